@@ -1,0 +1,140 @@
+//! Everything that an application is started with.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::sequence::Sequence;
+use super::{Application, Bootstrap, Report};
+use crate::context::{Context, Event, Extensions, Interrupt, Purpose};
+use crate::diagnostics::{BoxError, Error};
+use crate::environment::{CloudFoundry, Environment, EnvironmentPostProcessor, Inputs, Properties};
+use crate::plan::SourceBuilder;
+
+/// Hears every event, from `application-starting` on. A closure is one too.
+pub trait RunListener: Send + Sync {
+    /// The publisher waits for this, so it should be quick.
+    fn on_event(&self, event: &Event, bootstrap: &Bootstrap);
+}
+
+impl<F: Fn(&Event, &Bootstrap) + Send + Sync> RunListener for F {
+    fn on_event(&self, event: &Event, bootstrap: &Bootstrap) {
+        self(event, bootstrap);
+    }
+}
+
+/// Adds host beans and extensions once the properties are known, before the refresh.
+pub trait Initializer: Send + Sync {
+    /// An error stops the start.
+    fn initialize(
+        &self,
+        extensions: &mut Extensions,
+        properties: &Properties<'_>,
+        bootstrap: &Bootstrap,
+    ) -> Result<(), BoxError>;
+}
+
+/// An application before its start. [`Application::builder`] makes one.
+pub struct Builder {
+    pub(crate) inputs: Inputs,
+    pub(crate) interrupt: Arc<Interrupt>,
+    /// Logs why each condition held or not, and how long each step took.
+    pub(crate) is_debug: bool,
+    pub(super) source_builder: Arc<dyn SourceBuilder>,
+    pub(super) arguments: Vec<String>,
+    pub(super) listeners: Vec<Arc<dyn RunListener>>,
+    pub(super) environment_post_processors: Vec<Arc<dyn EnvironmentPostProcessor>>,
+    pub(super) initializers: Vec<Box<dyn Initializer>>,
+    pub(super) extensions: Extensions,
+    pub(super) parent: Option<(Arc<Context>, Vec<String>)>,
+}
+
+impl Builder {
+    pub(crate) fn new(manifest: &Path, source_builder: Arc<dyn SourceBuilder>) -> Self {
+        let variables = std::env::vars_os()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.to_string_lossy().into_owned())));
+        Self {
+            inputs: Inputs {
+                manifest: if manifest.is_dir() {
+                    manifest.join("app.toml")
+                } else {
+                    manifest.to_owned()
+                },
+                working_folder: PathBuf::new(),
+                variables: variables.collect(),
+                ..Inputs::default()
+            },
+            interrupt: Arc::default(),
+            is_debug: false,
+            source_builder,
+            arguments: Vec::new(),
+            listeners: Vec::new(),
+            environment_post_processors: vec![Arc::new(CloudFoundry)],
+            initializers: Vec::new(),
+            extensions: Extensions::default(),
+            parent: None,
+        }
+    }
+
+    /// Sets a property above every other source, as a test would.
+    pub fn property(mut self, key: &str, value: impl ToString) -> Self {
+        self.inputs.overrides.push((key.to_owned(), value.to_string()));
+        self
+    }
+
+    /// The arguments for the runners: what follows `--` on the command line.
+    pub fn arguments(mut self, arguments: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.arguments = arguments.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Adds a listener for every event.
+    pub fn listener(mut self, listener: impl RunListener + 'static) -> Self {
+        self.listeners.push(Arc::new(listener));
+        self
+    }
+
+    /// Adds a post-processor of the environment.
+    pub fn environment_post_processor(mut self, processor: impl EnvironmentPostProcessor + 'static) -> Self {
+        self.environment_post_processors.push(Arc::new(processor));
+        self
+    }
+
+    /// Adds an initializer. They run in the order they were added.
+    pub fn initializer(mut self, initializer: impl Initializer + 'static) -> Self {
+        self.initializers.push(Box::new(initializer));
+        self
+    }
+
+    /// Adds host beans and extensions that do not depend on any property.
+    pub fn extend(mut self, add: impl FnOnce(&mut Extensions)) -> Self {
+        add(&mut self.extensions);
+        self
+    }
+
+    /// Makes it a child that may import the named beans of `parent`. Its own beans win over those,
+    /// and its events go up to the parent. Close it before the parent.
+    pub fn parent(mut self, parent: &Application, shared: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.parent = Some((parent.context.clone(), shared.into_iter().map(Into::into).collect()));
+        self
+    }
+
+    /// Builds what is stale, starts the beans and the server, and runs the runners. After a failure,
+    /// whatever had started has been destroyed. It needs a Tokio runtime with its timer and I/O on.
+    pub async fn start(self) -> Result<Application, Error> {
+        Sequence::new(self, Purpose::Run).run().await
+    }
+
+    /// Starts without a server or runners.
+    pub(crate) async fn start_for_a_call(self) -> Result<Application, Error> {
+        Sequence::new(self, Purpose::Call).run().await
+    }
+
+    pub(crate) async fn check(self) -> Report {
+        Sequence::new(self, Purpose::Check).check().await
+    }
+
+    /// The properties, without building or running anything.
+    pub(crate) fn environment(self) -> Result<Environment, Error> {
+        Sequence::new(self, Purpose::Check).environment()
+    }
+}

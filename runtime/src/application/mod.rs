@@ -1,0 +1,178 @@
+//! The run sequence, its events, the banner, signals, and the report of a check.
+
+mod banner;
+mod bootstrap;
+mod builder;
+#[cfg(test)]
+mod reference;
+mod report;
+mod runners;
+mod sequence;
+mod settings;
+mod signals;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+pub use bootstrap::Bootstrap;
+pub use builder::{Builder, Initializer, RunListener};
+pub(crate) use report::Report;
+pub(crate) use signals::watch_signals;
+
+use crate::context::{Bean, Call, Caller, Context, Event, names};
+use crate::diagnostics::{Error, Problem, nearest, quoted_list};
+use crate::environment::Environment;
+use crate::plan::find_function;
+use crate::sandbox::{FunctionId, Values};
+use crate::starters::logging;
+
+/// A started application. Call [`close`](Self::close) to end it in order: dropping it runs no
+/// `destroy` callback.
+pub struct Application {
+    context: Arc<Context>,
+    environment: Environment,
+    exit_code: u8,
+}
+
+impl Application {
+    /// Its `app.name`, after its parent's id and a slash if it has a parent.
+    pub fn id(&self) -> &str {
+        self.context.id()
+    }
+
+    /// Where its server listens, while it does.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.context.address()
+    }
+
+    /// What its runners came to: 0, or the code of the one that gave another.
+    pub fn exit_code(&self) -> u8 {
+        self.exit_code
+    }
+
+    /// The value of a property, with its placeholders resolved.
+    pub fn property(&self, key: &str) -> Result<Option<String>, Error> {
+        self.environment.all().get(key).map_err(error)
+    }
+
+    /// Calls a function, `name` or `interface.name`, with arguments and a result in their JSON form.
+    /// A function without a result gives null. The call runs to its end even if this future is dropped.
+    pub async fn call(&self, bean: &str, function: &str, arguments: &[Value]) -> Result<Value, Error> {
+        let (bean, function) = self.find(bean, function)?;
+        let signature = bean.signature(function).clone();
+        let arguments =
+            Values::from_json(&signature.params, arguments).map_err(|reason| unfit(&bean, function, &reason))?;
+        let results = call(bean, function, arguments).await?;
+        let mut results = results
+            .to_json(signature.results())
+            .map_err(|reason| error(Problem::error("unsupported", reason)))?;
+        Ok(results.pop().unwrap_or_default())
+    }
+
+    /// As `call`, in WAVE: `add(1, 2)`.
+    pub(crate) async fn call_in_wave(&self, bean: &str, function: &str, arguments: &str) -> Result<String, Error> {
+        let (bean, function) = self.find(bean, function)?;
+        let signature = bean.signature(function).clone();
+        let arguments =
+            Values::from_wave(&signature.params, arguments).map_err(|reason| unfit(&bean, function, &reason))?;
+        let results = call(bean, function, arguments).await?;
+        match signature.result {
+            Some(_) => results
+                .to_wave(signature.results())
+                .map_err(|reason| error(Problem::error("unsupported", reason))),
+            None => Ok("()".to_owned()),
+        }
+    }
+
+    /// Publishes an event to the listeners of this application and of its parents.
+    pub async fn publish(&self, name: &str, payload: Value) -> Result<(), Error> {
+        if names::is_reserved(name) {
+            return Err(error(
+                Problem::error("refused", format!("only wasmboot publishes `{name}`")).fix("choose another name"),
+            ));
+        }
+        let (context, mut event) = (self.context.clone(), Event::own(name, self.id()));
+        event.payload = payload;
+        to_its_end(async move { context.publish(event).await })
+            .await
+            .map_err(error)
+    }
+
+    /// Destroys the instances that one of your own scopes has for a key.
+    pub async fn end_scope(&self, scope: &str, key: &str) {
+        self.context.end_scope(scope, key).await;
+    }
+
+    /// Drains the server and stops the phased beans. The beans stay, and can still be called.
+    pub async fn stop(&self) {
+        self.context.stop().await;
+    }
+
+    /// Starts the phased beans that are not running, also those without `auto-start`, and the server.
+    pub async fn start(&self) -> Result<(), Error> {
+        self.context.start().await.map_err(error)
+    }
+
+    /// Drains the server, stops the phased beans, and destroys all beans in reverse order. Closing
+    /// twice does nothing.
+    pub async fn close(&self) {
+        let context = self.context.clone();
+        to_its_end(async move { context.close().await }).await;
+    }
+
+    fn find(&self, name: &str, function: &str) -> Result<(Arc<Bean>, FunctionId), Error> {
+        let bean = find_bean(&self.context, name).map_err(error)?;
+        let function = find_function(&bean.definition.world, bean.name(), function).map_err(error)?;
+        let signature = bean.signature(function);
+        if let Some((resource, _)) = signature.handles().first() {
+            let message = format!(
+                "`{}` passes the resource {resource}, which only another bean can hold",
+                bean.definition.world.label(function)
+            );
+            return Err(error(
+                Problem::error("unsupported", message)
+                    .fix("call a function whose parameters and result are plain values"),
+            ));
+        }
+        Ok((bean, function))
+    }
+}
+
+fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
+    context.bean(name).ok_or_else(|| {
+        let names = || context.beans().flat_map(|bean| bean.definition.names());
+        let fix = nearest(name, names()).map_or_else(
+            || format!("use one of {}", quoted_list(names())),
+            |near| format!("did you mean `{near}`?"),
+        );
+        Problem::error("no-such-bean", format!("there is no bean `{name}`")).fix(fix)
+    })
+}
+
+async fn call(bean: Arc<Bean>, function: FunctionId, arguments: Values) -> Result<Values, Error> {
+    to_its_end(Call::new(bean, function, arguments, Caller::default()).run_alone())
+        .await
+        .map_err(error)
+}
+
+/// Work that is cut short spoils every instance that it is in, so it gets a task of its own.
+async fn to_its_end<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
+    tokio::spawn(work)
+        .await
+        .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+}
+
+fn unfit(bean: &Bean, function: FunctionId, reason: &str) -> Error {
+    let (name, signature) = bean.definition.world.exported(function);
+    let problem = Problem::error(
+        "invalid-arguments",
+        format!("the arguments do not fit `{name}`: {reason}"),
+    );
+    error(problem.fix(format!("give those of {name}: {signature}")))
+}
+
+fn error(problem: impl Into<Problem>) -> Error {
+    Error::new(problem.into(), logging::secrets())
+}

@@ -1,0 +1,143 @@
+//! What `wasmboot check` found, as data and as JSON.
+
+mod graph;
+mod text;
+
+use indexmap::IndexMap;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::context::{Bean, Refresh};
+use crate::diagnostics::{Problems, display_path};
+use crate::plan::Outcome;
+use crate::starters::logging;
+
+#[derive(Serialize)]
+pub(crate) struct Report {
+    ok: bool,
+    name: String,
+    web: &'static str,
+    profiles: Vec<String>,
+    /// In the order they start.
+    beans: Vec<BeanReport>,
+    routes: Vec<Route>,
+    conditions: Vec<Outcome>,
+    #[serde(skip)]
+    pub problems: Problems,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct BeanReport {
+    name: String,
+    scope: String,
+    wired: IndexMap<String, Vec<String>>,
+    lazy: bool,
+    infrastructure: bool,
+    /// The files or projects that the manifest names, and the components that they came to.
+    sources: Vec<String>,
+    components: Vec<String>,
+    factory: Option<String>,
+    depends_on: Vec<String>,
+    listens: Vec<String>,
+    grants: Vec<String>,
+    /// The keys that it can read.
+    properties: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Route {
+    path: String,
+    bean: String,
+}
+
+impl Report {
+    pub(super) fn new(name: &str, refresh: Option<&Refresh>, problems: Problems) -> Self {
+        let server = refresh.and_then(|refresh| refresh.server.as_ref());
+        let routes = server.map(|server| server.routes()).unwrap_or_default();
+        let mut conditions = refresh
+            .map(|refresh| refresh.resolved.outcomes.clone())
+            .unwrap_or_default();
+        for outcome in &mut conditions {
+            outcome.reason = logging::secrets().mask(&outcome.reason).into_owned();
+        }
+        Self {
+            ok: !problems.has_errors(),
+            name: name.to_owned(),
+            web: server.map_or("none", |server| server.kind()),
+            profiles: refresh
+                .map(|refresh| refresh.resolved.environment.profiles.active.clone())
+                .unwrap_or_default(),
+            beans: refresh
+                .iter()
+                .flat_map(|refresh| refresh.context.beans())
+                .map(|bean| BeanReport::new(bean))
+                .collect(),
+            routes: routes.into_iter().map(|(path, bean)| Route { path, bean }).collect(),
+            conditions,
+            problems,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.beans.is_empty() && self.conditions.is_empty()
+    }
+
+    pub fn to_json(&self) -> Value {
+        let mut report = json!(self);
+        report["problems"] = self
+            .problems
+            .iter()
+            .map(|problem| problem.to_json(logging::secrets()))
+            .collect();
+        report
+    }
+}
+
+impl BeanReport {
+    fn new(bean: &Bean) -> Self {
+        let definition = &bean.definition;
+        let mut wired: IndexMap<String, Vec<String>> = IndexMap::new();
+        for (import, providers) in bean.wired() {
+            wired.insert(
+                import.to_string(),
+                providers.iter().map(|provider| provider.name().to_owned()).collect(),
+            );
+        }
+        let listening = definition
+            .world
+            .exported_functions()
+            .filter_map(|id| definition.functions.get(&id)?.listen.as_ref());
+        Self {
+            name: bean.name().to_owned(),
+            scope: definition.scope.to_string(),
+            wired,
+            lazy: definition.is_lazy,
+            infrastructure: definition.is_infrastructure(),
+            sources: definition
+                .bodies
+                .iter()
+                .map(|body| display_path(&body.source))
+                .collect(),
+            components: definition
+                .bodies
+                .iter()
+                .map(|body| display_path(&body.binary.path))
+                .collect(),
+            factory: definition
+                .settings
+                .factory
+                .as_ref()
+                .map(|factory| factory.value.clone()),
+            depends_on: definition
+                .settings
+                .depends_on
+                .iter()
+                .map(|name| name.value.clone())
+                .collect(),
+            listens: listening.map(|listen| listen.0.event.clone()).collect(),
+            grants: definition.grants.describe(),
+            properties: definition.config.entries().map(|(key, _)| key.clone()).collect(),
+        }
+    }
+}

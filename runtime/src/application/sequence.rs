@@ -1,0 +1,263 @@
+//! The run sequence: from a builder to an application that is ready, as named and timed steps.
+
+use std::sync::Arc;
+
+use super::settings::Settings;
+use super::{Application, Bootstrap, Builder, Report, banner, find_bean, runners};
+use crate::context::{Context, Event, Extensions, HostListener, Options, Purpose, Refresh, Steps, names};
+use crate::diagnostics::{Error, Problem, Problems, Severity, display_path, quoted_list};
+use crate::environment::{Environment, Properties};
+use crate::plan::Registry;
+use crate::starters::{logging, stub, web};
+
+pub(super) struct Sequence {
+    builder: Builder,
+    purpose: Purpose,
+    bootstrap: Arc<Bootstrap>,
+    listener: HostListener,
+    settings: Settings,
+    /// Empty until the settings are known.
+    id: String,
+    steps: Steps,
+    problems: Problems,
+}
+
+impl Sequence {
+    pub fn new(mut builder: Builder, purpose: Purpose) -> Self {
+        logging::install();
+        let (bootstrap, listeners) = (Arc::new(Bootstrap::default()), std::mem::take(&mut builder.listeners));
+        let theirs = bootstrap.clone();
+        Self {
+            listener: Arc::new(move |event| listeners.iter().for_each(|listener| listener.on_event(event, &theirs))),
+            builder,
+            purpose,
+            bootstrap,
+            settings: Settings::default(),
+            id: String::new(),
+            steps: Steps::begin(),
+            problems: Problems::default(),
+        }
+    }
+
+    pub async fn run(mut self) -> Result<Application, Error> {
+        let Some((refresh, true)) = self.refresh().await else {
+            self.tell(names::FAILED);
+            return Err(self.into_error());
+        };
+        logging::report(&std::mem::take(&mut self.problems));
+        let Refresh { context, resolved, .. } = refresh;
+        match self.become_ready(&context).await {
+            Ok(exit_code) => Ok(Application {
+                context: Arc::new(context),
+                environment: resolved.environment,
+                exit_code,
+            }),
+            Err(problem) => {
+                self.problems.push(problem);
+                context.announce(Event::own(names::FAILED, &self.id)).await;
+                context.close().await;
+                Err(self.into_error())
+            }
+        }
+    }
+
+    pub async fn check(mut self) -> Report {
+        let refresh = self.refresh().await.map(|(refresh, _)| refresh);
+        Report::new(&self.settings.app.name, refresh.as_ref(), self.problems)
+    }
+
+    /// A wrong setting is what one runs `wasmboot env` to understand, so it is only a warning here.
+    pub fn environment(mut self) -> Result<Environment, Error> {
+        let Some(mut registry) = self.prepare_environment() else {
+            return Err(self.into_error());
+        };
+        registry.declare(&mut self.problems);
+        let environment = registry.full_environment(&mut self.problems);
+        let mut warnings = Problems::default();
+        warnings.extend(
+            self.problems
+                .into_iter()
+                .map(|problem| problem.with_severity(Severity::Warning)),
+        );
+        logging::report(&warnings);
+        Ok(environment)
+    }
+
+    /// Gives the refresh with whether it succeeded, if it came to one.
+    async fn refresh(&mut self) -> Option<(Refresh, bool)> {
+        self.tell(names::STARTING);
+        self.steps.time("bootstrap", ());
+
+        let registry = self.prepare_environment();
+        let mut registry = self.steps.time("environment", registry)?;
+        self.tell(names::ENVIRONMENT_PREPARED);
+
+        self.greet(&registry.environment);
+        self.steps.time("banner", ());
+
+        let extensions = self.initialize(&mut registry.environment);
+        let extensions = self.problems.keep(self.steps.time("initializers", extensions))?;
+        self.tell(names::CONTEXT_INITIALIZED);
+        self.tell(names::BOOTSTRAP_CLOSED);
+        self.bootstrap.close();
+
+        let refresh = self.create_context(registry, extensions);
+        let mut refresh = self.problems.keep(self.steps.time("context", refresh))?;
+        self.tell(names::PREPARED);
+
+        refresh.problems = std::mem::take(&mut self.problems);
+        let has_succeeded = refresh.run(&mut self.steps).await;
+        self.problems = std::mem::take(&mut refresh.problems);
+        if self.builder.is_debug {
+            for outcome in &refresh.resolved.outcomes {
+                tracing::info!(
+                    bean = outcome.bean,
+                    "Condition {}: {}",
+                    if outcome.holds { "holds" } else { "fails" },
+                    outcome.reason
+                );
+            }
+        }
+        Some((refresh, has_succeeded))
+    }
+
+    /// It stops only where a file could not be read, since all else would follow from that. Other
+    /// problems wait to be reported with those of the beans.
+    fn prepare_environment(&mut self) -> Option<Registry> {
+        let (builder, problems) = (&self.builder, &mut self.problems);
+        let mut environment = Environment::load(&builder.inputs, logging::secrets().clone(), problems);
+        if !problems.has_errors() {
+            problems.keep(environment.post_process(&builder.environment_post_processors));
+        }
+        if problems.has_errors() {
+            return None;
+        }
+        let registry = Registry::new(
+            environment,
+            &builder.inputs.manifest,
+            builder.source_builder.clone(),
+            problems,
+        );
+        self.settings = Settings::bind(registry.environment.trusted(), problems);
+        let name = &self.settings.app.name;
+        match &builder.parent {
+            Some((parent, _)) => self.id = format!("{}/{name}", parent.id()),
+            None => {
+                self.id = name.clone();
+                problems.keep(logging::configure(
+                    self.settings.logging.clone(),
+                    self.purpose != Purpose::Check,
+                ));
+            }
+        }
+        Some(registry)
+    }
+
+    fn greet(&mut self, environment: &Environment) {
+        if self.purpose != Purpose::Run {
+            return;
+        }
+        let inputs = &self.builder.inputs;
+        if self.builder.parent.is_none() {
+            banner::print(
+                &self.settings.app,
+                inputs.manifest_folder(),
+                environment,
+                &mut self.problems,
+            );
+        }
+        tracing::info!(
+            "Starting {} from {} with PID {}",
+            self.id,
+            display_path(&inputs.manifest),
+            std::process::id()
+        );
+        match &environment.profiles.active[..] {
+            [] => tracing::info!(
+                "No profile is active, so the default applies: {}",
+                environment.profiles.default.join(", ")
+            ),
+            active => tracing::info!("Active profiles: {}", active.join(", ")),
+        }
+    }
+
+    fn initialize(&mut self, environment: &mut Environment) -> Result<Extensions, Problem> {
+        let mut extensions = std::mem::take(&mut self.builder.extensions);
+        stub::register(&mut extensions);
+        web::register(&mut extensions, self.settings.app.web, self.settings.server.clone());
+        for initializer in &self.builder.initializers {
+            let outcome = initializer.initialize(&mut extensions, &Properties(environment), &self.bootstrap);
+            outcome.map_err(|error| Problem::of_extension("an initializer", error))?;
+        }
+        Ok(extensions)
+    }
+
+    fn create_context(&self, registry: Registry, extensions: Extensions) -> Result<Refresh, Problem> {
+        let (builder, app) = (&self.builder, &self.settings.app);
+        let options = Options {
+            id: self.id.clone(),
+            folder: builder.inputs.manifest_folder().to_owned(),
+            profiles: registry.environment.profiles.active.clone(),
+            arguments: builder.arguments.as_slice().into(),
+            allows_cycles: app.allow_circular_references,
+            allows_overriding: app.allow_bean_definition_overriding,
+            is_lazy_by_default: app.lazy_initialization,
+            max_call_depth: app.max_call_depth,
+            lifecycle: app.lifecycle,
+            messages: app.messages.clone(),
+            interrupt: builder.interrupt.clone(),
+        };
+        let parent = builder.parent.as_ref().map(|(parent, names)| {
+            let shared: Result<Vec<_>, Problem> = names.iter().map(|name| find_bean(parent, name)).collect();
+            shared
+                .map(|shared| (&**parent, shared))
+                .map_err(|problem| problem.note(format!("the parent is to share {}", quoted_list(names))))
+        });
+        Ok(Refresh::new(
+            registry,
+            extensions,
+            options,
+            self.listener.clone(),
+            parent.transpose()?,
+            self.purpose,
+        ))
+    }
+
+    /// Gives the runners' exit code. With any but 0, the application never becomes ready.
+    async fn become_ready(&mut self, context: &Context) -> Result<u8, Problem> {
+        let event = |name| Event::own(name, context.id());
+        if self.purpose == Purpose::Run {
+            let count = context.beans().count();
+            let plural = if count == 1 { "" } else { "s" };
+            tracing::info!(
+                "Started {} with {count} bean{plural} in {:.3} s",
+                self.id,
+                self.steps.elapsed().as_secs_f64()
+            );
+        }
+        context.publish(event(names::STARTED)).await?;
+        context.publish(event(names::LIVE)).await?;
+        if self.purpose == Purpose::Run {
+            let exit_code = runners::run(context, &self.builder.arguments, &self.builder.interrupt).await;
+            if let exit_code @ 1.. = self.steps.time("runners", exit_code)? {
+                return Ok(exit_code);
+            }
+        }
+        context.publish(event(names::READY)).await?;
+        context.publish(event(names::ACCEPTING_TRAFFIC)).await?;
+        self.steps.time("ready", ());
+        for (name, time) in self.steps.taken().iter().filter(|_| self.builder.is_debug) {
+            tracing::info!("The step {name} took {:.2} ms", time.as_secs_f64() * 1e3);
+        }
+        Ok(0)
+    }
+
+    /// For the events at which no bean can listen.
+    fn tell(&self, name: &str) {
+        (self.listener)(&Event::own(name, &self.id));
+    }
+
+    fn into_error(self) -> Error {
+        Error::new(self.problems, logging::secrets())
+    }
+}

@@ -1,0 +1,141 @@
+//! `[app]`, and the tables that belong to wasmboot as a whole.
+
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::context::{LifecycleSettings, MessageSettings};
+use crate::diagnostics::{Problem, Problems};
+use crate::environment::{ConfigSettings, Kind, Located, ProfileSettings, Shorthand, View};
+use crate::plan::ScanSettings;
+use crate::starters::logging::LoggingSettings;
+use crate::starters::web::{ServerSettings, WebType};
+
+/// The layers below read some of these keys earlier. They stand here too, so that `[app]` is whole:
+/// its unknown keys are found, and its reference is generated.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(super) struct AppSettings {
+    /// The application's name, which is the id of its context.
+    pub name: String,
+    /// Folders in which each `.wasm` file and each Cargo project is a bean, named after it. A single
+    /// value is the folder.
+    scan: Vec<Shorthand<ScanSettings>>,
+    /// More manifests. A folder is a starter, whose beans come after the application's own.
+    import: Vec<Located<PathBuf>>,
+    autoconfigure: AutoconfigureSettings,
+    /// Whether there is a server. By default there is one if a bean exports an HTTP handler.
+    pub web: Option<WebType>,
+    /// Makes every bean lazy that does not say otherwise.
+    pub lazy_initialization: bool,
+    /// Allows beans to import each other. None of them can be called until it has finished `init`.
+    pub allow_circular_references: bool,
+    /// Lets a later definition of a name replace an earlier one.
+    pub allow_bean_definition_overriding: bool,
+    /// How deep calls between beans may be nested.
+    pub max_call_depth: NonZeroU32,
+    /// Whether the banner is printed, logged or left out.
+    pub banner_mode: BannerMode,
+    pub banner: BannerSettings,
+    pub lifecycle: LifecycleSettings,
+    pub messages: MessageSettings,
+    profiles: ProfileSettings,
+    config: ConfigSettings,
+    /// A JSON object of properties, usually given as the variable `APP_JSON`.
+    json: Option<String>,
+}
+
+impl Default for AppSettings {
+    fn default() -> Self {
+        Self {
+            name: "application".to_owned(),
+            scan: Vec::new(),
+            import: Vec::new(),
+            autoconfigure: AutoconfigureSettings::default(),
+            web: None,
+            lazy_initialization: false,
+            allow_circular_references: false,
+            allow_bean_definition_overriding: false,
+            max_call_depth: const { NonZeroU32::new(1024).unwrap() },
+            banner_mode: BannerMode::Console,
+            banner: BannerSettings::default(),
+            lifecycle: LifecycleSettings::default(),
+            messages: MessageSettings::default(),
+            profiles: ProfileSettings::default(),
+            config: ConfigSettings::default(),
+            json: None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+struct AutoconfigureSettings {
+    /// The starters to leave out, by the names of their folders.
+    exclude: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[schemars(inline)]
+pub(super) enum BannerMode {
+    Console,
+    Log,
+    Off,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(super) struct BannerSettings {
+    /// The banner's text, with placeholders. The default is `banner.txt` beside the manifest, if it exists.
+    pub location: Option<Located<PathBuf>>,
+}
+
+/// A table that is kept for wasmboot, and has no keys.
+#[derive(Default, Deserialize)]
+struct Reserved {}
+
+#[derive(Default)]
+pub(super) struct Settings {
+    pub app: AppSettings,
+    pub server: ServerSettings,
+    pub logging: LoggingSettings,
+}
+
+impl Settings {
+    pub fn bind(view: View<'_>, problems: &mut Problems) -> Self {
+        for table in ["management", "tenants"] {
+            view.bind::<Reserved>(&view.at(table), problems);
+        }
+        warn_of_misspelt_tables(view, problems);
+        Self {
+            app: view.bind(&view.at("app"), problems),
+            server: view.bind(&view.at("server"), problems),
+            logging: view.bind(&view.at("logging"), problems),
+        }
+    }
+}
+
+/// Any other table holds the user's own properties, so a slip in these names would pass unseen.
+fn warn_of_misspelt_tables(view: View<'_>, problems: &mut Problems) {
+    let written = view
+        .root()
+        .only(|source| matches!(source.kind, Kind::Manifest | Kind::File));
+    for name in written
+        .written_names()
+        .into_iter()
+        .filter(|name| !view.at("beans").named(name).exists())
+    {
+        let is_near = |table: &&str| name.len() > 3 && strsim::osa_distance(&name.to_lowercase(), table) == 1;
+        let meant = ["app", "beans", "server", "logging"]
+            .into_iter()
+            .find(is_near)
+            .or((name == "spring").then_some("app"));
+        if let Some((meant, (place, _))) = meant.zip(written.named(name).key_place()) {
+            let problem = Problem::warning("unknown-key", format!("wasmboot does not read the table `{name}`"));
+            problems.push(problem.at(place).fix(format!("did you mean `{meant}`?")));
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! SIGTERM and Ctrl-C: the first closes the application in order, and a second ends it at once.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::context::Interrupt;
+
+pub(crate) fn watch_signals(interrupt: Arc<Interrupt>) -> io::Result<()> {
+    let mut signals = Signals::new()?;
+    tokio::spawn(async move {
+        let first = signals.next().await;
+        if !interrupt.request() {
+            exit(first);
+        }
+        tracing::info!("Shutting down; a second signal ends at once");
+        exit(signals.next().await);
+    });
+    Ok(())
+}
+
+/// With the code that a shell gives a process that the signal ended.
+fn exit(signal: i32) -> ! {
+    std::process::exit(128 + signal)
+}
+
+#[cfg(unix)]
+struct Signals([tokio::signal::unix::Signal; 2]);
+
+#[cfg(unix)]
+impl Signals {
+    fn new() -> io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self([
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+        ]))
+    }
+
+    async fn next(&mut self) -> i32 {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => 2,
+            _ = terminate.recv() => 15,
+        }
+    }
+}
+
+#[cfg(windows)]
+struct Signals(tokio::signal::windows::CtrlC);
+
+#[cfg(windows)]
+impl Signals {
+    fn new() -> io::Result<Self> {
+        tokio::signal::windows::ctrl_c().map(Self)
+    }
+
+    async fn next(&mut self) -> i32 {
+        self.0.recv().await;
+        2
+    }
+}

@@ -1,0 +1,204 @@
+//! A live bean: its definition, where its imports lead, and its instances.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+
+use super::instances::Instances;
+use super::{BeanPostProcessor, Interceptor, Shared};
+use crate::plan::Definition;
+use crate::sandbox::{FunctionId, Name, Program, Signature};
+
+/// Beans point to each other weakly, since they may form cycles. Their context keeps them alive.
+pub(crate) struct Bean {
+    pub definition: Arc<Definition>,
+    /// Its place in the order of registration.
+    pub(super) position: usize,
+    pub(super) shared: Arc<Shared>,
+    pub(super) instances: Instances,
+    pub(super) wiring: OnceLock<Wiring>,
+    /// One for each body, once it is compiled.
+    pub(super) programs: OnceLock<Vec<Arc<Program>>>,
+    pub(super) treated: OnceLock<Treated>,
+    /// When it started, counted over the process. 0 until then.
+    started_at: AtomicU64,
+    /// Between `phased.start` and `phased.stop`.
+    pub(super) is_running: AtomicBool,
+    pub(super) is_closed: AtomicBool,
+    pub(super) has_had_instance: AtomicBool,
+    pub(super) has_warned_of_queue: AtomicBool,
+}
+
+#[derive(Default)]
+pub(super) struct Wiring {
+    pub bodies: Vec<BodyWiring>,
+    pub depends_on: Vec<Weak<Bean>>,
+    pub factory: Option<Weak<Bean>>,
+    /// What answers each function of a bean that has no instances.
+    pub answers: HashMap<FunctionId, Arc<dyn Interceptor>>,
+}
+
+pub(super) struct BodyWiring {
+    pub imports: Vec<Import>,
+    /// The body's own number for each of the bean's functions, where the two differ.
+    pub exports: Option<HashMap<FunctionId, FunctionId>>,
+}
+
+pub(super) enum Import {
+    /// Its calls never leave the sandbox.
+    Wasi,
+    Types,
+    Context(&'static str),
+    Beans {
+        /// The providers that it is wired to, then those that a look-up may choose.
+        links: Vec<Link>,
+        wired: usize,
+        is_lazy: bool,
+    },
+}
+
+pub(super) struct Link {
+    pub provider: Weak<Bean>,
+    /// The provider's function for each of the import's.
+    pub functions: Vec<FunctionId>,
+}
+
+/// What the bean post-processors decided for a bean.
+#[derive(Default)]
+pub(super) struct Treated {
+    pub watchers: Vec<Arc<dyn BeanPostProcessor>>,
+    /// Outermost first.
+    pub chains: HashMap<FunctionId, Vec<Arc<dyn Interceptor>>>,
+    pub substitute: Option<(Weak<Bean>, HashMap<FunctionId, FunctionId>)>,
+}
+
+impl Import {
+    pub fn wired(&self) -> &[Link] {
+        match self {
+            Self::Beans { links, wired, .. } => &links[..*wired],
+            _ => &[],
+        }
+    }
+
+    pub fn is_lazy(&self) -> bool {
+        matches!(self, Self::Beans { is_lazy: true, .. })
+    }
+}
+
+impl Bean {
+    pub(super) fn new(definition: Arc<Definition>, position: usize, shared: Arc<Shared>) -> Arc<Self> {
+        Arc::new_cyclic(|bean| Self {
+            instances: Instances::new(&definition, bean),
+            definition,
+            position,
+            shared,
+            wiring: OnceLock::new(),
+            programs: OnceLock::new(),
+            treated: OnceLock::new(),
+            started_at: AtomicU64::new(0),
+            is_running: AtomicBool::new(false),
+            is_closed: AtomicBool::new(false),
+            has_had_instance: AtomicBool::new(false),
+            has_warned_of_queue: AtomicBool::new(false),
+        })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.definition.name
+    }
+
+    pub fn signature(&self, function: FunctionId) -> &Signature {
+        self.definition.world.exported(function).1
+    }
+
+    pub(super) fn wiring(&self) -> &Wiring {
+        self.wiring.get_or_init(Wiring::default)
+    }
+
+    pub fn factory(&self) -> Option<Arc<Self>> {
+        self.wiring().factory.as_ref()?.upgrade()
+    }
+
+    /// Each import that beans provide, with the beans that it is wired to.
+    pub fn wired(&self) -> Vec<(&Name, Vec<Arc<Self>>)> {
+        let bodies = self.definition.bodies.iter().zip(&self.wiring().bodies);
+        let imports = bodies.flat_map(|(body, wiring)| body.binary.world.imports.iter().zip(&wiring.imports));
+        imports
+            .filter(|(_, import)| matches!(import, Import::Beans { .. }))
+            .map(|(port, import)| {
+                (
+                    &port.name,
+                    import
+                        .wired()
+                        .iter()
+                        .filter_map(|link| link.provider.upgrade())
+                        .collect(),
+                )
+            })
+            .collect()
+    }
+
+    /// The beans that start before it without being imported.
+    pub fn prerequisites(&self) -> Vec<Arc<Self>> {
+        let wiring = self.wiring();
+        wiring
+            .depends_on
+            .iter()
+            .chain(&wiring.factory)
+            .filter_map(Weak::upgrade)
+            .collect()
+    }
+
+    /// The beans that it needs, through its lazy imports or through all else.
+    pub(super) fn dependencies(&self, lazy: bool) -> Vec<Arc<Self>> {
+        let imports = self.wiring().bodies.iter().flat_map(|body| &body.imports);
+        let links = imports
+            .filter(|import| import.is_lazy() == lazy)
+            .flat_map(Import::wired);
+        let mut dependencies: Vec<_> = links.filter_map(|link| link.provider.upgrade()).collect();
+        if !lazy {
+            dependencies.extend(self.prerequisites());
+        }
+        dependencies
+            .into_iter()
+            .map(|bean| bean.substitute_for(Some(self)).unwrap_or(bean))
+            .collect()
+    }
+
+    pub(super) fn is_replaced(&self) -> bool {
+        self.treated.get().is_some_and(|treated| treated.substitute.is_some())
+    }
+
+    /// The bean that stands in for this one. It does not for its own calls, so that it can decorate.
+    pub(super) fn substitute_for(&self, caller: Option<&Self>) -> Option<Arc<Self>> {
+        let (substitute, _) = self.treated.get()?.substitute.as_ref()?;
+        substitute
+            .upgrade()
+            .filter(|substitute| !caller.is_some_and(|caller| std::ptr::eq(caller, &**substitute)))
+    }
+
+    pub(super) fn watchers(&self) -> &[Arc<dyn BeanPostProcessor>] {
+        self.treated.get().map_or(&[], |treated| &treated.watchers)
+    }
+
+    pub(super) fn started_at(&self) -> Option<u64> {
+        Some(self.started_at.load(Ordering::Acquire)).filter(|at| *at > 0)
+    }
+
+    pub(super) fn note_started(&self) {
+        static STARTS: AtomicU64 = AtomicU64::new(1);
+        let now = STARTS.fetch_add(1, Ordering::Relaxed);
+        _ = self
+            .started_at
+            .compare_exchange(0, now, Ordering::AcqRel, Ordering::Acquire);
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.is_closed.load(Ordering::Acquire)
+    }
+
+    /// A key for maps of beans, whose names are unique only within one context.
+    pub(super) fn identity(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}

@@ -1,0 +1,248 @@
+//! One call of a bean's function, on its way through the interceptors.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::{Advised, Caller, Failure};
+use crate::context::Bean;
+use crate::context::instances::Slot;
+use crate::sandbox::{BoxFuture, FunctionId, Signature, Type, Values};
+
+/// Runs around a bean's calls, or answers them in place of a component.
+///
+/// An async closure that takes a [`Call`] is one too.
+#[async_trait]
+pub trait Interceptor: Send + Sync {
+    /// Gives what [`Call::proceed`] or [`Call::reply`] gave.
+    async fn intercept(&self, call: Call) -> Result<Reply, Failure>;
+}
+
+#[async_trait]
+impl<F, Answer> Interceptor for F
+where
+    F: Fn(Call) -> Answer + Send + Sync,
+    Answer: Future<Output = Result<Reply, Failure>> + Send,
+{
+    async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
+        self(call).await
+    }
+}
+
+/// A call of a bean's function. Its values become JSON only when they are asked for.
+pub struct Call {
+    pub(in crate::context) bean: Arc<Bean>,
+    pub(in crate::context) function: FunctionId,
+    pub(in crate::context) arguments: Values,
+    pub(in crate::context) caller: Caller,
+    /// The instance to call, if the bean is a prototype that has an owner.
+    pub(in crate::context) slot: Option<Arc<Slot>>,
+    /// The call that the callee, an interceptor, is to handle.
+    pub(in crate::context) advised: Option<Arc<Advised>>,
+    /// How many interceptors it has passed.
+    passed: usize,
+}
+
+/// What a call returned.
+pub struct Reply {
+    pub(in crate::context) values: Values,
+    bean: Arc<Bean>,
+    function: FunctionId,
+}
+
+impl Call {
+    pub(crate) fn new(bean: Arc<Bean>, function: FunctionId, arguments: Values, caller: Caller) -> Self {
+        let replaced = bean.substitute_for(caller.bean()).and_then(|substitute| {
+            let (_, functions) = bean.treated.get()?.substitute.as_ref()?;
+            Some((substitute, *functions.get(&function)?))
+        });
+        let (bean, function) = replaced.unwrap_or((bean, function));
+        Self {
+            bean,
+            function,
+            arguments,
+            caller,
+            slot: None,
+            advised: None,
+            passed: 0,
+        }
+    }
+
+    /// The name of the bean that is called.
+    pub fn bean(&self) -> &str {
+        self.bean.name()
+    }
+
+    /// The full name of the function's interface. It is empty for a bare function.
+    pub fn interface(&self) -> &str {
+        let port = &self.bean.definition.world.exports[self.function.port];
+        if port.is_bare { "" } else { port.name.as_str() }
+    }
+
+    /// The function's name.
+    pub fn function(&self) -> &str {
+        self.bean.definition.world.exported(self.function).0
+    }
+
+    pub(in crate::context) fn signature(&self) -> &Signature {
+        self.bean.signature(self.function)
+    }
+
+    /// The arguments as JSON. It fails if they hold resources.
+    pub fn arguments(&self) -> Result<Vec<Value>, Failure> {
+        self.arguments
+            .to_json(&self.signature().params)
+            .map_err(|reason| self.fail(reason))
+    }
+
+    /// Replaces the arguments. It fails if they do not fit the function's type.
+    pub fn set_arguments(&mut self, arguments: &[Value]) -> Result<(), Failure> {
+        let values = Values::from_json(&self.signature().params, arguments);
+        self.arguments = values.map_err(|reason| self.fail(format!("the arguments do not fit: {reason}")))?;
+        Ok(())
+    }
+
+    /// A copy, to proceed more than once. There is none if the arguments hold resources.
+    pub fn try_clone(&self) -> Option<Self> {
+        Some(Self {
+            bean: self.bean.clone(),
+            arguments: self.arguments.duplicate()?,
+            caller: self.caller.clone(),
+            slot: self.slot.clone(),
+            advised: self.advised.clone(),
+            ..*self
+        })
+    }
+
+    /// Goes on to the next interceptor, or to the bean.
+    pub async fn proceed(self) -> Result<Reply, Failure> {
+        let (bean, function) = (self.bean.clone(), self.function);
+        let values = self.run().await?;
+        Ok(Reply { values, bean, function })
+    }
+
+    /// Answers the call without proceeding. It fails if the result does not fit the function's
+    /// type; for a function without one, it is ignored.
+    pub fn reply(&self, result: Value) -> Result<Reply, Failure> {
+        Reply::of_json(&self.bean, self.function, result)
+    }
+
+    pub(crate) fn reply_with(&self, values: Values) -> Reply {
+        let (bean, function) = (self.bean.clone(), self.function);
+        Reply { values, bean, function }
+    }
+
+    /// A failure of this call.
+    pub fn fail(&self, reason: impl Into<String>) -> Failure {
+        Failure::failed(&self.bean, reason).in_function(self.function())
+    }
+
+    /// The `call` record of `wasmboot:extension/types`.
+    pub(in crate::context) fn describe(&self) -> Value {
+        let settings = self.bean.definition.functions.get(&self.function);
+        let annotations: Vec<_> = settings.iter().flat_map(|settings| &settings.annotations.0).collect();
+        json!({ "bean": self.bean(), "interface": self.interface(), "function": self.function(), "annotations": annotations })
+    }
+
+    /// Boxed, since making an instance leads to further calls.
+    pub(crate) fn run(mut self) -> BoxFuture<'static, Result<Values, Failure>> {
+        Box::pin(async move {
+            if self.bean.is_closed() {
+                return Err(Failure::refused(&self.bean, "its context is closed").coded("closed"));
+            }
+            let chain = self
+                .bean
+                .treated
+                .get()
+                .and_then(|treated| treated.chains.get(&self.function));
+            let chain = chain.map_or(&[][..], Vec::as_slice);
+            let answer = || {
+                self.bean
+                    .wiring()
+                    .answers
+                    .get(&self.function)
+                    .filter(|_| self.passed == chain.len())
+            };
+            match chain.get(self.passed).or_else(answer).cloned() {
+                Some(interceptor) => {
+                    self.passed += 1;
+                    Ok(interceptor.intercept(self).await?.values)
+                }
+                None => self.dispatch().await,
+            }
+        })
+    }
+
+    /// Runs it as an invocation of its own.
+    pub(crate) async fn run_alone(self) -> Result<Values, Failure> {
+        let caller = self.caller.clone();
+        let outcome = self.run().await;
+        caller.finish().await;
+        outcome
+    }
+
+    /// A call of one of the functions of `wit/`, which the plan has shown the bean to export.
+    pub(crate) fn standard(
+        bean: &Arc<Bean>,
+        interface: &str,
+        name: &str,
+        arguments: &[Value],
+        caller: &Caller,
+    ) -> Result<Self, Failure> {
+        let function = bean.definition.world.exported_function(interface, name);
+        let function = function.ok_or_else(|| Failure::refused(bean, format!("it does not export {interface}")))?;
+        let mut call = Self::new(bean.clone(), function, Values::default(), caller.clone());
+        call.set_arguments(arguments)?;
+        Ok(call)
+    }
+
+    /// Runs it and reads its result, of which an `err` counts as a failure.
+    pub(crate) async fn ask<T: DeserializeOwned>(self) -> Result<T, Failure> {
+        let reply = self.proceed().await?;
+        let value = reply.unless_err()?;
+        serde_json::from_value(value).map_err(|error| reply.fail(error.to_string()))
+    }
+}
+
+impl Reply {
+    pub(in crate::context) fn of_json(bean: &Arc<Bean>, function: FunctionId, result: Value) -> Result<Self, Failure> {
+        let mut reply = Self {
+            values: Values::default(),
+            bean: bean.clone(),
+            function,
+        };
+        let types = bean.signature(function).results();
+        let values = Values::from_json(types, &[result][..types.len()]);
+        reply.values = values.map_err(|reason| reply.fail(format!("the result does not fit: {reason}")))?;
+        Ok(reply)
+    }
+
+    /// The result as JSON, or null for a function without one. It fails if it holds resources.
+    pub fn result(&self) -> Result<Value, Failure> {
+        let values = self.values.to_json(self.bean.signature(self.function).results());
+        Ok(values.map_err(|reason| self.fail(reason))?.pop().unwrap_or_default())
+    }
+
+    fn unless_err(&self) -> Result<Value, Failure> {
+        unless_err(self.bean.signature(self.function), self.result()?).map_err(|reason| self.fail(reason))
+    }
+
+    fn fail(&self, reason: String) -> Failure {
+        Failure::failed(&self.bean, reason).in_function(self.bean.definition.world.exported(self.function).0)
+    }
+}
+
+/// The `ok` of a result, or the whole of any other value. The error is the text of an `err`.
+pub(in crate::context) fn unless_err(signature: &Signature, mut result: Value) -> Result<Value, String> {
+    if !matches!(signature.result, Some(Type::Result(_))) {
+        return Ok(result);
+    }
+    match result.get("err") {
+        None => Ok(result["ok"].take()),
+        Some(Value::String(text)) => Err(text.clone()),
+        Some(Value::Null) => Err("it returned an error".to_owned()),
+        Some(other) => Err(other.to_string()),
+    }
+}

@@ -1,0 +1,172 @@
+//! A call that is running in an instance, and where that instance's imports lead.
+
+use std::sync::{Arc, Mutex};
+
+use tokio::time::Instant;
+
+use super::{Advised, Call, Caller, Failure, FailureKind};
+use crate::context::bean::{Import, Link};
+use crate::context::instances::Slot;
+use crate::context::{Bean, lock};
+use crate::plan::Scope;
+use crate::sandbox::{BoxFuture, FunctionId, Outside, Owner, Port, Proxy, Values};
+
+pub(in crate::context) struct Frame {
+    pub bean: Arc<Bean>,
+    pub slot: Arc<Slot>,
+    pub body: usize,
+    pub caller: Caller,
+    pub depth: u32,
+    pub deadline: Option<Instant>,
+    pub advised: Option<Arc<Advised>>,
+    /// The imports that the guest has pointed elsewhere for this call.
+    pub(super) selected: Mutex<Vec<Selected>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Selected {
+    pub port: usize,
+    pub link: usize,
+    pub prototype: Option<Arc<Slot>>,
+}
+
+impl Frame {
+    pub fn new(
+        bean: &Arc<Bean>,
+        slot: &Arc<Slot>,
+        body: usize,
+        caller: &Caller,
+        advised: Option<Arc<Advised>>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            bean: bean.clone(),
+            slot: slot.clone(),
+            body,
+            depth: caller.depth() + 1,
+            deadline: caller.deadline_for(bean),
+            caller: caller.clone(),
+            advised,
+            selected: Mutex::default(),
+        })
+    }
+
+    pub(super) fn as_caller(self: &Arc<Self>) -> Caller {
+        Caller {
+            invocation: self.caller.invocation.clone(),
+            frame: Some(self.clone()),
+            deadline: self.deadline,
+        }
+    }
+
+    /// This frame, its caller's, and so on.
+    pub fn chain(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |frame| frame.caller.frame.as_deref())
+    }
+
+    pub(super) fn imports(&self) -> impl Iterator<Item = (&Port, &Import)> {
+        let ports = &self.bean.definition.bodies[self.body].binary.world.imports;
+        ports.iter().zip(&self.bean.wiring().bodies[self.body].imports)
+    }
+
+    /// The failure for a deadline that has passed. It names the limit that set the deadline.
+    pub fn timed_out(&self) -> Failure {
+        let failure = |reason| Failure::new(FailureKind::Timeout, &self.bean, reason);
+        let Some(first) = self.chain().find(|frame| frame.caller.deadline != self.deadline) else {
+            return failure("its phase ran out of time".to_owned()).fix("raise the time-outs in [app.lifecycle]");
+        };
+        let (name, limit) = (first.bean.name(), first.bean.definition.settings.limits.timeout);
+        let reason = match std::ptr::eq(first, self) {
+            true => format!("it took longer than its limit of {limit}"),
+            false => format!("the call of `{name}` that led to it took longer than its limit of {limit}"),
+        };
+        failure(reason).fix(format!("raise `limits.timeout` in [beans.{name}]"))
+    }
+
+    async fn call_bean(
+        self: &Arc<Self>,
+        id: FunctionId,
+        port: &Port,
+        links: &[Link],
+        wired: usize,
+        arguments: Values,
+    ) -> Result<Values, Failure> {
+        let selected = lock(&self.selected)
+            .iter()
+            .find(|selected| selected.port == id.port)
+            .cloned();
+        // A resource's own functions go to the bean that made it, whichever is selected.
+        let is_method = links.len() > 1 && port.function(id.function).0.starts_with("[method]");
+        let owner = arguments
+            .proxies()
+            .next()
+            .filter(|_| is_method)
+            .and_then(|proxy| Slot::of(proxy)?.bean());
+        let of_owner = owner.and_then(|owner| {
+            links
+                .iter()
+                .position(|link| std::ptr::eq(link.provider.as_ptr(), &*owner))
+        });
+        let index = of_owner
+            .or(selected.as_ref().map(|selected| selected.link))
+            .or((wired > 0).then_some(0));
+        let Some(index) = index else {
+            return Err(Failure::failed(
+                &self.bean,
+                format!("it called {}, which is not wired to any bean", port.name),
+            ));
+        };
+        let provider = links[index].provider.upgrade();
+        let provider = provider
+            .ok_or_else(|| Failure::failed(&self.bean, format!("the provider of {} has been closed", port.name)))?;
+        let mut call = Call::new(
+            provider,
+            links[index].functions[id.function],
+            arguments,
+            self.as_caller(),
+        );
+        if call.bean.definition.scope == Scope::Prototype {
+            let looked_up = selected
+                .and_then(|selected| selected.prototype)
+                .filter(|slot| slot.is_of(&call.bean));
+            call.slot = Some(looked_up.unwrap_or_else(|| self.slot.prototype(id.port, &call.bean)));
+        }
+        call.run().await
+    }
+}
+
+impl Outside for Frame {
+    fn call_import(self: Arc<Self>, id: FunctionId, arguments: Values) -> BoxFuture<'static, wasmtime::Result<Values>> {
+        Box::pin(async move {
+            let Some((port, import)) = self.imports().nth(id.port) else {
+                wasmtime::bail!("there is no such import");
+            };
+            let (name, signature) = port.function(id.function);
+            let outcome = match import {
+                Import::Beans { links, wired, .. } => self.call_bean(id, port, links, *wired, arguments).await,
+                Import::Context(interface) => Box::pin(self.call_context(interface, name, signature, arguments)).await,
+                Import::Wasi | Import::Types => wasmtime::bail!("{} has no provider", port.name),
+            };
+            outcome.or_else(|failure| match failure.as_result_of(signature) {
+                Some(result) => {
+                    failure.log();
+                    Ok(result)
+                }
+                None => Err(failure.into()),
+            })
+        })
+    }
+
+    fn drop_handle(self: Arc<Self>, proxy: Proxy) -> BoxFuture<'static, ()> {
+        Box::pin(async move { Slot::drop_resource(proxy, &self.as_caller()).await })
+    }
+
+    fn owner(&self) -> Arc<dyn Owner> {
+        self.slot.clone()
+    }
+}
+
+impl Caller {
+    pub(in crate::context) fn depth(&self) -> u32 {
+        self.frame.as_ref().map_or(0, |frame| frame.depth)
+    }
+}

@@ -1,0 +1,112 @@
+//! What the host carries beside a call, so that guests need to pass nothing along.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, Weak};
+
+use tokio::time::Instant;
+
+use super::Frame;
+use crate::context::instances::{Gate, Slot};
+use crate::context::{Bean, lock};
+use crate::environment::Duration;
+
+/// One call from outside, with all the calls that it leads to. It does one thing at a time.
+#[derive(Default)]
+pub(in crate::context) struct Invocation {
+    /// Changed only under the lock that the search for loops of waits holds.
+    pub waiting_for: Mutex<Option<Arc<Gate>>>,
+    /// The instances that end with it: those of the request scope, and prototypes that it looked up.
+    pub owned: Mutex<Vec<Arc<Slot>>>,
+    /// The pooled instances that made resources for it. Its next resources come from the same ones,
+    /// so that they can be used together.
+    pub affinity: Mutex<Vec<Weak<Slot>>>,
+    /// How many instances of each bean it is in the middle of making.
+    creating: Mutex<HashMap<usize, u32>>,
+}
+
+/// Marks a bean as being made by an invocation.
+pub(in crate::context) struct Creating(Arc<Invocation>, usize);
+
+impl Invocation {
+    pub fn begin_creating(self: &Arc<Self>, bean: &Bean) -> Creating {
+        *lock(&self.creating).entry(bean.identity()).or_default() += 1;
+        Creating(self.clone(), bean.identity())
+    }
+
+    pub fn is_creating(&self, bean: &Bean) -> bool {
+        lock(&self.creating)
+            .get(&bean.identity())
+            .is_some_and(|count| *count > 0)
+    }
+}
+
+impl Drop for Creating {
+    fn drop(&mut self) {
+        lock(&self.0.creating).entry(self.1).and_modify(|count| *count -= 1);
+    }
+}
+
+/// Who makes a call: a running instance, or the host at the start of an invocation.
+#[derive(Clone, Default)]
+pub(crate) struct Caller {
+    pub(in crate::context) invocation: Arc<Invocation>,
+    pub(in crate::context) frame: Option<Arc<Frame>>,
+    pub(in crate::context) deadline: Option<Instant>,
+}
+
+impl Caller {
+    /// Starts an invocation that must be over by a deadline. `Caller::default()` has none.
+    pub fn with_deadline(deadline: Option<Instant>) -> Self {
+        Self {
+            deadline,
+            ..Self::default()
+        }
+    }
+
+    pub(in crate::context) fn bean(&self) -> Option<&Bean> {
+        self.frame.as_ref().map(|frame| &*frame.bean)
+    }
+
+    /// The deadline of a call that this caller makes to `bean` now.
+    pub(in crate::context) fn deadline_for(&self, bean: &Bean) -> Option<Instant> {
+        let own = deadline_after(bean.definition.settings.limits.timeout);
+        own.into_iter().chain(self.deadline).min()
+    }
+
+    /// The same invocation without its deadline, for cleaning up after that has passed.
+    pub(in crate::context) fn unhurried(&self) -> Self {
+        Self {
+            deadline: None,
+            ..self.clone()
+        }
+    }
+
+    /// Ends the invocation: destroys the instances that it owns, each before those that it needs.
+    pub async fn finish(self) {
+        loop {
+            let next = {
+                let mut owned = lock(&self.invocation.owned);
+                let started_at = |at: &usize| owned[*at].bean().and_then(|bean| bean.started_at());
+                let latest = (0..owned.len()).max_by_key(started_at);
+                latest.map(|at| owned.remove(at))
+            };
+            match next {
+                Some(slot) => slot.destroy(&self.unhurried()).await,
+                None => return,
+            }
+        }
+    }
+}
+
+/// A limit of zero is none.
+pub(in crate::context) fn deadline_after(limit: Duration) -> Option<Instant> {
+    Instant::now().checked_add(limit.0).filter(|_| !limit.0.is_zero())
+}
+
+/// Gives up on `work` at the deadline.
+pub(crate) async fn until<T>(deadline: Option<Instant>, work: impl Future<Output = T>) -> Option<T> {
+    match deadline {
+        Some(deadline) => tokio::time::timeout_at(deadline, work).await.ok(),
+        None => Some(work.await),
+    }
+}

@@ -1,0 +1,111 @@
+//! What runs beside a context's beans, and how all of it ends.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
+
+use super::install::Claim;
+use super::phases::in_order;
+use super::{Caller, Context, Event, Server, names};
+use crate::plan::Scope;
+
+#[derive(Default)]
+pub(super) struct Running {
+    pub server: Option<Box<dyn Server>>,
+    pub claims: Vec<Claim>,
+    pub is_closed: bool,
+    /// The tasks that work off event queues.
+    queues: Vec<JoinHandle<()>>,
+    /// The task that shrinks the pools, which ends when the sender is dropped.
+    sweeper: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+impl Context {
+    pub(super) fn start_background_tasks(&self, running: &mut Running) {
+        running.queues = self.shared.events.open_queues();
+        let pooled: Vec<_> = self
+            .beans()
+            .filter(|bean| bean.definition.scope == Scope::Pooled)
+            .collect();
+        let Some(shortest) = pooled.iter().map(|bean| bean.definition.settings.pool.idle.0).min() else {
+            return;
+        };
+        let pooled: Vec<_> = pooled.into_iter().map(Arc::downgrade).collect();
+        let interval = (shortest / 2).clamp(Duration::from_millis(50), Duration::from_secs(60));
+        let (stop, mut stopped) = oneshot::channel();
+        let sweeper = tokio::spawn(async move {
+            while tokio::time::timeout(interval, &mut stopped).await.is_err() {
+                for bean in pooled.iter().filter_map(|bean| bean.upgrade()) {
+                    let caller = Caller::default();
+                    bean.instances.destroy_idle(&caller).await;
+                    caller.finish().await;
+                }
+            }
+        });
+        running.sweeper = Some((stop, sweeper));
+    }
+
+    /// Destroys the instances that an embedder's scope has for a key.
+    pub async fn end_scope(&self, scope: &str, key: &str) {
+        let caller = Caller::default();
+        for bean in self
+            .latest_first()
+            .iter()
+            .filter(|bean| bean.definition.scope.name() == scope)
+        {
+            bean.instances.destroy_keyed(key, &caller).await;
+        }
+        caller.finish().await;
+    }
+
+    /// Closing twice does nothing.
+    pub async fn close(&self) {
+        let mut running = self.running.lock().await;
+        if !running.is_closed {
+            self.announce(Event::own(names::CLOSED, self.id())).await;
+            self.shut_down(&mut running).await;
+        }
+    }
+
+    /// Ends exactly what has started, in reverse, and goes on past every failure.
+    pub(super) async fn shut_down(&self, running: &mut Running) {
+        running.is_closed = true;
+        self.stop_server(running).await;
+        running.server = None;
+        if !running.queues.is_empty() {
+            self.shared.events.drain_queues(self.shutdown_deadline()).await;
+        }
+        for queue in running.queues.drain(..) {
+            queue.abort();
+            _ = queue.await;
+        }
+        if let Some((stop, sweeper)) = running.sweeper.take() {
+            drop(stop);
+            _ = sweeper.await;
+        }
+        self.stop_phases().await;
+        running.claims.clear();
+        self.destroy_beans().await;
+    }
+
+    async fn destroy_beans(&self) {
+        let (unstarted, started): (Vec<_>, Vec<_>) = self
+            .latest_first()
+            .into_iter()
+            .partition(|bean| bean.started_at().is_none());
+        let (dependents, mut seen) = (self.dependents(), HashSet::new());
+        // A lazy bean may yet be made by another's `destroy`, so those that have not started go last.
+        let mut beans = in_order(started, &dependents, &mut seen);
+        beans.extend(in_order(unstarted, &dependents, &mut seen));
+        for bean in beans.iter().filter(|bean| !Claim::is_held_elsewhere(bean, 0)) {
+            bean.is_closed.store(true, Ordering::Release);
+            let caller = Caller::with_deadline(self.shutdown_deadline());
+            bean.instances.destroy(&caller).await;
+            caller.finish().await;
+        }
+    }
+}

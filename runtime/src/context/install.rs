@@ -1,0 +1,242 @@
+//! Turns a plan into beans, and compiles them.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Mutex, Weak};
+
+use super::bean::{BodyWiring, Import, Link, Wiring};
+use super::extensions::Guest;
+use super::{Bean, Context, Extensions, lock};
+use crate::diagnostics::{Problem, Problems};
+use crate::plan::{Body, Definition, Plan, Planned, Provider, Scope, Wire};
+use crate::sandbox::{FunctionId, Port, Program, Sandbox, cache_folder};
+
+type Claims = HashMap<(Arc<str>, blake3::Hash), (Weak<Bean>, usize)>;
+
+/// The beans of the application scope by name and component, with how many contexts have each.
+static CLAIMS: LazyLock<Mutex<Claims>> = LazyLock::new(Mutex::default);
+
+/// A context's share in a bean of the application scope.
+pub(super) struct Claim(Arc<Bean>);
+
+impl Claim {
+    fn key(definition: &Definition) -> Option<(Arc<str>, blake3::Hash)> {
+        let body = definition
+            .bodies
+            .first()
+            .filter(|_| definition.scope == Scope::Application)?;
+        Some((definition.name.clone(), body.binary.digest))
+    }
+
+    /// Whether a context other than the one that asks, and that holds `own` claims, has the bean.
+    pub fn is_held_elsewhere(bean: &Bean, own: usize) -> bool {
+        let holders = Self::key(&bean.definition).and_then(|key| lock(&CLAIMS).get(&key).cloned());
+        holders.is_some_and(|(held, count)| std::ptr::eq(held.as_ptr(), bean) && count > own)
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut claims = lock(&CLAIMS);
+        if let Some(key) = Self::key(&self.0.definition)
+            && let Some((_, count)) = claims.get_mut(&key)
+        {
+            *count -= 1;
+            claims.retain(|_, (_, count)| *count > 0);
+        }
+    }
+}
+
+impl Context {
+    /// Adds the planned beans that are not there yet, and gives them.
+    pub(super) fn install(&mut self, plan: &Plan, extensions: &Extensions, problems: &mut Problems) -> Vec<Arc<Bean>> {
+        let new: Vec<&Planned> = plan
+            .beans
+            .iter()
+            .filter(|planned| !self.beans.contains_key(&plan.definitions[planned.bean].name))
+            .collect();
+        for planned in &new {
+            let bean = self.new_bean(&plan.definitions[planned.bean], planned.bean);
+            self.beans.insert(bean.definition.name.clone(), bean);
+        }
+        let own_count = plan.definitions.len() - self.inherited.len();
+        let beans: Vec<Option<&Arc<Bean>>> = (plan.definitions[..own_count].iter())
+            .map(|definition| self.beans.get(&definition.name))
+            .chain(self.inherited.iter().map(Some))
+            .collect();
+        let wired = new.into_iter().filter_map(|planned| {
+            let bean = beans[planned.bean]?;
+            _ = bean
+                .wiring
+                .set(wiring(planned, &bean.definition, &beans, extensions, problems));
+            Some(bean.clone())
+        });
+        wired.collect()
+    }
+
+    fn new_bean(&mut self, definition: &Arc<Definition>, position: usize) -> Arc<Bean> {
+        let new = || Bean::new(definition.clone(), position, self.shared.clone());
+        let Some(key) = Claim::key(definition) else {
+            return new();
+        };
+        let mut claims = lock(&CLAIMS);
+        let (held, count) = claims.entry(key).or_default();
+        let bean = held.upgrade().unwrap_or_else(new);
+        (*held, *count) = (Arc::downgrade(&bean), *count + 1);
+        self.running.get_mut().claims.push(Claim(bean.clone()));
+        bean
+    }
+
+    /// Compiles and links the beans that are not yet, on a thread that may block.
+    pub(super) async fn compile(&self, beans: Vec<Arc<Bean>>) -> Problems {
+        let sandbox = self.sandbox.clone();
+        let compiling = tokio::task::spawn_blocking(move || {
+            let mut problems = Problems::default();
+            let outcome = compile(&sandbox, &beans, &mut problems);
+            problems.keep(outcome);
+            problems
+        });
+        compiling
+            .await
+            .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+    }
+}
+
+fn wiring(
+    planned: &Planned,
+    definition: &Definition,
+    beans: &[Option<&Arc<Bean>>],
+    extensions: &Extensions,
+    problems: &mut Problems,
+) -> Wiring {
+    let link = |port: &Port, provider: &Provider| {
+        let bean = beans[provider.bean]?;
+        let export = &bean.definition.world.exports.get(provider.port)?.functions;
+        let function = |name: &String| {
+            Some(FunctionId {
+                port: provider.port,
+                function: export.get_index_of(name)?,
+            })
+        };
+        Some(Link {
+            provider: Arc::downgrade(bean),
+            functions: port.functions.keys().map(function).collect::<Option<_>>()?,
+        })
+    };
+    let import = |(port, wire): (&Port, &Wire)| match wire {
+        Wire::Wasi => Import::Wasi,
+        Wire::Types(_) => Import::Types,
+        Wire::Context(interface) => Import::Context(interface),
+        Wire::Beans {
+            providers,
+            alternatives,
+            is_lazy,
+        } => {
+            let mut links: Vec<Link> = providers.iter().filter_map(|provider| link(port, provider)).collect();
+            let wired = links.len();
+            links.extend(alternatives.iter().filter_map(|provider| link(port, provider)));
+            Import::Beans {
+                links,
+                wired,
+                is_lazy: *is_lazy,
+            }
+        }
+    };
+    let bodies = definition
+        .bodies
+        .iter()
+        .zip(&planned.wires)
+        .map(|(body, wires)| BodyWiring {
+            imports: body.binary.world.imports.iter().zip(wires.iter()).map(import).collect(),
+            exports: (!Arc::ptr_eq(&definition.world, &body.binary.world)).then(|| own_functions(definition, body)),
+        });
+    let factory = planned.factory.and_then(|factory| beans[factory]);
+    let mut answers = HashMap::new();
+    for function in definition
+        .world
+        .exported_functions()
+        .filter(|_| definition.bodies.is_empty())
+    {
+        let of_host = definition
+            .settings
+            .factory
+            .as_ref()
+            .and_then(|name| extensions.factories.get(name.as_str()));
+        let answer = match of_host {
+            Some(of_host) => problems.keep(
+                of_host
+                    .implement(definition, function)
+                    .map_err(|problem| problem.at(&definition.place)),
+            ),
+            None => factory.map(|factory| Guest::new(factory).into_factory()),
+        };
+        answers.extend(answer.map(|answer| (function, answer)));
+    }
+    Wiring {
+        bodies: bodies.collect(),
+        depends_on: planned
+            .depends_on
+            .iter()
+            .filter_map(|&bean| beans[bean])
+            .map(Arc::downgrade)
+            .collect(),
+        factory: factory.map(Arc::downgrade),
+        answers,
+    }
+}
+
+fn own_functions(definition: &Definition, body: &Body) -> HashMap<FunctionId, FunctionId> {
+    let world = &definition.world;
+    let own = |id: FunctionId| {
+        body.binary
+            .world
+            .exported_function(world.exports[id.port].name.as_str(), world.exported(id).0)
+    };
+    world
+        .exported_functions()
+        .filter_map(|id| Some((id, own(id)?)))
+        .collect()
+}
+
+fn compile(sandbox: &Mutex<Option<Arc<Sandbox>>>, beans: &[Arc<Bean>], problems: &mut Problems) -> Result<(), Problem> {
+    let beans: Vec<_> = beans
+        .iter()
+        .filter(|bean| bean.programs.get().is_none() && !bean.definition.bodies.is_empty())
+        .collect();
+    if beans.is_empty() {
+        return Ok(());
+    }
+    let sandbox = match &mut *lock(sandbox) {
+        Some(sandbox) => sandbox.clone(),
+        none => none.insert(Arc::new(Sandbox::new(cache_folder())?)).clone(),
+    };
+    let binaries = beans
+        .iter()
+        .flat_map(|bean| bean.definition.bodies.iter().map(|body| (bean.name(), &*body.binary)));
+    sandbox.compile(&binaries.collect::<Vec<_>>());
+
+    let mut linked: HashMap<_, Result<Arc<Program>, Problem>> = HashMap::new();
+    for bean in beans {
+        let programs = bean
+            .definition
+            .bodies
+            .iter()
+            .zip(&bean.wiring().bodies)
+            .map(|(body, wiring)| {
+                let forwarded: Vec<bool> = wiring
+                    .imports
+                    .iter()
+                    .map(|import| !matches!(import, Import::Wasi))
+                    .collect();
+                let link = || sandbox.link(&body.binary, &forwarded).map(Arc::new);
+                linked
+                    .entry((body.binary.digest, forwarded.clone()))
+                    .or_insert_with(link)
+                    .clone()
+            });
+        let programs: Result<Vec<_>, Problem> = programs.collect();
+        if let Some(programs) = problems.keep(programs.map_err(|problem| problem.at(&bean.definition.place))) {
+            _ = bean.programs.set(programs);
+        }
+    }
+    Ok(())
+}

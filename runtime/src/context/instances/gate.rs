@@ -1,0 +1,134 @@
+//! Lets so many invocations in at a time, and refuses a wait that could never end.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use crate::context::calls::{Invocation, until};
+use crate::context::lock;
+
+/// Held while any invocation starts or stops waiting, so that a search sees a still picture.
+static WAITS: Mutex<()> = Mutex::new(());
+
+pub(in crate::context) struct Gate {
+    name: Arc<str>,
+    capacity: usize,
+    permits: Semaphore,
+    holders: Mutex<Vec<Arc<Invocation>>>,
+    waiting: AtomicUsize,
+}
+
+pub(super) struct Held {
+    gate: Arc<Gate>,
+    holder: Arc<Invocation>,
+}
+
+pub(super) enum Shut {
+    /// The names of the gates in the loop, from this one on.
+    Loop(Vec<Arc<str>>),
+    Late,
+}
+
+struct Waiting<'a>(&'a Gate, &'a Invocation);
+
+impl Gate {
+    pub fn new(name: &Arc<str>, capacity: usize) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.clone(),
+            capacity,
+            permits: Semaphore::new(capacity),
+            holders: Mutex::default(),
+            waiting: AtomicUsize::new(0),
+        })
+    }
+
+    pub(super) fn queue_length(&self) -> usize {
+        self.waiting.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.permits.available_permits() == 0
+    }
+
+    pub(super) fn try_enter(self: &Arc<Self>, invocation: &Arc<Invocation>) -> Option<Held> {
+        self.permits.try_acquire().ok()?.forget();
+        Some(self.admit(invocation))
+    }
+
+    pub(super) async fn enter(
+        self: &Arc<Self>,
+        invocation: &Arc<Invocation>,
+        deadline: Option<Instant>,
+    ) -> Result<Held, Shut> {
+        let waiting = {
+            let _still = lock(&WAITS);
+            if let Some(names) = self.find_loop(invocation) {
+                return Err(Shut::Loop(names));
+            }
+            *lock(&invocation.waiting_for) = Some(self.clone());
+            self.waiting.fetch_add(1, Ordering::Relaxed);
+            Waiting(self, invocation)
+        };
+        let permit = until(deadline, self.permits.acquire()).await;
+        drop(waiting);
+        permit.and_then(Result::ok).ok_or(Shut::Late)?.forget();
+        Ok(self.admit(invocation))
+    }
+
+    /// Waits until nobody is inside.
+    pub(super) async fn vacated(&self, deadline: Option<Instant>) {
+        until(deadline, self.permits.acquire_many(self.capacity as u32)).await;
+    }
+
+    fn admit(self: &Arc<Self>, invocation: &Arc<Invocation>) -> Held {
+        lock(&self.holders).push(invocation.clone());
+        Held {
+            gate: self.clone(),
+            holder: invocation.clone(),
+        }
+    }
+
+    /// A wait never ends if every gate that it depends on is full of invocations that wait too. One
+    /// holder that runs, anywhere, will free something in time.
+    fn find_loop(self: &Arc<Self>, newcomer: &Arc<Invocation>) -> Option<Vec<Arc<str>>> {
+        let mut seen = HashSet::from([Arc::as_ptr(self)]);
+        let mut gates = vec![self.clone()];
+        let mut next = 0;
+        while let Some(gate) = gates.get(next).cloned() {
+            let holders = lock(&gate.holders).clone();
+            if holders.len() < gate.capacity {
+                return None;
+            }
+            for holder in holders.iter().filter(|holder| !Arc::ptr_eq(holder, newcomer)) {
+                let awaited = lock(&holder.waiting_for).clone()?;
+                if seen.insert(Arc::as_ptr(&awaited)) {
+                    gates.push(awaited);
+                }
+            }
+            next += 1;
+        }
+        Some(gates.iter().map(|gate| gate.name.clone()).collect())
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        let _still = lock(&WAITS);
+        *lock(&self.1.waiting_for) = None;
+        self.0.waiting.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        let mut holders = lock(&self.gate.holders);
+        if let Some(at) = holders.iter().rposition(|holder| Arc::ptr_eq(holder, &self.holder)) {
+            holders.swap_remove(at);
+        }
+        drop(holders);
+        self.gate.permits.add_permits(1);
+    }
+}

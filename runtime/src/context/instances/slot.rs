@@ -1,0 +1,273 @@
+//! The place of one instance. The instance in it is replaced after a trap.
+
+use std::any::Any;
+use std::sync::{Arc, Mutex, Weak};
+
+use super::Gate;
+use crate::context::calls::{Advised, Frame, unless_err, until};
+use crate::context::{Bean, Caller, Failure, NewInstance, Step, lock};
+use crate::environment::BeanConfig;
+use crate::sandbox::{FunctionId, Instance, Owner, Proxy, Released, Values};
+
+pub(in crate::context) struct Slot {
+    bean: Weak<Bean>,
+    /// Whoever is inside may use the instance.
+    pub(super) gate: Arc<Gate>,
+    /// The arguments of a look-up.
+    pub(super) config: Vec<(String, String)>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Taken out while it runs, so that a call that is cut short takes the instance with it.
+    live: Option<Box<Live>>,
+    /// Resources whose destructors wait for the instance to be free.
+    released: Vec<Released>,
+    /// The prototypes that the instance imports, by import.
+    prototypes: Vec<(usize, Arc<Slot>)>,
+}
+
+pub(super) struct Live {
+    pub instance: Instance,
+    pub body: usize,
+    /// It has finished `init`.
+    pub is_ready: bool,
+}
+
+pub(super) enum Work {
+    /// The function is numbered as the instance's body numbers it.
+    Call(FunctionId, Values),
+    Drop(Released),
+}
+
+impl Slot {
+    pub(super) fn new(bean: Weak<Bean>, name: &Arc<str>, config: Vec<(String, String)>) -> Arc<Self> {
+        Arc::new(Self {
+            bean,
+            gate: Gate::new(name, 1),
+            config,
+            state: Mutex::default(),
+        })
+    }
+
+    /// A slot whose instance ends with the caller's invocation.
+    pub fn owned_by(caller: &Caller, bean: &Arc<Bean>, config: Vec<(String, String)>) -> Arc<Self> {
+        let slot = Self::new(Arc::downgrade(bean), &bean.definition.name, config);
+        lock(&caller.invocation.owned).push(slot.clone());
+        slot
+    }
+
+    /// The slot whose instance made a resource.
+    pub fn of(proxy: &Proxy) -> Option<Arc<Self>> {
+        let owner: Arc<dyn Any + Send + Sync> = proxy.owner().clone();
+        owner.downcast().ok()
+    }
+
+    pub fn bean(&self) -> Option<Arc<Bean>> {
+        self.bean.upgrade()
+    }
+
+    pub fn is_of(&self, bean: &Bean) -> bool {
+        std::ptr::eq(self.bean.as_ptr(), bean)
+    }
+
+    /// The slot of the prototype that this one's instance has at an import.
+    pub fn prototype(&self, import: usize, bean: &Arc<Bean>) -> Arc<Self> {
+        let mut state = lock(&self.state);
+        if let Some((_, slot)) = state
+            .prototypes
+            .iter()
+            .find(|(at, slot)| *at == import && slot.is_of(bean))
+        {
+            return slot.clone();
+        }
+        let slot = Self::new(Arc::downgrade(bean), &bean.definition.name, Vec::new());
+        state.prototypes.push((import, slot.clone()));
+        slot
+    }
+
+    /// The identity and the body of the instance, if it is ready for calls.
+    pub(super) fn ready_instance(&self) -> Option<(u64, usize)> {
+        let state = lock(&self.state);
+        state
+            .live
+            .as_ref()
+            .filter(|live| live.is_ready)
+            .map(|live| (live.instance.id(), live.body))
+    }
+
+    pub(super) fn put(&self, live: Box<Live>) {
+        let replaced = lock(&self.state).live.replace(live);
+        // Dropping an instance releases its handles, which may lead back to this slot's lock.
+        drop(replaced);
+    }
+
+    pub(super) fn configure(&self, config: Arc<BeanConfig>) {
+        lock(&self.state)
+            .live
+            .iter_mut()
+            .for_each(|live| live.instance.configure(config.clone()));
+    }
+
+    pub(super) fn mark_ready(&self) {
+        lock(&self.state).live.iter_mut().for_each(|live| live.is_ready = true);
+    }
+
+    /// For one who is inside the gate. After a failure the instance is gone.
+    pub(super) async fn run(
+        self: &Arc<Self>,
+        bean: &Arc<Bean>,
+        caller: &Caller,
+        work: Work,
+        advised: Option<Arc<Advised>>,
+    ) -> Result<Values, Failure> {
+        let live = lock(&self.state).live.take();
+        let mut live = live.ok_or_else(|| Failure::refused(bean, "its instance has ended"))?;
+        let frame = Frame::new(bean, self, live.body, caller, advised);
+        let function = if let Work::Call(function, _) = &work {
+            Some(*function)
+        } else {
+            None
+        };
+        let running = async {
+            match work {
+                Work::Call(function, arguments) => live.instance.call(function, arguments, frame.clone()).await,
+                Work::Drop(released) => live
+                    .instance
+                    .drop_resource(released, frame.clone())
+                    .await
+                    .map(|()| Values::default()),
+            }
+        };
+        let failure = match until(frame.deadline, running).await {
+            Some(Ok(results)) => {
+                self.put(live);
+                return Ok(results);
+            }
+            Some(Err(stop)) => Failure::of_stop(bean, stop),
+            None => frame.timed_out(),
+        };
+        let world = &bean.definition.bodies[live.body].binary.world;
+        Err(failure.in_function(function.map_or("a resource's destructor", |function| world.exported(function).0)))
+    }
+
+    /// Runs a callback, of which an `err` counts as a failure.
+    pub(super) async fn call_back(
+        self: &Arc<Self>,
+        bean: &Arc<Bean>,
+        body: usize,
+        function: FunctionId,
+        caller: &Caller,
+    ) -> Result<(), Failure> {
+        let results = self
+            .run(bean, caller, Work::Call(function, Values::default()), None)
+            .await?;
+        let (name, signature) = bean.definition.bodies[body].binary.world.exported(function);
+        let result = results
+            .to_json(signature.results())
+            .map(|mut values| values.pop().unwrap_or_default());
+        let outcome = result.and_then(|result| unless_err(signature, result));
+        outcome
+            .map(drop)
+            .map_err(|reason| Failure::failed(bean, reason).in_function(name))
+    }
+
+    /// For one who is inside the gate.
+    pub(super) async fn run_destructors(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) {
+        let released = std::mem::take(&mut lock(&self.state).released);
+        for resource in released {
+            if self.ready_instance().is_some()
+                && let Err(failure) = self.run(bean, &caller.unhurried(), Work::Drop(resource), None).await
+            {
+                failure.log();
+            }
+        }
+    }
+
+    pub(super) fn has_released(&self) -> bool {
+        !lock(&self.state).released.is_empty()
+    }
+
+    /// Runs the destructor now if the owner is free, and otherwise once it is.
+    pub async fn drop_resource(proxy: Proxy, caller: &Caller) {
+        if let Some(slot) = Self::of(&proxy)
+            && let Some(bean) = slot.bean()
+            && let Some(_held) = slot.gate.try_enter(&caller.invocation)
+        {
+            lock(&slot.state).released.extend(proxy.release());
+            slot.run_destructors(&bean, caller).await;
+        }
+    }
+
+    /// Ends a looked-up prototype before its invocation does, unless a handle still points into it.
+    pub async fn end_early(self: Arc<Self>, caller: &Caller) {
+        // One is this, and one the invocation's.
+        if Arc::strong_count(&self) == 2 {
+            lock(&caller.invocation.owned).retain(|owned| !Arc::ptr_eq(owned, &self));
+            self.destroy(caller).await;
+        }
+    }
+
+    /// Destroys the instance, and then the prototypes that it owns.
+    pub async fn destroy(self: &Arc<Self>, caller: &Caller) {
+        let mut pending = vec![self.clone()];
+        while let Some(slot) = pending.pop() {
+            let Some(bean) = slot.bean() else {
+                continue;
+            };
+            match slot.gate.enter(&caller.invocation, caller.deadline).await {
+                Ok(_held) => pending.extend(slot.end_instance(&bean, &caller.unhurried()).await),
+                Err(_) => tracing::warn!(
+                    bean = bean.name(),
+                    "It is still busy, so it ends without being destroyed"
+                ),
+            }
+        }
+    }
+
+    /// For one who is inside the gate: clears what is left after a failure.
+    pub(super) async fn clear(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) {
+        for prototype in self.end_instance(bean, &caller.unhurried()).await.iter().rev() {
+            prototype.destroy(&caller.unhurried()).await;
+        }
+    }
+
+    /// Goes on past every failure. Gives the instance's prototypes in the order they were made.
+    async fn end_instance(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) -> Vec<Arc<Self>> {
+        self.run_destructors(bean, caller).await;
+        if let Some((_, body)) = self.ready_instance() {
+            if let Err(failure) = NewInstance::new(bean, caller).announce(Step::BeforeDestruction).await {
+                failure.log();
+            }
+            for &function in &bean.definition.bodies[body].destroy {
+                if self.ready_instance().is_some()
+                    && let Err(failure) = self.call_back(bean, body, function, caller).await
+                {
+                    failure.log();
+                }
+            }
+        }
+        let ended = std::mem::take(&mut *lock(&self.state));
+        ended.prototypes.into_iter().map(|(_, slot)| slot).collect()
+    }
+}
+
+impl Owner for Slot {
+    fn release(self: Arc<Self>, resource: Released) {
+        let mut state = lock(&self.state);
+        state.released.push(resource);
+        let is_first = state.released.len() == 1;
+        drop(state);
+        // Whoever enters the gate next runs them first. This makes sure that someone does.
+        if is_first && let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move {
+                let caller = Caller::default();
+                if let (Ok(_held), Some(bean)) = (self.gate.enter(&caller.invocation, None).await, self.bean()) {
+                    self.run_destructors(&bean, &caller).await;
+                }
+                caller.finish().await;
+            });
+        }
+    }
+}

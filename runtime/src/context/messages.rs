@@ -1,0 +1,94 @@
+//! Message bundles: `messages_de.properties` and its like, with arguments and locale fallback.
+
+use std::collections::HashMap;
+
+use super::{Options, Shared};
+use crate::diagnostics::Problems;
+use crate::environment::read_properties;
+use crate::files;
+
+#[derive(Default)]
+pub(super) struct Messages {
+    /// By normalised locale, which is empty for the plain bundle, and then by key.
+    bundles: HashMap<String, HashMap<String, String>>,
+    default_locale: String,
+}
+
+impl Shared {
+    /// An extension may ask before the refresh has come to them.
+    pub(super) fn messages(&self) -> &Messages {
+        self.messages
+            .get_or_init(|| Messages::load(&self.options, &mut Problems::default()))
+    }
+}
+
+impl Messages {
+    pub fn load(options: &Options, problems: &mut Problems) -> Self {
+        let mut messages = Self {
+            default_locale: normalise(options.messages.default_locale.as_deref().unwrap_or_default()),
+            ..Self::default()
+        };
+        for base in options
+            .messages
+            .basename
+            .iter()
+            .rev()
+            .map(|base| options.folder.join(base))
+        {
+            let (Some(folder), Some(name)) = (base.parent(), base.file_name().and_then(|name| name.to_str())) else {
+                continue;
+            };
+            for path in files::list(folder).unwrap_or_default() {
+                let rest = path
+                    .file_name()
+                    .and_then(|file| file.to_str()?.strip_prefix(name)?.strip_suffix(".properties"));
+                if let Some(locale) = rest.filter(|rest| rest.is_empty() || rest.starts_with('_')) {
+                    messages
+                        .bundles
+                        .entry(normalise(locale))
+                        .or_default()
+                        .extend(read_properties(&path, problems));
+                }
+            }
+        }
+        messages
+    }
+
+    pub fn get(&self, key: &str, arguments: &[String], locale: Option<&str>) -> Option<String> {
+        let asked = normalise(locale.unwrap_or_default());
+        let mut locales = fallbacks(&asked).chain(fallbacks(&self.default_locale)).chain([""]);
+        let pattern = locales.find_map(|locale| self.bundles.get(locale)?.get(key))?;
+        Some(format(pattern, arguments))
+    }
+}
+
+fn normalise(locale: &str) -> String {
+    locale.trim_matches(['_', ' ']).replace('-', "_").to_lowercase()
+}
+
+/// `de_ch`, then `de`.
+fn fallbacks(locale: &str) -> impl Iterator<Item = &str> {
+    let first = Some(locale).filter(|locale| !locale.is_empty());
+    std::iter::successors(first, |locale| locale.rsplit_once('_').map(|(shorter, _)| shorter))
+}
+
+/// In one pass, so that an argument stays text even if it holds `{1}`. Java's bundles double the
+/// apostrophes of a message that has arguments; single ones are kept too.
+fn format(pattern: &str, arguments: &[String]) -> String {
+    if arguments.is_empty() {
+        return pattern.to_owned();
+    }
+    let pattern = pattern.replace("''", "'");
+    let mut pieces = pattern.split('{');
+    let mut text = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let argument = piece
+            .split_once('}')
+            .and_then(|(index, rest)| Some((arguments.get(index.parse::<usize>().ok()?)?, rest)));
+        match argument {
+            Some((argument, rest)) => text.extend([argument, rest]),
+            None => text.extend(["{", piece]),
+        }
+    }
+    text
+}

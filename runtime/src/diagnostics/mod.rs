@@ -1,0 +1,15 @@
+//! A problem, its place and its fix, and how they are shown to a person.
+
+mod error;
+mod place;
+mod problem;
+mod render;
+mod secrets;
+mod wording;
+
+pub use error::{BoxError, Error};
+pub(crate) use place::{Place, TextFile};
+pub(crate) use problem::{Problem, Problems, Severity};
+pub(crate) use render::stderr_has_colour;
+pub(crate) use secrets::{MASK, Secrets, is_secret_key};
+pub(crate) use wording::{display_path, escape_controls, io_reason, nearest, quoted_list};

@@ -1,0 +1,89 @@
+//! Problems as text for a person and as JSON for a program, with secrets masked in both.
+
+use std::io::IsTerminal;
+
+use annotate_snippets::renderer::DecorStyle;
+use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
+use serde_json::{Value, json};
+
+use super::{Place, Problem, Problems, Secrets, Severity, display_path, escape_controls};
+
+/// More than this in one report hides the first ones, which usually cause the rest.
+const MOST_SHOWN: usize = 100;
+
+pub(crate) fn stderr_has_colour() -> bool {
+    let refused = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    let dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
+    std::io::stderr().is_terminal() && !refused && !dumb
+}
+
+impl Problems {
+    pub fn render(&self, secrets: &Secrets, colour: bool) -> String {
+        let mut problems: Vec<&Problem> = self.iter().collect();
+        let hidden = problems.len().saturating_sub(MOST_SHOWN);
+        if hidden > 0 {
+            problems.sort_by_key(|problem| problem.severity == Severity::Warning);
+            problems.truncate(MOST_SHOWN);
+        }
+        let mut blocks: Vec<String> = problems
+            .iter()
+            .map(|problem| problem.render(secrets, colour) + "\n")
+            .collect();
+        if hidden > 0 {
+            blocks.push(format!("and {hidden} more\n"));
+        }
+        blocks.join("\n")
+    }
+}
+
+impl Problem {
+    pub fn render(&self, secrets: &Secrets, colour: bool) -> String {
+        let clean = |text: &str| {
+            let masked = secrets.mask(text);
+            let lines: Vec<_> = masked.split('\n').map(escape_controls).collect();
+            lines.join("\n")
+        };
+        let level = match self.severity {
+            Severity::Error => Level::ERROR,
+            Severity::Warning => Level::WARNING,
+        };
+        let message = escape_controls(&secrets.mask(&self.message)).into_owned();
+        let mut group = Group::with_title(level.primary_title(message).id(self.code));
+        let mut footers = Vec::new();
+        match &self.place {
+            Some(Place::File(file, span)) => {
+                let (number, line) = file.line_at(span.start);
+                let marked = span.start - line.start..span.end.min(line.end) - line.start;
+                let snippet = Snippet::source(secrets.mask_source_line(&file.text[line]))
+                    .line_start(number)
+                    .path(display_path(&file.path))
+                    .annotation(AnnotationKind::Primary.span(marked));
+                group = group.element(snippet);
+            }
+            Some(named) => footers.push(Level::NOTE.with_name("from").message(clean(&named.to_string()))),
+            None => {}
+        }
+        for note in &self.notes {
+            footers.push(Level::NOTE.no_name().message(clean(note)));
+        }
+        if let Some(fix) = &self.fix {
+            footers.push(Level::HELP.with_name("fix").message(clean(fix)));
+        }
+        let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
+        renderer
+            .decor_style(DecorStyle::Ascii)
+            .render(&[group.elements(footers)])
+    }
+
+    pub fn to_json(&self, secrets: &Secrets) -> Value {
+        let notes: Vec<_> = self.notes.iter().map(|note| secrets.mask(note)).collect();
+        json!({
+            "code": self.code,
+            "severity": if self.severity == Severity::Error { "error" } else { "warning" },
+            "message": secrets.mask(&self.message),
+            "place": self.place.as_ref().map(Place::to_string),
+            "notes": notes,
+            "fix": self.fix.as_deref().map(|fix| secrets.mask(fix)),
+        })
+    }
+}

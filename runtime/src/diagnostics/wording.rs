@@ -1,0 +1,68 @@
+//! The small pieces that messages are made of.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::io;
+use std::path::{Component, Path, PathBuf};
+
+/// The known name that `typed` is most likely a slip for.
+pub(crate) fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let typed = typed.to_lowercase();
+    let length = typed.chars().count();
+    let slips = length.div_ceil(3).min(4);
+    known
+        .into_iter()
+        .filter(|name| name.chars().count().abs_diff(length) <= slips)
+        .map(|name| (strsim::osa_distance(&typed, &name.to_lowercase()), name))
+        .filter(|(distance, _)| *distance <= slips && *distance < length)
+        .min_by_key(|(distance, _)| *distance)
+        .map(|(_, name)| name)
+}
+
+/// "`a`, `b`, `c`", cut short where the list is too long to help.
+pub(crate) fn quoted_list(items: impl IntoIterator<Item = impl Display>) -> String {
+    let mut items = items.into_iter();
+    let mut shown: Vec<String> = items.by_ref().take(30).map(|item| format!("`{item}`")).collect();
+    match items.count() {
+        0 => {}
+        more => shown.push(format!("and {more} more")),
+    }
+    shown.join(", ")
+}
+
+/// Makes text safe for one line of a terminal or a log: it cannot end the line, move the cursor or
+/// reorder what follows.
+pub(crate) fn escape_controls(text: &str) -> Cow<'_, str> {
+    fn is_unsafe(c: char) -> bool {
+        (c.is_control() && c != '\t') || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    }
+    if !text.contains(is_unsafe) {
+        return Cow::Borrowed(text);
+    }
+    let mut escaped = String::with_capacity(text.len() + 8);
+    for c in text.chars() {
+        if is_unsafe(c) {
+            escaped.extend(c.escape_default());
+        } else {
+            escaped.push(c);
+        }
+    }
+    Cow::Owned(escaped)
+}
+
+/// A path as the user would type it.
+pub(crate) fn display_path(path: &Path) -> String {
+    let path: PathBuf = path.components().filter(|part| *part != Component::CurDir).collect();
+    if path.as_os_str().is_empty() {
+        return ".".to_owned();
+    }
+    path.display().to_string()
+}
+
+/// What the system said, without its error number.
+pub(crate) fn io_reason(error: &io::Error) -> String {
+    let text = error.to_string();
+    let mut letters = text.split(" (os error").next().unwrap_or(&text).chars();
+    let first = letters.next().map(|first| first.to_lowercase().to_string());
+    first.unwrap_or_default() + letters.as_str()
+}

@@ -1,0 +1,119 @@
+//! What one bean reads through `wasi:config/store`.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::cursor::{Cursor, Found};
+use super::key::index;
+use super::{DeclaredSetting, Key, Kind, Located, Reach, View};
+use crate::diagnostics::{Problem, Problems, nearest};
+
+/// A snapshot with placeholders resolved, so that no value can fail after the start.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct BeanConfig {
+    /// By uniform key: the key as it is shown, and the value.
+    entries: IndexMap<Vec<String>, (String, String)>,
+    /// The uniform keys of values that only a variable names, whose `_` may stand for `.` or `-`.
+    by_squashed: HashMap<String, Vec<String>>,
+}
+
+impl BeanConfig {
+    /// Reads `table` (the bean's `config`), the properties under its name, and the granted prefixes.
+    pub fn read<'a>(
+        view: View<'a>,
+        table: Cursor<'a>,
+        reach: &'a Reach,
+        declared: &IndexMap<String, Located<DeclaredSetting>>,
+        problems: &mut Problems,
+    ) -> Self {
+        let mut config = Self::default();
+        for prefix in &reach.granted {
+            let cursor = view.root().at(prefix);
+            let itself = cursor.value().map(|found| (Key::default(), found));
+            for (below, found) in itself.into_iter().chain(cursor.leaves()) {
+                let key = below
+                    .elements()
+                    .iter()
+                    .fold(prefix.clone(), |key, element| key.child(element));
+                config.add(view, &key, found, problems);
+            }
+        }
+        let own = view.root().owned_by(reach).over(table);
+        let declared_keys: HashSet<String> = declared.keys().map(|name| Key::parse(name).squashed()).collect();
+        for (key, found) in own.leaves() {
+            if declared_keys.contains(&without_index(&key).squashed()) {
+                continue;
+            }
+            config.add(view, &key, found, problems);
+            if !declared.is_empty() && found.source.kind != Kind::Variables {
+                problems.push(undeclared(&reach.bean, &key, declared).at(&found.property.key_place));
+            }
+        }
+        for (name, setting) in declared {
+            let key = Key::parse(name);
+            let value = setting.value(view, &own.at(&key), &reach.bean, name);
+            if let Some(Some(value)) = problems.keep(value.map_err(|problem| problem.at(&setting.place))) {
+                config.set(&key, value);
+            }
+        }
+        config
+    }
+
+    fn add<'a>(&mut self, view: View<'a>, key: &Key, found: Found<'a>, problems: &mut Problems) {
+        if let Some(value) = problems.keep(view.resolve(found)) {
+            self.set(key, value);
+            if found.source.kind == Kind::Variables {
+                self.by_squashed.insert(key.squashed(), key.uniform());
+            }
+        }
+    }
+
+    /// This configuration with some values set over it. Without any, it is shared.
+    pub fn with<'a>(self: &Arc<Self>, values: impl IntoIterator<Item = &'a (String, String)>) -> Arc<Self> {
+        let mut config = self.clone();
+        for (key, value) in values {
+            Arc::make_mut(&mut config).set(&Key::parse(key), value.clone());
+        }
+        config
+    }
+
+    fn set(&mut self, key: &Key, value: String) {
+        self.entries.insert(key.uniform(), (key.to_string(), value));
+    }
+
+    /// The value of a key in any spelling. A list of plain values is joined by commas.
+    pub fn get(&self, key: &str) -> Option<String> {
+        let key = Key::parse(key);
+        if let Some(value) = self.single(&key) {
+            return Some(value.to_owned());
+        }
+        let items = (0..).map_while(|index: usize| self.single(&key.child(&index.to_string())));
+        let items: Vec<&str> = items.collect();
+        (!items.is_empty()).then(|| items.join(","))
+    }
+
+    fn single(&self, key: &Key) -> Option<&str> {
+        let by_variable = || self.entries.get(self.by_squashed.get(&key.squashed())?);
+        let (_, value) = self.entries.get(&key.uniform()).or_else(by_variable)?;
+        Some(value)
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &(String, String)> {
+        self.entries.values()
+    }
+}
+
+fn without_index(key: &Key) -> Key {
+    let named = key.elements().iter().take_while(|element| index(element).is_none());
+    named.fold(Key::default(), |key, element| key.child(element))
+}
+
+fn undeclared(bean: &str, key: &Key, declared: &IndexMap<String, Located<DeclaredSetting>>) -> Problem {
+    let problem = Problem::warning("unknown-key", format!("`{bean}` declares no setting `{key}`"));
+    match nearest(&key.to_string(), declared.keys().map(String::as_str)) {
+        Some(known) => problem.fix(format!("did you mean `{known}`?")),
+        None => problem.fix(format!("remove it, or declare it in [beans.{bean}.settings]")),
+    }
+}

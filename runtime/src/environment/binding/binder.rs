@@ -1,0 +1,292 @@
+//! The deserializer over a cursor. Every value is text, and the type that is asked for reads it.
+
+use serde::de::{Deserializer, IntoDeserializer, Visitor};
+use serde::forward_to_deserialize_any;
+
+use super::Pass;
+use super::access::{Entries, Items};
+use super::error::Error;
+use super::types;
+use crate::diagnostics::{Place, Problem, Severity, nearest, quoted_list};
+use crate::environment::cursor::{Found, List};
+use crate::environment::{Cursor, Kind, View, uniform, units};
+
+#[derive(Clone)]
+pub(super) struct Binder<'a> {
+    pub view: View<'a>,
+    pub cursor: Cursor<'a>,
+    pass: &'a Pass,
+    /// One item of a list that was written with commas.
+    item: Option<(Found<'a>, String)>,
+    /// The keys below this one are someone else's, as in a map with dotted keys.
+    is_leaf: bool,
+    /// A single value may stand for a table with only its first field.
+    is_shorthand: bool,
+}
+
+impl<'a> Binder<'a> {
+    pub fn new(view: View<'a>, cursor: Cursor<'a>, pass: &'a Pass) -> Self {
+        Self {
+            view,
+            cursor,
+            pass,
+            item: None,
+            is_leaf: false,
+            is_shorthand: false,
+        }
+    }
+
+    fn below(&self, cursor: Cursor<'a>) -> Option<Self> {
+        let is_skipped = self.pass.skipped.contains(&cursor.key);
+        (!is_skipped).then(|| Self::new(self.view, cursor, self.pass))
+    }
+
+    pub fn found(&self) -> Option<Found<'a>> {
+        self.item
+            .as_ref()
+            .map(|(found, _)| *found)
+            .or_else(|| self.cursor.value())
+    }
+
+    pub fn place(&self) -> Option<Place> {
+        let value = self.found().map(|found| &found.property.place);
+        value.or_else(|| Some(self.cursor.key_place()?.0)).cloned()
+    }
+
+    pub fn resolved(&self) -> Result<String, Error> {
+        match (&self.item, self.cursor.value()) {
+            (Some((_, text)), _) => Ok(text.clone()),
+            (None, Some(found)) => self.view.resolve(found).map_err(Error::Known),
+            (None, None) if self.cursor.written_names().is_empty() => Err(Error::Absent),
+            (None, None) => Err(Error::expected(
+                "a single value",
+                "write one value, not a list or a table",
+            )),
+        }
+    }
+
+    /// The value without the stray spaces around it.
+    fn text(&self) -> Result<String, Error> {
+        let text = self.resolved()?;
+        if !self.is_leaf && !self.is_shorthand && !self.cursor.written_names().contains(&"0") {
+            self.report_unknown_keys(&[]);
+        }
+        match text.trim() {
+            "" => Ok(text),
+            trimmed => Ok(trimmed.to_owned()),
+        }
+    }
+
+    fn integer<T: TryFrom<i128> + std::fmt::Display>(&self, min: T, max: T) -> Result<T, Error> {
+        let number = units::integer(&self.text()?).map_err(|fix| Error::expected("a whole number", fix))?;
+        T::try_from(number).map_err(|_| Error::expected(format!("from {min} to {max}"), "change the value"))
+    }
+
+    /// A single value where a table belongs. Variables are exempt: `SERVER=x` is not meant for us.
+    fn refuse_single_value(&self) -> Result<(), Error> {
+        let mut written = self
+            .cursor
+            .values()
+            .filter(|found| found.source.kind != Kind::Variables);
+        match written.find(|found| !found.property.text.is_empty()) {
+            None => Ok(()),
+            Some(found) => {
+                let key = &self.cursor.key;
+                let problem = Problem::error("invalid-value", format!("`{key}` is a table, not a single value"));
+                let problem = problem.at(&found.property.place);
+                Err(Error::Known(
+                    problem.fix(format!("set the keys below it: `{key}.KEY = …`")),
+                ))
+            }
+        }
+    }
+
+    fn report_unknown_keys(&self, fields: &[&str]) {
+        let known: Vec<String> = fields.iter().map(|field| uniform(field)).collect();
+        for name in self.cursor.written_names() {
+            if known.contains(&uniform(name)) {
+                continue;
+            }
+            let unknown = self.cursor.named(name).only(|source| source.kind != Kind::Variables);
+            let Some((place, kind)) = unknown.key_place() else {
+                continue;
+            };
+            let fix = match nearest(name, fields.iter().copied()) {
+                Some(field) => format!("did you mean `{field}`?"),
+                None if fields.is_empty() => format!("remove it; `{}` has no keys", self.cursor.key),
+                None => format!("remove it, or use one of {}", quoted_list(fields)),
+            };
+            let severity = if kind == Kind::Manifest {
+                Severity::Error
+            } else {
+                Severity::Warning
+            };
+            let problem = Problem::error("unknown-key", format!("`{}` is not a known key", unknown.key));
+            self.pass
+                .unknown_keys
+                .borrow_mut()
+                .push(problem.with_severity(severity).at(place).fix(fix));
+        }
+    }
+
+    fn leaves(&self) -> Vec<(String, Self)> {
+        let leaves = self.cursor.leaves().into_iter();
+        let leaves = leaves.filter_map(|(key, _)| {
+            let leaf = self.below(self.cursor.at(&key))?;
+            Some((key.dotted(), Self { is_leaf: true, ..leaf }))
+        });
+        leaves.collect()
+    }
+}
+
+macro_rules! integers {
+    ($($method:ident $visit:ident $type:ty;)*) => {$(
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+            visitor.$visit(self.integer(<$type>::MIN, <$type>::MAX)?)
+        }
+    )*};
+}
+
+impl<'de> Deserializer<'de> for &Binder<'_> {
+    type Error = Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_string(self.text()?)
+    }
+
+    forward_to_deserialize_any! {
+        char str string bytes byte_buf unit unit_struct tuple tuple_struct identifier
+    }
+
+    integers! {
+        deserialize_i8 visit_i8 i8; deserialize_i16 visit_i16 i16;
+        deserialize_i32 visit_i32 i32; deserialize_i64 visit_i64 i64;
+        deserialize_u8 visit_u8 u8; deserialize_u16 visit_u16 u16;
+        deserialize_u32 visit_u32 u32; deserialize_u64 visit_u64 u64;
+    }
+
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_bool(units::boolean(&self.text()?).map_err(|fix| Error::expected("a boolean", fix))?)
+    }
+
+    fn deserialize_f32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_f64(visitor)
+    }
+
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_f64(units::number(&self.text()?).map_err(|fix| Error::expected("a number", fix))?)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        if self.cursor.exists() || self.item.is_some() {
+            visitor.visit_some(self)
+        } else {
+            visitor.visit_none()
+        }
+    }
+
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.refuse_single_value()?;
+        visitor.visit_unit()
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, Error> {
+        match name {
+            types::LOCATED => types::hand_over(self.place()),
+            types::FLAT => {
+                self.refuse_single_value()?;
+                return visitor.visit_map(Entries::new(self.leaves()));
+            }
+            types::SHORTHAND => {
+                let is_shorthand = true;
+                return visitor.visit_newtype_struct(&Binder {
+                    is_shorthand,
+                    ..self.clone()
+                });
+            }
+            _ => {}
+        }
+        visitor.visit_newtype_struct(self)
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let items = match self.cursor.list().map_err(Error::Known)? {
+            List::Absent if self.cursor.written_names().is_empty() => return Err(Error::Absent),
+            List::Absent => return Err(Error::expected("a list", "write it as [\"a\", \"b\"]")),
+            List::Items(items) => items.into_iter().filter_map(|item| self.below(item)).collect(),
+            List::Joined(found) => {
+                let text = self.view.resolve(found).map_err(Error::Known)?;
+                let texts = text.split(',').map(str::trim).filter(|text| !text.is_empty());
+                let items = texts.enumerate().filter_map(|(index, text)| {
+                    let item = Some((found, text.to_owned()));
+                    let cursor = self.cursor.child(&index.to_string()).only(|_| false);
+                    Some(Binder {
+                        item,
+                        ..self.below(cursor)?
+                    })
+                });
+                items.collect()
+            }
+        };
+        visitor.visit_seq(Items::new(items))
+    }
+
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.refuse_single_value()?;
+        let entries = self.cursor.names().into_iter().filter_map(|name| {
+            let value = self.below(self.cursor.named(&name))?;
+            Some((name, value))
+        });
+        visitor.visit_map(Entries::new(entries.collect()))
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _name: &'static str,
+        fields: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        if self.is_shorthand && (self.item.is_some() || self.cursor.strongest_value().is_some()) {
+            let first = fields.first().map(|&field| (field.to_owned(), self.clone()));
+            return visitor.visit_map(Entries::new(first.into_iter().collect()));
+        }
+        // A weaker source's single value is the first field here too.
+        let short = self.cursor.value().filter(|_| self.is_shorthand);
+        if short.is_none() {
+            self.refuse_single_value()?;
+        }
+        self.report_unknown_keys(fields);
+        let entries = fields.iter().enumerate().filter_map(|(position, &field)| {
+            let value = self.below(self.cursor.child(field))?;
+            match (value.cursor.exists(), position == 0 && short.is_some()) {
+                (true, _) => Some((field.to_owned(), value)),
+                (false, true) => Some((field.to_owned(), self.clone())),
+                (false, false) => None,
+            }
+        });
+        visitor.visit_map(Entries::new(entries.collect()))
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _name: &'static str,
+        variants: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        let text = self.text()?;
+        // People write `false` for `off`, since YAML taught them that the two are the same.
+        let typed = if units::boolean(&text) == Ok(false) {
+            "off".to_owned()
+        } else {
+            uniform(&text)
+        };
+        let Some(variant) = variants.iter().find(|variant| uniform(variant) == typed) else {
+            let fix = match nearest(&text, variants.iter().copied()) {
+                Some(variant) => format!("did you mean `{variant}`?"),
+                None => "choose one of those".to_owned(),
+            };
+            return Err(Error::expected(format!("one of {}", quoted_list(variants)), fix));
+        };
+        visitor.visit_enum((*variant).into_deserializer())
+    }
+}

@@ -1,0 +1,98 @@
+//! Why a value did not bind, and the problem that says so with its origin.
+
+use std::fmt;
+
+use super::binder::Binder;
+use crate::diagnostics::{MASK, Problem};
+use crate::environment::Key;
+
+#[derive(Debug)]
+pub(super) enum Error {
+    /// Raised by a type, which does not know which property it was given.
+    Invalid {
+        expected: Option<String>,
+        fix: String,
+    },
+    /// There is nothing to bind after all.
+    Absent,
+    Known(Problem),
+    Located(Box<Wrong>),
+}
+
+#[derive(Debug)]
+pub(super) struct Wrong {
+    pub key: Key,
+    pub problem: Option<Problem>,
+}
+
+impl Error {
+    pub fn expected(expected: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self::Invalid {
+            expected: Some(expected.into()),
+            fix: fix.into(),
+        }
+    }
+
+    pub fn locate(self, binder: &Binder<'_>) -> Self {
+        Self::Located(Box::new(self.into_wrong(binder)))
+    }
+
+    pub fn into_wrong(self, binder: &Binder<'_>) -> Wrong {
+        let problem = match self {
+            Self::Located(wrong) => return *wrong,
+            Self::Absent => None,
+            Self::Known(problem) => Some(problem),
+            Self::Invalid { expected, fix } => invalid(binder, expected).map(|problem| problem.fix(fix)),
+        };
+        Wrong {
+            key: binder.cursor.key.clone(),
+            problem: problem.map(|problem| problem.at(&binder.place())),
+        }
+    }
+}
+
+fn invalid(binder: &Binder<'_>, expected: Option<String>) -> Option<Problem> {
+    let key = &binder.cursor.key;
+    let is_secret = binder
+        .found()
+        .is_some_and(|found| binder.view.environment.is_secret(found));
+    let text = match binder.resolved() {
+        // As in Spring, an empty value unsets whatever is not text.
+        Ok(text) if text.is_empty() => return None,
+        Ok(_) if is_secret => Some(MASK.to_owned()),
+        Ok(text) if text.chars().count() > 80 => Some(text.chars().take(80).chain(['…']).collect()),
+        text => text.ok(),
+    };
+    let message = match (expected, text) {
+        (Some(expected), Some(text)) => format!("`{key}` must be {expected}, but is `{text}`"),
+        (Some(expected), None) => format!("`{key}` must be {expected}"),
+        (None, Some(text)) => format!("`{key}` cannot be `{text}`"),
+        (None, None) => format!("`{key}` is not valid"),
+    };
+    Some(Problem::error("invalid-value", message))
+}
+
+impl serde::de::Error for Error {
+    fn custom<T: fmt::Display>(fix: T) -> Self {
+        Self::Invalid {
+            expected: None,
+            fix: fix.to_string(),
+        }
+    }
+
+    fn invalid_value(_: serde::de::Unexpected<'_>, expected: &dyn serde::de::Expected) -> Self {
+        // serde's own wording for its non-zero integers.
+        match expected.to_string() {
+            nonzero if nonzero.contains("nonzero") => Self::expected("at least 1", "raise it"),
+            other => Self::expected(other, "change the value"),
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self:?}")
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,61 @@
+//! Inline JSON, as in `APP_JSON`. Numbers stay as they were typed.
+
+use indexmap::IndexMap;
+use serde_json::value::RawValue;
+
+use super::{Document, join};
+use crate::diagnostics::{Place, Problem};
+use crate::environment::source::{MAX_DEPTH, Property, too_deep};
+
+/// Flattens an object to properties below `prefix`. A null sets nothing.
+pub(in crate::environment) fn parse(text: &str, prefix: &str, place: &Place) -> Result<Document, Problem> {
+    let text = text.trim_start_matches('\u{feff}').trim();
+    let mut document = Vec::new();
+    if !text.starts_with('{') {
+        return Err(invalid("it does not start with `{`").at(place));
+    }
+    flatten(text, prefix, 0, place, &mut document).map_err(|problem| problem.at(place))?;
+    Ok(document)
+}
+
+fn invalid(reason: impl std::fmt::Display) -> Problem {
+    Problem::error("syntax", format!("this is not a JSON object: {reason}"))
+        .fix(r#"write one such as {"server":{"port":8081}}, with straight double quotes"#)
+}
+
+fn flatten(json: &str, name: &str, depth: usize, place: &Place, out: &mut Document) -> Result<(), Problem> {
+    if depth > MAX_DEPTH {
+        return Err(too_deep());
+    }
+    let mut leaf = |text: &str| out.push(Property::new(name, text, place.clone()));
+    let entries: Vec<(String, &RawValue)> = match json.as_bytes().first() {
+        Some(b'{') => {
+            let object: IndexMap<String, &RawValue> = serde_json::from_str(json).map_err(invalid)?;
+            object
+                .into_iter()
+                .map(|(key, value)| (join(name, &key), value))
+                .collect()
+        }
+        Some(b'[') => {
+            let items: Vec<&RawValue> = serde_json::from_str(json).map_err(invalid)?;
+            let items = items.into_iter().enumerate();
+            items.map(|(index, item)| (format!("{name}[{index}]"), item)).collect()
+        }
+        Some(b'n') => return Ok(()),
+        Some(b'"') => {
+            leaf(&serde_json::from_str::<String>(json).map_err(invalid)?);
+            return Ok(());
+        }
+        _ => {
+            leaf(json);
+            return Ok(());
+        }
+    };
+    if entries.is_empty() && depth > 0 {
+        leaf("");
+    }
+    for (name, value) in entries {
+        flatten(value.get(), &name, depth + 1, place, out)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,295 @@
+//! YAML with anchors and merges. A scalar stays as it was typed until it is bound.
+
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use saphyr_parser::{Event, Parser, ScalarStyle, ScanError, Span, StrInput, Tag};
+
+use super::{Budget, Document, join, slips};
+use crate::diagnostics::{Place, Problem, Problems, TextFile};
+use crate::environment::source::{MAX_DEPTH, Property, too_deep};
+
+/// How many values aliases may add to one file.
+const MAX_ALIASED: usize = 100_000;
+
+pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Document> {
+    let offsets = if file.text.is_ascii() {
+        Vec::new()
+    } else {
+        file.text.char_indices().map(|(at, _)| at).collect()
+    };
+    let mut reader = Reader {
+        file,
+        offsets,
+        parser: Parser::new_from_str(&file.text),
+        anchors: HashMap::new(),
+        aliased: 0,
+        budget: Budget::new(),
+    };
+    let documents = reader.documents(problems);
+    problems.keep(documents).unwrap_or_default()
+}
+
+struct Node {
+    place: Place,
+    /// How many values it holds, with aliases expanded.
+    size: usize,
+    height: usize,
+    content: Content,
+}
+
+enum Content {
+    Scalar(String, ScalarStyle),
+    Sequence(Vec<Rc<Node>>),
+    Mapping(IndexMap<String, (Place, Rc<Node>)>),
+}
+
+struct Reader<'a> {
+    file: &'a Arc<TextFile>,
+    /// The parser counts characters. This is each one's offset, unless all are ASCII.
+    offsets: Vec<usize>,
+    parser: Parser<'a, StrInput<'a>>,
+    anchors: HashMap<usize, Rc<Node>>,
+    aliased: usize,
+    budget: Budget,
+}
+
+impl<'a> Reader<'a> {
+    fn documents(&mut self, problems: &mut Problems) -> Result<Vec<Document>, Problem> {
+        let mut documents = Vec::new();
+        loop {
+            match self.next()? {
+                (Event::StreamEnd, _) => return Ok(documents),
+                (Event::DocumentStart(_), _) => {}
+                _ => continue,
+            }
+            let first = self.next()?;
+            let root = self.node(first, 0)?;
+            let mut document = Vec::new();
+            match &root.content {
+                Content::Mapping(entries) if entries.is_empty() => continue,
+                Content::Scalar(text, _) if text.is_empty() => continue,
+                Content::Mapping(_) => self.flatten(String::new(), &root.place, &root, &mut document, problems)?,
+                _ => {
+                    return Err(Problem::error("syntax", "this YAML document has no keys, only text or a list")
+                        .at(&root.place)
+                        .fix("write `key: value`, with a colon and a space; `key=value` belongs in a .properties file"));
+                }
+            }
+            documents.push(document);
+        }
+    }
+
+    fn next(&mut self) -> Result<(Event<'a>, Span), Problem> {
+        match self.parser.next_event() {
+            Some(next) => next.map_err(|error| self.explain(&error)),
+            None => Ok((Event::StreamEnd, Span::default())),
+        }
+    }
+
+    fn offset(&self, character: usize) -> usize {
+        if self.offsets.is_empty() {
+            return character.min(self.file.text.len());
+        }
+        self.offsets.get(character).copied().unwrap_or(self.file.text.len())
+    }
+
+    fn node(&mut self, (event, span): (Event<'a>, Span), depth: usize) -> Result<Rc<Node>, Problem> {
+        let place = self
+            .file
+            .place(self.offset(span.start.index())..self.offset(span.end.index()));
+        if depth > MAX_DEPTH {
+            return Err(too_deep().at(&place));
+        }
+        let (anchor, tag, content) = match event {
+            Event::Alias(anchor) => return self.alias(anchor, depth).map_err(|problem| problem.at(&place)),
+            Event::Scalar(text, style, anchor, tag) => {
+                let is_null =
+                    style == ScalarStyle::Plain && tag.is_none() && matches!(&*text, "~" | "null" | "Null" | "NULL");
+                let text = if is_null { String::new() } else { text.into_owned() };
+                (anchor, tag, Content::Scalar(text, style))
+            }
+            Event::SequenceStart(anchor, tag) => (anchor, tag, self.sequence(depth)?),
+            Event::MappingStart(anchor, tag) => (anchor, tag, self.mapping(depth)?),
+            _ => return Err(Problem::error("syntax", "expected a value").at(&place)),
+        };
+        refuse_unknown(tag.as_deref()).map_err(|problem| problem.at(&place))?;
+        let children: Vec<&Rc<Node>> = match &content {
+            Content::Scalar(..) => Vec::new(),
+            Content::Sequence(items) => items.iter().collect(),
+            Content::Mapping(entries) => entries.values().map(|(_, value)| value).collect(),
+        };
+        let node = Rc::new(Node {
+            place,
+            size: 1 + children.iter().map(|child| child.size).sum::<usize>(),
+            height: children.iter().map(|child| child.height + 1).max().unwrap_or(0),
+            content,
+        });
+        if anchor != 0 {
+            self.anchors.insert(anchor, node.clone());
+        }
+        Ok(node)
+    }
+
+    fn alias(&mut self, anchor: usize, depth: usize) -> Result<Rc<Node>, Problem> {
+        let node = self.anchors.get(&anchor).cloned().ok_or_else(|| {
+            Problem::error("unknown-alias", "this alias is inside the value that it refers to")
+                .fix("refer to a value that ends before it")
+        })?;
+        self.aliased += node.size;
+        if self.aliased > MAX_ALIASED {
+            let message = format!("aliases expand to more than {MAX_ALIASED} values");
+            return Err(Problem::error("too-large", message).fix("nest fewer aliases"));
+        }
+        if depth + node.height > MAX_DEPTH {
+            return Err(too_deep());
+        }
+        Ok(node)
+    }
+
+    fn sequence(&mut self, depth: usize) -> Result<Content, Problem> {
+        let mut items = Vec::new();
+        loop {
+            match self.next()? {
+                (Event::SequenceEnd, _) => return Ok(Content::Sequence(items)),
+                item => items.push(self.node(item, depth + 1)?),
+            }
+        }
+    }
+
+    fn mapping(&mut self, depth: usize) -> Result<Content, Problem> {
+        let (mut entries, mut written) = (IndexMap::new(), HashSet::new());
+        loop {
+            let (name, key) = match self.next()? {
+                (Event::MappingEnd, _) => return Ok(Content::Mapping(entries)),
+                // A key called `null` keeps its name.
+                (Event::Scalar(name, style, anchor, tag), span) => {
+                    (Some(name.to_string()), (Event::Scalar(name, style, anchor, tag), span))
+                }
+                other => (None, other),
+            };
+            let key = self.node(key, depth + 1)?;
+            let Content::Scalar(text, style) = &key.content else {
+                let problem = Problem::error("syntax", "a key must be plain text").at(&key.place);
+                return Err(problem.fix("put quotes around a key or value that starts with `{` or `[`"));
+            };
+            let name = name.unwrap_or_else(|| text.clone());
+            let value = self.next()?;
+            let value = self.node(value, depth + 1)?;
+            if name == "<<" && *style == ScalarStyle::Plain {
+                merge(&value, &mut entries).map_err(|problem| problem.at(&key.place))?;
+            } else if written.insert(name.clone()) {
+                entries.insert(name, (key.place.clone(), value));
+            } else {
+                let problem = Problem::error("duplicate-key", format!("`{name}` is set twice"));
+                return Err(problem.at(&key.place).fix("remove or merge one of the two"));
+            }
+        }
+    }
+
+    fn flatten(
+        &mut self,
+        name: String,
+        key_place: &Place,
+        node: &Node,
+        out: &mut Document,
+        problems: &mut Problems,
+    ) -> Result<(), Problem> {
+        let first = out.len();
+        let (text, style) = match &node.content {
+            Content::Scalar(text, style) => (text.as_str(), Some(*style)),
+            Content::Sequence(items) => {
+                for (index, item) in items.iter().enumerate() {
+                    self.flatten(format!("{name}[{index}]"), &item.place, item, out, problems)?;
+                }
+                ("", None)
+            }
+            Content::Mapping(entries) => {
+                for (key, (place, value)) in entries {
+                    self.flatten(join(&name, key), place, value, out, problems)?;
+                }
+                ("", None)
+            }
+        };
+        self.budget
+            .spend(name.len() + text.len())
+            .map_err(|problem| problem.at(key_place))?;
+        if let Some(inner) = out.get_mut(first) {
+            inner.table_places.push(key_place.clone());
+            return Ok(());
+        }
+        // The parser puts an absent value where the next token starts, often on a later line.
+        let place = if text.is_empty() { key_place } else { &node.place };
+        let property = Property {
+            key_place: key_place.clone(),
+            ..Property::new(name, text, place.clone())
+        };
+        match style {
+            Some(ScalarStyle::Plain) => slips::check_quotes(&property, problems),
+            Some(ScalarStyle::DoubleQuoted) => slips::check_backslashes(&property, problems),
+            _ => {}
+        }
+        out.push(property);
+        Ok(())
+    }
+
+    fn explain(&self, error: &ScanError) -> Problem {
+        let at = self.offset(error.marker().index());
+        let line = &self.file.text[self.file.line_at(at).1];
+        let indentation = &line[..line.len() - line.trim_start().len()];
+        let reason = error.info();
+        let problem = if indentation.contains('\t') || reason.contains("tab") {
+            Problem::error("syntax", "YAML does not allow tabs for indentation").fix("indent with spaces")
+        } else if reason.contains("unknown anchor") {
+            Problem::error("unknown-alias", "this alias has no anchor before it")
+                .fix("define it with `&name`, or put quotes around a value that starts with `*`")
+        } else if reason.contains("escape") || reason.contains("hexadecimal") {
+            Problem::error(
+                "syntax",
+                "a backslash in double quotes starts an escape, and this is not one",
+            )
+            .fix(format!(
+                "for a Windows path, {}, or use 'single quotes'",
+                slips::PATH_FIX
+            ))
+        } else if reason.contains("recursion") {
+            too_deep()
+        } else {
+            Problem::error("syntax", format!("this is not valid YAML: {reason}")).fix(
+                "check the indentation, and put straight quotes around a value that holds `: ` or starts with a symbol",
+            )
+        };
+        problem.at(&self.file.place(at..at + 1))
+    }
+}
+
+/// Adds the entries of a mapping, or of a list of mappings, that are not there yet.
+fn merge(value: &Rc<Node>, entries: &mut IndexMap<String, (Place, Rc<Node>)>) -> Result<(), Problem> {
+    let mappings = match &value.content {
+        Content::Sequence(items) => items.as_slice(),
+        _ => std::slice::from_ref(value),
+    };
+    for mapping in mappings {
+        let Content::Mapping(more) = &mapping.content else {
+            return Err(Problem::error("syntax", "`<<` merges mappings only").fix("write `<<: *name`"));
+        };
+        for (key, entry) in more {
+            entries.entry(key.clone()).or_insert_with(|| entry.clone());
+        }
+    }
+    Ok(())
+}
+
+fn refuse_unknown(tag: Option<&Tag>) -> Result<(), Problem> {
+    match tag.filter(|tag| !tag.is_yaml_core_schema()) {
+        None => Ok(()),
+        // The tag is not quoted: it may be a password that starts with `!`.
+        Some(_) => Err(Problem::error(
+            "unknown-tag",
+            "a value that starts with `!` is a YAML tag, and this one is unknown",
+        )
+        .fix("put quotes around the value")),
+    }
+}

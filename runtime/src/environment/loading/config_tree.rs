@@ -1,0 +1,62 @@
+//! `configtree:`: a folder in which each file's name is a key and its text the value.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use crate::diagnostics::{Place, Problems, Severity, display_path};
+use crate::environment::Property;
+use crate::environment::formats::Document;
+use crate::environment::source::{MAX_DEPTH, too_deep};
+use crate::files;
+
+pub(super) fn read(folder: &Path, problems: &mut Problems) -> Document {
+    let mut tree = Tree {
+        document: Vec::new(),
+        visited: HashSet::new(),
+        problems,
+    };
+    tree.read(folder, &[]);
+    tree.document
+}
+
+struct Tree<'a> {
+    document: Document,
+    /// Links are followed, as Kubernetes mounts need, so a folder could turn up again.
+    visited: HashSet<Option<PathBuf>>,
+    problems: &'a mut Problems,
+}
+
+impl Tree<'_> {
+    fn read(&mut self, folder: &Path, elements: &[&str]) {
+        if elements.len() > MAX_DEPTH {
+            return self.problems.push(too_deep().at(&Place::named(display_path(folder))));
+        }
+        if !self.visited.insert(files::identity(folder)) {
+            return;
+        }
+        for path in self.problems.keep(files::list(folder)).unwrap_or_default() {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            let elements = [elements, &[&name]].concat();
+            if path.is_dir() {
+                self.read(&path, &elements);
+                continue;
+            }
+            // A mount often holds a key store beside its text values.
+            let file = files::read_text(&path).map_err(|problem| match problem.code {
+                "encoding" => problem
+                    .with_severity(Severity::Warning)
+                    .note("it is left out of the properties"),
+                _ => problem,
+            });
+            if let Some(file) = self.problems.keep(file) {
+                let one_line = file.text.strip_suffix('\n').filter(|line| !line.contains('\n'));
+                // The place has no text, so that no message can quote the secret.
+                let place = Place::named(display_path(&path));
+                self.document.push(Property {
+                    literal: true,
+                    ..Property::new(elements.join("."), one_line.unwrap_or(&file.text), place)
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Properties: their sources and ranks, profiles, placeholders, and binding to typed settings.
+
+mod bean_config;
+mod binding;
+mod cloud_foundry;
+mod cursor;
+mod declared;
+mod formats;
+mod key;
+mod listing;
+mod loading;
+mod order;
+mod placeholders;
+mod post_processor;
+mod profiles;
+mod random;
+mod reach;
+mod secrets;
+mod source;
+#[cfg(test)]
+mod tests;
+mod units;
+mod view;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+pub(crate) use bean_config::BeanConfig;
+pub(crate) use binding::{Duration, Flat, Located, Shorthand, Size, Unbound};
+pub(crate) use cloud_foundry::CloudFoundry;
+pub(crate) use cursor::Cursor;
+pub(crate) use declared::DeclaredSetting;
+pub(crate) use formats::read_properties;
+pub(crate) use key::{Key, uniform};
+pub(crate) use loading::{ConfigSettings, Inputs, ProfileSettings};
+pub use order::Order;
+pub use post_processor::{EnvironmentPostProcessor, Properties};
+pub(crate) use profiles::{ProfileExpression, Profiles};
+pub(crate) use reach::{BeanNames, OWN_TABLES, Reach};
+pub(crate) use source::{Kind, Property, Source};
+pub(crate) use units::boolean;
+pub(crate) use view::View;
+
+use crate::diagnostics::Secrets;
+
+/// The ranks of property sources, weakest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Rank {
+    /// Below every other source.
+    Defaults,
+    /// The manifest.
+    Manifest,
+    /// The files that beans name as their own property sources.
+    BeanFiles,
+    /// The `application` files and what they import.
+    Files,
+    /// The user's settings for `wasmboot dev`.
+    UserSettings,
+    /// `random.*`.
+    Random,
+    /// `.env`.
+    DotEnv,
+    /// Environment variables.
+    Variables,
+    /// `APP_JSON`.
+    InlineJson,
+    /// `--dotted.key=value`.
+    CommandLine,
+    /// A test's overrides, above every other source.
+    Overrides,
+}
+
+#[derive(Clone)]
+pub(crate) struct Environment {
+    /// Strongest first.
+    sources: Vec<(Rank, Arc<Source>)>,
+    pub profiles: Profiles,
+    pub secrets: Secrets,
+    /// The squashed keys that beans declare to be secret.
+    declared_secrets: HashSet<String>,
+    seed: random::Seed,
+}
+
+impl Environment {
+    pub fn new(secrets: Secrets) -> Self {
+        Self {
+            sources: vec![(Rank::Random, Arc::new(Source::new("random", Kind::Random)))],
+            profiles: Profiles::default(),
+            secrets,
+            declared_secrets: HashSet::new(),
+            seed: random::Seed::new(),
+        }
+    }
+
+    /// Adds a source as the strongest of its rank.
+    pub fn add(&mut self, rank: Rank, source: impl Into<Arc<Source>>) {
+        let at = self.sources.partition_point(|(other, _)| *other > rank);
+        self.sources.insert(at, (rank, source.into()));
+    }
+
+    /// An environment variable by its exact name, from the process or else `.env`.
+    pub fn variable(&self, name: &str) -> Option<&Property> {
+        let cursor = self.trusted().root().only(|source| source.kind == Kind::Variables);
+        let mut values = cursor
+            .at(&Key::of_variable(name))
+            .values()
+            .collect::<Vec<_>>()
+            .into_iter();
+        values
+            .find(|found| found.property.name == name)
+            .map(|found| found.property)
+    }
+}

@@ -1,0 +1,119 @@
+//! An application's files and their text encodings.
+
+mod encoding;
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::diagnostics::{Problem, TextFile, display_path, io_reason, nearest};
+
+const MAX_TEXT_MIB: u64 = 16;
+const MAX_IMPORT_DEPTH: usize = 64;
+
+/// Reads a text file in whichever encoding and line ending it was saved.
+pub(crate) fn read_text(path: &Path) -> Result<Arc<TextFile>, Problem> {
+    let text = encoding::decode(&read(path, MAX_TEXT_MIB)?).map_err(|reason| {
+        Problem::error("encoding", format!("{} {reason}", display_path(path))).fix("save it as UTF-8 text")
+    })?;
+    Ok(TextFile::new(path, text))
+}
+
+/// Reads a regular file of at most `max_mib` mebibytes.
+pub(crate) fn read(path: &Path, max_mib: u64) -> Result<Vec<u8>, Problem> {
+    let unreadable = |error| unreadable(path, &error);
+    let metadata = fs::metadata(path).map_err(unreadable)?;
+    // Opening a pipe or a device could wait for ever.
+    if !metadata.is_file() {
+        return Err(unreadable(io::Error::other("it is not a regular file")));
+    }
+    let limit = max_mib << 20;
+    let mut bytes = Vec::new();
+    if metadata.len() <= limit {
+        bytes.reserve(metadata.len() as usize);
+        let file = File::open(path).map_err(unreadable)?;
+        file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    }
+    if metadata.len().max(bytes.len() as u64) > limit {
+        let message = format!("{} is larger than the limit of {max_mib} MiB", display_path(path));
+        return Err(Problem::error("too-large", message).fix("check that this is the right file"));
+    }
+    Ok(bytes)
+}
+
+/// A folder's entries in the order of their names, without hidden ones.
+pub(crate) fn list(folder: &Path) -> Result<Vec<PathBuf>, Problem> {
+    let unreadable = |error| unreadable(folder, &error);
+    let mut paths = Vec::new();
+    for entry in fs::read_dir(or_current(folder)).map_err(unreadable)? {
+        let name = entry.map_err(unreadable)?.file_name();
+        if !name.as_encoded_bytes().starts_with(b".") {
+            paths.push(folder.join(name));
+        }
+    }
+    paths.sort();
+    Ok(paths)
+}
+
+/// One name for a file or folder however it was reached, if it exists.
+pub(crate) fn identity(path: &Path) -> Option<PathBuf> {
+    fs::canonicalize(or_current(path)).ok()
+}
+
+/// Checks that the last file of `chain`, each of which imports the next, may import `path`.
+pub(crate) fn refuse_import_loop(chain: &[PathBuf], path: &Path) -> Result<(), Problem> {
+    if chain.len() > MAX_IMPORT_DEPTH {
+        let message = format!("imports are nested more than {MAX_IMPORT_DEPTH} deep");
+        return Err(Problem::error("too-deep", message).fix("import the files from one place"));
+    }
+    let Some(first) = chain.iter().position(|importer| identity(importer) == identity(path)) else {
+        return Ok(());
+    };
+    let files: Vec<_> = chain[first..]
+        .iter()
+        .chain([&chain[first]])
+        .map(|path| display_path(path))
+        .collect();
+    let message = format!("imports form a loop: {}", files.join(" → "));
+    Err(Problem::error("import-loop", message).fix("remove one of these imports"))
+}
+
+/// The parent of a bare file name is the empty path, which the system does not accept.
+pub(crate) fn or_current(folder: &Path) -> &Path {
+    if folder.as_os_str().is_empty() {
+        Path::new(".")
+    } else {
+        folder
+    }
+}
+
+pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Problem {
+    let shown = display_path(path);
+    if error.kind() != io::ErrorKind::NotFound {
+        return Problem::error("unreadable", format!("cannot read {shown}: {}", io_reason(error)))
+            .fix("check the path and its permissions");
+    }
+    let problem = Problem::error("not-found", format!("{shown} does not exist"));
+    if cfg!(unix) && shown.contains(|c: char| c == '\\' || c.is_control()) {
+        return problem.fix("write the path with forward slashes");
+    }
+    match similar_neighbour(path) {
+        Some(similar) => problem.fix(format!("did you mean {}?", display_path(&similar))),
+        None => problem.fix("correct the path; it is relative to the file that holds it"),
+    }
+}
+
+fn similar_neighbour(path: &Path) -> Option<PathBuf> {
+    let entries = fs::read_dir(or_current(path.parent()?)).ok()?;
+    let names: Vec<String> = entries
+        .filter_map(|entry| entry.ok()?.file_name().into_string().ok())
+        .collect();
+    let name = path.file_name()?.to_str()?;
+    let same_kind = names.iter().map(String::as_str);
+    let same_kind = same_kind.filter(|other| Path::new(other).extension() == path.extension());
+    let stems = same_kind.filter_map(|other| Path::new(other).file_stem()?.to_str());
+    let stem = path.file_stem()?.to_str()?;
+    let similar = nearest(stem, stems).filter(|similar| *similar != stem)?;
+    Some(path.with_file_name(name.replacen(stem, similar, 1)))
+}

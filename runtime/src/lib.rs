@@ -1,0 +1,53 @@
+//! Spring Boot for WebAssembly components: wires components by their WIT types, configures them,
+//! runs their lifecycle and serves them.
+//!
+//! Start with [`Application::builder`]. Arguments and results are JSON, as [`serde_json`] has it.
+
+#![warn(missing_docs)]
+
+// Each module uses only those after it in this list.
+mod cli;
+
+mod project;
+
+mod application;
+
+mod starters;
+
+mod context;
+
+mod plan;
+
+mod sandbox;
+
+mod environment;
+
+mod files;
+
+mod diagnostics;
+
+#[cfg(test)]
+mod generated;
+
+use std::path::Path;
+use std::sync::Arc;
+
+pub use application::{Application, Bootstrap, Builder, Initializer, RunListener};
+/// For implementing the traits that have async functions.
+pub use async_trait::async_trait;
+#[doc(hidden)]
+pub use cli::main;
+pub use context::{
+    BeanPostProcessor, Call, Condition, DefinitionPostProcessor, Event, Extensions, Failure, Interceptor, NewInstance,
+    RegistryPostProcessor, Reply, Scope, Step, Treatment,
+};
+pub use diagnostics::{BoxError, Error};
+pub use environment::{EnvironmentPostProcessor, Order, Properties, Rank};
+pub use plan::{BeanDefinition, Definitions, Verdict};
+
+impl Application {
+    /// Begins an application from its manifest, or from the folder that holds its `app.toml`.
+    pub fn builder(manifest: impl AsRef<Path>) -> Builder {
+        Builder::new(manifest.as_ref(), Arc::new(project::Projects))
+    }
+}

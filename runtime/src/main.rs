@@ -1,0 +1,5 @@
+//! The `wasmboot` command.
+
+fn main() -> std::process::ExitCode {
+    wasmboot::main()
+}

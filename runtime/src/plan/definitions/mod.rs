@@ -1,0 +1,27 @@
+//! Where definitions come from, and how their layers of settings become one.
+
+mod changes;
+mod declaration;
+mod definition;
+mod functions;
+mod manifests;
+mod protected;
+mod provided;
+mod reader;
+mod registry;
+mod scanning;
+mod settings;
+mod sources;
+
+pub(crate) use changes::Change;
+pub use changes::{BeanDefinition, Definitions};
+pub(crate) use definition::{Body, Definition, Scope};
+pub(crate) use functions::find_function;
+pub(super) use manifests::Starter;
+#[cfg(test)]
+pub(crate) use manifests::StarterSettings;
+pub(crate) use registry::{Registry, Resolved, Surroundings};
+pub(crate) use scanning::ScanSettings;
+pub(super) use settings::WireSettings;
+pub(crate) use settings::{BeanSettings, FunctionSettings, ListenSettings};
+pub(crate) use sources::{SourceBuilder, SourceRequest};

@@ -1,0 +1,333 @@
+//! Reads one declaration, in stages: its settings, then its component, then what depends on others.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::declaration::{Declaration, check_name};
+use super::sources::Sources;
+use super::{BeanSettings, Body, Definition, Scope, SourceRequest, Surroundings, functions, protected, provided};
+use crate::diagnostics::{Place, Problem, Problems, TextFile, display_path, nearest, quoted_list};
+use crate::environment::{BeanConfig, BeanNames, Cursor, Environment, Key, Located, Reach, Source, View, uniform};
+use crate::plan::interfaces;
+use crate::sandbox::Grants;
+
+pub(super) struct Reader<'a> {
+    pub declaration: &'a Declaration,
+    /// Its parent, its parent's parent, and so on.
+    ancestors: Vec<&'a Declaration>,
+    metadata: Option<Source>,
+    pub settings: BeanSettings,
+    pub reach: Arc<Reach>,
+    /// A bean wrote some of its conditions, so they see only what the bean may read.
+    pub has_supplied_conditions: bool,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(
+        declaration: &'a Declaration,
+        by_name: &HashMap<&str, &'a Declaration>,
+        names: &Arc<BeanNames>,
+        view: View<'_>,
+        problems: &mut Problems,
+    ) -> Result<Self, Problem> {
+        let mut reader = Self {
+            declaration,
+            ancestors: ancestors(declaration, by_name, view, problems)?,
+            metadata: None,
+            settings: BeanSettings::default(),
+            reach: Arc::new(Reach {
+                bean: declaration.reads_as.clone().unwrap_or_else(|| declaration.name.clone()),
+                granted: Vec::new(),
+                names: names.clone(),
+            }),
+            has_supplied_conditions: false,
+        };
+        reader.bind(view, problems)?;
+        let granted = reader
+            .settings
+            .allow
+            .config
+            .iter()
+            .map(|prefix| Key::parse(prefix.trim_end_matches(['*', '.'])));
+        reader.reach = Arc::new(Reach {
+            bean: reader.reach.bean.clone(),
+            granted: granted.filter(|prefix| !prefix.elements().is_empty()).collect(),
+            names: names.clone(),
+        });
+        Ok(reader)
+    }
+
+    fn layers(&self) -> impl Iterator<Item = &'a Declaration> {
+        std::iter::once(self.declaration).chain(self.ancestors.clone())
+    }
+
+    fn cursor<'v>(&'v self, view: View<'v>, with_supplied: bool) -> Cursor<'v> {
+        let own = self.declaration.cursor(view, with_supplied);
+        let inherited = self
+            .ancestors
+            .iter()
+            .fold(own, |cursor, parent| cursor.over(parent.cursor(view, with_supplied)));
+        let metadata = self.metadata.iter().filter(|_| with_supplied);
+        metadata.fold(inherited, |cursor, metadata| cursor.over(metadata.at("")))
+    }
+
+    fn bind(&mut self, view: View<'_>, problems: &mut Problems) -> Result<(), Problem> {
+        let name = &self.declaration.name;
+        let mut settings: BeanSettings = view.bind(&self.cursor(view, true), problems);
+        if !self.ancestors.is_empty() {
+            let own = self.declaration.cursor(view, true);
+            settings.is_abstract = view.bind(&own.child("abstract"), problems);
+            settings.aliases = view.bind(&own.child("aliases"), problems);
+        }
+        let edits = self
+            .layers()
+            .flat_map(|layer| &layer.edits)
+            .filter(|(_, is_supplied)| *is_supplied);
+        let supplied: Vec<&Source> = edits.map(|(edit, _)| &**edit).chain(&self.metadata).collect();
+        if !supplied.is_empty() {
+            let granted = view.bind(&self.cursor(view, false), &mut Problems::default());
+            if let Some(key) = protected::raised_limit(&settings, &granted) {
+                let place = self
+                    .cursor(view, true)
+                    .at(&Key::parse(key))
+                    .value()
+                    .map(|found| found.property.place.clone());
+                let who = place.as_ref().map_or("a bean".to_owned(), Place::to_string);
+                return Err(Problem::error(
+                    "refused",
+                    format!("{who} raises `{key}` of `{name}`, which only a manifest may"),
+                )
+                .at(&place)
+                .fix(format!("set `{key}` in [beans.{name}], if you want it")));
+            }
+        }
+        self.has_supplied_conditions = supplied.iter().any(|layer| layer.at("when").exists());
+        problems.extend(
+            settings
+                .aliases
+                .iter()
+                .filter_map(|alias| Some(check_name(alias).err()?.at(&alias.place))),
+        );
+        self.settings = settings;
+        Ok(())
+    }
+
+    /// Its sources, each with its name in `sources`.
+    pub fn requests(&self) -> Vec<(&str, &Located<PathBuf>, SourceRequest)> {
+        let settings = &self.settings;
+        let command = settings.build.as_ref().map(|build| {
+            (
+                build.value.clone(),
+                build
+                    .place
+                    .as_ref()
+                    .map(Place::folder)
+                    .unwrap_or("".as_ref())
+                    .to_owned(),
+            )
+        });
+        let sources: Vec<_> = match &settings.factory {
+            Some(_) => settings
+                .sources
+                .iter()
+                .map(|(label, path)| (label.as_str(), path))
+                .collect(),
+            None => settings.source.iter().map(|path| ("", path)).collect(),
+        };
+        let request = |path: &Located<PathBuf>| SourceRequest {
+            path: path.resolved(),
+            command: command.clone(),
+        };
+        sources
+            .into_iter()
+            .map(|(label, path)| (label, path, request(path)))
+            .collect()
+    }
+
+    /// Reads its components and their metadata. The definition still lacks what `finish` adds.
+    pub fn define(
+        &mut self,
+        sources: &Sources,
+        view: View<'_>,
+        around: &Surroundings,
+        problems: &mut Problems,
+    ) -> Result<Definition, Problem> {
+        self.check_kind()?;
+        let name = &self.declaration.name;
+        let mut bodies = Vec::new();
+        for (label, path, request) in self.requests() {
+            bodies.push(Body {
+                label: label.to_owned(),
+                binary: sources.get(&request).map_err(|problem| problem.at(&path.place))?,
+                source: request.path,
+                init: Vec::new(),
+                destroy: Vec::new(),
+            });
+        }
+        if let ([body], None) = (bodies.as_slice(), &self.settings.factory) {
+            self.read_metadata(body, view, problems)?;
+        }
+        let settings = &self.settings;
+        for body in &mut bodies {
+            let world = &body.binary.world;
+            let mut callbacks = |function, named: &Option<Located<String>>| {
+                let standard = world.exported_function(interfaces::LIFECYCLE, function);
+                problems
+                    .keep(functions::callbacks(world, name, standard, named.as_ref()))
+                    .unwrap_or_default()
+            };
+            (body.init, body.destroy) = (
+                callbacks("init", &settings.init),
+                callbacks("destroy", &settings.destroy),
+            );
+        }
+        let mut definition = Definition {
+            name: name.as_str().into(),
+            place: self.declaration.place.clone(),
+            is_only_scanned: self.declaration.is_only_scanned,
+            settings: settings.clone(),
+            scope: Scope::Singleton,
+            is_lazy: settings.lazy.unwrap_or(around.is_lazy_by_default),
+            world: provided::common_to(&bodies),
+            bodies,
+            factory_bean: settings
+                .factory
+                .clone()
+                .filter(|factory| !around.factories.contains(factory)),
+            functions: HashMap::new(),
+            config: Arc::default(),
+            reach: self.reach.clone(),
+            grants: Arc::default(),
+        };
+        if let Some(scope) = problems.keep(scope(&definition, around)) {
+            definition.scope = scope;
+        }
+        Ok(definition)
+    }
+
+    fn check_kind(&self) -> Result<(), Problem> {
+        let (name, settings) = (&self.declaration.name, &self.settings);
+        let has_source = settings
+            .source
+            .as_ref()
+            .is_some_and(|path| !path.as_os_str().is_empty());
+        let (message, fix) = match (
+            settings.factory.is_some(),
+            settings.provides.is_empty(),
+            settings.sources.is_empty(),
+        ) {
+            (false, true, true) if has_source => return Ok(()),
+            (true, true, false) | (true, false, true) => return Ok(()),
+            (false, true, true) => (
+                "has no `source`",
+                "add source = \"path/to/component.wasm\", or a Cargo project's folder",
+            ),
+            (false, ..) => (
+                "has `provides` or `sources`, but no `factory`",
+                "add `factory`, or use `source` alone",
+            ),
+            (true, ..) => (
+                "has a `factory`, so it needs one of `provides` and `sources`",
+                "name the interface to implement, or the components to choose from",
+            ),
+        };
+        Err(Problem::error("no-source", format!("`{name}` {message}")).fix(fix))
+    }
+
+    fn read_metadata(&mut self, body: &Body, view: View<'_>, problems: &mut Problems) -> Result<(), Problem> {
+        let Some(text) = &body.binary.world.metadata else {
+            return Ok(());
+        };
+        let file = TextFile::new(format!("{} (metadata)", display_path(&body.binary.path)), text.clone());
+        let mut metadata = Source::of_manifest(&file, problems);
+        protected::refuse_protected_keys(&metadata, &format!("the metadata of `{}`", self.declaration.name))?;
+        metadata.supplier = Some(self.reach.clone());
+        self.metadata = Some(metadata);
+        self.bind(view, problems)
+    }
+
+    /// Adds what is worth checking only for a bean that exists.
+    pub fn finish(&self, definition: &mut Definition, environment: &Environment, problems: &mut Problems) {
+        let (view, name) = (environment.trusted(), &self.declaration.name);
+        let cursor = self.cursor(view, true);
+        // Nothing is known of an interface that no bean imports, so its functions cannot be checked.
+        if !definition.bodies.is_empty() || !definition.world.exports.is_empty() {
+            definition.functions = functions::read(view, &cursor.child("functions"), &definition.world, name, problems);
+        }
+        definition.config = BeanConfig::read(
+            environment.all(),
+            cursor.child("config"),
+            &self.reach,
+            &self.settings.settings,
+            problems,
+        )
+        .into();
+        definition.grants = Grants::new(name, &self.settings.allow, environment, problems).into();
+    }
+}
+
+fn ancestors<'a>(
+    declaration: &'a Declaration,
+    by_name: &HashMap<&str, &'a Declaration>,
+    view: View<'_>,
+    problems: &mut Problems,
+) -> Result<Vec<&'a Declaration>, Problem> {
+    let mut chain = vec![declaration];
+    loop {
+        let child = chain[chain.len() - 1];
+        let Some(name) = view.bind::<Option<Located<String>>>(&child.cursor(view, true).child("parent"), problems)
+        else {
+            return Ok(chain.split_off(1));
+        };
+        let Some(parent) = by_name.get(name.as_str()) else {
+            let fix = nearest(&name, by_name.keys().copied()).map_or("name another definition".to_owned(), |near| {
+                format!("did you mean `{near}`?")
+            });
+            let message = format!(
+                "`{}` has the parent `{}`, and there is no such definition",
+                child.name, name.value
+            );
+            return Err(Problem::error("no-such-bean", message).at(&name.place).fix(fix));
+        };
+        let is_loop = chain.iter().any(|known| known.name == parent.name);
+        chain.push(parent);
+        if is_loop {
+            let names: Vec<&str> = chain.iter().map(|declaration| declaration.name.as_str()).collect();
+            let problem = Problem::error("cycle", format!("parents form a cycle: {}", names.join(" → ")));
+            return Err(problem.at(&name.place).fix("remove one `parent`"));
+        }
+    }
+}
+
+fn scope(definition: &Definition, around: &Surroundings) -> Result<Scope, Problem> {
+    let Some(typed) = definition.settings.scope.as_ref().filter(|typed| !typed.is_empty()) else {
+        // An interceptor that is waiting in `proceed` is busy when a nested call needs it.
+        let is_interceptor = definition.exports(interfaces::INTERCEPTOR);
+        return Ok(if is_interceptor {
+            Scope::Pooled
+        } else {
+            Scope::Singleton
+        });
+    };
+    let known: Vec<Scope> = Scope::BUILT_IN
+        .into_iter()
+        .chain(around.scopes.iter().cloned().map(Scope::Custom))
+        .collect();
+    known
+        .iter()
+        .find(|scope| uniform(scope.name()) == uniform(typed))
+        .cloned()
+        .ok_or_else(|| {
+            let message = format!(
+                "`beans.{}.scope` must be one of {}, but is `{}`",
+                definition.name,
+                quoted_list(&known),
+                typed.value
+            );
+            let fix = nearest(typed, known.iter().map(Scope::name)).map_or("choose one of those".to_owned(), |near| {
+                format!("did you mean `{near}`?")
+            });
+            Problem::error("invalid-value", message).at(&typed.place).fix(fix)
+        })
+}

@@ -1,0 +1,82 @@
+//! `app.scan`: each component or project in a folder is a bean, named after it.
+
+use std::path::{Path, PathBuf};
+
+use globset::{Glob, GlobSet, GlobSetBuilder};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::SourceBuilder;
+use crate::diagnostics::{Problem, Problems, display_path};
+use crate::environment::Located;
+use crate::files;
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct ScanSettings {
+    /// The folder.
+    path: Located<PathBuf>,
+    /// Only the entries whose names match one of these patterns, such as `*-service`.
+    include: Vec<Located<String>>,
+    /// Not the entries whose names match one of these patterns.
+    exclude: Vec<Located<String>>,
+}
+
+impl ScanSettings {
+    /// Each bean's name and source, in the order of the names.
+    pub(super) fn scan(&self, builder: &dyn SourceBuilder, problems: &mut Problems) -> Vec<(String, PathBuf)> {
+        let (include, exclude) = (patterns(&self.include, problems), patterns(&self.exclude, problems));
+        let folder = self.path.resolved();
+        let Some(entries) = problems.keep(files::list(&folder).map_err(|problem| problem.at(&self.path.place))) else {
+            return Vec::new();
+        };
+        let mut found: Vec<_> = entries
+            .into_iter()
+            .filter_map(|path| Some((bean_name(&path, builder)?, path)))
+            .collect();
+        if found.is_empty() {
+            let problem = Problem::warning(
+                "nothing-scanned",
+                format!("{} holds no component or project", display_path(&folder)),
+            );
+            problems.push(
+                problem
+                    .at(&self.path.place)
+                    .fix("name the folder that holds the beans, not a bean itself"),
+            );
+        }
+        found.retain(|(name, path)| {
+            let matches =
+                |patterns: &GlobSet| patterns.is_match(name) || patterns.is_match(path.file_name().unwrap_or_default());
+            (self.include.is_empty() || matches(&include)) && !matches(&exclude)
+        });
+        found
+    }
+}
+
+fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {
+    let name = match path.is_dir() {
+        true => path.file_name().filter(|_| builder.is_project(path))?,
+        false => path.file_stem().filter(|_| {
+            path.extension()
+                .is_some_and(|ending| ending.eq_ignore_ascii_case("wasm"))
+        })?,
+    };
+    Some(name.to_string_lossy().into_owned())
+}
+
+fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
+    let mut set = GlobSetBuilder::new();
+    for text in texts {
+        let glob = Glob::new(text).map_err(|error| {
+            Problem::error(
+                "invalid-value",
+                format!("`{}` is not a pattern: {}", text.value, error.kind()),
+            )
+            .at(&text.place)
+            .fix("use `*`, `?`, `[a-z]` and `{a,b}`")
+        });
+        problems.keep(glob).map(|glob| set.add(glob));
+    }
+    set.build().unwrap_or_default()
+}

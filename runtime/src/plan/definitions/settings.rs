@@ -1,0 +1,202 @@
+//! The keys of `[beans.NAME]`.
+
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::environment::{DeclaredSetting, Duration, Flat, Located, ProfileExpression, Shorthand, Unbound};
+use crate::plan::conditions::When;
+use crate::sandbox::{AllowSettings, Limits};
+
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct BeanSettings {
+    /// A `.wasm` component, or the folder of a Cargo project, which is built when it is stale.
+    pub source: Option<Located<PathBuf>>,
+    /// A shell command that makes the `.wasm` in `source`. It runs when that is missing, or older
+    /// than another file in its folder.
+    pub build: Option<Located<String>>,
+    /// `singleton`, `pooled`, `prototype`, `request` or `application`. The default is `request` for
+    /// an HTTP handler, `pooled` for an interceptor, and otherwise `singleton`.
+    pub scope: Option<Located<String>>,
+    /// What the bean reads through `wasi:config/store`. Properties under its name override these.
+    pub config: Unbound,
+    /// The settings that the bean expects, which are checked at start.
+    pub settings: IndexMap<String, Located<DeclaredSetting>>,
+    /// Files that the bean supplies as property sources, just above the manifest.
+    pub properties: Vec<Located<PathBuf>>,
+    /// How an import is wired. A single value is a bean's name.
+    pub wire: IndexMap<String, Shorthand<Located<WireSettings>>>,
+    pub limits: Limits,
+    pub allow: AllowSettings,
+    pub pool: PoolSettings,
+    /// The path under which an HTTP handler is served. The default is `/`.
+    pub mount: Option<Located<String>>,
+    /// Whether it is made only when it is first needed. The default is `app.lazy-initialization`.
+    pub lazy: Option<bool>,
+    /// Beans that start before it and end after it, although it does not import them.
+    pub depends_on: Vec<Located<String>>,
+    /// Its other names.
+    pub aliases: Vec<Located<String>>,
+    /// Wins among several providers.
+    pub primary: bool,
+    /// Gives way to a single provider that is not a fallback.
+    pub fallback: bool,
+    /// The lowest wins among providers. Extensions and runners that have one come first.
+    pub priority: Option<i32>,
+    /// Its place among the providers of an `all` import, or among extensions and runners.
+    pub order: Option<i32>,
+    /// Labels that an import's `qualifier` can ask for.
+    pub qualifiers: Vec<String>,
+    /// If false, it is wired only where it is named.
+    pub autowire_candidate: bool,
+    /// If false, it is wired only where it is named or a qualifier asks for it.
+    pub default_candidate: bool,
+    /// A definition whose keys this one inherits, except `abstract` and `aliases`.
+    pub parent: Option<Located<String>>,
+    /// It is only a parent for others, not a bean.
+    #[serde(rename = "abstract")]
+    pub is_abstract: bool,
+    /// `infrastructure` lets it export `wasmboot:extension` interfaces.
+    pub role: Role,
+    /// A function without parameters to call on each new instance, after `lifecycle.init`.
+    pub init: Option<Located<String>>,
+    /// A function without parameters to call at each instance's end, after `lifecycle.destroy`.
+    pub destroy: Option<Located<String>>,
+    /// When a phased bean starts: lower is earlier, and stops later. The default is last.
+    pub phase: Option<i32>,
+    /// Whether a phased bean starts with the application, or only when an embedder starts it.
+    pub auto_start: bool,
+    /// The bean exists only if one of these profile expressions holds.
+    pub profile: Vec<ProfileExpression>,
+    pub when: When,
+    /// `stub`, or the bean that answers this one's calls or makes its instances.
+    pub factory: Option<Located<String>>,
+    /// The interfaces that its `factory` implements. Their types are those that other beans import.
+    pub provides: Vec<Located<String>>,
+    /// The components that its `factory` chooses from, by name.
+    pub sources: IndexMap<String, Located<PathBuf>>,
+    /// Settings for the function `NAME`, which may also be `interface.name` or `*`.
+    #[schemars(with = "IndexMap<String, FunctionSettings>")]
+    pub functions: Unbound,
+    /// Free keys and values, for extensions to read.
+    pub annotations: Flat<String>,
+}
+
+impl Default for BeanSettings {
+    fn default() -> Self {
+        Self {
+            source: None,
+            build: None,
+            scope: None,
+            config: Unbound,
+            settings: IndexMap::new(),
+            properties: Vec::new(),
+            wire: IndexMap::new(),
+            limits: Limits::default(),
+            allow: AllowSettings::default(),
+            pool: PoolSettings::default(),
+            mount: None,
+            lazy: None,
+            depends_on: Vec::new(),
+            aliases: Vec::new(),
+            primary: false,
+            fallback: false,
+            priority: None,
+            order: None,
+            qualifiers: Vec::new(),
+            autowire_candidate: true,
+            default_candidate: true,
+            parent: None,
+            is_abstract: false,
+            role: Role::Application,
+            init: None,
+            destroy: None,
+            phase: None,
+            auto_start: true,
+            profile: Vec::new(),
+            when: When::default(),
+            factory: None,
+            provides: Vec::new(),
+            sources: IndexMap::new(),
+            functions: Unbound,
+            annotations: Flat::default(),
+        }
+    }
+}
+
+impl BeanSettings {
+    pub fn is_infrastructure(&self) -> bool {
+        self.role == Role::Infrastructure
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[schemars(inline)]
+pub(crate) enum Role {
+    Application,
+    Infrastructure,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct WireSettings {
+    /// The provider's name or alias. `&name` is the factory of `name`.
+    pub bean: Option<String>,
+    /// Only beans with this qualifier, name or alias are candidates.
+    pub qualifier: Option<String>,
+    /// Whether it may have no provider. Calls then fail, and the guest can ask beforehand.
+    pub optional: bool,
+    /// Whether the provider need not start before this bean. Such an import forms no cycle.
+    pub lazy: bool,
+    /// Wires every candidate, for the guest to choose among.
+    pub all: bool,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct PoolSettings {
+    /// The most instances of a pooled bean. Further calls wait.
+    pub max: NonZeroU32,
+    /// How long an instance other than the last is kept unused.
+    pub idle: Duration,
+}
+
+impl Default for PoolSettings {
+    fn default() -> Self {
+        Self {
+            max: const { NonZeroU32::new(64).unwrap() },
+            idle: Duration::seconds(60),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct FunctionSettings {
+    /// Makes the function a listener. A single value is the event's name.
+    pub listen: Option<Located<Shorthand<ListenSettings>>>,
+    /// For a stub: the result, in WAVE.
+    pub returns: Option<Located<String>>,
+    /// For a stub: the call fails with this message.
+    pub fails: Option<String>,
+    /// Free keys and values, for interceptors and factories to read.
+    pub annotations: Flat<String>,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct ListenSettings {
+    /// The event's name. A `*` at its end stands for any ending.
+    pub event: String,
+    /// Its place among the event's listeners. The default is the bean's.
+    pub order: Option<i32>,
+    /// An expression over `event` (the payload) and `name` that must be true.
+    pub condition: Option<Located<String>>,
+    /// Delivers in the background, with at most this many events waiting.
+    pub queue: Option<NonZeroU32>,
+}

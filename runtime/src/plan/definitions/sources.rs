@@ -1,0 +1,61 @@
+//! From a definition's `source` to a component that has been read.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+
+use crate::diagnostics::Problem;
+use crate::files;
+use crate::sandbox::Binary;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct SourceRequest {
+    pub path: PathBuf,
+    /// The definition's `build`, and the folder to run it in.
+    pub command: Option<(String, PathBuf)>,
+}
+
+/// Makes components from projects. The tools for that live above this layer.
+pub(crate) trait SourceBuilder: Send + Sync {
+    fn is_project(&self, folder: &Path) -> bool;
+
+    /// The component of each source, built if it is stale. They come together, so that one run of
+    /// a compiler can build many.
+    fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>>;
+}
+
+/// Each source is built and read once, however many beans are made from it.
+#[derive(Default)]
+pub(super) struct Sources {
+    by_request: HashMap<SourceRequest, Result<Arc<Binary>, Problem>>,
+    by_file: HashMap<PathBuf, Arc<Binary>>,
+}
+
+impl Sources {
+    pub fn load(&mut self, requests: impl Iterator<Item = SourceRequest>, builder: &dyn SourceBuilder) {
+        let missing: IndexSet<_> = requests
+            .filter(|request| !self.by_request.contains_key(request))
+            .collect();
+        let built = builder.build(&missing.iter().collect::<Vec<_>>());
+        for (request, path) in missing.into_iter().zip(built) {
+            let binary = path.and_then(|path| self.read(&path));
+            self.by_request.insert(request, binary);
+        }
+    }
+
+    fn read(&mut self, path: &Path) -> Result<Arc<Binary>, Problem> {
+        let identity = files::identity(path).unwrap_or_else(|| path.to_owned());
+        if let Some(binary) = self.by_file.get(&identity) {
+            return Ok(binary.clone());
+        }
+        let binary = Arc::new(Binary::read(path)?);
+        self.by_file.insert(identity, binary.clone());
+        Ok(binary)
+    }
+
+    pub fn get(&self, request: &SourceRequest) -> Result<Arc<Binary>, Problem> {
+        self.by_request[request].clone()
+    }
+}

@@ -1,0 +1,74 @@
+//! Definitions, then conditions, then wiring, then order. Only `definitions` reads files; the rest
+//! takes data and gives data.
+
+mod conditions;
+mod contract;
+mod definitions;
+mod order;
+mod wiring;
+
+use std::sync::Arc;
+
+pub use conditions::Verdict;
+pub(crate) use conditions::{Expression, Outcome};
+pub(crate) use contract::interfaces;
+#[cfg(test)]
+pub(crate) use definitions::StarterSettings;
+pub use definitions::{BeanDefinition, Definitions};
+pub(crate) use definitions::{
+    BeanSettings, Body, Change, Definition, ListenSettings, Registry, Resolved, ScanSettings, Scope, SourceBuilder,
+    SourceRequest, Surroundings, find_function,
+};
+pub(crate) use wiring::{Provider, Wire, first_difference};
+
+use crate::diagnostics::Problems;
+use wiring::{Candidates, Wirer};
+
+/// What a set of definitions comes to.
+#[derive(Default)]
+pub(crate) struct Plan {
+    /// The context's own beans, then those that its parent shares. Everything else is an index here.
+    pub definitions: Vec<Arc<Definition>>,
+    /// The planned beans in the order they start.
+    pub beans: Vec<Planned>,
+}
+
+pub(crate) struct Planned {
+    pub bean: usize,
+    /// For each of its bodies, for each import.
+    pub wires: Vec<Arc<[Wire]>>,
+    pub depends_on: Vec<usize>,
+    /// Its factory, if that is a bean.
+    pub factory: Option<usize>,
+}
+
+pub(crate) struct Request<'a> {
+    pub resolved: &'a Resolved,
+    pub inherited: &'a [Arc<Definition>],
+    pub allows_cycles: bool,
+    /// The beans to plan, with all that they need, in the order to start them.
+    pub roots: &'a [usize],
+}
+
+impl Plan {
+    pub fn new(request: &Request<'_>, problems: &mut Problems) -> Self {
+        let own = &request.resolved.definitions;
+        let definitions: Vec<_> = own.iter().chain(request.inherited).cloned().collect();
+        let candidates = Candidates::new(&definitions, request.resolved, problems);
+        let mut wirer = Wirer::new(&candidates);
+        let beans = order::sort(&mut wirer, request, problems);
+        for planned in &beans {
+            contract::check(&definitions[planned.bean], problems);
+        }
+        Self { beans, definitions }
+    }
+}
+
+impl Planned {
+    /// Every bean that it can call.
+    pub fn providers(&self) -> impl Iterator<Item = usize> {
+        let wires = self.wires.iter().flat_map(|wires| wires.iter());
+        let providers = wires.flat_map(|wire| wire.providers().iter().chain(wire.alternatives()));
+        providers.map(|provider| provider.bean)
+    }
+}

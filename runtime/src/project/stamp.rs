@@ -1,0 +1,75 @@
+//! Remembers what a project's component was built from, so that a fresh one needs no run of Cargo.
+
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use crate::sandbox::cache_folder;
+
+/// The variables that change what Cargo builds, or where.
+const VARIABLES: [&str; 4] = ["CARGO_TARGET_DIR", "CARGO_BUILD_TARGET_DIR", "RUSTFLAGS", "RUSTC"];
+
+/// A file's time and size. `None` is a file that must stay absent.
+type State = Option<(SystemTime, u64)>;
+
+#[derive(Serialize, Deserialize)]
+struct Stamp {
+    component: PathBuf,
+    inputs: Vec<(PathBuf, State)>,
+}
+
+fn state(path: &Path) -> State {
+    let metadata = path.metadata().ok()?;
+    Some((metadata.modified().ok()?, metadata.len()))
+}
+
+fn stamp_path(project: &Path) -> Option<PathBuf> {
+    let mut key = blake3::Hasher::new();
+    key.update(project.as_os_str().as_encoded_bytes());
+    for name in VARIABLES {
+        key.update(b"\0")
+            .update(std::env::var_os(name).unwrap_or_default().as_encoded_bytes());
+    }
+    Some(cache_folder()?.join("builds").join(format!("{}.json", key.finalize())))
+}
+
+/// The project's component, if nothing that it was built from has changed.
+pub(super) fn fresh_component(project: &Path) -> Option<PathBuf> {
+    let stamp: Stamp = serde_json::from_slice(&fs::read(stamp_path(project)?).ok()?).ok()?;
+    let is_fresh = stamp.component.is_file() && stamp.inputs.iter().all(|(path, known)| state(path) == *known);
+    is_fresh.then_some(stamp.component)
+}
+
+/// Without a stamp Cargo is simply asked again, so a failure here does no harm.
+pub(super) fn record(project: &Path, component: &Path, inputs: Vec<PathBuf>, build_began: SystemTime) -> Option<()> {
+    let mut inputs: Vec<_> = inputs
+        .into_iter()
+        .map(|path| (state(&path), path))
+        .map(|(state, path)| (path, state))
+        .collect();
+    // A source that was saved during the build may not be in it. What Cargo itself wrote is.
+    let is_generated = |path: &Path| {
+        path.ends_with("Cargo.lock")
+            || component
+                .ancestors()
+                .nth(3)
+                .is_some_and(|target| path.starts_with(target))
+    };
+    if inputs
+        .iter()
+        .any(|(path, state)| state.is_some_and(|(time, _)| time > build_began) && !is_generated(path))
+    {
+        return None;
+    }
+    // Another project may build into the same file.
+    inputs.push((component.to_owned(), state(component)));
+    let (path, component) = (stamp_path(project)?, component.to_owned());
+    fs::create_dir_all(path.parent()?).ok()?;
+    let mut file = tempfile::NamedTempFile::new_in(path.parent()?).ok()?;
+    file.write_all(&serde_json::to_vec(&Stamp { component, inputs }).ok()?)
+        .ok()?;
+    file.persist(path).ok().map(drop)
+}

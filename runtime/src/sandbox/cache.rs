@@ -1,0 +1,137 @@
+//! Compiled components on disk.
+//!
+//! wasmtime runs precompiled code without checking it. So an entry is loaded only from a folder
+//! that nobody else can write to, and only if it ends in the checksum of its name and contents.
+//! Entries are written under another name and then renamed, so a reader never sees half of one.
+
+use std::fs::{self, File};
+use std::hash::{Hash, Hasher};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use wasmtime::Engine;
+use wasmtime::component::Component;
+
+use crate::diagnostics::{display_path, io_reason};
+
+const DAY: Duration = Duration::from_secs(24 * 3600);
+const KEPT_UNUSED: Duration = DAY.saturating_mul(30);
+
+/// Where this installation keeps what it can make again.
+pub(crate) fn cache_folder() -> Option<PathBuf> {
+    let variable = |name| {
+        std::env::var_os(name)
+            .filter(|value| !value.is_empty())
+            .map(PathBuf::from)
+    };
+    let usual = || variable("XDG_CACHE_HOME").or_else(|| Some(std::env::home_dir()?.join(".cache")));
+    variable("WASMBOOT_CACHE_DIR").or_else(|| Some(usual()?.join("wasmboot")))
+}
+
+pub(super) struct Cache {
+    folder: PathBuf,
+    /// Differs between engines whose code is not interchangeable.
+    engine: u64,
+}
+
+impl Cache {
+    /// Without a cache everything still works, only more slowly.
+    pub fn open(folder: Option<PathBuf>, engine: &Engine) -> Option<Self> {
+        let folder = folder?.join("components");
+        if let Err(error) = make_private_folder(&folder) {
+            warn(&folder, &error);
+            return None;
+        }
+        let mut hasher = std::hash::DefaultHasher::new();
+        engine.precompile_compatibility_hash().hash(&mut hasher);
+        Some(Self {
+            folder,
+            engine: hasher.finish(),
+        })
+    }
+
+    fn entry(&self, digest: &blake3::Hash) -> (PathBuf, blake3::Hasher) {
+        let name = format!("{digest}-{:016x}.cwasm", self.engine);
+        let mut checksum = blake3::Hasher::new();
+        checksum.update(name.as_bytes());
+        (self.folder.join(name), checksum)
+    }
+
+    pub fn load(&self, engine: &Engine, digest: &blake3::Hash) -> Option<Component> {
+        let (path, checksum) = self.entry(digest);
+        let file = File::open(&path).ok()?;
+        if !is_whole(&file, checksum).unwrap_or(false) {
+            tracing::warn!("{} is damaged, so its component is compiled again", display_path(&path));
+            return None;
+        }
+        if age(&path).is_some_and(|age| age > DAY) {
+            _ = file.set_modified(SystemTime::now());
+        }
+        // SAFETY: the checksum shows that this is what `store` wrote for this component and engine,
+        // and an entry is only ever replaced, never changed in place.
+        unsafe { Component::deserialize_file(engine, &path) }.ok()
+    }
+
+    pub fn store(&self, digest: &blake3::Hash, component: &Component) {
+        let (path, mut checksum) = self.entry(digest);
+        let mut write = || -> io::Result<()> {
+            let code = component.serialize().map_err(io::Error::other)?;
+            let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
+            file.write_all(&code)?;
+            file.write_all(checksum.update(&code).finalize().as_bytes())?;
+            file.persist(&path)?;
+            Ok(())
+        };
+        if let Err(error) = write() {
+            warn(&self.folder, &error);
+        }
+    }
+
+    pub fn remove_unused(&self) {
+        for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
+            let path = entry.path();
+            let is_abandoned = entry.file_name().as_encoded_bytes().starts_with(b".tmp");
+            let is_entry = path.extension().is_some_and(|ending| ending == "cwasm");
+            if age(&path).is_some_and(|age| (is_abandoned && age > DAY) || (is_entry && age > KEPT_UNUSED)) {
+                _ = fs::remove_file(path);
+            }
+        }
+    }
+}
+
+fn is_whole(mut file: &File, mut checksum: blake3::Hasher) -> io::Result<bool> {
+    let mut stored = [0; blake3::OUT_LEN];
+    let length = file.metadata()?.len().saturating_sub(stored.len() as u64);
+    checksum.update_reader(file.take(length))?;
+    file.read_exact(&mut stored)?;
+    Ok(checksum.finalize() == stored)
+}
+
+fn age(path: &Path) -> Option<Duration> {
+    path.metadata().ok()?.modified().ok()?.elapsed().ok()
+}
+
+#[cfg(unix)]
+fn make_private_folder(folder: &Path) -> io::Result<()> {
+    use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let metadata = folder.metadata()?;
+    if metadata.uid() != rustix::process::geteuid().as_raw() || metadata.mode() & 0o022 != 0 {
+        return Err(io::Error::other("another user can write to it"));
+    }
+    Ok(())
+}
+
+#[cfg(not(unix))]
+fn make_private_folder(folder: &Path) -> io::Result<()> {
+    fs::create_dir_all(folder)
+}
+
+fn warn(folder: &Path, error: &io::Error) {
+    tracing::warn!(
+        "cannot keep compiled components in {}: {}; set WASMBOOT_CACHE_DIR to a folder of your own",
+        display_path(folder),
+        io_reason(error)
+    );
+}

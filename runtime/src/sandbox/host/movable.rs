@@ -1,0 +1,60 @@
+//! The resources of WASI that can be handed from one bean to another.
+
+use wasmtime::component::{ResourceAny, ResourceType};
+use wasmtime::{Result, StoreContextMut};
+use wasmtime_wasi::p2::{DynInputStream, DynOutputStream};
+use wasmtime_wasi_http::FieldMap;
+use wasmtime_wasi_http::p2::types::{HostIncomingRequest, HostOutgoingRequest, HostResponseOutparam};
+
+use crate::sandbox::Resource;
+use crate::sandbox::state::State;
+
+/// A host object that has left one store's table for another's.
+pub(in crate::sandbox) trait Movable: Send {
+    fn put(self: Box<Self>, store: &mut StoreContextMut<'_, State>) -> Result<ResourceAny>;
+}
+
+impl<T: Send + 'static> Movable for Moving<T> {
+    fn put(self: Box<Self>, store: &mut StoreContextMut<'_, State>) -> Result<ResourceAny> {
+        store.data_mut().table.push(self.0)?.try_into_resource_any(store)
+    }
+}
+
+pub(super) struct Moving<T>(pub T);
+
+type Take = fn(&mut StoreContextMut<'_, State>, ResourceAny) -> Result<Option<Box<dyn Movable>>>;
+
+const MOVABLE: [(&str, &str, Take); 6] = [
+    ("wasi:io/streams", "input-stream", take::<DynInputStream>),
+    ("wasi:io/streams", "output-stream", take::<DynOutputStream>),
+    ("wasi:http/types", "fields", take::<FieldMap>),
+    ("wasi:http/types", "incoming-request", take::<HostIncomingRequest>),
+    ("wasi:http/types", "outgoing-request", take::<HostOutgoingRequest>),
+    ("wasi:http/types", "response-outparam", take::<HostResponseOutparam>),
+];
+
+fn take<T: Send + 'static>(
+    store: &mut StoreContextMut<'_, State>,
+    resource: ResourceAny,
+) -> Result<Option<Box<dyn Movable>>> {
+    if resource.ty() != ResourceType::host::<T>() {
+        return Ok(None);
+    }
+    let entry = resource.try_into_resource::<T>(&mut *store)?;
+    Ok(Some(Box::new(Moving(store.data_mut().table.delete(entry)?))))
+}
+
+pub(in crate::sandbox) fn take_movable(
+    store: &mut StoreContextMut<'_, State>,
+    resource: ResourceAny,
+) -> Result<Option<Box<dyn Movable>>> {
+    MOVABLE
+        .iter()
+        .find_map(|(_, _, take)| take(store, resource).transpose())
+        .transpose()
+}
+
+pub(crate) fn can_move_between_beans(resource: &Resource) -> bool {
+    let wanted = (resource.interface.unversioned(), resource.name.as_str());
+    MOVABLE.iter().any(|&(interface, name, _)| (interface, name) == wanted)
+}

@@ -1,0 +1,156 @@
+//! Sends a guest's HTTP requests, to the origins that it is granted. Redirects go back to the guest.
+
+use std::pin::Pin;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use http::{Request, Response};
+use http_body_util::{BodyExt, StreamBody};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::pki_types::ServerName;
+use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
+use wasmtime_wasi_http::{Error, RequestOptions, Result, WasiBody, WasiHttpHooks};
+
+use super::Origin;
+use crate::sandbox::Grants;
+
+/// The rest of an exchange, which ends when it is dropped.
+type Connection = Box<dyn Future<Output = Result<()>> + Send>;
+type Exchange = (Response<WasiBody>, Connection);
+
+#[derive(Clone)]
+pub(in crate::sandbox) struct Outbound {
+    bean: Arc<str>,
+    grants: Arc<Grants>,
+}
+
+impl WasiHttpHooks for Outbound {
+    fn send_request(
+        &mut self,
+        request: Request<WasiBody>,
+        options: Option<RequestOptions>,
+        _: Connection,
+    ) -> Box<dyn Future<Output = Result<Exchange>> + Send> {
+        Box::new(self.clone().send(request, options.unwrap_or_default()))
+    }
+}
+
+impl Outbound {
+    pub fn new(bean: Arc<str>, grants: Arc<Grants>) -> Self {
+        Self { bean, grants }
+    }
+
+    async fn send(self, request: Request<WasiBody>, options: RequestOptions) -> Result<Exchange> {
+        let target = Origin::of(request.uri()).ok_or(Error::HttpRequestUriInvalid)?;
+        let stream = within(options.connect_timeout, Error::ConnectionTimeout, self.connect(&target)).await?;
+        if !target.is_tls() {
+            return exchange(stream, request, options).await;
+        }
+        let name = ServerName::try_from(target.address().0.to_owned()).map_err(|_| Error::HttpRequestUriInvalid)?;
+        let handshake = async { TLS.connect(name, stream).await.map_err(tls_error) };
+        exchange(
+            within(options.connect_timeout, Error::ConnectionTimeout, handshake).await?,
+            request,
+            options,
+        )
+        .await
+    }
+
+    async fn connect(&self, target: &Origin) -> Result<TcpStream> {
+        let grants: Vec<&Origin> = self.grants.http.iter().filter(|grant| grant.covers(target)).collect();
+        if grants.is_empty() {
+            return Err(self.deny(target, "it is not granted", Error::HttpRequestDenied));
+        }
+        let resolved = tokio::net::lookup_host(target.address())
+            .await
+            .map_err(|_| Error::DestinationNotFound)?;
+        // The connection goes to the very addresses that were checked, so the name cannot change in between.
+        let allowed: Vec<_> = resolved
+            .filter(|at| grants.iter().any(|grant| grant.may_be_at(at.ip())))
+            .collect();
+        if allowed.is_empty() {
+            return Err(self.deny(
+                target,
+                "a wildcard does not cover private addresses",
+                Error::DestinationIpProhibited,
+            ));
+        }
+        TcpStream::connect(allowed.as_slice())
+            .await
+            .map_err(|error| match error.kind() {
+                std::io::ErrorKind::ConnectionRefused => Error::ConnectionRefused,
+                std::io::ErrorKind::TimedOut => Error::ConnectionTimeout,
+                _ => Error::DestinationUnavailable,
+            })
+    }
+
+    fn deny(&self, target: &Origin, reason: &str, error: Error) -> Error {
+        let bean = &*self.bean;
+        tracing::warn!(
+            bean,
+            "Denied a request to {target}: {reason}. To allow it, add to [beans.{bean}]: allow.http = [\"{target}\"]"
+        );
+        error
+    }
+}
+
+async fn exchange(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    mut request: Request<WasiBody>,
+    options: RequestOptions,
+) -> Result<Exchange> {
+    // The scheme and the host belong in the request line only when it goes to a proxy.
+    let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
+    *request.uri_mut() = path.parse().map_err(|_| Error::HttpRequestUriInvalid)?;
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    let connection = wasmtime_wasi::runtime::spawn(async { Ok(connection.await?) });
+    let response = async { Ok(sender.send_request(request).await?) };
+    let response = within(options.first_byte_timeout, Error::ConnectionReadTimeout, response).await?;
+    let response = response.map(|body| {
+        let frames = futures_util::stream::try_unfold(body, move |mut body| async move {
+            let frame = async { Ok(Pin::new(&mut body).frame().await.transpose()?) };
+            let frame = within(options.between_bytes_timeout, Error::ConnectionReadTimeout, frame).await?;
+            Ok(frame.map(|frame| (frame, body)))
+        });
+        StreamBody::new(frames).boxed_unsync()
+    });
+    Ok((response, Box::new(connection)))
+}
+
+async fn within<T>(limit: Option<Duration>, late: Error, work: impl Future<Output = Result<T>>) -> Result<T> {
+    match limit {
+        Some(limit) => tokio::time::timeout(limit, work).await.unwrap_or(Err(late)),
+        None => work.await,
+    }
+}
+
+/// Trusts what the system trusts, or what `SSL_CERT_FILE` and `SSL_CERT_DIR` name.
+static TLS: LazyLock<TlsConnector> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        tracing::warn!(
+            "This machine has no root certificates, so HTTPS requests fail. Install ca-certificates, or set SSL_CERT_FILE"
+        );
+    }
+    #[expect(
+        deprecated,
+        reason = "it lacks post-quantum key exchange, but builds in seconds where aws-lc takes minutes"
+    )]
+    let provider = rustls::crypto::ring::default_provider();
+    let builder = ClientConfig::builder_with_provider(Arc::new(provider));
+    let builder = builder
+        .with_safe_default_protocol_versions()
+        .expect("ring supports the default versions");
+    TlsConnector::from(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
+});
+
+fn tls_error(error: std::io::Error) -> Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(_)) => Error::TlsCertificateError,
+        _ => Error::TlsProtocolError,
+    }
+}

@@ -1,0 +1,137 @@
+//! A compiled component with its imports linked, ready to be instantiated.
+
+use std::sync::Arc;
+
+use wasmtime::component::{Component, ComponentExportIndex, InstancePre, LinkerInstance, ResourceAny, ResourceType};
+use wasmtime::{AsContextMut, Result, StoreContextMut};
+
+use super::epochs::Ticker;
+use super::state::State;
+use super::types::Layout;
+use super::values::{Lent, Lifted, Lowered, attach, detach};
+use super::{Binary, FunctionId, Port, Proxy, Sandbox, Signature};
+use crate::diagnostics::{Problem, display_path};
+
+/// An import only knows its own number and asks the running call where it leads. So one program
+/// serves every bean that is made from the component.
+pub(crate) struct Program {
+    pub(super) linked: InstancePre<State>,
+    pub(super) ticker: Arc<Ticker>,
+    /// By port, then by function.
+    pub(super) exports: Vec<Vec<Option<ComponentExportIndex>>>,
+}
+
+impl Sandbox {
+    /// `forwarded` says for each import whether its calls leave the sandbox, rather than being
+    /// answered by the host's WASI.
+    pub fn link(&self, binary: &Binary, forwarded: &[bool]) -> Result<Program, Problem> {
+        let component = self.component(binary)?;
+        let link = || -> Result<InstancePre<State>> {
+            let mut linker = self.linker.clone();
+            linker.allow_shadowing(true);
+            for (index, port) in binary
+                .world
+                .imports
+                .iter()
+                .enumerate()
+                .filter(|(index, _)| forwarded[*index])
+            {
+                match port.is_bare {
+                    true => forward_port(linker.root(), index, port)?,
+                    false => forward_port(linker.instance(port.name.as_str())?, index, port)?,
+                }
+            }
+            linker.instantiate_pre(&component)
+        };
+        let linked = link().map_err(|error| {
+            let message = format!(
+                "{} imports something that differs from what the host offers",
+                display_path(&binary.path)
+            );
+            Problem::error("type-mismatch", message)
+                .note(format!("{error:#}"))
+                .fix("build it against the standard WIT of WASI 0.2, without unstable features")
+        })?;
+        Ok(Program {
+            linked,
+            ticker: self.ticker.clone(),
+            exports: binary
+                .world
+                .exports
+                .iter()
+                .map(|port| export_indexes(&component, port))
+                .collect(),
+        })
+    }
+}
+
+fn export_indexes(component: &Component, port: &Port) -> Vec<Option<ComponentExportIndex>> {
+    let parent = component
+        .get_export_index(None, port.name.as_str())
+        .filter(|_| !port.is_bare);
+    let functions = port.functions.keys();
+    functions
+        .map(|name| component.get_export_index(parent.as_ref(), name.as_str()))
+        .collect()
+}
+
+fn forward_port(mut linker: LinkerInstance<'_, State>, index: usize, port: &Port) -> Result<()> {
+    for name in &port.resources {
+        linker.resource_async(name, ResourceType::host::<Proxy>(), |mut store, entry| {
+            Box::new(async move {
+                let proxy = store
+                    .data_mut()
+                    .table
+                    .delete(wasmtime::component::Resource::<Proxy>::new_own(entry))?;
+                store.data().outside()?.clone().drop_handle(proxy).await;
+                Ok(())
+            })
+        })?;
+    }
+    for (function, (name, signature)) in port.functions.iter().enumerate() {
+        forward_function(&mut linker, name, FunctionId { port: index, function }, signature)?;
+    }
+    Ok(())
+}
+
+/// wasmtime wants the number of core values as a type, so there is one for each number.
+fn forward_function(
+    linker: &mut LinkerInstance<'_, State>,
+    name: &str,
+    id: FunctionId,
+    signature: &Signature,
+) -> Result<()> {
+    macro_rules! by_count {
+        ($($count:literal)*) => {
+            match (Layout::of_tuple(&signature.params).flat, signature.result.is_some()) {
+                $(($count, false) => forward::<$count, 0>(linker, name, id),
+                ($count, true) => forward::<$count, 1>(linker, name, id),)*
+                // More than that are passed in memory.
+                (_, false) => forward::<0, 0>(linker, name, id),
+                (_, true) => forward::<0, 1>(linker, name, id),
+            }
+        };
+    }
+    by_count!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16)
+}
+
+fn forward<const PARAMS: usize, const RESULTS: usize>(
+    linker: &mut LinkerInstance<'_, State>,
+    name: &str,
+    id: FunctionId,
+) -> Result<()> {
+    linker.func_wrap_async(name, move |store, arguments: Lifted<PARAMS>| {
+        Box::new(call_outside::<RESULTS>(store, id, arguments.0))
+    })
+}
+
+async fn call_outside<const RESULTS: usize>(
+    mut store: StoreContextMut<'_, State>,
+    id: FunctionId,
+    arguments: super::values::Image<ResourceAny>,
+) -> Result<Lowered<RESULTS>> {
+    let arguments = detach(&mut store, arguments)?;
+    let results = store.data().outside()?.clone().call_import(id, arguments).await?;
+    // Results cannot hold borrows, so nothing is lent.
+    attach(&mut store.as_context_mut(), results, &mut Lent::default()).map(Lowered)
+}

@@ -1,0 +1,126 @@
+//! What the host keeps for one instance, and how the instance reaches the rest of the application.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use wasmtime::component::ResourceTable;
+use wasmtime::{Result, format_err};
+use wasmtime_wasi::{FsPerms, WasiCtx, WasiCtxView, WasiView};
+use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
+
+use super::capacity::Seat;
+use super::host::{self, Outbound, Output};
+use super::limits::Limiter;
+use super::{FunctionId, Owner, Proxy, Setup, Values};
+use crate::diagnostics::{display_path, io_reason};
+use crate::environment::BeanConfig;
+
+const MAX_RANDOM_BYTES: u64 = 16 << 20;
+const MAX_HTTP_FIELDS_BYTES: usize = 64 << 10;
+
+pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// The application as one running call sees it.
+pub(crate) trait Outside: Send + Sync {
+    /// An error makes the guest trap.
+    fn call_import(self: Arc<Self>, function: FunctionId, arguments: Values) -> BoxFuture<'static, Result<Values>>;
+
+    fn drop_handle(self: Arc<Self>, proxy: Proxy) -> BoxFuture<'static, ()>;
+
+    /// The owner of the resources that this instance makes.
+    fn owner(&self) -> Arc<dyn Owner>;
+}
+
+pub(super) struct State {
+    /// Never used for another instance.
+    pub id: u64,
+    pub bean: Arc<str>,
+    pub config: Arc<BeanConfig>,
+    pub table: ResourceTable,
+    pub limiter: Limiter,
+    /// Set while a call runs.
+    pub outside: Option<Arc<dyn Outside>>,
+    wasi: WasiCtx,
+    http: WasiHttpCtx,
+    outbound: Outbound,
+    _seat: Seat,
+}
+
+impl State {
+    pub fn new(setup: &Setup) -> Result<Self, String> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let mut table = ResourceTable::new();
+        table.set_max_capacity(setup.limits.handles as usize);
+        let mut http = WasiHttpCtx::new();
+        http.set_field_size_limit(MAX_HTTP_FIELDS_BYTES);
+        Ok(Self {
+            _seat: Seat::take()?,
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            bean: setup.bean.clone(),
+            config: setup.config.clone(),
+            table,
+            limiter: Limiter::new(setup.limits.memory),
+            outside: None,
+            wasi: wasi(setup)?,
+            http,
+            outbound: Outbound::new(setup.bean.clone(), setup.grants.clone()),
+        })
+    }
+
+    pub fn outside(&self) -> Result<&Arc<dyn Outside>> {
+        self.outside.as_ref().ok_or_else(|| format_err!("no call is running"))
+    }
+}
+
+fn wasi(setup: &Setup) -> Result<WasiCtx, String> {
+    let mut wasi = WasiCtx::builder();
+    wasi.arg(&setup.bean)
+        .args(&setup.arguments)
+        .envs(&setup.grants.variables);
+    wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
+    wasi.max_random_size(MAX_RANDOM_BYTES);
+    wasi.stderr(Output::new(setup.bean.clone(), tracing::Level::WARN));
+    if setup.grants.stdio {
+        wasi.inherit_stdin().inherit_stdout();
+    } else {
+        wasi.stdout(Output::new(setup.bean.clone(), tracing::Level::INFO));
+    }
+    for folder in &setup.grants.folders {
+        let unusable = |reason: String| format!("its folder {} cannot be opened: {reason}", display_path(&folder.path));
+        let permissions = if folder.is_read_only {
+            FsPerms::ReadOnly
+        } else {
+            std::fs::create_dir_all(&folder.path).map_err(|error| unusable(io_reason(&error)))?;
+            FsPerms::ReadWrite
+        };
+        wasi.preopened_dir(&folder.path, &folder.seen_as, permissions)
+            .map_err(|error| unusable(error.to_string()))?;
+    }
+    Ok(wasi.build())
+}
+
+impl WasiView for State {
+    fn ctx(&mut self) -> WasiCtxView<'_> {
+        WasiCtxView {
+            ctx: &mut self.wasi,
+            table: &mut self.table,
+        }
+    }
+}
+
+impl WasiHttpView for State {
+    fn http(&mut self) -> WasiHttpCtxView<'_> {
+        WasiHttpCtxView {
+            ctx: &mut self.http,
+            table: &mut self.table,
+            hooks: &mut self.outbound,
+        }
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        host::abort_unfinished_bodies(&mut self.table);
+    }
+}

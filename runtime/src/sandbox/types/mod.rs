@@ -1,0 +1,145 @@
+//! A component's imports and exports as plain data, read without compiling it.
+
+mod inspect;
+mod layout;
+mod name;
+mod value_type;
+
+use indexmap::IndexMap;
+
+pub(crate) use layout::{Layout, offsets};
+pub(crate) use name::Name;
+pub(crate) use value_type::{Resource, Type};
+
+#[derive(Debug, Default)]
+pub(crate) struct World {
+    pub imports: Vec<Port>,
+    pub exports: Vec<Port>,
+    /// The text of its `wasmboot` custom sections, in which it asks for behaviour.
+    pub metadata: Option<String>,
+}
+
+/// An imported or exported interface, or a bare function.
+#[derive(Debug, Clone)]
+pub(crate) struct Port {
+    pub name: Name,
+    /// A bare function is the one function of its port, under the port's name.
+    pub is_bare: bool,
+    pub functions: IndexMap<String, Signature>,
+    /// The resources that it defines, as opposed to those that it takes from other interfaces.
+    pub resources: Vec<String>,
+}
+
+/// A function among a world's imports or among its exports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct FunctionId {
+    pub port: usize,
+    pub function: usize,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Signature {
+    pub names: Vec<String>,
+    pub params: Vec<Type>,
+    pub result: Option<Type>,
+    pub is_async: bool,
+}
+
+impl World {
+    /// The export of an interface in any version that is compatible with `name`.
+    pub fn export(&self, name: &Name) -> Option<usize> {
+        let compatible = self
+            .exports
+            .iter()
+            .enumerate()
+            .filter(|(_, port)| port.name.is_compatible(name));
+        let best = compatible.max_by_key(|(_, port)| (port.name == *name, port.name.version()));
+        best.map(|(index, _)| index)
+    }
+
+    pub fn exported_function(&self, interface: &str, function: &str) -> Option<FunctionId> {
+        let port = self.export(&Name::new(interface))?;
+        let function = self.exports[port].functions.get_index_of(function)?;
+        Some(FunctionId { port, function })
+    }
+
+    pub fn exported_functions(&self) -> impl Iterator<Item = FunctionId> {
+        let ports = self.exports.iter().enumerate();
+        ports.flat_map(|(port, export)| (0..export.functions.len()).map(move |function| FunctionId { port, function }))
+    }
+
+    /// The exported functions that a user means by `name`, `interface.name` or `*`.
+    pub fn select(&self, typed: &str) -> Vec<FunctionId> {
+        let fits = |id: &FunctionId| {
+            let (port, (name, _)) = (&self.exports[id.port], self.exported(*id));
+            let interface = typed
+                .strip_suffix(name)
+                .and_then(|start| start.strip_suffix(['.', '#']));
+            match interface {
+                Some(interface) => port.name.is_called(interface),
+                None => !port.is_plumbing() && (typed == name || typed == "*"),
+            }
+        };
+        self.exported_functions().filter(fits).collect()
+    }
+
+    /// `interface.name`, as a user would write it.
+    pub fn label(&self, id: FunctionId) -> String {
+        let (port, (name, _)) = (&self.exports[id.port], self.exported(id));
+        if port.is_bare {
+            name.to_owned()
+        } else {
+            format!("{}.{name}", port.name.short())
+        }
+    }
+
+    pub fn exported(&self, id: FunctionId) -> (&str, &Signature) {
+        self.exports[id.port].function(id.function)
+    }
+}
+
+impl Port {
+    /// An export that is there for the container or for a language's tooling, not for other beans.
+    pub fn is_plumbing(&self) -> bool {
+        let name = self.name.as_str();
+        name.starts_with("wasmboot:") || (name == "exports" && !self.is_bare)
+    }
+
+    pub fn function(&self, index: usize) -> (&str, &Signature) {
+        let (name, signature) = self.functions.get_index(index).expect("the index came from this port");
+        (name, signature)
+    }
+
+    /// Every resource that its functions mention, with whether it is borrowed there.
+    pub fn handles(&self) -> Vec<(&Resource, bool)> {
+        self.functions.values().flat_map(Signature::handles).collect()
+    }
+}
+
+impl Signature {
+    pub fn types(&self) -> impl Iterator<Item = &Type> {
+        self.params.iter().chain(&self.result)
+    }
+
+    pub fn results(&self) -> &[Type] {
+        self.result.as_slice()
+    }
+
+    pub fn handles(&self) -> Vec<(&Resource, bool)> {
+        self.types().flat_map(Type::handles).collect()
+    }
+}
+
+impl std::fmt::Display for Signature {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let params = self.names.iter().zip(&self.params);
+        let params: Vec<_> = params.map(|(name, ty)| format!("{name}: {ty}")).collect();
+        write!(
+            f,
+            "{}func({})",
+            if self.is_async { "async " } else { "" },
+            params.join(", ")
+        )?;
+        self.result.iter().try_for_each(|result| write!(f, " -> {result}"))
+    }
+}

@@ -1,0 +1,229 @@
+//! Copies a value between a guest and an image, walking its type.
+//!
+//! Nothing about the source is trusted: every pointer, length, discriminant and character is
+//! checked, and only the bytes that the type gives a meaning are copied.
+
+use wasmtime::component::__internal::wasmtime_environ::component::VariantInfo;
+use wasmtime::component::__internal::{CanonicalAbiInfo, ComponentTypes, InterfaceType as Ty};
+use wasmtime::{Result, ValRaw, bail, ensure, format_err};
+
+/// The memory that values are copied into.
+pub(super) trait Destination {
+    fn allocate(&mut self, align: u32, size: usize) -> Result<usize>;
+
+    fn write(&mut self, at: usize, bytes: &[u8]) -> Result<()>;
+
+    fn append(&mut self, align: u32, bytes: &[u8]) -> Result<usize> {
+        let at = self.allocate(align, bytes.len())?;
+        self.write(at, bytes)?;
+        Ok(at)
+    }
+
+    /// Copies a string out of `memory`, and gives its new pointer and length.
+    fn string(&mut self, memory: &[u8], pointer: u32, length: u32) -> Result<(usize, usize)>;
+
+    fn handle(&mut self, ty: Ty, index: u32) -> Result<u32>;
+}
+
+/// Where a value is: flattened into core values, or laid out in bytes.
+#[derive(Clone, Copy)]
+pub(super) enum From<'a> {
+    Slots(&'a [ValRaw]),
+    Bytes(&'a [u8]),
+}
+
+pub(super) enum To<'a> {
+    Slots(&'a mut [ValRaw]),
+    /// An offset in the destination.
+    Bytes(usize),
+}
+
+/// Where a part is within its whole, in both forms.
+#[derive(Clone, Copy, Default)]
+struct At {
+    offset: usize,
+    slot: usize,
+}
+
+pub(super) fn bytes_at(memory: &[u8], pointer: usize, size: usize, align: u32) -> Result<&[u8]> {
+    ensure!(pointer.is_multiple_of(align as usize), "a pointer is not aligned");
+    let bytes = memory.get(pointer..).and_then(|rest| rest.get(..size));
+    bytes.ok_or_else(|| format_err!("a pointer or a length is out of bounds"))
+}
+
+impl From<'_> {
+    fn read(self, at: At, size: usize) -> Result<u64> {
+        match self {
+            Self::Slots(slots) => {
+                let slot = slots.get(at.slot).ok_or_else(|| format_err!("too few core values"))?;
+                // The upper half of a 32-bit slot was never written, and must not be read.
+                Ok(match size {
+                    8 => slot.get_u64(),
+                    _ => u64::from(slot.get_u32()) & ((1 << (8 * size)) - 1),
+                })
+            }
+            Self::Bytes(bytes) => {
+                let mut word = [0; 8];
+                word[..size].copy_from_slice(bytes_at(bytes, at.offset, size, 1)?);
+                Ok(u64::from_le_bytes(word))
+            }
+        }
+    }
+}
+
+pub(super) struct Copier<'a, D> {
+    pub types: &'a ComponentTypes,
+    /// What the source's pointers point into.
+    pub memory: &'a [u8],
+    pub destination: D,
+}
+
+impl<D: Destination> Copier<'_, D> {
+    pub fn copy(&mut self, ty: Ty, from: From<'_>, mut to: To<'_>) -> Result<()> {
+        self.value(ty, from, &mut to, At::default())
+    }
+
+    fn write(&mut self, to: &mut To<'_>, at: At, size: usize, bits: u64) -> Result<()> {
+        match to {
+            To::Bytes(start) => self.destination.write(*start + at.offset, &bits.to_le_bytes()[..size]),
+            To::Slots(slots) => {
+                // Zero-extended bits are right for every core type that a variant may join this into.
+                *slots
+                    .get_mut(at.slot)
+                    .ok_or_else(|| format_err!("too many core values"))? = ValRaw::u64(bits);
+                Ok(())
+            }
+        }
+    }
+
+    fn value(&mut self, ty: Ty, from: From<'_>, to: &mut To<'_>, at: At) -> Result<()> {
+        let types = self.types;
+        match ty {
+            Ty::Record(i) => self.fields(types[i].fields.iter().map(|field| field.ty), from, to, at),
+            Ty::Tuple(i) => self.fields(types[i].types.iter().copied(), from, to, at),
+            Ty::FixedLengthList(i) => {
+                let items = std::iter::repeat_n(types[i].element, types[i].size as usize);
+                self.fields(items, from, to, at)
+            }
+            Ty::Variant(i) => {
+                let payload = |case| types[i].cases.get_index(case).map(|(_, payload)| *payload);
+                self.case(&types[i].info, payload, from, to, at)
+            }
+            Ty::Enum(i) => self.case(
+                &types[i].info,
+                |case| (case < types[i].names.len()).then_some(None),
+                from,
+                to,
+                at,
+            ),
+            Ty::Option(i) => self.case(
+                &types[i].info,
+                |case| [None, Some(types[i].ty)].get(case).copied(),
+                from,
+                to,
+                at,
+            ),
+            Ty::Result(i) => self.case(
+                &types[i].info,
+                |case| [types[i].ok, types[i].err].get(case).copied(),
+                from,
+                to,
+                at,
+            ),
+            Ty::String | Ty::List(_) | Ty::Map(_) => self.pointer_pair(ty, from, to, at),
+            Ty::Future(_) | Ty::Stream(_) | Ty::ErrorContext(_) => {
+                bail!("futures and streams cannot cross between beans")
+            }
+            _ => {
+                let size = types.canonical_abi(&ty).size32 as usize;
+                let bits = self.scalar(ty, from, at, size)?;
+                self.write(to, at, size, bits)
+            }
+        }
+    }
+
+    fn scalar(&mut self, ty: Ty, from: From<'_>, at: At, size: usize) -> Result<u64> {
+        let bits = from.read(at, size)?;
+        Ok(match ty {
+            Ty::Bool if matches!(from, From::Slots(_)) => (from.read(at, 4)? != 0).into(),
+            Ty::Bool => (bits != 0).into(),
+            Ty::S8 => (i32::from(bits as i8) as u32).into(),
+            Ty::S16 => (i32::from(bits as i16) as u32).into(),
+            Ty::Char if char::from_u32(bits as u32).is_none() => bail!("a char is not a Unicode scalar value"),
+            Ty::Flags(i) => bits & ((1 << self.types[i].names.len().min(32)) - 1),
+            Ty::Own(_) | Ty::Borrow(_) => self.destination.handle(ty, bits as u32)?.into(),
+            _ => bits,
+        })
+    }
+
+    fn fields(&mut self, fields: impl Iterator<Item = Ty>, from: From<'_>, to: &mut To<'_>, at: At) -> Result<()> {
+        let (mut end, mut slot) = (0, at.slot);
+        for ty in fields {
+            let abi = self.types.canonical_abi(&ty);
+            let offset = at.offset + abi.next_field32_size(&mut end);
+            self.value(ty, from, to, At { offset, slot })?;
+            slot += usize::from(abi.flat_count.unwrap_or(0));
+        }
+        Ok(())
+    }
+
+    fn case(
+        &mut self,
+        info: &VariantInfo,
+        payload_of: impl Fn(usize) -> Option<Option<Ty>>,
+        from: From<'_>,
+        to: &mut To<'_>,
+        at: At,
+    ) -> Result<()> {
+        let size = usize::from(info.size);
+        let case = from.read(at, if matches!(from, From::Slots(_)) { 4 } else { size })?;
+        let payload = payload_of(case as usize).ok_or_else(|| format_err!("a discriminant is out of range"))?;
+        self.write(to, at, size, case)?;
+        let at = At {
+            offset: at.offset + info.payload_offset32 as usize,
+            slot: at.slot + 1,
+        };
+        payload.map_or(Ok(()), |ty| self.value(ty, from, to, at))
+    }
+
+    fn pointer_pair(&mut self, ty: Ty, from: From<'_>, to: &mut To<'_>, at: At) -> Result<()> {
+        let second = At {
+            offset: at.offset + 4,
+            slot: at.slot + 1,
+        };
+        let (pointer, length) = (from.read(at, 4)? as usize, from.read(second, 4)? as usize);
+        let types = self.types;
+        let (pointer, length) = match ty {
+            Ty::List(i) => {
+                let item = types[i].element;
+                (self.list(&[item], types.canonical_abi(&item), pointer, length)?, length)
+            }
+            Ty::Map(i) => (
+                self.list(&[types[i].key, types[i].value], &types[i].entry_abi, pointer, length)?,
+                length,
+            ),
+            _ => self.destination.string(self.memory, pointer as u32, length as u32)?,
+        };
+        self.write(to, at, 4, u32::try_from(pointer)?.into())?;
+        self.write(to, second, 4, u32::try_from(length)?.into())
+    }
+
+    /// Copies `length` items, each made of `fields`, and gives their new pointer.
+    fn list(&mut self, fields: &[Ty], item: &CanonicalAbiInfo, pointer: usize, length: usize) -> Result<usize> {
+        let size = item.size32 as usize;
+        let bytes = bytes_at(self.memory, pointer, size.saturating_mul(length), item.align32)?;
+        let any_bits_are_valid = matches!(
+            fields,
+            [Ty::U8 | Ty::S8 | Ty::U16 | Ty::S16 | Ty::U32 | Ty::S32 | Ty::U64 | Ty::S64 | Ty::Float32 | Ty::Float64]
+        );
+        if any_bits_are_valid {
+            return self.destination.append(item.align32, bytes);
+        }
+        let start = self.destination.allocate(item.align32, bytes.len())?;
+        for offset in (0..bytes.len()).step_by(size.max(1)) {
+            let at = At { offset, slot: 0 };
+            self.fields(fields.iter().copied(), From::Bytes(bytes), &mut To::Bytes(start), at)?;
+        }
+        Ok(start)
+    }
+}

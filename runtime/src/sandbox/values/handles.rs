@@ -1,0 +1,154 @@
+//! Resources that cross between stores: a bean's as proxies, some of WASI's by moving.
+
+use std::any::Any;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use wasmtime::component::{Resource, ResourceAny, ResourceType};
+use wasmtime::{Result, StoreContextMut, ensure, format_err};
+
+use super::{Image, Values};
+use crate::sandbox::host::{Movable, take_movable};
+use crate::sandbox::state::State;
+
+/// Whatever holds the instance that made a resource.
+pub(crate) trait Owner: Any + Send + Sync {
+    /// Has the resource's destructor run once the instance is free.
+    fn release(self: Arc<Self>, resource: Released);
+}
+
+/// A resource that nobody has a handle to any more.
+pub(crate) struct Released {
+    pub(in crate::sandbox) instance: u64,
+    pub(in crate::sandbox) resource: ResourceAny,
+}
+
+/// Stands for a bean's resource in every store but its own. All proxies have one resource type;
+/// the real type is checked when the handle comes back to its owner.
+#[derive(Clone)]
+pub(crate) struct Proxy(Arc<Target>);
+
+struct Target {
+    owner: Arc<dyn Owner>,
+    /// The identity of the instance, which the owner replaces after a trap.
+    instance: u64,
+    /// Gone once the owner has taken it back.
+    resource: Mutex<Option<ResourceAny>>,
+}
+
+impl Proxy {
+    pub fn owner(&self) -> &Arc<dyn Owner> {
+        &self.0.owner
+    }
+
+    pub fn instance(&self) -> u64 {
+        self.0.instance
+    }
+
+    /// Takes over the duty to have the destructor run.
+    pub fn release(&self) -> Option<Released> {
+        self.0.release()
+    }
+}
+
+impl Target {
+    fn release(&self) -> Option<Released> {
+        let resource = self.resource.lock().unwrap_or_else(PoisonError::into_inner).take()?;
+        let instance = self.instance;
+        Some(Released { instance, resource })
+    }
+}
+
+impl Drop for Target {
+    fn drop(&mut self) {
+        if let Some(resource) = self.release() {
+            self.owner.clone().release(resource);
+        }
+    }
+}
+
+/// A handle between stores.
+pub(in crate::sandbox) enum Handle {
+    Owned(Proxy),
+    Borrowed(Proxy),
+    Moved(Box<dyn Movable>),
+}
+
+impl Handle {
+    pub(super) fn proxy(&self) -> Option<&Proxy> {
+        match self {
+            Self::Owned(proxy) | Self::Borrowed(proxy) => Some(proxy),
+            Self::Moved(_) => None,
+        }
+    }
+}
+
+/// A handle in the store that it is about to be lowered into.
+pub(in crate::sandbox) enum Attached {
+    Any(ResourceAny),
+    Proxy(Resource<Proxy>),
+}
+
+/// The proxies that were put into a store's table for the length of one call.
+#[derive(Default)]
+pub(in crate::sandbox) struct Lent(Vec<u32>);
+
+impl Lent {
+    pub fn take_back(self, state: &mut State) {
+        for entry in self.0 {
+            _ = state.table.delete(Resource::<Proxy>::new_own(entry));
+        }
+    }
+}
+
+/// Frees the handles in lifted values from their store.
+pub(in crate::sandbox) fn detach(store: &mut StoreContextMut<'_, State>, image: Image<ResourceAny>) -> Result<Values> {
+    let handle = |resource: ResourceAny| {
+        if resource.ty() == ResourceType::host::<Proxy>() {
+            let entry = resource.try_into_resource::<Proxy>(&mut *store)?;
+            let table = &mut store.data_mut().table;
+            return Ok(match entry.owned() {
+                true => Handle::Owned(table.delete(entry)?),
+                false => Handle::Borrowed(table.get(&entry)?.clone()),
+            });
+        }
+        ensure!(resource.owned(), "only a bean's resources can be lent to another bean");
+        if let Some(moved) = take_movable(store, resource)? {
+            return Ok(Handle::Moved(moved));
+        }
+        Ok(Handle::Owned(Proxy(Arc::new(Target {
+            owner: store.data().outside()?.owner(),
+            instance: store.data().id,
+            resource: Mutex::new(Some(resource)),
+        }))))
+    };
+    image.map_handles(handle).map(Values)
+}
+
+/// Makes the handles in values usable in a store.
+pub(in crate::sandbox) fn attach(
+    store: &mut StoreContextMut<'_, State>,
+    values: Values,
+    lent: &mut Lent,
+) -> Result<Image<Attached>> {
+    let (id, gone) = (store.data().id, || format_err!("the resource has been dropped"));
+    values.0.map_handles(|handle| {
+        Ok(match handle {
+            Handle::Moved(moved) => Attached::Any(moved.put(store)?),
+            Handle::Owned(proxy) if proxy.instance() == id => Attached::Any(proxy.release().ok_or_else(gone)?.resource),
+            Handle::Borrowed(proxy) if proxy.instance() == id => Attached::Any(
+                proxy
+                    .0
+                    .resource
+                    .lock()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .ok_or_else(gone)?,
+            ),
+            Handle::Owned(proxy) => Attached::Proxy(store.data_mut().table.push(proxy)?),
+            Handle::Borrowed(proxy) => {
+                let entry = store.data_mut().table.push(proxy)?.rep();
+                lent.0.push(entry);
+                Attached::Proxy(Resource::new_borrow(entry))
+            }
+        })
+    })
+}

@@ -1,0 +1,68 @@
+//! Arguments and results on their way from one store to another.
+
+mod boundary;
+mod copy;
+mod decode;
+mod encode;
+mod handles;
+mod json;
+#[cfg(test)]
+mod tests;
+mod wave;
+
+pub(super) use boundary::{Lifted, Lowered, callable};
+pub(super) use handles::{Handle, Lent, attach, detach};
+pub(crate) use handles::{Owner, Proxy, Released};
+pub(crate) use wasmtime::component::Val;
+
+/// A tuple of values as the canonical ABI lays it out in memory, starting at offset 0, with UTF-8
+/// strings and zeroes for padding. A handle is an index into `handles`.
+pub(super) struct Image<H> {
+    bytes: Vec<u8>,
+    handles: Vec<H>,
+}
+
+impl<H> Default for Image<H> {
+    fn default() -> Self {
+        Self {
+            bytes: Vec::new(),
+            handles: Vec::new(),
+        }
+    }
+}
+
+impl<H> Image<H> {
+    fn map_handles<T>(self, convert: impl FnMut(H) -> wasmtime::Result<T>) -> wasmtime::Result<Image<T>> {
+        Ok(Image {
+            bytes: self.bytes,
+            handles: self.handles.into_iter().map(convert).collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+/// The arguments or the results of one call, belonging to no store. The default is none at all.
+#[derive(Default)]
+pub(crate) struct Values(Image<Handle>);
+
+impl Values {
+    /// Arguments that are all handles.
+    pub(super) fn of_handles(handles: Vec<Handle>) -> Self {
+        let bytes = (0..handles.len() as u32).flat_map(u32::to_le_bytes).collect();
+        Self(Image { bytes, handles })
+    }
+
+    /// A second copy, unless there are handles, which can be passed only once.
+    pub fn duplicate(&self) -> Option<Self> {
+        self.0.handles.is_empty().then(|| {
+            Self(Image {
+                bytes: self.0.bytes.clone(),
+                handles: Vec::new(),
+            })
+        })
+    }
+
+    /// The beans' resources among the values.
+    pub fn proxies(&self) -> impl Iterator<Item = &Proxy> {
+        self.0.handles.iter().filter_map(Handle::proxy)
+    }
+}

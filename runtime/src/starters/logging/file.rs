@@ -1,0 +1,85 @@
+//! The log file, which is begun anew when it has grown large.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use super::settings::FileSettings;
+use crate::diagnostics::{Problem, display_path, io_reason};
+use crate::files;
+
+pub(super) struct LogFile {
+    path: PathBuf,
+    file: File,
+    size: u64,
+    max_size: u64,
+    max_history: u8,
+    has_failed: bool,
+}
+
+impl LogFile {
+    pub fn open(settings: &FileSettings) -> Result<Option<Self>, Problem> {
+        let Some(name) = settings.name.as_ref().filter(|name| !name.as_os_str().is_empty()) else {
+            return Ok(None);
+        };
+        let path = name.resolved();
+        let open = || {
+            fs::create_dir_all(files::or_current(path.parent().unwrap_or(Path::new(""))))?;
+            let file = append_to(&path)?;
+            Ok((file.metadata()?, file))
+        };
+        let (metadata, file) = open().map_err(|error: io::Error| {
+            Problem::error(
+                "unwritable",
+                format!("cannot write the log to {}: {}", display_path(&path), io_reason(&error)),
+            )
+            .at(&name.place)
+            .fix("name a file in a folder that you may write to")
+        })?;
+        Ok(Some(Self {
+            path,
+            file,
+            size: metadata.len(),
+            // A device or a pipe must not be renamed.
+            max_size: if metadata.is_file() { settings.max_size.0 } else { 0 },
+            max_history: settings.max_history,
+            has_failed: false,
+        }))
+    }
+
+    /// A full disk must not stop the application, so a failure is only told, and once.
+    pub fn write(&mut self, line: &str) {
+        let is_full = self.max_size > 0 && self.size > 0 && self.size + line.len() as u64 > self.max_size;
+        let begun = if is_full { self.begin_anew() } else { Ok(()) };
+        let outcome = self.file.write_all(line.as_bytes()).and(begun);
+        self.size += line.len() as u64;
+        if let Err(error) = &outcome
+            && !self.has_failed
+        {
+            _ = writeln!(
+                io::stderr(),
+                "cannot write the log to {}: {}",
+                display_path(&self.path),
+                io_reason(error)
+            );
+        }
+        self.has_failed = outcome.is_err();
+    }
+
+    fn begin_anew(&mut self) -> io::Result<()> {
+        let numbered = |number: u8| match number {
+            0 => self.path.clone(),
+            _ => self.path.with_added_extension(number.to_string()),
+        };
+        _ = fs::remove_file(numbered(self.max_history));
+        for number in (0..self.max_history).rev().filter(|number| numbered(*number).exists()) {
+            fs::rename(numbered(number), numbered(number + 1))?;
+        }
+        (self.file, self.size) = (append_to(&self.path)?, 0);
+        Ok(())
+    }
+}
+
+fn append_to(path: &Path) -> io::Result<File> {
+    File::options().create(true).append(true).open(path)
+}

@@ -1,0 +1,133 @@
+//! Writes what `tracing` records: by bean, as text or JSON, to standard error and to a file.
+//!
+//! An embedder that has installed its own subscriber keeps it, and none of this applies.
+
+mod file;
+mod line;
+mod settings;
+
+use std::io::Write;
+use std::sync::{Arc, LazyLock, Mutex, Once, PoisonError, RwLock};
+
+use tracing::level_filters::LevelFilter;
+use tracing::{Level, Metadata, Subscriber};
+use tracing_subscriber::layer::{self, Layer, SubscriberExt};
+
+pub(crate) use settings::LoggingSettings;
+
+use crate::diagnostics::{Problem, Problems, Secrets, Severity, stderr_has_colour};
+use file::LogFile;
+use line::Line;
+use settings::Format;
+
+/// The log is the process's, so the secrets to keep out of it are too.
+static SECRETS: LazyLock<Secrets> = LazyLock::new(Secrets::default);
+static SINK: LazyLock<RwLock<Arc<Sink>>> = LazyLock::new(RwLock::default);
+
+#[derive(Default)]
+struct Sink {
+    settings: LoggingSettings,
+    file: Option<Mutex<LogFile>>,
+}
+
+pub(crate) fn secrets() -> &'static Secrets {
+    &SECRETS
+}
+
+/// Starts logging with the default settings, unless it has started.
+pub(crate) fn install() {
+    static INSTALLED: Once = Once::new();
+    INSTALLED.call_once(|| _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Writer)));
+}
+
+pub(crate) fn configure(settings: LoggingSettings, with_file: bool) -> Result<(), Problem> {
+    let file = if with_file {
+        LogFile::open(&settings.file)
+    } else {
+        Ok(None)
+    };
+    let (file, outcome) = match file {
+        Ok(file) => (file.map(Mutex::new), Ok(())),
+        Err(problem) => (None, Err(problem)),
+    };
+    *SINK.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(Sink { settings, file });
+    tracing::callsite::rebuild_interest_cache();
+    outcome
+}
+
+fn sink() -> Arc<Sink> {
+    SINK.read().unwrap_or_else(PoisonError::into_inner).clone()
+}
+
+/// Whether standard error is for people, so that it may hold more than log lines.
+pub(crate) fn console_is_text() -> bool {
+    sink().settings.structured.format.console == Format::Text
+}
+
+/// Shows problems in full on a text console, and as one line each wherever there are only lines.
+pub(crate) fn report(problems: &Problems) {
+    let sink = sink();
+    if console_is_text() && problems.iter().next().is_some() {
+        _ = writeln!(
+            std::io::stderr(),
+            "{}",
+            problems.render(&SECRETS, stderr_has_colour()).trim_end()
+        );
+    }
+    for problem in problems.iter() {
+        let level = if problem.severity == Severity::Error {
+            Level::ERROR
+        } else {
+            Level::WARN
+        };
+        let place = problem
+            .place
+            .as_ref()
+            .map(|place| format!(" ({place})"))
+            .unwrap_or_default();
+        let fix = problem
+            .fix
+            .as_ref()
+            .map(|fix| format!("; fix: {fix}"))
+            .unwrap_or_default();
+        sink.write(
+            &Line::own(level, format!("{}{place}{fix}", problem.message)),
+            !console_is_text(),
+        );
+    }
+}
+
+impl Sink {
+    fn write(&self, line: &Line, to_console: bool) {
+        let formats = &self.settings.structured.format;
+        if to_console {
+            static HAS_COLOUR: LazyLock<bool> = LazyLock::new(stderr_has_colour);
+            _ = std::io::stderr().write_all(line.format(formats.console, &SECRETS, *HAS_COLOUR).as_bytes());
+        }
+        if let Some(file) = &self.file {
+            file.lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .write(&line.format(formats.file, &SECRETS, false));
+        }
+    }
+}
+
+struct Writer;
+
+impl<S: Subscriber> Layer<S> for Writer {
+    /// Libraries are heard only when something is wrong: below that they log guests' arguments.
+    fn enabled(&self, metadata: &Metadata<'_>, _: layer::Context<'_, S>) -> bool {
+        metadata.is_event() && (metadata.target().starts_with(line::OWN_NAME) || *metadata.level() <= Level::WARN)
+    }
+
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Some(sink().settings.most_verbose())
+    }
+
+    fn on_event(&self, event: &tracing::Event<'_>, _: layer::Context<'_, S>) {
+        let (sink, line) = (sink(), Line::of(event));
+        if line.level <= sink.settings.level_of(&line.logger) {
+            sink.write(&line, true);
+        }
+    }
+}

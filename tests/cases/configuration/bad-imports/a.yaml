@@ -1,0 +1,1 @@
+app.config.import: b.properties

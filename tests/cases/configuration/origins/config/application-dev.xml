@@ -1,0 +1,1 @@
+<properties><entry key="shop.apiKey">abc</entry></properties>

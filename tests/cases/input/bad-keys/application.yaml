@@ -1,0 +1,5 @@
+server:
+  adress: 0.0.0.0
+beans:
+  aa:
+    lazy: true

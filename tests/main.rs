@@ -1,0 +1,58 @@
+//! The end-to-end tests: the real command and the real library, on real components.
+//!
+//! They are one program, so that they link once, and they have their own `main`, so that each folder
+//! in `cases/` is a test and so that a test can find out while it runs that it must be ignored.
+
+mod building;
+mod cache;
+mod cases;
+mod concurrency;
+mod library;
+mod logging;
+mod outbound;
+mod polyglot;
+mod random_graphs;
+mod shop;
+mod signals;
+mod spring_autowire;
+mod spring_lifecycle;
+mod structure;
+mod support;
+mod web;
+
+use libtest_mimic::Arguments;
+
+/// The tests of one module. A function that is left out is reported as dead code.
+#[macro_export]
+macro_rules! trials {
+    ($($test:ident),* $(,)?) => {
+        pub fn trials() -> Vec<libtest_mimic::Trial> {
+            let module = module_path!().rsplit("::").next().unwrap();
+            vec![$(libtest_mimic::Trial::test(format!("{module}::{}", stringify!($test)), || {
+                $test();
+                Ok(())
+            })),*]
+        }
+    };
+}
+
+fn main() -> std::process::ExitCode {
+    let modules = [
+        polyglot::trials,
+        building::trials,
+        cache::trials,
+        cases::trials,
+        concurrency::trials,
+        library::trials,
+        logging::trials,
+        outbound::trials,
+        random_graphs::trials,
+        shop::trials,
+        signals::trials,
+        spring_autowire::trials,
+        spring_lifecycle::trials,
+        structure::trials,
+        web::trials,
+    ];
+    libtest_mimic::run(&Arguments::from_args(), modules.iter().flat_map(|trials| trials()).collect()).exit_code()
+}

@@ -1,0 +1,92 @@
+//! What the tests share: a folder with an application, the command, a server, and an HTTP client.
+
+pub mod guests;
+mod http;
+mod running;
+mod trace;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+pub use guests::{WASMBOOT, repository};
+pub use http::{get, request};
+pub use running::Running;
+use tempfile::TempDir;
+pub use trace::Trace;
+use wasmboot::{Application, Builder};
+
+/// An application in a temporary folder.
+pub struct App(TempDir);
+
+impl App {
+    pub fn new(manifest: &str) -> Self {
+        let app = Self(tempfile::tempdir().unwrap());
+        app.write("app.toml", manifest);
+        guests::lay_out(app.folder(), manifest);
+        app
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.0.path()
+    }
+
+    pub fn path(&self, file: &str) -> PathBuf {
+        self.folder().join(file)
+    }
+
+    pub fn write(&self, file: &str, contents: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(file).parent().unwrap()).unwrap();
+        std::fs::write(self.path(file), contents).unwrap();
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(WASMBOOT);
+        command.args(arguments).current_dir(self.folder());
+        command
+    }
+
+    /// `wasmboot run` on a free port, once it is ready.
+    pub fn serve(&self) -> Running {
+        Running::serving(self.command(&["run", "--server.port=0"]))
+    }
+
+    /// For the library, which logs into the test program's own output and so is kept quiet.
+    pub fn builder(&self) -> Builder {
+        let builder = Application::builder(self.folder()).property("server.port", 0);
+        builder.property("logging.level.root", "off").property("app.banner-mode", "off")
+    }
+}
+
+/// The exit code, standard output and standard error.
+pub fn output(command: &mut Command) -> (i32, String, String) {
+    let output = command.output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+}
+
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Runtime::new().unwrap().block_on(future)
+}
+
+/// Has an actor perform a script. The error is the script's, or the call's.
+pub async fn perform(application: &Application, bean: &str, script: &str) -> Result<String, String> {
+    let result = application.call(bean, "perform", &[script.into()]).await.map_err(|error| error.to_string())?;
+    let text = |side| result[side].as_str().map(str::to_owned);
+    text("ok").ok_or_else(|| text("err").unwrap())
+}
+
+/// Copies a folder's files, without what was built in it.
+pub fn copy_folder(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap).filter(|entry| entry.file_name() != "target") {
+        match entry.path().is_dir() {
+            true => copy_folder(&entry.path(), &to.join(entry.file_name())),
+            false => _ = std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap(),
+        }
+    }
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "expected {part:?} in:\n{text}");
+}

@@ -1,0 +1,82 @@
+//! A `wasmboot` process that goes on while the test talks to it.
+
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+/// Long enough to build and compile guests on a slow machine. It only ends a test that hangs.
+const PATIENCE: Duration = Duration::from_secs(900);
+
+pub struct Running {
+    child: Child,
+    lines: Receiver<String>,
+    pub log: String,
+    pub address: SocketAddr,
+}
+
+impl Running {
+    pub fn new(mut command: Command) -> Self {
+        let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        let (stderr, (sender, lines)) = (BufReader::new(child.stderr.take().unwrap()), channel());
+        std::thread::spawn(move || stderr.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        let (log, address) = (String::new(), ([127, 0, 0, 1], 0).into());
+        Self { child, lines, log, address }
+    }
+
+    pub fn serving(command: Command) -> Self {
+        let mut running = Self::new(command);
+        let line = running.wait_for("Listening on http://");
+        let port = line.rsplit_once("http://").unwrap().1.split('"').next().unwrap().rsplit(':').next().unwrap();
+        running.address.set_port(port.parse().unwrap());
+        running.wait_for("Started ");
+        running
+    }
+
+    /// The next line of the log that holds `part`.
+    #[track_caller]
+    pub fn wait_for(&mut self, part: &str) -> String {
+        while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
+            self.log.extend([&line, "\n"]);
+            if line.contains(part) {
+                return line;
+            }
+        }
+        panic!("{part:?} never came in:\n{}", self.log);
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// The exit code and the whole log.
+    pub fn finish(mut self) -> (i32, String) {
+        while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
+            self.log.extend([&line, "\n"]);
+        }
+        (self.child.wait().unwrap().code().unwrap(), std::mem::take(&mut self.log))
+    }
+
+    /// Ends it in order, and gives the log.
+    #[track_caller]
+    pub fn stop(self) -> String {
+        self.signal(Signal::TERM);
+        let (code, log) = self.finish();
+        assert_eq!(code, 0, "{log}");
+        log
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+}

@@ -5,13 +5,20 @@ use std::process::Command;
 
 use crate::support::{App, assert_contains, guests, output};
 
-crate::trials![a_project_is_built_only_when_it_is_stale, a_project_that_makes_no_component_says_why, a_missing_compiler_is_explained];
+crate::trials![
+    a_project_is_built_only_when_it_is_stale,
+    a_project_that_makes_no_component_says_why,
+    a_missing_compiler_is_explained
+];
 
 fn project(program: &str) -> App {
     // This also waits until the compiler is installed.
     guests::guest("owner");
     let app = App::new("[beans.job]\nsource = 'my job'\n");
-    app.write("my job/Cargo.toml", "[package]\nname = 'job'\nedition = '2024'\n[workspace]\n");
+    app.write(
+        "my job/Cargo.toml",
+        "[package]\nname = 'job'\nedition = '2024'\n[workspace]\n",
+    );
     app.write("my job/src/main.rs", program);
     app
 }
@@ -25,12 +32,21 @@ fn run(app: &App) -> Command {
 fn a_project_is_built_only_when_it_is_stale() {
     let app = project("mod word; fn main() { println!(\"{}\", word::WORD) }");
     for word in ["first", "second"] {
-        app.write("my job/src/word.rs", format!("pub const WORD: &str = \"the {word} word\";"));
+        app.write(
+            "my job/src/word.rs",
+            format!("pub const WORD: &str = \"the {word} word\";"),
+        );
         let (code, _, log) = output(&mut run(&app));
-        assert!(code == 0 && log.contains("Building my job") && log.contains(&format!("the {word} word")), "{log}");
+        assert!(
+            code == 0 && log.contains("Building my job") && log.contains(&format!("the {word} word")),
+            "{log}"
+        );
         // With no PATH, no compiler could even be found.
         let (code, _, log) = output(run(&app).env("PATH", ""));
-        assert!(code == 0 && !log.contains("Building") && log.contains(&format!("the {word} word")), "{log}");
+        assert!(
+            code == 0 && !log.contains("Building") && log.contains(&format!("the {word} word")),
+            "{log}"
+        );
     }
     app.write("my job/src/word.rs", "pub const WORD: &str = 7;");
     let (code, _, log) = output(&mut run(&app));
@@ -51,17 +67,32 @@ fn a_project_that_makes_no_component_says_why() {
 /// The machine has Cargo, a rustc without the target, a rustup that fails, and nothing else.
 fn a_missing_compiler_is_explained() {
     let app = project("fn main() {}");
-    for (tool, script) in [("cargo", format!("exec '{}' \"$@\"", env!("CARGO"))), ("rustc", "echo nowhere".into()), ("rustup", "echo 'error: no network' >&2".into())] {
+    for (tool, script) in [
+        ("cargo", format!("exec '{}' \"$@\"", env!("CARGO"))),
+        ("rustc", "echo nowhere".into()),
+        ("rustup", "echo 'error: no network' >&2".into()),
+    ] {
         app.write(&format!("bin/{tool}"), format!("#!/bin/sh\n{script}\n"));
         std::fs::set_permissions(app.path(&format!("bin/{tool}")), std::fs::Permissions::from_mode(0o755)).unwrap();
     }
     let mut command = run(&app);
-    command.env("PATH", app.path("bin")).env("WASMBOOT_CACHE_DIR", "cache").env_remove("RUSTC");
+    command
+        .env("PATH", app.path("bin"))
+        .env("WASMBOOT_CACHE_DIR", "cache")
+        .env_remove("RUSTC");
     let (code, _, log) = output(command.env("WASMBOOT_INSTALL_TOOLCHAIN", "true"));
     assert_eq!(code, 1);
-    for part in ["rustup is asked to add it", "error[no-toolchain]", "rustup: no network", "Debian's packages: "] {
+    for part in [
+        "rustup is asked to add it",
+        "error[no-toolchain]",
+        "rustup: no network",
+        "Debian's packages: ",
+    ] {
         assert_contains(&log, part);
     }
     let (_, _, log) = output(command.env("WASMBOOT_INSTALL_TOOLCHAIN", "no"));
-    assert!(log.contains("WASMBOOT_INSTALL_TOOLCHAIN forbids") && !log.contains("rustup is asked"), "{log}");
+    assert!(
+        log.contains("WASMBOOT_INSTALL_TOOLCHAIN forbids") && !log.contains("rustup is asked"),
+        "{log}"
+    );
 }

@@ -19,13 +19,19 @@ fn app() -> App {
 
 /// Gives the log of a call that worked.
 fn call(app: &App) -> String {
-    let (code, result, log) = output(app.command(&["call", "a", "add(1, 2)"]).env("WASMBOOT_CACHE_DIR", "cache"));
+    let (code, result, log) = output(
+        app.command(&["call", "a", "add(1, 2)"])
+            .env("WASMBOOT_CACHE_DIR", "cache"),
+    );
     assert_eq!((code, result.as_str()), (0, "3\n"), "{log}");
     log
 }
 
 fn entries(app: &App) -> Vec<PathBuf> {
-    fs::read_dir(app.path("cache/components")).unwrap().map(|entry| entry.unwrap().path()).collect()
+    fs::read_dir(app.path("cache/components"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect()
 }
 
 fn a_second_start_compiles_nothing() {
@@ -41,7 +47,12 @@ fn a_damaged_entry_is_compiled_again() {
     let whole = fs::read(&entry).unwrap();
     let mut flipped = whole.clone();
     flipped[whole.len() / 4] ^= 1;
-    for damaged in [Vec::new(), whole[..whole.len() / 2].to_vec(), flipped, fs::read(other).unwrap()] {
+    for damaged in [
+        Vec::new(),
+        whole[..whole.len() / 2].to_vec(),
+        flipped,
+        fs::read(other).unwrap(),
+    ] {
         fs::write(&entry, damaged).unwrap();
         assert_contains(&call(&app), "is damaged, so its component is compiled again");
         assert_eq!(call(&app), "");

@@ -15,16 +15,27 @@ const TRANSCRIPT: &str = "transcript.txt";
 
 pub fn trials() -> Vec<Trial> {
     let root = repository().join("tests");
-    let cases = entries(&root.join("cases")).into_iter().flat_map(|topic| entries(&topic));
+    let cases = entries(&root.join("cases"))
+        .into_iter()
+        .flat_map(|topic| entries(&topic));
     let trial = |case: PathBuf| {
-        let name = case.strip_prefix(&root).unwrap().to_str().unwrap().replace('/', "::").replace('-', "_");
+        let name = case
+            .strip_prefix(&root)
+            .unwrap()
+            .to_str()
+            .unwrap()
+            .replace('/', "::")
+            .replace('-', "_");
         Trial::test(name, move || run(&case).map_err(Into::into))
     };
     cases.map(trial).collect()
 }
 
 fn entries(folder: &Path) -> Vec<PathBuf> {
-    let mut paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let mut paths: Vec<_> = fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     paths.sort();
     paths
 }
@@ -37,22 +48,42 @@ fn run(case: &Path) -> Result<(), String> {
     let expected = fs::read_to_string(case.join(TRANSCRIPT)).unwrap();
     let commands: Vec<&str> = expected.lines().filter_map(|line| line.strip_prefix("$ ")).collect();
     assert!(!commands.is_empty(), "the transcript has no command");
-    let parts: Vec<String> = commands.iter().map(|command| format!("$ {command}\n{}", perform(command, folder.path()))).collect();
+    let parts: Vec<String> = commands
+        .iter()
+        .map(|command| format!("$ {command}\n{}", perform(command, folder.path())))
+        .collect();
     let actual = parts.join("\n");
     if std::env::var_os("UPDATE").is_some() {
         fs::write(case.join(TRANSCRIPT), &actual).unwrap();
     } else if actual != expected {
-        let same = actual.lines().zip(expected.lines()).take_while(|(actual, expected)| actual == expected).count();
-        return Err(format!("line {} of {TRANSCRIPT} differs; UPDATE=1 accepts this:\n{actual}", same + 1));
+        let same = actual
+            .lines()
+            .zip(expected.lines())
+            .take_while(|(actual, expected)| actual == expected)
+            .count();
+        return Err(format!(
+            "line {} of {TRANSCRIPT} differs; UPDATE=1 accepts this:\n{actual}",
+            same + 1
+        ));
     }
     Ok(())
 }
 
 fn perform(command: &str, folder: &Path) -> String {
     let mut shell = Command::new("sh");
-    shell.args(["-c", &format!("exec 2>&1; {command}")]).current_dir(folder).env_clear();
-    shell.envs(std::env::vars_os().filter(|(name, _)| ["HOME", "XDG_CACHE_HOME", "WASMBOOT_CACHE_DIR"].map(Some).contains(&name.to_str())));
-    shell.env("PATH", format!("{}:/usr/bin:/bin", Path::new(WASMBOOT).parent().unwrap().display()));
+    shell
+        .args(["-c", &format!("exec 2>&1; {command}")])
+        .current_dir(folder)
+        .env_clear();
+    shell.envs(std::env::vars_os().filter(|(name, _)| {
+        ["HOME", "XDG_CACHE_HOME", "WASMBOOT_CACHE_DIR"]
+            .map(Some)
+            .contains(&name.to_str())
+    }));
+    shell.env(
+        "PATH",
+        format!("{}:/usr/bin:/bin", Path::new(WASMBOOT).parent().unwrap().display()),
+    );
     let (code, mut text, _) = output(&mut shell);
     for (pattern, replacement) in [
         (r"(?m)^\d{4}-\S+Z ", ""),
@@ -66,9 +97,16 @@ fn perform(command: &str, folder: &Path) -> String {
         (concat!("wasmboot ", env!("CARGO_PKG_VERSION")), "wasmboot VERSION"),
         (r"(?m) +$", ""),
     ] {
-        text = Regex::new(pattern).unwrap().replace_all(&text, replacement).into_owned();
+        text = Regex::new(pattern)
+            .unwrap()
+            .replace_all(&text, replacement)
+            .into_owned();
     }
-    if code == 0 { text } else { format!("{text}[exit {code}]\n") }
+    if code == 0 {
+        text
+    } else {
+        format!("{text}[exit {code}]\n")
+    }
 }
 
 fn make_components(folder: &Path) {
@@ -81,7 +119,11 @@ fn make_components(folder: &Path) {
         let component = path.with_extension("wasm");
         match path.extension().and_then(|ending| ending.to_str()) {
             Some("wat") => fs::write(component, wat::parse_str(&text).unwrap()).unwrap(),
-            Some("metadata") => fs::write(component, with_metadata(guests::guest("actor+lifecycle").unwrap(), &text)).unwrap(),
+            Some("metadata") => fs::write(
+                component,
+                with_metadata(guests::guest("actor+lifecycle").unwrap(), &text),
+            )
+            .unwrap(),
             Some("wit") => make_dummies(&path),
             _ => guests::lay_out(folder, &text),
         }
@@ -103,7 +145,11 @@ fn make_dummies(wit: &Path) {
 /// Appends a custom section, whose size is two bytes of LEB128.
 fn with_metadata(mut component: Vec<u8>, text: &str) -> Vec<u8> {
     let contents = format!("\x08wasmboot{text}");
-    component.extend([0, contents.len() as u8 | 0x80, u8::try_from(contents.len() >> 7).unwrap()]);
+    component.extend([
+        0,
+        contents.len() as u8 | 0x80,
+        u8::try_from(contents.len() >> 7).unwrap(),
+    ]);
     component.extend(contents.bytes());
     component
 }

@@ -56,17 +56,28 @@ fn a_long_queue_suggests_pooling() {
             scope.spawn(move || assert_eq!(get(address, "/count").0, 200));
         }
     });
-    assert_eq!(server.stop().matches("set scope = \"pooled\" in [beans.web]").count(), 1);
+    assert_eq!(
+        server.stop().matches("set scope = \"pooled\" in [beans.web]").count(),
+        1
+    );
 }
 
 fn a_pool_grows_to_its_limit_and_shrinks_when_idle() {
     let app = App::new("[beans.a]\nsource = 'actor+lifecycle.wasm'\nscope = 'pooled'\npool = { max = 3, idle = '1s' }");
     let trace = Trace::default();
     block_on(async {
-        let builder = app.builder().extend(meeting(3)).extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())));
+        let builder = app
+            .builder()
+            .extend(meeting(3))
+            .extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())));
         let application = builder.start().await.unwrap();
         assert_eq!(trace.take(), ["init a"]);
-        assert!(join_all((0..12).map(|_| perform(&application, "a", "second meet"))).await.iter().all(Result::is_ok));
+        assert!(
+            join_all((0..12).map(|_| perform(&application, "a", "second meet")))
+                .await
+                .iter()
+                .all(Result::is_ok)
+        );
         let mut lines = Vec::new();
         for _ in 0..1200 {
             lines.extend(trace.take());
@@ -83,7 +94,8 @@ fn a_pool_grows_to_its_limit_and_shrinks_when_idle() {
 
 fn resources_of_a_pool_go_back_to_the_instance_that_made_them() {
     let pooled = |name| format!("[beans.{name}]\nsource = '{name}.wasm'\nscope = 'pooled'\npool.idle = '1ms'\n");
-    let app = App::new(&(pooled("owner") + &pooled("client") + "[beans.middle]\nsource = 'middle.wasm'\nscope = 'request'"));
+    let app =
+        App::new(&(pooled("owner") + &pooled("client") + "[beans.middle]\nsource = 'middle.wasm'\nscope = 'request'"));
     block_on(async {
         let (application, name) = (app.builder().start().await.unwrap(), [json!("through")]);
         for answer in join_all((0..200).map(|_| application.call("client", "scenario", &name))).await {
@@ -94,20 +106,31 @@ fn resources_of_a_pool_go_back_to_the_instance_that_made_them() {
 
 fn a_loop_of_waits_between_two_calls_fails_at_once() {
     let bean = |name, other| format!("[beans.{name}]\nsource = 'actor.wasm'\nwire.first = '{other}'\n");
-    let app = App::new(&format!("app.allow-circular-references = true\n{}{}", bean("a", "b"), bean("b", "a")));
+    let app = App::new(&format!(
+        "app.allow-circular-references = true\n{}{}",
+        bean("a", "b"),
+        bean("b", "a")
+    ));
     block_on(async {
         let application = app.builder().extend(meeting(2)).start().await.unwrap();
-        let answers = join_all(["a", "b"].map(|bean| perform(&application, bean, "second meet; first say through"))).await;
+        let answers =
+            join_all(["a", "b"].map(|bean| perform(&application, bean, "second meet; first say through"))).await;
         let (through, refused): (Vec<_>, Vec<_>) = answers.into_iter().partition(Result::is_ok);
         assert_eq!(through, [Ok("through".to_owned())]);
         let error = refused[0].clone().unwrap_err();
-        assert!(error.ends_with("could never end: a → b → a") || error.ends_with("could never end: b → a → b"), "{error}");
+        assert!(
+            error.ends_with("could never end: a → b → a") || error.ends_with("could never end: b → a → b"),
+            "{error}"
+        );
     });
 }
 
 fn a_guest_that_spins_does_not_hold_up_the_others() {
     let app = App::new("[beans.a]\nsource = 'actor.wasm'\nscope = 'pooled'\nlimits.timeout = '25s'");
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
     runtime.block_on(async {
         let application = app.builder().start().await.unwrap();
         tokio::select! {
@@ -121,15 +144,24 @@ fn a_guest_that_spins_does_not_hold_up_the_others() {
 fn a_chain_of_a_thousand_beans_starts_answers_and_closes() {
     let mut manifest = String::new();
     for number in (0..1000).rev() {
-        writeln!(manifest, "[beans.b{number}]\nsource = 'actor+lifecycle.wasm'\nwire.first = 'b{}'", number - 1).unwrap();
+        writeln!(
+            manifest,
+            "[beans.b{number}]\nsource = 'actor+lifecycle.wasm'\nwire.first.qualifier = 'b{}'",
+            number - 1
+        )
+        .unwrap();
     }
     let (app, trace) = (App::new(&manifest), Trace::default());
     block_on(async {
-        let builder = app.builder().extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())));
+        let builder = app
+            .builder()
+            .extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())));
         let application = builder.start().await.unwrap();
         assert_eq!(perform(&application, "b999", "last name").await.unwrap(), "b0");
         application.close().await;
     });
-    let expected = (0..1000).map(|number| format!("init b{number}")).chain((0..1000).rev().map(|number| format!("destroy b{number}")));
+    let expected = (0..1000)
+        .map(|number| format!("init b{number}"))
+        .chain((0..1000).rev().map(|number| format!("destroy b{number}")));
     assert!(trace.take().into_iter().eq(expected));
 }

@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use serde_json::json;
 use wasmboot::{
-    BeanDefinition, BeanPostProcessor, Bootstrap, BoxError, Call, Condition, DefinitionPostProcessor, Definitions, EnvironmentPostProcessor, Event,
-    NewInstance, Order, Properties, Rank, RegistryPostProcessor, Scope, Step, Treatment, Verdict, async_trait,
+    BeanDefinition, BeanPostProcessor, Bootstrap, BoxError, Call, Condition, DefinitionPostProcessor, Definitions,
+    EnvironmentPostProcessor, Event, NewInstance, Order, Properties, Rank, RegistryPostProcessor, Scope, Step,
+    Treatment, Verdict, async_trait,
 };
 
 use crate::support::{App, Trace, assert_contains, block_on, get, perform};
@@ -33,8 +34,13 @@ crate::trials![
 const ACTOR: &str = "[beans.a]\nsource = 'actor.wasm'\n";
 
 fn the_documented_example_runs() {
-    let app = App::new("[beans.owner]\nsource = 'owner.wasm'\n[beans.middle]\nsource = 'middle.wasm'\n[beans.client]\nsource = 'client.wasm'\nwire.add = 'adder'");
-    app.write("application.toml", "logging.level.root = 'off'\napp.banner-mode = 'off'");
+    let app = App::new(
+        "[beans.owner]\nsource = 'owner.wasm'\n[beans.middle]\nsource = 'middle.wasm'\n[beans.client]\nsource = 'client.wasm'\nwire.add = 'adder'",
+    );
+    app.write(
+        "application.toml",
+        "logging.level.root = 'off'\napp.banner-mode = 'off'",
+    );
     assert_eq!(block_on(example::run(app.folder())).unwrap(), "42");
     let read = |file| std::fs::read_to_string(crate::support::repository().join(file)).unwrap();
     assert_contains(&read("docs/library.md"), &read("tests/library_example.rs"));
@@ -43,7 +49,9 @@ fn the_documented_example_runs() {
 fn a_web_application_tells_its_events_in_springs_order() {
     let (app, trace) = (App::new("[beans.web]\nsource = 'handler.wasm'"), Trace::default());
     let theirs = trace.clone();
-    let listener = move |event: &Event, _: &Bootstrap| theirs.push(format!("{} {}", event.name, event.payload["port"]).replace(" null", ""));
+    let listener = move |event: &Event, _: &Bootstrap| {
+        theirs.push(format!("{} {}", event.name, event.payload["port"]).replace(" null", ""))
+    };
     let port = block_on(async {
         let application = app.builder().listener(listener).start().await.unwrap();
         let port = application.address().unwrap().port();
@@ -70,7 +78,14 @@ fn the_bootstrap_context_makes_each_object_once_and_closes() {
         _ => theirs.push(format!("{} {:?}", event.name, bootstrap.get::<u32>())),
     };
     block_on(app.builder().listener(listener).start()).unwrap();
-    assert_eq!(trace.take()[1..4], ["application-context-initialized Some(1)", "bootstrap-closed Some(1)", "application-prepared None"]);
+    assert_eq!(
+        trace.take()[1..4],
+        [
+            "application-context-initialized Some(1)",
+            "bootstrap-closed Some(1)",
+            "application-prepared None"
+        ]
+    );
 }
 
 /// Adds `key` at a rank, with its own name after the value that it found.
@@ -98,9 +113,16 @@ fn environment_post_processors_run_in_order_and_add_at_any_rank() {
         Appends(" strong", Order::Last, Rank::Files, "p.rank"),
         Appends(" beaten", Order::Last, Rank::CommandLine, "p.override"),
     ];
-    let builder = processors.into_iter().fold(app.builder().property("p.override", "test"), |builder, next| builder.environment_post_processor(next));
+    let builder = processors
+        .into_iter()
+        .fold(app.builder().property("p.override", "test"), |builder, next| {
+            builder.environment_post_processor(next)
+        });
     let application = block_on(builder.start()).unwrap();
-    assert_eq!(["p.order", "p.rank", "p.override"].map(|key| application.property(key).unwrap().unwrap()), ["abc", "file strong", "test"]);
+    assert_eq!(
+        ["p.order", "p.rank", "p.override"].map(|key| application.property(key).unwrap().unwrap()),
+        ["abc", "file strong", "test"]
+    );
 }
 
 struct Shaper(String);
@@ -136,10 +158,16 @@ fn host_extensions_shape_the_plan() {
     let shaper = || Shaper(app.path("actor.wasm").display().to_string());
     block_on(async {
         let builder = app.builder().extend(|extensions| {
-            extensions.registry_post_processor(shaper()).definition_post_processor(shaper()).condition("by-name", shaper());
+            extensions
+                .registry_post_processor(shaper())
+                .definition_post_processor(shaper())
+                .condition("by-name", shaper());
         });
         let application = builder.start().await.unwrap();
-        assert_eq!(perform(&application, "kept", "config seen; config from").await.unwrap(), "kept; manifest");
+        assert_eq!(
+            perform(&application, "kept", "config seen; config from").await.unwrap(),
+            "kept; manifest"
+        );
     });
 }
 
@@ -147,7 +175,7 @@ struct Meddler;
 
 #[async_trait]
 impl BeanPostProcessor for Meddler {
-    async fn treat(&self, _: &BeanDefinition) -> Result<Treatment, BoxError> {
+    async fn treat(&self, bean: &BeanDefinition) -> Result<Treatment, BoxError> {
         let interceptor = |mut call: Call| async move {
             match call.arguments()?[0].as_str() {
                 Some("skip") => return call.reply(json!({ "ok": "skipped" })),
@@ -158,28 +186,55 @@ impl BeanPostProcessor for Meddler {
             call.try_clone().unwrap().proceed().await?;
             call.proceed().await
         };
-        Ok(Treatment::default().watch().wrap("first.perform", interceptor))
+        Ok(Treatment::default()
+            .watch()
+            .wrap(if bean.name == "a" { "first.perform" } else { "*" }, interceptor))
     }
 
     async fn on_step(&self, instance: &NewInstance<'_>, step: Step) -> Result<(), BoxError> {
-        if instance.bean() == "unwelcome" && step == Step::AfterInit { Err("not on my watch".into()) } else { Ok(()) }
+        if instance.bean() == "unwelcome" && step == Step::AfterInit {
+            Err("not on my watch".into())
+        } else {
+            Ok(())
+        }
     }
 }
 
 fn a_host_interceptor_changes_repeats_and_skips_calls() {
     let app = App::new(&format!("{ACTOR}[beans.b]\nsource = 'actor.wasm'\nwire.first = 'a'"));
     block_on(async {
-        let application = app.builder().extend(|extensions| _ = extensions.bean_post_processor(Meddler)).start().await.unwrap();
-        assert_eq!(perform(&application, "b", "first skip; first twice; first count").await.unwrap(), "skipped; 2; 3");
-        assert_contains(&perform(&application, "a", "wrong").await.unwrap_err(), "the result does not fit");
+        let application = app
+            .builder()
+            .extend(|extensions| _ = extensions.bean_post_processor(Meddler))
+            .start()
+            .await
+            .unwrap();
+        assert_eq!(
+            perform(&application, "b", "first skip; first twice; first count")
+                .await
+                .unwrap(),
+            "skipped; 2; 3"
+        );
+        assert_contains(
+            &perform(&application, "a", "wrong").await.unwrap_err(),
+            "the result does not fit",
+        );
     });
 }
 
 fn a_host_post_processor_vetoes_an_instance() {
-    let (app, trace) = (App::new("[beans.unwelcome]\nsource = 'actor+lifecycle.wasm'"), Trace::default());
-    let builder = app.builder().extend(|extensions| trace.add_to(extensions.bean_post_processor(Meddler), |line| Some(line.to_owned())));
+    let (app, trace) = (
+        App::new("[beans.unwelcome]\nsource = 'actor+lifecycle.wasm'"),
+        Trace::default(),
+    );
+    let builder = app
+        .builder()
+        .extend(|extensions| trace.add_to(extensions.bean_post_processor(Meddler), |line| Some(line.to_owned())));
     let error = block_on(builder.start()).err().unwrap();
-    assert_contains(&error.to_string(), "`unwelcome` failed in a post-processor: not on my watch");
+    assert_contains(
+        &error.to_string(),
+        "`unwelcome` failed in a post-processor: not on my watch",
+    );
     assert_eq!(trace.take(), ["init unwelcome", "destroy unwelcome"]);
 }
 
@@ -187,17 +242,29 @@ struct ByCustomer(Arc<AtomicU32>);
 
 impl Scope for ByCustomer {
     fn key(&self, _: &Call) -> Option<String> {
-        Some(self.0.load(Ordering::Relaxed)).filter(|customer| *customer > 0).map(|customer| customer.to_string())
+        Some(self.0.load(Ordering::Relaxed))
+            .filter(|customer| *customer > 0)
+            .map(|customer| customer.to_string())
     }
 }
 
 fn a_scope_of_ones_own_keeps_an_instance_for_each_key() {
-    let (app, trace) = (App::new("[beans.a]\nsource = 'actor+lifecycle.wasm'\nscope = 'customer'"), Trace::default());
+    let (app, trace) = (
+        App::new("[beans.a]\nsource = 'actor+lifecycle.wasm'\nscope = 'customer'"),
+        Trace::default(),
+    );
     let customer = Arc::new(AtomicU32::new(0));
     block_on(async {
-        let builder = app.builder().extend(|extensions| trace.add_to(extensions.scope("customer", ByCustomer(customer.clone())), |line| Some(line.to_owned())));
+        let builder = app.builder().extend(|extensions| {
+            trace.add_to(extensions.scope("customer", ByCustomer(customer.clone())), |line| {
+                Some(line.to_owned())
+            })
+        });
         let application = builder.start().await.unwrap();
-        assert_contains(&perform(&application, "a", "count").await.unwrap_err(), "its scope `customer` is not active");
+        assert_contains(
+            &perform(&application, "a", "count").await.unwrap_err(),
+            "its scope `customer` is not active",
+        );
         for current in [1, 2, 1] {
             customer.store(current, Ordering::Relaxed);
             trace.push(perform(&application, "a", "count").await.unwrap());
@@ -206,7 +273,21 @@ fn a_scope_of_ones_own_keeps_an_instance_for_each_key() {
         trace.push(perform(&application, "a", "count").await.unwrap());
         application.close().await;
     });
-    assert_eq!(trace.take(), ["init a", "1", "init a", "1", "2", "destroy a", "init a", "1", "destroy a", "destroy a"]);
+    assert_eq!(
+        trace.take(),
+        [
+            "init a",
+            "1",
+            "init a",
+            "1",
+            "2",
+            "destroy a",
+            "init a",
+            "1",
+            "destroy a",
+            "destroy a"
+        ]
+    );
 }
 
 fn a_stopped_application_starts_again_on_its_port() {
@@ -225,28 +306,54 @@ fn a_stopped_application_starts_again_on_its_port() {
 }
 
 fn a_child_sees_only_what_is_shared_and_its_events_go_up() {
-    let parent = App::new("[beans.shared]\nsource = 'actor.wasm'\nfunctions.hear.listen = 'sold'\n[beans.private]\nsource = 'actor.wasm'");
-    let child = App::new(&format!("app.name = 'kid'\n{ACTOR}wire.first = {{ bean = '${{provider}}', optional = false }}\nfunctions.hear.listen = 'sold'"));
+    let parent = App::new(
+        "[beans.shared]\nsource = 'actor.wasm'\nfunctions.hear.listen = 'sold'\n[beans.private]\nsource = 'actor.wasm'",
+    );
+    let child = App::new(&format!(
+        "app.name = 'kid'\n{ACTOR}wire.first = {{ bean = '${{provider}}', optional = false }}\nfunctions.hear.listen = 'sold'"
+    ));
     let trace = Trace::default();
-    let traced = |app: &App| app.builder().extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())));
+    let traced = |app: &App| {
+        app.builder()
+            .extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())))
+    };
     block_on(async {
         let parent = traced(&parent).start().await.unwrap();
-        let child = |provider| traced(&child).property("provider", provider).parent(&parent, ["shared"]).start();
+        let child = |provider| {
+            traced(&child)
+                .property("provider", provider)
+                .parent(&parent, ["shared"])
+                .start()
+        };
         assert_eq!(child("private").await.err().unwrap().codes(), ["no-such-bean"]);
         let child = child("shared").await.unwrap();
-        assert_eq!(perform(&child, "a", "info; first info").await.unwrap(), "application/kid [] []; application [] []");
+        assert_eq!(
+            perform(&child, "a", "info; first info").await.unwrap(),
+            "application/kid [] []; application [] []"
+        );
         child.publish("sold", json!({ "orderId": 1 })).await.unwrap();
         parent.publish("sold", json!({ "orderId": 2 })).await.unwrap();
         parent.close().await;
-        assert_contains(&perform(&child, "a", "first name").await.unwrap_err(), "its context is closed");
+        assert_contains(
+            &perform(&child, "a", "first name").await.unwrap_err(),
+            "its context is closed",
+        );
     });
-    assert_eq!(trace.take(), ["heard a sold 1", "heard shared sold 1", "heard shared sold 2"]);
+    assert_eq!(
+        trace.take(),
+        ["heard a sold 1", "heard shared sold 1", "heard shared sold 2"]
+    );
 }
 
 fn a_bean_of_the_application_scope_lives_until_its_last_context_closes() {
-    let app = App::new("[beans.one-for-all]\nsource = 'actor+lifecycle.wasm'\nscope = 'application'\nallow.files.'/out' = '.'\nconfig.on.destroy = 'write /out/ended yes'");
+    let app = App::new(
+        "[beans.one-for-all]\nsource = 'actor+lifecycle.wasm'\nscope = 'application'\nallow.files.'/out' = '.'\nconfig.on.destroy = 'write /out/ended yes'",
+    );
     block_on(async {
-        let (first, second) = (app.builder().start().await.unwrap(), app.builder().start().await.unwrap());
+        let (first, second) = (
+            app.builder().start().await.unwrap(),
+            app.builder().start().await.unwrap(),
+        );
         assert_eq!(perform(&first, "one-for-all", "count").await.unwrap(), "1");
         first.close().await;
         assert!(!app.path("ended").exists());
@@ -258,10 +365,22 @@ fn a_bean_of_the_application_scope_lives_until_its_last_context_closes() {
 
 fn code_overrides_a_definition_only_where_that_is_allowed() {
     let app = App::new(&format!("{ACTOR}wire.first = 'b'\n[beans.b]\nsource = 'actor.wasm'"));
-    let stub = [("factory", "stub"), ("provides", "test:actor/first"), ("functions.perform.returns", "ok(\"stubbed\")")];
-    let start = |is_allowed: bool| app.builder().property("app.allow-bean-definition-overriding", is_allowed).extend(|extensions| _ = extensions.define("b", stub)).start();
+    let stub = [
+        ("factory", "stub"),
+        ("provides", "test:actor/first"),
+        ("functions.perform.returns", "ok(\"stubbed\")"),
+    ];
+    let start = |is_allowed: bool| {
+        app.builder()
+            .property("app.allow-bean-definition-overriding", is_allowed)
+            .extend(|extensions| _ = extensions.define("b", stub))
+            .start()
+    };
     block_on(async {
         assert_eq!(start(false).await.err().unwrap().codes(), ["duplicate-bean"]);
-        assert_eq!(perform(&start(true).await.unwrap(), "a", "first name").await.unwrap(), "stubbed");
+        assert_eq!(
+            perform(&start(true).await.unwrap(), "a", "first name").await.unwrap(),
+            "stubbed"
+        );
     });
 }

@@ -9,7 +9,10 @@ use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 
 use crate::support::{App, assert_contains, output};
 
-crate::trials![a_terminal_gets_colour_and_a_progress_bar, a_backtrace_names_the_guests_functions];
+crate::trials![
+    a_terminal_gets_colour_and_a_progress_bar,
+    a_backtrace_names_the_guests_functions
+];
 
 fn on_a_terminal(mut command: Command) -> String {
     let terminal = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
@@ -36,7 +39,10 @@ fn a_terminal_gets_colour_and_a_progress_bar() {
     assert_contains(&shown, "Compiling [");
     assert_contains(&shown, "\x1b[32m INFO\x1b[0m");
     for plain in [on_a_terminal(run("1")), output(&mut run("")).2] {
-        assert!(plain.contains(" INFO") && plain.contains("warning[unknown-key]") && !plain.contains('\x1b'), "{plain}");
+        assert!(
+            plain.contains(" INFO") && plain.contains("warning[unknown-key]") && !plain.contains('\x1b'),
+            "{plain}"
+        );
     }
 }
 

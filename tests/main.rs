@@ -54,5 +54,9 @@ fn main() -> std::process::ExitCode {
         structure::trials,
         web::trials,
     ];
-    libtest_mimic::run(&Arguments::from_args(), modules.iter().flat_map(|trials| trials()).collect()).exit_code()
+    libtest_mimic::run(
+        &Arguments::from_args(),
+        modules.iter().flat_map(|trials| trials()).collect(),
+    )
+    .exit_code()
 }

@@ -32,24 +32,47 @@ pub fn trials() -> Vec<Trial> {
         Err(reason) if std::env::var("CI").is_ok_and(|value| value == "true") => Err(reason.into()),
         Err(reason) => Ok(Completion::ignored_with(reason)),
     };
-    vec![Trial::ignorable_test("polyglot::three_languages_answer_one_request", test)]
+    vec![Trial::ignorable_test(
+        "polyglot::three_languages_answer_one_request",
+        test,
+    )]
 }
 
 /// Installs both tools below the target folder, once. Gives a PATH that has them.
 fn tools() -> Result<String, String> {
-    let python = install(COMPONENTIZE_PY, "Python 3 with venv", &format!("python3 -m venv . && bin/pip install {COMPONENTIZE_PY}"))?;
-    let node = install(JCO, "Node.js with npm", &format!("npm install --prefix . {JCO} && node_modules/.bin/jco --version"))?;
+    let python = install(
+        COMPONENTIZE_PY,
+        "Python 3 with venv",
+        &format!("python3 -m venv . && bin/pip install {COMPONENTIZE_PY}"),
+    )?;
+    let node = install(
+        JCO,
+        "Node.js with npm",
+        &format!("npm install --prefix . {JCO} && node_modules/.bin/jco --version"),
+    )?;
     let (python, node) = (python.join("bin"), node.join("node_modules/.bin"));
-    Ok(format!("{}:{}:{}", python.display(), node.display(), std::env::var("PATH").unwrap()))
+    Ok(format!(
+        "{}:{}:{}",
+        python.display(),
+        node.display(),
+        std::env::var("PATH").unwrap()
+    ))
 }
 
 fn install(package: &str, needs: &str, script: &str) -> Result<PathBuf, String> {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(package.replace(['/', '@', '='], "_"));
     if !folder.join("installed").exists() {
         std::fs::create_dir_all(&folder).unwrap();
-        let (code, _, errors) = output(Command::new("sh").args(["-c", &format!("{script} && : > installed")]).current_dir(&folder));
+        let (code, _, errors) = output(
+            Command::new("sh")
+                .args(["-c", &format!("{script} && : > installed")])
+                .current_dir(&folder),
+        );
         if code != 0 {
-            return Err(format!("installing {package} needs {needs} and its registry: {}", errors.lines().last().unwrap_or_default()));
+            return Err(format!(
+                "installing {package} needs {needs} and its registry: {}",
+                errors.lines().last().unwrap_or_default()
+            ));
         }
     }
     Ok(folder)

@@ -19,7 +19,10 @@ struct Node {
 
 fn node(random: &mut Rng, number: usize) -> Node {
     let name = format!("b{number}");
-    let (is_lazy, scope) = (random.u8(..5) == 0, random.choice(["singleton", "singleton", "pooled"]).unwrap());
+    let (is_lazy, scope) = (
+        random.u8(..5) == 0,
+        random.choice(["singleton", "singleton", "pooled"]).unwrap(),
+    );
     let mut table = format!("[beans.{name}]\nsource = 'actor+lifecycle.wasm'\nscope = '{scope}'\nlazy = {is_lazy}\n");
     let mut needs = Vec::new();
     for key in ["wire.first", "wire.second", "depends-on"] {
@@ -30,22 +33,42 @@ fn node(random: &mut Rng, number: usize) -> Node {
     }
     let fails_in_init = random.u8(..12) == 0;
     for (callback, fails) in [("init", fails_in_init), ("destroy", random.u8(..4) == 0)] {
-        let script = if fails { random.choice(["fail", "abort"]).unwrap() } else { "" };
+        let script = if fails {
+            random.choice(["fail", "abort"]).unwrap()
+        } else {
+            ""
+        };
         writeln!(table, "config.on.{callback} = '{script}'").unwrap();
     }
-    Node { name, needs, is_lazy, fails_in_init, table }
+    Node {
+        name,
+        needs,
+        is_lazy,
+        fails_in_init,
+        table,
+    }
 }
 
 fn dependencies_start_first_and_exactly_what_started_is_destroyed_in_reverse() {
     let mut failures = 0;
     for seed in 0..60 {
         let mut random = Rng::with_seed(seed);
-        let mut nodes: Vec<Node> = (0..random.usize(2..12)).map(|number| node(&mut random, number)).collect();
+        let mut nodes: Vec<Node> = (0..random.usize(2..12))
+            .map(|number| node(&mut random, number))
+            .collect();
         random.shuffle(&mut nodes);
-        let (app, trace) = (App::new(&nodes.iter().map(|node| &*node.table).collect::<String>()), Trace::default());
+        let (app, trace) = (
+            App::new(&nodes.iter().map(|node| &*node.table).collect::<String>()),
+            Trace::default(),
+        );
         let has_started = block_on(async {
-            let builder = app.builder().extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())));
-            let application = builder.start().await.inspect_err(|error| assert_eq!(error.codes(), ["init-failed"], "seed {seed}"));
+            let builder = app
+                .builder()
+                .extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())));
+            let application = builder
+                .start()
+                .await
+                .inspect_err(|error| assert_eq!(error.codes(), ["init-failed"], "seed {seed}"));
             if let Ok(application) = &application {
                 application.close().await;
             }
@@ -54,21 +77,39 @@ fn dependencies_start_first_and_exactly_what_started_is_destroyed_in_reverse() {
         let lines = trace.take();
         let of = |callback: &str| -> Vec<&Node> {
             let names = lines.iter().filter_map(|line| line.strip_prefix(callback));
-            names.map(|name| nodes.iter().find(|node| node.name == name).unwrap()).collect()
+            names
+                .map(|name| nodes.iter().find(|node| node.name == name).unwrap())
+                .collect()
         };
         let (mut started, destroyed) = (of("init "), of("destroy "));
         let mut before = HashSet::new();
         for node in &started {
-            assert!(node.needs.iter().all(|needed| before.contains(needed)) && before.insert(&node.name), "seed {seed}: {lines:?}");
+            assert!(
+                node.needs.iter().all(|needed| before.contains(needed)) && before.insert(&node.name),
+                "seed {seed}: {lines:?}"
+            );
         }
         if has_started {
-            assert!(nodes.iter().all(|node| node.is_lazy || before.contains(&node.name)), "seed {seed}: {lines:?}");
+            assert!(
+                nodes.iter().all(|node| node.is_lazy || before.contains(&node.name)),
+                "seed {seed}: {lines:?}"
+            );
         } else {
             failures += 1;
             assert!(started.pop().unwrap().fails_in_init, "seed {seed}: {lines:?}");
         }
         assert!(started.iter().all(|node| !node.fails_in_init), "seed {seed}: {lines:?}");
-        assert!(started.iter().rev().map(|node| &node.name).eq(destroyed.iter().map(|node| &node.name)), "seed {seed}: {lines:?}");
+        assert!(
+            started
+                .iter()
+                .rev()
+                .map(|node| &node.name)
+                .eq(destroyed.iter().map(|node| &node.name)),
+            "seed {seed}: {lines:?}"
+        );
     }
-    assert!((10..50).contains(&failures), "{failures} of the graphs failed, so one outcome is hardly tested");
+    assert!(
+        (10..50).contains(&failures),
+        "{failures} of the graphs failed, so one outcome is hardly tested"
+    );
 }

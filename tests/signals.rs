@@ -28,7 +28,10 @@ source = 'handler.wasm'
 fn assert_in_order(log: &str, parts: &[&str]) {
     let squeezed = log.split_whitespace().collect::<Vec<_>>().join(" ");
     let positions: Vec<_> = parts.iter().map(|part| squeezed.find(part)).collect();
-    assert!(positions[0].is_some() && positions.is_sorted(), "expected {parts:?} in:\n{log}");
+    assert!(
+        positions[0].is_some() && positions.is_sorted(),
+        "expected {parts:?} in:\n{log}"
+    );
 }
 
 fn a_signal_drains_requests_and_then_closes_in_order() {
@@ -59,11 +62,17 @@ fn a_second_signal_ends_at_once() {
     let server = with_a_long_request(MANIFEST);
     server.signal(Signal::INT);
     let (code, log) = server.finish();
-    assert!(code == 130 && !log.contains("awake") && !log.contains("destroy"), "{code}: {log}");
+    assert!(
+        code == 130 && !log.contains("awake") && !log.contains("destroy"),
+        "{code}: {log}"
+    );
 }
 
 fn a_request_that_outlasts_the_drain_is_cut_off() {
-    let (code, log) = with_a_long_request(&format!("app.lifecycle.timeout-per-shutdown-phase = '200ms'\n{MANIFEST}")).finish();
+    let (code, log) = with_a_long_request(&format!(
+        "app.lifecycle.timeout-per-shutdown-phase = '200ms'\n{MANIFEST}"
+    ))
+    .finish();
     assert!(code == 0 && !log.contains("awake"), "{code}: {log}");
     assert_in_order(&log, &["cut off", "a destroy", "b destroy"]);
 }
@@ -74,8 +83,14 @@ fn a_signal_during_the_start_destroys_what_had_started() {
     running.wait_for("init");
     running.signal(Signal::TERM);
     let (code, log) = running.finish();
-    assert!(code == 1 && !log.contains("never") && !log.contains("Listening"), "{code}: {log}");
-    assert_in_order(&log, &["b init", "a init", "a destroy", "b destroy", "a signal ended the start"]);
+    assert!(
+        code == 1 && !log.contains("never") && !log.contains("Listening"),
+        "{code}: {log}"
+    );
+    assert_in_order(
+        &log,
+        &["b init", "a init", "a destroy", "b destroy", "a signal ended the start"],
+    );
 }
 
 fn a_signal_ends_a_runner_and_closes_the_rest() {

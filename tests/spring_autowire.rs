@@ -10,7 +10,12 @@ crate::trials![the_choice_among_candidates_is_springs];
 
 fn the_choice_among_candidates_is_springs() {
     let table = std::fs::read_to_string(repository().join("tests/spring/autowire.tsv")).unwrap();
-    let rows: Vec<Vec<&str>> = table.lines().filter(|line| !line.starts_with('#')).skip(1).map(|line| line.split('\t').collect()).collect();
+    let rows: Vec<Vec<&str>> = table
+        .lines()
+        .filter(|line| !line.starts_with('#'))
+        .skip(1)
+        .map(|line| line.split('\t').collect())
+        .collect();
     assert_eq!(rows.len(), 96);
     for row in rows {
         // The injection point's name is the interface's, so whatever has that name is renamed to it.
@@ -23,7 +28,12 @@ fn the_choice_among_candidates_is_springs() {
             "error:cycle" | "error:no-candidate" => "error:no-provider".to_owned(),
             other => renamed(other),
         };
-        assert_eq!(block_on(wired(candidates.as_array().unwrap(), &point)), expected, "row {}", row[0]);
+        assert_eq!(
+            block_on(wired(candidates.as_array().unwrap(), &point)),
+            expected,
+            "row {}",
+            row[0]
+        );
     }
 }
 
@@ -35,17 +45,33 @@ async fn wired(candidates: &[Value], point: &Value) -> String {
     let (mut manifest, mut owner) = (String::new(), "");
     for candidate in &candidates {
         writeln!(manifest, "[beans.{}]\nsource = 'actor.wasm'", candidate["name"]).unwrap();
-        writeln!(manifest, "default-candidate = {}", candidate.get("default-candidate").unwrap_or(&json!(true))).unwrap();
-        for (key, value) in candidate.as_object().unwrap().iter().filter(|(key, _)| !["name", "self", "default-candidate"].contains(&key.as_str())) {
+        writeln!(
+            manifest,
+            "default-candidate = {}",
+            candidate.get("default-candidate").unwrap_or(&json!(true))
+        )
+        .unwrap();
+        for (key, value) in candidate
+            .as_object()
+            .unwrap()
+            .iter()
+            .filter(|(key, _)| !["name", "self", "default-candidate"].contains(&key.as_str()))
+        {
             writeln!(manifest, "{} = {value}", key.replace("qualifier", "qualifiers")).unwrap();
         }
-        manifest.push_str("wire.second = 'nobody'\n");
+        manifest.push_str("wire.second.qualifier = 'nobody'\n");
         if candidate["self"] != true {
-            manifest.push_str("wire.first = 'nobody'\n");
+            manifest.push_str("wire.first.qualifier = 'nobody'\n");
             continue;
         }
         owner = candidate["name"].as_str().unwrap();
-        writeln!(manifest, "wire.first.optional = {}\nwire.first.all = {}", point["kind"] == "optional", point["kind"] == "list").unwrap();
+        writeln!(
+            manifest,
+            "wire.first.optional = {}\nwire.first.all = {}",
+            point["kind"] == "optional",
+            point["kind"] == "list"
+        )
+        .unwrap();
         if point["qualifier"].is_string() {
             writeln!(manifest, "wire.first.qualifier = {}", point["qualifier"]).unwrap();
         }
@@ -55,7 +81,10 @@ async fn wired(candidates: &[Value], point: &Value) -> String {
         Ok(application) => application,
         Err(error) => return format!("error:{}", error.codes().join(",")),
     };
-    let providers = perform(&application, owner, "providers first").await.unwrap().replace(' ', "");
+    let providers = perform(&application, owner, "providers first")
+        .await
+        .unwrap()
+        .replace(' ', "");
     let outcome = match point["kind"].as_str().unwrap() {
         "list" => providers,
         _ if providers == "[]" => "none".to_owned(),

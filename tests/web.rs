@@ -35,7 +35,10 @@ fn a_handler_gets_a_new_instance_for_each_request_unless_it_is_pooled() {
 }
 
 fn the_longest_mount_wins_and_its_prefix_is_taken_off() {
-    let server = App::new(&format!("{HANDLER}mount = '/a'\n[beans.deep]\nsource = 'handler.wasm'\nmount = '/a/b/'")).serve();
+    let server = App::new(&format!(
+        "{HANDLER}mount = '/a'\n[beans.deep]\nsource = 'handler.wasm'\nmount = '/a/b/'"
+    ))
+    .serve();
     assert_eq!(get(server.address, "/a/bc?x=1"), ok("/bc?x=1 below \"/a\""));
     assert_eq!(get(server.address, "/a/b"), ok("/ below \"/a/b\""));
     assert_eq!(get(server.address, "/ab").0, 404);
@@ -44,12 +47,21 @@ fn the_longest_mount_wins_and_its_prefix_is_taken_off() {
 fn a_trap_or_a_timeout_fails_one_request_and_the_next_one_works() {
     let server = App::new(&format!("{HANDLER}scope = 'singleton'\nlimits.timeout = '1s'")).serve();
     for path in ["/trap", "/spin", "/sleep?60000"] {
-        assert_eq!(get(server.address, path), (500, "500 Internal Server Error\n".to_owned()));
+        assert_eq!(
+            get(server.address, path),
+            (500, "500 Internal Server Error\n".to_owned())
+        );
         assert_eq!(get(server.address, "/count"), ok("1"));
     }
     assert_eq!(get(server.address, "/silent").0, 500);
     let log = server.stop();
-    for part in ["as asked", "`web` trapped in `handle`", "handler::Handler", "longer than its limit of 1s", "without setting a response"] {
+    for part in [
+        "as asked",
+        "`web` trapped in `handle`",
+        "at wasi:http/incoming-handler",
+        "longer than its limit of 1s",
+        "without setting a response",
+    ] {
         assert_contains(&log, part);
     }
 }
@@ -62,7 +74,9 @@ fn a_trap_halfway_through_a_body_breaks_the_connection() {
 fn bodies_stream_in_both_directions() {
     let server = App::new(&format!("{HANDLER}limits.memory = '4MiB'")).serve();
     let mut stream = TcpStream::connect(server.address).unwrap();
-    stream.write_all(b"POST /echo HTTP/1.1\r\nhost: test\r\ncontent-length: 100\r\n\r\nfirst").unwrap();
+    stream
+        .write_all(b"POST /echo HTTP/1.1\r\nhost: test\r\ncontent-length: 100\r\n\r\nfirst")
+        .unwrap();
     assert!(BufReader::new(stream).lines().any(|line| line.unwrap() == "first"));
     let larger_than_its_memory = "0123456789abcdef".repeat(8 << 16);
     assert!(request(server.address, "POST", "/echo", &larger_than_its_memory).unwrap() == ok(&larger_than_its_memory));
@@ -71,7 +85,9 @@ fn bodies_stream_in_both_directions() {
 fn a_call_runs_to_its_end_when_the_client_hangs_up() {
     let mut server = App::new(&format!("{HANDLER}scope = 'singleton'")).serve();
     let mut stream = TcpStream::connect(server.address).unwrap();
-    stream.write_all(b"GET /sleep?300 HTTP/1.1\r\nhost: test\r\n\r\n").unwrap();
+    stream
+        .write_all(b"GET /sleep?300 HTTP/1.1\r\nhost: test\r\n\r\n")
+        .unwrap();
     server.wait_for("sleeping");
     drop(stream);
     assert_eq!(get(server.address, "/count"), ok("2"));
@@ -80,7 +96,10 @@ fn a_call_runs_to_its_end_when_the_client_hangs_up() {
 
 fn a_request_moves_on_to_a_handler_that_another_imports() {
     let mut server = App::new(&format!("{HANDLER}[beans.gateway]\nsource = 'gateway.wasm'")).serve();
-    assert_eq!(request(server.address, "POST", "/echo", "through both").unwrap(), ok("through both"));
+    assert_eq!(
+        request(server.address, "POST", "/echo", "through both").unwrap(),
+        ok("through both")
+    );
     server.wait_for("passing on /echo");
 }
 
@@ -91,17 +110,26 @@ fn a_port_in_use_is_reported_with_the_other_problems() {
     for (more, errors) in [("--a.b=c", 1), ("--beans.web.depends-on=ghost", 2)] {
         let (code, _, log) = output(&mut app.command(&["run", more]));
         assert_eq!((code, log.matches("error[").count()), (1, errors), "{log}");
-        assert_contains(&log, &format!("error[port-in-use]: port {port} is already in use on 127.0.0.1\n --> app.toml:4:8"));
+        assert_contains(
+            &log,
+            &format!("error[port-in-use]: port {port} is already in use on 127.0.0.1\n --> app.toml:4:8"),
+        );
     }
 }
 
 fn the_port_refuses_connections_until_the_beans_are_ready() {
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let slow = "source = 'actor+lifecycle.wasm'\nconfig.on.init = 'sleep 25000'";
-    let app = App::new(&format!("{HANDLER}[beans.slow]\n{slow}\n[server]\nport = {}", address.port()));
+    let app = App::new(&format!(
+        "{HANDLER}[beans.slow]\n{slow}\n[server]\nport = {}",
+        address.port()
+    ));
     let mut server = Running::new(app.command(&["run"]));
     server.wait_for("init");
-    assert_eq!(TcpStream::connect(address).unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
+    assert_eq!(
+        TcpStream::connect(address).unwrap_err().kind(),
+        std::io::ErrorKind::ConnectionRefused
+    );
 }
 
 fn what_is_not_http_gets_a_400() {

@@ -23,7 +23,10 @@ fn lines(count: usize, line: impl Fn(usize) -> String) -> String {
 
 /// One bean reads every key, and each value has a placeholder.
 fn keys(file: &'static str, text: String) -> Vec<(&'static str, String)> {
-    vec![("app.toml", "base = 'x'\n[beans.a]\nsource = 'actor.wasm'".to_owned()), (file, text)]
+    vec![
+        ("app.toml", "base = 'x'\n[beans.a]\nsource = 'actor.wasm'".to_owned()),
+        (file, text),
+    ]
 }
 
 fn beans(count: usize, more: impl Fn(usize) -> String) -> Vec<(&'static str, String)> {
@@ -32,12 +35,36 @@ fn beans(count: usize, more: impl Fn(usize) -> String) -> Vec<(&'static str, Str
 }
 
 const CASES: [(&str, usize, Files); 6] = [
-    ("keys in .properties", 5_000, |count| keys("application.properties", lines(count, |n| format!("a.group{}.key{n}=${{base}}{n}", n % 10)))),
-    ("keys in .yaml", 5_000, |count| keys("application.yaml", format!("a:\n{}", lines(count, |n| format!("  key{n}: ${{base}}ö{n}"))))),
-    ("keys in .toml", 5_000, |count| keys("application.toml", format!("[a]\n{}", lines(count, |n| format!("key{n} = '${{base}}{n}'"))))),
-    ("keys in .env", 5_000, |count| keys(".env", lines(count, |n| format!("A_KEY{n}=${{base}}{n}")))),
+    ("keys in .properties", 5_000, |count| {
+        keys(
+            "application.properties",
+            lines(count, |n| format!("a.group{}.key{n}=${{base}}{n}", n % 10)),
+        )
+    }),
+    ("keys in .yaml", 5_000, |count| {
+        keys(
+            "application.yaml",
+            format!("a:\n{}", lines(count, |n| format!("  key{n}: ${{base}}ö{n}"))),
+        )
+    }),
+    ("keys in .toml", 5_000, |count| {
+        keys(
+            "application.toml",
+            format!("[a]\n{}", lines(count, |n| format!("key{n} = '${{base}}{n}'"))),
+        )
+    }),
+    ("keys in .env", 5_000, |count| {
+        keys(".env", lines(count, |n| format!("A_KEY{n}=${{base}}{n}")))
+    }),
     ("independent beans", 100, |count| beans(count, |_| String::new())),
-    ("beans in a chain", 100, |count| beans(count, |number| format!("wire.first = 'b{}'", number as i64 - 1))),
+    ("beans in a chain", 100, |count| {
+        beans(count, |number| {
+            number
+                .checked_sub(1)
+                .map(|before| format!("wire.first = 'b{before}'"))
+                .unwrap_or_default()
+        })
+    }),
 ];
 
 fn application(files: Files, size: usize) -> TempDir {
@@ -53,7 +80,11 @@ fn application(files: Files, size: usize) -> TempDir {
 fn time(application: &TempDir) -> f64 {
     let began = Instant::now();
     let mut command = Command::new(guests::WASMBOOT);
-    let output = command.args(["run", "--logging.level.root=warn"]).current_dir(application).output().unwrap();
+    let output = command
+        .args(["run", "--logging.level.root=warn"])
+        .current_dir(application)
+        .output()
+        .unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     began.elapsed().as_secs_f64() * 1e3
 }
@@ -73,7 +104,11 @@ fn main() -> ExitCode {
         let rounds: Vec<(f64, f64)> = (0..ROUNDS).map(|_| (time(&small), time(&large))).collect();
         let ratio = median(rounds.iter().map(|(small, large)| large / small).collect());
         let (small, large) = rounds.into_iter().unzip();
-        println!("| {size} {name} | {:.0} ms | {:.0} ms | {ratio:.1} |", median(small), median(large));
+        println!(
+            "| {size} {name} | {:.0} ms | {:.0} ms | {ratio:.1} |",
+            median(small),
+            median(large)
+        );
         has_missed |= ratio > MOST;
     }
     u8::from(has_missed).into()

@@ -9,8 +9,8 @@ use std::collections::HashMap;
 
 use libtest_mimic::Trial;
 use wasmboot::{
-    Application, BeanDefinition, BeanPostProcessor, Bootstrap, BoxError, Event, Extensions, Initializer, NewInstance, Order, Properties, Step, Treatment,
-    async_trait,
+    Application, BeanDefinition, BeanPostProcessor, Bootstrap, BoxError, Event, Extensions, Initializer, NewInstance,
+    Order, Properties, Step, Treatment, async_trait,
 };
 
 use crate::support::{App, Trace, assert_contains, block_on, perform, repository};
@@ -19,17 +19,31 @@ use scenario::Scenario;
 pub fn trials() -> Vec<Trial> {
     let differences = Scenario::read_all("lifecycle-differences.txt");
     let trial = |scenario: Scenario| {
-        let different = differences.iter().find(|other| other.id == scenario.id).map(|other| other.trace.clone());
-        Trial::test(format!("spring_lifecycle::{}", scenario.id.replace('-', "_")), move || {
-            let springs = scenario.springs_trace();
-            if let Some(different) = &different {
-                assert_ne!(*different, springs, "this no longer differs");
-                assert_contains(&std::fs::read_to_string(repository().join("docs/spring.md")).unwrap(), &format!("`{}`", scenario.id));
-            }
-            let (actual, expected) = (block_on(play(&scenario)), different.unwrap_or(springs));
-            assert!(actual == expected, "expected:\n{}\n\nfound:\n{}", expected.join("\n"), actual.join("\n"));
-            Ok(())
-        })
+        let different = differences
+            .iter()
+            .find(|other| other.id == scenario.id)
+            .map(|other| other.trace.clone());
+        Trial::test(
+            format!("spring_lifecycle::{}", scenario.id.replace('-', "_")),
+            move || {
+                let springs = scenario.springs_trace();
+                if let Some(different) = &different {
+                    assert_ne!(*different, springs, "this no longer differs");
+                    assert_contains(
+                        &std::fs::read_to_string(repository().join("docs/spring.md")).unwrap(),
+                        &format!("`{}`", scenario.id),
+                    );
+                }
+                let (actual, expected) = (block_on(play(&scenario)), different.unwrap_or(springs));
+                assert!(
+                    actual == expected,
+                    "expected:\n{}\n\nfound:\n{}",
+                    expected.join("\n"),
+                    actual.join("\n")
+                );
+                Ok(())
+            },
+        )
     };
     Scenario::read_all("lifecycle.txt").into_iter().map(trial).collect()
 }
@@ -40,21 +54,42 @@ async fn play(scenario: &Scenario) -> Vec<String> {
     for step in scenario.trace.iter().filter_map(|line| line.strip_prefix("> ")) {
         trace.push(format!("> {step}"));
         let words: Vec<&str> = step.split(' ').collect();
-        let context = if scenario.is_family() { words[words.len() - 1] } else { "" };
+        let context = if scenario.is_family() {
+            words[words.len() - 1]
+        } else {
+            ""
+        };
         let outcome = match (words[0], applications.get(context)) {
-            ("refresh" | "run", _) => start(scenario, context, applications.get("parent"), &trace).await.map(|application| {
-                applications.insert(context, application);
-                String::new()
-            }),
+            ("refresh" | "run", _) => {
+                start(scenario, context, applications.get("parent"), &trace)
+                    .await
+                    .map(|application| {
+                        applications.insert(context, application);
+                        String::new()
+                    })
+            }
             ("get", Some(application)) => get(scenario, application, words[1]).await,
-            ("start", Some(application)) => application.start().await.map(|()| String::new()).map_err(|error| error.to_string()),
-            ("stop", Some(application)) => Ok(application.stop().await).map(|()| String::new()),
-            ("close", Some(application)) => Ok(application.close().await).map(|()| String::new()),
+            ("start", Some(application)) => application
+                .start()
+                .await
+                .map(|()| String::new())
+                .map_err(|error| error.to_string()),
+            ("stop", Some(application)) => {
+                application.stop().await;
+                Ok(String::new())
+            }
+            ("close", Some(application)) => {
+                application.close().await;
+                Ok(String::new())
+            }
             // A start that fails leaves nothing behind to close or to ask.
             ("close", None) => Ok(String::new()),
             _ => Err("no-context".to_owned()),
         };
-        trace.push(outcome.map_or_else(|code| format!("< error:{code}"), |name| format!("< ok {name}").trim_end().to_owned()));
+        trace.push(outcome.map_or_else(
+            |code| format!("< error:{code}"),
+            |name| format!("< ok {name}").trim_end().to_owned(),
+        ));
     }
     let lines = trace.take();
     for application in applications.values() {
@@ -67,11 +102,20 @@ async fn get(scenario: &Scenario, application: &Application, name: &str) -> Resu
     let answer = perform(application, name, "name; info").await;
     let answer = answer.map_err(|error| error.split(['[', ']']).nth(1).unwrap().to_owned())?;
     let (name, info) = answer.split_once("; ").unwrap();
-    let context = if scenario.is_family() { info.split(' ').next().unwrap().rsplit('/').next().unwrap() } else { "" };
+    let context = if scenario.is_family() {
+        info.split(' ').next().unwrap().rsplit('/').next().unwrap()
+    } else {
+        ""
+    };
     Ok(scenario.springs_name(context, name))
 }
 
-async fn start(scenario: &Scenario, context: &str, parent: Option<&Application>, trace: &Trace) -> Result<Application, String> {
+async fn start(
+    scenario: &Scenario,
+    context: &str,
+    parent: Option<&Application>,
+    trace: &Trace,
+) -> Result<Application, String> {
     let app = App::new(&manifest::write(scenario, context));
     let observer = Observer {
         scenario: scenario.clone(),
@@ -85,7 +129,10 @@ async fn start(scenario: &Scenario, context: &str, parent: Option<&Application>,
         builder = builder.property(&key.replace("--spring.", "app."), value);
     }
     if let Some(parent) = parent {
-        builder = builder.parent(parent, scenario.beans_of("parent").map(|bean| bean["name"].as_str().unwrap()));
+        builder = builder.parent(
+            parent,
+            scenario.beans_of("parent").map(|bean| bean["name"].as_str().unwrap()),
+        );
     }
     builder.start().await.map_err(|error| error.codes().join(","))
 }
@@ -106,7 +153,8 @@ impl Observer {
             "context" if name.starts_with("context-") => self.trace.push(format!("event {name}")),
             "parent-child" if name.starts_with("context-") => {
                 let from = event.context.rsplit('/').next().unwrap();
-                self.trace.push(format!("event {name} from {from} heard-in {}", self.context));
+                self.trace
+                    .push(format!("event {name} from {from} heard-in {}", self.context));
             }
             _ => {}
         }
@@ -119,7 +167,9 @@ impl Initializer for Observer {
             self.trace.push("context-initializer");
         }
         let observer = self.clone();
-        self.trace.add_to(extensions, move |line| observer.scenario.in_springs_words(&observer.context, line));
+        self.trace.add_to(extensions, move |line| {
+            observer.scenario.in_springs_words(&observer.context, line)
+        });
         extensions.bean_post_processor(self.clone());
         Ok(())
     }
@@ -137,8 +187,12 @@ impl BeanPostProcessor for Observer {
     }
 
     async fn on_step(&self, instance: &NewInstance<'_>, step: Step) -> Result<(), BoxError> {
-        let line = self.scenario.in_springs_words(&self.context, &format!("construct {}", instance.bean()));
-        line.filter(|_| step == Step::AfterInstantiation).into_iter().for_each(|line| self.trace.push(line));
+        let line = self
+            .scenario
+            .in_springs_words(&self.context, &format!("construct {}", instance.bean()));
+        line.filter(|_| step == Step::AfterInstantiation)
+            .into_iter()
+            .for_each(|line| self.trace.push(line));
         Ok(())
     }
 }

@@ -6,7 +6,15 @@ use crate::support::repository;
 
 /// Spring's callbacks that a component lacks. It asks `wasmboot:context/info` in place of the
 /// "aware" ones, its imports are wired before it exists, and it has no annotated methods.
-const WITHOUT_COUNTERPART: [&str; 7] = ["inject", "set-name", "set-factory", "set-environment", "set-context", "post-construct", "pre-destroy"];
+const WITHOUT_COUNTERPART: [&str; 7] = [
+    "inject",
+    "set-name",
+    "set-factory",
+    "set-environment",
+    "set-context",
+    "post-construct",
+    "pre-destroy",
+];
 
 #[derive(Clone, Default)]
 pub struct Scenario {
@@ -20,9 +28,15 @@ impl Scenario {
     pub fn read_all(file: &str) -> Vec<Self> {
         let text = std::fs::read_to_string(repository().join("tests/spring").join(file)).unwrap();
         let mut scenarios: Vec<Self> = Vec::new();
-        for line in text.lines().filter(|line| !line.starts_with('#') && !["", "trace:", "end"].contains(line)) {
+        for line in text
+            .lines()
+            .filter(|line| !line.starts_with('#') && !["", "trace:", "end"].contains(line))
+        {
             if let Some(id) = line.strip_prefix("scenario: ") {
-                scenarios.push(Self { id: id.to_owned(), ..Self::default() });
+                scenarios.push(Self {
+                    id: id.to_owned(),
+                    ..Self::default()
+                });
                 continue;
             }
             let scenario = scenarios.last_mut().unwrap();
@@ -41,7 +55,9 @@ impl Scenario {
     }
 
     pub fn beans_of(&self, context: &str) -> impl Iterator<Item = &Value> {
-        self.beans.iter().filter(move |bean| bean["context"].as_str().unwrap_or_default() == context)
+        self.beans
+            .iter()
+            .filter(move |bean| bean["context"].as_str().unwrap_or_default() == context)
     }
 
     /// Spring's trace without what has no counterpart. A constructor with arguments is a call during
@@ -56,15 +72,27 @@ impl Scenario {
 
     /// Spring's factory bean `f` is two beans here: `f-factory`, and its product `f`.
     pub fn springs_name(&self, context: &str, name: &str) -> String {
-        let is_product = self.beans_of(context).any(|bean| bean["name"] == name && bean["role"] == "factory-bean");
-        let name = if is_product { format!("product-of-{name}") } else { name.replace("-factory", "") };
-        if context.is_empty() { name } else { format!("{context}/{name}") }
+        let is_product = self
+            .beans_of(context)
+            .any(|bean| bean["name"] == name && bean["role"] == "factory-bean");
+        let name = if is_product {
+            format!("product-of-{name}")
+        } else {
+            name.replace("-factory", "")
+        };
+        if context.is_empty() {
+            name
+        } else {
+            format!("{context}/{name}")
+        }
     }
 
     /// What an actor said, as Spring's trace has it, unless Spring's bean would not have recorded it.
     pub fn in_springs_words(&self, context: &str, line: &str) -> Option<String> {
         let words: Vec<&str> = line.split(' ').collect();
-        let bean = self.beans_of(context).find(|bean| bean["name"] == words[1].replace("-factory", ""))?;
+        let bean = self
+            .beans_of(context)
+            .find(|bean| bean["name"] == words[1].replace("-factory", ""))?;
         let callbacks = bean.get("callbacks").cloned().unwrap_or(json!(["init", "destroy"]));
         let is_silent = match words[0] {
             "init" | "destroy" => !callbacks.as_array().unwrap().contains(&json!(words[0])),

@@ -15,13 +15,29 @@ pub fn repository() -> &'static Path {
 
 static GUESTS: LazyLock<HashMap<String, PathBuf>> = LazyLock::new(|| {
     let mut check = Command::new(WASMBOOT);
-    check.args(["check", "--format=json"]).arg(repository().join("tests/guests")).stderr(Stdio::inherit());
+    check
+        .args(["check", "--format=json"])
+        .arg(repository().join("tests/guests"))
+        .stderr(Stdio::inherit());
     let report: serde_json::Value = serde_json::from_slice(&check.output().unwrap().stdout).unwrap();
     let problems = report["problems"].as_array().unwrap().iter();
-    let unbuilt: Vec<_> = problems.filter(|problem| ["build-failed", "no-toolchain"].map(Some).contains(&problem["code"].as_str())).collect();
+    let unbuilt: Vec<_> = problems
+        .filter(|problem| {
+            ["build-failed", "no-toolchain"]
+                .map(Some)
+                .contains(&problem["code"].as_str())
+        })
+        .collect();
     assert!(unbuilt.is_empty(), "the test guests cannot be built: {unbuilt:#?}");
     let beans = report["beans"].as_array().unwrap().iter();
-    beans.map(|bean| (bean["name"].as_str().unwrap().to_owned(), bean["components"][0].as_str().unwrap().into())).collect()
+    beans
+        .map(|bean| {
+            (
+                bean["name"].as_str().unwrap().to_owned(),
+                bean["components"][0].as_str().unwrap().into(),
+            )
+        })
+        .collect()
 });
 
 /// A guest by its name. `actor+lifecycle+runner` is the actor with only those `wasmboot:*` exports.
@@ -33,7 +49,9 @@ pub fn guest(name: &str) -> Option<Vec<u8>> {
     for payload in Parser::new(0).parse_all(&bytes) {
         if let Payload::ComponentExportSection(exports) = payload.unwrap() {
             let names = exports.into_iter().map(|export| export.unwrap().name.name);
-            let unwanted = names.filter(|name| name.starts_with("wasmboot:") && !kept.iter().any(|kept| name.contains(&format!("/{kept}@"))));
+            let unwanted = names.filter(|name| {
+                name.starts_with("wasmboot:") && !kept.iter().any(|kept| name.contains(&format!("/{kept}@")))
+            });
             hidden.extend(unwanted.map(|name| name.as_ptr().addr() - bytes.as_ptr().addr()));
         }
     }

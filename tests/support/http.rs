@@ -14,7 +14,9 @@ pub fn request(address: SocketAddr, method: &str, path: &str, body: &str) -> io:
     let stream = TcpStream::connect(address)?;
     stream.set_read_timeout(Some(Duration::from_secs(120)))?;
     let length = body.len();
-    let text = format!("{method} {path} HTTP/1.1\r\nhost: test\r\nconnection: close\r\ncontent-length: {length}\r\n\r\n{body}");
+    let text = format!(
+        "{method} {path} HTTP/1.1\r\nhost: test\r\nconnection: close\r\ncontent-length: {length}\r\n\r\n{body}"
+    );
     // An answer may stream back while the request is still being sent.
     std::thread::scope(|scope| {
         scope.spawn(|| (&stream).write_all(text.as_bytes()));
@@ -40,5 +42,8 @@ fn read_response(mut reader: impl BufRead) -> io::Result<(u16, String)> {
 }
 
 fn line(reader: &mut impl BufRead) -> io::Result<String> {
-    reader.lines().next().unwrap_or(Err(io::ErrorKind::UnexpectedEof.into()))
+    reader
+        .lines()
+        .next()
+        .unwrap_or(Err(io::ErrorKind::UnexpectedEof.into()))
 }

@@ -53,7 +53,9 @@ impl App {
     /// For the library, which logs into the test program's own output and so is kept quiet.
     pub fn builder(&self) -> Builder {
         let builder = Application::builder(self.folder()).property("server.port", 0);
-        builder.property("logging.level.root", "off").property("app.banner-mode", "off")
+        builder
+            .property("logging.level.root", "off")
+            .property("app.banner-mode", "off")
     }
 }
 
@@ -70,7 +72,10 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
 
 /// Has an actor perform a script. The error is the script's, or the call's.
 pub async fn perform(application: &Application, bean: &str, script: &str) -> Result<String, String> {
-    let result = application.call(bean, "perform", &[script.into()]).await.map_err(|error| error.to_string())?;
+    let result = application
+        .call(bean, "perform", &[script.into()])
+        .await
+        .map_err(|error| error.to_string())?;
     let text = |side| result[side].as_str().map(str::to_owned);
     text("ok").ok_or_else(|| text("err").unwrap())
 }
@@ -78,7 +83,11 @@ pub async fn perform(application: &Application, bean: &str, script: &str) -> Res
 /// Copies a folder's files, without what was built in it.
 pub fn copy_folder(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
-    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap).filter(|entry| entry.file_name() != "target") {
+    for entry in std::fs::read_dir(from)
+        .unwrap()
+        .map(Result::unwrap)
+        .filter(|entry| entry.file_name() != "target")
+    {
         match entry.path().is_dir() {
             true => copy_folder(&entry.path(), &to.join(entry.file_name())),
             false => _ = std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap(),

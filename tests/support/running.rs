@@ -22,15 +22,34 @@ impl Running {
     pub fn new(mut command: Command) -> Self {
         let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         let (stderr, (sender, lines)) = (BufReader::new(child.stderr.take().unwrap()), channel());
-        std::thread::spawn(move || stderr.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        std::thread::spawn(move || {
+            stderr
+                .lines()
+                .map_while(Result::ok)
+                .try_for_each(|line| sender.send(line))
+        });
         let (log, address) = (String::new(), ([127, 0, 0, 1], 0).into());
-        Self { child, lines, log, address }
+        Self {
+            child,
+            lines,
+            log,
+            address,
+        }
     }
 
     pub fn serving(command: Command) -> Self {
         let mut running = Self::new(command);
         let line = running.wait_for("Listening on http://");
-        let port = line.rsplit_once("http://").unwrap().1.split('"').next().unwrap().rsplit(':').next().unwrap();
+        let port = line
+            .rsplit_once("http://")
+            .unwrap()
+            .1
+            .split('"')
+            .next()
+            .unwrap()
+            .rsplit(':')
+            .next()
+            .unwrap();
         running.address.set_port(port.parse().unwrap());
         running.wait_for("Started ");
         running
@@ -61,7 +80,10 @@ impl Running {
         while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
             self.log.extend([&line, "\n"]);
         }
-        (self.child.wait().unwrap().code().unwrap(), std::mem::take(&mut self.log))
+        (
+            self.child.wait().unwrap().code().unwrap(),
+            std::mem::take(&mut self.log),
+        )
     }
 
     /// Ends it in order, and gives the log.

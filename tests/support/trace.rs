@@ -21,7 +21,9 @@ impl Trace {
     pub fn add_to(&self, extensions: &mut Extensions, edit: impl Fn(&str) -> Option<String> + Send + Sync + 'static) {
         let trace = self.clone();
         extensions.host_bean("trace", "test:actor/trace", move |call: Call| {
-            edit(call.arguments().unwrap()[0].as_str().unwrap()).into_iter().for_each(|line| trace.push(line));
+            edit(call.arguments().unwrap()[0].as_str().unwrap())
+                .into_iter()
+                .for_each(|line| trace.push(line));
             std::future::ready(call.reply(Value::Null))
         });
     }

@@ -90,6 +90,7 @@ impl Context {
         self.stop_phases().await;
         running.claims.clear();
         self.destroy_beans().await;
+        self.shared.events.is_closed.store(true, Ordering::Release);
     }
 
     async fn destroy_beans(&self) {

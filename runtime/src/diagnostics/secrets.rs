@@ -109,7 +109,8 @@ impl Secrets {
             let rest = &line[whole.end()..];
             let assigns = whole.as_str().contains(['=', ':', '>']) || whole.start() == 0;
             let only_refers = rest.trim_start_matches(['"', '\'']).starts_with("${") && !rest.contains(':');
-            if assigns && is_secret_key(key.as_str()) && !only_refers {
+            let is_switch = ["true", "false"].contains(&rest.split([' ', ',', '}']).next().unwrap_or_default());
+            if assigns && is_secret_key(key.as_str()) && !only_refers && !is_switch {
                 ranges.push(whole.end()..line.len());
                 break;
             }

@@ -100,7 +100,7 @@ pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Problem {
     }
     match similar_neighbour(path) {
         Some(similar) => problem.fix(format!("did you mean {}?", display_path(&similar))),
-        None => problem.fix("correct the path; it is relative to the file that holds it"),
+        None => problem.fix("correct the path; one that is written in a file is relative to that file"),
     }
 }
 

@@ -65,10 +65,10 @@ impl Plan {
 }
 
 impl Planned {
-    /// Every bean that it can call.
+    /// The beans that its imports are wired to.
     pub fn providers(&self) -> impl Iterator<Item = usize> {
         let wires = self.wires.iter().flat_map(|wires| wires.iter());
-        let providers = wires.flat_map(|wire| wire.providers().iter().chain(wire.alternatives()));
+        let providers = wires.flat_map(|wire| wire.providers());
         providers.map(|provider| provider.bean)
     }
 }

@@ -2,6 +2,7 @@
 
 mod listener;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use serde_json::{Value, json};
@@ -96,6 +97,8 @@ pub(super) struct Multicaster {
     early: Mutex<Vec<Event>>,
     /// How many events are in queues or being delivered from them.
     queued: watch::Sender<usize>,
+    /// A child that outlives its parent has nobody left to tell.
+    pub is_closed: AtomicBool,
 }
 
 impl Multicaster {
@@ -107,6 +110,7 @@ impl Multicaster {
             listeners: OnceLock::new(),
             early: Mutex::default(),
             queued: watch::Sender::new(0),
+            is_closed: AtomicBool::new(false),
         }
     }
 
@@ -139,7 +143,11 @@ impl Multicaster {
                 Some(_) => self.deliver(event, caller, past_failures).await?,
                 None => lock(&self.early).push(event.clone()),
             }
-            match &self.parent {
+            match self
+                .parent
+                .as_ref()
+                .filter(|parent| !parent.is_closed.load(Ordering::Acquire))
+            {
                 Some(parent) => parent.publish(event, caller, past_failures).await,
                 None => Ok(()),
             }

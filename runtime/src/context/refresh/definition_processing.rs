@@ -106,7 +106,7 @@ impl Refresh {
             )
             .at(&judged.place)
             .fix(format!(
-                "name another bean that exports {} and does not itself wait for a verdict",
+                "name an infrastructure bean that exports {} and does not itself wait for a verdict",
                 interfaces::CONDITION
             ))
         }))?;

@@ -241,7 +241,7 @@ fn surroundings(context: &Context, extensions: &Extensions) -> Surroundings {
         allows_overriding: options.allows_overriding,
         factories: extensions.factories.keys().cloned().collect(),
         scopes: extensions.scopes.keys().cloned().collect(),
-        is_web: Arc::new(move |definitions| server.as_ref().is_some_and(|server| server.is_needed(definitions))),
+        is_web: Box::new(move |definitions| server.as_ref().is_some_and(|server| server.is_needed(definitions))),
         inherited: context.inherited.iter().map(|bean| bean.definition.clone()).collect(),
     }
 }

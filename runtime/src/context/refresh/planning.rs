@@ -32,11 +32,12 @@ impl Refresh {
             .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
     }
 
-    /// The definitions that export an interface, in the order they were registered.
+    /// The extensions of one kind, in the order they were registered. One that lacks the role never
+    /// runs, and planning reports it.
     pub(super) fn exporting(&self, interface: &str) -> Vec<Arc<Definition>> {
         let definitions = self.resolved.definitions.iter();
         definitions
-            .filter(|definition| definition.exports(interface))
+            .filter(|definition| definition.is_infrastructure() && definition.exports(interface))
             .cloned()
             .collect()
     }

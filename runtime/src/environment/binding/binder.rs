@@ -246,12 +246,9 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        if self.is_shorthand && (self.item.is_some() || self.cursor.strongest_value().is_some()) {
-            let first = fields.first().map(|&field| (field.to_owned(), self.clone()));
-            return visitor.visit_map(Entries::new(first.into_iter().collect()));
-        }
-        // A weaker source's single value is the first field here too.
-        let short = self.cursor.value().filter(|_| self.is_shorthand);
+        // A single value is the first field, and the other fields may still come from other sources.
+        let short = self.found().filter(|_| self.is_shorthand);
+        let is_short_strongest = self.cursor.strongest_value().is_some();
         if short.is_none() {
             self.refuse_single_value()?;
         }
@@ -259,9 +256,9 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
         let entries = fields.iter().enumerate().filter_map(|(position, &field)| {
             let value = self.below(self.cursor.child(field))?;
             match (value.cursor.exists(), position == 0 && short.is_some()) {
-                (true, _) => Some((field.to_owned(), value)),
-                (false, true) => Some((field.to_owned(), self.clone())),
-                (false, false) => None,
+                (true, is_short) if !(is_short && is_short_strongest) => Some((field.to_owned(), value)),
+                (_, true) => Some((field.to_owned(), self.clone())),
+                _ => None,
             }
         });
         visitor.visit_map(Entries::new(entries.collect()))

@@ -26,7 +26,10 @@ pub(in crate::plan) fn check_static(
         let expressions = quoted_list(settings.profile.iter().map(|expression| &expression.text));
         checks.push(Ok((
             holds,
-            format!("the profile {expressions} is {}active", if holds { "" } else { "not " }),
+            format!(
+                "the active profiles {} {expressions}",
+                if holds { "match" } else { "do not match" }
+            ),
         )));
     }
     let mut facts = Facts {

@@ -14,6 +14,8 @@ use crate::environment::{BeanNames, Environment};
 use crate::plan::conditions::{Entry, Outcome, Selection, Verdicts, check_static};
 use crate::sandbox::Name;
 
+type BeansTest = dyn Fn(&[&Definition]) -> bool + Send + Sync;
+
 /// What resolving needs to know of the context.
 pub(crate) struct Surroundings {
     pub is_lazy_by_default: bool,
@@ -22,7 +24,7 @@ pub(crate) struct Surroundings {
     pub factories: Vec<String>,
     pub scopes: Vec<String>,
     /// Whether these beans make a web application.
-    pub is_web: Arc<dyn Fn(&[&Definition]) -> bool + Send + Sync>,
+    pub is_web: Box<BeansTest>,
     /// The beans that the parent context shares.
     pub inherited: Vec<Arc<Definition>>,
 }

@@ -54,7 +54,8 @@ impl<'a> Point<'a> {
     fn by_name(&self, name: &str) -> Result<Vec<Provider>, Problem> {
         let subject = self.subject();
         let Some(bean) = self.candidates.named(name) else {
-            return match self.settings.optional {
+            // A name that nothing declares is a slip, even where the import could do without.
+            return match self.settings.optional && self.candidates.resolved.why_absent(name).is_some() {
                 true => Ok(Vec::new()),
                 false => Err(self
                     .candidates

@@ -50,13 +50,6 @@ impl Wire {
         }
     }
 
-    pub fn alternatives(&self) -> &[Provider] {
-        match self {
-            Self::Beans { alternatives, .. } => alternatives,
-            _ => &[],
-        }
-    }
-
     pub fn is_lazy(&self) -> bool {
         matches!(self, Self::Beans { is_lazy: true, .. })
     }

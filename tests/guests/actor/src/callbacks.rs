@@ -11,7 +11,9 @@ impl lifecycle::Guest for Actor {
         called("init", "").map(drop)
     }
 
-    fn destroy() -> Result<(), String> { called("destroy", "").map(drop) }
+    fn destroy() -> Result<(), String> {
+        called("destroy", "").map(drop)
+    }
 }
 
 impl singletons::Guest for Actor {
@@ -25,13 +27,23 @@ impl phased::Guest for Actor {
         called("start", "").map(drop)
     }
 
-    fn stop() -> Result<(), String> { called("stop", "").map(drop) }
+    fn stop() -> Result<(), String> {
+        called("stop", "").map(drop)
+    }
 }
 
 impl runner::Guest for Actor {
     fn run(arguments: runner::Arguments) -> Result<u8, String> {
-        let runner::Arguments { raw, options, positional } = arguments;
-        let details = if raw.is_empty() { String::new() } else { format!("{options:?} {positional:?}") };
+        let runner::Arguments {
+            raw,
+            options,
+            positional,
+        } = arguments;
+        let details = if raw.is_empty() {
+            String::new()
+        } else {
+            format!("{options:?} {positional:?}")
+        };
         Ok(called("run", &details)?.parse().unwrap_or(0))
     }
 }

@@ -15,7 +15,10 @@ impl environment::Guest for Actor {
             let (name, properties) = (key.to_owned(), pairs(&config(key)?));
             Some(environment::Source { name, rank, properties })
         };
-        let ranks = [("weak", environment::Rank::Defaults), ("strong", environment::Rank::Overrides)];
+        let ranks = [
+            ("weak", environment::Rank::Defaults),
+            ("strong", environment::Rank::Overrides),
+        ];
         Ok(ranks.into_iter().filter_map(source).collect())
     }
 }
@@ -26,9 +29,15 @@ impl registry::Guest for Actor {
         let additions = list("add").into_iter().map(|text| {
             let words: Vec<&str> = text.split(' ').collect();
             let (name, parent) = (words[0].to_owned(), words[1].to_owned());
-            registry::Change::Add(registry::Addition { name, parent, settings: pairs(&text) })
+            registry::Change::Add(registry::Addition {
+                name,
+                parent,
+                settings: pairs(&text),
+            })
         });
-        Ok(additions.chain(list("remove").into_iter().map(registry::Change::Remove)).collect())
+        Ok(additions
+            .chain(list("remove").into_iter().map(registry::Change::Remove))
+            .collect())
     }
 }
 
@@ -82,7 +91,10 @@ impl beans::Guest for Actor {
 
 impl interceptor::Guest for Actor {
     fn intercept(call: Call) -> Result<Option<String>, String> {
-        let result = called("intercept", &format!("{} {} {:?}", call.bean, call.function, call.annotations))?;
+        let result = called(
+            "intercept",
+            &format!("{} {} {:?}", call.bean, call.function, call.annotations),
+        )?;
         Ok(Some(result).filter(|result| !result.is_empty()))
     }
 }
@@ -99,7 +111,10 @@ impl condition::Guest for Actor {
 
 impl factory::Guest for Actor {
     fn answer(call: Call, arguments: String) -> Result<String, String> {
-        called("answer", &format!("{} {} {arguments} {:?}", call.bean, call.function, call.annotations))
+        called(
+            "answer",
+            &format!("{} {} {arguments} {:?}", call.bean, call.function, call.annotations),
+        )
     }
 }
 

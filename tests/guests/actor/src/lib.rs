@@ -71,7 +71,9 @@ fn pairs(text: &str) -> Vec<(String, String)> {
 fn called(callback: &str, details: &str) -> Result<String, String> {
     match wasmboot::context::beans::providers("trace").is_empty() {
         true => println!("{callback} {details}"),
-        false => test::actor::trace::note(format!("{callback} {} {details}", wasmboot::context::info::bean_name()).trim()),
+        false => {
+            test::actor::trace::note(format!("{callback} {} {details}", wasmboot::context::info::bean_name()).trim())
+        }
     }
     script::perform(&config(&format!("on.{callback}")).unwrap_or_default())
 }

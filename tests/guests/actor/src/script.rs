@@ -50,16 +50,27 @@ fn command(text: &str) -> Result<String, String> {
         },
         "recurse" => recurse(0).to_string(),
         "sleep" => nothing(std::thread::sleep(Duration::from_millis(rest.parse().unwrap()))),
-        "allocate" => std::hint::black_box(vec![1_u8; rest.parse::<usize>().unwrap() << 20]).len().to_string(),
+        "allocate" => std::hint::black_box(vec![1_u8; rest.parse::<usize>().unwrap() << 20])
+            .len()
+            .to_string(),
 
         "config" => config(rest).unwrap_or("unset".to_owned()),
         "configs" => joined(store::get_all().unwrap().into_iter()),
         "variables" => joined(std::env::vars()),
         "read" => std::fs::read_to_string(rest).map_err(io)?,
         "write" => std::fs::write(head, tail).map(nothing).map_err(io)?,
-        "connect" => std::net::TcpStream::connect(rest).map(|_| "connected".to_owned()).map_err(io)?,
+        "connect" => std::net::TcpStream::connect(rest)
+            .map(|_| "connected".to_owned())
+            .map_err(io)?,
         "log" => {
-            let level = [Level::Trace, Level::Debug, Level::Info, Level::Warn, Level::Error, Level::Critical][head.parse::<usize>().unwrap()];
+            let level = [
+                Level::Trace,
+                Level::Debug,
+                Level::Info,
+                Level::Warn,
+                Level::Error,
+                Level::Critical,
+            ][head.parse::<usize>().unwrap()];
             nothing(log(level, "", &command(tail)?))
         }
 
@@ -82,7 +93,10 @@ fn command(text: &str) -> Result<String, String> {
 }
 
 fn joined(pairs: impl Iterator<Item = (String, String)>) -> String {
-    pairs.map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(" ")
+    pairs
+        .map(|(key, value)| format!("{key}={value}"))
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 #[inline(never)]
@@ -91,5 +105,9 @@ fn give_up(reason: &str) -> ! {
 }
 
 fn recurse(depth: u64) -> u64 {
-    if std::hint::black_box(depth) == u64::MAX { 0 } else { std::hint::black_box(recurse(depth + 1)) + 1 }
+    if std::hint::black_box(depth) == u64::MAX {
+        0
+    } else {
+        std::hint::black_box(recurse(depth + 1)) + 1
+    }
 }

@@ -67,7 +67,13 @@ fn fetch(url: &str) -> Result<String, ErrorCode> {
     let (scheme, rest) = url.split_once("://").unwrap();
     let (authority, path) = rest.split_at(rest.find('/').unwrap());
     let request = OutgoingRequest::new(Fields::new());
-    request.set_scheme(Some(if scheme == "https" { &Scheme::Https } else { &Scheme::Http })).unwrap();
+    request
+        .set_scheme(Some(if scheme == "https" {
+            &Scheme::Https
+        } else {
+            &Scheme::Http
+        }))
+        .unwrap();
     request.set_authority(Some(authority)).unwrap();
     request.set_path_with_query(Some(path)).unwrap();
     let future = outgoing_handler::handle(request, None)?;

@@ -14,9 +14,18 @@ wasip2::http::proxy::export!(Handler);
 impl Guest for Handler {
     fn handle(request: IncomingRequest, outparam: ResponseOutparam) {
         let path = request.path_with_query().unwrap();
-        let words: Vec<String> = path.split('/').filter(|word| !word.is_empty()).map(str::to_owned).collect();
+        let words: Vec<String> = path
+            .split('/')
+            .filter(|word| !word.is_empty())
+            .map(str::to_owned)
+            .collect();
         let text = match statistics::summarise(&words) {
-            Ok(summary) => format!("{} {} words, {} long", greeter::greet(&summary.longest), summary.count, summary.mean),
+            Ok(summary) => format!(
+                "{} {} words, {} long",
+                greeter::greet(&summary.longest),
+                summary.count,
+                summary.mean
+            ),
             Err(reason) => reason,
         };
         let response = OutgoingResponse::new(Fields::new());

@@ -8,7 +8,11 @@ use wasi::logging::logging::{Level, log};
 
 wit_bindgen::generate!({ path: "../../wit", world: "catalog-bean", generate_all });
 
-const RANGE: [(&str, &str, u64); 3] = [("tea", "Green tea", 450), ("mug", "Stoneware mug", 1200), ("pot", "Cast-iron teapot", 3900)];
+const RANGE: [(&str, &str, u64); 3] = [
+    ("tea", "Green tea", 450),
+    ("mug", "Stoneware mug", 1200),
+    ("pot", "Cast-iron teapot", 3900),
+];
 
 thread_local! {
     static PRODUCTS: RefCell<Vec<Product>> = const { RefCell::new(Vec::new()) };
@@ -20,7 +24,9 @@ export!(Catalog);
 impl lifecycle::Guest for Catalog {
     fn init() -> Result<(), String> {
         let stock = wasi::config::store::get("stock").map_err(|error| error.to_string())?;
-        let in_stock = stock.and_then(|text| text.parse().ok()).ok_or("`stock` must be a number below 2^32")?;
+        let in_stock = stock
+            .and_then(|text| text.parse().ok())
+            .ok_or("`stock` must be a number below 2^32")?;
         let product = |(id, name, cents): (&str, &str, u64)| Product {
             id: id.to_owned(),
             name: name.to_owned(),
@@ -28,7 +34,11 @@ impl lifecycle::Guest for Catalog {
             in_stock,
         };
         PRODUCTS.set(RANGE.map(product).to_vec());
-        log(Level::Info, "", &format!("Stocked {in_stock} each of {} products", RANGE.len()));
+        log(
+            Level::Info,
+            "",
+            &format!("Stocked {in_stock} each of {} products", RANGE.len()),
+        );
         Ok(())
     }
 
@@ -53,7 +63,11 @@ impl catalog::Guest for Catalog {
             };
             product.in_stock = product.in_stock.checked_sub(quantity).ok_or(StockError::SoldOut(id))?;
             cents += product.cents * u64::from(quantity);
-            log(Level::Debug, "", &format!("{} of {} would be left", product.in_stock, product.id));
+            log(
+                Level::Debug,
+                "",
+                &format!("{} of {} would be left", product.in_stock, product.id),
+            );
         }
         PRODUCTS.set(products);
         Ok(cents)

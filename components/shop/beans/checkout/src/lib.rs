@@ -17,7 +17,9 @@ impl Guest for Checkout {
     fn place_order(items: Vec<Item>) -> Result<Order, OrderError> {
         let most: u32 = setting("max-quantity")?;
         if items.is_empty() || items.iter().any(|item| !(1..=most).contains(&item.quantity)) {
-            return Err(OrderError::Invalid(format!("order from 1 to {most} of at least one product")));
+            return Err(OrderError::Invalid(format!(
+                "order from 1 to {most} of at least one product"
+            )));
         }
         let order = Order {
             currency: setting("currency")?,
@@ -32,6 +34,9 @@ impl Guest for Checkout {
 
 /// The manifest declares these, so wasmboot has checked them at start.
 fn setting<T: std::str::FromStr>(key: &str) -> Result<T, OrderError> {
-    let value = wasi::config::store::get(key).ok().flatten().and_then(|text| text.parse().ok());
+    let value = wasi::config::store::get(key)
+        .ok()
+        .flatten()
+        .and_then(|text| text.parse().ok());
     value.ok_or_else(|| OrderError::Internal(format!("`{key}` is not set")))
 }

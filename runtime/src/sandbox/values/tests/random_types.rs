@@ -94,7 +94,8 @@ pub(super) fn pipe(random: &mut Rng, count: usize, encoding: StringEncoding) -> 
             core(AbiVariant::GuestExport),
             &function.name[1..],
         );
-        let header = |params: &[_], results: &[_]| format!("(param {}) (result {})", core_types(params), core_types(results));
+        let header =
+            |params: &[_], results: &[_]| format!("(param {}) (result {})", core_types(params), core_types(results));
         writeln!(
             imports,
             "(import \"$root\" \"g{number}\" (func $g{number} {}))",

@@ -354,6 +354,12 @@ fn a_bean_of_the_application_scope_lives_until_its_last_context_closes() {
             app.builder().start().await.unwrap(),
             app.builder().start().await.unwrap(),
         );
+        let with_more = app
+            .builder()
+            .property("beans.one-for-all.limits.memory", "1GiB")
+            .start()
+            .await;
+        assert_eq!(with_more.err().unwrap().codes(), ["refused"]);
         assert_eq!(perform(&first, "one-for-all", "count").await.unwrap(), "1");
         first.close().await;
         assert!(!app.path("ended").exists());

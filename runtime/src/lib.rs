@@ -32,14 +32,14 @@ mod generated;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use application::{Application, Bootstrap, Builder, Initializer, RunListener};
+pub use application::{Application, Builder};
 /// For implementing the traits that have async functions.
 pub use async_trait::async_trait;
 #[doc(hidden)]
 pub use cli::main;
 pub use context::{
-    BeanPostProcessor, Call, Condition, DefinitionPostProcessor, Event, Extensions, Failure, Interceptor, NewInstance,
-    RegistryPostProcessor, Reply, Scope, Step, Treatment,
+    BeanPostProcessor, Bootstrap, Call, Condition, DefinitionPostProcessor, Event, Extensions, Failure, Initializer,
+    Interceptor, NewInstance, RegistryPostProcessor, Reply, RunListener, Scope, Step, Treatment,
 };
 pub use diagnostics::{BoxError, Error};
 pub use environment::{EnvironmentPostProcessor, Order, Properties, Rank};

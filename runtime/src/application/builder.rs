@@ -4,34 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::sequence::Sequence;
-use super::{Application, Bootstrap, Report};
-use crate::context::{Context, Event, Extensions, Interrupt, Purpose};
-use crate::diagnostics::{BoxError, Error};
-use crate::environment::{CloudFoundry, Environment, EnvironmentPostProcessor, Inputs, Properties};
+use super::{Application, Report};
+use crate::context::{Context, Extensions, Initializer, Interrupt, Purpose, RunListener};
+use crate::diagnostics::Error;
+use crate::environment::{CloudFoundry, Environment, EnvironmentPostProcessor, Inputs};
 use crate::plan::SourceBuilder;
-
-/// Hears every event, from `application-starting` on. A closure is one too.
-pub trait RunListener: Send + Sync {
-    /// The publisher waits for this, so it should be quick.
-    fn on_event(&self, event: &Event, bootstrap: &Bootstrap);
-}
-
-impl<F: Fn(&Event, &Bootstrap) + Send + Sync> RunListener for F {
-    fn on_event(&self, event: &Event, bootstrap: &Bootstrap) {
-        self(event, bootstrap);
-    }
-}
-
-/// Adds host beans and extensions once the properties are known, before the refresh.
-pub trait Initializer: Send + Sync {
-    /// An error stops the start.
-    fn initialize(
-        &self,
-        extensions: &mut Extensions,
-        properties: &Properties<'_>,
-        bootstrap: &Bootstrap,
-    ) -> Result<(), BoxError>;
-}
 
 /// An application before its start. [`Application::builder`] makes one.
 pub struct Builder {

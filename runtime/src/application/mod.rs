@@ -1,7 +1,6 @@
 //! The run sequence, its events, the banner, signals, and the report of a check.
 
 mod banner;
-mod bootstrap;
 mod builder;
 #[cfg(test)]
 mod reference;
@@ -16,8 +15,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-pub use bootstrap::Bootstrap;
-pub use builder::{Builder, Initializer, RunListener};
+pub use builder::Builder;
 pub(crate) use report::Report;
 pub(crate) use signals::watch_signals;
 

@@ -106,7 +106,7 @@ fn rows(key: &str, schema: &Value, page: &mut String) {
         };
         let default = schema
             .get("default")
-            .filter(|default| !is_table && **default != json!([]) && **default != "");
+            .filter(|default| !is_table && ![json!([]), json!({}), json!("")].contains(default));
         let default =
             default.map(|default| format!("`{}`", default.as_str().map_or(default.to_string(), str::to_owned)));
         writeln!(

@@ -3,12 +3,16 @@
 use std::sync::Arc;
 
 use super::settings::Settings;
-use super::{Application, Bootstrap, Builder, Report, banner, find_bean, runners};
-use crate::context::{Context, Event, Extensions, HostListener, Options, Purpose, Refresh, Steps, names};
+use super::{Application, Builder, Report, banner, find_bean, runners};
+use crate::context::{
+    Bootstrap, Context, Event, Extensions, HostListener, Initializer, Options, Purpose, Refresh, Steps, names,
+};
 use crate::diagnostics::{Error, Problem, Problems, Severity, display_path, quoted_list};
 use crate::environment::{Environment, Properties};
 use crate::plan::Registry;
-use crate::starters::{logging, stub, web};
+use crate::starters::logging;
+use crate::starters::stub::Stub;
+use crate::starters::web::Web;
 
 pub(super) struct Sequence {
     builder: Builder,
@@ -183,9 +187,15 @@ impl Sequence {
 
     fn initialize(&mut self, environment: &mut Environment) -> Result<Extensions, Problem> {
         let mut extensions = std::mem::take(&mut self.builder.extensions);
-        stub::register(&mut extensions);
-        web::register(&mut extensions, self.settings.app.web, self.settings.server.clone());
-        for initializer in &self.builder.initializers {
+        let web = Web {
+            chosen: self.settings.app.web,
+            settings: self.settings.server.clone(),
+        };
+        let built_in: [&dyn Initializer; 2] = [&Stub, &web];
+        for initializer in built_in
+            .into_iter()
+            .chain(self.builder.initializers.iter().map(|own| &**own))
+        {
             let outcome = initializer.initialize(&mut extensions, &Properties(environment), &self.bootstrap);
             outcome.map_err(|error| Problem::of_extension("an initializer", error))?;
         }

@@ -56,6 +56,7 @@ impl Context {
             .collect();
         for planned in &new {
             let bean = self.new_bean(&plan.definitions[planned.bean], planned.bean);
+            problems.keep(check_same_sandbox(&plan.definitions[planned.bean], &bean.definition));
             self.beans.insert(bean.definition.name.clone(), bean);
         }
         let own_count = plan.definitions.len() - self.inherited.len();
@@ -99,6 +100,29 @@ impl Context {
             .await
             .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
     }
+}
+
+/// A bean that contexts share has one sandbox, so their manifests must agree on it.
+fn check_same_sandbox(own: &Definition, shared: &Definition) -> Result<(), Problem> {
+    let sandbox = |definition: &Definition| {
+        let settings = &definition.settings;
+        (
+            definition.grants.describe(),
+            settings.allow.config.clone(),
+            settings.limits,
+            settings.role,
+        )
+    };
+    if std::ptr::eq(own, shared) || sandbox(own) == sandbox(shared) {
+        return Ok(());
+    }
+    let message = format!(
+        "`{}` has the scope `application`, and another context has it with other grants, limits or role",
+        own.name
+    );
+    Err(Problem::error("refused", message)
+        .at(&own.place)
+        .fix("define it alike in both, or give it another name or scope"))
 }
 
 fn wiring(

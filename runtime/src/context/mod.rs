@@ -25,8 +25,8 @@ pub(crate) use calls::{Caller, FailureKind, until};
 pub use events::Event;
 pub(crate) use events::{HostListener, names};
 pub use extensions::{
-    BeanPostProcessor, Condition, DefinitionPostProcessor, Extensions, NewInstance, RegistryPostProcessor, Scope, Step,
-    Treatment,
+    BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer, NewInstance,
+    RegistryPostProcessor, RunListener, Scope, Step, Treatment,
 };
 pub(crate) use extensions::{Factory, Server, ServerFactory};
 pub(crate) use interrupt::Interrupt;

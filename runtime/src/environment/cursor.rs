@@ -145,6 +145,11 @@ impl<'a> Cursor<'a> {
         self.values().next()
     }
 
+    /// The strongest source that has anything at or below this key.
+    pub fn strongest_source(&self) -> Option<&'a Source> {
+        Some(self.positions.first()?.source)
+    }
+
     /// The value, unless a stronger source has a table here.
     pub(super) fn strongest_value(&self) -> Option<Found<'a>> {
         self.positions.first()?.found()

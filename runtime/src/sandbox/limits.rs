@@ -6,7 +6,7 @@ use wasmtime::{ResourceLimiter, Result};
 
 use crate::environment::{Duration, Size};
 
-#[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct Limits {
     /// The most memory that one instance may have, in all its memories and tables.

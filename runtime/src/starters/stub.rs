@@ -3,15 +3,19 @@
 use std::future::ready;
 use std::sync::Arc;
 
-use crate::context::{Call, Extensions, Factory, Interceptor};
-use crate::diagnostics::Problem;
+use crate::context::{Bootstrap, Call, Extensions, Factory, Initializer, Interceptor};
+use crate::diagnostics::{BoxError, Problem};
+use crate::environment::Properties;
 use crate::plan::Definition;
 use crate::sandbox::{FunctionId, Type, Val, Values};
 
-struct Stub;
+pub(crate) struct Stub;
 
-pub(crate) fn register(extensions: &mut Extensions) {
-    extensions.factories.insert("stub".to_owned(), Arc::new(Stub));
+impl Initializer for Stub {
+    fn initialize(&self, extensions: &mut Extensions, _: &Properties<'_>, _: &Bootstrap) -> Result<(), BoxError> {
+        extensions.factories.insert("stub".to_owned(), Arc::new(Self));
+        Ok(())
+    }
 }
 
 impl Factory for Stub {

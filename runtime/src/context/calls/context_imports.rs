@@ -119,6 +119,7 @@ impl Frame {
             slot.end_early(&caller).await;
         }
         let prototype = is_prototype.then(|| Slot::owned_by(&caller, &provider, config));
+        let prototype = prototype.transpose().map_err(|failure| failure.to_string())?;
         if let Some(slot) = &prototype {
             slot.fill(&provider, &caller)
                 .await

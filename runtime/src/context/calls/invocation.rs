@@ -1,6 +1,6 @@
 //! What the host carries beside a call, so that guests need to pass nothing along.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, Weak};
 
 use tokio::time::Instant;
@@ -20,6 +20,8 @@ pub(in crate::context) struct Invocation {
     /// The pooled instances that made resources for it. Its next resources come from the same ones,
     /// so that they can be used together.
     pub affinity: Mutex<Vec<Weak<Slot>>>,
+    /// The beans whose instances it has begun to end. A new one could start that all over again.
+    ended: Mutex<Vec<usize>>,
     /// How many instances of each bean it is in the middle of making.
     creating: Mutex<HashMap<usize, u32>>,
 }
@@ -31,6 +33,29 @@ impl Invocation {
     pub fn begin_creating(self: &Arc<Self>, bean: &Bean) -> Creating {
         *lock(&self.creating).entry(bean.identity()).or_default() += 1;
         Creating(self.clone(), bean.identity())
+    }
+
+    pub fn has_ended(&self, bean: &Bean) -> bool {
+        lock(&self.ended).contains(&bean.identity())
+    }
+
+    /// Of the instances that no other needs, the one whose bean started last.
+    fn next_to_end(&self) -> Option<Arc<Slot>> {
+        let mut owned = lock(&self.owned);
+        let beans: Vec<_> = owned.iter().map(|slot| slot.bean()).collect();
+        let others = beans.iter().flatten().filter(|_| beans.len() > 1);
+        let needed = others
+            .flat_map(|bean| [bean.dependencies(false), bean.dependencies(true)])
+            .flatten();
+        let needed: HashSet<usize> = needed.map(|bean| bean.identity()).collect();
+        let rank = |at: &usize| {
+            beans[*at]
+                .as_ref()
+                .map(|bean| (!needed.contains(&bean.identity()), bean.started_at()))
+        };
+        let next = (0..beans.len()).max_by_key(rank)?;
+        lock(&self.ended).extend(beans[next].as_ref().map(|bean| bean.identity()));
+        Some(owned.remove(next))
     }
 
     pub fn is_creating(&self, bean: &Bean) -> bool {
@@ -83,17 +108,8 @@ impl Caller {
 
     /// Ends the invocation: destroys the instances that it owns, each before those that it needs.
     pub async fn finish(self) {
-        loop {
-            let next = {
-                let mut owned = lock(&self.invocation.owned);
-                let started_at = |at: &usize| owned[*at].bean().and_then(|bean| bean.started_at());
-                let latest = (0..owned.len()).max_by_key(started_at);
-                latest.map(|at| owned.remove(at))
-            };
-            match next {
-                Some(slot) => slot.destroy(&self.unhurried()).await,
-                None => return,
-            }
+        while let Some(slot) = self.invocation.next_to_end() {
+            slot.destroy(&self.unhurried()).await;
         }
     }
 }

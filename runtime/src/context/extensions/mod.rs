@@ -1,6 +1,7 @@
 //! The traits through which host code, the built-in features and beans all extend a context.
 
 mod bean_post_processor;
+mod bootstrap;
 mod guests;
 mod treatment;
 
@@ -12,6 +13,7 @@ use async_trait::async_trait;
 use tokio::time::Instant;
 
 pub use bean_post_processor::{BeanPostProcessor, NewInstance, Step, Treatment};
+pub use bootstrap::{Bootstrap, Initializer, RunListener};
 pub(super) use guests::Guest;
 pub(super) use treatment::treat;
 

@@ -126,9 +126,28 @@ fn path_to(bean: &Bean, caller: &Caller) -> String {
     names.join(" → ")
 }
 
+fn check_path(bean: &Bean, caller: &Caller) -> Result<(), Failure> {
+    let most = bean.shared.options.max_call_depth.get();
+    if caller.depth() >= most {
+        return Err(Failure::refused(
+            bean,
+            format!("calls are nested more than {most} deep: {}", path_to(bean, caller)),
+        )
+        .fix("end the recursion, or raise `app.max-call-depth`"));
+    }
+    if bean.definition.scope != Scope::Prototype && caller.invocation.is_creating(bean) {
+        return Err(
+            Failure::refused(bean, format!("it has not finished `init`: {}", path_to(bean, caller)))
+                .coded("cycle")
+                .fix("do not call it while it is starting; `singletons.ready` runs when all have"),
+        );
+    }
+    Ok(())
+}
+
 impl Call {
     pub(in crate::context) async fn dispatch(self) -> Result<Values, Failure> {
-        self.check_path()?;
+        check_path(&self.bean, &self.caller)?;
         let lease = match self.particular_slot()? {
             Some(slot) => Lease::of(slot, &self.bean, &self.caller).await?,
             None => match Lease::shared(&self.bean, &self.caller).await? {
@@ -178,26 +197,6 @@ impl Call {
         outcome
     }
 
-    fn check_path(&self) -> Result<(), Failure> {
-        let (bean, caller) = (&self.bean, &self.caller);
-        let most = bean.shared.options.max_call_depth.get();
-        if caller.depth() >= most {
-            return Err(Failure::refused(
-                bean,
-                format!("calls are nested more than {most} deep: {}", path_to(bean, caller)),
-            )
-            .fix("end the recursion, or raise `app.max-call-depth`"));
-        }
-        if bean.definition.scope != Scope::Prototype && caller.invocation.is_creating(bean) {
-            return Err(
-                Failure::refused(bean, format!("it has not finished `init`: {}", path_to(bean, caller)))
-                    .coded("cycle")
-                    .fix("do not call it while it is starting; `singletons.ready` runs when all have"),
-            );
-        }
-        Ok(())
-    }
-
     /// The instance that the call must go to: the owner of its resources, or the caller's prototype.
     fn particular_slot(&self) -> Result<Option<Arc<Slot>>, Failure> {
         let mut owners = self
@@ -244,7 +243,7 @@ impl Call {
                     .find(|slot| slot.is_of(bean))
                     .cloned();
                 let kept = owned.filter(|_| *scope == Scope::Request);
-                Ok(kept.unwrap_or_else(|| Slot::owned_by(&self.caller, bean, Vec::new())))
+                kept.map_or_else(|| Slot::owned_by(&self.caller, bean, Vec::new()), Ok)
             }
         }
     }
@@ -253,6 +252,7 @@ impl Call {
 impl Slot {
     /// Makes the instance now, rather than at its first call.
     pub async fn fill(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) -> Result<(), Failure> {
+        check_path(bean, caller)?;
         let _lease = Lease::of(self.clone(), bean, caller).await?;
         Box::pin(creation::fill(bean, self, caller)).await
     }

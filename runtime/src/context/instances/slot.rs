@@ -7,7 +7,7 @@ use super::Gate;
 use crate::context::calls::{Advised, Frame, unless_err, until};
 use crate::context::{Bean, Caller, Failure, NewInstance, Step, lock};
 use crate::environment::BeanConfig;
-use crate::sandbox::{FunctionId, Instance, Owner, Proxy, Released, Values};
+use crate::sandbox::{BoxFuture, FunctionId, Instance, Owner, Proxy, Released, Values};
 
 pub(in crate::context) struct Slot {
     bean: Weak<Bean>,
@@ -52,10 +52,16 @@ impl Slot {
     }
 
     /// A slot whose instance ends with the caller's invocation.
-    pub fn owned_by(caller: &Caller, bean: &Arc<Bean>, config: Vec<(String, String)>) -> Arc<Self> {
+    pub fn owned_by(caller: &Caller, bean: &Arc<Bean>, config: Vec<(String, String)>) -> Result<Arc<Self>, Failure> {
+        if caller.invocation.has_ended(bean) {
+            return Err(Failure::refused(
+                bean,
+                "it has been destroyed with the request that is ending",
+            ));
+        }
         let slot = Self::new(Arc::downgrade(bean), &bean.definition.name, config);
         lock(&caller.invocation.owned).push(slot.clone());
-        slot
+        Ok(slot)
     }
 
     /// The slot whose instance made a resource.
@@ -228,8 +234,9 @@ impl Slot {
 
     /// For one who is inside the gate: clears what is left after a failure.
     pub(super) async fn clear(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) {
-        for prototype in self.end_instance(bean, &caller.unhurried()).await.iter().rev() {
-            prototype.destroy(&caller.unhurried()).await;
+        let prototypes = self.end_instance(bean, &caller.unhurried()).await;
+        if !prototypes.is_empty() {
+            _ = tokio::spawn(destroy_all(prototypes)).await;
         }
     }
 
@@ -251,6 +258,17 @@ impl Slot {
         let ended = std::mem::take(&mut *lock(&self.state));
         ended.prototypes.into_iter().map(|(_, slot)| slot).collect()
     }
+}
+
+/// For a task of its own: the callers' deadline may just have passed, which ends all that they wait for.
+fn destroy_all(slots: Vec<Arc<Slot>>) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let caller = Caller::default();
+        for slot in slots.iter().rev() {
+            slot.destroy(&caller).await;
+        }
+        caller.finish().await;
+    })
 }
 
 impl Owner for Slot {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::definition_processing::group_of;
+use super::definition_processing::{group_of, who};
 use super::{Outcome, Refresh};
 use crate::context::extensions::{Guest, treat};
 use crate::context::phases::{Precedence, in_order};
@@ -31,14 +31,19 @@ impl Refresh {
                 &processors,
             )
             .await?;
+            let unseen = self.context.beans().filter(|bean| bean.treated.get().is_some());
+            for bean in unseen.filter(|bean| !bean.definition.is_infrastructure() && !bean.definition.bodies.is_empty())
+            {
+                tracing::warn!(
+                    bean = bean.name(),
+                    "An extension needs it, so the bean post-processors that are beans do not see it"
+                );
+            }
         }
         beans.sort_by_key(|bean| group_of(bean.definition.order()));
         for bean in &beans {
             self.start_bean(bean).await?;
-            processors.push((
-                format!("the post-processor `{}`", bean.name()),
-                Arc::new(Guest::new(bean)),
-            ));
+            processors.push((who(Some(bean)), Arc::new(Guest::new(bean))));
         }
         processors.sort_by_key(|(_, processor)| processor.order());
         let all: Vec<_> = self.context.beans().cloned().collect();
@@ -47,9 +52,7 @@ impl Refresh {
 
     pub(super) fn host_bean_post_processors(&self) -> Processors {
         let of_host = self.extensions.bean_post_processors.iter();
-        let mut processors: Processors = of_host
-            .map(|processor| ("a post-processor of the host".to_owned(), processor.clone()))
-            .collect();
+        let mut processors: Processors = of_host.map(|processor| (who(None), processor.clone())).collect();
         processors.sort_by_key(|(_, processor)| processor.order());
         processors
     }

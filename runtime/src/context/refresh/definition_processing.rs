@@ -1,6 +1,5 @@
 //! Runs the extensions that shape the plan: those of the environment, of conditions and of definitions.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::{Outcome, Refresh};
@@ -10,32 +9,34 @@ use crate::diagnostics::{BoxError, Problem};
 use crate::environment::Order;
 use crate::plan::{BeanDefinition, Definition, Definitions, interfaces};
 
-/// Registry post-processors that keep adding more of their kind are stopped here.
+/// Post-processors that keep adding more of their kind are stopped here.
 const MAX_ROUNDS: usize = 100;
 
-/// An extension with the words that name it, and whether it is a bean.
-struct Named<T: ?Sized> {
-    who: String,
-    is_bean: bool,
-    processor: Arc<T>,
+enum Processor {
+    Registry(Arc<dyn RegistryPostProcessor>),
+    Definition(Arc<dyn DefinitionPostProcessor>),
 }
 
-impl<T: ?Sized> Named<T> {
-    fn host(processor: Arc<T>) -> Self {
-        let who = "a post-processor of the host".to_owned();
-        Self {
-            who,
-            is_bean: false,
-            processor,
+impl Processor {
+    fn registry(guest: Guest) -> Self {
+        Self::Registry(Arc::new(guest))
+    }
+
+    fn definition(guest: Guest) -> Self {
+        Self::Definition(Arc::new(guest))
+    }
+
+    fn order(&self) -> Order {
+        match self {
+            Self::Registry(processor) => processor.order(),
+            Self::Definition(processor) => processor.order(),
         }
     }
 
-    fn bean(bean: &Bean, processor: Arc<T>) -> Self {
-        let who = format!("the post-processor `{}`", bean.name());
-        Self {
-            who,
-            is_bean: true,
-            processor,
+    async fn process(&self, definitions: &mut Definitions) -> Result<(), BoxError> {
+        match self {
+            Self::Registry(processor) => processor.process_registry(definitions).await,
+            Self::Definition(processor) => processor.process_definitions(definitions).await,
         }
     }
 }
@@ -115,138 +116,86 @@ impl Refresh {
     }
 
     pub(super) async fn run_definition_post_processors(&mut self) -> Outcome {
-        let registrars = self.run_registry_post_processors().await?;
+        let of_host = self
+            .extensions
+            .registry_post_processors
+            .drain(..)
+            .map(Processor::Registry)
+            .collect();
+        let mut ran = self
+            .run_kind(
+                interfaces::REGISTRY_POST_PROCESSOR,
+                Processor::registry,
+                of_host,
+                Vec::new(),
+            )
+            .await?;
         // As in Spring, one that is of both kinds goes before those that only edit.
-        let mut done = HashSet::new();
-        let both = registrars
-            .iter()
-            .filter(|bean| bean.definition.exports(interfaces::DEFINITION_POST_PROCESSOR));
-        for bean in both {
-            done.insert(bean.definition.name.clone());
-            self.process_definitions(Named::bean(bean, Arc::new(Guest::new(bean))))
+        ran.retain(|bean| bean.definition.exports(interfaces::DEFINITION_POST_PROCESSOR));
+        for bean in &ran {
+            self.run_one(&Processor::definition(Guest::new(bean)), Some(bean))
                 .await?;
         }
-        let mut of_host = std::mem::take(&mut self.extensions.definition_post_processors);
-        while let Some((group, beans)) = self
-            .next_group(
-                interfaces::DEFINITION_POST_PROCESSOR,
-                of_host.iter().map(|host| host.order()).min(),
-                &mut done,
-            )
-            .await?
-        {
-            let mut processors: Vec<Named<dyn DefinitionPostProcessor>> = of_host
-                .extract_if(.., |host| group_of(host.order()) == group)
-                .map(Named::host)
-                .collect();
-            processors.extend(
-                beans
-                    .iter()
-                    .map(|bean| Named::<dyn DefinitionPostProcessor>::bean(bean, Arc::new(Guest::new(bean)))),
-            );
-            processors.sort_by_key(|named| named.processor.order());
-            for named in processors {
-                self.process_definitions(named).await?;
-            }
-        }
+        let of_host = self
+            .extensions
+            .definition_post_processors
+            .drain(..)
+            .map(Processor::Definition)
+            .collect();
+        self.run_kind(
+            interfaces::DEFINITION_POST_PROCESSOR,
+            Processor::definition,
+            of_host,
+            ran,
+        )
+        .await?;
         self.plan_all().await
     }
 
-    /// Gives the beans among them, in the order they ran.
-    async fn run_registry_post_processors(&mut self) -> Outcome<Vec<Arc<Bean>>> {
-        let mut of_host = std::mem::take(&mut self.extensions.registry_post_processors);
-        let (mut done, mut ran) = (HashSet::new(), Vec::new());
+    /// Runs the post-processors of one kind, a group at a time, except the beans in `ran`. Gives
+    /// those with the beans that it ran after them.
+    async fn run_kind(
+        &mut self,
+        interface: &str,
+        of_guest: fn(Guest) -> Processor,
+        mut of_host: Vec<Processor>,
+        mut ran: Vec<Arc<Bean>>,
+    ) -> Outcome<Vec<Arc<Bean>>> {
         for _ in 0..MAX_ROUNDS {
-            let next = self
-                .next_group(
-                    interfaces::REGISTRY_POST_PROCESSOR,
-                    of_host.iter().map(|host| host.order()).min(),
-                    &mut done,
-                )
-                .await?;
-            let Some((group, beans)) = next else {
+            let mut waiting = self.exporting(interface);
+            waiting.retain(|definition| !ran.iter().any(|bean| bean.definition.name == definition.name));
+            let orders = waiting.iter().map(|definition| definition.order());
+            let Some(group) = orders.chain(of_host.iter().map(Processor::order)).map(group_of).min() else {
                 return Ok(ran);
             };
-            let mut processors: Vec<Named<dyn RegistryPostProcessor>> = of_host
+            waiting.retain(|definition| group_of(definition.order()) == group);
+            let beans = self.start_early(&waiting).await?;
+            let hosts = of_host
                 .extract_if(.., |host| group_of(host.order()) == group)
-                .map(Named::host)
-                .collect();
-            processors.extend(
-                beans
-                    .iter()
-                    .map(|bean| Named::<dyn RegistryPostProcessor>::bean(bean, Arc::new(Guest::new(bean)))),
-            );
-            processors.sort_by_key(|named| named.processor.order());
-            for named in processors {
-                let mut definitions = self.editable();
-                let outcome = named.processor.process_registry(&mut definitions).await;
-                self.apply(&named, outcome, definitions).await?;
+                .map(|host| (host, None));
+            let guests = beans.into_iter().map(|bean| (of_guest(Guest::new(&bean)), Some(bean)));
+            let mut processors: Vec<_> = hosts.chain(guests).collect();
+            processors.sort_by_key(|(processor, _)| processor.order());
+            for (processor, bean) in processors {
+                self.run_one(&processor, bean.as_deref()).await?;
+                ran.extend(bean);
             }
-            ran.extend(beans);
         }
-        let last = ran.last().map(|bean| bean.name().to_owned()).unwrap_or_default();
-        let message = format!(
-            "registry post-processors are still adding more of their kind after {MAX_ROUNDS} rounds; the last was `{last}`"
-        );
+        let last = ran.last().map(|bean| bean.name()).unwrap_or_default();
+        let message = format!("post-processors are still being added after {MAX_ROUNDS} rounds; the last was `{last}`");
         self.fail(Err(
             Problem::error("bad-definition", message).fix("mend the post-processor, or take it out")
         ))
     }
 
-    /// The earliest group that has post-processors left, with its beans started and in their order.
-    async fn next_group(
-        &mut self,
-        interface: &str,
-        first_of_host: Option<Order>,
-        done: &mut HashSet<Arc<str>>,
-    ) -> Outcome<Option<(u8, Vec<Arc<Bean>>)>> {
-        let mut waiting = self.exporting(interface);
-        waiting.retain(|definition| !done.contains(&definition.name));
-        let Some(group) = waiting
-            .iter()
-            .map(|definition| definition.order())
-            .chain(first_of_host)
-            .map(group_of)
-            .min()
-        else {
-            return Ok(None);
-        };
-        waiting.retain(|definition| group_of(definition.order()) == group);
-        done.extend(waiting.iter().map(|definition| definition.name.clone()));
-        let mut beans = self.start_early(&waiting).await?;
-        beans.sort_by_key(|bean| bean.definition.order());
-        Ok(Some((group, beans)))
-    }
-
-    async fn process_definitions(&mut self, named: Named<dyn DefinitionPostProcessor>) -> Outcome {
-        let mut definitions = self.editable();
-        let outcome = named.processor.process_definitions(&mut definitions).await;
-        self.apply(&named, outcome, definitions).await
-    }
-
-    fn describe_beans(&self) -> Vec<BeanDefinition> {
-        let is_fixed = |definition: &Definition| self.context.beans.contains_key(&definition.name);
-        self.resolved
-            .definitions
-            .iter()
-            .map(|definition| BeanDefinition::of(definition, is_fixed(definition)))
-            .collect()
-    }
-
-    fn editable(&self) -> Definitions {
-        Definitions {
+    async fn run_one(&mut self, processor: &Processor, bean: Option<&Bean>) -> Outcome {
+        let who = who(bean);
+        let mut definitions = Definitions {
             beans: self.describe_beans(),
             changes: Vec::new(),
-        }
-    }
-
-    async fn apply<T: ?Sized>(
-        &mut self,
-        named: &Named<T>,
-        outcome: Result<(), BoxError>,
-        definitions: Definitions,
-    ) -> Outcome {
-        self.fail(outcome.map_err(|error| Problem::of_extension(&named.who, error)))?;
+        };
+        let outcome = processor.process(&mut definitions).await;
+        self.fail(outcome.map_err(|error| Problem::of_extension(&who, error)))?;
         if definitions.changes.is_empty() {
             return Ok(());
         }
@@ -255,10 +204,25 @@ impl Refresh {
             definitions
                 .changes
                 .into_iter()
-                .try_for_each(|change| registry.apply(change, &named.who, named.is_bean))
+                .try_for_each(|change| registry.apply(change, &who, bean.is_some()))
         };
         self.fail(applied)?;
         self.resolve().await;
         self.prepare_factory().await
     }
+
+    fn describe_beans(&self) -> Vec<BeanDefinition> {
+        let is_fixed = |definition: &Definition| self.context.beans.contains_key(&definition.name);
+        let definitions = self.resolved.definitions.iter();
+        definitions
+            .map(|definition| BeanDefinition::of(definition, is_fixed(definition)))
+            .collect()
+    }
+}
+
+/// The words that name a post-processor in a message.
+pub(super) fn who(bean: Option<&Bean>) -> String {
+    bean.map_or("a post-processor of the host".to_owned(), |bean| {
+        format!("the post-processor `{}`", bean.name())
+    })
 }

@@ -8,7 +8,8 @@ use crate::diagnostics::Problem;
 
 /// Roughly the number of operations that one evaluation may take.
 const FUEL: u64 = 50_000;
-const MAX_LENGTH: usize = 4096;
+/// The parser recurses for each sign in `---1`, so this also bounds its stack.
+const MAX_LENGTH: usize = 1024;
 
 static ENGINE: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut engine = Environment::new();

@@ -11,13 +11,15 @@ use crate::environment::{Environment, Located, Reach, View, boolean};
 use crate::plan::BeanSettings;
 use crate::plan::definitions::Starter;
 
-/// `reach` limits what the conditions see, where a bean wrote them.
-pub(in crate::plan) fn check_static(
+/// For each key of `when` that a bean wrote, what that condition may see.
+type Reaches<'a> = dyn Fn(&str) -> Option<&'a Arc<Reach>> + 'a;
+
+pub(in crate::plan) fn check_static<'a>(
     bean: &str,
     settings: &BeanSettings,
     starter: Option<&Starter>,
-    environment: &Environment,
-    reach: Option<&Arc<Reach>>,
+    environment: &'a Environment,
+    reaches: &Reaches<'a>,
     problems: &mut Problems,
 ) -> Vec<Outcome> {
     let mut checks = Vec::new();
@@ -32,17 +34,16 @@ pub(in crate::plan) fn check_static(
             ),
         )));
     }
-    let mut facts = Facts {
+    let facts = Facts {
         environment,
         // No bean may switch an extension on or off.
         is_trusted_only: settings.is_infrastructure(),
         reach: None,
     };
     if let Some(starter) = starter {
-        facts.check(&starter.settings.when, &mut checks);
+        facts.check(&starter.settings.when, &|_| None, &mut checks);
     }
-    facts.reach = reach;
-    facts.check(&settings.when, &mut checks);
+    facts.check(&settings.when, reaches, &mut checks);
     let checked = checks.into_iter().map(|check| {
         problems
             .keep(check)
@@ -63,22 +64,30 @@ struct Facts<'a> {
 }
 
 impl<'a> Facts<'a> {
-    fn check(self, when: &When, checks: &mut Vec<Check>) {
-        checks.extend(when.property.iter().map(|condition| self.property(condition)));
+    fn check(self, when: &When, reaches: &Reaches<'a>, checks: &mut Vec<Check>) {
+        let within = |key| Self {
+            reach: reaches(key),
+            ..self
+        };
+        checks.extend(
+            when.property
+                .iter()
+                .map(|condition| within("property").property(condition)),
+        );
         for path in &when.resource {
             let stays_inside = path
                 .components()
                 .all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
-            let exists = (self.reach.is_none() || stays_inside) && path.resolved().exists();
+            let exists = (reaches("resource").is_none() || stays_inside) && path.resolved().exists();
             let verb = if exists { "exists" } else { "does not exist" };
             checks.push(Ok((exists, format!("{} {verb}", display_path(&path.resolved())))));
         }
         checks.extend(when.version.iter().map(version));
-        checks.extend(
-            when.expression
-                .iter()
-                .map(|text| self.expression(text).map_err(|problem| problem.at(&text.place))),
-        );
+        checks.extend(when.expression.iter().map(|text| {
+            within("expression")
+                .expression(text)
+                .map_err(|problem| problem.at(&text.place))
+        }));
     }
 
     fn view(self) -> View<'a> {

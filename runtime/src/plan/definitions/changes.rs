@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::declaration::{Declaration, check_name, defining_manifests};
-use super::{Definition, Registry, protected};
+use super::{Definition, Registry, Scope, protected};
 use crate::diagnostics::{Place, Problem};
 use crate::environment::{Kind, Source};
 
@@ -70,6 +70,8 @@ pub(crate) enum Change {
         settings: Vec<(String, String)>,
     },
     Remove(String),
+    #[serde(skip)]
+    DefaultScope(String, Scope),
     Set {
         bean: String,
         key: String,
@@ -99,6 +101,10 @@ impl Definitions {
     /// Adds a definition with keys as in `[beans.NAME]`, such as `source` and `config.currency`.
     pub fn add(&mut self, name: &str, settings: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>) {
         self.changes.push(Change::add(name, settings));
+    }
+
+    pub(crate) fn default_scope(&mut self, bean: &str, scope: Scope) {
+        self.changes.push(Change::DefaultScope(bean.to_owned(), scope));
     }
 
     /// Removes a definition.
@@ -134,6 +140,13 @@ impl Registry {
                     .rposition(|known| known.starter.is_none())
                     .map_or(0, |last| last + 1);
                 self.declarations.insert(at, added);
+            }
+            Change::DefaultScope(name, scope) => {
+                let named = self
+                    .declarations
+                    .iter_mut()
+                    .filter(|declaration| declaration.name == name);
+                named.for_each(|declaration| declaration.default_scope = Some(scope.clone()));
             }
             Change::Remove(name) => {
                 self.check_changeable(&name, who)?;

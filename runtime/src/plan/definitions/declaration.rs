@@ -6,7 +6,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::manifests::{Manifest, Manifests};
-use super::{BeanSettings, SourceBuilder};
+use super::{BeanSettings, Scope, SourceBuilder};
 use crate::diagnostics::{Place, Problem, Problems, Severity, display_path, nearest};
 use crate::environment::{Cursor, Key, Kind, Shorthand, Source, View};
 
@@ -25,6 +25,8 @@ pub(super) struct Declaration {
     /// What post-processors set, weakest first, with whether a bean supplied it.
     pub edits: Vec<(Arc<Source>, bool)>,
     pub starter: Option<usize>,
+    /// Its scope unless one is set. Its children do not inherit this.
+    pub default_scope: Option<Scope>,
     /// Set where a bean chose this one's name, which then must not open any properties to it or
     /// bring it any grants. It reads those under this name, its parent's, instead.
     pub reads_as: Option<String>,

@@ -9,6 +9,7 @@ mod protected;
 mod provided;
 mod reader;
 mod registry;
+mod resolved;
 mod scanning;
 mod settings;
 mod sources;
@@ -20,7 +21,8 @@ pub(crate) use functions::find_function;
 pub(super) use manifests::Starter;
 #[cfg(test)]
 pub(crate) use manifests::StarterSettings;
-pub(crate) use registry::{Registry, Resolved, Surroundings};
+pub(crate) use registry::{Registry, Surroundings};
+pub(crate) use resolved::Resolved;
 pub(crate) use scanning::ScanSettings;
 pub(super) use settings::WireSettings;
 pub(crate) use settings::{BeanSettings, FunctionSettings, ListenSettings};

@@ -19,8 +19,8 @@ pub(super) struct Reader<'a> {
     metadata: Option<Source>,
     pub settings: BeanSettings,
     pub reach: Arc<Reach>,
-    /// A bean wrote some of its conditions, so they see only what the bean may read.
-    pub has_supplied_conditions: bool,
+    /// The keys of `when` that a bean wrote, which therefore see only what this bean may read.
+    pub supplied_conditions: Vec<&'static str>,
 }
 
 impl<'a> Reader<'a> {
@@ -41,7 +41,7 @@ impl<'a> Reader<'a> {
                 granted: Vec::new(),
                 names: names.clone(),
             }),
-            has_supplied_conditions: false,
+            supplied_conditions: Vec::new(),
         };
         reader.bind(view, problems)?;
         let granted = reader
@@ -102,7 +102,31 @@ impl<'a> Reader<'a> {
                 .fix(format!("set `{key}` in [beans.{name}], if you want it")));
             }
         }
-        self.has_supplied_conditions = supplied.iter().any(|layer| layer.at("when").exists());
+        let is_supplied = |key: &str| {
+            let winner = self.cursor(view, true).at(&Key::parse(key)).strongest_source();
+            winner.is_some_and(|winner| supplied.iter().any(|layer| std::ptr::eq(*layer, winner)))
+        };
+        let mut supplied_conditions = Vec::new();
+        if !supplied.is_empty() {
+            supplied_conditions.extend(
+                ["property", "resource", "expression"]
+                    .into_iter()
+                    .filter(|key| is_supplied(&format!("when.{key}"))),
+            );
+            let scope = settings
+                .scope
+                .as_ref()
+                .filter(|scope| uniform(scope) == Scope::Application.name());
+            if let Some(scope) = scope.filter(|_| is_supplied("scope")) {
+                let message = format!(
+                    "a bean gives `{name}` the scope `application`, which only a manifest may, since it reaches into other contexts"
+                );
+                return Err(Problem::error("refused", message)
+                    .at(&scope.place)
+                    .fix(format!("set `scope` in [beans.{name}], if you want it")));
+            }
+        }
+        self.supplied_conditions = supplied_conditions;
         problems.extend(
             settings
                 .aliases
@@ -200,7 +224,7 @@ impl<'a> Reader<'a> {
             reach: self.reach.clone(),
             grants: Arc::default(),
         };
-        if let Some(scope) = problems.keep(scope(&definition, around)) {
+        if let Some(scope) = problems.keep(scope(&definition, self.declaration, around)) {
             definition.scope = scope;
         }
         Ok(definition)
@@ -290,6 +314,16 @@ fn ancestors<'a>(
             );
             return Err(Problem::error("no-such-bean", message).at(&name.place).fix(fix));
         };
+        // Or a bean could hand out one definition's grants to the children of another.
+        if parent.reads_as.is_some() && child.reads_as.is_none() {
+            let message = format!(
+                "`{}` has the parent `{}`, which a bean added, and that would decide its grants",
+                child.name, name.value
+            );
+            return Err(Problem::error("refused", message)
+                .at(&name.place)
+                .fix("define the parent in a manifest"));
+        }
         let is_loop = chain.iter().any(|known| known.name == parent.name);
         chain.push(parent);
         if is_loop {
@@ -300,15 +334,16 @@ fn ancestors<'a>(
     }
 }
 
-fn scope(definition: &Definition, around: &Surroundings) -> Result<Scope, Problem> {
+fn scope(definition: &Definition, declaration: &Declaration, around: &Surroundings) -> Result<Scope, Problem> {
     let Some(typed) = definition.settings.scope.as_ref().filter(|typed| !typed.is_empty()) else {
         // An interceptor that is waiting in `proceed` is busy when a nested call needs it.
         let is_interceptor = definition.exports(interfaces::INTERCEPTOR);
-        return Ok(if is_interceptor {
+        let usual = if is_interceptor {
             Scope::Pooled
         } else {
             Scope::Singleton
-        });
+        };
+        return Ok(declaration.default_scope.clone().unwrap_or(usual));
     };
     let known: Vec<Scope> = Scope::BUILT_IN
         .into_iter()

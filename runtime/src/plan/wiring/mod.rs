@@ -205,9 +205,13 @@ impl<'a> Wirer<'a> {
             // The other WASI interfaces are built on these resources, so they cannot be replaced.
             _ if !port.resources.is_empty() => false,
             _ if is_wired_by_hand => true,
-            "wasi:logging/logging" | "wasmboot:context/messages" => others.next().is_some(),
-            // Whoever answers this configures other beans.
-            "wasi:config/store" => others.any(Definition::is_infrastructure),
+            "wasi:logging/logging" | "wasmboot:context/messages" if !self.definition(bean).is_infrastructure() => {
+                others.next().is_some()
+            }
+            // Whoever answers these configures other beans, or is started unseen as an extension's need.
+            "wasi:logging/logging" | "wasmboot:context/messages" | "wasi:config/store" => {
+                others.any(Definition::is_infrastructure)
+            }
             _ => false,
         };
         (!backs_off).then_some(wire)

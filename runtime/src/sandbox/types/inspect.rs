@@ -11,7 +11,7 @@ use wasmparser::component_types::{
 use wasmparser::types::Types;
 use wasmparser::{BinaryReaderError, Parser, Payload, PrimitiveValType, ValidPayload, Validator, WasmFeatures};
 
-use super::{Name, Port, Resource, Signature, Type, World};
+use super::{Layout, Name, Port, Resource, Signature, Type, World};
 use crate::diagnostics::Problem;
 
 /// A fixed-length list can make a short type stand for a value that no memory could hold.
@@ -26,6 +26,7 @@ impl World {
             types: &outline.types,
             resources: HashMap::new(),
             defined: HashMap::new(),
+            has_fixed_lists: false,
         };
         let unsupported = |what: String| {
             Problem::error("unsupported", format!("{shown} {what}"))
@@ -138,6 +139,7 @@ struct Reader<'a> {
     /// A resource is named after the first interface that has it; the later ones `use` it.
     resources: HashMap<ResourceId, Arc<Resource>>,
     defined: HashMap<ComponentDefinedTypeId, Type>,
+    has_fixed_lists: bool,
 }
 
 /// Each error completes "FILE …".
@@ -200,7 +202,7 @@ impl Reader<'_> {
 
     fn signature(&mut self, id: ComponentFuncTypeId) -> Read<Signature> {
         let function = &self.types[id];
-        Ok(Signature {
+        let signature = Signature {
             names: function.params.iter().map(|(name, _)| name.to_string()).collect(),
             params: function
                 .params
@@ -209,7 +211,16 @@ impl Reader<'_> {
                 .collect::<Read<_>>()?,
             result: self.optional(function.result)?,
             is_async: function.async_,
-        })
+        };
+        self.check_size(&signature.params)?;
+        Ok(signature)
+    }
+
+    fn check_size(&self, types: &[Type]) -> Read<()> {
+        if self.has_fixed_lists && Layout::of_tuple(types).size > MAX_VALUE_SIZE {
+            return Err("has fixed-length lists that are too large to pass".into());
+        }
+        Ok(())
     }
 
     fn optional(&mut self, ty: Option<ComponentValType>) -> Read<Option<Type>> {
@@ -225,9 +236,8 @@ impl Reader<'_> {
             return Ok(known.clone());
         }
         let ty = self.definition(id)?;
-        if matches!(ty, Type::FixedList(..)) && ty.layout().size > MAX_VALUE_SIZE {
-            return Err("has a fixed-length list that is too large to pass".into());
-        }
+        self.has_fixed_lists |= matches!(ty, Type::FixedList(..));
+        self.check_size(std::slice::from_ref(&ty))?;
         self.defined.insert(id, ty.clone());
         Ok(ty)
     }

@@ -11,23 +11,27 @@ use async_trait::async_trait;
 
 pub(crate) use settings::{ServerSettings, WebType};
 
-use crate::context::{Context, DefinitionPostProcessor, Extensions, Server, ServerFactory};
+use crate::context::{Bootstrap, Context, DefinitionPostProcessor, Extensions, Initializer, Server, ServerFactory};
 use crate::diagnostics::{BoxError, Problems};
-use crate::environment::Order;
-use crate::plan::{Definition, Definitions};
+use crate::environment::{Order, Properties};
+use crate::plan::{Definition, Definitions, Scope};
 use crate::sandbox::Name;
 use mounts::Mounts;
 
 const HANDLER: &str = "wasi:http/incoming-handler@0.2.0";
 
-struct Web {
+#[derive(Clone)]
+pub(crate) struct Web {
     /// `app.web`.
-    chosen: Option<WebType>,
-    settings: ServerSettings,
+    pub chosen: Option<WebType>,
+    pub settings: ServerSettings,
 }
 
-pub(crate) fn register(extensions: &mut Extensions, chosen: Option<WebType>, settings: ServerSettings) {
-    extensions.server = Some(Arc::new(Web { chosen, settings }));
+impl Initializer for Web {
+    fn initialize(&self, extensions: &mut Extensions, _: &Properties<'_>, _: &Bootstrap) -> Result<(), BoxError> {
+        extensions.server = Some(Arc::new(self.clone()));
+        Ok(())
+    }
 }
 
 impl Web {
@@ -74,7 +78,7 @@ impl DefinitionPostProcessor for FreshHandlers {
                     .iter()
                     .any(|export| handler.is_compatible(&Name::new(export)))
             {
-                definitions.set(&bean.name, "scope", "request");
+                definitions.default_scope(&bean.name, Scope::Request);
             }
         }
         Ok(())

@@ -1,8 +1,36 @@
-//! Shared objects for the time before the context exists.
+//! What takes part in a start before the context exists, and the objects that it shares.
 
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+
+use super::Extensions;
+use crate::context::Event;
+use crate::diagnostics::BoxError;
+use crate::environment::Properties;
+
+/// Hears every event, from `application-starting` on. A closure is one too.
+pub trait RunListener: Send + Sync {
+    /// The publisher waits for this, so it should be quick.
+    fn on_event(&self, event: &Event, bootstrap: &Bootstrap);
+}
+
+impl<F: Fn(&Event, &Bootstrap) + Send + Sync> RunListener for F {
+    fn on_event(&self, event: &Event, bootstrap: &Bootstrap) {
+        self(event, bootstrap);
+    }
+}
+
+/// Adds host beans and extensions once the properties are known, before the refresh.
+pub trait Initializer: Send + Sync {
+    /// An error stops the start.
+    fn initialize(
+        &self,
+        extensions: &mut Extensions,
+        properties: &Properties<'_>,
+        bootstrap: &Bootstrap,
+    ) -> Result<(), BoxError>;
+}
 
 type Object = Arc<dyn Any + Send + Sync>;
 type Lazy = LazyLock<Object, Box<dyn FnOnce() -> Object + Send>>;
@@ -27,7 +55,7 @@ impl Bootstrap {
         LazyLock::force(&lazy).clone().downcast().ok()
     }
 
-    pub(super) fn close(&self) {
+    pub(crate) fn close(&self) {
         self.objects().clear();
     }
 

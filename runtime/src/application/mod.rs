@@ -142,7 +142,10 @@ fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
     context.bean(name).ok_or_else(|| {
         let names = || context.beans().flat_map(|bean| bean.definition.names());
         let fix = nearest(name, names()).map_or_else(
-            || format!("use one of {}", quoted_list(names())),
+            || match names().next() {
+                Some(_) => format!("use one of {}", quoted_list(names())),
+                None => "the application has no beans; declare one in [beans.NAME]".to_owned(),
+            },
             |near| format!("did you mean `{near}`?"),
         );
         Problem::error("no-such-bean", format!("there is no bean `{name}`")).fix(fix)

@@ -29,7 +29,7 @@ pub(super) fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode, Erro
     let value = environment.all().get(&key).map_err(error)?.ok_or_else(|| {
         let fix = match environment.all().at(&key).leaves().first() {
             Some((below, _)) => format!("it is a table; ask for one of its keys, such as `{key}.{below}`"),
-            None => "run `wasmboot env` without a key to see all that are".to_owned(),
+            None => "`wasmboot env` lists all that are, and `wasmboot properties` the defaults".to_owned(),
         };
         error(Problem::error("not-set", format!("`{key}` is not set")).fix(fix))
     })?;

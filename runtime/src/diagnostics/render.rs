@@ -54,7 +54,8 @@ impl Problem {
             Some(Place::File(file, span)) => {
                 let (number, line) = file.line_at(span.start);
                 let marked = span.start - line.start..span.end.min(line.end) - line.start;
-                let snippet = Snippet::source(secrets.mask_source_line(&file.text[line]))
+                let masked = secrets.mask_source_line_after(&file.text[..line.start], &file.text[line]);
+                let snippet = Snippet::source(masked)
                     .line_start(number)
                     .path(display_path(&file.path))
                     .annotation(AnnotationKind::Primary.span(marked));

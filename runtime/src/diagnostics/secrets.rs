@@ -45,6 +45,9 @@ pub(crate) fn is_secret_key(key: &str) -> bool {
     let Some(last) = words.last() else {
         return false;
     };
+    if words.ends_with(&["max", "tokens"]) {
+        return false;
+    }
     let names_a_key = last.strip_suffix('s').unwrap_or(last).strip_suffix("key");
     let names_a_key = names_a_key.is_some_and(|kind| {
         // `stripe-key`, `apiKey` and `api.key` are secrets; `demo.key` and `monkey` are not.
@@ -118,6 +121,16 @@ impl Secrets {
         replace(line, ranges, |length| "*".repeat(length))
     }
 
+    /// As `mask_source_line`, for a line whose secret key may be in the text before it.
+    pub fn mask_source_line_after(&self, before: &str, line: &str) -> String {
+        if !continues_a_secret(before, line) {
+            return self.mask_source_line(line);
+        }
+        let key = line.find([':', '=']).filter(|_| open_text_block(before).is_none());
+        let shown = key.map_or(0, |at| at + 1);
+        line[..shown].to_owned() + &"*".repeat(line.len() - shown)
+    }
+
     fn find(&self, text: &str) -> Vec<Range<usize>> {
         let mut ranges = url_passwords(text);
         for value in self.0.read().unwrap_or_else(PoisonError::into_inner).iter() {
@@ -126,6 +139,36 @@ impl Secrets {
         }
         ranges
     }
+}
+
+/// The start of the line that opens a TOML multi-line string, if `text` ends inside one.
+fn open_text_block(text: &str) -> Option<&str> {
+    let quotes = ["\"\"\"", "'''"]
+        .into_iter()
+        .find(|quotes| text.matches(quotes).count() % 2 == 1)?;
+    text.rsplit_once(quotes)?.0.lines().next_back()
+}
+
+/// Whether a line is inside a secret's multi-line string, under its TOML header, or indented below its key.
+fn continues_a_secret(before: &str, line: &str) -> bool {
+    let indent = |line: &str| line.len() - line.trim_start().len();
+    let is_secret = |line: &str| is_secret_key(line.split([':', '=']).next().unwrap_or_default().trim());
+    let mut earlier = before
+        .lines()
+        .rev()
+        .filter(|line| !line.trim().is_empty() && !line.trim_start().starts_with('#'));
+    let header = earlier
+        .clone()
+        .find(|line| line.starts_with('['))
+        .filter(|_| !line.starts_with('['));
+    let mut depth = indent(line);
+    let is_below_one = earlier.any(|line| {
+        let is_parent = indent(line) < depth;
+        depth = depth.min(indent(line));
+        is_parent && !line.starts_with('[') && is_secret(line)
+    });
+    let is_table_of_secrets = |header: &str| SECRET_TABLES.iter().any(|table| header.contains(table));
+    is_below_one || header.is_some_and(is_table_of_secrets) || open_text_block(before).is_some_and(is_secret)
 }
 
 fn pattern(text: &'static str) -> Regex {
@@ -138,10 +181,11 @@ fn url_passwords(text: &str) -> Vec<Range<usize>> {
     static PASSWORD: LazyLock<Regex> = LazyLock::new(|| {
         pattern(concat!(
             r#"://[^\s:/@"']*:(?:\d+/[^\s"']*|([^\s"']+)@)"#,
-            r#"|(?i:[?&;][\w-]*(?:password|pwd|secret|token|api_?key)=)([^\s&;"']+)"#
+            r#"|(?i:[?&; ][\w-]*(?:password|pwd|secret|token|api_?key)=)([^\s&;"']+)"#
         ))
     });
-    if !text.contains("://") {
+    // A connection string such as `host=x password=y` is no URL, but carries one as well.
+    if !text.contains("://") && !text.contains("assword=") {
         return Vec::new();
     }
     let mut ranges = Vec::new();
@@ -215,6 +259,22 @@ mod tests {
         secrets.add("abcdef");
         secrets.add("defghi");
         assert_eq!(secrets.mask("<abcdefghi>"), "<******>");
+    }
+
+    #[test]
+    fn a_line_is_masked_by_a_key_before_it() {
+        let mask = |before, line| Secrets::default().mask_source_line_after(before, line);
+        assert_eq!(mask("secrets:\n  a: b\n", "  pay: 'x"), "  pay:***");
+        assert_eq!(mask("[db.credentials]\n", "user = x"), "user =**");
+        assert_eq!(mask("password = '''\n", "a=b"), "***");
+        assert_eq!(mask("secrets:\n  a: b\ndb:\n", "  url: 'x"), "  url: 'x");
+    }
+
+    #[test]
+    fn a_connection_string_loses_its_password() {
+        let mask = |text| Secrets::default().mask(text).into_owned();
+        assert_eq!(mask("Server=x;Password=abc;"), "Server=x;Password=******;");
+        assert_eq!(mask("host=x password=abc"), "host=x password=******");
     }
 
     #[test]

@@ -46,6 +46,7 @@ impl BeanConfig {
             if declared_keys.contains(&without_index(&key).squashed()) {
                 continue;
             }
+            problems.keep(refuse_stray_item(&own, &key, found));
             config.add(view, &key, found, problems);
             if !declared.is_empty() && found.source.kind != Kind::Variables {
                 problems.push(undeclared(&reach.bean, &key, declared).at(&found.property.key_place));
@@ -102,6 +103,20 @@ impl BeanConfig {
 
     pub fn entries(&self) -> impl Iterator<Item = &(String, String)> {
         self.entries.values()
+    }
+}
+
+/// A list comes whole from one source, so another cannot replace a later item alone.
+fn refuse_stray_item(root: &Cursor<'_>, key: &Key, found: Found<'_>) -> Result<(), Problem> {
+    let Some((_, parent)) = key.elements().split_last().filter(|(last, _)| index(last).is_some()) else {
+        return Ok(());
+    };
+    let list = parent
+        .iter()
+        .fold(root.clone(), |cursor, element| cursor.child(element));
+    match list.child("0").value() {
+        Some(first) if !std::ptr::eq(first.source, found.source) => list.list().map(drop),
+        _ => Ok(()),
     }
 }
 

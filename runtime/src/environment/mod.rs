@@ -41,7 +41,7 @@ pub(crate) use source::{Kind, Property, Source};
 pub(crate) use units::boolean;
 pub(crate) use view::View;
 
-use crate::diagnostics::Secrets;
+use crate::diagnostics::{Place, Problem, Secrets};
 
 /// The ranks of property sources, weakest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Deserialize)]
@@ -102,14 +102,25 @@ impl Environment {
 
     /// An environment variable by its exact name, from the process or else `.env`.
     pub fn variable(&self, name: &str) -> Option<&Property> {
+        self.find_variable(name).map(|found| found.property)
+    }
+
+    /// A variable as a guest gets it: as the process has it, or from `.env` with its placeholders resolved.
+    pub fn variable_for_guest(&self, name: &str) -> Option<Result<String, Problem>> {
+        let found = self.find_variable(name)?;
+        Some(match found.property.place {
+            Place::File(..) => self.trusted().resolve(found),
+            _ => Ok(found.property.text.clone()),
+        })
+    }
+
+    fn find_variable(&self, name: &str) -> Option<cursor::Found<'_>> {
         let cursor = self.trusted().root().only(|source| source.kind == Kind::Variables);
         let mut values = cursor
             .at(&Key::of_variable(name))
             .values()
             .collect::<Vec<_>>()
             .into_iter();
-        values
-            .find(|found| found.property.name == name)
-            .map(|found| found.property)
+        values.find(|found| found.property.name == name)
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::diagnostics::{Problem, quoted_list};
 
 const MAX_DEPTH: usize = 128;
-const MAX_LOOKUPS: usize = 100_000;
+const MAX_LOOKUPS: usize = 10_000;
 const MAX_GROWTH_MIB: usize = 16;
 
 /// Gives the keys in one text their values.

@@ -17,9 +17,13 @@ impl Environment {
             || (!self.declared_secrets.is_empty() && is_declared())
     }
 
-    /// Marks one of a bean's settings as secret, under both keys that can supply it.
+    /// Marks one of a bean's settings as secret, under each key that can supply it.
     pub fn declare_secret(&mut self, bean: &str, setting: &str) {
-        for key in [format!("{bean}.{setting}"), format!("beans.{bean}.config.{setting}")] {
+        for key in [
+            format!("{bean}.{setting}"),
+            format!("beans.{bean}.config.{setting}"),
+            format!("beans.{bean}.settings.{setting}.default"),
+        ] {
             self.declared_secrets.insert(Key::parse(&key).squashed());
         }
     }

@@ -149,6 +149,14 @@ impl<'a> Within<'a> {
         }
     }
 
+    /// Whether `${key}` could be some characters of a password, and not a name that may be shown.
+    fn may_be_part_of_a_secret(&self, key: &str) -> bool {
+        let is_name = key.contains(['.', '_']) || self.find(key).is_some();
+        let is_inside =
+            |found: Found<'_>| self.view.environment.is_secret(found) && found.property.text != format!("${{{key}}}");
+        !is_name && self.holder.is_some_and(is_inside)
+    }
+
     fn random(&self, key: &str, at: usize, written: Option<Found<'_>>) -> Option<String> {
         let kind = key.trim().strip_prefix("random.")?;
         let is_written_there = |source| written.is_some_and(|found| std::ptr::eq(found.source, source));
@@ -181,7 +189,13 @@ impl Scope for Within<'_> {
     }
 
     fn explain(&self, key: &str, problem: Problem) -> Problem {
-        let problem = problem.at(self.holder.map(|found| &found.property.place));
+        let place = self.holder.map(|found| &found.property.place);
+        if self.may_be_part_of_a_secret(key) {
+            return Problem::error(problem.code, "this secret holds a `${…}` that has no value")
+                .at(place)
+                .fix("if it belongs to the text, write `\\${`; if it is a placeholder, set its property");
+        }
+        let problem = problem.at(place);
         if key.starts_with("random.") {
             return problem.fix(
                 "write random.value, random.uuid, random.int or random.long; \

@@ -1,5 +1,7 @@
 //! Bytes to text: UTF-8, UTF-16 by its byte-order mark, else Windows-1252.
 
+use std::borrow::Cow;
+
 use encoding_rs::{Encoding, WINDOWS_1252};
 
 /// Decodes a file and makes every line end in `\n`. The error completes "FILE …".
@@ -10,7 +12,12 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
             .ok_or_else(|| format!("is marked as {} but is not valid in it", encoding.name()))?,
         None => match std::str::from_utf8(bytes) {
             Ok(text) => text.into(),
-            Err(_) => WINDOWS_1252.decode_without_bom_handling(bytes).0,
+            // By the line, so that one stray byte does not garble the rest of a UTF-8 file.
+            Err(_) => bytes
+                .split_inclusive(|byte| *byte == b'\n')
+                .map(decode_line)
+                .collect::<String>()
+                .into(),
         },
     };
     if text.contains('\0') {
@@ -19,6 +26,10 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
     // Tools that join or convert files leave a second mark behind the first.
     let text = text.trim_start_matches('\u{feff}');
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn decode_line(line: &[u8]) -> Cow<'_, str> {
+    std::str::from_utf8(line).map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(line).0, Cow::Borrowed)
 }
 
 #[cfg(test)]
@@ -35,6 +46,11 @@ mod tests {
         for bytes in [text.as_bytes(), marked.as_bytes(), &little, &big, &legacy] {
             assert_eq!(decode(bytes).unwrap(), text);
         }
+    }
+
+    #[test]
+    fn a_stray_byte_spoils_no_other_line() {
+        assert_eq!(decode(b"a=Caf\xc3\xa9\n# caf\xe9\n").unwrap(), "a=Café\n# café\n");
     }
 
     #[test]

@@ -53,7 +53,8 @@ pub(super) struct Folder {
 
 impl Grants {
     pub fn new(bean: &str, settings: &AllowSettings, environment: &Environment, problems: &mut Problems) -> Self {
-        let variable = |name: &String| Some((name.clone(), environment.variable(name)?.text.clone()));
+        let variable = |name: &String| Some((name.clone(), problems.keep(environment.variable_for_guest(name)?)?));
+        let variables = settings.env.iter().filter_map(variable).collect();
         let folders = settings
             .files
             .iter()
@@ -61,7 +62,7 @@ impl Grants {
         Self {
             http: settings.http.clone(),
             folders: folders.filter_map(|folder| problems.keep(folder)).collect(),
-            variables: settings.env.iter().filter_map(variable).collect(),
+            variables,
             stdio: settings.stdio,
         }
     }

@@ -83,6 +83,18 @@ impl<'a> Binder<'a> {
     }
 
     /// A single value where a table belongs. Variables are exempt: `SERVER=x` is not meant for us.
+    /// Read as a table, a list would have the keys `0`, `1` and so on.
+    fn refuse_list(&self) -> Result<(), Error> {
+        let (key, first) = (&self.cursor.key, self.cursor.child("0"));
+        let mut values = first.values().chain(first.leaves().into_iter().map(|(_, found)| found));
+        let Some(item) = values.find(|found| found.property.name.contains("[0]")) else {
+            return Ok(());
+        };
+        let problem = Problem::error("invalid-value", format!("`{key}` is a table, not a list"));
+        let fix = format!("give each entry a name: `{key}.NAME = …`");
+        Err(Error::Known(problem.at(&item.property.place).fix(fix)))
+    }
+
     fn refuse_single_value(&self) -> Result<(), Error> {
         let mut written = self
             .cursor
@@ -233,6 +245,7 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         self.refuse_single_value()?;
+        self.refuse_list()?;
         let entries = self.cursor.names().into_iter().filter_map(|name| {
             let value = self.below(self.cursor.named(&name))?;
             Some((name, value))

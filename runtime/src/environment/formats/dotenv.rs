@@ -12,7 +12,8 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
     while at < file.text.len() {
         let line = line_from(&file.text, at).trim();
         if !line.is_empty() && !line.starts_with('#') {
-            document.extend(variable(file, &mut at, problems));
+            let property = variable(file, &mut at, problems);
+            document.extend(property.inspect(|property| slips::check_shell_default(property, problems)));
         }
         at += line_from(&file.text, at).len() + 1;
     }

@@ -40,3 +40,20 @@ pub(super) fn check_quotes(property: &Property, problems: &mut Problems) {
         problems.push(problem.fix("remove them, unless they belong to the text"));
     }
 }
+
+/// For a value in a file that shells read too, where `${A:-b}` has the default `b`.
+pub(super) fn check_shell_default(property: &Property, problems: &mut Problems) {
+    let mut placeholders = property
+        .text
+        .split("${")
+        .skip(1)
+        .filter_map(|rest| rest.split_once('}'));
+    if !property.literal && placeholders.any(|(inside, _)| inside.contains(":-")) {
+        let message = format!(
+            "in `{}`, the `-` after the colon becomes part of the default",
+            property.name
+        );
+        let problem = Problem::warning("shell-default", message).at(&property.place);
+        problems.push(problem.fix("write `${NAME:default}`, unless the default is negative"));
+    }
+}

@@ -134,7 +134,13 @@ impl Source {
     /// Reads text in the manifest's format, in which all documents count as one.
     pub fn of_manifest(file: &Arc<TextFile>, problems: &mut Problems) -> Self {
         let whole = formats::toml::parse(file, problems).into_iter().flatten().collect();
-        source_of(display_path(&file.path), Kind::Manifest, whole, problems)
+        let source = source_of(display_path(&file.path), Kind::Manifest, whole, problems);
+        if let Some((place, _)) = source.at("app.config.activate").key_place() {
+            let message = "a manifest applies as a whole, so `app.config.activate` cannot switch a part of it off";
+            let fix = "move that part to application.toml, or to application-PROFILE.toml";
+            problems.push(Problem::error("key-not-allowed-here", message).at(place).fix(fix));
+        }
+        source
     }
 
     /// A source of values that were computed, and so hold no placeholders.

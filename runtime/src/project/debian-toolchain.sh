@@ -34,6 +34,7 @@ unpack() {
   # The compiler's shared libraries carry versions in their names, so ask apt which they are.
   local libraries
   libraries=$(apt-cache "${options[@]:1}" depends --recurse --important "$@" | grep -E '^(libstd-rust-web|libllvm|libz3)' || true)
+  # shellcheck disable=SC2086 # A list of package names.
   (cd "$apt/debs" && apt-get "${options[@]}" download "$@" $libraries)
   for deb in "$apt"/debs/*.deb; do
     case ${deb##*/} in

@@ -34,7 +34,10 @@ fn command(text: &str) -> Result<String, String> {
         "say" => rest.to_owned(),
         "fail" => return Err(rest.to_owned()),
         "try" => command(rest).unwrap_or_else(|error| format!("[{error}]")),
-        "print" => nothing(println!("{}", command(rest)?)),
+        "print" => {
+            println!("{}", command(rest)?);
+            nothing(())
+        }
         "count" => (COUNT.fetch_add(1, Ordering::Relaxed) + 1).to_string(),
 
         "first" => first::perform(&rest.replace('|', ";"))?,
@@ -49,7 +52,10 @@ fn command(text: &str) -> Result<String, String> {
             std::hint::black_box(());
         },
         "recurse" => recurse(0).to_string(),
-        "sleep" => nothing(std::thread::sleep(Duration::from_millis(rest.parse().unwrap()))),
+        "sleep" => {
+            std::thread::sleep(Duration::from_millis(rest.parse().unwrap()));
+            nothing(())
+        }
         "allocate" => std::hint::black_box(vec![1_u8; rest.parse::<usize>().unwrap() << 20])
             .len()
             .to_string(),
@@ -71,7 +77,8 @@ fn command(text: &str) -> Result<String, String> {
                 Level::Error,
                 Level::Critical,
             ][head.parse::<usize>().unwrap()];
-            nothing(log(level, "", &command(tail)?))
+            log(level, "", &command(tail)?);
+            nothing(())
         }
 
         "name" => info::bean_name(),

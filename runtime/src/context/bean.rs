@@ -50,11 +50,32 @@ pub(super) enum Import {
     Types,
     Context(&'static str),
     Beans {
-        /// The providers that it is wired to, then those that a look-up may choose.
-        links: Vec<Link>,
-        wired: usize,
+        links: Links,
         is_lazy: bool,
     },
+}
+
+/// An import's providers, numbered with the wired ones first.
+pub(super) struct Links {
+    pub wired: Vec<Link>,
+    /// Those that a look-up may choose. Importers share the list, so it may hold the importer itself.
+    pub selectable: Arc<[Link]>,
+}
+
+impl Links {
+    pub fn iter(&self) -> impl Iterator<Item = &Link> {
+        self.wired.iter().chain(&*self.selectable)
+    }
+}
+
+impl std::ops::Index<usize> for Links {
+    type Output = Link;
+
+    fn index(&self, index: usize) -> &Link {
+        self.wired
+            .get(index)
+            .unwrap_or_else(|| &self.selectable[index - self.wired.len()])
+    }
 }
 
 pub(super) struct Link {
@@ -75,7 +96,7 @@ pub(super) struct Treated {
 impl Import {
     pub fn wired(&self) -> &[Link] {
         match self {
-            Self::Beans { links, wired, .. } => &links[..*wired],
+            Self::Beans { links, .. } => &links.wired,
             _ => &[],
         }
     }

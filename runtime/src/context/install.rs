@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex, Weak};
 
-use super::bean::{BodyWiring, Import, Link, Wiring};
+use super::bean::{BodyWiring, Import, Link, Links, Wiring};
 use super::extensions::Guest;
 use super::{Bean, Context, Extensions, lock};
 use crate::diagnostics::{Problem, Problems};
@@ -64,11 +64,17 @@ impl Context {
             .map(|definition| self.beans.get(&definition.name))
             .chain(self.inherited.iter().map(Some))
             .collect();
+        let mut linked = HashMap::new();
         let wired = new.into_iter().filter_map(|planned| {
             let bean = beans[planned.bean]?;
-            _ = bean
-                .wiring
-                .set(wiring(planned, &bean.definition, &beans, extensions, problems));
+            _ = bean.wiring.set(wiring(
+                planned,
+                &bean.definition,
+                &beans,
+                &mut linked,
+                extensions,
+                problems,
+            ));
             Some(bean.clone())
         });
         wired.collect()
@@ -129,6 +135,7 @@ fn wiring(
     planned: &Planned,
     definition: &Definition,
     beans: &[Option<&Arc<Bean>>],
+    linked: &mut HashMap<*const [Provider], Arc<[Link]>>,
     extensions: &Extensions,
     problems: &mut Problems,
 ) -> Wiring {
@@ -146,21 +153,25 @@ fn wiring(
             functions: port.functions.keys().map(function).collect::<Option<_>>()?,
         })
     };
-    let import = |(port, wire): (&Port, &Wire)| match wire {
+    let mut import = |(port, wire): (&Port, &Wire)| match wire {
         Wire::Wasi => Import::Wasi,
         Wire::Types(_) => Import::Types,
         Wire::Context(interface) => Import::Context(interface),
         Wire::Beans {
             providers,
-            alternatives,
+            selectable,
             is_lazy,
         } => {
-            let mut links: Vec<Link> = providers.iter().filter_map(|provider| link(port, provider)).collect();
-            let wired = links.len();
-            links.extend(alternatives.iter().filter_map(|provider| link(port, provider)));
+            let to_link = |provider| link(port, provider);
+            let selectable = linked
+                .entry(Arc::as_ptr(selectable))
+                .or_insert_with(|| selectable.iter().filter_map(to_link).collect());
+            let links = Links {
+                wired: providers.iter().filter_map(to_link).collect(),
+                selectable: selectable.clone(),
+            };
             Import::Beans {
                 links,
-                wired,
                 is_lazy: *is_lazy,
             }
         }
@@ -170,7 +181,14 @@ fn wiring(
         .iter()
         .zip(&planned.wires)
         .map(|(body, wires)| BodyWiring {
-            imports: body.binary.world.imports.iter().zip(wires.iter()).map(import).collect(),
+            imports: body
+                .binary
+                .world
+                .imports
+                .iter()
+                .zip(wires.iter())
+                .map(&mut import)
+                .collect(),
             exports: (!Arc::ptr_eq(&definition.world, &body.binary.world)).then(|| own_functions(definition, body)),
         });
     let factory = planned.factory.and_then(|factory| beans[factory]);

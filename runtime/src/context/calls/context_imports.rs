@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::frame::Selected;
 use super::{Call, Failure, Frame, Reply};
-use crate::context::bean::{Import, Link};
+use crate::context::bean::{Import, Link, Links};
 use crate::context::instances::Slot;
 use crate::context::lock;
 use crate::plan::{Scope, interfaces};
@@ -91,12 +91,14 @@ impl Frame {
     }
 
     async fn select(self: &Arc<Self>, import: &str, name: Option<&str>, config: Vec<(String, String)>) -> Answer {
-        let (port, Import::Beans { links, wired, .. }) = self.import_called(import)? else {
+        let (port, Import::Beans { links, .. }) = self.import_called(import)? else {
             return Err(format!("`{import}` is not provided by beans"));
         };
         let link = match name {
-            Some(name) => links.iter().position(|link| is_called(link, name, links)),
-            None => (*wired > 0).then_some(0),
+            Some(name) => links
+                .iter()
+                .position(|link| !std::ptr::eq(link.provider.as_ptr(), &*self.bean) && is_called(link, name, links)),
+            None => (!links.wired.is_empty()).then_some(0),
         };
         let found = link.and_then(|link| Some((link, links[link].provider.upgrade()?)));
         let (link, provider) = found.ok_or_else(|| match name {
@@ -182,7 +184,7 @@ impl Frame {
 const PASSED_ON: &str = "the arguments hold resources, and have been passed on";
 
 /// By name or alias. `&name` is the factory of `name`, if that is a provider too.
-fn is_called(link: &Link, name: &str, all: &[Link]) -> bool {
+fn is_called(link: &Link, name: &str, all: &Links) -> bool {
     let is_named = |link: &Link, name: &str| {
         link.provider
             .upgrade()

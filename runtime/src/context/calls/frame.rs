@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use tokio::time::Instant;
 
 use super::{Advised, Call, Caller, Failure, FailureKind};
-use crate::context::bean::{Import, Link};
+use crate::context::bean::{Import, Links};
 use crate::context::instances::Slot;
 use crate::context::{Bean, lock};
 use crate::plan::Scope;
@@ -86,8 +86,7 @@ impl Frame {
         self: &Arc<Self>,
         id: FunctionId,
         port: &Port,
-        links: &[Link],
-        wired: usize,
+        links: &Links,
         arguments: Values,
     ) -> Result<Values, Failure> {
         let selected = lock(&self.selected)
@@ -95,7 +94,7 @@ impl Frame {
             .find(|selected| selected.port == id.port)
             .cloned();
         // A resource's own functions go to the bean that made it, whichever is selected.
-        let is_method = links.len() > 1 && port.function(id.function).0.starts_with("[method]");
+        let is_method = links.iter().nth(1).is_some() && port.function(id.function).0.starts_with("[method]");
         let owner = arguments
             .proxies()
             .next()
@@ -108,7 +107,7 @@ impl Frame {
         });
         let index = of_owner
             .or(selected.as_ref().map(|selected| selected.link))
-            .or((wired > 0).then_some(0));
+            .or((!links.wired.is_empty()).then_some(0));
         let Some(index) = index else {
             return Err(Failure::failed(
                 &self.bean,
@@ -142,7 +141,7 @@ impl Outside for Frame {
             };
             let (name, signature) = port.function(id.function);
             let outcome = match import {
-                Import::Beans { links, wired, .. } => self.call_bean(id, port, links, *wired, arguments).await,
+                Import::Beans { links, .. } => self.call_bean(id, port, links, arguments).await,
                 Import::Context(interface) => Box::pin(self.call_context(interface, name, signature, arguments)).await,
                 Import::Wasi | Import::Types => wasmtime::bail!("{} has no provider", port.name),
             };

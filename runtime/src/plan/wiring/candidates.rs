@@ -14,6 +14,8 @@ pub(in crate::plan) struct Candidates<'a> {
     /// Names and aliases.
     names: HashMap<&'a str, usize>,
     by_interface: HashMap<&'a str, Vec<usize>>,
+    /// The same, with the default candidates alone.
+    defaults_by_interface: HashMap<&'a str, Vec<usize>>,
 }
 
 impl<'a> Candidates<'a> {
@@ -23,6 +25,7 @@ impl<'a> Candidates<'a> {
             resolved,
             names: HashMap::new(),
             by_interface: HashMap::new(),
+            defaults_by_interface: HashMap::new(),
         };
         let (own, inherited) = definitions.split_at(resolved.definitions.len());
         candidates.names.extend(
@@ -64,6 +67,12 @@ impl<'a> Candidates<'a> {
             let beans = self.by_interface.entry(port.name.unversioned()).or_default();
             if beans.last() != Some(&bean) {
                 beans.push(bean);
+                if self.definitions[bean].is_default_candidate() {
+                    self.defaults_by_interface
+                        .entry(port.name.unversioned())
+                        .or_default()
+                        .push(bean);
+                }
             }
         }
     }
@@ -91,6 +100,16 @@ impl<'a> Candidates<'a> {
     /// In the order they were registered.
     pub fn exporting(&self, import: &Name) -> impl Iterator<Item = Provider> {
         let beans = self.by_interface.get(import.unversioned()).into_iter().flatten();
+        beans.filter_map(|&bean| self.provider(bean, import))
+    }
+
+    /// Those of `exporting` that an import gets without a name or a qualifier.
+    pub fn exporting_by_default(&self, import: &Name) -> impl Iterator<Item = Provider> {
+        let beans = self
+            .defaults_by_interface
+            .get(import.unversioned())
+            .into_iter()
+            .flatten();
         beans.filter_map(|&bean| self.provider(bean, import))
     }
 

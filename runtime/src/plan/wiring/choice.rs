@@ -37,18 +37,11 @@ impl<'a> Point<'a> {
         chosen.map_err(|problem| problem.at(&self.settings.place))
     }
 
-    /// What a look-up may choose: any bean that `wire` does not rule out.
-    pub fn selectable(&self) -> Vec<Provider> {
+    /// The beans that export it and have the qualifier, if `wire` names one.
+    pub fn qualified(&self) -> impl Iterator<Item = Provider> {
         let qualifier = self.settings.qualifier.as_ref();
-        let others = self.others().filter(|_| self.settings.bean.is_none());
-        others
-            .filter(|other| qualifier.is_none_or(|qualifier| self.of(other).is_qualified(qualifier)))
-            .collect()
-    }
-
-    fn others(&self) -> impl Iterator<Item = Provider> {
         let exporting = self.candidates.exporting(&self.port.name);
-        exporting.filter(|provider| provider.bean != self.bean)
+        exporting.filter(move |other| qualifier.is_none_or(|qualifier| self.of(other).is_qualified(qualifier)))
     }
 
     fn by_name(&self, name: &str) -> Result<Vec<Provider>, Problem> {
@@ -70,12 +63,11 @@ impl<'a> Point<'a> {
     }
 
     fn by_type(&self) -> Result<Vec<Provider>, Problem> {
-        let mut found = self.selectable();
-        found.retain(|provider| {
-            let definition = self.of(provider);
-            definition.settings.autowire_candidate
-                && (self.settings.qualifier.is_some() || definition.settings.default_candidate)
-        });
+        let mut found: Vec<Provider> = match self.settings.qualifier {
+            Some(_) => self.qualified().collect(),
+            None => self.candidates.exporting_by_default(&self.port.name).collect(),
+        };
+        found.retain(|provider| provider.bean != self.bean && self.of(provider).settings.autowire_candidate);
         // A bare function's name says little, so its type counts too. If none fits, the first is
         // kept for the mismatch to be reported.
         let fits = |provider: &Provider| compatibility::check("", self.port, self.of(provider), provider.port).is_ok();

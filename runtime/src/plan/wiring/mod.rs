@@ -36,8 +36,8 @@ pub(crate) enum Wire {
     Beans {
         /// None if it is optional, and any number with `all`.
         providers: Vec<Provider>,
-        /// The others that a look-up may choose.
-        alternatives: Vec<Provider>,
+        /// Those that a look-up may choose. Beans of one component share the list, so it may hold the importer.
+        selectable: Arc<[Provider]>,
         is_lazy: bool,
     },
 }
@@ -57,7 +57,7 @@ impl Wire {
     fn to(providers: Vec<Provider>) -> Self {
         Self::Beans {
             providers,
-            alternatives: Vec::new(),
+            selectable: Arc::default(),
             is_lazy: false,
         }
     }
@@ -67,6 +67,8 @@ pub(super) struct Wirer<'a> {
     candidates: &'a Candidates<'a>,
     /// By bean and body. `None` while it is being wired.
     wired: HashMap<(usize, usize), Option<Arc<[Wire]>>>,
+    /// By import and qualifier. A list for each bean would grow with the square of their number.
+    selectable: HashMap<(*const Port, Option<String>), Arc<[Provider]>>,
 }
 
 impl<'a> Wirer<'a> {
@@ -74,6 +76,7 @@ impl<'a> Wirer<'a> {
         Self {
             candidates,
             wired: HashMap::new(),
+            selectable: HashMap::new(),
         }
     }
 
@@ -174,14 +177,23 @@ impl<'a> Wirer<'a> {
             .imports
             .iter()
             .any(|port| port.name.is_compatible(&Name::new(interfaces::BEANS)));
-        let mut alternatives = if looks_up { point.selectable() } else { Vec::new() };
-        alternatives.retain(|other| {
-            !providers.contains(other)
-                && compatibility::check("", port, self.definition(other.bean), other.port).is_ok()
-        });
+        let selectable = if looks_up && point.settings.bean.is_none() {
+            let key = (
+                std::ptr::from_ref(port),
+                point.settings.qualifier.as_deref().map(str::to_owned),
+            );
+            let fits = |other: &Provider| compatibility::check("", port, point.of(other), other.port).is_ok();
+            let list = self
+                .selectable
+                .entry(key)
+                .or_insert_with(|| point.qualified().filter(fits).collect());
+            list.clone()
+        } else {
+            Arc::default()
+        };
         Ok(Wire::Beans {
             providers,
-            alternatives,
+            selectable,
             is_lazy: point.settings.lazy,
         })
     }
@@ -196,11 +208,9 @@ impl<'a> Wirer<'a> {
             .or_else(|| host_provides(&port.name).then_some(Wire::Wasi))?;
         let others = self
             .candidates
-            .exporting(&port.name)
+            .exporting_by_default(&port.name)
             .filter(|provider| provider.bean != bean);
-        let mut others = others
-            .map(|provider| self.definition(provider.bean))
-            .filter(|other| other.is_default_candidate());
+        let mut others = others.map(|provider| self.definition(provider.bean));
         let backs_off = match port.name.unversioned() {
             // The other WASI interfaces are built on these resources, so they cannot be replaced.
             _ if !port.resources.is_empty() => false,

@@ -45,9 +45,16 @@ pub use diagnostics::{BoxError, Error};
 pub use environment::{EnvironmentPostProcessor, Order, Properties, Rank};
 pub use plan::{BeanDefinition, Definitions, Verdict};
 
+/// Extending the server. Requests and responses are those of the crate `http`.
+pub mod web {
+    pub use crate::starters::web::{
+        Body, Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver,
+    };
+}
+
 impl Application {
     /// Begins an application from its manifest, or from the folder that holds its `app.toml`.
     pub fn builder(manifest: impl AsRef<Path>) -> Builder {
-        Builder::new(manifest.as_ref(), Arc::new(project::Projects))
+        Builder::new(manifest.as_ref(), Arc::new(project::Projects::new(manifest.as_ref())))
     }
 }

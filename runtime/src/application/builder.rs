@@ -9,6 +9,7 @@ use crate::context::{Context, Extensions, Initializer, Interrupt, Purpose, RunLi
 use crate::diagnostics::Error;
 use crate::environment::{CloudFoundry, Environment, EnvironmentPostProcessor, Inputs};
 use crate::plan::SourceBuilder;
+use crate::starters::web::{HandlerAdapter, HandlerMapping, ServerCustomizer, ViewResolver, WebExtensions};
 
 /// An application before its start. [`Application::builder`] makes one.
 pub struct Builder {
@@ -16,12 +17,13 @@ pub struct Builder {
     pub(crate) interrupt: Arc<Interrupt>,
     /// Logs why each condition held or not, and how long each step took.
     pub(crate) is_debug: bool,
-    pub(super) source_builder: Arc<dyn SourceBuilder>,
+    pub(crate) source_builder: Arc<dyn SourceBuilder>,
     pub(super) arguments: Vec<String>,
     pub(super) listeners: Vec<Arc<dyn RunListener>>,
     pub(super) environment_post_processors: Vec<Arc<dyn EnvironmentPostProcessor>>,
     pub(super) initializers: Vec<Box<dyn Initializer>>,
     pub(super) extensions: Extensions,
+    pub(crate) web: WebExtensions,
     pub(super) parent: Option<(Arc<Context>, Vec<String>)>,
 }
 
@@ -48,6 +50,7 @@ impl Builder {
             environment_post_processors: vec![Arc::new(CloudFoundry)],
             initializers: Vec::new(),
             extensions: Extensions::default(),
+            web: WebExtensions::default(),
             parent: None,
         }
     }
@@ -88,6 +91,30 @@ impl Builder {
         self
     }
 
+    /// Adds a mapping, which is asked before the routes. It makes this a web application.
+    pub fn handler_mapping(mut self, mapping: impl HandlerMapping + 'static) -> Self {
+        self.web.mappings.push(Arc::new(mapping));
+        self
+    }
+
+    /// Adds an adapter for the handlers that a mapping finds.
+    pub fn handler_adapter(mut self, adapter: impl HandlerAdapter + 'static) -> Self {
+        self.web.adapters.push(Arc::new(adapter));
+        self
+    }
+
+    /// Adds a resolver of views, which is asked before the templates.
+    pub fn view_resolver(mut self, resolver: impl ViewResolver + 'static) -> Self {
+        self.web.view_resolvers.push(Arc::new(resolver));
+        self
+    }
+
+    /// Adds a customizer of the server.
+    pub fn server_customizer(mut self, customizer: impl ServerCustomizer + 'static) -> Self {
+        self.web.customizers.push(Arc::new(customizer));
+        self
+    }
+
     /// Makes it a child that may import the named beans of `parent`. Its own beans win over those,
     /// and its events go up to the parent. Close it before the parent.
     pub fn parent(mut self, parent: &Application, shared: impl IntoIterator<Item = impl Into<String>>) -> Self {
@@ -108,6 +135,14 @@ impl Builder {
 
     pub(crate) async fn check(self) -> Report {
         Sequence::new(self, Purpose::Check).check().await
+    }
+
+    /// Builds what is stale, without starting anything. Gives each bean with its component.
+    pub(crate) async fn build(self) -> Result<Vec<(String, PathBuf)>, Error> {
+        let building = tokio::task::spawn_blocking(|| Sequence::new(self, Purpose::Check).build());
+        building
+            .await
+            .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
     }
 
     /// The properties, without building or running anything.

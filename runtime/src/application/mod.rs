@@ -9,8 +9,10 @@ mod runners;
 mod sequence;
 mod settings;
 mod signals;
+mod testing;
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -21,7 +23,7 @@ pub(crate) use signals::watch_signals;
 
 use crate::context::{Bean, Call, Caller, Context, Event, names};
 use crate::diagnostics::{Error, Problem, nearest, quoted_list};
-use crate::environment::Environment;
+use crate::environment::{Environment, Kind};
 use crate::plan::find_function;
 use crate::sandbox::{FunctionId, Values};
 use crate::starters::logging;
@@ -60,8 +62,8 @@ impl Application {
     pub async fn call(&self, bean: &str, function: &str, arguments: &[Value]) -> Result<Value, Error> {
         let (bean, function) = self.find(bean, function)?;
         let signature = bean.signature(function).clone();
-        let arguments =
-            Values::from_json(&signature.params, arguments).map_err(|reason| unfit(&bean, function, &reason))?;
+        let arguments = Values::from_json(&signature.params, arguments)
+            .map_err(|reason| unfit("the arguments do", &bean, function, &reason))?;
         let results = call(bean, function, arguments).await?;
         let mut results = results
             .to_json(signature.results())
@@ -73,8 +75,8 @@ impl Application {
     pub(crate) async fn call_in_wave(&self, bean: &str, function: &str, arguments: &str) -> Result<String, Error> {
         let (bean, function) = self.find(bean, function)?;
         let signature = bean.signature(function).clone();
-        let arguments =
-            Values::from_wave(&signature.params, arguments).map_err(|reason| unfit(&bean, function, &reason))?;
+        let arguments = Values::from_wave(&signature.params, arguments)
+            .map_err(|reason| unfit("the arguments do", &bean, function, &reason))?;
         let results = call(bean, function, arguments).await?;
         match signature.result {
             Some(_) => results
@@ -100,7 +102,7 @@ impl Application {
 
     /// Destroys the instances that one of your own scopes has for a key.
     pub async fn end_scope(&self, scope: &str, key: &str) {
-        self.context.end_scope(scope, key).await;
+        self.context.scope_end(scope).end(key).await;
     }
 
     /// Drains the server and stops the phased beans. The beans stay, and can still be called.
@@ -118,6 +120,22 @@ impl Application {
     pub async fn close(&self) {
         let context = self.context.clone();
         to_its_end(async move { context.close().await }).await;
+    }
+
+    /// The files of its configuration, and the files and folders that it may write.
+    pub(crate) fn files(&self) -> (Vec<PathBuf>, Vec<PathBuf>) {
+        let view = self.environment.all();
+        let sources = view
+            .sources()
+            .filter(|source| matches!(source.kind, Kind::Manifest | Kind::File));
+        let read = sources
+            .map(|source| PathBuf::from(&source.name))
+            .filter(|path| path.is_file());
+        let granted = self
+            .context
+            .beans()
+            .flat_map(|bean| bean.definition.grants.writable_folders());
+        (read.collect(), granted.chain(logging::file()).collect())
     }
 
     fn find(&self, name: &str, function: &str) -> Result<(Arc<Bean>, FunctionId), Error> {
@@ -165,12 +183,9 @@ async fn to_its_end<T: Send + 'static>(work: impl Future<Output = T> + Send + 's
         .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }
 
-fn unfit(bean: &Bean, function: FunctionId, reason: &str) -> Error {
+fn unfit(subject: &str, bean: &Bean, function: FunctionId, reason: &str) -> Error {
     let (name, signature) = bean.definition.world.exported(function);
-    let problem = Problem::error(
-        "invalid-arguments",
-        format!("the arguments do not fit `{name}`: {reason}"),
-    );
+    let problem = Problem::error("invalid-arguments", format!("{subject} not fit `{name}`: {reason}"));
     error(problem.fix(format!("give those of {name}: {signature}")))
 }
 

@@ -87,6 +87,19 @@ impl Sequence {
         Ok(environment)
     }
 
+    pub fn build(mut self) -> Result<Vec<(String, std::path::PathBuf)>, Error> {
+        let components = self
+            .prepare_environment()
+            .map(|mut registry| registry.build(&mut self.problems));
+        match components.filter(|_| !self.problems.has_errors()) {
+            Some(components) => {
+                logging::report(&self.problems);
+                Ok(components)
+            }
+            None => Err(self.into_error()),
+        }
+    }
+
     /// Gives the refresh with whether it succeeded, if it came to one.
     async fn refresh(&mut self) -> Option<(Refresh, bool)> {
         self.tell(names::STARTING);
@@ -187,10 +200,11 @@ impl Sequence {
 
     fn initialize(&mut self, environment: &mut Environment) -> Result<Extensions, Problem> {
         let mut extensions = std::mem::take(&mut self.builder.extensions);
-        let web = Web {
-            chosen: self.settings.app.web,
-            settings: self.settings.server.clone(),
-        };
+        let web = Web::new(
+            self.settings.app.web,
+            self.settings.server.clone(),
+            self.builder.web.clone(),
+        );
         let built_in: [&dyn Initializer; 2] = [&Stub, &web];
         for initializer in built_in
             .into_iter()

@@ -20,13 +20,13 @@ use crate::starters::web::{ServerSettings, WebType};
 pub(super) struct AppSettings {
     /// The application's name, which is the id of its context.
     pub name: String,
-    /// Folders in which each `.wasm` file and each Cargo project is a bean, named after it. A single
+    /// Folders in which each `.wasm` file and each project is a bean, named after it. A single
     /// value is the folder.
     scan: Vec<Shorthand<ScanSettings>>,
     /// More manifests. A folder is a starter, whose beans come after the application's own.
     import: Vec<Located<PathBuf>>,
     autoconfigure: AutoconfigureSettings,
-    /// Whether there is a server. By default there is one if a bean exports an HTTP handler.
+    /// Whether there is a server. By default there is one if a bean has a route or exports an HTTP handler.
     pub web: Option<WebType>,
     /// Makes every bean lazy that does not say otherwise.
     pub lazy_initialization: bool,

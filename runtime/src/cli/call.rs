@@ -14,7 +14,7 @@ pub(super) struct Arguments {
     words: Vec<String>,
 }
 
-pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode, Error> {
+pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Error> {
     let (manifest, bean, call) = match arguments.words.as_slice() {
         [manifest, bean, call] => (Some(PathBuf::from(manifest)), bean, call),
         [bean, call] if !bean.ends_with(".toml") => (None, bean, call),

@@ -25,7 +25,7 @@ enum Format {
     Mermaid,
 }
 
-pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode, Error> {
+pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Error> {
     let report = shared.builder(arguments.manifest)?.check().await;
     let has_errors = report.problems.has_errors();
     print(&match arguments.format {

@@ -1,6 +1,5 @@
 //! `wasmboot env`.
 
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::{Shared, error, print};
@@ -15,13 +14,8 @@ pub(super) struct Arguments {
     key: Option<String>,
 }
 
-pub(super) fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode, Error> {
-    let is_manifest =
-        |word: &str| word.ends_with(".toml") || Path::new(word).join("app.toml").exists() || Path::new(word).is_file();
-    let (manifest, key) = match (arguments.manifest, arguments.key) {
-        (Some(key), None) if !is_manifest(&key) => (None, Some(key)),
-        (manifest, key) => (manifest.map(PathBuf::from), key),
-    };
+pub(super) fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Error> {
+    let (manifest, key) = super::manifest_and_word(arguments.manifest, arguments.key);
     let environment = shared.builder(manifest)?.environment()?;
     let Some(key) = key else {
         return print(&environment.listing()).map(|()| ExitCode::SUCCESS);
@@ -29,7 +23,7 @@ pub(super) fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode, Erro
     let value = environment.all().get(&key).map_err(error)?.ok_or_else(|| {
         let fix = match environment.all().at(&key).leaves().first() {
             Some((below, _)) => format!("it is a table; ask for one of its keys, such as `{key}.{below}`"),
-            None => "`wasmboot env` lists all that are, and `wasmboot properties` the defaults".to_owned(),
+            None => "`wasmboot env` lists all that are, and the manual has the defaults".to_owned(),
         };
         error(Problem::error("not-set", format!("`{key}` is not set")).fix(fix))
     })?;

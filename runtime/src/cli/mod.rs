@@ -1,19 +1,25 @@
 //! The `wasmboot` command. Each subcommand parses, calls the library and prints.
 
+mod build;
 mod call;
 mod check;
+mod dev;
 mod env;
+mod new;
 mod properties;
 mod run;
+mod test;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::application::{Builder, watch_signals};
+use crate::context::Interrupt;
 use crate::diagnostics::{Error, Problem, io_reason};
 use crate::starters::logging;
 
@@ -35,6 +41,8 @@ const AFTER_HELP: &str = "\
 Any --dotted.key=value sets a property.
 
 Examples:
+  wasmboot new shop
+  wasmboot dev shop
   wasmboot run app.toml --server.port=8081
   wasmboot check app.toml --format mermaid
   wasmboot call app.toml calculator 'add(1, 2)'
@@ -42,39 +50,87 @@ Examples:
 
 #[derive(Subcommand)]
 enum Command {
+    /// Make a new application
+    New(new::New),
+    /// Add a bean to an application
+    Add(new::Add),
+    /// Build the beans that are stale, and print their components
+    Build(build::Arguments),
     /// Build what is stale, start the application, and serve until a signal
+    #[command(
+        after_help = "Examples:\n  wasmboot run --app.profiles.active=prod\n  wasmboot run importer -- --dry-run prices.csv"
+    )]
     Run(run::Arguments),
-    /// As `run`, with your own settings from ~/.config/wasmboot/dev.toml
+    /// As `run`, and reload the application behind its open port whenever a file changes
+    #[command(
+        after_help = "Your own settings are read from ~/.config/wasmboot/dev.toml.\n\nExample:\n  wasmboot dev --logging.level.root=debug"
+    )]
     Dev(run::Arguments),
+    /// Run the application's tests, from tests/*.toml
+    Test(test::Arguments),
     /// Plan the application without starting it, and report every problem
+    #[command(after_help = "Example:\n  wasmboot check --format json")]
     Check(check::Arguments),
     /// Start without a server or runners, call one function, and print its result
+    #[command(after_help = "Example:\n  wasmboot call hello 'greet(\"Ada\")'")]
     Call(call::Arguments),
     /// List all properties with their origins, or print the value of one
+    #[command(after_help = "Example:\n  wasmboot env server.port")]
     Env(env::Arguments),
+    /// Print the script that completes these commands in a shell
+    #[command(after_help = "Example:\n  source <(wasmboot completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 /// What all subcommands share.
 struct Shared {
     properties: Vec<(String, String)>,
     is_debug: bool,
+    interrupt: Arc<Interrupt>,
 }
 
 impl Shared {
-    fn builder(self, manifest: Option<PathBuf>) -> Result<Builder, Error> {
-        let manifest = manifest.unwrap_or_else(|| DEFAULT_MANIFEST.into());
-        if manifest == Path::new(DEFAULT_MANIFEST) && !manifest.exists() {
-            let problem = Problem::error("not-found", format!("there is no {DEFAULT_MANIFEST} in this folder"));
-            return Err(error(problem.fix(
-                "go to the application's folder, or give the manifest's path after the command",
-            )));
-        }
-        let mut builder = crate::Application::builder(manifest);
-        builder.inputs.arguments = self.properties;
-        builder.is_debug = self.is_debug;
-        watch_signals(builder.interrupt.clone()).map_err(|cause| unable("watch for signals", &cause))?;
+    fn builder(&self, manifest: Option<PathBuf>) -> Result<Builder, Error> {
+        let mut builder = crate::Application::builder(manifest_of(manifest)?);
+        (builder.inputs.arguments, builder.is_debug, builder.interrupt) =
+            (self.properties.clone(), self.is_debug, self.interrupt.clone());
         Ok(builder)
     }
+}
+
+fn manifest_of(given: Option<PathBuf>) -> Result<PathBuf, Error> {
+    let manifest = given.unwrap_or_else(|| DEFAULT_MANIFEST.into());
+    if manifest == Path::new(DEFAULT_MANIFEST) && !manifest.exists() {
+        let problem = Problem::error("not-found", format!("there is no {DEFAULT_MANIFEST} in this folder"));
+        return Err(error(problem.fix(
+            "go to the application's folder, or give the manifest's path after the command",
+        )));
+    }
+    Ok(if manifest.is_dir() {
+        manifest.join(DEFAULT_MANIFEST)
+    } else {
+        manifest
+    })
+}
+
+/// For a command with an optional word after the optional manifest.
+fn manifest_and_word(first: Option<String>, second: Option<String>) -> (Option<PathBuf>, Option<String>) {
+    let is_manifest = |word: &str| {
+        word.ends_with(".toml") || Path::new(word).join(DEFAULT_MANIFEST).exists() || Path::new(word).is_file()
+    };
+    match (first, second) {
+        (Some(word), None) if !is_manifest(&word) => (None, Some(word)),
+        (manifest, word) => (manifest.map(PathBuf::from), word),
+    }
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "wasmboot", &mut script);
+    print(&String::from_utf8_lossy(&script)).map(|()| ExitCode::SUCCESS)
 }
 
 /// Runs the `wasmboot` command with the process's arguments.
@@ -85,16 +141,23 @@ pub fn main() -> ExitCode {
     let shared = Shared {
         properties,
         is_debug: cli.debug,
+        interrupt: Arc::default(),
     };
     let runtime = tokio::runtime::Runtime::new().map_err(|cause| unable("start threads", &cause));
     let outcome = runtime.and_then(|runtime| {
         let outcome = runtime.block_on(async {
+            watch_signals(shared.interrupt.clone()).map_err(|cause| unable("watch for signals", &cause))?;
             match cli.command {
-                Command::Run(arguments) => run::run(arguments, shared, false).await,
-                Command::Dev(arguments) => run::run(arguments, shared, true).await,
-                Command::Check(arguments) => check::run(arguments, shared).await,
-                Command::Call(arguments) => call::run(arguments, shared).await,
-                Command::Env(arguments) => env::run(arguments, shared),
+                Command::New(arguments) => new::new(&arguments),
+                Command::Add(arguments) => new::add(arguments),
+                Command::Build(arguments) => build::run(arguments, &shared).await,
+                Command::Run(arguments) => run::run(arguments, &shared).await,
+                Command::Dev(arguments) => dev::run(arguments, &shared).await,
+                Command::Test(arguments) => test::run(arguments, shared).await,
+                Command::Check(arguments) => check::run(arguments, &shared).await,
+                Command::Call(arguments) => call::run(arguments, &shared).await,
+                Command::Env(arguments) => env::run(arguments, &shared),
+                Command::Completions { shell } => completions(shell),
             }
         });
         // A guest may have left a thread waiting on a file or on standard input.

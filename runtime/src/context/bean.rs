@@ -13,7 +13,7 @@ use crate::sandbox::{FunctionId, Name, Program, Signature};
 pub(crate) struct Bean {
     pub definition: Arc<Definition>,
     /// Its place in the order of registration.
-    pub(super) position: usize,
+    pub position: usize,
     pub(super) shared: Arc<Shared>,
     pub(super) instances: Instances,
     pub(super) wiring: OnceLock<Wiring>,
@@ -186,7 +186,7 @@ impl Bean {
             .collect()
     }
 
-    pub(super) fn is_replaced(&self) -> bool {
+    pub fn is_replaced(&self) -> bool {
         self.treated.get().is_some_and(|treated| treated.substitute.is_some())
     }
 

@@ -1,8 +1,8 @@
 //! What runs beside a context's beans, and how all of it ends.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::install::Claim;
 use super::phases::in_order;
-use super::{Caller, Context, Event, Server, names};
+use super::{Bean, Caller, Context, Event, Server, names};
 use crate::plan::Scope;
 
 #[derive(Default)]
@@ -22,6 +22,25 @@ pub(super) struct Running {
     queues: Vec<JoinHandle<()>>,
     /// The task that shrinks the pools, which ends when the sender is dropped.
     sweeper: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+/// The beans of a scope that has an instance for each key, each before those that it needs.
+#[derive(Clone, Default)]
+pub(crate) struct ScopeEnd(Vec<Weak<Bean>>);
+
+impl ScopeEnd {
+    pub fn bean_count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Destroys the instances of a key.
+    pub async fn end(&self, key: &str) {
+        let caller = Caller::default();
+        for bean in self.0.iter().filter_map(Weak::upgrade) {
+            bean.instances.destroy_keyed(key, &caller).await;
+        }
+        caller.finish().await;
+    }
 }
 
 impl Context {
@@ -49,17 +68,9 @@ impl Context {
         running.sweeper = Some((stop, sweeper));
     }
 
-    /// Destroys the instances that an embedder's scope has for a key.
-    pub async fn end_scope(&self, scope: &str, key: &str) {
-        let caller = Caller::default();
-        for bean in self
-            .latest_first()
-            .iter()
-            .filter(|bean| bean.definition.scope.name() == scope)
-        {
-            bean.instances.destroy_keyed(key, &caller).await;
-        }
-        caller.finish().await;
+    pub fn scope_end(&self, scope: &str) -> ScopeEnd {
+        let beans = self.beans().rev().filter(|bean| bean.definition.scope.name() == scope);
+        ScopeEnd(beans.map(Arc::downgrade).collect())
     }
 
     /// Closing twice does nothing.

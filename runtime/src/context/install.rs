@@ -8,7 +8,7 @@ use super::extensions::Guest;
 use super::{Bean, Context, Extensions, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::{Body, Definition, Plan, Planned, Provider, Scope, Wire};
-use crate::sandbox::{FunctionId, Port, Program, Sandbox, cache_folder};
+use crate::sandbox::{FunctionId, Port, Program, Sandbox};
 
 type Claims = HashMap<(Arc<str>, blake3::Hash), (Weak<Bean>, usize)>;
 
@@ -98,8 +98,7 @@ impl Context {
         let sandbox = self.sandbox.clone();
         let compiling = tokio::task::spawn_blocking(move || {
             let mut problems = Problems::default();
-            let outcome = compile(&sandbox, &beans, &mut problems);
-            problems.keep(outcome);
+            compile(&sandbox, &beans, &mut problems);
             problems
         });
         compiling
@@ -239,18 +238,11 @@ fn own_functions(definition: &Definition, body: &Body) -> HashMap<FunctionId, Fu
         .collect()
 }
 
-fn compile(sandbox: &Mutex<Option<Arc<Sandbox>>>, beans: &[Arc<Bean>], problems: &mut Problems) -> Result<(), Problem> {
+fn compile(sandbox: &Sandbox, beans: &[Arc<Bean>], problems: &mut Problems) {
     let beans: Vec<_> = beans
         .iter()
         .filter(|bean| bean.programs.get().is_none() && !bean.definition.bodies.is_empty())
         .collect();
-    if beans.is_empty() {
-        return Ok(());
-    }
-    let sandbox = match &mut *lock(sandbox) {
-        Some(sandbox) => sandbox.clone(),
-        none => none.insert(Arc::new(Sandbox::new(cache_folder())?)).clone(),
-    };
     let binaries = beans
         .iter()
         .flat_map(|bean| bean.definition.bodies.iter().map(|body| (bean.name(), &*body.binary)));
@@ -280,5 +272,4 @@ fn compile(sandbox: &Mutex<Option<Arc<Sandbox>>>, beans: &[Arc<Bean>], problems:
             _ = bean.programs.set(programs);
         }
     }
-    Ok(())
 }

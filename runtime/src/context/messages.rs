@@ -1,14 +1,15 @@
 //! Message bundles: `messages_de.properties` and its like, with arguments and locale fallback.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use super::{Options, Shared};
+use super::{Context, Options, Shared};
 use crate::diagnostics::Problems;
 use crate::environment::read_properties;
 use crate::files;
 
 #[derive(Default)]
-pub(super) struct Messages {
+pub(crate) struct Messages {
     /// By normalised locale, which is empty for the plain bundle, and then by key.
     bundles: HashMap<String, HashMap<String, String>>,
     default_locale: String,
@@ -16,11 +17,22 @@ pub(super) struct Messages {
 
 impl Shared {
     /// An extension may ask before the refresh has come to them.
-    pub(super) fn messages(&self) -> &Messages {
+    pub(super) fn messages(&self) -> &Arc<Messages> {
         self.messages
-            .get_or_init(|| Messages::load(&self.options, &mut Problems::default()))
+            .get_or_init(|| Messages::load(&self.options, &mut Problems::default()).into())
     }
 }
+
+impl Context {
+    /// Reads the bundles, and keeps them unless an extension has needed them earlier.
+    pub fn load_messages(&self, problems: &mut Problems) -> Arc<Messages> {
+        let messages = Messages::load(&self.shared.options, problems);
+        self.shared.messages.get_or_init(|| messages.into()).clone()
+    }
+}
+
+/// An attachment: the locale of the messages that name none.
+pub(crate) struct Locale(pub Arc<str>);
 
 impl Messages {
     pub fn load(options: &Options, problems: &mut Problems) -> Self {
@@ -52,6 +64,17 @@ impl Messages {
             }
         }
         messages
+    }
+
+    /// The locales that have a bundle, and the default one, in lower case with `_`.
+    pub fn locales(&self) -> impl Iterator<Item = &str> {
+        let all = std::iter::once(&self.default_locale).chain(self.bundles.keys());
+        all.map(String::as_str).filter(|locale| !locale.is_empty())
+    }
+
+    /// Empty if there is none.
+    pub fn default_locale(&self) -> &str {
+        &self.default_locale
     }
 
     pub fn get(&self, key: &str, arguments: &[String], locale: Option<&str>) -> Option<String> {

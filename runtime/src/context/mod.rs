@@ -21,21 +21,22 @@ use indexmap::IndexMap;
 
 pub(crate) use bean::Bean;
 pub use calls::{Call, Failure, Interceptor, Reply};
-pub(crate) use calls::{Caller, FailureKind, until};
+pub(crate) use calls::{Caller, Diverted, FailureKind, until};
+pub(crate) use closing::ScopeEnd;
 pub use events::Event;
 pub(crate) use events::{HostListener, names};
 pub use extensions::{
     BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer, NewInstance,
     RegistryPostProcessor, RunListener, Scope, Step, Treatment,
 };
-pub(crate) use extensions::{Factory, Server, ServerFactory};
+pub(crate) use extensions::{Factory, HostCall, HostInterface, RouteReport, Server, ServerFactory};
 pub(crate) use interrupt::Interrupt;
 pub(crate) use refresh::{Purpose, Refresh, Steps};
 pub(crate) use settings::{LifecycleSettings, MessageSettings, Options};
 
 use crate::sandbox::Sandbox;
 use events::Multicaster;
-use messages::Messages;
+pub(crate) use messages::{Locale, Messages};
 
 /// An application's beans, from its refresh until it is closed.
 pub(crate) struct Context {
@@ -44,8 +45,7 @@ pub(crate) struct Context {
     /// The beans that its parent shares with it.
     inherited: Vec<Arc<Bean>>,
     shared: Arc<Shared>,
-    /// Made when the first component is compiled, so that `check` usually needs none.
-    sandbox: Arc<Mutex<Option<Arc<Sandbox>>>>,
+    sandbox: Arc<Sandbox>,
     address: Mutex<Option<SocketAddr>>,
     /// Held through each start, stop and close, so that they do not overlap.
     running: tokio::sync::Mutex<closing::Running>,
@@ -55,13 +55,18 @@ pub(crate) struct Context {
 struct Shared {
     options: Options,
     events: Arc<Multicaster>,
-    messages: OnceLock<Messages>,
+    messages: OnceLock<Arc<Messages>>,
     scopes: HashMap<String, Arc<dyn Scope>>,
+    host_interfaces: HashMap<&'static str, Arc<dyn HostInterface>>,
 }
 
 impl Context {
     pub fn id(&self) -> &str {
         &self.shared.options.id
+    }
+
+    pub fn folder(&self) -> &std::path::Path {
+        &self.shared.options.folder
     }
 
     pub fn beans(&self) -> impl DoubleEndedIterator<Item = &Arc<Bean>> {
@@ -95,6 +100,6 @@ impl Context {
 }
 
 /// No lock here is held across anything that can leave its data half changed.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -31,6 +31,20 @@ impl Error {
         errors.map(|problem| problem.code).collect()
     }
 
+    /// Whether a call was made and failed, as opposed to being asked for wrongly.
+    pub(crate) fn is_of_a_call(&self) -> bool {
+        self.codes().iter().all(|code| {
+            ![
+                "no-such-bean",
+                "no-such-function",
+                "ambiguous-function",
+                "invalid-arguments",
+                "unsupported",
+            ]
+            .contains(code)
+        })
+    }
+
     pub(crate) fn problems(&self) -> &Problems {
         &self.problems
     }

@@ -27,8 +27,20 @@ pub(crate) mod interfaces {
     pub const PRODUCT_FACTORY: &str = "wasmboot:extension/product-factory@0.1.0";
     pub const COMMAND: &str = "wasi:cli/run@0.2.0";
 
-    /// The imports that the context answers.
-    pub const OF_THE_CONTEXT: [&str; 5] = [INFO, BEANS, EVENTS, MESSAGES, INVOCATION];
+    pub const REQUEST: &str = "wasmboot:web/request@0.1.0";
+    pub const RESPONSE: &str = "wasmboot:web/response@0.1.0";
+    pub const SESSION: &str = "wasmboot:web/session@0.1.0";
+    pub const SOCKETS: &str = "wasmboot:web/sockets@0.1.0";
+    pub const CHAIN: &str = "wasmboot:web/chain@0.1.0";
+    pub const FILTER: &str = "wasmboot:web/filter@0.1.0";
+    pub const ERROR_HANDLER: &str = "wasmboot:web/error-handler@0.1.0";
+    pub const HANDLER_0_2: &str = "wasi:http/incoming-handler@0.2.0";
+    pub const HANDLER_0_3: &str = "wasi:http/handler@0.3.0";
+
+    /// The imports that the context or one of its starters answers.
+    pub const OF_THE_CONTEXT: [&str; 10] = [
+        INFO, BEANS, EVENTS, MESSAGES, INVOCATION, REQUEST, RESPONSE, SESSION, SOCKETS, CHAIN,
+    ];
 }
 
 /// The contract's functions as interface, name and signature.
@@ -54,7 +66,11 @@ pub(super) fn check(definition: &Definition, problems: &mut Problems) {
             if let Err(problem) = check_port(bean, port, is_export) {
                 report(problem);
             }
-            if is_export && port.name.as_str().starts_with("wasmboot:extension/") && !definition.is_infrastructure() {
+            let sees_others = port.name.as_str().starts_with("wasmboot:extension/")
+                || [interfaces::FILTER, interfaces::ERROR_HANDLER]
+                    .iter()
+                    .any(|name| port.name.is_called(name));
+            if is_export && sees_others && !definition.is_infrastructure() {
                 let message = format!(
                     "`{bean}` exports {}, which lets it see or change other beans, and it lacks the role for that",
                     port.name
@@ -135,7 +151,7 @@ mod tests {
     fn the_signatures_are_those_of_the_wit_files() {
         let mut resolve = Resolve::new();
         let mut world = String::new();
-        for name in ["bean", "context", "extension"] {
+        for name in ["bean", "context", "extension", "web"] {
             let package = resolve
                 .push_file(format!("{}/../wit/{name}.wit", env!("CARGO_MANIFEST_DIR")))
                 .unwrap();

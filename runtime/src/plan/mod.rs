@@ -16,8 +16,8 @@ pub(crate) use contract::interfaces;
 pub(crate) use definitions::StarterSettings;
 pub use definitions::{BeanDefinition, Definitions};
 pub(crate) use definitions::{
-    BeanSettings, Body, Change, Definition, ListenSettings, Registry, Resolved, ScanSettings, Scope, SourceBuilder,
-    SourceRequest, Surroundings, find_function,
+    BeanSettings, Body, Change, Definition, FunctionSettings, ListenSettings, Registry, Resolved, ScanSettings, Scope,
+    SourceBuilder, SourceRequest, Surroundings, find_function, web,
 };
 pub(crate) use wiring::{Provider, Wire, first_difference};
 

@@ -9,8 +9,8 @@ use std::time::SystemTime;
 use indexmap::IndexMap;
 use serde::Deserialize;
 
-use super::stamp;
 use super::toolchain::{self, TARGET};
+use super::{sdk, stamp};
 use crate::diagnostics::{Problem, display_path, io_reason};
 use crate::files;
 
@@ -57,6 +57,10 @@ pub(super) fn build<'a>(projects: &[&'a Path]) -> HashMap<&'a Path, Result<PathB
     let mut stale: IndexMap<PathBuf, Vec<Project<'a>>> = IndexMap::new();
     for &written in projects {
         let folder = files::identity(written).unwrap_or_else(|| written.to_owned());
+        if let Err(problem) = sdk::refresh_for(&folder) {
+            components.insert(written, Err(problem));
+            continue;
+        }
         match stamp::fresh_component(&folder).ok_or_else(|| locate(written, &folder)) {
             Ok(component) => drop(components.insert(written, Ok(component))),
             Err(Ok((root, id))) => stale.entry(root).or_default().push(Project { written, folder, id }),

@@ -2,13 +2,10 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::SystemTime;
 
+use super::tree;
 use crate::diagnostics::{Problem, display_path, io_reason};
 use crate::files;
-
-/// Folders that tools fill, and that say nothing of whether the sources changed.
-const GENERATED: [&str; 4] = ["node_modules", "target", "__pycache__", "venv"];
 
 pub(super) fn build(command: &str, folder: &Path, component: &Path) -> Result<PathBuf, Problem> {
     let shown = display_path(component);
@@ -19,8 +16,11 @@ pub(super) fn build(command: &str, folder: &Path, component: &Path) -> Result<Pa
         )
         .fix("name the .wasm that the command makes in `source`"));
     }
-    let built = modified(component);
-    if built.is_some_and(|built| !has_newer_file(component.parent().unwrap_or(folder), built)) {
+    // Other components do not count, or two that are built into one folder would keep each other stale.
+    let sources = tree::sources(component.parent().unwrap_or(folder), &|path| {
+        path.extension().is_some_and(|ending| ending == "wasm")
+    });
+    if tree::state(component).is_some_and(|(built, _)| sources.iter().all(|(_, (time, _))| *time <= built)) {
         return Ok(component.to_owned());
     }
     tracing::info!("Building {shown}: {command}");
@@ -42,23 +42,4 @@ pub(super) fn build(command: &str, folder: &Path, component: &Path) -> Result<Pa
         }
         Ok(_) => Ok(component.to_owned()),
     }
-}
-
-fn modified(path: &Path) -> Option<SystemTime> {
-    path.metadata().ok()?.modified().ok()
-}
-
-/// Other components do not count, or two that are built into one folder would keep each other stale.
-fn has_newer_file(folder: &Path, than: SystemTime) -> bool {
-    files::list(folder)
-        .unwrap_or_default()
-        .iter()
-        .any(|path| match path.is_dir() {
-            true => {
-                !path.is_symlink() && !GENERATED.iter().any(|name| path.ends_with(name)) && has_newer_file(path, than)
-            }
-            false => {
-                path.extension().is_none_or(|ending| ending != "wasm") && modified(path).is_some_and(|time| time > than)
-            }
-        })
 }

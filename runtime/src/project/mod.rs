@@ -1,22 +1,54 @@
-//! The developer's tools: toolchains, and building the sources that are stale.
+//! The developer's tools: scaffolding, toolchains, building what is stale, watching, and tests.
 
 mod cargo;
 mod command;
+pub(crate) mod scaffold;
+mod scripts;
+mod sdk;
 mod stamp;
+pub(crate) mod testing;
 mod toolchain;
+mod tree;
+pub(crate) mod watch;
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::sync::Mutex;
 
-use crate::diagnostics::{Problem, display_path};
+use crate::context::lock;
+use crate::diagnostics::{Problem, display_path, io_reason};
 use crate::plan::{SourceBuilder, SourceRequest};
+use scripts::Script;
 
-pub(crate) struct Projects;
+/// The folder in an application for what wasmboot installs and builds there.
+const OWN_FOLDER: &str = ".wasmboot";
+
+pub(crate) struct Projects {
+    /// The application's.
+    folder: PathBuf,
+    /// The files and folders that the sources asked for so far are made from.
+    inputs: Mutex<Vec<PathBuf>>,
+}
+
+impl Projects {
+    /// `manifest` may be its folder.
+    pub fn new(manifest: &Path) -> Self {
+        let folder = if manifest.is_dir() {
+            manifest
+        } else {
+            manifest.parent().unwrap_or(Path::new(""))
+        };
+        Self {
+            folder: folder.to_owned(),
+            inputs: Mutex::default(),
+        }
+    }
+}
 
 impl SourceBuilder for Projects {
     fn is_project(&self, folder: &Path) -> bool {
-        cargo::is_package(folder)
+        cargo::is_package(folder) || Script::find(folder).is_some()
     }
 
     fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>> {
@@ -27,20 +59,41 @@ impl SourceBuilder for Projects {
             .map(|request| request.path.as_path())
             .collect();
         let built = cargo::build(&projects);
-        let component = |request: &&SourceRequest| match &request.command {
-            Some((command, folder)) => command::build(command, folder, &request.path),
-            None if is_cargo(request) => built[request.path.as_path()].clone(),
-            None if request.path.is_dir() => Err(not_a_project(&request.path)),
-            None => Ok(request.path.clone()),
+        let component = |request: &&SourceRequest| match (&request.command, Script::find(&request.path)) {
+            (Some((command, folder)), _) => command::build(command, folder, &request.path),
+            _ if is_cargo(request) => built[request.path.as_path()].clone(),
+            (_, Some(script)) => script.build(&self.folder),
+            _ if request.path.is_dir() => Err(not_a_project(&request.path)),
+            _ => Ok(request.path.clone()),
         };
+        lock(&self.inputs).extend(requests.iter().flat_map(|request| inputs(request)));
         requests.iter().map(component).collect()
     }
+}
+
+fn inputs(request: &SourceRequest) -> Vec<PathBuf> {
+    let own = request
+        .path
+        .parent()
+        .filter(|_| request.command.is_some())
+        .unwrap_or(&request.path);
+    let Some(folder) = crate::files::identity(own).filter(|own| own.is_dir()) else {
+        return vec![own.to_owned()];
+    };
+    wasmboot_wit::folder_of(&folder)
+        .into_iter()
+        .chain(stamp::inputs(&folder))
+        .chain([folder])
+        .collect()
 }
 
 fn not_a_project(folder: &Path) -> Problem {
     Problem::error(
         "not-a-project",
-        format!("{} is a folder without a Cargo.toml", display_path(folder)),
+        format!(
+            "{} has no Cargo.toml, bean.js, bean.ts or bean.py",
+            display_path(folder)
+        ),
     )
     .fix("for another language, name the .wasm in `source`, and the command that makes it in `build`")
 }
@@ -48,4 +101,23 @@ fn not_a_project(folder: &Path) -> Problem {
 /// Standard output is for results, so a tool's own goes to standard error with the log.
 fn to_stderr() -> Stdio {
     io::stderr().into()
+}
+
+fn unwritable(path: &Path, error: &io::Error) -> Problem {
+    Problem::error(
+        "unwritable",
+        format!("cannot write {}: {}", display_path(path), io_reason(error)),
+    )
+    .fix("check the folder's permissions, and the free space")
+}
+
+/// Makes the folders on the way. A file that has this text already keeps its time, so nothing is rebuilt for it.
+fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), Problem> {
+    if std::fs::read(path).is_ok_and(|known| known == contents.as_ref()) {
+        return Ok(());
+    }
+    let folder = crate::files::or_current(path.parent().unwrap_or(path));
+    std::fs::create_dir_all(folder)
+        .and_then(|()| std::fs::write(path, contents))
+        .map_err(|error| unwritable(path, &error))
 }

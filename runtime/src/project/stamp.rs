@@ -7,23 +7,17 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::tree::{State, state};
 use crate::sandbox::cache_folder;
 
 /// The variables that change what Cargo builds, or where.
 const VARIABLES: [&str; 4] = ["CARGO_TARGET_DIR", "CARGO_BUILD_TARGET_DIR", "RUSTFLAGS", "RUSTC"];
 
-/// A file's time and size. `None` is a file that must stay absent.
-type State = Option<(SystemTime, u64)>;
-
 #[derive(Serialize, Deserialize)]
 struct Stamp {
     component: PathBuf,
-    inputs: Vec<(PathBuf, State)>,
-}
-
-fn state(path: &Path) -> State {
-    let metadata = path.metadata().ok()?;
-    Some((metadata.modified().ok()?, metadata.len()))
+    /// One without a state must stay absent.
+    inputs: Vec<(PathBuf, Option<State>)>,
 }
 
 fn stamp_path(project: &Path) -> Option<PathBuf> {
@@ -36,9 +30,24 @@ fn stamp_path(project: &Path) -> Option<PathBuf> {
     Some(cache_folder()?.join("builds").join(format!("{}.json", key.finalize())))
 }
 
+fn read(project: &Path) -> Option<Stamp> {
+    serde_json::from_slice(&fs::read(stamp_path(project)?).ok()?).ok()
+}
+
+/// The files that the project's latest build read.
+pub(super) fn inputs(project: &Path) -> Vec<PathBuf> {
+    let inputs = read(project).into_iter().flat_map(|stamp| {
+        stamp
+            .inputs
+            .into_iter()
+            .filter(move |(path, _)| *path != stamp.component)
+    });
+    inputs.map(|(path, _)| path).collect()
+}
+
 /// The project's component, if nothing that it was built from has changed.
 pub(super) fn fresh_component(project: &Path) -> Option<PathBuf> {
-    let stamp: Stamp = serde_json::from_slice(&fs::read(stamp_path(project)?).ok()?).ok()?;
+    let stamp = read(project)?;
     let is_fresh = stamp.component.is_file() && stamp.inputs.iter().all(|(path, known)| state(path) == *known);
     is_fresh.then_some(stamp.component)
 }

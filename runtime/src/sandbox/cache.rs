@@ -18,6 +18,8 @@ use crate::diagnostics::{display_path, io_reason};
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const KEPT_UNUSED: Duration = DAY.saturating_mul(30);
 
+const MOST_BYTES: u64 = 4 << 30;
+
 /// Where this installation keeps what it can make again.
 pub(crate) fn cache_folder() -> Option<PathBuf> {
     let variable = |name| {
@@ -88,13 +90,19 @@ impl Cache {
         }
     }
 
+    /// Those that were used longest ago also go once all take too much room. Each rebuild of a Python or
+    /// JavaScript bean adds tens of megabytes.
     pub fn remove_unused(&self) {
-        for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
-            let path = entry.path();
+        let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
+        let mut entries: Vec<_> = entries.filter_map(|entry| Some((age(&entry.path())?, entry))).collect();
+        entries.sort_by_key(|(age, _)| *age);
+        let mut size = 0;
+        for (age, entry) in entries {
             let is_abandoned = entry.file_name().as_encoded_bytes().starts_with(b".tmp");
-            let is_entry = path.extension().is_some_and(|ending| ending == "cwasm");
-            if age(&path).is_some_and(|age| (is_abandoned && age > DAY) || (is_entry && age > KEPT_UNUSED)) {
-                _ = fs::remove_file(path);
+            let is_entry = entry.path().extension().is_some_and(|ending| ending == "cwasm");
+            size += entry.metadata().map_or(0, |metadata| metadata.len());
+            if (is_abandoned && age > DAY) || (is_entry && (age > KEPT_UNUSED || size > MOST_BYTES)) {
+                _ = fs::remove_file(entry.path());
             }
         }
     }

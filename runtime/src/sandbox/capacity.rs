@@ -15,6 +15,10 @@ static MOST: LazyLock<usize> = LazyLock::new(|| {
     (maps / MAPS_PER_INSTANCE).min(MOST_IN_ADDRESS_SPACE)
 });
 
+pub(crate) fn most_instances() -> usize {
+    *MOST
+}
+
 /// Room for one instance.
 pub(super) struct Seat(());
 

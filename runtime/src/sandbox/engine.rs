@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
@@ -47,35 +47,61 @@ impl Binary {
 }
 
 pub(crate) struct Sandbox {
-    pub(super) engine: Engine,
-    /// Everything that the host offers to every guest.
-    pub(super) linker: Linker<State>,
-    pub(super) ticker: Arc<Ticker>,
-    cache: Option<Cache>,
+    cache_folder: Option<PathBuf>,
+    /// Without and with support for WASI 0.3, which slows every call. Each is made when a component needs it.
+    backends: [OnceLock<Result<Backend, Problem>>; 2],
     compiled: Mutex<HashMap<blake3::Hash, Result<Component, Problem>>>,
 }
 
-impl Sandbox {
-    pub fn new(cache_folder: Option<PathBuf>) -> Result<Self, Problem> {
-        let start = || -> wasmtime::Result<Self> {
-            capacity::raise_descriptor_limit();
-            let mut config = Config::new();
-            config.epoch_interruption(true);
-            config.wasm_component_model_map(true);
-            config.wasm_component_model_fixed_length_lists(true);
-            let engine = Engine::new(&config)?;
-            Ok(Self {
-                linker: host::linker(&engine)?,
-                ticker: Arc::new(Ticker::start(engine.clone())?),
-                cache: Cache::open(cache_folder, &engine),
-                compiled: Mutex::default(),
-                engine,
-            })
-        };
-        start().map_err(|error| {
-            Problem::error("engine", format!("the WebAssembly engine cannot start here: {error:#}"))
-                .fix("run wasmboot on a 64-bit machine that allows threads and executable memory")
+pub(super) struct Backend {
+    pub engine: Engine,
+    /// Everything that the host offers to every guest.
+    pub linker: Linker<State>,
+    pub ticker: Arc<Ticker>,
+    cache: Option<Cache>,
+}
+
+impl Backend {
+    fn new(cache_folder: Option<PathBuf>, is_concurrent: bool) -> wasmtime::Result<Self> {
+        capacity::raise_descriptor_limit();
+        let mut config = Config::new();
+        config.epoch_interruption(true);
+        config.wasm_component_model_map(true);
+        config.wasm_component_model_fixed_length_lists(true);
+        config.wasm_component_model_async(is_concurrent);
+        config.concurrency_support(is_concurrent);
+        let engine = Engine::new(&config)?;
+        Ok(Self {
+            linker: host::linker(&engine, is_concurrent)?,
+            ticker: Arc::new(Ticker::start(engine.clone())?),
+            cache: Cache::open(cache_folder, &engine),
+            engine,
         })
+    }
+
+    fn load(&self, binary: &Binary) -> Option<Component> {
+        self.cache.as_ref()?.load(&self.engine, &binary.digest)
+    }
+}
+
+impl Sandbox {
+    pub fn new(cache_folder: Option<PathBuf>) -> Self {
+        Self {
+            cache_folder,
+            backends: Default::default(),
+            compiled: Mutex::default(),
+        }
+    }
+
+    pub(super) fn backend(&self, binary: &Binary) -> Result<&Backend, Problem> {
+        let is_concurrent = binary.world.is_concurrent;
+        let backend = self.backends[usize::from(is_concurrent)].get_or_init(|| {
+            Backend::new(self.cache_folder.clone(), is_concurrent).map_err(|error| {
+                Problem::error("engine", format!("the WebAssembly engine cannot start here: {error:#}"))
+                    .fix("run wasmboot on a 64-bit machine that allows threads and executable memory")
+            })
+        });
+        backend.as_ref().map_err(Problem::clone)
     }
 
     /// Compiles what is not compiled yet, several at a time. `link` reports what failed.
@@ -87,11 +113,7 @@ impl Sandbox {
             if compiled.contains_key(&binary.digest) {
                 continue;
             }
-            match self
-                .cache
-                .as_ref()
-                .and_then(|cache| cache.load(&self.engine, &binary.digest))
-            {
+            match self.backend(binary).ok().and_then(|backend| backend.load(binary)) {
                 Some(component) => drop(compiled.insert(binary.digest, Ok(component))),
                 None => missing.push((name, binary)),
             }
@@ -131,20 +153,25 @@ impl Sandbox {
             summary(&names),
             started.elapsed().as_secs_f64()
         );
-        self.cache.iter().for_each(Cache::remove_unused);
+        let cache = self
+            .backends
+            .iter()
+            .find_map(|backend| backend.get()?.as_ref().ok()?.cache.as_ref());
+        cache.into_iter().for_each(Cache::remove_unused);
     }
 
     fn compile_one(&self, binary: &Binary) -> Result<Component, Problem> {
-        let component = Component::from_binary(&self.engine, &binary.take_bytes()).map_err(|error| {
+        let backend = self.backend(binary)?;
+        let component = Component::from_binary(&backend.engine, &binary.take_bytes()).map_err(|error| {
             let message = format!(
                 "{} cannot be compiled: {}",
                 display_path(&binary.path),
                 error.root_cause()
             );
             Problem::error("invalid-component", message)
-                .fix("build it again for wasm32-wasip2, without threads, exceptions, garbage collection or WASI 0.3")
+                .fix("build it again for wasm32-wasip2, without threads, exceptions or garbage collection")
         })?;
-        if let Some(cache) = &self.cache {
+        if let Some(cache) = &backend.cache {
             cache.store(&binary.digest, &component);
         }
         Ok(component)

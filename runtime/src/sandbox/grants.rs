@@ -67,6 +67,13 @@ impl Grants {
         }
     }
 
+    pub fn writable_folders(&self) -> impl Iterator<Item = PathBuf> {
+        self.folders
+            .iter()
+            .filter(|folder| !folder.is_read_only)
+            .map(|folder| folder.path.clone())
+    }
+
     /// One line for each grant.
     pub fn describe(&self) -> Vec<String> {
         let http = self.http.iter().map(|origin| format!("http {origin}"));

@@ -1,13 +1,14 @@
 //! One instance of a program, in a store of its own.
 
+use std::fmt;
 use std::sync::Arc;
 
-use wasmtime::{AsContextMut, Error, Store, Trap, WasmBacktrace, format_err};
+use wasmtime::{AsContextMut, Error, Store, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
 use super::state::State;
 use super::values::{Lent, Lowered, attach, callable, detach};
-use super::{FunctionId, Grants, Limits, Outside, Program, Released, Values};
+use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Values};
 use crate::environment::BeanConfig;
 
 /// What an instance is made with.
@@ -21,7 +22,7 @@ pub(crate) struct Setup {
 }
 
 /// Why a guest did not return. The instance cannot be used again.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) enum Stop {
     Trap {
         reason: String,
@@ -30,15 +31,31 @@ pub(crate) enum Stop {
     OutOfMemory,
     Exit(i32),
     /// The error that `Outside::call_import` gave, or one of the host's.
-    Host(Error),
+    Host(Arc<Error>),
     /// It could not be given what it needs to start.
     Unable(String),
 }
 
+impl fmt::Display for Stop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Trap { reason, .. } | Self::Unable(reason) => f.write_str(reason),
+            Self::OutOfMemory => f.write_str("it needs more memory than `limits.memory`"),
+            Self::Exit(code) => write!(f, "it exited with the code {code}"),
+            Self::Host(error) => write!(f, "{}", error.root_cause()),
+        }
+    }
+}
+
 pub(crate) struct Instance {
-    store: Store<State>,
-    instance: wasmtime::component::Instance,
+    id: u64,
     program: Arc<Program>,
+    kind: Kind,
+}
+
+enum Kind {
+    Plain(Store<State>, wasmtime::component::Instance),
+    Reactive(Reactor),
 }
 
 impl Instance {
@@ -49,24 +66,54 @@ impl Instance {
         // No honest value is larger than the memory that holds it.
         store.set_hostcall_fuel(setup.limits.memory.0.min(1 << 31) as usize);
         let ticker = program.ticker.clone();
-        store.epoch_deadline_callback(move |_| Ok(ticker.on_deadline()));
+        store.epoch_deadline_callback(move |store| {
+            store
+                .data()
+                .tasks
+                .as_ref()
+                .map_or(Ok(()), |tasks| tasks.check_patience())?;
+            Ok(ticker.on_deadline())
+        });
 
         let _running = program.ticker.enter();
-        enter(&mut store, outside);
+        enter(&mut store, outside.clone());
         let instance = program.linked.instantiate_async(&mut store).await;
+        let (instance, id) = (leave(&mut store, instance)?, store.data().id);
+        let kind = match program.world.is_concurrent {
+            true => Kind::Reactive(Reactor::start(
+                store,
+                instance,
+                program.clone(),
+                outside.background(),
+                setup.limits.timeout.0,
+            )),
+            false => Kind::Plain(store, instance),
+        };
         Ok(Self {
-            instance: leave(&mut store, instance)?,
-            store,
+            id,
             program: program.clone(),
+            kind,
         })
     }
 
     pub fn id(&self) -> u64 {
-        self.store.data().id
+        self.id
+    }
+
+    /// The way to call an instance that runs many calls at a time.
+    pub fn reactor(&self) -> Option<&Reactor> {
+        if let Kind::Reactive(reactor) = &self.kind {
+            Some(reactor)
+        } else {
+            None
+        }
     }
 
     pub fn configure(&mut self, config: Arc<BeanConfig>) {
-        self.store.data_mut().config = config;
+        match &mut self.kind {
+            Kind::Plain(store, _) => store.data_mut().config = config,
+            Kind::Reactive(reactor) => reactor.configure(config),
+        }
     }
 
     /// If the future is dropped before its end, the instance must be dropped too.
@@ -76,17 +123,14 @@ impl Instance {
         arguments: Values,
         outside: Arc<dyn Outside>,
     ) -> Result<Values, Stop> {
-        let Self {
-            store,
-            instance,
-            program,
-        } = self;
-        let _running = program.ticker.enter();
+        let (store, instance) = match &mut self.kind {
+            Kind::Plain(store, instance) => (store, *instance),
+            Kind::Reactive(reactor) => return reactor.call(function, arguments, outside).await,
+        };
+        let _running = self.program.ticker.enter();
         enter(store, outside);
         let results = async {
-            let index = program.exports[function.port][function.function];
-            let export = index.and_then(|index| instance.get_func(&mut *store, index));
-            let export = callable(export.ok_or_else(|| format_err!("the export is missing"))?);
+            let export = callable(self.program.export(&mut *store, instance, function)?);
             let mut lent = Lent::default();
             let arguments = attach(&mut store.as_context_mut(), arguments, &mut lent)?;
             let results = export.call_async(&mut *store, Lowered(arguments)).await?;
@@ -99,37 +143,40 @@ impl Instance {
 
     /// Runs a resource's destructor, unless the resource belongs to an instance that has ended.
     pub async fn drop_resource(&mut self, released: Released, outside: Arc<dyn Outside>) -> Result<(), Stop> {
-        if released.instance != self.id() {
+        let (Kind::Plain(store, _), true) = (&mut self.kind, released.instance == self.id) else {
             return Ok(());
-        }
+        };
         let _running = self.program.ticker.enter();
-        enter(&mut self.store, outside);
-        let dropped = released.resource.resource_drop_async(&mut self.store).await;
-        leave(&mut self.store, dropped)
+        enter(store, outside);
+        let dropped = released.resource.resource_drop_async(&mut *store).await;
+        leave(store, dropped)
     }
 }
 
 fn enter(store: &mut Store<State>, outside: Arc<dyn Outside>) {
     store.set_epoch_deadline(1);
     let state = store.data_mut();
+    state.outbound.diversion = outside.clone().diversion();
     state.outside = Some(outside);
     state.limiter.has_refused = false;
 }
 
 fn leave<T>(store: &mut Store<State>, result: wasmtime::Result<T>) -> Result<T, Stop> {
     let state = store.data_mut();
-    state.outside = None;
-    result.map_err(
-        |error| match (error.downcast_ref::<I32Exit>(), error.downcast_ref::<Trap>()) {
-            _ if state.limiter.has_refused => Stop::OutOfMemory,
-            (Some(exit), _) => Stop::Exit(exit.0),
-            (_, Some(trap)) => Stop::Trap {
-                reason: describe(*trap),
-                backtrace: error.downcast_ref().map(function_names).unwrap_or_default(),
-            },
-            _ => Stop::Host(error),
+    (state.outside, state.outbound.diversion) = (None, None);
+    result.map_err(|error| stop_of(state, error))
+}
+
+pub(super) fn stop_of(state: &State, error: Error) -> Stop {
+    match (error.downcast_ref::<I32Exit>(), error.downcast_ref::<Trap>()) {
+        _ if state.limiter.has_refused => Stop::OutOfMemory,
+        (Some(exit), _) => Stop::Exit(exit.0),
+        (_, Some(trap)) => Stop::Trap {
+            reason: describe(*trap),
+            backtrace: error.downcast_ref().map(function_names).unwrap_or_default(),
         },
-    )
+        _ => Stop::Host(Arc::new(error)),
+    }
 }
 
 fn describe(trap: Trap) -> String {

@@ -15,6 +15,8 @@ pub(crate) struct Limits {
     pub timeout: Duration,
     /// The most resources that one instance may hold at a time.
     pub handles: u32,
+    /// The most calls that may wait for an instance. Further ones are refused at once.
+    pub queue: u32,
 }
 
 impl Default for Limits {
@@ -23,6 +25,7 @@ impl Default for Limits {
             memory: Size(256 << 20),
             timeout: Duration::seconds(30),
             handles: 10_000,
+            queue: 1024,
         }
     }
 }

@@ -10,17 +10,25 @@ mod host;
 mod instance;
 mod limits;
 mod program;
+mod reactive;
 mod state;
 mod types;
 mod values;
 
 pub(crate) use cache::cache_folder;
+pub(crate) use capacity::most_instances;
 pub(crate) use engine::{Binary, Sandbox};
 pub(crate) use grants::{AllowSettings, Grants};
-pub(crate) use host::{can_move_between_beans, host_provides, host_version_of, incoming_request};
+pub(crate) use host::{
+    Diversion, Outbound, can_move_between_beans, host_provides, host_version_of, incoming_request, tls_provider,
+};
 pub(crate) use instance::{Instance, Setup, Stop};
 pub(crate) use limits::Limits;
 pub(crate) use program::Program;
-pub(crate) use state::{BoxFuture, Outside};
+pub(crate) use reactive::Reactor;
+pub(crate) use state::{Background, BoxFuture, Outside};
 pub(crate) use types::{FunctionId, Name, Port, Resource, Signature, Type, World};
-pub(crate) use values::{Owner, Proxy, Released, Val, Values};
+pub(crate) use values::{
+    Builder, Flaw, JsonError, Owner, Part, Proxy, Released, Shape, TooLarge, Trail, Val, ValueRef, Values, camel_case,
+    is_same_name,
+};

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
-use wasmtime::component::{Component, ComponentExportIndex, InstancePre, LinkerInstance, ResourceAny, ResourceType};
+use wasmtime::component::{
+    Component, ComponentExportIndex, Func, Instance, InstancePre, LinkerInstance, ResourceAny, ResourceType,
+};
 use wasmtime::{AsContextMut, Result, StoreContextMut};
 
 use super::epochs::Ticker;
-use super::state::State;
+use super::state::{State, outside};
 use super::types::Layout;
 use super::values::{Lent, Lifted, Lowered, attach, detach};
-use super::{Binary, FunctionId, Port, Proxy, Sandbox, Signature};
+use super::{Binary, FunctionId, Port, Proxy, Sandbox, Signature, World, reactive};
 use crate::diagnostics::{Problem, display_path};
 
 /// An import only knows its own number and asks the running call where it leads. So one program
@@ -17,6 +19,7 @@ use crate::diagnostics::{Problem, display_path};
 pub(crate) struct Program {
     pub(super) linked: InstancePre<State>,
     pub(super) ticker: Arc<Ticker>,
+    pub(super) world: Arc<World>,
     /// By port, then by function.
     pub(super) exports: Vec<Vec<Option<ComponentExportIndex>>>,
 }
@@ -26,8 +29,9 @@ impl Sandbox {
     /// answered by the host's WASI.
     pub fn link(&self, binary: &Binary, forwarded: &[bool]) -> Result<Program, Problem> {
         let component = self.component(binary)?;
+        let backend = self.backend(binary)?;
         let link = || -> Result<InstancePre<State>> {
-            let mut linker = self.linker.clone();
+            let mut linker = backend.linker.clone();
             linker.allow_shadowing(true);
             for (index, port) in binary
                 .world
@@ -50,11 +54,12 @@ impl Sandbox {
             );
             Problem::error("type-mismatch", message)
                 .note(format!("{error:#}"))
-                .fix("build it against the standard WIT of WASI 0.2, without unstable features")
+                .fix("build it against the standard WIT of WASI 0.2 or 0.3, without unstable features")
         })?;
         Ok(Program {
             linked,
-            ticker: self.ticker.clone(),
+            ticker: backend.ticker.clone(),
+            world: binary.world.clone(),
             exports: binary
                 .world
                 .exports
@@ -62,6 +67,15 @@ impl Sandbox {
                 .map(|port| export_indexes(&component, port))
                 .collect(),
         })
+    }
+}
+
+impl Program {
+    pub(super) fn export(&self, store: impl AsContextMut, instance: Instance, function: FunctionId) -> Result<Func> {
+        let index = self.exports[function.port][function.function];
+        index
+            .and_then(|index| instance.get_func(store, index))
+            .ok_or_else(|| wasmtime::format_err!("the export is missing"))
     }
 }
 
@@ -83,7 +97,7 @@ fn forward_port(mut linker: LinkerInstance<'_, State>, index: usize, port: &Port
                     .data_mut()
                     .table
                     .delete(wasmtime::component::Resource::<Proxy>::new_own(entry))?;
-                store.data().outside()?.clone().drop_handle(proxy).await;
+                outside(&mut store)?.drop_handle(proxy).await;
                 Ok(())
             })
         })?;
@@ -101,6 +115,9 @@ fn forward_function(
     id: FunctionId,
     signature: &Signature,
 ) -> Result<()> {
+    if signature.is_concurrent() {
+        return reactive::forward(linker, name, id, signature);
+    }
     macro_rules! by_count {
         ($($count:literal)*) => {
             match (Layout::of_tuple(&signature.params).flat, signature.result.is_some()) {
@@ -131,7 +148,7 @@ async fn call_outside<const RESULTS: usize>(
     arguments: super::values::Image<ResourceAny>,
 ) -> Result<Lowered<RESULTS>> {
     let arguments = detach(&mut store, arguments)?;
-    let results = store.data().outside()?.clone().call_import(id, arguments).await?;
+    let results = outside(&mut store)?.call_import(id, arguments).await?;
     // Results cannot hold borrows, so nothing is lent.
     attach(&mut store.as_context_mut(), results, &mut Lent::default()).map(Lowered)
 }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use wasmtime::component::ResourceTable;
-use wasmtime::{Result, format_err};
+use wasmtime::{Result, StoreContextMut, format_err};
 use wasmtime_wasi::{FsPerms, WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 use super::capacity::Seat;
-use super::host::{self, Outbound, Output};
+use super::host::{self, Diversion, Outbound, Output};
 use super::limits::Limiter;
+use super::reactive::{Reactor, Tasks};
 use super::{FunctionId, Owner, Proxy, Setup, Values};
 use crate::diagnostics::{display_path, io_reason};
 use crate::environment::BeanConfig;
@@ -30,6 +31,24 @@ pub(crate) trait Outside: Send + Sync {
 
     /// The owner of the resources that this instance makes.
     fn owner(&self) -> Arc<dyn Owner>;
+
+    /// What the instance sees when it works on after a call has returned.
+    fn background(&self) -> Background {
+        Box::new(|| None)
+    }
+
+    /// Where its HTTP requests go that no grant covers.
+    fn diversion(self: Arc<Self>) -> Option<Diversion> {
+        None
+    }
+}
+
+pub(crate) type Background = Box<dyn Fn() -> Option<Arc<dyn Outside>> + Send + Sync>;
+
+/// The application as the running call sees it.
+pub(super) fn outside(store: &mut StoreContextMut<'_, State>) -> Result<Arc<dyn Outside>> {
+    let running = store.data().outside.clone().or_else(|| Tasks::outside(store));
+    running.ok_or_else(|| format_err!("no call is running"))
 }
 
 pub(super) struct State {
@@ -41,9 +60,11 @@ pub(super) struct State {
     pub limiter: Limiter,
     /// Set while a call runs.
     pub outside: Option<Arc<dyn Outside>>,
+    /// Set in an instance that runs many calls at a time.
+    pub tasks: Option<Box<Tasks>>,
     wasi: WasiCtx,
     http: WasiHttpCtx,
-    outbound: Outbound,
+    pub outbound: Outbound,
     _seat: Seat,
 }
 
@@ -62,14 +83,15 @@ impl State {
             table,
             limiter: Limiter::new(setup.limits.memory),
             outside: None,
+            tasks: None,
             wasi: wasi(setup)?,
             http,
             outbound: Outbound::new(setup.bean.clone(), setup.grants.clone()),
         })
     }
 
-    pub fn outside(&self) -> Result<&Arc<dyn Outside>> {
-        self.outside.as_ref().ok_or_else(|| format_err!("no call is running"))
+    pub fn reactor(&self) -> Option<Reactor> {
+        self.tasks.as_ref()?.reactor()
     }
 }
 

@@ -1,5 +1,4 @@
-//! The report as a drawing, for Graphviz or Mermaid. Names of beans, interfaces and mounts hold
-//! nothing that either language would need escaped.
+//! The report as a drawing, for Graphviz or Mermaid.
 
 use std::collections::HashMap;
 
@@ -14,17 +13,18 @@ struct Edge<'a> {
 }
 
 impl Report {
-    /// Each node's two lines, and the edges. Routes are nodes after the beans.
-    fn graph(&self) -> (Vec<(&str, &str)>, Vec<Edge<'_>>) {
+    /// Each node's name and what stands below it, and the edges. Routes are nodes after the beans.
+    fn graph(&self) -> (Vec<(String, String)>, Vec<Edge<'_>>) {
         let mut nodes: Vec<_> = self
             .beans
             .iter()
-            .map(|bean| (bean.name.as_str(), bean.scope.as_str()))
+            .map(|bean| (bean.name.clone(), bean.scope.clone()))
             .collect();
-        let numbers: HashMap<&str, usize> = nodes
+        let numbers: HashMap<&str, usize> = self
+            .beans
             .iter()
             .enumerate()
-            .map(|(number, (name, _))| (*name, number))
+            .map(|(number, bean)| (bean.name.as_str(), number))
             .collect();
         let mut edges = Vec::new();
         let mut connect = |from, to: &str, label, is_import| {
@@ -49,9 +49,22 @@ impl Report {
                 .iter()
                 .for_each(|name| connect(from, name, "factory", false));
         }
-        for route in &self.routes {
-            connect(nodes.len(), &route.bean, "serves", false);
-            nodes.push((&route.path, "route"));
+        // One node has all of a bean's routes. Only a path can hold what either language needs escaped.
+        for bean in &self.beans {
+            let own = self.routes.iter().filter(|route| route.bean == bean.name);
+            let lines: Vec<_> = own
+                .map(|route| {
+                    format!(
+                        "{} {}",
+                        route.method,
+                        route.path.replace(['"', '\\', '<', '>', '#', '`'], "?")
+                    )
+                })
+                .collect();
+            if !lines.is_empty() {
+                connect(nodes.len(), &bean.name, "serves", false);
+                nodes.push((format!("routes of {}", bean.name), lines.join("\n")));
+            }
         }
         (nodes, edges)
     }
@@ -60,7 +73,7 @@ impl Report {
         let (nodes, edges) = self.graph();
         let declared = nodes
             .iter()
-            .map(|(name, kind)| format!("  \"{name}\" [label=\"{name}\\n{kind}\"];\n"));
+            .map(|(name, kind)| format!("  \"{name}\" [label=\"{name}\\n{}\"];\n", kind.replace('\n', "\\n")));
         let edges = edges.iter().map(|edge| {
             let style = if edge.is_import { "" } else { ", style=dashed" };
             format!(
@@ -78,10 +91,12 @@ impl Report {
     pub fn to_mermaid(&self) -> String {
         let (nodes, edges) = self.graph();
         // Mermaid reads labels as Markdown, in which `*` is emphasis.
-        let nodes = nodes
-            .iter()
-            .enumerate()
-            .map(|(number, (name, kind))| format!("  n{number}[\"{}<br>{kind}\"]\n", name.replace('*', "#42;")));
+        let nodes = nodes.iter().enumerate().map(|(number, (name, kind))| {
+            format!(
+                "  n{number}[\"{name}<br>{}\"]\n",
+                kind.replace('*', "#42;").replace('\n', "<br>")
+            )
+        });
         let edges = edges.iter().map(|edge| {
             format!(
                 "  n{} {}|\"{}\"| n{}\n",

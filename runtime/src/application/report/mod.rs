@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::context::{Bean, Refresh};
+use crate::context::{Bean, Refresh, RouteReport};
 use crate::diagnostics::{Problems, display_path};
 use crate::plan::Outcome;
 use crate::starters::logging;
@@ -20,7 +20,7 @@ pub(crate) struct Report {
     profiles: Vec<String>,
     /// In the order they start.
     beans: Vec<BeanReport>,
-    routes: Vec<Route>,
+    routes: Vec<RouteReport>,
     conditions: Vec<Outcome>,
     #[serde(skip)]
     pub problems: Problems,
@@ -45,12 +45,6 @@ struct BeanReport {
     properties: Vec<String>,
 }
 
-#[derive(Serialize)]
-struct Route {
-    path: String,
-    bean: String,
-}
-
 impl Report {
     pub(super) fn new(name: &str, refresh: Option<&Refresh>, problems: Problems) -> Self {
         let server = refresh.and_then(|refresh| refresh.server.as_ref());
@@ -73,7 +67,7 @@ impl Report {
                 .flat_map(|refresh| refresh.context.beans())
                 .map(|bean| BeanReport::new(bean))
                 .collect(),
-            routes: routes.into_iter().map(|(path, bean)| Route { path, bean }).collect(),
+            routes,
             conditions,
             problems,
         }

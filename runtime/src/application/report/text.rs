@@ -25,7 +25,7 @@ impl Report {
             "Routes:",
             self.routes
                 .iter()
-                .map(|route| format!("  {} → {}", route.path, route.bean))
+                .map(|route| format!("  {} {} → {}.{}", route.method, route.path, route.bean, route.function))
                 .collect(),
         );
         let conditions = self.conditions.iter().map(|outcome| {

@@ -35,8 +35,8 @@ where
 pub struct Call {
     pub(in crate::context) bean: Arc<Bean>,
     pub(in crate::context) function: FunctionId,
-    pub(in crate::context) arguments: Values,
-    pub(in crate::context) caller: Caller,
+    pub(crate) arguments: Values,
+    pub(crate) caller: Caller,
     /// The instance to call, if the bean is a prototype that has an owner.
     pub(in crate::context) slot: Option<Arc<Slot>>,
     /// The call that the callee, an interceptor, is to handle.

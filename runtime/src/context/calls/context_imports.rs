@@ -9,7 +9,7 @@ use super::frame::Selected;
 use super::{Call, Failure, Frame, Reply};
 use crate::context::bean::{Import, Link, Links};
 use crate::context::instances::Slot;
-use crate::context::lock;
+use crate::context::{HostCall, Locale, lock};
 use crate::plan::{Scope, interfaces};
 use crate::sandbox::{Signature, Values};
 
@@ -26,12 +26,25 @@ type Answer = Result<Value, String>;
 impl Frame {
     pub(super) async fn call_context(
         self: &Arc<Self>,
-        interface: &str,
+        interface: &'static str,
         name: &str,
         signature: &Signature,
         arguments: Values,
     ) -> Result<Values, Failure> {
         let fail = |reason: String| Failure::failed(&self.bean, reason);
+        if let Some(host) = self.bean.shared.host_interfaces.get(interface) {
+            let caller = self.as_caller();
+            return host
+                .call(HostCall {
+                    interface,
+                    name,
+                    signature,
+                    arguments,
+                    caller,
+                })
+                .await
+                .map_err(fail);
+        }
         let arguments = Value::Array(arguments.to_json(&signature.params).map_err(fail)?);
         let answer = self.answer(interface, name, arguments).await.map_err(fail)?;
         Values::from_json(signature.results(), &[answer]).map_err(fail)
@@ -72,7 +85,8 @@ impl Frame {
             }
             (interfaces::MESSAGES, "get") => {
                 let (key, values, locale): (String, Vec<String>, Option<String>) = read(arguments)?;
-                json!(shared.messages().get(&key, &values, locale.as_deref()))
+                let of_request = self.caller.attached::<Locale>().map(|locale| &*locale.0);
+                json!(shared.messages().get(&key, &values, locale.as_deref().or(of_request)))
             }
             (interfaces::INVOCATION, "arguments") => result(self.advised_arguments()),
             (interfaces::INVOCATION, "returned") => result(self.returned()),

@@ -83,16 +83,19 @@ impl Failure {
                 .fix(format!("raise `limits.memory` in [beans.{name}]")),
             Stop::Exit(code) => Self::new(FailureKind::Exit(code), bean, format!("it exited with the code {code}")),
             Stop::Unable(reason) => Self::refused(bean, reason),
-            Stop::Host(error) => error
-                .downcast()
-                .unwrap_or_else(|error| match error.root_cause().to_string() {
-                    full if full.contains("no free keys") || full.contains("handle") && full.contains("limit") => {
-                        trap(format!("it holds more resources than its limit of {}", limits.handles)).fix(format!(
-                            "drop what it no longer needs, or raise `limits.handles` in [beans.{name}]"
-                        ))
-                    }
-                    other => trap(other),
-                }),
+            Stop::Host(error) => {
+                error
+                    .downcast_ref()
+                    .cloned()
+                    .unwrap_or_else(|| match error.root_cause().to_string() {
+                        full if full.contains("no free keys") || full.contains("handle") && full.contains("limit") => {
+                            trap(format!("it holds more resources than its limit of {}", limits.handles)).fix(format!(
+                                "drop what it no longer needs, or raise `limits.handles` in [beans.{name}]"
+                            ))
+                        }
+                        other => trap(other),
+                    })
+            }
         }
     }
 
@@ -122,6 +125,11 @@ impl Failure {
         self.0.kind
     }
 
+    /// Whether the call never began, because too many others were before it.
+    pub(crate) fn is_overload(&self) -> bool {
+        self.0.code == Some("overloaded")
+    }
+
     /// The bean in which it began.
     pub fn bean(&self) -> &str {
         &self.0.bean
@@ -143,10 +151,15 @@ impl Failure {
 
     /// For whoever handles the failure, so that each is logged once.
     pub(crate) fn log(&self) {
+        self.log_after("");
+    }
+
+    /// `lead` says what the failure was part of, such as a request.
+    pub(crate) fn log_after(&self, lead: &str) {
         let bean = self.bean();
         match &self.0.fix {
-            Some(fix) => tracing::error!(bean, "{self}; to fix it, {fix}"),
-            None => tracing::error!(bean, "{self}"),
+            Some(fix) => tracing::error!(bean, "{lead}{self}; to fix it, {fix}"),
+            None => tracing::error!(bean, "{lead}{self}"),
         }
         self.0
             .backtrace

@@ -9,7 +9,7 @@ use crate::context::bean::{Import, Links};
 use crate::context::instances::Slot;
 use crate::context::{Bean, lock};
 use crate::plan::Scope;
-use crate::sandbox::{BoxFuture, FunctionId, Outside, Owner, Port, Proxy, Values};
+use crate::sandbox::{Background, BoxFuture, Diversion, FunctionId, Outside, Owner, Port, Proxy, Values};
 
 pub(in crate::context) struct Frame {
     pub bean: Arc<Bean>,
@@ -51,8 +51,15 @@ impl Frame {
     }
 
     pub(super) fn as_caller(self: &Arc<Self>) -> Caller {
+        let invocation = &self.caller.invocation;
+        // A WASI 0.3 guest may have several calls of its own under way.
+        let is_concurrent = self.bean.definition.bodies[self.body].binary.world.is_concurrent;
         Caller {
-            invocation: self.caller.invocation.clone(),
+            invocation: if is_concurrent {
+                invocation.fork([])
+            } else {
+                invocation.clone()
+            },
             frame: Some(self.clone()),
             deadline: self.deadline,
         }
@@ -162,6 +169,28 @@ impl Outside for Frame {
     fn owner(&self) -> Arc<dyn Owner> {
         self.slot.clone()
     }
+
+    fn background(&self) -> Background {
+        let (slot, body) = (Arc::downgrade(&self.slot), self.body);
+        Box::new(move || {
+            let slot = slot.upgrade()?;
+            Some(Self::new(&slot.bean()?, &slot, body, &Caller::default(), None))
+        })
+    }
+
+    fn diversion(self: Arc<Self>) -> Option<Diversion> {
+        let diverted = self
+            .caller
+            .attached::<Diverted>()
+            .filter(|diverted| *diverted.bean == *self.bean.name())?;
+        Some((diverted.divert)(self.caller.clone()))
+    }
+}
+
+/// An attachment that takes over one bean's HTTP requests, except those that a grant covers.
+pub(crate) struct Diverted {
+    pub bean: Arc<str>,
+    pub divert: Box<dyn Fn(Caller) -> Diversion + Send + Sync>,
 }
 
 impl Caller {

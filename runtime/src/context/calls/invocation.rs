@@ -1,5 +1,6 @@
 //! What the host carries beside a call, so that guests need to pass nothing along.
 
+use std::any::Any;
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, Weak};
 
@@ -15,21 +16,48 @@ use crate::environment::Duration;
 pub(in crate::context) struct Invocation {
     /// Changed only under the lock that the search for loops of waits holds.
     pub waiting_for: Mutex<Option<Arc<Gate>>>,
+    /// The fork whose outcome it waits for.
+    awaits: Mutex<Weak<Invocation>>,
+    /// What starters carry along, such as the HTTP request. A later one of a type hides an earlier one.
+    attachments: Vec<Attachment>,
     /// The instances that end with it: those of the request scope, and prototypes that it looked up.
-    pub owned: Mutex<Vec<Arc<Slot>>>,
+    /// Its forks share them.
+    pub owned: Arc<Mutex<Vec<Arc<Slot>>>>,
     /// The pooled instances that made resources for it. Its next resources come from the same ones,
     /// so that they can be used together.
     pub affinity: Mutex<Vec<Weak<Slot>>>,
     /// The beans whose instances it has begun to end. A new one could start that all over again.
-    ended: Mutex<Vec<usize>>,
+    ended: Arc<Mutex<Vec<usize>>>,
     /// How many instances of each bean it is in the middle of making.
     creating: Mutex<HashMap<usize, u32>>,
 }
+
+type Attachment = Arc<dyn Any + Send + Sync>;
 
 /// Marks a bean as being made by an invocation.
 pub(in crate::context) struct Creating(Arc<Invocation>, usize);
 
 impl Invocation {
+    /// A part of the same request that can run beside this one. This one counts as waiting for it.
+    pub fn fork(&self, attachments: impl IntoIterator<Item = Attachment>) -> Arc<Self> {
+        let fork = Arc::new(Self {
+            attachments: self.attachments.iter().cloned().chain(attachments).collect(),
+            owned: self.owned.clone(),
+            ended: self.ended.clone(),
+            affinity: Mutex::new(lock(&self.affinity).clone()),
+            creating: Mutex::new(lock(&self.creating).clone()),
+            ..Self::default()
+        });
+        *lock(&self.awaits) = Arc::downgrade(&fork);
+        fork
+    }
+
+    /// Itself, or the fork that it cannot go on without.
+    pub fn innermost(self: &Arc<Self>) -> Arc<Self> {
+        let awaited = lock(&self.awaits).upgrade();
+        awaited.map_or_else(|| self.clone(), |fork| fork.innermost())
+    }
+
     pub fn begin_creating(self: &Arc<Self>, bean: &Bean) -> Creating {
         *lock(&self.creating).entry(bean.identity()).or_default() += 1;
         Creating(self.clone(), bean.identity())
@@ -88,7 +116,33 @@ impl Caller {
         }
     }
 
-    pub(in crate::context) fn bean(&self) -> Option<&Bean> {
+    /// A caller for one part of the request, which may outlast this one's wait for it.
+    pub fn fork(&self, attachments: impl IntoIterator<Item = Attachment>) -> Self {
+        Self {
+            invocation: self.invocation.fork(attachments),
+            ..Self::default()
+        }
+    }
+
+    /// Says that it goes on beside its latest fork.
+    pub fn stop_awaiting(&self) {
+        *lock(&self.invocation.awaits) = Weak::new();
+    }
+
+    pub fn attachments(&self) -> impl Iterator<Item = Attachment> {
+        self.invocation.attachments.iter().cloned()
+    }
+
+    pub fn attached<T: Any>(&self) -> Option<&T> {
+        self.invocation
+            .attachments
+            .iter()
+            .rev()
+            .find_map(|attachment| attachment.downcast_ref())
+    }
+
+    /// The bean whose instance makes the call.
+    pub fn bean(&self) -> Option<&Bean> {
         self.frame.as_ref().map(|frame| &*frame.bean)
     }
 

@@ -11,6 +11,7 @@ pub use call::{Call, Interceptor, Reply};
 pub(super) use context_imports::Advised;
 pub use failure::Failure;
 pub(crate) use failure::FailureKind;
+pub(crate) use frame::Diverted;
 pub(super) use frame::Frame;
 pub(crate) use invocation::{Caller, until};
 pub(super) use invocation::{Creating, Invocation, deadline_after};

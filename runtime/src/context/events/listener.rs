@@ -18,6 +18,7 @@ pub(in crate::context) struct Listener {
     bean: Weak<Bean>,
     function: FunctionId,
     event: String,
+    wants_text: bool,
     condition: Option<Expression>,
     queue: Option<Queue>,
 }
@@ -79,6 +80,7 @@ impl Listener {
             bean: Arc::downgrade(bean),
             function,
             event: settings.event.clone(),
+            wants_text: settings.json,
             condition: condition.transpose()?,
             queue: settings.queue.map(|capacity| {
                 let (sender, receiver) = mpsc::channel(capacity.get() as usize);
@@ -144,7 +146,12 @@ impl Listener {
                 return Ok(None);
             }
         }
-        let both = [json!(event.name), event.payload.clone()];
+        let payload = if self.wants_text {
+            json!(event.payload.to_string())
+        } else {
+            event.payload.clone()
+        };
+        let both = [json!(event.name), payload];
         let arguments = Values::from_json(&signature.params, &both[both.len() - signature.params.len()..]);
         arguments
             .map(Some)

@@ -17,11 +17,11 @@ pub use bootstrap::{Bootstrap, Initializer, RunListener};
 pub(super) use guests::Guest;
 pub(super) use treatment::treat;
 
-use super::{Call, Context, Interceptor};
+use super::{Call, Caller, Context, Interceptor};
 use crate::diagnostics::{BoxError, Problem, Problems};
 use crate::environment::Order;
 use crate::plan::{BeanDefinition, Change, Definition, Definitions, Verdict};
-use crate::sandbox::FunctionId;
+use crate::sandbox::{FunctionId, Signature, Values};
 
 /// Adds and removes definitions, before any [`DefinitionPostProcessor`] runs.
 #[async_trait]
@@ -72,6 +72,31 @@ impl Factory for Arc<dyn Interceptor> {
     }
 }
 
+/// Answers one of the imports in `interfaces::OF_THE_CONTEXT` for a starter.
+#[async_trait]
+pub(crate) trait HostInterface: Send + Sync {
+    /// An error is a failure of the calling bean.
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, String>;
+}
+
+pub(crate) struct HostCall<'a> {
+    pub interface: &'static str,
+    pub name: &'a str,
+    pub signature: &'a Signature,
+    pub arguments: Values,
+    pub caller: Caller,
+}
+
+/// Something that a server hands requests to, for `wasmboot check`.
+#[derive(Debug, Clone, serde::Serialize)]
+pub(crate) struct RouteReport {
+    /// `GET`, `GET,POST`, `*`, or what else it is: `FILTER`, `SOCKET`.
+    pub method: String,
+    pub path: String,
+    pub bean: String,
+    pub function: String,
+}
+
 /// Whatever accepts requests for the beans.
 pub(crate) trait ServerFactory: Send + Sync {
     /// Whether these beans need a server.
@@ -88,8 +113,7 @@ pub(crate) trait Server: Send + Sync {
     /// The application's web type.
     fn kind(&self) -> &'static str;
 
-    /// Each path with the bean that serves it.
-    fn routes(&self) -> Vec<(String, String)>;
+    fn routes(&self) -> Vec<RouteReport>;
 
     /// Takes the port, without accepting anything on it yet.
     fn reserve(&mut self) -> Result<(), Problem>;
@@ -111,6 +135,7 @@ pub struct Extensions {
     pub(super) conditions: HashMap<String, Arc<dyn Condition>>,
     pub(super) scopes: HashMap<String, Arc<dyn Scope>>,
     pub(crate) factories: HashMap<String, Arc<dyn Factory>>,
+    pub(crate) host_interfaces: HashMap<&'static str, Arc<dyn HostInterface>>,
     pub(crate) server: Option<Arc<dyn ServerFactory>>,
 }
 

@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering;
 use super::gate::{Held, Shut};
 use super::slot::Work;
 use super::{Gate, Instances, Slot, creation};
-use crate::context::{Bean, Call, Caller, Failure, FailureKind, lock};
+use crate::context::calls::Frame;
+use crate::context::{Bean, Call, Caller, Failure, FailureKind, lock, until};
 use crate::plan::Scope;
-use crate::sandbox::{Proxy, Values};
+use crate::sandbox::{FunctionId, Proxy, Reactor, Values};
 
 /// With so many calls waiting for a singleton, the user is told once.
 const LONG_QUEUE: usize = 16;
@@ -75,33 +76,39 @@ async fn wait(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Result<Held, Fa
             "{LONG_QUEUE} calls are waiting for this singleton. If it keeps no state, set scope = \"pooled\" in [beans.{name}]"
         );
     }
+    let more = if is_single {
+        "make it pooled, if it keeps no state"
+    } else {
+        "raise its `pool.max`"
+    };
+    let most = bean.definition.settings.limits.queue;
+    if gate.queue_length() >= most as usize {
+        let failure = Failure::refused(bean, format!("{most} calls are waiting for it already"));
+        return Err(failure
+            .coded("overloaded")
+            .fix(format!("{more}, or raise `limits.queue` in [beans.{name}]")));
+    }
     gate.enter(&caller.invocation, caller.deadline_for(bean))
         .await
-        .map_err(|shut| {
-            let more = if is_single {
-                "make it pooled, if it keeps no state"
-            } else {
-                "raise its `pool.max`"
-            };
-            match shut {
-                Shut::Late => Failure::new(
-                    FailureKind::Timeout,
-                    bean,
-                    "it was busy with other calls until the deadline",
-                )
-                .fix(more),
-                Shut::Loop(awaited) => {
-                    let reason = match awaited.as_slice() {
-                        [_] => format!("it is busy with the call that led here: {}", path_to(bean, caller)),
-                        _ => format!(
-                            "it is in a loop of waits that could never end: {} → {name}",
-                            awaited.join(" → ")
-                        ),
-                    };
-                    Failure::refused(bean, reason)
-                        .coded("cycle")
-                        .fix(format!("break the loop, or {more}"))
-                }
+        .map_err(|shut| match shut {
+            Shut::Late => Failure::new(
+                FailureKind::Timeout,
+                bean,
+                "it was busy with other calls until the deadline",
+            )
+            .coded("overloaded")
+            .fix(more),
+            Shut::Loop(awaited) => {
+                let reason = match awaited.as_slice() {
+                    [_] => format!("it is busy with the call that led here: {}", path_to(bean, caller)),
+                    _ => format!(
+                        "it is in a loop of waits that could never end: {} → {name}",
+                        awaited.join(" → ")
+                    ),
+                };
+                Failure::refused(bean, reason)
+                    .coded("cycle")
+                    .fix(format!("break the loop, or {more}"))
             }
         })
 }
@@ -183,7 +190,14 @@ impl Call {
             ready = slot.ready_instance();
         }
         let exports = ready.and_then(|(_, body)| bean.wiring().bodies[body].exports.as_ref());
-        let work = Work::Call(exports.map_or(function, |exports| exports[&function]), arguments);
+        let function = exports.map_or(function, |exports| exports[&function]);
+        if let Some((reactor, body)) = slot.reactor() {
+            // Such an instance runs many calls at a time, so the gate only guards its making and its end.
+            let frame = Frame::new(&bean, slot, body, &caller, advised);
+            drop(lease);
+            return Box::pin(call_reactor(reactor, frame, function, arguments)).await;
+        }
+        let work = Work::Call(function, arguments);
         let outcome = slot.run(&bean, &caller, work, advised).await;
         match &outcome {
             Ok(results) if results.proxies().next().is_some() && lease.pool.is_some() => {
@@ -247,6 +261,27 @@ impl Call {
             }
         }
     }
+}
+
+async fn call_reactor(
+    reactor: Reactor,
+    frame: Arc<Frame>,
+    function: FunctionId,
+    arguments: Values,
+) -> Result<Values, Failure> {
+    let failure = match until(frame.deadline, reactor.call(function, arguments, frame.clone())).await {
+        Some(Ok(results)) => return Ok(results),
+        Some(Err(stop)) => Failure::of_stop(&frame.bean, stop),
+        None => frame.timed_out(),
+    };
+    reactor.retire();
+    Err(failure.in_function(
+        frame.bean.definition.bodies[frame.body]
+            .binary
+            .world
+            .exported(function)
+            .0,
+    ))
 }
 
 impl Slot {

@@ -102,7 +102,11 @@ impl Gate {
             if holders.len() < gate.capacity {
                 return None;
             }
-            for holder in holders.iter().filter(|holder| !Arc::ptr_eq(holder, newcomer)) {
+            for holder in holders
+                .iter()
+                .map(Invocation::innermost)
+                .filter(|holder| !Arc::ptr_eq(holder, newcomer))
+            {
                 let awaited = lock(&holder.waiting_for).clone()?;
                 if seen.insert(Arc::as_ptr(&awaited)) {
                     gates.push(awaited);

@@ -7,7 +7,7 @@ use super::Gate;
 use crate::context::calls::{Advised, Frame, unless_err, until};
 use crate::context::{Bean, Caller, Failure, NewInstance, Step, lock};
 use crate::environment::BeanConfig;
-use crate::sandbox::{BoxFuture, FunctionId, Instance, Owner, Proxy, Released, Values};
+use crate::sandbox::{BoxFuture, FunctionId, Instance, Owner, Proxy, Reactor, Released, Values};
 
 pub(in crate::context) struct Slot {
     bean: Weak<Bean>,
@@ -99,8 +99,17 @@ impl Slot {
         state
             .live
             .as_ref()
-            .filter(|live| live.is_ready)
+            .filter(|live| live.is_ready && live.instance.reactor().is_none_or(Reactor::is_usable))
             .map(|live| (live.instance.id(), live.body))
+    }
+
+    /// The way to call the instance, and its body, if it runs many calls at a time.
+    pub(super) fn reactor(&self) -> Option<(Reactor, usize)> {
+        let state = lock(&self.state);
+        state
+            .live
+            .as_ref()
+            .and_then(|live| Some((live.instance.reactor()?.clone(), live.body)))
     }
 
     pub(super) fn put(&self, live: Box<Live>) {

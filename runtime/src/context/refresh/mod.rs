@@ -5,6 +5,7 @@ mod definition_processing;
 mod planning;
 mod steps;
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use indexmap::IndexMap;
@@ -12,10 +13,11 @@ use indexmap::IndexMap;
 pub(crate) use steps::Steps;
 
 use super::events::{Listener, Multicaster};
-use super::messages::Messages;
+
 use super::{Bean, Call, Caller, Context, Event, Extensions, HostListener, Options, Server, Shared, names};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::{Registry, Resolved, Surroundings, interfaces};
+use crate::sandbox::{Sandbox, cache_folder};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
@@ -70,8 +72,12 @@ impl Refresh {
                 events: Arc::new(events),
                 messages: OnceLock::new(),
                 scopes: extensions.scopes.clone(),
+                host_interfaces: extensions.host_interfaces.clone(),
             }),
-            sandbox: parent.map(|parent| parent.sandbox.clone()).unwrap_or_default(),
+            sandbox: parent.map_or_else(
+                || Arc::new(Sandbox::new(cache_folder())),
+                |parent| parent.sandbox.clone(),
+            ),
             address: Mutex::default(),
             running: tokio::sync::Mutex::default(),
         };
@@ -142,8 +148,7 @@ impl Refresh {
     }
 
     fn create_message_source(&mut self) -> Outcome {
-        let shared = &self.context.shared;
-        _ = shared.messages.set(Messages::load(&shared.options, &mut self.problems));
+        self.context.load_messages(&mut self.problems);
         self.stop_at_errors()
     }
 
@@ -240,7 +245,9 @@ fn surroundings(context: &Context, extensions: &Extensions) -> Surroundings {
         is_lazy_by_default: options.is_lazy_by_default,
         allows_overriding: options.allows_overriding,
         factories: extensions.factories.keys().cloned().collect(),
-        scopes: extensions.scopes.keys().cloned().collect(),
+        scopes: BTreeSet::from_iter(extensions.scopes.keys().cloned())
+            .into_iter()
+            .collect(),
         is_web: Box::new(move |definitions| server.as_ref().is_some_and(|server| server.is_needed(definitions))),
         inherited: context.inherited.iter().map(|bean| bean.definition.clone()).collect(),
     }

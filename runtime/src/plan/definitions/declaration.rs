@@ -99,7 +99,7 @@ pub(super) fn declare(
             let is_defined_here = defines(&own.clone().only(|source| source.kind == Kind::Manifest));
             let found = scanned
                 .shift_remove(name)
-                .filter(|_| !is_defined_here || !own.child("factory").exists());
+                .filter(|_| !is_defined_here || !(own.child("provides").exists() || own.child("sources").exists()));
             if !is_defined_here && found.is_none() {
                 undefined.push((name, own, manifest.starter));
                 continue;
@@ -133,7 +133,16 @@ pub(super) fn declare(
         let Some((place, _)) = table.key_place().filter(|_| !known.contains(name)) else {
             continue;
         };
-        if defines(&table) {
+        // A stub that names no interface stands in for a bean, so that one must be there.
+        let is_stub_of_nothing = table
+            .written_names()
+            .iter()
+            .all(|key| ["factory", "functions"].contains(key))
+            && table
+                .child("factory")
+                .value()
+                .is_some_and(|found| found.property.text == "stub");
+        if defines(&table) && !is_stub_of_nothing {
             known.insert(name.to_owned());
             let (name, place) = (name.to_owned(), Some(place.clone()));
             declarations.push(Declaration {
@@ -207,9 +216,9 @@ pub(super) fn report_without_source(view: View<'_>, name: &str, known: &[Declara
     );
     let problem = match nearest(name, known.iter().map(|declaration| declaration.name.as_str())) {
         Some(near) => problem.fix(format!("did you mean `{near}`?")),
-        None => problem.fix("add source = \"path/to/component.wasm\", or a Cargo project's folder"),
+        None => problem.fix("add source = \"path/to/component.wasm\", or a project's folder"),
     };
-    let severity = if kind == Kind::Manifest {
+    let severity = if kind == Kind::Manifest || defines(&table) {
         Severity::Error
     } else {
         Severity::Warning

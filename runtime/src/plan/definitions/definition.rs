@@ -25,6 +25,8 @@ pub(crate) struct Definition {
     /// Its factory, unless that is host code.
     pub factory_bean: Option<Located<String>>,
     pub functions: HashMap<FunctionId, FunctionSettings>,
+    /// Whether a function has a route or a socket. Conditions ask that before `functions` is read.
+    pub is_routed: bool,
     pub config: Arc<BeanConfig>,
     pub reach: Arc<Reach>,
     pub grants: Arc<Grants>,

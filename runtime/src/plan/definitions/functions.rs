@@ -75,7 +75,27 @@ pub(super) fn callbacks(
         .collect())
 }
 
-/// Binds `functions`. What is set for one function wins over what is set for `*`.
+pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
+    let functions = table.written_names().into_iter().map(|name| table.named(name));
+    let below = |outer: Cursor<'_>| {
+        let is_routed = |function: &Cursor<'_>| {
+            function
+                .child("route")
+                .value()
+                .is_some_and(|route| !route.property.text.is_empty())
+                || function.child("socket").exists()
+        };
+        is_routed(&outer)
+            || outer
+                .written_names()
+                .into_iter()
+                .any(|name| name != "annotations" && name != "params" && is_routed(&outer.named(name)))
+    };
+    functions.into_iter().any(below)
+}
+
+/// Binds `functions`. What is set for one function wins over what is set for `*`, and anything wins
+/// over the component's metadata, however the two name the function.
 pub(super) fn read<'a>(
     view: View<'a>,
     table: &Cursor<'a>,
@@ -99,9 +119,23 @@ pub(super) fn read<'a>(
             selected.push((name.to_owned(), cursor));
         }
     }
-    selected.sort_by_key(|(typed, _)| typed == "*");
+    let split = |(typed, cursor): (String, Cursor<'a>)| {
+        [false, true].map(|is_metadata| {
+            (
+                is_metadata,
+                typed.clone(),
+                cursor.clone().only(|source| source.supplier.is_some() == is_metadata),
+            )
+        })
+    };
+    let mut selected: Vec<_> = selected
+        .into_iter()
+        .flat_map(split)
+        .filter(|(_, _, cursor)| cursor.exists())
+        .collect();
+    selected.sort_by_key(|(is_metadata, typed, _)| (*is_metadata, typed == "*"));
     let mut cursors: HashMap<FunctionId, Cursor<'a>> = HashMap::new();
-    for (typed, cursor) in selected {
+    for (_, typed, cursor) in selected {
         let functions = match typed.as_str() {
             "*" => Ok(world.select("*")),
             _ => find_function(world, bean, &typed).map(|function| vec![function]),

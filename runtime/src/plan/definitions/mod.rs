@@ -13,6 +13,7 @@ mod resolved;
 mod scanning;
 mod settings;
 mod sources;
+pub(crate) mod web;
 
 pub(crate) use changes::Change;
 pub use changes::{BeanDefinition, Definitions};

@@ -43,6 +43,7 @@ pub(super) fn raised_limit(asked: &BeanSettings, granted: &BeanSettings) -> Opti
         ("limits.memory", asked.limits.memory.0 > granted.limits.memory.0),
         ("limits.timeout", longest(asked) > longest(granted)),
         ("limits.handles", asked.limits.handles > granted.limits.handles),
+        ("limits.queue", asked.limits.queue > granted.limits.queue),
         ("pool.max", asked.pool.max > granted.pool.max),
     ];
     limits.into_iter().find(|(_, is_raised)| *is_raised).map(|(key, _)| key)

@@ -89,3 +89,15 @@ pub(super) fn common_to(bodies: &[Body]) -> Arc<World> {
         ..World::default()
     })
 }
+
+/// For a stub of a component: its exports, without those that only the container would call.
+pub(super) fn of_stubbed(world: &World) -> Arc<World> {
+    let exports = world
+        .exports
+        .iter()
+        .filter(|port| !port.is_plumbing() && port.name.unversioned() != "wasi:cli/run");
+    Arc::new(World {
+        exports: exports.cloned().collect(),
+        ..World::default()
+    })
+}

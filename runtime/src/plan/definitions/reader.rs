@@ -152,12 +152,12 @@ impl<'a> Reader<'a> {
             )
         });
         let sources: Vec<_> = match &settings.factory {
-            Some(_) => settings
+            Some(_) if !settings.is_stubbed() => settings
                 .sources
                 .iter()
                 .map(|(label, path)| (label.as_str(), path))
                 .collect(),
-            None => settings.source.iter().map(|path| ("", path)).collect(),
+            _ => settings.source.iter().map(|path| ("", path)).collect(),
         };
         let request = |path: &Located<PathBuf>| SourceRequest {
             path: path.resolved(),
@@ -189,8 +189,16 @@ impl<'a> Reader<'a> {
                 destroy: Vec::new(),
             });
         }
-        if let ([body], None) = (bodies.as_slice(), &self.settings.factory) {
+        let is_stubbed = self.settings.is_stubbed();
+        if let ([body], true) = (bodies.as_slice(), is_stubbed || self.settings.factory.is_none()) {
             self.read_metadata(body, view, problems)?;
+        }
+        let mut world = provided::common_to(&bodies);
+        if is_stubbed {
+            world = provided::of_stubbed(&world);
+            bodies.clear();
+            self.settings.wire.clear();
+            self.settings.settings.clear();
         }
         let settings = &self.settings;
         for body in &mut bodies {
@@ -213,13 +221,14 @@ impl<'a> Reader<'a> {
             settings: settings.clone(),
             scope: Scope::Singleton,
             is_lazy: settings.lazy.unwrap_or(around.is_lazy_by_default),
-            world: provided::common_to(&bodies),
+            world,
             bodies,
             factory_bean: settings
                 .factory
                 .clone()
                 .filter(|factory| !around.factories.contains(factory)),
             functions: HashMap::new(),
+            is_routed: functions::has_routes(&self.cursor(view, true).child("functions")),
             config: Arc::default(),
             reach: self.reach.clone(),
             grants: Arc::default(),
@@ -241,11 +250,11 @@ impl<'a> Reader<'a> {
             settings.provides.is_empty(),
             settings.sources.is_empty(),
         ) {
-            (false, true, true) if has_source => return Ok(()),
+            (has_factory, true, true) if has_source && (!has_factory || settings.is_stubbed()) => return Ok(()),
             (true, true, false) | (true, false, true) => return Ok(()),
             (false, true, true) => (
                 "has no `source`",
-                "add source = \"path/to/component.wasm\", or a Cargo project's folder",
+                "add source = \"path/to/component.wasm\", or a project's folder",
             ),
             (false, ..) => (
                 "has `provides` or `sources`, but no `factory`",

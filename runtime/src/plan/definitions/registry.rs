@@ -1,7 +1,7 @@
 //! All declarations of a context, which extensions may still change.
 
 use std::collections::{HashMap, HashSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::declaration::{Declaration, declare, report_without_source};
@@ -80,6 +80,33 @@ impl Registry {
         resolved.learn_secrets(&readers.iter().collect::<Vec<_>>());
         problems.extend(resolved.problems);
         resolved.environment
+    }
+
+    /// Builds the sources of the beans that profiles and properties leave in. Gives each with its component.
+    pub fn build(&mut self, problems: &mut Problems) -> Vec<(String, PathBuf)> {
+        self.declare(problems);
+        let (mut resolved, starters) = (Resolved::new(self.environment.clone()), &self.manifests.starters);
+        let mut readers = resolved.read_settings(&self.declarations, starters);
+        readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
+        problems.extend(resolved.problems);
+        let requests: Vec<_> = readers
+            .iter()
+            .flat_map(|reader| {
+                reader
+                    .requests()
+                    .into_iter()
+                    .map(|(_, path, request)| (&reader.declaration.name, path, request))
+            })
+            .collect();
+        self.sources
+            .load(requests.iter().map(|(.., request)| request.clone()), &*self.builder);
+        let built = requests
+            .iter()
+            .map(|(name, path, request)| match self.sources.get(request) {
+                Ok(binary) => Ok(((*name).clone(), binary.path.clone())),
+                Err(problem) => Err(problem.at(&path.place)),
+            });
+        built.filter_map(|built| problems.keep(built)).collect()
     }
 
     pub fn resolve(&mut self, around: &Surroundings) -> Resolved {

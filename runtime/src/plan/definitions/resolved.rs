@@ -177,7 +177,7 @@ impl Resolved {
 
     pub(super) fn finish(&mut self, readers: Vec<&Reader<'_>>, definitions: &mut [Definition]) {
         for index in 0..definitions.len() {
-            if definitions[index].bodies.is_empty() {
+            if !definitions[index].settings.provides.is_empty() {
                 definitions[index].world =
                     provided::from_importers(&definitions[index], definitions, &mut self.problems).into();
             }

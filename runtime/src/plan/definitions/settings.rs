@@ -7,6 +7,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::web::{ClientSettings, FilterSettings, ParameterSettings, RuleSettings, SocketSettings};
 use crate::environment::{DeclaredSetting, Duration, Flat, Located, ProfileExpression, Shorthand, Unbound};
 use crate::plan::conditions::When;
 use crate::sandbox::{AllowSettings, Limits};
@@ -14,13 +15,13 @@ use crate::sandbox::{AllowSettings, Limits};
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct BeanSettings {
-    /// A `.wasm` component, or the folder of a Cargo project, which is built when it is stale.
+    /// A `.wasm` component, or the folder of a Rust, JavaScript, TypeScript or Python project, which is built when it is stale.
     pub source: Option<Located<PathBuf>>,
     /// A shell command that makes the `.wasm` in `source`. It runs when that is missing, or older
     /// than another file in its folder.
     pub build: Option<Located<String>>,
-    /// `singleton`, `pooled`, `prototype`, `request` or `application`. The default is `request` for
-    /// an HTTP handler, `pooled` for an interceptor, and otherwise `singleton`.
+    /// `singleton`, `pooled`, `prototype`, `request`, `session`, `websocket` or `application`. The default is
+    /// `request` for a `wasi:http` 0.2 handler, `pooled` for an interceptor or a filter, and otherwise `singleton`.
     pub scope: Option<Located<String>>,
     /// What the bean reads through `wasi:config/store`. Properties under its name override these.
     pub config: Unbound,
@@ -35,6 +36,12 @@ pub(crate) struct BeanSettings {
     pub pool: PoolSettings,
     /// The path under which an HTTP handler is served. The default is `/`.
     pub mount: Option<Located<String>>,
+    /// What comes before the path of each of its routes and sockets.
+    pub prefix: Option<Located<String>>,
+    /// The requests that it filters. This makes a filter of a `wasi:http` handler. A single value is the paths.
+    pub filter: Option<Shorthand<FilterSettings>>,
+    /// The server that a bean of the `http` factory talks to. A single value is the URL.
+    pub client: Option<Shorthand<ClientSettings>>,
     /// Whether it is made only when it is first needed. The default is `app.lazy-initialization`.
     pub lazy: Option<bool>,
     /// Beans that start before it and end after it, although it does not import them.
@@ -73,7 +80,7 @@ pub(crate) struct BeanSettings {
     /// The bean exists only if one of these profile expressions holds.
     pub profile: Vec<ProfileExpression>,
     pub when: When,
-    /// `stub`, or the bean that answers this one's calls or makes its instances.
+    /// `stub`, `http`, or the bean that answers this one's calls or makes its instances.
     pub factory: Option<Located<String>>,
     /// The interfaces that its `factory` implements. Their types are those that other beans import.
     pub provides: Vec<Located<String>>,
@@ -100,6 +107,9 @@ impl Default for BeanSettings {
             allow: AllowSettings::default(),
             pool: PoolSettings::default(),
             mount: None,
+            prefix: None,
+            filter: None,
+            client: None,
             lazy: None,
             depends_on: Vec::new(),
             aliases: Vec::new(),
@@ -129,6 +139,13 @@ impl Default for BeanSettings {
 }
 
 impl BeanSettings {
+    /// A stub that stands in for its own `source`, of which only the types and the metadata are used.
+    pub fn is_stubbed(&self) -> bool {
+        self.factory.as_ref().is_some_and(|factory| factory.value == "stub")
+            && self.provides.is_empty()
+            && self.sources.is_empty()
+    }
+
     pub fn is_infrastructure(&self) -> bool {
         self.role == Role::Infrastructure
     }
@@ -180,6 +197,32 @@ impl Default for PoolSettings {
 pub(crate) struct FunctionSettings {
     /// Makes the function a listener. A single value is the event's name.
     pub listen: Option<Located<Shorthand<ListenSettings>>>,
+    /// Serves the function at methods and a path pattern, such as `GET /orders/{id}`.
+    pub route: Option<Located<String>>,
+    /// Makes it the handler of a WebSocket's event. A single value is the path.
+    pub socket: Option<Located<Shorthand<SocketSettings>>>,
+    /// For the `http` factory: the method and the path that a call is sent to.
+    pub request: Option<Located<String>>,
+    /// The status of a success. The default is 200, or 204 without a result.
+    pub status: Option<Located<u16>>,
+    /// The media types of the bodies that the route takes.
+    pub consumes: Vec<Located<String>>,
+    /// The media type of its response.
+    pub produces: Option<Located<String>>,
+    /// The template that is rendered with its result.
+    pub view: Option<Located<String>>,
+    /// The path of the page that shows a browser its wrong input. The default is the route's own.
+    pub on_invalid: Option<Located<String>>,
+    /// `false` lets other sites' pages send it forms.
+    pub csrf: Option<bool>,
+    /// The status for the case `NAME` of its error.
+    pub errors: IndexMap<String, Located<u16>>,
+    /// Where the parameter `NAME` is in a request. A single value is `from`.
+    pub params: IndexMap<String, Located<Shorthand<ParameterSettings>>>,
+    /// The rules that a request's input must meet.
+    pub validate: Vec<Located<RuleSettings>>,
+    /// What it does, for the OpenAPI document.
+    pub summary: Option<String>,
     /// For a stub: the result, in WAVE.
     pub returns: Option<Located<String>>,
     /// For a stub: the call fails with this message.
@@ -199,4 +242,6 @@ pub(crate) struct ListenSettings {
     pub condition: Option<Located<String>>,
     /// Delivers in the background, with at most this many events waiting.
     pub queue: Option<NonZeroU32>,
+    /// Gives it the payload as JSON text, whatever that holds.
+    pub json: bool,
 }

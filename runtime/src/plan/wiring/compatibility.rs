@@ -88,7 +88,7 @@ fn innermost(path: String, wanted: &Type, offered: &Type) -> String {
 }
 
 /// Refuses, by name, what cannot be carried from one store to another.
-pub(super) fn check_can_cross(importer: &str, import: &Port) -> Result<(), Problem> {
+pub(super) fn check_can_cross(importer: &str, import: &Port, has_reactive_provider: bool) -> Result<(), Problem> {
     for (name, signature) in &import.functions {
         let refuse = |what: String, fix: &str| {
             let message = format!(
@@ -97,22 +97,29 @@ pub(super) fn check_can_cross(importer: &str, import: &Port) -> Result<(), Probl
             );
             Err(Problem::error("unsupported", message).fix(fix))
         };
-        if signature.is_async {
-            return refuse("is async".to_owned(), "make it a plain function");
-        }
+
         if let Some(ty) = signature
             .types()
             .flat_map(Type::all)
-            .find(|ty| matches!(ty, Type::Concurrent(_)))
+            .find(|ty| matches!(ty, Type::Concurrent(_)) && **ty != Type::BYTE_STREAM)
         {
-            return refuse(format!("has a {ty}"), "pass a list, or a stream of wasi:io");
+            return refuse(
+                format!("has a {ty}"),
+                "pass a list or a stream<u8>, or make the function async in place of a future",
+            );
         }
         for (resource, is_borrowed) in signature.handles() {
+            if !host_provides(&resource.interface) && (has_reactive_provider || signature.is_concurrent()) {
+                return refuse(
+                    format!("passes {resource} to or from WASI 0.3 code"),
+                    "pass plain values, or keep the resource among beans that use WASI 0.2",
+                );
+            }
             if host_provides(&resource.interface) && (is_borrowed || !can_move_between_beans(resource)) {
                 let what = format!("{} {resource}", if is_borrowed { "borrows" } else { "passes" });
                 return refuse(
                     what,
-                    "of WASI's resources, pass only owned streams, fields, requests and response-outparams",
+                    "of WASI's resources, pass only owned streams, fields, requests, responses and response-outparams",
                 );
             }
         }

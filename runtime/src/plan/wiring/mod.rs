@@ -169,7 +169,11 @@ impl<'a> Wirer<'a> {
             _ => point.choose()?,
         };
         resources::check_shared(&point, &providers, &definers)?;
-        compatibility::check_can_cross(&definition.name, port).map_err(|problem| problem.at(&point.settings.place))?;
+        let is_reactive = providers
+            .iter()
+            .any(|provider| self.definition(provider.bean).world.is_concurrent);
+        compatibility::check_can_cross(&definition.name, port, is_reactive)
+            .map_err(|problem| problem.at(&point.settings.place))?;
         for provider in &providers {
             compatibility::check(&definition.name, port, self.definition(provider.bean), provider.port)?;
         }
@@ -200,6 +204,12 @@ impl<'a> Wirer<'a> {
 
     /// The host's own implementation, unless it gives way to a bean.
     fn built_in(&self, bean: usize, port: &Port, is_wired_by_hand: bool) -> Option<Wire> {
+        // What a middleware passes on goes to the rest of the server's chain.
+        if self.definition(bean).settings.filter.is_some()
+            && port.name.is_compatible(&Name::new(interfaces::HANDLER_0_3))
+        {
+            return Some(Wire::Context(interfaces::HANDLER_0_3));
+        }
         let of_context = interfaces::OF_THE_CONTEXT
             .into_iter()
             .find(|name| port.name.is_compatible(&Name::new(name)));

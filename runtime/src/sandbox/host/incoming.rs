@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use hyper::body::Incoming;
 use hyper::{Request, Response};
 use tokio::sync::oneshot;
 use wasmtime::Result;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi_http::p2::bindings::http::types::{ErrorCode, Scheme};
 use wasmtime_wasi_http::p2::body::{HostOutgoingBody, HyperOutgoingBody, StreamContext};
-use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView};
+use wasmtime_wasi_http::{WasiBody, WasiHttpCtx, WasiHttpCtxView};
 
 use super::Outbound;
 use super::movable::Moving;
@@ -19,7 +18,7 @@ use crate::sandbox::values::Handle;
 type Answer = oneshot::Receiver<Result<Response<HyperOutgoingBody>, ErrorCode>>;
 
 /// The arguments, and where the guest's response arrives. It fails if the request names no host.
-pub(crate) fn incoming_request(request: Request<Incoming>) -> Result<(Values, Answer)> {
+pub(crate) fn incoming_request(request: Request<WasiBody>) -> Result<(Values, Answer)> {
     // wasmtime makes these only inside a table, so they pass through one on their way.
     let mut view = WasiHttpCtxView {
         ctx: &mut WasiHttpCtx::new(),
@@ -27,7 +26,12 @@ pub(crate) fn incoming_request(request: Request<Incoming>) -> Result<(Values, An
         hooks: &mut Outbound::new(Arc::default(), Arc::default()),
     };
     let (sender, answer) = oneshot::channel();
-    let request = view.new_incoming_request(Scheme::Http, request)?;
+    let scheme = if request.uri().scheme_str() == Some("https") {
+        Scheme::Https
+    } else {
+        Scheme::Http
+    };
+    let request = view.new_incoming_request(scheme, request)?;
     let outparam = view.new_response_outparam(sender)?;
     let handles = vec![
         Handle::Moved(Box::new(Moving(view.table.delete(request)?))),

@@ -3,6 +3,7 @@
 mod config;
 mod incoming;
 mod logging;
+mod messages;
 mod movable;
 mod origin;
 mod outbound;
@@ -16,7 +17,7 @@ pub(crate) use incoming::incoming_request;
 pub(crate) use movable::can_move_between_beans;
 pub(super) use movable::{Movable, take_movable};
 pub(super) use origin::Origin;
-pub(super) use outbound::Outbound;
+pub(crate) use outbound::{Diversion, Outbound, tls_provider};
 pub(super) use output::Output;
 
 use super::Name;
@@ -39,8 +40,25 @@ const WASI: [(&str, &str); 7] = [
     ),
 ];
 
-pub(super) fn linker(engine: &Engine) -> Result<Linker<State>> {
+/// The same for WASI 0.3. `wasi:http/handler` is not here, since beans provide it.
+const WASI_0_3: [(&str, &str); 6] = [
+    (
+        "cli",
+        "environment exit stdin stdout stderr terminal-input terminal-output terminal-stdin terminal-stdout terminal-stderr types",
+    ),
+    ("clocks", "monotonic-clock system-clock types"),
+    ("filesystem", "preopens types"),
+    ("http", "client types"),
+    ("random", "insecure insecure-seed random"),
+    ("sockets", "ip-name-lookup types"),
+];
+
+pub(super) fn linker(engine: &Engine, is_concurrent: bool) -> Result<Linker<State>> {
     let mut linker = Linker::new(engine);
+    if is_concurrent {
+        wasmtime_wasi::p3::add_to_linker(&mut linker)?;
+        wasmtime_wasi_http::p3::add_to_linker(&mut linker)?;
+    }
     wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
     logging::add_to_linker(&mut linker)?;
@@ -51,9 +69,17 @@ pub(super) fn linker(engine: &Engine) -> Result<Linker<State>> {
 /// The host's own version of an interface, if it has one in any version.
 pub(crate) fn host_version_of(import: &Name) -> Option<Name> {
     let (package, interface) = import.unversioned().strip_prefix("wasi:")?.split_once('/')?;
-    let (_, interfaces) = WASI.iter().find(|(known, _)| *known == package).unwrap_or(&("", ""));
+    let (packages, version) = if import.is_of_wasi_0_3() {
+        (&WASI_0_3[..], "0.3.0")
+    } else {
+        (&WASI[..], "0.2.0")
+    };
+    let (_, interfaces) = packages
+        .iter()
+        .find(|(known, _)| *known == package)
+        .unwrap_or(&("", ""));
     if interfaces.split(' ').any(|known| known == interface) {
-        return Some(Name::new(&format!("{}@0.2.0", import.unversioned())));
+        return Some(Name::new(&format!("{}@{version}", import.unversioned())));
     }
     let mut drafts = [logging::NAME, config::NAME].into_iter().map(Name::new);
     drafts.find(|draft| draft.unversioned() == import.unversioned())

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use http::{Request, Response};
+use http::{Request, Response, Uri};
 use http_body_util::{BodyExt, StreamBody};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -15,16 +15,20 @@ use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
 use wasmtime_wasi_http::{Error, RequestOptions, Result, WasiBody, WasiHttpHooks};
 
 use super::Origin;
-use crate::sandbox::Grants;
+use crate::sandbox::{BoxFuture, Grants};
 
 /// The rest of an exchange, which ends when it is dropped.
 type Connection = Box<dyn Future<Output = Result<()>> + Send>;
 type Exchange = (Response<WasiBody>, Connection);
 
+/// Answers a request in place of the network.
+pub(crate) type Diversion = Arc<dyn Fn(Request<WasiBody>) -> BoxFuture<'static, Response<WasiBody>> + Send + Sync>;
+
 #[derive(Clone)]
-pub(in crate::sandbox) struct Outbound {
+pub(crate) struct Outbound {
     bean: Arc<str>,
     grants: Arc<Grants>,
+    pub(in crate::sandbox) diversion: Option<Diversion>,
 }
 
 impl WasiHttpHooks for Outbound {
@@ -40,10 +44,21 @@ impl WasiHttpHooks for Outbound {
 
 impl Outbound {
     pub fn new(bean: Arc<str>, grants: Arc<Grants>) -> Self {
-        Self { bean, grants }
+        Self {
+            bean,
+            grants,
+            diversion: None,
+        }
     }
 
-    async fn send(self, request: Request<WasiBody>, options: RequestOptions) -> Result<Exchange> {
+    pub fn covers(&self, uri: &Uri) -> bool {
+        Origin::of(uri).is_some_and(|target| self.grants.http.iter().any(|grant| grant.covers(&target)))
+    }
+
+    pub async fn send(self, request: Request<WasiBody>, options: RequestOptions) -> Result<Exchange> {
+        if let Some(divert) = self.diversion.as_ref().filter(|_| !self.covers(request.uri())) {
+            return Ok((divert(request).await, Box::new(std::future::ready(Ok(())))));
+        }
         let target = Origin::of(request.uri()).ok_or(Error::HttpRequestUriInvalid)?;
         let stream = within(options.connect_timeout, Error::ConnectionTimeout, self.connect(&target)).await?;
         if !target.is_tls() {
@@ -136,12 +151,7 @@ static TLS: LazyLock<TlsConnector> = LazyLock::new(|| {
             "This machine has no root certificates, so HTTPS requests fail. Install ca-certificates, or set SSL_CERT_FILE"
         );
     }
-    #[expect(
-        deprecated,
-        reason = "it lacks post-quantum key exchange, but builds in seconds where aws-lc takes minutes"
-    )]
-    let provider = rustls::crypto::ring::default_provider();
-    let builder = ClientConfig::builder_with_provider(Arc::new(provider));
+    let builder = ClientConfig::builder_with_provider(tls_provider());
     let builder = builder
         .with_safe_default_protocol_versions()
         .expect("ring supports the default versions");
@@ -153,4 +163,13 @@ fn tls_error(error: std::io::Error) -> Error {
         Some(rustls::Error::InvalidCertificate(_)) => Error::TlsCertificateError,
         _ => Error::TlsProtocolError,
     }
+}
+
+pub(crate) fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
+    #[expect(
+        deprecated,
+        reason = "it lacks post-quantum key exchange, but builds in seconds where aws-lc takes minutes"
+    )]
+    let provider = rustls::crypto::ring::default_provider();
+    Arc::new(provider)
 }

@@ -46,6 +46,9 @@ impl World {
             let ty = outline.types.component_item_for_export(name).map(|item| item.ty);
             world.exports.extend(reader.port(name, ty, None).map_err(unsupported)?);
         }
+        let is_concurrent =
+            |port: &Port| port.name.is_of_wasi_0_3() || port.functions.values().any(Signature::is_concurrent);
+        world.is_concurrent = world.imports.iter().chain(&world.exports).any(is_concurrent);
         Ok(world)
     }
 }
@@ -152,6 +155,7 @@ impl Reader<'_> {
             is_bare: true,
             functions: IndexMap::new(),
             resources: Vec::new(),
+            types: Vec::new(),
         };
         let items: Vec<(&str, ComponentEntityType)> = match ty {
             Some(ComponentEntityType::Instance(id)) => {
@@ -186,6 +190,16 @@ impl Reader<'_> {
                     ..
                 } if import.is_none() => {
                     return Err("is a WIT package, which has no code".into());
+                }
+                ComponentEntityType::Type {
+                    created: ComponentAnyTypeId::Defined(id),
+                    ..
+                } => {
+                    port.types.extend(
+                        self.value(ComponentValType::Type(id))
+                            .ok()
+                            .map(|ty| (name.to_owned(), ty)),
+                    );
                 }
                 ComponentEntityType::Type { .. } => {}
                 _ if import.is_none() => {}
@@ -271,6 +285,7 @@ impl Reader<'_> {
             Defined::Own(id) => Type::Own(self.resource(id)?),
             Defined::Borrow(id) => Type::Borrow(self.resource(id)?),
             Defined::Future { .. } => Type::Concurrent("future"),
+            Defined::Stream { ty, .. } if self.optional(*ty)? == Some(Type::U8) => Type::BYTE_STREAM,
             Defined::Stream { .. } => Type::Concurrent("stream"),
         })
     }

@@ -17,6 +17,8 @@ pub(crate) struct World {
     pub exports: Vec<Port>,
     /// The text of its `wasmboot` custom sections, in which it asks for behaviour.
     pub metadata: Option<String>,
+    /// Whether it needs what WASI 0.3 brought: async functions, streams and futures.
+    pub is_concurrent: bool,
 }
 
 /// An imported or exported interface, or a bare function.
@@ -28,6 +30,8 @@ pub(crate) struct Port {
     pub functions: IndexMap<String, Signature>,
     /// The resources that it defines, as opposed to those that it takes from other interfaces.
     pub resources: Vec<String>,
+    /// The other types that it names.
+    pub types: Vec<(String, Type)>,
 }
 
 /// A function among a world's imports or among its exports.
@@ -119,6 +123,14 @@ impl Port {
 impl Signature {
     pub fn types(&self) -> impl Iterator<Item = &Type> {
         self.params.iter().chain(&self.result)
+    }
+
+    pub fn is_concurrent(&self) -> bool {
+        self.is_async
+            || self
+                .types()
+                .flat_map(Type::all)
+                .any(|ty| matches!(ty, Type::Concurrent(_)))
     }
 
     pub fn results(&self) -> &[Type] {

@@ -37,6 +37,14 @@ impl Name {
         self.unversioned().rsplit('/').next().unwrap_or_default()
     }
 
+    pub fn is_of_wasi_0_3(&self) -> bool {
+        self.text.starts_with("wasi:")
+            && self
+                .version
+                .as_ref()
+                .is_some_and(|version| (version.major, version.minor) == (0, 3))
+    }
+
     /// Whether a user means this by `typed`, which may leave out the version or the package too.
     pub fn is_called(&self, typed: &str) -> bool {
         typed == self.unversioned() || typed == self.short() || self.is_compatible(&Self::new(typed))

@@ -54,6 +54,9 @@ impl PartialEq for Resource {
 }
 
 impl Type {
+    /// The one type of WASI 0.3 that can cross between beans.
+    pub const BYTE_STREAM: Self = Self::Concurrent("stream<u8>");
+
     /// The types directly inside this one, each with the words that lead to it.
     pub fn parts(&self) -> Vec<(String, &Type)> {
         let labelled = |label: &str, ty| (label.to_owned(), ty);

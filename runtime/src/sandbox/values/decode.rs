@@ -1,19 +1,26 @@
 //! An image as values that the host can look at.
 
 use wasmtime::component::Val;
-use wasmtime::{Result, bail, format_err};
+use wasmtime::{Result, format_err};
 
-use super::Values;
 use super::copy::bytes_at;
+use super::{Image, Values};
 use crate::sandbox::types::{Layout, Type, offsets};
 
 impl Values {
     pub fn decode(&self, types: &[Type]) -> Result<Vec<Val>> {
-        Decoder(&self.0.bytes).fields(types, 0)
+        Decoder(&self.0.bytes, &[]).fields(types, 0)
     }
 }
 
-struct Decoder<'a>(&'a [u8]);
+impl Image<Val> {
+    pub(super) fn decode(&self, types: &[Type]) -> Result<Vec<Val>> {
+        Decoder(&self.bytes, &self.handles).fields(types, 0)
+    }
+}
+
+/// An image's bytes and its handles.
+struct Decoder<'a>(&'a [u8], &'a [Val]);
 
 impl Decoder<'_> {
     fn bits(&self, at: usize, size: usize) -> Result<u64> {
@@ -98,7 +105,8 @@ impl Decoder<'_> {
                 Val::Flags(set.map(|(_, name)| name.clone()).collect())
             }
             Type::Own(_) | Type::Borrow(_) | Type::Concurrent(_) => {
-                bail!("{ty} is a handle, which has no value to show")
+                let handle = self.1.get(bits()? as usize).cloned();
+                handle.ok_or_else(|| format_err!("{ty} is a handle, which has no value to show"))?
             }
         })
     }

@@ -9,16 +9,25 @@ use crate::sandbox::types::{Layout, Type, offsets};
 
 impl Values {
     pub fn encode(types: &[Type], values: &[Val]) -> Result<Self> {
-        let mut encoder = Encoder(vec![0; Layout::of_tuple(types).size]);
-        encoder.fields(types, values.iter(), 0)?;
-        Ok(Self(Image {
-            bytes: encoder.0,
-            handles: Vec::new(),
-        }))
+        Image::encode(types, values)?
+            .map_handles(|_| bail!("a handle needs a store"))
+            .map(Self)
     }
 }
 
-struct Encoder(Vec<u8>);
+impl Image<Val> {
+    pub(super) fn encode(types: &[Type], values: &[Val]) -> Result<Self> {
+        let mut encoder = Encoder(vec![0; Layout::of_tuple(types).size], Vec::new());
+        encoder.fields(types, values.iter(), 0)?;
+        Ok(Self {
+            bytes: encoder.0,
+            handles: encoder.1,
+        })
+    }
+}
+
+/// An image's bytes and its handles.
+struct Encoder(Vec<u8>, Vec<Val>);
 
 impl Encoder {
     fn put(&mut self, at: usize, bytes: &[u8]) {
@@ -135,6 +144,10 @@ impl Encoder {
                     .enumerate()
                     .map(|(bit, name)| u64::from(set.contains(name)) << bit);
                 self.put(at, &bits.sum::<u64>().to_le_bytes()[..ty.layout().size]);
+            }
+            (Type::Own(_), Val::Resource(_)) | (Type::Concurrent(_), Val::Stream(_)) => {
+                self.put(at, &u32::try_from(self.1.len())?.to_le_bytes());
+                self.1.push(value.clone());
             }
             _ => bail!("expected {ty}"),
         }

@@ -6,9 +6,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use wasmtime::component::{Resource, ResourceAny, ResourceType};
 use wasmtime::{Result, StoreContextMut, ensure, format_err};
 
-use super::{Image, Values};
+use super::{Image, Val, Values};
+use crate::sandbox::Type;
 use crate::sandbox::host::{Movable, take_movable};
-use crate::sandbox::state::State;
+use crate::sandbox::reactive::take_stream;
+use crate::sandbox::state::{State, outside};
 
 /// Whatever holds the instance that made a resource.
 pub(crate) trait Owner: Any + Send + Sync {
@@ -116,7 +118,7 @@ pub(in crate::sandbox) fn detach(store: &mut StoreContextMut<'_, State>, image: 
             return Ok(Handle::Moved(moved));
         }
         Ok(Handle::Owned(Proxy(Arc::new(Target {
-            owner: store.data().outside()?.owner(),
+            owner: outside(store)?.owner(),
             instance: store.data().id,
             resource: Mutex::new(Some(resource)),
         }))))
@@ -133,7 +135,10 @@ pub(in crate::sandbox) fn attach(
     let (id, gone) = (store.data().id, || format_err!("the resource has been dropped"));
     values.0.map_handles(|handle| {
         Ok(match handle {
-            Handle::Moved(moved) => Attached::Any(moved.put(store)?),
+            Handle::Moved(moved) => match moved.put(store)? {
+                Val::Resource(resource) => Attached::Any(resource),
+                _ => return Err(format_err!("a stream cannot enter this bean")),
+            },
             Handle::Owned(proxy) if proxy.instance() == id => Attached::Any(proxy.release().ok_or_else(gone)?.resource),
             Handle::Borrowed(proxy) if proxy.instance() == id => Attached::Any(
                 proxy
@@ -151,4 +156,37 @@ pub(in crate::sandbox) fn attach(
             }
         })
     })
+}
+
+/// The way in and out of a WASI 0.3 instance. Wiring has shown that each handle is one that moves.
+impl Values {
+    pub(in crate::sandbox) fn of_vals(
+        types: &[Type],
+        values: &[Val],
+        store: &mut StoreContextMut<'_, State>,
+    ) -> Result<Self> {
+        let image = Image::encode(types, values)?.map_handles(|handle| {
+            let moved = match handle {
+                Val::Stream(stream) => Some(take_stream(store, stream)?),
+                Val::Resource(resource) => take_movable(store, resource)?,
+                _ => None,
+            };
+            moved
+                .map(Handle::Moved)
+                .ok_or_else(|| format_err!("this handle cannot leave the bean"))
+        });
+        image.map(Self)
+    }
+
+    pub(in crate::sandbox) fn into_vals(
+        self,
+        types: &[Type],
+        store: &mut StoreContextMut<'_, State>,
+    ) -> Result<Vec<Val>> {
+        let image = self.0.map_handles(|handle| match handle {
+            Handle::Moved(moved) => moved.put(store),
+            _ => Err(format_err!("another bean's resource cannot enter this one")),
+        });
+        image?.decode(types)
+    }
 }

@@ -1,18 +1,25 @@
 //! Arguments and results on their way from one store to another.
 
 mod boundary;
+mod builder;
 mod copy;
 mod decode;
 mod encode;
 mod handles;
 mod json;
+mod shape;
 #[cfg(test)]
 mod tests;
+mod view;
 mod wave;
 
 pub(super) use boundary::{Lifted, Lowered, callable};
+pub(crate) use builder::{Builder, Flaw, TooLarge, Trail};
 pub(super) use handles::{Handle, Lent, attach, detach};
 pub(crate) use handles::{Owner, Proxy, Released};
+pub(crate) use json::JsonError;
+pub(crate) use shape::{Part, Shape, camel_case, is_same_name};
+pub(crate) use view::ValueRef;
 pub(crate) use wasmtime::component::Val;
 
 /// A tuple of values as the canonical ABI lays it out in memory, starting at offset 0, with UTF-8
@@ -49,6 +56,28 @@ impl Values {
     pub(super) fn of_handles(handles: Vec<Handle>) -> Self {
         let bytes = (0..handles.len() as u32).flat_map(u32::to_le_bytes).collect();
         Self(Image { bytes, handles })
+    }
+
+    pub(super) fn padded(mut self, size: usize) -> Self {
+        self.0.bytes.resize(size, 0);
+        self
+    }
+
+    pub(super) fn into_moved(mut self) -> Option<Box<dyn super::host::Movable>> {
+        if let Handle::Moved(moved) = self.0.handles.pop()? {
+            Some(moved)
+        } else {
+            None
+        }
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.bytes.len()
+    }
+
+    /// For the results of a function that returns a `result`.
+    pub fn is_err(&self) -> bool {
+        self.0.bytes.first() == Some(&1)
     }
 
     /// A second copy, unless there are handles, which can be passed only once.

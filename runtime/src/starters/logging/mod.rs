@@ -24,6 +24,9 @@ use settings::Format;
 static SECRETS: LazyLock<Secrets> = LazyLock::new(Secrets::default);
 static SINK: LazyLock<RwLock<Arc<Sink>>> = LazyLock::new(RwLock::default);
 
+/// What would have gone to standard error, while a test runs.
+static CAPTURED: Mutex<Option<String>> = Mutex::new(None);
+
 #[derive(Default)]
 struct Sink {
     settings: LoggingSettings,
@@ -55,6 +58,26 @@ pub(crate) fn configure(settings: LoggingSettings, with_file: bool) -> Result<()
     outcome
 }
 
+pub(crate) fn file() -> Option<std::path::PathBuf> {
+    sink().settings.file.name.as_ref().map(|name| name.resolved())
+}
+
+/// Begins or ends keeping the console's lines back. Gives those that it has kept.
+pub(crate) fn capture(is_on: bool) -> String {
+    std::mem::replace(
+        &mut *CAPTURED.lock().unwrap_or_else(PoisonError::into_inner),
+        is_on.then(String::new),
+    )
+    .unwrap_or_default()
+}
+
+fn to_console(text: &str) {
+    match &mut *CAPTURED.lock().unwrap_or_else(PoisonError::into_inner) {
+        Some(captured) => captured.push_str(text),
+        None => _ = std::io::stderr().write_all(text.as_bytes()),
+    }
+}
+
 fn sink() -> Arc<Sink> {
     SINK.read().unwrap_or_else(PoisonError::into_inner).clone()
 }
@@ -68,11 +91,10 @@ pub(crate) fn console_is_text() -> bool {
 pub(crate) fn report(problems: &Problems) {
     let sink = sink();
     if console_is_text() && problems.iter().next().is_some() {
-        _ = writeln!(
-            std::io::stderr(),
-            "{}",
+        to_console(&format!(
+            "{}\n",
             problems.render(&SECRETS, stderr_has_colour()).trim_end()
-        );
+        ));
     }
     for problem in problems.iter() {
         let level = if problem.severity == Severity::Error {
@@ -98,11 +120,11 @@ pub(crate) fn report(problems: &Problems) {
 }
 
 impl Sink {
-    fn write(&self, line: &Line, to_console: bool) {
+    fn write(&self, line: &Line, is_for_console: bool) {
         let formats = &self.settings.structured.format;
-        if to_console {
+        if is_for_console {
             static HAS_COLOUR: LazyLock<bool> = LazyLock::new(stderr_has_colour);
-            _ = std::io::stderr().write_all(line.format(formats.console, &SECRETS, *HAS_COLOUR).as_bytes());
+            to_console(&line.format(formats.console, &SECRETS, *HAS_COLOUR));
         }
         if let Some(file) = &self.file {
             file.lock()

@@ -1,97 +1,144 @@
-//! Hands one request to its handler, and gives back the response as soon as that has begun.
+//! Finds a request's handler, and calls it.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use http::header::CONTENT_TYPE;
-use http::{HeaderValue, Request, Response, StatusCode, Uri};
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
-use tokio::sync::{oneshot, watch};
-use wasmtime_wasi_http::WasiBody;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::{Method, Request, Response, StatusCode};
 
-use super::mounts::Mounts;
-use crate::context::{Call, Caller, FailureKind};
-use crate::sandbox::incoming_request;
+use super::answers::{self, Fault, content_type};
+use super::binding::Content;
+use super::body::{Body, empty};
+use super::exchange::{Ending, Rejected, Role, Turn, Visit};
+use super::routing::{Kind, Path, Route, Wanted, media};
+use super::{Handler, HandlerMapping, csrf, filters};
 
-#[derive(Clone)]
-pub(super) struct Dispatcher {
-    pub mounts: Arc<Mounts>,
-    /// Each connection and each call holds one, so the server knows when all have ended. It turns
-    /// true when their time is up.
-    pub is_cut: watch::Receiver<bool>,
-}
-
-impl Dispatcher {
-    pub async fn answer(mut self, mut request: Request<Incoming>) -> Response<WasiBody> {
-        let Some((mount, rest)) = self.mounts.find(request.uri().path()) else {
-            return plain(StatusCode::NOT_FOUND);
-        };
-        if !mount.prefix.is_empty() {
-            let (Some(uri), Ok(prefix)) = (with_path(request.uri(), rest), HeaderValue::from_str(&mount.prefix)) else {
-                return plain(StatusCode::BAD_REQUEST);
+/// The embedder's mappings, then the table, then the built-in mappings.
+pub(super) async fn dispatch(visit: &Visit, body: Body, path: &Path<'_>) -> Result<Response<Body>, Fault> {
+    let (site, head) = (&visit.exchange.site, &*visit.head);
+    let mapped = |mappings: &[Arc<dyn HandlerMapping>]| mappings.iter().find_map(|mapping| mapping.handler(head));
+    if let Some(handler) = mapped(&site.own_mappings) {
+        return Box::pin(adapt(visit, handler, body)).await;
+    }
+    let wanted = Wanted {
+        head,
+        path,
+        has_body: !http_body::Body::is_end_stream(&body),
+        is_handshake: visit.exchange.handshake.is_some(),
+    };
+    let fault = match site.table.find(&wanted) {
+        Ok((endpoint, variables)) => {
+            return match &endpoint.handler {
+                Kind::Function(route) => call(visit, route, &variables, body).await,
+                Kind::Stock(stock, prefix) => Box::pin(stock.serve(visit, body, prefix)).await,
+                Kind::Socket(socket) => Box::pin(socket.open(visit, variables, path)).await,
             };
-            *request.uri_mut() = uri;
-            request.headers_mut().insert("x-forwarded-prefix", prefix);
         }
-        let (Some(bean), Ok((arguments, mut answer))) = (mount.bean.upgrade(), incoming_request(request)) else {
-            return plain(StatusCode::BAD_REQUEST);
-        };
-        let (name, caller) = (bean.definition.name.clone(), Caller::default());
-        let call = Call::new(bean, mount.function, arguments, caller.clone());
-
-        // The call is a task of its own, so that a client that hangs up does not cut it short.
-        let (report, mut failure) = oneshot::channel();
-        tokio::spawn(async move {
-            let running = async {
-                let failure = call.run().await.err();
-                failure.iter().for_each(|failure| failure.log());
-                _ = report.send(failure.map(|failure| failure.kind()));
-                caller.finish().await;
-            };
-            tokio::select! {
-                () = running => {}
-                _ = self.is_cut.wait_for(|is_cut| *is_cut) => {}
+        Err(fault) => fault,
+    };
+    match (mapped(&site.built_in_mappings), fault) {
+        (Some(handler), _) if [Method::GET, Method::HEAD].contains(&head.method) => {
+            Box::pin(adapt(visit, handler, body)).await
+        }
+        (None, None) => Err(Fault::not_found()),
+        (_, fault) => {
+            let allowed = "GET, HEAD, OPTIONS";
+            let fault = fault.unwrap_or_else(|| {
+                Fault::new(StatusCode::METHOD_NOT_ALLOWED, format!("This path takes {allowed}."))
+                    .header(http::header::ALLOW, allowed)
+            });
+            if head.method != Method::OPTIONS || fault.0.status != StatusCode::METHOD_NOT_ALLOWED {
+                return Err(fault);
             }
-        });
-        let (answer, failure) = tokio::select! {
-            biased;
-            answer = &mut answer => match answer {
-                Ok(answer) => (Some(answer), None),
-                Err(_) => (None, failure.await.ok().flatten()),
-            },
-            failure = &mut failure => (answer.try_recv().ok(), failure.ok().flatten()),
-        };
-        match (answer, failure) {
-            (Some(Ok(response)), _) => return response,
-            (Some(Err(code)), _) => tracing::error!(bean = &*name, "It answered with the error {code:?}"),
-            (None, None) => tracing::error!(bean = &*name, "It returned without setting a response"),
-            (None, Some(FailureKind::Refused)) => return plain(StatusCode::SERVICE_UNAVAILABLE),
-            (None, Some(_)) => {}
+            let mut response = empty(StatusCode::NO_CONTENT);
+            *response.headers_mut() = fault.0.headers;
+            Ok(response)
         }
-        plain(StatusCode::INTERNAL_SERVER_ERROR)
     }
 }
 
-fn with_path(uri: &Uri, path: &str) -> Option<Uri> {
-    let path = if path.is_empty() { "/" } else { path };
-    let mut parts = uri.clone().into_parts();
-    parts.path_and_query = Some(
-        uri.query()
-            .map_or(path.to_owned(), |query| format!("{path}?{query}"))
-            .parse()
-            .ok()?,
-    );
-    Uri::from_parts(parts).ok()
+async fn adapt(visit: &Visit, handler: Handler, body: Body) -> Result<Response<Body>, Fault> {
+    let adapter = visit
+        .exchange
+        .site
+        .adapters
+        .iter()
+        .find(|adapter| adapter.supports(&handler));
+    let adapter =
+        adapter.ok_or_else(|| Fault::internal("no handler adapter supports the handler that a mapping found"))?;
+    let mut request = Request::from_parts((*visit.head).clone(), body);
+    request
+        .extensions_mut()
+        .insert(super::site::Base(visit.exchange.base.clone()));
+    adapter
+        .handle(handler, request)
+        .await
+        .map_err(|error| Fault::internal(format!("a handler adapter failed: {error}")))
 }
 
-/// The client is told the status and nothing more. The cause is in the log.
-fn plain(status: StatusCode) -> Response<WasiBody> {
-    let body = Full::new(Bytes::from(format!("{status}\n")));
-    let mut response = Response::new(body.map_err(|never| match never {}).boxed_unsync());
-    *response.status_mut() = status;
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
-    response
+async fn call(visit: &Visit, route: &Route, variables: &[String], body: Body) -> Result<Response<Body>, Fault> {
+    let head = &visit.head;
+    let is_guarded = !head.method.is_safe() && route.settings.csrf.unwrap_or(visit.exchange.site.settings.csrf);
+    if is_guarded {
+        csrf::check_origin(visit)?;
+    }
+    let needs_token = is_guarded && csrf::needs_field(&head.headers);
+    let (content, rest) = route.parameters.read(visit, body, needs_token).await?;
+    if needs_token {
+        csrf::check_field(&head.headers, &content)?;
+    }
+    let outcome = async {
+        let arguments = route.parameters.bind(visit, variables, &content)?;
+        let role = Role::Handler(route.status(), route.produces.as_ref().and_then(content_type));
+        match Turn::run(visit, &route.target, role, arguments, rest).await? {
+            Ending::Streaming(response) => Ok(response),
+            Ending::Returned(results, draft) => answers::write(visit, route, &results, *draft),
+        }
+    };
+    match (outcome.await, content) {
+        (Err(fault), Content::Form(form)) if !fault.0.flaws.is_empty() && media::wants_page(&head.headers) => {
+            Box::pin(show_again(visit, route, fault, form.texts)).await
+        }
+        (outcome, _) => outcome,
+    }
+}
+
+/// Renders the form's own page, with what was typed and what is wrong with it.
+async fn show_again(
+    visit: &Visit,
+    route: &Route,
+    fault: Fault,
+    texts: Vec<(String, String)>,
+) -> Result<Response<Body>, Fault> {
+    let mut head = (*visit.head).clone();
+    head.method = Method::GET;
+    head.uri = route
+        .settings
+        .on_invalid
+        .as_ref()
+        .and_then(|path| path.parse().ok())
+        .unwrap_or(head.uri);
+    [CONTENT_TYPE, CONTENT_LENGTH]
+        .into_iter()
+        .for_each(|name| _ = head.headers.remove(name));
+    if visit.rejected.is_some() || !visit.exchange.site.table.has_page(&head) {
+        return Err(fault);
+    }
+    let rejected = Rejected {
+        path: visit.head.uri.path().to_owned(),
+        flaws: fault.0.flaws,
+        texts,
+    };
+    let mut response = filters::pass(
+        Visit {
+            rejected: Some(Arc::new(rejected)),
+            ..visit.with_head(head)
+        },
+        Body::default(),
+        0,
+    )
+    .await;
+    if response.status() == StatusCode::OK {
+        *response.status_mut() = StatusCode::BAD_REQUEST;
+    }
+    Ok(response)
 }

@@ -1,44 +1,92 @@
-//! Serves HTTP, once a bean exports `wasi:http/incoming-handler` or `app.web` asks for it.
+//! Serves HTTP, once a bean has a route or exports a `wasi:http` handler, or `app.web` asks for it.
+//!
+//! `server` owns the sockets. `site` takes each request through `filters` to `dispatch`, which finds its
+//! handler in `routing`. For a routed function, `binding` makes the arguments and `answers` the response.
 
+mod answers;
+mod binding;
+mod body;
+mod client;
+mod cors;
+mod csrf;
 mod dispatch;
-mod mounts;
+mod exchange;
+mod extensions;
+mod filters;
+mod imports;
+mod locale;
+mod openapi;
+mod routing;
 mod server;
+mod sessions;
 mod settings;
+mod site;
+mod sockets;
+mod static_files;
+mod stock;
+mod urls;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
+pub use body::Body;
+pub(crate) use extensions::WebExtensions;
+pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
+pub(crate) use server::KeptPort;
 pub(crate) use settings::{ServerSettings, WebType};
 
 use crate::context::{Bootstrap, Context, DefinitionPostProcessor, Extensions, Initializer, Server, ServerFactory};
 use crate::diagnostics::{BoxError, Problems};
 use crate::environment::{Order, Properties};
+use crate::plan::interfaces::{FILTER, HANDLER_0_2, HANDLER_0_3};
 use crate::plan::{Definition, Definitions, Scope};
 use crate::sandbox::Name;
-use mounts::Mounts;
-
-const HANDLER: &str = "wasi:http/incoming-handler@0.2.0";
 
 #[derive(Clone)]
 pub(crate) struct Web {
     /// `app.web`.
-    pub chosen: Option<WebType>,
-    pub settings: ServerSettings,
+    chosen: Option<WebType>,
+    settings: Arc<ServerSettings>,
+    extensions: WebExtensions,
+    hub: Arc<sockets::Hub>,
+}
+
+impl Web {
+    pub fn new(chosen: Option<WebType>, settings: ServerSettings, extensions: WebExtensions) -> Self {
+        Self {
+            chosen,
+            hub: Arc::new(sockets::Hub::new(settings.websocket)),
+            settings: Arc::new(settings),
+            extensions,
+        }
+    }
+
+    fn web_type(&self, definitions: &[&Definition]) -> WebType {
+        let deduced = if definitions.iter().any(|definition| definition.exports(HANDLER_0_3)) {
+            WebType::Reactive
+        } else if definitions
+            .iter()
+            .any(|definition| definition.is_routed || definition.exports(HANDLER_0_2))
+            || !self.extensions.mappings.is_empty()
+        {
+            WebType::Blocking
+        } else {
+            WebType::None
+        };
+        self.chosen.unwrap_or(deduced)
+    }
 }
 
 impl Initializer for Web {
     fn initialize(&self, extensions: &mut Extensions, _: &Properties<'_>, _: &Bootstrap) -> Result<(), BoxError> {
         extensions.server = Some(Arc::new(self.clone()));
+        extensions.factories.insert("http".to_owned(), Arc::new(client::Http));
+        extensions
+            .scope(sessions::SCOPE, sessions::SessionScope)
+            .scope(sockets::SCOPE, sockets::SocketScope);
+        imports::add_to(extensions, self.hub.clone());
         Ok(())
-    }
-}
-
-impl Web {
-    fn web_type(&self, definitions: &[&Definition]) -> WebType {
-        let has_handler = definitions.iter().any(|definition| definition.exports(HANDLER));
-        self.chosen
-            .unwrap_or(if has_handler { WebType::Blocking } else { WebType::None })
     }
 }
 
@@ -48,37 +96,44 @@ impl ServerFactory for Web {
     }
 
     fn add_to(&self, extensions: &mut Extensions) {
-        extensions.definition_post_processor(FreshHandlers);
+        extensions.definition_post_processor(DefaultScopes);
     }
 
     fn plan(&self, context: &Context, problems: &mut Problems) -> Option<Box<dyn Server>> {
-        let mounts = Mounts::new(context, problems);
         let web_type = self.web_type(&context.beans().map(|bean| &*bean.definition).collect::<Vec<_>>());
-        (web_type != WebType::None)
-            .then(|| Box::new(server::HttpServer::new(web_type, self.settings.clone(), mounts)) as _)
+        // Wrong routes are reported without a server too, but files that only a server reads are not read.
+        let table = routing::Table::new(context, problems);
+        let filters = filters::Filter::all(context, problems);
+        (web_type != WebType::None).then(|| {
+            let site = site::Site::new(self, context, table, filters, problems);
+            Box::new(server::HttpServer::new(web_type, site)) as _
+        })
     }
 }
 
-/// A stock handler expects a new instance for each request, as every other host gives it.
-struct FreshHandlers;
+/// A 0.2 handler expects a new instance for each request, as every other host gives it. A filter is
+/// busy for the whole of a request.
+struct DefaultScopes;
 
 #[async_trait]
-impl DefinitionPostProcessor for FreshHandlers {
+impl DefinitionPostProcessor for DefaultScopes {
     fn order(&self) -> Order {
         Order::Priority(i32::MIN)
     }
 
     async fn process_definitions(&self, definitions: &mut Definitions) -> Result<(), BoxError> {
-        let handler = Name::new(HANDLER);
-        for bean in definitions.beans().to_vec() {
-            if bean.scope.is_none()
-                && !bean.fixed
-                && bean
-                    .exports
-                    .iter()
-                    .any(|export| handler.is_compatible(&Name::new(export)))
-            {
-                definitions.default_scope(&bean.name, Scope::Request);
+        for (interface, scope) in [(FILTER, Scope::Pooled), (HANDLER_0_2, Scope::Request)] {
+            let interface = Name::new(interface);
+            for bean in definitions.beans().to_vec() {
+                if bean.scope.is_none()
+                    && !bean.fixed
+                    && bean
+                        .exports
+                        .iter()
+                        .any(|export| interface.is_compatible(&Name::new(export)))
+                {
+                    definitions.default_scope(&bean.name, scope.clone());
+                }
             }
         }
         Ok(())

@@ -42,7 +42,7 @@ async fn an_import_lifts_what_val_lowered_and_lowers_what_val_lifts() {
     for (mut random, binary) in pipes() {
         let (exchange, world) = (Exchange::default(), binary.world.clone());
         let program = SANDBOX.link(&binary, &vec![true; world.imports.len()]).unwrap();
-        let mut store = Store::new(&SANDBOX.engine, State::new(&setup()).unwrap());
+        let mut store = Store::new(&SANDBOX.backend(&binary).unwrap().engine, State::new(&setup()).unwrap());
         store.set_epoch_deadline(1 << 40);
         let theirs = exchange.clone();
         store.data_mut().outside = Some(answering(move |id, arguments| {
@@ -71,7 +71,7 @@ async fn an_import_lifts_what_val_lowered_and_lowers_what_val_lifts() {
 async fn an_export_lowers_what_val_lifts_and_lifts_what_val_lowered() {
     for (mut random, binary) in pipes() {
         let exchange = Exchange::default();
-        let mut linker = SANDBOX.linker.clone();
+        let mut linker = SANDBOX.backend(&binary).unwrap().linker.clone();
         for port in &binary.world.imports {
             let theirs = exchange.clone();
             let check = move |_: wasmtime::StoreContextMut<'_, State>, _, arguments: &[Val], results: &mut [Val]| {

@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 
 use crate::sandbox::{Binary, BoxFuture, FunctionId, Limits, Outside, Owner, Proxy, Sandbox, Setup, Values};
 
-static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| Sandbox::new(None).unwrap());
+static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| Sandbox::new(None));
 
 fn binary(bytes: Vec<u8>) -> Binary {
     Binary::new(Path::new("test.wasm"), bytes).unwrap()

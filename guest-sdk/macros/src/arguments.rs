@@ -1,0 +1,193 @@
+//! The arguments of an attribute, checked against a table of keys and turned into TOML.
+
+use heck::ToKebabCase;
+use proc_macro2::Span;
+use syn::ext::IdentExt;
+use syn::parse::ParseStream;
+use syn::spanned::Spanned;
+use syn::{Error, Expr, Ident, Lit, LitStr, Result, Token};
+
+use crate::metadata::string;
+
+pub type Keys = &'static [(&'static str, Kind)];
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    /// `lazy` or `lazy = false`.
+    Flag,
+    Integer(i64, i64),
+    Number,
+    Text,
+    OneOf(&'static [&'static str]),
+    /// One string, or an array of them.
+    Texts,
+    /// Any literal, or an array of them.
+    Value,
+    /// `pool(max = 4)`.
+    Table(Keys),
+    /// `errors(sold_out = 409)`: names of the user's own, each with a value of this kind.
+    Named(&'static Kind),
+}
+
+/// Dotted keys with their values in TOML.
+pub type Entries = Vec<(String, String)>;
+
+pub fn kebab(name: &Ident) -> String {
+    name.unraw()
+        .to_string()
+        .split('_')
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("-")
+}
+
+/// Reads `key = value, …` to the end of the input.
+pub fn parse(input: ParseStream<'_>, keys: Keys) -> Result<Entries> {
+    entries(input, |input| {
+        let name = Ident::parse_any(input)?;
+        let typed = name.unraw().to_string();
+        let known = keys.iter().find(|(key, _)| *key == typed);
+        let (key, kind) = known.ok_or_else(|| unknown(name.span(), "key", &typed, keys.iter().map(|(key, _)| *key)))?;
+        Ok((key.to_kebab_case(), name.span(), *kind))
+    })
+}
+
+/// Reads the keys after a first argument, if there are any.
+pub fn parse_rest(input: ParseStream<'_>, keys: Keys) -> Result<Entries> {
+    if !input.is_empty() {
+        input.parse::<Token![,]>()?;
+    }
+    parse(input, keys)
+}
+
+fn entries(input: ParseStream<'_>, key: impl Fn(ParseStream<'_>) -> Result<(String, Span, Kind)>) -> Result<Entries> {
+    let (mut entries, mut seen) = (Entries::new(), Vec::new());
+    while !input.is_empty() {
+        let (key, span, kind) = key(input)?;
+        if seen.contains(&key) {
+            return Err(Error::new(span, "this key is given twice"));
+        }
+        entries.extend(
+            value(input, span, kind)?
+                .into_iter()
+                .map(|(below, value)| (format!("{key}{below}"), value)),
+        );
+        seen.push(key);
+        if !input.is_empty() {
+            input.parse::<Token![,]>()?;
+        }
+    }
+    Ok(entries)
+}
+
+/// What follows a key. Each entry's key is what to append to that one.
+fn value(input: ParseStream<'_>, key: Span, kind: Kind) -> Result<Entries> {
+    let inner = match kind {
+        Kind::Table(_) | Kind::Named(_) if !input.peek(syn::token::Paren) => None,
+        Kind::Table(keys) => {
+            let content;
+            syn::parenthesized!(content in input);
+            Some(parse(&content, keys)?)
+        }
+        Kind::Named(kind) => {
+            let content;
+            syn::parenthesized!(content in input);
+            Some(entries(&content, |input| {
+                own_name(input).map(|(name, span)| (name, span, *kind))
+            })?)
+        }
+        _ if input.peek(Token![=]) => {
+            input.parse::<Token![=]>()?;
+            let expression: Expr = input.parse()?;
+            let text = literal(&expression, kind)?.ok_or_else(|| Error::new_spanned(&expression, expected(kind)))?;
+            return Ok(vec![(String::new(), text)]);
+        }
+        Kind::Flag => return Ok(vec![(String::new(), "true".to_owned())]),
+        _ => None,
+    };
+    let inner = inner.ok_or_else(|| Error::new(key, expected(kind)))?;
+    Ok(inner
+        .into_iter()
+        .map(|(key, value)| (format!(".{key}"), value))
+        .collect())
+}
+
+fn own_name(input: ParseStream<'_>) -> Result<(String, Span)> {
+    if input.peek(LitStr) {
+        let name: LitStr = input.parse()?;
+        return Ok((string(&name.value()), name.span()));
+    }
+    let name = Ident::parse_any(input)?;
+    Ok((string(&kebab(&name)), name.span()))
+}
+
+/// `None` if the expression is of another kind.
+fn literal(expression: &Expr, kind: Kind) -> Result<Option<String>> {
+    let (sign, plain) = match expression {
+        Expr::Unary(syn::ExprUnary {
+            op: syn::UnOp::Neg(_),
+            expr,
+            ..
+        }) => ("-", &**expr),
+        Expr::Array(array) if matches!(kind, Kind::Texts | Kind::Value) => {
+            let item = if matches!(kind, Kind::Texts) { Kind::Text } else { kind };
+            let items: Result<Option<Vec<_>>> = array.elems.iter().map(|element| literal(element, item)).collect();
+            return Ok(items?.map(|items| format!("[{}]", items.join(", "))));
+        }
+        other => ("", other),
+    };
+    let Expr::Lit(syn::ExprLit { lit, .. }) = plain else {
+        return Ok(None);
+    };
+    Ok(match (lit, kind) {
+        (Lit::Bool(flag), Kind::Flag | Kind::Value) => Some(flag.value.to_string()),
+        (Lit::Int(number), Kind::Integer(least, most)) => {
+            let number = format!("{sign}{}", number.base10_digits()).parse::<i64>().ok();
+            number
+                .filter(|number| (least..=most).contains(number))
+                .map(|number| number.to_string())
+        }
+        // As text, since TOML's own numbers end at 2^63.
+        (Lit::Int(number), Kind::Number | Kind::Value) => Some(format!("\"{sign}{}\"", number.base10_digits())),
+        (Lit::Float(number), Kind::Number | Kind::Value) => Some(format!("\"{sign}{}\"", number.base10_digits())),
+        (Lit::Str(text), Kind::Text | Kind::Value) => Some(string(&text.value())),
+        (Lit::Str(text), Kind::Texts) => Some(format!("[{}]", string(&text.value()))),
+        (Lit::Str(text), Kind::OneOf(choices)) => match choices.contains(&text.value().as_str()) {
+            true => Some(string(&text.value())),
+            false => {
+                return Err(unknown(
+                    expression.span(),
+                    "value",
+                    &text.value(),
+                    choices.iter().copied(),
+                ));
+            }
+        },
+        _ => None,
+    })
+}
+
+fn expected(kind: Kind) -> String {
+    match kind {
+        Kind::Flag => "expected `true` or `false`, or just the key".to_owned(),
+        Kind::Integer(least, most) => format!("expected a whole number from {least} to {most}"),
+        Kind::Number => "expected a number".to_owned(),
+        Kind::Text => "expected a string in quotes".to_owned(),
+        Kind::OneOf(choices) => format!("expected one of \"{}\"", choices.join("\", \"")),
+        Kind::Texts => "expected a string in quotes, or an array of them".to_owned(),
+        Kind::Value => "expected a number, a string, `true`, `false`, or an array of those".to_owned(),
+        Kind::Table(keys) => format!("expected keys in parentheses, such as `({} = …)`", keys[0].0),
+        Kind::Named(_) => "expected names in parentheses".to_owned(),
+    }
+}
+
+pub fn unknown<'a>(span: Span, what: &str, typed: &str, known: impl Iterator<Item = &'a str>) -> Error {
+    let known: Vec<&str> = known.collect();
+    let nearest = known.iter().map(|name| (strsim::osa_distance(typed, name), name)).min();
+    let fix = match nearest {
+        Some((distance, name)) if distance <= 2 && distance < typed.len() => format!("did you mean `{name}`?"),
+        Some(_) => format!("use one of `{}`", known.join("`, `")),
+        None => "there are none here".to_owned(),
+    };
+    Error::new(span, format!("unknown {what} `{typed}`; {fix}"))
+}

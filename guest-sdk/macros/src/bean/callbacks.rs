@@ -1,0 +1,217 @@
+//! The functions that wasmboot calls without their being in the bean's WIT, and their exports.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Error, FnArg, Result, Signature};
+use wit_bindgen_rust::to_rust_ident;
+
+use super::Errors;
+use super::function::Function;
+use crate::arguments::kebab;
+use crate::bindings;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Callback {
+    Init,
+    Destroy,
+    Ready,
+    Start,
+    Stop,
+    Runner,
+    Listener,
+    Filter,
+    ErrorHandler,
+}
+
+const NAMES: [(&str, Callback); 9] = [
+    ("init", Callback::Init),
+    ("destroy", Callback::Destroy),
+    ("ready", Callback::Ready),
+    ("start", Callback::Start),
+    ("stop", Callback::Stop),
+    ("runner", Callback::Runner),
+    ("listen", Callback::Listener),
+    ("filter", Callback::Filter),
+    ("error_handler", Callback::ErrorHandler),
+];
+
+impl Callback {
+    pub fn named(attribute: &str) -> Option<Self> {
+        NAMES
+            .iter()
+            .find(|(name, _)| *name == attribute)
+            .map(|(_, callback)| *callback)
+    }
+
+    pub fn check(self, signature: &Signature) -> Result<()> {
+        if let Some(keyword) = signature.asyncness {
+            return Err(Error::new(keyword.span, "a callback cannot be async"));
+        }
+        let (counts, takes) = match self {
+            Self::Runner => (0..=1, "nothing, or `Arguments`"),
+            Self::Listener => (0..=2, "nothing, the payload, or the event's name and the payload"),
+            Self::Filter => (1..=1, "a `web::Chain`"),
+            Self::ErrorHandler => (1..=1, "a `web::Problem`"),
+            _ => (0..=0, "no parameters but `self`"),
+        };
+        if counts.contains(&parameters(signature).count()) {
+            return Ok(());
+        }
+        let span = parameters(signature)
+            .last()
+            .map_or(signature.ident.span(), Spanned::span);
+        Err(Error::new(span, format!("this callback takes {takes}")))
+    }
+}
+
+fn parameters(signature: &Signature) -> impl Iterator<Item = &syn::Type> {
+    signature.inputs.iter().filter_map(|input| {
+        if let FnArg::Typed(input) = input {
+            Some(&*input.ty)
+        } else {
+            None
+        }
+    })
+}
+
+/// Calls a callback with as many of the last arguments as it takes. Comes to `Result<_, String>`.
+fn outcome(function: &Function, arguments: &[TokenStream]) -> TokenStream {
+    let types: Vec<_> = parameters(&function.signature).collect();
+    let given = arguments[arguments.len() - types.len()..].iter().zip(types);
+    // A value of the wrong type is then reported at the parameter.
+    let given: Vec<_> = given
+        .map(|(argument, ty)| quote_spanned!(ty.span()=> { let value: #ty = (#argument); value }))
+        .collect();
+    let (call, span) = (function.call(&given), function.signature.output.span());
+    quote_spanned!(span=> ::wasmboot_sdk::__private::Outcome::into_outcome(#call))
+}
+
+pub fn export(functions: &[Function], errors: &mut Errors) -> TokenStream {
+    let all = |callback| {
+        functions
+            .iter()
+            .filter(move |function| function.callback == Some(callback))
+    };
+    // Several run in the order they were written, until one fails.
+    let step = |name: &str, callback| {
+        let (name, calls) = (
+            format_ident!("{name}"),
+            all(callback).map(|function| outcome(function, &[])),
+        );
+        quote!(fn #name() -> ::core::result::Result<(), String> { #(let () = #calls?;)* Ok(()) })
+    };
+    let mut exports = Vec::new();
+    for (interface, steps) in [
+        (
+            "lifecycle",
+            &[("init", Callback::Init), ("destroy", Callback::Destroy)][..],
+        ),
+        ("singletons", &[("ready", Callback::Ready)]),
+        ("phased", &[("start", Callback::Start), ("stop", Callback::Stop)]),
+    ] {
+        if steps.iter().any(|(_, callback)| all(*callback).next().is_some()) {
+            exports.push(standard(
+                "bean",
+                interface,
+                steps.iter().map(|(name, callback)| step(name, *callback)).collect(),
+            ));
+        }
+    }
+    for callback in [Callback::Runner, Callback::Filter, Callback::ErrorHandler] {
+        exports.extend(all(callback).next().map(|function| single(callback, function)));
+        let second = all(callback).nth(1);
+        exports.extend(second.map(|second| {
+            Err(Error::new(
+                second.signature.ident.span(),
+                "a bean has only one function of this kind",
+            ))
+        }));
+    }
+    exports.extend(all(Callback::Listener).map(listener));
+    exports.into_iter().filter_map(|export| errors.keep(export)).collect()
+}
+
+fn single(callback: Callback, function: &Function) -> Result<TokenStream> {
+    let sdk = quote!(::wasmboot_sdk::__private);
+    match callback {
+        Callback::Runner => {
+            let run = outcome(
+                function,
+                &[quote!(#sdk::arguments(given.raw, given.options, given.positional))],
+            );
+            standard(
+                "bean",
+                "runner",
+                quote! {
+                    fn run(given: __export::exports::wasmboot::bean::runner::Arguments) -> ::core::result::Result<u8, String> {
+                        #run.map(#sdk::ExitCode::into_code)
+                    }
+                },
+            )
+        }
+        Callback::Filter => {
+            let run = outcome(function, &[quote!(#sdk::chain())]);
+            standard(
+                "web",
+                "filter",
+                quote!(fn filter() -> ::core::result::Result<(), String> { #run }),
+            )
+        }
+        _ => {
+            let run = outcome(
+                function,
+                &[quote!(#sdk::problem(it.status, it.code, it.detail, it.cause, it.error, it.fields))],
+            );
+            standard(
+                "web",
+                "error-handler",
+                quote! {
+                    fn handle(it: __export::exports::wasmboot::web::error_handler::Problem) -> ::core::result::Result<bool, String> { #run }
+                },
+            )
+        }
+    }
+}
+
+/// A bare function under the listener's name, which gets the payload as JSON.
+fn listener(function: &Function) -> Result<TokenStream> {
+    let name = kebab(&function.signature.ident);
+    let ident = format_ident!("{}", to_rust_ident(&name));
+    let run = outcome(
+        function,
+        &[quote!(event), quote!(::wasmboot_sdk::__private::payload(&payload)?)],
+    );
+    let item = format!("export %{name}: func(event: string, payload: string) -> result<_, string>;");
+    let body = quote!(fn #ident(event: String, payload: String) -> ::core::result::Result<(), String> { #run });
+    exported(&format!("on-{name}"), &item, &quote!(Guest), &body)
+}
+
+fn standard(package: &str, interface: &str, body: TokenStream) -> Result<TokenStream> {
+    let item = format!("export wasmboot:{package}/{interface}@0.1.0;");
+    let (package, module) = (
+        format_ident!("{package}"),
+        format_ident!("{}", to_rust_ident(interface)),
+    );
+    exported(
+        interface,
+        &item,
+        &quote!(exports::wasmboot::#package::#module::Guest),
+        &body,
+    )
+}
+
+fn exported(world: &str, item: &str, guest: &TokenStream, body: &TokenStream) -> Result<TokenStream> {
+    let bindings = bindings::of_items(world, item, "::wasmboot_sdk")?;
+    Ok(quote! {
+        #[allow(unused, clippy::all)]
+        const _: () = {
+            mod __export {
+                #bindings
+                pub struct Component;
+                export!(Component);
+            }
+            impl __export::#guest for __export::Component { #body }
+        };
+    })
+}

@@ -1,0 +1,191 @@
+//! One function in a `#[bean]` block: its attributes, and the code that calls it.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::parse::ParseStream;
+use syn::spanned::Spanned;
+use syn::{Attribute, Error, FnArg, ImplItemFn, LitStr, Result, Signature, Type};
+
+use super::callbacks::Callback;
+use super::{Errors, keys, web};
+use crate::arguments::{self, Entries, kebab};
+use crate::metadata::{Metadata, string};
+
+pub struct Function {
+    pub signature: Signature,
+    owner: Type,
+    /// Whether it implements a function of the bean's world.
+    pub is_in_wit: bool,
+    pub callback: Option<Callback>,
+    /// Its keys below `functions.NAME`.
+    settings: Entries,
+    /// What its attributes say of the whole bean.
+    definition: Entries,
+    conditions: Vec<Attribute>,
+}
+
+impl Function {
+    /// Takes the SDK's attributes off the item.
+    pub fn read(item: &mut ImplItemFn, owner: &Type, is_in_trait: bool, errors: &mut Errors) -> Self {
+        let web = web::take_settings(item, errors);
+        let mut function = Self {
+            signature: item.sig.clone(),
+            owner: owner.clone(),
+            is_in_wit: is_in_trait,
+            callback: None,
+            settings: Entries::new(),
+            definition: Entries::new(),
+            conditions: item
+                .attrs
+                .iter()
+                .filter(|attribute| attribute.path().is_ident("cfg"))
+                .cloned()
+                .collect(),
+        };
+        item.attrs
+            .retain(|attribute| errors.keep(function.take(attribute, is_in_trait)) == Some(false));
+        if let Some((attribute, settings)) = web {
+            let message = "a route needs a function of the bean's WIT, in `impl INTERFACE::Guest for …`";
+            errors.keep(
+                function
+                    .is_in_wit
+                    .then_some(())
+                    .ok_or_else(|| Error::new_spanned(attribute, message)),
+            );
+            function.settings.extend(settings);
+        }
+        errors.keep(function.check_receiver());
+        if is_in_trait {
+            item.vis = syn::parse_quote!(pub(crate));
+        }
+        let is_exported = function.is_in_wit || function.callback.is_some();
+        if is_exported && !item.attrs.iter().any(|attribute| attribute.path().is_ident("inline")) {
+            // So that a backtrace has its name.
+            item.attrs.push(syn::parse_quote!(#[inline(never)]));
+        }
+        function
+    }
+
+    /// Gives whether the attribute is one of these.
+    fn take(&mut self, attribute: &Attribute, is_in_trait: bool) -> Result<bool> {
+        let name = attribute
+            .path()
+            .get_ident()
+            .map(ToString::to_string)
+            .unwrap_or_default();
+        let callback = match Callback::named(&name) {
+            Some(Callback::Listener) => {
+                self.settings.extend(attribute.parse_args_with(listen)?);
+                if is_in_trait {
+                    return Ok(true);
+                }
+                self.settings.push(("listen.json".to_owned(), "true".to_owned()));
+                Callback::Listener
+            }
+            Some(callback) => callback,
+            None => return Ok(false),
+        };
+        self.is_in_wit = false;
+        match callback {
+            Callback::Listener => {}
+            Callback::Filter if !matches!(attribute.meta, syn::Meta::Path(_)) => {
+                let entries =
+                    attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse(input, keys::FILTER))?;
+                self.definition
+                    .extend(entries.into_iter().map(|(key, value)| (format!("filter.{key}"), value)));
+            }
+            _ if matches!(attribute.meta, syn::Meta::Path(_)) => {}
+            _ => return Err(Error::new_spanned(attribute, format!("#[{name}] takes no arguments"))),
+        }
+        if self.callback.is_some() {
+            return Err(Error::new_spanned(attribute, "a function can be one callback only"));
+        }
+        callback.check(&self.signature)?;
+        self.callback = Some(callback);
+        Ok(true)
+    }
+
+    /// `None` without `self`, and otherwise whether it is `&mut self`.
+    fn borrows_mutably(&self) -> Option<bool> {
+        let receiver = self.signature.receiver()?;
+        Some(matches!(receiver.kind, syn::ReceiverKind::Reference(_, _, Some(_))))
+    }
+
+    fn check_receiver(&mut self) -> Result<()> {
+        let Some(receiver) = self
+            .signature
+            .receiver()
+            .filter(|_| self.is_in_wit || self.callback.is_some())
+        else {
+            return Ok(());
+        };
+        let message = match receiver.kind {
+            syn::ReceiverKind::Reference(_, _, Some(_)) if self.signature.asyncness.is_some() => {
+                "other calls run while this one waits, so it can only take `&self`; keep what changes in a Cell or a RefCell"
+            }
+            syn::ReceiverKind::Reference(..) => return Ok(()),
+            _ => "the bean's state outlives the call, so take `&self` or `&mut self`",
+        };
+        Err(Error::new_spanned(receiver, message))
+    }
+
+    pub fn describe(&self, interface: Option<&str>, metadata: &mut Metadata) {
+        let name = kebab(&self.signature.ident);
+        let key = string(
+            &interface
+                .filter(|_| self.is_in_wit)
+                .map_or(name.clone(), |interface| format!("{interface}#{name}")),
+        );
+        self.settings
+            .iter()
+            .for_each(|(below, value)| metadata.set(&format!("functions.{key}.{below}"), value));
+        self.definition.iter().for_each(|(key, value)| metadata.set(key, value));
+    }
+
+    /// An expression that calls it, on the bean's state if it has `self`.
+    pub fn call(&self, arguments: &[TokenStream]) -> TokenStream {
+        let (owner, name) = (&self.owner, &self.signature.ident);
+        let state = quote_spanned!(owner.span()=> ::wasmboot_sdk::__private::state::<#owner>());
+        let receiver = match (
+            self.signature.receiver().map(|receiver| &receiver.kind),
+            self.borrows_mutably(),
+        ) {
+            (None, _) => None,
+            (Some(syn::ReceiverKind::Reference(..)), Some(true)) => Some(quote!(&mut #state.borrow_mut(),)),
+            (Some(syn::ReceiverKind::Reference(..)), _) => Some(quote!(&#state.borrow(),)),
+            // That has been reported.
+            _ => Some(quote!(::wasmboot_sdk::__private::unreachable(),)),
+        };
+        let wait = self.signature.asyncness.map(|_| quote!(.await));
+        quote!({ ::wasmboot_sdk::__private::enter(); <#owner>::#name(#receiver #(#arguments),*) #wait })
+    }
+
+    /// The trait's function. It keeps the user's tokens, so that a wrong type is reported where it was written.
+    pub fn forwarder(&self) -> TokenStream {
+        let mut signature = self.signature.clone();
+        signature.inputs = signature
+            .inputs
+            .into_iter()
+            .filter(|input| matches!(input, FnArg::Typed(_)))
+            .collect();
+        let mut names = Vec::new();
+        for (at, input) in signature.inputs.iter_mut().enumerate() {
+            if let FnArg::Typed(input) = input {
+                let name = format_ident!("argument{at}", span = input.pat.span());
+                *input.pat = syn::parse_quote!(#name);
+                names.push(quote!(#name));
+            }
+        }
+        let (call, conditions) = (self.call(&names), &self.conditions);
+        quote!(#(#conditions)* #[allow(clippy::await_holding_refcell_ref)] #signature #call)
+    }
+}
+
+fn listen(input: ParseStream<'_>) -> Result<Entries> {
+    let usage = |error: Error| Error::new(error.span(), "name the event first: #[listen(\"order-placed\")]");
+    let event: LitStr = input.parse().map_err(usage)?;
+    let entries = [("event".to_owned(), string(&event.value()))]
+        .into_iter()
+        .chain(arguments::parse_rest(input, keys::LISTEN)?);
+    Ok(entries.map(|(key, value)| (format!("listen.{key}"), value)).collect())
+}

@@ -1,0 +1,93 @@
+//! The keys that the attributes take. They are the manifest's, in snake case.
+
+use crate::arguments::Keys;
+use crate::arguments::Kind::{self, Flag, Integer, Named, Number, OneOf, Table, Text, Texts, Value};
+
+const ORDER: Kind = Integer(i32::MIN as i64, i32::MAX as i64);
+const COUNT: Kind = Integer(1, u32::MAX as i64);
+
+pub const DEFINITION: Keys = &[
+    (
+        "scope",
+        OneOf(&["singleton", "pooled", "prototype", "request", "session", "websocket"]),
+    ),
+    ("lazy", Flag),
+    ("primary", Flag),
+    ("fallback", Flag),
+    ("qualifiers", Texts),
+    ("priority", ORDER),
+    ("order", ORDER),
+    ("autowire_candidate", Flag),
+    ("default_candidate", Flag),
+    ("depends_on", Texts),
+    ("profile", Texts),
+    ("when", Table(WHEN)),
+    ("wire", Named(&Table(WIRE))),
+    ("phase", ORDER),
+    ("auto_start", Flag),
+    ("pool", Table(&[("max", COUNT), ("idle", Text)])),
+    (
+        "limits",
+        Table(&[
+            ("memory", Text),
+            ("timeout", Text),
+            ("handles", COUNT),
+            ("queue", COUNT),
+        ]),
+    ),
+    ("annotations", Named(&Text)),
+    ("prefix", Text),
+    ("mount", Text),
+];
+
+const WHEN: Keys = &[
+    ("property", Texts),
+    ("bean", Texts),
+    ("missing_bean", Texts),
+    ("single_candidate", Texts),
+    ("exported", Texts),
+    ("missing", Texts),
+    ("imported", Texts),
+    ("resource", Texts),
+    ("web", Flag),
+    ("expression", Text),
+    ("version", Text),
+    ("verdict", Texts),
+];
+
+const WIRE: Keys = &[
+    ("bean", Text),
+    ("qualifier", Text),
+    ("optional", Flag),
+    ("lazy", Flag),
+    ("all", Flag),
+];
+
+pub const LISTEN: Keys = &[("order", ORDER), ("condition", Text), ("queue", COUNT)];
+
+pub const FILTER: Keys = &[("paths", Texts), ("exclude", Texts)];
+
+pub const ROUTE: Keys = &[
+    ("status", Integer(200, 599)),
+    ("consumes", Texts),
+    ("produces", Text),
+    ("view", Text),
+    ("on_invalid", Text),
+    ("csrf", Flag),
+    ("errors", Named(&Integer(400, 599))),
+];
+
+pub const PARAM: Keys = &[
+    ("from", OneOf(&["path", "query", "header", "cookie", "body", "field"])),
+    ("name", Text),
+    ("default", Value),
+];
+
+pub const VALIDATE: Keys = &[
+    ("min", Number),
+    ("max", Number),
+    ("pattern", Text),
+    ("email", Flag),
+    ("not_blank", Flag),
+    ("message", Text),
+];

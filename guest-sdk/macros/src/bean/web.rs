@@ -1,0 +1,151 @@
+//! The attributes of a routed function: its route or socket, its parameters, and their rules.
+
+use syn::ext::IdentExt;
+use syn::parse::ParseStream;
+use syn::punctuated::Punctuated;
+use syn::{Attribute, Error, FnArg, Ident, ImplItemFn, LitStr, Pat, Result, Token};
+
+use super::{Errors, keys};
+use crate::arguments::{self, Entries, kebab, unknown};
+use crate::metadata::{string, summary};
+
+const METHODS: [&str; 5] = ["get", "post", "put", "patch", "delete"];
+const SOCKET_EVENTS: [&str; 3] = ["on_open", "on_message", "on_close"];
+
+/// Takes these attributes off the item. Gives the first of them, and the function's keys.
+pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attribute, Entries)> {
+    let (mut settings, mut names, mut details) = (Entries::new(), Vec::new(), Vec::new());
+    for input in &mut item.sig.inputs {
+        let FnArg::Typed(input) = input else { continue };
+        let name = if let Pat::Ident(name) = &*input.pat {
+            kebab(&name.ident)
+        } else {
+            String::new()
+        };
+        for attribute in input
+            .attrs
+            .extract_if(.., |attribute| attribute.path().is_ident("param"))
+        {
+            let entries =
+                errors.keep(attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse(input, keys::PARAM)));
+            settings.extend(
+                entries
+                    .into_iter()
+                    .flatten()
+                    .map(|(key, value)| (format!("params.{}.{key}", string(&name)), value)),
+            );
+            details.push(attribute);
+        }
+        names.push(name);
+    }
+
+    let (mut route, mut rules) = (None, Vec::new());
+    let name_of = |attribute: &Attribute| {
+        attribute
+            .path()
+            .get_ident()
+            .map(ToString::to_string)
+            .unwrap_or_default()
+    };
+    let is_ours =
+        |name: &str| METHODS.contains(&name) || SOCKET_EVENTS.contains(&name) || ["route", "validate"].contains(&name);
+    for attribute in item.attrs.extract_if(.., |attribute| is_ours(&name_of(attribute))) {
+        let name = name_of(&attribute);
+        if name == "validate" {
+            rules.extend(errors.keep(attribute.parse_args_with(|input: ParseStream<'_>| rule(input, &names))));
+            details.push(attribute);
+        } else if route.is_some() {
+            errors.keep::<()>(Err(Error::new_spanned(
+                attribute,
+                "a function has one route; for several methods, write #[route(\"GET,POST /path\")]",
+            )));
+        } else {
+            settings.extend(
+                errors
+                    .keep(attribute.parse_args_with(|input: ParseStream<'_>| target(input, &name)))
+                    .into_iter()
+                    .flatten(),
+            );
+            route = Some(attribute);
+        }
+    }
+    if let Some(detail) = details.first().filter(|_| route.is_none()) {
+        errors.keep::<()>(Err(Error::new_spanned(
+            detail,
+            "this applies to requests, so the function needs a route, such as #[post(\"/path\")]",
+        )));
+    }
+    settings.extend((!rules.is_empty()).then(|| ("validate".to_owned(), format!("[{}]", rules.join(", ")))));
+    settings.extend(summary(&item.attrs).map(|text| ("summary".to_owned(), text)));
+    route.map(|attribute| (attribute, settings))
+}
+
+fn target(input: ParseStream<'_>, attribute: &str) -> Result<Entries> {
+    let example = if attribute == "route" {
+        "GET /orders/{id}"
+    } else {
+        "/orders/{id}"
+    };
+    let usage = |span| Error::new(span, format!("give the path first: #[{attribute}(\"{example}\")]"));
+    let literal: LitStr = input.parse().map_err(|error| usage(error.span()))?;
+    let path = literal.value();
+    if attribute != "route" && !(path.is_empty() || path.starts_with(['/', '$'])) {
+        return Err(Error::new(
+            literal.span(),
+            format!("a path starts with a slash: \"/{path}\""),
+        ));
+    }
+    if path.matches('{').count() != path.matches('}').count() {
+        return Err(Error::new(literal.span(), "the braces of this path do not match"));
+    }
+    if let Some(event) = attribute.strip_prefix("on_") {
+        arguments::parse_rest(input, &[])?;
+        return Ok(vec![
+            ("socket.path".to_owned(), string(&path)),
+            ("socket.on".to_owned(), string(event)),
+        ]);
+    }
+    let route = if attribute == "route" {
+        path
+    } else {
+        format!("{} {path}", attribute.to_uppercase())
+    };
+    Ok([("route".to_owned(), string(&route))]
+        .into_iter()
+        .chain(arguments::parse_rest(input, keys::ROUTE)?)
+        .collect())
+}
+
+/// `cart.items.quantity, min = 1`, as an inline table.
+fn rule(input: ParseStream<'_>, parameters: &[String]) -> Result<String> {
+    let path =
+        Punctuated::<Ident, Token![.]>::parse_separated_nonempty_with(input, Ident::parse_any).map_err(|error| {
+            Error::new(
+                error.span(),
+                "name the parameter or its field first: #[validate(user.name, max = 80)]",
+            )
+        })?;
+    let field: Vec<String> = path.iter().map(kebab).collect();
+    if !parameters.contains(&field[0]) {
+        let known: Vec<String> = parameters.iter().map(|name| name.replace('-', "_")).collect();
+        return Err(unknown(
+            path[0].span(),
+            "parameter",
+            &path[0].to_string(),
+            known.iter().map(String::as_str),
+        ));
+    }
+    let entries = arguments::parse_rest(input, keys::VALIDATE)?;
+    if entries.iter().all(|(key, _)| key == "message") {
+        return Err(Error::new_spanned(
+            path,
+            "say what must hold: `min`, `max`, `pattern`, `email` or `not_blank`",
+        ));
+    }
+    let entries = entries.iter().map(|(key, value)| format!(", {key} = {value}"));
+    Ok(format!(
+        "{{ field = {}{} }}",
+        string(&field.join(".")),
+        entries.collect::<String>()
+    ))
+}

@@ -1,0 +1,125 @@
+//! What the world's types get beyond wit-bindgen: serde in wasmboot's JSON form, equality, and the
+//! conversions that `?` needs.
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use wit_bindgen_core::dealias;
+use wit_bindgen_core::wit_parser::{Resolve, Type, TypeDefKind, TypeId, TypeOwner, Variant, WorldId};
+
+use super::names::{WEB_TYPES, interfaces, module, type_ident};
+
+const SERDE: &str = "::wasmboot_sdk::serde";
+
+/// wit-bindgen's `additional_type_attributes`, and further items.
+pub fn of(resolve: &Resolve, world: WorldId) -> (Vec<(String, String)>, TokenStream) {
+    let (mut attributes, mut items) = (Vec::new(), TokenStream::new());
+    for (id, side) in interfaces(resolve, world).filter(|(id, _)| resolve.id_of(*id).as_deref() != Some(WEB_TYPES)) {
+        let (path, _) = module(resolve, id, side);
+        for (name, &ty) in &resolve.interfaces[id].types {
+            let (ident, kind) = (type_ident(name), &resolve.types[ty].kind);
+            let (case, more) = match kind {
+                TypeDefKind::Record(_) => ("camelCase", ", PartialEq"),
+                TypeDefKind::Variant(_) => ("kebab-case", ", PartialEq"),
+                _ => ("kebab-case", ""),
+            };
+            let takes_attributes = matches!(
+                kind,
+                TypeDefKind::Record(_) | TypeDefKind::Variant(_) | TypeDefKind::Enum(_)
+            );
+            if let Some(interface) = resolve
+                .id_of(id)
+                .filter(|_| takes_attributes && is_plain(resolve, Type::Id(ty)))
+            {
+                let attribute = format!(
+                    "#[derive({SERDE}::Serialize, {SERDE}::Deserialize{more})] #[serde(crate = \"{SERDE}\", rename_all = \"{case}\")]"
+                );
+                attributes.push((format!("{interface}/{name}"), attribute));
+            }
+            match kind {
+                TypeDefKind::Variant(variant) => items.extend(conversions(
+                    resolve,
+                    world,
+                    &quote!(#path::#ident),
+                    variant,
+                    side.is_export,
+                )),
+                TypeDefKind::Flags(flags) => {
+                    let names = flags.flags.iter().map(|flag| &flag.name);
+                    items.extend(quote!(::wasmboot_sdk::__flags_as_names!(#path::#ident, [#(#names),*]);));
+                }
+                _ => {}
+            }
+        }
+    }
+    attributes.sort();
+    attributes.dedup();
+    (attributes, items)
+}
+
+/// Whether it is data throughout, and all of that is declared in named interfaces.
+fn is_plain(resolve: &Resolve, ty: Type) -> bool {
+    let Type::Id(id) = ty else {
+        return ty != Type::ErrorContext;
+    };
+    let all = |types: Vec<Type>| types.into_iter().all(|ty| is_plain(resolve, ty));
+    match resolve.types[id].owner {
+        TypeOwner::Interface(owner) if resolve.id_of(owner).is_none_or(|name| name == WEB_TYPES) => return false,
+        _ => {}
+    }
+    match &resolve.types[id].kind {
+        TypeDefKind::Record(record) => all(record.fields.iter().map(|field| field.ty).collect()),
+        TypeDefKind::Variant(variant) => all(variant.cases.iter().filter_map(|case| case.ty).collect()),
+        // The standard library's traits end at twelve items.
+        TypeDefKind::Tuple(tuple) => tuple.types.len() <= 12 && all(tuple.types.clone()),
+        TypeDefKind::Result(result) => all(result.ok.into_iter().chain(result.err).collect()),
+        TypeDefKind::Option(inner) | TypeDefKind::List(inner) | TypeDefKind::Type(inner) => all(vec![*inner]),
+        TypeDefKind::Enum(_) | TypeDefKind::Flags(_) => true,
+        _ => false,
+    }
+}
+
+/// From the SDK's error to a case `internal(string)`, and from a variant or an enum to the one case that holds it.
+fn conversions(
+    resolve: &Resolve,
+    world: WorldId,
+    target: &TokenStream,
+    variant: &Variant,
+    is_export: bool,
+) -> TokenStream {
+    let held = |ty: Option<Type>| {
+        if let Some(Type::Id(id)) = ty {
+            Some(dealias(resolve, id))
+        } else {
+            None
+        }
+    };
+    let conversions = variant.cases.iter().filter_map(|case| {
+        let (source, value) = match held(case.ty) {
+            None if case.name == "internal" && case.ty == Some(Type::String) => {
+                (quote!(::wasmboot_sdk::Error), quote!(error.into()))
+            }
+            Some(id) if variant.cases.iter().filter(|other| held(other.ty) == Some(id)).count() == 1 => {
+                (error_path(resolve, world, id, is_export)?, quote!(error))
+            }
+            _ => return None,
+        };
+        let case = type_ident(&case.name);
+        Some(quote! {
+            impl ::core::convert::From<#source> for #target {
+                fn from(error: #source) -> Self { Self::#case(#value) }
+            }
+        })
+    });
+    conversions.collect()
+}
+
+/// An export uses the exported form of another interface if there is one. An import never does.
+fn error_path(resolve: &Resolve, world: WorldId, ty: TypeId, is_export: bool) -> Option<TokenStream> {
+    let definition = &resolve.types[ty];
+    let is_error = matches!(definition.kind, TypeDefKind::Variant(_) | TypeDefKind::Enum(_));
+    let (id, side) = interfaces(resolve, world).find(|(id, side)| {
+        is_error && definition.owner == TypeOwner::Interface(*id) && (is_export || !side.is_export)
+    })?;
+    let ((path, _), name) = (module(resolve, id, side), type_ident(definition.name.as_ref()?));
+    Some(quote!(#path::#name))
+}

@@ -1,0 +1,135 @@
+//! Short names for a world's interfaces and types: `checkout` for `exports::shop::store::checkout`.
+
+use std::collections::BTreeMap;
+
+use heck::ToUpperCamelCase;
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote};
+use syn::Ident;
+use wit_bindgen_core::wit_parser::{InterfaceId, Resolve, TypeId, WorldId, WorldItem, WorldKey};
+use wit_bindgen_core::{dealias, name_package_module};
+use wit_bindgen_rust::to_rust_ident;
+
+pub const WEB_TYPES: &str = "wasmboot:web/types@0.1.0";
+
+/// Where an interface stands in a world.
+#[derive(Clone, Copy)]
+pub struct Side<'a> {
+    pub key: &'a WorldKey,
+    pub is_export: bool,
+}
+
+/// The exports first, since they get the short name where two interfaces want it.
+pub fn interfaces(resolve: &Resolve, world: WorldId) -> impl Iterator<Item = (InterfaceId, Side<'_>)> {
+    let world = &resolve.worlds[world];
+    let items = world
+        .exports
+        .iter()
+        .map(|item| (item, true))
+        .chain(world.imports.iter().map(|item| (item, false)));
+    items.filter_map(|((key, item), is_export)| match item {
+        WorldItem::Interface { id, .. } => Some((*id, Side { key, is_export })),
+        _ => None,
+    })
+}
+
+pub fn ident(name: &str) -> Ident {
+    format_ident!("{}", to_rust_ident(name))
+}
+
+pub fn type_ident(name: &str) -> Ident {
+    format_ident!(
+        "{}",
+        if name == "guest" {
+            "Guest_".to_owned()
+        } else {
+            name.to_upper_camel_case()
+        }
+    )
+}
+
+/// The interface's module as wit-bindgen names it, and the last name in that path.
+pub fn module(resolve: &Resolve, id: InterfaceId, side: Side<'_>) -> (TokenStream, Ident) {
+    let (interface, exports) = (&resolve.interfaces[id], side.is_export.then(|| quote!(exports::)));
+    let (WorldKey::Interface(_), Some(package), Some(name)) = (side.key, interface.package, &interface.name) else {
+        let name = ident(&resolve.name_world_key(side.key));
+        return (quote!(crate::bindings::#exports #name), name);
+    };
+    let namespace = ident(&resolve.packages[package].name.namespace);
+    let (package, name) = (ident(&name_package_module(resolve, package)), ident(name));
+    match resolve.id_of(id).as_deref() {
+        Some(WEB_TYPES) => (quote!(::wasmboot_sdk::__private::web_types), name),
+        _ => (quote!(crate::bindings::#exports #namespace::#package::#name), name),
+    }
+}
+
+/// The module `names`, which the bean imports whole. Its own items hide these.
+pub fn of(resolve: &Resolve, world: WorldId) -> TokenStream {
+    let (mut exports, mut imports) = (BTreeMap::new(), BTreeMap::new());
+    // By name: the type, its path, and whether an export has it.
+    let mut types: BTreeMap<&str, Vec<(TypeId, TokenStream, bool)>> = BTreeMap::new();
+    for (id, side) in interfaces(resolve, world) {
+        let ((path, name), full) = (module(resolve, id, side), resolve.name_world_key(side.key));
+        let is_standard = full.starts_with("wasi:") || full.starts_with("wasmboot:");
+        for (type_name, ty) in resolve.interfaces[id].types.iter().filter(|_| !is_standard) {
+            let ident = type_ident(type_name);
+            types
+                .entry(type_name)
+                .or_default()
+                .push((dealias(resolve, *ty), quote!(#path::#ident), side.is_export));
+        }
+        let (modules, item) = match side.is_export {
+            true => (&mut exports, quote!(pub use #path as #name;)),
+            false => (
+                &mut imports,
+                quote! {
+                    pub mod #name {
+                        pub use #path::*;
+                        /// Chooses among the beans that provide this import.
+                        pub const IMPORT: ::wasmboot_sdk::Import = ::wasmboot_sdk::Import::named(#full);
+                    }
+                },
+            ),
+        };
+        if !is_standard || side.is_export || !resolve.interfaces[id].functions.is_empty() {
+            modules.entry(name.to_string()).or_insert_with(Vec::new).push(item);
+        }
+    }
+    let types = types.values().filter_map(|candidates| {
+        let (first, path, is_exported) = &candidates[0];
+        let mut rivals = candidates.iter().filter(|(_, _, is_export)| is_export == is_exported);
+        rivals.all(|(other, ..)| other == first).then(|| quote!(pub use #path;))
+    });
+    let unique =
+        |modules: BTreeMap<String, Vec<TokenStream>>| modules.into_values().filter(|items| items.len() == 1).flatten();
+    let (exports, imports, own) = (unique(exports), unique(imports), worlds_own(resolve, world));
+    quote! {
+        /// The imports, also those whose names an export has.
+        pub mod imports { #(#imports)* }
+        pub mod names {
+            pub use super::imports::{self, *};
+            #(#exports)* #(#types)* #own
+        }
+    }
+}
+
+/// The functions and types that stand in the world itself.
+fn worlds_own(resolve: &Resolve, world: WorldId) -> TokenStream {
+    let world = &resolve.worlds[world];
+    let mut names: Vec<Ident> = Vec::new();
+    for (key, item) in &world.imports {
+        match (key, item) {
+            (WorldKey::Name(name), WorldItem::Function(_)) if !name.starts_with('[') => names.push(ident(name)),
+            (WorldKey::Name(name), WorldItem::Type { .. }) => names.push(type_ident(name)),
+            _ => {}
+        }
+    }
+    if world
+        .exports
+        .values()
+        .any(|item| matches!(item, WorldItem::Function(_)))
+    {
+        names.push(format_ident!("Guest"));
+    }
+    quote!(pub mod own { pub use crate::bindings::{#(#names),*}; } pub use own::*;)
+}

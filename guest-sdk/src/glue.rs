@@ -1,0 +1,123 @@
+//! What the exported functions need around a call of the user's own.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::fmt::Display;
+use std::sync::Once;
+
+use serde::de::DeserializeOwned;
+
+/// Runs first in every call.
+#[inline]
+#[doc(hidden)]
+pub fn enter() {
+    static FIRST_CALL: Once = Once::new();
+    FIRST_CALL.call_once(|| {
+        crate::logger::install();
+        // One line, without the advice to set RUST_BACKTRACE: the host logs the backtrace.
+        std::panic::set_hook(Box::new(|panic| {
+            let message = panic.payload_as_str().unwrap_or_default();
+            match panic.location() {
+                Some(location) => eprintln!("panicked at {location}: {message}"),
+                None => eprintln!("panicked: {message}"),
+            }
+        }));
+    });
+}
+
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` needs `Default`, since a function of this bean takes `self`",
+    label = "each instance of the bean makes one of these",
+    note = "add #[derive(Default)] to `{Self}`, or implement it"
+)]
+#[doc(hidden)]
+pub trait State: Sized + 'static {
+    fn make() -> Self;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Default + 'static> State for T {
+    fn make() -> Self {
+        Self::default()
+    }
+}
+
+/// The instance's one value of a type. It lives as long as the instance's memory does.
+#[doc(hidden)]
+pub fn state<T: State>() -> &'static RefCell<T> {
+    thread_local! {
+        static STATES: RefCell<Vec<&'static dyn Any>> = const { RefCell::new(Vec::new()) };
+    }
+    STATES
+        .with_borrow(|states| states.iter().find_map(|state| state.downcast_ref()))
+        .unwrap_or_else(|| {
+            let state: &'static RefCell<T> = Box::leak(Box::new(RefCell::new(T::make())));
+            STATES.with_borrow_mut(|states| states.push(state));
+            state
+        })
+}
+
+/// Stands in for an argument after a compile error, so that no second one follows from it.
+#[doc(hidden)]
+pub fn unreachable<T>() -> T {
+    unreachable!()
+}
+
+#[diagnostic::on_unimplemented(
+    message = "this callback cannot return `{Self}`",
+    note = "see the table of callbacks in the documentation of #[bean]"
+)]
+#[doc(hidden)]
+pub trait Outcome<T> {
+    fn into_outcome(self) -> Result<T, String>;
+}
+
+macro_rules! outcomes {
+    ($($plain:ty)*) => {$(
+        #[diagnostic::do_not_recommend]
+        impl Outcome<$plain> for $plain {
+            fn into_outcome(self) -> Result<$plain, String> {
+                Ok(self)
+            }
+        }
+    )*};
+}
+
+outcomes!(() u8 bool);
+
+#[diagnostic::do_not_recommend]
+impl<T, E: Display> Outcome<T> for Result<T, E> {
+    fn into_outcome(self) -> Result<T, String> {
+        self.map_err(|error| error.to_string())
+    }
+}
+
+#[doc(hidden)]
+pub fn payload<T: DeserializeOwned>(json: &str) -> Result<T, String> {
+    serde_json::from_str(json).map_err(|error| format!("the payload does not fit: {error}"))
+}
+
+/// Gives a WIT `flags` type wasmboot's JSON form: an array of names.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __flags_as_names {
+    ($flags:ty, [$($name:literal),*]) => {
+        impl $crate::serde::Serialize for $flags {
+            fn serialize<S: $crate::serde::Serializer>(&self, to: S) -> ::core::result::Result<S::Ok, S::Error> {
+                let names = [$($name),*].into_iter().enumerate();
+                to.collect_seq(names.filter(|(bit, _)| self.bits() >> bit & 1 == 1).map(|(_, name)| name))
+            }
+        }
+
+        impl<'de> $crate::serde::Deserialize<'de> for $flags {
+            fn deserialize<D: $crate::serde::Deserializer<'de>>(from: D) -> ::core::result::Result<Self, D::Error> {
+                const NAMES: &[&str] = &[$($name),*];
+                let set = <Vec<String> as $crate::serde::Deserialize>::deserialize(from)?;
+                set.iter().try_fold(Self::empty(), |flags, name| match NAMES.iter().position(|known| known == name) {
+                    Some(bit) => Ok(flags | Self::from_bits_retain(1 << bit)),
+                    None => Err($crate::serde::de::Error::unknown_variant(name, NAMES)),
+                })
+            }
+        }
+    };
+}

@@ -1,0 +1,190 @@
+//! Write wasmboot beans in Rust: the logic, a few attributes, and nothing else.
+//!
+//! ```
+//! use wasmboot_sdk::prelude::*;
+//!
+//! // An application keeps its WIT in its `wit` folder, and writes just `bindings!();`.
+//! bindings!(inline = "
+//!     package demo:app;
+//!     interface counter { next: func(step: u32) -> u32; }
+//!     world counter-bean { export counter; }
+//! ");
+//!
+//! #[derive(Default)]
+//! struct Counter {
+//!     count: u32,
+//! }
+//!
+//! #[bean]
+//! impl counter::Guest for Counter {
+//!     #[post("/count")]
+//!     fn next(&mut self, #[param(default = 1)] step: u32) -> u32 {
+//!         self.count += step;
+//!         info!("The count is {}", self.count);
+//!         self.count
+//!     }
+//! }
+//! # fn main() { assert_eq!(Counter::default().next(2), 2); }
+//! ```
+//!
+//! The functions stay ordinary functions of your type, so a unit test can call them.
+#![warn(missing_docs)]
+
+pub mod context;
+mod error;
+pub mod events;
+mod glue;
+mod import;
+mod logger;
+pub mod messages;
+mod runner;
+mod settings;
+pub mod web;
+
+#[allow(clippy::all, dead_code, reason = "generated")]
+mod host {
+    wasmboot_sdk_macros::host_bindings!(
+        "import wasi:config/store@0.2.0-rc.1; import wasi:logging/logging@0.1.0-draft;
+         import wasmboot:context/info@0.1.0; import wasmboot:context/beans@0.1.0;
+         import wasmboot:context/events@0.1.0; import wasmboot:context/messages@0.1.0;
+         import wasmboot:web/request@0.1.0; import wasmboot:web/response@0.1.0; import wasmboot:web/session@0.1.0;
+         import wasmboot:web/sockets@0.1.0; import wasmboot:web/chain@0.1.0;"
+    );
+}
+
+pub use error::{Error, Result};
+pub use import::{Import, Providers};
+pub use runner::Arguments;
+pub use {log, serde, serde_json};
+
+/// Generates the bindings of the bean's world, and exports it. Write it once, in `lib.rs`.
+///
+/// | form | world |
+/// | --- | --- |
+/// | `bindings!()` | the one called `CRATE-bean` or `CRATE`, or the only one, in the nearest `wit` folder |
+/// | `bindings!("name")` | that one, in the same folder |
+/// | `bindings!(inline = "…")` | the only one in this WIT |
+///
+/// The WIT may name wasmboot's and WASI's packages without holding a copy of them.
+///
+/// Each interface becomes a module of its short name, and each type is in scope by its own, unless
+/// two want the same name. An import that is also exported is in `imports`. Each import has a
+/// constant [`IMPORT`](Import). The module `bindings` has everything as wit-bindgen lays it out.
+///
+/// Types of plain data get serde's traits and `PartialEq`. `?` turns an [`Error`] into a variant's
+/// case `internal(string)`, and a variant or an enum into the one case that holds it.
+pub use wasmboot_sdk_macros::bindings;
+
+/// Makes an `impl` block part of the bean. It goes on each `impl INTERFACE::Guest for TYPE`, and on a
+/// plain `impl TYPE` that has callbacks or listeners.
+///
+/// A function may take `&self` or `&mut self`. Each instance of the bean then has one `TYPE`, which
+/// [`Default`] makes.
+///
+/// The arguments are keys of `[beans.NAME]` in snake case, and a manifest wins over them: `scope`,
+/// `lazy`, `primary`, `fallback`, `qualifiers`, `priority`, `order`, `autowire_candidate`,
+/// `default_candidate`, `depends_on`, `profile`, `phase`, `auto_start`, `prefix`, `mount`, and the
+/// tables `when`, `wire`, `pool`, `limits` and `annotations`.
+///
+/// ```
+/// use wasmboot_sdk::prelude::*;
+/// use wasmboot_sdk::serde_json::Value;
+///
+/// #[derive(Default)]
+/// struct Tally(u32);
+///
+/// #[bean(profile = "dev | test", qualifiers = ["audit"], when(property = "tally.enabled"), limits(memory = "8MiB"))]
+/// impl Tally {
+///     #[listen("order-*", queue = 100)]
+///     fn count(&mut self, event: String, order: Value) {
+///         self.0 += 1;
+///         info!("{event}: {}", order["id"]);
+///     }
+///
+///     #[destroy]
+///     fn report(&self) {
+///         info!("There were {} events", self.0);
+///     }
+/// }
+/// ```
+///
+/// # Callbacks
+///
+/// These functions are not in the bean's WIT. Each may wrap its result in a `Result` whose error
+/// can be displayed. Keep `init` with `destroy`, and `start` with `stop`, in one block.
+///
+/// | attribute | runs | takes | gives |
+/// | --- | --- | --- | --- |
+/// | `#[init]`, `#[destroy]` | at each instance's start and end | | |
+/// | `#[ready]` | once all singletons exist | | |
+/// | `#[start]`, `#[stop]` | in the bean's `phase` | | |
+/// | `#[runner]` | once the application has started | [`Arguments`], if it likes | a `u8` exit code, if it likes |
+/// | `#[listen("event", order, condition, queue)]` | for each such event | the name and the payload, the payload, or nothing | |
+/// | `#[filter(paths, exclude)]` | around requests | a [`web::Chain`] | |
+/// | `#[error_handler]` | when a request fails | a [`web::Problem`] | whether it has set the response |
+///
+/// In an `impl …::Guest` block, `#[listen]` marks a function of the WIT instead.
+///
+/// # Routes
+///
+/// | attribute | on | means |
+/// | --- | --- | --- |
+/// | `#[get("/path")]`, `post`, `put`, `patch`, `delete`, `#[route("GET,POST /path")]` | a function | its route, with `status`, `consumes`, `produces`, `view`, `on_invalid`, `csrf` and `errors(case = 409)` |
+/// | `#[on_open("/path")]`, `on_message`, `on_close` | a function | a WebSocket's event |
+/// | `#[validate(parameter.field, min, max, pattern, email, not_blank, message)]` | a function | a rule for its input |
+/// | `#[param(from, name, default)]` | a parameter | where it comes from |
+pub use wasmboot_sdk_macros::bean;
+
+/// Binds a struct from the bean's configuration, and gives it `fn get() -> &'static Self`.
+///
+/// A value that is missing or wrong stops the application's start, with its file and line.
+///
+/// ```
+/// use std::time::Duration;
+/// use wasmboot_sdk::prelude::*;
+///
+/// #[derive(Settings)]
+/// struct Config {
+///     /// An ISO 4217 code.
+///     #[setting(pattern = "[A-Z]{3}")]
+///     currency: String,
+///     #[setting(default = 10, min = 1)]
+///     max_quantity: u32,
+///     #[setting(default = "5s")]
+///     timeout: Duration,
+///     #[setting(secret)]
+///     key: Option<String>,
+/// }
+///
+/// fn may_order(quantity: u32) -> bool {
+///     quantity <= Config::get().max_quantity
+/// }
+/// ```
+///
+/// A field is a `String`, a `bool`, a number, a `Duration`, a `Vec<String>`, or an `Option` of those.
+/// `#[setting]` takes `default`, `min`, `max`, `pattern`, `one_of`, `secret`, and `size` for an
+/// integer that is written like `64MiB`.
+pub use wasmboot_sdk_macros::Settings;
+
+/// What nearly every bean needs. The WIT's own interfaces may have any name, so it holds few modules.
+pub mod prelude {
+    pub use log::{debug, error, info, trace, warn};
+
+    pub use crate::{Arguments, Settings, bean, bindings, events};
+}
+
+/// For the macros' output alone.
+#[doc(hidden)]
+pub mod __private {
+    pub use wit_bindgen;
+
+    pub use crate::glue::*;
+    pub use crate::runner::{ExitCode, arguments};
+    pub use crate::settings::setting;
+    pub use crate::web::filter::{chain, problem};
+
+    pub mod web_types {
+        pub use crate::web::Upload;
+        pub type Pairs = Vec<(String, String)>;
+    }
+}

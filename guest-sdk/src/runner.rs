@@ -1,0 +1,52 @@
+//! What a `#[runner]` takes and gives.
+
+/// What follows `--` on the command line.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Arguments {
+    /// All of them, as they were given.
+    pub raw: Vec<String>,
+    /// Each `--name=value` or `--name`, in order.
+    pub options: Vec<(String, Option<String>)>,
+    /// All the others.
+    pub positional: Vec<String>,
+}
+
+impl Arguments {
+    /// The value of the last `--name=value`.
+    pub fn option(&self, name: &str) -> Option<&str> {
+        self.options.iter().rfind(|(given, _)| given == name)?.1.as_deref()
+    }
+
+    /// Whether `--name` is given, with or without a value.
+    pub fn has(&self, name: &str) -> bool {
+        self.options.iter().any(|(given, _)| given == name)
+    }
+}
+
+#[doc(hidden)]
+pub fn arguments(raw: Vec<String>, options: Vec<(String, Option<String>)>, positional: Vec<String>) -> Arguments {
+    Arguments {
+        raw,
+        options,
+        positional,
+    }
+}
+
+#[diagnostic::on_unimplemented(message = "a runner gives nothing or a `u8` exit code, not `{Self}`")]
+#[doc(hidden)]
+pub trait ExitCode {
+    fn into_code(self) -> u8;
+}
+
+impl ExitCode for () {
+    fn into_code(self) -> u8 {
+        0
+    }
+}
+
+impl ExitCode for u8 {
+    fn into_code(self) -> u8 {
+        self
+    }
+}

@@ -1,0 +1,79 @@
+//! `wasmboot test`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use libtest_mimic::{Failed, Trial};
+
+use super::{Shared, error, manifest_of};
+use crate::diagnostics::{Error, Problem, Problems, display_path};
+use crate::project::testing::{self, Test};
+use crate::starters::logging;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  wasmboot test\n  wasmboot test checkout --nocapture")]
+pub(super) struct Arguments {
+    /// The manifest, or its folder [default: app.toml]
+    manifest: Option<String>,
+    /// Run only the tests whose names have this in them
+    filter: Option<String>,
+    /// List the tests without running them
+    #[arg(long)]
+    list: bool,
+    /// Show the log of every test, not only of those that fail
+    #[arg(long, alias = "no-capture")]
+    nocapture: bool,
+}
+
+pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode, Error> {
+    let (manifest, filter) = super::manifest_and_word(arguments.manifest, arguments.filter);
+    let (manifest, mut problems) = (manifest_of(manifest)?, Problems::default());
+    let folder = manifest.parent().unwrap_or(Path::new(""));
+    let tests = testing::find(folder, &mut problems);
+    if problems.has_errors() {
+        return Err(Error::new(problems, logging::secrets()));
+    }
+    if tests.is_empty() {
+        let problem = Problem::error(
+            "no-tests",
+            format!("there are no tests in {}", display_path(&folder.join("tests"))),
+        );
+        return Err(error(problem.fix(
+            "add a .toml file there, with a [[test]] that has a `name` and a `call` or a `request`",
+        )));
+    }
+    if !arguments.list {
+        shared.builder(Some(manifest.clone()))?.for_test().build().await?;
+    }
+    let (shared, runtime) = (Arc::new(shared), tokio::runtime::Handle::current());
+    let trials = tests.into_iter().map(|test| {
+        let (shared, manifest, runtime) = (shared.clone(), manifest.clone(), runtime.clone());
+        Trial::test(test.name.clone(), move || {
+            runtime.block_on(run_one(&test, &shared, manifest, arguments.nocapture))
+        })
+    });
+    let trials = trials.collect();
+    // One at a time, since they share the log, and whatever the application keeps outside its beans.
+    let options = libtest_mimic::Arguments {
+        filter,
+        list: arguments.list,
+        test_threads: Some(1),
+        ..Default::default()
+    };
+    let has_failed = tokio::task::spawn_blocking(move || libtest_mimic::run(&options, trials).has_failed()).await;
+    Ok(u8::from(has_failed.unwrap_or(true)).into())
+}
+
+async fn run_one(test: &Test, shared: &Shared, manifest: PathBuf, shows_log: bool) -> Result<(), Failed> {
+    let builder = shared.builder(Some(manifest))?;
+    logging::capture(!shows_log);
+    let outcome = test.run(builder).await;
+    let log = logging::capture(false);
+    let log = if log.is_empty() {
+        log
+    } else {
+        format!("\n\nthe log:\n{}", log.trim_end())
+    };
+    outcome.map_err(|reason| format!("{}{log}", logging::secrets().mask(&reason)).into())
+}

@@ -1,0 +1,100 @@
+//! The tables of a definition that say how it takes part in HTTP. The web starter acts on them.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::environment::{Duration, Flat, Located};
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct FilterSettings {
+    /// Patterns of the paths that it filters. The default is all.
+    pub paths: Vec<Located<String>>,
+    /// Patterns of the paths that it leaves alone.
+    pub exclude: Vec<Located<String>>,
+}
+
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct ClientSettings {
+    /// What comes before each request's path. `allow.http` must cover it.
+    pub url: Located<String>,
+    /// The longest that a whole exchange may take. 0 is no limit.
+    pub timeout: Duration,
+    /// The longest that connecting may take.
+    pub connect_timeout: Duration,
+    /// Headers for every request.
+    pub headers: Flat<String>,
+}
+
+impl Default for ClientSettings {
+    fn default() -> Self {
+        Self {
+            url: Located::default(),
+            timeout: Duration::seconds(10),
+            connect_timeout: Duration::seconds(5),
+            headers: Flat::default(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct SocketSettings {
+    /// The pattern of the WebSocket's path.
+    pub path: String,
+    /// The event that the function handles.
+    pub on: SocketEvent,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[schemars(inline)]
+pub(crate) enum SocketEvent {
+    Open,
+    #[default]
+    Message,
+    Close,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct ParameterSettings {
+    /// The part of the request. `body` is the whole body, and `field` one member of it.
+    pub from: Option<Origin>,
+    /// Its name there, if that is not the parameter's.
+    pub name: Option<String>,
+    /// Its value when the request has none.
+    pub default: Option<Located<String>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[schemars(inline)]
+pub(crate) enum Origin {
+    Path,
+    Query,
+    Header,
+    Cookie,
+    Body,
+    Field,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct RuleSettings {
+    /// A parameter, or a field inside one: `cart.items.quantity`. Lists and options are passed through.
+    pub field: String,
+    /// The least number; for a string, a list or an upload, the least length.
+    pub min: Option<String>,
+    /// The greatest number or length.
+    pub max: Option<String>,
+    /// A regular expression that the whole text must match.
+    pub pattern: Option<String>,
+    /// The text must be an e-mail address.
+    pub email: bool,
+    /// The text must hold more than white space.
+    pub not_blank: bool,
+    /// What the client is told, or the key of that in the message bundles.
+    pub message: Option<String>,
+}

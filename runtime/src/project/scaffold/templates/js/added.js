@@ -1,0 +1,3 @@
+export const myName = {
+  describe: () => "This is my-name.",
+};

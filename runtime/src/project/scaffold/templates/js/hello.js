@@ -1,0 +1,3 @@
+const greet = (name) => ({ message: `Hello, ${name}!` });
+
+export const hello = { home: greet, greet };

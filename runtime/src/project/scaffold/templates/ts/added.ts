@@ -1,0 +1,3 @@
+export const myName = {
+  describe: (): string => "This is my-name.",
+};

@@ -1,0 +1,66 @@
+//! A bean's WIT for tools that know nothing of wasmboot: the application's, with the packages that it names.
+
+use std::path::{Path, PathBuf};
+
+use wit_parser::Resolve;
+
+use crate::diagnostics::{Problem, display_path};
+use crate::files;
+use crate::project::write;
+
+pub(super) fn folder_of(project: &Path, written: &Path) -> Result<PathBuf, Problem> {
+    wasmboot_wit::folder_of(project).ok_or_else(|| {
+        Problem::error("no-world", format!("{} has no WIT", display_path(written)))
+            .fix("describe its world in a folder `wit`, beside app.toml or in its own folder")
+    })
+}
+
+/// The files with their texts, and the packages that wasmboot supplies for them.
+fn read(folder: &Path) -> Result<(Vec<(PathBuf, String)>, Vec<wasmboot_wit::Package>), Problem> {
+    let paths = wasmboot_wit::files_in(folder).map_err(|error| files::unreadable(folder, &error))?;
+    let texts: Vec<_> = paths
+        .into_iter()
+        .map(|path| Ok((path.clone(), files::read_text(&path)?.text.clone())))
+        .collect::<Result<_, Problem>>()?;
+    let supplied = wasmboot_wit::needed_by(&Vec::from_iter(texts.iter().map(|(_, text)| text.as_str())).join("\n"));
+    Ok((texts, supplied))
+}
+
+/// It parses the user's own files, so that a mistake is reported there and not in a copy.
+pub(super) fn choose_world(folder: &Path, bean: &str) -> Result<String, Problem> {
+    let mut resolve = Resolve::default();
+    let supplied = read(folder)?
+        .1
+        .into_iter()
+        .try_for_each(|package| resolve.push_str(&package.name, &package.text).map(drop));
+    let (package, _) = supplied.and_then(|()| resolve.push_dir(folder)).map_err(|error| {
+        let report = resolve.render_error(&error);
+        let fix = wasmboot_wit::advice(&report).unwrap_or("mend it there".to_owned());
+        Problem::error("invalid-wit", format!("the WIT of `{bean}` is not valid"))
+            .note(report)
+            .fix(fix)
+    })?;
+    let worlds: Vec<&str> = resolve.packages[package].worlds.keys().map(String::as_str).collect();
+    wasmboot_wit::world_of(bean, &worlds)
+        .map(str::to_owned)
+        .map_err(|reason| {
+            Problem::error("no-world", format!("in {}, {reason}", display_path(folder)))
+                .fix("name the world after the bean's folder")
+        })
+}
+
+/// Writes the WIT into `copy`, and gives the bean's world.
+pub(super) fn stage(folder: &Path, bean: &str, copy: &Path) -> Result<String, Problem> {
+    let (texts, supplied) = read(folder)?;
+    _ = std::fs::remove_dir_all(copy);
+    texts
+        .iter()
+        .try_for_each(|(path, text)| write(&copy.join(path.strip_prefix(folder).unwrap_or(path)), text))?;
+    supplied.iter().try_for_each(|package| {
+        write(
+            &copy.join(format!("deps/supplied-{}.wit", package.name.replace([':', '@'], "-"))),
+            &package.text,
+        )
+    })?;
+    choose_world(folder, bean)
+}

@@ -1,0 +1,154 @@
+//! Notices changes to an application's files.
+//!
+//! It compares times and sizes a few times a second. Unlike the system's notifications, that works
+//! across container mounts, and misses nothing that is saved during a build.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use super::Projects;
+use super::tree::{self, State};
+use crate::context::lock;
+use crate::files;
+
+const PERIOD: Duration = Duration::from_millis(150);
+/// Beside the manifest, other files are likely to be output, such as this process's own.
+const READ: [&str; 13] = [
+    "toml",
+    "yaml",
+    "yml",
+    "properties",
+    "xml",
+    "json",
+    "wit",
+    "wasm",
+    "pem",
+    "rs",
+    "js",
+    "ts",
+    "py",
+];
+/// What builds, editors and running applications write.
+const WRITTEN: [&str; 9] = [
+    "lock",
+    "log",
+    "tmp",
+    "swp",
+    "pid",
+    "db",
+    "db-wal",
+    "db-shm",
+    "db-journal",
+];
+
+type Snapshot = BTreeMap<PathBuf, State>;
+
+#[derive(Clone)]
+pub(crate) struct Watch {
+    folder: PathBuf,
+    /// What lies elsewhere, or would be passed over.
+    more: BTreeSet<PathBuf>,
+    ignored: BTreeSet<PathBuf>,
+}
+
+fn absolute(path: &Path) -> PathBuf {
+    files::identity(path).unwrap_or_else(|| std::path::absolute(path).unwrap_or_default())
+}
+
+impl Watch {
+    pub fn new(projects: &Projects) -> Self {
+        let folder = absolute(&projects.folder);
+        // Static files are read at each request, and tests not at all.
+        let ignored = ["tests", "static", "data"].map(|name| folder.join(name)).into();
+        Self {
+            more: [".env", "banner.txt"].map(|name| folder.join(name)).into(),
+            ignored,
+            folder,
+        }
+    }
+
+    /// Adds what a start has shown the application to read, and to write.
+    pub fn learn(&mut self, projects: &Projects, read: Vec<PathBuf>, written: Vec<PathBuf>) {
+        let read = lock(&projects.inputs)
+            .drain(..)
+            .chain(read)
+            .map(|path| absolute(&path))
+            .collect::<Vec<_>>();
+        let is_covered = |path: &PathBuf| {
+            path.starts_with(&self.folder)
+                && !self.ignored.iter().any(|ignored| path.starts_with(ignored))
+                && path.parent() != Some(&self.folder)
+        };
+        let is_made = |path: &PathBuf| {
+            path.ancestors()
+                .any(|folder| folder.ends_with("target") || folder.ends_with(super::OWN_FOLDER))
+                || path.ends_with("Cargo.lock")
+        };
+        let more: Vec<_> = read
+            .into_iter()
+            .filter(|path| !is_covered(path) && !is_made(path) && !self.folder.starts_with(path))
+            .collect();
+        self.more.extend(more);
+        self.ignored.extend(
+            written
+                .iter()
+                .map(|path| absolute(path))
+                .filter(|path| !self.folder.starts_with(path)),
+        );
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        let skips = |path: &Path| {
+            let (ending, name) = (
+                path.extension().unwrap_or_default(),
+                path.as_os_str().as_encoded_bytes(),
+            );
+            let is_unread =
+                path.parent() == Some(&self.folder) && !READ.iter().any(|known| ending == *known) && !path.is_dir();
+            is_unread
+                || WRITTEN.iter().any(|known| ending == *known)
+                || name.ends_with(b"~")
+                || name.ends_with(b"package-lock.json")
+                || self.ignored.contains(path)
+        };
+        let all = self
+            .more
+            .iter()
+            .chain([&self.folder])
+            .flat_map(|root| match root.is_dir() {
+                true => tree::sources(root, &skips),
+                false => Vec::from_iter(tree::state(root).map(|state| (root.clone(), state))),
+            });
+        all.collect()
+    }
+
+    /// Waits until a file has changed since a time and all have been still for a moment. Gives that file.
+    pub async fn change(&self, since: SystemTime) -> PathBuf {
+        let look = async || {
+            let watch = self.clone();
+            tokio::task::spawn_blocking(move || watch.snapshot())
+                .await
+                .unwrap_or_default()
+        };
+        let (mut before, now) = (look().await, SystemTime::now());
+        let mut changed = before
+            .iter()
+            .find(|(_, (time, _))| (since..=now).contains(time))
+            .map(|(path, _)| path.clone());
+        loop {
+            tokio::time::sleep(if changed.is_some() { PERIOD / 3 } else { PERIOD }).await;
+            let after = look().await;
+            let differing = after
+                .keys()
+                .chain(before.keys())
+                .find(|path| after.get(*path) != before.get(*path))
+                .cloned();
+            match (differing, changed.take()) {
+                (None, Some(path)) => return path.strip_prefix(&self.folder).map_or(path.clone(), Path::to_owned),
+                (differing, earlier) => changed = earlier.or(differing),
+            }
+            before = after;
+        }
+    }
+}

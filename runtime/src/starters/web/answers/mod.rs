@@ -1,0 +1,13 @@
+//! Responses: from a function's result, from a view, or from a failure.
+
+mod fault;
+mod handling;
+mod page;
+mod returns;
+mod templates;
+
+pub(super) use fault::Fault;
+pub(super) use handling::{ErrorHandlers, explain, log};
+pub(super) use page::Page;
+pub(super) use returns::{Returns, content_type, write};
+pub(super) use templates::Templates;

@@ -1,0 +1,76 @@
+//! A view's model with the request that it is rendered for.
+
+use http::header::{CACHE_CONTROL, VARY};
+use http::{HeaderValue, Response, StatusCode};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::Fault;
+use crate::sandbox::ValueRef;
+use crate::starters::web::View;
+use crate::starters::web::body::{Body, respond};
+use crate::starters::web::exchange::Visit;
+
+pub(in crate::starters::web) struct Page<'a> {
+    pub visit: &'a Visit,
+    pub model: Model<'a>,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(untagged)]
+pub(in crate::starters::web) enum Model<'a> {
+    Result(Option<ValueRef<'a>>),
+    Problem(&'a Value),
+}
+
+impl<'a> Page<'a> {
+    pub fn new(visit: &'a Visit, result: Option<ValueRef<'a>>) -> Self {
+        Self {
+            visit,
+            model: Model::Result(result),
+        }
+    }
+
+    pub fn of_problem(visit: &'a Visit, problem: &'a Value) -> Self {
+        Self {
+            visit,
+            model: Model::Problem(problem),
+        }
+    }
+
+    pub fn respond(&self, view: &str, status: StatusCode) -> Result<Response<Body>, Fault> {
+        self.try_respond(view, status)?
+            .ok_or_else(|| Fault::internal(format!("there is no view `{view}`")))
+    }
+
+    /// `None` if no resolver has the view.
+    pub fn try_respond(&self, name: &str, status: StatusCode) -> Result<Option<Response<Body>>, Fault> {
+        let (view, exchange) = (View { name, page: self }, &self.visit.exchange);
+        let rendered = exchange
+            .site
+            .view_resolvers
+            .iter()
+            .find_map(|resolver| resolver.render(&view).transpose());
+        let rendered = rendered
+            .transpose()
+            .map_err(|error| Fault::internal(format!("the view `{name}` cannot be rendered: {error}")))?;
+        Ok(rendered.map(|text| {
+            let media = mime_guess::from_path(name)
+                .first()
+                .and_then(|media| super::content_type(&media));
+            let mut response = respond(
+                status,
+                media.unwrap_or(HeaderValue::from_static("text/html; charset=utf-8")),
+                text,
+            );
+            // A page may hold a CSRF token, flash values or a session's data.
+            response
+                .headers_mut()
+                .insert(CACHE_CONTROL, HeaderValue::from_static("private, no-cache"));
+            response
+                .headers_mut()
+                .insert(VARY, HeaderValue::from_static("accept-language, cookie"));
+            response
+        }))
+    }
+}

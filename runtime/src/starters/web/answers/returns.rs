@@ -1,0 +1,258 @@
+//! What a function's result means in HTTP.
+
+use http::header::{CONTENT_TYPE, VARY};
+use http::{HeaderValue, Response, StatusCode};
+use mime::Mime;
+
+use super::fault::status_name;
+use super::{Fault, Page};
+use crate::diagnostics::Problem;
+use crate::plan::FunctionSettings;
+use crate::sandbox::{Shape, Signature, Type, ValueRef, Values, is_same_name};
+use crate::starters::web::binding::choose_from;
+use crate::starters::web::body::{Body, empty, respond};
+use crate::starters::web::exchange::{Draft, Visit};
+use crate::starters::web::routing::{Route, media};
+
+pub(in crate::starters::web) struct Returns {
+    subject: String,
+    /// Of the one result, if there is one.
+    pub shape: Option<Shape>,
+    pub status: Option<StatusCode>,
+    /// The cases of its error that have a status, at any depth.
+    pub errors: Vec<(String, StatusCode)>,
+}
+
+/// The status that a case is named after.
+fn named_status(case: &str) -> Option<StatusCode> {
+    let newer = [("unprocessable-content", 422), ("content-too-large", 413)]
+        .into_iter()
+        .find(|(name, _)| *name == case);
+    let mut all = (400..600)
+        .filter_map(|number| StatusCode::from_u16(number).ok())
+        .filter(|status| status.canonical_reason().is_some());
+    all.find(|status| newer.map_or_else(|| status_name(*status) == case, |(_, number)| *status == number))
+}
+
+/// The names of an error's cases, and of the cases of the errors inside it.
+fn cases(shape: &Shape) -> Vec<String> {
+    let own = shape
+        .parts
+        .iter()
+        .filter(|_| matches!(shape.ty, Type::Variant(_) | Type::Enum(_)));
+    own.flat_map(|case| std::iter::once(case.name.clone()).chain(case.shape.iter().flat_map(cases)))
+        .collect()
+}
+
+impl Returns {
+    pub fn new(subject: &str, signature: &Signature, settings: &FunctionSettings) -> Result<Self, Problem> {
+        let status = |number: &crate::environment::Located<u16>, least: u16| {
+            let problem = || {
+                Problem::error(
+                    "invalid-value",
+                    format!("{} cannot be a status of {subject}", number.value),
+                )
+                .at(&number.place)
+            };
+            StatusCode::from_u16(number.value)
+                .ok()
+                .filter(|_| (least..600).contains(number))
+                .ok_or_else(|| problem().fix(format!("use one from {least} to 599")))
+        };
+        let mut returns = Self {
+            subject: subject.to_owned(),
+            shape: signature.result.as_ref().map(Shape::of),
+            status: settings.status.as_ref().map(|number| status(number, 200)).transpose()?,
+            errors: Vec::new(),
+        };
+        let known = returns.error().map(cases).unwrap_or_default();
+        for (typed, number) in settings.errors.iter().rev() {
+            let case = known.iter().find(|case| is_same_name(case, typed)).ok_or_else(|| {
+                Problem::error("invalid-route", format!("the error of {subject} has no case `{typed}`"))
+                    .at(&number.place)
+                    .fix(choose_from(typed, &known))
+            })?;
+            returns.errors.push((case.clone(), status(number, 400)?));
+        }
+        returns.errors.extend(
+            known
+                .into_iter()
+                .filter_map(|case| named_status(&case).map(|status| (case, status))),
+        );
+        Ok(returns)
+    }
+
+    pub fn error(&self) -> Option<&Shape> {
+        self.shape
+            .as_ref()
+            .filter(|shape| matches!(shape.ty, Type::Result(_)))?
+            .parts[1]
+            .shape
+            .as_ref()
+    }
+
+    /// What it gives without an error, which may be an option.
+    pub fn ok(&self) -> Option<&Shape> {
+        self.shape.as_ref().and_then(|shape| {
+            if matches!(shape.ty, Type::Result(_)) {
+                shape.parts[0].shape.as_ref()
+            } else {
+                Some(shape)
+            }
+        })
+    }
+
+    /// What the body of a success is written from.
+    pub fn success(&self) -> Option<&Shape> {
+        self.ok().map(Shape::required)
+    }
+
+    /// What the function gave without an error. `chosen` is a status that it set.
+    pub fn unless_err<'a>(
+        &'a self,
+        results: &'a Values,
+        chosen: Option<StatusCode>,
+    ) -> Result<Option<ValueRef<'a>>, Fault> {
+        match self.shape.as_ref().map(|shape| results.view(shape)) {
+            Some(value) if matches!(value.shape.ty, Type::Result(_)) => match value.case() {
+                ("ok", value) => Ok(value),
+                (_, error) => Err(self.fault(error, chosen.filter(|status| status.as_u16() >= 400))),
+            },
+            value => Ok(value),
+        }
+    }
+
+    /// An error without a status may hold anything, such as the text of a trap, so only the log gets it.
+    fn fault(&self, error: Option<ValueRef<'_>>, chosen: Option<StatusCode>) -> Fault {
+        let (mut code, mut payload, mut status) = ("", error, None);
+        while let Some(value) =
+            payload.filter(|value| status.is_none() && matches!(value.shape.ty, Type::Variant(_) | Type::Enum(_)))
+        {
+            (code, payload) = value.case();
+            status = self
+                .errors
+                .iter()
+                .find(|(case, _)| case == code)
+                .map(|(_, status)| *status);
+        }
+        let json = payload.and_then(|payload| serde_json::to_value(payload).ok());
+        let status = chosen
+            .or(status)
+            .filter(|status| code != "internal" && *status != StatusCode::INTERNAL_SERVER_ERROR);
+        let mut fault = match (status, &json) {
+            (Some(status), Some(serde_json::Value::String(text)))
+                if payload.is_some_and(|text| text.shape.ty == Type::String) =>
+            {
+                Fault::new(status, text)
+            }
+            (Some(status), _) => Fault::new(status, format!("{}.", status.canonical_reason().unwrap_or("Error"))),
+            (None, _) => {
+                let shown = serde_json::to_string(&error).unwrap_or_default();
+                let advice = if ["", "internal"].contains(&code) {
+                    String::new()
+                } else {
+                    format!("; to tell the client, give the case a status: errors.{code} = 409")
+                };
+                Fault::internal(format!("{} returned the error {shown}{advice}", self.subject))
+            }
+        };
+        fault.0.error = json;
+        if code.is_empty() {
+            fault
+        } else {
+            fault.coded(code.to_owned())
+        }
+    }
+}
+
+/// Text is always UTF-8 here.
+pub(in crate::starters::web) fn content_type(media: &Mime) -> Option<HeaderValue> {
+    let charset = if media.type_() == mime::TEXT && media.get_param(mime::CHARSET).is_none() {
+        "; charset=utf-8"
+    } else {
+        ""
+    };
+    HeaderValue::try_from(format!("{media}{charset}")).ok()
+}
+
+/// The response of a function that has returned without streaming one.
+pub(in crate::starters::web) fn write(
+    visit: &Visit,
+    route: &Route,
+    results: &Values,
+    mut draft: Draft,
+) -> Result<Response<Body>, Fault> {
+    let outcome = match route.returns.unless_err(results, draft.status) {
+        _ if !draft.flaws.is_empty() => Err(Fault::invalid(std::mem::take(&mut draft.flaws))),
+        Ok(Some(value))
+            if value.present().is_none() && !draft.is_answer() && draft.view.is_none() && draft.status.is_none() =>
+        {
+            Err(Fault::not_found())
+        }
+        outcome => outcome,
+    };
+    let value = match outcome {
+        Ok(value) => value.and_then(ValueRef::present),
+        Err(mut fault) if fault.0.cause.is_none() => {
+            let about_body = |name: &http::HeaderName| name.as_str().starts_with("content-");
+            draft
+                .headers
+                .iter()
+                .filter(|(name, _)| !about_body(name))
+                .for_each(|(name, value)| _ = fault.0.headers.append(name, value.clone()));
+            return Err(fault);
+        }
+        Err(fault) => return Err(fault),
+    };
+    let (status, declared) = (
+        route.status().unwrap_or(StatusCode::OK),
+        route.produces.as_ref().and_then(content_type),
+    );
+    let view = draft
+        .view
+        .as_deref()
+        .or(route.settings.view.as_ref().map(|view| view.as_str()));
+    let mut response = match (view, value) {
+        _ if draft.is_answer() => return Ok(draft.into_response(status, declared)),
+        (Some(view), _) => Page::new(visit, value).respond(view, status)?,
+        (None, Some(value)) => write_value(
+            visit,
+            value,
+            status,
+            declared.is_some() || draft.headers.contains_key(CONTENT_TYPE),
+            route,
+        )?,
+        (None, None) => return Ok(draft.apply_to(empty(route.status().unwrap_or(StatusCode::NO_CONTENT)))),
+    };
+    if let Some(declared) = declared {
+        response.headers_mut().insert(CONTENT_TYPE, declared);
+        response.headers_mut().append(VARY, HeaderValue::from_static("accept"));
+    }
+    Ok(draft.apply_to(response))
+}
+
+/// With a media type of the user's own, text and bytes are sent as they are.
+fn write_value(
+    visit: &Visit,
+    value: ValueRef<'_>,
+    status: StatusCode,
+    has_own_type: bool,
+    route: &Route,
+) -> Result<Response<Body>, Fault> {
+    let is_raw = match value.shape.ty {
+        Type::String => has_own_type || media::quality(&visit.head.headers, "text/plain").0 > 0,
+        _ => value.shape.is_bytes() && has_own_type && !route.produces.as_ref().is_some_and(media::is_json),
+    };
+    Ok(match is_raw {
+        true => respond(
+            status,
+            HeaderValue::from_static("text/plain; charset=utf-8"),
+            value.bytes().to_vec(),
+        ),
+        false => respond(
+            status,
+            HeaderValue::from_static("application/json"),
+            serde_json::to_vec(&value).map_err(|error| Fault::internal(error.to_string()))?,
+        ),
+    })
+}

@@ -1,0 +1,214 @@
+//! Reads a request's body as bytes or as a form, within the limits.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use bytes::{Bytes, BytesMut};
+use http::StatusCode;
+use mime::Mime;
+
+use super::Parameters;
+use super::fields::{Entry, Fields, levels};
+use super::uploads::{Spool, Upload, is_upload};
+use crate::diagnostics::{BoxError, io_reason};
+use crate::sandbox::{Shape, Type};
+use crate::starters::web::answers::Fault;
+use crate::starters::web::body::{Body, Overrun, next_piece};
+use crate::starters::web::exchange::Exchange;
+
+/// multer keeps all that it cannot parse yet, such as a part's headers that never end.
+const MOST_UNPARSED: usize = 1 << 20;
+
+#[derive(Default)]
+pub(in crate::starters::web) enum Content {
+    #[default]
+    Absent,
+    Bytes(Bytes),
+    Form(Form),
+}
+
+#[derive(Default)]
+pub(in crate::starters::web) struct Form {
+    pub(super) fields: Fields,
+    /// What was typed, to show it again.
+    pub texts: Vec<(String, String)>,
+    count: u32,
+}
+
+impl Form {
+    pub fn parse(encoded: &[u8], exchange: &Exchange) -> Result<Self, Fault> {
+        let mut form = Self::default();
+        for (name, text) in form_urlencoded::parse(encoded) {
+            form.count(exchange)?;
+            form.add_text(&name, &text);
+        }
+        Ok(form)
+    }
+
+    fn count(&mut self, exchange: &Exchange) -> Result<(), Fault> {
+        let most = exchange.limits().fields.get();
+        self.count += 1;
+        match self.count > most {
+            true => Err(Fault::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("There are more than {most} fields."),
+            )),
+            false => Ok(()),
+        }
+    }
+
+    fn add_text(&mut self, name: &str, text: &str) {
+        self.fields.add(name, Entry::Text(text.to_owned()));
+        self.texts.push((name.to_owned(), text.to_owned()));
+    }
+}
+
+/// All of a body, in memory.
+pub(in crate::starters::web) async fn collect(mut body: Body, exchange: &Exchange) -> Result<Bytes, Fault> {
+    let (most, mut all) = (exchange.limits().body_size, BytesMut::new());
+    if http_body::Body::size_hint(&body).lower() > most.0 {
+        return Err(Overrun::Size(most).into());
+    }
+    while let Some(piece) = next_piece(&mut body).await.map_err(Fault::of_body)? {
+        if (all.len() + piece.len()) as u64 > most.0 {
+            return Err(Overrun::Size(most).into());
+        }
+        exchange.hold(piece.len())?;
+        if all.is_empty() && http_body::Body::is_end_stream(&body) {
+            return Ok(piece);
+        }
+        all.extend_from_slice(&piece);
+    }
+    Ok(all.freeze())
+}
+
+pub(super) async fn read_multipart(
+    body: Body,
+    media: &Mime,
+    parameters: &Parameters,
+    exchange: &Exchange,
+) -> Result<Form, Fault> {
+    let boundary = media
+        .get_param(mime::BOUNDARY)
+        .ok_or_else(|| malformed(multer::Error::NoBoundary))?;
+    let unparsed = Arc::new(AtomicUsize::new(0));
+    let pieces = futures_util::stream::try_unfold((body, unparsed.clone()), |(mut body, unparsed)| async move {
+        // multer reads ahead for as long as there is more at once.
+        tokio::task::yield_now().await;
+        let Some(piece) = next_piece(&mut body).await? else {
+            return Ok(None);
+        };
+        if unparsed.fetch_add(piece.len(), Ordering::Relaxed) > MOST_UNPARSED {
+            return Err(BoxError::from("a part does not begin, or its headers do not end"));
+        }
+        Ok(Some((piece, (body, unparsed))))
+    });
+    let mut parts = multer::Multipart::new(pieces, boundary.as_str());
+    let (mut form, mut spool, mut held, most) = (Form::default(), Spool::default(), 0, exchange.limits().body_size);
+    let mut hold = |size: usize| {
+        held += size as u64;
+        if held > most.0 {
+            Err(Overrun::Size(most).into())
+        } else {
+            exchange.hold(size)
+        }
+    };
+    while let Some(mut part) = parts.next_field().await.map_err(malformed)? {
+        form.count(exchange)?;
+        let (name, filename) = (
+            part.name().unwrap_or_default().to_owned(),
+            part.file_name().map(base_name),
+        );
+        hold(part.headers().values().map(|value| value.len()).sum())?;
+        let wanted = filename
+            .as_ref()
+            .map(|_| parameters.shape_of_field(&name).map(|shape| is_upload(&shape.ty)));
+        let (mut whole, mut in_memory) = (BytesMut::new(), spool.in_memory());
+        while let Some(piece) = part.chunk().await.map_err(malformed)? {
+            unparsed.store(0, Ordering::Relaxed);
+            match wanted {
+                // No parameter takes this file.
+                Some(None) => {}
+                Some(Some(true)) => {
+                    spool
+                        .write(&piece, &exchange.site.settings.multipart)
+                        .await
+                        .map_err(|error| {
+                            Fault::internal(format!("an upload cannot be stored: {}", io_reason(&error)))
+                        })?;
+                    exchange.hold(
+                        spool
+                            .in_memory()
+                            .saturating_sub(std::mem::replace(&mut in_memory, spool.in_memory())),
+                    )?;
+                }
+                _ => hold(piece.len()).map(|()| whole.extend_from_slice(&piece))?,
+            }
+        }
+        match (filename, std::str::from_utf8(&whole)) {
+            (None, Ok(text)) => form.add_text(&name, text),
+            (filename, _) => {
+                let (id, size) = spool.end_file();
+                let content_type = part
+                    .content_type()
+                    .unwrap_or(&mime::APPLICATION_OCTET_STREAM)
+                    .to_string();
+                let upload = Upload {
+                    id,
+                    filename: filename.unwrap_or_default(),
+                    content_type,
+                    size: size + whole.len() as u64,
+                };
+                form.fields.add(
+                    &name,
+                    Entry::File(upload, (wanted != Some(Some(true))).then(|| whole.freeze())),
+                );
+            }
+        }
+    }
+    _ = exchange.uploads.set(spool);
+    Ok(form)
+}
+
+fn base_name(path: &str) -> String {
+    path.rsplit(['/', '\\']).next().unwrap_or_default().to_owned()
+}
+
+fn malformed(error: multer::Error) -> Fault {
+    match error {
+        multer::Error::StreamReadFailed(error) => match error.downcast() {
+            Ok(inner) => malformed(*inner),
+            Err(error) => Fault::of_body(error),
+        },
+        other => Fault::new(
+            StatusCode::BAD_REQUEST,
+            format!("The body is not a valid multipart form: {other}."),
+        ),
+    }
+}
+
+impl Parameters {
+    /// What a form's field of this name is bound to, if anything.
+    fn shape_of_field(&self, name: &str) -> Option<&Shape> {
+        fn item(shape: &Shape) -> &Shape {
+            let is_container = matches!(shape.ty, Type::Option(_) | Type::List(_)) && !shape.is_bytes();
+            shape.inner().filter(|_| is_container).map_or(shape, item)
+        }
+        let mut levels = levels(name).filter(|level| level.parse::<usize>().is_err());
+        let first = match self.body() {
+            Some(body) => &body.shape,
+            None => levels
+                .next()
+                .and_then(|first| {
+                    self.members
+                        .iter()
+                        .find(|part| crate::sandbox::is_same_name(&part.key, first))
+                })?
+                .shape
+                .as_ref()?,
+        };
+        levels.try_fold(item(first), |shape, level| {
+            shape.parts[shape.position(level)?].shape.as_ref().map(item)
+        })
+    }
+}

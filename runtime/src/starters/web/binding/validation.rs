@@ -1,0 +1,251 @@
+//! The rules of `validate`.
+
+use regex_lite::Regex;
+
+use super::parameters::{Parameter, choose_from};
+use super::uploads::is_upload;
+use crate::diagnostics::Problem;
+use crate::environment::Located;
+use crate::plan::web::RuleSettings;
+use crate::sandbox::{Flaw, Shape, Trail, Type, ValueRef, is_same_name};
+
+pub(in crate::starters::web) struct Rule {
+    pub parameter: usize,
+    /// The position of each field or case on the way.
+    pub path: Vec<usize>,
+    pub min: Option<Measure>,
+    pub max: Option<Measure>,
+    pattern: Option<Regex>,
+    pub settings: RuleSettings,
+}
+
+/// One rule has one variant throughout.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(in crate::starters::web) enum Measure {
+    Whole(i128),
+    Fraction(f64),
+}
+
+/// What the items of any lists and options come to.
+fn innermost(shape: &Shape) -> &Shape {
+    shape.inner().map_or(shape, innermost)
+}
+
+impl Rule {
+    pub(super) fn new(
+        subject: &str,
+        settings: &Located<RuleSettings>,
+        parameters: &[Parameter],
+    ) -> Result<Self, Problem> {
+        let field = &settings.field;
+        let invalid = |what: String| {
+            Problem::error("invalid-rule", format!("the rule for `{field}` of {subject} {what}")).at(&settings.place)
+        };
+        let unknown = |name: &str, known: Vec<String>| {
+            invalid(format!("names `{name}`, which is not there")).fix(choose_from(name, &known))
+        };
+        let mut names = field.split('.');
+        let first = names.next().unwrap_or_default();
+        let parameter = parameters
+            .iter()
+            .position(|parameter| is_same_name(&parameter.name, first));
+        let parameter = parameter.ok_or_else(|| {
+            unknown(
+                first,
+                parameters.iter().map(|parameter| parameter.name.clone()).collect(),
+            )
+        })?;
+        let (mut shape, mut path) = (&parameters[parameter].shape, Vec::new());
+        for name in names {
+            let outer = innermost(shape);
+            let found = outer
+                .position(name)
+                .and_then(|at| Some((at, outer.parts[at].shape.as_ref()?)));
+            let (at, inner) =
+                found.ok_or_else(|| unknown(name, outer.fields().map(|(part, _)| part.name.clone()).collect()))?;
+            path.push(at);
+            shape = inner;
+        }
+
+        let shape = shape.required();
+        let bound = |key: &str, text: &Option<String>| {
+            let Some(text) = text else { return Ok(None) };
+            let (measure, expected) = match shape.ty {
+                Type::F32 | Type::F64 => (
+                    text.parse()
+                        .ok()
+                        .filter(|number: &f64| number.is_finite())
+                        .map(Measure::Fraction),
+                    "a number",
+                ),
+                _ if shape.range().is_some() => (text.parse().ok().map(Measure::Whole), "a whole number"),
+                _ if is_upload(&shape.ty) || matches!(shape.ty, Type::String | Type::List(_)) => (
+                    text.parse::<u64>().ok().map(|length| Measure::Whole(length.into())),
+                    "a length",
+                ),
+                _ => {
+                    return Err(invalid(format!("has `{key}`, and a {} has no size", shape.ty))
+                        .fix("name a number, a string, a list or an upload"));
+                }
+            };
+            measure
+                .map(Some)
+                .ok_or_else(|| invalid(format!("has `{text}` as its `{key}`")).fix(format!("write {expected}")))
+        };
+        let (min, max) = (bound("min", &settings.min)?, bound("max", &settings.max)?);
+        if min.zip(max).is_some_and(|(min, max)| min > max) {
+            return Err(invalid("has its `min` above its `max`".to_owned()).fix("swap them"));
+        }
+        match (
+            settings.pattern.is_some() || settings.email || settings.not_blank,
+            &innermost(shape).ty,
+        ) {
+            (true, Type::String) => {}
+            (true, other) => {
+                return Err(invalid(format!("is about text, and the field is a {other}"))
+                    .fix("name a string, or a list of them"));
+            }
+            _ if min.or(max).is_none() => {
+                return Err(
+                    invalid("asks for nothing".to_owned()).fix("add `min`, `max`, `pattern`, `email` or `not-blank`")
+                );
+            }
+            _ => {}
+        }
+        let pattern = settings
+            .pattern
+            .as_ref()
+            .map(|text| Regex::new(text).and_then(|_| Regex::new(&format!("^(?:{text})$"))));
+        let pattern = pattern.transpose().map_err(|error| {
+            invalid(format!("has a wrong `pattern`: {error}"))
+                .fix("write a regular expression, without look-around or back references")
+        })?;
+        Ok(Self {
+            parameter,
+            path,
+            min,
+            max,
+            pattern,
+            settings: settings.value.clone(),
+        })
+    }
+
+    /// `path` is what is left of the way from `value` to the field. An option that is none passes.
+    pub(super) fn check(&self, value: ValueRef<'_>, path: &[usize], trail: Trail<'_>, report: &mut impl FnMut(Flaw)) {
+        let Some(value) = value.present() else { return };
+        let Some((&next, rest)) = path.split_first() else {
+            self.check_size(value, trail, report);
+            return self.check_text(value, trail, report);
+        };
+        if value.shape.inner().is_some() {
+            return value
+                .items()
+                .enumerate()
+                .for_each(|(index, item)| self.check(item, path, Trail::Index(&trail, index), report));
+        }
+        let part = &value.shape.parts[next];
+        let is_there = matches!(value.shape.ty, Type::Record(_)) || value.case().0 == part.name;
+        if let Some(field) = value.field(next).filter(|_| is_there) {
+            self.check(field, rest, Trail::Key(&trail, &part.key), report);
+        }
+    }
+
+    fn flaw(&self, trail: Trail<'_>, code: &'static str, argument: &Option<String>, message: String) -> Flaw {
+        let (code, message) = self
+            .settings
+            .message
+            .clone()
+            .map_or((code, message), |own| ("own", own));
+        Flaw {
+            field: trail.to_text(),
+            code,
+            message,
+            argument: argument.clone().unwrap_or_default(),
+        }
+    }
+
+    fn check_size(&self, value: ValueRef<'_>, trail: Trail<'_>, report: &mut impl FnMut(Flaw)) {
+        let count = |count: usize| Measure::Whole(count as i128);
+        let (measure, codes, verb, unit) = match value.shape.ty {
+            Type::String => (
+                count(value.text().chars().count()),
+                ["min-length", "max-length"],
+                "have",
+                " character",
+            ),
+            Type::List(_) if value.shape.is_bytes() => {
+                (count(value.bytes().len()), ["min-size", "max-size"], "have", " byte")
+            }
+            Type::List(_) => (count(value.items().len()), ["min-items", "max-items"], "have", " item"),
+            Type::Record(_) => (
+                Measure::Whole(value.field(3).map_or(0, ValueRef::integer)),
+                ["min-size", "max-size"],
+                "have",
+                " byte",
+            ),
+            Type::F32 | Type::F64 => (Measure::Fraction(value.float()), ["min", "max"], "be", ""),
+            _ => (Measure::Whole(value.integer()), ["min", "max"], "be", ""),
+        };
+        // NaN is within no bounds.
+        let breaks = |bound: Option<Measure>, holds: fn(&Measure, &Measure) -> bool| {
+            bound.is_some_and(|bound| !holds(&measure, &bound))
+        };
+        let (code, side, bound) = match (breaks(self.min, Measure::ge), breaks(self.max, Measure::le)) {
+            (true, _) => (codes[0], "least", &self.settings.min),
+            (_, true) => (codes[1], "most", &self.settings.max),
+            _ => return,
+        };
+        let shown = bound.as_deref().unwrap_or_default();
+        let plural = if unit.is_empty() || shown == "1" { "" } else { "s" };
+        report(self.flaw(
+            trail,
+            code,
+            bound,
+            format!("must {verb} at {side} {shown}{unit}{plural}"),
+        ));
+    }
+
+    fn check_text(&self, value: ValueRef<'_>, trail: Trail<'_>, report: &mut impl FnMut(Flaw)) {
+        let Some(value) = value
+            .present()
+            .filter(|value| innermost(value.shape).ty == Type::String)
+        else {
+            return;
+        };
+        if value.shape.ty != Type::String {
+            return value
+                .items()
+                .enumerate()
+                .for_each(|(index, item)| self.check_text(item, Trail::Index(&trail, index), report));
+        }
+        let (text, RuleSettings { pattern, .. }) = (value.text(), &self.settings);
+        if self.settings.not_blank && text.trim().is_empty() {
+            report(self.flaw(trail, "not-blank", &None, "must not be blank".to_owned()));
+        } else if self.settings.email && !is_email(text) {
+            report(self.flaw(trail, "email", &None, "must be an e-mail address".to_owned()));
+        } else if self.pattern.as_ref().is_some_and(|regex| !regex.is_match(text)) {
+            report(self.flaw(
+                trail,
+                "pattern",
+                pattern,
+                format!("must match {}", pattern.as_deref().unwrap_or_default()),
+            ));
+        }
+    }
+}
+
+/// What a browser's `<input type="email">` takes, with letters of any script.
+fn is_email(text: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.chars().count())
+            && label.trim_matches('-') == label
+            && label.chars().all(|c| c.is_alphanumeric() || c == '-')
+    };
+    text.split_once('@').is_some_and(|(local, domain)| {
+        !local.is_empty()
+            && local
+                .chars()
+                .all(|c| c.is_alphanumeric() || ".!#$%&'*+/=?^_`{|}~-".contains(c))
+            && domain.split('.').all(is_label)
+    })
+}

@@ -1,0 +1,81 @@
+//! Media types: what a body is, and what a client accepts.
+
+use http::HeaderMap;
+use http::header::{ACCEPT, CONTENT_TYPE};
+use mime::Mime;
+
+use crate::diagnostics::Problem;
+use crate::environment::Located;
+
+pub(in crate::starters::web) fn parse(text: &Located<String>) -> Result<Mime, Problem> {
+    text.trim().parse().map_err(|_| {
+        let problem = Problem::error("invalid-value", format!("`{}` is not a media type", text.value));
+        problem
+            .at(&text.place)
+            .fix("write one such as application/json or text/csv")
+    })
+}
+
+pub(in crate::starters::web) fn content_type(headers: &HeaderMap) -> Option<Mime> {
+    headers.get(CONTENT_TYPE)?.to_str().ok()?.parse().ok()
+}
+
+pub(in crate::starters::web) fn is_json(media: &Mime) -> bool {
+    media.subtype() == mime::JSON || media.suffix() == Some(mime::JSON)
+}
+
+pub(in crate::starters::web) fn is_form(media: &Mime) -> bool {
+    [mime::APPLICATION_WWW_FORM_URLENCODED, mime::MULTIPART_FORM_DATA]
+        .iter()
+        .any(|form| covers(form, media))
+}
+
+/// Whether a range such as `image/*` takes in a type.
+pub(in crate::starters::web) fn covers(range: &Mime, media: &Mime) -> bool {
+    range.type_() == mime::STAR
+        || (range.type_() == media.type_() && range.subtype() == mime::STAR)
+        || range.essence_str() == media.essence_str()
+}
+
+/// The items of a header such as `Accept`, each with its `q` in thousandths.
+pub(in crate::starters::web) fn weighted(
+    headers: &HeaderMap,
+    name: http::HeaderName,
+) -> impl Iterator<Item = (&str, u16)> {
+    let items = headers
+        .get_all(name)
+        .into_iter()
+        .filter_map(|value| value.to_str().ok())
+        .flat_map(|value| value.split(','));
+    items.map(|item| {
+        let mut parts = item.split(';').map(str::trim);
+        let (name, weight) = (
+            parts.next().unwrap_or_default(),
+            parts.find_map(|part| part.strip_prefix("q=")?.parse::<f32>().ok()),
+        );
+        (name, (weight.unwrap_or(1.0).clamp(0.0, 1.0) * 1000.0) as u16)
+    })
+}
+
+/// How much the client wants a type, from 0 to 1,000, and how exactly it named it.
+pub(in crate::starters::web) fn quality(headers: &HeaderMap, media: &str) -> (u16, u8) {
+    let mut ranges = weighted(headers, ACCEPT)
+        .filter_map(|(range, weight)| Some((range, range.split_once('/')?, weight)))
+        .peekable();
+    if ranges.peek().is_none() {
+        return (1000, 0);
+    }
+    let kind = media.split('/').next().unwrap_or_default();
+    let fitting = ranges.filter_map(|(range, parts, weight)| match parts {
+        ("*", "*") => Some((weight, 0)),
+        (own, "*") if own.eq_ignore_ascii_case(kind) => Some((weight, 1)),
+        _ => range.eq_ignore_ascii_case(media).then_some((weight, 2)),
+    });
+    fitting.max_by_key(|(_, exactness)| *exactness).unwrap_or_default()
+}
+
+/// Whether the client is a browser that is going to show the response.
+pub(in crate::starters::web) fn wants_page(headers: &HeaderMap) -> bool {
+    let page = quality(headers, "text/html");
+    page.0 > 0 && page > quality(headers, "application/json") && page > quality(headers, "application/problem+json")
+}

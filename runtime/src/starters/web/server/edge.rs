@@ -1,0 +1,173 @@
+//! What happens to every request before the filters, and to its response after them.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::request::Parts;
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use http_body::Body as _;
+use hyper::body::Incoming;
+use tokio::sync::oneshot;
+
+use super::activity::{Open, Sending};
+use super::{Client, compression};
+use crate::context::{Caller, Locale};
+use crate::diagnostics::BoxError;
+use crate::starters::web::answers::{Fault, explain};
+use crate::starters::web::body::{Body, Overrun, limited};
+use crate::starters::web::exchange::{Exchange, Visit};
+use crate::starters::web::filters::pass;
+use crate::starters::web::site::Work;
+use crate::starters::web::stock::without_segments;
+
+/// The request gets a task of its own, so that a client that hangs up cuts no call short.
+pub(super) fn answer(
+    work: Work,
+    open: Open,
+    request: Request<Incoming>,
+    peer: SocketAddr,
+    is_secure: bool,
+) -> impl Future<Output = Result<Response<Sending>, BoxError>> {
+    let ((sender, response), work) = (oneshot::channel(), Arc::new(work));
+    let began = Instant::now();
+    tokio::spawn(async move {
+        let (site, (mut head, body)) = (work.site(), request.into_parts());
+        let target = site
+            .settings
+            .access_log
+            .then(|| format!("{} {} {:?}", head.method, head.uri.path(), head.version));
+        let (client, has_host) = Client::of(&mut head, peer.ip(), is_secure, &site.settings.trusted_proxies);
+        let exchange = Arc::new(Exchange::new(site.clone(), client, &mut head));
+        let admitted = admit(&exchange, &mut head, &body, has_host);
+        let caller = Caller::default().fork([Arc::new(Locale(exchange.locale.clone())) as _]);
+        let visit = Visit {
+            exchange,
+            caller,
+            head: Arc::new(head),
+            rejected: None,
+        };
+        let serving = async {
+            let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
+                Ok(None) => pass(visit.clone(), limited(body, &site.settings.limits), 0).await,
+                Ok(Some(Ok(response))) => response,
+                // No bean is given more to do when there is too much already.
+                Err(fault) if fault.0.status == StatusCode::SERVICE_UNAVAILABLE => {
+                    site.note_overload(&fault.reason());
+                    fault.into_response(&visit)
+                }
+                Ok(Some(Err(fault))) | Err(fault) => Box::pin(explain(&visit, fault)).await,
+            };
+            let response = finish(&visit, response).await;
+            let done = target.map(|target| access_line(&visit.exchange, target, response.status(), began));
+            _ = sender.send(response.map(|body| open.send(body, work.clone(), done)));
+            while let Some(mut tasks) = Some(visit.exchange.take_tasks()).filter(|tasks| !tasks.is_empty()) {
+                while tasks.join_next().await.is_some() {}
+            }
+            visit.caller.clone().finish().await;
+        };
+        work.run(serving).await;
+        drop(visit.exchange.take_tasks());
+    });
+    async { Ok(response.await?) }
+}
+
+/// Checks the limits that the head alone shows, and takes the context path off.
+fn admit(exchange: &Exchange, head: &mut Parts, body: &Incoming, has_host: bool) -> Result<(), Fault> {
+    let (site, limits) = (&exchange.site, exchange.limits());
+    let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len()) as u64;
+    let headers: usize = head
+        .headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len() + 4)
+        .sum();
+    let below = head
+        .uri
+        .path()
+        .strip_prefix(&site.context_path)
+        .filter(|rest| rest.starts_with('/') || (rest.is_empty() && !site.context_path.is_empty()));
+    let fault = match below {
+        _ if site.is_full() => Fault::overloaded("the requests under way are at `server.limits.requests`"),
+        _ if target > limits.header_size.0 => Fault::new(
+            StatusCode::URI_TOO_LONG,
+            format!("The target is longer than the limit of {}.", limits.header_size),
+        ),
+        _ if target + headers as u64 > limits.header_size.0 => Fault::new(
+            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            format!("The headers are larger than the limit of {}.", limits.header_size),
+        ),
+        _ if !has_host => Fault::new(StatusCode::BAD_REQUEST, "The request does not name one valid host."),
+        _ if body.size_hint().lower() > limits.upload_size.0 => Overrun::Size(limits.upload_size).into(),
+        None => Fault::not_found(),
+        Some(_) if site.context_path.is_empty() => return Ok(()),
+        Some(_) => {
+            head.uri = without_segments(&head.uri, site.context_path.matches('/').count());
+            return Ok(());
+        }
+    };
+    Err(fault)
+}
+
+async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {
+    let (exchange, request, site) = (&visit.exchange, &*visit.head, &visit.exchange.site);
+    let (mut head, mut body) = compression::apply(&site.settings.compression, request, response)
+        .await
+        .into_parts();
+    let (status, headers) = (head.status, &mut head.headers);
+    exchange.commit(headers);
+    site.cors.decorate(request, headers);
+    headers.extend(
+        HeaderValue::from_str(&exchange.id)
+            .ok()
+            .map(|id| (http::HeaderName::from_static("x-request-id"), id)),
+    );
+    headers
+        .entry(X_CONTENT_TYPE_OPTIONS)
+        .or_insert(HeaderValue::from_static("nosniff"));
+    if let Some(handshake) = exchange
+        .handshake
+        .as_ref()
+        .filter(|_| status == StatusCode::SWITCHING_PROTOCOLS)
+    {
+        handshake.accept(headers);
+    }
+    if status.is_informational() || [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&status) {
+        [CONTENT_LENGTH, CONTENT_TYPE]
+            .into_iter()
+            .for_each(|name| _ = headers.remove(name));
+        body = Body::default();
+    } else if let Some(size) = body
+        .size_hint()
+        .exact()
+        .filter(|size| *size > 0 || request.method != Method::HEAD)
+    {
+        headers.insert(CONTENT_LENGTH, size.into());
+    }
+    if request.method == Method::HEAD {
+        body = Body::default();
+    }
+    // What is left of such a request's body is not going to be read.
+    if [StatusCode::REQUEST_TIMEOUT, StatusCode::PAYLOAD_TOO_LARGE].contains(&status)
+        && request.version < Version::HTTP_2
+    {
+        headers.insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    site.customizers
+        .iter()
+        .for_each(|customizer| customizer.response(&mut head));
+    Response::from_parts(head, body)
+}
+
+/// It is written once the body has gone. The query is left out, since it may hold secrets.
+fn access_line(exchange: &Exchange, target: String, status: StatusCode, began: Instant) -> Box<dyn FnOnce(u64) + Send> {
+    let (address, id) = (exchange.address, exchange.id.clone());
+    Box::new(move |sent| {
+        tracing::info!(
+            bean = "access",
+            "{address} \"{target}\" {} {sent} {:.1}ms {id}",
+            status.as_u16(),
+            began.elapsed().as_secs_f64() * 1e3
+        );
+    })
+}

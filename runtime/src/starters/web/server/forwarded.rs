@@ -1,0 +1,92 @@
+//! Who the client is: the peer, or whom a trusted proxy speaks for.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::header::{FORWARDED, HOST};
+use http::request::Parts;
+use http::uri::Authority;
+use http::{HeaderMap, Version};
+
+use crate::starters::web::settings::Network;
+use crate::starters::web::urls;
+
+const HEADERS: [&str; 4] = [
+    "x-forwarded-for",
+    "x-forwarded-proto",
+    "x-forwarded-host",
+    "x-forwarded-prefix",
+];
+
+pub(in crate::starters::web) struct Client {
+    pub address: IpAddr,
+    pub is_secure: bool,
+    pub host: Authority,
+    /// What a proxy took off the path.
+    pub prefix: String,
+}
+
+/// A header's items, those that the nearest proxy added first.
+fn items<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item = &'a str> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .rev()
+        .flat_map(|value| value.to_str().unwrap_or_default().rsplit(','))
+        .map(str::trim)
+}
+
+fn authority(text: &str) -> Option<Authority> {
+    text.parse().ok().filter(|_| !text.contains('@'))
+}
+
+impl Client {
+    /// Also gives whether the request names a valid host. An untrusted peer's forwarding headers are
+    /// removed, so that no handler believes them either.
+    pub(super) fn of(head: &mut Parts, peer: IpAddr, is_secure: bool, trusted: &[Network]) -> (Self, bool) {
+        let mut hosts = head
+            .headers
+            .get_all(HOST)
+            .into_iter()
+            .map(|host| authority(host.to_str().ok()?));
+        let host = match (head.uri.authority(), hosts.next(), hosts.next()) {
+            (Some(own), _, None) => authority(own.as_str()),
+            (None, Some(host), None) => host,
+            (None, None, _) if head.version <= Version::HTTP_10 => authority("localhost"),
+            _ => None,
+        };
+        let has_host = host.is_some();
+        let mut client = Self {
+            address: peer.to_canonical(),
+            is_secure,
+            host: host.unwrap_or(Authority::from_static("localhost")),
+            prefix: String::new(),
+        };
+        let is_trusted = |address: &IpAddr| trusted.iter().any(|network| network.0.contains(address));
+        if !is_trusted(&client.address) {
+            HEADERS
+                .into_iter()
+                .chain([FORWARDED.as_str()])
+                .for_each(|name| _ = head.headers.remove(name));
+            return (client, has_host);
+        }
+        // Whatever stands before the first untrusted address is that one's own claim.
+        for item in items(&head.headers, HEADERS[0]) {
+            match item
+                .parse::<IpAddr>()
+                .or_else(|_| item.parse::<SocketAddr>().map(|address| address.ip()))
+            {
+                Ok(address) if is_trusted(&client.address) => client.address = address.to_canonical(),
+                _ => break,
+            }
+        }
+        let [scheme, host, prefix] = [1, 2, 3].map(|at| items(&head.headers, HEADERS[at]).next());
+        client.is_secure = scheme.map_or(is_secure, |scheme| scheme.eq_ignore_ascii_case("https"));
+        client.host = host.and_then(authority).unwrap_or(client.host);
+        client.prefix = prefix
+            .filter(|prefix| urls::is_plain_path(prefix))
+            .unwrap_or_default()
+            .trim_end_matches('/')
+            .to_owned();
+        (client, has_host)
+    }
+}

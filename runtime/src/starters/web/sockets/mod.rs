@@ -1,0 +1,198 @@
+//! WebSocket endpoints: functions for a socket's opening, its messages and its end.
+
+mod conversation;
+mod hub;
+
+use std::sync::Arc;
+
+use http::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use hyper::upgrade::OnUpgrade;
+use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
+
+pub(super) use hub::Hub;
+
+use super::answers::{Fault, Returns};
+use super::binding::Parameters;
+use super::body::Body;
+use super::csrf;
+use super::exchange::{Role, Target, Turn, Visit};
+use super::routing::{Path, Pattern, media};
+use crate::context::{Bean, Call, Caller, Scope};
+use crate::diagnostics::{Problem, Problems};
+use crate::environment::{Located, Shorthand};
+use crate::plan::FunctionSettings;
+use crate::plan::web::{Origin, ParameterSettings, SocketEvent};
+use crate::sandbox::{FunctionId, is_same_name};
+use conversation::Conversation;
+
+pub(super) const SCOPE: &str = "websocket";
+
+pub(super) struct SocketScope;
+
+impl Scope for SocketScope {
+    fn key(&self, call: &Call) -> Option<String> {
+        current(&call.caller).map(|id| id.to_string())
+    }
+}
+
+pub(super) fn current(caller: &Caller) -> Option<u64> {
+    if let Role::Socket(id) = caller.attached::<Turn>()?.role {
+        Some(id)
+    } else {
+        None
+    }
+}
+
+/// A request to become a WebSocket. It is noted at the edge, since a stock filter cannot pass its headers on.
+pub(super) struct Handshake {
+    accept: String,
+    upgrade: OnUpgrade,
+}
+
+impl Handshake {
+    pub fn of(head: &mut Parts) -> Option<Self> {
+        let (upgrade, headers) = (head.extensions.remove::<OnUpgrade>()?, &head.headers);
+        let has = |name, word: &str| media::weighted(headers, name).any(|(item, _)| item.eq_ignore_ascii_case(word));
+        let is_one = head.method == Method::GET
+            && has(UPGRADE, "websocket")
+            && has(CONNECTION, "upgrade")
+            && has(SEC_WEBSOCKET_VERSION, "13");
+        Some(Self {
+            accept: derive_accept_key(headers.get(SEC_WEBSOCKET_KEY).filter(|_| is_one)?.as_bytes()),
+            upgrade,
+        })
+    }
+
+    pub fn accept(&self, headers: &mut HeaderMap) {
+        headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+        headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+        headers.extend(
+            HeaderValue::from_str(&self.accept)
+                .ok()
+                .map(|accept| (SEC_WEBSOCKET_ACCEPT, accept)),
+        );
+    }
+}
+
+/// The handlers of one path, by `SocketEvent`.
+#[derive(Default)]
+pub(super) struct Socket([Option<EventHandler>; 3]);
+
+struct EventHandler {
+    target: Target,
+    /// A message, or the code of the close, counts as the body. All else is from the handshake.
+    parameters: Parameters,
+    returns: Returns,
+    csrf: Option<bool>,
+}
+
+impl Socket {
+    pub fn add(
+        &mut self,
+        event: SocketEvent,
+        bean: &Arc<Bean>,
+        function: FunctionId,
+        settings: &FunctionSettings,
+        pattern: &Pattern,
+        problems: &mut Problems,
+    ) -> Result<(), Problem> {
+        let (target, signature, mut settings) =
+            (Target::new(bean, function), bean.signature(function), settings.clone());
+        if let Some(other) = &self.0[event as usize] {
+            let message = format!(
+                "{target} and {} both handle the same event of the WebSocket at {}",
+                other.target, pattern.text
+            );
+            return Err(Problem::error("route-collision", message).fix("give one another path, or another `socket.on`"));
+        }
+        let is_free = |name: &&String| {
+            !pattern
+                .variables
+                .iter()
+                .map(|(name, _)| name)
+                .chain(settings.params.keys())
+                .any(|taken| is_same_name(taken, name))
+        };
+        if let Some(last) = signature
+            .names
+            .iter()
+            .rfind(is_free)
+            .filter(|_| event != SocketEvent::Open)
+        {
+            let value = Shorthand(ParameterSettings {
+                from: Some(Origin::Body),
+                ..ParameterSettings::default()
+            });
+            settings.params.insert(last.clone(), Located { value, place: None });
+        }
+        let subject = target.to_string();
+        self.0[event as usize] = Some(EventHandler {
+            parameters: Parameters::new(&subject, signature, &settings, pattern, false, problems)?,
+            returns: Returns::new(&subject, signature, &settings)?,
+            csrf: settings.csrf,
+            target,
+        });
+        Ok(())
+    }
+
+    pub fn targets(&self) -> impl Iterator<Item = &Target> {
+        self.0.iter().flatten().map(|handler| &handler.target)
+    }
+
+    /// A socket is in the table only once it has a handler.
+    pub fn first(&self) -> &Target {
+        self.targets().next().expect("it has a handler")
+    }
+
+    /// The function for the opening runs before the upgrade, so that it can refuse.
+    pub async fn open(
+        self: &Arc<Self>,
+        visit: &Visit,
+        variables: Vec<String>,
+        path: &Path<'_>,
+    ) -> Result<Response<Body>, Fault> {
+        let (exchange, site) = (&visit.exchange, &visit.exchange.site);
+        if self
+            .0
+            .iter()
+            .flatten()
+            .find_map(|handler| handler.csrf)
+            .unwrap_or(site.settings.csrf)
+        {
+            csrf::check_origin(visit)?;
+        }
+        let upgrade = exchange
+            .handshake
+            .as_ref()
+            .ok_or_else(Fault::not_found)?
+            .upgrade
+            .clone();
+        let (seat, messages) = site
+            .hub
+            .join(path.0.join("/"))
+            .ok_or_else(|| Fault::overloaded("the WebSockets are at `server.websocket.max`"))?;
+        let conversation = Conversation {
+            socket: self.clone(),
+            visit: visit.clone(),
+            variables,
+            id: seat.id,
+        };
+        // The session's cookie can be set only now.
+        if site.session_scope.bean_count() > 0 {
+            exchange.make_session().map_err(Fault::internal)?;
+        }
+        let mut draft = match conversation.handle(visit, SocketEvent::Open, None).await {
+            Ok(draft) => draft,
+            Err(fault) => {
+                site.socket_scope.end(&seat.id.to_string()).await;
+                return Err(fault);
+            }
+        };
+        let work = site.work(false);
+        tokio::spawn(async move { work.run(conversation.run(upgrade, seat, messages)).await });
+        (draft.status, draft.body, draft.location) = (None, None, None);
+        Ok(draft.into_response(StatusCode::SWITCHING_PROTOCOLS, None))
+    }
+}

@@ -1,0 +1,191 @@
+//! Serves the files of one folder, with ETags and ranges. cap-std keeps every path and link inside it.
+
+use std::io::{Read, Seek, SeekFrom};
+use std::sync::{Arc, Mutex};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use cap_std::fs::Dir;
+use http::header::{
+    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_MODIFIED_SINCE,
+    IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LAST_MODIFIED, LOCATION, RANGE,
+};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Request, Response, StatusCode};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+
+use super::answers::content_type;
+use super::routing::Path;
+use super::site::Base;
+use super::{Body, Handler, HandlerAdapter, HandlerMapping, urls};
+use crate::context::lock;
+use crate::diagnostics::{BoxError, Problem};
+use crate::environment::Duration;
+use crate::files;
+
+const PIECE: u64 = 256 << 10;
+
+pub(super) struct StaticFiles {
+    folder: Dir,
+    cache_control: String,
+}
+
+enum Found {
+    File(String),
+    /// A folder with an index, asked for without the slash that its relative links need.
+    Folder,
+}
+
+impl StaticFiles {
+    pub fn open(folder: &std::path::Path, max_age: Duration) -> Result<Self, Problem> {
+        Ok(Self {
+            folder: Dir::open_ambient_dir(folder, cap_std::ambient_authority())
+                .map_err(|error| files::unreadable(folder, &error))?,
+            cache_control: if max_age.0.is_zero() {
+                "no-cache".to_owned()
+            } else {
+                format!("max-age={}", max_age.0.as_secs())
+            },
+        })
+    }
+}
+
+impl HandlerMapping for StaticFiles {
+    fn handler(&self, request: &Parts) -> Option<Handler> {
+        let Path(mut segments) = Path::parse(request.uri.path())?;
+        let wants_index = segments.pop_if(|last| last.is_empty()).is_some();
+        // Each file has one path, so that a filter for it cannot be walked around. Hidden ones have none.
+        let is_plain = |name: &str| {
+            !name.is_empty() && !name.contains(['/', '\\', '\0']) && (!name.starts_with('.') || name == ".well-known")
+        };
+        let names = segments
+            .get(1..)
+            .filter(|names| names.iter().all(|name| is_plain(name)))?;
+        let index = names.iter().map(|name| format!("{name}/")).collect::<String>() + "index.html";
+        Some(match names.join("/") {
+            name if !wants_index && self.folder.is_file(&name) => Arc::new(Found::File(name)),
+            _ if self.folder.is_file(&index) => Arc::new(if wants_index { Found::File(index) } else { Found::Folder }),
+            _ => return None,
+        })
+    }
+}
+
+#[async_trait]
+impl HandlerAdapter for StaticFiles {
+    fn supports(&self, handler: &Handler) -> bool {
+        handler.is::<Found>()
+    }
+
+    async fn handle(&self, handler: Handler, request: Request<Body>) -> Result<Response<Body>, BoxError> {
+        let Some(Found::File(name)) = handler.downcast_ref() else {
+            let (base, query) = (
+                request.extensions().get::<Base>().map_or("", |base| &base.0),
+                request.uri().query().map(|query| format!("?{query}")),
+            );
+            let location = urls::location(base, &format!("{}/{}", request.uri().path(), query.unwrap_or_default()));
+            return Ok(Response::builder()
+                .status(StatusCode::MOVED_PERMANENTLY)
+                .header(LOCATION, location)
+                .body(Body::default())?);
+        };
+        let file = self.folder.open(name)?.into_std();
+        let (size, modified) = file
+            .metadata()
+            .and_then(|metadata| Ok((metadata.len(), metadata.modified()?.max(UNIX_EPOCH))))?;
+        let tag = format!("\"{size:x}-{:x}\"", modified.duration_since(UNIX_EPOCH)?.as_nanos());
+        let date = httpdate::fmt_http_date(modified.min(SystemTime::now()));
+        let response = Response::builder()
+            .header(ETAG, &tag)
+            .header(LAST_MODIFIED, &date)
+            .header(CACHE_CONTROL, &self.cache_control)
+            .header(ACCEPT_RANGES, "bytes");
+        if let Some(status) = precondition(request.headers(), &tag, httpdate::parse_http_date(&date)?) {
+            return Ok(response.status(status).body(Body::default())?);
+        }
+        let is_current = text(request.headers(), IF_RANGE).is_none_or(|known| known == tag || known == date);
+        let (response, part) = match text(request.headers(), RANGE)
+            .filter(|_| is_current)
+            .and_then(|asked| range(asked, size))
+        {
+            None => (response, 0..size),
+            Some(part) if part.is_empty() => {
+                return Ok(response
+                    .status(StatusCode::RANGE_NOT_SATISFIABLE)
+                    .header(CONTENT_RANGE, format!("bytes */{size}"))
+                    .body(Body::default())?);
+            }
+            Some(part) => (
+                response
+                    .status(StatusCode::PARTIAL_CONTENT)
+                    .header(CONTENT_RANGE, format!("bytes {}-{}/{size}", part.start, part.end - 1)),
+                part,
+            ),
+        };
+        let media =
+            content_type(&mime_guess::from_path(name).first_or_octet_stream()).ok_or("its media type is not valid")?;
+        Ok(response
+            .header(CONTENT_TYPE, media)
+            .header(CONTENT_LENGTH, part.end - part.start)
+            .body(stream(file, part))?)
+    }
+}
+
+fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// The status that the request's conditions call for, in the order of RFC 9110.
+fn precondition(headers: &HeaderMap, tag: &str, modified: SystemTime) -> Option<StatusCode> {
+    let lists = |name, weak: &str| {
+        text(headers, name).map(|tags| {
+            tags.split(',')
+                .map(str::trim)
+                .any(|known| known == "*" || known.trim_start_matches(weak) == tag)
+        })
+    };
+    let is_newer = |name| Some(modified > httpdate::parse_http_date(text(headers, name)?).ok()?);
+    if lists(IF_MATCH, "")
+        .map(|holds| !holds)
+        .or(is_newer(IF_UNMODIFIED_SINCE))
+        == Some(true)
+    {
+        return Some(StatusCode::PRECONDITION_FAILED);
+    }
+    lists(IF_NONE_MATCH, "W/")
+        .or(is_newer(IF_MODIFIED_SINCE).map(|is_newer| !is_newer))?
+        .then_some(StatusCode::NOT_MODIFIED)
+}
+
+/// `None` for a header to ignore, as one with several ranges may be. An empty range cannot be satisfied.
+fn range(asked: &str, size: u64) -> Option<std::ops::Range<u64>> {
+    Some(match asked.strip_prefix("bytes=")?.trim().split_once('-')? {
+        ("", length) => size.saturating_sub(length.parse().ok()?)..size,
+        (first, "") => first.parse().ok()?..size,
+        (first, last) => {
+            let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+            (first <= last).then_some(first..last.saturating_add(1).min(size))?
+        }
+    })
+}
+
+fn stream(file: std::fs::File, part: std::ops::Range<u64>) -> Body {
+    let frames = futures_util::stream::try_unfold((Arc::new(Mutex::new(file)), part), |(file, part)| async move {
+        if part.is_empty() {
+            return Ok::<_, BoxError>(None);
+        }
+        let (theirs, start, length) = (file.clone(), part.start, (part.end - part.start).min(PIECE));
+        let piece = tokio::task::spawn_blocking(move || {
+            let (mut file, mut piece) = (lock(&theirs), vec![0; length as usize]);
+            file.seek(SeekFrom::Start(start))
+                .and_then(|_| file.read_exact(&mut piece))
+                .map(|()| piece)
+        });
+        Ok(Some((
+            Frame::data(Bytes::from(piece.await??)),
+            (file, start + length..part.end),
+        )))
+    });
+    StreamBody::new(frames).boxed_unsync()
+}

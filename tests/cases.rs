@@ -70,9 +70,10 @@ fn run(case: &Path) -> Result<(), String> {
 }
 
 fn perform(command: &str, folder: &Path) -> String {
-    let mut shell = Command::new("sh");
+    // A command that hangs fails its case, and does not hold up the others.
+    let mut shell = Command::new("timeout");
     shell
-        .args(["-c", &format!("exec 2>&1; {command}")])
+        .args(["300", "sh", "-c", &format!("exec 2>&1; {command}")])
         .current_dir(folder)
         .env_clear();
     shell.envs(std::env::vars_os().filter(|(name, _)| {
@@ -90,7 +91,7 @@ fn perform(command: &str, folder: &Path) -> String {
         (r#""timestamp":"[^"]+""#, r#""timestamp":"…""#),
         (r"(?m)^.*Compiled .* in [\d.]+ s.*\n", ""),
         (r"PID \d+", "PID …"),
-        (r"(in|took) \d+\.\d+ (m?s)", "$1 … $2"),
+        (r"(in|took) \d+\.\d+ ?(m?s)", "$1 … $2"),
         // What a backtrace holds, and where a panic was, depend on the compiler.
         (r"(?m)^ *(= )?at \S.*\n|^ERROR \S+ +at \S.*\n", ""),
         (r"(?m)^.*(thread '.*panicked at|RUST_BACKTRACE).*\n", ""),

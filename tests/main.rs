@@ -3,15 +3,18 @@
 //! They are one program, so that they link once, and they have their own `main`, so that each folder
 //! in `cases/` is a test and so that a test can find out while it runs that it must be ignored.
 
+mod browser;
 mod building;
 mod cache;
 mod cases;
 mod concurrency;
+mod developer_loop;
 mod library;
 mod logging;
 mod outbound;
 mod polyglot;
 mod random_graphs;
+mod sdk;
 mod shop;
 mod signals;
 mod spring_autowire;
@@ -38,7 +41,10 @@ macro_rules! trials {
 
 fn main() -> std::process::ExitCode {
     let modules = [
+        developer_loop::all,
         polyglot::trials,
+        browser::trials,
+        sdk::trials,
         building::trials,
         cache::trials,
         cases::trials,

@@ -1,11 +1,8 @@
 //! A stock Rust handler wired to a Python bean and a JavaScript bean, built with their own tools.
 
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use libtest_mimic::Trial;
 
-use libtest_mimic::{Completion, Trial};
-
-use crate::support::{App, Running, copy_folder, get, output, repository};
+use crate::support::{App, Running, copy_folder, get, repository, tools};
 
 const COMPONENTIZE_PY: &str = "componentize-py==0.25.1";
 const JCO: &str = "@bytecodealliance/jco@1.42.0";
@@ -24,58 +21,12 @@ build = "jco componentize bean.js --wit polyglot.wit -n javascript -o javascript
 "#;
 
 pub fn trials() -> Vec<Trial> {
-    let test = || match tools() {
-        Ok(path) => {
-            three_languages_answer_one_request(&path);
-            Ok(Completion::Completed)
-        }
-        Err(reason) if std::env::var("CI").is_ok_and(|value| value == "true") => Err(reason.into()),
-        Err(reason) => Ok(Completion::ignored_with(reason)),
-    };
-    vec![Trial::ignorable_test(
-        "polyglot::three_languages_answer_one_request",
-        test,
-    )]
-}
-
-/// Installs both tools below the target folder, once. Gives a PATH that has them.
-fn tools() -> Result<String, String> {
-    let python = install(
-        COMPONENTIZE_PY,
-        "Python 3 with venv",
-        &format!("python3 -m venv . && bin/pip install {COMPONENTIZE_PY}"),
-    )?;
-    let node = install(
-        JCO,
-        "Node.js with npm",
-        &format!("npm install --prefix . {JCO} && node_modules/.bin/jco --version"),
-    )?;
-    let (python, node) = (python.join("bin"), node.join("node_modules/.bin"));
-    Ok(format!(
-        "{}:{}:{}",
-        python.display(),
-        node.display(),
-        std::env::var("PATH").unwrap()
-    ))
-}
-
-fn install(package: &str, needs: &str, script: &str) -> Result<PathBuf, String> {
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(package.replace(['/', '@', '='], "_"));
-    if !folder.join("installed").exists() {
-        std::fs::create_dir_all(&folder).unwrap();
-        let (code, _, errors) = output(
-            Command::new("sh")
-                .args(["-c", &format!("{script} && : > installed")])
-                .current_dir(&folder),
-        );
-        if code != 0 {
-            return Err(format!(
-                "installing {package} needs {needs} and its registry: {}",
-                errors.lines().last().unwrap_or_default()
-            ));
-        }
-    }
-    Ok(folder)
+    vec![tools::trial("polyglot::three_languages_answer_one_request", || {
+        let folders =
+            [tools::from_pypi(COMPONENTIZE_PY)?, tools::from_npm(JCO)?].map(|folder| folder.display().to_string());
+        three_languages_answer_one_request(&format!("{}:{}", folders.join(":"), std::env::var("PATH").unwrap()));
+        Ok(())
+    })]
 }
 
 fn three_languages_answer_one_request(path: &str) {

@@ -4,10 +4,11 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::support::{Running, WASMBOOT, assert_contains, get, output, repository, request};
+use crate::support::{Running, WASMBOOT, assert_contains, get, output, repository, send};
 
 crate::trials![
     the_shop_takes_orders,
+    the_shops_own_tests_pass,
     the_shop_has_a_dev_and_a_prod_profile,
     the_docs_show_the_drawing_that_check_makes
 ];
@@ -22,41 +23,53 @@ fn wasmboot(command: &str, more: &[&str]) -> Command {
 }
 
 fn tea_in_stock(server: &Running) -> Value {
-    serde_json::from_str::<Value>(&get(server.address, "/products").1).unwrap()[0]["in_stock"].clone()
+    get(server.address, "/api/products/tea").1.parse::<Value>().unwrap()["inStock"].clone()
 }
 
 fn the_shop_takes_orders() {
     let server = Running::serving(wasmboot("run", &["--server.port=0", "--shop.currency=CHF"]));
-    let order = |items: Value| request(server.address, "POST", "/orders", &items.to_string()).unwrap();
-    let (status, body) = order(json!([{ "id": "tea", "quantity": 2 }, { "id": "mug", "quantity": 1 }]));
+    let order = |items: Value| {
+        let order = json!({ "customer": { "name": "Ada", "email": "ada@example.com", "address": "1 Tea Lane" }, "items": items });
+        send(
+            server.address,
+            "POST /api/orders",
+            &["content-type: application/json"],
+            order.to_string().as_bytes(),
+        )
+        .unwrap()
+    };
+    let placed = order(json!([{ "id": "tea", "quantity": 2 }, { "id": "mug", "quantity": 1 }]));
     assert_eq!(
-        (status, body.parse::<Value>().unwrap()),
-        (201, json!({ "id": 1, "cents": 2100, "currency": "CHF" }))
+        (placed.status, &placed.text().parse::<Value>().unwrap()["total"]),
+        (201, &json!({ "cents": 2100, "currency": "CHF" }))
     );
-    assert_eq!(
-        order(json!([{ "id": "tea", "quantity": 10 }, { "id": "tea", "quantity": 10 }])).0,
-        409
-    );
-    assert_eq!(
-        [
-            order(json!([])).0,
-            order(json!("tea")).0,
-            order(json!([{ "id": "x", "quantity": 1 }])).0
-        ],
-        [400, 400, 404]
-    );
+    let item = |id, quantity| json!({ "id": id, "quantity": quantity });
+    let refused = [
+        json!([item("tea", 10), item("tea", 10)]),
+        json!([]),
+        json!("tea"),
+        json!([item("x", 1)]),
+        json!([item("tea", 11)]),
+    ];
+    assert_eq!(refused.map(|items| order(items).status), [409, 400, 400, 404, 422]);
     assert_eq!(tea_in_stock(&server), 18);
+
     let pid = server.pid();
     let log = server.stop();
     for part in [
         &format!("with PID {pid}"),
         "No profile is active",
-        "Started shop with 4 beans in",
+        "Started shop with 5 beans in",
         "order-placed #1",
-        "57 items left",
+        "117 items left",
     ] {
         assert_contains(&log, part);
     }
+}
+
+fn the_shops_own_tests_pass() {
+    let (code, report, log) = output(&mut wasmboot("test", &[]));
+    assert!(code == 0 && report.contains("5 passed"), "{report}{log}");
 }
 
 fn the_shop_has_a_dev_and_a_prod_profile() {
@@ -76,7 +89,7 @@ fn the_shop_has_a_dev_and_a_prod_profile() {
 
 fn the_docs_show_the_drawing_that_check_makes() {
     let (code, drawing, _) = output(&mut wasmboot("check", &["--format", "mermaid"]));
-    assert_eq!((code, drawing.matches("-->").count()), (0, 3), "{drawing}");
+    assert_eq!((code, drawing.matches("-->").count()), (0, 5), "{drawing}");
     assert_contains(
         &std::fs::read_to_string(repository().join("docs/commands.md")).unwrap(),
         &drawing,

@@ -11,34 +11,72 @@ pub fn get(address: SocketAddr, path: &str) -> (u16, String) {
 
 /// The status and the body. A body that breaks off is an error.
 pub fn request(address: SocketAddr, method: &str, path: &str, body: &str) -> io::Result<(u16, String)> {
+    send(address, &format!("{method} {path}"), &[], body.as_bytes()).map(|response| (response.status, response.text()))
+}
+
+#[derive(Debug)]
+pub struct Response {
+    pub status: u16,
+    headers: Vec<String>,
+    pub body: Vec<u8>,
+}
+
+impl Response {
+    /// Its values with commas between them, which is empty if there are none.
+    pub fn header(&self, name: &str) -> String {
+        let values = self
+            .headers
+            .iter()
+            .filter_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+        Vec::from_iter(values).join(", ")
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8(self.body.clone()).unwrap()
+    }
+}
+
+pub fn connect(address: SocketAddr) -> io::Result<TcpStream> {
     let stream = TcpStream::connect(address)?;
-    stream.set_read_timeout(Some(Duration::from_secs(120)))?;
-    let length = body.len();
-    let text = format!(
-        "{method} {path} HTTP/1.1\r\nhost: test\r\nconnection: close\r\ncontent-length: {length}\r\n\r\n{body}"
+    stream.set_read_timeout(Some(Duration::from_secs(120))).map(|()| stream)
+}
+
+/// `target` is a method and a path, and each header a whole line.
+pub fn send(address: SocketAddr, target: &str, headers: &[&str], body: &[u8]) -> io::Result<Response> {
+    let headers: String = headers.iter().map(|line| format!("{line}\r\n")).collect();
+    let head = format!(
+        "{target} HTTP/1.1\r\nhost: test\r\nconnection: close\r\ncontent-length: {}\r\n{headers}\r\n",
+        body.len()
     );
+    let stream = connect(address)?;
     // An answer may stream back while the request is still being sent.
     std::thread::scope(|scope| {
-        scope.spawn(|| (&stream).write_all(text.as_bytes()));
+        scope.spawn(|| (&stream).write_all(&[head.as_bytes(), body].concat()));
         read_response(BufReader::new(&stream))
     })
 }
 
-fn read_response(mut reader: impl BufRead) -> io::Result<(u16, String)> {
-    let status = line(&mut reader)?[9..12].parse().unwrap();
-    let mut is_chunked = false;
+/// Without a length or chunks, it reads until the connection closes.
+pub fn read_response(mut reader: impl BufRead) -> io::Result<Response> {
+    let mut response = Response {
+        status: line(&mut reader)?[9..12].parse().unwrap(),
+        headers: Vec::new(),
+        body: Vec::new(),
+    };
     while let Some(header) = Some(line(&mut reader)?).filter(|header| !header.is_empty()) {
-        is_chunked |= header == "transfer-encoding: chunked";
+        response.headers.push(header);
     }
-    let mut body = Vec::new();
+    let is_chunked = response.header("transfer-encoding") == "chunked";
     while is_chunked && let size @ 1.. = u64::from_str_radix(&line(&mut reader)?, 16).unwrap() {
-        reader.by_ref().take(size).read_to_end(&mut body)?;
+        reader.by_ref().take(size).read_to_end(&mut response.body)?;
         line(&mut reader)?;
     }
     if !is_chunked {
-        reader.read_to_end(&mut body)?;
+        reader
+            .take(response.header("content-length").parse().unwrap_or(u64::MAX))
+            .read_to_end(&mut response.body)?;
     }
-    Ok((status, String::from_utf8(body).unwrap()))
+    Ok(response)
 }
 
 fn line(reader: &mut impl BufRead) -> io::Result<String> {

@@ -3,13 +3,14 @@
 pub mod guests;
 mod http;
 mod running;
+pub mod tools;
 mod trace;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub use guests::{WASMBOOT, repository};
-pub use http::{get, request};
+pub use http::{Response, connect, get, read_response, request, send};
 pub use running::Running;
 use tempfile::TempDir;
 pub use trace::Trace;
@@ -48,6 +49,11 @@ impl App {
     /// `wasmboot run` on a free port, once it is ready.
     pub fn serve(&self) -> Running {
         Running::serving(self.command(&["run", "--server.port=0"]))
+    }
+
+    /// The same with more arguments.
+    pub fn serve_with(&self, arguments: &[&str]) -> Running {
+        Running::serving(self.command(&[&["run", "--server.port=0"], arguments].concat()))
     }
 
     /// For the library, which logs into the test program's own output and so is kept quiet.

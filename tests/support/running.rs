@@ -39,12 +39,12 @@ impl Running {
 
     pub fn serving(command: Command) -> Self {
         let mut running = Self::new(command);
-        let line = running.wait_for("Listening on http://");
+        let line = running.wait_for("Listening on http");
         let port = line
-            .rsplit_once("http://")
+            .rsplit_once("://")
             .unwrap()
             .1
-            .split('"')
+            .split(['"', '/'])
             .next()
             .unwrap()
             .rsplit(':')

@@ -83,8 +83,12 @@ fn outcome(function: &Function, arguments: &[TokenStream]) -> TokenStream {
     let given: Vec<_> = given
         .map(|(argument, ty)| quote_spanned!(ty.span()=> { let value: #ty = (#argument); value }))
         .collect();
-    let (call, span) = (function.call(&given), function.signature.output.span());
-    quote_spanned!(span=> ::wasmboot_sdk::__private::Outcome::into_outcome(#call))
+    let span = match &function.signature.output {
+        syn::ReturnType::Type(_, ty) => ty.span(),
+        syn::ReturnType::Default => function.signature.ident.span(),
+    };
+    let call = function.call(&given);
+    quote_spanned!(span=> ({ let returned = #call; ::wasmboot_sdk::__private::Outcome::into_outcome(returned) }))
 }
 
 pub fn export(functions: &[Function], errors: &mut Errors) -> TokenStream {

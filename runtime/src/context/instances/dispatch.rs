@@ -247,7 +247,9 @@ impl Call {
             _ if bean.definition.bodies.is_empty() => Err(Failure::refused(bean, "it has no component to proceed to")),
             (Scope::Custom(name), Instances::Keyed(slots)) => {
                 let key = bean.shared.scopes.get(name).and_then(|scope| scope.key(self));
-                let key = key.ok_or_else(|| Failure::refused(bean, format!("its scope `{name}` is not active")))?;
+                let inactive = || Failure::refused(bean, format!("its scope `{name}` is not active"));
+                let key = key
+                    .ok_or_else(|| inactive().fix(format!("call it only within a {name}, or give it another scope")))?;
                 let new = || Slot::new(Arc::downgrade(bean), &bean.definition.name, Vec::new());
                 Ok(lock(slots).entry(key).or_insert_with(new).clone())
             }

@@ -137,7 +137,10 @@ pub(super) fn read(path: &Path, prefix: &str) -> Result<Vec<Test>, Problem> {
             .name
             .as_ref()
             .ok_or_else(|| invalid(&place, "this test has no name", "add name = \"what it shows\""))?;
-        let name = format!("{prefix}::{}", Vec::from_iter(name.split_whitespace()).join("_"));
+        let name = format!(
+            "{prefix}::{}",
+            Vec::from_iter(name.split([' ', ',']).filter(|word| !word.is_empty())).join("_")
+        );
         if tests.iter().any(|test| test.name == name) {
             return Err(invalid(&place, "an earlier test has this name too", "rename one"));
         }

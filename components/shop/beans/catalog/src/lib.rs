@@ -1,75 +1,69 @@
 //! The products and their stock. It is a singleton, so every request sees the same.
 
-use std::cell::RefCell;
+use wasmboot_sdk::messages;
+use wasmboot_sdk::prelude::*;
 
-use exports::shop::store::catalog::{self, Item, Product, StockError};
-use exports::wasmboot::bean::lifecycle;
-use wasi::logging::logging::{Level, log};
+bindings!();
 
-wit_bindgen::generate!({ path: "../../wit", world: "catalog-bean", generate_all });
+const RANGE: [(&str, u64); 6] = [("tea", 450), ("mug", 1200), ("pot", 3900), ("matcha", 1850), ("whisk", 1400), ("honey", 690)];
 
-const RANGE: [(&str, &str, u64); 3] = [
-    ("tea", "Green tea", 450),
-    ("mug", "Stoneware mug", 1200),
-    ("pot", "Cast-iron teapot", 3900),
-];
-
-thread_local! {
-    static PRODUCTS: RefCell<Vec<Product>> = const { RefCell::new(Vec::new()) };
+#[derive(Settings)]
+struct Config {
+    /// How many of each product there are at the start.
+    #[setting(default = 20)]
+    stock: u32,
+    /// An ISO 4217 code, such as EUR.
+    #[setting(pattern = "[A-Z]{3}")]
+    currency: String,
 }
 
-struct Catalog;
-export!(Catalog);
-
-impl lifecycle::Guest for Catalog {
-    fn init() -> Result<(), String> {
-        let stock = wasi::config::store::get("stock").map_err(|error| error.to_string())?;
-        let in_stock = stock
-            .and_then(|text| text.parse().ok())
-            .ok_or("`stock` must be a number below 2^32")?;
-        let product = |(id, name, cents): (&str, &str, u64)| Product {
-            id: id.to_owned(),
-            name: name.to_owned(),
-            cents,
-            in_stock,
-        };
-        PRODUCTS.set(RANGE.map(product).to_vec());
-        log(
-            Level::Info,
-            "",
-            &format!("Stocked {in_stock} each of {} products", RANGE.len()),
-        );
-        Ok(())
-    }
-
-    fn destroy() -> Result<(), String> {
-        let left: u64 = PRODUCTS.take().iter().map(|product| u64::from(product.in_stock)).sum();
-        log(Level::Info, "", &format!("Closing with {left} items left"));
-        Ok(())
-    }
+#[derive(Default)]
+struct Catalog {
+    /// In the order of `RANGE`.
+    stock: [u32; RANGE.len()],
 }
 
+fn price(cents: u64) -> Price {
+    let currency = Config::get().currency.clone();
+    Price { cents, currency }
+}
+
+#[bean]
 impl catalog::Guest for Catalog {
-    fn products() -> Vec<Product> {
-        PRODUCTS.with_borrow(Vec::clone)
+    #[init]
+    fn fill_shelves(&mut self) {
+        self.stock.fill(Config::get().stock);
+        info!("Stocked {} each of {} products", Config::get().stock, RANGE.len());
     }
 
-    fn reserve(items: Vec<Item>) -> Result<u64, StockError> {
-        let mut products = Self::products();
-        let mut cents = 0;
+    #[destroy]
+    fn take_stock(&self) {
+        info!("Closing with {} items left", self.stock.iter().copied().map(u64::from).sum::<u64>());
+    }
+
+    fn products(&self) -> Vec<Product> {
+        let products = RANGE.into_iter().zip(self.stock).map(|((id, cents), in_stock)| Product {
+            id: id.to_owned(),
+            name: messages::get(&format!("product.{id}"), &[]),
+            price: price(cents),
+            in_stock,
+        });
+        products.collect()
+    }
+
+    fn reserve(&mut self, items: Vec<Item>) -> Result<Price, StockError> {
+        let (mut stock, mut cents, mut left) = (self.stock, 0, Vec::new());
         for Item { id, quantity } in items {
-            let Some(product) = products.iter_mut().find(|product| product.id == id) else {
+            let Some(at) = RANGE.iter().position(|(known, _)| *known == id) else {
                 return Err(StockError::UnknownProduct(id));
             };
-            product.in_stock = product.in_stock.checked_sub(quantity).ok_or(StockError::SoldOut(id))?;
-            cents += product.cents * u64::from(quantity);
-            log(
-                Level::Debug,
-                "",
-                &format!("{} of {} would be left", product.in_stock, product.id),
-            );
+            stock[at] = stock[at].checked_sub(quantity).ok_or(StockError::SoldOut(id.clone()))?;
+            cents += RANGE[at].1 * u64::from(quantity);
+            left.push(Item { id, quantity: stock[at] });
         }
-        PRODUCTS.set(products);
-        Ok(cents)
+        self.stock = stock;
+        // The items are reserved even if a listener fails, and wasmboot has logged that.
+        _ = events::publish("stock-changed", &left);
+        Ok(price(cents))
     }
 }

@@ -1,42 +1,34 @@
 //! Turns a cart into an order.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use wasmboot_sdk::messages;
+use wasmboot_sdk::prelude::*;
 
-use exports::shop::store::checkout::{Guest, Item, Order, OrderError};
-use shop::store::catalog;
-use wasmboot::context::events;
+bindings!();
 
-wit_bindgen::generate!({ path: "../../wit", world: "checkout-bean", generate_all });
-
-static NEXT_ID: AtomicU64 = AtomicU64::new(1);
-
-struct Checkout;
-export!(Checkout);
-
-impl Guest for Checkout {
-    fn place_order(items: Vec<Item>) -> Result<Order, OrderError> {
-        let most: u32 = setting("max-quantity")?;
-        if items.is_empty() || items.iter().any(|item| !(1..=most).contains(&item.quantity)) {
-            return Err(OrderError::Invalid(format!(
-                "order from 1 to {most} of at least one product"
-            )));
-        }
-        let order = Order {
-            currency: setting("currency")?,
-            cents: catalog::reserve(&items).map_err(OrderError::Stock)?,
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-        };
-        // The order stands even if a listener fails, and wasmboot has logged that.
-        _ = events::publish("order-placed", &format!(r#"{{"id":{}}}"#, order.id));
-        Ok(order)
-    }
+#[derive(Settings)]
+struct Config {
+    /// The most of one product in an order.
+    #[setting(default = 10, min = 1)]
+    max_quantity: u32,
 }
 
-/// The manifest declares these, so wasmboot has checked them at start.
-fn setting<T: std::str::FromStr>(key: &str) -> Result<T, OrderError> {
-    let value = wasi::config::store::get(key)
-        .ok()
-        .flatten()
-        .and_then(|text| text.parse().ok());
-    value.ok_or_else(|| OrderError::Internal(format!("`{key}` is not set")))
+#[derive(Default)]
+struct Checkout {
+    orders: u64,
+}
+
+#[bean]
+impl checkout::Guest for Checkout {
+    fn place_order(&mut self, customer: Customer, items: Vec<Item>) -> Result<Order, OrderError> {
+        let most = Config::get().max_quantity;
+        if items.is_empty() || items.iter().any(|item| !(1..=most).contains(&item.quantity)) {
+            return Err(OrderError::Invalid(messages::get("order.quantities", &[&most])));
+        }
+        let total = catalog::reserve(&items)?;
+        self.orders += 1;
+        let order = Order { id: self.orders, total, email: customer.email };
+        // The order stands even if a listener fails, and wasmboot has logged that.
+        _ = events::publish("order-placed", &order);
+        Ok(order)
+    }
 }

@@ -16,7 +16,7 @@ const ROUNDS: usize = 8;
 /// The arguments that the import must get, and the results that it gives.
 type Exchange = Arc<Mutex<(Vec<Val>, Vec<Val>)>>;
 
-fn pipes() -> impl Iterator<Item = (Rng, Binary)> {
+pub(super) fn pipes() -> impl Iterator<Item = (Rng, Binary)> {
     let encodings = [
         StringEncoding::UTF8,
         StringEncoding::UTF8,

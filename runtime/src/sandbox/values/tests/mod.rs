@@ -1,5 +1,6 @@
 mod against_val;
 mod bad_guests;
+mod json_text;
 mod random_types;
 
 use std::path::Path;

@@ -1,31 +1,28 @@
 //! Writes each event that it hears to the log.
 
-use exports::audit::log::trail::{Guest, Subject};
+use wasmboot_sdk::prelude::*;
 
-wit_bindgen::generate!({
-    inline: "
-        package audit:log@1.0.0;
+bindings!(
+    inline = "
+    package audit:log@1.0.0;
 
-        interface trail {
-            record subject { id: option<u64> }
+    interface trail {
+        record subject { id: option<u64> }
 
-            note: func(event: string, subject: subject);
-        }
+        note: func(event: string, subject: subject);
+    }
 
-        world trail-bean {
-            export trail;
-        }
-    ",
-});
+    world trail-bean { export trail; }"
+);
 
 struct Trail;
-export!(Trail);
 
-impl Guest for Trail {
+#[bean]
+impl trail::Guest for Trail {
     fn note(event: String, subject: Subject) {
         match subject.id {
-            Some(id) => println!("{event} #{id}"),
-            None => println!("{event}"),
+            Some(id) => info!("{event} #{id}"),
+            None => info!("{event}"),
         }
     }
 }

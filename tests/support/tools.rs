@@ -1,0 +1,73 @@
+//! Tools from the registries, installed once below the target folder, and the tests that need them.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Mutex;
+
+use libtest_mimic::{Completion, Trial};
+
+use super::output;
+
+/// A test whose error says what the machine lacks. It is then ignored, and in CI it fails.
+pub fn trial(name: &str, test: impl FnOnce() -> Result<(), String> + Send + 'static) -> Trial {
+    Trial::ignorable_test(name, move || match test() {
+        Ok(()) => Ok(Completion::Completed),
+        Err(reason) if std::env::var("CI").is_ok_and(|value| value == "true") => Err(reason.into()),
+        Err(reason) => Ok(Completion::ignored_with(reason)),
+    })
+}
+
+/// A Cargo target folder that the tests' own projects share, so that the SDK is built once.
+pub fn shared_target() -> PathBuf {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).join("guests")
+}
+
+pub fn on_path(program: &str) -> Result<PathBuf, String> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&path)
+        .map(|folder| folder.join(program))
+        .find(|file| file.is_file())
+        .ok_or(format!("it needs `{program}` on the PATH"))
+}
+
+/// Gives the folder of its programs.
+pub fn from_pypi(package: &str) -> Result<PathBuf, String> {
+    Ok(install(
+        package,
+        "Python 3 with venv",
+        &format!("python3 -m venv . && bin/pip install {package}"),
+    )?
+    .join("bin"))
+}
+
+pub fn from_npm(package: &str) -> Result<PathBuf, String> {
+    Ok(install(
+        package,
+        "Node.js with npm",
+        &format!("npm install --prefix . {package}"),
+    )?
+    .join("node_modules/.bin"))
+}
+
+fn install(package: &str, needs: &str, script: &str) -> Result<PathBuf, String> {
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let (_turn, folder) = (
+        ONE_AT_A_TIME.lock(),
+        Path::new(env!("CARGO_TARGET_TMPDIR")).join(package.replace(['/', '@', '='], "_")),
+    );
+    if !folder.join("installed").exists() {
+        std::fs::create_dir_all(&folder).unwrap();
+        let (code, _, errors) = output(
+            Command::new("sh")
+                .args(["-c", &format!("{script} && : > installed")])
+                .current_dir(&folder),
+        );
+        if code != 0 {
+            return Err(format!(
+                "installing {package} needs {needs} and its registry: {}",
+                errors.lines().last().unwrap_or_default()
+            ));
+        }
+    }
+    Ok(folder)
+}

@@ -1,0 +1,172 @@
+//! Uploads, and bodies that stream.
+
+use std::io::{BufRead, BufReader, Read, Write};
+
+use serde_json::{Value, json};
+
+use super::controller;
+use crate::support::{Response, Running, assert_contains, connect, get, send};
+
+crate::trials![
+    uploads_larger_than_the_beans_memory_go_through_the_disk,
+    a_multipart_form_that_is_wrong_gets_a_4xx,
+    bodies_larger_than_the_beans_memory_stream_both_ways,
+    a_failure_halfway_breaks_the_connection_and_is_logged_with_the_requests_id,
+    events_arrive_one_by_one_and_end_with_the_client_or_the_server,
+];
+
+const MULTIPART: &str = "content-type: multipart/form-data; boundary=edge";
+
+fn part(disposition: &str, contents: &[u8]) -> Vec<u8> {
+    [
+        format!("--edge\r\ncontent-disposition: form-data; {disposition}\r\n\r\n").as_bytes(),
+        contents,
+        b"\r\n",
+    ]
+    .concat()
+}
+
+fn upload(server: &Running, parts: &[Vec<u8>]) -> Response {
+    send(
+        server.address,
+        "POST /uploads",
+        &[MULTIPART],
+        &[&parts.concat()[..], b"--edge--\r\n"].concat(),
+    )
+    .unwrap()
+}
+
+fn uploads_larger_than_the_beans_memory_go_through_the_disk() {
+    let app = controller("limits.memory = '4MiB'\n[server.multipart]\nlocation = 'spool'");
+    std::fs::create_dir(app.path("spool")).unwrap();
+    let server = app.serve();
+    let parts = [
+        part(
+            "name=files; filename=\"../../etc/größe.txt\"\r\ncontent-type: text/plain",
+            b"\x01\x02",
+        ),
+        part("name=files; filename=large", &vec![3; 8_000_001]),
+        part("name=ignored; filename=other", &vec![0; 3 << 20]),
+        part("name=files; filename=last", b"\x04"),
+        part("name=files; filename=\"\"", b""),
+        part("name=small; filename=small", b"\xff"),
+        part("name=title", "Grüße".as_bytes()),
+    ];
+    let expected = json!([
+        "Grüße",
+        "Some([255])",
+        "größe.txt text/plain 2 2/3",
+        "large application/octet-stream 8000001 8000001/24000003",
+        "last application/octet-stream 1 1/4"
+    ]);
+    assert_eq!(upload(&server, &parts).text().parse::<Value>().unwrap(), expected);
+    assert_eq!(std::fs::read_dir(app.path("spool")).unwrap().count(), 0);
+
+    // Small ones need no disk, and a large one shows that this is the disk that they use.
+    std::fs::remove_dir(app.path("spool")).unwrap();
+    assert_eq!(
+        [upload(&server, &parts[3..]).status, upload(&server, &parts).status],
+        [200, 500]
+    );
+    assert_contains(&server.stop(), "an upload cannot be stored: no such file or directory");
+}
+
+fn a_multipart_form_that_is_wrong_gets_a_4xx() {
+    let server = controller("[server.limits]\nbody-size = '1KiB'\nfields = 6").serve();
+    let (title, file) = (part("name=title", b"a"), part("name=files; filename=a", b"a"));
+    for (parts, status, detail) in [
+        (vec![file.clone()], 400, r#"{"field":"title","message":"is required"}"#),
+        (vec![title.clone(), part("name=files", b"text")], 400, "must be a file"),
+        (
+            vec![title.clone(), part("name=files.upload-id", b"0")],
+            200,
+            r#"["a","None"]"#,
+        ),
+        (
+            [vec![title.clone()], vec![file.clone(); 4]].concat(),
+            400,
+            "at most 3 items",
+        ),
+        (vec![file; 7], 413, "more than 6 fields"),
+        (vec![part("name=title", &[b'a'; 2000])], 413, "limit of 1KiB"),
+        (
+            vec![title, part("name=small; filename=a", &[0; 2000])],
+            413,
+            "limit of 1KiB",
+        ),
+        (
+            vec![b"--edge\r\nx: ".to_vec(), vec![b'a'; 4 << 20]],
+            400,
+            "headers do not end",
+        ),
+    ] {
+        let response = upload(&server, &parts);
+        assert_contains(&response.text(), detail);
+        assert_eq!(response.status, status, "{detail}");
+    }
+    assert_eq!(
+        send(server.address, "POST /uploads", &[MULTIPART], b"--edge\r\n")
+            .unwrap()
+            .status,
+        400
+    );
+    assert_eq!(
+        send(
+            server.address,
+            "POST /uploads",
+            &["content-type: multipart/form-data"],
+            b"a"
+        )
+        .unwrap()
+        .status,
+        400
+    );
+}
+
+fn bodies_larger_than_the_beans_memory_stream_both_ways() {
+    let server = controller("limits.memory = '4MiB'").serve();
+    assert_eq!(
+        send(server.address, "PUT /digest", &[], &vec![2; 10_000_000])
+            .unwrap()
+            .text(),
+        "10000000/20000000"
+    );
+    let download = send(server.address, "GET /download?size=10000000", &[], b"").unwrap();
+    assert!(download.body == vec![7; 10_000_000] && download.header("content-type") == "application/octet-stream");
+}
+
+fn a_failure_halfway_breaks_the_connection_and_is_logged_with_the_requests_id() {
+    let mut server = controller("").serve();
+    assert!(send(server.address, "GET /download?size=1000000&fail=true", &[], b"").is_err());
+    assert_contains(&server.wait_for("`web` trapped in `download`"), "(GET /download)");
+
+    let response = send(server.address, "DELETE /fail/unmapped?token=secret", &[], b"").unwrap();
+    let id = response.header("x-request-id");
+    assert_eq!(response.text().parse::<Value>().unwrap()["requestId"], id);
+    assert_contains(
+        &server.wait_for(&format!("Request {id} (DELETE /fail/unmapped): ")),
+        "give the case a status: errors.unmapped = 409",
+    );
+    assert_eq!(get(server.address, "/hello/a").0, 200);
+}
+
+fn events_arrive_one_by_one_and_end_with_the_client_or_the_server() {
+    let mut server = controller("limits.timeout = 0").serve();
+    let listen = |address| {
+        let mut stream = connect(address).unwrap();
+        stream
+            .write_all(b"GET /ticks?count=1000000 HTTP/1.1\r\nhost: test\r\naccept-encoding: gzip\r\n\r\n")
+            .unwrap();
+        let mut reader = BufReader::new(stream);
+        assert!(reader.by_ref().lines().any(|line| line.unwrap() == "data: 2"));
+        reader
+    };
+    drop(listen(server.address));
+    server.wait_for("the client has gone");
+    let _listening = listen(server.address);
+    let log = server.stop();
+    assert!(
+        log.contains("the server is closing") && !log.contains("ERROR") && !log.contains("cut off"),
+        "{log}"
+    );
+}

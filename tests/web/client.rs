@@ -1,0 +1,120 @@
+//! The `http` factory, as a client of the controller.
+
+use serde_json::json;
+
+use super::controller;
+use crate::support::{App, assert_contains, block_on, output};
+
+crate::trials![an_interface_is_a_client, a_client_needs_its_grant_and_its_requests];
+
+const CLIENT: &str = r#"
+[beans.caller]
+source = "caller.wasm"
+
+[beans.api]
+factory = "http"
+provides = "test:client/api"
+client = { url = "${url}", timeout = "2s", headers.x-speaks = "de" }
+allow.http = ["http://127.0.0.1:*"]
+
+[beans.api.functions]
+hello.request = "GET /hello/{name}"
+find.request = "GET /search"
+maybe.request = "GET /maybe/{id}"
+add.request = "POST /sum"
+sources = { request = "GET /sources", params = { trace-id = "header", theme = "cookie" } }
+fail.request = "DELETE /fail/{how}"
+sleep.request = "GET /sleep"
+misread.request = "GET /maybe/1"
+"#;
+
+fn an_interface_is_a_client() {
+    let (server, app) = (controller("[server]\ncontext-path = '/v1'").serve(), App::new(CLIENT));
+    block_on(async {
+        let client = app
+            .builder()
+            .property("url", format!("http://{}/v1/", server.address))
+            .start()
+            .await
+            .unwrap();
+        let search = json!({ "text": "a&b=c", "page": 2, "within": { "streetName": "é", "zip": null } });
+        for (function, arguments, expected) in [
+            (
+                "hello",
+                json!(["a/b?c#d", 2]),
+                json!({ "ok": "Hello, a/b?c#d!Hello, a/b?c#d!" }),
+            ),
+            ("find", json!([search]), search.clone()),
+            ("maybe", json!([1]), json!(1)),
+            ("maybe", json!([0]), json!(null)),
+            ("add", json!([1, 2]), json!(3)),
+            ("sources", json!(["t", "a; b=c"]), json!(["t", "a; b=c", ["de"]])),
+            ("fail", json!(["nothing"]), json!({ "ok": null })),
+            ("fail", json!(["not-found"]), json!({ "err": { "not-found": null } })),
+            (
+                "fail",
+                json!(["conflict"]),
+                json!({ "err": { "conflict": "<b>taken</b>" } }),
+            ),
+            (
+                "fail",
+                json!(["payload"]),
+                json!({ "err": { "too-many-requests": { "streetName": "Queue", "zip": null } } }),
+            ),
+        ] {
+            assert_eq!(
+                client
+                    .call("api", function, arguments.as_array().unwrap())
+                    .await
+                    .unwrap(),
+                expected
+            );
+        }
+        for (function, arguments, reason) in [
+            ("fail", json!(["trap"]), "it answered 500 Internal Server Error"),
+            ("sleep", json!([20_000]), "no whole answer within `client.timeout`, 2s"),
+            ("misread", json!([]), "its response does not fit: it must be an object"),
+            ("sources", json!(["a\r\nb: c", ""]), "has a line break"),
+        ] {
+            assert_contains(
+                &client
+                    .call("api", function, arguments.as_array().unwrap())
+                    .await
+                    .unwrap_err()
+                    .to_string(),
+                reason,
+            );
+        }
+        assert_eq!(
+            client.call("caller", "greet", &[json!("Ada")]).await.unwrap(),
+            json!({ "ok": "Hello, Ada!" })
+        );
+        assert_contains(
+            &client.call("caller", "greet", &[json!("..")]).await.unwrap()["err"].to_string(),
+            "another path",
+        );
+        drop(server);
+        assert_contains(
+            &client.call("caller", "greet", &[json!("Ada")]).await.unwrap()["err"].to_string(),
+            "refused",
+        );
+        client.close().await;
+    });
+}
+
+fn a_client_needs_its_grant_and_its_requests() {
+    let app = App::new(
+        &CLIENT
+            .replace("sleep.request", "#")
+            .replace("/maybe/{id}", "/maybe/{other}"),
+    );
+    let check = |url: &str| output(&mut app.command(&["check", &format!("--beans.api.client.url={url}")])).2;
+    assert_contains(&check("http://localhost:1/v1"), "allow.http = [\"http://localhost:1\"]");
+    assert_contains(&check("localhost"), "needs the URL of its server");
+    for part in [
+        "`sleep` of `api` has no `request`",
+        "`maybe` of `api` cannot send `GET /maybe/{other}`",
+    ] {
+        assert_contains(&check("http://127.0.0.1:1"), part);
+    }
+}

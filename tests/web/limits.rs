@@ -1,0 +1,136 @@
+//! Too much, and too slow.
+
+use std::io::{BufReader, Read, Write};
+use std::time::Duration;
+
+use super::{JSON, controller};
+use crate::support::{assert_contains, connect, get, read_response, send};
+
+crate::trials![
+    what_is_too_large_is_refused,
+    a_client_that_stalls_is_dropped,
+    calls_beyond_the_queue_get_a_503,
+    requests_connections_and_buffers_beyond_their_limits_get_a_503,
+];
+
+fn what_is_too_large_is_refused() {
+    let server = controller("[server.limits]\nheader-size = '1KiB'\nbody-size = '2KiB'\nupload-size = '4KiB'").serve();
+    let status = |target: &str, headers: &[&str], size: usize| {
+        send(server.address, target, headers, &vec![b' '; size]).unwrap().status
+    };
+    assert_eq!(status("GET /hello/a", &[&format!("x: {}", "a".repeat(900))], 0), 200);
+    assert_eq!(status("GET /hello/a", &[&format!("x: {}", "a".repeat(1000))], 0), 431);
+    assert_eq!(
+        status("GET /hello/a", &[&format!("x: {}", "a".repeat(200_000))], 0),
+        431
+    );
+    assert_eq!(status(&format!("GET /hello/{}", "a".repeat(2000)), &[], 0), 414);
+    assert_eq!(
+        [2048, 2049, 5 << 20].map(|size| status("POST /echo", &["content-type: text/plain"], size)),
+        [200, 413, 413]
+    );
+    assert_eq!([4096, 4097].map(|size| status("PUT /digest", &[], size)), [200, 413]);
+
+    // Without a length, the limit shows only as the body arrives.
+    for target in ["POST /sum", "PUT /digest"] {
+        let mut stream = connect(server.address).unwrap();
+        let chunks = format!("400\r\n{}\r\n", " ".repeat(1024)).repeat(5);
+        stream
+            .write_all(
+                format!("{target} HTTP/1.1\r\nhost: test\r\n{JSON}\r\ntransfer-encoding: chunked\r\n\r\n{chunks}")
+                    .as_bytes(),
+            )
+            .unwrap();
+        assert_eq!(read_response(BufReader::new(stream)).unwrap().status, 413, "{target}");
+    }
+}
+
+fn a_client_that_stalls_is_dropped() {
+    let mut server =
+        controller("limits.timeout = 0\n[server.limits]\nidle-timeout = '500ms'\nstall-timeout = '500ms'").serve();
+    let open = |text: &str| {
+        let mut stream = connect(server.address).unwrap();
+        stream.write_all(text.as_bytes()).map(|()| stream).unwrap()
+    };
+    let body = format!("POST /sum HTTP/1.1\r\nhost: test\r\n{JSON}\r\ncontent-length: 1000\r\n\r\n{{");
+    let idle = [
+        "",
+        "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n",
+        "GET / HTTP/1.1\r\nhost: te",
+        "GET /hello/a HTTP/1.1\r\nhost: test\r\n\r\n",
+    ]
+    .map(open);
+    let (paused, trickling, _not_reading) = (
+        open(&body),
+        open(&body),
+        open("GET /download?size=1000000000000 HTTP/1.1\r\nhost: test\r\n\r\n"),
+    );
+    let mut writer = trickling.try_clone().unwrap();
+    std::thread::spawn(move || {
+        while writer.write_all(b" ").is_ok() {
+            std::thread::sleep(Duration::from_millis(100))
+        }
+    });
+
+    // A slow function is not a slow client.
+    assert_eq!(get(server.address, "/sleep?millis=1500"), (200, "awake".to_owned()));
+    for mut stream in idle {
+        stream.read_to_end(&mut Vec::new()).unwrap();
+    }
+    assert_eq!(
+        [paused, trickling].map(|stream| read_response(BufReader::new(stream)).unwrap().status),
+        [408, 408]
+    );
+    server.wait_for("the client has gone");
+}
+
+fn calls_beyond_the_queue_get_a_503() {
+    let mut server = controller("scope = 'singleton'\nlimits.queue = 0").serve();
+    let mut busy = connect(server.address).unwrap();
+    busy.write_all(b"GET /sleep?millis=20000 HTTP/1.1\r\nhost: test\r\n\r\n")
+        .unwrap();
+    server.wait_for("sleeping");
+    let refused = send(server.address, "GET /hello/a", &[], b"").unwrap();
+    assert_eq!((refused.status, refused.header("retry-after").as_str()), (503, "1"));
+    assert_contains(
+        &server.wait_for("refused with 503"),
+        "`web` cannot be called: 0 calls are waiting for it already",
+    );
+}
+
+fn requests_connections_and_buffers_beyond_their_limits_get_a_503() {
+    let app = controller("");
+    for limit in ["requests=1", "connections=1", "buffered=1500"] {
+        let mut server = app.serve_with(&[&format!("--server.limits.{limit}")]);
+        let post = |address| {
+            send(
+                address,
+                "POST /sum",
+                &[JSON],
+                format!("{:1000}", r#"{"leftSide":1}"#).as_bytes(),
+            )
+            .unwrap()
+        };
+        let settle = |address, status| {
+            (0..6000)
+                .map(|_| (std::thread::sleep(Duration::from_millis(10)), post(address)).1)
+                .find(|response| response.status == status)
+                .unwrap()
+        };
+        let mut first = connect(server.address).unwrap();
+        first
+            .write_all(
+                format!(
+                    "POST /sum HTTP/1.1\r\nhost: test\r\n{JSON}\r\ncontent-length: 2000\r\n\r\n{:1000}",
+                    ""
+                )
+                .as_bytes(),
+            )
+            .unwrap();
+        std::thread::sleep(Duration::from_millis(500));
+        assert_eq!(settle(server.address, 503).header("retry-after"), "1", "{limit}");
+        server.wait_for(&format!("server.limits.{}", limit.split('=').next().unwrap()));
+        drop(first);
+        assert_eq!(settle(server.address, 200).text(), "1");
+    }
+}

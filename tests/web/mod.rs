@@ -1,0 +1,37 @@
+//! The server as a socket sees it. What a request and its response can show is in `cases/web`.
+
+mod bodies;
+mod client;
+mod embedding;
+mod files;
+mod limits;
+mod protocols;
+mod reactive;
+mod sessions;
+mod sockets;
+mod stock_handlers;
+
+use crate::support::App;
+
+const JSON: &str = "content-type: application/json";
+
+/// The controller, with more of a manifest.
+fn controller(more: &str) -> App {
+    App::new(&format!("[beans.web]\nsource = 'controller.wasm'\n{more}"))
+}
+
+pub fn trials() -> Vec<libtest_mimic::Trial> {
+    let modules = [
+        bodies::trials,
+        client::trials,
+        embedding::trials,
+        files::trials,
+        limits::trials,
+        protocols::trials,
+        reactive::trials,
+        sessions::trials,
+        sockets::trials,
+        stock_handlers::trials,
+    ];
+    modules.iter().flat_map(|trials| trials()).collect()
+}

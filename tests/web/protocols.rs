@@ -1,0 +1,216 @@
+//! HTTP/2, TLS, compression, proxies and the access log.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+
+use super::controller;
+use crate::support::{assert_contains, block_on, output, send};
+
+crate::trials![
+    http2_works_in_the_clear_unless_it_is_switched_off,
+    tls_offers_both_versions_and_makes_cookies_secure,
+    large_text_is_compressed_for_those_who_accept_that,
+    only_a_trusted_proxy_is_believed,
+];
+
+/// The response's cookie and body.
+async fn over_http2(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    method: &str,
+    path: &str,
+    body: &'static str,
+) -> hyper::Result<(String, Bytes)> {
+    let (mut sender, connection) =
+        hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    let request = http::Request::builder()
+        .method(method)
+        .uri(format!("http://localhost{path}"))
+        .header("content-type", "text/plain");
+    let (head, body) = sender
+        .send_request(request.body(Full::new(Bytes::from(body))).unwrap())
+        .await?
+        .into_parts();
+    let cookie = head
+        .headers
+        .get("set-cookie")
+        .map(|cookie| cookie.to_str().unwrap().to_owned());
+    Ok((cookie.unwrap_or_default(), body.collect().await?.to_bytes()))
+}
+
+fn http2_works_in_the_clear_unless_it_is_switched_off() {
+    let app = controller("[beans.stock]\nsource = 'handler.wasm'\nmount = '/stock'");
+    let (on, off) = (app.serve(), app.serve_with(&["--server.http2=false"]));
+    block_on(async {
+        let ask = async |address, method, path, body| {
+            over_http2(TcpStream::connect(address).await.unwrap(), method, path, body).await
+        };
+        assert_eq!(ask(on.address, "POST", "/echo", "two").await.unwrap().1, "two");
+        assert_eq!(ask(on.address, "POST", "/stock/echo", "two").await.unwrap().1, "two");
+        assert_eq!(ask(on.address, "HEAD", "/hello/a", "").await.unwrap().1, "");
+        assert_eq!(
+            ask(on.address, "GET", "/download?size=3000000", "")
+                .await
+                .unwrap()
+                .1
+                .len(),
+            3_000_000
+        );
+        assert!(ask(off.address, "GET", "/hello/a", "").await.is_err());
+    });
+    assert_eq!(send(off.address, "GET /hello/a", &[], b"").unwrap().status, 200);
+}
+
+fn tls_offers_both_versions_and_makes_cookies_secure() {
+    let issue = || rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let (app, own) = (
+        controller("[server.ssl]\ncertificate = 'cert.pem'\ncertificate-private-key = 'key.pem'"),
+        issue(),
+    );
+    app.write("cert.pem", own.cert.pem().replace('\n', "\r\n"));
+    app.write("key.pem", issue().signing_key.serialize_pem());
+    assert_contains(
+        &output(&mut app.command(&["check"])).2,
+        "key.pem cannot be used with the certificate",
+    );
+
+    app.write("key.pem", own.signing_key.serialize_pem());
+    let server = app.serve();
+    assert_contains(&server.log, "Listening on https://");
+    let mut roots = RootCertStore::empty();
+    roots.add(own.cert.der().clone()).unwrap();
+    let connect = async |protocol: &[u8]| {
+        #[expect(deprecated, reason = "it picks the provider that wasmboot uses")]
+        let mut config = ClientConfig::builder()
+            .with_root_certificates(roots.clone())
+            .with_no_client_auth();
+        config.alpn_protocols = vec![protocol.to_vec()];
+        let stream = TcpStream::connect(server.address).await.unwrap();
+        let stream = TlsConnector::from(Arc::new(config))
+            .connect("localhost".try_into().unwrap(), stream)
+            .await
+            .unwrap();
+        assert_eq!(stream.get_ref().1.alpn_protocol(), Some(protocol));
+        stream
+    };
+    block_on(async {
+        let (cookie, body) = over_http2(connect(b"h2").await, "GET", "/session/set?text=a", "")
+            .await
+            .unwrap();
+        assert!(
+            cookie.ends_with("; Path=/; SameSite=Lax; HttpOnly; Secure") && body == "a",
+            "{cookie}"
+        );
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(connect(b"http/1.1").await))
+            .await
+            .unwrap();
+        tokio::spawn(connection);
+        let request = http::Request::get("/hello/a")
+            .header("host", "localhost")
+            .body(Full::<Bytes>::default())
+            .unwrap();
+        assert_eq!(sender.send_request(request).await.unwrap().status(), 200);
+    });
+}
+
+fn large_text_is_compressed_for_those_who_accept_that() {
+    let app = controller("");
+    app.write("static/long.css", "a{}".repeat(1000));
+    app.write("static/long.png", "a{}".repeat(1000));
+    let server = app.serve();
+    let get = |path: &str, accepted: &str| {
+        send(
+            server.address,
+            &format!("GET {path}"),
+            &[&format!("accept-encoding: {accepted}")],
+            b"",
+        )
+        .unwrap()
+    };
+    for path in ["/respond/long?text=a%7B%7D", "/long.css"] {
+        let (response, mut text) = (get(path, "br, gzip;q=0.5"), String::new());
+        flate2::read::GzDecoder::new(&response.body[..])
+            .read_to_string(&mut text)
+            .unwrap();
+        assert_eq!(
+            (text, response.header("vary")),
+            ("a{}".repeat(1000), "accept-encoding".to_owned())
+        );
+        assert!(response.body.len() < 200);
+    }
+    for (path, accepted) in [
+        ("/long.css", "gzip;q=0"),
+        ("/long.css", "br"),
+        ("/long.png", "gzip"),
+        ("/hello/a", "gzip"),
+    ] {
+        assert_eq!(get(path, accepted).header("content-encoding"), "", "{path} {accepted}");
+    }
+    let tag = get("/long.css", "gzip").header("etag");
+    assert!(tag.starts_with("W/"));
+    assert_eq!(
+        send(
+            server.address,
+            "GET /long.css",
+            &[&format!("if-none-match: {tag}")],
+            b""
+        )
+        .unwrap()
+        .status,
+        304
+    );
+    let part = send(
+        server.address,
+        "GET /long.css",
+        &["accept-encoding: gzip", "range: bytes=1-"],
+        b"",
+    )
+    .unwrap();
+    assert_eq!((part.status, part.body.len()), (206, 2999));
+}
+
+fn only_a_trusted_proxy_is_believed() {
+    let app = controller("[server]\naccess-log = true");
+    let headers = [
+        "x-forwarded-for: 192.0.2.1, 198.51.100.7, 10.0.0.2",
+        "x-forwarded-proto: https",
+        "x-forwarded-prefix: /edge",
+    ];
+    for (trusted, client, cookie) in [
+        (
+            "192.0.2.0/24",
+            "127.0.0.1",
+            "said=; Path=/; SameSite=Strict; Max-Age=60; HttpOnly",
+        ),
+        (
+            "127.0.0.1,10.0.0.0/8",
+            "198.51.100.7",
+            "said=; Path=/edge; SameSite=Strict; Max-Age=60; HttpOnly; Secure",
+        ),
+    ] {
+        let mut server = app.serve_with(&[&format!("--server.trusted-proxies={trusted}")]);
+        assert_eq!(
+            send(server.address, "GET /respond/cookie", &headers, b"")
+                .unwrap()
+                .header("set-cookie"),
+            cookie
+        );
+        let about = send(server.address, "GET /about?secret=1", &headers, b"").unwrap();
+        assert_contains(&about.text(), client);
+        assert_contains(
+            &server.wait_for(&about.header("x-request-id")),
+            &format!(
+                "access       {client} \"GET /about HTTP/1.1\" 200 {} ",
+                about.body.len()
+            ),
+        );
+    }
+}

@@ -36,7 +36,17 @@ impl Guest for Caller {
     #[init]
     fn mention_all() {
         use api::{add, fail, find, hello, maybe, misread, sleep, sources};
-        std::hint::black_box((hello as fn(_, _) -> _, find as fn(_) -> _, maybe as fn(_) -> _, add as fn(_, _) -> _));
-        std::hint::black_box((sources as fn(_, _) -> _, fail as fn(_) -> _, sleep as fn(_) -> _, misread as fn() -> _));
+        std::hint::black_box((
+            hello as fn(_, _) -> _,
+            find as fn(_) -> _,
+            maybe as fn(_) -> _,
+            add as fn(_, _) -> _,
+        ));
+        std::hint::black_box((
+            sources as fn(_, _) -> _,
+            fail as fn(_) -> _,
+            sleep as fn(_) -> _,
+            misread as fn() -> _,
+        ));
     }
 }

@@ -30,7 +30,13 @@ impl controller::Guest for Controller {
     }
 
     #[get("/scalars/{id}")]
-    fn scalars(id: u64, colour: Option<Colour>, is_on: bool, numbers: Vec<i8>, rights: Rights) -> (u64, Option<Colour>, bool, Vec<i8>, Rights) {
+    fn scalars(
+        id: u64,
+        colour: Option<Colour>,
+        is_on: bool,
+        numbers: Vec<i8>,
+        rights: Rights,
+    ) -> (u64, Option<Colour>, bool, Vec<i8>, Rights) {
         (id, colour, is_on, numbers, rights)
     }
 
@@ -79,7 +85,11 @@ impl controller::Guest for Controller {
         text
     }
 
-    #[post("/echo", consumes = "application/octet-stream", produces = "application/octet-stream")]
+    #[post(
+        "/echo",
+        consumes = "application/octet-stream",
+        produces = "application/octet-stream"
+    )]
     fn bytes(bytes: Vec<u8>) -> Vec<u8> {
         bytes
     }
@@ -104,7 +114,10 @@ impl controller::Guest for Controller {
         match how.as_str() {
             "not-found" => Err(Error::NotFound),
             "conflict" => Err(Error::Conflict("<b>taken</b>".to_owned())),
-            "payload" => Err(Error::TooManyRequests(Address { street_name: "Queue".to_owned(), zip: None })),
+            "payload" => Err(Error::TooManyRequests(Address {
+                street_name: "Queue".to_owned(),
+                zip: None,
+            })),
             "sold-out" => Err(StockError::SoldOut)?,
             "gone" => Err(StockError::Gone)?,
             "unmapped" => Err(Error::Unmapped("the password".to_owned())),
@@ -135,14 +148,32 @@ impl controller::Guest for Controller {
     fn about() -> Vec<String> {
         let (user, mark) = (request::attribute("user"), request::header("x-mark"));
         let greeting = wasmboot_sdk::messages::get("greeting", &[&"Ada"]);
-        vec![request::path(), request::client_address(), request::locale(), greeting, user.unwrap_or_default(), mark.unwrap_or_default()]
+        vec![
+            request::path(),
+            request::client_address(),
+            request::locale(),
+            greeting,
+            user.unwrap_or_default(),
+            mark.unwrap_or_default(),
+        ]
     }
 
     #[post("/uploads")]
     #[validate(files, max = 3)]
     fn store(title: String, files: Vec<Upload>, small: Option<Vec<u8>>) -> Result<Vec<String>, String> {
-        let describe = |file: &Upload| Ok(format!("{} {} {} {}", file.filename, file.content_type, file.size, digest(file.reader())?));
-        [Ok(title), Ok(format!("{small:?}"))].into_iter().chain(files.iter().map(describe)).collect()
+        let describe = |file: &Upload| {
+            Ok(format!(
+                "{} {} {} {}",
+                file.filename,
+                file.content_type,
+                file.size,
+                digest(file.reader())?
+            ))
+        };
+        [Ok(title), Ok(format!("{small:?}"))]
+            .into_iter()
+            .chain(files.iter().map(describe))
+            .collect()
     }
 
     #[put("/digest")]
@@ -154,7 +185,9 @@ impl controller::Guest for Controller {
     fn download(size: u64, fail: bool) -> Result<(), String> {
         let (mut body, piece, mut left) = (response::stream(), vec![7; 256 << 10], size);
         while let count @ 1.. = left.min(piece.len() as u64) {
-            body.write_all(&piece[..count as usize]).map_err(|error| error.to_string()).inspect_err(|error| info!("{error}"))?;
+            body.write_all(&piece[..count as usize])
+                .map_err(|error| error.to_string())
+                .inspect_err(|error| info!("{error}"))?;
             left -= count;
         }
         body.flush().map_err(|error| error.to_string())?;
@@ -198,7 +231,14 @@ impl controller::Guest for Controller {
     #[get("/page")]
     fn page(view: Option<String>) -> Person {
         view.iter().for_each(|view| response::set_view(view));
-        Person { full_name: "<b>\"Ada\"</b>".to_owned(), age: 36, email: None, is_admin: true, tags: Vec::new(), homes: Vec::new() }
+        Person {
+            full_name: "<b>\"Ada\"</b>".to_owned(),
+            age: 36,
+            email: None,
+            is_admin: true,
+            tags: Vec::new(),
+            homes: Vec::new(),
+        }
     }
 
     #[post("/page")]
@@ -214,7 +254,9 @@ impl controller::Guest for Controller {
 
     #[on_open("/rooms/{room}")]
     fn enter(room: String, token: Option<String>) -> Result<String, Error> {
-        token.map_or(Ok(format!("welcome to {room}")), |_| Err(Error::Conflict("no tokens".to_owned())))
+        token.map_or(Ok(format!("welcome to {room}")), |_| {
+            Err(Error::Conflict("no tokens".to_owned()))
+        })
     }
 
     #[on_message("/rooms/{room}")]
@@ -241,6 +283,8 @@ impl controller::Guest for Controller {
 
     #[post("/rooms/{room}")]
     fn announce(room: String, text: String, #[param(default = 1)] times: u32) -> u32 {
-        (0..times.min(5000)).map(|_| sockets::broadcast(&format!("/rooms/{room}"), text.as_str())).sum()
+        (0..times.min(5000))
+            .map(|_| sockets::broadcast(&format!("/rooms/{room}"), text.as_str()))
+            .sum()
     }
 }

@@ -5,7 +5,10 @@ use bindings::wasi::http::types::{ErrorCode, Fields, Request, Response};
 use bindings::wit_future;
 use wasmboot_sdk::prelude::*;
 
-bindings!(inline = "package test:middleware; world marker { import wasi:http/handler@0.3.0; export wasi:http/handler@0.3.0; }");
+bindings!(
+    inline =
+        "package test:middleware; world marker { import wasi:http/handler@0.3.0; export wasi:http/handler@0.3.0; }"
+);
 
 struct Middleware;
 
@@ -18,7 +21,11 @@ fn marked(headers: &Fields, name: &str) -> Fields {
 #[bean]
 impl handler::Guest for Middleware {
     async fn handle(request: Request) -> Result<Response, ErrorCode> {
-        let (method, target, authority) = (request.get_method(), request.get_path_with_query(), request.get_authority());
+        let (method, target, authority) = (
+            request.get_method(),
+            request.get_path_with_query(),
+            request.get_authority(),
+        );
         let headers = marked(&request.get_headers(), "x-mark");
         let (body, trailers) = Request::consume_body(request, wit_future::new(|| Ok(())).1);
         let (request, _) = Request::new(headers, Some(body), trailers, None);

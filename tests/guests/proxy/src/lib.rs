@@ -19,7 +19,9 @@ impl Guest for Proxy {
         request.set_method(&incoming.method()).unwrap();
         request.set_scheme(incoming.scheme().as_ref()).unwrap();
         request.set_authority(incoming.authority().as_deref()).unwrap();
-        request.set_path_with_query(incoming.path_with_query().as_deref()).unwrap();
+        request
+            .set_path_with_query(incoming.path_with_query().as_deref())
+            .unwrap();
         let (from, to) = (incoming.consume().unwrap(), request.body().unwrap());
         let future = outgoing_handler::handle(request, None).unwrap();
         _ = std::io::copy(&mut from.stream().unwrap(), &mut to.write().unwrap());

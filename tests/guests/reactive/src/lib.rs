@@ -57,7 +57,10 @@ impl wasip3::exports::http::handler::Guest for Handler {
             "/spin" => spin(),
             "/trap" => panic!("as asked"),
             "/error" => return Err(ErrorCode::HttpRequestDenied),
-            _ => format!("{target} {}", String::from_utf8(request.get_headers().get("x-mark").concat()).unwrap()),
+            _ => format!(
+                "{target} {}",
+                String::from_utf8(request.get_headers().get("x-mark").concat()).unwrap()
+            ),
         };
         later(std::future::ready(text))
     }

@@ -57,7 +57,12 @@ struct Marked {
     marks: Vec<String>,
 }
 
-#[bean(scope = "singleton", qualifiers = "tools", wire(tally(all, optional)), when(expression = "property('toolbox.is-there', true)"))]
+#[bean(
+    scope = "singleton",
+    qualifiers = "tools",
+    wire(tally(all, optional)),
+    when(expression = "property('toolbox.is-there', true)")
+)]
 impl toolbox::Guest for Toolbox {
     fn settings() -> String {
         format!("{:?}", Config::get())
@@ -89,7 +94,11 @@ impl toolbox::Guest for Toolbox {
     #[init]
     fn begin() -> Result<(), String> {
         debug!("init of {} in {}", context::bean_name(), context::id());
-        if Config::get().retries == 0 { Err("it would never try".to_owned()) } else { Ok(()) }
+        if Config::get().retries == 0 {
+            Err("it would never try".to_owned())
+        } else {
+            Ok(())
+        }
     }
 
     #[destroy]
@@ -117,7 +126,10 @@ impl Toolbox {
 
     #[runner]
     fn run(arguments: Arguments) -> Result<u8, std::num::ParseIntError> {
-        info!("{}", messages::get("greeting", &[&Config::get().name, &arguments.positional.len()]));
+        info!(
+            "{}",
+            messages::get("greeting", &[&Config::get().name, &arguments.positional.len()])
+        );
         arguments.option("code").unwrap_or("0").parse()
     }
 

@@ -12,7 +12,9 @@ impl api::Guest for Api {
     #[get("/products")]
     fn list_products(in_stock_only: bool) -> Vec<Product> {
         let products = catalog::products().into_iter();
-        products.filter(|product| product.in_stock > 0 || !in_stock_only).collect()
+        products
+            .filter(|product| product.in_stock > 0 || !in_stock_only)
+            .collect()
     }
 
     /// Finds one product.
@@ -22,7 +24,11 @@ impl api::Guest for Api {
     }
 
     /// Places an order, and takes its items out of stock.
-    #[post("/orders", status = 201, errors(invalid = 422, unknown_product = 404, sold_out = 409))]
+    #[post(
+        "/orders",
+        status = 201,
+        errors(invalid = 422, unknown_product = 404, sold_out = 409)
+    )]
     #[validate(customer.name, not_blank, max = 80)]
     #[validate(customer.email, email)]
     #[validate(customer.address, not_blank, max = 200)]

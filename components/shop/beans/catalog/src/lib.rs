@@ -5,7 +5,14 @@ use wasmboot_sdk::prelude::*;
 
 bindings!();
 
-const RANGE: [(&str, u64); 6] = [("tea", 450), ("mug", 1200), ("pot", 3900), ("matcha", 1850), ("whisk", 1400), ("honey", 690)];
+const RANGE: [(&str, u64); 6] = [
+    ("tea", 450),
+    ("mug", 1200),
+    ("pot", 3900),
+    ("matcha", 1850),
+    ("whisk", 1400),
+    ("honey", 690),
+];
 
 #[derive(Settings)]
 struct Config {
@@ -38,16 +45,22 @@ impl catalog::Guest for Catalog {
 
     #[destroy]
     fn take_stock(&self) {
-        info!("Closing with {} items left", self.stock.iter().copied().map(u64::from).sum::<u64>());
+        info!(
+            "Closing with {} items left",
+            self.stock.iter().copied().map(u64::from).sum::<u64>()
+        );
     }
 
     fn products(&self) -> Vec<Product> {
-        let products = RANGE.into_iter().zip(self.stock).map(|((id, cents), in_stock)| Product {
-            id: id.to_owned(),
-            name: messages::get(&format!("product.{id}"), &[]),
-            price: price(cents),
-            in_stock,
-        });
+        let products = RANGE
+            .into_iter()
+            .zip(self.stock)
+            .map(|((id, cents), in_stock)| Product {
+                id: id.to_owned(),
+                name: messages::get(&format!("product.{id}"), &[]),
+                price: price(cents),
+                in_stock,
+            });
         products.collect()
     }
 
@@ -59,7 +72,10 @@ impl catalog::Guest for Catalog {
             };
             stock[at] = stock[at].checked_sub(quantity).ok_or(StockError::SoldOut(id.clone()))?;
             cents += RANGE[at].1 * u64::from(quantity);
-            left.push(Item { id, quantity: stock[at] });
+            left.push(Item {
+                id,
+                quantity: stock[at],
+            });
         }
         self.stock = stock;
         // The items are reserved even if a listener fails, and wasmboot has logged that.

@@ -26,7 +26,11 @@ impl checkout::Guest for Checkout {
         }
         let total = catalog::reserve(&items)?;
         self.orders += 1;
-        let order = Order { id: self.orders, total, email: customer.email };
+        let order = Order {
+            id: self.orders,
+            total,
+            email: customer.email,
+        };
         // The order stands even if a listener fails, and wasmboot has logged that.
         _ = events::publish("order-placed", &order);
         Ok(order)

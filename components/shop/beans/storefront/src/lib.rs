@@ -22,7 +22,10 @@ fn set_quantity(id: &str, change: impl FnOnce(u32) -> u32) -> Result<Option<Prod
     };
     match cart.iter_mut().find(|item| item.id == id) {
         Some(item) => item.quantity = change(item.quantity),
-        None => cart.push(Item { id: id.to_owned(), quantity: change(0) }),
+        None => cart.push(Item {
+            id: id.to_owned(),
+            quantity: change(0),
+        }),
     }
     cart.retain(|item| item.quantity > 0);
     session::set("cart", &cart)?;
@@ -33,14 +36,24 @@ fn page() -> Page {
     let products = catalog::products();
     let line = |item: Item| {
         let product = products.iter().find(|product| product.id == item.id)?.clone();
-        let sum = Price { cents: product.price.cents * u64::from(item.quantity), ..product.price.clone() };
-        Some(Line { product, quantity: item.quantity, sum })
+        let sum = Price {
+            cents: product.price.cents * u64::from(item.quantity),
+            ..product.price.clone()
+        };
+        Some(Line {
+            product,
+            quantity: item.quantity,
+            sum,
+        })
     };
     let lines: Vec<Line> = cart().into_iter().filter_map(line).collect();
     let sums = lines.iter().map(|line| line.sum.clone());
     Page {
         count: lines.iter().map(|line| line.quantity).sum(),
-        total: sums.reduce(|total, sum| Price { cents: total.cents + sum.cents, ..sum }),
+        total: sums.reduce(|total, sum| Price {
+            cents: total.cents + sum.cents,
+            ..sum
+        }),
         order: session::get("order"),
         products,
         lines,
@@ -105,7 +118,12 @@ impl storefront::Guest for Storefront {
     #[on_open("/stock")]
     fn watch_stock() -> Vec<Item> {
         let products = catalog::products().into_iter();
-        products.map(|product| Item { id: product.id, quantity: product.in_stock }).collect()
+        products
+            .map(|product| Item {
+                id: product.id,
+                quantity: product.in_stock,
+            })
+            .collect()
     }
 }
 

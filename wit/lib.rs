@@ -105,8 +105,29 @@ fn mentions(source: &str) -> impl Iterator<Item = (String, bool)> {
     })
 }
 
-/// What to add to an error about a package that is missing, if it is one of these in another version.
+/// What to add to an error of the WIT parser, if it is a usual one.
 pub fn advice(error: &str) -> Option<String> {
+    let usual = [
+        (
+            "invalid character in identifier",
+            "WIT's names are in lower kebab case, such as `last-room` and `option<string>`",
+        ),
+        (
+            "found keyword",
+            "a name that is a keyword needs a % before it, such as `%list`",
+        ),
+        (
+            "no `package` header",
+            "begin a file in that folder with `package local:app;`",
+        ),
+    ];
+    let known = usual.iter().find(|(part, _)| error.contains(part));
+    known
+        .map(|(_, advice)| (*advice).to_owned())
+        .or_else(|| other_version(error))
+}
+
+fn other_version(error: &str) -> Option<String> {
     let (_, rest) = error.split_once("package '")?;
     let name = rest.split(['\'', '@']).next()?;
     let defined = FILES

@@ -94,7 +94,14 @@ impl<T, E: Display> Outcome<T> for Result<T, E> {
 
 #[doc(hidden)]
 pub fn payload<T: DeserializeOwned>(json: &str) -> Result<T, String> {
-    serde_json::from_str(json).map_err(|error| format!("the payload does not fit: {error}"))
+    serde_json::from_str(json).map_err(|error| match error.to_string() {
+        reason if reason.starts_with("missing field") && reason.contains('_') => {
+            format!(
+                "the payload does not fit: {reason}; a WIT record's fields need #[serde(rename_all = \"camelCase\")]"
+            )
+        }
+        reason => format!("the payload does not fit: {reason}"),
+    })
 }
 
 /// Gives a WIT `flags` type wasmboot's JSON form: an array of names.

@@ -5,7 +5,6 @@
 #[path = "../support/guests.rs"]
 mod guests;
 #[path = "../support/running.rs"]
-#[expect(dead_code, reason = "the tests use the rest")]
 mod running;
 
 use std::io::{self, Read, Write};

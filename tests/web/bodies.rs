@@ -10,6 +10,7 @@ use crate::support::{Response, Running, assert_contains, connect, get, send};
 crate::trials![
     uploads_larger_than_the_beans_memory_go_through_the_disk,
     a_multipart_form_that_is_wrong_gets_a_4xx,
+    a_form_is_whole_after_its_token_has_been_read,
     bodies_larger_than_the_beans_memory_stream_both_ways,
     a_failure_halfway_breaks_the_connection_and_is_logged_with_the_requests_id,
     events_arrive_one_by_one_and_end_with_the_client_or_the_server,
@@ -87,6 +88,17 @@ fn a_multipart_form_that_is_wrong_gets_a_4xx() {
             400,
             "at most 3 items",
         ),
+        (
+            vec![
+                title.clone(),
+                part(
+                    "name=files",
+                    br#"[{"uploadId":0,"filename":"../a","contentType":"a","size":1}]"#,
+                ),
+            ],
+            400,
+            "must be a file",
+        ),
         (vec![file; 7], 413, "more than 6 fields"),
         (vec![part("name=title", &[b'a'; 2000])], 413, "limit of 1KiB"),
         (
@@ -105,6 +117,12 @@ fn a_multipart_form_that_is_wrong_gets_a_4xx() {
         assert_eq!(response.status, status, "{detail}");
     }
     assert_eq!(
+        send(server.address, "POST /uploads", &[super::JSON], b"{}")
+            .unwrap()
+            .status,
+        415
+    );
+    assert_eq!(
         send(server.address, "POST /uploads", &[MULTIPART], b"--edge\r\n")
             .unwrap()
             .status,
@@ -121,6 +139,30 @@ fn a_multipart_form_that_is_wrong_gets_a_4xx() {
         .status,
         400
     );
+}
+
+fn a_form_is_whole_after_its_token_has_been_read() {
+    let app = controller("");
+    app.write("templates/token.txt", "{{ csrf_token() }}");
+    let server = app.serve();
+    let page = send(server.address, "GET /page?view=token.txt", &[], b"").unwrap();
+    let cookie = format!("cookie: {}", page.header("set-cookie"));
+    for (token, status) in [(page.text(), 200), ("wrong".to_owned(), 403)] {
+        let form = [
+            part("name=_csrf", token.as_bytes()),
+            part("name=a; filename=a", b"a"),
+            b"--edge--".to_vec(),
+        ]
+        .concat();
+        let response = send(server.address, "PUT /digest", &[MULTIPART, &cookie], &form).unwrap();
+        assert_eq!(
+            (
+                response.status,
+                response.text().starts_with(&format!("{}/", form.len()))
+            ),
+            (status, status == 200)
+        );
+    }
 }
 
 fn bodies_larger_than_the_beans_memory_stream_both_ways() {

@@ -10,6 +10,7 @@ crate::trials![
     what_is_too_large_is_refused,
     a_client_that_stalls_is_dropped,
     calls_beyond_the_queue_get_a_503,
+    forms_and_waiting_responses_count_as_buffered,
     requests_connections_and_buffers_beyond_their_limits_get_a_503,
 ];
 
@@ -82,6 +83,37 @@ fn a_client_that_stalls_is_dropped() {
         [408, 408]
     );
     server.wait_for("the client has gone");
+}
+
+fn forms_and_waiting_responses_count_as_buffered() {
+    let server = controller("[server.limits]\nbuffered = '1MiB'").serve();
+    let deep: String = (0..900).map(|row| format!("{row}{}=1&", ".a".repeat(30))).collect();
+    let form = "content-type: application/x-www-form-urlencoded";
+    assert_eq!(
+        send(server.address, "POST /sum", &[form], deep.as_bytes())
+            .unwrap()
+            .status,
+        503
+    );
+
+    // Each answer is 15 MB, far more than a socket's buffers take.
+    let manifest =
+        "[beans.web.functions.hello]\nvalidate = []\n[server.limits]\nbuffered = '40MiB'\nheader-size = '1MiB'";
+    let server = controller(manifest).serve();
+    let target = format!("/hello/{}?times=255", "a".repeat(60_000));
+    let ask = || {
+        let (mut stream, mut status) = (connect(server.address).unwrap(), [0; 12]);
+        stream
+            .write_all(format!("GET {target} HTTP/1.1\r\nhost: test\r\n\r\n").as_bytes())
+            .unwrap();
+        stream.read_exact(&mut status).unwrap();
+        (String::from_utf8_lossy(&status[9..]).into_owned(), stream)
+    };
+    let waiting = [ask(), ask(), ask()];
+    assert_eq!(waiting.each_ref().map(|(status, _)| status), ["200", "200", "503"]);
+    assert_eq!(get(server.address, "/hello/a").0, 200);
+    drop(waiting);
+    assert!((0..100).any(|_| ask().0 == "200"));
 }
 
 fn calls_beyond_the_queue_get_a_503() {

@@ -33,12 +33,15 @@ async fn over_http2(
     tokio::spawn(connection);
     let request = http::Request::builder()
         .method(method)
-        .uri(format!("http://localhost{path}"))
-        .header("content-type", "text/plain");
-    let (head, body) = sender
-        .send_request(request.body(Full::new(Bytes::from(body))).unwrap())
-        .await?
-        .into_parts();
+        .uri(format!("http://localhost{path}"));
+    let request = if method == "POST" {
+        request.header("content-type", "text/plain")
+    } else {
+        request
+    };
+    // Mapped, it does not say how long it is.
+    let body = Full::new(Bytes::from(body)).map_frame(|frame| frame);
+    let (head, body) = sender.send_request(request.body(body).unwrap()).await?.into_parts();
     let cookie = head
         .headers
         .get("set-cookie")
@@ -49,12 +52,14 @@ async fn over_http2(
 fn http2_works_in_the_clear_unless_it_is_switched_off() {
     let app = controller("[beans.stock]\nsource = 'handler.wasm'\nmount = '/stock'");
     let (on, off) = (app.serve(), app.serve_with(&["--server.http2=false"]));
+    let filtered = controller("[beans.old]\nsource = 'proxy.wasm'\nrole = 'infrastructure'\nfilter = '/**'").serve();
     block_on(async {
         let ask = async |address, method, path, body| {
             over_http2(TcpStream::connect(address).await.unwrap(), method, path, body).await
         };
         assert_eq!(ask(on.address, "POST", "/echo", "two").await.unwrap().1, "two");
         assert_eq!(ask(on.address, "POST", "/stock/echo", "two").await.unwrap().1, "two");
+        assert_eq!(ask(filtered.address, "PUT", "/digest", "ab").await.unwrap().1, "2/195");
         assert_eq!(ask(on.address, "HEAD", "/hello/a", "").await.unwrap().1, "");
         assert_eq!(
             ask(on.address, "GET", "/download?size=3000000", "")
@@ -77,10 +82,7 @@ fn tls_offers_both_versions_and_makes_cookies_secure() {
     );
     app.write("cert.pem", own.cert.pem().replace('\n', "\r\n"));
     app.write("key.pem", issue().signing_key.serialize_pem());
-    assert_contains(
-        &output(&mut app.command(&["check"])).2,
-        "key.pem cannot be used with the certificate",
-    );
+    assert_contains(&output(&mut app.command(&["check"])).2, "is not the certificate's key");
 
     app.write("key.pem", own.signing_key.serialize_pem());
     let server = app.serve();

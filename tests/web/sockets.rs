@@ -11,6 +11,7 @@ use crate::support::{Running, connect, send};
 crate::trials![
     messages_reach_a_room_and_each_socket_has_its_beans,
     a_handshake_can_be_refused,
+    a_socket_loses_a_session_that_ends_or_gets_a_new_id,
     a_wrong_message_or_a_trap_closes_one_socket,
     a_client_that_is_slow_or_silent_is_dropped,
     a_handshake_passes_every_kind_of_filter,
@@ -101,6 +102,29 @@ fn a_handshake_can_be_refused() {
     assert_eq!(open(&server, "/rooms/a", None).err(), Some(503));
 }
 
+fn a_socket_loses_a_session_that_ends_or_gets_a_new_id() {
+    let server = controller("").serve();
+    for action in ["invalidate", "renew"] {
+        let cookie = send(server.address, "GET /session/set?text=ada", &[], b"")
+            .unwrap()
+            .header("set-cookie");
+        let mut socket = open(&server, "/rooms/a", Some(("cookie", &cookie))).unwrap();
+        next(&mut socket);
+        assert_eq!(
+            [ask(&mut socket, "session"), ask(&mut socket, "session")],
+            ["ada", "ada"]
+        );
+        send(
+            server.address,
+            &format!("GET /session/{action}"),
+            &[&format!("cookie: {cookie}")],
+            b"",
+        )
+        .unwrap();
+        assert_eq!(ask(&mut socket, "session"), "", "{action}");
+    }
+}
+
 fn a_wrong_message_or_a_trap_closes_one_socket() {
     let server = controller("[server.websocket]\nmessage-size = '1KiB'").serve();
     let double = |text: &str| ask(&mut open(&server, "/double", None).unwrap(), text);
@@ -130,6 +154,17 @@ fn a_client_that_is_slow_or_silent_is_dropped() {
             < 500
     );
     server.wait_for("left slow with 100");
+
+    let mut server = controller("[server]\nwebsocket.queue = 1000\nlimits.buffered = '2MiB'").serve();
+    let not_reading = enter(&server, "heavy");
+    assert!(
+        announce(&server, "heavy", &"a".repeat(100_000), 500)
+            .parse::<u32>()
+            .unwrap()
+            < 400
+    );
+    drop(not_reading);
+    server.wait_for("left heavy with 100");
 
     let mut server = app.serve_with(&["--server.limits.idle-timeout=1500ms"]);
     let (_silent, mut answering) = (enter(&server, "silent"), enter(&server, "answering"));

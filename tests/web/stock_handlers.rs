@@ -47,10 +47,8 @@ fn the_longest_mount_wins_and_its_prefix_is_taken_off() {
 fn a_trap_or_a_timeout_fails_one_request_and_the_next_one_works() {
     let server = App::new(&format!("{HANDLER}scope = 'singleton'\nlimits.timeout = '1s'")).serve();
     for path in ["/trap", "/spin", "/sleep?60000"] {
-        assert_eq!(
-            get(server.address, path),
-            (500, "500 Internal Server Error\n".to_owned())
-        );
+        let (status, problem) = get(server.address, path);
+        assert!(status == 500 && problem.contains(r#""code":"failed""#), "{problem}");
         assert_eq!(get(server.address, "/count"), ok("1"));
     }
     assert_eq!(get(server.address, "/silent").0, 500);

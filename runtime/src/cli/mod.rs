@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::application::{Builder, watch_signals};
@@ -137,7 +137,7 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
 pub fn main() -> ExitCode {
     let (arguments, properties) =
         properties::split(std::env::args_os()).unwrap_or_else(|message| usage_error(&message));
-    let cli = Cli::parse_from(arguments);
+    let cli = Cli::try_parse_from(arguments).unwrap_or_else(|error| with_suggestion(error).exit());
     let shared = Shared {
         properties,
         is_debug: cli.debug,
@@ -168,6 +168,22 @@ pub fn main() -> ExitCode {
         logging::report(error.problems());
         ExitCode::FAILURE
     })
+}
+
+/// For the words that other tools have, which are not near enough for clap to suggest anything.
+fn with_suggestion(mut error: clap::Error) -> clap::Error {
+    let meant = match error
+        .get(ContextKind::InvalidSubcommand)
+        .map(ToString::to_string)
+        .as_deref()
+    {
+        Some("serve" | "start" | "up") => "run",
+        Some("init" | "create") => "new",
+        Some("watch") => "dev",
+        _ => return error,
+    };
+    error.insert(ContextKind::SuggestedSubcommand, ContextValue::String(meant.to_owned()));
+    error
 }
 
 /// Exits with 2.

@@ -58,6 +58,12 @@ pub(super) fn new(arguments: &New) -> Result<ExitCode, Error> {
 pub(super) fn add(mut arguments: Add) -> Result<ExitCode, Error> {
     let name = arguments.words.pop().unwrap_or_default();
     let given = arguments.words.pop().map(PathBuf::from);
+    if given
+        .as_ref()
+        .is_some_and(|word| word == Path::new("bean") && !word.exists())
+    {
+        super::usage_error(&format!("give just the bean's name: wasmboot add {name}"));
+    }
     let place = given.as_ref().map(|path| argument(path) + " ").unwrap_or_default();
     let files = scaffold::add(&manifest_of(given)?, &name, arguments.lang).map_err(error)?;
     let next = format!(

@@ -20,6 +20,7 @@ pub(super) fn split(mut all: impl Iterator<Item = OsString>) -> Result<(Vec<OsSt
             Some((key, None)) if key.contains(['.', '[']) => {
                 return Err(format!("--{key} has no value; write --{key}=VALUE, with no space"));
             }
+            Some(("port", _)) => return Err("the port is a property; write --server.port=8081".to_owned()),
             _ => arguments.push(argument),
         }
     }

@@ -28,6 +28,12 @@ pub(super) struct Arguments {
 
 pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode, Error> {
     let (manifest, filter) = super::manifest_and_word(arguments.manifest, arguments.filter);
+    if let Some(file) = manifest.as_deref().filter(|path| is_test_file(path)) {
+        let name = file.file_stem().unwrap_or_default().display();
+        super::usage_error(&format!(
+            "this takes a manifest and a word, not a file of tests; try: wasmboot test {name}::"
+        ));
+    }
     let (manifest, mut problems) = (manifest_of(manifest)?, Problems::default());
     let folder = manifest.parent().unwrap_or(Path::new(""));
     let tests = testing::find(folder, &mut problems);
@@ -63,6 +69,11 @@ pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode
     };
     let has_failed = tokio::task::spawn_blocking(move || libtest_mimic::run(&options, trials).has_failed()).await;
     Ok(u8::from(has_failed.unwrap_or(true)).into())
+}
+
+fn is_test_file(path: &Path) -> bool {
+    let has_tests = |text: String| text.lines().any(|line| line.trim() == "[[test]]");
+    std::fs::read_to_string(path).is_ok_and(has_tests)
 }
 
 async fn run_one(test: &Test, shared: &Shared, manifest: PathBuf, shows_log: bool) -> Result<(), Failed> {

@@ -1,7 +1,5 @@
 //! Bytes to text: UTF-8, UTF-16 by its byte-order mark, else Windows-1252.
 
-use std::borrow::Cow;
-
 use encoding_rs::{Encoding, WINDOWS_1252};
 
 /// Decodes a file and makes every line end in `\n`. The error completes "FILE …".
@@ -12,10 +10,15 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
             .ok_or_else(|| format!("is marked as {} but is not valid in it", encoding.name()))?,
         None => match std::str::from_utf8(bytes) {
             Ok(text) => text.into(),
-            // By the line, so that one stray byte does not garble the rest of a UTF-8 file.
+            // Piece by piece, so that one stray byte does not garble the rest of a UTF-8 file.
             Err(_) => bytes
-                .split_inclusive(|byte| *byte == b'\n')
-                .map(decode_line)
+                .utf8_chunks()
+                .flat_map(|chunk| {
+                    [
+                        chunk.valid().into(),
+                        WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0,
+                    ]
+                })
                 .collect::<String>()
                 .into(),
         },
@@ -26,10 +29,6 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
     // Tools that join or convert files leave a second mark behind the first.
     let text = text.trim_start_matches('\u{feff}');
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn decode_line(line: &[u8]) -> Cow<'_, str> {
-    std::str::from_utf8(line).map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(line).0, Cow::Borrowed)
 }
 
 #[cfg(test)]
@@ -49,8 +48,11 @@ mod tests {
     }
 
     #[test]
-    fn a_stray_byte_spoils_no_other_line() {
-        assert_eq!(decode(b"a=Caf\xc3\xa9\n# caf\xe9\n").unwrap(), "a=Café\n# café\n");
+    fn a_stray_byte_spoils_nothing_else() {
+        assert_eq!(
+            decode(b"a=Caf\xc3\xa9 \x92\n# caf\xe9\n").unwrap(),
+            "a=Café ’\n# café\n"
+        );
     }
 
     #[test]

@@ -108,12 +108,17 @@ fn locate(written: &Path, folder: &Path) -> Result<(PathBuf, String), Problem> {
         .output()
         .map_err(|error| cannot_run(&error))?;
     let workspace: Workspace = serde_json::from_slice(&output.stdout).map_err(|_| {
+        let report = String::from_utf8_lossy(&output.stderr);
+        let lacks_member = report.contains("workspace member") && report.contains("failed to read");
         Problem::error(
             "build-failed",
             format!("Cargo cannot read the project in {}", display_path(written)),
         )
-        .note(String::from_utf8_lossy(&output.stderr).trim())
-        .fix("mend its Cargo.toml")
+        .note(report.trim())
+        .fix(match lacks_member {
+            true => "take the bean that is gone out of `members` in the workspace's Cargo.toml",
+            false => "mend the Cargo.toml that is named above",
+        })
     })?;
     let is_here =
         |package: &Package| package.manifest_path.parent().and_then(files::identity).as_deref() == Some(folder);

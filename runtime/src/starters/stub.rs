@@ -26,7 +26,7 @@ impl Factory for Stub {
         let answer = match (settings.fails, settings.returns) {
             (Some(message), _) => Err(message),
             _ if types.is_empty() => Ok(Vec::new()),
-            (None, None) => Err(format!("it is a stub, and `functions.{name}.returns` is not set")),
+            (None, None) => Err(format!("it is a stub, and was given no result for `{name}`")),
             (None, Some(text)) => Ok(read(&types, &text).map_err(|reason| {
                 Problem::error(
                     "invalid-value",

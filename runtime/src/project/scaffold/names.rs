@@ -59,7 +59,8 @@ impl BeanName {
 
     /// Its WIT, which joins the package in the application's folder, or begins one.
     pub fn wit_for(&self, folder: &Path, template: &str) -> Result<String, Problem> {
-        let mut has_package = false;
+        // Every file names the package, so that any of them can be removed.
+        let mut package = "local:app".to_owned();
         for path in files::list(folder)
             .unwrap_or_default()
             .iter()
@@ -73,7 +74,9 @@ impl BeanName {
                 .flat_map(|line| line.split([' ', '\t', '{']))
                 .filter(|word| !word.is_empty())
                 .collect();
-            has_package |= words.contains(&"package");
+            if let ["package", name, ..] = words[..] {
+                package = name.split(';').next().unwrap_or_default().to_owned();
+            }
             if words
                 .windows(2)
                 .any(|pair| ["interface", "world"].contains(&pair[0]) && pair[1].trim_end_matches("-bean") == self.0)
@@ -88,7 +91,7 @@ impl BeanName {
                 return Err(problem.fix("choose another name; the new bean's world can still export that interface"));
             }
         }
-        Ok(if has_package { "" } else { "package local:app;\n\n" }.to_owned() + &self.put_into(template))
+        Ok(format!("package {package};\n\n{}", self.put_into(template)))
     }
 }
 

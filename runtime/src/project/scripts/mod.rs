@@ -12,6 +12,8 @@ use super::{OWN_FOLDER, tree, unwritable, write};
 use crate::diagnostics::{Problem, display_path};
 use crate::files;
 
+type Compile<T> = fn(&Job<'_>, &str, &Path) -> T;
+
 pub(super) struct Script<'a> {
     /// As the manifest names it.
     written: &'a Path,
@@ -82,7 +84,7 @@ impl<'a> Script<'a> {
                 tools: own.join("tools"),
                 work: &work,
             };
-            let (install, compile): (fn(&Job<'_>) -> _, fn(&Job<'_>, &str, &Path) -> _) = match self.is_python() {
+            let (install, compile): (fn(&Job<'_>) -> _, Compile<_>) = match self.is_python() {
                 true => (python::install, python::compile),
                 false => (javascript::install, javascript::compile),
             };

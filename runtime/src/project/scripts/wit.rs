@@ -8,6 +8,8 @@ use crate::diagnostics::{Problem, display_path};
 use crate::files;
 use crate::project::write;
 
+type Texts = Vec<(PathBuf, String)>;
+
 pub(super) fn folder_of(project: &Path, written: &Path) -> Result<PathBuf, Problem> {
     wasmboot_wit::folder_of(project).ok_or_else(|| {
         Problem::error("no-world", format!("{} has no WIT", display_path(written)))
@@ -16,7 +18,7 @@ pub(super) fn folder_of(project: &Path, written: &Path) -> Result<PathBuf, Probl
 }
 
 /// The files with their texts, and the packages that wasmboot supplies for them.
-fn read(folder: &Path) -> Result<(Vec<(PathBuf, String)>, Vec<wasmboot_wit::Package>), Problem> {
+fn read(folder: &Path) -> Result<(Texts, Vec<wasmboot_wit::Package>), Problem> {
     let paths = wasmboot_wit::files_in(folder).map_err(|error| files::unreadable(folder, &error))?;
     let texts: Vec<_> = paths
         .into_iter()

@@ -1,6 +1,6 @@
 //! A test's requests. It keeps cookies, the latest page's CSRF token and saved values between them.
 
-use http::header::{CONTENT_TYPE, COOKIE, SET_COOKIE};
+use http::header::{ACCEPT, CONTENT_TYPE, COOKIE, SET_COOKIE};
 use http::{Request, Response};
 use indexmap::IndexMap;
 use serde_json::Value;
@@ -26,7 +26,11 @@ impl Browser {
         for piece in pieces {
             let is_name =
                 |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "-_".contains(c));
-            match piece.split_once("}}").filter(|(name, _)| is_name(name)) {
+            match piece
+                .split_once("}}")
+                .map(|(name, rest)| (name.trim(), rest))
+                .filter(|(name, _)| is_name(name))
+            {
                 Some((name, rest)) => {
                     let value = self
                         .saved
@@ -57,7 +61,7 @@ impl Browser {
         Ok(match value {
             toml::Value::String(text) => match text
                 .strip_prefix("{{")
-                .and_then(|name| self.saved.get(name.strip_suffix("}}")?))
+                .and_then(|name| self.saved.get(name.strip_suffix("}}")?.trim()))
             {
                 Some(saved) => saved.clone(),
                 None => self.fill(text)?.into(),
@@ -118,9 +122,11 @@ impl Browser {
             request = request.header(name, self.fill(value)?);
         }
         let cookies = Vec::from_iter(self.cookies.iter().map(|(name, value)| format!("{name}={value}"))).join("; ");
+        let wants_page = step.form.is_some() && step.expect.json.is_none();
         let implied = [
             (CONTENT_TYPE, body.as_ref().map_or("", |(media, _)| media)),
             (COOKIE, &cookies),
+            (ACCEPT, if wants_page { "text/html, */*;q=0.8" } else { "" }),
         ];
         for (name, value) in implied
             .into_iter()
@@ -266,7 +272,12 @@ impl Browser {
             };
             self.saved.insert(
                 name.clone(),
-                value.ok_or_else(|| format!("the response has no `{source}` to save"))?,
+                value.ok_or_else(|| match source.starts_with('/') {
+                    true => format!("the response's JSON has no `{source}` to save"),
+                    false => {
+                        format!("the response has no header `{source}` to save; a value in its JSON is \"/{source}\"")
+                    }
+                })?,
             );
         }
         Ok(())

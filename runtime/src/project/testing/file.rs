@@ -90,6 +90,7 @@ pub(crate) struct Test {
     /// `FILE::NAME`.
     pub name: String,
     pub(super) properties: Vec<(String, String)>,
+    pub(super) place: Place,
     pub(super) stubs: Stubs,
     pub(super) steps: Vec<(Step, Place)>,
 }
@@ -124,11 +125,21 @@ pub(super) fn read(path: &Path, prefix: &str) -> Result<Vec<Test>, Problem> {
             .and_then(|typed| nearest(typed, names));
         let problem = Problem::error("invalid-test", error.message().replace("unknown field", "unknown key"))
             .at(&source.place(error.span().unwrap_or_default()));
-        problem.fix(
-            near.map_or("mend it; what a response must be goes in `expect`".to_owned(), |near| {
-                format!("did you mean `{near}`?")
-            }),
-        )
+        let (message, written) = (error.message(), error.span().and_then(|span| source.text.get(span)));
+        problem.fix(match near {
+            Some(near) => format!("did you mean `{near}`?"),
+            None if message.starts_with("unknown field") => {
+                "remove it; what a response must be goes in `expect`".into()
+            }
+            None if message.contains("map, expected a sequence") => {
+                "write [[test]] and [[test.step]] with two brackets".into()
+            }
+            None if message.contains("expected u16") => "write the status as a number, without quotes".into(),
+            None if message.contains("expected a string") => {
+                format!("write it as a string: '{}'", written.unwrap_or_default())
+            }
+            None => "mend it there".to_owned(),
+        })
     })?;
     let mut tests: Vec<Test> = Vec::new();
     for entry in &file.test {
@@ -155,6 +166,7 @@ pub(super) fn read(path: &Path, prefix: &str) -> Result<Vec<Test>, Problem> {
             name,
             properties,
             stubs,
+            place,
             steps: steps(&source, entry)?,
         });
     }
@@ -196,7 +208,7 @@ fn steps(source: &Arc<TextFile>, test: &Spanned<Step>) -> Result<Vec<(Step, Plac
                 ("a call that fails has no result to check", "keep `fails` alone")
             }
             _ if bodies > 1 => ("a request has one body", "keep one of `json`, `form` and `body`"),
-            _ if !is_test && !(step.properties.is_empty() && step.stubs.is_empty() && step.step.is_empty()) => (
+            _ if !is_test && step.is_about_a_test() => (
                 "only a test can have `properties`, `stubs` or steps",
                 "move that up to its [[test]]",
             ),
@@ -208,6 +220,10 @@ fn steps(source: &Arc<TextFile>, test: &Spanned<Step>) -> Result<Vec<(Step, Plac
 }
 
 impl Step {
+    fn is_about_a_test(&self) -> bool {
+        !(self.properties.is_empty() && self.stubs.is_empty() && self.step.is_empty())
+    }
+
     fn is_about_a_call(&self) -> bool {
         self.call.is_some() || self.expect.returns.is_some() || self.expect.fails.is_some()
     }

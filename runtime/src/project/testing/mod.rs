@@ -45,10 +45,14 @@ impl Test {
                     },
                 );
         }
-        let application = builder
-            .start()
-            .await
-            .map_err(|error| format!("the application does not start:\n{error}"))?;
+        let application = builder.start().await.map_err(|error| {
+            let stubs = if self.stubs.is_empty() {
+                ""
+            } else {
+                " with this test's `stubs`"
+            };
+            format!("{}: the application does not start{stubs}:\n{error}", self.place)
+        })?;
         let outcome = self.perform(&application).await;
         application.close().await;
         outcome

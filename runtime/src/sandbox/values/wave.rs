@@ -20,7 +20,12 @@ impl Values {
         let parsed = wasm_wave::untyped::UntypedFuncCall::parse(&call)
             .and_then(|call| call.to_wasm_params::<Value>(&wave_types));
         let parsed = parsed.map_err(|error| {
-            let what = error.detail().map_or_else(|| error.kind().to_string(), str::to_owned);
+            let what = match (std::error::Error::source(&error), error.detail()) {
+                (Some(cause), _) => cause.to_string(),
+                (_, Some(detail)) if !detail.contains("LabelOrKeyword") => detail.to_owned(),
+                (_, Some(_)) => "a name that is not in lower kebab case, as `err(not-found)` is,".to_owned(),
+                _ => error.kind().to_string(),
+            };
             match call
                 .get(error.span())
                 .filter(|_| error.span().start > 1 && error.span().end < call.len())

@@ -83,10 +83,14 @@ impl Cors {
     }
 
     /// Whether the request's origin may make it. A browser sends forms and opens WebSockets with
-    /// its cookies whatever CORS says, so those need `allow-credentials`.
+    /// its cookies and passwords whatever CORS says, so those need `allow-credentials`.
     pub fn allows(&self, head: &Parts) -> bool {
-        let may_have_cookies = self.settings.allow_credentials || !head.headers.contains_key(http::header::COOKIE);
-        self.origin(head).is_some() && permits(&self.settings.allowed_methods, head.method.as_str()) && may_have_cookies
+        let is_remembered = |value: &HeaderValue| !value.as_bytes().to_ascii_lowercase().starts_with(b"bearer ");
+        let has_credentials = head.headers.contains_key(http::header::COOKIE)
+            || head.headers.get(http::header::AUTHORIZATION).is_some_and(is_remembered);
+        self.origin(head).is_some()
+            && permits(&self.settings.allowed_methods, head.method.as_str())
+            && (self.settings.allow_credentials || !has_credentials)
     }
 
     /// Answers a preflight request for a path that it covers. Those come before the filters, since they carry no credentials.

@@ -82,9 +82,15 @@ async fn call(visit: &Visit, route: &Route, variables: &[String], body: Body) ->
         csrf::check_origin(visit)?;
     }
     let needs_token = is_guarded && csrf::needs_field(&head.headers);
-    let (content, rest) = route.parameters.read(visit, body, needs_token).await?;
+    let (form, body) = match needs_token && !route.parameters.parses_body() {
+        true => Box::pin(route.parameters.peek(visit, body))
+            .await
+            .map(|(form, body)| (Some(form), body))?,
+        false => (None, body),
+    };
+    let (content, rest) = route.parameters.read(visit, body).await?;
     if needs_token {
-        csrf::check_field(&head.headers, &content)?;
+        csrf::check_field(&head.headers, form.as_ref().unwrap_or(&content))?;
     }
     let outcome = async {
         let arguments = route.parameters.bind(visit, variables, &content)?;
@@ -94,9 +100,13 @@ async fn call(visit: &Visit, route: &Route, variables: &[String], body: Body) ->
             Ending::Returned(results, draft) => answers::write(visit, route, &results, *draft),
         }
     };
-    match (outcome.await, content) {
-        (Err(fault), Content::Form(form)) if !fault.0.flaws.is_empty() && media::wants_page(&head.headers) => {
-            Box::pin(show_again(visit, route, fault, form.texts)).await
+    match (outcome.await, form.unwrap_or(content)) {
+        (Err(mut fault), Content::Form(form)) if !fault.0.flaws.is_empty() => {
+            form.locate(&mut fault.0.flaws);
+            match media::wants_page(&head.headers) {
+                true => Box::pin(show_again(visit, route, fault, form.texts)).await,
+                false => Err(fault),
+            }
         }
         (outcome, _) => outcome,
     }

@@ -50,8 +50,22 @@ impl Filter {
     }
 
     fn matches(&self, path: &Path<'_>) -> bool {
-        let any = |patterns: &[Pattern]| patterns.iter().any(|pattern| pattern.matches(path));
-        (self.paths.is_empty() || any(&self.paths)) && !any(&self.excluded)
+        (self.paths.is_empty() || self.paths.iter().any(|pattern| pattern.matches(path))) && !self.excludes(path)
+    }
+
+    fn excludes(&self, path: &Path<'_>) -> bool {
+        self.excluded.iter().any(|pattern| pattern.matches(path))
+    }
+
+    /// It guards whatever the path may come to mean, so that no other spelling leads around it.
+    fn guards(&self, path: &Path<'_>, visit: &Visit) -> bool {
+        let is_file = || {
+            let mappings = &visit.exchange.site.built_in_mappings;
+            mappings.iter().any(|mapping| mapping.handler(&visit.head).is_some())
+        };
+        self.matches(path)
+            || path.flattened().is_some_and(|path| self.matches(&path))
+            || (path.of_index().is_some_and(|index| self.matches(&index)) && !self.excludes(path) && is_file())
     }
 
     pub fn report(&self) -> RouteReport {
@@ -113,15 +127,20 @@ async fn next(visit: &Visit, body: Body, from: usize) -> Result<Response<Body>, 
     let bad = |detail| Fault::new(StatusCode::BAD_REQUEST, detail);
     let path = Path::parse(visit.head.uri.path()).ok_or_else(|| bad("The path is not percent-encoded UTF-8."))?;
     // A handler that resolved these would serve another path than the filters have seen.
-    if path.0.iter().any(|segment| segment == "." || segment == "..") {
+    if path
+        .0
+        .iter()
+        .flat_map(|segment| segment.split('/'))
+        .any(|part| part == "." || part == "..")
+    {
         return Err(bad("The path has a segment . or .. in it."));
     }
     // A form's page is rendered within the filters that the form came through.
     let earlier = visit.rejected.as_ref().and_then(|rejected| Path::parse(&rejected.path));
     let mut later = visit.exchange.site.filters.iter().enumerate().skip(from);
-    match later
-        .find(|(_, filter)| filter.matches(&path) && !earlier.as_ref().is_some_and(|earlier| filter.matches(earlier)))
-    {
+    match later.find(|(_, filter)| {
+        filter.guards(&path, visit) && !earlier.as_ref().is_some_and(|earlier| filter.matches(earlier))
+    }) {
         None => dispatch(visit, body, &path).await,
         Some((
             at,

@@ -6,6 +6,7 @@
 mod answers;
 mod binding;
 mod body;
+mod budget;
 mod client;
 mod cors;
 mod csrf;
@@ -49,14 +50,17 @@ pub(crate) struct Web {
     chosen: Option<WebType>,
     settings: Arc<ServerSettings>,
     extensions: WebExtensions,
+    budget: Arc<budget::Budget>,
     hub: Arc<sockets::Hub>,
 }
 
 impl Web {
     pub fn new(chosen: Option<WebType>, settings: ServerSettings, extensions: WebExtensions) -> Self {
+        let budget = budget::Budget::new(settings.limits.buffered);
         Self {
             chosen,
-            hub: Arc::new(sockets::Hub::new(settings.websocket)),
+            hub: Arc::new(sockets::Hub::new(settings.websocket, budget.clone())),
+            budget,
             settings: Arc::new(settings),
             extensions,
         }

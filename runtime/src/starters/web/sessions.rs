@@ -195,10 +195,19 @@ impl Exchange {
     }
 
     fn session_in(&self, state: &mut State) -> Option<Arc<Session>> {
-        if let Some(id) = state.session_id.take() {
-            state.session = self.site.sessions.find(&id, limit(self.site.settings.session.timeout));
+        if !std::mem::replace(&mut state.has_sought_session, true) {
+            let timeout = limit(self.site.settings.session.timeout);
+            state.session = state
+                .session_id
+                .as_ref()
+                .and_then(|id| self.site.sessions.find(id, timeout));
         }
         state.session.clone()
+    }
+
+    /// A WebSocket outlasts other requests, and loses a session that one of them ends or gives a new id.
+    pub fn doubt_session(&self) {
+        self.state().has_sought_session = false;
     }
 
     pub fn make_session(&self) -> Result<Arc<Session>, String> {
@@ -254,7 +263,8 @@ impl Exchange {
 
     fn new_id(&self, state: &mut State) -> Result<String, String> {
         let id = URL_SAFE_NO_PAD.encode(random_bytes()?);
-        self.set_cookie(state, &self.session_cookie(&id)).map(|()| id)
+        self.set_cookie(state, &self.session_cookie(&id))?;
+        Ok(state.session_id.insert(id).clone())
     }
 
     fn session_cookie(&self, id: &str) -> Cookie {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 use super::answers::{ErrorHandlers, Templates};
+use super::budget::Budget;
 use super::cors::Cors;
 use super::exchange::cookies;
 use super::filters::Filter;
@@ -44,8 +45,7 @@ pub(super) struct Site {
     pub session_scope: ScopeEnd,
     pub hub: Arc<Hub>,
     pub socket_scope: ScopeEnd,
-    /// The bytes of all the bodies in memory.
-    pub buffered: AtomicUsize,
+    pub budget: Arc<Budget>,
     requests: AtomicUsize,
     /// Ids count up from a random number, so those of different processes differ.
     next_id: AtomicU64,
@@ -169,7 +169,7 @@ impl Site {
             session_scope: context.scope_end(sessions::SCOPE),
             hub: web.hub.clone(),
             socket_scope: context.scope_end(sockets::SCOPE),
-            buffered: AtomicUsize::new(0),
+            budget: web.budget.clone(),
             requests: AtomicUsize::new(0),
             next_id: AtomicU64::new(getrandom::u64().unwrap_or_default()),
             last_overload: Mutex::default(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_LENGTH, HOST};
+use http::header::HOST;
 use http::{HeaderValue, Request, Response, StatusCode, Uri};
 use tokio::sync::oneshot;
 use wasmtime_wasi_http::WasiBody;
@@ -74,11 +74,14 @@ impl Stock {
             .path_and_query(head.uri.path_and_query().map_or("/", |path| path.as_str()))
             .build()
             .unwrap_or(head.uri);
+        let had_body = !http_body::Body::is_end_stream(&body);
         let (request, is_filter) = (
             Request::from_parts(head, to_wasi(body)),
             matches!(role, Role::Filter(_)),
         );
-        let (bean, (_, mut caller)) = (target.bean()?, Turn::begin(visit, target, role, None));
+        let (bean, (turn, mut caller)) = (target.bean()?, Turn::begin(visit, target, role, None));
+        turn.state().had_body = had_body;
+        drop(turn);
         let failed = |what: String| Fault::internal(format!("`{}` {what}", target.bean_name));
 
         if let Some(shape) = &self.result {
@@ -148,11 +151,7 @@ async fn to_next(caller: Caller, request: Request<WasiBody>) -> Response<WasiBod
                 .map(|host| (HOST, host)),
         );
         // A guest's body does not say that it is empty, but the request that it stands for did.
-        let had_body =
-            filter.state().head.headers.iter().any(|(name, value)| {
-                name == http::header::TRANSFER_ENCODING || (name == CONTENT_LENGTH && value != "0")
-            });
-        let has_body = had_body || head.headers.contains_key(http::header::CONTENT_TYPE);
+        let has_body = filter.state().had_body || head.headers.contains_key(http::header::CONTENT_TYPE);
         let passing = pass(
             filter.visit(&caller).with_head(head),
             if has_body { from_wasi(body) } else { Body::default() },

@@ -31,10 +31,27 @@ pub(super) fn location(base: &str, target: &str) -> String {
         .map(|(scheme, _)| scheme)
         .filter(|scheme| !scheme.contains(['/', '?', '#']));
     match scheme {
-        _ if target.starts_with('/') => format!("{base}/{}", target.trim_start_matches('/')),
+        _ if target.starts_with('/') => format!("{base}/{}", without_dots(&target).trim_start_matches('/')),
         Some(scheme) if !["http", "https"].contains(&scheme.to_ascii_lowercase().as_str()) => format!("./{target}"),
         _ => target,
     }
+}
+
+/// Resolves `.` and `..` as a browser would, but never above the root.
+fn without_dots(target: &str) -> String {
+    let (path, rest) = target.split_at(target.find(['?', '#']).unwrap_or(target.len()));
+    let (mut kept, mut ends_in_dots) = (Vec::new(), false);
+    for segment in path.split('/') {
+        let dots = segment.to_ascii_lowercase().replace("%2e", ".");
+        ends_in_dots = dots == "." || dots == "..";
+        match dots.as_str() {
+            "." => {}
+            ".." => _ = kept.pop(),
+            _ => kept.push(segment),
+        }
+    }
+    kept.extend(ends_in_dots.then_some(""));
+    kept.join("/") + rest
 }
 
 pub(super) fn is_plain_path(path: &str) -> bool {
@@ -60,6 +77,8 @@ mod tests {
     fn a_path_cannot_lead_to_another_site_and_nothing_to_a_script() {
         for (target, expected) in [
             ("/a b?x=é#y", "/shop/a%20b?x=%C3%A9#y"),
+            ("/../a/b/%2E./c/.?d=/../", "/shop/a/c/?d=/../"),
+            ("/.//other.example", "/shop/other.example"),
             ("//other.example", "/shop/other.example"),
             ("/\\other.example", "/shop/%5Cother.example"),
             ("/\t/other.example\r\nx: y", "/shop/%09/other.example%0D%0Ax:%20y"),

@@ -264,6 +264,7 @@ impl controller::Guest for Controller {
         match text.as_str() {
             "count" => return Ok(Some(tally::next().to_string())),
             "bye" => sockets::current().ok_or("no socket")?.close(4000, "as asked"),
+            "session" => return Ok(Some(session::get("text").unwrap_or_default())),
             "trap" => panic!("as asked"),
             _ => _ = sockets::broadcast(&format!("/rooms/{room}"), text),
         }

@@ -2,6 +2,7 @@
 //!
 //! Both directions work on the image itself through serde, with no tree in between.
 
+mod flag;
 mod read;
 mod write;
 

@@ -7,6 +7,8 @@ use base64::engine::general_purpose::STANDARD;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
+use super::flag::Flag;
+
 use crate::sandbox::values::shape::position;
 use crate::sandbox::{Builder, Part, Shape, TooLarge, Trail, Type};
 
@@ -245,8 +247,8 @@ impl<'de> Visitor<'de> for Target<'_> {
                 }
             }
             (Type::Flags(_), _) => {
-                while let Some(flag) = items.next_element::<Value>()? {
-                    has_fitted &= flag.as_str().is_some_and(|name| self.builder.put_flag(shape, at, name));
+                while let Some(flag) = items.next_element::<Flag>()? {
+                    has_fitted &= flag.0.is_some_and(|name| self.builder.put_flag(shape, at, &name));
                 }
             }
             _ => has_fitted = false,

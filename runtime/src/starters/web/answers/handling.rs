@@ -132,9 +132,15 @@ async fn ask(visit: &Visit, handler: &Target, fault: &Fault) -> Result<Option<Re
 impl Fault {
     fn to_json(&self, visit: &Visit) -> Value {
         let (details, exchange) = (&self.0, &visit.exchange);
+        // How the server failed is for error handlers and the log.
+        let code = if details.status == http::StatusCode::INTERNAL_SERVER_ERROR {
+            "failed".into()
+        } else {
+            self.code()
+        };
         let mut problem = json!({
             "type": "about:blank", "title": details.status.canonical_reason().unwrap_or("Error"), "status": details.status.as_u16(),
-            "detail": details.detail, "instance": crate::starters::web::urls::location(&exchange.base, visit.head.uri.path()), "code": self.code(), "requestId": exchange.id,
+            "detail": details.detail, "instance": crate::starters::web::urls::location(&exchange.base, visit.head.uri.path()), "code": code, "requestId": exchange.id,
         });
         if !details.flaws.is_empty() {
             problem["errors"] = details

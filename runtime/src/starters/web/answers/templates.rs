@@ -5,13 +5,13 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use minijinja::value::{Kwargs, Object, Rest, Serde};
+use minijinja::value::{Enumerator, Kwargs, Object, Rest, Serde};
 use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, Value, context};
 
 use super::handling::message;
 use super::page::Page;
 use crate::diagnostics::{BoxError, Problem, Problems, nearest};
-use crate::environment::Located;
+use crate::environment::{Located, uniform};
 use crate::files;
 use crate::starters::web::exchange::Exchange;
 use crate::starters::web::{View, ViewResolver, csrf, urls};
@@ -19,7 +19,11 @@ use crate::starters::web::{View, ViewResolver, csrf, urls};
 /// The variable through which the functions reach the request. No template can name it.
 const REQUEST: &str = "the request";
 
-pub(in crate::starters::web) struct Templates(Environment<'static>);
+pub(in crate::starters::web) struct Templates {
+    engine: Environment<'static>,
+    /// The names of those that have been reported as not valid.
+    broken: Vec<String>,
+}
 
 struct Current(Arc<Exchange>);
 
@@ -28,6 +32,27 @@ impl Object for Current {}
 impl fmt::Debug for Current {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(REQUEST)
+    }
+}
+
+/// Texts by the names of a form's fields, in any spelling that binding takes.
+#[derive(Debug)]
+struct ByField(BTreeMap<String, String>);
+
+impl Object for ByField {
+    fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
+        let key = key.as_str()?;
+        let respelt = || {
+            let wanted = uniform(key);
+            self.0
+                .iter()
+                .find_map(|(name, text)| (uniform(name) == wanted).then_some(text))
+        };
+        self.0.get(key).or_else(respelt).map(Value::from)
+    }
+
+    fn enumerate(self: &Arc<Self>) -> Enumerator {
+        Enumerator::Values(self.0.keys().map(Value::from).collect())
     }
 }
 
@@ -59,7 +84,10 @@ impl Templates {
                 ))
             })
         });
-        let mut templates = Self(engine);
+        let mut templates = Self {
+            engine,
+            broken: Vec::new(),
+        };
         folder
             .into_iter()
             .for_each(|folder| templates.add_folder(folder, "", problems));
@@ -74,8 +102,9 @@ impl Templates {
             } else if let Some(file) = (path.is_file() && !name.ends_with('~'))
                 .then(|| problems.keep(files::read_text(&path)))
                 .flatten()
-                && let Err(error) = self.0.add_template_owned(name, file.text.clone())
+                && let Err(error) = self.engine.add_template_owned(name.clone(), file.text.clone())
             {
+                self.broken.push(name);
                 let start = file
                     .text
                     .split_inclusive('\n')
@@ -87,24 +116,28 @@ impl Templates {
                     format!("this template is not valid: {}", error.detail().unwrap_or_default()),
                 );
                 problems.push(
-                    problem
-                        .at(&file.place(start..file.line_at(start).1.end))
-                        .fix("write it as in Jinja"),
+                    problem.at(&file.place(start..file.line_at(start).1.end)).fix(
+                        "write it as in Jinja: {{ value }}, {% if a %}…{% endif %}, {% for a in b %}…{% endfor %}",
+                    ),
                 );
             }
         }
     }
 
     fn find(&self, view: &str) -> Option<minijinja::Template<'_, '_>> {
-        self.0
+        self.engine
             .get_template(&format!("{view}.html"))
-            .or_else(|_| self.0.get_template(view))
+            .or_else(|_| self.engine.get_template(view))
             .ok()
     }
 
     pub fn check(&self, view: &Located<String>) -> Result<(), Problem> {
-        self.find(view).map(drop).ok_or_else(|| {
-            let names = self.0.templates().map(|(name, _)| name.trim_end_matches(".html"));
+        let is_broken = self
+            .broken
+            .iter()
+            .any(|name| name.trim_end_matches(".html") == view.trim_end_matches(".html"));
+        (is_broken || self.find(view).is_some()).then_some(()).ok_or_else(|| {
+            let names = self.engine.templates().map(|(name, _)| name.trim_end_matches(".html"));
             let fix = nearest(view, names).map_or(format!("add templates/{}.html", view.value), |near| {
                 format!("did you mean `{near}`?")
             });
@@ -141,8 +174,8 @@ fn variables(page: &Page<'_>) -> Value {
         (REQUEST, Value::from_object(Current(exchange.clone()))),
         ("model", model.clone()),
         ("locale", Value::from(&*exchange.locale)),
-        ("errors", Value::from_pairs(errors)),
-        ("form", Value::from_pairs(form)),
+        ("errors", Value::from_object(ByField(errors))),
+        ("form", Value::from_object(ByField(form))),
         (
             "flash",
             Value::from_pairs(

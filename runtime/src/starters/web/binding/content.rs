@@ -11,13 +11,14 @@ use super::Parameters;
 use super::fields::{Entry, Fields, levels};
 use super::uploads::{Spool, Upload, is_upload};
 use crate::diagnostics::{BoxError, io_reason};
-use crate::sandbox::{Shape, Type};
+use crate::sandbox::{Flaw, Shape, Type};
 use crate::starters::web::answers::Fault;
 use crate::starters::web::body::{Body, Overrun, next_piece};
 use crate::starters::web::exchange::Exchange;
 
 /// multer keeps all that it cannot parse yet, such as a part's headers that never end.
 const MOST_UNPARSED: usize = 1 << 20;
+const MOST_UNCOUNTED: usize = 16 << 10;
 
 #[derive(Default)]
 pub(in crate::starters::web) enum Content {
@@ -33,6 +34,7 @@ pub(in crate::starters::web) struct Form {
     /// What was typed, to show it again.
     pub texts: Vec<(String, String)>,
     count: u32,
+    uncounted: usize,
 }
 
 impl Form {
@@ -40,9 +42,16 @@ impl Form {
         let mut form = Self::default();
         for (name, text) in form_urlencoded::parse(encoded) {
             form.count(exchange)?;
-            form.add_text(&name, &text);
+            form.add_text(&name, &text, exchange)?;
         }
         Ok(form)
+    }
+
+    /// Names the wrong fields as the form did.
+    pub fn locate(&self, flaws: &mut [Flaw]) {
+        flaws
+            .iter_mut()
+            .for_each(|flaw| flaw.field = self.fields.as_sent(&flaw.field));
     }
 
     fn count(&mut self, exchange: &Exchange) -> Result<(), Fault> {
@@ -57,9 +66,19 @@ impl Form {
         }
     }
 
-    fn add_text(&mut self, name: &str, text: &str) {
-        self.fields.add(name, Entry::Text(text.to_owned()));
+    fn add_text(&mut self, name: &str, text: &str, exchange: &Exchange) -> Result<(), Fault> {
         self.texts.push((name.to_owned(), text.to_owned()));
+        let size = self.fields.add(name, Entry::Text(text.to_owned()));
+        self.grow(size + 2 * (name.len() + text.len()), exchange)
+    }
+
+    /// Counts in steps, so that a usual query or form is served even when memory is short.
+    fn grow(&mut self, size: usize, exchange: &Exchange) -> Result<(), Fault> {
+        self.uncounted += size;
+        match self.uncounted > MOST_UNCOUNTED {
+            true => exchange.hold(std::mem::take(&mut self.uncounted)),
+            false => Ok(()),
+        }
     }
 }
 
@@ -146,7 +165,7 @@ pub(super) async fn read_multipart(
             }
         }
         match (filename, std::str::from_utf8(&whole)) {
-            (None, Ok(text)) => form.add_text(&name, text),
+            (None, Ok(text)) => form.add_text(&name, text, exchange)?,
             (filename, _) => {
                 let (id, size) = spool.end_file();
                 let content_type = part
@@ -159,10 +178,11 @@ pub(super) async fn read_multipart(
                     content_type,
                     size: size + whole.len() as u64,
                 };
-                form.fields.add(
+                let size = form.fields.add(
                     &name,
                     Entry::File(upload, (wanted != Some(Some(true))).then(|| whole.freeze())),
                 );
+                form.grow(size, exchange)?;
             }
         }
     }

@@ -9,6 +9,8 @@ use crate::sandbox::{Builder, JsonError, Shape, TooLarge, Trail, Type};
 
 /// What is deeper in a name, such as `a.b[0].c`, can belong to no parameter and is dropped.
 const MOST_LEVELS: usize = 32;
+/// A map with room for three entries.
+const BYTES_A_LEVEL: usize = 400;
 
 #[derive(Default)]
 pub(super) struct Fields {
@@ -45,13 +47,46 @@ impl Fields {
         }
     }
 
-    pub fn add(&mut self, name: &str, entry: Entry) {
-        if (1..=MOST_LEVELS).contains(&levels(name).count()) {
-            levels(name)
-                .fold(self, |fields, level| fields.children.entry(uniform(level)).or_default())
-                .values
-                .push(entry);
+    /// Gives about how much memory that took, beside the entry.
+    pub fn add(&mut self, name: &str, entry: Entry) -> usize {
+        let depth = levels(name).count();
+        if !(1..=MOST_LEVELS).contains(&depth) {
+            return 0;
         }
+        levels(name)
+            .fold(self, |fields, level| fields.children.entry(uniform(level)).or_default())
+            .values
+            .push(entry);
+        depth * BYTES_A_LEVEL
+    }
+
+    /// A field's name with the numbers that its rows were sent with, which may have gaps.
+    pub fn as_sent(&self, field: &str) -> String {
+        let mut fields = Some(self);
+        let parts = field.split_inclusive(['.', '[']).map(|part| {
+            let (name, rest) = part.split_at(part.find(['.', '[', ']']).unwrap_or(part.len()));
+            let row = name.parse::<usize>().ok().and_then(|at| {
+                let rows = fields?.numbered();
+                rows.get(at.checked_sub(fields?.entries().count())?).copied()
+            });
+            fields = row.map(|(_, row)| row).or_else(|| fields?.get(name));
+            row.map_or(part.to_owned(), |(number, _)| format!("{number}{rest}"))
+        });
+        parts.collect()
+    }
+
+    fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.values.iter().filter(|entry| !entry.is_blank())
+    }
+
+    fn numbered(&self) -> Vec<(usize, &Self)> {
+        let mut numbered: Vec<(usize, &Self)> = self
+            .children
+            .iter()
+            .filter_map(|(name, child)| Some((name.parse().ok()?, child)))
+            .collect();
+        numbered.sort_by_key(|(index, _)| *index);
+        numbered
     }
 
     pub fn get(&self, name: &str) -> Option<&Self> {
@@ -118,17 +153,11 @@ impl Fields {
     ) -> Result<(), TooLarge> {
         if let [entry @ Entry::Text(text)] = &self.values[..]
             && text.starts_with('[')
-            && !item.required().is_scalar()
+            && !matches!(item.required().ty, Type::String | Type::Char)
         {
             return entry.put(builder, shape, at, trail);
         }
-        let values: Vec<&Entry> = self.values.iter().filter(|entry| !entry.is_blank()).collect();
-        let mut numbered: Vec<(usize, &Self)> = self
-            .children
-            .iter()
-            .filter_map(|(name, child)| Some((name.parse().ok()?, child)))
-            .collect();
-        numbered.sort_by_key(|(index, _)| *index);
+        let (values, numbered) = (Vec::from_iter(self.entries()), self.numbered());
         let start = builder.reserve(item, values.len() + numbered.len())?;
         builder.put_list(at, start, values.len() + numbered.len());
         let mut places = (0..).map(|index| (start + index * item.size, Trail::Index(&trail, index)));
@@ -162,7 +191,8 @@ impl Entry {
                 true
             }
             (Self::File(upload, _), _) if is_upload(&shape.ty) => upload.put(builder, shape, at).map(|()| true)?,
-            _ if is_upload(&shape.ty) => {
+            // A record that a client has written could claim any file, with any name and size.
+            _ if !shape.is_scalar() && shape.ty.all().into_iter().any(is_upload) => {
                 builder.flaw(trail, "type", || "must be a file".to_owned());
                 true
             }

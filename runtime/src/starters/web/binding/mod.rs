@@ -6,7 +6,7 @@ mod parameters;
 mod uploads;
 mod validation;
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 use mime::Mime;
 
 pub(super) use content::{Content, Form, collect};
@@ -19,7 +19,7 @@ use super::body::{Body, full};
 use super::exchange::{Visit, cookies};
 use super::routing::media;
 use crate::plan::web::Origin;
-use crate::sandbox::{Builder, Flaw, JsonError, TooLarge, Trail, Values};
+use crate::sandbox::{Builder, Flaw, JsonError, TooLarge, Trail, Type, Values};
 use fields::Fields;
 
 /// How many times larger than `limits.body-size` the values that a body stands for may be.
@@ -27,13 +27,22 @@ const MOST_GROWTH: usize = 16;
 const MOST_FLAWS: usize = 100;
 
 impl Parameters {
-    /// Reads the body if a parameter needs it, or if it is a form and `wants_form`. Also gives what
-    /// is left for the function to read.
-    pub async fn read(&self, visit: &Visit, body: Body, wants_form: bool) -> Result<(Content, Body), Fault> {
+    /// Reads a form that no parameter is bound to, and gives the same body again.
+    pub async fn peek(&self, visit: &Visit, body: Body) -> Result<(Content, Body), Fault> {
+        let (exchange, bytes) = (&*visit.exchange, collect(body, &visit.exchange).await?);
+        let form = match media::content_type(&visit.head.headers).filter(|media| media.type_() == mime::MULTIPART) {
+            Some(media) => content::read_multipart(full(bytes.clone()), &media, self, exchange).await?,
+            None => Form::parse(&bytes, exchange)?,
+        };
+        Ok((Content::Form(form), full(bytes)))
+    }
+
+    /// Reads the body if a parameter needs it. Also gives what is left for the function to read.
+    pub async fn read(&self, visit: &Visit, body: Body) -> Result<(Content, Body), Fault> {
         let (exchange, given) = (&*visit.exchange, media::content_type(&visit.head.headers));
         let is_raw = self.body().is_some_and(Parameter::is_raw);
-        let form = given.filter(|given| media::is_form(given) && !is_raw && (wants_form || self.parses_body()));
-        if http_body::Body::is_end_stream(&body) || !(form.is_some() || is_raw || self.parses_body()) {
+        let form = given.filter(|given| media::is_form(given) && self.parses_body());
+        if http_body::Body::is_end_stream(&body) || !(is_raw || self.parses_body()) {
             return Ok((form.map_or(Content::Absent, |_| Content::Form(Form::default())), body));
         }
         if let Some(coding) = visit
@@ -58,7 +67,7 @@ impl Parameters {
         let bytes = collect(body, exchange).await?;
         let content = match form {
             // curl's `-d` calls any body a form.
-            Some(_) if self.parses_body() && bytes.starts_with(b"{") | bytes.starts_with(b"[") => {
+            Some(_) if bytes.starts_with(b"{") | bytes.starts_with(b"[") => {
                 return Err(Fault::new(
                     StatusCode::UNSUPPORTED_MEDIA_TYPE,
                     "The body looks like JSON, but its Content-Type says that it is a form.",
@@ -80,10 +89,13 @@ impl Parameters {
                 .unwrap_or(usize::MAX)
                 .saturating_mul(MOST_GROWTH),
         );
-        let has_query = self
-            .each
-            .iter()
-            .any(|parameter| matches!(parameter.origin, Origin::Query | Origin::Field));
+        // A route may take both a GET and a POST.
+        let is_bodiless = [Method::GET, Method::HEAD, Method::DELETE].contains(&visit.head.method);
+        let has_query = is_bodiless && self.parses_body()
+            || self
+                .each
+                .iter()
+                .any(|parameter| matches!(parameter.origin, Origin::Query | Origin::Field));
         let query = Form::parse(
             visit
                 .head
@@ -101,6 +113,7 @@ impl Parameters {
         }
         .into_iter();
 
+        let none = Fields::default();
         for parameter in &self.each {
             let Parameter { key, shape, .. } = parameter;
             let own;
@@ -111,6 +124,10 @@ impl Parameters {
                     continue;
                 }
                 (Origin::Body, Content::Form(form)) => Some(&form.fields),
+                (Origin::Body, Content::Absent) if is_bodiless && !parameter.is_raw() => match shape.required().ty {
+                    Type::Record(_) => Some(&query),
+                    _ => query.get(key).or(Some(&none)),
+                },
                 (Origin::Body, Content::Absent) => None,
                 (Origin::Field, Content::Form(form)) => form.fields.get(key).or_else(|| query.get(key)),
                 (Origin::Query, _) if parameter.is_spread() => Some(&query).filter(|query| query.has_any_of(shape)),
@@ -129,7 +146,7 @@ impl Parameters {
                 Some(fields) => fields.put(&mut builder, shape, parameter.offset, parameter.trail())?,
                 None if shape.is_optional() => {}
                 None if is_optional_in_form && parameter.origin != Origin::Body => {
-                    Fields::default().put(&mut builder, shape, parameter.offset, parameter.trail())?
+                    none.put(&mut builder, shape, parameter.offset, parameter.trail())?
                 }
                 None => builder.missing(parameter.trail()),
             }

@@ -19,6 +19,7 @@ pub(in crate::starters::web) struct Parameters {
     /// Those that are members of the body, in their order.
     pub(super) members: Vec<Part>,
     pub rules: Vec<Rule>,
+    pub has_uploads: bool,
 }
 
 pub(in crate::starters::web) struct Parameter {
@@ -143,6 +144,17 @@ impl Parameters {
         }
         each.iter()
             .try_for_each(|parameter| check_default(subject, parameter))?;
+        for name in pattern.text.split('/').filter_map(|segment| segment.strip_prefix(':')) {
+            let problem = Problem::warning(
+                "unused-variable",
+                format!("`:{name}` in the path of {subject} is no variable, and matches only itself"),
+            );
+            problems.push(
+                problem
+                    .at(settings.route.as_ref().and_then(|route| route.place.as_ref()))
+                    .fix(format!("write {{{name}}}")),
+            );
+        }
         for (at, (variable, _)) in pattern.variables.iter().enumerate() {
             let others = each.iter().filter(|parameter| {
                 matches!(parameter.origin, Origin::Query | Origin::Field) && parameter.shape.is_scalar()
@@ -175,6 +187,10 @@ impl Parameters {
             .filter_map(|rule| problems.keep(Rule::new(subject, rule, &each)))
             .collect();
         Ok(Self {
+            has_uploads: each.iter().any(|parameter| {
+                matches!(parameter.origin, Origin::Body | Origin::Field)
+                    && parameter.shape.ty.all().into_iter().any(is_upload)
+            }),
             shape,
             each,
             members,
@@ -193,15 +209,9 @@ impl Parameters {
 
     /// What a body can be read from. None are any.
     pub fn media_types(&self) -> Vec<Mime> {
-        let in_body = || {
-            self.each
-                .iter()
-                .filter(|parameter| matches!(parameter.origin, Origin::Body | Origin::Field))
-        };
-        let has_uploads = in_body().any(|parameter| parameter.shape.ty.all().into_iter().any(is_upload));
         match self.body() {
             _ if !self.parses_body() => Vec::new(),
-            _ if has_uploads => vec![mime::MULTIPART_FORM_DATA],
+            _ if self.has_uploads => vec![mime::MULTIPART_FORM_DATA],
             Some(body) if !matches!(body.shape.required().ty, Type::Record(_)) => vec![mime::APPLICATION_JSON],
             _ => vec![
                 mime::APPLICATION_JSON,

@@ -6,7 +6,6 @@ mod turn;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use http::request::Parts;
@@ -18,6 +17,7 @@ pub(super) use turn::{Ending, Role, Target, Turn, until_begun};
 
 use super::answers::Fault;
 use super::binding::Spool;
+use super::budget::Share;
 use super::server::Client;
 use super::sessions::Session;
 use super::settings::ServerLimits;
@@ -37,16 +37,16 @@ pub(super) struct Exchange {
     pub locale: Arc<str>,
     pub handshake: Option<Handshake>,
     pub uploads: OnceLock<Spool>,
-    /// Its share of `limits.buffered`.
-    held: AtomicUsize,
+    held: Share,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 pub(super) struct State {
     pub attributes: HashMap<String, String>,
-    /// The session and the CSRF secret as the cookies name them. Each is taken when it is first needed.
+    /// The id that the client knows. The session is looked for when it is first needed.
     pub session_id: Option<String>,
+    pub has_sought_session: bool,
     pub session: Option<Arc<Session>>,
     pub csrf_secret: Option<blake3::Hash>,
     /// Kept until the request ends, since its beans may be running.
@@ -93,7 +93,7 @@ impl Exchange {
             locale,
             handshake: Handshake::of(head),
             uploads: OnceLock::new(),
-            held: AtomicUsize::new(0),
+            held: site.budget.share(0),
             state: Mutex::new(state),
             site,
         };
@@ -120,20 +120,13 @@ impl Exchange {
 
     /// Counts bytes that are in memory until the request ends.
     pub fn hold(&self, bytes: usize) -> Result<(), Fault> {
-        self.held.fetch_add(bytes, Ordering::Relaxed);
-        match (self.site.buffered.fetch_add(bytes, Ordering::Relaxed) + bytes) as u64 > self.limits().buffered.0 {
-            true => Err(Fault::overloaded(
-                "the bodies in memory are at `server.limits.buffered`",
-            )),
-            false => Ok(()),
-        }
+        self.held.grow(bytes);
+        if bytes == 0 { Ok(()) } else { self.held.check() }
     }
 
     /// Gives back all that it holds.
     pub fn release(&self) {
-        self.site
-            .buffered
-            .fetch_sub(self.held.swap(0, Ordering::Relaxed), Ordering::Relaxed);
+        self.held.release();
     }
 
     pub fn set_cookie(&self, state: &mut State, cookie: &cookies::Cookie) -> Result<(), String> {
@@ -159,12 +152,6 @@ impl Exchange {
     /// The calls that are still running. Dropping them ends them.
     pub fn take_tasks(&self) -> JoinSet<()> {
         std::mem::take(&mut self.state().tasks)
-    }
-}
-
-impl Drop for Exchange {
-    fn drop(&mut self) {
-        self.release();
     }
 }
 

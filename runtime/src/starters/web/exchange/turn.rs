@@ -86,6 +86,8 @@ pub(in crate::starters::web) struct TurnState {
     pub body: Option<Body>,
     pub draft: Draft,
     pub has_proceeded: bool,
+    /// For a stock component, which got the body along with the request.
+    pub had_body: bool,
     /// What is to be answered whatever the function makes of it.
     fault: Option<Fault>,
     begun: Option<oneshot::Sender<Response<Body>>>,
@@ -105,6 +107,7 @@ impl Turn {
             body,
             draft: Draft::default(),
             has_proceeded: false,
+            had_body: false,
             fault: None,
             begun: None,
             stream: None,

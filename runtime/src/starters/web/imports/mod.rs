@@ -134,7 +134,10 @@ fn session(import: &Import<'_>) -> Answer {
             let (name, value): (String, Option<String>) = import.arguments()?;
             import.outcome(exchange.and_then(|exchange| match value {
                 Some(value) => exchange.make_session()?.set(name, value),
-                None => Ok(exchange.session().map_or((), |session| session.remove(&name))),
+                None => {
+                    exchange.session().inspect(|session| session.remove(&name));
+                    Ok(())
+                }
             }))
         }
         "flash" => {

@@ -94,9 +94,9 @@ impl Schemas {
                     .iter()
                     .any(|(rule, path)| path.is_empty() && rule.min.or(rule.max).is_some())
                 {
-                    items
-                        .as_object_mut()
-                        .map(|items| items.retain(|key, _| !key.ends_with("Length")));
+                    if let Some(items) = items.as_object_mut() {
+                        items.retain(|key, _| !key.ends_with("Length"));
+                    }
                 }
                 match shape.ty {
                     Type::FixedList(_, length) => {

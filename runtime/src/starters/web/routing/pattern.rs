@@ -31,6 +31,37 @@ impl<'a> Path<'a> {
         };
         path.split('/').map(decode).collect::<Option<_>>().map(Self)
     }
+
+    /// As a handler reads it that joins the segments, or passes over empty ones, if that differs.
+    pub fn flattened(&self) -> Option<Path<'_>> {
+        let inner = self.0.get(1..self.0.len().saturating_sub(1)).unwrap_or_default();
+        if !inner.iter().any(|segment| segment.is_empty()) && !self.0.iter().any(|segment| segment.contains('/')) {
+            return None;
+        }
+        let parts: Vec<&str> = self.0.iter().flat_map(|segment| segment.split('/')).collect();
+        let is_kept = |(at, part): &(usize, &&str)| !part.is_empty() || [0, parts.len() - 1].contains(at);
+        Some(Path(
+            parts
+                .iter()
+                .enumerate()
+                .filter(is_kept)
+                .map(|(_, part)| (*part).into())
+                .collect(),
+        ))
+    }
+
+    /// The path of the file that a folder's path stands for.
+    pub fn of_index(&self) -> Option<Path<'_>> {
+        let (_, folder) = self.0.split_last().filter(|(last, _)| last.is_empty())?;
+        Some(Path(
+            folder
+                .iter()
+                .map(|name| &**name)
+                .chain(["index.html"])
+                .map(Cow::from)
+                .collect(),
+        ))
+    }
 }
 
 #[derive(Debug)]

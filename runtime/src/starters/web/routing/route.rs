@@ -138,6 +138,9 @@ impl Route {
 
     pub fn takes(&self, headers: &HeaderMap, has_body: bool) -> bool {
         match media::content_type(headers) {
+            ref given if has_body && self.parameters.has_uploads && !given.as_ref().is_some_and(media::is_form) => {
+                false
+            }
             Some(given) if !self.consumes.is_empty() => self.consumes.iter().any(|range| media::covers(range, &given)),
             _ if !has_body => true,
             given => {

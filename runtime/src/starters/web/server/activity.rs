@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use crate::diagnostics::BoxError;
 use crate::starters::web::Body;
+use crate::starters::web::budget::Share;
 use crate::starters::web::settings::{ServerLimits, limit};
 use crate::starters::web::site::Work;
 
@@ -111,7 +112,13 @@ impl Open {
     }
 
     /// `done` gets the number of bytes that were sent.
-    pub fn send(mut self, body: Body, work: Arc<Work>, done: Option<Box<dyn FnOnce(u64) + Send>>) -> Sending {
+    pub fn send(
+        mut self,
+        body: Body,
+        work: Arc<Work>,
+        share: Option<Share>,
+        done: Option<Box<dyn FnOnce(u64) + Send>>,
+    ) -> Sending {
         self.note(true);
         Sending {
             body,
@@ -119,6 +126,7 @@ impl Open {
             sent: 0,
             open: self,
             _work: work,
+            _share: share,
             done,
         }
     }
@@ -138,6 +146,7 @@ pub(super) struct Sending {
     sent: u64,
     open: Open,
     _work: Arc<Work>,
+    _share: Option<Share>,
     done: Option<Box<dyn FnOnce(u64) + Send>>,
 }
 

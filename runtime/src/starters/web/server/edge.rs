@@ -17,10 +17,14 @@ use crate::context::{Caller, Locale};
 use crate::diagnostics::BoxError;
 use crate::starters::web::answers::{Fault, explain};
 use crate::starters::web::body::{Body, Overrun, limited};
+use crate::starters::web::budget::Share;
 use crate::starters::web::exchange::{Exchange, Visit};
 use crate::starters::web::filters::pass;
 use crate::starters::web::site::Work;
 use crate::starters::web::stock::without_segments;
+
+/// The limit on requests bounds what those of this size take together.
+const SMALL_RESPONSE: u64 = 64 << 10;
 
 /// The request gets a task of its own, so that a client that hangs up cuts no call short.
 pub(super) fn answer(
@@ -59,9 +63,10 @@ pub(super) fn answer(
                 }
                 Ok(Some(Err(fault))) | Err(fault) => Box::pin(explain(&visit, fault)).await,
             };
+            let (response, share) = charge(&visit, response);
             let response = finish(&visit, response).await;
             let done = target.map(|target| access_line(&visit.exchange, target, response.status(), began));
-            _ = sender.send(response.map(|body| open.send(body, work.clone(), done)));
+            _ = sender.send(response.map(|body| open.send(body, work.clone(), share, done)));
             while let Some(mut tasks) = Some(visit.exchange.take_tasks()).filter(|tasks| !tasks.is_empty()) {
                 while tasks.join_next().await.is_some() {}
             }
@@ -107,6 +112,24 @@ fn admit(exchange: &Exchange, head: &mut Parts, body: &Incoming, has_host: bool)
         }
     };
     Err(fault)
+}
+
+/// Counts a large response until the client has taken it. One that does not fit is given up, if asking again does no harm.
+fn charge(visit: &Visit, response: Response<Body>) -> (Response<Body>, Option<Share>) {
+    let (site, size) = (&visit.exchange.site, response.body().size_hint().exact());
+    let Some(size) = size.filter(|size| *size > SMALL_RESPONSE) else {
+        return (response, None);
+    };
+    // One that is larger than half the budget could otherwise never be sent.
+    let may_refuse = visit.head.method.is_safe() && site.budget.is_half_used();
+    let share = site.budget.share(size as usize);
+    match share.check() {
+        Err(fault) if may_refuse => {
+            site.note_overload(&fault.reason());
+            (fault.into_response(visit), None)
+        }
+        _ => (response, Some(share)),
+    }
 }
 
 async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {

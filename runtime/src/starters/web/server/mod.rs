@@ -26,6 +26,8 @@ use crate::context::{RouteReport, Server, lock};
 use crate::diagnostics::{Problem, io_reason};
 use port::Port;
 
+type Bound = (SocketAddr, Port);
+
 const BACKLOG: u32 = 1024;
 
 pub(super) struct HttpServer {
@@ -45,7 +47,7 @@ pub(crate) struct KeptPort {
     /// With the address as it was configured.
     open: Mutex<Option<(SocketAddr, Port)>>,
     /// The site of the application that has started last, with its port if it needs another.
-    next: Mutex<Option<(Arc<Site>, Option<(SocketAddr, Port)>)>>,
+    next: Mutex<Option<(Arc<Site>, Option<Bound>)>>,
 }
 
 impl KeptPort {

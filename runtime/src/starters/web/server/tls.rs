@@ -60,7 +60,7 @@ pub(in crate::starters::web) fn acceptor(settings: &ServerSettings) -> Result<Op
     let mut config = config.map_err(|error| {
         unusable(
             key,
-            format!("cannot be used with the certificate: {error}"),
+            format!("is not the certificate's key: {error}"),
             "name the key that the certificate was made for",
         )
     })?;

@@ -16,7 +16,7 @@ use tokio_tungstenite::tungstenite::protocol::{Role as Side, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::Socket;
-use super::hub::{Seat, closing};
+use super::hub::{Queued, Seat, closing};
 use crate::context::{Call, Caller, until};
 use crate::plan::web::SocketEvent;
 use crate::sandbox::{Type, ValueRef};
@@ -89,6 +89,7 @@ impl Conversation {
             caller: Caller::default().fork(self.visit.caller.attachments()),
             ..self.visit.clone()
         };
+        visit.exchange.doubt_session();
         let outcome = self.handle(&visit, event, Some(data)).await;
         visit.caller.clone().finish().await;
         visit.exchange.release();
@@ -106,7 +107,7 @@ impl Conversation {
         })
     }
 
-    pub async fn run(self, upgrade: OnUpgrade, seat: Seat, messages: mpsc::Receiver<Message>) {
+    pub async fn run(self, upgrade: OnUpgrade, seat: Seat, messages: mpsc::Receiver<Queued>) {
         let site = self.visit.exchange.site.clone();
         let mut code = BROKEN;
         if let Ok(upgraded) = upgrade.await {
@@ -169,7 +170,7 @@ impl Conversation {
     async fn write(
         &self,
         mut sink: SplitSink<Stream, Message>,
-        mut messages: mpsc::Receiver<Message>,
+        mut messages: mpsc::Receiver<Queued>,
         seat: &Seat,
         mut read: tokio::sync::oneshot::Receiver<()>,
     ) -> u16 {
@@ -184,7 +185,7 @@ impl Conversation {
                 _ = &mut read => break,
                 () = seat.overflow.notified() => closing(TOO_SLOW, "too many messages are waiting"),
                 _ = pings.tick() => Message::Ping(Bytes::new()),
-                Some(message) = messages.recv() => message,
+                Some((message, _)) = messages.recv() => message,
                 () = site.draining() => closing(GOING_AWAY, "the server is closing"),
             };
             let code = if let Message::Close(Some(frame)) = &message {

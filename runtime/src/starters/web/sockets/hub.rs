@@ -10,10 +10,17 @@ use tokio_tungstenite::tungstenite::protocol::CloseFrame;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
 use crate::context::lock;
+use crate::starters::web::budget::{Budget, Share};
 use crate::starters::web::settings::SocketLimits;
+
+const MOST_WAITING_WHEN_SHORT: usize = 2;
+
+/// All the sockets that wait for one broadcast have its bytes in common, and so its share.
+pub(super) type Queued = (Message, Arc<Share>);
 
 pub(in crate::starters::web) struct Hub {
     limits: SocketLimits,
+    budget: Arc<Budget>,
     open: Mutex<Open>,
 }
 
@@ -24,7 +31,7 @@ struct Open {
 }
 
 struct Outbox {
-    queue: mpsc::Sender<Message>,
+    queue: mpsc::Sender<Queued>,
     overflow: Arc<Notify>,
 }
 
@@ -48,26 +55,33 @@ pub(super) fn closing(code: u16, reason: &str) -> Message {
     }))
 }
 
-impl Outbox {
-    /// A client that misses a message must not go on as if it had not.
-    fn put(&self, message: Message) -> bool {
-        self.queue
-            .try_send(message)
-            .inspect_err(|_| self.overflow.notify_one())
-            .is_ok()
-    }
-}
-
 impl Hub {
-    pub fn new(limits: SocketLimits) -> Self {
+    pub fn new(limits: SocketLimits, budget: Arc<Budget>) -> Self {
         Self {
             limits,
+            budget,
             open: Mutex::default(),
         }
     }
 
+    fn queued(&self, message: Message) -> Queued {
+        let share = self.budget.share(message.len());
+        (message, Arc::new(share))
+    }
+
+    /// A client that misses a message must not go on as if it had not. When memory is short, those that lag go
+    /// first, so that half of it is left for requests.
+    fn put(&self, outbox: &Outbox, queued: Queued) -> bool {
+        let lags = outbox.queue.capacity() + MOST_WAITING_WHEN_SHORT <= outbox.queue.max_capacity();
+        let has_fitted = !(lags && self.budget.is_half_used()) && outbox.queue.try_send(queued).is_ok();
+        if !has_fitted {
+            outbox.overflow.notify_one();
+        }
+        has_fitted
+    }
+
     /// `None` if it is full.
-    pub(super) fn join(self: &Arc<Self>, path: String) -> Option<(Seat, mpsc::Receiver<Message>)> {
+    pub(super) fn join(self: &Arc<Self>, path: String) -> Option<(Seat, mpsc::Receiver<Queued>)> {
         static IDS: AtomicU64 = AtomicU64::new(1);
         let mut open = lock(&self.open);
         if open.by_id.len() >= self.limits.max.get() as usize {
@@ -113,20 +127,20 @@ impl Hub {
         lock(&self.open)
             .by_id
             .get(&id)
-            .is_some_and(|outbox| outbox.put(message))
+            .is_some_and(|outbox| self.put(outbox, self.queued(message)))
             .then_some(())
             .ok_or_else(|| "the socket has closed".to_owned())
     }
 
     pub fn broadcast(&self, path: &str, message: &Message) -> Result<usize, String> {
         self.check(message)?;
-        let open = lock(&self.open);
+        let (queued, open) = (self.queued(message.clone()), lock(&self.open));
         Ok(open
             .by_path
             .get(path)
             .into_iter()
             .flatten()
-            .filter(|id| open.by_id[id].put(message.clone()))
+            .filter(|id| self.put(&open.by_id[id], queued.clone()))
             .count())
     }
 
@@ -134,7 +148,7 @@ impl Hub {
         lock(&self.open)
             .by_id
             .get(&id)
-            .map(|outbox| outbox.put(closing(code, reason)));
+            .map(|outbox| self.put(outbox, self.queued(closing(code, reason))));
     }
 }
 

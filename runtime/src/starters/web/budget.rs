@@ -1,0 +1,72 @@
+//! `server.limits.buffered`: the bytes that requests, responses and WebSocket messages keep in memory.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::answers::Fault;
+use crate::environment::Size;
+
+pub(super) struct Budget {
+    most: usize,
+    used: AtomicUsize,
+}
+
+/// Bytes that count until this is dropped.
+pub(super) struct Share {
+    budget: Arc<Budget>,
+    bytes: AtomicUsize,
+}
+
+impl Budget {
+    pub fn new(most: Size) -> Arc<Self> {
+        Arc::new(Self {
+            most: usize::try_from(most.0).unwrap_or(usize::MAX),
+            used: AtomicUsize::new(0),
+        })
+    }
+
+    /// For bytes that are in memory already, and so count whether or not they fit.
+    pub fn share(self: &Arc<Self>, bytes: usize) -> Share {
+        let share = Share {
+            budget: self.clone(),
+            bytes: AtomicUsize::new(0),
+        };
+        share.grow(bytes);
+        share
+    }
+
+    pub fn is_half_used(&self) -> bool {
+        self.used.load(Ordering::Relaxed) > self.most / 2
+    }
+}
+
+impl Share {
+    pub fn grow(&self, bytes: usize) {
+        if bytes > 0 {
+            self.bytes.fetch_add(bytes, Ordering::Relaxed);
+            self.budget.used.fetch_add(bytes, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether all shares together fit.
+    pub fn check(&self) -> Result<(), Fault> {
+        match self.budget.used.load(Ordering::Relaxed) > self.budget.most {
+            true => Err(Fault::overloaded(
+                "the bodies in memory are at `server.limits.buffered`",
+            )),
+            false => Ok(()),
+        }
+    }
+
+    pub fn release(&self) {
+        self.budget
+            .used
+            .fetch_sub(self.bytes.swap(0, Ordering::Relaxed), Ordering::Relaxed);
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.release();
+    }
+}

@@ -82,14 +82,18 @@ fn nothing_outside_the_folder_is_served() {
     }
     let server = app.serve();
     assert_eq!(get(server.address, "/inside"), (200, "a".to_owned()));
-    for path in ["/../app.toml", "/%2e%2e/app.toml", "/docs/..;/../app.toml"] {
+    for path in [
+        "/../app.toml",
+        "/%2e%2e/app.toml",
+        "/..%2Fapp.toml",
+        "/docs/..;/../app.toml",
+    ] {
         assert_eq!(get(server.address, path).0, 400, "{path}");
     }
     for path in [
         "/up",
         "/absolute",
         "/parent/app.toml",
-        "/..%2Fapp.toml",
         "/docs%2Fa.txt",
         "//docs/a.txt",
         "/docs/a.txt/",

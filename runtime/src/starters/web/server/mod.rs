@@ -45,7 +45,7 @@ pub(super) struct HttpServer {
 pub(crate) struct KeptPort {
     pub(super) sessions: Arc<Sessions>,
     /// With the address as it was configured.
-    open: Mutex<Option<(SocketAddr, Port)>>,
+    open: Mutex<Option<Bound>>,
     /// The site of the application that has started last, with its port if it needs another.
     next: Mutex<Option<(Arc<Site>, Option<Bound>)>>,
 }

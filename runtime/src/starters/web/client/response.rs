@@ -1,0 +1,103 @@
+//! From a response to a call's result.
+
+use http::StatusCode;
+use mime::Mime;
+use serde_json::Value;
+
+use super::Client;
+use crate::sandbox::{Builder, Shape, Trail, Type};
+use crate::starters::web::routing::media;
+
+impl Client {
+    /// Writes the result for a response. The error is why there is none.
+    pub(super) fn read(
+        &self,
+        builder: &mut Builder,
+        shape: &Shape,
+        status: StatusCode,
+        media: Option<&Mime>,
+        body: &[u8],
+    ) -> Result<(), String> {
+        let is_result = matches!(shape.ty, Type::Result(_));
+        let mapped = self.returns.errors.iter().find(|(_, known)| *known == status);
+        let target = match mapped {
+            Some((case, _)) => builder
+                .put_case(shape, 0, 1)
+                .and_then(|(error, at)| put_named_case(builder, error, at, case)),
+            None if status == StatusCode::NOT_FOUND && self.returns.ok().is_some_and(Shape::is_optional) => {
+                return Ok(());
+            }
+            None if !status.is_success() => return Err(format!("it answered {status}")),
+            None if is_result => builder.put_case(shape, 0, 0),
+            None => Some((shape, 0)),
+        };
+        let Some((shape, at)) =
+            target.filter(|(shape, _)| !(shape.is_optional() && (body.is_empty() || body == b"null")))
+        else {
+            return Ok(());
+        };
+        let (shape, at) = builder.put_some(shape, at);
+        let json = || {
+            media
+                .filter(|media| media::is_json(media))
+                .and_then(|_| serde_json::from_slice::<Value>(body).ok())
+        };
+        let too_large = |_| "its response is too large".to_owned();
+        match (shape.ty == Type::String, mapped.and_then(|_| json())) {
+            (true, _) => {
+                let text = json().and_then(|json| {
+                    Some(
+                        json.as_str()
+                            .or(json["detail"].as_str().filter(|_| mapped.is_some()))?
+                            .to_owned(),
+                    )
+                });
+                builder
+                    .put_bytes(
+                        at,
+                        text.unwrap_or_else(|| String::from_utf8_lossy(body).into_owned())
+                            .as_bytes(),
+                    )
+                    .map_err(too_large)?;
+            }
+            (_, Some(problem)) if problem.get("error").is_some() => builder
+                .put_value(shape, at, &problem["error"], Trail::Root)
+                .map_err(|error| error.to_string())?,
+            _ if shape.is_bytes() && !media.is_some_and(media::is_json) => {
+                builder.put_bytes(at, body).map_err(too_large)?
+            }
+            _ => builder
+                .put_json(shape, at, body, Trail::Root)
+                .map_err(|error| format!("its response is not valid JSON: {error}"))?,
+        }
+        let flaw = builder.flaws.first().map(|flaw| {
+            format!(
+                "its response does not fit: {} {}",
+                if flaw.field.is_empty() { "it" } else { &flaw.field },
+                flaw.message
+            )
+        });
+        flaw.map_or(Ok(()), Err)
+    }
+}
+
+/// Chooses a case of an error, or of an error inside it. Gives the place of its payload.
+fn put_named_case<'a>(builder: &mut Builder, shape: &'a Shape, at: usize, case: &str) -> Option<(&'a Shape, usize)> {
+    fn has(shape: &Shape, case: &str) -> bool {
+        matches!(shape.ty, Type::Variant(_) | Type::Enum(_))
+            && shape
+                .parts
+                .iter()
+                .any(|part| part.name == case || part.shape.as_ref().is_some_and(|inner| has(inner, case)))
+    }
+    if let Some(own) = shape.position(case) {
+        return builder.put_case(shape, at, own);
+    }
+    let outer = shape
+        .parts
+        .iter()
+        .position(|part| part.shape.as_ref().is_some_and(|inner| has(inner, case)))?;
+    builder
+        .put_case(shape, at, outer)
+        .and_then(|(inner, at)| put_named_case(builder, inner, at, case))
+}

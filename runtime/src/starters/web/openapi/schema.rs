@@ -93,10 +93,9 @@ impl Schemas {
                 if rules
                     .iter()
                     .any(|(rule, path)| path.is_empty() && rule.min.or(rule.max).is_some())
+                    && let Some(items) = items.as_object_mut()
                 {
-                    if let Some(items) = items.as_object_mut() {
-                        items.retain(|key, _| !key.ends_with("Length"));
-                    }
+                    items.retain(|key, _| !key.ends_with("Length"));
                 }
                 match shape.ty {
                     Type::FixedList(_, length) => {

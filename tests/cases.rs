@@ -9,7 +9,7 @@ use regex_lite::Regex;
 use wit_component::{ComponentEncoder, StringEncoding};
 use wit_parser::{LiftLowerAbi, ManglingAndAbi, Resolve};
 
-use crate::support::{WASMBOOT, copy_folder, guests, output, repository};
+use crate::support::{Database, WASMBOOT, copy_folder, guests, on_both, output, repository};
 
 const TRANSCRIPT: &str = "transcript.txt";
 
@@ -26,9 +26,23 @@ pub fn trials() -> Vec<Trial> {
             .unwrap()
             .replace('/', "::")
             .replace('-', "_");
-        Trial::test(name, move || run(&case).map_err(Into::into))
+        match name.rsplit_once("_on_") {
+            Some((start, "both")) => on_both(start, move |database| {
+                run(&case, database).unwrap_or_else(|reason| panic!("{reason}"))
+            })
+            .into(),
+            Some((start, "postgres")) => on_both(start, move |database| {
+                run(&case, database).unwrap_or_else(|reason| panic!("{reason}"))
+            })
+            .into_iter()
+            .skip(1)
+            .collect(),
+            _ => vec![Trial::test(name, move || {
+                run(&case, &Database::Sqlite).map_err(Into::into)
+            })],
+        }
     };
-    cases.map(trial).collect()
+    cases.flat_map(trial).collect()
 }
 
 fn entries(folder: &Path) -> Vec<PathBuf> {
@@ -40,7 +54,7 @@ fn entries(folder: &Path) -> Vec<PathBuf> {
     paths
 }
 
-fn run(case: &Path) -> Result<(), String> {
+fn run(case: &Path, database: &Database) -> Result<(), String> {
     let folder = tempfile::tempdir().unwrap();
     copy_folder(case, folder.path());
     make_components(folder.path());
@@ -50,10 +64,12 @@ fn run(case: &Path) -> Result<(), String> {
     assert!(!commands.is_empty(), "the transcript has no command");
     let parts: Vec<String> = commands
         .iter()
-        .map(|command| format!("$ {command}\n{}", perform(command, folder.path())))
+        .map(|command| format!("$ {command}\n{}", perform(command, folder.path(), database)))
         .collect();
     let actual = parts.join("\n");
-    if std::env::var_os("UPDATE").is_some() {
+    // What one database has written, the other must agree with.
+    let is_second = matches!(database, Database::Postgres(_)) && case.to_str().unwrap().ends_with("-on-both");
+    if std::env::var_os("UPDATE").is_some() && !is_second {
         fs::write(case.join(TRANSCRIPT), &actual).unwrap();
     } else if actual != expected {
         let same = actual
@@ -69,7 +85,7 @@ fn run(case: &Path) -> Result<(), String> {
     Ok(())
 }
 
-fn perform(command: &str, folder: &Path) -> String {
+fn perform(command: &str, folder: &Path, database: &Database) -> String {
     // A command that hangs fails its case, and does not hold up the others.
     let mut shell = Command::new("timeout");
     shell
@@ -85,6 +101,7 @@ fn perform(command: &str, folder: &Path) -> String {
         "PATH",
         format!("{}:/usr/bin:/bin", Path::new(WASMBOOT).parent().unwrap().display()),
     );
+    shell.envs(database.variables());
     let (code, mut text, _) = output(&mut shell);
     for (pattern, replacement) in [
         (r"(?m)^\d{4}-\S+Z ", ""),

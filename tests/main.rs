@@ -3,11 +3,13 @@
 //! They are one program, so that they link once, and they have their own `main`, so that each folder
 //! in `cases/` is a test and so that a test can find out while it runs that it must be ignored.
 
+mod advice;
 mod browser;
 mod building;
 mod cache;
 mod cases;
 mod concurrency;
+mod data;
 mod developer_loop;
 mod library;
 mod logging;
@@ -15,10 +17,13 @@ mod outbound;
 mod polyglot;
 mod random_graphs;
 mod sdk;
+mod security;
 mod shop;
 mod signals;
+mod spring_advice;
 mod spring_autowire;
 mod spring_lifecycle;
+mod spring_transactions;
 mod structure;
 mod support;
 mod web;
@@ -45,6 +50,11 @@ fn main() -> std::process::ExitCode {
         polyglot::trials,
         browser::trials,
         sdk::trials,
+        data::trials,
+        spring_transactions::trials,
+        spring_advice::trials,
+        advice::trials,
+        security::trials,
         building::trials,
         cache::trials,
         cases::trials,

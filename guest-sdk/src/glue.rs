@@ -83,7 +83,7 @@ macro_rules! outcomes {
     )*};
 }
 
-outcomes!(() u8 bool);
+outcomes!(() u8 bool Option<crate::security::Principal>);
 
 #[diagnostic::do_not_recommend]
 impl<T, E: Display> Outcome<T> for Result<T, E> {

@@ -30,6 +30,7 @@
 //! The functions stay ordinary functions of your type, so a unit test can call them.
 #![warn(missing_docs)]
 
+pub mod aspect;
 pub mod context;
 mod error;
 pub mod events;
@@ -38,7 +39,10 @@ mod import;
 mod logger;
 pub mod messages;
 mod runner;
+pub mod security;
 mod settings;
+pub mod sql;
+pub mod transaction;
 pub mod web;
 
 #[allow(clippy::all, dead_code, reason = "generated")]
@@ -47,7 +51,13 @@ mod host {
         "import wasi:config/store@0.2.0-rc.1; import wasi:logging/logging@0.1.0-draft;
          import wasmboot:context/info@0.1.0; import wasmboot:context/beans@0.1.0;
          import wasmboot:context/events@0.1.0; import wasmboot:context/messages@0.1.0;
-         import wasmboot:web/request@0.1.0; import wasmboot:web/response@0.1.0; import wasmboot:web/session@0.1.0;
+         import wasmboot:data/sql@0.1.0;
+        import wasmboot:data/transaction@0.1.0;
+        import wasmboot:extension/invocation@0.1.0;
+        import wasmboot:security/identity@0.1.0;
+        import wasmboot:security/passwords@0.1.0;
+        import wasmboot:security/tokens@0.1.0;
+        import wasmboot:web/request@0.1.0; import wasmboot:web/response@0.1.0; import wasmboot:web/session@0.1.0;
          import wasmboot:web/sockets@0.1.0; import wasmboot:web/chain@0.1.0;"
     );
 }
@@ -83,8 +93,8 @@ pub use wasmboot_sdk_macros::bindings;
 ///
 /// The arguments are keys of `[beans.NAME]` in snake case, and a manifest wins over them: `scope`,
 /// `lazy`, `primary`, `fallback`, `qualifiers`, `priority`, `order`, `autowire_candidate`,
-/// `default_candidate`, `depends_on`, `profile`, `phase`, `auto_start`, `prefix`, `mount`, and the
-/// tables `when`, `wire`, `pool`, `limits` and `annotations`.
+/// `default_candidate`, `depends_on`, `profile`, `phase`, `auto_start`, `prefix`, `mount`, `roles`, and the
+/// tables `transactional`, `when`, `wire`, `pool`, `limits` and `annotations`.
 ///
 /// ```
 /// use wasmboot_sdk::prelude::*;
@@ -119,11 +129,30 @@ pub use wasmboot_sdk_macros::bindings;
 /// | `#[ready]` | once all singletons exist | | |
 /// | `#[start]`, `#[stop]` | in the bean's `phase` | | |
 /// | `#[runner]` | once the application has started | [`Arguments`], if it likes | a `u8` exit code, if it likes |
-/// | `#[listen("event", order, condition, queue)]` | for each such event | the name and the payload, the payload, or nothing | |
+/// | `#[listen("event", order, condition, queue, phase)]` | for each such event | the name and the payload, the payload, or nothing | |
+/// | `#[schedule(cron, zone, fixed_rate, fixed_delay, initial_delay)]` | at those times | | |
+/// | `#[before("pointcut")]`, `around`, `after`, `after_returning`, `after_throwing` | as advice | an [`&aspect::Call`](aspect::Call) | |
+/// | `#[authenticator]` | to find who sent a request | [`security::Credentials`] | an `Option<Principal>` |
 /// | `#[filter(paths, exclude)]` | around requests | a [`web::Chain`] | |
 /// | `#[error_handler]` | when a request fails | a [`web::Problem`] | whether it has set the response |
 ///
-/// In an `impl …::Guest` block, `#[listen]` marks a function of the WIT instead.
+/// In an `impl …::Guest` block, `#[listen]` and `#[schedule]` mark a function of the WIT instead.
+///
+/// # Advice
+///
+/// These go on a function of the WIT, or on a callback other than `init` and `destroy`. They apply to calls
+/// from outside the bean, not to its own calls of its functions.
+///
+/// | attribute | means |
+/// | --- | --- |
+/// | `#[transactional(propagation, isolation, read_only, timeout, datasource, no_rollback_for, rollback_for)]` | it runs in a transaction |
+/// | `#[cache(name, key, ttl, max_entries, max_size)]` | its results are kept |
+/// | `#[evict("name", key)]` | it makes cached results stale |
+/// | `#[retry(attempts, delay, multiplier, max_delay, jitter, on)]` | it is called again after a failure or an error |
+/// | `#[asynchronous]` | it returns at once, and runs in the background |
+/// | `#[timed(over)]`, `#[logged]` | each call's time, or its values, go to the log |
+/// | `#[roles("admin", "staff")]` | the caller needs one of these |
+/// | `#[annotations(key = "value")]` | labels for pointcuts and aspects, also on a parameter |
 ///
 /// # Routes
 ///
@@ -170,7 +199,7 @@ pub use wasmboot_sdk_macros::Settings;
 pub mod prelude {
     pub use log::{debug, error, info, trace, warn};
 
-    pub use crate::{Arguments, Settings, bean, bindings, events};
+    pub use crate::{Arguments, Settings, bean, bindings, events, sql};
 }
 
 /// For the macros' output alone.
@@ -178,6 +207,7 @@ pub mod prelude {
 pub mod __private {
     pub use wit_bindgen;
 
+    pub use crate::aspect::{call, reply};
     pub use crate::glue::*;
     pub use crate::runner::{ExitCode, arguments};
     pub use crate::settings::setting;

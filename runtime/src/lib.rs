@@ -38,8 +38,8 @@ pub use async_trait::async_trait;
 #[doc(hidden)]
 pub use cli::main;
 pub use context::{
-    BeanPostProcessor, Bootstrap, Call, Condition, DefinitionPostProcessor, Event, Extensions, Failure, Initializer,
-    Interceptor, NewInstance, RegistryPostProcessor, Reply, RunListener, Scope, Step, Treatment,
+    Aspect, BeanPostProcessor, Bootstrap, Call, Condition, DefinitionPostProcessor, Event, Extensions, Failure,
+    Initializer, Interceptor, NewInstance, RegistryPostProcessor, Reply, RunListener, Scope, Step, Treatment,
 };
 pub use diagnostics::{BoxError, Error};
 pub use environment::{EnvironmentPostProcessor, Order, Properties, Rank};

@@ -2,6 +2,7 @@
 
 pub mod guests;
 mod http;
+mod postgres;
 mod running;
 pub mod tools;
 mod trace;
@@ -11,6 +12,7 @@ use std::process::Command;
 
 pub use guests::{WASMBOOT, repository};
 pub use http::{Response, connect, get, read_response, request, send};
+pub use postgres::{Database, Postgres, on_both};
 pub use running::Running;
 use tempfile::TempDir;
 pub use trace::Trace;
@@ -84,6 +86,28 @@ pub async fn perform(application: &Application, bean: &str, script: &str) -> Res
         .map_err(|error| error.to_string())?;
     let text = |side| result[side].as_str().map(str::to_owned);
     text("ok").ok_or_else(|| text("err").unwrap())
+}
+
+/// Has a clerk perform a script. The error is the script's as JSON, or the call's.
+pub async fn clerk(application: &Application, bean: &str, script: &str) -> Result<String, String> {
+    let result = application
+        .call(bean, "perform", &[script.into()])
+        .await
+        .map_err(|error| error.to_string())?;
+    result["ok"]
+        .as_str()
+        .map(str::to_owned)
+        .ok_or_else(|| result["err"].to_string())
+}
+
+/// The rows of one of Spring's tables, without its heading.
+pub fn table(name: &str) -> Vec<Vec<String>> {
+    let text = std::fs::read_to_string(repository().join("tests/spring").join(name)).unwrap();
+    text.lines()
+        .filter(|line| !line.starts_with('#'))
+        .skip(1)
+        .map(|line| line.split('\t').map(str::to_owned).collect())
+        .collect()
 }
 
 /// Copies a folder's files, without what was built in it.

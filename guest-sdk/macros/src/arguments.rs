@@ -25,6 +25,8 @@ pub enum Kind {
     Value,
     /// `pool(max = 4)`.
     Table(Keys),
+    /// A table that may also be just its key: `transactional`, `transactional(read_only)`, `transactional = false`.
+    Switch(Keys),
     /// `errors(sold_out = 409)`: names of the user's own, each with a value of this kind.
     Named(&'static Kind),
 }
@@ -83,6 +85,12 @@ fn entries(input: ParseStream<'_>, key: impl Fn(ParseStream<'_>) -> Result<(Stri
 /// What follows a key. Each entry's key is what to append to that one.
 fn value(input: ParseStream<'_>, key: Span, kind: Kind) -> Result<Entries> {
     let inner = match kind {
+        Kind::Switch(keys) if input.peek(syn::token::Paren) => {
+            let content;
+            syn::parenthesized!(content in input);
+            Some(switched_on(parse(&content, keys)?))
+        }
+        Kind::Switch(_) => return value(input, key, Kind::Flag),
         Kind::Table(_) | Kind::Named(_) if !input.peek(syn::token::Paren) => None,
         Kind::Table(keys) => {
             let content;
@@ -92,9 +100,7 @@ fn value(input: ParseStream<'_>, key: Span, kind: Kind) -> Result<Entries> {
         Kind::Named(kind) => {
             let content;
             syn::parenthesized!(content in input);
-            Some(entries(&content, |input| {
-                own_name(input).map(|(name, span)| (name, span, *kind))
-            })?)
+            Some(parse_named(&content, *kind)?)
         }
         _ if input.peek(Token![=]) => {
             input.parse::<Token![=]>()?;
@@ -110,6 +116,19 @@ fn value(input: ParseStream<'_>, key: Span, kind: Kind) -> Result<Entries> {
         .into_iter()
         .map(|(key, value)| (format!(".{key}"), value))
         .collect())
+}
+
+/// So that a table without any other key is there too.
+pub fn switched_on(mut entries: Entries) -> Entries {
+    if !entries.iter().any(|(key, _)| key == "enabled") {
+        entries.push(("enabled".to_owned(), "true".to_owned()));
+    }
+    entries
+}
+
+/// Reads `name = value, …` with names of the user's own.
+pub fn parse_named(input: ParseStream<'_>, kind: Kind) -> Result<Entries> {
+    entries(input, |input| own_name(input).map(|(name, span)| (name, span, kind)))
 }
 
 fn own_name(input: ParseStream<'_>) -> Result<(String, Span)> {
@@ -169,7 +188,7 @@ fn literal(expression: &Expr, kind: Kind) -> Result<Option<String>> {
 
 fn expected(kind: Kind) -> String {
     match kind {
-        Kind::Flag => "expected `true` or `false`, or just the key".to_owned(),
+        Kind::Flag | Kind::Switch(_) => "expected `true` or `false`, or just the key".to_owned(),
         Kind::Integer(least, most) => format!("expected a whole number from {least} to {most}"),
         Kind::Number => "expected a number".to_owned(),
         Kind::Text => "expected a string in quotes".to_owned(),

@@ -9,6 +9,7 @@ mod runners;
 mod sequence;
 mod settings;
 mod signals;
+mod starters;
 mod testing;
 
 use std::net::SocketAddr;
@@ -21,7 +22,7 @@ pub use builder::Builder;
 pub(crate) use report::Report;
 pub(crate) use signals::watch_signals;
 
-use crate::context::{Bean, Call, Caller, Context, Event, names};
+use crate::context::{Bean, Call, Context, Event, names};
 use crate::diagnostics::{Error, Problem, nearest, quoted_list};
 use crate::environment::{Environment, Kind};
 use crate::plan::find_function;
@@ -47,6 +48,10 @@ impl Application {
         self.context.address()
     }
 
+    pub(crate) fn keeps_running(&self) -> bool {
+        self.context.keeps_running()
+    }
+
     /// What its runners came to: 0, or the code of the one that gave another.
     pub fn exit_code(&self) -> u8 {
         self.exit_code
@@ -64,7 +69,7 @@ impl Application {
         let signature = bean.signature(function).clone();
         let arguments = Values::from_json(&signature.params, arguments)
             .map_err(|reason| unfit("the arguments do", &bean, function, &reason))?;
-        let results = call(bean, function, arguments).await?;
+        let results = call(&self.context, bean, function, arguments).await?;
         let mut results = results
             .to_json(signature.results())
             .map_err(|reason| error(Problem::error("unsupported", reason)))?;
@@ -77,7 +82,7 @@ impl Application {
         let signature = bean.signature(function).clone();
         let arguments = Values::from_wave(&signature.params, arguments)
             .map_err(|reason| unfit("the arguments do", &bean, function, &reason))?;
-        let results = call(bean, function, arguments).await?;
+        let results = call(&self.context, bean, function, arguments).await?;
         match signature.result {
             Some(_) => results
                 .to_wave(signature.results())
@@ -135,7 +140,13 @@ impl Application {
             .context
             .beans()
             .flat_map(|bean| bean.definition.grants.writable_folders());
-        (read.collect(), granted.chain(logging::file()).collect())
+        (
+            read.collect(),
+            granted
+                .chain(logging::file())
+                .chain(self.context.written_files())
+                .collect(),
+        )
     }
 
     fn find(&self, name: &str, function: &str) -> Result<(Arc<Bean>, FunctionId), Error> {
@@ -170,8 +181,8 @@ fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
     })
 }
 
-async fn call(bean: Arc<Bean>, function: FunctionId, arguments: Values) -> Result<Values, Error> {
-    to_its_end(Call::new(bean, function, arguments, Caller::default()).run_alone())
+async fn call(context: &Context, bean: Arc<Bean>, function: FunctionId, arguments: Values) -> Result<Values, Error> {
+    to_its_end(Call::new(bean, function, arguments, context.caller()).run_alone())
         .await
         .map_err(error)
 }

@@ -13,7 +13,7 @@ pub(super) async fn run(context: &Context, arguments: &[String], interrupt: &Int
     let mut runners = context.exporting_any(&[RUNNER, COMMAND]);
     runners.sort_by_key(|bean| bean.definition.order());
     for bean in runners {
-        let caller = Caller::default();
+        let caller = context.caller();
         let outcome = tokio::select! {
             biased;
             () = interrupt.requested() => None,

@@ -3,16 +3,13 @@
 use std::sync::Arc;
 
 use super::settings::Settings;
-use super::{Application, Builder, Report, banner, find_bean, runners};
-use crate::context::{
-    Bootstrap, Context, Event, Extensions, HostListener, Initializer, Options, Purpose, Refresh, Steps, names,
-};
+use super::{Application, Builder, Report, banner, find_bean, runners, starters};
+use crate::context::{Bootstrap, Context, Event, Extensions, HostListener, Options, Purpose, Refresh, Steps, names};
 use crate::diagnostics::{Error, Problem, Problems, Severity, display_path, quoted_list};
 use crate::environment::{Environment, Properties};
-use crate::plan::Registry;
+use crate::plan::{Pointcuts, Registry, Weaving};
 use crate::starters::logging;
-use crate::starters::stub::Stub;
-use crate::starters::web::Web;
+use crate::starters::security::Security;
 
 pub(super) struct Sequence {
     builder: Builder,
@@ -112,13 +109,14 @@ impl Sequence {
         self.greet(&registry.environment);
         self.steps.time("banner", ());
 
-        let extensions = self.initialize(&mut registry.environment);
+        let security = Security::new(&self.settings.app.security, &mut self.problems);
+        let extensions = self.initialize(&mut registry.environment, &security);
         let extensions = self.problems.keep(self.steps.time("initializers", extensions))?;
         self.tell(names::CONTEXT_INITIALIZED);
         self.tell(names::BOOTSTRAP_CLOSED);
         self.bootstrap.close();
 
-        let refresh = self.create_context(registry, extensions);
+        let refresh = self.create_context(registry, extensions, &security);
         let mut refresh = self.problems.keep(self.steps.time("context", refresh))?;
         self.tell(names::PREPARED);
 
@@ -198,25 +196,22 @@ impl Sequence {
         }
     }
 
-    fn initialize(&mut self, environment: &mut Environment) -> Result<Extensions, Problem> {
+    fn initialize(&mut self, environment: &mut Environment, security: &Security) -> Result<Extensions, Problem> {
         let mut extensions = std::mem::take(&mut self.builder.extensions);
-        let web = Web::new(
-            self.settings.app.web,
-            self.settings.server.clone(),
-            self.builder.web.clone(),
-        );
-        let built_in: [&dyn Initializer; 2] = [&Stub, &web];
-        for initializer in built_in
-            .into_iter()
-            .chain(self.builder.initializers.iter().map(|own| &**own))
-        {
+        let built_in = starters::built_in(&self.settings, &self.builder, security);
+        for initializer in built_in.iter().chain(&self.builder.initializers) {
             let outcome = initializer.initialize(&mut extensions, &Properties(environment), &self.bootstrap);
             outcome.map_err(|error| Problem::of_extension("an initializer", error))?;
         }
         Ok(extensions)
     }
 
-    fn create_context(&self, registry: Registry, extensions: Extensions) -> Result<Refresh, Problem> {
+    fn create_context(
+        &self,
+        registry: Registry,
+        extensions: Extensions,
+        security: &Security,
+    ) -> Result<Refresh, Problem> {
         let (builder, app) = (&self.builder, &self.settings.app);
         let options = Options {
             id: self.id.clone(),
@@ -230,6 +225,13 @@ impl Sequence {
             lifecycle: app.lifecycle,
             messages: app.messages.clone(),
             interrupt: builder.interrupt.clone(),
+            weaving: Weaving {
+                pointcuts: Pointcuts(app.pointcuts.clone()),
+                introductions: app.introductions.clone(),
+                rules: app.advice.clone(),
+            },
+            principal: security.system(),
+            is_for_a_call: self.purpose == Purpose::Call,
         };
         let parent = builder.parent.as_ref().map(|(parent, names)| {
             let shared: Result<Vec<_>, Problem> = names.iter().map(|name| find_bean(parent, name)).collect();

@@ -3,6 +3,7 @@
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
+use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +11,10 @@ use crate::context::{LifecycleSettings, MessageSettings};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::{ConfigSettings, Kind, Located, ProfileSettings, Shorthand, View};
 use crate::plan::ScanSettings;
+use crate::plan::advice::{AdviceRule, Introduction};
+use crate::starters::data::{DataSettings, KeyValueSettings, SourceSettings};
 use crate::starters::logging::LoggingSettings;
+use crate::starters::security::SecuritySettings;
 use crate::starters::web::{ServerSettings, WebType};
 
 /// The layers below read some of these keys earlier. They stand here too, so that `[app]` is whole:
@@ -41,6 +45,19 @@ pub(super) struct AppSettings {
     pub banner: BannerSettings,
     pub lifecycle: LifecycleSettings,
     pub messages: MessageSettings,
+    /// Pointcuts by name, for other pointcuts to use.
+    pub pointcuts: IndexMap<String, Located<String>>,
+    /// Built-in advice for all the functions that a pointcut matches.
+    pub advice: Vec<AdviceRule>,
+    /// Makes beans candidates for an interface that another bean implements for them.
+    pub introductions: Vec<Introduction>,
+    pub data: DataSettings,
+    pub datasource: SourceSettings,
+    /// More data sources, each with the keys of `app.datasource`.
+    #[schemars(with = "IndexMap<String, crate::environment::Unbound>")]
+    pub datasources: IndexMap<String, SourceSettings>,
+    pub keyvalue: KeyValueSettings,
+    pub security: SecuritySettings,
     profiles: ProfileSettings,
     config: ConfigSettings,
     /// A JSON object of properties, usually given as the variable `APP_JSON`.
@@ -63,6 +80,14 @@ impl Default for AppSettings {
             banner: BannerSettings::default(),
             lifecycle: LifecycleSettings::default(),
             messages: MessageSettings::default(),
+            pointcuts: IndexMap::new(),
+            advice: Vec::new(),
+            introductions: Vec::new(),
+            data: DataSettings::default(),
+            datasource: SourceSettings::default(),
+            datasources: IndexMap::new(),
+            keyvalue: KeyValueSettings::default(),
+            security: SecuritySettings::default(),
             profiles: ProfileSettings::default(),
             config: ConfigSettings::default(),
             json: None,

@@ -12,11 +12,13 @@ use crate::diagnostics::{BoxError, Error, Problem};
 use crate::sandbox::Values;
 
 impl Builder {
-    /// Adds the profile `test`, and has the server speak plain HTTP on a free port of this machine.
+    /// Adds the profile `test`, gives each SQLite data source an empty database, and has the server speak plain HTTP on
+    /// a free port of this machine.
     pub fn for_test(self) -> Self {
         let properties = [
             ("app.profiles.include", "test"),
             ("app.banner-mode", "off"),
+            ("app.data.temporary", "true"),
             ("server.address", "127.0.0.1"),
             ("server.port", "0"),
             ("server.ssl.certificate", ""),

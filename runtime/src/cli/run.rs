@@ -22,7 +22,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
         .arguments(arguments.arguments)
         .start()
         .await?;
-    if application.address().is_some() && application.exit_code() == 0 {
+    if application.keeps_running() && application.exit_code() == 0 {
         shared.interrupt.requested().await;
     }
     application.close().await;

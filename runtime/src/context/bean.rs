@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
-use super::instances::Instances;
+use super::extensions::{Advice, Chains};
+use super::instances::{Instances, Slot};
 use super::{BeanPostProcessor, Interceptor, Shared};
 use crate::plan::Definition;
 use crate::sandbox::{FunctionId, Name, Program, Signature};
@@ -19,6 +20,8 @@ pub(crate) struct Bean {
     pub(super) wiring: OnceLock<Wiring>,
     /// One for each body, once it is compiled.
     pub(super) programs: OnceLock<Vec<Arc<Program>>>,
+    /// From the services and the aspects, outermost first.
+    pub(super) advice: OnceLock<Chains>,
     pub(super) treated: OnceLock<Treated>,
     /// When it started, counted over the process. 0 until then.
     started_at: AtomicU64,
@@ -34,7 +37,9 @@ pub(super) struct Wiring {
     pub bodies: Vec<BodyWiring>,
     pub depends_on: Vec<Weak<Bean>>,
     pub factory: Option<Weak<Bean>>,
-    /// What answers each function of a bean that has no instances.
+    /// The instances of prototypes that answer for its introduced interfaces.
+    pub delegates: Vec<Arc<Slot>>,
+    /// What answers each function that no instance of its own does.
     pub answers: HashMap<FunctionId, Arc<dyn Interceptor>>,
 }
 
@@ -88,8 +93,8 @@ pub(super) struct Link {
 #[derive(Default)]
 pub(super) struct Treated {
     pub watchers: Vec<Arc<dyn BeanPostProcessor>>,
-    /// Outermost first.
-    pub chains: HashMap<FunctionId, Vec<Arc<dyn Interceptor>>>,
+    /// For the functions that they wrap: all that is around each, outermost first.
+    pub chains: Chains,
     pub substitute: Option<(Weak<Bean>, HashMap<FunctionId, FunctionId>)>,
 }
 
@@ -115,6 +120,7 @@ impl Bean {
             shared,
             wiring: OnceLock::new(),
             programs: OnceLock::new(),
+            advice: OnceLock::new(),
             treated: OnceLock::new(),
             started_at: AtomicU64::new(0),
             is_running: AtomicBool::new(false),
@@ -130,6 +136,24 @@ impl Bean {
 
     pub fn signature(&self, function: FunctionId) -> &Signature {
         self.definition.world.exported(function).1
+    }
+
+    /// What is around a function, outermost first.
+    pub fn chain(&self, function: FunctionId) -> &[Advice] {
+        let wrapped = self.treated.get().and_then(|treated| treated.chains.get(&function));
+        wrapped
+            .or_else(|| self.advice.get()?.get(&function))
+            .map_or(&[], Vec::as_slice)
+    }
+
+    /// The imports of `interfaces::OF_THE_CONTEXT` and the like that the host answers for it.
+    pub fn host_imports(&self) -> impl Iterator<Item = &'static str> {
+        let bodies = self.definition.bodies.iter().zip(&self.wiring().bodies);
+        let imports = bodies.flat_map(|(body, wiring)| body.binary.world.imports.iter().zip(&wiring.imports));
+        imports.filter_map(|(port, import)| match import {
+            Import::Context(interface) if !port.functions.is_empty() => Some(*interface),
+            _ => None,
+        })
     }
 
     pub(super) fn wiring(&self) -> &Wiring {

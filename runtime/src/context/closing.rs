@@ -87,8 +87,11 @@ impl Context {
         running.is_closed = true;
         self.stop_server(running).await;
         running.server = None;
+        self.stop_services().await;
         if !running.queues.is_empty() {
             self.shared.events.drain_queues(self.shutdown_deadline()).await;
+            // The listeners may have made asynchronous calls.
+            self.stop_services().await;
         }
         for queue in running.queues.drain(..) {
             queue.abort();
@@ -98,9 +101,15 @@ impl Context {
             drop(stop);
             _ = sweeper.await;
         }
+        for service in &self.services {
+            service.end().await;
+        }
         self.stop_phases().await;
         running.claims.clear();
         self.destroy_beans().await;
+        for service in &self.services {
+            service.close().await;
+        }
         self.shared.events.is_closed.store(true, Ordering::Release);
     }
 
@@ -117,6 +126,9 @@ impl Context {
             bean.is_closed.store(true, Ordering::Release);
             let caller = Caller::with_deadline(self.shutdown_deadline());
             bean.instances.destroy(&caller).await;
+            for delegate in &bean.wiring().delegates {
+                delegate.destroy(&caller).await;
+            }
             caller.finish().await;
         }
     }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex, Weak};
 
 use super::bean::{BodyWiring, Import, Link, Links, Wiring};
-use super::extensions::Guest;
+use super::extensions::{Guest, introduce};
 use super::{Bean, Context, Extensions, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::{Body, Definition, Plan, Planned, Provider, Scope, Wire};
@@ -195,7 +195,7 @@ fn wiring(
     for function in definition
         .world
         .exported_functions()
-        .filter(|_| definition.bodies.is_empty())
+        .filter(|function| definition.bodies.is_empty() && definition.delegate_of(*function).is_none())
     {
         let of_host = definition
             .settings
@@ -212,8 +212,9 @@ fn wiring(
         };
         answers.extend(answer.map(|answer| (function, answer)));
     }
-    Wiring {
+    let mut wiring = Wiring {
         bodies: bodies.collect(),
+        delegates: Vec::new(),
         depends_on: planned
             .depends_on
             .iter()
@@ -222,19 +223,21 @@ fn wiring(
             .collect(),
         factory: factory.map(Arc::downgrade),
         answers,
+    };
+    for (port, name) in &definition.introduced {
+        if let Some(delegate) = beans.iter().flatten().find(|bean| bean.definition.is_called(name)) {
+            introduce(&mut wiring, definition, *port, delegate);
+        }
     }
+    wiring
 }
 
 fn own_functions(definition: &Definition, body: &Body) -> HashMap<FunctionId, FunctionId> {
     let world = &definition.world;
-    let own = |id: FunctionId| {
-        body.binary
-            .world
-            .exported_function(world.exports[id.port].name.as_str(), world.exported(id).0)
-    };
+
     world
         .exported_functions()
-        .filter_map(|id| Some((id, own(id)?)))
+        .filter_map(|id| Some((id, body.binary.world.counterpart(world, id)?)))
         .collect()
 }
 

@@ -20,16 +20,21 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use indexmap::IndexMap;
 
 pub(crate) use bean::Bean;
+pub(crate) use calls::{
+    Aftermath, Caller, Diverted, FailureKind, Identity, Principal, Unit, Within, deadline_after, until,
+};
 pub use calls::{Call, Failure, Interceptor, Reply};
-pub(crate) use calls::{Caller, Diverted, FailureKind, until};
 pub(crate) use closing::ScopeEnd;
 pub use events::Event;
 pub(crate) use events::{HostListener, names};
 pub use extensions::{
-    BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer, NewInstance,
+    Aspect, BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer, NewInstance,
     RegistryPostProcessor, RunListener, Scope, Step, Treatment,
 };
-pub(crate) use extensions::{Factory, HostCall, HostInterface, RouteReport, Server, ServerFactory};
+pub(crate) use extensions::{
+    Factory, Function, HostCall, HostInterface, Occasion, Position, Round, RouteReport, Server, ServerFactory, Service,
+};
+pub(crate) use instances::{Gate, Held, Shut};
 pub(crate) use interrupt::Interrupt;
 pub(crate) use refresh::{Purpose, Refresh, Steps};
 pub(crate) use settings::{LifecycleSettings, MessageSettings, Options};
@@ -46,6 +51,7 @@ pub(crate) struct Context {
     inherited: Vec<Arc<Bean>>,
     shared: Arc<Shared>,
     sandbox: Arc<Sandbox>,
+    services: Vec<Arc<dyn Service>>,
     address: Mutex<Option<SocketAddr>>,
     /// Held through each start, stop and close, so that they do not overlap.
     running: tokio::sync::Mutex<closing::Running>,
@@ -63,6 +69,24 @@ struct Shared {
 impl Context {
     pub fn id(&self) -> &str {
         &self.shared.options.id
+    }
+
+    /// Starts an invocation that is the application's own doing: a runner's, a schedule's or an embedder's.
+    pub fn caller(&self) -> Caller {
+        Caller::on_behalf_of(self.shared.options.principal.clone(), None)
+    }
+
+    pub fn is_for_a_call(&self) -> bool {
+        self.shared.options.is_for_a_call
+    }
+
+    /// Whether it serves or has schedules, and so runs until it is told to end.
+    pub fn keeps_running(&self) -> bool {
+        self.address().is_some() || self.services.iter().any(|service| service.keeps_running())
+    }
+
+    pub fn written_files(&self) -> impl Iterator<Item = std::path::PathBuf> {
+        self.services.iter().flat_map(|service| service.written_files())
     }
 
     pub fn folder(&self) -> &std::path::Path {

@@ -33,6 +33,7 @@ impl Context {
         let mut running = self.running.lock().await;
         if !running.is_closed {
             self.stop_server(&mut running).await;
+            self.stop_services().await;
             self.stop_phases().await;
             self.announce(Event::own(names::CONTEXT_STOPPED, self.id())).await;
         }
@@ -70,6 +71,7 @@ impl Context {
                 bean.is_running.store(true, Ordering::Release);
             }
         }
+        self.services.iter().for_each(|service| service.start(self));
         if let Some(server) = running.server.as_mut().filter(|_| self.address().is_none()) {
             let address = server.start()?;
             *lock(&self.address) = Some(address);
@@ -83,6 +85,13 @@ impl Context {
         let was_serving = lock(&self.address).take().is_some();
         if let Some(server) = running.server.as_mut().filter(|_| was_serving) {
             server.stop(self.shutdown_deadline()).await;
+        }
+    }
+
+    pub(super) async fn stop_services(&self) {
+        let deadline = self.shutdown_deadline();
+        for service in &self.services {
+            service.stop(deadline).await;
         }
     }
 

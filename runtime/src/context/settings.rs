@@ -7,8 +7,9 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Interrupt;
+use super::{Interrupt, Principal};
 use crate::environment::Duration;
+use crate::plan::Weaving;
 
 #[derive(Clone)]
 pub(crate) struct Options {
@@ -24,6 +25,11 @@ pub(crate) struct Options {
     pub lifecycle: LifecycleSettings,
     pub messages: MessageSettings,
     pub interrupt: Arc<Interrupt>,
+    pub weaving: Weaving,
+    /// Who the application is in its own calls.
+    pub principal: Option<Arc<Principal>>,
+    /// It is started for one call, so nothing is to run by itself.
+    pub is_for_a_call: bool,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]

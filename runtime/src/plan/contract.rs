@@ -7,6 +7,10 @@ use crate::sandbox::{Name, Port};
 /// One line for each function: its interface, its name and its signature. A test derives it from `wit/`.
 const SIGNATURES: &str = include_str!("contract.txt");
 
+/// `wasi:keyvalue` changed this function's result without changing its version, and guests have either.
+const EARLIER_GET_MANY: &str = "func(bucket: borrow<wasi:keyvalue/store@0.2.0-draft2#bucket>, keys: list<string>) -> \
+    result<list<option<tuple<string, list<u8>>>>, variant { no-such-store, access-denied, other(string) }>";
+
 pub(crate) mod interfaces {
     pub const LIFECYCLE: &str = "wasmboot:bean/lifecycle@0.1.0";
     pub const SINGLETONS: &str = "wasmboot:bean/singletons@0.1.0";
@@ -34,12 +38,40 @@ pub(crate) mod interfaces {
     pub const CHAIN: &str = "wasmboot:web/chain@0.1.0";
     pub const FILTER: &str = "wasmboot:web/filter@0.1.0";
     pub const ERROR_HANDLER: &str = "wasmboot:web/error-handler@0.1.0";
+    pub const SQL: &str = "wasmboot:data/sql@0.1.0";
+    pub const TRANSACTION: &str = "wasmboot:data/transaction@0.1.0";
+    pub const IDENTITY: &str = "wasmboot:security/identity@0.1.0";
+    pub const PASSWORDS: &str = "wasmboot:security/passwords@0.1.0";
+    pub const TOKENS: &str = "wasmboot:security/tokens@0.1.0";
+    pub const AUTHENTICATOR: &str = "wasmboot:security/authenticator@0.1.0";
+    pub const KEYVALUE: [&str; 6] = [
+        "wasi:keyvalue/store@0.2.0-draft",
+        "wasi:keyvalue/atomics@0.2.0-draft",
+        "wasi:keyvalue/batch@0.2.0-draft",
+        "wasi:keyvalue/store@0.2.0-draft2",
+        "wasi:keyvalue/atomics@0.2.0-draft2",
+        "wasi:keyvalue/batch@0.2.0-draft2",
+    ];
     pub const HANDLER_0_2: &str = "wasi:http/incoming-handler@0.2.0";
     pub const HANDLER_0_3: &str = "wasi:http/handler@0.3.0";
 
     /// The imports that the context or one of its starters answers.
-    pub const OF_THE_CONTEXT: [&str; 10] = [
-        INFO, BEANS, EVENTS, MESSAGES, INVOCATION, REQUEST, RESPONSE, SESSION, SOCKETS, CHAIN,
+    pub const OF_THE_CONTEXT: [&str; 15] = [
+        INFO,
+        BEANS,
+        EVENTS,
+        MESSAGES,
+        INVOCATION,
+        REQUEST,
+        RESPONSE,
+        SESSION,
+        SOCKETS,
+        CHAIN,
+        SQL,
+        TRANSACTION,
+        IDENTITY,
+        PASSWORDS,
+        TOKENS,
     ];
 }
 
@@ -50,7 +82,10 @@ fn functions() -> impl Iterator<Item = (&'static str, &'static str, &'static str
         rest.split_once(' ')
             .map(|(name, signature)| (interface, name, signature))
     });
-    own.chain([(interfaces::COMMAND, "run", "func() -> result")])
+    own.chain([
+        (interfaces::COMMAND, "run", "func() -> result"),
+        (interfaces::KEYVALUE[5], "get-many", EARLIER_GET_MANY),
+    ])
 }
 
 pub(super) fn check(definition: &Definition, problems: &mut Problems) {
@@ -67,7 +102,7 @@ pub(super) fn check(definition: &Definition, problems: &mut Problems) {
                 report(problem);
             }
             let sees_others = port.name.as_str().starts_with("wasmboot:extension/")
-                || [interfaces::FILTER, interfaces::ERROR_HANDLER]
+                || [interfaces::FILTER, interfaces::ERROR_HANDLER, interfaces::AUTHENTICATOR]
                     .iter()
                     .any(|name| port.name.is_called(name));
             if is_export && sees_others && !definition.is_infrastructure() {
@@ -91,7 +126,7 @@ pub(super) fn check(definition: &Definition, problems: &mut Problems) {
     }
 }
 
-fn check_port(bean: &str, port: &Port, is_export: bool) -> Result<(), Problem> {
+pub(super) fn check_port(bean: &str, port: &Port, is_export: bool) -> Result<(), Problem> {
     let verb = if is_export { "exports" } else { "imports" };
     let known: Vec<_> = functions()
         .filter(|(interface, ..)| port.name.is_compatible(&Name::new(interface)))
@@ -125,7 +160,10 @@ fn check_port(bean: &str, port: &Port, is_export: bool) -> Result<(), Problem> {
             .iter()
             .find(|(_, known, _)| known == name)
             .map_or("no such function", |known| known.2);
-        if signature.to_string() != expected {
+        if !known
+            .iter()
+            .any(|known| known.1 == name && known.2 == signature.to_string())
+        {
             return Err(differs(name, expected, &signature.to_string()));
         }
     }
@@ -151,7 +189,16 @@ mod tests {
     fn the_signatures_are_those_of_the_wit_files() {
         let mut resolve = Resolve::new();
         let mut world = String::new();
-        for name in ["bean", "context", "extension", "web"] {
+        for name in [
+            "bean",
+            "context",
+            "data",
+            "extension",
+            "security",
+            "web",
+            "wasi/keyvalue-draft",
+            "wasi/keyvalue-draft2",
+        ] {
             let package = resolve
                 .push_file(format!("{}/../wit/{name}.wit", env!("CARGO_MANIFEST_DIR")))
                 .unwrap();

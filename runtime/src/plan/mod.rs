@@ -5,6 +5,7 @@ mod conditions;
 mod contract;
 mod definitions;
 mod order;
+mod pointcut;
 mod wiring;
 
 use std::sync::Arc;
@@ -17,8 +18,9 @@ pub(crate) use definitions::StarterSettings;
 pub use definitions::{BeanDefinition, Definitions};
 pub(crate) use definitions::{
     BeanSettings, Body, Change, Definition, FunctionSettings, ListenSettings, Registry, Resolved, ScanSettings, Scope,
-    SourceBuilder, SourceRequest, Surroundings, find_function, web,
+    SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, web,
 };
+pub(crate) use pointcut::{Pointcut, Pointcuts};
 pub(crate) use wiring::{Provider, Wire, first_difference};
 
 use crate::diagnostics::Problems;

@@ -25,6 +25,14 @@ pub(crate) struct AllowSettings {
     pub config: Vec<String>,
     /// Gives it the process's standard input and output, unfiltered, in place of the log.
     stdio: bool,
+    /// The data sources that it may send SQL to. The default is `default`.
+    data: Option<Vec<String>>,
+    /// The buckets of `wasi:keyvalue` that it may open, or `*`. The default is `default`.
+    keyvalue: Option<Vec<String>>,
+    /// Lets it have passwords hashed and verified.
+    passwords: bool,
+    /// Lets it have tokens signed, for any user and any role.
+    tokens: bool,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
@@ -42,6 +50,11 @@ pub(crate) struct Grants {
     pub(super) folders: Vec<Folder>,
     pub(super) variables: Vec<(String, String)>,
     pub(super) stdio: bool,
+    /// `None` leaves it the default one.
+    data: Option<Vec<String>>,
+    keyvalue: Option<Vec<String>>,
+    pub passwords: bool,
+    pub tokens: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -64,7 +77,27 @@ impl Grants {
             folders: folders.filter_map(|folder| problems.keep(folder)).collect(),
             variables,
             stdio: settings.stdio,
+            data: settings.data.clone(),
+            keyvalue: settings.keyvalue.clone(),
+            passwords: settings.passwords,
+            tokens: settings.tokens,
         }
+    }
+
+    /// For the host's own requests, to a server that the application's settings name.
+    pub fn for_server(uri: &http::Uri) -> Self {
+        Self {
+            http: Origin::of(uri).into_iter().collect(),
+            ..Self::default()
+        }
+    }
+
+    pub fn data_sources(&self) -> impl Iterator<Item = &str> {
+        or_default(&self.data)
+    }
+
+    pub fn buckets(&self) -> impl Iterator<Item = &str> {
+        or_default(&self.keyvalue)
     }
 
     pub fn writable_folders(&self) -> impl Iterator<Item = PathBuf> {
@@ -84,9 +117,28 @@ impl Grants {
         let variables = self.variables.iter().map(|(name, _)| format!("env {name}"));
         http.chain(folders)
             .chain(variables)
-            .chain(self.stdio.then(|| "stdio".to_owned()))
+            .chain(self.data.iter().flatten().map(|name| format!("data {name}")))
+            .chain(self.keyvalue.iter().flatten().map(|name| format!("keyvalue {name}")))
+            .chain(
+                [
+                    ("stdio", self.stdio),
+                    ("passwords", self.passwords),
+                    ("tokens", self.tokens),
+                ]
+                .into_iter()
+                .filter(|(_, is_on)| *is_on)
+                .map(|(name, _)| name.to_owned()),
+            )
             .collect()
     }
+}
+
+fn or_default(names: &Option<Vec<String>>) -> impl Iterator<Item = &str> {
+    names
+        .iter()
+        .flatten()
+        .map(String::as_str)
+        .chain(names.is_none().then_some("default"))
 }
 
 impl Folder {

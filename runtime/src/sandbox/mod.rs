@@ -29,6 +29,6 @@ pub(crate) use reactive::Reactor;
 pub(crate) use state::{Background, BoxFuture, Outside};
 pub(crate) use types::{FunctionId, Name, Port, Resource, Signature, Type, World};
 pub(crate) use values::{
-    Builder, Flaw, JsonError, Owner, Part, Proxy, Released, Shape, TooLarge, Trail, Val, ValueRef, Values, camel_case,
-    is_same_name,
+    Builder, Flaw, JsonError, Owner, Part, Proxy, Released, Selector, Shape, TooLarge, Trail, Val, ValueRef, Values,
+    camel_case, is_same_name,
 };

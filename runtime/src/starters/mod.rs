@@ -1,5 +1,12 @@
 //! The built-in features. Each plugs in through the traits that users' extensions reach too.
 
+pub(crate) mod background;
+pub(crate) mod cache;
+pub(crate) mod call_log;
+pub(crate) mod data;
 pub(crate) mod logging;
+pub(crate) mod retry;
+pub(crate) mod scheduling;
+pub(crate) mod security;
 pub(crate) mod stub;
 pub(crate) mod web;

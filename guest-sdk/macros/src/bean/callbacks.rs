@@ -22,9 +22,14 @@ pub enum Callback {
     Listener,
     Filter,
     ErrorHandler,
+    Authenticator,
+    Scheduled,
+    Around,
+    /// Of any other kind.
+    Advice,
 }
 
-const NAMES: [(&str, Callback); 9] = [
+const NAMES: [(&str, Callback); 16] = [
     ("init", Callback::Init),
     ("destroy", Callback::Destroy),
     ("ready", Callback::Ready),
@@ -34,6 +39,13 @@ const NAMES: [(&str, Callback); 9] = [
     ("listen", Callback::Listener),
     ("filter", Callback::Filter),
     ("error_handler", Callback::ErrorHandler),
+    ("authenticator", Callback::Authenticator),
+    ("schedule", Callback::Scheduled),
+    ("around", Callback::Around),
+    ("before", Callback::Advice),
+    ("after", Callback::Advice),
+    ("after_returning", Callback::Advice),
+    ("after_throwing", Callback::Advice),
 ];
 
 impl Callback {
@@ -42,6 +54,20 @@ impl Callback {
             .iter()
             .find(|(name, _)| *name == attribute)
             .map(|(_, callback)| *callback)
+    }
+
+    /// Its key below `functions`, unless that is the function's own name.
+    pub fn standard_name(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Ready => "wasmboot:bean/singletons#ready",
+            Self::Start => "wasmboot:bean/phased#start",
+            Self::Stop => "wasmboot:bean/phased#stop",
+            Self::Runner => "wasmboot:bean/runner#run",
+            Self::Filter => "wasmboot:web/filter#filter",
+            Self::ErrorHandler => "wasmboot:web/error-handler#handle",
+            Self::Authenticator => "wasmboot:security/authenticator#authenticate",
+            _ => return None,
+        })
     }
 
     pub fn check(self, signature: &Signature) -> Result<()> {
@@ -53,6 +79,9 @@ impl Callback {
             Self::Listener => (0..=2, "nothing, the payload, or the event's name and the payload"),
             Self::Filter => (1..=1, "a `web::Chain`"),
             Self::ErrorHandler => (1..=1, "a `web::Problem`"),
+            Self::Authenticator => (1..=1, "`security::Credentials`"),
+            Self::Around => (1..=1, "an `&aspect::Call`"),
+            Self::Advice => (0..=1, "nothing, or an `&aspect::Call`"),
             _ => (0..=0, "no parameters but `self`"),
         };
         if counts.contains(&parameters(signature).count()) {
@@ -122,7 +151,12 @@ pub fn export(functions: &[Function], errors: &mut Errors) -> TokenStream {
             ));
         }
     }
-    for callback in [Callback::Runner, Callback::Filter, Callback::ErrorHandler] {
+    for callback in [
+        Callback::Runner,
+        Callback::Filter,
+        Callback::ErrorHandler,
+        Callback::Authenticator,
+    ] {
         exports.extend(all(callback).next().map(|function| single(callback, function)));
         let second = all(callback).nth(1);
         exports.extend(second.map(|second| {
@@ -133,6 +167,8 @@ pub fn export(functions: &[Function], errors: &mut Errors) -> TokenStream {
         }));
     }
     exports.extend(all(Callback::Listener).map(listener));
+    exports.extend(all(Callback::Scheduled).map(scheduled));
+    exports.extend(all(Callback::Around).chain(all(Callback::Advice)).map(advice));
     exports.into_iter().filter_map(|export| errors.keep(export)).collect()
 }
 
@@ -153,6 +189,23 @@ fn single(callback: Callback, function: &Function) -> Result<TokenStream> {
                     }
                 },
             )
+        }
+        Callback::Authenticator => {
+            let run = outcome(function, &[quote!(credentials)]);
+            let host = quote!(__export::exports::wasmboot::security::authenticator);
+            let body = quote! {
+                fn authenticate(given: #host::Credentials) -> ::core::result::Result<Option<#host::Principal>, String> {
+                    use ::wasmboot_sdk::security::{Credentials, Principal};
+                    let credentials = match given {
+                        #host::Credentials::Password(it) => Credentials::Password { name: it.name, password: it.password },
+                        #host::Credentials::Token(token) => Credentials::Token(token),
+                        #host::Credentials::Request => Credentials::Request,
+                    };
+                    let found: Option<Principal> = #run?;
+                    Ok(found.map(|it| #host::Principal { claims: it.claims_as_json(), name: it.name, roles: it.roles }))
+                }
+            };
+            standard("security", "authenticator", body)
         }
         Callback::Filter => {
             let run = outcome(function, &[quote!(#sdk::chain())]);
@@ -188,6 +241,42 @@ fn listener(function: &Function) -> Result<TokenStream> {
     );
     let item = format!("export %{name}: func(event: string, payload: string) -> result<_, string>;");
     let body = quote!(fn #ident(event: String, payload: String) -> ::core::result::Result<(), String> { #run });
+    exported(&format!("on-{name}"), &item, &quote!(Guest), &body)
+}
+
+fn scheduled(function: &Function) -> Result<TokenStream> {
+    let (name, run) = (kebab(&function.signature.ident), outcome(function, &[]));
+    let ident = format_ident!("{}", to_rust_ident(&name));
+    let body = quote!(fn #ident() -> ::core::result::Result<(), String> { #run });
+    exported(
+        &format!("on-{name}"),
+        &format!("export %{name}: func() -> result<_, string>;"),
+        &quote!(Guest),
+        &body,
+    )
+}
+
+fn advice(function: &Function) -> Result<TokenStream> {
+    let (name, run) = (kebab(&function.signature.ident), outcome(function, &[quote!(&call)]));
+    let ident = format_ident!("{}", to_rust_ident(&name));
+    let (wit, ok, result) = match function.callback {
+        Some(Callback::Around) => (
+            "option<string>",
+            quote!(Option<String>),
+            quote!(::wasmboot_sdk::__private::reply(call)),
+        ),
+        _ => ("_", quote!(()), quote!(())),
+    };
+    let item = format!(
+        "use wasmboot:extension/types@0.1.0.{{call}}; export %{name}: func(call: call) -> result<{wit}, string>;"
+    );
+    let body = quote! {
+        fn #ident(it: __export::Call) -> ::core::result::Result<#ok, String> {
+            let call = ::wasmboot_sdk::__private::call([it.bean, it.interface, it.function], it.annotations, it.bean_annotations, it.parameters);
+            let () = #run?;
+            Ok(#result)
+        }
+    };
     exported(&format!("on-{name}"), &item, &quote!(Guest), &body)
 }
 

@@ -7,7 +7,7 @@ use syn::spanned::Spanned;
 use syn::{Attribute, Error, FnArg, ImplItemFn, LitStr, Result, Signature, Type};
 
 use super::callbacks::Callback;
-use super::{Errors, keys, web};
+use super::{Errors, advice, keys, web};
 use crate::arguments::{self, Entries, kebab};
 use crate::metadata::{Metadata, string};
 
@@ -28,12 +28,13 @@ impl Function {
     /// Takes the SDK's attributes off the item.
     pub fn read(item: &mut ImplItemFn, owner: &Type, is_in_trait: bool, errors: &mut Errors) -> Self {
         let web = web::take_settings(item, errors);
+        let (advised, settings) = advice::take_settings(item, errors);
         let mut function = Self {
             signature: item.sig.clone(),
             owner: owner.clone(),
             is_in_wit: is_in_trait,
             callback: None,
-            settings: Entries::new(),
+            settings,
             definition: Entries::new(),
             conditions: item
                 .attrs
@@ -55,6 +56,7 @@ impl Function {
             function.settings.extend(settings);
         }
         errors.keep(function.check_receiver());
+        errors.keep(advised.map_or(Ok(()), |attribute| function.check_advised(&attribute)));
         if is_in_trait {
             item.vis = syn::parse_quote!(pub(crate));
         }
@@ -82,12 +84,24 @@ impl Function {
                 self.settings.push(("listen.json".to_owned(), "true".to_owned()));
                 Callback::Listener
             }
+            Some(Callback::Scheduled) => {
+                self.settings.extend(attribute.parse_args_with(advice::schedule)?);
+                if is_in_trait {
+                    return Ok(true);
+                }
+                Callback::Scheduled
+            }
+            Some(callback @ (Callback::Around | Callback::Advice)) => {
+                self.settings
+                    .push((name.replace('_', "-"), attribute.parse_args_with(advice::pointcut)?));
+                callback
+            }
             Some(callback) => callback,
             None => return Ok(false),
         };
         self.is_in_wit = false;
         match callback {
-            Callback::Listener => {}
+            Callback::Listener | Callback::Scheduled | Callback::Around | Callback::Advice => {}
             Callback::Filter if !matches!(attribute.meta, syn::Meta::Path(_)) => {
                 let entries =
                     attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse(input, keys::FILTER))?;
@@ -103,6 +117,20 @@ impl Function {
         callback.check(&self.signature)?;
         self.callback = Some(callback);
         Ok(true)
+    }
+
+    /// Advice is the host's, so it is only around the calls that come through the host's call path.
+    fn check_advised(&self, attribute: &Attribute) -> Result<()> {
+        let message = match self.callback {
+            Some(Callback::Init | Callback::Destroy) => {
+                "`init` and `destroy` take no advice; use #[ready], or `transaction::run` in the function"
+            }
+            None if !self.is_in_wit => {
+                "this needs a function that wasmboot calls: one of the bean's WIT, or a callback; a call within the bean is never advised"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::new_spanned(attribute, message))
     }
 
     /// `None` without `self`, and otherwise whether it is `&mut self`.
@@ -131,10 +159,14 @@ impl Function {
 
     pub fn describe(&self, interface: Option<&str>, metadata: &mut Metadata) {
         let name = kebab(&self.signature.ident);
+        let in_wit = interface
+            .filter(|_| self.is_in_wit)
+            .map(|interface| format!("{interface}#{name}"));
         let key = string(
-            &interface
-                .filter(|_| self.is_in_wit)
-                .map_or(name.clone(), |interface| format!("{interface}#{name}")),
+            self.callback
+                .and_then(Callback::standard_name)
+                .or(in_wit.as_deref())
+                .unwrap_or(&name),
         );
         self.settings
             .iter()

@@ -1,7 +1,7 @@
 //! The keys that the attributes take. They are the manifest's, in snake case.
 
 use crate::arguments::Keys;
-use crate::arguments::Kind::{self, Flag, Integer, Named, Number, OneOf, Table, Text, Texts, Value};
+use crate::arguments::Kind::{self, Flag, Integer, Named, Number, OneOf, Switch, Table, Text, Texts, Value};
 
 const ORDER: Kind = Integer(i32::MIN as i64, i32::MAX as i64);
 const COUNT: Kind = Integer(1, u32::MAX as i64);
@@ -36,6 +36,8 @@ pub const DEFINITION: Keys = &[
         ]),
     ),
     ("annotations", Named(&Text)),
+    ("transactional", Switch(TRANSACTIONAL)),
+    ("roles", Texts),
     ("prefix", Text),
     ("mount", Text),
 ];
@@ -63,7 +65,15 @@ const WIRE: Keys = &[
     ("all", Flag),
 ];
 
-pub const LISTEN: Keys = &[("order", ORDER), ("condition", Text), ("queue", COUNT)];
+pub const LISTEN: Keys = &[
+    ("order", ORDER),
+    ("condition", Text),
+    ("queue", COUNT),
+    (
+        "phase",
+        OneOf(&["before-commit", "after-commit", "after-rollback", "after-completion"]),
+    ),
+];
 
 pub const FILTER: Keys = &[("paths", Texts), ("exclude", Texts)];
 
@@ -90,4 +100,64 @@ pub const VALIDATE: Keys = &[
     ("email", Flag),
     ("not_blank", Flag),
     ("message", Text),
+];
+
+pub const TRANSACTIONAL: Keys = &[
+    ("enabled", Flag),
+    (
+        "propagation",
+        OneOf(&[
+            "required",
+            "supports",
+            "mandatory",
+            "requires-new",
+            "not-supported",
+            "never",
+            "nested",
+        ]),
+    ),
+    (
+        "isolation",
+        OneOf(&[
+            "default",
+            "read-uncommitted",
+            "read-committed",
+            "repeatable-read",
+            "serializable",
+        ]),
+    ),
+    ("read_only", Flag),
+    ("timeout", Text),
+    ("datasource", Text),
+    ("no_rollback_for", Texts),
+    ("rollback_for", Texts),
+];
+
+pub const CACHE: Keys = &[
+    ("name", Text),
+    ("key", Texts),
+    ("ttl", Text),
+    ("max_entries", COUNT),
+    ("max_size", Text),
+];
+
+pub const EVICT: Keys = &[("key", Texts)];
+
+pub const RETRY: Keys = &[
+    ("attempts", Integer(1, 100)),
+    ("delay", Text),
+    ("multiplier", Number),
+    ("max_delay", Text),
+    ("jitter", Text),
+    ("on", Texts),
+];
+
+pub const TIMED: Keys = &[("over", Text)];
+
+pub const SCHEDULE: Keys = &[
+    ("cron", Text),
+    ("zone", Text),
+    ("fixed_rate", Text),
+    ("fixed_delay", Text),
+    ("initial_delay", Text),
 ];

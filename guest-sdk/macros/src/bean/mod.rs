@@ -1,5 +1,6 @@
 //! `#[bean]`: keeps the user's functions on the user's type, and exports functions that call them.
 
+mod advice;
 mod callbacks;
 mod function;
 mod keys;

@@ -43,6 +43,9 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (Vec<(String, String)>, TokenStr
                     variant,
                     side.is_export,
                 )),
+                TypeDefKind::Enum(_) if resolve.id_of(id).is_some() => {
+                    items.extend(quote!(::wasmboot_sdk::__enum_as_text!(#path::#ident);))
+                }
                 TypeDefKind::Flags(flags) => {
                     let names = flags.flags.iter().map(|flag| &flag.name);
                     items.extend(quote!(::wasmboot_sdk::__flags_as_names!(#path::#ident, [#(#names),*]);));
@@ -78,7 +81,7 @@ fn is_plain(resolve: &Resolve, ty: Type) -> bool {
     }
 }
 
-/// From the SDK's error to a case `internal(string)`, and from a variant or an enum to the one case that holds it.
+/// From the SDK's errors to a case `internal(string)`, and from a variant or an enum to the one case that holds it.
 fn conversions(
     resolve: &Resolve,
     world: WorldId,
@@ -94,20 +97,21 @@ fn conversions(
         }
     };
     let conversions = variant.cases.iter().filter_map(|case| {
-        let (source, value) = match held(case.ty) {
-            None if case.name == "internal" && case.ty == Some(Type::String) => {
-                (quote!(::wasmboot_sdk::Error), quote!(error.into()))
-            }
+        let (sources, value) = match held(case.ty) {
+            None if case.name == "internal" && case.ty == Some(Type::String) => (
+                vec![quote!(::wasmboot_sdk::Error), quote!(::wasmboot_sdk::sql::Error)],
+                quote!(error.into()),
+            ),
             Some(id) if variant.cases.iter().filter(|other| held(other.ty) == Some(id)).count() == 1 => {
-                (error_path(resolve, world, id, is_export)?, quote!(error))
+                (vec![error_path(resolve, world, id, is_export)?], quote!(error))
             }
             _ => return None,
         };
         let case = type_ident(&case.name);
         Some(quote! {
-            impl ::core::convert::From<#source> for #target {
-                fn from(error: #source) -> Self { Self::#case(#value) }
-            }
+            #(impl ::core::convert::From<#sources> for #target {
+                fn from(error: #sources) -> Self { Self::#case(#value) }
+            })*
         })
     });
     conversions.collect()

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::context::{Bean, Refresh, RouteReport};
+use crate::context::{Bean, Function, Refresh, RouteReport};
 use crate::diagnostics::{Problems, display_path};
 use crate::plan::Outcome;
 use crate::starters::logging;
@@ -40,6 +40,11 @@ struct BeanReport {
     factory: Option<String>,
     depends_on: Vec<String>,
     listens: Vec<String>,
+    /// What is around each function that has advice, outermost first.
+    advice: IndexMap<String, Vec<String>>,
+    schedules: Vec<String>,
+    /// The interfaces that it has by introduction, each with the bean that answers.
+    introduced: IndexMap<String, String>,
     grants: Vec<String>,
     /// The keys that it can read.
     properties: Vec<String>,
@@ -65,7 +70,7 @@ impl Report {
             beans: refresh
                 .iter()
                 .flat_map(|refresh| refresh.context.beans())
-                .map(|bean| BeanReport::new(bean))
+                .map(BeanReport::new)
                 .collect(),
             routes,
             conditions,
@@ -89,7 +94,7 @@ impl Report {
 }
 
 impl BeanReport {
-    fn new(bean: &Bean) -> Self {
+    fn new(bean: &std::sync::Arc<Bean>) -> Self {
         let definition = &bean.definition;
         let mut wired: IndexMap<String, Vec<String>> = IndexMap::new();
         for (import, providers) in bean.wired() {
@@ -98,6 +103,8 @@ impl BeanReport {
                 providers.iter().map(|provider| provider.name().to_owned()).collect(),
             );
         }
+        let world = &definition.world;
+        let advised = world.exported_functions().filter(|id| !bean.chain(*id).is_empty());
         let listening = definition
             .world
             .exported_functions()
@@ -130,6 +137,28 @@ impl BeanReport {
                 .map(|name| name.value.clone())
                 .collect(),
             listens: listening.map(|listen| listen.0.event.clone()).collect(),
+            advice: advised
+                .map(|id| {
+                    (
+                        world.label(id),
+                        bean.chain(id).iter().map(|advice| advice.name.clone()).collect(),
+                    )
+                })
+                .collect(),
+            schedules: Function::all_of(bean)
+                .filter_map(|function| {
+                    Some(format!(
+                        "{} {}",
+                        function.name(),
+                        function.settings.schedule.as_ref()?.0
+                    ))
+                })
+                .collect(),
+            introduced: definition
+                .introduced
+                .iter()
+                .map(|(port, bean)| (world.exports[*port].name.to_string(), bean.value.clone()))
+                .collect(),
             grants: definition.grants.describe(),
             properties: definition.config.entries().map(|(key, _)| key.clone()).collect(),
         }

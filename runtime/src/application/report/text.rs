@@ -25,7 +25,10 @@ impl Report {
             "Routes:",
             self.routes
                 .iter()
-                .map(|route| format!("  {} {} → {}.{}", route.method, route.path, route.bean, route.function))
+                .map(|route| match route.bean.as_str() {
+                    "" => format!("  {} {}", route.method, route.path),
+                    bean => format!("  {} {} → {bean}.{}", route.method, route.path, route.function),
+                })
                 .collect(),
         );
         let conditions = self.conditions.iter().map(|outcome| {
@@ -63,9 +66,15 @@ impl BeanReport {
             };
             lines.push(format!("      imports {import} from {providers}"));
         }
+        lines.extend(
+            self.introduced
+                .iter()
+                .map(|(interface, bean)| format!("      exports {interface} through {bean}")),
+        );
         let lists = [
             ("depends on", &self.depends_on),
             ("listens to", &self.listens),
+            ("runs", &self.schedules),
             ("is granted", &self.grants),
             ("reads", &self.properties),
         ];
@@ -74,6 +83,11 @@ impl BeanReport {
                 .iter()
                 .filter(|(_, items)| !items.is_empty())
                 .map(|(verb, items)| format!("      {verb} {}", items.join(", "))),
+        );
+        lines.extend(
+            self.advice
+                .iter()
+                .map(|(function, chain)| format!("      {function}: {}", chain.join(" → "))),
         );
         lines
     }

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 use super::{Advised, Caller, Failure};
 use crate::context::Bean;
 use crate::context::instances::Slot;
-use crate::sandbox::{BoxFuture, FunctionId, Signature, Type, Values};
+use crate::environment::Flat;
+use crate::sandbox::{BoxFuture, FunctionId, Shape, Signature, Type, Values};
 
 /// Runs around a bean's calls, or answers them in place of a component.
 ///
@@ -33,7 +34,7 @@ where
 
 /// A call of a bean's function. Its values become JSON only when they are asked for.
 pub struct Call {
-    pub(in crate::context) bean: Arc<Bean>,
+    pub(crate) bean: Arc<Bean>,
     pub(in crate::context) function: FunctionId,
     pub(crate) arguments: Values,
     pub(crate) caller: Caller,
@@ -47,7 +48,7 @@ pub struct Call {
 
 /// What a call returned.
 pub struct Reply {
-    pub(in crate::context) values: Values,
+    pub(crate) values: Values,
     bean: Arc<Bean>,
     function: FunctionId,
 }
@@ -86,8 +87,37 @@ impl Call {
         self.bean.definition.world.exported(self.function).0
     }
 
-    pub(in crate::context) fn signature(&self) -> &Signature {
+    pub(crate) fn signature(&self) -> &Signature {
         self.bean.signature(self.function)
+    }
+
+    /// The function's `annotations`.
+    pub fn annotations(&self) -> Vec<(&str, &str)> {
+        pairs(
+            self.bean
+                .definition
+                .functions
+                .get(&self.function)
+                .map(|settings| &settings.annotations),
+        )
+    }
+
+    /// The bean's `annotations`.
+    pub fn bean_annotations(&self) -> Vec<(&str, &str)> {
+        pairs(Some(&self.bean.definition.settings.annotations))
+    }
+
+    /// Each parameter's name, with its `annotations`.
+    pub fn parameters(&self) -> Vec<(&str, Vec<(&str, &str)>)> {
+        let names = self.signature().names.iter().enumerate();
+        names
+            .map(|(at, name)| {
+                (
+                    name.as_str(),
+                    pairs(self.bean.definition.parameter_annotations(self.function, at)),
+                )
+            })
+            .collect()
     }
 
     /// The arguments as JSON. It fails if they hold resources.
@@ -106,14 +136,23 @@ impl Call {
 
     /// A copy, to proceed more than once. There is none if the arguments hold resources.
     pub fn try_clone(&self) -> Option<Self> {
-        Some(Self {
+        Some(self.with_arguments(self.arguments.duplicate()?))
+    }
+
+    /// A copy without any resources, which must not proceed.
+    pub(crate) fn to_look_at(&self) -> Self {
+        self.with_arguments(Values::of_bytes(self.arguments.bytes()))
+    }
+
+    fn with_arguments(&self, arguments: Values) -> Self {
+        Self {
             bean: self.bean.clone(),
-            arguments: self.arguments.duplicate()?,
+            arguments,
             caller: self.caller.clone(),
             slot: self.slot.clone(),
             advised: self.advised.clone(),
             ..*self
-        })
+        }
     }
 
     /// Goes on to the next interceptor, or to the bean.
@@ -141,9 +180,9 @@ impl Call {
 
     /// The `call` record of `wasmboot:extension/types`.
     pub(in crate::context) fn describe(&self) -> Value {
-        let settings = self.bean.definition.functions.get(&self.function);
-        let annotations: Vec<_> = settings.iter().flat_map(|settings| &settings.annotations.0).collect();
-        json!({ "bean": self.bean(), "interface": self.interface(), "function": self.function(), "annotations": annotations })
+        json!({ "bean": self.bean(), "interface": self.interface(), "function": self.function(),
+        "annotations": self.annotations(), "beanAnnotations": self.bean_annotations(), "parameters": self.parameters(),
+        })
     }
 
     /// Boxed, since making an instance leads to further calls.
@@ -152,12 +191,7 @@ impl Call {
             if self.bean.is_closed() {
                 return Err(Failure::refused(&self.bean, "its context is closed").coded("closed"));
             }
-            let chain = self
-                .bean
-                .treated
-                .get()
-                .and_then(|treated| treated.chains.get(&self.function));
-            let chain = chain.map_or(&[][..], Vec::as_slice);
+            let chain = self.bean.chain(self.function);
             let answer = || {
                 self.bean
                     .wiring()
@@ -165,7 +199,12 @@ impl Call {
                     .get(&self.function)
                     .filter(|_| self.passed == chain.len())
             };
-            match chain.get(self.passed).or_else(answer).cloned() {
+            match chain
+                .get(self.passed)
+                .map(|advice| &advice.interceptor)
+                .or_else(answer)
+                .cloned()
+            {
                 Some(interceptor) => {
                     self.passed += 1;
                     Ok(interceptor.intercept(self).await?.values)
@@ -181,6 +220,17 @@ impl Call {
         let outcome = self.run().await;
         caller.finish().await;
         outcome
+    }
+
+    /// Runs it as an invocation of its own that nobody waits for, so its failure or its `err` is logged, after `lead`.
+    pub(crate) async fn run_unattended(self, lead: &str) {
+        let caller = self.caller.clone();
+        let failure = match self.proceed().await {
+            Ok(reply) => reply.is_err().then(|| reply.unless_err()).and_then(Result::err),
+            Err(failure) => Some(failure),
+        };
+        failure.inspect(|failure| failure.log_after(lead));
+        caller.finish().await;
     }
 
     /// A call of one of the functions of `wit/`, which the plan has shown the bean to export.
@@ -225,6 +275,28 @@ impl Reply {
         Ok(values.map_err(|reason| self.fail(reason))?.pop().unwrap_or_default())
     }
 
+    /// Whether the function returns a `result`, and this is its `err`.
+    pub fn is_err(&self) -> bool {
+        matches!(self.bean.signature(self.function).result, Some(Type::Result(_))) && self.values.is_err()
+    }
+
+    /// The case of its error, then that of the error inside it, and so on.
+    pub(crate) fn error_cases(&self) -> Vec<String> {
+        let Some(shape) = self
+            .bean
+            .signature(self.function)
+            .result
+            .as_ref()
+            .filter(|_| self.is_err())
+            .map(Shape::of)
+        else {
+            return Vec::new();
+        };
+        let errors = std::iter::successors(self.values.view(&shape).case().1, |error| error.case().1);
+        let named = errors.take_while(|error| matches!(error.shape.ty, Type::Variant(_) | Type::Enum(_)));
+        named.map(|error| error.case().0.to_owned()).collect()
+    }
+
     fn unless_err(&self) -> Result<Value, Failure> {
         unless_err(self.bean.signature(self.function), self.result()?).map_err(|reason| self.fail(reason))
     }
@@ -232,6 +304,11 @@ impl Reply {
     fn fail(&self, reason: String) -> Failure {
         Failure::failed(&self.bean, reason).in_function(self.bean.definition.world.exported(self.function).0)
     }
+}
+
+fn pairs(annotations: Option<&Flat<String>>) -> Vec<(&str, &str)> {
+    let entries = annotations.into_iter().flat_map(|annotations| &annotations.0);
+    entries.map(|(key, value)| (key.as_str(), value.as_str())).collect()
 }
 
 /// The `ok` of a result, or the whole of any other value. The error is the text of an `err`.

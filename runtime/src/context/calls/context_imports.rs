@@ -1,5 +1,6 @@
 //! Answers a guest's imports of `wasmboot:context` and of `wasmboot:extension/invocation`.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use serde::de::DeserializeOwned;
@@ -18,6 +19,23 @@ pub(in crate::context) struct Advised {
     /// Gone once arguments with resources have been passed on.
     pub call: Mutex<Option<Call>>,
     pub outcome: Mutex<Option<Result<Reply, Failure>>>,
+    may_proceed: bool,
+    proceeding: AtomicUsize,
+}
+
+impl Advised {
+    pub fn new(call: Call, outcome: Option<Result<Reply, Failure>>, may_proceed: bool) -> Arc<Self> {
+        Arc::new(Self {
+            call: Mutex::new(Some(call)),
+            outcome: Mutex::new(outcome),
+            may_proceed,
+            proceeding: AtomicUsize::new(0),
+        })
+    }
+
+    pub fn is_proceeding(&self) -> bool {
+        self.proceeding.load(Ordering::Relaxed) > 0
+    }
 }
 
 /// What a function with a `result<_, string>` comes to.
@@ -174,7 +192,9 @@ impl Frame {
     }
 
     async fn proceed(self: &Arc<Self>, arguments: Option<String>) -> Answer {
-        let advised = self.advised()?;
+        let advised = Some(self.advised()?)
+            .filter(|advised| advised.may_proceed)
+            .ok_or("only `around` advice can proceed")?;
         let mut call = {
             let mut kept = lock(&advised.call);
             kept.as_ref()
@@ -188,7 +208,9 @@ impl Frame {
             call.set_arguments(&values).map_err(|failure| failure.to_string())?;
         }
         call.caller = self.as_caller();
+        advised.proceeding.fetch_add(1, Ordering::Relaxed);
         let outcome = call.proceed().await;
+        advised.proceeding.fetch_sub(1, Ordering::Relaxed);
         let answer = outcome.as_ref().map(|_| Value::Null).map_err(Failure::to_string);
         *lock(&advised.outcome) = Some(outcome);
         answer

@@ -130,6 +130,11 @@ impl Failure {
         self.0.code == Some("overloaded")
     }
 
+    /// Whether the caller lacked a role.
+    pub(crate) fn is_denial(&self) -> bool {
+        self.0.code == Some("denied")
+    }
+
     /// The bean in which it began.
     pub fn bean(&self) -> &str {
         &self.0.bean

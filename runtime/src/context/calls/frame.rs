@@ -4,23 +4,28 @@ use std::sync::{Arc, Mutex};
 
 use tokio::time::Instant;
 
+use super::carried::{Carried, Hurry};
 use super::{Advised, Call, Caller, Failure, FailureKind};
 use crate::context::bean::{Import, Links};
 use crate::context::instances::Slot;
 use crate::context::{Bean, lock};
 use crate::plan::Scope;
-use crate::sandbox::{Background, BoxFuture, Diversion, FunctionId, Outside, Owner, Port, Proxy, Values};
+use crate::sandbox::{Background, BoxFuture, Diversion, FunctionId, Outside, Owner, Port, Proxy, Stop, Type, Values};
 
 pub(in crate::context) struct Frame {
     pub bean: Arc<Bean>,
     pub slot: Arc<Slot>,
     pub body: usize,
+    /// As its body numbers it. An instance also runs to be made, and for destructors.
+    function: Option<FunctionId>,
     pub caller: Caller,
     pub depth: u32,
     pub deadline: Option<Instant>,
     pub advised: Option<Arc<Advised>>,
     /// The imports that the guest has pointed elsewhere for this call.
     pub(super) selected: Mutex<Vec<Selected>>,
+    /// What the guest has begun in this call, and not yet ended.
+    pub(super) kept: Mutex<Vec<Carried>>,
 }
 
 #[derive(Clone)]
@@ -35,6 +40,7 @@ impl Frame {
         bean: &Arc<Bean>,
         slot: &Arc<Slot>,
         body: usize,
+        function: Option<FunctionId>,
         caller: &Caller,
         advised: Option<Arc<Advised>>,
     ) -> Arc<Self> {
@@ -42,11 +48,13 @@ impl Frame {
             bean: bean.clone(),
             slot: slot.clone(),
             body,
+            function,
             depth: caller.depth() + 1,
             deadline: caller.deadline_for(bean),
             caller: caller.clone(),
             advised,
             selected: Mutex::default(),
+            kept: Mutex::default(),
         })
     }
 
@@ -61,6 +69,7 @@ impl Frame {
                 invocation.clone()
             },
             frame: Some(self.clone()),
+            carried: self.carried(),
             deadline: self.deadline,
         }
     }
@@ -75,9 +84,40 @@ impl Frame {
         ports.iter().zip(&self.bean.wiring().bodies[self.body].imports)
     }
 
+    pub fn function_name(&self) -> &str {
+        let world = &self.bean.definition.bodies[self.body].binary.world;
+        self.function
+            .map_or("a resource's destructor", |function| world.exported(function).0)
+    }
+
+    /// What a call of the instance has come to. `None` is one that ran out of time.
+    pub fn end(&self, outcome: Option<Result<Values, Stop>>) -> Result<Values, Failure> {
+        let has_left_open = self.drop_kept();
+        let results = outcome
+            .ok_or_else(|| self.timed_out())?
+            .map_err(|stop| Failure::of_stop(&self.bean, stop))?;
+        let world = &self.bean.definition.bodies[self.body].binary.world;
+        let is_err = |function| matches!(world.exported(function).1.result, Some(Type::Result(_))) && results.is_err();
+        if has_left_open && !self.function.is_some_and(is_err) {
+            return Err(Failure::failed(
+                &self.bean,
+                "it returned without ending a transaction that it had begun, so that is rolled back",
+            )
+            .fix("call `commit` or `rollback` for each `begin`"));
+        }
+        Ok(results)
+    }
+
     /// The failure for a deadline that has passed. It names the limit that set the deadline.
     pub fn timed_out(&self) -> Failure {
         let failure = |reason| Failure::new(FailureKind::Timeout, &self.bean, reason);
+        if let Some(hurry) = self
+            .caller
+            .carried::<Hurry>()
+            .find(|hurry| Some(hurry.deadline) == self.deadline)
+        {
+            return failure(hurry.reason.clone());
+        }
         let Some(first) = self.chain().find(|frame| frame.caller.deadline != self.deadline) else {
             return failure("its phase ran out of time".to_owned()).fix("raise the time-outs in [app.lifecycle]");
         };
@@ -154,7 +194,11 @@ impl Outside for Frame {
             };
             outcome.or_else(|failure| match failure.as_result_of(signature) {
                 Some(result) => {
-                    failure.log();
+                    if failure.is_denial() {
+                        tracing::debug!("{failure}")
+                    } else {
+                        failure.log()
+                    }
                     Ok(result)
                 }
                 None => Err(failure.into()),
@@ -174,7 +218,7 @@ impl Outside for Frame {
         let (slot, body) = (Arc::downgrade(&self.slot), self.body);
         Box::new(move || {
             let slot = slot.upgrade()?;
-            Some(Self::new(&slot.bean()?, &slot, body, &Caller::default(), None))
+            Some(Self::new(&slot.bean()?, &slot, body, None, &Caller::default(), None))
         })
     }
 

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 use tokio::time::Instant;
 
 use super::Frame;
+use super::carried::Carried;
 use crate::context::instances::{Gate, Slot};
 use crate::context::{Bean, lock};
 use crate::environment::Duration;
@@ -104,7 +105,8 @@ impl Drop for Creating {
 pub(crate) struct Caller {
     pub(in crate::context) invocation: Arc<Invocation>,
     pub(in crate::context) frame: Option<Arc<Frame>>,
-    pub(in crate::context) deadline: Option<Instant>,
+    pub deadline: Option<Instant>,
+    pub(super) carried: Carried,
 }
 
 impl Caller {
@@ -120,6 +122,7 @@ impl Caller {
     pub fn fork(&self, attachments: impl IntoIterator<Item = Attachment>) -> Self {
         Self {
             invocation: self.invocation.fork(attachments),
+            carried: self.carried.clone(),
             ..Self::default()
         }
     }
@@ -146,8 +149,24 @@ impl Caller {
         self.frame.as_ref().map(|frame| &*frame.bean)
     }
 
+    /// `bean.function`, for the call that makes this one.
+    pub fn running_function(&self) -> String {
+        self.frame
+            .as_ref()
+            .map(|frame| format!("{}.{}", frame.bean.name(), frame.function_name()))
+            .unwrap_or_default()
+    }
+
+    /// Whether this call is part of a bean's own advice, as opposed to a call that the advice proceeds with.
+    pub(in crate::context) fn is_for_advice_of(&self, aspect: &Bean) -> bool {
+        let mut frames = self.frame.iter().flat_map(|frame| frame.chain());
+        frames.any(|frame| {
+            std::ptr::eq(&*frame.bean, aspect) && !frame.advised.as_ref().is_some_and(|advised| advised.is_proceeding())
+        })
+    }
+
     /// The deadline of a call that this caller makes to `bean` now.
-    pub(in crate::context) fn deadline_for(&self, bean: &Bean) -> Option<Instant> {
+    pub fn deadline_for(&self, bean: &Bean) -> Option<Instant> {
         let own = deadline_after(bean.definition.settings.limits.timeout);
         own.into_iter().chain(self.deadline).min()
     }
@@ -169,7 +188,7 @@ impl Caller {
 }
 
 /// A limit of zero is none.
-pub(in crate::context) fn deadline_after(limit: Duration) -> Option<Instant> {
+pub(crate) fn deadline_after(limit: Duration) -> Option<Instant> {
     Instant::now().checked_add(limit.0).filter(|_| !limit.0.is_zero())
 }
 

@@ -1,10 +1,13 @@
 //! The call path: from an import, through the interceptors, to the instance that a scope lends.
 
 mod call;
+mod carried;
 mod context_imports;
 mod failure;
 mod frame;
+mod identity;
 mod invocation;
+mod unit;
 
 pub(super) use call::unless_err;
 pub use call::{Call, Interceptor, Reply};
@@ -13,5 +16,7 @@ pub use failure::Failure;
 pub(crate) use failure::FailureKind;
 pub(crate) use frame::Diverted;
 pub(super) use frame::Frame;
-pub(crate) use invocation::{Caller, until};
-pub(super) use invocation::{Creating, Invocation, deadline_after};
+pub(crate) use identity::{Identity, Principal};
+pub(crate) use invocation::{Caller, deadline_after, until};
+pub(super) use invocation::{Creating, Invocation};
+pub(crate) use unit::{Aftermath, Unit, Within};

@@ -11,6 +11,7 @@ use super::Event;
 use crate::context::{Bean, Call, Caller, Context, Failure, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::{Located, Order, Shorthand};
+use crate::plan::advice::Phase;
 use crate::plan::{Expression, ListenSettings};
 use crate::sandbox::{FunctionId, Type, Values};
 
@@ -20,13 +21,14 @@ pub(in crate::context) struct Listener {
     event: String,
     wants_text: bool,
     condition: Option<Expression>,
+    phase: Option<Phase>,
     queue: Option<Queue>,
 }
 
 struct Queue {
-    sender: mpsc::Sender<Values>,
+    sender: mpsc::Sender<(Values, Caller)>,
     /// Taken by the task that works it off.
-    receiver: Mutex<Option<mpsc::Receiver<Values>>>,
+    receiver: Mutex<Option<mpsc::Receiver<(Values, Caller)>>>,
 }
 
 impl Listener {
@@ -81,6 +83,7 @@ impl Listener {
             function,
             event: settings.event.clone(),
             wants_text: settings.json,
+            phase: settings.phase,
             condition: condition.transpose()?,
             queue: settings.queue.map(|capacity| {
                 let (sender, receiver) = mpsc::channel(capacity.get() as usize);
@@ -96,7 +99,7 @@ impl Listener {
     }
 
     pub(super) async fn hear(
-        &self,
+        self: &Arc<Self>,
         event: &Event,
         caller: &Caller,
         queued: &watch::Sender<usize>,
@@ -112,6 +115,26 @@ impl Listener {
         let Some(arguments) = self.arguments(&bean, event)? else {
             return Ok(());
         };
+        match (self.phase, caller.units().first()) {
+            (Some(phase), Some(unit)) => {
+                let (listener, theirs, queued) = (self.clone(), bean.clone(), queued.clone());
+                let bytes = arguments.size();
+                let work = move |caller| async move { listener.deliver(theirs, arguments, &caller, &queued).await };
+                unit.defer(phase, bytes, work)
+                    .map_err(|reason| Failure::refused(&bean, reason))
+            }
+            (Some(Phase::AfterRollback), None) => Ok(()),
+            _ => self.deliver(bean, arguments, caller, queued).await,
+        }
+    }
+
+    async fn deliver(
+        &self,
+        bean: Arc<Bean>,
+        arguments: Values,
+        caller: &Caller,
+        queued: &watch::Sender<usize>,
+    ) -> Result<(), Failure> {
         let Some(queue) = &self.queue else {
             return Call::new(bean, self.function, arguments, caller.clone())
                 .ask::<Value>()
@@ -127,7 +150,7 @@ impl Listener {
             .fix("raise its `listen.queue`"),
         })?;
         queued.send_modify(|count| *count += 1);
-        room.send(arguments);
+        room.send((arguments, caller.detached()));
         Ok(())
     }
 
@@ -162,15 +185,8 @@ impl Listener {
         let mut receiver = lock(&self.queue.as_ref()?.receiver).take()?;
         let (bean, function) = (self.bean.clone(), self.function);
         Some(tokio::spawn(async move {
-            while let (Some(arguments), Some(bean)) = (receiver.recv().await, bean.upgrade()) {
-                let caller = Caller::default();
-                if let Err(failure) = Call::new(bean, function, arguments, caller.clone())
-                    .ask::<Value>()
-                    .await
-                {
-                    failure.log();
-                }
-                caller.finish().await;
+            while let (Some((arguments, caller)), Some(bean)) = (receiver.recv().await, bean.upgrade()) {
+                Call::new(bean, function, arguments, caller).run_unattended("").await;
                 queued.send_modify(|count| *count -= 1);
             }
         }))

@@ -202,7 +202,7 @@ impl Multicaster {
 impl Context {
     /// Publishes an event as an invocation of its own. The first listener that fails ends it.
     pub async fn publish(&self, event: Event) -> Result<(), Failure> {
-        let caller = Caller::default();
+        let caller = self.caller();
         let outcome = self.shared.events.publish(&event, &caller, false).await;
         caller.finish().await;
         outcome.map_err(|failure| failure.coded("listener-failed"))
@@ -210,7 +210,7 @@ impl Context {
 
     /// For the events of an ending, which no listener can stop.
     pub async fn announce(&self, event: Event) {
-        let caller = Caller::default();
+        let caller = self.caller();
         _ = self.shared.events.publish(&event, &caller, true).await;
         caller.finish().await;
     }

@@ -1,17 +1,17 @@
 //! A bean as an extension: each host trait, answered through the bean's `wasmboot:extension` export.
 
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::guest_advice::GuestAdvice;
 use super::{
     BeanPostProcessor, Condition, DefinitionPostProcessor, NewInstance, RegistryPostProcessor, Step, Treatment,
 };
-use crate::context::calls::Advised;
-use crate::context::{Bean, Call, Caller, Failure, Interceptor, Reply, lock};
+use crate::context::{Bean, Call, Caller, Failure, Interceptor, Reply};
 use crate::diagnostics::{BoxError, Problem};
 use crate::environment::{Environment, Kind, Order, Rank, Source};
 use crate::plan::{BeanDefinition, Change, Definitions, Verdict, interfaces};
@@ -84,7 +84,7 @@ impl Guest {
 }
 
 /// The reply that an extension gave as JSON. If it does not fit, that is the extension's failure.
-fn reply(extension: &Bean, bean: &Arc<Bean>, function: FunctionId, text: &str) -> Result<Reply, Failure> {
+pub(super) fn reply(extension: &Bean, bean: &Arc<Bean>, function: FunctionId, text: &str) -> Result<Reply, Failure> {
     let has_result = bean.signature(function).result.is_some();
     let result = if has_result {
         serde_json::from_str(text)
@@ -180,13 +180,14 @@ impl BeanPostProcessor for Guest {
             )
             .into());
         }
+        let interceptor = GuestAdvice::interceptor(&self.bean()?);
         let treatment = Treatment {
             watches: wanted.watch,
             substitute: wanted.replace_with,
             wraps: Vec::new(),
         };
         Ok(wanted.wrap.iter().fold(treatment, |treatment, functions| {
-            treatment.wrap(functions, self.clone())
+            treatment.wrap(functions, interceptor.clone())
         }))
     }
 
@@ -218,31 +219,5 @@ impl BeanPostProcessor for Guest {
         )?
         .ask()
         .await?)
-    }
-}
-
-#[async_trait]
-impl Interceptor for Guest {
-    async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
-        let interceptor = self.bean().map_err(|reason| call.fail(reason))?;
-        let (bean, function) = (call.bean.clone(), call.function);
-        let mut asking = Call::standard(
-            &interceptor,
-            interfaces::INTERCEPTOR,
-            "intercept",
-            &[call.describe()],
-            &call.caller,
-        )?;
-        let advised = Arc::new(Advised {
-            call: Mutex::new(Some(call)),
-            outcome: Mutex::default(),
-        });
-        asking.advised = Some(advised.clone());
-        match asking.ask::<Option<String>>().await? {
-            Some(text) => reply(&interceptor, &bean, function, &text),
-            None => lock(&advised.outcome).take().unwrap_or_else(|| {
-                Err(Failure::failed(&interceptor, "it neither proceeded nor gave a result").in_function("intercept"))
-            }),
-        }
     }
 }

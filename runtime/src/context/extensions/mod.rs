@@ -1,8 +1,12 @@
 //! The traits through which host code, the built-in features and beans all extend a context.
 
+mod aspect;
 mod bean_post_processor;
 mod bootstrap;
+mod guest_advice;
 mod guests;
+mod introduction;
+mod service;
 mod treatment;
 
 use std::collections::HashMap;
@@ -12,9 +16,14 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
+pub use aspect::Aspect;
+pub(super) use aspect::Weaver;
 pub use bean_post_processor::{BeanPostProcessor, NewInstance, Step, Treatment};
 pub use bootstrap::{Bootstrap, Initializer, RunListener};
 pub(super) use guests::Guest;
+pub(super) use introduction::introduce;
+pub(super) use service::Chains;
+pub(crate) use service::{Advice, Function, Occasion, Position, Round, Service};
 pub(super) use treatment::treat;
 
 use super::{Call, Caller, Context, Interceptor};
@@ -87,6 +96,14 @@ pub(crate) struct HostCall<'a> {
     pub caller: Caller,
 }
 
+impl HostCall<'_> {
+    /// The arguments, by way of their JSON form.
+    pub fn read<T: serde::de::DeserializeOwned>(&self) -> Result<T, String> {
+        serde_json::from_value(self.arguments.to_json(&self.signature.params)?.into())
+            .map_err(|error| error.to_string())
+    }
+}
+
 /// Something that a server hands requests to, for `wasmboot check`.
 #[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct RouteReport {
@@ -136,6 +153,8 @@ pub struct Extensions {
     pub(super) scopes: HashMap<String, Arc<dyn Scope>>,
     pub(crate) factories: HashMap<String, Arc<dyn Factory>>,
     pub(crate) host_interfaces: HashMap<&'static str, Arc<dyn HostInterface>>,
+    pub(super) aspects: Vec<Aspect>,
+    pub(crate) services: Vec<Arc<dyn Service>>,
     pub(crate) server: Option<Arc<dyn ServerFactory>>,
 }
 
@@ -174,6 +193,12 @@ impl Extensions {
     /// Adds a post-processor that watches, vetoes, replaces or wraps beans.
     pub fn bean_post_processor(&mut self, processor: impl BeanPostProcessor + 'static) -> &mut Self {
         self.bean_post_processors.push(Arc::new(processor));
+        self
+    }
+
+    /// Adds an aspect.
+    pub fn aspect(&mut self, aspect: Aspect) -> &mut Self {
+        self.aspects.push(aspect);
         self
     }
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::BeanPostProcessor;
+use super::{Advice, BeanPostProcessor};
 use crate::context::bean::Treated;
 use crate::context::{Bean, Context};
 use crate::diagnostics::Problem;
@@ -40,7 +40,16 @@ pub(in crate::context) async fn treat(
                 )));
             }
             for function in functions {
-                treated.chains.entry(function).or_default().push(interceptor.clone());
+                let chain = treated
+                    .chains
+                    .entry(function)
+                    .or_insert_with(|| bean.chain(function).to_vec());
+                chain.push(Advice {
+                    order: processor.order(),
+                    name: who.clone(),
+                    interceptor: interceptor.clone(),
+                });
+                chain.sort_by_key(|advice| advice.order);
             }
         }
         if let Some(name) = treatment.substitute.filter(|_| treated.substitute.is_none()) {
@@ -61,11 +70,8 @@ pub(in crate::context) async fn treat(
 fn same_functions(bean: &Bean, substitute: &Bean) -> Result<HashMap<FunctionId, FunctionId>, String> {
     let world = &bean.definition.world;
     let same = |function: FunctionId| {
-        let ((name, signature), label) = (world.exported(function), world.label(function));
-        let other = substitute
-            .definition
-            .world
-            .exported_function(world.exports[function.port].name.as_str(), name);
+        let (signature, label) = (bean.signature(function), world.label(function));
+        let other = substitute.definition.world.counterpart(world, function);
         let other = other.ok_or_else(|| format!("which lacks `{label}`"))?;
         match first_difference(signature, substitute.signature(other)) {
             Some(difference) => Err(format!("whose `{label}` has another type: {difference}")),

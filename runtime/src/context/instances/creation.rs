@@ -210,7 +210,7 @@ async fn instantiate(
         config,
         arguments: bean.shared.options.arguments.clone(),
     };
-    let frame = Frame::new(bean, slot, body, caller, None);
+    let frame = Frame::new(bean, slot, body, None, caller, None);
     let failure = match until(frame.deadline, Instance::new(&programs[body], &setup, frame.clone())).await {
         Some(Ok(instance)) => {
             return Ok(Box::new(Live {

@@ -61,7 +61,7 @@ impl Drop for Lease {
 }
 
 async fn enter(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Result<Held, Failure> {
-    match gate.try_enter(&caller.invocation) {
+    match gate.try_enter(caller) {
         Some(held) => Ok(held),
         None => Box::pin(wait(gate, bean, caller)).await,
     }
@@ -88,7 +88,7 @@ async fn wait(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Result<Held, Fa
             .coded("overloaded")
             .fix(format!("{more}, or raise `limits.queue` in [beans.{name}]")));
     }
-    gate.enter(&caller.invocation, caller.deadline_for(bean))
+    gate.enter(caller, caller.deadline_for(bean))
         .await
         .map_err(|shut| match shut {
             Shut::Late => Failure::new(
@@ -193,7 +193,7 @@ impl Call {
         let function = exports.map_or(function, |exports| exports[&function]);
         if let Some((reactor, body)) = slot.reactor() {
             // Such an instance runs many calls at a time, so the gate only guards its making and its end.
-            let frame = Frame::new(&bean, slot, body, &caller, advised);
+            let frame = Frame::new(&bean, slot, body, Some(function), &caller, advised);
             drop(lease);
             return Box::pin(call_reactor(reactor, frame, function, arguments)).await;
         }
@@ -271,19 +271,11 @@ async fn call_reactor(
     function: FunctionId,
     arguments: Values,
 ) -> Result<Values, Failure> {
-    let failure = match until(frame.deadline, reactor.call(function, arguments, frame.clone())).await {
-        Some(Ok(results)) => return Ok(results),
-        Some(Err(stop)) => Failure::of_stop(&frame.bean, stop),
-        None => frame.timed_out(),
-    };
-    reactor.retire();
-    Err(failure.in_function(
-        frame.bean.definition.bodies[frame.body]
-            .binary
-            .world
-            .exported(function)
-            .0,
-    ))
+    let outcome = frame.end(until(frame.deadline, reactor.call(function, arguments, frame.clone())).await);
+    outcome.map_err(|failure| {
+        reactor.retire();
+        failure.in_function(frame.function_name())
+    })
 }
 
 impl Slot {

@@ -7,13 +7,13 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use crate::context::calls::{Invocation, until};
+use crate::context::calls::{Caller, Invocation, until};
 use crate::context::lock;
 
 /// Held while any invocation starts or stops waiting, so that a search sees a still picture.
 static WAITS: Mutex<()> = Mutex::new(());
 
-pub(in crate::context) struct Gate {
+pub(crate) struct Gate {
     name: Arc<str>,
     capacity: usize,
     permits: Semaphore,
@@ -21,12 +21,12 @@ pub(in crate::context) struct Gate {
     waiting: AtomicUsize,
 }
 
-pub(super) struct Held {
+pub(crate) struct Held {
     gate: Arc<Gate>,
     holder: Arc<Invocation>,
 }
 
-pub(super) enum Shut {
+pub(crate) enum Shut {
     /// The names of the gates in the loop, from this one on.
     Loop(Vec<Arc<str>>),
     Late,
@@ -49,20 +49,20 @@ impl Gate {
         self.waiting.load(Ordering::Relaxed)
     }
 
-    pub(super) fn is_full(&self) -> bool {
+    pub fn is_full(&self) -> bool {
         self.permits.available_permits() == 0
     }
 
-    pub(super) fn try_enter(self: &Arc<Self>, invocation: &Arc<Invocation>) -> Option<Held> {
+    pub fn try_enter(self: &Arc<Self>, caller: &Caller) -> Option<Held> {
         self.permits.try_acquire().ok()?.forget();
-        Some(self.admit(invocation))
+        Some(self.admit(&caller.invocation))
     }
 
-    pub(super) async fn enter(
-        self: &Arc<Self>,
-        invocation: &Arc<Invocation>,
-        deadline: Option<Instant>,
-    ) -> Result<Held, Shut> {
+    pub async fn enter(self: &Arc<Self>, caller: &Caller, deadline: Option<Instant>) -> Result<Held, Shut> {
+        let invocation = &caller.invocation;
+        if let Some(held) = self.try_enter(caller) {
+            return Ok(held);
+        }
         let waiting = {
             let _still = lock(&WAITS);
             if let Some(names) = self.find_loop(invocation) {
@@ -79,7 +79,7 @@ impl Gate {
     }
 
     /// Waits until nobody is inside.
-    pub(super) async fn vacated(&self, deadline: Option<Instant>) {
+    pub async fn vacated(&self, deadline: Option<Instant>) {
         until(deadline, self.permits.acquire_many(self.capacity as u32)).await;
     }
 
@@ -123,6 +123,19 @@ impl Drop for Waiting<'_> {
         let _still = lock(&WAITS);
         *lock(&self.1.waiting_for) = None;
         self.0.waiting.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Held {
+    /// Hands the place to work in the background, which waits for nothing. Its invocation may then wait for it.
+    pub fn disown(&mut self) {
+        let nobody = Arc::<Invocation>::default();
+        let mut holders = lock(&self.gate.holders);
+        if let Some(holder) = holders.iter_mut().rfind(|holder| Arc::ptr_eq(holder, &self.holder)) {
+            *holder = nobody.clone();
+        }
+        drop(holders);
+        self.holder = nobody;
     }
 }
 

@@ -9,7 +9,7 @@ mod slot;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
-pub(super) use gate::Gate;
+pub(crate) use gate::{Gate, Held, Shut};
 pub(super) use slot::Slot;
 
 use super::{Bean, Caller, lock};

@@ -40,8 +40,7 @@ impl Pool {
     pub(super) fn lend(&self, bean: &Arc<Bean>, caller: &Caller) -> (Arc<Slot>, Option<Held>) {
         let mut slots = lock(&self.slots);
         let mut idle = slots.idle.iter().enumerate().rev();
-        if let Some((at, held)) = idle.find_map(|(at, (slot, _))| Some((at, slot.gate.try_enter(&caller.invocation)?)))
-        {
+        if let Some((at, held)) = idle.find_map(|(at, (slot, _))| Some((at, slot.gate.try_enter(caller)?))) {
             return (slots.idle.remove(at).0, Some(held));
         }
         if slots.count >= self.max

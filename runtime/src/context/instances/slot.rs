@@ -1,6 +1,5 @@
 //! The place of one instance. The instance in it is replaced after a trap.
 
-use std::any::Any;
 use std::sync::{Arc, Mutex, Weak};
 
 use super::Gate;
@@ -64,10 +63,14 @@ impl Slot {
         Ok(slot)
     }
 
+    /// A prototype's slot that a bean keeps, and destroys when it closes.
+    pub fn for_a_bean(prototype: &Arc<Bean>) -> Arc<Self> {
+        Self::new(Arc::downgrade(prototype), &prototype.definition.name, Vec::new())
+    }
+
     /// The slot whose instance made a resource.
     pub fn of(proxy: &Proxy) -> Option<Arc<Self>> {
-        let owner: Arc<dyn Any + Send + Sync> = proxy.owner().clone();
-        owner.downcast().ok()
+        proxy.owner_as()
     }
 
     pub fn bean(&self) -> Option<Arc<Bean>> {
@@ -139,12 +142,13 @@ impl Slot {
     ) -> Result<Values, Failure> {
         let live = lock(&self.state).live.take();
         let mut live = live.ok_or_else(|| Failure::refused(bean, "its instance has ended"))?;
-        let frame = Frame::new(bean, self, live.body, caller, advised);
+
         let function = if let Work::Call(function, _) = &work {
             Some(*function)
         } else {
             None
         };
+        let frame = Frame::new(bean, self, live.body, function, caller, advised);
         let running = async {
             match work {
                 Work::Call(function, arguments) => live.instance.call(function, arguments, frame.clone()).await,
@@ -155,16 +159,10 @@ impl Slot {
                     .map(|()| Values::default()),
             }
         };
-        let failure = match until(frame.deadline, running).await {
-            Some(Ok(results)) => {
-                self.put(live);
-                return Ok(results);
-            }
-            Some(Err(stop)) => Failure::of_stop(bean, stop),
-            None => frame.timed_out(),
-        };
-        let world = &bean.definition.bodies[live.body].binary.world;
-        Err(failure.in_function(function.map_or("a resource's destructor", |function| world.exported(function).0)))
+        let results = frame.end(until(frame.deadline, running).await);
+        let results = results.map_err(|failure| failure.in_function(frame.function_name()))?;
+        self.put(live);
+        Ok(results)
     }
 
     /// Runs a callback, of which an `err` counts as a failure.
@@ -208,7 +206,7 @@ impl Slot {
     pub async fn drop_resource(proxy: Proxy, caller: &Caller) {
         if let Some(slot) = Self::of(&proxy)
             && let Some(bean) = slot.bean()
-            && let Some(_held) = slot.gate.try_enter(&caller.invocation)
+            && let Some(_held) = slot.gate.try_enter(caller)
         {
             lock(&slot.state).released.extend(proxy.release());
             slot.run_destructors(&bean, caller).await;
@@ -231,7 +229,7 @@ impl Slot {
             let Some(bean) = slot.bean() else {
                 continue;
             };
-            match slot.gate.enter(&caller.invocation, caller.deadline).await {
+            match slot.gate.enter(caller, caller.deadline).await {
                 Ok(_held) => pending.extend(slot.end_instance(&bean, &caller.unhurried()).await),
                 Err(_) => tracing::warn!(
                     bean = bean.name(),
@@ -290,7 +288,7 @@ impl Owner for Slot {
         if is_first && let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(async move {
                 let caller = Caller::default();
-                if let (Ok(_held), Some(bean)) = (self.gate.enter(&caller.invocation, None).await, self.bean()) {
+                if let (Ok(_held), Some(bean)) = (self.gate.enter(&caller, None).await, self.bean()) {
                     self.run_destructors(&bean, &caller).await;
                 }
                 caller.finish().await;

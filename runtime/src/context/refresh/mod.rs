@@ -14,7 +14,8 @@ pub(crate) use steps::Steps;
 
 use super::events::{Listener, Multicaster};
 
-use super::{Bean, Call, Caller, Context, Event, Extensions, HostListener, Options, Server, Shared, names};
+use super::extensions::Weaver;
+use super::{Bean, Call, Caller, Context, Event, Extensions, HostListener, Occasion, Options, Server, Shared, names};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::{Registry, Resolved, Surroundings, interfaces};
 use crate::sandbox::{Sandbox, cache_folder};
@@ -52,7 +53,7 @@ impl Refresh {
     /// `parent` comes with the beans that it shares.
     pub fn new(
         registry: Registry,
-        extensions: Extensions,
+        mut extensions: Extensions,
         options: Options,
         host: HostListener,
         parent: Option<(&Context, Vec<Arc<Bean>>)>,
@@ -64,7 +65,13 @@ impl Refresh {
             host,
             parent.map(|parent| parent.shared.events.clone()),
         );
+        let weaver = Weaver {
+            of_host: std::mem::take(&mut extensions.aspects),
+            named: options.weaving.pointcuts.clone(),
+        };
+        extensions.services.push(Arc::new(weaver));
         let context = Context {
+            services: std::mem::take(&mut extensions.services),
             beans: IndexMap::new(),
             inherited: inherited.unwrap_or_default(),
             shared: Arc::new(Shared {
@@ -117,8 +124,10 @@ impl Refresh {
             self.run_definition_post_processors().await,
         )?;
         if self.purpose == Purpose::Check {
-            return self.create_message_source();
+            self.create_message_source()?;
+            return self.open_services(Occasion::Check).await;
         }
+        steps.time("services", self.open_services(Occasion::Start).await)?;
         steps.time("bean-post-processors", self.register_bean_post_processors().await)?;
         steps.time("message-source", self.create_message_source())?;
         steps.time("event-multicaster", self.create_multicaster())?;
@@ -138,6 +147,14 @@ impl Refresh {
         } else {
             Ok(())
         }
+    }
+
+    async fn open_services(&mut self, occasion: Occasion) -> Outcome {
+        let errors = self.problems.error_count();
+        for service in &self.context.services {
+            service.open(occasion, &mut self.problems).await;
+        }
+        (self.problems.error_count() == errors).then_some(()).ok_or(Stopped)
     }
 
     fn add_for_server(&mut self) -> Outcome {
@@ -244,6 +261,7 @@ fn surroundings(context: &Context, extensions: &Extensions) -> Surroundings {
     Surroundings {
         is_lazy_by_default: options.is_lazy_by_default,
         allows_overriding: options.allows_overriding,
+        weaving: options.weaving.clone(),
         factories: extensions.factories.keys().cloned().collect(),
         scopes: BTreeSet::from_iter(extensions.scopes.keys().cloned())
             .into_iter()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Outcome, Purpose, Refresh, Stopped};
 use crate::context::events::Listener;
-use crate::context::{Bean, lock};
+use crate::context::{Bean, Occasion, Round, lock};
 use crate::diagnostics::Problems;
 use crate::plan::{Definition, Plan, Request, interfaces};
 
@@ -42,7 +42,7 @@ impl Refresh {
             .collect()
     }
 
-    fn install(&mut self, roots: &[usize], problems: &mut Problems) -> Vec<Arc<Bean>> {
+    fn install(&mut self, roots: &[usize], is_last: bool, problems: &mut Problems) -> Vec<Arc<Bean>> {
         let inherited: Vec<_> = self
             .context
             .inherited
@@ -56,7 +56,9 @@ impl Refresh {
             roots,
         };
         let plan = Plan::new(&request, problems);
-        self.context.install(&plan, &self.extensions, problems)
+        let installed = self.context.install(&plan, &self.extensions, problems);
+        Round::run(&self.context, &installed, is_last, problems);
+        installed
     }
 
     /// Starts extensions, and the beans that they need, ahead of the rest. That fixes their definitions.
@@ -70,7 +72,7 @@ impl Refresh {
             .filter_map(|wanted| all.iter().position(|known| known.name == wanted.name))
             .collect();
         let mut problems = Problems::default();
-        let installed = self.install(&roots, &mut problems);
+        let installed = self.install(&roots, false, &mut problems);
         if !problems.has_errors() {
             problems.extend(self.context.compile(installed.clone()).await);
         }
@@ -79,6 +81,7 @@ impl Refresh {
         if has_failed {
             return Err(Stopped);
         }
+        self.open_services(Occasion::Extensions).await?;
         let fixed = installed
             .iter()
             .map(|bean| (bean.definition.name.clone(), bean.definition.clone()));
@@ -106,7 +109,7 @@ impl Refresh {
                 definitions[bean].is_lazy,
             )
         });
-        let installed = self.install(&roots, &mut problems);
+        let installed = self.install(&roots, true, &mut problems);
         self.problems.extend(problems);
         self.listeners = Listener::all(&self.context, &mut self.problems);
         self.server = self

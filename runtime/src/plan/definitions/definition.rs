@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use super::{BeanSettings, FunctionSettings, WireSettings};
 use crate::diagnostics::Place;
-use crate::environment::{BeanConfig, Located, Order, Reach};
-use crate::sandbox::{Binary, FunctionId, Grants, Name, World};
+use crate::environment::{BeanConfig, Flat, Located, Order, Reach};
+use crate::sandbox::{Binary, FunctionId, Grants, Name, World, is_same_name};
 
 #[derive(Clone)]
 pub(crate) struct Definition {
@@ -27,6 +27,10 @@ pub(crate) struct Definition {
     pub functions: HashMap<FunctionId, FunctionSettings>,
     /// Whether a function has a route or a socket. Conditions ask that before `functions` is read.
     pub is_routed: bool,
+    /// Whether a function is advice.
+    pub is_aspect: bool,
+    /// The exports that introductions added, each with the bean that answers for it.
+    pub introduced: Vec<(usize, Located<String>)>,
     pub config: Arc<BeanConfig>,
     pub reach: Arc<Reach>,
     pub grants: Arc<Grants>,
@@ -120,6 +124,22 @@ impl Definition {
             .iter()
             .flat_map(|body| &body.binary.world.imports)
             .map(|port| &port.name)
+    }
+
+    /// The bean that answers an introduced function.
+    pub fn delegate_of(&self, function: FunctionId) -> Option<&str> {
+        self.introduced
+            .iter()
+            .find(|(port, _)| *port == function.port)
+            .map(|(_, name)| name.as_str())
+    }
+
+    pub fn parameter_annotations(&self, function: FunctionId, at: usize) -> Option<&Flat<String>> {
+        let name = &self.world.exported(function).1.names[at];
+        let mut parameters = self.functions.get(&function)?.params.iter();
+        parameters
+            .find(|(typed, _)| is_same_name(typed, name))
+            .map(|(_, settings)| &settings.0.annotations)
     }
 
     pub fn order(&self) -> Order {

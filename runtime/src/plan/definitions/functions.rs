@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use super::FunctionSettings;
-use crate::diagnostics::{Problem, Problems, nearest, quoted_list};
+use super::advice::Kind;
+use crate::diagnostics::{Problem, Problems, Severity, nearest, quoted_list};
 use crate::environment::{Cursor, Located, View};
 use crate::sandbox::{FunctionId, Type, World};
 
@@ -76,22 +77,36 @@ pub(super) fn callbacks(
 }
 
 pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
-    let functions = table.written_names().into_iter().map(|name| table.named(name));
-    let below = |outer: Cursor<'_>| {
-        let is_routed = |function: &Cursor<'_>| {
-            function
-                .child("route")
-                .value()
-                .is_some_and(|route| !route.property.text.is_empty())
-                || function.child("socket").exists()
-        };
-        is_routed(&outer)
-            || outer
+    any_function(table, |function| {
+        is_set(function, "route") || function.child("socket").exists()
+    })
+}
+
+pub(super) fn has_advice(table: &Cursor<'_>) -> bool {
+    any_function(table, |function| {
+        Kind::ALL.iter().any(|kind| is_set(function, kind.key()))
+    })
+}
+
+fn is_set(function: &Cursor<'_>, key: &str) -> bool {
+    function
+        .child(key)
+        .value()
+        .is_some_and(|found| !found.property.text.is_empty())
+}
+
+fn any_function(table: &Cursor<'_>, holds: impl Fn(&Cursor<'_>) -> bool) -> bool {
+    table
+        .written_names()
+        .into_iter()
+        .map(|name| table.named(name))
+        .any(|outer| {
+            let mut inner = outer
                 .written_names()
                 .into_iter()
-                .any(|name| name != "annotations" && name != "params" && is_routed(&outer.named(name)))
-    };
-    functions.into_iter().any(below)
+                .filter(|name| !["annotations", "params", "errors"].contains(name));
+            holds(&outer) || inner.any(|name| holds(&outer.named(name)))
+        })
 }
 
 /// Binds `functions`. What is set for one function wins over what is set for `*`, and anything wins
@@ -101,6 +116,7 @@ pub(super) fn read<'a>(
     table: &Cursor<'a>,
     world: &World,
     bean: &str,
+    is_typed_by_importers: bool,
     problems: &mut Problems,
 ) -> HashMap<FunctionId, FunctionSettings> {
     let mut selected = Vec::new();
@@ -138,7 +154,11 @@ pub(super) fn read<'a>(
     for (_, typed, cursor) in selected {
         let functions = match typed.as_str() {
             "*" => Ok(world.select("*")),
-            _ => find_function(world, bean, &typed).map(|function| vec![function]),
+            _ => find_function(world, bean, &typed).map(|function| vec![function]).map_err(|problem| match problem.code {
+                "no-such-function" if is_typed_by_importers => problem.with_severity(Severity::Warning)
+                    .note("it has only the functions that other beans import, and a compiler leaves out those that are never called"),
+                _ => problem,
+            }),
         };
         let place = cursor.key_place().map(|(place, _)| place);
         for function in problems

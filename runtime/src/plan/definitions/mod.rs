@@ -1,5 +1,6 @@
 //! Where definitions come from, and how their layers of settings become one.
 
+pub(crate) mod advice;
 mod changes;
 mod declaration;
 mod definition;
@@ -13,6 +14,7 @@ mod resolved;
 mod scanning;
 mod settings;
 mod sources;
+mod weaving;
 pub(crate) mod web;
 
 pub(crate) use changes::Change;
@@ -28,3 +30,4 @@ pub(crate) use scanning::ScanSettings;
 pub(super) use settings::WireSettings;
 pub(crate) use settings::{BeanSettings, FunctionSettings, ListenSettings};
 pub(crate) use sources::{SourceBuilder, SourceRequest};
+pub(crate) use weaving::Weaving;

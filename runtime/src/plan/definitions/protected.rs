@@ -4,11 +4,12 @@ use super::BeanSettings;
 use crate::diagnostics::Problem;
 use crate::environment::Source;
 
-const PROTECTED_KEYS: [&str; 10] = [
+const PROTECTED_KEYS: [&str; 11] = [
     "source",
     "sources",
     "build",
     "factory",
+    "datasource",
     "role",
     "allow",
     "properties",

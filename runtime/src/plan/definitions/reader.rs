@@ -229,6 +229,8 @@ impl<'a> Reader<'a> {
                 .filter(|factory| !around.factories.contains(factory)),
             functions: HashMap::new(),
             is_routed: functions::has_routes(&self.cursor(view, true).child("functions")),
+            is_aspect: functions::has_advice(&self.cursor(view, true).child("functions")),
+            introduced: Vec::new(),
             config: Arc::default(),
             reach: self.reach.clone(),
             grants: Arc::default(),
@@ -286,7 +288,14 @@ impl<'a> Reader<'a> {
         let cursor = self.cursor(view, true);
         // Nothing is known of an interface that no bean imports, so its functions cannot be checked.
         if !definition.bodies.is_empty() || !definition.world.exports.is_empty() {
-            definition.functions = functions::read(view, &cursor.child("functions"), &definition.world, name, problems);
+            definition.functions = functions::read(
+                view,
+                &cursor.child("functions"),
+                &definition.world,
+                name,
+                !self.settings.provides.is_empty(),
+                problems,
+            );
         }
         definition.config = BeanConfig::read(
             environment.all(),
@@ -346,7 +355,7 @@ fn ancestors<'a>(
 fn scope(definition: &Definition, declaration: &Declaration, around: &Surroundings) -> Result<Scope, Problem> {
     let Some(typed) = definition.settings.scope.as_ref().filter(|typed| !typed.is_empty()) else {
         // An interceptor that is waiting in `proceed` is busy when a nested call needs it.
-        let is_interceptor = definition.exports(interfaces::INTERCEPTOR);
+        let is_interceptor = definition.is_aspect || definition.exports(interfaces::INTERCEPTOR);
         let usual = if is_interceptor {
             Scope::Pooled
         } else {

@@ -8,7 +8,7 @@ use super::declaration::{Declaration, declare, report_without_source};
 use super::manifests::Manifests;
 use super::reader::Reader;
 use super::sources::Sources;
-use super::{Definition, Resolved, SourceBuilder};
+use super::{Definition, Resolved, SourceBuilder, Weaving};
 use crate::diagnostics::Problems;
 use crate::environment::Environment;
 use crate::plan::conditions::{Selection, Verdicts};
@@ -26,6 +26,7 @@ pub(crate) struct Surroundings {
     pub is_web: Box<BeansTest>,
     /// The beans that the parent context shares.
     pub inherited: Vec<Arc<Definition>>,
+    pub weaving: Weaving,
 }
 
 /// Extensions change the declarations and the environment, after which it is resolved afresh.
@@ -140,6 +141,7 @@ impl Registry {
         let (chosen, mut definitions) = resolved.take(selection);
         resolved.finish(chosen.iter().map(|&index| &readers[index]).collect(), &mut definitions);
 
+        around.weaving.apply(&mut definitions, &mut resolved.problems);
         let current = definitions.into_iter().map(|definition| {
             self.fixed
                 .get(&definition.name)

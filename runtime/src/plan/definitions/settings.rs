@@ -7,6 +7,10 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::advice::{
+    CacheSettings, EvictSettings, Kind, Phase, RetrySettings, ScheduleSettings, Switch, TimedSettings,
+    TransactionSettings,
+};
 use super::web::{ClientSettings, FilterSettings, ParameterSettings, RuleSettings, SocketSettings};
 use crate::environment::{DeclaredSetting, Duration, Flat, Located, ProfileExpression, Shorthand, Unbound};
 use crate::plan::conditions::When;
@@ -21,7 +25,7 @@ pub(crate) struct BeanSettings {
     /// than another file in its folder.
     pub build: Option<Located<String>>,
     /// `singleton`, `pooled`, `prototype`, `request`, `session`, `websocket` or `application`. The default is
-    /// `request` for a `wasi:http` 0.2 handler, `pooled` for an interceptor or a filter, and otherwise `singleton`.
+    /// `request` for a `wasi:http` 0.2 handler, `pooled` for an aspect, an interceptor or a filter, and otherwise `singleton`.
     pub scope: Option<Located<String>>,
     /// What the bean reads through `wasi:config/store`. Properties under its name override these.
     pub config: Unbound,
@@ -42,6 +46,13 @@ pub(crate) struct BeanSettings {
     pub filter: Option<Shorthand<FilterSettings>>,
     /// The server that a bean of the `http` factory talks to. A single value is the URL.
     pub client: Option<Shorthand<ClientSettings>>,
+    /// The data source of a bean of the `sql` factory.
+    pub datasource: Option<Located<String>>,
+    /// As for a function, with the same keys, for all of its functions that do not say otherwise.
+    #[schemars(with = "Option<Shorthand<Unbound>>")]
+    pub transactional: Switch<TransactionSettings>,
+    /// A caller of any of its functions needs one of these, beside the function's own `roles`.
+    pub roles: Vec<String>,
     /// Whether it is made only when it is first needed. The default is `app.lazy-initialization`.
     pub lazy: Option<bool>,
     /// Beans that start before it and end after it, although it does not import them.
@@ -67,7 +78,7 @@ pub(crate) struct BeanSettings {
     /// It is only a parent for others, not a bean.
     #[serde(rename = "abstract")]
     pub is_abstract: bool,
-    /// `infrastructure` lets it export `wasmboot:extension` interfaces.
+    /// `infrastructure` lets it be an extension, an aspect, a filter or an authenticator.
     pub role: Role,
     /// A function without parameters to call on each new instance, after `lifecycle.init`.
     pub init: Option<Located<String>>,
@@ -80,7 +91,7 @@ pub(crate) struct BeanSettings {
     /// The bean exists only if one of these profile expressions holds.
     pub profile: Vec<ProfileExpression>,
     pub when: When,
-    /// `stub`, `http`, or the bean that answers this one's calls or makes its instances.
+    /// `stub`, `http`, `sql`, or the bean that answers this one's calls or makes its instances.
     pub factory: Option<Located<String>>,
     /// The interfaces that its `factory` implements. Their types are those that other beans import.
     pub provides: Vec<Located<String>>,
@@ -89,7 +100,7 @@ pub(crate) struct BeanSettings {
     /// Settings for the function `NAME`, which may also be `interface.name` or `*`.
     #[schemars(with = "IndexMap<String, FunctionSettings>")]
     pub functions: Unbound,
-    /// Free keys and values, for extensions to read.
+    /// Free keys and values, for pointcuts and extensions to read.
     pub annotations: Flat<String>,
 }
 
@@ -110,6 +121,9 @@ impl Default for BeanSettings {
             prefix: None,
             filter: None,
             client: None,
+            datasource: None,
+            transactional: None,
+            roles: Vec::new(),
             lazy: None,
             depends_on: Vec::new(),
             aliases: Vec::new(),
@@ -227,8 +241,57 @@ pub(crate) struct FunctionSettings {
     pub returns: Option<Located<String>>,
     /// For a stub: the call fails with this message.
     pub fails: Option<String>,
-    /// Free keys and values, for interceptors and factories to read.
+    /// For the `sql` factory: its statement, with `:name` for a parameter or a field of one.
+    pub query: Option<Located<String>>,
+    /// Runs it in a transaction. It may be just `true`.
+    pub transactional: Switch<TransactionSettings>,
+    /// Keeps its results, except errors. It may be just `true`.
+    pub cache: Switch<CacheSettings>,
+    /// The cached results that a call makes stale. A single value is the cache's name.
+    pub evict: Vec<Located<Shorthand<EvictSettings>>>,
+    /// Calls it again after a failure or an error. It may be just `true`.
+    pub retry: Switch<RetrySettings>,
+    /// Returns at once, and makes the call in the background.
+    #[serde(rename = "async")]
+    pub is_async: Located<bool>,
+    /// Logs how long each call takes. It may be just `true`.
+    pub timed: Switch<TimedSettings>,
+    /// Logs each call's arguments and result, with secrets masked.
+    pub logged: Option<bool>,
+    /// The caller needs one of these. `*` is anyone who has proved who they are.
+    pub roles: Vec<String>,
+    /// The lists of the function, of its bean and of pointcuts. The caller needs one role of each.
+    #[serde(skip)]
+    pub required_roles: Vec<Vec<String>>,
+    /// Calls it at these times. A single value is `cron`.
+    pub schedule: Option<Located<Shorthand<ScheduleSettings>>>,
+    /// Makes it advice that runs around the calls that this pointcut matches.
+    pub around: Option<Located<String>>,
+    /// Makes it advice that runs before them.
+    pub before: Option<Located<String>>,
+    /// Makes it advice that runs after them, however they end.
+    pub after: Option<Located<String>>,
+    /// Makes it advice that runs after those that return anything but an `err`.
+    pub after_returning: Option<Located<String>>,
+    /// Makes it advice that runs after those that fail or return an `err`.
+    pub after_throwing: Option<Located<String>>,
+    /// Free keys and values, for pointcuts, aspects and factories to read.
     pub annotations: Flat<String>,
+}
+
+impl FunctionSettings {
+    /// Each kind of advice that the function is, with its pointcut. An empty one takes away what the metadata asks for.
+    pub fn advice(&self) -> impl Iterator<Item = (Kind, &Located<String>)> {
+        let pointcuts = [
+            &self.around,
+            &self.before,
+            &self.after,
+            &self.after_returning,
+            &self.after_throwing,
+        ];
+        let kinds = Kind::ALL.into_iter().zip(pointcuts);
+        kinds.filter_map(|(kind, pointcut)| Some((kind, pointcut.as_ref().filter(|text| !text.is_empty())?)))
+    }
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
@@ -242,6 +305,8 @@ pub(crate) struct ListenSettings {
     pub condition: Option<Located<String>>,
     /// Delivers in the background, with at most this many events waiting.
     pub queue: Option<NonZeroU32>,
+    /// Waits for this point of the publisher's transaction. Without one, it is called at once, or for `after-rollback` never.
+    pub phase: Option<Phase>,
     /// Gives it the payload as JSON text, whatever that holds.
     pub json: bool,
 }

@@ -66,6 +66,8 @@ pub(crate) struct ParameterSettings {
     pub name: Option<String>,
     /// Its value when the request has none.
     pub default: Option<Located<String>>,
+    /// Free keys and values, for pointcuts and aspects to read.
+    pub annotations: Flat<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]

@@ -99,10 +99,12 @@ impl<'a> Wirer<'a> {
             });
             found.map_err(|problem| problem.at(&name.place).at(&definition.place))
         };
+        let delegates = definition.introduced.iter().map(|(_, name)| name);
         let depends_on = definition
             .settings
             .depends_on
             .iter()
+            .chain(delegates)
             .filter_map(|name| problems.keep(named(name, "depends on")));
         let depends_on = depends_on.collect();
         let factory = definition.factory_bean.as_ref().and_then(|name| {
@@ -149,6 +151,9 @@ impl<'a> Wirer<'a> {
     ) -> Result<Wire, Problem> {
         let (definition, port) = (self.definition(bean), &world.imports[index]);
         let settings = definition.wire_settings(&port.name);
+        if let Some(interface) = self.own_keyvalue(bean, port) {
+            return super::contract::check_port(&definition.name, port, false).map(|()| Wire::Context(interface));
+        }
         if let Some(wire) = self.built_in(bean, port, settings.is_some()) {
             return Ok(wire);
         }
@@ -200,6 +205,19 @@ impl<'a> Wirer<'a> {
             selectable,
             is_lazy: point.settings.lazy,
         })
+    }
+
+    /// The host answers all of `wasi:keyvalue` for a bean, or none of it: its interfaces share the store's buckets.
+    fn own_keyvalue(&self, bean: usize, port: &Port) -> Option<&'static str> {
+        let at = interfaces::KEYVALUE
+            .iter()
+            .position(|name| *name == port.name.as_str())?;
+        let store = Name::new(interfaces::KEYVALUE[at - at % 3]);
+        let is_provided = self
+            .candidates
+            .exporting_by_default(&store)
+            .any(|provider| provider.bean != bean);
+        (!is_provided && self.definition(bean).wire_settings(&store).is_none()).then_some(interfaces::KEYVALUE[at])
     }
 
     /// The host's own implementation, unless it gives way to a bean.

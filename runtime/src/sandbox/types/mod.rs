@@ -67,6 +67,11 @@ impl World {
         Some(FunctionId { port, function })
     }
 
+    /// Its export of the function that another world exports.
+    pub fn counterpart(&self, other: &Self, function: FunctionId) -> Option<FunctionId> {
+        self.exported_function(other.exports[function.port].name.as_str(), other.exported(function).0)
+    }
+
     pub fn exported_functions(&self) -> impl Iterator<Item = FunctionId> {
         let ports = self.exports.iter().enumerate();
         ports.flat_map(|(port, export)| (0..export.functions.len()).map(move |function| FunctionId { port, function }))
@@ -131,6 +136,24 @@ impl Signature {
                 .types()
                 .flat_map(Type::all)
                 .any(|ty| matches!(ty, Type::Concurrent(_)))
+    }
+
+    /// The names of its error's cases, and of those of the errors inside it.
+    pub fn error_cases(&self) -> Vec<&str> {
+        fn cases(ty: &Type) -> Vec<&str> {
+            match ty {
+                Type::Enum(names) => names.iter().map(String::as_str).collect(),
+                Type::Variant(all) => all
+                    .iter()
+                    .flat_map(|(name, payload)| std::iter::once(name.as_str()).chain(payload.iter().flat_map(cases)))
+                    .collect(),
+                _ => Vec::new(),
+            }
+        }
+        match &self.result {
+            Some(Type::Result(sides)) => sides[1].iter().flat_map(cases).collect(),
+            _ => Vec::new(),
+        }
     }
 
     pub fn results(&self) -> &[Type] {

@@ -126,6 +126,23 @@ impl Builder {
         self.put_bits(at, 8, (length as u64) << 32 | start as u64);
     }
 
+    /// A list, each of whose items `put` writes, given its shape and its place.
+    pub fn put_items<T, E: From<TooLarge>>(
+        &mut self,
+        list: &Shape,
+        at: usize,
+        items: &[T],
+        mut put: impl FnMut(&mut Self, &Shape, usize, &T) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let shape = list.inner().unwrap_or(list);
+        let start = self.reserve(shape, items.len())?;
+        self.put_list(at, start, items.len());
+        items
+            .iter()
+            .enumerate()
+            .try_for_each(|(index, item)| put(self, shape, start + index * shape.size, item))
+    }
+
     /// A string's or a `list<u8>`'s contents.
     pub fn put_bytes(&mut self, at: usize, bytes: &[u8]) -> Result<(), TooLarge> {
         if self.bytes.len() + bytes.len() > self.limit {
@@ -168,7 +185,11 @@ impl Builder {
         }
     }
 
-    pub(super) fn put_float(&mut self, shape: &Shape, at: usize, number: f64) -> bool {
+    pub fn put_bool(&mut self, at: usize, value: bool) {
+        self.put_bits(at, 1, value.into());
+    }
+
+    pub fn put_float(&mut self, shape: &Shape, at: usize, number: f64) -> bool {
         // Beyond this, a float stands for many integers.
         const EXACT: f64 = (1_u64 << 53) as f64;
         let bits = match shape.ty {

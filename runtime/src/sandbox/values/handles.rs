@@ -15,7 +15,7 @@ use crate::sandbox::state::{State, outside};
 /// Whatever holds the instance that made a resource.
 pub(crate) trait Owner: Any + Send + Sync {
     /// Has the resource's destructor run once the instance is free.
-    fn release(self: Arc<Self>, resource: Released);
+    fn release(self: Arc<Self>, _resource: Released) {}
 }
 
 /// A resource that nobody has a handle to any more.
@@ -38,8 +38,18 @@ struct Target {
 }
 
 impl Proxy {
-    pub fn owner(&self) -> &Arc<dyn Owner> {
-        &self.0.owner
+    /// A resource of the host's is its own owner, and has no destructor.
+    pub(super) fn of_host(owner: Arc<dyn Owner>) -> Self {
+        Self(Arc::new(Target {
+            owner,
+            instance: u64::MAX,
+            resource: Mutex::new(None),
+        }))
+    }
+
+    pub fn owner_as<T: Owner>(&self) -> Option<Arc<T>> {
+        let owner: Arc<dyn Any + Send + Sync> = self.0.owner.clone();
+        owner.downcast().ok()
     }
 
     pub fn instance(&self) -> u64 {

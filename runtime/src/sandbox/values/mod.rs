@@ -7,17 +7,21 @@ mod decode;
 mod encode;
 mod handles;
 mod json;
+mod selector;
 mod shape;
 #[cfg(test)]
 mod tests;
 mod view;
 mod wave;
 
+use std::sync::Arc;
+
 pub(super) use boundary::{Lifted, Lowered, callable};
 pub(crate) use builder::{Builder, Flaw, TooLarge, Trail};
 pub(super) use handles::{Handle, Lent, attach, detach};
 pub(crate) use handles::{Owner, Proxy, Released};
 pub(crate) use json::JsonError;
+pub(crate) use selector::Selector;
 pub(crate) use shape::{Part, Shape, camel_case, is_same_name};
 pub(crate) use view::ValueRef;
 pub(crate) use wasmtime::component::Val;
@@ -69,6 +73,25 @@ impl Values {
         } else {
             None
         }
+    }
+
+    /// Values whose one handle is a resource of the host's.
+    pub fn holding(mut self, resource: Arc<dyn Owner>) -> Self {
+        self.0.handles.push(Handle::Owned(Proxy::of_host(resource)));
+        self
+    }
+
+    /// All but the handles, for keeping or for looking at.
+    pub fn bytes(&self) -> &[u8] {
+        &self.0.bytes
+    }
+
+    /// `bytes` are what that gave.
+    pub fn of_bytes(bytes: &[u8]) -> Self {
+        Self(Image {
+            bytes: bytes.to_vec(),
+            handles: Vec::new(),
+        })
     }
 
     pub fn size(&self) -> usize {

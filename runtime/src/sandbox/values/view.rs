@@ -44,6 +44,10 @@ impl<'a> ValueRef<'a> {
         })
     }
 
+    pub fn is_true(self) -> bool {
+        self.bits() != 0
+    }
+
     /// The value of an integer of any width.
     pub fn integer(self) -> i128 {
         let unused = 64 - 8 * self.shape.size.clamp(1, 8);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{Method, Request, Response, StatusCode};
 
+use super::access::LoginPage;
 use super::answers::{self, Fault, content_type};
 use super::binding::Content;
 use super::body::{Body, empty};
@@ -16,6 +17,15 @@ use super::{Handler, HandlerMapping, csrf, filters};
 pub(super) async fn dispatch(visit: &Visit, body: Body, path: &Path<'_>) -> Result<Response<Body>, Fault> {
     let (site, head) = (&visit.exchange.site, &*visit.head);
     let mapped = |mappings: &[Arc<dyn HandlerMapping>]| mappings.iter().find_map(|mapping| mapping.handler(head));
+    if let Some((login, target)) = site
+        .access
+        .login
+        .as_ref()
+        .and_then(|login| Some((login, login.target(head)?)))
+        && (target != LoginPage::Page || !site.table.has_page(head))
+    {
+        return Box::pin(login.answer(&site.access, target, visit, body)).await;
+    }
     if let Some(handler) = mapped(&site.own_mappings) {
         return Box::pin(adapt(visit, handler, body)).await;
     }
@@ -28,7 +38,9 @@ pub(super) async fn dispatch(visit: &Visit, body: Body, path: &Path<'_>) -> Resu
     let fault = match site.table.find(&wanted) {
         Ok((endpoint, variables)) => {
             return match &endpoint.handler {
-                Kind::Function(route) => call(visit, route, &variables, body).await,
+                Kind::Function(route) => call(visit, route, &variables, body)
+                    .await
+                    .map_err(|fault| site.access.reconsider(visit, Some(route), fault)),
                 Kind::Stock(stock, prefix) => Box::pin(stock.serve(visit, body, prefix)).await,
                 Kind::Socket(socket) => Box::pin(socket.open(visit, variables, path)).await,
             };

@@ -112,13 +112,30 @@ fn kind(bean: &std::sync::Arc<Bean>) -> Result<Kind, Problem> {
     Ok(Kind::Stock(stock))
 }
 
+/// The response to a request that has just come in.
+pub(super) async fn enter(visit: &Visit, body: Body) -> Response<Body> {
+    let access = &visit.exchange.site.access;
+    if access.knows_anyone()
+        && let Err(fault) = Box::pin(access.authenticate(visit)).await
+    {
+        return Box::pin(explain(visit, fault)).await;
+    }
+    pass(visit.clone(), body, 0).await
+}
+
 /// The response of the filters from a position on, and of the handler. A failure becomes a response
 /// where it happens, so the filters around it see that.
 pub(super) fn pass(visit: Visit, body: Body, from: usize) -> BoxFuture<'static, Response<Body>> {
     Box::pin(async move {
         match next(&visit, body, from).await {
             Ok(response) => response,
-            Err(fault) => Box::pin(explain(&visit, fault)).await,
+            Err(fault) => {
+                Box::pin(explain(
+                    &visit,
+                    visit.exchange.site.access.reconsider(&visit, None, fault),
+                ))
+                .await
+            }
         }
     })
 }
@@ -135,6 +152,8 @@ async fn next(visit: &Visit, body: Body, from: usize) -> Result<Response<Body>, 
     {
         return Err(bad("The path has a segment . or .. in it."));
     }
+    // Before each filter and the handler, since a filter may change the path.
+    visit.exchange.site.access.authorize(visit, &path)?;
     // A form's page is rendered within the filters that the form came through.
     let earlier = visit.rejected.as_ref().and_then(|rejected| Path::parse(&rejected.path));
     let mut later = visit.exchange.site.filters.iter().enumerate().skip(from);

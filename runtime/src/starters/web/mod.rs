@@ -1,8 +1,9 @@
 //! Serves HTTP, once a bean has a route or exports a `wasi:http` handler, or `app.web` asks for it.
 //!
-//! `server` owns the sockets. `site` takes each request through `filters` to `dispatch`, which finds its
+//! `server` owns the sockets. `site` takes each request through `access` and `filters` to `dispatch`, which finds its
 //! handler in `routing`. For a routed function, `binding` makes the arguments and `answers` the response.
 
+mod access;
 mod answers;
 mod binding;
 mod body;
@@ -43,6 +44,7 @@ use crate::environment::{Order, Properties};
 use crate::plan::interfaces::{FILTER, HANDLER_0_2, HANDLER_0_3};
 use crate::plan::{Definition, Definitions, Scope};
 use crate::sandbox::Name;
+use crate::starters::security::Security;
 
 #[derive(Clone)]
 pub(crate) struct Web {
@@ -52,16 +54,23 @@ pub(crate) struct Web {
     extensions: WebExtensions,
     budget: Arc<budget::Budget>,
     hub: Arc<sockets::Hub>,
+    security: Security,
 }
 
 impl Web {
-    pub fn new(chosen: Option<WebType>, settings: ServerSettings, extensions: WebExtensions) -> Self {
+    pub fn new(
+        chosen: Option<WebType>,
+        settings: ServerSettings,
+        extensions: WebExtensions,
+        security: Security,
+    ) -> Self {
         let budget = budget::Budget::new(settings.limits.buffered);
         Self {
             chosen,
             hub: Arc::new(sockets::Hub::new(settings.websocket, budget.clone())),
             budget,
             settings: Arc::new(settings),
+            security,
             extensions,
         }
     }

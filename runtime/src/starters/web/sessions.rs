@@ -13,7 +13,7 @@ use super::exchange::cookies::Cookie;
 use super::exchange::{Exchange, State, Turn};
 use super::settings::limit;
 use super::site::Site;
-use crate::context::{Call, Scope, lock};
+use crate::context::{Call, Principal, Scope, lock};
 
 pub(super) const SCOPE: &str = "session";
 
@@ -62,6 +62,8 @@ struct Contents {
     last_used: Instant,
     /// Whether a client has ever sent its cookie back.
     has_returned: bool,
+    /// Who has logged in with the form.
+    principal: Option<Arc<Principal>>,
 }
 
 pub(super) fn random_bytes() -> Result<[u8; 32], String> {
@@ -82,6 +84,10 @@ impl Drop for Session {
 impl Session {
     pub fn get(&self, name: &str) -> Option<String> {
         lock(&self.contents).values.get(name).cloned()
+    }
+
+    pub fn principal(&self) -> Option<Arc<Principal>> {
+        lock(&self.contents).principal.clone()
     }
 
     pub fn remove(&self, name: &str) {
@@ -223,6 +229,7 @@ impl Exchange {
             flash: BTreeMap::new(),
             last_used: Instant::now(),
             has_returned: false,
+            principal: None,
         };
         let session = Arc::new(Session {
             key: KEYS.fetch_add(1, Ordering::Relaxed),
@@ -242,6 +249,20 @@ impl Exchange {
             let mut all = lock(&self.site.sessions.by_id);
             all.remove(&old).map(|session| all.insert(id, session));
         }
+        Ok(())
+    }
+
+    /// The session gets a new id, and one of another user is not taken over.
+    pub fn log_in(&self, principal: Arc<Principal>) -> Result<(), String> {
+        let earlier = self.session().and_then(|session| session.principal());
+        if earlier.is_some_and(|earlier| earlier.name != principal.name) {
+            self.end_session();
+        }
+        self.renew_session()?;
+        let session = self.make_session()?;
+        // So it outlasts a flood of new sessions, as one that has come back does.
+        let mut contents = lock(&session.contents);
+        (contents.principal, contents.has_returned) = (Some(principal), true);
         Ok(())
     }
 

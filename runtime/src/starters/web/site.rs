@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
+use super::access::Access;
 use super::answers::{ErrorHandlers, Templates};
 use super::budget::Budget;
 use super::cors::Cors;
@@ -30,6 +31,7 @@ pub(super) struct Site {
     pub context_path: String,
     pub tls: Option<tokio_rustls::TlsAcceptor>,
     pub cors: Cors,
+    pub access: Access,
     pub filters: Vec<Filter>,
     pub own_mappings: Vec<Arc<dyn HandlerMapping>>,
     pub table: Table,
@@ -125,6 +127,7 @@ impl Site {
         }
         extensions.view_resolvers.push(Arc::new(templates));
 
+        let access = Access::new(&web.security, context, problems);
         let mut built_in_mappings: Vec<Arc<dyn HandlerMapping>> = Vec::new();
         let files = folder(&settings.files.location, context.folder().join("static"), problems);
         if let Some(files) = files
@@ -135,7 +138,7 @@ impl Site {
             extensions.adapters.push(files);
         }
         if let Some(api) = problems
-            .keep(OpenApi::new(&settings.openapi, context.id(), &table))
+            .keep(OpenApi::new(&settings.openapi, context.id(), &table, &access))
             .flatten()
             .map(Arc::new)
         {
@@ -150,6 +153,7 @@ impl Site {
                 .unwrap_or_default(),
             tls: problems.keep(tls::acceptor(settings)).flatten(),
             cors: Cors::new(&settings.cors, problems),
+            access,
             filters,
             own_mappings: extensions.mappings,
             table,

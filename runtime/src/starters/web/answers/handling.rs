@@ -57,7 +57,13 @@ pub(super) fn message(exchange: &Exchange, flaw: &Flaw) -> String {
 pub(in crate::starters::web) async fn explain(visit: &Visit, fault: Fault) -> Response<Body> {
     let site = &visit.exchange.site;
     log(visit, &fault);
-    for handler in &site.error_handlers.0 {
+    // The way to the login form is no failure to handle.
+    for handler in site
+        .error_handlers
+        .0
+        .iter()
+        .filter(|_| !fault.0.status.is_redirection())
+    {
         match ask(visit, handler, &fault).await {
             Ok(Some(mut response)) => {
                 fault
@@ -159,13 +165,7 @@ impl Fault {
     pub fn into_response(self, visit: &Visit) -> Response<Body> {
         let (problem, status) = (self.to_json(visit), self.0.status);
         let mut response = match media::wants_page(&visit.head.headers) {
-            true => own_page(visit, &problem, status).unwrap_or_else(|| {
-                respond(
-                    status,
-                    HeaderValue::from_static("text/html; charset=utf-8"),
-                    plain_page(&problem),
-                )
-            }),
+            true => own_page(visit, &problem, status).unwrap_or_else(|| problem_page(status, &problem)),
             false => respond(
                 status,
                 HeaderValue::from_static("application/problem+json"),
@@ -192,7 +192,7 @@ fn own_page(visit: &Visit, problem: &Value, status: StatusCode) -> Option<Respon
     rendered.inspect_err(|fault| log(visit, fault)).ok()
 }
 
-fn plain_page(problem: &Value) -> String {
+fn problem_page(status: StatusCode, problem: &Value) -> Response<Body> {
     let text = |value: &Value| HtmlEscape(value.as_str().unwrap_or_default()).to_string();
     let errors = problem["errors"].as_array().into_iter().flatten();
     let errors: String = errors
@@ -209,9 +209,19 @@ fn plain_page(problem: &Value) -> String {
         text(&problem["detail"]),
         text(&problem["requestId"]),
     );
-    format!(
+    plain_page(
+        status,
+        &title,
+        &format!("<p>{detail}</p>\n<ul>{errors}</ul>\n<p><small>Request {id}</small></p>\n"),
+    )
+}
+
+/// `title` and `content` are HTML.
+pub(in crate::starters::web) fn plain_page(status: StatusCode, title: &str, content: &str) -> Response<Body> {
+    let page = format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width\">\n<title>{title}</title>\n\
          <style>html {{ color-scheme: light dark; font: 16px/1.5 system-ui, sans-serif }} body {{ max-width: 36rem; margin: 15vh auto; padding: 0 1rem }}</style>\n\
-         <h1>{title}</h1>\n<p>{detail}</p>\n<ul>{errors}</ul>\n<p><small>Request {id}</small></p>\n"
-    )
+         <h1>{title}</h1>\n{content}"
+    );
+    respond(status, HeaderValue::from_static("text/html; charset=utf-8"), page)
 }

@@ -7,7 +7,7 @@ mod returns;
 mod templates;
 
 pub(super) use fault::Fault;
-pub(super) use handling::{ErrorHandlers, explain, log};
+pub(super) use handling::{ErrorHandlers, explain, log, plain_page};
 pub(super) use page::Page;
 pub(super) use returns::{Returns, content_type, write};
 pub(super) use templates::Templates;

@@ -34,16 +34,6 @@ fn named_status(case: &str) -> Option<StatusCode> {
     all.find(|status| newer.map_or_else(|| status_name(*status) == case, |(_, number)| *status == number))
 }
 
-/// The names of an error's cases, and of the cases of the errors inside it.
-fn cases(shape: &Shape) -> Vec<String> {
-    let own = shape
-        .parts
-        .iter()
-        .filter(|_| matches!(shape.ty, Type::Variant(_) | Type::Enum(_)));
-    own.flat_map(|case| std::iter::once(case.name.clone()).chain(case.shape.iter().flat_map(cases)))
-        .collect()
-}
-
 impl Returns {
     pub fn new(subject: &str, signature: &Signature, settings: &FunctionSettings) -> Result<Self, Problem> {
         let status = |number: &crate::environment::Located<u16>, least: u16| {
@@ -65,7 +55,7 @@ impl Returns {
             status: settings.status.as_ref().map(|number| status(number, 200)).transpose()?,
             errors: Vec::new(),
         };
-        let known = returns.error().map(cases).unwrap_or_default();
+        let known = Vec::from_iter(signature.error_cases().into_iter().map(str::to_owned));
         for (typed, number) in settings.errors.iter().rev() {
             let case = known.iter().find(|case| is_same_name(case, typed)).ok_or_else(|| {
                 Problem::error("invalid-route", format!("the error of {subject} has no case `{typed}`"))
@@ -80,15 +70,6 @@ impl Returns {
                 .filter_map(|case| named_status(&case).map(|status| (case, status))),
         );
         Ok(returns)
-    }
-
-    pub fn error(&self) -> Option<&Shape> {
-        self.shape
-            .as_ref()
-            .filter(|shape| matches!(shape.ty, Type::Result(_)))?
-            .parts[1]
-            .shape
-            .as_ref()
     }
 
     /// What it gives without an error, which may be an option.

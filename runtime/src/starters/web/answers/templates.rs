@@ -173,6 +173,13 @@ fn variables(page: &Page<'_>) -> Value {
     let own = [
         (REQUEST, Value::from_object(Current(exchange.clone()))),
         ("model", model.clone()),
+        (
+            "principal",
+            visit.caller.principal().map_or(
+                Value::from(()),
+                |principal| context! { name => principal.name.as_str(), roles => Serde(&principal.roles) },
+            ),
+        ),
         ("locale", Value::from(&*exchange.locale)),
         ("errors", Value::from_object(ByField(errors))),
         ("form", Value::from_object(ByField(form))),

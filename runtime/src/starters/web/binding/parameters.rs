@@ -101,6 +101,7 @@ impl Parameters {
                 from,
                 name: key,
                 default,
+                ..
             } = own.cloned().unwrap_or_default();
             let variable = pattern
                 .variables

@@ -9,11 +9,12 @@ use super::schema::{Pending, Schemas};
 use crate::plan::interfaces::RESPONSE;
 use crate::plan::web::Origin;
 use crate::sandbox::{Shape, Type, World, camel_case};
+use crate::starters::web::access::Access;
 use crate::starters::web::binding::Parameter;
-use crate::starters::web::routing::{Endpoint, Route, Table, has_body, media};
+use crate::starters::web::routing::{Endpoint, Path, Route, Table, has_body, media};
 
 /// `None` without any route that OpenAPI can express: it has no wildcards.
-pub(super) fn describe(title: &str, version: &str, table: &Table) -> Option<Value> {
+pub(super) fn describe(title: &str, version: &str, table: &Table, access: &Access) -> Option<Value> {
     let (mut paths, mut schemas, mut ids) = (Map::new(), Schemas::default(), HashSet::new());
     for (endpoint, route) in table
         .0
@@ -48,14 +49,29 @@ pub(super) fn describe(title: &str, version: &str, table: &Table) -> Option<Valu
                 .into_iter()
                 .chain((2..).map(|number| format!("{full}{number}")));
             operation["operationId"] = json!(candidates.find(|id| ids.insert(id.clone())));
+            if !route.settings.required_roles.is_empty()
+                || Path::parse(&path).is_some_and(|path| access.guards(method, &path))
+            {
+                secure(&mut operation, access);
+            }
             merge(known, operation);
         }
     }
     paths.sort_keys();
     schemas.named.insert("Problem".to_owned(), problem_schema());
     (!paths.is_empty()).then(|| {
-        json!({ "openapi": "3.1.0", "info": { "title": title, "version": version }, "paths": paths, "components": { "schemas": schemas.named } })
+        let mut components = json!({ "schemas": schemas.named });
+ if !access.schemes().is_empty() { components["securitySchemes"] = access.schemes().into(); }
+ json!({ "openapi": "3.1.0", "info": { "title": title, "version": version }, "paths": paths, "components": components })
     })
+}
+
+fn secure(operation: &mut Value, access: &Access) {
+    let problem = json!({ "application/problem+json": { "schema": { "$ref": "#/components/schemas/Problem" } } });
+    for (status, description) in [("401", "Unauthorized"), ("403", "Forbidden")] {
+        operation["responses"][status] = json!({ "description": description, "content": problem });
+    }
+    operation["security"] = access.schemes().keys().map(|name| json!({ name: [] })).collect();
 }
 
 /// Routes that differ only in their media types are one operation.

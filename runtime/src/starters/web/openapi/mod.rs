@@ -11,6 +11,7 @@ use http::request::Parts;
 use http::{Request, Response};
 use serde_json::{Value, json};
 
+use super::access::Access;
 use super::body::full;
 use super::routing::Table;
 use super::settings::OpenApiSettings;
@@ -30,10 +31,15 @@ enum Part {
 }
 
 impl OpenApi {
-    pub fn new(settings: &OpenApiSettings, title: &str, table: &Table) -> Result<Option<Self>, Problem> {
+    pub fn new(
+        settings: &OpenApiSettings,
+        title: &str,
+        table: &Table,
+        access: &Access,
+    ) -> Result<Option<Self>, Problem> {
         let path = urls::prefix(&settings.path, "`server.openapi.path`")?;
         let document =
-            (settings.enabled && !path.is_empty()).then(|| document::describe(title, &settings.version, table));
+            (settings.enabled && !path.is_empty()).then(|| document::describe(title, &settings.version, table, access));
         Ok(document.flatten().map(|document| Self { path, document }))
     }
 }

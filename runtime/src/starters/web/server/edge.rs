@@ -13,13 +13,13 @@ use tokio::sync::oneshot;
 
 use super::activity::{Open, Sending};
 use super::{Client, compression};
-use crate::context::{Caller, Locale};
+use crate::context::Caller;
 use crate::diagnostics::BoxError;
 use crate::starters::web::answers::{Fault, explain};
 use crate::starters::web::body::{Body, Overrun, limited};
 use crate::starters::web::budget::Share;
 use crate::starters::web::exchange::{Exchange, Visit};
-use crate::starters::web::filters::pass;
+use crate::starters::web::filters::enter;
 use crate::starters::web::site::Work;
 use crate::starters::web::stock::without_segments;
 
@@ -45,7 +45,7 @@ pub(super) fn answer(
         let (client, has_host) = Client::of(&mut head, peer.ip(), is_secure, &site.settings.trusted_proxies);
         let exchange = Arc::new(Exchange::new(site.clone(), client, &mut head));
         let admitted = admit(&exchange, &mut head, &body, has_host);
-        let caller = Caller::default().fork([Arc::new(Locale(exchange.locale.clone())) as _]);
+        let caller = Caller::on_behalf_of(None, Some(exchange.locale.clone()));
         let visit = Visit {
             exchange,
             caller,
@@ -54,7 +54,7 @@ pub(super) fn answer(
         };
         let serving = async {
             let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
-                Ok(None) => pass(visit.clone(), limited(body, &site.settings.limits), 0).await,
+                Ok(None) => enter(&visit, limited(body, &site.settings.limits)).await,
                 Ok(Some(Ok(response))) => response,
                 // No bean is given more to do when there is too much already.
                 Err(fault) if fault.0.status == StatusCode::SERVICE_UNAVAILABLE => {

@@ -148,9 +148,9 @@ impl Server for HttpServer {
 
     fn routes(&self) -> Vec<RouteReport> {
         self.site
-            .filters
-            .iter()
-            .map(Filter::report)
+            .access
+            .report()
+            .chain(self.site.filters.iter().map(Filter::report))
             .chain(self.site.table.report())
             .collect()
     }

@@ -112,7 +112,13 @@ impl Socket {
                 .variables
                 .iter()
                 .map(|(name, _)| name)
-                .chain(settings.params.keys())
+                .chain(
+                    settings
+                        .params
+                        .iter()
+                        .filter(|(_, own)| own.0.from.is_some() || own.0.annotations.0.is_empty())
+                        .map(|(name, _)| name),
+                )
                 .any(|taken| is_same_name(taken, name))
         };
         if let Some(last) = signature

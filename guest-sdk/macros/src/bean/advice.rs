@@ -1,0 +1,158 @@
+//! The attributes that put built-in advice around a function, or labels on it and its parameters.
+
+use syn::parse::ParseStream;
+use syn::punctuated::Punctuated;
+use syn::{Attribute, Error, FnArg, ImplItemFn, LitStr, Meta, Pat, Result, Token};
+
+use super::{Errors, keys};
+use crate::arguments::{self, Entries, Keys, Kind, kebab};
+use crate::metadata::string;
+
+const SWITCHES: [(&str, Keys); 4] = [
+    ("transactional", keys::TRANSACTIONAL),
+    ("cache", keys::CACHE),
+    ("retry", keys::RETRY),
+    ("timed", keys::TIMED),
+];
+const OTHERS: [&str; 5] = ["evict", "asynchronous", "logged", "roles", "annotations"];
+
+fn name_of(attribute: &Attribute) -> String {
+    attribute
+        .path()
+        .get_ident()
+        .map(ToString::to_string)
+        .unwrap_or_default()
+}
+
+fn below(table: &str, entries: Entries) -> Entries {
+    entries
+        .into_iter()
+        .map(|(key, value)| (format!("{table}.{key}"), value))
+        .collect()
+}
+
+/// Takes these attributes off the item. Gives the first of them, and the function's keys.
+pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> (Option<Attribute>, Entries) {
+    let is_ours = |name: &str| OTHERS.contains(&name) || SWITCHES.iter().any(|(known, _)| *known == name);
+    let own: Vec<_> = item
+        .attrs
+        .extract_if(.., |attribute| is_ours(&name_of(attribute)))
+        .collect();
+    let (mut settings, mut evictions) = (Entries::new(), Vec::new());
+    for (at, attribute) in own.iter().enumerate() {
+        let entries = match name_of(attribute).as_str() {
+            "evict" => attribute
+                .parse_args_with(eviction)
+                .map(|table| evictions.push(table))
+                .map(|()| Entries::new()),
+            name if own[..at].iter().any(|earlier| name_of(earlier) == name) => {
+                Err(Error::new_spanned(attribute, "this attribute is given twice"))
+            }
+            name => read(attribute, name),
+        };
+        settings.extend(errors.keep(entries).into_iter().flatten());
+    }
+    settings.extend((!evictions.is_empty()).then(|| ("evict".to_owned(), format!("[{}]", evictions.join(", ")))));
+
+    let mut first = own.into_iter().next();
+    for input in &mut item.sig.inputs {
+        let FnArg::Typed(input) = input else { continue };
+        let name = if let Pat::Ident(name) = &*input.pat {
+            kebab(&name.ident)
+        } else {
+            String::new()
+        };
+        for attribute in input
+            .attrs
+            .extract_if(.., |attribute| name_of(attribute) == "annotations")
+        {
+            settings.extend(below(
+                &format!("params.{}", string(&name)),
+                errors.keep(read(&attribute, "annotations")).unwrap_or_default(),
+            ));
+            first.get_or_insert(attribute);
+        }
+    }
+    (first, settings)
+}
+
+fn read(attribute: &Attribute, name: &str) -> Result<Entries> {
+    let (is_bare, one) = (matches!(attribute.meta, Meta::Path(_)), |key: &str, value: String| {
+        Ok(vec![(key.to_owned(), value)])
+    });
+    match (name, SWITCHES.iter().find(|(known, _)| *known == name)) {
+        (_, Some(_)) if is_bare => Ok(below(name, arguments::switched_on(Entries::new()))),
+        (_, Some((_, keys))) => Ok(below(
+            name,
+            arguments::switched_on(attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse(input, keys))?),
+        )),
+        ("annotations", _) => Ok(below(
+            name,
+            attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse_named(input, Kind::Text))?,
+        )),
+        ("roles", _) => {
+            let usage = |error: Error| {
+                Error::new(
+                    error.span(),
+                    "name the roles, of which the caller needs one: #[roles(\"admin\", \"staff\")]",
+                )
+            };
+            let roles = attribute
+                .parse_args_with(Punctuated::<LitStr, Token![,]>::parse_separated_nonempty)
+                .map_err(usage)?;
+            one(
+                name,
+                format!(
+                    "[{}]",
+                    Vec::from_iter(roles.iter().map(|role| string(&role.value()))).join(", ")
+                ),
+            )
+        }
+        _ if !is_bare => Err(Error::new_spanned(attribute, format!("#[{name}] takes no arguments"))),
+        ("asynchronous", _) => one("async", "true".to_owned()),
+        _ => one(name, "true".to_owned()),
+    }
+}
+
+/// `"products", key = "id"`, as an inline table.
+fn eviction(input: ParseStream<'_>) -> Result<String> {
+    let name: LitStr = input.parse().map_err(|error| {
+        Error::new(
+            error.span(),
+            "name the cache first: #[evict(\"products\", key = \"id\")]",
+        )
+    })?;
+    let entries = arguments::parse_rest(input, keys::EVICT)?
+        .into_iter()
+        .map(|(key, value)| format!(", {key} = {value}"));
+    Ok(format!(
+        "{{ name = {}{} }}",
+        string(&name.value()),
+        entries.collect::<String>()
+    ))
+}
+
+pub fn schedule(input: ParseStream<'_>) -> Result<Entries> {
+    let entries = match input.parse::<Option<LitStr>>()? {
+        Some(cron) => [
+            vec![("cron".to_owned(), string(&cron.value()))],
+            arguments::parse_rest(input, &keys::SCHEDULE[1..])?,
+        ]
+        .concat(),
+        None => arguments::parse(input, keys::SCHEDULE)?,
+    };
+    match entries.is_empty() {
+        true => Err(input.error("say when: #[schedule(\"0 0 * * * *\")] or #[schedule(fixed_rate = \"10s\")]")),
+        false => Ok(below("schedule", entries)),
+    }
+}
+
+pub fn pointcut(input: ParseStream<'_>) -> Result<String> {
+    let text: LitStr = input.parse().map_err(|error| {
+        Error::new(
+            error.span(),
+            "give the pointcut in quotes: \"execution(shop:pay/*#charge-*)\"",
+        )
+    })?;
+    Ok(string(&text.value()))
+}

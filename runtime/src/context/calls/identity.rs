@@ -1,0 +1,69 @@
+//! On whose behalf an invocation runs.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use serde::{Deserialize, Serialize};
+
+use super::Caller;
+use crate::context::Locale;
+
+/// The record `principal` of `wasmboot:security/identity`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Principal {
+    pub name: String,
+    pub roles: Vec<String>,
+    pub claims: String,
+}
+
+impl Principal {
+    pub fn new(name: &str, roles: &[String]) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.to_owned(),
+            roles: roles.to_vec(),
+            claims: "{}".to_owned(),
+        })
+    }
+}
+
+/// An attachment. Whatever starts the invocation fills it in, and no bean can change it.
+#[derive(Default)]
+pub(crate) struct Identity {
+    pub principal: OnceLock<Arc<Principal>>,
+    /// Whether a call was denied. The beans in between may pass that on as any error.
+    was_denied: AtomicBool,
+}
+
+impl Caller {
+    /// Starts an invocation on someone's behalf.
+    pub fn on_behalf_of(principal: Option<Arc<Principal>>, locale: Option<Arc<str>>) -> Self {
+        let identity = Identity {
+            principal: principal.map(OnceLock::from).unwrap_or_default(),
+            ..Identity::default()
+        };
+        let locale = locale.map(|locale| Arc::new(Locale(locale)) as _);
+        Self::default().fork([Arc::new(identity) as _].into_iter().chain(locale))
+    }
+
+    /// Starts an invocation with the same principal and locale, for work that goes on in the background.
+    pub fn detached(&self) -> Self {
+        Self::on_behalf_of(
+            self.principal().cloned(),
+            self.attached::<Locale>().map(|locale| locale.0.clone()),
+        )
+    }
+
+    pub fn principal(&self) -> Option<&Arc<Principal>> {
+        self.attached::<Identity>()?.principal.get()
+    }
+
+    pub fn note_denial(&self) {
+        self.attached::<Identity>()
+            .inspect(|identity| identity.was_denied.store(true, Ordering::Relaxed));
+    }
+
+    pub fn was_denied(&self) -> bool {
+        self.attached::<Identity>()
+            .is_some_and(|identity| identity.was_denied.load(Ordering::Relaxed))
+    }
+}

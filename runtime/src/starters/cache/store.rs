@@ -1,0 +1,121 @@
+//! One function's results in memory, with the loads and the evictions that are under way.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::time::Duration;
+
+use blake3::Hash;
+use moka::policy::EvictionPolicy;
+use tokio::time::Instant;
+
+use crate::context::{Gate, lock};
+
+/// Evictions are noted for a share of the keys at a time, so that the notes do not grow.
+const STRIPES: usize = 64;
+/// What an entry takes beside its value.
+const OVERHEAD: u64 = 200;
+
+pub(super) struct Store {
+    results: moka::sync::Cache<Hash, Arc<[u8]>>,
+    stripes: Mutex<[Stripe; STRIPES]>,
+    loads: Mutex<HashMap<Hash, Weak<Load>>>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Stripe {
+    evictions: usize,
+    last_ended: Option<Instant>,
+}
+
+/// A call whose result others wait for. Its caller is inside the gate.
+pub(super) struct Load {
+    pub gate: Arc<Gate>,
+    pub began: Instant,
+    pub result: OnceLock<Arc<[u8]>>,
+}
+
+/// Keeps results of a key, or of all keys, out of a store until it is dropped.
+pub(super) struct Eviction(Arc<Store>, Option<Hash>);
+
+fn stripes_of(key: Option<&Hash>) -> std::ops::Range<usize> {
+    key.map(|key| usize::from(key.as_bytes()[0]) % STRIPES)
+        .map_or(0..STRIPES, |at| at..at + 1)
+}
+
+fn is_undisturbed(stripes: &[Stripe], key: &Hash, since: Instant) -> bool {
+    stripes[stripes_of(Some(key))]
+        .iter()
+        .all(|stripe| stripe.evictions == 0 && stripe.last_ended < Some(since))
+}
+
+impl Store {
+    pub fn new(most_entries: u64, most_bytes: u64, ttl: Duration) -> Arc<Self> {
+        // No entry weighs less than an equal share, so the one bound holds for both number and size.
+        let most_bytes = most_bytes.min(u32::MAX.into());
+        let share = (most_bytes / most_entries).max(1);
+        let weigh = move |_: &Hash, value: &Arc<[u8]>| {
+            u32::try_from(share.max(value.len() as u64 + OVERHEAD)).unwrap_or(u32::MAX)
+        };
+        let mut builder = moka::sync::Cache::builder()
+            .max_capacity(most_bytes.min(share * most_entries))
+            .weigher(weigh)
+            .eviction_policy(EvictionPolicy::lru());
+        if !ttl.is_zero() {
+            builder = builder.time_to_live(ttl);
+        }
+        Arc::new(Self {
+            results: builder.build(),
+            stripes: Mutex::new([Stripe::default(); STRIPES]),
+            loads: Mutex::default(),
+        })
+    }
+
+    pub fn get(&self, key: &Hash) -> Option<Arc<[u8]>> {
+        self.results.get(key)
+    }
+
+    /// `since` is the earliest time whose data the result may show.
+    pub fn put(&self, key: Hash, result: Arc<[u8]>, since: Instant) {
+        let stripes = lock(&self.stripes);
+        if is_undisturbed(&*stripes, &key, since) {
+            self.results.insert(key, result);
+        }
+        drop(stripes);
+        self.results.run_pending_tasks();
+    }
+
+    /// The load of a key that is under way and not stale, or else the one that `begin` makes.
+    pub fn load(&self, key: Hash, begin: impl FnOnce() -> Arc<Load>) -> Arc<Load> {
+        let mut loads = lock(&self.loads);
+        let current = loads
+            .get(&key)
+            .and_then(Weak::upgrade)
+            .filter(|load| load.gate.is_full() && is_undisturbed(&*lock(&self.stripes), &key, load.began));
+        current.unwrap_or_else(|| {
+            let load = begin();
+            loads.retain(|_, load| load.strong_count() > 0);
+            loads.insert(key, Arc::downgrade(&load));
+            load
+        })
+    }
+
+    pub fn evict(self: &Arc<Self>, key: Option<Hash>) -> Eviction {
+        let mut stripes = lock(&self.stripes);
+        stripes[stripes_of(key.as_ref())]
+            .iter_mut()
+            .for_each(|stripe| stripe.evictions += 1);
+        match &key {
+            Some(key) => self.results.invalidate(key),
+            None => self.results.invalidate_all(),
+        }
+        Eviction(self.clone(), key)
+    }
+}
+
+impl Drop for Eviction {
+    fn drop(&mut self) {
+        for stripe in &mut lock(&self.0.stripes)[stripes_of(self.1.as_ref())] {
+            (stripe.evictions, stripe.last_ended) = (stripe.evictions - 1, Some(Instant::now()));
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! Answers `wasi:keyvalue`, in both drafts. They differ only in types, which each call's signature gives.
+
+mod table;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use table::Bucket;
+pub(super) use table::create_table;
+
+use super::DEFAULT;
+use super::source::DataSource;
+use super::value::{ErrorKind, SqlError};
+use crate::context::{Caller, HostCall, HostInterface};
+use crate::sandbox::{Builder, Owner, Shape, Type, ValueRef, Values};
+
+const LONGEST_NAME: usize = 255;
+
+/// Its data source, unless that is wrong, which stops the start of a bean that needs it.
+pub(super) struct KeyValue(pub Option<Arc<DataSource>>);
+
+/// A key's value as it was read.
+struct Cas {
+    bucket: Arc<Bucket>,
+    key: String,
+    value: Option<Vec<u8>>,
+}
+
+impl Owner for Bucket {}
+impl Owner for Cas {}
+
+/// A value of any of the interfaces' types. An option is left out where it is `some`.
+enum Item {
+    Absent,
+    Flag(bool),
+    Number(i128),
+    Bytes(Vec<u8>),
+    /// A list, a tuple or a record.
+    Items(Vec<Item>),
+    Case(&'static str, Box<Item>),
+    Resource(Arc<dyn Owner>),
+}
+
+impl Item {
+    fn case(name: &'static str, payload: Self) -> Self {
+        Self::Case(name, Box::new(payload))
+    }
+
+    fn read(value: ValueRef<'_>) -> Self {
+        let Some(value) = value.present() else {
+            return Self::Absent;
+        };
+        match value.shape.ty {
+            Type::U64 | Type::S64 => Self::Number(value.integer()),
+            Type::List(_) if !value.shape.is_bytes() => Self::Items(value.items().map(Self::read).collect()),
+            Type::List(_) | Type::String => Self::Bytes(value.bytes().to_vec()),
+            _ => Self::Items(value.fields().map(|(_, field)| Self::read(field)).collect()),
+        }
+    }
+
+    fn bytes(&self) -> &[u8] {
+        if let Self::Bytes(bytes) = self { bytes } else { &[] }
+    }
+
+    fn text(&self) -> &str {
+        std::str::from_utf8(self.bytes()).unwrap_or_default()
+    }
+
+    fn items(&self) -> &[Self] {
+        if let Self::Items(items) = self { items } else { &[] }
+    }
+
+    /// A result has at most one resource, which is put in `held`.
+    fn write(&self, builder: &mut Builder, shape: &Shape, at: usize, held: &mut Option<Arc<dyn Owner>>) -> Option<()> {
+        let (shape, at) = if let Self::Absent = self {
+            (shape, at)
+        } else {
+            builder.put_some(shape, at)
+        };
+        match self {
+            Self::Absent => {}
+            Self::Flag(flag) => builder.put_bool(at, *flag),
+            Self::Number(number) => builder.put_text(shape, at, &number.to_string()).ok().map(drop)?,
+            Self::Bytes(bytes) => builder.put_bytes(at, bytes).ok()?,
+            Self::Resource(resource) => *held = Some(resource.clone()),
+            Self::Case(name, payload) => {
+                if let Some((shape, at)) = builder.put_case(shape, at, shape.position(name)?) {
+                    payload.write(builder, shape, at, held)?;
+                }
+            }
+            Self::Items(items) if shape.inner().is_some() => {
+                builder
+                    .put_items(shape, at, items, |builder, shape, at, item| {
+                        item.write(builder, shape, at, held).ok_or(crate::sandbox::TooLarge)
+                    })
+                    .ok()?;
+            }
+            Self::Items(items) => shape
+                .fields()
+                .zip(items)
+                .try_for_each(|((part, shape), item)| item.write(builder, shape, at + part.offset, held))?,
+        }
+        Some(())
+    }
+}
+
+impl From<Option<Vec<u8>>> for Item {
+    fn from(value: Option<Vec<u8>>) -> Self {
+        value.map_or(Self::Absent, Self::Bytes)
+    }
+}
+
+impl From<SqlError> for Item {
+    fn from(error: SqlError) -> Self {
+        Self::case("other", Self::Bytes(error.message.into_bytes()))
+    }
+}
+
+#[async_trait]
+impl HostInterface for KeyValue {
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
+        let (caller, result) = (&call.caller.clone(), Shape::of(&call.signature.results()[0]));
+        let arguments = Item::read(call.arguments.view(&Shape::of_all(&call.signature.params)));
+        let resource = call
+            .arguments
+            .proxies()
+            .next()
+            .map(|proxy| (proxy.owner_as::<Bucket>(), proxy.owner_as::<Cas>()));
+        let outcome = match (call.name, resource, arguments.items()) {
+            ("open", _, [name]) => self.open(caller, name.text()),
+            ("[method]cas.current", Some((_, Some(cas))), _) => Ok(cas.value.clone().into()),
+            ("swap", Some((_, Some(cas))), [_, value]) => match swap(caller, &cas, value.bytes()).await {
+                Ok(None) => Ok(Item::Absent),
+                Ok(Some(newer)) => Err(Item::case("cas-failed", newer)),
+                Err(error) => Err(Item::case("store-error", error.into())),
+            },
+            (name, Some((Some(bucket), _)), [_, rest @ ..]) => {
+                let ok = result.parts[0].shape.as_ref();
+                answer(caller, bucket, name.trim_start_matches("[method]bucket."), rest, ok)
+                    .await
+                    .map_err(Item::from)
+            }
+            _ => {
+                return Err(format!(
+                    "it gave `{}` a resource that is not the host's bucket or cas",
+                    call.name
+                ));
+            }
+        };
+
+        let (mut builder, mut held) = (Builder::new(&result, usize::MAX), None);
+        let outcome = outcome.map_or_else(|error| Item::case("err", error), |value| Item::case("ok", value));
+        outcome
+            .write(&mut builder, &result, 0, &mut held)
+            .ok_or("the values are too large")?;
+        Ok(held.into_iter().fold(builder.finish(), Values::holding))
+    }
+}
+
+impl KeyValue {
+    fn open(&self, caller: &Caller, name: &str) -> Result<Item, Item> {
+        let name = if name.is_empty() { DEFAULT } else { name };
+        let is_name = name.len() <= LONGEST_NAME && !name.contains(char::is_control);
+        let (source, bean) = self
+            .0
+            .clone()
+            .zip(caller.bean())
+            .filter(|_| is_name)
+            .ok_or(Item::case("no-such-store", Item::Absent))?;
+        if !bean
+            .definition
+            .grants
+            .buckets()
+            .any(|granted| granted == name || granted == "*")
+        {
+            let bean = bean.name();
+            tracing::warn!(
+                bean,
+                "Denied the bucket {name:?}. To allow it, add to [beans.{bean}]: allow.keyvalue = [{name:?}]"
+            );
+            return Err(Item::case("access-denied", Item::Absent));
+        }
+        let most_bytes = bean
+            .definition
+            .settings
+            .limits
+            .memory
+            .0
+            .try_into()
+            .unwrap_or(usize::MAX);
+        Ok(Item::Resource(Arc::new(Bucket {
+            source,
+            name: name.to_owned(),
+            most_bytes,
+        })))
+    }
+}
+
+/// `ok` is the shape of the function's success.
+async fn answer(
+    caller: &Caller,
+    bucket: Arc<Bucket>,
+    name: &str,
+    arguments: &[Item],
+    ok: Option<&Shape>,
+) -> Result<Item, SqlError> {
+    let nothing = |()| Item::Absent;
+    match (name, arguments) {
+        ("get", [key]) => bucket.get(caller, key.text()).await.map(Item::from),
+        ("set", [key, value]) => bucket.set(caller, key.text(), Some(value.bytes())).await.map(nothing),
+        ("delete", [key]) => bucket.set(caller, key.text(), None).await.map(nothing),
+        ("exists", [key]) => bucket.exists(caller, key.text()).await.map(Item::Flag),
+        ("list-keys", [cursor]) => {
+            let after = match cursor {
+                Item::Absent => Some(0),
+                Item::Number(number) => i64::try_from(*number).ok(),
+                text => text.text().parse().ok(),
+            };
+            let (keys, next) = bucket
+                .keys(
+                    caller,
+                    after.ok_or_else(|| ErrorKind::Invalid.because("the cursor is not one that `list-keys` gave"))?,
+                )
+                .await?;
+            let keys = keys.into_iter().map(|key| Item::Bytes(key.into_bytes())).collect();
+            Ok(Item::Items(vec![
+                Item::Items(keys),
+                next.map_or(Item::Absent, |id| Item::Number(id.into())),
+            ]))
+        }
+        ("increment", [key, Item::Number(delta)]) => bucket
+            .increment(
+                caller,
+                key.text(),
+                *delta,
+                ok.and_then(Shape::range).unwrap_or_default(),
+            )
+            .await
+            .map(Item::Number),
+        ("[static]cas.new", [key]) => snapshot(caller, bucket, key.text()).await,
+        ("get-many", [keys]) => {
+            get_many(
+                caller,
+                &bucket,
+                keys.items(),
+                ok.and_then(Shape::inner).is_some_and(Shape::is_optional),
+            )
+            .await
+        }
+        ("set-many" | "delete-many", [entries]) => {
+            let entry = |entry: &Item| match entry.items() {
+                [key, value] => (key.text().to_owned(), Some(value.bytes().to_vec())),
+                _ => (entry.text().to_owned(), None),
+            };
+            bucket
+                .set_many(caller, entries.items().iter().map(entry).collect())
+                .await
+                .map(nothing)
+        }
+        _ => Err(ErrorKind::Invalid.because(format!("there is no function `{name}`"))),
+    }
+}
+
+/// The earlier form of the result has nothing at all for a key that is missing.
+async fn get_many(caller: &Caller, bucket: &Bucket, keys: &[Item], omits_missing: bool) -> Result<Item, SqlError> {
+    let (mut entries, mut rest) = (Vec::new(), bucket.clone());
+    for key in keys {
+        let value = rest.get(caller, key.text()).await?;
+        rest.most_bytes = rest.most_bytes.saturating_sub(value.as_ref().map_or(0, Vec::len));
+        entries.push(match value {
+            None if omits_missing => Item::Absent,
+            value => Item::Items(vec![Item::Bytes(key.bytes().to_vec()), value.into()]),
+        });
+    }
+    Ok(Item::Items(entries))
+}
+
+async fn snapshot(caller: &Caller, bucket: Arc<Bucket>, key: &str) -> Result<Item, SqlError> {
+    let value = bucket.get(caller, key).await?;
+    Ok(Item::Resource(Arc::new(Cas {
+        bucket,
+        key: key.to_owned(),
+        value,
+    })))
+}
+
+/// Gives a newer snapshot if the value has changed.
+async fn swap(caller: &Caller, cas: &Cas, value: &[u8]) -> Result<Option<Item>, SqlError> {
+    match cas.bucket.swap(caller, &cas.key, cas.value.as_deref(), value).await? {
+        true => Ok(None),
+        false => snapshot(caller, cas.bucket.clone(), &cas.key).await.map(Some),
+    }
+}

@@ -1,0 +1,175 @@
+//! Lends connections, and takes back only those that are in a known state.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::connection::{Connection, Connector, Request};
+use super::value::{Column, ErrorKind, SqlError, Table};
+use crate::context::{Caller, Gate, Held, Shut, deadline_after, lock, until};
+use crate::environment;
+use crate::plan::advice::Isolation;
+
+/// A connection that has been idle for longer is tried before it is lent, since its server may be gone.
+const TRUSTED_FOR: Duration = Duration::from_secs(1);
+
+pub(super) struct Pool {
+    /// Such as "the write lock of the data source `default`".
+    name: Arc<str>,
+    /// What would mend a wait that cannot end.
+    remedy: &'static str,
+    gate: Arc<Gate>,
+    timeout: environment::Duration,
+    connector: Box<dyn Connector>,
+    /// The most recently used last.
+    idle: Mutex<Vec<(Box<dyn Connection>, Instant)>>,
+}
+
+/// The sole use of a connection. One that is dropped in a statement or a transaction is closed, which rolls that back.
+pub(super) struct Lease {
+    pool: Arc<Pool>,
+    /// Taken only when it is dropped.
+    lent: Option<(Box<dyn Connection>, Held)>,
+    is_unfit: bool,
+}
+
+impl Pool {
+    pub fn new(
+        name: String,
+        remedy: &'static str,
+        size: usize,
+        timeout: environment::Duration,
+        connector: impl Connector + 'static,
+    ) -> Arc<Self> {
+        let name = name.into();
+        Arc::new(Self {
+            gate: Gate::new(&name, size),
+            name,
+            remedy,
+            timeout,
+            connector: Box::new(connector),
+            idle: Mutex::default(),
+        })
+    }
+
+    pub async fn lend(self: &Arc<Self>, caller: &Caller) -> Result<Lease, SqlError> {
+        let deadline = deadline_after(self.timeout).into_iter().chain(caller.deadline).min();
+        let late = |what: &str| {
+            ErrorKind::Unavailable.because(format!(
+                "{} {what} in time; its `pool.timeout` is {}",
+                self.name, self.timeout
+            ))
+        };
+        let held = self.gate.enter(caller, deadline).await.map_err(|shut| match shut {
+            Shut::Late => late("was not free"),
+            Shut::Loop(gates) => self.endless(&gates),
+        })?;
+        let connection = until(deadline, self.connection())
+            .await
+            .ok_or_else(|| late("got no answer"))??;
+        Ok(Lease {
+            pool: self.clone(),
+            lent: Some((connection, held)),
+            is_unfit: false,
+        })
+    }
+
+    /// `gates` are those in the loop of waits.
+    pub fn endless(&self, gates: &[Arc<str>]) -> SqlError {
+        let (name, remedy) = (&self.name, self.remedy);
+        ErrorKind::Invalid.because(match gates {
+            [] | [_] => format!("it would wait for ever for {name}, which is held by the transactions that led to such calls; {remedy}"),
+            _ => format!(
+                "it is in a loop of waits that could never end: {} → {name}; make those beans pooled, or their functions transactional",
+                gates.join(" → ")
+            ),
+        })
+    }
+
+    async fn connection(&self) -> Result<Box<dyn Connection>, SqlError> {
+        let next = || lock(&self.idle).pop();
+        while let Some((mut connection, since)) = next() {
+            if !connection.is_broken() && (since.elapsed() < TRUSTED_FOR || connection.is_alive().await) {
+                return Ok(connection);
+            }
+        }
+        self.connector.connect().await
+    }
+
+    /// It waits a moment for those that are being closed.
+    pub async fn close(&self) {
+        self.gate.vacated(Some(Instant::now() + Duration::from_secs(2))).await;
+        let idle = std::mem::take(&mut *lock(&self.idle));
+        for (connection, _) in idle {
+            connection.close().await;
+        }
+    }
+}
+
+/// Does something with the connection, which is unfit until that has ended.
+macro_rules! using {
+    ($lease:ident.$($work:tt)*) => {{
+        let was_unfit = std::mem::replace(&mut $lease.is_unfit, true);
+        let outcome = $lease.connection().$($work)*.await;
+        $lease.is_unfit = was_unfit;
+        outcome
+    }};
+}
+
+impl Lease {
+    pub fn connection(&mut self) -> &mut dyn Connection {
+        &mut *self.lent.as_mut().expect("it is taken only on drop").0
+    }
+
+    /// Whether it is in a transaction that can go on.
+    pub fn is_in_transaction(&self) -> bool {
+        !self.is_unfit
+            && self
+                .lent
+                .as_ref()
+                .is_some_and(|(connection, _)| connection.is_in_transaction())
+    }
+
+    /// It is closed after this use, so its settings may be changed.
+    pub fn retire(&mut self) {
+        self.is_unfit = true;
+    }
+
+    pub async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
+        using!(self.run(request))
+    }
+
+    pub async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
+        using!(self.describe(text))
+    }
+
+    pub async fn control(&mut self, text: impl Into<String>) -> Result<(), SqlError> {
+        using!(self.control(text.into()))
+    }
+
+    pub async fn begin(&mut self, isolation: Isolation, is_read_only: bool) -> Result<(), SqlError> {
+        using!(self.begin(isolation, is_read_only))
+    }
+
+    pub async fn end(&mut self, commits: bool) -> Result<(), SqlError> {
+        using!(self.end(commits))
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let Some((connection, mut held)) = self.lent.take() else {
+            return;
+        };
+        if !self.is_unfit && !connection.is_broken() && !connection.is_in_transaction() {
+            lock(&self.pool.idle).push((connection, Instant::now()));
+        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            held.disown();
+            runtime.spawn(async move {
+                connection.close().await;
+                drop(held);
+            });
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! PostgreSQL, through tokio-postgres.
+
+mod server;
+mod tls;
+mod types;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::TryStreamExt;
+pub(super) use server::Server;
+use tokio::task::JoinHandle;
+use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::{Client, Statement};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::connection::{Connection, Request};
+use super::value::{Column, ErrorKind, SqlError, Table};
+use crate::plan::advice::Isolation;
+
+const MOST_PREPARED: usize = 256;
+/// For a server that may be gone without a word.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+struct Postgres {
+    client: Client,
+    /// The task that does the talking.
+    driver: JoinHandle<()>,
+    tls: MakeRustlsConnect,
+    process: i64,
+    prepared: HashMap<Arc<str>, Statement>,
+    is_in_transaction: bool,
+    /// Whether the savepoint of the latest statement is still to be released.
+    has_mark: bool,
+    is_busy: bool,
+    is_broken: bool,
+}
+
+/// An error, with whether preparing the statement again may mend it.
+struct Failed(SqlError, bool);
+
+impl From<tokio_postgres::Error> for Failed {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let is_stale = error.code() == Some(&SqlState::FEATURE_NOT_SUPPORTED);
+        Self(error.into(), is_stale)
+    }
+}
+
+impl Postgres {
+    fn note<T>(&mut self, outcome: Result<T, SqlError>) -> Result<T, SqlError> {
+        self.is_busy = false;
+        self.is_broken |= outcome
+            .as_ref()
+            .is_err_and(|error| error.kind == ErrorKind::Unavailable);
+        outcome
+    }
+
+    fn after_release(&mut self, text: &str) -> String {
+        let release = if std::mem::take(&mut self.has_mark) {
+            "release savepoint wasmboot_statement; "
+        } else {
+            ""
+        };
+        format!("{release}{text}")
+    }
+
+    /// PostgreSQL gives up a whole transaction at its first error. A savepoint, which goes out together with the
+    /// statement, confines that to the statement, as it is on SQLite.
+    async fn attempt(&mut self, request: &Request) -> Result<Table, Failed> {
+        if !self.is_in_transaction {
+            return query(&self.client, &mut self.prepared, request).await;
+        }
+        let mark = self.after_release("savepoint wasmboot_statement");
+        let (marked, outcome) =
+            tokio::join!(biased; self.client.batch_execute(&mark), query(&self.client, &mut self.prepared, request));
+        self.has_mark = true;
+        let is_lost = |Failed(error, _): &Failed| [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind);
+        self.is_broken |= marked.is_err()
+            || outcome.as_ref().is_err_and(is_lost)
+            || (outcome.is_err()
+                && self
+                    .client
+                    .batch_execute("rollback to savepoint wasmboot_statement")
+                    .await
+                    .is_err());
+        outcome
+    }
+}
+
+async fn query(
+    client: &Client,
+    prepared: &mut HashMap<Arc<str>, Statement>,
+    request: &Request,
+) -> Result<Table, Failed> {
+    // It is out of the map while it runs, so one that fails is prepared afresh.
+    let statement = match prepared.remove(&request.text) {
+        Some(statement) => statement,
+        None => client.prepare(&request.text).await?,
+    };
+    if request.most_bytes.is_some() {
+        types::refuse_unreadable(statement.columns()).map_err(|error| Failed(error, false))?;
+    }
+    let mut table = Table::new(statement.columns().iter().map(tokio_postgres::Column::name));
+    let mut rows = std::pin::pin!(client.query_raw(&statement, &request.values).await?);
+    while let Some(row) = rows.try_next().await? {
+        if let Some(most_bytes) = request.most_bytes {
+            let values = (0..row.len()).map(|at| row.try_get(at)).collect::<Result<_, _>>()?;
+            table.push(values, most_bytes).map_err(|error| Failed(error, false))?;
+        }
+    }
+    table.count = rows.rows_affected().unwrap_or_default();
+    if prepared.len() >= MOST_PREPARED {
+        prepared.clear();
+    }
+    prepared.insert(request.text.clone(), statement);
+    Ok(table)
+}
+
+#[async_trait]
+impl Connection for Postgres {
+    async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
+        self.is_busy = true;
+        let was_prepared = self.prepared.contains_key(&request.text);
+        let outcome = match self.attempt(&request).await {
+            // A migration has changed the columns that it gives.
+            Err(Failed(_, true)) if was_prepared && !self.is_broken => self.attempt(&request).await,
+            outcome => outcome,
+        };
+        self.note(outcome.map_err(|Failed(error, _)| error))
+    }
+
+    async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
+        let statement = self.client.prepare(&text).await;
+        self.note(
+            statement
+                .map(|statement| statement.columns().iter().map(types::describe).collect())
+                .map_err(Into::into),
+        )
+    }
+
+    async fn control(&mut self, text: String) -> Result<(), SqlError> {
+        self.is_busy = true;
+        let text = self.after_release(&text);
+        let outcome = self.client.batch_execute(&text).await;
+        // The transaction is given up then, and a COMMIT would roll it back without any error.
+        self.is_broken |= outcome.is_err() && self.is_in_transaction;
+        self.note(outcome.map_err(Into::into))
+    }
+
+    async fn begin(&mut self, isolation: Isolation, is_read_only: bool) -> Result<(), SqlError> {
+        let level = match isolation {
+            Isolation::Default => "",
+            Isolation::ReadUncommitted => " isolation level read uncommitted",
+            Isolation::ReadCommitted => " isolation level read committed",
+            Isolation::RepeatableRead => " isolation level repeatable read",
+            Isolation::Serializable => " isolation level serializable",
+        };
+        self.control(format!("begin{level}{}", if is_read_only { " read only" } else { "" }))
+            .await?;
+        self.is_in_transaction = true;
+        Ok(())
+    }
+
+    async fn end(&mut self, commits: bool) -> Result<(), SqlError> {
+        self.is_in_transaction = false;
+        self.has_mark = false;
+        self.control(if commits { "commit" } else { "rollback" }.to_owned())
+            .await
+    }
+
+    fn is_in_transaction(&self) -> bool {
+        self.is_in_transaction && !self.is_broken()
+    }
+
+    fn is_broken(&self) -> bool {
+        self.is_broken || self.client.is_closed()
+    }
+
+    async fn is_alive(&mut self) -> bool {
+        matches!(
+            tokio::time::timeout(PATIENCE, self.client.check_connection()).await,
+            Ok(Ok(()))
+        )
+    }
+
+    fn process(&self) -> Option<i64> {
+        Some(self.process)
+    }
+
+    /// The server notices a closed socket only when it next uses it, so a statement is cancelled first.
+    async fn close(self: Box<Self>) {
+        let Self {
+            client,
+            mut driver,
+            tls,
+            is_busy,
+            ..
+        } = *self;
+        let token = client.cancel_token();
+        drop(client);
+        let closing = async {
+            if is_busy {
+                _ = token.cancel_query(tls).await;
+            }
+            _ = (&mut driver).await;
+        };
+        if tokio::time::timeout(PATIENCE, closing).await.is_err() {
+            driver.abort();
+        }
+    }
+}
+
+impl From<tokio_postgres::Error> for SqlError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let Some(report) = error.as_db_error() else {
+            let first: &dyn std::error::Error = &error;
+            let causes: Vec<_> = std::iter::successors(Some(first), |cause| cause.source()).collect();
+            let is_broken = error.is_closed() || causes.iter().any(|cause| cause.is::<std::io::Error>());
+            let words = Vec::from_iter(causes.iter().map(ToString::to_string)).join(": ");
+            return if is_broken {
+                ErrorKind::Unavailable
+            } else {
+                ErrorKind::Invalid
+            }
+            .because(words);
+        };
+        let code = report.code().code();
+        let kind = match (code, code.get(..2).unwrap_or_default()) {
+            _ if matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic)) => ErrorKind::Unavailable,
+            ("23505", _) => ErrorKind::Unique,
+            ("23503" | "23001", _) => ErrorKind::ForeignKey,
+            ("23502", _) => ErrorKind::NotNull,
+            ("P0001", _) | (_, "23") => ErrorKind::Check,
+            ("55P03", _) | (_, "40") => ErrorKind::Contention,
+            (_, "08" | "53" | "57" | "58" | "XX") => ErrorKind::Unavailable,
+            _ => ErrorKind::Invalid,
+        };
+        // Its detail is left out, since that quotes the rows' values.
+        kind.because(report.message())
+    }
+}

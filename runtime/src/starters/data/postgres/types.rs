@@ -1,0 +1,215 @@
+//! Values to and from PostgreSQL's types. They go out as text, which the server reads as whichever type the
+//! statement needs, and come back in its binary form.
+
+use std::fmt::Write;
+
+use bytes::BytesMut;
+use jiff::SignedDuration;
+use jiff::civil::{DateTime, Time, date};
+use serde_json::json;
+use tokio_postgres::types::{Format, FromSql, IsNull, Kind, ToSql, Type, to_sql_checked};
+
+use crate::diagnostics::BoxError;
+use crate::starters::data::value::{Class, Column, ErrorKind, SqlError, Value};
+
+const EPOCH: DateTime = date(2000, 1, 1).at(0, 0, 0, 0);
+
+fn base(ty: &Type) -> &Type {
+    if let Kind::Domain(inner) = ty.kind() {
+        base(inner)
+    } else {
+        ty
+    }
+}
+
+impl ToSql for Value {
+    fn to_sql(&self, ty: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
+        match self {
+            Self::Null => return Ok(IsNull::Yes),
+            Self::Boolean(flag) if class_of(ty) == Class::Number => write!(out, "{}", u8::from(*flag))?,
+            Self::Boolean(flag) => write!(out, "{flag}")?,
+            Self::Integer(number) => write!(out, "{number}")?,
+            Self::Real(number) => write!(out, "{number}")?,
+            Self::Blob(bytes) if *base(ty) != Type::BYTEA => {
+                out.write_str("\\x")?;
+                bytes.iter().try_for_each(|byte| write!(out, "{byte:02x}"))?;
+            }
+            Self::Text(_) | Self::Blob(_) => out.extend_from_slice(self.bytes()),
+        }
+        Ok(IsNull::No)
+    }
+
+    fn encode_format(&self, ty: &Type) -> Format {
+        if *base(ty) == Type::BYTEA {
+            Format::Binary
+        } else {
+            Format::Text
+        }
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
+
+fn class_of(ty: &Type) -> Class {
+    let ty = base(ty);
+    match (ty, ty.kind()) {
+        (
+            &Type::BOOL
+            | &Type::INT2
+            | &Type::INT4
+            | &Type::INT8
+            | &Type::OID
+            | &Type::FLOAT4
+            | &Type::FLOAT8
+            | &Type::NUMERIC,
+            _,
+        ) => Class::Number,
+        (&Type::BYTEA, _) => Class::Blob,
+        (&Type::UUID | &Type::DATE | &Type::TIME | &Type::TIMESTAMP | &Type::TIMESTAMPTZ | &Type::CHAR, _)
+        | (_, Kind::Enum(_)) => Class::Text,
+        (&Type::VOID | &Type::JSON | &Type::JSONB, _) => Class::Any,
+        (_, Kind::Array(item)) if ![Class::Unreadable, Class::Blob].contains(&class_of(item)) => Class::Text,
+        _ if <&str as FromSql>::accepts(ty) || *ty == Type::XML => Class::Text,
+        _ => Class::Unreadable,
+    }
+}
+
+pub(super) fn describe(column: &tokio_postgres::Column) -> Column {
+    Column {
+        name: column.name().to_owned(),
+        class: class_of(column.type_()),
+        type_name: column.type_().name().to_owned(),
+    }
+}
+
+/// Before the statement runs, so that it changes nothing.
+pub(super) fn refuse_unreadable(columns: &[tokio_postgres::Column]) -> Result<(), SqlError> {
+    columns
+        .iter()
+        .find(|column| class_of(column.type_()) == Class::Unreadable)
+        .map_or(Ok(()), |column| {
+            let (name, ty) = (column.name(), column.type_());
+            Err(ErrorKind::Invalid.because(format!(
+                "the column `{name}` is of the type {ty}, which cannot be read; write cast({name} as text)"
+            )))
+        })
+}
+
+impl FromSql<'_> for Value {
+    fn from_sql(ty: &Type, raw: &[u8]) -> Result<Self, BoxError> {
+        let ty = base(ty);
+        Ok(match (ty, ty.kind()) {
+            (&Type::VOID, _) => Self::Null,
+            (&Type::BOOL, _) => Self::Boolean(bool::from_sql(ty, raw)?),
+            (&Type::INT2, _) => Self::Integer(i16::from_sql(ty, raw)?.into()),
+            (&Type::INT4, _) => Self::Integer(i32::from_sql(ty, raw)?.into()),
+            (&Type::INT8, _) => Self::Integer(i64::from_sql(ty, raw)?),
+            (&Type::OID, _) => Self::Integer(u32::from_sql(ty, raw)?.into()),
+            // By way of its shortest text, so that 0.1 does not become 0.10000000149011612.
+            (&Type::FLOAT4, _) => Self::Real(f32::from_sql(ty, raw)?.to_string().parse()?),
+            (&Type::FLOAT8, _) => Self::Real(f64::from_sql(ty, raw)?),
+            (&Type::NUMERIC, _) => {
+                let text = numeric(raw).ok_or("a numeric is cut short")?;
+                text.parse().map_or(Self::Text(text), Self::Integer)
+            }
+            (&Type::BYTEA, _) => Self::Blob(raw.to_vec()),
+            (&Type::UUID, _) => {
+                let hex = format!("{:032x}", u128::from_be_bytes(raw.try_into()?));
+                Self::Text([&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-"))
+            }
+            (&Type::DATE | &Type::TIME | &Type::TIMESTAMP | &Type::TIMESTAMPTZ, _) => Self::Text(time(ty, raw)?),
+            // Its first byte is the version of the format.
+            (&Type::JSONB, _) => Self::Text(String::from_utf8(raw.get(1..).unwrap_or_default().to_vec())?),
+            (_, Kind::Array(item)) => {
+                let items = Vec::<Self>::from_sql(ty, raw)?
+                    .into_iter()
+                    .map(|value| json_of(value, item));
+                Self::Text(serde_json::Value::from_iter(items).to_string())
+            }
+            _ => Self::Text(String::from_sql(ty, raw)?),
+        })
+    }
+
+    fn from_sql_null(_: &Type) -> Result<Self, BoxError> {
+        Ok(Self::Null)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+}
+
+fn json_of(value: Value, ty: &Type) -> serde_json::Value {
+    match value {
+        Value::Null | Value::Blob(_) => json!(null),
+        Value::Boolean(flag) => json!(flag),
+        Value::Integer(number) => json!(number),
+        Value::Real(number) => json!(number),
+        Value::Text(text) if class_of(ty) == Class::Text => json!(text),
+        Value::Text(text) => text.parse().unwrap_or(json!(text)),
+    }
+}
+
+/// As RFC 3339 has it. A time with a zone is in UTC.
+fn time(ty: &Type, raw: &[u8]) -> Result<String, BoxError> {
+    let (count, most) = if *ty == Type::DATE {
+        (i32::from_sql(ty, raw)?.into(), i32::MAX.into())
+    } else {
+        (i64::from_sql(ty, raw)?, i64::MAX)
+    };
+    Ok(match *ty {
+        _ if count == most => "infinity".to_owned(),
+        _ if count == -most - 1 => "-infinity".to_owned(),
+        Type::DATE => EPOCH
+            .date()
+            .checked_add(SignedDuration::from_hours(24 * count))?
+            .to_string(),
+        Type::TIME => Time::midnight()
+            .checked_add(SignedDuration::from_micros(count))
+            .map_or("24:00:00".to_owned(), |time| time.to_string()),
+        _ => format!(
+            "{}{}",
+            EPOCH.checked_add(SignedDuration::from_micros(count))?,
+            if *ty == Type::TIMESTAMPTZ { "Z" } else { "" }
+        ),
+    })
+}
+
+/// Four words, and then the digits in base 10,000: how many there are, the power of the first, the sign, and the
+/// number of decimals.
+fn numeric(raw: &[u8]) -> Option<String> {
+    let words: Vec<u16> = raw.as_chunks().0.iter().map(|word| u16::from_be_bytes(*word)).collect();
+    let [_, weight, sign, scale, ref digits @ ..] = words[..] else {
+        return None;
+    };
+    let mut text = match sign {
+        0xc000 => return Some("NaN".to_owned()),
+        0xd000 => return Some("Infinity".to_owned()),
+        0xf000 => return Some("-Infinity".to_owned()),
+        0x4000 => "-".to_owned(),
+        _ => String::new(),
+    };
+    let weight = i32::from(weight.cast_signed());
+    let digit = |power: i32| {
+        usize::try_from(weight - power)
+            .ok()
+            .and_then(|at| digits.get(at))
+            .unwrap_or(&0)
+    };
+    write!(text, "{}", digit(weight.max(0))).ok()?;
+    (0..weight)
+        .rev()
+        .try_for_each(|power| write!(text, "{:04}", digit(power)))
+        .ok()?;
+    if scale > 0 {
+        let decimals: String = (1..=scale.div_ceil(4))
+            .map(|place| format!("{:04}", digit(-i32::from(place))))
+            .collect();
+        write!(text, ".{}", &decimals[..scale.into()]).ok()?;
+    }
+    Some(text)
+}

@@ -1,0 +1,114 @@
+//! From a function's arguments to the values of its statement's placeholders.
+
+use crate::sandbox::{Selector, Signature, Type, ValueRef};
+use crate::starters::data::connection::Dialect;
+use crate::starters::data::statement::Statement;
+use crate::starters::data::value::Value;
+
+pub(super) fn is_list(ty: &Type) -> bool {
+    matches!(ty, Type::List(item) if ![Type::U8].contains(item) && item.parts().is_empty())
+}
+
+/// A parameter, a path into one, or a field that just one parameter has.
+pub(super) fn find(signature: &Signature, name: &str) -> Result<Selector, String> {
+    Selector::parse(signature, name).or_else(|reason| {
+        let mut inside = signature
+            .names
+            .iter()
+            .filter_map(|parameter| Selector::parse(signature, &format!("{parameter}.{name}")).ok());
+        match (inside.next(), inside.next()) {
+            (Some(only), None) => Ok(only),
+            (Some(_), Some(_)) => Err(format!(
+                "several parameters have a field `{name}`; write `:parameter.{name}`"
+            )),
+            _ => Err(reason),
+        }
+    })
+}
+
+/// One for each argument of the statement. A parameter that it leaves out is a slip, which could change every row.
+pub(super) fn select(statement: &Statement, signature: &Signature) -> Result<Vec<Selector>, String> {
+    let names = if statement.names.is_empty() {
+        signature.names.get(..statement.count)
+    } else {
+        Some(&statement.names[..])
+    };
+    let names = names.ok_or_else(|| {
+        format!(
+            "it has {} placeholders, and the function has fewer parameters",
+            statement.count
+        )
+    })?;
+    let selectors = names
+        .iter()
+        .map(|name| find(signature, name))
+        .collect::<Result<Vec<_>, _>>()?;
+    let is_used = |at: usize| {
+        statement
+            .placeholders
+            .iter()
+            .any(|placeholder| selectors[placeholder.argument].parameter() == at)
+    };
+    match (0..signature.names.len()).find(|at| !is_used(*at)) {
+        Some(unused) => Err(format!(
+            "it does not use `:{}`",
+            signature.names[unused].replace('-', "_")
+        )),
+        None => Ok(selectors),
+    }
+}
+
+pub(super) fn values(
+    statement: &Statement,
+    selectors: &[Selector],
+    arguments: ValueRef<'_>,
+    dialect: Dialect,
+) -> Result<Vec<Value>, String> {
+    let each = statement
+        .placeholders
+        .iter()
+        .map(|placeholder| match selectors[placeholder.argument].get(arguments) {
+            None => Ok(Value::Null),
+            Some(list) if placeholder.is_list && dialect == Dialect::Postgres => array(list),
+            Some(value) => value_of(value),
+        });
+    each.collect()
+}
+
+/// What has no type of SQL's is JSON.
+fn value_of(value: ValueRef<'_>) -> Result<Value, String> {
+    Ok(match value.shape.ty {
+        Type::Bool => Value::Boolean(value.is_true()),
+        Type::F32 | Type::F64 => Value::Real(value.float()),
+        Type::String => Value::Text(value.text().to_owned()),
+        _ if value.shape.is_bytes() => Value::Blob(value.bytes().to_vec()),
+        _ if value.shape.range().is_some() => Value::Integer(value.integer().try_into().map_err(|_| {
+            format!(
+                "{} is too large for SQL, whose integers end at {}",
+                value.integer(),
+                i64::MAX
+            )
+        })?),
+        _ => match serde_json::to_value(value).map_err(|error| error.to_string())? {
+            serde_json::Value::String(text) => Value::Text(text),
+            other => Value::Text(other.to_string()),
+        },
+    })
+}
+
+/// As PostgreSQL reads one from text.
+fn array(list: ValueRef<'_>) -> Result<Value, String> {
+    let items = list.items().map(|item| {
+        Ok(match value_of(item)? {
+            Value::Text(text) => format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"")),
+            Value::Boolean(flag) => u8::from(flag).to_string(),
+            Value::Integer(number) => number.to_string(),
+            Value::Real(number) => number.to_string(),
+            Value::Null | Value::Blob(_) => "null".to_owned(),
+        })
+    });
+    Ok(Value::Text(format!(
+        "{{{}}}",
+        items.collect::<Result<Vec<_>, String>>()?.join(",")
+    )))
+}

@@ -1,0 +1,223 @@
+//! The `sql` factory: a WIT interface as a repository, with a statement for each function.
+
+mod arguments;
+mod rows;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::Data;
+use super::source::DataSource;
+use super::statement::Statement;
+use super::value::{ErrorKind, SqlError, Table};
+use crate::context::{Bean, Call, Factory, Failure, Function, Interceptor, Reply, lock, until};
+use crate::diagnostics::{Place, Problem};
+use crate::plan::Definition;
+use crate::sandbox::{Builder, FunctionId, Selector, Shape, Type, Values};
+
+pub(super) struct Query {
+    pub source: Arc<DataSource>,
+    subject: String,
+    place: Option<Place>,
+    statement: Statement,
+    /// For each of the statement's arguments.
+    selectors: Vec<Selector>,
+    parameters: Shape,
+    result: Option<Shape>,
+    most_bytes: usize,
+}
+
+/// Why a call has no result.
+enum Miss {
+    NoRow,
+    Sql(SqlError),
+}
+
+impl Factory for Data {
+    fn implement(&self, definition: &Definition, function: FunctionId) -> Result<Arc<dyn Interceptor>, Problem> {
+        let (bean, (name, signature)) = (&definition.name, definition.world.exported(function));
+        let (subject, source) = (
+            format!("`{name}` of `{bean}`"),
+            self.need_named(definition.settings.datasource.as_ref())?,
+        );
+        let text = definition
+            .functions
+            .get(&function)
+            .and_then(|settings| settings.query.as_ref())
+            .ok_or_else(|| {
+                Problem::error("invalid-query", format!("{subject} has no `query`"))
+                    .fix(format!("add to [beans.{bean}]: functions.{name}.query = \"select …\""))
+            })?;
+        let invalid = |reason: String, fix: String| {
+            Problem::error(
+                "invalid-query",
+                format!("the query of {subject} is not valid: {reason}"),
+            )
+            .at(&text.place)
+            .fix(fix)
+        };
+
+        let parameters = Shape::of_all(&signature.params);
+        let is_list =
+            |name: &str| arguments::find(signature, name).is_ok_and(|selector| arguments::is_list(&selector.ty));
+        let statement = Statement::parse(text, source.dialect, is_list).map_err(|reason| {
+            invalid(
+                reason,
+                "write one statement, with `:name` for each parameter".to_owned(),
+            )
+        })?;
+        let selectors = arguments::select(&statement, signature)
+            .map_err(|reason| invalid(reason, format!("use the parameters of {signature}")))?;
+        let query = Arc::new(Query {
+            source,
+            subject,
+            place: text.place.clone(),
+            statement,
+            selectors,
+            parameters,
+            result: signature.result.as_ref().map(Shape::of),
+            most_bytes: definition.settings.limits.memory.0.try_into().unwrap_or(usize::MAX),
+        });
+        lock(&self.0.plans).queries.push(query.clone());
+        Ok(query)
+    }
+}
+
+pub(super) fn without_effect(bean: &Arc<Bean>) -> Option<Problem> {
+    let settings = &bean.definition.settings;
+    let queries = Function::all_of(bean).filter_map(|function| Some(("query", function.settings.query.as_ref()?)));
+    let (key, value) = settings
+        .datasource
+        .iter()
+        .map(|name| ("datasource", name))
+        .chain(queries)
+        .next()
+        .filter(|_| settings.factory.is_none())?;
+    let problem = Problem::warning(
+        "unused-key",
+        format!(
+            "`{}` has `{key}`, which is only for a bean of the `sql` factory",
+            bean.name()
+        ),
+    );
+    Some(
+        problem
+            .at(&value.place)
+            .fix("remove it; a component names its data source in each statement, and needs `allow.data` for that"),
+    )
+}
+
+impl Query {
+    /// The shape of what it gives without an error.
+    fn ok(&self) -> Option<&Shape> {
+        self.result.as_ref().and_then(|result| {
+            if let Type::Result(_) = result.ty {
+                result.parts[0].shape.as_ref()
+            } else {
+                Some(result)
+            }
+        })
+    }
+
+    /// Has the database prepare it, and compares its columns with the function's result.
+    pub async fn check(&self, source: &DataSource) -> Result<(), Problem> {
+        let problem = |what: String| {
+            Problem::error("invalid-query", format!("the query of {} {what}", self.subject)).at(&self.place)
+        };
+        let columns = source
+            .lend_at_start()
+            .await?
+            .describe(self.statement.text.clone())
+            .await;
+        let columns = columns.map_err(|error| {
+            problem(format!("does not fit the database: {error}")).fix("mend the query, or add a migration")
+        })?;
+        self.ok()
+            .map_or(Ok(()), |ok| rows::check(ok, &columns))
+            .map_err(|(reason, fix)| problem(format!("does not fit its result: {reason}")).fix(fix))
+    }
+
+    fn succeed(&self, table: &Table) -> Result<Values, Miss> {
+        let Some(result) = &self.result else {
+            return Ok(Values::default());
+        };
+        let mut builder = Builder::new(result, self.most_bytes);
+        let target = if let Type::Result(_) = result.ty {
+            builder.put_case(result, 0, 0)
+        } else {
+            Some((result, 0))
+        };
+        match target {
+            Some((shape, at)) => rows::write(&mut builder, shape, at, table)?,
+            None if table.count == 0 && self.error(&["not-found"], "").is_some() => return Err(Miss::NoRow),
+            None => {}
+        }
+        Ok(builder.finish())
+    }
+
+    /// The first of these cases that the function's error has, without a payload or with a string.
+    fn error(&self, cases: &[&str], message: &str) -> Option<Values> {
+        let result = self
+            .result
+            .as_ref()
+            .filter(|result| matches!(result.ty, Type::Result(_)))?;
+        let mut builder = Builder::new(result, usize::MAX);
+        let (error, at) = builder
+            .put_case(result, 0, 1)
+            .filter(|(error, _)| matches!(error.ty, Type::Variant(_) | Type::Enum(_)))?;
+        let fits = |case: &usize| {
+            error.parts[*case]
+                .shape
+                .as_ref()
+                .is_none_or(|payload| payload.ty == Type::String)
+        };
+        if let Some((_, at)) = builder.put_case(
+            error,
+            at,
+            cases.iter().filter_map(|name| error.position(name)).find(fits)?,
+        ) {
+            builder.put_bytes(at, message.as_bytes()).ok()?;
+        }
+        Some(builder.finish())
+    }
+}
+
+#[async_trait]
+impl Interceptor for Query {
+    async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
+        let values = arguments::values(
+            &self.statement,
+            &self.selectors,
+            call.arguments.view(&self.parameters),
+            self.source.dialect,
+        );
+        let request = self.statement.request(
+            values.map_err(|reason| call.fail(reason))?,
+            self.ok().map(|_| self.most_bytes),
+        );
+        let caller = call.caller.clone();
+        let table = until(caller.deadline_for(&call.bean), self.source.run(&caller, request)).await;
+        let table = table.ok_or_else(|| caller.late(&call.bean).in_function(call.function()))?;
+
+        let (cases, message): (&[&str], _) = match table.map_err(Miss::Sql).and_then(|table| self.succeed(&table)) {
+            Ok(values) => return Ok(call.reply_with(values)),
+            Err(Miss::NoRow) => (&["not-found"], "there is no such row".to_owned()),
+            Err(Miss::Sql(SqlError { kind, message })) => match kind {
+                ErrorKind::Unique => (&["unique", "duplicate", "conflict"], message),
+                ErrorKind::ForeignKey => (&["foreign-key", "conflict"], message),
+                ErrorKind::NotNull => (&["not-null", "invalid"], message),
+                ErrorKind::Check => (&["check", "invalid"], message),
+                ErrorKind::Contention => (&["contention"], message),
+                _ => (&[], message),
+            },
+        };
+        let fix = match cases.first() {
+            Some(case) => format!("to let its callers handle that, give its error a case `{case}`"),
+            None => "see to its query, and to the database".to_owned(),
+        };
+        self.error(cases, &message)
+            .map(|values| call.reply_with(values))
+            .ok_or_else(|| call.fail(message).fix(fix))
+    }
+}

@@ -1,0 +1,235 @@
+//! A data source: its pools, and the way that a statement finds its connection.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::connection::{Dialect, Request};
+use super::migrations::Folder;
+use super::pool::{Lease, Pool};
+use super::settings::{DataSettings, PoolSettings, SourceSettings};
+use super::transaction::{Scope, Transaction};
+use super::value::{ErrorKind, SqlError, Table};
+use super::{DEFAULT, postgres, sqlite};
+use crate::context::{Caller, until};
+use crate::diagnostics::{Place, Problem};
+use crate::environment::Located;
+
+/// How long a statement runs before it is asked whether it waits for its own caller.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+pub(super) struct DataSource {
+    pub name: String,
+    pub dialect: Dialect,
+    pub migrations: Folder,
+    /// Where it is, without any secret.
+    shown: String,
+    place: Option<Place>,
+    /// On PostgreSQL these are one.
+    writers: Arc<Pool>,
+    readers: Arc<Pool>,
+    file: Option<Arc<sqlite::File>>,
+}
+
+impl DataSource {
+    /// It touches nothing yet. `folder` is the manifest's, and `others` are the names of the named sources.
+    pub fn new<'a>(
+        name: &str,
+        settings: &SourceSettings,
+        data: &DataSettings,
+        folder: &Path,
+        others: impl Iterator<Item = &'a String>,
+    ) -> Result<Arc<Self>, Problem> {
+        let Located { value: url, place } = &settings.url;
+        if !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)) || Folder::is_for_a_dialect(name) {
+            let problem =
+                Problem::error("invalid-name", format!("`{name}` cannot be the name of a data source")).at(place);
+            return Err(problem.fix(
+                "use letters, digits, `-` and `_`, and not a database's name, which is for its migrations' folder",
+            ));
+        }
+        let migrations = Folder::new(name, settings.migrations.as_ref(), folder, others);
+        let path = match url.trim_start_matches("jdbc:").split_once(':') {
+            Some(("postgres" | "postgresql", rest)) if rest.starts_with("//") => {
+                return Self::postgres(name, settings, migrations);
+            }
+            Some(("sqlite", ":memory:" | "//:memory:")) => None,
+            Some(("sqlite", path)) if !path.is_empty() && !path.contains('?') => Some(
+                Located {
+                    value: PathBuf::from(path.strip_prefix("//").unwrap_or(path)),
+                    place: place.clone(),
+                }
+                .resolved(),
+            ),
+            _ if url.is_empty() => Some(
+                data.folder
+                    .as_ref()
+                    .map_or(folder.join("data"), Located::resolved)
+                    .join(format!("{name}.db")),
+            ),
+            _ => {
+                let problem = Problem::error(
+                    "invalid-value",
+                    format!("the `url` of the data source `{name}` is neither PostgreSQL's nor SQLite's"),
+                );
+                return Err(problem
+                    .at(place)
+                    .fix("write postgres://user@host:5432/database or sqlite:path/to/file.db, or leave it out"));
+            }
+        };
+        let file = sqlite::File::new(path.filter(|_| !data.temporary));
+        Ok(Arc::new(Self {
+            place: place.clone(),
+            ..Self::sqlite(name, file, settings.pool, migrations)
+        }))
+    }
+
+    fn postgres(name: &str, settings: &SourceSettings, migrations: Folder) -> Result<Arc<Self>, Problem> {
+        let server = postgres::Server::new(settings).map_err(|problem| problem.at(&settings.url.place))?;
+        let shown = server.to_string();
+        let pool = Self::pool(name, settings.pool, server);
+        Ok(Arc::new(Self {
+            name: name.to_owned(),
+            dialect: Dialect::Postgres,
+            migrations,
+            shown,
+            place: settings.url.place.clone(),
+            writers: pool.clone(),
+            readers: pool,
+            file: None,
+        }))
+    }
+
+    fn sqlite(name: &str, file: Arc<sqlite::File>, pool: PoolSettings, migrations: Folder) -> Self {
+        let connector = |is_writer| sqlite::Opener {
+            file: file.clone(),
+            is_writer,
+            patience: pool.timeout.0,
+        };
+        let remedy =
+            "SQLite has one writer, so use the propagation `nested`, write after the commit, or use PostgreSQL";
+        Self {
+            name: name.to_owned(),
+            dialect: Dialect::Sqlite,
+            migrations,
+            shown: file.to_string(),
+            place: None,
+            writers: Pool::new(
+                format!("the write lock of the data source `{name}`"),
+                remedy,
+                1,
+                pool.timeout,
+                connector(true),
+            ),
+            readers: Self::pool(name, pool, connector(false)),
+            file: Some(file),
+        }
+    }
+
+    fn pool(name: &str, settings: PoolSettings, connector: impl super::connection::Connector + 'static) -> Arc<Pool> {
+        let remedy = "raise its `pool.max`, or use the propagation `nested`";
+        Pool::new(
+            format!("the pool of the data source `{name}`"),
+            remedy,
+            settings.max.get().into(),
+            settings.timeout,
+            connector,
+        )
+    }
+
+    /// An empty database of the same kind, if that needs no server.
+    pub fn rehearsal(&self) -> Option<Arc<Self>> {
+        let empty = || {
+            Self::sqlite(
+                &self.name,
+                sqlite::File::new(None),
+                PoolSettings::default(),
+                self.migrations.clone(),
+            )
+        };
+        self.file.as_ref().map(|_| Arc::new(empty()))
+    }
+
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.file.iter().flat_map(|file| file.paths()).collect()
+    }
+
+    /// A connection outside the caller's transactions.
+    pub async fn lend(&self, caller: &Caller, may_write: bool) -> Result<Lease, SqlError> {
+        let holds_the_writer = || Scope::transactions(caller, self).any(|transaction| !transaction.is_read_only);
+        match may_write {
+            true if self.dialect == Dialect::Sqlite && holds_the_writer() => Err(self.writers.endless(&[])),
+            true => self.writers.lend(caller).await,
+            false => self.readers.lend(caller).await,
+        }
+    }
+
+    /// For the start, which a database that cannot be used stops.
+    pub async fn lend_at_start(&self) -> Result<Lease, Problem> {
+        self.lend(&Caller::default(), true)
+            .await
+            .map_err(|error| self.unusable(&error))
+    }
+
+    pub fn unusable(&self, error: &SqlError) -> Problem {
+        let table = if self.name == DEFAULT {
+            "app.datasource".to_owned()
+        } else {
+            format!("app.datasources.{}", self.name)
+        };
+        Problem::error(
+            "database",
+            format!(
+                "the data source `{}` ({}) cannot be used: {error}",
+                self.name, self.shown
+            ),
+        )
+        .at(&self.place)
+        .fix(match self.dialect {
+            Dialect::Sqlite => format!("see to that file and its folder, or set `app.data.folder` or `{table}.url`"),
+            Dialect::Postgres => {
+                format!("see that the server runs, and check `{table}.url`, its `username` and its `password`")
+            }
+        })
+    }
+
+    /// In the caller's transaction, if it has one here.
+    pub async fn run(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
+        let Some(level) = Scope::level(caller, self) else {
+            let mut lease = self.lend(caller, request.may_write).await?;
+            return run_beside(&mut lease, request, Scope::transactions(caller, self).collect()).await;
+        };
+        let suspended = Scope::transactions(caller, self)
+            .filter(|other| !Arc::ptr_eq(other, &level.transaction))
+            .collect();
+        let mut turn = level.turn().await?;
+        let outcome = until(level.deadline(), run_beside(&mut turn.lease, request, suspended)).await;
+        turn.end(outcome.unwrap_or_else(|| Err(level.expire())))
+    }
+
+    pub async fn close(&self) {
+        self.readers.close().await;
+        self.writers.close().await;
+    }
+}
+
+/// The server cannot know that a suspended transaction waits for this statement, so it would never see that loop.
+async fn run_beside(lease: &mut Lease, request: Request, suspended: Vec<&Arc<Transaction>>) -> Result<Table, SqlError> {
+    let Some(process) = lease.connection().process().filter(|_| !suspended.is_empty()) else {
+        return lease.run(request).await;
+    };
+    let mut running = std::pin::pin!(lease.run(request));
+    loop {
+        if let Ok(outcome) = tokio::time::timeout(PATIENCE, &mut running).await {
+            return outcome;
+        }
+        for transaction in &suspended {
+            if transaction.blocks(process).await {
+                return Err(ErrorKind::Invalid.because(format!(
+                    "it would wait for ever for a lock of the transaction {}, which is suspended for this call; use the propagation `nested`, or write after the commit",
+                    transaction.name
+                )));
+            }
+        }
+    }
+}

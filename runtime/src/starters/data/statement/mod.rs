@@ -1,0 +1,357 @@
+//! A statement as users write it, with the same placeholders for either database.
+
+mod tokens;
+
+use std::fmt::Write;
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokens::{Kind, Token};
+
+use super::connection::{Dialect, Request};
+use super::value::Value;
+
+/// Neither database takes more.
+const MOST_PLACEHOLDERS: usize = 32_766;
+/// A statement is read on a thread that must not block, and kept with its connection.
+const LONGEST: usize = 1 << 20;
+
+pub(super) struct Statement {
+    /// In the database's own form, in which each placeholder has a number of its own.
+    pub text: Arc<str>,
+    pub placeholders: Vec<Placeholder>,
+    /// The names of the arguments, if they have any.
+    pub names: Vec<String>,
+    pub count: usize,
+    pub may_write: bool,
+}
+
+pub(super) struct Placeholder {
+    pub argument: usize,
+    /// It stands for all the items of an `in (…)`.
+    pub is_list: bool,
+}
+
+impl Statement {
+    /// `is_list` says whether the argument of a name is a list.
+    pub fn parse(text: &str, dialect: Dialect, is_list: impl Fn(&str) -> bool) -> Result<Self, String> {
+        if text.len() > LONGEST || text.contains('\0') {
+            return Err("it is longer than 1 MiB or holds a NUL; pass values as arguments".to_owned());
+        }
+        let all = tokens::tokens(text, dialect);
+        let tokens = match tokens::statements(&all)[..] {
+            [one] => one,
+            [] => return Err("there is no statement".to_owned()),
+            _ => return Err("these are several statements; send one at a time".to_owned()),
+        };
+        refuse_transaction_control(tokens)?;
+        refuse_session_control(tokens)?;
+
+        let mut statement = Self {
+            text: "".into(),
+            placeholders: Vec::new(),
+            names: Vec::new(),
+            count: 0,
+            may_write: may_write(tokens),
+        };
+        let (mut written, mut copied, mut style) = (String::new(), tokens[0].at, None);
+        for (at, token) in tokens.iter().enumerate() {
+            let (replaced, replacement) = match token.kind {
+                Kind::Sign if token.text == "??" => (token.at..token.end(), "?".to_owned()),
+                Kind::Sign if dialect == Dialect::Sqlite && token.is(&["@", "$", ":"]) => {
+                    return Err(format!(
+                        "`{}` does not begin a placeholder here; write `?`, `$1` or `:name`",
+                        token.text
+                    ));
+                }
+                Kind::Placeholder => {
+                    let own = (token.text == "?", token.text.starts_with(':'));
+                    if *style.get_or_insert(own) != own {
+                        return Err("it mixes `?`, `$1` and `:name`; use one kind of placeholder".to_owned());
+                    }
+                    let list = in_list(tokens, at).filter(|_| token.text.strip_prefix(':').is_some_and(&is_list));
+                    statement.add_placeholder(token.text, list.is_some())?;
+                    native(tokens, at, list, statement.placeholders.len(), dialect)
+                }
+                _ => continue,
+            };
+            _ = write!(written, "{}{replacement}", &text[copied..replaced.start]);
+            copied = replaced.end;
+        }
+        statement.text = (written + &text[copied..tokens[tokens.len() - 1].end()]).into();
+        Ok(statement)
+    }
+
+    fn add_placeholder(&mut self, text: &str, is_list: bool) -> Result<(), String> {
+        let number = match text.split_at(1) {
+            (_, "") => self.placeholders.len() + 1,
+            (":", name) => self.names.iter().position(|known| known == name).map_or_else(
+                || {
+                    self.names.push(name.to_owned());
+                    self.names.len()
+                },
+                |at| at + 1,
+            ),
+            (_, digits) => digits.parse().unwrap_or_default(),
+        };
+        if !(1..=MOST_PLACEHOLDERS).contains(&number)
+            || self.placeholders.len() >= MOST_PLACEHOLDERS
+            || self.names.len() > 1000
+        {
+            return Err(format!(
+                "placeholders are numbered from 1 to {MOST_PLACEHOLDERS}, and at most 1000 have names"
+            ));
+        }
+        self.count = self.count.max(number);
+        self.placeholders.push(Placeholder {
+            argument: number - 1,
+            is_list,
+        });
+        Ok(())
+    }
+
+    pub fn bind(&self, mut arguments: Vec<Value>, most_bytes: Option<usize>) -> Result<Request, String> {
+        if arguments.len() != self.count {
+            return Err(format!(
+                "it takes {} arguments, and was given {}",
+                self.count,
+                arguments.len()
+            ));
+        }
+        if !self
+            .placeholders
+            .iter()
+            .map(|placeholder| placeholder.argument)
+            .eq(0..self.count)
+        {
+            let sizes = self
+                .placeholders
+                .iter()
+                .map(|placeholder| arguments[placeholder.argument].bytes().len());
+            if sizes.sum::<usize>()
+                > (8 * arguments.iter().map(|value| value.bytes().len()).sum::<usize>()).max(LONGEST)
+            {
+                return Err("it uses a large argument too many times".to_owned());
+            }
+            arguments = self
+                .placeholders
+                .iter()
+                .map(|placeholder| arguments[placeholder.argument].clone())
+                .collect();
+        }
+        Ok(self.request(arguments, most_bytes))
+    }
+
+    /// `values` has one for each placeholder.
+    pub fn request(&self, values: Vec<Value>, most_bytes: Option<usize>) -> Request {
+        Request {
+            text: self.text.clone(),
+            values,
+            may_write: self.may_write,
+            most_bytes,
+        }
+    }
+}
+
+/// A statement of the host's own.
+pub(super) fn own(text: &str, dialect: Dialect, arguments: Vec<Value>) -> Request {
+    let statement = Statement::parse(text, dialect, |_| false);
+    statement
+        .and_then(|statement| statement.bind(arguments, Some(usize::MAX)))
+        .expect("the host's statements are valid")
+}
+
+/// The extent of each statement of a migration, and whether it may be there.
+pub(super) fn split(script: &str, dialect: Dialect) -> Vec<(Range<usize>, Result<(), String>)> {
+    let all = tokens::tokens(script, dialect);
+    let part = |tokens: &[Token<'_>]| {
+        (
+            tokens[0].at..tokens[tokens.len() - 1].end(),
+            refuse_transaction_control(tokens),
+        )
+    };
+    tokens::statements(&all).into_iter().map(part).collect()
+}
+
+/// For `in (:name)` and `not in (:name)`: the position of its first word, and whether that is `not`.
+fn in_list(tokens: &[Token<'_>], at: usize) -> Option<(usize, bool)> {
+    let is = |at: Option<usize>, word| at.and_then(|at| tokens.get(at)).is_some_and(|token| token.is(&[word]));
+    let is_negated = is(at.checked_sub(3), "not");
+    (is(at.checked_sub(2), "in") && is(at.checked_sub(1), "(") && is(Some(at + 1), ")"))
+        .then(|| (at - 2 - usize::from(is_negated), is_negated))
+}
+
+/// What to replace for a placeholder, and with what.
+fn native(
+    tokens: &[Token<'_>],
+    at: usize,
+    list: Option<(usize, bool)>,
+    number: usize,
+    dialect: Dialect,
+) -> (Range<usize>, String) {
+    let own = tokens[at].at..tokens[at].end();
+    let is_tested_for_null = matches!(&tokens[at + 1..], [is, null, ..] if is.is(&["is"]) && null.is(&["null"]))
+        || matches!(&tokens[at + 1..], [is, not, null, ..] if is.is(&["is"]) && not.is(&["not"]) && null.is(&["null"]));
+    match (dialect, list) {
+        (Dialect::Sqlite, None) => (own, format!("?{number} ")),
+        (Dialect::Sqlite, Some(_)) => (own, format!("select value from json_each(?{number})")),
+        // Nothing else there tells the server its type.
+        (Dialect::Postgres, None) if is_tested_for_null => (own, format!(" ${number}::text ")),
+        (Dialect::Postgres, None) => (own, format!(" ${number} ")),
+        (Dialect::Postgres, Some((first, is_negated))) => (
+            tokens[first].at..own.end,
+            format!(" {} (${number}", if is_negated { "<> all" } else { "= any" }),
+        ),
+    }
+}
+
+/// On SQLite, what does not write runs beside the writer, on a connection that cannot.
+fn may_write(tokens: &[Token<'_>]) -> bool {
+    let changes = |pair: &[Token<'_>]| {
+        pair[0].is(&["insert", "update", "delete"]) || (pair[0].is(&["replace"]) && pair[1].is(&["into"]))
+    };
+    !tokens[0].is(&["select", "values", "explain", "pragma", "with"])
+        || (tokens[0].is(&["with"]) && tokens.windows(2).any(changes))
+}
+
+fn refuse_transaction_control(tokens: &[Token<'_>]) -> Result<(), String> {
+    let is_second = |words| tokens.iter().skip(1).take(2).any(|token| token.is(words));
+    let first = tokens[0];
+    match first.is(&[
+        "begin",
+        "start",
+        "commit",
+        "end",
+        "rollback",
+        "abort",
+        "savepoint",
+        "release",
+    ]) || (first.is(&["set", "prepare"]) && is_second(&["transaction"]))
+    {
+        true => Err(format!(
+            "`{}` is refused, since wasmboot begins and ends transactions",
+            first.text.to_uppercase()
+        )),
+        false => Ok(()),
+    }
+}
+
+/// Connections are shared, so what one bean set on one would stay for others.
+fn refuse_session_control(tokens: &[Token<'_>]) -> Result<(), String> {
+    let first = tokens[0];
+    let is_for_the_transaction = tokens.get(1).is_some_and(|second| second.is(&["local", "constraints"]));
+    match first.is(&[
+        "reset",
+        "discard",
+        "prepare",
+        "deallocate",
+        "listen",
+        "copy",
+        "load",
+        "attach",
+        "detach",
+        "vacuum",
+    ]) || (first.is(&["set"]) && !is_for_the_transaction)
+    {
+        true => Err(format!(
+            "`{}` is refused, since it would change the connection, which other beans share",
+            first.text.to_uppercase()
+        )),
+        false => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str, dialect: Dialect) -> Result<(String, Vec<usize>), String> {
+        let statement = Statement::parse(text, dialect, |name| name == "ids")?;
+        let arguments = statement.placeholders.iter().map(|placeholder| placeholder.argument);
+        Ok((
+            Vec::from_iter(statement.text.split_whitespace()).join(" "),
+            arguments.collect(),
+        ))
+    }
+
+    #[test]
+    fn placeholders_are_found_only_outside_strings_names_and_comments() {
+        let postgres = [
+            (
+                "select ?, '?', \"?\", $$?$$, $a$ $$ ? $a$, E'\\'?', ? -- ?",
+                "select $1 , '?', \"?\", $$?$$, $a$ $$ ? $a$, E'\\'?', $2",
+                vec![0, 1],
+            ),
+            (
+                "/* /* ? */ ? */ select :b::int, :a, :b, x[1:n], j ?? 'k';",
+                "select $1 ::int, $2 , $3 , x[1:n], j ? 'k'",
+                vec![0, 1, 0],
+            ),
+            (
+                "select $2, a$1 where $1 is null",
+                "select $1 , a$1 where $2::text is null",
+                vec![1, 0],
+            ),
+            (
+                "select 1 where a not in (:ids) and b in (:id)",
+                "select 1 where a <> all ($1) and b in ( $2 )",
+                vec![0, 1],
+            ),
+        ];
+        for (text, written, arguments) in postgres {
+            assert_eq!(read(text, Dialect::Postgres), Ok((written.to_owned(), arguments)));
+        }
+        let sqlite = read("select [?], `?`, '\\', :a.b /* /* */, 1 in (:ids)", Dialect::Sqlite).unwrap();
+        assert_eq!(
+            sqlite.0,
+            "select [?], `?`, '\\', ?1 /* /* */, 1 in (select value from json_each(?2))"
+        );
+    }
+
+    #[test]
+    fn what_would_end_a_transaction_is_refused_however_it_is_written() {
+        for dialect in [Dialect::Sqlite, Dialect::Postgres] {
+            for text in [
+                "COMMIT",
+                " /* x */ ; -- y\n end",
+                "select 1; commit",
+                "Rollback to a",
+                "set local transaction read write",
+                "\x0cbegin",
+                "",
+            ] {
+                assert!(read(text, dialect).is_err(), "{text}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_body_is_part_of_its_statement() {
+        let script = "create trigger t after insert on a begin update b set c = case when 1 then 2 end; delete from d; end;\n\
+            create function f() returns int begin atomic select 1; end; create trigger u after update of begin on a execute function f(); commit";
+        let verdicts: Vec<_> = split(script, Dialect::Postgres)
+            .into_iter()
+            .map(|(_, verdict)| verdict.is_ok())
+            .collect();
+        assert_eq!(verdicts, [true, true, true, false]);
+    }
+
+    #[test]
+    fn random_text_is_read_or_refused() {
+        let pieces = [
+            "select ", "'", "\"", "$", "$1", "?", ":", ":ids", "in", "(", ")", "not ", "/*", "*/", "--", "\n", "E",
+            "\\", "é", ";", "[", " is null", ".",
+        ];
+        let (mut random, mut valid) = (fastrand::Rng::with_seed(11), 0);
+        for _ in 0..20_000 {
+            let text: String = (0..random.usize(0..9))
+                .map(|_| pieces[random.usize(..pieces.len())])
+                .collect();
+            valid += [Dialect::Sqlite, Dialect::Postgres]
+                .iter()
+                .filter(|dialect| read(&text, **dialect).is_ok())
+                .count();
+        }
+        assert!(valid > 10_000, "{valid}");
+    }
+}

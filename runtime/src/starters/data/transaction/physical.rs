@@ -1,0 +1,227 @@
+//! A transaction as the database has it: a connection, with savepoints.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::Instant;
+
+use super::Options;
+use crate::context::{Caller, Unit, deadline_after, until};
+use crate::environment::Duration;
+use crate::starters::data::connection::Dialect;
+use crate::starters::data::pool::Lease;
+use crate::starters::data::source::DataSource;
+use crate::starters::data::statement::own;
+use crate::starters::data::value::{ErrorKind, SqlError, Value};
+
+pub(in crate::starters::data) struct Transaction {
+    /// `bean.function`.
+    pub name: Arc<str>,
+    pub is_read_only: bool,
+    /// Taken out while it is used, so that a statement that is cut short takes the connection with it.
+    lease: Mutex<Option<Lease>>,
+    /// Why it has no connection any more.
+    loss: OnceLock<SqlError>,
+    /// How many savepoints are open.
+    depth: AtomicU32,
+    timeout: Duration,
+    deadline: Option<Instant>,
+}
+
+/// The whole of a transaction, or what follows one of its savepoints.
+#[derive(Clone)]
+pub(in crate::starters::data) struct Level {
+    pub transaction: Arc<Transaction>,
+    pub(super) unit: Arc<Unit>,
+    depth: u32,
+}
+
+/// One use of a transaction's connection.
+pub(in crate::starters::data) struct Turn<'a> {
+    pub lease: Lease,
+    home: MutexGuard<'a, Option<Lease>>,
+    level: &'a Level,
+}
+
+impl Transaction {
+    pub(super) fn why_late(&self) -> String {
+        format!(
+            "the transaction {} took longer than its `timeout` of {}",
+            self.name, self.timeout
+        )
+    }
+
+    /// Rolls back at once, without waiting for that.
+    pub(super) fn abandon(self: &Arc<Self>, why: SqlError) {
+        _ = self.loss.set(why);
+        if let Ok(mut lease) = self.lease.try_lock() {
+            *lease = None;
+        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            let transaction = self.clone();
+            runtime.spawn(async move { *transaction.lease.lock().await = None });
+        }
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.loss.get().is_some()
+    }
+
+    /// Whether another of PostgreSQL's processes waits for one of its locks.
+    pub async fn blocks(&self, process: i64) -> bool {
+        let mut home = self.lease.lock().await;
+        let Some(mut lease) = home.take() else { return false };
+        let answer = lease
+            .run(own(
+                "select pg_backend_pid() = any(pg_blocking_pids(?))",
+                Dialect::Postgres,
+                vec![Value::Integer(process)],
+            ))
+            .await;
+        *home = Some(lease).filter(Lease::is_in_transaction);
+        answer.is_ok_and(|table| table.into_first() == Some(Value::Boolean(true)))
+    }
+}
+
+impl Level {
+    pub(super) async fn begin(
+        source: &DataSource,
+        caller: &Caller,
+        name: &Arc<str>,
+        options: &Options,
+    ) -> Result<Self, SqlError> {
+        let (began, mut attempts) = (Instant::now(), 0);
+        let lease = loop {
+            let mut lease = source.lend(caller, !options.is_read_only).await?;
+            let begun = until(caller.deadline, lease.begin(options.isolation, options.is_read_only)).await;
+            attempts += 1;
+            match begun.ok_or_else(|| ErrorKind::Unavailable.because("the transaction did not begin in time"))? {
+                Ok(()) => break lease,
+                // Its server went away a moment ago, and may be back.
+                Err(_) if lease.connection().is_broken() && attempts < 3 => {}
+                Err(error) => return Err(error),
+            }
+        };
+        let transaction = Transaction {
+            name: name.clone(),
+            is_read_only: options.is_read_only,
+            lease: Mutex::new(Some(lease)),
+            loss: OnceLock::new(),
+            depth: AtomicU32::new(0),
+            timeout: options.timeout,
+            deadline: deadline_after(options.timeout),
+        };
+        Ok(Self {
+            transaction: Arc::new(transaction),
+            unit: Unit::new(began),
+            depth: 0,
+        })
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.transaction.deadline
+    }
+
+    /// Gives the transaction up, since its time is over.
+    pub fn expire(&self) -> SqlError {
+        let error = ErrorKind::RolledBack.because(self.transaction.why_late());
+        self.transaction.abandon(error.clone());
+        error
+    }
+
+    pub async fn turn(&self) -> Result<Turn<'_>, SqlError> {
+        let transaction = &self.transaction;
+        if transaction.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            return Err(self.expire());
+        }
+        let mut home = transaction.lease.lock().await;
+        if home.is_some() && transaction.depth.load(Ordering::Relaxed) != self.depth {
+            return Err(ErrorKind::Invalid.because(format!(
+                "a call beside this one has a savepoint in the transaction {}",
+                transaction.name
+            )));
+        }
+        let lease = home.take().ok_or_else(|| {
+            let cut_short = || {
+                ErrorKind::RolledBack.because(format!(
+                    "the transaction {} was rolled back when one of its statements was cut short",
+                    transaction.name
+                ))
+            };
+            transaction.loss.get_or_init(cut_short).clone()
+        })?;
+        Ok(Turn {
+            lease,
+            home,
+            level: self,
+        })
+    }
+
+    pub(super) async fn begin_nested(&self) -> Result<Self, SqlError> {
+        let (mut turn, depth) = (self.turn().await?, self.depth + 1);
+        let outcome = turn.lease.control(format!("savepoint wasmboot_{depth}")).await;
+        self.transaction
+            .depth
+            .fetch_add(outcome.is_ok().into(), Ordering::Relaxed);
+        turn.end(outcome)?;
+        Ok(Self {
+            transaction: self.transaction.clone(),
+            unit: Unit::new(self.unit.began),
+            depth,
+        })
+    }
+
+    pub(super) async fn end_nested(&self, keeps: bool) -> Result<(), SqlError> {
+        let (mut turn, name) = (self.turn().await?, format!("savepoint wasmboot_{}", self.depth));
+        let outcome = turn
+            .lease
+            .control(if keeps {
+                format!("release {name}")
+            } else {
+                format!("rollback to {name}; release {name}")
+            })
+            .await;
+        self.transaction.depth.store(self.depth - 1, Ordering::Relaxed);
+        turn.end(outcome)
+    }
+
+    /// The error says whether the outcome is known, which it is unless the connection broke during a commit.
+    pub(super) async fn end(&self, commits: bool) -> Result<(), (SqlError, bool)> {
+        let ended = ErrorKind::Invalid.because(format!("the transaction {} has ended", self.transaction.name));
+        let turn = self.turn().await;
+        let outcome = match turn {
+            Ok(mut turn) => {
+                let outcome = turn.lease.end(commits).await;
+                let is_known = !turn.lease.connection().is_broken();
+                // SQLite keeps a transaction open when a deferred constraint stops its commit.
+                if turn.lease.is_in_transaction() {
+                    _ = turn.lease.end(false).await;
+                }
+                outcome.map_err(|error| (error, is_known))
+            }
+            Err(error) => Err((error, true)),
+        };
+        self.transaction.abandon(ended);
+        outcome
+    }
+}
+
+impl Turn<'_> {
+    /// Gives the connection back, unless the database has given the transaction up.
+    pub fn end<T>(mut self, outcome: Result<T, SqlError>) -> Result<T, SqlError> {
+        let is_contention = outcome.as_ref().is_err_and(|error| error.kind == ErrorKind::Contention);
+        if self.lease.is_in_transaction() && !is_contention {
+            *self.home = Some(self.lease);
+            return outcome;
+        }
+        let transaction = &self.level.transaction;
+        let cause = outcome
+            .as_ref()
+            .err()
+            .map_or("its connection broke", |error| &error.message);
+        let reason = format!("the transaction {} was rolled back, since {cause}", transaction.name);
+        self.level.unit.doom(reason.clone());
+        let loss = transaction.loss.get_or_init(|| ErrorKind::RolledBack.because(reason));
+        outcome.and(Err(loss.clone()))
+    }
+}

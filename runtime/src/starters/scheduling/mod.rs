@@ -1,0 +1,189 @@
+//! `schedule`: calls a function by the clock, from the end of the refresh on. Its calls never overlap, and one
+//! that falls due during the one before is left out.
+
+mod cron;
+
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use cron::Cron;
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::context::{Bean, Call, Caller, Context, Function, Round, Service, lock, until};
+use crate::diagnostics::Problem;
+use crate::plan::advice::ScheduleSettings;
+use crate::sandbox::{FunctionId, Values};
+
+/// A timer does not follow the wall clock when that is set, or the machine sleeps.
+const LONGEST_SLEEP: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(crate) struct Scheduler {
+    schedules: Mutex<Vec<Arc<Schedule>>>,
+    running: Mutex<Option<(CancellationToken, JoinSet<()>)>>,
+}
+
+struct Schedule {
+    bean: Weak<Bean>,
+    function: FunctionId,
+    initial_delay: Duration,
+    times: Times,
+}
+
+enum Times {
+    Cron(Box<Cron>, TimeZone),
+    Rate(Duration),
+    Delay(Duration),
+    Once,
+}
+
+#[async_trait]
+impl Service for Scheduler {
+    fn plan(&self, round: &mut Round<'_>) {
+        for function in round.functions() {
+            let Some(settings) = &function.settings.schedule else {
+                continue;
+            };
+            let schedule = Schedule::new(function, &settings.0).map_err(|problem| problem.at(&settings.place));
+            lock(&self.schedules).extend(round.keep(function.bean, schedule).map(Arc::new));
+        }
+    }
+
+    fn start(&self, context: &Context) {
+        lock(&self.running).get_or_insert_with(|| {
+            let (stop, mut tasks) = (CancellationToken::new(), JoinSet::new());
+            for schedule in lock(&self.schedules).iter().filter(|_| !context.is_for_a_call()) {
+                tasks.spawn(schedule.clone().run(context.caller(), stop.clone()));
+            }
+            (stop, tasks)
+        });
+    }
+
+    async fn stop(&self, deadline: Option<Instant>) {
+        let Some((stop, mut tasks)) = lock(&self.running).take() else {
+            return;
+        };
+        stop.cancel();
+        if until(deadline, async { while tasks.join_next().await.is_some() {} })
+            .await
+            .is_none()
+        {
+            tracing::warn!(
+                "Scheduled calls are still running after `app.lifecycle.timeout-per-shutdown-phase`, and are cut off"
+            );
+            tasks.shutdown().await;
+        }
+    }
+
+    fn keeps_running(&self) -> bool {
+        !lock(&self.schedules).is_empty()
+    }
+}
+
+impl Schedule {
+    fn new(function: Function<'_>, settings: &ScheduleSettings) -> Result<Self, Problem> {
+        if !function.signature().params.is_empty() {
+            let problem = Problem::error(
+                "type-mismatch",
+                format!(
+                    "{function} cannot have a `schedule`, since it is {}",
+                    function.signature()
+                ),
+            );
+            return Err(problem.fix("schedule a function without parameters"));
+        }
+        let times = match (&settings.cron, settings.fixed_rate, settings.fixed_delay) {
+            (Some(text), None, None) => {
+                let cron = Cron::parse(text).map_err(|reason| {
+                    Problem::error("invalid-value", format!("the schedule of {function} is not valid: {reason}"))
+                        .at(&text.place)
+                        .fix("write second, minute, hour, day, month and weekday, such as \"0 30 2 * * MON-FRI\", or use `fixed-rate`")
+                })?;
+                let zone = zone(settings)?;
+                if cron.next(Timestamp::now(), &zone).is_none() {
+                    let problem = Problem::error(
+                        "invalid-value",
+                        format!("the schedule of {function} never comes: no date fits `{}`", text.value),
+                    );
+                    return Err(problem
+                        .at(&text.place)
+                        .fix("correct its day and month, or write \"-\" to turn it off"));
+                }
+                Times::Cron(Box::new(cron), zone)
+            }
+            (None, Some(rate), None) if !rate.0.is_zero() => Times::Rate(rate.0),
+            (None, None, Some(delay)) if !delay.0.is_zero() => Times::Delay(delay.0),
+            (None, None, None) if settings.initial_delay.is_some() => Times::Once,
+            _ => {
+                let problem = Problem::error(
+                    "invalid-value",
+                    format!(
+                        "the schedule of {function} needs just one of `cron`, `fixed-rate` and `fixed-delay`, and not 0"
+                    ),
+                );
+                return Err(problem.fix("write schedule.fixed-rate = \"10s\", or schedule = \"0 0 * * * *\""));
+            }
+        };
+        Ok(Self {
+            bean: Arc::downgrade(function.bean),
+            function: function.id,
+            initial_delay: settings.initial_delay.unwrap_or_default().0,
+            times,
+        })
+    }
+
+    /// `own` is the application as a caller.
+    async fn run(self: Arc<Self>, own: Caller, stop: CancellationToken) {
+        let (mut due, mut last) = (Instant::now() + self.initial_delay, Timestamp::now());
+        while stop.run_until_cancelled(self.wait(due, &mut last)).await == Some(true) {
+            let Some(bean) = self.bean.upgrade().filter(|bean| !bean.is_replaced()) else {
+                return;
+            };
+            Call::new(bean, self.function, Values::default(), own.detached())
+                .run_unattended("A scheduled call failed: ")
+                .await;
+            let now = Instant::now();
+            due = match self.times {
+                Times::Rate(rate) => now + rate - Duration::from_nanos_u128((now - due).as_nanos() % rate.as_nanos()),
+                Times::Delay(delay) => now + delay,
+                Times::Cron(..) => now,
+                Times::Once => return,
+            };
+        }
+    }
+
+    /// Gives whether there is another time. `last` is the latest of cron's, which a clock that is set back does not repeat.
+    async fn wait(&self, due: Instant, last: &mut Timestamp) -> bool {
+        tokio::time::sleep_until(due).await;
+        let Times::Cron(cron, zone) = &self.times else {
+            return true;
+        };
+        let Some(next) = cron.next(Timestamp::now().max(*last), zone) else {
+            return false;
+        };
+        while let Ok(left) = Duration::try_from(Timestamp::now().duration_until(next)) {
+            tokio::time::sleep(left.min(LONGEST_SLEEP)).await;
+        }
+        *last = next;
+        true
+    }
+}
+
+fn zone(settings: &ScheduleSettings) -> Result<TimeZone, Problem> {
+    let Some(name) = settings.zone.as_ref().filter(|name| !name.is_empty()) else {
+        return Ok(TimeZone::system());
+    };
+    TimeZone::get(name).map_err(|_| {
+        Problem::error(
+            "invalid-value",
+            format!("this machine knows no time zone `{}`", name.value),
+        )
+        .at(&name.place)
+        .fix("write one such as Europe/Berlin or UTC; a bare system needs the package tzdata")
+    })
+}

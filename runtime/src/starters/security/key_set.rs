@@ -1,0 +1,161 @@
+//! An issuer's public keys (RFC 7517), from a file or from a URL.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use http::{Request, Uri};
+use http_body_util::{BodyExt, Limited};
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header};
+use serde_json::{Value, json};
+
+use crate::context::lock;
+use crate::diagnostics::{Problem, display_path};
+use crate::environment::Located;
+use crate::files;
+use crate::sandbox::{Grants, Outbound};
+
+const FRESH_FOR: Duration = Duration::from_secs(300);
+/// Anyone can send a token with an unknown key, and must not have the issuer asked each time.
+const LEAST_PAUSE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(5);
+const MOST_BYTES: usize = 1 << 20;
+
+pub(super) struct KeySet {
+    url: Option<Uri>,
+    /// With when they were fetched.
+    known: Mutex<(Vec<Key>, Option<Instant>)>,
+    /// The latest attempt, and its error. It is held during a fetch.
+    attempt: tokio::sync::Mutex<Option<(Instant, Option<String>)>>,
+}
+
+struct Key {
+    id: Option<String>,
+    algorithm: Value,
+    key: DecodingKey,
+}
+
+/// Keys that are not for signatures, or of a kind that is not known here, are left out.
+fn parse(bytes: &[u8]) -> Result<Vec<Key>, String> {
+    let set: Value = serde_json::from_slice(bytes).map_err(|error| format!("it is not JSON: {error}"))?;
+    let key = |written: &Value| {
+        let key = DecodingKey::from_jwk(&serde_json::from_value::<Jwk>(written.clone()).ok()?).ok()?;
+        let is_usable =
+            key.family() != AlgorithmFamily::Hmac && written.get("use").is_none_or(|purpose| purpose == "sig");
+        is_usable.then(|| Key {
+            id: written["kid"].as_str().map(str::to_owned),
+            algorithm: written["alg"].clone(),
+            key,
+        })
+    };
+    let keys: Vec<_> = set["keys"].as_array().into_iter().flatten().filter_map(key).collect();
+    Some(keys)
+        .filter(|keys| !keys.is_empty())
+        .ok_or("it has no public key for signatures in `keys`".to_owned())
+}
+
+impl KeySet {
+    pub fn new(location: &Located<PathBuf>) -> Result<Self, Problem> {
+        let invalid = |what: String| {
+            Problem::error("invalid-value", what).fix("give the issuer's `jwks_uri`, or a file with what that serves")
+        };
+        let (url, keys) = match location.to_str().filter(|text| text.contains("://")) {
+            Some(text) => {
+                let url = text
+                    .parse::<Uri>()
+                    .ok()
+                    .filter(|url| matches!(url.scheme_str(), Some("http" | "https")) && !text.contains('@'));
+                (
+                    Some(url.ok_or_else(|| {
+                        invalid("`app.security.jwt.jwks` is not an HTTP URL without a user".to_owned())
+                    })?),
+                    Vec::new(),
+                )
+            }
+            None => {
+                let keys = parse(files::read_text(&location.resolved())?.text.as_bytes());
+                (
+                    None,
+                    keys.map_err(|reason| {
+                        invalid(format!(
+                            "{} is not a key set: {reason}",
+                            display_path(&location.resolved())
+                        ))
+                    })?,
+                )
+            }
+        };
+        Ok(Self {
+            url,
+            known: Mutex::new((keys, None)),
+            attempt: Default::default(),
+        })
+    }
+
+    /// Those that may have signed a token, with whether they are fresh.
+    fn candidates(&self, header: &Header) -> (Vec<DecodingKey>, bool) {
+        let (keys, fetched) = &*lock(&self.known);
+        let fits = |key: &&Key| {
+            (header.kid.is_none() || key.id.is_none() || key.id == header.kid)
+                && key.key.family() == header.alg.family()
+                && (key.algorithm.is_null() || key.algorithm == json!(header.alg))
+        };
+        (
+            keys.iter().filter(fits).take(8).map(|key| key.key.clone()).collect(),
+            fetched.is_some_and(|at| at.elapsed() < FRESH_FOR),
+        )
+    }
+
+    /// While the issuer cannot be reached, the keys that it last gave stay good.
+    pub async fn find(&self, header: &Header) -> Result<Vec<DecodingKey>, String> {
+        let (keys, is_fresh) = self.candidates(header);
+        let Some(url) = self.url.as_ref().filter(|_| keys.is_empty() || !is_fresh) else {
+            return Ok(keys);
+        };
+        let mut attempt = match self.attempt.try_lock() {
+            Ok(attempt) => attempt,
+            Err(_) if !keys.is_empty() => return Ok(keys),
+            Err(_) => self.attempt.lock().await,
+        };
+        if attempt.as_ref().is_none_or(|(at, _)| at.elapsed() >= LEAST_PAUSE) {
+            let fetched = tokio::time::timeout(PATIENCE, fetch(url))
+                .await
+                .unwrap_or(Err("there was no answer in time".to_owned()));
+            let error = fetched
+                .map(|keys| *lock(&self.known) = (keys, Some(Instant::now())))
+                .err();
+            let error = error.map(|reason| format!("the keys at {url} cannot be fetched: {reason}"));
+            error
+                .iter()
+                .for_each(|error| tracing::warn!("Tokens may be refused, since {error}"));
+            *attempt = Some((Instant::now(), error));
+        }
+        match (self.candidates(header).0, &*attempt) {
+            (keys, Some((_, Some(error)))) if keys.is_empty() => Err(error.clone()),
+            (keys, _) => Ok(keys),
+        }
+    }
+}
+
+async fn fetch(url: &Uri) -> Result<Vec<Key>, String> {
+    let request = Request::get(url)
+        .header("host", url.authority().map_or("", |authority| authority.as_str()))
+        .header("accept", "application/json");
+    let request = request.body(Default::default()).map_err(|error| error.to_string())?;
+    let outbound = Outbound::new("jwks".into(), Arc::new(Grants::for_server(url)));
+    let (response, _connection) = outbound
+        .send(request, Default::default())
+        .await
+        .map_err(|error| error.to_string())?;
+    if !response.status().is_success() {
+        return Err(format!("it answered {}", response.status()));
+    }
+    parse(
+        &Limited::new(response.into_body(), MOST_BYTES)
+            .collect()
+            .await
+            .map_err(|error| error.to_string())?
+            .to_bytes(),
+    )
+}

@@ -1,0 +1,58 @@
+//! `roles`: refuses a call whose principal lacks them.
+
+use std::fmt;
+
+use async_trait::async_trait;
+
+use crate::context::{Bean, Call, Caller, Failure, Interceptor, Principal, Reply};
+use crate::sandbox::FunctionId;
+
+/// The caller needs one role of each list.
+pub(super) struct Roles(pub Vec<Vec<String>>);
+
+/// An empty list lets anyone in, and `*` anyone who is known.
+pub(crate) fn has_any(principal: Option<&Principal>, roles: &[String]) -> bool {
+    roles.is_empty()
+        || principal.is_some_and(|principal| roles.iter().any(|role| role == "*" || principal.roles.contains(role)))
+}
+
+fn has_all(caller: &Caller, lists: &[Vec<String>]) -> bool {
+    lists
+        .iter()
+        .all(|roles| has_any(caller.principal().map(|principal| &**principal), roles))
+}
+
+pub(crate) fn may_call(caller: &Caller, bean: &Bean, function: FunctionId) -> bool {
+    bean.definition
+        .functions
+        .get(&function)
+        .is_none_or(|settings| has_all(caller, &settings.required_roles))
+}
+
+#[async_trait]
+impl Interceptor for Roles {
+    async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
+        if has_all(&call.caller, &self.0) {
+            return call.proceed().await;
+        }
+        call.caller.note_denial();
+        let who = call
+            .caller
+            .principal()
+            .map_or("the caller is not known".to_owned(), |principal| {
+                format!("{:?} lacks that", principal.name)
+            });
+        Err(Failure::refused(
+            &call.bean,
+            format!("`{}` needs the role {self}, and {who}", call.function()),
+        )
+        .coded("denied")
+        .fix("outside a request, a call has the roles in `app.security.system-roles`"))
+    }
+}
+
+impl fmt::Display for Roles {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.0.iter().map(|roles| roles.join(" or "))).join(", and "))
+    }
+}

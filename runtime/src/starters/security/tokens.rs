@@ -1,0 +1,137 @@
+//! JSON Web Tokens: signed with the application's secret, and verified with that or with an issuer's keys.
+
+use std::sync::Arc;
+
+use jsonwebtoken::errors::ErrorKind;
+use jsonwebtoken::{AlgorithmFamily, DecodingKey, EncodingKey, Header, Validation};
+use serde_json::{Map, Value, json};
+
+use super::key_set::KeySet;
+use super::settings::JwtSettings;
+use crate::context::Principal;
+use crate::diagnostics::Problem;
+
+/// RFC 7518 asks for a key as long as the hash.
+const SHORTEST_SECRET: usize = 32;
+
+pub(crate) struct Tokens {
+    settings: JwtSettings,
+    keys: Option<KeySet>,
+}
+
+pub(crate) enum Rejection {
+    /// What the client may be told.
+    Invalid(&'static str),
+    /// The keys could not be fetched.
+    Unavailable(String),
+}
+
+impl Tokens {
+    pub(super) fn new(settings: &JwtSettings) -> Result<Option<Self>, Problem> {
+        if let Some(secret) = settings.secret.as_ref().filter(|secret| secret.len() < SHORTEST_SECRET) {
+            let problem = Problem::error(
+                "invalid-value",
+                format!("`app.security.jwt.secret` has fewer than {SHORTEST_SECRET} bytes, so it could be guessed"),
+            );
+            return Err(problem.at(&secret.place).fix("make one with `openssl rand -base64 32`"));
+        }
+        let keys = settings
+            .jwks
+            .as_ref()
+            .map(|location| KeySet::new(location).map_err(|problem| problem.at(&location.place)))
+            .transpose()?;
+        Ok((keys.is_some() || settings.secret.is_some()).then(|| Self {
+            settings: settings.clone(),
+            keys,
+        }))
+    }
+
+    pub(super) fn sign(&self, principal: &Principal, lifetime: Option<u64>) -> Result<String, String> {
+        let (settings, now) = (&self.settings, jiff::Timestamp::now().as_second().unsigned_abs());
+        let given = if principal.claims.is_empty() {
+            "{}"
+        } else {
+            &principal.claims
+        };
+        let mut claims = Value::Object(
+            serde_json::from_str::<Map<_, _>>(given)
+                .map_err(|error| format!("the claims are not a JSON object: {error}"))?,
+        );
+        (claims["sub"], claims["iat"]) = (json!(principal.name), json!(now));
+        claims["exp"] = json!(now.saturating_add(lifetime.unwrap_or(settings.lifetime.0.as_secs())));
+        for (name, value) in [("iss", &settings.issuer), ("aud", &settings.audience)] {
+            value.iter().for_each(|value| claims[name] = json!(value));
+        }
+        claims[&settings.roles_claim] = json!(principal.roles);
+
+        let key = EncodingKey::from_secret(settings.secret.as_ref().ok_or("there is no secret")?.as_bytes());
+        key.and_then(|key| jsonwebtoken::encode(&Header::default(), &claims, &key))
+            .map_err(|error| error.to_string())
+    }
+
+    pub async fn verify(&self, token: &str) -> Result<Arc<Principal>, Rejection> {
+        let header = jsonwebtoken::decode_header(token).map_err(|_| Rejection::Invalid("The token is not a JWT."))?;
+        // The header is the sender's word, so it only chooses between keys that are each good for their own kind.
+        let keys: Vec<_> = match (header.alg.family(), &self.keys) {
+            (AlgorithmFamily::Hmac, _) => self
+                .settings
+                .secret
+                .iter()
+                .flat_map(|secret| DecodingKey::from_secret(secret.as_bytes()))
+                .collect(),
+            (_, Some(keys)) => keys.find(&header).await.map_err(Rejection::Unavailable)?,
+            _ => Vec::new(),
+        };
+        let (validation, mut reason) = (self.validation(&header), "The token's signature is not valid.");
+        for key in keys {
+            reason = match jsonwebtoken::decode::<Value>(token, &key, &validation)
+                .map_err(jsonwebtoken::errors::Error::into_kind)
+            {
+                Ok(data) => {
+                    return self
+                        .principal(&data.claims)
+                        .ok_or(Rejection::Invalid("The token has no subject."));
+                }
+                Err(ErrorKind::ExpiredSignature) => "The token has expired.",
+                Err(ErrorKind::ImmatureSignature) => "The token is not valid yet.",
+                Err(ErrorKind::InvalidIssuer) => "The token is from another issuer.",
+                Err(ErrorKind::InvalidAudience) => "The token is for another audience.",
+                Err(ErrorKind::MissingRequiredClaim(_)) => "The token lacks an expiry, an issuer or an audience.",
+                Err(_) => reason,
+            };
+        }
+        Err(Rejection::Invalid(reason))
+    }
+
+    fn validation(&self, header: &Header) -> Validation {
+        let (mut validation, settings) = (Validation::new(header.alg), &self.settings);
+        (validation.leeway, validation.validate_nbf) = (settings.clock_skew.0.as_secs().min(86_400), true);
+        if let Some(issuer) = &settings.issuer {
+            validation.set_issuer(&[issuer]);
+            validation.required_spec_claims.insert("iss".to_owned());
+        }
+        if let Some(audience) = &settings.audience {
+            validation.set_audience(&[audience]);
+            validation.required_spec_claims.insert("aud".to_owned());
+        }
+        validation
+    }
+
+    fn principal(&self, claims: &Value) -> Option<Arc<Principal>> {
+        // A claim's own name may have dots: https://example.com/roles.
+        let path = &self.settings.roles_claim;
+        let roles = match claims
+            .get(path)
+            .unwrap_or_else(|| path.split('.').fold(claims, |value, name| &value[name]))
+        {
+            Value::String(text) => text.split_whitespace().map(str::to_owned).collect(),
+            Value::Array(items) => items.iter().filter_map(Value::as_str).map(str::to_owned).collect(),
+            _ => Vec::new(),
+        };
+        Some(Arc::new(Principal {
+            name: claims["sub"].as_str()?.to_owned(),
+            roles,
+            claims: claims.to_string(),
+        }))
+    }
+}

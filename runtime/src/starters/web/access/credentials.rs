@@ -1,0 +1,113 @@
+//! From a request's credentials to its principal.
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::AUTHORIZATION;
+use serde_json::{Value, json};
+
+use super::Access;
+use crate::context::{Call, Identity, Principal};
+use crate::sandbox::Values;
+use crate::starters::security::Rejection;
+use crate::starters::web::answers::Fault;
+use crate::starters::web::exchange::{Role, Turn, Visit};
+
+type Found = Result<Option<Arc<Principal>>, Fault>;
+
+impl Access {
+    pub fn knows_anyone(&self) -> bool {
+        self.takes_basic || self.takes_tokens() || self.login.is_some()
+    }
+
+    /// Credentials that are wrong fail the request, also where none are needed.
+    pub async fn authenticate(&self, visit: &Visit) -> Result<(), Fault> {
+        let header = visit
+            .head
+            .headers
+            .get(AUTHORIZATION)
+            .and_then(|value| value.to_str().ok());
+        let (scheme, rest) = header
+            .map(|text| text.split_once(' ').unwrap_or((text, "")))
+            .unwrap_or_default();
+        let principal = if self.takes_basic && scheme.eq_ignore_ascii_case("basic") {
+            Some(self.of_basic(visit, rest.trim()).await?)
+        } else if self.takes_tokens()
+            && header.is_some()
+            && scheme.eq_ignore_ascii_case(&self.security.settings.jwt.scheme)
+        {
+            Some(self.of_token(visit, rest.trim()).await?)
+        } else {
+            match self.login.as_ref().and_then(|_| visit.exchange.session()?.principal()) {
+                None => self.ask(visit, json!({ "request": null })).await?,
+                known => known,
+            }
+        };
+        if let Some((identity, principal)) = visit.caller.attached::<Identity>().zip(principal) {
+            _ = identity.principal.set(principal);
+        }
+        Ok(())
+    }
+
+    async fn of_basic(&self, visit: &Visit, encoded: &str) -> Result<Arc<Principal>, Fault> {
+        let text = STANDARD
+            .decode(encoded)
+            .ok()
+            .and_then(|bytes| String::from_utf8(bytes).ok())
+            .unwrap_or_default();
+        let principal = match text.split_once(':') {
+            Some((name, password)) => self.of_password(visit, name, password).await?,
+            None => None,
+        };
+        principal.ok_or_else(|| self.challenge("The name or the password is wrong.", false))
+    }
+
+    /// No bean sees the password of one of the settings' users, or can claim to be one.
+    pub(super) async fn of_password(&self, visit: &Visit, name: &str, password: &str) -> Found {
+        let users = &self.security.users;
+        match users.log_in(name, password).await {
+            None if !users.knows(name) => {
+                self.ask(visit, json!({ "password": { "name": name, "password": password } }))
+                    .await
+            }
+            known => Ok(known),
+        }
+    }
+
+    async fn of_token(&self, visit: &Visit, token: &str) -> Result<Arc<Principal>, Fault> {
+        let reason = match &self.security.tokens {
+            Some(tokens) => match tokens.verify(token).await {
+                Ok(principal) => return Ok(principal),
+                Err(Rejection::Invalid(reason)) => reason,
+                Err(Rejection::Unavailable(cause)) => return Err(Fault::overloaded(cause)),
+            },
+            None => "The token is not valid.",
+        };
+        self.ask(visit, json!({ "token": token }))
+            .await?
+            .ok_or_else(|| self.challenge(reason, true))
+    }
+
+    async fn ask(&self, visit: &Visit, credentials: Value) -> Found {
+        for target in &self.authenticators {
+            let (bean, (_, caller)) = (
+                target.bean()?,
+                Turn::begin(visit, target, Role::Handler(None, None), None),
+            );
+            let arguments = Values::from_json(
+                &bean.signature(target.function).params,
+                std::slice::from_ref(&credentials),
+            )
+            .map_err(Fault::internal)?;
+            let answer = Call::new(bean, target.function, arguments, caller)
+                .ask::<Option<Principal>>()
+                .await;
+            visit.caller.stop_awaiting();
+            if let Some(principal) = answer? {
+                return Ok(Some(Arc::new(principal)));
+            }
+        }
+        Ok(None)
+    }
+}

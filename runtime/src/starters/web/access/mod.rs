@@ -1,0 +1,225 @@
+//! Finds out who sent a request, before any filter, and whether they may ask for its path.
+
+mod credentials;
+mod login;
+
+use http::header::WWW_AUTHENTICATE;
+use http::{HeaderValue, Method, StatusCode};
+pub(super) use login::{Login, Target as LoginPage};
+
+use super::answers::Fault;
+use super::exchange::{Target, Visit};
+use super::routing::{Path, Pattern, Route, media, parse_target};
+use crate::context::{Context, RouteReport};
+use crate::diagnostics::{Problem, Problems};
+use crate::environment::Located;
+use crate::plan::interfaces::AUTHENTICATOR;
+use crate::starters::security::{Security, has_any, may_call};
+
+pub(super) struct Access {
+    security: Security,
+    /// In their order.
+    authenticators: Vec<Target>,
+    takes_basic: bool,
+    pub login: Option<Login>,
+    rules: Vec<Rule>,
+    realm: String,
+}
+
+struct Rule {
+    pattern: Pattern,
+    /// None are any.
+    methods: Vec<Method>,
+    roles: Vec<String>,
+}
+
+impl Access {
+    pub fn new(security: &Security, context: &Context, problems: &mut Problems) -> Self {
+        let settings = &security.settings;
+        let mut beans = context.exporting(AUTHENTICATOR);
+        beans.sort_by_key(|bean| bean.definition.order());
+        let authenticators = beans.iter().filter_map(|bean| {
+            Some(Target::new(
+                bean,
+                bean.definition.world.exported_function(AUTHENTICATOR, "authenticate")?,
+            ))
+        });
+        let form = settings.form.as_ref().filter(|form| form.0.enabled);
+        let rules = settings.paths.iter().filter_map(|rule| {
+            problems.keep(
+                Rule::new(&rule.path, &rule.methods, rule.roles.clone()).map_err(|problem| problem.at(&rule.place)),
+            )
+        });
+
+        let access = Self {
+            security: security.clone(),
+            authenticators: authenticators.collect(),
+            takes_basic: settings.basic.unwrap_or(!settings.users.is_empty() && form.is_none()),
+            rules: rules.collect(),
+            login: form.and_then(|form| problems.keep(Login::new(&form.0))),
+            realm: context
+                .id()
+                .chars()
+                .filter(|c| c.is_ascii_alphanumeric() || " -_./".contains(*c))
+                .collect(),
+        };
+        if (access.takes_basic || form.is_some()) && settings.users.is_empty() && access.authenticators.is_empty() {
+            let problem = Problem::warning("no-users", "there is a login by password, and nobody who could use it");
+            problems.push(problem.at(form.and_then(|form| form.place.as_ref())).fix(format!(
+                "add [app.security.users.NAME], or a bean that exports {AUTHENTICATOR}"
+            )));
+        }
+        access
+    }
+
+    /// Whether anyone who asks for this would need to prove who they are.
+    pub fn guards(&self, method: &Method, path: &Path<'_>) -> bool {
+        !self.roles(method, path).is_empty()
+    }
+
+    fn roles(&self, method: &Method, path: &Path<'_>) -> &[String] {
+        let is_for = |rule: &&Rule| {
+            rule.methods.is_empty()
+                || rule.methods.contains(method)
+                || (method == Method::HEAD && rule.methods.contains(&Method::GET))
+        };
+        self.rules
+            .iter()
+            .filter(is_for)
+            .find(|rule| rule.pattern.matches(path))
+            .map_or(&[], |rule| &rule.roles)
+    }
+
+    /// For whatever the path may come to mean, so that no other spelling leads around a rule.
+    pub fn authorize(&self, visit: &Visit, path: &Path<'_>) -> Result<(), Fault> {
+        if self.rules.is_empty()
+            || self
+                .login
+                .as_ref()
+                .is_some_and(|login| login.target(&visit.head).is_some())
+        {
+            return Ok(());
+        }
+        let is_allowed = |path: &Path<'_>| {
+            has_any(
+                visit.caller.principal().map(|principal| &**principal),
+                self.roles(&visit.head.method, path),
+            )
+        };
+        let is_file = || {
+            visit
+                .exchange
+                .site
+                .built_in_mappings
+                .iter()
+                .any(|mapping| mapping.handler(&visit.head).is_some())
+        };
+        let is_open = |path: &Path<'_>| {
+            is_allowed(path) && (path.of_index().is_none_or(|index| is_allowed(&index)) || !is_file())
+        };
+        (is_open(path) && path.flattened().is_none_or(|path| is_open(&path)))
+            .then_some(())
+            .ok_or_else(|| self.denial(visit))
+    }
+
+    /// A caller that may not call a route learns nothing of what is wrong with its input, and one whose call was denied
+    /// further in gets that in place of whichever error the beans in between made of it.
+    pub fn reconsider(&self, visit: &Visit, route: Option<&Route>, fault: Fault) -> Fault {
+        let is_barred = |route: &Route| {
+            route
+                .target
+                .bean()
+                .is_ok_and(|bean| !may_call(&visit.caller, &bean, route.target.function))
+        };
+        let is_denial = visit.caller.was_denied() && fault.0.status == StatusCode::INTERNAL_SERVER_ERROR;
+        if is_denial || (fault.0.status != StatusCode::FORBIDDEN && route.is_some_and(is_barred)) {
+            tracing::debug!("{}{}", visit.lead(), fault.reason());
+            return self.denial(visit);
+        }
+        fault
+    }
+
+    fn denial(&self, visit: &Visit) -> Fault {
+        match &self.login {
+            _ if visit.caller.principal().is_some() => Fault::new(StatusCode::FORBIDDEN, "You lack the role for this."),
+            Some(login) if media::wants_page(&visit.head.headers) => login.invite(visit),
+            _ => self.challenge("You need to prove who you are for this.", false),
+        }
+    }
+
+    fn takes_tokens(&self) -> bool {
+        self.security.tokens.is_some() || !self.authenticators.is_empty()
+    }
+
+    fn challenge(&self, detail: &str, is_about_a_token: bool) -> Fault {
+        let (mut fault, realm) = (Fault::new(StatusCode::UNAUTHORIZED, detail), &self.realm);
+        let error = if is_about_a_token {
+            ", error=\"invalid_token\""
+        } else {
+            ""
+        };
+        // A 401 must have one, and a browser asks for no password on this one.
+        let token = (self.takes_tokens() || !self.takes_basic)
+            .then(|| format!("{} realm=\"{realm}\"{error}", self.security.settings.jwt.scheme));
+        let basic =
+            (self.takes_basic && !is_about_a_token).then(|| format!("Basic realm=\"{realm}\", charset=\"UTF-8\""));
+        for challenge in basic.into_iter().chain(token).flat_map(HeaderValue::try_from) {
+            fault.0.headers.append(WWW_AUTHENTICATE, challenge);
+        }
+        fault
+    }
+
+    /// OpenAPI's `securitySchemes`.
+    pub fn schemes(&self) -> serde_json::Map<String, serde_json::Value> {
+        let all = [
+            ("basic", self.takes_basic),
+            (&*self.security.settings.jwt.scheme.to_lowercase(), self.takes_tokens()),
+        ]
+        .map(|(name, is_on)| is_on.then(|| name.to_owned()));
+        all.into_iter()
+            .flatten()
+            .map(|name| (name.clone(), serde_json::json!({ "type": "http", "scheme": name })))
+            .collect()
+    }
+
+    pub fn report(&self) -> impl Iterator<Item = RouteReport> {
+        self.rules.iter().map(|rule| {
+            let methods: String = rule.methods.iter().map(|method| format!("{method} ")).collect();
+            let roles = if rule.roles.is_empty() {
+                "anyone".to_owned()
+            } else {
+                rule.roles.join(" or ")
+            };
+            RouteReport {
+                method: "ROLES".to_owned(),
+                path: format!("{methods}{}: {roles}", rule.pattern.text),
+                bean: String::new(),
+                function: String::new(),
+            }
+        })
+    }
+}
+
+impl Rule {
+    fn new(path: &Located<String>, methods: &[Located<String>], roles: Option<Vec<String>>) -> Result<Self, Problem> {
+        let roles = roles.filter(|_| !path.is_empty()).ok_or_else(|| {
+            Problem::error(
+                "missing-value",
+                "a rule in `app.security.paths` needs `path` and `roles`",
+            )
+            .fix("write { path = \"/admin/**\", roles = [\"admin\"] }; roles = [] lets anyone in")
+        })?;
+        let named = methods.iter().map(|name| {
+            Ok(parse_target(&Located {
+                value: format!("{} /", name.value),
+                place: name.place.clone(),
+            })?
+            .0)
+        });
+        Ok(Self {
+            pattern: Pattern::of(path)?,
+            methods: named.collect::<Result<Vec<_>, Problem>>()?.concat(),
+            roles,
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! A PostgreSQL server of a test's own, and tests that run on both databases.
+
+use std::fs::{self, File, Permissions};
+use std::net::TcpListener;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::sync::Arc;
+use std::time::Duration;
+
+use libtest_mimic::Trial;
+use rustix::process::{Pid, Signal, geteuid, kill_process};
+use tempfile::TempDir;
+
+use super::{App, output, tools};
+
+/// The server refuses to run as root.
+const NOBODY: u32 = 65_534;
+const PASSWORD: &str = "p@ss:w/rd";
+
+pub struct Postgres {
+    programs: PathBuf,
+    folder: TempDir,
+    pub port: u16,
+    server: Option<Child>,
+}
+
+pub enum Database {
+    Sqlite,
+    Postgres(Postgres),
+}
+
+/// The test as `NAME_on_sqlite` and as `NAME_on_postgres`.
+pub fn on_both(name: &str, test: impl Fn(&Database) + Send + Sync + 'static) -> [Trial; 2] {
+    let (first, second) = (Arc::new(test), format!("{name}_on_postgres"));
+    let test = first.clone();
+    [
+        Trial::test(format!("{name}_on_sqlite"), move || {
+            first(&Database::Sqlite);
+            Ok(())
+        }),
+        tools::trial(&second, move || {
+            Postgres::new().map(|server| test(&Database::Postgres(server)))
+        }),
+    ]
+}
+
+impl Database {
+    /// The environment variables that lead an application to it.
+    pub fn variables(&self) -> Vec<(&'static str, String)> {
+        let Self::Postgres(server) = self else {
+            return Vec::new();
+        };
+        vec![
+            ("APP_DATASOURCE_URL", server.url()),
+            ("APP_DATASOURCE_PASSWORD", PASSWORD.to_owned()),
+        ]
+    }
+
+    /// An application that uses it.
+    pub fn app(&self, manifest: &str) -> App {
+        let app = App::new(manifest);
+        if let Self::Postgres(server) = self {
+            server.configure(&app);
+        }
+        app
+    }
+}
+
+fn programs() -> Result<PathBuf, String> {
+    let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let of_debian = versions
+        .map(|version| version.path().join("bin/initdb"))
+        .filter(|path| path.exists())
+        .max();
+    let initdb = of_debian
+        .map_or_else(|| tools::on_path("initdb"), Ok)
+        .map_err(|reason| format!("{reason}, from PostgreSQL's server"))?;
+    Ok(initdb.canonicalize().unwrap().parent().unwrap().to_owned())
+}
+
+fn give_away(path: &Path) {
+    if geteuid().is_root() {
+        chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+    }
+}
+
+impl Postgres {
+    pub fn new() -> Result<Self, String> {
+        let mut postgres = Self {
+            programs: programs()?,
+            folder: tempfile::tempdir().unwrap(),
+            port: 0,
+            server: None,
+        };
+        give_away(postgres.folder.path());
+        postgres.write("password", PASSWORD);
+        let arguments = "--pgdata=data --username=shop --pwfile=password --auth=scram-sha-256 --encoding=UTF8 --no-locale --no-sync";
+        let (code, _, errors) = output(postgres.command("initdb").args(arguments.split(' ')));
+        assert_eq!(code, 0, "{errors}");
+        postgres.start(&[]);
+        Ok(postgres)
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://shop@127.0.0.1:{}/postgres", self.port)
+    }
+
+    pub fn configure(&self, app: &App) {
+        app.write(
+            "application.toml",
+            format!("[app.datasource]\nurl = '{}'\npassword = '{PASSWORD}'", self.url()),
+        );
+    }
+
+    /// A file that only the server can read. Gives its path.
+    pub fn write(&self, name: &str, text: &str) -> String {
+        let path = self.folder.path().join(name);
+        fs::write(&path, text).unwrap();
+        fs::set_permissions(&path, Permissions::from_mode(0o600)).unwrap();
+        give_away(&path);
+        path.display().to_string()
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(self.programs.join(program));
+        command.current_dir(self.folder.path());
+        if geteuid().is_root() {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        command
+    }
+
+    /// On a free port the first time, and on the same one after a stop. `settings` are such as `ssl=on`.
+    pub fn start(&mut self, settings: &[&str]) {
+        let (is_first, log) = (self.port == 0, self.folder.path().join("log"));
+        // Another test may take the port first.
+        for _ in 0..20 {
+            if is_first {
+                self.port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+            }
+            let mut command = self.command("postgres");
+            command.args([
+                "-D",
+                "data",
+                "-h",
+                "127.0.0.1",
+                "-k",
+                "",
+                "-p",
+                &self.port.to_string(),
+                "--shared-buffers=16MB",
+            ]);
+            let server = command
+                .args(settings.iter().map(|setting| format!("--{setting}")))
+                .stderr(File::create(&log).unwrap())
+                .spawn();
+            let server = self.server.insert(server.unwrap());
+            while server.try_wait().unwrap().is_none() {
+                if fs::read_to_string(&log)
+                    .unwrap()
+                    .contains("ready to accept connections")
+                {
+                    return;
+                }
+                std::thread::sleep(Duration::from_millis(20));
+            }
+        }
+        panic!("PostgreSQL does not start:\n{}", fs::read_to_string(&log).unwrap());
+    }
+
+    /// As a crash would.
+    pub fn stop(&mut self) {
+        if let Some(mut server) = self.server.take() {
+            _ = kill_process(Pid::from_child(&server), Signal::QUIT);
+            _ = server.wait();
+        }
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

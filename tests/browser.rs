@@ -30,6 +30,7 @@ fn shop(stock: u32) -> Running {
             "components/shop",
             "--server.port=0",
             "--server.context-path=/shop",
+            "--app.data.temporary=true",
             &format!("--catalog.stock={stock}"),
         ])
         .current_dir(repository());

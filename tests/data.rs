@@ -1,3 +1,235 @@
-pub fn trials() -> Vec<libtest_mimic::Trial> {
-    Vec::new()
+//! Databases over time and under concurrency. What one command can show is in `cases/data` and `cases/transactions`.
+
+use futures_util::future::join_all;
+use libtest_mimic::Trial;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use serde_json::json;
+
+use crate::support::{
+    App, Database, Postgres, Running, assert_contains, block_on, clerk, on_both, output, send, tools,
+};
+
+const CLERK: &str = "[beans.clerk]\nsource = 'clerk.wasm'\nscope = 'pooled'\nfunctions.perform.route = 'POST /'";
+
+pub fn all() -> Vec<Trial> {
+    let with_postgres =
+        |name: &str, test: fn(Postgres)| tools::trial(&format!("data::{name}"), move || Postgres::new().map(test));
+    let on_postgres = [
+        with_postgres("the_pool_recovers_after_the_database_restarts", recover),
+        with_postgres("tls_proves_as_much_as_sslmode_asks_for", use_tls),
+        with_postgres(
+            "a_serialization_failure_ends_the_transaction_and_is_retried",
+            retry_contention,
+        ),
+    ];
+    let both = [
+        on_both(
+            "data::replicas_that_start_together_apply_each_migration_once",
+            migrate_together,
+        ),
+        on_both("data::a_shutdown_rolls_back_what_it_cuts_off", cut_off),
+        on_both("data::concurrent_increments_are_all_counted", increment),
+    ];
+    both.into_iter().flatten().chain(on_postgres).collect()
+}
+
+fn perform(app: &App, script: &str, properties: &[&str]) -> String {
+    let (_, text, log) = output(
+        app.command(&["call", "clerk", &format!("perform({script:?})")])
+            .args(properties),
+    );
+    log + &text
+}
+
+fn migrate_together(database: &Database) {
+    let app = database.app(CLERK);
+    app.write("migrations/V1__log.sql", "create table log (version int)");
+    (2..20).for_each(|version| {
+        app.write(
+            &format!("migrations/V{version}__add.sql"),
+            format!("insert into log values ({version})"),
+        )
+    });
+    let outputs = std::thread::scope(|scope| {
+        [(); 4]
+            .map(|()| scope.spawn(|| perform(&app, "rows select count(*) as n from log", &[])))
+            .map(|replica| replica.join().unwrap())
+    });
+    outputs.iter().for_each(|output| assert_contains(output, "(n=18)"));
+    assert_eq!(outputs.concat().matches("Applied").count(), 19);
+}
+
+fn cut_off(database: &Database) {
+    let app = database.app(CLERK);
+    app.write("migrations/V1__log.sql", "create table log (line int)");
+    let mut server: Running = app.serve_with(&[
+        "--app.lifecycle.timeout-per-shutdown-phase=200ms",
+        "--beans.clerk.transactional=true",
+    ]);
+    let (address, endless) = (
+        server.address,
+        "with recursive n(i) as (select 1 union all select i + 1 from n) select count(*) from n",
+    );
+    let script =
+        json!({ "script": format!("sql insert into log values (1) | log [say written] | rows {endless}") }).to_string();
+    let client = std::thread::spawn(move || {
+        send(
+            address,
+            "POST /",
+            &["content-type: application/json"],
+            script.as_bytes(),
+        )
+        .map(|response| response.status)
+    });
+    server.wait_for("written");
+    assert_contains(&server.stop(), "are cut off");
+    assert_ne!(client.join().unwrap().ok(), Some(200));
+    // The table can be dropped only if nothing holds a lock on it any more.
+    assert_contains(
+        &perform(&app, "rows select count(*) as n from log | sql drop table log", &[]),
+        "ok(\"(n=0)\")",
+    );
+}
+
+fn increment(database: &Database) {
+    let app = database.app("[beans.keeper]\nsource = 'keeper.wasm'");
+    block_on(async {
+        let (application, arguments) = (app.builder().start().await.unwrap(), [json!(""), json!("add n 1")]);
+        let sums = join_all((0..100).map(|_| application.call("keeper", "second", &arguments))).await;
+        let mut sums: Vec<u32> = sums
+            .into_iter()
+            .map(|sum| sum.unwrap()["ok"].as_str().unwrap().parse().unwrap())
+            .collect();
+        sums.sort_unstable();
+        assert_eq!(sums, Vec::from_iter(1..=100));
+        application.close().await;
+    });
+}
+
+fn recover(mut postgres: Postgres) {
+    let app = App::new(CLERK);
+    postgres.configure(&app);
+    app.write("migrations/V1__log.sql", "create table log (line int)");
+    block_on(async {
+        let application = app.builder().start().await.unwrap();
+        let insert = || {
+            clerk(
+                &application,
+                "clerk",
+                "begin [sql insert into log values (1) | sleep 50]",
+            )
+        };
+        assert!(join_all((0..10).map(|_| insert())).await.iter().all(Result::is_ok));
+
+        let cut_off = clerk(
+            &application,
+            "clerk",
+            "begin [sql insert into log values (2) | sql select pg_sleep(20)]",
+        );
+        let crash = async {
+            while clerk(
+                &application,
+                "clerk",
+                "rows select count(*) as n from pg_stat_activity where wait_event = 'PgSleep'",
+            )
+            .await
+            .unwrap()
+                != "(n=1)"
+            {}
+            postgres.stop();
+        };
+        assert!(tokio::join!(cut_off, crash).0.is_err());
+        assert_eq!(
+            clerk(&application, "clerk", "kind select 1").await.unwrap(),
+            "Unavailable"
+        );
+
+        postgres.start(&[]);
+        assert!(join_all((0..10).map(|_| insert())).await.iter().all(Result::is_ok));
+        assert_eq!(
+            clerk(&application, "clerk", "rows select sum(line) as n from log")
+                .await
+                .unwrap(),
+            "(n=20)"
+        );
+        application.close().await;
+    });
+}
+
+fn retry_contention(postgres: Postgres) {
+    let app = App::new(&format!(
+        "{CLERK}\nfunctions.perform.transactional.isolation = 'serializable'\nfunctions.perform.retry = {{ attempts = 100, delay = '1ms', multiplier = 1, jitter = '50ms' }}"
+    ));
+    postgres.configure(&app);
+    app.write("migrations/V1__log.sql", "create table log (line bigint)");
+    block_on(async {
+        let application = app.builder().start().await.unwrap();
+        // It swallows the error, which must not let it commit the rest.
+        let script = "sql select count(*) from log | sleep 20 | try [sql insert into log select count(*) from log]";
+        for outcome in join_all((0..8).map(|_| clerk(&application, "clerk", script))).await {
+            assert_eq!(outcome.as_deref(), Ok(""));
+        }
+        assert_eq!(
+            clerk(&application, "clerk", "rows select count(distinct line) as n from log")
+                .await
+                .unwrap(),
+            "(n=8)"
+        );
+        application.close().await;
+    });
+}
+
+fn use_tls(mut postgres: Postgres) {
+    let app = App::new(CLERK);
+    postgres.configure(&app);
+    let port = postgres.port;
+    let connect = |host: &str, options: &str| {
+        perform(
+            &app,
+            "rows select ssl from pg_stat_ssl where pid = pg_backend_pid()",
+            &[&format!(
+                "--app.datasource.url=postgres://shop@{host}:{port}/postgres?{options}"
+            )],
+        )
+    };
+    assert_contains(&connect("127.0.0.1", ""), "ssl=false");
+    assert_contains(&connect("127.0.0.1", "sslmode=require"), "does not support TLS");
+
+    let issuer = |file: &str| {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(rcgen::DnType::CommonName, file);
+        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        app.write(file, issuer.pem());
+        issuer
+    };
+    let (own, _, key) = (issuer("ca.pem"), issuer("other.pem"), KeyPair::generate().unwrap());
+    let certificate = CertificateParams::new(["localhost".to_owned()])
+        .unwrap()
+        .signed_by(&key, &own)
+        .unwrap();
+    let files = [
+        format!("ssl-cert-file={}", postgres.write("cert.pem", &certificate.pem())),
+        format!("ssl-key-file={}", postgres.write("key.pem", &key.serialize_pem())),
+    ];
+    postgres.stop();
+    postgres.start(&["ssl=on", &files[0], &files[1]]);
+
+    for (host, options, expected) in [
+        ("127.0.0.1", "", "ssl=true"),
+        ("127.0.0.1", "sslmode=disable", "ssl=false"),
+        ("127.0.0.1", "sslmode=require&channel_binding=require", "ssl=true"),
+        ("127.0.0.1", "sslmode=verify-ca&sslrootcert=ca.pem", "ssl=true"),
+        ("localhost", "sslmode=verify-full&sslrootcert=ca.pem", "ssl=true"),
+        (
+            "127.0.0.1",
+            "sslmode=verify-full&sslrootcert=ca.pem",
+            "not valid for name",
+        ),
+        ("localhost", "sslmode=require&sslrootcert=other.pem", "UnknownIssuer"),
+        ("localhost", "sslmode=verify-full", "UnknownIssuer"),
+        ("localhost", "sslrootcert=app.toml", "holds no certificate"),
+    ] {
+        assert_contains(&connect(host, options), expected);
+    }
 }

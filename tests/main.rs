@@ -19,6 +19,7 @@ mod random_graphs;
 mod sdk;
 mod security;
 mod shop;
+mod shop_checkout;
 mod signals;
 mod spring_advice;
 mod spring_autowire;
@@ -26,6 +27,7 @@ mod spring_lifecycle;
 mod spring_transactions;
 mod structure;
 mod support;
+mod transfers;
 mod web;
 
 use libtest_mimic::Arguments;
@@ -47,11 +49,12 @@ macro_rules! trials {
 fn main() -> std::process::ExitCode {
     let modules = [
         developer_loop::all,
+        data::all,
         polyglot::trials,
         browser::trials,
         sdk::trials,
-        data::trials,
         spring_transactions::trials,
+        transfers::trials,
         spring_advice::trials,
         advice::trials,
         security::trials,
@@ -64,6 +67,7 @@ fn main() -> std::process::ExitCode {
         outbound::trials,
         random_graphs::trials,
         shop::trials,
+        shop_checkout::trials,
         signals::trials,
         spring_autowire::trials,
         spring_lifecycle::trials,

@@ -16,7 +16,7 @@ crate::trials![
 fn wasmboot(command: &str, more: &[&str]) -> Command {
     let mut wasmboot = Command::new(WASMBOOT);
     wasmboot
-        .args([command, "components/shop/app.toml"])
+        .args([command, "components/shop/app.toml", "--app.data.temporary=true"])
         .args(more)
         .current_dir(repository());
     wasmboot
@@ -59,9 +59,9 @@ fn the_shop_takes_orders() {
     for part in [
         &format!("with PID {pid}"),
         "No profile is active",
-        "Started shop with 5 beans in",
+        "Started shop with 9 beans in",
         "order-placed #1",
-        "117 items left",
+        "A visitor called card.charge: ok",
     ] {
         assert_contains(&log, part);
     }
@@ -69,7 +69,7 @@ fn the_shop_takes_orders() {
 
 fn the_shops_own_tests_pass() {
     let (code, report, log) = output(&mut wasmboot("test", &[]));
-    assert!(code == 0 && report.contains("5 passed"), "{report}{log}");
+    assert!(code == 0 && report.contains("6 passed"), "{report}{log}");
 }
 
 fn the_shop_has_a_dev_and_a_prod_profile() {
@@ -89,7 +89,7 @@ fn the_shop_has_a_dev_and_a_prod_profile() {
 
 fn the_docs_show_the_drawing_that_check_makes() {
     let (code, drawing, _) = output(&mut wasmboot("check", &["--format", "mermaid"]));
-    assert_eq!((code, drawing.matches("-->").count()), (0, 5), "{drawing}");
+    assert_eq!((code, drawing.matches("-->").count()), (0, 9), "{drawing}");
     assert_contains(
         &std::fs::read_to_string(repository().join("docs/commands.md")).unwrap(),
         &drawing,

@@ -15,7 +15,7 @@ crate::trials![
 const POINTCUT: &str = "bean(target) && execution(perform)";
 
 fn aspects_that_are_beans_run_in_springs_order() {
-    each_row(|builder, aspect, _| {
+    each_row(true, |builder, aspect, _| {
         let advice = aspect["advice"].as_array().unwrap();
         let does = advice
             .iter()
@@ -40,7 +40,7 @@ fn aspects_that_are_beans_run_in_springs_order() {
 }
 
 fn aspects_of_the_host_run_in_springs_order() {
-    each_row(|builder, written, trace| {
+    each_row(false, |builder, written, trace| {
         let order = written["order"]
             .as_i64()
             .map_or(Order::Last, |order| Order::Ordered(order as i32));
@@ -96,7 +96,7 @@ fn text(value: &Value) -> &str {
 }
 
 /// A target that fails does so once by an `err` and once by a trap.
-fn each_row(add: impl Fn(Builder, &Value, &Trace) -> Builder) {
+fn each_row(are_beans: bool, add: impl Fn(Builder, &Value, &Trace) -> Builder) {
     let app = App::new(
         "[beans.target]\nsource = 'clerk.wasm'\n[beans.adviser]\nabstract = true\nsource = 'adviser.wasm'\nrole = 'infrastructure'",
     );
@@ -114,6 +114,9 @@ fn each_row(add: impl Fn(Builder, &Value, &Trace) -> Builder) {
                 (event.name == "target").then(|| of_target.push("target"));
             });
         let builder = builder.extend(|extensions| {
+            if !are_beans {
+                return;
+            }
             extensions.host_bean("trace", "test:adviser/trace", move |call: Call| {
                 of_advice.push(text(&call.arguments().unwrap()[0]));
                 ready(call.reply(Value::Null))

@@ -4,17 +4,15 @@ use std::fmt::Write;
 
 use serde_json::{Value, json};
 
-use crate::support::{App, block_on, perform, repository};
+use crate::support::{App, block_on, perform, table};
 
 crate::trials![the_choice_among_candidates_is_springs];
 
 fn the_choice_among_candidates_is_springs() {
-    let table = std::fs::read_to_string(repository().join("tests/spring/autowire.tsv")).unwrap();
+    let table = table("autowire.tsv");
     let rows: Vec<Vec<&str>> = table
-        .lines()
-        .filter(|line| !line.starts_with('#'))
-        .skip(1)
-        .map(|line| line.split('\t').collect())
+        .iter()
+        .map(|row| row.iter().map(String::as_str).collect())
         .collect();
     assert_eq!(rows.len(), 96);
     for row in rows {

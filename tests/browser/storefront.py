@@ -57,6 +57,10 @@ with sync_playwright() as playwright:
 
     # The other's page learns of the order without being loaded again.
     expect(jan.locator("body")).to_have_attribute("data-live", "true")
+    ada.select_option("[name=payment]", "invoice")
+    check_out(ada, "Ada", "ada@example.com", "1 Tea Lane")
+    expect(ada.locator(".notice")).to_have_text("Please pay for your first order by card.")
+    ada.select_option("[name=payment]", "card")
     check_out(ada, "Ada", "ada@example.com", "1 Tea Lane")
     expect(ada.locator("#order")).to_contain_text("no. 1 comes to €121.50")
     expect(ada.locator(".count")).to_have_count(0)

@@ -59,7 +59,11 @@ pub fn send(address: SocketAddr, target: &str, headers: &[&str], body: &[u8]) ->
 /// Without a length or chunks, it reads until the connection closes.
 pub fn read_response(mut reader: impl BufRead) -> io::Result<Response> {
     let mut response = Response {
-        status: line(&mut reader)?[9..12].parse().unwrap(),
+        status: line(&mut reader)?
+            .get(9..12)
+            .ok_or(io::ErrorKind::UnexpectedEof)?
+            .parse()
+            .unwrap(),
         headers: Vec::new(),
         body: Vec::new(),
     };

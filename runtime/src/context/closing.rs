@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::install::Claim;
 use super::phases::in_order;
-use super::{Bean, Caller, Context, Event, Server, names};
+use super::{Bean, Caller, Context, Event, Server, names, until};
 use crate::plan::Scope;
 
 #[derive(Default)]
@@ -106,6 +106,7 @@ impl Context {
         }
         self.stop_phases().await;
         running.claims.clear();
+        drop(until(self.shutdown_deadline(), self.shared.cleaning.write()).await);
         self.destroy_beans().await;
         for service in &self.services {
             service.close().await;

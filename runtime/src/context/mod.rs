@@ -62,6 +62,8 @@ struct Shared {
     options: Options,
     events: Arc<Multicaster>,
     messages: OnceLock<Arc<Messages>>,
+    /// Read by each task that cleans up after a failure, so that a close can wait for them all.
+    cleaning: Arc<tokio::sync::RwLock<()>>,
     scopes: HashMap<String, Arc<dyn Scope>>,
     host_interfaces: HashMap<&'static str, Arc<dyn HostInterface>>,
 }

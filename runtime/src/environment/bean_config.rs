@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 
 use super::cursor::{Cursor, Found};
 use super::key::index;
-use super::{DeclaredSetting, Key, Kind, Located, Reach, View};
+use super::{DeclaredSetting, Key, Kind, Located, Reach, Source, View};
 use crate::diagnostics::{Problem, Problems, nearest};
 
 /// A snapshot with placeholders resolved, so that no value can fail after the start.
@@ -26,6 +26,7 @@ impl BeanConfig {
         table: Cursor<'a>,
         reach: &'a Reach,
         declared: &IndexMap<String, Located<DeclaredSetting>>,
+        metadata: Option<&Source>,
         problems: &mut Problems,
     ) -> Self {
         let mut config = Self::default();
@@ -48,7 +49,9 @@ impl BeanConfig {
             }
             problems.keep(refuse_stray_item(&own, &key, found));
             config.add(view, &key, found, problems);
-            if !declared.is_empty() && found.source.kind != Kind::Variables {
+            let is_in_metadata =
+                || mentioned(metadata).contains(&(Key::parse(&reach.bean).squashed() + &key.squashed()));
+            if !declared.is_empty() && found.source.kind != Kind::Variables && !is_in_metadata() {
                 problems.push(undeclared(&reach.bean, &key, declared).at(&found.property.key_place));
             }
         }
@@ -118,6 +121,18 @@ fn refuse_stray_item(root: &Cursor<'_>, key: &Key, found: Found<'_>) -> Result<(
         Some(first) if !std::ptr::eq(first.source, found.source) => list.list().map(drop),
         _ => Ok(()),
     }
+}
+
+/// The squashed keys of the placeholders in a bean's own metadata, such as that of a schedule.
+fn mentioned(metadata: Option<&Source>) -> Vec<String> {
+    let texts = metadata
+        .into_iter()
+        .flat_map(Source::properties)
+        .map(|(_, property)| property.text.as_str());
+    let keys = texts
+        .flat_map(|text| text.split("${").skip(1))
+        .filter_map(|rest| rest.split([':', '}']).next());
+    keys.map(|key| Key::parse(key).squashed()).collect()
 }
 
 fn without_index(key: &Key) -> Key {

@@ -86,7 +86,7 @@ impl Service for Background {
     async fn end(&self) {
         let (mut workers, left) = (std::mem::take(&mut *lock(&self.workers)), *self.pending.borrow());
         if left > 0 {
-            tracing::warn!("{left} asynchronous calls are dropped, since the time to make them ran out");
+            tracing::warn!("The time for asynchronous calls ran out, so those that were left are dropped: {left}");
         }
         lock(&self.unopened).clear();
         workers.shutdown().await;
@@ -158,10 +158,7 @@ impl Interceptor for Queue {
             self.load.bytes.fetch_add(bytes, Ordering::Relaxed),
         );
         if calls >= limits.queue as usize || (held + bytes) as u64 > limits.memory.0 {
-            let failure = Failure::refused(
-                &call.bean,
-                format!("{calls} asynchronous calls of it, with {held} bytes, are pending already"),
-            );
+            let failure = Failure::refused(&call.bean, "its asynchronous calls that are pending are at its limits");
             return Err(failure.coded("overloaded").fix(format!(
                 "raise `limits.queue` or `limits.memory` in [beans.{}]",
                 call.bean()

@@ -91,7 +91,11 @@ pub fn of(resolve: &Resolve, world: WorldId) -> TokenStream {
                 },
             ),
         };
-        if !is_standard || side.is_export || !resolve.interfaces[id].functions.is_empty() {
+        // The prelude has these two names.
+        let is_in_prelude = ["wasmboot:data/sql@", "wasmboot:context/events@"]
+            .iter()
+            .any(|start| full.starts_with(start));
+        if !is_standard || side.is_export || !(is_in_prelude || resolve.interfaces[id].functions.is_empty()) {
             modules.entry(name.to_string()).or_insert_with(Vec::new).push(item);
         }
     }

@@ -243,7 +243,12 @@ impl Slot {
     pub(super) async fn clear(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) {
         let prototypes = self.end_instance(bean, &caller.unhurried()).await;
         if !prototypes.is_empty() {
-            _ = tokio::spawn(destroy_all(prototypes)).await;
+            let cleaning = bean.shared.cleaning.clone().try_read_owned();
+            _ = tokio::spawn(async move {
+                destroy_all(prototypes).await;
+                drop(cleaning);
+            })
+            .await;
         }
     }
 

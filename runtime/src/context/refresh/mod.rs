@@ -78,6 +78,7 @@ impl Refresh {
                 options,
                 events: Arc::new(events),
                 messages: OnceLock::new(),
+                cleaning: Arc::default(),
                 scopes: extensions.scopes.clone(),
                 host_interfaces: extensions.host_interfaces.clone(),
             }),

@@ -158,7 +158,7 @@ fn config_of(environment: &Environment, bean: &str, granted: &[&str]) -> BeanCon
         names: Arc::new([bean, "order-store", "my_bean"].into_iter().collect()),
     };
     let (view, mut problems) = (environment.all(), Problems::default());
-    let config = BeanConfig::read(view, view.at("table"), &reach, &IndexMap::new(), &mut problems);
+    let config = BeanConfig::read(view, view.at("table"), &reach, &IndexMap::new(), None, &mut problems);
     assert_eq!(codes(&problems), [""; 0]);
     config
 }

@@ -302,6 +302,7 @@ impl<'a> Reader<'a> {
             cursor.child("config"),
             &self.reach,
             &self.settings.settings,
+            self.metadata.as_ref(),
             problems,
         )
         .into();

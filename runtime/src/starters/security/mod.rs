@@ -45,7 +45,8 @@ impl Security {
         (!roles.is_empty()).then(|| Principal::new("system", roles))
     }
 
-    fn check_grants(&self, bean: &Bean) -> Result<(), Problem> {
+    fn missing_grants(&self, bean: &Bean) -> Vec<Problem> {
+        let mut problems = Vec::new();
         let (name, grants) = (bean.name(), &bean.definition.grants);
         let imports = |interface| bean.host_imports().any(|import| import == interface);
         for (interface, key, is_granted) in [
@@ -57,7 +58,7 @@ impl Security {
                     "not-granted",
                     format!("`{name}` imports {interface}, and is not granted that"),
                 );
-                return Err(problem.fix(format!("if you trust it, add to [beans.{name}]: allow.{key} = true")));
+                problems.push(problem.fix(format!("if you trust it, add to [beans.{name}]: allow.{key} = true")));
             }
         }
         if imports(TOKENS) && self.settings.jwt.secret.is_none() {
@@ -65,9 +66,10 @@ impl Security {
                 "missing-value",
                 format!("`{name}` signs tokens, and there is no secret to sign them with"),
             );
-            return Err(problem.fix("set `app.security.jwt.secret`, such as by the variable APP_SECURITY_JWT_SECRET"));
+            problems
+                .push(problem.fix("set `app.security.jwt.secret`, such as by the variable APP_SECURITY_JWT_SECRET"));
         }
-        Ok(())
+        problems
     }
 }
 
@@ -85,7 +87,11 @@ impl Initializer for Security {
 impl Service for Security {
     fn plan(&self, round: &mut Round<'_>) {
         for bean in round.beans {
-            round.keep(bean, self.check_grants(bean));
+            round.problems.extend(
+                self.missing_grants(bean)
+                    .into_iter()
+                    .map(|problem| problem.at(&bean.definition.place)),
+            );
         }
         for function in round
             .functions()

@@ -27,7 +27,7 @@ impl api::Guest for Api {
     #[post(
         "/orders",
         status = 201,
-        errors(invalid = 422, unknown_product = 404, sold_out = 409)
+        errors(invalid = 422, unknown_product = 404, sold_out = 409, declined = 402)
     )]
     #[validate(customer.name, not_blank, max = 80)]
     #[validate(customer.email, email)]

@@ -1,22 +1,13 @@
-//! The products and their stock. It is a singleton, so every request sees the same.
+//! The products and their stock.
 
 use wasmboot_sdk::messages;
 use wasmboot_sdk::prelude::*;
 
 bindings!();
 
-const RANGE: [(&str, u64); 6] = [
-    ("tea", 450),
-    ("mug", 1200),
-    ("pot", 3900),
-    ("matcha", 1850),
-    ("whisk", 1400),
-    ("honey", 690),
-];
-
 #[derive(Settings)]
 struct Config {
-    /// How many of each product there are at the start.
+    /// How many of each product there were before any was sold.
     #[setting(default = 20)]
     stock: u32,
     /// An ISO 4217 code, such as EUR.
@@ -24,62 +15,48 @@ struct Config {
     currency: String,
 }
 
-#[derive(Default)]
-struct Catalog {
-    /// In the order of `RANGE`.
-    stock: [u32; RANGE.len()],
-}
-
 fn price(cents: u64) -> Price {
     let currency = Config::get().currency.clone();
     Price { cents, currency }
 }
 
-#[bean]
+struct Catalog;
+
+#[bean(scope = "pooled")]
 impl catalog::Guest for Catalog {
-    #[init]
-    fn fill_shelves(&mut self) {
-        self.stock.fill(Config::get().stock);
-        info!("Stocked {} each of {} products", Config::get().stock, RANGE.len());
-    }
-
-    #[destroy]
-    fn take_stock(&self) {
-        info!(
-            "Closing with {} items left",
-            self.stock.iter().copied().map(u64::from).sum::<u64>()
-        );
-    }
-
-    fn products(&self) -> Vec<Product> {
-        let products = RANGE
-            .into_iter()
-            .zip(self.stock)
-            .map(|((id, cents), in_stock)| Product {
-                id: id.to_owned(),
-                name: messages::get(&format!("product.{id}"), &[]),
-                price: price(cents),
-                in_stock,
-            });
+    #[cache(key = "@locale", ttl = "5s")]
+    fn products() -> Vec<Product> {
+        let rows: Vec<(String, u64, u32)> = sql::query("select id, cents, sold from products order by position", &[])
+            .expect("the products can be read");
+        let products = rows.into_iter().map(|(id, cents, sold)| Product {
+            name: messages::get(&format!("product.{id}"), &[]),
+            price: price(cents),
+            in_stock: Config::get().stock.saturating_sub(sold),
+            id,
+        });
         products.collect()
     }
 
-    fn reserve(&mut self, items: Vec<Item>) -> Result<Price, StockError> {
-        let (mut stock, mut cents, mut left) = (self.stock, 0, Vec::new());
+    #[transactional]
+    #[evict("catalog")]
+    fn reserve(mut items: Vec<Item>) -> Result<Price, StockError> {
+        // Two orders that locked their rows in different orders could wait for each other.
+        items.sort_by(|first, second| first.id.cmp(&second.id));
+        let (mut total, mut left) = (0, Vec::new());
         for Item { id, quantity } in items {
-            let Some(at) = RANGE.iter().position(|(known, _)| *known == id) else {
-                return Err(StockError::UnknownProduct(id));
-            };
-            stock[at] = stock[at].checked_sub(quantity).ok_or(StockError::SoldOut(id.clone()))?;
-            cents += RANGE[at].1 * u64::from(quantity);
-            left.push(Item {
-                id,
-                quantity: stock[at],
-            });
+            let row: Option<(u64, u32)> = sql::optional(
+                "update products set sold = sold + ? where id = ? returning cents, sold",
+                &[&quantity, &id],
+            )?;
+            let (cents, sold) = row.ok_or(StockError::UnknownProduct(id.clone()))?;
+            total += cents * u64::from(quantity);
+            let quantity = Config::get()
+                .stock
+                .checked_sub(sold)
+                .ok_or(StockError::SoldOut(id.clone()))?;
+            left.push(Item { id, quantity });
         }
-        self.stock = stock;
-        // The items are reserved even if a listener fails, and wasmboot has logged that.
-        _ = events::publish("stock-changed", &left);
-        Ok(price(cents))
+        events::publish("stock-changed", &left)?;
+        Ok(price(total))
     }
 }

@@ -1,4 +1,4 @@
-//! Turns a cart into an order.
+//! Turns a cart into an order. Four other beans write for that, and all of it commits or none.
 
 use wasmboot_sdk::messages;
 use wasmboot_sdk::prelude::*;
@@ -12,27 +12,32 @@ struct Config {
     max_quantity: u32,
 }
 
-#[derive(Default)]
-struct Checkout {
-    orders: u64,
-}
+struct Checkout;
 
-#[bean]
+#[bean(scope = "pooled", wire(payment(all)))]
 impl checkout::Guest for Checkout {
-    fn place_order(&mut self, customer: Customer, items: Vec<Item>) -> Result<Order, OrderError> {
+    fn payment_methods() -> Vec<String> {
+        payment::IMPORT.providers()
+    }
+
+    #[transactional]
+    fn place_order(customer: Customer, items: Vec<Item>) -> Result<Order, OrderError> {
         let most = Config::get().max_quantity;
         if items.is_empty() || items.iter().any(|item| !(1..=most).contains(&item.quantity)) {
             return Err(OrderError::Invalid(messages::get("order.quantities", &[&most])));
         }
-        let total = catalog::reserve(&items)?;
-        self.orders += 1;
-        let order = Order {
-            id: self.orders,
-            total,
-            email: customer.email,
-        };
-        // The order stands even if a listener fails, and wasmboot has logged that.
-        _ = events::publish("order-placed", &order);
+        let method = Self::payment_methods()
+            .into_iter()
+            .find(|method| customer.payment.as_ref().is_none_or(|chosen| chosen == method));
+        let method = method.ok_or_else(|| OrderError::Invalid(messages::get("payment.unknown", &[])))?;
+
+        let (total, email) = (catalog::reserve(&items)?, customer.email);
+        let id = orders::insert(&email, &total).map_err(OrderError::Internal)?;
+        shipping::book(id, &customer.name, &customer.address).map_err(OrderError::Internal)?;
+        payment::IMPORT.with(&method, || payment::charge(id, &email, &total))??;
+
+        let order = Order { id, total, email };
+        events::publish("order-placed", &order)?;
         Ok(order)
     }
 }

@@ -55,6 +55,7 @@ fn page() -> Page {
             ..sum
         }),
         order: session::get("order"),
+        payment_methods: checkout::payment_methods(),
         products,
         lines,
     }
@@ -110,7 +111,14 @@ impl storefront::Guest for Storefront {
                 let name = messages::get(&format!("product.{id}"), &[]);
                 response::reject("items", &messages::get("order.sold-out", &[&name]));
             }
-            Err(OrderError::Internal(cause)) => return Err(cause),
+            Err(OrderError::Payment(PaymentError::Declined(reason))) => {
+                response::reject("items", &messages::get(&reason, &[]))
+            }
+            Err(
+                OrderError::Internal(cause)
+                | OrderError::Stock(StockError::Internal(cause))
+                | OrderError::Payment(PaymentError::Internal(cause)),
+            ) => return Err(cause),
         }
         Ok(())
     }
@@ -129,7 +137,7 @@ impl storefront::Guest for Storefront {
 
 #[bean]
 impl Storefront {
-    #[listen("stock-changed", queue = 1000)]
+    #[listen("stock-changed", phase = "after-commit", queue = 1000)]
     fn tell_browsers(left: Vec<Item>) -> wasmboot_sdk::Result<()> {
         sockets::broadcast("/stock", Message::json(&left)?);
         Ok(())

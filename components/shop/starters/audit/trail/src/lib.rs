@@ -1,6 +1,9 @@
-//! Writes each event that it hears to the log.
+//! Writes each event that it hears to the log, and how each call that it advises has ended.
 
+use wasmboot_sdk::aspect::Call;
 use wasmboot_sdk::prelude::*;
+use wasmboot_sdk::security;
+use wasmboot_sdk::serde_json::Value;
 
 bindings!(
     inline = "
@@ -24,5 +27,18 @@ impl trail::Guest for Trail {
             Some(id) => info!("{event} #{id}"),
             None => info!("{event}"),
         }
+    }
+}
+
+#[bean]
+impl Trail {
+    #[after("@annotation(audited)")]
+    fn record_call(call: &Call) {
+        let who = security::principal().map_or("A visitor".to_owned(), |principal| principal.name);
+        let outcome = match call.returned::<Value>() {
+            Ok(result) => result.get("err").map_or("ok".to_owned(), Value::to_string),
+            Err(failure) => failure.to_string(),
+        };
+        info!("{who} called {}.{}: {outcome}", call.bean, call.function);
     }
 }

@@ -1,0 +1,1 @@
+create table later (item integer references items deferrable initially deferred);

@@ -1,0 +1,1 @@
+create table parents (common text);

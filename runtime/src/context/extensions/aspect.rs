@@ -20,8 +20,11 @@ use crate::plan::{Pointcut, Pointcuts};
 pub struct Aspect {
     name: String,
     order: Order,
-    advice: Vec<(Kind, String, Located<String>, Arc<dyn Interceptor>)>,
+    advice: Vec<Piece>,
 }
+
+/// A piece of advice: its kind, its name, its pointcut and its code.
+type Piece = (Kind, String, Located<String>, Arc<dyn Interceptor>);
 
 /// Runs after a call, with its arguments and what it came to.
 struct After<F>(Kind, F);

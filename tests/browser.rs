@@ -6,7 +6,6 @@ use libtest_mimic::Trial;
 
 use crate::support::{App, Running, WASMBOOT, output, repository, tools};
 
-const PLAYWRIGHT: &str = "playwright==1.66.1";
 const SCHEMATHESIS: &str = "schemathesis==4.32.5";
 
 pub fn trials() -> Vec<Trial> {
@@ -41,7 +40,7 @@ fn shop(stock: u32) -> Running {
 fn two_customers_use_the_storefront() -> Result<(), String> {
     let (chromium, python, server) = (
         tools::on_path("chromium")?,
-        tools::from_pypi(PLAYWRIGHT)?.join("python"),
+        tools::from_pypi(tools::PLAYWRIGHT)?.join("python"),
         shop(3),
     );
     let mut script = Command::new(python);

@@ -16,6 +16,8 @@ pub fn all() -> Vec<Trial> {
         |name: &str, test: fn(Postgres)| tools::trial(&format!("data::{name}"), move || Postgres::new().map(test));
     let on_postgres = [
         with_postgres("the_pool_recovers_after_the_database_restarts", recover),
+        with_postgres("a_commit_whose_answer_is_lost_is_not_retried", lose_a_commit),
+        with_postgres("an_endless_wait_is_found_behind_another_session", wait_behind_another),
         with_postgres("tls_proves_as_much_as_sslmode_asks_for", use_tls),
         with_postgres(
             "a_serialization_failure_ends_the_transaction_and_is_retried",
@@ -232,4 +234,65 @@ fn use_tls(mut postgres: Postgres) {
     ] {
         assert_contains(&connect(host, options), expected);
     }
+}
+
+/// The application reaches its server through a relay, which hangs up in place of passing on the answer to one commit.
+fn lose_a_commit(postgres: Postgres) {
+    use std::io::{Read, Write};
+    use std::net::{Shutdown, TcpListener, TcpStream};
+    let app = App::new(&format!(
+        "{CLERK}\nfunctions.perform = {{ transactional = true, retry = true }}"
+    ));
+    postgres.configure(&app);
+    app.write("migrations/V1__log.sql", "create table log (line bigint)");
+    perform(&app, "", &[]);
+    let (relay, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), postgres.port);
+    let url = format!(
+        "--app.datasource.url=postgres://shop@{}/postgres?sslmode=disable",
+        relay.local_addr().unwrap()
+    );
+    std::thread::spawn(move || {
+        for mut client in relay.incoming().flatten() {
+            let mut server = TcpStream::connect(("127.0.0.1", port)).unwrap();
+            let (mut from, mut to) = (client.try_clone().unwrap(), server.try_clone().unwrap());
+            std::thread::spawn(move || (std::io::copy(&mut from, &mut to), to.shutdown(Shutdown::Write)));
+            std::thread::spawn(move || {
+                let mut buffer = [0; 8192];
+                while let Ok(count @ 1..) = server.read(&mut buffer)
+                    && !buffer[..count].windows(6).any(|word| word == b"COMMIT")
+                {
+                    _ = client.write_all(&buffer[..count]);
+                }
+                client.shutdown(Shutdown::Both)
+            });
+        }
+    });
+    let (_, _, log) = output(&mut app.command(&["call", "clerk", "perform(\"sql insert into log values (1)\")", &url]));
+    assert_contains(&log, "it is not known whether");
+    assert_contains(&perform(&app, "rows select count(*) as n from log", &[]), "n=1");
+}
+
+fn wait_behind_another(postgres: Postgres) {
+    let app = App::new(&format!("{CLERK}\n[beans.other]\nsource = 'clerk.wasm'"));
+    postgres.configure(&app);
+    app.write(
+        "migrations/V1__log.sql",
+        "create table log (line bigint); insert into log values (1)",
+    );
+    block_on(async {
+        let application = app.builder().start().await.unwrap();
+        let update = "sql update log set line = 2";
+        let outer = format!("begin [{update} | sleep 1000 | try [begin requires-new [{update}]]]");
+        let queued = async {
+            while clerk(&application, "other", "kind select * from log for update nowait")
+                .await
+                .unwrap()
+                != "Contention"
+            {}
+            clerk(&application, "other", update).await
+        };
+        let (outer, queued) = tokio::join!(clerk(&application, "clerk", &outer), queued);
+        assert!(outer.unwrap().contains("would wait for ever") && queued.is_ok());
+        application.close().await;
+    });
 }

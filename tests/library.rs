@@ -61,7 +61,7 @@ fn a_web_application_tells_its_events_in_springs_order() {
     let expected = format!(
         "application-starting, application-environment-prepared, application-context-initialized, bootstrap-closed, \
          application-prepared, web-server-initialized {port}, context-refreshed, application-started, liveness-correct, \
-         application-ready, readiness-accepting-traffic, context-closed"
+         application-ready, readiness-accepting-traffic, readiness-refusing-traffic, context-closed"
     );
     assert_eq!(trace.take().join(", "), expected);
 }

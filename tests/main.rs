@@ -15,6 +15,7 @@ mod library;
 mod logging;
 mod outbound;
 mod polyglot;
+mod production;
 mod random_graphs;
 mod sdk;
 mod security;
@@ -51,6 +52,7 @@ fn main() -> std::process::ExitCode {
         developer_loop::all,
         data::all,
         polyglot::trials,
+        production::trials,
         browser::trials,
         sdk::trials,
         spring_transactions::trials,

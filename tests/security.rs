@@ -17,6 +17,10 @@ crate::trials![
     path_rules_hold_for_every_spelling,
     roles_hold_wherever_a_function_is_called_from,
     the_form_logs_a_browser_in_and_out,
+    a_rule_for_a_mounts_root_holds_for_both_its_spellings,
+    a_denial_that_was_caught_hides_no_trap,
+    a_cache_keeps_nothing_that_took_a_role,
+    a_socket_needs_its_roles_and_ends_with_its_login,
     a_token_needs_the_right_signature_time_issuer_and_audience,
     keys_are_fetched_from_the_issuer_and_not_for_every_token,
     a_bean_authenticates_with_hashed_passwords_and_signs_tokens,
@@ -323,12 +327,12 @@ fn a_token_needs_the_right_signature_time_issuer_and_audience() {
         (token(&SECRET.replace('0', "1"), json!({})), "signature"),
         (unsigned, "not a JWT"),
         (token(SECRET, json!({ "exp": now - 600 })), "expired"),
-        (token(SECRET, json!({ "exp": null })), "lacks"),
+        (token(SECRET, json!({ "exp": null })), "no expiry"),
         (token(SECRET, json!({ "nbf": now + 600 })), "not valid yet"),
         (token(SECRET, json!({ "iss": "them" })), "another issuer"),
-        (token(SECRET, json!({ "iss": null })), "lacks"),
+        (token(SECRET, json!({ "iss": null })), "no issuer"),
         (token(SECRET, json!({ "aud": "bank" })), "another audience"),
-        (token(SECRET, json!({ "aud": null })), "lacks"),
+        (token(SECRET, json!({ "aud": null })), "no audience"),
         (token(SECRET, json!({ "sub": null })), "no subject"),
     ] {
         let response = ask(&server, "GET /?script=who", &[&header]);
@@ -489,4 +493,62 @@ fn a_bean_authenticates_with_hashed_passwords_and_signs_tokens() {
     let log = server.stop();
     assert_contains(&log, r#"sign-up(login: {name: "ada", password: ******}) returned ok"#);
     assert_contains(&log, "make-token(seconds: some(600)) returned ******");
+}
+
+fn a_rule_for_a_mounts_root_holds_for_both_its_spellings() {
+    let app = App::new(
+        "[beans.web]\nsource = 'handler.wasm'\nmount = '/console'\n[[app.security.paths]]\nroles = ['admin']\npath = '${guarded}'",
+    );
+    for rule in ["/console", "/console/", "/console/*"] {
+        let server = app.serve_with(&[&format!("--guarded={rule}")]);
+        assert_eq!(
+            ["/console", "/console/", "/console/a/b"].map(|path| ask(&server, &format!("GET {path}"), &[]).status),
+            [401, 401, 200],
+            "{rule}"
+        );
+    }
+}
+
+fn a_denial_that_was_caught_hides_no_trap() {
+    let app = app(&users());
+    let server = app.serve();
+    assert_eq!(ask(&server, "GET /?script=try+[call+vault+[]]|trap", &[]).status, 500);
+    assert_contains(&server.stop(), "`front` trapped");
+}
+
+fn a_cache_keeps_nothing_that_took_a_role() {
+    let app = app(&users());
+    for (key, second) in [("script", "2"), ("script,@principal", "1")] {
+        let server = app.serve_with(&[&format!("--beans.front.functions.perform.cache.key={key}")]);
+        let count = |header: &str| ask(&server, "GET /?script=call+vault+[count]", &[header]);
+        assert_eq!([(); 2].map(|()| count(&basic("ada:lovelace")).text()), ["1", second]);
+        assert_eq!(count("accept: */*").status, 401);
+        assert_eq!(server.stop().contains("are not kept"), second == "2");
+    }
+}
+
+fn a_socket_needs_its_roles_and_ends_with_its_login() {
+    use crate::web::sockets::{ask, next, open};
+    let app = App::new(&format!(
+        "[beans.web]\nsource = 'controller.wasm'\nfunctions.double.roles = ['admin']\nfunctions.say.roles = ['admin']\n[app.security]\nform = true\n{}",
+        users()
+    ));
+    let server = app.serve();
+    assert_eq!(open(&server, "/double", None).err(), Some(401));
+    let mut listener = open(&server, "/rooms/a", None).unwrap();
+    next(&mut listener);
+    assert_eq!(ask(&mut listener, "session"), "1008 you lack the role for this");
+
+    let mut browser = Browser(&server, Default::default());
+    browser.post("/login", "username=ada&password=lovelace");
+    let mut socket = open(
+        &server,
+        "/rooms/a",
+        Some(("cookie", &format!("SESSION={}", browser.1["SESSION"]))),
+    )
+    .unwrap();
+    next(&mut socket);
+    assert_eq!(ask(&mut socket, "hello"), "hello");
+    browser.post("/logout", "");
+    assert_eq!(ask(&mut socket, "hello"), "1008 the login has ended");
 }

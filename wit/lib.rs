@@ -12,11 +12,8 @@ macro_rules! files {
 /// Each file with its path in this crate. Those in `wasi/` hold the signatures of the WASI
 /// Subgroup's interfaces, without the unstable ones.
 pub const FILES: &[(&str, &str)] = files!(
-    "Cargo.toml" "lib.rs" "bean.wit" "context.wit"
-    "data.wit" "extension.wit" "security.wit"
-    "web.wit" "wasi/config.wit" "wasi/keyvalue-draft.wit"
-    "wasi/keyvalue-draft2.wit"
-    "wasi/logging.wit"
+    "Cargo.toml" "lib.rs" "actuator.wit" "bean.wit" "context.wit" "data.wit" "extension.wit" "security.wit" "web.wit"
+    "wasi/config.wit" "wasi/keyvalue-draft.wit" "wasi/keyvalue-draft2.wit" "wasi/logging.wit"
     "wasi/0.2/cli.wit" "wasi/0.2/clocks.wit" "wasi/0.2/filesystem.wit" "wasi/0.2/http.wit" "wasi/0.2/io.wit"
     "wasi/0.2/random.wit" "wasi/0.2/sockets.wit"
     "wasi/0.3/cli.wit" "wasi/0.3/clocks.wit" "wasi/0.3/filesystem.wit" "wasi/0.3/http.wit" "wasi/0.3/random.wit"

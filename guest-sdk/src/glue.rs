@@ -83,7 +83,25 @@ macro_rules! outcomes {
     )*};
 }
 
-outcomes!(() u8 bool Option<crate::security::Principal>);
+outcomes!(() u8 bool Option<crate::security::Principal> Vec<(String, String)>);
+
+#[diagnostic::on_unimplemented(message = "a health check gives nothing or a `Vec<(String, String)>`, not `{Self}`")]
+#[doc(hidden)]
+pub trait Details {
+    fn into_details(self) -> Vec<(String, String)>;
+}
+
+impl Details for () {
+    fn into_details(self) -> Vec<(String, String)> {
+        Vec::new()
+    }
+}
+
+impl Details for Vec<(String, String)> {
+    fn into_details(self) -> Self {
+        self
+    }
+}
 
 #[diagnostic::do_not_recommend]
 impl<T, E: Display> Outcome<T> for Result<T, E> {

@@ -38,6 +38,7 @@ mod glue;
 mod import;
 mod logger;
 pub mod messages;
+pub mod metrics;
 mod runner;
 pub mod security;
 mod settings;
@@ -51,13 +52,11 @@ mod host {
         "import wasi:config/store@0.2.0-rc.1; import wasi:logging/logging@0.1.0-draft;
          import wasmboot:context/info@0.1.0; import wasmboot:context/beans@0.1.0;
          import wasmboot:context/events@0.1.0; import wasmboot:context/messages@0.1.0;
-         import wasmboot:data/sql@0.1.0;
-        import wasmboot:data/transaction@0.1.0;
-        import wasmboot:extension/invocation@0.1.0;
-        import wasmboot:security/identity@0.1.0;
-        import wasmboot:security/passwords@0.1.0;
-        import wasmboot:security/tokens@0.1.0;
-        import wasmboot:web/request@0.1.0; import wasmboot:web/response@0.1.0; import wasmboot:web/session@0.1.0;
+         import wasmboot:data/sql@0.1.0; import wasmboot:data/transaction@0.1.0;
+         import wasmboot:extension/invocation@0.1.0; import wasmboot:actuator/metrics@0.1.0;
+         import wasmboot:security/identity@0.1.0; import wasmboot:security/passwords@0.1.0;
+         import wasmboot:security/tokens@0.1.0;
+         import wasmboot:web/request@0.1.0; import wasmboot:web/response@0.1.0; import wasmboot:web/session@0.1.0;
          import wasmboot:web/sockets@0.1.0; import wasmboot:web/chain@0.1.0;"
     );
 }
@@ -130,9 +129,10 @@ pub use wasmboot_sdk_macros::bindings;
 /// | `#[start]`, `#[stop]` | in the bean's `phase` | | |
 /// | `#[runner]` | once the application has started | [`Arguments`], if it likes | a `u8` exit code, if it likes |
 /// | `#[listen("event", order, condition, queue, phase)]` | for each such event | the name and the payload, the payload, or nothing | |
-/// | `#[schedule(cron, zone, fixed_rate, fixed_delay, initial_delay)]` | at those times | | |
+/// | `#[schedule(cron, zone, fixed_rate, fixed_delay, initial_delay, each_replica)]` | at those times | | |
 /// | `#[before("pointcut")]`, `around`, `after`, `after_returning`, `after_throwing` | as advice | an [`&aspect::Call`](aspect::Call) | |
 /// | `#[authenticator]` | to find who sent a request | [`security::Credentials`] | an `Option<Principal>` |
+/// | `#[health]` | for `/actuator/health`, where an error is DOWN | | details as a `Vec<(String, String)>`, if it likes |
 /// | `#[filter(paths, exclude)]` | around requests | a [`web::Chain`] | |
 /// | `#[error_handler]` | when a request fails | a [`web::Problem`] | whether it has set the response |
 ///

@@ -53,7 +53,7 @@ pub mod web {
 }
 
 impl Application {
-    /// Begins an application from its manifest, or from the folder that holds its `app.toml`.
+    /// Begins an application from its manifest, from the folder that holds its `app.toml`, or from a package.
     pub fn builder(manifest: impl AsRef<Path>) -> Builder {
         Builder::new(manifest.as_ref(), Arc::new(project::Projects::new(manifest.as_ref())))
     }

@@ -4,6 +4,7 @@ pub mod guests;
 mod http;
 mod postgres;
 mod running;
+mod servers;
 pub mod tools;
 mod trace;
 
@@ -14,6 +15,7 @@ pub use guests::{WASMBOOT, repository};
 pub use http::{Response, connect, get, read_response, request, send};
 pub use postgres::{Database, Postgres, on_both};
 pub use running::Running;
+pub use servers::{Server, eventually, free_address};
 use tempfile::TempDir;
 pub use trace::Trace;
 use wasmboot::{Application, Builder};

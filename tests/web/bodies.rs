@@ -187,7 +187,7 @@ fn a_failure_halfway_breaks_the_connection_and_is_logged_with_the_requests_id() 
     assert_eq!(response.text().parse::<Value>().unwrap()["requestId"], id);
     assert_contains(
         &server.wait_for(&format!("Request {id} (DELETE /fail/unmapped): ")),
-        "give the case a status: errors.unmapped = 409",
+        "give the case a status in its route: errors.unmapped = 409",
     );
     assert_eq!(get(server.address, "/hello/a").0, 200);
 }

@@ -8,7 +8,7 @@ mod limits;
 mod protocols;
 mod reactive;
 mod sessions;
-mod sockets;
+pub mod sockets;
 mod stock_handlers;
 
 use crate::support::App;

@@ -20,7 +20,7 @@ crate::trials![
 type Socket = WebSocket<TcpStream>;
 
 /// The error is the status of a refusal.
-fn open(server: &Running, path: &str, header: Option<(&'static str, &str)>) -> Result<Socket, u16> {
+pub fn open(server: &Running, path: &str, header: Option<(&'static str, &str)>) -> Result<Socket, u16> {
     let mut request = format!("ws://test{path}").into_client_request().unwrap();
     request
         .headers_mut()
@@ -34,7 +34,7 @@ fn open(server: &Running, path: &str, header: Option<(&'static str, &str)>) -> R
 }
 
 /// A message's text, or a close's code and reason.
-fn next(socket: &mut Socket) -> String {
+pub fn next(socket: &mut Socket) -> String {
     match socket.read().unwrap() {
         Message::Close(Some(frame)) => format!("{} {}", u16::from(frame.code), frame.reason),
         Message::Ping(_) => next(socket),
@@ -42,7 +42,7 @@ fn next(socket: &mut Socket) -> String {
     }
 }
 
-fn ask(socket: &mut Socket, text: &str) -> String {
+pub fn ask(socket: &mut Socket, text: &str) -> String {
     socket.send(Message::text(text)).unwrap();
     next(socket)
 }

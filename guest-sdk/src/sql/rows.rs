@@ -89,8 +89,10 @@ impl<'a> Cells<'a> {
     fn only<T>(self, read: impl FnOnce(&Value) -> Result<T, Error>) -> Result<T, Error> {
         match self.all[..] {
             // Columns that only begin with a field's name are no value for it.
-            [cell] if !self.is_row || cell.rest == cell.name => read(cell.value)
-                .map_err(|error| Error::invalid(format!("the column `{}` does not fit: {error}", cell.name))),
+            [cell] if !self.is_row || cell.rest == cell.name => read(cell.value).map_err(|error| match cell.value {
+                Value::Null => Error::invalid(format!("the column `{}` is NULL; read it into an Option", cell.name)),
+                _ => Error::invalid(format!("the column `{}` does not fit: {error}", cell.name)),
+            }),
             _ => Err(Error::invalid(format!(
                 "one value cannot be read from the columns {:?}",
                 Vec::from_iter(self.all.iter().map(|cell| cell.name))

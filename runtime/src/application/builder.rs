@@ -9,6 +9,7 @@ use crate::context::{Context, Extensions, Initializer, Interrupt, Purpose, RunLi
 use crate::diagnostics::Error;
 use crate::environment::{CloudFoundry, Environment, EnvironmentPostProcessor, Inputs};
 use crate::plan::SourceBuilder;
+use crate::starters::actuator::KeptManagementPort;
 use crate::starters::web::{HandlerAdapter, HandlerMapping, ServerCustomizer, ViewResolver, WebExtensions};
 
 /// An application before its start. [`Application::builder`] makes one.
@@ -18,12 +19,17 @@ pub struct Builder {
     /// Logs why each condition held or not, and how long each step took.
     pub(crate) is_debug: bool,
     pub(crate) source_builder: Arc<dyn SourceBuilder>,
+    /// The package is in this program's own file, so its machine code may run.
+    pub(crate) is_own_program: bool,
+    pub(super) precompiled: Option<PathBuf>,
     pub(super) arguments: Vec<String>,
     pub(super) listeners: Vec<Arc<dyn RunListener>>,
     pub(super) environment_post_processors: Vec<Arc<dyn EnvironmentPostProcessor>>,
     pub(super) initializers: Vec<Box<dyn Initializer>>,
     pub(super) extensions: Extensions,
     pub(crate) web: WebExtensions,
+    /// Set under `wasmboot dev`.
+    pub(crate) kept_management_port: Option<Arc<KeptManagementPort>>,
     pub(super) parent: Option<(Arc<Context>, Vec<String>)>,
 }
 
@@ -44,6 +50,8 @@ impl Builder {
             },
             interrupt: Arc::default(),
             is_debug: false,
+            is_own_program: false,
+            precompiled: None,
             source_builder,
             arguments: Vec::new(),
             listeners: Vec::new(),
@@ -51,6 +59,7 @@ impl Builder {
             initializers: Vec::new(),
             extensions: Extensions::default(),
             web: WebExtensions::default(),
+            kept_management_port: None,
             parent: None,
         }
     }

@@ -2,6 +2,8 @@
 
 mod banner;
 mod builder;
+mod contents;
+mod packaged;
 #[cfg(test)]
 mod reference;
 mod report;
@@ -19,7 +21,9 @@ use std::sync::Arc;
 use serde_json::Value;
 
 pub use builder::Builder;
+pub(crate) use contents::Contents;
 pub(crate) use report::Report;
+pub(crate) use settings::Settings;
 pub(crate) use signals::watch_signals;
 
 use crate::context::{Bean, Call, Context, Event, names};

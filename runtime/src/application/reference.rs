@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::settings::AppSettings;
 use crate::generated::assert_current;
 use crate::plan::{BeanSettings, StarterSettings};
+use crate::starters::actuator::ManagementSettings;
 use crate::starters::logging::LoggingSettings;
 use crate::starters::web::ServerSettings;
 
@@ -22,6 +23,7 @@ struct Manifest {
     beans: IndexMap<String, BeanSettings>,
     server: ServerSettings,
     logging: LoggingSettings,
+    management: ManagementSettings,
     starter: StarterSettings,
 }
 
@@ -85,7 +87,7 @@ fn for_editors(schema: &mut Value) {
     }
     match schema["type"].as_str() {
         // Any value may be a placeholder, and a list may be text with commas.
-        Some(kind @ ("integer" | "boolean" | "array")) => schema["type"] = json!([kind, "string"]),
+        Some(kind @ ("integer" | "number" | "boolean" | "array")) => schema["type"] = json!([kind, "string"]),
         Some("string") if schema.get("enum").is_none() => schema["type"] = json!(["string", "number", "boolean"]),
         Some("string") => {
             let choices = schema.as_object_mut().unwrap().shift_remove("enum");

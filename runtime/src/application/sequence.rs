@@ -3,11 +3,15 @@
 use std::sync::Arc;
 
 use super::settings::Settings;
-use super::{Application, Builder, Report, banner, find_bean, runners, starters};
-use crate::context::{Bootstrap, Context, Event, Extensions, HostListener, Options, Purpose, Refresh, Steps, names};
+use super::starters::Starters;
+use super::{Application, Builder, Report, banner, find_bean, runners};
+use crate::context::{
+    Bootstrap, Context, Event, Extensions, HostListener, Initializer, Options, Purpose, Refresh, Steps, names,
+};
 use crate::diagnostics::{Error, Problem, Problems, Severity, display_path, quoted_list};
 use crate::environment::{Environment, Properties};
 use crate::plan::{Pointcuts, Registry, Weaving};
+use crate::starters::actuator::Actuator;
 use crate::starters::logging;
 use crate::starters::security::Security;
 
@@ -19,6 +23,7 @@ pub(super) struct Sequence {
     settings: Settings,
     /// Empty until the settings are known.
     id: String,
+    actuator: Option<Arc<Actuator>>,
     steps: Steps,
     problems: Problems,
 }
@@ -35,6 +40,7 @@ impl Sequence {
             bootstrap,
             settings: Settings::default(),
             id: String::new(),
+            actuator: None,
             steps: Steps::begin(),
             problems: Problems::default(),
         }
@@ -46,10 +52,18 @@ impl Sequence {
             return Err(self.into_error());
         };
         logging::report(&std::mem::take(&mut self.problems));
-        let Refresh { context, resolved, .. } = refresh;
+        let report = self
+            .actuator
+            .as_ref()
+            .filter(|actuator| actuator.shows_the_plan())
+            .map(|_| Report::new(&self.settings.app.name, Some(&refresh), Problems::default()).to_json());
+        let (context, resolved) = (Arc::new(refresh.context), refresh.resolved);
+        self.actuator
+            .iter()
+            .for_each(|actuator| actuator.watch(&context, &resolved.environment, report.clone().unwrap_or_default()));
         match self.become_ready(&context).await {
             Ok(exit_code) => Ok(Application {
-                context: Arc::new(context),
+                context,
                 environment: resolved.environment,
                 exit_code,
             }),
@@ -109,14 +123,15 @@ impl Sequence {
         self.greet(&registry.environment);
         self.steps.time("banner", ());
 
-        let security = Security::new(&self.settings.app.security, &mut self.problems);
-        let extensions = self.initialize(&mut registry.environment, &security);
+        let starters = Starters::new(&self.settings, &self.builder, self.purpose, &mut self.problems);
+        self.actuator = Some(starters.peers.actuator.clone());
+        let extensions = self.initialize(&mut registry.environment, &starters);
         let extensions = self.problems.keep(self.steps.time("initializers", extensions))?;
         self.tell(names::CONTEXT_INITIALIZED);
         self.tell(names::BOOTSTRAP_CLOSED);
         self.bootstrap.close();
 
-        let refresh = self.create_context(registry, extensions, &security);
+        let refresh = self.create_context(registry, extensions, &starters.peers.security);
         let mut refresh = self.problems.keep(self.steps.time("context", refresh))?;
         self.tell(names::PREPARED);
 
@@ -139,6 +154,7 @@ impl Sequence {
     /// It stops only where a file could not be read, since all else would follow from that. Other
     /// problems wait to be reported with those of the beans.
     fn prepare_environment(&mut self) -> Option<Registry> {
+        self.problems.keep(self.builder.open_package())?;
         let (builder, problems) = (&self.builder, &mut self.problems);
         let mut environment = Environment::load(&builder.inputs, logging::secrets().clone(), problems);
         if !problems.has_errors() {
@@ -196,10 +212,10 @@ impl Sequence {
         }
     }
 
-    fn initialize(&mut self, environment: &mut Environment, security: &Security) -> Result<Extensions, Problem> {
+    fn initialize(&mut self, environment: &mut Environment, starters: &Starters) -> Result<Extensions, Problem> {
         let mut extensions = std::mem::take(&mut self.builder.extensions);
-        let built_in = starters::built_in(&self.settings, &self.builder, security);
-        for initializer in built_in.iter().chain(&self.builder.initializers) {
+        let own = self.builder.initializers.iter().map(|initializer| &**initializer);
+        for initializer in [starters as &dyn Initializer].into_iter().chain(own) {
             let outcome = initializer.initialize(&mut extensions, &Properties(environment), &self.bootstrap);
             outcome.map_err(|error| Problem::of_extension("an initializer", error))?;
         }
@@ -216,6 +232,7 @@ impl Sequence {
         let options = Options {
             id: self.id.clone(),
             folder: builder.inputs.manifest_folder().to_owned(),
+            precompiled: builder.precompiled.clone(),
             profiles: registry.environment.profiles.active.clone(),
             arguments: builder.arguments.as_slice().into(),
             allows_cycles: app.allow_circular_references,
@@ -262,7 +279,7 @@ impl Sequence {
             );
         }
         context.publish(event(names::STARTED)).await?;
-        context.publish(event(names::LIVE)).await?;
+        context.become_live().await?;
         if self.purpose == Purpose::Run {
             let exit_code = runners::run(context, &self.builder.arguments, &self.builder.interrupt).await;
             if let exit_code @ 1.. = self.steps.time("runners", exit_code)? {
@@ -270,8 +287,14 @@ impl Sequence {
             }
         }
         context.publish(event(names::READY)).await?;
-        context.publish(event(names::ACCEPTING_TRAFFIC)).await?;
+        context.accept_traffic().await?;
         self.steps.time("ready", ());
+        if let Some(actuator) = &self.actuator {
+            actuator.finish(
+                &self.steps,
+                context.address().map(|address| self.settings.server.url(address)),
+            );
+        }
         for (name, time) in self.steps.taken().iter().filter(|_| self.builder.is_debug) {
             tracing::info!("The step {name} took {:.2} ms", time.as_secs_f64() * 1e3);
         }

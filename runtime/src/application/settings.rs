@@ -7,13 +7,16 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::contents::PackageSettings;
 use crate::context::{LifecycleSettings, MessageSettings};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::{ConfigSettings, Kind, Located, ProfileSettings, Shorthand, View};
 use crate::plan::ScanSettings;
 use crate::plan::advice::{AdviceRule, Introduction};
+use crate::starters::actuator::ManagementSettings;
 use crate::starters::data::{DataSettings, KeyValueSettings, SourceSettings};
 use crate::starters::logging::LoggingSettings;
+use crate::starters::redis::RedisSettings;
 use crate::starters::security::SecuritySettings;
 use crate::starters::web::{ServerSettings, WebType};
 
@@ -21,7 +24,7 @@ use crate::starters::web::{ServerSettings, WebType};
 /// its unknown keys are found, and its reference is generated.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
-pub(super) struct AppSettings {
+pub(crate) struct AppSettings {
     /// The application's name, which is the id of its context.
     pub name: String,
     /// Folders in which each `.wasm` file and each project is a bean, named after it. A single
@@ -57,7 +60,9 @@ pub(super) struct AppSettings {
     #[schemars(with = "IndexMap<String, crate::environment::Unbound>")]
     pub datasources: IndexMap<String, SourceSettings>,
     pub keyvalue: KeyValueSettings,
+    pub redis: RedisSettings,
     pub security: SecuritySettings,
+    pub package: PackageSettings,
     profiles: ProfileSettings,
     config: ConfigSettings,
     /// A JSON object of properties, usually given as the variable `APP_JSON`.
@@ -87,7 +92,9 @@ impl Default for AppSettings {
             datasource: SourceSettings::default(),
             datasources: IndexMap::new(),
             keyvalue: KeyValueSettings::default(),
+            redis: RedisSettings::default(),
             security: SecuritySettings::default(),
+            package: PackageSettings::default(),
             profiles: ProfileSettings::default(),
             config: ConfigSettings::default(),
             json: None,
@@ -105,7 +112,7 @@ struct AutoconfigureSettings {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[schemars(inline)]
-pub(super) enum BannerMode {
+pub(crate) enum BannerMode {
     Console,
     Log,
     Off,
@@ -113,7 +120,7 @@ pub(super) enum BannerMode {
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
-pub(super) struct BannerSettings {
+pub(crate) struct BannerSettings {
     /// The banner's text, with placeholders. The default is `banner.txt` beside the manifest, if it exists.
     pub location: Option<Located<PathBuf>>,
 }
@@ -123,22 +130,22 @@ pub(super) struct BannerSettings {
 struct Reserved {}
 
 #[derive(Default)]
-pub(super) struct Settings {
+pub(crate) struct Settings {
     pub app: AppSettings,
     pub server: ServerSettings,
     pub logging: LoggingSettings,
+    pub management: ManagementSettings,
 }
 
 impl Settings {
     pub fn bind(view: View<'_>, problems: &mut Problems) -> Self {
-        for table in ["management", "tenants"] {
-            view.bind::<Reserved>(&view.at(table), problems);
-        }
+        view.bind::<Reserved>(&view.at("tenants"), problems);
         warn_of_misspelt_tables(view, problems);
         Self {
             app: view.bind(&view.at("app"), problems),
             server: view.bind(&view.at("server"), problems),
             logging: view.bind(&view.at("logging"), problems),
+            management: view.bind(&view.at("management"), problems),
         }
     }
 }
@@ -154,7 +161,7 @@ fn warn_of_misspelt_tables(view: View<'_>, problems: &mut Problems) {
         .filter(|name| !view.at("beans").named(name).exists())
     {
         let is_near = |table: &&str| name.len() > 3 && strsim::osa_distance(&name.to_lowercase(), table) == 1;
-        let meant = ["app", "beans", "server", "logging"]
+        let meant = ["app", "beans", "server", "logging", "management"]
             .into_iter()
             .find(is_near)
             .or((name == "spring").then_some("app"));

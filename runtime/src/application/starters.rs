@@ -4,54 +4,111 @@ use std::sync::Arc;
 
 use super::Builder;
 use super::settings::Settings;
-use crate::context::{Bootstrap, Extensions, Initializer, Service};
-use crate::diagnostics::BoxError;
+use crate::context::{Bootstrap, Extensions, Initializer, Purpose, Service};
+use crate::diagnostics::{BoxError, Problems};
 use crate::environment::Properties;
+use crate::starters::actuator::{Actuator, Surroundings};
 use crate::starters::background::Background;
 use crate::starters::cache::Caches;
 use crate::starters::call_log::CallLogs;
 use crate::starters::data::Data;
+use crate::starters::metrics::Metrics;
+use crate::starters::redis::Redis;
 use crate::starters::retry::Retries;
 use crate::starters::scheduling::Scheduler;
 use crate::starters::security::Security;
 use crate::starters::stub::Stub;
-use crate::starters::web::Web;
+use crate::starters::traces::Tracer;
+use crate::starters::web::{Peers, Web};
 
-/// Those that are nothing but a service. They stop in this order.
-struct Services;
-
-impl Initializer for Services {
-    fn initialize(&self, extensions: &mut Extensions, _: &Properties<'_>, _: &Bootstrap) -> Result<(), BoxError> {
-        let services: [Arc<dyn Service>; 5] = [
-            Arc::new(Scheduler::default()),
-            Arc::new(Background::default()),
-            Arc::new(CallLogs),
-            Arc::new(Retries),
-            Arc::new(Caches::default()),
-        ];
-        extensions.services.extend(services);
-        Ok(())
-    }
+/// Those that others need to know of.
+#[derive(Clone)]
+pub(super) struct Starters {
+    pub peers: Peers,
+    scheduler: Arc<Scheduler>,
+    web: Web,
+    data: Data,
 }
 
-pub(super) fn built_in(settings: &Settings, builder: &Builder, security: &Security) -> [Box<dyn Initializer>; 5] {
-    let app = &settings.app;
-    [
-        Box::new(Stub),
-        Box::new(Web::new(
-            app.web,
-            settings.server.clone(),
-            builder.web.clone(),
-            security.clone(),
-        )),
-        Box::new(security.clone()),
-        Box::new(Services),
-        Box::new(Data::new(
+impl Starters {
+    pub fn new(settings: &Settings, builder: &Builder, purpose: Purpose, problems: &mut Problems) -> Self {
+        let Settings {
+            app,
+            server,
+            management,
+            ..
+        } = settings;
+        let redis = problems.keep(Redis::new(&app.redis, &app.name)).flatten();
+        let data = Data::new(
             builder.inputs.manifest_folder(),
             &app.data,
             &app.datasource,
             &app.datasources,
             &app.keyvalue,
-        )),
-    ]
+            redis.clone(),
+        );
+        let claims = redis
+            .clone()
+            .map(|redis| redis as _)
+            .or_else(|| data.is_on_postgres().then(|| Arc::new(data.clone()) as _));
+        let scheduler = Arc::new(Scheduler::new(claims));
+        let around = Surroundings {
+            server,
+            scheduler: scheduler.clone(),
+            kept_port: builder.kept_management_port.clone(),
+            has_path_rules: !app.security.paths.is_empty(),
+            serves: purpose == Purpose::Run,
+        };
+        let actuator = Actuator::new(management, around, problems);
+        let peers = Peers {
+            security: Security::new(&app.security, problems),
+            metrics: Metrics::new(purpose == Purpose::Run && actuator.shows_metrics()),
+            tracer: problems
+                .keep(Tracer::new(&app.name, &management.tracing, &management.otlp))
+                .flatten(),
+            actuator,
+            redis,
+        };
+        Self {
+            web: Web::new(app.web, server.clone(), builder.web.clone(), peers.clone()),
+            peers,
+            scheduler,
+            data,
+        }
+    }
+}
+
+/// Services stop in the order in which they are added here. The actuator is last, since it asks the others for their checks.
+impl Initializer for Starters {
+    fn initialize(
+        &self,
+        extensions: &mut Extensions,
+        properties: &Properties<'_>,
+        bootstrap: &Bootstrap,
+    ) -> Result<(), BoxError> {
+        let add = |starter: &dyn Initializer, extensions: &mut Extensions| {
+            starter.initialize(extensions, properties, bootstrap)
+        };
+        add(&Stub, extensions)?;
+        add(&self.web, extensions)?;
+        add(&self.peers.security, extensions)?;
+        let services: [Arc<dyn Service>; 5] = [
+            self.scheduler.clone(),
+            Arc::new(Background::default()),
+            Arc::new(CallLogs),
+            Arc::new(Retries),
+            Arc::new(Caches::new(self.peers.redis.clone())),
+        ];
+        extensions.services.extend(services);
+        add(&self.data, extensions)?;
+        extensions
+            .services
+            .extend(self.peers.redis.clone().map(|redis| redis as _));
+        add(&self.peers.metrics, extensions)?;
+        extensions
+            .services
+            .extend(self.peers.tracer.clone().map(|tracer| Arc::new(tracer) as _));
+        extensions.services.push(self.peers.actuator.clone());
+        Ok(())
+    }
 }

@@ -21,6 +21,8 @@ impl Builder {
             ("app.data.temporary", "true"),
             ("server.address", "127.0.0.1"),
             ("server.port", "0"),
+            ("management.server.port", ""),
+            ("app.lifecycle.drain-delay", "0"),
             ("server.ssl.certificate", ""),
             ("server.ssl.certificate-private-key", ""),
         ];

@@ -2,19 +2,28 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use super::{Shared, print};
 use crate::diagnostics::{Error, display_path};
+use crate::project::Projects;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  wasmboot build app.toml --app.profiles.active=prod")]
 pub(super) struct Arguments {
     /// The manifest, or its folder [default: app.toml]
     manifest: Option<PathBuf>,
+    /// Resolve the tags of `oci://` sources anew, and write their digests to wasmboot.lock
+    #[arg(long)]
+    update: bool,
 }
 
 pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Error> {
-    let components = shared.builder(arguments.manifest)?.build().await?;
+    let mut builder = shared.builder(arguments.manifest)?;
+    if arguments.update {
+        builder.source_builder = Arc::new(Projects::new(&builder.inputs.manifest).updating());
+    }
+    let components = builder.build().await?;
     let lines = components
         .iter()
         .map(|(bean, component)| format!("{bean} {}\n", display_path(component)));

@@ -17,7 +17,7 @@ pub(super) struct Arguments {
 pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Error> {
     let (manifest, bean, call) = match arguments.words.as_slice() {
         [manifest, bean, call] => (Some(PathBuf::from(manifest)), bean, call),
-        [bean, call] if !bean.ends_with(".toml") => (None, bean, call),
+        [bean, call] if !bean.ends_with(".toml") && !bean.ends_with(".wapp") => (None, bean, call),
         _ => usage_error("give a bean and a call, such as: wasmboot call app.toml calculator 'add(1, 2)'"),
     };
     let Some((function, values)) = call.trim().strip_suffix(')').and_then(|call| call.split_once('(')) else {

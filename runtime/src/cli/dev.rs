@@ -21,6 +21,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
     let manifest = manifest_of(arguments.manifest)?;
     let (projects, port) = (Arc::new(Projects::new(&manifest)), Arc::<KeptPort>::default());
     let (mut watch, mut serving, mut closing) = (Watch::new(&projects), None::<Application>, JoinSet::new());
+    let management_port = Arc::default();
     loop {
         let began = SystemTime::now();
         let mut builder = shared.builder(Some(manifest.clone()))?.arguments(&arguments.arguments);
@@ -29,6 +30,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
             builder.web.kept_port,
             builder.inputs.user_settings,
         ) = (projects.clone(), Some(port.clone()), user_settings());
+        builder.kept_management_port = Some(Arc::clone(&management_port));
         let builder = if serving.is_some() {
             builder.property("app.banner-mode", "off")
         } else {

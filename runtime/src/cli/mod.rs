@@ -5,7 +5,9 @@ mod call;
 mod check;
 mod dev;
 mod env;
+mod executable;
 mod new;
+mod package;
 mod properties;
 mod run;
 mod test;
@@ -21,6 +23,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::application::{Builder, watch_signals};
 use crate::context::Interrupt;
 use crate::diagnostics::{Error, Problem, io_reason};
+use crate::files::package::is_sealed;
+use crate::project::packaging::own_program;
+use crate::project::registry::pull_package;
 use crate::starters::logging;
 
 const DEFAULT_MANIFEST: &str = "app.toml";
@@ -77,6 +82,10 @@ enum Command {
     /// List all properties with their origins, or print the value of one
     #[command(after_help = "Example:\n  wasmboot env server.port")]
     Env(env::Arguments),
+    /// Write the application as one file, an executable, an image or Kubernetes objects
+    Package(package::Package),
+    /// Publish a component, a package or an image in an OCI registry
+    Push(package::Push),
     /// Print the script that completes these commands in a shell
     #[command(after_help = "Example:\n  source <(wasmboot completions bash)")]
     Completions {
@@ -90,6 +99,8 @@ struct Shared {
     properties: Vec<(String, String)>,
     is_debug: bool,
     interrupt: Arc<Interrupt>,
+    /// This program has an application in its own file.
+    is_executable: bool,
 }
 
 impl Shared {
@@ -97,12 +108,17 @@ impl Shared {
         let mut builder = crate::Application::builder(manifest_of(manifest)?);
         (builder.inputs.arguments, builder.is_debug, builder.interrupt) =
             (self.properties.clone(), self.is_debug, self.interrupt.clone());
+        builder.is_own_program = self.is_executable;
         Ok(builder)
     }
 }
 
 fn manifest_of(given: Option<PathBuf>) -> Result<PathBuf, Error> {
     let manifest = given.unwrap_or_else(|| DEFAULT_MANIFEST.into());
+    if let Some(reference) = manifest.to_str().filter(|text| text.starts_with("oci://")) {
+        logging::install();
+        return pull_package(reference).map_err(error);
+    }
     if manifest == Path::new(DEFAULT_MANIFEST) && !manifest.exists() {
         let problem = Problem::error("not-found", format!("there is no {DEFAULT_MANIFEST} in this folder"));
         return Err(error(problem.fix(
@@ -119,7 +135,11 @@ fn manifest_of(given: Option<PathBuf>) -> Result<PathBuf, Error> {
 /// For a command with an optional word after the optional manifest.
 fn manifest_and_word(first: Option<String>, second: Option<String>) -> (Option<PathBuf>, Option<String>) {
     let is_manifest = |word: &str| {
-        word.ends_with(".toml") || Path::new(word).join(DEFAULT_MANIFEST).exists() || Path::new(word).is_file()
+        word.ends_with(".toml")
+            || word.ends_with(".wapp")
+            || word.starts_with("oci://")
+            || Path::new(word).join(DEFAULT_MANIFEST).exists()
+            || Path::new(word).is_file()
     };
     match (first, second) {
         (Some(word), None) if !is_manifest(&word) => (None, Some(word)),
@@ -137,11 +157,20 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
 pub fn main() -> ExitCode {
     let (arguments, properties) =
         properties::split(std::env::args_os()).unwrap_or_else(|message| usage_error(&message));
+    let program = own_program().ok().filter(|program| is_sealed(program));
+    let arguments = match &program {
+        Some(program) => match executable::arguments(program, arguments) {
+            Ok(arguments) => arguments,
+            Err(code) => return code,
+        },
+        None => arguments,
+    };
     let cli = Cli::try_parse_from(arguments).unwrap_or_else(|error| with_suggestion(error).exit());
     let shared = Shared {
         properties,
         is_debug: cli.debug,
         interrupt: Arc::default(),
+        is_executable: program.is_some(),
     };
     let runtime = tokio::runtime::Runtime::new().map_err(|cause| unable("start threads", &cause));
     let outcome = runtime.and_then(|runtime| {
@@ -157,6 +186,8 @@ pub fn main() -> ExitCode {
                 Command::Check(arguments) => check::run(arguments, &shared).await,
                 Command::Call(arguments) => call::run(arguments, &shared).await,
                 Command::Env(arguments) => env::run(arguments, &shared),
+                Command::Package(arguments) => package::package(arguments, &shared).await,
+                Command::Push(arguments) => package::push(&arguments).await,
                 Command::Completions { shell } => completions(shell),
             }
         });

@@ -8,6 +8,7 @@ use libtest_mimic::{Failed, Trial};
 
 use super::{Shared, error, manifest_of};
 use crate::diagnostics::{Error, Problem, Problems, display_path};
+use crate::files::package::is_package;
 use crate::project::testing::{self, Test};
 use crate::starters::logging;
 
@@ -35,7 +36,11 @@ pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode
         ));
     }
     let (manifest, mut problems) = (manifest_of(manifest)?, Problems::default());
-    let folder = manifest.parent().unwrap_or(Path::new(""));
+    // A package has none, so they are the working folder's.
+    let folder = manifest
+        .parent()
+        .filter(|_| !is_package(&manifest))
+        .unwrap_or(Path::new(""));
     let tests = testing::find(folder, &mut problems);
     if problems.has_errors() {
         return Err(Error::new(problems, logging::secrets()));

@@ -3,18 +3,22 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
 
 use super::extensions::{Advice, Chains};
 use super::instances::{Instances, Slot};
 use super::{BeanPostProcessor, Interceptor, Shared};
 use crate::plan::Definition;
-use crate::sandbox::{FunctionId, Name, Program, Signature};
+use crate::sandbox::{FunctionId, Name, Program, Signature, Usage};
 
 /// Beans point to each other weakly, since they may form cycles. Their context keeps them alive.
 pub(crate) struct Bean {
     pub definition: Arc<Definition>,
     /// Its place in the order of registration.
     pub position: usize,
+    pub usage: Arc<Usage>,
+    /// How many of its calls a trap has ended, and how many a time-out.
+    stops: [AtomicU64; 2],
     pub(super) shared: Arc<Shared>,
     pub(super) instances: Instances,
     pub(super) wiring: OnceLock<Wiring>,
@@ -25,6 +29,8 @@ pub(crate) struct Bean {
     pub(super) treated: OnceLock<Treated>,
     /// When it started, counted over the process. 0 until then.
     started_at: AtomicU64,
+    /// When its start began, and how long it took.
+    start_time: OnceLock<(Instant, Duration)>,
     /// Between `phased.start` and `phased.stop`.
     pub(super) is_running: AtomicBool,
     pub(super) is_closed: AtomicBool,
@@ -123,6 +129,9 @@ impl Bean {
             advice: OnceLock::new(),
             treated: OnceLock::new(),
             started_at: AtomicU64::new(0),
+            start_time: OnceLock::new(),
+            usage: Arc::default(),
+            stops: Default::default(),
             is_running: AtomicBool::new(false),
             is_closed: AtomicBool::new(false),
             has_had_instance: AtomicBool::new(false),
@@ -230,8 +239,26 @@ impl Bean {
         Some(self.started_at.load(Ordering::Acquire)).filter(|at| *at > 0)
     }
 
-    pub(super) fn note_started(&self) {
+    pub fn start_time(&self) -> Option<(Instant, Duration)> {
+        self.start_time.get().copied()
+    }
+
+    /// How many calls wait for an instance.
+    pub fn queue_length(&self) -> usize {
+        self.instances.queue_length()
+    }
+
+    pub fn stops(&self) -> [(&'static str, u64); 2] {
+        [("trap", 0), ("timeout", 1)].map(|(cause, at)| (cause, self.stops[at].load(Ordering::Relaxed)))
+    }
+
+    pub(super) fn note_stop(&self, is_timeout: bool) {
+        self.stops[usize::from(is_timeout)].fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(super) fn note_started(&self, began: Instant) {
         static STARTS: AtomicU64 = AtomicU64::new(1);
+        self.start_time.get_or_init(|| (began, began.elapsed()));
         let now = STARTS.fetch_add(1, Ordering::Relaxed);
         _ = self
             .started_at

@@ -77,6 +77,7 @@ impl Context {
     pub async fn close(&self) {
         let mut running = self.running.lock().await;
         if !running.is_closed {
+            self.refuse_traffic().await;
             self.announce(Event::own(names::CLOSED, self.id())).await;
             self.shut_down(&mut running).await;
         }

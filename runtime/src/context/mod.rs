@@ -1,5 +1,6 @@
 //! Live beans: the refresh, scopes, post-processors, events, and the call path with its interceptors.
 
+mod availability;
 mod bean;
 mod calls;
 mod closing;
@@ -19,9 +20,10 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use indexmap::IndexMap;
 
+pub(crate) use availability::Availability;
 pub(crate) use bean::Bean;
 pub(crate) use calls::{
-    Aftermath, Caller, Diverted, FailureKind, Identity, Principal, Unit, Within, deadline_after, until,
+    Aftermath, Caller, Diverted, FailureKind, Happening, Identity, Principal, Unit, Within, deadline_after, until,
 };
 pub use calls::{Call, Failure, Interceptor, Reply};
 pub(crate) use closing::ScopeEnd;
@@ -32,7 +34,8 @@ pub use extensions::{
     RegistryPostProcessor, RunListener, Scope, Step, Treatment,
 };
 pub(crate) use extensions::{
-    Factory, Function, HostCall, HostInterface, Occasion, Position, Round, RouteReport, Server, ServerFactory, Service,
+    Factory, Function, HostCall, HostInterface, Indicator, Indicators, Measure, Meter, Occasion, Position, Reading,
+    Replication, Round, RouteReport, Server, ServerFactory, Service,
 };
 pub(crate) use instances::{Gate, Held, Shut};
 pub(crate) use interrupt::Interrupt;
@@ -53,6 +56,7 @@ pub(crate) struct Context {
     sandbox: Arc<Sandbox>,
     services: Vec<Arc<dyn Service>>,
     address: Mutex<Option<SocketAddr>>,
+    availability: Arc<Availability>,
     /// Held through each start, stop and close, so that they do not overlap.
     running: tokio::sync::Mutex<closing::Running>,
 }
@@ -85,6 +89,14 @@ impl Context {
     /// Whether it serves or has schedules, and so runs until it is told to end.
     pub fn keeps_running(&self) -> bool {
         self.address().is_some() || self.services.iter().any(|service| service.keeps_running())
+    }
+
+    pub fn services(&self) -> impl Iterator<Item = &Arc<dyn Service>> {
+        self.services.iter()
+    }
+
+    pub fn queued_events(&self) -> usize {
+        self.shared.events.queue_length()
     }
 
     pub fn written_files(&self) -> impl Iterator<Item = std::path::PathBuf> {

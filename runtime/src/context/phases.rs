@@ -25,6 +25,7 @@ impl Context {
             );
         }
         self.start_phases(&mut running, false).await?;
+        self.availability.is_ready.store(true, Ordering::Release);
         Ok(self.publish(Event::own(names::CONTEXT_STARTED, self.id())).await?)
     }
 
@@ -32,6 +33,7 @@ impl Context {
     pub async fn stop(&self) {
         let mut running = self.running.lock().await;
         if !running.is_closed {
+            self.refuse_traffic().await;
             self.stop_server(&mut running).await;
             self.stop_services().await;
             self.stop_phases().await;

@@ -16,6 +16,8 @@ pub(crate) struct Options {
     pub id: String,
     /// The manifest's folder.
     pub folder: PathBuf,
+    /// The machine code that this program carries.
+    pub precompiled: Option<PathBuf>,
     pub profiles: Vec<String>,
     pub arguments: Arc<[String]>,
     pub allows_cycles: bool,
@@ -40,6 +42,8 @@ pub(crate) struct LifecycleSettings {
     /// How long each part of a shutdown may take: draining requests, draining event queues, each
     /// phase, and waiting for a busy instance. 0 is no limit.
     pub timeout_per_shutdown_phase: Duration,
+    /// How long the server goes on serving once readiness has turned off, before it drains.
+    pub drain_delay: Duration,
 }
 
 impl Default for LifecycleSettings {
@@ -47,6 +51,7 @@ impl Default for LifecycleSettings {
         Self {
             timeout_per_startup_phase: Duration::seconds(60),
             timeout_per_shutdown_phase: Duration::seconds(30),
+            drain_delay: Duration::default(),
         }
     }
 }

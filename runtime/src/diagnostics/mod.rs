@@ -1,15 +1,19 @@
 //! A problem, its place and its fix, and how they are shown to a person.
 
 mod error;
+mod packaged;
 mod place;
 mod problem;
 mod render;
 mod secrets;
+mod trace;
 mod wording;
 
 pub use error::{BoxError, Error};
+pub(crate) use packaged::{Unpacked, without_dots};
 pub(crate) use place::{Place, TextFile};
 pub(crate) use problem::{Problem, Problems, Severity};
 pub(crate) use render::stderr_has_colour;
 pub(crate) use secrets::{MASK, Secrets, is_secret_key};
+pub(crate) use trace::Trace;
 pub(crate) use wording::{display_path, escape_controls, io_reason, nearest, quoted_list};

@@ -52,6 +52,12 @@ pub(crate) fn escape_controls(text: &str) -> Cow<'_, str> {
 
 /// A path as the user would type it.
 pub(crate) fn display_path(path: &Path) -> String {
+    if let Some(package) = super::Unpacked::holding(path) {
+        return display_path(&Path::new(&package.name).join(package.way_to(path)));
+    }
+    if let Some(url) = path.to_str().filter(|text| text.starts_with("oci://")) {
+        return url.to_owned();
+    }
     let path: PathBuf = path.components().filter(|part| *part != Component::CurDir).collect();
     if path.as_os_str().is_empty() {
         return ".".to_owned();

@@ -23,12 +23,13 @@ mod units;
 mod view;
 
 use std::collections::HashSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 pub(crate) use bean_config::BeanConfig;
 pub(crate) use binding::{Duration, Flat, Located, Shorthand, Size, Unbound};
 pub(crate) use cloud_foundry::CloudFoundry;
-pub(crate) use cursor::Cursor;
+pub(crate) use cursor::{Cursor, Found};
 pub(crate) use declared::DeclaredSetting;
 pub(crate) use formats::read_properties;
 pub(crate) use key::{Key, uniform};
@@ -78,6 +79,10 @@ pub(crate) struct Environment {
     sources: Vec<(Rank, Arc<Source>)>,
     pub profiles: Profiles,
     pub secrets: Secrets,
+    /// The files that it was read from, without `.env` and folders of secrets.
+    pub files: Vec<PathBuf>,
+    /// The profiles that documents in those ask for.
+    pub named_profiles: Vec<String>,
     /// The squashed keys that beans declare to be secret.
     declared_secrets: HashSet<String>,
     seed: random::Seed,
@@ -88,6 +93,8 @@ impl Environment {
         Self {
             sources: vec![(Rank::Random, Arc::new(Source::new("random", Kind::Random)))],
             profiles: Profiles::default(),
+            files: Vec::new(),
+            named_profiles: Vec::new(),
             secrets,
             declared_secrets: HashSet::new(),
             seed: random::Seed::new(),

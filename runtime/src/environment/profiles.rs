@@ -82,6 +82,16 @@ enum Tree {
     Any(Vec<Tree>),
 }
 
+impl ProfileExpression {
+    /// The profiles that it mentions.
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        self.text
+            .split(|c| !is_name_character(c))
+            .filter(|name| !name.is_empty())
+            .map(str::to_owned)
+    }
+}
+
 impl Tree {
     fn holds(&self, profiles: &[String]) -> bool {
         match self {

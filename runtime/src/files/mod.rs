@@ -1,11 +1,15 @@
 //! An application's files and their text encodings.
 
+mod cache;
 mod encoding;
+pub(crate) mod package;
 
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+pub(crate) use cache::{cache_folder, make_private_folder, needed_cache, write_whole};
 
 use crate::diagnostics::{Problem, TextFile, display_path, io_reason, nearest};
 
@@ -18,6 +22,12 @@ pub(crate) fn read_text(path: &Path) -> Result<Arc<TextFile>, Problem> {
         Problem::error("encoding", format!("{} {reason}", display_path(path))).fix("save it as UTF-8 text")
     })?;
     Ok(TextFile::new(path, text))
+}
+
+/// Whether `read_text` has to guess.
+pub(crate) fn is_of_unknown_encoding(path: &Path) -> bool {
+    read(path, MAX_TEXT_MIB)
+        .is_ok_and(|bytes| encoding_rs::Encoding::for_bom(&bytes).is_none() && std::str::from_utf8(&bytes).is_err())
 }
 
 /// Reads a regular file of at most `max_mib` mebibytes.
@@ -102,6 +112,14 @@ pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Problem {
         Some(similar) => problem.fix(format!("did you mean {}?", display_path(&similar))),
         None => problem.fix("correct the path; one that is written in a file is relative to that file"),
     }
+}
+
+pub(crate) fn unwritable(path: &Path, error: &io::Error) -> Problem {
+    Problem::error(
+        "unwritable",
+        format!("cannot write {}: {}", display_path(path), io_reason(error)),
+    )
+    .fix("check the folder's permissions, and the free space")
 }
 
 fn similar_neighbour(path: &Path) -> Option<PathBuf> {

@@ -44,6 +44,8 @@ pub(crate) mod interfaces {
     pub const PASSWORDS: &str = "wasmboot:security/passwords@0.1.0";
     pub const TOKENS: &str = "wasmboot:security/tokens@0.1.0";
     pub const AUTHENTICATOR: &str = "wasmboot:security/authenticator@0.1.0";
+    pub const HEALTH: &str = "wasmboot:actuator/health@0.1.0";
+    pub const METRICS: &str = "wasmboot:actuator/metrics@0.1.0";
     pub const KEYVALUE: [&str; 6] = [
         "wasi:keyvalue/store@0.2.0-draft",
         "wasi:keyvalue/atomics@0.2.0-draft",
@@ -56,7 +58,7 @@ pub(crate) mod interfaces {
     pub const HANDLER_0_3: &str = "wasi:http/handler@0.3.0";
 
     /// The imports that the context or one of its starters answers.
-    pub const OF_THE_CONTEXT: [&str; 15] = [
+    pub const OF_THE_CONTEXT: [&str; 16] = [
         INFO,
         BEANS,
         EVENTS,
@@ -72,6 +74,7 @@ pub(crate) mod interfaces {
         IDENTITY,
         PASSWORDS,
         TOKENS,
+        METRICS,
     ];
 }
 
@@ -190,6 +193,7 @@ mod tests {
         let mut resolve = Resolve::new();
         let mut world = String::new();
         for name in [
+            "actuator",
             "bean",
             "context",
             "data",

@@ -18,7 +18,7 @@ pub(crate) use definitions::StarterSettings;
 pub use definitions::{BeanDefinition, Definitions};
 pub(crate) use definitions::{
     BeanSettings, Body, Change, Definition, FunctionSettings, ListenSettings, Registry, Resolved, ScanSettings, Scope,
-    SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, web,
+    SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, patterns, web,
 };
 pub(crate) use pointcut::{Pointcut, Pointcuts};
 pub(crate) use wiring::{Provider, Wire, first_difference};

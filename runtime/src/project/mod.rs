@@ -1,7 +1,9 @@
-//! The developer's tools: scaffolding, toolchains, building what is stale, watching, and tests.
+//! The developer's tools: scaffolding, toolchains, building what is stale, watching, tests, packages and registries.
 
 mod cargo;
 mod command;
+pub(crate) mod packaging;
+pub(crate) mod registry;
 pub(crate) mod scaffold;
 mod scripts;
 mod sdk;
@@ -17,7 +19,8 @@ use std::process::Stdio;
 use std::sync::Mutex;
 
 use crate::context::lock;
-use crate::diagnostics::{Problem, display_path, io_reason};
+use crate::diagnostics::{Problem, display_path};
+use crate::files::unwritable;
 use crate::plan::{SourceBuilder, SourceRequest};
 use scripts::Script;
 
@@ -29,6 +32,7 @@ pub(crate) struct Projects {
     folder: PathBuf,
     /// The files and folders that the sources asked for so far are made from.
     inputs: Mutex<Vec<PathBuf>>,
+    lock: registry::Lock,
 }
 
 impl Projects {
@@ -42,7 +46,14 @@ impl Projects {
         Self {
             folder: folder.to_owned(),
             inputs: Mutex::default(),
+            lock: registry::Lock::new(folder),
         }
+    }
+
+    /// Resolves each tag in a registry anew.
+    pub fn updating(mut self) -> Self {
+        self.lock.is_updating = true;
+        self
     }
 }
 
@@ -60,6 +71,7 @@ impl SourceBuilder for Projects {
             .collect();
         let built = cargo::build(&projects);
         let component = |request: &&SourceRequest| match (&request.command, Script::find(&request.path)) {
+            _ if let Some(reference) = request.reference() => registry::pull_component(reference, &self.lock),
             (Some((command, folder)), _) => command::build(command, folder, &request.path),
             _ if is_cargo(request) => built[request.path.as_path()].clone(),
             (_, Some(script)) => script.build(&self.folder),
@@ -101,14 +113,6 @@ fn not_a_project(folder: &Path) -> Problem {
 /// Standard output is for results, so a tool's own goes to standard error with the log.
 fn to_stderr() -> Stdio {
     io::stderr().into()
-}
-
-fn unwritable(path: &Path, error: &io::Error) -> Problem {
-    Problem::error(
-        "unwritable",
-        format!("cannot write {}: {}", display_path(path), io_reason(error)),
-    )
-    .fix("check the folder's permissions, and the free space")
 }
 
 /// Makes the folders on the way. A file that has this text already keeps its time, so nothing is rebuilt for it.

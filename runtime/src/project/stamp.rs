@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::tree::{State, state};
-use crate::sandbox::cache_folder;
+use crate::files::cache_folder;
 
 /// The variables that change what Cargo builds, or where.
 const VARIABLES: [&str; 4] = ["CARGO_TARGET_DIR", "CARGO_BUILD_TARGET_DIR", "RUSTFLAGS", "RUSTC"];

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use crate::diagnostics::{Problem, display_path, io_reason};
 use crate::environment::boolean;
-use crate::sandbox::cache_folder;
+use crate::files::cache_folder;
 
 pub(super) const TARGET: &str = "wasm32-wasip2";
 

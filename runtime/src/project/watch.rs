@@ -14,7 +14,7 @@ use crate::files;
 
 const PERIOD: Duration = Duration::from_millis(150);
 /// Beside the manifest, other files are likely to be output, such as this process's own.
-const READ: [&str; 13] = [
+const READ: [&str; 14] = [
     "toml",
     "yaml",
     "yml",
@@ -23,6 +23,7 @@ const READ: [&str; 13] = [
     "json",
     "wit",
     "wasm",
+    "wapp",
     "pem",
     "rs",
     "js",

@@ -14,22 +14,12 @@ use wasmtime::Engine;
 use wasmtime::component::Component;
 
 use crate::diagnostics::{display_path, io_reason};
+use crate::files::make_private_folder;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const KEPT_UNUSED: Duration = DAY.saturating_mul(30);
 
 const MOST_BYTES: u64 = 4 << 30;
-
-/// Where this installation keeps what it can make again.
-pub(crate) fn cache_folder() -> Option<PathBuf> {
-    let variable = |name| {
-        std::env::var_os(name)
-            .filter(|value| !value.is_empty())
-            .map(PathBuf::from)
-    };
-    let usual = || variable("XDG_CACHE_HOME").or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    variable("WASMBOOT_CACHE_DIR").or_else(|| Some(usual()?.join("wasmboot")))
-}
 
 pub(super) struct Cache {
     folder: PathBuf,
@@ -118,22 +108,6 @@ fn is_whole(mut file: &File, mut checksum: blake3::Hasher) -> io::Result<bool> {
 
 fn age(path: &Path) -> Option<Duration> {
     path.metadata().ok()?.modified().ok()?.elapsed().ok()
-}
-
-#[cfg(unix)]
-fn make_private_folder(folder: &Path) -> io::Result<()> {
-    use std::os::unix::fs::{DirBuilderExt, MetadataExt};
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let metadata = folder.metadata()?;
-    if metadata.uid() != rustix::process::geteuid().as_raw() || metadata.mode() & 0o022 != 0 {
-        return Err(io::Error::other("another user can write to it"));
-    }
-    Ok(())
-}
-
-#[cfg(not(unix))]
-fn make_private_folder(folder: &Path) -> io::Result<()> {
-    fs::create_dir_all(folder)
 }
 
 fn warn(folder: &Path, error: &io::Error) {

@@ -12,7 +12,7 @@ use wasmtime::{Config, Engine};
 use super::cache::Cache;
 use super::epochs::Ticker;
 use super::state::State;
-use super::{World, capacity, host};
+use super::{World, capacity, host, precompiled};
 use crate::diagnostics::{Problem, display_path};
 use crate::files;
 
@@ -41,12 +41,13 @@ impl Binary {
         })
     }
 
-    fn take_bytes(&self) -> Vec<u8> {
+    pub(super) fn take_bytes(&self) -> Vec<u8> {
         std::mem::take(&mut self.bytes.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 
 pub(crate) struct Sandbox {
+    precompiled: Option<PathBuf>,
     cache_folder: Option<PathBuf>,
     /// Without and with support for WASI 0.3, which slows every call. Each is made when a component needs it.
     backends: [OnceLock<Result<Backend, Problem>>; 2],
@@ -58,45 +59,75 @@ pub(super) struct Backend {
     /// Everything that the host offers to every guest.
     pub linker: Linker<State>,
     pub ticker: Arc<Ticker>,
-    cache: Option<Cache>,
+    /// Opened only if an executable does not carry all its code.
+    cache: OnceLock<Option<Cache>>,
+}
+
+pub(super) fn config(is_concurrent: bool) -> Config {
+    let mut config = Config::new();
+    config.epoch_interruption(true);
+    config.wasm_component_model_map(true);
+    config.wasm_component_model_fixed_length_lists(true);
+    config.wasm_component_model_async(is_concurrent);
+    config.concurrency_support(is_concurrent);
+    config
+}
+
+pub(super) fn uncompilable(binary: &Binary, error: &wasmtime::Error) -> Problem {
+    Problem::error(
+        "invalid-component",
+        format!(
+            "{} cannot be compiled: {}",
+            display_path(&binary.path),
+            error.root_cause()
+        ),
+    )
+    .fix("build it again for wasm32-wasip2, without threads, exceptions or garbage collection")
 }
 
 impl Backend {
-    fn new(cache_folder: Option<PathBuf>, is_concurrent: bool) -> wasmtime::Result<Self> {
+    fn new(is_concurrent: bool) -> wasmtime::Result<Self> {
         capacity::raise_descriptor_limit();
-        let mut config = Config::new();
-        config.epoch_interruption(true);
-        config.wasm_component_model_map(true);
-        config.wasm_component_model_fixed_length_lists(true);
-        config.wasm_component_model_async(is_concurrent);
-        config.concurrency_support(is_concurrent);
-        let engine = Engine::new(&config)?;
+        let engine = Engine::new(&config(is_concurrent))?;
         Ok(Self {
             linker: host::linker(&engine, is_concurrent)?,
             ticker: Arc::new(Ticker::start(engine.clone())?),
-            cache: Cache::open(cache_folder, &engine),
+            cache: OnceLock::new(),
             engine,
         })
-    }
-
-    fn load(&self, binary: &Binary) -> Option<Component> {
-        self.cache.as_ref()?.load(&self.engine, &binary.digest)
     }
 }
 
 impl Sandbox {
-    pub fn new(cache_folder: Option<PathBuf>) -> Self {
+    pub fn new(cache_folder: Option<PathBuf>, precompiled: Option<PathBuf>) -> Self {
         Self {
             cache_folder,
+            precompiled,
             backends: Default::default(),
             compiled: Mutex::default(),
         }
     }
 
+    fn cache<'a>(&self, backend: &'a Backend) -> Option<&'a Cache> {
+        backend
+            .cache
+            .get_or_init(|| Cache::open(self.cache_folder.clone(), &backend.engine))
+            .as_ref()
+    }
+
+    fn load(&self, binary: &Binary) -> Option<Component> {
+        let backend = self.backend(binary).ok()?;
+        let carried = self
+            .precompiled
+            .as_ref()
+            .and_then(|folder| precompiled::load(folder, &backend.engine, binary));
+        carried.or_else(|| self.cache(backend)?.load(&backend.engine, &binary.digest))
+    }
+
     pub(super) fn backend(&self, binary: &Binary) -> Result<&Backend, Problem> {
         let is_concurrent = binary.world.is_concurrent;
         let backend = self.backends[usize::from(is_concurrent)].get_or_init(|| {
-            Backend::new(self.cache_folder.clone(), is_concurrent).map_err(|error| {
+            Backend::new(is_concurrent).map_err(|error| {
                 Problem::error("engine", format!("the WebAssembly engine cannot start here: {error:#}"))
                     .fix("run wasmboot on a 64-bit machine that allows threads and executable memory")
             })
@@ -113,7 +144,7 @@ impl Sandbox {
             if compiled.contains_key(&binary.digest) {
                 continue;
             }
-            match self.backend(binary).ok().and_then(|backend| backend.load(binary)) {
+            match self.load(binary) {
                 Some(component) => drop(compiled.insert(binary.digest, Ok(component))),
                 None => missing.push((name, binary)),
             }
@@ -156,22 +187,15 @@ impl Sandbox {
         let cache = self
             .backends
             .iter()
-            .find_map(|backend| backend.get()?.as_ref().ok()?.cache.as_ref());
+            .find_map(|backend| backend.get()?.as_ref().ok()?.cache.get()?.as_ref());
         cache.into_iter().for_each(Cache::remove_unused);
     }
 
     fn compile_one(&self, binary: &Binary) -> Result<Component, Problem> {
         let backend = self.backend(binary)?;
-        let component = Component::from_binary(&backend.engine, &binary.take_bytes()).map_err(|error| {
-            let message = format!(
-                "{} cannot be compiled: {}",
-                display_path(&binary.path),
-                error.root_cause()
-            );
-            Problem::error("invalid-component", message)
-                .fix("build it again for wasm32-wasip2, without threads, exceptions or garbage collection")
-        })?;
-        if let Some(cache) = &backend.cache {
+        let component = Component::from_binary(&backend.engine, &binary.take_bytes())
+            .map_err(|error| uncompilable(binary, &error))?;
+        if let Some(cache) = self.cache(backend) {
             cache.store(&binary.digest, &component);
         }
         Ok(component)

@@ -141,6 +141,25 @@ fn or_default(names: &Option<Vec<String>>) -> impl Iterator<Item = &str> {
         .chain(names.is_none().then_some("default"))
 }
 
+impl FolderSettings {
+    fn resolved(&self, path: &Located<PathBuf>) -> PathBuf {
+        if self.read_only {
+            path.resolved()
+        } else {
+            path.resolved_for_writing()
+        }
+    }
+}
+
+impl AllowSettings {
+    /// Each with whether it is read-only.
+    pub fn folders(&self) -> impl Iterator<Item = (PathBuf, bool)> {
+        self.files
+            .values()
+            .filter_map(|folder| Some((folder.0.resolved(folder.0.path.as_ref()?), folder.0.read_only)))
+    }
+}
+
 impl Folder {
     fn new(bean: &str, seen_as: &str, settings: &FolderSettings) -> Result<Self, Problem> {
         let Some(written) = settings.path.as_ref().filter(|path| !path.as_os_str().is_empty()) else {
@@ -153,7 +172,7 @@ impl Folder {
                 "write allow.files = {{ \"{seen_as}\" = \"path/on/this/machine\" }}"
             )));
         };
-        let path = written.resolved();
+        let path = settings.resolved(written);
         let problem = match path.metadata() {
             Ok(metadata) if metadata.is_dir() => None,
             Ok(_) => Some(

@@ -8,7 +8,7 @@ use wasmtime_wasi::I32Exit;
 
 use super::state::State;
 use super::values::{Lent, Lowered, attach, callable, detach};
-use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Values};
+use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Usage, Values};
 use crate::environment::BeanConfig;
 
 /// What an instance is made with.
@@ -16,6 +16,7 @@ use crate::environment::BeanConfig;
 pub(crate) struct Setup {
     pub bean: Arc<str>,
     pub limits: Limits,
+    pub usage: Arc<Usage>,
     pub grants: Arc<Grants>,
     pub config: Arc<BeanConfig>,
     pub arguments: Arc<[String]>,

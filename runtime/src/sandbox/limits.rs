@@ -1,5 +1,8 @@
 //! What one instance may use.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 use wasmtime::{ResourceLimiter, Result};
@@ -30,16 +33,39 @@ impl Default for Limits {
     }
 }
 
+/// What all the instances of a bean take now.
+#[derive(Default)]
+pub(crate) struct Usage {
+    instances: AtomicUsize,
+    memory: AtomicUsize,
+}
+
+impl Usage {
+    pub fn instances(&self) -> usize {
+        self.instances.load(Ordering::Relaxed)
+    }
+
+    /// In bytes.
+    pub fn memory(&self) -> usize {
+        self.memory.load(Ordering::Relaxed)
+    }
+}
+
 /// Adds up an instance's memories and tables. wasmtime's own limiter bounds each by itself.
 pub(super) struct Limiter {
     left: usize,
+    taken: usize,
+    usage: Arc<Usage>,
     /// A guest that is refused memory usually traps soon after, without saying why.
     pub has_refused: bool,
 }
 
 impl Limiter {
-    pub fn new(memory: Size) -> Self {
+    pub fn new(memory: Size, usage: Arc<Usage>) -> Self {
+        usage.instances.fetch_add(1, Ordering::Relaxed);
         Self {
+            taken: 0,
+            usage,
             left: usize::try_from(memory.0).unwrap_or(usize::MAX),
             has_refused: false,
         }
@@ -54,8 +80,16 @@ impl Limiter {
             self.has_refused = true;
             return false;
         };
-        self.left = left;
+        (self.left, self.taken) = (left, self.taken + bytes);
+        self.usage.memory.fetch_add(bytes, Ordering::Relaxed);
         true
+    }
+}
+
+impl Drop for Limiter {
+    fn drop(&mut self) {
+        self.usage.instances.fetch_sub(1, Ordering::Relaxed);
+        self.usage.memory.fetch_sub(self.taken, Ordering::Relaxed);
     }
 }
 

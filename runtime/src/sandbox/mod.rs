@@ -9,21 +9,23 @@ mod grants;
 mod host;
 mod instance;
 mod limits;
+mod precompiled;
 mod program;
 mod reactive;
 mod state;
 mod types;
 mod values;
 
-pub(crate) use cache::cache_folder;
 pub(crate) use capacity::most_instances;
 pub(crate) use engine::{Binary, Sandbox};
 pub(crate) use grants::{AllowSettings, Grants};
 pub(crate) use host::{
-    Diversion, Outbound, can_move_between_beans, host_provides, host_version_of, incoming_request, tls_provider,
+    Diversion, Outbound, can_move_between_beans, host_provides, host_version_of, incoming_request,
+    install_tls_provider, tls_provider,
 };
 pub(crate) use instance::{Instance, Setup, Stop};
-pub(crate) use limits::Limits;
+pub(crate) use limits::{Limits, Usage};
+pub(crate) use precompiled::precompile;
 pub(crate) use program::Program;
 pub(crate) use reactive::Reactor;
 pub(crate) use state::{Background, BoxFuture, Outside};

@@ -81,7 +81,7 @@ impl State {
             bean: setup.bean.clone(),
             config: setup.config.clone(),
             table,
-            limiter: Limiter::new(setup.limits.memory),
+            limiter: Limiter::new(setup.limits.memory, setup.usage.clone()),
             outside: None,
             tasks: None,
             wasi: wasi(setup)?,

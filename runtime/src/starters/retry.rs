@@ -6,7 +6,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use crate::context::{Call, Caller, Failure, FailureKind, Function, Interceptor, Position, Reply, Round, Service};
+use crate::context::{
+    Call, Caller, Failure, FailureKind, Function, Happening, Interceptor, Position, Reply, Round, Service,
+};
 use crate::diagnostics::Problem;
 use crate::plan::advice::RetrySettings;
 use crate::sandbox::is_same_name;
@@ -102,16 +104,21 @@ fn can_wait(caller: &Caller, pause: Duration) -> bool {
     let has_time = caller
         .deadline
         .is_none_or(|deadline| deadline.saturating_duration_since(Instant::now()) > pause);
-    has_time && !caller.was_denied() && caller.units().iter().all(|unit| unit.why_doomed().is_none())
+    has_time && caller.units().iter().all(|unit| unit.why_doomed().is_none())
 }
 
 #[async_trait]
 impl Interceptor for Retry {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
         for attempt in 1..self.0.attempts.get() {
-            let Some(copy) = call.try_clone() else { break };
+            let Some(mut copy) = call.try_clone() else { break };
+            let course = copy.caller.follow();
             let (outcome, pause) = (copy.proceed().await, self.pause(attempt));
-            let Some(reason) = self.reason(&outcome).filter(|_| can_wait(&call.caller, pause)) else {
+            let is_repeatable = !course.has(Happening::Denied) && !course.has(Happening::MayHaveCommitted);
+            let Some(reason) = self
+                .reason(&outcome)
+                .filter(|_| is_repeatable && can_wait(&call.caller, pause))
+            else {
                 return outcome;
             };
             tracing::warn!(

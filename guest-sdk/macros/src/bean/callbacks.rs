@@ -23,13 +23,14 @@ pub enum Callback {
     Filter,
     ErrorHandler,
     Authenticator,
+    Health,
     Scheduled,
     Around,
     /// Of any other kind.
     Advice,
 }
 
-const NAMES: [(&str, Callback); 16] = [
+const NAMES: [(&str, Callback); 17] = [
     ("init", Callback::Init),
     ("destroy", Callback::Destroy),
     ("ready", Callback::Ready),
@@ -40,6 +41,7 @@ const NAMES: [(&str, Callback); 16] = [
     ("filter", Callback::Filter),
     ("error_handler", Callback::ErrorHandler),
     ("authenticator", Callback::Authenticator),
+    ("health", Callback::Health),
     ("schedule", Callback::Scheduled),
     ("around", Callback::Around),
     ("before", Callback::Advice),
@@ -66,6 +68,7 @@ impl Callback {
             Self::Filter => "wasmboot:web/filter#filter",
             Self::ErrorHandler => "wasmboot:web/error-handler#handle",
             Self::Authenticator => "wasmboot:security/authenticator#authenticate",
+            Self::Health => "wasmboot:actuator/health#check",
             _ => return None,
         })
     }
@@ -156,6 +159,7 @@ pub fn export(functions: &[Function], errors: &mut Errors) -> TokenStream {
         Callback::Filter,
         Callback::ErrorHandler,
         Callback::Authenticator,
+        Callback::Health,
     ] {
         exports.extend(all(callback).next().map(|function| single(callback, function)));
         let second = all(callback).nth(1);
@@ -206,6 +210,11 @@ fn single(callback: Callback, function: &Function) -> Result<TokenStream> {
                 }
             };
             standard("security", "authenticator", body)
+        }
+        Callback::Health => {
+            let run = outcome(function, &[]);
+            let body = quote!(fn check() -> ::core::result::Result<Vec<(String, String)>, String> { #run.map(#sdk::Details::into_details) });
+            standard("actuator", "health", body)
         }
         Callback::Filter => {
             let run = outcome(function, &[quote!(#sdk::chain())]);

@@ -159,5 +159,6 @@ pub const SCHEDULE: Keys = &[
     ("zone", Text),
     ("fixed_rate", Text),
     ("fixed_delay", Text),
+    ("each_replica", Flag),
     ("initial_delay", Text),
 ];

@@ -1,13 +1,14 @@
 //! What `wasmboot check` found, as data and as JSON.
 
 mod graph;
+mod replicas;
 mod text;
 
 use indexmap::IndexMap;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::context::{Bean, Function, Refresh, RouteReport};
+use crate::context::{Bean, Context, Function, Refresh, RouteReport};
 use crate::diagnostics::{Problems, display_path};
 use crate::plan::Outcome;
 use crate::starters::logging;
@@ -16,14 +17,24 @@ use crate::starters::logging;
 pub(crate) struct Report {
     ok: bool,
     name: String,
-    web: &'static str,
+    pub web: &'static str,
     profiles: Vec<String>,
     /// In the order they start.
     beans: Vec<BeanReport>,
     routes: Vec<RouteReport>,
     conditions: Vec<Outcome>,
+    /// What each replica would have for itself, if there is a server for replicas to share.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    local: Vec<String>,
     #[serde(skip)]
     pub problems: Problems,
+    #[serde(skip)]
+    pub keeps_running: bool,
+    #[serde(skip)]
+    pub writes_files: bool,
+    /// Its replicas would share their data, their sessions and their caches.
+    #[serde(skip)]
+    pub can_be_replicated: bool,
 }
 
 #[derive(Serialize)]
@@ -52,8 +63,11 @@ struct BeanReport {
 
 impl Report {
     pub(super) fn new(name: &str, refresh: Option<&Refresh>, problems: Problems) -> Self {
-        let server = refresh.and_then(|refresh| refresh.server.as_ref());
-        let routes = server.map(|server| server.routes()).unwrap_or_default();
+        let (web, routes) = refresh
+            .and_then(|refresh| refresh.web.clone())
+            .unwrap_or(("none", Vec::new()));
+        let context = refresh.map(|refresh| &refresh.context);
+        let local = context.and_then(replicas::what_stays_local);
         let mut conditions = refresh
             .map(|refresh| refresh.resolved.outcomes.clone())
             .unwrap_or_default();
@@ -63,7 +77,21 @@ impl Report {
         Self {
             ok: !problems.has_errors(),
             name: name.to_owned(),
-            web: server.map_or("none", |server| server.kind()),
+            web,
+            can_be_replicated: local.as_ref().is_some_and(|(_, is_harmless)| *is_harmless),
+            local: local.map(|(all, _)| all).unwrap_or_default(),
+            keeps_running: context.is_some_and(Context::keeps_running),
+            writes_files: context.is_some_and(|context| {
+                context
+                    .written_files()
+                    .chain(
+                        context
+                            .beans()
+                            .flat_map(|bean| bean.definition.grants.writable_folders()),
+                    )
+                    .next()
+                    .is_some()
+            }),
             profiles: refresh
                 .map(|refresh| refresh.resolved.environment.profiles.active.clone())
                 .unwrap_or_default(),
@@ -104,7 +132,15 @@ impl BeanReport {
             );
         }
         let world = &definition.world;
-        let advised = world.exported_functions().filter(|id| !bean.chain(*id).is_empty());
+        let chain = |id| {
+            Vec::from_iter(
+                bean.chain(id)
+                    .iter()
+                    .map(|advice| advice.name.clone())
+                    .filter(|name| !name.is_empty()),
+            )
+        };
+        let chains = world.exported_functions().map(|id| (world.label(id), chain(id)));
         let listening = definition
             .world
             .exported_functions()
@@ -137,14 +173,7 @@ impl BeanReport {
                 .map(|name| name.value.clone())
                 .collect(),
             listens: listening.map(|listen| listen.0.event.clone()).collect(),
-            advice: advised
-                .map(|id| {
-                    (
-                        world.label(id),
-                        bean.chain(id).iter().map(|advice| advice.name.clone()).collect(),
-                    )
-                })
-                .collect(),
+            advice: chains.filter(|(_, chain)| !chain.is_empty()).collect(),
             schedules: Function::all_of(bean)
                 .filter_map(|function| {
                     Some(format!(

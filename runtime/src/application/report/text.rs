@@ -40,6 +40,10 @@ impl Report {
             )
         });
         section("Conditions:", conditions.collect());
+        section(
+            "Each replica has its own:",
+            self.local.iter().map(|what| format!("  {what}")).collect(),
+        );
         if self.ok {
             lines.extend([String::new(), "No errors.".to_owned()]);
         }

@@ -223,14 +223,15 @@ impl Call {
     }
 
     /// Runs it as an invocation of its own that nobody waits for, so its failure or its `err` is logged, after `lead`.
-    pub(crate) async fn run_unattended(self, lead: &str) {
+    pub(crate) async fn run_unattended(self, lead: &str) -> Option<Failure> {
         let caller = self.caller.clone();
         let failure = match self.proceed().await {
             Ok(reply) => reply.is_err().then(|| reply.unless_err()).and_then(Result::err),
             Err(failure) => Some(failure),
         };
-        failure.inspect(|failure| failure.log_after(lead));
+        let failure = failure.inspect(|failure| failure.log_after(lead));
         caller.finish().await;
+        failure
     }
 
     /// A call of one of the functions of `wit/`, which the plan has shown the bean to export.

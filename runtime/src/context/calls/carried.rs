@@ -20,6 +20,13 @@ pub(super) struct Hurry {
     pub reason: String,
 }
 
+impl Carried {
+    fn of<T: Any>(&self) -> impl Iterator<Item = &T> {
+        let layers = std::iter::successors(self.0.as_deref(), |(_, below)| below.0.as_deref());
+        layers.filter_map(|(value, _)| value.downcast_ref())
+    }
+}
+
 impl Caller {
     pub fn carrying(mut self, value: Arc<dyn Any + Send + Sync>) -> Self {
         self.carried = Carried(Some(Arc::new((value, self.carried))));
@@ -28,8 +35,7 @@ impl Caller {
 
     /// Innermost first.
     pub fn carried<T: Any>(&self) -> impl Iterator<Item = &T> {
-        let layers = std::iter::successors(self.carried.0.as_deref(), |(_, below)| below.0.as_deref());
-        layers.filter_map(|(value, _)| value.downcast_ref())
+        self.carried.of()
     }
 
     /// Its calls end by a deadline. `reason` is what one that does not is told.
@@ -77,6 +83,13 @@ impl Caller {
 impl Frame {
     pub(super) fn carried(&self) -> Carried {
         lock(&self.kept).last().unwrap_or(&self.caller.carried).clone()
+    }
+
+    /// What it keeps may hurry the calls that it makes.
+    pub(super) fn deadline_of_calls(&self) -> Option<Instant> {
+        let kept = lock(&self.kept);
+        let hurries = kept.last().into_iter().flat_map(Carried::of::<Hurry>);
+        hurries.map(|hurry| hurry.deadline).chain(self.deadline).min()
     }
 
     /// At the call's end. Gives whether it still kept anything.

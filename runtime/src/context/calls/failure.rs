@@ -125,7 +125,7 @@ impl Failure {
         self.0.kind
     }
 
-    /// Whether the call never began, because too many others were before it.
+    /// Whether the call never began, because too many others were before it, or a server that it needs is away.
     pub(crate) fn is_overload(&self) -> bool {
         self.0.code == Some("overloaded")
     }

@@ -70,7 +70,7 @@ impl Frame {
             },
             frame: Some(self.clone()),
             carried: self.carried(),
-            deadline: self.deadline,
+            deadline: self.deadline_of_calls(),
         }
     }
 
@@ -93,6 +93,9 @@ impl Frame {
     /// What a call of the instance has come to. `None` is one that ran out of time.
     pub fn end(&self, outcome: Option<Result<Values, Stop>>) -> Result<Values, Failure> {
         let has_left_open = self.drop_kept();
+        if !matches!(outcome, Some(Ok(_) | Err(Stop::Exit(_)))) {
+            self.bean.note_stop(outcome.is_none());
+        }
         let results = outcome
             .ok_or_else(|| self.timed_out())?
             .map_err(|stop| Failure::of_stop(&self.bean, stop))?;

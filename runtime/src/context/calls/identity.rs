@@ -5,8 +5,9 @@ use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
-use super::Caller;
+use super::{Caller, Happening};
 use crate::context::Locale;
+use crate::diagnostics::Trace;
 
 /// The record `principal` of `wasmboot:security/identity`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -45,12 +46,15 @@ impl Caller {
         Self::default().fork([Arc::new(identity) as _].into_iter().chain(locale))
     }
 
-    /// Starts an invocation with the same principal and locale, for work that goes on in the background.
+    /// Starts an invocation with the same principal, locale and trace, for work that goes on in the background.
     pub fn detached(&self) -> Self {
-        Self::on_behalf_of(
+        let caller = Self::on_behalf_of(
             self.principal().cloned(),
             self.attached::<Locale>().map(|locale| locale.0.clone()),
-        )
+        );
+        self.carried::<Trace>()
+            .take(1)
+            .fold(caller, |caller, trace| caller.carrying(Arc::new(trace.clone())))
     }
 
     pub fn principal(&self) -> Option<&Arc<Principal>> {
@@ -58,6 +62,7 @@ impl Caller {
     }
 
     pub fn note_denial(&self) {
+        self.note(Happening::Denied);
         self.attached::<Identity>()
             .inspect(|identity| identity.was_denied.store(true, Ordering::Relaxed));
     }

@@ -3,6 +3,7 @@
 mod call;
 mod carried;
 mod context_imports;
+mod course;
 mod failure;
 mod frame;
 mod identity;
@@ -12,6 +13,7 @@ mod unit;
 pub(super) use call::unless_err;
 pub use call::{Call, Interceptor, Reply};
 pub(super) use context_imports::Advised;
+pub(crate) use course::Happening;
 pub use failure::Failure;
 pub(crate) use failure::FailureKind;
 pub(crate) use frame::Diverted;

@@ -30,6 +30,7 @@ pub(crate) mod names {
     pub const LIVE: &str = "liveness-correct";
     pub const READY: &str = "application-ready";
     pub const ACCEPTING_TRAFFIC: &str = "readiness-accepting-traffic";
+    pub const REFUSING_TRAFFIC: &str = "readiness-refusing-traffic";
     pub const FAILED: &str = "application-failed";
     pub const CONTEXT_STARTED: &str = "context-started";
     pub const CONTEXT_STOPPED: &str = "context-stopped";
@@ -39,7 +40,7 @@ pub(crate) mod names {
         ALL.contains(&name)
     }
 
-    const ALL: [&str; 15] = [
+    const ALL: [&str; 16] = [
         STARTING,
         ENVIRONMENT_PREPARED,
         CONTEXT_INITIALIZED,
@@ -51,6 +52,7 @@ pub(crate) mod names {
         LIVE,
         READY,
         ACCEPTING_TRAFFIC,
+        REFUSING_TRAFFIC,
         FAILED,
         CONTEXT_STARTED,
         CONTEXT_STOPPED,
@@ -183,6 +185,10 @@ impl Multicaster {
         listeners
             .filter_map(|listener| listener.work_off_queue(self.queued.clone()))
             .collect()
+    }
+
+    pub fn queue_length(&self) -> usize {
+        *self.queued.borrow()
     }
 
     pub async fn drain_queues(&self, deadline: Option<Instant>) {

@@ -6,6 +6,7 @@ mod bootstrap;
 mod guest_advice;
 mod guests;
 mod introduction;
+mod observation;
 mod service;
 mod treatment;
 
@@ -22,6 +23,7 @@ pub use bean_post_processor::{BeanPostProcessor, NewInstance, Step, Treatment};
 pub use bootstrap::{Bootstrap, Initializer, RunListener};
 pub(super) use guests::Guest;
 pub(super) use introduction::introduce;
+pub(crate) use observation::{Indicator, Indicators, Measure, Meter, Reading, Replication};
 pub(super) use service::Chains;
 pub(crate) use service::{Advice, Function, Occasion, Position, Round, Service};
 pub(super) use treatment::treat;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
+use super::{Indicators, Reading, Replication};
 use crate::context::{Bean, Context, Interceptor};
 use crate::diagnostics::{Problem, Problems, quoted_list};
 use crate::environment::{Located, Order};
@@ -16,7 +17,7 @@ use crate::sandbox::{FunctionId, Signature, Type, is_same_name};
 #[async_trait]
 pub(crate) trait Service: Send + Sync {
     /// Sees each bean once. The extensions and what they need come first, in rounds of their own.
-    fn plan(&self, round: &mut Round<'_>);
+    fn plan(&self, _round: &mut Round<'_>) {}
 
     /// Gets ready what the beans that have been planned so far need, before they start.
     async fn open(&self, _occasion: Occasion, _problems: &mut Problems) {}
@@ -41,6 +42,15 @@ pub(crate) trait Service: Send + Sync {
     fn written_files(&self) -> Vec<PathBuf> {
         Vec::new()
     }
+
+    fn measure(&self, _readings: &mut Vec<Reading>) {}
+
+    /// Once all beans are planned.
+    fn indicators(&self) -> Indicators {
+        Vec::new()
+    }
+
+    fn replicate(&self, _context: &Context, _replication: &mut Replication) {}
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +65,8 @@ pub(crate) enum Occasion {
 /// Where the built-in advice stands among aspects, outermost first.
 #[derive(Clone, Copy)]
 pub(crate) enum Position {
+    Trace = i32::MIN as isize,
+    Metrics,
     Roles = 100,
     Async = 200,
     Log = 300,
@@ -65,7 +77,10 @@ pub(crate) enum Position {
 
 impl From<Position> for Order {
     fn from(position: Position) -> Self {
-        Self::Ordered(position as i32)
+        match position {
+            Position::Trace | Position::Metrics => Self::Priority(position as i32),
+            _ => Self::Ordered(position as i32),
+        }
     }
 }
 
@@ -73,7 +88,7 @@ impl From<Position> for Order {
 #[derive(Clone)]
 pub(crate) struct Advice {
     pub order: Order,
-    /// For `wasmboot check`.
+    /// For `wasmboot check`. It is empty for what only watches.
     pub name: String,
     pub interceptor: Arc<dyn Interceptor>,
 }
@@ -212,6 +227,31 @@ impl<'a> Round<'a> {
             name,
             interceptor,
         });
+    }
+
+    /// Puts an interceptor around each function but the extensions' and the lifecycle's. `watch` gets its name.
+    pub fn watch_calls(&mut self, position: Position, watch: impl Fn(&Bean, String) -> Arc<dyn Interceptor>) {
+        for bean in self.beans {
+            let world = &bean.definition.world;
+            let is_plumbing = |id: &FunctionId| {
+                ["wasmboot:extension/", "wasmboot:bean/", "wasmboot:actuator/"]
+                    .iter()
+                    .any(|package| world.exports[id.port].name.as_str().starts_with(package))
+            };
+            let functions: Vec<_> = world.exported_functions().filter(|id| !is_plumbing(id)).collect();
+            for &id in &functions {
+                let name = world.exported(id).0;
+                let is_ambiguous = functions
+                    .iter()
+                    .any(|other| *other != id && world.exported(*other).0 == name);
+                let name = if is_ambiguous {
+                    format!("{}#{name}", world.exports[id.port].name)
+                } else {
+                    name.to_owned()
+                };
+                self.advise(bean, id, position, String::new(), watch(bean, name));
+            }
+        }
     }
 
     /// Keeps a problem, which is the bean's unless it has a place.

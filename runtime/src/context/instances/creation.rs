@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use serde::Deserialize;
 use serde_json::json;
@@ -32,6 +33,7 @@ struct Creation {
     body: Option<usize>,
     _lease: Option<Lease>,
     _creating: Creating,
+    began: Instant,
 }
 
 /// Puts a ready instance into a slot whose gate the caller is inside.
@@ -105,6 +107,7 @@ impl Creation {
             slot,
             body: None,
             _lease: lease,
+            began: Instant::now(),
             _creating: caller.invocation.begin_creating(&bean),
             bean,
         }
@@ -187,7 +190,7 @@ impl Creation {
                 slot.call_back(bean, body, start, caller).await?;
             }
         }
-        bean.note_started();
+        bean.note_started(self.began);
         Ok(())
     }
 }
@@ -206,6 +209,7 @@ async fn instantiate(
     let setup = Setup {
         bean: bean.definition.name.clone(),
         limits: bean.definition.settings.limits,
+        usage: bean.usage.clone(),
         grants: bean.definition.grants.clone(),
         config,
         arguments: bean.shared.options.arguments.clone(),

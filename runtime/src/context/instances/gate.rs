@@ -45,7 +45,11 @@ impl Gate {
         })
     }
 
-    pub(super) fn queue_length(&self) -> usize {
+    pub fn occupancy(&self) -> usize {
+        self.capacity - self.permits.available_permits()
+    }
+
+    pub fn queue_length(&self) -> usize {
         self.waiting.load(Ordering::Relaxed)
     }
 

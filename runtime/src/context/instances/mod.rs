@@ -43,6 +43,15 @@ impl Instances {
         matches!(self, Self::Single(slot) if slot.ready_instance().is_some() || slot.gate.is_full())
     }
 
+    pub fn queue_length(&self) -> usize {
+        match self {
+            Self::Single(slot) => slot.gate.queue_length(),
+            Self::Pool(pool) => pool.gate.queue_length(),
+            Self::Keyed(slots) => lock(slots).values().map(|slot| slot.gate.queue_length()).sum(),
+            Self::Elsewhere => 0,
+        }
+    }
+
     /// Destroys them all. It waits for the busy ones until the caller's deadline.
     pub async fn destroy(&self, caller: &Caller) {
         let slots = match self {

@@ -15,10 +15,13 @@ pub(crate) use steps::Steps;
 use super::events::{Listener, Multicaster};
 
 use super::extensions::Weaver;
-use super::{Bean, Call, Caller, Context, Event, Extensions, HostListener, Occasion, Options, Server, Shared, names};
+use super::{
+    Bean, Call, Caller, Context, Event, Extensions, HostListener, Occasion, Options, RouteReport, Server, Shared, names,
+};
 use crate::diagnostics::{Problem, Problems};
+use crate::files::cache_folder;
 use crate::plan::{Registry, Resolved, Surroundings, interfaces};
-use crate::sandbox::{Sandbox, cache_folder};
+use crate::sandbox::Sandbox;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
@@ -40,6 +43,8 @@ pub(crate) struct Refresh {
     pub problems: Problems,
     /// Until the refresh finishes and hands it to the context.
     pub server: Option<Box<dyn Server>>,
+    /// The server's kind and its routes.
+    pub web: Option<(&'static str, Vec<RouteReport>)>,
     purpose: Purpose,
     /// Shared with the thread that builds and reads components.
     definitions: Arc<Mutex<(Registry, Surroundings)>>,
@@ -70,6 +75,7 @@ impl Refresh {
             named: options.weaving.pointcuts.clone(),
         };
         extensions.services.push(Arc::new(weaver));
+        let precompiled = options.precompiled.clone();
         let context = Context {
             services: std::mem::take(&mut extensions.services),
             beans: IndexMap::new(),
@@ -83,10 +89,11 @@ impl Refresh {
                 host_interfaces: extensions.host_interfaces.clone(),
             }),
             sandbox: parent.map_or_else(
-                || Arc::new(Sandbox::new(cache_folder())),
+                || Arc::new(Sandbox::new(cache_folder(), precompiled)),
                 |parent| parent.sandbox.clone(),
             ),
             address: Mutex::default(),
+            availability: Arc::default(),
             running: tokio::sync::Mutex::default(),
         };
         Self {
@@ -95,6 +102,7 @@ impl Refresh {
             context,
             problems: Problems::default(),
             server: None,
+            web: None,
             purpose,
             extensions,
             listeners: Vec::new(),

@@ -117,6 +117,7 @@ impl Refresh {
             .server
             .as_ref()
             .and_then(|factory| factory.plan(&self.context, &mut self.problems));
+        self.web = self.server.as_ref().map(|server| (server.kind(), server.routes()));
 
         if self.purpose != Purpose::Check && !self.problems.has_errors() {
             let problems = self.context.compile(installed).await;

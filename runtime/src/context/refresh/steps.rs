@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+#[derive(Clone)]
 pub(crate) struct Steps {
     began: Instant,
     latest: Instant,

@@ -128,7 +128,12 @@ impl<'a> Binder<'a> {
                 None if fields.is_empty() => format!("remove it; `{}` has no keys", self.cursor.key),
                 None => format!("remove it, or use one of {}", quoted_list(fields)),
             };
-            let severity = if kind == Kind::Manifest {
+            // A guard that is misspelt would leave something open.
+            let is_a_guard = nearest(name, fields.iter().copied()).is_some_and(|field| {
+                ["roles", "security"].contains(&field)
+                    || (field == "token" && self.cursor.key.to_string() == "management")
+            }) || self.cursor.key.to_string().starts_with("app.security");
+            let severity = if kind == Kind::Manifest || is_a_guard {
                 Severity::Error
             } else {
                 Severity::Warning

@@ -8,7 +8,7 @@ use super::activation::{condition, refuse_profile_keys};
 use super::location::{self, Location, Resource};
 use super::{ConfigSettings, Inputs, config_tree, source_of};
 use crate::diagnostics::{Place, Problem, Problems, display_path};
-use crate::environment::{Environment, Kind, Located, Profiles, Rank, Source};
+use crate::environment::{Environment, Kind, Located, ProfileExpression, Profiles, Rank, Source};
 use crate::files;
 
 pub(super) struct Loader<'a> {
@@ -186,9 +186,15 @@ impl Round<'_, '_> {
                 continue;
             }
             chain.push(resource.path.clone());
+            self.environment
+                .files
+                .extend(resource.parser.map(|_| resource.path.clone()));
             let inherits_profile = resource.is_for_profile || imported_by.is_some_and(|(by, _)| by.is_for_profile);
             for document in self.loader.documents(&resource, self.problems).into_iter().rev() {
                 let condition = condition(self.environment.trusted(), &document, self.problems);
+                self.environment
+                    .named_profiles
+                    .extend(condition.iter().flat_map(ProfileExpression::names));
                 let is_for_profile = inherits_profile || !condition.is_empty();
                 if is_for_profile {
                     refuse_profile_keys(&document, self.problems);

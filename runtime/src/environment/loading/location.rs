@@ -53,18 +53,19 @@ impl Location {
             Some((text, ending)) => (text, Some(ending)),
             None => (text, None),
         };
+        let at = |path: &str| files::package::locate(base.join(path));
         let mut paths = match text.split_once("*/") {
-            Some((before, after)) => subfolders(&base.join(before))
+            Some((before, after)) => subfolders(&at(before))
                 .iter()
                 .map(|folder| folder.join(after))
                 .collect(),
-            None => vec![base.join(text)],
+            None => vec![at(text)],
         };
         paths.retain(|path| files::or_current(path).exists());
         if paths.is_empty() && !is_optional {
             return Err(Problem::error(
                 "import-not-found",
-                format!("{} does not exist", display_path(&base.join(text))),
+                format!("{} does not exist", display_path(&at(text))),
             )
             .fix("correct the path, or put `optional:` before it"));
         }

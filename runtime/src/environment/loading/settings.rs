@@ -11,7 +11,7 @@ use crate::environment::{Located, ProfileExpression};
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct ConfigSettings {
     /// The base names of the files that are looked for in folders.
-    pub(super) name: Vec<String>,
+    pub name: Vec<String>,
     /// Files and folders to load in place of the usual ones.
     pub(super) location: Vec<Located<String>>,
     /// Files and folders to load as well, which override the usual ones.

@@ -17,6 +17,7 @@ impl Environment {
         let Some((parse, file)) = problems.keep(read.map_err(|problem| problem.at(&path.place))) else {
             return;
         };
+        self.files.push(resolved.clone());
         for document in parse(&file, problems) {
             let mut source = source_of(display_path(&resolved), Kind::File, document, problems);
             source.supplier = supplier.cloned();

@@ -191,6 +191,8 @@ pub(crate) struct ScheduleSettings {
     pub fixed_delay: Option<Duration>,
     /// The time before the first call. Alone, it makes that the only one.
     pub initial_delay: Option<Duration>,
+    /// Has every replica make the calls, also with PostgreSQL or Redis.
+    pub each_replica: bool,
 }
 
 impl std::fmt::Display for ScheduleSettings {

@@ -61,6 +61,7 @@ pub(super) struct Manifests {
     /// In the order their beans are registered.
     pub manifests: Vec<Manifest>,
     pub starters: Vec<Starter>,
+    pub files: Vec<PathBuf>,
     seen: HashSet<Option<PathBuf>>,
 }
 
@@ -139,6 +140,7 @@ impl Manifests {
         if !self.seen.insert(files::identity(&path)) {
             return Ok(());
         }
+        self.files.push(path.clone());
         let source = Arc::new(Source::of_manifest(&file, walk.problems));
         let mut settings = ImportSettings::read(walk.view, &source.at("app"), walk.problems);
         warn_of_late_keys(&source, walk.problems);

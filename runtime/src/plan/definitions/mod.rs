@@ -26,7 +26,7 @@ pub(super) use manifests::Starter;
 pub(crate) use manifests::StarterSettings;
 pub(crate) use registry::{Registry, Surroundings};
 pub(crate) use resolved::Resolved;
-pub(crate) use scanning::ScanSettings;
+pub(crate) use scanning::{ScanSettings, patterns};
 pub(super) use settings::WireSettings;
 pub(crate) use settings::{BeanSettings, FunctionSettings, ListenSettings};
 pub(crate) use sources::{SourceBuilder, SourceRequest};

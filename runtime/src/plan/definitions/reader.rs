@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::declaration::{Declaration, check_name};
-use super::sources::Sources;
+use super::sources::{Sources, reference};
 use super::{BeanSettings, Body, Definition, Scope, SourceRequest, Surroundings, functions, protected, provided};
 use crate::diagnostics::{Place, Problem, Problems, TextFile, display_path, nearest, quoted_list};
 use crate::environment::{BeanConfig, BeanNames, Cursor, Environment, Key, Located, Reach, Source, View, uniform};
@@ -160,7 +160,7 @@ impl<'a> Reader<'a> {
             _ => settings.source.iter().map(|path| ("", path)).collect(),
         };
         let request = |path: &Located<PathBuf>| SourceRequest {
-            path: path.resolved(),
+            path: reference(path).map_or_else(|| path.resolved(), PathBuf::from),
             command: command.clone(),
         };
         sources

@@ -8,9 +8,9 @@ use super::declaration::{Declaration, declare, report_without_source};
 use super::manifests::Manifests;
 use super::reader::Reader;
 use super::sources::Sources;
-use super::{Definition, Resolved, SourceBuilder, Weaving};
+use super::{Definition, Resolved, SourceBuilder, SourceRequest, Weaving};
 use crate::diagnostics::Problems;
-use crate::environment::Environment;
+use crate::environment::{Environment, Located};
 use crate::plan::conditions::{Selection, Verdicts};
 
 type BeansTest = dyn Fn(&[&Definition]) -> bool + Send + Sync;
@@ -27,6 +27,16 @@ pub(crate) struct Surroundings {
     /// The beans that the parent context shares.
     pub inherited: Vec<Arc<Definition>>,
     pub weaving: Weaving,
+}
+
+/// What the definitions name on disk.
+pub(crate) struct Parts {
+    pub sources: Vec<(SourceRequest, Located<PathBuf>)>,
+    /// Imported manifests, and the beans' files of properties.
+    pub files: Vec<PathBuf>,
+    pub scanned: Vec<PathBuf>,
+    /// The granted ones, each with whether it is read-only.
+    pub folders: Vec<(PathBuf, bool)>,
 }
 
 /// Extensions change the declarations and the environment, after which it is resolved afresh.
@@ -108,6 +118,31 @@ impl Registry {
                 Err(problem) => Err(problem.at(&path.place)),
             });
         built.filter_map(|built| problems.keep(built)).collect()
+    }
+
+    /// Whatever the beans' conditions say.
+    pub fn parts(&self) -> Parts {
+        let mut resolved = Resolved::new(self.environment.clone());
+        let readers = resolved.read_settings(&self.declarations, &self.manifests.starters);
+        let (requests, scans) = (
+            readers.iter().flat_map(Reader::requests),
+            self.manifests.manifests.iter().flat_map(|manifest| &manifest.scan),
+        );
+        let properties = readers
+            .iter()
+            .flat_map(|reader| &reader.settings.properties)
+            .map(Located::resolved);
+        Parts {
+            sources: requests
+                .map(|(_, written, request)| (request, written.clone()))
+                .collect(),
+            files: properties.chain(self.manifests.files.iter().cloned()).collect(),
+            scanned: scans.map(|scan| scan.0.path.resolved()).collect(),
+            folders: readers
+                .iter()
+                .flat_map(|reader| reader.settings.allow.folders())
+                .collect(),
+        }
     }
 
     pub fn resolve(&mut self, around: &Surroundings) -> Resolved {

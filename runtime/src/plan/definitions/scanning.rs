@@ -15,7 +15,7 @@ use crate::files;
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct ScanSettings {
     /// The folder.
-    path: Located<PathBuf>,
+    pub(super) path: Located<PathBuf>,
     /// Only the entries whose names match one of these patterns, such as `*-service`.
     include: Vec<Located<String>>,
     /// Not the entries whose names match one of these patterns.
@@ -65,7 +65,7 @@ fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {
     Some(name.to_string_lossy().into_owned())
 }
 
-fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
+pub(crate) fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
     let mut set = GlobSetBuilder::new();
     for text in texts {
         let glob = Glob::new(text).map_err(|error| {

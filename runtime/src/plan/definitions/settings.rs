@@ -19,7 +19,7 @@ use crate::sandbox::{AllowSettings, Limits};
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct BeanSettings {
-    /// A `.wasm` component, or the folder of a Rust, JavaScript, TypeScript or Python project, which is built when it is stale.
+    /// A `.wasm` component, one in a registry as `oci://…`, or the folder of a Rust, JavaScript, TypeScript or Python project, which is built when it is stale.
     pub source: Option<Located<PathBuf>>,
     /// A shell command that makes the `.wasm` in `source`. It runs when that is missing, or older
     /// than another file in its folder.

@@ -17,6 +17,17 @@ pub(crate) struct SourceRequest {
     pub command: Option<(String, PathBuf)>,
 }
 
+impl SourceRequest {
+    /// If it is in a registry.
+    pub fn reference(&self) -> Option<&str> {
+        reference(&self.path)
+    }
+}
+
+pub(super) fn reference(path: &Path) -> Option<&str> {
+    path.to_str().filter(|text| text.starts_with("oci://"))
+}
+
 /// Makes components from projects. The tools for that live above this layer.
 pub(crate) trait SourceBuilder: Send + Sync {
     fn is_project(&self, folder: &Path) -> bool;

@@ -92,7 +92,7 @@ impl Pointcut {
             format!("the pointcut `{}` matches nothing", text.value),
         )
         .at(&text.place)
-        .fix("compare it with the beans and functions that `wasmboot check` lists; names are in kebab case")
+        .fix("compare it with the beans that `wasmboot check` lists; names are in kebab case, and `#` parts an interface from its function")
     }
 }
 

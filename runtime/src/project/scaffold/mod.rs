@@ -171,6 +171,13 @@ pub(crate) fn new(folder: &Path, language: Language) -> Result<Vec<PathBuf>, Pro
 
 /// Gives the files that it wrote or changed.
 pub(crate) fn add(manifest: &Path, name: &str, language: Option<Language>) -> Result<Vec<PathBuf>, Problem> {
+    if crate::files::package::is_package(manifest) {
+        let problem = Problem::error(
+            "not-a-project",
+            format!("{} is a package, which cannot be changed", display_path(manifest)),
+        );
+        return Err(problem.fix("add the bean to its project, and make the package again"));
+    }
     let (folder, name, mut document) = (
         manifest.parent().unwrap_or(Path::new("")),
         BeanName::new(name)?,

@@ -17,7 +17,7 @@ pub(crate) use incoming::incoming_request;
 pub(crate) use movable::can_move_between_beans;
 pub(super) use movable::{Movable, take_movable};
 pub(super) use origin::Origin;
-pub(crate) use outbound::{Diversion, Outbound, tls_provider};
+pub(crate) use outbound::{Diversion, Outbound, install_tls_provider, tls_provider};
 pub(super) use output::Output;
 
 use super::Name;

@@ -15,6 +15,7 @@ use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
 use wasmtime_wasi_http::{Error, RequestOptions, Result, WasiBody, WasiHttpHooks};
 
 use super::Origin;
+use crate::diagnostics::Trace;
 use crate::sandbox::{BoxFuture, Grants};
 
 /// The rest of an exchange, which ends when it is dropped.
@@ -55,7 +56,19 @@ impl Outbound {
         Origin::of(uri).is_some_and(|target| self.grants.http.iter().any(|grant| grant.covers(&target)))
     }
 
-    pub async fn send(self, request: Request<WasiBody>, options: RequestOptions) -> Result<Exchange> {
+    /// The request joins the trace of the work that calls this, wherever the future then runs.
+    pub fn send(
+        self,
+        mut request: Request<WasiBody>,
+        options: RequestOptions,
+    ) -> impl Future<Output = Result<Exchange>> {
+        Trace::current()
+            .filter(|_| self.covers(request.uri()))
+            .inspect(|trace| trace.write_to(request.headers_mut()));
+        self.deliver(request, options)
+    }
+
+    async fn deliver(self, request: Request<WasiBody>, options: RequestOptions) -> Result<Exchange> {
         if let Some(divert) = self.diversion.as_ref().filter(|_| !self.covers(request.uri())) {
             return Ok((divert(request).await, Box::new(std::future::ready(Ok(())))));
         }
@@ -172,4 +185,9 @@ pub(crate) fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
     )]
     let provider = rustls::crypto::ring::default_provider();
     Arc::new(provider)
+}
+
+/// For the libraries that make their own TLS settings. An embedder's choice stays.
+pub(crate) fn install_tls_provider() {
+    _ = Arc::unwrap_or_clone(tls_provider()).install_default();
 }

@@ -57,6 +57,10 @@ impl Key {
         })
     }
 
+    pub fn has_principal(&self) -> bool {
+        self.parts.iter().any(|part| matches!(part, Part::Principal))
+    }
+
     /// Of the parts as JSON, in which integers of all widths are alike.
     pub fn of(&self, call: &Call) -> blake3::Hash {
         let (mut hasher, arguments) = (blake3::Hasher::new(), call.arguments.view(&self.parameters));

@@ -5,26 +5,75 @@
 
 mod advice;
 mod key;
+mod shared;
 mod store;
 
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
-use advice::{Cached, Evicting};
+use advice::{Cached, Evicting, Results};
 use key::Key;
-use store::Store;
+use shared::SharedCache;
+use store::{Bounds, Store};
 
-use crate::context::{Function, Position, Round, Service, lock};
-use crate::diagnostics::{Problem, nearest};
+use crate::context::{Context, Function, Measure, Meter, Position, Reading, Replication, Round, Service, lock};
+use crate::diagnostics::{Problem, nearest, quoted_list};
 use crate::environment::{Located, Shorthand};
 use crate::plan::advice::{CacheSettings, EvictSettings};
+use crate::starters::redis::Redis;
 
 /// All of a context's cached functions.
 type Stores = Arc<Mutex<Vec<Arc<Cached>>>>;
 
-#[derive(Default)]
-pub(crate) struct Caches(Stores);
+const GETS: Meter = Meter::new(
+    "cache.gets",
+    "",
+    "The calls that a cache has answered, and those that it has not.",
+);
+const SIZE: Meter = Meter::new(
+    "cache.size",
+    "",
+    "The results that a cache has in this process's memory.",
+);
+
+pub(crate) struct Caches(Stores, Option<Arc<Redis>>);
 
 impl Service for Caches {
+    fn measure(&self, readings: &mut Vec<Reading>) {
+        let all = lock(&self.0);
+        for name in BTreeSet::from_iter(all.iter().map(|cached| cached.name.as_str())) {
+            let sum = |of: &dyn Fn(&Cached) -> u64| {
+                all.iter()
+                    .filter(|cached| cached.name == name)
+                    .map(|cached| of(cached))
+                    .sum::<u64>() as f64
+            };
+            for (at, result) in ["miss", "hit"].into_iter().enumerate() {
+                readings.push(GETS.reading(
+                    &[("cache", name), ("result", result)],
+                    Measure::Count(sum(&|cached| cached.gets[at].load(Ordering::Relaxed))),
+                ));
+            }
+            readings.extend(self.1.is_none().then(|| {
+                SIZE.reading(
+                    &[("cache", name)],
+                    Measure::Level(sum(&|cached| cached.results.local.count())),
+                )
+            }));
+        }
+    }
+
+    fn replicate(&self, _: &Context, replication: &mut Replication) {
+        let names = BTreeSet::from_iter(lock(&self.0).iter().map(|cached| cached.name.clone()));
+        if self.1.is_none() && !names.is_empty() {
+            replication.local.push(format!(
+                "results in the caches {}, until `app.redis.url` is set",
+                quoted_list(names)
+            ));
+        }
+    }
+
     fn plan(&self, round: &mut Round<'_>) {
         for function in round.functions() {
             for settings in &function.settings.evict {
@@ -43,7 +92,7 @@ impl Service for Caches {
             };
             if let Some(advice) = round.keep(
                 function.bean,
-                cached(function, &settings.0).map_err(|problem| problem.at(&settings.place)),
+                cached(function, &settings.0, self.1.as_ref()).map_err(|problem| problem.at(&settings.place)),
             ) {
                 lock(&self.0).push(advice.clone());
                 round.advise(
@@ -67,21 +116,47 @@ impl Service for Caches {
     }
 }
 
-fn cached(function: Function<'_>, settings: &CacheSettings) -> Result<Arc<Cached>, Problem> {
+fn cached(
+    function: Function<'_>,
+    settings: &CacheSettings,
+    redis: Option<&Arc<Redis>>,
+) -> Result<Arc<Cached>, Problem> {
     function.refuse_handles("cache")?;
     let most_bytes = settings
         .max_size
         .0
         .min(function.bean.definition.settings.limits.memory.0);
+    let name = settings.name.clone().unwrap_or_else(|| function.bean.name().to_owned());
+    let bounds = Bounds {
+        entries: settings.max_entries.get().into(),
+        bytes: most_bytes,
+        ttl: settings.ttl.0,
+    };
+    let identity = format!(
+        "{} {} {:?}",
+        function.bean.name(),
+        function.bean.definition.world.label(function.id),
+        function.signature().to_string()
+    );
+    let shared = redis.map(|redis| Arc::new(SharedCache::new(redis, &name).store(&identity, bounds)));
     Ok(Arc::new(Cached {
-        name: settings.name.clone().unwrap_or_else(|| function.bean.name().to_owned()),
+        name,
         subject: function.to_string(),
         key: Key::new(function, settings.key.as_deref())?,
-        store: Store::new(settings.max_entries.get().into(), most_bytes, settings.ttl.0),
+        results: Results {
+            local: Store::new(bounds),
+            shared,
+        },
+        gets: Default::default(),
+        has_warned: Default::default(),
     }))
 }
 
 impl Caches {
+    pub fn new(redis: Option<Arc<Redis>>) -> Self {
+        Self(Stores::default(), redis)
+    }
+
     fn evicting(
         &self,
         function: Function<'_>,
@@ -97,6 +172,7 @@ impl Caches {
             name: settings.0.name.clone(),
             key,
             all: self.0.clone(),
+            shared: self.1.as_ref().map(|redis| SharedCache::new(redis, &settings.0.name)),
         })
     }
 

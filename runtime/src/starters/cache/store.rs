@@ -37,9 +37,20 @@ pub(super) struct Load {
 /// Keeps results of a key, or of all keys, out of a store until it is dropped.
 pub(super) struct Eviction(Arc<Store>, Option<Hash>);
 
+#[derive(Clone, Copy)]
+pub(super) struct Bounds {
+    pub entries: u64,
+    pub bytes: u64,
+    /// 0 is none.
+    pub ttl: Duration,
+}
+
+pub(super) fn stripe_of(key: &Hash) -> usize {
+    usize::from(key.as_bytes()[0]) % STRIPES
+}
+
 fn stripes_of(key: Option<&Hash>) -> std::ops::Range<usize> {
-    key.map(|key| usize::from(key.as_bytes()[0]) % STRIPES)
-        .map_or(0..STRIPES, |at| at..at + 1)
+    key.map(stripe_of).map_or(0..STRIPES, |at| at..at + 1)
 }
 
 fn is_undisturbed(stripes: &[Stripe], key: &Hash, since: Instant) -> bool {
@@ -49,7 +60,12 @@ fn is_undisturbed(stripes: &[Stripe], key: &Hash, since: Instant) -> bool {
 }
 
 impl Store {
-    pub fn new(most_entries: u64, most_bytes: u64, ttl: Duration) -> Arc<Self> {
+    pub fn new(bounds: Bounds) -> Arc<Self> {
+        let Bounds {
+            entries: most_entries,
+            bytes: most_bytes,
+            ttl,
+        } = bounds;
         // No entry weighs less than an equal share, so the one bound holds for both number and size.
         let most_bytes = most_bytes.min(u32::MAX.into());
         let share = (most_bytes / most_entries).max(1);
@@ -68,6 +84,11 @@ impl Store {
             stripes: Mutex::new([Stripe::default(); STRIPES]),
             loads: Mutex::default(),
         })
+    }
+
+    pub fn count(&self) -> u64 {
+        self.results.run_pending_tasks();
+        self.results.entry_count()
     }
 
     pub fn get(&self, key: &Hash) -> Option<Arc<[u8]>> {

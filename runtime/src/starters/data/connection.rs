@@ -18,6 +18,8 @@ pub(super) struct Request {
     pub text: Arc<str>,
     pub values: Vec<Value>,
     pub may_write: bool,
+    /// It may leave something on its connection, such as a setting or a temporary table.
+    pub may_linger: bool,
     /// The most that its rows may take. `None` only counts them.
     pub most_bytes: Option<usize>,
 }

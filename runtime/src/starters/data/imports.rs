@@ -109,7 +109,7 @@ impl Data {
             timeout,
         };
         let (open, within) = Open::begin(&source, caller, &caller.running_function().into(), &options).await?;
-        within
+        open.hurry(within)
             .carrying(Arc::new(open))
             .keep()
             .map_err(|reason| ErrorKind::Invalid.because(reason))

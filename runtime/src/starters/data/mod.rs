@@ -3,10 +3,12 @@
 //! A `source` lends connections from its `pool`s, of `sqlite` or of `postgres`. A `transaction` keeps one, and
 //! travels with the call, so that `imports`, `repository` and `keyvalue` all run their statements in it.
 
+mod claims;
 mod connection;
 mod imports;
 mod keyvalue;
 mod migrations;
+mod observation;
 mod pool;
 mod postgres;
 mod repository;
@@ -24,10 +26,15 @@ use async_trait::async_trait;
 use indexmap::IndexMap;
 pub(crate) use settings::{DataSettings, KeyValueSettings, SourceSettings};
 
-use crate::context::{Bean, Bootstrap, Extensions, Initializer, Occasion, Position, Round, Service, lock};
+use crate::context::{
+    Bean, Bootstrap, Context, Extensions, Indicators, Initializer, Occasion, Position, Reading, Replication, Round,
+    Service, lock,
+};
 use crate::diagnostics::{BoxError, Place, Problem, Problems, nearest};
 use crate::environment::{Located, Properties};
 use crate::plan::interfaces::{KEYVALUE, SQL, TRANSACTION};
+use crate::starters::redis::Redis;
+use connection::Dialect;
 use keyvalue::KeyValue;
 use repository::Query;
 use source::DataSource;
@@ -41,8 +48,12 @@ pub(crate) struct Data(Arc<Shared>);
 struct Shared {
     /// One whose settings are wrong is reported when a bean needs it.
     sources: IndexMap<String, Result<Arc<DataSource>, Problem>>,
-    keyvalue: Located<String>,
+    keyvalue: Option<Located<String>>,
+    /// Set if the buckets are there.
+    redis: Option<Arc<Redis>>,
     plans: Mutex<Plans>,
+    /// Those that any bean needs.
+    used: Mutex<IndexMap<String, Arc<DataSource>>>,
 }
 
 /// What the beans that are about to start need.
@@ -51,6 +62,7 @@ struct Plans {
     sources: IndexMap<String, Arc<DataSource>>,
     queries: Vec<Arc<Query>>,
     keyvalue: Option<Arc<DataSource>>,
+    claims: Option<Arc<DataSource>>,
 }
 
 impl Data {
@@ -60,6 +72,7 @@ impl Data {
         default: &SourceSettings,
         named: &IndexMap<String, SourceSettings>,
         keyvalue: &KeyValueSettings,
+        redis: Option<Arc<Redis>>,
     ) -> Self {
         let source = |name: &str, settings| {
             (
@@ -79,7 +92,9 @@ impl Data {
         Self(Arc::new(Shared {
             sources,
             keyvalue: keyvalue.datasource.clone(),
+            redis: redis.filter(|_| keyvalue.datasource.is_none()),
             plans: Mutex::default(),
+            used: Mutex::default(),
         }))
     }
 
@@ -97,6 +112,7 @@ impl Data {
     fn need(&self, name: &str, place: &Option<Place>) -> Result<Arc<DataSource>, Problem> {
         let source = self.find(name).map_err(|problem| problem.at(place))?;
         lock(&self.0.plans).sources.insert(name.to_owned(), source.clone());
+        lock(&self.0.used).insert(name.to_owned(), source.clone());
         Ok(source)
     }
 
@@ -111,8 +127,8 @@ impl Data {
                     .grants
                     .data_sources()
                     .try_for_each(|name| self.need(name, &None).map(drop))?;
-            } else if KEYVALUE.contains(&import) {
-                let source = self.need_named(Some(&self.0.keyvalue))?;
+            } else if KEYVALUE.contains(&import) && self.0.redis.is_none() {
+                let source = self.need_named(self.0.keyvalue.as_ref())?;
                 lock(&self.0.plans).keyvalue = Some(source);
             }
         }
@@ -124,7 +140,10 @@ impl Initializer for Data {
     fn initialize(&self, extensions: &mut Extensions, _: &Properties<'_>, _: &Bootstrap) -> Result<(), BoxError> {
         let (data, keyvalue) = (
             Arc::new(self.clone()),
-            Arc::new(KeyValue(self.find(&self.0.keyvalue).ok())),
+            Arc::new(self.0.redis.clone().map_or_else(
+                || KeyValue::InTable(self.find(self.0.keyvalue.as_ref().map_or(DEFAULT, |name| name)).ok()),
+                KeyValue::InRedis,
+            )),
         );
         extensions
             .host_interfaces
@@ -177,7 +196,7 @@ impl Service for Data {
             };
             // A check changes nothing, so it tries the migrations and the queries on an empty database.
             let target = match occasion {
-                Occasion::Check if scripts.is_empty() => None,
+                Occasion::Check if scripts.is_empty() && source.files().iter().any(|file| file.exists()) => None,
                 Occasion::Check => source.rehearsal(),
                 _ => Some(source.clone()),
             };
@@ -191,6 +210,9 @@ impl Service for Data {
             if plans.keyvalue.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
                 problems.keep(keyvalue::create_table(&target).await);
             }
+            if plans.claims.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
+                problems.keep(claims::create_table(&target).await);
+            }
             for query in plans.queries.iter().filter(|query| Arc::ptr_eq(&query.source, &source)) {
                 problems.keep(query.check(&target).await);
             }
@@ -203,12 +225,37 @@ impl Service for Data {
         }
     }
 
-    fn written_files(&self) -> Vec<PathBuf> {
-        self.0
-            .sources
-            .values()
-            .flatten()
-            .flat_map(|source| source.files())
+    fn measure(&self, readings: &mut Vec<Reading>) {
+        lock(&self.0.used).values().for_each(|source| source.measure(readings));
+    }
+
+    fn indicators(&self) -> Indicators {
+        let used = lock(&self.0.used);
+        let name = |source: &str| {
+            if used.len() == 1 {
+                "db".to_owned()
+            } else {
+                format!("db/{source}")
+            }
+        };
+        used.values()
+            .map(|source| (name(&source.name), source.clone() as _))
             .collect()
+    }
+
+    fn replicate(&self, _: &Context, replication: &mut Replication) {
+        replication.is_possible |= self.is_on_postgres();
+        for source in lock(&self.0.used)
+            .values()
+            .filter(|source| source.dialect == Dialect::Sqlite)
+        {
+            replication
+                .local
+                .push(format!("SQLite database for the data source `{}`", source.name));
+        }
+    }
+
+    fn written_files(&self) -> Vec<PathBuf> {
+        lock(&self.0.used).values().flat_map(|source| source.files()).collect()
     }
 }

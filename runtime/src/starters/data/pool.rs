@@ -10,6 +10,7 @@ use super::value::{Column, ErrorKind, SqlError, Table};
 use crate::context::{Caller, Gate, Held, Shut, deadline_after, lock, until};
 use crate::environment;
 use crate::plan::advice::Isolation;
+use crate::starters::breaker::Breaker;
 
 /// A connection that has been idle for longer is tried before it is lent, since its server may be gone.
 const TRUSTED_FOR: Duration = Duration::from_secs(1);
@@ -22,6 +23,7 @@ pub(super) struct Pool {
     gate: Arc<Gate>,
     timeout: environment::Duration,
     connector: Box<dyn Connector>,
+    breaker: Breaker<SqlError>,
     /// The most recently used last.
     idle: Mutex<Vec<(Box<dyn Connection>, Instant)>>,
 }
@@ -49,6 +51,7 @@ impl Pool {
             remedy,
             timeout,
             connector: Box::new(connector),
+            breaker: Breaker::default(),
             idle: Mutex::default(),
         })
     }
@@ -90,11 +93,21 @@ impl Pool {
     async fn connection(&self) -> Result<Box<dyn Connection>, SqlError> {
         let next = || lock(&self.idle).pop();
         while let Some((mut connection, since)) = next() {
-            if !connection.is_broken() && (since.elapsed() < TRUSTED_FOR || connection.is_alive().await) {
+            if connection.is_broken() {
+                continue;
+            }
+            if since.elapsed() < TRUSTED_FOR || connection.is_alive().await {
                 return Ok(connection);
             }
+            // The others have been idle for longer still, and each would take as long to fail.
+            lock(&self.idle).retain(|(_, theirs)| *theirs > since);
         }
-        self.connector.connect().await
+        self.breaker.attempt(self.connector.connect()).await
+    }
+
+    /// How many connections are lent, how many are idle, and how many calls wait for one.
+    pub fn usage(&self) -> [usize; 3] {
+        [self.gate.occupancy(), lock(&self.idle).len(), self.gate.queue_length()]
     }
 
     /// It waits a moment for those that are being closed.
@@ -129,6 +142,11 @@ impl Lease {
                 .lent
                 .as_ref()
                 .is_some_and(|(connection, _)| connection.is_in_transaction())
+    }
+
+    /// Whether all that it was asked to do has been answered.
+    pub fn is_sound(&mut self) -> bool {
+        !self.is_unfit && !self.connection().is_broken()
     }
 
     /// It is closed after this use, so its settings may be changed.

@@ -49,20 +49,9 @@ impl Default for PoolSettings {
     }
 }
 
-#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct KeyValueSettings {
-    /// The data source that holds the buckets of `wasi:keyvalue`.
-    pub datasource: Located<String>,
-}
-
-impl Default for KeyValueSettings {
-    fn default() -> Self {
-        Self {
-            datasource: Located {
-                value: super::DEFAULT.to_owned(),
-                place: None,
-            },
-        }
-    }
+    /// The data source that holds the buckets of `wasi:keyvalue`. Without it they are in Redis if there is one, and else in `default`.
+    pub datasource: Option<Located<String>>,
 }

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use super::connection::{Dialect, Request};
@@ -14,6 +15,7 @@ use super::{DEFAULT, postgres, sqlite};
 use crate::context::{Caller, until};
 use crate::diagnostics::{Place, Problem};
 use crate::environment::Located;
+use crate::files::package::locate_for_writing;
 
 /// How long a statement runs before it is asked whether it waits for its own caller.
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -26,8 +28,10 @@ pub(super) struct DataSource {
     shown: String,
     place: Option<Place>,
     /// On PostgreSQL these are one.
-    writers: Arc<Pool>,
-    readers: Arc<Pool>,
+    pub(super) writers: Arc<Pool>,
+    pub(super) readers: Arc<Pool>,
+    /// How many transactions have committed, have rolled back, and have ended in an unknown way.
+    pub(super) endings: [AtomicU64; 3],
     file: Option<Arc<sqlite::File>>,
 }
 
@@ -59,12 +63,12 @@ impl DataSource {
                     value: PathBuf::from(path.strip_prefix("//").unwrap_or(path)),
                     place: place.clone(),
                 }
-                .resolved(),
+                .resolved_for_writing(),
             ),
             _ if url.is_empty() => Some(
                 data.folder
                     .as_ref()
-                    .map_or(folder.join("data"), Located::resolved)
+                    .map_or(locate_for_writing(folder.join("data")), Located::resolved_for_writing)
                     .join(format!("{name}.db")),
             ),
             _ => {
@@ -97,6 +101,7 @@ impl DataSource {
             writers: pool.clone(),
             readers: pool,
             file: None,
+            endings: Default::default(),
         }))
     }
 
@@ -123,6 +128,7 @@ impl DataSource {
             ),
             readers: Self::pool(name, pool, connector(false)),
             file: Some(file),
+            endings: Default::default(),
         }
     }
 
@@ -195,15 +201,33 @@ impl DataSource {
 
     /// In the caller's transaction, if it has one here.
     pub async fn run(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
+        let span = self.span(caller, &request.text);
+        let outcome = self.run_in_scope(caller, request).await;
+        if let Some(span) = span {
+            span.end(outcome.as_ref().err().map(|error| format!("{:?}", error.kind)));
+        }
+        outcome
+    }
+
+    async fn run_in_scope(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
         let Some(level) = Scope::level(caller, self) else {
             let mut lease = self.lend(caller, request.may_write).await?;
-            return run_beside(&mut lease, request, Scope::transactions(caller, self).collect()).await;
+            return beside(
+                lease.connection().process(),
+                Scope::transactions(caller, self).collect(),
+                lease.run(request),
+            )
+            .await;
         };
         let suspended = Scope::transactions(caller, self)
             .filter(|other| !Arc::ptr_eq(other, &level.transaction))
             .collect();
         let mut turn = level.turn().await?;
-        let outcome = until(level.deadline(), run_beside(&mut turn.lease, request, suspended)).await;
+        let outcome = until(
+            level.deadline(),
+            beside(turn.lease.connection().process(), suspended, turn.lease.run(request)),
+        )
+        .await;
         turn.end(outcome.unwrap_or_else(|| Err(level.expire())))
     }
 
@@ -214,11 +238,15 @@ impl DataSource {
 }
 
 /// The server cannot know that a suspended transaction waits for this statement, so it would never see that loop.
-async fn run_beside(lease: &mut Lease, request: Request, suspended: Vec<&Arc<Transaction>>) -> Result<Table, SqlError> {
-    let Some(process) = lease.connection().process().filter(|_| !suspended.is_empty()) else {
-        return lease.run(request).await;
+pub(super) async fn beside<T>(
+    process: Option<i64>,
+    suspended: Vec<&Arc<Transaction>>,
+    work: impl Future<Output = Result<T, SqlError>>,
+) -> Result<T, SqlError> {
+    let Some(process) = process.filter(|_| !suspended.is_empty()) else {
+        return work.await;
     };
-    let mut running = std::pin::pin!(lease.run(request));
+    let mut running = std::pin::pin!(work);
     loop {
         if let Ok(outcome) = tokio::time::timeout(PATIENCE, &mut running).await {
             return outcome;

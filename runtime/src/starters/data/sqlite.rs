@@ -176,6 +176,11 @@ fn is_allowed(context: AuthContext<'_>, is_trusted: bool) -> bool {
         AuthAction::Unknown { code, .. } => code != ffi::SQLITE_ATTACH,
         _ if is_trusted => true,
         AuthAction::Transaction { .. } | AuthAction::Savepoint { .. } => false,
+        AuthAction::CreateTempTable { .. }
+        | AuthAction::CreateTempView { .. }
+        | AuthAction::CreateTempTrigger { .. } => false,
+        // That is how `create table temp.t` begins.
+        AuthAction::Insert { .. } => context.database_name != Some("temp"),
         AuthAction::Pragma {
             pragma_name,
             pragma_value,
@@ -213,7 +218,9 @@ impl Sqlite {
 #[async_trait]
 impl Connection for Sqlite {
     async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
-        self.with(false, move |connection| run(connection, &request)).await
+        let flags = self.flags.clone();
+        self.with(false, move |connection| run_whole(connection, &request, &flags))
+            .await
     }
 
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
@@ -267,6 +274,33 @@ fn class_of(declared: &str) -> Class {
         () if has(&["blob"]) => Class::Blob,
         () => Class::Any,
     }
+}
+
+/// SQLite keeps what a statement has written if it stops while it returns rows, or under `or fail`.
+fn run_whole(connection: &rusqlite::Connection, request: &Request, flags: &Flags) -> Result<Table, SqlError> {
+    let has = |word: &[u8]| {
+        request
+            .text
+            .as_bytes()
+            .windows(word.len())
+            .any(|part| part.eq_ignore_ascii_case(word))
+    };
+    if !request.may_write || !(has(b"returning") || has(b"fail")) {
+        return run(connection, request);
+    }
+    let control = |text| {
+        flags.is_trusted.store(true, Ordering::Relaxed);
+        let outcome = connection.execute_batch(text);
+        flags.is_trusted.store(false, Ordering::Relaxed);
+        outcome
+    };
+    let (begin, keep, undo) = match connection.is_autocommit() {
+        true => ("begin immediate", "commit", "rollback"),
+        false => ("savepoint whole", "release whole", "rollback to whole; release whole"),
+    };
+    control(begin)?;
+    let outcome = run(connection, request).and_then(|table| Ok(control(keep).map(|()| table)?));
+    outcome.inspect_err(|_| _ = control(undo))
 }
 
 fn run(connection: &rusqlite::Connection, request: &Request) -> Result<Table, SqlError> {

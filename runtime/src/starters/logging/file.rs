@@ -22,7 +22,7 @@ impl LogFile {
         let Some(name) = settings.name.as_ref().filter(|name| !name.as_os_str().is_empty()) else {
             return Ok(None);
         };
-        let path = name.resolved();
+        let path = name.resolved_for_writing();
         let open = || {
             fs::create_dir_all(files::or_current(path.parent().unwrap_or(Path::new(""))))?;
             let file = append_to(&path)?;

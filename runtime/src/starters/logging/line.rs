@@ -7,7 +7,7 @@ use tracing::Level;
 use tracing::field::{Field, Visit};
 
 use super::settings::Format;
-use crate::diagnostics::{Secrets, escape_controls};
+use crate::diagnostics::{Secrets, Trace, escape_controls};
 
 pub(super) const OWN_NAME: &str = env!("CARGO_PKG_NAME");
 
@@ -18,6 +18,7 @@ pub(super) struct Line {
     is_of_bean: bool,
     message: String,
     time: jiff::Timestamp,
+    trace: Option<Trace>,
 }
 
 impl Line {
@@ -28,6 +29,7 @@ impl Line {
             is_of_bean: false,
             message,
             time: jiff::Timestamp::now(),
+            trace: Trace::current(),
         }
     }
 
@@ -47,9 +49,18 @@ impl Line {
             if self.is_of_bean {
                 line["bean"] = json!(logger);
             }
+            if let Some(trace) = &self.trace {
+                (line["traceId"], line["spanId"]) = (
+                    json!(format!("{:032x}", trace.id)),
+                    json!(format!("{:016x}", trace.span)),
+                );
+            }
             return ascii_controls(&line.to_string()) + "\n";
         }
-        let message = escape_controls(&message);
+        let mut message = escape_controls(&message);
+        if let Some(trace) = &self.trace {
+            message = format!("[{:032x}-{:016x}] {message}", trace.id, trace.span).into();
+        }
         if !has_colour {
             return format!("{time:.3} {level:>5} {logger:<12} {message}\n");
         }

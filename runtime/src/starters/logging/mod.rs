@@ -3,6 +3,7 @@
 //! An embedder that has installed its own subscriber keeps it, and none of this applies.
 
 mod file;
+mod levels;
 mod line;
 mod settings;
 
@@ -13,6 +14,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{self, Layer, SubscriberExt};
 
+pub(crate) use levels::{describe, describe_all, set_level};
 pub(crate) use settings::LoggingSettings;
 
 use crate::diagnostics::{Problem, Problems, Secrets, Severity, stderr_has_colour};
@@ -30,7 +32,7 @@ static CAPTURED: Mutex<Option<String>> = Mutex::new(None);
 #[derive(Default)]
 struct Sink {
     settings: LoggingSettings,
-    file: Option<Mutex<LogFile>>,
+    file: Option<Arc<Mutex<LogFile>>>,
 }
 
 pub(crate) fn secrets() -> &'static Secrets {
@@ -50,7 +52,7 @@ pub(crate) fn configure(settings: LoggingSettings, with_file: bool) -> Result<()
         Ok(None)
     };
     let (file, outcome) = match file {
-        Ok(file) => (file.map(Mutex::new), Ok(())),
+        Ok(file) => (file.map(Mutex::new).map(Arc::new), Ok(())),
         Err(problem) => (None, Err(problem)),
     };
     *SINK.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(Sink { settings, file });

@@ -13,7 +13,7 @@ use crate::environment::{Flat, Located, Size};
 pub(crate) struct LoggingSettings {
     /// The least level that is logged for the bean `NAME`, for `wasmboot` itself, or for all the
     /// rest (`root`, which is `info` unless it is set).
-    level: Flat<Level>,
+    pub(super) level: Flat<Level>,
     pub(super) structured: Structured,
     pub(super) file: FileSettings,
 }
@@ -21,7 +21,7 @@ pub(crate) struct LoggingSettings {
 #[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[schemars(inline)]
-enum Level {
+pub(super) enum Level {
     Trace,
     Debug,
     Info,
@@ -75,26 +75,35 @@ impl Default for FileSettings {
     }
 }
 
+/// A variable spells `order-store` as `ORDER_STORE`, which arrives as `order.store`.
+pub(super) fn is_same_logger(first: &str, second: &str) -> bool {
+    fn letters(name: &str) -> impl Iterator<Item = char> {
+        name.chars()
+            .filter(|c| c.is_alphanumeric())
+            .flat_map(char::to_lowercase)
+    }
+    letters(first).eq(letters(second))
+}
+
 impl LoggingSettings {
-    pub(super) fn level_of(&self, logger: &str) -> LevelFilter {
-        // A variable spells `order-store` as `ORDER_STORE`, which arrives as `order.store`.
-        fn letters(name: &str) -> impl Iterator<Item = char> {
-            name.chars()
-                .filter(|c| c.is_alphanumeric())
-                .flat_map(char::to_lowercase)
-        }
-        let set = |name: &str| {
-            let relaxed = || {
-                self.level
-                    .0
-                    .iter()
-                    .find(|(key, _)| letters(key).eq(letters(name)))
-                    .map(|(_, level)| level)
-            };
-            self.level.0.get(name).or_else(relaxed)
+    pub fn file_name(&self) -> &Option<Located<PathBuf>> {
+        &self.file.name
+    }
+
+    pub(super) fn set_for(&self, logger: &str) -> Option<&Level> {
+        let relaxed = || {
+            self.level
+                .0
+                .iter()
+                .find(|(key, _)| is_same_logger(key, logger))
+                .map(|(_, level)| level)
         };
-        set(logger)
-            .or_else(|| set("root"))
+        self.level.0.get(logger).or_else(relaxed)
+    }
+
+    pub(super) fn level_of(&self, logger: &str) -> LevelFilter {
+        self.set_for(logger)
+            .or_else(|| self.set_for("root"))
             .map_or(LevelFilter::INFO, |level| level.filter())
     }
 

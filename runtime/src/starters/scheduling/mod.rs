@@ -1,12 +1,15 @@
 //! `schedule`: calls a function by the clock, from the end of the refresh on. Its calls never overlap, and one
 //! that falls due during the one before is left out.
 
+mod claims;
 mod cron;
+mod running;
 
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
+pub(crate) use claims::{Claims, Job, LEASE};
 use cron::Cron;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
@@ -14,16 +17,14 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::context::{Bean, Call, Caller, Context, Function, Round, Service, lock, until};
+use crate::context::{Bean, Context, Function, Round, Service, lock, until};
 use crate::diagnostics::Problem;
 use crate::plan::advice::ScheduleSettings;
-use crate::sandbox::{FunctionId, Values};
+use crate::sandbox::FunctionId;
 
-/// A timer does not follow the wall clock when that is set, or the machine sleeps.
-const LONGEST_SLEEP: Duration = Duration::from_secs(30);
-
-#[derive(Default)]
 pub(crate) struct Scheduler {
+    /// Where replicas agree on their turns, if there is such a place.
+    claims: Option<Arc<dyn Claims>>,
     schedules: Mutex<Vec<Arc<Schedule>>>,
     running: Mutex<Option<(CancellationToken, JoinSet<()>)>>,
 }
@@ -33,6 +34,13 @@ struct Schedule {
     function: FunctionId,
     initial_delay: Duration,
     times: Times,
+    /// `bean.function`.
+    target: String,
+    expression: Option<String>,
+    job: Job,
+    /// `None` if each replica makes the calls.
+    claims: Option<Arc<dyn Claims>>,
+    history: Mutex<running::History>,
 }
 
 enum Times {
@@ -42,6 +50,36 @@ enum Times {
     Once,
 }
 
+impl Scheduler {
+    pub fn new(claims: Option<Arc<dyn Claims>>) -> Self {
+        Self {
+            claims,
+            schedules: Mutex::default(),
+            running: Mutex::default(),
+        }
+    }
+
+    /// For the endpoint `scheduledtasks`.
+    pub fn describe(&self) -> serde_json::Value {
+        let tasks: Vec<_> = lock(&self.schedules)
+            .iter()
+            .map(|schedule| schedule.describe())
+            .collect();
+        let list = |kind| {
+            (
+                kind,
+                Vec::from_iter(
+                    tasks
+                        .iter()
+                        .filter(|(own, _)| *own == kind)
+                        .map(|(_, task)| task.clone()),
+                ),
+            )
+        };
+        serde_json::Value::from_iter(["cron", "fixedDelay", "fixedRate", "custom"].map(list))
+    }
+}
+
 #[async_trait]
 impl Service for Scheduler {
     fn plan(&self, round: &mut Round<'_>) {
@@ -49,7 +87,13 @@ impl Service for Scheduler {
             let Some(settings) = &function.settings.schedule else {
                 continue;
             };
-            let schedule = Schedule::new(function, &settings.0).map_err(|problem| problem.at(&settings.place));
+            let claims = self
+                .claims
+                .clone()
+                .filter(|_| !settings.0.each_replica && !round.context.is_for_a_call())
+                .inspect(|claims| claims.prepare());
+            let schedule = Schedule::new(function, &settings.0, round.context.id(), claims)
+                .map_err(|problem| problem.at(&settings.place));
             lock(&self.schedules).extend(round.keep(function.bean, schedule).map(Arc::new));
         }
     }
@@ -86,7 +130,12 @@ impl Service for Scheduler {
 }
 
 impl Schedule {
-    fn new(function: Function<'_>, settings: &ScheduleSettings) -> Result<Self, Problem> {
+    fn new(
+        function: Function<'_>,
+        settings: &ScheduleSettings,
+        application: &str,
+        claims: Option<Arc<dyn Claims>>,
+    ) -> Result<Self, Problem> {
         if !function.signature().params.is_empty() {
             let problem = Problem::error(
                 "type-mismatch",
@@ -129,48 +178,27 @@ impl Schedule {
                 return Err(problem.fix("write schedule.fixed-rate = \"10s\", or schedule = \"0 0 * * * *\""));
             }
         };
+        let target = format!("{}.{}", function.bean.name(), function.name());
+        let job = Job {
+            name: format!(
+                "{application}/{}/{}",
+                function.bean.name(),
+                function.bean.definition.world.label(function.id)
+            ),
+            rule: settings.to_string(),
+            holder: format!("{:016x}", fastrand::u64(..)),
+        };
         Ok(Self {
+            target,
+            expression: settings.cron.as_ref().map(|cron| cron.value.clone()),
+            job,
+            claims,
+            history: Mutex::default(),
             bean: Arc::downgrade(function.bean),
             function: function.id,
             initial_delay: settings.initial_delay.unwrap_or_default().0,
             times,
         })
-    }
-
-    /// `own` is the application as a caller.
-    async fn run(self: Arc<Self>, own: Caller, stop: CancellationToken) {
-        let (mut due, mut last) = (Instant::now() + self.initial_delay, Timestamp::now());
-        while stop.run_until_cancelled(self.wait(due, &mut last)).await == Some(true) {
-            let Some(bean) = self.bean.upgrade().filter(|bean| !bean.is_replaced()) else {
-                return;
-            };
-            Call::new(bean, self.function, Values::default(), own.detached())
-                .run_unattended("A scheduled call failed: ")
-                .await;
-            let now = Instant::now();
-            due = match self.times {
-                Times::Rate(rate) => now + rate - Duration::from_nanos_u128((now - due).as_nanos() % rate.as_nanos()),
-                Times::Delay(delay) => now + delay,
-                Times::Cron(..) => now,
-                Times::Once => return,
-            };
-        }
-    }
-
-    /// Gives whether there is another time. `last` is the latest of cron's, which a clock that is set back does not repeat.
-    async fn wait(&self, due: Instant, last: &mut Timestamp) -> bool {
-        tokio::time::sleep_until(due).await;
-        let Times::Cron(cron, zone) = &self.times else {
-            return true;
-        };
-        let Some(next) = cron.next(Timestamp::now().max(*last), zone) else {
-            return false;
-        };
-        while let Ok(left) = Duration::try_from(Timestamp::now().duration_until(next)) {
-            tokio::time::sleep(left.min(LONGEST_SLEEP)).await;
-        }
-        *last = next;
-        true
     }
 }
 

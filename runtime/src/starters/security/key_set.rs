@@ -39,6 +39,9 @@ struct Key {
 /// Keys that are not for signatures, or of a kind that is not known here, are left out.
 fn parse(bytes: &[u8]) -> Result<Vec<Key>, String> {
     let set: Value = serde_json::from_slice(bytes).map_err(|error| format!("it is not JSON: {error}"))?;
+    if let Some(url) = set["jwks_uri"].as_str() {
+        return Err(format!("it is a discovery document, and the keys are at {url}"));
+    }
     let key = |written: &Value| {
         let key = DecodingKey::from_jwk(&serde_json::from_value::<Jwk>(written.clone()).ok()?).ok()?;
         let is_usable =

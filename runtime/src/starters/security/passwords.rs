@@ -99,7 +99,10 @@ impl Users {
     pub(super) fn new(settings: &IndexMap<String, Located<UserSettings>>, problems: &mut Problems) -> Self {
         let user = |(key, user): (&String, &Located<UserSettings>)| {
             let (name, password) = (user.name.as_ref().unwrap_or(key), &user.password);
-            let is_hash = ["$2", "$argon2", "{"].iter().any(|start| password.starts_with(start))
+            // Another kind of hash, or a whole line of htpasswd's, must not pass for the password itself.
+            let is_hash = (["$2", "$argon2", "{"].iter().any(|start| password.starts_with(start))
+                || password.contains(":$2")
+                || (password.starts_with('$') && password.matches('$').count() > 2))
                 && !password.starts_with("{noop}");
             let plain = password.strip_prefix("{noop}").unwrap_or(password);
             let hash = if plain.is_empty() {

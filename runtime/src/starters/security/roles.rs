@@ -4,7 +4,7 @@ use std::fmt;
 
 use async_trait::async_trait;
 
-use crate::context::{Bean, Call, Caller, Failure, Interceptor, Principal, Reply};
+use crate::context::{Bean, Call, Caller, Failure, Happening, Interceptor, Principal, Reply};
 use crate::sandbox::FunctionId;
 
 /// The caller needs one role of each list.
@@ -32,6 +32,7 @@ pub(crate) fn may_call(caller: &Caller, bean: &Bean, function: FunctionId) -> bo
 #[async_trait]
 impl Interceptor for Roles {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
+        call.caller.note(Happening::RolesChecked);
         if has_all(&call.caller, &self.0) {
             return call.proceed().await;
         }
@@ -47,7 +48,7 @@ impl Interceptor for Roles {
             format!("`{}` needs the role {self}, and {who}", call.function()),
         )
         .coded("denied")
-        .fix("outside a request, a call has the roles in `app.security.system-roles`"))
+        .fix("give that role to the user, or for a call outside a request to `app.security.system-roles`"))
     }
 }
 

@@ -82,6 +82,11 @@ impl Tokens {
             (_, Some(keys)) => keys.find(&header).await.map_err(Rejection::Unavailable)?,
             _ => Vec::new(),
         };
+        if keys.is_empty() {
+            return Err(Rejection::Invalid(
+                "No key is known for the token's algorithm and `kid`.",
+            ));
+        }
         let (validation, mut reason) = (self.validation(&header), "The token's signature is not valid.");
         for key in keys {
             reason = match jsonwebtoken::decode::<Value>(token, &key, &validation)
@@ -90,13 +95,17 @@ impl Tokens {
                 Ok(data) => {
                     return self
                         .principal(&data.claims)
-                        .ok_or(Rejection::Invalid("The token has no subject."));
+                        .ok_or(Rejection::Invalid("The token has no subject that is a string."));
                 }
                 Err(ErrorKind::ExpiredSignature) => "The token has expired.",
                 Err(ErrorKind::ImmatureSignature) => "The token is not valid yet.",
                 Err(ErrorKind::InvalidIssuer) => "The token is from another issuer.",
                 Err(ErrorKind::InvalidAudience) => "The token is for another audience.",
-                Err(ErrorKind::MissingRequiredClaim(_)) => "The token lacks an expiry, an issuer or an audience.",
+                Err(ErrorKind::MissingRequiredClaim(claim)) => match claim.as_str() {
+                    "iss" => "The token names no issuer.",
+                    "aud" => "The token names no audience.",
+                    _ => "The token has no expiry.",
+                },
                 Err(_) => reason,
             };
         }

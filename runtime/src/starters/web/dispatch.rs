@@ -8,15 +8,19 @@ use http::{Method, Request, Response, StatusCode};
 use super::access::LoginPage;
 use super::answers::{self, Fault, content_type};
 use super::binding::Content;
-use super::body::{Body, empty};
+use super::body::{Body, empty, full};
 use super::exchange::{Ending, Rejected, Role, Turn, Visit};
 use super::routing::{Kind, Path, Route, Wanted, media};
 use super::{Handler, HandlerMapping, csrf, filters};
+use crate::starters::actuator::Actuator;
 
 /// The embedder's mappings, then the table, then the built-in mappings.
 pub(super) async fn dispatch(visit: &Visit, body: Body, path: &Path<'_>) -> Result<Response<Body>, Fault> {
     let (site, head) = (&visit.exchange.site, &*visit.head);
     let mapped = |mappings: &[Arc<dyn HandlerMapping>]| mappings.iter().find_map(|mapping| mapping.handler(head));
+    if let Some(actuator) = site.actuator_for(head.uri.path()) {
+        return Ok(Box::pin(manage(actuator, visit, body)).await);
+    }
     if let Some((login, target)) = site
         .access
         .login
@@ -37,6 +41,7 @@ pub(super) async fn dispatch(visit: &Visit, body: Body, path: &Path<'_>) -> Resu
     };
     let fault = match site.table.find(&wanted) {
         Ok((endpoint, variables)) => {
+            visit.exchange.note_route(&endpoint.pattern.text);
             return match &endpoint.handler {
                 Kind::Function(route) => call(visit, route, &variables, body)
                     .await
@@ -68,7 +73,19 @@ pub(super) async fn dispatch(visit: &Visit, body: Body, path: &Path<'_>) -> Resu
     }
 }
 
+pub(super) async fn manage(actuator: &Actuator, visit: &Visit, body: Body) -> Response<Body> {
+    let exchange = &visit.exchange;
+    let origin = format!(
+        "{}://{}{}",
+        if exchange.is_secure { "https" } else { "http" },
+        exchange.host,
+        exchange.base
+    );
+    actuator.answer(&visit.head, body, &origin).await.map(full)
+}
+
 async fn adapt(visit: &Visit, handler: Handler, body: Body) -> Result<Response<Body>, Fault> {
+    visit.exchange.note_route("/**");
     let adapter = visit
         .exchange
         .site

@@ -4,7 +4,7 @@ use http::{Response, StatusCode};
 
 use super::answers::{Fault, explain};
 use super::body::Body;
-use super::dispatch::dispatch;
+use super::dispatch::{dispatch, manage};
 use super::exchange::{Ending, Role, Target, Turn, Visit};
 use super::routing::{Path, Pattern};
 use super::stock::Stock;
@@ -64,7 +64,10 @@ impl Filter {
             mappings.iter().any(|mapping| mapping.handler(&visit.head).is_some())
         };
         self.matches(path)
-            || path.flattened().is_some_and(|path| self.matches(&path))
+            || [path.flattened(), visit.exchange.site.table.other_spelling(path)]
+                .iter()
+                .flatten()
+                .any(|path| self.matches(path))
             || (path.of_index().is_some_and(|index| self.matches(&index)) && !self.excludes(path) && is_file())
     }
 
@@ -115,6 +118,15 @@ fn kind(bean: &std::sync::Arc<Bean>) -> Result<Kind, Problem> {
 /// The response to a request that has just come in.
 pub(super) async fn enter(visit: &Visit, body: Body) -> Response<Body> {
     let access = &visit.exchange.site.access;
+    // The management token is no credential that the application knows, so it goes past all that would judge it.
+    if let Some(actuator) = visit
+        .exchange
+        .site
+        .actuator_for(visit.head.uri.path())
+        .filter(|actuator| actuator.has_token(&visit.head))
+    {
+        return Box::pin(manage(actuator, visit, body)).await;
+    }
     if access.knows_anyone()
         && let Err(fault) = Box::pin(access.authenticate(visit)).await
     {

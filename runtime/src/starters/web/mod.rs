@@ -36,15 +36,22 @@ pub use body::Body;
 pub(crate) use extensions::WebExtensions;
 pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
 pub(crate) use server::KeptPort;
-pub(crate) use settings::{ServerSettings, WebType};
+pub(crate) use settings::{Address, ServerSettings, WebType};
+pub(crate) use urls::prefix as path_prefix;
 
-use crate::context::{Bootstrap, Context, DefinitionPostProcessor, Extensions, Initializer, Server, ServerFactory};
+use crate::context::{
+    Bootstrap, Context, DefinitionPostProcessor, Extensions, Initializer, Replication, Server, ServerFactory, Service,
+};
 use crate::diagnostics::{BoxError, Problems};
 use crate::environment::{Order, Properties};
-use crate::plan::interfaces::{FILTER, HANDLER_0_2, HANDLER_0_3};
+use crate::plan::interfaces::{FILTER, HANDLER_0_2, HANDLER_0_3, SESSION};
 use crate::plan::{Definition, Definitions, Scope};
 use crate::sandbox::Name;
+use crate::starters::actuator::Actuator;
+use crate::starters::metrics::Metrics;
+use crate::starters::redis::Redis;
 use crate::starters::security::Security;
+use crate::starters::traces::Tracer;
 
 #[derive(Clone)]
 pub(crate) struct Web {
@@ -54,25 +61,42 @@ pub(crate) struct Web {
     extensions: WebExtensions,
     budget: Arc<budget::Budget>,
     hub: Arc<sockets::Hub>,
-    security: Security,
+    peers: Peers,
+}
+
+/// The other starters that the server works with.
+#[derive(Clone)]
+pub(crate) struct Peers {
+    pub security: Security,
+    pub actuator: Arc<Actuator>,
+    pub metrics: Metrics,
+    pub tracer: Option<Tracer>,
+    pub redis: Option<Arc<Redis>>,
 }
 
 impl Web {
-    pub fn new(
-        chosen: Option<WebType>,
-        settings: ServerSettings,
-        extensions: WebExtensions,
-        security: Security,
-    ) -> Self {
+    pub fn new(chosen: Option<WebType>, settings: ServerSettings, extensions: WebExtensions, peers: Peers) -> Self {
         let budget = budget::Budget::new(settings.limits.buffered);
         Self {
             chosen,
             hub: Arc::new(sockets::Hub::new(settings.websocket, budget.clone())),
             budget,
             settings: Arc::new(settings),
-            security,
+            peers,
             extensions,
         }
+    }
+
+    fn has_sessions(&self, context: &Context) -> bool {
+        self.peers
+            .security
+            .settings
+            .form
+            .as_ref()
+            .is_some_and(|form| form.0.enabled)
+            || context.beans().any(|bean| {
+                bean.definition.scope.name() == sessions::SCOPE || bean.host_imports().any(|import| import == SESSION)
+            })
     }
 
     fn web_type(&self, definitions: &[&Definition]) -> WebType {
@@ -94,12 +118,23 @@ impl Web {
 impl Initializer for Web {
     fn initialize(&self, extensions: &mut Extensions, _: &Properties<'_>, _: &Bootstrap) -> Result<(), BoxError> {
         extensions.server = Some(Arc::new(self.clone()));
+        extensions.services.push(Arc::new(self.clone()));
         extensions.factories.insert("http".to_owned(), Arc::new(client::Http));
         extensions
             .scope(sessions::SCOPE, sessions::SessionScope)
             .scope(sockets::SCOPE, sockets::SocketScope);
         imports::add_to(extensions, self.hub.clone());
         Ok(())
+    }
+}
+
+impl Service for Web {
+    fn replicate(&self, context: &Context, replication: &mut Replication) {
+        if self.peers.redis.is_none() && self.has_sessions(context) {
+            replication
+                .local
+                .push("sessions, until `app.redis.url` is set".to_owned());
+        }
     }
 }
 

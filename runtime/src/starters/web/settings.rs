@@ -358,3 +358,18 @@ pub(crate) enum WebType {
 pub(super) fn limit(timeout: Duration) -> Option<std::time::Duration> {
     Some(timeout.0).filter(|timeout| !timeout.is_zero())
 }
+
+impl ServerSettings {
+    /// That of the application's root, if the server listens there.
+    pub fn url(&self, address: std::net::SocketAddr) -> String {
+        let scheme = if super::server::tls::is_on(self) {
+            "https"
+        } else {
+            "http"
+        };
+        format!(
+            "{scheme}://{address}{}",
+            super::path_prefix(&self.context_path, "").unwrap_or_default()
+        )
+    }
+}

@@ -25,6 +25,10 @@ use crate::context::{Context, Messages, ScopeEnd, lock, until};
 use crate::diagnostics::{Problem, Problems, display_path};
 use crate::environment::Located;
 use crate::sandbox::most_instances;
+use crate::starters::actuator::Actuator;
+use crate::starters::metrics::Metrics;
+use crate::starters::redis::Redis;
+use crate::starters::traces::Tracer;
 
 pub(super) struct Site {
     pub settings: Arc<ServerSettings>,
@@ -32,6 +36,9 @@ pub(super) struct Site {
     pub tls: Option<tokio_rustls::TlsAcceptor>,
     pub cors: Cors,
     pub access: Access,
+    actuator: Option<Arc<Actuator>>,
+    pub metrics: Metrics,
+    pub tracer: Option<Tracer>,
     pub filters: Vec<Filter>,
     pub own_mappings: Vec<Arc<dyn HandlerMapping>>,
     pub table: Table,
@@ -44,6 +51,8 @@ pub(super) struct Site {
     pub messages: Arc<Messages>,
     pub locales: Locales,
     pub sessions: Arc<Sessions>,
+    /// Set if the sessions are there.
+    pub shared_sessions: Option<Arc<Redis>>,
     pub session_scope: ScopeEnd,
     pub hub: Arc<Hub>,
     pub socket_scope: ScopeEnd,
@@ -127,7 +136,7 @@ impl Site {
         }
         extensions.view_resolvers.push(Arc::new(templates));
 
-        let access = Access::new(&web.security, context, problems);
+        let access = Access::new(&web.peers.security, context, problems);
         let mut built_in_mappings: Vec<Arc<dyn HandlerMapping>> = Vec::new();
         let files = folder(&settings.files.location, context.folder().join("static"), problems);
         if let Some(files) = files
@@ -154,6 +163,9 @@ impl Site {
             tls: problems.keep(tls::acceptor(settings)).flatten(),
             cors: Cors::new(&settings.cors, problems),
             access,
+            actuator: Some(web.peers.actuator.clone()).filter(|actuator| actuator.is_on_the_server()),
+            metrics: web.peers.metrics.clone(),
+            tracer: web.peers.tracer.clone(),
             filters,
             own_mappings: extensions.mappings,
             table,
@@ -170,6 +182,7 @@ impl Site {
             kept_port: extensions.kept_port,
             locales: Locales::new(&messages),
             messages,
+            shared_sessions: web.peers.redis.clone().filter(|_| web.has_sessions(context)),
             session_scope: context.scope_end(sessions::SCOPE),
             hub: web.hub.clone(),
             socket_scope: context.scope_end(sockets::SCOPE),
@@ -180,6 +193,11 @@ impl Site {
             is_draining: watch::Sender::new(false),
             is_cut: watch::Sender::new(false),
         }
+    }
+
+    /// `path` is without the context path.
+    pub fn actuator_for(&self, path: &str) -> Option<&Actuator> {
+        self.actuator.as_deref().filter(|actuator| actuator.takes(path))
     }
 
     pub fn next_id(&self) -> String {

@@ -61,7 +61,7 @@ pub(super) fn is_plain_path(path: &str) -> bool {
 }
 
 /// A path that others are put after. It has no slash at its end, so the root is empty.
-pub(super) fn prefix(path: &Located<String>, what: &str) -> Result<String, Problem> {
+pub(crate) fn prefix(path: &Located<String>, what: &str) -> Result<String, Problem> {
     if path.is_empty() || is_plain_path(path) {
         return Ok(path.trim_end_matches('/').to_owned());
     }

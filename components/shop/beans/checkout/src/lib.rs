@@ -1,7 +1,7 @@
 //! Turns a cart into an order. Four other beans write for that, and all of it commits or none.
 
-use wasmboot_sdk::messages;
 use wasmboot_sdk::prelude::*;
+use wasmboot_sdk::{messages, metrics};
 
 bindings!();
 
@@ -38,6 +38,7 @@ impl checkout::Guest for Checkout {
 
         let order = Order { id, total, email };
         events::publish("order-placed", &order)?;
+        metrics::count("orders.placed", &[("payment", &method)], 1);
         Ok(order)
     }
 }

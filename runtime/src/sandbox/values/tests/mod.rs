@@ -8,14 +8,14 @@ use std::sync::{Arc, LazyLock};
 
 use crate::sandbox::{Binary, BoxFuture, FunctionId, Limits, Outside, Owner, Proxy, Sandbox, Setup, Values};
 
-static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| Sandbox::new(None));
+static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| Sandbox::new(None, None));
 
 fn binary(bytes: Vec<u8>) -> Binary {
     Binary::new(Path::new("test.wasm"), bytes).unwrap()
 }
 
 fn setup() -> Setup {
-    Setup {
+Setup { usage: Arc::default(),
         bean: "test".into(),
         limits: Limits {
             memory: crate::environment::Size(16 << 20),

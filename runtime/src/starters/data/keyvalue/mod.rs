@@ -1,11 +1,11 @@
 //! Answers `wasi:keyvalue`, in both drafts. They differ only in types, which each call's signature gives.
 
+mod hash;
 mod table;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use table::Bucket;
 pub(super) use table::create_table;
 
 use super::DEFAULT;
@@ -13,11 +13,36 @@ use super::source::DataSource;
 use super::value::{ErrorKind, SqlError};
 use crate::context::{Caller, HostCall, HostInterface};
 use crate::sandbox::{Builder, Owner, Shape, Type, ValueRef, Values};
+use crate::starters::redis::Redis;
 
 const LONGEST_NAME: usize = 255;
 
-/// Its data source, unless that is wrong, which stops the start of a bean that needs it.
-pub(super) struct KeyValue(pub Option<Arc<DataSource>>);
+pub(super) enum KeyValue {
+    /// Unless the data source is wrong, which stops the start of a bean that needs it.
+    InTable(Option<Arc<DataSource>>),
+    InRedis(Arc<Redis>),
+}
+
+struct Bucket {
+    store: Store,
+    /// The most that one answer may take.
+    most_bytes: usize,
+}
+
+enum Store {
+    Rows(table::Rows),
+    Hash(hash::Hash),
+}
+
+/// Both stores have the same functions.
+macro_rules! either {
+    ($bucket:expr, $($call:tt)*) => {
+        match &$bucket.store {
+            Store::Rows(rows) => rows.$($call)*.await,
+            Store::Hash(hash) => hash.$($call)*.await,
+        }
+    };
+}
 
 /// A key's value as it was read.
 struct Cas {
@@ -161,10 +186,8 @@ impl KeyValue {
     fn open(&self, caller: &Caller, name: &str) -> Result<Item, Item> {
         let name = if name.is_empty() { DEFAULT } else { name };
         let is_name = name.len() <= LONGEST_NAME && !name.contains(char::is_control);
-        let (source, bean) = self
-            .0
-            .clone()
-            .zip(caller.bean())
+        let bean = caller
+            .bean()
             .filter(|_| is_name)
             .ok_or(Item::case("no-such-store", Item::Absent))?;
         if !bean
@@ -188,11 +211,15 @@ impl KeyValue {
             .0
             .try_into()
             .unwrap_or(usize::MAX);
-        Ok(Item::Resource(Arc::new(Bucket {
-            source,
-            name: name.to_owned(),
-            most_bytes,
-        })))
+        let store = match self {
+            Self::InTable(source) => Store::Rows(table::Rows {
+                source: source.clone().ok_or(Item::case("no-such-store", Item::Absent))?,
+                name: name.to_owned(),
+                most_bytes,
+            }),
+            Self::InRedis(redis) => Store::Hash(hash::Hash::new(redis.clone(), name)),
+        };
+        Ok(Item::Resource(Arc::new(Bucket { store, most_bytes })))
     }
 }
 
@@ -206,37 +233,39 @@ async fn answer(
 ) -> Result<Item, SqlError> {
     let nothing = |()| Item::Absent;
     match (name, arguments) {
-        ("get", [key]) => bucket.get(caller, key.text()).await.map(Item::from),
-        ("set", [key, value]) => bucket.set(caller, key.text(), Some(value.bytes())).await.map(nothing),
-        ("delete", [key]) => bucket.set(caller, key.text(), None).await.map(nothing),
-        ("exists", [key]) => bucket.exists(caller, key.text()).await.map(Item::Flag),
+        ("get", [key]) => either!(bucket, get(caller, key.text())).map(Item::from),
+        ("set", [key, value]) => either!(bucket, set(caller, key.text(), Some(value.bytes()))).map(nothing),
+        ("delete", [key]) => either!(bucket, set(caller, key.text(), None)).map(nothing),
+        ("exists", [key]) => either!(bucket, exists(caller, key.text())).map(Item::Flag),
         ("list-keys", [cursor]) => {
             let after = match cursor {
                 Item::Absent => Some(0),
                 Item::Number(number) => i64::try_from(*number).ok(),
                 text => text.text().parse().ok(),
             };
-            let (keys, next) = bucket
-                .keys(
+            let (keys, next) = either!(
+                bucket,
+                keys(
                     caller,
                     after.ok_or_else(|| ErrorKind::Invalid.because("the cursor is not one that `list-keys` gave"))?,
                 )
-                .await?;
+            )?;
             let keys = keys.into_iter().map(|key| Item::Bytes(key.into_bytes())).collect();
             Ok(Item::Items(vec![
                 Item::Items(keys),
                 next.map_or(Item::Absent, |id| Item::Number(id.into())),
             ]))
         }
-        ("increment", [key, Item::Number(delta)]) => bucket
-            .increment(
+        ("increment", [key, Item::Number(delta)]) => either!(
+            bucket,
+            increment(
                 caller,
                 key.text(),
                 *delta,
                 ok.and_then(Shape::range).unwrap_or_default(),
             )
-            .await
-            .map(Item::Number),
+        )
+        .map(Item::Number),
         ("[static]cas.new", [key]) => snapshot(caller, bucket, key.text()).await,
         ("get-many", [keys]) => {
             get_many(
@@ -252,10 +281,7 @@ async fn answer(
                 [key, value] => (key.text().to_owned(), Some(value.bytes().to_vec())),
                 _ => (entry.text().to_owned(), None),
             };
-            bucket
-                .set_many(caller, entries.items().iter().map(entry).collect())
-                .await
-                .map(nothing)
+            either!(bucket, set_many(caller, entries.items().iter().map(entry).collect())).map(nothing)
         }
         _ => Err(ErrorKind::Invalid.because(format!("there is no function `{name}`"))),
     }
@@ -263,10 +289,12 @@ async fn answer(
 
 /// The earlier form of the result has nothing at all for a key that is missing.
 async fn get_many(caller: &Caller, bucket: &Bucket, keys: &[Item], omits_missing: bool) -> Result<Item, SqlError> {
-    let (mut entries, mut rest) = (Vec::new(), bucket.clone());
+    let (mut entries, mut rest) = (Vec::new(), bucket.most_bytes);
     for key in keys {
-        let value = rest.get(caller, key.text()).await?;
-        rest.most_bytes = rest.most_bytes.saturating_sub(value.as_ref().map_or(0, Vec::len));
+        let value = either!(bucket, get(caller, key.text()))?;
+        rest = rest
+            .checked_sub(value.as_ref().map_or(0, Vec::len))
+            .ok_or_else(|| ErrorKind::Invalid.because("the values take more than the bean's `limits.memory`"))?;
         entries.push(match value {
             None if omits_missing => Item::Absent,
             value => Item::Items(vec![Item::Bytes(key.bytes().to_vec()), value.into()]),
@@ -276,7 +304,7 @@ async fn get_many(caller: &Caller, bucket: &Bucket, keys: &[Item], omits_missing
 }
 
 async fn snapshot(caller: &Caller, bucket: Arc<Bucket>, key: &str) -> Result<Item, SqlError> {
-    let value = bucket.get(caller, key).await?;
+    let value = either!(bucket, get(caller, key))?;
     Ok(Item::Resource(Arc::new(Cas {
         bucket,
         key: key.to_owned(),
@@ -286,7 +314,7 @@ async fn snapshot(caller: &Caller, bucket: Arc<Bucket>, key: &str) -> Result<Ite
 
 /// Gives a newer snapshot if the value has changed.
 async fn swap(caller: &Caller, cas: &Cas, value: &[u8]) -> Result<Option<Item>, SqlError> {
-    match cas.bucket.swap(caller, &cas.key, cas.value.as_deref(), value).await? {
+    match either!(cas.bucket, swap(caller, &cas.key, cas.value.as_deref(), value))? {
         true => Ok(None),
         false => snapshot(caller, cas.bucket.clone(), &cas.key).await.map(Some),
     }

@@ -7,7 +7,7 @@ use crate::diagnostics::Problem;
 use crate::environment::Duration;
 use crate::plan::advice::{Isolation, Propagation};
 use crate::starters::data::connection::{Dialect, Request};
-use crate::starters::data::migrations::begin_alone;
+use crate::starters::data::migrations::create_own_table;
 use crate::starters::data::source::DataSource;
 use crate::starters::data::statement::own;
 use crate::starters::data::transaction::{Open, Options};
@@ -25,30 +25,21 @@ pub(in crate::starters::data) async fn create_table(source: &DataSource) -> Resu
         Dialect::Sqlite => ("integer primary key", "blob"),
         Dialect::Postgres => ("bigint generated always as identity primary key", "bytea"),
     };
-    let mut lease = source.lend_at_start().await?;
-    let creating = async {
-        if lease.describe("select id from wasmboot_keyvalue".into()).await.is_ok() {
-            return Ok(());
-        }
-        begin_alone(&mut lease, source.dialect).await?;
-        lease.control(format!(
-            "create table if not exists wasmboot_keyvalue (id {id}, bucket text not null, key {blob} not null, value {blob} not null, unique (bucket, key)); \
-             create index if not exists wasmboot_keyvalue_listing on wasmboot_keyvalue (bucket, id)"
-        )).await?;
-        lease.end(true).await
-    };
-    creating.await.map_err(|error| source.unusable(&error))
+    let statements = format!(
+        "create table if not exists wasmboot_keyvalue (id {id}, bucket text not null, key {blob} not null, value {blob} not null, unique (bucket, key)); \
+         create index if not exists wasmboot_keyvalue_listing on wasmboot_keyvalue (bucket, id)"
+    );
+    create_own_table(source, "wasmboot_keyvalue", &statements).await
 }
 
-#[derive(Clone)]
-pub(super) struct Bucket {
+pub(super) struct Rows {
     pub source: Arc<DataSource>,
     pub name: String,
     /// The most that one answer may take.
     pub most_bytes: usize,
 }
 
-impl Bucket {
+impl Rows {
     async fn run(
         &self,
         caller: &Caller,

@@ -128,6 +128,17 @@ impl Folder {
         }
         let mut scripts = read_all(common, problems);
         scripts.extend(read_all(own, problems));
+        // An editor makes the file before there is anything in it, and a reload must not use its version up.
+        if let Some(empty) = scripts
+            .last_entry()
+            .filter(|last| last.get().file.text.trim().is_empty())
+        {
+            let problem = Problem::warning(
+                "invalid-migration",
+                format!("{} is empty, so it is not applied", empty.remove().shown()),
+            );
+            problems.push(problem.fix("write its statements, or a comment if it is to do nothing"));
+        }
         (problems.error_count() == errors).then(|| scripts.into_values().collect())
     }
 }
@@ -141,6 +152,13 @@ fn read_all(paths: Vec<PathBuf>, problems: &mut Problems) -> BTreeMap<Version, S
         let Some(script) = problems.keep(read(path)) else {
             continue;
         };
+        if files::is_of_unknown_encoding(path) {
+            let problem = Problem::warning(
+                "encoding",
+                format!("{} is not UTF-8, and is read as Windows-1252", script.shown()),
+            );
+            problems.push(problem.fix("save it as UTF-8, or its text may be stored wrongly"));
+        }
         if let Some(other) = scripts.insert(script.version.clone(), script) {
             let message = format!(
                 "{} and {} both have the version {}",

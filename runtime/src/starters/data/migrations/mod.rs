@@ -18,7 +18,7 @@ use crate::plan::advice::Isolation;
 const HISTORY: &str = "create table if not exists wasmboot_migrations (version text primary key, description text not null, checksum text not null, applied_at text not null)";
 
 /// Begins a transaction that no other process's change of the schema runs beside. On SQLite, every writer's is one.
-pub(super) async fn begin_alone(lease: &mut Lease, dialect: Dialect) -> Result<(), SqlError> {
+async fn begin_alone(lease: &mut Lease, dialect: Dialect) -> Result<(), SqlError> {
     lease.begin(Isolation::ReadCommitted, false).await?;
     match dialect {
         Dialect::Postgres => {
@@ -31,6 +31,20 @@ pub(super) async fn begin_alone(lease: &mut Lease, dialect: Dialect) -> Result<(
         }
         Dialect::Sqlite => Ok(()),
     }
+}
+
+/// Unless it is there, so that a user who may not create tables can start.
+pub(super) async fn create_own_table(source: &DataSource, name: &str, statements: &str) -> Result<(), Problem> {
+    let mut lease = source.lend_at_start().await?;
+    let creating = async {
+        if lease.describe(format!("select * from {name}").into()).await.is_ok() {
+            return Ok(());
+        }
+        begin_alone(&mut lease, source.dialect).await?;
+        lease.control(statements).await?;
+        lease.end(true).await
+    };
+    creating.await.map_err(|error| source.unusable(&error))
 }
 
 /// It connects even if there are none, so that a database that cannot be used stops the start.
@@ -93,7 +107,7 @@ fn next<'a>(scripts: &'a [Script], history: &BTreeMap<Version, String>) -> Resul
             Some(script) if script.checksum() != *checksum => {
                 return problem(
                     format!("{} has changed since it was applied", script.shown()),
-                    "put it back as it was, and make the change in a new migration",
+                    "put it back as it was, and make the change in a new migration; in development, delete the database",
                 );
             }
             // A later one is that of a newer release, which may run beside this one.

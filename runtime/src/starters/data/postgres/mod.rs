@@ -34,17 +34,35 @@ struct Postgres {
     is_in_transaction: bool,
     /// Whether the savepoint of the latest statement is still to be released.
     has_mark: bool,
+    /// A statement may have left something on it.
+    is_soiled: bool,
     is_busy: bool,
     is_broken: bool,
 }
 
-/// An error, with whether preparing the statement again may mend it.
-struct Failed(SqlError, bool);
+struct Failed(SqlError, Cause);
+
+#[derive(PartialEq)]
+enum Cause {
+    /// Preparing the statement again may mend it.
+    Stale,
+    /// A lock was not free, which harms nothing but the statement.
+    Locked,
+    /// The server may still be sending rows.
+    CutOff,
+    Other,
+}
+
+const CLEAN_UP: &str = "close all; reset all; reset role; discard temp; select pg_advisory_unlock_all(); set standard_conforming_strings = on";
 
 impl From<tokio_postgres::Error> for Failed {
     fn from(error: tokio_postgres::Error) -> Self {
-        let is_stale = error.code() == Some(&SqlState::FEATURE_NOT_SUPPORTED);
-        Self(error.into(), is_stale)
+        let cause = match error.code() {
+            Some(&SqlState::FEATURE_NOT_SUPPORTED) => Cause::Stale,
+            Some(&SqlState::LOCK_NOT_AVAILABLE) => Cause::Locked,
+            _ => Cause::Other,
+        };
+        Self(error.into(), cause)
     }
 }
 
@@ -55,6 +73,13 @@ impl Postgres {
             .as_ref()
             .is_err_and(|error| error.kind == ErrorKind::Unavailable);
         outcome
+    }
+
+    /// Connections are shared, so nothing that a bean leaves on one outlasts its statement or its transaction.
+    async fn clean_up(&mut self) {
+        if !self.is_in_transaction && !self.is_broken && std::mem::take(&mut self.is_soiled) {
+            self.is_broken = self.client.batch_execute(CLEAN_UP).await.is_err();
+        }
     }
 
     fn after_release(&mut self, text: &str) -> String {
@@ -76,7 +101,9 @@ impl Postgres {
         let (marked, outcome) =
             tokio::join!(biased; self.client.batch_execute(&mark), query(&self.client, &mut self.prepared, request));
         self.has_mark = true;
-        let is_lost = |Failed(error, _): &Failed| [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind);
+        let is_lost = |Failed(error, cause): &Failed| {
+            *cause != Cause::Locked && [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind)
+        };
         self.is_broken |= marked.is_err()
             || outcome.as_ref().is_err_and(is_lost)
             || (outcome.is_err()
@@ -100,14 +127,16 @@ async fn query(
         None => client.prepare(&request.text).await?,
     };
     if request.most_bytes.is_some() {
-        types::refuse_unreadable(statement.columns()).map_err(|error| Failed(error, false))?;
+        types::refuse_unreadable(statement.columns()).map_err(|error| Failed(error, Cause::Other))?;
     }
     let mut table = Table::new(statement.columns().iter().map(tokio_postgres::Column::name));
     let mut rows = std::pin::pin!(client.query_raw(&statement, &request.values).await?);
     while let Some(row) = rows.try_next().await? {
         if let Some(most_bytes) = request.most_bytes {
             let values = (0..row.len()).map(|at| row.try_get(at)).collect::<Result<_, _>>()?;
-            table.push(values, most_bytes).map_err(|error| Failed(error, false))?;
+            table
+                .push(values, most_bytes)
+                .map_err(|error| Failed(error, Cause::CutOff))?;
         }
     }
     table.count = rows.rows_affected().unwrap_or_default();
@@ -125,10 +154,15 @@ impl Connection for Postgres {
         let was_prepared = self.prepared.contains_key(&request.text);
         let outcome = match self.attempt(&request).await {
             // A migration has changed the columns that it gives.
-            Err(Failed(_, true)) if was_prepared && !self.is_broken => self.attempt(&request).await,
+            Err(Failed(_, Cause::Stale)) if was_prepared && !self.is_broken => self.attempt(&request).await,
             outcome => outcome,
         };
-        self.note(outcome.map_err(|Failed(error, _)| error))
+        let is_still_running = !self.is_in_transaction && matches!(outcome, Err(Failed(_, Cause::CutOff)));
+        let outcome = self.note(outcome.map_err(|Failed(error, _)| error));
+        (self.is_busy, self.is_broken) = (is_still_running, self.is_broken || is_still_running);
+        self.is_soiled |= request.may_linger;
+        self.clean_up().await;
+        outcome
     }
 
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
@@ -166,8 +200,11 @@ impl Connection for Postgres {
     async fn end(&mut self, commits: bool) -> Result<(), SqlError> {
         self.is_in_transaction = false;
         self.has_mark = false;
-        self.control(if commits { "commit" } else { "rollback" }.to_owned())
-            .await
+        let outcome = self
+            .control(if commits { "commit" } else { "rollback" }.to_owned())
+            .await;
+        self.clean_up().await;
+        outcome
     }
 
     fn is_in_transaction(&self) -> bool {

@@ -86,7 +86,14 @@ impl Server {
             config.application_name("wasmboot");
         }
         if config.get_connect_timeout().is_none() {
-            config.connect_timeout(Duration::from_secs(10));
+            config.connect_timeout(Duration::from_secs(3));
+        }
+        // So that a machine that is gone without a word is noticed, also in the middle of a statement.
+        if config.get_tcp_user_timeout().is_none() {
+            config
+                .tcp_user_timeout(Duration::from_secs(10))
+                .keepalives_idle(Duration::from_secs(5))
+                .keepalives_interval(Duration::from_secs(2));
         }
         Ok(Self {
             config,
@@ -109,7 +116,14 @@ impl fmt::Display for Server {
 impl Connector for Server {
     async fn connect(&self) -> Result<Box<dyn Connection>, SqlError> {
         let unavailable = |error| ErrorKind::Unavailable.because(SqlError::from(error).message);
-        let (client, connection) = self.config.connect(self.tls.clone()).await.map_err(unavailable)?;
+        // The driver's own time-out covers only the socket, and not a server that accepts and says nothing.
+        let patience = self.config.get_connect_timeout().map_or(Duration::MAX, |each| {
+            each.saturating_mul(self.config.get_hosts().len().max(1) as u32)
+        });
+        let connected = tokio::time::timeout(patience, self.config.connect(self.tls.clone())).await;
+        let (client, connection) = connected
+            .map_err(|_| ErrorKind::Unavailable.because("the server did not answer within the `connect_timeout`"))?
+            .map_err(unavailable)?;
         // Its error reaches whoever uses the client next.
         let driver = tokio::spawn(async { _ = connection.await });
         // Statements are read for placeholders as the standard has strings, whatever the server's default is.
@@ -127,6 +141,7 @@ impl Connector for Server {
             prepared: Default::default(),
             is_in_transaction: false,
             has_mark: false,
+            is_soiled: false,
             is_busy: false,
             is_broken: false,
         }))

@@ -8,12 +8,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::Data;
+use super::connection::Request;
 use super::source::DataSource;
 use super::statement::Statement;
+use super::transaction::{Open, Options};
 use super::value::{ErrorKind, SqlError, Table};
+use crate::context::Caller;
 use crate::context::{Bean, Call, Factory, Failure, Function, Interceptor, Reply, lock, until};
 use crate::diagnostics::{Place, Problem};
 use crate::plan::Definition;
+use crate::plan::advice::{Isolation, Propagation};
 use crate::sandbox::{Builder, FunctionId, Selector, Shape, Type, Values};
 
 pub(super) struct Query {
@@ -131,11 +135,40 @@ impl Query {
             .describe(self.statement.text.clone())
             .await;
         let columns = columns.map_err(|error| {
-            problem(format!("does not fit the database: {error}")).fix("mend the query, or add a migration")
+            problem(format!("does not fit the database: {error}")).fix(match source.migrations.are_expected() {
+                true => "mend the query, or add a migration",
+                false => {
+                    "mend the query, or add a migration; there is none in a folder `migrations` beside the manifest"
+                }
+            })
         })?;
         self.ok()
             .map_or(Ok(()), |ok| rows::check(ok, &columns))
             .map_err(|(reason, fix)| problem(format!("does not fit its result: {reason}")).fix(fix))
+    }
+
+    /// A write whose rows do not fit the result must not stay, so it needs a transaction.
+    async fn run(&self, caller: &Caller, request: Request) -> Result<Values, Miss> {
+        if !self.statement.has_returning || self.ok().is_none() {
+            return self.succeed(&self.source.run(caller, request).await.map_err(Miss::Sql)?);
+        }
+        let options = Options {
+            propagation: Propagation::Required,
+            isolation: Isolation::Default,
+            is_read_only: false,
+            timeout: Default::default(),
+        };
+        let (open, within) = Open::begin(&self.source, caller, &self.subject.as_str().into(), &options)
+            .await
+            .map_err(Miss::Sql)?;
+        let mapped = self
+            .source
+            .run(&within, request)
+            .await
+            .map(|table| self.succeed(&table));
+        let is_unfit = matches!(mapped, Ok(Err(Miss::Sql(_)))) || (mapped.is_err() && open.is_new());
+        open.end(&within, !is_unfit).await.map_err(Miss::Sql)?;
+        mapped.map_err(Miss::Sql)?
     }
 
     fn succeed(&self, table: &Table) -> Result<Values, Miss> {
@@ -197,21 +230,20 @@ impl Interceptor for Query {
             self.ok().map(|_| self.most_bytes),
         );
         let caller = call.caller.clone();
-        let table = until(caller.deadline_for(&call.bean), self.source.run(&caller, request)).await;
-        let table = table.ok_or_else(|| caller.late(&call.bean).in_function(call.function()))?;
-
-        let (cases, message): (&[&str], _) = match table.map_err(Miss::Sql).and_then(|table| self.succeed(&table)) {
-            Ok(values) => return Ok(call.reply_with(values)),
-            Err(Miss::NoRow) => (&["not-found"], "there is no such row".to_owned()),
-            Err(Miss::Sql(SqlError { kind, message })) => match kind {
-                ErrorKind::Unique => (&["unique", "duplicate", "conflict"], message),
-                ErrorKind::ForeignKey => (&["foreign-key", "conflict"], message),
-                ErrorKind::NotNull => (&["not-null", "invalid"], message),
-                ErrorKind::Check => (&["check", "invalid"], message),
-                ErrorKind::Contention => (&["contention"], message),
-                _ => (&[], message),
-            },
-        };
+        let outcome = until(caller.deadline_for(&call.bean), self.run(&caller, request)).await;
+        let (cases, message): (&[&str], _) =
+            match outcome.ok_or_else(|| caller.late(&call.bean).in_function(call.function()))? {
+                Ok(values) => return Ok(call.reply_with(values)),
+                Err(Miss::NoRow) => (&["not-found"], "there is no such row".to_owned()),
+                Err(Miss::Sql(SqlError { kind, message })) => match kind {
+                    ErrorKind::Unique => (&["unique", "duplicate", "conflict"], message),
+                    ErrorKind::ForeignKey => (&["foreign-key", "conflict"], message),
+                    ErrorKind::NotNull => (&["not-null", "invalid"], message),
+                    ErrorKind::Check => (&["check", "invalid"], message),
+                    ErrorKind::Contention => (&["contention"], message),
+                    _ => (&[], message),
+                },
+            };
         let fix = match cases.first() {
             Some(case) => format!("to let its callers handle that, give its error a case `{case}`"),
             None => "see to its query, and to the database".to_owned(),

@@ -16,6 +16,17 @@ const MOST_PLACEHOLDERS: usize = 32_766;
 /// A statement is read on a thread that must not block, and kept with its connection.
 const LONGEST: usize = 1 << 20;
 
+const LINGERING: [&str; 8] = [
+    "temp",
+    "temporary",
+    "pg_temp",
+    "set_config",
+    "pg_advisory_lock",
+    "pg_advisory_lock_shared",
+    "pg_try_advisory_lock",
+    "pg_try_advisory_lock_shared",
+];
+
 pub(super) struct Statement {
     /// In the database's own form, in which each placeholder has a number of its own.
     pub text: Arc<str>,
@@ -24,6 +35,8 @@ pub(super) struct Statement {
     pub names: Vec<String>,
     pub count: usize,
     pub may_write: bool,
+    pub has_returning: bool,
+    may_linger: bool,
 }
 
 pub(super) struct Placeholder {
@@ -53,6 +66,8 @@ impl Statement {
             names: Vec::new(),
             count: 0,
             may_write: may_write(tokens),
+            has_returning: tokens.iter().any(|token| token.is(&["returning"])),
+            may_linger: tokens[0].is(&["do", "call", "declare"]) || tokens.iter().any(|token| token.is(&LINGERING)),
         };
         let (mut written, mut copied, mut style) = (String::new(), tokens[0].at, None);
         for (at, token) in tokens.iter().enumerate() {
@@ -113,7 +128,7 @@ impl Statement {
     pub fn bind(&self, mut arguments: Vec<Value>, most_bytes: Option<usize>) -> Result<Request, String> {
         if arguments.len() != self.count {
             return Err(format!(
-                "it takes {} arguments, and was given {}",
+                "the statement has placeholders (`?`, `$1` or `:name`) for {} arguments, and was given {}",
                 self.count,
                 arguments.len()
             ));
@@ -148,6 +163,7 @@ impl Statement {
             text: self.text.clone(),
             values,
             may_write: self.may_write,
+            may_linger: self.may_linger,
             most_bytes,
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::{Open, Options};
-use crate::context::{Call, Failure, Function, Interceptor, Reply};
+use crate::context::{Call, Failure, Function, Happening, Interceptor, Reply};
 use crate::diagnostics::Problem;
 use crate::environment::{Located, Shorthand};
 use crate::plan::advice::{Propagation, TransactionSettings};
@@ -94,11 +94,17 @@ impl Interceptor for Transactional {
         };
         let (open, within) = Open::begin(&self.source, &call.caller, &self.name, &self.options)
             .await
-            .map_err(fail)?;
+            .map_err(|error| match error.kind {
+                ErrorKind::Unavailable => fail(error).coded("overloaded"),
+                _ => fail(error),
+            })?;
         call.caller = open.hurry(within.clone());
         let outcome = call.proceed().await;
         let has_succeeded = outcome.as_ref().is_ok_and(|reply| self.commits_after(reply));
         open.end(&within, has_succeeded).await.map_err(fail)?;
+        if has_succeeded && open.is_new() && outcome.as_ref().is_ok_and(Reply::is_err) {
+            within.note(Happening::MayHaveCommitted);
+        }
         outcome
     }
 }

@@ -11,7 +11,7 @@ use crate::context::{Caller, Unit, deadline_after, until};
 use crate::environment::Duration;
 use crate::starters::data::connection::Dialect;
 use crate::starters::data::pool::Lease;
-use crate::starters::data::source::DataSource;
+use crate::starters::data::source::{DataSource, beside};
 use crate::starters::data::statement::own;
 use crate::starters::data::value::{ErrorKind, SqlError, Value};
 
@@ -67,13 +67,14 @@ impl Transaction {
         self.loss.get().is_some()
     }
 
-    /// Whether another of PostgreSQL's processes waits for one of its locks.
+    /// Whether another of PostgreSQL's processes waits for one of its locks, or behind one that does.
     pub async fn blocks(&self, process: i64) -> bool {
         let mut home = self.lease.lock().await;
         let Some(mut lease) = home.take() else { return false };
         let answer = lease
             .run(own(
-                "select pg_backend_pid() = any(pg_blocking_pids(?))",
+                "with recursive blockers (pid) as (select unnest(pg_blocking_pids(?)) union select unnest(pg_blocking_pids(pid)) from blockers) \
+                 select exists (select from blockers where pid = pg_backend_pid())",
                 Dialect::Postgres,
                 vec![Value::Integer(process)],
             ))
@@ -186,13 +187,14 @@ impl Level {
     }
 
     /// The error says whether the outcome is known, which it is unless the connection broke during a commit.
-    pub(super) async fn end(&self, commits: bool) -> Result<(), (SqlError, bool)> {
+    pub(super) async fn end(&self, commits: bool, suspended: Vec<&Arc<Transaction>>) -> Result<(), (SqlError, bool)> {
         let ended = ErrorKind::Invalid.because(format!("the transaction {} has ended", self.transaction.name));
         let turn = self.turn().await;
         let outcome = match turn {
             Ok(mut turn) => {
-                let outcome = turn.lease.end(commits).await;
-                let is_known = !turn.lease.connection().is_broken();
+                let process = turn.lease.connection().process();
+                let outcome = beside(process, suspended, turn.lease.end(commits)).await;
+                let is_known = turn.lease.is_sound();
                 // SQLite keeps a transaction open when a deferred constraint stops its commit.
                 if turn.lease.is_in_transaction() {
                     _ = turn.lease.end(false).await;
@@ -209,8 +211,7 @@ impl Level {
 impl Turn<'_> {
     /// Gives the connection back, unless the database has given the transaction up.
     pub fn end<T>(mut self, outcome: Result<T, SqlError>) -> Result<T, SqlError> {
-        let is_contention = outcome.as_ref().is_err_and(|error| error.kind == ErrorKind::Contention);
-        if self.lease.is_in_transaction() && !is_contention {
+        if self.lease.is_in_transaction() {
             *self.home = Some(self.lease);
             return outcome;
         }

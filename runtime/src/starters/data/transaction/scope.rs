@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use serde_json::json;
 
 use super::physical::{Level, Transaction};
-use crate::context::{Aftermath, Caller, Unit, Within};
+use crate::context::{Aftermath, Caller, Happening, Unit, Within};
 use crate::environment::Duration;
 use crate::plan::advice::{Isolation, Phase, Propagation};
 use crate::starters::data::source::DataSource;
@@ -169,6 +169,10 @@ impl Open {
         ))
     }
 
+    pub fn is_new(&self) -> bool {
+        matches!(self.scope.part, Part::New(_))
+    }
+
     /// Cuts its calls off at a new transaction's time-out.
     pub fn hurry(&self, within: Caller) -> Caller {
         match &self.scope.part {
@@ -199,6 +203,9 @@ impl Open {
             }
             _ => Ok(()),
         };
+        if scope.own_level().is_some() && (!keeps || outcome.is_err()) {
+            within.note(Happening::RolledBack);
+        }
         self.has_ended.store(true, Ordering::Relaxed);
         if keeps { outcome } else { Ok(()) }
     }
@@ -221,7 +228,13 @@ impl Open {
         let mut status = self.scope.status();
         self.has_ended.store(true, Ordering::Relaxed);
         // In a task of its own, so that a time-out of the caller cannot part a commit from what is to follow it.
-        let ending = tokio::spawn(finish(level.clone(), keeps && verdict.is_ok())).await;
+        let ending = tokio::spawn(finish(
+            level.clone(),
+            keeps && verdict.is_ok(),
+            within.clone(),
+            self.scope.source.clone(),
+        ))
+        .await;
         let (outcome, phase, aftermath) = ending.map_err(|error| ErrorKind::Unavailable.because(error.to_string()))?;
 
         (status["isCompleted"], status["isRollbackOnly"]) = (true.into(), (phase == Phase::AfterRollback).into());
@@ -242,9 +255,18 @@ fn unless_doomed(level: &Level) -> Result<(), SqlError> {
     }
 }
 
-async fn finish(level: Level, commits: bool) -> (Result<(), SqlError>, Phase, Aftermath) {
+async fn finish(
+    level: Level,
+    commits: bool,
+    caller: Caller,
+    source: Arc<DataSource>,
+) -> (Result<(), SqlError>, Phase, Aftermath) {
     let name = &level.transaction.name;
-    let (outcome, phase) = match level.end(commits).await {
+    let span = source.span(&caller, if commits { "commit" } else { "rollback" });
+    let suspended = Scope::transactions(&caller, &source)
+        .filter(|other| !Arc::ptr_eq(other, &level.transaction))
+        .collect();
+    let (outcome, phase) = match level.end(commits, suspended).await {
         Ok(()) if commits => (Ok(()), Phase::AfterCommit),
         Err((error, false)) if commits => (
             Err(error.kind.because(format!(
@@ -254,6 +276,13 @@ async fn finish(level: Level, commits: bool) -> (Result<(), SqlError>, Phase, Af
         ),
         outcome => (outcome.map_err(|(error, _)| error), Phase::AfterRollback),
     };
+    if phase == Phase::AfterCompletion {
+        caller.note(Happening::MayHaveCommitted);
+    }
+    if let Some(span) = span {
+        span.end(outcome.as_ref().err().map(ToString::to_string));
+    }
+    source.count(phase);
     (outcome, phase, level.unit.complete(phase))
 }
 
@@ -274,7 +303,10 @@ impl Drop for Open {
                 whole.doom(reason.clone());
                 level.unit.merge_into(whole, true);
             }
-            _ => drop(level.unit.complete(Phase::AfterRollback)),
+            _ => {
+                scope.source.count(Phase::AfterRollback);
+                drop(level.unit.complete(Phase::AfterRollback));
+            }
         }
         level.transaction.abandon(ErrorKind::RolledBack.because(reason));
     }

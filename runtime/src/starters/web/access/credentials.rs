@@ -41,7 +41,7 @@ impl Access {
         } else {
             match self.login.as_ref().and_then(|_| visit.exchange.session()?.principal()) {
                 None => self.ask(visit, json!({ "request": null })).await?,
-                known => known,
+                known => known.inspect(|_| visit.exchange.state().is_logged_in = true),
             }
         };
         if let Some((identity, principal)) = visit.caller.attached::<Identity>().zip(principal) {

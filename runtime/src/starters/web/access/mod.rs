@@ -63,6 +63,24 @@ impl Access {
                 .filter(|c| c.is_ascii_alphanumeric() || " -_./".contains(*c))
                 .collect(),
         };
+        for (at, rule) in access
+            .rules
+            .iter()
+            .enumerate()
+            .filter(|_| access.rules.len() == settings.paths.len())
+        {
+            if let Some(earlier) = access.rules[..at].iter().find(|earlier| earlier.hides(rule)) {
+                let message = format!(
+                    "the rule for `{}` never applies, since that for `{}` comes first",
+                    rule.pattern.text, earlier.pattern.text
+                );
+                problems.push(
+                    Problem::error("unreachable-rule", message)
+                        .at(&settings.paths[at].path.place)
+                        .fix("put the narrower rule first"),
+                );
+            }
+        }
         if (access.takes_basic || form.is_some()) && settings.users.is_empty() && access.authenticators.is_empty() {
             let problem = Problem::warning("no-users", "there is a login by password, and nobody who could use it");
             problems.push(problem.at(form.and_then(|form| form.place.as_ref())).fix(format!(
@@ -117,7 +135,8 @@ impl Access {
         let is_open = |path: &Path<'_>| {
             is_allowed(path) && (path.of_index().is_none_or(|index| is_allowed(&index)) || !is_file())
         };
-        (is_open(path) && path.flattened().is_none_or(|path| is_open(&path)))
+        let others = [path.flattened(), visit.exchange.site.table.other_spelling(path)];
+        (is_open(path) && others.iter().flatten().all(is_open))
             .then_some(())
             .ok_or_else(|| self.denial(visit))
     }
@@ -131,7 +150,9 @@ impl Access {
                 .bean()
                 .is_ok_and(|bean| !may_call(&visit.caller, &bean, route.target.function))
         };
-        let is_denial = visit.caller.was_denied() && fault.0.status == StatusCode::INTERNAL_SERVER_ERROR;
+        let is_denial = visit.caller.was_denied()
+            && fault.0.status == StatusCode::INTERNAL_SERVER_ERROR
+            && !["trap", "timeout"].contains(&&*fault.0.code);
         if is_denial || (fault.0.status != StatusCode::FORBIDDEN && route.is_some_and(is_barred)) {
             tracing::debug!("{}{}", visit.lead(), fault.reason());
             return self.denial(visit);
@@ -139,9 +160,10 @@ impl Access {
         fault
     }
 
-    fn denial(&self, visit: &Visit) -> Fault {
+    pub fn denial(&self, visit: &Visit) -> Fault {
         match &self.login {
             _ if visit.caller.principal().is_some() => Fault::new(StatusCode::FORBIDDEN, "You lack the role for this."),
+            Some(_) if let Err(reason) = visit.exchange.need_session() => Fault::overloaded(reason),
             Some(login) if media::wants_page(&visit.head.headers) => login.invite(visit),
             _ => self.challenge("You need to prove who you are for this.", false),
         }
@@ -201,6 +223,19 @@ impl Access {
 }
 
 impl Rule {
+    /// Only where that is plain from their texts.
+    fn hides(&self, later: &Self) -> bool {
+        let (own, theirs) = (&self.pattern.text, &later.pattern.text);
+        let is_below = |folder: &str| {
+            theirs
+                .strip_prefix(folder)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        (own == theirs || own.strip_suffix("/**").is_some_and(is_below))
+            && (self.methods.is_empty()
+                || (!later.methods.is_empty() && later.methods.iter().all(|method| self.methods.contains(method))))
+    }
+
     fn new(path: &Located<String>, methods: &[Located<String>], roles: Option<Vec<String>>) -> Result<Self, Problem> {
         let roles = roles.filter(|_| !path.is_empty()).ok_or_else(|| {
             Problem::error(

@@ -6,7 +6,7 @@ mod page;
 mod returns;
 mod templates;
 
-pub(super) use fault::Fault;
+pub(super) use fault::{Cause, Fault};
 pub(super) use handling::{ErrorHandlers, explain, log, plain_page};
 pub(super) use page::Page;
 pub(super) use returns::{Returns, content_type, write};

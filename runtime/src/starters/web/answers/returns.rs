@@ -132,7 +132,8 @@ impl Returns {
                 let advice = if ["", "internal"].contains(&code) {
                     String::new()
                 } else {
-                    format!("; to tell the client, give the case a status: errors.{code} = 409")
+                    let status = if code.contains("invalid") { 422 } else { 409 };
+                    format!("; to tell the client, give the case a status in its route: errors.{code} = {status}")
                 };
                 Fault::internal(format!("{} returned the error {shown}{advice}", self.subject))
             }

@@ -19,7 +19,7 @@ use super::answers::Fault;
 use super::binding::Spool;
 use super::budget::Share;
 use super::server::Client;
-use super::sessions::Session;
+use super::sessions::{Session, Stored};
 use super::settings::ServerLimits;
 use super::site::Site;
 use super::sockets::Handshake;
@@ -37,6 +37,8 @@ pub(super) struct Exchange {
     pub locale: Arc<str>,
     pub handshake: Option<Handshake>,
     pub uploads: OnceLock<Spool>,
+    /// The pattern that it has matched, if there are metrics or traces to tell.
+    pub route: OnceLock<String>,
     held: Share,
     state: Mutex<State>,
 }
@@ -47,7 +49,10 @@ pub(super) struct State {
     /// The id that the client knows. The session is looked for when it is first needed.
     pub session_id: Option<String>,
     pub has_sought_session: bool,
+    /// Its principal is its session's.
+    pub is_logged_in: bool,
     pub session: Option<Arc<Session>>,
+    pub stored: Stored,
     pub csrf_secret: Option<blake3::Hash>,
     /// Kept until the request ends, since its beans may be running.
     pub ended_session: Option<Arc<Session>>,
@@ -93,6 +98,7 @@ impl Exchange {
             locale,
             handshake: Handshake::of(head),
             uploads: OnceLock::new(),
+            route: OnceLock::new(),
             held: site.budget.share(0),
             state: Mutex::new(state),
             site,
@@ -112,6 +118,12 @@ impl Exchange {
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
+    }
+
+    pub fn note_route(&self, pattern: &str) {
+        if self.site.metrics.is_on() || self.site.tracer.is_some() {
+            self.route.get_or_init(|| pattern.to_owned());
+        }
     }
 
     pub fn limits(&self) -> &ServerLimits {

@@ -125,6 +125,9 @@ impl Import<'_> {
 
 fn session(import: &Import<'_>) -> Answer {
     let exchange = import.turn().map(|turn| &*turn.exchange);
+    if let (Ok(exchange), "get") = (&exchange, import.name) {
+        exchange.need_session()?;
+    }
     match import.name {
         "get" => {
             let (name,): (String,) = import.arguments()?;
@@ -136,7 +139,7 @@ fn session(import: &Import<'_>) -> Answer {
                 Some(value) => exchange.make_session()?.set(name, value),
                 None => {
                     exchange.session().inspect(|session| session.remove(&name));
-                    Ok(())
+                    exchange.need_session()
                 }
             }))
         }

@@ -103,6 +103,31 @@ impl Endpoint {
 }
 
 impl Table {
+    /// A stock handler sees `/m` and `/m/` alike, if it is mounted at `/m`.
+    pub fn other_spelling<'a>(&self, path: &'a Path<'_>) -> Option<Path<'a>> {
+        let segments = || {
+            path.0
+                .iter()
+                .map(|segment| &**segment)
+                .filter(|segment| !segment.is_empty())
+        };
+        let is_its_root = |mount: &str| !mount.is_empty() && mount.split('/').skip(1).eq(segments());
+        let ending = path.0.last().filter(|last| !last.is_empty()).map(|_| "");
+        let is_a_root = self
+            .0
+            .iter()
+            .any(|endpoint| matches!(&endpoint.handler, Kind::Stock(_, mount) if is_its_root(mount)));
+        is_a_root.then(|| {
+            Path(
+                [""].into_iter()
+                    .chain(segments())
+                    .chain(ending)
+                    .map(Into::into)
+                    .collect(),
+            )
+        })
+    }
+
     /// The endpoint with its variables' values. Otherwise the fault, or `None` for an unknown path.
     pub fn find(&self, wanted: &Wanted<'_>) -> Result<(&Endpoint, Vec<String>), Option<Fault>> {
         let specificity = |endpoint: &Endpoint| (endpoint.pattern.rank(), endpoint.pattern.constraints());

@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -26,6 +26,7 @@ pub(super) struct Activity {
     requests: AtomicUsize,
     /// The responses that have given hyper a piece, and have not been asked for the next.
     waiting: AtomicUsize,
+    has_had_a_request: AtomicBool,
 }
 
 /// A request on the connection, until its response has been taken.
@@ -41,10 +42,19 @@ impl Activity {
             last_progress: AtomicU64::new(0),
             requests: AtomicUsize::new(0),
             waiting: AtomicUsize::new(0),
+            has_had_a_request: AtomicBool::new(false),
+        }
+    }
+
+    /// A client that has only just connected is about to send its request, and would not repeat it elsewhere.
+    pub async fn first_request(&self) {
+        while !self.has_had_a_request.load(Ordering::Relaxed) && self.began.elapsed() < Duration::from_millis(500) {
+            tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
     pub fn begin(self: &Arc<Self>) -> Open {
+        self.has_had_a_request.store(true, Ordering::Relaxed);
         self.requests.fetch_add(1, Ordering::Relaxed);
         Open {
             activity: self.clone(),

@@ -88,7 +88,7 @@ async fn speak(
             tokio::select! {
                 biased;
                 _ = connection.as_mut() => return,
-                () = turns_true(&mut is_draining) => {}
+                () = async { turns_true(&mut is_draining).await; activity.first_request().await } => {}
                 () = activity.lapse(limits) => {}
             }
             // This ends an idle connection in order. One that is stuck is dropped soon after.

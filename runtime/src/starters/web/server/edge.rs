@@ -1,5 +1,6 @@
 //! What happens to every request before the filters, and to its response after them.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -12,6 +13,7 @@ use hyper::body::Incoming;
 use tokio::sync::oneshot;
 
 use super::activity::{Open, Sending};
+use super::observation::Observation;
 use super::{Client, compression};
 use crate::context::Caller;
 use crate::diagnostics::BoxError;
@@ -38,14 +40,12 @@ pub(super) fn answer(
     let began = Instant::now();
     tokio::spawn(async move {
         let (site, (mut head, body)) = (work.site(), request.into_parts());
-        let target = site
-            .settings
-            .access_log
-            .then(|| format!("{} {} {:?}", head.method, head.uri.path(), head.version));
+        let observation = Observation::begin(site, &head, began);
+        let trace = observation.trace();
         let (client, has_host) = Client::of(&mut head, peer.ip(), is_secure, &site.settings.trusted_proxies);
         let exchange = Arc::new(Exchange::new(site.clone(), client, &mut head));
         let admitted = admit(&exchange, &mut head, &body, has_host);
-        let caller = Caller::on_behalf_of(None, Some(exchange.locale.clone()));
+        let caller = observation.carry(Caller::on_behalf_of(None, Some(exchange.locale.clone())));
         let visit = Visit {
             exchange,
             caller,
@@ -54,6 +54,9 @@ pub(super) fn answer(
         };
         let serving = async {
             let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
+                Ok(None) if site.shared_sessions.is_some() => {
+                    Box::pin(enter_with_session(&visit, limited(body, &site.settings.limits))).await
+                }
                 Ok(None) => enter(&visit, limited(body, &site.settings.limits)).await,
                 Ok(Some(Ok(response))) => response,
                 // No bean is given more to do when there is too much already.
@@ -65,17 +68,36 @@ pub(super) fn answer(
             };
             let (response, share) = charge(&visit, response);
             let response = finish(&visit, response).await;
-            let done = target.map(|target| access_line(&visit.exchange, target, response.status(), began));
+            let done = observation.end(&visit, response.status());
             _ = sender.send(response.map(|body| open.send(body, work.clone(), share, done)));
             while let Some(mut tasks) = Some(visit.exchange.take_tasks()).filter(|tasks| !tasks.is_empty()) {
                 while tasks.join_next().await.is_some() {}
             }
             visit.caller.clone().finish().await;
+            // A function that streams may have changed it since. A WebSocket sees to its own.
+            if site.shared_sessions.is_some() && visit.exchange.handshake.is_none() {
+                _ = Box::pin(visit.exchange.save_session()).await;
+            }
         };
-        work.run(serving).await;
+        match trace {
+            Some(trace) => Box::pin(trace.during(work.run(serving))).await,
+            None => work.run(serving).await,
+        };
         drop(visit.exchange.take_tasks());
     });
     async { Ok(response.await?) }
+}
+
+/// The client's next request may go to another replica, so the session is saved before the response begins.
+async fn enter_with_session(visit: &Visit, body: Body) -> Response<Body> {
+    visit.exchange.load_session().await;
+    let response = enter(visit, body).await;
+    let Err(reason) = visit.exchange.save_session().await else {
+        return response;
+    };
+    // Or the client would trade the id that Redis knows for one that it does not.
+    visit.exchange.state().cookies.iter_mut().for_each(HashMap::clear);
+    explain(visit, Fault::overloaded(reason)).await
 }
 
 /// Checks the limits that the head alone shows, and takes the context path off.
@@ -180,17 +202,4 @@ async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {
         .iter()
         .for_each(|customizer| customizer.response(&mut head));
     Response::from_parts(head, body)
-}
-
-/// It is written once the body has gone. The query is left out, since it may hold secrets.
-fn access_line(exchange: &Exchange, target: String, status: StatusCode, began: Instant) -> Box<dyn FnOnce(u64) + Send> {
-    let (address, id) = (exchange.address, exchange.id.clone());
-    Box::new(move |sent| {
-        tracing::info!(
-            bean = "access",
-            "{address} \"{target}\" {} {sent} {:.1}ms {id}",
-            status.as_u16(),
-            began.elapsed().as_secs_f64() * 1e3
-        );
-    })
 }

@@ -5,6 +5,7 @@ mod compression;
 mod connection;
 mod edge;
 mod forwarded;
+mod observation;
 mod port;
 pub(super) mod tls;
 
@@ -105,8 +106,8 @@ impl HttpServer {
         let port = socket
             .and_then(|socket| Port::open(socket.listen(BACKLOG)?, self.site.clone()))
             .map_err(|error| self.explain(&error))?;
-        let scheme = if self.site.tls.is_some() { "https" } else { "http" };
-        tracing::info!("Listening on {scheme}://{}{}", port.address, self.site.context_path);
+
+        tracing::info!("Listening on {}", self.site.settings.url(port.address));
         Ok(port)
     }
 

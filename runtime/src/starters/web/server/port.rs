@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -91,12 +91,22 @@ impl Port {
     }
 }
 
+/// Closing a socket resets the connections that the system has made for it already.
+fn take_backlog(listener: TcpListener, line: &Line) {
+    let Ok(listener) = listener.into_std() else { return };
+    for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(super::BACKLOG as usize) {
+        if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
+            tokio::spawn(connection::serve(stream, peer, line.clone()));
+        }
+    }
+}
+
 async fn accept(listener: TcpListener, mut line: Line) {
     let (open, turned_away) = (Arc::new(()), Arc::new(()));
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
-            () = turns_true(&mut line.is_draining) => return,
+            () = turns_true(&mut line.is_draining) => return take_backlog(listener, &line),
         };
         let site = line.site();
         match accepted {

@@ -23,6 +23,14 @@ fn unusable(file: &Located<PathBuf>, what: String, fix: &str) -> Problem {
     .fix(fix)
 }
 
+pub(in crate::starters::web) fn is_on(settings: &ServerSettings) -> bool {
+    settings
+        .ssl
+        .certificate
+        .as_ref()
+        .is_some_and(|path| !path.as_os_str().is_empty())
+}
+
 pub(in crate::starters::web) fn acceptor(settings: &ServerSettings) -> Result<Option<TlsAcceptor>, Problem> {
     let (certificate, key) = match [&settings.ssl.certificate, &settings.ssl.certificate_private_key]
         .map(|file| file.as_ref().filter(|path| !path.as_os_str().is_empty()))

@@ -31,6 +31,7 @@ const GOING_AWAY: u16 = 1001;
 const PROTOCOL_ERROR: u16 = 1002;
 const NO_CODE: u16 = 1005;
 const BROKEN: u16 = 1006;
+const POLICY: u16 = 1008;
 const BAD_DATA: u16 = 1007;
 const TOO_SLOW: u16 = 1008;
 const TOO_LARGE: u16 = 1009;
@@ -89,11 +90,25 @@ impl Conversation {
             caller: Caller::default().fork(self.visit.caller.attachments()),
             ..self.visit.clone()
         };
-        visit.exchange.doubt_session();
+        visit.exchange.doubt_session().await;
+        if event == SocketEvent::Message && visit.exchange.has_lost_its_login() {
+            return Some(visit.exchange.need_session().map_or((TRY_LATER, String::new()), |()| {
+                (POLICY, "the login has ended".to_owned())
+            }));
+        }
         let outcome = self.handle(&visit, event, Some(data)).await;
+        let outcome = visit
+            .exchange
+            .save_session()
+            .await
+            .map_err(Fault::overloaded)
+            .and(outcome);
         visit.caller.clone().finish().await;
         visit.exchange.release();
         let fault = outcome.err()?;
+        if matches!(&fault.0.cause, Some(answers::Cause::Failure(failure)) if failure.is_denial()) {
+            return Some((POLICY, "you lack the role for this".to_owned()));
+        }
         answers::log(&visit, &fault);
         let flaw = fault
             .0

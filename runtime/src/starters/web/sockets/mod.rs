@@ -25,6 +25,7 @@ use crate::environment::{Located, Shorthand};
 use crate::plan::FunctionSettings;
 use crate::plan::web::{Origin, ParameterSettings, SocketEvent};
 use crate::sandbox::{FunctionId, is_same_name};
+use crate::starters::security::may_call;
 use conversation::Conversation;
 
 pub(super) const SCOPE: &str = "websocket";
@@ -168,6 +169,14 @@ impl Socket {
             .unwrap_or(site.settings.csrf)
         {
             csrf::check_origin(visit)?;
+        }
+        // Even one that may only listen would get the broadcasts.
+        if !self.targets().any(|target| {
+            target
+                .bean()
+                .is_ok_and(|bean| may_call(&visit.caller, &bean, target.function))
+        }) {
+            return Err(site.access.denial(visit));
         }
         let upgrade = exchange
             .handshake

@@ -1,16 +1,17 @@
-//! Sessions in memory, and the scope of the beans that live as long as one.
+//! Sessions, in memory or `shared`, and the scope of the beans that live as long as one.
+
+mod requests;
+mod shared;
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+pub(super) use shared::Stored;
 use tokio::sync::Notify;
 
-use super::exchange::cookies::Cookie;
-use super::exchange::{Exchange, State, Turn};
+use super::exchange::Turn;
 use super::settings::limit;
 use super::site::Site;
 use crate::context::{Call, Principal, Scope, lock};
@@ -27,6 +28,7 @@ impl Scope for SessionScope {
                 .exchange
                 .make_session()
                 .ok()?
+                .life
                 .key
                 .to_string(),
         )
@@ -36,6 +38,8 @@ impl Scope for SessionScope {
 #[derive(Default)]
 pub(super) struct Sessions {
     by_id: Mutex<HashMap<String, Arc<Session>>>,
+    /// Of the shared sessions that have beans here, each with its last use.
+    lives: Mutex<HashMap<u64, (Arc<Life>, Instant)>>,
     ended: Arc<Ended>,
     has_been_full: AtomicBool,
 }
@@ -48,11 +52,17 @@ struct Ended {
 }
 
 pub(super) struct Session {
-    /// Stays the same when the id is renewed.
-    key: u64,
+    life: Arc<Life>,
     max_size: u64,
     contents: Mutex<Contents>,
-    ended: Arc<Ended>,
+}
+
+/// What a session's beans last as long as.
+struct Life {
+    /// Stays the same when the id is renewed.
+    key: u64,
+    /// `None` if there are no such beans.
+    ended: Option<Arc<Ended>>,
 }
 
 struct Contents {
@@ -74,10 +84,25 @@ pub(super) fn random_bytes() -> Result<[u8; 32], String> {
 }
 
 /// Its beans go only now, when no request can be using them, or make them anew.
-impl Drop for Session {
+impl Drop for Life {
     fn drop(&mut self) {
-        lock(&self.ended.keys).push(self.key);
-        self.ended.bell.notify_one();
+        if let Some(ended) = &self.ended {
+            lock(&ended.keys).push(self.key);
+            ended.bell.notify_one();
+        }
+    }
+}
+
+impl Contents {
+    fn new(id: &str) -> Self {
+        Self {
+            id: id.to_owned(),
+            values: BTreeMap::new(),
+            flash: BTreeMap::new(),
+            last_used: Instant::now(),
+            has_returned: false,
+            principal: None,
+        }
     }
 }
 
@@ -139,6 +164,28 @@ impl Session {
 }
 
 impl Sessions {
+    /// A shared session is read anew by each request, so its life here is kept apart, until it has not been used for its time-out.
+    fn life_of(&self, key: u64, site: &Site) -> Arc<Life> {
+        let (is_shared, has_beans) = (site.shared_sessions.is_some(), site.session_scope.bean_count() > 0);
+        let new = || {
+            Arc::new(Life {
+                key,
+                ended: (has_beans || !is_shared).then(|| self.ended.clone()),
+            })
+        };
+        if !(is_shared && has_beans) {
+            return new();
+        }
+        let mut lives = lock(&self.lives);
+        if lives.len() >= site.most_sessions() && !lives.contains_key(&key) {
+            let oldest = lives.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| *key);
+            oldest.map(|key| lives.remove(&key));
+        }
+        let (life, used) = lives.entry(key).or_insert_with(|| (new(), Instant::now()));
+        *used = Instant::now();
+        life.clone()
+    }
+
     fn find(&self, id: &str, timeout: Option<Duration>) -> Option<Arc<Session>> {
         let session = lock(&self.by_id)
             .get(id)
@@ -184,115 +231,16 @@ impl Sessions {
             tokio::select! {
                 () = site.draining() => return,
                 () = sessions.ended.bell.notified() => {}
-                _ = ticks.tick() => lock(&sessions.by_id).retain(|_, session| !session.has_expired(timeout)),
+                _ = ticks.tick() => {
+                    lock(&sessions.by_id).retain(|_, session| !session.has_expired(timeout));
+                    let is_recent = |used: &Instant| timeout.is_none_or(|timeout| used.elapsed() <= timeout);
+                    lock(&sessions.lives).retain(|_, (life, used)| Arc::strong_count(life) > 1 || is_recent(used));
+                }
             }
             let keys = std::mem::take(&mut *lock(&sessions.ended.keys));
             for key in keys {
                 site.session_scope.end(&key.to_string()).await;
             }
-        }
-    }
-}
-
-impl Exchange {
-    /// The client's session, if it has one. An id that the server did not give out is never taken up.
-    pub fn session(&self) -> Option<Arc<Session>> {
-        self.session_in(&mut self.state())
-    }
-
-    fn session_in(&self, state: &mut State) -> Option<Arc<Session>> {
-        if !std::mem::replace(&mut state.has_sought_session, true) {
-            let timeout = limit(self.site.settings.session.timeout);
-            state.session = state
-                .session_id
-                .as_ref()
-                .and_then(|id| self.site.sessions.find(id, timeout));
-        }
-        state.session.clone()
-    }
-
-    /// A WebSocket outlasts other requests, and loses a session that one of them ends or gives a new id.
-    pub fn doubt_session(&self) {
-        self.state().has_sought_session = false;
-    }
-
-    pub fn make_session(&self) -> Result<Arc<Session>, String> {
-        static KEYS: AtomicU64 = AtomicU64::new(0);
-        let (mut state, sessions) = (self.state(), &self.site.sessions);
-        if let Some(session) = self.session_in(&mut state) {
-            return Ok(session);
-        }
-        let id = self.new_id(&mut state)?;
-        let contents = Contents {
-            id: id.clone(),
-            values: BTreeMap::new(),
-            flash: BTreeMap::new(),
-            last_used: Instant::now(),
-            has_returned: false,
-            principal: None,
-        };
-        let session = Arc::new(Session {
-            key: KEYS.fetch_add(1, Ordering::Relaxed),
-            max_size: self.site.settings.session.max_size.0,
-            contents: Mutex::new(contents),
-            ended: sessions.ended.clone(),
-        });
-        sessions.insert(id, session.clone(), self.site.most_sessions());
-        Ok(state.session.insert(session).clone())
-    }
-
-    pub fn renew_session(&self) -> Result<(), String> {
-        let mut state = self.state();
-        if let Some(session) = self.session_in(&mut state) {
-            let id = self.new_id(&mut state)?;
-            let old = std::mem::replace(&mut lock(&session.contents).id, id.clone());
-            let mut all = lock(&self.site.sessions.by_id);
-            all.remove(&old).map(|session| all.insert(id, session));
-        }
-        Ok(())
-    }
-
-    /// The session gets a new id, and one of another user is not taken over.
-    pub fn log_in(&self, principal: Arc<Principal>) -> Result<(), String> {
-        let earlier = self.session().and_then(|session| session.principal());
-        if earlier.is_some_and(|earlier| earlier.name != principal.name) {
-            self.end_session();
-        }
-        self.renew_session()?;
-        let session = self.make_session()?;
-        // So it outlasts a flood of new sessions, as one that has come back does.
-        let mut contents = lock(&session.contents);
-        (contents.principal, contents.has_returned) = (Some(principal), true);
-        Ok(())
-    }
-
-    pub fn end_session(&self) {
-        let mut state = self.state();
-        if let Some(session) = self.session_in(&mut state) {
-            let id = lock(&session.contents).id.clone();
-            lock(&self.site.sessions.by_id).remove(&id);
-            _ = self.set_cookie(
-                &mut state,
-                &Cookie {
-                    max_age: Some(0),
-                    ..self.session_cookie("")
-                },
-            );
-            (state.session, state.ended_session) = (None, Some(session));
-        }
-    }
-
-    fn new_id(&self, state: &mut State) -> Result<String, String> {
-        let id = URL_SAFE_NO_PAD.encode(random_bytes()?);
-        self.set_cookie(state, &self.session_cookie(&id))?;
-        Ok(state.session_id.insert(id).clone())
-    }
-
-    fn session_cookie(&self, id: &str) -> Cookie {
-        let settings = &self.site.settings.session.cookie;
-        Cookie {
-            same_site: settings.same_site,
-            ..Cookie::new(&settings.name, id)
         }
     }
 }

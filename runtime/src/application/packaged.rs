@@ -1,0 +1,76 @@
+//! Starts from a package in place of a manifest. Nothing is ever built then.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Builder;
+use crate::diagnostics::{Problem, display_path};
+use crate::files::package::{COMPILED, COMPONENT, Package, is_package};
+use crate::plan::{SourceBuilder, SourceRequest};
+
+struct Packaged {
+    package: Package,
+    /// For a source that external configuration names.
+    outside: Arc<dyn SourceBuilder>,
+}
+
+impl Builder {
+    /// Does nothing unless it was given a package.
+    pub(crate) fn open_package(&mut self) -> Result<(), Problem> {
+        if is_package(&self.inputs.manifest) {
+            let package = Package::open(&self.inputs.manifest)?;
+            self.precompiled = self.is_own_program.then(|| package.folder.join(COMPILED));
+            self.inputs.manifest = package.manifest();
+            self.source_builder = Arc::new(Packaged {
+                package,
+                outside: self.source_builder.clone(),
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Packaged {
+    fn component(&self, request: &SourceRequest) -> Result<PathBuf, Problem> {
+        let (path, package) = (&request.path, &self.package);
+        if let Some(entry) = package.index.sources.get(&*path.to_string_lossy()) {
+            return Ok(package.folder.join(entry));
+        }
+        if request.reference().is_some() {
+            return self
+                .outside
+                .build(&[&SourceRequest {
+                    command: None,
+                    ..request.clone()
+                }])
+                .remove(0);
+        }
+        let component = if path.is_dir() {
+            path.join(COMPONENT)
+        } else {
+            path.clone()
+        };
+        // An empty file stands for a bean that was left out, so that a scan finds the same names.
+        match component.metadata() {
+            Ok(metadata) if metadata.len() > 0 => Ok(component),
+            _ => Err(Problem::error(
+                "not-packaged",
+                format!(
+                    "{} is not in the package, and a package builds nothing",
+                    display_path(path)
+                ),
+            )
+            .fix("name a .wasm file, or take it out of `app.package.exclude` and make the package again")),
+        }
+    }
+}
+
+impl SourceBuilder for Packaged {
+    fn is_project(&self, folder: &Path) -> bool {
+        folder.join(COMPONENT).is_file()
+    }
+
+    fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>> {
+        requests.iter().map(|request| self.component(request)).collect()
+    }
+}

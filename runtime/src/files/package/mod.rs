@@ -1,0 +1,120 @@
+//! An application as one file: a zip archive whose comment is its `seal`.
+//!
+//! It has `package.json`, the application's tree in `files/`, the components that come from elsewhere in `components/`,
+//! and in an executable their machine code in `compiled/`. A project's folder holds just its `component.wasm`.
+
+mod seal;
+mod unpack;
+
+use std::collections::BTreeMap;
+use std::io::{Cursor, Write};
+use std::path::{Path, PathBuf};
+
+pub(crate) use seal::is_sealed;
+use serde::{Deserialize, Serialize};
+use zip::write::SimpleFileOptions;
+use zip::{CompressionMethod, ZipWriter};
+
+use crate::diagnostics::{Problem, Unpacked, display_path, without_dots};
+
+pub(crate) const INDEX: &str = "package.json";
+pub(crate) const FILES: &str = "files";
+pub(crate) const COMPILED: &str = "compiled";
+pub(crate) const COMPONENT: &str = "component.wasm";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Index {
+    pub name: String,
+    /// The manifest's entry.
+    pub manifest: String,
+    /// The entry of each source that is an absolute path or in a registry.
+    pub sources: BTreeMap<String, String>,
+}
+
+/// By their names. That of a folder ends in a slash.
+pub(crate) type Entries = BTreeMap<String, Vec<u8>>;
+
+/// One that has been unpacked.
+pub(crate) struct Package {
+    pub folder: PathBuf,
+    pub index: Index,
+    /// The names of its entries.
+    pub entries: Vec<String>,
+}
+
+/// By its name, or else by its end, as an executable is.
+pub(crate) fn is_package(path: &Path) -> bool {
+    !path.is_dir()
+        && (path
+            .extension()
+            .is_some_and(|ending| ending.eq_ignore_ascii_case("wapp"))
+            || is_sealed(path))
+}
+
+/// Without any program before it.
+pub(crate) fn archive_of(path: &Path) -> Result<Vec<u8>, Problem> {
+    seal::verify(path).map(|(archive, _)| archive)
+}
+
+/// Where a path leads that may have been written in a package: to its file, or else to the working folder's.
+pub(crate) fn locate(path: PathBuf) -> PathBuf {
+    let Some(package) = Unpacked::holding(&path) else {
+        return path;
+    };
+    let inside = Some(without_dots(&path)).filter(|inside| inside.starts_with(&package.root) && inside.exists());
+    inside.unwrap_or_else(|| locate_for_writing(path))
+}
+
+/// Nothing is ever written into a package.
+pub(crate) fn locate_for_writing(path: PathBuf) -> PathBuf {
+    Unpacked::holding(&path).map_or_else(|| path.clone(), |package| Path::new(".").join(package.way_to(&path)))
+}
+
+impl Package {
+    pub fn open(path: &Path) -> Result<Self, Problem> {
+        let (folder, entries) = unpack::unpack(path)?;
+        let index = serde_json::from_slice::<Index>(
+            &super::read(&folder.join(INDEX), 16).map_err(|_| seal::damaged(path, "it has no package.json"))?,
+        );
+        let index = index.map_err(|error| seal::damaged(path, &format!("its package.json is wrong: {error}")))?;
+        if let Some(missing) = index
+            .sources
+            .values()
+            .chain([&index.manifest])
+            .find(|name| !entries.contains(name))
+        {
+            return Err(seal::damaged(path, &format!("it lacks {missing}")));
+        }
+        let package = Self { folder, index, entries };
+        let home = package.manifest().parent().unwrap_or(&package.folder).to_owned();
+        Unpacked {
+            root: package.folder.join(FILES),
+            home,
+            name: display_path(path),
+        }
+        .register();
+        Ok(package)
+    }
+
+    pub fn manifest(&self) -> PathBuf {
+        self.folder.join(&self.index.manifest)
+    }
+}
+
+/// The same entries give the same bytes: they are in order, and have no times or owners.
+pub(crate) fn pack(entries: &Entries) -> std::io::Result<Vec<u8>> {
+    let mut zip = ZipWriter::new(Cursor::new(Vec::new()));
+    let options = SimpleFileOptions::default()
+        .last_modified_time(zip::DateTime::DEFAULT)
+        .compression_method(CompressionMethod::Deflated);
+    for (name, bytes) in entries {
+        if name.ends_with('/') {
+            zip.add_directory(name, options)?;
+        } else {
+            zip.start_file(name, options.large_file(bytes.len() >= 1 << 31))?;
+            zip.write_all(bytes)?;
+        }
+    }
+    zip.set_comment(" ".repeat(seal::LENGTH))?;
+    Ok(seal::seal(zip.finish()?.into_inner()))
+}

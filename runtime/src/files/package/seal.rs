@@ -1,0 +1,88 @@
+//! The last bytes of a package: `wasmboot-package FORMAT LENGTH DIGEST`, where the digest is the BLAKE3 of the so many
+//! bytes before them. Whatever comes earlier still, such as a program, is no part of it.
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+use std::path::Path;
+
+use crate::diagnostics::{Problem, display_path};
+use crate::files::unreadable;
+
+const MARK: &str = "wasmboot-package";
+const FORMAT: u32 = 1;
+pub(super) const LENGTH: usize = MARK.len() + 1 + 4 + 1 + 16 + 1 + 64;
+
+struct Seal {
+    format: u32,
+    length: u64,
+    digest: blake3::Hash,
+}
+
+/// `archive` ends in room for it.
+pub(super) fn seal(mut archive: Vec<u8>) -> Vec<u8> {
+    archive.truncate(archive.len() - LENGTH);
+    let seal = format!("{MARK} {FORMAT:04} {:016} {}", archive.len(), blake3::hash(&archive));
+    archive.extend(seal.as_bytes());
+    archive
+}
+
+fn read(file: &mut File) -> Option<Seal> {
+    let mut bytes = [0; LENGTH];
+    file.seek(SeekFrom::End(-(LENGTH as i64)))
+        .and_then(|_| file.read_exact(&mut bytes))
+        .ok()?;
+    let mut words = std::str::from_utf8(&bytes)
+        .ok()?
+        .strip_prefix(MARK)?
+        .strip_prefix(' ')?
+        .split(' ');
+    Some(Seal {
+        format: words.next()?.parse().ok()?,
+        length: words.next()?.parse().ok()?,
+        digest: words.next()?.parse().ok()?,
+    })
+}
+
+pub(crate) fn is_sealed(path: &Path) -> bool {
+    path.is_file() && File::open(path).is_ok_and(|mut file| read(&mut file).is_some())
+}
+
+pub(super) fn damaged(path: &Path, reason: &str) -> Problem {
+    Problem::error(
+        "damaged-package",
+        format!("the package {} is damaged: {reason}", display_path(path)),
+    )
+    .fix("copy it again, or make it anew with `wasmboot package`")
+}
+
+/// Gives the archive, as it was when it was checked, and its digest.
+pub(super) fn verify(path: &Path) -> Result<(Vec<u8>, blake3::Hash), Problem> {
+    let failed = |error| unreadable(path, &error);
+    let size = path.metadata().map_err(failed)?.len();
+    let sealed = path
+        .is_file()
+        .then(|| File::open(path))
+        .transpose()
+        .map_err(failed)?
+        .and_then(|mut file| Some((read(&mut file)?, file)));
+    let (seal, mut file) = sealed.ok_or_else(|| damaged(path, "it is cut short, or is no package at all"))?;
+    if seal.format != FORMAT {
+        let message = format!(
+            "the package {} is of the format {}, and this wasmboot reads {FORMAT}",
+            display_path(path),
+            seal.format
+        );
+        return Err(Problem::error("newer-package", message).fix("install the wasmboot that made it, or a later one"));
+    }
+    let start = (size - LENGTH as u64)
+        .checked_sub(seal.length)
+        .ok_or_else(|| damaged(path, "a part of it is missing"))?;
+    let mut archive = Vec::new();
+    file.seek(SeekFrom::Start(start))
+        .and_then(|_| file.read_to_end(&mut archive))
+        .map_err(failed)?;
+    match archive.get(..seal.length as usize).map(blake3::hash) == Some(seal.digest) {
+        true => Ok((archive, seal.digest)),
+        false => Err(damaged(path, "its contents do not fit its checksum")),
+    }
+}

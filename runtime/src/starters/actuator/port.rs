@@ -1,0 +1,129 @@
+//! The endpoints' own port. It is open from before the beans start until they have ended, and outside the server's
+//! limits, so that probes are answered during a start, an overload and a drain.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use http::{Request, StatusCode};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::{JoinHandle, JoinSet};
+
+use super::Actuator;
+use super::requests::refusal;
+use crate::context::lock;
+use crate::diagnostics::{BoxError, Problem, io_reason};
+
+const MOST_CONNECTIONS: usize = 128;
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+/// A connection carries one request, so that none can be held for long.
+const LONGEST_CONNECTION: Duration = Duration::from_secs(60);
+
+type Current = Arc<Mutex<Weak<Actuator>>>;
+
+/// It closes when it is dropped.
+pub(super) struct Port {
+    configured: SocketAddr,
+    pub address: SocketAddr,
+    current: Current,
+    accepting: JoinHandle<()>,
+}
+
+/// A port that outlives the applications behind it, for `wasmboot dev`.
+#[derive(Default)]
+pub(crate) struct KeptManagementPort(Mutex<Option<Arc<Port>>>);
+
+impl KeptManagementPort {
+    pub(super) fn find(&self, configured: SocketAddr) -> Option<Arc<Port>> {
+        lock(&self.0).clone().filter(|port| port.configured == configured)
+    }
+
+    pub(super) fn keep(&self, port: Option<Arc<Port>>) {
+        *lock(&self.0) = port;
+    }
+}
+
+impl Port {
+    pub fn open(configured: SocketAddr, actuator: Weak<Actuator>) -> Result<Arc<Self>, Problem> {
+        let bound = std::net::TcpListener::bind(configured).and_then(|listener| {
+            listener.set_nonblocking(true)?;
+            Ok((listener.local_addr()?, TcpListener::from_std(listener)?))
+        });
+        let (address, listener) = bound.map_err(|error| {
+            Problem::error(
+                "cannot-listen",
+                format!("cannot listen on {configured} for the endpoints: {}", io_reason(&error)),
+            )
+            .fix("choose another `management.server.port` or `management.server.address`")
+        })?;
+        let current = Arc::new(Mutex::new(actuator));
+        Ok(Arc::new(Self {
+            configured,
+            address,
+            accepting: tokio::spawn(accept(listener, current.clone())),
+            current,
+        }))
+    }
+
+    pub fn serve(&self, actuator: Weak<Actuator>) {
+        *lock(&self.current) = actuator;
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        self.accepting.abort();
+    }
+}
+
+async fn accept(listener: TcpListener, current: Current) {
+    let mut connections = JoinSet::new();
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                _ = connections.spawn(tokio::time::timeout(LONGEST_CONNECTION, speak(stream, current.clone())))
+            }
+            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+        while connections.try_join_next().is_some() {}
+        if connections.len() >= MOST_CONNECTIONS {
+            connections.join_next().await;
+        }
+    }
+}
+
+async fn speak(stream: TcpStream, current: Current) {
+    let answer = |request: Request<Incoming>| {
+        let actuator = lock(&current).upgrade();
+        async move {
+            let (head, body) = request
+                .map(|body| body.map_err(BoxError::from).boxed_unsync())
+                .into_parts();
+            let origin = format!(
+                "http://{}",
+                head.headers
+                    .get("host")
+                    .and_then(|host| host.to_str().ok())
+                    .unwrap_or_default()
+            );
+            let response = match actuator {
+                Some(actuator) => actuator.answer(&head, body, &origin).await,
+                None => refusal(StatusCode::SERVICE_UNAVAILABLE, "No application is running."),
+            };
+            Ok::<_, Infallible>(response.map(Full::new))
+        }
+    };
+    let mut builder = http1::Builder::new();
+    builder
+        .keep_alive(false)
+        .max_buf_size(64 << 10)
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT);
+    _ = builder.serve_connection(TokioIo::new(stream), service_fn(answer)).await;
+}

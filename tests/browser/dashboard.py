@@ -1,0 +1,87 @@
+"""The shop's dashboard, while orders come in. Arguments: Chromium, the shop's URL, a folder."""
+
+import math
+import re
+import sys
+import time
+
+from playwright.sync_api import expect, sync_playwright
+
+chromium, shop, screenshots = sys.argv[1:]
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+ORDER = {
+    "customer": {"name": "Ada", "email": "ada@example.com", "address": "1 Tea Lane"},
+    "items": [{"id": "tea", "quantity": 1}],
+}
+expect.set_options(timeout=30_000)
+faults = []
+
+
+def buy(page, seconds):
+    began = time.monotonic()
+    while (passed := time.monotonic() - began) < seconds:
+        assert page.request.post(f"{shop}/api/orders", data=ORDER).status == 201
+        assert page.request.get(f"{shop}/api/products").ok
+        time.sleep(0.04 + 0.03 * math.sin(passed / 3))
+
+
+def row(page, view, text):
+    page.click(f"nav a[href='#{view}']")
+    return page.locator(f"#view-{view} tr", has_text=text)
+
+
+def photograph(page, name):
+    for scheme in ["light", "dark"]:
+        page.emulate_media(color_scheme=scheme)
+        page.screenshot(path=f"{screenshots}/dashboard-{name}-{scheme}.png", full_page=True)
+
+
+with sync_playwright() as playwright:
+    browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
+    page = browser.new_page(viewport={"width": 1280, "height": 640})
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("dialog", lambda dialog: faults.append(dialog.message))
+    page.on("console", lambda line: line.type != "error" or "401" in line.text or faults.append(line.text))
+    page.on("request", lambda request: request.url.startswith(shop) or faults.append(request.url))
+    page.goto(f"{shop}/actuator/dashboard")
+    for token in ["wrong", "open-sesame"]:
+        expect(page.locator("#refused")).to_have_text("" if token == "wrong" else "That is not the token.")
+        page.get_by_label("Management token").fill(token)
+        page.keyboard.press("Enter")
+    expect(page.locator("h1")).to_have_text("shop")
+    expect(page.locator(".node")).to_have_count(9)
+    expect(page.locator(".edge")).to_have_count(9)
+    expect(page.locator("#health")).to_contain_text("db")
+
+    # A bean is picked by the mouse, from another bean, and by the keyboard.
+    page.locator(".node[aria-label=api]").click()
+    page.locator("#bean").get_by_role("button", name="catalog").click()
+    expect(page.locator("#bean h2")).to_have_text("catalog")
+    page.locator(".node[aria-label=checkout]").press("Enter")
+    for part in ["shop:store/payment", "card", "transactional", "Grants", "MiB in 1 instance"]:
+        expect(page.locator("#bean")).to_contain_text(part)
+    expect(page.locator(".edge.picked")).to_have_count(7)
+
+    buy(page, 4)
+    expect(page.locator("#usage")).to_contain_text(re.compile(r"[1-9]\d* calls? of"))
+    while not re.match("[1-9]", page.get_by_label("Commits a second").inner_text()):
+        buy(page, 1)
+    photograph(page, "beans")
+
+    for view, text, expected in [
+        ("startup", "create-singletons", r"\d ms"),
+        ("startup", "storefront", r"\d ms"),
+        ("routes", "/api/orders", r"place-order[1-9]"),
+        ("conditions", "invoice", "holds"),
+        ("configuration", "CHF", "argument --shop.currency"),
+        ("configuration", "shop.motto", "<img src=x"),
+        ("configuration", "management.token", r"\*{6}"),
+    ]:
+        expect(row(page, view, text)).to_contain_text(re.compile(expected))
+        photograph(page, view)
+    expect(page.locator(".overridden", has_text="EUR")).to_have_count(1)
+    page.get_by_label("Filter").fill("motto")
+    expect(page.locator("#view-configuration tbody tr:visible")).to_have_count(1)
+    browser.close()
+
+assert not faults, faults

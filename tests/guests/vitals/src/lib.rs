@@ -1,0 +1,58 @@
+//! Has a health check that does as it was last told, and records whichever metrics it is told to.
+
+use std::time::Duration;
+
+use wasmboot_sdk::metrics;
+use wasmboot_sdk::prelude::*;
+
+bindings!(
+    inline = "
+    package test:vitals;
+    interface vitals {
+        feel: func(how: string);
+        measure: func(kind: string, name: string, key: string, value: string, amount: f64, series: u32);
+    }
+    world vitals-bean { export vitals; }"
+);
+
+#[derive(Default)]
+struct Vitals(String);
+
+#[bean]
+impl vitals::Guest for Vitals {
+    #[get("/feel/{how}")]
+    fn feel(&mut self, how: String) {
+        self.0 = how;
+    }
+
+    #[get("/{kind}/{name}/{amount}")]
+    fn measure(
+        kind: String,
+        name: String,
+        #[param(default = "shade")] key: String,
+        #[param(default = "")] value: String,
+        amount: f64,
+        #[param(default = 1)] series: u32,
+    ) {
+        for at in 0..series {
+            let value = if at == 0 { value.clone() } else { at.to_string() };
+            let tags = [(key.as_str(), value.as_str())];
+            match kind.as_str() {
+                "count" => metrics::count(&name, &tags, amount),
+                "gauge" => metrics::gauge(&name, &tags, amount),
+                _ => metrics::time(&name, &tags, Duration::from_secs_f64(amount)),
+            }
+        }
+    }
+
+    #[health]
+    fn check(&self) -> Result<Vec<(String, String)>, String> {
+        match self.0.as_str() {
+            "ill" => return Err("it feels ill".to_owned()),
+            "dead" => std::process::abort(),
+            "slow" => std::thread::sleep(Duration::from_secs(3)),
+            _ => {}
+        }
+        Ok(vec![("feels".to_owned(), self.0.clone())])
+    }
+}

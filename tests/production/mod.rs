@@ -1,0 +1,89 @@
+//! Seeing an application, shipping it, and running several of it.
+
+mod actuator;
+mod dashboard;
+mod health;
+mod images;
+mod metrics;
+mod outages;
+mod packages;
+mod registries;
+mod replicas;
+mod rolling_restart;
+mod traces;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::support::{Running, WASMBOOT, get, output, repository};
+
+const ALL: &str = "--management.endpoints.web.exposure.include=*";
+
+pub fn trials() -> Vec<libtest_mimic::Trial> {
+    let modules = [
+        rolling_restart::trials,
+        images::trials,
+        dashboard::trials,
+        actuator::trials,
+        health::trials,
+        metrics::trials,
+        outages::trials,
+        packages::trials,
+        registries::trials,
+        replicas::trials,
+        traces::trials,
+    ];
+    modules.iter().flat_map(|trials| trials()).collect()
+}
+
+/// For tests whose error says what the machine lacks.
+#[macro_export]
+macro_rules! trials_with_tools {
+    ($($test:ident),* $(,)?) => {
+        pub fn trials() -> Vec<libtest_mimic::Trial> {
+            let module = module_path!().rsplit("::").next().unwrap();
+            vec![$($crate::support::tools::trial(&format!("{module}::{}", stringify!($test)), $test)),*]
+        }
+    };
+}
+
+#[track_caller]
+fn json(address: SocketAddr, path: &str) -> Value {
+    let (status, text) = get(address, path);
+    text.parse().unwrap_or_else(|_| panic!("{status} {text}"))
+}
+
+/// Once it is ready, which is a moment after it serves.
+fn ready(server: Running) -> Running {
+    crate::support::eventually("it is ready", || {
+        get(server.address, "/actuator/health/readiness").0 == 200
+    });
+    server
+}
+
+/// Where the endpoints' own port is, from the log.
+fn management_address(server: &Running) -> SocketAddr {
+    let (_, rest) = server.log.split_once("The endpoints are at http://").unwrap();
+    rest.split('/').next().unwrap().parse().unwrap()
+}
+
+#[track_caller]
+fn succeed(command: &mut Command) -> String {
+    let (code, text, log) = output(command);
+    assert_eq!(code, 0, "{text}{log}");
+    text
+}
+
+fn package_the_shop(to: &Path, options: &[&str]) {
+    let mut command = Command::new(WASMBOOT);
+    succeed(
+        command
+            .args(["package", "components/shop", "-o"])
+            .arg(to)
+            .args(options)
+            .current_dir(repository()),
+    );
+}

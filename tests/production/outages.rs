@@ -1,0 +1,137 @@
+//! While Redis or PostgreSQL is away, and when it is back.
+
+use rustix::process::Signal;
+
+use super::replicas::{CACHED, perform, replica, visit};
+use super::{json, ready};
+use crate::support::{App, Postgres, Server, assert_contains, eventually, free_address, get, output};
+
+crate::trials_with_tools![
+    redis_goes_away_and_comes_back,
+    postgres_goes_away_and_comes_back,
+    redis_is_needed_at_the_start_and_may_have_tls
+];
+
+const DETAILS: &str = "--management.endpoint.health.show-details=always";
+
+fn redis_goes_away_and_comes_back() -> Result<(), String> {
+    let (mut redis, app) = (
+        Server::redis()?,
+        App::new(&format!("{CACHED}\n[beans.pages]\nsource = 'controller.wasm'")),
+    );
+    let server = ready(replica(&app, &redis.variables(), &[DETAILS]));
+    let (health, mut cookie) = (
+        || json(server.address, "/actuator/health/redis")["status"].clone(),
+        String::new(),
+    );
+    visit(server.address, "GET /session/set?text=kept", &mut cookie);
+    assert_eq!(perform(&server, "call a look-up 1 [say cached]"), "cached");
+
+    // First it is gone, and then it is there and says nothing.
+    for is_silent in [false, true] {
+        if is_silent {
+            redis.signal(Signal::STOP)
+        } else {
+            redis.stop()
+        }
+        assert_eq!(
+            (health(), get(server.address, "/actuator/health/liveness").0),
+            ("DOWN".into(), 200)
+        );
+        let answers = ["GET /session/get", "GET /session/set?text=lost", "GET /hello/Ada"]
+            .map(|target| visit(server.address, target, &mut cookie));
+        assert_eq!(answers, ["503", "503", "Hello, Ada!"]);
+        assert_eq!(
+            visit(server.address, "GET /session/set?text=new", &mut String::new()),
+            "503"
+        );
+        assert_eq!(perform(&server, "call a look-up 1 [say loaded]"), "loaded");
+        assert_contains(&perform(&server, "try [call a change 1 []]"), "Redis at");
+
+        if is_silent {
+            redis.signal(Signal::CONT)
+        } else {
+            redis.start()
+        }
+        eventually("it is healthy", || health() == "UP");
+        assert_eq!(
+            [
+                visit(server.address, "GET /session/get", &mut cookie),
+                perform(&server, "call a look-up 1 [say loaded]")
+            ],
+            ["kept", "cached"]
+        );
+    }
+    Ok(())
+}
+
+fn postgres_goes_away_and_comes_back() -> Result<(), String> {
+    let mut postgres = Postgres::new()?;
+    let app = App::new(
+        "[beans.web]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /do'\nfunctions.change = { route = 'GET /change/{id}', transactional = true }",
+    );
+    postgres.configure(&app);
+    let server = ready(app.serve_with(&[DETAILS]));
+    let state = || {
+        (
+            get(server.address, "/actuator/health").0,
+            get(server.address, "/change/1?script=rows+select+1").0,
+            perform(&server, "say fine"),
+        )
+    };
+    assert_eq!(
+        json(server.address, "/actuator/health/db")["details"]["database"],
+        "PostgreSQL"
+    );
+    postgres.stop();
+    assert_eq!(state(), (503, 503, "fine".to_owned()));
+
+    let silent = std::net::TcpListener::bind(("127.0.0.1", postgres.port)).unwrap();
+    assert_contains(
+        &perform(&server, "try [rows select 1]"),
+        "did not answer within the `connect_timeout`",
+    );
+    assert_eq!(state(), (503, 503, "fine".to_owned()));
+    drop(silent);
+    postgres.start(&[]);
+    eventually("it has recovered", || state() == (200, 200, "fine".to_owned()));
+
+    Ok(())
+}
+
+fn redis_is_needed_at_the_start_and_may_have_tls() -> Result<(), String> {
+    let app = App::new("[beans.keeper]\nsource = 'keeper.wasm'");
+    let (own, other) = [(); 2]
+        .map(|()| rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap())
+        .into();
+    app.write("own.pem", own.cert.pem() + &own.signing_key.serialize_pem());
+    app.write("other.pem", other.cert.pem());
+    let pem = app.path("own.pem").display().to_string();
+    let redis = Server::new(
+        "redis-server",
+        "config",
+        &format!(
+            "bind 127.0.0.1\nport 0\ntls-port PORT\ntls-cert-file {pem}\ntls-key-file {pem}\ntls-auth-clients no\nrequirepass right-one"
+        ),
+    )?;
+    let call = |url: String, roots: &str| {
+        let (_, result, log) = output(
+            app.command(&["call", "keeper", "first(\"\", \"add n 1\")"])
+                .env("APP_REDIS_URL", url)
+                .env("SSL_CERT_FILE", roots)
+                .env_remove("SSL_CERT_DIR"),
+        );
+        assert!(!log.contains("-one"), "{log}");
+        result + &log
+    };
+    let url = |password: &str| format!("rediss://:{password}@localhost:{}", redis.address.port());
+    assert_contains(&call(url("right-one"), "own.pem"), "ok(\"1\")");
+    assert_contains(&call(url("right-one"), "other.pem"), "certificate");
+    assert_contains(&call(url("wrong-one"), "own.pem"), "uthentication");
+    assert_contains(
+        &call(format!("redis://{}", free_address()), "own.pem"),
+        "see that the server runs",
+    );
+    assert_contains(&call("localhost:6379".to_owned(), "own.pem"), "is not a Redis URL");
+    Ok(())
+}

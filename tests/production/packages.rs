@@ -1,0 +1,306 @@
+//! `wasmboot package`, and the commands on what it writes.
+
+use std::fs;
+use std::io::{Cursor, Write};
+use std::process::Command;
+
+use super::{package_the_shop, succeed};
+use crate::support::{App, Running, WASMBOOT, assert_contains, copy_folder, get, guests, output, repository};
+
+crate::trials![
+    a_package_has_what_the_application_reads_and_nothing_else,
+    the_same_application_gives_the_same_bytes,
+    every_command_takes_a_package_and_what_is_outside_overrides_it,
+    a_damaged_package_is_refused_by_name,
+    a_damaged_cache_is_mended,
+    the_shop_runs_from_its_package,
+];
+
+/// The application is in `app`, and imports from beside that.
+fn project() -> App {
+    let project = App::new("");
+    for (file, text) in [
+        (
+            "app/app.toml",
+            r#"
+            app = { name = "My Till", scan = ["beans"], import = ["../common"], package = { include = ["notes.txt"], exclude = ["application-local.*", "beans/mock.wasm"] } }
+            app.config.import = ["optional:configtree:secrets/", "optional:.env[.properties]"]
+            beans.front.functions.perform.route = "GET /do"
+            beans.mock.profile = "mocked"
+            [beans.actor]
+            config = { greeting = "${greeting}", key = "${api.key:none}" }
+            allow.files = { "/assets" = { path = "assets", read-only = true }, "/uploads" = "uploads" }
+        "#,
+        ),
+        ("common/app.toml", "[beans.shared]\nsource = 'tally.wasm'"),
+        (
+            "app/application.yaml",
+            "greeting: hello\n---\napp.config.activate.on-profile: cloud\napp.config.import: cloud/more.properties",
+        ),
+        ("app/cloud/more.properties", "greeting=from the cloud"),
+        (
+            "app/config/application-prod.toml",
+            "db.password = '${DB_PASSWORD}'\n[beans.late]\nsource = '../../common/command.wasm'",
+        ),
+        ("app/application-local.toml", "greeting = 'local'"),
+        ("app/migrations/V1__items.sql", "create table items (id integer)"),
+        ("app/templates/page.html", "page"),
+        ("app/static/a/b.txt", "static"),
+        ("app/static/.well-known/security.txt", "known"),
+        ("app/static/.hidden", "hidden"),
+        ("app/messages_de.properties", "a=b"),
+        ("app/assets/font.txt", "font"),
+        ("app/notes.txt", "notes"),
+        ("app/uploads/private.txt", "private"),
+        ("app/secrets/api/key", "mounted"),
+        ("app/.env", "HIDDEN=1"),
+        ("app/data/default.txt", "data"),
+        ("app/server.key", "key"),
+    ] {
+        project.write(file, text);
+    }
+    for (file, guest) in [
+        ("app/beans/front", "clerk"),
+        ("app/beans/actor", "actor"),
+        ("app/beans/mock", "clerk"),
+        ("common/tally", "tally"),
+        ("common/command", "tally"),
+    ] {
+        project.write(&format!("{file}.wasm"), guests::guest(guest).unwrap());
+    }
+    std::os::unix::fs::symlink("../server.key", project.path("app/static/leak")).unwrap();
+    project
+}
+
+/// A folder that has nothing but the project's package.
+fn packaged() -> App {
+    let (project, site) = (project(), App::new(""));
+    fs::remove_file(site.path("app.toml")).unwrap();
+    succeed(project.command(&["package", "app", "-o"]).arg(site.path("till.wapp")));
+    site
+}
+
+fn a_package_has_what_the_application_reads_and_nothing_else() {
+    let project = project();
+    project.write("app/application-qa.properties", "mail.password=written-out");
+    let (code, name, log) = output(&mut project.command(&["package", "app", "--greeting.text=x"]));
+    assert_eq!((code, name.as_str()), (0, "my-till.wapp\n"), "{log}");
+    for warning in [
+        "app/static/leak is left out",
+        "whoever has the package can read `mail.password`",
+        "--greeting.text is not stored",
+    ] {
+        assert_contains(&log, warning);
+    }
+    let mut archive = zip::ZipArchive::new(fs::File::open(project.path("my-till.wapp")).unwrap()).unwrap();
+    let files = archive.file_names().flatten().filter(|name| !name.ends_with('/')).map(|name| name.replace("files/_/", ""));
+    assert_eq!(
+        Vec::from_iter(files).join(" "),
+        "app.toml application-qa.properties application.yaml assets/font.txt beans/actor.wasm beans/front.wasm beans/mock.wasm cloud/more.properties \
+         config/application-prod.toml messages_de.properties migrations/V1__items.sql notes.txt static/.well-known/security.txt static/a/b.txt \
+         templates/page.html files/common/app.toml files/common/command.wasm files/common/tally.wasm package.json"
+    );
+    assert_eq!(archive.by_name("files/_/beans/mock.wasm").unwrap().size(), 0);
+
+    project.write("app/application.toml", "beans.front.scope = 'polled'");
+    let before = fs::read(project.path("my-till.wapp")).unwrap();
+    assert_contains(
+        &output(&mut project.command(&["package", "app"])).2,
+        "did you mean `pooled`?",
+    );
+    assert!(before == fs::read(project.path("my-till.wapp")).unwrap());
+}
+
+fn the_same_application_gives_the_same_bytes() {
+    let (first, second) = (project(), project());
+    fs::rename(second.path("app"), second.path("renamed")).unwrap();
+    fs::File::open(second.path("renamed/notes.txt"))
+        .unwrap()
+        .set_modified(std::time::UNIX_EPOCH)
+        .unwrap();
+    second.write("application.toml", "greeting = 'external'");
+    succeed(
+        first
+            .command(&["package", "-o", "../a.wapp"])
+            .current_dir(first.path("app")),
+    );
+    succeed(
+        second
+            .command(&["package", "-o", "a.wapp"])
+            .arg(second.path("renamed/app.toml")),
+    );
+    succeed(&mut second.command(&["package", "a.wapp", "-o", "b.wapp"]));
+    let [a, b, c] =
+        [first.path("a.wapp"), second.path("a.wapp"), second.path("b.wapp")].map(|path| fs::read(path).unwrap());
+    assert!(a == b && b == c);
+}
+
+fn every_command_takes_a_package_and_what_is_outside_overrides_it() {
+    let site = packaged();
+    let act = |script: &str, more: &[&str]| {
+        succeed(
+            site.command(&["call", "till.wapp", "actor", &format!("perform(\"{script}\")")])
+                .args(more),
+        )
+    };
+    assert_contains(
+        &act(
+            "config greeting; config key; read /assets/font.txt; write /uploads/new.txt kept",
+            &[],
+        ),
+        "hello; none; font",
+    );
+    assert_contains(
+        &act("config greeting", &["--app.profiles.active=cloud"]),
+        "from the cloud",
+    );
+    assert!(site.path("uploads/new.txt").exists() && site.path("data/default.db").exists());
+    site.write("application.toml", "greeting = 'outside'");
+    site.write("secrets/api/key", "mounted here");
+    assert_contains(&act("config greeting; config key", &[]), "outside; mounted here");
+    assert_contains(
+        &succeed(&mut site.command(&["env", "till.wapp"])),
+        "overrides hello  # till.wapp/application.yaml:1",
+    );
+
+    assert_contains(
+        &succeed(
+            site.command(&["check", "till.wapp", "--app.profiles.active=prod"])
+                .env("DB_PASSWORD", "x"),
+        ),
+        "late (singleton) till.wapp/../common/command.wasm",
+    );
+    assert_contains(
+        &output(&mut site.command(&["check", "till.wapp", "--app.profiles.active=mocked"])).2,
+        "till.wapp/beans/mock.wasm is not in the package",
+    );
+    assert_contains(
+        &succeed(&mut site.command(&["build", "till.wapp"])),
+        "front till.wapp/beans/front.wasm",
+    );
+    assert_contains(
+        &output(&mut site.command(&["add", "till.wapp", "more"])).2,
+        "is a package",
+    );
+    site.write(
+        "tests/smoke.toml",
+        "[[test]]\nname = 'serves'\nrequest = 'GET /a/b.txt'\nexpect.status = 200",
+    );
+    assert_contains(&succeed(&mut site.command(&["test", "till.wapp"])), "1 passed");
+    for command in ["run", "dev"] {
+        let mut server = Running::serving(site.command(&[command, "till.wapp", "--server.port=0"]));
+        assert_eq!(
+            ["/a/b.txt", "/do?script=rows+select+*+from+items"].map(|path| get(server.address, path).1),
+            ["static", "()"]
+        );
+        if command == "dev" {
+            server.wait_for("Watching for changes");
+            let project = project();
+            project.write("app/static/a/b.txt", "newer");
+            succeed(project.command(&["package", "app", "-o"]).arg(site.path("till.wapp")));
+            server.wait_for("Watching for changes");
+            assert_eq!(get(server.address, "/a/b.txt").1, "newer");
+        }
+    }
+}
+
+/// As docs/packages.md describes the format.
+fn sealed(format: u32, entry: &str) -> Vec<u8> {
+    let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
+    for (name, text) in [
+        (
+            "package.json",
+            r#"{"name":"a","manifest":"files/app.toml","sources":{}}"#,
+        ),
+        (entry, "app.name = 'by-hand'"),
+    ] {
+        zip.start_file(name, zip::write::SimpleFileOptions::default()).unwrap();
+        zip.write_all(text.as_bytes()).unwrap();
+    }
+    zip.set_comment(" ".repeat(103)).unwrap();
+    let bytes = zip.finish().unwrap().into_inner();
+    let bytes = &bytes[..bytes.len() - 103];
+    [
+        bytes,
+        format!(
+            "wasmboot-package {format:04} {:016} {}",
+            bytes.len(),
+            blake3::hash(bytes)
+        )
+        .as_bytes(),
+    ]
+    .concat()
+}
+
+fn a_damaged_package_is_refused_by_name() {
+    let site = packaged();
+    succeed(&mut site.command(&["check", "till.wapp"]));
+    let (whole, mut random) = (fs::read(site.path("till.wapp")).unwrap(), fastrand::Rng::with_seed(8));
+    let refusal = |bytes: &[u8]| {
+        site.write("bad.wapp", bytes);
+        let (code, _, log) = output(&mut site.command(&["env", "bad.wapp", "app.name"]));
+        assert_eq!(code, 1, "{log}");
+        log
+    };
+    for at in (0..12)
+        .map(|_| random.usize(..whole.len()))
+        .chain([0, whole.len() - 103, whole.len() - 1])
+    {
+        let mut flipped = whole.clone();
+        flipped[at] ^= 0x10;
+        for bytes in [&flipped, &whole[..at], &whole[at + 1..]] {
+            assert_contains(&refusal(bytes), "the package bad.wapp is damaged");
+        }
+    }
+    assert_contains(&refusal(&sealed(1, "files/../../escaped")), "leads out of it");
+    assert_contains(&refusal(&sealed(1, "files/other.toml")), "it lacks files/app.toml");
+    assert_contains(
+        &refusal(&sealed(2, "files/app.toml")),
+        "bad.wapp is of the format 2, and this wasmboot reads 1",
+    );
+    site.write("good.wapp", sealed(1, "files/app.toml"));
+    assert_eq!(
+        succeed(&mut site.command(&["env", "good.wapp", "app.name"])),
+        "by-hand\n"
+    );
+}
+
+fn a_damaged_cache_is_mended() {
+    let site = packaged();
+    let greeting = || {
+        succeed(
+            site.command(&["env", "till.wapp", "greeting"])
+                .env("WASMBOOT_CACHE_DIR", site.path("cache")),
+        )
+    };
+    assert_eq!(greeting(), "hello\n");
+    let unpacked = fs::read_dir(site.path("cache/packages"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .find(|path| path.is_dir())
+        .unwrap();
+    for file in ["files/_/app.toml", "files/_/application.yaml"] {
+        fs::remove_file(unpacked.join(file)).unwrap();
+    }
+    fs::write(unpacked.join("files/_/application.yaml"), "greeting: spoilt").unwrap();
+    assert_eq!(greeting(), "hello\n");
+}
+
+fn the_shop_runs_from_its_package() {
+    let site = tempfile::tempdir().unwrap();
+    package_the_shop(&site.path().join("shop.wapp"), &[]);
+    copy_folder(&repository().join("components/shop/tests"), &site.path().join("tests"));
+    let wasmboot = |arguments: &[&str]| {
+        output(
+            Command::new(WASMBOOT)
+                .args(arguments)
+                .current_dir(&site)
+                .env("PATH", ""),
+        )
+    };
+    assert_contains(&wasmboot(&["test", "shop.wapp"]).1, "6 passed");
+    assert_contains(
+        &wasmboot(&["check", "shop.wapp", "--app.profiles.active=polyglot"]).2,
+        "shop.wapp/polyglot/card is not in the package",
+    );
+}

@@ -1,0 +1,249 @@
+//! Traces, as a collector of the test's own gets them.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
+use std::sync::{Arc, Mutex};
+
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::common::v1::any_value::Value;
+use opentelemetry_proto::tonic::trace::v1::Span;
+use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
+use prost::Message;
+
+use crate::support::{App, assert_contains, eventually, free_address, get, send};
+
+crate::trials![
+    a_request_its_calls_and_their_statements_are_one_trace,
+    a_trace_goes_on_in_the_next_service,
+    a_trace_that_is_not_sampled_is_only_in_the_log,
+    a_collector_that_is_away_costs_only_the_spans,
+];
+
+const TRACE: &str = "0123456789abcdef0123456789abcdef";
+const CLERKS: &str = "app.name = 'till'\n[beans.front]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /do/{script}'\n\
+    [beans.back]\nsource = 'clerk.wasm'\nfunctions.perform.transactional = true\nfunctions.post.async = true";
+
+/// It refuses the first batch as a busy collector would.
+struct Collector {
+    argument: String,
+    /// The heads of the requests, and the spans.
+    taken: Arc<Mutex<(String, Vec<Span>)>>,
+}
+
+impl Collector {
+    fn new() -> Self {
+        let (listener, taken) = (
+            TcpListener::bind("127.0.0.1:0").unwrap(),
+            Arc::<Mutex<(String, Vec<Span>)>>::default(),
+        );
+        let (argument, theirs) = (
+            format!(
+                "--management.otlp.tracing.endpoint=http://{}",
+                listener.local_addr().unwrap()
+            ),
+            taken.clone(),
+        );
+        std::thread::spawn(move || {
+            for (at, stream) in listener.incoming().enumerate() {
+                let (mut reader, mut head) = (BufReader::new(stream.unwrap()), String::new());
+                while reader.read_line(&mut head).unwrap() > 2 {}
+                let length = head
+                    .lines()
+                    .find_map(|line| line.strip_prefix("content-length: "))
+                    .unwrap();
+                let mut body = vec![0; length.parse().unwrap()];
+                reader.read_exact(&mut body).unwrap();
+                let batch = ExportTraceServiceRequest::decode(&body[..])
+                    .unwrap()
+                    .resource_spans
+                    .remove(0);
+                let mut taken = theirs.lock().unwrap();
+                taken.0 += &format!("{head}{:?}", batch.resource);
+                taken.1.extend(
+                    batch
+                        .scope_spans
+                        .into_iter()
+                        .flat_map(|scope| scope.spans)
+                        .filter(|_| at > 0),
+                );
+                _ = write!(
+                    reader.get_mut(),
+                    "HTTP/1.1 {} \r\ncontent-length: 0\r\n\r\n",
+                    if at == 0 { 503 } else { 200 }
+                );
+            }
+        });
+        Self { argument, taken }
+    }
+
+    fn spans(&self, count: usize) -> Vec<Span> {
+        eventually("the spans arrive", || self.taken.lock().unwrap().1.len() >= count);
+        self.taken.lock().unwrap().1.clone()
+    }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn text(span: &Span, key: &str) -> String {
+    match span
+        .attributes
+        .iter()
+        .find(|attribute| attribute.key == key)
+        .and_then(|attribute| attribute.value.clone()?.value)
+    {
+        Some(Value::StringValue(text)) => text,
+        other => format!("{other:?}"),
+    }
+}
+
+/// The spans below one, in the order they began. `!` marks an error.
+fn tree(spans: &[Span], parent: &str) -> String {
+    let mut children: Vec<_> = spans
+        .iter()
+        .filter(|span| hex(&span.parent_span_id) == parent)
+        .collect();
+    children.sort_by_key(|span| span.start_time_unix_nano);
+    let draw = |span: &&Span| {
+        format!(
+            "{}{}({})",
+            span.name,
+            if span.status.is_some() { "!" } else { "" },
+            tree(spans, &hex(&span.span_id))
+        )
+    };
+    Vec::from_iter(children.iter().map(draw)).join(" ").replace("()", "")
+}
+
+fn traced(flags: &str) -> String {
+    format!("traceparent: 00-{TRACE}-00000000000000aa-{flags}")
+}
+
+fn a_request_its_calls_and_their_statements_are_one_trace() {
+    let (collector, app) = (Collector::new(), App::new(CLERKS));
+    let server = app.serve_with(&[
+        &collector.argument,
+        "--management.otlp.tracing.headers.x-team=blue",
+        "--logging.structured.format.console=json",
+    ]);
+    let script = "call back [rows select $1 <- private] | try [call back [sql nonsense]] | call back post [say later]";
+    let path = percent_encoding::utf8_percent_encode(script, percent_encoding::NON_ALPHANUMERIC);
+    assert_eq!(
+        send(server.address, &format!("GET /do/{path}"), &[&traced("01")], b"")
+            .unwrap()
+            .status,
+        200
+    );
+    get(server.address, "/actuator/health");
+
+    let spans = collector.spans(9);
+    assert_eq!(
+        tree(&spans, "00000000000000aa"),
+        "GET /do/{script}(front.perform(back.perform(SELECT COMMIT) back.perform!(NONSENSE! ROLLBACK) back.post))"
+    );
+    assert!(
+        spans
+            .iter()
+            .all(|span| hex(&span.trace_id) == TRACE && span.end_time_unix_nano > span.start_time_unix_nano)
+    );
+    let named = |name: &str| spans.iter().find(|span| span.name.starts_with(name)).unwrap();
+    assert_eq!(
+        [named("GET").kind(), named("front").kind(), named("SELECT").kind()],
+        [SpanKind::Server, SpanKind::Internal, SpanKind::Client]
+    );
+    assert_eq!(
+        [
+            text(named("SELECT"), "db.system.name"),
+            text(named("GET"), "http.route")
+        ],
+        ["sqlite", "/do/{script}"]
+    );
+    assert!(
+        text(named("SELECT"), "db.query.text").starts_with("select ?1")
+            && !format!("{:?}", named("SELECT")).contains("private")
+    );
+    for part in [
+        "POST /v1/traces ",
+        "content-type: application/x-protobuf",
+        "x-team: blue",
+        "\"service.name\"",
+        "\"till\"",
+    ] {
+        assert_contains(&collector.taken.lock().unwrap().0, part);
+    }
+
+    // What is still waiting at the end is sent then.
+    get(server.address, "/do/count");
+    assert_contains(
+        &server.stop(),
+        &format!(
+            r#""message":"later","bean":"back","traceId":"{TRACE}","spanId":"{}""#,
+            hex(&named("back.post").span_id)
+        ),
+    );
+    assert_eq!(tree(&collector.spans(0), ""), "GET /do/{script}(front.perform)");
+}
+
+fn a_trace_goes_on_in_the_next_service() {
+    let (collector, app) = (
+        Collector::new(),
+        App::new("[beans.web]\nsource = 'handler.wasm'\nallow.http = ['http://127.0.0.1:*']"),
+    );
+    let next = App::new(CLERKS);
+    let [first, second] = [&app, &next].map(|app| app.serve_with(&[&collector.argument]));
+    send(
+        first.address,
+        &format!("GET /fetch?http://{}/do/count", second.address),
+        &[&traced("01"), "tracestate: a=b"],
+        b"",
+    )
+    .unwrap();
+    let spans = collector.spans(4);
+    assert_eq!(
+        tree(&spans, "00000000000000aa"),
+        "GET /**(web.handle(GET /do/{script}(front.perform)))"
+    );
+    assert!(spans.iter().all(|span| span.trace_state == "a=b"));
+}
+
+fn a_trace_that_is_not_sampled_is_only_in_the_log() {
+    let (collector, app) = (Collector::new(), App::new(CLERKS));
+    let server = app.serve_with(&[&collector.argument, "--management.tracing.sampling.probability=0"]);
+    for headers in [
+        traced("00"),
+        "traceparent: nonsense-01".to_owned(),
+        traced("01").replace("aa-", "bb-"),
+    ] {
+        send(server.address, "GET /do/log%20[say%20noted]", &[&headers], b"").unwrap();
+    }
+    assert_eq!(
+        tree(&collector.spans(2), "00000000000000bb"),
+        "GET /do/{script}(front.perform)"
+    );
+    let log = server.stop();
+    assert_eq!(
+        (
+            collector.spans(0).len(),
+            log.matches("] noted").count(),
+            log.matches(TRACE).count()
+        ),
+        (2, 3, 2)
+    );
+
+    let untraced = app.serve();
+    send(untraced.address, "GET /do/log%20[say%20noted]", &[&traced("01")], b"").unwrap();
+    assert!(!untraced.stop().contains(TRACE));
+}
+
+fn a_collector_that_is_away_costs_only_the_spans() {
+    let app = App::new(CLERKS);
+    let mut server = app.serve_with(&[&format!(
+        "--management.otlp.tracing.endpoint=http://{}/v1/traces",
+        free_address()
+    )]);
+    assert_eq!(get(server.address, "/do/count").1, "1");
+    assert_contains(&server.wait_for("Spans for"), "are lost: it cannot be reached");
+    assert_eq!(get(server.address, "/do/count").1, "2");
+    assert_eq!(server.stop().matches("are lost").count(), 1);
+}

@@ -1,0 +1,130 @@
+//! Servers from the system's packages, each a test's own and on loopback.
+
+use std::fs::{self, File};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use super::{output, tools};
+
+pub const REDIS_PASSWORD: &str = "r3d:is/p@ss";
+
+/// Its address is below those that the system hands out, so it stays free while nothing listens there.
+pub fn free_address() -> SocketAddr {
+    let candidates = std::iter::repeat_with(|| SocketAddr::from(([127, 0, 0, 1], fastrand::u16(10_000..32_000))));
+    candidates
+        .into_iter()
+        .find(|address| TcpListener::bind(address).is_ok())
+        .unwrap()
+}
+
+/// The limit only ends a test that hangs.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < Duration::from_secs(120), "it never came that {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub struct Server {
+    program: PathBuf,
+    arguments: Vec<String>,
+    folder: TempDir,
+    pub address: SocketAddr,
+    child: Option<Child>,
+}
+
+impl Server {
+    /// It runs in a folder of its own, with a file `config` in which `ADDRESS` and `PORT` are filled in.
+    pub fn new(program: &str, arguments: &str, config: &str) -> Result<Self, String> {
+        let of_root = Path::new("/usr/sbin").join(program);
+        let mut server = Self {
+            program: tools::on_path(program).or_else(|reason| of_root.exists().then_some(of_root).ok_or(reason))?,
+            arguments: arguments.split(' ').map(str::to_owned).collect(),
+            folder: tempfile::tempdir().unwrap(),
+            address: free_address(),
+            child: None,
+        };
+        server.configure(config);
+        server.start();
+        Ok(server)
+    }
+
+    /// It writes each change to its disk, and so comes back with its data.
+    pub fn redis() -> Result<Self, String> {
+        Self::new(
+            "redis-server",
+            "config",
+            &format!("bind 127.0.0.1\nport PORT\nrequirepass {REDIS_PASSWORD}\nappendonly yes\nsave ''"),
+        )
+    }
+
+    /// The variables that lead an application to it, if it is Redis.
+    pub fn variables(&self) -> [(&'static str, String); 2] {
+        [
+            ("APP_REDIS_URL", format!("redis://{}", self.address)),
+            ("APP_REDIS_PASSWORD", REDIS_PASSWORD.to_owned()),
+        ]
+    }
+
+    pub fn redis_cli(&self, words: &[&str]) -> String {
+        let mut client = Command::new("redis-cli");
+        output(
+            client
+                .args(["-p", &self.address.port().to_string()])
+                .args(words)
+                .env("REDISCLI_AUTH", REDIS_PASSWORD),
+        )
+        .1
+    }
+
+    pub fn configure(&self, config: &str) {
+        let config = config
+            .replace("ADDRESS", &self.address.to_string())
+            .replace("PORT", &self.address.port().to_string());
+        fs::write(self.folder.path().join("config"), config).unwrap();
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("log")).unwrap()
+    }
+
+    pub fn start(&mut self) {
+        let log = File::create(self.folder.path().join("log")).unwrap();
+        let mut command = Command::new(&self.program);
+        command
+            .args(&self.arguments)
+            .current_dir(self.folder.path())
+            .stdout(log.try_clone().unwrap())
+            .stderr(log);
+        let mut child = command.spawn().unwrap();
+        eventually("the server listens", || {
+            TcpStream::connect(self.address).is_ok() || child.try_wait().unwrap().is_some()
+        });
+        assert!(child.try_wait().unwrap().is_none(), "{}", self.log());
+        self.child = Some(child);
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.child.as_ref().unwrap()), signal).unwrap();
+    }
+
+    pub fn stop(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            _ = [Signal::CONT, Signal::TERM].map(|signal| kill_process(Pid::from_child(&child), signal));
+            _ = child.wait();
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -38,7 +38,7 @@ def photograph(page, name):
 
 with sync_playwright() as playwright:
     browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
-    page = browser.new_page(viewport={"width": 1280, "height": 640})
+    page = browser.new_page(viewport={"width": 1280, "height": 700})
     page.on("pageerror", lambda error: faults.append(error))
     page.on("dialog", lambda dialog: faults.append(dialog.message))
     page.on("console", lambda line: line.type != "error" or "401" in line.text or faults.append(line.text))
@@ -62,7 +62,7 @@ with sync_playwright() as playwright:
         expect(page.locator("#bean")).to_contain_text(part)
     expect(page.locator(".edge.picked")).to_have_count(7)
 
-    buy(page, 4)
+    buy(page, 8)
     expect(page.locator("#usage")).to_contain_text(re.compile(r"[1-9]\d* calls? of"))
     while not re.match("[1-9]", page.get_by_label("Commits a second").inner_text()):
         buy(page, 1)
@@ -71,9 +71,9 @@ with sync_playwright() as playwright:
     for view, text, expected in [
         ("startup", "create-singletons", r"\d ms"),
         ("startup", "storefront", r"\d ms"),
-        ("routes", "/api/orders", r"place-order[1-9]"),
+        ("routes", "/api/orders", r"create-order[1-9]"),
         ("conditions", "invoice", "holds"),
-        ("configuration", "CHF", "argument --shop.currency"),
+        ("configuration", "argument --shop.currency", "CHF"),
         ("configuration", "shop.motto", "<img src=x"),
         ("configuration", "management.token", r"\*{6}"),
     ]:

@@ -127,7 +127,7 @@ fn redis_is_needed_at_the_start_and_may_have_tls() -> Result<(), String> {
     let url = |password: &str| format!("rediss://:{password}@localhost:{}", redis.address.port());
     assert_contains(&call(url("right-one"), "own.pem"), "ok(\"1\")");
     assert_contains(&call(url("right-one"), "other.pem"), "certificate");
-    assert_contains(&call(url("wrong-one"), "own.pem"), "uthentication");
+    assert_contains(&call(url("wrong-one"), "own.pem"), "WRONGPASS");
     assert_contains(
         &call(format!("redis://{}", free_address()), "own.pem"),
         "see that the server runs",

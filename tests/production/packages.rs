@@ -23,7 +23,10 @@ fn project() -> App {
         (
             "app/app.toml",
             r#"
-            app = { name = "My Till", scan = ["beans"], import = ["../common"], package = { include = ["notes.txt"], exclude = ["application-local.*", "beans/mock.wasm"] } }
+            app.name = "My Till"
+            app.scan = ["beans"]
+            app.import = ["../common"]
+            app.package = { include = ["notes.txt"], exclude = ["application-local.*", "beans/mock.wasm"] }
             app.config.import = ["optional:configtree:secrets/", "optional:.env[.properties]"]
             beans.front.functions.perform.route = "GET /do"
             beans.mock.profile = "mocked"

@@ -68,9 +68,14 @@ impl Builder {
         let mut registry = Registry::new(environment, &inputs.manifest, self.source_builder.clone(), problems);
         registry.declare(problems);
         let parts = registry.parts();
-        contents
-            .sources
-            .extend(parts.sources.into_iter().filter(|(_, written)| is_in_a_file(written)));
+        for (request, mut written) in parts.sources {
+ if is_in_a_file(&written) {
+    contents.sources.insert(request, written);
+ } else if parts.scanned.iter().any(|folder| request.path.parent() == Some(folder)) {
+    written.value = request.path.file_name().unwrap_or_default().into();
+    contents.sources.insert(request, written);
+ }
+}
         contents.scanned.extend(parts.scanned);
         contents.read.extend(parts.files);
         for (folder, is_read_only) in parts.folders {

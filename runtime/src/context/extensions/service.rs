@@ -249,7 +249,9 @@ impl<'a> Round<'a> {
                 } else {
                     name.to_owned()
                 };
-                self.advise(bean, id, position, String::new(), watch(bean, name));
+                // What is worth watching of an asynchronous call is its work in the background.
+let order = match bean.definition.functions.get(&id).is_some_and(|settings| *settings.is_async) { true => Order::Ordered(Position::Async as i32 + 1), false => position.into() };
+self.advise(bean, id, order, String::new(), watch(bean, name));
             }
         }
     }

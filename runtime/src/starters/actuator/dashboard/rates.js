@@ -27,12 +27,12 @@ const tiles = [
 ].map(([title, format, measure]) => ({ title, format, measure, values: [] }));
 
 function sparkline(values) {
-  const [most, first] = [Math.max(...values) || 1, POINTS - values.length];
-  const points = values.map((value, at) => `${first + at},${19 - (value / most) * 17}`).join(" ");
+  const [most, last] = [Math.max(...values) || 1, Math.max(values.length - 1, 1)];
+  const points = values.map((value, at) => `${at},${19 - (value / most) * 17}`).join(" ");
   return svg(
     "svg",
-    { viewBox: `0 0 ${POINTS - 1} 20`, preserveAspectRatio: "none", "aria-hidden": true },
-    svg("polygon", { points: `${first},20 ${points} ${POINTS - 1},20` }),
+    { viewBox: `0 0 ${last} 20`, preserveAspectRatio: "none", "aria-hidden": true },
+    svg("polygon", { points: `0,20 ${points} ${last},20` }),
     svg("polyline", { points }),
   );
 }

@@ -79,9 +79,7 @@ impl Interceptor for Transactional {
     async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
         let (bean, function) = (call.bean.clone(), call.function().to_owned());
         let fail = |error: SqlError| {
-            let failure = Failure::failed(&bean, error.message)
-                .in_function(&function)
-                .coded("transaction");
+            let failure = Failure::failed(&bean, error.message).in_function(&function);
             failure.fix(match error.kind {
                 ErrorKind::RolledBack => {
                     "let that failure end the transaction, or give the function that failed the propagation `nested`"
@@ -96,12 +94,12 @@ impl Interceptor for Transactional {
             .await
             .map_err(|error| match error.kind {
                 ErrorKind::Unavailable => fail(error).coded("overloaded"),
-                _ => fail(error),
+                _ => fail(error).coded("transaction"),
             })?;
         call.caller = open.hurry(within.clone());
         let outcome = call.proceed().await;
         let has_succeeded = outcome.as_ref().is_ok_and(|reply| self.commits_after(reply));
-        open.end(&within, has_succeeded).await.map_err(fail)?;
+        open.end(&within, has_succeeded).await.map_err(|error| fail(error).coded("transaction"))?;
         if has_succeeded && open.is_new() && outcome.as_ref().is_ok_and(Reply::is_err) {
             within.note(Happening::MayHaveCommitted);
         }

@@ -206,6 +206,9 @@ fn no_endpoint_shows_a_secret() {
     let mut command = app.command(&["run", "--server.port=0", ALL]);
     command
         .env("UNRELATED", "zq4")
+        .env("APP_SALT", "zq7")
+        .env("SERVER_SSL_SALT", "zq8")
+        .env("APP_MAX_CALL_DEPTH", "99")
         .env("DB_PASSWORD", "zq5")
         .env("APP_JSON", r#"{"mail":{"secret":"zq6"}}"#);
     let server = Running::serving(command);
@@ -221,6 +224,10 @@ fn no_endpoint_shows_a_secret() {
     assert_eq!(
         json(server.address, "/actuator/env/back.tick")["property"]["value"],
         "say ******"
+    );
+    assert_eq!(
+        json(server.address, "/actuator/env/app.max-call-depth")["property"]["value"],
+        "99"
     );
     assert_eq!(
         json(server.address, "/actuator/info")["link"],

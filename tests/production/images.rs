@@ -179,13 +179,23 @@ fn the_kubernetes_objects_fit_the_schema_and_the_application() -> Result<(), Str
 
     let (kinds, text) = objects(&[
         "--tag=example.com/till:2",
-        "--app.datasource.url=postgres://db/till",
+        "--app.datasource.url=postgres://ada:not-in-there@db/till",
         "--app.lifecycle.timeout-per-shutdown-phase=10s",
         "--management.endpoints.web.base-path=/ops",
         "--server.port=9090",
         "--shop.motto=a: \"b\" $(HOME)",
     ]);
     assert_eq!(kinds, "Deployment Service");
+    assert!(
+        text.contains("key: \"APP_DATASOURCE_URL\"")
+            && !text.contains("not-in-there")
+            && !text.contains("mountPath: /app"),
+        "{text}"
+    );
+    assert_contains(
+        &output(&mut app.command(&["package", "--kubernetes", super::ALL])).2,
+        "set `management.token`",
+    );
     for part in [
         "replicas: 2",
         "image: \"example.com/till:2\"",

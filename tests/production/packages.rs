@@ -38,7 +38,7 @@ fn project() -> App {
         ("common/app.toml", "[beans.shared]\nsource = 'tally.wasm'"),
         (
             "app/application.yaml",
-            "greeting: hello\n---\napp.config.activate.on-profile: cloud\napp.config.import: cloud/more.properties",
+            "greeting: hello\n---\napp.config.activate.on-profile: cloud & eu & !old\napp.config.import: cloud/more.properties",
         ),
         ("app/cloud/more.properties", "greeting=from the cloud"),
         (
@@ -85,18 +85,26 @@ fn packaged() -> App {
 
 fn a_package_has_what_the_application_reads_and_nothing_else() {
     let project = project();
-    project.write("app/application-qa.properties", "mail.password=written-out");
+    project.write("app/application-qa.properties", "mail.password=${MAIL:written-out}\nmail.url=smtp://ada:swordfish@${HOST:x}\nmail.other=smtp://ada:${PASS:}@x\nbeans.actor.allow.files./up=static/up");
     let (code, name, log) = output(&mut project.command(&["package", "app", "--greeting.text=x"]));
     assert_eq!((code, name.as_str()), (0, "my-till.wapp\n"), "{log}");
     for warning in [
         "app/static/leak is left out",
+        "app/.env is left out",
+        "app/static/up is left out",
+        "can read `mail.url`",
         "whoever has the package can read `mail.password`",
         "--greeting.text is not stored",
     ] {
         assert_contains(&log, warning);
     }
+    assert_eq!(log.matches("packaged-secret").count(), 2, "{log}");
     let mut archive = zip::ZipArchive::new(fs::File::open(project.path("my-till.wapp")).unwrap()).unwrap();
-    let files = archive.file_names().flatten().filter(|name| !name.ends_with('/')).map(|name| name.replace("files/_/", ""));
+    let files = archive
+        .file_names()
+        .flatten()
+        .filter(|name| !name.ends_with('/'))
+        .map(|name| name.replace("files/_/", ""));
     assert_eq!(
         Vec::from_iter(files).join(" "),
         "app.toml application-qa.properties application.yaml assets/font.txt beans/actor.wasm beans/front.wasm beans/mock.wasm cloud/more.properties \
@@ -154,7 +162,7 @@ fn every_command_takes_a_package_and_what_is_outside_overrides_it() {
         "hello; none; font",
     );
     assert_contains(
-        &act("config greeting", &["--app.profiles.active=cloud"]),
+        &act("config greeting", &["--app.profiles.active=cloud,eu"]),
         "from the cloud",
     );
     assert!(site.path("uploads/new.txt").exists() && site.path("data/default.db").exists());

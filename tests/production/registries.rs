@@ -176,7 +176,7 @@ fn packages_and_images_are_pushed() -> Result<(), String> {
         succeed(&mut wasmboot(&user, &["call", &reference, "bean", "next()"])),
         "1\n"
     );
-    assert_contains(&count(&user), "does not have one layer of application/wasm");
+    assert_contains(&count(&user), "is a package, and not a component");
 
     succeed(&mut app.command(&["package", "a.wapp", "--image", "-o", "layout"]));
     let pushed = succeed(&mut wasmboot(&app, &["push", "layout", &reference]));

@@ -8,6 +8,7 @@ use crate::support::{App, Database, Postgres, Running, Server, assert_contains, 
 crate::trials_with_tools![
     a_session_follows_its_client,
     a_login_holds_and_ends_everywhere,
+    a_write_follows_a_session_that_has_got_a_new_id,
     cached_results_are_shared_evicted_and_bounded,
     buckets_are_shared,
     a_schedule_runs_on_one_replica_with_redis,
@@ -74,7 +75,8 @@ fn a_session_follows_its_client() -> Result<(), String> {
         [0, 0, 1].map(|replica| visit(at[replica], "GET /count", &mut cookie)),
         ["2", "4", "2"]
     );
-    let key = redis.redis_cli(&["keys", "application:session:*"]);
+    let sessions = || redis.redis_cli(&["keys", &format!("application:session:{}", "?".repeat(64))]);
+    let key = sessions();
     assert!(
         key.lines().count() == 1 && !key.contains(&cookie["SESSION=".len()..]),
         "{key}"
@@ -87,19 +89,14 @@ fn a_session_follows_its_client() -> Result<(), String> {
     visit(at[0], "GET /session/invalidate", &mut cookie.clone());
     a.wait_for("ended at 4");
     assert_eq!(
-        (
-            visit(at[1], "GET /session/get", &mut cookie),
-            redis.redis_cli(&["dbsize"])
-        ),
-        (String::new(), "0\n".to_owned())
+        (visit(at[1], "GET /session/get", &mut cookie), sessions()),
+        (String::new(), "\n".to_owned())
     );
 
     let mut brief = replica(&app, &redis.variables(), &["--server.session.timeout=300ms"]);
     visit(brief.address, "GET /count", &mut cookie);
     brief.wait_for("ended at 2");
-    eventually("the session expires", || {
-        redis.redis_cli(&["keys", "*"]).trim().is_empty()
-    });
+    eventually("the session expires", || sessions().trim().is_empty());
     Ok(())
 }
 
@@ -328,5 +325,29 @@ fn check_says_what_stays_local() -> Result<(), String> {
             "{always}  sessions, until `app.redis.url` is set\n  results in the caches `a`, until `app.redis.url` is set\n"
         )
     );
+    Ok(())
+}
+
+fn a_write_follows_a_session_that_has_got_a_new_id() -> Result<(), String> {
+    use std::io::{BufReader, Read, Write};
+    let (redis, app) = (
+        Server::redis()?,
+        App::new("[beans.web]\nsource = 'controller.wasm'\nfunctions.use-session.route = 'GET,POST /session/{action}'"),
+    );
+    let ([a, b], mut cookie) = (replicas(&app, &redis, &[]), String::new());
+    visit(a.address, "GET /session/set?text=old", &mut cookie);
+    // It is asked for its body only once its session has been read.
+    let (mut slow, body) = (crate::support::connect(a.address).unwrap(), r#"{"text":"new"}"#);
+    let headers = format!(
+        "host: test\r\ncookie: {cookie}\r\nexpect: 100-continue\r\ncontent-type: application/json\r\ncontent-length: {}",
+        body.len()
+    );
+    write!(slow, "POST /session/set HTTP/1.1\r\n{headers}\r\n\r\n").unwrap();
+    slow.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()])
+        .unwrap();
+    visit(b.address, "GET /session/renew", &mut cookie);
+    slow.write_all(body.as_bytes()).unwrap();
+    assert_eq!(crate::support::read_response(BufReader::new(slow)).unwrap().status, 200);
+    assert_eq!(visit(b.address, "GET /session/get", &mut cookie), "new");
     Ok(())
 }

@@ -69,13 +69,13 @@ impl Builder {
         registry.declare(problems);
         let parts = registry.parts();
         for (request, mut written) in parts.sources {
- if is_in_a_file(&written) {
-    contents.sources.insert(request, written);
- } else if parts.scanned.iter().any(|folder| request.path.parent() == Some(folder)) {
-    written.value = request.path.file_name().unwrap_or_default().into();
-    contents.sources.insert(request, written);
- }
-}
+            if is_in_a_file(&written) {
+                contents.sources.insert(request, written);
+            } else if parts.scanned.iter().any(|folder| request.path.parent() == Some(folder)) {
+                written.value = request.path.file_name().unwrap_or_default().into();
+                contents.sources.insert(request, written);
+            }
+        }
         contents.scanned.extend(parts.scanned);
         contents.read.extend(parts.files);
         for (folder, is_read_only) in parts.folders {
@@ -110,18 +110,8 @@ impl Builder {
             .sources()
             .filter(|source| matches!(source.kind, Kind::Manifest | Kind::File))
         {
-            for (_, property) in source
-                .properties()
-                .into_iter()
-                .filter(|(_, property)| !property.text.is_empty() && !property.text.contains("${"))
-            {
-                let is_hash = property.text.starts_with(['$', '{']) && !property.text.starts_with("{noop}");
-                let is_flag = ["true", "false"].contains(&property.text.as_str());
-                if (environment.is_secret(Found { source, property })
-                    || logging::secrets().mask(&property.text) != property.text)
-                    && !is_hash
-                    && !is_flag
-                {
+            for (_, property) in source.properties() {
+                if gives_a_secret_away(&property.text, environment.is_secret(Found { source, property })) {
                     contents.secrets.insert(property.name.clone(), property.place.clone());
                 }
             }
@@ -130,6 +120,18 @@ impl Builder {
         contents.add_settings(&settings, folder);
         settings
     }
+}
+
+/// As its whole value, as a placeholder's default, or inside a URL. A hash or a flag is none.
+fn gives_a_secret_away(text: &str, is_secret: bool) -> bool {
+    let literal = match text.strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) {
+        Some(inner) => inner.split_once(':').map_or("", |(_, default)| default),
+        None => text,
+    };
+    let is_hash = literal.starts_with(['$', '{']) && !literal.starts_with("{noop}");
+    let (masked, placeholders) = (logging::secrets().mask(text), |text: &str| text.matches("${").count());
+    (is_secret && !is_hash && !literal.contains("${") && !["", "true", "false"].contains(&literal))
+        || (!is_secret && masked != text && placeholders(&masked) == placeholders(text))
 }
 
 /// What is set on the command line or in a variable is not the package's.

@@ -2,15 +2,18 @@
 
 use std::num::NonZeroU32;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::contents::PackageSettings;
 use crate::context::{LifecycleSettings, MessageSettings};
 use crate::diagnostics::{Problem, Problems};
-use crate::environment::{ConfigSettings, Kind, Located, ProfileSettings, Shorthand, View};
+use crate::environment::{ConfigSettings, Key, Kind, Located, ProfileSettings, Shorthand, View};
 use crate::plan::ScanSettings;
 use crate::plan::advice::{AdviceRule, Introduction};
 use crate::starters::actuator::ManagementSettings;
@@ -129,7 +132,7 @@ pub(crate) struct BannerSettings {
 #[derive(Default, Deserialize)]
 struct Reserved {}
 
-#[derive(Default)]
+#[derive(Default, JsonSchema)]
 pub(crate) struct Settings {
     pub app: AppSettings,
     pub server: ServerSettings,
@@ -137,7 +140,39 @@ pub(crate) struct Settings {
     pub management: ManagementSettings,
 }
 
+/// A variable may spell one name as several words.
+fn leads_to_a_value(schema: &Value, words: &[String]) -> bool {
+    let named = |(name, below): (&String, &Value)| {
+        (1..=words.len()).any(|count| {
+            words[..count]
+                .concat()
+                .replace('-', "")
+                .eq_ignore_ascii_case(&name.replace('-', ""))
+                && leads_to_a_value(below, &words[count..])
+        })
+    };
+    words.is_empty()
+        || schema["additionalProperties"].is_object()
+        || (schema["items"].is_object() && words[0].parse::<u32>().is_ok())
+        || schema["properties"].as_object().into_iter().flatten().any(named)
+        || schema["anyOf"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .any(|form| leads_to_a_value(form, words))
+}
+
 impl Settings {
+    pub fn has_key(key: &Key) -> bool {
+        static SCHEMA: LazyLock<Value> = LazyLock::new(|| {
+            let generator = SchemaSettings::default()
+                .with(|settings| settings.inline_subschemas = true)
+                .into_generator();
+            generator.into_root_schema_for::<Settings>().to_value()
+        });
+        key.elements().len() > 1 && leads_to_a_value(&SCHEMA, key.elements())
+    }
+
     pub fn bind(view: View<'_>, problems: &mut Problems) -> Self {
         view.bind::<Reserved>(&view.at("tenants"), problems);
         warn_of_misspelt_tables(view, problems);
@@ -154,7 +189,7 @@ impl Settings {
 fn warn_of_misspelt_tables(view: View<'_>, problems: &mut Problems) {
     let written = view
         .root()
-        .only(|source| matches!(source.kind, Kind::Manifest | Kind::File));
+        .only(|source| matches!(source.kind, Kind::Manifest | Kind::File | Kind::Inline));
     for name in written
         .written_names()
         .into_iter()

@@ -58,6 +58,7 @@ impl Starters {
             kept_port: builder.kept_management_port.clone(),
             has_path_rules: !app.security.paths.is_empty(),
             serves: purpose == Purpose::Run,
+            is_own_key: Settings::has_key,
         };
         let actuator = Actuator::new(management, around, problems);
         let peers = Peers {

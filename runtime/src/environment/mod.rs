@@ -81,7 +81,7 @@ pub(crate) struct Environment {
     pub secrets: Secrets,
     /// The files that it was read from, without `.env` and folders of secrets.
     pub files: Vec<PathBuf>,
-    /// The profiles that documents in those ask for.
+    /// Values of `app.profiles.active` under which the documents in those apply.
     pub named_profiles: Vec<String>,
     /// The squashed keys that beans declare to be secret.
     declared_secrets: HashSet<String>,

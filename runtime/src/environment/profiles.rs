@@ -83,12 +83,28 @@ enum Tree {
 }
 
 impl ProfileExpression {
-    /// The profiles that it mentions.
-    pub fn names(&self) -> impl Iterator<Item = String> {
-        self.text
+    /// Sets of the profiles that it mentions under which it holds, each with commas between. Only the first eight are tried.
+    pub fn examples(&self) -> Vec<String> {
+        let names: Vec<&str> = self
+            .text
             .split(|c| !is_name_character(c))
             .filter(|name| !name.is_empty())
-            .map(str::to_owned)
+            .take(8)
+            .collect();
+        let set = |bits: u32| {
+            Vec::from_iter(
+                names
+                    .iter()
+                    .enumerate()
+                    .filter(|(at, _)| bits >> at & 1 == 1)
+                    .map(|(_, name)| (*name).to_owned()),
+            )
+        };
+        (0..1 << names.len())
+            .map(set)
+            .filter(|set| self.tree.holds(set))
+            .map(|set| set.join(","))
+            .collect()
     }
 }
 

@@ -108,6 +108,15 @@ pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Problem {
     if cfg!(unix) && shown.contains(|c: char| c == '\\' || c.is_control()) {
         return problem.fix("write the path with forward slashes");
     }
+    if path.is_relative()
+        && shown.contains('/')
+        && path
+            .file_name()
+            .is_some_and(|name| name.as_encoded_bytes().contains(&b':'))
+        && !shown.contains(":/")
+    {
+        return problem.fix("if it is in a registry, begin it with oci://");
+    }
     match similar_neighbour(path) {
         Some(similar) => problem.fix(format!("did you mean {}?", display_path(&similar))),
         None => problem.fix("correct the path; one that is written in a file is relative to that file"),

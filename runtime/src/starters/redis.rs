@@ -129,7 +129,13 @@ impl Redis {
             if let Some((mut connection, _)) = kept {
                 match redis::cmd("PING").exec_async(&mut connection).await {
                     Ok(()) => return Ok(connection),
-                    Err(_) => *lock(&self.connection) = None,
+                    Err(error) => {
+                        lock(&self.connection).take();
+                        // Connecting again would double the wait.
+                        if error.is_timeout() {
+                            return Err(self.explain(&error));
+                        }
+                    }
                 }
             }
             let connection = self

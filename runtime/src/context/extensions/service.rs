@@ -250,8 +250,16 @@ impl<'a> Round<'a> {
                     name.to_owned()
                 };
                 // What is worth watching of an asynchronous call is its work in the background.
-let order = match bean.definition.functions.get(&id).is_some_and(|settings| *settings.is_async) { true => Order::Ordered(Position::Async as i32 + 1), false => position.into() };
-self.advise(bean, id, order, String::new(), watch(bean, name));
+                let order = match bean
+                    .definition
+                    .functions
+                    .get(&id)
+                    .is_some_and(|settings| *settings.is_async)
+                {
+                    true => Order::Ordered(Position::Async as i32 + 1),
+                    false => position.into(),
+                };
+                self.advise(bean, id, order, String::new(), watch(bean, name));
             }
         }
     }

@@ -194,7 +194,7 @@ impl Round<'_, '_> {
                 let condition = condition(self.environment.trusted(), &document, self.problems);
                 self.environment
                     .named_profiles
-                    .extend(condition.iter().flat_map(ProfileExpression::names));
+                    .extend(condition.iter().flat_map(ProfileExpression::examples));
                 let is_for_profile = inherits_profile || !condition.is_empty();
                 if is_for_profile {
                     refuse_profile_keys(&document, self.problems);

@@ -15,6 +15,10 @@ use crate::plan::{SourceRequest, patterns};
 
 pub(super) const MOST_MIB: u64 = 2048;
 const DEEPEST: usize = 64;
+const WRITTEN: (&str, &str) = (
+    "the application writes there, or it is a key",
+    "keep it apart from what the application only reads: the package's own folder will not show it",
+);
 
 struct Gathering<'a> {
     /// The manifest's.
@@ -69,6 +73,14 @@ pub(super) fn gather(
     {
         let bound = files::identity(path).filter(|_| contents.confined.contains(path));
         gathering.take(path, bound.as_deref(), 0)?;
+    }
+    for written in contents.written.iter().filter(|written| !written.exists()) {
+        if gathering
+            .way_to(written)
+            .is_some_and(|way| way.ancestors().skip(1).any(|above| gathering.taken.contains_key(above)))
+        {
+            gathering.warn(written, WRITTEN.0, WRITTEN.1);
+        }
     }
     let scanned: Vec<_> = contents
         .scanned
@@ -143,12 +155,22 @@ impl Gathering<'_> {
 
     /// A link may not lead out of `bound`.
     fn take(&mut self, path: &Path, bound: Option<&Path>, depth: usize) -> Result<(), Problem> {
-        let is_hidden = path
-            .file_name()
-            .is_some_and(|name| name.as_encoded_bytes().starts_with(b".") && name != ".well-known");
-        let Some(way) = self.way_to(path).filter(|way| !is_hidden && !self.is_excluded(way)) else {
+        let Some(way) = self.way_to(path).filter(|way| !self.is_excluded(way)) else {
             return Ok(());
         };
+        if way
+            .iter()
+            .any(|name| name.as_encoded_bytes().starts_with(b".") && name != ".." && name != ".well-known")
+        {
+            if depth == 0 {
+                self.warn(
+                    path,
+                    "it is hidden",
+                    "supply it where the application runs, or give it a name without the dot",
+                );
+            }
+            return Ok(());
+        }
         let Some(real) =
             files::identity(path).filter(|real| bound.is_none_or(|bound| real.starts_with(bound)) && depth < DEEPEST)
         else {
@@ -165,11 +187,7 @@ impl Gathering<'_> {
             .iter()
             .any(|written| real.starts_with(written) && !home.starts_with(written))
         {
-            self.warn(
-                path,
-                "the application writes there, or it is a key",
-                "keep it apart from what the application only reads",
-            );
+            self.warn(path, WRITTEN.0, WRITTEN.1);
         } else if real.is_dir() && home.starts_with(&real) {
             self.warn(path, "it holds the whole project", "name a folder below the manifest's");
         } else if real.is_dir() {

@@ -6,13 +6,14 @@ use minijinja::{Environment, context};
 
 use super::Subject;
 use super::image::{USER, WORKING_FOLDER};
+use crate::diagnostics::Problem;
 use crate::starters::web::path_prefix;
 
 const DRAIN_DELAY: Duration = Duration::from_secs(5);
 /// Requests, work in the background, and the beans themselves may each take a phase's time to end.
 const PHASES: u32 = 3;
 
-pub(super) fn objects(subject: &Subject, image: &str) -> String {
+pub(super) fn objects(subject: &Subject, image: &str) -> Result<String, Problem> {
     let Subject {
         name, settings, report, ..
     } = subject;
@@ -27,6 +28,7 @@ pub(super) fn objects(subject: &Subject, image: &str) -> String {
     let mut delay = lifecycle.drain_delay.0;
     if let Some(port) = port {
         fix("server.port", port.to_string());
+        fix("server.address", "0.0.0.0".to_owned());
         if delay.is_zero() {
             delay = DRAIN_DELAY;
             fix("app.lifecycle.drain-delay", format!("{}s", delay.as_secs()));
@@ -43,6 +45,18 @@ pub(super) fn objects(subject: &Subject, image: &str) -> String {
     let probes = candidates
         .find(|own| *own != 0 && Some(*own) != port)
         .filter(|_| !is_job && management.exposes_health());
+    let probes = probes.filter(|_| management.server.address.is_none_or(|address| !address.0.is_loopback()));
+    if probes.is_some()
+        && management.server.port.is_none()
+        && management.token.is_none()
+        && management.exposes_the_configuration()
+    {
+        let problem = Problem::error(
+            "unguarded-endpoints",
+            "the probes need a management port, where no path rule or filter would guard the other endpoints",
+        );
+        return Err(problem.fix("set `management.token`; or set `management.server.port` yourself, if the cluster's network is guard enough"));
+    }
     if let Some(probes) = probes {
         fix("management.server.port", probes.to_string());
         fix("management.server.address", "0.0.0.0".to_owned());
@@ -70,6 +84,7 @@ pub(super) fn objects(subject: &Subject, image: &str) -> String {
         start_attempts => start / 2,
         writes_files => report.writes_files,
         replicas => if report.can_be_replicated && !report.writes_files { 2 } else { 1 },
+        supplied => Vec::from_iter(subject.supplied.clone()),
         user => USER,
         folder => WORKING_FOLDER,
     };
@@ -83,7 +98,7 @@ pub(super) fn objects(subject: &Subject, image: &str) -> String {
             .expect("the delimiters are the usual ones"),
     );
     templates.add_filter("quoted", |text: &str| serde_json::json!(text).to_string());
-    templates
+    Ok(templates
         .render_str(include_str!("kubernetes.yaml.jinja"), model)
-        .expect("the template fits its model")
+        .expect("the template fits its model"))
 }

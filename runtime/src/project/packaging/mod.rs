@@ -5,6 +5,7 @@ mod image;
 mod kubernetes;
 mod system;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -14,7 +15,7 @@ pub(crate) use system::own_program;
 
 use crate::application::{Builder, Report, Settings};
 use crate::context::lock;
-use crate::diagnostics::{Error, Problem, Problems, is_secret_key};
+use crate::diagnostics::{Error, Problem, Problems, Severity, is_secret_key};
 use crate::files::package::{self, COMPILED, Entries, INDEX, Package, is_package};
 use crate::files::{self, unreadable, unwritable};
 use crate::plan::{SourceBuilder, SourceRequest};
@@ -44,6 +45,8 @@ struct Subject {
     report: Report,
     /// The properties of the command line, for a container's.
     arguments: Vec<String>,
+    /// The variables for what has shaped it here, and is not written down.
+    supplied: BTreeSet<String>,
 }
 
 /// Notes what a check builds, since extensions may add beans that no manifest names.
@@ -97,11 +100,14 @@ pub(crate) async fn make(builder: impl Fn() -> Result<Builder, Error>, order: Or
     let (mut report, builder) = (checked.check().await, begin()?);
     // Those are for the place where it runs to supply.
     let mut problems = Problems::default();
-    problems.extend(
-        std::mem::take(&mut report.problems)
-            .into_iter()
-            .filter(|problem| problem.code != "unresolved-placeholder"),
-    );
+    let (unresolved, others): (Vec<_>, Vec<_>) = std::mem::take(&mut report.problems)
+        .into_iter()
+        .partition(|problem| problem.code == "unresolved-placeholder");
+    problems.extend(others);
+    problems.extend(unresolved.into_iter().filter(|_| order.form == Form::Kubernetes).map(|problem| {
+    let note = "the objects are made as if this were not set; for a database or Redis, set the variable to any such URL here";
+    problem.with_severity(Severity::Warning).note(note).fix("put it in the application's Secret")
+}));
     if problems.has_errors() {
         return Err(Error::new(problems, logging::secrets()));
     }
@@ -132,6 +138,7 @@ fn write(
     let (contents, settings) = builder.contents();
     let name = plain_name(&settings.app.name);
     let subject = Subject {
+        supplied: supplied(&builder),
         arguments: arguments(&builder, order.form, problems),
         name,
         settings,
@@ -147,7 +154,7 @@ fn write(
         let problem = Problem::error(
             "unwritable",
             format!(
-                "{} is a folder, or a part of the application",
+                "the output {} is a folder, or is itself being packaged",
                 crate::diagnostics::display_path(&output)
             ),
         );
@@ -155,7 +162,7 @@ fn write(
     }
     let tag = image::tag(order.tag.as_deref().unwrap_or(&subject.name))?;
     if order.form == Form::Kubernetes {
-        let text = kubernetes::objects(&subject, &tag);
+        let text = kubernetes::objects(&subject, &tag)?;
         return files::write_whole(&output, 0o666, |file| file.write_all(text.as_bytes())).map(|()| output);
     }
 
@@ -184,8 +191,25 @@ fn write(
     .map(|()| output)
 }
 
+fn is_secret((key, value): &(String, String)) -> bool {
+    is_secret_key(key) || logging::secrets().mask(value) != **value
+}
+
+fn supplied(builder: &Builder) -> BTreeSet<String> {
+    let secrets = builder.inputs.arguments.iter().filter(|property| is_secret(property));
+    let variables = builder.inputs.variables.iter().map(|(name, _)| name.clone());
+    let deciding = variables.filter(|name| {
+        ["APP_DATASOURCE", "APP_REDIS_", "APP_PROFILES_", "MANAGEMENT_TOKEN"]
+            .iter()
+            .any(|start| name.starts_with(start))
+    });
+    secrets
+        .map(|(key, _)| key.replace(['-', ']'], "").replace(['.', '['], "_").to_uppercase())
+        .chain(deciding)
+        .collect()
+}
+
 fn arguments(builder: &Builder, form: Form, problems: &mut Problems) -> Vec<String> {
-    let is_secret = |(key, value): &&(String, String)| is_secret_key(key) || logging::secrets().mask(value) != **value;
     let given = builder
         .inputs
         .arguments
@@ -195,7 +219,10 @@ fn arguments(builder: &Builder, form: Form, problems: &mut Problems) -> Vec<Stri
         given.partition(|property| is_secret(property) || [Form::Package, Form::Executable].contains(&form));
     for (key, _) in left {
         problems.push(
-            Problem::warning("not-packaged", format!("--{key} is not stored")).fix("set it where the application runs"),
+            Problem::warning("not-packaged", format!("--{key} is not stored")).fix(match form {
+                Form::Kubernetes => "put it in the application's Secret, under the key that the objects name",
+                _ => "set it where the application runs",
+            }),
         );
     }
     kept.into_iter()

@@ -61,17 +61,22 @@ async fn pull(
         .filter(|layer| types.iter().any(|media| layer["mediaType"] == *media))
         .collect();
     let [layer] = fitting[..] else {
-        let found = Vec::from_iter(layers.filter_map(|layer| layer["mediaType"].as_str())).join(", ");
-        let problem = Problem::error(
-            "invalid-artifact",
-            format!("{reference} does not have one layer of {}", types[0]),
-        );
-        return Err(problem
-            .note(format!(
-                "its layers: {}",
-                if found.is_empty() { "none" } else { &found }
-            ))
-            .fix("name what `wasmboot push` has made of such a file, and not a container's image"));
+        let found = Vec::from_iter(layers.filter_map(|layer| layer["mediaType"].as_str()));
+        let (what, fix) = match found[..] {
+            [PACKAGE_TYPE] => (
+                "is a package, and not a component".to_owned(),
+                "give it to a command in place of the manifest",
+            ),
+            [only] if COMPONENT_TYPES.contains(&only) => (
+                "is a component, and not a package".to_owned(),
+                "name it as a bean's `source`",
+            ),
+            _ => (
+                format!("does not have one layer of {}, but [{}]", types[0], found.join(", ")),
+                "name a component or a package, and not a container's image",
+            ),
+        };
+        return Err(Problem::error("invalid-artifact", format!("{reference} {what}")).fix(fix));
     };
     let digest = layer["digest"].as_str().unwrap_or_default();
     if blobs.get(digest, ending).is_none() {

@@ -55,6 +55,7 @@ pub(crate) struct Actuator {
     /// That of its own port, if it is to have one.
     address: Option<SocketAddr>,
     listens: bool,
+    is_own_key: properties::IsOwn,
     port: Mutex<Option<Arc<Port>>>,
     kept_port: Option<Arc<KeptManagementPort>>,
     scheduler: Arc<Scheduler>,
@@ -83,6 +84,7 @@ pub(crate) struct Surroundings<'a> {
     pub has_path_rules: bool,
     /// Whether the application is to serve, as opposed to being checked or called.
     pub serves: bool,
+    pub is_own_key: properties::IsOwn,
 }
 
 fn endpoints_named(names: &[Located<String>], problems: &mut Problems) -> Vec<&'static str> {
@@ -172,6 +174,7 @@ impl Actuator {
                 .map(|token| blake3::hash(token.trim().as_bytes())),
             address: own_port.map(|port| SocketAddr::new(host, port)),
             listens: around.serves,
+            is_own_key: around.is_own_key,
             port: Mutex::default(),
             kept_port: around.kept_port,
             scheduler: around.scheduler,

@@ -5,7 +5,10 @@ use serde_json::{Map, Value, json};
 use super::plan::of_context;
 use crate::context::Context;
 use crate::diagnostics::{MASK, is_secret_key};
-use crate::environment::{Environment, Found, Key, Kind, OWN_TABLES, Source};
+use crate::environment::{Environment, Found, Key, Kind, Source};
+
+/// Whether a key is one of wasmboot's.
+pub(crate) type IsOwn = fn(&Key) -> bool;
 
 fn shown(environment: &Environment, found: Found<'_>) -> String {
     let text = environment
@@ -21,7 +24,7 @@ fn with_origin(environment: &Environment, found: Found<'_>) -> Value {
 }
 
 /// A variable that sets nothing that the application knows may be another program's secret, under any name.
-fn of_source(environment: &Environment, key: &Key, found: Found<'_>) -> Value {
+fn of_source(environment: &Environment, is_own: IsOwn, key: &Key, found: Found<'_>) -> Value {
     let is_written = || {
         environment
             .all()
@@ -30,12 +33,9 @@ fn of_source(environment: &Environment, key: &Key, found: Found<'_>) -> Value {
             .at(key)
             .exists()
     };
-    let is_own = key
-        .elements()
-        .first()
-        .is_some_and(|first| OWN_TABLES.contains(&first.to_lowercase().as_str()));
+
     let mut described = with_origin(environment, found);
-    if found.source.kind == Kind::Variables && !is_own && !is_written() {
+    if found.source.kind == Kind::Variables && !is_own(key) && !is_written() {
         described["value"] = MASK.into();
     }
     described
@@ -46,12 +46,12 @@ fn with_profiles(environment: &Environment, sources: Vec<Value>) -> Value {
     json!({ "activeProfiles": profiles.active, "defaultProfiles": profiles.default, "propertySources": sources })
 }
 
-pub(super) fn env(environment: &Environment) -> Value {
+pub(super) fn env(environment: &Environment, is_own: IsOwn) -> Value {
     let describe = |source: &Source| {
         let properties = source.properties().into_iter().map(|(key, property)| {
             (
                 property.name.clone(),
-                of_source(environment, &key, Found { source, property }),
+                of_source(environment, is_own, &key, Found { source, property }),
             )
         });
         let properties = Map::from_iter(properties);
@@ -60,11 +60,10 @@ pub(super) fn env(environment: &Environment) -> Value {
     with_profiles(environment, environment.all().sources().filter_map(describe).collect())
 }
 
-pub(super) fn one(environment: &Environment, key: &str) -> Option<Value> {
+pub(super) fn one(environment: &Environment, is_own: IsOwn, key: &str) -> Option<Value> {
     let (view, key) = (environment.all(), Key::parse(key));
     let values: Vec<Found<'_>> = view.root().at(&key).values().collect();
-    let describe =
-        |found: &Found<'_>| json!({ "name": found.source.name, "property": of_source(environment, &key, *found) });
+    let describe = |found: &Found<'_>| json!({ "name": found.source.name, "property": of_source(environment, is_own, &key, *found) });
     let (winner, mut whole) = (
         describe(values.first()?),
         with_profiles(environment, values.iter().map(describe).collect()),
@@ -100,14 +99,17 @@ pub(super) fn info(environment: &Environment) -> Value {
 }
 
 /// What is set in wasmboot's own tables, and what each bean can read.
-pub(super) fn bound(environment: &Environment, context: &Context, prefix: &str) -> Option<Value> {
+pub(super) fn bound(environment: &Environment, is_own: IsOwn, context: &Context, prefix: &str) -> Option<Value> {
     let view = environment.all();
     let tables = ["app", "server", "management", "logging"].map(|table| {
         let leaves = environment.trusted().at(table).leaves().into_iter();
         (
             format!("wasmboot.{table}"),
             table,
-            Vec::from_iter(leaves.map(|(key, found)| (key, with_origin(environment, found)))),
+            Vec::from_iter(leaves.map(|(key, found)| {
+                let input = of_source(environment, is_own, &Key::parse(&format!("{table}.{key}")), found);
+                (key, input)
+            })),
         )
     });
     let beans = context.beans().map(|bean| {

@@ -141,9 +141,9 @@ impl Actuator {
                 metrics::describe(&self.readings(&context), name, &tags)
             }
             ("info", "") => Some(properties::info(environment)),
-            ("env", "") => Some(properties::env(environment)),
-            ("env", key) => properties::one(environment, key),
-            ("configprops", prefix) => properties::bound(environment, &context, prefix),
+            ("env", "") => Some(properties::env(environment, self.is_own_key)),
+            ("env", key) => properties::one(environment, self.is_own_key, key),
+            ("configprops", prefix) => properties::bound(environment, self.is_own_key, &context, prefix),
             ("beans", "") => Some(plan::beans(&context, report)),
             ("conditions", "") => Some(plan::conditions(&context, report)),
             ("mappings", "") => Some(plan::mappings(&context, report)),
@@ -153,7 +153,7 @@ impl Actuator {
             ("loggers", name) => Some(logging::describe(name)),
             ("dashboard", "application") => Some(json!({
                 "report": report,
-                "env": properties::env(environment),
+                "env": properties::env(environment, self.is_own_key),
                 "startup": plan::startup(&context, lock(&self.steps).as_ref()),
             })),
             ("dashboard", "live") => Some(json!({

@@ -153,10 +153,20 @@ impl Default for DiskSettings {
 }
 
 impl ManagementSettings {
-    pub fn exposes_health(&self) -> bool {
-        let (exposure, has_it) = (&self.endpoints.web.exposure, |names: &[Located<String>]| {
-            names.iter().any(|name| ["*", "health"].contains(&name.as_str()))
+    fn exposes_any(&self, endpoints: &[&str]) -> bool {
+        let (exposure, named) = (&self.endpoints.web.exposure, |names| {
+            super::endpoints_named(names, &mut Default::default())
         });
-        has_it(&exposure.include) && !has_it(&exposure.exclude)
+        named(&exposure.include)
+            .iter()
+            .any(|endpoint| endpoints.contains(endpoint) && !named(&exposure.exclude).contains(endpoint))
+    }
+
+    pub fn exposes_health(&self) -> bool {
+        self.exposes_any(&["health"])
+    }
+
+    pub fn exposes_the_configuration(&self) -> bool {
+        self.exposes_any(&super::ENDPOINTS[4..])
     }
 }

@@ -54,6 +54,11 @@ struct Refusal(String, Option<Duration>);
 
 impl Exporter {
     pub fn new(service: &str, settings: &ExportSettings) -> Result<Option<Self>, Problem> {
+        settings
+            .headers
+            .0
+            .values()
+            .for_each(|value| logging::secrets().add(value));
         if settings.endpoint.is_empty() {
             return Ok(None);
         }
@@ -76,7 +81,6 @@ impl Exporter {
         }
         let mut headers = HeaderMap::new();
         for (name, value) in &settings.headers.0 {
-            logging::secrets().add(value);
             let header = HeaderName::try_from(name)
                 .ok()
                 .zip(HeaderValue::try_from(&value.value).ok());
@@ -194,7 +198,7 @@ impl Collector {
     async fn deliver(&self, batch: Bytes) -> Result<(), String> {
         let mut attempt = 1;
         loop {
-            let late = || Err(Refusal("there was no answer in time".to_owned(), None));
+            let late = || Err(Refusal("there was no answer in time".to_owned(), Some(Duration::ZERO)));
             match until(deadline_after(self.timeout), self.post(batch.clone()))
                 .await
                 .unwrap_or_else(late)

@@ -15,7 +15,8 @@ fn binary(bytes: Vec<u8>) -> Binary {
 }
 
 fn setup() -> Setup {
-Setup { usage: Arc::default(),
+    Setup {
+        usage: Arc::default(),
         bean: "test".into(),
         limits: Limits {
             memory: crate::environment::Size(16 << 20),

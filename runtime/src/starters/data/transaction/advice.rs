@@ -99,7 +99,9 @@ impl Interceptor for Transactional {
         call.caller = open.hurry(within.clone());
         let outcome = call.proceed().await;
         let has_succeeded = outcome.as_ref().is_ok_and(|reply| self.commits_after(reply));
-        open.end(&within, has_succeeded).await.map_err(|error| fail(error).coded("transaction"))?;
+        open.end(&within, has_succeeded)
+            .await
+            .map_err(|error| fail(error).coded("transaction"))?;
         if has_succeeded && open.is_new() && outcome.as_ref().is_ok_and(Reply::is_err) {
             within.note(Happening::MayHaveCommitted);
         }

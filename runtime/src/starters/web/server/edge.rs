@@ -54,7 +54,10 @@ pub(super) fn answer(
         };
         let serving = async {
             let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
-                Ok(None) if site.shared_sessions.is_some() => {
+                Ok(None)
+                    if site.shared_sessions.is_some()
+                        && (site.access.login.is_some() || site.actuator_for(visit.head.uri.path()).is_none()) =>
+                {
                     Box::pin(enter_with_session(&visit, limited(body, &site.settings.limits))).await
                 }
                 Ok(None) => enter(&visit, limited(body, &site.settings.limits)).await,

@@ -18,16 +18,27 @@ if ARGV[1] ~= '0' then redis.call('pexpire', KEYS[1], ARGV[1]) end
 return redis.call('hgetall', KEYS[1])";
 
 /// Takes the key that it had and the one that it has; then its time-out, whether it is new, and the changes.
-/// One that has ended meanwhile stays ended.
+/// One that has ended meanwhile stays ended. One that has a new id is followed there, though only by a request that is under
+/// way, and not to give it yet another.
 const SAVE: &str = "
-if ARGV[2] == '1' then redis.call('del', KEYS[1])
-elseif redis.call('exists', KEYS[1]) == 0 then return 0
-elseif KEYS[1] ~= KEYS[2] then redis.call('rename', KEYS[1], KEYS[2]) end
-for at = 3, #ARGV, 3 do
-  if ARGV[at] == '1' then redis.call('hset', KEYS[2], ARGV[at + 1], ARGV[at + 2])
-  else redis.call('hdel', KEYS[2], ARGV[at + 1]) end
+local old, new = KEYS[1], KEYS[2]
+for _ = 1, 8 do
+  local moved = redis.call('get', old .. ':moved')
+  if not moved then break elseif old == new then old, new = moved, moved
+  elseif ARGV[2] == '1' then old = moved
+  else return redis.error_reply('another request has given the session a new id') end
 end
-if ARGV[1] ~= '0' then redis.call('pexpire', KEYS[2], ARGV[1]) end
+if ARGV[2] == '1' then redis.call('del', old)
+elseif redis.call('exists', old) == 0 then return 0
+elseif old ~= new then
+  redis.call('rename', old, new)
+  redis.call('set', old .. ':moved', new, 'ex', 300)
+end
+for at = 3, #ARGV, 3 do
+  if ARGV[at] == '1' then redis.call('hset', new, ARGV[at + 1], ARGV[at + 2])
+  else redis.call('hdel', new, ARGV[at + 1]) end
+end
+if ARGV[1] ~= '0' then redis.call('pexpire', new, ARGV[1]) end
 return 1";
 
 type Fields = BTreeMap<String, String>;

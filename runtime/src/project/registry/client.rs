@@ -37,6 +37,21 @@ fn is_plain(registry: &str) -> bool {
         || named.split(',').any(|name| name.trim() == registry)
 }
 
+/// The client has several errors for one answer.
+fn status(error: &OciDistributionError) -> Option<u16> {
+    match error {
+        OciDistributionError::AuthenticationFailure(_) | OciDistributionError::UnauthorizedError { .. } => Some(401),
+        OciDistributionError::ImageManifestNotFoundError(_) => Some(404),
+        OciDistributionError::ServerError { code, .. } => Some(*code),
+        OciDistributionError::RegistryError { envelope, .. } => match envelope.errors.first()?.code {
+            OciErrorCode::Unauthorized | OciErrorCode::Denied => Some(401),
+            OciErrorCode::ManifestUnknown | OciErrorCode::NameUnknown => Some(404),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
 impl Repository {
     pub fn new(text: &str) -> Result<Self, Problem> {
         let invalid = |reason: String| {
@@ -116,27 +131,22 @@ impl Repository {
     }
 
     fn explain(&self, error: &OciDistributionError) -> Problem {
-        use OciDistributionError::{
-            AuthenticationFailure, ImageManifestNotFoundError, RegistryError, RequestError, ServerError,
-            UnauthorizedError,
-        };
         let (shown, registry) = (&self.shown, self.reference.registry());
-        let has = |codes: &[OciErrorCode]| matches!(error, RegistryError { envelope, .. } if envelope.errors.iter().any(|error| codes.contains(&error.code)));
+        let problem = |message| Problem::error("registry", format!("{registry} {message}"));
         let first: &dyn std::error::Error = error;
         let cause = std::iter::successors(Some(first), |cause| cause.source())
             .last()
             .unwrap_or(first);
-        let (message, fix) = match error {
-            _ if has(&[OciErrorCode::Unauthorized, OciErrorCode::Denied]) || matches!(error, AuthenticationFailure(_) | UnauthorizedError { .. } | ServerError { code: 401 | 403, .. }) => {
-                (format!("{registry} refuses access to {shown}"), format!("run `docker login {registry}`; its credentials are read from ~/.docker, or from DOCKER_CONFIG"))
-            }
-            _ if has(&[OciErrorCode::ManifestUnknown, OciErrorCode::NameUnknown]) || matches!(error, ImageManifestNotFoundError(_) | ServerError { code: 404, .. }) => {
-                (format!("{registry} does not have {shown}"), "correct its name or its tag; if wasmboot.lock pins a digest that is gone, run `wasmboot build --update`".to_owned())
-            }
-            RequestError(_) => (format!("{registry} cannot be reached for {shown}: {cause}"), "check the name and the network; list a registry without TLS in WASMBOOT_INSECURE_REGISTRIES".to_owned()),
-            _ => (format!("{registry} has failed for {shown}: {error}"), "try again, or see to the registry".to_owned()),
-        };
-        Problem::error("registry", message).fix(fix)
+        match (status(error), error) {
+            (Some(401 | 403), _) => problem(format!("refuses access to {shown}")).fix(format!(
+                "run `docker login {registry}`; its credentials are read from ~/.docker, or DOCKER_CONFIG"
+            )),
+            (Some(404), _) => problem(format!("does not have {shown}"))
+                .fix("correct its name or its tag; for a pinned digest that is gone, run `wasmboot build --update`"),
+            (_, OciDistributionError::RequestError(_)) => problem(format!("cannot be reached for {shown}: {cause}"))
+                .fix("check the name and the network; list a remote one without TLS in WASMBOOT_INSECURE_REGISTRIES"),
+            _ => problem(format!("has failed for {shown}: {error}")).fix("try again, or see to the registry"),
+        }
     }
 
     fn verified(&self, bytes: Vec<u8>, digest: Option<&str>) -> Result<Vec<u8>, Problem> {

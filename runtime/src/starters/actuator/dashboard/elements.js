@@ -23,12 +23,27 @@ export const styled = (style, ...children) => html("span", { class: style }, chi
 
 export function table(headings, rows, emptyText) {
   if (rows.length === 0) return styled("faint", emptyText);
-  const row = (tag, cells) => html("tr", {}, cells.map((cell) => html(tag, {}, cell)));
-  return html("table", {}, html("thead", {}, row("th", headings)), html("tbody", {}, rows.map((cells) => row("td", cells))));
+  const row = (tag, cells) =>
+    html(
+      "tr",
+      {},
+      cells.map((cell) => html(tag, {}, cell)),
+    );
+  return html(
+    "table",
+    {},
+    html("thead", {}, row("th", headings)),
+    html(
+      "tbody",
+      {},
+      rows.map((cells) => row("td", cells)),
+    ),
+  );
 }
 
 export const number = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
 
 export const bytes = (count) => (count < 2 ** 20 ? `${number(count / 1024)} KiB` : `${number(count / 2 ** 20)} MiB`);
 
-export const time = (seconds) => (seconds < 1 ? `${(seconds * 1000).toFixed(seconds < 0.01 ? 2 : 0)} ms` : `${seconds.toFixed(2)} s`);
+export const time = (seconds) =>
+  seconds < 1 ? `${(seconds * 1000).toFixed(seconds < 0.01 ? 2 : 0)} ms` : `${seconds.toFixed(2)} s`;

@@ -26,11 +26,15 @@ function layOut() {
   for (const column of columns) {
     // Those that a distant column imports go last, where their arrows pass below the beans in between.
     for (const place of column) {
-      const heights = place.importers.map((importer) => (importer.y ?? 0) + (place.column - importer.column - 1) * rows * ROW);
+      const heights = place.importers.map(
+        (importer) => (importer.y ?? 0) + (place.column - importer.column - 1) * rows * ROW,
+      );
       place.pull = heights.reduce((total, y) => total + y, 0) / (heights.length || 1);
     }
     column.sort((first, second) => first.pull - second.pull);
-    column.forEach((place, row) => Object.assign(place, { x: place.column * COLUMN + 4, y: (row + (rows - column.length) / 2) * ROW + 4 }));
+    column.forEach((place, row) =>
+      Object.assign(place, { x: place.column * COLUMN + 4, y: (row + (rows - column.length) / 2) * ROW + 4 }),
+    );
   }
   return { places, width: (columns.length - 1) * COLUMN + WIDTH + 8, height: (rows - 1) * ROW + HEIGHT + 8 };
 }
@@ -38,7 +42,10 @@ function layOut() {
 function edge(from, to) {
   const [x, y, endX, endY, gap] = [from.x + WIDTH, from.y + HEIGHT / 2, to.x - 2, to.y + HEIGHT / 2, COLUMN - WIDTH];
   const bend = Math.min(x + gap, Math.max(endX, x + 1));
-  const path = endX > x ? `C${x + gap / 2},${y} ${bend - gap / 2},${endY} ${bend},${endY} H${endX}` : `C${x + gap},${y} ${endX - gap},${endY} ${endX},${endY}`;
+  const path =
+    endX > x
+      ? `C${x + gap / 2},${y} ${bend - gap / 2},${endY} ${bend},${endY} H${endX}`
+      : `C${x + gap},${y} ${endX - gap},${endY} ${endX},${endY}`;
   return svg("path", { class: "edge", d: `M${x},${y} ${path}` });
 }
 
@@ -48,7 +55,15 @@ function node(bean, { x, y }) {
   const style = bean.infrastructure ? "node infrastructure" : "node";
   return svg(
     "g",
-    { class: style, transform: `translate(${x},${y})`, role: "button", tabindex: 0, "aria-label": bean.name, click: choose, keydown: choose },
+    {
+      class: style,
+      transform: `translate(${x},${y})`,
+      role: "button",
+      tabindex: 0,
+      "aria-label": bean.name,
+      click: choose,
+      keydown: choose,
+    },
     svg("rect", { width: WIDTH, height: HEIGHT, rx: 8 }),
     svg("text", { x: 12, y: 20 }, shown),
     svg("text", { x: 12, y: 37 }, bean.factory ?? bean.scope),
@@ -64,10 +79,33 @@ export function showGraph(report) {
   }
   const { places, width, height } = layOut();
   const pairs = beans.flatMap((bean) => providersOf(bean).map((provider) => [bean.name, provider]));
-  edges = pairs.filter(([, to]) => places.has(to)).map((ends) => ({ ends, path: edge(...ends.map((name) => places.get(name))) }));
+  edges = pairs
+    .filter(([, to]) => places.has(to))
+    .map((ends) => ({ ends, path: edge(...ends.map((name) => places.get(name))) }));
   nodes = new Map(beans.map((bean) => [bean.name, node(bean, places.get(bean.name))]));
-  const arrow = svg("marker", { id: "arrow", viewBox: "0 0 8 8", refX: 7, refY: 4, markerWidth: 8, markerHeight: 8, markerUnits: "userSpaceOnUse", orient: "auto" }, svg("path", { d: "M0,0 8,4 0,8z" }));
-  byId("graph").replaceChildren(svg("svg", { width, height }, arrow, edges.map(({ path }) => path), [...nodes.values()]));
+  const arrow = svg(
+    "marker",
+    {
+      id: "arrow",
+      viewBox: "0 0 8 8",
+      refX: 7,
+      refY: 4,
+      markerWidth: 8,
+      markerHeight: 8,
+      markerUnits: "userSpaceOnUse",
+      orient: "auto",
+    },
+    svg("path", { d: "M0,0 8,4 0,8z" }),
+  );
+  byId("graph").replaceChildren(
+    svg(
+      "svg",
+      { width, height },
+      arrow,
+      edges.map(({ path }) => path),
+      [...nodes.values()],
+    ),
+  );
   const busiest = beans.reduce((best, bean) => (providersOf(bean).length > providersOf(best).length ? bean : best));
   pick(nodes.has(picked) ? picked : busiest.name);
 }
@@ -82,17 +120,38 @@ function pick(name) {
   nodes.forEach((element, own) => element.setAttribute("aria-pressed", own === name));
   edges.forEach(({ ends, path }) => path.classList.toggle("picked", ends.includes(name)));
   const bean = beans.find((bean) => bean.name === name);
-  const link = (other) => (nodes.has(other) ? html("button", { class: "link", click: () => pick(other) }, other) : `${other} `);
+  const link = (other) =>
+    nodes.has(other) ? html("button", { class: "link", click: () => pick(other) }, other) : `${other} `;
   const importers = beans.filter((other) => providersOf(other).includes(name)).map((other) => link(other.name));
-  const kinds = [bean.scope, bean.lazy && "lazy", bean.infrastructure && "infrastructure", bean.factory, ...bean.sources];
+  const kinds = [
+    bean.scope,
+    bean.lazy && "lazy",
+    bean.infrastructure && "infrastructure",
+    bean.factory,
+    ...bean.sources,
+  ];
   byId("bean").replaceChildren(
     html("h2", {}, name),
     styled("faint", kinds.filter(Boolean).join(" · ")),
-    html("div", {},
+    html(
+      "div",
+      {},
       part("Now", [html("span", { id: "usage" })]),
-      part("Wiring", Object.entries(bean.wired).map(([name, providers]) => [code(name), " → ", providers.length ? providers.map(link) : "nothing"]), "It imports no bean."),
+      part(
+        "Wiring",
+        Object.entries(bean.wired).map(([name, providers]) => [
+          code(name),
+          " → ",
+          providers.length ? providers.map(link) : "nothing",
+        ]),
+        "It imports no bean.",
+      ),
       part("Imported by", importers.length ? [importers] : []),
-      part("Advice, outermost first", Object.entries(bean.advice).map(([name, chain]) => [code(name), `: ${chain.join(" → ")}`]), "None."),
+      part(
+        "Advice, outermost first",
+        Object.entries(bean.advice).map(([name, chain]) => [code(name), `: ${chain.join(" → ")}`]),
+        "None.",
+      ),
       part("Grants", bean.grants.map(code), "None."),
       part("Listens for", bean.listens.map(code)),
       part("Schedules", bean.schedules),
@@ -105,7 +164,8 @@ function pick(name) {
 export function showUsage(live) {
   readings = live;
   for (const bean of beans.filter((bean) => bean.sources.length > 0)) {
-    nodes.get(bean.name).lastChild.textContent = `${bean.scope} · ${bytes(sum(live, "wasmboot.memory", { bean: bean.name }))}`;
+    nodes.get(bean.name).lastChild.textContent =
+      `${bean.scope} · ${bytes(sum(live, "wasmboot.memory", { bean: bean.name }))}`;
   }
   const of = (name, field) => sum(live, `wasmboot.${name}`, { bean: picked }, field);
   const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;

@@ -25,12 +25,16 @@ function showApplication(application) {
   showConfiguration(application.env);
   const profiles = report.profiles.length ? `profiles ${report.profiles.join(", ")}` : "default profile";
   byId("name").textContent = report.name;
-  byId("about").textContent = `${report.beans.length} ${report.beans.length === 1 ? "bean" : "beans"} · ${profiles} · started in ${time(showStartup(application.startup))}`;
+  byId("about").textContent =
+    `${report.beans.length} ${report.beans.length === 1 ? "bean" : "beans"} · ${profiles} · started in ${time(showStartup(application.startup))}`;
 }
 
 function showHealth({ components = {} }) {
   const lights = Object.entries(components).map(([name, { status, details }]) => {
-    const light = status === "UP" ? styled("good", name.replace("State", "")) : styled("bad", `${name.replace("State", "")} ${status}`);
+    const light =
+      status === "UP"
+        ? styled("good", name.replace("State", ""))
+        : styled("bad", `${name.replace("State", "")} ${status}`);
     light.title = details?.error ?? status;
     return light;
   });

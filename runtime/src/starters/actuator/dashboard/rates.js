@@ -6,13 +6,17 @@ const POINTS = 60;
 
 /** The sum of a field over the series of a metric that have some tags. */
 export function sum(live, name, tags = {}, field = "value") {
-  const fits = (series) => series.name === name && Object.entries(tags).every(([key, value]) => series.tags[key] === value);
+  const fits = (series) =>
+    series.name === name && Object.entries(tags).every(([key, value]) => series.tags[key] === value);
   return live.series.filter(fits).reduce((total, series) => total + series[field], 0);
 }
 
 const growth = (now, before, ...what) => Math.max(0, sum(now, ...what) - sum(before, ...what));
 
-const rate = (...what) => (now, before) => (growth(now, before, ...what) * 1000) / (now.at - before.at);
+const rate =
+  (...what) =>
+  (now, before) =>
+    (growth(now, before, ...what) * 1000) / (now.at - before.at);
 
 const meanTime = (now, before) =>
   growth(now, before, "http.server.requests", {}, "seconds") / (growth(now, before, "http.server.requests") || 1);

@@ -93,9 +93,10 @@ impl Clerk {
                 Ok(security::principal()
                     .map_or("nobody".to_owned(), |it| format!("{} {}", it.name, it.roles.join("+"))))
             }
-            "sleep" => Ok(nothing(std::thread::sleep(Duration::from_millis(
-                rest.parse().unwrap(),
-            )))),
+            "sleep" => {
+                std::thread::sleep(Duration::from_millis(rest.parse().unwrap()));
+                Ok(String::new())
+            }
             "log" => self
                 .perform(inner.to_owned())
                 .map(|output| info!("{output}"))

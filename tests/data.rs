@@ -241,7 +241,7 @@ fn lose_a_commit(postgres: Postgres) {
     use std::io::{Read, Write};
     use std::net::{Shutdown, TcpListener, TcpStream};
     let app = App::new(&format!(
-        "{CLERK}\nfunctions.perform = {{ transactional = true, retry = true }}"
+        "{CLERK}\nfunctions.perform.transactional = true\nfunctions.perform.retry = true"
     ));
     postgres.configure(&app);
     app.write("migrations/V1__log.sql", "create table log (line bigint)");

@@ -28,6 +28,7 @@ mod spring_lifecycle;
 mod spring_transactions;
 mod structure;
 mod support;
+mod tenants;
 mod transfers;
 mod web;
 
@@ -74,6 +75,7 @@ fn main() -> std::process::ExitCode {
         spring_autowire::trials,
         spring_lifecycle::trials,
         structure::trials,
+        tenants::trials,
         web::trials,
     ];
     libtest_mimic::run(

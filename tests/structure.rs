@@ -7,7 +7,7 @@ use crate::support::repository;
 
 crate::trials![each_folder_uses_only_those_below_it];
 
-const LAYERS: [&str; 10] = [
+const LAYERS: [&str; 11] = [
     "cli",
     "project",
     "application",
@@ -17,6 +17,7 @@ const LAYERS: [&str; 10] = [
     "sandbox",
     "environment",
     "files",
+    "tenancy",
     "diagnostics",
 ];
 

@@ -24,6 +24,8 @@ mod environment;
 
 mod files;
 
+mod tenancy;
+
 mod diagnostics;
 
 #[cfg(test)]

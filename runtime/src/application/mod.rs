@@ -32,6 +32,7 @@ use crate::environment::{Environment, Kind};
 use crate::plan::find_function;
 use crate::sandbox::{FunctionId, Values};
 use crate::starters::logging;
+use crate::tenancy;
 
 /// A started application. Call [`close`](Self::close) to end it in order: dropping it runs no
 /// `destroy` callback.
@@ -193,7 +194,7 @@ async fn call(context: &Context, bean: Arc<Bean>, function: FunctionId, argument
 
 /// Work that is cut short spoils every instance that it is in, so it gets a task of its own.
 async fn to_its_end<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
-    tokio::spawn(work)
+    tenancy::spawn(work)
         .await
         .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }

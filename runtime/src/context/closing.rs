@@ -12,6 +12,7 @@ use super::install::Claim;
 use super::phases::in_order;
 use super::{Bean, Caller, Context, Event, Server, names, until};
 use crate::plan::Scope;
+use crate::tenancy;
 
 #[derive(Default)]
 pub(super) struct Running {
@@ -56,7 +57,7 @@ impl Context {
         let pooled: Vec<_> = pooled.into_iter().map(Arc::downgrade).collect();
         let interval = (shortest / 2).clamp(Duration::from_millis(50), Duration::from_secs(60));
         let (stop, mut stopped) = oneshot::channel();
-        let sweeper = tokio::spawn(async move {
+        let sweeper = tenancy::spawn(async move {
             while tokio::time::timeout(interval, &mut stopped).await.is_err() {
                 for bean in pooled.iter().filter_map(|bean| bean.upgrade()) {
                     let caller = Caller::default();

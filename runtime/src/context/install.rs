@@ -9,6 +9,7 @@ use super::{Bean, Context, Extensions, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::{Body, Definition, Plan, Planned, Provider, Scope, Wire};
 use crate::sandbox::{FunctionId, Port, Program, Sandbox};
+use crate::tenancy;
 
 type Claims = HashMap<(Arc<str>, blake3::Hash), (Weak<Bean>, usize)>;
 
@@ -96,14 +97,12 @@ impl Context {
     /// Compiles and links the beans that are not yet, on a thread that may block.
     pub(super) async fn compile(&self, beans: Vec<Arc<Bean>>) -> Problems {
         let sandbox = self.sandbox.clone();
-        let compiling = tokio::task::spawn_blocking(move || {
+        let compiling = tenancy::run_blocking(move || {
             let mut problems = Problems::default();
             compile(&sandbox, &beans, &mut problems);
             problems
         });
-        compiling
-            .await
-            .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+        compiling.await
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod cache;
 mod capacity;
+mod ceilings;
 mod engine;
 mod epochs;
 mod grants;
@@ -17,6 +18,7 @@ mod types;
 mod values;
 
 pub(crate) use capacity::most_instances;
+pub(crate) use ceilings::Ceilings;
 pub(crate) use engine::{Binary, Sandbox};
 pub(crate) use grants::{AllowSettings, Grants};
 pub(crate) use host::{

@@ -14,6 +14,7 @@ use crate::context::{
 use crate::diagnostics::Problem;
 use crate::plan::Scope;
 use crate::sandbox::{Builder, Shape, Type};
+use crate::tenancy;
 
 #[derive(Default)]
 pub(crate) struct Background {
@@ -72,7 +73,7 @@ impl Service for Background {
 
     fn start(&self, _: &Context) {
         for worker in lock(&self.unopened).drain(..) {
-            lock(&self.workers).spawn(worker.run());
+            lock(&self.workers).spawn(tenancy::inherit(worker.run()));
         }
     }
 
@@ -135,10 +136,10 @@ impl Worker {
             if running.len() >= self.at_a_time {
                 running.join_next().await;
             }
-            running.spawn(async move {
+            running.spawn(tenancy::inherit(async move {
                 call.run_unattended("An asynchronous call failed: ").await;
                 drop(ticket);
-            });
+            }));
         }
     }
 }

@@ -9,6 +9,7 @@ use super::{Caller, Failure};
 use crate::context::lock;
 use crate::plan::advice::Phase;
 use crate::sandbox::BoxFuture;
+use crate::tenancy;
 
 const MOST_BYTES: usize = 64 << 20;
 /// What a piece of work counts as, beside its values.
@@ -162,13 +163,13 @@ impl Drop for Aftermath {
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             let left = self.take();
-            runtime.spawn(async move {
+            runtime.spawn(tenancy::inherit(async move {
                 let caller = Caller::default();
                 for work in left {
                     work(caller.clone()).await.unwrap_or_else(|failure| failure.log());
                 }
                 caller.finish().await;
-            });
+            }));
         }
     }
 }

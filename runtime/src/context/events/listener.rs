@@ -14,6 +14,7 @@ use crate::environment::{Located, Order, Shorthand};
 use crate::plan::advice::Phase;
 use crate::plan::{Expression, ListenSettings};
 use crate::sandbox::{FunctionId, Type, Values};
+use crate::tenancy;
 
 pub(in crate::context) struct Listener {
     bean: Weak<Bean>,
@@ -184,7 +185,7 @@ impl Listener {
     pub(super) fn work_off_queue(&self, queued: watch::Sender<usize>) -> Option<JoinHandle<()>> {
         let mut receiver = lock(&self.queue.as_ref()?.receiver).take()?;
         let (bean, function) = (self.bean.clone(), self.function);
-        Some(tokio::spawn(async move {
+        Some(tenancy::spawn(async move {
             while let (Some((arguments, caller)), Some(bean)) = (receiver.recv().await, bean.upgrade()) {
                 Call::new(bean, function, arguments, caller).run_unattended("").await;
                 queued.send_modify(|count| *count -= 1);

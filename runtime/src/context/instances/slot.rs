@@ -7,6 +7,7 @@ use crate::context::calls::{Advised, Frame, unless_err, until};
 use crate::context::{Bean, Caller, Failure, NewInstance, Step, lock};
 use crate::environment::BeanConfig;
 use crate::sandbox::{BoxFuture, FunctionId, Instance, Owner, Proxy, Reactor, Released, Values};
+use crate::tenancy;
 
 pub(in crate::context) struct Slot {
     bean: Weak<Bean>,
@@ -244,7 +245,7 @@ impl Slot {
         let prototypes = self.end_instance(bean, &caller.unhurried()).await;
         if !prototypes.is_empty() {
             let cleaning = bean.shared.cleaning.clone().try_read_owned();
-            _ = tokio::spawn(async move {
+            _ = tenancy::spawn(async move {
                 destroy_all(prototypes).await;
                 drop(cleaning);
             })
@@ -291,13 +292,13 @@ impl Owner for Slot {
         drop(state);
         // Whoever enters the gate next runs them first. This makes sure that someone does.
         if is_first && let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move {
+            runtime.spawn(tenancy::inherit(async move {
                 let caller = Caller::default();
                 if let (Ok(_held), Some(bean)) = (self.gate.enter(&caller, None).await, self.bean()) {
                     self.run_destructors(&bean, &caller).await;
                 }
                 caller.finish().await;
-            });
+            }));
         }
     }
 }

@@ -7,6 +7,7 @@ use crate::context::events::Listener;
 use crate::context::{Bean, Occasion, Round, lock};
 use crate::diagnostics::Problems;
 use crate::plan::{Definition, Plan, Request, interfaces};
+use crate::tenancy;
 
 impl Refresh {
     /// Finds the declarations of the manifests, of scanning and of code.
@@ -23,13 +24,11 @@ impl Refresh {
     /// Building and reading components takes long, so it happens on a thread that may block.
     pub(super) async fn resolve(&mut self) {
         let definitions = self.definitions.clone();
-        let resolving = tokio::task::spawn_blocking(move || {
+        let resolving = tenancy::run_blocking(move || {
             let (registry, around) = &mut *lock(&definitions);
             registry.resolve(around)
         });
-        self.resolved = resolving
-            .await
-            .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
+        self.resolved = resolving.await;
     }
 
     /// The extensions of one kind, in the order they were registered. One that lacks the role never

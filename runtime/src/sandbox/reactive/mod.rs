@@ -26,6 +26,7 @@ use super::instance::stop_of;
 use super::state::State;
 use super::{Background, FunctionId, Outside, Program, Stop, Values};
 use crate::environment::BeanConfig;
+use crate::tenancy;
 
 /// A handle to such an instance, which lives until the last handle is dropped. A stream that the
 /// instance is still writing to holds one.
@@ -79,7 +80,7 @@ impl Reactor {
             last_turn: Instant::now(),
             patience,
         }));
-        tokio::spawn(run(store, instance, program, queue, shared.clone()));
+        tenancy::spawn(run(store, instance, program, queue, shared.clone()));
         Self { jobs, shared }
     }
 

@@ -13,6 +13,7 @@ use crate::diagnostics::{Problem, Problems, display_path, io_reason};
 use crate::environment::Duration;
 use crate::plan::interfaces::HEALTH;
 use crate::starters::logging;
+use crate::tenancy;
 
 pub(super) const LIVENESS: &str = "livenessState";
 pub(super) const READINESS: &str = "readinessState";
@@ -94,7 +95,7 @@ impl Check {
         let name = name.to_owned();
         let asking = async {
             let mut was_down = was_down.lock_owned().await;
-            let checking = tokio::spawn(async move {
+            let checking = tenancy::spawn(async move {
                 let outcome = indicator.check().await;
                 match (&outcome, std::mem::replace(&mut *was_down, outcome.is_err())) {
                     (Err(reason), false) => tracing::warn!("The health of {name} is DOWN: {reason}"),

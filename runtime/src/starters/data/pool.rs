@@ -11,6 +11,7 @@ use crate::context::{Caller, Gate, Held, Shut, deadline_after, lock, until};
 use crate::environment;
 use crate::plan::advice::Isolation;
 use crate::starters::breaker::Breaker;
+use crate::tenancy;
 
 /// A connection that has been idle for longer is tried before it is lent, since its server may be gone.
 const TRUSTED_FOR: Duration = Duration::from_secs(1);
@@ -184,10 +185,10 @@ impl Drop for Lease {
             lock(&self.pool.idle).push((connection, Instant::now()));
         } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             held.disown();
-            runtime.spawn(async move {
+            runtime.spawn(tenancy::inherit(async move {
                 connection.close().await;
                 drop(held);
-            });
+            }));
         }
     }
 }

@@ -21,6 +21,7 @@ use crate::context::{Bean, Context, Function, Round, Service, lock, until};
 use crate::diagnostics::Problem;
 use crate::plan::advice::ScheduleSettings;
 use crate::sandbox::FunctionId;
+use crate::tenancy;
 
 pub(crate) struct Scheduler {
     /// Where replicas agree on their turns, if there is such a place.
@@ -102,7 +103,7 @@ impl Service for Scheduler {
         lock(&self.running).get_or_insert_with(|| {
             let (stop, mut tasks) = (CancellationToken::new(), JoinSet::new());
             for schedule in lock(&self.schedules).iter().filter(|_| !context.is_for_a_call()) {
-                tasks.spawn(schedule.clone().run(context.caller(), stop.clone()));
+                tasks.spawn(tenancy::inherit(schedule.clone().run(context.caller(), stop.clone())));
             }
             (stop, tasks)
         });

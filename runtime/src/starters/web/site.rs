@@ -29,6 +29,7 @@ use crate::starters::actuator::Actuator;
 use crate::starters::metrics::Metrics;
 use crate::starters::redis::Redis;
 use crate::starters::traces::Tracer;
+use crate::tenancy;
 
 pub(super) struct Site {
     pub settings: Arc<ServerSettings>,
@@ -245,7 +246,7 @@ impl Site {
         self.is_draining.send_replace(false);
         self.is_cut.send_replace(false);
         let work = self.work(false);
-        tokio::spawn(async move { work.run(Sessions::sweep(work.site.clone())).await });
+        tenancy::spawn(async move { work.run(Sessions::sweep(work.site.clone())).await });
     }
 
     /// Ends what has no end of its own: WebSockets, and streams of events.

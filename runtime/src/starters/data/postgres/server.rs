@@ -17,6 +17,7 @@ use crate::environment::Located;
 use crate::starters::data::connection::{Connection, Connector};
 use crate::starters::data::settings::SourceSettings;
 use crate::starters::data::value::{ErrorKind, SqlError};
+use crate::tenancy;
 
 pub(in crate::starters::data) struct Server {
     config: Config,
@@ -125,7 +126,7 @@ impl Connector for Server {
             .map_err(|_| ErrorKind::Unavailable.because("the server did not answer within the `connect_timeout`"))?
             .map_err(unavailable)?;
         // Its error reaches whoever uses the client next.
-        let driver = tokio::spawn(async { _ = connection.await });
+        let driver = tenancy::spawn(async { _ = connection.await });
         // Statements are read for placeholders as the standard has strings, whatever the server's default is.
         let greeting = "select pg_backend_pid(), set_config('standard_conforming_strings', 'on', false)";
         let process: i32 = client

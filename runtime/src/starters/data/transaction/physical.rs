@@ -14,6 +14,7 @@ use crate::starters::data::pool::Lease;
 use crate::starters::data::source::{DataSource, beside};
 use crate::starters::data::statement::own;
 use crate::starters::data::value::{ErrorKind, SqlError, Value};
+use crate::tenancy;
 
 pub(in crate::starters::data) struct Transaction {
     /// `bean.function`.
@@ -59,7 +60,7 @@ impl Transaction {
             *lease = None;
         } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             let transaction = self.clone();
-            runtime.spawn(async move { *transaction.lease.lock().await = None });
+            runtime.spawn(tenancy::inherit(async move { *transaction.lease.lock().await = None }));
         }
     }
 

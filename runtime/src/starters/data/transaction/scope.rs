@@ -11,6 +11,7 @@ use crate::environment::Duration;
 use crate::plan::advice::{Isolation, Phase, Propagation};
 use crate::starters::data::source::DataSource;
 use crate::starters::data::value::{ErrorKind, SqlError};
+use crate::tenancy;
 
 pub(in crate::starters::data) struct Options {
     pub propagation: Propagation,
@@ -228,7 +229,7 @@ impl Open {
         let mut status = self.scope.status();
         self.has_ended.store(true, Ordering::Relaxed);
         // In a task of its own, so that a time-out of the caller cannot part a commit from what is to follow it.
-        let ending = tokio::spawn(finish(
+        let ending = tenancy::spawn(finish(
             level.clone(),
             keeps && verdict.is_ok(),
             within.clone(),

@@ -25,6 +25,7 @@ use super::site::Site;
 use super::sockets::Handshake;
 use crate::context::{Caller, lock};
 use crate::sandbox::Flaw;
+use crate::tenancy;
 
 pub(super) struct Exchange {
     pub site: Arc<Site>,
@@ -158,7 +159,7 @@ impl Exchange {
     }
 
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.state().tasks.spawn(work);
+        self.state().tasks.spawn(tenancy::inherit(work));
     }
 
     /// The calls that are still running. Dropping them ends them.

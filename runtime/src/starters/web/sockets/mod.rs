@@ -26,6 +26,7 @@ use crate::plan::FunctionSettings;
 use crate::plan::web::{Origin, ParameterSettings, SocketEvent};
 use crate::sandbox::{FunctionId, is_same_name};
 use crate::starters::security::may_call;
+use crate::tenancy;
 use conversation::Conversation;
 
 pub(super) const SCOPE: &str = "websocket";
@@ -206,7 +207,7 @@ impl Socket {
             }
         };
         let work = site.work(false);
-        tokio::spawn(async move { work.run(conversation.run(upgrade, seat, messages)).await });
+        tenancy::spawn(async move { work.run(conversation.run(upgrade, seat, messages)).await });
         (draft.status, draft.body, draft.location) = (None, None, None);
         Ok(draft.into_response(StatusCode::SWITCHING_PROTOCOLS, None))
     }

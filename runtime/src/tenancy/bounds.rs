@@ -1,0 +1,28 @@
+//! `tenants.limits` as plain numbers, for the layers that know nothing of settings.
+
+use std::time::Duration;
+
+/// Sizes are in bytes.
+#[derive(Debug, Clone)]
+pub(crate) struct Bounds {
+    pub memory: u64,
+    /// Never zero.
+    pub timeout: Duration,
+    /// Requests under way. It also bounds its calls under way in one shared bean.
+    pub calls: u64,
+    /// Requests in a second. 0 is no limit.
+    pub rate: u64,
+    pub storage: u64,
+    pub instances: u64,
+    pub handles: u64,
+    /// In a minute.
+    pub log: u64,
+    /// Of the arguments or the result of one call.
+    pub value_size: u64,
+    pub component_size: u64,
+    pub compile_time: Duration,
+    pub compile_memory: u64,
+    /// Of all the files of one version.
+    pub version_size: u64,
+    pub start_time: Duration,
+}

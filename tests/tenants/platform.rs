@@ -1,0 +1,44 @@
+//! A host with tenants in a temporary folder.
+
+use std::net::SocketAddr;
+
+use crate::support::{App, Running, get, guests};
+
+pub struct Platform(pub App);
+
+impl Platform {
+    /// `more` follows `[tenants]` in the host's manifest. A tenant called `quiet` is there to be unharmed.
+    pub fn new(more: &str) -> Self {
+        let platform = Self(App::new(&format!("[tenants]\ndir = 'tenants'\n{more}")));
+        platform.tenant("quiet", "[beans.web]\nsource = 'controller.wasm'");
+        platform
+    }
+
+    /// Writes a tenant's manifest, and the guests that it names.
+    pub fn tenant(&self, name: &str, manifest: &str) -> &Self {
+        let folder = self.0.path(&format!("tenants/{name}"));
+        std::fs::create_dir_all(&folder).unwrap();
+        guests::lay_out(&folder, manifest);
+        self.0.write(&format!("tenants/{name}/app.toml"), manifest);
+        self
+    }
+
+    /// The tests share the machine, so the times are longer than by default.
+    pub fn serve(&self) -> Running {
+        self.0.serve_with(&["--tenants.limits.start-time=10m"])
+    }
+}
+
+#[track_caller]
+pub fn assert_unharmed(address: SocketAddr) {
+    assert_eq!(get(address, "/quiet/hello/you"), (200, "Hello, you!".to_owned()));
+}
+
+/// The report of a tenant that does not start.
+#[track_caller]
+pub fn refusal(host: &mut Running, tenant: &str) -> String {
+    assert_eq!(get(host.address, &format!("/{tenant}/")).0, 503);
+    let before = host.log.len();
+    host.wait_for(&format!("The tenant {tenant} cannot start"));
+    host.log[before..].to_owned()
+}

@@ -64,7 +64,7 @@ impl Builder {
         inputs
             .overrides
             .extend(profile.map(|profile| ("app.profiles.active".to_owned(), profile)));
-        let environment = Environment::load(&inputs, logging::secrets().clone(), problems);
+        let environment = Environment::load(&inputs, logging::secrets(), problems);
         let mut registry = Registry::new(environment, &inputs.manifest, self.source_builder.clone(), problems);
         registry.declare(problems);
         let parts = registry.parts();

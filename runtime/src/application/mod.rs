@@ -206,5 +206,5 @@ fn unfit(subject: &str, bean: &Bean, function: FunctionId, reason: &str) -> Erro
 }
 
 fn error(problem: impl Into<Problem>) -> Error {
-    Error::new(problem.into(), logging::secrets())
+    Error::new(problem.into(), &logging::secrets())
 }

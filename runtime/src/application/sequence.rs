@@ -156,7 +156,7 @@ impl Sequence {
     fn prepare_environment(&mut self) -> Option<Registry> {
         self.problems.keep(self.builder.open_package())?;
         let (builder, problems) = (&self.builder, &mut self.problems);
-        let mut environment = Environment::load(&builder.inputs, logging::secrets().clone(), problems);
+        let mut environment = Environment::load(&builder.inputs, logging::secrets(), problems);
         if !problems.has_errors() {
             problems.keep(environment.post_process(&builder.environment_post_processors));
         }
@@ -307,6 +307,6 @@ impl Sequence {
     }
 
     fn into_error(self) -> Error {
-        Error::new(self.problems, logging::secrets())
+        Error::new(self.problems, &logging::secrets())
     }
 }

@@ -238,5 +238,5 @@ fn unable(what: &str, cause: &std::io::Error) -> Error {
 }
 
 fn error(problem: Problem) -> Error {
-    Error::new(problem, logging::secrets())
+    Error::new(problem, &logging::secrets())
 }

@@ -43,7 +43,7 @@ pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode
         .unwrap_or(Path::new(""));
     let tests = testing::find(folder, &mut problems);
     if problems.has_errors() {
-        return Err(Error::new(problems, logging::secrets()));
+        return Err(Error::new(problems, &logging::secrets()));
     }
     if tests.is_empty() {
         let problem = Problem::error(

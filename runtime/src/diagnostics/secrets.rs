@@ -11,6 +11,9 @@ pub(crate) const MASK: &str = "******";
 /// A shorter value would match all over ordinary text. It is still masked beside its key.
 const SHORTEST_SEARCHED: usize = 4;
 
+/// Each search may read to the end of its word. So after this many the rest is masked unread, which keeps the time linear.
+const MOST_URLS_IN_A_WORD: usize = 64;
+
 const SECRET_ENDINGS: [&str; 9] = [
     "password",
     "passwords",
@@ -189,8 +192,20 @@ fn url_passwords(text: &str) -> Vec<Range<usize>> {
         return Vec::new();
     }
     let mut ranges = Vec::new();
-    let mut from = 0;
+    let (mut from, mut word_end, mut in_word) = (0, 0, 0);
     while let Some(found) = PASSWORD.captures_at(text, from) {
+        let start = found.get(0).map_or(from, |whole| whole.start());
+        if start >= word_end {
+            let length = text[start + 1..].find([' ', '\t', '\n', '\r', '"', '\'']);
+            (word_end, in_word) = (length.map_or(text.len(), |length| start + 1 + length), 0);
+        }
+        in_word += 1;
+        if in_word > MOST_URLS_IN_A_WORD {
+            ranges.push(start..word_end);
+            from = word_end;
+            continue;
+        }
+
         let password = found.get(1).or(found.get(2));
         ranges.extend(password.map(|password| password.range()));
         from = match (password, found.get(0)) {
@@ -251,6 +266,13 @@ mod tests {
             "https://h:8443/a?user=ann&password=******&b=2"
         );
         assert_eq!(mask("http://h:80/users/a@b"), "http://h:80/users/a@b");
+    }
+
+    #[test]
+    fn a_word_of_very_many_urls_is_masked_from_some_point_on() {
+        let text = "://h:1/".repeat(100) + "://ann:hunter2@db and http://h:1/";
+        let expected = "://h:1/".repeat(MOST_URLS_IN_A_WORD) + "****** and http://h:1/";
+        assert_eq!(Secrets::default().mask(&text), expected);
     }
 
     #[test]

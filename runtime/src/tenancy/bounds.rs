@@ -26,3 +26,25 @@ pub(crate) struct Bounds {
     pub version_size: u64,
     pub start_time: Duration,
 }
+
+#[cfg(test)]
+impl Bounds {
+    pub fn small() -> Self {
+        Self {
+            memory: 16 << 20,
+            timeout: Duration::from_secs(10),
+            calls: 16,
+            rate: 0,
+            storage: 1 << 20,
+            instances: 16,
+            handles: 16,
+            log: 1 << 20,
+            value_size: 1 << 20,
+            component_size: 1 << 20,
+            compile_time: Duration::from_secs(10),
+            compile_memory: 1 << 30,
+            version_size: 1 << 20,
+            start_time: Duration::from_secs(10),
+        }
+    }
+}

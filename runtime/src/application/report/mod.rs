@@ -115,7 +115,7 @@ impl Report {
         report["problems"] = self
             .problems
             .iter()
-            .map(|problem| problem.to_json(logging::secrets()))
+            .map(|problem| problem.to_json(&logging::secrets()))
             .collect();
         report
     }

@@ -109,7 +109,7 @@ pub(crate) async fn make(builder: impl Fn() -> Result<Builder, Error>, order: Or
     problem.with_severity(Severity::Warning).note(note).fix("put it in the application's Secret")
 }));
     if problems.has_errors() {
-        return Err(Error::new(problems, logging::secrets()));
+        return Err(Error::new(problems, &logging::secrets()));
     }
     let making = tokio::task::spawn_blocking(move || {
         let written = write(builder, report, &lock(&recording.1), &order, &mut problems);
@@ -118,7 +118,7 @@ pub(crate) async fn make(builder: impl Fn() -> Result<Builder, Error>, order: Or
                 logging::report(&problems);
                 Ok(path)
             }
-            None => Err(Error::new(problems, logging::secrets())),
+            None => Err(Error::new(problems, &logging::secrets())),
         }
     });
     making

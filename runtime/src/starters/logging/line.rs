@@ -1,13 +1,15 @@
 //! One line of the log. Whatever its message holds, it stays one line.
 
+use std::borrow::Cow;
 use std::fmt::{self, Write};
+use std::sync::Arc;
 
 use serde_json::json;
 use tracing::Level;
 use tracing::field::{Field, Visit};
 
 use super::settings::Format;
-use crate::diagnostics::{Secrets, Trace, escape_controls};
+use crate::diagnostics::{Problem, Secrets, Severity, Trace, escape_controls};
 
 pub(super) const OWN_NAME: &str = env!("CARGO_PKG_NAME");
 
@@ -16,7 +18,8 @@ pub(super) struct Line {
     /// The bean that it is from or about, or else `wasmboot`.
     pub logger: String,
     is_of_bean: bool,
-    message: String,
+    tenant: Option<Arc<str>>,
+    pub message: String,
     time: jiff::Timestamp,
     trace: Option<Trace>,
 }
@@ -27,6 +30,7 @@ impl Line {
             level,
             logger: OWN_NAME.to_owned(),
             is_of_bean: false,
+            tenant: None,
             message,
             time: jiff::Timestamp::now(),
             trace: Trace::current(),
@@ -39,15 +43,49 @@ impl Line {
         line
     }
 
+    pub fn of_problem(problem: &Problem, notes: &[String]) -> Self {
+        let level = match problem.severity {
+            Severity::Error => Level::ERROR,
+            Severity::Warning => Level::WARN,
+        };
+        let mut message = problem.message.clone();
+        message.extend(problem.place.iter().map(|place| format!(" ({place})")));
+        message.extend(notes.iter().map(|note| format!("; {note}")));
+        message.extend(problem.fix.iter().map(|fix| format!("; fix: {fix}")));
+        Self::own(level, message)
+    }
+
+    pub fn of_tenant(self, name: &Arc<str>) -> Self {
+        Self {
+            tenant: Some(name.clone()),
+            ..self
+        }
+    }
+
+    /// Its logger, after its tenant.
+    pub fn name(&self) -> Cow<'_, str> {
+        match &self.tenant {
+            Some(tenant) => format!("{tenant}/{}", escape_controls(&self.logger)).into(),
+            None => Cow::Borrowed(&self.logger),
+        }
+    }
+
+    /// The bytes that it takes as text, after its time and its level.
+    pub fn size(&self) -> usize {
+        const TRACE: usize = 52;
+        self.name().len() + self.trace.as_ref().map_or(0, |_| TRACE) + escape_controls(&self.message).len()
+    }
+
     pub fn format(&self, format: Format, secrets: &Secrets, has_colour: bool) -> String {
-        let Self {
-            level, logger, time, ..
-        } = self;
+        let (Self { level, time, .. }, logger) = (self, self.name());
         let message = secrets.mask(&self.message);
         if format == Format::Json {
             let mut line = json!({ "timestamp": format!("{time:.3}"), "level": level.as_str(), "message": message });
+            if let Some(tenant) = &self.tenant {
+                line["tenant"] = json!(**tenant);
+            }
             if self.is_of_bean {
-                line["bean"] = json!(logger);
+                line["bean"] = json!(self.logger);
             }
             if let Some(trace) = &self.trace {
                 (line["traceId"], line["spanId"]) = (
@@ -100,4 +138,23 @@ impl Visit for Line {
             name => write!(self.message, " {name}={value:?}"),
         };
     }
+}
+
+/// Without putting its message together.
+pub(super) fn logger_of(event: &tracing::Event<'_>) -> Cow<'static, str> {
+    struct Logger(Cow<'static, str>);
+
+    impl Visit for Logger {
+        fn record_str(&mut self, field: &Field, value: &str) {
+            if field.name() == "bean" {
+                self.0 = value.to_owned().into();
+            }
+        }
+
+        fn record_debug(&mut self, _: &Field, _: &dyn fmt::Debug) {}
+    }
+
+    let mut logger = Logger(OWN_NAME.into());
+    event.record(&mut logger);
+    logger.0
 }

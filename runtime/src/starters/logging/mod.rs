@@ -6,6 +6,7 @@ mod file;
 mod levels;
 mod line;
 mod settings;
+mod tenants;
 
 use std::io::Write;
 use std::sync::{Arc, LazyLock, Mutex, Once, PoisonError, RwLock};
@@ -16,8 +17,10 @@ use tracing_subscriber::layer::{self, Layer, SubscriberExt};
 
 pub(crate) use levels::{describe, describe_all, set_level};
 pub(crate) use settings::LoggingSettings;
+pub(crate) use tenants::{note, tail};
 
-use crate::diagnostics::{Problem, Problems, Secrets, Severity, stderr_has_colour};
+use crate::diagnostics::{Problem, Problems, Secrets, stderr_has_colour};
+use crate::tenancy;
 use file::LogFile;
 use line::Line;
 use settings::Format;
@@ -35,8 +38,9 @@ struct Sink {
     file: Option<Arc<Mutex<LogFile>>>,
 }
 
-pub(crate) fn secrets() -> &'static Secrets {
-    &SECRETS
+/// Those of whoever is running: a tenant, or else the host.
+pub(crate) fn secrets() -> Secrets {
+    tenancy::current().map_or_else(|| SECRETS.clone(), |tenancy| tenancy.secrets.clone())
 }
 
 /// Starts logging with the default settings, unless it has started.
@@ -45,7 +49,11 @@ pub(crate) fn install() {
     INSTALLED.call_once(|| _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Writer)));
 }
 
+/// A tenant sets only its own levels.
 pub(crate) fn configure(settings: LoggingSettings, with_file: bool) -> Result<(), Problem> {
+    if let Some(tenancy) = tenancy::current() {
+        return tenants::configure(&tenancy, settings);
+    }
     let file = if with_file {
         LogFile::open(&settings.file)
     } else {
@@ -61,7 +69,9 @@ pub(crate) fn configure(settings: LoggingSettings, with_file: bool) -> Result<()
 }
 
 pub(crate) fn file() -> Option<std::path::PathBuf> {
-    sink().settings.file.name.as_ref().map(|name| name.resolved())
+    let name = sink().settings.file.name.clone();
+    name.filter(|_| tenancy::current().is_none())
+        .map(|name| name.resolved())
 }
 
 /// Begins or ends keeping the console's lines back. Gives those that it has kept.
@@ -84,13 +94,16 @@ fn sink() -> Arc<Sink> {
     SINK.read().unwrap_or_else(PoisonError::into_inner).clone()
 }
 
-/// Whether standard error is for people, so that it may hold more than log lines.
+/// Whether standard error is for people, so that it may hold more than log lines. A tenant has only those.
 pub(crate) fn console_is_text() -> bool {
-    sink().settings.structured.format.console == Format::Text
+    sink().settings.structured.format.console == Format::Text && tenancy::current().is_none()
 }
 
 /// Shows problems in full on a text console, and as one line each wherever there are only lines.
 pub(crate) fn report(problems: &Problems) {
+    if let Some(tenancy) = tenancy::current() {
+        return tenants::report(&tenancy, problems);
+    }
     let sink = sink();
     if console_is_text() && problems.iter().next().is_some() {
         to_console(&format!(
@@ -99,25 +112,7 @@ pub(crate) fn report(problems: &Problems) {
         ));
     }
     for problem in problems.iter() {
-        let level = if problem.severity == Severity::Error {
-            Level::ERROR
-        } else {
-            Level::WARN
-        };
-        let place = problem
-            .place
-            .as_ref()
-            .map(|place| format!(" ({place})"))
-            .unwrap_or_default();
-        let fix = problem
-            .fix
-            .as_ref()
-            .map(|fix| format!("; fix: {fix}"))
-            .unwrap_or_default();
-        sink.write(
-            &Line::own(level, format!("{}{place}{fix}", problem.message)),
-            !console_is_text(),
-        );
+        sink.write(&Line::of_problem(problem, &[]), !console_is_text());
     }
 }
 
@@ -145,11 +140,19 @@ impl<S: Subscriber> Layer<S> for Writer {
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(sink().settings.most_verbose())
+        Some(sink().settings.most_verbose().max(tenants::most_verbose()))
     }
 
     fn on_event(&self, event: &tracing::Event<'_>, _: layer::Context<'_, S>) {
-        let (sink, line) = (sink(), Line::of(event));
+        if let Some(tenancy) = tenancy::current() {
+            return tenants::record(&tenancy, event);
+        }
+        let sink = sink();
+        // It may have come this far only because some tenant is more verbose.
+        if *event.metadata().level() > sink.settings.most_verbose() {
+            return;
+        }
+        let line = Line::of(event);
         if line.level <= sink.settings.level_of(&line.logger) {
             sink.write(&line, true);
         }

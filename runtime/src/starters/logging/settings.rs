@@ -102,8 +102,15 @@ impl LoggingSettings {
     }
 
     pub(super) fn level_of(&self, logger: &str) -> LevelFilter {
-        self.set_for(logger)
-            .or_else(|| self.set_for("root"))
+        self.level_of_first(&[logger])
+    }
+
+    /// That of the first of these that has one, or else the root's.
+    pub(super) fn level_of_first(&self, loggers: &[&str]) -> LevelFilter {
+        loggers
+            .iter()
+            .chain(&["root"])
+            .find_map(|logger| self.set_for(logger))
             .map_or(LevelFilter::INFO, |level| level.filter())
     }
 

@@ -13,6 +13,11 @@ pub fn id() -> String {
     info::context_id()
 }
 
+/// In a tenant's bean, that tenant. In a bean of the host, the tenant whose call has led here, if one has.
+pub fn tenant() -> Option<String> {
+    info::tenant()
+}
+
 /// The active profiles.
 pub fn profiles() -> Vec<String> {
     info::profiles()

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use super::extensions::{Advice, Chains};
 use super::instances::{Instances, Slot};
 use super::{BeanPostProcessor, Interceptor, Shared};
-use crate::plan::Definition;
+use crate::plan::{Definition, Scope};
 use crate::sandbox::{FunctionId, Name, Program, Signature, Usage};
+use crate::tenancy::Quota;
 
 /// Beans point to each other weakly, since they may form cycles. Their context keeps them alive.
 pub(crate) struct Bean {
@@ -36,6 +37,8 @@ pub(crate) struct Bean {
     pub(super) is_closed: AtomicBool,
     pub(super) has_had_instance: AtomicBool,
     pub(super) has_warned_of_queue: AtomicBool,
+    /// How many resources of a shared bean all tenants hold.
+    pub(super) held_by_tenants: OnceLock<Arc<Quota>>,
 }
 
 #[derive(Default)]
@@ -136,6 +139,7 @@ impl Bean {
             is_closed: AtomicBool::new(false),
             has_had_instance: AtomicBool::new(false),
             has_warned_of_queue: AtomicBool::new(false),
+            held_by_tenants: OnceLock::new(),
         })
     }
 
@@ -217,6 +221,13 @@ impl Bean {
             .into_iter()
             .map(|bean| bean.substitute_for(Some(self)).unwrap_or(bean))
             .collect()
+    }
+
+    /// Whether whoever needs it makes an instance of its own. A tenant never makes one of the host's.
+    pub(super) fn is_prototype(&self) -> bool {
+        self.definition.scope == Scope::Prototype
+            && !self.definition.bodies.is_empty()
+            && self.visiting_tenant().is_none()
     }
 
     pub fn is_replaced(&self) -> bool {

@@ -10,6 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::install::Claim;
 use super::phases::in_order;
+use super::sharing::{Departed, Visitor};
 use super::{Bean, Caller, Context, Event, Server, names, until};
 use crate::plan::Scope;
 use crate::tenancy;
@@ -27,17 +28,20 @@ pub(super) struct Running {
 
 /// The beans of a scope that has an instance for each key, each before those that it needs.
 #[derive(Clone, Default)]
-pub(crate) struct ScopeEnd(Vec<Weak<Bean>>);
+pub(crate) struct ScopeEnd {
+    beans: Vec<Weak<Bean>>,
+    is_of_tenants: bool,
+}
 
 impl ScopeEnd {
     pub fn bean_count(&self) -> usize {
-        self.0.len()
+        self.beans.len()
     }
 
     /// Destroys the instances of a key.
     pub async fn end(&self, key: &str) {
-        let caller = Caller::default();
-        for bean in self.0.iter().filter_map(Weak::upgrade) {
+        let caller = Caller::default().for_visitor(self.is_of_tenants.then(|| Visitor::departed(key)));
+        for bean in self.beans.iter().filter_map(Weak::upgrade) {
             bean.instances.destroy_keyed(key, &caller).await;
         }
         caller.finish().await;
@@ -71,7 +75,10 @@ impl Context {
 
     pub fn scope_end(&self, scope: &str) -> ScopeEnd {
         let beans = self.beans().rev().filter(|bean| bean.definition.scope.name() == scope);
-        ScopeEnd(beans.map(Arc::downgrade).collect())
+        ScopeEnd {
+            beans: beans.map(Arc::downgrade).collect(),
+            is_of_tenants: scope == Scope::Tenant.name(),
+        }
     }
 
     /// Closing twice does nothing.
@@ -114,6 +121,9 @@ impl Context {
             service.close().await;
         }
         self.shared.events.is_closed.store(true, Ordering::Release);
+        if let Some(tenancy) = &self.shared.tenancy {
+            tenancy.parts.insert(Arc::new(Departed));
+        }
     }
 
     async fn destroy_beans(&self) {

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock, Mutex, Weak};
 
 use super::bean::{BodyWiring, Import, Link, Links, Wiring};
 use super::extensions::{Guest, introduce};
-use super::{Bean, Context, Extensions, lock};
+use super::{Bean, Compiling, Context, Extensions, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::{Body, Definition, Plan, Planned, Provider, Scope, Wire};
 use crate::sandbox::{FunctionId, Port, Program, Sandbox};
@@ -24,7 +24,7 @@ impl Claim {
         let body = definition
             .bodies
             .first()
-            .filter(|_| definition.scope == Scope::Application)?;
+            .filter(|_| definition.scope == Scope::Application && tenancy::current().is_none())?;
         Some((definition.name.clone(), body.binary.digest))
     }
 
@@ -96,6 +96,8 @@ impl Context {
 
     /// Compiles and links the beans that are not yet, on a thread that may block.
     pub(super) async fn compile(&self, beans: Vec<Arc<Bean>>) -> Problems {
+        let of_tenant = self.shared.tenancy.as_ref();
+        let _marker = of_tenant.map(|tenancy| tenancy.parts.get_or(Compiling::default).begin());
         let sandbox = self.sandbox.clone();
         let compiling = tenancy::run_blocking(move || {
             let mut problems = Problems::default();

@@ -4,15 +4,22 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{Context, Options, Shared};
-use crate::diagnostics::Problems;
+use crate::diagnostics::{Problem, Problems, display_path};
 use crate::environment::read_properties;
 use crate::files;
+use crate::tenancy::{self, Charge};
+
+/// What a message takes beside its text.
+const ENTRY: usize = 128;
+/// No file has a longer name.
+const LONGEST_LOCALE: usize = 255;
 
 #[derive(Default)]
 pub(crate) struct Messages {
     /// By normalised locale, which is empty for the plain bundle, and then by key.
     bundles: HashMap<String, HashMap<String, String>>,
     default_locale: String,
+    charges: Vec<Charge>,
 }
 
 impl Shared {
@@ -55,11 +62,17 @@ impl Messages {
                     .file_name()
                     .and_then(|file| file.to_str()?.strip_prefix(name)?.strip_suffix(".properties"));
                 if let Some(locale) = rest.filter(|rest| rest.is_empty() || rest.starts_with('_')) {
-                    messages
-                        .bundles
-                        .entry(normalise(locale))
-                        .or_default()
-                        .extend(read_properties(&path, problems));
+                    let read = Vec::from_iter(read_properties(&path, problems));
+                    let bytes = read.iter().map(|(key, text)| ENTRY + key.len() + text.len());
+                    match tenancy::charge_memory(ENTRY + bytes.sum::<usize>()) {
+                        Ok(charge) => messages.charges.push(charge),
+                        Err(exceeded) => {
+                            let message = format!("{} cannot be loaded: {exceeded}", display_path(&path));
+                            problems.push(Problem::error("refused", message).fix("make the message bundles smaller"));
+                            return messages;
+                        }
+                    }
+                    messages.bundles.entry(normalise(locale)).or_default().extend(read);
                 }
             }
         }
@@ -79,7 +92,10 @@ impl Messages {
 
     pub fn get(&self, key: &str, arguments: &[String], locale: Option<&str>) -> Option<String> {
         let asked = normalise(locale.unwrap_or_default());
-        let mut locales = fallbacks(&asked).chain(fallbacks(&self.default_locale)).chain([""]);
+        let mut locales = fallbacks(&asked)
+            .chain(fallbacks(&self.default_locale))
+            .chain([""])
+            .filter(|locale| locale.len() <= LONGEST_LOCALE);
         let pattern = locales.find_map(|locale| self.bundles.get(locale)?.get(key))?;
         Some(format(pattern, arguments))
     }
@@ -104,7 +120,12 @@ fn format(pattern: &str, arguments: &[String]) -> String {
     let pattern = pattern.replace("''", "'");
     let mut pieces = pattern.split('{');
     let mut text = pieces.next().unwrap_or_default().to_owned();
+    // Each `{0}` repeats an argument, so a tenant's message is cut off once it is too large to be passed on.
+    let most = tenancy::current().map_or(u64::MAX, |tenancy| tenancy.bounds().value_size);
     for piece in pieces {
+        if text.len() as u64 > most {
+            break;
+        }
         let argument = piece
             .split_once('}')
             .and_then(|(index, rest)| Some((arguments.get(index.parse::<usize>().ok()?)?, rest)));

@@ -4,6 +4,7 @@ mod availability;
 mod bean;
 mod calls;
 mod closing;
+mod compiling;
 mod events;
 mod extensions;
 mod install;
@@ -13,6 +14,7 @@ mod messages;
 mod phases;
 mod refresh;
 mod settings;
+mod sharing;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -27,6 +29,7 @@ pub(crate) use calls::{
 };
 pub use calls::{Call, Failure, Interceptor, Reply};
 pub(crate) use closing::ScopeEnd;
+pub(crate) use compiling::Compiling;
 pub use events::Event;
 pub(crate) use events::{HostListener, names};
 pub use extensions::{
@@ -43,6 +46,7 @@ pub(crate) use refresh::{Purpose, Refresh, Steps};
 pub(crate) use settings::{LifecycleSettings, MessageSettings, Options};
 
 use crate::sandbox::Sandbox;
+use crate::tenancy::Tenancy;
 use events::Multicaster;
 pub(crate) use messages::{Locale, Messages};
 
@@ -64,6 +68,10 @@ pub(crate) struct Context {
 /// What a context's beans reach of it while they run.
 struct Shared {
     options: Options,
+    /// Whose beans they are, unless they are the host's.
+    tenancy: Option<Arc<Tenancy>>,
+    /// A tenant's calls each hold this, so that they can be counted.
+    calls: Option<Arc<()>>,
     events: Arc<Multicaster>,
     messages: OnceLock<Arc<Messages>>,
     /// Read by each task that cleans up after a failure, so that a close can wait for them all.
@@ -114,7 +122,10 @@ impl Context {
     /// By name or alias. `&name` is the factory of `name`.
     pub fn bean(&self, name: &str) -> Option<Arc<Bean>> {
         if let Some(product) = name.strip_prefix('&') {
-            return self.bean(product)?.factory();
+            let product = self.bean(product)?;
+            let is_shared = |factory: &Arc<Bean>| self.inherited.iter().any(|shared| Arc::ptr_eq(shared, factory));
+            let is_hosts = self.shared.tenancy.is_some() && product.shared.tenancy.is_none();
+            return product.factory().filter(|factory| !is_hosts || is_shared(factory));
         }
         let mut all = self.beans().chain(&self.inherited);
         self.beans

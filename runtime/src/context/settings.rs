@@ -10,6 +10,10 @@ use serde::Deserialize;
 use super::{Interrupt, Principal};
 use crate::environment::Duration;
 use crate::plan::Weaving;
+use crate::tenancy::Bounds;
+
+/// Each call has a stack of its own, which no quota counts.
+pub(super) const DEEPEST_IN_A_TENANT: NonZeroU32 = NonZeroU32::new(256).unwrap();
 
 #[derive(Clone)]
 pub(crate) struct Options {
@@ -32,6 +36,22 @@ pub(crate) struct Options {
     pub principal: Option<Arc<Principal>>,
     /// It is started for one call, so nothing is to run by itself.
     pub is_for_a_call: bool,
+}
+
+impl Options {
+    /// For a tenant, whose manifest must not keep it from closing.
+    pub(super) fn keep_within(&mut self, bounds: &Bounds) {
+        self.max_call_depth = self.max_call_depth.min(DEEPEST_IN_A_TENANT);
+        let longest = LifecycleSettings::default()
+            .timeout_per_shutdown_phase
+            .0
+            .max(bounds.timeout);
+        let phase = &mut self.lifecycle.timeout_per_shutdown_phase.0;
+        if phase.is_zero() || *phase > longest {
+            *phase = longest;
+        }
+        self.lifecycle.drain_delay = Duration::default();
+    }
 }
 
 #[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]

@@ -21,7 +21,7 @@ pub(crate) use definitions::{
     SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, patterns, web,
 };
 pub(crate) use pointcut::{Pointcut, Pointcuts};
-pub(crate) use wiring::{Provider, Wire, first_difference};
+pub(crate) use wiring::{Provider, Wire, first_difference, why_closed_to_tenants};
 
 use crate::diagnostics::Problems;
 use wiring::{Candidates, Wirer};

@@ -9,7 +9,15 @@ const COUNT: Kind = Integer(1, u32::MAX as i64);
 pub const DEFINITION: Keys = &[
     (
         "scope",
-        OneOf(&["singleton", "pooled", "prototype", "request", "session", "websocket"]),
+        OneOf(&[
+            "singleton",
+            "pooled",
+            "prototype",
+            "request",
+            "session",
+            "websocket",
+            "tenant",
+        ]),
     ),
     ("lazy", Flag),
     ("primary", Flag),

@@ -12,6 +12,9 @@ use crate::context::instances::Slot;
 use crate::environment::Flat;
 use crate::sandbox::{BoxFuture, FunctionId, Shape, Signature, Type, Values};
 
+/// They all take room on one stack of the host's.
+const MOST_NESTED_IN_A_TENANT: u32 = 48;
+
 /// Runs around a bean's calls, or answers them in place of a component.
 ///
 /// An async closure that takes a [`Call`] is one too.
@@ -44,6 +47,8 @@ pub struct Call {
     pub(in crate::context) advised: Option<Arc<Advised>>,
     /// How many interceptors it has passed.
     passed: usize,
+    /// Keeps a tenant awake.
+    awake: Option<Arc<()>>,
 }
 
 /// What a call returned.
@@ -61,6 +66,7 @@ impl Call {
         });
         let (bean, function) = replaced.unwrap_or((bean, function));
         Self {
+            awake: bean.shared.calls.clone(),
             bean,
             function,
             arguments,
@@ -151,6 +157,7 @@ impl Call {
             caller: self.caller.clone(),
             slot: self.slot.clone(),
             advised: self.advised.clone(),
+            awake: self.awake.clone(),
             ..*self
         }
     }
@@ -191,6 +198,9 @@ impl Call {
             if self.bean.is_closed() {
                 return Err(Failure::refused(&self.bean, "its context is closed").coded("closed"));
             }
+            if let Some(tenancy) = self.bean.visiting_tenant() {
+                return Box::pin(self.visit(tenancy)).await;
+            }
             let chain = self.bean.chain(self.function);
             let answer = || {
                 self.bean
@@ -207,6 +217,14 @@ impl Call {
             {
                 Some(interceptor) => {
                     self.passed += 1;
+                    self.caller.nesting += 1;
+                    let awake = self.awake.clone();
+                    if awake.is_some() && self.caller.nesting > MOST_NESTED_IN_A_TENANT {
+                        let reason = format!(
+                            "more than {MOST_NESTED_IN_A_TENANT} interceptors, factories and introductions are around one call"
+                        );
+                        return Err(Failure::refused(&self.bean, reason).fix("put less advice on it"));
+                    }
                     Ok(interceptor.intercept(self).await?.values)
                 }
                 None => self.dispatch().await,

@@ -7,12 +7,13 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::frame::Selected;
-use super::{Call, Failure, Frame, Reply};
+use super::{Call, Failure, Frame, Reply, charge_json};
 use crate::context::bean::{Import, Link, Links};
 use crate::context::instances::Slot;
 use crate::context::{HostCall, Locale, lock};
-use crate::plan::{Scope, interfaces};
+use crate::plan::interfaces;
 use crate::sandbox::{Signature, Values};
+use crate::tenancy;
 
 /// The call that an interceptor is handling.
 pub(in crate::context) struct Advised {
@@ -63,6 +64,8 @@ impl Frame {
                 .await
                 .map_err(fail);
         }
+        // They are held as they came, and as JSON.
+        let _charge = tenancy::charge_memory(2 * arguments.size()).map_err(|exceeded| fail(exceeded.to_string()))?;
         let arguments = Value::Array(arguments.to_json(&signature.params).map_err(fail)?);
         let answer = self.answer(interface, name, arguments).await.map_err(fail)?;
         Values::from_json(signature.results(), &[answer]).map_err(fail)
@@ -79,6 +82,10 @@ impl Frame {
         Ok(match (interface, name) {
             (interfaces::INFO, "bean-name") => json!(self.bean.name()),
             (interfaces::INFO, "context-id") => json!(shared.options.id),
+            (interfaces::INFO, "tenant") => match &shared.tenancy {
+                Some(own) => json!(own.name()),
+                None => json!(self.caller.ask_for_visitor().as_ref().map(|visitor| &*visitor.name)),
+            },
             (interfaces::INFO, "profiles") => json!(shared.options.profiles),
             (interfaces::INFO, "arguments") => json!(*shared.options.arguments),
             (interfaces::BEANS, "providers") => {
@@ -138,7 +145,7 @@ impl Frame {
             None => format!("`{import}` is not wired to any bean"),
         })?;
         let provider = provider.substitute_for(Some(&self.bean)).unwrap_or(provider);
-        let is_prototype = provider.definition.scope == Scope::Prototype && !provider.definition.bodies.is_empty();
+        let is_prototype = provider.is_prototype();
         if !is_prototype && !config.is_empty() {
             return Err(format!(
                 "`{}` is no prototype, so it takes no configuration here",
@@ -155,9 +162,10 @@ impl Frame {
         let prototype = is_prototype.then(|| Slot::owned_by(&caller, &provider, config));
         let prototype = prototype.transpose().map_err(|failure| failure.to_string())?;
         if let Some(slot) = &prototype {
-            slot.fill(&provider, &caller)
-                .await
-                .map_err(|failure| failure.to_string())?;
+            if let Err(failure) = slot.fill(&provider, &caller).await {
+                slot.disown(&caller);
+                return Err(failure.to_string());
+            }
         }
         lock(&self.selected).push(Selected { port, link, prototype });
         Ok(Value::Null)
@@ -203,6 +211,7 @@ impl Frame {
                 .ok_or(PASSED_ON)?
         };
         if let Some(text) = arguments {
+            let _charge = charge_json(&text)?;
             let values: Vec<Value> =
                 serde_json::from_str(&text).map_err(|error| format!("the arguments are not a JSON array: {error}"))?;
             call.set_arguments(&values).map_err(|failure| failure.to_string())?;

@@ -12,6 +12,8 @@ pub(crate) enum Happening {
     MayHaveCommitted,
     /// The principal made a difference, or could have.
     RolesChecked,
+    /// In the host, it made a difference which tenant is calling, or could have.
+    TenantAsked,
     Denied,
 }
 

@@ -42,7 +42,12 @@ impl Failure {
             kind,
             code: None,
             bean: bean.name().to_owned(),
-            place: bean.definition.place.clone(),
+            // A tenant is not shown the host's manifest.
+            place: bean
+                .definition
+                .place
+                .clone()
+                .filter(|_| bean.visiting_tenant().is_none()),
             during: String::new(),
             reason: reason.into(),
             backtrace: Vec::new(),
@@ -97,6 +102,23 @@ impl Failure {
                     })
             }
         }
+    }
+
+    /// What a tenant is told of the failure of its call of a shared bean. The reason may name the host's beans and data.
+    pub(in crate::context) fn for_a_tenant(&self, shared: &Bean) -> Self {
+        let (code, reason) = match self.0.code {
+            _ if self.is_overload() => (self.0.code, "it is overloaded"),
+            _ if self.is_denial() => (self.0.code, "the host does not let tenants make this call"),
+            _ => (None, "it is a shared bean, and the host's log has the reason"),
+        };
+        let kind = if matches!(self.0.kind, FailureKind::Exit(_)) {
+            FailureKind::Failed
+        } else {
+            self.0.kind
+        };
+        let mut told = Self::new(kind, shared, reason).fix("ask whoever runs the host");
+        told.0.code = code;
+        told
     }
 
     /// Says what the bean was doing, unless that is known already.

@@ -9,7 +9,7 @@ use super::{Advised, Call, Caller, Failure, FailureKind};
 use crate::context::bean::{Import, Links};
 use crate::context::instances::Slot;
 use crate::context::{Bean, lock};
-use crate::plan::Scope;
+
 use crate::sandbox::{Background, BoxFuture, Diversion, FunctionId, Outside, Owner, Port, Proxy, Stop, Type, Values};
 
 pub(in crate::context) struct Frame {
@@ -71,6 +71,7 @@ impl Frame {
             frame: Some(self.clone()),
             carried: self.carried(),
             deadline: self.deadline_of_calls(),
+            nesting: 0,
         }
     }
 
@@ -173,7 +174,7 @@ impl Frame {
             arguments,
             self.as_caller(),
         );
-        if call.bean.definition.scope == Scope::Prototype {
+        if call.bean.is_prototype() {
             let looked_up = selected
                 .and_then(|selected| selected.prototype)
                 .filter(|slot| slot.is_of(&call.bean));

@@ -46,12 +46,13 @@ impl Caller {
         Self::default().fork([Arc::new(identity) as _].into_iter().chain(locale))
     }
 
-    /// Starts an invocation with the same principal, locale and trace, for work that goes on in the background.
+    /// Starts an invocation with the same principal, locale, tenant and trace, for work that goes on in the background.
     pub fn detached(&self) -> Self {
         let caller = Self::on_behalf_of(
             self.principal().cloned(),
             self.attached::<Locale>().map(|locale| locale.0.clone()),
-        );
+        )
+        .for_visitor(self.visitor());
         self.carried::<Trace>()
             .take(1)
             .fold(caller, |caller, trace| caller.carrying(Arc::new(trace.clone())))

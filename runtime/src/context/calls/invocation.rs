@@ -55,8 +55,8 @@ impl Invocation {
 
     /// Itself, or the fork that it cannot go on without.
     pub fn innermost(self: &Arc<Self>) -> Arc<Self> {
-        let awaited = lock(&self.awaits).upgrade();
-        awaited.map_or_else(|| self.clone(), |fork| fork.innermost())
+        let forks = std::iter::successors(Some(self.clone()), |outer| lock(&outer.awaits).upgrade());
+        forks.last().unwrap_or_else(|| self.clone())
     }
 
     pub fn begin_creating(self: &Arc<Self>, bean: &Bean) -> Creating {
@@ -107,6 +107,8 @@ pub(crate) struct Caller {
     pub(in crate::context) frame: Option<Arc<Frame>>,
     pub deadline: Option<Instant>,
     pub(super) carried: Carried,
+    /// How many interceptors are at work between the innermost guest and here.
+    pub(super) nesting: u32,
 }
 
 impl Caller {
@@ -123,6 +125,7 @@ impl Caller {
         Self {
             invocation: self.invocation.fork(attachments),
             carried: self.carried.clone(),
+            nesting: self.nesting,
             ..Self::default()
         }
     }

@@ -8,6 +8,7 @@ mod failure;
 mod frame;
 mod identity;
 mod invocation;
+mod json;
 mod unit;
 
 pub(super) use call::unless_err;
@@ -21,4 +22,5 @@ pub(super) use frame::Frame;
 pub(crate) use identity::{Identity, Principal};
 pub(crate) use invocation::{Caller, deadline_after, until};
 pub(super) use invocation::{Creating, Invocation};
+pub(super) use json::charge_json;
 pub(crate) use unit::{Aftermath, Unit, Within};

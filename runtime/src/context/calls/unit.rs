@@ -74,7 +74,12 @@ impl Unit {
     where
         F: Future<Output = Result<(), Failure>> + Send + 'static,
     {
-        let (mut deferred, work): (_, Work) = (lock(&self.deferred), Box::new(|caller| Box::pin(work(caller))));
+        let charge = tenancy::charge_memory(bytes + OVERHEAD).map_err(|exceeded| exceeded.to_string())?;
+        let work: Work = Box::new(|caller| {
+            drop(charge);
+            Box::pin(work(caller))
+        });
+        let mut deferred = lock(&self.deferred);
 
         match phase {
             _ if deferred.is_over => return Err("the transaction has ended".to_owned()),

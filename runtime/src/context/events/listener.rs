@@ -8,13 +8,17 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 
 use super::Event;
+use crate::context::sharing::Portions;
 use crate::context::{Bean, Call, Caller, Context, Failure, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::{Located, Order, Shorthand};
 use crate::plan::advice::Phase;
 use crate::plan::{Expression, ListenSettings};
 use crate::sandbox::{FunctionId, Type, Values};
-use crate::tenancy;
+use crate::tenancy::{self, Charge};
+
+/// What an event in a queue takes beside its values.
+const QUEUED: usize = 1024;
 
 pub(in crate::context) struct Listener {
     bean: Weak<Bean>,
@@ -27,9 +31,9 @@ pub(in crate::context) struct Listener {
 }
 
 struct Queue {
-    sender: mpsc::Sender<(Values, Caller)>,
+    sender: mpsc::Sender<(Values, Caller, Charge)>,
     /// Taken by the task that works it off.
-    receiver: Mutex<Option<mpsc::Receiver<(Values, Caller)>>>,
+    receiver: Mutex<Option<mpsc::Receiver<(Values, Caller, Charge)>>>,
 }
 
 impl Listener {
@@ -150,8 +154,15 @@ impl Listener {
             )
             .fix("raise its `listen.queue`"),
         })?;
+        let charge = match caller.visitor().and_then(|visitor| visitor.tenancy()) {
+            Some(visiting) => Portions::of(&visiting.account)
+                .place_in(std::ptr::from_ref(queue).addr(), queue.sender.max_capacity())
+                .map_err(|_| format!("the tenant {} has filled its part of the queue", visiting.name())),
+            None => tenancy::charge_memory(arguments.size() + QUEUED).map_err(|exceeded| exceeded.to_string()),
+        };
+        let charge = charge.map_err(|reason| Failure::refused(&bean, reason))?;
         queued.send_modify(|count| *count += 1);
-        room.send((arguments, caller.detached()));
+        room.send((arguments, caller.detached(), charge));
         Ok(())
     }
 
@@ -186,7 +197,7 @@ impl Listener {
         let mut receiver = lock(&self.queue.as_ref()?.receiver).take()?;
         let (bean, function) = (self.bean.clone(), self.function);
         Some(tenancy::spawn(async move {
-            while let (Some((arguments, caller)), Some(bean)) = (receiver.recv().await, bean.upgrade()) {
+            while let (Some((arguments, caller, _charge)), Some(bean)) = (receiver.recv().await, bean.upgrade()) {
                 Call::new(bean, function, arguments, caller).run_unattended("").await;
                 queued.send_modify(|count| *count -= 1);
             }

@@ -11,9 +11,10 @@ use tokio::time::Instant;
 
 pub(super) use listener::Listener;
 
-use super::calls::until;
+use super::calls::{charge_json, until};
 use super::{Caller, Context, Failure, lock};
 use crate::sandbox::BoxFuture;
+use crate::tenancy::Charge;
 
 const MAX_EARLY_EVENTS: usize = 10_000;
 
@@ -96,7 +97,7 @@ pub(super) struct Multicaster {
     /// In their order.
     listeners: OnceLock<Vec<Arc<Listener>>>,
     /// The events from before there were listeners.
-    early: Mutex<Vec<Event>>,
+    early: Mutex<Vec<(Event, Charge)>>,
     /// How many events are in queues or being delivered from them.
     queued: watch::Sender<usize>,
     /// A child that outlives its parent has nobody left to tell.
@@ -120,6 +121,10 @@ impl Multicaster {
         if name.is_empty() || names::is_reserved(&name) {
             return Err(format!("a bean cannot publish an event called `{name}`"));
         }
+        let mut charge = charge_json(payload)?;
+        charge
+            .grow(name.len() as u64)
+            .map_err(|exceeded| exceeded.to_string())?;
         let payload = serde_json::from_str(payload).map_err(|error| format!("the payload is not JSON: {error}"))?;
         if lock(&self.early).len() >= MAX_EARLY_EVENTS {
             return Err(format!(
@@ -127,15 +132,18 @@ impl Multicaster {
             ));
         }
         let context = self.context.clone();
-        let outcome = self.publish(&Event { name, payload, context }, caller, false).await;
+        let outcome = self
+            .publish(&Event { name, payload, context }, charge, caller, false)
+            .await;
         outcome.inspect_err(Failure::log).map_err(|failure| failure.to_string())
     }
 
     /// To host code, then to this context's listeners, then up to the parent. With `past_failures`
-    /// each failure is logged, and the rest still hear the event.
+    /// each failure is logged, and the rest still hear the event. `charge` lasts as long as it is held.
     pub fn publish<'a>(
         &'a self,
         event: &'a Event,
+        charge: Charge,
         caller: &'a Caller,
         past_failures: bool,
     ) -> BoxFuture<'a, Result<(), Failure>> {
@@ -143,14 +151,14 @@ impl Multicaster {
             (self.host)(event);
             match self.listeners.get() {
                 Some(_) => self.deliver(event, caller, past_failures).await?,
-                None => lock(&self.early).push(event.clone()),
+                None => lock(&self.early).push((event.clone(), charge)),
             }
             match self
                 .parent
                 .as_ref()
                 .filter(|parent| !parent.is_closed.load(Ordering::Acquire))
             {
-                Some(parent) => parent.publish(event, caller, past_failures).await,
+                Some(parent) => parent.publish(event, Charge::default(), caller, past_failures).await,
                 None => Ok(()),
             }
         })
@@ -170,7 +178,7 @@ impl Multicaster {
     pub async fn register(&self, listeners: Vec<Arc<Listener>>) -> Result<(), Failure> {
         _ = self.listeners.set(listeners);
         let early = std::mem::take(&mut *lock(&self.early));
-        for event in &early {
+        for (event, _) in &early {
             let caller = Caller::default();
             let outcome = self.deliver(event, &caller, false).await;
             caller.finish().await;
@@ -209,7 +217,11 @@ impl Context {
     /// Publishes an event as an invocation of its own. The first listener that fails ends it.
     pub async fn publish(&self, event: Event) -> Result<(), Failure> {
         let caller = self.caller();
-        let outcome = self.shared.events.publish(&event, &caller, false).await;
+        let outcome = self
+            .shared
+            .events
+            .publish(&event, Charge::default(), &caller, false)
+            .await;
         caller.finish().await;
         outcome.map_err(|failure| failure.coded("listener-failed"))
     }
@@ -217,7 +229,11 @@ impl Context {
     /// For the events of an ending, which no listener can stop.
     pub async fn announce(&self, event: Event) {
         let caller = self.caller();
-        _ = self.shared.events.publish(&event, &caller, true).await;
+        _ = self
+            .shared
+            .events
+            .publish(&event, Charge::default(), &caller, true)
+            .await;
         caller.finish().await;
     }
 }

@@ -11,6 +11,7 @@ use super::guest_advice::GuestAdvice;
 use super::{
     BeanPostProcessor, Condition, DefinitionPostProcessor, NewInstance, RegistryPostProcessor, Step, Treatment,
 };
+use crate::context::calls::charge_json;
 use crate::context::{Bean, Call, Caller, Failure, Interceptor, Reply};
 use crate::diagnostics::{BoxError, Problem};
 use crate::environment::{Environment, Kind, Order, Rank, Source};
@@ -85,6 +86,7 @@ impl Guest {
 
 /// The reply that an extension gave as JSON. If it does not fit, that is the extension's failure.
 pub(super) fn reply(extension: &Bean, bean: &Arc<Bean>, function: FunctionId, text: &str) -> Result<Reply, Failure> {
+    let _charge = charge_json(text).map_err(|reason| Failure::failed(extension, reason))?;
     let has_result = bean.signature(function).result.is_some();
     let result = if has_result {
         serde_json::from_str(text)

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use crate::context::bean::Wiring;
 use crate::context::instances::Slot;
 use crate::context::{Bean, Call};
-use crate::plan::{Definition, Scope};
+use crate::plan::Definition;
 
 pub(in crate::context) fn introduce(wiring: &mut Wiring, definition: &Definition, port: usize, delegate: &Arc<Bean>) {
-    let is_prototype = delegate.definition.scope == Scope::Prototype && !delegate.definition.bodies.is_empty();
-    let slot = is_prototype.then(|| Slot::for_a_bean(delegate));
+    let slot = delegate.is_prototype().then(|| Slot::for_a_bean(delegate));
     wiring.delegates.extend(slot.clone());
 
     for function in definition

@@ -14,7 +14,7 @@ use super::{Instances, Slot};
 use crate::context::calls::{Creating, Frame, until};
 use crate::context::{Bean, Call, Caller, Failure, NewInstance, Step};
 use crate::environment::BeanConfig;
-use crate::plan::{Scope, interfaces};
+use crate::plan::interfaces;
 use crate::sandbox::{Instance, Setup};
 
 /// No plan leads this deep, but beans that replace each other could.
@@ -33,6 +33,8 @@ struct Creation {
     body: Option<usize>,
     _lease: Option<Lease>,
     _creating: Creating,
+    /// Whom it is made for.
+    caller: Caller,
     began: Instant,
 }
 
@@ -77,13 +79,12 @@ async fn drive(first: Creation, caller: &Caller) -> Result<(), Failure> {
                 return Err(Failure::refused(&top.bean, "its dependencies never end").coded("cycle"));
             }
             if let Some(need) = top.needs.pop() {
-                stack.extend(Creation::begin(need, caller).await?);
+                let next = Creation::begin(need, &top.caller).await?;
+                stack.extend(next);
             } else if top.body.is_none() {
-                top.instantiate(caller).await?;
+                top.instantiate().await?;
             } else {
-                top.initialise(caller)
-                    .await
-                    .map_err(|failure| failure.coded("init-failed"))?;
+                top.initialise().await.map_err(|failure| failure.coded("init-failed"))?;
                 stack.pop();
             }
         }
@@ -109,6 +110,10 @@ impl Creation {
             _lease: lease,
             began: Instant::now(),
             _creating: caller.invocation.begin_creating(&bean),
+            caller: match bean.instances {
+                Instances::Single(_) | Instances::Pool(_) => caller.for_all(),
+                Instances::Keyed(_) | Instances::Elsewhere => caller.clone(),
+            },
             bean,
         }
     }
@@ -116,6 +121,12 @@ impl Creation {
     /// `None` if there is nothing to do. A bean that is being made further down the stack is an
     /// early reference: it is wired, but cannot be called yet.
     async fn begin((bean, prototype): Need, caller: &Caller) -> Result<Option<Self>, Failure> {
+        if let Some(tenancy) = bean.visiting_tenant() {
+            if bean.started_at().is_none() {
+                bean.start_for(&tenancy, caller).await?;
+            }
+            return Ok(None);
+        }
         let lease = match prototype {
             Some(slot) => Some(Lease::of(slot, &bean, caller).await?),
             None if bean.started_at().is_some() || bean.is_closed() || caller.invocation.is_creating(&bean) => {
@@ -129,8 +140,8 @@ impl Creation {
         Ok((!is_there).then(|| Self::new(bean, slot, lease, caller)))
     }
 
-    async fn instantiate(&mut self, caller: &Caller) -> Result<(), Failure> {
-        let bean = &self.bean;
+    async fn instantiate(&mut self) -> Result<(), Failure> {
+        let (bean, caller) = (&self.bean, &self.caller);
         let Some(slot) = &self.slot else {
             self.body = Some(0);
             self.needs = bean
@@ -163,9 +174,7 @@ impl Creation {
         for (port, import) in imports {
             for provider in import.wired().iter().filter_map(|link| link.provider.upgrade()) {
                 let provider = provider.substitute_for(Some(bean)).unwrap_or(provider);
-                let is_prototype =
-                    provider.definition.scope == Scope::Prototype && !provider.definition.bodies.is_empty();
-                let own = is_prototype.then(|| slot.prototype(port, &provider));
+                let own = provider.is_prototype().then(|| slot.prototype(port, &provider));
                 self.needs.push((provider, own));
             }
         }
@@ -173,8 +182,8 @@ impl Creation {
         Ok(())
     }
 
-    async fn initialise(&self, caller: &Caller) -> Result<(), Failure> {
-        let bean = &self.bean;
+    async fn initialise(&self) -> Result<(), Failure> {
+        let (bean, caller) = (&self.bean, &self.caller);
         if let Some((slot, body)) = self.slot.as_ref().zip(self.body) {
             let (new, own) = (NewInstance::new(bean, caller), &bean.definition.bodies[body]);
             new.announce(Step::BeforeInit).await?;

@@ -1,12 +1,14 @@
 //! The end of the call path: borrows an instance from the bean's scope, and calls it.
 
-use std::sync::Arc;
+use std::collections::hash_map::{Entry, HashMap};
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 
 use super::gate::{Held, Shut};
 use super::slot::Work;
 use super::{Gate, Instances, Slot, creation};
 use crate::context::calls::Frame;
+use crate::context::settings::DEEPEST_IN_A_TENANT;
 use crate::context::{Bean, Call, Caller, Failure, FailureKind, lock, until};
 use crate::plan::Scope;
 use crate::sandbox::{FunctionId, Proxy, Reactor, Values};
@@ -140,7 +142,12 @@ fn check_path(bean: &Bean, caller: &Caller) -> Result<(), Failure> {
             bean,
             format!("calls are nested more than {most} deep: {}", path_to(bean, caller)),
         )
-        .fix("end the recursion, or raise `app.max-call-depth`"));
+        .fix(
+            match bean.shared.tenancy.is_some() && most == DEEPEST_IN_A_TENANT.get() {
+                true => "end the recursion",
+                false => "end the recursion, or raise `app.max-call-depth`",
+            },
+        ));
     }
     if bean.definition.scope != Scope::Prototype && caller.invocation.is_creating(bean) {
         return Err(
@@ -184,6 +191,10 @@ impl Call {
                 &bean,
                 "the instance that made this resource has trapped or ended",
             ));
+        }
+        // A call that its caller has given up on can outlast what it borrowed.
+        if arguments.proxies().any(|proxy| is_own(proxy) && proxy.is_released()) {
+            return Err(Failure::refused(&bean, "the resource has been dropped"));
         }
         if ready.is_none() {
             Box::pin(creation::fill(&bean, slot, &caller)).await?;
@@ -250,8 +261,14 @@ impl Call {
                 let inactive = || Failure::refused(bean, format!("its scope `{name}` is not active"));
                 let key = key
                     .ok_or_else(|| inactive().fix(format!("call it only within a {name}, or give it another scope")))?;
-                let new = || Slot::new(Arc::downgrade(bean), &bean.definition.name, Vec::new());
-                Ok(lock(slots).entry(key).or_insert_with(new).clone())
+                keyed_slot(slots, key, || Slot::counted(bean, Vec::new()))
+            }
+            (Scope::Tenant, Instances::Keyed(slots)) => {
+                let visitor = self.caller.ask_for_visitor().ok_or_else(|| {
+                    Failure::refused(bean, "its scope is `tenant`, and no tenant is calling")
+                        .fix("call it only within a tenant's call of a shared bean, or give it another scope")
+                })?;
+                keyed_slot(slots, visitor.name.to_string(), || Slot::for_a_tenant(bean, &visitor))
             }
             (scope, _) => {
                 let owned = lock(&self.caller.invocation.owned)
@@ -263,6 +280,17 @@ impl Call {
             }
         }
     }
+}
+
+fn keyed_slot(
+    slots: &Mutex<HashMap<String, Arc<Slot>>>,
+    key: String,
+    new: impl FnOnce() -> Result<Arc<Slot>, Failure>,
+) -> Result<Arc<Slot>, Failure> {
+    Ok(match lock(slots).entry(key) {
+        Entry::Occupied(entry) => entry.get().clone(),
+        Entry::Vacant(entry) => entry.insert(new()?).clone(),
+    })
 }
 
 async fn call_reactor(

@@ -9,9 +9,14 @@ use tokio::time::Instant;
 
 use crate::context::calls::{Caller, Invocation, until};
 use crate::context::lock;
+use crate::tenancy;
 
-/// Held while any invocation starts or stops waiting, so that a search sees a still picture.
-static WAITS: Mutex<()> = Mutex::new(());
+/// Held while an invocation starts or stops waiting, so that a search sees a still picture. Each tenant has its own: its
+/// invocations never wait at the host's gates, so no loop leads through both.
+#[derive(Default)]
+struct Waits(Mutex<()>);
+
+static HOSTS_WAITS: Waits = Waits(Mutex::new(()));
 
 pub(crate) struct Gate {
     name: Arc<str>,
@@ -32,7 +37,7 @@ pub(crate) enum Shut {
     Late,
 }
 
-struct Waiting<'a>(&'a Gate, &'a Invocation);
+struct Waiting<'a>(&'a Gate, &'a Invocation, &'a Waits);
 
 impl Gate {
     pub fn new(name: &Arc<str>, capacity: usize) -> Arc<Self> {
@@ -67,14 +72,16 @@ impl Gate {
         if let Some(held) = self.try_enter(caller) {
             return Ok(held);
         }
+        let tenants_waits = tenancy::current().map(|tenancy| tenancy.account.parts.get_or(Waits::default));
+        let waits = tenants_waits.as_deref().unwrap_or(&HOSTS_WAITS);
         let waiting = {
-            let _still = lock(&WAITS);
+            let _still = lock(&waits.0);
             if let Some(names) = self.find_loop(invocation) {
                 return Err(Shut::Loop(names));
             }
             *lock(&invocation.waiting_for) = Some(self.clone());
             self.waiting.fetch_add(1, Ordering::Relaxed);
-            Waiting(self, invocation)
+            Waiting(self, invocation, waits)
         };
         let permit = until(deadline, self.permits.acquire()).await;
         drop(waiting);
@@ -124,7 +131,7 @@ impl Gate {
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        let _still = lock(&WAITS);
+        let _still = lock(&self.2.0);
         *lock(&self.1.waiting_for) = None;
         self.0.waiting.fetch_sub(1, Ordering::Relaxed);
     }

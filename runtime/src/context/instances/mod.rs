@@ -19,7 +19,7 @@ use pool::Pool;
 pub(super) enum Instances {
     Single(Arc<Slot>),
     Pool(Pool),
-    /// By the key that an embedder's scope gives.
+    /// By the tenant's name, or by the key that an embedder's scope gives.
     Keyed(Mutex<HashMap<String, Arc<Slot>>>),
     /// They belong to an invocation or to another instance, or there are none.
     Elsewhere,
@@ -33,7 +33,7 @@ impl Instances {
                 Self::Single(Slot::new(bean.clone(), &definition.name, Vec::new()))
             }
             Scope::Pooled => Self::Pool(Pool::new(definition)),
-            Scope::Custom(_) => Self::Keyed(Mutex::default()),
+            Scope::Tenant | Scope::Custom(_) => Self::Keyed(Mutex::default()),
             Scope::Prototype | Scope::Request => Self::Elsewhere,
         }
     }

@@ -4,10 +4,15 @@ use std::sync::{Arc, Mutex, Weak};
 
 use super::Gate;
 use crate::context::calls::{Advised, Frame, unless_err, until};
+use crate::context::sharing::Visitor;
 use crate::context::{Bean, Caller, Failure, NewInstance, Step, lock};
 use crate::environment::BeanConfig;
 use crate::sandbox::{BoxFuture, FunctionId, Instance, Owner, Proxy, Reactor, Released, Values};
-use crate::tenancy;
+use crate::tenancy::{self, Charge, Exceeded};
+
+/// What a slot takes, and what each of its arguments does beside its text.
+const SIZE: usize = 1024;
+const ARGUMENT: usize = 256;
 
 pub(in crate::context) struct Slot {
     bean: Weak<Bean>,
@@ -16,6 +21,7 @@ pub(in crate::context) struct Slot {
     /// The arguments of a look-up.
     pub(super) config: Vec<(String, String)>,
     state: Mutex<State>,
+    _charge: Charge,
 }
 
 #[derive(Default)]
@@ -43,12 +49,48 @@ pub(super) enum Work {
 
 impl Slot {
     pub(super) fn new(bean: Weak<Bean>, name: &Arc<str>, config: Vec<(String, String)>) -> Arc<Self> {
+        Self::charged(bean, name, config, Charge::default())
+    }
+
+    fn charged(bean: Weak<Bean>, name: &Arc<str>, config: Vec<(String, String)>, charge: Charge) -> Arc<Self> {
         Arc::new(Self {
             bean,
             gate: Gate::new(name, 1),
             config,
             state: Mutex::default(),
+            _charge: charge,
         })
+    }
+
+    /// For the slots of which a tenant can have any number made.
+    pub(super) fn counted(bean: &Arc<Bean>, config: Vec<(String, String)>) -> Result<Arc<Self>, Failure> {
+        // The instance's configuration has a copy.
+        let arguments = config
+            .iter()
+            .map(|(key, value)| ARGUMENT + 2 * (key.len() + value.len()));
+        let charge = tenancy::charge_memory(SIZE + arguments.sum::<usize>());
+        let charge = charge.map_err(|exceeded| Failure::refused(bean, exceeded.to_string()).coded("overloaded"))?;
+        Ok(Self::charged(
+            Arc::downgrade(bean),
+            &bean.definition.name,
+            config,
+            charge,
+        ))
+    }
+
+    /// For a host's bean of the scope `tenant`. It counts as one of that tenant's instances.
+    pub(super) fn for_a_tenant(bean: &Arc<Bean>, visitor: &Visitor) -> Result<Arc<Self>, Failure> {
+        let tenancy = visitor
+            .tenancy()
+            .ok_or_else(|| Failure::refused(bean, format!("the tenant {} is no longer running", visitor.name)))?;
+        let charge = tenancy.instances.charge(1);
+        let charge = charge.map_err(|exceeded| Failure::refused(bean, exceeded.to_string()).coded("overloaded"))?;
+        Ok(Self::charged(
+            Arc::downgrade(bean),
+            &bean.definition.name,
+            Vec::new(),
+            charge,
+        ))
     }
 
     /// A slot whose instance ends with the caller's invocation.
@@ -59,9 +101,23 @@ impl Slot {
                 "it has been destroyed with the request that is ending",
             ));
         }
-        let slot = Self::new(Arc::downgrade(bean), &bean.definition.name, config);
-        lock(&caller.invocation.owned).push(slot.clone());
+        let (slot, mut owned) = (Self::counted(bean, config)?, lock(&caller.invocation.owned));
+        // Those whose instances have failed count too, since each lengthens the invocation's end.
+        if bean
+            .shared
+            .tenancy
+            .as_ref()
+            .is_some_and(|tenancy| owned.len() as u64 >= tenancy.bounds().instances)
+        {
+            return Err(Failure::refused(bean, Exceeded("instances").to_string()).coded("overloaded"));
+        }
+        owned.push(slot.clone());
         Ok(slot)
+    }
+
+    /// Undoes `owned_by`.
+    pub fn disown(self: &Arc<Self>, caller: &Caller) {
+        lock(&caller.invocation.owned).retain(|owned| !Arc::ptr_eq(owned, self));
     }
 
     /// A prototype's slot that a bean keeps, and destroys when it closes.
@@ -192,7 +248,9 @@ impl Slot {
         let released = std::mem::take(&mut lock(&self.state).released);
         for resource in released {
             if self.ready_instance().is_some()
-                && let Err(failure) = self.run(bean, &caller.unhurried(), Work::Drop(resource), None).await
+                && let Err(failure) = self
+                    .run(bean, &caller.for_all().unhurried(), Work::Drop(resource), None)
+                    .await
             {
                 failure.log();
             }
@@ -203,10 +261,11 @@ impl Slot {
         !lock(&self.state).released.is_empty()
     }
 
-    /// Runs the destructor now if the owner is free, and otherwise once it is.
+    /// Runs the destructor now if the owner is free, and otherwise once it is. A tenant never waits for the host's.
     pub async fn drop_resource(proxy: Proxy, caller: &Caller) {
         if let Some(slot) = Self::of(&proxy)
             && let Some(bean) = slot.bean()
+            && bean.visiting_tenant().is_none()
             && let Some(_held) = slot.gate.try_enter(caller)
         {
             lock(&slot.state).released.extend(proxy.release());
@@ -218,7 +277,7 @@ impl Slot {
     pub async fn end_early(self: Arc<Self>, caller: &Caller) {
         // One is this, and one the invocation's.
         if Arc::strong_count(&self) == 2 {
-            lock(&caller.invocation.owned).retain(|owned| !Arc::ptr_eq(owned, &self));
+            self.disown(caller);
             self.destroy(caller).await;
         }
     }
@@ -291,14 +350,14 @@ impl Owner for Slot {
         let is_first = state.released.len() == 1;
         drop(state);
         // Whoever enters the gate next runs them first. This makes sure that someone does.
-        if is_first && let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(tenancy::inherit(async move {
+        if is_first && let Some(bean) = self.bean() {
+            bean.shared.spawn(async move {
                 let caller = Caller::default();
                 if let (Ok(_held), Some(bean)) = (self.gate.enter(&caller, None).await, self.bean()) {
                     self.run_destructors(&bean, &caller).await;
                 }
                 caller.finish().await;
-            }));
+            });
         }
     }
 }

@@ -13,6 +13,7 @@ use indexmap::IndexMap;
 pub(crate) use steps::Steps;
 
 use super::events::{Listener, Multicaster};
+use crate::tenancy;
 
 use super::extensions::Weaver;
 use super::{
@@ -59,16 +60,22 @@ impl Refresh {
     pub fn new(
         registry: Registry,
         mut extensions: Extensions,
-        options: Options,
+        mut options: Options,
         host: HostListener,
         parent: Option<(&Context, Vec<Arc<Bean>>)>,
         purpose: Purpose,
     ) -> Self {
         let (parent, inherited) = parent.unzip();
+        let tenancy = tenancy::current();
+        if let Some(tenancy) = &tenancy {
+            options.keep_within(tenancy.bounds());
+        }
+        // A tenant's events stay with it.
+        let listening_parent = parent.filter(|_| tenancy.is_none());
         let events = Multicaster::new(
             options.id.clone(),
             host,
-            parent.map(|parent| parent.shared.events.clone()),
+            listening_parent.map(|parent| parent.shared.events.clone()),
         );
         let weaver = Weaver {
             of_host: std::mem::take(&mut extensions.aspects),
@@ -82,6 +89,8 @@ impl Refresh {
             inherited: inherited.unwrap_or_default(),
             shared: Arc::new(Shared {
                 options,
+                calls: tenancy.is_some().then(Arc::default),
+                tenancy,
                 events: Arc::new(events),
                 messages: OnceLock::new(),
                 cleaning: Arc::default(),

@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::{BeanSettings, FunctionSettings, WireSettings};
-use crate::diagnostics::Place;
+use crate::diagnostics::{Place, Problem};
 use crate::environment::{BeanConfig, Flat, Located, Order, Reach};
 use crate::sandbox::{Binary, FunctionId, Grants, Name, World, is_same_name};
+use crate::tenancy;
 
 #[derive(Clone)]
 pub(crate) struct Definition {
@@ -56,17 +57,20 @@ pub(crate) enum Scope {
     Prototype,
     Request,
     Application,
+    /// Of a host's bean: an instance for each tenant that calls it.
+    Tenant,
     /// One that an embedder added.
     Custom(String),
 }
 
 impl Scope {
-    pub const BUILT_IN: [Self; 5] = [
+    pub const BUILT_IN: [Self; 6] = [
         Self::Singleton,
         Self::Pooled,
         Self::Prototype,
         Self::Request,
         Self::Application,
+        Self::Tenant,
     ];
 
     pub fn name(&self) -> &str {
@@ -76,7 +80,22 @@ impl Scope {
             Self::Prototype => "prototype",
             Self::Request => "request",
             Self::Application => "application",
+            Self::Tenant => "tenant",
             Self::Custom(name) => name,
+        }
+    }
+
+    /// What it means for a bean of the application that is being read, which may be a tenant.
+    pub(super) fn here(self, bean: &str) -> Result<Self, Problem> {
+        match self {
+            _ if tenancy::current().is_none() => Ok(self),
+            Self::Tenant => Ok(Self::Singleton),
+            Self::Application => Err(Problem::error(
+                "refused",
+                format!("`{bean}` has the scope `application`, which reaches beyond its tenant"),
+            )
+            .fix(format!("set scope = \"singleton\" in [beans.{bean}]"))),
+            _ => Ok(self),
         }
     }
 }

@@ -384,4 +384,5 @@ fn scope(definition: &Definition, declaration: &Declaration, around: &Surroundin
             });
             Problem::error("invalid-value", message).at(&typed.place).fix(fix)
         })
+        .and_then(|scope| scope.here(&definition.name).map_err(|problem| problem.at(&typed.place)))
 }

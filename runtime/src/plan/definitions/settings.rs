@@ -24,7 +24,7 @@ pub(crate) struct BeanSettings {
     /// A shell command that makes the `.wasm` in `source`. It runs when that is missing, or older
     /// than another file in its folder.
     pub build: Option<Located<String>>,
-    /// `singleton`, `pooled`, `prototype`, `request`, `session`, `websocket` or `application`. The default is
+    /// `singleton`, `pooled`, `prototype`, `request`, `session`, `websocket`, `tenant` or `application`. The default is
     /// `request` for a `wasi:http` 0.2 handler, `pooled` for an aspect, an interceptor or a filter, and otherwise `singleton`.
     pub scope: Option<Located<String>>,
     /// What the bean reads through `wasi:config/store`. Properties under its name override these.

@@ -6,6 +6,7 @@ use crate::environment::Located;
 use crate::plan::Definition;
 use crate::plan::definitions::WireSettings;
 use crate::sandbox::{Port, host_version_of};
+use crate::tenancy;
 
 /// One import of one bean.
 pub(super) struct Point<'a> {
@@ -163,6 +164,9 @@ impl<'a> Point<'a> {
         let shown = tied.iter().take(20).map(|provider| {
             let definition = self.of(provider);
             match (&definition.place, definition.bodies.first()) {
+                _ if self.candidates.is_inherited(provider.bean) && tenancy::current().is_some() => {
+                    format!("{} (shared)", definition.name)
+                }
                 (_, Some(body)) if definition.is_only_scanned => {
                     format!("{} ({}, scanned)", definition.name, display_path(&body.source))
                 }

@@ -4,12 +4,14 @@ mod candidates;
 mod choice;
 mod compatibility;
 mod resources;
+mod sharing;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 pub(super) use candidates::Candidates;
 pub(crate) use compatibility::first_difference;
+pub(crate) use sharing::why_closed_to_tenants;
 
 use super::definitions::WireSettings;
 use super::{Definition, Planned, interfaces};
@@ -181,6 +183,7 @@ impl<'a> Wirer<'a> {
             .map_err(|problem| problem.at(&point.settings.place))?;
         for provider in &providers {
             compatibility::check(&definition.name, port, self.definition(provider.bean), provider.port)?;
+            sharing::check(&point, provider)?;
         }
         let looks_up = world
             .imports

@@ -11,6 +11,7 @@ use crate::sandbox::Type;
 use crate::sandbox::host::{Movable, take_movable};
 use crate::sandbox::reactive::take_stream;
 use crate::sandbox::state::{State, outside};
+use crate::tenancy::Charge;
 
 /// Whatever holds the instance that made a resource.
 pub(crate) trait Owner: Any + Send + Sync {
@@ -35,6 +36,8 @@ struct Target {
     instance: u64,
     /// Gone once the owner has taken it back.
     resource: Mutex<Option<ResourceAny>>,
+    /// What it counts as, while a tenant holds it.
+    charges: Mutex<Vec<Charge>>,
 }
 
 impl Proxy {
@@ -44,6 +47,7 @@ impl Proxy {
             owner,
             instance: u64::MAX,
             resource: Mutex::new(None),
+            charges: Mutex::default(),
         }))
     }
 
@@ -54,6 +58,14 @@ impl Proxy {
 
     pub fn instance(&self) -> u64 {
         self.0.instance
+    }
+
+    pub fn keep(&self, charges: Vec<Charge>) {
+        *self.0.charges.lock().unwrap_or_else(PoisonError::into_inner) = charges;
+    }
+
+    pub fn is_released(&self) -> bool {
+        self.0.resource.lock().unwrap_or_else(PoisonError::into_inner).is_none()
     }
 
     /// Takes over the duty to have the destructor run.
@@ -131,6 +143,7 @@ pub(in crate::sandbox) fn detach(store: &mut StoreContextMut<'_, State>, image: 
             owner: outside(store)?.owner(),
             instance: store.data().id,
             resource: Mutex::new(Some(resource)),
+            charges: Mutex::default(),
         }))))
     };
     image.map_handles(handle).map(Values)

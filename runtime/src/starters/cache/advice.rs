@@ -112,10 +112,9 @@ impl Cached {
                 self.subject
             );
         }
-        let fit = outcome
-            .as_ref()
-            .ok()
-            .filter(|reply| !reply.is_err() && !is_private && !course.has(Happening::RolledBack));
+        let fit = outcome.as_ref().ok().filter(|reply| {
+            !reply.is_err() && !is_private && !course.has(Happening::RolledBack) && !course.has(Happening::TenantAsked)
+        });
         let kept = fit.map(|reply| reply.values.bytes().into());
         (outcome, kept)
     }

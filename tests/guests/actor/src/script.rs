@@ -82,6 +82,7 @@ fn command(text: &str) -> Result<String, String> {
         }
 
         "name" => info::bean_name(),
+        "tenant" => info::tenant().unwrap_or("nobody".to_owned()),
         "info" => format!("{} {:?} {:?}", info::context_id(), info::profiles(), info::arguments()),
         "providers" => format!("{:?}", beans::providers(rest)),
         "select" => beans::select(head, given("-", word(tail).0), &pairs(tail)).map(nothing)?,

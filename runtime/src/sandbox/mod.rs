@@ -14,6 +14,7 @@ mod precompiled;
 mod program;
 mod reactive;
 mod state;
+mod storage;
 mod types;
 mod values;
 
@@ -31,6 +32,7 @@ pub(crate) use precompiled::precompile;
 pub(crate) use program::Program;
 pub(crate) use reactive::Reactor;
 pub(crate) use state::{Background, BoxFuture, Outside};
+pub(crate) use storage::measure_folder;
 pub(crate) use types::{FunctionId, Name, Port, Resource, Signature, Type, World};
 pub(crate) use values::{
     Builder, Flaw, JsonError, Owner, Part, Proxy, Released, Selector, Shape, TooLarge, Trail, Val, ValueRef, Values,

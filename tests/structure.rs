@@ -7,9 +7,10 @@ use crate::support::repository;
 
 crate::trials![each_folder_uses_only_those_below_it];
 
-const LAYERS: [&str; 11] = [
+const LAYERS: [&str; 12] = [
     "cli",
     "project",
+    "tenants",
     "application",
     "starters",
     "context",

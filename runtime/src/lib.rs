@@ -10,6 +10,8 @@ mod cli;
 
 mod project;
 
+mod tenants;
+
 mod application;
 
 mod starters;
@@ -57,6 +59,8 @@ pub mod web {
 impl Application {
     /// Begins an application from its manifest, from the folder that holds its `app.toml`, or from a package.
     pub fn builder(manifest: impl AsRef<Path>) -> Builder {
-        Builder::new(manifest.as_ref(), Arc::new(project::Projects::new(manifest.as_ref())))
+        let mut builder = Builder::new(manifest.as_ref(), Arc::new(project::Projects::new(manifest.as_ref())));
+        builder.hosting = Some(tenants::of_host);
+        builder
     }
 }

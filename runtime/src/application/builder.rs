@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::hosting::{Hosting, Lodging};
 use super::sequence::Sequence;
 use super::{Application, Report};
 use crate::context::{Context, Extensions, Initializer, Interrupt, Purpose, RunListener};
@@ -31,23 +32,52 @@ pub struct Builder {
     /// Set under `wasmboot dev`.
     pub(crate) kept_management_port: Option<Arc<KeptManagementPort>>,
     pub(super) parent: Option<(Arc<Context>, Vec<String>)>,
+    pub(crate) hosting: Option<Hosting>,
+    /// Set in a tenant.
+    pub(super) lodging: Option<Arc<Lodging>>,
 }
 
 impl Builder {
     pub(crate) fn new(manifest: &Path, source_builder: Arc<dyn SourceBuilder>) -> Self {
         let variables = std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value.to_string_lossy().into_owned())));
-        Self {
-            inputs: Inputs {
-                manifest: if manifest.is_dir() {
-                    manifest.join("app.toml")
-                } else {
-                    manifest.to_owned()
-                },
-                working_folder: PathBuf::new(),
-                variables: variables.collect(),
-                ..Inputs::default()
+        let inputs = Inputs {
+            manifest: if manifest.is_dir() {
+                manifest.join("app.toml")
+            } else {
+                manifest.to_owned()
             },
+            variables: variables.collect(),
+            ..Inputs::default()
+        };
+        Self {
+            environment_post_processors: vec![Arc::new(CloudFoundry)],
+            ..Self::of(inputs, source_builder)
+        }
+    }
+
+    /// It has nothing of this process: no variables, no arguments and no working folder. Start it within its tenancy.
+    pub(crate) fn for_tenant(
+        inputs: Inputs,
+        source_builder: Arc<dyn SourceBuilder>,
+        parent: (Arc<Context>, Vec<String>),
+        lodging: Arc<Lodging>,
+    ) -> Self {
+        let web = WebExtensions {
+            mount: Some(lodging.mount.clone()),
+            ..WebExtensions::default()
+        };
+        Self {
+            web,
+            parent: Some(parent),
+            lodging: Some(lodging),
+            ..Self::of(inputs, source_builder)
+        }
+    }
+
+    fn of(inputs: Inputs, source_builder: Arc<dyn SourceBuilder>) -> Self {
+        Self {
+            inputs,
             interrupt: Arc::default(),
             is_debug: false,
             is_own_program: false,
@@ -55,12 +85,14 @@ impl Builder {
             source_builder,
             arguments: Vec::new(),
             listeners: Vec::new(),
-            environment_post_processors: vec![Arc::new(CloudFoundry)],
+            environment_post_processors: Vec::new(),
             initializers: Vec::new(),
             extensions: Extensions::default(),
             web: WebExtensions::default(),
             kept_management_port: None,
             parent: None,
+            hosting: None,
+            lodging: None,
         }
     }
 

@@ -3,6 +3,7 @@
 mod banner;
 mod builder;
 mod contents;
+pub(crate) mod hosting;
 mod packaged;
 #[cfg(test)]
 mod reference;
@@ -51,6 +52,10 @@ impl Application {
     /// Where its server listens, while it does.
     pub fn address(&self) -> Option<SocketAddr> {
         self.context.address()
+    }
+
+    pub(crate) fn context(&self) -> &Arc<Context> {
+        &self.context
     }
 
     pub(crate) fn keeps_running(&self) -> bool {
@@ -172,7 +177,7 @@ impl Application {
     }
 }
 
-fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
+pub(crate) fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
     context.bean(name).ok_or_else(|| {
         let names = || context.beans().flat_map(|bean| bean.definition.names());
         let fix = nearest(name, names()).map_or_else(

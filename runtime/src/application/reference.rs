@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
+use super::hosting::TenantsSettings;
 use super::settings::AppSettings;
 use crate::generated::assert_current;
 use crate::plan::{BeanSettings, StarterSettings};
@@ -24,6 +25,7 @@ struct Manifest {
     server: ServerSettings,
     logging: LoggingSettings,
     management: ManagementSettings,
+    tenants: TenantsSettings,
     starter: StarterSettings,
 }
 

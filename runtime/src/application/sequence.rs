@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::hosting::Tenants;
 use super::settings::Settings;
 use super::starters::Starters;
 use super::{Application, Builder, Report, banner, find_bean, runners};
@@ -24,6 +25,7 @@ pub(super) struct Sequence {
     /// Empty until the settings are known.
     id: String,
     actuator: Option<Arc<Actuator>>,
+    tenants: Option<Arc<dyn Tenants>>,
     steps: Steps,
     problems: Problems,
 }
@@ -41,6 +43,7 @@ impl Sequence {
             settings: Settings::default(),
             id: String::new(),
             actuator: None,
+            tenants: None,
             steps: Steps::begin(),
             problems: Problems::default(),
         }
@@ -51,7 +54,15 @@ impl Sequence {
             self.tell(names::FAILED);
             return Err(self.into_error());
         };
-        logging::report(&std::mem::take(&mut self.problems));
+        let warnings = std::mem::take(&mut self.problems);
+        if self
+            .builder
+            .lodging
+            .as_ref()
+            .is_none_or(|lodging| lodging.is_first_start)
+        {
+            logging::report(&warnings);
+        }
         let report = self
             .actuator
             .as_ref()
@@ -61,14 +72,21 @@ impl Sequence {
         self.actuator
             .iter()
             .for_each(|actuator| actuator.watch(&context, &resolved.environment, report.clone().unwrap_or_default()));
-        match self.become_ready(&context).await {
-            Ok(exit_code) => Ok(Application {
+        let outcome = match self.take_tenants_in(&context).await {
+            true => self
+                .become_ready(&context)
+                .await
+                .map_err(|problem| self.problems.push(problem))
+                .ok(),
+            false => None,
+        };
+        match outcome {
+            Some(exit_code) => Ok(Application {
                 context,
                 environment: resolved.environment,
                 exit_code,
             }),
-            Err(problem) => {
-                self.problems.push(problem);
+            None => {
                 context.announce(Event::own(names::FAILED, &self.id)).await;
                 context.close().await;
                 Err(self.into_error())
@@ -125,6 +143,7 @@ impl Sequence {
 
         let starters = Starters::new(&self.settings, &self.builder, self.purpose, &mut self.problems);
         self.actuator = Some(starters.peers.actuator.clone());
+        self.tenants = starters.tenants.clone();
         let extensions = self.initialize(&mut registry.environment, &starters);
         let extensions = self.problems.keep(self.steps.time("initializers", extensions))?;
         self.tell(names::CONTEXT_INITIALIZED);
@@ -170,6 +189,14 @@ impl Sequence {
             problems,
         );
         self.settings = Settings::bind(registry.environment.trusted(), problems);
+        if let Some(lodging) = &builder.lodging {
+            lodging.confine(&mut self.settings, registry.environment.trusted(), problems);
+            problems.keep(logging::configure(self.settings.logging.clone(), false));
+            // Extensions run before the other problems are reported, and none may run under terms that are refused.
+            if problems.iter().any(|problem| problem.code == "refused") || lodging.tenancy.has_given_up_reading() {
+                return None;
+            }
+        }
         let name = &self.settings.app.name;
         match &builder.parent {
             Some((parent, _)) => self.id = format!("{}/{name}", parent.id()),
@@ -185,7 +212,7 @@ impl Sequence {
     }
 
     fn greet(&mut self, environment: &Environment) {
-        if self.purpose != Purpose::Run {
+        if self.purpose != Purpose::Run || self.builder.lodging.is_some() {
             return;
         }
         let inputs = &self.builder.inputs;
@@ -266,10 +293,20 @@ impl Sequence {
         ))
     }
 
+    /// Gives whether it could.
+    async fn take_tenants_in(&mut self, context: &Arc<Context>) -> bool {
+        if let Some(tenants) = self.tenants.take() {
+            let shows_metrics = self.actuator.as_ref().is_some_and(|actuator| actuator.shows_metrics());
+            self.problems
+                .extend(tenants.begin(context.clone(), shows_metrics).await);
+        }
+        !self.problems.has_errors()
+    }
+
     /// Gives the runners' exit code. With any but 0, the application never becomes ready.
     async fn become_ready(&mut self, context: &Context) -> Result<u8, Problem> {
         let event = |name| Event::own(name, context.id());
-        if self.purpose == Purpose::Run {
+        if self.purpose == Purpose::Run && self.builder.lodging.is_none() {
             let count = context.beans().count();
             let plural = if count == 1 { "" } else { "s" };
             tracing::info!(

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::contents::PackageSettings;
+use super::hosting::TenantsSettings;
 use crate::context::{LifecycleSettings, MessageSettings};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::{ConfigSettings, Key, Kind, Located, ProfileSettings, Shorthand, View};
@@ -128,16 +129,14 @@ pub(crate) struct BannerSettings {
     pub location: Option<Located<PathBuf>>,
 }
 
-/// A table that is kept for wasmboot, and has no keys.
-#[derive(Default, Deserialize)]
-struct Reserved {}
-
 #[derive(Default, JsonSchema)]
 pub(crate) struct Settings {
     pub app: AppSettings,
     pub server: ServerSettings,
     pub logging: LoggingSettings,
     pub management: ManagementSettings,
+    #[schemars(with = "TenantsSettings")]
+    pub tenants: Option<TenantsSettings>,
 }
 
 /// A variable may spell one name as several words.
@@ -174,13 +173,13 @@ impl Settings {
     }
 
     pub fn bind(view: View<'_>, problems: &mut Problems) -> Self {
-        view.bind::<Reserved>(&view.at("tenants"), problems);
         warn_of_misspelt_tables(view, problems);
         Self {
             app: view.bind(&view.at("app"), problems),
             server: view.bind(&view.at("server"), problems),
             logging: view.bind(&view.at("logging"), problems),
             management: view.bind(&view.at("management"), problems),
+            tenants: TenantsSettings::bind(view, problems),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Builder;
+use super::hosting::{Host, Tenants};
 use super::settings::Settings;
 use crate::context::{Bootstrap, Extensions, Initializer, Purpose, Service};
 use crate::diagnostics::{BoxError, Problems};
@@ -28,6 +29,7 @@ pub(super) struct Starters {
     scheduler: Arc<Scheduler>,
     web: Web,
     data: Data,
+    pub tenants: Option<Arc<dyn Tenants>>,
 }
 
 impl Starters {
@@ -51,16 +53,31 @@ impl Starters {
             .clone()
             .map(|redis| redis as _)
             .or_else(|| data.is_on_postgres().then(|| Arc::new(data.clone()) as _));
-        let scheduler = Arc::new(Scheduler::new(claims));
+        let agenda = builder.lodging.as_ref().map(|lodging| lodging.agenda.clone());
+        let scheduler = Arc::new(Scheduler::new(claims).resuming(agenda.unwrap_or_default()));
+        let host = Host {
+            settings,
+            folder: builder.inputs.manifest_folder().to_owned(),
+            source_builder: builder.source_builder.clone(),
+            serves: purpose == Purpose::Run,
+            is_reloaded: builder.kept_management_port.is_some(),
+        };
+        let tenants = builder.hosting.and_then(|hosting| hosting(host, problems));
+        let mut extensions = builder.web.clone();
+        extensions.router = tenants.clone().map(|tenants| tenants as _);
         let around = Surroundings {
             server,
             scheduler: scheduler.clone(),
             kept_port: builder.kept_management_port.clone(),
+            tenants: tenants.clone().map(|tenants| tenants as _),
             has_path_rules: !app.security.paths.is_empty(),
             serves: purpose == Purpose::Run,
             is_own_key: Settings::has_key,
         };
         let actuator = Actuator::new(management, around, problems);
+        if let Some(lodging) = &builder.lodging {
+            _ = lodging.starters.set((scheduler.clone(), actuator.clone()));
+        }
         let peers = Peers {
             security: Security::new(&app.security, problems),
             metrics: Metrics::new(purpose == Purpose::Run && actuator.shows_metrics()),
@@ -71,10 +88,11 @@ impl Starters {
             redis,
         };
         Self {
-            web: Web::new(app.web, server.clone(), builder.web.clone(), peers.clone()),
+            web: Web::new(app.web, server.clone(), extensions, peers.clone()),
             peers,
             scheduler,
             data,
+            tenants,
         }
     }
 }
@@ -90,6 +108,9 @@ impl Initializer for Starters {
         let add = |starter: &dyn Initializer, extensions: &mut Extensions| {
             starter.initialize(extensions, properties, bootstrap)
         };
+        extensions
+            .services
+            .extend(self.tenants.clone().map(|tenants| tenants as _));
         add(&Stub, extensions)?;
         add(&self.web, extensions)?;
         add(&self.peers.security, extensions)?;

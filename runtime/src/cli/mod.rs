@@ -10,6 +10,7 @@ mod new;
 mod package;
 mod properties;
 mod run;
+mod tenant;
 mod test;
 
 use std::io::Write;
@@ -86,6 +87,8 @@ enum Command {
     Package(package::Package),
     /// Publish a component, a package or an image in an OCI registry
     Push(package::Push),
+    /// Deploy, list, roll back and remove the tenants of a running host
+    Tenant(tenant::Arguments),
     /// Print the script that completes these commands in a shell
     #[command(after_help = "Example:\n  source <(wasmboot completions bash)")]
     Completions {
@@ -188,6 +191,7 @@ pub fn main() -> ExitCode {
                 Command::Env(arguments) => env::run(arguments, &shared),
                 Command::Package(arguments) => package::package(arguments, &shared).await,
                 Command::Push(arguments) => package::push(&arguments).await,
+                Command::Tenant(arguments) => tenant::run(arguments, &shared).await,
                 Command::Completions { shell } => completions(shell),
             }
         });

@@ -174,7 +174,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The written names, and those that only environment variables add, in lower case.
-    pub(super) fn names(&self) -> Vec<String> {
+    pub fn names(&self) -> Vec<String> {
         let mut names: Vec<String> = self.written_names().into_iter().map(str::to_owned).collect();
         let variables = self.positions.iter().filter(|at| at.is_variable());
         for child in variables.flat_map(|at| &at.node.children) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Cursor;
 use super::key::{Key, uniform};
 use crate::diagnostics::{Place, Problem};
+use crate::tenancy;
 
 /// The most elements in a key, and so the deepest nesting in any format.
 pub(super) const MAX_DEPTH: usize = 64;
@@ -55,6 +56,8 @@ pub(crate) struct Source {
     pub kind: Kind,
     /// Set where a bean supplied the source.
     pub supplier: Option<Arc<super::Reach>>,
+    /// It is a tenant's manifest, which lies over the template's as a file does, but is read as strictly.
+    pub is_overlay: bool,
     pub(super) root: Node,
 }
 
@@ -64,6 +67,7 @@ impl Source {
             name: name.into(),
             kind,
             supplier: None,
+            is_overlay: false,
             root: Node::default(),
         }
     }
@@ -80,6 +84,7 @@ impl Source {
         if key.elements().is_empty() {
             return Ok(());
         }
+        tenancy::charge_reading(key.elements().len() * size_of::<Node>() + property.name.len() + property.text.len())?;
         let mut node = &mut self.root;
         for (depth, element) in key.elements().iter().enumerate() {
             let levels_above = (key.elements().len() - 1 - depth).checked_sub(1);

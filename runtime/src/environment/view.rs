@@ -8,6 +8,7 @@ use super::placeholders::{self, Lookup, Scope};
 use super::source::{Kind, Source};
 use super::{Environment, Reach};
 use crate::diagnostics::{MASK, Problem};
+use crate::tenancy;
 
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
@@ -104,13 +105,15 @@ impl<'a> View<'a> {
             return Ok(MASK.to_owned());
         }
         if property.literal || !property.text.contains("${") {
-            return Ok(property.text.clone());
+            return tenancy::charge_reading(property.text.len()).map(|()| property.text.clone());
         }
         let scope = Within {
             view: self,
             holder: Some(found),
         };
-        placeholders::resolve(&property.text, &scope).map_err(|problem| problem.at(&property.place))
+        tenancy::charge_reading(0)?;
+        let text = placeholders::resolve(&property.text, &scope).map_err(|problem| problem.at(&property.place))?;
+        tenancy::charge_reading(text.len()).map(|()| text)
     }
 
     /// Resolves a text that is not a property, such as a banner.

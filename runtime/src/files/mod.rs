@@ -11,14 +11,20 @@ use std::sync::Arc;
 
 pub(crate) use cache::{cache_folder, make_private_folder, needed_cache, write_whole};
 
+use crate::diagnostics::Place;
 use crate::diagnostics::{Problem, TextFile, display_path, io_reason, nearest};
+use crate::tenancy;
 
 const MAX_TEXT_MIB: u64 = 16;
+/// Parsed, text takes many times its size.
+const MAX_TENANTS_TEXT_MIB: u64 = 1;
 const MAX_IMPORT_DEPTH: usize = 64;
 
 /// Reads a text file in whichever encoding and line ending it was saved.
 pub(crate) fn read_text(path: &Path) -> Result<Arc<TextFile>, Problem> {
-    let text = encoding::decode(&read(path, MAX_TEXT_MIB)?).map_err(|reason| {
+    let bytes = read(path, tenancy::current().map_or(MAX_TEXT_MIB, |_| MAX_TENANTS_TEXT_MIB))?;
+    tenancy::charge_reading(bytes.len())?;
+    let text = encoding::decode(&bytes).map_err(|reason| {
         Problem::error("encoding", format!("{} {reason}", display_path(path))).fix("save it as UTF-8 text")
     })?;
     Ok(TextFile::new(path, text))
@@ -32,6 +38,7 @@ pub(crate) fn is_of_unknown_encoding(path: &Path) -> bool {
 
 /// Reads a regular file of at most `max_mib` mebibytes.
 pub(crate) fn read(path: &Path, max_mib: u64) -> Result<Vec<u8>, Problem> {
+    check_fence(path)?;
     let unreadable = |error| unreadable(path, &error);
     let metadata = fs::metadata(path).map_err(unreadable)?;
     // Opening a pipe or a device could wait for ever.
@@ -54,6 +61,7 @@ pub(crate) fn read(path: &Path, max_mib: u64) -> Result<Vec<u8>, Problem> {
 
 /// A folder's entries in the order of their names, without hidden ones.
 pub(crate) fn list(folder: &Path) -> Result<Vec<PathBuf>, Problem> {
+    check_fence(folder)?;
     let unreadable = |error| unreadable(folder, &error);
     let mut paths = Vec::new();
     for entry in fs::read_dir(or_current(folder)).map_err(unreadable)? {
@@ -64,6 +72,29 @@ pub(crate) fn list(folder: &Path) -> Result<Vec<PathBuf>, Problem> {
     }
     paths.sort();
     Ok(paths)
+}
+
+/// For the paths that a tenant's settings lead to without `locate`.
+pub(crate) fn check_fence(path: &Path) -> Result<(), Problem> {
+    let fenced = tenancy::current().filter(|tenancy| !tenancy.fence.may_read(path));
+    fenced.map_or(Ok(()), |tenancy| Err(tenancy.fence.refusal(path)))
+}
+
+/// Where a path leads that was written in a package, or by a tenant.
+pub(crate) fn locate(path: PathBuf, place: Option<&Place>) -> PathBuf {
+    match tenancy::current() {
+        Some(tenancy) => tenancy.fence.locate(&path, place),
+        None => package::locate(path),
+    }
+}
+
+pub(crate) fn locate_for_writing(path: PathBuf, place: Option<&Place>) -> PathBuf {
+    match tenancy::current() {
+        // Only the host's own values have no place.
+        Some(tenancy) if place.is_none() && path == tenancy.account.databases() => path,
+        Some(tenancy) => tenancy.fence.locate_for_writing(&path, place),
+        None => package::locate_for_writing(path),
+    }
 }
 
 /// One name for a file or folder however it was reached, if it exists.
@@ -132,6 +163,7 @@ pub(crate) fn unwritable(path: &Path, error: &io::Error) -> Problem {
 }
 
 fn similar_neighbour(path: &Path) -> Option<PathBuf> {
+    check_fence(path.parent()?).ok()?;
     let entries = fs::read_dir(or_current(path.parent()?)).ok()?;
     let names: Vec<String> = entries
         .filter_map(|entry| entry.ok()?.file_name().into_string().ok())

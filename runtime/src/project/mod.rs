@@ -2,6 +2,7 @@
 
 mod cargo;
 mod command;
+pub(crate) mod management;
 pub(crate) mod packaging;
 pub(crate) mod registry;
 pub(crate) mod scaffold;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 /// Sizes are in bytes.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Bounds {
     pub memory: u64,
     /// Never zero.

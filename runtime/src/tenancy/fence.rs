@@ -19,6 +19,7 @@ pub(crate) struct Tree {
     pub home: PathBuf,
     /// What messages call that folder.
     pub shown: String,
+    pub is_template: bool,
 }
 
 /// All its folders are absolute.
@@ -58,6 +59,13 @@ impl Fence {
             .chain([&self.files])
             .chain(&*granted);
         roots.any(|root| path.starts_with(root))
+    }
+
+    /// Whether the host wrote what stands there.
+    pub fn is_of_the_template(&self, place: &Place) -> bool {
+        self.trees
+            .iter()
+            .any(|tree| tree.is_template && without_dots(place.folder()).starts_with(&tree.root))
     }
 
     /// Where a path leads: to the version's file, or else to one that the tenant has written there.
@@ -106,6 +114,11 @@ impl Fence {
             .unwrap_or_else(PoisonError::into_inner)
             .push(problem);
         NOWHERE.into()
+    }
+
+    /// Whether a problem only follows from a breach.
+    pub fn is_sequel(problem: &Problem) -> bool {
+        problem.message.contains(NOWHERE)
     }
 
     /// Resolving a path cannot fail, so one that leads out leads nowhere, and is reported from here.

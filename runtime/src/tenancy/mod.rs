@@ -5,6 +5,7 @@ mod bounds;
 mod fence;
 mod parts;
 mod quota;
+mod reading;
 mod tasks;
 mod turns;
 
@@ -15,6 +16,7 @@ pub(crate) use bounds::Bounds;
 pub(crate) use fence::{Fence, Tree};
 pub(crate) use parts::Parts;
 pub(crate) use quota::{Allowance, Charge, Exceeded, Quota};
+pub(crate) use reading::charge_reading;
 pub(crate) use tasks::{current, inherit, inherit_blocking, run_blocking, spawn};
 
 use crate::diagnostics::Secrets;
@@ -42,6 +44,7 @@ pub(crate) struct Tenancy {
     pub secrets: Secrets,
     pub fence: Fence,
     pub parts: Parts,
+    reading: reading::Reading,
 }
 
 impl Account {
@@ -80,6 +83,7 @@ impl Tenancy {
             secrets: Secrets::default(),
             fence,
             parts: Parts::default(),
+            reading: reading::Reading::default(),
             account,
         })
     }

@@ -79,6 +79,10 @@ impl Quota {
 }
 
 impl Charge {
+    pub fn amount(&self) -> u64 {
+        self.amount
+    }
+
     pub fn grow(&mut self, amount: u64) -> Result<(), Exceeded> {
         self.quota.as_ref().map_or(Ok(()), |quota| quota.take(amount))?;
         self.amount = self.amount.saturating_add(amount);

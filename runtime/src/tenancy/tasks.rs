@@ -57,7 +57,13 @@ impl Tenancy {
     /// Makes `work` this tenant's. It must be the whole of a task, since it waits for the tenant's turn.
     pub fn run<F: Future>(self: Arc<Self>, work: F) -> impl Future<Output = F::Output> {
         let lane = self.account.turns.own.clone();
-        CURRENT.scope(self, lane.run(Box::pin(work)))
+        CURRENT.scope(self, lane.run(Box::pin(work), false))
+    }
+
+    /// The same for work that may well hold its thread for long, as reading a new manifest does.
+    pub fn run_warily<F: Future>(self: Arc<Self>, work: F, is_wary: bool) -> impl Future<Output = F::Output> {
+        let lane = self.account.turns.own.clone();
+        CURRENT.scope(self, lane.run(Box::pin(work), is_wary))
     }
 
     /// Makes `work` this tenant's, without any wait for turns. For a thread of its own.
@@ -70,7 +76,7 @@ impl Account {
     /// The whole of a task in which the host works for this tenant: a call of a shared bean. It is the host's in all
     /// but its turns. Those are apart from the tenant's own, so that a tenant that spins holds no shared bean up.
     pub fn visit<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
-        self.turns.visits.clone().run(Box::pin(work))
+        self.turns.visits.clone().run(Box::pin(work), false)
     }
 
     /// How long its tasks have run, without the threads that block.

@@ -57,7 +57,7 @@ impl Lane {
         Duration::from_nanos(self.total.load(Ordering::Relaxed))
     }
 
-    pub async fn run<F: Future>(self: Arc<Self>, mut work: Pin<Box<F>>) -> F::Output {
+    pub async fn run<F: Future>(self: Arc<Self>, mut work: Pin<Box<F>>, is_wary: bool) -> F::Output {
         loop {
             let turn = self.turns.acquire().await;
             let total = self.total.load(Ordering::Relaxed);
@@ -69,7 +69,7 @@ impl Lane {
             let mut turn = Some(turn);
             // Ready with nothing once the task has been woken again.
             let polled = poll_fn(|context| match turn.take() {
-                Some(_turn) => self.time(|| work.as_mut().poll(context)).map(Some),
+                Some(_turn) => self.time(is_wary, || work.as_mut().poll(context)).map(Some),
                 None => Poll::Ready(None),
             });
             if let Some(output) = polled.await {
@@ -78,8 +78,9 @@ impl Lane {
         }
     }
 
-    fn time<T>(&self, poll: impl FnOnce() -> T) -> T {
-        let is_on_probation = self.total.load(Ordering::Relaxed) < self.on_probation_until.load(Ordering::Relaxed);
+    fn time<T>(&self, is_wary: bool, poll: impl FnOnce() -> T) -> T {
+        let is_on_probation =
+            is_wary || self.total.load(Ordering::Relaxed) < self.on_probation_until.load(Ordering::Relaxed);
         let began = Instant::now();
         let polled = match is_on_probation && Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread {
             true => tokio::task::block_in_place(poll),
@@ -87,7 +88,7 @@ impl Lane {
         };
         let took = began.elapsed();
         let before = self.total.fetch_add(took.as_nanos() as u64, Ordering::Relaxed);
-        if took > LONG_POLL {
+        if took > LONG_POLL && !is_wary {
             self.on_probation_until
                 .store(before + (took + PROBATION).as_nanos() as u64, Ordering::Relaxed);
         }

@@ -133,7 +133,8 @@ impl<'a> Binder<'a> {
                 ["roles", "security"].contains(&field)
                     || (field == "token" && self.cursor.key.to_string() == "management")
             }) || self.cursor.key.to_string().starts_with("app.security");
-            let severity = if kind == Kind::Manifest || is_a_guard {
+            let is_of_an_overlay = unknown.strongest_source().is_some_and(|source| source.is_overlay);
+            let severity = if kind == Kind::Manifest || is_of_an_overlay || is_a_guard {
                 Severity::Error
             } else {
                 Severity::Warning

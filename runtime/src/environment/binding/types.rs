@@ -14,7 +14,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::diagnostics::Place;
 use crate::environment::units;
-use crate::files::package;
+use crate::files;
 
 // Serde tells a deserializer nothing about a type but its name, so these names ask for behaviour.
 pub(super) const LOCATED: &str = "$located";
@@ -48,12 +48,12 @@ impl<T> std::ops::Deref for Located<T> {
 impl Located<PathBuf> {
     /// The path, taken as relative to the file that holds it.
     pub fn resolved(&self) -> PathBuf {
-        package::locate(self.joined())
+        files::locate(self.joined(), self.place.as_ref())
     }
 
     /// The same for what is written to, which is never in a package.
     pub fn resolved_for_writing(&self) -> PathBuf {
-        package::locate_for_writing(self.joined())
+        files::locate_for_writing(self.joined(), self.place.as_ref())
     }
 
     fn joined(&self) -> PathBuf {

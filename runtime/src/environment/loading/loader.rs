@@ -8,6 +8,7 @@ use super::activation::{condition, refuse_profile_keys};
 use super::location::{self, Location, Resource};
 use super::{ConfigSettings, Inputs, config_tree, source_of};
 use crate::diagnostics::{Place, Problem, Problems, display_path};
+use crate::environment::formats;
 use crate::environment::{Environment, Kind, Located, ProfileExpression, Profiles, Rank, Source};
 use crate::files;
 
@@ -75,6 +76,7 @@ impl<'a> Loader<'a> {
 
     fn documents(&mut self, resource: &Resource, problems: &mut Problems) -> Vec<Arc<Source>> {
         let path = &resource.path;
+        let is_overlay = self.inputs.overlay.as_ref() == Some(path);
         let (documents, found) = self.parsed.entry(path.clone()).or_insert_with(|| {
             let mut found = Problems::default();
             let (kind, documents) = match resource.parser {
@@ -89,7 +91,11 @@ impl<'a> Loader<'a> {
             };
             let sources = documents
                 .into_iter()
-                .map(|document| source_of(display_path(path), kind, document, &mut found));
+                .map(|document| source_of(display_path(path), kind, document, &mut found))
+                .map(|mut source| {
+                    source.is_overlay = is_overlay;
+                    source
+                });
             (sources.map(Arc::new).collect(), found)
         });
         problems.extend(found.iter().cloned());
@@ -101,10 +107,16 @@ impl Round<'_, '_> {
     fn load_locations(&mut self, settings: &ConfigSettings) {
         let inputs = self.loader.inputs;
         let mut groups = Vec::new();
+        let mut overlay = inputs
+            .overlay
+            .clone()
+            .map(|path| (Rank::Files, vec![Location::File(path, formats::toml::parse)]));
         if settings.location.is_empty() {
             groups.push((Rank::Files, location::usual(inputs.manifest_folder(), &self.names)));
+            groups.extend(overlay.take());
             groups.push((Rank::Files, location::usual(&inputs.working_folder, &self.names)));
         }
+        groups.extend(overlay);
         for text in settings
             .location
             .iter()

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::diagnostics::Place;
 use crate::diagnostics::{Problem, display_path, quoted_list};
 use crate::environment::Located;
 use crate::environment::formats::{self, FORMATS, Parser};
@@ -31,12 +32,14 @@ impl Location {
         };
         let mut group = Vec::new();
         for part in text.split(';').map(str::trim).filter(|part| !part.is_empty()) {
-            group.extend(Self::parse(part, base, names).map_err(|problem| problem.at(&text.place))?);
+            group.extend(
+                Self::parse(part, base, names, text.place.as_ref()).map_err(|problem| problem.at(&text.place))?,
+            );
         }
         Ok(group)
     }
 
-    fn parse(text: &str, base: &Path, names: &[String]) -> Result<Vec<Self>, Problem> {
+    fn parse(text: &str, base: &Path, names: &[String], place: Option<&Place>) -> Result<Vec<Self>, Problem> {
         let (is_optional, text) = strip(text, "optional:");
         let (is_tree, text) = strip(text, "configtree:");
         let (_, text) = strip(text, "file:");
@@ -53,11 +56,11 @@ impl Location {
             Some((text, ending)) => (text, Some(ending)),
             None => (text, None),
         };
-        let at = |path: &str| files::package::locate(base.join(path));
+        let at = |path: &str| files::locate(base.join(path), place);
         let mut paths = match text.split_once("*/") {
             Some((before, after)) => subfolders(&at(before))
                 .iter()
-                .map(|folder| folder.join(after))
+                .map(|folder| files::locate(folder.join(after), place))
                 .collect(),
             None => vec![at(text)],
         };

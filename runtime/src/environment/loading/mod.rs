@@ -29,6 +29,8 @@ pub(crate) struct Inputs {
     pub variables: Vec<(String, String)>,
     pub arguments: Vec<(String, String)>,
     pub overrides: Vec<(String, String)>,
+    /// A tenant's own manifest, where `manifest` is the template's.
+    pub overlay: Option<PathBuf>,
     /// The folder of the user's `dev` files, where they apply.
     pub user_settings: Option<PathBuf>,
 }

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use seal::is_sealed;
 use serde::{Deserialize, Serialize};
+pub(crate) use unpack::read_entries;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
@@ -70,21 +71,29 @@ pub(crate) fn locate_for_writing(path: PathBuf) -> PathBuf {
     Unpacked::holding(&path).map_or_else(|| path.clone(), |package| Path::new(".").join(package.way_to(&path)))
 }
 
+impl Index {
+    /// `has` says whether the package at `path` has an entry.
+    pub fn parse(path: &Path, bytes: Option<&[u8]>, has: impl Fn(&str) -> bool) -> Result<Self, Problem> {
+        let index = serde_json::from_slice::<Self>(bytes.ok_or_else(|| seal::damaged(path, "it has no package.json"))?);
+        let index = index.map_err(|error| seal::damaged(path, &format!("its package.json is wrong: {error}")))?;
+        if let Some(missing) = index.sources.values().chain([&index.manifest]).find(|name| !has(name)) {
+            return Err(seal::damaged(path, &format!("it lacks {missing}")));
+        }
+        match Path::new(&index.manifest)
+            .parent()
+            .is_some_and(|folder| folder.starts_with(FILES))
+        {
+            true => Ok(index),
+            false => Err(seal::damaged(path, "its manifest is not among its files")),
+        }
+    }
+}
+
 impl Package {
     pub fn open(path: &Path) -> Result<Self, Problem> {
         let (folder, entries) = unpack::unpack(path)?;
-        let index = serde_json::from_slice::<Index>(
-            &super::read(&folder.join(INDEX), 16).map_err(|_| seal::damaged(path, "it has no package.json"))?,
-        );
-        let index = index.map_err(|error| seal::damaged(path, &format!("its package.json is wrong: {error}")))?;
-        if let Some(missing) = index
-            .sources
-            .values()
-            .chain([&index.manifest])
-            .find(|name| !entries.contains(name))
-        {
-            return Err(seal::damaged(path, &format!("it lacks {missing}")));
-        }
+        let bytes = super::read(&folder.join(INDEX), 16).ok();
+        let index = Index::parse(path, bytes.as_deref(), |name| entries.iter().any(|entry| entry == name))?;
         let package = Self { folder, index, entries };
         let home = package.manifest().parent().unwrap_or(&package.folder).to_owned();
         Unpacked {

@@ -7,13 +7,16 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use zip::ZipArchive;
+use zip::read::ZipFile;
 
+use super::Entries;
 use super::seal::{damaged, verify};
 use crate::diagnostics::Problem;
 use crate::files::{self, needed_cache, unwritable, write_whole};
 
 const MOST_BYTES: u64 = 8 << 30;
 const MOST_ENTRIES: usize = 200_000;
+const MOST_DEPTH: usize = 64;
 const KEPT_UNUSED: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// The locks that keep other processes from removing what this one uses.
@@ -36,31 +39,64 @@ pub(super) fn unpack(path: &Path) -> Result<(PathBuf, Vec<String>), Problem> {
     remove_unused(&cache);
     for at in 0..archive.len() {
         let mut entry = archive.by_index(at).map_err(broken)?;
-        let (name, size) = (entry.name().map_err(broken)?.into_owned(), entry.size());
-        if !Path::new(&name)
-            .components()
-            .all(|part| matches!(part, Component::Normal(_)))
-            || entry.is_symlink()
-        {
-            return Err(damaged(path, &format!("its entry {name:?} leads out of it")));
-        }
+        let (name, size) = (name_of(path, &entry)?, entry.size());
         let target = folder.join(&name);
         if entry.is_dir() {
             fs::create_dir_all(&target).map_err(|error| unwritable(&target, &error))?;
         } else if checksum(&target).ok() != Some((size, entry.crc32())) {
-            let mut contents = Vec::new();
-            (&mut entry)
-                .take(size + 1)
-                .read_to_end(&mut contents)
-                .map_err(|error| damaged(path, &format!("{name}: {error}")))?;
-            if contents.len() as u64 != size {
-                return Err(damaged(path, &format!("{name} is not of its stated size")));
-            }
+            let contents = contents_of(path, &name, &mut entry)?;
             write_whole(&target, 0o444, |file| file.write_all(&contents))?;
         }
         names.push(name);
     }
     Ok((folder, names))
+}
+
+/// All of it in memory, and nothing in the cache. `None` if it has more than so many bytes or entries.
+pub(crate) fn read_entries(path: &Path, most_bytes: u64, most_entries: usize) -> Result<Option<Entries>, Problem> {
+    let broken = |error: zip::result::ZipError| damaged(path, &error.to_string());
+    let mut archive = ZipArchive::new(Cursor::new(verify(path)?.0)).map_err(broken)?;
+    if archive.len() > most_entries || archive.decompressed_size().is_none_or(|size| size > most_bytes.into()) {
+        return Ok(None);
+    }
+    let mut entries = Entries::new();
+    for at in 0..archive.len() {
+        let mut entry = archive.by_index(at).map_err(broken)?;
+        let name = name_of(path, &entry)?;
+        let contents = contents_of(path, &name, &mut entry)?;
+        entries.insert(name, contents);
+    }
+    Ok(Some(entries))
+}
+
+fn name_of(path: &Path, entry: &ZipFile<'_, impl Read>) -> Result<String, Problem> {
+    let name = entry
+        .name()
+        .map_err(|error| damaged(path, &error.to_string()))?
+        .into_owned();
+    let is_plain = !name.is_empty()
+        && Path::new(&name)
+            .components()
+            .all(|part| matches!(part, Component::Normal(_)));
+    if !is_plain || entry.is_symlink() {
+        return Err(damaged(path, &format!("its entry {name:?} leads out of it")));
+    }
+    if name.matches('/').count() > MOST_DEPTH {
+        return Err(damaged(
+            path,
+            &format!("one of its entries is more than {MOST_DEPTH} folders deep"),
+        ));
+    }
+    Ok(name)
+}
+
+fn contents_of(path: &Path, name: &str, entry: &mut ZipFile<'_, impl Read>) -> Result<Vec<u8>, Problem> {
+    let (size, mut contents) = (entry.size(), Vec::new());
+    let read = entry.take(size + 1).read_to_end(&mut contents);
+    match read.map_err(|error| damaged(path, &format!("{name}: {error}")))? as u64 == size {
+        true => Ok(contents),
+        false => Err(damaged(path, &format!("{name} is not of its stated size"))),
+    }
 }
 
 fn checksum(path: &Path) -> io::Result<(u64, u32)> {

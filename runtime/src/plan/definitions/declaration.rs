@@ -50,6 +50,19 @@ impl Declaration {
         let cursor = edits.fold(cursor, |weaker, (edit, _)| edit.at("").over(weaker));
         cursor.called(Key::parse("beans").child(&self.name))
     }
+
+    /// A tenant's bean keeps the settings of the template's that it replaces, unless just one of the two has a factory.
+    fn give_way_to(&mut self, overlay: &Source, view: View<'_>) {
+        let own = overlay.at("beans").named(&self.name);
+        let of_template = view
+            .at("beans")
+            .only(|source| source.kind == Kind::Manifest)
+            .named(&self.name);
+        let has_factory = |table: &Cursor<'_>| table.child("provides").exists() || table.child("sources").exists();
+        if (own.child("source").exists() || has_factory(&own)) && has_factory(&own) != has_factory(&of_template) {
+            (self.rivals, self.scanned) = (defining_manifests(view, &self.name), None);
+        }
+    }
 }
 
 fn defines(table: &Cursor<'_>) -> bool {
@@ -160,6 +173,11 @@ pub(super) fn declare(
             .keep(check_name(&declaration.name).map_err(|problem| problem.at(&declaration.place)))
             .is_some()
     });
+    if let Some(overlay) = view.sources().find(|source| source.is_overlay) {
+        declarations
+            .iter_mut()
+            .for_each(|declaration| declaration.give_way_to(overlay, view));
+    }
     (declarations, changes)
 }
 

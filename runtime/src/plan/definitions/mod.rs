@@ -1,6 +1,7 @@
 //! Where definitions come from, and how their layers of settings become one.
 
 pub(crate) mod advice;
+mod bounded;
 mod changes;
 mod declaration;
 mod definition;

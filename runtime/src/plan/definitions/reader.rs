@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::bounded;
 use super::declaration::{Declaration, check_name};
 use super::sources::{Sources, reference};
 use super::{BeanSettings, Body, Definition, Scope, SourceRequest, Surroundings, functions, protected, provided};
@@ -11,6 +12,7 @@ use crate::diagnostics::{Place, Problem, Problems, TextFile, display_path, neare
 use crate::environment::{BeanConfig, BeanNames, Cursor, Environment, Key, Located, Reach, Source, View, uniform};
 use crate::plan::interfaces;
 use crate::sandbox::Grants;
+use crate::tenancy;
 
 pub(super) struct Reader<'a> {
     pub declaration: &'a Declaration,
@@ -127,6 +129,9 @@ impl<'a> Reader<'a> {
             }
         }
         self.supplied_conditions = supplied_conditions;
+        if let Some(tenancy) = tenancy::current() {
+            bounded::lower_limits(&mut settings, &self.cursor(view, true), &tenancy, problems);
+        }
         problems.extend(
             settings
                 .aliases

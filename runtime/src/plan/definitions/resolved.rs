@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::bounded;
 use super::declaration::Declaration;
 use super::reader::Reader;
 use super::sources::Sources;
@@ -65,6 +66,9 @@ impl Resolved {
         declarations: &'a [Declaration],
         starters: &[Starter],
     ) -> Vec<Reader<'a>> {
+        if self.problems.keep(bounded::check_count(declarations.len())).is_none() {
+            return Vec::new();
+        }
         let by_name: HashMap<_, _> = declarations
             .iter()
             .map(|declaration| (declaration.name.as_str(), declaration))

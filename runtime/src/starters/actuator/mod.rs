@@ -16,9 +16,13 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::SystemTime;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use health::Health;
+use http::Response;
+use http::request::Parts;
 pub(crate) use port::KeptManagementPort;
 use port::Port;
+pub(crate) use requests::{refusal, respond};
 use serde_json::Value;
 pub(crate) use settings::ManagementSettings;
 
@@ -26,10 +30,12 @@ use crate::context::{Context, Occasion, Round, Service, Steps, lock};
 use crate::diagnostics::{Problem, Problems, nearest, quoted_list};
 use crate::environment::{Environment, Located};
 use crate::starters::scheduling::Scheduler;
+use crate::starters::web::Body;
 use crate::starters::web::{ServerSettings, path_prefix};
+use crate::tenancy;
 
 /// The first four tell nothing of the application's configuration, and change nothing.
-const ENDPOINTS: [&str; 13] = [
+const ENDPOINTS: [&str; 14] = [
     "health",
     "info",
     "metrics",
@@ -43,7 +49,15 @@ const ENDPOINTS: [&str; 13] = [
     "mappings",
     "scheduledtasks",
     "startup",
+    "tenants",
 ];
+
+/// The endpoint `tenants`, which a layer above this one answers.
+#[async_trait]
+pub(crate) trait Endpoint: Send + Sync {
+    /// `path` is what follows the endpoint's name. Only a request with the token comes with another method than GET or HEAD.
+    async fn answer(self: Arc<Self>, head: &Parts, body: Body, path: &str) -> Response<Bytes>;
+}
 
 pub(crate) struct Actuator {
     me: Weak<Self>,
@@ -55,9 +69,12 @@ pub(crate) struct Actuator {
     /// That of its own port, if it is to have one.
     address: Option<SocketAddr>,
     listens: bool,
+    /// Then only the host's endpoint `tenants` leads to it.
+    is_of_a_tenant: bool,
     is_own_key: properties::IsOwn,
     port: Mutex<Option<Arc<Port>>>,
     kept_port: Option<Arc<KeptManagementPort>>,
+    tenants: Option<Arc<dyn Endpoint>>,
     scheduler: Arc<Scheduler>,
     health: OnceLock<Health>,
     started: OnceLock<Started>,
@@ -82,6 +99,8 @@ pub(crate) struct Surroundings<'a> {
     pub kept_port: Option<Arc<KeptManagementPort>>,
     /// Whether `app.security.paths` has rules, which may guard the endpoints.
     pub has_path_rules: bool,
+    /// Set in a host.
+    pub tenants: Option<Arc<dyn Endpoint>>,
     /// Whether the application is to serve, as opposed to being checked or called.
     pub serves: bool,
     pub is_own_key: properties::IsOwn,
@@ -129,6 +148,10 @@ impl Actuator {
         if around.kept_port.is_some() && host.is_loopback() && !exposed.contains(&"dashboard") {
             exposed.push("dashboard");
         }
+        if settings.token.is_some() && !exposed.contains(&"tenants") {
+            exposed.push("tenants");
+        }
+        exposed.retain(|endpoint| *endpoint != "tenants" || around.tenants.is_some());
         let excluded = endpoints_named(&web.exposure.exclude, problems);
         exposed.retain(|endpoint| !excluded.contains(endpoint));
 
@@ -178,6 +201,8 @@ impl Actuator {
             port: Mutex::default(),
             kept_port: around.kept_port,
             scheduler: around.scheduler,
+            tenants: around.tenants,
+            is_of_a_tenant: tenancy::current().is_some(),
             health: OnceLock::new(),
             started: OnceLock::new(),
             steps: Mutex::default(),
@@ -193,7 +218,7 @@ impl Actuator {
     }
 
     pub fn is_on_the_server(&self) -> bool {
-        self.address.is_none() && !self.exposed.is_empty()
+        self.address.is_none() && !self.exposed.is_empty() && !self.is_of_a_tenant
     }
 
     pub fn shows_the_plan(&self) -> bool {

@@ -3,6 +3,7 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
@@ -22,7 +23,7 @@ use crate::diagnostics::{BoxError, Problem, io_reason};
 
 const MOST_CONNECTIONS: usize = 128;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// A connection carries one request, so that none can be held for long.
+/// A connection carries one request, so that none can be held for long without the token. A deployment takes longer.
 const LONGEST_CONNECTION: Duration = Duration::from_secs(60);
 
 type Current = Arc<Mutex<Weak<Actuator>>>;
@@ -86,9 +87,7 @@ async fn accept(listener: TcpListener, current: Current) {
     let mut connections = JoinSet::new();
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => {
-                _ = connections.spawn(tokio::time::timeout(LONGEST_CONNECTION, speak(stream, current.clone())))
-            }
+            Ok((stream, _)) => _ = connections.spawn(speak(stream, current.clone())),
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
         }
         while connections.try_join_next().is_some() {}
@@ -99,6 +98,7 @@ async fn accept(listener: TcpListener, current: Current) {
 }
 
 async fn speak(stream: TcpStream, current: Current) {
+    let has_token = &AtomicBool::new(false);
     let answer = |request: Request<Incoming>| {
         let actuator = lock(&current).upgrade();
         async move {
@@ -113,7 +113,10 @@ async fn speak(stream: TcpStream, current: Current) {
                     .unwrap_or_default()
             );
             let response = match actuator {
-                Some(actuator) => actuator.answer(&head, body, &origin).await,
+                Some(actuator) => {
+                    has_token.store(actuator.has_token(&head), Ordering::Relaxed);
+                    actuator.answer(&head, body, &origin).await
+                }
                 None => refusal(StatusCode::SERVICE_UNAVAILABLE, "No application is running."),
             };
             Ok::<_, Infallible>(response.map(Full::new))
@@ -125,5 +128,8 @@ async fn speak(stream: TcpStream, current: Current) {
         .max_buf_size(64 << 10)
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT);
-    _ = builder.serve_connection(TokioIo::new(stream), service_fn(answer)).await;
+    let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service_fn(answer)));
+    if tokio::time::timeout(LONGEST_CONNECTION, &mut serving).await.is_err() && has_token.load(Ordering::Relaxed) {
+        _ = tokio::time::timeout(LONGEST_CONNECTION * 60, serving).await;
+    }
 }

@@ -20,7 +20,7 @@ const READY: Meter = Meter::new(
     "The time that the application took to become ready.",
 );
 
-pub(super) fn respond(status: StatusCode, media: &'static str, body: impl Into<Bytes>) -> Response<Bytes> {
+pub(crate) fn respond(status: StatusCode, media: &'static str, body: impl Into<Bytes>) -> Response<Bytes> {
     let mut response = Response::new(body.into());
     *response.status_mut() = status;
     with(with(response, CONTENT_TYPE, media), CACHE_CONTROL, "no-store")
@@ -31,7 +31,7 @@ pub(super) fn with(mut response: Response<Bytes>, name: HeaderName, value: &'sta
     response
 }
 
-pub(super) fn refusal(status: StatusCode, detail: &str) -> Response<Bytes> {
+pub(crate) fn refusal(status: StatusCode, detail: &str) -> Response<Bytes> {
     let problem = json!({ "type": "about:blank", "title": status.canonical_reason(), "status": status.as_u16(), "detail": detail });
     respond(status, "application/problem+json", problem.to_string())
 }
@@ -86,7 +86,8 @@ impl Actuator {
             self.has_token(head),
         );
         let changes_a_level = head.method == Method::POST && endpoint == "loggers" && !rest.is_empty();
-        if !changes_a_level && ![Method::GET, Method::HEAD].contains(&head.method) {
+        let only_reads = [Method::GET, Method::HEAD].contains(&head.method);
+        if !changes_a_level && !only_reads && endpoint != "tenants" {
             return with(
                 refusal(StatusCode::METHOD_NOT_ALLOWED, "This path takes GET and HEAD."),
                 ALLOW,
@@ -108,6 +109,14 @@ impl Actuator {
                 "Bearer",
             ),
             "" => found(head, StatusCode::OK, Some(self.links(origin))),
+            "tenants" if !only_reads && !is_authorized => refusal(
+                StatusCode::FORBIDDEN,
+                "Tenants can be changed only once the host has a `management.token`.",
+            ),
+            "tenants" if let Some(tenants) = &self.tenants => tenants.clone().answer(head, body, &rest).await,
+            "dashboard" if let (Some(tenants), "tenants") = (&self.tenants, &*rest) => {
+                tenants.clone().answer(head, body, "").await
+            }
             _ if changes_a_level => self.change_level(head, body, &rest).await,
             _ => self.describe(head, endpoint, &rest).await,
         }
@@ -187,6 +196,7 @@ impl Actuator {
                 "health" => "*path",
                 "metrics" => "requiredMetricName",
                 "env" => "toMatch",
+                "tenants" => "name",
                 "loggers" => "name",
                 "configprops" => "prefix",
                 _ => continue,

@@ -153,6 +153,20 @@ impl Default for DiskSettings {
 }
 
 impl ManagementSettings {
+    /// What the host's endpoint `tenants` can show of one.
+    pub fn of_a_tenant(shows_metrics: bool) -> Self {
+        let mut settings = Self::default();
+        let more = ["scheduledtasks", "metrics", "prometheus"]
+            .into_iter()
+            .take(if shows_metrics { 3 } else { 1 });
+        settings.endpoints.web.exposure.include.extend(more.map(|name| Located {
+            value: name.to_owned(),
+            place: None,
+        }));
+        settings.endpoint.health.show_details = Show::Always;
+        settings
+    }
+
     fn exposes_any(&self, endpoints: &[&str]) -> bool {
         let (exposure, named) = (&self.endpoints.web.exposure, |names| {
             super::endpoints_named(names, &mut Default::default())

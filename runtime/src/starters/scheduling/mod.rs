@@ -1,6 +1,7 @@
 //! `schedule`: calls a function by the clock, from the end of the refresh on. Its calls never overlap, and one
 //! that falls due during the one before is left out.
 
+mod agenda;
 mod claims;
 mod cron;
 mod running;
@@ -8,6 +9,7 @@ mod running;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+pub(crate) use agenda::Agenda;
 use async_trait::async_trait;
 pub(crate) use claims::{Claims, Job, LEASE};
 use cron::Cron;
@@ -28,6 +30,7 @@ pub(crate) struct Scheduler {
     claims: Option<Arc<dyn Claims>>,
     schedules: Mutex<Vec<Arc<Schedule>>>,
     running: Mutex<Option<(CancellationToken, JoinSet<()>)>>,
+    resumed: Agenda,
 }
 
 struct Schedule {
@@ -57,6 +60,7 @@ impl Scheduler {
             claims,
             schedules: Mutex::default(),
             running: Mutex::default(),
+            resumed: Agenda::default(),
         }
     }
 
@@ -103,7 +107,15 @@ impl Service for Scheduler {
         lock(&self.running).get_or_insert_with(|| {
             let (stop, mut tasks) = (CancellationToken::new(), JoinSet::new());
             for schedule in lock(&self.schedules).iter().filter(|_| !context.is_for_a_call()) {
-                tasks.spawn(tenancy::inherit(schedule.clone().run(context.caller(), stop.clone())));
+                let resumed = self.resumed.0.get(&schedule.job.name).copied();
+                if resumed != Some(None) {
+                    lock(&schedule.history).resumes_at = resumed.flatten().or_else(|| Some(Timestamp::now()));
+                    tasks.spawn(tenancy::inherit(schedule.clone().run(
+                        context.caller(),
+                        stop.clone(),
+                        resumed.flatten(),
+                    )));
+                }
             }
             (stop, tasks)
         });

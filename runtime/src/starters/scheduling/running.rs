@@ -22,6 +22,8 @@ pub(super) struct History {
     /// As the endpoint `scheduledtasks` has it.
     last: Option<Value>,
     is_in_trouble: bool,
+    /// As `next`, but it stays when the schedule is stopped.
+    pub resumes_at: Option<Timestamp>,
 }
 
 /// Converts between the timer's time and the calendar's, always by the same offset.
@@ -40,10 +42,17 @@ impl Origin {
 
 impl Schedule {
     /// `own` is the application as a caller.
-    pub(super) async fn run(self: Arc<Self>, own: Caller, stop: CancellationToken) {
+    pub(super) async fn run(self: Arc<Self>, own: Caller, stop: CancellationToken, mut resumed: Option<Timestamp>) {
         let (began, mut last) = (Instant::now(), Timestamp::now());
         let (origin, mut due) = (Origin(began, last.as_microsecond()), began + self.initial_delay);
-        while stop.run_until_cancelled(self.wait(due, &mut last)).await == Some(true) {
+        if let Some(time) = resumed {
+            due = origin.instant(time.as_microsecond());
+        }
+        while stop
+            .run_until_cancelled(self.wait(due, &mut last, resumed.take()))
+            .await
+            == Some(true)
+        {
             let Some(bean) = self.bean.upgrade().filter(|bean| !bean.is_replaced()) else {
                 break;
             };
@@ -81,7 +90,10 @@ impl Schedule {
                 &self.times,
                 taken_until.map(|next| origin.instant(next)).filter(|next| *next > now),
             ) {
-                (Times::Once, _) => break,
+                (Times::Once, _) => {
+                    lock(&self.history).resumes_at = None;
+                    break;
+                }
                 (Times::Cron(..), _) => now,
                 (_, Some(theirs)) => theirs,
                 (Times::Rate(_), None) => {
@@ -89,6 +101,7 @@ impl Schedule {
                 }
                 (Times::Delay(_), None) => now + taken_until.map_or(period, |_| period.min(LEASE)),
             };
+            self.note_next(self.next_after(due, last));
         }
         lock(&self.history).next = None;
     }
@@ -133,22 +146,32 @@ impl Schedule {
     }
 
     /// Gives whether there is another time. `last` is the latest of cron's, which a clock that is set back does not repeat.
-    async fn wait(&self, due: Instant, last: &mut Timestamp) -> bool {
-        let left = SignedDuration::try_from(due.saturating_duration_since(Instant::now())).unwrap_or_default();
-        lock(&self.history).next = Timestamp::now().checked_add(left).ok();
+    async fn wait(&self, due: Instant, last: &mut Timestamp, resumed: Option<Timestamp>) -> bool {
+        let next = resumed.or_else(|| self.next_after(due, *last));
+        self.note_next(next);
         tokio::time::sleep_until(due).await;
-        let Times::Cron(cron, zone) = &self.times else {
-            return true;
+        let (Times::Cron(..), Some(next)) = (&self.times, next) else {
+            return next.is_some();
         };
-        let Some(next) = cron.next(Timestamp::now().max(*last), zone) else {
-            return false;
-        };
-        lock(&self.history).next = Some(next);
         while let Ok(left) = Duration::try_from(Timestamp::now().duration_until(next)) {
             tokio::time::sleep(left.min(LONGEST_SLEEP)).await;
         }
         *last = next;
         true
+    }
+
+    fn next_after(&self, due: Instant, last: Timestamp) -> Option<Timestamp> {
+        let left = SignedDuration::try_from(due.saturating_duration_since(Instant::now())).unwrap_or_default();
+        let earliest = Timestamp::now().checked_add(left).unwrap_or(Timestamp::MAX);
+        match &self.times {
+            Times::Cron(cron, zone) => cron.next(earliest.max(last), zone),
+            _ => Some(earliest),
+        }
+    }
+
+    fn note_next(&self, next: Option<Timestamp>) {
+        let mut history = lock(&self.history);
+        (history.next, history.resumes_at) = (next, next);
     }
 
     /// With its list in the endpoint `scheduledtasks`.

@@ -11,6 +11,7 @@ use serde_json::Value;
 use tokio::net::TcpSocket;
 
 use super::answers::Page;
+use super::tenants::{Mount, Router};
 use super::{Body, KeptPort};
 use crate::diagnostics::BoxError;
 
@@ -80,4 +81,8 @@ pub(crate) struct WebExtensions {
     pub view_resolvers: Vec<Arc<dyn ViewResolver>>,
     pub customizers: Vec<Arc<dyn ServerCustomizer>>,
     pub kept_port: Option<Arc<KeptPort>>,
+    /// Set in a host of tenants.
+    pub router: Option<Arc<dyn Router>>,
+    /// Set in a tenant.
+    pub mount: Option<Arc<Mount>>,
 }

@@ -26,6 +26,7 @@ mod site;
 mod sockets;
 mod static_files;
 mod stock;
+mod tenants;
 mod urls;
 
 use std::sync::Arc;
@@ -37,6 +38,7 @@ pub(crate) use extensions::WebExtensions;
 pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
 pub(crate) use server::KeptPort;
 pub(crate) use settings::{Address, ServerSettings, WebType};
+pub(crate) use tenants::{Entry, KeptSessions, Mount, Refusal, Router};
 pub(crate) use urls::prefix as path_prefix;
 
 use crate::context::{
@@ -106,6 +108,7 @@ impl Web {
             .iter()
             .any(|definition| definition.is_routed || definition.exports(HANDLER_0_2))
             || !self.extensions.mappings.is_empty()
+            || self.extensions.router.is_some()
         {
             WebType::Blocking
         } else {

@@ -20,6 +20,7 @@ use super::server::tls;
 use super::sessions::{self, Sessions};
 use super::sockets::{self, Hub};
 use super::static_files::StaticFiles;
+use super::tenants::{Mount, Router};
 use super::{HandlerAdapter, HandlerMapping, KeptPort, ServerCustomizer, ServerSettings, ViewResolver, Web, urls};
 use crate::context::{Context, Messages, ScopeEnd, lock, until};
 use crate::diagnostics::{Problem, Problems, display_path};
@@ -30,6 +31,7 @@ use crate::starters::metrics::Metrics;
 use crate::starters::redis::Redis;
 use crate::starters::traces::Tracer;
 use crate::tenancy;
+use crate::tenancy::Charge;
 
 pub(super) struct Site {
     pub settings: Arc<ServerSettings>,
@@ -49,6 +51,8 @@ pub(super) struct Site {
     pub error_handlers: ErrorHandlers,
     pub customizers: Vec<Arc<dyn ServerCustomizer>>,
     pub kept_port: Option<Arc<KeptPort>>,
+    pub router: Option<Arc<dyn Router>>,
+    pub mount: Option<Arc<Mount>>,
     pub messages: Arc<Messages>,
     pub locales: Locales,
     pub sessions: Arc<Sessions>,
@@ -59,6 +63,8 @@ pub(super) struct Site {
     pub socket_scope: ScopeEnd,
     pub budget: Arc<Budget>,
     requests: AtomicUsize,
+    /// With the requests, and the sweep of the sessions.
+    works: AtomicUsize,
     /// Ids count up from a random number, so those of different processes differ.
     next_id: AtomicU64,
     last_overload: Mutex<Option<Instant>>,
@@ -76,6 +82,7 @@ pub(super) struct Work {
     site: Arc<Site>,
     is_cut: watch::Receiver<bool>,
     is_request: bool,
+    _seat: Charge,
 }
 
 /// The folder that a setting names, which must exist, or else the usual one if that does.
@@ -114,7 +121,12 @@ impl Site {
             &settings.session.cookie.name,
             &settings.session.cookie.name.place,
         ));
-        folder(&settings.multipart.location, PathBuf::new(), problems);
+        if extensions.mount.is_none() {
+            folder(&settings.multipart.location, PathBuf::new(), problems);
+        }
+        if let Some(router) = extensions.router.as_ref().filter(|_| web.has_sessions(context)) {
+            router.hide_cookie(&settings.session.cookie.name);
+        }
 
         let templates = Templates::load(
             folder(&settings.templates, context.folder().join("templates"), problems).as_deref(),
@@ -179,8 +191,11 @@ impl Site {
                 .kept_port
                 .as_ref()
                 .map(|kept| kept.sessions.clone())
+                .or_else(|| Some(extensions.mount.as_ref()?.sessions.0.clone()))
                 .unwrap_or_default(),
             kept_port: extensions.kept_port,
+            router: extensions.router,
+            mount: extensions.mount,
             locales: Locales::new(&messages),
             messages,
             shared_sessions: web.peers.redis.clone().filter(|_| web.has_sessions(context)),
@@ -189,6 +204,7 @@ impl Site {
             socket_scope: context.scope_end(sockets::SCOPE),
             budget: web.budget.clone(),
             requests: AtomicUsize::new(0),
+            works: AtomicUsize::new(0),
             next_id: AtomicU64::new(getrandom::u64().unwrap_or_default()),
             last_overload: Mutex::default(),
             is_draining: watch::Sender::new(false),
@@ -223,15 +239,21 @@ impl Site {
 
     pub fn work(self: &Arc<Self>, is_request: bool) -> Work {
         self.requests.fetch_add(is_request.into(), Ordering::Relaxed);
+        self.works.fetch_add(1, Ordering::Relaxed);
         Work {
             site: self.clone(),
             is_cut: self.is_cut.subscribe(),
             is_request,
+            _seat: Charge::default(),
         }
     }
 
     pub fn is_full(&self) -> bool {
         self.requests.load(Ordering::Relaxed) > self.settings.limits.requests.get() as usize
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.works.load(Ordering::Relaxed) > 1
     }
 
     pub fn is_draining(&self) -> bool {
@@ -250,8 +272,9 @@ impl Site {
     }
 
     /// Ends what has no end of its own: WebSockets, and streams of events.
-    fn begin_draining(&self) {
+    pub fn begin_draining(&self) {
         self.is_draining.send_replace(true);
+        self.router.iter().for_each(|router| router.begin_draining());
     }
 
     pub fn cut(&self) {
@@ -277,6 +300,11 @@ impl Site {
 }
 
 impl Work {
+    pub fn holding(mut self, seat: Charge) -> Self {
+        self._seat = seat;
+        self
+    }
+
     pub fn site(&self) -> &Arc<Site> {
         &self.site
     }
@@ -295,5 +323,6 @@ impl Work {
 impl Drop for Work {
     fn drop(&mut self) {
         self.site.requests.fetch_sub(self.is_request.into(), Ordering::Relaxed);
+        self.site.works.fetch_sub(1, Ordering::Relaxed);
     }
 }

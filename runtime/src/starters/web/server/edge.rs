@@ -15,6 +15,7 @@ use tokio::sync::oneshot;
 use super::activity::{Open, Sending};
 use super::observation::Observation;
 use super::{Client, compression};
+use super::{confinement, handover};
 use crate::context::Caller;
 use crate::diagnostics::BoxError;
 use crate::starters::web::answers::{Fault, explain};
@@ -28,6 +29,17 @@ use crate::starters::web::stock::without_segments;
 /// The limit on requests bounds what those of this size take together.
 const SMALL_RESPONSE: u64 = 64 << 10;
 
+/// A request as it has come in, with the way back.
+pub(super) struct Arrival {
+    pub head: Parts,
+    body: Incoming,
+    pub client: Client,
+    pub has_host: bool,
+    began: Instant,
+    pub open: Open,
+    pub sender: oneshot::Sender<Response<Sending>>,
+}
+
 /// The request gets a task of its own, so that a client that hangs up cuts no call short.
 pub(super) fn answer(
     work: Work,
@@ -36,59 +48,86 @@ pub(super) fn answer(
     peer: SocketAddr,
     is_secure: bool,
 ) -> impl Future<Output = Result<Response<Sending>, BoxError>> {
-    let ((sender, response), work) = (oneshot::channel(), Arc::new(work));
-    let began = Instant::now();
-    tokio::spawn(async move {
-        let (site, (mut head, body)) = (work.site(), request.into_parts());
-        let observation = Observation::begin(site, &head, began);
-        let trace = observation.trace();
-        let (client, has_host) = Client::of(&mut head, peer.ip(), is_secure, &site.settings.trusted_proxies);
-        let exchange = Arc::new(Exchange::new(site.clone(), client, &mut head));
-        let admitted = admit(&exchange, &mut head, &body, has_host);
-        let caller = observation.carry(Caller::on_behalf_of(None, Some(exchange.locale.clone())));
-        let visit = Visit {
-            exchange,
-            caller,
-            head: Arc::new(head),
-            rejected: None,
-        };
-        let serving = async {
-            let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
-                Ok(None)
-                    if site.shared_sessions.is_some()
-                        && (site.access.login.is_some() || site.actuator_for(visit.head.uri.path()).is_none()) =>
-                {
-                    Box::pin(enter_with_session(&visit, limited(body, &site.settings.limits))).await
-                }
-                Ok(None) => enter(&visit, limited(body, &site.settings.limits)).await,
-                Ok(Some(Ok(response))) => response,
-                // No bean is given more to do when there is too much already.
-                Err(fault) if fault.0.status == StatusCode::SERVICE_UNAVAILABLE => {
-                    site.note_overload(&fault.reason());
-                    fault.into_response(&visit)
-                }
-                Ok(Some(Err(fault))) | Err(fault) => Box::pin(explain(&visit, fault)).await,
-            };
-            let (response, share) = charge(&visit, response);
-            let response = finish(&visit, response).await;
-            let done = observation.end(&visit, response.status());
-            _ = sender.send(response.map(|body| open.send(body, work.clone(), share, done)));
-            while let Some(mut tasks) = Some(visit.exchange.take_tasks()).filter(|tasks| !tasks.is_empty()) {
-                while tasks.join_next().await.is_some() {}
-            }
-            visit.caller.clone().finish().await;
-            // A function that streams may have changed it since. A WebSocket sees to its own.
-            if site.shared_sessions.is_some() && visit.exchange.handshake.is_none() {
-                _ = Box::pin(visit.exchange.save_session()).await;
-            }
-        };
-        match trace {
-            Some(trace) => Box::pin(trace.during(work.run(serving))).await,
-            None => work.run(serving).await,
-        };
-        drop(visit.exchange.take_tasks());
-    });
+    let ((sender, response), (mut head, body)) = (oneshot::channel(), request.into_parts());
+    let (client, has_host) = Client::of(&mut head, peer.ip(), is_secure, &work.site().settings.trusted_proxies);
+    let arrival = Arrival {
+        head,
+        body,
+        client,
+        has_host,
+        began: Instant::now(),
+        open,
+        sender,
+    };
+    match handover::route(&work, &arrival) {
+        Some(entering) => tokio::spawn(handover::hand_over(work, entering, arrival)),
+        None => tokio::spawn(serve(Arc::new(work), arrival)),
+    };
     async { Ok(response.await?) }
+}
+
+pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
+    let (
+        site,
+        Arrival {
+            mut head,
+            body,
+            client,
+            has_host,
+            began,
+            open,
+            sender,
+        },
+    ) = (work.site(), arrival);
+    let observation = Observation::begin(site, &head, began);
+    let trace = observation.trace();
+    site.mount
+        .iter()
+        .for_each(|mount| confinement::request(&mut head.headers, mount));
+    let exchange = Arc::new(Exchange::new(site.clone(), client, &mut head));
+    let admitted = admit(&exchange, &mut head, &body, has_host);
+    let caller = observation.carry(Caller::on_behalf_of(None, Some(exchange.locale.clone())));
+    let visit = Visit {
+        exchange,
+        caller,
+        head: Arc::new(head),
+        rejected: None,
+    };
+    let serving = async {
+        let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
+            Ok(None)
+                if site.shared_sessions.is_some()
+                    && (site.access.login.is_some() || site.actuator_for(visit.head.uri.path()).is_none()) =>
+            {
+                Box::pin(enter_with_session(&visit, limited(body, &site.settings.limits))).await
+            }
+            Ok(None) => enter(&visit, limited(body, &site.settings.limits)).await,
+            Ok(Some(Ok(response))) => response,
+            // No bean is given more to do when there is too much already.
+            Err(fault) if fault.0.status == StatusCode::SERVICE_UNAVAILABLE => {
+                site.note_overload(&fault.reason());
+                fault.into_response(&visit)
+            }
+            Ok(Some(Err(fault))) | Err(fault) => Box::pin(explain(&visit, fault)).await,
+        };
+        let (response, share) = charge(&visit, response);
+        let response = finish(&visit, response).await;
+        let done = observation.end(&visit, response.status());
+        _ = sender.send(response.map(|body| open.send(body, work.clone(), share, done)));
+        while let Some(mut tasks) = Some(visit.exchange.take_tasks()).filter(|tasks| !tasks.is_empty()) {
+            while tasks.join_next().await.is_some() {}
+        }
+        visit.caller.clone().finish().await;
+        // A function that streams may have changed it since. A WebSocket sees to its own.
+        if site.shared_sessions.is_some() && visit.exchange.handshake.is_none() {
+            _ = Box::pin(visit.exchange.save_session()).await;
+        }
+    };
+    match trace {
+        Some(trace) => Box::pin(trace.during(work.run(serving))).await,
+        None => work.run(serving).await,
+    };
+    drop(visit.exchange.take_tasks());
 }
 
 /// The client's next request may go to another replica, so the session is saved before the response begins.
@@ -163,6 +202,9 @@ async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {
         .await
         .into_parts();
     let (status, headers) = (head.status, &mut head.headers);
+    site.mount
+        .iter()
+        .for_each(|mount| confinement::response(headers, mount, &exchange.base));
     exchange.commit(headers);
     site.cors.decorate(request, headers);
     headers.extend(

@@ -2,9 +2,11 @@
 
 mod activity;
 mod compression;
+mod confinement;
 mod connection;
 mod edge;
 mod forwarded;
+mod handover;
 mod observation;
 mod port;
 pub(super) mod tls;
@@ -157,12 +159,13 @@ impl Server for HttpServer {
     }
 
     fn reserve(&mut self) -> Result<(), Problem> {
-        if self
-            .site
-            .kept_port
-            .as_ref()
-            .and_then(|kept| kept.address_for(self.address))
-            .is_none()
+        if self.site.mount.is_none()
+            && self
+                .site
+                .kept_port
+                .as_ref()
+                .and_then(|kept| kept.address_for(self.address))
+                .is_none()
         {
             self.reserved = Some(self.bind().map_err(|error| self.explain(&error))?);
         }
@@ -170,6 +173,11 @@ impl Server for HttpServer {
     }
 
     fn start(&mut self) -> Result<SocketAddr, Problem> {
+        if let Some(mount) = &self.site.mount {
+            self.site.open();
+            *lock(&mount.site) = Some(self.site.clone());
+            return Ok(mount.address);
+        }
         let kept = self.site.kept_port.clone();
         let (address, port) = match kept.as_ref().and_then(|kept| kept.address_for(self.address)) {
             Some(address) => (address, None),
@@ -192,6 +200,7 @@ impl Server for HttpServer {
             Some(port) => port.close(deadline).await,
             None => self.site.drain(deadline).await,
         }
+        self.site.mount.iter().for_each(|mount| mount.cut());
     }
 }
 
@@ -199,5 +208,6 @@ impl Server for HttpServer {
 impl Drop for HttpServer {
     fn drop(&mut self) {
         self.site.cut();
+        self.site.mount.iter().for_each(|mount| mount.cut());
     }
 }

@@ -15,8 +15,12 @@ use super::exchange::Turn;
 use super::settings::limit;
 use super::site::Site;
 use crate::context::{Call, Principal, Scope, lock};
+use crate::tenancy::{Charge, Quota};
 
 pub(super) const SCOPE: &str = "session";
+
+/// About what an empty session takes.
+const OWN_SIZE: u64 = 512;
 
 pub(super) struct SessionScope;
 
@@ -42,6 +46,10 @@ pub(super) struct Sessions {
     lives: Mutex<HashMap<u64, (Arc<Life>, Instant)>>,
     ended: Arc<Ended>,
     has_been_full: AtomicBool,
+    /// What a tenant's may hold together.
+    quota: Option<Arc<Quota>>,
+    /// That of the site that swept them last.
+    timeout: Mutex<Option<Duration>>,
 }
 
 /// The keys of the sessions whose beans are still to be destroyed.
@@ -74,6 +82,7 @@ struct Contents {
     has_returned: bool,
     /// Who has logged in with the form.
     principal: Option<Arc<Principal>>,
+    charge: Charge,
 }
 
 pub(super) fn random_bytes() -> Result<[u8; 32], String> {
@@ -102,6 +111,7 @@ impl Contents {
             last_used: Instant::now(),
             has_returned: false,
             principal: None,
+            charge: Charge::default(),
         }
     }
 }
@@ -140,18 +150,14 @@ impl Session {
         let mut contents = lock(&self.contents);
         let size = |(name, value): (&String, &String)| (name.len() + value.len() + 32) as u64;
         let replaced = map(&mut contents).get_key_value(&name).map_or(0, size);
-        if contents
-            .values
-            .iter()
-            .chain(&contents.flash)
-            .chain([(&name, &value)])
-            .map(size)
-            .sum::<u64>()
-            - replaced
-            > self.max_size
-        {
+        let all = contents.values.iter().chain(&contents.flash).chain([(&name, &value)]);
+        let total = all.map(size).sum::<u64>() - replaced;
+        if total > self.max_size {
             return Err("the session would be larger than `server.session.max-size`".to_owned());
         }
+        let more = (total + OWN_SIZE).saturating_sub(contents.charge.amount());
+        contents.charge.grow(more).map_err(|exceeded| exceeded.to_string())?;
+        contents.charge.set(total + OWN_SIZE);
         map(&mut contents).insert(name, value);
         Ok(())
     }
@@ -164,6 +170,22 @@ impl Session {
 }
 
 impl Sessions {
+    pub fn within(bytes: u64) -> Self {
+        Self {
+            quota: Some(Quota::new("memory", bytes)),
+            ..Self::default()
+        }
+    }
+
+    /// Their beans have ended already, with the site's context.
+    pub fn expire_unattended(&self) {
+        let timeout = *lock(&self.timeout);
+        let mut all = lock(&self.by_id);
+        all.retain(|_, session| !session.has_expired(timeout));
+        all.shrink_to_fit();
+        *lock(&self.ended.keys) = Vec::new();
+    }
+
     /// A shared session is read anew by each request, so its life here is kept apart, until it has not been used for its time-out.
     fn life_of(&self, key: u64, site: &Site) -> Arc<Life> {
         let (is_shared, has_beans) = (site.shared_sessions.is_some(), site.session_scope.bean_count() > 0);
@@ -216,12 +238,18 @@ impl Sessions {
                 .map(|(id, _)| id.clone());
             oldest.map(|id| all.remove(&id));
         }
+        if let Some(quota) = &self.quota {
+            let charge = &mut lock(&session.contents).charge;
+            *charge = quota.empty_charge();
+            charge.set(OWN_SIZE);
+        }
         all.insert(id, session);
     }
 
     /// Ends the sessions that expire, and destroys the beans of all that end, until the site drains.
     pub async fn sweep(site: Arc<Site>) {
         let (sessions, timeout) = (&site.sessions, limit(site.settings.session.timeout));
+        *lock(&sessions.timeout) = timeout;
         let mut ticks = tokio::time::interval(
             timeout
                 .map_or(Duration::MAX, |timeout| timeout / 4)

@@ -1,0 +1,39 @@
+//! What the run sequence knows of tenants: a host has them, and a tenant is started in a `Lodging`.
+
+mod lodging;
+mod settings;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+pub(crate) use lodging::Lodging;
+pub(crate) use settings::{Route, TenantsSettings, Terms};
+
+use super::Settings;
+use crate::context::{Context, Service};
+use crate::diagnostics::Problems;
+use crate::plan::SourceBuilder;
+use crate::starters::actuator::Endpoint;
+use crate::starters::web::Router;
+
+/// A host's tenants. They live above this layer, since they start applications.
+#[async_trait]
+pub(crate) trait Tenants: Service + Router + Endpoint {
+    /// The host's beans have started. Until now requests for tenants have waited.
+    async fn begin(self: Arc<Self>, host: Arc<Context>, shows_metrics: bool) -> Problems;
+}
+
+pub(crate) struct Host<'a> {
+    pub settings: &'a Settings,
+    /// That of its manifest.
+    pub folder: PathBuf,
+    pub source_builder: Arc<dyn SourceBuilder>,
+    pub serves: bool,
+    /// Under `wasmboot dev`, the application before it is still running.
+    pub is_reloaded: bool,
+}
+
+/// Gives nothing if the settings are wrong.
+pub(crate) type Hosting = fn(Host<'_>, &mut Problems) -> Option<Arc<dyn Tenants>>;

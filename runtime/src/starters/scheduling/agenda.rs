@@ -1,0 +1,35 @@
+//! Where the schedules stood when they stopped, so that those of a dormant tenant go on from there.
+
+use std::collections::HashMap;
+
+use jiff::Timestamp;
+
+use super::Scheduler;
+use crate::context::lock;
+
+/// Each job's next time, or `None` for one that has had its last.
+#[derive(Clone, Default)]
+pub(crate) struct Agenda(pub(super) HashMap<String, Option<Timestamp>>);
+
+impl Agenda {
+    pub fn next(&self) -> Option<Timestamp> {
+        self.0.values().flatten().min().copied()
+    }
+}
+
+impl Scheduler {
+    pub fn resuming(self, agenda: Agenda) -> Self {
+        Self {
+            resumed: agenda,
+            ..self
+        }
+    }
+
+    pub fn agenda(&self) -> Agenda {
+        let schedules = lock(&self.schedules);
+        let times = schedules
+            .iter()
+            .map(|schedule| (schedule.job.name.clone(), lock(&schedule.history).resumes_at));
+        Agenda(times.collect())
+    }
+}

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::support::repository;
 
-crate::trials![each_folder_uses_only_those_below_it];
+crate::trials![each_folder_uses_only_those_below_it, no_task_of_a_tenant_loses_its_tenancy];
 
 const LAYERS: [&str; 12] = [
     "cli",
@@ -47,4 +47,28 @@ fn each_folder_uses_only_those_below_it() {
     for (position, layer) in LAYERS.iter().enumerate() {
         check(&source.join(layer), &LAYERS[..position]);
     }
+}
+
+/// The files that start tasks or threads which are the host's, also where a tenant's work leads to them.
+const OF_THE_HOST: [&str; 0] = [];
+
+fn sources(path: &Path) -> Vec<std::path::PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| sources(&entry.unwrap().path())).collect(),
+        Err(_) => vec![path.to_owned()],
+    }
+}
+
+/// Work without its tenancy would be outside every quota, and outside the fence.
+fn no_task_of_a_tenant_loses_its_tenancy() {
+    let (source, mut spawning) = (repository().join("runtime/src"), Vec::new());
+    for path in LAYERS[3..10].iter().flat_map(|layer| sources(&source.join(layer))) {
+        let text: String = fs::read_to_string(&path).unwrap().split_whitespace().collect();
+        let text = text.replace("tenancy::spawn(", "").replace("spawn(tenancy::inherit", "");
+        if text.contains("spawn(") || text.contains("spawn_blocking(") {
+            spawning.push(path.strip_prefix(&source).unwrap().display().to_string());
+        }
+    }
+    spawning.sort();
+    assert_eq!(spawning, OF_THE_HOST);
 }

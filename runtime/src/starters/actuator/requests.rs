@@ -168,6 +168,7 @@ impl Actuator {
             ("dashboard", "live") => Some(json!({
                 "started": jiff::Timestamp::try_from(started.at).unwrap_or_default().as_millisecond(),
                 "health": self.health("", true, true).await.1,
+                "hasTenants": self.tenants.is_some(),
                 "series": dashboard::series(&self.readings(&context)),
             })),
             _ => None,

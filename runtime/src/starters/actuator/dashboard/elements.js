@@ -43,7 +43,10 @@ export function table(headings, rows, emptyText) {
 
 export const number = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
 
-export const bytes = (count) => (count < 2 ** 20 ? `${number(count / 1024)} KiB` : `${number(count / 2 ** 20)} MiB`);
+export function bytes(count) {
+  const [unit, size] = count < 2 ** 20 ? ["KiB", 2 ** 10] : count < 2 ** 30 ? ["MiB", 2 ** 20] : ["GiB", 2 ** 30];
+  return `${number(count / size)} ${unit}`;
+}
 
 export const time = (seconds) =>
   seconds < 1 ? `${(seconds * 1000).toFixed(seconds < 0.01 ? 2 : 0)} ms` : `${seconds.toFixed(2)} s`;

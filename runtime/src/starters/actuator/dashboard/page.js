@@ -5,10 +5,11 @@ import { byId, styled, time } from "./elements.js";
 import { filterGraph, showGraph, showUsage } from "./graph.js";
 import { showRates } from "./rates.js";
 import { showConditions, showConfiguration, showRoutes, showStartup } from "./tables.js";
+import { showTenants } from "./tenants.js";
 
 const TOKEN = "wasmboot-management-token";
 
-let [report, last] = [null, null];
+let [report, last, tenants] = [null, null, null];
 
 async function get(name) {
   const token = sessionStorage.getItem(TOKEN);
@@ -42,14 +43,16 @@ function showHealth({ components = {} }) {
 }
 
 function showView() {
-  const links = [...document.querySelectorAll("nav a")];
+  const links = [...document.querySelectorAll("nav a:not([hidden])")];
   const current = links.find((link) => link.hash === location.hash) ?? links[0];
   for (const link of links) {
     link.setAttribute("aria-current", link === current);
     byId(`view-${link.hash.slice(1)}`).hidden = link !== current;
   }
   const text = byId("filter").value.toLowerCase();
-  for (const row of document.querySelectorAll("tbody tr")) row.hidden = !row.textContent.toLowerCase().includes(text);
+  if (tenants) showTenants(tenants, text);
+  const rows = document.querySelectorAll(".view:not(#view-tenants) tbody tr");
+  for (const row of rows) row.hidden = !row.textContent.toLowerCase().includes(text);
   filterGraph(text);
 }
 
@@ -69,6 +72,8 @@ async function poll() {
     showRates(live, isSame ? last : null);
     showUsage(live);
     showRoutes(report, live);
+    tenants = live.hasTenants ? await get("tenants") : null;
+    byId("tenants").hidden = !tenants;
     showView();
     [last, document.querySelector("main").hidden] = [live, false];
   } catch (problem) {

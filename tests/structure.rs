@@ -5,7 +5,10 @@ use std::path::Path;
 
 use crate::support::repository;
 
-crate::trials![each_folder_uses_only_those_below_it, no_task_of_a_tenant_loses_its_tenancy];
+crate::trials![
+    each_folder_uses_only_those_below_it,
+    no_task_of_a_tenant_loses_its_tenancy
+];
 
 const LAYERS: [&str; 12] = [
     "cli",
@@ -64,7 +67,9 @@ fn no_task_of_a_tenant_loses_its_tenancy() {
     let (source, mut spawning) = (repository().join("runtime/src"), Vec::new());
     for path in LAYERS[3..10].iter().flat_map(|layer| sources(&source.join(layer))) {
         let text: String = fs::read_to_string(&path).unwrap().split_whitespace().collect();
-        let text = text.replace("tenancy::spawn(", "").replace("spawn(tenancy::inherit", "");
+        let text = text
+            .replace("tenancy::spawn(", "")
+            .replace("spawn(tenancy::inherit", "");
         if text.contains("spawn(") || text.contains("spawn_blocking(") {
             spawning.push(path.strip_prefix(&source).unwrap().display().to_string());
         }

@@ -30,6 +30,8 @@ mod tenancy;
 
 mod diagnostics;
 
+mod threads;
+
 #[cfg(test)]
 mod generated;
 

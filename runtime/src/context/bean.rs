@@ -41,6 +41,11 @@ pub(crate) struct Bean {
     pub(super) held_by_tenants: OnceLock<Arc<Quota>>,
 }
 
+crate::threads::send_and_sync! {
+    Bean: definition position usage stops shared instances wiring programs advice treated started_at start_time
+    is_running is_closed has_had_instance has_warned_of_queue held_by_tenants
+}
+
 #[derive(Default)]
 pub(super) struct Wiring {
     pub bodies: Vec<BodyWiring>,

@@ -65,6 +65,8 @@ pub(crate) struct Context {
     running: tokio::sync::Mutex<closing::Running>,
 }
 
+crate::threads::send_and_sync!(Context: beans inherited shared sandbox services address availability running);
+
 /// What a context's beans reach of it while they run.
 struct Shared {
     options: Options,

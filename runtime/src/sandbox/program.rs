@@ -24,6 +24,8 @@ pub(crate) struct Program {
     pub(super) exports: Vec<Vec<Option<ComponentExportIndex>>>,
 }
 
+crate::threads::send_and_sync!(Program: linked ticker world exports);
+
 impl Sandbox {
     /// `forwarded` says for each import whether its calls leave the sandbox, rather than being
     /// answered by the host's WASI.

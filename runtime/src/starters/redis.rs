@@ -60,6 +60,8 @@ pub(crate) struct Redis {
     breaker: Breaker<String>,
 }
 
+crate::threads::send_and_sync!(Redis: me client config prefix place connection breaker);
+
 pub(crate) fn script(source: &str, keys: &[&str]) -> Cmd {
     let mut command = redis::cmd("EVAL");
     command.arg(source).arg(keys.len()).arg(keys);

@@ -58,6 +58,11 @@ struct Tenants {
     _temporary: Option<tempfile::TempDir>,
 }
 
+crate::threads::send_and_sync! {
+    Tenants: me settings server dir data source_builder serves is_reloaded opened host hidden_cookie all copies
+    is_closed _temporary
+}
+
 struct Opened {
     template: Option<Arc<Version>>,
     /// Keeps other hosts out of the data.

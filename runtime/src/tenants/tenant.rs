@@ -55,6 +55,8 @@ pub(super) struct Tenant {
     pub state: Mutex<State>,
 }
 
+crate::threads::send_and_sync!(Tenant: account terms calls rate changing state);
+
 #[derive(Default)]
 pub(super) struct State {
     pub record: Record,

@@ -111,6 +111,8 @@ pub(crate) struct Caller {
     pub(super) nesting: u32,
 }
 
+crate::threads::send_and_sync!(Caller: invocation frame deadline carried nesting);
+
 impl Caller {
     /// Starts an invocation that must be over by a deadline. `Caller::default()` has none.
     pub fn with_deadline(deadline: Option<Instant>) -> Self {

@@ -24,6 +24,8 @@ pub(in crate::context) struct Slot {
     _charge: Charge,
 }
 
+crate::threads::send_and_sync!(Slot: bean gate config state _charge);
+
 #[derive(Default)]
 struct State {
     /// Taken out while it runs, so that a call that is cut short takes the instance with it.

@@ -37,6 +37,11 @@ pub(crate) struct Definition {
     pub grants: Arc<Grants>,
 }
 
+crate::threads::send_and_sync! {
+    Definition: name place is_only_scanned settings scope is_lazy world bodies factory_bean functions is_routed
+    is_aspect introduced config reach grants
+}
+
 /// A component that a bean's instances are made from.
 #[derive(Clone)]
 pub(crate) struct Body {

@@ -82,6 +82,11 @@ pub(crate) struct Actuator {
     steps: Mutex<Option<Steps>>,
 }
 
+crate::threads::send_and_sync! {
+    Actuator: me settings base_path exposed token address listens is_of_a_tenant is_own_key port kept_port tenants
+    scheduler health started steps
+}
+
 /// What there is to describe once the refresh is over.
 struct Started {
     context: Weak<Context>,

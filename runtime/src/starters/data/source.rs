@@ -35,6 +35,8 @@ pub(super) struct DataSource {
     file: Option<Arc<sqlite::File>>,
 }
 
+crate::threads::send_and_sync!(DataSource: name dialect migrations shown place writers readers endings file);
+
 impl DataSource {
     /// It touches nothing yet. `folder` is the manifest's, and `others` are the names of the named sources.
     pub fn new<'a>(

@@ -73,6 +73,12 @@ pub(super) struct Site {
     is_cut: watch::Sender<bool>,
 }
 
+crate::threads::send_and_sync! {
+    Site: settings context_path tls cors access actuator metrics tracer filters own_mappings table built_in_mappings
+    adapters view_resolvers error_handlers customizers kept_port router mount messages locales sessions
+    shared_sessions session_scope hub socket_scope budget requests works next_id last_overload is_draining is_cut
+}
+
 /// A request's extension for the built-in adapters: what the client has before the application's paths.
 #[derive(Clone)]
 pub(super) struct Base(pub String);

@@ -28,7 +28,7 @@ pub(super) fn file(name: &str, path: &str) -> Option<Response<Bytes>> {
         "graph.js" => (SCRIPT, include_str!("graph.js")),
         "rates.js" => (SCRIPT, include_str!("rates.js")),
         "tables.js" => (SCRIPT, include_str!("tables.js")),
-"tenants.js" => (SCRIPT, include_str!("tenants.js")),
+        "tenants.js" => (SCRIPT, include_str!("tenants.js")),
         _ => return None,
     };
     let policy = "default-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'";

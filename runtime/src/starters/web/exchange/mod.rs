@@ -44,6 +44,8 @@ pub(super) struct Exchange {
     state: Mutex<State>,
 }
 
+crate::threads::send_and_sync!(Exchange: site id address is_secure host base locale handshake uploads route held state);
+
 #[derive(Default)]
 pub(super) struct State {
     pub attributes: HashMap<String, String>,

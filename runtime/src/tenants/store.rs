@@ -25,7 +25,7 @@ const VERSIONS: &str = "versions";
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub(super) struct Record {
-    format: u32,
+    pub format: u32,
     pub current: Option<u32>,
     /// Those that are kept, oldest first.
     pub versions: Vec<Deployed>,

@@ -50,10 +50,10 @@ pub(crate) struct TenantsSettings {
     pub special: HashMap<String, Arc<Terms>>,
 }
 
-/// Bound only so that its unknown keys are found.
+/// Bound only so that its unknown keys are found. Each of these is read over the host's own, key by key.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
-#[expect(dead_code, reason = "each is read over the host's own, key by key")]
+
 struct Override {
     idle: Unbound,
     limits: Unbound,

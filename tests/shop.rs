@@ -27,7 +27,10 @@ fn tea_in_stock(server: &Running) -> Value {
 }
 
 fn the_shop_takes_orders() {
-    let server = Running::serving(wasmboot("run", &["--server.port=0", "--shop.currency=CHF"]));
+    let server = Running::serving(wasmboot(
+        "run",
+        &["--server.port=0", "--shop.currency=CHF", "--pricing.percent-off=10"],
+    ));
     let order = |items: Value| {
         let order = json!({ "customer": { "name": "Ada", "email": "ada@example.com", "address": "1 Tea Lane" }, "items": items });
         send(
@@ -41,7 +44,7 @@ fn the_shop_takes_orders() {
     let placed = order(json!([{ "id": "tea", "quantity": 2 }, { "id": "mug", "quantity": 1 }]));
     assert_eq!(
         (placed.status, &placed.text().parse::<Value>().unwrap()["total"]),
-        (201, &json!({ "cents": 2100, "currency": "CHF" }))
+        (201, &json!({ "cents": 1890, "currency": "CHF" }))
     );
     let item = |id, quantity| json!({ "id": id, "quantity": quantity });
     let refused = [
@@ -59,7 +62,7 @@ fn the_shop_takes_orders() {
     for part in [
         &format!("with PID {pid}"),
         "No profile is active",
-        "Started shop with 9 beans in",
+        "Started shop with 10 beans in",
         "order-placed #1",
         "A visitor called card.charge: ok",
     ] {
@@ -89,7 +92,7 @@ fn the_shop_has_a_dev_and_a_prod_profile() {
 
 fn the_docs_show_the_drawing_that_check_makes() {
     let (code, drawing, _) = output(&mut wasmboot("check", &["--format", "mermaid"]));
-    assert_eq!((code, drawing.matches("-->").count()), (0, 9), "{drawing}");
+    assert_eq!((code, drawing.matches("-->").count()), (0, 11), "{drawing}");
     assert_contains(
         &std::fs::read_to_string(repository().join("docs/commands.md")).unwrap(),
         &drawing,

@@ -49,8 +49,8 @@ with sync_playwright() as playwright:
         page.get_by_label("Management token").fill(token)
         page.keyboard.press("Enter")
     expect(page.locator("h1")).to_have_text("shop")
-    expect(page.locator(".node")).to_have_count(9)
-    expect(page.locator(".edge")).to_have_count(9)
+    expect(page.locator(".node")).to_have_count(10)
+    expect(page.locator(".edge")).to_have_count(11)
     expect(page.locator("#health")).to_contain_text("db")
 
     # A bean is picked by the mouse, from another bean, and by the keyboard.
@@ -60,7 +60,7 @@ with sync_playwright() as playwright:
     page.locator(".node[aria-label=checkout]").press("Enter")
     for part in ["shop:store/payment", "card", "transactional", "Grants", "MiB in 1 instance"]:
         expect(page.locator("#bean")).to_contain_text(part)
-    expect(page.locator(".edge.picked")).to_have_count(7)
+    expect(page.locator(".edge.picked")).to_have_count(8)
 
     buy(page, 8)
     expect(page.locator("#usage")).to_contain_text(re.compile(r"[1-9]\d* calls? of"))

@@ -31,7 +31,8 @@ impl checkout::Guest for Checkout {
             .find(|method| customer.payment.as_ref().is_none_or(|chosen| chosen == method));
         let method = method.ok_or_else(|| OrderError::Invalid(messages::get("payment.unknown", &[])))?;
 
-        let (total, email) = (catalog::reserve(&items)?, customer.email);
+        let list_price = catalog::reserve(&items)?;
+        let (total, email) = (pricing::quote(&items, &list_price).total, customer.email);
         let id = orders::insert(&email, &total).map_err(OrderError::Internal)?;
         shipping::book(id, &customer.name, &customer.address).map_err(OrderError::Internal)?;
         payment::IMPORT.with(&method, || payment::charge(id, &email, &total))??;

@@ -33,8 +33,8 @@ fn set_quantity(id: &str, change: impl FnOnce(u32) -> u32) -> Result<Option<Prod
 }
 
 fn page() -> Page {
-    let products = catalog::products();
-    let line = |item: Item| {
+    let (cart, products) = (cart(), catalog::products());
+    let line = |item: &Item| {
         let product = products.iter().find(|product| product.id == item.id)?.clone();
         let sum = Price {
             cents: product.price.cents * u64::from(item.quantity),
@@ -46,14 +46,15 @@ fn page() -> Page {
             sum,
         })
     };
-    let lines: Vec<Line> = cart().into_iter().filter_map(line).collect();
+    let lines: Vec<Line> = cart.iter().filter_map(line).collect();
     let sums = lines.iter().map(|line| line.sum.clone());
+    let list_price = sums.reduce(|total, sum| Price {
+        cents: total.cents + sum.cents,
+        ..sum
+    });
     Page {
         count: lines.iter().map(|line| line.quantity).sum(),
-        total: sums.reduce(|total, sum| Price {
-            cents: total.cents + sum.cents,
-            ..sum
-        }),
+        offer: list_price.map(|list_price| pricing::quote(&cart, &list_price)),
         order: session::get("order"),
         payment_methods: checkout::payment_methods(),
         products,

@@ -201,7 +201,7 @@ impl Outside for Frame {
                     if failure.is_denial() {
                         tracing::debug!("{failure}")
                     } else {
-                        failure.log()
+                        self.caller.log(&failure)
                     }
                     Ok(result)
                 }

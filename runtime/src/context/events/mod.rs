@@ -135,7 +135,9 @@ impl Multicaster {
         let outcome = self
             .publish(&Event { name, payload, context }, charge, caller, false)
             .await;
-        outcome.inspect_err(Failure::log).map_err(|failure| failure.to_string())
+        outcome
+            .inspect_err(|failure| caller.log(failure))
+            .map_err(|failure| failure.to_string())
     }
 
     /// To host code, then to this context's listeners, then up to the parent. With `past_failures`

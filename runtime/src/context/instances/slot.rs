@@ -254,7 +254,7 @@ impl Slot {
                     .run(bean, &caller.for_all().unhurried(), Work::Drop(resource), None)
                     .await
             {
-                failure.log();
+                caller.log(&failure);
             }
         }
     }

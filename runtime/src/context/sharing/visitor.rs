@@ -2,7 +2,8 @@
 
 use std::sync::{Arc, Weak};
 
-use crate::context::{Caller, Happening};
+use super::Portions;
+use crate::context::{Caller, Failure, Happening};
 use crate::tenancy::{Charge, Tenancy};
 
 /// An attachment of the invocations that a tenant's call has led to in the host.
@@ -61,6 +62,17 @@ impl Caller {
         match visitor {
             Some(visitor) => self.fork([Arc::new(visitor) as _]),
             None => self,
+        }
+    }
+
+    /// For a failure that a bean is told of and goes on after, which a tenant could bring about at will.
+    pub(in crate::context) fn log(&self, failure: &Failure) {
+        match self
+            .attached::<Arc<Visitor>>()
+            .and_then(|visitor| visitor.tenancy.upgrade())
+        {
+            Some(tenancy) => Portions::of(&tenancy.account).log(tenancy.name(), failure),
+            None => failure.log(),
         }
     }
 

@@ -4,6 +4,7 @@
 //! first run compiles three components for each live tenant, into a cache of its own below the target folder.
 
 #[path = "../support/guests.rs"]
+#[expect(dead_code, reason = "its components are laid out under other names")]
 mod guests;
 #[path = "../support/running.rs"]
 mod running;

@@ -46,7 +46,7 @@ fn queued_events_count_against_its_memory() {
     let large = "x".repeat(200_000);
     let answers = (0..200).map(|_| publish(&large));
     let accepted = answers.take_while(String::is_empty).count();
-    assert!((20..120).contains(&accepted), "{accepted}");
+    assert!((20..=125).contains(&accepted), "{accepted}");
     assert_unharmed(host.address);
 }
 

@@ -24,7 +24,7 @@ fn platform(more: &[&str]) -> (TempDir, Running) {
             "--server.port=0",
             "--tenants.limits.start-time=10m",
         ])
-        .arg(format!("--tenants.data={}", data.path().display()))
+        .arg(format!("--app.data.folder={}", data.path().display()))
         .args(more)
         .env("MANAGEMENT_TOKEN", "a-token-for-this-test")
         .current_dir(repository());

@@ -177,7 +177,10 @@ fn a_tenant_reaches_only_what_is_shared() {
     let platform = sharing(
         "",
         "sources = { only = 'actor.wasm' }\nfactory = 'vault'\ndefault-candidate = true\n\
-         [beans.vault]\nsource = 'actor+product-factory.wasm'\nrole = 'infrastructure'\ndefault-candidate = true",
+         wire = { first.optional = true, second.optional = true, trace.optional = true }\n\
+         [beans.vault]\nsource = 'actor+product-factory.wasm'\nrole = 'infrastructure'\ndefault-candidate = true\n\
+         wire = { first = 'idle', second = 'idle' }\n[beans.idle]\nsource = 'actor.wasm'\n\
+         wire = { first.qualifier = 'none', second.qualifier = 'none' }",
     );
     let replacing =
         "[beans.swap]\nsource = 'actor+bean-post-processor.wasm'\nrole = 'infrastructure'\nconfig.replace.front";
@@ -187,7 +190,7 @@ fn a_tenant_reaches_only_what_is_shared() {
         ("depends-on = ['vault']".to_owned(), "there is no such bean"),
         (
             "[beans.made]\nsources = { only = 'actor.wasm' }\nfactory = 'vault'".to_owned(),
-            "vault",
+            "`vault`",
         ),
         (format!("{replacing} = 'vault'"), "there is no other bean of that name"),
         (
@@ -226,10 +229,10 @@ fn a_tenant_cannot_advise_a_shared_bean_or_call_its_callbacks() {
     let own = "[beans.own]\nsource = 'actor.wasm'";
     platform.tenant("ada", &format!("{FRONT}wire.second = 'common'\n{aspect}\n{own}"));
     platform.tenant("eve", &format!("{FRONT}wire.second = 'own'\n{aspect}\n{own}"));
-    // The bean that answers an introduced interface is called as any other is.
-    let introducing = "[[app.introductions]]\npointcut = 'bean(web)'\ninterface = 'test:actor/listener'\nbean = 'common'\n\
-                       [beans.web]\nsource = 'tally.wasm'\nfunctions.cool-down.route = 'POST /end'\nfunctions.warm-up.route = 'POST /warm'";
-    platform.tenant("mal", introducing);
+    // The routes of a bean that has been replaced lead to its substitute.
+    let replacing = "[beans.swap]\nsource = 'actor+bean-post-processor.wasm'\nrole = 'infrastructure'\nconfig.replace.web = 'common'\n\
+                     [beans.web]\nsource = 'actor.wasm'\nfunctions = { cool-down.route = 'POST /end', warm-up.route = 'POST /warm' }";
+    platform.tenant("mal", replacing);
     let host = platform
         .0
         .serve_with(&["--tenants.limits.start-time=10m", "--beans.common.destroy=cool-down"]);

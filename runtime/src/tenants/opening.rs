@@ -171,9 +171,8 @@ impl hosting::Tenants for Tenants {
 #[async_trait]
 impl Service for Tenants {
     fn plan(&self, round: &mut crate::context::Round<'_>) {
-        for name in self.settings.share.iter().filter(|_| round.is_last) {
-            let bean = crate::application::find_bean(round.context, name);
-            round.problems.extend(bean.err().map(|problem| problem.at(&name.place)));
+        if round.is_last {
+            round.context.shareable_beans(&self.settings.share, round.problems);
         }
     }
 

@@ -55,7 +55,7 @@ pub(crate) struct TenantsSettings {
 #[serde(default)]
 
 struct Override {
-    idle: Unbound,
+    idle: Option<Duration>,
     limits: Unbound,
     allow: Unbound,
     datasources: Unbound,

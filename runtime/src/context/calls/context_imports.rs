@@ -111,7 +111,13 @@ impl Frame {
             (interfaces::MESSAGES, "get") => {
                 let (key, values, locale): (String, Vec<String>, Option<String>) = read(arguments)?;
                 let of_request = self.caller.attached::<Locale>().map(|locale| &*locale.0);
-                json!(shared.messages().get(&key, &values, locale.as_deref().or(of_request)))
+                let message = shared.messages().get(&key, &values, locale.as_deref().or(of_request));
+                if let (Some(message), Some(tenancy)) = (&message, &shared.tenancy)
+                    && message.len() as u64 > tenancy.bounds().value_size
+                {
+                    return Err("the message is larger than `tenants.limits.value-size`".to_owned());
+                }
+                json!(message)
             }
             (interfaces::INVOCATION, "arguments") => result(self.advised_arguments()),
             (interfaces::INVOCATION, "returned") => result(self.returned()),

@@ -20,16 +20,20 @@ impl Context {
     /// Checks that tenants can share these beans, and starts those that are lazy.
     pub async fn share(&self, names: &[Located<String>]) -> Problems {
         let mut problems = Problems::default();
-        let found = names
-            .iter()
-            .map(|name| self.shareable(name).map_err(|problem| problem.at(&name.place)));
-        let beans: Vec<_> = found.filter_map(|bean| problems.keep(bean)).collect();
-        for bean in beans {
+        for bean in self.shareable_beans(names, &mut problems) {
             let caller = Caller::default();
             problems.keep(bean.start(&caller).await.map_err(Problem::from));
             caller.finish().await;
         }
         problems
+    }
+
+    /// The check alone, which needs only the plan.
+    pub fn shareable_beans(&self, names: &[Located<String>], problems: &mut Problems) -> Vec<Arc<Bean>> {
+        let found = names
+            .iter()
+            .map(|name| self.shareable(name).map_err(|problem| problem.at(&name.place)));
+        found.filter_map(|bean| problems.keep(bean)).collect()
     }
 
     fn shareable(&self, name: &str) -> Result<Arc<Bean>, Problem> {

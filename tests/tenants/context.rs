@@ -106,4 +106,5 @@ fn advice_nests_only_so_deep() {
         "more than 48 interceptors",
     );
     assert_unharmed(host.address);
+    host.stop();
 }

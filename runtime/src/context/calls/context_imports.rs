@@ -167,11 +167,11 @@ impl Frame {
         }
         let prototype = is_prototype.then(|| Slot::owned_by(&caller, &provider, config));
         let prototype = prototype.transpose().map_err(|failure| failure.to_string())?;
-        if let Some(slot) = &prototype {
-            if let Err(failure) = slot.fill(&provider, &caller).await {
-                slot.disown(&caller);
-                return Err(failure.to_string());
-            }
+        if let Some(slot) = &prototype
+            && let Err(failure) = slot.fill(&provider, &caller).await
+        {
+            slot.disown(&caller);
+            return Err(failure.to_string());
         }
         lock(&self.selected).push(Selected { port, link, prototype });
         Ok(Value::Null)

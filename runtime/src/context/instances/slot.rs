@@ -353,7 +353,7 @@ impl Owner for Slot {
         drop(state);
         // Whoever enters the gate next runs them first. This makes sure that someone does.
         if is_first && let Some(bean) = self.bean() {
-            bean.shared.spawn(async move {
+            bean.shared.start_task(async move {
                 let caller = Caller::default();
                 if let (Ok(_held), Some(bean)) = (self.gate.enter(&caller, None).await, self.bean()) {
                     self.run_destructors(&bean, &caller).await;

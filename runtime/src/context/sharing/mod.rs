@@ -83,7 +83,7 @@ impl Bean {
 
 impl Shared {
     /// Starts work of this context's, whoever has caused it.
-    pub(super) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+    pub(super) fn start_task(&self, work: impl Future<Output = ()> + Send + 'static) {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else {
             return;
         };

@@ -158,6 +158,9 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
 
 /// Runs the `wasmboot` command with the process's arguments.
 pub fn main() -> ExitCode {
+    if let Some(code) = crate::sandbox::run_if_compiler() {
+        return code;
+    }
     let (arguments, properties) =
         properties::split(std::env::args_os()).unwrap_or_else(|message| usage_error(&message));
     let program = own_program().ok().filter(|program| is_sealed(program));

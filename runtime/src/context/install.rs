@@ -8,7 +8,7 @@ use super::extensions::{Guest, introduce};
 use super::{Bean, Compiling, Context, Extensions, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::{Body, Definition, Plan, Planned, Provider, Scope, Wire};
-use crate::sandbox::{FunctionId, Port, Program, Sandbox};
+use crate::sandbox::{FunctionId, Port, Sandbox};
 use crate::tenancy;
 
 type Claims = HashMap<(Arc<str>, blake3::Hash), (Weak<Bean>, usize)>;
@@ -252,7 +252,6 @@ fn compile(sandbox: &Sandbox, beans: &[Arc<Bean>], problems: &mut Problems) {
         .flat_map(|bean| bean.definition.bodies.iter().map(|body| (bean.name(), &*body.binary)));
     sandbox.compile(&binaries.collect::<Vec<_>>());
 
-    let mut linked: HashMap<_, Result<Arc<Program>, Problem>> = HashMap::new();
     for bean in beans {
         let programs = bean
             .definition
@@ -265,11 +264,8 @@ fn compile(sandbox: &Sandbox, beans: &[Arc<Bean>], problems: &mut Problems) {
                     .iter()
                     .map(|import| !matches!(import, Import::Wasi))
                     .collect();
-                let link = || sandbox.link(&body.binary, &forwarded).map(Arc::new);
-                linked
-                    .entry((body.binary.digest, forwarded.clone()))
-                    .or_insert_with(link)
-                    .clone()
+                bean.definition.grants.check_world(&body.binary)?;
+                sandbox.link(&body.binary, forwarded)
             });
         let programs: Result<Vec<_>, Problem> = programs.collect();
         if let Some(programs) = problems.keep(programs.map_err(|problem| problem.at(&bean.definition.place))) {

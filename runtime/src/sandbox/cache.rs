@@ -14,12 +14,15 @@ use wasmtime::Engine;
 use wasmtime::component::Component;
 
 use crate::diagnostics::{display_path, io_reason};
-use crate::files::make_private_folder;
+use crate::files::{cache_folder, make_private_folder};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const KEPT_UNUSED: Duration = DAY.saturating_mul(30);
 
 const MOST_BYTES: u64 = 4 << 30;
+
+/// The ending of an empty file which says that a component is safe to read.
+const INSPECTED: &str = "inspected";
 
 pub(super) struct Cache {
     folder: PathBuf,
@@ -65,13 +68,12 @@ impl Cache {
         unsafe { Component::deserialize_file(engine, &path) }.ok()
     }
 
-    pub fn store(&self, digest: &blake3::Hash, component: &Component) {
+    pub fn store(&self, digest: &blake3::Hash, code: &[u8]) {
         let (path, mut checksum) = self.entry(digest);
         let mut write = || -> io::Result<()> {
-            let code = component.serialize().map_err(io::Error::other)?;
             let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
-            file.write_all(&code)?;
-            file.write_all(checksum.update(&code).finalize().as_bytes())?;
+            file.write_all(code)?;
+            file.write_all(checksum.update(code).finalize().as_bytes())?;
             file.persist(&path)?;
             Ok(())
         };
@@ -89,13 +91,35 @@ impl Cache {
         let mut size = 0;
         for (age, entry) in entries {
             let is_abandoned = entry.file_name().as_encoded_bytes().starts_with(b".tmp");
-            let is_entry = entry.path().extension().is_some_and(|ending| ending == "cwasm");
+            let is_entry = entry
+                .path()
+                .extension()
+                .is_some_and(|ending| ending == "cwasm" || ending == INSPECTED);
             size += entry.metadata().map_or(0, |metadata| metadata.len());
             if (is_abandoned && age > DAY) || (is_entry && (age > KEPT_UNUSED || size > MOST_BYTES)) {
                 _ = fs::remove_file(entry.path());
             }
         }
     }
+}
+
+fn mark(digest: &blake3::Hash) -> Option<PathBuf> {
+    let folder = cache_folder()?.join("components");
+    make_private_folder(&folder).ok()?;
+    Some(folder.join(format!("{digest}-{}.{INSPECTED}", env!("CARGO_PKG_VERSION"))))
+}
+
+pub(super) fn is_inspected(digest: &blake3::Hash) -> bool {
+    let age = mark(digest).and_then(|path| age(&path));
+    if age.is_some_and(|age| age > DAY) {
+        note_inspected(digest);
+    }
+    age.is_some()
+}
+
+/// Without the mark, it is only inspected again.
+pub(super) fn note_inspected(digest: &blake3::Hash) {
+    _ = mark(digest).map(File::create);
 }
 
 fn is_whole(mut file: &File, mut checksum: blake3::Hasher) -> io::Result<bool> {

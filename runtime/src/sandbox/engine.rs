@@ -1,7 +1,8 @@
 //! The engine, and turning binaries into compiled components.
 
-use std::collections::{HashMap, HashSet};
-use std::path::{Path, PathBuf};
+use std::collections::HashSet;
+use std::fmt::Display;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -11,48 +12,35 @@ use wasmtime::{Config, Engine};
 
 use super::cache::Cache;
 use super::epochs::Ticker;
+use super::interned::Interned;
+use super::program::Recent;
 use super::state::State;
-use super::{World, capacity, host, precompiled};
+use super::{Binary, Program, capacity, compiler, host, precompiled};
 use crate::diagnostics::{Problem, display_path};
-use crate::files;
+use crate::tenancy;
 
-const MAX_COMPONENT_MIB: u64 = 512;
-
-/// A component that has been read and understood, but not compiled.
-pub(crate) struct Binary {
-    pub path: PathBuf,
-    pub digest: blake3::Hash,
-    pub world: Arc<World>,
-    /// Let go of once it is compiled, since a Python guest is tens of megabytes.
-    bytes: Mutex<Vec<u8>>,
+/// A component's machine code and its programs, one for all contexts.
+#[derive(Default)]
+pub(super) struct Code {
+    component: OnceLock<Component>,
+    /// Held while it compiles. Only those wait here that need this very component.
+    compiling: Mutex<()>,
+    /// By which imports are forwarded.
+    pub programs: Interned<Vec<bool>, Program>,
 }
 
-impl Binary {
-    pub fn read(path: &Path) -> Result<Self, Problem> {
-        Self::new(path, files::read(path, MAX_COMPONENT_MIB)?)
-    }
-
-    pub fn new(path: &Path, bytes: Vec<u8>) -> Result<Self, Problem> {
-        Ok(Self {
-            path: path.to_owned(),
-            digest: blake3::hash(&bytes),
-            world: World::read(&bytes, &display_path(path))?.into(),
-            bytes: Mutex::new(bytes),
-        })
-    }
-
-    pub(super) fn take_bytes(&self) -> Vec<u8> {
-        std::mem::take(&mut self.bytes.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-}
+crate::threads::send_and_sync!(Code: component compiling programs);
 
 pub(crate) struct Sandbox {
     precompiled: Option<PathBuf>,
     cache_folder: Option<PathBuf>,
     /// Without and with support for WASI 0.3, which slows every call. Each is made when a component needs it.
     backends: [OnceLock<Result<Backend, Problem>>; 2],
-    compiled: Mutex<HashMap<blake3::Hash, Result<Component, Problem>>>,
+    codes: Interned<blake3::Hash, Code>,
+    pub(super) recent: Recent,
 }
+
+crate::threads::send_and_sync!(Sandbox: precompiled cache_folder backends codes recent);
 
 pub(super) struct Backend {
     pub engine: Engine,
@@ -73,14 +61,10 @@ pub(super) fn config(is_concurrent: bool) -> Config {
     config
 }
 
-pub(super) fn uncompilable(binary: &Binary, error: &wasmtime::Error) -> Problem {
+pub(super) fn uncompilable(binary: &Binary, reason: impl Display) -> Problem {
     Problem::error(
         "invalid-component",
-        format!(
-            "{} cannot be compiled: {}",
-            display_path(&binary.path),
-            error.root_cause()
-        ),
+        format!("{} cannot be compiled: {reason}", display_path(&binary.path)),
     )
     .fix("build it again for wasm32-wasip2, without threads, exceptions or garbage collection")
 }
@@ -104,7 +88,8 @@ impl Sandbox {
             cache_folder,
             precompiled,
             backends: Default::default(),
-            compiled: Mutex::default(),
+            codes: Interned::default(),
+            recent: Recent::default(),
         }
     }
 
@@ -139,46 +124,44 @@ impl Sandbox {
     pub fn compile(&self, binaries: &[(&str, &Binary)]) {
         let mut missing = Vec::new();
         let mut seen = HashSet::new();
-        for &(name, binary) in binaries.iter().filter(|(_, binary)| seen.insert(binary.digest)) {
-            let mut compiled = self.compiled.lock().unwrap_or_else(PoisonError::into_inner);
-            if compiled.contains_key(&binary.digest) {
+        for &(name, binary) in binaries {
+            if binary.code.get().is_some() || !seen.insert(binary.digest) {
                 continue;
             }
-            match self.load(binary) {
-                Some(component) => drop(compiled.insert(binary.digest, Ok(component))),
+            match self.code_if_compiled(binary) {
+                Some(code) => drop(binary.code.set(Ok(code))),
                 None => missing.push((name, binary)),
             }
         }
         if !missing.is_empty() {
-            self.compile_in_parallel(missing);
+            self.compile_missing(&missing);
         }
-        binaries.iter().for_each(|(_, binary)| drop(binary.take_bytes()));
+        for (_, binary) in binaries {
+            if let Some((_, twin)) = missing.iter().find(|(_, twin)| twin.digest == binary.digest) {
+                binary.code.get_or_init(|| self.code(twin).clone());
+            }
+            binary.forget_bytes();
+        }
     }
 
-    fn compile_in_parallel(&self, missing: Vec<(&str, &Binary)>) {
+    fn compile_missing(&self, missing: &[(&str, &Binary)]) {
         let started = Instant::now();
         let names: Vec<&str> = missing.iter().map(|(name, _)| *name).collect();
-        let progress = progress_bar(&names);
-        let queue = Mutex::new(missing.into_iter());
-        let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
-        let workers = std::thread::available_parallelism()
-            .map_or(1, usize::from)
-            .min(names.len());
-        std::thread::scope(|scope| {
-            for _ in 0..workers {
-                scope.spawn(|| {
-                    while let Some((_, binary)) = next() {
-                        let component = self.compile_one(binary);
-                        self.compiled
-                            .lock()
-                            .unwrap_or_else(PoisonError::into_inner)
-                            .insert(binary.digest, component);
-                        progress.inc(1);
-                    }
-                });
+        let is_compiled = |(_, binary): &(&str, &Binary)| self.code(binary).is_ok();
+        if tenancy::current().is_none() {
+            self.compile_in_parallel(missing, &names);
+        } else if let Some(failed) = missing.iter().position(|missing| !is_compiled(missing)) {
+            // The tenant cannot start anyway, and the rest might each take as long to fail.
+            for (_, binary) in &missing[failed + 1..] {
+                let [own, other] = [binary, missing[failed].1].map(|binary| display_path(&binary.path));
+                let problem = Problem::error(
+                    "not-compiled",
+                    format!("{own} is not compiled, since {other} could not be"),
+                );
+                _ = binary.code.set(Err(problem.fix(format!("mend {other} first"))));
             }
-        });
-        progress.finish_and_clear();
+            return;
+        }
         tracing::info!(
             "Compiled {} in {:.1} s",
             summary(&names),
@@ -191,22 +174,83 @@ impl Sandbox {
         cache.into_iter().for_each(Cache::remove_unused);
     }
 
-    fn compile_one(&self, binary: &Binary) -> Result<Component, Problem> {
-        let backend = self.backend(binary)?;
-        let component = Component::from_binary(&backend.engine, &binary.take_bytes())
-            .map_err(|error| uncompilable(binary, &error))?;
-        if let Some(cache) = self.cache(backend) {
-            cache.store(&binary.digest, &component);
-        }
-        Ok(component)
+    fn compile_in_parallel(&self, missing: &[(&str, &Binary)], names: &[&str]) {
+        let progress = progress_bar(names);
+        let queue = Mutex::new(missing.iter());
+        let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+        let workers = std::thread::available_parallelism()
+            .map_or(1, usize::from)
+            .min(names.len());
+        std::thread::scope(|scope| {
+            for _ in 0..workers {
+                scope.spawn(|| {
+                    while let Some((_, binary)) = next() {
+                        self.code(binary);
+                        progress.inc(1);
+                    }
+                });
+            }
+        });
+        progress.finish_and_clear();
     }
 
-    pub(super) fn component(&self, binary: &Binary) -> Result<Component, Problem> {
-        let mut compiled = self.compiled.lock().unwrap_or_else(PoisonError::into_inner);
-        compiled
-            .entry(binary.digest)
-            .or_insert_with(|| self.compile_one(binary))
-            .clone()
+    fn shared_code(&self, binary: &Binary) -> Arc<Code> {
+        let known = self.codes.get(&binary.digest);
+        known.unwrap_or_else(|| self.codes.insert(binary.digest, Code::default()))
+    }
+
+    /// From memory or from the cache. It waits for nobody.
+    fn code_if_compiled(&self, binary: &Binary) -> Option<Arc<Code>> {
+        let code = self.shared_code(binary);
+        if code.component.get().is_none() {
+            _ = code.component.set(self.load(binary)?);
+        }
+        Some(code)
+    }
+
+    /// Compiles it, unless another context has it.
+    fn code<'a>(&self, binary: &'a Binary) -> &'a Result<Arc<Code>, Problem> {
+        binary.code.get_or_init(|| {
+            let code = self.shared_code(binary);
+            if code.component.get().is_none() {
+                let _compiling = code.compiling.lock().unwrap_or_else(PoisonError::into_inner);
+                if code.component.get().is_none() {
+                    _ = code.component.set(self.compile_one(binary)?);
+                }
+            }
+            Ok(code)
+        })
+    }
+
+    fn compile_one(&self, binary: &Binary) -> Result<Component, Problem> {
+        let backend = self.backend(binary)?;
+        let (engine, cache) = (&backend.engine, self.cache(backend));
+        let failed = |error: wasmtime::Error| uncompilable(binary, error.root_cause());
+        let Some(tenancy) = tenancy::current() else {
+            let component = Component::from_binary(engine, &binary.take_bytes()?).map_err(failed)?;
+            if let Some(cache) = cache {
+                cache.store(&binary.digest, &component.serialize().map_err(failed)?);
+            }
+            return Ok(component);
+        };
+        let code = compiler::compile(&tenancy, binary)?;
+        cache.inspect(|cache| cache.store(&binary.digest, &code));
+        // Mapped from the cache, its pages cost nothing until they are used.
+        if let Some(component) = cache.and_then(|cache| cache.load(engine, &binary.digest)) {
+            return Ok(component);
+        }
+        // SAFETY: it is the whole of what wasmtime's compiler gave, in a child process that runs no guest and ended well.
+        unsafe { Component::deserialize(engine, code) }.map_err(failed)
+    }
+
+    pub(super) fn component(&self, binary: &Binary) -> Result<(Arc<Code>, Component), Problem> {
+        let code = self.code(binary).clone()?;
+        let component = code
+            .component
+            .get()
+            .cloned()
+            .expect("`code` gives only what is compiled");
+        Ok((code, component))
     }
 }
 

@@ -1,22 +1,28 @@
 //! What a bean may reach outside its sandbox.
 
 use std::path::PathBuf;
+use std::sync::{Arc, Weak};
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::host::Origin;
-use crate::diagnostics::{Problem, Problems, display_path};
+use super::host::{Endpoint, Origin, Reach};
+use super::{Binary, Ceilings, Port};
+use crate::diagnostics::{Place, Problem, Problems, display_path};
 use crate::environment::{Environment, Located, Shorthand};
 use crate::files;
+use crate::tenancy::{self, Tenancy};
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct AllowSettings {
     /// The origins that it may send requests to, such as `https://api.example.com`,
     /// `https://*.example.com` or `http://localhost:*`.
-    http: Vec<Origin>,
+    http: Vec<Located<Origin>>,
+    /// The hosts and ports that it may connect or send datagrams to, such as `tcp://db.example.com:5432` or
+    /// `udp://10.0.0.5:*`.
+    sockets: Vec<Located<Endpoint>>,
     /// The folders that it may use, by the path under which it sees them.
     files: IndexMap<String, Shorthand<FolderSettings>>,
     /// The environment variables that it sees.
@@ -24,13 +30,13 @@ pub(crate) struct AllowSettings {
     /// The prefixes of further properties that it may read.
     pub config: Vec<String>,
     /// Gives it the process's standard input and output, unfiltered, in place of the log.
-    stdio: bool,
+    stdio: Located<bool>,
     /// The data sources that it may send SQL to. The default is `default`.
     data: Option<Vec<String>>,
     /// The buckets of `wasi:keyvalue` that it may open, or `*`. The default is `default`.
     keyvalue: Option<Vec<String>>,
     /// Lets it have passwords hashed and verified.
-    passwords: bool,
+    passwords: Located<bool>,
     /// Lets it have tokens signed, for any user and any role.
     tokens: bool,
 }
@@ -46,7 +52,9 @@ struct FolderSettings {
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Grants {
-    pub(super) http: Vec<Origin>,
+    /// Whose bean it is.
+    tenant: Option<Weak<Tenancy>>,
+    pub(super) reach: Reach,
     pub(super) folders: Vec<Folder>,
     pub(super) variables: Vec<(String, String)>,
     pub(super) stdio: bool,
@@ -62,6 +70,7 @@ pub(super) struct Folder {
     pub seen_as: String,
     pub path: PathBuf,
     pub is_read_only: bool,
+    place: Option<Place>,
 }
 
 impl Grants {
@@ -72,22 +81,67 @@ impl Grants {
             .files
             .iter()
             .map(|(seen_as, Shorthand(folder))| Folder::new(bean, seen_as, folder));
-        Self {
-            http: settings.http.clone(),
+        let tenancy = tenancy::current();
+        let grants = Self {
+            tenant: tenancy.as_ref().map(Arc::downgrade),
+            reach: Reach {
+                granted: settings.origins().map(|(origin, _)| origin.clone()).collect(),
+                ceiling: tenancy.as_ref().map(|tenancy| Ceilings::of(tenancy).origins()),
+            },
             folders: folders.filter_map(|folder| problems.keep(folder)).collect(),
             variables,
-            stdio: settings.stdio,
+            stdio: settings.stdio.value,
             data: settings.data.clone(),
             keyvalue: settings.keyvalue.clone(),
-            passwords: settings.passwords,
+            passwords: settings.passwords.value,
             tokens: settings.tokens,
+        };
+        if let Some(tenancy) = tenancy {
+            settings.check_within(bean, &Ceilings::of(&tenancy), problems);
+        }
+        grants
+    }
+
+    pub(super) fn is_of_a_tenant(&self) -> bool {
+        self.tenant.is_some()
+    }
+
+    /// Who pays for the bean's instances. That is not whoever calls it.
+    pub(super) fn tenancy(&self) -> Result<Option<Arc<Tenancy>>, String> {
+        let alive = |tenant: &Weak<Tenancy>| tenant.upgrade().ok_or_else(|| "its tenant has been closed".to_owned());
+        self.tenant.as_ref().map(alive).transpose()
+    }
+
+    /// Only WASI 0.2's calls are counted. Even reading would let a guest keep removed files open, unseen.
+    pub fn check_world(&self, binary: &Binary) -> Result<(), Problem> {
+        let Ok(Some(tenancy)) = self.tenancy() else {
+            return Ok(());
+        };
+        let is_uncounted =
+            |port: &Port| port.name.is_of_wasi_0_3() && port.name.as_str().starts_with("wasi:filesystem/");
+        let is_written = |folder: &&Folder| folder.path.starts_with(tenancy.account.files());
+        match self.folders.iter().find(is_written) {
+            Some(folder) if binary.world.imports.iter().any(is_uncounted) => {
+                let message = format!(
+                    "{} imports wasi:filesystem 0.3, through which a tenant cannot use its writable folder {}",
+                    display_path(&binary.path),
+                    folder.seen_as
+                );
+                Err(Problem::error("unsupported", message)
+                    .at(&folder.place)
+                    .fix("use wasi:filesystem 0.2, as Rust's std::fs does, or leave the files to another bean"))
+            }
+            _ => Ok(()),
         }
     }
 
     /// For the host's own requests, to a server that the application's settings name.
     pub fn for_server(uri: &http::Uri) -> Self {
         Self {
-            http: Origin::of(uri).into_iter().collect(),
+            reach: Reach {
+                granted: Origin::of(uri).into_iter().collect(),
+                ceiling: None,
+            },
             ..Self::default()
         }
     }
@@ -109,13 +163,18 @@ impl Grants {
 
     /// One line for each grant.
     pub fn describe(&self) -> Vec<String> {
-        let http = self.http.iter().map(|origin| format!("http {origin}"));
+        let origins = self
+            .reach
+            .granted
+            .iter()
+            .map(|origin| format!("{} {origin}", origin.scheme().key()));
         let folders = self.folders.iter().map(|folder| {
             let access = if folder.is_read_only { "read-only" } else { "writable" };
             format!("files {} = {} ({access})", folder.seen_as, display_path(&folder.path))
         });
         let variables = self.variables.iter().map(|(name, _)| format!("env {name}"));
-        http.chain(folders)
+        origins
+            .chain(folders)
             .chain(variables)
             .chain(self.data.iter().flatten().map(|name| format!("data {name}")))
             .chain(self.keyvalue.iter().flatten().map(|name| format!("keyvalue {name}")))
@@ -152,6 +211,28 @@ impl FolderSettings {
 }
 
 impl AllowSettings {
+    fn origins(&self) -> impl Iterator<Item = (&Origin, Option<&Place>)> {
+        let http = self.http.iter().map(|origin| (&origin.value, origin.place.as_ref()));
+        http.chain(
+            self.sockets
+                .iter()
+                .map(|endpoint| (&endpoint.value.0, endpoint.place.as_ref())),
+        )
+    }
+
+    /// For a tenant. Its fence sees to the folders.
+    fn check_within(&self, bean: &str, ceilings: &Ceilings, problems: &mut Problems) {
+        for (origin, place) in self.origins() {
+            problems.keep(ceilings.check_origin(bean, origin, place));
+        }
+        problems.keep(ceilings.check_passwords(bean, &self.passwords));
+        if self.stdio.value {
+            let message = format!("`{bean}` is granted the host's standard input and output, which no tenant may have");
+            let problem = Problem::error("refused", message).at(&self.stdio.place);
+            problems.push(problem.fix("remove `allow.stdio`; its output then goes to the tenant's log"));
+        }
+    }
+
     /// Each with whether it is read-only.
     pub fn folders(&self) -> impl Iterator<Item = (PathBuf, bool)> {
         self.files
@@ -189,6 +270,7 @@ impl Folder {
             seen_as: seen_as.to_owned(),
             path,
             is_read_only: settings.read_only,
+            place: written.place.clone(),
         })
     }
 }

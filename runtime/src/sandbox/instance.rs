@@ -6,10 +6,13 @@ use std::sync::Arc;
 use wasmtime::{AsContextMut, Error, Store, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
+use super::holdings::settle_concurrent;
+use super::limits::Refusal;
 use super::state::State;
 use super::values::{Lent, Lowered, attach, callable, detach};
 use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Usage, Values};
 use crate::environment::BeanConfig;
+use crate::tenancy::Exceeded;
 
 /// What an instance is made with.
 #[derive(Clone)]
@@ -61,13 +64,21 @@ enum Kind {
 
 impl Instance {
     pub async fn new(program: &Arc<Program>, setup: &Setup, outside: Arc<dyn Outside>) -> Result<Self, Stop> {
-        let mut store = Store::new(program.linked.engine(), State::new(setup).map_err(Stop::Unable)?);
+        let state = State::new(setup, &program.world).map_err(Stop::Unable)?;
+        let most_handles = state
+            .holdings
+            .as_ref()
+            .map_or(setup.limits.handles as usize, |holdings| holdings.most_handles);
+        let value_size = state.tenancy().map_or(u64::MAX, |tenancy| tenancy.bounds().value_size);
+        let mut store = Store::new(program.linked.engine(), state);
         store.limiter(|state| &mut state.limiter);
-        store.set_max_component_handles(setup.limits.handles as usize);
+        store.set_max_component_handles(most_handles);
         // No honest value is larger than the memory that holds it.
-        store.set_hostcall_fuel(setup.limits.memory.0.min(1 << 31) as usize);
+        store.set_hostcall_fuel(setup.limits.memory.0.min(value_size).min(1 << 31) as usize);
+        settle_concurrent(&mut store.as_context_mut()).map_err(|error| Stop::Unable(error.to_string()))?;
         let ticker = program.ticker.clone();
-        store.epoch_deadline_callback(move |store| {
+        store.epoch_deadline_callback(move |mut store| {
+            settle_concurrent(&mut store)?;
             store
                 .data()
                 .tasks
@@ -159,18 +170,25 @@ fn enter(store: &mut Store<State>, outside: Arc<dyn Outside>) {
     let state = store.data_mut();
     state.outbound.diversion = outside.clone().diversion();
     state.outside = Some(outside);
-    state.limiter.has_refused = false;
+    state.limiter.refusal = None;
 }
 
 fn leave<T>(store: &mut Store<State>, result: wasmtime::Result<T>) -> Result<T, Stop> {
     let state = store.data_mut();
     (state.outside, state.outbound.diversion) = (None, None);
-    result.map_err(|error| stop_of(state, error))
+    let result = result.map_err(|error| stop_of(state, error));
+    // What it dropped last is free for the others at once.
+    state.table();
+    result
 }
 
 pub(super) fn stop_of(state: &State, error: Error) -> Stop {
+    if let Some(exceeded) = exceeded_quota(state, &error) {
+        let (reason, backtrace) = (exceeded.to_string(), Vec::new());
+        return Stop::Trap { reason, backtrace };
+    }
     match (error.downcast_ref::<I32Exit>(), error.downcast_ref::<Trap>()) {
-        _ if state.limiter.has_refused => Stop::OutOfMemory,
+        _ if state.limiter.refusal.is_some() => Stop::OutOfMemory,
         (Some(exit), _) => Stop::Exit(exit.0),
         (_, Some(trap)) => Stop::Trap {
             reason: describe(*trap),
@@ -178,6 +196,23 @@ pub(super) fn stop_of(state: &State, error: Error) -> Stop {
         },
         _ => Stop::Host(Arc::new(error)),
     }
+}
+
+/// wasmtime's errors for its own limits have no types, and do not know whose limit it was.
+fn exceeded_quota(state: &State, error: &Error) -> Option<Exceeded> {
+    let holdings = state.holdings.as_ref()?;
+    if let Some(Refusal::Quota(exceeded)) = state.limiter.refusal {
+        return Some(exceeded);
+    }
+    let cause = error.root_cause().to_string();
+    let is_at_tenants_limit = holdings.most_handles as u64 == holdings.tenancy.bounds().handles;
+    if cause.ends_with("has no free keys") || cause.ends_with("store handle limit exceeded") {
+        return holdings.shut_by.or(is_at_tenants_limit.then_some(Exceeded("handles")));
+    }
+    if cause.ends_with("fuel allocated for hostcalls has been exhausted") || cause.starts_with("requested len ") {
+        return Some(Exceeded("value-size"));
+    }
+    error.downcast_ref().copied()
 }
 
 fn describe(trap: Trap) -> String {

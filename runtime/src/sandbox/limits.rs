@@ -8,6 +8,7 @@ use serde::Deserialize;
 use wasmtime::{ResourceLimiter, Result};
 
 use crate::environment::{Duration, Size};
+use crate::tenancy::{Charge, Exceeded, Tenancy};
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -57,18 +58,73 @@ pub(super) struct Limiter {
     taken: usize,
     usage: Arc<Usage>,
     /// A guest that is refused memory usually traps soon after, without saying why.
-    pub has_refused: bool,
+    pub refusal: Option<Refusal>,
+    tenant: Option<Share>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Refusal {
+    OwnLimit,
+    Quota(Exceeded),
+}
+
+/// An instance's part in its tenant's quotas.
+struct Share {
+    memory: Charge,
+    instances: Charge,
+    has_a_memory: bool,
 }
 
 impl Limiter {
-    pub fn new(memory: Size, usage: Arc<Usage>) -> Self {
+    pub fn new(memory: Size, usage: Arc<Usage>, tenancy: Option<&Tenancy>) -> Result<Self, Exceeded> {
+        let share = |tenancy: &Tenancy| {
+            tenancy.instances.charge(1).map(|instances| Share {
+                memory: tenancy.memory.empty_charge(),
+                instances,
+                has_a_memory: false,
+            })
+        };
+        let tenant = tenancy.map(share).transpose()?;
         usage.instances.fetch_add(1, Ordering::Relaxed);
-        Self {
+        Ok(Self {
             taken: 0,
             usage,
             left: usize::try_from(memory.0).unwrap_or(usize::MAX),
-            has_refused: false,
+            refusal: None,
+            tenant,
+        })
+    }
+
+    fn take(&mut self, bytes: usize) -> Result<(), Refusal> {
+        // The quota comes first, since raising the bean's own limit would not help then.
+        if let Some(share) = &mut self.tenant {
+            share.memory.grow(bytes as u64).map_err(Refusal::Quota)?;
         }
+        let Some(left) = self.left.checked_sub(bytes) else {
+            self.tenant
+                .iter_mut()
+                .for_each(|share| share.memory.set(self.taken as u64));
+            return Err(Refusal::OwnLimit);
+        };
+        (self.left, self.taken) = (left, self.taken + bytes);
+        self.usage.memory.fetch_add(bytes, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Each memory takes the address space and the maps of an instance, so a tenant's further ones count as instances.
+    fn count_memory(&mut self) -> Result<(), Refusal> {
+        match &mut self.tenant {
+            Some(share) if share.has_a_memory => share.instances.grow(1).map_err(Refusal::Quota),
+            Some(share) => {
+                share.has_a_memory = true;
+                Ok(())
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn allows(&mut self, outcome: Result<(), Refusal>) -> bool {
+        outcome.inspect_err(|refusal| self.refusal = Some(*refusal)).is_ok()
     }
 
     fn grow(&mut self, current: usize, desired: usize, maximum: Option<usize>, unit: usize) -> bool {
@@ -76,13 +132,8 @@ impl Limiter {
         if maximum.is_some_and(|maximum| desired > maximum) {
             return false;
         }
-        let Some(left) = self.left.checked_sub(bytes) else {
-            self.has_refused = true;
-            return false;
-        };
-        (self.left, self.taken) = (left, self.taken + bytes);
-        self.usage.memory.fetch_add(bytes, Ordering::Relaxed);
-        true
+        let taken = self.take(bytes);
+        self.allows(taken)
     }
 }
 
@@ -95,7 +146,8 @@ impl Drop for Limiter {
 
 impl ResourceLimiter for Limiter {
     fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {
-        Ok(self.grow(current, desired, maximum, 1))
+        let counted = if current == 0 { self.count_memory() } else { Ok(()) };
+        Ok(self.allows(counted) && self.grow(current, desired, maximum, 1))
     }
 
     fn table_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {

@@ -1,14 +1,18 @@
 //! wasmtime: the engine, the compile cache, instances with their limits and grants, and the values
 //! that cross between them.
 
+mod binary;
 mod cache;
 mod capacity;
 mod ceilings;
+mod compiler;
 mod engine;
 mod epochs;
 mod grants;
+mod holdings;
 mod host;
 mod instance;
+mod interned;
 mod limits;
 mod precompiled;
 mod program;
@@ -18,9 +22,11 @@ mod storage;
 mod types;
 mod values;
 
+pub(crate) use binary::Binary;
 pub(crate) use capacity::most_instances;
 pub(crate) use ceilings::Ceilings;
-pub(crate) use engine::{Binary, Sandbox};
+pub(crate) use compiler::run_if_compiler;
+pub(crate) use engine::Sandbox;
 pub(crate) use grants::{AllowSettings, Grants};
 pub(crate) use host::{
     Diversion, Outbound, can_move_between_beans, host_provides, host_version_of, incoming_request,

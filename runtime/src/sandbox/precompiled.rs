@@ -27,6 +27,7 @@ const X86_FEATURES: [&str; 12] = [
 
 pub(crate) fn precompile(binary: &Binary) -> Result<Vec<u8>, Problem> {
     let mut config = config(binary.world.is_concurrent);
+    let bytes = binary.take_bytes()?;
     let mut compile = || {
         if cfg!(target_os = "linux") {
             config.target(&format!("{}-unknown-linux-gnu", std::env::consts::ARCH))?;
@@ -35,9 +36,9 @@ pub(crate) fn precompile(binary: &Binary) -> Result<Vec<u8>, Problem> {
                 unsafe { config.cranelift_flag_enable(&format!("has_{feature}")) };
             }
         }
-        Engine::new(&config)?.precompile_component(&binary.take_bytes())
+        Engine::new(&config)?.precompile_component(&bytes)
     };
-    compile().map_err(|error| uncompilable(binary, &error))
+    compile().map_err(|error| uncompilable(binary, error.root_cause()))
 }
 
 /// `folder` is from the package in this program's own file.

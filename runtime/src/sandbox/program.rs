@@ -1,12 +1,14 @@
 //! A compiled component with its imports linked, ready to be instantiated.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use wasmtime::component::{
     Component, ComponentExportIndex, Func, Instance, InstancePre, LinkerInstance, ResourceAny, ResourceType,
 };
 use wasmtime::{AsContextMut, Result, StoreContextMut};
 
+use super::engine::Code;
 use super::epochs::Ticker;
 use super::state::{State, outside};
 use super::types::Layout;
@@ -15,26 +17,68 @@ use super::{Binary, FunctionId, Port, Proxy, Sandbox, Signature, World, reactive
 use crate::diagnostics::{Problem, display_path};
 
 /// An import only knows its own number and asks the running call where it leads. So one program
-/// serves every bean that is made from the component.
+/// serves every bean that is made from the component, in every context.
 pub(crate) struct Program {
     pub(super) linked: InstancePre<State>,
     pub(super) ticker: Arc<Ticker>,
     pub(super) world: Arc<World>,
     /// By port, then by function.
     pub(super) exports: Vec<Vec<Option<ComponentExportIndex>>>,
+    /// Through which the next context finds this.
+    pub(super) _code: Arc<Code>,
 }
 
-crate::threads::send_and_sync!(Program: linked ticker world exports);
+/// The programs that were asked for last, which are kept for the next context even if none has them now.
+#[derive(Default)]
+pub(super) struct Recent(Mutex<VecDeque<Arc<Program>>>);
+
+impl Recent {
+    const MOST: usize = 32;
+    const MOST_BYTES: usize = 256 << 20;
+
+    fn note(&self, program: &Arc<Program>) {
+        let mut recent = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        recent.retain(|known| !Arc::ptr_eq(known, program));
+        recent.push_front(program.clone());
+        let sums = recent.iter().take(Self::MOST).scan(0, |sum, program| {
+            let image = program.linked.component().image_range();
+            *sum += image.end.addr() - image.start.addr();
+            Some(*sum)
+        });
+        let kept = sums.take_while(|sum| *sum <= Self::MOST_BYTES).count();
+        let _let_go = recent.split_off(kept);
+        // Unmapping them takes time, which nobody else should wait for.
+        drop(recent);
+    }
+}
+
+crate::threads::send_and_sync!(Program: linked ticker world exports _code);
 
 impl Sandbox {
     /// `forwarded` says for each import whether its calls leave the sandbox, rather than being
     /// answered by the host's WASI.
-    pub fn link(&self, binary: &Binary, forwarded: &[bool]) -> Result<Program, Problem> {
-        let component = self.component(binary)?;
+    pub fn link(&self, binary: &Binary, forwarded: Vec<bool>) -> Result<Arc<Program>, Problem> {
+        let (code, _) = self.component(binary)?;
+        let program = match code.programs.get(&forwarded) {
+            Some(program) => program,
+            None => {
+                let program = self.link_anew(binary, &forwarded)?;
+                code.programs.insert(forwarded, program)
+            }
+        };
+        self.recent.note(&program);
+        Ok(program)
+    }
+
+    pub(super) fn link_anew(&self, binary: &Binary, forwarded: &[bool]) -> Result<Program, Problem> {
+        let (code, component) = self.component(binary)?;
         let backend = self.backend(binary)?;
         let link = || -> Result<InstancePre<State>> {
+            if !forwarded.contains(&true) {
+                return backend.linker.instantiate_pre(&component);
+            }
             let mut linker = backend.linker.clone();
-            linker.allow_shadowing(true);
+
             for (index, port) in binary
                 .world
                 .imports
@@ -60,6 +104,7 @@ impl Sandbox {
         })?;
         Ok(Program {
             linked,
+            _code: code,
             ticker: backend.ticker.clone(),
             world: binary.world.clone(),
             exports: binary
@@ -153,4 +198,34 @@ async fn call_outside<const RESULTS: usize>(
     let results = outside(&mut store)?.call_import(id, arguments).await?;
     // Results cannot hold borrows, so nothing is lent.
     attach(&mut store.as_context_mut(), results, &mut Lent::default()).map(Lowered)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+
+    fn binary(number: usize) -> Binary {
+        let text = format!("(component (core module (global i32 (i32.const {number}))))");
+        Binary::new(Path::new("test.wasm"), wat::parse_str(text).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_program_is_shared_and_is_let_go_of_once_it_is_neither_used_nor_recent() {
+        let sandbox = Sandbox::new(None, None);
+        let link = |number| sandbox.link(&binary(number), Vec::new()).unwrap();
+        let (used, unused) = (link(0), Arc::downgrade(&link(1)));
+        assert!(Arc::ptr_eq(&link(1), &unused.upgrade().unwrap()));
+        let (code, world) = unused
+            .upgrade()
+            .map(|program| (Arc::downgrade(&program._code), Arc::downgrade(&program.world)))
+            .unwrap();
+        (2..2 + Recent::MOST).for_each(|number| drop(link(number)));
+        assert_eq!(
+            [unused.strong_count(), code.strong_count(), world.strong_count()],
+            [0; 3]
+        );
+        assert!(Arc::ptr_eq(&used, &link(0)));
+    }
 }

@@ -10,12 +10,15 @@ use wasmtime_wasi::{FsPerms, WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 use super::capacity::Seat;
-use super::host::{self, Diversion, Outbound, Output};
+use super::holdings::Holdings;
+use super::host::{self, Diversion, Network, Outbound, Output};
 use super::limits::Limiter;
 use super::reactive::{Reactor, Tasks};
-use super::{FunctionId, Owner, Proxy, Setup, Values};
+use super::storage::Ledger;
+use super::{FunctionId, Owner, Proxy, Setup, Values, World};
 use crate::diagnostics::{display_path, io_reason};
 use crate::environment::BeanConfig;
+use crate::tenancy::Tenancy;
 
 const MAX_RANDOM_BYTES: u64 = 16 << 20;
 const MAX_HTTP_FIELDS_BYTES: usize = 64 << 10;
@@ -65,29 +68,56 @@ pub(super) struct State {
     wasi: WasiCtx,
     http: WasiHttpCtx,
     pub outbound: Outbound,
+    pub network: Arc<Network>,
+    /// Set in a tenant's instance.
+    pub holdings: Option<Box<Holdings>>,
     _seat: Seat,
 }
 
 impl State {
-    pub fn new(setup: &Setup) -> Result<Self, String> {
+    pub fn new(setup: &Setup, world: &World) -> Result<Self, String> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let mut table = ResourceTable::new();
         table.set_max_capacity(setup.limits.handles as usize);
         let mut http = WasiHttpCtx::new();
         http.set_field_size_limit(MAX_HTTP_FIELDS_BYTES);
+        let tenancy = setup.grants.tenancy()?;
+        let limiter = Limiter::new(setup.limits.memory, setup.usage.clone(), tenancy.as_deref());
+        let limiter = limiter.map_err(|exceeded| exceeded.to_string())?;
+        let hold = |tenancy| Holdings::new(tenancy, setup, world.footprint.unwrap_or(0)).map(Box::new);
+        let holdings = tenancy
+            .clone()
+            .map(hold)
+            .transpose()
+            .map_err(|exceeded| exceeded.to_string())?;
+        let network = Arc::new(Network::new(setup.bean.clone(), setup.grants.clone()));
         Ok(Self {
             _seat: Seat::take()?,
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             bean: setup.bean.clone(),
             config: setup.config.clone(),
             table,
-            limiter: Limiter::new(setup.limits.memory, setup.usage.clone()),
+            limiter,
             outside: None,
             tasks: None,
-            wasi: wasi(setup)?,
+            wasi: wasi(setup, &network, tenancy.as_deref())?,
+            network,
+            holdings,
             http,
             outbound: Outbound::new(setup.bean.clone(), setup.grants.clone()),
         })
+    }
+
+    pub fn tenancy(&self) -> Option<&Arc<Tenancy>> {
+        self.holdings.as_ref().map(|holdings| &holdings.tenancy)
+    }
+
+    /// The table, for adding to it.
+    pub fn table(&mut self) -> &mut ResourceTable {
+        if let Some(holdings) = &mut self.holdings {
+            holdings.settle(&mut self.table);
+        }
+        &mut self.table
     }
 
     pub fn reactor(&self) -> Option<Reactor> {
@@ -95,13 +125,18 @@ impl State {
     }
 }
 
-fn wasi(setup: &Setup) -> Result<WasiCtx, String> {
+fn wasi(setup: &Setup, network: &Arc<Network>, tenancy: Option<&Tenancy>) -> Result<WasiCtx, String> {
     let mut wasi = WasiCtx::builder();
     wasi.arg(&setup.bean)
         .args(&setup.arguments)
         .envs(&setup.grants.variables);
-    wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
-    wasi.max_random_size(MAX_RANDOM_BYTES);
+    // Names are looked up by `host::lookup`.
+    wasi.allow_tcp(true).allow_udp(true).allow_ip_name_lookup(false);
+    let network = network.clone();
+    wasi.socket_addr_check(move |address, usage| Box::pin(std::future::ready(network.allows(address, usage))));
+    wasi.max_random_size(MAX_RANDOM_BYTES.min(tenancy.map_or(u64::MAX, |tenancy| tenancy.bounds().value_size)));
+    // wasmtime would take a thread for each call and stream, without bound. What can take long is left to `storage`.
+    wasi.allow_blocking_current_thread(tenancy.is_some());
     wasi.stderr(Output::new(setup.bean.clone(), tracing::Level::WARN));
     if setup.grants.stdio {
         wasi.inherit_stdin().inherit_stdout();
@@ -113,7 +148,11 @@ fn wasi(setup: &Setup) -> Result<WasiCtx, String> {
         let permissions = if folder.is_read_only {
             FsPerms::ReadOnly
         } else {
-            std::fs::create_dir_all(&folder.path).map_err(|error| unusable(io_reason(&error)))?;
+            let made = match tenancy {
+                Some(tenancy) => Ledger::of(&tenancy.account).make_granted(&folder.path),
+                None => std::fs::create_dir_all(&folder.path),
+            };
+            made.map_err(|error| unusable(io_reason(&error)))?;
             FsPerms::ReadWrite
         };
         wasi.preopened_dir(&folder.path, &folder.seen_as, permissions)
@@ -124,6 +163,7 @@ fn wasi(setup: &Setup) -> Result<WasiCtx, String> {
 
 impl WasiView for State {
     fn ctx(&mut self) -> WasiCtxView<'_> {
+        self.table();
         WasiCtxView {
             ctx: &mut self.wasi,
             table: &mut self.table,
@@ -133,6 +173,7 @@ impl WasiView for State {
 
 impl WasiHttpView for State {
     fn http(&mut self) -> WasiHttpCtxView<'_> {
+        self.table();
         WasiHttpCtxView {
             ctx: &mut self.http,
             table: &mut self.table,
@@ -144,5 +185,9 @@ impl WasiHttpView for State {
 impl Drop for State {
     fn drop(&mut self) {
         host::abort_unfinished_bodies(&mut self.table);
+        if let Some(ledger) = self.tenancy().and_then(|tenancy| tenancy.account.parts.get::<Ledger>()) {
+            self.table = ResourceTable::new();
+            ledger.note_closed();
+        }
     }
 }

@@ -69,6 +69,7 @@ impl Weaving {
                 exports: world.exports.iter().chain([&port]).cloned().collect(),
                 metadata: None,
                 is_concurrent: world.is_concurrent,
+                footprint: world.footprint,
             });
         }
         Ok(())

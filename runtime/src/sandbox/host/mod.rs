@@ -5,9 +5,12 @@ mod incoming;
 mod logging;
 mod messages;
 mod movable;
+mod network;
 mod origin;
 mod outbound;
 mod output;
+mod reach;
+mod sockets;
 
 use wasmtime::component::Linker;
 use wasmtime::{Engine, Result};
@@ -16,9 +19,11 @@ pub(super) use incoming::abort_unfinished_bodies;
 pub(crate) use incoming::incoming_request;
 pub(crate) use movable::can_move_between_beans;
 pub(super) use movable::{Movable, take_movable};
-pub(super) use origin::Origin;
+pub(super) use network::Network;
+pub(super) use origin::{Endpoint, Origin};
 pub(crate) use outbound::{Diversion, Outbound, install_tls_provider, tls_provider};
 pub(super) use output::Output;
+pub(super) use reach::{Denial, Reach};
 
 use super::Name;
 use super::state::State;
@@ -63,6 +68,12 @@ pub(super) fn linker(engine: &Engine, is_concurrent: bool) -> Result<Linker<Stat
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
     logging::add_to_linker(&mut linker)?;
     config::add_to_linker(&mut linker)?;
+    linker.allow_shadowing(true);
+    sockets::add_to_linker(&mut linker)?;
+    super::storage::add_to_linker(&mut linker)?;
+    if is_concurrent {
+        sockets::add_wasi_0_3_to_linker(&mut linker)?;
+    }
     Ok(linker)
 }
 

@@ -21,7 +21,7 @@ impl<T: Send + 'static> Movable for Moving<T> {
     fn put(self: Box<Self>, store: &mut StoreContextMut<'_, State>) -> Result<Val> {
         store
             .data_mut()
-            .table
+            .table()
             .push(self.0)?
             .try_into_resource_any(store)
             .map(Val::Resource)

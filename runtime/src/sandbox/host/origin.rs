@@ -1,4 +1,4 @@
-//! An entry of `allow.http`, and the rule for which requests and addresses it covers.
+//! An entry of `allow.http` or `allow.sockets`, and which hosts, ports and addresses it covers.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -11,66 +11,133 @@ use serde::Deserialize;
 #[serde(try_from = "String")]
 #[schemars(inline, with = "String")]
 pub(in crate::sandbox) struct Origin {
-    is_tls: bool,
+    scheme: Scheme,
     /// A name, an address, `*.` and a domain, or `*`.
     host: String,
     /// `None` is any port.
     port: Option<u16>,
 }
 
+/// The same for sockets.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(inline, with = "String")]
+pub(in crate::sandbox) struct Endpoint(pub Origin);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(in crate::sandbox) enum Scheme {
+    Http,
+    Https,
+    Tcp,
+    Udp,
+}
+
+impl Scheme {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::Https => "https",
+            Self::Tcp => "tcp",
+            Self::Udp => "udp",
+        }
+    }
+
+    fn default_port(self) -> Option<u16> {
+        match self {
+            Self::Http => Some(80),
+            Self::Https => Some(443),
+            Self::Tcp | Self::Udp => None,
+        }
+    }
+
+    /// Its key in `allow`.
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::Http | Self::Https => "http",
+            Self::Tcp | Self::Udp => "sockets",
+        }
+    }
+}
+
 impl TryFrom<String> for Origin {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        const FORM: &str = "write a scheme, a host and perhaps a port, with no path: https://api.example.com";
-        let text = text.to_ascii_lowercase();
-        let (is_tls, rest) = match text.split_once("://") {
-            Some(("https", rest)) => (true, rest),
-            Some(("http", rest)) => (false, rest),
-            _ => return Err(FORM),
-        };
-        let rest = rest.strip_suffix('/').unwrap_or(rest);
-        let (host, port) = match rest.rsplit_once(':').filter(|_| !rest.ends_with(']')) {
-            Some((host, "*")) => (host, None),
-            Some((host, port)) => (host, Some(port.parse().map_err(|_| FORM)?)),
-            None => (rest, Some(default_port(is_tls))),
-        };
-        let name = host.strip_prefix("*.").unwrap_or(host);
-        let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-        let is_address = host.starts_with('[') && bare(host).parse::<IpAddr>().is_ok();
-        if !(host == "*" || is_name || is_address) {
-            return Err(FORM);
-        }
-        let host = bare(host).to_owned();
-        Ok(Self { is_tls, host, port })
+        Self::parse(&text, [Scheme::Http, Scheme::Https])
+            .ok_or("write a scheme, a host and perhaps a port, with no path: https://api.example.com")
+    }
+}
+
+impl TryFrom<String> for Endpoint {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Origin::parse(&text, [Scheme::Tcp, Scheme::Udp])
+            .map(Self)
+            .ok_or("write tcp or udp, a host and a port: tcp://db.example.com:5432")
     }
 }
 
 impl Origin {
+    fn parse(text: &str, schemes: [Scheme; 2]) -> Option<Self> {
+        let text = text.to_ascii_lowercase();
+        let (scheme, rest) = text.split_once("://")?;
+        let scheme = schemes.into_iter().find(|known| known.name() == scheme)?;
+        let rest = rest.strip_suffix('/').unwrap_or(rest);
+        let (host, port) = match rest.rsplit_once(':').filter(|_| !rest.ends_with(']')) {
+            Some((host, "*")) => (host, None),
+            Some((host, port)) => (host, Some(port.parse().ok()?)),
+            None => (rest, Some(scheme.default_port()?)),
+        };
+        let is_address = host.starts_with('[') && bare(host).parse::<IpAddr>().is_ok();
+        let is_host = host == "*" || is_name(host.strip_prefix("*.").unwrap_or(host)) || is_address;
+        is_host.then(|| Self::new(scheme, host, port))
+    }
+
+    /// An address has one spelling here.
+    pub fn new(scheme: Scheme, host: &str, port: Option<u16>) -> Self {
+        let address = bare(host).parse::<IpAddr>();
+        let host = address.map_or_else(
+            |_| bare(host).to_ascii_lowercase(),
+            |address| address.to_canonical().to_string(),
+        );
+        Self { scheme, host, port }
+    }
+
     /// The origin that a request goes to.
     pub fn of(uri: &Uri) -> Option<Self> {
-        let is_tls = uri.scheme_str()? == "https";
-        Some(Self {
-            is_tls,
-            host: bare(uri.host()?).to_ascii_lowercase(),
-            port: Some(uri.port_u16().unwrap_or(default_port(is_tls))),
-        })
+        let scheme = if uri.scheme_str()? == "https" {
+            Scheme::Https
+        } else {
+            Scheme::Http
+        };
+        Some(Self::new(scheme, uri.host()?, uri.port_u16().or(scheme.default_port())))
+    }
+
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
     }
 
     pub fn is_tls(&self) -> bool {
-        self.is_tls
+        self.scheme == Scheme::Https
     }
 
     pub fn address(&self) -> (&str, u16) {
-        (&self.host, self.port.unwrap_or(default_port(self.is_tls)))
+        (&self.host, self.port.or(self.scheme.default_port()).unwrap_or(0))
     }
 
+    /// Its scheme and its port, at another host.
+    pub fn with_host(&self, host: &str) -> Self {
+        Self::new(self.scheme, host, self.port)
+    }
+
+    /// `target` may have wildcards too.
     pub fn covers(&self, target: &Self) -> bool {
         let host_fits = match self.host.strip_prefix('*') {
             Some(ending) => target.host.ends_with(ending),
             None => self.host == target.host,
         };
-        host_fits && self.is_tls == target.is_tls && (self.port.is_none() || self.port == target.port)
+        host_fits && self.scheme == target.scheme && (self.port.is_none() || self.port == target.port)
     }
 
     /// A host that is named may be anywhere. A wildcard lets the guest pick the name, and so the
@@ -80,8 +147,8 @@ impl Origin {
     }
 }
 
-fn default_port(is_tls: bool) -> u16 {
-    if is_tls { 443 } else { 80 }
+pub(super) fn is_name(name: &str) -> bool {
+    (1..=255).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
 }
 
 /// A host without the brackets of an IPv6 address.
@@ -111,14 +178,14 @@ fn is_public(address: IpAddr) -> bool {
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.is_tls { "https://" } else { "http://" })?;
+        write!(f, "{}://", self.scheme.name())?;
         match self.host.contains(':') {
             true => write!(f, "[{}]", self.host)?,
             false => f.write_str(&self.host)?,
         }
         match self.port {
             None => f.write_str(":*"),
-            Some(port) if port == default_port(self.is_tls) => Ok(()),
+            port if port == self.scheme.default_port() => Ok(()),
             Some(port) => write!(f, ":{port}"),
         }
     }
@@ -180,12 +247,16 @@ mod tests {
         for text in [
             "example.com",
             "ftp://a",
+            "tcp://a:1",
             "https://a/path",
             "https://",
             "https://a*b",
             "https://u@a",
         ] {
             assert!(Origin::try_from(text.to_owned()).is_err(), "{text}");
+        }
+        for text in ["tcp://a", "https://a:1", "a:1", "udp://a:65536"] {
+            assert!(Endpoint::try_from(text.to_owned()).is_err(), "{text}");
         }
     }
 }

@@ -14,9 +14,17 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
 use wasmtime_wasi_http::{Error, RequestOptions, Result, WasiBody, WasiHttpHooks};
 
-use super::Origin;
+use super::network::resolve;
+use super::{Denial, Origin};
 use crate::diagnostics::Trace;
 use crate::sandbox::{BoxFuture, Grants};
+use crate::tenancy::{self, Charge, Exceeded, Tenancy};
+
+/// Two of them wait in a body, which must fit what `holdings` charges for one.
+const TENANTS_CHUNK: usize = 32 << 10;
+const TENANTS_BUFFER: usize = 64 << 10;
+/// For each direction, in HTTP and in TLS.
+const CONNECTION_BUFFERS: usize = 4 * TENANTS_BUFFER;
 
 /// The rest of an exchange, which ends when it is dropped.
 type Connection = Box<dyn Future<Output = Result<()>> + Send>;
@@ -41,6 +49,14 @@ impl WasiHttpHooks for Outbound {
     ) -> Box<dyn Future<Output = Result<Exchange>> + Send> {
         Box::new(self.clone().send(request, options.unwrap_or_default()))
     }
+
+    fn p2_outgoing_body_chunk_size(&mut self) -> usize {
+        self.chunk_size(wasmtime_wasi_http::p2::DEFAULT_OUTGOING_BODY_CHUNK_SIZE)
+    }
+
+    fn p3_outgoing_body_chunk_size(&mut self) -> usize {
+        self.chunk_size(wasmtime_wasi_http::p3::DEFAULT_OUTGOING_BODY_CHUNK_SIZE)
+    }
 }
 
 impl Outbound {
@@ -53,7 +69,15 @@ impl Outbound {
     }
 
     pub fn covers(&self, uri: &Uri) -> bool {
-        Origin::of(uri).is_some_and(|target| self.grants.http.iter().any(|grant| grant.covers(&target)))
+        Origin::of(uri).is_some_and(|target| self.grants.reach.check(&target, None).is_ok())
+    }
+
+    fn chunk_size(&self, usual: usize) -> usize {
+        if self.grants.is_of_a_tenant() {
+            TENANTS_CHUNK
+        } else {
+            usual
+        }
     }
 
     /// The request joins the trace of the work that calls this, wherever the future then runs.
@@ -65,7 +89,14 @@ impl Outbound {
         Trace::current()
             .filter(|_| self.covers(request.uri()))
             .inspect(|trace| trace.write_to(request.headers_mut()));
-        self.deliver(request, options)
+        let tenancy = tenancy::current();
+        async move {
+            match tenancy {
+                // wasmtime polls this in a task that is nobody's.
+                Some(tenancy) => wasmtime_wasi::runtime::spawn(tenancy.run(self.deliver(request, options))).await,
+                None => self.deliver(request, options).await,
+            }
+        }
     }
 
     async fn deliver(self, request: Request<WasiBody>, options: RequestOptions) -> Result<Exchange> {
@@ -73,9 +104,13 @@ impl Outbound {
             return Ok((divert(request).await, Box::new(std::future::ready(Ok(())))));
         }
         let target = Origin::of(request.uri()).ok_or(Error::HttpRequestUriInvalid)?;
+        let charges = charge_connection(&request).map_err(|exceeded| {
+            tracing::warn!(bean = &*self.bean, "Denied a request to {target}: {exceeded}");
+            Error::ConnectionLimitReached
+        })?;
         let stream = within(options.connect_timeout, Error::ConnectionTimeout, self.connect(&target)).await?;
         if !target.is_tls() {
-            return exchange(stream, request, options).await;
+            return exchange(stream, request, options, charges).await;
         }
         let name = ServerName::try_from(target.address().0.to_owned()).map_err(|_| Error::HttpRequestUriInvalid)?;
         let handshake = async { TLS.connect(name, stream).await.map_err(tls_error) };
@@ -83,28 +118,22 @@ impl Outbound {
             within(options.connect_timeout, Error::ConnectionTimeout, handshake).await?,
             request,
             options,
+            charges,
         )
         .await
     }
 
     async fn connect(&self, target: &Origin) -> Result<TcpStream> {
-        let grants: Vec<&Origin> = self.grants.http.iter().filter(|grant| grant.covers(target)).collect();
-        if grants.is_empty() {
-            return Err(self.deny(target, "it is not granted", Error::HttpRequestDenied));
-        }
-        let resolved = tokio::net::lookup_host(target.address())
-            .await
-            .map_err(|_| Error::DestinationNotFound)?;
+        let reach = &self.grants.reach;
+        reach.check(target, None).map_err(|denial| self.deny(target, denial))?;
+        let (host, port) = target.address();
+        let mut allowed = resolve(host, port).await.map_err(|_| Error::DestinationNotFound)?;
+        let first = allowed.first().map(|at| at.ip());
         // The connection goes to the very addresses that were checked, so the name cannot change in between.
-        let allowed: Vec<_> = resolved
-            .filter(|at| grants.iter().any(|grant| grant.may_be_at(at.ip())))
-            .collect();
+        allowed.retain(|at| reach.check(target, Some(at.ip())).is_ok());
         if allowed.is_empty() {
-            return Err(self.deny(
-                target,
-                "a wildcard does not cover private addresses",
-                Error::DestinationIpProhibited,
-            ));
+            let denial = reach.check(target, first).err();
+            return Err(denial.map_or(Error::DestinationNotFound, |denial| self.deny(target, denial)));
         }
         TcpStream::connect(allowed.as_slice())
             .await
@@ -115,26 +144,40 @@ impl Outbound {
             })
     }
 
-    fn deny(&self, target: &Origin, reason: &str, error: Error) -> Error {
-        let bean = &*self.bean;
-        tracing::warn!(
-            bean,
-            "Denied a request to {target}: {reason}. To allow it, add to [beans.{bean}]: allow.http = [\"{target}\"]"
-        );
-        error
+    fn deny(&self, target: &Origin, denial: Denial) -> Error {
+        denial.log(&self.bean, "a request", target);
+        match denial {
+            Denial::NotGranted => Error::HttpRequestDenied,
+            Denial::Private | Denial::AboveCeiling => Error::DestinationIpProhibited,
+        }
     }
+}
+
+/// A tenant's connection is a handle, and has buffers.
+fn charge_connection(request: &Request<WasiBody>) -> Result<Option<[Charge; 2]>, Exceeded> {
+    let size = (CONNECTION_BUFFERS + request.method().as_str().len()) as u64;
+    let charge = |tenancy: Arc<Tenancy>| Ok([tenancy.handles.charge(1)?, tenancy.memory.charge(size)?]);
+    tenancy::current().map(charge).transpose()
 }
 
 async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     mut request: Request<WasiBody>,
     options: RequestOptions,
+    charges: Option<[Charge; 2]>,
 ) -> Result<Exchange> {
     // The scheme and the host belong in the request line only when it goes to a proxy.
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
     *request.uri_mut() = path.parse().map_err(|_| Error::HttpRequestUriInvalid)?;
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    let connection = wasmtime_wasi::runtime::spawn(async { Ok(connection.await?) });
+    let mut client = hyper::client::conn::http1::Builder::new();
+    if charges.is_some() {
+        client.max_buf_size(TENANTS_BUFFER);
+    }
+    let (mut sender, connection) = client.handshake(TokioIo::new(stream)).await?;
+    let connection = wasmtime_wasi::runtime::spawn(tenancy::inherit(async move {
+        let _charges = charges;
+        Ok(connection.await?)
+    }));
     let response = async { Ok(sender.send_request(request).await?) };
     let response = within(options.first_byte_timeout, Error::ConnectionReadTimeout, response).await?;
     let response = response.map(|body| {

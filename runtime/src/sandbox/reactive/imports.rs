@@ -42,7 +42,14 @@ fn begin(
     arguments: &[Val],
 ) -> Result<BoxFuture<'static, Result<Values>>> {
     let arguments = Values::of_vals(&signature.params, arguments, store)?;
-    Ok(outside(store)?.call_import(id, arguments))
+    let Some(tenancy) = store.data().tenancy() else {
+        return Ok(outside(store)?.call_import(id, arguments));
+    };
+    // wasmtime keeps its own form of the arguments until the call ends, and fuel has bounded that.
+    let expanded = arguments.size().saturating_mul(size_of::<Val>());
+    let charge = tenancy.memory.charge(expanded.min(store.hostcall_fuel()) as u64)?;
+    let call = outside(store)?.call_import(id, arguments);
+    Ok(Box::pin(async move { (call.await, charge).0 }))
 }
 
 fn end(
@@ -53,7 +60,7 @@ fn end(
 ) -> Result<()> {
     results
         .iter_mut()
-        .zip(values.into_vals(signature.results(), store)?)
+        .zip(values.into_vals(signature.results(), store)?.0)
         .for_each(|(result, value)| *result = value);
     Ok(())
 }

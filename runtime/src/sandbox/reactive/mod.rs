@@ -22,6 +22,7 @@ use wasmtime::{AsContextMut, Result, Store, StoreContextMut, format_err};
 pub(super) use bytes::take_stream;
 pub(super) use imports::forward;
 
+use super::holdings::settle_concurrent;
 use super::instance::stop_of;
 use super::state::State;
 use super::{Background, FunctionId, Outside, Program, Stop, Values};
@@ -167,6 +168,7 @@ async fn run(
             let mut calls = FuturesUnordered::new();
             std::future::poll_fn(|context| {
                 with_tasks(accessor, |tasks| tasks.last_turn = Instant::now());
+                accessor.with(|mut access| settle_concurrent(&mut access.as_context_mut()))?;
                 while let Poll::Ready(job) = queue.poll_recv(context) {
                     let Some(job) = job else { return Poll::Ready(Ok(())) };
                     calls.push(call(accessor, instance, &program, job));
@@ -206,7 +208,7 @@ async fn call(accessor: &Accessor<State>, instance: Instance, program: &Program,
         reply,
     } = job;
     let (_, signature) = program.world.exported(function);
-    let (export, arguments) = accessor.with(|mut access| {
+    let (export, (arguments, _charge)) = accessor.with(|mut access| {
         let mut store = access.as_context_mut();
         let tasks = store.data().tasks.as_ref();
         if let Some(config) = tasks.and_then(|tasks| tasks.shared.config.lock().ok()?.take()) {

@@ -11,6 +11,7 @@ use wasmparser::component_types::{
 use wasmparser::types::Types;
 use wasmparser::{BinaryReaderError, Parser, Payload, PrimitiveValType, ValidPayload, Validator, WasmFeatures};
 
+use super::footprint::Footprint;
 use super::{Layout, Name, Port, Resource, Signature, Type, World};
 use crate::diagnostics::Problem;
 
@@ -32,7 +33,10 @@ impl World {
             Problem::error("unsupported", format!("{shown} {what}"))
                 .fix("build it from a WIT world of interfaces and functions")
         };
-        let mut world = Self::default();
+        let mut world = Self {
+            footprint: outline.footprint,
+            ..Self::default()
+        };
         if !outline.metadata.is_empty() {
             let text = String::from_utf8(outline.metadata.join(&b"\n#---\n"[..]));
             world.metadata = Some(text.map_err(|_| unsupported("has a `wasmboot` section that is not text".into()))?);
@@ -90,6 +94,7 @@ struct Outline<'a> {
     exports: Vec<&'a str>,
     /// From any depth, since compilers put custom sections into the core module.
     metadata: Vec<&'a [u8]>,
+    footprint: Option<u64>,
 }
 
 impl<'a> Outline<'a> {
@@ -97,6 +102,7 @@ impl<'a> Outline<'a> {
     fn read(bytes: &'a [u8]) -> Result<Self, BinaryReaderError> {
         let mut validator = Validator::new_with_features(WasmFeatures::all());
         let (mut imports, mut exports, mut metadata, mut depth) = (Vec::new(), Vec::new(), Vec::new(), 0);
+        let mut footprint = Footprint::new();
         for payload in Parser::new(0).parse_all(bytes) {
             let payload = payload?;
             match validator.payload(&payload)? {
@@ -107,11 +113,13 @@ impl<'a> Outline<'a> {
                         imports,
                         exports,
                         metadata,
+                        footprint: footprint.bytes(),
                     });
                 }
                 ValidPayload::End(_) => depth -= 1,
                 _ => {}
             }
+            footprint.note(&payload, &validator)?;
             match payload {
                 Payload::CustomSection(section) if section.name() == "wasmboot" => metadata.push(section.data()),
                 Payload::ComponentImportSection(section) if depth == 0 => {
@@ -133,6 +141,7 @@ impl<'a> Outline<'a> {
             imports,
             exports,
             metadata,
+            footprint: footprint.bytes(),
         })
     }
 }

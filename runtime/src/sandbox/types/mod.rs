@@ -1,5 +1,7 @@
 //! A component's imports and exports as plain data, read without compiling it.
 
+mod extent;
+mod footprint;
 mod inspect;
 mod layout;
 mod name;
@@ -19,6 +21,8 @@ pub(crate) struct World {
     pub metadata: Option<String>,
     /// Whether it needs what WASI 0.3 brought: async functions, streams and futures.
     pub is_concurrent: bool,
+    /// The bytes that an instance takes beside its memories and tables, if that can be told.
+    pub footprint: Option<u64>,
 }
 
 /// An imported or exported interface, or a bare function.

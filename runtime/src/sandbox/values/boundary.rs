@@ -203,6 +203,10 @@ impl Destination for Host<'_, '_> {
         self.image.handles.push(resource);
         Ok(u32::try_from(self.image.handles.len() - 1)?)
     }
+
+    fn spell(&mut self, length: impl FnOnce() -> usize) {
+        self.image.spelling += length();
+    }
 }
 
 struct Guest<'a, 'b, T: 'static> {

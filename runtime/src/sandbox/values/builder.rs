@@ -68,7 +68,7 @@ impl Builder {
     pub fn finish(self) -> Values {
         Values(Image {
             bytes: self.bytes,
-            handles: Vec::new(),
+            ..Image::default()
         })
     }
 

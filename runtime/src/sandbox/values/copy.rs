@@ -23,6 +23,9 @@ pub(super) trait Destination {
     fn string(&mut self, memory: &[u8], pointer: u32, length: u32) -> Result<(usize, usize)>;
 
     fn handle(&mut self, ty: Ty, index: u32) -> Result<u32>;
+
+    /// Hears of the text that a part of the value would take beside its contents.
+    fn spell(&mut self, _length: impl FnOnce() -> usize) {}
 }
 
 /// Where a value is: flattened into core values, or laid out in bytes.
@@ -99,33 +102,46 @@ impl<D: Destination> Copier<'_, D> {
     fn value(&mut self, ty: Ty, from: From<'_>, to: &mut To<'_>, at: At) -> Result<()> {
         let types = self.types;
         match ty {
-            Ty::Record(i) => self.fields(types[i].fields.iter().map(|field| field.ty), from, to, at),
-            Ty::Tuple(i) => self.fields(types[i].types.iter().copied(), from, to, at),
+            Ty::Record(i) => {
+                self.destination
+                    .spell(|| types[i].fields.iter().map(|field| field.name.len() + 2).sum());
+                self.fields(types[i].fields.iter().map(|field| field.ty), from, to, at)
+            }
+            Ty::Tuple(i) => {
+                self.destination.spell(|| 2);
+                self.fields(types[i].types.iter().copied(), from, to, at)
+            }
             Ty::FixedLengthList(i) => {
+                self.destination.spell(|| 2);
                 let items = std::iter::repeat_n(types[i].element, types[i].size as usize);
                 self.fields(items, from, to, at)
             }
             Ty::Variant(i) => {
-                let payload = |case| types[i].cases.get_index(case).map(|(_, payload)| *payload);
+                let payload = |case| {
+                    types[i]
+                        .cases
+                        .get_index(case)
+                        .map(|(name, payload)| (name.len(), *payload))
+                };
                 self.case(&types[i].info, payload, from, to, at)
             }
             Ty::Enum(i) => self.case(
                 &types[i].info,
-                |case| (case < types[i].names.len()).then_some(None),
+                |case| (case < types[i].names.len()).then(|| (types[i].names[case].len(), None)),
                 from,
                 to,
                 at,
             ),
             Ty::Option(i) => self.case(
                 &types[i].info,
-                |case| [None, Some(types[i].ty)].get(case).copied(),
+                |case| [(0, None), (0, Some(types[i].ty))].get(case).copied(),
                 from,
                 to,
                 at,
             ),
             Ty::Result(i) => self.case(
                 &types[i].info,
-                |case| [types[i].ok, types[i].err].get(case).copied(),
+                |case| [(2, types[i].ok), (3, types[i].err)].get(case).copied(),
                 from,
                 to,
                 at,
@@ -150,7 +166,16 @@ impl<D: Destination> Copier<'_, D> {
             Ty::S8 => (i32::from(bits as i8) as u32).into(),
             Ty::S16 => (i32::from(bits as i16) as u32).into(),
             Ty::Char if char::from_u32(bits as u32).is_none() => bail!("a char is not a Unicode scalar value"),
-            Ty::Flags(i) => bits & ((1 << self.types[i].names.len().min(32)) - 1),
+            Ty::Flags(i) => {
+                let names = &self.types[i].names;
+                let set = names
+                    .iter()
+                    .take(32)
+                    .enumerate()
+                    .filter(|(bit, _)| bits >> bit & 1 == 1);
+                self.destination.spell(|| set.map(|(_, name)| name.len() + 2).sum());
+                bits & ((1 << names.len().min(32)) - 1)
+            }
             Ty::Own(_) | Ty::Borrow(_) => self.destination.handle(ty, bits as u32)?.into(),
             _ => bits,
         })
@@ -167,17 +192,19 @@ impl<D: Destination> Copier<'_, D> {
         Ok(())
     }
 
+    /// `payload_of` also gives the length of the case's name.
     fn case(
         &mut self,
         info: &VariantInfo,
-        payload_of: impl Fn(usize) -> Option<Option<Ty>>,
+        payload_of: impl Fn(usize) -> Option<(usize, Option<Ty>)>,
         from: From<'_>,
         to: &mut To<'_>,
         at: At,
     ) -> Result<()> {
         let size = usize::from(info.size);
         let case = from.read(at, if matches!(from, From::Slots(_)) { 4 } else { size })?;
-        let payload = payload_of(case as usize).ok_or_else(|| format_err!("a discriminant is out of range"))?;
+        let (name, payload) = payload_of(case as usize).ok_or_else(|| format_err!("a discriminant is out of range"))?;
+        self.destination.spell(|| name);
         self.write(to, at, size, case)?;
         let at = At {
             offset: at.offset + info.payload_offset32 as usize,

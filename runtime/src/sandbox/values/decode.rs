@@ -1,26 +1,31 @@
 //! An image as values that the host can look at.
 
+use std::cell::Cell;
+
 use wasmtime::component::Val;
 use wasmtime::{Result, format_err};
 
 use super::copy::bytes_at;
 use super::{Image, Values};
 use crate::sandbox::types::{Layout, Type, offsets};
+use crate::tenancy::Exceeded;
 
 impl Values {
     pub fn decode(&self, types: &[Type]) -> Result<Vec<Val>> {
-        Decoder(&self.0.bytes, &[]).fields(types, 0)
+        Decoder(&self.0.bytes, &[], Cell::new(u64::MAX)).fields(types, 0)
     }
 }
 
 impl Image<Val> {
-    pub(super) fn decode(&self, types: &[Type]) -> Result<Vec<Val>> {
-        Decoder(&self.bytes, &self.handles).fields(types, 0)
+    /// With the memory that they take, which is dozens of times the image's. `most` is a tenant's `value-size`.
+    pub(super) fn decode(&self, types: &[Type], most: u64) -> Result<(Vec<Val>, u64)> {
+        let decoder = Decoder(&self.bytes, &self.handles, Cell::new(most));
+        Ok((decoder.fields(types, 0)?, most - decoder.2.get()))
     }
 }
 
-/// An image's bytes and its handles.
-struct Decoder<'a>(&'a [u8], &'a [Val]);
+/// An image's bytes, its handles, and how much more memory its values may take.
+struct Decoder<'a>(&'a [u8], &'a [Val], Cell<u64>);
 
 impl Decoder<'_> {
     fn bits(&self, at: usize, size: usize) -> Result<u64> {
@@ -48,6 +53,19 @@ impl Decoder<'_> {
     }
 
     fn value(&self, ty: &Type, at: usize) -> Result<Val> {
+        let value = self.uncounted(ty, at)?;
+        let text = match &value {
+            Val::String(text) | Val::Enum(text) | Val::Variant(text, _) => text.len(),
+            Val::Record(fields) => fields.iter().map(|(name, _)| size_of::<String>() + name.len()).sum(),
+            Val::Flags(names) => names.iter().map(|name| size_of::<String>() + name.len()).sum(),
+            _ => 0,
+        };
+        let left = self.2.get().checked_sub((size_of::<Val>() + text) as u64);
+        self.2.set(left.ok_or(Exceeded("value-size"))?);
+        Ok(value)
+    }
+
+    fn uncounted(&self, ty: &Type, at: usize) -> Result<Val> {
         let bits = || self.bits(at, ty.layout().size);
         Ok(match ty {
             Type::Bool => Val::Bool(bits()? != 0),

@@ -22,6 +22,7 @@ impl Image<Val> {
         Ok(Self {
             bytes: encoder.0,
             handles: encoder.1,
+            ..Self::default()
         })
     }
 }

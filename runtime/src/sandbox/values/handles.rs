@@ -126,6 +126,7 @@ impl Lent {
 
 /// Frees the handles in lifted values from their store.
 pub(in crate::sandbox) fn detach(store: &mut StoreContextMut<'_, State>, image: Image<ResourceAny>) -> Result<Values> {
+    let image = image.charged(store.data())?;
     let handle = |resource: ResourceAny| {
         if resource.ty() == ResourceType::host::<Proxy>() {
             let entry = resource.try_into_resource::<Proxy>(&mut *store)?;
@@ -171,9 +172,9 @@ pub(in crate::sandbox) fn attach(
                     .unwrap_or_else(PoisonError::into_inner)
                     .ok_or_else(gone)?,
             ),
-            Handle::Owned(proxy) => Attached::Proxy(store.data_mut().table.push(proxy)?),
+            Handle::Owned(proxy) => Attached::Proxy(store.data_mut().table().push(proxy)?),
             Handle::Borrowed(proxy) => {
-                let entry = store.data_mut().table.push(proxy)?.rep();
+                let entry = store.data_mut().table().push(proxy)?.rep();
                 lent.0.push(entry);
                 Attached::Proxy(Resource::new_borrow(entry))
             }
@@ -188,28 +189,35 @@ impl Values {
         values: &[Val],
         store: &mut StoreContextMut<'_, State>,
     ) -> Result<Self> {
-        let image = Image::encode(types, values)?.map_handles(|handle| {
-            let moved = match handle {
-                Val::Stream(stream) => Some(take_stream(store, stream)?),
-                Val::Resource(resource) => take_movable(store, resource)?,
-                _ => None,
-            };
-            moved
-                .map(Handle::Moved)
-                .ok_or_else(|| format_err!("this handle cannot leave the bean"))
-        });
+        let image = Image::encode(types, values)?
+            .charged(store.data())?
+            .map_handles(|handle| {
+                let moved = match handle {
+                    Val::Stream(stream) => Some(take_stream(store, stream)?),
+                    Val::Resource(resource) => take_movable(store, resource)?,
+                    _ => None,
+                };
+                moved
+                    .map(Handle::Moved)
+                    .ok_or_else(|| format_err!("this handle cannot leave the bean"))
+            });
         image.map(Self)
     }
 
+    /// With what they take of a tenant's memory.
     pub(in crate::sandbox) fn into_vals(
         self,
         types: &[Type],
         store: &mut StoreContextMut<'_, State>,
-    ) -> Result<Vec<Val>> {
+    ) -> Result<(Vec<Val>, Charge)> {
         let image = self.0.map_handles(|handle| match handle {
             Handle::Moved(moved) => moved.put(store),
             _ => Err(format_err!("another bean's resource cannot enter this one")),
         });
-        image?.decode(types)
+        let Some(tenancy) = store.data().tenancy() else {
+            return Ok((image?.decode(types, u64::MAX)?.0, Charge::default()));
+        };
+        let (values, size) = image?.decode(types, tenancy.bounds().value_size)?;
+        Ok((values, tenancy.memory.charge(size)?))
     }
 }

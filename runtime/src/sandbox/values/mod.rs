@@ -26,11 +26,21 @@ pub(crate) use shape::{Part, Shape, camel_case, is_same_name};
 pub(crate) use view::ValueRef;
 pub(crate) use wasmtime::component::Val;
 
+use super::state::State;
+use crate::tenancy::{Charge, Exceeded};
+
+/// JSON repeats a name for each item, so a small value with long names could stand for gigabytes.
+const SPELLING_PER_BYTE: u64 = 8;
+
 /// A tuple of values as the canonical ABI lays it out in memory, starting at offset 0, with UTF-8
 /// strings and zeroes for padding. A handle is an index into `handles`.
 pub(super) struct Image<H> {
     bytes: Vec<u8>,
     handles: Vec<H>,
+    /// What the names of its fields, cases and flags would add to it as text, if it came from a guest.
+    spelling: usize,
+    /// Of a tenant's memory, if it came from a tenant's guest.
+    charge: Charge,
 }
 
 impl<H> Default for Image<H> {
@@ -38,15 +48,30 @@ impl<H> Default for Image<H> {
         Self {
             bytes: Vec::new(),
             handles: Vec::new(),
+            spelling: 0,
+            charge: Charge::default(),
         }
     }
 }
 
 impl<H> Image<H> {
+    /// Counts what a guest gave against its tenant's memory, until it is dropped.
+    fn charged(mut self, state: &State) -> Result<Self, Exceeded> {
+        if let Some(tenancy) = state.tenancy() {
+            if self.spelling as u64 > tenancy.bounds().value_size.saturating_mul(SPELLING_PER_BYTE) {
+                return Err(Exceeded("value-size"));
+            }
+            self.charge = tenancy.memory.charge(self.bytes.capacity() as u64)?;
+        }
+        Ok(self)
+    }
+
     fn map_handles<T>(self, convert: impl FnMut(H) -> wasmtime::Result<T>) -> wasmtime::Result<Image<T>> {
         Ok(Image {
             bytes: self.bytes,
             handles: self.handles.into_iter().map(convert).collect::<Result<_, _>>()?,
+            spelling: self.spelling,
+            charge: self.charge,
         })
     }
 }
@@ -59,7 +84,11 @@ impl Values {
     /// Arguments that are all handles.
     pub(super) fn of_handles(handles: Vec<Handle>) -> Self {
         let bytes = (0..handles.len() as u32).flat_map(u32::to_le_bytes).collect();
-        Self(Image { bytes, handles })
+        Self(Image {
+            bytes,
+            handles,
+            ..Image::default()
+        })
     }
 
     pub(super) fn padded(mut self, size: usize) -> Self {
@@ -90,7 +119,7 @@ impl Values {
     pub fn of_bytes(bytes: &[u8]) -> Self {
         Self(Image {
             bytes: bytes.to_vec(),
-            handles: Vec::new(),
+            ..Image::default()
         })
     }
 
@@ -108,7 +137,7 @@ impl Values {
         self.0.handles.is_empty().then(|| {
             Self(Image {
                 bytes: self.0.bytes.clone(),
-                handles: Vec::new(),
+                ..Image::default()
             })
         })
     }

@@ -41,8 +41,11 @@ fn next_exchange(random: &mut Rng, signature: &Signature, exchange: &Exchange) -
 async fn an_import_lifts_what_val_lowered_and_lowers_what_val_lifts() {
     for (mut random, binary) in pipes() {
         let (exchange, world) = (Exchange::default(), binary.world.clone());
-        let program = SANDBOX.link(&binary, &vec![true; world.imports.len()]).unwrap();
-        let mut store = Store::new(&SANDBOX.backend(&binary).unwrap().engine, State::new(&setup()).unwrap());
+        let program = SANDBOX.link(&binary, vec![true; world.imports.len()]).unwrap();
+        let mut store = Store::new(
+            &SANDBOX.backend(&binary).unwrap().engine,
+            State::new(&setup(), &world).unwrap(),
+        );
         store.set_epoch_deadline(1 << 40);
         let theirs = exchange.clone();
         store.data_mut().outside = Some(answering(move |id, arguments| {
@@ -83,8 +86,10 @@ async fn an_export_lowers_what_val_lifts_and_lifts_what_val_lowered() {
             linker.root().func_new(port.name.as_str(), check).unwrap();
         }
         let program = Arc::new(Program {
-            linked: linker.instantiate_pre(&SANDBOX.component(&binary).unwrap()).unwrap(),
-            ..SANDBOX.link(&binary, &vec![true; binary.world.imports.len()]).unwrap()
+            linked: linker.instantiate_pre(&SANDBOX.component(&binary).unwrap().1).unwrap(),
+            ..SANDBOX
+                .link_anew(&binary, &vec![true; binary.world.imports.len()])
+                .unwrap()
         });
         let outside = answering(|_, _| unreachable!("wasmtime answers the imports"));
         let mut instance = Instance::new(&program, &setup(), outside.clone()).await.unwrap();

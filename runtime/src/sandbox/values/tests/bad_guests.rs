@@ -1,7 +1,5 @@
 //! Guests whose pointers, lengths, discriminants and text are wrong.
 
-use std::sync::Arc;
-
 use super::{SANDBOX, answering, binary, setup};
 use crate::sandbox::{FunctionId, Instance, Stop, Type, Val, Values};
 
@@ -21,7 +19,7 @@ async fn run(param: Option<&str>, result: &str, body: &str, returned: i32, alloc
                 (canon lift (core func $i "f") (memory (core memory $i "memory")) (realloc (core func $i "realloc")))))"#
     ));
     let binary = binary(component.unwrap());
-    let program = Arc::new(SANDBOX.link(&binary, &[]).unwrap());
+    let program = SANDBOX.link(&binary, Vec::new()).unwrap();
     let outside = answering(|_, _| unreachable!("it has no imports"));
     let mut instance = Instance::new(&program, &setup(), outside.clone()).await.unwrap();
     let function = FunctionId { port: 0, function: 0 };

@@ -25,6 +25,7 @@ use crate::environment::Located;
 use crate::plan::Definition;
 use crate::plan::web::ClientSettings;
 use crate::sandbox::{Builder, FunctionId, Outbound, Type};
+use crate::tenancy;
 
 pub(super) struct Http;
 
@@ -103,7 +104,8 @@ impl Factory for Http {
         headers
             .entry(ACCEPT)
             .or_insert(accepted.unwrap_or(HeaderValue::from_static(usual)));
-        let most_bytes = usize::try_from(definition.settings.limits.memory.0).unwrap_or(usize::MAX);
+        let value_size = tenancy::current().map_or(u64::MAX, |tenancy| tenancy.bounds().value_size);
+        let most_bytes = usize::try_from(definition.settings.limits.memory.0.min(value_size)).unwrap_or(usize::MAX);
         Ok(Arc::new(Client {
             settings,
             outbound,
@@ -163,11 +165,20 @@ impl Client {
             .await
             .map_err(|error| error.to_string())?;
         let (head, body) = response.into_parts();
-        let body = Limited::new(body, self.most_bytes)
-            .collect()
-            .await
-            .map_err(|error| format!("its response cannot be read: {error}"))?;
-        Ok((head.status, media::content_type(&head.headers), body.to_bytes()))
+        let (mut body, mut bytes) = (Limited::new(body, self.most_bytes), Vec::new());
+        let mut charge = tenancy::charge_memory(0).unwrap_or_default();
+        let unreadable = |error: &dyn std::fmt::Display| format!("its response cannot be read: {error}");
+        while let Some(frame) = body.frame().await {
+            let piece = frame
+                .map_err(|error| unreadable(&error))?
+                .into_data()
+                .unwrap_or_default();
+            charge
+                .grow(piece.len() as u64)
+                .map_err(|exceeded| unreadable(&exceeded))?;
+            bytes.extend_from_slice(&piece);
+        }
+        Ok((head.status, media::content_type(&head.headers), bytes.into()))
     }
 
     fn fail(&self, call: &Call, reason: &str) -> Failure {

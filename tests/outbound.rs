@@ -7,12 +7,15 @@ use std::sync::Arc;
 use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use tokio_rustls::rustls::{ServerConfig, ServerConnection, StreamOwned};
 
-use crate::support::{App, Running, assert_contains, get, output};
+use crate::support::{App, Loopback, Running, assert_contains, get, output};
 
 crate::trials![
     a_request_needs_its_origin_granted,
     https_checks_the_certificate,
-    sockets_are_closed
+    a_connection_needs_its_host_and_port_granted,
+    a_datagram_needs_its_host_and_port_granted,
+    no_grant_allows_listening,
+    a_wasi_0_3_guest_has_the_same_sockets
 ];
 
 fn fetching(grants: &str) -> App {
@@ -87,14 +90,95 @@ fn https_checks_the_certificate() {
     }
 }
 
-fn sockets_are_closed() {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    listener.set_nonblocking(true).unwrap();
-    let address = listener.local_addr().unwrap();
-    let app = App::new(&format!(
-        "[beans.a]\nsource = 'actor.wasm'\nallow.http = ['http://{address}']"
-    ));
-    let (_, result, _) = output(&mut app.command(&["call", "a", &format!("perform(\"connect {address}\")")]));
-    assert_eq!(result, "err(\"permission denied\")\n");
-    assert!(listener.accept().is_err());
+/// What a lodger with these grants gives, and the log.
+fn with_sockets(grants: &str, script: &str) -> (String, String) {
+    let app = App::new(&format!("[beans.a]\nsource = 'lodger.wasm'\nallow = {{ {grants} }}"));
+    let (_, result, log) = output(&mut app.command(&["call", "a", &format!("perform(\"{script}\")")]));
+    (result.trim().trim_matches('"').to_owned(), log)
+}
+
+fn a_connection_needs_its_host_and_port_granted() {
+    let server = Loopback::tcp();
+    let (address, port) = (server.address, server.address.port());
+    let (by_address, by_name) = (format!("connect {address}"), format!("connect localhost:{port}"));
+    let line = format!("add to [beans.a]: allow.sockets = [\"tcp://{address}\"]");
+    for (grants, script, told) in [
+        (String::new(), &by_address, line.as_str()),
+        (format!("http = ['http://{address}']"), &by_address, &line),
+        (
+            format!("sockets = ['udp://{address}', 'tcp://127.0.0.1:{}']", port ^ 1),
+            &by_address,
+            &line,
+        ),
+        (format!("sockets = ['tcp://localhost:{port}']"), &by_address, &line),
+        (
+            "sockets = ['tcp://*:*']".to_owned(),
+            &by_address,
+            "a wildcard does not cover private addresses",
+        ),
+        (
+            format!("sockets = ['tcp://*:{port}']"),
+            &by_name,
+            &format!("allow.sockets = [\"tcp://localhost:{port}\"]"),
+        ),
+        (
+            format!("sockets = ['tcp://{address}']"),
+            &by_name,
+            "Denied a look-up of localhost",
+        ),
+    ] {
+        let (result, log) = with_sockets(&grants, script);
+        assert!(result.starts_with('['), "{grants}: {result}");
+        assert_contains(&log, told);
+    }
+    assert_eq!(server.visits(), 0);
+    assert_eq!(
+        with_sockets(&format!("sockets = ['tcp://{address}']"), &by_address).0,
+        "hello"
+    );
+    assert_eq!(with_sockets("sockets = ['tcp://localhost:*']", &by_name).0, "hello");
+}
+
+fn a_datagram_needs_its_host_and_port_granted() {
+    let server = Loopback::udp();
+    let (address, script) = (server.address, format!("ask {}", server.address));
+    for (grant, told) in [
+        (format!("tcp://{address}"), "udp://HOST:PORT".to_owned()),
+        ("udp://*:*".to_owned(), format!("udp://{address}")),
+    ] {
+        let (result, log) = with_sockets(&format!("sockets = ['{grant}']"), &script);
+        assert_eq!(result, "[permission denied]");
+        assert_contains(&log, &format!("allow.sockets = [\"{told}\"]"));
+    }
+    assert_eq!(server.visits(), 0);
+    assert_eq!(
+        with_sockets(&format!("sockets = ['udp://{address}']"), &script).0,
+        "pong"
+    );
+}
+
+fn no_grant_allows_listening() {
+    let (result, log) = with_sockets("sockets = ['tcp://127.0.0.1:*']", "listen");
+    assert_eq!(result, "[permission denied]");
+    assert_contains(&log, "No grant allows listening");
+}
+
+fn a_wasi_0_3_guest_has_the_same_sockets() {
+    let (granted, other) = (Loopback::tcp(), Loopback::tcp());
+    let port = granted.address.port();
+    let server = App::new(&format!(
+        "[beans.web]\nsource = 'roamer.wasm'\nallow.sockets = ['tcp://localhost:{port}']"
+    ))
+    .serve();
+    assert_eq!(get(server.address, &format!("/connect?localhost:{port}")).1, "hello");
+    assert_contains(
+        &get(server.address, &format!("/connect?localhost:{}", other.address.port())).1,
+        "AccessDenied",
+    );
+    assert_contains(&get(server.address, "/listen").1, "AccessDenied");
+    assert_eq!(other.visits(), 0);
+    assert_contains(
+        &server.stop(),
+        &format!("allow.sockets = [\"tcp://localhost:{}\"]", other.address.port()),
+    );
 }

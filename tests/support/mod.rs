@@ -2,6 +2,7 @@
 
 pub mod guests;
 mod http;
+mod loopback;
 mod postgres;
 mod running;
 mod servers;
@@ -13,6 +14,7 @@ use std::process::Command;
 
 pub use guests::{WASMBOOT, repository};
 pub use http::{Response, connect, get, read_response, request, send};
+pub use loopback::Loopback;
 pub use postgres::{Database, Postgres, on_both};
 pub use running::Running;
 pub use servers::{Server, eventually, free_address};

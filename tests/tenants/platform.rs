@@ -25,7 +25,8 @@ impl Platform {
 
     /// The tests share the machine, so the times are longer than by default.
     pub fn serve(&self) -> Running {
-        self.0.serve_with(&["--tenants.limits.start-time=10m"])
+        self.0
+            .serve_with(&["--tenants.limits.start-time=10m", "--tenants.limits.compile-time=10m"])
     }
 }
 

@@ -1,0 +1,213 @@
+//! Guests that use too much of something.
+
+use std::net::SocketAddr;
+
+use super::platform::{Platform, assert_unharmed};
+use crate::support::{Running, eventually, get};
+
+crate::trials![
+    a_guest_that_never_returns_is_ended,
+    memory_is_summed_over_a_tenants_instances,
+    tables_and_further_memories_count,
+    instances_are_bounded,
+    values_are_bounded,
+    a_small_value_cannot_stand_for_a_huge_one,
+    handles_are_summed_over_a_tenants_instances,
+    the_buffers_behind_handles_are_memory,
+    a_wasi_0_3_guest_has_the_same_quotas,
+];
+
+/// A lodger at `/NAME`, with more of its table.
+pub fn lodger(name: &str, more: &str) -> String {
+    format!("[beans.{name}]\nsource = 'lodger.wasm'\nfunctions.perform.route = 'GET /{name}'\n{more}\n")
+}
+
+/// `bean` is `TENANT/NAME`.
+pub fn perform(address: SocketAddr, bean: &str, script: &str) -> (u16, String) {
+    get(address, &format!("/{bean}?script={}", script.replace(' ', "+")))
+}
+
+#[track_caller]
+pub fn assert_gives(host: &Running, bean: &str, script: &str, result: &str) {
+    assert_eq!(
+        perform(host.address, bean, script),
+        (200, result.to_owned()),
+        "{script}"
+    );
+}
+
+#[track_caller]
+fn assert_stopped(host: &mut Running, (status, body): (u16, String), reason: &str) {
+    assert!(status >= 500, "{status} {body:.200}");
+    host.wait_for(reason);
+    assert_unharmed(host.address);
+}
+
+#[track_caller]
+fn assert_fails(host: &mut Running, bean: &str, script: &str, reason: &str) {
+    let response = perform(host.address, bean, script);
+    assert_stopped(host, response, reason);
+}
+
+/// A tenant `wild`, with limits of its own.
+fn hosting(limits: &str, manifest: &str) -> Platform {
+    let platform = Platform::new(&format!("overrides.wild.limits = {{ {limits} }}"));
+    platform.tenant("wild", manifest);
+    platform
+}
+
+fn a_guest_that_never_returns_is_ended() {
+    let platform = hosting("timeout = '2s'", &lodger("a", ""));
+    let mut host = platform.serve();
+    assert_fails(&mut host, "wild/a", "spin", "it took longer than");
+    assert_fails(&mut host, "wild/a", "sleep 1000000000", "it took longer than");
+    assert_fails(&mut host, "wild/a", "recurse", "call stack exhausted");
+    assert_gives(&host, "wild/a", "sleep 1", "ok");
+}
+
+fn memory_is_summed_over_a_tenants_instances() {
+    let platform = hosting("memory = '32MiB'", &(lodger("a", "") + &lodger("b", "")));
+    let mut host = platform.serve();
+    assert_gives(&host, "wild/a", "allocate 20", "ok");
+    assert_fails(&mut host, "wild/b", "allocate 20", "`tenants.limits.memory`");
+    // The trap ends the instance that has the memory.
+    assert_fails(&mut host, "wild/a", "allocate 20", "`tenants.limits.memory`");
+    assert_gives(&host, "wild/b", "allocate 20", "ok");
+}
+
+/// Exports the core module's `run`, which `function` gives a type. `types` comes before that.
+fn component(module: &str, types: &str, function: &str) -> Vec<u8> {
+    let text = format!(
+        r#"(component (core module $m (memory (export "memory") 1) {module}) (core instance $i (instantiate $m)) {types}
+           (func (export "run") {function} (canon lift (core func $i "run") (memory (core memory $i "memory")))))"#
+    );
+    wat::parse_str(text).unwrap()
+}
+
+const RUN: &str = "[beans.a]\nsource = 'own.wasm'\nfunctions.run.route = 'GET /'";
+
+fn tables_and_further_memories_count() {
+    let platform = Platform::new("limits = { memory = '16MiB', instances = 4 }");
+    let growing = r#"(table 1 funcref) (func (export "run") (param i32) (result i32) (table.grow (ref.null func) (local.get 0)))"#;
+    for (name, memories) in [("tables", 3), ("memories", 4)] {
+        let module = format!("{growing} {}", "(memory 1)".repeat(memories));
+        platform.0.write(
+            &format!("tenants/{name}/own.wasm"),
+            component(&module, "", r#"(param "by" u32) (result s32)"#),
+        );
+        platform.tenant(name, RUN);
+    }
+    let mut host = platform.serve();
+    assert_eq!(get(host.address, "/tables/?by=1500000").1, "1");
+    assert_eq!(get(host.address, "/tables/?by=500000").1, "-1");
+    let response = get(host.address, "/memories/?by=1");
+    assert_stopped(&mut host, response, "`tenants.limits.instances`");
+}
+
+fn instances_are_bounded() {
+    let platform = hosting(
+        "instances = 2, timeout = '10m'",
+        &lodger("a", "scope = 'request'\nlimits.timeout = '10m'"),
+    );
+    let mut host = platform.serve();
+    (0..5).for_each(|_| assert_gives(&host, "wild/a", "give 1", "x"));
+    for _ in 0..2 {
+        let address = host.address;
+        // It ends with the host.
+        std::thread::spawn(
+            move || {
+                while crate::support::request(address, "GET", "/wild/a?script=sleep+500000", "").is_ok() {}
+            },
+        );
+        host.wait_for("sleeping");
+    }
+    assert_fails(&mut host, "wild/a", "give 1", "`tenants.limits.instances`");
+}
+
+fn values_are_bounded() {
+    let platform = hosting("value-size = '64KiB'", &lodger("a", ""));
+    let mut host = platform.serve();
+    assert_gives(
+        &host,
+        "wild/a",
+        "random 60000;give 60000",
+        &format!("ok;{}", "x".repeat(60000)),
+    );
+    assert_fails(&mut host, "wild/a", "give 70000", "`tenants.limits.value-size`");
+    assert_fails(&mut host, "wild/a", "random 70000", "`tenants.limits.value-size`");
+}
+
+fn a_small_value_cannot_stand_for_a_huge_one() {
+    let platform = Platform::new("limits.value-size = '64KiB'");
+    // A list of so many items at 8, each of which is, or points at, the same 1,000 bytes.
+    let listing = |fill: &str| {
+        format!(
+            r#"(func (export "run") (param $count i32) (result i32) (local $at i32)
+                 (i32.store (i32.const 0) (i32.const 8)) (i32.store (i32.const 4) (local.get $count)) {fill} (i32.const 0))"#
+        )
+    };
+    let aliases = "(loop (i64.store offset=8 (local.get $at) (i64.const 0x3e8_0000_8000))
+        (br_if 0 (i32.lt_u (local.tee $at (i32.add (local.get $at) (i32.const 8))) (i32.const 8000))))";
+    let long_name = format!(
+        r#"(type $e (enum "{}")) (export $named "named" (type $e))"#,
+        "n".repeat(1000)
+    );
+    let function = |item| format!(r#"(param "count" u32) (result (list {item}))"#);
+    platform.0.write(
+        "tenants/aliases/own.wasm",
+        component(&listing(aliases), "", &function("(list u8)")),
+    );
+    platform.0.write(
+        "tenants/names/own.wasm",
+        component(&listing(""), &long_name, &function("$named")),
+    );
+    platform.tenant("aliases", RUN).tenant("names", RUN);
+    let mut host = platform.serve();
+    for tenant in ["aliases", "names"] {
+        let (status, body) = get(host.address, &format!("/{tenant}/?count=50"));
+        assert!(status == 200 && body.len() > 50_000, "{status} {body:.200}");
+        let response = get(host.address, &format!("/{tenant}/?count=1000"));
+        assert_stopped(&mut host, response, "`tenants.limits.value-size`");
+    }
+}
+
+fn handles_are_summed_over_a_tenants_instances() {
+    let reading = "allow.files.'/own' = { path = '.', read-only = true }";
+    let platform = hosting("handles = 100", &(lodger("a", reading) + &lodger("b", reading)));
+    let mut host = platform.serve();
+    // The slots that `b` frees here must not be its own for good.
+    assert_gives(&host, "wild/b", "open /own/app.toml 60;release", "ok;ok");
+    assert_gives(&host, "wild/a", "open /own/app.toml 60", "ok");
+    assert_fails(&mut host, "wild/b", "open /own/app.toml 60", "`tenants.limits.handles`");
+    assert_gives(&host, "wild/a", "release", "ok");
+    assert_gives(&host, "wild/b", "open /own/app.toml 60", "ok");
+    assert_fails(&mut host, "wild/b", "fields 1000000", "`tenants.limits.handles`");
+}
+
+fn the_buffers_behind_handles_are_memory() {
+    let platform = hosting("memory = '16MiB'", &lodger("a", ""));
+    let mut host = platform.serve();
+    assert_gives(&host, "wild/a", "fields 150;release;fields 150", "ok;ok;ok");
+    assert_fails(&mut host, "wild/a", "fields 150", "`tenants.limits.memory`");
+}
+
+fn a_wasi_0_3_guest_has_the_same_quotas() {
+    let platform = hosting(
+        "timeout = '2s', memory = '32MiB', handles = 100",
+        "[beans.web]\nsource = 'roamer.wasm'",
+    );
+    let mut host = platform.serve();
+    for (honest, wild, reason) in [
+        ("sleep?1", "sleep?1000000000", "longer than"),
+        ("allocate?8", "allocate?40", "`tenants.limits.memory`"),
+        ("streams?10", "streams?1000", "`tenants.limits.handles`"),
+        ("sleep?1", "spin", "longer than"),
+    ] {
+        // An instance that was given up ends a moment after its last call.
+        eventually("it answers again", || {
+            get(host.address, &format!("/wild/{honest}")).1 == "ok"
+        });
+        let response = get(host.address, &format!("/wild/{wild}"));
+        assert_stopped(&mut host, response, reason);
+    }
+}

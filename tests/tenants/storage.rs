@@ -1,0 +1,142 @@
+//! A tenant's writable folders.
+
+use super::guests::{assert_gives, lodger, perform};
+use super::platform::{Platform, assert_unharmed, refusal};
+use crate::support::{App, Running, assert_contains, get};
+
+crate::trials![
+    files_work_as_they_do_for_any_application,
+    every_way_to_grow_a_file_counts,
+    empty_files_and_folders_count,
+    a_removed_file_counts_until_it_is_closed,
+    what_is_stored_still_counts_after_a_restart,
+    a_tenant_makes_no_links_and_no_deep_folders,
+    a_wasi_0_3_guest_may_only_read,
+];
+
+const DATA: &str = "allow.files.'/data' = 'data'";
+
+/// Room for one file of 600,000 bytes, and not for two.
+fn hosting() -> Platform {
+    let platform = Platform::new("limits.storage = '1MiB'");
+    platform.tenant("wild", &(lodger("a", DATA) + &lodger("b", DATA)));
+    platform
+}
+
+#[track_caller]
+fn assert_full(host: &mut Running, script: &str) {
+    let (_, result) = perform(host.address, "wild/a", script);
+    assert!(result.starts_with('['), "{script}: {result}");
+    host.wait_for("`tenants.limits.storage`");
+}
+
+fn files_work_as_they_do_for_any_application() {
+    let script = "folder /data/a/b;write /data/a/f 3;append /data/a/f 2;poke /data/a/f 1;read /data/a/f;move /data/a/f /data/g;\
+        move /data/a/b /data/c;list /data;resize /data/g 2;read /data/g;write /data/big 200000;size /data/big;read /data/none;\
+        folder /data/g;remove /data/a;move /data/g /data/g;read /data/../app.toml;write /own/new 1;remove /own/app.toml;list /data";
+    let manifest = lodger(
+        "a",
+        "allow.files = { '/data' = 'data', '/own' = { path = '.', read-only = true } }",
+    );
+    let (app, platform) = (App::new(&manifest), Platform::new(""));
+    platform.tenant("wild", &manifest);
+    let (_, expected) = perform(app.serve().address, "a", script);
+    assert_contains(&expected, "ok;xzxyy;ok;ok;a c g;ok;xz;ok;200000;[entity not found]");
+    assert_gives(&platform.serve(), "wild/a", script, &expected);
+}
+
+fn every_way_to_grow_a_file_counts() {
+    let platform = hosting();
+    let mut host = platform.serve();
+    assert_gives(
+        &host,
+        "wild/b",
+        "write /data/first 600000;write /data/first 600000",
+        "ok;ok",
+    );
+    for (grow, free) in [
+        ("write /data/f 600000", "remove /data/f"),
+        ("resize /data/f 600000", "resize /data/f 0"),
+        ("poke /data/f 600000", "write /data/f 0"),
+        ("append /data/f 600000", "write /data/g 0;move /data/g /data/f"),
+    ] {
+        assert_full(&mut host, grow);
+        perform(host.address, "wild/a", free);
+        assert_gives(&host, "wild/b", "resize /data/first 0", "ok");
+        assert_gives(&host, "wild/a", grow, "ok");
+        perform(host.address, "wild/a", free);
+        assert_gives(&host, "wild/b", "resize /data/first 600000", "ok");
+    }
+    assert_unharmed(host.address);
+}
+
+fn empty_files_and_folders_count() {
+    let platform = hosting();
+    let mut host = platform.serve();
+    assert_full(&mut host, "touch 100000");
+    assert_full(&mut host, "folder /data/more");
+    // 256 entries fit, and the granted folder is one.
+    assert_gives(&host, "wild/a", "size /data/254;size /data/255", "0;[entity not found]");
+    assert_gives(
+        &host,
+        "wild/a",
+        "remove /data/0;folder /data/more;remove /data/more;touch 1",
+        "ok;ok;ok;ok",
+    );
+}
+
+fn a_removed_file_counts_until_it_is_closed() {
+    let platform = hosting();
+    let mut host = platform.serve();
+    for close in ["release", "recurse"] {
+        assert_gives(&host, "wild/b", "resize /data/f 600000;open /data/f 1", "ok;ok");
+        assert_gives(&host, "wild/a", "remove /data/f", "ok");
+        assert_full(&mut host, "resize /data/g 600000");
+        perform(host.address, "wild/b", close);
+        assert_gives(&host, "wild/a", "resize /data/g 600000;remove /data/g", "ok;ok");
+    }
+}
+
+fn what_is_stored_still_counts_after_a_restart() {
+    let platform = hosting();
+    let host = platform.serve();
+    assert_gives(&host, "wild/a", "folder /data/a/b;resize /data/a/b/f 600000", "ok;ok");
+    drop(host);
+    let mut host = platform.serve();
+    assert_full(&mut host, "resize /data/g 600000");
+    assert_gives(&host, "wild/a", "remove /data/a;resize /data/g 1000000", "ok;ok");
+}
+
+fn a_tenant_makes_no_links_and_no_deep_folders() {
+    let script = "write /data/f 1;link f g";
+    let app = App::new(&lodger("a", DATA));
+    assert_gives(&app.serve(), "a", script, "ok;true true");
+    let platform = hosting();
+    let host = platform.serve();
+    assert_gives(&host, "wild/a", script, "ok;false false");
+    let deepest = format!("/data{}", "/d".repeat(31));
+    assert_gives(
+        &host,
+        "wild/a",
+        &format!("folder {deepest};folder {deepest}/d"),
+        "ok;[invalid filename]",
+    );
+    assert_gives(
+        &host,
+        "wild/a",
+        "folder /data/e;move /data/d /data/e/d",
+        "ok;[cross-device link or rename]",
+    );
+}
+
+fn a_wasi_0_3_guest_may_only_read() {
+    let platform = Platform::new("");
+    let roamer = |folder| format!("[beans.web]\nsource = 'roamer.wasm'\nallow.files.'/data' = {folder}");
+    platform
+        .tenant("reader", &roamer("{ path = 'notes', read-only = true }"))
+        .tenant("writer", &roamer("'data'"));
+    platform.0.write("tenants/reader/notes/note", "kept");
+    let mut host = platform.serve();
+    assert_eq!(get(host.address, "/reader/read?note").1, "kept");
+    assert_contains(&refusal(&mut host, "writer"), "imports wasi:filesystem 0.3");
+}

@@ -18,7 +18,7 @@ pub(in crate::sandbox) struct Origin {
     port: Option<u16>,
 }
 
-/// The same for sockets.
+/// A protocol, a host and a port.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 #[schemars(inline, with = "String")]

@@ -19,14 +19,19 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         a_crash_in_mid_deploy_leaves_one_whole_version,
         a_record_that_cannot_be_read_is_left_alone,
     ];
-    let granted = tools::trial("deployment::a_granted_registry_serves_by_digest", a_granted_registry_serves_by_digest);
+    let granted = tools::trial(
+        "deployment::a_granted_registry_serves_by_digest",
+        a_granted_registry_serves_by_digest,
+    );
     trials().into_iter().chain([granted]).collect()
 }
 
 const NOTES: &str = "allow.files = { '/notes' = 'notes' }";
 
 fn tenant_command(platform: &Platform, host: &Running, words: &[&str]) -> std::process::Command {
-    let mut command = platform.0.command(&[&["tenant"], words, &["--url", &format!("http://{}", host.address)]].concat());
+    let mut command = platform
+        .0
+        .command(&[&["tenant"], words, &["--url", &format!("http://{}", host.address)]].concat());
     command.env("MANAGEMENT_TOKEN", "open-sesame");
     command
 }
@@ -82,7 +87,9 @@ fn a_removed_folder_takes_its_tenant_away_and_leaves_the_data() {
     wait_until_it_is(&host, "acme", "removed");
     assert_eq!(get(host.address, &path("acme", "")).0, 404);
     std::fs::rename(platform.0.path("away"), platform.0.path("tenants/acme")).unwrap();
-    eventually("it is back", || get(host.address, &path("acme", "read /notes/a")) == (200, "kept".to_owned()));
+    eventually("it is back", || {
+        get(host.address, &path("acme", "read /notes/a")) == (200, "kept".to_owned())
+    });
 }
 
 fn the_command_deploys_lists_rolls_back_and_removes() {
@@ -97,13 +104,17 @@ fn the_command_deploys_lists_rolls_back_and_removes() {
     assert_eq!(deploy(&speaker("second", NOTES)).1, "acme is at version 2\n");
     let third = App::new(&speaker("third", NOTES));
     assert_eq!(output(&mut third.command(&["package", "-o", "third.wapp"])).0, 0);
-    assert_eq!(tenant(&["deploy", "acme", third.path("third.wapp").to_str().unwrap()]).1, "acme is at version 3\n");
+    assert_eq!(
+        tenant(&["deploy", "acme", third.path("third.wapp").to_str().unwrap()]).1,
+        "acme is at version 3\n"
+    );
     let (code, _, log) = deploy(&speaker("fourth", "[server]\nport = 1"));
     assert_eq!(code, 1);
     assert_contains(&log, "a tenant cannot set `server.port`");
     assert_eq!(ask(host.address, "acme", "config word; read /notes/a"), "third; kept");
 
-    let words = |text: &str, line: usize| Vec::from_iter(text.lines().nth(line).unwrap().split_whitespace().take(3)).join(" ");
+    let words =
+        |text: &str, line: usize| Vec::from_iter(text.lines().nth(line).unwrap().split_whitespace().take(3)).join(" ");
     let list = tenant(&["list"]).1;
     assert_eq!([words(&list, 1), words(&list, 2)], ["acme live 3", "quiet dormant -"]);
     assert!(words(&tenant(&["list", "acme"]).1, 2).ends_with(" command"));
@@ -131,13 +142,23 @@ fn the_command_deploys_lists_rolls_back_and_removes() {
 }
 
 fn nothing_is_changed_without_the_token() {
-    for (management, status) in [(TOKEN, 401), ("[management]\nendpoints.web.exposure.include = 'tenants'", 403), ("", 404)] {
+    for (management, status) in [
+        (TOKEN, 401),
+        ("[management]\nendpoints.web.exposure.include = 'tenants'", 403),
+        ("", 404),
+    ] {
         let platform = Platform::new(management);
         let host = platform.serve();
         for (method, path) in [("PUT", "new"), ("DELETE", "quiet"), ("POST", "quiet/rollback")] {
-            assert_eq!(request(host.address, method, &format!("/actuator/tenants/{path}"), "").unwrap().0, status);
+            assert_eq!(
+                request(host.address, method, &format!("/actuator/tenants/{path}"), "")
+                    .unwrap()
+                    .0,
+                status
+            );
         }
-        let (code, _, log) = output(tenant_command(&platform, &host, &["remove", "quiet"]).env("MANAGEMENT_TOKEN", "a guess"));
+        let (code, _, log) =
+            output(tenant_command(&platform, &host, &["remove", "quiet"]).env("MANAGEMENT_TOKEN", "a guess"));
         assert_eq!(code, 1);
         assert_contains(&log, "management.token");
     }
@@ -146,16 +167,26 @@ fn nothing_is_changed_without_the_token() {
 fn a_crash_in_mid_deploy_leaves_one_whole_version() {
     let (platform, mut random, mut acknowledged) = (Platform::new(TOKEN), fastrand::Rng::with_seed(9), 0);
     let version = |number: u32| {
-        let app = App::new(&speaker(&number.to_string(), "allow.files = { '/own' = { path = 'own', read-only = true } }"));
+        let app = App::new(&speaker(
+            &number.to_string(),
+            "allow.files = { '/own' = { path = 'own', read-only = true } }",
+        ));
         (0..30).for_each(|file| app.write(&format!("own/{file}"), number.to_string()));
         app
     };
-    let deploy = |host: &Running, app: &App| tenant_command(&platform, host, &["deploy", "acme", app.folder().to_str().unwrap()]);
+    let deploy = |host: &Running, app: &App| {
+        tenant_command(&platform, host, &["deploy", "acme", app.folder().to_str().unwrap()])
+    };
     let mut host = platform.serve();
     assert_eq!(output(&mut deploy(&host, &version(0))).0, 0);
     let versions = || {
         let folders = std::fs::read_dir(platform.0.path("data/tenants/acme/versions")).unwrap();
-        Vec::from_iter(folders.flatten().map(|folder| (folder.file_name(), folder.metadata().and_then(|own| own.modified()).ok())))
+        Vec::from_iter(folders.flatten().map(|folder| {
+            (
+                folder.file_name(),
+                folder.metadata().and_then(|own| own.modified()).ok(),
+            )
+        }))
     };
     for number in 1..=12 {
         let (app, before) = (version(number), versions());
@@ -169,9 +200,16 @@ fn a_crash_in_mid_deploy_leaves_one_whole_version() {
         let has_succeeded = deploying.join().unwrap() == 0;
         drop(host);
         host = platform.serve();
-        let answer = ask(host.address, "acme", "config word; read /own/0; read /own/17; read /own/29");
+        let answer = ask(
+            host.address,
+            "acme",
+            "config word; read /own/0; read /own/17; read /own/29",
+        );
         let whole = |number: u32| [(); 4].map(|()| number.to_string()).join("; ");
-        assert!(answer == whole(number) || (answer == whole(acknowledged) && !has_succeeded), "{answer} in round {number}");
+        assert!(
+            answer == whole(number) || (answer == whole(acknowledged) && !has_succeeded),
+            "{answer} in round {number}"
+        );
         acknowledged = if answer == whole(number) { number } else { acknowledged };
     }
 }
@@ -179,13 +217,30 @@ fn a_crash_in_mid_deploy_leaves_one_whole_version() {
 fn a_record_that_cannot_be_read_is_left_alone() {
     let platform = Platform::new(TOKEN);
     for (tenant, record) in [("newer", r#"{"format": 2}"#), ("torn", r#"{"format": 1, "curr"#)] {
-        platform.tenant(tenant, &speaker("", "")).0.write(&format!("data/tenants/{tenant}/state.json"), record);
+        platform
+            .tenant(tenant, &speaker("", ""))
+            .0
+            .write(&format!("data/tenants/{tenant}/state.json"), record);
     }
     let mut host = platform.serve();
-    assert_contains(&super::platform::refusal(&mut host, "newer"), "is of the format 2, and this wasmboot reads 1");
+    assert_contains(
+        &super::platform::refusal(&mut host, "newer"),
+        "is of the format 2, and this wasmboot reads 1",
+    );
     assert_contains(&super::platform::refusal(&mut host, "torn"), "state.json is damaged");
-    assert_eq!(output(&mut tenant_command(&platform, &host, &["remove", "newer", "--delete-data"])).0, 1);
-    assert_eq!(std::fs::read_to_string(platform.0.path("data/tenants/newer/state.json")).unwrap(), r#"{"format": 2}"#);
+    assert_eq!(
+        output(&mut tenant_command(
+            &platform,
+            &host,
+            &["remove", "newer", "--delete-data"]
+        ))
+        .0,
+        1
+    );
+    assert_eq!(
+        std::fs::read_to_string(platform.0.path("data/tenants/newer/state.json")).unwrap(),
+        r#"{"format": 2}"#
+    );
 }
 
 fn a_granted_registry_serves_by_digest() -> Result<(), String> {
@@ -193,14 +248,28 @@ fn a_granted_registry_serves_by_digest() -> Result<(), String> {
     let registry = crate::support::Server::new("docker-registry", "serve config", config)?;
     let platform = Platform::new(&format!("allow.registries = ['{}/granted']", registry.address));
     let app = App::new("# actor.wasm");
-    let push = |repository: &str| output(&mut app.command(&["push", "actor.wasm", &format!("oci://{}/{repository}:1", registry.address)])).1;
+    let push = |repository: &str| {
+        output(&mut app.command(&[
+            "push",
+            "actor.wasm",
+            &format!("oci://{}/{repository}:1", registry.address),
+        ]))
+        .1
+    };
     let (granted, other) = (push("granted/actor"), push("other/actor"));
-    for (tenant, source) in [("pinned", granted.trim()), ("tagged", granted.split('@').next().unwrap()), ("other", other.trim())] {
+    for (tenant, source) in [
+        ("pinned", granted.trim()),
+        ("tagged", granted.split('@').next().unwrap()),
+        ("other", other.trim()),
+    ] {
         platform.tenant(tenant, &speaker("pulled", "").replace("actor.wasm", source));
     }
     let mut host = platform.serve();
     assert_eq!(ask(host.address, "pinned", "config word"), "pulled");
     assert_contains(&super::platform::refusal(&mut host, "tagged"), "has no digest");
-    assert_contains(&super::platform::refusal(&mut host, "other"), "the host has not granted");
+    assert_contains(
+        &super::platform::refusal(&mut host, "other"),
+        "the host has not granted",
+    );
     Ok(())
 }

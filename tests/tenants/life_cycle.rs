@@ -15,18 +15,32 @@ crate::trials![
 
 fn an_idle_tenant_goes_dormant_and_keeps_its_sessions() {
     let platform = Platform::new(&format!("idle = '300ms'\noverrides.always.idle = 0\n{TOKEN}"));
-    platform.tenant("acme", &speaker("", "[beans.last]\nsource = 'actor+lifecycle.wasm'")).tenant("always", &speaker("", ""));
+    platform
+        .tenant("acme", &speaker("", "[beans.last]\nsource = 'actor+lifecycle.wasm'"))
+        .tenant("always", &speaker("", ""));
     let mut host = platform.serve();
-    assert_eq!((&describe(&host, "acme")["state"], &describe(&host, "acme")["starts"]), (&"dormant".into(), &0.into()));
+    assert_eq!(
+        (&describe(&host, "acme")["state"], &describe(&host, "acme")["starts"]),
+        (&"dormant".into(), &0.into())
+    );
     assert_eq!(ask(host.address, "always", "count"), "1");
     assert_eq!(ask(host.address, "acme", "count; sleep 900; count"), "1; 2");
-    let cookie = send(host.address, "GET /quiet/session/set?text=kept", &[], b"").unwrap().header("set-cookie");
+    let cookie = send(host.address, "GET /quiet/session/set?text=kept", &[], b"")
+        .unwrap()
+        .header("set-cookie");
     host.wait_for("destroy");
-    ["acme", "quiet"].into_iter().for_each(|tenant| wait_until_it_is(&host, tenant, "dormant"));
+    ["acme", "quiet"]
+        .into_iter()
+        .for_each(|tenant| wait_until_it_is(&host, tenant, "dormant"));
     assert_eq!(ask(host.address, "acme", "count"), "1");
     assert_eq!(ask(host.address, "always", "count"), "2");
     let cookie = format!("cookie: {}", cookie.split(';').next().unwrap());
-    assert_eq!(send(host.address, "GET /quiet/session/get", &[&cookie], b"").unwrap().text(), "kept");
+    assert_eq!(
+        send(host.address, "GET /quiet/session/get", &[&cookie], b"")
+            .unwrap()
+            .text(),
+        "kept"
+    );
 }
 
 fn no_request_is_lost_as_a_tenant_goes_dormant() {
@@ -51,16 +65,24 @@ fn a_tenant_goes_dormant_when_memory_is_short() {
 
 fn schedules_fire_without_requests_and_while_dormant() {
     let platform = Platform::new(&format!("idle = '100ms'\n{TOKEN}"));
-    let job = |name: &str, schedule: &str| format!("[beans.{name}]\nsource = 'actor.wasm'\nfunctions.warm-up.schedule = {schedule}\n");
+    let job = |name: &str, schedule: &str| {
+        format!("[beans.{name}]\nsource = 'actor.wasm'\nfunctions.warm-up.schedule = {schedule}\n")
+    };
     let seldom = job("once", "{ initial-delay = '1ms' }") + &job("hourly", "{ fixed-rate = '1h' }");
-    platform.tenant("rated", &(job("tick", "{ fixed-rate = '3s' }") + &seldom)).tenant("timed", &job("tick", "'*/3 * * * * *'"));
+    platform
+        .tenant("rated", &(job("tick", "{ fixed-rate = '3s' }") + &seldom))
+        .tenant("timed", &job("tick", "'*/3 * * * * *'"));
     let mut host = platform.serve();
     for tenant in ["rated", "timed"] {
         eventually("it has woken", || describe(&host, tenant)["starts"].as_u64() >= Some(3));
     }
     assert_eq!(describe(&host, "quiet")["starts"], 0);
     let log = host.stop();
-    let calls = |bean: &str| log.lines().filter(|line| line.contains(bean) && line.contains("custom-init")).count();
+    let calls = |bean: &str| {
+        log.lines()
+            .filter(|line| line.contains(bean) && line.contains("custom-init"))
+            .count()
+    };
     assert_eq!([calls("rated/once"), calls("rated/hourly")], [1, 1], "{log}");
     assert!(calls("rated/tick") >= 2 && calls("timed/tick") >= 1, "{log}");
 
@@ -70,11 +92,19 @@ fn schedules_fire_without_requests_and_while_dormant() {
 
 fn a_broken_tenant_backs_off_until_it_is_mended() {
     let platform = Platform::new(TOKEN);
-    platform.tenant("acme", "[beans.bad]\nsource = 'actor+lifecycle.wasm'\nconfig.on.init = 'fail out of order'");
+    platform.tenant(
+        "acme",
+        "[beans.bad]\nsource = 'actor+lifecycle.wasm'\nconfig.on.init = 'fail out of order'",
+    );
     let mut host = platform.serve();
     assert_contains(&refusal(&mut host, "acme"), "out of order");
     let mut response = None;
-    eventually("it waits longer", || response.insert(send(host.address, "GET /acme/", &[], b"").unwrap()).header("retry-after") == "4");
+    eventually("it waits longer", || {
+        response
+            .insert(send(host.address, "GET /acme/", &[], b"").unwrap())
+            .header("retry-after")
+            == "4"
+    });
     assert!(!response.unwrap().text().contains("out of order"));
     let description = describe(&host, "acme");
     assert_eq!(description["state"], "broken");
@@ -88,19 +118,31 @@ fn a_broken_tenant_backs_off_until_it_is_mended() {
 }
 
 fn the_endpoint_shows_state_use_and_metrics() {
-    let platform = Platform::new(&format!("overrides.quiet.limits.memory = '32MiB'\n{TOKEN}endpoints.web.exposure.include = 'prometheus'"));
+    let platform = Platform::new(&format!(
+        "overrides.quiet.limits.memory = '32MiB'\n{TOKEN}endpoints.web.exposure.include = 'prometheus'"
+    ));
     platform.tenant("acme", &speaker("", ""));
     let host = platform.serve();
     assert_unharmed(host.address);
     assert_eq!(get(host.address, "/actuator/tenants").0, 401);
     assert_eq!(get(host.address, "/quiet/actuator/health").0, 404);
-    let fetch = |path: &str| send(host.address, &format!("GET /actuator/{path}"), WITH_TOKEN, b"").unwrap().text();
+    let fetch = |path: &str| {
+        send(host.address, &format!("GET /actuator/{path}"), WITH_TOKEN, b"")
+            .unwrap()
+            .text()
+    };
     let all: serde_json::Value = serde_json::from_str(&fetch("tenants")).unwrap();
     let (quiet, acme) = (&all["tenants"]["quiet"], &all["tenants"]["acme"]);
     assert_eq!([&quiet["state"], &acme["state"]], ["live", "dormant"]);
-    assert_eq!([&quiet["quotas"]["memory"]["limit"], &acme["quotas"]["memory"]["limit"]], [32 << 20, 256 << 20]);
+    assert_eq!(
+        [&quiet["quotas"]["memory"]["limit"], &acme["quotas"]["memory"]["limit"]],
+        [32 << 20, 256 << 20]
+    );
     assert!(quiet["quotas"]["memory"]["used"].as_u64() > Some(64 << 10) && quiet["cpuSeconds"].as_f64() > Some(0.0));
-    assert_contains(&fetch("prometheus"), "wasmboot_tenant_requests_total{outcome=\"taken\",tenant=\"quiet\"} 1");
+    assert_contains(
+        &fetch("prometheus"),
+        "wasmboot_tenant_requests_total{outcome=\"taken\",tenant=\"quiet\"} 1",
+    );
     assert!(!fetch("prometheus").contains("/hello/"));
     assert_contains(&fetch("tenants/quiet/prometheus"), "uri=\"/hello/{name}\"");
     assert_contains(&fetch("tenants/quiet/health"), "\"UP\"");

@@ -37,14 +37,20 @@ fn a_tenant_has_none_of_the_hosts_properties() {
     let platform = Platform::new("[mine]\nfile = 'of the host'");
     platform.0.write(".env", "MINE_DOT=of the host");
     platform.0.write("application.toml", "mine.beside = 'of the host'");
-    let asked = "${mine.file:-} ${mine.dot:-} ${mine.beside:-} ${mine.argument:-} ${MINE_VARIABLE:-} ${tenants.dir:-} ${own}";
+    let asked =
+        "${mine.file:-} ${mine.dot:-} ${mine.beside:-} ${mine.argument:-} ${MINE_VARIABLE:-} ${tenants.dir:-} ${own}";
     platform.tenant("acme", &speaker(asked, "allow.env = ['MINE_VARIABLE', 'PATH', 'OWN']"));
     platform.0.write("tenants/acme/.env", "OWN=its own");
-    let mut command = platform.0.command(&["run", "--server.port=0", "--mine.argument=of the host", "--", "secret"]);
+    let mut command = platform
+        .0
+        .command(&["run", "--server.port=0", "--mine.argument=of the host", "--", "secret"]);
     command.env("MINE_VARIABLE", "of the host");
     let host = Running::serving(command);
     assert_eq!(ask(host.address, "acme", "config word"), "- - - - - - its own");
-    assert_eq!(ask(host.address, "acme", "variables; info"), "OWN=its own; application/acme [] []");
+    assert_eq!(
+        ask(host.address, "acme", "variables; info"),
+        "OWN=its own; application/acme [] []"
+    );
 }
 
 fn the_hosts_keys_and_ceilings_are_refused() {
@@ -55,24 +61,63 @@ fn the_hosts_keys_and_ceilings_are_refused() {
     let host = assert_refused(
         &platform,
         &[
-            (with("limits.memory = '65MiB'"), "`beans.speaker.limits.memory` is above the tenant's ceiling of 64MiB"),
+            (
+                with("limits.memory = '65MiB'"),
+                "`beans.speaker.limits.memory` is above the tenant's ceiling of 64MiB",
+            ),
             (with("limits.timeout = 0"), "ceiling of 1m"),
             (with("pool.max = 100000"), "`tenants.limits.instances`"),
             (with("scope = 'application'"), "`application`"),
             (with("[server]\nport = 1"), "a tenant cannot set `server.port`"),
-            (with("[SERVER.limits]\nbodySize = '1TB'"), "a tenant cannot set `server.limits.bodySize`"),
-            (with("[server.session]\nmax = 1000000"), "a tenant cannot set `server.session.max`"),
-            (with("[app]\njson = '{\"server\": {\"port\": 1}}'"), "a tenant cannot set `server.port`"),
-            (with("[management]\nserver.port = 1"), "a tenant cannot set `management.server.port`"),
-            (with("[logging]\nfile.name = 'x.log'"), "a tenant cannot set `logging.file.name`"),
+            (
+                with("[SERVER.limits]\nbodySize = '1TB'"),
+                "a tenant cannot set `server.limits.bodySize`",
+            ),
+            (
+                with("[server.session]\nmax = 1000000"),
+                "a tenant cannot set `server.session.max`",
+            ),
+            (
+                with("[app]\njson = '{\"server\": {\"port\": 1}}'"),
+                "a tenant cannot set `server.port`",
+            ),
+            (
+                with("[management]\nserver.port = 1"),
+                "a tenant cannot set `management.server.port`",
+            ),
+            (
+                with("[logging]\nfile.name = 'x.log'"),
+                "a tenant cannot set `logging.file.name`",
+            ),
             (with("[tenants]\ndir = '..'"), "a tenant cannot set `tenants.dir`"),
-            (with("[app]\nredis.url = 'redis://127.0.0.1:1'"), "a tenant cannot set `app.redis.url`"),
-            (with("[app]\ndata.folder = '..'"), "a tenant cannot set `app.data.folder`"),
-            (with("[app]\ndatasource.url = 'sqlite:../../quiet/databases/default.db'"), "`tenants.datasources`"),
-            (with("[app.datasources.other]\nmigrations = ''"), "a tenant cannot set `app.datasources.other.migrations`"),
-            (with("[app.datasources.reports]\nurl = 'postgres://127.0.0.1:1/x'"), "a tenant cannot set `app.datasources.reports.url`"),
-            (format!("[beans.a]\nsource = 'a.wasm'\nbuild = 'touch {}'", mark.display()), "the host builds nothing for a tenant"),
-            ("[beans.a]\nsource = 'oci://127.0.0.1:1/a:1'".to_owned(), "tenants.allow.registries = [\"127.0.0.1:1\"]"),
+            (
+                with("[app]\nredis.url = 'redis://127.0.0.1:1'"),
+                "a tenant cannot set `app.redis.url`",
+            ),
+            (
+                with("[app]\ndata.folder = '..'"),
+                "a tenant cannot set `app.data.folder`",
+            ),
+            (
+                with("[app]\ndatasource.url = 'sqlite:../../quiet/databases/default.db'"),
+                "`tenants.datasources`",
+            ),
+            (
+                with("[app.datasources.other]\nmigrations = ''"),
+                "a tenant cannot set `app.datasources.other.migrations`",
+            ),
+            (
+                with("[app.datasources.reports]\nurl = 'postgres://127.0.0.1:1/x'"),
+                "a tenant cannot set `app.datasources.reports.url`",
+            ),
+            (
+                format!("[beans.a]\nsource = 'a.wasm'\nbuild = 'touch {}'", mark.display()),
+                "the host builds nothing for a tenant",
+            ),
+            (
+                "[beans.a]\nsource = 'oci://127.0.0.1:1/a:1'".to_owned(),
+                "tenants.allow.registries = [\"127.0.0.1:1\"]",
+            ),
         ],
     );
     assert!(!mark.exists());
@@ -85,11 +130,17 @@ fn no_path_leads_out_of_a_tenants_folder() {
     platform.0.write("private/messages.properties", "word = the secret");
     let (up, private) = ("../../../../../..", platform.0.path("private").display().to_string());
     let with = |more: String| (speaker("${word:none}", &more), "is outside the tenant's folder");
-    platform.tenant("bundles", &speaker("", &format!("[app]\nmessages.basename = ['{private}/messages']")));
+    platform.tenant(
+        "bundles",
+        &speaker("", &format!("[app]\nmessages.basename = ['{private}/messages']")),
+    );
     let mut host = assert_refused(
         &platform,
         &[
-            (format!("[beans.a]\nsource = '{up}/tenants/quiet/controller.wasm'"), "is outside the tenant's folder"),
+            (
+                format!("[beans.a]\nsource = '{up}/tenants/quiet/controller.wasm'"),
+                "is outside the tenant's folder",
+            ),
             with(format!("[app]\nimport = ['{private}/secret.toml']")),
             with(format!("[app]\nscan = ['{up}/tenants/quiet']")),
             with(format!("[app]\nconfig.import = ['optional:{up}/private/secret.toml']")),
@@ -97,7 +148,9 @@ fn no_path_leads_out_of_a_tenants_folder() {
             with(format!("[app]\nconfig.location = ['{private}/']")),
             with(format!("properties = ['{private}/secret.toml']")),
             with(format!("when.resource = '{private}/secret.toml'")),
-            with(format!("allow.files = {{ '/x' = {{ path = '{private}', read-only = true }} }}")),
+            with(format!(
+                "allow.files = {{ '/x' = {{ path = '{private}', read-only = true }} }}"
+            )),
             with("allow.files = { '/x' = '../databases' }".to_owned()),
             with(format!("[server]\ntemplates = '{private}'")),
             with(format!("[server]\nstatic.location = '{up}'")),
@@ -113,23 +166,39 @@ fn no_path_leads_out_of_a_tenants_folder() {
 fn links_and_archive_entries_cannot_lead_out() {
     let platform = Platform::new("overrides.large.limits.version-size = '1KiB'");
     platform.0.write("secret.txt", "the secret");
-    for (name, target) in [("inside", "../app.toml"), ("outside", "../../../secret.txt"), ("looping", "..")] {
-        platform.tenant(name, &speaker("", "")).0.write(&format!("tenants/{name}/static/index.html"), "");
+    for (name, target) in [
+        ("inside", "../app.toml"),
+        ("outside", "../../../secret.txt"),
+        ("looping", ".."),
+    ] {
+        platform
+            .tenant(name, &speaker("", ""))
+            .0
+            .write(&format!("tenants/{name}/static/index.html"), "");
         std::os::unix::fs::symlink(target, platform.0.path(&format!("tenants/{name}/static/link.txt"))).unwrap();
     }
     platform.tenant("large", &speaker("", ""));
     let mut zip = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
-    zip.start_file("files/../../../../../../escaped", zip::write::SimpleFileOptions::default()).unwrap();
+    zip.start_file(
+        "files/../../../../../../escaped",
+        zip::write::SimpleFileOptions::default(),
+    )
+    .unwrap();
     zip.write_all(b"out").unwrap();
     let seal = |archive: &[u8]| format!("wasmboot-package 0001 {:016} {}", archive.len(), blake3::hash(archive));
     zip.set_comment(seal(b"")).unwrap();
     let archive = zip.finish().unwrap().into_inner();
     let archive = &archive[..archive.len() - seal(b"").len()];
-    platform.0.write("tenants/zipped.wapp", [archive, seal(archive).as_bytes()].concat());
+    platform
+        .0
+        .write("tenants/zipped.wapp", [archive, seal(archive).as_bytes()].concat());
 
     let mut host = platform.serve();
     assert_contains(&get(host.address, "/inside/link.txt").1, "[beans.speaker]");
-    assert_contains(&refusal(&mut host, "outside"), "link.txt is a link that leads outside the tenant's folder");
+    assert_contains(
+        &refusal(&mut host, "outside"),
+        "link.txt is a link that leads outside the tenant's folder",
+    );
     assert_contains(&refusal(&mut host, "looping"), "links that form a loop");
     assert_contains(&refusal(&mut host, "large"), "has more than 1KiB");
     assert_contains(&refusal(&mut host, "zipped"), "leads out of it");
@@ -140,11 +209,22 @@ fn a_lent_folder_can_be_read_and_not_written() {
     let platform = Platform::new("allow.files = ['lent']");
     platform.0.write("lent/rates.txt", "1.07");
     let lent = platform.0.path("lent").canonicalize().unwrap();
-    let grant = |is_read_only| speaker("", &format!("allow.files = {{ '/lent' = {{ path = '{}', read-only = {is_read_only} }} }}", lent.display()));
+    let grant = |is_read_only| {
+        speaker(
+            "",
+            &format!(
+                "allow.files = {{ '/lent' = {{ path = '{}', read-only = {is_read_only} }} }}",
+                lent.display()
+            ),
+        )
+    };
     platform.tenant("reader", &grant(true));
     let host = assert_refused(&platform, &[(grant(false), "is outside the tenant's folder")]);
     assert_eq!(ask(host.address, "reader", "read /lent/rates.txt"), "1.07");
-    assert_contains(&ask(host.address, "reader", "try write /lent/rates.txt 0"), "permission denied");
+    assert_contains(
+        &ask(host.address, "reader", "try write /lent/rates.txt 0"),
+        "permission denied",
+    );
 }
 
 fn writes_go_to_the_tenants_own_files() {
@@ -155,18 +235,28 @@ fn writes_go_to_the_tenants_own_files() {
     assert_eq!(ask(host.address, "acme", "write /notes/a mine; read /notes/a"), "mine");
     assert_eq!(ask(host.address, "other", "try read /notes/a"), "[entity not found]");
     assert!(ask(host.address, "other", "try read /notes/../../../acme/files/notes/a").starts_with('['));
-    assert_eq!(std::fs::read_to_string(platform.0.path("data/tenants/acme/files/notes/a")).unwrap(), "mine");
+    assert_eq!(
+        std::fs::read_to_string(platform.0.path("data/tenants/acme/files/notes/a")).unwrap(),
+        "mine"
+    );
     assert!(!platform.0.path("tenants/acme/notes").exists());
 }
 
 fn configuration_cannot_fill_the_hosts_memory() {
     let platform = Platform::new("limits.memory = '16MiB'");
-    let copies: String = (0..200).map(|number| format!("config.k{number} = '${{big}}'\n")).collect();
-    let beans: String = (0..300).map(|number| format!("beans.b{number}.source = 'actor.wasm'\n")).collect();
+    let copies: String = (0..200)
+        .map(|number| format!("config.k{number} = '${{big}}'\n"))
+        .collect();
+    let beans: String = (0..300)
+        .map(|number| format!("beans.b{number}.source = 'actor.wasm'\n"))
+        .collect();
     assert_refused(
         &platform,
         &[
-            (format!("big = '{}'\n{}", "x".repeat(500_000), speaker("", &copies)), "`tenants.limits.memory`"),
+            (
+                format!("big = '{}'\n{}", "x".repeat(500_000), speaker("", &copies)),
+                "`tenants.limits.memory`",
+            ),
             ("# padding\n".repeat(200_000), "larger than the limit of 1 MiB"),
             (beans, "the tenant has 300 beans, and may have 256"),
         ],
@@ -175,7 +265,9 @@ fn configuration_cannot_fill_the_hosts_memory() {
 
 fn a_start_that_takes_too_long_is_given_up() {
     let platform = Platform::new("overrides.t0.limits = { start-time = '300ms', timeout = '1s' }");
-    let slow = (0..100).map(|number| format!("beans.b{number} = {{ source = 'actor+lifecycle.wasm', config.on.init = 'sleep 200' }}\n"));
+    let slow = (0..100).map(|number| {
+        format!("beans.b{number} = {{ source = 'actor+lifecycle.wasm', config.on.init = 'sleep 200' }}\n")
+    });
     assert_refused(&platform, &[(slow.collect(), "it has not started within 300ms")]);
 }
 
@@ -187,26 +279,47 @@ fn a_tenant_lies_over_the_template() {
     platform.0.write("template/.env", "SHOP_WORD=of a developer");
     guests::lay_out(&platform.0.path("template"), &template);
     platform.tenant("plain", "").tenant("worded", "shop.word = 'its own'");
-    platform.tenant("plugged", "[beans.plug]\nsource = 'actor+lifecycle.wasm'\nconfig.on.init = 'count'");
-    platform.tenant("stubbed", "[beans.plug]\nfactory = 'stub'\nfunctions.perform.returns = 'ok(\"stubbed\")'");
+    platform.tenant(
+        "plugged",
+        "[beans.plug]\nsource = 'actor+lifecycle.wasm'\nconfig.on.init = 'count'",
+    );
+    platform.tenant(
+        "stubbed",
+        "[beans.plug]\nfactory = 'stub'\nfunctions.perform.returns = 'ok(\"stubbed\")'",
+    );
     let host = assert_refused(
         &platform,
         &[
             ("[beans.plug]\nsorce = 'a.wasm'".to_owned(), "did you mean `source`?"),
-            ("app.scan = ['beans']".to_owned(), "would take the place of the template's"),
+            (
+                "app.scan = ['beans']".to_owned(),
+                "would take the place of the template's",
+            ),
             ("server.port = 2".to_owned(), "t2/app.toml:1"),
             ("beans.speaker.limits.memory = '1GiB'".to_owned(), "ceiling of 64MiB"),
         ],
     );
-    let answers = ["plain", "worded", "plugged", "stubbed"].map(|tenant| ask(host.address, tenant, "config word; first config word | count"));
-    assert_eq!(answers, ["of the template; usual; 1", "its own; usual; 1", "of the template; usual; 2", "of the template; stubbed"]);
+    let answers = ["plain", "worded", "plugged", "stubbed"]
+        .map(|tenant| ask(host.address, tenant, "config word; first config word | count"));
+    assert_eq!(
+        answers,
+        [
+            "of the template; usual; 1",
+            "its own; usual; 1",
+            "of the template; usual; 2",
+            "of the template; stubbed"
+        ]
+    );
 }
 
 fn the_hosts_own_mistakes_stop_its_start() {
     for (manifest, words) in [
         ("template = 'app.toml'", "the host's own files are in it"),
         ("template = 'nowhere/app.toml'", "nowhere/app.toml does not exist"),
-        ("share = ['catalg']\n[beans.catalog]\nsource = 'actor.wasm'", "did you mean `catalog`?"),
+        (
+            "share = ['catalg']\n[beans.catalog]\nsource = 'actor.wasm'",
+            "did you mean `catalog`?",
+        ),
         ("limits.timeout = 0", "a tenant must have a limit"),
         ("overrides.acme.limits.memry = '1GiB'", "did you mean `memory`?"),
         ("datasources.default.url = 'sqlite:all.db'", "is not on PostgreSQL"),
@@ -217,5 +330,8 @@ fn the_hosts_own_mistakes_stop_its_start() {
     }
     let platform = Platform::new("");
     let _first = platform.serve();
-    assert_contains(&output(&mut platform.0.command(&["run", "--server.port=0"])).2, "another host is running");
+    assert_contains(
+        &output(&mut platform.0.command(&["run", "--server.port=0"])).2,
+        "another host is running",
+    );
 }

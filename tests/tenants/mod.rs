@@ -2,22 +2,31 @@
 
 mod compiling;
 mod context;
+mod deployment;
 mod example;
 mod grants;
 mod guests;
+mod life_cycle;
+mod manifests;
 mod platform;
+mod routing;
 mod sharing;
+mod speaker;
 mod storage;
 
 pub fn trials() -> Vec<libtest_mimic::Trial> {
-    let modules: [fn() -> Vec<libtest_mimic::Trial>; 7] = [
+    let modules = [
         compiling::trials,
+        context::trials,
+        deployment::trials,
+        example::trials,
         grants::trials,
         guests::trials,
-        storage::trials,
-        context::trials,
-        example::trials,
+        life_cycle::trials,
+        manifests::trials,
+        routing::trials,
         sharing::trials,
+        storage::trials,
     ];
     modules.iter().flat_map(|trials| trials()).collect()
 }

@@ -19,48 +19,91 @@ const WEB: &str = "[beans.web]\nsource = 'controller.wasm'\n";
 
 fn a_tenant_is_served_below_its_name() {
     let platform = Platform::new(&format!("[server]\ncontext-path = '/apps'\n{WEB}"));
-    platform.tenant("acme", WEB).tenant("stock", "[beans.web]\nsource = 'handler.wasm'");
+    platform
+        .tenant("acme", WEB)
+        .tenant("stock", "[beans.web]\nsource = 'handler.wasm'");
     platform.0.write("tenants/acme/static/a.txt", "of acme");
-    platform.0.write("tenants/acme/templates/link.html", "{{ url('/a.txt') }}");
+    platform
+        .0
+        .write("tenants/acme/templates/link.html", "{{ url('/a.txt') }}");
     let host = platform.serve();
     let fetch = |path: &str| send(host.address, &format!("GET /apps{path}"), &[], b"").unwrap();
     assert_eq!(fetch("/acme/a.txt").text(), "of acme");
     assert_eq!([fetch("/quiet/a.txt").status, fetch("/acmes/a.txt").status], [404, 404]);
     assert_eq!(fetch("/hello/host").text(), "Hello, host!");
     assert_eq!(fetch("/stock/a/b").text(), "/a/b below \"/apps/stock\"");
-    assert_eq!(fetch("/acme/page?view=link").text().replace("&#x2f;", "/"), "/apps/acme/a.txt");
-    assert_eq!(fetch("/acme/respond/redirect?text=/../cart").header("location"), "/apps/acme/cart");
-    assert_contains(&fetch("/acme/respond/cookie?text=1").header("set-cookie"), "Path=/apps/acme;");
+    assert_eq!(
+        fetch("/acme/page?view=link").text().replace("&#x2f;", "/"),
+        "/apps/acme/a.txt"
+    );
+    assert_eq!(
+        fetch("/acme/respond/redirect?text=/../cart").header("location"),
+        "/apps/acme/cart"
+    );
+    assert_contains(
+        &fetch("/acme/respond/cookie?text=1").header("set-cookie"),
+        "Path=/apps/acme;",
+    );
 }
 
 fn a_tenant_is_served_at_its_host_name() {
     let platform = Platform::new("route = 'host'\ndomain = 'example.com'");
-    platform.tenant("acme", &speaker("anvils", "")).tenant("shop.example.org", &speaker("own domain", ""));
+    platform
+        .tenant("acme", &speaker("anvils", ""))
+        .tenant("shop.example.org", &speaker("own domain", ""));
     let host = platform.serve();
     let word_at = |name: &str| {
         let mut stream = connect(host.address).unwrap();
-        write!(stream, "GET /do?script=config+word HTTP/1.1\r\nhost: {name}\r\nconnection: close\r\n\r\n").unwrap();
+        write!(
+            stream,
+            "GET /do?script=config+word HTTP/1.1\r\nhost: {name}\r\nconnection: close\r\n\r\n"
+        )
+        .unwrap();
         let response = read_response(BufReader::new(stream)).unwrap();
         (response.status == 200).then(|| response.text())
     };
     assert_eq!(word_at("ACME.example.com.:8080").as_deref(), Some("anvils"));
     assert_eq!(word_at("shop.example.org").as_deref(), Some("own domain"));
-    assert_eq!(["acme.example.net", "acme", "a.acme.example.com"].map(word_at), [None, None, None]);
+    assert_eq!(
+        ["acme.example.net", "acme", "a.acme.example.com"].map(word_at),
+        [None, None, None]
+    );
 }
 
 fn sessions_are_each_tenants_own() {
     let platform = Platform::new(WEB);
     platform.tenant("acme", WEB);
     let host = platform.serve();
-    let fetch = |path: &str, cookie: &str| send(host.address, &format!("GET {path}"), &[&format!("cookie: {cookie}")], b"").unwrap();
-    let begin = |base: &str| fetch(&format!("{base}/session/set?text=mine"), "").header("set-cookie").split(';').next().unwrap().to_owned();
+    let fetch = |path: &str, cookie: &str| {
+        send(
+            host.address,
+            &format!("GET {path}"),
+            &[&format!("cookie: {cookie}")],
+            b"",
+        )
+        .unwrap()
+    };
+    let begin = |base: &str| {
+        fetch(&format!("{base}/session/set?text=mine"), "")
+            .header("set-cookie")
+            .split(';')
+            .next()
+            .unwrap()
+            .to_owned()
+    };
     let (of_acme, of_host) = (begin("/acme"), begin(""));
-    assert_eq!(fetch("/acme/session/get", &format!("{of_host}; {of_acme}")).text(), "mine");
+    assert_eq!(
+        fetch("/acme/session/get", &format!("{of_host}; {of_acme}")).text(),
+        "mine"
+    );
     assert_eq!(fetch("/quiet/session/get", &of_acme).text(), "");
     assert_eq!(fetch("/session/get", &of_acme.replace("TENANT_", "")).text(), "");
 
     // A browser sends the host's cookie to every path, and no tenant may see it.
-    platform.tenant("nosy", &format!("{WEB}functions.sources.parameters.theme.name = 'SESSION'"));
+    platform.tenant(
+        "nosy",
+        &format!("{WEB}functions.sources.parameters.theme.name = 'SESSION'"),
+    );
     eventually("nosy is there", || fetch("/nosy/sources", "").status == 200);
     assert_eq!(fetch("/nosy/sources", &of_host).text(), r#"[null,"light",[]]"#);
 }

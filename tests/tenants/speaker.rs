@@ -11,7 +11,9 @@ pub const WITH_TOKEN: &[&str] = &["authorization: Bearer open-sesame"];
 
 /// `more` goes on in the table of its bean, `speaker`.
 pub fn speaker(word: &str, more: &str) -> String {
-    format!("[beans.speaker]\nsource = 'actor.wasm'\nfunctions.perform.route = 'GET /do'\nconfig.word = '{word}'\n{more}")
+    format!(
+        "[beans.speaker]\nsource = 'actor.wasm'\nfunctions.perform.route = 'GET /do'\nconfig.word = '{word}'\n{more}"
+    )
 }
 
 pub fn path(tenant: &str, script: &str) -> String {
@@ -27,11 +29,19 @@ pub fn ask(address: SocketAddr, tenant: &str, script: &str) -> String {
 }
 
 pub fn describe(host: &Running, tenant: &str) -> Value {
-    let response = send(host.address, &format!("GET /actuator/tenants/{tenant}"), WITH_TOKEN, b"").unwrap();
+    let response = send(
+        host.address,
+        &format!("GET /actuator/tenants/{tenant}"),
+        WITH_TOKEN,
+        b"",
+    )
+    .unwrap();
     serde_json::from_slice(&response.body).unwrap()
 }
 
 #[track_caller]
 pub fn wait_until_it_is(host: &Running, tenant: &str, state: &str) {
-    eventually(&format!("{tenant} is {state}"), || describe(host, tenant)["state"] == state);
+    eventually(&format!("{tenant} is {state}"), || {
+        describe(host, tenant)["state"] == state
+    });
 }

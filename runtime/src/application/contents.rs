@@ -173,6 +173,9 @@ impl Contents {
             folder.join("migrations"),
         ]);
         self.read.extend(named(&app.security.jwt.jwks));
+        let template = settings.tenants.as_ref().and_then(|tenants| named(&tenants.template));
+        self.read
+            .extend(template.filter(|template| files::package::is_package(template)));
         self.read.extend(app.package.include.iter().map(Located::resolved));
         for source in app.datasources.values().chain([&app.datasource]) {
             self.read.extend(named(&source.migrations));

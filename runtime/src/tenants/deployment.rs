@@ -42,7 +42,6 @@ impl Tenant {
         known.map_err(|problem| self.fail(problem))
     }
 
-    /// Whatever it does not name is then removed from the disk.
     async fn keep(&self, record: Record) -> Result<(), String> {
         let home = self.account.folder.clone();
         let written = run_blocking(move || record.write(&home).map(|()| record)).await;
@@ -50,6 +49,22 @@ impl Tenant {
         Ok(())
     }
 
+    /// They change with the template too.
+    pub async fn note_schedules(&self, has_schedules: bool) {
+        let changed = Some(lock(&self.state))
+            .filter(|state| state.record.has_schedules != has_schedules)
+            .map(|state| state.record.clone());
+        if let Some(record) = changed {
+            _ = self
+                .keep(Record {
+                    has_schedules,
+                    ..record
+                })
+                .await;
+        }
+    }
+
+    /// Removes the versions that the record does not name.
     async fn tidy(&self) {
         let kept: Vec<String> = lock(&self.state)
             .record
@@ -78,17 +93,17 @@ impl Tenant {
         };
         let (has_version, is_unfit) = {
             let state = lock(&self.state);
-            (
-                state.record.current.is_some(),
-                state.passed_over == Some(changed) && state.problem.is_some(),
-            )
+            (state.record.current.is_some(), state.unfit == Some(changed))
         };
         // With nothing to fall back on it is tried again, since the cause may have passed.
         if has_version && is_unfit {
             return;
         }
         if let Err(report) = self.deploy_folder(tenants, changed).await {
-            lock(&self.state).passed_over = Some(changed);
+            {
+                let state = &mut *lock(&self.state);
+                (state.passed_over, state.unfit) = (Some(changed), Some(changed));
+            }
             match has_version {
                 true => self.note_failure(report),
                 false => self.back_off(report),

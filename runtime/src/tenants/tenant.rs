@@ -64,8 +64,10 @@ pub(super) struct State {
     pub damage: Option<Problem>,
     /// Whether `tenants.dir` has a folder or a package for it.
     pub is_listed: bool,
-    /// That folder, when it was last looked at for schedules or found unfit.
+    /// That folder as it was when the watcher last dealt with it, or left it for a request.
     pub passed_over: Option<Fingerprint>,
+    /// That folder as it was when it could not be deployed.
+    pub unfit: Option<Fingerprint>,
     /// The current one, once it has been read.
     pub version: Option<Arc<Version>>,
     pub run: Option<Arc<Run>>,
@@ -211,7 +213,9 @@ impl Tenant {
         match started.await {
             Ok(run) => {
                 self.note(Level::DEBUG, format!("The tenant {} is awake", self.name()));
+                let has_schedules = run.has_schedules();
                 self.serve(run);
+                self.note_schedules(has_schedules).await;
             }
             Err(report) => self.back_off(report),
         }

@@ -82,6 +82,18 @@ pub(super) fn gather(
             gathering.warn(written, WRITTEN.0, WRITTEN.1);
         }
     }
+    let template = settings
+        .tenants
+        .as_ref()
+        .and_then(|tenants| tenants.template.as_ref())
+        .map(|template| template.resolved());
+    if let Some(template) = template.filter(|template| !files::package::is_package(template)) {
+        gathering.warn(
+            &template,
+            "it is an application of its own",
+            "make a package of it, and name that as `tenants.template`",
+        );
+    }
     let scanned: Vec<_> = contents
         .scanned
         .iter()

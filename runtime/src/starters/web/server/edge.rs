@@ -9,6 +9,7 @@ use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, X_CONTENT_TYPE_OPTI
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body::Body as _;
+use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
 use tokio::sync::oneshot;
 
@@ -25,6 +26,7 @@ use crate::starters::web::exchange::{Exchange, Visit};
 use crate::starters::web::filters::enter;
 use crate::starters::web::site::Work;
 use crate::starters::web::stock::without_segments;
+use crate::tenancy;
 
 /// The limit on requests bounds what those of this size take together.
 const SMALL_RESPONSE: u64 = 64 << 10;
@@ -113,6 +115,7 @@ pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
         let (response, share) = charge(&visit, response);
         let response = finish(&visit, response).await;
         let done = observation.end(&visit, response.status());
+        let response = response.map(in_turns);
         _ = sender.send(response.map(|body| open.send(body, work.clone(), share, done)));
         while let Some(mut tasks) = Some(visit.exchange.take_tasks()).filter(|tasks| !tasks.is_empty()) {
             while tasks.join_next().await.is_some() {}
@@ -176,6 +179,17 @@ fn admit(exchange: &Exchange, head: &mut Parts, body: &Incoming, has_host: bool)
         }
     };
     Err(fault)
+}
+
+/// The connection's task is the host's. What it does for a tenant's body, such as compressing it, takes the tenant's turns.
+fn in_turns(body: Body) -> Body {
+    let Some(tenancy) = tenancy::current().filter(|_| body.size_hint().exact().is_none()) else {
+        return body;
+    };
+    let frames = futures_util::stream::unfold(body, move |mut body| {
+        tenancy.clone().run(async { Some((body.frame().await?, body)) })
+    });
+    StreamBody::new(frames).boxed_unsync()
 }
 
 /// Counts a large response until the client has taken it. One that does not fit is given up, if asking again does no harm.

@@ -82,7 +82,10 @@ fn covers(granted: &str, name: &str) -> bool {
 
 impl SourceBuilder for Sources {
     fn is_project(&self, folder: &Path) -> bool {
-        folder.join(COMPONENT).is_file() || self.host.is_project(folder)
+        // One that is not built counts too, so that a scan says so and does not pass it by.
+        [COMPONENT, "Cargo.toml", "bean.js", "bean.ts", "bean.py"]
+            .iter()
+            .any(|file| folder.join(file).is_file())
     }
 
     fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>> {

@@ -497,10 +497,10 @@ fn a_bean_authenticates_with_hashed_passwords_and_signs_tokens() {
 
 fn a_rule_for_a_mounts_root_holds_for_both_its_spellings() {
     let app = App::new(
-        "[beans.web]\nsource = 'handler.wasm'\nmount = '/console'\n[[app.security.paths]]\nroles = ['admin']\npath = '${guarded}'",
+        "[beans.web]\nsource = 'handler.wasm'\nmount = '/console'\n[[app.security.paths]]\nroles = ['admin']\npath = '${guarded.path}'",
     );
     for rule in ["/console", "/console/", "/console/*"] {
-        let server = app.serve_with(&[&format!("--guarded={rule}")]);
+        let server = app.serve_with(&[&format!("--guarded.path={rule}")]);
         assert_eq!(
             ["/console", "/console/", "/console/a/b"].map(|path| ask(&server, &format!("GET {path}"), &[]).status),
             [401, 401, 200],

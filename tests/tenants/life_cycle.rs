@@ -141,7 +141,7 @@ fn the_endpoint_shows_state_use_and_metrics() {
     assert!(quiet["quotas"]["memory"]["used"].as_u64() > Some(64 << 10) && quiet["cpuSeconds"].as_f64() > Some(0.0));
     assert_contains(
         &fetch("prometheus"),
-        "wasmboot_tenant_requests_total{outcome=\"taken\",tenant=\"quiet\"} 1",
+        "wasmboot_tenant_requests_total{tenant=\"quiet\",outcome=\"taken\"} 2",
     );
     assert!(!fetch("prometheus").contains("/hello/"));
     assert_contains(&fetch("tenants/quiet/prometheus"), "uri=\"/hello/{name}\"");

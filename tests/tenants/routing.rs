@@ -100,10 +100,7 @@ fn sessions_are_each_tenants_own() {
     assert_eq!(fetch("/session/get", &of_acme.replace("TENANT_", "")).text(), "");
 
     // A browser sends the host's cookie to every path, and no tenant may see it.
-    platform.tenant(
-        "nosy",
-        &format!("{WEB}functions.sources.parameters.theme.name = 'SESSION'"),
-    );
+    platform.tenant("nosy", &format!("{WEB}functions.sources.params.theme.name = 'SESSION'"));
     eventually("nosy is there", || fetch("/nosy/sources", "").status == 200);
     assert_eq!(fetch("/nosy/sources", &of_host).text(), r#"[null,"light",[]]"#);
 }

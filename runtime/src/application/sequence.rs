@@ -69,6 +69,9 @@ impl Sequence {
             .filter(|actuator| actuator.shows_the_plan())
             .map(|_| Report::new(&self.settings.app.name, Some(&refresh), Problems::default()).to_json());
         let (context, resolved) = (Arc::new(refresh.context), refresh.resolved);
+        if context.keeps_running() {
+            self.builder.interrupt.arm();
+        }
         self.actuator
             .iter()
             .for_each(|actuator| actuator.watch(&context, &resolved.environment, report.clone().unwrap_or_default()));

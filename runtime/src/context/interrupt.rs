@@ -11,7 +11,7 @@ pub(crate) struct Interrupt {
 }
 
 impl Interrupt {
-    /// Gives whether any bean has been made. If none has, there is nothing to close.
+    /// Gives whether there is anything to close: a bean that has been made, or a server.
     pub fn request(&self) -> bool {
         self.is_requested.send_replace(true);
         self.has_instances.load(Ordering::SeqCst)
@@ -30,7 +30,7 @@ impl Interrupt {
     }
 
     /// From now on the application must be closed in order.
-    pub(super) fn arm(&self) {
+    pub fn arm(&self) {
         self.has_instances.store(true, Ordering::SeqCst);
     }
 }

@@ -53,14 +53,15 @@ struct Tenants {
     all: RwLock<BTreeMap<Arc<str>, Arc<Tenant>>>,
     /// A version is in memory while it is copied, so only a few are at a time.
     copies: Semaphore,
+    /// A version's first start may hold a thread for long, and the runtime has 512 for everything that blocks.
+    first_starts: Semaphore,
     is_closed: AtomicBool,
     /// Holds the data of a test.
     _temporary: Option<tempfile::TempDir>,
 }
 
 crate::threads::send_and_sync! {
-    Tenants: me settings server dir data source_builder serves is_reloaded opened host hidden_cookie all copies
-    is_closed _temporary
+    Tenants: me settings server dir data source_builder serves is_reloaded opened host hidden_cookie all copies first_starts is_closed _temporary
 }
 
 struct Opened {

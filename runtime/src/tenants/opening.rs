@@ -69,6 +69,7 @@ pub(crate) fn of_host(host: hosting::Host<'_>, problems: &mut Problems) -> Optio
         hidden_cookie: OnceLock::new(),
         all: Default::default(),
         copies: Semaphore::new(4),
+        first_starts: Semaphore::new(64),
         is_closed: Default::default(),
         _temporary: temporary,
     }))

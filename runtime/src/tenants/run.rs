@@ -47,7 +47,12 @@ impl Run {
             measure_storage(tenant).await;
         }
         let (is_wary, before) = (!version.starts_quickly.load(Ordering::Relaxed), account.cpu_time());
+        let place = match lodging.is_first_start {
+            true => tenants.first_starts.acquire().await.ok(),
+            false => None,
+        };
         let started = start_in_time(builder, tenancy, is_wary).await;
+        drop(place);
         tenancy.finish_reading();
         let mut problems = tenancy.fence.take_breaches();
         match started {

@@ -19,8 +19,6 @@ use crate::tenancy::{self, Tenancy};
 impl Context {
     /// Checks that tenants can share these beans, and starts those that are lazy.
     pub async fn share(&self, names: &[Located<String>]) -> Problems {
-        // Its tenants must be closed in order, even if it has no bean of its own.
-        self.shared.options.interrupt.arm();
         let mut problems = Problems::default();
         for bean in self.shareable_beans(names, &mut problems) {
             let caller = Caller::default();

@@ -24,6 +24,18 @@ pub(super) struct Request {
     pub most_bytes: Option<usize>,
 }
 
+impl Request {
+    /// About what it takes in memory.
+    pub fn size(&self) -> usize {
+        self.text.len()
+            + self
+                .values
+                .iter()
+                .map(|value| size_of::<Value>() + value.bytes().len())
+                .sum::<usize>()
+    }
+}
+
 #[async_trait]
 pub(super) trait Connector: Send + Sync {
     async fn connect(&self) -> Result<Box<dyn Connection>, SqlError>;
@@ -38,8 +50,13 @@ pub(super) trait Connection: Send {
     /// Prepares a statement without running it.
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError>;
 
-    /// Runs statements of the host's or of a migration, which may do what a bean's may not.
+    /// Runs statements of the host's, which may do what a bean's may not.
     async fn control(&mut self, text: String) -> Result<(), SqlError>;
+
+    /// Runs a statement of a migration.
+    async fn migrate(&mut self, text: String) -> Result<(), SqlError> {
+        self.control(text).await
+    }
 
     async fn begin(&mut self, isolation: Isolation, is_read_only: bool) -> Result<(), SqlError>;
 

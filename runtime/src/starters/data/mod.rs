@@ -34,6 +34,7 @@ use crate::diagnostics::{BoxError, Place, Problem, Problems, nearest};
 use crate::environment::{Located, Properties};
 use crate::plan::interfaces::{KEYVALUE, SQL, TRANSACTION};
 use crate::starters::redis::Redis;
+use crate::tenancy;
 use connection::Dialect;
 use keyvalue::KeyValue;
 use repository::Query;
@@ -41,6 +42,8 @@ use source::DataSource;
 use transaction::Transactional;
 
 const DEFAULT: &str = "default";
+/// Beside its default one. Each takes descriptors and a cache.
+const MOST_NAMED_BY_A_TENANT: usize = 7;
 
 #[derive(Clone)]
 pub(crate) struct Data(Arc<Shared>);
@@ -81,7 +84,18 @@ impl Data {
             )
         };
         let mut sources = IndexMap::from([source(DEFAULT, default)]);
-        sources.extend(named.iter().map(|(name, settings)| source(name, settings)));
+        let most = tenancy::current().map_or(usize::MAX, |_| MOST_NAMED_BY_A_TENANT);
+        sources.extend(named.iter().take(most).map(|(name, settings)| source(name, settings)));
+        if let Some((name, settings)) = named.get_index(most) {
+            let problem = Problem::error(
+                "refused",
+                format!("a tenant may name at most {most} data sources, and `{name}` is one more"),
+            );
+            sources.insert(
+                name.clone(),
+                Err(problem.at(&settings.url.place).fix("keep more tables in one database")),
+            );
+        }
         if named.contains_key(DEFAULT) {
             let problem = Problem::error(
                 "invalid-name",

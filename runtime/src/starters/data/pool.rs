@@ -11,7 +11,7 @@ use crate::context::{Caller, Gate, Held, Shut, deadline_after, lock, until};
 use crate::environment;
 use crate::plan::advice::Isolation;
 use crate::starters::breaker::Breaker;
-use crate::tenancy;
+use crate::tenancy::{self, Bounds};
 
 /// A connection that has been idle for longer is tried before it is lent, since its server may be gone.
 const TRUSTED_FOR: Duration = Duration::from_secs(1);
@@ -25,6 +25,8 @@ pub(super) struct Pool {
     timeout: environment::Duration,
     connector: Box<dyn Connector>,
     breaker: Breaker<SqlError>,
+    /// A tenant's.
+    bounds: Option<Arc<Bounds>>,
     /// The most recently used last.
     idle: Mutex<Vec<(Box<dyn Connection>, Instant)>>,
 }
@@ -35,6 +37,8 @@ pub(super) struct Lease {
     /// Taken only when it is dropped.
     lent: Option<(Box<dyn Connection>, Held)>,
     is_unfit: bool,
+    /// How long a tenant's statement may take, and the key that says so.
+    limit: Option<(Duration, &'static str)>,
 }
 
 impl Pool {
@@ -53,6 +57,7 @@ impl Pool {
             timeout,
             connector: Box::new(connector),
             breaker: Breaker::default(),
+            bounds: tenancy::current().map(|tenancy| tenancy.account.bounds.clone()),
             idle: Mutex::default(),
         })
     }
@@ -76,6 +81,7 @@ impl Pool {
             pool: self.clone(),
             lent: Some((connection, held)),
             is_unfit: false,
+            limit: self.bounds.as_ref().map(|bounds| (bounds.timeout, "timeout")),
         })
     }
 
@@ -125,10 +131,23 @@ impl Pool {
 macro_rules! using {
     ($lease:ident.$($work:tt)*) => {{
         let was_unfit = std::mem::replace(&mut $lease.is_unfit, true);
-        let outcome = $lease.connection().$($work)*.await;
+        let outcome = in_time($lease.limit, $lease.connection().$($work)*).await?;
         $lease.is_unfit = was_unfit;
         outcome
     }};
+}
+
+/// The error is that it was cut short.
+async fn in_time<T>(limit: Option<(Duration, &str)>, work: impl Future<Output = T>) -> Result<T, SqlError> {
+    let Some((time, key)) = limit else {
+        return Ok(work.await);
+    };
+    tokio::time::timeout(time, work).await.map_err(|_| {
+        ErrorKind::Unavailable.because(format!(
+            "it took longer than `tenants.limits.{key}`, {}",
+            environment::Duration(time)
+        ))
+    })
 }
 
 impl Lease {
@@ -155,12 +174,25 @@ impl Lease {
         self.is_unfit = true;
     }
 
+    /// Gives each statement of a tenant's the time of a whole start.
+    pub fn allow_start_time(&mut self) {
+        self.limit = self
+            .pool
+            .bounds
+            .as_ref()
+            .map(|bounds| (bounds.start_time, "start-time"));
+    }
+
     pub async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
         using!(self.run(request))
     }
 
     pub async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
         using!(self.describe(text))
+    }
+
+    pub async fn migrate(&mut self, text: impl Into<String>) -> Result<(), SqlError> {
+        using!(self.migrate(text.into()))
     }
 
     pub async fn control(&mut self, text: impl Into<String>) -> Result<(), SqlError> {

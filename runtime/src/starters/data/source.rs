@@ -1,5 +1,6 @@
 //! A data source: its pools, and the way that a statement finds its connection.
 
+use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -16,9 +17,13 @@ use crate::context::{Caller, until};
 use crate::diagnostics::{Place, Problem};
 use crate::environment::Located;
 use crate::files::package::locate_for_writing;
+use crate::tenancy;
 
 /// How long a statement runs before it is asked whether it waits for its own caller.
 const PATIENCE: Duration = Duration::from_millis(100);
+
+/// Of SQLite's readers. Each takes descriptors and a cache, and a tenant has only a few threads for them.
+const MOST_OF_A_TENANT: NonZeroU16 = NonZeroU16::new(4).unwrap();
 
 pub(super) struct DataSource {
     pub name: String,
@@ -70,7 +75,10 @@ impl DataSource {
             _ if url.is_empty() => Some(
                 data.folder
                     .as_ref()
-                    .map_or(locate_for_writing(folder.join("data")), Located::resolved_for_writing)
+                    .map_or_else(
+                        || locate_for_writing(folder.join("data")),
+                        Located::resolved_for_writing,
+                    )
                     .join(format!("{name}.db")),
             ),
             _ => {
@@ -107,11 +115,15 @@ impl DataSource {
         }))
     }
 
-    fn sqlite(name: &str, file: Arc<sqlite::File>, pool: PoolSettings, migrations: Folder) -> Self {
+    fn sqlite(name: &str, file: Arc<sqlite::File>, mut pool: PoolSettings, migrations: Folder) -> Self {
+        if tenancy::current().is_some() {
+            pool.max = pool.max.min(MOST_OF_A_TENANT);
+        }
         let connector = |is_writer| sqlite::Opener {
             file: file.clone(),
             is_writer,
             patience: pool.timeout.0,
+            tenancy: tenancy::current(),
         };
         let remedy =
             "SQLite has one writer, so use the propagation `nested`, write after the commit, or use PostgreSQL";
@@ -194,6 +206,7 @@ impl DataSource {
         )
         .at(&self.place)
         .fix(match self.dialect {
+            _ if tenancy::current().is_some() => "try again, or tell whoever runs the host".to_owned(),
             Dialect::Sqlite => format!("see to that file and its folder, or set `app.data.folder` or `{table}.url`"),
             Dialect::Postgres => {
                 format!("see that the server runs, and check `{table}.url`, its `username` and its `password`")
@@ -203,6 +216,8 @@ impl DataSource {
 
     /// In the caller's transaction, if it has one here.
     pub async fn run(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
+        // It may wait a long time for its connection.
+        let _held = tenancy::charge_memory(request.size())?;
         let span = self.span(caller, &request.text);
         let outcome = self.run_in_scope(caller, request).await;
         if let Some(span) = span {

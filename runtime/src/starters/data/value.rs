@@ -1,5 +1,6 @@
 //! What statements take and give, on either database.
 
+use crate::tenancy::{self, Charge, Exceeded};
 use std::fmt;
 
 use serde::Serialize;
@@ -15,13 +16,16 @@ pub(super) enum Value {
     Blob(Vec<u8>),
 }
 
-#[derive(Debug, Default)]
 pub(super) struct Table {
     pub columns: Vec<String>,
     pub rows: Vec<Vec<Value>>,
     /// The rows that the statement changed, or else gave.
     pub count: u64,
     size: usize,
+    most_bytes: usize,
+    /// The setting that `most_bytes` comes from.
+    limit: &'static str,
+    charge: Charge,
 }
 
 /// What is known of a column before its statement runs.
@@ -71,6 +75,16 @@ impl ErrorKind {
     }
 }
 
+pub(super) fn too_many_rows(limit: &str) -> SqlError {
+    ErrorKind::Invalid.because(format!("its rows take more than {limit}; ask for fewer with `limit`"))
+}
+
+impl From<Exceeded> for SqlError {
+    fn from(exceeded: Exceeded) -> Self {
+        ErrorKind::Unavailable.because(exceeded.to_string())
+    }
+}
+
 impl fmt::Display for SqlError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)
@@ -108,23 +122,38 @@ impl Value {
 }
 
 impl Table {
-    pub fn new(columns: impl Iterator<Item = impl Into<String>>) -> Self {
+    pub fn new(most_bytes: Option<usize>) -> Self {
+        let (tenancy, own) = (tenancy::current(), most_bytes.unwrap_or(usize::MAX));
+        let (most_bytes, limit) = match tenancy
+            .as_ref()
+            .and_then(|tenancy| tenancy.bounds().value_size.try_into().ok())
+        {
+            Some(most) if most < own => (most, "`tenants.limits.value-size`"),
+            _ => (own, "the bean's `limits.memory`"),
+        };
         Self {
-            columns: columns.map(Into::into).collect(),
-            ..Self::default()
+            columns: Vec::new(),
+            rows: Vec::new(),
+            count: 0,
+            size: 0,
+            most_bytes,
+            limit,
+            charge: tenancy.map(|tenancy| tenancy.memory.empty_charge()).unwrap_or_default(),
         }
     }
 
-    pub fn push(&mut self, row: Vec<Value>, most_bytes: usize) -> Result<(), SqlError> {
-        self.size += size_of::<Vec<Value>>()
-            + row
-                .iter()
-                .map(|value| size_of::<Value>() + value.bytes().len())
-                .sum::<usize>();
-        if self.size > most_bytes {
-            return Err(ErrorKind::Invalid
-                .because("its rows take more than the bean's `limits.memory`; ask for fewer with `limit`"));
+    pub fn push(&mut self, values: impl ExactSizeIterator<Item = Result<Value, SqlError>>) -> Result<(), SqlError> {
+        let (before, mut row) = (self.size, Vec::with_capacity(values.len()));
+        self.size += size_of::<Vec<Value>>();
+        for value in values {
+            let value = value?;
+            self.size += size_of::<Value>() + value.bytes().len();
+            if self.size > self.most_bytes {
+                return Err(too_many_rows(self.limit));
+            }
+            row.push(value);
         }
+        self.charge.grow((self.size - before) as u64)?;
         self.rows.push(row);
         Ok(())
     }

@@ -14,6 +14,7 @@ use super::value::{ErrorKind, SqlError};
 use crate::context::{Caller, HostCall, HostInterface};
 use crate::sandbox::{Builder, Owner, Shape, Type, ValueRef, Values};
 use crate::starters::redis::Redis;
+use crate::tenancy::{self, Charge};
 
 const LONGEST_NAME: usize = 255;
 
@@ -49,6 +50,7 @@ struct Cas {
     bucket: Arc<Bucket>,
     key: String,
     value: Option<Vec<u8>>,
+    _held: Charge,
 }
 
 impl Owner for Bucket {}
@@ -145,6 +147,9 @@ impl From<SqlError> for Item {
 impl HostInterface for KeyValue {
     async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
         let (caller, result) = (&call.caller.clone(), Shape::of(&call.signature.results()[0]));
+        // Its arguments are copied, and a batch is copied again.
+        let _held =
+            tenancy::charge_memory(call.arguments.size().saturating_mul(2)).map_err(|exceeded| exceeded.to_string())?;
         let arguments = Item::read(call.arguments.view(&Shape::of_all(&call.signature.params)));
         let resource = call
             .arguments
@@ -289,12 +294,13 @@ async fn answer(
 
 /// The earlier form of the result has nothing at all for a key that is missing.
 async fn get_many(caller: &Caller, bucket: &Bucket, keys: &[Item], omits_missing: bool) -> Result<Item, SqlError> {
-    let (mut entries, mut rest) = (Vec::new(), bucket.most_bytes);
+    let (mut entries, mut rest, mut held) = (Vec::new(), bucket.most_bytes, tenancy::charge_memory(0)?);
     for key in keys {
         let value = either!(bucket, get(caller, key.text()))?;
         rest = rest
             .checked_sub(value.as_ref().map_or(0, Vec::len))
             .ok_or_else(|| ErrorKind::Invalid.because("the values take more than the bean's `limits.memory`"))?;
+        held.grow((3 * size_of::<Item>() + key.bytes().len() + value.as_ref().map_or(0, Vec::len)) as u64)?;
         entries.push(match value {
             None if omits_missing => Item::Absent,
             value => Item::Items(vec![Item::Bytes(key.bytes().to_vec()), value.into()]),
@@ -305,8 +311,10 @@ async fn get_many(caller: &Caller, bucket: &Bucket, keys: &[Item], omits_missing
 
 async fn snapshot(caller: &Caller, bucket: Arc<Bucket>, key: &str) -> Result<Item, SqlError> {
     let value = either!(bucket, get(caller, key))?;
+    let held = tenancy::charge_memory(key.len() + value.as_ref().map_or(0, Vec::len))?;
     Ok(Item::Resource(Arc::new(Cas {
         bucket,
+        _held: held,
         key: key.to_owned(),
         value,
     })))

@@ -56,6 +56,7 @@ pub(super) async fn apply(source: &DataSource, scripts: &[Script], logs: bool) -
     }
     // The scripts may change its settings, too.
     lease.retire();
+    lease.allow_start_time();
     if source.dialect == Dialect::Sqlite {
         // A table is changed by copying it and dropping the old one, which would cascade to the rows that refer to it.
         lease.control("pragma foreign_keys = off").await.map_err(unusable)?;
@@ -149,7 +150,7 @@ async fn run(lease: &mut Lease, dialect: Dialect, script: &Script) -> Result<(),
                 .at(&place)
                 .fix("remove it; each migration is one transaction")
         })?;
-        let outcome = lease.control(&script.file.text[extent]).await;
+        let outcome = lease.migrate(&script.file.text[extent]).await;
         outcome.map_err(|error| {
             failed(error.message)
                 .at(&place)

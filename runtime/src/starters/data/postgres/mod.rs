@@ -1,5 +1,6 @@
 //! PostgreSQL, through tokio-postgres.
 
+mod metered;
 mod server;
 mod tls;
 mod types;
@@ -17,10 +18,12 @@ use tokio_postgres::{Client, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::connection::{Connection, Request};
-use super::value::{Column, ErrorKind, SqlError, Table};
+use super::value::{Column, ErrorKind, SqlError, Table, too_many_rows};
 use crate::plan::advice::Isolation;
+use crate::tenancy;
 
 const MOST_PREPARED: usize = 256;
+const LONGEST_KEPT_FOR_A_TENANT: usize = 4096;
 /// For a server that may be gone without a word.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -29,6 +32,8 @@ struct Postgres {
     /// The task that does the talking.
     driver: JoinHandle<()>,
     tls: MakeRustlsConnect,
+    /// A tenant's.
+    meter: Option<Arc<metered::Meter>>,
     process: i64,
     prepared: HashMap<Arc<str>, Statement>,
     is_in_transaction: bool,
@@ -67,7 +72,16 @@ impl From<tokio_postgres::Error> for Failed {
 }
 
 impl Postgres {
+    fn begin_statement(&mut self) {
+        self.is_busy = true;
+        self.meter.iter().for_each(|meter| meter.begin_statement());
+    }
+
     fn note<T>(&mut self, outcome: Result<T, SqlError>) -> Result<T, SqlError> {
+        if self.meter.as_ref().is_some_and(|meter| meter.is_exceeded()) {
+            self.is_broken = true;
+            return outcome.map_err(|_| too_many_rows("`tenants.limits.value-size`"));
+        }
         self.is_busy = false;
         self.is_broken |= outcome
             .as_ref()
@@ -129,13 +143,16 @@ async fn query(
     if request.most_bytes.is_some() {
         types::refuse_unreadable(statement.columns()).map_err(|error| Failed(error, Cause::Other))?;
     }
-    let mut table = Table::new(statement.columns().iter().map(tokio_postgres::Column::name));
+    let mut table = Table::new(request.most_bytes);
+    table
+        .columns
+        .extend(statement.columns().iter().map(|column| column.name().to_owned()));
     let mut rows = std::pin::pin!(client.query_raw(&statement, &request.values).await?);
     while let Some(row) = rows.try_next().await? {
-        if let Some(most_bytes) = request.most_bytes {
-            let values = (0..row.len()).map(|at| row.try_get(at)).collect::<Result<_, _>>()?;
+        if request.most_bytes.is_some() {
+            let values: Vec<_> = (0..row.len()).map(|at| row.try_get(at)).collect::<Result<_, _>>()?;
             table
-                .push(values, most_bytes)
+                .push(values.into_iter().map(Ok))
                 .map_err(|error| Failed(error, Cause::CutOff))?;
         }
     }
@@ -143,14 +160,16 @@ async fn query(
     if prepared.len() >= MOST_PREPARED {
         prepared.clear();
     }
-    prepared.insert(request.text.clone(), statement);
+    if request.text.len() <= LONGEST_KEPT_FOR_A_TENANT || tenancy::current().is_none() {
+        prepared.insert(request.text.clone(), statement);
+    }
     Ok(table)
 }
 
 #[async_trait]
 impl Connection for Postgres {
     async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
-        self.is_busy = true;
+        self.begin_statement();
         let was_prepared = self.prepared.contains_key(&request.text);
         let outcome = match self.attempt(&request).await {
             // A migration has changed the columns that it gives.
@@ -159,13 +178,15 @@ impl Connection for Postgres {
         };
         let is_still_running = !self.is_in_transaction && matches!(outcome, Err(Failed(_, Cause::CutOff)));
         let outcome = self.note(outcome.map_err(|Failed(error, _)| error));
-        (self.is_busy, self.is_broken) = (is_still_running, self.is_broken || is_still_running);
+        self.is_busy |= is_still_running;
+        self.is_broken |= is_still_running;
         self.is_soiled |= request.may_linger;
         self.clean_up().await;
         outcome
     }
 
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
+        self.begin_statement();
         let statement = self.client.prepare(&text).await;
         self.note(
             statement
@@ -175,7 +196,7 @@ impl Connection for Postgres {
     }
 
     async fn control(&mut self, text: String) -> Result<(), SqlError> {
-        self.is_busy = true;
+        self.begin_statement();
         let text = self.after_release(&text);
         let outcome = self.client.batch_execute(&text).await;
         // The transaction is given up then, and a COMMIT would roll it back without any error.
@@ -232,14 +253,21 @@ impl Connection for Postgres {
             client,
             mut driver,
             tls,
+            meter,
             is_busy,
             ..
         } = *self;
         let token = client.cancel_token();
         drop(client);
         let closing = async {
-            if is_busy {
-                _ = token.cancel_query(tls).await;
+            match meter {
+                _ if !is_busy => {}
+                None => _ = token.cancel_query(tls).await,
+                Some(meter) => {
+                    if let Ok((socket, tls)) = meter.connect(tls).await {
+                        _ = token.cancel_query_raw(socket, tls).await;
+                    }
+                }
             }
             _ = (&mut driver).await;
         };

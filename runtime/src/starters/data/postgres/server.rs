@@ -2,17 +2,20 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use percent_encoding::percent_decode_str;
-use tokio_postgres::Config;
+use tokio::task::JoinHandle;
 use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::Postgres;
+use super::metered::Meter;
 use super::tls::{self, Trust};
-use crate::diagnostics::Problem;
+use crate::diagnostics::{Problem, io_reason};
 use crate::environment::Located;
 use crate::starters::data::connection::{Connection, Connector};
 use crate::starters::data::settings::SourceSettings;
@@ -22,11 +25,18 @@ use crate::tenancy;
 pub(in crate::starters::data) struct Server {
     config: Config,
     tls: MakeRustlsConnect,
+    /// A tenant's `value-size`. The URL is then the host's, and no message shows a part of it.
+    value_size: Option<u64>,
 }
 
 impl Server {
     pub fn new(settings: &SourceSettings) -> Result<Self, Problem> {
+        let value_size = tenancy::current().map(|tenancy| tenancy.bounds().value_size);
         let invalid = |reason: String| {
+            if value_size.is_some() {
+                return Problem::error("invalid-value", "the host's URL for this data source is not valid")
+                    .fix("on the host, mend it in `tenants.datasources`, with signs in its password percent-encoded");
+            }
             Problem::error("invalid-value", format!("this URL of PostgreSQL is not valid: {reason}"))
                 .fix("write postgres://user@host:5432/database?sslmode=verify-full, and put a password with signs in it in `password`")
         };
@@ -70,11 +80,16 @@ impl Server {
             }
         };
         let roots = roots.filter(|roots| roots != "system").map(|path| {
-            Located {
+            let path = Located {
                 value: PathBuf::from(&*path),
                 place: settings.url.place.clone(),
-            }
-            .resolved()
+            };
+            let Some(tenancy) = tenancy::current() else {
+                return path.resolved();
+            };
+            let path = std::path::absolute(&path.value).unwrap_or(path.value);
+            tenancy.fence.admit(path.clone());
+            path
         });
 
         config.ssl_mode(mode);
@@ -99,14 +114,28 @@ impl Server {
         Ok(Self {
             config,
             tls: tls::connector(trust, roots.as_deref())?,
+            value_size,
         })
+    }
+
+    /// With the task that does the talking, whose error reaches whoever uses the client next.
+    async fn open(&self, meter: Option<&Arc<Meter>>) -> Result<(Client, JoinHandle<()>), SqlError> {
+        let Some(meter) = meter else {
+            let (client, connection) = self.config.connect(self.tls.clone()).await?;
+            return Ok((client, tenancy::spawn(async { _ = connection.await })));
+        };
+        let (socket, tls) = meter.connect(self.tls.clone()).await.map_err(|error| {
+            ErrorKind::Unavailable.because(format!("error connecting to server: {}", io_reason(&error)))
+        })?;
+        let (client, connection) = self.config.connect_raw(socket, tls).await?;
+        Ok((client, tenancy::spawn(async { _ = connection.await })))
     }
 }
 
 impl fmt::Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("PostgreSQL")?;
-        if let Some(Host::Tcp(host)) = self.config.get_hosts().first() {
+        if let Some(Host::Tcp(host)) = self.config.get_hosts().first().filter(|_| self.value_size.is_none()) {
             write!(f, " at {host}:{}", self.config.get_ports().first().unwrap_or(&5432))?;
         }
         Ok(())
@@ -121,12 +150,11 @@ impl Connector for Server {
         let patience = self.config.get_connect_timeout().map_or(Duration::MAX, |each| {
             each.saturating_mul(self.config.get_hosts().len().max(1) as u32)
         });
-        let connected = tokio::time::timeout(patience, self.config.connect(self.tls.clone())).await;
-        let (client, connection) = connected
+        let meter = self.value_size.map(|size| Meter::new(&self.config, size));
+        let connected = tokio::time::timeout(patience, self.open(meter.as_ref())).await;
+        let (client, driver) = connected
             .map_err(|_| ErrorKind::Unavailable.because("the server did not answer within the `connect_timeout`"))?
-            .map_err(unavailable)?;
-        // Its error reaches whoever uses the client next.
-        let driver = tenancy::spawn(async { _ = connection.await });
+            .map_err(|error| ErrorKind::Unavailable.because(error.message))?;
         // Statements are read for placeholders as the standard has strings, whatever the server's default is.
         let greeting = "select pg_backend_pid(), set_config('standard_conforming_strings', 'on', false)";
         let process: i32 = client
@@ -138,6 +166,7 @@ impl Connector for Server {
             client,
             driver,
             tls: self.tls.clone(),
+            meter,
             process: process.into(),
             prepared: Default::default(),
             is_in_transaction: false,

@@ -1,6 +1,13 @@
 //! The embedded database. Each statement runs on a thread that may block.
 
+mod authority;
+mod confinement;
+mod heap;
+mod ledger;
+mod searches;
+
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -8,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use rusqlite::config::DbConfig;
-use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::hooks::{AuthContext, Authorization};
 use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 use rusqlite::{ErrorCode, OpenFlags, ffi};
@@ -18,25 +25,17 @@ use super::value::{Class, Column, ErrorKind, SqlError, Table, Value};
 use crate::context::lock;
 use crate::diagnostics::{display_path, io_reason};
 use crate::plan::advice::Isolation;
-
-/// The pragmas whose argument changes nothing beyond the transaction.
-const HARMLESS_PRAGMAS: [&str; 10] = [
-    "table_info",
-    "table_xinfo",
-    "table_list",
-    "index_list",
-    "index_info",
-    "index_xinfo",
-    "foreign_key_list",
-    "foreign_key_check",
-    "integrity_check",
-    "defer_foreign_keys",
-];
+use crate::tenancy::{self, Tenancy};
+use authority::Author;
+use confinement::Confinement;
+use ledger::Ledger;
 
 /// A database's file, which is in a temporary folder unless it has a path.
 pub(super) struct File {
     path: Option<PathBuf>,
     temporary: OnceLock<std::io::Result<tempfile::TempDir>>,
+    /// A tenant's. It is dropped after the temporary folder, and so gives that back.
+    ledger: OnceLock<Arc<Ledger>>,
 }
 
 impl File {
@@ -44,14 +43,12 @@ impl File {
         Arc::new(Self {
             path,
             temporary: OnceLock::new(),
+            ledger: OnceLock::new(),
         })
     }
 
-    /// With those that SQLite keeps beside it.
     pub fn paths(&self) -> Vec<PathBuf> {
-        let beside =
-            |path: &PathBuf| ["", "-wal", "-shm"].map(|ending| PathBuf::from(format!("{}{ending}", path.display())));
-        self.path.iter().flat_map(beside).collect()
+        self.path.as_deref().into_iter().flat_map(with_companions).collect()
     }
 
     fn prepare(&self) -> Result<PathBuf, String> {
@@ -70,9 +67,18 @@ impl File {
     }
 }
 
+/// A database's file, with those that SQLite keeps beside it.
+fn with_companions(path: &Path) -> [PathBuf; 3] {
+    ["", "-wal", "-shm"].map(|ending| PathBuf::from(format!("{}{ending}", path.display())))
+}
+
 impl fmt::Display for File {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.path.as_deref().map_or("a temporary file".to_owned(), display_path))
+        let shown = |path: &Path| match tenancy::current() {
+            Some(_) => "SQLite".to_owned(),
+            None => display_path(path),
+        };
+        f.write_str(&self.path.as_deref().map_or("a temporary file".to_owned(), shown))
     }
 }
 
@@ -82,17 +88,35 @@ pub(super) struct Opener {
     pub is_writer: bool,
     /// For another process's lock.
     pub patience: Duration,
+    pub tenancy: Option<Arc<Tenancy>>,
 }
 
 /// What SQLite's callbacks read.
 #[derive(Default)]
 struct Flags {
     is_closing: AtomicBool,
-    is_trusted: AtomicBool,
+    author: Mutex<Author>,
+}
+
+impl Flags {
+    fn written_by<T>(&self, author: Author, work: impl FnOnce() -> T) -> T {
+        let before = std::mem::replace(&mut *lock(&self.author), author);
+        let outcome = work();
+        *lock(&self.author) = before;
+        outcome
+    }
+}
+
+/// The connection is closed first, so that it counts until then.
+struct Open {
+    connection: rusqlite::Connection,
+    confinement: Option<Confinement>,
 }
 
 struct Sqlite {
-    inner: Arc<Mutex<Option<rusqlite::Connection>>>,
+    inner: Arc<Mutex<Option<Open>>>,
+    /// Of a value or a row.
+    longest: usize,
     flags: Arc<Flags>,
     is_in_transaction: bool,
     _file: Arc<File>,
@@ -101,9 +125,9 @@ struct Sqlite {
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, SqlError> + Send + 'static,
 ) -> Result<T, SqlError> {
-    tokio::task::spawn_blocking(work)
+    tenancy::run_blocking(|| catch_unwind(AssertUnwindSafe(work)))
         .await
-        .unwrap_or_else(|error| Err(ErrorKind::Unavailable.because(error.to_string())))
+        .unwrap_or_else(|_| Err(ErrorKind::Unavailable.because("the driver panicked")))
 }
 
 #[async_trait]
@@ -116,10 +140,11 @@ impl Connector for Opener {
                 .file
                 .prepare()
                 .map_err(|reason| ErrorKind::Unavailable.because(reason))?;
-            Ok(opener.open(&path, theirs)?)
+            opener.open_confined(&path, theirs)
         });
         Ok(Box::new(Sqlite {
             inner: Arc::new(Mutex::new(Some(inner.await?))),
+            longest: self.longest(),
             flags,
             is_in_transaction: false,
             _file: self.file.clone(),
@@ -128,19 +153,59 @@ impl Connector for Opener {
 }
 
 impl Opener {
+    fn longest(&self) -> usize {
+        self.tenancy.as_deref().map_or(usize::MAX, confinement::longest_value)
+    }
+
+    fn patience(&self) -> Duration {
+        let longest = self
+            .tenancy
+            .iter()
+            .map(|tenancy| tenancy.bounds().timeout)
+            .fold(Duration::from_millis(i32::MAX as u64), Duration::min);
+        if self.patience.is_zero() {
+            longest
+        } else {
+            self.patience.min(longest)
+        }
+    }
+
+    fn open_confined(&self, path: &Path, flags: Arc<Flags>) -> Result<Open, SqlError> {
+        let can_count = heap::install();
+        let Some(tenancy) = &self.tenancy else {
+            return Ok(Open {
+                connection: self.open(path, flags)?,
+                confinement: None,
+            });
+        };
+        if !can_count {
+            return Err(ErrorKind::Unavailable.because(
+                "the host's program used SQLite before wasmboot did, so a tenant's memory cannot be counted",
+            ));
+        }
+        let ledger = self.file.ledger.get_or_init(|| Ledger::of(&tenancy.account, path));
+        let mut confinement = Confinement::new(
+            tenancy,
+            ledger.clone(),
+            flags.clone(),
+            self.is_writer.then(|| self.patience()),
+        );
+        let connection = confinement.count(|| Ok(self.open(path, flags)?))?;
+        Ok(Open {
+            connection,
+            confinement: Some(confinement),
+        })
+    }
+
     fn open(&self, path: &Path, flags: Arc<Flags>) -> rusqlite::Result<rusqlite::Connection> {
         let mut connection =
             rusqlite::Connection::open_with_flags(path, OpenFlags::default() - OpenFlags::SQLITE_OPEN_URI)?;
-        let longest = Duration::from_millis(i32::MAX as u64);
-        let (patience, began) = (
-            if self.patience.is_zero() {
-                longest
-            } else {
-                self.patience.min(longest)
-            },
-            Instant::now(),
-        );
+        let (patience, began, is_for_tenant) = (self.patience(), Instant::now(), self.tenancy.is_some());
         connection.busy_timeout(patience)?;
+        connection.set_prepared_statement_cache_capacity(256);
+        if is_for_tenant {
+            confinement::prepare(&connection, &flags, self.longest())?;
+        }
         // The switch to WAL does not wait for another process that is making it too.
         while let Err(error) = connection.execute_batch("pragma journal_mode = wal") {
             if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || began.elapsed() > patience {
@@ -155,11 +220,14 @@ impl Opener {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
         // Or a misspelt "column" would be a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
-        connection.set_prepared_statement_cache_capacity(256);
+
         let closing = flags.clone();
-        connection.progress_handler(10_000, Some(move || closing.is_closing.load(Ordering::Relaxed)))?;
+        // Each of a hostile statement's steps may be a slow one.
+        let steps = if is_for_tenant { 100 } else { 10_000 };
+        connection.progress_handler(steps, Some(move || closing.is_closing.load(Ordering::Relaxed)))?;
         connection.authorizer(Some(move |context: AuthContext<'_>| {
-            match is_allowed(context, flags.is_trusted.load(Ordering::Relaxed)) {
+            let author = *lock(&flags.author);
+            match authority::is_allowed(context, author, is_for_tenant) {
                 true => Authorization::Allow,
                 false => Authorization::Deny,
             }
@@ -168,46 +236,27 @@ impl Opener {
     }
 }
 
-/// A connection is shared, so a bean's statement must leave nothing on it, and reach no other file.
-fn is_allowed(context: AuthContext<'_>, is_trusted: bool) -> bool {
-    match context.action {
-        AuthAction::Attach { .. } => false,
-        // That is how an ATTACH arrives whose file is not a literal.
-        AuthAction::Unknown { code, .. } => code != ffi::SQLITE_ATTACH,
-        _ if is_trusted => true,
-        AuthAction::Transaction { .. } | AuthAction::Savepoint { .. } => false,
-        AuthAction::CreateTempTable { .. }
-        | AuthAction::CreateTempView { .. }
-        | AuthAction::CreateTempTrigger { .. } => false,
-        // That is how `create table temp.t` begins.
-        AuthAction::Insert { .. } => context.database_name != Some("temp"),
-        AuthAction::Pragma {
-            pragma_name,
-            pragma_value,
-        } => {
-            pragma_value.is_none()
-                || HARMLESS_PRAGMAS
-                    .iter()
-                    .any(|name| name.eq_ignore_ascii_case(pragma_name))
-        }
-        _ => true,
-    }
-}
-
 impl Sqlite {
     async fn with<T: Send + 'static>(
         &mut self,
-        is_trusted: bool,
+        author: Author,
         work: impl FnOnce(&rusqlite::Connection) -> Result<T, SqlError> + Send + 'static,
     ) -> Result<T, SqlError> {
-        self.flags.is_trusted.store(is_trusted, Ordering::Relaxed);
-        let inner = self.inner.clone();
+        let (inner, flags) = (self.inner.clone(), self.flags.clone());
         let working = blocking(move || {
-            let inner = lock(&inner);
-            let connection = inner
-                .as_ref()
+            let mut inner = lock(&inner);
+            let Open {
+                connection,
+                confinement,
+            } = inner
+                .as_mut()
                 .ok_or_else(|| ErrorKind::Unavailable.because("the connection is closed"))?;
-            Ok((work(connection), !connection.is_autocommit()))
+            let work = || flags.written_by(author, || work(connection));
+            let outcome = match confinement {
+                Some(confinement) => confinement.run(connection, work),
+                None => work(),
+            };
+            Ok((outcome, !connection.is_autocommit()))
         });
         let outcome;
         (outcome, self.is_in_transaction) = working.await?;
@@ -218,13 +267,15 @@ impl Sqlite {
 #[async_trait]
 impl Connection for Sqlite {
     async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
-        let flags = self.flags.clone();
-        self.with(false, move |connection| run_whole(connection, &request, &flags))
-            .await
+        let (flags, longest) = (self.flags.clone(), self.longest);
+        self.with(Author::Bean, move |connection| {
+            run_whole(connection, &request, longest, &flags)
+        })
+        .await
     }
 
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
-        self.with(false, move |connection| {
+        self.with(Author::Bean, move |connection| {
             let statement = connection.prepare(&text)?;
             let column = |column: rusqlite::Column<'_>| {
                 let type_name = column.decl_type().unwrap_or_default().to_lowercase();
@@ -234,14 +285,22 @@ impl Connection for Sqlite {
                     type_name,
                 }
             };
-            Ok(statement.columns().map(column).collect())
+            Ok(heap::without_refusals(|| statement.columns().map(column).collect()))
         })
         .await
     }
 
     async fn control(&mut self, text: String) -> Result<(), SqlError> {
-        self.with(true, move |connection| Ok(connection.execute_batch(&text)?))
+        self.with(Author::Host, move |connection| Ok(connection.execute_batch(&text)?))
             .await
+    }
+
+    async fn migrate(&mut self, text: String) -> Result<(), SqlError> {
+        self.with(
+            Author::Migration,
+            move |connection| Ok(connection.execute_batch(&text)?),
+        )
+        .await
     }
 
     /// A writer takes the lock at once: one that has read first could not wait for it later.
@@ -277,7 +336,12 @@ fn class_of(declared: &str) -> Class {
 }
 
 /// SQLite keeps what a statement has written if it stops while it returns rows, or under `or fail`.
-fn run_whole(connection: &rusqlite::Connection, request: &Request, flags: &Flags) -> Result<Table, SqlError> {
+fn run_whole(
+    connection: &rusqlite::Connection,
+    request: &Request,
+    longest: usize,
+    flags: &Flags,
+) -> Result<Table, SqlError> {
     let has = |word: &[u8]| {
         request
             .text
@@ -286,29 +350,24 @@ fn run_whole(connection: &rusqlite::Connection, request: &Request, flags: &Flags
             .any(|part| part.eq_ignore_ascii_case(word))
     };
     if !request.may_write || !(has(b"returning") || has(b"fail")) {
-        return run(connection, request);
+        return run(connection, request, longest);
     }
-    let control = |text| {
-        flags.is_trusted.store(true, Ordering::Relaxed);
-        let outcome = connection.execute_batch(text);
-        flags.is_trusted.store(false, Ordering::Relaxed);
-        outcome
-    };
+    let control = |text| flags.written_by(Author::Host, || connection.execute_batch(text));
     let (begin, keep, undo) = match connection.is_autocommit() {
         true => ("begin immediate", "commit", "rollback"),
         false => ("savepoint whole", "release whole", "rollback to whole; release whole"),
     };
     control(begin)?;
-    let outcome = run(connection, request).and_then(|table| Ok(control(keep).map(|()| table)?));
+    let outcome = run(connection, request, longest).and_then(|table| Ok(control(keep).map(|()| table)?));
     outcome.inspect_err(|_| _ = control(undo))
 }
 
-fn run(connection: &rusqlite::Connection, request: &Request) -> Result<Table, SqlError> {
+fn run(connection: &rusqlite::Connection, request: &Request, longest: usize) -> Result<Table, SqlError> {
     let mut statement = connection.prepare_cached(&request.text)?;
     let longest = request
         .most_bytes
         .filter(|_| statement.readonly())
-        .unwrap_or(usize::MAX);
+        .map_or(longest, |most| most.min(longest));
     connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, longest.try_into().unwrap_or(i32::MAX))?;
     for (at, value) in request.values.iter().enumerate() {
         let value = match value {
@@ -322,33 +381,40 @@ fn run(connection: &rusqlite::Connection, request: &Request) -> Result<Table, Sq
         statement.raw_bind_parameter(at + 1, value)?;
     }
 
-    let (mut table, mut is_boolean, changes) = (Table::default(), Vec::new(), connection.total_changes());
+    let (mut table, mut is_boolean, changes) = (Table::new(request.most_bytes), Vec::new(), connection.total_changes());
     let mut rows = statement.raw_query();
     while let Some(row) = rows.next()? {
         table.count += 1;
-        let Some(most_bytes) = request.most_bytes else { continue };
-        if is_boolean.is_empty() {
-            let is_bool = |name: &str| name.to_lowercase().starts_with("bool");
-            is_boolean.extend(
-                row.as_ref()
-                    .columns()
-                    .map(|column| column.decl_type().is_some_and(is_bool)),
-            );
+        if request.most_bytes.is_some() {
+            heap::without_refusals(|| keep(row, &mut is_boolean, &mut table))?;
         }
-        let values = is_boolean
-            .iter()
-            .enumerate()
-            .map(|(at, is_boolean)| Ok(value_of(row.get_ref(at)?, *is_boolean)));
-        table.push(values.collect::<rusqlite::Result<_>>()?, most_bytes)?;
     }
     drop(rows);
     // Only now, since SQLite prepares a statement again when the schema has changed.
-    table.columns = statement.column_names().map(str::to_owned).collect();
+    table.columns = heap::without_refusals(|| statement.column_names().map(str::to_owned).collect());
     if connection.total_changes() != changes {
         table.count = connection.changes();
     }
 
     Ok(table)
+}
+
+/// Each value counts before the next is read, since one row may repeat a large one a thousand times.
+fn keep(row: &rusqlite::Row<'_>, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
+    if is_boolean.is_empty() {
+        let is_bool = |name: &str| name.to_lowercase().starts_with("bool");
+        is_boolean.extend(
+            row.as_ref()
+                .columns()
+                .map(|column| column.decl_type().is_some_and(is_bool)),
+        );
+    }
+    table.push(
+        is_boolean
+            .iter()
+            .enumerate()
+            .map(|(at, is_boolean)| Ok(value_of(row.get_ref(at)?, *is_boolean))),
+    )
 }
 
 fn value_of(value: ValueRef<'_>, is_boolean: bool) -> Value {
@@ -384,6 +450,7 @@ impl From<rusqlite::Error> for SqlError {
                 return ErrorKind::Contention
                     .because("another process has kept the database locked for longer than `pool.timeout`");
             }
+            (ErrorCode::DiskFull, _) if tenancy::current().is_some() => return ledger::full(),
             (ErrorCode::ReadOnly, _) => {
                 return ErrorKind::Invalid
                     .because("it writes, and the transaction or the database's file is read-only");

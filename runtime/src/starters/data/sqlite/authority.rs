@@ -1,0 +1,70 @@
+//! What a statement may do. A connection is shared, so a bean's statement must leave nothing on it, and none may reach
+//! another file or the process's memory.
+
+use rusqlite::ffi;
+use rusqlite::hooks::{AuthAction, AuthContext};
+
+/// The pragmas whose argument changes nothing beyond the transaction.
+const HARMLESS_PRAGMAS: [&str; 10] = [
+    "table_info",
+    "table_xinfo",
+    "table_list",
+    "index_list",
+    "index_info",
+    "index_xinfo",
+    "foreign_key_list",
+    "foreign_key_check",
+    "integrity_check",
+    "defer_foreign_keys",
+];
+/// Those that a tenant's migration may set as well. They lift no limit, and its connection is closed afterwards.
+const SCHEMA_PRAGMAS: [&str; 6] = [
+    "application_id",
+    "foreign_keys",
+    "legacy_alter_table",
+    "optimize",
+    "recursive_triggers",
+    "user_version",
+];
+/// Even reading these shows the host's folders.
+const TELLING_PRAGMAS: [&str; 3] = ["database_list", "data_store_directory", "temp_store_directory"];
+/// One runs a library, and the other takes and gives pointers.
+const UNSAFE_FUNCTIONS: [&str; 2] = ["load_extension", "fts3_tokenizer"];
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Author {
+    #[default]
+    Bean,
+    Migration,
+    Host,
+}
+
+pub(super) fn is_allowed(context: AuthContext<'_>, author: Author, is_for_tenant: bool) -> bool {
+    let is_among = |names: &[&str], name: &str| names.iter().any(|known| known.eq_ignore_ascii_case(name));
+    let is_migration = author == Author::Migration;
+    match context.action {
+        // VACUUM attaches a file too.
+        AuthAction::Attach { .. } => false,
+        // That is how an ATTACH arrives whose file is not a literal.
+        AuthAction::Unknown { code, .. } => code != ffi::SQLITE_ATTACH,
+        AuthAction::Function { function_name } => !is_among(&UNSAFE_FUNCTIONS, function_name),
+        _ if author == Author::Host || (is_migration && !is_for_tenant) => true,
+        AuthAction::Pragma {
+            pragma_name,
+            pragma_value,
+        } => match pragma_value {
+            None => !(is_for_tenant && is_among(&TELLING_PRAGMAS, pragma_name)),
+            Some(_) => {
+                is_among(&HARMLESS_PRAGMAS, pragma_name) || (is_migration && is_among(&SCHEMA_PRAGMAS, pragma_name))
+            }
+        },
+        AuthAction::Transaction { .. } => false,
+        AuthAction::Savepoint { .. }
+        | AuthAction::CreateTempTable { .. }
+        | AuthAction::CreateTempView { .. }
+        | AuthAction::CreateTempTrigger { .. } => is_migration,
+        // That is how `create table temp.t` begins.
+        AuthAction::Insert { .. } => is_migration || context.database_name != Some("temp"),
+        _ => true,
+    }
+}

@@ -161,6 +161,9 @@ pub fn main() -> ExitCode {
     if let Some(code) = crate::sandbox::run_if_compiler() {
         return code;
     }
+    if let Some(code) = crate::tenancy::run_if_aside(&[crate::plan::EXPRESSIONS, crate::starters::web::VIEWS]) {
+        return code;
+    }
     let (arguments, properties) =
         properties::split(std::env::args_os()).unwrap_or_else(|message| usage_error(&message));
     let program = own_program().ok().filter(|program| is_sealed(program));

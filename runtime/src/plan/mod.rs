@@ -11,7 +11,7 @@ mod wiring;
 use std::sync::Arc;
 
 pub use conditions::Verdict;
-pub(crate) use conditions::{Expression, Outcome};
+pub(crate) use conditions::{EXPRESSIONS, Expression, Outcome};
 pub(crate) use contract::interfaces;
 #[cfg(test)]
 pub(crate) use definitions::StarterSettings;

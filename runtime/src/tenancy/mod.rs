@@ -1,6 +1,7 @@
 //! Whose work this is. A tenant's tasks and threads carry its `Tenancy`, so every layer can charge it and hold it to its
 //! bounds, with nothing passed along. The host's own work has none, and pays one look at a task-local for that.
 
+mod aside;
 mod bounds;
 mod fence;
 mod parts;
@@ -12,6 +13,7 @@ mod turns;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub(crate) use aside::{Answer, Trade, ask_the_host, run_if_aside};
 pub(crate) use bounds::Bounds;
 pub(crate) use fence::{Fence, Tree};
 pub(crate) use parts::Parts;

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use expression::Expression;
+pub(crate) use expression::{EXPRESSIONS, Expression};
 pub(super) use on_beans::{Entry, Selection};
 pub(super) use on_environment::check_static;
 

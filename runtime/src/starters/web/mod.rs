@@ -33,6 +33,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+pub(crate) use answers::VIEWS;
 pub use body::Body;
 pub(crate) use extensions::WebExtensions;
 pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};

@@ -13,6 +13,7 @@ use crate::sandbox::{Flaw, Values};
 use crate::starters::web::body::{Body, respond};
 use crate::starters::web::exchange::{Ending, Exchange, Role, Target, Turn, Visit};
 use crate::starters::web::routing::media;
+use crate::tenancy;
 
 /// In their order.
 pub(in crate::starters::web) struct ErrorHandlers(Vec<Target>);
@@ -47,11 +48,30 @@ pub(super) fn message(exchange: &Exchange, flaw: &Flaw) -> String {
     } else {
         std::slice::from_ref(&flaw.argument)
     };
-    exchange
-        .site
-        .messages
-        .get(&key, arguments, Some(&exchange.locale))
+    translate(exchange, &key, arguments)
+        .ok()
+        .flatten()
         .unwrap_or_else(|| flaw.message.clone())
+}
+
+/// A message in the request's locale, if a bundle has it.
+pub(super) fn translate(exchange: &Exchange, key: &str, arguments: &[String]) -> Result<Option<String>, String> {
+    /// Of a tenant's, which could repeat a long argument a million times.
+    const LONGEST: usize = 64 << 10;
+    let get = |arguments: &[String]| exchange.site.messages.get(key, arguments, Some(&exchange.locale));
+    if let Some(pattern) = tenancy::current().and_then(|_| get(&[])) {
+        let longest = arguments.iter().map(String::len).max().unwrap_or_default();
+        if longest
+            .saturating_mul(pattern.matches('{').count())
+            .saturating_add(pattern.len())
+            > LONGEST
+        {
+            return Err(format!(
+                "the message `{key}` could be longer than the {LONGEST} bytes that a tenant's may have"
+            ));
+        }
+    }
+    Ok(get(arguments))
 }
 
 pub(in crate::starters::web) async fn explain(visit: &Visit, fault: Fault) -> Response<Body> {

@@ -2,12 +2,15 @@
 
 mod fault;
 mod handling;
+mod json;
 mod page;
 mod returns;
 mod templates;
 
 pub(super) use fault::{Cause, Fault};
 pub(super) use handling::{ErrorHandlers, explain, log, plain_page};
+pub(super) use json::to_json;
 pub(super) use page::Page;
 pub(super) use returns::{Returns, content_type, write};
 pub(super) use templates::Templates;
+pub(crate) use templates::VIEWS;

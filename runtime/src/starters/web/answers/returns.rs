@@ -5,6 +5,7 @@ use http::{HeaderValue, Response, StatusCode};
 use mime::Mime;
 
 use super::fault::status_name;
+use super::json::{to_json, to_tree};
 use super::{Fault, Page};
 use crate::diagnostics::Problem;
 use crate::plan::FunctionSettings;
@@ -116,7 +117,7 @@ impl Returns {
                 .find(|(case, _)| case == code)
                 .map(|(_, status)| *status);
         }
-        let json = payload.and_then(|payload| serde_json::to_value(payload).ok());
+        let json = payload.and_then(|payload| to_tree(&payload));
         let status = chosen
             .or(status)
             .filter(|status| code != "internal" && *status != StatusCode::INTERNAL_SERVER_ERROR);
@@ -128,7 +129,7 @@ impl Returns {
             }
             (Some(status), _) => Fault::new(status, format!("{}.", status.canonical_reason().unwrap_or("Error"))),
             (None, _) => {
-                let shown = serde_json::to_string(&error).unwrap_or_default();
+                let shown = to_tree(&error).map_or("a very large value".to_owned(), |error| error.to_string());
                 let advice = if ["", "internal"].contains(&code) {
                     String::new()
                 } else {
@@ -234,7 +235,7 @@ fn write_value(
         false => respond(
             status,
             HeaderValue::from_static("application/json"),
-            serde_json::to_vec(&value).map_err(|error| Fault::internal(error.to_string()))?,
+            to_json(&value).map_err(Fault::internal)?,
         ),
     })
 }

@@ -74,7 +74,7 @@ impl Conversation {
         {
             Some(text) if text.shape.ty == Type::String => Message::text(text.text()),
             Some(bytes) if bytes.shape.is_bytes() => Message::binary(bytes.bytes().to_vec()),
-            Some(other) => Message::text(serde_json::to_string(&other).unwrap_or_default()),
+            Some(other) => Message::text(answers::to_json(&other).map_err(Fault::internal)?),
             None => return Ok(draft),
         };
         let hub = &visit.exchange.site.hub;

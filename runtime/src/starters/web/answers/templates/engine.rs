@@ -1,0 +1,111 @@
+//! minijinja with wasmboot's escaping and functions.
+
+use std::fmt;
+use std::path::Path;
+
+use minijinja::value::{Kwargs, Object, Rest};
+use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, Value};
+use serde::{Deserialize, Serialize};
+
+use crate::starters::web::{csrf, urls};
+use crate::tenancy::Answer;
+
+/// The variable through which the functions reach the request. No template can name it.
+pub(super) const REQUEST: &str = "the request";
+
+/// What a template may need while it is rendered, which may be in another process.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Question {
+    Message(String, Vec<String>),
+    CsrfToken,
+    Template(String),
+}
+
+pub(super) struct Current {
+    pub base: String,
+    pub ask: Box<dyn Fn(Question) -> Answer + Send + Sync>,
+}
+
+impl Object for Current {}
+
+impl fmt::Debug for Current {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(REQUEST)
+    }
+}
+
+pub(super) fn new() -> Environment<'static> {
+    let mut engine = Environment::new();
+    engine.set_auto_escape_callback(
+        |name| match Path::new(name).extension().and_then(|ending| ending.to_str()) {
+            Some("txt" | "csv" | "md") => AutoEscape::None,
+            Some("json" | "js") => AutoEscape::Json,
+            _ => AutoEscape::Html,
+        },
+    );
+    // An option that is none is shown as nothing, not as a word.
+    engine.set_formatter(
+        |out, state, value| match value.is_none() && *state.auto_escape() != AutoEscape::Json {
+            true => Ok(()),
+            false => minijinja::escape_formatter(out, state, value),
+        },
+    );
+    engine.add_function("t", translate);
+    engine.add_function("url", url);
+    engine.add_function("csrf_token", token);
+    engine.add_function("csrf_field", |state: &State<'_, '_>| {
+        token(state).map(|token| {
+            Value::from_safe_string(format!(
+                "<input type=\"hidden\" name=\"{}\" value=\"{token}\">",
+                csrf::FIELD
+            ))
+        })
+    });
+    engine
+}
+
+fn current(state: &State<'_, '_>) -> Result<std::sync::Arc<Current>, Error> {
+    let current = state.lookup(REQUEST).and_then(|value| value.downcast_object());
+    current.ok_or_else(|| Error::new(ErrorKind::InvalidOperation, "there is no request"))
+}
+
+fn ask(state: &State<'_, '_>, question: Question) -> Result<String, Error> {
+    (current(state)?.ask)(question).map_err(|reason| Error::new(ErrorKind::InvalidOperation, reason))
+}
+
+/// The text is escaped like any other.
+fn translate(state: &State<'_, '_>, key: &str, arguments: Rest<Value>) -> Result<String, Error> {
+    ask(
+        state,
+        Question::Message(key.to_owned(), arguments.iter().map(Value::to_string).collect()),
+    )
+}
+
+/// `url("/products/{id}", id=7, page=2)`. Arguments that the path does not name make the query.
+fn url(state: &State<'_, '_>, path: &str, values: Kwargs) -> Result<Value, Error> {
+    let (mut path, mut query) = (path.to_owned(), Vec::new());
+    for name in values.args() {
+        let (value, variable) = (values.get::<Value>(name)?, format!("{{{name}}}"));
+        match urls::encode(&value.to_string()) {
+            text if path.contains(&variable) => path = path.replace(&variable, &text),
+            _ if value.is_none() || value.is_undefined() => {}
+            text => query.push(format!("{name}={text}")),
+        }
+    }
+    if !query.is_empty() {
+        path = format!(
+            "{path}{}{}",
+            if path.contains('?') { '&' } else { '?' },
+            query.join("&")
+        );
+    }
+    let location = urls::location(&current(state)?.base, &path);
+    Ok(match state.auto_escape() {
+        AutoEscape::Html => Value::from_safe_string(location.replace('&', "&amp;")),
+        _ => location.into(),
+    })
+}
+
+fn token(state: &State<'_, '_>) -> Result<String, Error> {
+    ask(state, Question::CsrfToken)
+}

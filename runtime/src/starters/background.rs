@@ -16,6 +16,9 @@ use crate::plan::Scope;
 use crate::sandbox::{Builder, Shape, Type};
 use crate::tenancy;
 
+/// About what a call takes beside its arguments.
+const CALL_BYTES: usize = 1024;
+
 #[derive(Default)]
 pub(crate) struct Background {
     /// The calls that are waiting or running.
@@ -49,6 +52,7 @@ struct Ticket {
     pending: watch::Sender<usize>,
     load: Arc<Load>,
     bytes: usize,
+    _held: tenancy::Charge,
 }
 
 #[async_trait]
@@ -148,7 +152,10 @@ impl Worker {
 impl Interceptor for Queue {
     async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
         let (limits, bytes) = (call.bean.definition.settings.limits, call.arguments.size());
+        let held = tenancy::charge_memory(bytes + CALL_BYTES)
+            .map_err(|exceeded| Failure::refused(&call.bean, exceeded.to_string()).coded("overloaded"))?;
         let ticket = Ticket {
+            _held: held,
             pending: self.pending.clone(),
             load: self.load.clone(),
             bytes,

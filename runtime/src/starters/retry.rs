@@ -12,6 +12,7 @@ use crate::context::{
 use crate::diagnostics::Problem;
 use crate::plan::advice::RetrySettings;
 use crate::sandbox::is_same_name;
+use crate::tenancy;
 
 /// Each attempt has the bean's whole time limit, which its own metadata must not multiply at will.
 const MOST_ATTEMPTS: u32 = 100;
@@ -95,21 +96,25 @@ impl Retry {
         grown
             .unwrap_or(max_delay.0)
             .min(max_delay.0.max(delay.0))
-            .saturating_add(jitter.0.mul_f64(chance))
+            .saturating_add(Duration::try_from_secs_f64(jitter.0.as_secs_f64() * chance).unwrap_or(jitter.0))
     }
 }
 
 /// Whether another attempt could be of any use to the caller.
-fn can_wait(caller: &Caller, pause: Duration) -> bool {
+fn can_wait(caller: &Caller, last_start: Option<Instant>, pause: Duration) -> bool {
     let has_time = caller
         .deadline
-        .is_none_or(|deadline| deadline.saturating_duration_since(Instant::now()) > pause);
+        .into_iter()
+        .chain(last_start)
+        .all(|deadline| deadline.saturating_duration_since(Instant::now()) > pause);
     has_time && caller.units().iter().all(|unit| unit.why_doomed().is_none())
 }
 
 #[async_trait]
 impl Interceptor for Retry {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
+        // A tenant's attempts all begin within its time for one call.
+        let last_start = tenancy::current().and_then(|tenancy| Instant::now().checked_add(tenancy.bounds().timeout));
         for attempt in 1..self.0.attempts.get() {
             let Some(mut copy) = call.try_clone() else { break };
             let course = copy.caller.follow();
@@ -117,7 +122,7 @@ impl Interceptor for Retry {
             let is_repeatable = !course.has(Happening::Denied) && !course.has(Happening::MayHaveCommitted);
             let Some(reason) = self
                 .reason(&outcome)
-                .filter(|_| is_repeatable && can_wait(&call.caller, pause))
+                .filter(|_| is_repeatable && can_wait(&call.caller, last_start, pause))
             else {
                 return outcome;
             };

@@ -9,14 +9,30 @@ use moka::policy::EvictionPolicy;
 use tokio::time::Instant;
 
 use crate::context::{Gate, lock};
+use crate::tenancy::{self, Charge, Tenancy};
 
 /// Evictions are noted for a share of the keys at a time, so that the notes do not grow.
 const STRIPES: usize = 64;
 /// What an entry takes beside its value.
 const OVERHEAD: u64 = 200;
 
+/// What a cache takes without any entry.
+const EMPTY: u64 = 64 << 10;
+/// moka panics at a longer time.
+const LONGEST_TTL: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+type Results = moka::sync::Cache<Hash, Arc<Kept>>;
+
+struct Kept {
+    result: Arc<[u8]>,
+    _held: Charge,
+}
+
 pub(super) struct Store {
-    results: moka::sync::Cache<Hash, Arc<[u8]>>,
+    bounds: Bounds,
+    tenancy: Option<Arc<Tenancy>>,
+    /// Made for the first result.
+    results: OnceLock<(Results, Charge)>,
     stripes: Mutex<[Stripe; STRIPES]>,
     loads: Mutex<HashMap<Hash, Weak<Load>>>,
 }
@@ -59,50 +75,88 @@ fn is_undisturbed(stripes: &[Stripe], key: &Hash, since: Instant) -> bool {
         .all(|stripe| stripe.evictions == 0 && stripe.last_ended < Some(since))
 }
 
-impl Store {
-    pub fn new(bounds: Bounds) -> Arc<Self> {
+impl Bounds {
+    fn cache(self) -> Results {
         let Bounds {
             entries: most_entries,
             bytes: most_bytes,
             ttl,
-        } = bounds;
+        } = self;
         // No entry weighs less than an equal share, so the one bound holds for both number and size.
         let most_bytes = most_bytes.min(u32::MAX.into());
         let share = (most_bytes / most_entries).max(1);
-        let weigh = move |_: &Hash, value: &Arc<[u8]>| {
-            u32::try_from(share.max(value.len() as u64 + OVERHEAD)).unwrap_or(u32::MAX)
+        let weigh = move |_: &Hash, kept: &Arc<Kept>| {
+            u32::try_from(share.max(kept.result.len() as u64 + OVERHEAD)).unwrap_or(u32::MAX)
         };
         let mut builder = moka::sync::Cache::builder()
             .max_capacity(most_bytes.min(share * most_entries))
             .weigher(weigh)
             .eviction_policy(EvictionPolicy::lru());
         if !ttl.is_zero() {
-            builder = builder.time_to_live(ttl);
+            builder = builder.time_to_live(ttl.min(LONGEST_TTL));
+        }
+        builder.build()
+    }
+}
+
+impl Store {
+    pub fn new(mut bounds: Bounds) -> Arc<Self> {
+        let tenancy = tenancy::current();
+        if let Some(tenancy) = &tenancy {
+            bounds.bytes = bounds.bytes.min(tenancy.bounds().memory / 4);
         }
         Arc::new(Self {
-            results: builder.build(),
+            bounds,
+            tenancy,
+            results: OnceLock::new(),
             stripes: Mutex::new([Stripe::default(); STRIPES]),
             loads: Mutex::default(),
         })
     }
 
     pub fn count(&self) -> u64 {
-        self.results.run_pending_tasks();
-        self.results.entry_count()
+        self.results()
+            .inspect(|results| results.run_pending_tasks())
+            .map_or(0, Results::entry_count)
+    }
+
+    fn results(&self) -> Option<&Results> {
+        self.results.get().map(|(results, _)| results)
+    }
+
+    /// A tenant's caches leave a quarter of its memory to what it cannot do without.
+    fn charge(&self, bytes: u64) -> Option<Charge> {
+        let Some(tenancy) = &self.tenancy else {
+            return Some(Charge::default());
+        };
+        let has_room = tenancy.memory.left() >= bytes + tenancy.bounds().memory / 4;
+        has_room.then(|| tenancy.memory.charge(bytes).ok())?
+    }
+
+    /// With the stripes locked, so that no eviction misses a cache that is being made.
+    fn insert(&self, key: Hash, result: Arc<[u8]>) -> Option<()> {
+        if self.results.get().is_none() {
+            _ = self.results.set((self.bounds.cache(), self.charge(EMPTY)?));
+        }
+        let held = self.charge(result.len() as u64 + OVERHEAD)?;
+        self.results()?.insert(key, Arc::new(Kept { result, _held: held }));
+        Some(())
     }
 
     pub fn get(&self, key: &Hash) -> Option<Arc<[u8]>> {
-        self.results.get(key)
+        Some(self.results()?.get(key)?.result.clone())
     }
 
     /// `since` is the earliest time whose data the result may show.
     pub fn put(&self, key: Hash, result: Arc<[u8]>, since: Instant) {
         let stripes = lock(&self.stripes);
         if is_undisturbed(&*stripes, &key, since) {
-            self.results.insert(key, result);
+            self.insert(key, result);
         }
         drop(stripes);
-        self.results.run_pending_tasks();
+        if let Some(results) = self.results() {
+            results.run_pending_tasks();
+        }
     }
 
     /// The load of a key that is under way and not stale, or else the one that `begin` makes.
@@ -125,9 +179,10 @@ impl Store {
         stripes[stripes_of(key.as_ref())]
             .iter_mut()
             .for_each(|stripe| stripe.evictions += 1);
-        match &key {
-            Some(key) => self.results.invalidate(key),
-            None => self.results.invalidate_all(),
+        match (self.results(), &key) {
+            (Some(results), Some(key)) => results.invalidate(key),
+            (Some(results), None) => results.invalidate_all(),
+            (None, _) => {}
         }
         Eviction(self.clone(), key)
     }

@@ -9,8 +9,11 @@ use indexmap::IndexMap;
 use super::{Metrics, Timer};
 use crate::context::{HostCall, HostInterface, Measure, Meter, Reading, lock};
 use crate::sandbox::{Shape, Values};
+use crate::tenancy::{self, Charge};
 
 const MOST_SERIES: usize = 1000;
+/// At most, with its tags.
+const SERIES_BYTES: usize = 4 << 10;
 const MOST_TAGS: usize = 8;
 const LONGEST_TEXT: usize = 128;
 const MOST_WARNINGS: usize = 20;
@@ -29,6 +32,7 @@ struct State {
     metrics: IndexMap<String, (String, IndexMap<Tags, Series>)>,
     /// By bean: its number of series, and the names that it has been warned about.
     beans: HashMap<String, (usize, HashSet<String>)>,
+    held: Vec<Charge>,
 }
 
 enum Series {
@@ -121,6 +125,8 @@ impl State {
                     "the bean has {MOST_SERIES} series already; keep ids out of names and tags"
                 ));
             }
+            self.held
+                .push(tenancy::charge_memory(SERIES_BYTES).map_err(|exceeded| exceeded.to_string())?);
             *count += 1;
         }
         let (_, all) = self

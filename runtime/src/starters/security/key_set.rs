@@ -14,7 +14,8 @@ use crate::context::lock;
 use crate::diagnostics::{Problem, display_path};
 use crate::environment::Located;
 use crate::files;
-use crate::sandbox::{Grants, Outbound};
+use crate::sandbox::{Ceilings, Grants, Outbound};
+use crate::tenancy;
 
 const FRESH_FOR: Duration = Duration::from_secs(300);
 /// Anyone can send a token with an unknown key, and must not have the issuer asked each time.
@@ -58,6 +59,22 @@ fn parse(bytes: &[u8]) -> Result<Vec<Key>, String> {
         .ok_or("it has no public key for signatures in `keys`".to_owned())
 }
 
+/// The host fetches it, from wherever it can reach, so a tenant may name only those that the host has listed.
+fn check_grant(url: &str) -> Result<(), Problem> {
+    let Some(tenancy) = tenancy::current() else {
+        return Ok(());
+    };
+    let ceilings = tenancy.account.parts.get::<Ceilings>();
+    if ceilings.is_some_and(|ceilings| ceilings.key_sets.iter().any(|granted| granted == url)) {
+        return Ok(());
+    }
+    Err(
+        Problem::error("refused", format!("the host has not granted the key set {url}")).fix(format!(
+            "put the keys in a file, or have the host add to [tenants.allow]: key-sets = [{url:?}]"
+        )),
+    )
+}
+
 impl KeySet {
     pub fn new(location: &Located<PathBuf>) -> Result<Self, Problem> {
         let invalid = |what: String| {
@@ -65,6 +82,7 @@ impl KeySet {
         };
         let (url, keys) = match location.to_str().filter(|text| text.contains("://")) {
             Some(text) => {
+                check_grant(text)?;
                 let url = text
                     .parse::<Uri>()
                     .ok()

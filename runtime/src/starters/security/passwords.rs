@@ -12,21 +12,51 @@ use super::settings::UserSettings;
 use crate::context::{Principal, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::Located;
+use crate::tenancy;
 
 const LONGEST: usize = 1024;
+
 /// A hash says how much work it takes, and one from a bean must not ask for any amount.
-const MOST_KIB: u32 = 256 << 10;
-const MOST_PASSES: u32 = 16;
-const MOST_BCRYPT_COST: u32 = 14;
+struct Effort {
+    kib: u32,
+    passes: u32,
+    bcrypt_cost: u32,
+}
+
+const MOST: Effort = Effort {
+    kib: 256 << 10,
+    passes: 16,
+    bcrypt_cost: 14,
+};
+const MOST_OF_A_TENANT: Effort = Effort {
+    kib: 64 << 10,
+    passes: 4,
+    bcrypt_cost: 12,
+};
 
 /// Each takes a core and 19 MiB. Half of the cores stay free for all else.
 static TURNS: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2))));
 
-async fn in_turn<T: Send + 'static>(work: impl FnOnce() -> Result<T, String> + Send + 'static) -> Result<T, String> {
-    let turn = TURNS.acquire().await;
-    let working = tokio::task::spawn_blocking(move || (work(), turn).0);
-    working.await.map_err(|error| error.to_string())?
+/// A part of an account. In the host's queue, a tenant could keep all others from logging in.
+struct OwnTurn(Arc<Semaphore>);
+
+async fn in_turn<T: Send + 'static>(
+    kib: u32,
+    work: impl FnOnce() -> Result<T, String> + Send + 'static,
+) -> Result<T, String> {
+    let Some(tenancy) = tenancy::current() else {
+        let turn = TURNS.acquire().await;
+        return tenancy::run_blocking(move || (work(), turn).0).await;
+    };
+    let own = tenancy.account.parts.get_or(|| OwnTurn(Arc::new(Semaphore::new(1))));
+    let turn = own.0.clone().acquire_owned().await;
+    let held = tenancy
+        .memory
+        .charge(u64::from(kib) << 10)
+        .map_err(|exceeded| exceeded.to_string())
+        .inspect_err(|reason| tracing::warn!("A password cannot be hashed, since {reason}"))?;
+    tenancy::run_blocking(move || (work(), held, turn).0).await
 }
 
 #[derive(Clone)]
@@ -42,18 +72,31 @@ impl Hash {
         let argon2 = PasswordHash::new(text)
             .ok()
             .filter(|hash| text.starts_with("$argon2") && hash.hash.is_some());
+        let Effort {
+            kib,
+            passes,
+            bcrypt_cost,
+        } = tenancy::current().map_or(MOST, |_| MOST_OF_A_TENANT);
         let (hash, is_bearable) = match (argon2, text.parse::<bcrypt::HashParts>()) {
             (Some(hash), _) => {
-                let is_bearable = Params::try_from(&hash)
-                    .is_ok_and(|params| params.m_cost() <= MOST_KIB && params.t_cost() <= MOST_PASSES);
+                let is_bearable =
+                    Params::try_from(&hash).is_ok_and(|params| params.m_cost() <= kib && params.t_cost() <= passes);
                 (Self::Argon2(Box::new(hash)), is_bearable)
             }
-            (_, Ok(parts)) => (Self::Bcrypt(text.to_owned()), parts.get_cost() <= MOST_BCRYPT_COST),
+            (_, Ok(parts)) => (Self::Bcrypt(text.to_owned()), parts.get_cost() <= bcrypt_cost),
             _ => return Err("the hash is neither Argon2's nor bcrypt's".to_owned()),
         };
         is_bearable.then_some(hash).ok_or(format!(
-            "the hash asks for more than 256 MiB, {MOST_PASSES} passes or bcrypt's cost {MOST_BCRYPT_COST}"
+            "the hash asks for more than {} MiB, {passes} passes or bcrypt's cost {bcrypt_cost}",
+            kib >> 10
         ))
+    }
+
+    fn kib(&self) -> u32 {
+        match self {
+            Self::Argon2(hash) => Params::try_from(&**hash).map_or(0, |params| params.m_cost()),
+            Self::Bcrypt(_) => 0,
+        }
     }
 
     fn fits(&self, password: &str) -> bool {
@@ -68,7 +111,7 @@ pub(super) async fn hash(password: String) -> Result<String, String> {
     if password.len() > LONGEST {
         return Err(format!("a password may have at most {LONGEST} bytes"));
     }
-    in_turn(move || {
+    in_turn(Params::DEFAULT_M_COST, move || {
         Argon2::default()
             .hash_password(password.as_bytes())
             .map(|hash| hash.to_string())
@@ -80,7 +123,7 @@ pub(super) async fn hash(password: String) -> Result<String, String> {
 pub(super) async fn verify(password: String, stored: Option<String>) -> Result<bool, String> {
     match stored.as_deref().map(Hash::parse).transpose()? {
         _ if password.len() > LONGEST => Ok(false),
-        Some(stored) => in_turn(move || Ok(stored.fits(&password))).await,
+        Some(stored) => in_turn(stored.kib(), move || Ok(stored.fits(&password))).await,
         None => hash(password).await.map(|_| false),
     }
 }
@@ -145,7 +188,7 @@ impl Users {
             user.into_iter().chain(&self.0).find_map(|user| user.hash.clone())?,
             password.to_owned(),
         );
-        let fits = password.len() <= LONGEST && in_turn(move || Ok(hash.fits(&password))).await == Ok(true);
+        let fits = password.len() <= LONGEST && in_turn(hash.kib(), move || Ok(hash.fits(&password))).await == Ok(true);
         let user = user.filter(|user| fits && user.hash.is_some())?;
         *lock(&user.digest) = Some(digest);
         Some(user.principal.clone())

@@ -5,10 +5,13 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::answers::Fault;
 use crate::environment::Size;
+use crate::tenancy::{self, Quota};
 
 pub(super) struct Budget {
     most: usize,
     used: AtomicUsize,
+    /// A tenant's bytes count here as well.
+    memory: Option<Arc<Quota>>,
 }
 
 /// Bytes that count until this is dropped.
@@ -22,6 +25,7 @@ impl Budget {
         Arc::new(Self {
             most: usize::try_from(most.0).unwrap_or(usize::MAX),
             used: AtomicUsize::new(0),
+            memory: tenancy::current().map(|tenancy| tenancy.memory.clone()),
         })
     }
 
@@ -36,7 +40,8 @@ impl Budget {
     }
 
     pub fn is_half_used(&self) -> bool {
-        self.used.load(Ordering::Relaxed) > self.most / 2
+        let used = self.used.load(Ordering::Relaxed);
+        used > self.most / 2 || self.memory.as_ref().is_some_and(|memory| used as u64 >= memory.left())
     }
 }
 
@@ -45,11 +50,15 @@ impl Share {
         if bytes > 0 {
             self.bytes.fetch_add(bytes, Ordering::Relaxed);
             self.budget.used.fetch_add(bytes, Ordering::Relaxed);
+            self.budget.memory.iter().for_each(|memory| memory.force(bytes as u64));
         }
     }
 
     /// Whether all shares together fit.
     pub fn check(&self) -> Result<(), Fault> {
+        if self.budget.memory.as_ref().is_some_and(|memory| memory.left() == 0) {
+            return Err(Fault::overloaded(tenancy::Exceeded("memory").to_string()));
+        }
         match self.budget.used.load(Ordering::Relaxed) > self.budget.most {
             true => Err(Fault::overloaded(
                 "the bodies in memory are at `server.limits.buffered`",
@@ -59,9 +68,12 @@ impl Share {
     }
 
     pub fn release(&self) {
+        let bytes = self.bytes.swap(0, Ordering::Relaxed);
+        self.budget.used.fetch_sub(bytes, Ordering::Relaxed);
         self.budget
-            .used
-            .fetch_sub(self.bytes.swap(0, Ordering::Relaxed), Ordering::Relaxed);
+            .memory
+            .iter()
+            .for_each(|memory| memory.give_back(bytes as u64));
     }
 }
 

@@ -24,6 +24,7 @@ use crate::context::lock;
 use crate::diagnostics::{BoxError, Problem};
 use crate::environment::Duration;
 use crate::files;
+use crate::tenancy::{self, Charge, Exceeded};
 
 const PIECE: u64 = 256 << 10;
 
@@ -128,7 +129,7 @@ impl HandlerAdapter for StaticFiles {
         Ok(response
             .header(CONTENT_TYPE, media)
             .header(CONTENT_LENGTH, part.end - part.start)
-            .body(stream(file, part))?)
+            .body(stream(file, part)?)?)
     }
 }
 
@@ -170,22 +171,34 @@ fn range(asked: &str, size: u64) -> Option<std::ops::Range<u64>> {
     })
 }
 
-fn stream(file: std::fs::File, part: std::ops::Range<u64>) -> Body {
-    let frames = futures_util::stream::try_unfold((Arc::new(Mutex::new(file)), part), |(file, part)| async move {
+/// A slow client keeps a tenant's file open and a piece of it in memory, so both count.
+fn charge(length: u64) -> Result<Option<[Charge; 2]>, Exceeded> {
+    let Some(tenancy) = tenancy::current() else {
+        return Ok(None);
+    };
+    Ok(Some([
+        tenancy.handles.charge(1)?,
+        tenancy.memory.charge(length.min(PIECE))?,
+    ]))
+}
+
+fn stream(file: std::fs::File, part: std::ops::Range<u64>) -> Result<Body, Exceeded> {
+    let file = Arc::new((Mutex::new(file), charge(part.end - part.start)?));
+    let frames = futures_util::stream::try_unfold((file, part), |(file, part)| async move {
         if part.is_empty() {
             return Ok::<_, BoxError>(None);
         }
         let (theirs, start, length) = (file.clone(), part.start, (part.end - part.start).min(PIECE));
-        let piece = tokio::task::spawn_blocking(move || {
-            let (mut file, mut piece) = (lock(&theirs), vec![0; length as usize]);
+        let piece = tenancy::run_blocking(move || {
+            let (mut file, mut piece) = (lock(&theirs.0), vec![0; length as usize]);
             file.seek(SeekFrom::Start(start))
                 .and_then(|_| file.read_exact(&mut piece))
                 .map(|()| piece)
         });
         Ok(Some((
-            Frame::data(Bytes::from(piece.await??)),
+            Frame::data(Bytes::from(piece.await?)),
             (file, start + length..part.end),
         )))
     });
-    StreamBody::new(frames).boxed_unsync()
+    Ok(StreamBody::new(frames).boxed_unsync())
 }

@@ -152,9 +152,7 @@ pub(super) async fn read_multipart(
                     spool
                         .write(&piece, &exchange.site.settings.multipart)
                         .await
-                        .map_err(|error| {
-                            Fault::internal(format!("an upload cannot be stored: {}", io_reason(&error)))
-                        })?;
+                        .map_err(unstored)?;
                     exchange.hold(
                         spool
                             .in_memory()
@@ -188,6 +186,14 @@ pub(super) async fn read_multipart(
     }
     _ = exchange.uploads.set(spool);
     Ok(form)
+}
+
+fn unstored(error: std::io::Error) -> Fault {
+    let reason = format!("an upload cannot be stored: {}", io_reason(&error));
+    match error.kind() {
+        std::io::ErrorKind::QuotaExceeded => Fault::overloaded(reason),
+        _ => Fault::internal(reason),
+    }
 }
 
 fn base_name(path: &str) -> String {

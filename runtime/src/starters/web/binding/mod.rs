@@ -3,6 +3,7 @@
 mod content;
 mod fields;
 mod parameters;
+mod pattern;
 mod uploads;
 mod validation;
 
@@ -20,6 +21,7 @@ use super::exchange::{Visit, cookies};
 use super::routing::media;
 use crate::plan::web::Origin;
 use crate::sandbox::{Builder, Flaw, JsonError, TooLarge, Trail, Type, Values};
+use crate::tenancy;
 use fields::Fields;
 
 /// How many times larger than `limits.body-size` the values that a body stands for may be.
@@ -196,19 +198,35 @@ impl Parameters {
     fn validate(&self, builder: &mut Builder) -> Vec<Flaw> {
         let mut flaws = std::mem::take(&mut builder.flaws);
         let unread = flaws.len();
-        for rule in &self.rules {
+        let tenancy = self.rules.first().and_then(|_| tenancy::current());
+        let deadline = tenancy.and_then(|tenancy| std::time::Instant::now().checked_add(tenancy.bounds().timeout));
+        for rule in self.rules.iter().take_while(|_| !validation::is_late(deadline)) {
             let Some(value) = builder.view(&self.shape).field(rule.parameter) else {
                 continue;
             };
-            rule.check(value, &rule.path, self.each[rule.parameter].trail(), &mut |flaw| {
-                let covers = |known: &Flaw| {
-                    flaw.field
-                        .strip_prefix(&known.field)
-                        .is_some_and(|rest| known.field.is_empty() || rest.is_empty() || rest.starts_with(['.', '[']))
-                };
-                if flaws.len() < MOST_FLAWS && !flaws[..unread].iter().any(covers) {
-                    flaws.push(flaw);
-                }
+            rule.check(
+                value,
+                &rule.path,
+                self.each[rule.parameter].trail(),
+                deadline,
+                &mut |flaw| {
+                    let covers = |known: &Flaw| {
+                        flaw.field.strip_prefix(&known.field).is_some_and(|rest| {
+                            known.field.is_empty() || rest.is_empty() || rest.starts_with(['.', '['])
+                        })
+                    };
+                    if flaws.len() < MOST_FLAWS && !flaws[..unread].iter().any(covers) {
+                        flaws.push(flaw);
+                    }
+                },
+            );
+        }
+        if validation::is_late(deadline) {
+            flaws.push(Flaw {
+                field: String::new(),
+                code: "too-slow",
+                message: "takes longer to check than the tenant's time limit".to_owned(),
+                argument: String::new(),
             });
         }
         flaws

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use crate::context::lock;
 use crate::sandbox::{Builder, Shape, TooLarge, Type};
 use crate::starters::web::settings::MultipartSettings;
+use crate::tenancy::{self, Charge};
 
 /// A file's description, as the record `upload` has it.
 pub(super) struct Upload {
@@ -54,10 +55,8 @@ pub(in crate::starters::web) struct Spool {
     /// What is not on disk.
     recent: Vec<u8>,
     file: Option<Arc<Mutex<File>>>,
-}
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
-    tokio::task::spawn_blocking(work).await?
+    /// What is on disk, if it is a tenant's.
+    stored: Option<Charge>,
 }
 
 impl Spool {
@@ -68,18 +67,28 @@ impl Spool {
             return Ok(());
         }
         let (file, mut recent) = (self.file.take(), std::mem::take(&mut self.recent));
-        let folder: PathBuf = settings
-            .location
-            .as_ref()
-            .map_or_else(std::env::temp_dir, |folder| folder.resolved());
-        let written = blocking(move || {
+        let folder: PathBuf = match (tenancy::current(), &settings.location) {
+            (Some(tenancy), _) => {
+                let stored = self
+                    .stored
+                    .get_or_insert_with(|| tenancy.account.storage.empty_charge());
+                stored
+                    .grow(recent.len() as u64)
+                    .map_err(|exceeded| io::Error::new(io::ErrorKind::QuotaExceeded, exceeded))?;
+                std::fs::create_dir_all(&tenancy.account.folder)?;
+                tenancy.account.folder.clone()
+            }
+            (None, Some(folder)) => folder.resolved(),
+            (None, None) => std::env::temp_dir(),
+        };
+        let written = tenancy::run_blocking(move || {
             let file = file.map_or_else(
                 || tempfile::tempfile_in(folder).map(|file| Arc::new(Mutex::new(file))),
                 Ok,
             )?;
             lock(&file).write_all(&recent)?;
             recent.clear();
-            Ok((Some(file), recent))
+            io::Result::Ok((Some(file), recent))
         });
         (self.file, self.recent) = written.await?;
         Ok(())
@@ -111,7 +120,7 @@ impl Spool {
         let Some(file) = self.file.clone().filter(|_| start < on_disk) else {
             return Ok(self.recent[(start - on_disk) as usize..][..length as usize].to_vec());
         };
-        blocking(move || {
+        tenancy::run_blocking(move || {
             let (mut file, mut bytes) = (lock(&file), vec![0; length.min(on_disk - start) as usize]);
             file.seek(SeekFrom::Start(start))?;
             file.read_exact(&mut bytes).map(|()| bytes)

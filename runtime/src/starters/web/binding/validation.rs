@@ -1,13 +1,17 @@
 //! The rules of `validate`.
 
-use regex_lite::Regex;
-
 use super::parameters::{Parameter, choose_from};
+use super::pattern::Pattern;
 use super::uploads::is_upload;
 use crate::diagnostics::Problem;
 use crate::environment::Located;
 use crate::plan::web::RuleSettings;
 use crate::sandbox::{Flaw, Shape, Trail, Type, ValueRef, is_same_name};
+use crate::tenancy;
+use std::time::Instant;
+
+/// A rule's texts are copied for each value that breaks it.
+const LONGEST_OF_A_TENANT: usize = 1024;
 
 pub(in crate::starters::web) struct Rule {
     pub parameter: usize,
@@ -15,7 +19,7 @@ pub(in crate::starters::web) struct Rule {
     pub path: Vec<usize>,
     pub min: Option<Measure>,
     pub max: Option<Measure>,
-    pattern: Option<Regex>,
+    pattern: Option<Pattern>,
     pub settings: RuleSettings,
 }
 
@@ -112,10 +116,14 @@ impl Rule {
             }
             _ => {}
         }
-        let pattern = settings
-            .pattern
-            .as_ref()
-            .map(|text| Regex::new(text).and_then(|_| Regex::new(&format!("^(?:{text})$"))));
+        let texts = [&settings.pattern, &settings.message, &settings.min, &settings.max];
+        if tenancy::current().is_some() && texts.into_iter().flatten().any(|text| text.len() > LONGEST_OF_A_TENANT) {
+            return Err(invalid(format!(
+                "has a text of over {LONGEST_OF_A_TENANT} bytes, which a tenant's may not"
+            ))
+            .fix("shorten it"));
+        }
+        let pattern = settings.pattern.as_deref().map(Pattern::new);
         let pattern = pattern.transpose().map_err(|error| {
             invalid(format!("has a wrong `pattern`: {error}"))
                 .fix("write a regular expression, without look-around or back references")
@@ -130,23 +138,32 @@ impl Rule {
         })
     }
 
-    /// `path` is what is left of the way from `value` to the field. An option that is none passes.
-    pub(super) fn check(&self, value: ValueRef<'_>, path: &[usize], trail: Trail<'_>, report: &mut impl FnMut(Flaw)) {
+    /// `path` is what is left of the way from `value` to the field. An option that is none passes. Past the deadline,
+    /// the rest is left unchecked.
+    pub(super) fn check(
+        &self,
+        value: ValueRef<'_>,
+        path: &[usize],
+        trail: Trail<'_>,
+        deadline: Option<Instant>,
+        report: &mut impl FnMut(Flaw),
+    ) {
         let Some(value) = value.present() else { return };
         let Some((&next, rest)) = path.split_first() else {
             self.check_size(value, trail, report);
-            return self.check_text(value, trail, report);
+            return self.check_text(value, trail, deadline, report);
         };
         if value.shape.inner().is_some() {
             return value
                 .items()
                 .enumerate()
-                .for_each(|(index, item)| self.check(item, path, Trail::Index(&trail, index), report));
+                .take_while(|_| !is_late(deadline))
+                .for_each(|(index, item)| self.check(item, path, Trail::Index(&trail, index), deadline, report));
         }
         let part = &value.shape.parts[next];
         let is_there = matches!(value.shape.ty, Type::Record(_)) || value.case().0 == part.name;
         if let Some(field) = value.field(next).filter(|_| is_there) {
-            self.check(field, rest, Trail::Key(&trail, &part.key), report);
+            self.check(field, rest, Trail::Key(&trail, &part.key), deadline, report);
         }
     }
 
@@ -205,7 +222,13 @@ impl Rule {
         ));
     }
 
-    fn check_text(&self, value: ValueRef<'_>, trail: Trail<'_>, report: &mut impl FnMut(Flaw)) {
+    fn check_text(
+        &self,
+        value: ValueRef<'_>,
+        trail: Trail<'_>,
+        deadline: Option<Instant>,
+        report: &mut impl FnMut(Flaw),
+    ) {
         let Some(value) = value
             .present()
             .filter(|value| innermost(value.shape).ty == Type::String)
@@ -216,14 +239,15 @@ impl Rule {
             return value
                 .items()
                 .enumerate()
-                .for_each(|(index, item)| self.check_text(item, Trail::Index(&trail, index), report));
+                .take_while(|_| !is_late(deadline))
+                .for_each(|(index, item)| self.check_text(item, Trail::Index(&trail, index), deadline, report));
         }
         let (text, RuleSettings { pattern, .. }) = (value.text(), &self.settings);
         if self.settings.not_blank && text.trim().is_empty() {
             report(self.flaw(trail, "not-blank", &None, "must not be blank".to_owned()));
         } else if self.settings.email && !is_email(text) {
             report(self.flaw(trail, "email", &None, "must be an e-mail address".to_owned()));
-        } else if self.pattern.as_ref().is_some_and(|regex| !regex.is_match(text)) {
+        } else if self.pattern.as_ref().is_some_and(|pattern| !pattern.matches(text)) {
             report(self.flaw(
                 trail,
                 "pattern",
@@ -248,4 +272,8 @@ fn is_email(text: &str) -> bool {
                 .all(|c| c.is_alphanumeric() || ".!#$%&'*+/=?^_`{|}~-".contains(c))
             && domain.split('.').all(is_label)
     })
+}
+
+pub(super) fn is_late(deadline: Option<Instant>) -> bool {
+    deadline.is_some_and(|deadline| deadline <= Instant::now())
 }

@@ -12,8 +12,11 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use crate::context::lock;
 use crate::starters::web::budget::{Budget, Share};
 use crate::starters::web::settings::SocketLimits;
+use crate::tenancy::{self, Charge, Exceeded};
 
 const MOST_WAITING_WHEN_SHORT: usize = 2;
+/// What a socket takes without any message.
+const SOCKET_BYTES: u64 = 16 << 10;
 
 /// All the sockets that wait for one broadcast have its bytes in common, and so its share.
 pub(super) type Queued = (Message, Arc<Share>);
@@ -78,6 +81,15 @@ impl Hub {
             outbox.overflow.notify_one();
         }
         has_fitted
+    }
+
+    /// Counts a socket of a tenant's as a handle, and with the message that a client may leave unfinished in it.
+    pub(super) fn charge(&self) -> Result<Option<[Charge; 2]>, Exceeded> {
+        let Some(tenancy) = tenancy::current() else {
+            return Ok(None);
+        };
+        let bytes = self.limits.message_size.0.saturating_add(SOCKET_BYTES);
+        Ok(Some([tenancy.handles.charge(1)?, tenancy.memory.charge(bytes)?]))
     }
 
     /// `None` if it is full.

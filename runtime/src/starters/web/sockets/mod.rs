@@ -185,6 +185,10 @@ impl Socket {
             .ok_or_else(Fault::not_found)?
             .upgrade
             .clone();
+        let held = site
+            .hub
+            .charge()
+            .map_err(|exceeded| Fault::overloaded(exceeded.to_string()))?;
         let (seat, messages) = site
             .hub
             .join(path.0.join("/"))
@@ -207,7 +211,10 @@ impl Socket {
             }
         };
         let work = site.work(false);
-        tenancy::spawn(async move { work.run(conversation.run(upgrade, seat, messages)).await });
+        tenancy::spawn(async move {
+            work.run(conversation.run(upgrade, seat, messages)).await;
+            drop(held);
+        });
         (draft.status, draft.body, draft.location) = (None, None, None);
         Ok(draft.into_response(StatusCode::SWITCHING_PROTOCOLS, None))
     }

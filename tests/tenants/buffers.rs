@@ -34,14 +34,15 @@ fn bodies_count_against_the_tenants_memory() {
         .ok()
     };
     assert_eq!(echo("small"), Some(200));
-    let unfinished = Vec::from_iter((0..16).map(|_| {
+    let mut unfinished = Vec::new();
+    while echo("small") == Some(200) {
+        assert!(unfinished.len() < 100, "its memory never fills");
         let mut stream = connect(host.address).unwrap();
-        let head = "POST /small/echo HTTP/1.1\r\nhost: localhost\r\ncontent-type: text/plain\r\ncontent-length: 500001\r\n\r\n";
+        let head = "POST /small/echo HTTP/1.1\r\nhost: localhost\r\ncontent-type: text/plain\r\ncontent-length: 200001\r\n\r\n";
         // One that does not fit may be cut off.
-        _ = stream.write_all(&[head.as_bytes(), &[b'x'; 500_000]].concat());
-        stream
-    }));
-    eventually("its memory is full", || echo("small") != Some(200));
+        _ = stream.write_all(&[head.as_bytes(), &[b'x'; 200_000]].concat());
+        unfinished.push(stream);
+    }
     assert_eq!(echo("quiet"), Some(200));
     drop(unfinished);
     eventually("its memory is free", || echo("small") == Some(200));

@@ -103,7 +103,7 @@ fn sql_reaches_no_other_file() {
                   instr(null, 'a') as n from notes where notes match 'tenant'";
     assert_eq!(
         perform(host.address, "rogue", honest),
-        "(t='the tenant' i=4 u='enan' n=null)"
+        "(i=4 n=null t='the tenant' u='enan')"
     );
     assert_unharmed(host.address);
 }

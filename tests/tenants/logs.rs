@@ -46,14 +46,16 @@ fn a_tenant_sets_only_its_own_levels() {
         .tenant("verbose", &format!("{CLERK}[logging.level]\nroot = 'debug'"))
         .tenant("silent", &format!("{CLERK}[logging.level]\nroot = 'off'"))
         .tenant("usual", CLERK);
-    let host = platform.serve();
+    let mut host = platform.serve();
     for tenant in ["verbose", "silent", "usual"] {
         say(&host, tenant, &format!("I am {tenant}"));
         // That is logged at `debug`.
         assert_eq!(get(host.address, &format!("/{tenant}/nothing")).0, 404);
     }
-    let log = host.stop();
-    assert_contains(&log, "I am usual");
+    say(&host, "usual", "the end");
+    host.wait_for("the end");
+    let log = &host.log;
+    assert_contains(log, "I am usual");
     assert!(!log.contains("I am silent") && !log.contains("DEBUG"), "{log}");
     assert_contains(&file(&platform, "verbose"), "DEBUG");
     assert!(!file(&platform, "usual").contains("DEBUG"));
@@ -76,16 +78,15 @@ fn secrets_are_not_shared() {
 fn a_flood_of_lines_is_dropped() {
     let platform = Platform::new("limits.log = '4KiB'");
     platform.tenant("loud", CLERK).tenant("acme", CLERK);
-    let host = platform.serve();
+    let mut host = platform.serve();
     let line = format!("log [say {}]", "noise ".repeat(20));
     for _ in 0..50 {
         perform(host.address, "loud", &[line.as_str(); 20].join("|"));
     }
     say(&host, "acme", "still heard");
     assert_unharmed(host.address);
-    let (log, own) = (host.stop(), file(&platform, "loud"));
-    assert_contains(&log, "still heard");
-    for text in [log, own] {
+    host.wait_for("still heard");
+    for text in [&host.log, &file(&platform, "loud")] {
         // Of a thousand. The allowance grows by 24 a minute.
         let kept = text.lines().filter(|line| line.contains("noise")).count();
         assert!((10..200).contains(&kept), "{text}");

@@ -12,8 +12,8 @@ crate::trials![
 ];
 
 const WEB: &str = "[beans.web]\nsource = 'controller.wasm'\n";
-/// One step for the engine, and 10^16 items.
-const HUGE: &str = "([[0] * 99999999] * 99999999) ~ ''";
+/// One step for the engine, which the parser takes, and 4 GB.
+const HUGE: &str = "(['xxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxx'] * 99999999) ~ ''";
 const DIED: &str = "nested too deeply, or takes more than its share of `tenants.limits.memory`";
 
 fn a_tenants_views_render_as_the_hosts_do() {

@@ -1,6 +1,6 @@
 //! Runs a tenant's templates and expressions in child processes.
 //!
-//! Fuel does not bound minijinja. `[[0] * 99999999] * 99999999 ~ ""` is one step, which even the parser takes, and a value
+//! Fuel does not bound minijinja. `(["text"] * 99999999) ~ ""` is one step, which even the parser takes, and a value
 //! that holds itself overflows the stack. Only a process can be given an amount of memory and be ended at any point.
 //! The children are kept and serve any tenant, so a job costs one exchange over a socket.
 

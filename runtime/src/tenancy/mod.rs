@@ -13,7 +13,7 @@ mod turns;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub(crate) use aside::{Answer, Trade, ask_the_host, run_if_aside};
+pub(crate) use aside::{Answer, Trade, ask_the_host, own_command, run_if_aside};
 pub(crate) use bounds::Bounds;
 pub(crate) use fence::{Fence, Tree};
 pub(crate) use parts::Parts;

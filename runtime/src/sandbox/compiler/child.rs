@@ -3,7 +3,6 @@
 use std::io::{self, Read, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitCode, ExitStatus};
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use wasmtime::Engine;
@@ -20,8 +19,6 @@ const PANICKED: i32 = 101;
 const MOST_REASON_BYTES: usize = 1024;
 /// A quarter of what the host's threads have.
 const INSPECTION_STACK: usize = 512 << 10;
-
-static IS_THIS_PROGRAM: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy)]
 pub(super) enum Job {
@@ -65,14 +62,8 @@ impl Ending {
     }
 }
 
-/// An embedder's program is not, and would take the arguments for its own.
-pub(super) fn is_this_program() -> bool {
-    IS_THIS_PROGRAM.load(Ordering::Relaxed)
-}
-
 /// The command calls this first. It gives an exit code if this process was started as a compiler.
 pub(crate) fn run_if_compiler() -> Option<ExitCode> {
-    IS_THIS_PROGRAM.store(true, Ordering::Relaxed);
     let mut arguments = std::env::args_os().skip(1);
     arguments.next().filter(|first| first == ARGUMENT)?;
     let arguments: Vec<String> = arguments.filter_map(|argument| argument.into_string().ok()).collect();

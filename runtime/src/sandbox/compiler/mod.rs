@@ -5,7 +5,7 @@ mod child;
 mod slots;
 
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
 use std::time::Duration;
@@ -108,22 +108,6 @@ fn no_compiler(path: &Path, reason: &str) -> Problem {
     ))
 }
 
-fn program() -> io::Result<PathBuf> {
-    if !child::is_this_program() {
-        let folders = std::env::var_os("PATH").unwrap_or_default();
-        let mut candidates = std::env::split_paths(&folders).map(|folder| folder.join("wasmboot"));
-        let found = candidates.find(|path| path.is_absolute() && path.is_file());
-        return found.ok_or_else(|| io::Error::other("it is not on the PATH"));
-    }
-    // This is still the running version after an upgrade has replaced its file.
-    let running = PathBuf::from("/proc/self/exe");
-    if running.exists() {
-        Ok(running)
-    } else {
-        std::env::current_exe()
-    }
-}
-
 struct Order {
     job: Job,
     memory: u64,
@@ -159,7 +143,7 @@ impl Order {
             self.memory,
             self.processor_time.as_secs().saturating_add(1),
         ];
-        Command::new(program()?)
+        Command::new(crate::tenancy::own_command()?)
             .args([ARGUMENT, VERSION, self.job.name()])
             .args(numbers.map(|number| number.to_string()))
             .env_clear()

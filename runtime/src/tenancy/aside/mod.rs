@@ -165,7 +165,8 @@ impl Drop for Seat<'_> {
     }
 }
 
-fn program() -> io::Result<PathBuf> {
+/// The `wasmboot` command, for a child process.
+pub(crate) fn own_command() -> io::Result<PathBuf> {
     if !child::is_this_program() {
         let folders = std::env::var_os("PATH").unwrap_or_default();
         let mut candidates = std::env::split_paths(&folders).map(|folder| folder.join("wasmboot"));
@@ -185,7 +186,7 @@ impl Process {
     fn start() -> io::Result<Self> {
         let (socket, theirs) = UnixStream::pair()?;
         // In a group of its own, since the host still serves for a while after Ctrl-C.
-        let child = Command::new(program()?)
+        let child = Command::new(own_command()?)
             .args([child::ARGUMENT, child::VERSION])
             .env_clear()
             .stdin(OwnedFd::from(theirs))

@@ -19,7 +19,7 @@ pub(crate) use fence::{Fence, Tree};
 pub(crate) use parts::Parts;
 pub(crate) use quota::{Allowance, Charge, Exceeded, Quota};
 pub(crate) use reading::charge_reading;
-pub(crate) use tasks::{current, inherit, inherit_blocking, run_blocking, spawn};
+pub(crate) use tasks::{current, inherit, run_blocking, spawn};
 
 use crate::diagnostics::Secrets;
 

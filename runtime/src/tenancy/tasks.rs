@@ -30,22 +30,21 @@ pub(crate) fn spawn<T: Send + 'static>(work: impl Future<Output = T> + Send + 's
     tokio::spawn(inherit(work))
 }
 
-/// The same for a thread.
-pub(crate) fn inherit_blocking<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
-    let tenancy = current();
-    move || match tenancy {
-        Some(tenancy) => tenancy.enter(work),
-        None => work(),
-    }
-}
-
 /// Runs work that blocks. A tenant has only a few of the threads for that at a time, also if it gives up waiting.
 pub(crate) async fn run_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let thread = match current() {
+    let tenancy = current();
+    let thread = match &tenancy {
         Some(tenancy) => tenancy.account.turns.threads.clone().acquire_owned().await.ok(),
         None => None,
     };
-    match tokio::task::spawn_blocking(inherit_blocking(move || (work(), thread).0)).await {
+    let working = tokio::task::spawn_blocking(move || {
+        let _thread = thread;
+        match tenancy {
+            Some(tenancy) => tenancy.enter(work),
+            None => work(),
+        }
+    });
+    match working.await {
         Ok(outcome) => outcome,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is ending, and this task with it.

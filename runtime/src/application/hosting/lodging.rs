@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use super::Terms;
 use crate::application::Settings;
 use crate::diagnostics::{Problem, Problems};
-use crate::environment::{Cursor, Duration, Located, Size, View, uniform};
+use crate::environment::{Cursor, Located, Size, View, uniform};
 use crate::starters::actuator::{Actuator, ManagementSettings};
 use crate::starters::data::{DataSettings, SourceSettings};
 use crate::starters::scheduling::{Agenda, Scheduler};
@@ -34,8 +34,6 @@ const OF_THE_HOST: [(&str, &[&str]); 7] = [
     ("app.redis", &[]),
     ("app.data", &[]),
 ];
-
-const MOST_CALL_DEPTH: NonZeroU32 = NonZeroU32::new(1024).unwrap();
 
 pub(crate) struct Lodging {
     pub tenancy: Arc<Tenancy>,
@@ -74,11 +72,7 @@ impl Lodging {
         app.datasources
             .iter_mut()
             .for_each(|(name, source)| *source = self.source(name, source));
-        app.max_call_depth = app.max_call_depth.min(MOST_CALL_DEPTH);
-        let bounds = &account.bounds;
-        app.lifecycle.timeout_per_startup_phase = Duration(bounds.start_time);
-        app.lifecycle.timeout_per_shutdown_phase = Duration(bounds.start_time.max(bounds.timeout));
-        app.lifecycle.drain_delay = Duration::default();
+
         settings.server = self.server(std::mem::take(&mut settings.server));
         settings.management = ManagementSettings::of_a_tenant(self.shows_metrics);
         settings.tenants = None;

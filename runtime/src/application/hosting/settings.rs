@@ -53,7 +53,6 @@ pub(crate) struct TenantsSettings {
 /// Bound only so that its unknown keys are found. Each of these is read over the host's own, key by key.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
-#[expect(dead_code, reason = "binding it is the check")]
 struct Override {
     idle: Option<Duration>,
     limits: Unbound,

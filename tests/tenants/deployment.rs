@@ -13,6 +13,8 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
     crate::trials![
         a_changed_folder_is_deployed_and_no_request_is_dropped,
         a_version_that_fails_leaves_the_old_one,
+        an_earlier_folder_can_be_put_back,
+        a_dormant_tenant_is_served_while_its_new_version_hangs,
         a_removed_folder_takes_its_tenant_away_and_leaves_the_data,
         the_command_deploys_lists_rolls_back_and_removes,
         nothing_is_changed_without_the_token,
@@ -76,6 +78,48 @@ fn a_version_that_fails_leaves_the_old_one() {
     let word = ask(host.address, "acme", "config word");
     host.stop();
     assert_eq!(ask(platform.serve().address, "acme", "config word"), word);
+}
+
+fn an_earlier_folder_can_be_put_back() {
+    let platform = Platform::new("");
+    platform
+        .tenant("acme", &speaker("old", ""))
+        .tenant(".new", &speaker("new", ""));
+    let host = platform.serve();
+    // So long that the host has looked at the folder before any request.
+    std::thread::sleep(Duration::from_secs(1));
+    assert_eq!(ask(host.address, "acme", "config word"), "old");
+    for (away, back, word) in [(".old", ".new", "new"), (".new", ".old", "old")] {
+        for (from, to) in [("acme", away), (back, "acme")] {
+            std::fs::rename(
+                platform.0.path("tenants").join(from),
+                platform.0.path("tenants").join(to),
+            )
+            .unwrap();
+        }
+        eventually("it has changed", || ask(host.address, "acme", "config word") == word);
+    }
+}
+
+fn a_dormant_tenant_is_served_while_its_new_version_hangs() {
+    let platform = Platform::new(&format!("idle = '1ms'\nlimits.timeout = '10m'\n{TOKEN}"));
+    platform.tenant("acme", &speaker("old", ""));
+    let mut host = platform.serve();
+    assert_eq!(ask(host.address, "acme", "config word"), "old");
+    wait_until_it_is(&host, "acme", "dormant");
+    let hanging = "functions.warm-up.schedule.fixed-rate = '1ms'\n[beans.slow]\nsource = 'actor+runner.wasm'\nconfig.on.run = 'print say hanging; sleep 500000'";
+    let app = App::new(&speaker("new", hanging));
+    let mut deploying = tenant_command(&platform, &host, &["deploy", "acme", app.folder().to_str().unwrap()])
+        .spawn()
+        .unwrap();
+    host.wait_for("hanging");
+    assert_eq!(ask(host.address, "acme", "print say served; config word"), "old");
+    host.wait_for("served");
+    assert!(
+        !host.log.contains("custom-init"),
+        "a version that is not taken has run a job"
+    );
+    deploying.kill().and_then(|()| deploying.wait()).unwrap();
 }
 
 fn a_removed_folder_takes_its_tenant_away_and_leaves_the_data() {

@@ -95,6 +95,10 @@ fn the_hosts_keys_and_ceilings_are_refused() {
                 "a tenant cannot set `app.redis.url`",
             ),
             (
+                with("[app.datasources.bare]"),
+                "the host has not granted a data source `bare`",
+            ),
+            (
                 with("[app]\ndata.folder = '..'"),
                 "a tenant cannot set `app.data.folder`",
             ),

@@ -4,6 +4,7 @@ mod buffers;
 mod clerks;
 mod compiling;
 mod context;
+mod dashboard;
 mod data;
 mod deployment;
 mod example;
@@ -24,6 +25,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         buffers::trials,
         compiling::trials,
         context::trials,
+        dashboard::trials,
         data::trials,
         deployment::trials,
         example::trials,

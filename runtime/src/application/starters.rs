@@ -53,8 +53,10 @@ impl Starters {
             .clone()
             .map(|redis| redis as _)
             .or_else(|| data.is_on_postgres().then(|| Arc::new(data.clone()) as _));
-        let agenda = builder.lodging.as_ref().map(|lodging| lodging.agenda.clone());
-        let scheduler = Arc::new(Scheduler::new(claims).resuming(agenda.unwrap_or_default()));
+        let scheduler = Arc::new(match &builder.lodging {
+            Some(lodging) => Scheduler::new(claims).resuming(lodging.agenda.clone()),
+            None => Scheduler::new(claims),
+        });
         let host = Host {
             settings,
             folder: builder.inputs.manifest_folder().to_owned(),

@@ -146,3 +146,16 @@ impl Context {
         }
     }
 }
+
+/// A tenant's start or close may be cut off. Its listeners could then keep each other going for ever.
+impl Drop for Context {
+    fn drop(&mut self) {
+        if let Some(tenancy) = &self.shared.tenancy {
+            tenancy.parts.get_or(|| Departed);
+            self.shared.events.is_closed.store(true, Ordering::Release);
+            self.beans()
+                .for_each(|bean| bean.is_closed.store(true, Ordering::Release));
+            self.running.get_mut().queues.iter().for_each(JoinHandle::abort);
+        }
+    }
+}

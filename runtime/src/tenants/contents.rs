@@ -13,6 +13,9 @@ const MANIFEST: &str = "app.toml";
 /// For what the host's own people give it.
 const MOST_TRUSTED: u64 = 4 << 30;
 
+/// It stays in memory while its tenant is dormant.
+const LARGEST_INDEX: usize = 16 << 10;
+
 pub(super) struct Contents(pub Entries);
 
 impl Contents {
@@ -101,6 +104,11 @@ impl Contents {
         let mut entries = package::read_entries(path, most, MOST_ENTRIES)?.ok_or_else(|| too_large(shown, most))?;
         // Machine code from a tenant never runs.
         entries.retain(|name, _| !name.starts_with(COMPILED));
+        let is_small = entries.get(INDEX).is_none_or(|index| index.len() <= LARGEST_INDEX)
+            && count_with_folders(&entries) <= MOST_ENTRIES;
+        if !is_small {
+            return Err(too_large(shown, most));
+        }
         Index::parse(path, entries.get(INDEX).map(Vec::as_slice), |name| {
             entries.contains_key(name)
         })?;
@@ -119,6 +127,18 @@ impl Contents {
     pub fn may_have_schedules(&self) -> bool {
         self.0.values().any(|bytes| may_name_a_schedule(bytes))
     }
+}
+
+/// An entry brings the folders above it along. This stops counting once there are too many.
+fn count_with_folders(entries: &Entries) -> usize {
+    let mut all = std::collections::HashSet::new();
+    for name in entries.keys() {
+        all.extend(Path::new(name).ancestors());
+        if all.len() > MOST_ENTRIES {
+            break;
+        }
+    }
+    all.len()
 }
 
 pub(super) fn may_name_a_schedule(bytes: &[u8]) -> bool {

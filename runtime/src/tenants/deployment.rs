@@ -5,6 +5,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
 use super::Tenants;
@@ -19,6 +20,7 @@ use crate::starters::scheduling::Agenda;
 use crate::tenancy::run_blocking;
 
 const KEPT_VERSIONS: usize = 5;
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
 
 impl Tenants {
     /// A folder wins over a package.
@@ -99,15 +101,16 @@ impl Tenant {
         if has_version && is_unfit {
             return;
         }
-        if let Err(report) = self.deploy_folder(tenants, changed).await {
-            {
-                let state = &mut *lock(&self.state);
-                (state.passed_over, state.unfit) = (Some(changed), Some(changed));
-            }
-            match has_version {
-                true => self.note_failure(report),
-                false => self.back_off(report),
-            }
+        let deployed = self.deploy_folder(tenants, changed).await;
+        {
+            // An earlier folder may be put back, with the fingerprint that it had.
+            let (state, unfit) = (&mut *lock(&self.state), deployed.is_err().then_some(changed));
+            (state.passed_over, state.unfit) = (unfit, unfit);
+        }
+        match deployed {
+            Ok(()) => {}
+            Err(report) if has_version => self.note_failure(report),
+            Err(report) => self.back_off(report),
         }
     }
 
@@ -237,22 +240,49 @@ impl Tenant {
 
     async fn switch(&self, tenants: &Tenants, number: u32, mut record: Record) -> Result<(), String> {
         let version = Version::of_tenant(&self.account, number).map_err(|problem| self.fail(problem))?;
-        let run = Run::start(tenants, self, version, Agenda::default()).await?;
+        let is_over = CancellationToken::new();
+        let starting = async {
+            let _over = is_over.clone().drop_guard();
+            Run::start(tenants, self, version, Agenda::default()).await
+        };
+        let run = tokio::join!(starting, self.serve_meanwhile(tenants, &is_over)).0?;
         (record.current, record.is_removed, record.has_schedules) = (Some(number), false, run.has_schedules());
         if let Err(report) = self.keep(record).await {
             run.close().await;
             return Err(report);
         }
-        let replaced = self.serve(run);
+        let replaced = self.serve(run.clone());
         lock(&self.state).problem = None;
         self.note(
             Level::INFO,
             format!("The tenant {} is at version {number}", self.name()),
         );
+        // So that no job runs in both.
+        if let Some(replaced) = &replaced {
+            replaced.stop_schedules().await;
+        }
+        run.begin_schedules();
         if let Some(replaced) = replaced {
             replaced.close().await;
         }
         Ok(())
+    }
+
+    /// A dormant tenant's requests wait a moment for the new version, and then get the old one.
+    async fn serve_meanwhile(&self, tenants: &Tenants, is_over: &CancellationToken) {
+        while is_over
+            .run_until_cancelled(tokio::time::sleep(PATIENCE))
+            .await
+            .is_some()
+        {
+            let can_wake = {
+                let state = lock(&self.state);
+                state.run.is_none() && state.record.current.is_some() && state.time_to_retry().is_none()
+            };
+            if can_wake && self.calls.used() > 0 {
+                self.start_current(tenants).await;
+            }
+        }
     }
 
     /// Its versions stay with its data, so a rollback to one of them brings it back.
@@ -260,12 +290,12 @@ impl Tenant {
         let mut record = self.record()?;
         self.pass_over_folder(tenants, &mut record).await;
         (record.current, record.has_schedules, record.is_removed) = (None, false, record.seen.is_some());
-        record.versions.retain(|_| !with_data);
-        self.keep(record).await?;
+        self.keep(record.clone()).await?;
         let run = lock(&self.state).run.take();
         if let Some(run) = run {
             self.close(tenants, run).await;
         }
+        self.end_shared_instances(tenants).await;
         {
             let state = &mut *lock(&self.state);
             (state.version, state.sessions, state.back_off, state.problem) = (None, None, None, None);
@@ -276,6 +306,11 @@ impl Tenant {
             run_blocking(move || store::remove_data(&home))
                 .await
                 .map_err(|problem| self.fail(problem))?;
+            self.keep(Record {
+                versions: Vec::new(),
+                ..record
+            })
+            .await?;
             self.account.storage.give_back(u64::MAX);
             tracing::info!("The tenant {} has been removed with its data", self.name());
         } else {

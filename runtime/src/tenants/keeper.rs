@@ -32,16 +32,17 @@ pub(super) async fn keep(me: Weak<Tenants>) {
         if tenants.is_closed.load(Ordering::SeqCst) {
             continue;
         }
-        let (mut live, mut instances, mut woken) = (Vec::new(), 0, 0);
+        let (mut live, mut due, mut instances) = (Vec::new(), Vec::new(), 0);
         for tenant in tenants.every() {
             match look_at(&tenant, round == 0, &mut instances) {
-                Need::Waking if woken < MOST_WOKEN && !tenant.is_changing() => {
-                    woken += 1;
-                    tenants.launch(async move |tenants| tenant.wake(&tenants).await);
-                }
-                Need::Waking | Need::Nothing => {}
+                Need::Waking(time) if !tenant.is_changing() => due.push((time, tenant)),
+                Need::Waking(_) | Need::Nothing => {}
                 Need::Rest { since, is_idle } => live.push((!is_idle, since, tenant)),
             }
+        }
+        due.sort_by_key(|(time, _)| *time);
+        for (_, tenant) in due.into_iter().take(MOST_WOKEN) {
+            tenants.launch(async move |tenants| tenant.wake(&tenants).await);
         }
         let is_short = instances > most_instances() as u64 / 4 * 3
             || most_memory.zip(resident_memory()).is_some_and(|(most, now)| now > most);
@@ -71,7 +72,8 @@ pub(super) async fn keep(me: Weak<Tenants>) {
 
 enum Need {
     Nothing,
-    Waking,
+    /// With the time of its next job, unless it has not run yet.
+    Waking(Option<Timestamp>),
     /// It is live, and has no work just now.
     Rest {
         since: Option<Instant>,
@@ -92,7 +94,7 @@ fn look_at(tenant: &Arc<Tenant>, expires_sessions: bool, instances: &mut u64) ->
             .for_each(|sessions| sessions.expire());
         let is_due = state.is_overdue || is_within(state.agenda.next(), ROUND * 2);
         return if is_due && state.time_to_retry().is_none() {
-            Need::Waking
+            Need::Waking(state.agenda.next())
         } else {
             Need::Nothing
         };

@@ -119,8 +119,8 @@ impl Tenants {
                 .file_name()
                 .and_then(|name| name.to_str())
                 .filter(|name| check_name(name).is_ok());
-            if let (Some(name), Some(record)) = (name, Record::read(&folder).transpose()) {
-                lock_record(self, name, record);
+            if let Some(name) = name.filter(|_| folder.is_dir()) {
+                take_up_record(self, name, Record::read(&folder).map(Option::unwrap_or_default));
             }
         }
         watch::list(self);
@@ -142,7 +142,7 @@ impl Tenants {
     }
 }
 
-fn lock_record(tenants: &Tenants, name: &str, record: Result<Record, Problem>) {
+fn take_up_record(tenants: &Tenants, name: &str, record: Result<Record, Problem>) {
     let tenant = tenants.find_or_add(name);
     let mut state = lock(&tenant.state);
     match record {

@@ -12,7 +12,7 @@ use super::store::{self, Version};
 use super::tenant::Tenant;
 use crate::application::hosting::{Lodging, Route};
 use crate::application::{Application, Builder};
-use crate::context::{Compiling, lock};
+use crate::context::{Compiling, Service, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::{self, Inputs, Located};
 use crate::sandbox::measure_folder;
@@ -23,6 +23,7 @@ use crate::tenancy::{Fence, Tenancy, run_blocking};
 
 /// A start that took less of the runtime's threads than this need not keep them free the next time.
 const QUICK_START: Duration = Duration::from_millis(50);
+const LONGEST_DRAIN: Duration = Duration::from_secs(30);
 const LONGEST_REPORT: usize = 8 << 10;
 const MOST_PROBLEMS: usize = 20;
 
@@ -82,6 +83,9 @@ impl Run {
             }
             Err(found) => problems.extend(found.into_iter().filter(|problem| !Fence::is_sequel(problem))),
         }
+        if lock(&tenant.state).run.is_none() {
+            tenant.end_shared_instances(tenants).await;
+        }
         lodging.mount.cut();
         Err(tenant.report(problems, Some(tenancy)))
     }
@@ -98,19 +102,33 @@ impl Run {
             .unwrap_or_default()
     }
 
+    /// Until now they have waited, since a run that is not taken must do no job.
+    pub fn begin_schedules(&self) {
+        self.lodging
+            .starters
+            .get()
+            .inspect(|(scheduler, _)| scheduler.release());
+    }
+
+    pub async fn stop_schedules(&self) {
+        if let Some((scheduler, _)) = self.lodging.starters.get() {
+            scheduler
+                .stop(tokio::time::Instant::now().checked_add(self.lodging.tenancy.bounds().timeout))
+                .await;
+        }
+    }
+
     pub fn has_schedules(&self) -> bool {
         self.lodging
             .starters
             .get()
-            .is_some_and(|(scheduler, _)| crate::context::Service::keeps_running(&**scheduler))
+            .is_some_and(|(scheduler, _)| scheduler.keeps_running())
     }
 
     /// Drains its requests, and then gives its beans `start-time` together.
     pub async fn close(&self) {
         let (tenancy, context) = (self.lodging.tenancy.clone(), self.application.context().clone());
-        let time = tenancy
-            .bounds()
-            .start_time
+        let time = LONGEST_DRAIN
             .max(tenancy.bounds().timeout)
             .saturating_add(tenancy.bounds().start_time);
         let closing = tokio::spawn(

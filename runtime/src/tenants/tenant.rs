@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
+use tokio::sync::Notify;
 use tracing::Level;
 
 use super::Tenants;
@@ -53,9 +54,11 @@ pub(super) struct Tenant {
     /// Held through each start, end and change of version. A live tenant's requests do not wait for it.
     pub changing: tokio::sync::Mutex<()>,
     pub state: Mutex<State>,
+    /// Rung whenever it has a new run.
+    served: Notify,
 }
 
-crate::threads::send_and_sync!(Tenant: account terms calls rate changing state);
+crate::threads::send_and_sync!(Tenant: account terms calls rate changing state served);
 
 #[derive(Default)]
 pub(super) struct State {
@@ -117,6 +120,7 @@ impl Tenant {
             terms,
             changing: tokio::sync::Mutex::default(),
             state: Mutex::default(),
+            served: Notify::new(),
         })
     }
 
@@ -156,6 +160,7 @@ impl Tenant {
         }
         let seat = self.calls.charge(1).map_err(|_| BUSY)?;
         loop {
+            let served = self.served.notified();
             {
                 // Under the lock, so that a run that has been replaced gets no request that it does not wait for.
                 let state = &mut *lock(&self.state);
@@ -180,9 +185,10 @@ impl Tenant {
                 .filter(|tenants| !tenants.is_closed.load(Ordering::SeqCst))
                 .ok_or(BUSY)?;
             let tenant = self.clone();
-            tokio::spawn(async move { tenant.wake(&tenants).await })
-                .await
-                .map_err(|_| BUSY)?;
+            tokio::select! {
+                woken = tokio::spawn(async move { tenant.wake(&tenants).await }) => woken.map_err(|_| BUSY)?,
+                () = served => {}
+            }
         }
     }
 
@@ -200,9 +206,13 @@ impl Tenant {
         if is_due() {
             self.follow_folder(tenants).await;
         }
-        if !is_due() {
-            return;
+        if is_due() {
+            self.start_current(tenants).await;
         }
+    }
+
+    /// For one who holds `changing`.
+    pub async fn start_current(&self, tenants: &Tenants) {
         let started = async {
             let version = self
                 .current_version()
@@ -214,7 +224,8 @@ impl Tenant {
             Ok(run) => {
                 self.note(Level::DEBUG, format!("The tenant {} is awake", self.name()));
                 let has_schedules = run.has_schedules();
-                self.serve(run);
+                self.serve(run.clone());
+                run.begin_schedules();
                 self.note_schedules(has_schedules).await;
             }
             Err(report) => self.back_off(report),
@@ -240,6 +251,7 @@ impl Tenant {
         }
         (state.version, state.last_used, state.is_overdue) = (Some(run.version.clone()), Some(Instant::now()), false);
         (state.agenda, state.counts.starts) = (Agenda::default(), state.counts.starts + 1);
+        self.served.notify_waiters();
         state.run.replace(run)
     }
 
@@ -287,6 +299,11 @@ impl Tenant {
     pub async fn close(&self, tenants: &Tenants, run: Arc<Run>) {
         run.close().await;
         lock(&self.state).agenda = run.agenda();
+        self.end_shared_instances(tenants).await;
+    }
+
+    /// Those that the host's beans of the scope `tenant` have for it.
+    pub async fn end_shared_instances(&self, tenants: &Tenants) {
         if let Some(host) = tenants.host.get().and_then(|host| host.context.upgrade()) {
             host.scope_end("tenant").end(self.name()).await;
         }

@@ -124,11 +124,16 @@ impl Watcher {
             .metadata()
             .and_then(|metadata| metadata.modified())
             .ok();
-        if time == self.listed || list(tenants).is_none() {
+        if time != self.listed {
+            if list(tenants).is_none() {
+                return;
+            }
+            // The clocks of file systems are coarse, so a further change could still get the same time.
+            self.listed = time.filter(|time| time.elapsed().is_ok_and(|age| age > MISSED_FOR));
+        }
+        if time.is_none() {
             return;
         }
-        // The clocks of file systems are coarse, so a further change could still get the same time.
-        self.listed = time.filter(|time| time.elapsed().is_ok_and(|age| age > MISSED_FOR));
         for tenant in tenants.every() {
             let state = lock(&tenant.state);
             match !state.is_listed && state.record.seen.is_some() {

@@ -107,6 +107,23 @@ impl Lodging {
             };
             refuse(named.named(&name), allowed, fix);
         }
+        for name in named
+            .names()
+            .into_iter()
+            .filter(|name| !self.terms.datasources.contains_key(name))
+        {
+            if let Some(bare) = named
+                .named(&name)
+                .value()
+                .filter(|found| !self.tenancy.fence.is_of_the_template(&found.property.place))
+            {
+                problems.push(
+                    Problem::error("refused", format!("the host has not granted a data source `{name}`"))
+                        .at(&bare.property.key_place)
+                        .fix(fix),
+                );
+            }
+        }
         for key in ["app.scan", "app.import"].into_iter().filter(|_| self.has_template) {
             let written = view.at(key);
             let first = written

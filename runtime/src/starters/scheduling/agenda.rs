@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use jiff::Timestamp;
+use tokio_util::sync::CancellationToken;
 
 use super::Scheduler;
 use crate::context::lock;
@@ -18,11 +19,14 @@ impl Agenda {
 }
 
 impl Scheduler {
-    pub fn resuming(self, agenda: Agenda) -> Self {
-        Self {
-            resumed: agenda,
-            ..self
-        }
+    /// Its schedules then wait for `release`.
+    pub fn resuming(mut self, agenda: Agenda) -> Self {
+        (self.resumed, self.held) = (agenda, Some(CancellationToken::new()));
+        self
+    }
+
+    pub fn release(&self) {
+        self.held.iter().for_each(CancellationToken::cancel);
     }
 
     pub fn agenda(&self) -> Agenda {

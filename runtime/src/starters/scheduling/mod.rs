@@ -29,8 +29,9 @@ pub(crate) struct Scheduler {
     /// Where replicas agree on their turns, if there is such a place.
     claims: Option<Arc<dyn Claims>>,
     schedules: Mutex<Vec<Arc<Schedule>>>,
-    running: Mutex<Option<(CancellationToken, JoinSet<()>)>>,
+    running: Mutex<Option<(CancellationToken, JoinSet<Option<()>>)>>,
     resumed: Agenda,
+    held: Option<CancellationToken>,
 }
 
 struct Schedule {
@@ -61,6 +62,7 @@ impl Scheduler {
             schedules: Mutex::default(),
             running: Mutex::default(),
             resumed: Agenda::default(),
+            held: None,
         }
     }
 
@@ -110,11 +112,15 @@ impl Service for Scheduler {
                 let resumed = self.resumed.0.get(&schedule.job.name).copied();
                 if resumed != Some(None) {
                     lock(&schedule.history).resumes_at = resumed.flatten().or_else(|| Some(Timestamp::now()));
-                    tasks.spawn(tenancy::inherit(schedule.clone().run(
-                        context.caller(),
-                        stop.clone(),
-                        resumed.flatten(),
-                    )));
+                    let running = schedule.clone().run(context.caller(), stop.clone(), resumed.flatten());
+                    let (held, stop) = (self.held.clone(), stop.clone());
+                    tasks.spawn(tenancy::inherit(async move {
+                        if let Some(held) = held {
+                            stop.run_until_cancelled(held.cancelled()).await?;
+                        }
+                        running.await;
+                        Some(())
+                    }));
                 }
             }
             (stop, tasks)

@@ -73,7 +73,12 @@ impl Endpoint for Tenants {
                 Err(problem) => unfit(StatusCode::UNPROCESSABLE_ENTITY, problem),
             };
         }
-        let Some(tenant) = self.find(name).filter(|tenant| description::is_known(tenant)) else {
+        // A first version that has failed may have left data.
+        let has_data = |tenant: &Tenant| tenant.account.databases().exists() || tenant.account.files().exists();
+        let Some(tenant) = self
+            .find(name)
+            .filter(|tenant| description::is_known(tenant) || has_data(tenant))
+        else {
             let all = self.every();
             let near = nearest(
                 name,

@@ -109,7 +109,7 @@ fn readiness_waits_for_the_runners_and_turns_off_before_a_drain() {
     assert_eq!([health("liveness"), health("readiness")], ["UP", "OUT_OF_SERVICE"]);
 
     let app = App::new(
-        "management.server.port = 0\n[beans.slow]\nsource = 'actor+runner.wasm'\nconfig.on.run = 'print begun; sleep 25000'",
+        "management.server.port = 0\n[beans.slow]\nsource = 'actor+runner.wasm'\nconfig.on.run = 'print say begun; sleep 25000'",
     );
     let mut server = Running::new(app.command(&["run"]));
     server.wait_for("begun");

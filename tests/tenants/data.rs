@@ -285,13 +285,9 @@ fn deeply_nested_sql_overflows_no_stack() {
 }
 
 fn a_tenant_has_few_data_sources() {
-    let manifest = |count| {
-        (0..count).fold(CLERK.to_owned(), |text, at| {
-            text + &format!("[app.datasources.db{at}]\n")
-        })
-    };
-    let platform = Platform::new("");
-    platform.tenant("rogue", &manifest(8)).tenant("honest", &manifest(7));
+    let seven: String = (0..7).map(|at| format!("datasources.db{at}.pool.max = 1\n")).collect();
+    let platform = Platform::new(&format!("{seven}overrides.rogue.datasources.db7.pool.max = 1"));
+    platform.tenant("rogue", CLERK).tenant("honest", CLERK);
     let mut host = platform.serve();
     assert_contains(&refusal(&mut host, "rogue"), "at most 7 data sources");
     assert_eq!(perform(host.address, "honest", "rows select 1 as n"), "(n=1)");

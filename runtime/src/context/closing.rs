@@ -65,8 +65,9 @@ impl Context {
             while tokio::time::timeout(interval, &mut stopped).await.is_err() {
                 for bean in pooled.iter().filter_map(|bean| bean.upgrade()) {
                     let caller = Caller::default();
-                    bean.instances.destroy_idle(&caller).await;
-                    caller.finish().await;
+                    // Boxed, since the task is kept for as long as the context, and mostly waits.
+                    Box::pin(bean.instances.destroy_idle(&caller)).await;
+                    Box::pin(caller.finish()).await;
                 }
             }
         });

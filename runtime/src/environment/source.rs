@@ -132,6 +132,10 @@ impl Node {
         let known = alike.iter().find(|&&at| self.children[at].spelling == element);
         let at = known.copied().unwrap_or_else(|| {
             alike.push(self.children.len());
+            // Many nodes have one child, and a list would begin with room for four.
+            if self.children.is_empty() {
+                self.children.reserve_exact(1);
+            }
             self.children.push(Node {
                 spelling: element.to_owned(),
                 place: Some(place.clone()),

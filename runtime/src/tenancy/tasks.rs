@@ -27,7 +27,10 @@ pub(crate) fn inherit<F: Future>(work: F) -> impl Future<Output = F::Output> {
 }
 
 pub(crate) fn spawn<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
-    tokio::spawn(inherit(work))
+    match current() {
+        Some(tenancy) => tokio::spawn(tenancy.run(work)),
+        None => tokio::spawn(work),
+    }
 }
 
 /// Runs work that blocks. A tenant has only a few of the threads for that at a time, also if it gives up waiting.

@@ -95,9 +95,10 @@ async fn adapt(visit: &Visit, handler: Handler, body: Body) -> Result<Response<B
     let adapter =
         adapter.ok_or_else(|| Fault::internal("no handler adapter supports the handler that a mapping found"))?;
     let mut request = Request::from_parts((*visit.head).clone(), body);
-    request
-        .extensions_mut()
-        .insert(super::site::Base(visit.exchange.base.clone()));
+    request.extensions_mut().insert(super::site::Base(
+        visit.exchange.base.clone(),
+        visit.exchange.site.clone(),
+    ));
     adapter
         .handle(handler, request)
         .await

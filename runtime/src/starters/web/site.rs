@@ -79,9 +79,9 @@ crate::threads::send_and_sync! {
     shared_sessions session_scope hub socket_scope budget requests works next_id last_overload is_draining is_cut
 }
 
-/// A request's extension for the built-in adapters: what the client has before the application's paths.
+/// A request's extension for the built-in adapters: what the client has before the application's paths, and the site.
 #[derive(Clone)]
-pub(super) struct Base(pub String);
+pub(super) struct Base(pub String, pub Arc<Site>);
 
 /// Work that a shutdown waits for.
 pub(super) struct Work {
@@ -166,7 +166,7 @@ impl Site {
             extensions.adapters.push(files);
         }
         if let Some(api) = problems
-            .keep(OpenApi::new(&settings.openapi, context.id(), &table, &access))
+            .keep(OpenApi::new(&settings.openapi, context.id(), &table))
             .flatten()
             .map(Arc::new)
         {

@@ -13,8 +13,15 @@ use crate::starters::web::access::Access;
 use crate::starters::web::binding::Parameter;
 use crate::starters::web::routing::{Endpoint, Path, Route, Table, has_body, media};
 
-/// `None` without any route that OpenAPI can express: it has no wildcards.
-pub(super) fn describe(title: &str, version: &str, table: &Table, access: &Access) -> Option<Value> {
+/// Whether OpenAPI can express any. It has no wildcards.
+pub(super) fn has_routes(table: &Table) -> bool {
+    table
+        .0
+        .iter()
+        .any(|endpoint| endpoint.route().is_some() && endpoint.pattern.expand(|_, _| String::new()).is_some())
+}
+
+pub(super) fn describe(title: &str, version: &str, table: &Table, access: &Access) -> Value {
     let (mut paths, mut schemas, mut ids) = (Map::new(), Schemas::default(), HashSet::new());
     for (endpoint, route) in table
         .0
@@ -59,11 +66,12 @@ pub(super) fn describe(title: &str, version: &str, table: &Table, access: &Acces
     }
     paths.sort_keys();
     schemas.named.insert("Problem".to_owned(), problem_schema());
-    (!paths.is_empty()).then(|| {
-        let mut components = json!({ "schemas": schemas.named });
- if !access.schemes().is_empty() { components["securitySchemes"] = access.schemes().into(); }
- json!({ "openapi": "3.1.0", "info": { "title": title, "version": version }, "paths": paths, "components": components })
-    })
+
+    let mut components = json!({ "schemas": schemas.named });
+    if !access.schemes().is_empty() {
+        components["securitySchemes"] = access.schemes().into();
+    }
+    json!({ "openapi": "3.1.0", "info": { "title": title, "version": version }, "paths": paths, "components": components })
 }
 
 fn secure(operation: &mut Value, access: &Access) {

@@ -4,6 +4,7 @@ mod document;
 mod schema;
 
 use std::sync::Arc;
+use std::sync::OnceLock;
 
 use async_trait::async_trait;
 use http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
@@ -11,7 +12,6 @@ use http::request::Parts;
 use http::{Request, Response};
 use serde_json::{Value, json};
 
-use super::access::Access;
 use super::body::full;
 use super::routing::Table;
 use super::settings::OpenApiSettings;
@@ -21,7 +21,9 @@ use crate::diagnostics::{BoxError, Problem};
 
 pub(super) struct OpenApi {
     path: String,
-    document: Value,
+    title: String,
+    /// Made when it is first asked for, which in most runs is never.
+    document: OnceLock<Value>,
 }
 
 enum Part {
@@ -31,16 +33,14 @@ enum Part {
 }
 
 impl OpenApi {
-    pub fn new(
-        settings: &OpenApiSettings,
-        title: &str,
-        table: &Table,
-        access: &Access,
-    ) -> Result<Option<Self>, Problem> {
+    pub fn new(settings: &OpenApiSettings, title: &str, table: &Table) -> Result<Option<Self>, Problem> {
         let path = urls::prefix(&settings.path, "`server.openapi.path`")?;
-        let document =
-            (settings.enabled && !path.is_empty()).then(|| document::describe(title, &settings.version, table, access));
-        Ok(document.flatten().map(|document| Self { path, document }))
+        let is_served = settings.enabled && !path.is_empty() && document::has_routes(table);
+        Ok(is_served.then(|| Self {
+            path,
+            title: title.to_owned(),
+            document: OnceLock::new(),
+        }))
     }
 }
 
@@ -62,7 +62,7 @@ impl HandlerAdapter for OpenApi {
     }
 
     async fn handle(&self, handler: Handler, request: Request<Body>) -> Result<Response<Body>, BoxError> {
-        let base = request.extensions().get::<Base>().map_or("", |base| &base.0);
+        let Base(base, site) = request.extensions().get().ok_or("the request has no site")?;
         let (media, text) = match handler.downcast_ref() {
             Some(Part::Page) => (
                 "text/html; charset=utf-8",
@@ -70,7 +70,9 @@ impl HandlerAdapter for OpenApi {
             ),
             Some(Part::Script) => ("text/javascript; charset=utf-8", include_str!("page.js").to_owned()),
             _ => {
-                let mut document = self.document.clone();
+                let describe =
+                    || document::describe(&self.title, &site.settings.openapi.version, &site.table, &site.access);
+                let mut document = self.document.get_or_init(describe).clone();
                 document["servers"] = json!([{ "url": if base.is_empty() { "/" } else { base } }]);
                 ("application/json", format!("{document:#}\n"))
             }

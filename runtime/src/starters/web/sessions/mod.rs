@@ -267,7 +267,8 @@ impl Sessions {
             }
             let keys = std::mem::take(&mut *lock(&sessions.ended.keys));
             for key in keys {
-                site.session_scope.end(&key.to_string()).await;
+                // Boxed, since the task is kept for as long as the site, and mostly waits.
+                Box::pin(site.session_scope.end(&key.to_string())).await;
             }
         }
     }

@@ -73,6 +73,13 @@ impl<'a> Cursor<'a> {
         self.step(element, |_| true)
     }
 
+    /// `false` if `child` would surely find nothing. It is far cheaper, and most keys are never set.
+    pub(super) fn may_have(&self, element: &str) -> bool {
+        let mut uniformly = None;
+        let mut parents = self.positions.iter().filter(|at| !at.node.children.is_empty());
+        parents.any(|at| at.is_variable() || at.node.has_child(uniformly.get_or_insert_with(|| uniform(element))))
+    }
+
     /// Steps down to a name that keeps its spelling, such as a bean's. Environment variables
     /// cannot spell it exactly, so they still match in any way.
     pub fn named(&self, name: &str) -> Self {

@@ -32,9 +32,7 @@ impl Key {
     }
 
     pub fn child(&self, element: &str) -> Self {
-        let mut child = self.clone();
-        child.0.push(element.to_owned());
-        child
+        Self(self.0.iter().cloned().chain([element.to_owned()]).collect())
     }
 
     /// What is equal for all spellings of one key.
@@ -94,6 +92,11 @@ fn plain(text: &str) -> (&str, &str) {
 
 /// An element without its case, dashes and underscores.
 pub(crate) fn uniform(element: &str) -> String {
+    if element.is_ascii() {
+        let mut letters = element.to_ascii_lowercase();
+        letters.retain(|c| !matches!(c, '-' | '_'));
+        return letters;
+    }
     let letters = element.chars().filter(|c| !matches!(c, '-' | '_'));
     letters.flat_map(char::to_lowercase).collect()
 }

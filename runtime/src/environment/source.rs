@@ -146,8 +146,15 @@ impl Node {
         &mut self.children[at]
     }
 
+    pub fn has_child(&self, uniform: &str) -> bool {
+        self.by_uniform.contains_key(uniform)
+    }
+
     /// The children that spell `element` in any way: the exact spelling, then the latest.
     pub fn matching(&self, element: &str) -> Vec<&Node> {
+        if self.children.is_empty() {
+            return Vec::new();
+        }
         let alike = self.by_uniform.get(&uniform(element)).into_iter().flatten();
         let mut nodes: Vec<&Node> = alike.rev().map(|&at| &self.children[at]).collect();
         nodes.sort_by_key(|node| node.spelling != element);

@@ -132,7 +132,7 @@ pub(super) fn check(definition: &Definition, problems: &mut Problems) {
 pub(super) fn check_port(bean: &str, port: &Port, is_export: bool) -> Result<(), Problem> {
     let verb = if is_export { "exports" } else { "imports" };
     let known: Vec<_> = functions()
-        .filter(|(interface, ..)| port.name.is_compatible(&Name::new(interface)))
+        .filter(|(interface, ..)| port.name.fits(interface))
         .collect();
     if known.is_empty() {
         let problem = Problem::error(

@@ -114,9 +114,8 @@ impl<'a> Binder<'a> {
     }
 
     fn report_unknown_keys(&self, fields: &[&str]) {
-        let known: Vec<String> = fields.iter().map(|field| uniform(field)).collect();
         for name in self.cursor.written_names() {
-            if known.contains(&uniform(name)) {
+            if fields.contains(&name) || fields.iter().any(|field| uniform(field) == uniform(name)) {
                 continue;
             }
             let unknown = self.cursor.named(name).only(|source| source.kind != Kind::Variables);
@@ -273,6 +272,9 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
         }
         self.report_unknown_keys(fields);
         let entries = fields.iter().enumerate().filter_map(|(position, &field)| {
+            if !(self.cursor.may_have(field) || (position == 0 && short.is_some())) {
+                return None;
+            }
             let value = self.below(self.cursor.child(field))?;
             match (value.cursor.exists(), position == 0 && short.is_some()) {
                 (true, is_short) if !(is_short && is_short_strongest) => Some((field.to_owned(), value)),

@@ -134,7 +134,7 @@ impl Definition {
     }
 
     pub fn exports(&self, interface: &str) -> bool {
-        self.world.export(&Name::new(interface)).is_some()
+        self.world.exports.iter().any(|port| port.name.fits(interface))
     }
 
     /// Whether it exports an interface that a user named, perhaps without its version.

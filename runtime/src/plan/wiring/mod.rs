@@ -185,10 +185,7 @@ impl<'a> Wirer<'a> {
             compatibility::check(&definition.name, port, self.definition(provider.bean), provider.port)?;
             sharing::check(&point, provider)?;
         }
-        let looks_up = world
-            .imports
-            .iter()
-            .any(|port| port.name.is_compatible(&Name::new(interfaces::BEANS)));
+        let looks_up = world.imports.iter().any(|port| port.name.fits(interfaces::BEANS));
         let selectable = if looks_up && point.settings.bean.is_none() {
             let key = (
                 std::ptr::from_ref(port),
@@ -226,14 +223,10 @@ impl<'a> Wirer<'a> {
     /// The host's own implementation, unless it gives way to a bean.
     fn built_in(&self, bean: usize, port: &Port, is_wired_by_hand: bool) -> Option<Wire> {
         // What a middleware passes on goes to the rest of the server's chain.
-        if self.definition(bean).settings.filter.is_some()
-            && port.name.is_compatible(&Name::new(interfaces::HANDLER_0_3))
-        {
+        if self.definition(bean).settings.filter.is_some() && port.name.fits(interfaces::HANDLER_0_3) {
             return Some(Wire::Context(interfaces::HANDLER_0_3));
         }
-        let of_context = interfaces::OF_THE_CONTEXT
-            .into_iter()
-            .find(|name| port.name.is_compatible(&Name::new(name)));
+        let of_context = interfaces::OF_THE_CONTEXT.into_iter().find(|name| port.name.fits(name));
         let wire = of_context
             .map(Wire::Context)
             .or_else(|| host_provides(&port.name).then_some(Wire::Wasi))?;

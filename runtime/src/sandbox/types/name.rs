@@ -47,7 +47,13 @@ impl Name {
 
     /// Whether a user means this by `typed`, which may leave out the version or the package too.
     pub fn is_called(&self, typed: &str) -> bool {
-        typed == self.unversioned() || typed == self.short() || self.is_compatible(&Self::new(typed))
+        typed == self.unversioned() || typed == self.short() || self.fits(typed)
+    }
+
+    /// As `is_compatible`. Planning asks this thousands of times, so it parses only a name that may fit.
+    pub fn fits(&self, other: &str) -> bool {
+        let length = other.bytes().position(|byte| byte == b'@').unwrap_or(other.len());
+        self.text.starts_with(&other[..length]) && self.is_compatible(&Self::new(other))
     }
 
     /// Semantic versioning's rule: the first part that is not zero must be equal.

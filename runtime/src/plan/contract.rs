@@ -2,7 +2,7 @@
 
 use super::{Definition, Scope};
 use crate::diagnostics::{Problem, Problems, nearest};
-use crate::sandbox::{Port};
+use crate::sandbox::Port;
 
 /// One line for each function: its interface, its name and its signature. A test derives it from `wit/`.
 const SIGNATURES: &str = include_str!("contract.txt");

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Builder;
 use crate::diagnostics::{Problem, display_path};
+use crate::files::package::built_component;
 use crate::files::package::{COMPILED, COMPONENT, Package, is_package};
 use crate::plan::{SourceBuilder, SourceRequest};
 
@@ -45,23 +46,16 @@ impl Packaged {
                 }])
                 .remove(0);
         }
-        let component = if path.is_dir() {
-            path.join(COMPONENT)
-        } else {
-            path.clone()
-        };
-        // An empty file stands for a bean that was left out, so that a scan finds the same names.
-        match component.metadata() {
-            Ok(metadata) if metadata.len() > 0 => Ok(component),
-            _ => Err(Problem::error(
+        built_component(path).ok_or_else(|| {
+            Problem::error(
                 "not-packaged",
                 format!(
                     "{} is not in the package, and a package builds nothing",
                     display_path(path)
                 ),
             )
-            .fix("name a .wasm file, or take it out of `app.package.exclude` and make the package again")),
-        }
+            .fix("name a .wasm file, or take it out of `app.package.exclude` and make the package again")
+        })
     }
 }
 

@@ -26,14 +26,9 @@ impl Sources {
             return self.pull(reference);
         }
         files::check_fence(path)?;
-        let component = if path.is_dir() {
-            path.join(COMPONENT)
-        } else {
-            path.clone()
-        };
-        match component.metadata() {
-            Ok(metadata) if metadata.len() > 0 => Ok(component),
-            Err(error) if request.command.is_none() && !path.is_dir() => Err(files::unreadable(path, &error)),
+        match (files::package::built_component(path), path.metadata()) {
+(Some(component), _) => Ok(component),
+(_, Err(error)) if request.command.is_none() => Err(files::unreadable(path, &error)),
             _ => Err(Problem::error("refused", format!("{} is not built, and the host builds nothing for a tenant", display_path(path)))
                 .fix("send it with `wasmboot tenant deploy`, which builds projects first, or as a package, or name a .wasm file")),
         }

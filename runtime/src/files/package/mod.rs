@@ -52,6 +52,20 @@ pub(crate) fn is_package(path: &Path) -> bool {
             || is_sealed(path))
 }
 
+/// A source's component, where nothing is built. An empty file stands for a bean that was left out, so that a scan
+/// finds the same names.
+pub(crate) fn built_component(source: &Path) -> Option<PathBuf> {
+    let component = if source.is_dir() {
+        source.join(COMPONENT)
+    } else {
+        source.to_owned()
+    };
+    component
+        .metadata()
+        .is_ok_and(|metadata| metadata.len() > 0)
+        .then_some(component)
+}
+
 /// Without any program before it.
 pub(crate) fn archive_of(path: &Path) -> Result<Vec<u8>, Problem> {
     seal::verify(path).map(|(archive, _)| archive)

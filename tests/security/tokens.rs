@@ -1,0 +1,233 @@
+//! Tokens, their issuers' keys, and beans that authenticate.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::sync::mpsc;
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, EncodingKey, Header, get_current_timestamp};
+use serde_json::{Value, json};
+
+use super::{SECRET, app, ask, basic, who};
+use crate::support::{App, assert_contains, send};
+
+crate::trials![
+    a_token_needs_the_right_signature_time_issuer_and_audience,
+    keys_are_fetched_from_the_issuer_and_not_for_every_token,
+    a_bean_authenticates_with_hashed_passwords_and_signs_tokens
+];
+
+fn bearer(header: &Header, key: &EncodingKey, changes: Value) -> String {
+    let mut claims = json!({ "sub": "ada", "exp": get_current_timestamp() + 600, "iss": "us", "aud": ["shop"], "realm": { "roles": ["admin"] } });
+    claims
+        .as_object_mut()
+        .unwrap()
+        .extend(changes.as_object().unwrap().clone());
+    claims.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+    format!(
+        "authorization: Bearer {}",
+        jsonwebtoken::encode(header, &claims, key).unwrap()
+    )
+}
+
+fn a_token_needs_the_right_signature_time_issuer_and_audience() {
+    let app = app(&format!(
+        "jwt = {{ secret = '{SECRET}', issuer = 'us', audience = 'shop', roles-claim = 'realm.roles' }}"
+    ));
+    let (server, now) = (app.serve(), get_current_timestamp());
+    let token = |secret: &str, changes| {
+        bearer(
+            &Header::default(),
+            &EncodingKey::from_secret(secret.as_bytes()).unwrap(),
+            changes,
+        )
+    };
+    assert_eq!(who(&server, "/items/1", &token(SECRET, json!({}))), "ada admin");
+    assert_eq!(
+        who(
+            &server,
+            "/",
+            &token(SECRET, json!({ "realm": { "roles": "read write" } }))
+        ),
+        "ada read+write"
+    );
+
+    let signed = token(SECRET, json!({}));
+    let unsigned = format!(
+        "authorization: Bearer {}.{}.",
+        URL_SAFE_NO_PAD.encode(r#"{"alg":"none"}"#),
+        signed.split('.').nth(1).unwrap()
+    );
+    for (header, reason) in [
+        (token(&SECRET.replace('0', "1"), json!({})), "signature"),
+        (unsigned, "not a JWT"),
+        (token(SECRET, json!({ "exp": now - 600 })), "expired"),
+        (token(SECRET, json!({ "exp": null })), "no expiry"),
+        (token(SECRET, json!({ "nbf": now + 600 })), "not valid yet"),
+        (token(SECRET, json!({ "iss": "them" })), "another issuer"),
+        (token(SECRET, json!({ "iss": null })), "no issuer"),
+        (token(SECRET, json!({ "aud": "bank" })), "another audience"),
+        (token(SECRET, json!({ "aud": null })), "no audience"),
+        (token(SECRET, json!({ "sub": null })), "no subject"),
+    ] {
+        let response = ask(&server, "GET /?script=who", &[&header]);
+        assert_eq!(
+            (response.status, response.header("www-authenticate").as_str()),
+            (401, r#"Bearer realm="application", error="invalid_token""#)
+        );
+        assert_contains(&response.text(), reason);
+    }
+}
+
+fn keys_are_fetched_from_the_issuer_and_not_for_every_token() {
+    // PKCS #8 for P-256, up to the 32 bytes of the key itself.
+    let start = STANDARD
+        .decode("MEECAQAwEwYHKoZIzj0CAQYIKoZIzj0DAQcEJzAlAgEBBCA=")
+        .unwrap();
+    let [first, second] = [1, 2].map(|byte| EncodingKey::from_ec_der(&[&start[..], &[byte; 32]].concat()));
+    let set = |id: &str, key: &EncodingKey| {
+        let mut jwk = json!(Jwk::from_encoding_key(key, Algorithm::ES256).unwrap());
+        jwk["kid"] = json!(id);
+        json!({ "keys": [{ "kty": "oct", "kid": "shared", "k": URL_SAFE_NO_PAD.encode(SECRET) }, { "kty": "unheard-of" }, jwk] }).to_string()
+    };
+    let token = |id: &str, key: &EncodingKey, algorithm| {
+        bearer(
+            &Header {
+                kid: Some(id.to_owned()),
+                ..Header::new(algorithm)
+            },
+            key,
+            json!({}),
+        )
+    };
+
+    // It answers twice, and then is gone.
+    let (issuer, (fetched, fetches), sets) = (
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+        mpsc::channel(),
+        [set("1", &first), set("2", &second)],
+    );
+    let app = app(&format!(
+        "jwt = {{ jwks = 'http://{}/keys', audience = 'shop' }}",
+        issuer.local_addr().unwrap()
+    ));
+    app.write("keys.json", &sets[0]);
+    std::thread::spawn(move || {
+        for (set, stream) in sets.iter().zip(issuer.incoming().flatten()) {
+            BufReader::new(&stream)
+                .lines()
+                .find(|line| line.as_ref().unwrap().is_empty());
+            fetched.send(()).unwrap();
+            write!(&stream, "HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{set}", set.len()).unwrap();
+        }
+    });
+
+    let server = app.serve();
+    assert_eq!(
+        [(); 3].map(|()| who(&server, "/", &token("1", &first, Algorithm::ES256))),
+        ["ada"; 3]
+    );
+    assert_eq!(who(&server, "/", &token("1", &second, Algorithm::ES256)), "401");
+    assert_eq!(
+        who(
+            &server,
+            "/",
+            &token(
+                "shared",
+                &EncodingKey::from_secret(SECRET.as_bytes()).unwrap(),
+                Algorithm::HS256
+            )
+        ),
+        "401"
+    );
+    assert_eq!(fetches.try_iter().count(), 1);
+    let pause = || std::thread::sleep(std::time::Duration::from_millis(100));
+    assert!((0..600).any(|_| (pause(), who(&server, "/", &token("2", &second, Algorithm::ES256))).1 == "ada"));
+    assert_eq!(
+        (
+            fetches.try_iter().count(),
+            who(&server, "/", &token("1", &first, Algorithm::ES256)) == "ada"
+        ),
+        (1, false)
+    );
+
+    let from_file = app.serve_with(&["--app.security.jwt.jwks=keys.json"]);
+    assert_eq!(who(&from_file, "/", &token("1", &first, Algorithm::ES256)), "ada");
+    let broken = app.serve_with(&[&format!("--app.security.jwt.jwks=http://{}/items/1", from_file.address)]);
+    assert_eq!(who(&broken, "/", &token("1", &first, Algorithm::ES256)), "503");
+}
+
+fn a_bean_authenticates_with_hashed_passwords_and_signs_tokens() {
+    let app = App::new(&format!(
+        "[app.security]\nbasic = true\njwt = {{ secret = '{SECRET}', clock-skew = 0, issuer = 'us' }}\n\
+         [beans.doorman]\nsource = 'doorman+authenticator.wasm'\nrole = 'infrastructure'\nallow = {{ passwords = true, tokens = true }}\n\
+         [beans.front]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /'"
+    ));
+    app.write(
+        "migrations/V1__users.sql",
+        "create table users (name text primary key, hash text not null)",
+    );
+    let server = app.serve();
+    let login = json!({ "name": "ada", "password": "lovelace" }).to_string();
+    assert_eq!(
+        send(
+            server.address,
+            "POST /users",
+            &["content-type: application/json"],
+            login.as_bytes()
+        )
+        .unwrap()
+        .status,
+        204
+    );
+    assert_contains(
+        &ask(&server, "GET /?script=rows+select+hash+from+users", &[]).text(),
+        "$argon2id$v=19$m=19456,t=2,p=1$",
+    );
+
+    let headers = [
+        &basic("ada:lovelace"),
+        &basic("ada:wrong"),
+        &basic("eve:lovelace"),
+        "authorization: bearer opaque",
+        "authorization: Bearer other",
+        "x-api-key: k7",
+        "",
+    ];
+    assert_eq!(
+        headers.map(|header| who(&server, "/", header)),
+        [
+            "ada customer",
+            "401",
+            "401",
+            "robot machine",
+            "401",
+            "k7 machine",
+            "nobody"
+        ]
+    );
+    assert_eq!(ask(&server, "POST /tokens", &[]).status, 401);
+    let token = ask(&server, "POST /tokens?seconds=600", &[headers[0]]).text();
+    let claim = |name: &str| {
+        ask(
+            &server,
+            &format!("GET /claims/{name}"),
+            &[&format!("authorization: Bearer {token}")],
+        )
+        .text()
+    };
+    assert_eq!(
+        ["team", "sub", "roles", "iss"].map(claim),
+        ["\"blue\"", "\"ada\"", "[\"customer\"]", "\"us\""]
+    );
+    assert_eq!(
+        claim("exp").parse::<u64>().unwrap() - claim("iat").parse::<u64>().unwrap(),
+        600
+    );
+
+    let log = server.stop();
+    assert_contains(&log, r#"sign-up(login: {name: "ada", password: ******}) returned ok"#);
+    assert_contains(&log, "make-token(seconds: some(600)) returned ******");
+}

@@ -9,10 +9,12 @@ pub(crate) fn watch_signals(interrupt: Arc<Interrupt>) -> io::Result<()> {
     let mut signals = Signals::new()?;
     tokio::spawn(async move {
         let first = signals.next().await;
-        if !interrupt.request() {
+        // Before the request, or the command might end by itself first, with another exit code.
+        if !interrupt.is_armed() {
             exit(first);
         }
         tracing::info!("Shutting down; a second signal ends at once");
+        interrupt.request();
         exit(signals.next().await);
     });
     Ok(())

@@ -11,9 +11,12 @@ pub(crate) struct Interrupt {
 }
 
 impl Interrupt {
-    /// Gives whether there is anything to close: a bean that has been made, or a server.
-    pub fn request(&self) -> bool {
+    pub fn request(&self) {
         self.is_requested.send_replace(true);
+    }
+
+    /// Whether there is anything to close: a bean that has been made, or a server.
+    pub fn is_armed(&self) -> bool {
         self.has_instances.load(Ordering::SeqCst)
     }
 

@@ -7,6 +7,7 @@ use crate::support::{App, assert_contains, guests, output};
 
 crate::trials![
     a_project_is_built_only_when_it_is_stale,
+    projects_of_one_name_can_share_a_target_folder,
     a_project_that_makes_no_component_says_why,
     a_missing_compiler_is_explained
 ];
@@ -53,6 +54,15 @@ fn a_project_is_built_only_when_it_is_stale() {
     assert_eq!(code, 1);
     assert_contains(&log, "mismatched types");
     assert_contains(&log, "error[build-failed]: my job does not compile\n --> app.toml:2:10");
+}
+
+fn projects_of_one_name_can_share_a_target_folder() {
+    let apps =
+        ["first", "second"].map(|word| (word, project(&format!("fn main() {{ println!(\"the {word} word\") }}"))));
+    for (word, app) in apps.iter().cycle().take(3) {
+        let (code, _, log) = output(run(app).env("CARGO_TARGET_DIR", apps[0].1.path("target")));
+        assert!(code == 0 && log.contains(&format!("the {word} word")), "{log}");
+    }
 }
 
 fn a_project_that_makes_no_component_says_why() {

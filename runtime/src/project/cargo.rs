@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::SystemTime;
@@ -18,12 +19,14 @@ use crate::files;
 #[derive(Deserialize)]
 struct Workspace {
     workspace_root: PathBuf,
+    target_directory: PathBuf,
     packages: Vec<Package>,
 }
 
 #[derive(Deserialize)]
 struct Package {
     id: String,
+    name: String,
     manifest_path: PathBuf,
 }
 
@@ -54,7 +57,7 @@ pub(super) fn is_package(folder: &Path) -> bool {
 /// Each project's component.
 pub(super) fn build<'a>(projects: &[&'a Path]) -> HashMap<&'a Path, Result<PathBuf, Problem>> {
     let mut components = HashMap::new();
-    let mut stale: IndexMap<PathBuf, Vec<Project<'a>>> = IndexMap::new();
+    let mut stale: IndexMap<PathBuf, (Workspace, Vec<Project<'a>>)> = IndexMap::new();
     for &written in projects {
         let folder = files::identity(written).unwrap_or_else(|| written.to_owned());
         if let Err(problem) = sdk::refresh_for(&folder) {
@@ -63,13 +66,19 @@ pub(super) fn build<'a>(projects: &[&'a Path]) -> HashMap<&'a Path, Result<PathB
         }
         match stamp::fresh_component(&folder).ok_or_else(|| locate(written, &folder)) {
             Ok(component) => drop(components.insert(written, Ok(component))),
-            Err(Ok((root, id))) => stale.entry(root).or_default().push(Project { written, folder, id }),
+            Err(Ok((workspace, id))) => {
+                let entry = stale.entry(workspace.workspace_root.clone());
+                entry
+                    .or_insert((workspace, Vec::new()))
+                    .1
+                    .push(Project { written, folder, id });
+            }
             Err(Err(problem)) => drop(components.insert(written, Err(problem))),
         }
     }
-    for (root, projects) in stale {
+    for (root, (workspace, projects)) in stale {
         let began = SystemTime::now();
-        let built = run_build(&root, &projects);
+        let built = run_build(&workspace, &projects);
         for project in &projects {
             let component = built
                 .as_ref()
@@ -93,7 +102,7 @@ fn cargo(folder: &Path) -> Command {
     command
 }
 
-fn cannot_run(error: &std::io::Error) -> Problem {
+fn cannot_run(error: &io::Error) -> Problem {
     Problem::error(
         "no-toolchain",
         format!("a bean must be built, and `cargo` cannot be run: {}", io_reason(error)),
@@ -101,8 +110,8 @@ fn cannot_run(error: &std::io::Error) -> Problem {
     .fix("install Rust, or name a built .wasm in `source`")
 }
 
-/// The root of the project's workspace, and its package's id there.
-fn locate(written: &Path, folder: &Path) -> Result<(PathBuf, String), Problem> {
+/// The project's workspace, and its package's id there.
+fn locate(written: &Path, folder: &Path) -> Result<(Workspace, String), Problem> {
     let output = cargo(folder)
         .args(["metadata", "--no-deps", "--format-version=1"])
         .output()
@@ -121,21 +130,68 @@ fn locate(written: &Path, folder: &Path) -> Result<(PathBuf, String), Problem> {
         })
     })?;
     let is_here =
-        |package: &Package| package.manifest_path.parent().and_then(files::identity).as_deref() == Some(folder);
-    let package = workspace.packages.into_iter().find(is_here).ok_or_else(|| {
+        |package: &&Package| package.manifest_path.parent().and_then(files::identity).as_deref() == Some(folder);
+    let package = workspace.packages.iter().find(is_here).ok_or_else(|| {
         Problem::error(
             "not-a-project",
             format!("{} is a workspace, not a package", display_path(written)),
         )
         .fix("name the folder of one of its members")
     })?;
-    Ok((workspace.workspace_root, package.id))
+    let id = package.id.clone();
+    Ok((workspace, id))
+}
+
+/// Workspaces may share a target folder. Cargo then takes what another has built of a package of the same name for this
+/// one's, and calls it fresh. So each name's latest owner is noted there, and what another has built is removed.
+fn take_over(workspace: &Workspace, mut clean: Command) -> io::Result<()> {
+    let owners = workspace.target_directory.join(TARGET).join("wasmboot-owners");
+    clean.args(["clean", "--release", "--target", TARGET]);
+    let (mut taken, mut is_anothers) = (Vec::new(), false);
+    for package in &workspace.packages {
+        let (note, own) = (
+            owners.join(&package.name),
+            package.manifest_path.as_os_str().as_encoded_bytes(),
+        );
+        match fs::read(&note) {
+            Ok(owner) if owner == own => continue,
+            Ok(_) => {
+                clean.args(["--package", &package.id]);
+                is_anothers = true;
+            }
+            Err(_) => {}
+        }
+        taken.push((note, own));
+    }
+    if is_anothers {
+        let output = clean.output()?;
+        if !output.status.success() {
+            return Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim()));
+        }
+    }
+    fs::create_dir_all(&owners)?;
+    taken.into_iter().try_for_each(|(note, own)| fs::write(note, own))
 }
 
 /// What was built, and whether all of it was. The compiler's own messages go to standard error.
-fn run_build(root: &Path, projects: &[Project<'_>]) -> Result<(Vec<Artifact>, bool), Problem> {
-    let mut command = cargo(root);
-    command.envs(toolchain::find_rustc(root)?.map(|rustc| ("RUSTC", rustc)));
+fn run_build(workspace: &Workspace, projects: &[Project<'_>]) -> Result<(Vec<Artifact>, bool), Problem> {
+    let rustc = toolchain::find_rustc(&workspace.workspace_root)?;
+    let [clean, mut command] = [(); 2].map(|()| {
+        let mut command = cargo(&workspace.workspace_root);
+        command.envs(rustc.iter().map(|rustc| ("RUSTC", rustc)));
+        command
+    });
+    take_over(workspace, clean).map_err(|error| {
+        let folder = display_path(&workspace.target_directory);
+        Problem::error(
+            "build-failed",
+            format!(
+                "Cargo's target folder {folder} cannot be prepared: {}",
+                io_reason(&error)
+            ),
+        )
+        .fix("see to that folder, or name another in CARGO_TARGET_DIR")
+    })?;
     let names: Vec<String> = projects.iter().map(|project| display_path(project.written)).collect();
     tracing::info!("Building {} for {TARGET}", names.join(", "));
     command.args([

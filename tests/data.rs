@@ -31,6 +31,7 @@ pub fn all() -> Vec<Trial> {
         ),
         on_both("data::a_shutdown_rolls_back_what_it_cuts_off", cut_off),
         on_both("data::concurrent_increments_are_all_counted", increment),
+        on_both("data::a_read_that_has_been_quick_may_be_slow_or_fail", vary_a_read),
     ];
     both.into_iter().flatten().chain(on_postgres).collect()
 }
@@ -104,6 +105,35 @@ fn increment(database: &Database) {
             .collect();
         sums.sort_unstable();
         assert_eq!(sums, Vec::from_iter(1..=100));
+        application.close().await;
+    });
+}
+
+/// SQLite runs such a read on its caller's thread, and starts it over elsewhere if it takes long.
+fn vary_a_read(database: &Database) {
+    let app = database.app(CLERK);
+    app.write("migrations/V1__log.sql", "create table log (line int)");
+    let read = "rows with recursive n(i) as (select 1 union all select i + 1 from n where i < abs(cast(? as bigint))) \
+                select count(*) + (select count(*) from log) as n from n <- ";
+    let quick = format!("{read}1 | ").repeat(20);
+    let (slow, overflow) = (
+        format!("{quick}{read}100000"),
+        format!("{quick}try [{read}{}]", i64::MIN),
+    );
+    block_on(async {
+        let application = app.builder().start().await.unwrap();
+        let last = async |script: &str| {
+            let outputs = clerk(&application, "clerk", script).await.unwrap();
+            outputs.rsplit("; ").next().unwrap().to_owned()
+        };
+        assert_eq!(last(&slow).await, "(n=100000)");
+        assert_contains(&last(&overflow).await, "caught");
+        let insert = "sql insert into log values (1)";
+        assert_eq!(
+            last(&format!("begin [{insert} | {overflow} | {insert} | {slow}]")).await,
+            "(n=100002)"
+        );
+        assert_eq!(last(&format!("{read}1")).await, "(n=3)");
         application.close().await;
     });
 }

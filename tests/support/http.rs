@@ -27,7 +27,9 @@ impl Response {
         let values = self
             .headers
             .iter()
-            .filter_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+            .filter_map(|line| line.split_once(": "))
+            .filter(|(known, _)| known.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value);
         Vec::from_iter(values).join(", ")
     }
 

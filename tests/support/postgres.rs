@@ -17,7 +17,6 @@ use super::{App, output, tools};
 
 /// The server refuses to run as root.
 const NOBODY: u32 = 65_534;
-const PASSWORD: &str = "p@ss:w/rd";
 
 pub struct Postgres {
     programs: PathBuf,
@@ -54,7 +53,7 @@ impl Database {
         };
         vec![
             ("APP_DATASOURCE_URL", server.url()),
-            ("APP_DATASOURCE_PASSWORD", PASSWORD.to_owned()),
+            ("APP_DATASOURCE_PASSWORD", Postgres::PASSWORD.to_owned()),
         ]
     }
 
@@ -87,6 +86,8 @@ fn give_away(path: &Path) {
 }
 
 impl Postgres {
+    pub const PASSWORD: &str = "p@ss:w/rd";
+
     pub fn new() -> Result<Self, String> {
         let mut postgres = Self {
             programs: programs()?,
@@ -95,7 +96,7 @@ impl Postgres {
             server: None,
         };
         give_away(postgres.folder.path());
-        postgres.write("password", PASSWORD);
+        postgres.write("password", Self::PASSWORD);
         let arguments = "--pgdata=data --username=shop --pwfile=password --auth=scram-sha-256 --encoding=UTF8 --no-locale --no-sync";
         let (code, _, errors) = output(postgres.command("initdb").args(arguments.split(' ')));
         assert_eq!(code, 0, "{errors}");
@@ -110,7 +111,11 @@ impl Postgres {
     pub fn configure(&self, app: &App) {
         app.write(
             "application.toml",
-            format!("[app.datasource]\nurl = '{}'\npassword = '{PASSWORD}'", self.url()),
+            format!(
+                "[app.datasource]\nurl = '{}'\npassword = '{}'",
+                self.url(),
+                Self::PASSWORD
+            ),
         );
     }
 

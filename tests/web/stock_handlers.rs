@@ -3,10 +3,11 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use crate::support::{App, Running, assert_contains, get, output, request};
+use crate::support::{App, Running, assert_contains, connect, get, output, request};
 
 crate::trials![
     a_handler_gets_a_new_instance_for_each_request_unless_it_is_pooled,
+    more_requests_run_at_once_than_instances_are_recycled,
     the_longest_mount_wins_and_its_prefix_is_taken_off,
     a_trap_or_a_timeout_fails_one_request_and_the_next_one_works,
     a_trap_halfway_through_a_body_breaks_the_connection,
@@ -32,6 +33,23 @@ fn a_handler_gets_a_new_instance_for_each_request_unless_it_is_pooled() {
         std::thread::sleep(std::time::Duration::from_millis(200));
         assert_eq!(get(server.address, "/count"), ok(second), "{scope}");
     }
+}
+
+fn more_requests_run_at_once_than_instances_are_recycled() {
+    let server = App::new(HANDLER).serve();
+    let hold_an_instance = |_| {
+        let mut stream = connect(server.address).unwrap();
+        stream
+            .write_all(b"POST /echo HTTP/1.1\r\nhost: test\r\ncontent-length: 100\r\n\r\nfirst")
+            .unwrap();
+        assert!(BufReader::new(&stream).lines().any(|line| line.unwrap() == "first"));
+        stream
+    };
+    let held = Vec::from_iter((0..300).map(hold_an_instance));
+    assert_eq!(get(server.address, "/count"), ok("1"));
+    drop(held);
+    // Each of these memories has counted a request before.
+    (0..300).for_each(|_| assert_eq!(get(server.address, "/count"), ok("1")));
 }
 
 fn the_longest_mount_wins_and_its_prefix_is_taken_off() {

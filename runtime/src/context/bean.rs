@@ -1,6 +1,6 @@
 //! A live bean: its definition, where its imports lead, and its instances.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
@@ -54,7 +54,7 @@ pub(super) struct Wiring {
     /// The instances of prototypes that answer for its introduced interfaces.
     pub delegates: Vec<Arc<Slot>>,
     /// What answers each function that no instance of its own does.
-    pub answers: HashMap<FunctionId, Arc<dyn Interceptor>>,
+    pub answers: BTreeMap<FunctionId, Arc<dyn Interceptor>>,
 }
 
 pub(super) struct BodyWiring {

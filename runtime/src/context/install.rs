@@ -1,6 +1,6 @@
 //! Turns a plan into beans, and compiles them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, LazyLock, Mutex, Weak};
 
 use super::bean::{BodyWiring, Import, Link, Links, Wiring};
@@ -8,7 +8,7 @@ use super::extensions::{Guest, introduce};
 use super::{Bean, Compiling, Context, Extensions, lock};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::{Body, Definition, Plan, Planned, Provider, Scope, Wire};
-use crate::sandbox::{FunctionId, Port, Sandbox};
+use crate::sandbox::{FunctionId, Port, Program, Sandbox};
 use crate::tenancy;
 
 type Claims = HashMap<(Arc<str>, blake3::Hash), (Weak<Bean>, usize)>;
@@ -94,17 +94,16 @@ impl Context {
         bean
     }
 
-    /// Compiles and links the beans that are not yet, on a thread that may block.
+    /// Compiles and links the beans that are not yet, on a thread that may block if there is anything to wait for.
     pub(super) async fn compile(&self, beans: Vec<Arc<Bean>>) -> Problems {
         let of_tenant = self.shared.tenancy.as_ref();
+        // Held, so that none has to be compiled after all.
+        if let Some(_programs) = of_tenant.and_then(|_| linked_already(&self.sandbox, &beans)) {
+            return compile(&self.sandbox, &beans);
+        }
         let _marker = of_tenant.map(|tenancy| tenancy.parts.get_or(Compiling::default).begin());
         let sandbox = self.sandbox.clone();
-        let compiling = tenancy::run_blocking(move || {
-            let mut problems = Problems::default();
-            compile(&sandbox, &beans, &mut problems);
-            problems
-        });
-        compiling.await
+        tenancy::run_blocking(move || compile(&sandbox, &beans)).await
     }
 }
 
@@ -192,7 +191,7 @@ fn wiring(
             exports: (!Arc::ptr_eq(&definition.world, &body.binary.world)).then(|| own_functions(definition, body)),
         });
     let factory = planned.factory.and_then(|factory| beans[factory]);
-    let mut answers = HashMap::new();
+    let mut answers = BTreeMap::new();
     for function in definition
         .world
         .exported_functions()
@@ -242,7 +241,30 @@ fn own_functions(definition: &Definition, body: &Body) -> HashMap<FunctionId, Fu
         .collect()
 }
 
-fn compile(sandbox: &Sandbox, beans: &[Arc<Bean>], problems: &mut Problems) {
+/// Each body, with whether each of its imports leaves the sandbox.
+fn bodies(bean: &Bean) -> impl Iterator<Item = (&Body, Vec<bool>)> {
+    let forwarded = |wiring: &BodyWiring| {
+        wiring
+            .imports
+            .iter()
+            .map(|import| !matches!(import, Import::Wasi))
+            .collect()
+    };
+    bean.definition
+        .bodies
+        .iter()
+        .zip(bean.wiring().bodies.iter().map(forwarded))
+}
+
+fn linked_already(sandbox: &Sandbox, beans: &[Arc<Bean>]) -> Option<Vec<Arc<Program>>> {
+    let bodies = beans.iter().flat_map(|bean| bodies(bean));
+    bodies
+        .map(|(body, forwarded)| sandbox.linked(&body.binary, forwarded))
+        .collect()
+}
+
+fn compile(sandbox: &Sandbox, beans: &[Arc<Bean>]) -> Problems {
+    let mut problems = Problems::default();
     let beans: Vec<_> = beans
         .iter()
         .filter(|bean| bean.programs.get().is_none() && !bean.definition.bodies.is_empty())
@@ -253,23 +275,17 @@ fn compile(sandbox: &Sandbox, beans: &[Arc<Bean>], problems: &mut Problems) {
     sandbox.compile(&binaries.collect::<Vec<_>>());
 
     for bean in beans {
-        let programs = bean
-            .definition
-            .bodies
-            .iter()
-            .zip(&bean.wiring().bodies)
-            .map(|(body, wiring)| {
-                let forwarded: Vec<bool> = wiring
-                    .imports
-                    .iter()
-                    .map(|import| !matches!(import, Import::Wasi))
-                    .collect();
-                bean.definition.grants.check_world(&body.binary)?;
-                sandbox.link(&body.binary, forwarded)
-            });
+        let programs = bodies(bean).map(|(body, forwarded)| {
+            bean.definition.grants.check_world(&body.binary)?;
+            match bean.definition.scope == Scope::Request && bean.shared.tenancy.is_none() {
+                true => sandbox.link_for_requests(&body.binary, forwarded),
+                false => sandbox.link(&body.binary, forwarded),
+            }
+        });
         let programs: Result<Vec<_>, Problem> = programs.collect();
         if let Some(programs) = problems.keep(programs.map_err(|problem| problem.at(&bean.definition.place))) {
             _ = bean.programs.set(programs);
         }
     }
+    problems
 }

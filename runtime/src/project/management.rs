@@ -110,9 +110,10 @@ impl Management {
                 format!("{} has no endpoint `tenants`", self.url),
             )
             .fix("give the host a `management.token`, and check the URL")),
-            _ => Err(detail
-                .lines()
-                .fold(Problem::error("refused", "the host has not done it"), Problem::note)),
+            _ if detail.contains('\n') => {
+                Err(Problem::error("refused", "the host has not done it, and reports:").note(detail))
+            }
+            _ => Err(Problem::error("refused", detail)),
         }
     }
 

@@ -14,6 +14,7 @@ use super::cache::Cache;
 use super::epochs::Ticker;
 use super::interned::Interned;
 use super::program::Recent;
+use super::recycling::Recycler;
 use super::state::State;
 use super::{Binary, Program, capacity, compiler, host, precompiled};
 use crate::diagnostics::{Problem, display_path};
@@ -25,8 +26,8 @@ pub(super) struct Code {
     component: OnceLock<Component>,
     /// Held while it compiles. Only those wait here that need this very component.
     compiling: Mutex<()>,
-    /// By which imports are forwarded.
-    pub programs: Interned<Vec<bool>, Program>,
+    /// By which imports are forwarded, and by whether their instances are recycled.
+    pub programs: Interned<(Vec<bool>, bool), Program>,
 }
 
 crate::threads::send_and_sync!(Code: component compiling programs);
@@ -36,11 +37,12 @@ pub(crate) struct Sandbox {
     cache_folder: Option<PathBuf>,
     /// Without and with support for WASI 0.3, which slows every call. Each is made when a component needs it.
     backends: [OnceLock<Result<Backend, Problem>>; 2],
-    codes: Interned<blake3::Hash, Code>,
+    recycler: OnceLock<Option<Recycler>>,
+    pub(super) codes: Interned<blake3::Hash, Code>,
     pub(super) recent: Recent,
 }
 
-crate::threads::send_and_sync!(Sandbox: precompiled cache_folder backends codes recent);
+crate::threads::send_and_sync!(Sandbox: precompiled cache_folder backends recycler codes recent);
 
 pub(super) struct Backend {
     pub engine: Engine,
@@ -70,9 +72,9 @@ pub(super) fn uncompilable(binary: &Binary, reason: impl Display) -> Problem {
 }
 
 impl Backend {
-    fn new(is_concurrent: bool) -> wasmtime::Result<Self> {
+    pub fn new(config: &Config, is_concurrent: bool) -> wasmtime::Result<Self> {
         capacity::raise_descriptor_limit();
-        let engine = Engine::new(&config(is_concurrent))?;
+        let engine = Engine::new(config)?;
         Ok(Self {
             linker: host::linker(&engine, is_concurrent)?,
             ticker: Arc::new(Ticker::start(engine.clone())?),
@@ -88,6 +90,7 @@ impl Sandbox {
             cache_folder,
             precompiled,
             backends: Default::default(),
+            recycler: OnceLock::new(),
             codes: Interned::default(),
             recent: Recent::default(),
         }
@@ -109,10 +112,34 @@ impl Sandbox {
         carried.or_else(|| self.cache(backend)?.load(&backend.engine, &binary.digest))
     }
 
+    /// The same code for the recycler's engine, unless that cannot be had or refuses it.
+    pub(super) fn for_recycling(&self, binary: &Binary, component: &Component) -> Option<(&Recycler, Component)> {
+        let unable = |error: &wasmtime::Error| {
+            tracing::debug!(
+                "The instances of {} are not recycled: {error:#}",
+                display_path(&binary.path)
+            )
+        };
+        let recycler = self
+            .recycler
+            .get_or_init(|| Recycler::new().inspect_err(unable).ok())
+            .as_ref()?;
+        let engine = &recycler.backend.engine;
+        let mapped = self
+            .backend(binary)
+            .ok()?
+            .cache
+            .get()
+            .and_then(|cache| cache.as_ref()?.load(engine, &binary.digest));
+        // SAFETY: the bytes are what wasmtime has just made of a component that is loaded.
+        let copy = || unsafe { Component::deserialize(engine, component.serialize()?) };
+        Some((recycler, mapped.map_or_else(copy, Ok).inspect_err(unable).ok()?))
+    }
+
     pub(super) fn backend(&self, binary: &Binary) -> Result<&Backend, Problem> {
         let is_concurrent = binary.world.is_concurrent;
         let backend = self.backends[usize::from(is_concurrent)].get_or_init(|| {
-            Backend::new(is_concurrent).map_err(|error| {
+            Backend::new(&config(is_concurrent), is_concurrent).map_err(|error| {
                 Problem::error("engine", format!("the WebAssembly engine cannot start here: {error:#}"))
                     .fix("run wasmboot on a 64-bit machine that allows threads and executable memory")
             })

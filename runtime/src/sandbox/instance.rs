@@ -3,11 +3,13 @@
 use std::fmt;
 use std::sync::Arc;
 
+use wasmtime::component::Func;
 use wasmtime::{AsContextMut, Error, Store, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
 use super::holdings::settle_concurrent;
 use super::limits::Refusal;
+use super::recycling::Place;
 use super::state::State;
 use super::values::{Lent, Lowered, attach, callable, detach};
 use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Usage, Values};
@@ -55,6 +57,10 @@ pub(crate) struct Instance {
     id: u64,
     program: Arc<Program>,
     kind: Kind,
+    /// The export that was called last, which need not be looked up again.
+    latest: Option<(FunctionId, Func)>,
+    /// After the store, so that it is dropped later.
+    _place: Option<Place>,
 }
 
 enum Kind {
@@ -64,6 +70,7 @@ enum Kind {
 
 impl Instance {
     pub async fn new(program: &Arc<Program>, setup: &Setup, outside: Arc<dyn Outside>) -> Result<Self, Stop> {
+        let (program, place) = program.admit();
         let state = State::new(setup, &program.world).map_err(Stop::Unable)?;
         let most_handles = state
             .holdings
@@ -105,6 +112,8 @@ impl Instance {
             id,
             program: program.clone(),
             kind,
+            latest: None,
+            _place: place,
         })
     }
 
@@ -142,14 +151,19 @@ impl Instance {
         let _running = self.program.ticker.enter();
         enter(store, outside);
         let results = async {
-            let export = callable(self.program.export(&mut *store, instance, function)?);
+            let export = match self.latest {
+                Some((latest, export)) if latest == function => export,
+                _ => self.program.export(&mut *store, instance, function)?,
+            };
+            self.latest = Some((function, export));
+            let export = callable(export);
             let mut lent = Lent::default();
             let arguments = attach(&mut store.as_context_mut(), arguments, &mut lent)?;
-            let results = export.call_async(&mut *store, Lowered(arguments)).await?;
+            let results = export.call_async(&mut *store, Lowered::new(arguments)).await?;
             lent.take_back(store.data_mut());
             detach(&mut store.as_context_mut(), results.0)
-        };
-        let results = results.await;
+        }
+        .await;
         leave(store, results)
     }
 
@@ -168,7 +182,7 @@ impl Instance {
 fn enter(store: &mut Store<State>, outside: Arc<dyn Outside>) {
     store.set_epoch_deadline(1);
     let state = store.data_mut();
-    state.outbound.diversion = outside.clone().diversion();
+    state.outbound.diversion = outside.diversion();
     state.outside = Some(outside);
     state.limiter.refusal = None;
 }

@@ -17,6 +17,7 @@ mod limits;
 mod precompiled;
 mod program;
 mod reactive;
+mod recycling;
 mod state;
 mod storage;
 mod types;

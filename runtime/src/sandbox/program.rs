@@ -8,8 +8,10 @@ use wasmtime::component::{
 };
 use wasmtime::{AsContextMut, Result, StoreContextMut};
 
+use super::engine::Backend;
 use super::engine::Code;
 use super::epochs::Ticker;
+use super::recycling::{Place, Places};
 use super::state::{State, outside};
 use super::types::Layout;
 use super::values::{Lent, Lifted, Lowered, attach, detach};
@@ -24,6 +26,8 @@ pub(crate) struct Program {
     pub(super) world: Arc<World>,
     /// By port, then by function.
     pub(super) exports: Vec<Vec<Option<ComponentExportIndex>>>,
+    /// If its instances are recycled: their places, and the program for when all are taken.
+    pub(super) overflow: Option<(Places, Arc<Program>)>,
     /// Through which the next context finds this.
     pub(super) _code: Arc<Code>,
 }
@@ -52,30 +56,70 @@ impl Recent {
     }
 }
 
-crate::threads::send_and_sync!(Program: linked ticker world exports _code);
+crate::threads::send_and_sync!(Program: linked ticker world exports overflow _code);
 
 impl Sandbox {
     /// `forwarded` says for each import whether its calls leave the sandbox, rather than being
     /// answered by the host's WASI.
     pub fn link(&self, binary: &Binary, forwarded: Vec<bool>) -> Result<Arc<Program>, Problem> {
-        let (code, _) = self.component(binary)?;
-        let program = match code.programs.get(&forwarded) {
-            Some(program) => program,
-            None => {
-                let program = self.link_anew(binary, &forwarded)?;
-                code.programs.insert(forwarded, program)
-            }
-        };
+        let program = self.interned(binary, (forwarded, false), |forwarded| {
+            self.link_anew(binary, forwarded)
+        })?;
         self.recent.note(&program);
         Ok(program)
     }
 
+    /// What `link` would give, if that is in memory.
+    pub fn linked(&self, binary: &Binary, forwarded: Vec<bool>) -> Option<Arc<Program>> {
+        self.codes.get(&binary.digest)?.programs.get(&(forwarded, false))
+    }
+
+    /// As `link`, for instances that last one request, and are no tenant's.
+    pub fn link_for_requests(&self, binary: &Binary, forwarded: Vec<bool>) -> Result<Arc<Program>, Problem> {
+        let usual = self.link(binary, forwarded.clone())?;
+        let recycled = (!binary.world.is_concurrent).then(|| self.for_recycling(binary, usual.linked.component()));
+        let Some((recycler, component)) = recycled.flatten() else {
+            return Ok(usual);
+        };
+        self.interned(binary, (forwarded, true), |forwarded| {
+            let program = Program::new(&recycler.backend, usual._code.clone(), &component, binary, forwarded)?;
+            Ok(Program {
+                overflow: Some((recycler.places.clone(), usual)),
+                ..program
+            })
+        })
+    }
+
+    fn interned(
+        &self,
+        binary: &Binary,
+        key: (Vec<bool>, bool),
+        new: impl FnOnce(&[bool]) -> Result<Program, Problem>,
+    ) -> Result<Arc<Program>, Problem> {
+        let (code, _) = self.component(binary)?;
+        match code.programs.get(&key) {
+            Some(program) => Ok(program),
+            None => new(&key.0).map(|program| code.programs.insert(key, program)),
+        }
+    }
+
     pub(super) fn link_anew(&self, binary: &Binary, forwarded: &[bool]) -> Result<Program, Problem> {
         let (code, component) = self.component(binary)?;
-        let backend = self.backend(binary)?;
+        Program::new(self.backend(binary)?, code, &component, binary, forwarded)
+    }
+}
+
+impl Program {
+    fn new(
+        backend: &Backend,
+        code: Arc<Code>,
+        component: &Component,
+        binary: &Binary,
+        forwarded: &[bool],
+    ) -> Result<Self, Problem> {
         let link = || -> Result<InstancePre<State>> {
             if !forwarded.contains(&true) {
-                return backend.linker.instantiate_pre(&component);
+                return backend.linker.instantiate_pre(component);
             }
             let mut linker = backend.linker.clone();
 
@@ -91,7 +135,7 @@ impl Sandbox {
                     false => forward_port(linker.instance(port.name.as_str())?, index, port)?,
                 }
             }
-            linker.instantiate_pre(&component)
+            linker.instantiate_pre(component)
         };
         let linked = link().map_err(|error| {
             let message = format!(
@@ -102,8 +146,9 @@ impl Sandbox {
                 .note(format!("{error:#}"))
                 .fix("build it against the standard WIT of WASI 0.2 or 0.3, without unstable features")
         })?;
-        Ok(Program {
+        Ok(Self {
             linked,
+            overflow: None,
             _code: code,
             ticker: backend.ticker.clone(),
             world: binary.world.clone(),
@@ -111,13 +156,19 @@ impl Sandbox {
                 .world
                 .exports
                 .iter()
-                .map(|port| export_indexes(&component, port))
+                .map(|port| export_indexes(component, port))
                 .collect(),
         })
     }
-}
 
-impl Program {
+    /// The program that the next instance is made from, with its place if it is recycled.
+    pub(super) fn admit(self: &Arc<Self>) -> (&Arc<Self>, Option<Place>) {
+        match &self.overflow {
+            Some((places, usual)) => places.take().map_or((usual, None), |place| (self, Some(place))),
+            None => (self, None),
+        }
+    }
+
     pub(super) fn export(&self, store: impl AsContextMut, instance: Instance, function: FunctionId) -> Result<Func> {
         let index = self.exports[function.port][function.function];
         index
@@ -197,7 +248,7 @@ async fn call_outside<const RESULTS: usize>(
     let arguments = detach(&mut store, arguments)?;
     let results = outside(&mut store)?.call_import(id, arguments).await?;
     // Results cannot hold borrows, so nothing is lent.
-    attach(&mut store.as_context_mut(), results, &mut Lent::default()).map(Lowered)
+    attach(&mut store.as_context_mut(), results, &mut Lent::default()).map(Lowered::new)
 }
 
 #[cfg(test)]

@@ -41,7 +41,7 @@ pub(crate) trait Outside: Send + Sync {
     }
 
     /// Where its HTTP requests go that no grant covers.
-    fn diversion(self: Arc<Self>) -> Option<Diversion> {
+    fn diversion(&self) -> Option<Diversion> {
         None
     }
 }

@@ -193,43 +193,37 @@ impl Call {
     }
 
     /// Boxed, since making an instance leads to further calls.
-    pub(crate) fn run(mut self) -> BoxFuture<'static, Result<Values, Failure>> {
-        Box::pin(async move {
-            if self.bean.is_closed() {
-                return Err(Failure::refused(&self.bean, "its context is closed").coded("closed"));
-            }
-            if let Some(tenancy) = self.bean.visiting_tenant() {
-                return Box::pin(self.visit(tenancy)).await;
-            }
-            let chain = self.bean.chain(self.function);
-            let answer = || {
-                self.bean
-                    .wiring()
-                    .answers
-                    .get(&self.function)
-                    .filter(|_| self.passed == chain.len())
-            };
-            match chain
-                .get(self.passed)
-                .map(|advice| &advice.interceptor)
-                .or_else(answer)
-                .cloned()
-            {
-                Some(interceptor) => {
-                    self.passed += 1;
-                    self.caller.nesting += 1;
-                    let awake = self.awake.clone();
-                    if awake.is_some() && self.caller.nesting > MOST_NESTED_IN_A_TENANT {
-                        let reason = format!(
-                            "more than {MOST_NESTED_IN_A_TENANT} interceptors, factories and introductions are around one call"
-                        );
-                        return Err(Failure::refused(&self.bean, reason).fix("put less advice on it"));
-                    }
-                    Ok(interceptor.intercept(self).await?.values)
-                }
-                None => self.dispatch().await,
-            }
-        })
+    pub(crate) fn run(self) -> BoxFuture<'static, Result<Values, Failure>> {
+        Box::pin(self.go_on())
+    }
+
+    /// As `run`, for a caller that is boxed itself.
+    pub(super) async fn go_on(mut self) -> Result<Values, Failure> {
+        if self.bean.is_closed() {
+            return Err(Failure::refused(&self.bean, "its context is closed").coded("closed"));
+        }
+        if let Some(tenancy) = self.bean.visiting_tenant() {
+            return Box::pin(self.visit(tenancy)).await;
+        }
+        let chain = self.bean.chain(self.function);
+        let next = match chain.get(self.passed) {
+            Some(advice) => Some(&advice.interceptor),
+            None if self.passed == chain.len() => self.bean.wiring().answers.get(&self.function),
+            None => None,
+        };
+        let Some(interceptor) = next.cloned() else {
+            return self.dispatch().await;
+        };
+        self.passed += 1;
+        self.caller.nesting += 1;
+        let awake = self.awake.clone();
+        if awake.is_some() && self.caller.nesting > MOST_NESTED_IN_A_TENANT {
+            let reason = format!(
+                "more than {MOST_NESTED_IN_A_TENANT} interceptors, factories and introductions are around one call"
+            );
+            return Err(Failure::refused(&self.bean, reason).fix("put less advice on it"));
+        }
+        Ok(interceptor.intercept(self).await?.values)
     }
 
     /// Runs it as an invocation of its own.

@@ -68,7 +68,8 @@ impl Caller {
 
     /// Has the instance that is calling carry all this in its further calls, until `let_go`.
     pub fn keep(&self) -> Result<(), String> {
-        let mut kept = lock(&self.frame.as_ref().ok_or("no bean is calling")?.kept);
+        let frame = self.frame.as_ref().ok_or("no bean is calling")?;
+        let mut kept = lock(frame.kept.get_or_init(Default::default));
         (kept.len() < MOST_KEPT)
             .then(|| kept.push(self.carried.clone()))
             .ok_or_else(|| format!("it has begun {MOST_KEPT} times without ending"))
@@ -76,25 +77,31 @@ impl Caller {
 
     /// Undoes this call's latest `keep`. Gives whether there was one.
     pub fn let_go(&self) -> bool {
-        self.frame.as_ref().and_then(|frame| lock(&frame.kept).pop()).is_some()
+        self.frame
+            .as_ref()
+            .and_then(|frame| lock(frame.kept.get()?).pop())
+            .is_some()
     }
 }
 
 impl Frame {
     pub(super) fn carried(&self) -> Carried {
-        lock(&self.kept).last().unwrap_or(&self.caller.carried).clone()
+        let kept = self.kept.get().and_then(|kept| lock(kept).last().cloned());
+        kept.unwrap_or_else(|| self.caller.carried.clone())
     }
 
     /// What it keeps may hurry the calls that it makes.
     pub(super) fn deadline_of_calls(&self) -> Option<Instant> {
-        let kept = lock(&self.kept);
+        let Some(kept) = self.kept.get().map(lock) else {
+            return self.deadline;
+        };
         let hurries = kept.last().into_iter().flat_map(Carried::of::<Hurry>);
         hurries.map(|hurry| hurry.deadline).chain(self.deadline).min()
     }
 
     /// At the call's end. Gives whether it still kept anything.
     pub(in crate::context) fn drop_kept(&self) -> bool {
-        let kept = std::mem::take(&mut *lock(&self.kept));
-        !kept.is_empty()
+        let kept = self.kept.get().map(|kept| std::mem::take(&mut *lock(kept)));
+        kept.is_some_and(|kept| !kept.is_empty())
     }
 }

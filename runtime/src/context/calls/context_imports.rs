@@ -159,7 +159,7 @@ impl Frame {
             ));
         }
         let caller = self.as_caller();
-        let earlier = lock(&self.selected)
+        let earlier = lock(self.selected.get_or_init(Default::default))
             .extract_if(.., |selected| selected.port == port)
             .next();
         if let Some(slot) = earlier.and_then(|earlier| earlier.prototype) {
@@ -173,7 +173,7 @@ impl Frame {
             slot.disown(&caller);
             return Err(failure.to_string());
         }
-        lock(&self.selected).push(Selected { port, link, prototype });
+        lock(self.selected.get_or_init(Default::default)).push(Selected { port, link, prototype });
         Ok(Value::Null)
     }
 

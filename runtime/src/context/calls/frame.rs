@@ -1,6 +1,6 @@
 //! A call that is running in an instance, and where that instance's imports lead.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use tokio::time::Instant;
 
@@ -22,10 +22,10 @@ pub(in crate::context) struct Frame {
     pub depth: u32,
     pub deadline: Option<Instant>,
     pub advised: Option<Arc<Advised>>,
-    /// The imports that the guest has pointed elsewhere for this call.
-    pub(super) selected: Mutex<Vec<Selected>>,
+    /// The imports that the guest has pointed elsewhere for this call. Few calls have any, and the others take no lock.
+    pub(super) selected: OnceLock<Mutex<Vec<Selected>>>,
     /// What the guest has begun in this call, and not yet ended.
-    pub(super) kept: Mutex<Vec<Carried>>,
+    pub(super) kept: OnceLock<Mutex<Vec<Carried>>>,
 }
 
 #[derive(Clone)]
@@ -53,8 +53,8 @@ impl Frame {
             deadline: caller.deadline_for(bean),
             caller: caller.clone(),
             advised,
-            selected: Mutex::default(),
-            kept: Mutex::default(),
+            selected: OnceLock::new(),
+            kept: OnceLock::new(),
         })
     }
 
@@ -140,10 +140,10 @@ impl Frame {
         links: &Links,
         arguments: Values,
     ) -> Result<Values, Failure> {
-        let selected = lock(&self.selected)
-            .iter()
-            .find(|selected| selected.port == id.port)
-            .cloned();
+        let selected = self
+            .selected
+            .get()
+            .and_then(|all| lock(all).iter().find(|selected| selected.port == id.port).cloned());
         // A resource's own functions go to the bean that made it, whichever is selected.
         let is_method = links.iter().nth(1).is_some() && port.function(id.function).0.starts_with("[method]");
         let owner = arguments
@@ -180,7 +180,7 @@ impl Frame {
                 .filter(|slot| slot.is_of(&call.bean));
             call.slot = Some(looked_up.unwrap_or_else(|| self.slot.prototype(id.port, &call.bean)));
         }
-        call.run().await
+        call.go_on().await
     }
 }
 
@@ -226,7 +226,7 @@ impl Outside for Frame {
         })
     }
 
-    fn diversion(self: Arc<Self>) -> Option<Diversion> {
+    fn diversion(&self) -> Option<Diversion> {
         let diverted = self
             .caller
             .attached::<Diverted>()

@@ -43,7 +43,7 @@ impl Caller {
             ..Identity::default()
         };
         let locale = locale.map(|locale| Arc::new(Locale(locale)) as _);
-        Self::default().fork([Arc::new(identity) as _].into_iter().chain(locale))
+        Self::with_attachments([Arc::new(identity) as _].into_iter().chain(locale).collect())
     }
 
     /// Starts an invocation with the same principal, locale, tenant and trace, for work that goes on in the background.

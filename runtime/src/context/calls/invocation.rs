@@ -6,11 +6,10 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tokio::time::Instant;
 
-use super::Frame;
 use super::carried::Carried;
+use super::{Frame, deadline_after};
 use crate::context::instances::{Gate, Slot};
 use crate::context::{Bean, lock};
-use crate::environment::Duration;
 
 /// One call from outside, with all the calls that it leads to. It does one thing at a time.
 #[derive(Default)]
@@ -21,16 +20,22 @@ pub(in crate::context) struct Invocation {
     awaits: Mutex<Weak<Invocation>>,
     /// What starters carry along, such as the HTTP request. A later one of a type hides an earlier one.
     attachments: Vec<Attachment>,
-    /// The instances that end with it: those of the request scope, and prototypes that it looked up.
     /// Its forks share them.
-    pub owned: Arc<Mutex<Vec<Arc<Slot>>>>,
+    pub owned: Arc<Owned>,
     /// The pooled instances that made resources for it. Its next resources come from the same ones,
     /// so that they can be used together.
     pub affinity: Mutex<Vec<Weak<Slot>>>,
-    /// The beans whose instances it has begun to end. A new one could start that all over again.
-    ended: Arc<Mutex<Vec<usize>>>,
+
     /// How many instances of each bean it is in the middle of making.
     creating: Mutex<HashMap<usize, u32>>,
+}
+
+/// The instances that end with an invocation: those of the request scope, and prototypes that it looked up.
+#[derive(Default)]
+pub(in crate::context) struct Owned {
+    pub slots: Mutex<Vec<Arc<Slot>>>,
+    /// The beans whose instances it has begun to end. A new one could start that all over again.
+    ended: Mutex<Vec<usize>>,
 }
 
 type Attachment = Arc<dyn Any + Send + Sync>;
@@ -44,10 +49,11 @@ impl Invocation {
         let fork = Arc::new(Self {
             attachments: self.attachments.iter().cloned().chain(attachments).collect(),
             owned: self.owned.clone(),
-            ended: self.ended.clone(),
+
             affinity: Mutex::new(lock(&self.affinity).clone()),
             creating: Mutex::new(lock(&self.creating).clone()),
-            ..Self::default()
+            waiting_for: Mutex::default(),
+            awaits: Mutex::default(),
         });
         *lock(&self.awaits) = Arc::downgrade(&fork);
         fork
@@ -65,12 +71,12 @@ impl Invocation {
     }
 
     pub fn has_ended(&self, bean: &Bean) -> bool {
-        lock(&self.ended).contains(&bean.identity())
+        lock(&self.owned.ended).contains(&bean.identity())
     }
 
     /// Of the instances that no other needs, the one whose bean started last.
     fn next_to_end(&self) -> Option<Arc<Slot>> {
-        let mut owned = lock(&self.owned);
+        let mut owned = Some(lock(&self.owned.slots)).filter(|owned| !owned.is_empty())?;
         let beans: Vec<_> = owned.iter().map(|slot| slot.bean()).collect();
         let others = beans.iter().flatten().filter(|_| beans.len() > 1);
         let needed = others
@@ -83,7 +89,7 @@ impl Invocation {
                 .map(|bean| (!needed.contains(&bean.identity()), bean.started_at()))
         };
         let next = (0..beans.len()).max_by_key(rank)?;
-        lock(&self.ended).extend(beans[next].as_ref().map(|bean| bean.identity()));
+        lock(&self.owned.ended).extend(beans[next].as_ref().map(|bean| bean.identity()));
         Some(owned.remove(next))
     }
 
@@ -122,13 +128,28 @@ impl Caller {
         }
     }
 
+    /// Starts an invocation with these attachments.
+    pub(super) fn with_attachments(attachments: Vec<Attachment>) -> Self {
+        Self {
+            invocation: Arc::new(Invocation {
+                attachments,
+                ..Invocation::default()
+            }),
+            frame: None,
+            deadline: None,
+            carried: Carried::default(),
+            nesting: 0,
+        }
+    }
+
     /// A caller for one part of the request, which may outlast this one's wait for it.
     pub fn fork(&self, attachments: impl IntoIterator<Item = Attachment>) -> Self {
         Self {
             invocation: self.invocation.fork(attachments),
             carried: self.carried.clone(),
             nesting: self.nesting,
-            ..Self::default()
+            frame: None,
+            deadline: None,
         }
     }
 
@@ -184,23 +205,15 @@ impl Caller {
         }
     }
 
+    /// Whether `finish` has anything to do.
+    pub fn owns_instances(&self) -> bool {
+        !lock(&self.invocation.owned.slots).is_empty()
+    }
+
     /// Ends the invocation: destroys the instances that it owns, each before those that it needs.
     pub async fn finish(self) {
         while let Some(slot) = self.invocation.next_to_end() {
             slot.destroy(&self.unhurried()).await;
         }
-    }
-}
-
-/// A limit of zero is none.
-pub(crate) fn deadline_after(limit: Duration) -> Option<Instant> {
-    Instant::now().checked_add(limit.0).filter(|_| !limit.0.is_zero())
-}
-
-/// Gives up on `work` at the deadline.
-pub(crate) async fn until<T>(deadline: Option<Instant>, work: impl Future<Output = T>) -> Option<T> {
-    match deadline {
-        Some(deadline) => tokio::time::timeout_at(deadline, work).await.ok(),
-        None => Some(work.await),
     }
 }

@@ -1,6 +1,6 @@
 //! Built-in features that put advice around functions, or run beside the beans.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -93,7 +93,8 @@ pub(crate) struct Advice {
     pub interceptor: Arc<dyn Interceptor>,
 }
 
-pub(in crate::context) type Chains = HashMap<FunctionId, Vec<Advice>>;
+/// Each call looks its function up, and comparing a few numbers is quicker than hashing them.
+pub(in crate::context) type Chains = BTreeMap<FunctionId, Vec<Advice>>;
 
 /// The beans that have just been planned.
 pub(crate) struct Round<'a> {

@@ -178,14 +178,15 @@ impl Call {
             ..
         } = self;
         let slot = &lease.slot;
-        if slot.has_released() {
+        let mut ready = slot.free_instance();
+        if ready.is_none() {
             Box::pin(slot.run_destructors(&bean, &caller)).await;
+            ready = slot.ready_instance();
         }
-        let mut ready = slot.ready_instance();
         let is_own = |proxy: &Proxy| Slot::of(proxy).is_some_and(|owner| Arc::ptr_eq(&owner, slot));
         if arguments
             .proxies()
-            .any(|proxy| is_own(proxy) && ready.is_none_or(|(instance, _)| instance != proxy.instance()))
+            .any(|proxy| is_own(proxy) && ready.as_ref().is_none_or(|ready| ready.instance != proxy.instance()))
         {
             return Err(Failure::refused(
                 &bean,
@@ -200,9 +201,11 @@ impl Call {
             Box::pin(creation::fill(&bean, slot, &caller)).await?;
             ready = slot.ready_instance();
         }
-        let exports = ready.and_then(|(_, body)| bean.wiring().bodies[body].exports.as_ref());
+        let exports = ready
+            .as_ref()
+            .and_then(|ready| bean.wiring().bodies[ready.body].exports.as_ref());
         let function = exports.map_or(function, |exports| exports[&function]);
-        if let Some((reactor, body)) = slot.reactor() {
+        if let Some((reactor, body)) = ready.and_then(|ready| Some((ready.reactor?, ready.body))) {
             // Such an instance runs many calls at a time, so the gate only guards its making and its end.
             let frame = Frame::new(&bean, slot, body, Some(function), &caller, advised);
             drop(lease);
@@ -271,7 +274,7 @@ impl Call {
                 keyed_slot(slots, visitor.name.to_string(), || Slot::for_a_tenant(bean, &visitor))
             }
             (scope, _) => {
-                let owned = lock(&self.caller.invocation.owned)
+                let owned = lock(&self.caller.invocation.owned.slots)
                     .iter()
                     .find(|slot| slot.is_of(bean))
                     .cloned();

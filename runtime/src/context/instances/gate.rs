@@ -28,7 +28,8 @@ pub(crate) struct Gate {
 
 pub(crate) struct Held {
     gate: Arc<Gate>,
-    holder: Arc<Invocation>,
+    /// The address of its entry in `holders`.
+    holder: usize,
 }
 
 pub(crate) enum Shut {
@@ -98,7 +99,7 @@ impl Gate {
         lock(&self.holders).push(invocation.clone());
         Held {
             gate: self.clone(),
-            holder: invocation.clone(),
+            holder: Arc::as_ptr(invocation).addr(),
         }
     }
 
@@ -142,20 +143,24 @@ impl Held {
     pub fn disown(&mut self) {
         let nobody = Arc::<Invocation>::default();
         let mut holders = lock(&self.gate.holders);
-        if let Some(holder) = holders.iter_mut().rfind(|holder| Arc::ptr_eq(holder, &self.holder)) {
+        if let Some(holder) = holders
+            .iter_mut()
+            .rfind(|holder| Arc::as_ptr(holder).addr() == self.holder)
+        {
             *holder = nobody.clone();
         }
         drop(holders);
-        self.holder = nobody;
+        self.holder = Arc::as_ptr(&nobody).addr();
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
         let mut holders = lock(&self.gate.holders);
-        if let Some(at) = holders.iter().rposition(|holder| Arc::ptr_eq(holder, &self.holder)) {
-            holders.swap_remove(at);
-        }
+        let at = holders
+            .iter()
+            .rposition(|holder| Arc::as_ptr(holder).addr() == self.holder);
+        let _holder = at.map(|at| holders.swap_remove(at));
         drop(holders);
         self.gate.permits.add_permits(1);
     }

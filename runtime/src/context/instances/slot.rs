@@ -43,6 +43,26 @@ pub(super) struct Live {
     pub is_ready: bool,
 }
 
+/// An instance that is ready for calls.
+pub(super) struct Ready {
+    pub instance: u64,
+    pub body: usize,
+    /// The way to call it, if it runs many calls at a time.
+    pub reactor: Option<Reactor>,
+}
+
+impl State {
+    fn ready(&self) -> Option<Ready> {
+        let live = self.live.as_ref().filter(|live| live.is_ready)?;
+        let reactor = live.instance.reactor();
+        reactor.is_none_or(Reactor::is_usable).then(|| Ready {
+            instance: live.instance.id(),
+            body: live.body,
+            reactor: reactor.cloned(),
+        })
+    }
+}
+
 pub(super) enum Work {
     /// The function is numbered as the instance's body numbers it.
     Call(FunctionId, Values),
@@ -103,7 +123,7 @@ impl Slot {
                 "it has been destroyed with the request that is ending",
             ));
         }
-        let (slot, mut owned) = (Self::counted(bean, config)?, lock(&caller.invocation.owned));
+        let (slot, mut owned) = (Self::counted(bean, config)?, lock(&caller.invocation.owned.slots));
         // Those whose instances have failed count too, since each lengthens the invocation's end.
         if bean
             .shared
@@ -119,7 +139,7 @@ impl Slot {
 
     /// Undoes `owned_by`.
     pub fn disown(self: &Arc<Self>, caller: &Caller) {
-        lock(&caller.invocation.owned).retain(|owned| !Arc::ptr_eq(owned, self));
+        lock(&caller.invocation.owned.slots).retain(|owned| !Arc::ptr_eq(owned, self));
     }
 
     /// A prototype's slot that a bean keeps, and destroys when it closes.
@@ -155,23 +175,14 @@ impl Slot {
         slot
     }
 
-    /// The identity and the body of the instance, if it is ready for calls.
-    pub(super) fn ready_instance(&self) -> Option<(u64, usize)> {
-        let state = lock(&self.state);
-        state
-            .live
-            .as_ref()
-            .filter(|live| live.is_ready && live.instance.reactor().is_none_or(Reactor::is_usable))
-            .map(|live| (live.instance.id(), live.body))
+    pub(super) fn ready_instance(&self) -> Option<Ready> {
+        lock(&self.state).ready()
     }
 
-    /// The way to call the instance, and its body, if it runs many calls at a time.
-    pub(super) fn reactor(&self) -> Option<(Reactor, usize)> {
+    /// As `ready_instance`, unless destructors are waiting.
+    pub(super) fn free_instance(&self) -> Option<Ready> {
         let state = lock(&self.state);
-        state
-            .live
-            .as_ref()
-            .and_then(|live| Some((live.instance.reactor()?.clone(), live.body)))
+        state.ready().filter(|_| state.released.is_empty())
     }
 
     pub(super) fn put(&self, live: Box<Live>) {
@@ -208,7 +219,7 @@ impl Slot {
             None
         };
         let frame = Frame::new(bean, self, live.body, function, caller, advised);
-        let running = async {
+        let outcome = until(frame.deadline, async {
             match work {
                 Work::Call(function, arguments) => live.instance.call(function, arguments, frame.clone()).await,
                 Work::Drop(released) => live
@@ -217,8 +228,9 @@ impl Slot {
                     .await
                     .map(|()| Values::default()),
             }
-        };
-        let results = frame.end(until(frame.deadline, running).await);
+        })
+        .await;
+        let results = frame.end(outcome);
         let results = results.map_err(|failure| failure.in_function(frame.function_name()))?;
         self.put(live);
         Ok(results)
@@ -257,10 +269,6 @@ impl Slot {
                 caller.log(&failure);
             }
         }
-    }
-
-    pub(super) fn has_released(&self) -> bool {
-        !lock(&self.state).released.is_empty()
     }
 
     /// Runs the destructor now if the owner is free, and otherwise once it is. A tenant never waits for the host's.
@@ -317,7 +325,7 @@ impl Slot {
     /// Goes on past every failure. Gives the instance's prototypes in the order they were made.
     async fn end_instance(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) -> Vec<Arc<Self>> {
         self.run_destructors(bean, caller).await;
-        if let Some((_, body)) = self.ready_instance() {
+        if let Some(Ready { body, .. }) = self.ready_instance() {
             if let Err(failure) = NewInstance::new(bean, caller).announce(Step::BeforeDestruction).await {
                 failure.log();
             }

@@ -226,6 +226,7 @@ impl Reader<'_> {
     fn signature(&mut self, id: ComponentFuncTypeId) -> Read<Signature> {
         let function = &self.types[id];
         let signature = Signature {
+            shapes: Default::default(),
             names: function.params.iter().map(|(name, _)| name.to_string()).collect(),
             params: function
                 .params

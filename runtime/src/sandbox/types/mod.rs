@@ -9,6 +9,8 @@ mod value_type;
 
 use indexmap::IndexMap;
 
+use super::values::Shapes;
+
 pub(crate) use layout::{Layout, offsets};
 pub(crate) use name::Name;
 pub(crate) use value_type::{Resource, Type};
@@ -39,7 +41,7 @@ pub(crate) struct Port {
 }
 
 /// A function among a world's imports or among its exports.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct FunctionId {
     pub port: usize,
     pub function: usize,
@@ -51,6 +53,7 @@ pub(crate) struct Signature {
     pub params: Vec<Type>,
     pub result: Option<Type>,
     pub is_async: bool,
+    pub(super) shapes: Shapes,
 }
 
 impl World {

@@ -7,6 +7,7 @@
 //! safety. They would only be garbage, and wiring rules that out by comparing the two sides first.
 
 use std::mem::MaybeUninit;
+use std::sync::{Mutex, PoisonError};
 
 use wasmtime::component::__internal::wasmtime_environ::component::StringEncoding;
 use wasmtime::component::__internal::{CanonicalAbiInfo, InstanceType, InterfaceType as Ty, LiftContext, LowerContext};
@@ -24,7 +25,18 @@ const MAX_FLAT_RESULTS: usize = 1;
 pub(in crate::sandbox) struct Lifted<const N: usize>(pub Image<ResourceAny>);
 
 /// Values to put into a guest, as `N` core values or behind a pointer in the first one.
-pub(in crate::sandbox) struct Lowered<const N: usize>(pub Image<Attached>);
+/// They are freed as soon as the guest has them, so a call holds one large image at a time.
+pub(in crate::sandbox) struct Lowered<const N: usize>(Mutex<Image<Attached>>);
+
+impl<const N: usize> Lowered<N> {
+    pub fn new(image: Image<Attached>) -> Self {
+        Self(Mutex::new(image))
+    }
+
+    fn take(&self) -> Image<Attached> {
+        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
 
 /// Makes an export of any signature callable with images.
 pub(in crate::sandbox) fn callable(function: Func) -> TypedFunc<Lowered<MAX_FLAT_PARAMS>, Lifted<MAX_FLAT_RESULTS>> {
@@ -99,14 +111,14 @@ unsafe impl<const N: usize> Lower for Lowered<N> {
             (None, [pointer, ..]) => {
                 let start = cx.realloc(0, 0, abi.align32, abi.size32 as usize)?;
                 *pointer = ValRaw::u64(start as u64);
-                lower(cx, ty, &self.0, To::Bytes(start))
+                lower(cx, ty, &self.take(), To::Bytes(start))
             }
-            (_, slots) => lower(cx, ty, &self.0, To::Slots(slots)),
+            (_, slots) => lower(cx, ty, &self.take(), To::Slots(slots)),
         }
     }
 
     fn linear_lower_to_memory<T>(&self, cx: &mut LowerContext<'_, T>, ty: Ty, start: usize) -> Result<()> {
-        lower(cx, ty, &self.0, To::Bytes(start))
+        lower(cx, ty, &self.take(), To::Bytes(start))
     }
 }
 
@@ -147,6 +159,7 @@ fn lower<T>(cx: &mut LowerContext<'_, T>, ty: Ty, image: &Image<Attached>, to: T
     copier.copy(ty, From::Bytes(&image.bytes), to)
 }
 
+#[inline]
 fn write_into(memory: &mut [u8], at: usize, bytes: &[u8]) -> Result<()> {
     let target = memory.get_mut(at..).and_then(|rest| rest.get_mut(..bytes.len()));
     target
@@ -175,6 +188,7 @@ impl Destination for Host<'_, '_> {
         Ok(start)
     }
 
+    #[inline]
     fn write(&mut self, at: usize, bytes: &[u8]) -> Result<()> {
         write_into(&mut self.image.bytes, at, bytes)
     }
@@ -219,6 +233,7 @@ impl<T> Destination for Guest<'_, '_, T> {
         self.cx.realloc(0, 0, align, size)
     }
 
+    #[inline]
     fn write(&mut self, at: usize, bytes: &[u8]) -> Result<()> {
         write_into(self.cx.as_slice_mut(), at, bytes)
     }

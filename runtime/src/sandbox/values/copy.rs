@@ -48,13 +48,26 @@ struct At {
     slot: usize,
 }
 
+#[inline]
 pub(super) fn bytes_at(memory: &[u8], pointer: usize, size: usize, align: u32) -> Result<&[u8]> {
     ensure!(pointer.is_multiple_of(align as usize), "a pointer is not aligned");
     let bytes = memory.get(pointer..).and_then(|rest| rest.get(..size));
     bytes.ok_or_else(|| format_err!("a pointer or a length is out of bounds"))
 }
 
+/// 1, 2, 4 or 8 bytes as a number.
+#[inline]
+pub(super) fn word(bytes: &[u8]) -> u64 {
+    match *bytes {
+        [a] => a.into(),
+        [a, b] => u16::from_le_bytes([a, b]).into(),
+        [a, b, c, d] => u32::from_le_bytes([a, b, c, d]).into(),
+        _ => bytes.try_into().map_or(0, u64::from_le_bytes),
+    }
+}
+
 impl From<'_> {
+    #[inline]
     fn read(self, at: At, size: usize) -> Result<u64> {
         match self {
             Self::Slots(slots) => {
@@ -65,11 +78,7 @@ impl From<'_> {
                     _ => u64::from(slot.get_u32()) & ((1 << (8 * size)) - 1),
                 })
             }
-            Self::Bytes(bytes) => {
-                let mut word = [0; 8];
-                word[..size].copy_from_slice(bytes_at(bytes, at.offset, size, 1)?);
-                Ok(u64::from_le_bytes(word))
-            }
+            Self::Bytes(bytes) => Ok(word(bytes_at(bytes, at.offset, size, 1)?)),
         }
     }
 }
@@ -86,9 +95,15 @@ impl<D: Destination> Copier<'_, D> {
         self.value(ty, from, &mut to, At::default())
     }
 
+    #[inline]
     fn write(&mut self, to: &mut To<'_>, at: At, size: usize, bits: u64) -> Result<()> {
         match to {
-            To::Bytes(start) => self.destination.write(*start + at.offset, &bits.to_le_bytes()[..size]),
+            // A copy of a fixed size is one instruction, and any other is a call.
+            To::Bytes(start) => match size {
+                4 => self.destination.write(*start + at.offset, &(bits as u32).to_le_bytes()),
+                8 => self.destination.write(*start + at.offset, &bits.to_le_bytes()),
+                _ => self.destination.write(*start + at.offset, &bits.to_le_bytes()[..size]),
+            },
             To::Slots(slots) => {
                 // Zero-extended bits are right for every core type that a variant may join this into.
                 *slots

@@ -22,6 +22,7 @@ pub(super) use handles::{Handle, Lent, attach, detach};
 pub(crate) use handles::{Owner, Proxy, Released};
 pub(crate) use json::JsonError;
 pub(crate) use selector::Selector;
+pub(super) use shape::Shapes;
 pub(crate) use shape::{Part, Shape, camel_case, is_same_name};
 pub(crate) use view::ValueRef;
 pub(crate) use wasmtime::component::Val;
@@ -69,7 +70,10 @@ impl<H> Image<H> {
     fn map_handles<T>(self, convert: impl FnMut(H) -> wasmtime::Result<T>) -> wasmtime::Result<Image<T>> {
         Ok(Image {
             bytes: self.bytes,
-            handles: self.handles.into_iter().map(convert).collect::<Result<_, _>>()?,
+            handles: match self.handles.is_empty() {
+                true => Vec::new(),
+                false => self.handles.into_iter().map(convert).collect::<Result<_, _>>()?,
+            },
             spelling: self.spelling,
             charge: self.charge,
         })

@@ -1,5 +1,8 @@
 //! A type with its layout and its JSON names worked out, so that walking a value computes nothing.
 
+use std::sync::OnceLock;
+
+use crate::sandbox::Signature;
 use crate::sandbox::types::{Layout, Type, offsets};
 
 #[derive(Debug, Clone)]
@@ -23,6 +26,27 @@ pub(crate) struct Part {
     pub offset: usize,
     /// `None` for a flag, and for a case without a payload.
     pub shape: Option<Shape>,
+}
+
+/// Of a function's parameters and its result, worked out at their first use.
+#[derive(Debug, Clone, Default)]
+pub(in crate::sandbox) struct Shapes(OnceLock<Box<[Shape; 2]>>);
+
+/// They follow from the rest of a signature.
+impl PartialEq for Shapes {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Signature {
+    /// For the host's own interfaces, whose calls would otherwise each work them out. No result is an empty tuple.
+    pub fn shapes(&self) -> &[Shape; 2] {
+        let result = || self.result.as_ref().map_or_else(|| Shape::of_all(&[]), Shape::of);
+        self.shapes
+            .0
+            .get_or_init(|| Box::new([Shape::of_all(&self.params), result()]))
+    }
 }
 
 pub(crate) fn camel_case(name: &str) -> String {

@@ -28,8 +28,7 @@ impl<'a> ValueRef<'a> {
     }
 
     fn word(self, offset: usize, size: usize) -> u64 {
-        let bytes = self.slice(self.at + offset, size).iter();
-        bytes.rev().fold(0, |word, byte| word << 8 | u64::from(*byte))
+        super::copy::word(self.slice(self.at + offset, size))
     }
 
     pub(super) fn bits(self) -> u64 {

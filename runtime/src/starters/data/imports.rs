@@ -32,18 +32,15 @@ struct Asked {
 impl HostInterface for Data {
     async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
         let (caller, types) = (&call.caller.clone(), call.signature.results());
+        let [_, result] = call.signature.shapes();
         let innermost = || caller.carried::<Scope>().next();
         let outcome = match call.name {
-            "query" | "execute" => match (self.request(&call), call.name) {
-                (Ok((source, request)), "query") => match source.run(caller, request).await {
-                    Ok(table) => {
-                        return write_table(&table, &Shape::of(&types[0]))
-                            .ok_or_else(|| "the rows are too large".to_owned());
-                    }
-                    Err(error) => Err(error),
-                },
-                (Ok((source, request)), _) => source.run(caller, request).await.map(|table| json!(table.count)),
-                (Err(error), _) => Err(error),
+            "query" | "execute" => match run(self.request(&call), caller).await {
+                Ok(table) if call.name == "query" => {
+                    return write_table(&table, result).ok_or_else(|| "the rows are too large".to_owned());
+                }
+                Ok(table) => return Ok(write_count(table.count, result)),
+                Err(error) => Err(error),
             },
             "status" => return Values::from_json(types, &[innermost().map(Scope::status).unwrap_or_default()]),
             "set-rollback-only" => {
@@ -52,10 +49,10 @@ impl HostInterface for Data {
             }
             "begin" => {
                 let (asked,) = call.read()?;
-                self.begin(caller, asked).await.map(|()| json!(null))
+                Box::pin(self.begin(caller, asked)).await.map(|()| json!(null))
             }
             name => match caller.carried::<Open>().next().filter(|_| caller.let_go()) {
-                Some(open) => open.end(caller, name == "commit").await.map(|()| json!(null)),
+                Some(open) => Box::pin(open.end(caller, name == "commit")).await.map(|()| json!(null)),
                 None => Err(ErrorKind::Invalid.because("this call has begun no transaction that it could end")),
             },
         };
@@ -80,8 +77,8 @@ impl Data {
     }
 
     fn request(&self, call: &HostCall<'_>) -> Result<(Arc<DataSource>, Request), SqlError> {
-        let shape = Shape::of_all(&call.signature.params);
-        let field = |at| call.arguments.view(&shape).field(at).and_then(ValueRef::present);
+        let [shape, _] = call.signature.shapes();
+        let field = |at| call.arguments.view(shape).field(at).and_then(ValueRef::present);
         let source = self.granted(&call.caller, field(2).map(ValueRef::text))?;
         let memory = call.caller.bean().map(|bean| {
             bean.definition
@@ -116,6 +113,11 @@ impl Data {
     }
 }
 
+async fn run(request: Result<(Arc<DataSource>, Request), SqlError>, caller: &Caller) -> Result<Table, SqlError> {
+    let (source, request) = request?;
+    source.run(caller, request).await
+}
+
 fn read_value(value: ValueRef<'_>) -> Value {
     match value.case() {
         ("boolean", Some(flag)) => Value::Boolean(flag.is_true()),
@@ -125,6 +127,15 @@ fn read_value(value: ValueRef<'_>) -> Value {
         ("blob", Some(bytes)) => Value::Blob(bytes.bytes().to_vec()),
         _ => Value::Null,
     }
+}
+
+/// As the `ok` of `execute`.
+fn write_count(count: u64, shape: &Shape) -> Values {
+    let mut builder = Builder::new(shape, usize::MAX);
+    if let Some((number, at)) = builder.put_case(shape, 0, 0) {
+        _ = builder.put_integer(number, at, count.into());
+    }
+    builder.finish()
 }
 
 /// As the `ok` of `query`.

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 
 use super::{Metrics, Timer};
 use crate::context::{HostCall, HostInterface, Measure, Meter, Reading, lock};
-use crate::sandbox::{Shape, Values};
+use crate::sandbox::Values;
 use crate::tenancy::{self, Charge};
 
 const MOST_SERIES: usize = 1000;
@@ -47,8 +47,8 @@ impl HostInterface for Metrics {
         let (Some(recorded), Some(bean)) = (&self.0, call.caller.bean().map(|bean| bean.name())) else {
             return Ok(Values::default());
         };
-        let shape = Shape::of_all(&call.signature.params);
-        let arguments: Vec<_> = call.arguments.view(&shape).fields().map(|(_, value)| value).collect();
+        let [shape, _] = call.signature.shapes();
+        let arguments: Vec<_> = call.arguments.view(shape).fields().map(|(_, value)| value).collect();
         let cut = |text: &str| text[..text.ceil_char_boundary(LONGEST_TEXT + 1)].to_owned();
         let pairs = arguments[1].items().take(MOST_TAGS + 1).filter_map(|pair| {
             let mut texts = pair.fields().map(|(_, text)| cut(text.text()));

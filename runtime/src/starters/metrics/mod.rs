@@ -7,7 +7,7 @@ mod readings;
 mod timer;
 
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use async_trait::async_trait;
 pub(crate) use exposition::{PROMETHEUS_TEXT, describe, names, to_prometheus};
@@ -78,7 +78,7 @@ impl Metrics {
     }
 
     /// `route` is the pattern that it matched. A path is never a tag, since a client chooses it.
-    pub fn record_request(&self, method: &Method, route: Option<&str>, status: StatusCode, time: Duration) {
+    pub fn record_request(&self, method: &Method, route: Option<&str>, status: StatusCode, began: Instant) {
         let Some(recorded) = &self.0 else { return };
         let route = route.unwrap_or(match status.as_u16() {
             404 => "NOT_FOUND",
@@ -89,7 +89,7 @@ impl Metrics {
             .entry((method_name(method), route.to_owned(), status))
             .or_default()
             .clone();
-        timer.record(time.as_secs_f64());
+        timer.record_since(began);
     }
 }
 
@@ -166,6 +166,6 @@ impl Drop for Timing<'_> {
     fn drop(&mut self) {
         self.timed.timers[self.outcome]
             .get_or_init(Timer::default)
-            .record(self.began.elapsed().as_secs_f64());
+            .record_since(self.began);
     }
 }

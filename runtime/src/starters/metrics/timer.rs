@@ -21,9 +21,9 @@ pub(super) struct Timer {
     longest: [AtomicU64; 2],
 }
 
-fn minute() -> u64 {
+fn minute(now: Instant) -> u64 {
     static FIRST: LazyLock<Instant> = LazyLock::new(Instant::now);
-    FIRST.elapsed().as_secs() / 60
+    now.saturating_duration_since(*FIRST).as_secs() / 60
 }
 
 impl Default for Timer {
@@ -37,12 +37,26 @@ impl Default for Timer {
 }
 
 impl Timer {
+    pub fn record_since(&self, began: Instant) {
+        let now = Instant::now();
+        self.record_at(now, (now - began).as_secs_f64());
+    }
+
     /// The time is not negative.
     pub fn record(&self, seconds: f64) {
+        self.record_at(Instant::now(), seconds);
+    }
+
+    fn record_at(&self, now: Instant, seconds: f64) {
         self.histogram.observe(seconds);
-        let minute = minute();
-        self.longest[minute as usize % 2]
-            .fetch_max(minute << 32 | u64::from((seconds as f32).abs().to_bits()), Relaxed);
+        let minute = minute(now);
+        let (longest, own) = (
+            &self.longest[minute as usize % 2],
+            minute << 32 | u64::from((seconds as f32).abs().to_bits()),
+        );
+        if longest.load(Relaxed) < own {
+            longest.fetch_max(own, Relaxed);
+        }
     }
 
     pub fn read(&self) -> Measure {
@@ -52,7 +66,7 @@ impl Timer {
             .longest
             .iter()
             .map(|longest| longest.load(Relaxed))
-            .filter(|longest| (longest >> 32) + 1 >= minute());
+            .filter(|longest| (longest >> 32) + 1 >= minute(Instant::now()));
         Measure::Times {
             count: histogram.get_sample_count(),
             total: histogram.get_sample_sum(),

@@ -129,8 +129,9 @@ async fn call(visit: &Visit, route: &Route, variables: &[String], body: Body) ->
             Ending::Streaming(response) => Ok(response),
             Ending::Returned(results, draft) => answers::write(visit, route, &results, *draft),
         }
-    };
-    match (outcome.await, form.unwrap_or(content)) {
+    }
+    .await;
+    match (outcome, form.unwrap_or(content)) {
         (Err(mut fault), Content::Form(form)) if !fault.0.flaws.is_empty() => {
             form.locate(&mut fault.0.flaws);
             match media::wants_page(&head.headers) {

@@ -224,7 +224,9 @@ impl Site {
     }
 
     pub fn next_id(&self) -> String {
-        format!("{:016x}", self.next_id.fetch_add(1, Ordering::Relaxed))
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
+        let digit = |at: u32| char::from(b"0123456789abcdef"[(id >> (4 * at)) as usize & 15]);
+        (0..16).rev().map(digit).collect()
     }
 
     /// The sessions' beans may take half of the instances that the process can hold.
@@ -317,11 +319,10 @@ impl Work {
 
     /// `None` if it is cut off.
     pub async fn run<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        let mut is_cut = self.is_cut.clone();
         tokio::select! {
             biased;
             outcome = work => Some(outcome),
-            _ = is_cut.wait_for(|is_cut| *is_cut) => None,
+            () = async { _ = self.is_cut.clone().wait_for(|is_cut| *is_cut).await } => None,
         }
     }
 }

@@ -54,6 +54,9 @@ impl Stock {
 
     /// The handler sees the path without the mount, and finds all that came before in `x-forwarded-prefix`.
     pub async fn serve(&self, visit: &Visit, body: Body, mount: &str) -> Result<Response<Body>, Fault> {
+        if mount.is_empty() && visit.exchange.base.is_empty() {
+            return self.handle(visit, body, Role::Handler(None, None)).await;
+        }
         let mut head = (*visit.head).clone();
         head.uri = without_segments(&head.uri, mount.matches('/').count());
         let prefix = HeaderValue::try_from(format!("{}{mount}", visit.exchange.base))
@@ -61,8 +64,7 @@ impl Stock {
             .filter(|prefix| !prefix.is_empty());
         head.headers
             .extend(prefix.map(|prefix| (http::HeaderName::from_static("x-forwarded-prefix"), prefix)));
-        self.handle(&visit.with_head(head), body, Role::Handler(None, None))
-            .await
+        Box::pin(self.handle(&visit.with_head(head), body, Role::Handler(None, None))).await
     }
 
     pub async fn handle(&self, visit: &Visit, body: Body, role: Role) -> Result<Response<Body>, Fault> {
@@ -107,9 +109,12 @@ impl Stock {
         }
         let (arguments, answer) = incoming_request(request)
             .map_err(|error| Fault::new(StatusCode::BAD_REQUEST, format!("The request is not valid: {error}.")))?;
-        let (call, lead) = (Call::new(bean, target.function, arguments, caller).run(), visit.lead());
+        let (call, visited) = (Call::new(bean, target.function, arguments, caller).run(), visit.clone());
         match until_begun(visit, call, answer, move |outcome| {
-            outcome.err().iter().for_each(|failure| failure.log_after(&lead))
+            outcome
+                .err()
+                .iter()
+                .for_each(|failure| failure.log_after(&visited.lead()))
         })
         .await
         {

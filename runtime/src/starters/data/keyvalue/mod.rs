@@ -146,11 +146,11 @@ impl From<SqlError> for Item {
 #[async_trait]
 impl HostInterface for KeyValue {
     async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
-        let (caller, result) = (&call.caller.clone(), Shape::of(&call.signature.results()[0]));
+        let (caller, [parameters, result]) = (&call.caller.clone(), call.signature.shapes());
         // Its arguments are copied, and a batch is copied again.
         let _held =
             tenancy::charge_memory(call.arguments.size().saturating_mul(2)).map_err(|exceeded| exceeded.to_string())?;
-        let arguments = Item::read(call.arguments.view(&Shape::of_all(&call.signature.params)));
+        let arguments = Item::read(call.arguments.view(parameters));
         let resource = call
             .arguments
             .proxies()
@@ -178,10 +178,10 @@ impl HostInterface for KeyValue {
             }
         };
 
-        let (mut builder, mut held) = (Builder::new(&result, usize::MAX), None);
+        let (mut builder, mut held) = (Builder::new(result, usize::MAX), None);
         let outcome = outcome.map_or_else(|error| Item::case("err", error), |value| Item::case("ok", value));
         outcome
-            .write(&mut builder, &result, 0, &mut held)
+            .write(&mut builder, result, 0, &mut held)
             .ok_or("the values are too large")?;
         Ok(held.into_iter().fold(builder.finish(), Values::holding))
     }

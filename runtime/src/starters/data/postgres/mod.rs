@@ -39,6 +39,8 @@ struct Postgres {
     is_in_transaction: bool,
     /// Whether the savepoint of the latest statement is still to be released.
     has_mark: bool,
+    /// Its transaction has done nothing yet, and would lose nothing by beginning again.
+    is_blank: bool,
     /// A statement may have left something on it.
     is_soiled: bool,
     is_busy: bool,
@@ -106,26 +108,29 @@ impl Postgres {
     }
 
     /// PostgreSQL gives up a whole transaction at its first error. A savepoint, which goes out together with the
-    /// statement, confines that to the statement, as it is on SQLite.
+    /// statement, confines that to the statement, as it is on SQLite. The first needs none.
     async fn attempt(&mut self, request: &Request) -> Result<Table, Failed> {
         if !self.is_in_transaction {
             return query(&self.client, &mut self.prepared, request).await;
         }
-        let mark = self.after_release("savepoint wasmboot_statement");
-        let (marked, outcome) =
-            tokio::join!(biased; self.client.batch_execute(&mark), query(&self.client, &mut self.prepared, request));
-        self.has_mark = true;
+        let (is_marked, outcome, undo) = if std::mem::take(&mut self.is_blank) {
+            (
+                true,
+                query(&self.client, &mut self.prepared, request).await,
+                "rollback and chain",
+            )
+        } else {
+            let mark = self.after_release("savepoint wasmboot_statement");
+            let (marked, outcome) = tokio::join!(biased; self.client.batch_execute(&mark), query(&self.client, &mut self.prepared, request));
+            self.has_mark = true;
+            (marked.is_ok(), outcome, "rollback to savepoint wasmboot_statement")
+        };
         let is_lost = |Failed(error, cause): &Failed| {
             *cause != Cause::Locked && [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind)
         };
-        self.is_broken |= marked.is_err()
+        self.is_broken |= !is_marked
             || outcome.as_ref().is_err_and(is_lost)
-            || (outcome.is_err()
-                && self
-                    .client
-                    .batch_execute("rollback to savepoint wasmboot_statement")
-                    .await
-                    .is_err());
+            || (outcome.is_err() && self.client.batch_execute(undo).await.is_err());
         outcome
     }
 }
@@ -197,6 +202,7 @@ impl Connection for Postgres {
 
     async fn control(&mut self, text: String) -> Result<(), SqlError> {
         self.begin_statement();
+        self.is_blank = false;
         let text = self.after_release(&text);
         let outcome = self.client.batch_execute(&text).await;
         // The transaction is given up then, and a COMMIT would roll it back without any error.
@@ -215,6 +221,8 @@ impl Connection for Postgres {
         self.control(format!("begin{level}{}", if is_read_only { " read only" } else { "" }))
             .await?;
         self.is_in_transaction = true;
+        // At the stricter levels, what a failed statement has seen must stay true.
+        self.is_blank = !matches!(isolation, Isolation::RepeatableRead | Isolation::Serializable);
         Ok(())
     }
 

@@ -171,6 +171,7 @@ impl Connector for Server {
             prepared: Default::default(),
             is_in_transaction: false,
             has_mark: false,
+            is_blank: false,
             is_soiled: false,
             is_busy: false,
             is_broken: false,

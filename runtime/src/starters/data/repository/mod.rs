@@ -29,6 +29,7 @@ pub(super) struct Query {
     selectors: Vec<Selector>,
     parameters: Shape,
     result: Option<Shape>,
+    mapping: rows::Mapping,
     most_bytes: usize,
 }
 
@@ -81,6 +82,7 @@ impl Factory for Data {
             selectors,
             parameters,
             result: signature.result.as_ref().map(Shape::of),
+            mapping: rows::Mapping::default(),
             most_bytes: definition.settings.limits.memory.0.try_into().unwrap_or(usize::MAX),
         });
         lock(&self.0.plans).queries.push(query.clone());
@@ -152,6 +154,11 @@ impl Query {
         if !self.statement.has_returning || self.ok().is_none() {
             return self.succeed(&self.source.run(caller, request).await.map_err(Miss::Sql)?);
         }
+        Box::pin(self.run_in_transaction(caller, request)).await
+    }
+
+    /// So that a write whose rows do not fit the result is undone.
+    async fn run_in_transaction(&self, caller: &Caller, request: Request) -> Result<Values, Miss> {
         let options = Options {
             propagation: Propagation::Required,
             isolation: Isolation::Default,
@@ -182,7 +189,7 @@ impl Query {
             Some((result, 0))
         };
         match target {
-            Some((shape, at)) => rows::write(&mut builder, shape, at, table)?,
+            Some((shape, at)) => rows::write(&mut builder, shape, at, table, &self.mapping)?,
             None if table.count == 0 && self.error(&["not-found"], "").is_some() => return Err(Miss::NoRow),
             None => {}
         }

@@ -4,13 +4,18 @@ use super::Miss;
 use crate::diagnostics::quoted_list;
 use crate::sandbox::{Builder, Shape, TooLarge, Trail, Type, is_same_name};
 use crate::starters::data::value::{Class, Column, ErrorKind, Table, Value};
+use std::sync::OnceLock;
 
 /// Where in a row a value is.
-enum Source<'a> {
+enum Source {
     Column(usize),
-    /// For each field of a record or a tuple: its offset, its shape, and where that is.
-    Fields(Vec<(usize, &'a Shape, Source<'a>)>),
+    /// For each field of a record or a tuple.
+    Fields(Vec<Source>),
 }
+
+/// Where a query's columns went when it first ran, with their names. They seldom change after that.
+#[derive(Default)]
+pub(super) struct Mapping(OnceLock<(Vec<String>, Source)>);
 
 /// What is wrong, and its fix.
 type Unfit = (String, String);
@@ -23,8 +28,8 @@ fn of_a_row(shape: &Shape) -> &Shape {
         .unwrap_or(shape)
 }
 
-impl<'a> Source<'a> {
-    fn of_row(shape: &'a Shape, columns: &[&str]) -> Result<Self, Unfit> {
+impl Source {
+    fn of_row(shape: &Shape, columns: &[&str]) -> Result<Self, Unfit> {
         let row = shape.required();
         let wanted = match row.ty {
             Type::Record(_) => return Self::of_record(row, "", columns),
@@ -36,22 +41,17 @@ impl<'a> Source<'a> {
                 format!("it gives {} columns, and {} takes {wanted}", columns.len(), row.ty),
                 "select other columns, or return a record".to_owned(),
             )),
-            Type::Tuple(_) => Ok(Self::Fields(
-                row.fields()
-                    .enumerate()
-                    .map(|(at, (part, shape))| (part.offset, shape, Self::Column(at)))
-                    .collect(),
-            )),
+            Type::Tuple(_) => Ok(Self::Fields((0..wanted).map(Self::Column).collect())),
             _ => Ok(Self::Column(0)),
         }
     }
 
     /// A record inside a record is one column of JSON, or a column for each of its fields: `price_cents`.
-    fn of_record(shape: &'a Shape, prefix: &str, columns: &[&str]) -> Result<Self, Unfit> {
+    fn of_record(shape: &Shape, prefix: &str, columns: &[&str]) -> Result<Self, Unfit> {
         let fields = shape.fields().map(|(part, shape)| {
             let name = format!("{prefix}{}", part.name.replace('-', "_"));
             let mut found = (0..columns.len()).filter(|at| is_same_name(columns[*at], &name));
-            let source = match (found.next(), found.next(), &shape.required().ty) {
+            Ok(match (found.next(), found.next(), &shape.required().ty) {
                 (Some(at), None, _) => Self::Column(at),
                 (Some(_), Some(_), _) => {
                     return Err((
@@ -66,8 +66,7 @@ impl<'a> Source<'a> {
                         format!("select it, or rename one with `as {name}`"),
                     ));
                 }
-            };
-            Ok((part.offset, shape, source))
+            })
         });
         fields.collect::<Result<_, _>>().map(Self::Fields)
     }
@@ -75,9 +74,11 @@ impl<'a> Source<'a> {
     fn check(&self, shape: &Shape, columns: &[Column]) -> Result<(), Unfit> {
         let column = match self {
             Self::Fields(fields) => {
-                return fields
-                    .iter()
-                    .try_for_each(|(_, shape, source)| source.check(shape, columns));
+                return shape
+                    .required()
+                    .fields()
+                    .zip(fields)
+                    .try_for_each(|((_, shape), source)| source.check(shape, columns));
             }
             Self::Column(at) => &columns[*at],
         };
@@ -105,7 +106,7 @@ impl<'a> Source<'a> {
     fn is_null(&self, row: &[Value]) -> bool {
         match self {
             Self::Column(at) => row[*at] == Value::Null,
-            Self::Fields(fields) => fields.iter().all(|(.., source)| source.is_null(row)),
+            Self::Fields(fields) => fields.iter().all(|source| source.is_null(row)),
         }
     }
 
@@ -115,9 +116,10 @@ impl<'a> Source<'a> {
         }
         let (shape, at) = builder.put_some(shape, at);
         match self {
-            Self::Fields(fields) => fields
-                .iter()
-                .try_for_each(|(offset, shape, source)| source.write(builder, shape, at + offset, table, row)),
+            Self::Fields(fields) => shape
+                .fields()
+                .zip(fields)
+                .try_for_each(|((part, shape), source)| source.write(builder, shape, at + part.offset, table, row)),
             Self::Column(column) if put(builder, shape, at, &row[*column])? => Ok(()),
             Self::Column(column) => Err(unfit(format!(
                 "the column `{}` has {}, and must be {}",
@@ -173,7 +175,13 @@ pub(super) fn check(shape: &Shape, columns: &[Column]) -> Result<(), Unfit> {
     Source::of_row(of_a_row(shape), &names)?.check(of_a_row(shape), columns)
 }
 
-pub(super) fn write(builder: &mut Builder, shape: &Shape, at: usize, table: &Table) -> Result<(), Miss> {
+pub(super) fn write(
+    builder: &mut Builder,
+    shape: &Shape,
+    at: usize,
+    table: &Table,
+    mapping: &Mapping,
+) -> Result<(), Miss> {
     if table.columns.is_empty() {
         let count = if shape.ty == Type::Bool {
             Value::Boolean(table.count > 0)
@@ -187,8 +195,17 @@ pub(super) fn write(builder: &mut Builder, shape: &Shape, at: usize, table: &Tab
             ))
         });
     }
-    let names: Vec<&str> = table.columns.iter().map(String::as_str).collect();
-    let source = Source::of_row(of_a_row(shape), &names).map_err(|(reason, _)| unfit(reason))?;
+    let find = || {
+        let names: Vec<&str> = table.columns.iter().map(String::as_str).collect();
+        Source::of_row(of_a_row(shape), &names).map_err(|(reason, _)| unfit(reason))
+    };
+    if mapping.0.get().is_none() {
+        _ = mapping.0.set((table.columns.clone(), find()?));
+    }
+    let source = match mapping.0.get() {
+        Some((columns, source)) if *columns == table.columns => source,
+        _ => &find()?,
+    };
     match table.rows.as_slice() {
         rows if !std::ptr::eq(of_a_row(shape), shape) => {
             builder.put_items(shape, at, rows, |builder, shape, at, row| {

@@ -72,6 +72,8 @@ pub(super) fn install() -> bool {
         methods.xRealloc = Some(realloc);
         // SAFETY: as above; SQLite copies the structure. Initialising here keeps its globals off a tenant's meter.
         let is_on = unsafe {
+            // SQLite's own statistics, which nothing here reads, take one lock for all threads at each allocation.
+            ffi::sqlite3_config(ffi::SQLITE_CONFIG_MEMSTATUS, 0);
             ffi::sqlite3_config(ffi::SQLITE_CONFIG_MALLOC, &raw const methods) == ffi::SQLITE_OK
                 && ffi::sqlite3_initialize() == ffi::SQLITE_OK
         };

@@ -1,9 +1,10 @@
-//! The embedded database. Each statement runs on a thread that may block.
+//! The embedded database. Statements run on threads that may block, apart from quick reads.
 
 mod authority;
 mod confinement;
 mod heap;
 mod ledger;
+mod quick;
 mod searches;
 
 use std::fmt;
@@ -29,6 +30,7 @@ use crate::tenancy::{self, Tenancy};
 use authority::Author;
 use confinement::Confinement;
 use ledger::Ledger;
+use quick::QuickReads;
 
 /// A database's file, which is in a temporary folder unless it has a path.
 pub(super) struct File {
@@ -96,9 +98,16 @@ pub(super) struct Opener {
 struct Flags {
     is_closing: AtomicBool,
     author: Mutex<Author>,
+    /// Set while a read runs on its caller's thread.
+    deadline: Mutex<Option<Instant>>,
 }
 
 impl Flags {
+    fn should_stop(&self) -> bool {
+        self.is_closing.load(Ordering::Relaxed)
+            || lock(&self.deadline).is_some_and(|deadline| Instant::now() > deadline)
+    }
+
     fn written_by<T>(&self, author: Author, work: impl FnOnce() -> T) -> T {
         let before = std::mem::replace(&mut *lock(&self.author), author);
         let outcome = work();
@@ -118,6 +127,7 @@ struct Sqlite {
     /// Of a value or a row.
     longest: usize,
     flags: Arc<Flags>,
+    quick: Option<QuickReads>,
     is_in_transaction: bool,
     _file: Arc<File>,
 }
@@ -146,6 +156,7 @@ impl Connector for Opener {
             inner: Arc::new(Mutex::new(Some(inner.await?))),
             longest: self.longest(),
             flags,
+            quick: self.tenancy.is_none().then(|| QuickReads::new(self.patience())),
             is_in_transaction: false,
             _file: self.file.clone(),
         }))
@@ -223,8 +234,8 @@ impl Opener {
 
         let closing = flags.clone();
         // Each of a hostile statement's steps may be a slow one.
-        let steps = if is_for_tenant { 100 } else { 10_000 };
-        connection.progress_handler(steps, Some(move || closing.is_closing.load(Ordering::Relaxed)))?;
+        let steps = if is_for_tenant { 100 } else { 1_000 };
+        connection.progress_handler(steps, Some(move || closing.should_stop()))?;
         connection.authorizer(Some(move |context: AuthContext<'_>| {
             let author = *lock(&flags.author);
             match authority::is_allowed(context, author, is_for_tenant) {
@@ -267,11 +278,26 @@ impl Sqlite {
 #[async_trait]
 impl Connection for Sqlite {
     async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
-        let (flags, longest) = (self.flags.clone(), self.longest);
-        self.with(Author::Bean, move |connection| {
-            run_whole(connection, &request, longest, &flags)
-        })
-        .await
+        if let Some(quick) = &mut self.quick
+            && let Some(Open { connection, .. }) = &*lock(&self.inner)
+            && let Some(table) = quick.try_here(connection, &self.flags, &request)
+        {
+            return Ok(table);
+        }
+        let (flags, longest, read) = (
+            self.flags.clone(),
+            self.longest,
+            (!request.may_write).then(|| request.text.clone()),
+        );
+        let timed = self.with(Author::Bean, move |connection| {
+            let began = Instant::now();
+            Ok((run_whole(connection, &request, longest, &flags)?, began.elapsed()))
+        });
+        let (table, took) = timed.await?;
+        if let Some((quick, text)) = self.quick.as_mut().zip(read) {
+            quick.note(text, took);
+        }
+        Ok(table)
     }
 
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
@@ -402,7 +428,7 @@ fn run(connection: &rusqlite::Connection, request: &Request, longest: usize) -> 
 /// Each value counts before the next is read, since one row may repeat a large one a thousand times.
 fn keep(row: &rusqlite::Row<'_>, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
     if is_boolean.is_empty() {
-        let is_bool = |name: &str| name.to_lowercase().starts_with("bool");
+        let is_bool = |name: &str| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("bool"));
         is_boolean.extend(
             row.as_ref()
                 .columns()

@@ -62,7 +62,7 @@ pub(super) struct State {
     /// wasmboot's own cookies for the response, by name. `None` once the response's head has gone.
     pub cookies: Option<HashMap<String, HeaderValue>>,
     /// The calls that go on after they have begun a response.
-    tasks: JoinSet<()>,
+    tasks: Option<JoinSet<()>>,
 }
 
 /// A request as one filter or handler gets it.
@@ -161,12 +161,12 @@ impl Exchange {
     }
 
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.state().tasks.spawn(tenancy::inherit(work));
+        self.state().tasks.get_or_insert_default().spawn(tenancy::inherit(work));
     }
 
     /// The calls that are still running. Dropping them ends them.
-    pub fn take_tasks(&self) -> JoinSet<()> {
-        std::mem::take(&mut self.state().tasks)
+    pub fn take_tasks(&self) -> Option<JoinSet<()>> {
+        self.state().tasks.take()
     }
 }
 

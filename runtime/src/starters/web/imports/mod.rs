@@ -15,7 +15,7 @@ use super::sockets::Hub;
 use super::{csrf, filters, stock};
 use crate::context::{Caller, Extensions, HostCall, HostInterface, lock};
 use crate::plan::interfaces::{CHAIN, HANDLER_0_3, REQUEST, RESPONSE, SESSION, SOCKETS};
-use crate::sandbox::{Builder, Shape, Signature, ValueRef, Values};
+use crate::sandbox::{Builder, Signature, ValueRef, Values};
 
 struct Imports(Arc<Hub>);
 
@@ -91,9 +91,9 @@ impl Import<'_> {
     }
 
     fn with_arguments<T>(&self, read: impl FnOnce(&[ValueRef<'_>]) -> T) -> T {
-        let shape = Shape::of_all(&self.signature.params);
+        let [shape, _] = self.signature.shapes();
         let arguments = lock(&self.arguments);
-        read(&Vec::from_iter(arguments.view(&shape).fields().map(|(_, value)| value)))
+        read(&Vec::from_iter(arguments.view(shape).fields().map(|(_, value)| value)))
     }
 
     fn bytes(&self) -> bytes::Bytes {
@@ -111,12 +111,12 @@ impl Import<'_> {
 
     fn bytes_outcome(&self, outcome: Result<impl AsRef<[u8]>, String>) -> Answer {
         let (bytes, shape) = match outcome {
-            Ok(bytes) => (bytes, Shape::of(&self.signature.results()[0])),
+            Ok(bytes) => (bytes, &self.signature.shapes()[1]),
             Err(error) => return self.outcome(Err(error)),
         };
-        let mut builder = Builder::new(&shape, usize::MAX);
+        let mut builder = Builder::new(shape, usize::MAX);
         let put = builder
-            .put_case(&shape, 0, 0)
+            .put_case(shape, 0, 0)
             .map(|(_, at)| builder.put_bytes(at, bytes.as_ref()));
         put.and_then(Result::ok).ok_or("the bytes are too many")?;
         Ok(builder.finish())

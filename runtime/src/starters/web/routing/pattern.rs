@@ -260,7 +260,8 @@ impl Pattern {
 impl Segment {
     fn matches(&self, text: &str, is_last: bool, values: &mut Vec<String>) -> bool {
         match self {
-            Self::Literal(literal) => literal == text,
+            // `==` would call `memcmp`, which is slow for an empty `String` on some processors.
+            Self::Literal(literal) => literal.bytes().eq(text.bytes()),
             Self::Star => is_last || !text.is_empty(),
             Self::Variable | Self::Regex(_, true) if text.is_empty() => false,
             Self::Variable => {

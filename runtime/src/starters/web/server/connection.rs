@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
@@ -50,7 +51,7 @@ pub(super) async fn serve(stream: TcpStream, peer: SocketAddr, line: Line) {
     };
     tokio::select! {
         () = serving => {}
-        () = turns_true(&mut is_cut) => {}
+        () = seldom(turns_true(&mut is_cut)) => {}
     }
 }
 
@@ -82,14 +83,19 @@ async fn speak(
     // hyper-util's `http1_only` has no effect on a connection that may be upgraded.
     let mut plain = hyper::server::conn::http1::Builder::new();
     plain.max_buf_size(header_size as usize).header_read_timeout(None);
+    let reason_to_close = async {
+        tokio::select! {
+            () = async { turns_true(&mut is_draining).await; activity.first_request().await } => {}
+            () = activity.lapse(limits) => {}
+        }
+    };
     macro_rules! run {
         ($connection:expr) => {{
             let mut connection = pin!($connection);
             tokio::select! {
                 biased;
                 _ = connection.as_mut() => return,
-                () = async { turns_true(&mut is_draining).await; activity.first_request().await } => {}
-                () = activity.lapse(limits) => {}
+                () = seldom(reason_to_close) => {}
             }
             // This ends an idle connection in order. One that is stuck is dropped soon after.
             connection.as_mut().graceful_shutdown();
@@ -103,6 +109,11 @@ async fn speak(
         true => run!(builder.serve_connection_with_upgrades(stream, service)),
         false => run!(plain.serve_connection(stream, service).with_upgrades()),
     }
+}
+
+/// Polls `event` only when it has been woken itself, and not each time that its task is, which is for every request.
+async fn seldom(event: impl Future<Output = ()>) {
+    FuturesUnordered::from_iter([event]).next().await;
 }
 
 pub(super) async fn turn_away(stream: TcpStream) {

@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::future::poll_immediate;
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
@@ -42,7 +44,7 @@ pub(super) struct Arrival {
     pub sender: oneshot::Sender<Response<Sending>>,
 }
 
-/// The request gets a task of its own, so that a client that hangs up cuts no call short.
+/// A request that has to wait gets a task of its own, so that a client that hangs up cuts no call short. Most never wait.
 pub(super) fn answer(
     work: Work,
     open: Open,
@@ -61,11 +63,21 @@ pub(super) fn answer(
         open,
         sender,
     };
-    match handover::route(&work, &arrival) {
-        Some(entering) => tokio::spawn(handover::hand_over(work, entering, arrival)),
-        None => tokio::spawn(serve(Arc::new(work), arrival)),
+    let serving = match handover::route(&work, &arrival) {
+        Some(entering) => {
+            tokio::spawn(handover::hand_over(work, entering, arrival));
+            None
+        }
+        None => Some(Box::pin(serve(Arc::new(work), arrival))),
     };
-    async { Ok(response.await?) }
+    async {
+        if let Some(mut serving) = serving
+            && poll_immediate(&mut serving).await.is_none()
+        {
+            tokio::spawn(serving);
+        }
+        Ok(response.await?)
+    }
 }
 
 pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
@@ -95,7 +107,7 @@ pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
         head: Arc::new(head),
         rejected: None,
     };
-    let serving = async {
+    let serving = pin!(async {
         let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
             Ok(None)
                 if site.shared_sessions.is_some()
@@ -117,15 +129,17 @@ pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
         let done = observation.end(&visit, response.status());
         let response = response.map(in_turns);
         _ = sender.send(response.map(|body| open.send(body, work.clone(), share, done)));
-        while let Some(mut tasks) = Some(visit.exchange.take_tasks()).filter(|tasks| !tasks.is_empty()) {
+        while let Some(mut tasks) = visit.exchange.take_tasks() {
             while tasks.join_next().await.is_some() {}
         }
-        visit.caller.clone().finish().await;
+        if visit.caller.owns_instances() {
+            Box::pin(visit.caller.clone().finish()).await;
+        }
         // A function that streams may have changed it since. A WebSocket sees to its own.
         if site.shared_sessions.is_some() && visit.exchange.handshake.is_none() {
             _ = Box::pin(visit.exchange.save_session()).await;
         }
-    };
+    });
     match trace {
         Some(trace) => Box::pin(trace.during(work.run(serving))).await,
         None => work.run(serving).await,
@@ -154,12 +168,15 @@ fn admit(exchange: &Exchange, head: &mut Parts, body: &Incoming, has_host: bool)
         .iter()
         .map(|(name, value)| name.as_str().len() + value.len() + 4)
         .sum();
-    let below = head
-        .uri
-        .path()
-        .strip_prefix(&site.context_path)
-        .filter(|rest| rest.starts_with('/') || (rest.is_empty() && !site.context_path.is_empty()));
-    let fault = match below {
+    let is_below = match site.context_path.as_str() {
+        "" => head.uri.path().starts_with('/'),
+        prefix => head
+            .uri
+            .path()
+            .strip_prefix(prefix)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/')),
+    };
+    let fault = match is_below {
         _ if site.is_full() => Fault::overloaded("the requests under way are at `server.limits.requests`"),
         _ if target > limits.header_size.0 => Fault::new(
             StatusCode::URI_TOO_LONG,
@@ -171,9 +188,9 @@ fn admit(exchange: &Exchange, head: &mut Parts, body: &Incoming, has_host: bool)
         ),
         _ if !has_host => Fault::new(StatusCode::BAD_REQUEST, "The request does not name one valid host."),
         _ if body.size_hint().lower() > limits.upload_size.0 => Overrun::Size(limits.upload_size).into(),
-        None => Fault::not_found(),
-        Some(_) if site.context_path.is_empty() => return Ok(()),
-        Some(_) => {
+        false => Fault::not_found(),
+        true if site.context_path.is_empty() => return Ok(()),
+        true => {
             head.uri = without_segments(&head.uri, site.context_path.matches('/').count());
             return Ok(());
         }

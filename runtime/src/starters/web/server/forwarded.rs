@@ -58,15 +58,22 @@ impl Client {
         let mut client = Self {
             address: peer.to_canonical(),
             is_secure,
-            host: host.unwrap_or(Authority::from_static("localhost")),
+            host: host.unwrap_or_else(|| Authority::from_static("localhost")),
             prefix: String::new(),
         };
         let is_trusted = |address: &IpAddr| trusted.iter().any(|network| network.0.contains(address));
         if !is_trusted(&client.address) {
-            HEADERS
-                .into_iter()
-                .chain([FORWARDED.as_str()])
-                .for_each(|name| _ = head.headers.remove(name));
+            // Looking each name up would parse and hash it.
+            if head
+                .headers
+                .keys()
+                .any(|name| name == FORWARDED || HEADERS.contains(&name.as_str()))
+            {
+                HEADERS
+                    .into_iter()
+                    .chain([FORWARDED.as_str()])
+                    .for_each(|name| _ = head.headers.remove(name));
+            }
             return (client, has_host);
         }
         // Whatever stands before the first untrusted address is that one's own claim.

@@ -67,7 +67,7 @@ impl Observation {
             exchange
                 .site
                 .metrics
-                .record_request(&visit.head.method, route, status, self.began.elapsed());
+                .record_request(&visit.head.method, route, status, self.began);
         }
         if let Some(mut span) = self.span {
             if let Some(route) = route {

@@ -1,0 +1,220 @@
+//! The same routes on bare hyper, with no framework, limit or sandbox: as fast as these libraries go.
+
+use std::sync::{Arc, Mutex, OnceLock};
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use minijinja::value::Serde;
+use serde::{Deserialize, Serialize};
+use tokio::runtime::Runtime;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio_postgres::{Client, NoTls, Statement};
+use wasmboot::BoxError;
+
+/// With it, the benchmark's own program is this server.
+pub const ARGUMENT: &str = "serve-natively";
+const POOL: usize = 10;
+const ITEM: &str = "select id, name, cents from items where id = $1";
+const STATEMENTS: [&str; 5] = [
+    ITEM,
+    "select id, words from sayings",
+    "insert into orders (item) values ($1) returning id",
+    "insert into payments values ($1, $2)",
+    "insert into parcels values ($1, $2)",
+];
+
+#[derive(Serialize)]
+struct Greeting {
+    message: &'static str,
+}
+
+#[derive(Serialize)]
+struct Item {
+    id: i32,
+    name: String,
+    cents: i64,
+}
+
+#[derive(Serialize)]
+struct Saying {
+    id: i32,
+    words: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Order {
+    item: i64,
+    cents: i64,
+}
+
+struct State {
+    /// Empty on PostgreSQL.
+    sqlite_path: String,
+    places: Semaphore,
+    idle: Mutex<Vec<(Client, Vec<Statement>)>>,
+    templates: minijinja::Environment<'static>,
+}
+
+/// A connection, until it is dropped.
+struct Lent<'a> {
+    state: &'a State,
+    connection: Option<(Client, Vec<Statement>)>,
+    _place: SemaphorePermit<'a>,
+}
+
+impl Lent<'_> {
+    fn client(&self) -> &Client {
+        &self.connection.as_ref().unwrap().0
+    }
+
+    fn statement(&self, at: usize) -> &Statement {
+        &self.connection.as_ref().unwrap().1[at]
+    }
+}
+
+impl Drop for Lent<'_> {
+    fn drop(&mut self) {
+        self.state.idle.lock().unwrap().extend(self.connection.take());
+    }
+}
+
+async fn connect(url: &str) -> Client {
+    let (client, connection) = tokio_postgres::connect(url, NoTls).await.unwrap();
+    tokio::spawn(connection);
+    client
+}
+
+pub fn count_writes(url: &str) -> i64 {
+    let sum = "select (select count(*) from orders) + (select count(*) from payments) + (select count(*) from parcels)";
+    Runtime::new()
+        .unwrap()
+        .block_on(async { connect(url).await.query_one(sum, &[]).await.unwrap().get(0) })
+}
+
+impl State {
+    async fn new(url: &str) -> Self {
+        let (sqlite_path, mut idle) = (url.strip_prefix("sqlite:").unwrap_or_default().to_owned(), Vec::new());
+        while sqlite_path.is_empty() && idle.len() < POOL {
+            let client = connect(url).await;
+            let statements = futures_util::future::try_join_all(STATEMENTS.map(|text| client.prepare(text))).await;
+            idle.push((client, statements.unwrap()));
+        }
+        let mut templates = minijinja::Environment::new();
+        let page = include_str!("../../peers/wasmboot/templates/sayings.html");
+        templates.add_template("sayings.html", page).unwrap();
+        Self {
+            sqlite_path,
+            places: Semaphore::new(POOL),
+            idle: Mutex::new(idle),
+            templates,
+        }
+    }
+
+    async fn lend(&self) -> Result<Lent<'_>, BoxError> {
+        let place = self.places.acquire().await?;
+        Ok(Lent {
+            state: self,
+            connection: self.idle.lock().unwrap().pop(),
+            _place: place,
+        })
+    }
+
+    /// On the runtime's own thread, with a connection for each.
+    fn sqlite_item(&self, id: i32) -> rusqlite::Result<Item> {
+        thread_local!(static CONNECTION: OnceLock<rusqlite::Connection> = const { OnceLock::new() });
+        CONNECTION.with(|connection| {
+            let connection = connection.get_or_init(|| rusqlite::Connection::open(&self.sqlite_path).unwrap());
+            let item = |row: &rusqlite::Row<'_>| {
+                Ok(Item {
+                    id: row.get(0)?,
+                    name: row.get(1)?,
+                    cents: row.get(2)?,
+                })
+            };
+            connection.prepare_cached(ITEM)?.query_row([id], item)
+        })
+    }
+}
+
+async fn item(state: Arc<State>, id: i32) -> Result<Item, BoxError> {
+    if !state.sqlite_path.is_empty() {
+        return Ok(state.sqlite_item(id)?);
+    }
+    let lent = state.lend().await?;
+    let row = lent.client().query_one(lent.statement(0), &[&id]).await?;
+    Ok(Item {
+        id: row.get(0),
+        name: row.get(1),
+        cents: row.get(2),
+    })
+}
+
+async fn page(state: Arc<State>) -> Result<String, BoxError> {
+    let lent = state.lend().await?;
+    let rows = lent.client().query(lent.statement(1), &[]).await?;
+    drop(lent);
+    let mut sayings = Vec::from_iter(rows.iter().map(|row| Saying {
+        id: row.get(0),
+        words: row.get(1),
+    }));
+    sayings.sort_by(|first, second| first.words.cmp(&second.words));
+    let template = state.templates.get_template("sayings.html")?;
+    Ok(template.render(minijinja::context! { model => Serde(&sayings) })?)
+}
+
+async fn place(state: Arc<State>, order: Order) -> Result<Order, BoxError> {
+    let lent = state.lend().await?;
+    let client = lent.client();
+    client.batch_execute("begin").await?;
+    let id: i64 = client.query_one(lent.statement(2), &[&order.item]).await?.get(0);
+    client.execute(lent.statement(3), &[&id, &order.cents]).await?;
+    client.execute(lent.statement(4), &[&id, &order.item]).await?;
+    client.batch_execute("commit").await?;
+    Ok(order)
+}
+
+fn respond(media: &'static str, body: impl Into<Bytes>) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Full::new(body.into()));
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static(media));
+    response
+}
+
+async fn answer(state: Arc<State>, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, BoxError> {
+    const HELLO: &str = "Hello, world!";
+    const JSON: &str = "application/json";
+    Ok(match request.uri().path() {
+        "/text" => respond("text/plain; charset=utf-8", HELLO),
+        "/json" => respond(JSON, serde_json::to_vec(&Greeting { message: HELLO })?),
+        "/sayings" => respond("text/html; charset=utf-8", page(state).await?),
+        "/orders" => {
+            let order = serde_json::from_slice(&request.into_body().collect().await?.to_bytes())?;
+            // In a task, so that a client that hangs up leaves no transaction open.
+            let mut response = respond(JSON, serde_json::to_vec(&tokio::spawn(place(state, order)).await??)?);
+            *response.status_mut() = StatusCode::CREATED;
+            response
+        }
+        path => {
+            let id = path.strip_prefix("/items/").ok_or("there is no such path")?.parse()?;
+            respond(JSON, serde_json::to_vec(&item(state, id).await?)?)
+        }
+    })
+}
+
+pub fn serve(address: &str, url: &str) -> ! {
+    Runtime::new().unwrap().block_on(async {
+        let state = Arc::new(State::new(url).await);
+        let listener = tokio::net::TcpListener::bind(address).await.unwrap();
+        loop {
+            let ((stream, _), state) = (listener.accept().await.unwrap(), state.clone());
+            _ = stream.set_nodelay(true);
+            let service = hyper::service::service_fn(move |request| answer(state.clone(), request));
+            tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+        }
+    })
+}

@@ -99,7 +99,10 @@ pub(crate) fn locate_for_writing(path: PathBuf, place: Option<&Place>) -> PathBu
 
 /// One name for a file or folder however it was reached, if it exists.
 pub(crate) fn identity(path: &Path) -> Option<PathBuf> {
-    fs::canonicalize(or_current(path)).ok()
+    match tenancy::current().and_then(|tenancy| tenancy.fence.in_a_copy(path)) {
+        Some(plain) => plain.exists().then_some(plain),
+        None => fs::canonicalize(or_current(path)).ok(),
+    }
 }
 
 /// Checks that the last file of `chain`, each of which imports the next, may import `path`.

@@ -74,6 +74,12 @@ impl Binary {
         {
             return Ok(Self::of(path, digest, world, None));
         }
+        let (digest, world) = tenancy::block_here(|| Self::inspect(tenancy, path))?;
+        stamp.into_iter().for_each(|stamp| stamps.note(stamp, digest));
+        Ok(Self::of(path, digest, world, None))
+    }
+
+    fn inspect(tenancy: &Tenancy, path: &Path) -> Result<(Hash, Arc<World>), Problem> {
         let bytes = files::read(path, MAX_COMPONENT_MIB)?;
         check_size(tenancy, path, bytes.len() as u64)?;
         let digest = blake3::hash(&bytes);
@@ -85,8 +91,7 @@ impl Binary {
                 read_world(path, digest, &bytes).inspect(|_| cache::note_inspected(&digest))?
             }
         };
-        stamp.into_iter().for_each(|stamp| stamps.note(stamp, digest));
-        Ok(Self::of(path, digest, world, None))
+        Ok((digest, world))
     }
 
     /// Its contents, read again if they were not kept.

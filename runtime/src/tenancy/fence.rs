@@ -61,6 +61,11 @@ impl Fence {
         roots.any(|root| path.starts_with(root))
     }
 
+    /// The path without dots, if it is in a version or the template. Those have no links, so a file there has no other name.
+    pub fn in_a_copy(&self, path: &Path) -> Option<PathBuf> {
+        Some(without_dots(path)).filter(|plain| self.trees.iter().any(|tree| plain.starts_with(&tree.root)))
+    }
+
     /// Whether the host wrote what stands there.
     pub fn is_of_the_template(&self, place: &Place) -> bool {
         self.trees

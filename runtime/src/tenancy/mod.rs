@@ -19,7 +19,7 @@ pub(crate) use fence::{Fence, Tree};
 pub(crate) use parts::Parts;
 pub(crate) use quota::{Allowance, Charge, Exceeded, Quota};
 pub(crate) use reading::charge_reading;
-pub(crate) use tasks::{current, inherit, run_blocking, spawn};
+pub(crate) use tasks::{QuickStart, block_here, current, inherit, run_blocking, run_start_step, spawn};
 
 use crate::diagnostics::Secrets;
 

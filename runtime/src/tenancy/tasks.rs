@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use futures_util::future::Either;
+use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::task::JoinHandle;
 
 use super::{Account, Tenancy};
@@ -85,4 +86,28 @@ impl Account {
     pub fn cpu_time(&self) -> std::time::Duration {
         self.turns.own.total() + self.turns.visits.total()
     }
+}
+
+/// Among a tenancy's parts if its version's latest start was quick.
+pub(crate) struct QuickStart;
+
+/// For a step of a start. In a quick one it runs here, since two hand-offs would take longer than it does. So whatever
+/// in it may take long, although it did not the last time, must use `block_here`.
+pub(crate) async fn run_start_step<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match current().is_some_and(|tenancy| tenancy.parts.get::<QuickStart>().is_some()) && has_other_threads() {
+        true => work(),
+        false => run_blocking(work).await,
+    }
+}
+
+/// Another thread takes over the runtime's tasks meanwhile, if it has any.
+pub(crate) fn block_here<T>(work: impl FnOnce() -> T) -> T {
+    match has_other_threads() {
+        true => tokio::task::block_in_place(work),
+        false => work(),
+    }
+}
+
+fn has_other_threads() -> bool {
+    Handle::try_current().is_ok_and(|runtime| runtime.runtime_flavor() == RuntimeFlavor::MultiThread)
 }

@@ -8,7 +8,6 @@ use std::sync::{Arc, LazyLock};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::Semaphore;
 
 /// After so much work a tenant stands back, so that the runtime looks at its sockets and timers.
@@ -82,8 +81,8 @@ impl Lane {
         let is_on_probation =
             is_wary || self.total.load(Ordering::Relaxed) < self.on_probation_until.load(Ordering::Relaxed);
         let began = Instant::now();
-        let polled = match is_on_probation && Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread {
-            true => tokio::task::block_in_place(poll),
+        let polled = match is_on_probation {
+            true => super::block_here(poll),
             false => poll(),
         };
         let took = began.elapsed();

@@ -19,9 +19,9 @@ use crate::sandbox::measure_folder;
 use crate::starters::logging;
 use crate::starters::scheduling::Agenda;
 use crate::starters::web::{KeptSessions, Mount, path_prefix};
-use crate::tenancy::{Fence, Tenancy, run_blocking};
+use crate::tenancy::{Fence, QuickStart, Tenancy, run_blocking};
 
-/// A start that took less of the runtime's threads than this need not keep them free the next time.
+/// A start that took less than this need not keep the runtime's threads free the next time.
 const QUICK_START: Duration = Duration::from_millis(50);
 const LONGEST_DRAIN: Duration = Duration::from_secs(30);
 const LONGEST_REPORT: usize = 8 << 10;
@@ -43,15 +43,19 @@ impl Run {
     ) -> Result<Arc<Self>, String> {
         let prepared = prepare(tenants, tenant, &version, agenda);
         let (builder, lodging) = prepared.map_err(|problem| tenant.report(problem.into(), None))?;
-        let (tenancy, account) = (&lodging.tenancy, tenant.account.clone());
+        let tenancy = &lodging.tenancy;
         if lock(&tenant.state).run.is_none() {
             measure_storage(tenant).await;
         }
-        let (is_wary, before) = (!version.starts_quickly.load(Ordering::Relaxed), account.cpu_time());
+        let is_wary = !version.starts_quickly.load(Ordering::Relaxed);
+        if !is_wary {
+            tenancy.parts.insert(Arc::new(QuickStart));
+        }
         let place = match lodging.is_first_start {
             true => tenants.first_starts.acquire().await.ok(),
             false => None,
         };
+        let began = Instant::now();
         let started = start_in_time(builder, tenancy, is_wary).await;
         drop(place);
         tenancy.finish_reading();
@@ -60,7 +64,7 @@ impl Run {
             Ok(application) => {
                 version
                     .starts_quickly
-                    .store(account.cpu_time() - before < QUICK_START, Ordering::Relaxed);
+                    .store(began.elapsed() < QUICK_START, Ordering::Relaxed);
                 let (code, run) = (
                     application.exit_code(),
                     Arc::new(Self {

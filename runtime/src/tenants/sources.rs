@@ -57,7 +57,8 @@ impl Sources {
             command: None,
         };
         // The cache of what is pulled is the host's, and so outside the fence.
-        let pulled = std::thread::scope(|scope| scope.spawn(|| self.host.build(&[&request]).remove(0)).join());
+        let pull = || std::thread::scope(|scope| scope.spawn(|| self.host.build(&[&request]).remove(0)).join());
+        let pulled = tenancy::block_here(pull);
         let pulled = pulled.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         tenancy.fence.admit(pulled.clone());
         Ok(pulled)

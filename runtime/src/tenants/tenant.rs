@@ -222,10 +222,12 @@ impl Tenant {
         };
         match started.await {
             Ok(run) => {
-                self.note(Level::DEBUG, format!("The tenant {} is awake", self.name()));
                 let has_schedules = run.has_schedules();
                 self.serve(run.clone());
                 run.begin_schedules();
+                // The request that has woken it need not wait for the disk.
+                tokio::task::yield_now().await;
+                self.note(Level::DEBUG, format!("The tenant {} is awake", self.name()));
                 self.note_schedules(has_schedules).await;
             }
             Err(report) => self.back_off(report),

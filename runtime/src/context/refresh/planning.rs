@@ -24,7 +24,7 @@ impl Refresh {
     /// Building and reading components takes long, so it happens on a thread that may block.
     pub(super) async fn resolve(&mut self) {
         let definitions = self.definitions.clone();
-        let resolving = tenancy::run_blocking(move || {
+        let resolving = tenancy::run_start_step(move || {
             let (registry, around) = &mut *lock(&definitions);
             registry.resolve(around)
         });

@@ -112,7 +112,9 @@ impl Round<'_, '_> {
             .clone()
             .map(|path| (Rank::Files, vec![Location::File(path, formats::toml::parse)]));
         if settings.location.is_empty() {
-            groups.push((Rank::Files, location::usual(inputs.manifest_folder(), &self.names)));
+            if inputs.manifest_folder() != inputs.working_folder {
+                groups.push((Rank::Files, location::usual(inputs.manifest_folder(), &self.names)));
+            }
             groups.extend(overlay.take());
             groups.push((Rank::Files, location::usual(&inputs.working_folder, &self.names)));
         }

@@ -128,9 +128,9 @@ pub(super) fn resources(group: &[Location], profiles: &[String]) -> Vec<Resource
 
 /// A folder, its `config` folder, and the folders in that.
 pub(super) fn usual(folder: &Path, names: &[String]) -> Vec<Location> {
-    let config = folder.join("config");
-    let below = subfolders(&config);
-    let folders = [folder.to_owned(), config].into_iter().chain(below);
+    let config = Some(folder.join("config")).filter(|config| config.is_dir());
+    let below = config.as_deref().map(subfolders).unwrap_or_default();
+    let folders = [folder.to_owned()].into_iter().chain(config).chain(below);
     folders.map(|folder| Location::Folder(folder, names.to_vec())).collect()
 }
 

@@ -16,8 +16,6 @@ use std::process::{Command, Stdio};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use tokio::runtime::{Handle, RuntimeFlavor};
-
 pub(crate) use child::{ask_the_host, run_if_aside};
 use frames::Frame;
 
@@ -67,11 +65,7 @@ impl Trade {
     /// the job's questions, and may be asked the same twice.
     pub fn run(&self, tenancy: &Tenancy, job: &str, mut answer: impl FnMut(&str) -> Answer) -> Answer {
         let began = Instant::now();
-        let mut run = || self.run_in_turn(tenancy, job, &mut answer);
-        let outcome = match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-            Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(run),
-            _ => run(),
-        };
+        let outcome = super::block_here(|| self.run_in_turn(tenancy, job, &mut answer));
         *lock(&tenancy.parts.get_or(Spent::default).0) += began.elapsed();
         outcome.unwrap_or_else(|error| Err(explain(tenancy, &error)))
     }

@@ -15,6 +15,9 @@ use super::report::{Report, Target};
 use super::servers::{Database, Server};
 use crate::support::connect;
 
+#[path = "../../peers/wasmboot/beans/controller/src/entries.rs"]
+mod entries;
+
 const ROUNDS: usize = 11;
 const SMALL_CALLS: u32 = 100_000;
 const ENTRIES: u32 = 10_000;
@@ -133,14 +136,7 @@ struct Entry {
 }
 
 fn native_entries() -> Vec<u8> {
-    let entry = |id: u32| Entry {
-        id: id.into(),
-        name: format!("User {id}"),
-        email: format!("user{id}@example.com"),
-        score: f64::from(id) / 4.0,
-        is_active: id.is_multiple_of(2),
-    };
-    serde_json::to_vec(&Vec::from_iter((0..black_box(ENTRIES)).map(entry))).unwrap()
+    serde_json::to_vec(&entries::build(black_box(ENTRIES))).unwrap()
 }
 
 /// wasmboot's time is that of the whole request over loopback. The native one has no HTTP in it.

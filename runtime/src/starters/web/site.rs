@@ -224,9 +224,7 @@ impl Site {
     }
 
     pub fn next_id(&self) -> String {
-        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
-        let digit = |at: u32| char::from(b"0123456789abcdef"[(id >> (4 * at)) as usize & 15]);
-        (0..16).rev().map(digit).collect()
+        format!("{:016x}", self.next_id.fetch_add(1, Ordering::Relaxed))
     }
 
     /// The sessions' beans may take half of the instances that the process can hold.

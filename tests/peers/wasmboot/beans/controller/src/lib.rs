@@ -1,5 +1,7 @@
 //! The routes that every peer has.
 
+mod entries;
+
 use wasmboot_sdk::prelude::*;
 
 bindings!();
@@ -35,13 +37,6 @@ impl controller::Guest for Controller {
 
     #[get("/entries/{count}")]
     fn entries(count: u32) -> Vec<Entry> {
-        let entry = |id: u32| Entry {
-            id: id.into(),
-            name: format!("User {id}"),
-            email: format!("user{id}@example.com"),
-            score: f64::from(id) / 4.0,
-            is_active: id.is_multiple_of(2),
-        };
-        (0..count).map(entry).collect()
+        entries::build(count)
     }
 }

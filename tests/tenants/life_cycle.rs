@@ -7,6 +7,7 @@ use crate::support::{assert_contains, eventually, get, send};
 crate::trials![
     an_idle_tenant_goes_dormant_and_keeps_its_sessions,
     no_request_is_lost_as_a_tenant_goes_dormant,
+    a_tenant_wakes_as_its_folder_is_now,
     a_tenant_goes_dormant_when_memory_is_short,
     schedules_fire_without_requests_and_while_dormant,
     a_broken_tenant_backs_off_until_it_is_mended,
@@ -52,6 +53,24 @@ fn no_request_is_lost_as_a_tenant_goes_dormant() {
         std::thread::sleep(std::time::Duration::from_millis(random.u64(..20)));
         describe(&host, "quiet")["starts"].as_u64() > Some(10)
     });
+}
+
+fn a_tenant_wakes_as_its_folder_is_now() {
+    let platform = Platform::new(&format!("idle = '1ms'\n{TOKEN}"));
+    let version = |word: &str| {
+        let runner = format!("[beans.greeter]\nsource = 'actor+runner.wasm'\nconfig.on.run = 'print say runs-{word}'");
+        platform.tenant("acme", &speaker(word, &runner));
+    };
+    version("old");
+    let mut host = platform.serve();
+    for _ in 0..3 {
+        assert_eq!(ask(host.address, "acme", "config word"), "old");
+        wait_until_it_is(&host, "acme", "dormant");
+    }
+    version("new");
+    assert_eq!(ask(host.address, "acme", "config word"), "new");
+    host.wait_for("runs-new");
+    assert_eq!(host.log.matches("runs-old").count(), 3, "{}", host.log);
 }
 
 fn a_tenant_goes_dormant_when_memory_is_short() {

@@ -35,6 +35,8 @@ pub struct Builder {
     pub(crate) hosting: Option<Hosting>,
     /// Set in a tenant.
     pub(super) lodging: Option<Arc<Lodging>>,
+    /// The refresh waits for this, and is given up if it never comes.
+    pub(crate) clearance: Option<tokio::sync::oneshot::Receiver<()>>,
 }
 
 impl Builder {
@@ -93,6 +95,7 @@ impl Builder {
             parent: None,
             hosting: None,
             lodging: None,
+            clearance: None,
         }
     }
 

@@ -16,9 +16,9 @@ struct Packaged {
 }
 
 impl Builder {
-    /// Does nothing unless it was given a package.
+    /// Does nothing unless it was given a package. A tenant's was unpacked when it was deployed.
     pub(crate) fn open_package(&mut self) -> Result<(), Problem> {
-        if is_package(&self.inputs.manifest) {
+        if self.lodging.is_none() && is_package(&self.inputs.manifest) {
             let package = Package::open(&self.inputs.manifest)?;
             self.precompiled = self.is_own_program.then(|| package.folder.join(COMPILED));
             self.inputs.manifest = package.manifest();

@@ -157,6 +157,9 @@ impl Sequence {
         let mut refresh = self.problems.keep(self.steps.time("context", refresh))?;
         self.tell(names::PREPARED);
 
+        if let Some(clearance) = self.builder.clearance.take() {
+            clearance.await.ok()?;
+        }
         refresh.problems = std::mem::take(&mut self.problems);
         let has_succeeded = refresh.run(&mut self.steps).await;
         self.problems = std::mem::take(&mut refresh.problems);

@@ -243,7 +243,7 @@ impl Tenant {
         let is_over = CancellationToken::new();
         let starting = async {
             let _over = is_over.clone().drop_guard();
-            Run::start(tenants, self, version, Agenda::default()).await
+            Run::start(tenants, self, version, Agenda::default(), None).await
         };
         let run = tokio::join!(starting, self.serve_meanwhile(tenants, &is_over)).0?;
         (record.current, record.is_removed, record.has_schedules) = (Some(number), false, run.has_schedules());

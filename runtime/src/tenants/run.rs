@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use tokio::sync::oneshot;
 use tracing::Level;
 
 use super::Tenants;
@@ -34,15 +35,17 @@ pub(super) struct Run {
 }
 
 impl Run {
-    /// The error is a report, which has been logged.
+    /// The error is a report, which has been logged. No guest runs before a `clearance` has come.
     pub async fn start(
         tenants: &Tenants,
         tenant: &Tenant,
         version: Arc<Version>,
         agenda: Agenda,
+        clearance: Option<oneshot::Receiver<()>>,
     ) -> Result<Arc<Self>, String> {
         let prepared = prepare(tenants, tenant, &version, agenda);
-        let (builder, lodging) = prepared.map_err(|problem| tenant.report(problem.into(), None))?;
+        let (mut builder, lodging) = prepared.map_err(|problem| tenant.report(problem.into(), None))?;
+        builder.clearance = clearance;
         let tenancy = &lodging.tenancy;
         if lock(&tenant.state).run.is_none() {
             measure_storage(tenant).await;
@@ -70,7 +73,7 @@ impl Run {
                     Arc::new(Self {
                         application,
                         lodging: lodging.clone(),
-                        version,
+                        version: version.clone(),
                     }),
                 );
                 if code != 0 {
@@ -90,6 +93,7 @@ impl Run {
         if lock(&tenant.state).run.is_none() {
             tenant.end_shared_instances(tenants).await;
         }
+        version.starts_quickly.store(false, Ordering::Relaxed);
         lodging.mount.cut();
         Err(tenant.report(problems, Some(tenancy)))
     }

@@ -26,9 +26,10 @@ impl Sources {
             return self.pull(reference);
         }
         files::check_fence(path)?;
-        match (files::package::built_component(path), path.metadata()) {
-(Some(component), _) => Ok(component),
-(_, Err(error)) if request.command.is_none() => Err(files::unreadable(path, &error)),
+        if let Some(component) = files::package::built_component(path) {
+            return Ok(component);
+        }
+        match path.metadata() { Err(error) if request.command.is_none() => Err(files::unreadable(path, &error)),
             _ => Err(Problem::error("refused", format!("{} is not built, and the host builds nothing for a tenant", display_path(path)))
                 .fix("send it with `wasmboot tenant deploy`, which builds projects first, or as a package, or name a .wasm file")),
         }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use tokio::sync::Notify;
+use tokio::sync::oneshot;
 use tracing::Level;
 
 use super::Tenants;
@@ -19,6 +20,7 @@ use crate::diagnostics::Problem;
 use crate::starters::logging;
 use crate::starters::scheduling::Agenda;
 use crate::starters::web::{Entry, KeptSessions, Refusal};
+use crate::tenancy::run_blocking;
 use crate::tenancy::{Account, Allowance, Quota};
 
 const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
@@ -203,12 +205,47 @@ impl Tenant {
                 && state.time_to_retry().is_none()
                 && !tenants.is_closed.load(Ordering::SeqCst)
         };
-        if is_due() {
+        if is_due() && !self.start_unless_changed(tenants).await {
             self.follow_folder(tenants).await;
         }
         if is_due() {
             self.start_current(tenants).await;
         }
+    }
+
+    /// Reads the settings of a version that is known to start quickly while another thread looks at the tenant's folder.
+    /// Gives `false`, having run no guest, for any other version and if the folder has changed.
+    async fn start_unless_changed(self: &Arc<Self>, tenants: &Arc<Tenants>) -> bool {
+        let (version, agenda) = {
+            let state = lock(&self.state);
+            (
+                state
+                    .version
+                    .clone()
+                    .filter(|_| state.damage.is_none() && state.passed_over.is_none()),
+                state.agenda.clone(),
+            )
+        };
+        let Some(version) = version.filter(|version| version.starts_quickly.load(Ordering::Relaxed)) else {
+            return false;
+        };
+        let (go_ahead, clearance) = oneshot::channel();
+        let (tenant, theirs) = (self.clone(), tenants.clone());
+        let looking = run_blocking(move || match tenant.changed_folder(&theirs) {
+            Some(_) => Some(go_ahead),
+            None => {
+                _ = go_ahead.send(());
+                None
+            }
+        });
+        let started = tokio::select! {
+        biased;
+        // Dropped only now, so that the start that this ends is no longer waited for.
+        Some(_go_ahead) = looking => return false,
+        started = Run::start(tenants, self, version, agenda, Some(clearance)) => started,
+        };
+        self.take_start(started).await;
+        true
     }
 
     /// For one who holds `changing`.
@@ -218,9 +255,13 @@ impl Tenant {
                 .current_version()
                 .map_err(|problem| self.report(problem.into(), None))?;
             let agenda = lock(&self.state).agenda.clone();
-            Run::start(tenants, self, version, agenda).await
+            Run::start(tenants, self, version, agenda, None).await
         };
-        match started.await {
+        self.take_start(started.await).await;
+    }
+
+    async fn take_start(&self, started: Result<Arc<Run>, String>) {
+        match started {
             Ok(run) => {
                 let has_schedules = run.has_schedules();
                 self.serve(run.clone());

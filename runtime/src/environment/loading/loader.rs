@@ -14,6 +14,7 @@ use crate::files;
 
 pub(super) struct Loader<'a> {
     inputs: &'a Inputs,
+    manifest: Option<PathBuf>,
     /// Each file is parsed once, though it is gone through twice.
     parsed: HashMap<PathBuf, (Vec<Arc<Source>>, Problems)>,
 }
@@ -43,6 +44,7 @@ impl<'a> Loader<'a> {
     pub fn new(inputs: &'a Inputs) -> Self {
         Self {
             inputs,
+            manifest: files::identity(&inputs.manifest),
             parsed: HashMap::new(),
         }
     }
@@ -62,7 +64,7 @@ impl<'a> Loader<'a> {
             ..ConfigSettings::default()
         };
         let mut round = Round {
-            loaded: HashSet::from([files::identity(&self.inputs.manifest)]),
+            loaded: HashSet::from([self.manifest.clone()]),
             names: settings.name.clone(),
             importers: Vec::new(),
             loader: self,

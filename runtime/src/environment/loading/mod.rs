@@ -72,6 +72,7 @@ impl Environment {
             inputs.manifest_folder().join(".env"),
             inputs.working_folder.join(".env"),
         ];
+        paths.dedup();
         // Python's virtual environments are often folders of this name.
         paths.retain(|path| path.is_file());
         paths.dedup_by_key(|path| files::identity(path));

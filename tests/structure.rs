@@ -1,4 +1,4 @@
-//! The layers of the runtime's source.
+//! The layers of the runtime's source, and what its crate holds.
 
 use std::fs;
 use std::path::Path;
@@ -7,7 +7,8 @@ use crate::support::repository;
 
 crate::trials![
     each_folder_uses_only_those_below_it,
-    no_task_of_a_tenant_loses_its_tenancy
+    no_task_of_a_tenant_loses_its_tenancy,
+    the_crate_holds_the_sdk_and_the_licences
 ];
 
 const LAYERS: [&str; 12] = [
@@ -96,4 +97,28 @@ fn no_task_of_a_tenant_loses_its_tenancy() {
     }
     spawning.sort();
     assert_eq!(spawning, REVIEWED);
+}
+
+/// `cargo package` takes only what is in the crate's folder, so the SDK is there through links.
+fn the_crate_holds_the_sdk_and_the_licences() {
+    let mut cargo = std::process::Command::new(env!("CARGO"));
+    cargo.args(["package", "--list", "--allow-dirty", "--package=wasmboot"]);
+    let (code, list, log) = crate::support::output(cargo.current_dir(repository()));
+    assert_eq!(code, 0, "{log}");
+    let sdk = ["guest-sdk/src", "guest-sdk/macros/src"]
+        .map(|folder| sources(&repository().join(folder)))
+        .concat();
+    let sdk = sdk
+        .iter()
+        .map(|path| path.strip_prefix(repository()).unwrap().to_str().unwrap());
+    let others = [
+        "guest-sdk/Cargo.toml.in",
+        "guest-sdk/macros/Cargo.toml.in",
+        "LICENSE-APACHE",
+        "LICENSE-MIT",
+        "README.md",
+    ];
+    for file in sdk.chain(others) {
+        assert!(list.lines().any(|line| line == file), "{file} is not in:\n{list}");
+    }
 }

@@ -13,6 +13,7 @@ mod data;
 mod developer_loop;
 mod library;
 mod logging;
+mod manual;
 mod outbound;
 mod polyglot;
 mod production;
@@ -67,6 +68,7 @@ fn main() -> std::process::ExitCode {
         concurrency::trials,
         library::trials,
         logging::trials,
+        manual::trials,
         outbound::trials,
         random_graphs::trials,
         shop::trials,

@@ -5,6 +5,9 @@
 
 #![warn(missing_docs)]
 
+#[cfg(not(unix))]
+compile_error!("wasmboot needs a Unix system; on Windows, use WSL");
+
 // Each module uses only those after it in this list.
 mod cli;
 

@@ -137,6 +137,7 @@ fn type_name(schema: &Value) -> String {
         return Vec::from_iter(choices.iter().map(|choice| format!("`{}`", choice.as_str().unwrap()))).join(", ");
     }
     match schema["title"].as_str().or(schema["type"].as_str()) {
+        None if schema["anyOf"][1]["properties"]["enabled"].is_object() => "boolean or table".to_owned(),
         None => "string or table".to_owned(),
         Some("array") => "list".to_owned(),
         Some("object") if schema["additionalProperties"].is_object() => type_name(&schema["additionalProperties"]),

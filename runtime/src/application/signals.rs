@@ -3,6 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
 use crate::context::Interrupt;
 
 pub(crate) fn watch_signals(interrupt: Arc<Interrupt>) -> io::Result<()> {
@@ -25,13 +27,10 @@ fn exit(signal: i32) -> ! {
     std::process::exit(128 + signal)
 }
 
-#[cfg(unix)]
-struct Signals([tokio::signal::unix::Signal; 2]);
+struct Signals([Signal; 2]);
 
-#[cfg(unix)]
 impl Signals {
     fn new() -> io::Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
         Ok(Self([
             signal(SignalKind::interrupt())?,
             signal(SignalKind::terminate())?,
@@ -44,20 +43,5 @@ impl Signals {
             _ = interrupt.recv() => 2,
             _ = terminate.recv() => 15,
         }
-    }
-}
-
-#[cfg(windows)]
-struct Signals(tokio::signal::windows::CtrlC);
-
-#[cfg(windows)]
-impl Signals {
-    fn new() -> io::Result<Self> {
-        tokio::signal::windows::ctrl_c().map(Self)
-    }
-
-    async fn next(&mut self) -> i32 {
-        self.0.recv().await;
-        2
     }
 }

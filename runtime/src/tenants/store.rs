@@ -75,11 +75,11 @@ impl Record {
                 .fix("restore it; or remove it, start the host again, and deploy the tenant anew, which keeps its data")
         };
         let fields: serde_json::Value = serde_json::from_slice(&files::read(&path, 1)?).map_err(damaged)?;
-        if fields["format"] != FORMAT {
+        let format: u32 = serde_json::from_value(fields["format"].clone()).map_err(damaged)?;
+        if format != FORMAT {
             let message = format!(
-                "{} is of the format {}, and this wasmboot reads {FORMAT}",
-                display_path(&path),
-                fields["format"]
+                "{} is of the format {format}, and this wasmboot reads {FORMAT}",
+                display_path(&path)
             );
             return Err(
                 Problem::error("newer-format", message).fix("install the wasmboot that wrote it, or a later one")

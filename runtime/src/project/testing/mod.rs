@@ -39,9 +39,10 @@ impl Test {
                     builder.stub(bean, [("", ""); 0]),
                     |builder, (function, answer)| match answer {
                         Answer::Returns(result) => builder.stub(bean, [(function, result)]),
-                        Answer::Fails { fails } => {
-                            builder.property(&format!("beans.{bean}.functions.{function}.fails"), fails)
-                        }
+                        Answer::Fails { fails } => builder.property(
+                            &format!("beans.{bean}.functions.{function}.fails"),
+                            fails.replace("${", "\\${"),
+                        ),
                     },
                 );
         }

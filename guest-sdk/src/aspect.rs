@@ -29,7 +29,7 @@ use serde::de::DeserializeOwned;
 use crate::Result;
 use crate::host::wasmboot::extension::invocation;
 
-type Pairs = Vec<(String, String)>;
+pub(crate) type Pairs = Vec<(String, String)>;
 
 /// The call that advice is handling. Its values are in wasmboot's JSON form, so a `result` is an object with
 /// `ok` or `err`.
@@ -47,7 +47,7 @@ pub struct Call {
     pub bean_annotations: Pairs,
     /// Each parameter's name, with its `annotations`.
     pub parameters: Vec<(String, Pairs)>,
-    reply: RefCell<Option<String>>,
+    pub(crate) reply: RefCell<Option<String>>,
 }
 
 impl Call {
@@ -83,27 +83,4 @@ impl Call {
         self.reply.replace(Some(serde_json::to_string(result)?));
         Ok(())
     }
-}
-
-#[doc(hidden)]
-pub fn call(
-    [bean, interface, function]: [String; 3],
-    annotations: Pairs,
-    bean_annotations: Pairs,
-    parameters: Vec<(String, Pairs)>,
-) -> Call {
-    Call {
-        bean,
-        interface,
-        function,
-        annotations,
-        bean_annotations,
-        parameters,
-        reply: RefCell::default(),
-    }
-}
-
-#[doc(hidden)]
-pub fn reply(call: Call) -> Option<String> {
-    call.reply.into_inner()
 }

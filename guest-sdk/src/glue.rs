@@ -7,9 +7,13 @@ use std::sync::Once;
 
 use serde::de::DeserializeOwned;
 
+use crate::Arguments;
+use crate::aspect::{Call, Pairs};
+use crate::security::Principal;
+use crate::web::{Chain, Problem};
+
 /// Runs first in every call.
 #[inline]
-#[doc(hidden)]
 pub fn enter() {
     static FIRST_CALL: Once = Once::new();
     FIRST_CALL.call_once(|| {
@@ -30,7 +34,6 @@ pub fn enter() {
     label = "each instance of the bean makes one of these",
     note = "add #[derive(Default)] to `{Self}`, or implement it"
 )]
-#[doc(hidden)]
 pub trait State: Sized + 'static {
     fn make() -> Self;
 }
@@ -43,7 +46,6 @@ impl<T: Default + 'static> State for T {
 }
 
 /// The instance's one value of a type. It lives as long as the instance's memory does.
-#[doc(hidden)]
 pub fn state<T: State>() -> &'static RefCell<T> {
     thread_local! {
         static STATES: RefCell<Vec<&'static dyn Any>> = const { RefCell::new(Vec::new()) };
@@ -58,16 +60,14 @@ pub fn state<T: State>() -> &'static RefCell<T> {
 }
 
 /// Stands in for an argument after a compile error, so that no second one follows from it.
-#[doc(hidden)]
 pub fn unreachable<T>() -> T {
     unreachable!()
 }
 
 #[diagnostic::on_unimplemented(
     message = "this callback cannot return `{Self}`",
-    note = "see the table of callbacks in the documentation of #[bean]"
+    note = "most give nothing, or a `Result<(), E>`; a runner may give a `u8`, an error handler gives a `bool`, and an authenticator an `Option<Principal>`"
 )]
-#[doc(hidden)]
 pub trait Outcome<T> {
     fn into_outcome(self) -> Result<T, String>;
 }
@@ -83,10 +83,26 @@ macro_rules! outcomes {
     )*};
 }
 
-outcomes!(() u8 bool Option<crate::security::Principal> Vec<(String, String)>);
+outcomes!(() u8 bool Option<Principal> Vec<(String, String)>);
+
+#[diagnostic::on_unimplemented(message = "a runner gives nothing or a `u8` exit code, not `{Self}`")]
+pub trait ExitCode {
+    fn into_code(self) -> u8;
+}
+
+impl ExitCode for () {
+    fn into_code(self) -> u8 {
+        0
+    }
+}
+
+impl ExitCode for u8 {
+    fn into_code(self) -> u8 {
+        self
+    }
+}
 
 #[diagnostic::on_unimplemented(message = "a health check gives nothing or a `Vec<(String, String)>`, not `{Self}`")]
-#[doc(hidden)]
 pub trait Details {
     fn into_details(self) -> Vec<(String, String)>;
 }
@@ -110,7 +126,6 @@ impl<T, E: Display> Outcome<T> for Result<T, E> {
     }
 }
 
-#[doc(hidden)]
 pub fn payload<T: DeserializeOwned>(json: &str) -> Result<T, String> {
     serde_json::from_str(json).map_err(|error| match error.to_string() {
         reason if reason.starts_with("missing field") && reason.contains('_') => {
@@ -120,6 +135,61 @@ pub fn payload<T: DeserializeOwned>(json: &str) -> Result<T, String> {
         }
         reason => format!("the payload does not fit: {reason}"),
     })
+}
+
+pub fn arguments(raw: Vec<String>, options: Vec<(String, Option<String>)>, positional: Vec<String>) -> Arguments {
+    Arguments {
+        raw,
+        options,
+        positional,
+    }
+}
+
+pub fn call(
+    [bean, interface, function]: [String; 3],
+    annotations: Pairs,
+    bean_annotations: Pairs,
+    parameters: Vec<(String, Pairs)>,
+) -> Call {
+    Call {
+        bean,
+        interface,
+        function,
+        annotations,
+        bean_annotations,
+        parameters,
+        reply: RefCell::default(),
+    }
+}
+
+pub fn reply(call: Call) -> Option<String> {
+    call.reply.into_inner()
+}
+
+pub fn claims(principal: &Principal) -> String {
+    principal.claims_as_json()
+}
+
+pub fn chain() -> Chain {
+    Chain(())
+}
+
+pub fn problem(
+    status: u16,
+    code: String,
+    detail: String,
+    cause: Option<String>,
+    error: Option<String>,
+    fields: Pairs,
+) -> Problem {
+    Problem {
+        status,
+        code,
+        detail,
+        cause,
+        error,
+        fields,
+    }
 }
 
 /// Gives a WIT `flags` type wasmboot's JSON form: an array of names.

@@ -49,11 +49,11 @@ impl Import {
 
     /// Goes through the providers of an import with `all`. Calls of the import go to the bean whose
     /// name the iterator gave last, so make them before you advance it.
-    pub fn all(self) -> Providers {
-        Providers {
-            names: self.providers().into_iter(),
-            selection: Selection(self),
-        }
+    ///
+    /// It panics at a prototype that cannot be made.
+    pub fn all(self) -> impl Iterator<Item = String> {
+        let selection = Selection(self);
+        self.providers().into_iter().inspect(move |name| selection.choose(name))
     }
 
     /// Looks a bean up by its name or alias, and sends the import's calls in `calls` to it.
@@ -74,29 +74,16 @@ impl Import {
 }
 
 /// Points the import back at the bean that it is wired to.
-#[derive(Debug)]
 struct Selection(Import);
+
+impl Selection {
+    fn choose(&self, bean: &str) {
+        beans::select(self.0.0, Some(bean), &[]).unwrap_or_else(|error| panic!("{error}"));
+    }
+}
 
 impl Drop for Selection {
     fn drop(&mut self) {
         _ = beans::select(self.0.0, None, &[]);
-    }
-}
-
-/// The names of an import's providers. [`Import::all`] makes it.
-#[derive(Debug)]
-pub struct Providers {
-    names: std::vec::IntoIter<String>,
-    selection: Selection,
-}
-
-impl Iterator for Providers {
-    type Item = String;
-
-    /// Panics if the provider is a prototype that cannot be made.
-    fn next(&mut self) -> Option<String> {
-        let name = self.names.next()?;
-        beans::select(self.selection.0.0, Some(&name), &[]).unwrap_or_else(|error| panic!("{error}"));
-        Some(name)
     }
 }

@@ -34,6 +34,7 @@ pub mod aspect;
 pub mod context;
 mod error;
 pub mod events;
+#[doc(hidden)]
 mod glue;
 mod import;
 mod logger;
@@ -41,6 +42,7 @@ pub mod messages;
 pub mod metrics;
 mod runner;
 pub mod security;
+#[doc(hidden)]
 mod settings;
 pub mod sql;
 pub mod transaction;
@@ -62,9 +64,9 @@ mod host {
 }
 
 pub use error::{Error, Result};
-pub use import::{Import, Providers};
+pub use import::Import;
 pub use runner::Arguments;
-pub use {log, serde, serde_json};
+pub use {serde, serde_json};
 
 /// Generates the bindings of the bean's world, and exports it. Write it once, in `lib.rs`.
 ///
@@ -78,7 +80,8 @@ pub use {log, serde, serde_json};
 ///
 /// Each interface becomes a module of its short name, and each type is in scope by its own, unless
 /// two want the same name. An import that is also exported is in `imports`. Each import has a
-/// constant [`IMPORT`](Import). The module `bindings` has everything as wit-bindgen lays it out.
+/// constant [`IMPORT`](Import). A name of the WIT wins over the same one in the [`prelude`]. The module
+/// `bindings` has everything as wit-bindgen lays it out.
 ///
 /// Types of plain data get serde's traits and `PartialEq`. `?` turns an [`Error`] into a variant's
 /// case `internal(string)`, and a variant or an enum into the one case that holds it.
@@ -202,16 +205,13 @@ pub mod prelude {
     pub use crate::{Arguments, Settings, bean, bindings, events, sql};
 }
 
-/// For the macros' output alone.
+/// For the macros' output alone. Any release may change it.
 #[doc(hidden)]
 pub mod __private {
     pub use wit_bindgen;
 
-    pub use crate::aspect::{call, reply};
     pub use crate::glue::*;
-    pub use crate::runner::{ExitCode, arguments};
     pub use crate::settings::setting;
-    pub use crate::web::filter::{chain, problem};
 
     pub mod web_types {
         pub use crate::web::Upload;

@@ -1,4 +1,4 @@
-//! What a `#[runner]` takes and gives.
+//! What a `#[runner]` takes.
 
 /// What follows `--` on the command line.
 #[derive(Debug, Clone)]
@@ -21,32 +21,5 @@ impl Arguments {
     /// Whether `--name` is given, with or without a value.
     pub fn has(&self, name: &str) -> bool {
         self.options.iter().any(|(given, _)| given == name)
-    }
-}
-
-#[doc(hidden)]
-pub fn arguments(raw: Vec<String>, options: Vec<(String, Option<String>)>, positional: Vec<String>) -> Arguments {
-    Arguments {
-        raw,
-        options,
-        positional,
-    }
-}
-
-#[diagnostic::on_unimplemented(message = "a runner gives nothing or a `u8` exit code, not `{Self}`")]
-#[doc(hidden)]
-pub trait ExitCode {
-    fn into_code(self) -> u8;
-}
-
-impl ExitCode for () {
-    fn into_code(self) -> u8 {
-        0
-    }
-}
-
-impl ExitCode for u8 {
-    fn into_code(self) -> u8 {
-        self
     }
 }

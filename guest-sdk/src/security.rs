@@ -43,8 +43,7 @@ impl Principal {
         self.roles.iter().any(|own| own == role)
     }
 
-    #[doc(hidden)]
-    pub fn claims_as_json(&self) -> String {
+    pub(crate) fn claims_as_json(&self) -> String {
         Value::Object(self.claims.clone()).to_string()
     }
 }

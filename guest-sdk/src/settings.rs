@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-#[doc(hidden)]
 pub trait Setting: Sized {
     fn read(text: Option<&str>) -> Option<Self>;
 }
 
-#[doc(hidden)]
 pub fn setting<T: Setting>(key: &str) -> T {
     let text = crate::context::config(key);
     T::read(text.as_deref()).unwrap_or_else(|| panic!("the setting `{key}` does not fit its field"))

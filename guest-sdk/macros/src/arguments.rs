@@ -18,6 +18,8 @@ pub enum Kind {
     Integer(i64, i64),
     Number,
     Text,
+    /// A string, of which this is an example.
+    Like(&'static str),
     OneOf(&'static [&'static str]),
     /// One string, or an array of them.
     Texts,
@@ -29,6 +31,8 @@ pub enum Kind {
     Switch(Keys),
     /// `errors(sold_out = 409)`: names of the user's own, each with a value of this kind.
     Named(&'static Kind),
+    /// A key that has no place in an attribute, with the message for it.
+    Refused(&'static str),
 }
 
 /// Dotted keys with their values in TOML.
@@ -43,14 +47,30 @@ pub fn kebab(name: &Ident) -> String {
         .join("-")
 }
 
+/// A name without its case and its separators, so that `readOnly` and `READ_ONLY` are found.
+pub fn plain(name: &str) -> String {
+    name.trim_start_matches("r#").replace(['_', '-'], "").to_lowercase()
+}
+
 /// Reads `key = value, …` to the end of the input.
 pub fn parse(input: ParseStream<'_>, keys: Keys) -> Result<Entries> {
     entries(input, |input| {
-        let name = Ident::parse_any(input)?;
+        let name = Ident::parse_any(input).map_err(|error| match keys.first() {
+            Some((key, _)) => Error::new(error.span(), format!("expected a key before this, such as `{key} = …`")),
+            None => Error::new(error.span(), "remove this; the attribute takes no more"),
+        })?;
         let typed = name.unraw().to_string();
-        let known = keys.iter().find(|(key, _)| *key == typed);
-        let (key, kind) = known.ok_or_else(|| unknown(name.span(), "key", &typed, keys.iter().map(|(key, _)| *key)))?;
-        Ok((key.to_kebab_case(), name.span(), *kind))
+        if input.peek(Token![-]) {
+            return Err(input.error("in an attribute, a key has `_` where the manifest has `-`"));
+        }
+        match keys.iter().find(|(key, _)| *key == typed) {
+            Some((_, Kind::Refused(reason))) => Err(Error::new(name.span(), format!("`{typed}` {reason}"))),
+            Some((key, kind)) => Ok((key.to_kebab_case(), name.span(), *kind)),
+            None => {
+                let allowed = keys.iter().filter(|(_, kind)| !matches!(kind, Kind::Refused(_)));
+                Err(unknown(name.span(), "key", &typed, allowed.map(|(key, _)| *key)))
+            }
+        }
     })
 }
 
@@ -169,7 +189,7 @@ fn literal(expression: &Expr, kind: Kind) -> Result<Option<String>> {
         // As text, since TOML's own numbers end at 2^63.
         (Lit::Int(number), Kind::Number | Kind::Value) => Some(format!("\"{sign}{}\"", number.base10_digits())),
         (Lit::Float(number), Kind::Number | Kind::Value) => Some(format!("\"{sign}{}\"", number.base10_digits())),
-        (Lit::Str(text), Kind::Text | Kind::Value) => Some(string(&text.value())),
+        (Lit::Str(text), Kind::Text | Kind::Like(_) | Kind::Value) => Some(string(&text.value())),
         (Lit::Str(text), Kind::Texts) => Some(format!("[{}]", string(&text.value()))),
         (Lit::Str(text), Kind::OneOf(choices)) => match choices.contains(&text.value().as_str()) {
             true => Some(string(&text.value())),
@@ -192,21 +212,25 @@ fn expected(kind: Kind) -> String {
         Kind::Integer(least, most) => format!("expected a whole number from {least} to {most}"),
         Kind::Number => "expected a number".to_owned(),
         Kind::Text => "expected a string in quotes".to_owned(),
+        Kind::Like(example) => format!("expected a string in quotes, such as \"{example}\""),
+        Kind::Refused(reason) => reason.to_owned(),
         Kind::OneOf(choices) => format!("expected one of \"{}\"", choices.join("\", \"")),
         Kind::Texts => "expected a string in quotes, or an array of them".to_owned(),
         Kind::Value => "expected a number, a string, `true`, `false`, or an array of those".to_owned(),
         Kind::Table(keys) => format!("expected keys in parentheses, such as `({} = …)`", keys[0].0),
-        Kind::Named(_) => "expected names in parentheses".to_owned(),
+        Kind::Named(Kind::Table(keys)) => format!("expected names in parentheses, such as `(name({} = …))`", keys[0].0),
+        Kind::Named(_) => "expected names in parentheses, such as `(name = …)`".to_owned(),
     }
 }
 
 pub fn unknown<'a>(span: Span, what: &str, typed: &str, known: impl Iterator<Item = &'a str>) -> Error {
     let known: Vec<&str> = known.collect();
-    let nearest = known.iter().map(|name| (strsim::osa_distance(typed, name), name)).min();
+    let distance = |name| strsim::osa_distance(&plain(typed), &plain(name));
+    let nearest = known.iter().map(|name| (distance(name), name)).min();
     let fix = match nearest {
         Some((distance, name)) if distance <= 2 && distance < typed.len() => format!("did you mean `{name}`?"),
         Some(_) => format!("use one of `{}`", known.join("`, `")),
-        None => "there are none here".to_owned(),
+        None => format!("remove it, since no {what} can stand here"),
     };
     Error::new(span, format!("unknown {what} `{typed}`; {fix}"))
 }

@@ -34,5 +34,5 @@ pub fn derive_settings(input: TokenStream) -> TokenStream {
 #[doc(hidden)]
 #[proc_macro]
 pub fn host_bindings(input: TokenStream) -> TokenStream {
-    expanded(syn::parse::<syn::LitStr>(input).and_then(|items| bindings::of_items("host", &items.value(), "crate")))
+    expanded(syn::parse::<syn::LitStr>(input).and_then(|items| bindings::of_the_host(&items.value())))
 }

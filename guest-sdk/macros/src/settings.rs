@@ -109,7 +109,7 @@ fn declaration(field: &syn::Field) -> Result<Entries> {
             (Some(Ok(given)), Some((least, most))) if !(least..=most).contains(&given) => {
                 return Err(Error::new_spanned(
                     &field.ty,
-                    format!("its `{key}` of {given} does not fit this type"),
+                    format!("its `{key}` of {given} does not fit this type, which goes from {least} to {most}"),
                 ));
             }
             _ => {}

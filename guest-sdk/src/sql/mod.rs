@@ -115,18 +115,18 @@ impl From<Error> for crate::Error {
 
 /// A data source. [`on`] gives one, and the module's functions use `default`.
 #[derive(Debug, Clone, Copy)]
-pub struct Source<'a>(Option<&'a str>);
+pub struct DataSource<'a>(Option<&'a str>);
 
 /// A data source in the bean's `allow.data`.
-pub fn on(name: &str) -> Source<'_> {
-    Source(Some(name))
+pub fn on(name: &str) -> DataSource<'_> {
+    DataSource(Some(name))
 }
 
 fn values(arguments: &[&dyn ToValue]) -> Result<Vec<Value>, Error> {
     arguments.iter().map(|argument| argument.to_value()).collect()
 }
 
-impl Source<'_> {
+impl DataSource<'_> {
     /// As [`execute`].
     pub fn execute(self, statement: &str, arguments: &[&dyn ToValue]) -> Result<u64, Error> {
         host::execute(statement, &values(arguments)?, self.0).map_err(Error::of)
@@ -165,20 +165,20 @@ impl Source<'_> {
 /// Runs a statement, and gives the number of rows that it changed. Its placeholders are all `?`, all `$1` or all
 /// `:name`; names take the arguments in the order they first appear.
 pub fn execute(statement: &str, arguments: &[&dyn ToValue]) -> Result<u64, Error> {
-    Source(None).execute(statement, arguments)
+    DataSource(None).execute(statement, arguments)
 }
 
 /// Runs a statement, and gives its rows.
 pub fn query<T: DeserializeOwned>(statement: &str, arguments: &[&dyn ToValue]) -> Result<Vec<T>, Error> {
-    Source(None).query(statement, arguments)
+    DataSource(None).query(statement, arguments)
 }
 
 /// Runs a statement, and gives its row if it has one. More are an error.
 pub fn optional<T: DeserializeOwned>(statement: &str, arguments: &[&dyn ToValue]) -> Result<Option<T>, Error> {
-    Source(None).optional(statement, arguments)
+    DataSource(None).optional(statement, arguments)
 }
 
 /// Runs a statement, and gives its one row.
 pub fn one<T: DeserializeOwned>(statement: &str, arguments: &[&dyn ToValue]) -> Result<T, Error> {
-    Source(None).one(statement, arguments)
+    DataSource(None).one(statement, arguments)
 }

@@ -8,6 +8,7 @@ pub struct Cookie(pub(super) host::Cookie);
 
 /// When a browser sends a cookie along with a request that another site began.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SameSite {
     /// When the user follows a link.
     Lax,

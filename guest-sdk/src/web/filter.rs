@@ -24,7 +24,7 @@ use crate::host::wasmboot::web::chain;
 /// }
 /// ```
 #[derive(Debug)]
-pub struct Chain(());
+pub struct Chain(pub(crate) ());
 
 impl Chain {
     /// Passes the request on. [`response`](super::response) then shows and changes the answer.
@@ -50,28 +50,4 @@ pub struct Problem {
     pub error: Option<String>,
     /// Each wrong field, with its message.
     pub fields: Vec<(String, String)>,
-}
-
-#[doc(hidden)]
-pub fn chain() -> Chain {
-    Chain(())
-}
-
-#[doc(hidden)]
-pub fn problem(
-    status: u16,
-    code: String,
-    detail: String,
-    cause: Option<String>,
-    error: Option<String>,
-    fields: Vec<(String, String)>,
-) -> Problem {
-    Problem {
-        status,
-        code,
-        detail,
-        cause,
-        error,
-        fields,
-    }
 }

@@ -15,7 +15,7 @@
 //! ```
 
 mod cookie;
-pub(crate) mod filter;
+mod filter;
 pub mod request;
 pub mod response;
 pub mod session;

@@ -7,7 +7,7 @@ use crate::host::wasmboot::web::sockets as host;
 
 /// An open WebSocket. It can be kept, to send to it in a later call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Socket(pub u64);
+pub struct Socket(u64);
 
 /// Text or bytes. A string and a byte vector convert to it.
 #[derive(Debug, Clone)]
@@ -50,6 +50,16 @@ pub fn broadcast(path: &str, message: impl Into<Message>) -> u32 {
 }
 
 impl Socket {
+    /// Its number, as `wasmboot:web/sockets` has it, for passing it to another bean.
+    pub fn id(self) -> u64 {
+        self.0
+    }
+
+    /// The socket with this [`id`](Self::id).
+    pub fn from_id(id: u64) -> Self {
+        Self(id)
+    }
+
     /// Queues a message. It fails if the socket has closed.
     pub fn send(self, message: impl Into<Message>) -> Result<()> {
         Ok(host::send(self.0, &message.into().0)?)

@@ -9,7 +9,8 @@ use crate::host::wasmboot::web::request;
 /// The `upload` of `wasmboot:web/types`. Its bytes stay with the host until the request ends.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Upload {
-    /// Its number within the request.
+    /// Its number within the request, which the bindings fill in.
+    #[doc(hidden)]
     pub upload_id: u32,
     /// As the client gave it, without folders. It is not safe as a path.
     pub filename: String,

@@ -38,4 +38,18 @@ impl NoDefault {
     fn tick(&mut self) {}
 }
 
+struct Split;
+
+#[bean]
+impl Split {
+    #[start]
+    fn open() {}
+}
+
+#[bean]
+impl Split {
+    #[stop]
+    fn close() {}
+}
+
 fn main() {}

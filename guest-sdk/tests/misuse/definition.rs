@@ -23,6 +23,12 @@ impl Job {}
 #[bean(wire(gateway(al)))]
 impl Job {}
 
+#[bean(role = "infrastructure")]
+impl Job {}
+
+#[bean(wire = "card")]
+impl Job {}
+
 #[bean]
 struct Other;
 

@@ -24,4 +24,8 @@ mod wit {
     wasmboot_sdk::bindings!(inline = "package a:b; world w { import wasmboot:web/request; }");
 }
 
+mod worlds {
+    wasmboot_sdk::bindings!(inline = "package a:b; world one {} world other {}");
+}
+
 fn main() {}

@@ -11,9 +11,10 @@ macro_rules! files {
 
 const FILES: &[(&str, &str)] = files!(
     "Cargo.toml" "macros/Cargo.toml" "macros/src/arguments.rs" "macros/src/bean/advice.rs"
-    "macros/src/bean/callbacks.rs" "macros/src/bean/function.rs" "macros/src/bean/keys.rs" "macros/src/bean/mod.rs"
-    "macros/src/bean/web.rs" "macros/src/bindings/derives.rs" "macros/src/bindings/mod.rs"
-    "macros/src/bindings/names.rs" "macros/src/lib.rs" "macros/src/metadata.rs" "macros/src/settings.rs"
+    "macros/src/bean/callbacks.rs" "macros/src/bean/foreign.rs" "macros/src/bean/function.rs" "macros/src/bean/keys.rs"
+    "macros/src/bean/mod.rs" "macros/src/bean/web.rs" "macros/src/bindings/derives.rs" "macros/src/bindings/mod.rs"
+    "macros/src/bindings/names.rs" "macros/src/bindings/traits.rs" "macros/src/lib.rs" "macros/src/metadata.rs"
+    "macros/src/settings.rs"
     "src/aspect.rs" "src/context.rs" "src/error.rs" "src/events.rs" "src/glue.rs" "src/import.rs" "src/lib.rs"
     "src/logger.rs" "src/messages.rs" "src/metrics.rs" "src/runner.rs" "src/security.rs" "src/settings.rs"
     "src/sql/arguments.rs" "src/sql/mod.rs" "src/sql/rows.rs" "src/transaction.rs" "src/web/cookie.rs"

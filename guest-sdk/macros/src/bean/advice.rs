@@ -2,10 +2,10 @@
 
 use syn::parse::ParseStream;
 use syn::punctuated::Punctuated;
-use syn::{Attribute, Error, FnArg, ImplItemFn, LitStr, Meta, Pat, Result, Token};
+use syn::{Attribute, Error, FnArg, ImplItemFn, LitStr, Meta, Result, Token};
 
-use super::{Errors, keys};
-use crate::arguments::{self, Entries, Keys, Kind, kebab};
+use super::{Errors, keys, name_of, parameter_name};
+use crate::arguments::{self, Entries, Keys, Kind};
 use crate::metadata::string;
 
 const SWITCHES: [(&str, Keys); 4] = [
@@ -16,12 +16,8 @@ const SWITCHES: [(&str, Keys); 4] = [
 ];
 const OTHERS: [&str; 5] = ["evict", "asynchronous", "logged", "roles", "annotations"];
 
-fn name_of(attribute: &Attribute) -> String {
-    attribute
-        .path()
-        .get_ident()
-        .map(ToString::to_string)
-        .unwrap_or_default()
+pub fn attributes() -> impl Iterator<Item = &'static str> {
+    SWITCHES.into_iter().map(|(name, _)| name).chain(OTHERS)
 }
 
 fn below(table: &str, entries: Entries) -> Entries {
@@ -33,10 +29,9 @@ fn below(table: &str, entries: Entries) -> Entries {
 
 /// Takes these attributes off the item. Gives the first of them, and the function's keys.
 pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> (Option<Attribute>, Entries) {
-    let is_ours = |name: &str| OTHERS.contains(&name) || SWITCHES.iter().any(|(known, _)| *known == name);
     let own: Vec<_> = item
         .attrs
-        .extract_if(.., |attribute| is_ours(&name_of(attribute)))
+        .extract_if(.., |attribute| attributes().any(|name| name == name_of(attribute)))
         .collect();
     let (mut settings, mut evictions) = (Entries::new(), Vec::new());
     for (at, attribute) in own.iter().enumerate() {
@@ -45,9 +40,10 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> (Option<Attr
                 .parse_args_with(eviction)
                 .map(|table| evictions.push(table))
                 .map(|()| Entries::new()),
-            name if own[..at].iter().any(|earlier| name_of(earlier) == name) => {
-                Err(Error::new_spanned(attribute, "this attribute is given twice"))
-            }
+            name if own[..at].iter().any(|earlier| name_of(earlier) == name) => Err(Error::new_spanned(
+                attribute,
+                "this attribute is given twice; merge the two",
+            )),
             name => read(attribute, name),
         };
         settings.extend(errors.keep(entries).into_iter().flatten());
@@ -57,11 +53,7 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> (Option<Attr
     let mut first = own.into_iter().next();
     for input in &mut item.sig.inputs {
         let FnArg::Typed(input) = input else { continue };
-        let name = if let Pat::Ident(name) = &*input.pat {
-            kebab(&name.ident)
-        } else {
-            String::new()
-        };
+        let name = parameter_name(input);
         for attribute in input
             .attrs
             .extract_if(.., |attribute| name_of(attribute) == "annotations")
@@ -142,7 +134,10 @@ pub fn schedule(input: ParseStream<'_>) -> Result<Entries> {
         None => arguments::parse(input, keys::SCHEDULE)?,
     };
     match entries.is_empty() {
-        true => Err(input.error("say when: #[schedule(\"0 0 * * * *\")] or #[schedule(fixed_rate = \"10s\")]")),
+        true => Err(Error::new(
+            input.span(),
+            "say when: #[schedule(\"0 0 * * * *\")] or #[schedule(fixed_rate = \"10s\")]",
+        )),
         false => Ok(below("schedule", entries)),
     }
 }

@@ -50,6 +50,10 @@ const NAMES: [(&str, Callback); 17] = [
     ("after_throwing", Callback::Advice),
 ];
 
+pub fn attributes() -> impl Iterator<Item = &'static str> {
+    NAMES.into_iter().map(|(name, _)| name)
+}
+
 impl Callback {
     pub fn named(attribute: &str) -> Option<Self> {
         NAMES
@@ -123,7 +127,7 @@ fn outcome(function: &Function, arguments: &[TokenStream]) -> TokenStream {
     quote_spanned!(span=> ({ let returned = #call; ::wasmboot_sdk::__private::Outcome::into_outcome(returned) }))
 }
 
-pub fn export(functions: &[Function], errors: &mut Errors) -> TokenStream {
+pub fn export(owner: &syn::Type, functions: &[Function], errors: &mut Errors) -> TokenStream {
     let all = |callback| {
         functions
             .iter()
@@ -146,7 +150,14 @@ pub fn export(functions: &[Function], errors: &mut Errors) -> TokenStream {
         ("singletons", &[("ready", Callback::Ready)]),
         ("phased", &[("start", Callback::Start), ("stop", Callback::Stop)]),
     ] {
-        if steps.iter().any(|(_, callback)| all(*callback).next().is_some()) {
+        if let Some(first) = steps.iter().find_map(|(_, callback)| all(*callback).next()) {
+            // A second block would export the interface again. The compiler's error for that has this name in it.
+            let names = Vec::from_iter(steps.iter().map(|(name, _)| *name)).join("_and_");
+            let span = first.signature.ident.span();
+            let rule = format_ident!("keep_each_{names}_in_one_block", span = span);
+            exports.push(Ok(
+                quote_spanned!(span=> impl #owner { #[allow(dead_code)] fn #rule() {} }),
+            ));
             exports.push(standard(
                 "bean",
                 interface,
@@ -166,7 +177,7 @@ pub fn export(functions: &[Function], errors: &mut Errors) -> TokenStream {
         exports.extend(second.map(|second| {
             Err(Error::new(
                 second.signature.ident.span(),
-                "a bean has only one function of this kind",
+                "a bean has only one function of this kind; let the first one call this",
             ))
         }));
     }
@@ -206,7 +217,7 @@ fn single(callback: Callback, function: &Function) -> Result<TokenStream> {
                         #host::Credentials::Request => Credentials::Request,
                     };
                     let found: Option<Principal> = #run?;
-                    Ok(found.map(|it| #host::Principal { claims: it.claims_as_json(), name: it.name, roles: it.roles }))
+                    Ok(found.map(|it| #host::Principal { claims: #sdk::claims(&it), name: it.name, roles: it.roles }))
                 }
             };
             standard("security", "authenticator", body)
@@ -304,7 +315,7 @@ fn standard(package: &str, interface: &str, body: TokenStream) -> Result<TokenSt
 }
 
 fn exported(world: &str, item: &str, guest: &TokenStream, body: &TokenStream) -> Result<TokenStream> {
-    let bindings = bindings::of_items(world, item, "::wasmboot_sdk")?;
+    let bindings = bindings::of_items(world, item)?;
     Ok(quote! {
         #[allow(unused, clippy::all)]
         const _: () = {

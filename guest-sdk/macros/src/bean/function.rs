@@ -7,7 +7,7 @@ use syn::spanned::Spanned;
 use syn::{Attribute, Error, FnArg, ImplItemFn, LitStr, Result, Signature, Type};
 
 use super::callbacks::Callback;
-use super::{Errors, advice, keys, web};
+use super::{Errors, advice, foreign, keys, name_of, web};
 use crate::arguments::{self, Entries, kebab};
 use crate::metadata::{Metadata, string};
 
@@ -45,6 +45,8 @@ impl Function {
         };
         item.attrs
             .retain(|attribute| errors.keep(function.take(attribute, is_in_trait)) == Some(false));
+        foreign::refuse_on_function(item, errors);
+        function.signature = item.sig.clone();
         if let Some((attribute, settings)) = web {
             let message = "a route needs a function of the bean's WIT, in `impl INTERFACE::Guest for …`";
             errors.keep(
@@ -70,11 +72,7 @@ impl Function {
 
     /// Gives whether the attribute is one of these.
     fn take(&mut self, attribute: &Attribute, is_in_trait: bool) -> Result<bool> {
-        let name = attribute
-            .path()
-            .get_ident()
-            .map(ToString::to_string)
-            .unwrap_or_default();
+        let name = name_of(attribute);
         let callback = match Callback::named(&name) {
             Some(Callback::Listener) => {
                 self.settings.extend(attribute.parse_args_with(listen)?);
@@ -112,7 +110,10 @@ impl Function {
             _ => return Err(Error::new_spanned(attribute, format!("#[{name}] takes no arguments"))),
         }
         if self.callback.is_some() {
-            return Err(Error::new_spanned(attribute, "a function can be one callback only"));
+            return Err(Error::new_spanned(
+                attribute,
+                "a function can be one callback only; let a second one call it",
+            ));
         }
         callback.check(&self.signature)?;
         self.callback = Some(callback);
@@ -189,7 +190,9 @@ impl Function {
             _ => Some(quote!(::wasmboot_sdk::__private::unreachable(),)),
         };
         let wait = self.signature.asyncness.map(|_| quote!(.await));
-        quote!({ ::wasmboot_sdk::__private::enter(); <#owner>::#name(#receiver #(#arguments),*) #wait })
+        let body = quote!(::wasmboot_sdk::__private::enter(); <#owner>::#name(#receiver #(#arguments),*) #wait);
+        // With these braces, a function that the WIT lacks is reported where it stands.
+        quote_spanned!(name.span()=> { #body })
     }
 
     /// The trait's function. It keeps the user's tokens, so that a wrong type is reported where it was written.

@@ -1,10 +1,15 @@
 //! The keys that the attributes take. They are the manifest's, in snake case.
 
 use crate::arguments::Keys;
-use crate::arguments::Kind::{self, Flag, Integer, Named, Number, OneOf, Switch, Table, Text, Texts, Value};
+use crate::arguments::Kind::{
+    self, Flag, Integer, Like, Named, Number, OneOf, Refused, Switch, Table, Text, Texts, Value,
+};
 
 const ORDER: Kind = Integer(i32::MIN as i64, i32::MAX as i64);
 const COUNT: Kind = Integer(1, u32::MAX as i64);
+const DURATION: Kind = Like("30s");
+const SIZE: Kind = Like("64MiB");
+const OF_THE_MANIFEST: Kind = Refused("is not for a bean to choose; set it in app.toml, in [beans.NAME]");
 
 pub const DEFINITION: Keys = &[
     (
@@ -33,12 +38,12 @@ pub const DEFINITION: Keys = &[
     ("wire", Named(&Table(WIRE))),
     ("phase", ORDER),
     ("auto_start", Flag),
-    ("pool", Table(&[("max", COUNT), ("idle", Text)])),
+    ("pool", Table(&[("max", COUNT), ("idle", DURATION)])),
     (
         "limits",
         Table(&[
-            ("memory", Text),
-            ("timeout", Text),
+            ("memory", SIZE),
+            ("timeout", DURATION),
             ("handles", COUNT),
             ("queue", COUNT),
         ]),
@@ -48,6 +53,19 @@ pub const DEFINITION: Keys = &[
     ("roles", Texts),
     ("prefix", Text),
     ("mount", Text),
+    ("source", OF_THE_MANIFEST),
+    ("role", OF_THE_MANIFEST),
+    ("allow", OF_THE_MANIFEST),
+    ("aliases", OF_THE_MANIFEST),
+    ("factory", OF_THE_MANIFEST),
+    (
+        "name",
+        Refused("is not for a bean to choose; it is called after its folder, or its [beans.NAME] in app.toml"),
+    ),
+    (
+        "config",
+        Refused("belongs in app.toml; declare the bean's own with #[derive(Settings)]"),
+    ),
 ];
 
 const WHEN: Keys = &[
@@ -135,7 +153,7 @@ pub const TRANSACTIONAL: Keys = &[
         ]),
     ),
     ("read_only", Flag),
-    ("timeout", Text),
+    ("timeout", DURATION),
     ("datasource", Text),
     ("no_rollback_for", Texts),
     ("rollback_for", Texts),
@@ -144,29 +162,29 @@ pub const TRANSACTIONAL: Keys = &[
 pub const CACHE: Keys = &[
     ("name", Text),
     ("key", Texts),
-    ("ttl", Text),
+    ("ttl", DURATION),
     ("max_entries", COUNT),
-    ("max_size", Text),
+    ("max_size", SIZE),
 ];
 
 pub const EVICT: Keys = &[("key", Texts)];
 
 pub const RETRY: Keys = &[
     ("attempts", Integer(1, 100)),
-    ("delay", Text),
+    ("delay", DURATION),
     ("multiplier", Number),
-    ("max_delay", Text),
-    ("jitter", Text),
+    ("max_delay", DURATION),
+    ("jitter", DURATION),
     ("on", Texts),
 ];
 
-pub const TIMED: Keys = &[("over", Text)];
+pub const TIMED: Keys = &[("over", DURATION)];
 
 pub const SCHEDULE: Keys = &[
     ("cron", Text),
     ("zone", Text),
-    ("fixed_rate", Text),
-    ("fixed_delay", Text),
+    ("fixed_rate", DURATION),
+    ("fixed_delay", DURATION),
     ("each_replica", Flag),
-    ("initial_delay", Text),
+    ("initial_delay", DURATION),
 ];

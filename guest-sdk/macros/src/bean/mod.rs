@@ -2,6 +2,7 @@
 
 mod advice;
 mod callbacks;
+mod foreign;
 mod function;
 mod keys;
 mod web;
@@ -10,7 +11,7 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
 use syn::parse::{ParseStream, Parser};
 use syn::spanned::Spanned;
-use syn::{Error, ImplItem, ItemImpl, Result};
+use syn::{Attribute, Error, ImplItem, ItemImpl, PatType, Result};
 
 use crate::arguments::{self, kebab};
 use crate::metadata::Metadata;
@@ -26,6 +27,20 @@ impl Errors {
     }
 }
 
+/// Empty for one with a path, which is never the SDK's.
+fn name_of(attribute: &Attribute) -> String {
+    let name = attribute.path().get_ident();
+    name.map(ToString::to_string).unwrap_or_default()
+}
+
+/// As the WIT has it. Empty for a pattern.
+fn parameter_name(parameter: &PatType) -> String {
+    match &*parameter.pat {
+        syn::Pat::Ident(name) => kebab(&name.ident),
+        _ => String::new(),
+    }
+}
+
 pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
     let mut block = match syn::parse2::<syn::Item>(item.clone()) {
         Ok(syn::Item::Impl(block)) if block.generics.params.is_empty() => block,
@@ -34,6 +49,9 @@ pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
                 "#[bean] belongs on an `impl` block that is not generic, such as `impl hello::Guest for Hello`";
             let error = Error::new(proc_macro2::Span::call_site(), message).into_compile_error();
             return quote!(#error #item);
+        }
+        Err(error) if item.to_string().replace(' ', "").contains("#[async]") => {
+            return Error::new(error.span(), foreign::ASYNC).into_compile_error();
         }
         Err(error) => return error.into_compile_error(),
     };
@@ -44,6 +62,7 @@ pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
         .iter()
         .flatten()
         .for_each(|(key, value)| metadata.set(key, value));
+    foreign::refuse_on_block(&mut block.attrs, &mut errors);
 
     let exported = block.trait_.take().map(|(path, _)| path);
     let types = take_types(&mut block, exported.is_some());
@@ -66,13 +85,26 @@ pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
         .filter(|function| function.is_in_wit)
         .map(Function::forwarder);
     let export = exported.map(|path| {
+        let check = check_exported(&path);
         quote_spanned! {path.span()=>
+            #check
             impl #path for crate::bindings::Component { #types #(#forwarders)* }
         }
     });
-    let callbacks = callbacks::export(&functions, &mut errors);
+    let callbacks = callbacks::export(&block.self_ty, &functions, &mut errors);
     let (section, errors) = (metadata.into_section(), errors.0);
     quote!(#errors #block #export #callbacks #section)
+}
+
+/// Only `bindings!` knows the world, so it decides whether this error stands.
+fn check_exported(guest: &syn::Path) -> Option<TokenStream> {
+    let module = &guest.segments.iter().nth_back(1)?.ident;
+    let message = format!(
+        "the bean's world imports `{0}`, which is for calling another bean; to provide it, write `export {0};` there",
+        kebab(module)
+    );
+    let error = Error::new_spanned(guest, message).into_compile_error();
+    Some(quote!(crate::bindings::if_only_imported! { #module #error }))
 }
 
 /// The types of an interface's resources stay with its trait.

@@ -3,25 +3,25 @@
 use syn::ext::IdentExt;
 use syn::parse::ParseStream;
 use syn::punctuated::Punctuated;
-use syn::{Attribute, Error, FnArg, Ident, ImplItemFn, LitStr, Pat, Result, Token};
+use syn::{Attribute, Error, FnArg, Ident, ImplItemFn, LitStr, Meta, Result, Token};
 
-use super::{Errors, keys};
+use super::{Errors, keys, name_of, parameter_name};
 use crate::arguments::{self, Entries, kebab, unknown};
 use crate::metadata::{string, summary};
 
 const METHODS: [&str; 5] = ["get", "post", "put", "patch", "delete"];
 const SOCKET_EVENTS: [&str; 3] = ["on_open", "on_message", "on_close"];
 
+pub fn attributes() -> impl Iterator<Item = &'static str> {
+    METHODS.into_iter().chain(SOCKET_EVENTS).chain(["route", "validate"])
+}
+
 /// Takes these attributes off the item. Gives the first of them, and the function's keys.
 pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attribute, Entries)> {
     let (mut settings, mut names, mut details) = (Entries::new(), Vec::new(), Vec::new());
     for input in &mut item.sig.inputs {
         let FnArg::Typed(input) = input else { continue };
-        let name = if let Pat::Ident(name) = &*input.pat {
-            kebab(&name.ident)
-        } else {
-            String::new()
-        };
+        let name = parameter_name(input);
         for attribute in input
             .attrs
             .extract_if(.., |attribute| attribute.path().is_ident("param"))
@@ -40,16 +40,10 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attr
     }
 
     let (mut route, mut rules) = (None, Vec::new());
-    let name_of = |attribute: &Attribute| {
-        attribute
-            .path()
-            .get_ident()
-            .map(ToString::to_string)
-            .unwrap_or_default()
-    };
-    let is_ours =
-        |name: &str| METHODS.contains(&name) || SOCKET_EVENTS.contains(&name) || ["route", "validate"].contains(&name);
-    for attribute in item.attrs.extract_if(.., |attribute| is_ours(&name_of(attribute))) {
+    for attribute in item
+        .attrs
+        .extract_if(.., |attribute| attributes().any(|name| name == name_of(attribute)))
+    {
         let name = name_of(&attribute);
         if name == "validate" {
             rules.extend(errors.keep(attribute.parse_args_with(|input: ParseStream<'_>| rule(input, &names))));
@@ -60,12 +54,11 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attr
                 "a function has one route; for several methods, write #[route(\"GET,POST /path\")]",
             )));
         } else {
-            settings.extend(
-                errors
-                    .keep(attribute.parse_args_with(|input: ParseStream<'_>| target(input, &name)))
-                    .into_iter()
-                    .flatten(),
-            );
+            let entries = match attribute.meta {
+                Meta::List(_) => attribute.parse_args_with(|input: ParseStream<'_>| target(input, &name)),
+                _ => Err(Error::new_spanned(&attribute, usage(&name))),
+            };
+            settings.extend(errors.keep(entries).into_iter().flatten());
             route = Some(attribute);
         }
     }
@@ -80,14 +73,19 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attr
     route.map(|attribute| (attribute, settings))
 }
 
-fn target(input: ParseStream<'_>, attribute: &str) -> Result<Entries> {
+fn usage(attribute: &str) -> String {
     let example = if attribute == "route" {
         "GET /orders/{id}"
     } else {
         "/orders/{id}"
     };
-    let usage = |span| Error::new(span, format!("give the path first: #[{attribute}(\"{example}\")]"));
-    let literal: LitStr = input.parse().map_err(|error| usage(error.span()))?;
+    format!("give the path first: #[{attribute}(\"{example}\")]")
+}
+
+fn target(input: ParseStream<'_>, attribute: &str) -> Result<Entries> {
+    let literal: LitStr = input
+        .parse()
+        .map_err(|error| Error::new(error.span(), usage(attribute)))?;
     let path = literal.value();
     if attribute != "route" && !(path.is_empty() || path.starts_with(['/', '$'])) {
         return Err(Error::new(
@@ -96,7 +94,10 @@ fn target(input: ParseStream<'_>, attribute: &str) -> Result<Entries> {
         ));
     }
     if path.matches('{').count() != path.matches('}').count() {
-        return Err(Error::new(literal.span(), "the braces of this path do not match"));
+        return Err(Error::new(
+            literal.span(),
+            "the braces of this path do not match; write a variable as {name}",
+        ));
     }
     if let Some(event) = attribute.strip_prefix("on_") {
         arguments::parse_rest(input, &[])?;

@@ -2,6 +2,7 @@
 
 mod derives;
 mod names;
+mod traits;
 
 use std::path::{Path, PathBuf};
 
@@ -39,10 +40,10 @@ pub fn of_the_bean(input: TokenStream) -> Result<TokenStream> {
     }
     let (attributes, implementations) = derives::of(&resolve, world);
     options.additional_type_attributes = attributes;
-    let names = names::of(&resolve, world);
+    let (names, also_in_prelude) = names::of(&resolve, world);
     let has_exports = !resolve.worlds[world].exports.is_empty();
     let export = has_exports.then(|| quote!(export!(Component);));
-    let generated = generate(options, &mut resolve, world).map_err(fail)?;
+    let generated = traits::explained(generate(options, &mut resolve, world).map_err(fail)?, "");
     let files = files.iter().map(|file| file.to_string_lossy());
     Ok(quote! {
         /// The bindings of the bean's world, as wit-bindgen lays them out.
@@ -60,19 +61,38 @@ pub fn of_the_bean(input: TokenStream) -> Result<TokenStream> {
             #(const _: &[u8] = include_bytes!(#files);)*
         }
         #[allow(unused_imports)]
-        use self::bindings::names::*;
+        use self::bindings::names::{#(#also_in_prelude,)* *};
     })
 }
 
 /// The bindings of a world that has only these items, such as `export wasmboot:bean/runner@0.1.0;`.
-pub fn of_items(name: &str, items: &str, sdk: &str) -> Result<TokenStream> {
+pub fn of_items(name: &str, items: &str) -> Result<TokenStream> {
+    of_items_with(options(SDK, name), name, items)
+}
+
+/// The SDK's own. The types that it passes on to its users may grow with a later version of the WIT.
+pub fn of_the_host(items: &str) -> Result<TokenStream> {
+    let mut options = options("crate", "host");
+    let public = [
+        "wasmboot:data/sql@0.1.0/value",
+        "wasmboot:data/transaction@0.1.0/isolation",
+        "wasmboot:data/transaction@0.1.0/propagation",
+        "wasmboot:data/transaction@0.1.0/state",
+    ];
+    options.additional_type_attributes = public
+        .map(|name| (name.to_owned(), "#[non_exhaustive]".to_owned()))
+        .into();
+    of_items_with(options, "host", items)
+}
+
+fn of_items_with(options: Opts, name: &str, items: &str) -> Result<TokenStream> {
     let mut resolve = Resolve::default();
     let outcome = read_text(
         &mut resolve,
         &format!("package wasmboot:sdk-{name}; world %{name} {{ {items} }}"),
     )
     .and_then(|package| choose_world(&resolve, package, None))
-    .and_then(|world| generate(options(sdk, name), &mut resolve, world));
+    .and_then(|world| generate(options, &mut resolve, world));
     outcome.map_err(|message| Error::new(Span::call_site(), message))
 }
 
@@ -139,23 +159,34 @@ fn read_text(resolve: &mut Resolve, text: &str) -> std::result::Result<PackageId
 fn read_folder(resolve: &mut Resolve) -> std::result::Result<(PackageId, Vec<PathBuf>), String> {
     let project = std::env::var_os("CARGO_MANIFEST_DIR").unwrap_or_default();
     let folder = wasmboot_wit::folder_of(Path::new(&project))
-        .ok_or("there is no folder `wit` in this crate, or above it in its application")?;
+        .ok_or("there is no folder `wit` in this crate, or above it in its application; make one beside app.toml")?;
     let unreadable = |error| format!("cannot read {}: {error}", folder.display());
     let files = wasmboot_wit::files_in(&folder).map_err(unreadable)?;
     let texts: std::io::Result<Vec<String>> = files.iter().map(std::fs::read_to_string).collect();
     supply(resolve, &texts.map_err(unreadable)?.join("\n"))?;
-    let (package, _) = resolve
-        .push_dir(&folder)
-        .map_err(|error| with_advice(resolve.render_error(&error)))?;
+    let (package, _) = resolve.push_dir(&folder).map_err(|error| {
+        let preamble = format!("failed to parse package: {}: ", folder.display());
+        with_advice(
+            resolve
+                .render_error(&error)
+                .replacen(&preamble, "the WIT is not valid: ", 1),
+        )
+    })?;
     Ok((package, files))
 }
 
 fn choose_world(resolve: &Resolve, package: PackageId, named: Option<String>) -> std::result::Result<WorldId, String> {
     let worlds: Vec<&str> = resolve.packages[package].worlds.keys().map(String::as_str).collect();
-    let name = match &named {
-        Some(name) => name,
-        None => wasmboot_wit::world_of(&std::env::var("CARGO_PKG_NAME").unwrap_or_default(), &worlds)?,
-    };
+    let name =
+        match &named {
+            Some(name) => name,
+            None => wasmboot_wit::world_of(&std::env::var("CARGO_PKG_NAME").unwrap_or_default(), &worlds).map_err(
+                |reason| match worlds.is_empty() {
+                    true => reason,
+                    false => format!("{reason}; name the world after the crate, or choose one: bindings!(\"WORLD\")"),
+                },
+            )?,
+        };
     resolve
         .select_world(&[package], Some(name))
         .map_err(|error| format!("{error:#}"))

@@ -64,8 +64,10 @@ pub fn module(resolve: &Resolve, id: InterfaceId, side: Side<'_>) -> (TokenStrea
 }
 
 /// The module `names`, which the bean imports whole. Its own items hide these.
-pub fn of(resolve: &Resolve, world: WorldId) -> TokenStream {
-    let (mut exports, mut imports) = (BTreeMap::new(), BTreeMap::new());
+///
+/// With it come those of its names that the prelude has too. They are imported one by one, so that they win.
+pub fn of(resolve: &Resolve, world: WorldId) -> (TokenStream, Vec<Ident>) {
+    let [mut exports, mut imports]: [BTreeMap<String, Vec<TokenStream>>; 2] = Default::default();
     // By name: the type, its path, and whether an export has it.
     let mut types: BTreeMap<&str, Vec<(TypeId, TokenStream, bool)>> = BTreeMap::new();
     for (id, side) in interfaces(resolve, world) {
@@ -96,25 +98,43 @@ pub fn of(resolve: &Resolve, world: WorldId) -> TokenStream {
             .iter()
             .any(|start| full.starts_with(start));
         if !is_standard || side.is_export || !(is_in_prelude || resolve.interfaces[id].functions.is_empty()) {
-            modules.entry(name.to_string()).or_insert_with(Vec::new).push(item);
+            modules.entry(name.to_string()).or_default().push(item);
         }
     }
-    let types = types.values().filter_map(|candidates| {
-        let (first, path, is_exported) = &candidates[0];
+    types.retain(|_, candidates| {
+        let (first, _, is_exported) = &candidates[0];
         let mut rivals = candidates.iter().filter(|(_, _, is_export)| is_export == is_exported);
-        rivals.all(|(other, ..)| other == first).then(|| quote!(pub use #path;))
+        rivals.all(|(other, ..)| other == first)
     });
+    let has_module = |name: &&str| {
+        [&exports, &imports]
+            .iter()
+            .any(|side| side.get(*name).is_some_and(|items| items.len() == 1))
+    };
+    let also_in_prelude = ["events", "sql"].into_iter().filter(has_module).map(ident);
+    let also_in_prelude = also_in_prelude
+        .chain(types.contains_key("arguments").then(|| type_ident("arguments")))
+        .collect();
+    let types = types.values().map(|candidates| &candidates[0].1);
+    let only_imported = imports.keys().filter(|name| !exports.contains_key(*name));
+    let only_imported: Vec<Ident> = only_imported.map(|name| format_ident!("{name}")).collect();
     let unique =
         |modules: BTreeMap<String, Vec<TokenStream>>| modules.into_values().filter(|items| items.len() == 1).flatten();
     let (exports, imports, own) = (unique(exports), unique(imports), worlds_own(resolve, world));
-    quote! {
+    let names = quote! {
         /// The imports, also those whose names an export has.
         pub mod imports { #(#imports)* }
         pub mod names {
             pub use super::imports::{self, *};
-            #(#exports)* #(#types)* #own
+            #(#exports)* #(pub use #types;)* #own
         }
-    }
+        macro_rules! if_only_imported {
+            #((#only_imported $($then:tt)*) => { $($then)* };)*
+            ($($other:tt)*) => {};
+        }
+        pub(crate) use if_only_imported;
+    };
+    (names, also_in_prelude)
 }
 
 /// The functions and types that stand in the world itself.

@@ -1,0 +1,1 @@
+# The WIT is read before this is built.

@@ -8,6 +8,7 @@ use std::fs::{self, File};
 use std::hash::{Hash, Hasher};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 use std::time::{Duration, SystemTime};
 
 use wasmtime::Engine;
@@ -28,12 +29,19 @@ pub(super) struct Cache {
     folder: PathBuf,
     /// Differs between engines whose code is not interchangeable.
     engine: u64,
+    /// What keeps one entry from being written keeps them all.
+    warning: Once,
 }
 
 impl Cache {
     /// Without a cache everything still works, only more slowly.
     pub fn open(folder: Option<PathBuf>, engine: &Engine) -> Option<Self> {
-        let folder = folder?.join("components");
+        let Some(folder) = folder.map(|folder| folder.join("components")) else {
+            tracing::warn!(
+                "cannot keep compiled components, since this user has no home folder; set WASMBOOT_CACHE_DIR to a folder of your own"
+            );
+            return None;
+        };
         if let Err(error) = make_private_folder(&folder) {
             warn(&folder, &error);
             return None;
@@ -43,6 +51,7 @@ impl Cache {
         Some(Self {
             folder,
             engine: hasher.finish(),
+            warning: Once::new(),
         })
     }
 
@@ -65,7 +74,11 @@ impl Cache {
         }
         // SAFETY: the checksum shows that this is what `store` wrote for this component and engine,
         // and an entry is only ever replaced, never changed in place.
-        unsafe { Component::deserialize_file(engine, &path) }.ok()
+        let mapped = unsafe { Component::deserialize_file(engine, &path) };
+        // A file cannot be mapped as code where its folder is mounted `noexec`.
+        // SAFETY: as above.
+        let read = || unsafe { Component::deserialize(engine, fs::read(&path).ok()?) }.ok();
+        mapped.ok().or_else(read)
     }
 
     pub fn store(&self, digest: &blake3::Hash, code: &[u8]) {
@@ -78,7 +91,7 @@ impl Cache {
             Ok(())
         };
         if let Err(error) = write() {
-            warn(&self.folder, &error);
+            self.warning.call_once(|| warn(&self.folder, &error));
         }
     }
 
@@ -130,13 +143,20 @@ fn is_whole(mut file: &File, mut checksum: blake3::Hasher) -> io::Result<bool> {
     Ok(checksum.finalize() == stored)
 }
 
+/// A file from the future, as a clock that was set back leaves them, is new.
 fn age(path: &Path) -> Option<Duration> {
-    path.metadata().ok()?.modified().ok()?.elapsed().ok()
+    Some(path.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default())
 }
 
 fn warn(folder: &Path, error: &io::Error) {
+    let fix = match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            "make room there, or set WASMBOOT_CACHE_DIR to another folder"
+        }
+        _ => "set WASMBOOT_CACHE_DIR to a folder of your own",
+    };
     tracing::warn!(
-        "cannot keep compiled components in {}: {}; set WASMBOOT_CACHE_DIR to a folder of your own",
+        "cannot keep compiled components in {}: {}; {fix}",
         display_path(folder),
         io_reason(error)
     );

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use wasmtime::component::{Component, Linker};
-use wasmtime::{Config, Engine};
+use wasmtime::{Config, Engine, ModuleVersionStrategy, WasmBacktraceDetails};
 
 use super::cache::Cache;
 use super::epochs::Ticker;
@@ -19,6 +19,10 @@ use super::state::State;
 use super::{Binary, Program, capacity, compiler, host, precompiled};
 use crate::diagnostics::{Problem, display_path};
 use crate::tenancy;
+
+/// Machine code is marked with this. wasmtime's own mark is only its major version, so the code in the cache would
+/// outlive a patch that mends the compiler.
+const WASMTIME: &str = "48.0.11";
 
 /// A component's machine code and its programs, one for all contexts.
 #[derive(Default)]
@@ -55,6 +59,11 @@ pub(super) struct Backend {
 
 pub(super) fn config(is_concurrent: bool) -> Config {
     let mut config = Config::new();
+    config
+        .module_version(ModuleVersionStrategy::Custom(WASMTIME.to_owned()))
+        .expect("the version is short");
+    // By default an environment variable decides, and code from a process without it would be refused.
+    config.wasm_backtrace_details(WasmBacktraceDetails::Disable);
     config.epoch_interruption(true);
     config.wasm_component_model_map(true);
     config.wasm_component_model_fixed_length_lists(true);
@@ -189,11 +198,12 @@ impl Sandbox {
             }
             return;
         }
-        tracing::info!(
-            "Compiled {} in {:.1} s",
-            summary(&names),
-            started.elapsed().as_secs_f64()
-        );
+        let compiled = missing.iter().filter(|missing| is_compiled(missing));
+        let compiled: Vec<&str> = compiled.map(|(name, _)| *name).collect();
+        if !compiled.is_empty() {
+            let seconds = started.elapsed().as_secs_f64();
+            tracing::info!("Compiled {} in {seconds:.1} s", summary(&compiled));
+        }
         let cache = self
             .backends
             .iter()
@@ -298,5 +308,26 @@ fn summary(names: &[&str]) -> String {
     match names.len() {
         ..=6 => names.join(", "),
         count => format!("{count} components"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn code_from_another_patch_of_wasmtime_is_not_loaded() {
+        let pin = format!("\nwasmtime = {{ version = \"={WASMTIME}\"");
+        assert!(include_str!("../../Cargo.toml").contains(&pin), "update `WASMTIME`");
+
+        let mut earlier = config(false);
+        let mark = ModuleVersionStrategy::WasmtimeVersion;
+        let earlier = Engine::new(earlier.module_version(mark).unwrap()).unwrap();
+        let (folder, bytes) = (tempfile::tempdir().unwrap(), wat::parse_str("(component)").unwrap());
+        let open = |engine| Cache::open(Some(folder.path().to_owned()), engine).unwrap();
+        let (digest, current) = (blake3::hash(&bytes), Engine::new(&config(false)).unwrap());
+        open(&earlier).store(&digest, &earlier.precompile_component(&bytes).unwrap());
+        assert!(open(&earlier).load(&earlier, &digest).is_some());
+        assert!(open(&current).load(&current, &digest).is_none());
     }
 }

@@ -22,7 +22,11 @@ impl World {
     /// `shown` is how messages name the file.
     pub fn read(bytes: &[u8], shown: &str) -> Result<Self, Problem> {
         refuse_other_files(bytes, shown)?;
-        let outline = Outline::read(bytes).map_err(|error| damaged(shown, bytes, &error))?;
+        // The parts of a composed component may be asynchronous among themselves, with no sign of it in its world.
+        let plain = Outline::read(bytes, WasmFeatures::all() - WasmFeatures::CM_ASYNC);
+        let is_async_inside = plain.is_err();
+        let outline = plain.or_else(|_| Outline::read(bytes, WasmFeatures::all()));
+        let outline = outline.map_err(|error| damaged(shown, bytes, &error))?;
         let mut reader = Reader {
             types: &outline.types,
             resources: HashMap::new(),
@@ -52,7 +56,7 @@ impl World {
         }
         let is_concurrent =
             |port: &Port| port.name.is_of_wasi_0_3() || port.functions.values().any(Signature::is_concurrent);
-        world.is_concurrent = world.imports.iter().chain(&world.exports).any(is_concurrent);
+        world.is_concurrent = is_async_inside || world.imports.iter().chain(&world.exports).any(is_concurrent);
         Ok(world)
     }
 }
@@ -99,8 +103,8 @@ struct Outline<'a> {
 
 impl<'a> Outline<'a> {
     /// Function bodies are left to the compiler, which is what makes this quick.
-    fn read(bytes: &'a [u8]) -> Result<Self, BinaryReaderError> {
-        let mut validator = Validator::new_with_features(WasmFeatures::all());
+    fn read(bytes: &'a [u8], features: WasmFeatures) -> Result<Self, BinaryReaderError> {
+        let mut validator = Validator::new_with_features(features);
         let (mut imports, mut exports, mut metadata, mut depth) = (Vec::new(), Vec::new(), Vec::new(), 0);
         let mut footprint = Footprint::new();
         for payload in Parser::new(0).parse_all(bytes) {

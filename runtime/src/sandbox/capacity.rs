@@ -27,8 +27,12 @@ impl Seat {
         let before = LIVE.fetch_add(1, Ordering::Relaxed);
         let seat = Self(());
         if before >= *MOST {
+            let bound = match *MOST {
+                MOST_IN_ADDRESS_SPACE => "its address space",
+                _ => "`vm.max_map_count`",
+            };
             return Err(format!(
-                "the process already holds {} instances, the most that `vm.max_map_count` allows",
+                "the process already holds {} instances, the most that {bound} allows",
                 *MOST
             ));
         }

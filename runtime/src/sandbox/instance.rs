@@ -1,20 +1,16 @@
 //! One instance of a program, in a store of its own.
 
-use std::fmt;
 use std::sync::Arc;
 
 use wasmtime::component::Func;
-use wasmtime::{AsContextMut, Error, Store, Trap, WasmBacktrace};
-use wasmtime_wasi::I32Exit;
+use wasmtime::{AsContextMut, Store};
 
 use super::holdings::settle_concurrent;
-use super::limits::Refusal;
 use super::recycling::Place;
-use super::state::State;
+use super::state::{MAX_VALUES_BYTES, State};
 use super::values::{Lent, Lowered, attach, callable, detach};
-use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Usage, Values};
+use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Stop, Usage, Values};
 use crate::environment::BeanConfig;
-use crate::tenancy::Exceeded;
 
 /// What an instance is made with.
 #[derive(Clone)]
@@ -25,32 +21,6 @@ pub(crate) struct Setup {
     pub grants: Arc<Grants>,
     pub config: Arc<BeanConfig>,
     pub arguments: Arc<[String]>,
-}
-
-/// Why a guest did not return. The instance cannot be used again.
-#[derive(Debug, Clone)]
-pub(crate) enum Stop {
-    Trap {
-        reason: String,
-        backtrace: Vec<String>,
-    },
-    OutOfMemory,
-    Exit(i32),
-    /// The error that `Outside::call_import` gave, or one of the host's.
-    Host(Arc<Error>),
-    /// It could not be given what it needs to start.
-    Unable(String),
-}
-
-impl fmt::Display for Stop {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Trap { reason, .. } | Self::Unable(reason) => f.write_str(reason),
-            Self::OutOfMemory => f.write_str("it needs more memory than `limits.memory`"),
-            Self::Exit(code) => write!(f, "it exited with the code {code}"),
-            Self::Host(error) => write!(f, "{}", error.root_cause()),
-        }
-    }
 }
 
 pub(crate) struct Instance {
@@ -81,7 +51,7 @@ impl Instance {
         store.limiter(|state| &mut state.limiter);
         store.set_max_component_handles(most_handles);
         // No honest value is larger than the memory that holds it.
-        store.set_hostcall_fuel(setup.limits.memory.0.min(value_size).min(1 << 31) as usize);
+        store.set_hostcall_fuel(setup.limits.memory.0.min(value_size).min(MAX_VALUES_BYTES) as usize);
         settle_concurrent(&mut store.as_context_mut()).map_err(|error| Stop::Unable(error.to_string()))?;
         let ticker = program.ticker.clone();
         store.epoch_deadline_callback(move |mut store| {
@@ -190,55 +160,8 @@ fn enter(store: &mut Store<State>, outside: Arc<dyn Outside>) {
 fn leave<T>(store: &mut Store<State>, result: wasmtime::Result<T>) -> Result<T, Stop> {
     let state = store.data_mut();
     (state.outside, state.outbound.diversion) = (None, None);
-    let result = result.map_err(|error| stop_of(state, error));
+    let result = result.map_err(|error| Stop::of(state, error));
     // What it dropped last is free for the others at once.
     state.table();
     result
-}
-
-pub(super) fn stop_of(state: &State, error: Error) -> Stop {
-    if let Some(exceeded) = exceeded_quota(state, &error) {
-        let (reason, backtrace) = (exceeded.to_string(), Vec::new());
-        return Stop::Trap { reason, backtrace };
-    }
-    match (error.downcast_ref::<I32Exit>(), error.downcast_ref::<Trap>()) {
-        _ if state.limiter.refusal.is_some() => Stop::OutOfMemory,
-        (Some(exit), _) => Stop::Exit(exit.0),
-        (_, Some(trap)) => Stop::Trap {
-            reason: describe(*trap),
-            backtrace: error.downcast_ref().map(function_names).unwrap_or_default(),
-        },
-        _ => Stop::Host(Arc::new(error)),
-    }
-}
-
-/// wasmtime's errors for its own limits have no types, and do not know whose limit it was.
-fn exceeded_quota(state: &State, error: &Error) -> Option<Exceeded> {
-    let holdings = state.holdings.as_ref()?;
-    if let Some(Refusal::Quota(exceeded)) = state.limiter.refusal {
-        return Some(exceeded);
-    }
-    let cause = error.root_cause().to_string();
-    let is_at_tenants_limit = holdings.most_handles as u64 == holdings.tenancy.bounds().handles;
-    if cause.ends_with("has no free keys") || cause.ends_with("store handle limit exceeded") {
-        return holdings.shut_by.or(is_at_tenants_limit.then_some(Exceeded("handles")));
-    }
-    if cause.ends_with("fuel allocated for hostcalls has been exhausted") || cause.starts_with("requested len ") {
-        return Some(Exceeded("value-size"));
-    }
-    error.downcast_ref().copied()
-}
-
-fn describe(trap: Trap) -> String {
-    match trap {
-        Trap::UnreachableCodeReached => "it panicked or aborted".to_owned(),
-        other => other.to_string().trim_start_matches("wasm trap: ").to_owned(),
-    }
-}
-
-fn function_names(backtrace: &WasmBacktrace) -> Vec<String> {
-    let frames = backtrace.frames().iter();
-    frames
-        .filter_map(|frame| Some(format!("{:#}", rustc_demangle::demangle(frame.func_name()?))))
-        .collect()
 }

@@ -19,6 +19,7 @@ mod program;
 mod reactive;
 mod recycling;
 mod state;
+mod stop;
 mod storage;
 mod types;
 mod values;
@@ -33,12 +34,13 @@ pub(crate) use host::{
     Diversion, Outbound, can_move_between_beans, host_provides, host_version_of, incoming_request,
     install_tls_provider, tls_provider,
 };
-pub(crate) use instance::{Instance, Setup, Stop};
+pub(crate) use instance::{Instance, Setup};
 pub(crate) use limits::{Limits, Usage};
 pub(crate) use precompiled::precompile;
 pub(crate) use program::Program;
 pub(crate) use reactive::Reactor;
 pub(crate) use state::{Background, BoxFuture, Outside};
+pub(crate) use stop::Stop;
 pub(crate) use storage::measure_folder;
 pub(crate) use types::{FunctionId, Name, Port, Resource, Signature, Type, World};
 pub(crate) use values::{

@@ -1,5 +1,5 @@
-//! Memories, tables and stacks that are wiped and used again, for instances that last one request. Mapping new ones
-//! takes most of such a request's time.
+//! Memories and tables that are wiped and used again, and stacks that are used again, for instances that last one
+//! request. Mapping new ones takes most of such a request's time.
 //!
 //! wasmtime's pooling allocator belongs to a whole engine, has a fixed size and refuses some components. So it has an
 //! engine of its own, and an instance that finds no place there is made in the usual way.

@@ -12,7 +12,7 @@ use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 use super::capacity::Seat;
 use super::holdings::Holdings;
 use super::host::{self, Diversion, Network, Outbound, Output};
-use super::limits::Limiter;
+use super::limits::{Limiter, Limits};
 use super::reactive::{Reactor, Tasks};
 use super::storage::Ledger;
 use super::{FunctionId, Owner, Proxy, Setup, Values, World};
@@ -20,7 +20,9 @@ use crate::diagnostics::{display_path, io_reason};
 use crate::environment::BeanConfig;
 use crate::tenancy::Tenancy;
 
-const MAX_RANDOM_BYTES: u64 = 16 << 20;
+pub(super) const MAX_RANDOM_BYTES: u64 = 16 << 20;
+/// Of one call's arguments or results. Their pointers have 32 bits.
+pub(super) const MAX_VALUES_BYTES: u64 = 1 << 31;
 const MAX_HTTP_FIELDS_BYTES: usize = 64 << 10;
 
 pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -60,6 +62,7 @@ pub(super) struct State {
     pub bean: Arc<str>,
     pub config: Arc<BeanConfig>,
     pub table: ResourceTable,
+    pub limits: Limits,
     pub limiter: Limiter,
     /// Set while a call runs.
     pub outside: Option<Arc<dyn Outside>>,
@@ -97,6 +100,7 @@ impl State {
             bean: setup.bean.clone(),
             config: setup.config.clone(),
             table,
+            limits: setup.limits,
             limiter,
             outside: None,
             tasks: None,

@@ -66,7 +66,6 @@ impl Failure {
     /// A guest that stops because one of its own calls failed passes that failure on.
     pub(in crate::context) fn of_stop(bean: &Bean, stop: Stop) -> Self {
         let trap = |reason: String| Self::new(FailureKind::Trap, bean, reason);
-        let (name, limits) = (bean.name(), &bean.definition.settings.limits);
         match stop {
             Stop::Trap { reason, mut backtrace } => {
                 // The frames above the panic are the same every time.
@@ -84,23 +83,13 @@ impl Failure {
                 failure.0.backtrace = backtrace.drain(above..).take(MOST_FRAMES).collect();
                 failure
             }
-            Stop::OutOfMemory => trap(format!("it needs more memory than its limit of {}", limits.memory))
-                .fix(format!("raise `limits.memory` in [beans.{name}]")),
+            Stop::AtLimit { reason, fix } => trap(reason).fix(fix),
             Stop::Exit(code) => Self::new(FailureKind::Exit(code), bean, format!("it exited with the code {code}")),
             Stop::Unable(reason) => Self::refused(bean, reason),
-            Stop::Host(error) => {
-                error
-                    .downcast_ref()
-                    .cloned()
-                    .unwrap_or_else(|| match error.root_cause().to_string() {
-                        full if full.contains("no free keys") || full.contains("handle") && full.contains("limit") => {
-                            trap(format!("it holds more resources than its limit of {}", limits.handles)).fix(format!(
-                                "drop what it no longer needs, or raise `limits.handles` in [beans.{name}]"
-                            ))
-                        }
-                        other => trap(other),
-                    })
-            }
+            Stop::Host(error) => error
+                .downcast_ref()
+                .cloned()
+                .unwrap_or_else(|| trap(error.root_cause().to_string())),
         }
     }
 

@@ -23,7 +23,6 @@ pub(super) use bytes::take_stream;
 pub(super) use imports::forward;
 
 use super::holdings::settle_concurrent;
-use super::instance::stop_of;
 use super::state::State;
 use super::{Background, FunctionId, Outside, Program, Stop, Values};
 use crate::environment::BeanConfig;
@@ -188,7 +187,7 @@ async fn run(
     };
     if let Err(error) = outcome.flatten() {
         let state = store.data();
-        let stop = stop_of(state, error);
+        let stop = Stop::of(state, error);
         if state.tasks.as_ref().is_some_and(|tasks| tasks.calls.is_empty()) {
             tracing::error!(bean = &*state.bean, "It stopped while no call was running: {stop}");
         }

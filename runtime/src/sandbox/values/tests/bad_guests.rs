@@ -81,7 +81,7 @@ async fn lists_that_share_their_memory_run_out_of_fuel() {
             .await
             .err()
             .unwrap()
-            .contains("fuel")
+            .contains("in one call take more than 16MiB")
     );
 }
 

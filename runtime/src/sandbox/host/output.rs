@@ -34,28 +34,42 @@ impl Output {
 
     fn take(&self, bytes: &[u8]) {
         let mut lines = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
-            lines.unfinished.extend_from_slice(piece);
-            if piece.ends_with(b"\n") || lines.unfinished.len() >= MAX_LINE_BYTES {
-                lines.finish();
-            }
+        let Lines {
+            bean,
+            level,
+            unfinished,
+        } = &mut *lines;
+        split(unfinished, bytes, |line| log_line(bean, *level, line));
+    }
+}
+
+/// Gives each line that `bytes` finish. One that is too long is given in pieces, which part no character.
+fn split(unfinished: &mut Vec<u8>, bytes: &[u8], mut give: impl FnMut(&[u8])) {
+    for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+        let finished = piece.strip_suffix(b"\n");
+        unfinished.extend_from_slice(finished.unwrap_or(piece));
+        while unfinished.len() > MAX_LINE_BYTES {
+            let begins_a_character = |at: &usize| unfinished[*at] & 0xc0 != 0x80;
+            let end = (MAX_LINE_BYTES - 3..=MAX_LINE_BYTES).rfind(begins_a_character);
+            give(unfinished.drain(..end.unwrap_or(MAX_LINE_BYTES)).as_slice());
+        }
+        if finished.is_some() {
+            give(unfinished);
+            unfinished.clear();
         }
     }
 }
 
-impl Lines {
-    fn finish(&mut self) {
-        let line = self.unfinished.trim_ascii_end();
-        if !line.is_empty() {
-            log(&self.bean, self.level, &String::from_utf8_lossy(line));
-        }
-        self.unfinished.clear();
+fn log_line(bean: &str, level: Level, line: &[u8]) {
+    let line = line.trim_ascii_end();
+    if !line.is_empty() {
+        log(bean, level, &String::from_utf8_lossy(line));
     }
 }
 
 impl Drop for Lines {
     fn drop(&mut self) {
-        self.finish();
+        log_line(&self.bean, self.level, &self.unfinished);
     }
 }
 
@@ -114,5 +128,26 @@ impl AsyncWrite for Output {
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_line_is_logged_in_bounded_pieces_of_whole_characters() {
+        let line = "€".repeat(MAX_LINE_BYTES);
+        for size in [1, 4096, MAX_LINE_BYTES - 1, MAX_LINE_BYTES] {
+            let (mut unfinished, mut given) = (Vec::new(), Vec::new());
+            for written in format!("{line}\nnext\nrest").as_bytes().chunks(size) {
+                split(&mut unfinished, written, |piece| {
+                    given.push(String::from_utf8(piece.to_vec()).unwrap());
+                });
+            }
+            assert_eq!((given.pop().unwrap().as_str(), &unfinished[..]), ("next", &b"rest"[..]));
+            assert!(given.iter().all(|piece| piece.len() <= MAX_LINE_BYTES));
+            assert_eq!(given.concat(), line);
+        }
     }
 }

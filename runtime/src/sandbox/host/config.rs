@@ -1,11 +1,16 @@
 //! `wasi:config/store`.
 
 use wasmtime::Result;
-use wasmtime::component::{ComponentType, Linker, Lower};
+use wasmtime::component::{ComponentType, Linker, LinkerInstance, Lower};
 
 use crate::sandbox::state::State;
 
-pub(super) const NAME: &str = "wasi:config/store@0.2.0-rc.1";
+/// The same interface under each name that it has had, the latest first. A pre-release fits only itself.
+pub(super) const NAMES: [&str; 3] = [
+    "wasi:config/store@0.2.0-rc.1",
+    "wasi:config/store@0.2.0-draft-2024-09-27",
+    "wasi:config/store@0.2.0-draft",
+];
 
 #[derive(ComponentType, Lower)]
 #[component(variant)]
@@ -18,7 +23,10 @@ enum Error {
 }
 
 pub(super) fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
-    let mut interface = linker.instance(NAME)?;
+    NAMES.iter().try_for_each(|name| define(linker.instance(name)?))
+}
+
+fn define(mut interface: LinkerInstance<'_, State>) -> Result<()> {
     interface.func_wrap("get", |store, (key,): (String,)| {
         // Parsing a key costs far more memory than the key itself, and no real one is this long.
         let value = (key.len() <= 4096).then(|| store.data().config.get(&key)).flatten();

@@ -1,7 +1,9 @@
 //! The interfaces that the host offers to every guest.
 
 mod config;
+mod http_errors;
 mod incoming;
+mod links;
 mod logging;
 mod messages;
 mod movable;
@@ -11,19 +13,22 @@ mod outbound;
 mod output;
 mod reach;
 mod sockets;
+mod tls;
 
 use wasmtime::component::Linker;
 use wasmtime::{Engine, Result};
 
 pub(super) use incoming::abort_unfinished_bodies;
 pub(crate) use incoming::incoming_request;
+pub(super) use links::may_link_to;
 pub(crate) use movable::can_move_between_beans;
 pub(super) use movable::{Movable, take_movable};
 pub(super) use network::Network;
 pub(super) use origin::{Endpoint, Origin};
-pub(crate) use outbound::{Diversion, Outbound, install_tls_provider, tls_provider};
+pub(crate) use outbound::{Diversion, Outbound};
 pub(super) use output::Output;
 pub(super) use reach::{Denial, Reach};
+pub(crate) use tls::{install_tls_provider, tls_provider};
 
 use super::Name;
 use super::state::State;
@@ -73,6 +78,7 @@ pub(super) fn linker(engine: &Engine, is_concurrent: bool) -> Result<Linker<Stat
     super::storage::add_to_linker(&mut linker)?;
     if is_concurrent {
         sockets::add_wasi_0_3_to_linker(&mut linker)?;
+        links::add_wasi_0_3_to_linker(&mut linker)?;
     }
     Ok(linker)
 }
@@ -92,8 +98,9 @@ pub(crate) fn host_version_of(import: &Name) -> Option<Name> {
     if interfaces.split(' ').any(|known| known == interface) {
         return Some(Name::new(&format!("{}@{version}", import.unversioned())));
     }
-    let mut drafts = [logging::NAME, config::NAME].into_iter().map(Name::new);
-    drafts.find(|draft| draft.unversioned() == import.unversioned())
+    let drafts = config::NAMES.into_iter().chain([logging::NAME]).map(Name::new);
+    let drafts = drafts.filter(|draft| draft.unversioned() == import.unversioned());
+    drafts.min_by_key(|draft| !draft.is_compatible(import))
 }
 
 pub(crate) fn host_provides(import: &Name) -> bool {

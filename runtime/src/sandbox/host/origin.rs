@@ -111,7 +111,13 @@ impl Origin {
         } else {
             Scheme::Http
         };
-        Some(Self::new(scheme, uri.host()?, uri.port_u16().or(scheme.default_port())))
+        // `Uri` takes a port that is no 16-bit number for none at all.
+        let (host, authority) = (uri.host()?, uri.authority()?.as_str());
+        let port = match authority.rsplit('@').next()?.strip_prefix(host)? {
+            "" | ":" => scheme.default_port()?,
+            _ => uri.port_u16()?,
+        };
+        Some(Self::new(scheme, host, Some(port)))
     }
 
     pub fn scheme(&self) -> Scheme {
@@ -223,6 +229,14 @@ mod tests {
             let target = Origin::of(&uri.parse().unwrap()).unwrap();
             assert_eq!(origin(grant).covers(&target), covered, "{grant} {uri}");
         }
+    }
+
+    #[test]
+    fn a_port_that_cannot_be_is_not_taken_for_the_default() {
+        let of = |uri: &str| Origin::of(&uri.parse().ok()?).map(|origin| origin.to_string());
+        assert_eq!([of("http://a:65536/"), of("https://[::1]:x/")], [None, None]);
+        assert_eq!(of("http://u:1@a:/").as_deref(), Some("http://a"));
+        assert_eq!(of("http://[::1]:65535").as_deref(), Some("http://[::1]:65535"));
     }
 
     #[test]

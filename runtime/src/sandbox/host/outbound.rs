@@ -1,21 +1,21 @@
 //! Sends a guest's HTTP requests, to the origins that it is granted. Redirects go back to the guest.
 
 use std::pin::Pin;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Request, Response, Uri};
+use http::header::HOST;
+use http::{HeaderValue, Request, Response, Uri};
 use http_body_util::{BodyExt, StreamBody};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
-use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
 use wasmtime_wasi_http::{Error, RequestOptions, Result, WasiBody, WasiHttpHooks};
 
 use super::network::resolve;
-use super::{Denial, Origin};
+use super::tls::TLS;
+use super::{Denial, Origin, http_errors};
 use crate::diagnostics::Trace;
 use crate::sandbox::{BoxFuture, Grants};
 use crate::tenancy::{self, Charge, Exceeded, Tenancy};
@@ -113,7 +113,7 @@ impl Outbound {
             return exchange(stream, request, options, charges).await;
         }
         let name = ServerName::try_from(target.address().0.to_owned()).map_err(|_| Error::HttpRequestUriInvalid)?;
-        let handshake = async { TLS.connect(name, stream).await.map_err(tls_error) };
+        let handshake = async { TLS.connect(name, stream).await.map_err(http_errors::of_handshake) };
         exchange(
             within(options.connect_timeout, Error::ConnectionTimeout, handshake).await?,
             request,
@@ -127,7 +127,7 @@ impl Outbound {
         let reach = &self.grants.reach;
         reach.check(target, None).map_err(|denial| self.deny(target, denial))?;
         let (host, port) = target.address();
-        let mut allowed = resolve(host, port).await.map_err(|_| Error::DestinationNotFound)?;
+        let mut allowed = resolve(host, port).await.map_err(http_errors::of_look_up)?;
         let first = allowed.first().map(|at| at.ip());
         // The connection goes to the very addresses that were checked, so the name cannot change in between.
         allowed.retain(|at| reach.check(target, Some(at.ip())).is_ok());
@@ -135,13 +135,11 @@ impl Outbound {
             let denial = reach.check(target, first).err();
             return Err(denial.map_or(Error::DestinationNotFound, |denial| self.deny(target, denial)));
         }
-        TcpStream::connect(allowed.as_slice())
-            .await
-            .map_err(|error| match error.kind() {
-                std::io::ErrorKind::ConnectionRefused => Error::ConnectionRefused,
-                std::io::ErrorKind::TimedOut => Error::ConnectionTimeout,
-                _ => Error::DestinationUnavailable,
-            })
+        let stream = TcpStream::connect(allowed.as_slice()).await;
+        let stream = stream.map_err(http_errors::of_connecting)?;
+        // A guest writes a body after its head, and that must not wait for the head to be acknowledged.
+        _ = stream.set_nodelay(true);
+        Ok(stream)
     }
 
     fn deny(&self, target: &Origin, denial: Denial) -> Error {
@@ -166,9 +164,7 @@ async fn exchange(
     options: RequestOptions,
     charges: Option<[Charge; 2]>,
 ) -> Result<Exchange> {
-    // The scheme and the host belong in the request line only when it goes to a proxy.
-    let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-    *request.uri_mut() = path.parse().map_err(|_| Error::HttpRequestUriInvalid)?;
+    address_to_server(&mut request);
     let mut client = hyper::client::conn::http1::Builder::new();
     if charges.is_some() {
         client.max_buf_size(TENANTS_BUFFER);
@@ -178,17 +174,36 @@ async fn exchange(
         let _charges = charges;
         Ok(connection.await?)
     }));
-    let response = async { Ok(sender.send_request(request).await?) };
+    let response = async { sender.send_request(request).await.map_err(http_errors::of_head) };
     let response = within(options.first_byte_timeout, Error::ConnectionReadTimeout, response).await?;
     let response = response.map(|body| {
         let frames = futures_util::stream::try_unfold(body, move |mut body| async move {
-            let frame = async { Ok(Pin::new(&mut body).frame().await.transpose()?) };
+            let frame = async {
+                Pin::new(&mut body)
+                    .frame()
+                    .await
+                    .transpose()
+                    .map_err(http_errors::of_body)
+            };
             let frame = within(options.between_bytes_timeout, Error::ConnectionReadTimeout, frame).await?;
             Ok(frame.map(|frame| (frame, body)))
         });
         StreamBody::new(frames).boxed_unsync()
     });
     Ok((response, Box::new(connection)))
+}
+
+/// The scheme and the host belong in the request line only when it goes to a proxy. Whatever comes before an `@` is no
+/// part of the host that was checked, and a server must not take it for one.
+fn address_to_server(request: &mut Request<WasiBody>) {
+    let path = request.uri().path_and_query().cloned();
+    *request.uri_mut() = path.map(Uri::from).unwrap_or_default();
+    if let Some(host) = request.headers_mut().get_mut(HOST)
+        && let Some((_, bare)) = host.to_str().unwrap_or_default().rsplit_once('@')
+        && let Ok(bare) = HeaderValue::from_str(bare)
+    {
+        *host = bare;
+    }
 }
 
 async fn within<T>(limit: Option<Duration>, late: Error, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -198,39 +213,83 @@ async fn within<T>(limit: Option<Duration>, late: Error, work: impl Future<Outpu
     }
 }
 
-/// Trusts what the system trusts, or what `SSL_CERT_FILE` and `SSL_CERT_DIR` name.
-static TLS: LazyLock<TlsConnector> = LazyLock::new(|| {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if roots.is_empty() {
-        tracing::warn!(
-            "This machine has no root certificates, so HTTPS requests fail. Install ca-certificates, or set SSL_CERT_FILE"
-        );
+#[cfg(test)]
+mod tests {
+    use http_body_util::Empty;
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::TcpListener;
+
+    use super::super::origin::Scheme;
+    use super::*;
+
+    /// Asks a server of its own, which answers and hangs up. `url` has `{}` for its address. Gives the head that it
+    /// got, and the body or the error.
+    async fn ask(url: &str, answer: &[u8]) -> (String, String) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        let uri: Uri = url.replace("{}", &address).parse().unwrap();
+        let serve = async {
+            let (mut stream, mut head) = (BufReader::new(listener.accept().await.unwrap().0), String::new());
+            match uri.scheme_str() {
+                Some("https") => _ = stream.fill_buf().await,
+                _ => while stream.read_line(&mut head).await.unwrap() > 2 {},
+            }
+            _ = stream.write_all(answer).await;
+            head.replace(&address, "{}")
+        };
+        let request = Request::get(&uri).header(HOST, uri.authority().unwrap().as_str());
+        let body = Empty::new().map_err(|never| match never {}).boxed_unsync();
+        let outbound = Outbound::new("test".into(), Arc::new(Grants::for_server(&uri)));
+        let fetch = async {
+            let sent = outbound.send(request.body(body).unwrap(), RequestOptions::default());
+            let (response, _connection) = sent.await?;
+            Ok::<_, Error>(response.into_body().collect().await?.to_bytes())
+        };
+        let (head, outcome) = tokio::join!(serve, fetch);
+        (head, format!("{outcome:?}"))
     }
-    let builder = ClientConfig::builder_with_provider(tls_provider());
-    let builder = builder
-        .with_safe_default_protocol_versions()
-        .expect("ring supports the default versions");
-    TlsConnector::from(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
-});
 
-fn tls_error(error: std::io::Error) -> Error {
-    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-        Some(rustls::Error::InvalidCertificate(_)) => Error::TlsCertificateError,
-        _ => Error::TlsProtocolError,
+    #[tokio::test]
+    async fn a_server_gets_the_path_and_the_host_alone() {
+        let (head, outcome) = ask("http://other.example@{}?a=b", b"HTTP/1.1 204 No Content\r\n\r\n").await;
+        assert_eq!(head, "GET /?a=b HTTP/1.1\r\nhost: {}\r\n\r\n");
+        assert_eq!(outcome, "Ok(b\"\")");
     }
-}
 
-pub(crate) fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
-    #[expect(
-        deprecated,
-        reason = "it lacks post-quantum key exchange, but builds in seconds where aws-lc takes minutes"
-    )]
-    let provider = rustls::crypto::ring::default_provider();
-    Arc::new(provider)
-}
+    #[tokio::test]
+    async fn each_failure_has_its_own_code() {
+        let crowded = format!("HTTP/1.1 200 OK\r\n{}\r\n", "a: b\r\n".repeat(101));
+        for (url, answer, code) in [
+            ("http://{}", "", "ConnectionTerminated"),
+            (
+                "http://{}",
+                "HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\nhalf",
+                "HttpResponseIncomplete",
+            ),
+            (
+                "http://{}",
+                "HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n1\r\na\r\n",
+                "HttpResponseIncomplete",
+            ),
+            ("http://{}", crowded.as_str(), "HttpResponseHeaderSectionSize"),
+            ("http://{}", "no HTTP\r\n\r\n", "Hyper"),
+            (
+                "https://{}",
+                "\x15\x03\x03\x00\x02\x02\x28",
+                "TlsAlertReceived { alert_id: Some(40)",
+            ),
+        ] {
+            let (_, outcome) = ask(url, answer.as_bytes()).await;
+            assert!(outcome.starts_with(&format!("Err({code}")), "{answer:?}: {outcome}");
+        }
+    }
 
-/// For the libraries that make their own TLS settings. An embedder's choice stays.
-pub(crate) fn install_tls_provider() {
-    _ = Arc::unwrap_or_clone(tls_provider()).install_default();
+    #[tokio::test]
+    async fn a_name_that_cannot_be_looked_up_is_a_dns_error() {
+        // No resolver is asked for a name with a zero in it.
+        let (target, mut grants) = (Origin::new(Scheme::Http, "a\0b", Some(80)), Grants::default());
+        grants.reach.granted.push(target.clone());
+        let outcome = Outbound::new("test".into(), Arc::new(grants)).connect(&target).await;
+        assert!(matches!(outcome, Err(Error::DnsError { .. })), "{outcome:?}");
+    }
 }

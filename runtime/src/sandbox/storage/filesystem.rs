@@ -1,4 +1,5 @@
-//! `wasi:filesystem/types` 0.2 in place of wasmtime's own, to which it leaves all but a tenant's changes and slow calls.
+//! `wasi:filesystem/types` 0.2 in place of wasmtime's own, to which it leaves all but links, and a tenant's changes
+//! and slow calls.
 
 use std::fs::File;
 use std::io;
@@ -17,6 +18,7 @@ use wasmtime_wasi::p2::{DynInputStream, DynOutputStream, FsError, FsResult};
 
 use super::Ledger;
 use super::streams::{Reader, Writer};
+use crate::sandbox::host::may_link_to;
 use crate::sandbox::state::State;
 use crate::tenancy::run_blocking;
 
@@ -245,9 +247,9 @@ impl HostDescriptor for State {
 
     /// The fence checks a tenant's paths by their text, and the ledger counts a file by its one name.
     async fn symlink_at(&mut self, fd: Fd, target: String, path: String) -> FsResult<()> {
-        match self.tenancy() {
-            Some(_) => Err(ErrorCode::NotPermitted.into()),
-            None => self.filesystem().symlink_at(fd, target, path).await,
+        match self.tenancy().is_none() && may_link_to(&self.bean, &target) {
+            true => self.filesystem().symlink_at(fd, target, path).await,
+            false => Err(ErrorCode::NotPermitted.into()),
         }
     }
 

@@ -9,7 +9,9 @@ use crate::support::{App, Postgres, Server, assert_contains, eventually, free_ad
 crate::trials_with_tools![
     redis_goes_away_and_comes_back,
     postgres_goes_away_and_comes_back,
-    redis_is_needed_at_the_start_and_may_have_tls
+    redis_is_needed_at_the_start_and_may_have_tls,
+    keys_of_a_newer_format_are_refused,
+    a_replica_of_redis_and_a_cluster_are_refused,
 ];
 
 const DETAILS: &str = "--management.endpoint.health.show-details=always";
@@ -133,5 +135,60 @@ fn redis_is_needed_at_the_start_and_may_have_tls() -> Result<(), String> {
         "see that the server runs",
     );
     assert_contains(&call("localhost:6379".to_owned(), "own.pem"), "is not a Redis URL");
+    Ok(())
+}
+
+const KEEPER: &str = "[beans.keeper]\nsource = 'keeper.wasm'\nfunctions.first.route = 'GET /do'";
+const INCREMENT: &str = "/do?bucket=default&words=add+n+1";
+
+/// The log of a start that fails.
+fn refusal(app: &App, redis: &Server) -> String {
+    let (code, _, log) = output(
+        app.command(&["call", "keeper", "first(\"\", \"add n 1\")"])
+            .envs(redis.variables()),
+    );
+    assert_eq!(code, 1, "{log}");
+    log
+}
+
+fn keys_of_a_newer_format_are_refused() -> Result<(), String> {
+    let (redis, app) = (Server::redis()?, App::new(KEEPER));
+    let server = ready(replica(&app, &redis.variables(), &[DETAILS]));
+    assert_eq!(redis.redis_cli(&["getset", "application:format", "2"]), "1\n");
+    let log = refusal(&app, &redis);
+    assert_contains(&log, "error[newer-format]");
+    assert_contains(&log, "its keys are of the format 2, and this wasmboot reads 1");
+
+    // One that is running finds out with its health.
+    eventually("it is down", || {
+        json(server.address, "/actuator/health/redis")["status"] == "DOWN"
+    });
+    assert_ne!(get(server.address, INCREMENT).0, 200);
+    assert_eq!(redis.redis_cli(&["keys", "*"]), "application:format\n");
+    redis.redis_cli(&["set", "application:format", "1"]);
+    eventually("it counts", || get(server.address, INCREMENT) == (200, "1".to_owned()));
+    Ok(())
+}
+
+fn a_replica_of_redis_and_a_cluster_are_refused() -> Result<(), String> {
+    let (redis, primary, app) = (Server::redis()?, Server::redis()?, App::new(KEEPER));
+    let server = ready(replica(&app, &redis.variables(), &[DETAILS]));
+    redis.redis_cli(&["replicaof", "127.0.0.1", &primary.address.port().to_string()]);
+    assert_contains(&refusal(&app, &redis), "it is a read-only replica");
+    eventually("it is down", || {
+        json(server.address, "/actuator/health/redis")["status"] == "DOWN"
+    });
+    redis.redis_cli(&["replicaof", "no", "one"]);
+    eventually("it counts", || get(server.address, INCREMENT) == (200, "1".to_owned()));
+
+    let config = format!(
+        "bind 127.0.0.1\nport PORT\nrequirepass '{}'\ncluster-enabled yes\ncluster-port {}",
+        redis.variables()[1].1,
+        free_address().port()
+    );
+    assert_contains(
+        &refusal(&app, &Server::new("redis-server", "config", &config)?),
+        "it is part of a cluster",
+    );
     Ok(())
 }

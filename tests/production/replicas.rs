@@ -10,6 +10,7 @@ crate::trials_with_tools![
     a_login_holds_and_ends_everywhere,
     a_write_follows_a_session_that_has_got_a_new_id,
     cached_results_are_shared_evicted_and_bounded,
+    the_cache_is_right_whichever_key_redis_drops,
     buckets_are_shared,
     a_schedule_runs_on_one_replica_with_redis,
     a_schedule_runs_on_one_replica_with_postgres,
@@ -188,6 +189,31 @@ fn cached_results_are_shared_evicted_and_bounded() -> Result<(), String> {
     Ok(())
 }
 
+fn the_cache_is_right_whichever_key_redis_drops() -> Result<(), String> {
+    let (redis, app) = (Server::redis()?, App::new(CACHED));
+    let server = replica(&app, &redis.variables(), &[]);
+    let look = |id: u32, text: &str| perform(&server, &format!("call a look-up {id} [say {text}]"));
+    let find = |ending: &str| redis.redis_cli(&["keys", &format!("*:{ending}")]).trim().to_owned();
+    for ending in ["functions", "order", "results", "evicted"] {
+        perform(&server, "call a post []");
+        assert_eq!([look(1, "old"), look(1, "not kept")], ["old"; 2]);
+        look(3, "old");
+        assert_eq!(redis.redis_cli(&["del", &find(ending)]), "1\n");
+        perform(&server, "call a change 1 []");
+        assert_eq!([look(2, "other"), look(1, "new")], ["other", "new"], "{ending}");
+        // No result is left without its place in the order. The one more is the size.
+        let count = |command, ending| {
+            redis
+                .redis_cli(&[command, &find(ending)])
+                .trim()
+                .parse::<u32>()
+                .unwrap()
+        };
+        assert_eq!(count("hlen", "results"), count("zcard", "order") + 1, "{ending}");
+    }
+    Ok(())
+}
+
 fn buckets_are_shared() -> Result<(), String> {
     let (redis, app) = (
         Server::redis()?,
@@ -217,8 +243,19 @@ fn buckets_are_shared() -> Result<(), String> {
     ] {
         assert_contains(&call("first", words), "not a whole number");
     }
+    for verb in ["get", "get-many a"] {
+        assert_contains(
+            &call("first", &format!("{verb} {}", "k".repeat(2049))),
+            "at most 2048 bytes",
+        );
+    }
+    // A server that is full says so, and lets a bean make room.
+    redis.redis_cli(&["config", "set", "maxmemory", "1"]);
+    assert_contains(&call("second", "add c 1"), "OOM");
+    assert_contains(&call("second", "get c | delete c"), "8; deleted");
+    redis.redis_cli(&["config", "set", "maxmemory", "0"]);
     assert_contains(&call("second", "fill 2500 | get k2499 | drain"), "filled; 2499");
-    assert_eq!(redis.redis_cli(&["dbsize"]), "0\n");
+    assert_eq!(redis.redis_cli(&["keys", "*"]), "application:format\n");
 
     let servers = replicas(&app, &redis, &[]);
     std::thread::scope(|scope| {

@@ -1,5 +1,6 @@
 //! The Redis server in which replicas share sessions, cached results, buckets and schedules, once `app.redis.url` is set.
 
+use std::fmt;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,16 @@ use crate::sandbox::install_tls_provider;
 
 /// A connection that has been idle for longer is tried first, since a command that may have arrived cannot be repeated.
 const TRUSTED_FOR: Duration = Duration::from_millis(250);
+
+/// Of all the keys together. It rises with a change that earlier releases could not work with.
+const FORMAT: &str = "1";
+
+/// Takes this format, and gives that of the keys. It is a script, since those are what all else needs, and a user may be
+/// denied them. Its write shows a replica up, but must not keep anyone from making room on a server that is full.
+const GREETING: &str = "
+local written = redis.pcall('set', KEYS[1], ARGV[1], 'nx')
+if type(written) == 'table' and written.err and written.err:find('READONLY') then return written end
+return redis.call('get', KEYS[1]) or ARGV[1]";
 
 /// For the start of a script: `now` is the server's time in microseconds.
 pub(crate) const NOW: &str = "local time = redis.call('time') local now = time[1] * 1e6 + time[2]\n";
@@ -57,7 +68,7 @@ pub(crate) struct Redis {
     place: Option<Place>,
     /// All commands share one. It comes with the time of its latest answer.
     connection: Mutex<Option<(MultiplexedConnection, Instant)>>,
-    breaker: Breaker<String>,
+    breaker: Breaker<Trouble>,
 }
 
 crate::threads::send_and_sync!(Redis: me client config prefix place connection breaker);
@@ -68,9 +79,53 @@ pub(crate) fn script(source: &str, keys: &[&str]) -> Cmd {
     command
 }
 
-fn is_lost(error: &RedisError) -> bool {
-    // A server that has become a replica is replaced by connecting again.
-    error.is_io_error() || error.is_timeout() || error.is_unrecoverable_error() || error.code() == Some("READONLY")
+/// Why the server cannot be used.
+#[derive(Clone)]
+enum Trouble {
+    /// With the format of its keys.
+    Newer(String),
+    Replica,
+    Cluster,
+    /// The connection is of no more use.
+    Lost(String),
+    /// It has refused one command.
+    Refused(String),
+}
+
+impl From<RedisError> for Trouble {
+    fn from(error: RedisError) -> Self {
+        let text = error.to_string();
+        match error.code() {
+            Some("READONLY") => Self::Replica,
+            // That is how Redis 6 reports it from a script.
+            _ if text.contains("-READONLY") => Self::Replica,
+            Some("CROSSSLOT" | "MOVED" | "CLUSTERDOWN") => Self::Cluster,
+            _ if error.is_io_error() || error.is_timeout() || error.is_unrecoverable_error() => Self::Lost(text),
+            _ => Self::Refused(text),
+        }
+    }
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Newer(found) => write!(
+                f,
+                "its keys are of the format {found}, and this wasmboot reads {FORMAT}"
+            ),
+            Self::Replica => f.write_str("it is a read-only replica"),
+            Self::Cluster => f.write_str("it is part of a cluster, which is not supported"),
+            Self::Lost(text) | Self::Refused(text) => f.write_str(text),
+        }
+    }
+}
+
+fn accept_format(found: String) -> Result<(), Trouble> {
+    if found == FORMAT {
+        Ok(())
+    } else {
+        Err(Trouble::Newer(found))
+    }
 }
 
 impl Redis {
@@ -88,13 +143,16 @@ impl Redis {
         let login = settings
             .username
             .iter()
+            .filter(|name| !name.is_empty())
             .fold(info.redis_settings().clone(), |login, name| login.set_username(name));
         let login = settings
             .password
             .iter()
             .filter(|password| !password.is_empty())
             .fold(login, |login, password| login.set_password(password));
-        let client = Client::open(info.set_redis_settings(login)).map_err(invalid)?;
+        // All calls share a connection, and one's command must not wait until another's is acknowledged.
+        let tcp = info.tcp_settings().clone().set_nodelay(true);
+        let client = Client::open(info.set_redis_settings(login).set_tcp_settings(tcp)).map_err(invalid)?;
         let timeout = Some(settings.timeout.0).filter(|timeout| !timeout.is_zero());
         install_tls_provider();
         Ok(Some(Arc::new_cyclic(|me| Self {
@@ -110,19 +168,35 @@ impl Redis {
         })))
     }
 
-    pub fn key(&self, rest: std::fmt::Arguments<'_>) -> String {
+    pub fn key(&self, rest: fmt::Arguments<'_>) -> String {
         format!("{}{rest}", self.prefix)
     }
 
     pub async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, String> {
-        let outcome = command.query_async(&mut self.connect().await?).await;
-        let mut kept = lock(&self.connection);
-        kept.take_if(|_| outcome.as_ref().is_err_and(is_lost));
-        kept.iter_mut().for_each(|(_, answered)| *answered = Instant::now());
-        outcome.map_err(|error| self.explain(&error))
+        self.send(command).await.map_err(|trouble| self.explain(&trouble))
     }
 
-    async fn connect(&self) -> Result<MultiplexedConnection, String> {
+    async fn send<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Trouble> {
+        let outcome = command.query_async(&mut self.connect().await?).await;
+        let outcome = outcome.map_err(Trouble::from);
+        let mut kept = lock(&self.connection);
+        // After a failover, connecting again finds the new primary.
+        kept.take_if(|_| !matches!(outcome, Ok(_) | Err(Trouble::Refused(_))));
+        kept.iter_mut().for_each(|(_, answered)| *answered = Instant::now());
+        outcome
+    }
+
+    /// Its second key is there for a cluster to refuse.
+    fn greeting(&self) -> Cmd {
+        let mut command = script(
+            GREETING,
+            &[&self.key(format_args!("format")), &self.key(format_args!("cache"))],
+        );
+        command.arg(FORMAT);
+        command
+    }
+
+    async fn connect(&self) -> Result<MultiplexedConnection, Trouble> {
         let kept = lock(&self.connection).clone();
         if let Some((connection, _)) = kept.as_ref().filter(|(_, answered)| answered.elapsed() < TRUSTED_FOR) {
             return Ok(connection.clone());
@@ -135,16 +209,16 @@ impl Redis {
                         lock(&self.connection).take();
                         // Connecting again would double the wait.
                         if error.is_timeout() {
-                            return Err(self.explain(&error));
+                            return Err(Trouble::from(error));
                         }
                     }
                 }
             }
-            let connection = self
+            let mut connection = self
                 .client
                 .get_multiplexed_async_connection_with_config(&self.config)
-                .await;
-            let connection = connection.map_err(|error| self.explain(&error))?;
+                .await?;
+            accept_format(self.greeting().query_async(&mut connection).await?)?;
             Ok(lock(&self.connection)
                 .get_or_insert((connection, Instant::now()))
                 .0
@@ -153,9 +227,9 @@ impl Redis {
         self.breaker.attempt(connecting).await
     }
 
-    fn explain(&self, error: &RedisError) -> String {
+    fn explain(&self, trouble: &Trouble) -> String {
         format!(
-            "Redis at {} cannot be used: {error}",
+            "Redis at {} cannot be used: {trouble}",
             self.client.get_connection_info().addr()
         )
     }
@@ -165,13 +239,22 @@ impl Redis {
 impl Service for Redis {
     async fn open(&self, occasion: Occasion, problems: &mut Problems) {
         if occasion == Occasion::Start
-            && let Err(reason) = self.check().await
+            && let Err(trouble) = self.connect().await
         {
-            problems.push(
-                Problem::error("redis", reason)
-                    .at(&self.place)
-                    .fix("see that the server runs, and check `app.redis.url`, its `username` and its `password`"),
-            );
+            let (code, fix) = match trouble {
+                Trouble::Newer(_) => (
+                    "newer-format",
+                    "install the wasmboot that wrote them, or a later one; or set another `app.redis.prefix`",
+                ),
+                Trouble::Replica | Trouble::Cluster => {
+                    ("redis", "set `app.redis.url` to a primary that is in no cluster")
+                }
+                Trouble::Lost(_) | Trouble::Refused(_) => (
+                    "redis",
+                    "see that the server runs, and check `app.redis.url`, its `username` and its `password`",
+                ),
+            };
+            problems.push(Problem::error(code, self.explain(&trouble)).at(&self.place).fix(fix));
         }
     }
 
@@ -190,8 +273,12 @@ impl Service for Redis {
 
 #[async_trait]
 impl Indicator for Redis {
-    /// A script, since those are what all else needs, and a user may be denied them.
     async fn check(&self) -> Result<Map<String, Value>, String> {
-        self.run::<()>(&script("return 1", &[])).await.map(|()| Map::new())
+        accept_format(self.run(&self.greeting()).await?).map_err(|trouble| {
+            // All else is then refused as well, when it connects.
+            lock(&self.connection).take();
+            self.explain(&trouble)
+        })?;
+        Ok(Map::new())
     }
 }

@@ -92,7 +92,7 @@ impl Retry {
             ..
         } = &self.0;
         let grown = Duration::try_from_secs_f64(delay.0.as_secs_f64() * multiplier.powf((attempt - 1).into()));
-        let chance = f64::from(getrandom::u32().unwrap_or_default()) / f64::from(u32::MAX);
+        let chance = fastrand::f64();
         grown
             .unwrap_or(max_delay.0)
             .min(max_delay.0.max(delay.0))

@@ -37,11 +37,14 @@ const SIZE: Meter = Meter::new(
     "The results that a cache has in this process's memory.",
 );
 
-pub(crate) struct Caches(Stores, Option<Arc<Redis>>);
+pub(crate) struct Caches {
+    all: Stores,
+    redis: Option<Arc<Redis>>,
+}
 
 impl Service for Caches {
     fn measure(&self, readings: &mut Vec<Reading>) {
-        let all = lock(&self.0);
+        let all = lock(&self.all);
         for name in BTreeSet::from_iter(all.iter().map(|cached| cached.name.as_str())) {
             let sum = |of: &dyn Fn(&Cached) -> u64| {
                 all.iter()
@@ -55,7 +58,7 @@ impl Service for Caches {
                     Measure::Count(sum(&|cached| cached.gets[at].load(Ordering::Relaxed))),
                 ));
             }
-            readings.extend(self.1.is_none().then(|| {
+            readings.extend(self.redis.is_none().then(|| {
                 SIZE.reading(
                     &[("cache", name)],
                     Measure::Level(sum(&|cached| cached.results.local.count())),
@@ -65,8 +68,8 @@ impl Service for Caches {
     }
 
     fn replicate(&self, _: &Context, replication: &mut Replication) {
-        let names = BTreeSet::from_iter(lock(&self.0).iter().map(|cached| cached.name.clone()));
-        if self.1.is_none() && !names.is_empty() {
+        let names = BTreeSet::from_iter(lock(&self.all).iter().map(|cached| cached.name.clone()));
+        if self.redis.is_none() && !names.is_empty() {
             replication.local.push(format!(
                 "results in the caches {}, until `app.redis.url` is set",
                 quoted_list(names)
@@ -92,9 +95,9 @@ impl Service for Caches {
             };
             if let Some(advice) = round.keep(
                 function.bean,
-                cached(function, &settings.0, self.1.as_ref()).map_err(|problem| problem.at(&settings.place)),
+                cached(function, &settings.0, self.redis.as_ref()).map_err(|problem| problem.at(&settings.place)),
             ) {
-                lock(&self.0).push(advice.clone());
+                lock(&self.all).push(advice.clone());
                 round.advise(
                     function.bean,
                     function.id,
@@ -154,7 +157,10 @@ fn cached(
 
 impl Caches {
     pub fn new(redis: Option<Arc<Redis>>) -> Self {
-        Self(Stores::default(), redis)
+        Self {
+            all: Stores::default(),
+            redis,
+        }
     }
 
     fn evicting(
@@ -171,14 +177,17 @@ impl Caches {
         Ok(Evicting {
             name: settings.0.name.clone(),
             key,
-            all: self.0.clone(),
-            shared: self.1.as_ref().map(|redis| SharedCache::new(redis, &settings.0.name)),
+            all: self.all.clone(),
+            shared: self
+                .redis
+                .as_ref()
+                .map(|redis| SharedCache::new(redis, &settings.0.name)),
         })
     }
 
     /// Once all caches are known. An eviction that could never find its result would leave that stale.
     fn check(&self, function: Function<'_>, settings: &Located<Shorthand<EvictSettings>>) -> Result<(), Problem> {
-        let (Evicting { name, key, .. }, all) = (self.evicting(function, settings)?, lock(&self.0));
+        let (Evicting { name, key, .. }, all) = (self.evicting(function, settings)?, lock(&self.all));
         let mut named = all.iter().filter(|cached| cached.name == name).peekable();
         if named.peek().is_none() {
             let fix = nearest(&name, all.iter().map(|cached| cached.name.as_str())).map_or(

@@ -2,6 +2,9 @@
 //!
 //! Each function has a hash of `results` and their `order`. The cache has the set of its `functions`, the evictions that are
 //! under way in `evicting`, and in `evicted` the time at which the last one of each stripe ended.
+//!
+//! A server that is short of memory drops any of these keys by itself. Evictions find only the results of the functions
+//! that are in the set, so no others count.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -27,8 +30,9 @@ end";
 static GET: LazyLock<String> = LazyLock::new(|| {
     format!(
         "{NOW}
-local kept, ttl = redis.call('zscore', KEYS[1] .. ':order', ARGV[1]), tonumber(ARGV[2])
-return {{ now, kept and (ttl == 0 or kept + ttl > now) and redis.call('hget', KEYS[1] .. ':results', ARGV[1]) }}"
+local cache, name, key, ttl = KEYS[1], KEYS[2], ARGV[1], tonumber(ARGV[2])
+local kept = redis.call('sismember', cache .. ':functions', name) == 1 and redis.call('zscore', name .. ':order', key)
+return {{ now, kept and (ttl == 0 or kept + ttl > now) and redis.call('hget', name .. ':results', key) }}"
     )
 });
 
@@ -43,11 +47,13 @@ end
 for _, ended in ipairs(redis.call('hmget', cache .. ':evicted', stripe, '*')) do
   if ended and tonumber(ended) >= since then return 0 end
 end
+if redis.call('sadd', cache .. ':functions', name) == 1 or redis.call('exists', name .. ':results', name .. ':order') < 2 then
+  redis.call('unlink', name .. ':results', name .. ':order')
+end
 remove(name, key)
 redis.call('hset', name .. ':results', key, result)
 redis.call('hincrby', name .. ':results', 'size', #result)
 redis.call('zadd', name .. ':order', now, key)
-redis.call('sadd', cache .. ':functions', name)
 while redis.call('zcard', name .. ':order') > tonumber(ARGV[5])
   or tonumber(redis.call('hget', name .. ':results', 'size')) > tonumber(ARGV[6]) do
   local oldest = redis.call('zrange', name .. ':order', 0, 0)[1]
@@ -139,7 +145,7 @@ impl SharedCache {
 
 impl SharedStore {
     pub async fn get(&self, key: &Hash) -> Result<(Option<Vec<u8>>, Clock), String> {
-        let mut command = script(&GET, &[&self.key]);
+        let mut command = script(&GET, &[&self.cache.key, &self.key]);
         let (now, result) = self
             .cache
             .redis

@@ -15,9 +15,11 @@ redis.call('hset', KEYS[1], ARGV[1], ARGV[4])
 return 1";
 
 /// Lua's numbers are floats, so the sum is read back as text. Takes the key, the delta, and whether it has a sign.
+/// It gives nothing if the value or the sum is at fault, and passes other errors on.
 const INCREMENT: &str = "
 if ARGV[3] == '0' and (redis.call('hget', KEYS[1], ARGV[1]) or ''):sub(1, 1) == '-' then return false end
-if type(redis.pcall('hincrby', KEYS[1], ARGV[1], ARGV[2])) == 'table' then return false end
+local sum = redis.pcall('hincrby', KEYS[1], ARGV[1], ARGV[2])
+if type(sum) == 'table' then return not (sum.err:find('not an integer') or sum.err:find('overflow')) and sum end
 return redis.call('hget', KEYS[1], ARGV[1])";
 
 const KEYS: &str = "

@@ -1,9 +1,11 @@
 //! PostgreSQL, through tokio-postgres.
 
+mod arrays;
 mod metered;
 mod server;
 mod tls;
 mod types;
+mod url;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -39,8 +41,8 @@ struct Postgres {
     is_in_transaction: bool,
     /// Whether the savepoint of the latest statement is still to be released.
     has_mark: bool,
-    /// Its transaction has done nothing yet, and would lose nothing by beginning again.
-    is_blank: bool,
+    /// How its transaction began, while that has done nothing and would lose nothing by beginning again.
+    blank: Option<String>,
     /// A statement may have left something on it.
     is_soiled: bool,
     is_busy: bool,
@@ -113,24 +115,26 @@ impl Postgres {
         if !self.is_in_transaction {
             return query(&self.client, &mut self.prepared, request).await;
         }
-        let (is_marked, outcome, undo) = if std::mem::take(&mut self.is_blank) {
-            (
-                true,
-                query(&self.client, &mut self.prepared, request).await,
-                "rollback and chain",
-            )
+        let blank = self.blank.take();
+        let (is_marked, outcome) = if blank.is_some() {
+            (true, query(&self.client, &mut self.prepared, request).await)
         } else {
             let mark = self.after_release("savepoint wasmboot_statement");
             let (marked, outcome) = tokio::join!(biased; self.client.batch_execute(&mark), query(&self.client, &mut self.prepared, request));
             self.has_mark = true;
-            (marked.is_ok(), outcome, "rollback to savepoint wasmboot_statement")
+            (marked.is_ok(), outcome)
+        };
+        // After an error, `rollback and chain` would forget the isolation level, and `read only`.
+        let undo = || match &blank {
+            Some(begin) => format!("rollback; {begin}"),
+            None => "rollback to savepoint wasmboot_statement".to_owned(),
         };
         let is_lost = |Failed(error, cause): &Failed| {
             *cause != Cause::Locked && [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind)
         };
         self.is_broken |= !is_marked
             || outcome.as_ref().is_err_and(is_lost)
-            || (outcome.is_err() && self.client.batch_execute(undo).await.is_err());
+            || (outcome.is_err() && self.client.batch_execute(&undo()).await.is_err());
         outcome
     }
 }
@@ -182,7 +186,14 @@ impl Connection for Postgres {
             outcome => outcome,
         };
         let is_still_running = !self.is_in_transaction && matches!(outcome, Err(Failed(_, Cause::CutOff)));
-        let outcome = self.note(outcome.map_err(|Failed(error, _)| error));
+        let mut outcome = self.note(outcome.map_err(|Failed(error, _)| error));
+        // The server does not wait for the rows to be read before it commits.
+        if let Err(error) = &mut outcome
+            && is_still_running
+            && request.may_write
+        {
+            error.message += "; it had no transaction, so what it has written may be committed";
+        }
         self.is_busy |= is_still_running;
         self.is_broken |= is_still_running;
         self.is_soiled |= request.may_linger;
@@ -202,7 +213,7 @@ impl Connection for Postgres {
 
     async fn control(&mut self, text: String) -> Result<(), SqlError> {
         self.begin_statement();
-        self.is_blank = false;
+        self.blank = None;
         let text = self.after_release(&text);
         let outcome = self.client.batch_execute(&text).await;
         // The transaction is given up then, and a COMMIT would roll it back without any error.
@@ -218,11 +229,11 @@ impl Connection for Postgres {
             Isolation::RepeatableRead => " isolation level repeatable read",
             Isolation::Serializable => " isolation level serializable",
         };
-        self.control(format!("begin{level}{}", if is_read_only { " read only" } else { "" }))
-            .await?;
+        let begin = format!("begin{level}{}", if is_read_only { " read only" } else { "" });
+        self.control(begin.clone()).await?;
         self.is_in_transaction = true;
         // At the stricter levels, what a failed statement has seen must stay true.
-        self.is_blank = !matches!(isolation, Isolation::RepeatableRead | Isolation::Serializable);
+        self.blank = (!matches!(isolation, Isolation::RepeatableRead | Isolation::Serializable)).then_some(begin);
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! A server's URL, and connecting to it.
+//! A server, and connecting to it.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -6,15 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use percent_encoding::percent_decode_str;
 use tokio::task::JoinHandle;
-use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::config::Host;
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::Postgres;
 use super::metered::Meter;
-use super::tls::{self, Trust};
+use super::tls;
+use super::url::Url;
 use crate::diagnostics::{Problem, io_reason};
 use crate::environment::Located;
 use crate::starters::data::connection::{Connection, Connector};
@@ -40,48 +40,14 @@ impl Server {
             Problem::error("invalid-value", format!("this URL of PostgreSQL is not valid: {reason}"))
                 .fix("write postgres://user@host:5432/database?sslmode=verify-full, and put a password with signs in it in `password`")
         };
-        let url = settings.url.trim_start_matches("jdbc:");
-        let (start, query) = url.split_once('?').unwrap_or((url, ""));
-        // tokio-postgres does not know all of libpq's options for TLS.
-        let (own, others): (Vec<_>, Vec<_>) = query
-            .split('&')
-            .partition(|pair| pair.starts_with("sslmode=") || pair.starts_with("sslrootcert="));
-        let option = |name: &str| {
-            own.iter()
-                .rev()
-                .find_map(|pair| Some(percent_decode_str(pair.strip_prefix(name)?).decode_utf8_lossy()))
-        };
-        let mut config: Config = format!("{start}?{}", others.join("&"))
-            .parse()
-            .map_err(|error: tokio_postgres::Error| invalid(SqlError::from(error).message))?;
-
-        let roots = option("sslrootcert=");
-        let usual = if roots.as_deref() == Some("system") {
-            "verify-full"
-        } else {
-            "prefer"
-        };
-        let (mode, trust) = match option("sslmode=").as_deref().unwrap_or(usual) {
-            "disable" => (SslMode::Disable, Trust::Anyone),
-            "allow" | "prefer" => (
-                SslMode::Prefer,
-                if roots.is_some() { Trust::Issuer } else { Trust::Anyone },
-            ),
-            "require" if roots.is_none() => (SslMode::Require, Trust::Anyone),
-            // Anyone can get a certificate from one of the system's issuers, so that alone proves nothing.
-            "require" | "verify-ca" if roots.as_deref().is_some_and(|roots| roots != "system") => {
-                (SslMode::Require, Trust::Issuer)
-            }
-            "require" | "verify-ca" | "verify-full" => (SslMode::Require, Trust::IssuerAndName),
-            other => {
-                return Err(invalid(format!(
-                    "`{other}` is none of disable, prefer, require, verify-ca and verify-full"
-                )));
-            }
-        };
-        let roots = roots.filter(|roots| roots != "system").map(|path| {
+        let Url {
+            mut config,
+            trust,
+            roots,
+        } = Url::parse(&settings.url).map_err(invalid)?;
+        let roots = roots.map(|path| {
             let path = Located {
-                value: PathBuf::from(&*path),
+                value: PathBuf::from(path),
                 place: settings.url.place.clone(),
             };
             let Some(tenancy) = tenancy::current() else {
@@ -92,24 +58,12 @@ impl Server {
             path
         });
 
-        config.ssl_mode(mode);
-        settings.username.as_ref().map(|name| config.user(name));
-        settings.password.as_ref().map(|password| config.password(password));
-        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-            return Err(invalid("it names no host".to_owned()));
+        // An empty one is what `${DB_PASSWORD:}` gives.
+        if let Some(name) = settings.username.as_ref().filter(|name| !name.is_empty()) {
+            config.user(name);
         }
-        if config.get_application_name().is_none() {
-            config.application_name("wasmboot");
-        }
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(Duration::from_secs(3));
-        }
-        // So that a machine that is gone without a word is noticed, also in the middle of a statement.
-        if config.get_tcp_user_timeout().is_none() {
-            config
-                .tcp_user_timeout(Duration::from_secs(10))
-                .keepalives_idle(Duration::from_secs(5))
-                .keepalives_interval(Duration::from_secs(2));
+        if let Some(password) = settings.password.as_ref().filter(|password| !password.is_empty()) {
+            config.password(password);
         }
         Ok(Self {
             config,
@@ -171,7 +125,7 @@ impl Connector for Server {
             prepared: Default::default(),
             is_in_transaction: false,
             has_mark: false,
-            is_blank: false,
+            blank: None,
             is_soiled: false,
             is_busy: false,
             is_broken: false,

@@ -6,9 +6,9 @@ use std::fmt::Write;
 use bytes::BytesMut;
 use jiff::SignedDuration;
 use jiff::civil::{DateTime, Time, date};
-use serde_json::json;
 use tokio_postgres::types::{Format, FromSql, IsNull, Kind, ToSql, Type, to_sql_checked};
 
+use super::arrays;
 use crate::diagnostics::BoxError;
 use crate::starters::data::value::{Class, Column, ErrorKind, SqlError, Value};
 
@@ -34,7 +34,14 @@ impl ToSql for Value {
                 out.write_str("\\x")?;
                 bytes.iter().try_for_each(|byte| write!(out, "{byte:02x}"))?;
             }
-            Self::Text(_) | Self::Blob(_) => out.extend_from_slice(self.bytes()),
+            Self::Blob(bytes) => out.extend_from_slice(bytes),
+            Self::Text(text) => {
+                let array = match base(ty).kind() {
+                    Kind::Array(item) => arrays::from_json(item, text),
+                    _ => None,
+                };
+                out.extend_from_slice(array.as_ref().unwrap_or(text).as_bytes());
+            }
         }
         Ok(IsNull::No)
     }
@@ -54,7 +61,7 @@ impl ToSql for Value {
     to_sql_checked!();
 }
 
-fn class_of(ty: &Type) -> Class {
+pub(super) fn class_of(ty: &Type) -> Class {
     let ty = base(ty);
     match (ty, ty.kind()) {
         (
@@ -124,12 +131,7 @@ impl FromSql<'_> for Value {
             (&Type::DATE | &Type::TIME | &Type::TIMESTAMP | &Type::TIMESTAMPTZ, _) => Self::Text(time(ty, raw)?),
             // Its first byte is the version of the format.
             (&Type::JSONB, _) => Self::Text(String::from_utf8(raw.get(1..).unwrap_or_default().to_vec())?),
-            (_, Kind::Array(item)) => {
-                let items = Vec::<Self>::from_sql(ty, raw)?
-                    .into_iter()
-                    .map(|value| json_of(value, item));
-                Self::Text(serde_json::Value::from_iter(items).to_string())
-            }
+            (_, Kind::Array(item)) => Self::Text(arrays::to_json(item, raw)?),
             _ => Self::Text(String::from_sql(ty, raw)?),
         })
     }
@@ -143,17 +145,6 @@ impl FromSql<'_> for Value {
     }
 }
 
-fn json_of(value: Value, ty: &Type) -> serde_json::Value {
-    match value {
-        Value::Null | Value::Blob(_) => json!(null),
-        Value::Boolean(flag) => json!(flag),
-        Value::Integer(number) => json!(number),
-        Value::Real(number) => json!(number),
-        Value::Text(text) if class_of(ty) == Class::Text => json!(text),
-        Value::Text(text) => text.parse().unwrap_or(json!(text)),
-    }
-}
-
 /// As RFC 3339 has it. A time with a zone is in UTC.
 fn time(ty: &Type, raw: &[u8]) -> Result<String, BoxError> {
     let (count, most) = if *ty == Type::DATE {
@@ -164,19 +155,28 @@ fn time(ty: &Type, raw: &[u8]) -> Result<String, BoxError> {
     Ok(match *ty {
         _ if count == most => "infinity".to_owned(),
         _ if count == -most - 1 => "-infinity".to_owned(),
-        Type::DATE => EPOCH
-            .date()
-            .checked_add(SignedDuration::from_hours(24 * count))?
-            .to_string(),
+        Type::DATE => after_the_epoch(SignedDuration::from_hours(24 * count), |time| time.date().to_string())?,
         Type::TIME => Time::midnight()
             .checked_add(SignedDuration::from_micros(count))
             .map_or("24:00:00".to_owned(), |time| time.to_string()),
-        _ => format!(
-            "{}{}",
-            EPOCH.checked_add(SignedDuration::from_micros(count))?,
-            if *ty == Type::TIMESTAMPTZ { "Z" } else { "" }
-        ),
+        Type::TIMESTAMP => after_the_epoch(SignedDuration::from_micros(count), |time| time.to_string())?,
+        _ => after_the_epoch(SignedDuration::from_micros(count), |time| format!("{time}Z"))?,
     })
+}
+
+/// jiff's years end at 9999, and PostgreSQL's go on. The calendar repeats after 400 of them.
+fn after_the_epoch(time: SignedDuration, show: fn(DateTime) -> String) -> Result<String, BoxError> {
+    const CYCLE_HOURS: i64 = 146_097 * 24;
+    if let Ok(time) = EPOCH.checked_add(time) {
+        return Ok(show(time));
+    }
+    let cycles = time.as_hours() / CYCLE_HOURS;
+    let like = EPOCH.checked_add(time - SignedDuration::from_hours(cycles * CYCLE_HOURS))?;
+    Ok(format!(
+        "{:+07}{}",
+        i64::from(like.year()) + 400 * cycles,
+        &show(like)[4..]
+    ))
 }
 
 /// Four words, and then the digits in base 10,000: how many there are, the power of the first, the sign, and the

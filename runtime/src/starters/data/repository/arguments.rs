@@ -1,7 +1,6 @@
 //! From a function's arguments to the values of its statement's placeholders.
 
 use crate::sandbox::{Selector, Signature, Type, ValueRef};
-use crate::starters::data::connection::Dialect;
 use crate::starters::data::statement::Statement;
 use crate::starters::data::value::Value;
 
@@ -47,7 +46,7 @@ pub(super) fn select(statement: &Statement, signature: &Signature) -> Result<Vec
         statement
             .placeholders
             .iter()
-            .any(|placeholder| selectors[placeholder.argument].parameter() == at)
+            .any(|argument| selectors[*argument].parameter() == at)
     };
     match (0..signature.names.len()).find(|at| !is_used(*at)) {
         Some(unused) => Err(format!(
@@ -62,14 +61,12 @@ pub(super) fn values(
     statement: &Statement,
     selectors: &[Selector],
     arguments: ValueRef<'_>,
-    dialect: Dialect,
 ) -> Result<Vec<Value>, String> {
     let each = statement
         .placeholders
         .iter()
-        .map(|placeholder| match selectors[placeholder.argument].get(arguments) {
+        .map(|argument| match selectors[*argument].get(arguments) {
             None => Ok(Value::Null),
-            Some(list) if placeholder.is_list && dialect == Dialect::Postgres => array(list),
             Some(value) => value_of(value),
         });
     each.collect()
@@ -94,21 +91,4 @@ fn value_of(value: ValueRef<'_>) -> Result<Value, String> {
             other => Value::Text(other.to_string()),
         },
     })
-}
-
-/// As PostgreSQL reads one from text.
-fn array(list: ValueRef<'_>) -> Result<Value, String> {
-    let items = list.items().map(|item| {
-        Ok(match value_of(item)? {
-            Value::Text(text) => format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"")),
-            Value::Boolean(flag) => u8::from(flag).to_string(),
-            Value::Integer(number) => number.to_string(),
-            Value::Real(number) => number.to_string(),
-            Value::Null | Value::Blob(_) => "null".to_owned(),
-        })
-    });
-    Ok(Value::Text(format!(
-        "{{{}}}",
-        items.collect::<Result<Vec<_>, String>>()?.join(",")
-    )))
 }

@@ -137,6 +137,9 @@ impl Query {
             .describe(self.statement.text.clone())
             .await;
         let columns = columns.map_err(|error| {
+            if error.kind == ErrorKind::Unavailable {
+                return source.unusable(&error);
+            }
             problem(format!("does not fit the database: {error}")).fix(match source.migrations.are_expected() {
                 true => "mend the query, or add a migration",
                 false => {
@@ -226,12 +229,7 @@ impl Query {
 #[async_trait]
 impl Interceptor for Query {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
-        let values = arguments::values(
-            &self.statement,
-            &self.selectors,
-            call.arguments.view(&self.parameters),
-            self.source.dialect,
-        );
+        let values = arguments::values(&self.statement, &self.selectors, call.arguments.view(&self.parameters));
         let request = self.statement.request(
             values.map_err(|reason| call.fail(reason))?,
             self.ok().map(|_| self.most_bytes),

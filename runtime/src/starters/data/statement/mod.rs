@@ -11,7 +11,7 @@ use tokens::{Kind, Token};
 use super::connection::{Dialect, Request};
 use super::value::Value;
 
-/// Neither database takes more.
+/// SQLite takes no more.
 const MOST_PLACEHOLDERS: usize = 32_766;
 /// A statement is read on a thread that must not block, and kept with its connection.
 const LONGEST: usize = 1 << 20;
@@ -30,19 +30,14 @@ const LINGERING: [&str; 8] = [
 pub(super) struct Statement {
     /// In the database's own form, in which each placeholder has a number of its own.
     pub text: Arc<str>,
-    pub placeholders: Vec<Placeholder>,
+    /// For each of those, the position of its argument.
+    pub placeholders: Vec<usize>,
     /// The names of the arguments, if they have any.
     pub names: Vec<String>,
     pub count: usize,
     pub may_write: bool,
     pub has_returning: bool,
     may_linger: bool,
-}
-
-pub(super) struct Placeholder {
-    pub argument: usize,
-    /// It stands for all the items of an `in (…)`.
-    pub is_list: bool,
 }
 
 impl Statement {
@@ -85,7 +80,7 @@ impl Statement {
                         return Err("it mixes `?`, `$1` and `:name`; use one kind of placeholder".to_owned());
                     }
                     let list = in_list(tokens, at).filter(|_| token.text.strip_prefix(':').is_some_and(&is_list));
-                    statement.add_placeholder(token.text, list.is_some())?;
+                    statement.add_placeholder(token.text)?;
                     native(tokens, at, list, statement.placeholders.len(), dialect)
                 }
                 _ => continue,
@@ -97,7 +92,7 @@ impl Statement {
         Ok(statement)
     }
 
-    fn add_placeholder(&mut self, text: &str, is_list: bool) -> Result<(), String> {
+    fn add_placeholder(&mut self, text: &str) -> Result<(), String> {
         let number = match text.split_at(1) {
             (_, "") => self.placeholders.len() + 1,
             (":", name) => self.names.iter().position(|known| known == name).map_or_else(
@@ -118,10 +113,7 @@ impl Statement {
             ));
         }
         self.count = self.count.max(number);
-        self.placeholders.push(Placeholder {
-            argument: number - 1,
-            is_list,
-        });
+        self.placeholders.push(number - 1);
         Ok(())
     }
 
@@ -133,26 +125,14 @@ impl Statement {
                 arguments.len()
             ));
         }
-        if !self
-            .placeholders
-            .iter()
-            .map(|placeholder| placeholder.argument)
-            .eq(0..self.count)
-        {
-            let sizes = self
-                .placeholders
-                .iter()
-                .map(|placeholder| arguments[placeholder.argument].bytes().len());
+        if !self.placeholders.iter().copied().eq(0..self.count) {
+            let sizes = self.placeholders.iter().map(|at| arguments[*at].bytes().len());
             if sizes.sum::<usize>()
                 > (8 * arguments.iter().map(|value| value.bytes().len()).sum::<usize>()).max(LONGEST)
             {
                 return Err("it uses a large argument too many times".to_owned());
             }
-            arguments = self
-                .placeholders
-                .iter()
-                .map(|placeholder| arguments[placeholder.argument].clone())
-                .collect();
+            arguments = self.placeholders.iter().map(|at| arguments[*at].clone()).collect();
         }
         Ok(self.request(arguments, most_bytes))
     }
@@ -177,16 +157,27 @@ pub(super) fn own(text: &str, dialect: Dialect, arguments: Vec<Value>) -> Reques
         .expect("the host's statements are valid")
 }
 
+/// Why a statement may not be in a migration, and the fix.
+type Refusal = (String, &'static str);
+
 /// The extent of each statement of a migration, and whether it may be there.
-pub(super) fn split(script: &str, dialect: Dialect) -> Vec<(Range<usize>, Result<(), String>)> {
+pub(super) fn split(script: &str, dialect: Dialect) -> Vec<(Range<usize>, Result<(), Refusal>)> {
     let all = tokens::tokens(script, dialect);
     let part = |tokens: &[Token<'_>]| {
         (
             tokens[0].at..tokens[tokens.len() - 1].end(),
-            refuse_transaction_control(tokens),
+            refuse_in_a_migration(tokens),
         )
     };
     tokens::statements(&all).into_iter().map(part).collect()
+}
+
+fn refuse_in_a_migration(tokens: &[Token<'_>]) -> Result<(), Refusal> {
+    if tokens[0].is(&["copy"]) && tokens.iter().any(|token| token.is(&["stdin", "stdout"])) {
+        let reason = "`COPY` cannot take rows from a migration, or give it any".to_owned();
+        return Err((reason, "write `insert` statements, as `pg_dump --inserts` does"));
+    }
+    refuse_transaction_control(tokens).map_err(|reason| (reason, "remove it; each migration is one transaction"))
 }
 
 /// For `in (:name)` and `not in (:name)`: the position of its first word, and whether that is `not`.
@@ -283,7 +274,7 @@ mod tests {
 
     fn read(text: &str, dialect: Dialect) -> Result<(String, Vec<usize>), String> {
         let statement = Statement::parse(text, dialect, |name| name == "ids")?;
-        let arguments = statement.placeholders.iter().map(|placeholder| placeholder.argument);
+        let arguments = statement.placeholders.iter().copied();
         Ok((
             Vec::from_iter(statement.text.split_whitespace()).join(" "),
             arguments.collect(),

@@ -1,5 +1,7 @@
 //! Databases over time and under concurrency. What one command can show is in `cases/data` and `cases/transactions`.
 
+mod disks;
+
 use futures_util::future::join_all;
 use libtest_mimic::Trial;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
@@ -19,6 +21,11 @@ pub fn all() -> Vec<Trial> {
         with_postgres("a_commit_whose_answer_is_lost_is_not_retried", lose_a_commit),
         with_postgres("an_endless_wait_is_found_behind_another_session", wait_behind_another),
         with_postgres("tls_proves_as_much_as_sslmode_asks_for", use_tls),
+        tools::trial(
+            "data::a_certificate_of_version_1_serves_for_tls",
+            use_a_plain_certificate,
+        ),
+        with_postgres("a_user_who_may_not_create_tables_can_start", start_as_a_plain_user),
         with_postgres(
             "a_serialization_failure_ends_the_transaction_and_is_retried",
             retry_contention,
@@ -32,8 +39,17 @@ pub fn all() -> Vec<Trial> {
         on_both("data::a_shutdown_rolls_back_what_it_cuts_off", cut_off),
         on_both("data::concurrent_increments_are_all_counted", increment),
         on_both("data::a_read_that_has_been_quick_may_be_slow_or_fail", vary_a_read),
+        on_both("data::a_table_of_a_newer_format_is_refused", meet_a_newer_format),
+        on_both(
+            "data::a_transaction_stays_read_only_after_a_refused_write",
+            stay_read_only,
+        ),
     ];
-    both.into_iter().flatten().chain(on_postgres).collect()
+    both.into_iter()
+        .flatten()
+        .chain(on_postgres)
+        .chain(disks::trials())
+        .collect()
 }
 
 fn perform(app: &App, script: &str, properties: &[&str]) -> String {
@@ -60,6 +76,78 @@ fn migrate_together(database: &Database) {
     });
     outputs.iter().for_each(|output| assert_contains(output, "(n=18)"));
     assert_eq!(outputs.concat().matches("Applied").count(), 19);
+}
+
+/// Has a table of each kind, as far as its database does.
+fn with_own_tables(database: &Database) -> App {
+    let app = database.app(&format!(
+        "{CLERK}\nfunctions.tick.schedule = '@yearly'\n[beans.keeper]\nsource = 'keeper.wasm'"
+    ));
+    app.write("migrations/V1__log.sql", "create table log (line int)");
+    app.write("admin.toml", format!("app.datasource.migrations = ''\n{CLERK}"));
+    app
+}
+
+/// Performs a script in an application that needs none of wasmboot's own tables.
+fn administer(app: &App, script: &str) -> String {
+    let (_, text, log) = output(&mut app.command(&["call", "admin.toml", "clerk", &format!("perform({script:?})")]));
+    assert!(text.starts_with("ok("), "{text}{log}");
+    text
+}
+
+fn meet_a_newer_format(database: &Database) {
+    let app = with_own_tables(database);
+    app.serve().stop();
+    let count = if let Database::Sqlite = database { 2 } else { 3 };
+    assert_contains(
+        &administer(
+            &app,
+            "rows select count(*) as n from wasmboot_formats where version = 1",
+        ),
+        &format!("(n={count})"),
+    );
+    for table in &["wasmboot_migrations", "wasmboot_keyvalue", "wasmboot_schedules"][..count] {
+        let set = |version| format!("sql update wasmboot_formats set version = {version} where name = '{table}'");
+        // A later release may have done away with the table, and this one must not make it again.
+        administer(&app, &format!("{} | sql alter table {table} rename to moved", set(2)));
+        let mut refused = Running::new(app.command(&["run", "--server.port=0"]));
+        let line = refused.wait_for("error[newer-format]");
+        assert_contains(&line, &format!("the table `{table}` of the data source `default`"));
+        assert_contains(&line, "is of the format 2, and this wasmboot reads 1");
+        assert_eq!(refused.finish().0, 1);
+        administer(&app, &format!("{} | sql alter table moved rename to {table}", set(1)));
+    }
+    administer(&app, "sql drop table wasmboot_keyvalue");
+    assert_contains(
+        &perform(&app, "rows select count(*) as n from wasmboot_keyvalue", &[]),
+        "(n=0)",
+    );
+}
+
+fn start_as_a_plain_user(postgres: Postgres) {
+    let database = Database::Postgres(postgres);
+    let app = with_own_tables(&database);
+    app.serve().stop();
+    administer(
+        &app,
+        "sql create user plain password 'plain-one' | sql revoke create on schema public from public \
+         | sql grant select on all tables in schema public to plain",
+    );
+    let login = ["--app.datasource.username=plain", "--app.datasource.password=plain-one"];
+    app.serve_with(&login).stop();
+    administer(&app, "sql revoke select on wasmboot_formats from plain");
+    assert_contains(
+        &perform(&app, "", &login),
+        "permission denied for table wasmboot_formats",
+    );
+}
+
+fn stay_read_only(database: &Database) {
+    let app = database.app(CLERK);
+    app.write("migrations/V1__log.sql", "create table log (line int)");
+    let write = "kind insert into log values (1)";
+    let script = format!("begin read-only [{write} | {write}] | rows select count(*) as n from log");
+    assert_contains(&perform(&app, &script, &[]), "Invalid; Invalid; (n=0)");
 }
 
 fn cut_off(database: &Database) {
@@ -250,6 +338,7 @@ fn use_tls(mut postgres: Postgres) {
     for (host, options, expected) in [
         ("127.0.0.1", "", "ssl=true"),
         ("127.0.0.1", "sslmode=disable", "ssl=false"),
+        ("", "hostaddr=127.0.0.1&ssl=true", "ssl=true"),
         ("127.0.0.1", "sslmode=require&channel_binding=require", "ssl=true"),
         ("127.0.0.1", "sslmode=verify-ca&sslrootcert=ca.pem", "ssl=true"),
         ("localhost", "sslmode=verify-full&sslrootcert=ca.pem", "ssl=true"),
@@ -264,6 +353,32 @@ fn use_tls(mut postgres: Postgres) {
     ] {
         assert_contains(&connect(host, options), expected);
     }
+}
+
+fn use_a_plain_certificate() -> Result<(), String> {
+    tools::on_path("openssl")?;
+    let (mut postgres, app) = (Postgres::new()?, App::new(CLERK));
+    postgres.configure(&app);
+    // Since OpenSSL 3.2 it has to be asked for.
+    let make = "new='openssl req -new -nodes -newkey rsa:2048 -subj /CN=localhost -keyout key.pem'; \
+                $new -x509 -x509v1 -out cert.pem || \
+                { $new -out request.pem; openssl x509 -req -in request.pem -signkey key.pem -out cert.pem; }; \
+                openssl x509 -in cert.pem -text";
+    let (_, shown, _) = output(
+        std::process::Command::new("sh")
+            .args(["-c", make])
+            .current_dir(app.folder()),
+    );
+    assert_contains(&shown, "Version: 1");
+    let [certificate, key] = ["cert", "key"].map(|kind| {
+        let text = std::fs::read_to_string(app.path(&format!("{kind}.pem"))).unwrap();
+        format!("ssl-{kind}-file={}", postgres.write(kind, &text))
+    });
+    postgres.stop();
+    postgres.start(&["ssl=on", &certificate, &key]);
+    let script = "rows select ssl from pg_stat_ssl where pid = pg_backend_pid()";
+    assert_contains(&perform(&app, script, &[]), "ssl=true");
+    Ok(())
 }
 
 /// The application reaches its server through a relay, which hangs up in place of passing on the answer to one commit.

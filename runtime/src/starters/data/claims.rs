@@ -3,28 +3,30 @@
 use async_trait::async_trait;
 
 use super::connection::Dialect;
-use super::migrations::create_own_table;
-use super::source::DataSource;
+use super::own_table::OwnTable;
 use super::statement::own;
 use super::value::{Table, Value};
 use super::{DEFAULT, Data};
 use crate::context::{Caller, lock};
-use crate::diagnostics::Problem;
 use crate::starters::scheduling::{Claims, Job, LEASE};
 
-const TABLE: &str = "create table if not exists wasmboot_schedules \
-    (name text primary key, rule text not null, next_due bigint not null, holder text not null, held_until timestamptz not null)";
+pub(super) const TABLE: OwnTable = OwnTable {
+    name: "wasmboot_schedules",
+    version: 1,
+    definition: |_| {
+        "create table if not exists wasmboot_schedules \
+         (name text primary key, rule text not null, next_due bigint not null, holder text not null, held_until timestamptz not null)"
+            .to_owned()
+    },
+};
 
-const CLAIM: &str = "insert into wasmboot_schedules as known values ($1, $2, $3, $4, now() + make_interval(secs => $5)) \
+const CLAIM: &str = "insert into wasmboot_schedules as known (name, rule, next_due, holder, held_until) \
+    values ($1, $2, $3, $4, now() + make_interval(secs => $5)) \
     on conflict (name) do update set rule = excluded.rule, next_due = excluded.next_due, holder = excluded.holder, held_until = excluded.held_until \
     where known.held_until <= now() and (known.next_due <= $6 or known.rule <> excluded.rule)";
 
 const HOLD: &str = "update wasmboot_schedules set held_until = now() + make_interval(secs => ?), next_due = greatest(next_due, ?) \
     where name = ? and holder = ?";
-
-pub(super) async fn create_table(source: &DataSource) -> Result<(), Problem> {
-    create_own_table(source, "wasmboot_schedules", TABLE).await
-}
 
 impl Data {
     pub fn is_on_postgres(&self) -> bool {

@@ -9,6 +9,7 @@ mod imports;
 mod keyvalue;
 mod migrations;
 mod observation;
+mod own_table;
 mod pool;
 mod postgres;
 mod repository;
@@ -222,10 +223,10 @@ impl Service for Data {
                 continue;
             }
             if plans.keyvalue.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
-                problems.keep(keyvalue::create_table(&target).await);
+                problems.keep(keyvalue::TABLE.open(&target).await);
             }
             if plans.claims.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
-                problems.keep(claims::create_table(&target).await);
+                problems.keep(claims::TABLE.open(&target).await);
             }
             for query in plans.queries.iter().filter(|query| Arc::ptr_eq(&query.source, &source)) {
                 problems.keep(query.check(&target).await);

@@ -1,5 +1,6 @@
 //! A data source: its pools, and the way that a statement finds its connection.
 
+use std::fmt;
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -31,7 +32,7 @@ pub(super) struct DataSource {
     pub migrations: Folder,
     /// Where it is, without any secret.
     shown: String,
-    place: Option<Place>,
+    pub(super) place: Option<Place>,
     /// On PostgreSQL these are one.
     pub(super) writers: Arc<Pool>,
     pub(super) readers: Arc<Pool>,
@@ -197,21 +198,17 @@ impl DataSource {
         } else {
             format!("app.datasources.{}", self.name)
         };
-        Problem::error(
-            "database",
-            format!(
-                "the data source `{}` ({}) cannot be used: {error}",
-                self.name, self.shown
-            ),
-        )
-        .at(&self.place)
-        .fix(match self.dialect {
-            _ if tenancy::current().is_some() => "try again, or tell whoever runs the host".to_owned(),
-            Dialect::Sqlite => format!("see to that file and its folder, or set `app.data.folder` or `{table}.url`"),
-            Dialect::Postgres => {
-                format!("see that the server runs, and check `{table}.url`, its `username` and its `password`")
-            }
-        })
+        Problem::error("database", format!("{self} cannot be used: {error}"))
+            .at(&self.place)
+            .fix(match self.dialect {
+                _ if tenancy::current().is_some() => "try again, or tell whoever runs the host".to_owned(),
+                Dialect::Sqlite => {
+                    format!("see to that file and its folder, or set `app.data.folder` or `{table}.url`")
+                }
+                Dialect::Postgres => {
+                    format!("see that the server runs, and check `{table}.url`, its `username` and its `password`")
+                }
+            })
     }
 
     /// In the caller's transaction, if it has one here.
@@ -251,6 +248,12 @@ impl DataSource {
     pub async fn close(&self) {
         self.readers.close().await;
         self.writers.close().await;
+    }
+}
+
+impl fmt::Display for DataSource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the data source `{}` ({})", self.name, self.shown)
     }
 }
 

@@ -1,9 +1,10 @@
 //! What statements take and give, on either database.
 
-use crate::tenancy::{self, Charge, Exceeded};
 use std::fmt;
 
 use serde::Serialize;
+
+use crate::tenancy::{self, Charge, Exceeded};
 
 /// Its cases are in the order of `value` in `wasmboot:data/sql`.
 #[derive(Debug, Clone, PartialEq)]

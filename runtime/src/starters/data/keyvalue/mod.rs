@@ -1,22 +1,27 @@
 //! Answers `wasi:keyvalue`, in both drafts. They differ only in types, which each call's signature gives.
 
 mod hash;
+mod item;
 mod table;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-pub(super) use table::create_table;
+use item::Item;
+pub(super) use table::TABLE;
 
 use super::DEFAULT;
 use super::source::DataSource;
 use super::value::{ErrorKind, SqlError};
 use crate::context::{Caller, HostCall, HostInterface};
-use crate::sandbox::{Builder, Owner, Shape, Type, ValueRef, Values};
+use crate::sandbox::{Builder, Owner, Shape, Values};
 use crate::starters::redis::Redis;
 use crate::tenancy::{self, Charge};
 
 const LONGEST_NAME: usize = 255;
+/// PostgreSQL's index holds about 2,700 bytes for the bucket and the key together. It holds in Redis as well, so that
+/// an application can move between the two.
+const LONGEST_KEY: usize = 2048;
 
 pub(super) enum KeyValue {
     /// Unless the data source is wrong, which stops the start of a bean that needs it.
@@ -55,93 +60,6 @@ struct Cas {
 
 impl Owner for Bucket {}
 impl Owner for Cas {}
-
-/// A value of any of the interfaces' types. An option is left out where it is `some`.
-enum Item {
-    Absent,
-    Flag(bool),
-    Number(i128),
-    Bytes(Vec<u8>),
-    /// A list, a tuple or a record.
-    Items(Vec<Item>),
-    Case(&'static str, Box<Item>),
-    Resource(Arc<dyn Owner>),
-}
-
-impl Item {
-    fn case(name: &'static str, payload: Self) -> Self {
-        Self::Case(name, Box::new(payload))
-    }
-
-    fn read(value: ValueRef<'_>) -> Self {
-        let Some(value) = value.present() else {
-            return Self::Absent;
-        };
-        match value.shape.ty {
-            Type::U64 | Type::S64 => Self::Number(value.integer()),
-            Type::List(_) if !value.shape.is_bytes() => Self::Items(value.items().map(Self::read).collect()),
-            Type::List(_) | Type::String => Self::Bytes(value.bytes().to_vec()),
-            _ => Self::Items(value.fields().map(|(_, field)| Self::read(field)).collect()),
-        }
-    }
-
-    fn bytes(&self) -> &[u8] {
-        if let Self::Bytes(bytes) = self { bytes } else { &[] }
-    }
-
-    fn text(&self) -> &str {
-        std::str::from_utf8(self.bytes()).unwrap_or_default()
-    }
-
-    fn items(&self) -> &[Self] {
-        if let Self::Items(items) = self { items } else { &[] }
-    }
-
-    /// A result has at most one resource, which is put in `held`.
-    fn write(&self, builder: &mut Builder, shape: &Shape, at: usize, held: &mut Option<Arc<dyn Owner>>) -> Option<()> {
-        let (shape, at) = if let Self::Absent = self {
-            (shape, at)
-        } else {
-            builder.put_some(shape, at)
-        };
-        match self {
-            Self::Absent => {}
-            Self::Flag(flag) => builder.put_bool(at, *flag),
-            Self::Number(number) => builder.put_text(shape, at, &number.to_string()).ok().map(drop)?,
-            Self::Bytes(bytes) => builder.put_bytes(at, bytes).ok()?,
-            Self::Resource(resource) => *held = Some(resource.clone()),
-            Self::Case(name, payload) => {
-                if let Some((shape, at)) = builder.put_case(shape, at, shape.position(name)?) {
-                    payload.write(builder, shape, at, held)?;
-                }
-            }
-            Self::Items(items) if shape.inner().is_some() => {
-                builder
-                    .put_items(shape, at, items, |builder, shape, at, item| {
-                        item.write(builder, shape, at, held).ok_or(crate::sandbox::TooLarge)
-                    })
-                    .ok()?;
-            }
-            Self::Items(items) => shape
-                .fields()
-                .zip(items)
-                .try_for_each(|((part, shape), item)| item.write(builder, shape, at + part.offset, held))?,
-        }
-        Some(())
-    }
-}
-
-impl From<Option<Vec<u8>>> for Item {
-    fn from(value: Option<Vec<u8>>) -> Self {
-        value.map_or(Self::Absent, Self::Bytes)
-    }
-}
-
-impl From<SqlError> for Item {
-    fn from(error: SqlError) -> Self {
-        Self::case("other", Self::Bytes(error.message.into_bytes()))
-    }
-}
 
 #[async_trait]
 impl HostInterface for KeyValue {
@@ -236,6 +154,9 @@ async fn answer(
     arguments: &[Item],
     ok: Option<&Shape>,
 ) -> Result<Item, SqlError> {
+    if arguments.first().is_some_and(has_too_long_a_key) {
+        return Err(ErrorKind::Invalid.because(format!("a key may have at most {LONGEST_KEY} bytes")));
+    }
     let nothing = |()| Item::Absent;
     match (name, arguments) {
         ("get", [key]) => either!(bucket, get(caller, key.text())).map(Item::from),
@@ -290,6 +211,15 @@ async fn answer(
         }
         _ => Err(ErrorKind::Invalid.because(format!("there is no function `{name}`"))),
     }
+}
+
+/// `argument` is a key, a list of keys, or a list of keys with their values.
+fn has_too_long_a_key(argument: &Item) -> bool {
+    let keys = argument
+        .items()
+        .iter()
+        .map(|entry| entry.items().first().unwrap_or(entry));
+    keys.chain([argument]).any(|key| key.bytes().len() > LONGEST_KEY)
 }
 
 /// The earlier form of the result has nothing at all for a key that is missing.

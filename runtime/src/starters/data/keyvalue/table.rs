@@ -3,33 +3,35 @@
 use std::sync::Arc;
 
 use crate::context::Caller;
-use crate::diagnostics::Problem;
 use crate::environment::Duration;
 use crate::plan::advice::{Isolation, Propagation};
 use crate::starters::data::connection::{Dialect, Request};
-use crate::starters::data::migrations::create_own_table;
+use crate::starters::data::own_table::OwnTable;
 use crate::starters::data::source::DataSource;
 use crate::starters::data::statement::own;
 use crate::starters::data::transaction::{Open, Options};
 use crate::starters::data::value::{ErrorKind, SqlError, Table, Value};
 
 const PAGE: usize = 1000;
-/// PostgreSQL's index holds no more than about 2,700 bytes for the bucket and the key together.
-const LONGEST_KEY: usize = 2048;
 const INSERT: &str =
     "insert into wasmboot_keyvalue (bucket, key, value) values ($1, $2, $3) on conflict (bucket, key) do";
 
+pub(in crate::starters::data) const TABLE: OwnTable = OwnTable {
+    name: "wasmboot_keyvalue",
+    version: 1,
+    definition,
+};
+
 /// Keys are blobs, since PostgreSQL's text cannot hold a NUL. `id` is the cursor of a listing.
-pub(in crate::starters::data) async fn create_table(source: &DataSource) -> Result<(), Problem> {
-    let (id, blob) = match source.dialect {
+fn definition(dialect: Dialect) -> String {
+    let (id, blob) = match dialect {
         Dialect::Sqlite => ("integer primary key", "blob"),
         Dialect::Postgres => ("bigint generated always as identity primary key", "bytea"),
     };
-    let statements = format!(
+    format!(
         "create table if not exists wasmboot_keyvalue (id {id}, bucket text not null, key {blob} not null, value {blob} not null, unique (bucket, key)); \
          create index if not exists wasmboot_keyvalue_listing on wasmboot_keyvalue (bucket, id)"
-    );
-    create_own_table(source, "wasmboot_keyvalue", &statements).await
+    )
 }
 
 pub(super) struct Rows {
@@ -65,9 +67,6 @@ impl Rows {
     }
 
     async fn at(&self, caller: &Caller, text: &str, key: &str, values: &[&[u8]]) -> Result<Table, SqlError> {
-        if key.len() > LONGEST_KEY {
-            return Err(ErrorKind::Invalid.because(format!("a key may have at most {LONGEST_KEY} bytes")));
-        }
         let arguments: Vec<_> = [key.as_bytes()]
             .iter()
             .chain(values)

@@ -8,52 +8,56 @@ pub(super) use files::Folder;
 use files::{Script, Version};
 
 use super::connection::Dialect;
+use super::own_table::{OwnTable, begin_alone};
 use super::pool::Lease;
 use super::source::DataSource;
 use super::statement::{self, own};
 use super::value::{ErrorKind, SqlError, Value};
 use crate::diagnostics::Problem;
-use crate::plan::advice::Isolation;
+use crate::tenancy;
 
-const HISTORY: &str = "create table if not exists wasmboot_migrations (version text primary key, description text not null, checksum text not null, applied_at text not null)";
+const HISTORY: OwnTable = OwnTable {
+    name: "wasmboot_migrations",
+    version: 1,
+    definition: |_| {
+        "create table if not exists wasmboot_migrations \
+         (version text primary key, description text not null, checksum text not null, applied_at text not null)"
+            .to_owned()
+    },
+};
 
-/// Begins a transaction that no other process's change of the schema runs beside. On SQLite, every writer's is one.
-async fn begin_alone(lease: &mut Lease, dialect: Dialect) -> Result<(), SqlError> {
-    lease.begin(Isolation::ReadCommitted, false).await?;
-    match dialect {
-        Dialect::Postgres => {
-            lease
-                .control(format!(
-                    "select pg_advisory_xact_lock({})",
-                    i64::from_be_bytes(*b"wasmboot")
-                ))
-                .await
-        }
-        Dialect::Sqlite => Ok(()),
-    }
-}
-
-/// Unless it is there, so that a user who may not create tables can start.
-pub(super) async fn create_own_table(source: &DataSource, name: &str, statements: &str) -> Result<(), Problem> {
-    let mut lease = source.lend_at_start().await?;
-    let creating = async {
-        if lease.describe(format!("select * from {name}").into()).await.is_ok() {
-            return Ok(());
-        }
-        begin_alone(&mut lease, source.dialect).await?;
-        lease.control(statements).await?;
-        lease.end(true).await
-    };
-    creating.await.map_err(|error| source.unusable(&error))
-}
-
-/// It connects even if there are none, so that a database that cannot be used stops the start.
+/// It leaves a connection in the pool, also if there are none. So a database that cannot be used stops the start, and
+/// SQLite has the files that it needs for reading before the disk can fill.
 pub(super) async fn apply(source: &DataSource, scripts: &[Script], logs: bool) -> Result<(), Problem> {
-    let mut lease = source.lend_at_start().await?;
-    let unusable = |error| source.unusable(&error);
-    if scripts.is_empty() {
-        return Ok(());
+    if !scripts.is_empty() {
+        HISTORY.open(source).await?;
+        if is_behind(source, scripts).await? {
+            catch_up(source, scripts, logs).await?;
+        }
     }
+    source.lend_at_start().await.map(drop)
+}
+
+async fn is_behind(source: &DataSource, scripts: &[Script]) -> Result<bool, Problem> {
+    let unusable = |error| source.unusable(&error);
+    let mut lease = source.lend_at_start().await?;
+    lease.allow_start_time();
+    let history = read_history(&mut lease, source.dialect).await.map_err(unusable)?;
+    lease.end(false).await.map_err(unusable)?;
+    let is_behind = next(scripts, &history)?.is_some();
+    let (applied, known) = (history.keys().next_back(), scripts.last().map(|script| &script.version));
+    if let Some(applied) = applied.filter(|_| applied > known) {
+        tracing::warn!(
+            "The data source `{}` is at version {applied}, which is later than this application's migrations",
+            source.name
+        );
+    }
+    Ok(is_behind)
+}
+
+async fn catch_up(source: &DataSource, scripts: &[Script], logs: bool) -> Result<(), Problem> {
+    let unusable = |error| source.unusable(&error);
+    let mut lease = source.lend_at_start().await?;
     // The scripts may change its settings, too.
     lease.retire();
     lease.allow_start_time();
@@ -62,18 +66,12 @@ pub(super) async fn apply(source: &DataSource, scripts: &[Script], logs: bool) -
         lease.control("pragma foreign_keys = off").await.map_err(unusable)?;
     }
     loop {
+        // Another process may have applied some meanwhile.
         let history = read_history(&mut lease, source.dialect).await.map_err(unusable)?;
         let Some(script) = next(scripts, &history)? else {
-            let (applied, known) = (history.keys().next_back(), scripts.last().map(|script| &script.version));
-            if let Some(applied) = applied.filter(|_| applied > known) {
-                tracing::warn!(
-                    "The data source `{}` is at version {applied}, which is later than this application's migrations",
-                    source.name
-                );
-            }
             return lease.end(false).await.map_err(unusable);
         };
-        run(&mut lease, source.dialect, script).await?;
+        run(&mut lease, source, script).await?;
         if logs {
             tracing::info!("Applied {} to the data source `{}`", script.shown(), source.name);
         }
@@ -83,15 +81,8 @@ pub(super) async fn apply(source: &DataSource, scripts: &[Script], logs: bool) -
 /// Takes the lock, and gives the checksum of each version.
 async fn read_history(lease: &mut Lease, dialect: Dialect) -> Result<BTreeMap<Version, String>, SqlError> {
     begin_alone(lease, dialect).await?;
-    let read = || own("select version, checksum from wasmboot_migrations", dialect, Vec::new());
-    // A user who may not create tables can still start on a database that is up to date.
-    let table = match lease.run(read()).await {
-        Ok(table) => table,
-        Err(_) => {
-            lease.control(HISTORY).await?;
-            lease.run(read()).await?
-        }
-    };
+    let request = own("select version, checksum from wasmboot_migrations", dialect, Vec::new());
+    let table = lease.run(request).await?;
     let text = |value: &Value| String::from_utf8_lossy(value.bytes()).into_owned();
     Ok(table
         .rows
@@ -134,32 +125,31 @@ fn next<'a>(scripts: &'a [Script], history: &BTreeMap<Version, String>) -> Resul
     }
 }
 
-async fn run(lease: &mut Lease, dialect: Dialect, script: &Script) -> Result<(), Problem> {
-    let failed = |reason: String| {
-        Problem::error(
-            "migration-failed",
-            format!("{} failed, and has changed nothing: {reason}", script.shown()),
-        )
+async fn run(lease: &mut Lease, source: &DataSource, script: &Script) -> Result<(), Problem> {
+    let failed = |reason: String, fix: &str| {
+        let message = format!("{} failed, and has changed nothing: {reason}", script.shown());
+        Problem::error("migration-failed", message).fix(fix)
     };
-    for (extent, verdict) in statement::split(&script.file.text, dialect) {
+    // A full disk or a lost server is not the script's fault. Going beyond a tenant's limits is.
+    let refused = |error: SqlError, fix: &str| match error.kind {
+        ErrorKind::Unavailable if tenancy::current().is_none() => source.unusable(&error).note(format!(
+            "that stopped {}, which is applied whole or not at all",
+            script.shown()
+        )),
+        _ => failed(error.message, fix),
+    };
+    for (extent, verdict) in statement::split(&script.file.text, source.dialect) {
         let place = script
             .file
             .place(extent.start..extent.end.min(script.file.line_at(extent.start).1.end));
-        verdict.map_err(|reason| {
-            failed(reason)
-                .at(&place)
-                .fix("remove it; each migration is one transaction")
-        })?;
+        verdict.map_err(|(reason, fix)| failed(reason, fix).at(&place))?;
         let outcome = lease.migrate(&script.file.text[extent]).await;
-        outcome.map_err(|error| {
-            failed(error.message)
-                .at(&place)
-                .fix("mend it; SQL for one database alone goes in the folder `sqlite` or `postgres`")
-        })?;
+        let fix = "mend it; SQL for one database alone goes in the folder `sqlite` or `postgres`";
+        outcome.map_err(|error| refused(error, fix).at(&place))?;
     }
-    commit(lease, dialect, script)
+    commit(lease, source.dialect, script)
         .await
-        .map_err(|error| failed(error.message).fix("mend it"))
+        .map_err(|error| refused(error, "mend it"))
 }
 
 async fn commit(lease: &mut Lease, dialect: Dialect, script: &Script) -> Result<(), SqlError> {
@@ -189,7 +179,7 @@ async fn commit(lease: &mut Lease, dialect: Dialect, script: &Script) -> Result<
     ];
     lease
         .run(own(
-            "insert into wasmboot_migrations values (?, ?, ?, ?)",
+            "insert into wasmboot_migrations (version, description, checksum, applied_at) values (?, ?, ?, ?)",
             dialect,
             row.map(Value::Text).into(),
         ))

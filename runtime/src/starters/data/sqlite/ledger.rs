@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use rusqlite::Connection;
 
-use super::with_companions;
+use super::file::with_companions;
 use crate::context::lock;
 use crate::starters::data::value::{ErrorKind, SqlError};
 use crate::tenancy::{Account, Exceeded, Quota};

@@ -2,87 +2,36 @@
 
 mod authority;
 mod confinement;
+mod errors;
+mod file;
 mod heap;
 mod ledger;
 mod quick;
+mod running;
 mod searches;
 
-use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use rusqlite::config::DbConfig;
 use rusqlite::hooks::{AuthContext, Authorization};
-use rusqlite::limits::Limit;
-use rusqlite::types::ValueRef;
-use rusqlite::{ErrorCode, OpenFlags, ffi};
+use rusqlite::{ErrorCode, OpenFlags};
 
 use super::connection::{Connection, Connector, Request};
-use super::value::{Class, Column, ErrorKind, SqlError, Table, Value};
+use super::value::{Class, Column, ErrorKind, SqlError, Table};
 use crate::context::lock;
-use crate::diagnostics::{display_path, io_reason};
 use crate::plan::advice::Isolation;
 use crate::tenancy::{self, Tenancy};
 use authority::Author;
 use confinement::Confinement;
+pub(super) use file::File;
 use ledger::Ledger;
 use quick::QuickReads;
-
-/// A database's file, which is in a temporary folder unless it has a path.
-pub(super) struct File {
-    path: Option<PathBuf>,
-    temporary: OnceLock<std::io::Result<tempfile::TempDir>>,
-    /// A tenant's. It is dropped after the temporary folder, and so gives that back.
-    ledger: OnceLock<Arc<Ledger>>,
-}
-
-impl File {
-    pub fn new(path: Option<PathBuf>) -> Arc<Self> {
-        Arc::new(Self {
-            path,
-            temporary: OnceLock::new(),
-            ledger: OnceLock::new(),
-        })
-    }
-
-    pub fn paths(&self) -> Vec<PathBuf> {
-        self.path.as_deref().into_iter().flat_map(with_companions).collect()
-    }
-
-    fn prepare(&self) -> Result<PathBuf, String> {
-        let unmade = |error: &std::io::Error| format!("its folder cannot be made: {}", io_reason(error));
-        let Some(path) = &self.path else {
-            return self
-                .temporary
-                .get_or_init(tempfile::tempdir)
-                .as_ref()
-                .map(|folder| folder.path().join("temporary.db"))
-                .map_err(unmade);
-        };
-        std::fs::create_dir_all(path.parent().unwrap_or(Path::new(""))).map_err(|error| unmade(&error))?;
-        // A relative path that begins with `file:` would be read as a URI.
-        std::path::absolute(path).map_err(|error| unmade(&error))
-    }
-}
-
-/// A database's file, with those that SQLite keeps beside it.
-fn with_companions(path: &Path) -> [PathBuf; 3] {
-    ["", "-wal", "-shm"].map(|ending| PathBuf::from(format!("{}{ending}", path.display())))
-}
-
-impl fmt::Display for File {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let shown = |path: &Path| match tenancy::current() {
-            Some(_) => "SQLite".to_owned(),
-            None => display_path(path),
-        };
-        f.write_str(&self.path.as_deref().map_or("a temporary file".to_owned(), shown))
-    }
-}
+use running::run_whole;
 
 #[derive(Clone)]
 pub(super) struct Opener {
@@ -150,7 +99,8 @@ impl Connector for Opener {
                 .file
                 .prepare()
                 .map_err(|reason| ErrorKind::Unavailable.because(reason))?;
-            opener.open_confined(&path, theirs)
+            let explain = |error| file::diagnose(&path).map_or(error, |reason| ErrorKind::Unavailable.because(reason));
+            opener.open_confined(&path, theirs).map_err(explain)
         });
         Ok(Box::new(Sqlite {
             inner: Arc::new(Mutex::new(Some(inner.await?))),
@@ -358,138 +308,5 @@ fn class_of(declared: &str) -> Class {
         () if has(&["char", "clob", "text"]) => Class::Text,
         () if has(&["blob"]) => Class::Blob,
         () => Class::Any,
-    }
-}
-
-/// SQLite keeps what a statement has written if it stops while it returns rows, or under `or fail`.
-fn run_whole(
-    connection: &rusqlite::Connection,
-    request: &Request,
-    longest: usize,
-    flags: &Flags,
-) -> Result<Table, SqlError> {
-    let has = |word: &[u8]| {
-        request
-            .text
-            .as_bytes()
-            .windows(word.len())
-            .any(|part| part.eq_ignore_ascii_case(word))
-    };
-    if !request.may_write || !(has(b"returning") || has(b"fail")) {
-        return run(connection, request, longest);
-    }
-    let control = |text| flags.written_by(Author::Host, || connection.execute_batch(text));
-    let (begin, keep, undo) = match connection.is_autocommit() {
-        true => ("begin immediate", "commit", "rollback"),
-        false => ("savepoint whole", "release whole", "rollback to whole; release whole"),
-    };
-    control(begin)?;
-    let outcome = run(connection, request, longest).and_then(|table| Ok(control(keep).map(|()| table)?));
-    outcome.inspect_err(|_| _ = control(undo))
-}
-
-fn run(connection: &rusqlite::Connection, request: &Request, longest: usize) -> Result<Table, SqlError> {
-    let mut statement = connection.prepare_cached(&request.text)?;
-    let longest = request
-        .most_bytes
-        .filter(|_| statement.readonly())
-        .map_or(longest, |most| most.min(longest));
-    connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, longest.try_into().unwrap_or(i32::MAX))?;
-    for (at, value) in request.values.iter().enumerate() {
-        let value = match value {
-            Value::Null => ValueRef::Null,
-            Value::Boolean(flag) => ValueRef::Integer((*flag).into()),
-            Value::Integer(number) => ValueRef::Integer(*number),
-            Value::Real(number) => ValueRef::Real(*number),
-            Value::Text(text) => ValueRef::Text(text.as_bytes()),
-            Value::Blob(bytes) => ValueRef::Blob(bytes),
-        };
-        statement.raw_bind_parameter(at + 1, value)?;
-    }
-
-    let (mut table, mut is_boolean, changes) = (Table::new(request.most_bytes), Vec::new(), connection.total_changes());
-    let mut rows = statement.raw_query();
-    while let Some(row) = rows.next()? {
-        table.count += 1;
-        if request.most_bytes.is_some() {
-            heap::without_refusals(|| keep(row, &mut is_boolean, &mut table))?;
-        }
-    }
-    drop(rows);
-    // Only now, since SQLite prepares a statement again when the schema has changed.
-    table.columns = heap::without_refusals(|| statement.column_names().map(str::to_owned).collect());
-    if connection.total_changes() != changes {
-        table.count = connection.changes();
-    }
-
-    Ok(table)
-}
-
-/// Each value counts before the next is read, since one row may repeat a large one a thousand times.
-fn keep(row: &rusqlite::Row<'_>, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
-    if is_boolean.is_empty() {
-        let is_bool = |name: &str| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("bool"));
-        is_boolean.extend(
-            row.as_ref()
-                .columns()
-                .map(|column| column.decl_type().is_some_and(is_bool)),
-        );
-    }
-    table.push(
-        is_boolean
-            .iter()
-            .enumerate()
-            .map(|(at, is_boolean)| Ok(value_of(row.get_ref(at)?, *is_boolean))),
-    )
-}
-
-fn value_of(value: ValueRef<'_>, is_boolean: bool) -> Value {
-    match value {
-        ValueRef::Null => Value::Null,
-        ValueRef::Integer(flag @ (0 | 1)) if is_boolean => Value::Boolean(flag == 1),
-        ValueRef::Integer(number) => Value::Integer(number),
-        ValueRef::Real(number) => Value::Real(number),
-        ValueRef::Text(bytes) => {
-            String::from_utf8(bytes.to_vec()).map_or_else(|error| Value::Blob(error.into_bytes()), Value::Text)
-        }
-        ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec()),
-    }
-}
-
-impl From<rusqlite::Error> for SqlError {
-    fn from(error: rusqlite::Error) -> Self {
-        let (code, message) = match error {
-            rusqlite::Error::SqliteFailure(code, message) => (code, message.unwrap_or_else(|| code.to_string())),
-            rusqlite::Error::SqlInputError { error, msg, .. } => (error, msg),
-            other => return ErrorKind::Invalid.because(other.to_string()),
-        };
-        let kind = match (code.code, code.extended_code.get()) {
-            (_, ffi::SQLITE_CONSTRAINT_UNIQUE | ffi::SQLITE_CONSTRAINT_PRIMARYKEY | ffi::SQLITE_CONSTRAINT_ROWID) => {
-                ErrorKind::Unique
-            }
-            (_, ffi::SQLITE_CONSTRAINT_NOTNULL) => ErrorKind::NotNull,
-            (_, ffi::SQLITE_CONSTRAINT_DATATYPE) => ErrorKind::Invalid,
-            // ON DELETE RESTRICT reports itself as a trigger.
-            (ErrorCode::ConstraintViolation, _) if message.starts_with("FOREIGN KEY") => ErrorKind::ForeignKey,
-            (ErrorCode::ConstraintViolation, _) => ErrorKind::Check,
-            (ErrorCode::DatabaseBusy, _) => {
-                return ErrorKind::Contention
-                    .because("another process has kept the database locked for longer than `pool.timeout`");
-            }
-            (ErrorCode::DiskFull, _) if tenancy::current().is_some() => return ledger::full(),
-            (ErrorCode::ReadOnly, _) => {
-                return ErrorKind::Invalid
-                    .because("it writes, and the transaction or the database's file is read-only");
-            }
-            (ErrorCode::AuthorizationForStatementDenied, _) => {
-                return ErrorKind::Invalid
-                    .because("it would change the connection or open another file, which is not allowed");
-            }
-            (ErrorCode::Unknown | ErrorCode::TooBig | ErrorCode::TypeMismatch | ErrorCode::ParameterOutOfRange, _) => {
-                ErrorKind::Invalid
-            }
-            _ => ErrorKind::Unavailable,
-        };
-        kind.because(message)
     }
 }

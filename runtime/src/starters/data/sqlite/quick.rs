@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Author, Flags, run};
+use super::running::run;
+use super::{Author, Flags};
 use crate::context::lock;
 use crate::starters::data::connection::Request;
 use crate::starters::data::value::Table;

@@ -1,0 +1,162 @@
+//! SQLite where the disk is full, the folder is read-only, or the file is damaged.
+
+use std::fs;
+use std::io::{Seek, SeekFrom, Write};
+use std::process::Command;
+
+use libtest_mimic::{Completion, Trial};
+
+use super::{CLERK, perform};
+use crate::support::{App, Running, WASMBOOT, assert_contains, get, output};
+
+const SMALL_DISK: &str = "mkdir -p data && mount -t tmpfs -o size=1m tmpfs data";
+
+pub fn trials() -> [Trial; 4] {
+    // Many containers allow no namespaces, and nothing that could be installed changes that.
+    let with_mounts = |name: &str, test: fn()| {
+        Trial::ignorable_test(format!("data::{name}"), move || {
+            let probe = with_own_mounts(&App::new(""), SMALL_DISK).output();
+            if !probe.is_ok_and(|output| output.status.success()) {
+                return Ok(Completion::ignored_with("it needs `unshare` and user namespaces"));
+            }
+            test();
+            Ok(Completion::Completed)
+        })
+    };
+    [
+        with_mounts("a_full_disk_refuses_writes_until_there_is_room", serve_on_a_full_disk),
+        with_mounts("a_start_says_that_the_disk_is_full", start_on_a_full_disk),
+        with_mounts("a_start_says_what_is_read_only", start_read_only),
+        Trial::test("data::a_damaged_file_is_reported_and_left_as_it_is", || {
+            damage_the_file();
+            Ok(())
+        }),
+    ]
+}
+
+/// A shell whose mounts no other process has. `$0` is the command.
+fn with_own_mounts(app: &App, script: &str) -> Command {
+    let mut command = Command::new("unshare");
+    command.args(["--user", "--map-root-user", "--mount", "sh", "-c", script, WASMBOOT]);
+    command.current_dir(app.folder());
+    command
+}
+
+/// What each step prints. In them, `clerk SCRIPT` starts the application and has it perform that.
+fn steps<const N: usize>(app: &App, steps: [&str; N]) -> [String; N] {
+    let clerk = r#"exec 2>&1; command=$0; clerk() { "$command" call clerk "perform(\"$1\")"; }"#;
+    let (_, text, _) = output(&mut with_own_mounts(
+        app,
+        &format!("{clerk}; {}", steps.join("; echo NEXT; ")),
+    ));
+    Vec::from_iter(text.split("NEXT\n").map(str::to_owned))
+        .try_into()
+        .unwrap()
+}
+
+fn with_a_log() -> App {
+    let app = App::new(CLERK);
+    app.write(
+        "migrations/V1__log.sql",
+        "create table log (line); insert into log values (1)",
+    );
+    app
+}
+
+fn serve_on_a_full_disk() {
+    let app = with_a_log();
+    let run = format!("{SMALL_DISK} && exec \"$0\" run --server.port=0 '--beans.clerk.functions.perform.route=GET /'");
+    let server = Running::serving(with_own_mounts(&app, &run));
+    let ask = |script: &str| get(server.address, &format!("/?script={}", script.replace(' ', "+"))).1;
+    let ballast = format!("/proc/{}/root{}", server.pid(), app.path("data/ballast").display());
+    assert!(fs::write(&ballast, vec![1; 2 << 20]).is_err());
+
+    let large = "insert into log values (zeroblob(200000))";
+    assert_eq!(ask(&format!("kind {large}")), "Unavailable");
+    let attempt = format!("try [begin [sql insert into log values (2) | sql {large}]]");
+    assert_contains(&ask(&attempt), "disk is full");
+    let count = "rows select count(*) as n from log | rows pragma integrity_check";
+    assert_eq!(ask(count), "(n=1); (integrity_check='ok')");
+
+    fs::remove_file(ballast).unwrap();
+    assert_eq!(ask(&attempt), "");
+    assert_eq!(ask(count), "(n=3); (integrity_check='ok')");
+    server.stop();
+}
+
+fn start_on_a_full_disk() {
+    let app = with_a_log();
+    app.write(
+        "V2__large.sql",
+        "insert into log values (2); insert into log values (zeroblob(1500000))",
+    );
+    let (full, count) = (
+        "cat /dev/zero > data/ballast; clerk ''; rm data/ballast",
+        "clerk 'rows select count(*) as n from log'",
+    );
+    let [_, first, created, later, migration, undone, applied] = steps(
+        &app,
+        [
+            SMALL_DISK,
+            full,
+            count,
+            full,
+            "cp V2__large.sql migrations; clerk ''",
+            &format!("rm migrations/V2*; {count}"),
+            &format!("mount -o remount,size=8m tmpfs data; cp V2__large.sql migrations; {count}"),
+        ],
+    );
+    assert_contains(&first, "(data/default.db) cannot be used: its disk is full");
+    assert_contains(&created, "(n=1)");
+    assert_contains(&later, "(data/default.db) cannot be used: its disk is full");
+    assert_contains(&migration, "cannot be used: database or disk is full");
+    assert_contains(&migration, "that stopped migrations/V2__large.sql");
+    assert_contains(&undone, "(n=1)");
+    assert_contains(&applied, "(n=3)");
+}
+
+fn start_read_only() {
+    let app = with_a_log();
+    let while_read_only = |path: &str| format!("mount --bind -o ro {path} {path}; clerk ''; umount {path}");
+    let [_, folder, created, file, mended] = steps(
+        &app,
+        [
+            "mkdir data",
+            &while_read_only("data"),
+            "clerk ''",
+            &while_read_only("data/default.db"),
+            "ls data; clerk 'sql insert into log values (2) | rows select count(*) as n from log'",
+        ],
+    );
+    assert_contains(&folder, "its folder cannot be written");
+    assert_contains(&created, "Applied");
+    assert_contains(&file, "its file cannot be written: read-only file system");
+    assert_eq!(mended, "default.db\nok(\"(n=2)\")\n");
+}
+
+fn damage_the_file() {
+    let (app, read) = (with_a_log(), "try [rows select * from log] | kind select * from log");
+    let page = perform(&app, "rows select rootpage from sqlite_schema where name = 'log'", &[]);
+    let page: u64 = page.rsplit(['=', ')']).find_map(|part| part.parse().ok()).unwrap();
+    let path = app.path("data/default.db");
+    let backup = fs::read(&path).unwrap();
+    let mut file = fs::OpenOptions::new().write(true).open(&path).unwrap();
+
+    file.seek(SeekFrom::Start((page - 1) * 4096)).unwrap();
+    file.write_all(&[0x55; 4096]).unwrap();
+    let damaged = fs::read(&path).unwrap();
+    let answer = perform(&app, read, &[]);
+    assert_contains(&answer, "file is damaged");
+    assert_contains(&answer, "; Unavailable");
+    assert!(fs::read(&path).unwrap() == damaged);
+
+    file.set_len(5000).unwrap();
+    assert_contains(
+        &perform(&app, read, &[]),
+        "cannot be used: the database's file is damaged",
+    );
+    assert!(fs::read(&path).unwrap() == damaged[..5000]);
+
+    fs::write(&path, backup).unwrap();
+    assert_contains(&perform(&app, read, &[]), "(line=1)");
+}

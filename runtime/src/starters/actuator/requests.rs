@@ -85,14 +85,15 @@ impl Actuator {
             percent_encoding::percent_decode_str(rest).decode_utf8_lossy(),
             self.has_token(head),
         );
-        let changes_a_level = head.method == Method::POST && endpoint == "loggers" && !rest.is_empty();
+        let is_a_logger = endpoint == "loggers" && !rest.is_empty();
+        let changes_a_level = head.method == Method::POST && is_a_logger;
         let only_reads = [Method::GET, Method::HEAD].contains(&head.method);
         if !changes_a_level && !only_reads && endpoint != "tenants" {
-            return with(
-                refusal(StatusCode::METHOD_NOT_ALLOWED, "This path takes GET and HEAD."),
-                ALLOW,
-                "GET, HEAD",
-            );
+            let (detail, allowed) = match is_a_logger {
+                true => ("This path takes GET, HEAD and POST.", "GET, HEAD, POST"),
+                false => ("This path takes GET and HEAD.", "GET, HEAD"),
+            };
+            return with(refusal(StatusCode::METHOD_NOT_ALLOWED, detail), ALLOW, allowed);
         }
         // The page holds no data, and asks for the token itself.
         if let Some(file) = dashboard::file(&rest, head.uri.path()).filter(|_| endpoint == "dashboard") {

@@ -52,7 +52,11 @@ impl LogFile {
         let is_full = self.max_size > 0 && self.size > 0 && self.size + line.len() as u64 > self.max_size;
         let begun = if is_full { self.begin_anew() } else { Ok(()) };
         let outcome = self.file.write_all(line.as_bytes()).and(begun);
-        self.size += line.len() as u64;
+        // What was not written does not count, or empty files would push the earlier ones out.
+        self.size = match outcome {
+            Ok(()) => self.size + line.len() as u64,
+            Err(_) => self.file.metadata().map_or(self.size, |metadata| metadata.len()),
+        };
         if let Err(error) = &outcome
             && !self.has_failed
         {
@@ -71,9 +75,12 @@ impl LogFile {
             0 => self.path.clone(),
             _ => self.path.with_added_extension(number.to_string()),
         };
-        _ = fs::remove_file(numbered(self.max_history));
-        for number in (0..self.max_history).rev().filter(|number| numbered(*number).exists()) {
-            fs::rename(numbered(number), numbered(number + 1))?;
+        // It is gone if the last attempt could not open a new one.
+        if self.path.exists() {
+            _ = fs::remove_file(numbered(self.max_history));
+            for number in (0..self.max_history).rev().filter(|number| numbered(*number).exists()) {
+                fs::rename(numbered(number), numbered(number + 1))?;
+            }
         }
         (self.file, self.size) = (append_to(&self.path)?, 0);
         Ok(())
@@ -82,4 +89,34 @@ impl LogFile {
 
 fn append_to(path: &Path) -> io::Result<File> {
     File::options().create(true).append(true).open(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_that_cannot_be_written_push_no_earlier_file_out() {
+        let folder = tempfile::tempdir().unwrap();
+        let [path, earlier] = ["log", "log.1"].map(|name| folder.path().join(name));
+        fs::write(&earlier, "earlier").unwrap();
+        fs::write(&path, "").unwrap();
+        let mut log = LogFile {
+            // It refuses each write, as one on a full disk does.
+            file: File::open(&path).unwrap(),
+            path: path.clone(),
+            size: 0,
+            max_size: 10,
+            max_history: 1,
+            has_failed: true,
+        };
+        (0..5).for_each(|_| log.write("a line\n"));
+        assert_eq!(fs::read_to_string(&earlier).unwrap(), "earlier");
+
+        fs::remove_file(&path).unwrap();
+        log.size = 10;
+        log.write("the next\n");
+        let texts = [&earlier, &path].map(|path| fs::read_to_string(path).unwrap());
+        assert_eq!(texts, ["earlier", "the next\n"]);
+    }
 }

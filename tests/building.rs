@@ -85,6 +85,8 @@ fn a_missing_compiler_is_explained() {
         app.write(&format!("bin/{tool}"), format!("#!/bin/sh\n{script}\n"));
         std::fs::set_permissions(app.path(&format!("bin/{tool}")), std::fs::Permissions::from_mode(0o755)).unwrap();
     }
+    // One that was assembled once has lost its files.
+    app.write("cache/toolchain/ready", "");
     let mut command = run(&app);
     command
         .env("PATH", app.path("bin"))

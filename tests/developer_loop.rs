@@ -11,6 +11,7 @@ use crate::support::{
 
 crate::trials![
     twenty_reloads_lose_no_request,
+    dev_outlives_its_manifest,
     a_failed_build_or_start_leaves_the_last_good_one_serving,
     the_tutorial_works
 ];
@@ -27,7 +28,10 @@ pub fn all() -> Vec<Trial> {
             move || tools::on_path(needs).map(|_| a_new_application_works(language, added)),
         )
     });
-    languages.into_iter().chain(trials()).collect()
+    let mending = tools::trial("developer_loop::damaged_tools_and_components_are_made_again", || {
+        tools::on_path("python3").map(|_| damaged_tools_and_components_are_made_again())
+    });
+    languages.into_iter().chain([mending]).chain(trials()).collect()
 }
 
 /// An empty folder, once a compiler for Rust beans is there.
@@ -112,6 +116,39 @@ fn a_new_application_works(language: &str, added: &str) {
             .replace('-', if added == "rust" { "_" } else { "-" })
             .as_str(),
     );
+}
+
+fn damaged_tools_and_components_are_made_again() {
+    let app = App::new("");
+    succeed(&mut app.command(&["new", "shop", "--lang=python"]));
+    let built = succeed(&mut app.command(&["build", "shop"]));
+    let component = built.trim().strip_prefix("hello ").unwrap();
+    app.write(component, "spoilt");
+    app.write(
+        "shop/.wasmboot/tools/componentize-py/bin/componentize-py",
+        "#!/gone/python",
+    );
+    let (code, again, log) = output(&mut app.command(&["build", "shop"]));
+    assert_eq!((code, &again), (0, &built), "{log}");
+    assert_contains(&log, "so it is installed again");
+    assert!(std::fs::read(app.path(component)).unwrap().starts_with(b"\0asm"));
+
+    app.write("shop/beans/hello/bean.py", "class Hello(");
+    let log = output(&mut app.command(&["build", "shop"])).2;
+    assert!(log.contains("does not compile") && !log.contains("Installing"), "{log}");
+}
+
+/// As when another branch is checked out.
+fn dev_outlives_its_manifest() {
+    let app = App::new("[beans.web]\nsource = 'controller.wasm'");
+    let mut server = Running::serving(app.command(&["dev", "--server.port=0"]));
+    server.wait_for("Watching for changes");
+    std::fs::rename(app.path("app.toml"), app.path("away")).unwrap();
+    server.wait_for("The last good version goes on serving");
+    assert_eq!(get(server.address, "/hello/a").0, 200);
+    app.write("app.toml", std::fs::read(app.path("away")).unwrap());
+    server.wait_for("Started ");
+    server.stop();
 }
 
 fn twenty_reloads_lose_no_request() {

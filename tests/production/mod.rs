@@ -5,9 +5,11 @@ mod dashboard;
 mod health;
 mod images;
 mod metrics;
+mod mock;
 mod outages;
 mod packages;
 mod registries;
+mod registry_answers;
 mod replicas;
 mod rolling_restart;
 mod traces;
@@ -33,6 +35,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         outages::trials,
         packages::trials,
         registries::trials,
+        registry_answers::trials,
         replicas::trials,
         traces::trials,
     ];

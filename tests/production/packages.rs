@@ -269,6 +269,16 @@ fn a_damaged_package_is_refused_by_name() {
         &refusal(&sealed(2, "files/app.toml")),
         "bad.wapp is of the format 2, and this wasmboot reads 1",
     );
+    // An executable is known by its end, of which a later format may change all after the number.
+    let later = sealed(2, "files/app.toml");
+    site.write(
+        "program",
+        [&b"\x7fELF"[..], &later[..later.len() - 82], &[0xff; 82][..]].concat(),
+    );
+    assert_contains(
+        &output(&mut site.command(&["check", "program"])).2,
+        "program is of the format 2",
+    );
     site.write("good.wapp", sealed(1, "files/app.toml"));
     assert_eq!(
         succeed(&mut site.command(&["env", "good.wapp", "app.name"])),
@@ -281,7 +291,8 @@ fn a_damaged_cache_is_mended() {
     let greeting = || {
         succeed(
             site.command(&["env", "till.wapp", "greeting"])
-                .env("WASMBOOT_CACHE_DIR", site.path("cache")),
+                .env("WASMBOOT_CACHE_DIR", site.path("cache"))
+                .env("TMPDIR", site.folder()),
         )
     };
     assert_eq!(greeting(), "hello\n");
@@ -294,6 +305,14 @@ fn a_damaged_cache_is_mended() {
         fs::remove_file(unpacked.join(file)).unwrap();
     }
     fs::write(unpacked.join("files/_/application.yaml"), "greeting: spoilt").unwrap();
+    fs::write(unpacked.join("files/_/config/application.toml"), "greeting = 'stray'").unwrap();
+    fs::create_dir_all(unpacked.join("files/_/app.toml/in-the-way")).unwrap();
+    assert_eq!(greeting(), "hello\n");
+    assert!(unpacked.join("files/_/app.toml").is_file());
+
+    // Now nothing can be unpacked there.
+    let lock = unpacked.with_extension("lock");
+    fs::remove_file(&lock).and_then(|()| fs::create_dir(&lock)).unwrap();
     assert_eq!(greeting(), "hello\n");
 }
 

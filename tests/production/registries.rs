@@ -37,7 +37,7 @@ fn app(registry: &Server) -> (App, String) {
     )
 }
 
-fn wasmboot(app: &App, arguments: &[&str]) -> Command {
+pub(super) fn wasmboot(app: &App, arguments: &[&str]) -> Command {
     let mut command = app.command(arguments);
     command
         .env("WASMBOOT_CACHE_DIR", app.path("cache"))
@@ -45,7 +45,7 @@ fn wasmboot(app: &App, arguments: &[&str]) -> Command {
     command
 }
 
-fn count(app: &App) -> String {
+pub(super) fn count(app: &App) -> String {
     let (_, result, log) = output(&mut wasmboot(app, &["call", "bean", "next()"]));
     if result.is_empty() { log } else { result }
 }
@@ -195,6 +195,15 @@ fn packages_and_images_are_pushed() -> Result<(), String> {
         "65532:65532"
     );
 
+    app.write("layout/oci-layout", r#"{"imageLayoutVersion":"2.0.0"}"#);
+    assert_contains(
+        &output(&mut wasmboot(&app, &["push", "layout", &reference])).2,
+        "its version is \"2.0.0\"",
+    );
+    app.write("layout/index.json", r#"{"manifests":[{},{}]}"#);
+    let package = |more: &str| output(&mut app.command(&["package", "a.wapp", "--image", more])).2;
+    assert_contains(&package("-olayout"), "is no OCI layout of one image");
+    assert_contains(&package(&format!("--tag=a@{digest}")), "has a digest");
     assert_contains(
         &output(&mut wasmboot(&app, &["push", "app.toml", &reference])).2,
         "is not a component, a package or an OCI layout",

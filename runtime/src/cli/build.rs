@@ -11,7 +11,7 @@ use crate::project::Projects;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  wasmboot build app.toml --app.profiles.active=prod")]
 pub(super) struct Arguments {
-    /// The manifest, or its folder [default: app.toml]
+    /// The manifest, its folder, or a package [default: app.toml]
     manifest: Option<PathBuf>,
     /// Resolve the tags of `oci://` sources anew, and write their digests to wasmboot.lock
     #[arg(long)]

@@ -9,7 +9,7 @@ use crate::starters::logging;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The manifest, or its folder [default: app.toml]
+    /// The manifest, its folder, or a package [default: app.toml]
     manifest: Option<PathBuf>,
 
     /// The form of the report

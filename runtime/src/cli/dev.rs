@@ -1,9 +1,7 @@
 //! `wasmboot dev`.
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use tokio::task::JoinSet;
 
@@ -11,6 +9,7 @@ use super::run::Arguments;
 use super::{Shared, manifest_of};
 use crate::Application;
 use crate::diagnostics::{Error, display_path};
+use crate::files::user_folder;
 use crate::project::Projects;
 use crate::project::watch::Watch;
 use crate::starters::logging;
@@ -23,13 +22,11 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
     let (mut watch, mut serving, mut closing) = (Watch::new(&projects), None::<Application>, JoinSet::new());
     let management_port = Arc::default();
     loop {
-        let began = SystemTime::now();
-        let mut builder = shared.builder(Some(manifest.clone()))?.arguments(&arguments.arguments);
-        (
-            builder.source_builder,
-            builder.web.kept_port,
-            builder.inputs.user_settings,
-        ) = (projects.clone(), Some(port.clone()), user_settings());
+        let began = watch.now().await;
+        let mut builder = shared.builder_of(manifest.clone()).arguments(&arguments.arguments);
+        builder.source_builder = projects.clone();
+        builder.web.kept_port = Some(port.clone());
+        builder.inputs.user_settings = user_folder("XDG_CONFIG_HOME", ".config");
         builder.kept_management_port = Some(Arc::clone(&management_port));
         let builder = if serving.is_some() {
             builder.property("app.banner-mode", "off")
@@ -75,15 +72,4 @@ async fn start(builder: crate::Builder) -> Option<Application> {
         return None;
     }
     Some(application)
-}
-
-fn user_settings() -> Option<PathBuf> {
-    let chosen = std::env::var_os("XDG_CONFIG_HOME")
-        .filter(|folder| !folder.is_empty())
-        .map(PathBuf::from);
-    Some(
-        chosen
-            .or_else(|| Some(std::env::home_dir()?.join(".config")))?
-            .join("wasmboot"),
-    )
 }

@@ -7,7 +7,7 @@ use crate::diagnostics::{Error, Problem};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The manifest, or its folder [default: app.toml]
+    /// The manifest, its folder, or a package [default: app.toml]
     manifest: Option<String>,
 
     /// Print just this property's value, even if it is a secret

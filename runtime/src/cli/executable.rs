@@ -30,7 +30,9 @@ pub(super) fn arguments(program: &Path, mut arguments: Vec<OsString>) -> Result<
             eprintln!("error: there is no command {word:?}; a runner's arguments follow `--`\n\n{help}");
             return Err(ExitCode::from(2));
         }
-        None if arguments.get(1).is_some_and(|argument| argument == "--version") => {}
+        None if arguments
+            .get(1)
+            .is_some_and(|argument| argument == "--version" || argument == "-V") => {}
         None => {
             _ = arguments.splice(
                 arguments.len().min(1)..arguments.len().min(1),

@@ -44,7 +44,7 @@ struct Cli {
 }
 
 const AFTER_HELP: &str = "\
-Any --dotted.key=value sets a property.
+A command that reads an application takes its manifest, its folder or a package, and any --dotted.key=value as a property.
 
 Examples:
   wasmboot new shop
@@ -108,20 +108,30 @@ struct Shared {
 
 impl Shared {
     fn builder(&self, manifest: Option<PathBuf>) -> Result<Builder, Error> {
-        let mut builder = crate::Application::builder(manifest_of(manifest)?);
-        (builder.inputs.arguments, builder.is_debug, builder.interrupt) =
-            (self.properties.clone(), self.is_debug, self.interrupt.clone());
+        manifest_of(manifest).map(|manifest| self.builder_of(manifest))
+    }
+
+    fn builder_of(&self, manifest: PathBuf) -> Builder {
+        let mut builder = crate::Application::builder(manifest);
+        builder.inputs.arguments = self.properties.clone();
+        builder.is_debug = self.is_debug;
+        builder.interrupt = self.interrupt.clone();
         builder.is_own_program = self.is_executable;
-        Ok(builder)
+        builder
     }
 }
 
+/// Pulls a package that is in a registry. Any other path stays as it is.
+fn pulled(path: PathBuf) -> Result<PathBuf, Error> {
+    let Some(reference) = path.to_str().filter(|text| text.starts_with("oci://")) else {
+        return Ok(path);
+    };
+    logging::install();
+    pull_package(reference).map_err(error)
+}
+
 fn manifest_of(given: Option<PathBuf>) -> Result<PathBuf, Error> {
-    let manifest = given.unwrap_or_else(|| DEFAULT_MANIFEST.into());
-    if let Some(reference) = manifest.to_str().filter(|text| text.starts_with("oci://")) {
-        logging::install();
-        return pull_package(reference).map_err(error);
-    }
+    let manifest = pulled(given.unwrap_or_else(|| DEFAULT_MANIFEST.into()))?;
     if manifest == Path::new(DEFAULT_MANIFEST) && !manifest.exists() {
         let problem = Problem::error("not-found", format!("there is no {DEFAULT_MANIFEST} in this folder"));
         return Err(error(problem.fix(
@@ -175,6 +185,11 @@ pub fn main() -> ExitCode {
         None => arguments,
     };
     let cli = Cli::try_parse_from(arguments).unwrap_or_else(|error| with_suggestion(error).exit());
+    if let (Command::New(_) | Command::Add(_) | Command::Push(_) | Command::Completions { .. }, Some((key, _))) =
+        (&cli.command, properties.first())
+    {
+        usage_error(&format!("--{key} is a property, and this command reads none"));
+    }
     let shared = Shared {
         properties,
         is_debug: cli.debug,
@@ -196,7 +211,7 @@ pub fn main() -> ExitCode {
                 Command::Call(arguments) => call::run(arguments, &shared).await,
                 Command::Env(arguments) => env::run(arguments, &shared),
                 Command::Package(arguments) => package::package(arguments, &shared).await,
-                Command::Push(arguments) => package::push(&arguments).await,
+                Command::Push(arguments) => package::push(&arguments),
                 Command::Tenant(arguments) => tenant::run(arguments, &shared).await,
                 Command::Completions { shell } => completions(shell),
             }

@@ -17,7 +17,7 @@ pub(super) struct Package {
     /// The manifest, its folder, or a package [default: app.toml]
     manifest: Option<PathBuf>,
     /// Where to write [default: the application's name, with an ending]
-    #[arg(short, long)]
+    #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// Write a program that needs no wasmboot, with the beans compiled
     #[arg(long, group = "form")]
@@ -29,7 +29,7 @@ pub(super) struct Package {
     #[arg(long, group = "form", group = "container")]
     kubernetes: bool,
     /// The image's name [default: the application's, with :latest]
-    #[arg(long, requires = "container")]
+    #[arg(long, requires = "container", value_name = "NAME")]
     tag: Option<String>,
 }
 
@@ -64,9 +64,7 @@ pub(super) async fn package(arguments: Package, shared: &Shared) -> Result<ExitC
     print(&format!("{}\n", display_path(&written))).map(|()| ExitCode::SUCCESS)
 }
 
-pub(super) async fn push(arguments: &Push) -> Result<ExitCode, Error> {
-    let pinned = registry::push(&arguments.file, &arguments.reference)
-        .await
-        .map_err(error)?;
+pub(super) fn push(arguments: &Push) -> Result<ExitCode, Error> {
+    let pinned = registry::push(&arguments.file, &arguments.reference).map_err(error)?;
     print(&format!("{pinned}\n")).map(|()| ExitCode::SUCCESS)
 }

@@ -16,6 +16,9 @@ pub(super) fn split(mut all: impl Iterator<Item = OsString>) -> Result<(Vec<OsSt
         });
         match option {
             Some(("", None)) => arguments.extend([argument].into_iter().chain(all.by_ref())),
+            Some((key, Some(_))) if key.contains(['.', '[']) && argument.to_str().is_none() => {
+                return Err(format!("--{key} is not UTF-8"));
+            }
             Some((key, Some(value))) if key.contains(['.', '[']) => properties.push((key.to_owned(), value.to_owned())),
             Some((key, None)) if key.contains(['.', '[']) => {
                 return Err(format!("--{key} has no value; write --{key}=VALUE, with no space"));

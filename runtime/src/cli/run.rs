@@ -8,7 +8,7 @@ use crate::diagnostics::Error;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The manifest, or its folder [default: app.toml]
+    /// The manifest, its folder, or a package [default: app.toml]
     pub manifest: Option<PathBuf>,
 
     /// Arguments for the runners

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use http::Method;
 use serde_json::Value;
 
-use super::{Shared, error, print};
+use super::{Shared, error, print, pulled};
 use crate::diagnostics::{Error, escape_controls};
 use crate::project::Projects;
 use crate::project::management::Management;
@@ -24,7 +24,7 @@ Examples:
 pub(super) struct Arguments {
     #[command(subcommand)]
     action: Action,
-    /// The host's manifest, or its folder [default: app.toml]
+    /// The host's manifest, its folder, or a package [default: app.toml]
     #[arg(long, global = true, conflicts_with = "url")]
     manifest: Option<PathBuf>,
     /// Where the host's endpoints are, such as http://127.0.0.1:8081/actuator
@@ -38,7 +38,7 @@ enum Action {
     Deploy {
         /// The tenant
         name: String,
-        /// Its folder or package
+        /// Its folder, or a package
         source: PathBuf,
     },
     /// List the tenants with their states and use, or the versions of one
@@ -89,6 +89,7 @@ pub(super) async fn run(Arguments { action, manifest, url }: Arguments, shared: 
         Action::Deploy { name, source } => {
             check_name(&name).map_err(error)?;
             crate::starters::logging::install();
+            let source = pulled(source)?;
             let package =
                 tokio::task::block_in_place(|| package_of(&source, &Projects::new(&source))).map_err(error)?;
             now_at(&name, ask(Method::PUT, &name, String::new(), package).await?)

@@ -13,9 +13,9 @@ use crate::project::testing::{self, Test};
 use crate::starters::logging;
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  wasmboot test\n  wasmboot test checkout --nocapture")]
+#[command(after_help = "Examples:\n  wasmboot test\n  wasmboot test checkout --no-capture")]
 pub(super) struct Arguments {
-    /// The manifest, or its folder [default: app.toml]
+    /// The manifest, its folder, or a package [default: app.toml]
     manifest: Option<String>,
     /// Run only the tests whose names have this in them
     filter: Option<String>,
@@ -23,8 +23,8 @@ pub(super) struct Arguments {
     #[arg(long)]
     list: bool,
     /// Show the log of every test, not only of those that fail
-    #[arg(long, alias = "no-capture")]
-    nocapture: bool,
+    #[arg(long, alias = "nocapture")]
+    no_capture: bool,
 }
 
 pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode, Error> {
@@ -61,7 +61,7 @@ pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode
     let trials = tests.into_iter().map(|test| {
         let (shared, manifest, runtime) = (shared.clone(), manifest.clone(), runtime.clone());
         Trial::test(test.name.clone(), move || {
-            runtime.block_on(run_one(&test, &shared, manifest, arguments.nocapture))
+            runtime.block_on(run_one(&test, &shared, manifest, arguments.no_capture))
         })
     });
     let trials = trials.collect();

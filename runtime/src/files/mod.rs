@@ -1,18 +1,19 @@
-//! An application's files and their text encodings.
+//! An application's files: reading them in any text encoding, writing them whole, the cache, and packages.
 
 mod cache;
 mod encoding;
 pub(crate) mod package;
+mod writing;
 
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use cache::{cache_folder, make_private_folder, needed_cache, write_whole};
+pub(crate) use cache::{cache_folder, find_cached, in_the_cache, make_private_folder, remove_strays, user_folder};
+pub(crate) use writing::{Staged, write_whole};
 
-use crate::diagnostics::Place;
-use crate::diagnostics::{Problem, TextFile, display_path, io_reason, nearest};
+use crate::diagnostics::{Place, Problem, TextFile, display_path, io_reason, nearest};
 use crate::tenancy;
 
 const MAX_TEXT_MIB: u64 = 16;

@@ -126,7 +126,8 @@ fn locate(written: &Path, folder: &Path) -> Result<(Workspace, String), Problem>
         .note(report.trim())
         .fix(match lacks_member {
             true => "take the bean that is gone out of `members` in the workspace's Cargo.toml",
-            false => "mend the Cargo.toml that is named above",
+            false if report.contains("Cargo.toml") => "mend the Cargo.toml that is named above",
+            false => "see to what Cargo reports above",
         })
     })?;
     let is_here =

@@ -20,23 +20,27 @@ pub(super) fn build(command: &str, folder: &Path, component: &Path) -> Result<Pa
     let sources = tree::sources(component.parent().unwrap_or(folder), &|path| {
         path.extension().is_some_and(|ending| ending == "wasm")
     });
-    if tree::state(component).is_some_and(|(built, _)| sources.iter().all(|(_, (time, _))| *time <= built)) {
+    let before = tree::state(component);
+    if before.is_some_and(|(built, _)| sources.iter().all(|(_, (time, _))| *time <= built)) {
         return Ok(component.to_owned());
     }
     tracing::info!("Building {shown}: {command}");
-    let (shell, flag) = if cfg!(windows) { ("cmd", "/C") } else { ("sh", "-c") };
-    let mut process = Command::new(shell);
+    let mut process = Command::new("sh");
     process
-        .args([flag, command])
+        .args(["-c", command])
         .current_dir(files::or_current(folder))
         .stdin(Stdio::null())
         .stdout(super::to_stderr());
     let failed = |why: String| Problem::error("build-failed", format!("the `build` command for {shown} {why}"));
     match process.status() {
-        Err(error) => {
-            Err(failed(format!("cannot start: {}", io_reason(&error))).fix(format!("put `{shell}` on the PATH")))
+        Err(error) => Err(failed(format!("cannot start: {}", io_reason(&error))).fix("put `sh` on the PATH")),
+        Ok(status) if !status.success() => {
+            // What it has left half made would count as fresh the next time.
+            if tree::state(component) != before {
+                _ = std::fs::remove_file(component);
+            }
+            Err(failed(format!("failed ({status})")).fix("mend what it printed above"))
         }
-        Ok(status) if !status.success() => Err(failed(format!("failed ({status})")).fix("mend what it printed above")),
         Ok(_) if !component.exists() => {
             Err(failed("did not make that file".to_owned()).fix("have it write the file that `source` names"))
         }

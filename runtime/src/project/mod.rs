@@ -21,7 +21,7 @@ use std::sync::Mutex;
 
 use crate::context::lock;
 use crate::diagnostics::{Problem, display_path};
-use crate::files::unwritable;
+use crate::files;
 use crate::plan::{SourceBuilder, SourceRequest};
 use scripts::Script;
 
@@ -90,7 +90,7 @@ fn inputs(request: &SourceRequest) -> Vec<PathBuf> {
         .parent()
         .filter(|_| request.command.is_some())
         .unwrap_or(&request.path);
-    let Some(folder) = crate::files::identity(own).filter(|own| own.is_dir()) else {
+    let Some(folder) = files::identity(own).filter(|own| own.is_dir()) else {
         return vec![own.to_owned()];
     };
     wasmboot_wit::folder_of(&folder)
@@ -116,13 +116,10 @@ fn to_stderr() -> Stdio {
     io::stderr().into()
 }
 
-/// Makes the folders on the way. A file that has this text already keeps its time, so nothing is rebuilt for it.
+/// For wasmboot's own files. One that has this text already keeps its time, so nothing is rebuilt for it.
 fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), Problem> {
     if std::fs::read(path).is_ok_and(|known| known == contents.as_ref()) {
         return Ok(());
     }
-    let folder = crate::files::or_current(path.parent().unwrap_or(path));
-    std::fs::create_dir_all(folder)
-        .and_then(|()| std::fs::write(path, contents))
-        .map_err(|error| unwritable(path, &error))
+    files::write_whole(path, 0o666, |file| file.write_all(contents.as_ref()))
 }

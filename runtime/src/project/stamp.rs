@@ -1,20 +1,29 @@
 //! Remembers what a project's component was built from, so that a fresh one needs no run of Cargo.
 
 use std::fs;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
 use super::tree::{State, state};
-use crate::files::cache_folder;
+use crate::files::{cache_folder, write_whole};
+
+/// A stamp of another version counts as none.
+const VERSION: u32 = 1;
 
 /// The variables that change what Cargo builds, or where.
-const VARIABLES: [&str; 4] = ["CARGO_TARGET_DIR", "CARGO_BUILD_TARGET_DIR", "RUSTFLAGS", "RUSTC"];
+const VARIABLES: [&str; 5] = [
+    "CARGO_TARGET_DIR",
+    "CARGO_BUILD_TARGET_DIR",
+    "CARGO_ENCODED_RUSTFLAGS",
+    "RUSTFLAGS",
+    "RUSTC",
+];
 
 #[derive(Serialize, Deserialize)]
 struct Stamp {
+    version: u32,
     component: PathBuf,
     /// One without a state must stay absent.
     inputs: Vec<(PathBuf, Option<State>)>,
@@ -31,7 +40,8 @@ fn stamp_path(project: &Path) -> Option<PathBuf> {
 }
 
 fn read(project: &Path) -> Option<Stamp> {
-    serde_json::from_slice(&fs::read(stamp_path(project)?).ok()?).ok()
+    let stamp: Stamp = serde_json::from_slice(&fs::read(stamp_path(project)?).ok()?).ok()?;
+    (stamp.version == VERSION).then_some(stamp)
 }
 
 /// The files that the project's latest build read.
@@ -75,10 +85,32 @@ pub(super) fn record(project: &Path, component: &Path, inputs: Vec<PathBuf>, bui
     }
     // Another project may build into the same file.
     inputs.push((component.to_owned(), state(component)));
-    let (path, component) = (stamp_path(project)?, component.to_owned());
-    fs::create_dir_all(path.parent()?).ok()?;
-    let mut file = tempfile::NamedTempFile::new_in(path.parent()?).ok()?;
-    file.write_all(&serde_json::to_vec(&Stamp { component, inputs }).ok()?)
-        .ok()?;
-    file.persist(path).ok().map(drop)
+    let stamp = Stamp {
+        version: VERSION,
+        component: component.to_owned(),
+        inputs,
+    };
+    let text = serde_json::to_vec(&stamp).ok()?;
+    write_whole(&stamp_path(project)?, 0o600, |file| file.write_all(&text)).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stamp_that_is_damaged_or_of_a_later_version_counts_as_none() {
+        let folder = tempfile::tempdir().unwrap();
+        let (project, component) = (folder.path(), folder.path().join("a.wasm"));
+        fs::write(&component, "").unwrap();
+        record(project, &component, Vec::new(), SystemTime::now()).unwrap();
+        assert_eq!(fresh_component(project), Some(component));
+        let path = stamp_path(project).unwrap();
+        let text = fs::read_to_string(&path).unwrap();
+        for changed in [&text.replace(r#""version":1"#, r#""version":2"#), &text[..20], ""] {
+            fs::write(&path, changed).unwrap();
+            assert_eq!(fresh_component(project), None, "{changed}");
+        }
+        fs::remove_file(path).unwrap();
+    }
 }

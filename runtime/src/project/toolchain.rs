@@ -16,11 +16,19 @@ const DEBIAN_SCRIPT: &str = include_str!("debian-toolchain.sh");
 /// The compiler to use in place of Cargo's own, if that one cannot do it. `folder` is where Cargo
 /// will run, since a `rust-toolchain.toml` there decides which one its own is.
 pub(super) fn find_rustc(folder: &Path) -> Result<Option<PathBuf>, Problem> {
-    if has_target(folder) {
+    if has_target(&usual_rustc(), folder) {
         return Ok(None);
     }
     let home = cache_folder().and_then(|cache| std::path::absolute(cache.join("toolchain")).ok());
-    let assembled = |home: &PathBuf| home.join("ready").exists().then(|| home.join("bin/rustc"));
+    let assembled = |home: &PathBuf| {
+        let (ready, rustc) = (home.join("ready"), home.join("bin/rustc"));
+        // One that is damaged, or has been moved, is assembled again.
+        if ready.exists() && !has_target(&rustc, folder) {
+            _ = fs::remove_file(ready);
+            return None;
+        }
+        ready.exists().then_some(rustc)
+    };
     if let Some(rustc) = home.as_ref().and_then(assembled) {
         return Ok(Some(rustc));
     }
@@ -52,8 +60,11 @@ pub(super) fn find_rustc(folder: &Path) -> Result<Option<PathBuf>, Problem> {
     })
 }
 
-fn has_target(folder: &Path) -> bool {
-    let rustc = std::env::var_os("RUSTC").unwrap_or("rustc".into());
+fn usual_rustc() -> PathBuf {
+    std::env::var_os("RUSTC").unwrap_or("rustc".into()).into()
+}
+
+fn has_target(rustc: &Path, folder: &Path) -> bool {
     let output = Command::new(rustc)
         .current_dir(folder)
         .args(["--print", "target-libdir", "--target", TARGET])
@@ -75,7 +86,7 @@ fn add_with_rustup(folder: &Path) -> Result<(), String> {
         .stdin(Stdio::null())
         .output();
     let output = output.map_err(|error| format!("it cannot be run: {}", io_reason(&error)))?;
-    if has_target(folder) {
+    if has_target(&usual_rustc(), folder) {
         return Ok(());
     }
     let errors = String::from_utf8_lossy(&output.stderr);

@@ -53,6 +53,9 @@ pub(crate) struct Watch {
     ignored: BTreeSet<PathBuf>,
 }
 
+/// When a start began, and the files that there were then.
+pub(crate) struct Moment(SystemTime, Snapshot);
+
 fn absolute(path: &Path) -> PathBuf {
     files::identity(path).unwrap_or_else(|| std::path::absolute(path).unwrap_or_default())
 }
@@ -124,22 +127,28 @@ impl Watch {
         all.collect()
     }
 
-    /// Waits until a file has changed since a time and all have been still for a moment. Gives that file.
-    pub async fn change(&self, since: SystemTime) -> PathBuf {
-        let look = async || {
-            let watch = self.clone();
-            tokio::task::spawn_blocking(move || watch.snapshot())
-                .await
-                .unwrap_or_default()
-        };
-        let (mut before, now) = (look().await, SystemTime::now());
-        let mut changed = before
-            .iter()
-            .find(|(_, (time, _))| (since..=now).contains(time))
-            .map(|(path, _)| path.clone());
+    async fn look(&self) -> Snapshot {
+        let watch = self.clone();
+        tokio::task::spawn_blocking(move || watch.snapshot())
+            .await
+            .unwrap_or_default()
+    }
+
+    pub async fn now(&self) -> Moment {
+        Moment(SystemTime::now(), self.look().await)
+    }
+
+    /// Waits until a file has changed or gone since then, and all have been still for a while. Gives that file.
+    pub async fn change(&self, Moment(since, earlier): Moment) -> PathBuf {
+        let (mut before, now) = (self.look().await, SystemTime::now());
+        let saved = before.iter().filter(|(_, (time, _))| (since..=now).contains(time));
+        let gone = earlier
+            .into_keys()
+            .filter(|path| !before.contains_key(path) && !path.exists());
+        let mut changed = saved.map(|(path, _)| path.clone()).chain(gone).next();
         loop {
             tokio::time::sleep(if changed.is_some() { PERIOD / 3 } else { PERIOD }).await;
-            let after = look().await;
+            let after = self.look().await;
             let differing = after
                 .keys()
                 .chain(before.keys())
@@ -151,5 +160,21 @@ impl Watch {
             }
             before = after;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_file_that_is_removed_during_a_start_is_a_change() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("application.toml"), "").unwrap();
+        let watch = Watch::new(&Projects::new(folder.path()));
+        let began = watch.now().await;
+        std::fs::remove_file(folder.path().join("application.toml")).unwrap();
+        let changed = tokio::time::timeout(Duration::from_secs(60), watch.change(began)).await;
+        assert_eq!(changed.unwrap(), Path::new("application.toml"));
     }
 }

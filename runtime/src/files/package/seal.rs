@@ -1,5 +1,6 @@
 //! The last bytes of a package: `wasmboot-package FORMAT LENGTH DIGEST`, where the digest is the BLAKE3 of the so many
-//! bytes before them. Whatever comes earlier still, such as a program, is no part of it.
+//! bytes before them. Whatever comes earlier still, such as a program, is no part of it. A later format must keep the
+//! mark and its number where they are, and may change all else.
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
@@ -12,12 +13,6 @@ const MARK: &str = "wasmboot-package";
 const FORMAT: u32 = 1;
 pub(super) const LENGTH: usize = MARK.len() + 1 + 4 + 1 + 16 + 1 + 64;
 
-struct Seal {
-    format: u32,
-    length: u64,
-    digest: blake3::Hash,
-}
-
 /// `archive` ends in room for it.
 pub(super) fn seal(mut archive: Vec<u8>) -> Vec<u8> {
     archive.truncate(archive.len() - LENGTH);
@@ -26,21 +21,19 @@ pub(super) fn seal(mut archive: Vec<u8>) -> Vec<u8> {
     archive
 }
 
-fn read(file: &mut File) -> Option<Seal> {
+/// The format, and the bytes after it.
+fn read(file: &mut File) -> Option<(u32, Vec<u8>)> {
     let mut bytes = [0; LENGTH];
     file.seek(SeekFrom::End(-(LENGTH as i64)))
         .and_then(|_| file.read_exact(&mut bytes))
         .ok()?;
-    let mut words = std::str::from_utf8(&bytes)
-        .ok()?
-        .strip_prefix(MARK)?
-        .strip_prefix(' ')?
-        .split(' ');
-    Some(Seal {
-        format: words.next()?.parse().ok()?,
-        length: words.next()?.parse().ok()?,
-        digest: words.next()?.parse().ok()?,
-    })
+    let (format, rest) = bytes.strip_prefix(MARK.as_bytes())?.strip_prefix(b" ")?.split_at(4);
+    Some((std::str::from_utf8(format).ok()?.parse().ok()?, rest.to_vec()))
+}
+
+fn length_and_digest(bytes: &[u8]) -> Option<(u64, blake3::Hash)> {
+    let (length, digest) = std::str::from_utf8(bytes).ok()?.strip_prefix(' ')?.split_once(' ')?;
+    Some((length.parse().ok()?, digest.parse().ok()?))
 }
 
 pub(crate) fn is_sealed(path: &Path) -> bool {
@@ -65,24 +58,24 @@ pub(super) fn verify(path: &Path) -> Result<(Vec<u8>, blake3::Hash), Problem> {
         .transpose()
         .map_err(failed)?
         .and_then(|mut file| Some((read(&mut file)?, file)));
-    let (seal, mut file) = sealed.ok_or_else(|| damaged(path, "it is cut short, or is no package at all"))?;
-    if seal.format != FORMAT {
-        let message = format!(
-            "the package {} is of the format {}, and this wasmboot reads {FORMAT}",
-            display_path(path),
-            seal.format
-        );
+    let ((format, rest), mut file) = sealed.ok_or_else(|| damaged(path, "it is cut short, or is no package at all"))?;
+    if format > FORMAT {
+        let shown = display_path(path);
+        let message = format!("the package {shown} is of the format {format}, and this wasmboot reads {FORMAT}");
         return Err(Problem::error("newer-package", message).fix("install the wasmboot that made it, or a later one"));
     }
-    let start = (size - LENGTH as u64)
-        .checked_sub(seal.length)
+    let (length, digest) = length_and_digest(&rest)
+        .filter(|_| format == FORMAT)
+        .ok_or_else(|| damaged(path, "its checksum cannot be read"))?;
+    let start = size
+        .checked_sub(length.saturating_add(LENGTH as u64))
         .ok_or_else(|| damaged(path, "a part of it is missing"))?;
     let mut archive = Vec::new();
     file.seek(SeekFrom::Start(start))
         .and_then(|_| file.read_to_end(&mut archive))
         .map_err(failed)?;
-    match archive.get(..seal.length as usize).map(blake3::hash) == Some(seal.digest) {
-        true => Ok((archive, seal.digest)),
+    match archive.get(..length as usize).map(blake3::hash) == Some(digest) {
+        true => Ok((archive, digest)),
         false => Err(damaged(path, "its contents do not fit its checksum")),
     }
 }

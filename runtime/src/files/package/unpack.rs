@@ -1,4 +1,5 @@
-//! Puts a package's files in the cache, in a folder named after its digest. Each start checks them all.
+//! Puts a package's files in the cache, in a folder named after its digest. Each start checks them all, and that
+//! the folder has nothing else.
 
 use std::fs::{self, File};
 use std::io::{self, Cursor, Read};
@@ -12,7 +13,7 @@ use zip::read::ZipFile;
 use super::Entries;
 use super::seal::{damaged, verify};
 use crate::diagnostics::Problem;
-use crate::files::{self, needed_cache, unwritable, write_whole};
+use crate::files::{self, in_the_cache, remove_strays, unwritable, write_whole};
 
 const MOST_BYTES: u64 = 8 << 30;
 const MOST_ENTRIES: usize = 200_000;
@@ -33,22 +34,27 @@ pub(super) fn unpack(path: &Path) -> Result<(PathBuf, Vec<String>), Problem> {
             &format!("it claims more than {MOST_ENTRIES} files or 8 GiB"),
         ));
     }
-    let cache = needed_cache("packages")?;
-    let (folder, mut names) = (cache.join(&digest.to_hex()[..32]), Vec::new());
-    hold(&folder).map_err(|error| unwritable(&folder, &error))?;
-    remove_unused(&cache);
+    let mut names = Vec::new();
     for at in 0..archive.len() {
-        let mut entry = archive.by_index(at).map_err(broken)?;
-        let (name, size) = (name_of(path, &entry)?, entry.size());
-        let target = folder.join(&name);
-        if entry.is_dir() {
-            fs::create_dir_all(&target).map_err(|error| unwritable(&target, &error))?;
-        } else if checksum(&target).ok() != Some((size, entry.crc32())) {
-            let contents = contents_of(path, &name, &mut entry)?;
-            write_whole(&target, 0o444, |file| file.write_all(&contents))?;
-        }
-        names.push(name);
+        names.push(name_of(path, &archive.by_index_raw(at).map_err(broken)?)?);
     }
+    let folder = in_the_cache("packages", |cache| {
+        let folder = cache.join(&digest.to_hex()[..32]);
+        hold(&folder)
+            .and_then(|()| remove_strays(&folder, names.iter().map(String::as_str)))
+            .map_err(|error| unwritable(&folder, &error))?;
+        remove_unused(cache);
+        for (at, name) in names.iter().enumerate() {
+            let (mut entry, target) = (archive.by_index(at).map_err(broken)?, folder.join(name));
+            if entry.is_dir() {
+                fs::create_dir_all(&target).map_err(|error| unwritable(&target, &error))?;
+            } else if checksum(&target).ok() != Some((entry.size(), entry.crc32())) {
+                let contents = contents_of(path, name, &mut entry)?;
+                write_whole(&target, 0o444, |file| file.write_all(&contents))?;
+            }
+        }
+        Ok(folder)
+    })?;
     Ok((folder, names))
 }
 

@@ -1,17 +1,17 @@
 //! An OCI image with no base: a layer of this machine's C library, certificates and time zones, and one of the executable.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, Write};
+use std::path::Path;
 
 use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 use tar::{EntryType, Header};
 
-use super::{Subject, system};
-use crate::diagnostics::{Problem, display_path};
-use crate::files::{self, unreadable, unwritable};
-use crate::project::registry::{Artifact, Blob, MANIFEST_TYPE, sha256};
+use super::{Subject, layout, system};
+use crate::diagnostics::Problem;
+use crate::files::unwritable;
+use crate::project::registry::{Artifact, Blob, sha256};
 
 pub(super) const USER: u64 = 65_532;
 pub(super) const WORKING_FOLDER: &str = "/app";
@@ -35,7 +35,10 @@ pub(super) fn tag(name: &str) -> Result<String, Problem> {
 }
 
 /// A tar archive in order, without times. A file is executable if it has an ELF header.
-fn archive<'a>(files: impl IntoIterator<Item = (&'a Path, &'a [u8])>, more_folders: &[&str]) -> io::Result<Vec<u8>> {
+pub(super) fn archive<'a>(
+    files: impl IntoIterator<Item = (&'a Path, &'a [u8])>,
+    more_folders: &[&str],
+) -> io::Result<Vec<u8>> {
     let mut all: BTreeMap<&Path, Option<&[u8]>> = more_folders.iter().map(|folder| (Path::new(folder), None)).collect();
     for (path, bytes) in files {
         let path = path.strip_prefix("/").unwrap_or(path);
@@ -103,7 +106,8 @@ fn build(subject: &Subject, executable: &[u8]) -> io::Result<Artifact> {
     let server = (subject.report.web != "none").then_some(*settings.server.port);
     let ports = server
         .into_iter()
-        .chain(settings.management.server.port.as_deref().copied());
+        .chain(settings.management.server.port.as_deref().copied())
+        .filter(|port| *port != 0);
     let config = json!({
         "architecture": match architecture { "x86_64" => "amd64", "aarch64" => "arm64", other => other },
         "os": "linux",
@@ -130,11 +134,6 @@ fn build(subject: &Subject, executable: &[u8]) -> io::Result<Artifact> {
     ))
 }
 
-fn blob_path(digest: &str) -> PathBuf {
-    Path::new("blobs").join(digest.replacen(':', "/", 1))
-}
-
-/// As an OCI layout: in an archive if `output` ends in `.tar`, and else as a folder.
 pub(super) fn write(subject: &Subject, tag: &str, executable: &[u8], output: &Path) -> Result<(), Problem> {
     if !cfg!(target_os = "linux") {
         return Err(Problem::error(
@@ -143,115 +142,6 @@ pub(super) fn write(subject: &Subject, tag: &str, executable: &[u8], output: &Pa
         )
         .fix("make a package here, and the image from that"));
     }
-    let is_archive = output.extension().is_some_and(|ending| ending == "tar");
-    if !is_archive
-        && !output.join("oci-layout").exists()
-        && output.exists()
-        && !files::list(output).is_ok_and(|entries| entries.is_empty())
-    {
-        return Err(Problem::error(
-            "unwritable",
-            format!("{} is there already, and is no OCI layout", display_path(output)),
-        )
-        .fix("name a new folder, or a file that ends in .tar"));
-    }
-    let Artifact { manifest, blobs } = build(subject, executable).map_err(|error| unwritable(output, &error))?;
-    let mut named = manifest.descriptor();
-    let whole = tag
-        .parse::<oci_client::Reference>()
-        .map_or(tag.to_owned(), |reference| reference.whole());
-    named["annotations"] =
-        json!({ "org.opencontainers.image.ref.name": tag.rsplit(':').next(), "io.containerd.image.name": whole });
-    let paths: Vec<_> = blobs.iter().map(|blob| blob_path(&blob.digest)).collect();
-    let documents = [
-        ("oci-layout", json!({ "imageLayoutVersion": "1.0.0" })),
-        // For `docker load`.
-        (
-            "manifest.json",
-            json!([{ "Config": paths[0], "RepoTags": [tag], "Layers": paths[1..] }]),
-        ),
-        (
-            "index.json",
-            json!({ "schemaVersion": 2, "mediaType": "application/vnd.oci.image.index.v1+json", "manifests": [named] }),
-        ),
-    ];
-    let mut all: Vec<_> = blobs
-        .into_iter()
-        .chain([manifest])
-        .map(|blob| (blob_path(&blob.digest), blob.bytes))
-        .collect();
-    all.extend(documents.map(|(name, document)| (name.into(), document.to_string().into())));
-    if !is_archive {
-        return all
-            .iter()
-            .try_for_each(|(path, bytes)| files::write_whole(&output.join(path), 0o666, |file| file.write_all(bytes)));
-    }
-    files::write_whole(output, 0o666, |file| {
-        file.write_all(&archive(
-            all.iter().map(|(path, bytes)| (path.as_path(), &bytes[..])),
-            &[],
-        )?)
-    })
-}
-
-/// The one image of a layout, from its folder or its archive.
-pub(in crate::project) fn read_image(path: &Path) -> Result<Artifact, Problem> {
-    let invalid = |reason: String| {
-        Problem::error(
-            "invalid-image",
-            format!(
-                "{} is not a component, a package or an OCI layout of one image: {reason}",
-                display_path(path)
-            ),
-        )
-        .fix("give a .wasm file, or what `wasmboot package` has written")
-    };
-    let mut inside = BTreeMap::new();
-    if !path.is_dir() {
-        let mut tar = tar::Archive::new(std::fs::File::open(path).map_err(|error| unreadable(path, &error))?);
-        let reading = tar.entries().and_then(|mut entries| {
-            entries.try_for_each(|entry| {
-                entry.and_then(|mut entry| {
-                    entry
-                        .read_to_end(
-                            inside
-                                .entry(crate::diagnostics::without_dots(&entry.path()?))
-                                .or_default(),
-                        )
-                        .map(drop)
-                })
-            })
-        });
-        reading.map_err(|_| invalid("it is no whole tar archive".to_owned()))?;
-    }
-    let mut read = |name: &Path| {
-        inside
-            .remove(name)
-            .or_else(|| files::read(&path.join(name), 4096).ok())
-            .ok_or_else(|| invalid(format!("it lacks {}", name.display())))
-    };
-    let parse = |bytes: &[u8]| serde_json::from_slice::<Value>(bytes).map_err(|error| invalid(error.to_string()));
-    let index = parse(&read(Path::new("index.json"))?)?;
-    let mut blob = |descriptor: &Value| {
-        let [digest, media] = ["digest", "mediaType"].map(|key| descriptor[key].as_str().unwrap_or_default());
-        let blob = Blob::new(media, read(&blob_path(digest))?);
-        if blob.digest == digest {
-            Ok(blob)
-        } else {
-            Err(invalid(format!("its blob {digest} is damaged")))
-        }
-    };
-    let manifest = match index["manifests"].as_array().map(Vec::as_slice) {
-        Some([only]) if only["mediaType"] == MANIFEST_TYPE => blob(only)?,
-        _ => return Err(invalid("its index has no image, or several".to_owned())),
-    };
-    let parts = parse(&manifest.bytes)?;
-    let blobs = [&parts["config"]]
-        .into_iter()
-        .chain(parts["layers"].as_array().into_iter().flatten())
-        .map(blob);
-    Ok(Artifact {
-        blobs: blobs.collect::<Result<_, _>>()?,
-        manifest,
-    })
+    let image = build(subject, executable).map_err(|error| unwritable(output, &error))?;
+    layout::write(image, tag, output)
 }

@@ -3,14 +3,15 @@
 mod gathering;
 mod image;
 mod kubernetes;
+mod layout;
 mod system;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-pub(super) use image::read_image;
 use indexmap::IndexMap;
+pub(super) use layout::read_layout;
 pub(crate) use system::own_program;
 
 use crate::application::{Builder, Report, Settings};
@@ -104,10 +105,9 @@ pub(crate) async fn make(builder: impl Fn() -> Result<Builder, Error>, order: Or
         .into_iter()
         .partition(|problem| problem.code == "unresolved-placeholder");
     problems.extend(others);
-    problems.extend(unresolved.into_iter().filter(|_| order.form == Form::Kubernetes).map(|problem| {
-    let note = "the objects are made as if this were not set; for a database or Redis, set the variable to any such URL here";
-    problem.with_severity(Severity::Warning).note(note).fix("put it in the application's Secret")
-}));
+    if order.form == Form::Kubernetes {
+        problems.extend(unresolved.into_iter().map(for_the_secret));
+    }
     if problems.has_errors() {
         return Err(Error::new(problems, &logging::secrets()));
     }
@@ -124,6 +124,13 @@ pub(crate) async fn make(builder: impl Fn() -> Result<Builder, Error>, order: Or
     making
         .await
         .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+}
+
+fn for_the_secret(unresolved: Problem) -> Problem {
+    unresolved
+        .with_severity(Severity::Warning)
+        .note("the objects are made as if this were not set; for a database or Redis, set the variable to any such URL here")
+        .fix("put it in the application's Secret")
 }
 
 fn write(
@@ -144,7 +151,12 @@ fn write(
         settings,
         report,
     };
-    let ending = [".wapp", "", "-image.tar", "-kubernetes.yaml"][order.form as usize];
+    let ending = match order.form {
+        Form::Package => ".wapp",
+        Form::Executable => "",
+        Form::Image => "-image.tar",
+        Form::Kubernetes => "-kubernetes.yaml",
+    };
     let output = order
         .output
         .clone()
@@ -161,6 +173,9 @@ fn write(
         return Err(problem.fix("name another file with -o"));
     }
     let tag = image::tag(order.tag.as_deref().unwrap_or(&subject.name))?;
+    if order.form == Form::Image {
+        layout::check(&tag, &output)?;
+    }
     if order.form == Form::Kubernetes {
         let text = kubernetes::objects(&subject, &tag)?;
         return files::write_whole(&output, 0o666, |file| file.write_all(text.as_bytes())).map(|()| output);

@@ -1,8 +1,8 @@
 //! What a registry holds under a tag. A component is laid out as the CNCF's Wasm OCI artifact is.
 
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
+use super::digest::sha256;
 use crate::sandbox::{Port, World};
 
 pub(in crate::project) const MANIFEST_TYPE: &str = "application/vnd.oci.image.manifest.v1+json";
@@ -13,12 +13,6 @@ pub(super) const COMPONENT_TYPES: [&str; 3] = [
     "application/vnd.wasm.content.layer.v1+wasm",
     "application/vnd.module.wasm.content.layer.v1+wasm",
 ];
-
-pub(in crate::project) fn sha256(bytes: &[u8]) -> String {
-    Sha256::digest(bytes)
-        .iter()
-        .fold("sha256:".to_owned(), |text, byte| text + &format!("{byte:02x}"))
-}
 
 pub(in crate::project) struct Blob {
     media: String,

@@ -1,31 +1,37 @@
-//! One repository of a registry, with Docker's credentials for it.
+//! One repository of a registry, to pull from or to push to.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
-use docker_credential::{CredentialRetrievalError, DockerCredential};
 use futures_util::TryStreamExt;
 use oci_client::client::{ClientConfig, ClientProtocol};
-use oci_client::errors::{OciDistributionError, OciErrorCode};
+use oci_client::errors::OciDistributionError;
 use oci_client::secrets::RegistryAuth;
 use oci_client::{Client, Reference, RegistryOperation};
+use tokio::sync::OnceCell;
 
-use super::{Artifact, MANIFEST_TYPE, sha256};
+use super::answers::{Answer, understand};
+use super::manifest::Layer;
+use super::{Artifact, MANIFEST_TYPE, credentials};
 use crate::diagnostics::Problem;
 use crate::sandbox::install_tls_provider;
-use crate::starters::logging;
 
-/// An index is among them so that the error can say what was found.
-const ACCEPTED: [&str; 3] = [
+/// The indexes are among them so that the error can say what was found.
+const ACCEPTED: [&str; 4] = [
     MANIFEST_TYPE,
     "application/vnd.docker.distribution.manifest.v2+json",
     "application/vnd.oci.image.index.v1+json",
+    "application/vnd.docker.distribution.manifest.list.v2+json",
 ];
 
 pub(super) struct Repository {
     /// As the user wrote it.
     shown: String,
     reference: Reference,
+    operation: RegistryOperation,
+    /// Neither is made before the registry is needed.
+    credentials: std::sync::OnceLock<Result<RegistryAuth, String>>,
+    client: OnceCell<Client>,
 }
 
 /// As with Docker, a registry on this machine needs no TLS.
@@ -37,23 +43,8 @@ fn is_plain(registry: &str) -> bool {
         || named.split(',').any(|name| name.trim() == registry)
 }
 
-/// The client has several errors for one answer.
-fn status(error: &OciDistributionError) -> Option<u16> {
-    match error {
-        OciDistributionError::AuthenticationFailure(_) | OciDistributionError::UnauthorizedError { .. } => Some(401),
-        OciDistributionError::ImageManifestNotFoundError(_) => Some(404),
-        OciDistributionError::ServerError { code, .. } => Some(*code),
-        OciDistributionError::RegistryError { envelope, .. } => match envelope.errors.first()?.code {
-            OciErrorCode::Unauthorized | OciErrorCode::Denied => Some(401),
-            OciErrorCode::ManifestUnknown | OciErrorCode::NameUnknown => Some(404),
-            _ => None,
-        },
-        _ => None,
-    }
-}
-
 impl Repository {
-    pub fn new(text: &str) -> Result<Self, Problem> {
+    pub fn new(text: &str, operation: RegistryOperation) -> Result<Self, Problem> {
         let invalid = |reason: String| {
             Problem::error("invalid-value", format!("`{text}` is not a reference: {reason}"))
                 .fix("write oci://registry.example.com/team/name:1.2.0, in lower case")
@@ -62,13 +53,17 @@ impl Repository {
         let reference: Reference = bare
             .parse()
             .map_err(|error: oci_client::ParseError| invalid(error.to_string()))?;
-        // Docker would take a bare name to its own hub.
-        if !bare.starts_with(reference.registry()) {
+        // Docker would take any other name to its own hub.
+        let is_host = |first: &str| first.contains(['.', ':']) || first == "localhost";
+        if !bare.split_once('/').is_some_and(|(first, _)| is_host(first)) {
             return Err(invalid("it names no registry".to_owned()));
         }
         Ok(Self {
             shown: text.to_owned(),
             reference,
+            operation,
+            credentials: Default::default(),
+            client: OnceCell::new(),
         })
     }
 
@@ -76,32 +71,22 @@ impl Repository {
         self.reference.digest()
     }
 
-    fn credentials(&self) -> Result<RegistryAuth, Problem> {
-        let server = match self.reference.registry() {
-            "docker.io" => "https://index.docker.io/v1/",
-            other => other,
-        };
-        let (user, password) = match docker_credential::get_credential(server) {
-            Ok(DockerCredential::UsernamePassword(user, password)) => (user, password),
-            // Azure's registries, which give these out, take one as the password of this user.
-            Ok(DockerCredential::IdentityToken(token)) => ("00000000-0000-0000-0000-000000000000".to_owned(), token),
-            Err(CredentialRetrievalError::CredentialDecodingError) => {
-                return Err(Problem::error(
-                    "registry",
-                    format!("Docker's credentials for {server} cannot be decoded"),
-                )
-                .fix(format!("run `docker login {server}` again")));
-            }
-            // A helper also fails when it has none for this registry.
-            Err(_) => return Ok(RegistryAuth::Anonymous),
-        };
-        logging::secrets().add(&password);
-        Ok(RegistryAuth::Basic(user, password))
+    fn credentials(&self) -> &RegistryAuth {
+        static NONE: RegistryAuth = RegistryAuth::Anonymous;
+        let found = self
+            .credentials
+            .get_or_init(|| credentials::for_registry(self.reference.registry()));
+        found.as_ref().unwrap_or(&NONE)
     }
 
-    async fn connect(&self, operation: RegistryOperation) -> Result<(Client, RegistryAuth), Problem> {
+    async fn client(&self) -> Result<&Client, Problem> {
+        let connected = self.client.get_or_try_init(|| self.connect()).await;
+        connected.map_err(|error| self.explain(&error))
+    }
+
+    async fn connect(&self) -> Result<Client, OciDistributionError> {
         install_tls_provider();
-        let config = ClientConfig {
+        let client = Client::try_from(ClientConfig {
             protocol: if is_plain(self.reference.registry()) {
                 ClientProtocol::Http
             } else {
@@ -111,90 +96,86 @@ impl Repository {
             use_monolithic_push: true,
             connect_timeout: Some(Duration::from_secs(10)),
             // It also runs while a blob is being sent.
-            read_timeout: Some(Duration::from_secs(if matches!(operation, RegistryOperation::Push) {
-                1800
-            } else {
-                60
+            read_timeout: Some(Duration::from_secs(match self.operation {
+                RegistryOperation::Push => 1800,
+                RegistryOperation::Pull => 60,
             })),
             user_agent: concat!("wasmboot/", env!("CARGO_PKG_VERSION")),
             ..ClientConfig::default()
-        };
-        let (client, credentials) = (
-            Client::try_from(config).map_err(|error| self.explain(&error))?,
-            self.credentials()?,
-        );
-        client
-            .auth(&self.reference, &credentials, operation)
-            .await
-            .map_err(|error| self.explain(&error))?;
-        Ok((client, credentials))
+        })?;
+        client.auth(&self.reference, self.credentials(), self.operation).await?;
+        Ok(client)
     }
 
     fn explain(&self, error: &OciDistributionError) -> Problem {
+        let (answer, words) = understand(error);
+        let notes = words.map(|words| format!("it says: {words}"));
+        notes.into_iter().fold(self.problem(answer), Problem::note)
+    }
+
+    fn problem(&self, answer: Answer) -> Problem {
         let (shown, registry) = (&self.shown, self.reference.registry());
-        let problem = |message| Problem::error("registry", format!("{registry} {message}"));
-        let first: &dyn std::error::Error = error;
-        let cause = std::iter::successors(Some(first), |cause| cause.source())
-            .last()
-            .unwrap_or(first);
-        match (status(error), error) {
-            (Some(401 | 403), _) => problem(format!("refuses access to {shown}")).fix(format!(
-                "run `docker login {registry}`; its credentials are read from ~/.docker, or DOCKER_CONFIG"
-            )),
-            (Some(404), _) => problem(format!("does not have {shown}"))
+        let problem = |message: String| Problem::error("registry", format!("{registry} {message}"));
+        match answer {
+            Answer::Refusal => {
+                let lack = self.credentials.get().and_then(|found| found.as_ref().err());
+                lack.map(|reason| format!("no credentials were sent: {reason}"))
+                    .into_iter()
+                    .fold(problem(format!("refuses access to {shown}")), Problem::note)
+                    .fix(format!(
+                        "run `docker login {registry}`; its credentials are read from ~/.docker, or DOCKER_CONFIG"
+                    ))
+            }
+            Answer::NotFound if self.operation == RegistryOperation::Push => {
+                problem(format!("has no repository for {shown}"))
+                    .fix("correct its name, or create it in the registry first")
+            }
+            Answer::NotFound => problem(format!("does not have {shown}"))
                 .fix("correct its name or its tag; for a pinned digest that is gone, run `wasmboot build --update`"),
-            (_, OciDistributionError::RequestError(_)) => problem(format!("cannot be reached for {shown}: {cause}"))
-                .fix("check the name and the network; list a remote one without TLS in WASMBOOT_INSECURE_REGISTRIES"),
-            _ => problem(format!("has failed for {shown}: {error}")).fix("try again, or see to the registry"),
-        }
-    }
-
-    fn verified(&self, bytes: Vec<u8>, digest: Option<&str>) -> Result<Vec<u8>, Problem> {
-        match digest.filter(|digest| *digest != sha256(&bytes)) {
-            Some(digest) => Err(
-                Problem::error("registry", format!("what {} gave is not {digest}", self.shown))
-                    .fix("do not trust that registry until you know why"),
+            Answer::TooManyRequests => problem(format!("has had too many requests to answer for {shown}")).fix(
+                format!("try again later; `docker login {registry}` may raise the limit"),
             ),
-            None => Ok(bytes),
+            Answer::WrongContent => problem(format!("gave for {shown} what does not fit its digest or its size"))
+                .fix("do not trust that registry until you know why"),
+            Answer::Silence(cause) => problem(format!("cannot be reached for {shown}: {cause}"))
+                .fix("check the name and the network; list a remote one without TLS in WASMBOOT_INSECURE_REGISTRIES"),
+            Answer::Other(reason) => {
+                problem(format!("has failed for {shown}: {reason}")).fix("try again, or see to the registry")
+            }
         }
     }
 
+    /// The client checks it against the digest, as it does a layer.
     pub async fn manifest(&self, digest: Option<&str>) -> Result<Vec<u8>, Problem> {
-        let (client, credentials) = self.connect(RegistryOperation::Pull).await?;
         let reference = digest.map_or(self.reference.clone(), |digest| {
             self.reference.clone_with_digest(digest.to_owned())
         });
-        let (bytes, _) = client
-            .pull_manifest_raw(&reference, &credentials, &ACCEPTED)
-            .await
-            .map_err(|error| self.explain(&error))?;
-        self.verified(bytes.into(), digest)
+        let client = self.client().await?;
+        let pulled = client
+            .pull_manifest_raw(&reference, self.credentials(), &ACCEPTED)
+            .await;
+        pulled
+            .map(|(bytes, _)| bytes.into())
+            .map_err(|error| self.explain(&error))
     }
 
-    pub async fn blob(&self, digest: &str, most_mib: u64) -> Result<Vec<u8>, Problem> {
-        let (client, _) = self.connect(RegistryOperation::Pull).await?;
-        let (mut stream, mut bytes) = (
-            client
-                .pull_blob_stream(&self.reference, digest)
-                .await
-                .map_err(|error| self.explain(&error))?,
-            Vec::new(),
-        );
-        while let Some(piece) = stream.try_next().await.map_err(|error| self.explain(&error.into()))? {
+    pub async fn layer(&self, layer: &Layer) -> Result<Vec<u8>, Problem> {
+        let client = self.client().await?;
+        let stream = client.pull_blob_stream(&self.reference, layer.digest.as_str()).await;
+        let (mut stream, mut bytes) = (stream.map_err(|error| self.explain(&error))?, Vec::new());
+        while bytes.len() as u64 <= layer.size
+            && let Some(piece) = stream.try_next().await.map_err(|error| self.explain(&error.into()))?
+        {
             bytes.extend_from_slice(&piece);
-            if bytes.len() as u64 > most_mib << 20 {
-                return Err(Problem::error(
-                    "too-large",
-                    format!("{} is larger than the limit of {most_mib} MiB", self.shown),
-                )
-                .fix("check that this is the right one"));
-            }
         }
-        self.verified(bytes, Some(digest))
+        match bytes.len() as u64 == layer.size {
+            true => Ok(bytes),
+            false => Err(self.problem(Answer::WrongContent)),
+        }
     }
 
     pub async fn push(&self, artifact: Artifact) -> Result<(), Problem> {
-        let (client, _) = self.connect(RegistryOperation::Push).await?;
+        let client = self.client().await?;
         let pushing = async {
             for blob in artifact.blobs {
                 if !client.blob_exists(&self.reference, &blob.digest).await.unwrap_or(false) {
@@ -210,5 +191,18 @@ impl Repository {
                 .await
         };
         pushing.await.map(drop).map_err(|error| self.explain(&error))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reference_begins_with_its_registry() {
+        let is_valid = |text| Repository::new(text, RegistryOperation::Pull).is_ok();
+        let named = ["oci://index.docker.io/team/a:1", "localhost/a", "host:5000/a"];
+        assert_eq!(named.map(is_valid), [true; 3]);
+        assert_eq!(["team/a:1", "a", "docker.io:1"].map(is_valid), [false; 3]);
     }
 }

@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::digest::is_digest;
 use crate::diagnostics::{Problem, display_path};
-use crate::files;
+use crate::files::{self, Staged};
 
 const VERSION: u32 = 1;
 const HEADING: &str = "# wasmboot writes this file, and `wasmboot build --update` moves its tags on. Commit it.\n";
@@ -58,10 +59,6 @@ impl Lock {
         };
         let contents: Contents = toml::from_str(&file.text)
             .map_err(|error| invalid(error.message().trim(), error.span().unwrap_or_default()))?;
-        let is_digest = |text: &str| {
-            text.strip_prefix("sha256:")
-                .is_some_and(|hex| hex.len() == 64 && hex.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f')))
-        };
         match contents.components.iter().find(|(_, digest)| !is_digest(digest)) {
             Some((reference, _)) => {
                 let at = file.text.find(reference).unwrap_or_default();
@@ -89,8 +86,8 @@ impl Lock {
         {
             return Ok(());
         }
-        let text = toml::to_string(&contents).map_err(std::io::Error::other);
-        let written = files::write_whole(&self.path, 0o666, |file| write!(file, "{HEADING}{}", text?));
+        let text = toml::to_string(&contents).expect("a number and a table of texts are TOML");
+        let written = Staged::of_text(&self.path, &format!("{HEADING}{text}")).and_then(Staged::put_in_place);
         written.map_err(|problem| {
             problem.note(format!(
                 "where no lock can be written, name the digest: {reference}@{digest}"

@@ -1,109 +1,94 @@
 //! OCI registries: pulling components and packages, and pushing those and images.
 
+mod answers;
 mod artifact;
 mod client;
+mod credentials;
+mod digest;
 mod lock;
+mod manifest;
 
 use std::path::{Path, PathBuf};
 
-pub(super) use artifact::{Artifact, Blob, MANIFEST_TYPE, sha256};
-use artifact::{COMPONENT_TYPES, PACKAGE_TYPE};
+pub(super) use artifact::{Artifact, Blob, MANIFEST_TYPE};
 use client::Repository;
+use digest::is_digest_of;
+pub(super) use digest::{is_digest, sha256};
 pub(super) use lock::Lock;
-use serde_json::Value;
+use manifest::{Kind, MOST_MIB};
+use oci_client::RegistryOperation;
 
-use super::packaging::read_image;
+use super::packaging::read_layout;
 use crate::diagnostics::Problem;
 use crate::files::{self, package};
 use crate::sandbox::Binary;
 
-const MOST_MIB: u64 = 512;
+/// The part of the cache, which has blobs by their digests. Each is checked whenever it is used.
+const BLOBS: &str = "registry";
 
-/// Blobs by their digests. Each is checked whenever it is used.
-struct Blobs(PathBuf);
-
-impl Blobs {
-    fn path(&self, digest: &str, ending: &str) -> PathBuf {
-        self.0
-            .join(digest.replace(|c: char| !c.is_ascii_alphanumeric(), "-"))
-            .with_extension(ending)
-    }
-
-    fn get(&self, digest: &str, ending: &str) -> Option<Vec<u8>> {
-        files::read(&self.path(digest, ending), MOST_MIB)
-            .ok()
-            .filter(|bytes| sha256(bytes) == digest)
-    }
-
-    fn put(&self, bytes: &[u8], ending: &str) -> Result<(), Problem> {
-        files::write_whole(&self.path(&sha256(bytes), ending), 0o644, |file| file.write_all(bytes))
-    }
+fn file_name(digest: &str, ending: &str) -> String {
+    format!("{}.{ending}", digest.replace(':', "-"))
 }
 
-/// Gives the digest of the manifest, and the file of its layer of one of these types. With a digest whose blobs are in
-/// the cache, it asks nobody.
-async fn pull(
-    reference: &str,
-    pinned: Option<&str>,
-    types: &[&str],
-    ending: &str,
-) -> Result<(String, PathBuf), Problem> {
-    let (repository, blobs) = (Repository::new(reference)?, Blobs(files::needed_cache("registry")?));
+fn cached(digest: &str, ending: &str) -> Option<(PathBuf, Vec<u8>)> {
+    files::find_cached(BLOBS, |folder| {
+        let path = folder.join(file_name(digest, ending));
+        let bytes = files::read(&path, MOST_MIB).ok()?;
+        is_digest_of(digest, &bytes).then_some((path, bytes))
+    })
+}
+
+fn keep(digest: &str, ending: &str, bytes: &[u8]) -> Result<PathBuf, Problem> {
+    files::in_the_cache(BLOBS, |folder| {
+        let path = folder.join(file_name(digest, ending));
+        files::write_whole(&path, 0o644, |file| file.write_all(bytes)).map(|()| path)
+    })
+}
+
+/// Gives the digest of the manifest, and the file of its layer. With a digest whose blobs are in the cache, it asks nobody.
+async fn pull(reference: &str, pinned: Option<&str>, kind: Kind) -> Result<(String, PathBuf), Problem> {
+    let repository = Repository::new(reference, RegistryOperation::Pull)?;
     let pinned = repository.digest().or(pinned);
-    let manifest = match pinned.and_then(|digest| blobs.get(digest, "json")) {
-        Some(manifest) => manifest,
+    let manifest = match pinned.and_then(|digest| cached(digest, "json")) {
+        Some((_, manifest)) => manifest,
         None => repository.manifest(pinned).await?,
     };
-    let parts: Value = serde_json::from_slice(&manifest).unwrap_or_default();
-    let layers = parts["layers"].as_array().into_iter().flatten();
-    let fitting: Vec<_> = layers
-        .clone()
-        .filter(|layer| types.iter().any(|media| layer["mediaType"] == *media))
-        .collect();
-    let [layer] = fitting[..] else {
-        let found = Vec::from_iter(layers.filter_map(|layer| layer["mediaType"].as_str()));
-        let (what, fix) = match found[..] {
-            [PACKAGE_TYPE] => (
-                "is a package, and not a component".to_owned(),
-                "give it to a command in place of the manifest",
-            ),
-            [only] if COMPONENT_TYPES.contains(&only) => (
-                "is a component, and not a package".to_owned(),
-                "name it as a bean's `source`",
-            ),
-            _ => (
-                format!("does not have one layer of {}, but [{}]", types[0], found.join(", ")),
-                "name a component or a package, and not a container's image",
-            ),
-        };
-        return Err(Problem::error("invalid-artifact", format!("{reference} {what}")).fix(fix));
+    let layer = manifest::only_layer(reference, &manifest, kind)?;
+    let path = match cached(&layer.digest, kind.ending()) {
+        Some((path, _)) => path,
+        None => {
+            tracing::info!("Pulling {reference}");
+            keep(&layer.digest, kind.ending(), &repository.layer(&layer).await?)?
+        }
     };
-    let digest = layer["digest"].as_str().unwrap_or_default();
-    if blobs.get(digest, ending).is_none() {
-        tracing::info!("Pulling {reference}");
-        blobs.put(&repository.blob(digest, MOST_MIB).await?, ending)?;
+    let digest = pinned.map_or_else(|| sha256(&manifest), str::to_owned);
+    if cached(&digest, "json").is_none() {
+        keep(&digest, "json", &manifest)?;
     }
-    if blobs.get(&sha256(&manifest), "json").is_none() {
-        blobs.put(&manifest, "json")?;
-    }
-    Ok((sha256(&manifest), blobs.path(digest, ending)))
+    Ok((digest, path))
 }
 
-/// For callers that cannot wait, on whichever thread they are.
-fn blocking<T: Send>(work: impl AsyncFnOnce() -> Result<T, Problem> + Send) -> Result<T, Problem> {
+/// For callers that cannot wait, on whichever thread they are. The client panics at some answers, such as a token that
+/// cannot be a header or a `Location` that does not begin with a slash or a scheme.
+fn blocking<T: Send>(reference: &str, work: impl AsyncFnOnce() -> Result<T, Problem> + Send) -> Result<T, Problem> {
     let run = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         runtime
             .map_err(|error| Problem::error("system", format!("cannot start a thread: {error}")))?
             .block_on(work())
     };
-    std::thread::scope(|scope| scope.spawn(run).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    std::thread::scope(|scope| scope.spawn(run).join()).unwrap_or_else(|_| {
+        let message = format!("the registry of {reference} has given an answer that cannot be followed");
+        Err(Problem::error("registry", message).fix("see to the registry, and to any proxy before it"))
+    })
 }
 
 /// A tag is resolved once, and then stays at that digest until the lock is updated.
 pub(super) fn pull_component(reference: &str, lock: &Lock) -> Result<PathBuf, Problem> {
     let pinned = lock.pinned(reference)?;
-    let (digest, path) = blocking(async || pull(reference, pinned.as_deref(), &COMPONENT_TYPES, "wasm").await)?;
+    let (digest, path) = blocking(reference, async || {
+        pull(reference, pinned.as_deref(), Kind::Component).await
+    })?;
     if pinned.is_none() && !reference.contains('@') {
         lock.pin(reference, &digest)?;
     }
@@ -111,12 +96,12 @@ pub(super) fn pull_component(reference: &str, lock: &Lock) -> Result<PathBuf, Pr
 }
 
 pub(crate) fn pull_package(reference: &str) -> Result<PathBuf, Problem> {
-    blocking(async || pull(reference, None, &[PACKAGE_TYPE], "wapp").await).map(|(_, path)| path)
+    blocking(reference, async || pull(reference, None, Kind::Package).await).map(|(_, path)| path)
 }
 
 /// Gives the reference with the digest that it has there.
-pub(crate) async fn push(path: &Path, reference: &str) -> Result<String, Problem> {
-    let repository = Repository::new(reference)?;
+pub(crate) fn push(path: &Path, reference: &str) -> Result<String, Problem> {
+    let repository = Repository::new(reference, RegistryOperation::Push)?;
     if repository.digest().is_some() {
         return Err(Problem::error(
             "invalid-value",
@@ -134,11 +119,8 @@ pub(crate) async fn push(path: &Path, reference: &str) -> Result<String, Problem
         let bytes = files::read(path, MOST_MIB)?;
         Artifact::of_component(&Binary::new(path, bytes.clone())?.world, bytes)
     } else {
-        read_image(path)?
+        read_layout(path)?
     };
     let digest = artifact.manifest.digest.clone();
-    repository
-        .push(artifact)
-        .await
-        .map(|()| format!("{reference}@{digest}"))
+    blocking(reference, async || repository.push(artifact).await).map(|()| format!("{reference}@{digest}"))
 }

@@ -2,13 +2,15 @@
 
 mod names;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, DocumentMut, Item, Table};
 
-use super::{sdk, write};
-use crate::diagnostics::{Problem, display_path};
-use crate::files;
+use super::sdk;
+use crate::diagnostics::{Problem, Severity, display_path};
+use crate::files::{self, Staged};
+use crate::starters::logging;
 use names::BeanName;
 
 macro_rules! template {
@@ -50,7 +52,7 @@ impl Language {
     }
 }
 
-/// Files that are checked together before any is written.
+/// Files that are written all or not at all.
 #[derive(Default)]
 struct Changes {
     new: Vec<(PathBuf, String)>,
@@ -62,11 +64,14 @@ impl Changes {
         if let Some((path, _)) = self.new.iter().find(|(path, _)| path.symlink_metadata().is_ok()) {
             return Err(exists(path));
         }
-        self.new
-            .into_iter()
-            .chain(self.edited)
-            .map(|(path, text)| write(&path, text).map(|()| path))
-            .collect()
+        let all = Vec::from_iter(self.new.into_iter().chain(self.edited));
+        let folders = all.iter().flat_map(|(path, _)| path.ancestors().skip(1));
+        let made = BTreeSet::from_iter(folders.filter(|folder| !folder.exists()));
+        let staged: Result<Vec<_>, _> = all.iter().map(|(path, text)| Staged::of_text(path, text)).collect();
+        staged
+            .and_then(|staged| staged.into_iter().try_for_each(Staged::put_in_place))
+            .inspect_err(|_| made.iter().rev().for_each(|folder| _ = std::fs::remove_dir(folder)))?;
+        Ok(all.into_iter().map(|(path, _)| path).collect())
     }
 
     /// A Rust bean joins the application's workspace, which is begun if there is none.
@@ -245,6 +250,9 @@ fn finish(mut changes: Changes, folder: &Path, name: &BeanName, language: Langua
         changes.add_crate(folder, name)?;
     }
     let written = changes.apply()?;
-    sdk::refresh_for(&files::identity(folder).unwrap_or_default())?;
+    if let Err(problem) = sdk::refresh_for(&files::identity(folder).unwrap_or_default()) {
+        let problem = problem.note("the next build tries again to write the SDK");
+        logging::report(&problem.with_severity(Severity::Warning).into());
+    }
     Ok(written)
 }

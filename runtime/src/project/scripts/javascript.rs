@@ -5,12 +5,19 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use super::{Job, tool};
+use super::{Compiler, Job, tool};
 use crate::diagnostics::Problem;
 use crate::project::{tree, write};
 
 pub(super) const TOOL: &str = "@bytecodealliance/jco@1.42.0";
 const NEEDS: &str = "Node.js 20 or later with npm";
+
+pub(super) const COMPILER: Compiler = Compiler {
+    folder: "jco",
+    program: "node_modules/.bin/jco",
+    install,
+    compile,
+};
 
 fn package(folder: &Path) -> Option<Value> {
     serde_json::from_str(&crate::files::read_text(&folder.join("package.json")).ok()?.text).ok()
@@ -21,17 +28,16 @@ pub(super) fn main_of(folder: &Path) -> Option<PathBuf> {
 }
 
 fn npm_install(folder: &Path) -> Command {
-    let mut npm = Command::new(if cfg!(windows) { "npm.cmd" } else { "npm" });
+    let mut npm = Command::new("npm");
     npm.args(["install", "--no-audit", "--no-fund", "--prefix", "."])
         .current_dir(folder);
     npm
 }
 
-pub(super) fn install(job: &Job<'_>) -> Result<(), Problem> {
-    let tools = job.tools.join("jco");
-    tool::install_once(&tools, TOOL, || {
+fn install(job: &Job<'_>) -> Result<(), Problem> {
+    tool::install_once(&job.tools, TOOL, || {
         tool::run(
-            npm_install(&tools).arg(TOOL),
+            npm_install(&job.tools).arg(TOOL),
             &format!("Installing {TOOL} in .wasmboot, once"),
             NEEDS,
             tool::cannot_install(TOOL, NEEDS),
@@ -62,13 +68,8 @@ pub(super) fn install(job: &Job<'_>) -> Result<(), Problem> {
     Ok(())
 }
 
-pub(super) fn compile(job: &Job<'_>, world: &str, component: &Path) -> Result<(), Problem> {
-    let mut jco =
-        Command::new(
-            job.tools
-                .join("jco/node_modules/.bin")
-                .join(if cfg!(windows) { "jco.cmd" } else { "jco" }),
-        );
+fn compile(job: &Job<'_>, world: &str, component: &Path) -> Result<(), Problem> {
+    let mut jco = Command::new(&job.program);
     jco.current_dir(job.folder)
         .arg("componentize")
         .arg(job.entry)

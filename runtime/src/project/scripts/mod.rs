@@ -8,11 +8,19 @@ mod wit;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use super::{OWN_FOLDER, tree, unwritable, write};
+use super::{OWN_FOLDER, tree, write};
 use crate::diagnostics::{Problem, display_path};
-use crate::files;
+use crate::files::{self, unwritable};
 
-type Compile<T> = fn(&Job<'_>, &str, &Path) -> T;
+/// What builds the beans of one language.
+struct Compiler {
+    /// Its folder among the application's tools, and its program in there.
+    folder: &'static str,
+    program: &'static str,
+    install: fn(&Job<'_>) -> Result<(), Problem>,
+    /// It is given the world, and the file to make.
+    compile: fn(&Job<'_>, &str, &Path) -> Result<(), Problem>,
+}
 
 pub(super) struct Script<'a> {
     /// As the manifest names it.
@@ -27,8 +35,10 @@ struct Job<'a> {
     shown: String,
     folder: &'a Path,
     entry: &'a Path,
-    /// For the application's tools, and for this bean's own files.
+    /// Where the compiler is installed, and its program.
     tools: PathBuf,
+    program: PathBuf,
+    /// For this bean's own files.
     work: &'a Path,
 }
 
@@ -42,8 +52,11 @@ impl<'a> Script<'a> {
         Some(Self { written: folder, entry })
     }
 
-    fn is_python(&self) -> bool {
-        self.entry.extension().is_some_and(|ending| ending == "py")
+    fn compiler(&self) -> Compiler {
+        match self.entry.extension().is_some_and(|ending| ending == "py") {
+            true => python::COMPILER,
+            false => javascript::COMPILER,
+        }
     }
 
     /// `application` is the manifest's folder.
@@ -65,10 +78,10 @@ impl<'a> Script<'a> {
             work.join("stamp"),
             wit::folder_of(&folder, self.written)?,
         );
-        let is_fresh = || {
-            component.is_file()
-                && std::fs::read_to_string(&stamp).is_ok_and(|known| known == fingerprint(&folder, &wit))
-        };
+        // With the component's own state in it, one that is damaged is made again.
+        let stamp_of = |sources: &str| format!("{sources} {:?}", tree::state(&component));
+        let is_fresh =
+            || std::fs::read_to_string(&stamp).is_ok_and(|known| known == stamp_of(&fingerprint(&folder, &wit)));
         if is_fresh() {
             return Ok(component);
         }
@@ -77,24 +90,25 @@ impl<'a> Script<'a> {
         let lock = File::create(own.join("lock")).and_then(|file| file.lock().map(|()| file));
         let _lock = lock.map_err(|error| unwritable(&own.join("lock"), &error))?;
         if !is_fresh() {
+            let compiler = self.compiler();
+            let tools = own.join("tools").join(compiler.folder);
             let job = Job {
                 shown: display_path(self.written),
                 folder: &folder,
                 entry: &self.entry,
-                tools: own.join("tools"),
+                program: tools.join(compiler.program),
+                tools,
                 work: &work,
             };
-            let (install, compile): (fn(&Job<'_>) -> _, Compile<_>) = match self.is_python() {
-                true => (python::install, python::compile),
-                false => (javascript::install, javascript::compile),
-            };
-            wit::choose_world(&wit, &name).and_then(|_| install(&job))?;
+            wit::choose_world(&wit, &name)?;
+            tool::forget_if_damaged(&job.tools, &job.program);
+            (compiler.install)(&job)?;
             // Taken now, so that a file that is saved during the build leaves it stale.
             let built_from = fingerprint(&folder, &wit);
             let (world, partial) = (wit::stage(&wit, &name, &work.join("wit"))?, work.join("partial.wasm"));
-            compile(&job, &world, &partial)?;
+            (compiler.compile)(&job, &world, &partial)?;
             std::fs::rename(&partial, &component).map_err(|error| unwritable(&component, &error))?;
-            write(&stamp, built_from)?;
+            write(&stamp, stamp_of(&built_from))?;
         }
         Ok(component)
     }
@@ -108,7 +122,8 @@ fn fingerprint(folder: &Path, wit: &Path) -> String {
     });
     blake3::hash(
         format!(
-            "{sources:?} {} {} {:?}",
+            "{sources:?} {} {} {} {:?}",
+            env!("CARGO_PKG_VERSION"),
             javascript::TOOL,
             python::TOOL,
             wasmboot_wit::FILES

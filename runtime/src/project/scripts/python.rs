@@ -1,24 +1,24 @@
 //! Python, through componentize-py.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
-use super::{Job, tool};
+use super::{Compiler, Job, tool};
 use crate::diagnostics::Problem;
 use crate::files;
 
 pub(super) const TOOL: &str = "componentize-py==0.25.1";
 const NEEDS: &str = "Python 3.9 or later with venv and pip";
 
-fn program(job: &Job<'_>, name: &str) -> PathBuf {
-    job.tools
-        .join("componentize-py")
-        .join(if cfg!(windows) { "Scripts" } else { "bin" })
-        .join(name)
-}
+pub(super) const COMPILER: Compiler = Compiler {
+    folder: "componentize-py",
+    program: "bin/componentize-py",
+    install,
+    compile,
+};
 
 fn pip_install(job: &Job<'_>) -> Command {
-    let mut pip = Command::new(program(job, "python"));
+    let mut pip = Command::new(job.tools.join("bin/python"));
     pip.args(["-m", "pip", "install", "--disable-pip-version-check"])
         .current_dir(job.folder);
     pip
@@ -60,13 +60,13 @@ fn requirements(folder: &Path) -> Result<(Vec<String>, String), Problem> {
     ))
 }
 
-pub(super) fn install(job: &Job<'_>) -> Result<(), Problem> {
-    let tools = job.tools.join("componentize-py");
+fn install(job: &Job<'_>) -> Result<(), Problem> {
+    let tools = &job.tools;
     // A virtual environment does not survive a move.
-    tool::install_once(&tools, &format!("{TOOL} in {}", tools.display()), || {
-        let mut venv = Command::new(if cfg!(windows) { "python" } else { "python3" });
+    tool::install_once(tools, &format!("{TOOL} in {}", tools.display()), || {
+        let mut venv = Command::new("python3");
         tool::run(
-            venv.args(["-m", "venv"]).arg(&tools),
+            venv.args(["-m", "venv"]).arg(tools),
             "Making a virtual environment in .wasmboot",
             NEEDS,
             tool::cannot_install(TOOL, NEEDS),
@@ -95,12 +95,10 @@ pub(super) fn install(job: &Job<'_>) -> Result<(), Problem> {
     })
 }
 
-pub(super) fn compile(job: &Job<'_>, world: &str, component: &Path) -> Result<(), Problem> {
-    let mut compiler = Command::new(program(job, "componentize-py"));
+fn compile(job: &Job<'_>, world: &str, component: &Path) -> Result<(), Problem> {
+    let mut compiler = Command::new(&job.program);
     // The packages of an environment that happens to be active are not the bean's.
-    compiler
-        .current_dir(job.folder)
-        .env("VIRTUAL_ENV", job.tools.join("componentize-py"));
+    compiler.current_dir(job.folder).env("VIRTUAL_ENV", &job.tools);
     compiler.arg("--wit-path").arg(job.work.join("wit")).args([
         "--world",
         world,

@@ -7,8 +7,11 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::diagnostics::{Problem, io_reason};
+use crate::diagnostics::{Problem, display_path, io_reason};
 use crate::project::write;
+
+/// The file in a folder that says what has been installed there whole.
+const RECEIPT: &str = "installed";
 
 /// Runs a command. If it fails, its own output is printed, and `failure` is the problem.
 pub(super) fn run(command: &mut Command, doing: &str, needs: &str, failure: Problem) -> Result<(), Problem> {
@@ -53,13 +56,25 @@ pub(super) fn does_not_compile(shown: &str, tool: &str) -> Problem {
         .fix(format!("mend the errors that {tool} printed above"))
 }
 
+/// Has a tool installed again if it cannot even tell its version, as after an update of the system's Python.
+pub(super) fn forget_if_damaged(folder: &Path, program: &Path) {
+    let works = || {
+        let output = Command::new(program).arg("--version").stdin(Stdio::null()).output();
+        output.is_ok_and(|output| output.status.success())
+    };
+    if folder.join(RECEIPT).exists() && !works() {
+        tracing::warn!("{} does not work, so it is installed again", display_path(program));
+        _ = std::fs::remove_file(folder.join(RECEIPT));
+    }
+}
+
 /// Installs into an empty folder, unless exactly this has been installed there whole.
 pub(super) fn install_once(
     folder: &Path,
     what: &str,
     install: impl FnOnce() -> Result<(), Problem>,
 ) -> Result<(), Problem> {
-    let receipt = folder.join("installed");
+    let receipt = folder.join(RECEIPT);
     if std::fs::read_to_string(&receipt).is_ok_and(|known| known == what) {
         return Ok(());
     }

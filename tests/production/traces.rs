@@ -1,15 +1,16 @@
 //! Traces, as a collector of the test's own gets them.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 
-use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::collector::trace::v1::{
+    ExportTracePartialSuccess, ExportTraceServiceRequest, ExportTraceServiceResponse,
+};
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use opentelemetry_proto::tonic::trace::v1::Span;
 use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
 use prost::Message;
 
+use super::mock::{Mock, answer};
 use crate::support::{App, assert_contains, eventually, free_address, get, send};
 
 crate::trials![
@@ -17,6 +18,7 @@ crate::trials![
     a_trace_goes_on_in_the_next_service,
     a_trace_that_is_not_sampled_is_only_in_the_log,
     a_collector_that_is_away_costs_only_the_spans,
+    what_a_collector_refuses_is_told_in_its_words_and_not_sent_again,
 ];
 
 const TRACE: &str = "0123456789abcdef0123456789abcdef";
@@ -32,47 +34,24 @@ struct Collector {
 
 impl Collector {
     fn new() -> Self {
-        let (listener, taken) = (
-            TcpListener::bind("127.0.0.1:0").unwrap(),
-            Arc::<Mutex<(String, Vec<Span>)>>::default(),
-        );
-        let (argument, theirs) = (
-            format!(
-                "--management.otlp.tracing.endpoint=http://{}",
-                listener.local_addr().unwrap()
-            ),
-            taken.clone(),
-        );
-        std::thread::spawn(move || {
-            for (at, stream) in listener.incoming().enumerate() {
-                let (mut reader, mut head) = (BufReader::new(stream.unwrap()), String::new());
-                while reader.read_line(&mut head).unwrap() > 2 {}
-                let length = head
-                    .lines()
-                    .find_map(|line| line.strip_prefix("content-length: "))
-                    .unwrap();
-                let mut body = vec![0; length.parse().unwrap()];
-                reader.read_exact(&mut body).unwrap();
-                let batch = ExportTraceServiceRequest::decode(&body[..])
-                    .unwrap()
-                    .resource_spans
-                    .remove(0);
-                let mut taken = theirs.lock().unwrap();
-                taken.0 += &format!("{head}{:?}", batch.resource);
-                taken.1.extend(
-                    batch
-                        .scope_spans
-                        .into_iter()
-                        .flat_map(|scope| scope.spans)
-                        .filter(|_| at > 0),
-                );
-                _ = write!(
-                    reader.get_mut(),
-                    "HTTP/1.1 {} \r\ncontent-length: 0\r\n\r\n",
-                    if at == 0 { 503 } else { 200 }
-                );
+        let taken = Arc::<Mutex<(String, Vec<Span>)>>::default();
+        let (theirs, mut is_busy) = (taken.clone(), true);
+        let mock = Mock::new(move |head, body| {
+            if std::mem::take(&mut is_busy) {
+                return answer("503 Service Unavailable", "");
             }
+            let batch = ExportTraceServiceRequest::decode(&body[..])
+                .unwrap()
+                .resource_spans
+                .remove(0);
+            let mut taken = theirs.lock().unwrap();
+            taken.0 += &format!("{head}{:?}", batch.resource);
+            taken
+                .1
+                .extend(batch.scope_spans.into_iter().flat_map(|scope| scope.spans));
+            answer("200 OK", "")
         });
+        let argument = format!("--management.otlp.tracing.endpoint=http://{}", mock.address);
         Self { argument, taken }
     }
 
@@ -163,10 +142,14 @@ fn a_request_its_calls_and_their_statements_are_one_trace() {
         text(named("SELECT"), "db.query.text").starts_with("select ?1")
             && !format!("{:?}", named("SELECT")).contains("private")
     );
+    let has_a_type = |span: &Span| span.attributes.iter().any(|attribute| attribute.key == "error.type");
+    assert!(spans.iter().all(|span| has_a_type(span) == span.status.is_some()));
     for part in [
         "POST /v1/traces ",
         "content-type: application/x-protobuf",
         "x-team: blue",
+        "user-agent: wasmboot/",
+        "\"telemetry.sdk.language\"",
         "\"service.name\"",
         "\"till\"",
     ] {
@@ -246,4 +229,47 @@ fn a_collector_that_is_away_costs_only_the_spans() {
     assert_contains(&server.wait_for("Spans for"), "are lost: it cannot be reached");
     assert_eq!(get(server.address, "/do/count").1, "2");
     assert_eq!(server.stop().matches("are lost").count(), 1);
+}
+
+fn what_a_collector_refuses_is_told_in_its_words_and_not_sent_again() {
+    let partial = ExportTraceServiceResponse {
+        partial_success: Some(ExportTracePartialSuccess {
+            rejected_spans: 1,
+            error_message: "too old".to_owned(),
+        }),
+    };
+    // A `google.rpc.Status` with a code, a message and details.
+    let status = b"\x08\x03\x12\x09no tenant\x1a\x03\x0a\x01a";
+    let app = App::new("beans.bean.source = 'tally.wasm'\nbeans.bean.functions.next.route = 'GET /next'");
+    for (given, reason) in [
+        (
+            answer("200 OK", partial.encode_to_vec()),
+            "it rejected 1 of them: too old",
+        ),
+        (
+            answer("400 Bad Request", status),
+            "it answered 400 Bad Request: no tenant",
+        ),
+        (
+            answer("200 OK\r\ncontent-type: text/html", "<html>"),
+            "it is no collector",
+        ),
+    ] {
+        let batches = Arc::<Mutex<Vec<Vec<u8>>>>::default();
+        let theirs = batches.clone();
+        let collector = Mock::new(move |_, body| {
+            theirs.lock().unwrap().push(body);
+            given.clone()
+        });
+        let endpoint = format!(
+            "--management.otlp.tracing.endpoint=http://{}?key=private",
+            collector.address
+        );
+        let mut server = app.serve_with(&[&endpoint]);
+        get(server.address, "/next");
+        assert_contains(&server.wait_for("/v1/traces are lost"), reason);
+        server.stop();
+        assert_contains(&collector.heads()[0], "POST /v1/traces?key=private ");
+        assert!(batches.lock().unwrap().windows(2).all(|pair| pair[0] != pair[1]));
+    }
 }

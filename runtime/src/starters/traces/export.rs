@@ -1,13 +1,10 @@
-//! Sends spans in batches, by OTLP over HTTP. No call waits for that: spans that find the queue full are dropped.
+//! Sends spans in batches. No call waits for that: spans that find the queue full are dropped.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, RETRY_AFTER};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
-use http_body_util::{BodyExt, Full};
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::common::v1::InstrumentationScope;
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
@@ -18,39 +15,35 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+use super::collector::{Collector, Refusal};
 use super::settings::ExportSettings;
 use super::span::attribute;
-use crate::context::{deadline_after, lock, until};
+use crate::context::lock;
 use crate::diagnostics::Problem;
-use crate::environment;
-use crate::sandbox::{Grants, Outbound};
 use crate::starters::logging;
 
 const QUEUE: usize = 16_384;
 const BATCH: usize = 1024;
-/// How long a batch that is not full waits for more.
+/// How long a batch that is not full waits for more, and the first pause between attempts.
 const PAUSE: Duration = Duration::from_millis(500);
-const ATTEMPTS: u32 = 3;
+const ATTEMPTS: u32 = 4;
+/// The most that a collector can ask for.
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 const LONGEST_FLUSH: Duration = Duration::from_secs(5);
 
 pub(super) struct Exporter {
     queue: mpsc::Sender<Span>,
-    collector: Arc<Collector>,
+    sender: Arc<Sender>,
     waiting: Mutex<Option<mpsc::Receiver<Span>>>,
     task: Mutex<Option<JoinHandle<()>>>,
 }
 
-struct Collector {
-    url: Uri,
-    headers: HeaderMap,
-    timeout: environment::Duration,
+struct Sender {
+    collector: Collector,
     resource: Resource,
     dropped: AtomicU64,
     closing: CancellationToken,
 }
-
-/// Why a batch was not taken, with the pause after which it may be sent again.
-struct Refusal(String, Option<Duration>);
 
 impl Exporter {
     pub fn new(service: &str, settings: &ExportSettings) -> Result<Option<Self>, Problem> {
@@ -62,54 +55,24 @@ impl Exporter {
         if settings.endpoint.is_empty() {
             return Ok(None);
         }
-        let is_url = |url: &Uri| {
-            matches!(url.scheme_str(), Some("http" | "https"))
-                && url.authority().is_some_and(|host| !host.as_str().contains('@'))
-        };
-        let mut url = settings.endpoint.parse::<Uri>().ok().filter(is_url).ok_or_else(|| {
-            Problem::error(
-                "invalid-value",
-                "`management.otlp.tracing.endpoint` is not an HTTP URL without a user",
-            )
-            .at(&settings.endpoint.place)
-            .fix("write one such as http://localhost:4318/v1/traces, and put credentials in its `headers`")
-        })?;
-        if url.path() == "/" {
-            url = format!("{}/v1/traces", settings.endpoint.trim_end_matches('/'))
-                .parse()
-                .unwrap_or(url);
-        }
-        let mut headers = HeaderMap::new();
-        for (name, value) in &settings.headers.0 {
-            let header = HeaderName::try_from(name)
-                .ok()
-                .zip(HeaderValue::try_from(&value.value).ok());
-            headers.extend([header.ok_or_else(|| {
-                Problem::error("invalid-value", format!("`{name}` and its value cannot be a header"))
-                    .at(&value.place)
-                    .fix("use printable ASCII, without spaces in the name")
-            })?]);
-        }
-        headers.extend(
-            url.authority()
-                .and_then(|host| Some((HOST, host.as_str().parse().ok()?))),
-        );
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/x-protobuf"));
         let about = [
-            ("service.name", service.to_owned()),
-            ("service.instance.id", format!("{:032x}", fastrand::u128(..))),
+            ("service.name", service),
+            ("service.instance.id", &format!("{:032x}", fastrand::u128(..))),
+            ("telemetry.sdk.name", "wasmboot"),
+            ("telemetry.sdk.language", "rust"),
+            ("telemetry.sdk.version", env!("CARGO_PKG_VERSION")),
         ];
         let resource = Resource {
-            attributes: about.map(|(key, text)| attribute(key, Value::StringValue(text))).into(),
+            attributes: about
+                .map(|(key, text)| attribute(key, Value::StringValue(text.to_owned())))
+                .into(),
             ..Resource::default()
         };
         let (queue, waiting) = mpsc::channel(QUEUE);
         Ok(Some(Self {
             queue,
-            collector: Arc::new(Collector {
-                url,
-                headers,
-                timeout: settings.timeout,
+            sender: Arc::new(Sender {
+                collector: Collector::new(settings)?,
                 resource,
                 dropped: AtomicU64::new(0),
                 closing: CancellationToken::new(),
@@ -121,32 +84,30 @@ impl Exporter {
 
     pub fn start(&self) {
         if let Some(queue) = lock(&self.waiting).take() {
-            *lock(&self.task) = Some(tokio::spawn(self.collector.clone().work_off(queue)));
+            *lock(&self.task) = Some(tokio::spawn(self.sender.clone().work_off(queue)));
         }
     }
 
     pub fn send(&self, span: Span) {
         if self.queue.try_send(span).is_err() {
-            self.collector.dropped.fetch_add(1, Ordering::Relaxed);
+            self.sender.dropped.fetch_add(1, Ordering::Relaxed);
         }
     }
 
     pub async fn flush(&self) {
-        self.collector.closing.cancel();
+        self.sender.closing.cancel();
         let Some(mut task) = lock(&self.task).take() else {
             return;
         };
         if tokio::time::timeout(LONGEST_FLUSH, &mut task).await.is_err() {
-            tracing::warn!(
-                "The last spans are lost, since {} is slow to take them",
-                self.collector.url
-            );
+            let collector = &self.sender.collector;
+            tracing::warn!("The last spans are lost, since {collector} is slow to take them");
             task.abort();
         }
     }
 }
 
-impl Collector {
+impl Sender {
     /// It warns once of each spell of trouble.
     async fn work_off(self: Arc<Self>, mut queue: mpsc::Receiver<Span>) {
         let mut is_in_trouble = false;
@@ -158,22 +119,29 @@ impl Collector {
             .or_else(|| queue.try_recv().ok())
         {
             if queue.len() < BATCH {
-                self.closing.run_until_cancelled(tokio::time::sleep(PAUSE)).await;
+                self.pause(PAUSE).await;
             }
             let more = std::iter::from_fn(|| queue.try_recv().ok());
-            let outcome = self
-                .deliver(self.encode([first].into_iter().chain(more).take(BATCH).collect()))
-                .await;
-            let trouble = outcome.err().or_else(|| {
-                (self.dropped.swap(0, Ordering::Relaxed) > 0).then(|| {
-                    "they come faster than it takes them; lower `management.tracing.sampling.probability`".to_owned()
-                })
+            let batch = self.encode([first].into_iter().chain(more).take(BATCH).collect());
+            let refusal = self.deliver(batch).await.err();
+            let trouble = refusal.as_ref().map(|refusal| refusal.reason.as_str()).or_else(|| {
+                (self.dropped.swap(0, Ordering::Relaxed) > 0)
+                    .then_some("they come faster than it takes them; lower `management.tracing.sampling.probability`")
             });
-            if let Some(reason) = trouble.as_ref().filter(|_| !is_in_trouble) {
-                tracing::warn!("Spans for {} are lost: {reason}", self.url);
+            if let Some(reason) = trouble.filter(|_| !is_in_trouble) {
+                tracing::warn!("Spans for {} are lost: {reason}", self.collector);
             }
             is_in_trouble = trouble.is_some();
+            // The pause that it has asked for holds for the next batch too.
+            if let Some(asked) = refusal.and_then(|refusal| refusal.retry_after) {
+                self.pause(asked).await;
+            }
         }
+    }
+
+    async fn pause(&self, time: Duration) {
+        let sleeping = tokio::time::sleep(time.min(LONGEST_PAUSE));
+        self.closing.run_until_cancelled(sleeping).await;
     }
 
     fn encode(&self, spans: Vec<Span>) -> Bytes {
@@ -195,46 +163,20 @@ impl Collector {
         ExportTraceServiceRequest { resource_spans }.encode_to_vec().into()
     }
 
-    async fn deliver(&self, batch: Bytes) -> Result<(), String> {
-        let mut attempt = 1;
-        loop {
-            let late = || Err(Refusal("there was no answer in time".to_owned(), Some(Duration::ZERO)));
-            match until(deadline_after(self.timeout), self.post(batch.clone()))
-                .await
-                .unwrap_or_else(late)
-            {
-                Err(Refusal(_, Some(pause))) if attempt < ATTEMPTS && !self.closing.is_cancelled() => {
-                    self.closing
-                        .run_until_cancelled(tokio::time::sleep(pause.max(PAUSE * attempt)))
-                        .await;
+    /// The pauses double, and vary so that replicas do not all come back at once.
+    async fn deliver(&self, batch: Bytes) -> Result<(), Refusal> {
+        for attempt in 0..ATTEMPTS - 1 {
+            match self.collector.post(batch.clone()).await {
+                Err(Refusal {
+                    retry_after: Some(asked),
+                    ..
+                }) if !self.closing.is_cancelled() => {
+                    let own = (PAUSE * (1 << attempt)).mul_f64(0.75 + fastrand::f64() / 2.0);
+                    self.pause(own.max(asked)).await;
                 }
-                outcome => return outcome.map_err(|refusal| refusal.0),
+                outcome => return outcome,
             }
-            attempt += 1;
         }
-    }
-
-    async fn post(&self, batch: Bytes) -> Result<(), Refusal> {
-        let length = batch.len();
-        let mut request = Request::new(Full::new(batch).map_err(|never| match never {}).boxed_unsync());
-        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
-            (Method::POST, self.url.clone(), self.headers.clone());
-        request.headers_mut().insert(CONTENT_LENGTH, length.into());
-        let outbound = Outbound::new("otlp".into(), Arc::new(Grants::for_server(&self.url)));
-        let sent = outbound.send(request, Default::default()).await;
-        let (response, _connection) =
-            sent.map_err(|error| Refusal(format!("it cannot be reached ({error})"), Some(Duration::ZERO)))?;
-        let asked = response
-            .headers()
-            .get(RETRY_AFTER)
-            .and_then(|seconds| seconds.to_str().ok()?.parse().ok());
-        let (status, pause) = (response.status(), Duration::from_secs(asked.unwrap_or(0).min(30)));
-        match status.as_u16() {
-            200..300 => Ok(()),
-            code => Err(Refusal(
-                format!("it answered {status}"),
-                [429, 502, 503, 504].contains(&code).then_some(pause),
-            )),
-        }
+        self.collector.post(batch).await
     }
 }

@@ -1,5 +1,6 @@
 //! OpenTelemetry traces, once `management.otlp.tracing.endpoint` is set. Until then no call passes through here.
 
+mod collector;
 mod export;
 mod settings;
 mod span;
@@ -88,11 +89,16 @@ impl Interceptor for Traced {
         call.caller = span.carry(call.caller.clone());
         let outcome = span.trace.clone().during(call.proceed()).await;
         // The values of an error may be anyone's data, so only its case is told.
-        span.end(match &outcome {
-            Ok(reply) if reply.is_err() => Some(reply.error_cases().into_iter().next().unwrap_or("err".to_owned())),
+        let error = match &outcome {
+            Ok(reply) if reply.is_err() => {
+                let case = reply.error_cases().into_iter().next().unwrap_or("err".to_owned());
+                span.error_type(&case);
+                Some(case)
+            }
             Ok(_) => None,
             Err(failure) => Some(failure.to_string()),
-        });
+        };
+        span.end(error);
         outcome
     }
 }

@@ -13,7 +13,9 @@ use crate::context::Caller;
 use crate::diagnostics::Trace;
 use crate::starters::logging;
 
+/// With this, a batch stays far below the 20 MiB that OTLP has a collector take.
 const LONGEST_TEXT: usize = 2048;
+const ERROR_TYPE: &str = "error.type";
 
 /// It is sent when it is dropped. One that has not been ended then counts as cut short.
 pub(crate) struct Span {
@@ -115,6 +117,11 @@ impl Span {
         self
     }
 
+    /// One of a few words for what has gone wrong.
+    pub fn error_type(&mut self, kind: &str) -> &mut Self {
+        self.text(ERROR_TYPE, kind)
+    }
+
     pub fn end(mut self, error: Option<String>) {
         if let Some(record) = &mut self.record {
             record.status = error.map(|error| Status {
@@ -128,6 +135,12 @@ impl Span {
 impl Drop for Span {
     fn drop(&mut self) {
         if let Some(mut record) = self.record.take() {
+            // The semantic conventions want a type for every error, and have this word for one of no known type.
+            if record.status.is_some() && !record.attributes.iter().any(|known| known.key == ERROR_TYPE) {
+                let unknown = Value::StringValue("_OTHER".to_owned());
+                record.attributes.push(attribute(ERROR_TYPE, unknown));
+            }
+            record.name.truncate(record.name.floor_char_boundary(LONGEST_TEXT));
             record.end_time_unix_nano = record.start_time_unix_nano + self.began.elapsed().as_nanos() as u64;
             self.tracer.0.exporter.send(*record);
         }

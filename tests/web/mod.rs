@@ -10,6 +10,7 @@ mod reactive;
 mod sessions;
 pub mod sockets;
 mod stock_handlers;
+mod stored_sessions;
 
 use crate::support::App;
 
@@ -32,6 +33,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         sessions::trials,
         sockets::trials,
         stock_handlers::trials,
+        stored_sessions::trials,
     ];
     modules.iter().flat_map(|trials| trials()).collect()
 }

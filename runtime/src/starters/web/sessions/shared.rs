@@ -11,10 +11,13 @@ use crate::context::lock;
 use crate::starters::redis::{Redis, script};
 use crate::starters::web::exchange::Exchange;
 
+/// Every format is a hash with this in its field `version`, whatever else changes.
 const VERSION: &str = "1";
 
+/// Takes the time-out and `VERSION`. A session of another format is left to expire, or its client, which is refused,
+/// would keep it alive by trying.
 const LOAD: &str = "
-if ARGV[1] ~= '0' then redis.call('pexpire', KEYS[1], ARGV[1]) end
+if ARGV[1] ~= '0' and redis.call('hget', KEYS[1], 'version') == ARGV[2] then redis.call('pexpire', KEYS[1], ARGV[1]) end
 return redis.call('hgetall', KEYS[1])";
 
 /// Takes the key that it had and the one that it has; then its time-out, whether it is new, and the changes.
@@ -99,7 +102,7 @@ impl Exchange {
             return;
         };
         let fields = redis
-            .run::<Fields>(script(LOAD, &[&key(redis, &id)]).arg(self.timeout_in_ms()))
+            .run::<Fields>(script(LOAD, &[&key(redis, &id)]).arg(self.timeout_in_ms()).arg(VERSION))
             .await;
         let found = fields.and_then(|fields| Ok(self.session_of(&id, &fields)?.map(|session| (session, fields))));
         let mut state = self.state();
@@ -122,17 +125,14 @@ impl Exchange {
     }
 
     fn session_of(&self, id: &str, fields: &Fields) -> Result<Option<Arc<Session>>, String> {
-        let Some((version, key)) = fields
-            .get("version")
-            .zip(fields.get("key").and_then(|key| key.parse().ok()))
-        else {
-            return Ok(None);
-        };
-        if version != VERSION {
+        if let Some(version) = fields.get("version").filter(|version| *version != VERSION) {
             return Err(format!(
-                "the session is of the format {version}, which a later wasmboot has written"
+                "a session in Redis is of the format {version}, and this wasmboot reads {VERSION}; run the later wasmboot that wrote it, or wait until it expires"
             ));
         }
+        let Some(key) = fields.get("key").and_then(|key| key.parse().ok()) else {
+            return Ok(None);
+        };
         let entries = |kind: &str| {
             fields
                 .iter()

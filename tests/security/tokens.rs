@@ -11,11 +11,12 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header, get_current_timestamp};
 use serde_json::{Value, json};
 
 use super::{SECRET, app, ask, basic, who};
-use crate::support::{App, assert_contains, send};
+use crate::support::{App, assert_contains, eventually, output, send};
 
 crate::trials![
     a_token_needs_the_right_signature_time_issuer_and_audience,
     keys_are_fetched_from_the_issuer_and_not_for_every_token,
+    a_key_that_is_withdrawn_or_for_another_purpose_is_not_used,
     a_bean_authenticates_with_hashed_passwords_and_signs_tokens
 ];
 
@@ -54,6 +55,16 @@ fn a_token_needs_the_right_signature_time_issuer_and_audience() {
         "ada read+write"
     );
 
+    let lacking = ask(&server, "GET /items/1", &[&token(SECRET, json!({ "realm": null }))]);
+    assert_eq!(
+        (lacking.status, lacking.header("www-authenticate").as_str()),
+        (403, r#"Bearer realm="application", error="insufficient_scope""#)
+    );
+    assert_contains(
+        &output(&mut app.command(&["check", "--app.security.jwt.scheme=Token:"])).2,
+        "\"Token:\" cannot be the scheme of a token",
+    );
+
     let signed = token(SECRET, json!({}));
     let unsigned = format!(
         "authorization: Bearer {}.{}.",
@@ -71,6 +82,7 @@ fn a_token_needs_the_right_signature_time_issuer_and_audience() {
         (token(SECRET, json!({ "aud": "bank" })), "another audience"),
         (token(SECRET, json!({ "aud": null })), "no audience"),
         (token(SECRET, json!({ "sub": null })), "no subject"),
+        (token(SECRET, json!({ "nbf": "soon" })), "not understood"),
     ] {
         let response = ask(&server, "GET /?script=who", &[&header]);
         assert_eq!(
@@ -81,12 +93,32 @@ fn a_token_needs_the_right_signature_time_issuer_and_audience() {
     }
 }
 
-fn keys_are_fetched_from_the_issuer_and_not_for_every_token() {
-    // PKCS #8 for P-256, up to the 32 bytes of the key itself.
+fn p256_key(byte: u8) -> EncodingKey {
+    // PKCS #8, up to the 32 bytes of the key itself.
     let start = STANDARD
         .decode("MEECAQAwEwYHKoZIzj0CAQYIKoZIzj0DAQcEJzAlAgEBBCA=")
         .unwrap();
-    let [first, second] = [1, 2].map(|byte| EncodingKey::from_ec_der(&[&start[..], &[byte; 32]].concat()));
+    EncodingKey::from_ec_der(&[&start[..], &[byte; 32]].concat())
+}
+
+/// Answers with one key set after the other, and then is gone. Gives its URL, and tells of each fetch.
+fn issuer(sets: [String; 2]) -> (String, mpsc::Receiver<()>) {
+    let (listener, (fetched, fetches)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let url = format!("http://{}/keys", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for (set, stream) in sets.iter().zip(listener.incoming().flatten()) {
+            BufReader::new(&stream)
+                .lines()
+                .find(|line| line.as_ref().unwrap().is_empty());
+            fetched.send(()).unwrap();
+            write!(&stream, "HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{set}", set.len()).unwrap();
+        }
+    });
+    (url, fetches)
+}
+
+fn keys_are_fetched_from_the_issuer_and_not_for_every_token() {
+    let [first, second] = [1, 2].map(p256_key);
     let set = |id: &str, key: &EncodingKey| {
         let mut jwk = json!(Jwk::from_encoding_key(key, Algorithm::ES256).unwrap());
         jwk["kid"] = json!(id);
@@ -103,26 +135,9 @@ fn keys_are_fetched_from_the_issuer_and_not_for_every_token() {
         )
     };
 
-    // It answers twice, and then is gone.
-    let (issuer, (fetched, fetches), sets) = (
-        TcpListener::bind("127.0.0.1:0").unwrap(),
-        mpsc::channel(),
-        [set("1", &first), set("2", &second)],
-    );
-    let app = app(&format!(
-        "jwt = {{ jwks = 'http://{}/keys', audience = 'shop' }}",
-        issuer.local_addr().unwrap()
-    ));
-    app.write("keys.json", &sets[0]);
-    std::thread::spawn(move || {
-        for (set, stream) in sets.iter().zip(issuer.incoming().flatten()) {
-            BufReader::new(&stream)
-                .lines()
-                .find(|line| line.as_ref().unwrap().is_empty());
-            fetched.send(()).unwrap();
-            write!(&stream, "HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{set}", set.len()).unwrap();
-        }
-    });
+    let (url, fetches) = issuer([set("1", &first), set("2", &second)]);
+    let app = app(&format!("jwt = {{ jwks = '{url}', audience = 'shop' }}"));
+    app.write("keys.json", set("1", &first));
 
     let server = app.serve();
     assert_eq!(
@@ -157,6 +172,33 @@ fn keys_are_fetched_from_the_issuer_and_not_for_every_token() {
     assert_eq!(who(&from_file, "/", &token("1", &first, Algorithm::ES256)), "ada");
     let broken = app.serve_with(&[&format!("--app.security.jwt.jwks=http://{}/items/1", from_file.address)]);
     assert_eq!(who(&broken, "/", &token("1", &first, Algorithm::ES256)), "503");
+}
+
+fn a_key_that_is_withdrawn_or_for_another_purpose_is_not_used() {
+    let all = [("signing", "verify", 1), ("wrapping", "wrapKey", 2)];
+    let keys = all.map(|(id, purpose, byte)| {
+        let mut jwk = json!(Jwk::from_encoding_key(&p256_key(byte), Algorithm::ES256).unwrap());
+        (jwk["kid"], jwk["key_ops"]) = (json!(id), json!([purpose]));
+        jwk
+    });
+    let [signing, wrapping] = all.map(|(id, _, byte)| {
+        let header = Header {
+            kid: Some(id.to_owned()),
+            ..Header::new(Algorithm::ES256)
+        };
+        bearer(&header, &p256_key(byte), json!({}))
+    });
+    let (url, fetches) = issuer([json!({ "keys": keys }), json!({ "keys": [] })].map(|set| set.to_string()));
+    let app = app(&format!("jwt = {{ jwks = '{url}', audience = 'shop' }}"));
+    let mut server = app.serve();
+    assert_eq!(who(&server, "/", &signing), "ada");
+    fetches.recv().unwrap();
+    eventually("the unknown key has the set fetched again", || {
+        assert_eq!(who(&server, "/", &wrapping), "401");
+        fetches.try_recv().is_ok()
+    });
+    assert_ne!(who(&server, "/", &signing), "ada");
+    server.wait_for("are refused, since it has no public key");
 }
 
 fn a_bean_authenticates_with_hashed_passwords_and_signs_tokens() {
@@ -209,6 +251,8 @@ fn a_bean_authenticates_with_hashed_passwords_and_signs_tokens() {
         ]
     );
     assert_eq!(ask(&server, "POST /tokens", &[]).status, 401);
+    let ended = ask(&server, "POST /tokens?seconds=0", &[headers[0]]).text();
+    assert_eq!(who(&server, "/", &format!("authorization: Bearer {ended}")), "401");
     let token = ask(&server, "POST /tokens?seconds=600", &[headers[0]]).text();
     let claim = |name: &str| {
         ask(

@@ -9,6 +9,7 @@ fn files_have_tags_and_ranges() {
     let app = controller("[server.static]\nmax-age = '1h'");
     app.write("static/grüße 1.txt", "0123456789");
     app.write("static/docs/index.html", "index");
+    app.write("static/empty", "");
     let server = app.serve();
     let ask = |method: &str, headers: &[&str]| {
         send(
@@ -45,6 +46,16 @@ fn files_have_tags_and_ranges() {
             "789",
         ),
         (&["range: bytes=-3", "if-range: \"a\""], 200, "", "0123456789"),
+        (&["if-none-match: \"a\"", &format!("if-none-match: {tag}")], 304, "", ""),
+        (
+            &["range: bytes=-3", &format!("if-range: {date}")],
+            206,
+            "bytes 7-9/10",
+            "789",
+        ),
+        (&["range: Bytes=8-99999999999999999999999"], 206, "bytes 8-9/10", "89"),
+        (&["range: bytes=+2-4"], 200, "", "0123456789"),
+        (&["range: bytes=-0"], 416, "bytes */10", ""),
         (&["range: bytes=10-"], 416, "bytes */10", ""),
         (&["range: bytes=4-2"], 200, "", "0123456789"),
         (&["range: bytes=0-1,4-5"], 200, "", "0123456789"),
@@ -55,8 +66,15 @@ fn files_have_tags_and_ranges() {
             (status, range, body),
             "{headers:?}"
         );
+        assert_eq!(response.header("cache-control").is_empty(), status >= 400);
     }
-    let head = ask("HEAD", &[]);
+    assert_eq!(
+        send(server.address, "GET /empty", &["range: bytes=-1"], b"")
+            .unwrap()
+            .status,
+        200
+    );
+    let head = ask("HEAD", &["range: bytes=2-4"]);
     assert_eq!((&*head.header("content-length"), head.body.len()), ("10", 0));
     assert_eq!([ask("POST", &[]).status, ask("OPTIONS", &[]).status], [405, 204]);
     assert_eq!(get(server.address, "/docs/"), (200, "index".to_owned()));

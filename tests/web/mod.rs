@@ -9,6 +9,7 @@ mod protocols;
 mod reactive;
 mod sessions;
 pub mod sockets;
+mod standards;
 mod stock_handlers;
 mod stored_sessions;
 
@@ -32,6 +33,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         reactive::trials,
         sessions::trials,
         sockets::trials,
+        standards::trials,
         stock_handlers::trials,
         stored_sessions::trials,
     ];

@@ -16,6 +16,7 @@ use crate::support::{assert_contains, block_on, output, send};
 
 crate::trials![
     http2_works_in_the_clear_unless_it_is_switched_off,
+    headers_in_http2_are_as_in_http1,
     tls_offers_both_versions_and_makes_cookies_secure,
     large_text_is_compressed_for_those_who_accept_that,
     only_a_trusted_proxy_is_believed,
@@ -72,6 +73,35 @@ fn http2_works_in_the_clear_unless_it_is_switched_off() {
         assert!(ask(off.address, "GET", "/hello/a", "").await.is_err());
     });
     assert_eq!(send(off.address, "GET /hello/a", &[], b"").unwrap().status, 200);
+}
+
+fn headers_in_http2_are_as_in_http1() {
+    let server = controller(
+        "[beans.web.functions.sources.params]\n\
+         trace-id = { from = 'header', name = 'cookie' }\nlanguages = { from = 'header', name = 'host' }",
+    )
+    .serve();
+    block_on(async {
+        let stream = TokioIo::new(TcpStream::connect(server.address).await.unwrap());
+        let (mut sender, connection) = hyper::client::conn::http2::handshake(TokioExecutor::new(), stream)
+            .await
+            .unwrap();
+        tokio::spawn(connection);
+        let mut get = async |path: &str| {
+            let request = http::Request::get(format!("http://shop.example{path}"))
+                .header("cookie", "a=1")
+                .header("cookie", "theme=dark");
+            sender
+                .send_request(request.body(Full::<Bytes>::default()).unwrap())
+                .await
+                .unwrap()
+        };
+        assert_eq!(
+            get("/sources").await.into_body().collect().await.unwrap().to_bytes(),
+            r#"["a=1; theme=dark","dark",["shop.example"]]"#
+        );
+        assert_eq!(get("/respond/header?text=+a+").await.headers()["x-said"], "a");
+    });
 }
 
 fn tls_offers_both_versions_and_makes_cookies_secure() {
@@ -151,6 +181,7 @@ fn large_text_is_compressed_for_those_who_accept_that() {
     for (path, accepted) in [
         ("/long.css", "gzip;q=0"),
         ("/long.css", "br"),
+        ("/long.css", "*, gzip;q=0"),
         ("/long.png", "gzip"),
         ("/hello/a", "gzip"),
     ] {
@@ -158,17 +189,20 @@ fn large_text_is_compressed_for_those_who_accept_that() {
     }
     let tag = get("/long.css", "gzip").header("etag");
     assert!(tag.starts_with("W/"));
-    assert_eq!(
-        send(
+    for tag in [&tag[..], &tag["W/".len()..]] {
+        let current = send(
             server.address,
             "GET /long.css",
             &[&format!("if-none-match: {tag}")],
-            b""
+            b"",
         )
-        .unwrap()
-        .status,
-        304
-    );
+        .unwrap();
+        assert_eq!(
+            (current.status, &*current.header("etag"), &*current.header("vary")),
+            (304, tag, "accept-encoding")
+        );
+    }
+    assert_eq!(get("/long.css", "*").header("content-encoding"), "gzip");
     let part = send(
         server.address,
         "GET /long.css",

@@ -22,6 +22,7 @@ const FRESH_FOR: Duration = Duration::from_secs(300);
 const LEAST_PAUSE: Duration = Duration::from_secs(5);
 const PATIENCE: Duration = Duration::from_secs(5);
 const MOST_BYTES: usize = 1 << 20;
+const NO_KEYS: &str = "it has no public key for signatures in `keys`";
 
 pub(super) struct KeySet {
     url: Option<Uri>,
@@ -45,18 +46,18 @@ fn parse(bytes: &[u8]) -> Result<Vec<Key>, String> {
     }
     let key = |written: &Value| {
         let key = DecodingKey::from_jwk(&serde_json::from_value::<Jwk>(written.clone()).ok()?).ok()?;
-        let is_usable =
-            key.family() != AlgorithmFamily::Hmac && written.get("use").is_none_or(|purpose| purpose == "sig");
+        let is_usable = key.family() != AlgorithmFamily::Hmac
+            && written.get("use").is_none_or(|purpose| purpose == "sig")
+            && written["key_ops"]
+                .as_array()
+                .is_none_or(|purposes| purposes.iter().any(|purpose| purpose == "verify"));
         is_usable.then(|| Key {
             id: written["kid"].as_str().map(str::to_owned),
             algorithm: written["alg"].clone(),
             key,
         })
     };
-    let keys: Vec<_> = set["keys"].as_array().into_iter().flatten().filter_map(key).collect();
-    Some(keys)
-        .filter(|keys| !keys.is_empty())
-        .ok_or("it has no public key for signatures in `keys`".to_owned())
+    Ok(set["keys"].as_array().ok_or(NO_KEYS)?.iter().filter_map(key).collect())
 }
 
 /// The host fetches it, from wherever it can reach, so a tenant may name only those that the host has listed.
@@ -95,7 +96,13 @@ impl KeySet {
                 )
             }
             None => {
-                let keys = parse(files::read_text(&location.resolved())?.text.as_bytes());
+                let keys = parse(files::read_text(&location.resolved())?.text.as_bytes()).and_then(|keys| {
+                    if keys.is_empty() {
+                        Err(NO_KEYS.to_owned())
+                    } else {
+                        Ok(keys)
+                    }
+                });
                 (
                     None,
                     keys.map_err(|reason| {
@@ -162,7 +169,9 @@ impl KeySet {
 async fn fetch(url: &Uri) -> Result<Vec<Key>, String> {
     let request = Request::get(url)
         .header("host", url.authority().map_or("", |authority| authority.as_str()))
-        .header("accept", "application/json");
+        .header("accept", "application/jwk-set+json, application/json")
+        .header("accept-encoding", "identity")
+        .header("user-agent", concat!("wasmboot/", env!("CARGO_PKG_VERSION")));
     let request = request.body(Default::default()).map_err(|error| error.to_string())?;
     let outbound = Outbound::new("jwks".into(), Arc::new(Grants::for_server(url)));
     let (response, _connection) = outbound
@@ -172,11 +181,11 @@ async fn fetch(url: &Uri) -> Result<Vec<Key>, String> {
     if !response.status().is_success() {
         return Err(format!("it answered {}", response.status()));
     }
-    parse(
-        &Limited::new(response.into_body(), MOST_BYTES)
-            .collect()
-            .await
-            .map_err(|error| error.to_string())?
-            .to_bytes(),
-    )
+    let body = Limited::new(response.into_body(), MOST_BYTES).collect().await;
+    let keys = parse(&body.map_err(|error| error.to_string())?.to_bytes())?;
+    // The issuer has withdrawn them, which is no reason to go on with the old ones.
+    if keys.is_empty() {
+        tracing::warn!("Tokens from {url} are refused, since {NO_KEYS}");
+    }
+    Ok(keys)
 }

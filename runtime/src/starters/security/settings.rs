@@ -78,7 +78,7 @@ pub(crate) struct JwtSettings {
     /// The claim with the roles, as a list or with spaces between them. Dots lead into objects: `realm_access.roles`.
     pub roles_claim: String,
     /// The word before a token in the header `Authorization`.
-    pub scheme: String,
+    pub scheme: Located<String>,
     /// How long a token that a bean has signed is good for.
     pub lifetime: Duration,
     /// How far the issuer's clock may be off.
@@ -93,7 +93,10 @@ impl Default for JwtSettings {
             issuer: None,
             audience: None,
             roles_claim: "roles".to_owned(),
-            scheme: "Bearer".to_owned(),
+            scheme: Located {
+                value: "Bearer".to_owned(),
+                place: None,
+            },
             lifetime: Duration::seconds(3600),
             clock_skew: Duration::seconds(60),
         }

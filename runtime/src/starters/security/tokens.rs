@@ -35,6 +35,16 @@ impl Tokens {
             );
             return Err(problem.at(&secret.place).fix("make one with `openssl rand -base64 32`"));
         }
+        // A scheme has the same characters as a header's name.
+        if http::HeaderName::from_bytes(settings.scheme.as_bytes()).is_err() {
+            let problem = Problem::error(
+                "invalid-value",
+                format!("{:?} cannot be the scheme of a token", settings.scheme.value),
+            );
+            return Err(problem
+                .at(&settings.scheme.place)
+                .fix("write one word without a space, such as Bearer or Token"));
+        }
         let keys = settings
             .jwks
             .as_ref()
@@ -70,7 +80,8 @@ impl Tokens {
     }
 
     pub async fn verify(&self, token: &str) -> Result<Arc<Principal>, Rejection> {
-        let header = jsonwebtoken::decode_header(token).map_err(|_| Rejection::Invalid("The token is not a JWT."))?;
+        let header = jsonwebtoken::decode_header(token)
+            .map_err(|_| Rejection::Invalid("The token is not a JWT, or its algorithm is not supported."))?;
         // The header is the sender's word, so it only chooses between keys that are each good for their own kind.
         let keys: Vec<_> = match (header.alg.family(), &self.keys) {
             (AlgorithmFamily::Hmac, _) => self
@@ -106,6 +117,9 @@ impl Tokens {
                     "aud" => "The token names no audience.",
                     _ => "The token has no expiry.",
                 },
+                Err(ErrorKind::InvalidToken | ErrorKind::InvalidClaimFormat(_)) => {
+                    "The token has a header or a claim that is not understood."
+                }
                 Err(_) => reason,
             };
         }
@@ -115,6 +129,8 @@ impl Tokens {
     fn validation(&self, header: &Header) -> Validation {
         let (mut validation, settings) = (Validation::new(header.alg), &self.settings);
         (validation.leeway, validation.validate_nbf) = (settings.clock_skew.0.as_secs().min(86_400), true);
+        // RFC 7519 ends a token at `exp`, and the library a second later.
+        validation.reject_tokens_expiring_in_less_than = 1;
         if let Some(issuer) = &settings.issuer {
             validation.set_issuer(&[issuer]);
             validation.required_spec_claims.insert("iss".to_owned());

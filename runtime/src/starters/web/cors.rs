@@ -17,6 +17,8 @@ use crate::environment::Located;
 
 pub(super) struct Cors {
     settings: CorsSettings,
+    /// As a browser writes them.
+    origins: Vec<String>,
     paths: Vec<Pattern>,
 }
 
@@ -41,6 +43,29 @@ fn check_origin(origin: &Located<String>, has_credentials: bool) -> Result<(), P
     }
 }
 
+/// In lower case, and without the scheme's usual port.
+fn as_sent(origin: &str) -> String {
+    let origin = origin.to_ascii_lowercase();
+    let usual = match origin.split_once("://") {
+        Some(("http", _)) => ":80",
+        Some(("https", _)) => ":443",
+        _ => "",
+    };
+    origin.strip_suffix(usual).unwrap_or(&origin).to_owned()
+}
+
+/// Whether a browser adds such an `Authorization` by itself. Any other is from a script that knows it.
+fn is_remembered(authorization: &HeaderValue) -> bool {
+    let scheme = authorization
+        .as_bytes()
+        .split(|byte| *byte == b' ')
+        .next()
+        .unwrap_or_default();
+    ["basic", "digest", "negotiate", "ntlm"]
+        .iter()
+        .any(|known| scheme.eq_ignore_ascii_case(known.as_bytes()))
+}
+
 fn permits(allowed: &[String], name: &str) -> bool {
     allowed.is_empty()
         || allowed
@@ -58,6 +83,7 @@ impl Cors {
         );
         Self {
             settings: settings.clone(),
+            origins: settings.allowed_origins.iter().map(|origin| as_sent(origin)).collect(),
             paths: settings
                 .paths
                 .iter()
@@ -75,17 +101,16 @@ impl Cors {
     fn origin<'a>(&self, head: &'a Parts) -> Option<&'a HeaderValue> {
         let value = head.headers.get(ORIGIN).filter(|_| self.covers(head))?;
         let origin = value.to_str().ok()?.to_ascii_lowercase();
-        let fits = |allowed: &Located<String>| match allowed.to_ascii_lowercase().split_once('*') {
+        let fits = |allowed: &String| match allowed.split_once('*') {
             Some((start, end)) => origin.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),
-            None => allowed.eq_ignore_ascii_case(&origin),
+            None => *allowed == origin,
         };
-        self.settings.allowed_origins.iter().any(fits).then_some(value)
+        self.origins.iter().any(fits).then_some(value)
     }
 
     /// Whether the request's origin may make it. A browser sends forms and opens WebSockets with
     /// its cookies and passwords whatever CORS says, so those need `allow-credentials`.
     pub fn allows(&self, head: &Parts) -> bool {
-        let is_remembered = |value: &HeaderValue| !value.as_bytes().to_ascii_lowercase().starts_with(b"bearer ");
         let has_credentials = head.headers.contains_key(http::header::COOKIE)
             || head.headers.get(http::header::AUTHORIZATION).is_some_and(is_remembered);
         self.origin(head).is_some()
@@ -137,11 +162,9 @@ impl Cors {
             return;
         };
         headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
-        headers.extend(
-            self.settings
-                .allow_credentials
-                .then(|| (ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"))),
-        );
+        if self.settings.allow_credentials {
+            headers.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
+        }
         let exposed = HeaderValue::try_from(self.settings.exposed_headers.join(", "))
             .ok()
             .filter(|names| !names.is_empty());

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{Method, Request, Response, StatusCode};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, VARY};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
 
 use super::access::LoginPage;
 use super::answers::{self, Fault, content_type};
@@ -138,6 +138,11 @@ async fn call(visit: &Visit, route: &Route, variables: &[String], body: Body) ->
                 true => Box::pin(show_again(visit, route, fault, form.texts)).await,
                 false => Err(fault),
             }
+        }
+        // `Accept` has chosen the route, or the form of its result. Only these methods' responses are cached.
+        (Ok(mut response), _) if head.method.is_safe() && route.media().is_some() => {
+            response.headers_mut().append(VARY, HeaderValue::from_static("accept"));
+            Ok(response)
         }
         (outcome, _) => outcome,
     }

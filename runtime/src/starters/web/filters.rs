@@ -59,16 +59,14 @@ impl Filter {
 
     /// It guards whatever the path may come to mean, so that no other spelling leads around it.
     fn guards(&self, path: &Path<'_>, visit: &Visit) -> bool {
-        let is_file = || {
-            let mappings = &visit.exchange.site.built_in_mappings;
-            mappings.iter().any(|mapping| mapping.handler(&visit.head).is_some())
-        };
         self.matches(path)
             || [path.flattened(), visit.exchange.site.table.other_spelling(path)]
                 .iter()
                 .flatten()
                 .any(|path| self.matches(path))
-            || (path.of_index().is_some_and(|index| self.matches(&index)) && !self.excludes(path) && is_file())
+            || (path.of_index().is_some_and(|index| self.matches(&index))
+                && !self.excludes(path)
+                && visit.exchange.site.has_file(&visit.head))
     }
 
     pub fn report(&self) -> RouteReport {
@@ -208,7 +206,7 @@ async fn run(visit: &Visit, target: &Target, at: usize, body: Body) -> Result<Re
             .filter(|status| status.as_u16() >= 400 && !draft.is_answer())
         {
             Some(status) => {
-                let mut fault = Fault::new(status, format!("{}.", status.canonical_reason().unwrap_or("Error")));
+                let mut fault = Fault::bare(status);
                 fault.0.headers = draft.headers;
                 Err(fault)
             }

@@ -9,6 +9,7 @@ mod binding;
 mod body;
 mod budget;
 mod client;
+mod conditions;
 mod cors;
 mod csrf;
 mod dispatch;

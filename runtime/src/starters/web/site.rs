@@ -5,13 +5,14 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use http::request::Parts;
 use tokio::sync::watch;
 
 use super::access::Access;
-use super::answers::{ErrorHandlers, Templates};
+use super::answers::Templates;
 use super::budget::Budget;
 use super::cors::Cors;
-use super::exchange::cookies;
+use super::exchange::{Target, cookies};
 use super::filters::Filter;
 use super::locale::Locales;
 use super::openapi::OpenApi;
@@ -25,6 +26,7 @@ use super::{HandlerAdapter, HandlerMapping, KeptPort, ServerCustomizer, ServerSe
 use crate::context::{Context, Messages, ScopeEnd, lock, until};
 use crate::diagnostics::{Problem, Problems, display_path};
 use crate::environment::Located;
+use crate::plan::interfaces::ERROR_HANDLER;
 use crate::sandbox::most_instances;
 use crate::starters::actuator::Actuator;
 use crate::starters::metrics::Metrics;
@@ -48,7 +50,7 @@ pub(super) struct Site {
     pub built_in_mappings: Vec<Arc<dyn HandlerMapping>>,
     pub adapters: Vec<Arc<dyn HandlerAdapter>>,
     pub view_resolvers: Vec<Arc<dyn ViewResolver>>,
-    pub error_handlers: ErrorHandlers,
+    pub error_handlers: Vec<Target>,
     pub customizers: Vec<Arc<dyn ServerCustomizer>>,
     pub kept_port: Option<Arc<KeptPort>>,
     pub router: Option<Arc<dyn Router>>,
@@ -191,7 +193,7 @@ impl Site {
             built_in_mappings,
             adapters: extensions.adapters,
             view_resolvers: extensions.view_resolvers,
-            error_handlers: ErrorHandlers::new(context),
+            error_handlers: Target::all(context, ERROR_HANDLER, "handle"),
             customizers: extensions.customizers,
             sessions: extensions
                 .kept_port
@@ -221,6 +223,13 @@ impl Site {
     /// `path` is without the context path.
     pub fn actuator_for(&self, path: &str) -> Option<&Actuator> {
         self.actuator.as_deref().filter(|actuator| actuator.takes(path))
+    }
+
+    /// Whether a static file, or a part of the OpenAPI page, is at the request's path.
+    pub fn has_file(&self, head: &Parts) -> bool {
+        self.built_in_mappings
+            .iter()
+            .any(|mapping| mapping.handler(head).is_some())
     }
 
     pub fn next_id(&self) -> String {

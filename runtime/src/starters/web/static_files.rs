@@ -8,15 +8,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use cap_std::fs::Dir;
 use http::header::{
-    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_MODIFIED_SINCE,
-    IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LAST_MODIFIED, LOCATION, RANGE,
+    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LAST_MODIFIED, LOCATION,
 };
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Request, Response, StatusCode};
+use http::{Request, Response, StatusCode};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 
 use super::answers::content_type;
+use super::conditions::{self, Wanted};
 use super::routing::Path;
 use super::site::Base;
 use super::{Body, Handler, HandlerAdapter, HandlerMapping, urls};
@@ -97,78 +97,39 @@ impl HandlerAdapter for StaticFiles {
             .and_then(|metadata| Ok((metadata.len(), metadata.modified()?.max(UNIX_EPOCH))))?;
         let tag = format!("\"{size:x}-{:x}\"", modified.duration_since(UNIX_EPOCH)?.as_nanos());
         let date = httpdate::fmt_http_date(modified.min(SystemTime::now()));
+        let media =
+            content_type(&mime_guess::from_path(name).first_or_octet_stream()).ok_or("its media type is not valid")?;
         let response = Response::builder()
             .header(ETAG, &tag)
             .header(LAST_MODIFIED, &date)
             .header(CACHE_CONTROL, &self.cache_control)
-            .header(ACCEPT_RANGES, "bytes");
-        if let Some(status) = precondition(request.headers(), &tag, httpdate::parse_http_date(&date)?) {
-            return Ok(response.status(status).body(Body::default())?);
-        }
-        let is_current = text(request.headers(), IF_RANGE).is_none_or(|known| known == tag || known == date);
-        let (response, part) = match text(request.headers(), RANGE)
-            .filter(|_| is_current)
-            .and_then(|asked| range(asked, size))
-        {
-            None => (response, 0..size),
-            Some(part) if part.is_empty() => {
-                return Ok(response
-                    .status(StatusCode::RANGE_NOT_SATISFIABLE)
-                    .header(CONTENT_RANGE, format!("bytes */{size}"))
-                    .body(Body::default())?);
+            .header(ACCEPT_RANGES, "bytes")
+            .header(CONTENT_TYPE, media);
+        // It has none of those headers, or a cache could keep it in the file's place.
+        let refusal = |status: StatusCode| Response::builder().status(status);
+        let (response, part) = match conditions::wanted(&request, &tag, httpdate::parse_http_date(&date)?, size) {
+            Wanted::Whole => (response, 0..size),
+            Wanted::Part(part) => {
+                let range = format!("bytes {}-{}/{size}", part.start, part.end - 1);
+                (
+                    response
+                        .status(StatusCode::PARTIAL_CONTENT)
+                        .header(CONTENT_RANGE, range),
+                    part,
+                )
             }
-            Some(part) => (
-                response
-                    .status(StatusCode::PARTIAL_CONTENT)
-                    .header(CONTENT_RANGE, format!("bytes {}-{}/{size}", part.start, part.end - 1)),
-                part,
-            ),
+            Wanted::Nothing => return Ok(response.status(StatusCode::NOT_MODIFIED).body(Body::default())?),
+            Wanted::AnotherVersion => return Ok(refusal(StatusCode::PRECONDITION_FAILED).body(Body::default())?),
+            Wanted::PastTheEnd => {
+                let refusal =
+                    refusal(StatusCode::RANGE_NOT_SATISFIABLE).header(CONTENT_RANGE, format!("bytes */{size}"));
+                return Ok(refusal.body(Body::default())?);
+            }
         };
-        let media =
-            content_type(&mime_guess::from_path(name).first_or_octet_stream()).ok_or("its media type is not valid")?;
         Ok(response
-            .header(CONTENT_TYPE, media)
             .header(CONTENT_LENGTH, part.end - part.start)
             .body(stream(file, part)?)?)
     }
-}
-
-fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
-    headers.get(name)?.to_str().ok()
-}
-
-/// The status that the request's conditions call for, in the order of RFC 9110.
-fn precondition(headers: &HeaderMap, tag: &str, modified: SystemTime) -> Option<StatusCode> {
-    let lists = |name, weak: &str| {
-        text(headers, name).map(|tags| {
-            tags.split(',')
-                .map(str::trim)
-                .any(|known| known == "*" || known.trim_start_matches(weak) == tag)
-        })
-    };
-    let is_newer = |name| Some(modified > httpdate::parse_http_date(text(headers, name)?).ok()?);
-    if lists(IF_MATCH, "")
-        .map(|holds| !holds)
-        .or(is_newer(IF_UNMODIFIED_SINCE))
-        == Some(true)
-    {
-        return Some(StatusCode::PRECONDITION_FAILED);
-    }
-    lists(IF_NONE_MATCH, "W/")
-        .or(is_newer(IF_MODIFIED_SINCE).map(|is_newer| !is_newer))?
-        .then_some(StatusCode::NOT_MODIFIED)
-}
-
-/// `None` for a header to ignore, as one with several ranges may be. An empty range cannot be satisfied.
-fn range(asked: &str, size: u64) -> Option<std::ops::Range<u64>> {
-    Some(match asked.strip_prefix("bytes=")?.trim().split_once('-')? {
-        ("", length) => size.saturating_sub(length.parse().ok()?)..size,
-        (first, "") => first.parse().ok()?..size,
-        (first, last) => {
-            let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
-            (first <= last).then_some(first..last.saturating_add(1).min(size))?
-        }
-    })
 }
 
 /// A slow client keeps a tenant's file open and a piece of it in memory, so both count.

@@ -62,8 +62,9 @@ impl Stock {
         let prefix = HeaderValue::try_from(format!("{}{mount}", visit.exchange.base))
             .ok()
             .filter(|prefix| !prefix.is_empty());
-        head.headers
-            .extend(prefix.map(|prefix| (http::HeaderName::from_static("x-forwarded-prefix"), prefix)));
+        if let Some(prefix) = prefix {
+            head.headers.insert("x-forwarded-prefix", prefix);
+        }
         Box::pin(self.handle(&visit.with_head(head), body, Role::Handler(None, None))).await
     }
 

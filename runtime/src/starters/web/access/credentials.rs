@@ -5,6 +5,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::header::AUTHORIZATION;
+use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
 use super::Access;
@@ -16,28 +17,29 @@ use crate::starters::web::exchange::{Role, Turn, Visit};
 
 type Found = Result<Option<Arc<Principal>>, Fault>;
 
+/// The rest of the header `Authorization`, if it is of that scheme.
+fn after_scheme<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
+    let text = headers.get(AUTHORIZATION)?.to_str().ok()?;
+    let (given, rest) = text.split_once(' ').unwrap_or((text, ""));
+    given.eq_ignore_ascii_case(scheme).then(|| rest.trim())
+}
+
 impl Access {
+    pub(super) fn token<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
+        after_scheme(headers, &self.security.settings.jwt.scheme).filter(|_| self.takes_tokens())
+    }
+
     pub fn knows_anyone(&self) -> bool {
         self.takes_basic || self.takes_tokens() || self.login.is_some()
     }
 
     /// Credentials that are wrong fail the request, also where none are needed.
     pub async fn authenticate(&self, visit: &Visit) -> Result<(), Fault> {
-        let header = visit
-            .head
-            .headers
-            .get(AUTHORIZATION)
-            .and_then(|value| value.to_str().ok());
-        let (scheme, rest) = header
-            .map(|text| text.split_once(' ').unwrap_or((text, "")))
-            .unwrap_or_default();
-        let principal = if self.takes_basic && scheme.eq_ignore_ascii_case("basic") {
-            Some(self.of_basic(visit, rest.trim()).await?)
-        } else if self.takes_tokens()
-            && header.is_some()
-            && scheme.eq_ignore_ascii_case(&self.security.settings.jwt.scheme)
-        {
-            Some(self.of_token(visit, rest.trim()).await?)
+        let headers = &visit.head.headers;
+        let principal = if let Some(encoded) = after_scheme(headers, "basic").filter(|_| self.takes_basic) {
+            Some(self.of_basic(visit, encoded).await?)
+        } else if let Some(token) = self.token(headers) {
+            Some(self.of_token(visit, token).await?)
         } else {
             match self.login.as_ref().and_then(|_| visit.exchange.session()?.principal()) {
                 None => self.ask(visit, json!({ "request": null })).await?,
@@ -60,7 +62,7 @@ impl Access {
             Some((name, password)) => self.of_password(visit, name, password).await?,
             None => None,
         };
-        principal.ok_or_else(|| self.challenge("The name or the password is wrong.", false))
+        principal.ok_or_else(|| Fault::new(StatusCode::UNAUTHORIZED, "The name or the password is wrong."))
     }
 
     /// No bean sees the password of one of the settings' users, or can claim to be one.
@@ -86,7 +88,7 @@ impl Access {
         };
         self.ask(visit, json!({ "token": token }))
             .await?
-            .ok_or_else(|| self.challenge(reason, true))
+            .ok_or_else(|| self.refuse_token(Fault::new(StatusCode::UNAUTHORIZED, reason), "invalid_token"))
     }
 
     async fn ask(&self, visit: &Visit, credentials: Value) -> Found {

@@ -6,10 +6,11 @@ mod login;
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderValue, Method, StatusCode};
 pub(super) use login::{Login, Target as LoginPage};
+use serde_json::{Map, Value, json};
 
 use super::answers::Fault;
 use super::exchange::{Target, Visit};
-use super::routing::{Path, Pattern, Route, media, parse_target};
+use super::routing::{Path, Pattern, Route, media, parse_target, takes_method};
 use crate::context::{Context, RouteReport};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::Located;
@@ -36,14 +37,6 @@ struct Rule {
 impl Access {
     pub fn new(security: &Security, context: &Context, problems: &mut Problems) -> Self {
         let settings = &security.settings;
-        let mut beans = context.exporting(AUTHENTICATOR);
-        beans.sort_by_key(|bean| bean.definition.order());
-        let authenticators = beans.iter().filter_map(|bean| {
-            Some(Target::new(
-                bean,
-                bean.definition.world.exported_function(AUTHENTICATOR, "authenticate")?,
-            ))
-        });
         let form = settings.form.as_ref().filter(|form| form.0.enabled);
         let rules = settings.paths.iter().filter_map(|rule| {
             problems.keep(
@@ -53,7 +46,7 @@ impl Access {
 
         let access = Self {
             security: security.clone(),
-            authenticators: authenticators.collect(),
+            authenticators: Target::all(context, AUTHENTICATOR, "authenticate"),
             takes_basic: settings.basic.unwrap_or(!settings.users.is_empty() && form.is_none()),
             rules: rules.collect(),
             login: form.and_then(|form| problems.keep(Login::new(&form.0))),
@@ -96,14 +89,9 @@ impl Access {
     }
 
     fn roles(&self, method: &Method, path: &Path<'_>) -> &[String] {
-        let is_for = |rule: &&Rule| {
-            rule.methods.is_empty()
-                || rule.methods.contains(method)
-                || (method == Method::HEAD && rule.methods.contains(&Method::GET))
-        };
         self.rules
             .iter()
-            .filter(is_for)
+            .filter(|rule| takes_method(&rule.methods, method))
             .find(|rule| rule.pattern.matches(path))
             .map_or(&[], |rule| &rule.roles)
     }
@@ -124,14 +112,7 @@ impl Access {
                 self.roles(&visit.head.method, path),
             )
         };
-        let is_file = || {
-            visit
-                .exchange
-                .site
-                .built_in_mappings
-                .iter()
-                .any(|mapping| mapping.handler(&visit.head).is_some())
-        };
+        let is_file = || visit.exchange.site.has_file(&visit.head);
         let is_open = |path: &Path<'_>| {
             is_allowed(path) && (path.of_index().is_none_or(|index| is_allowed(&index)) || !is_file())
         };
@@ -162,10 +143,16 @@ impl Access {
 
     pub fn denial(&self, visit: &Visit) -> Fault {
         match &self.login {
-            _ if visit.caller.principal().is_some() => Fault::new(StatusCode::FORBIDDEN, "You lack the role for this."),
+            _ if visit.caller.principal().is_some() => {
+                let fault = Fault::new(StatusCode::FORBIDDEN, "You lack the role for this.");
+                match self.token(&visit.head.headers) {
+                    Some(_) => self.refuse_token(fault, "insufficient_scope"),
+                    None => fault,
+                }
+            }
             Some(_) if let Err(reason) = visit.exchange.need_session() => Fault::overloaded(reason),
             Some(login) if media::wants_page(&visit.head.headers) => login.invite(visit),
-            _ => self.challenge("You need to prove who you are for this.", false),
+            _ => Fault::new(StatusCode::UNAUTHORIZED, "You need to prove who you are for this."),
         }
     }
 
@@ -173,35 +160,49 @@ impl Access {
         self.security.tokens.is_some() || !self.authenticators.is_empty()
     }
 
-    fn challenge(&self, detail: &str, is_about_a_token: bool) -> Fault {
-        let (mut fault, realm) = (Fault::new(StatusCode::UNAUTHORIZED, detail), &self.realm);
-        let error = if is_about_a_token {
-            ", error=\"invalid_token\""
-        } else {
-            ""
-        };
-        // A 401 must have one, and a browser asks for no password on this one.
-        let token = (self.takes_tokens() || !self.takes_basic)
-            .then(|| format!("{} realm=\"{realm}\"{error}", self.security.settings.jwt.scheme));
-        let basic =
-            (self.takes_basic && !is_about_a_token).then(|| format!("Basic realm=\"{realm}\", charset=\"UTF-8\""));
+    fn token_challenge(&self) -> String {
+        format!("{} realm=\"{}\"", self.security.settings.jwt.scheme.value, self.realm)
+    }
+
+    /// `error` is one of RFC 6750's codes.
+    fn refuse_token(&self, fault: Fault, error: &str) -> Fault {
+        fault.header(
+            WWW_AUTHENTICATE,
+            &format!("{}, error=\"{error}\"", self.token_challenge()),
+        )
+    }
+
+    /// A 401 must say how to log in, whoever gave it.
+    pub fn ensure_challenge(&self, fault: &mut Fault) {
+        if fault.0.status != StatusCode::UNAUTHORIZED || fault.0.headers.contains_key(WWW_AUTHENTICATE) {
+            return;
+        }
+        let basic = self
+            .takes_basic
+            .then(|| format!("Basic realm=\"{}\", charset=\"UTF-8\"", self.realm));
+        // Without any way to log in it is this one, on which a browser asks for no password.
+        let token = (self.takes_tokens() || !self.takes_basic).then(|| self.token_challenge());
         for challenge in basic.into_iter().chain(token).flat_map(HeaderValue::try_from) {
             fault.0.headers.append(WWW_AUTHENTICATE, challenge);
         }
-        fault
     }
 
-    /// OpenAPI's `securitySchemes`.
-    pub fn schemes(&self) -> serde_json::Map<String, serde_json::Value> {
+    /// OpenAPI's `securitySchemes`. `cookie` is the name of the session's.
+    pub fn schemes(&self, cookie: &str) -> Map<String, Value> {
+        let of_http = |name: &str| (name.to_owned(), json!({ "type": "http", "scheme": name }));
+        let of_form = || {
+            (
+                "session".to_owned(),
+                json!({ "type": "apiKey", "in": "cookie", "name": cookie }),
+            )
+        };
         let all = [
-            ("basic", self.takes_basic),
-            (&*self.security.settings.jwt.scheme.to_lowercase(), self.takes_tokens()),
-        ]
-        .map(|(name, is_on)| is_on.then(|| name.to_owned()));
-        all.into_iter()
-            .flatten()
-            .map(|name| (name.clone(), serde_json::json!({ "type": "http", "scheme": name })))
-            .collect()
+            self.takes_basic.then(|| of_http("basic")),
+            self.takes_tokens()
+                .then(|| of_http(&self.security.settings.jwt.scheme.to_lowercase())),
+            self.login.is_some().then(of_form),
+        ];
+        all.into_iter().flatten().collect()
     }
 
     pub fn report(&self) -> impl Iterator<Item = RouteReport> {

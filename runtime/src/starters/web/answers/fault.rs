@@ -6,6 +6,7 @@ use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde_json::Value;
 
+use super::status;
 use crate::context::{Failure, FailureKind};
 use crate::diagnostics::BoxError;
 use crate::sandbox::{Flaw, TooLarge};
@@ -31,18 +32,6 @@ pub(in crate::starters::web) enum Cause {
     Text(String),
 }
 
-/// `not-found`.
-pub(super) fn status_name(status: StatusCode) -> String {
-    let words = status
-        .canonical_reason()
-        .unwrap_or("error")
-        .chars()
-        .filter(|c| *c != '\'');
-    words
-        .map(|c| if c == ' ' { '-' } else { c.to_ascii_lowercase() })
-        .collect()
-}
-
 impl Fault {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         Self(Box::new(Details {
@@ -54,6 +43,11 @@ impl Fault {
             flaws: Vec::new(),
             headers: HeaderMap::new(),
         }))
+    }
+
+    /// With nothing to say but its status.
+    pub fn bare(status: StatusCode) -> Self {
+        Self::new(status, format!("{}.", status::title(status)))
     }
 
     pub fn not_found() -> Self {
@@ -106,7 +100,7 @@ impl Fault {
 
     pub fn code(&self) -> Cow<'_, str> {
         if self.0.code.is_empty() {
-            status_name(self.0.status).into()
+            status::name(self.0.status).into()
         } else {
             self.0.code.as_ref().into()
         }

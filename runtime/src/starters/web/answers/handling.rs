@@ -1,40 +1,17 @@
 //! From a fault to a response: through the error-handler beans, or as RFC 9457 has it, or as a page.
 
-use http::header::VARY;
+use http::header::{SET_COOKIE, VARY};
 use http::{HeaderValue, Response, StatusCode};
 use minijinja::HtmlEscape;
 use serde_json::{Value, json};
 
 use super::fault::Cause;
-use super::{Fault, Page};
-use crate::context::Context;
-use crate::plan::interfaces::ERROR_HANDLER;
+use super::{Fault, Page, status};
 use crate::sandbox::{Flaw, Values};
 use crate::starters::web::body::{Body, respond};
 use crate::starters::web::exchange::{Ending, Exchange, Role, Target, Turn, Visit};
 use crate::starters::web::routing::media;
 use crate::tenancy;
-
-/// In their order.
-pub(in crate::starters::web) struct ErrorHandlers(Vec<Target>);
-
-impl ErrorHandlers {
-    pub fn new(context: &Context) -> Self {
-        let mut beans = context.exporting(ERROR_HANDLER);
-        beans.sort_by_key(|bean| bean.definition.order());
-        Self(
-            beans
-                .iter()
-                .filter_map(|bean| {
-                    Some(Target::new(
-                        bean,
-                        bean.definition.world.exported_function(ERROR_HANDLER, "handle")?,
-                    ))
-                })
-                .collect(),
-        )
-    }
-}
 
 /// A flaw's message in the request's locale: the bundles may have `validation.CODE`, or the rule's own message as a key.
 pub(super) fn message(exchange: &Exchange, flaw: &Flaw) -> String {
@@ -74,23 +51,23 @@ pub(super) fn translate(exchange: &Exchange, key: &str, arguments: &[String]) ->
     Ok(get(arguments))
 }
 
-pub(in crate::starters::web) async fn explain(visit: &Visit, fault: Fault) -> Response<Body> {
+pub(in crate::starters::web) async fn explain(visit: &Visit, mut fault: Fault) -> Response<Body> {
     let site = &visit.exchange.site;
+    site.access.ensure_challenge(&mut fault);
     log(visit, &fault);
     // The way to the login form is no failure to handle.
-    for handler in site
-        .error_handlers
-        .0
-        .iter()
-        .filter(|_| !fault.0.status.is_redirection())
-    {
+    for handler in site.error_handlers.iter().filter(|_| !fault.0.status.is_redirection()) {
         match ask(visit, handler, &fault).await {
             Ok(Some(mut response)) => {
-                fault
+                let headers = response.headers_mut();
+                let lacking = fault
                     .0
                     .headers
                     .iter()
-                    .for_each(|(name, value)| _ = response.headers_mut().entry(name).or_insert(value.clone()));
+                    .filter(|(name, _)| *name == SET_COOKIE || !headers.contains_key(*name));
+                for (name, value) in Vec::from_iter(lacking) {
+                    headers.append(name, value.clone());
+                }
                 return response;
             }
             Ok(None) => {}
@@ -165,7 +142,7 @@ impl Fault {
             self.code()
         };
         let mut problem = json!({
-            "type": "about:blank", "title": details.status.canonical_reason().unwrap_or("Error"), "status": details.status.as_u16(),
+            "type": "about:blank", "title": status::title(details.status), "status": details.status.as_u16(),
             "detail": details.detail, "instance": crate::starters::web::urls::location(&exchange.base, visit.head.uri.path()), "code": code, "requestId": exchange.id,
         });
         if !details.flaws.is_empty() {

@@ -5,10 +5,11 @@ mod handling;
 mod json;
 mod page;
 mod returns;
+pub(super) mod status;
 mod templates;
 
 pub(super) use fault::{Cause, Fault};
-pub(super) use handling::{ErrorHandlers, explain, log, plain_page};
+pub(super) use handling::{explain, log, plain_page};
 pub(super) use json::to_json;
 pub(super) use page::Page;
 pub(super) use returns::{Returns, content_type, write};

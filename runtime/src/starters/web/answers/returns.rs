@@ -1,12 +1,11 @@
 //! What a function's result means in HTTP.
 
-use http::header::{CONTENT_TYPE, VARY};
+use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use mime::Mime;
 
-use super::fault::status_name;
 use super::json::{to_json, to_tree};
-use super::{Fault, Page};
+use super::{Fault, Page, status};
 use crate::diagnostics::Problem;
 use crate::plan::FunctionSettings;
 use crate::sandbox::{Shape, Signature, Type, ValueRef, Values, is_same_name};
@@ -22,17 +21,6 @@ pub(in crate::starters::web) struct Returns {
     pub status: Option<StatusCode>,
     /// The cases of its error that have a status, at any depth.
     pub errors: Vec<(String, StatusCode)>,
-}
-
-/// The status that a case is named after.
-fn named_status(case: &str) -> Option<StatusCode> {
-    let newer = [("unprocessable-content", 422), ("content-too-large", 413)]
-        .into_iter()
-        .find(|(name, _)| *name == case);
-    let mut all = (400..600)
-        .filter_map(|number| StatusCode::from_u16(number).ok())
-        .filter(|status| status.canonical_reason().is_some());
-    all.find(|status| newer.map_or_else(|| status_name(*status) == case, |(_, number)| *status == number))
 }
 
 impl Returns {
@@ -68,7 +56,7 @@ impl Returns {
         returns.errors.extend(
             known
                 .into_iter()
-                .filter_map(|case| named_status(&case).map(|status| (case, status))),
+                .filter_map(|case| status::named(&case).map(|status| (case, status))),
         );
         Ok(returns)
     }
@@ -127,7 +115,7 @@ impl Returns {
             {
                 Fault::new(status, text)
             }
-            (Some(status), _) => Fault::new(status, format!("{}.", status.canonical_reason().unwrap_or("Error"))),
+            (Some(status), _) => Fault::bare(status),
             (None, _) => {
                 let shown = to_tree(&error).map_or("a very large value".to_owned(), |error| error.to_string());
                 let advice = if ["", "internal"].contains(&code) {
@@ -209,7 +197,6 @@ pub(in crate::starters::web) fn write(
     };
     if let Some(declared) = declared {
         response.headers_mut().insert(CONTENT_TYPE, declared);
-        response.headers_mut().append(VARY, HeaderValue::from_static("accept"));
     }
     Ok(draft.apply_to(response))
 }

@@ -15,6 +15,7 @@ use crate::sandbox::{Flaw, Shape, Type};
 use crate::starters::web::answers::Fault;
 use crate::starters::web::body::{Body, Overrun, next_piece};
 use crate::starters::web::exchange::Exchange;
+use crate::starters::web::routing::media;
 
 /// multer keeps all that it cannot parse yet, such as a part's headers that never end.
 const MOST_UNPARSED: usize = 1 << 20;
@@ -162,9 +163,10 @@ pub(super) async fn read_multipart(
                 _ => hold(piece.len()).map(|()| whole.extend_from_slice(&piece))?,
             }
         }
-        match (filename, std::str::from_utf8(&whole)) {
-            (None, Ok(text)) => form.add_text(&name, text, exchange)?,
-            (filename, _) => {
+        let is_text = filename.is_none() && !parameters.shape_of_field(&name).is_some_and(Shape::is_bytes);
+        match is_text.then(|| media::decode(part.content_type(), &whole)).flatten() {
+            Some(text) => form.add_text(&name, &text, exchange)?,
+            None => {
                 let (id, size) = spool.end_file();
                 let content_type = part
                     .content_type()

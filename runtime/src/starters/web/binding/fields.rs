@@ -197,6 +197,12 @@ impl Entry {
                 true
             }
             (_, None) => false,
+            (Self::Text(text), _) if shape.is_bytes() => {
+                match builder.put_value(shape, at, &text.as_str().into(), trail) {
+                    Err(JsonError::TooLarge) => return Err(TooLarge),
+                    outcome => outcome.is_ok(),
+                }
+            }
             (_, Some(bytes)) if shape.is_bytes() => builder.put_bytes(at, bytes).map(|()| true)?,
             (_, Some(bytes)) => match std::str::from_utf8(bytes) {
                 Ok(text) if shape.is_scalar() => builder.put_text(shape, at, text)?,

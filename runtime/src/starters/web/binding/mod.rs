@@ -26,7 +26,7 @@ use fields::Fields;
 
 /// How many times larger than `limits.body-size` the values that a body stands for may be.
 const MOST_GROWTH: usize = 16;
-const MOST_FLAWS: usize = 100;
+pub(super) const MOST_FLAWS: usize = 100;
 
 impl Parameters {
     /// Reads a form that no parameter is bound to, and gives the same body again.
@@ -47,16 +47,8 @@ impl Parameters {
         if http_body::Body::is_end_stream(&body) || !(is_raw || self.parses_body()) {
             return Ok((form.map_or(Content::Absent, |_| Content::Form(Form::default())), body));
         }
-        if let Some(coding) = visit
-            .head
-            .headers
-            .get(http::header::CONTENT_ENCODING)
-            .filter(|coding| *coding != "identity")
-        {
-            let detail = format!(
-                "A body cannot be sent with the Content-Encoding {}.",
-                String::from_utf8_lossy(coding.as_bytes())
-            );
+        if let Some(coding) = media::coding(&visit.head.headers) {
+            let detail = format!("A body cannot be sent with the Content-Encoding {coding}.");
             return Err(Fault::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail)
                 .header(http::header::ACCEPT_ENCODING, "identity"));
         }
@@ -254,14 +246,11 @@ fn put_raw(builder: &mut Builder, parameter: &Parameter, bytes: &[u8], media: Op
     if shape.is_bytes() {
         return builder.put_bytes(at, bytes);
     }
-    let label = media
-        .as_ref()
-        .and_then(|media| media.get_param(mime::CHARSET))
-        .map_or("utf-8", |charset| charset.as_str());
-    let encoding = encoding_rs::Encoding::for_label(label.as_bytes());
-    match encoding.and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(bytes)) {
+    match media::decode(media.as_ref(), bytes) {
         Some(text) => builder.put_bytes(at, text.as_bytes())?,
-        None => builder.flaw(Trail::Root, "type", || format!("must be text in {label}")),
+        None => builder.flaw(Trail::Root, "type", || {
+            format!("must be text in {}", media::charset(media.as_ref()))
+        }),
     }
     Ok(())
 }

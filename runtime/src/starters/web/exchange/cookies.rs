@@ -23,13 +23,28 @@ pub(in crate::starters::web) struct Cookie {
     pub same_site: SameSite,
 }
 
+/// Browsers drop a cookie whose name and value are longer, and tell nobody.
+const MOST_BYTES: usize = 4096;
+
+/// Each `name=value` of a request. Another application's cookie on the same host may hold any bytes.
+fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let lines = headers.get_all(COOKIE).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
+        .map(<[u8]>::trim_ascii)
+}
+
+/// Leaves a request with those of its cookies that are kept, all in one header.
+pub(in crate::starters::web) fn retain(headers: &mut HeaderMap, is_kept: impl Fn(&[u8]) -> bool) {
+    let line = Vec::from_iter(pairs(headers).filter(|pair| is_kept(pair))).join(&b"; "[..]);
+    match HeaderValue::from_bytes(&line) {
+        Ok(line) if !line.is_empty() => _ = headers.insert(COOKIE, line),
+        _ => _ = headers.remove(COOKIE),
+    }
+}
+
 pub(in crate::starters::web) fn get(headers: &HeaderMap, name: &str) -> Option<String> {
-    // Another application's cookie on the same host may hold any bytes.
-    let pairs = headers
-        .get_all(COOKIE)
-        .into_iter()
-        .flat_map(|header| header.as_bytes().split(|byte| *byte == b';'));
-    let mut pairs = pairs.filter_map(|pair| std::str::from_utf8(pair).ok()?.split_once('='));
+    let mut pairs = pairs(headers).filter_map(|pair| std::str::from_utf8(pair).ok()?.split_once('='));
     let (_, value) = pairs.find(|(known, _)| known.trim() == name)?;
     Some(
         percent_decode_str(value.trim().trim_matches('"'))
@@ -63,12 +78,24 @@ impl Cookie {
             None | Some("/") if !exchange.base.is_empty() => exchange.base.clone(),
             path => urls::location(&exchange.base, &format!("/{}", path.unwrap_or_default())).replace(';', "%3B"),
         };
-        let mut text = format!(
-            "{}={}; Path={path}; SameSite={:?}",
-            self.name,
-            urls::encode(&self.value),
-            self.same_site
-        );
+        let (name, value) = (&self.name, urls::encode(&self.value));
+        if name.len() + value.len() > MOST_BYTES {
+            return Err(format!(
+                "the cookie `{name}` has over {MOST_BYTES} bytes once it is encoded, and browsers would drop it; keep the value in the session"
+            ));
+        }
+        let has_prefix = |prefix: &str| {
+            name.get(..prefix.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+        };
+        if has_prefix("__Host-") && path != "/" {
+            return Err(format!(
+                "browsers take the cookie `{name}` only for the path /, and it is for {path}; begin its name with __Secure-"
+            ));
+        }
+        // Browsers drop these otherwise.
+        let must_be_secure = self.same_site == SameSite::None || has_prefix("__Host-") || has_prefix("__Secure-");
+        let mut text = format!("{name}={value}; Path={path}; SameSite={:?}", self.same_site);
         self.max_age.map(|seconds| write!(text, "; Max-Age={seconds}"));
         text += if self.http_only { "; HttpOnly" } else { "" };
         let is_secure = exchange
@@ -78,11 +105,7 @@ impl Cookie {
             .cookie
             .secure
             .unwrap_or(exchange.is_secure);
-        text += if is_secure || self.same_site == SameSite::None {
-            "; Secure"
-        } else {
-            ""
-        };
+        text += if is_secure || must_be_secure { "; Secure" } else { "" };
         HeaderValue::try_from(text).map_err(|error| error.to_string())
     }
 }

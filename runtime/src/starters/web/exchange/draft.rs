@@ -33,8 +33,9 @@ pub(in crate::starters::web) fn change_header(
     if [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE].contains(&name) || name == "keep-alive" {
         return Err(format!("only the server sets the header `{name}`"));
     }
+    // In HTTP/2, blanks around a value make the whole message malformed.
     let value = value
-        .map(HeaderValue::from_str)
+        .map(|value| HeaderValue::from_str(value.trim_matches([' ', '\t'])))
         .transpose()
         .map_err(|_| format!("the value of the header `{name}` has a line break or another control character"))?;
     let size = |(name, value): (&HeaderName, &HeaderValue)| name.as_str().len() + value.len() + 32;

@@ -12,7 +12,7 @@ use http_body_util::{BodyExt, StreamBody};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Draft, Exchange, Rejected, Visit};
-use crate::context::{Bean, Call, Caller, Failure, RouteReport, lock};
+use crate::context::{Bean, Call, Caller, Context, Failure, RouteReport, lock};
 use crate::diagnostics::BoxError;
 use crate::sandbox::{BoxFuture, FunctionId, Type, Values};
 use crate::starters::web::answers::Fault;
@@ -36,6 +36,19 @@ impl Target {
             bean_name: bean.definition.name.clone(),
             function_name,
         }
+    }
+
+    /// That function of each bean that exports the interface, in the beans' order.
+    pub fn all(context: &Context, interface: &str, function: &str) -> Vec<Self> {
+        let mut beans = context.exporting(interface);
+        beans.sort_by_key(|bean| bean.definition.order());
+        let target = |bean: &Arc<Bean>| {
+            Some(Self::new(
+                bean,
+                bean.definition.world.exported_function(interface, function)?,
+            ))
+        };
+        beans.iter().filter_map(target).collect()
     }
 
     pub fn bean(&self) -> Result<Arc<Bean>, Fault> {

@@ -10,13 +10,11 @@ use super::request::text;
 use super::{Answer, Import};
 use crate::sandbox::{Flaw, camel_case};
 use crate::starters::web::answers::Fault;
-use crate::starters::web::binding::collect;
+use crate::starters::web::binding::{MOST_FLAWS, collect};
 use crate::starters::web::body::full;
 use crate::starters::web::exchange::cookies::Cookie;
 use crate::starters::web::exchange::{Turn, change_header};
 use crate::starters::web::urls;
-
-const MOST_FLAWS: usize = 100;
 
 pub(super) async fn answer(import: &Import<'_>) -> Answer {
     let turn = import.turn();

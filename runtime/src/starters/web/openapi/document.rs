@@ -1,6 +1,6 @@
 //! The OpenAPI 3.1 document of the routed functions.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use http::{Method, StatusCode};
 use serde_json::{Map, Value, json};
@@ -9,9 +9,9 @@ use super::schema::{Pending, Schemas};
 use crate::plan::interfaces::RESPONSE;
 use crate::plan::web::Origin;
 use crate::sandbox::{Shape, Type, World, camel_case};
-use crate::starters::web::access::Access;
 use crate::starters::web::binding::Parameter;
 use crate::starters::web::routing::{Endpoint, Path, Route, Table, has_body, media};
+use crate::starters::web::site::Site;
 
 /// Whether OpenAPI can express any. It has no wildcards.
 pub(super) fn has_routes(table: &Table) -> bool {
@@ -21,19 +21,34 @@ pub(super) fn has_routes(table: &Table) -> bool {
         .any(|endpoint| endpoint.route().is_some() && endpoint.pattern.expand(|_, _| String::new()).is_some())
 }
 
-pub(super) fn describe(title: &str, version: &str, table: &Table, access: &Access) -> Value {
+pub(super) fn describe(title: &str, site: &Site) -> Value {
+    let Site {
+        table,
+        access,
+        settings,
+        ..
+    } = site;
+    let schemes = access.schemes(&settings.session.cookie.name);
+    // OpenAPI forbids two paths that differ only in their variables' names, so the first names them.
+    let mut names_by_form = HashMap::new();
     let (mut paths, mut schemas, mut ids) = (Map::new(), Schemas::default(), HashSet::new());
-    for (endpoint, route) in table
-        .0
-        .iter()
-        .filter_map(|endpoint| Some((endpoint, endpoint.route()?)))
-    {
-        let (variables, Ok(bean)) = (&endpoint.pattern.variables, route.target.bean()) else {
+    let mut routed = Vec::from_iter(
+        table
+            .0
+            .iter()
+            .filter_map(|endpoint| Some((endpoint, endpoint.route()?))),
+    );
+    // Of routes that only regular expressions tell apart, the most general gives the operation its parameters.
+    routed.sort_by_key(|(endpoint, _)| endpoint.pattern.constraints());
+    for (endpoint, route) in routed {
+        let (Ok(bean), Some(form)) = (route.target.bean(), endpoint.pattern.expand(|_, _| "{}".to_owned())) else {
             continue;
         };
-        let Some(path) = endpoint.pattern.expand(|at, _| format!("{{{}}}", variables[at].0)) else {
-            continue;
-        };
+        let names: &[(String, _)] = names_by_form.entry(form).or_insert(&endpoint.pattern.variables[..]);
+        let path = endpoint
+            .pattern
+            .expand(|at, _| format!("{{{}}}", names[at].0))
+            .unwrap_or_default();
         let any = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
         for method in if endpoint.methods.is_empty() {
             &any[..]
@@ -42,6 +57,7 @@ pub(super) fn describe(title: &str, version: &str, table: &Table, access: &Acces
         } {
             let mut operation = Operation {
                 endpoint,
+                names,
                 route,
                 world: &bean.definition.world,
                 schemas: &mut schemas,
@@ -59,7 +75,7 @@ pub(super) fn describe(title: &str, version: &str, table: &Table, access: &Acces
             if !route.settings.required_roles.is_empty()
                 || Path::parse(&path).is_some_and(|path| access.guards(method, &path))
             {
-                secure(&mut operation, access);
+                secure(&mut operation, &schemes);
             }
             merge(known, operation);
         }
@@ -68,18 +84,18 @@ pub(super) fn describe(title: &str, version: &str, table: &Table, access: &Acces
     schemas.named.insert("Problem".to_owned(), problem_schema());
 
     let mut components = json!({ "schemas": schemas.named });
-    if !access.schemes().is_empty() {
-        components["securitySchemes"] = access.schemes().into();
+    if !schemes.is_empty() {
+        components["securitySchemes"] = schemes.into();
     }
-    json!({ "openapi": "3.1.0", "info": { "title": title, "version": version }, "paths": paths, "components": components })
+    json!({ "openapi": "3.1.0", "info": { "title": title, "version": settings.openapi.version }, "paths": paths, "components": components })
 }
 
-fn secure(operation: &mut Value, access: &Access) {
+fn secure(operation: &mut Value, schemes: &Map<String, Value>) {
     let problem = json!({ "application/problem+json": { "schema": { "$ref": "#/components/schemas/Problem" } } });
     for (status, description) in [("401", "Unauthorized"), ("403", "Forbidden")] {
         operation["responses"][status] = json!({ "description": description, "content": problem });
     }
-    operation["security"] = access.schemes().keys().map(|name| json!({ name: [] })).collect();
+    operation["security"] = schemes.keys().map(|name| json!({ name: [] })).collect();
 }
 
 /// Routes that differ only in their media types are one operation.
@@ -114,6 +130,8 @@ fn problem_schema() -> Value {
 
 struct Operation<'a> {
     endpoint: &'a Endpoint,
+    /// The path's variables, by the names that the document has for them.
+    names: &'a [(String, Option<String>)],
     route: &'a Route,
     world: &'a World,
     schemas: &'a mut Schemas,
@@ -153,7 +171,7 @@ impl<'a> Operation<'a> {
 
     fn parameters(&mut self) -> Vec<Value> {
         let mut parameters = Vec::new();
-        for (at, (name, regex)) in self.endpoint.pattern.variables.iter().enumerate() {
+        for (at, (_, regex)) in self.endpoint.pattern.variables.iter().enumerate() {
             let bound = self
                 .each(|origin| origin == Origin::Path)
                 .into_iter()
@@ -164,7 +182,7 @@ impl<'a> Operation<'a> {
             if let Some(regex) = regex.as_ref().filter(|_| schema["type"] == "string") {
                 schema["pattern"] = json!(format!("^(?:{regex})$"));
             }
-            parameters.push(json!({ "name": name, "in": "path", "required": true, "schema": schema }));
+            parameters.push(json!({ "name": self.names[at].0, "in": "path", "required": true, "schema": schema }));
         }
         for (parameter, rules) in self.each(|origin| matches!(origin, Origin::Query | Origin::Header | Origin::Cookie))
         {

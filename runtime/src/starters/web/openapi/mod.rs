@@ -70,8 +70,7 @@ impl HandlerAdapter for OpenApi {
             ),
             Some(Part::Script) => ("text/javascript; charset=utf-8", include_str!("page.js").to_owned()),
             _ => {
-                let describe =
-                    || document::describe(&self.title, &site.settings.openapi.version, &site.table, &site.access);
+                let describe = || document::describe(&self.title, site);
                 let mut document = self.document.get_or_init(describe).clone();
                 document["servers"] = json!([{ "url": if base.is_empty() { "/" } else { base } }]);
                 ("application/json", format!("{document:#}\n"))

@@ -1,14 +1,16 @@
 //! Media types: what a body is, and what a client accepts.
 
+use std::borrow::Cow;
+
 use http::HeaderMap;
-use http::header::{ACCEPT, CONTENT_TYPE};
+use http::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE};
 use mime::Mime;
 
 use crate::diagnostics::Problem;
 use crate::environment::Located;
 
 pub(in crate::starters::web) fn parse(text: &Located<String>) -> Result<Mime, Problem> {
-    text.trim().parse().map_err(|_| {
+    read(text).ok_or_else(|| {
         let problem = Problem::error("invalid-value", format!("`{}` is not a media type", text.value));
         problem
             .at(&text.place)
@@ -17,7 +19,34 @@ pub(in crate::starters::web) fn parse(text: &Located<String>) -> Result<Mime, Pr
 }
 
 pub(in crate::starters::web) fn content_type(headers: &HeaderMap) -> Option<Mime> {
-    headers.get(CONTENT_TYPE)?.to_str().ok()?.parse().ok()
+    read(headers.get(CONTENT_TYPE)?.to_str().ok()?)
+}
+
+/// RFC 9110 allows blanks around a `;`, and parameters that are empty. The `mime` crate does not.
+fn read(text: &str) -> Option<Mime> {
+    text.parse().ok().or_else(|| {
+        let parts = text.split(';').map(str::trim);
+        let kept = Vec::from_iter(parts.filter(|part| !part.is_empty() && !part.ends_with("=\"\"")));
+        kept.join("; ").parse().ok()
+    })
+}
+
+pub(in crate::starters::web) fn charset(media: Option<&Mime>) -> &str {
+    media
+        .and_then(|media| media.get_param(mime::CHARSET))
+        .map_or("utf-8", |charset| charset.as_str())
+}
+
+/// `None` if the bytes are no text in the type's charset.
+pub(in crate::starters::web) fn decode<'a>(media: Option<&Mime>, bytes: &'a [u8]) -> Option<Cow<'a, str>> {
+    encoding_rs::Encoding::for_label(charset(media).as_bytes())?
+        .decode_without_bom_handling_and_without_replacement(bytes)
+}
+
+/// The body's `Content-Encoding`, if it changes the bytes.
+pub(in crate::starters::web) fn coding(headers: &HeaderMap) -> Option<&str> {
+    let mut codings = weighted(headers, CONTENT_ENCODING).map(|(coding, _)| coding);
+    codings.find(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case("identity"))
 }
 
 pub(in crate::starters::web) fn is_json(media: &Mime) -> bool {
@@ -51,7 +80,7 @@ pub(in crate::starters::web) fn weighted(
         let mut parts = item.split(';').map(str::trim);
         let (name, weight) = (
             parts.next().unwrap_or_default(),
-            parts.find_map(|part| part.strip_prefix("q=")?.parse::<f32>().ok()),
+            parts.find_map(|part| part.strip_prefix(['q', 'Q'])?.strip_prefix('=')?.parse::<f32>().ok()),
         );
         (name, (weight.unwrap_or(1.0).clamp(0.0, 1.0) * 1000.0) as u16)
     })

@@ -10,7 +10,7 @@ use http::request::Parts;
 use http::{Method, StatusCode};
 
 pub(super) use pattern::{Path, Pattern};
-pub(super) use route::{Route, has_body, parse_target};
+pub(super) use route::{Route, has_body, parse_target, takes_method};
 
 use super::answers::Fault;
 use super::exchange::Target;
@@ -58,9 +58,7 @@ enum Miss {
 
 impl Endpoint {
     fn allows(&self, method: &Method) -> bool {
-        self.methods.is_empty()
-            || self.methods.contains(method)
-            || (method == Method::HEAD && self.methods.contains(&Method::GET))
+        takes_method(&self.methods, method)
     }
 
     pub fn route(&self) -> Option<&Route> {
@@ -186,6 +184,7 @@ impl Table {
                 "This path takes WebSocket connections of version 13, over HTTP/1.1.",
             )
             .header(http::header::UPGRADE, "websocket")
+            .header(http::header::CONNECTION, "upgrade")
             .header(http::header::SEC_WEBSOCKET_VERSION, "13"),
             Miss::Consumes => {
                 let accepted = listed(

@@ -62,6 +62,11 @@ pub(in crate::starters::web) fn parse_target(text: &Located<String>) -> Result<(
         })
 }
 
+/// No methods are any, and GET includes HEAD.
+pub(in crate::starters::web) fn takes_method(methods: &[Method], method: &Method) -> bool {
+    methods.is_empty() || methods.contains(method) || (method == Method::HEAD && methods.contains(&Method::GET))
+}
+
 pub(in crate::starters::web) fn has_body(methods: &[Method]) -> bool {
     methods.is_empty()
         || methods

@@ -1,8 +1,9 @@
 //! Keeps a tenant's cookies and redirects to its own part of the host, also where a bean writes the headers itself.
 
-use http::header::{ALT_SVC, COOKIE, LOCATION, SET_COOKIE, STRICT_TRANSPORT_SECURITY};
+use http::header::{ALT_SVC, LOCATION, SET_COOKIE, STRICT_TRANSPORT_SECURITY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use crate::starters::web::exchange::cookies;
 use crate::starters::web::tenants::Mount;
 use crate::starters::web::urls;
 
@@ -18,18 +19,8 @@ const FOR_THE_ORIGIN: [HeaderName; 6] = [
 
 /// Takes the host's session out of a request.
 pub(super) fn request(headers: &mut HeaderMap, mount: &Mount) {
-    let Some(hidden) = mount.hidden_cookie() else { return };
-    let pairs = headers
-        .get_all(COOKIE)
-        .into_iter()
-        .flat_map(|header| header.as_bytes().split(|byte| *byte == b';'));
-    let kept: Vec<&[u8]> = pairs
-        .map(<[u8]>::trim_ascii)
-        .filter(|pair| name_of(pair) != hidden.as_bytes())
-        .collect();
-    match HeaderValue::from_bytes(&kept.join(&b"; "[..])) {
-        Ok(header) if !header.is_empty() => _ = headers.insert(COOKIE, header),
-        _ => _ = headers.remove(COOKIE),
+    if let Some(hidden) = mount.hidden_cookie() {
+        cookies::retain(headers, |pair| name_of(pair) != hidden.as_bytes());
     }
 }
 

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures_util::future::poll_immediate;
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS};
 use http::request::Parts;
-use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body::Body as _;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
@@ -22,10 +22,11 @@ use super::{confinement, handover};
 use crate::context::Caller;
 use crate::diagnostics::BoxError;
 use crate::starters::web::answers::{Fault, explain};
-use crate::starters::web::body::{Body, Overrun, limited};
+use crate::starters::web::body::{Body, Overrun, empty, limited};
 use crate::starters::web::budget::Share;
-use crate::starters::web::exchange::{Exchange, Visit};
+use crate::starters::web::exchange::{Exchange, Visit, cookies};
 use crate::starters::web::filters::enter;
+use crate::starters::web::routing::media;
 use crate::starters::web::site::Work;
 use crate::starters::web::stock::without_segments;
 use crate::tenancy;
@@ -54,6 +55,7 @@ pub(super) fn answer(
 ) -> impl Future<Output = Result<Response<Sending>, BoxError>> {
     let ((sender, response), (mut head, body)) = (oneshot::channel(), request.into_parts());
     let (client, has_host) = Client::of(&mut head, peer.ip(), is_secure, &work.site().settings.trusted_proxies);
+    as_in_http1(&mut head);
     let arrival = Arrival {
         head,
         body,
@@ -77,6 +79,21 @@ pub(super) fn answer(
             tokio::spawn(serving);
         }
         Ok(response.await?)
+    }
+}
+
+/// Beans find the host and the cookies in one header each, though HTTP/2 has the host in the target and may have a
+/// header for each cookie.
+fn as_in_http1(head: &mut Parts) {
+    if let Some(host) = head
+        .uri
+        .authority()
+        .and_then(|host| HeaderValue::from_str(host.as_str()).ok())
+    {
+        head.headers.insert(HOST, host);
+    }
+    if head.version == Version::HTTP_2 && head.headers.get_all(COOKIE).iter().nth(1).is_some() {
+        cookies::retain(&mut head.headers, |_| true);
     }
 }
 
@@ -109,6 +126,7 @@ pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
     };
     let serving = pin!(async {
         let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
+            Ok(_) if is_about_the_server(&visit.head) => empty(StatusCode::NO_CONTENT),
             Ok(None)
                 if site.shared_sessions.is_some()
                     && (site.access.login.is_some() || site.actuator_for(visit.head.uri.path()).is_none()) =>
@@ -159,6 +177,17 @@ async fn enter_with_session(visit: &Visit, body: Body) -> Response<Body> {
     explain(visit, Fault::overloaded(reason)).await
 }
 
+/// `OPTIONS *`.
+fn is_about_the_server(head: &Parts) -> bool {
+    head.method == Method::OPTIONS && head.uri.path() == "*"
+}
+
+/// hyper takes the chunks apart, and would pass on whatever coding is within them as if it were the body.
+fn has_unknown_coding(head: &Parts, body: &Incoming) -> bool {
+    let is_unknown = |(coding, _): (&str, u16)| !coding.is_empty() && !coding.eq_ignore_ascii_case("chunked");
+    body.size_hint().exact().is_none() && media::weighted(&head.headers, TRANSFER_ENCODING).any(is_unknown)
+}
+
 /// Checks the limits that the head alone shows, and takes the context path off.
 fn admit(exchange: &Exchange, head: &mut Parts, body: &Incoming, has_host: bool) -> Result<(), Fault> {
     let (site, limits) = (&exchange.site, exchange.limits());
@@ -188,6 +217,11 @@ fn admit(exchange: &Exchange, head: &mut Parts, body: &Incoming, has_host: bool)
         ),
         _ if !has_host => Fault::new(StatusCode::BAD_REQUEST, "The request does not name one valid host."),
         _ if body.size_hint().lower() > limits.upload_size.0 => Overrun::Size(limits.upload_size).into(),
+        _ if has_unknown_coding(head, body) => Fault::new(
+            StatusCode::NOT_IMPLEMENTED,
+            "The only Transfer-Encoding that is understood is chunked.",
+        ),
+        false if is_about_the_server(head) => return Ok(()),
         false => Fault::not_found(),
         true if site.context_path.is_empty() => return Ok(()),
         true => {
@@ -227,6 +261,16 @@ fn charge(visit: &Visit, response: Response<Body>) -> (Response<Body>, Option<Sh
     }
 }
 
+/// Adds what every response has.
+pub(super) fn mark(headers: &mut HeaderMap, id: &str) {
+    if let Ok(id) = HeaderValue::from_str(id) {
+        headers.insert(HeaderName::from_static("x-request-id"), id);
+    }
+    headers
+        .entry(X_CONTENT_TYPE_OPTIONS)
+        .or_insert(HeaderValue::from_static("nosniff"));
+}
+
 async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {
     let (exchange, request, site) = (&visit.exchange, &*visit.head, &visit.exchange.site);
     let (mut head, mut body) = compression::apply(&site.settings.compression, request, response)
@@ -238,14 +282,7 @@ async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {
         .for_each(|mount| confinement::response(headers, mount, &exchange.base));
     exchange.commit(headers);
     site.cors.decorate(request, headers);
-    headers.extend(
-        HeaderValue::from_str(&exchange.id)
-            .ok()
-            .map(|id| (http::HeaderName::from_static("x-request-id"), id)),
-    );
-    headers
-        .entry(X_CONTENT_TYPE_OPTIONS)
-        .or_insert(HeaderValue::from_static("nosniff"));
+    mark(headers, &exchange.id);
     if let Some(handshake) = exchange
         .handshake
         .as_ref()
@@ -257,6 +294,10 @@ async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {
         [CONTENT_LENGTH, CONTENT_TYPE]
             .into_iter()
             .for_each(|name| _ = headers.remove(name));
+        body = Body::default();
+    } else if status == StatusCode::RESET_CONTENT {
+        headers.remove(CONTENT_TYPE);
+        headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
         body = Body::default();
     } else if let Some(size) = body
         .size_hint()

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderValue, Response};
+use http::header::RETRY_AFTER;
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, StatusCode};
 use serde_json::json;
 
 use super::edge::{self, Arrival};
 use crate::sandbox::BoxFuture;
-use crate::starters::web::Body;
+use crate::starters::web::answers::status;
+use crate::starters::web::body::{Body, respond};
 use crate::starters::web::site::Work;
 use crate::starters::web::tenants::{Entry, Refusal};
 
@@ -29,25 +31,33 @@ pub(super) async fn hand_over(own: Work, entering: BoxFuture<'static, Result<Ent
     match waiting.run(entering).await {
         Some(Ok(Entry { work, tenancy })) => _ = waiting.run(tenancy.run(edge::serve(Arc::new(work), arrival))).await,
         Some(Err(refusal)) => {
-            let response = refuse(refusal).map(|body| arrival.open.send(body, Arc::new(waiting), None, None));
+            let response = refuse(refusal, &arrival.head, &waiting.site().next_id())
+                .map(|body| arrival.open.send(body, Arc::new(waiting), None, None));
             _ = arrival.sender.send(response);
         }
         None => {}
     }
 }
 
-fn refuse(
-    Refusal {
+fn refuse(refusal: Refusal, request: &Parts, id: &str) -> Response<Body> {
+    let Refusal {
         status,
         detail,
         retry_after,
-    }: Refusal,
-) -> Response<Body> {
-    let problem = json!({ "type": "about:blank", "title": status.canonical_reason(), "status": status.as_u16(), "detail": detail });
-    let mut response = Response::new(crate::starters::web::body::full(problem.to_string()));
-    *response.status_mut() = status;
+    } = refusal;
+    let problem = json!({
+        "type": "about:blank", "title": status::title(status), "status": status.as_u16(), "detail": detail,
+        "code": if status == StatusCode::SERVICE_UNAVAILABLE { "refused".to_owned() } else { status::name(status) },
+        "requestId": id,
+    });
+    let text = if request.method == Method::HEAD {
+        String::new()
+    } else {
+        problem.to_string()
+    };
+    let mut response = respond(status, HeaderValue::from_static("application/problem+json"), text);
     let headers = response.headers_mut();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
     headers.extend(retry_after.map(|wait| (RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).max(1).into())));
+    edge::mark(headers, id);
     response
 }

@@ -12,6 +12,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::{Role as Side, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
@@ -165,7 +166,7 @@ impl Conversation {
                 Some(Ok(_)) => None,
                 Some(Err(Error::Capacity(_))) => Some((TOO_LARGE, "the message is too large".to_owned())),
                 Some(Err(Error::Utf8(_))) => Some((BAD_DATA, "the text is not UTF-8".to_owned())),
-                Some(Err(Error::Protocol(error))) if !error.to_string().contains("reset") => {
+                Some(Err(Error::Protocol(error))) if error != ProtocolError::ResetWithoutClosingHandshake => {
                     Some((PROTOCOL_ERROR, String::new()))
                 }
                 _ => return BROKEN,

@@ -5,6 +5,8 @@ mod hub;
 
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
@@ -61,8 +63,10 @@ impl Handshake {
             && has(UPGRADE, "websocket")
             && has(CONNECTION, "upgrade")
             && has(SEC_WEBSOCKET_VERSION, "13");
+        let is_key = |key: &&HeaderValue| STANDARD.decode(key).is_ok_and(|nonce| nonce.len() == 16);
+        let key = headers.get(SEC_WEBSOCKET_KEY).filter(|key| is_one && is_key(key))?;
         Some(Self {
-            accept: derive_accept_key(headers.get(SEC_WEBSOCKET_KEY).filter(|_| is_one)?.as_bytes()),
+            accept: derive_accept_key(key.as_bytes()),
             upgrade,
         })
     }

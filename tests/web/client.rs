@@ -1,11 +1,18 @@
 //! The `http` factory, as a client of the controller.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+
 use serde_json::json;
 
 use super::controller;
 use crate::support::{App, assert_contains, block_on, output};
 
-crate::trials![an_interface_is_a_client, a_client_needs_its_grant_and_its_requests];
+crate::trials![
+    an_interface_is_a_client,
+    a_client_gets_on_with_other_servers,
+    a_client_needs_its_grant_and_its_requests
+];
 
 const CLIENT: &str = r#"
 [beans.caller]
@@ -102,10 +109,59 @@ fn an_interface_is_a_client() {
     });
 }
 
+fn a_client_gets_on_with_other_servers() {
+    let answers: [(&str, &[u8]); 4] = [
+        ("content-type: application/json", b"null\n"),
+        ("content-type: text/plain; charset=iso-8859-1", b"\xe9"),
+        ("content-encoding: gzip", b"\x1f\x8b"),
+        ("content-type: application/json", br#"{"streetName":"a"}"#),
+    ];
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let heads = std::thread::spawn(move || {
+        answers.map(|(header, body)| {
+            let (mut stream, _) = listener.accept().unwrap();
+            let lines = BufReader::new(&stream).lines().map(Result::unwrap);
+            let head = Vec::from_iter(lines.take_while(|line| !line.is_empty())).join("\n");
+            let start = format!("HTTP/1.1 200 OK\r\n{header}\r\ncontent-length: {}\r\n\r\n", body.len());
+            stream.write_all(&[start.as_bytes(), body].concat()).unwrap();
+            head
+        })
+    });
+    let app = App::new(
+        &CLIENT
+            .replace("GET /maybe/1", "POST /empty")
+            .replace("2s", "60s")
+            .replace("headers.x-speaks", "headers.host"),
+    );
+    block_on(async {
+        let client = app.builder().property("url", url).start().await.unwrap();
+        assert_eq!(client.call("api", "maybe", &[json!(1)]).await.unwrap(), json!(null));
+        assert_eq!(
+            client.call("api", "sleep", &[json!(1)]).await.unwrap(),
+            json!({ "ok": "é" })
+        );
+        let failure = client.call("api", "sleep", &[json!(1)]).await.unwrap_err();
+        assert_contains(&failure.to_string(), "it has the Content-Encoding gzip");
+        client.call("api", "misread", &[]).await.unwrap();
+        client.close().await;
+    });
+    let [.., post] = heads.join().unwrap();
+    assert_eq!(post.matches("host: ").count(), 1, "{post}");
+    for line in [
+        "host: 127.0.0.1:",
+        "content-length: 0",
+        "accept-encoding: identity",
+        "user-agent: wasmboot/",
+    ] {
+        assert_contains(&post, line);
+    }
+}
+
 fn a_client_needs_its_grant_and_its_requests() {
     let app = App::new(
         &CLIENT
-            .replace("sleep.request", "#")
+            .replace("sleep.request", "add.consumes = ['multipart/form-data']\n#")
             .replace("/maybe/{id}", "/maybe/{other}"),
     );
     let check = |url: &str| output(&mut app.command(&["check", &format!("--beans.api.client.url={url}")])).2;
@@ -113,6 +169,7 @@ fn a_client_needs_its_grant_and_its_requests() {
     assert_contains(&check("localhost"), "needs the URL of its server");
     for part in [
         "`sleep` of `api` has no `request`",
+        "`add` of `api` cannot write its parameters as multipart/form-data",
         "`maybe` of `api` cannot send `GET /maybe/{other}`",
     ] {
         assert_contains(&check("http://127.0.0.1:1"), part);

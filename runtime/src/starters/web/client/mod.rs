@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::header::ACCEPT;
+use http::header::{ACCEPT, ACCEPT_ENCODING, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use mime::Mime;
@@ -87,6 +87,20 @@ impl Factory for Http {
             Returns::new(&subject, signature, &own)?,
             own.consumes.first().map(media::parse).transpose()?,
         );
+        let is_writable =
+            |media: &Mime| media::is_json(media) || media::covers(&mime::APPLICATION_WWW_FORM_URLENCODED, media);
+        if let Some(media) = sends
+            .as_ref()
+            .filter(|media| parameters.parses_body() && !is_writable(media))
+        {
+            let problem = Problem::error(
+                "invalid-route",
+                format!("{subject} cannot write its parameters as {media}"),
+            );
+            return Err(problem.at(&own.consumes[0].place).fix(
+                "use application/json or application/x-www-form-urlencoded, or take the whole body as a list<u8>",
+            ));
+        }
         let usual = if returns
             .success()
             .is_some_and(|shape| shape.ty == Type::String || shape.is_bytes())
@@ -104,6 +118,13 @@ impl Factory for Http {
         headers
             .entry(ACCEPT)
             .or_insert(accepted.unwrap_or(HeaderValue::from_static(usual)));
+        // Without the first a server may compress as it likes, and without the second some refuse to answer.
+        for (name, value) in [
+            (ACCEPT_ENCODING, "identity"),
+            (USER_AGENT, concat!("wasmboot/", env!("CARGO_PKG_VERSION"))),
+        ] {
+            headers.entry(name).or_insert(HeaderValue::from_static(value));
+        }
         let value_size = tenancy::current().map_or(u64::MAX, |tenancy| tenancy.bounds().value_size);
         let most_bytes = usize::try_from(definition.settings.limits.memory.0.min(value_size)).unwrap_or(usize::MAX);
         Ok(Arc::new(Client {
@@ -177,6 +198,9 @@ impl Client {
                 .grow(piece.len() as u64)
                 .map_err(|exceeded| unreadable(&exceeded))?;
             bytes.extend_from_slice(&piece);
+        }
+        if let Some(coding) = media::coding(&head.headers).filter(|_| head.status.is_success() && !bytes.is_empty()) {
+            return Err(unreadable(&format_args!("it has the Content-Encoding {coding}")));
         }
         Ok((head.status, media::content_type(&head.headers), bytes.into()))
     }

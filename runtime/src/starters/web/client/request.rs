@@ -1,7 +1,7 @@
 //! From a call's arguments to a request.
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, COOKIE, HOST};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST};
 use http::{HeaderValue, Request, Uri};
 use mime::Mime;
 use serde_json::Value;
@@ -11,7 +11,7 @@ use crate::plan::web::Origin;
 use crate::sandbox::{Type, ValueRef};
 use crate::starters::web::binding::Parameter;
 use crate::starters::web::exchange::change_header;
-use crate::starters::web::routing::media;
+use crate::starters::web::routing::{has_body, media};
 use crate::starters::web::urls;
 
 /// The values that a query, a header or a path has for a value: none, one, or one for each item.
@@ -99,11 +99,12 @@ impl Client {
         )
         .parse()
         .map_err(|error| format!("its URL is not valid: {error}"))?;
-        headers.extend(
-            uri.authority()
-                .and_then(|host| HeaderValue::from_str(host.as_str()).ok())
-                .map(|host| (HOST, host)),
-        );
+        if let Some(host) = uri
+            .authority()
+            .and_then(|host| HeaderValue::from_str(host.as_str()).ok())
+        {
+            headers.insert(HOST, host);
+        }
 
         let in_body: Vec<_> = all()
             .filter(|(parameter, _)| matches!(parameter.origin, Origin::Body | Origin::Field))
@@ -112,7 +113,13 @@ impl Client {
         let media = HeaderValue::from_str(self.sends.as_ref().map_or(usual, Mime::as_ref))
             .ok()
             .filter(|_| !in_body.is_empty());
-        headers.extend(media.map(|media| (CONTENT_TYPE, media)));
+        if let Some(media) = media {
+            headers.entry(CONTENT_TYPE).or_insert(media);
+        }
+        // hyper gives no length for an empty body, and some servers answer 411 then.
+        if has_body(std::slice::from_ref(&self.method)) {
+            headers.insert(CONTENT_LENGTH, body.len().into());
+        }
         let mut request = Request::new(body.into());
         (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (self.method.clone(), uri, headers);
         Ok(request)

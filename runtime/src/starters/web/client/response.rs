@@ -1,5 +1,7 @@
 //! From a response to a call's result.
 
+use std::borrow::Cow;
+
 use http::StatusCode;
 use mime::Mime;
 use serde_json::Value;
@@ -31,9 +33,7 @@ impl Client {
             None if is_result => builder.put_case(shape, 0, 0),
             None => Some((shape, 0)),
         };
-        let Some((shape, at)) =
-            target.filter(|(shape, _)| !(shape.is_optional() && (body.is_empty() || body == b"null")))
-        else {
+        let Some((shape, at)) = target.filter(|(shape, _)| !is_none(shape, status, media, body)) else {
             return Ok(());
         };
         let (shape, at) = builder.put_some(shape, at);
@@ -52,13 +52,11 @@ impl Client {
                             .to_owned(),
                     )
                 });
-                builder
-                    .put_bytes(
-                        at,
-                        text.unwrap_or_else(|| String::from_utf8_lossy(body).into_owned())
-                            .as_bytes(),
-                    )
-                    .map_err(too_large)?;
+                let text = text
+                    .map(Cow::from)
+                    .or_else(|| media::decode(media, body))
+                    .unwrap_or_else(|| String::from_utf8_lossy(body));
+                builder.put_bytes(at, text.as_bytes()).map_err(too_large)?;
             }
             (_, Some(problem)) if problem.get("error").is_some() => builder
                 .put_value(shape, at, &problem["error"], Trail::Root)
@@ -81,6 +79,13 @@ impl Client {
     }
 }
 
+/// Text or bytes that are sent as they are may well be empty, or the word `null`.
+fn is_none(shape: &Shape, status: StatusCode, media: Option<&Mime>, body: &[u8]) -> bool {
+    let is_raw = (shape.required().ty == Type::String || shape.required().is_bytes())
+        && media.is_some_and(|media| !media::is_json(media));
+    shape.is_optional() && (status == StatusCode::NO_CONTENT || (!is_raw && matches!(body.trim_ascii(), b"" | b"null")))
+}
+
 /// Chooses a case of an error, or of an error inside it. Gives the place of its payload.
 fn put_named_case<'a>(builder: &mut Builder, shape: &'a Shape, at: usize, case: &str) -> Option<(&'a Shape, usize)> {
     fn has(shape: &Shape, case: &str) -> bool {
@@ -100,4 +105,29 @@ fn put_named_case<'a>(builder: &mut Builder, shape: &'a Shape, at: usize, case: 
     builder
         .put_case(shape, at, outer)
         .and_then(|(inner, at)| put_named_case(builder, inner, at, case))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn optional_text_may_be_empty_or_the_word_null() {
+        let shape = Shape::of(&Type::Option(Type::String.into()));
+        let types = [mime::TEXT_PLAIN, mime::APPLICATION_JSON];
+        let (text, json) = (Some(&types[0]), Some(&types[1]));
+        for (status, media, body, expected) in [
+            (StatusCode::OK, text, "null", false),
+            (StatusCode::OK, text, "", false),
+            (StatusCode::OK, json, "null\n", true),
+            (StatusCode::OK, None, "", true),
+            (StatusCode::NO_CONTENT, text, "", true),
+        ] {
+            assert_eq!(
+                is_none(&shape, status, media, body.as_bytes()),
+                expected,
+                "{media:?} {body:?}"
+            );
+        }
+    }
 }

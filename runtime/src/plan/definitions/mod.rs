@@ -7,6 +7,7 @@ mod declaration;
 mod definition;
 mod functions;
 mod manifests;
+mod metadata;
 mod protected;
 mod provided;
 mod reader;

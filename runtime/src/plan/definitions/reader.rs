@@ -7,8 +7,10 @@ use std::sync::Arc;
 use super::bounded;
 use super::declaration::{Declaration, check_name};
 use super::sources::{Sources, reference};
-use super::{BeanSettings, Body, Definition, Scope, SourceRequest, Surroundings, functions, protected, provided};
-use crate::diagnostics::{Place, Problem, Problems, TextFile, display_path, nearest, quoted_list};
+use super::{
+    BeanSettings, Body, Definition, Scope, SourceRequest, Surroundings, functions, metadata, protected, provided,
+};
+use crate::diagnostics::{Place, Problem, Problems, nearest, quoted_list};
 use crate::environment::{BeanConfig, BeanNames, Cursor, Environment, Key, Located, Reach, Source, View, uniform};
 use crate::plan::interfaces;
 use crate::sandbox::Grants;
@@ -276,12 +278,9 @@ impl<'a> Reader<'a> {
     }
 
     fn read_metadata(&mut self, body: &Body, view: View<'_>, problems: &mut Problems) -> Result<(), Problem> {
-        let Some(text) = &body.binary.world.metadata else {
+        let Some(mut metadata) = metadata::read(&body.binary, &self.declaration.name, problems)? else {
             return Ok(());
         };
-        let file = TextFile::new(format!("{} (metadata)", display_path(&body.binary.path)), text.clone());
-        let mut metadata = Source::of_manifest(&file, problems);
-        protected::refuse_protected_keys(&metadata, &format!("the metadata of `{}`", self.declaration.name))?;
         metadata.supplier = Some(self.reach.clone());
         self.metadata = Some(metadata);
         self.bind(view, problems)

@@ -55,9 +55,11 @@ impl Problem {
                 let (number, line) = file.line_at(span.start);
                 let marked = span.start - line.start..span.end.min(line.end) - line.start;
                 let masked = secrets.mask_source_line_after(&file.text[..line.start], &file.text[line]);
-                let snippet = Snippet::source(masked)
+                let moved = |offset: usize| escape_controls(&masked[..offset]).len();
+                let marked = moved(marked.start)..moved(marked.end);
+                let snippet = Snippet::source(escape_controls(&masked).into_owned())
                     .line_start(number)
-                    .path(display_path(&file.path))
+                    .path(escape_controls(&display_path(&file.path)).into_owned())
                     .annotation(AnnotationKind::Primary.span(marked));
                 group = group.element(snippet);
             }

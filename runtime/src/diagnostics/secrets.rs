@@ -108,14 +108,17 @@ impl Secrets {
         static KEY: LazyLock<Regex> =
             LazyLock::new(|| pattern(r#"key="([^"]+)"\s*>|([\w.\[\]-]+)["']?(?:\s*[=:]\s*|\s+)"#));
         let mut ranges = self.find(line);
+        let last_colon = line.rfind(':');
         for found in KEY.captures_iter(line) {
             let (Some(whole), Some(key)) = (found.get(0), found.get(1).or(found.get(2))) else {
                 continue;
             };
             let rest = &line[whole.end()..];
             let assigns = whole.as_str().contains(['=', ':', '>']) || whole.start() == 0;
-            let only_refers = rest.trim_start_matches(['"', '\'']).starts_with("${") && !rest.contains(':');
-            let is_switch = ["true", "false"].contains(&rest.split([' ', ',', '}']).next().unwrap_or_default());
+            let has_default = last_colon.is_some_and(|at| at >= whole.end());
+            let only_refers = rest.trim_start_matches(['"', '\'']).starts_with("${") && !has_default;
+            let mut after_switch = ["true", "false"].iter().filter_map(|word| rest.strip_prefix(word));
+            let is_switch = after_switch.any(|after| after.is_empty() || after.starts_with([' ', ',', '}']));
             if assigns && is_secret_key(key.as_str()) && !only_refers && !is_switch {
                 ranges.push(whole.end()..line.len());
                 break;

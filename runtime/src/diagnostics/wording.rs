@@ -7,6 +7,10 @@ use std::path::{Component, Path, PathBuf};
 
 /// The known name that `typed` is most likely a slip for.
 pub(crate) fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    // The comparison takes the square of the length.
+    if typed.len() > 256 {
+        return None;
+    }
     let typed = typed.to_lowercase();
     let length = typed.chars().count();
     let slips = length.div_ceil(3).min(4);

@@ -1,5 +1,6 @@
 //! What one bean reads through `wasi:config/store`.
 
+use std::cell::LazyCell;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -9,6 +10,9 @@ use super::cursor::{Cursor, Found};
 use super::key::index;
 use super::{DeclaredSetting, Key, Kind, Located, Reach, Source, View};
 use crate::diagnostics::{Problem, Problems, nearest};
+
+/// About keys that are not declared. Each compares its key with all that are.
+const MAX_WARNINGS: usize = 100;
 
 /// A snapshot with placeholders resolved, so that no value can fail after the start.
 #[derive(Debug, Clone, Default)]
@@ -34,24 +38,22 @@ impl BeanConfig {
             let cursor = view.root().at(prefix);
             let itself = cursor.value().map(|found| (Key::default(), found));
             for (below, found) in itself.into_iter().chain(cursor.leaves()) {
-                let key = below
-                    .elements()
-                    .iter()
-                    .fold(prefix.clone(), |key, element| key.child(element));
-                config.add(view, &key, found, problems);
+                config.add(view, &prefix.join(&below), found, problems);
             }
         }
         let own = view.root().owned_by(reach).over(table);
         let declared_keys: HashSet<String> = declared.keys().map(|name| Key::parse(name).squashed()).collect();
+        let (mentioned, mut warnings) = (LazyCell::new(|| mentioned(metadata)), 0);
         for (key, found) in own.leaves() {
             if declared_keys.contains(&without_index(&key).squashed()) {
                 continue;
             }
             problems.keep(refuse_stray_item(&own, &key, found));
             config.add(view, &key, found, problems);
-            let is_in_metadata =
-                || mentioned(metadata).contains(&(Key::parse(&reach.bean).squashed() + &key.squashed()));
-            if !declared.is_empty() && found.source.kind != Kind::Variables && !is_in_metadata() {
+            let is_in_metadata = || mentioned.contains(&(Key::parse(&reach.bean).squashed() + &key.squashed()));
+            let is_checked = !declared.is_empty() && found.source.kind != Kind::Variables && warnings < MAX_WARNINGS;
+            if is_checked && !is_in_metadata() {
+                warnings += 1;
                 problems.push(undeclared(&reach.bean, &key, declared).at(&found.property.key_place));
             }
         }
@@ -124,7 +126,7 @@ fn refuse_stray_item(root: &Cursor<'_>, key: &Key, found: Found<'_>) -> Result<(
 }
 
 /// The squashed keys of the placeholders in a bean's own metadata, such as that of a schedule.
-fn mentioned(metadata: Option<&Source>) -> Vec<String> {
+fn mentioned(metadata: Option<&Source>) -> HashSet<String> {
     let texts = metadata
         .into_iter()
         .flat_map(Source::properties)

@@ -87,8 +87,10 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn at(&self, key: &Key) -> Self {
-        let elements = key.elements().iter();
-        elements.fold(self.clone(), |cursor, element| cursor.child(element))
+        // Each step copies the key so far, which for a long one would take the square of its length.
+        let step = |cursor: Self, element: &String| cursor.called(Key::default()).child(element);
+        let below = key.elements().iter().fold(self.clone(), step);
+        below.called(self.key.join(key))
     }
 
     fn step(&self, element: &str, accepts: impl Fn(&str) -> bool) -> Self {
@@ -183,14 +185,18 @@ impl<'a> Cursor<'a> {
     /// The written names, and those that only environment variables add, in lower case.
     pub fn names(&self) -> Vec<String> {
         let mut names: Vec<String> = self.written_names().into_iter().map(str::to_owned).collect();
-        let variables = self.positions.iter().filter(|at| at.is_variable());
+        let mut variables = self.positions.iter().filter(|at| at.is_variable()).peekable();
+        if variables.peek().is_none() {
+            return names;
+        }
+        // A variable spells a name as one element, or begins with its first word.
+        let starts = |name: &str| [uniform(name), uniform(words(name).first().unwrap_or(&name))];
+        let mut known: HashSet<String> = names.iter().flat_map(|name| starts(name)).collect();
         for child in variables.flat_map(|at| &at.node.children) {
-            let start = uniform(&child.spelling);
-            let spells = |name: &String| {
-                uniform(name) == start || words(name).first().is_some_and(|word| uniform(word) == start)
-            };
-            if !names.iter().any(spells) {
-                names.push(child.spelling.to_lowercase());
+            if !known.contains(&uniform(&child.spelling)) {
+                let name = child.spelling.to_lowercase();
+                known.extend(starts(&name));
+                names.push(name);
             }
         }
         names

@@ -35,6 +35,10 @@ impl Key {
         Self(self.0.iter().cloned().chain([element.to_owned()]).collect())
     }
 
+    pub fn join(&self, below: &Self) -> Self {
+        Self([&self.0[..], &below.0].concat())
+    }
+
     /// What is equal for all spellings of one key.
     pub fn uniform(&self) -> Vec<String> {
         self.0.iter().map(|element| uniform(element)).collect()
@@ -55,7 +59,10 @@ impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (position, element) in self.0.iter().enumerate() {
             let dot = if position == 0 { "" } else { "." };
-            if (position > 0 && index(element).is_some()) || element.contains(['.', '[']) {
+            // After an `@`, a dot and a digit would go on with the version.
+            let follows_version =
+                || self.0[position - 1].contains('@') && element.starts_with(|c: char| c.is_ascii_digit());
+            if (position > 0 && (index(element).is_some() || follows_version())) || element.contains(['.', '[']) {
                 write!(f, "[{element}]")?;
             } else {
                 write!(f, "{dot}{element}")?;

@@ -10,6 +10,8 @@ use crate::tenancy;
 
 /// The most elements in a key, and so the deepest nesting in any format.
 pub(super) const MAX_DEPTH: usize = 64;
+/// Each look-up goes through all the spellings of an element.
+const MAX_SPELLINGS: usize = 64;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Property {
@@ -89,7 +91,7 @@ impl Source {
         for (depth, element) in key.elements().iter().enumerate() {
             let levels_above = (key.elements().len() - 1 - depth).checked_sub(1);
             let table = levels_above.and_then(|level| property.table_places.get(level));
-            node = node.child_mut(element, table.unwrap_or(&property.key_place));
+            node = node.child_mut(element, table.unwrap_or(&property.key_place))?;
         }
         node.property = Some(property);
         Ok(())
@@ -127,9 +129,14 @@ pub(super) struct Node {
 }
 
 impl Node {
-    fn child_mut(&mut self, element: &str, place: &Place) -> &mut Node {
+    fn child_mut(&mut self, element: &str, place: &Place) -> Result<&mut Node, Problem> {
         let alike = self.by_uniform.entry(uniform(element)).or_default();
         let known = alike.iter().find(|&&at| self.children[at].spelling == element);
+        if known.is_none() && alike.len() == MAX_SPELLINGS {
+            let message = format!("a key is spelt in more than {MAX_SPELLINGS} ways");
+            let fix = "spell it in one way; case, `-` and `_` do not tell keys apart";
+            return Err(Problem::error("too-large", message).at(place).fix(fix));
+        }
         let at = known.copied().unwrap_or_else(|| {
             alike.push(self.children.len());
             // Many nodes have one child, and a list would begin with room for four.
@@ -143,7 +150,7 @@ impl Node {
             });
             self.children.len() - 1
         });
-        &mut self.children[at]
+        Ok(&mut self.children[at])
     }
 
     pub fn has_child(&self, uniform: &str) -> bool {

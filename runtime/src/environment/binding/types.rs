@@ -158,10 +158,8 @@ impl TryFrom<String> for Duration {
         if nanos < 0 {
             return Err("write a duration that is not negative");
         }
-        // Five centuries are as good as longer, and can still be added to a point in time.
-        Ok(Self(std::time::Duration::from_nanos(
-            u64::try_from(nanos).unwrap_or(u64::MAX),
-        )))
+        // Three centuries are as good as longer, and can still be added to a point in time, and be read back.
+        Ok(Self(std::time::Duration::from_nanos(nanos.min(i64::MAX.into()) as u64)))
     }
 }
 

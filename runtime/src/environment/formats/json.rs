@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
-use super::{Document, join};
+use super::{Budget, Document, join};
 use crate::diagnostics::{Place, Problem};
 use crate::environment::source::{MAX_DEPTH, Property, too_deep};
 
@@ -14,7 +14,7 @@ pub(in crate::environment) fn parse(text: &str, prefix: &str, place: &Place) -> 
     if !text.starts_with('{') {
         return Err(invalid("it does not start with `{`").at(place));
     }
-    flatten(text, prefix, 0, place, &mut document).map_err(|problem| problem.at(place))?;
+    flatten(text, prefix, 0, place, &mut Budget::new(), &mut document).map_err(|problem| problem.at(place))?;
     Ok(document)
 }
 
@@ -23,23 +23,28 @@ fn invalid(reason: impl std::fmt::Display) -> Problem {
         .fix(r#"write one such as {"server":{"port":8081}}, with straight double quotes"#)
 }
 
-fn flatten(json: &str, name: &str, depth: usize, place: &Place, out: &mut Document) -> Result<(), Problem> {
+fn flatten(
+    json: &str,
+    name: &str,
+    depth: usize,
+    place: &Place,
+    budget: &mut Budget,
+    out: &mut Document,
+) -> Result<(), Problem> {
     if depth > MAX_DEPTH {
         return Err(too_deep());
     }
+    budget.spend(name.len())?;
     let mut leaf = |text: &str| out.push(Property::new(name, text, place.clone()));
-    let entries: Vec<(String, &RawValue)> = match json.as_bytes().first() {
+    // An item of a list has no key.
+    let entries: Vec<(Option<String>, &RawValue)> = match json.as_bytes().first() {
         Some(b'{') => {
             let object: IndexMap<String, &RawValue> = serde_json::from_str(json).map_err(invalid)?;
-            object
-                .into_iter()
-                .map(|(key, value)| (join(name, &key), value))
-                .collect()
+            object.into_iter().map(|(key, value)| (Some(key), value)).collect()
         }
         Some(b'[') => {
             let items: Vec<&RawValue> = serde_json::from_str(json).map_err(invalid)?;
-            let items = items.into_iter().enumerate();
-            items.map(|(index, item)| (format!("{name}[{index}]"), item)).collect()
+            items.into_iter().map(|item| (None, item)).collect()
         }
         Some(b'n') => return Ok(()),
         Some(b'"') => {
@@ -54,8 +59,9 @@ fn flatten(json: &str, name: &str, depth: usize, place: &Place, out: &mut Docume
     if entries.is_empty() && depth > 0 {
         leaf("");
     }
-    for (name, value) in entries {
-        flatten(value.get(), &name, depth + 1, place, out)?;
+    for (index, (key, value)) in entries.into_iter().enumerate() {
+        let name = key.map_or_else(|| format!("{name}[{index}]"), |key| join(name, &key));
+        flatten(value.get(), &name, depth + 1, place, budget, out)?;
     }
     Ok(())
 }

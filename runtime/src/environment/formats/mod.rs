@@ -79,7 +79,7 @@ impl Budget {
 
     fn spend(&mut self, bytes: usize) -> Result<(), Problem> {
         self.0 = self.0.checked_sub(bytes + Self::OVERHEAD).ok_or_else(|| {
-            let message = format!("the file expands to more than {} MiB of properties", Self::MIB);
+            let message = format!("this expands to more than {} MiB of properties", Self::MIB);
             Problem::error("too-large", message).fix("keep bulk data out of configuration")
         })?;
         Ok(())

@@ -59,6 +59,8 @@ impl Prepared {
         let mut expects_value = false;
         for token in toml_parser::Source::new(original).lex() {
             let start = token.span().start();
+            // The lexer passes over a byte-order mark, which metadata may have.
+            prepared.text.push_str(&" ".repeat(start - prepared.text.len()));
             let written = &original[start..token.span().end()];
             let is_word = written.starts_with(char::is_alphabetic) && units::boolean(written).is_ok();
             let is_pasted_space = token.kind() == TokenKind::Atom && written.trim().is_empty();

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
-use saphyr_parser::{Event, Parser, ScalarStyle, ScanError, Span, StrInput, Tag};
+use saphyr_parser::{BufferedInput, Event, Parser, ScalarStyle, ScanError, Span, Tag};
 
 use super::{Budget, Document, join, slips};
 use crate::diagnostics::{Place, Problem, Problems, TextFile};
@@ -23,7 +23,8 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
     let mut reader = Reader {
         file,
         offsets,
-        parser: Parser::new_from_str(&file.text),
+        // Given the text itself, it would count bytes in a directive, and every later place would be off.
+        parser: Parser::new_from_iter(file.text.chars()),
         anchors: HashMap::new(),
         aliased: 0,
         budget: Budget::new(),
@@ -50,7 +51,7 @@ struct Reader<'a> {
     file: &'a Arc<TextFile>,
     /// The parser counts characters. This is each one's offset, unless all are ASCII.
     offsets: Vec<usize>,
-    parser: Parser<'a, StrInput<'a>>,
+    parser: Parser<'a, BufferedInput<std::str::Chars<'a>>>,
     anchors: HashMap<usize, Rc<Node>>,
     aliased: usize,
     budget: Budget,

@@ -111,6 +111,24 @@ fn nesting_and_aliases_past_the_limits_are_refused() {
 }
 
 #[test]
+fn short_text_cannot_stand_for_very_many_long_keys_or_spellings() {
+    let json = format!("{{\"{}\":[{}1]}}", "k".repeat(20_000), "null,".repeat(20_000));
+    let spellings = String::from_iter((0..65).map(|dashes| format!("a{}=1\n", "-".repeat(dashes))));
+    let variables = vec![("APP_JSON".to_owned(), json)];
+    let file = vec![("application.properties".to_owned(), spellings.into_bytes())];
+    for (files, variables) in [(Vec::new(), variables), (file, Vec::new())] {
+        let (folder, inputs) = (
+            tempfile::tempdir().unwrap(),
+            Inputs {
+                variables,
+                ..Inputs::default()
+            },
+        );
+        assert_eq!(codes(&load(folder.path(), &files, inputs).1), ["too-large"]);
+    }
+}
+
+#[test]
 fn placeholders_past_the_limits_are_refused() {
     let chain = |length: usize, times: usize, last: &str| {
         let mut pairs: Vec<_> = (0..length)

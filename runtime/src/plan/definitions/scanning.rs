@@ -11,6 +11,9 @@ use crate::diagnostics::{Problem, Problems, display_path};
 use crate::environment::Located;
 use crate::files;
 
+/// Braces nest, and compiling them recurses.
+const LONGEST_PATTERN: usize = 1024;
+
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct ScanSettings {
@@ -66,17 +69,41 @@ fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {
 }
 
 pub(crate) fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
-    let mut set = GlobSetBuilder::new();
-    for text in texts {
-        let glob = Glob::new(text).map_err(|error| {
-            Problem::error(
-                "invalid-value",
-                format!("`{}` is not a pattern: {}", text.value, error.kind()),
-            )
+    let invalid = |text: &Located<String>, message: String| {
+        Problem::error("invalid-value", message)
             .at(&text.place)
             .fix("use `*`, `?`, `[a-z]` and `{a,b}`")
-        });
-        problems.keep(glob).map(|glob| set.add(glob));
+    };
+    let mut set = GlobSetBuilder::new();
+    for text in texts {
+        let glob = match text.len() {
+            ..=LONGEST_PATTERN => {
+                Glob::new(text).map_err(|error| format!("`{}` is not a pattern: {}", text.value, error.kind()))
+            }
+            _ => Err(format!("a pattern is longer than {LONGEST_PATTERN} bytes")),
+        };
+        problems
+            .keep(glob.map_err(|message| invalid(text, message)))
+            .map(|glob| set.add(glob));
     }
-    set.build().unwrap_or_default()
+    set.build().unwrap_or_else(|_| {
+        let message = "these patterns are too many or nested too deeply";
+        problems.extend(texts.first().map(|first| invalid(first, message.to_owned())));
+        GlobSet::empty()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_that_cannot_be_compiled_is_not_passed_over() {
+        for depth in [250, 100_000] {
+            let value = format!("{}b{}", "{a,".repeat(depth), "}".repeat(depth));
+            let mut problems = Problems::default();
+            patterns(&[Located { value, place: None }], &mut problems);
+            assert!(problems.has_errors(), "{depth}");
+        }
+    }
 }

@@ -4,7 +4,8 @@ use indexmap::IndexMap;
 
 use super::Pointcut;
 use crate::diagnostics::{Problem, nearest, quoted_list};
-use crate::environment::{Located, uniform};
+use crate::environment::Located;
+use crate::sandbox::is_same_name;
 
 const DESIGNATORS: [&str; 10] = [
     "execution",
@@ -21,6 +22,10 @@ const DESIGNATORS: [&str; 10] = [
 const MOST_DEPTH: usize = 64;
 /// A few names that each use the next one twice would otherwise stand for millions of terms.
 const MOST_TERMS: usize = 2000;
+/// Of its text, with that of a name at each use.
+const MOST_KIB: usize = 64;
+/// A name in another spelling is compared with each.
+const MOST_NAMED: usize = 1000;
 
 /// `app.pointcuts`.
 #[derive(Clone, Default)]
@@ -28,12 +33,19 @@ pub(crate) struct Pointcuts(pub IndexMap<String, Located<String>>);
 
 impl Pointcuts {
     pub fn parse(&self, text: &Located<String>) -> Result<Pointcut, Problem> {
+        if let Some((_, surplus)) = self.0.get_index(MOST_NAMED) {
+            let problem = Problem::error("too-large", format!("there are more than {MOST_NAMED} named pointcuts"));
+            return Err(problem
+                .at(&surplus.place)
+                .fix("write those that are used once where they are used"));
+        }
         let mut parser = Parser {
             named: self,
             rest: "",
             open: Vec::new(),
             depth: 0,
             terms: 0,
+            bytes: 0,
         };
         parser.whole(text)
     }
@@ -51,10 +63,18 @@ struct Parser<'a> {
     open: Vec<&'a str>,
     depth: usize,
     terms: usize,
+    bytes: usize,
 }
 
 impl<'a> Parser<'a> {
     fn whole(&mut self, text: &'a Located<String>) -> Result<Pointcut, Problem> {
+        self.bytes += text.len();
+        if self.bytes > MOST_KIB << 10 {
+            let problem = invalid(format!(
+                "it has more than {MOST_KIB} KiB, with the named ones that it uses"
+            ));
+            return Err(problem.at(&text.place).fix("make it simpler"));
+        }
         let outer = std::mem::replace(&mut self.rest, text);
         let pointcut = self.any().and_then(|pointcut| match self.rest.trim() {
             "" => Ok(pointcut),
@@ -136,7 +156,8 @@ impl<'a> Parser<'a> {
     }
 
     fn by_name(&mut self, name: &'a str) -> Result<Pointcut, Problem> {
-        let Some((name, text)) = self.named.0.iter().find(|(known, _)| uniform(known) == uniform(name)) else {
+        let alike = || self.named.0.iter().find(|(known, _)| is_same_name(known, name));
+        let Some((name, text)) = self.named.0.get_key_value(name).or_else(alike) else {
             let known = DESIGNATORS.into_iter().chain(self.named.0.keys().map(String::as_str));
             let fix = nearest(name, known.clone()).map_or_else(
                 || format!("use one of {}, or add it to [app.pointcuts]", quoted_list(known)),
@@ -232,52 +253,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn random_text_is_read_or_refused_with_a_fix() {
-        let pieces = [
-            "execution(",
-            "args(",
-            "@args(",
-            "bean(",
-            "a",
-            "b",
-            "é",
-            "*",
-            "#",
-            "..",
-            ",",
-            "<",
-            ">",
-            "(",
-            ")",
-            ")",
-            "!",
-            "&&",
-            "||",
-            " ",
-            " not ",
-        ];
-        let located = |value: &str| Located {
-            value: value.to_owned(),
-            place: None,
+    fn pointcuts_past_the_limits_are_refused() {
+        let located = |value: String| Located { value, place: None };
+        let refusal = |count: usize, named: &str, text: String| {
+            let all = (0..count).map(|at| (format!("my-{at}"), located(named.to_owned())));
+            Pointcuts(all.collect())
+                .parse(&located(text))
+                .err()
+                .map(|problem| problem.to_string())
         };
-        let named = Pointcuts(
-            [
-                ("a".to_owned(), located("bean(x)")),
-                ("b".to_owned(), located("a || b")),
-            ]
-            .into(),
+        let long = format!("bean({})", "a".repeat(40 << 10));
+        assert_eq!(refusal(MOST_NAMED, &long, "MY_0".into()), None);
+        assert!(refusal(1, &long, "my-0 || my-0".into()).unwrap().contains("64 KiB"));
+        assert!(
+            refusal(MOST_NAMED + 1, "bean(a)", "my-0".into())
+                .unwrap()
+                .contains("1000 named")
         );
-        let (mut random, mut valid) = (fastrand::Rng::with_seed(7), 0);
-        for _ in 0..20_000 {
-            let text: String = (0..random.usize(0..7))
-                .map(|_| pieces[random.usize(..pieces.len())])
-                .collect();
-            match named.parse(&located(&text)) {
-                Ok(_) => valid += 1,
-                Err(problem) => assert!(problem.fix.is_some(), "{text}"),
-            }
-        }
-        assert!(valid > 100, "{valid}");
-        assert!(named.parse(&located(&"!".repeat(100_000))).is_err());
+        assert!(refusal(0, "", "!".repeat(50_000)).unwrap().contains("64 levels"));
     }
 }

@@ -36,7 +36,11 @@ mod diagnostics;
 mod threads;
 
 #[cfg(test)]
+mod fuzzing;
+#[cfg(test)]
 mod generated;
+#[cfg(test)]
+mod libfuzzer;
 
 use std::path::Path;
 use std::sync::Arc;

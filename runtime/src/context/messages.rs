@@ -1,5 +1,8 @@
 //! Message bundles: `messages_de.properties` and its like, with arguments and locale fallback.
 
+#[cfg(test)]
+mod fuzz;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 

@@ -1,6 +1,8 @@
 //! A problem, its place and its fix, and how they are shown to a person.
 
 mod error;
+#[cfg(test)]
+mod fuzz;
 mod packaged;
 mod place;
 mod problem;

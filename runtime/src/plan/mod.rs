@@ -4,6 +4,8 @@
 mod conditions;
 mod contract;
 mod definitions;
+#[cfg(test)]
+mod fuzz;
 mod order;
 mod pointcut;
 mod wiring;

@@ -8,6 +8,8 @@ mod ceilings;
 mod compiler;
 mod engine;
 mod epochs;
+#[cfg(test)]
+pub(crate) mod fuzz;
 mod grants;
 mod holdings;
 mod host;

@@ -1,4 +1,5 @@
 mod binding;
+mod fuzz;
 mod random_inputs;
 mod saved_files;
 mod spring;

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::{codes, environment_of, parse};
-use crate::environment::{Duration, Key, Kind, ProfileExpression, Profiles, Size, units};
+use crate::environment::{Duration, Kind, Profiles, Size};
 
 const PIECES: [&str; 44] = [
     "a",
@@ -56,34 +56,6 @@ fn soup(random: &mut Rng) -> String {
     (0..random.usize(..16))
         .map(|_| PIECES[random.usize(..PIECES.len())])
         .collect()
-}
-
-#[test]
-fn any_text_parses_or_is_refused_with_a_place() {
-    let mut random = Rng::with_seed(1);
-    let environment = environment_of(Kind::File, &[("a", "${b}"), ("b", "x")]);
-    for _ in 0..3_000 {
-        let text = soup(&mut random);
-        for ending in ["properties", "yaml", "toml", "xml", "env"] {
-            assert!(
-                parse(ending, &text).1.iter().all(|problem| problem.place.is_some()),
-                "{ending}: {text:?}"
-            );
-        }
-        assert!(
-            Key::parse(&text)
-                .elements()
-                .iter()
-                .all(|element| text.contains(element.as_str()))
-        );
-        assert!(text.contains("${") || environment.all().expand(&text).unwrap() == text);
-        _ = (
-            environment.all().expand(&text),
-            units::duration(&text, 1),
-            units::size(&text, 1),
-            ProfileExpression::try_from(text),
-        );
-    }
 }
 
 #[test]

@@ -3,6 +3,8 @@
 //! It has `package.json`, the application's tree in `files/`, the components that come from elsewhere in `components/`,
 //! and in an executable their machine code in `compiled/`. A project's folder holds just its `component.wasm`.
 
+#[cfg(test)]
+mod fuzz;
 mod seal;
 mod unpack;
 

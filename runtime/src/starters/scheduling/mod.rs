@@ -4,6 +4,8 @@
 mod agenda;
 mod claims;
 mod cron;
+#[cfg(test)]
+mod fuzz;
 mod running;
 
 use std::sync::{Arc, Mutex, Weak};

@@ -4,6 +4,8 @@ mod authority;
 mod confinement;
 mod errors;
 mod file;
+#[cfg(test)]
+mod fuzz;
 mod heap;
 mod ledger;
 mod quick;

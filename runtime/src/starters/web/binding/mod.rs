@@ -2,6 +2,8 @@
 
 mod content;
 mod fields;
+#[cfg(test)]
+mod fuzz;
 mod parameters;
 mod pattern;
 mod uploads;

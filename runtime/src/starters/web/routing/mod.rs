@@ -1,5 +1,7 @@
 //! Which function, stock handler or WebSocket serves a request.
 
+#[cfg(test)]
+mod fuzz;
 pub(super) mod media;
 mod pattern;
 mod planning;

@@ -6,6 +6,8 @@ mod confinement;
 mod connection;
 mod edge;
 mod forwarded;
+#[cfg(test)]
+mod fuzz;
 mod handover;
 mod observation;
 mod port;

@@ -1,0 +1,50 @@
+//! Fuzzes the reading of statements, with SQLite's own parser as the judge.
+
+use rusqlite::{Connection, Error};
+
+use crate::fuzzing;
+use crate::starters::data::connection::Dialect;
+use crate::starters::data::statement::{self, Statement};
+
+#[test]
+fn sql() {
+    let seeds = [
+        "select ?, '?', \"a\", [a], `a` from t /* ? */ where a is null -- ?",
+        "with u as (select :a.b) update t set a = :c where a not in (:ids) returning a;",
+        "select $2::int, $a$ ? $a$, E'\\'?', x[1:n], j ?? 'k' where $1 is not null",
+        "create trigger r after insert on t begin delete from t; end; commit",
+    ];
+    let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into";
+    super::heap::install();
+    let sqlite = Connection::open_in_memory().unwrap();
+    sqlite.execute_batch("create table t (a)").unwrap();
+    fuzzing::text(&seeds, words, |text| {
+        for dialect in [Dialect::Sqlite, Dialect::Postgres] {
+            let parts = statement::split(text, dialect);
+            assert!(parts.iter().all(|(part, _)| !text[part.clone()].is_empty()));
+            assert!(parts.windows(2).all(|pair| pair[0].0.end < pair[1].0.start));
+            let Ok(read) = Statement::parse(text, dialect, |name| name == "ids") else {
+                continue;
+            };
+            assert!(read.placeholders.iter().all(|argument| *argument < read.count));
+            // A colon that is left could now be taken for a placeholder's.
+            assert!(
+                read.text.contains(':') || statement::split(&read.text, dialect).len() == 1,
+                "{}",
+                read.text
+            );
+            // A pragma acts as soon as it is prepared, and what is explained does not run.
+            let lower = text.to_ascii_lowercase();
+            if dialect == Dialect::Postgres || lower.contains("pragma") || lower.contains("explain") {
+                continue;
+            }
+            match sqlite.prepare(&read.text) {
+                Ok(prepared) => {
+                    assert_eq!(prepared.parameter_count(), read.placeholders.len(), "{}", read.text);
+                    assert!(read.may_write || prepared.readonly(), "{}", read.text);
+                }
+                Err(error) => assert!(!matches!(error, Error::MultipleStatement), "{}", read.text),
+            }
+        }
+    });
+}

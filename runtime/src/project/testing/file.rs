@@ -15,6 +15,8 @@ use crate::files;
 struct File {
     properties: Table,
     stubs: Stubs,
+    /// The steps that each test begins with.
+    before: Vec<Spanned<Step>>,
     test: Vec<Spanned<Step>>,
 }
 
@@ -132,7 +134,7 @@ pub(super) fn read(path: &Path, prefix: &str) -> Result<Vec<Test>, Problem> {
                 "remove it; what a response must be goes in `expect`".into()
             }
             None if message.contains("map, expected a sequence") => {
-                "write [[test]] and [[test.step]] with two brackets".into()
+                "write [[test]], [[test.step]] and [[before]] with two brackets".into()
             }
             None if message.contains("expected u16") => "write the status as a number, without quotes".into(),
             None if message.contains("expected a string") => {
@@ -141,6 +143,11 @@ pub(super) fn read(path: &Path, prefix: &str) -> Result<Vec<Test>, Problem> {
             None => "mend it there".to_owned(),
         })
     })?;
+    let before = file
+        .before
+        .iter()
+        .map(|step| checked(&source, step, false))
+        .collect::<Result<Vec<_>, _>>()?;
     let mut tests: Vec<Test> = Vec::new();
     for entry in &file.test {
         let (own, place) = (entry.get_ref(), source.place(entry.span()));
@@ -167,7 +174,7 @@ pub(super) fn read(path: &Path, prefix: &str) -> Result<Vec<Test>, Problem> {
             properties,
             stubs,
             place,
-            steps: steps(&source, entry)?,
+            steps: [before.clone(), steps(&source, entry)?].concat(),
         });
     }
     Ok(tests)
@@ -177,7 +184,6 @@ fn invalid(place: &Place, message: &str, fix: &str) -> Problem {
     Problem::error("invalid-test", message).at(place).fix(fix)
 }
 
-/// A key that would be ignored is an error, since a check that is not made passes.
 fn steps(source: &Arc<TextFile>, test: &Spanned<Step>) -> Result<Vec<(Step, Place)>, Problem> {
     let own = test.get_ref();
     let is_a_step = own.step.is_empty() || own.is_about_a_call() || own.is_about_a_request() || own.is_about_text();
@@ -185,38 +191,42 @@ fn steps(source: &Arc<TextFile>, test: &Spanned<Step>) -> Result<Vec<(Step, Plac
         .then_some((test, true))
         .into_iter()
         .chain(own.step.iter().map(|step| (step, false)));
-    let checked = entries.map(|(entry, is_test)| {
-        let (step, place) = (entry.get_ref(), source.place(entry.span()));
-        let bodies = [step.json.is_some(), step.form.is_some(), step.body.is_some()]
-            .into_iter()
-            .filter(|is_given| *is_given)
-            .count();
-        let (message, fix) = match (&step.call, &step.request) {
-            (None, None) | (Some(_), Some(_)) => (
-                "this needs one of `call` and `request`",
-                "write call = 'bean.function(1, 2)', or request = \"GET /path\"",
-            ),
-            (Some(_), _) if step.is_about_a_request() => (
-                "this is a call, and has keys that are for a request",
-                "check a call with `expect.returns`, `fails`, `contains` or `lacks`",
-            ),
-            (_, Some(_)) if step.is_about_a_call() => (
-                "this is a request, and has keys that are for a call",
-                "check a response with `expect.status`, `headers`, `body`, `json`, `contains` or `lacks`",
-            ),
-            _ if step.expect.fails.is_some() && (step.expect.returns.is_some() || step.is_about_text()) => {
-                ("a call that fails has no result to check", "keep `fails` alone")
-            }
-            _ if bodies > 1 => ("a request has one body", "keep one of `json`, `form` and `body`"),
-            _ if !is_test && step.is_about_a_test() => (
-                "only a test can have `properties`, `stubs` or steps",
-                "move that up to its [[test]]",
-            ),
-            _ => return Ok((step.clone(), place)),
-        };
-        Err(invalid(&place, message, fix))
-    });
-    checked.collect()
+    entries
+        .map(|(entry, is_test)| checked(source, entry, is_test))
+        .collect()
+}
+
+/// A key that would be ignored is an error, since a check that is not made passes.
+fn checked(source: &Arc<TextFile>, entry: &Spanned<Step>, is_test: bool) -> Result<(Step, Place), Problem> {
+    let (step, place) = (entry.get_ref(), source.place(entry.span()));
+    let bodies = [step.json.is_some(), step.form.is_some(), step.body.is_some()]
+        .into_iter()
+        .filter(|is_given| *is_given)
+        .count();
+    let (message, fix) = match (&step.call, &step.request) {
+        (None, None) | (Some(_), Some(_)) => (
+            "this needs one of `call` and `request`",
+            "write call = 'bean.function(1, 2)', or request = \"GET /path\"",
+        ),
+        (Some(_), _) if step.is_about_a_request() => (
+            "this is a call, and has keys that are for a request",
+            "check a call with `expect.returns`, `fails`, `contains` or `lacks`",
+        ),
+        (_, Some(_)) if step.is_about_a_call() => (
+            "this is a request, and has keys that are for a call",
+            "check a response with `expect.status`, `headers`, `body`, `json`, `contains` or `lacks`",
+        ),
+        _ if step.expect.fails.is_some() && (step.expect.returns.is_some() || step.is_about_text()) => {
+            ("a call that fails has no result to check", "keep `fails` alone")
+        }
+        _ if bodies > 1 => ("a request has one body", "keep one of `json`, `form` and `body`"),
+        _ if !is_test && step.is_about_a_test() => (
+            "only a test can have `properties`, `stubs` or steps",
+            "move that up to its [[test]]",
+        ),
+        _ => return Ok((step.clone(), place)),
+    };
+    Err(invalid(&place, message, fix))
 }
 
 impl Step {

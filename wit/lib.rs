@@ -106,23 +106,33 @@ fn mentions(source: &str) -> impl Iterator<Item = (String, bool)> {
     })
 }
 
+/// Parts of the WIT parser's usual errors, each with its fix. The first that fits counts.
+#[rustfmt::skip]
+const USUAL: &[(&str, &str)] = &[
+    ("invalid character in identifier", "WIT's names are in lower kebab case, such as `last-room` and `option<string>`"),
+    ("`interface` or `use`, found", "types and functions stand inside an `interface`, and `import` and `export` inside a `world`"),
+    ("found keyword", "a name that is a keyword needs a % before it, such as `%list`"),
+    ("no `package` header", "begin a file in that folder with `package local:app;`"),
+    ("does not match previous package name", "the files of one folder are one package; give them all the same `package` line"),
+    ("unexpected character '['", "write a list as `list<string>`"),
+    ("unexpected character '?'", "write what may be missing as `option<string>`"),
+    ("found '<'", "only `list`, `option`, `result`, `tuple` and a few others take a type in <>, and you cannot define one that does"),
+    ("expected a type, found '('", "write no value as `_`, as in `result<_, string>`, and several as `tuple<u32, string>`"),
+    ("expected '}', found '('", "a case with a value needs a `variant`, not an `enum`"),
+    ("expected '}', found ';'", "put commas between fields and between cases"),
+    ("`func`, found ';'", "remove it; no `;` follows the `}` of a type"),
+    ("expected ':'", "write a function as `find: func(id: u32) -> string;`, and a type as `record note { text: string }`"),
+    ("expected ';'", "write a result after `->`, and end each function, `use`, `import` and `export` with `;`"),
+    ("depends on itself", "WIT has no recursive types; refer to the others by an id"),
+    ("duplicate item named", "rename one; a world cannot be called like an interface, so call it `NAME-bean`"),
+    ("interface or world `", "name an interface of this folder, or another package's in full: `wasmboot:web/session@0.1.0`"),
+    ("` does not exist", "define it, or take it from its interface with `use store.{note};`. WIT's own are `bool`, `u8` to `u64`, \
+        `s8` to `s64`, `f32`, `f64`, `char` and `string`, and a function without a result has no `->`"),
+];
+
 /// What to add to an error of the WIT parser, if it is a usual one.
 pub fn advice(error: &str) -> Option<String> {
-    let usual = [
-        (
-            "invalid character in identifier",
-            "WIT's names are in lower kebab case, such as `last-room` and `option<string>`",
-        ),
-        (
-            "found keyword",
-            "a name that is a keyword needs a % before it, such as `%list`",
-        ),
-        (
-            "no `package` header",
-            "begin a file in that folder with `package local:app;`",
-        ),
-    ];
-    let known = usual.iter().find(|(part, _)| error.contains(part));
+    let known = USUAL.iter().find(|(part, _)| error.contains(part));
     known
         .map(|(_, advice)| (*advice).to_owned())
         .or_else(|| other_version(error))

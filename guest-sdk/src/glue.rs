@@ -216,3 +216,8 @@ macro_rules! __flags_as_names {
         }
     };
 }
+
+/// Reads a member that is there, and may be null.
+pub fn given<'de, T: serde::Deserialize<'de>, D: serde::Deserializer<'de>>(from: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(from).map(Some)
+}

@@ -81,7 +81,11 @@ impl Starters {
             _ = lodging.starters.set((scheduler.clone(), actuator.clone()));
         }
         let peers = Peers {
-            security: Security::new(&app.security, problems),
+            security: Security::new(
+                &app.security,
+                (!app.data.temporary).then(|| app.data.folder_in(builder.inputs.manifest_folder())),
+                problems,
+            ),
             metrics: Metrics::new(purpose == Purpose::Run && actuator.shows_metrics()),
             tracer: problems
                 .keep(Tracer::new(&app.name, &management.tracing, &management.otlp))

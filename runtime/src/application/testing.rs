@@ -12,7 +12,7 @@ use crate::diagnostics::{BoxError, Error, Problem};
 use crate::sandbox::Values;
 
 impl Builder {
-    /// Adds the profile `test`, gives each SQLite data source an empty database, and has the server speak plain HTTP on
+    /// Adds the profile `test`, gives each data source an empty database or schema, and has the server speak plain HTTP on
     /// a free port of this machine.
     pub fn for_test(self) -> Self {
         let properties = [

@@ -26,11 +26,9 @@ pub(crate) fn of_host(host: hosting::Host<'_>, problems: &mut Problems) -> Optio
     let (settings, data) = (host.settings.tenants.clone()?, &host.settings.app.data);
     let temporary = data.temporary.then(tempfile::tempdir).transpose();
     let temporary = problems.keep(temporary.map_err(|error| unwritable(&std::env::temp_dir(), &error)))?;
-    let data = match (&temporary, &data.folder) {
-        (Some(temporary), _) => temporary.path().to_owned(),
-        (_, Some(folder)) => folder.resolved_for_writing(),
-        _ => files::locate_for_writing(host.folder.join("data"), None),
-    };
+    let data = temporary
+        .as_ref()
+        .map_or_else(|| data.folder_in(&host.folder), |temporary| temporary.path().to_owned());
     let usual = || files::locate(host.folder.join("tenants"), None);
     let dir = settings.dir.as_ref().map_or_else(usual, Located::resolved);
     if let Some(named) = settings.dir.as_ref().filter(|_| !dir.is_dir()) {

@@ -107,6 +107,7 @@ pub const ROUTE: Keys = &[
     ("status", Integer(200, 599)),
     ("consumes", Texts),
     ("produces", Text),
+    ("envelope", Text),
     ("view", Text),
     ("on_invalid", Text),
     ("csrf", Flag),
@@ -114,7 +115,10 @@ pub const ROUTE: Keys = &[
 ];
 
 pub const PARAM: Keys = &[
-    ("from", OneOf(&["path", "query", "header", "cookie", "body", "field"])),
+    (
+        "from",
+        OneOf(&["path", "query", "header", "cookie", "body", "field", "principal"]),
+    ),
     ("name", Text),
     ("default", Value),
 ];
@@ -125,6 +129,8 @@ pub const VALIDATE: Keys = &[
     ("pattern", Text),
     ("email", Flag),
     ("not_blank", Flag),
+    ("not_null", Flag),
+    ("each", Flag),
     ("message", Text),
 ];
 

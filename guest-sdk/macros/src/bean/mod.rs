@@ -62,6 +62,7 @@ pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
         .iter()
         .flatten()
         .for_each(|(key, value)| metadata.set(key, value));
+    web::share_rules(&mut block, &mut errors);
     foreign::refuse_on_block(&mut block.attrs, &mut errors);
 
     let exported = block.trait_.take().map(|(path, _)| path);

@@ -1,9 +1,11 @@
 //! The attributes of a routed function: its route or socket, its parameters, and their rules.
 
+use proc_macro2::TokenStream;
 use syn::ext::IdentExt;
 use syn::parse::ParseStream;
 use syn::punctuated::Punctuated;
 use syn::{Attribute, Error, FnArg, Ident, ImplItemFn, LitStr, Meta, Result, Token};
+use syn::{ImplItem, ItemImpl};
 
 use super::{Errors, keys, name_of, parameter_name};
 use crate::arguments::{self, Entries, kebab, unknown};
@@ -73,6 +75,42 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attr
     route.map(|attribute| (attribute, settings))
 }
 
+/// Moves each rule of a block to its routed functions that have the rule's parameter.
+pub fn share_rules(block: &mut ItemImpl, errors: &mut Errors) {
+    for rule in block.attrs.extract_if(.., |attribute| name_of(attribute) == "validate") {
+        let first = rule
+            .parse_args_with(|input: ParseStream<'_>| Ok((Ident::parse_any(input)?, input.parse::<TokenStream>()?).0));
+        let Some(parameter) = errors.keep(first).as_ref().map(kebab) else {
+            continue;
+        };
+        let mut is_used = false;
+        for item in &mut block.items {
+            if let ImplItem::Fn(function) = item
+                && function
+                    .attrs
+                    .iter()
+                    .map(name_of)
+                    .any(|name| name != "validate" && attributes().any(|own| own == name))
+                && function
+                    .sig
+                    .inputs
+                    .iter()
+                    .any(|input| matches!(input, FnArg::Typed(input) if parameter_name(input) == parameter))
+            {
+                function.attrs.push(rule.clone());
+                is_used = true;
+            }
+        }
+        if !is_used {
+            let message = format!(
+                "no routed function of this block has a parameter `{}`; name one, or remove the rule",
+                parameter.replace('-', "_")
+            );
+            errors.keep::<()>(Err(Error::new_spanned(rule, message)));
+        }
+    }
+}
+
 fn usage(attribute: &str) -> String {
     let example = if attribute == "route" {
         "GET /orders/{id}"
@@ -137,10 +175,10 @@ fn rule(input: ParseStream<'_>, parameters: &[String]) -> Result<String> {
         ));
     }
     let entries = arguments::parse_rest(input, keys::VALIDATE)?;
-    if entries.iter().all(|(key, _)| key == "message") {
+    if entries.iter().all(|(key, _)| key == "message" || key == "each") {
         return Err(Error::new_spanned(
             path,
-            "say what must hold: `min`, `max`, `pattern`, `email` or `not_blank`",
+            "say what must hold: `min`, `max`, `pattern`, `email`, `not_blank` or `not_null`",
         ));
     }
     let entries = entries.iter().map(|(key, value)| format!(", {key} = {value}"));

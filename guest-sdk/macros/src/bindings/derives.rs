@@ -59,6 +59,33 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (Vec<(String, String)>, TokenStr
     (attributes, items)
 }
 
+/// wit-bindgen's `additional_member_attributes`: an option of an option is absent, null or a value.
+pub fn of_fields(resolve: &Resolve, world: WorldId) -> Vec<(String, String)> {
+    const NULLABLE: &str = "#[serde(default, skip_serializing_if = \"::core::option::Option::is_none\", deserialize_with = \"::wasmboot_sdk::__private::given\")]";
+    let inside = |ty: Type| match ty {
+        Type::Id(id) if let TypeDefKind::Option(inner) = resolve.types[dealias(resolve, id)].kind => Some(inner),
+        _ => None,
+    };
+    let mut attributes = Vec::new();
+    for (id, _) in interfaces(resolve, world) {
+        for (name, &ty) in &resolve.interfaces[id].types {
+            if let (TypeDefKind::Record(record), Some(interface)) = (&resolve.types[ty].kind, resolve.id_of(id))
+                && is_plain(resolve, Type::Id(ty))
+            {
+                let nullable = record
+                    .fields
+                    .iter()
+                    .filter(|field| inside(field.ty).and_then(inside).is_some());
+                attributes
+                    .extend(nullable.map(|field| (format!("{interface}/{name}.{}", field.name), NULLABLE.to_owned())));
+            }
+        }
+    }
+    attributes.sort();
+    attributes.dedup();
+    attributes
+}
+
 /// Whether it is data throughout, and all of that is declared in named interfaces.
 fn is_plain(resolve: &Resolve, ty: Type) -> bool {
     let Type::Id(id) = ty else {

@@ -40,6 +40,7 @@ pub fn of_the_bean(input: TokenStream) -> Result<TokenStream> {
     }
     let (attributes, implementations) = derives::of(&resolve, world);
     options.additional_type_attributes = attributes;
+    options.additional_member_attributes = derives::of_fields(&resolve, world);
     let (names, also_in_prelude) = names::of(&resolve, world);
     let has_exports = !resolve.worlds[world].exports.is_empty();
     let export = has_exports.then(|| quote!(export!(Component);));

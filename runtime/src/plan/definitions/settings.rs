@@ -223,6 +223,8 @@ pub(crate) struct FunctionSettings {
     pub consumes: Vec<Located<String>>,
     /// The media type of its response.
     pub produces: Option<Located<String>>,
+    /// The member of a JSON object that holds the request's body, and the result.
+    pub envelope: Option<String>,
     /// The template that is rendered with its result.
     pub view: Option<Located<String>>,
     /// The path of the page that shows a browser its wrong input. The default is the route's own.
@@ -309,4 +311,11 @@ pub(crate) struct ListenSettings {
     pub phase: Option<Phase>,
     /// Gives it the payload as JSON text, whatever that holds.
     pub json: bool,
+}
+
+impl FunctionSettings {
+    /// An empty one takes away that of the metadata.
+    pub fn envelope(&self) -> Option<&String> {
+        self.envelope.as_ref().filter(|key| !key.is_empty())
+    }
 }

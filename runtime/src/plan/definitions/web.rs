@@ -60,7 +60,7 @@ pub(crate) enum SocketEvent {
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct ParameterSettings {
-    /// The part of the request. `body` is the whole body, and `field` one member of it.
+    /// The part of the request. `body` is the whole body, and `field` one member of it. `principal` is the caller's name.
     pub from: Option<Origin>,
     /// Its name there, if that is not the parameter's.
     pub name: Option<String>,
@@ -80,6 +80,7 @@ pub(crate) enum Origin {
     Cookie,
     Body,
     Field,
+    Principal,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
@@ -95,8 +96,12 @@ pub(crate) struct RuleSettings {
     pub pattern: Option<String>,
     /// The text must be an e-mail address.
     pub email: bool,
-    /// The text must hold more than white space.
+    /// The text must hold more than white space, and must not be null.
     pub not_blank: bool,
+    /// An option of an option may be absent, but not null.
+    pub not_null: bool,
+    /// `min` and `max` bound each item of a list, and not the list.
+    pub each: bool,
     /// What the client is told, or the key of that in the message bundles.
     pub message: Option<String>,
 }

@@ -136,6 +136,11 @@ impl Shape {
         matches!(self.ty, Type::Option(_))
     }
 
+    /// An option of an option. As an object's member it is `none` if it is absent, and `some(none)` if it is null.
+    pub fn is_nullable(&self) -> bool {
+        self.is_optional() && self.inner().is_some_and(Self::is_optional)
+    }
+
     pub fn is_bytes(&self) -> bool {
         matches!(&self.ty, Type::List(item) if **item == Type::U8)
     }

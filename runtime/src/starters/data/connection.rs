@@ -39,6 +39,9 @@ impl Request {
 #[async_trait]
 pub(super) trait Connector: Send + Sync {
     async fn connect(&self) -> Result<Box<dyn Connection>, SqlError>;
+
+    /// Its connections have been closed.
+    async fn close(&self) {}
 }
 
 /// If one of these futures is dropped before its end, the connection is good only for `close`.

@@ -124,6 +124,7 @@ impl Pool {
         for (connection, _) in idle {
             connection.close().await;
         }
+        self.connector.close().await;
     }
 }
 

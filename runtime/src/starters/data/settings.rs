@@ -1,20 +1,32 @@
 //! `[app.data]`, `[app.datasource]` and `[app.keyvalue]`.
 
 use std::num::NonZeroU16;
+use std::path::Path;
 use std::path::PathBuf;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::environment::{Duration, Located};
+use crate::files::locate_for_writing;
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct DataSettings {
-    /// Where the databases without a `url` are. The default is `data` beside the manifest.
+    /// Where the databases without a `url` are, and what else wasmboot stores. The default is `data` beside the manifest.
     pub folder: Option<Located<PathBuf>>,
-    /// Gives each SQLite data source an empty database that ends with the application. Tests have this on.
+    /// Gives each data source an empty database, or on PostgreSQL an empty schema, that ends with the application. Tests have this on.
     pub temporary: bool,
+}
+
+impl DataSettings {
+    /// `home` is the manifest's folder.
+    pub fn folder_in(&self, home: &Path) -> PathBuf {
+        self.folder.as_ref().map_or_else(
+            || locate_for_writing(home.join("data"), None),
+            Located::resolved_for_writing,
+        )
+    }
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]

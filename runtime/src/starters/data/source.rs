@@ -17,7 +17,6 @@ use super::{DEFAULT, postgres, sqlite};
 use crate::context::{Caller, until};
 use crate::diagnostics::{Place, Problem};
 use crate::environment::Located;
-use crate::files::package::locate_for_writing;
 use crate::tenancy;
 
 /// How long a statement runs before it is asked whether it waits for its own caller.
@@ -63,7 +62,7 @@ impl DataSource {
         let migrations = Folder::new(name, settings.migrations.as_ref(), folder, others);
         let path = match url.trim_start_matches("jdbc:").split_once(':') {
             Some(("postgres" | "postgresql", rest)) if rest.starts_with("//") => {
-                return Self::postgres(name, settings, migrations);
+                return Self::postgres(name, settings, data.temporary, migrations);
             }
             Some(("sqlite", ":memory:" | "//:memory:")) => None,
             Some(("sqlite", path)) if !path.is_empty() && !path.contains('?') => Some(
@@ -73,15 +72,7 @@ impl DataSource {
                 }
                 .resolved_for_writing(),
             ),
-            _ if url.is_empty() => Some(
-                data.folder
-                    .as_ref()
-                    .map_or_else(
-                        || locate_for_writing(folder.join("data")),
-                        Located::resolved_for_writing,
-                    )
-                    .join(format!("{name}.db")),
-            ),
+            _ if url.is_empty() => Some(data.folder_in(folder).join(format!("{name}.db"))),
             _ => {
                 let problem = Problem::error(
                     "invalid-value",
@@ -99,8 +90,16 @@ impl DataSource {
         }))
     }
 
-    fn postgres(name: &str, settings: &SourceSettings, migrations: Folder) -> Result<Arc<Self>, Problem> {
-        let server = postgres::Server::new(settings).map_err(|problem| problem.at(&settings.url.place))?;
+    fn postgres(
+        name: &str,
+        settings: &SourceSettings,
+        is_temporary: bool,
+        migrations: Folder,
+    ) -> Result<Arc<Self>, Problem> {
+        let mut server = postgres::Server::new(settings).map_err(|problem| problem.at(&settings.url.place))?;
+        if is_temporary {
+            server.use_a_temporary_schema();
+        }
         let shown = server.to_string();
         let pool = Self::pool(name, settings.pool, server);
         Ok(Arc::new(Self {

@@ -1,13 +1,16 @@
 //! Who is calling, and whether they may: `roles` on functions, passwords and tokens. The web starter asks this
 //! who sent a request.
 
+mod kept_secret;
 mod key_set;
 pub(crate) mod passwords;
 mod roles;
 mod settings;
 mod tokens;
 
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use async_trait::async_trait;
 pub(crate) use roles::{has_any, may_call};
@@ -18,25 +21,42 @@ pub(crate) use tokens::{Rejection, Tokens};
 use crate::context::{
     Bean, Bootstrap, Extensions, HostCall, HostInterface, Initializer, Position, Principal, Round, Service,
 };
+use crate::context::{Context, Occasion, Replication};
 use crate::diagnostics::{BoxError, Problem, Problems};
 use crate::environment::Properties;
 use crate::plan::interfaces::{IDENTITY, PASSWORDS, TOKENS};
 use crate::sandbox::Values;
+use crate::tenancy::run_blocking;
 
 #[derive(Clone)]
 pub(crate) struct Security {
     pub settings: Arc<SecuritySettings>,
-    pub tokens: Option<Arc<Tokens>>,
+    /// `None` if their settings are wrong.
+    tokens: Option<Arc<Tokens>>,
+    /// For a secret that is not set. A test has none.
+    secret_file: Option<PathBuf>,
     pub users: Arc<passwords::Users>,
 }
 
 impl Security {
-    pub fn new(settings: &SecuritySettings, problems: &mut Problems) -> Self {
+    pub fn new(settings: &SecuritySettings, data_folder: Option<PathBuf>, problems: &mut Problems) -> Self {
         Self {
             settings: Arc::new(settings.clone()),
-            tokens: problems.keep(Tokens::new(&settings.jwt)).flatten().map(Arc::new),
+            tokens: problems.keep(Tokens::new(&settings.jwt)).map(Arc::new),
+            secret_file: data_folder.map(|folder| folder.join("jwt-secret")),
             users: Arc::new(passwords::Users::new(&settings.users, problems)),
         }
+    }
+
+    /// If it takes any. That is known once the beans are planned.
+    pub fn tokens(&self) -> Option<&Tokens> {
+        self.tokens.as_deref().filter(|tokens| tokens.are_on())
+    }
+
+    fn with_a_kept_secret(&self) -> Option<&Tokens> {
+        self.tokens
+            .as_deref()
+            .filter(|tokens| tokens.needs_a_kept_secret.load(Ordering::Relaxed))
     }
 
     /// Who the application is in its own calls.
@@ -61,14 +81,7 @@ impl Security {
                 problems.push(problem.fix(format!("if you trust it, add to [beans.{name}]: allow.{key} = true")));
             }
         }
-        if imports(TOKENS) && self.settings.jwt.secret.is_none() {
-            let problem = Problem::error(
-                "missing-value",
-                format!("`{name}` signs tokens, and there is no secret to sign them with"),
-            );
-            problems
-                .push(problem.fix("set `app.security.jwt.secret`, such as by the variable APP_SECURITY_JWT_SECRET"));
-        }
+
         problems
     }
 }
@@ -84,8 +97,42 @@ impl Initializer for Security {
     }
 }
 
+#[async_trait]
 impl Service for Security {
+    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+        if let Some(tokens) = self
+            .with_a_kept_secret()
+            .filter(|tokens| occasion != Occasion::Check && tokens.secret.get().is_none())
+        {
+            let file = self.secret_file.clone();
+            let secret = run_blocking(move || kept_secret::read_or_make(file.as_deref())).await;
+            _ = problems.keep(secret).map(|secret| tokens.secret.set(secret));
+        }
+    }
+
+    fn written_files(&self) -> Vec<PathBuf> {
+        Vec::from_iter(self.with_a_kept_secret().and(self.secret_file.clone()))
+    }
+
+    fn replicate(&self, _: &Context, replication: &mut Replication) {
+        let what = "secret for tokens, since `app.security.jwt.secret` is not set";
+        replication
+            .local
+            .extend(self.with_a_kept_secret().map(|_| what.to_owned()));
+    }
+
     fn plan(&self, round: &mut Round<'_>) {
+        let signs = round
+            .beans
+            .iter()
+            .any(|bean| bean.host_imports().any(|import| import == TOKENS));
+        if let Some(tokens) = self
+            .tokens
+            .as_ref()
+            .filter(|_| signs && self.settings.jwt.secret.is_none())
+        {
+            tokens.needs_a_kept_secret.store(true, Ordering::Relaxed);
+        }
         for bean in round.beans {
             round.problems.extend(
                 self.missing_grants(bean)

@@ -67,7 +67,7 @@ impl Default for FormSettings {
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct JwtSettings {
-    /// The key, of 32 bytes or more, that tokens are signed and verified with, by HMAC.
+    /// The key, of 32 bytes or more, that tokens are signed and verified with, by HMAC. If a bean signs tokens, the default is made once, and kept in `app.data.folder`.
     pub secret: Option<Located<String>>,
     /// The URL or the file of an issuer's public keys.
     pub jwks: Option<Located<PathBuf>>,

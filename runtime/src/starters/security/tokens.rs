@@ -1,6 +1,8 @@
 //! JSON Web Tokens: signed with the application's secret, and verified with that or with an issuer's keys.
 
 use std::sync::Arc;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{AlgorithmFamily, DecodingKey, EncodingKey, Header, Validation};
@@ -12,11 +14,15 @@ use crate::context::Principal;
 use crate::diagnostics::Problem;
 
 /// RFC 7518 asks for a key as long as the hash.
-const SHORTEST_SECRET: usize = 32;
+pub(super) const SHORTEST_SECRET: usize = 32;
 
 pub(crate) struct Tokens {
     settings: JwtSettings,
     keys: Option<KeySet>,
+    /// The one that is set, or else the kept one once that has been read.
+    pub(super) secret: OnceLock<String>,
+    /// A bean signs tokens, and no secret is set.
+    pub(super) needs_a_kept_secret: AtomicBool,
 }
 
 pub(crate) enum Rejection {
@@ -27,7 +33,7 @@ pub(crate) enum Rejection {
 }
 
 impl Tokens {
-    pub(super) fn new(settings: &JwtSettings) -> Result<Option<Self>, Problem> {
+    pub(super) fn new(settings: &JwtSettings) -> Result<Self, Problem> {
         if let Some(secret) = settings.secret.as_ref().filter(|secret| secret.len() < SHORTEST_SECRET) {
             let problem = Problem::error(
                 "invalid-value",
@@ -50,10 +56,19 @@ impl Tokens {
             .as_ref()
             .map(|location| KeySet::new(location).map_err(|problem| problem.at(&location.place)))
             .transpose()?;
-        Ok((keys.is_some() || settings.secret.is_some()).then(|| Self {
+        Ok(Self {
             settings: settings.clone(),
             keys,
-        }))
+            secret: settings
+                .secret
+                .as_ref()
+                .map_or_else(OnceLock::new, |secret| secret.value.clone().into()),
+            needs_a_kept_secret: false.into(),
+        })
+    }
+
+    pub(super) fn are_on(&self) -> bool {
+        self.keys.is_some() || self.settings.secret.is_some() || self.needs_a_kept_secret.load(Ordering::Relaxed)
     }
 
     pub(super) fn sign(&self, principal: &Principal, lifetime: Option<u64>) -> Result<String, String> {
@@ -74,7 +89,7 @@ impl Tokens {
         }
         claims[&settings.roles_claim] = json!(principal.roles);
 
-        let key = EncodingKey::from_secret(settings.secret.as_ref().ok_or("there is no secret")?.as_bytes());
+        let key = EncodingKey::from_secret(self.secret.get().ok_or("there is no secret")?.as_bytes());
         key.and_then(|key| jsonwebtoken::encode(&Header::default(), &claims, &key))
             .map_err(|error| error.to_string())
     }
@@ -85,9 +100,9 @@ impl Tokens {
         // The header is the sender's word, so it only chooses between keys that are each good for their own kind.
         let keys: Vec<_> = match (header.alg.family(), &self.keys) {
             (AlgorithmFamily::Hmac, _) => self
-                .settings
                 .secret
-                .iter()
+                .get()
+                .into_iter()
                 .flat_map(|secret| DecodingKey::from_secret(secret.as_bytes()))
                 .collect(),
             (_, Some(keys)) => keys.find(&header).await.map_err(Rejection::Unavailable)?,

@@ -334,6 +334,11 @@ impl<'de> Visitor<'de> for Members<'_> {
             if std::mem::replace(&mut seen[index], true) {
                 self.builder.clear(at, shape.size);
             }
+            let given = shape
+                .is_nullable()
+                .then(|| self.builder.put_case(shape, at, 1))
+                .flatten();
+            let (shape, at) = given.unwrap_or((shape, at));
             entries.next_value_seed(Target {
                 builder: self.builder,
                 shape,

@@ -7,6 +7,17 @@ use serde::{Serialize, Serializer};
 
 use crate::sandbox::{Type, ValueRef};
 
+impl ValueRef<'_> {
+    /// What an object has for it, unless it is left out.
+    pub fn as_member(self) -> Option<Self> {
+        if self.shape.is_nullable() {
+            self.case().1
+        } else {
+            Some(self)
+        }
+    }
+}
+
 impl Serialize for ValueRef<'_> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         match &self.shape.ty {
@@ -23,10 +34,13 @@ impl Serialize for ValueRef<'_> {
             Type::List(_) if self.shape.is_bytes() => to.collect_str(&Base64Display::new(self.bytes(), &STANDARD)),
             Type::List(_) | Type::FixedList(..) | Type::Map(_) => to.collect_seq(self.items()),
             Type::Tuple(_) => to.collect_seq(self.fields().map(|(_, value)| value)),
-            Type::Record(fields) => {
-                let mut object = to.serialize_map(Some(fields.len()))?;
-                self.fields()
-                    .try_for_each(|(part, value)| object.serialize_entry(&part.key, &value))?;
+            Type::Record(_) => {
+                let mut object = to.serialize_map(None)?;
+                self.fields().try_for_each(|(part, value)| {
+                    value
+                        .as_member()
+                        .map_or(Ok(()), |value| object.serialize_entry(&part.key, &value))
+                })?;
                 object.end()
             }
             Type::Enum(_) => to.serialize_str(self.case().0),

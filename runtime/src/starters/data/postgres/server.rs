@@ -27,6 +27,8 @@ pub(in crate::starters::data) struct Server {
     tls: MakeRustlsConnect,
     /// A tenant's `value-size`. The URL is then the host's, and no message shows a part of it.
     value_size: Option<u64>,
+    /// The name of its temporary schema, and whether that is there.
+    schema: Option<(String, tokio::sync::Mutex<bool>)>,
 }
 
 impl Server {
@@ -69,7 +71,19 @@ impl Server {
             config,
             tls: tls::connector(trust, roots.as_deref())?,
             value_size,
+            schema: None,
         })
+    }
+
+    /// The first connection makes it, and closing drops it.
+    pub fn use_a_temporary_schema(&mut self) {
+        let name = format!("wasmboot_temporary_{:016x}", fastrand::u64(..));
+        let options = format!(
+            "{} -c search_path={name}",
+            self.config.get_options().unwrap_or_default()
+        );
+        self.config.options(options.trim_start());
+        self.schema = Some((name, false.into()));
     }
 
     /// With the task that does the talking, whose error reaches whoever uses the client next.
@@ -116,6 +130,16 @@ impl Connector for Server {
             .await
             .and_then(|row| row.try_get(0))
             .map_err(unavailable)?;
+        if let Some((name, exists)) = &self.schema
+            && let mut exists = exists.lock().await
+            && !*exists
+        {
+            client
+                .batch_execute(&format!("create schema {name}"))
+                .await
+                .map_err(unavailable)?;
+            *exists = true;
+        }
         Ok(Box::new(Postgres {
             client,
             driver,
@@ -130,5 +154,26 @@ impl Connector for Server {
             is_busy: false,
             is_broken: false,
         }))
+    }
+
+    async fn close(&self) {
+        let Some((name, exists)) = &self.schema else { return };
+        if std::mem::take(&mut *exists.lock().await) {
+            let dropping = async {
+                Ok::<_, SqlError>(
+                    self.open(None)
+                        .await?
+                        .0
+                        .batch_execute(&format!("drop schema {name} cascade"))
+                        .await?,
+                )
+            };
+            if !matches!(
+                tokio::time::timeout(Duration::from_secs(10), dropping).await,
+                Ok(Ok(()))
+            ) {
+                tracing::warn!("The temporary schema {name} could not be dropped from {self}");
+            }
+        }
     }
 }

@@ -159,8 +159,9 @@ fn time(ty: &Type, raw: &[u8]) -> Result<String, BoxError> {
         Type::TIME => Time::midnight()
             .checked_add(SignedDuration::from_micros(count))
             .map_or("24:00:00".to_owned(), |time| time.to_string()),
-        Type::TIMESTAMP => after_the_epoch(SignedDuration::from_micros(count), |time| time.to_string())?,
-        _ => after_the_epoch(SignedDuration::from_micros(count), |time| format!("{time}Z"))?,
+        // With all six decimals, so that they sort as text.
+        Type::TIMESTAMP => after_the_epoch(SignedDuration::from_micros(count), |time| format!("{time:.6}"))?,
+        _ => after_the_epoch(SignedDuration::from_micros(count), |time| format!("{time:.6}Z"))?,
     })
 }
 

@@ -4,6 +4,34 @@ use crate::sandbox::{Selector, Signature, Type, ValueRef};
 use crate::starters::data::statement::Statement;
 use crate::starters::data::value::Value;
 
+/// What a placeholder stands for.
+pub(super) struct Argument {
+    selector: Selector,
+    /// `:bio.given` is whether an option is `some`, which tells absent from null in an option of an option.
+    asks_if_given: bool,
+}
+
+impl Argument {
+    fn new(signature: &Signature, name: &str) -> Result<Self, String> {
+        let found = find(signature, name);
+        let option = name.strip_suffix(".given").filter(|_| found.is_err());
+        Ok(Self {
+            selector: option.map_or(found, |option| find(signature, option))?,
+            asks_if_given: option.is_some(),
+        })
+    }
+
+    fn value(&self, arguments: ValueRef<'_>) -> Result<Value, String> {
+        if self.asks_if_given {
+            let value = self.selector.get_exactly(arguments);
+            return Ok(Value::Boolean(
+                value.is_some_and(|value| !value.shape.is_optional() || value.case().1.is_some()),
+            ));
+        }
+        self.selector.get(arguments).map_or(Ok(Value::Null), value_of)
+    }
+}
+
 pub(super) fn is_list(ty: &Type) -> bool {
     matches!(ty, Type::List(item) if ![Type::U8].contains(item) && item.parts().is_empty())
 }
@@ -26,7 +54,7 @@ pub(super) fn find(signature: &Signature, name: &str) -> Result<Selector, String
 }
 
 /// One for each argument of the statement. A parameter that it leaves out is a slip, which could change every row.
-pub(super) fn select(statement: &Statement, signature: &Signature) -> Result<Vec<Selector>, String> {
+pub(super) fn select(statement: &Statement, signature: &Signature) -> Result<Vec<Argument>, String> {
     let names = if statement.names.is_empty() {
         signature.names.get(..statement.count)
     } else {
@@ -40,13 +68,13 @@ pub(super) fn select(statement: &Statement, signature: &Signature) -> Result<Vec
     })?;
     let selectors = names
         .iter()
-        .map(|name| find(signature, name))
+        .map(|name| Argument::new(signature, name))
         .collect::<Result<Vec<_>, _>>()?;
     let is_used = |at: usize| {
         statement
             .placeholders
             .iter()
-            .any(|argument| selectors[*argument].parameter() == at)
+            .any(|argument| selectors[*argument].selector.parameter() == at)
     };
     match (0..signature.names.len()).find(|at| !is_used(*at)) {
         Some(unused) => Err(format!(
@@ -59,16 +87,13 @@ pub(super) fn select(statement: &Statement, signature: &Signature) -> Result<Vec
 
 pub(super) fn values(
     statement: &Statement,
-    selectors: &[Selector],
+    selectors: &[Argument],
     arguments: ValueRef<'_>,
 ) -> Result<Vec<Value>, String> {
     let each = statement
         .placeholders
         .iter()
-        .map(|argument| match selectors[*argument].get(arguments) {
-            None => Ok(Value::Null),
-            Some(value) => value_of(value),
-        });
+        .map(|argument| selectors[*argument].value(arguments));
     each.collect()
 }
 

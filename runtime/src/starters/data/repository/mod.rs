@@ -18,7 +18,7 @@ use crate::context::{Bean, Call, Factory, Failure, Function, Interceptor, Reply,
 use crate::diagnostics::{Place, Problem};
 use crate::plan::Definition;
 use crate::plan::advice::{Isolation, Propagation};
-use crate::sandbox::{Builder, FunctionId, Selector, Shape, Type, Values};
+use crate::sandbox::{Builder, FunctionId, Shape, Type, Values};
 
 pub(super) struct Query {
     pub source: Arc<DataSource>,
@@ -26,7 +26,7 @@ pub(super) struct Query {
     place: Option<Place>,
     statement: Statement,
     /// For each of the statement's arguments.
-    selectors: Vec<Selector>,
+    selectors: Vec<arguments::Argument>,
     parameters: Shape,
     result: Option<Shape>,
     mapping: rows::Mapping,
@@ -72,8 +72,12 @@ impl Factory for Data {
                 "write one statement, with `:name` for each parameter".to_owned(),
             )
         })?;
-        let selectors = arguments::select(&statement, signature)
-            .map_err(|reason| invalid(reason, format!("use the parameters of {signature}")))?;
+        let selectors = arguments::select(&statement, signature).map_err(|reason| {
+            invalid(
+                reason,
+                format!("write each parameter of {signature} as :name, outside any quotes"),
+            )
+        })?;
         let query = Arc::new(Query {
             source,
             subject,

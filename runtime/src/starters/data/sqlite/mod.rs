@@ -20,6 +20,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use rusqlite::config::DbConfig;
+use rusqlite::functions::FunctionFlags;
 use rusqlite::hooks::{AuthContext, Authorization};
 use rusqlite::{ErrorCode, OpenFlags};
 
@@ -183,6 +184,14 @@ impl Opener {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
         // Or a misspelt "column" would be a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
+
+        // As PostgreSQL's, so that one statement serves both.
+        connection.create_scalar_function(
+            "now",
+            0,
+            FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS,
+            |_| Ok(format!("{:.6}", jiff::Timestamp::now())),
+        )?;
 
         let closing = flags.clone();
         // Each of a hostile statement's steps may be a slow one.

@@ -24,6 +24,10 @@ fn after_scheme<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     given.eq_ignore_ascii_case(scheme).then(|| rest.trim())
 }
 
+fn wrong(reason: &str) -> Fault {
+    Fault::new(StatusCode::UNAUTHORIZED, reason).coded("bad-credentials")
+}
+
 impl Access {
     pub(super) fn token<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
         after_scheme(headers, &self.security.settings.jwt.scheme).filter(|_| self.takes_tokens())
@@ -62,7 +66,7 @@ impl Access {
             Some((name, password)) => self.of_password(visit, name, password).await?,
             None => None,
         };
-        principal.ok_or_else(|| Fault::new(StatusCode::UNAUTHORIZED, "The name or the password is wrong."))
+        principal.ok_or_else(|| wrong("The name or the password is wrong."))
     }
 
     /// No bean sees the password of one of the settings' users, or can claim to be one.
@@ -78,7 +82,7 @@ impl Access {
     }
 
     async fn of_token(&self, visit: &Visit, token: &str) -> Result<Arc<Principal>, Fault> {
-        let reason = match &self.security.tokens {
+        let reason = match self.security.tokens() {
             Some(tokens) => match tokens.verify(token).await {
                 Ok(principal) => return Ok(principal),
                 Err(Rejection::Invalid(reason)) => reason,
@@ -88,7 +92,7 @@ impl Access {
         };
         self.ask(visit, json!({ "token": token }))
             .await?
-            .ok_or_else(|| self.refuse_token(Fault::new(StatusCode::UNAUTHORIZED, reason), "invalid_token"))
+            .ok_or_else(|| self.refuse_token(wrong(reason), "invalid_token"))
     }
 
     async fn ask(&self, visit: &Visit, credentials: Value) -> Found {

@@ -157,7 +157,7 @@ impl Access {
     }
 
     fn takes_tokens(&self) -> bool {
-        self.security.tokens.is_some() || !self.authenticators.is_empty()
+        self.security.tokens().is_some() || !self.authenticators.is_empty()
     }
 
     fn token_challenge(&self) -> String {
@@ -196,10 +196,17 @@ impl Access {
                 json!({ "type": "apiKey", "in": "cookie", "name": cookie }),
             )
         };
+        // Tools know only the schemes that are registered.
+        let of_token = || match &self.security.settings.jwt.scheme.value {
+            scheme if scheme.eq_ignore_ascii_case("bearer") => of_http("bearer"),
+            scheme => (
+                "token".to_owned(),
+                json!({ "type": "apiKey", "in": "header", "name": "Authorization", "description": format!("`{scheme}`, a space and the token.") }),
+            ),
+        };
         let all = [
             self.takes_basic.then(|| of_http("basic")),
-            self.takes_tokens()
-                .then(|| of_http(&self.security.settings.jwt.scheme.to_lowercase())),
+            self.takes_tokens().then(of_token),
             self.login.is_some().then(of_form),
         ];
         all.into_iter().flatten().collect()

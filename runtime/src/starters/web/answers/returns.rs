@@ -1,5 +1,7 @@
 //! What a function's result means in HTTP.
 
+use std::collections::BTreeMap;
+
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use mime::Mime;
@@ -21,6 +23,8 @@ pub(in crate::starters::web) struct Returns {
     pub status: Option<StatusCode>,
     /// The cases of its error that have a status, at any depth.
     pub errors: Vec<(String, StatusCode)>,
+    /// The member that holds a success.
+    pub envelope: Option<String>,
 }
 
 impl Returns {
@@ -43,6 +47,7 @@ impl Returns {
             shape: signature.result.as_ref().map(Shape::of),
             status: settings.status.as_ref().map(|number| status(number, 200)).transpose()?,
             errors: Vec::new(),
+            envelope: settings.envelope().cloned(),
         };
         let known = Vec::from_iter(signature.error_cases().into_iter().map(str::to_owned));
         for (typed, number) in settings.errors.iter().rev() {
@@ -209,6 +214,10 @@ fn write_value(
     has_own_type: bool,
     route: &Route,
 ) -> Result<Response<Body>, Fault> {
+    if let Some(key) = &route.returns.envelope {
+        let json = to_json(&BTreeMap::from([(key, value)])).map_err(Fault::internal)?;
+        return Ok(respond(status, HeaderValue::from_static("application/json"), json));
+    }
     let is_raw = match value.shape.ty {
         Type::String => has_own_type || media::quality(&visit.head.headers, "text/plain").0 > 0,
         _ => value.shape.is_bytes() && has_own_type && !route.produces.as_ref().is_some_and(media::is_json),

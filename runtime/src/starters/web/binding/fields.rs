@@ -109,7 +109,13 @@ impl Fields {
 
     pub fn put(&self, builder: &mut Builder, shape: &Shape, at: usize, trail: Trail<'_>) -> Result<(), TooLarge> {
         match (&shape.ty, shape.inner(), self.values.last()) {
-            (Type::Option(_), ..) if self.is_blank() => Ok(()),
+            (Type::Option(_), ..) if self.is_blank() => {
+                // An input that was emptied is a form's null.
+                if shape.is_nullable() && !self.values.is_empty() {
+                    builder.put_case(shape, at, 1);
+                }
+                Ok(())
+            }
             (Type::Option(_), ..) => {
                 let (shape, at) = builder.put_some(shape, at);
                 self.put(builder, shape, at, trail)

@@ -128,6 +128,8 @@ impl Parameters {
                 (Origin::Field, Content::Form(form)) => form.fields.get(key).or_else(|| query.get(key)),
                 (Origin::Query, _) if parameter.is_spread() => Some(&query).filter(|query| query.has_any_of(shape)),
                 (Origin::Query | Origin::Field, _) => query.get(key),
+                (Origin::Principal, _) if put_principal(&mut builder, parameter, visit)? => continue,
+                (Origin::Principal, _) => None,
                 (origin, _) => {
                     own = text_of(visit, variables, parameter, origin).map(|text| Fields::of_text(&text, shape));
                     own.as_ref()
@@ -241,6 +243,21 @@ fn text_of(visit: &Visit, variables: &[String], parameter: &Parameter, origin: O
         }
         _ => variables.get(parameter.variable?).cloned(),
     }
+}
+
+/// Gives whether there is one. A caller whose name is not of the parameter's type is none of the function's users.
+fn put_principal(builder: &mut Builder, parameter: &Parameter, visit: &Visit) -> Result<bool, Fault> {
+    let has_fitted = match visit.caller.principal() {
+        Some(principal) => {
+            let (shape, at) = builder.put_some(&parameter.shape, parameter.offset);
+            builder.put_text(shape, at, &principal.name)?
+        }
+        None if parameter.needs_a_principal() => false,
+        None => return Ok(false),
+    };
+    has_fitted
+        .then_some(true)
+        .ok_or_else(|| visit.exchange.site.access.denial(visit))
 }
 
 fn put_raw(builder: &mut Builder, parameter: &Parameter, bytes: &[u8], media: Option<Mime>) -> Result<(), TooLarge> {

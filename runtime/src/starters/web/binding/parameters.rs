@@ -46,6 +46,10 @@ impl Parameter {
         self.origin == Origin::Query && matches!(self.shape.required().ty, Type::Record(_))
     }
 
+    pub fn needs_a_principal(&self) -> bool {
+        self.origin == Origin::Principal && !self.shape.is_optional() && self.default.is_none()
+    }
+
     /// The way to it in what the client sent.
     pub(super) fn trail(&self) -> Trail<'_> {
         if self.origin == Origin::Body || self.is_spread() {
@@ -142,6 +146,22 @@ impl Parameters {
                 invalid("takes the whole body as one parameter, and more from it beside that".to_owned())
                     .fix("let them all come from a `field`, or the others from the `query`"),
             );
+        }
+        let whole = each
+            .iter_mut()
+            .find(|parameter| parameter.origin == Origin::Body && !parameter.is_raw());
+        if let Some((whole, envelope)) = whole.zip(settings.envelope()) {
+            (whole.origin, whole.key) = (Origin::Field, envelope.clone());
+        }
+        if let Some(unfit) = each
+            .iter()
+            .find(|it| it.origin == Origin::Principal && !it.shape.required().is_scalar())
+        {
+            return Err(invalid(format!(
+                "takes the caller's name as `{}`, which is a {}",
+                unfit.name, unfit.shape.ty
+            ))
+            .fix("make it a string or a number, or an option of one"));
         }
         each.iter()
             .try_for_each(|parameter| check_default(subject, parameter))?;

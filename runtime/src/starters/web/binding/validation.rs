@@ -54,10 +54,18 @@ impl Rule {
             .iter()
             .position(|parameter| is_same_name(&parameter.name, first));
         let parameter = parameter.ok_or_else(|| {
-            unknown(
-                first,
-                parameters.iter().map(|parameter| parameter.name.clone()).collect(),
-            )
+            match parameters
+                .iter()
+                .find(|parameter| innermost(&parameter.shape).position(first).is_some())
+            {
+                Some(holder) => {
+                    unknown(first, Vec::new()).fix(format!("begin with the parameter: `{}.{field}`", holder.name))
+                }
+                None => unknown(
+                    first,
+                    parameters.iter().map(|parameter| parameter.name.clone()).collect(),
+                ),
+            }
         })?;
         let (mut shape, mut path) = (&parameters[parameter].shape, Vec::new());
         for name in names {
@@ -71,7 +79,20 @@ impl Rule {
             shape = inner;
         }
 
-        let shape = shape.required();
+        if settings.not_null && !shape.is_nullable() {
+            return Err(invalid(format!(
+                "has `not-null`, and a {} cannot tell null from absent",
+                shape.ty
+            ))
+            .fix("make it an option<option<…>>; what is no option is required anyway"));
+        }
+        let shape = match shape.required().inner() {
+            Some(item) if settings.each => item.required(),
+            None if settings.each => {
+                return Err(invalid(format!("has `each`, and a {} has no items", shape.ty)).fix("remove `each`"));
+            }
+            _ => shape.required(),
+        };
         let bound = |key: &str, text: &Option<String>| {
             let Some(text) = text else { return Ok(None) };
             let (measure, expected) = match shape.ty {
@@ -109,10 +130,9 @@ impl Rule {
                 return Err(invalid(format!("is about text, and the field is a {other}"))
                     .fix("name a string, or a list of them"));
             }
-            _ if min.or(max).is_none() => {
-                return Err(
-                    invalid("asks for nothing".to_owned()).fix("add `min`, `max`, `pattern`, `email` or `not-blank`")
-                );
+            _ if min.or(max).is_none() && !settings.not_null => {
+                return Err(invalid("asks for nothing".to_owned())
+                    .fix("add `min`, `max`, `pattern`, `email`, `not-blank` or `not-null`"));
             }
             _ => {}
         }
@@ -138,6 +158,14 @@ impl Rule {
         })
     }
 
+    pub fn is_about_text(&self) -> bool {
+        self.pattern.is_some() || self.settings.email || self.settings.not_blank
+    }
+
+    pub fn refuses_null(&self) -> bool {
+        self.settings.not_null || self.settings.not_blank
+    }
+
     /// `path` is what is left of the way from `value` to the field. An option that is none passes. Past the deadline,
     /// the rest is left unchecked.
     pub(super) fn check(
@@ -148,9 +176,25 @@ impl Rule {
         deadline: Option<Instant>,
         report: &mut impl FnMut(Flaw),
     ) {
-        let Some(value) = value.present() else { return };
+        let Some(value) = value.present() else {
+            if path.is_empty() && self.refuses_null() && value.shape.is_nullable() && value.as_member().is_some() {
+                report(match self.settings.not_blank {
+                    true => self.blank(trail),
+                    false => self.flaw(trail, "not-null", &None, "must not be null".to_owned()),
+                });
+            }
+            return;
+        };
         let Some((&next, rest)) = path.split_first() else {
-            self.check_size(value, trail, report);
+            match self.settings.each {
+                true => value
+                    .items()
+                    .enumerate()
+                    .take_while(|_| !is_late(deadline))
+                    .filter_map(|(index, item)| Some((index, item.present()?)))
+                    .for_each(|(index, item)| self.check_size(item, Trail::Index(&trail, index), report)),
+                false => self.check_size(value, trail, report),
+            }
             return self.check_text(value, trail, deadline, report);
         };
         if value.shape.inner().is_some() {
@@ -181,7 +225,17 @@ impl Rule {
         }
     }
 
+    fn blank(&self, trail: Trail<'_>) -> Flaw {
+        self.flaw(trail, "not-blank", &None, "must not be blank".to_owned())
+    }
+
     fn check_size(&self, value: ValueRef<'_>, trail: Trail<'_>, report: &mut impl FnMut(Flaw)) {
+        // A blank text has that one flaw.
+        if self.min.or(self.max).is_none()
+            || (self.settings.not_blank && value.shape.ty == Type::String && value.text().trim().is_empty())
+        {
+            return;
+        }
         let count = |count: usize| Measure::Whole(count as i128);
         let (measure, codes, verb, unit) = match value.shape.ty {
             Type::String => (
@@ -244,7 +298,7 @@ impl Rule {
         }
         let (text, RuleSettings { pattern, .. }) = (value.text(), &self.settings);
         if self.settings.not_blank && text.trim().is_empty() {
-            report(self.flaw(trail, "not-blank", &None, "must not be blank".to_owned()));
+            report(self.blank(trail));
         } else if self.settings.email && !is_email(text) {
             report(self.flaw(trail, "email", &None, "must be an e-mail address".to_owned()));
         } else if self.pattern.as_ref().is_some_and(|pattern| !pattern.matches(text)) {

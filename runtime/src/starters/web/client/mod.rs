@@ -23,7 +23,7 @@ use crate::context::{Call, Factory, Failure, Interceptor, Reply, until};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::Located;
 use crate::plan::Definition;
-use crate::plan::web::ClientSettings;
+use crate::plan::web::{ClientSettings, Origin};
 use crate::sandbox::{Builder, FunctionId, Outbound, Type};
 use crate::tenancy;
 
@@ -78,6 +78,17 @@ impl Factory for Http {
             return Err(problem
                 .fix("give one method, and a path without wildcards or a query, whose variables are all parameters"));
         };
+        if let Some(own) = parameters
+            .each
+            .iter()
+            .find(|parameter| parameter.origin == Origin::Principal)
+        {
+            let problem = Problem::error(
+                "invalid-route",
+                format!("{subject} cannot send `{}` as a principal", own.name),
+            );
+            return Err(problem.at(&text.place).fix("send it in a `header`"));
+        }
         let mut headers = HeaderMap::new();
         for (name, value) in &settings.headers.0 {
             change_header(&mut headers, name, Some(value), true)

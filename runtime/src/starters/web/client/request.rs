@@ -158,7 +158,9 @@ impl Client {
             }
             [(whole, value)] if whole.origin == Origin::Body => serde_json::to_vec(value)?,
             _ => serde_json::to_vec(&indexmap::IndexMap::<_, _>::from_iter(
-                values.iter().map(|(parameter, value)| (&parameter.key, value)),
+                values
+                    .iter()
+                    .filter_map(|(parameter, value)| Some((&parameter.key, value.as_member()?))),
             ))?,
         };
         Ok((json, "application/json"))

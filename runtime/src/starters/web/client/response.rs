@@ -7,7 +7,7 @@ use mime::Mime;
 use serde_json::Value;
 
 use super::Client;
-use crate::sandbox::{Builder, Shape, Trail, Type};
+use crate::sandbox::{Builder, Part, Shape, Trail, Type};
 use crate::starters::web::routing::media;
 
 impl Client {
@@ -36,6 +36,9 @@ impl Client {
         let Some((shape, at)) = target.filter(|(shape, _)| !is_none(shape, status, media, body)) else {
             return Ok(());
         };
+        if let Some(key) = self.returns.envelope.as_ref().filter(|_| mapped.is_none()) {
+            return open_envelope(builder, key, shape, at, body);
+        }
         let (shape, at) = builder.put_some(shape, at);
         let json = || {
             media
@@ -68,15 +71,31 @@ impl Client {
                 .put_json(shape, at, body, Trail::Root)
                 .map_err(|error| format!("its response is not valid JSON: {error}"))?,
         }
-        let flaw = builder.flaws.first().map(|flaw| {
-            format!(
-                "its response does not fit: {} {}",
-                if flaw.field.is_empty() { "it" } else { &flaw.field },
-                flaw.message
-            )
-        });
-        flaw.map_or(Ok(()), Err)
+        first_flaw(builder)
     }
+}
+
+fn open_envelope(builder: &mut Builder, key: &str, shape: &Shape, offset: usize, body: &[u8]) -> Result<(), String> {
+    let member = Part {
+        name: key.to_owned(),
+        key: key.to_owned(),
+        offset,
+        shape: Some(shape.clone()),
+    };
+    let seen = builder
+        .put_members(&[member], body)
+        .map_err(|error| format!("its response is not valid JSON: {error}"))?;
+    match seen.as_deref() {
+        Some([is_there]) if *is_there || shape.is_optional() => first_flaw(builder),
+        _ => Err(format!("its response has no member `{key}`")),
+    }
+}
+
+fn first_flaw(builder: &Builder) -> Result<(), String> {
+    builder.flaws.first().map_or(Ok(()), |flaw| {
+        let field = if flaw.field.is_empty() { "it" } else { &flaw.field };
+        Err(format!("its response does not fit: {field} {}", flaw.message))
+    })
 }
 
 /// Text or bytes that are sent as they are may well be empty, or the word `null`.

@@ -73,9 +73,13 @@ pub(super) fn describe(title: &str, site: &Site) -> Value {
                 .chain((2..).map(|number| format!("{full}{number}")));
             operation["operationId"] = json!(candidates.find(|id| ids.insert(id.clone())));
             if !route.settings.required_roles.is_empty()
+                || route.parameters.each.iter().any(Parameter::needs_a_principal)
                 || Path::parse(&path).is_some_and(|path| access.guards(method, &path))
             {
                 secure(&mut operation, &schemes);
+            }
+            if !site.error_handlers.is_empty() {
+                allow_other_errors(&mut operation);
             }
             merge(known, operation);
         }
@@ -96,6 +100,14 @@ fn secure(operation: &mut Value, schemes: &Map<String, Value>) {
         operation["responses"][status] = json!({ "description": description, "content": problem });
     }
     operation["security"] = schemes.keys().map(|name| json!({ name: [] })).collect();
+}
+
+/// An error handler may answer in any form.
+fn allow_other_errors(operation: &mut Value) {
+    let responses = operation["responses"].as_object_mut().into_iter().flatten();
+    for (_, response) in responses.filter(|(status, _)| status.starts_with(['4', '5'])) {
+        response["content"]["*/*"] = json!({});
+    }
 }
 
 /// Routes that differ only in their media types are one operation.
@@ -270,10 +282,12 @@ impl<'a> Operation<'a> {
                 (self.schemas.of(whole.shape.required(), self.world, rules), "text/plain")
             }
             members => {
-                let properties =
-                    Map::from_iter(members.iter().map(|(member, rules)| {
-                        (member.key.clone(), self.schemas.of(&member.shape, self.world, rules))
-                    }));
+                let properties = Map::from_iter(members.iter().map(|(member, rules)| {
+                    (
+                        member.key.clone(),
+                        self.schemas.member(&member.shape, self.world, rules),
+                    )
+                }));
                 let required: Vec<_> = members
                     .iter()
                     .filter(|(member, _)| is_needed(member))
@@ -321,10 +335,15 @@ impl<'a> Operation<'a> {
         let mut success = json!({ "description": status.canonical_reason().unwrap_or("Success") });
         if let Some(media) = route.media() {
             let is_json = route.settings.view.is_none() && route.produces.as_ref().is_none_or(media::is_json);
-            let schema = match returns.success() {
-                Some(shape) if is_json && shape.ty != Type::String => self.schemas.of(shape, self.world, &[]),
-                _ if is_json && route.produces.is_some() => json!({}),
-                _ => json!({ "type": "string" }),
+            let schema = match returns.success().zip(returns.envelope.as_ref()) {
+                Some((shape, key)) => {
+                    json!({ "type": "object", "properties": { key: self.schemas.of(shape, self.world, &[]) }, "required": [key] })
+                }
+                None => match returns.success() {
+                    Some(shape) if is_json && shape.ty != Type::String => self.schemas.of(shape, self.world, &[]),
+                    _ if is_json && route.produces.is_some() => json!({}),
+                    _ => json!({ "type": "string" }),
+                },
             };
             success["content"] = json!({ media: { "schema": schema } });
         }

@@ -53,10 +53,20 @@ impl Schemas {
             .iter()
             .filter_map(|(rule, path)| Some((*rule, path.strip_prefix(&[at])?)))
             .collect();
-        shape.parts[at]
-            .shape
-            .as_ref()
-            .map_or(json!({ "type": "null" }), |part| self.of(part, world, &inner))
+        match &shape.parts[at].shape {
+            Some(field) if matches!(shape.ty, Type::Record(_)) => self.member(field, world, &inner),
+            Some(part) => self.of(part, world, &inner),
+            None => json!({ "type": "null" }),
+        }
+    }
+
+    /// As a member of an object, which may be left out.
+    pub fn member(&mut self, shape: &Shape, world: &World, rules: &[Pending<'_>]) -> Value {
+        let refuses_null = |(rule, path): &Pending<'_>| path.is_empty() && rule.refuses_null();
+        match shape.inner().filter(|_| shape.is_nullable()) {
+            Some(_) if rules.iter().any(refuses_null) => self.of(shape.required(), world, rules),
+            given => self.of(given.unwrap_or(shape), world, rules),
+        }
     }
 
     fn written_out(&mut self, shape: &Shape, world: &World, rules: &[Pending<'_>]) -> Value {
@@ -83,20 +93,15 @@ impl Schemas {
             }
             (_, Some(item), _) => {
                 // A size is the list's own. All else is about its items.
-                let about_items = |(rule, path): &&Pending<'_>| {
-                    !path.is_empty()
-                        || rule.settings.pattern.is_some()
-                        || rule.settings.email
-                        || rule.settings.not_blank
-                };
+                let about_items = |(rule, path): &&Pending<'_>| !path.is_empty() || rule.is_about_text();
                 let mut items = self.of(item, world, &Vec::from_iter(rules.iter().filter(about_items).copied()));
-                if rules
-                    .iter()
-                    .any(|(rule, path)| path.is_empty() && rule.min.or(rule.max).is_some())
-                    && let Some(items) = items.as_object_mut()
-                {
+                if let Some(items) = items.as_object_mut() {
                     items.retain(|key, _| !key.ends_with("Length"));
                 }
+                rules
+                    .iter()
+                    .filter(|(rule, path)| path.is_empty() && rule.settings.each)
+                    .for_each(|(rule, _)| narrow(&mut items, rule));
                 match shape.ty {
                     Type::FixedList(_, length) => {
                         json!({ "type": "array", "items": items, "minItems": length, "maxItems": length })
@@ -124,7 +129,7 @@ impl Schemas {
         };
         rules
             .iter()
-            .filter(|(_, path)| path.is_empty())
+            .filter(|(rule, path)| path.is_empty() && !rule.settings.each)
             .for_each(|(rule, _)| narrow(&mut schema, rule));
         match shape.ty {
             Type::F32 | Type::F64 if rules.is_empty() => {

@@ -93,7 +93,7 @@ impl Route {
             settings: settings.clone(),
             target,
         };
-        let is_raw = |shape: &Shape| shape.ty == Type::String || shape.is_bytes();
+        let is_raw = |shape: &Shape| (shape.ty == Type::String || shape.is_bytes()) && settings.envelope().is_none();
         let unfit = route.produces.as_ref().filter(|media| {
             !media::is_json(media)
                 && settings.view.is_none()
@@ -116,7 +116,7 @@ impl Route {
         Some(match (&self.produces, self.returns.success()) {
             (Some(media), _) => media.essence_str(),
             _ if self.settings.view.is_some() => "text/html",
-            (_, Some(shape)) if shape.ty == Type::String => "text/plain",
+            (_, Some(shape)) if shape.ty == Type::String && self.returns.envelope.is_none() => "text/plain",
             (_, shape) => shape.map(|_| "application/json")?,
         })
     }

@@ -9,6 +9,7 @@ mod building;
 mod cache;
 mod cases;
 mod concurrency;
+mod conduit;
 mod data;
 mod developer_loop;
 mod library;
@@ -53,6 +54,7 @@ fn main() -> std::process::ExitCode {
     let modules = [
         developer_loop::all,
         data::all,
+        conduit::all,
         polyglot::trials,
         production::trials,
         browser::trials,

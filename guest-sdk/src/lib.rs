@@ -161,9 +161,9 @@ pub use wasmboot_sdk_macros::bindings;
 ///
 /// | attribute | on | means |
 /// | --- | --- | --- |
-/// | `#[get("/path")]`, `post`, `put`, `patch`, `delete`, `#[route("GET,POST /path")]` | a function | its route, with `status`, `consumes`, `produces`, `view`, `on_invalid`, `csrf` and `errors(case = 409)` |
+/// | `#[get("/path")]`, `post`, `put`, `patch`, `delete`, `#[route("GET,POST /path")]` | a function | its route, with `status`, `consumes`, `produces`, `envelope`, `view`, `on_invalid`, `csrf` and `errors(case = 409)` |
 /// | `#[on_open("/path")]`, `on_message`, `on_close` | a function | a WebSocket's event |
-/// | `#[validate(parameter.field, min, max, pattern, email, not_blank, message)]` | a function | a rule for its input |
+/// | `#[validate(parameter.field, min, max, pattern, email, not_blank, not_null, each, message)]` | a function, or the block | a rule for its input |
 /// | `#[param(from, name, default)]` | a parameter | where it comes from |
 pub use wasmboot_sdk_macros::bean;
 

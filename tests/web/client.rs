@@ -11,6 +11,7 @@ use crate::support::{App, assert_contains, block_on, output};
 crate::trials![
     an_interface_is_a_client,
     a_client_gets_on_with_other_servers,
+    a_client_uses_an_envelope,
     a_client_needs_its_grant_and_its_requests
 ];
 
@@ -156,6 +157,27 @@ fn a_client_gets_on_with_other_servers() {
     ] {
         assert_contains(&post, line);
     }
+}
+
+fn a_client_uses_an_envelope() {
+    let server = controller("[beans.web.functions]\nfind.envelope = 'found'\nadd.envelope = 'sum'").serve();
+    let app = App::new(&format!("{CLIENT}find.envelope = 'found'\nadd.envelope = 'total'"));
+    block_on(async {
+        let client = app
+            .builder()
+            .property("url", format!("http://{}", server.address))
+            .start()
+            .await
+            .unwrap();
+        let search = json!({ "text": "a", "page": 2, "within": null });
+        assert_eq!(
+            client.call("api", "find", std::slice::from_ref(&search)).await.unwrap(),
+            search
+        );
+        let failure = client.call("api", "add", &[json!(1), json!(2)]).await.unwrap_err();
+        assert_contains(&failure.to_string(), "its response has no member `total`");
+        client.close().await;
+    });
 }
 
 fn a_client_needs_its_grant_and_its_requests() {

@@ -39,14 +39,14 @@ impl Chain {
 pub struct Problem {
     /// What wasmboot would answer with.
     pub status: u16,
-    /// The case of the function's error, or `invalid`, `trap`, `timeout`, `refused`, `failed`, or the
-    /// status's name, such as `not-found`.
+    /// The case of the function's error; `invalid`, `malformed-json`, `bad-credentials`, `trap`,
+    /// `timeout`, `refused` or `failed`; or else the status's name, such as `not-found`.
     pub code: String,
     /// What the client would be told.
     pub detail: String,
     /// The cause that only the log would get.
     pub cause: Option<String>,
-    /// The function's error, as JSON.
+    /// The payload of that case as JSON, if the function gave one.
     pub error: Option<String>,
     /// Each wrong field, with its message.
     pub fields: Vec<(String, String)>,

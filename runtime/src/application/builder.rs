@@ -19,6 +19,8 @@ pub struct Builder {
     pub(crate) interrupt: Arc<Interrupt>,
     /// Logs why each condition held or not, and how long each step took.
     pub(crate) is_debug: bool,
+    /// Set by `wasmboot check`, which also plans a host's tenants, and warns of an application without beans.
+    pub(crate) checks_thoroughly: bool,
     pub(crate) source_builder: Arc<dyn SourceBuilder>,
     /// The package is in this program's own file, so its machine code may run.
     pub(crate) is_own_program: bool,
@@ -82,6 +84,7 @@ impl Builder {
             inputs,
             interrupt: Arc::default(),
             is_debug: false,
+            checks_thoroughly: false,
             is_own_program: false,
             precompiled: None,
             source_builder,

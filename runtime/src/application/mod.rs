@@ -12,6 +12,7 @@ mod runners;
 mod sequence;
 mod settings;
 mod signals;
+mod slips;
 mod starters;
 mod testing;
 
@@ -90,8 +91,10 @@ impl Application {
     pub(crate) async fn call_in_wave(&self, bean: &str, function: &str, arguments: &str) -> Result<String, Error> {
         let (bean, function) = self.find(bean, function)?;
         let signature = bean.signature(function).clone();
-        let arguments = Values::from_wave(&signature.params, arguments)
-            .map_err(|reason| unfit("the arguments do", &bean, function, &reason))?;
+        let arguments = Values::from_wave(&signature.params, arguments).map_err(|reason| {
+            let reason = format!("{reason}; write them in WAVE, as in {{id: 1, text: \"tea\"}}");
+            unfit("the arguments do", &bean, function, &reason)
+        })?;
         let results = call(&self.context, bean, function, arguments).await?;
         match signature.result {
             Some(_) => results

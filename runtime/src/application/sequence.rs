@@ -99,7 +99,23 @@ impl Sequence {
 
     pub async fn check(mut self) -> Report {
         let refresh = self.refresh().await.map(|(refresh, _)| refresh);
-        Report::new(&self.settings.app.name, refresh.as_ref(), self.problems)
+        let mut report = Report::new(&self.settings.app.name, refresh.as_ref(), self.problems);
+        match (
+            refresh.filter(|_| self.builder.checks_thoroughly && !report.problems.has_errors()),
+            self.tenants,
+        ) {
+            (Some(refresh), Some(tenants)) => report.add(tenants.check(Arc::new(refresh.context)).await),
+            (Some(_), None) if report.is_empty() => {
+                let problem = Problem::warning("no-beans", "the application has no beans");
+                report.add(
+                    problem
+                        .fix("add scan = [\"beans\"] to [app], or declare one in [beans.NAME]")
+                        .into(),
+                );
+            }
+            _ => {}
+        }
+        report
     }
 
     /// A wrong setting is what one runs `wasmboot env` to understand, so it is only a warning here.
@@ -195,6 +211,7 @@ impl Sequence {
             problems,
         );
         self.settings = Settings::bind(registry.environment.trusted(), problems);
+        super::slips::in_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
         if let Some(lodging) = &builder.lodging {
             lodging.confine(&mut self.settings, registry.environment.trusted(), problems);
             problems.keep(logging::configure(self.settings.logging.clone(), false));

@@ -13,8 +13,8 @@ use serde_json::Value;
 use super::contents::PackageSettings;
 use super::hosting::TenantsSettings;
 use crate::context::{LifecycleSettings, MessageSettings};
-use crate::diagnostics::{Problem, Problems};
-use crate::environment::{ConfigSettings, Key, Kind, Located, ProfileSettings, Shorthand, View};
+use crate::diagnostics::Problems;
+use crate::environment::{ConfigSettings, Key, Located, ProfileSettings, Shorthand, View};
 use crate::plan::ScanSettings;
 use crate::plan::advice::{AdviceRule, Introduction};
 use crate::starters::actuator::ManagementSettings;
@@ -173,35 +173,13 @@ impl Settings {
     }
 
     pub fn bind(view: View<'_>, problems: &mut Problems) -> Self {
-        warn_of_misspelt_tables(view, problems);
+        super::slips::in_tables(view, problems);
         Self {
             app: view.bind(&view.at("app"), problems),
             server: view.bind(&view.at("server"), problems),
             logging: view.bind(&view.at("logging"), problems),
             management: view.bind(&view.at("management"), problems),
             tenants: TenantsSettings::bind(view, problems),
-        }
-    }
-}
-
-/// Any other table holds the user's own properties, so a slip in these names would pass unseen.
-fn warn_of_misspelt_tables(view: View<'_>, problems: &mut Problems) {
-    let written = view
-        .root()
-        .only(|source| matches!(source.kind, Kind::Manifest | Kind::File | Kind::Inline));
-    for name in written
-        .written_names()
-        .into_iter()
-        .filter(|name| !view.at("beans").named(name).exists())
-    {
-        let is_near = |table: &&str| name.len() > 3 && strsim::osa_distance(&name.to_lowercase(), table) == 1;
-        let meant = ["app", "beans", "server", "logging", "management"]
-            .into_iter()
-            .find(is_near)
-            .or((name == "spring").then_some("app"));
-        if let Some((meant, (place, _))) = meant.zip(written.named(name).key_place()) {
-            let problem = Problem::warning("unknown-key", format!("wasmboot does not read the table `{name}`"));
-            problems.push(problem.at(place).fix(format!("did you mean `{meant}`?")));
         }
     }
 }

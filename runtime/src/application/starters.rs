@@ -62,6 +62,7 @@ impl Starters {
             folder: builder.inputs.manifest_folder().to_owned(),
             source_builder: builder.source_builder.clone(),
             serves: purpose == Purpose::Run,
+            checks: builder.checks_thoroughly,
             is_reloaded: builder.kept_management_port.is_some(),
         };
         let tenants = builder.hosting.and_then(|hosting| hosting(host, problems));

@@ -26,7 +26,9 @@ enum Format {
 }
 
 pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Error> {
-    let report = shared.builder(arguments.manifest)?.check().await;
+    let mut builder = shared.builder(arguments.manifest)?;
+    builder.checks_thoroughly = true;
+    let report = builder.check().await;
     let has_errors = report.problems.has_errors();
     print(&match arguments.format {
         Format::Text if has_errors && report.is_empty() => String::new(),

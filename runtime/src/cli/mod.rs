@@ -132,17 +132,46 @@ fn pulled(path: PathBuf) -> Result<PathBuf, Error> {
 
 fn manifest_of(given: Option<PathBuf>) -> Result<PathBuf, Error> {
     let manifest = pulled(given.unwrap_or_else(|| DEFAULT_MANIFEST.into()))?;
-    if manifest == Path::new(DEFAULT_MANIFEST) && !manifest.exists() {
-        let problem = Problem::error("not-found", format!("there is no {DEFAULT_MANIFEST} in this folder"));
-        return Err(error(problem.fix(
-            "go to the application's folder, or give the manifest's path after the command",
-        )));
+    if let Some(problem) = not_a_manifest(&manifest) {
+        return Err(error(problem));
     }
     Ok(if manifest.is_dir() {
         manifest.join(DEFAULT_MANIFEST)
     } else {
         manifest
     })
+}
+
+/// The usual things that are given in its place.
+fn not_a_manifest(path: &Path) -> Option<Problem> {
+    let shown = path.display();
+    let (message, fix) = match path.extension().and_then(|ending| ending.to_str()) {
+        _ if path == Path::new(DEFAULT_MANIFEST) && !path.exists() => {
+            let above = (1..8)
+                .map(|levels| format!("{}{DEFAULT_MANIFEST}", "../".repeat(levels)))
+                .find(|path| Path::new(path).is_file());
+            let fix = "go to the application's folder, or give the manifest's path after the command";
+            (
+                format!("there is no {DEFAULT_MANIFEST} in this folder"),
+                above.map_or(fix.to_owned(), |above| format!("{fix}: {above}")),
+            )
+        }
+        _ if path.to_string_lossy().contains('=') && !path.exists() => (
+            format!("{shown} does not exist"),
+            format!("write a property with two dashes: --{shown}"),
+        ),
+        _ if !path.is_file() => return None,
+        Some("wasm") => (
+            format!("{shown} is a component, not a manifest"),
+            format!("name it in {DEFAULT_MANIFEST}: [beans.NAME] source = \"{shown}\""),
+        ),
+        Some("yml" | "yaml" | "properties") => (
+            format!("{shown} holds properties, and is not a manifest"),
+            format!("leave it out; such files are read from beside {DEFAULT_MANIFEST}"),
+        ),
+        _ => return None,
+    };
+    Some(Problem::error("not-found", message).fix(fix))
 }
 
 /// For a command with an optional word after the optional manifest.

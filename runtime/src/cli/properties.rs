@@ -24,6 +24,12 @@ pub(super) fn split(mut all: impl Iterator<Item = OsString>) -> Result<(Vec<OsSt
                 return Err(format!("--{key} has no value; write --{key}=VALUE, with no space"));
             }
             Some(("port", _)) => return Err("the port is a property; write --server.port=8081".to_owned()),
+            Some(("profile" | "profiles", _)) => {
+                return Err("the profile is a property; write --app.profiles.active=dev".to_owned());
+            }
+            None if text.starts_with("-D") && text.contains('=') => {
+                return Err(format!("write a property as --{}", &text[2..]));
+            }
             _ => arguments.push(argument),
         }
     }

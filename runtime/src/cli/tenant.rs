@@ -87,7 +87,10 @@ pub(super) async fn run(Arguments { action, manifest, url }: Arguments, shared: 
     let now_at = |name: &str, answer: String| format!("{name} is at version {}\n", json(answer)["version"]);
     let text = match action {
         Action::Deploy { name, source } => {
-            check_name(&name).map_err(error)?;
+            check_name(&name).map_err(|problem| match std::path::Path::new(&name).exists() {
+                true => error(problem.fix("give the name first: wasmboot tenant deploy NAME SOURCE")),
+                false => error(problem),
+            })?;
             crate::starters::logging::install();
             let source = pulled(source)?;
             let package =

@@ -9,6 +9,7 @@ mod formats;
 mod key;
 mod listing;
 mod loading;
+mod missing_units;
 mod order;
 mod placeholders;
 mod post_processor;

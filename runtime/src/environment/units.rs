@@ -124,7 +124,7 @@ pub(crate) fn boolean(text: &str) -> Parsed<bool> {
 pub(super) fn integer(text: &str) -> Parsed<i128> {
     refuse_comma(text)?;
     let digits = text.trim().replace('_', "");
-    digits.parse().map_err(|_| "write digits only, such as 8080")
+    digits.parse().map_err(|_| "write digits only")
 }
 
 pub(super) fn number(text: &str) -> Parsed<f64> {

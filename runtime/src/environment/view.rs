@@ -205,6 +205,27 @@ impl Scope for Within<'_> {
                  the last two take `(max)` or `(min,max)` with min below max",
             );
         }
+        let holder = self.holder.map_or("", |found| &found.property.name);
+        match holder.rsplit('.').next() {
+            Some("route" | "request") if !key.contains('.') => {
+                return problem.fix(format!(
+                    "write a variable of the path without `$`: {{{key}}}; or set the property `{key}`"
+                ));
+            }
+            Some("query") if !key.contains('.') => {
+                return problem.fix(format!("write a parameter as :{key}; or set the property `{key}`"));
+            }
+            _ if key == "tenant" && holder.starts_with("tenants.") => {
+                return problem.fix("write the tenant's name without `$`: {tenant}");
+            }
+            _ => {}
+        }
+        let problem = match tenancy::current() {
+            Some(_) => {
+                problem.note("a tenant has none of the host's properties or variables, only its own files and .env")
+            }
+            None => problem,
+        };
         if let Some(reach) = self.reach() {
             let bean = &reach.bean;
             return problem.note(format!(

@@ -4,6 +4,7 @@
 //! `contents` of a folder or a package, and `store` keeps them. `keeper` puts tenants to sleep, `watch` follows their
 //! folders, and `endpoint` shows and changes them.
 
+mod checking;
 mod contents;
 mod deployment;
 mod endpoint;
@@ -12,6 +13,7 @@ mod keeper;
 mod opening;
 mod routing;
 mod run;
+mod slips;
 mod sources;
 mod store;
 mod tenant;

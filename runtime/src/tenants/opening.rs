@@ -24,7 +24,7 @@ const TEMPLATE: &str = ".template";
 
 pub(crate) fn of_host(host: hosting::Host<'_>, problems: &mut Problems) -> Option<Arc<dyn hosting::Tenants>> {
     let (settings, data) = (host.settings.tenants.clone()?, &host.settings.app.data);
-    let temporary = data.temporary.then(tempfile::tempdir).transpose();
+    let temporary = (data.temporary || host.checks).then(tempfile::tempdir).transpose();
     let temporary = problems.keep(temporary.map_err(|error| unwritable(&std::env::temp_dir(), &error)))?;
     let data = temporary
         .as_ref()
@@ -41,6 +41,7 @@ pub(crate) fn of_host(host: hosting::Host<'_>, problems: &mut Problems) -> Optio
             .as_ref()
             .and_then(|template| check_template(template, &host.folder).err()),
     );
+    super::slips::report(&settings, &dir, problems);
     let data = store::absolute(&data.join("tenants"));
     if data.starts_with(store::absolute(&dir)) {
         let problem = Problem::error(
@@ -162,6 +163,21 @@ impl hosting::Tenants for Tenants {
             tracing::info!("Hosting {count} tenant{}", if count == 1 { "" } else { "s" });
             tokio::spawn(keeper::keep(self.me.clone()));
             tokio::spawn(watch::watch(self.me.clone()));
+        }
+        problems
+    }
+
+    async fn check(self: Arc<Self>, host: Arc<Context>) -> Problems {
+        let (tenants, mut problems) = (self.clone(), Problems::default());
+        if let Some(opened) = problems.keep(run_blocking(move || tenants.open_data()).await) {
+            _ = self.opened.set(opened);
+            _ = self.host.set(Host {
+                context: Arc::downgrade(&host),
+                shows_metrics: false,
+            });
+            for tenant in self.every() {
+                problems.extend(tenant.check(&self).await);
+            }
         }
         problems
     }

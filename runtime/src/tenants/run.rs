@@ -26,7 +26,7 @@ use crate::tenancy::{Fence, QuickStart, Tenancy, run_blocking};
 const QUICK_START: Duration = Duration::from_millis(50);
 const LONGEST_DRAIN: Duration = Duration::from_secs(30);
 const LONGEST_REPORT: usize = 8 << 10;
-const MOST_PROBLEMS: usize = 20;
+pub(super) const MOST_PROBLEMS: usize = 20;
 
 pub(super) struct Run {
     application: Application,
@@ -165,7 +165,7 @@ async fn measure_storage(tenant: &Tenant) {
     account.storage.force(stored);
 }
 
-fn prepare(
+pub(super) fn prepare(
     tenants: &Tenants,
     tenant: &Tenant,
     version: &Arc<Version>,

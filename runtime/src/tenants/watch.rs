@@ -60,27 +60,9 @@ pub(super) fn list(tenants: &Tenants) -> Option<()> {
         } else {
             own.strip_suffix(".wapp")
         };
-        match name
-            .filter(|_| !own.starts_with('.'))
-            .map(|name| check_name(name).map(|()| name))
-        {
-            Some(Ok(name)) => {
-                _ = names.insert(
-                    tenants
-                        .find(name)
-                        .unwrap_or_else(|| tenants.find_or_add(name))
-                        .account
-                        .name
-                        .clone(),
-                )
-            }
-            Some(Err(problem)) if tenants.host.get().is_none() => {
-                tracing::warn!(
-                    "{problem}, so it is left out: {}",
-                    problem.fix.as_deref().unwrap_or_default()
-                );
-            }
-            _ => {}
+        if let Some(name) = name.filter(|name| check_name(name).is_ok()) {
+            let tenant = tenants.find(name).unwrap_or_else(|| tenants.find_or_add(name));
+            names.insert(tenant.account.name.clone());
         }
     }
     for tenant in tenants.every() {

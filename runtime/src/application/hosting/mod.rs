@@ -23,6 +23,9 @@ use crate::starters::web::Router;
 pub(crate) trait Tenants: Service + Router + Endpoint {
     /// The host's beans have started. Until now requests for tenants have waited.
     async fn begin(self: Arc<Self>, host: Arc<Context>, shows_metrics: bool) -> Problems;
+
+    /// Plans each tenant's folder. Its problems are warnings, since they would not stop the host.
+    async fn check(self: Arc<Self>, host: Arc<Context>) -> Problems;
 }
 
 pub(crate) struct Host<'a> {
@@ -31,6 +34,8 @@ pub(crate) struct Host<'a> {
     pub folder: PathBuf,
     pub source_builder: Arc<dyn SourceBuilder>,
     pub serves: bool,
+    /// Its tenants are to be checked, in copies that are not kept.
+    pub checks: bool,
     /// Under `wasmboot dev`, the application before it is still running.
     pub is_reloaded: bool,
 }

@@ -160,6 +160,7 @@ impl TenantsSettings {
         if !table.exists() {
             return None;
         }
+        problems.extend(table.child("limits").missing_units());
         let mut settings: Self = view.bind(&table, problems);
         settings.usual = Terms::bind(view, &table, problems);
         for name in settings.overrides.keys() {

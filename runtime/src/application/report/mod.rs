@@ -106,6 +106,11 @@ impl Report {
         }
     }
 
+    pub(super) fn add(&mut self, problems: Problems) {
+        self.problems.extend(problems);
+        self.ok = !self.problems.has_errors();
+    }
+
     pub fn is_empty(&self) -> bool {
         self.beans.is_empty() && self.conditions.is_empty()
     }

@@ -6,6 +6,7 @@ use serde::forward_to_deserialize_any;
 use super::Pass;
 use super::access::{Entries, Items};
 use super::error::Error;
+use super::hints;
 use super::types;
 use crate::diagnostics::{Place, Problem, Severity, nearest, quoted_list};
 use crate::environment::cursor::{Found, List};
@@ -106,9 +107,7 @@ impl<'a> Binder<'a> {
                 let key = &self.cursor.key;
                 let problem = Problem::error("invalid-value", format!("`{key}` is a table, not a single value"));
                 let problem = problem.at(&found.property.place);
-                Err(Error::Known(
-                    problem.fix(format!("set the keys below it: `{key}.KEY = …`")),
-                ))
+                Err(Error::Known(problem.fix(hints::for_single_value(key))))
             }
         }
     }
@@ -122,11 +121,7 @@ impl<'a> Binder<'a> {
             let Some((place, kind)) = unknown.key_place() else {
                 continue;
             };
-            let fix = match nearest(name, fields.iter().copied()) {
-                Some(field) => format!("did you mean `{field}`?"),
-                None if fields.is_empty() => format!("remove it; `{}` has no keys", self.cursor.key),
-                None => format!("remove it, or use one of {}", quoted_list(fields)),
-            };
+            let fix = hints::for_unknown_key(&self.cursor.key, name, fields);
             // A guard that is misspelt would leave something open.
             let is_a_guard = nearest(name, fields.iter().copied()).is_some_and(|field| {
                 ["roles", "security"].contains(&field)
@@ -301,7 +296,7 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
         let Some(variant) = variants.iter().find(|variant| uniform(variant) == typed) else {
             let fix = match nearest(&text, variants.iter().copied()) {
                 Some(variant) => format!("did you mean `{variant}`?"),
-                None => "choose one of those".to_owned(),
+                None => hints::for_unknown_choice(&self.cursor.key).to_owned(),
             };
             return Err(Error::expected(format!("one of {}", quoted_list(variants)), fix));
         };

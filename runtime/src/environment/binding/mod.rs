@@ -3,6 +3,7 @@
 mod access;
 mod binder;
 mod error;
+mod hints;
 mod types;
 
 use std::cell::RefCell;

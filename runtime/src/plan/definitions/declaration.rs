@@ -234,6 +234,7 @@ pub(super) fn report_without_source(view: View<'_>, name: &str, known: &[Declara
     );
     let problem = match nearest(name, known.iter().map(|declaration| declaration.name.as_str())) {
         Some(near) => problem.fix(format!("did you mean `{near}`?")),
+        None if table.child("provides").exists() => problem.fix("add factory = \"sql\", \"http\" or \"stub\""),
         None => problem.fix("add source = \"path/to/component.wasm\", or a project's folder"),
     };
     let severity = if kind == Kind::Manifest || defines(&table) {

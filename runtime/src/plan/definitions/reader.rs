@@ -131,6 +131,7 @@ impl<'a> Reader<'a> {
             }
         }
         self.supplied_conditions = supplied_conditions;
+        problems.extend(self.cursor(view, true).child("limits").missing_units());
         if let Some(tenancy) = tenancy::current() {
             bounded::lower_limits(&mut settings, &self.cursor(view, true), &tenancy, problems);
         }

@@ -46,6 +46,12 @@ impl Resolved {
         }
     }
 
+    pub fn has_unread_beans(&self) -> bool {
+        self.absent
+            .iter()
+            .any(|absent| absent.reason.starts_with("could not be read"))
+    }
+
     pub(super) fn leave_out(&mut self, name: &str, reason: String, definition: Option<Definition>) {
         let name = name.to_owned();
         self.absent.push(Absent {
@@ -182,8 +188,16 @@ impl Resolved {
     pub(super) fn finish(&mut self, readers: Vec<&Reader<'_>>, definitions: &mut [Definition]) {
         for index in 0..definitions.len() {
             if !definitions[index].settings.provides.is_empty() {
+                let mut found = Problems::default();
                 definitions[index].world =
-                    provided::from_importers(&definitions[index], definitions, &mut self.problems).into();
+                    provided::from_importers(&definitions[index], definitions, &mut found).into();
+                // A bean that could not be read may be the one that imports it.
+                let may_be_imported = self.has_unread_beans();
+                self.problems.extend(
+                    found
+                        .into_iter()
+                        .filter(|problem| !may_be_imported || problem.code != "unused-interface"),
+                );
             }
         }
         self.learn_secrets(&readers);

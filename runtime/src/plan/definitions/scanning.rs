@@ -33,10 +33,31 @@ impl ScanSettings {
         let Some(entries) = problems.keep(files::list(&folder).map_err(|problem| problem.at(&self.path.place))) else {
             return Vec::new();
         };
-        let mut found: Vec<_> = entries
-            .into_iter()
-            .filter_map(|path| Some((bean_name(&path, builder)?, path)))
-            .collect();
+        let is_wanted = |name: &str, path: &Path| {
+            let matches =
+                |patterns: &GlobSet| patterns.is_match(name) || patterns.is_match(path.file_name().unwrap_or_default());
+            (self.include.is_empty() || matches(&include)) && !matches(&exclude)
+        };
+        let mut found = Vec::new();
+        for path in entries {
+            match bean_name(&path, builder) {
+                Some(name) => found.push((name, path)),
+                None if is_wanted(&path.file_name().unwrap_or_default().to_string_lossy(), &path)
+                    && holds_code(&path) =>
+                {
+                    let message = format!(
+                        "{} is no bean, since it has no Cargo.toml, bean.js, bean.ts or bean.py",
+                        display_path(&path)
+                    );
+                    problems.push(
+                        Problem::warning("not-a-project", message)
+                            .at(&self.path.place)
+                            .fix("rename its main file, or name the folder in the scan's `exclude`"),
+                    );
+                }
+                None => {}
+            }
+        }
         if found.is_empty() {
             let problem = Problem::warning(
                 "nothing-scanned",
@@ -48,13 +69,24 @@ impl ScanSettings {
                     .fix("name the folder that holds the beans, not a bean itself"),
             );
         }
-        found.retain(|(name, path)| {
-            let matches =
-                |patterns: &GlobSet| patterns.is_match(name) || patterns.is_match(path.file_name().unwrap_or_default());
-            (self.include.is_empty() || matches(&include)) && !matches(&exclude)
-        });
+        found.retain(|(name, path)| is_wanted(name, path));
         found
     }
+}
+
+/// Under a name that other tools take for a project's main file.
+fn holds_code(folder: &Path) -> bool {
+    let usual = [
+        "main.py",
+        "app.py",
+        "index.js",
+        "main.js",
+        "index.ts",
+        "main.ts",
+        "src/lib.rs",
+        "src/main.rs",
+    ];
+    folder.is_dir() && usual.iter().any(|file| folder.join(file).is_file())
 }
 
 fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {

@@ -7,6 +7,7 @@ use crate::plan::Definition;
 use crate::plan::definitions::WireSettings;
 use crate::sandbox::{Port, host_version_of};
 use crate::tenancy;
+use crate::tenancy;
 
 /// One import of one bean.
 pub(super) struct Point<'a> {
@@ -190,7 +191,7 @@ impl<'a> Point<'a> {
     /// Lists what comes close to providing the import, and why it does not count.
     fn explain_absence(&self, message: String) -> Problem {
         let import = &self.port.name;
-        let mut notes = Vec::new();
+        let (mut notes, mut fix) = (Vec::new(), None);
         for (bean, definition) in self.candidates.definitions.iter().enumerate() {
             let name = &definition.name;
             for export in definition.world.exports.iter().map(|port| &port.name) {
@@ -211,25 +212,61 @@ impl<'a> Point<'a> {
                     }
                     true => format!("`{name}` exports it"),
                     false if export.unversioned() == import.unversioned() => {
+                        fix = Some("build both from the same WIT, so that their versions agree");
                         format!("`{name}` exports {export}, a version that is not compatible")
                     }
                     false if is_similar && !is_sibling => {
+                        fix = fix.or(Some(
+                            "if that is meant, build both from the same WIT, with one `package` line",
+                        ));
                         format!("`{name}` exports {export}, which has a similar name")
                     }
                     false => continue,
                 });
             }
+            let functions = || definition.world.exports.iter().filter(|port| port.is_bare);
+            if bean != self.bean
+                && !self.port.is_bare
+                && functions().any(|bare| self.port.functions.contains_key(bare.name.as_str()))
+            {
+                notes.push(format!("`{name}` exports one of its functions, outside any interface"));
+                fix = fix.or(Some(
+                    "in that bean's world, export the interface in place of its functions",
+                ));
+            } else if bean != self.bean
+                && definition.world.exports.is_empty()
+                && definition
+                    .world
+                    .imports
+                    .iter()
+                    .any(|port| port.name.is_compatible(import))
+            {
+                notes.push(format!("`{name}` imports it too, and exports nothing"));
+                fix = fix.or(Some("write `export` in the world of the bean that provides it"));
+            }
         }
         notes.truncate(10);
         notes.extend(host_version_of(import).map(|own| format!("the host offers {own}")));
-        notes.extend(self.candidates.resolved.absent_providers(import).into_iter().take(10));
-        let fix = match &self.settings.bean {
-            Some(_) => "name another bean that exports it".to_owned(),
-            None => format!(
-                "add a bean that exports it; or, if it can do without: wire.\"{}\".optional = true",
-                import.unversioned()
-            ),
+        let absent = self.candidates.resolved.absent_providers(import);
+        let fix = match (&self.settings.bean, fix) {
+            (Some(_), _) => "name another bean that exports it".to_owned(),
+            (_, Some(fix)) => fix.to_owned(),
+            _ => {
+                let first = match tenancy::current() {
+                    _ if self.candidates.resolved.has_unread_beans() => {
+                        "mend the beans that could not be read, or add one that exports it"
+                    }
+                    _ if !absent.is_empty() => "change what leaves such a bean out, or add one that exports it",
+                    Some(_) => "add a bean that exports it, or have the host name one in `tenants.share`",
+                    None => "add a bean that exports it",
+                };
+                format!(
+                    "{first}; or, if it can do without: wire.\"{}\".optional = true",
+                    import.unversioned()
+                )
+            }
         };
+        notes.extend(absent.into_iter().take(10));
         notes
             .into_iter()
             .fold(Problem::error("no-provider", message), Problem::note)

@@ -112,6 +112,7 @@ impl<'a> Wirer<'a> {
         let factory = definition.factory_bean.as_ref().and_then(|name| {
             problems.keep(
                 named(name, "has the factory")
+                    .map_err(|problem| problem.note("the built-in factories are `sql`, `http` and `stub`"))
                     .and_then(|factory| check_factory(definition, self.definition(factory)).map(|()| factory)),
             )
         });

@@ -36,7 +36,11 @@ pub(super) fn choose_world(folder: &Path, bean: &str) -> Result<String, Problem>
         .into_iter()
         .try_for_each(|package| resolve.push_str(&package.name, &package.text).map(drop));
     let (package, _) = supplied.and_then(|()| resolve.push_dir(folder)).map_err(|error| {
-        let report = resolve.render_error(&error);
+        let preamble = format!("failed to parse package: {}: ", folder.display());
+        let report = resolve
+            .render_error(&error)
+            .replacen(&preamble, "", 1)
+            .replace(&*folder.to_string_lossy(), &display_path(folder));
         let fix = wasmboot_wit::advice(&report).unwrap_or("mend it there".to_owned());
         Problem::error("invalid-wit", format!("the WIT of `{bean}` is not valid"))
             .note(report)

@@ -275,7 +275,8 @@ impl Browser {
                 value.ok_or_else(|| match source.starts_with('/') {
                     true => format!("the response's JSON has no `{source}` to save"),
                     false => {
-                        format!("the response has no header `{source}` to save; a value in its JSON is \"/{source}\"")
+                        let pointer = source.trim_start_matches(['$', '.']).replace('.', "/");
+                        format!("the response has no header `{source}` to save; a value in its JSON is \"/{pointer}\"")
                     }
                 })?,
             );

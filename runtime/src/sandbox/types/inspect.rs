@@ -76,7 +76,7 @@ fn refuse_other_files(bytes: &[u8], shown: &str) -> Result<(), Problem> {
     } else if bytes.trim_ascii_start().starts_with(b"(") {
         "it looks like WebAssembly text: convert it with `wasm-tools parse`"
     } else {
-        "point `source` at a .wasm component or at a Cargo project's folder"
+        "point `source` at a .wasm component or at the folder of a Rust, JavaScript, TypeScript or Python project"
     };
     Err(Problem::error("not-a-component", format!("{shown} is not a WebAssembly file")).fix(fix))
 }

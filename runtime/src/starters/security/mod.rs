@@ -144,6 +144,23 @@ impl Service for Security {
             .functions()
             .filter(|function| !function.settings.required_roles.is_empty())
         {
+            if let Some(role) = function
+                .settings
+                .required_roles
+                .iter()
+                .flatten()
+                .find(|role| role.contains('('))
+            {
+                let problem = Problem::error(
+                    "invalid-value",
+                    format!("{function} has `{role}` as a role, and roles are no expressions"),
+                );
+                round.problems.push(
+                    problem
+                        .at(&function.bean.definition.place)
+                        .fix("write just their names: roles = [\"admin\"]"),
+                );
+            }
             let advice = roles::Roles(function.settings.required_roles.clone());
             round.advise(
                 function.bean,

@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::LazyLock;
+
+use regex_lite::Regex;
 
 use crate::diagnostics::{Place, Problem, Problems, TextFile, display_path};
 use crate::environment::Located;
@@ -39,6 +42,19 @@ pub(in crate::starters::data) struct Script {
 }
 
 impl Script {
+    /// SQLite takes any word for a type, and leaves such a column null.
+    fn serial_column(&self) -> Option<Problem> {
+        static SERIAL: LazyLock<Option<Regex>> =
+            LazyLock::new(|| Regex::new(r"(?i)\b(big|small)?serial\s+(not\s+null\s+)?primary\s+key").ok());
+        let found = SERIAL.as_ref()?.find(&self.file.text)?;
+        let problem = Problem::warning("invalid-migration", "SQLite does not number a `serial` column");
+        Some(
+            problem
+                .at(&self.file.place(found.range()))
+                .fix("write `integer primary key` in migrations/sqlite, and keep this one in migrations/postgres"),
+        )
+    }
+
     /// Of the decoded text, so that an editor's encoding, line endings and last newline do not count.
     pub(super) fn checksum(&self) -> String {
         blake3::hash(self.file.text.trim_end().as_bytes()).to_string()
@@ -128,6 +144,12 @@ impl Folder {
         }
         let mut scripts = read_all(common, problems);
         scripts.extend(read_all(own, problems));
+        problems.extend(
+            scripts
+                .values()
+                .filter(|_| dialect == Dialect::Sqlite)
+                .filter_map(Script::serial_column),
+        );
         // An editor makes the file before there is anything in it, and a reload must not use its version up.
         if let Some(empty) = scripts
             .last_entry()

@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 use super::answers::Fault;
 use super::exchange::{Target, Visit};
 use super::routing::{Path, Pattern, Route, media, parse_target, takes_method};
+use crate::context::Function;
 use crate::context::{Context, RouteReport};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::Located;
@@ -79,6 +80,23 @@ impl Access {
             problems.push(problem.at(form.and_then(|form| form.place.as_ref())).fix(format!(
                 "add [app.security.users.NAME], or a bean that exports {AUTHENTICATOR}"
             )));
+        }
+        let is_guarded =
+            |function: &Function<'_>| function.settings.route.is_some() && !function.settings.required_roles.is_empty();
+        if !access.knows_anyone()
+            && let Some(function) = context.beans().flat_map(Function::all_of).find(is_guarded)
+        {
+            let problem = Problem::warning(
+                "no-users",
+                format!("{function} needs a role, and no request can prove one"),
+            );
+            problems.push(
+                problem
+                    .at(function.settings.route.as_ref().and_then(|route| route.place.as_ref()))
+                    .fix(format!(
+                        "add [app.security.users.NAME], `app.security.jwt`, or a bean that exports {AUTHENTICATOR}"
+                    )),
+            );
         }
         access
     }

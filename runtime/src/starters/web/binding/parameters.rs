@@ -165,17 +165,8 @@ impl Parameters {
         }
         each.iter()
             .try_for_each(|parameter| check_default(subject, parameter))?;
-        for name in pattern.text.split('/').filter_map(|segment| segment.strip_prefix(':')) {
-            let problem = Problem::warning(
-                "unused-variable",
-                format!("`:{name}` in the path of {subject} is no variable, and matches only itself"),
-            );
-            problems.push(
-                problem
-                    .at(settings.route.as_ref().and_then(|route| route.place.as_ref()))
-                    .fix(format!("write {{{name}}}")),
-            );
-        }
+        let place = settings.route.as_ref().and_then(|route| route.place.as_ref());
+        problems.extend(pattern.slips(subject).into_iter().map(|problem| problem.at(place)));
         for (at, (variable, _)) in pattern.variables.iter().enumerate() {
             let others = each.iter().filter(|parameter| {
                 matches!(parameter.origin, Origin::Query | Origin::Field) && parameter.shape.is_scalar()

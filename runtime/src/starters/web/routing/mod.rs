@@ -6,6 +6,7 @@ pub(super) mod media;
 mod pattern;
 mod planning;
 mod route;
+mod slips;
 
 use http::header::{ACCEPT, ALLOW};
 use http::request::Parts;

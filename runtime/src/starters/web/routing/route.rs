@@ -58,7 +58,13 @@ pub(in crate::starters::web) fn parse_target(text: &Located<String>) -> Result<(
                 format!("`{name}` in `{}` is neither a method nor a path", text.value),
             )
             .at(&text.place)
-            .fix("write GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *, and then a path that starts with a slash")
+            .fix(match text.starts_with(name) {
+                true => {
+                    "write GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *, and then a path that starts with a slash"
+                        .to_owned()
+                }
+                false => format!("start the path with a slash: /{name}{path}"),
+            })
         })
 }
 

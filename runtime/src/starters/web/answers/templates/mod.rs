@@ -86,8 +86,16 @@ impl Templates {
             } else if let Some(file) = (path.is_file() && !name.ends_with('~'))
                 .then(|| problems.keep(files::read_text(&path)))
                 .flatten()
-                && let Err((line, reason)) = self.store.add(name.clone(), &file)
             {
+                problems.extend(file.text.find(" th:text=").map(|at| {
+                    let problem = Problem::warning("invalid-template", "this is Thymeleaf, and views are Jinja");
+                    problem
+                        .at(&file.place(at + 1..at + 8))
+                        .fix("write {{ value }} inside the element")
+                }));
+                let Err((line, reason)) = self.store.add(name.clone(), &file) else {
+                    continue;
+                };
                 self.broken.push(name);
                 let start = file
                     .text
@@ -122,9 +130,17 @@ impl Templates {
                 .names()
                 .into_iter()
                 .map(|name| name.trim_end_matches(".html"));
-            let fix = nearest(view, names).map_or(format!("add templates/{}.html", view.value), |near| {
-                format!("did you mean `{near}`?")
-            });
+            let plain = view
+                .trim_start_matches('/')
+                .trim_start_matches("templates/")
+                .trim_end_matches(".html");
+            let fix = match nearest(plain, names) {
+                _ if view.starts_with("redirect:") => {
+                    "take `view` away, and call `response.redirect` in the function".to_owned()
+                }
+                Some(near) => format!("did you mean `{near}`?"),
+                None => format!("add templates/{plain}.html"),
+            };
             Problem::error("no-such-view", format!("there is no view `{}`", view.value))
                 .at(&view.place)
                 .fix(fix)

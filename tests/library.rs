@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use serde_json::json;
 use wasmboot::{
-    BeanDefinition, BeanPostProcessor, Bootstrap, BoxError, Call, Condition, DefinitionPostProcessor, Definitions,
-    EnvironmentPostProcessor, Event, NewInstance, Order, Properties, Rank, RegistryPostProcessor, Scope, Step,
+    BeanDefinition, BeanInstance, BeanPostProcessor, Bootstrap, BoxError, Call, Condition, DefinitionPostProcessor,
+    Definitions, EnvironmentPostProcessor, Event, Order, Properties, Rank, RegistryPostProcessor, Scope, Step,
     Treatment, Verdict, async_trait,
 };
 
@@ -191,7 +191,7 @@ impl BeanPostProcessor for Meddler {
             .wrap(if bean.name == "a" { "first.perform" } else { "*" }, interceptor))
     }
 
-    async fn on_step(&self, instance: &NewInstance<'_>, step: Step) -> Result<(), BoxError> {
+    async fn on_step(&self, instance: &BeanInstance<'_>, step: Step) -> Result<(), BoxError> {
         if instance.bean() == "unwelcome" && step == Step::AfterInit {
             Err("not on my watch".into())
         } else {

@@ -59,7 +59,7 @@ mod host {
          import wasmboot:security/identity@0.1.0; import wasmboot:security/passwords@0.1.0;
          import wasmboot:security/tokens@0.1.0;
          import wasmboot:web/request@0.1.0; import wasmboot:web/response@0.1.0; import wasmboot:web/session@0.1.0;
-         import wasmboot:web/sockets@0.1.0; import wasmboot:web/chain@0.1.0;"
+         import wasmboot:web/websockets@0.1.0; import wasmboot:web/chain@0.1.0;"
     );
 }
 
@@ -162,7 +162,7 @@ pub use wasmboot_sdk_macros::bindings;
 /// | attribute | on | means |
 /// | --- | --- | --- |
 /// | `#[get("/path")]`, `post`, `put`, `patch`, `delete`, `#[route("GET,POST /path")]` | a function | its route, with `status`, `consumes`, `produces`, `envelope`, `view`, `on_invalid`, `csrf` and `errors(case = 409)` |
-/// | `#[on_open("/path")]`, `on_message`, `on_close` | a function | a WebSocket's event |
+/// | `#[websocket("/path", on = "open")]` | a function | a WebSocket's `open`, `close` or, by default, `message` |
 /// | `#[validate(parameter.field, min, max, pattern, email, not_blank, not_null, each, message)]` | a function, or the block | a rule for its input |
 /// | `#[param(from, name, default)]` | a parameter | where it comes from |
 pub use wasmboot_sdk_macros::bean;

@@ -66,6 +66,7 @@ impl Principal {
 ///     }
 /// }
 /// ```
+#[non_exhaustive]
 pub enum Credentials {
     /// From Basic or the login form.
     Password {

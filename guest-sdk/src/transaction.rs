@@ -28,7 +28,7 @@ impl Default for Transaction {
             isolation: Isolation::Default,
             read_only: false,
             timeout_ms: None,
-            source: None,
+            datasource: None,
         })
     }
 }
@@ -65,10 +65,10 @@ impl Transaction {
         })
     }
 
-    /// A data source in the bean's `allow.data`.
+    /// A data source in the bean's `allow.datasources`.
     pub fn datasource(self, name: &str) -> Self {
         Self(host::Options {
-            source: Some(name.to_owned()),
+            datasource: Some(name.to_owned()),
             ..self.0
         })
     }

@@ -51,8 +51,8 @@ pub use async_trait::async_trait;
 #[doc(hidden)]
 pub use cli::main;
 pub use context::{
-    Aspect, BeanPostProcessor, Bootstrap, Call, Condition, DefinitionPostProcessor, Event, Extensions, Failure,
-    Initializer, Interceptor, NewInstance, RegistryPostProcessor, Reply, RunListener, Scope, Step, Treatment,
+    Aspect, BeanInstance, BeanPostProcessor, Bootstrap, Call, Condition, DefinitionPostProcessor, Event, Extensions,
+    Failure, Initializer, Interceptor, RegistryPostProcessor, Reply, RunListener, Scope, Step, Treatment,
 };
 pub use diagnostics::{BoxError, Error};
 pub use environment::{EnvironmentPostProcessor, Order, Properties, Rank};
@@ -60,9 +60,8 @@ pub use plan::{BeanDefinition, Definitions, Verdict};
 
 /// Extending the server. Requests and responses are those of the crate `http`.
 pub mod web {
-    pub use crate::starters::web::{
-        Body, Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver,
-    };
+    pub use crate::starters::web::public_body::Body;
+    pub use crate::starters::web::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
 }
 
 impl Application {

@@ -48,7 +48,7 @@ fn a_beans_check_is_a_component() {
 
 fn groups_choose_their_components() {
     let app = App::new(&format!(
-        "{VITALS}\n[beans.clerk]\nsource = 'clerk.wasm'\nallow.data = ['default', 'reports']\n[app.datasources.reports]\nurl = 'sqlite::memory:'\n\
+        "{VITALS}\n[beans.clerk]\nsource = 'clerk.wasm'\nallow.datasources = ['default', 'reports']\n[app.datasources.reports]\nurl = 'sqlite::memory:'\n\
          [management.endpoint.health.group]\nreadiness.include = ['db', 'pulse']\nquiet = {{ exclude = ['diskSpace'], show-details = 'never' }}"
     ));
     let server = ready(app.serve_with(&["--management.health.diskspace.threshold=1000000TB"]));

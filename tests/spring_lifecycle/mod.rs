@@ -9,7 +9,7 @@ use std::collections::HashMap;
 
 use libtest_mimic::Trial;
 use wasmboot::{
-    Application, BeanDefinition, BeanPostProcessor, Bootstrap, BoxError, Event, Extensions, Initializer, NewInstance,
+    Application, BeanDefinition, BeanInstance, BeanPostProcessor, Bootstrap, BoxError, Event, Extensions, Initializer,
     Order, Properties, Step, Treatment, async_trait,
 };
 
@@ -186,7 +186,7 @@ impl BeanPostProcessor for Observer {
         Ok(Treatment::default().watch())
     }
 
-    async fn on_step(&self, instance: &NewInstance<'_>, step: Step) -> Result<(), BoxError> {
+    async fn on_step(&self, instance: &BeanInstance<'_>, step: Step) -> Result<(), BoxError> {
         let line = self
             .scenario
             .in_springs_words(&self.context, &format!("construct {}", instance.bean()));

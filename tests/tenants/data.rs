@@ -298,7 +298,10 @@ fn a_granted_server_is_held_to_the_tenants_limits(server: &Postgres) {
     let platform = Platform::new(&format!(
         "limits = {{ timeout = '3s', value-size = '1MiB' }}\ndatasources.main.url = '{url}?application_name={{tenant}}'"
     ));
-    platform.tenant("acme", &format!("{CLERK}config.source = 'main'\nallow.data = ['main']"));
+    platform.tenant(
+        "acme",
+        &format!("{CLERK}config.source = 'main'\nallow.datasources = ['main']"),
+    );
     let host = platform.serve();
     let run = |script: &str| perform(host.address, "acme", script);
     assert_eq!(

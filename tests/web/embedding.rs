@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::{Request, Response, request, response};
-use http_body_util::BodyExt;
+
 use wasmboot::web::{Body, Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
 use wasmboot::{BoxError, async_trait};
 
@@ -35,7 +35,9 @@ impl HandlerAdapter for Own {
             request.method(),
             handler.downcast_ref::<String>().ok_or("not a name")?
         );
-        Ok(Response::new(text.map_err(BoxError::from).boxed_unsync()))
+        Ok(Response::new(Body::full(
+            [text.as_bytes(), &request.into_body().into_bytes().await?].concat(),
+        )))
     }
 }
 

@@ -117,7 +117,7 @@ impl From<Error> for crate::Error {
 #[derive(Debug, Clone, Copy)]
 pub struct DataSource<'a>(Option<&'a str>);
 
-/// A data source in the bean's `allow.data`.
+/// A data source in the bean's `allow.datasources`.
 pub fn on(name: &str) -> DataSource<'_> {
     DataSource(Some(name))
 }

@@ -1,5 +1,7 @@
 //! A cookie for the response.
 
+use std::time::Duration;
+
 use crate::host::wasmboot::web::response as host;
 
 /// A cookie to set. It is `HttpOnly` and `SameSite=Lax` unless you say otherwise, and `Secure` over HTTPS.
@@ -24,16 +26,16 @@ impl Cookie {
         Self(host::Cookie {
             name: name.to_owned(),
             value: value.to_owned(),
-            max_age: None,
+            max_age_seconds: None,
             path: None,
             http_only: true,
             same_site: host::SameSite::Lax,
         })
     }
 
-    /// Keeps it for so many seconds. 0 removes it.
-    pub fn max_age(mut self, seconds: u32) -> Self {
-        self.0.max_age = Some(seconds);
+    /// Keeps it for so long, in whole seconds. Zero removes it.
+    pub fn max_age(mut self, time: Duration) -> Self {
+        self.0.max_age_seconds = Some(time.as_secs().try_into().unwrap_or(u32::MAX));
         self
     }
 

@@ -26,7 +26,7 @@ impl api::Guest for Api {
 
     fn e(_id: String) {}
 
-    #[on_message("/chat", status = 200)]
+    #[websocket("/chat", status = 200)]
     fn f() {}
 }
 

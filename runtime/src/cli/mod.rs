@@ -171,7 +171,7 @@ fn not_a_manifest(path: &Path) -> Option<Problem> {
         ),
         _ => return None,
     };
-    Some(Problem::error("not-found", message).fix(fix))
+    Some(Problem::error(if path.exists() { "not-a-manifest" } else { "not-found" }, message).fix(fix))
 }
 
 /// For a command with an optional word after the optional manifest.

@@ -33,7 +33,7 @@ pub(crate) use compiling::Compiling;
 pub use events::Event;
 pub(crate) use events::{HostListener, names};
 pub use extensions::{
-    Aspect, BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer, NewInstance,
+    Aspect, BeanInstance, BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer,
     RegistryPostProcessor, RunListener, Scope, Step, Treatment,
 };
 pub(crate) use extensions::{

@@ -34,7 +34,7 @@ pub(crate) mod interfaces {
     pub const REQUEST: &str = "wasmboot:web/request@0.1.0";
     pub const RESPONSE: &str = "wasmboot:web/response@0.1.0";
     pub const SESSION: &str = "wasmboot:web/session@0.1.0";
-    pub const SOCKETS: &str = "wasmboot:web/sockets@0.1.0";
+    pub const WEBSOCKETS: &str = "wasmboot:web/websockets@0.1.0";
     pub const CHAIN: &str = "wasmboot:web/chain@0.1.0";
     pub const FILTER: &str = "wasmboot:web/filter@0.1.0";
     pub const ERROR_HANDLER: &str = "wasmboot:web/error-handler@0.1.0";
@@ -67,7 +67,7 @@ pub(crate) mod interfaces {
         REQUEST,
         RESPONSE,
         SESSION,
-        SOCKETS,
+        WEBSOCKETS,
         CHAIN,
         SQL,
         TRANSACTION,

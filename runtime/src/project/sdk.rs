@@ -6,11 +6,14 @@ use super::{OWN_FOLDER, write};
 use crate::diagnostics::Problem;
 
 macro_rules! files {
-    ($($path:literal)*) => { &[$(($path, include_str!(concat!("../../../guest-sdk/", $path)))),*] };
+    ($($path:literal $(+ $ending:literal)?)*) => {
+        &[$(($path, include_str!(concat!("../../guest-sdk/", $path $(, $ending)?)))),*]
+    };
 }
 
+/// Through links in this crate's folder, since `cargo package` takes nothing from outside it, nor a folder with a `Cargo.toml`.
 const FILES: &[(&str, &str)] = files!(
-    "Cargo.toml" "macros/Cargo.toml" "macros/src/arguments.rs" "macros/src/bean/advice.rs"
+    "Cargo.toml" + ".in" "macros/Cargo.toml" + ".in" "macros/src/arguments.rs" "macros/src/bean/advice.rs"
     "macros/src/bean/callbacks.rs" "macros/src/bean/foreign.rs" "macros/src/bean/function.rs" "macros/src/bean/keys.rs"
     "macros/src/bean/mod.rs" "macros/src/bean/web.rs" "macros/src/bindings/derives.rs" "macros/src/bindings/mod.rs"
     "macros/src/bindings/names.rs" "macros/src/bindings/traits.rs" "macros/src/lib.rs" "macros/src/metadata.rs"
@@ -19,7 +22,7 @@ const FILES: &[(&str, &str)] = files!(
     "src/logger.rs" "src/messages.rs" "src/metrics.rs" "src/runner.rs" "src/security.rs" "src/settings.rs"
     "src/sql/arguments.rs" "src/sql/mod.rs" "src/sql/rows.rs" "src/transaction.rs" "src/web/cookie.rs"
     "src/web/filter.rs" "src/web/mod.rs" "src/web/request.rs" "src/web/response.rs" "src/web/session.rs"
-    "src/web/sockets.rs" "src/web/upload.rs"
+    "src/web/websockets.rs" "src/web/upload.rs"
 );
 
 /// What a Cargo manifest has as the SDK's path.

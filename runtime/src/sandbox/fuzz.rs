@@ -51,7 +51,7 @@ fn components() {
 fn json_values() {
     let seeds = [
         r#"{"flag":true,"byte":-1,"big":1e3,"float":"NaN","letter":"é","text":"\n","bytes":"AQ==","size":"x-large"}"#,
-        r#"{"marks":["a","i"],"shape":{"items":[{"itemId":1,"tags":["a","b"]},{"item_id":2,"tags":[]}]},"twice":{"some":null}}"#,
+        r#"{"marks":["a","i"],"shape":{"items":[{"itemId":1,"tags":["a","b"]},{"item_id":2,"tags":[]}]},"twice":null}"#,
         r#"{"grid":[[1],[2,3],[]],"pair":[1,"a"],"fixed":[1,2],"table":[["a",1]],"outcome":"err","shape":"maybe"}"#,
     ];
     let words = r#"{ } [ ] , : " \ null true 1.0 1e39 "ok" "none" "dot" "circle" "shape": "items": "pair":"#;

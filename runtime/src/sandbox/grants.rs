@@ -32,7 +32,7 @@ pub(crate) struct AllowSettings {
     /// Gives it the process's standard input and output, unfiltered, in place of the log.
     stdio: Located<bool>,
     /// The data sources that it may send SQL to. The default is `default`.
-    data: Option<Vec<String>>,
+    datasources: Option<Vec<String>>,
     /// The buckets of `wasi:keyvalue` that it may open, or `*`. The default is `default`.
     keyvalue: Option<Vec<String>>,
     /// Lets it have passwords hashed and verified.
@@ -59,7 +59,7 @@ pub(crate) struct Grants {
     pub(super) variables: Vec<(String, String)>,
     pub(super) stdio: bool,
     /// `None` leaves it the default one.
-    data: Option<Vec<String>>,
+    datasources: Option<Vec<String>>,
     keyvalue: Option<Vec<String>>,
     pub passwords: bool,
     pub tokens: bool,
@@ -91,7 +91,7 @@ impl Grants {
             folders: folders.filter_map(|folder| problems.keep(folder)).collect(),
             variables,
             stdio: settings.stdio.value,
-            data: settings.data.clone(),
+            datasources: settings.datasources.clone(),
             keyvalue: settings.keyvalue.clone(),
             passwords: settings.passwords.value,
             tokens: settings.tokens,
@@ -147,7 +147,7 @@ impl Grants {
     }
 
     pub fn data_sources(&self) -> impl Iterator<Item = &str> {
-        or_default(&self.data)
+        or_default(&self.datasources)
     }
 
     pub fn buckets(&self) -> impl Iterator<Item = &str> {
@@ -176,7 +176,7 @@ impl Grants {
         origins
             .chain(folders)
             .chain(variables)
-            .chain(self.data.iter().flatten().map(|name| format!("data {name}")))
+            .chain(self.datasources.iter().flatten().map(|name| format!("data {name}")))
             .chain(self.keyvalue.iter().flatten().map(|name| format!("keyvalue {name}")))
             .chain(
                 [

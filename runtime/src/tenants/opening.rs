@@ -170,6 +170,8 @@ impl hosting::Tenants for Tenants {
     async fn check(self: Arc<Self>, host: Arc<Context>) -> Problems {
         let (tenants, mut problems) = (self.clone(), Problems::default());
         if let Some(opened) = problems.keep(run_blocking(move || tenants.open_data()).await) {
+            // The host's check has ended by stopping its services.
+            self.is_closed.store(false, Ordering::SeqCst);
             _ = self.opened.set(opened);
             _ = self.host.set(Host {
                 context: Arc::downgrade(&host),

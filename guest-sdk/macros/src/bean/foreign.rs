@@ -36,6 +36,10 @@ const SPRING: &[(&[&str], &str)] = &[
         &["exceptionhandler"],
         "write #[error_handler], or give a case its status: #[get(\"/path\", errors(sold_out = 409))]",
     ),
+    (
+        &["onopen", "onmessage", "onclose"],
+        "write #[websocket(\"/path\", on = \"open\")]",
+    ),
     (&["cacheable"], "write #[cache]"),
     (&["cacheevict"], "write #[evict(\"name\")]"),
     (&["retryable"], "write #[retry]"),

@@ -114,6 +114,8 @@ pub const ROUTE: Keys = &[
     ("errors", Named(&Integer(400, 599))),
 ];
 
+pub const WEBSOCKET: Keys = &[("on", OneOf(&["open", "message", "close"]))];
+
 pub const PARAM: Keys = &[
     (
         "from",

@@ -12,10 +12,9 @@ use crate::arguments::{self, Entries, kebab, unknown};
 use crate::metadata::{string, summary};
 
 const METHODS: [&str; 5] = ["get", "post", "put", "patch", "delete"];
-const SOCKET_EVENTS: [&str; 3] = ["on_open", "on_message", "on_close"];
 
 pub fn attributes() -> impl Iterator<Item = &'static str> {
-    METHODS.into_iter().chain(SOCKET_EVENTS).chain(["route", "validate"])
+    METHODS.into_iter().chain(["route", "websocket", "validate"])
 }
 
 /// Takes these attributes off the item. Gives the first of them, and the function's keys.
@@ -137,12 +136,13 @@ fn target(input: ParseStream<'_>, attribute: &str) -> Result<Entries> {
             "the braces of this path do not match; write a variable as {name}",
         ));
     }
-    if let Some(event) = attribute.strip_prefix("on_") {
-        arguments::parse_rest(input, &[])?;
-        return Ok(vec![
-            ("socket.path".to_owned(), string(&path)),
-            ("socket.on".to_owned(), string(event)),
-        ]);
+    if attribute == "websocket" {
+        let entries = [("path".to_owned(), string(&path))]
+            .into_iter()
+            .chain(arguments::parse_rest(input, keys::WEBSOCKET)?);
+        return Ok(entries
+            .map(|(key, value)| (format!("websocket.{key}"), value))
+            .collect());
     }
     let route = if attribute == "route" {
         path

@@ -3,7 +3,7 @@
 use crate::context::{Bean, Context, Function, Replication};
 use crate::diagnostics::{display_path, quoted_list};
 use crate::plan::Scope;
-use crate::plan::interfaces::SOCKETS;
+use crate::plan::interfaces::WEBSOCKETS;
 
 /// `None` if they could share nothing. It comes with whether the services at least share all that they keep.
 pub(super) fn what_stays_local(context: &Context) -> Option<(Vec<String>, bool)> {
@@ -29,7 +29,7 @@ pub(super) fn what_stays_local(context: &Context) -> Option<(Vec<String>, bool)>
         ),
         (
             "WebSockets for the broadcasts of",
-            named(&|bean| bean.host_imports().any(|import| import == SOCKETS)),
+            named(&|bean| bean.host_imports().any(|import| import == WEBSOCKETS)),
         ),
     ];
     replication.local.extend(

@@ -23,7 +23,7 @@ pub trait BeanPostProcessor: Send + Sync {
 
     /// Called for each instance of a bean that it watches. An error vetoes the instance, though not
     /// its destruction.
-    async fn on_step(&self, _instance: &NewInstance<'_>, _step: Step) -> Result<(), BoxError> {
+    async fn on_step(&self, _instance: &BeanInstance<'_>, _step: Step) -> Result<(), BoxError> {
         Ok(())
     }
 
@@ -31,7 +31,7 @@ pub trait BeanPostProcessor: Send + Sync {
     /// the values to change.
     async fn properties(
         &self,
-        _instance: &NewInstance<'_>,
+        _instance: &BeanInstance<'_>,
         _config: &[(String, String)],
     ) -> Result<Vec<(String, String)>, BoxError> {
         Ok(Vec::new())
@@ -86,13 +86,13 @@ pub enum Step {
 }
 
 /// The instance that a [`BeanPostProcessor`] is told of.
-pub struct NewInstance<'a> {
+pub struct BeanInstance<'a> {
     bean: &'a Bean,
     /// A post-processor that is a bean runs within the same invocation, so that a loop is noticed.
     pub(super) caller: &'a Caller,
 }
 
-impl<'a> NewInstance<'a> {
+impl<'a> BeanInstance<'a> {
     pub(in crate::context) fn new(bean: &'a Bean, caller: &'a Caller) -> Self {
         Self { bean, caller }
     }

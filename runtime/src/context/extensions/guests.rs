@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::guest_advice::GuestAdvice;
 use super::{
-    BeanPostProcessor, Condition, DefinitionPostProcessor, NewInstance, RegistryPostProcessor, Step, Treatment,
+    BeanInstance, BeanPostProcessor, Condition, DefinitionPostProcessor, RegistryPostProcessor, Step, Treatment,
 };
 use crate::context::calls::charge_json;
 use crate::context::{Bean, Call, Caller, Failure, Interceptor, Reply};
@@ -193,7 +193,7 @@ impl BeanPostProcessor for Guest {
         }))
     }
 
-    async fn on_step(&self, instance: &NewInstance<'_>, step: Step) -> Result<(), BoxError> {
+    async fn on_step(&self, instance: &BeanInstance<'_>, step: Step) -> Result<(), BoxError> {
         let arguments = [json!(instance.bean()), json!(step)];
         Ok(Call::standard(
             &self.bean()?,
@@ -208,7 +208,7 @@ impl BeanPostProcessor for Guest {
 
     async fn properties(
         &self,
-        instance: &NewInstance<'_>,
+        instance: &BeanInstance<'_>,
         config: &[(String, String)],
     ) -> Result<Vec<(String, String)>, BoxError> {
         let arguments = [json!(instance.bean()), json!(config)];

@@ -19,7 +19,7 @@ use tokio::time::Instant;
 
 pub use aspect::Aspect;
 pub(super) use aspect::Weaver;
-pub use bean_post_processor::{BeanPostProcessor, NewInstance, Step, Treatment};
+pub use bean_post_processor::{BeanInstance, BeanPostProcessor, Step, Treatment};
 pub use bootstrap::{Bootstrap, Initializer, RunListener};
 pub(super) use guests::Guest;
 pub(super) use introduction::introduce;

@@ -12,7 +12,7 @@ use super::dispatch::Lease;
 use super::slot::Live;
 use super::{Instances, Slot};
 use crate::context::calls::{Creating, Frame, until};
-use crate::context::{Bean, Call, Caller, Failure, NewInstance, Step};
+use crate::context::{Bean, BeanInstance, Call, Caller, Failure, Step};
 use crate::environment::BeanConfig;
 use crate::plan::interfaces;
 use crate::sandbox::{Instance, Setup};
@@ -153,7 +153,7 @@ impl Creation {
             return Ok(());
         };
         let vetoed = |failure: Failure| failure.coded("construct-failed");
-        let new = NewInstance::new(bean, caller);
+        let new = BeanInstance::new(bean, caller);
         new.announce(Step::BeforeInstantiation).await.map_err(vetoed)?;
         let (body, computed) = choose_body(bean, caller).await.map_err(vetoed)?;
         let config = bean.definition.config.with(computed.iter().chain(&slot.config));
@@ -185,7 +185,7 @@ impl Creation {
     async fn initialise(&self) -> Result<(), Failure> {
         let (bean, caller) = (&self.bean, &self.caller);
         if let Some((slot, body)) = self.slot.as_ref().zip(self.body) {
-            let (new, own) = (NewInstance::new(bean, caller), &bean.definition.bodies[body]);
+            let (new, own) = (BeanInstance::new(bean, caller), &bean.definition.bodies[body]);
             new.announce(Step::BeforeInit).await?;
             for &function in &own.init {
                 slot.call_back(bean, body, function, caller).await?;

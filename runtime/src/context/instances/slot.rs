@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, Weak};
 use super::Gate;
 use crate::context::calls::{Advised, Frame, unless_err, until};
 use crate::context::sharing::Visitor;
-use crate::context::{Bean, Caller, Failure, NewInstance, Step, lock};
+use crate::context::{Bean, BeanInstance, Caller, Failure, Step, lock};
 use crate::environment::BeanConfig;
 use crate::sandbox::{BoxFuture, FunctionId, Instance, Owner, Proxy, Reactor, Released, Values};
 use crate::tenancy::{self, Charge, Exceeded};
@@ -326,7 +326,7 @@ impl Slot {
     async fn end_instance(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) -> Vec<Arc<Self>> {
         self.run_destructors(bean, caller).await;
         if let Some(Ready { body, .. }) = self.ready_instance() {
-            if let Err(failure) = NewInstance::new(bean, caller).announce(Step::BeforeDestruction).await {
+            if let Err(failure) = BeanInstance::new(bean, caller).announce(Step::BeforeDestruction).await {
                 failure.log();
             }
             for &function in &bean.definition.bodies[body].destroy {

@@ -78,7 +78,7 @@ pub(super) fn callbacks(
 
 pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
     any_function(table, |function| {
-        is_set(function, "route") || function.child("socket").exists()
+        is_set(function, "route") || function.child("websocket").exists()
     })
 }
 

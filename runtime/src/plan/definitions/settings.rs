@@ -214,7 +214,7 @@ pub(crate) struct FunctionSettings {
     /// Serves the function at methods and a path pattern, such as `GET /orders/{id}`.
     pub route: Option<Located<String>>,
     /// Makes it the handler of a WebSocket's event. A single value is the path.
-    pub socket: Option<Located<Shorthand<SocketSettings>>>,
+    pub websocket: Option<Located<Shorthand<SocketSettings>>>,
     /// For the `http` factory: the method and the path that a call is sent to.
     pub request: Option<Located<String>>,
     /// The status of a success. The default is 200, or 204 without a result.

@@ -7,7 +7,6 @@ use crate::plan::Definition;
 use crate::plan::definitions::WireSettings;
 use crate::sandbox::{Port, host_version_of};
 use crate::tenancy;
-use crate::tenancy;
 
 /// One import of one bean.
 pub(super) struct Point<'a> {

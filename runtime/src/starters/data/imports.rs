@@ -25,7 +25,7 @@ struct Asked {
     isolation: Isolation,
     read_only: bool,
     timeout_ms: Option<u64>,
-    source: Option<String>,
+    datasource: Option<String>,
 }
 
 #[async_trait]
@@ -70,7 +70,7 @@ impl Data {
             .ok_or_else(|| ErrorKind::Invalid.because("no bean is calling"))?;
         if !bean.definition.grants.data_sources().any(|granted| granted == name) {
             let bean = bean.name();
-            return Err(ErrorKind::Invalid.because(format!("`{bean}` is not granted the data source `{name}`; to allow it, add that to `allow.data` in [beans.{bean}]")));
+            return Err(ErrorKind::Invalid.because(format!("`{bean}` is not granted the data source `{name}`; to allow it, add that to `allow.datasources` in [beans.{bean}]")));
         }
         self.find(name)
             .map_err(|problem| ErrorKind::Invalid.because(problem.to_string()))
@@ -97,7 +97,7 @@ impl Data {
     }
 
     async fn begin(&self, caller: &Caller, asked: Asked) -> Result<(), SqlError> {
-        let source = self.granted(caller, asked.source.as_deref())?;
+        let source = self.granted(caller, asked.datasource.as_deref())?;
         let timeout = Duration(std::time::Duration::from_millis(asked.timeout_ms.unwrap_or_default()));
         let options = Options {
             propagation: asked.propagation,

@@ -20,7 +20,7 @@ use crate::diagnostics::BoxError;
 use crate::environment::Size;
 
 /// The body of a request or a response.
-pub type Body = UnsyncBoxBody<Bytes, BoxError>;
+pub(crate) type Body = UnsyncBoxBody<Bytes, BoxError>;
 
 /// Each so many bytes earn a client another second of pauses, so that it cannot trickle for ever.
 const LEAST_BYTES_A_SECOND: u64 = 1024;

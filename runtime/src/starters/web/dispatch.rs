@@ -100,8 +100,9 @@ async fn adapt(visit: &Visit, handler: Handler, body: Body) -> Result<Response<B
         visit.exchange.site.clone(),
     ));
     adapter
-        .handle(handler, request)
+        .handle(handler, request.map(super::public_body::Body))
         .await
+        .map(|response| response.map(|body| body.0))
         .map_err(|error| Fault::internal(format!("a handler adapter failed: {error}")))
 }
 

@@ -10,9 +10,10 @@ use http::{Request, Response, request, response};
 use serde_json::Value;
 use tokio::net::TcpSocket;
 
+use super::KeptPort;
 use super::answers::Page;
+use super::public_body::Body;
 use super::tenants::{Mount, Router};
-use super::{Body, KeptPort};
 use crate::diagnostics::BoxError;
 
 /// Whatever a [`HandlerMapping`] finds, and a [`HandlerAdapter`] knows how to run.

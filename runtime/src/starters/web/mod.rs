@@ -19,6 +19,7 @@ mod filters;
 mod imports;
 mod locale;
 mod openapi;
+pub(crate) mod public_body;
 mod routing;
 mod server;
 mod sessions;
@@ -35,7 +36,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 pub(crate) use answers::VIEWS;
-pub use body::Body;
+pub(crate) use body::Body;
 pub(crate) use extensions::WebExtensions;
 pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
 pub(crate) use server::KeptPort;

@@ -17,9 +17,10 @@ use http_body_util::{BodyExt, StreamBody};
 
 use super::answers::content_type;
 use super::conditions::{self, Wanted};
+use super::public_body::Body;
 use super::routing::Path;
 use super::site::Base;
-use super::{Body, Handler, HandlerAdapter, HandlerMapping, urls};
+use super::{Handler, HandlerAdapter, HandlerMapping, urls};
 use crate::context::lock;
 use crate::diagnostics::{BoxError, Problem};
 use crate::environment::Duration;
@@ -161,5 +162,5 @@ fn stream(file: std::fs::File, part: std::ops::Range<u64>) -> Result<Body, Excee
             (file, start + length..part.end),
         )))
     });
-    Ok(StreamBody::new(frames).boxed_unsync())
+    Ok(Body(StreamBody::new(frames).boxed_unsync()))
 }

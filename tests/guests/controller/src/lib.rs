@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::time::Duration;
 
 use wasmboot_sdk::prelude::*;
-use wasmboot_sdk::web::{Cookie, SameSite, Upload, request, response, session, sockets};
+use wasmboot_sdk::web::{Cookie, SameSite, Upload, request, response, session, websockets};
 
 bindings!();
 
@@ -132,7 +132,11 @@ impl controller::Guest for Controller {
         match how.as_str() {
             "status" => response::set_status(202)?,
             "header" => response::set_header("x-said", &text)?,
-            "cookie" => response::set_cookie(Cookie::new("said", &text).max_age(60).same_site(SameSite::Strict))?,
+            "cookie" => response::set_cookie(
+                Cookie::new("said", &text)
+                    .max_age(Duration::from_secs(60))
+                    .same_site(SameSite::Strict),
+            )?,
             "redirect" => response::redirect(&text),
             "attachment" => response::attachment(&text).and_then(|()| response::set_body("saved"))?,
             "event" => response::send_event(&text, Some("said"), Some("1"))?,
@@ -252,31 +256,31 @@ impl controller::Guest for Controller {
         Ok(())
     }
 
-    #[on_open("/rooms/{room}")]
+    #[websocket("/rooms/{room}", on = "open")]
     fn enter(room: String, token: Option<String>) -> Result<String, Error> {
         token.map_or(Ok(format!("welcome to {room}")), |_| {
             Err(Error::Conflict("no tokens".to_owned()))
         })
     }
 
-    #[on_message("/rooms/{room}")]
+    #[websocket("/rooms/{room}")]
     fn say(room: String, text: String) -> Result<Option<String>, String> {
         match text.as_str() {
             "count" => return Ok(Some(tally::next().to_string())),
-            "bye" => sockets::current().ok_or("no socket")?.close(4000, "as asked"),
+            "bye" => websockets::current().ok_or("no socket")?.close(4000, "as asked"),
             "session" => return Ok(Some(session::get("text").unwrap_or_default())),
             "trap" => panic!("as asked"),
-            _ => _ = sockets::broadcast(&format!("/rooms/{room}"), text),
+            _ => _ = websockets::broadcast(&format!("/rooms/{room}"), text),
         }
         Ok(None)
     }
 
-    #[on_close("/rooms/{room}")]
+    #[websocket("/rooms/{room}", on = "close")]
     fn leave(room: String, code: u16) {
         info!("left {room} with {code}");
     }
 
-    #[on_message("/double")]
+    #[websocket("/double")]
     #[validate(address.zip, min = 1000)]
     fn double(address: Address) -> Vec<Address> {
         vec![address; 2]
@@ -285,7 +289,7 @@ impl controller::Guest for Controller {
     #[post("/rooms/{room}")]
     fn announce(room: String, text: String, #[param(default = 1)] times: u32) -> u32 {
         (0..times.min(5000))
-            .map(|_| sockets::broadcast(&format!("/rooms/{room}"), text.as_str()))
+            .map(|_| websockets::broadcast(&format!("/rooms/{room}"), text.as_str()))
             .sum()
     }
 }

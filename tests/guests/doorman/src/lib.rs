@@ -59,6 +59,7 @@ impl accounts::Guest for Doorman {
             }
             Credentials::Token(token) => (token == "opaque").then(|| Principal::new("robot", ["machine"])),
             Credentials::Request => request::header("x-api-key").map(|key| Principal::new(key, ["machine"])),
+            _ => None,
         })
     }
 }

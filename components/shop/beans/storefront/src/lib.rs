@@ -2,7 +2,7 @@
 
 use wasmboot_sdk::messages;
 use wasmboot_sdk::prelude::*;
-use wasmboot_sdk::web::sockets::{self, Message};
+use wasmboot_sdk::web::websockets::{self, Message};
 use wasmboot_sdk::web::{response, session};
 
 bindings!();
@@ -124,7 +124,7 @@ impl storefront::Guest for Storefront {
         Ok(())
     }
 
-    #[on_open("/stock")]
+    #[websocket("/stock", on = "open")]
     fn watch_stock() -> Vec<Item> {
         let products = catalog::products().into_iter();
         products
@@ -140,7 +140,7 @@ impl storefront::Guest for Storefront {
 impl Storefront {
     #[listen("stock-changed", phase = "after-commit", queue = 1000)]
     fn tell_browsers(left: Vec<Item>) -> wasmboot_sdk::Result<()> {
-        sockets::broadcast("/stock", Message::json(&left)?);
+        websockets::broadcast("/stock", Message::json(&left)?);
         Ok(())
     }
 }

@@ -112,9 +112,9 @@ pub(super) fn without_effect(bean: &Arc<Bean>) -> Option<Problem> {
         ),
     );
     Some(
-        problem
-            .at(&value.place)
-            .fix("remove it; a component names its data source in each statement, and needs `allow.data` for that"),
+        problem.at(&value.place).fix(
+            "remove it; a component names its data source in each statement, and needs `allow.datasources` for that",
+        ),
     )
 }
 

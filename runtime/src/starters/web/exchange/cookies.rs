@@ -17,6 +17,7 @@ use crate::starters::web::urls;
 pub(in crate::starters::web) struct Cookie {
     pub name: String,
     pub value: String,
+    #[serde(rename = "maxAgeSeconds")]
     pub max_age: Option<u32>,
     pub path: Option<String>,
     pub http_only: bool,

@@ -14,7 +14,7 @@ use super::exchange::{Role, Turn};
 use super::sockets::Hub;
 use super::{csrf, filters, stock};
 use crate::context::{Caller, Extensions, HostCall, HostInterface, lock};
-use crate::plan::interfaces::{CHAIN, HANDLER_0_3, REQUEST, RESPONSE, SESSION, SOCKETS};
+use crate::plan::interfaces::{CHAIN, HANDLER_0_3, REQUEST, RESPONSE, SESSION, WEBSOCKETS};
 use crate::sandbox::{Builder, Signature, ValueRef, Values};
 
 struct Imports(Arc<Hub>);
@@ -23,7 +23,7 @@ pub(super) fn add_to(extensions: &mut Extensions, hub: Arc<Hub>) {
     let imports: Arc<dyn HostInterface> = Arc::new(Imports(hub));
     extensions
         .host_interfaces
-        .extend([REQUEST, RESPONSE, SESSION, SOCKETS, CHAIN, HANDLER_0_3].map(|name| (name, imports.clone())));
+        .extend([REQUEST, RESPONSE, SESSION, WEBSOCKETS, CHAIN, HANDLER_0_3].map(|name| (name, imports.clone())));
 }
 
 /// A call of one of these imports. Bytes bypass the JSON form that all else goes through.
@@ -61,7 +61,7 @@ impl HostInterface for Imports {
             REQUEST => request::answer(&import).await,
             RESPONSE => response::answer(&import).await,
             SESSION => session(&import),
-            SOCKETS => sockets(&import, &self.0),
+            WEBSOCKETS => sockets(&import, &self.0),
             _ => import.outcome(async { filters::proceed(import.filter()?, &import.caller).await }.await),
         }
     }

@@ -13,10 +13,11 @@ use http::{Request, Response};
 use serde_json::{Value, json};
 
 use super::body::full;
+use super::public_body::Body;
 use super::routing::Table;
 use super::settings::OpenApiSettings;
 use super::site::Base;
-use super::{Body, Handler, HandlerAdapter, HandlerMapping, urls};
+use super::{Handler, HandlerAdapter, HandlerMapping, urls};
 use crate::diagnostics::{BoxError, Problem};
 
 pub(super) struct OpenApi {
@@ -80,6 +81,6 @@ impl HandlerAdapter for OpenApi {
         Ok(Response::builder()
             .header(CONTENT_TYPE, media)
             .header(CONTENT_SECURITY_POLICY, policy)
-            .body(full(text))?)
+            .body(Body(full(text)))?)
     }
 }

@@ -153,7 +153,7 @@ fn add_socket_event(
     settings: &FunctionSettings,
     problems: &mut Problems,
 ) -> Result<(), Problem> {
-    let Some(Located { value: event, place }) = &settings.socket else {
+    let Some(Located { value: event, place }) = &settings.websocket else {
         return Ok(());
     };
     let pattern = pattern(bean, &event.0.path, place)?;
@@ -171,7 +171,7 @@ fn without_effect(bean: &Bean, function: FunctionId, settings: &FunctionSettings
         ("validate", settings.validate.first().map(|rule| &rule.place)),
         ("status", settings.status.as_ref().map(|status| &status.place)),
     ];
-    let is_served = settings.route.is_some() || settings.socket.is_some() || settings.request.is_some();
+    let is_served = settings.route.is_some() || settings.websocket.is_some() || settings.request.is_some();
     let (key, place) = places
         .into_iter()
         .find_map(|(key, place)| Some((key, place?)))

@@ -1,9 +1,9 @@
-//! WebSockets. What an `#[on_open]` or `#[on_message]` function returns is sent back without any of this.
+//! WebSockets. What a `#[websocket]` function returns is sent back without any of this.
 
 use serde::Serialize;
 
 use crate::Result;
-use crate::host::wasmboot::web::sockets as host;
+use crate::host::wasmboot::web::websockets as host;
 
 /// An open WebSocket. It can be kept, to send to it in a later call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -50,7 +50,7 @@ pub fn broadcast(path: &str, message: impl Into<Message>) -> u32 {
 }
 
 impl Socket {
-    /// Its number, as `wasmboot:web/sockets` has it, for passing it to another bean.
+    /// Its number, as `wasmboot:web/websockets` has it, for passing it to another bean.
     pub fn id(self) -> u64 {
         self.0
     }

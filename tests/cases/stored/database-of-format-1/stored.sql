@@ -1,0 +1,12 @@
+BEGIN TRANSACTION;
+CREATE TABLE notes (text text);
+CREATE TABLE wasmboot_formats (name text primary key, version integer not null);
+INSERT INTO "wasmboot_formats" VALUES('wasmboot_migrations',1);
+INSERT INTO "wasmboot_formats" VALUES('wasmboot_keyvalue',1);
+CREATE TABLE wasmboot_keyvalue (id integer primary key, bucket text not null, key blob not null, value blob not null, unique (bucket, key));
+INSERT INTO "wasmboot_keyvalue" VALUES(1,'default',X'61',X'746561');
+INSERT INTO "wasmboot_keyvalue" VALUES(2,'default',X'6E',X'3431');
+CREATE TABLE wasmboot_migrations (version text primary key, description text not null, checksum text not null, applied_at text not null);
+INSERT INTO "wasmboot_migrations" VALUES('1','notes','fa022c42e8ea2d1b75739ede3214c717c93880be05e0bf5b5f892f5b582734cf','2026-12-24T21:24:50Z');
+CREATE INDEX wasmboot_keyvalue_listing on wasmboot_keyvalue (bucket, id);
+COMMIT;

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{Seek, SeekFrom, Write};
 use std::process::Command;
 
-use libtest_mimic::{Completion, Trial};
+use libtest_mimic::Trial;
 
 use super::{CLERK, perform};
 use crate::support::{App, Running, WASMBOOT, assert_contains, get, output};
@@ -12,15 +12,14 @@ use crate::support::{App, Running, WASMBOOT, assert_contains, get, output};
 const SMALL_DISK: &str = "mkdir -p data && mount -t tmpfs -o size=1m tmpfs data";
 
 pub fn trials() -> [Trial; 4] {
-    // Many containers allow no namespaces, and nothing that could be installed changes that.
     let with_mounts = |name: &str, test: fn()| {
-        Trial::ignorable_test(format!("data::{name}"), move || {
+        crate::support::tools::trial(&format!("data::{name}"), move || {
             let probe = with_own_mounts(&App::new(""), SMALL_DISK).output();
             if !probe.is_ok_and(|output| output.status.success()) {
-                return Ok(Completion::ignored_with("it needs `unshare` and user namespaces"));
+                return Err("it needs `unshare` and user namespaces".to_owned());
             }
             test();
-            Ok(Completion::Completed)
+            Ok(())
         })
     };
     [

@@ -16,6 +16,8 @@ pub(crate) struct Trace {
     pub span: u64,
     /// Whether its spans are recorded.
     pub is_sampled: bool,
+    /// What the trace's origin has said of its id, which is only passed on.
+    pub is_random: bool,
     /// Other systems' `tracestate`, which is only passed on.
     pub state: Option<Arc<str>>,
 }
@@ -55,7 +57,8 @@ impl Trace {
             id,
             span: span as u64,
             is_sampled: flags & 1 == 1,
-            state: (1..=LONGEST_STATE).contains(&state.len()).then(|| state.into()),
+            is_random: flags & 2 == 2,
+            state: shortened(&state),
         })
     }
 
@@ -64,7 +67,7 @@ impl Trace {
             "00-{:032x}-{:016x}-{:02x}",
             self.id,
             self.span,
-            u8::from(self.is_sampled)
+            u8::from(self.is_sampled) | u8::from(self.is_random) << 1
         );
         for (name, text) in [
             ("traceparent", Some(parent.as_str())),
@@ -76,6 +79,21 @@ impl Trace {
             };
         }
     }
+}
+
+/// One that is too long loses its entries of over 128 bytes, and then its last ones.
+fn shortened(state: &str) -> Option<Arc<str>> {
+    let mut length = 0;
+    let entries = state
+        .split(',')
+        .filter(|entry| state.len() <= LONGEST_STATE || entry.len() <= 128);
+    let kept = entries.take_while(|entry| {
+        length += entry.len() + 1;
+        length <= LONGEST_STATE + 1
+    });
+    Some(Vec::from_iter(kept).join(","))
+        .filter(|state| !state.is_empty())
+        .map(Arc::from)
 }
 
 #[cfg(test)]
@@ -94,7 +112,18 @@ mod tests {
         let mut headers = HeaderMap::new();
         read(&[VALID]).unwrap().write_to(&mut headers);
         assert_eq!(headers["traceparent"], VALID);
+        let random = VALID.replace("-01", "-03");
+        read(&[&random]).unwrap().write_to(&mut headers);
+        assert_eq!(headers["traceparent"], random);
         assert_eq!(read(&[&format!("cc{}-more", &VALID[2..])]), read(&[VALID]));
+    }
+
+    #[test]
+    fn a_long_state_loses_whole_entries() {
+        let entry = |length: usize| format!("a={}", "b".repeat(length - 2));
+        assert_eq!(shortened(&entry(512)).as_deref(), Some(&*entry(512)));
+        let long = [entry(129), entry(128), entry(128), entry(128), entry(128)].join(",");
+        assert_eq!(shortened(&long).as_deref(), Some(&*vec![entry(128); 3].join(",")));
     }
 
     #[test]

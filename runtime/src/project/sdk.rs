@@ -32,6 +32,10 @@ pub(super) const PATH: &str = ".wasmboot/guest-sdk";
 pub(super) fn write_into(folder: &Path) -> Result<(), Problem> {
     let own = folder.join(OWN_FOLDER);
     write(&own.join(".gitignore"), "*\n")?;
+    // A file of an earlier SDK could clash with one of this.
+    let home = folder.join(PATH);
+    let strays = crate::files::remove_strays(&home, FILES.iter().map(|(path, _)| *path));
+    strays.map_err(|error| crate::files::unwritable(&home, &error))?;
     // A crate inside another workspace's folder must not bring a workspace of its own.
     let sdk = FILES.iter().map(|(path, text)| {
         (

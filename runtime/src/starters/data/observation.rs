@@ -33,7 +33,7 @@ impl DataSource {
         };
         let mut span = Span::of_client(caller, verb)?;
         span.text("db.system.name", &self.product().to_lowercase())
-            .text("db.namespace", &self.name)
+            .text("wasmboot.datasource", &self.name)
             .text("db.query.text", statement);
         Some(span)
     }

@@ -46,6 +46,7 @@ impl Tracer {
             id: fastrand::u128(1..),
             span: 0,
             is_sampled: fastrand::f64() < self.0.probability,
+            is_random: false,
             state: None,
         };
         let trace = Trace {

@@ -31,12 +31,16 @@ impl Observation {
                 .and_then(|path| site.actuator_for(path))
                 .is_none();
         let span = site.tracer.as_ref().filter(|_| is_observed).map(|tracer| {
-            let method = method_name(&head.method);
             let mut span = tracer.span(Trace::of(&head.headers).as_ref(), SpanKind::Server, || {
-                method.to_owned()
+                span_name(&head.method).to_owned()
             });
-            span.text("http.request.method", method)
-                .text("url.path", head.uri.path());
+            match method_name(&head.method) {
+                "OTHER" => span
+                    .text("http.request.method", "_OTHER")
+                    .text("http.request.method_original", head.method.as_str()),
+                method => span.text("http.request.method", method),
+            }
+            .text("url.path", head.uri.path());
             span
         });
         let target = site
@@ -72,15 +76,25 @@ impl Observation {
         if let Some(mut span) = self.span {
             if let Some(route) = route {
                 span.text("http.route", route)
-                    .rename(format!("{} {route}", method_name(&visit.head.method)));
+                    .rename(format!("{} {route}", span_name(&visit.head.method)));
             }
             span.text("url.scheme", if exchange.is_secure { "https" } else { "http" })
                 .text("wasmboot.request.id", &exchange.id)
                 .number("http.response.status_code", status.as_u16().into());
+            if status.is_server_error() {
+                span.error_type(status.as_str());
+            }
             span.end(status.is_server_error().then(String::new));
         }
         Some(access_line(exchange, self.target?, status, self.began, trace))
     }
+}
+
+/// As OpenTelemetry's conventions have it.
+fn span_name(method: &http::Method) -> &str {
+    Some(method_name(method))
+        .filter(|name| *name != "OTHER")
+        .unwrap_or("HTTP")
 }
 
 fn access_line(

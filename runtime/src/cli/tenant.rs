@@ -38,7 +38,7 @@ enum Action {
     Deploy {
         /// The tenant
         name: String,
-        /// Its folder, or a package
+        /// Its folder, or a package, which may be at oci://…
         source: PathBuf,
     },
     /// List the tenants with their states and use, or the versions of one

@@ -176,7 +176,12 @@ impl Grants {
         origins
             .chain(folders)
             .chain(variables)
-            .chain(self.datasources.iter().flatten().map(|name| format!("data {name}")))
+            .chain(
+                self.datasources
+                    .iter()
+                    .flatten()
+                    .map(|name| format!("datasource {name}")),
+            )
             .chain(self.keyvalue.iter().flatten().map(|name| format!("keyvalue {name}")))
             .chain(
                 [

@@ -109,7 +109,7 @@ impl HostCall<'_> {
 /// Something that a server hands requests to, for `wasmboot check`.
 #[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct RouteReport {
-    /// `GET`, `GET,POST`, `*`, or what else it is: `FILTER`, `SOCKET`.
+    /// `GET`, `GET,POST`, `*`, or what else it is: `FILTER`, `WEBSOCKET`.
     pub method: String,
     pub path: String,
     pub bean: String,

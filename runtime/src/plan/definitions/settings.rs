@@ -40,7 +40,7 @@ pub(crate) struct BeanSettings {
     pub pool: PoolSettings,
     /// The path under which an HTTP handler is served. The default is `/`.
     pub mount: Option<Located<String>>,
-    /// What comes before the path of each of its routes and sockets.
+    /// What comes before the path of each of its routes and WebSockets.
     pub prefix: Option<Located<String>>,
     /// The requests that it filters. This makes a filter of a `wasi:http` handler. A single value is the paths.
     pub filter: Option<Shorthand<FilterSettings>>,

@@ -80,7 +80,7 @@ pub(super) fn mappings(context: &Context, report: &Value) -> Value {
                 );
                 continue;
             }
-            "SOCKET" => vec!["GET"],
+            "WEBSOCKET" => vec!["GET"],
             "*" => Vec::new(),
             named => named.split(',').collect(),
         };

@@ -54,7 +54,7 @@ impl DataSource {
     }
 
     pub(super) fn measure(&self, readings: &mut Vec<Reading>) {
-        let source = ("source", self.name.as_str());
+        let source = ("datasource", self.name.as_str());
         for (outcome, count) in ["committed", "rolled-back", "unknown"].into_iter().zip(&self.endings) {
             readings.push(TRANSACTIONS.reading(
                 &[source, ("outcome", outcome)],

@@ -35,7 +35,7 @@ export function showRoutes({ routes }, live) {
       method === "*"
         ? [{}]
         : method
-            .replace("SOCKET", "GET")
+            .replace("WEBSOCKET", "GET")
             .split(",")
             .map((method) => ({ method }));
     const total = (tags, field) =>

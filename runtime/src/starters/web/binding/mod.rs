@@ -247,17 +247,17 @@ fn text_of(visit: &Visit, variables: &[String], parameter: &Parameter, origin: O
 
 /// Gives whether there is one. A caller whose name is not of the parameter's type is none of the function's users.
 fn put_principal(builder: &mut Builder, parameter: &Parameter, visit: &Visit) -> Result<bool, Fault> {
-    let has_fitted = match visit.caller.principal() {
-        Some(principal) => {
-            let (shape, at) = builder.put_some(&parameter.shape, parameter.offset);
-            builder.put_text(shape, at, &principal.name)?
-        }
-        None if parameter.needs_a_principal() => false,
-        None => return Ok(false),
+    let Some(principal) = visit.caller.principal() else {
+        return match parameter.needs_a_principal() {
+            true => Err(visit.exchange.site.access.denial(visit)),
+            false => Ok(false),
+        };
     };
+    let (shape, at) = builder.put_some(&parameter.shape, parameter.offset);
+    let has_fitted = builder.put_text(shape, at, &principal.name)?;
     has_fitted
         .then_some(true)
-        .ok_or_else(|| visit.exchange.site.access.denial(visit))
+        .ok_or_else(|| Fault::new(StatusCode::FORBIDDEN, "This is for another kind of user."))
 }
 
 fn put_raw(builder: &mut Builder, parameter: &Parameter, bytes: &[u8], media: Option<Mime>) -> Result<(), TooLarge> {

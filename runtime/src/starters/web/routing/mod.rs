@@ -250,7 +250,7 @@ impl Table {
         let mut rows = Vec::new();
         for endpoint in &self.0 {
             let (method, targets) = match &endpoint.handler {
-                Kind::Socket(socket) => ("SOCKET".to_owned(), socket.targets().collect()),
+                Kind::Socket(socket) => ("WEBSOCKET".to_owned(), socket.targets().collect()),
                 _ if endpoint.methods.is_empty() => ("*".to_owned(), vec![endpoint.target()]),
                 _ => (
                     Vec::from_iter(endpoint.methods.iter().map(Method::as_str)).join(","),

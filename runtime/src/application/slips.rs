@@ -44,6 +44,14 @@ pub(super) fn in_tables(view: View<'_>, problems: &mut Problems) {
         let problem = Problem::warning("unknown-key", format!("wasmboot does not read {what}"));
         problems.push(problem.at(own.key_place().map(|(place, _)| place)).fix(fix));
     }
+    // Spring reads these two as seconds.
+    let server = view.at("server");
+    for (table, key) in [("session", "timeout"), ("cors", "max-age")]
+        .into_iter()
+        .filter(|_| server.exists())
+    {
+        problems.extend(server.child(table).child(key).missing_seconds(u64::MAX));
+    }
     let spring = view
         .root()
         .child("spring")

@@ -1,9 +1,9 @@
 //! A setting that a bean declares, so that a wrong value stops the start.
 
-use regex_lite::Regex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::TextPattern;
 use super::cursor::{Cursor, List};
 use super::{View, units};
 use crate::diagnostics::{MASK, Problem, is_secret_key, quoted_list};
@@ -144,7 +144,7 @@ struct Rules<'a> {
     setting: &'a DeclaredSetting,
     min: Option<(&'a str, Measure)>,
     max: Option<(&'a str, Measure)>,
-    pattern: Option<(&'a str, Regex)>,
+    pattern: Option<(&'a str, TextPattern)>,
 }
 
 impl<'a> Rules<'a> {
@@ -161,10 +161,10 @@ impl<'a> Rules<'a> {
             read.transpose()
                 .map_err(|(expected, fix)| format!("its `{name}` must be {expected}: {fix}"))
         };
-        let pattern = setting.pattern.as_deref().map(|text| {
-            let whole = Regex::new(text).and_then(|_| Regex::new(&format!("^(?:{text})$")));
-            whole.map(|regex| (text, regex))
-        });
+        let pattern = setting
+            .pattern
+            .as_deref()
+            .map(|text| TextPattern::new(text).map(|pattern| (text, pattern)));
         let rules = Self {
             setting,
             min: bound("min", &setting.min)?,
@@ -211,7 +211,7 @@ impl<'a> Rules<'a> {
             vec![plain.as_str()]
         };
         for part in parts {
-            if let Some((pattern, _)) = self.pattern.as_ref().filter(|(_, regex)| !regex.is_match(part)) {
+            if let Some((pattern, _)) = self.pattern.as_ref().filter(|(_, pattern)| !pattern.matches(part)) {
                 return Err((format!("like `{pattern}`"), FIX));
             }
             if !allowed.is_empty() && !is_allowed(part) {

@@ -20,6 +20,7 @@ mod secrets;
 mod source;
 #[cfg(test)]
 mod tests;
+mod text_pattern;
 mod units;
 mod view;
 
@@ -40,6 +41,7 @@ pub use post_processor::{EnvironmentPostProcessor, Properties};
 pub(crate) use profiles::{ProfileExpression, Profiles};
 pub(crate) use reach::{BeanNames, OWN_TABLES, Reach};
 pub(crate) use source::{Kind, Property, Source};
+pub(crate) use text_pattern::TextPattern;
 pub(crate) use units::boolean;
 pub(crate) use view::View;
 

@@ -176,6 +176,9 @@ pub(super) fn read<'a>(
         .exported_functions()
         .filter_map(|function| Some((function, cursors.get(&function)?)));
     in_order
-        .map(|(function, cursor)| (function, view.bind(cursor, problems)))
+        .map(|(function, cursor)| {
+            problems.extend(cursor.child("transactional").missing_units());
+            (function, view.bind(cursor, problems))
+        })
         .collect()
 }

@@ -67,8 +67,10 @@ impl Statement {
         let (mut written, mut copied, mut style) = (String::new(), tokens[0].at, None);
         for (at, token) in tokens.iter().enumerate() {
             let (replaced, replacement) = match token.kind {
-                Kind::Sign if token.text == "??" => (token.at..token.end(), "?".to_owned()),
-                Kind::Sign if dialect == Dialect::Sqlite && token.is(&["@", "$", ":"]) => {
+                Kind::Sign if dialect == Dialect::Postgres && token.text == "??" => {
+                    (token.at..token.end(), "?".to_owned())
+                }
+                Kind::Sign if dialect == Dialect::Sqlite && token.is(&["@", "$", ":", "??"]) => {
                     return Err(format!(
                         "`{}` does not begin a placeholder here; write `?`, `$1` or `:name`",
                         token.text
@@ -341,6 +343,12 @@ mod tests {
             .map(|(_, verdict)| verdict.is_ok())
             .collect();
         assert_eq!(verdicts, [true, true, true, false]);
+    }
+
+    #[test]
+    fn only_postgres_has_the_operator_of_two_question_marks() {
+        assert_eq!(read("select j ?? 'k'", Dialect::Postgres).unwrap().0, "select j ? 'k'");
+        assert!(read("select ?, ??[a]", Dialect::Sqlite).is_err());
     }
 
     #[test]

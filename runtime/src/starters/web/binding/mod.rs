@@ -5,7 +5,7 @@ mod fields;
 #[cfg(test)]
 mod fuzz;
 mod parameters;
-mod pattern;
+
 mod uploads;
 mod validation;
 

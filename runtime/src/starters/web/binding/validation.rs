@@ -1,10 +1,10 @@
 //! The rules of `validate`.
 
 use super::parameters::{Parameter, choose_from};
-use super::pattern::Pattern;
+
 use super::uploads::is_upload;
 use crate::diagnostics::Problem;
-use crate::environment::Located;
+use crate::environment::{Located, TextPattern};
 use crate::plan::web::RuleSettings;
 use crate::sandbox::{Flaw, Shape, Trail, Type, ValueRef, is_same_name};
 use crate::tenancy;
@@ -19,7 +19,7 @@ pub(in crate::starters::web) struct Rule {
     pub path: Vec<usize>,
     pub min: Option<Measure>,
     pub max: Option<Measure>,
-    pattern: Option<Pattern>,
+    pattern: Option<TextPattern>,
     pub settings: RuleSettings,
 }
 
@@ -143,7 +143,7 @@ impl Rule {
             ))
             .fix("shorten it"));
         }
-        let pattern = settings.pattern.as_deref().map(Pattern::new);
+        let pattern = settings.pattern.as_deref().map(TextPattern::new);
         let pattern = pattern.transpose().map_err(|error| {
             invalid(format!("has a wrong `pattern`: {error}"))
                 .fix("write a regular expression, without look-around or back references")

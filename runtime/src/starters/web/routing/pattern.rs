@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 
 use percent_encoding::percent_decode_str;
-use regex_lite::Regex;
+use regex_lite::{Regex, RegexBuilder};
 
 use crate::diagnostics::Problem;
 use crate::environment::Located;
@@ -173,7 +173,7 @@ impl Pattern {
             ".*" => Segment::Star,
             "(.*)" => Segment::Variable,
             _ => Segment::Regex(
-                Regex::new(&format!("(?s)^{regex}$")).map_err(|error| error.to_string())?,
+                compile(&format!("(?s)^{regex}$")).map_err(|error| error.to_string())?,
                 self.variables.len() > before,
             ),
         })
@@ -286,8 +286,13 @@ fn closing_brace(text: &str) -> Option<usize> {
     })
 }
 
+/// A match takes as long as the compiled size times the path's, and any client can ask for one.
+fn compile(text: &str) -> Result<Regex, regex_lite::Error> {
+    RegexBuilder::new(text).size_limit(64 << 10).build()
+}
+
 fn check_regex(text: &str) -> Result<(), String> {
-    match Regex::new(text)
+    match compile(text)
         .map_err(|error| format!("`{text}` is not a regular expression: {error}"))?
         .captures_len()
     {
@@ -351,5 +356,11 @@ mod tests {
             };
             assert_eq!(actual, (row[5], row[6].parse().unwrap()), "{row:?}");
         }
+    }
+
+    #[test]
+    fn a_segment_that_would_be_slow_to_match_is_refused() {
+        let pattern = |length| Pattern::parse(&format!("/{{name}}{}", "a".repeat(length)));
+        assert!(pattern(255).is_ok() && pattern(16 << 10).is_err());
     }
 }

@@ -1,5 +1,5 @@
-//! A rule's `pattern`. A match takes as long as the pattern's size times the text's, and cannot be cut short, so a
-//! tenant has bounds on both.
+//! The `pattern` of a rule or a setting. A match takes as long as the pattern's size times the text's, and cannot be
+//! cut short, so a tenant has bounds on both.
 
 use regex_lite::{Regex, RegexBuilder};
 
@@ -10,13 +10,13 @@ const LARGEST_COMPILED: usize = 64 << 10;
 const MOST_GROUPS: usize = 32;
 const LONGEST_TEXT: usize = 64 << 10;
 
-pub(super) struct Pattern {
+pub(crate) struct TextPattern {
     regex: Regex,
     /// A tenant's.
     charge: Option<Charge>,
 }
 
-impl Pattern {
+impl TextPattern {
     pub fn new(text: &str) -> Result<Self, BoxError> {
         let charge = tenancy::current()
             .map(|tenancy| tenancy.memory.charge(LARGEST_COMPILED as u64))

@@ -47,9 +47,7 @@ impl Resolved {
     }
 
     pub fn has_unread_beans(&self) -> bool {
-        self.absent
-            .iter()
-            .any(|absent| absent.reason.starts_with("could not be read"))
+        self.absent.iter().any(|absent| absent.reason == Absent::UNREAD)
     }
 
     pub(super) fn leave_out(&mut self, name: &str, reason: String, definition: Option<Definition>) {
@@ -63,7 +61,7 @@ impl Resolved {
 
     fn fail(&mut self, declaration: &Declaration, problem: Problem) {
         self.problems.push(problem.at(&declaration.place));
-        self.leave_out(&declaration.name, "could not be read".to_owned(), None);
+        self.leave_out(&declaration.name, Absent::UNREAD.to_owned(), None);
     }
 
     /// Binds each declaration, and adds the property sources that the beans name.
@@ -242,6 +240,7 @@ impl Resolved {
 
 impl Absent {
     const ABSTRACT: &str = "is abstract";
+    const UNREAD: &str = "could not be read";
 
     fn of_abstract(name: &str) -> Self {
         Self {

@@ -20,10 +20,12 @@ fn every_way_into_a_bean_is_advised_alike() {
         r#"
         [beans.user]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         functions.perform.route = "GET /user"
 
         [beans.target]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         config.tick = "status"
         transactional = true
         functions.perform.route = "GET /target"
@@ -69,7 +71,7 @@ fn every_way_into_a_bean_is_advised_alike() {
     }
 }
 
-const CACHED: &str = "[beans.a]\nsource = 'clerk.wasm'\nscope = 'pooled'\nfunctions.look-up.cache.key = 'id'\nfunctions.change.evict = [{ name = 'a', key = 'id' }]";
+const CACHED: &str = "[beans.a]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nfunctions.look-up.cache.key = 'id'\nfunctions.change.evict = [{ name = 'a', key = 'id' }]";
 
 fn concurrent_misses_share_one_load() {
     let (app, loads) = (App::new(CACHED), Trace::default());
@@ -108,7 +110,7 @@ fn concurrent_misses_share_one_load() {
 
 fn a_load_that_an_eviction_overtakes_is_not_kept() {
     let app = App::new(&format!(
-        "{CACHED}\n[beans.user]\nsource = 'clerk.wasm'\nscope = 'pooled'"
+        "{CACHED}\n[beans.user]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'"
     ));
     block_on(async {
         let application = app.builder().start().await.unwrap();
@@ -137,16 +139,19 @@ fn schedules_keep_the_application_running_past_failures() {
         r#"
         [beans.by-cron]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         config.tick = "fail-until 2"
         functions.tick.schedule = "* * * * * *"
 
         [beans.by-delay]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         config.tick = "log [who] | trap"
         functions.tick = { schedule.fixed-delay = "300ms", roles = ["batch"] }
 
         [beans.once]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         config.tick = "say only this"
         functions.tick.schedule.initial-delay = 0
 
@@ -170,7 +175,7 @@ fn schedules_keep_the_application_running_past_failures() {
 
 fn scheduled_calls_never_overlap_and_stop_with_the_application() {
     let app = App::new(
-        "[beans.a]\nsource = 'clerk.wasm'\nscope = 'pooled'\nconfig.tick = 'publish step [in] | sleep 30 | publish step [out]'\nfunctions.tick.schedule.fixed-rate = '5ms'",
+        "[beans.a]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nconfig.tick = 'publish step [in] | sleep 30 | publish step [out]'\nfunctions.tick.schedule.fixed-rate = '5ms'",
     );
     let (steps, mut seen) = (Trace::default(), Vec::new());
     let theirs = steps.clone();
@@ -201,7 +206,7 @@ fn scheduled_calls_never_overlap_and_stop_with_the_application() {
 
 fn host_advice_sees_annotations_and_may_change_arguments() {
     let app = App::new(
-        "[beans.a]\nsource = 'clerk.wasm'\nannotations.layer = 'service'\nfunctions.perform = { annotations.audit = 'full', params.script.annotations.free = true }",
+        "[beans.a]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nannotations.layer = 'service'\nfunctions.perform = { annotations.audit = 'full', params.script.annotations.free = true }",
     );
     let aspect = Aspect::new("echo").around("describe", "@args(free)", |mut call: wasmboot::Call| async move {
         let seen = format!(

@@ -14,7 +14,7 @@ pub fn all() -> Vec<Trial> {
         assert!(code == 0 && report.contains("13 passed"), "{report}{log}");
         if let Database::Postgres(_) = database {
             let left = "select count(*) from pg_namespace where nspname like 'wasmboot%'";
-            let app = crate::support::App::new("[beans.clerk]\nsource = 'clerk.wasm'");
+            let app = crate::support::App::new("[beans.clerk]\nsource = 'clerk.wasm'\nallow.datasources = ['default']");
             let mut count = app.command(&["call", "clerk", &format!("perform(\"rows {left}\")")]);
             crate::support::assert_contains(&output(count.envs(database.variables())).1, "count=0");
         }

@@ -11,7 +11,7 @@ use crate::support::{
     App, Database, Postgres, Running, assert_contains, block_on, clerk, on_both, output, send, tools,
 };
 
-const CLERK: &str = "[beans.clerk]\nsource = 'clerk.wasm'\nscope = 'pooled'\nfunctions.perform.route = 'POST /'";
+const CLERK: &str = "[beans.clerk]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nfunctions.perform.route = 'POST /'";
 
 pub fn all() -> Vec<Trial> {
     let with_postgres =
@@ -87,7 +87,7 @@ fn migrate_together(database: &Database) {
 /// Has a table of each kind, as far as its database does.
 fn with_own_tables(database: &Database) -> App {
     let app = database.app(&format!(
-        "{CLERK}\nfunctions.tick.schedule = '@yearly'\n[beans.keeper]\nsource = 'keeper.wasm'"
+        "{CLERK}\nfunctions.tick.schedule = '@yearly'\n[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']"
     ));
     app.write("migrations/V1__log.sql", "create table log (line int)");
     app.write("admin.toml", format!("app.datasource.migrations = ''\n{CLERK}"));
@@ -189,7 +189,7 @@ fn cut_off(database: &Database) {
 }
 
 fn increment(database: &Database) {
-    let app = database.app("[beans.keeper]\nsource = 'keeper.wasm'");
+    let app = database.app("[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']");
     block_on(async {
         let (application, arguments) = (app.builder().start().await.unwrap(), [json!(""), json!("add n 1")]);
         let sums = join_all((0..100).map(|_| application.call("keeper", "second", &arguments))).await;
@@ -475,7 +475,9 @@ fn lose_a_commit(postgres: Postgres) {
 }
 
 fn wait_behind_another(postgres: Postgres) {
-    let app = App::new(&format!("{CLERK}\n[beans.other]\nsource = 'clerk.wasm'"));
+    let app = App::new(&format!(
+        "{CLERK}\n[beans.other]\nsource = 'clerk.wasm'\nallow.datasources = ['default']"
+    ));
     postgres.configure(&app);
     app.write(
         "migrations/V1__log.sql",

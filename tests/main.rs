@@ -11,6 +11,7 @@ mod cases;
 mod concurrency;
 mod conduit;
 mod data;
+mod data_grants;
 mod developer_loop;
 mod library;
 mod logging;
@@ -108,6 +109,7 @@ fn main() -> std::process::ExitCode {
     let modules = [
         developer_loop::all,
         data::all,
+        data_grants::trials,
         conduit::all,
         polyglot::trials,
         production::trials,

@@ -28,7 +28,7 @@ pub fn trials() -> Vec<Trial> {
 }
 
 fn check_out(database: &Database, profile: &str) {
-    let books = database.app("[beans.clerk]\nsource = 'clerk.wasm'");
+    let books = database.app("[beans.clerk]\nsource = 'clerk.wasm'\nallow.datasources = ['default']");
     let shop = |verb: &str| {
         let mut command = Command::new(WASMBOOT);
         command

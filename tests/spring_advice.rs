@@ -98,7 +98,7 @@ fn text(value: &Value) -> &str {
 /// A target that fails does so once by an `err` and once by a trap.
 fn each_row(are_beans: bool, add: impl Fn(Builder, &Value, &Trace) -> Builder) {
     let app = App::new(
-        "[beans.target]\nsource = 'clerk.wasm'\n[beans.adviser]\nabstract = true\nsource = 'adviser.wasm'\nrole = 'infrastructure'",
+        "[beans.target]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\n[beans.adviser]\nabstract = true\nsource = 'adviser.wasm'\nrole = 'infrastructure'",
     );
     let rows = table("advice-order.tsv");
     assert_eq!(rows.len(), 31);

@@ -25,13 +25,13 @@ pub fn trials() -> Vec<Trial> {
 }
 
 async fn each_row(database: &Database) {
-    let mut manifest = "[beans.outer-none]\nsource = 'clerk.wasm'\n".to_owned();
+    let mut manifest = "[beans.outer-none]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\n".to_owned();
     for (side, propagation) in ["outer", "inner"]
         .into_iter()
         .flat_map(|side| PROPAGATIONS.map(|propagation| (side, propagation)))
     {
         manifest += &format!(
-            "[beans.{side}-{propagation}]\nsource = 'clerk.wasm'\ntransactional.propagation = '{propagation}'\n"
+            "[beans.{side}-{propagation}]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\ntransactional.propagation = '{propagation}'\n"
         );
     }
     let app = database.app(&manifest);

@@ -21,6 +21,7 @@ teller = "off"
 
 [beans.teller]
 source = "teller.wasm"
+allow.datasources = ["default"]
 
 [beans.accounts]
 factory = "sql"

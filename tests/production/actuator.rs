@@ -40,6 +40,7 @@ fn app(more: &str) -> App {
 
         [beans.front]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         aliases = ["desk"]
         config.tick = "fail broken"
         functions.perform.route = "GET /do"
@@ -47,11 +48,13 @@ fn app(more: &str) -> App {
 
         [beans.back]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         when.property = "info.team.name"
         functions.tick.schedule = "0 0 3 1 1 *"
 
         [beans.absent]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         profile = "prod"
         "#
     ))
@@ -140,7 +143,7 @@ fn the_endpoints_have_springs_shapes() {
     assert_eq!(at("env/no.such.key")["status"], 404);
     assert_eq!(
         at("configprops/front")["contexts"]["till"]["beans"]["front"]["inputs"]["tick"],
-        json!({ "value": "fail broken", "origin": "app.toml:9" })
+        json!({ "value": "fail broken", "origin": "app.toml:10" })
     );
 
     eventually("the schedule has run", || {

@@ -86,7 +86,7 @@ fn groups_choose_their_components() {
 
 fn readiness_waits_for_the_runners_and_turns_off_before_a_drain() {
     let app = App::new(
-        "management.server.port = 0\n[beans.web]\nsource = 'clerk.wasm'\nscope = 'pooled'\nfunctions.perform.route = 'GET /do'",
+        "management.server.port = 0\n[beans.web]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nfunctions.perform.route = 'GET /do'",
     );
     let health_of = |server: &Running| {
         let own = management_address(server);

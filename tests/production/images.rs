@@ -147,7 +147,9 @@ fn the_image_runs_in_a_chroot_without_being_root() -> Result<(), String> {
 
 fn the_kubernetes_objects_fit_the_schema_and_the_application() -> Result<(), String> {
     let validate = tools::from_pypi("kubernetes-validate==1.37.0")?.join("kubernetes-validate");
-    let app = App::new("app.name = 'No'\n[beans.web]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /do'");
+    let app = App::new(
+        "app.name = 'No'\n[beans.web]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nfunctions.perform.route = 'GET /do'",
+    );
     let is_valid = || {
         output(
             Command::new(&validate)

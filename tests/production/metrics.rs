@@ -15,9 +15,9 @@ crate::trials![
 
 fn app() -> App {
     App::new(
-        "[beans.own]\nsource = 'vitals.wasm'\n[beans.front]\nsource = 'clerk.wasm'\nscope = 'pooled'\nfunctions.perform.route = 'GET /do'\n\
-         [beans.back]\nsource = 'clerk.wasm'\ntransactional = true\nfunctions.look-up.cache = { name = 'items', key = 'id' }\n\
-         [beans.slow]\nsource = 'clerk.wasm'\nlimits.timeout = '10s'",
+        "[beans.own]\nsource = 'vitals.wasm'\n[beans.front]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nfunctions.perform.route = 'GET /do'\n\
+         [beans.back]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\ntransactional = true\nfunctions.look-up.cache = { name = 'items', key = 'id' }\n\
+         [beans.slow]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nlimits.timeout = '10s'",
     )
 }
 

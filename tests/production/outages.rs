@@ -72,7 +72,7 @@ fn redis_goes_away_and_comes_back() -> Result<(), String> {
 fn postgres_goes_away_and_comes_back() -> Result<(), String> {
     let mut postgres = Postgres::new()?;
     let app = App::new(
-        "[beans.web]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /do'\nfunctions.change = { route = 'GET /change/{id}', transactional = true }",
+        "[beans.web]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nfunctions.perform.route = 'GET /do'\nfunctions.change = { route = 'GET /change/{id}', transactional = true }",
     );
     postgres.configure(&app);
     let server = ready(app.serve_with(&[DETAILS]));
@@ -104,7 +104,7 @@ fn postgres_goes_away_and_comes_back() -> Result<(), String> {
 }
 
 fn redis_is_needed_at_the_start_and_may_have_tls() -> Result<(), String> {
-    let app = App::new("[beans.keeper]\nsource = 'keeper.wasm'");
+    let app = App::new("[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']");
     let (own, other) = [(); 2]
         .map(|()| rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap())
         .into();
@@ -140,7 +140,8 @@ fn redis_is_needed_at_the_start_and_may_have_tls() -> Result<(), String> {
     Ok(())
 }
 
-const KEEPER: &str = "[beans.keeper]\nsource = 'keeper.wasm'\nfunctions.first.route = 'GET /do'";
+const KEEPER: &str =
+    "[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'";
 const INCREMENT: &str = "/do?bucket=default&words=add+n+1";
 
 /// The log of a start that fails.

@@ -29,7 +29,9 @@ fn project() -> App {
             app.package = { include = ["notes.txt"], exclude = ["application-local.*", "beans/mock.wasm"] }
             app.config.import = ["optional:configtree:secrets/", "optional:.env[.properties]"]
             beans.front.functions.perform.route = "GET /do"
+            beans.front.allow.datasources = ["default"]
             beans.mock.profile = "mocked"
+            beans.mock.allow.datasources = ["default"]
             [beans.actor]
             config = { greeting = "${greeting}", key = "${api.key:none}" }
             allow.files = { "/assets" = { path = "assets", read-only = true }, "/uploads" = "uploads" }

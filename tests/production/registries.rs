@@ -80,6 +80,11 @@ fn a_tag_is_pinned_and_cached() -> Result<(), String> {
 
     registry.start();
     succeed(&mut wasmboot(&app, &["build", "--update"]));
+    assert_contains(
+        &count(&app),
+        "`bean` imports wasmboot:data/sql, and is granted no data source",
+    );
+    app.write("application.toml", "beans.bean.allow.datasources = ['default']");
     assert_contains(&count(&app), "no function `next`");
     assert_eq!(
         succeed(&mut wasmboot(

@@ -105,7 +105,7 @@ fn a_session_follows_its_client() -> Result<(), String> {
 fn a_login_holds_and_ends_everywhere() -> Result<(), String> {
     let redis = Server::redis()?;
     let app = App::new(
-        "[beans.web]\nsource = 'clerk.wasm'\nroles = ['admin']\nfunctions.perform.route = 'GET /do'\n[app.security]\nform = true\nusers.ada = { password = 'lovelace', roles = ['admin'] }",
+        "[beans.web]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nroles = ['admin']\nfunctions.perform.route = 'GET /do'\n[app.security]\nform = true\nusers.ada = { password = 'lovelace', roles = ['admin'] }",
     );
     let [a, b] = replicas(&app, &redis, &[]);
     let page = send(a.address, "GET /login", &[], b"").unwrap();
@@ -139,8 +139,8 @@ fn a_login_holds_and_ends_everywhere() -> Result<(), String> {
     Ok(())
 }
 
-pub const CACHED: &str = "[beans.web]\nsource = 'clerk.wasm'\nscope = 'pooled'\nfunctions.perform.route = 'GET /do'\n\
-    [beans.a]\nsource = 'clerk.wasm'\nscope = 'pooled'\nfunctions.look-up.cache = { key = 'id', max-entries = 3 }\n\
+pub const CACHED: &str = "[beans.web]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nfunctions.perform.route = 'GET /do'\n\
+    [beans.a]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nfunctions.look-up.cache = { key = 'id', max-entries = 3 }\n\
     functions.change.evict = [{ name = 'a', key = 'id' }]\nfunctions.post.evict = 'a'";
 
 fn cached_results_are_shared_evicted_and_bounded() -> Result<(), String> {
@@ -242,7 +242,9 @@ fn a_full_redis_takes_no_sessions_and_still_evicts() -> Result<(), String> {
 fn buckets_are_shared() -> Result<(), String> {
     let (redis, app) = (
         Server::redis()?,
-        App::new("[beans.keeper]\nsource = 'keeper.wasm'\nfunctions.first.route = 'GET /do'"),
+        App::new(
+            "[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'",
+        ),
     );
     let call = |function: &str, words: &str| {
         succeed(
@@ -311,7 +313,7 @@ fn a_schedule_runs_on_one_replica_with_postgres() -> Result<(), String> {
 fn take_turns(variables: &[(&str, String)]) {
     let bean = |name: &str, schedule: &str, script: &str| {
         format!(
-            "[beans.{name}]\nsource = 'clerk.wasm'\nconfig.tick = '{script}'\nfunctions.tick.schedule = {schedule}\n"
+            "[beans.{name}]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nconfig.tick = '{script}'\nfunctions.tick.schedule = {schedule}\n"
         )
     };
     let app = App::new(

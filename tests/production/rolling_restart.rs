@@ -128,7 +128,9 @@ fn the_shop_comes_through_a_rolling_restart_and_a_kill() -> Result<(), String> {
         [free_address(), free_address()],
     );
     let nginx = Server::new("nginx", "-p . -c config -e stderr", &nginx_config(&addresses))?;
-    let site = App::new("app.datasource.migrations = ''\n[beans.clerk]\nsource = 'clerk.wasm'");
+    let site = App::new(
+        "app.datasource.migrations = ''\n[beans.clerk]\nsource = 'clerk.wasm'\nallow.datasources = ['default']",
+    );
     package_the_shop(&site.path("shop.wapp"), &[]);
     let start = |address: SocketAddr| {
         let mut command = site.command(&[

@@ -22,8 +22,8 @@ crate::trials![
 ];
 
 const TRACE: &str = "0123456789abcdef0123456789abcdef";
-const CLERKS: &str = "app.name = 'till'\n[beans.front]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /do/{script}'\n\
-    [beans.back]\nsource = 'clerk.wasm'\nfunctions.perform.transactional = true\nfunctions.post.asynchronous = true";
+const CLERKS: &str = "app.name = 'till'\n[beans.front]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nfunctions.perform.route = 'GET /do/{script}'\n\
+    [beans.back]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nfunctions.perform.transactional = true\nfunctions.post.asynchronous = true";
 
 /// It refuses the first batch as a busy collector would.
 struct Collector {

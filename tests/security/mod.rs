@@ -25,12 +25,14 @@ fn app(security: &str) -> App {
         r#"
         [beans.front]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         scope = "pooled"
         functions.perform.route = "GET /{{*rest}}"
         functions.look-up = {{ route = "GET /items/{{id}}", roles = ["admin"] }}
 
         [beans.vault]
         source = "clerk.wasm"
+        allow.datasources = ["default"]
         roles = ["*"]
         functions.change.roles = ["admin"]
         functions.hear.listen = {{ event = "news", queue = 5 }}

@@ -241,8 +241,8 @@ fn an_rsa_key_needs_2048_bits() {
 fn a_bean_authenticates_with_hashed_passwords_and_signs_tokens() {
     let app = App::new(&format!(
         "[app.security]\nbasic = true\njwt = {{ secret = '{SECRET}', clock-skew = 0, issuer = 'us' }}\n\
-         [beans.doorman]\nsource = 'doorman+authenticator.wasm'\nrole = 'infrastructure'\nallow = {{ passwords = true, tokens = true }}\n\
-         [beans.front]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /'"
+         [beans.doorman]\nsource = 'doorman+authenticator.wasm'\nrole = 'infrastructure'\nallow = {{ passwords = true, tokens = true, datasources = ['default'] }}\n\
+         [beans.front]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nfunctions.perform.route = 'GET /'"
     ));
     app.write(
         "migrations/V1__users.sql",

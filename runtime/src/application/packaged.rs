@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Builder;
 use crate::diagnostics::{Problem, display_path};
 use crate::files::package::built_component;
-use crate::files::package::{COMPILED, COMPONENT, Package, is_package};
+use crate::files::package::{COMPILED, COMPONENT, Package, is_of_project, is_package};
 use crate::plan::{SourceBuilder, SourceRequest};
 
 struct Packaged {
@@ -66,5 +66,9 @@ impl SourceBuilder for Packaged {
 
     fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>> {
         requests.iter().map(|request| self.component(request)).collect()
+    }
+
+    fn is_own(&self, request: &SourceRequest, component: &Path) -> bool {
+        component.starts_with(&self.package.folder) && is_of_project(&request.path, component)
     }
 }

@@ -113,6 +113,8 @@ fn check_same_sandbox(own: &Definition, shared: &Definition) -> Result<(), Probl
         let settings = &definition.settings;
         (
             definition.grants.describe(),
+            Vec::from_iter(definition.grants.data_sources().map(str::to_owned)),
+            Vec::from_iter(definition.grants.buckets().map(str::to_owned)),
             settings.allow.config.clone(),
             settings.limits,
             settings.role,

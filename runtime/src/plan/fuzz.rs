@@ -28,6 +28,10 @@ impl SourceBuilder for Built {
     fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>> {
         requests.iter().map(|_| Ok(self.0.clone())).collect()
     }
+
+    fn is_own(&self, _: &SourceRequest, _: &Path) -> bool {
+        false
+    }
 }
 
 /// Two beans of one component.

@@ -3,6 +3,7 @@
 
 mod conditions;
 mod contract;
+mod data_access;
 mod definitions;
 #[cfg(test)]
 mod fuzz;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 pub use conditions::Verdict;
 pub(crate) use conditions::{EXPRESSIONS, Expression, Outcome};
 pub(crate) use contract::interfaces;
+pub(crate) use data_access::DataAccess;
 #[cfg(test)]
 pub(crate) use definitions::StarterSettings;
 pub use definitions::{BeanDefinition, Definitions};
@@ -62,7 +64,11 @@ impl Plan {
         let mut wirer = Wirer::new(&candidates);
         let beans = order::sort(&mut wirer, request, problems);
         for planned in &beans {
-            contract::check(&definitions[planned.bean], problems);
+            let definition = &definitions[planned.bean];
+            contract::check(definition, problems);
+            for (body, wires) in definition.bodies.iter().zip(&planned.wires) {
+                data_access::check_imports(definition, body, wires, problems);
+            }
         }
         Self { beans, definitions }
     }

@@ -83,6 +83,11 @@ impl SourceBuilder for Projects {
         lock(&self.inputs).extend(requests.iter().flat_map(|request| inputs(request)));
         requests.iter().map(component).collect()
     }
+
+    /// A `build` command may as well download or compose what it makes.
+    fn is_own(&self, request: &SourceRequest, _: &Path) -> bool {
+        request.command.is_none() && request.path.is_dir()
+    }
 }
 
 fn inputs(request: &SourceRequest) -> Vec<PathBuf> {

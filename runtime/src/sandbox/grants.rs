@@ -31,10 +31,12 @@ pub(crate) struct AllowSettings {
     pub config: Vec<String>,
     /// Gives it the process's standard input and output, unfiltered, in place of the log.
     stdio: Located<bool>,
-    /// The data sources that it may send SQL to. The default is `default`.
-    datasources: Option<Vec<String>>,
-    /// The buckets of `wasi:keyvalue` that it may open, or `*`. The default is `default`.
-    keyvalue: Option<Vec<String>>,
+    /// The data sources that it may send SQL to. The default is `default` for a project's bean and a tenant's own. Any other
+    /// component that imports SQL needs this key.
+    pub datasources: Option<Vec<String>>,
+    /// The buckets of `wasi:keyvalue` that it may open, or `*`. The default is `default` for a project's bean and a
+    /// tenant's own. Any other component that imports buckets needs this key.
+    pub keyvalue: Option<Vec<String>>,
     /// Lets it have passwords hashed and verified.
     passwords: Located<bool>,
     /// Lets it have tokens signed, for any user and any role.
@@ -59,9 +61,11 @@ pub(crate) struct Grants {
     /// Each with its value, if it is set.
     pub(super) variables: Vec<(String, Option<String>)>,
     pub(super) stdio: bool,
-    /// `None` leaves it the default one.
+    /// `None` if the manifest does not say.
     datasources: Option<Vec<String>>,
     keyvalue: Option<Vec<String>>,
+    /// Whether it has the default data source and bucket where the manifest does not say.
+    is_own: bool,
     pub passwords: bool,
     pub tokens: bool,
 }
@@ -75,7 +79,13 @@ pub(super) struct Folder {
 }
 
 impl Grants {
-    pub fn new(bean: &str, settings: &AllowSettings, environment: &Environment, problems: &mut Problems) -> Self {
+    pub fn new(
+        bean: &str,
+        settings: &AllowSettings,
+        is_own: bool,
+        environment: &Environment,
+        problems: &mut Problems,
+    ) -> Self {
         let variable = |name: &String| {
             (
                 name.clone(),
@@ -101,6 +111,7 @@ impl Grants {
             stdio: settings.stdio.value,
             datasources: settings.datasources.clone(),
             keyvalue: settings.keyvalue.clone(),
+            is_own,
             passwords: settings.passwords.value,
             tokens: settings.tokens,
         };
@@ -155,11 +166,16 @@ impl Grants {
     }
 
     pub fn data_sources(&self) -> impl Iterator<Item = &str> {
-        or_default(&self.datasources)
+        self.or_default(&self.datasources)
     }
 
     pub fn buckets(&self) -> impl Iterator<Item = &str> {
-        or_default(&self.keyvalue)
+        self.or_default(&self.keyvalue)
+    }
+
+    fn or_default<'a>(&self, names: &'a Option<Vec<String>>) -> impl Iterator<Item = &'a str> + use<'a> {
+        let default = (self.is_own && names.is_none()).then_some("default");
+        names.iter().flatten().map(String::as_str).chain(default)
     }
 
     pub fn writable_folders(&self) -> impl Iterator<Item = PathBuf> {
@@ -203,14 +219,6 @@ impl Grants {
             )
             .collect()
     }
-}
-
-fn or_default(names: &Option<Vec<String>>) -> impl Iterator<Item = &str> {
-    names
-        .iter()
-        .flatten()
-        .map(String::as_str)
-        .chain(names.is_none().then_some("default"))
 }
 
 impl FolderSettings {

@@ -88,6 +88,15 @@ impl SourceBuilder for Sources {
     fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>> {
         requests.iter().map(|request| self.component(request)).collect()
     }
+
+    /// All that a tenant brings is its own. What the template brings is judged as in any application.
+    fn is_own(&self, request: &SourceRequest, component: &Path) -> bool {
+        let is_brought = self
+            .versions
+            .first()
+            .is_some_and(|own| component.starts_with(&own.folder));
+        is_brought || files::package::is_of_project(&request.path, component)
+    }
 }
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::context::{Bean, Context, Function, Refresh, RouteReport};
 use crate::diagnostics::{Problems, display_path};
-use crate::plan::Outcome;
+use crate::plan::{DataAccess, Outcome};
 use crate::starters::logging;
 
 #[derive(Serialize)]
@@ -57,6 +57,7 @@ struct BeanReport {
     /// The interfaces that it has by introduction, each with the bean that answers.
     introduced: IndexMap<String, String>,
     grants: Vec<String>,
+    database: DataAccess,
     /// The keys that it can read.
     properties: Vec<String>,
 }
@@ -194,6 +195,7 @@ impl BeanReport {
                 .map(|(port, bean)| (world.exports[*port].name.to_string(), bean.value.clone()))
                 .collect(),
             grants: definition.grants.describe(),
+            database: DataAccess::of(definition, bean.host_imports()),
             properties: definition.config.entries().map(|(key, _)| key.clone()).collect(),
         }
     }

@@ -80,6 +80,8 @@ impl BeanReport {
             ("listens to", &self.listens),
             ("runs", &self.schedules),
             ("is granted", &self.grants),
+            ("has database access to", &self.database.datasources),
+            ("has bucket access to", &self.database.buckets),
             ("reads", &self.properties),
         ];
         lines.extend(

@@ -204,7 +204,7 @@ impl Refresh {
             definitions
                 .changes
                 .into_iter()
-                .try_for_each(|change| registry.apply(change, &who, bean.is_some()))
+                .try_for_each(|change| registry.apply(change, &who, bean.map(|bean| &bean.definition)))
         };
         self.fail(applied)?;
         self.resolve().await;

@@ -16,7 +16,7 @@ impl Refresh {
         let (registry, _) = &mut *definitions;
         registry.declare(&mut self.problems);
         for change in std::mem::take(&mut self.extensions.definitions) {
-            self.problems.keep(registry.apply(change, "host code", false));
+            self.problems.keep(registry.apply(change, "host code", None));
         }
         Ok(())
     }

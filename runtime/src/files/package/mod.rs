@@ -68,6 +68,11 @@ pub(crate) fn built_component(source: &Path) -> Option<PathBuf> {
         .then_some(component)
 }
 
+/// Whether a component in a package was built from a project, and not named as a file.
+pub(crate) fn is_of_project(source: &Path, component: &Path) -> bool {
+    component != source && component.ends_with(COMPONENT)
+}
+
 /// Without any program before it.
 pub(crate) fn archive_of(path: &Path) -> Result<Vec<u8>, Problem> {
     seal::verify(path).map(|(archive, _)| archive)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::declaration::{Declaration, check_name, defining_manifests};
+use super::declaration::{Declaration, Edit, check_name, defining_manifests};
 use super::{Definition, Registry, Scope, protected};
 use crate::diagnostics::{Place, Problem};
 use crate::environment::{Kind, Source};
@@ -120,14 +120,17 @@ impl Definitions {
 }
 
 impl Registry {
-    /// `who` names the post-processor. If it is a bean, it cannot touch what only a manifest may.
-    pub fn apply(&mut self, change: Change, who: &str, is_bean: bool) -> Result<(), Problem> {
+    /// `who` names the post-processor. If it is a bean, which `author` then defines, it cannot touch what only a manifest may.
+    pub fn apply(&mut self, change: Change, who: &str, author: Option<&Arc<Definition>>) -> Result<(), Problem> {
         let layer = |pairs: Vec<(String, String)>| {
             let layer = Source::of_pairs(who, Kind::Manifest, pairs)?;
-            if is_bean {
+            if author.is_some() {
                 protected::refuse_protected_keys(&layer, who)?;
             }
-            Ok::<_, Problem>((Arc::new(layer), is_bean))
+            Ok::<_, Problem>(Edit {
+                source: Arc::new(layer),
+                author: author.cloned(),
+            })
         };
         match change {
             Change::Add { name, parent, settings } => {
@@ -197,10 +200,10 @@ impl Registry {
                 ));
             };
             added.reads_as = Some(known.reads_as.clone().unwrap_or_else(|| parent.clone()));
-            added.edits.push((
-                Arc::new(Source::of_pairs(who, Kind::Manifest, [("parent".to_owned(), parent)])?),
-                false,
-            ));
+            added.edits.push(Edit {
+                source: Arc::new(Source::of_pairs(who, Kind::Manifest, [("parent".to_owned(), parent)])?),
+                author: None,
+            });
         }
         Ok(added)
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::manifests::{Manifest, Manifests};
-use super::{BeanSettings, Scope, SourceBuilder};
+use super::{BeanSettings, Definition, Scope, SourceBuilder};
 use crate::diagnostics::{Place, Problem, Problems, Severity, display_path, nearest};
 use crate::environment::{Cursor, Key, Kind, Shorthand, Source, View};
 
@@ -22,14 +22,21 @@ pub(super) struct Declaration {
     /// What scanning found, as a weakest layer with `source`.
     pub scanned: Option<Arc<Source>>,
     pub is_only_scanned: bool,
-    /// What post-processors set, weakest first, with whether a bean supplied it.
-    pub edits: Vec<(Arc<Source>, bool)>,
+    /// What post-processors set, weakest first.
+    pub edits: Vec<Edit>,
     pub starter: Option<usize>,
     /// Its scope unless one is set. Its children do not inherit this.
     pub default_scope: Option<Scope>,
     /// Set where a bean chose this one's name, which then must not open any properties to it or
     /// bring it any grants. It reads those under this name, its parent's, instead.
     pub reads_as: Option<String>,
+}
+
+#[derive(Clone)]
+pub(super) struct Edit {
+    pub source: Arc<Source>,
+    /// The post-processor that made it, unless that is host code.
+    pub author: Option<Arc<Definition>>,
 }
 
 impl Declaration {
@@ -43,11 +50,8 @@ impl Declaration {
         if let Some(scanned) = &self.scanned {
             cursor = cursor.over(scanned.at(""));
         }
-        let edits = self
-            .edits
-            .iter()
-            .filter(|(_, is_supplied)| with_supplied || !is_supplied);
-        let cursor = edits.fold(cursor, |weaker, (edit, _)| edit.at("").over(weaker));
+        let edits = self.edits.iter().filter(|edit| with_supplied || edit.author.is_none());
+        let cursor = edits.fold(cursor, |weaker, edit| edit.source.at("").over(weaker));
         cursor.called(Key::parse("beans").child(&self.name))
     }
 

@@ -50,6 +50,8 @@ pub(crate) struct Body {
     /// The file or project that the manifest names.
     pub source: PathBuf,
     pub binary: Arc<Binary>,
+    /// Whether it is the application's own code, which has the default data source and bucket without a grant.
+    pub is_own: bool,
     /// The callbacks of each instance, in the order they are called.
     pub init: Vec<FunctionId>,
     pub destroy: Vec<FunctionId>,

@@ -87,8 +87,8 @@ impl<'a> Reader<'a> {
         let edits = self
             .layers()
             .flat_map(|layer| &layer.edits)
-            .filter(|(_, is_supplied)| *is_supplied);
-        let supplied: Vec<&Source> = edits.map(|(edit, _)| &**edit).chain(&self.metadata).collect();
+            .filter(|edit| edit.author.is_some());
+        let supplied: Vec<&Source> = edits.map(|edit| &*edit.source).chain(&self.metadata).collect();
         if !supplied.is_empty() {
             let granted = view.bind(&self.cursor(view, false), &mut Problems::default());
             if let Some(key) = protected::raised_limit(&settings, &granted) {
@@ -189,9 +189,11 @@ impl<'a> Reader<'a> {
         let name = &self.declaration.name;
         let mut bodies = Vec::new();
         for (label, path, request) in self.requests() {
+            let loaded = sources.get(&request).map_err(|problem| problem.at(&path.place))?;
             bodies.push(Body {
                 label: label.to_owned(),
-                binary: sources.get(&request).map_err(|problem| problem.at(&path.place))?,
+                binary: loaded.binary,
+                is_own: loaded.is_own,
                 source: request.path,
                 init: Vec::new(),
                 destroy: Vec::new(),
@@ -311,7 +313,40 @@ impl<'a> Reader<'a> {
             problems,
         )
         .into();
-        definition.grants = Grants::new(name, &self.settings.allow, environment, problems).into();
+        // The plan refuses a product's other components if they import what only this default would give them.
+        let is_own = definition.bodies.iter().any(|body| body.is_own);
+        definition.grants = Grants::new(name, &self.settings.allow, is_own, environment, problems).into();
+        problems.keep(self.check_query_authors(definition, view));
+    }
+
+    /// Whoever writes a repository's query can run any SQL, so a post-processor needs the grant for that.
+    fn check_query_authors(&self, definition: &Definition, view: View<'_>) -> Result<(), Problem> {
+        let Some(data_source) = definition.repository_source() else {
+            return Ok(());
+        };
+        for edit in self.layers().flat_map(|layer| &layer.edits) {
+            let Some(author) = &edit.author else {
+                continue;
+            };
+            if author.grants.data_sources().any(|granted| granted == data_source) {
+                continue;
+            }
+            let table = edit.source.at("functions");
+            let ignored = &mut Problems::default();
+            let written = functions::read(view, &table, &definition.world, &definition.name, true, ignored);
+            if written.values().any(|function| function.query.is_some()) {
+                let message = format!(
+                    "`{}` sets a query of `{}`, and is not granted the data source `{data_source}`",
+                    author.name, definition.name
+                );
+                let granted: Vec<_> = author.grants.data_sources().chain([data_source]).collect();
+                return Err(Problem::error("needs-grant", message).at(&author.place).fix(format!(
+                    "to let it read, change and drop every table, add to [beans.{}]: allow.datasources = {granted:?}",
+                    author.reach.bean
+                )));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -114,7 +114,7 @@ impl Registry {
         let built = requests
             .iter()
             .map(|(name, path, request)| match self.sources.get(request) {
-                Ok(binary) => Ok(((*name).clone(), binary.path.clone())),
+                Ok(loaded) => Ok(((*name).clone(), loaded.binary.path.clone())),
                 Err(problem) => Err(problem.at(&path.place)),
             });
         built.filter_map(|built| problems.keep(built)).collect()

@@ -35,12 +35,21 @@ pub(crate) trait SourceBuilder: Send + Sync {
     /// The component of each source, built if it is stale. They come together, so that one run of
     /// a compiler can build many.
     fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>>;
+
+    /// Whether `component`, which `build` gave for a source that is in no registry, is the application's own code.
+    fn is_own(&self, request: &SourceRequest, component: &Path) -> bool;
+}
+
+#[derive(Clone)]
+pub(super) struct Loaded {
+    pub binary: Arc<Binary>,
+    pub is_own: bool,
 }
 
 /// Each source is built and read once, however many beans are made from it.
 #[derive(Default)]
 pub(super) struct Sources {
-    by_request: HashMap<SourceRequest, Result<Arc<Binary>, Problem>>,
+    by_request: HashMap<SourceRequest, Result<Loaded, Problem>>,
     by_file: HashMap<PathBuf, Arc<Binary>>,
 }
 
@@ -51,8 +60,13 @@ impl Sources {
             .collect();
         let built = builder.build(&missing.iter().collect::<Vec<_>>());
         for (request, path) in missing.into_iter().zip(built) {
-            let binary = path.and_then(|path| self.read(&path));
-            self.by_request.insert(request, binary);
+            let loaded = path.and_then(|path| {
+                Ok(Loaded {
+                    binary: self.read(&path)?,
+                    is_own: request.reference().is_none() && builder.is_own(&request, &path),
+                })
+            });
+            self.by_request.insert(request, loaded);
         }
     }
 
@@ -66,7 +80,7 @@ impl Sources {
         Ok(binary)
     }
 
-    pub fn get(&self, request: &SourceRequest) -> Result<Arc<Binary>, Problem> {
+    pub fn get(&self, request: &SourceRequest) -> Result<Loaded, Problem> {
         self.by_request[request].clone()
     }
 }

@@ -133,7 +133,12 @@ pub(super) fn gather(
         );
     }
     for (source, bytes) in others {
-        let entry = format!("components/{}.wasm", &blake3::hash(&bytes).to_hex()[..32]);
+        let hash = &blake3::hash(&bytes).to_hex()[..32];
+        let entry = if Path::new(&source).is_dir() {
+            format!("components/{hash}/{COMPONENT}")
+        } else {
+            format!("components/{hash}.wasm")
+        };
         entries.insert(entry.clone(), bytes);
         index.sources.insert(source, entry);
     }

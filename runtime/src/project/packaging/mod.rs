@@ -68,6 +68,10 @@ impl SourceBuilder for Recording {
         );
         built
     }
+
+    fn is_own(&self, request: &SourceRequest, component: &Path) -> bool {
+        self.0.is_own(request, component)
+    }
 }
 
 /// A DNS label that begins with a letter.

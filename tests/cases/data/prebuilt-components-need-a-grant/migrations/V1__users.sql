@@ -1,0 +1,2 @@
+create table users (hash text);
+insert into users values ('secret');

@@ -1,6 +1,6 @@
 //! A statement as users write it, with the same placeholders for either database.
 
-mod tokens;
+pub(super) mod tokens;
 
 use std::fmt::Write;
 use std::ops::Range;

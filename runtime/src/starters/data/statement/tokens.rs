@@ -3,7 +3,7 @@
 use crate::starters::data::connection::Dialect;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(in crate::starters::data) enum Kind {
     Word,
     /// A string, or a name in quotes.
     Quoted,
@@ -13,7 +13,7 @@ pub(super) enum Kind {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Token<'a> {
+pub(in crate::starters::data) struct Token<'a> {
     pub kind: Kind,
     pub text: &'a str,
     pub at: usize,
@@ -44,7 +44,7 @@ fn through(text: &str, from: usize, end: &str) -> usize {
 }
 
 /// Without white space and comments.
-pub(super) fn tokens(text: &str, dialect: Dialect) -> Vec<Token<'_>> {
+pub(in crate::starters::data) fn tokens(text: &str, dialect: Dialect) -> Vec<Token<'_>> {
     let (mut tokens, mut at) = (Vec::new(), 0);
     while let Some(first) = text[at..].chars().next() {
         // In `a[1:n]` the colon is a slice's.

@@ -268,18 +268,18 @@ fn a_damaged_package_is_refused_by_name() {
     assert_contains(&refusal(&sealed(1, "files/../../escaped")), "leads out of it");
     assert_contains(&refusal(&sealed(1, "files/other.toml")), "it lacks files/app.toml");
     assert_contains(
-        &refusal(&sealed(2, "files/app.toml")),
-        "bad.wapp is of the format 2, and this wasmboot reads 1",
+        &refusal(&sealed(3, "files/app.toml")),
+        "bad.wapp is of the format 3, and this wasmboot reads 2",
     );
     // An executable is known by its end, of which a later format may change all after the number.
-    let later = sealed(2, "files/app.toml");
+    let later = sealed(3, "files/app.toml");
     site.write(
         "program",
         [&b"\x7fELF"[..], &later[..later.len() - 82], &[0xff; 82][..]].concat(),
     );
     assert_contains(
         &output(&mut site.command(&["check", "program"])).2,
-        "program is of the format 2",
+        "program is of the format 3",
     );
     site.write("good.wapp", sealed(1, "files/app.toml"));
     assert_eq!(

@@ -256,7 +256,7 @@ fn a_crash_in_mid_deploy_leaves_one_whole_version() {
 
 fn a_record_that_cannot_be_read_is_left_alone() {
     let platform = Platform::new(TOKEN);
-    for (tenant, record) in [("newer", r#"{"format": 2}"#), ("torn", r#"{"format": 1, "curr"#)] {
+    for (tenant, record) in [("newer", r#"{"format": 3}"#), ("torn", r#"{"format": 1, "curr"#)] {
         platform
             .tenant(tenant, &speaker("", ""))
             .0
@@ -265,7 +265,7 @@ fn a_record_that_cannot_be_read_is_left_alone() {
     let mut host = platform.serve();
     assert_contains(
         &super::platform::refusal(&mut host, "newer"),
-        "is of the format 2, and this wasmboot reads 1",
+        "is of the format 3, and this wasmboot reads 2",
     );
     assert_contains(&super::platform::refusal(&mut host, "torn"), "state.json is damaged");
     assert_eq!(
@@ -279,7 +279,7 @@ fn a_record_that_cannot_be_read_is_left_alone() {
     );
     assert_eq!(
         std::fs::read_to_string(platform.0.path("data/tenants/newer/state.json")).unwrap(),
-        r#"{"format": 2}"#
+        r#"{"format": 3}"#
     );
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::{Context, Options, Shared};
 use crate::diagnostics::{Problem, Problems, display_path};
-use crate::environment::read_properties;
+use crate::environment::read_bundle;
 use crate::files;
 use crate::tenancy::{self, Charge};
 
@@ -65,7 +65,11 @@ impl Messages {
                     .file_name()
                     .and_then(|file| file.to_str()?.strip_prefix(name)?.strip_suffix(".properties"));
                 if let Some(locale) = rest.filter(|rest| rest.is_empty() || rest.starts_with('_')) {
-                    let read = Vec::from_iter(read_properties(&path, problems));
+                    let read = Vec::from_iter(
+                        read_bundle(&path, problems)
+                            .into_iter()
+                            .map(|entry| (entry.name, entry.text)),
+                    );
                     let bytes = read.iter().map(|(key, text)| ENTRY + key.len() + text.len());
                     match tenancy::charge_memory(ENTRY + bytes.sum::<usize>()) {
                         Ok(charge) => messages.charges.push(charge),

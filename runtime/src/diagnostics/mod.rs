@@ -3,6 +3,7 @@
 mod error;
 #[cfg(test)]
 mod fuzz;
+mod lookalikes;
 mod packaged;
 mod place;
 mod problem;
@@ -12,6 +13,7 @@ mod trace;
 mod wording;
 
 pub use error::{BoxError, Error};
+pub(crate) use lookalikes::Lookalike;
 pub(crate) use packaged::{Unpacked, without_dots};
 pub(crate) use place::{Place, TextFile};
 pub(crate) use problem::{Problem, Problems, Severity};

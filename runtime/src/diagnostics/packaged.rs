@@ -12,6 +12,7 @@ pub(crate) struct Unpacked {
     /// The folder of its manifest.
     pub home: PathBuf,
     pub name: String,
+    pub format: u32,
 }
 
 impl Unpacked {

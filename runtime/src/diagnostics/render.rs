@@ -6,10 +6,13 @@ use annotate_snippets::renderer::DecorStyle;
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 use serde_json::{Value, json};
 
-use super::{Place, Problem, Problems, Secrets, Severity, display_path, escape_controls};
+use super::{Lookalike, Place, Problem, Problems, Secrets, Severity, display_path, escape_controls};
 
 /// More than this in one report hides the first ones, which usually cause the rest.
 const MOST_SHOWN: usize = 100;
+
+/// The codes of the problems with a text that does not parse, where a false quote is a likely cause too.
+const OF_PARSERS: [&str; 4] = ["syntax", "invalid-wit", "invalid-test", "invalid-template"];
 
 pub(crate) fn stderr_has_colour() -> bool {
     let refused = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
@@ -66,7 +69,7 @@ impl Problem {
             Some(named) => footers.push(Level::NOTE.with_name("from").message(clean(&named.to_string()))),
             None => {}
         }
-        for note in &self.notes {
+        for note in self.notes.iter().chain(&self.lookalike_note(secrets)) {
             footers.push(Level::NOTE.no_name().message(clean(note)));
         }
         if let Some(fix) = &self.fix {
@@ -78,8 +81,29 @@ impl Problem {
             .render(&[group.elements(footers)])
     }
 
+    /// Names a character that makes the quoted line or value look right, whichever format it is in.
+    fn lookalike_note(&self, secrets: &Secrets) -> Option<String> {
+        if self.message.contains("(U+") || self.notes.iter().any(|note| note.contains("(U+")) {
+            return None;
+        }
+        if let Some(Place::File(file, span)) = &self.place {
+            let line = file.line_at(span.start).1;
+            let line = secrets.mask_source_line_after(&file.text[..line.start], &file.text[line]);
+            let is_of_a_parser = OF_PARSERS.contains(&self.code);
+            if let Some(found) = Lookalike::all(&line).find(|found| is_of_a_parser || found.is_blank()) {
+                let column = line[..found.span.start].chars().count() + 1;
+                return Some(format!("column {column} has {}", found.described()));
+            }
+        }
+        let message = secrets.mask(&self.message);
+        let found = Lookalike::all(&message).find(|found| found.is_blank() || found.is_quote())?;
+        Some(format!("it has {}", found.described()))
+    }
+
     pub fn to_json(&self, secrets: &Secrets) -> Value {
-        let notes: Vec<_> = self.notes.iter().map(|note| secrets.mask(note)).collect();
+        let lookalike = self.lookalike_note(secrets);
+        let notes = self.notes.iter().chain(&lookalike);
+        let notes: Vec<_> = notes.map(|note| secrets.mask(note)).collect();
         json!({
             "code": self.code,
             "severity": if self.severity == Severity::Error { "error" } else { "warning" },

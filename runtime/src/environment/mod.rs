@@ -21,6 +21,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod text_pattern;
+mod typed;
 mod units;
 mod view;
 
@@ -33,7 +34,7 @@ pub(crate) use binding::{Duration, Flat, Located, Shorthand, Size, Unbound};
 pub(crate) use cloud_foundry::CloudFoundry;
 pub(crate) use cursor::{Cursor, Found};
 pub(crate) use declared::DeclaredSetting;
-pub(crate) use formats::read_properties;
+pub(crate) use formats::read_bundle;
 pub(crate) use key::{Key, uniform};
 pub(crate) use loading::{ConfigSettings, Inputs, ProfileSettings};
 pub use order::Order;

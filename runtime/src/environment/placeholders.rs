@@ -24,6 +24,8 @@ pub(super) enum Lookup<'a, S> {
     Final(String),
     /// A text that may hold placeholders itself, and their scope.
     Nested(&'a str, S),
+    /// It has a value, which cannot be used.
+    Refused(Problem),
 }
 
 pub(super) fn resolve(text: &str, scope: &impl Scope) -> Result<String, Problem> {
@@ -155,6 +157,7 @@ impl Resolver {
                 self.text(value, &inner, out)?;
                 self.open.pop();
             }
+            (Some(Lookup::Refused(problem)), _) => return Err(problem),
             (None, Some(colon)) => self.part(template, colon + 1..inside.end, scope, out)?,
             (None, None) => {
                 let problem = Problem::error("unresolved-placeholder", format!("`${{{key}}}` has no value"))

@@ -6,7 +6,7 @@ use super::cursor::{Cursor, Found, List};
 use super::key::Key;
 use super::placeholders::{self, Lookup, Scope};
 use super::source::{Kind, Source};
-use super::{Environment, Reach};
+use super::{Environment, Reach, typed};
 use crate::diagnostics::{MASK, Problem};
 use crate::tenancy;
 
@@ -104,6 +104,7 @@ impl<'a> View<'a> {
         if self.hides(found) {
             return Ok(MASK.to_owned());
         }
+        typed::check_use(found)?;
         if property.literal || !property.text.contains("${") {
             return tenancy::charge_reading(property.text.len()).map(|()| property.text.clone());
         }
@@ -180,6 +181,8 @@ impl Scope for Within<'_> {
         let found = found?;
         Some(if self.view.hides(found) {
             Lookup::Final(MASK.to_owned())
+        } else if let Err(problem) = typed::check_use(found) {
+            Lookup::Refused(problem)
         } else if found.property.literal {
             Lookup::Final(found.property.text.clone())
         } else {

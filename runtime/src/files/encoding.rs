@@ -1,38 +1,40 @@
-//! Bytes to text: UTF-8, UTF-16 by its byte-order mark, else Windows-1252.
+//! Bytes to text: UTF-8, or UTF-16 by its byte-order mark.
 
-use encoding_rs::{Encoding, WINDOWS_1252};
+use std::path::Path;
 
-/// Decodes a file and makes every line end in `\n`. The error completes "FILE …".
-pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
-    let text = match Encoding::for_bom(bytes) {
-        Some((encoding, mark)) => encoding
-            .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
-            .ok_or_else(|| format!("is marked as {} but is not valid in it", encoding.name()))?,
-        None => match std::str::from_utf8(bytes) {
-            Ok(text) => text.into(),
-            // Piece by piece, so that one stray byte does not garble the rest of a UTF-8 file.
-            Err(_) => bytes
-                .utf8_chunks()
-                .flat_map(|chunk| {
-                    [
-                        chunk.valid().into(),
-                        WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0,
-                    ]
-                })
-                .collect::<String>()
-                .into(),
-        },
-    };
-    if text.contains('\0') {
-        return Err("holds zero bytes: it is binary, UTF-32, or UTF-16 without a byte-order mark".into());
-    }
+use encoding_rs::{DecoderResult, UTF_8};
+
+use crate::diagnostics::{Place, Problem, display_path};
+
+/// Decodes a file and makes every line end in `\n`.
+pub(super) fn decode(path: &Path, bytes: &[u8]) -> Result<String, Problem> {
+    let mut decoder = UTF_8.new_decoder();
+    let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+    let mut decoded = String::with_capacity(room.unwrap_or_default());
+    let (outcome, _) = decoder.decode_to_string_without_replacement(bytes, &mut decoded, true);
     // Tools that join or convert files leave a second mark behind the first.
-    let text = text.trim_start_matches('\u{feff}');
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    let text = decoded.trim_start_matches('\u{feff}');
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let (reason, valid) = match text.split_once('\0') {
+        None if outcome == DecoderResult::InputEmpty => return Ok(text),
+        None => (format!("is not valid {}", decoder.encoding().name()), text.as_str()),
+        Some((before, _)) => (
+            "holds zero bytes: it is binary, UTF-32, or UTF-16 without a byte-order mark".to_owned(),
+            before,
+        ),
+    };
+    let line = valid.matches('\n').count() + 1;
+    let shown = display_path(path);
+    // The line is not quoted: it cannot be shown as it was meant, and may hold a secret.
+    Err(Problem::error("encoding", format!("{shown}, line {line}, {reason}"))
+        .at(&Place::named(format!("{shown}:{line}")))
+        .fix("save it as UTF-8"))
 }
 
 #[cfg(test)]
 mod tests {
+    use encoding_rs::{GBK, SHIFT_JIS, WINDOWS_1251, WINDOWS_1252};
+
     use super::*;
 
     #[test]
@@ -41,27 +43,30 @@ mod tests {
         let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
         let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let big: Vec<u8> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
-        let legacy = WINDOWS_1252.encode(text).0;
-        for bytes in [text.as_bytes(), marked.as_bytes(), &little, &big, &legacy] {
-            assert_eq!(decode(bytes).unwrap(), text);
+        for bytes in [text.as_bytes(), marked.as_bytes(), &little, &big] {
+            assert_eq!(decode(Path::new("a"), bytes).unwrap(), text);
         }
     }
 
     #[test]
-    fn a_stray_byte_spoils_nothing_else() {
-        assert_eq!(
-            decode(b"a=Caf\xc3\xa9 \x92\n# caf\xe9\n").unwrap(),
-            "a=Café ’\n# café\n"
-        );
+    fn any_other_is_refused_with_its_line() {
+        for (encoding, word) in [
+            (WINDOWS_1252, "café"),
+            (WINDOWS_1251, "Привет"),
+            (GBK, "你好世界"),
+            (SHIFT_JIS, "こんにちは"),
+        ] {
+            let text = format!("a=1\r\nb=2\rc={word}\n");
+            let problem = decode(Path::new("a.yml"), &encoding.encode(&text).0).unwrap_err();
+            assert_eq!(problem.message, "a.yml, line 3, is not valid UTF-8");
+            assert_eq!(problem.fix.as_deref(), Some("save it as UTF-8"));
+        }
     }
 
     #[test]
     fn what_is_not_text_is_refused() {
-        assert!(
-            decode(b"a\0=\x001\0")
-                .unwrap_err()
-                .contains("without a byte-order mark")
-        );
-        assert!(decode(b"\xff\xfea").unwrap_err().contains("UTF-16LE"));
+        let reason = |bytes| decode(Path::new("a"), bytes).unwrap_err().message.clone();
+        assert!(reason(b"a\0=\x001\0").contains("without a byte-order mark"));
+        assert_eq!(reason(b"\xff\xfe\n\0a"), "a, line 2, is not valid UTF-16LE");
     }
 }

@@ -1,7 +1,8 @@
-//! An application's files: reading them in any text encoding, writing them whole, the cache, and packages.
+//! An application's files: reading them as text, writing them whole, the cache, and packages.
 
 mod cache;
 mod encoding;
+pub(crate) mod format_1;
 pub(crate) mod package;
 mod writing;
 
@@ -16,19 +17,19 @@ pub(crate) use writing::{Staged, write_whole};
 use crate::diagnostics::{Place, Problem, TextFile, display_path, io_reason, nearest};
 use crate::tenancy;
 
-const MAX_TEXT_MIB: u64 = 16;
+pub(crate) const MAX_TEXT_MIB: u64 = 16;
 /// Parsed, text takes many times its size.
 const MAX_TENANTS_TEXT_MIB: u64 = 1;
 const MAX_IMPORT_DEPTH: usize = 64;
 
-/// Reads a text file in whichever encoding and line ending it was saved.
+/// Reads a text file of UTF-8 or UTF-16, with any line ending.
 pub(crate) fn read_text(path: &Path) -> Result<Arc<TextFile>, Problem> {
-    let bytes = read(path, tenancy::current().map_or(MAX_TEXT_MIB, |_| MAX_TENANTS_TEXT_MIB))?;
+    let mut bytes = read(path, tenancy::current().map_or(MAX_TEXT_MIB, |_| MAX_TENANTS_TEXT_MIB))?;
     tenancy::charge_reading(bytes.len())?;
-    let text = encoding::decode(&bytes).map_err(|reason| {
-        Problem::error("encoding", format!("{} {reason}", display_path(path))).fix("save it as UTF-8 text")
-    })?;
-    Ok(TextFile::new(path, text))
+    if format_1::holds(path) {
+        bytes = format_1::migrate_text(bytes);
+    }
+    Ok(TextFile::new(path, encoding::decode(path, &bytes)?))
 }
 
 /// Whether `read_text` has to guess.

@@ -20,6 +20,8 @@ pub(crate) struct Tree {
     /// What messages call that folder.
     pub shown: String,
     pub is_template: bool,
+    /// That of its package or its deployment.
+    pub format: u32,
 }
 
 /// All its folders are absolute.
@@ -64,6 +66,13 @@ impl Fence {
     /// The path without dots, if it is in a version or the template. Those have no links, so a file there has no other name.
     pub fn in_a_copy(&self, path: &Path) -> Option<PathBuf> {
         Some(without_dots(path)).filter(|plain| self.trees.iter().any(|tree| plain.starts_with(&tree.root)))
+    }
+
+    /// The format of the version or the template that holds a file.
+    pub fn format_of(&self, path: &Path) -> Option<u32> {
+        let plain = without_dots(path);
+        let tree = self.trees.iter().find(|tree| plain.starts_with(&tree.root))?;
+        Some(tree.format)
     }
 
     /// Whether the host wrote what stands there.

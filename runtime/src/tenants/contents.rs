@@ -82,6 +82,7 @@ impl Contents {
             )?;
         }
         let index = Index {
+            format: package::FORMAT,
             name: String::new(),
             manifest: format!("{FILES}/{manifest}"),
             sources: BTreeMap::new(),

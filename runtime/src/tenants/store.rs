@@ -14,11 +14,10 @@ use serde::{Deserialize, Serialize};
 use super::contents::Contents;
 use super::folder::Fingerprint;
 use crate::diagnostics::{Problem, display_path, without_dots};
-use crate::files::package::{FILES, INDEX, Index};
+use crate::files::package::{FILES, FORMAT, INDEX, Index};
 use crate::files::{self, unwritable};
 use crate::tenancy::{Account, Tree};
 
-const FORMAT: u32 = 1;
 const RECORD: &str = "state.json";
 const VERSIONS: &str = "versions";
 
@@ -76,7 +75,7 @@ impl Record {
         };
         let fields: serde_json::Value = serde_json::from_slice(&files::read(&path, 1)?).map_err(damaged)?;
         let format: u32 = serde_json::from_value(fields["format"].clone()).map_err(damaged)?;
-        if format != FORMAT {
+        if format > FORMAT {
             let message = format!(
                 "{} is of the format {format}, and this wasmboot reads {FORMAT}",
                 display_path(&path)
@@ -201,6 +200,7 @@ impl Version {
             root,
             shown: self.shown.clone(),
             is_template,
+            format: self.index.format,
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Document, slips};
+use super::{Document, lookalikes, slips};
 use crate::diagnostics::{Problem, Problems, TextFile};
 use crate::environment::source::Property;
 
@@ -44,9 +44,16 @@ fn variable(file: &Arc<TextFile>, at: &mut usize, problems: &mut Problems) -> Op
     let quote = written.trim_start().chars().next().filter(|c| matches!(c, '"' | '\''));
     let Some(quote) = quote else {
         let value = written.split(" #").next().unwrap_or_default().trim();
-        let property = Property::new(name, value, file.place(start..start + value.len()));
-        slips::check_quotes(&property, problems);
-        return Some(property);
+        let span = start..start + value.len();
+        let escape = "put straight quotes around the value";
+        lookalikes::check(
+            file,
+            span.clone(),
+            lookalikes::in_value_before_comment,
+            escape,
+            problems,
+        );
+        return Some(Property::new(name, value, file.place(span)));
     };
     let (text, length) =
         problems.keep(quoted(&file.text[start..], quote).ok_or_else(|| syntax("a quote is not closed", "close it")))?;

@@ -3,18 +3,23 @@
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
-use super::{Budget, Document, join};
-use crate::diagnostics::{Place, Problem};
+use super::{Budget, Document, join, lookalikes};
+use crate::diagnostics::{Lookalike, Place, Problem};
 use crate::environment::source::{MAX_DEPTH, Property, too_deep};
 
 /// Flattens an object to properties below `prefix`. A null sets nothing.
 pub(in crate::environment) fn parse(text: &str, prefix: &str, place: &Place) -> Result<Document, Problem> {
     let text = text.trim_start_matches('\u{feff}').trim();
     let mut document = Vec::new();
-    if !text.starts_with('{') {
-        return Err(invalid("it does not start with `{`").at(place));
-    }
-    flatten(text, prefix, 0, place, &mut Budget::new(), &mut document).map_err(|problem| problem.at(place))?;
+    let flattened = if text.starts_with('{') {
+        flatten(text, prefix, 0, place, &mut Budget::new(), &mut document)
+    } else {
+        Err(invalid("it does not start with `{`"))
+    };
+    flattened.map_err(|problem| match Lookalike::outside_strings(text) {
+        Some(found) => lookalikes::syntax_error("JSON", &found).at(place),
+        None => problem.at(place),
+    })?;
     Ok(document)
 }
 

@@ -2,6 +2,7 @@
 
 pub(super) mod dotenv;
 pub(super) mod json;
+pub(super) mod lookalikes;
 pub(super) mod properties;
 mod slips;
 pub(super) mod toml;
@@ -35,15 +36,11 @@ pub(super) fn by_ending(ending: &str) -> Option<Parser> {
     known.map(|(_, parser)| *parser)
 }
 
-/// The keys and values of a `.properties` file that is not configuration, such as a message bundle.
-pub(crate) fn read_properties(path: &Path, problems: &mut Problems) -> Vec<(String, String)> {
+/// The messages of a bundle.
+pub(crate) fn read_bundle(path: &Path, problems: &mut Problems) -> Vec<Property> {
     let file = problems.keep(files::read_text(path));
-    let documents = file.map(|file| properties::parse(&file, problems)).unwrap_or_default();
-    documents
-        .into_iter()
-        .flatten()
-        .map(|property| (property.name, property.text))
-        .collect()
+    let documents = file.map(|file| properties::parse_bundle(&file, problems));
+    documents.into_iter().flatten().flatten().collect()
 }
 
 /// The flat name of a table's entry.

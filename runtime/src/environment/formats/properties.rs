@@ -4,13 +4,49 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::{Document, is_document_separator, slips};
-use crate::diagnostics::{Problem, Problems, TextFile};
+use super::{Document, is_document_separator, lookalikes, slips};
+use crate::diagnostics::{Lookalike, Place, Problem, Problems, TextFile};
 use crate::environment::source::Property;
 
 const BLANKS: [char; 3] = [' ', '\t', '\u{c}'];
 
+const ESCAPE: &str = "write it as a `\\u` escape";
+
 pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Document> {
+    read(file, problems, |property, problems| {
+        slips::check_quotes(property, problems);
+        if let Place::File(_, span) = &property.place {
+            lookalikes::check(file, span.clone(), around_setting, ESCAPE, problems);
+        }
+    })
+}
+
+/// A message is prose, which may begin with any space or quote.
+pub(super) fn parse_bundle(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Document> {
+    read(file, problems, |property, problems| {
+        // In `key =_text`, the false space stands where the twin of the plain one would.
+        if let Place::File(_, span) = &property.place
+            && file.text[..span.start].ends_with(" =")
+        {
+            let leading = |value: &str| Lookalike::first_of(value).filter(Lookalike::is_blank);
+            lookalikes::check(file, span.clone(), leading, ESCAPE, problems);
+        }
+    })
+}
+
+/// A false space at either end of a value, or in the indentation of a line that continues it.
+fn around_setting(value: &str) -> Option<Lookalike> {
+    Lookalike::all(value).filter(Lookalike::is_blank).find(|found| {
+        let before = value[..found.span.start].trim_end_matches(BLANKS);
+        before.is_empty() || before.ends_with('\n') || found.span.end == value.len()
+    })
+}
+
+fn read(
+    file: &Arc<TextFile>,
+    problems: &mut Problems,
+    check_value: impl Fn(&Property, &mut Problems),
+) -> Vec<Document> {
     let mut documents = Vec::new();
     let mut current = IndexMap::new();
     let mut reader = Reader { file, at: 0 };
@@ -24,7 +60,10 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
             && let Some(property) = problems.keep(reader.property())
         {
             slips::check_backslashes(&property, problems);
-            slips::check_quotes(&property, problems);
+            if let Place::File(_, span) = &property.key_place {
+                lookalikes::check(file, span.clone(), lookalikes::in_key, ESCAPE, problems);
+            }
+            check_value(&property, problems);
             current.insert(property.name.clone(), property);
         }
         reader.at += reader.rest().find('\n').map_or(reader.rest().len(), |end| end + 1);

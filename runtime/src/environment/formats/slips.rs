@@ -3,7 +3,7 @@
 use crate::diagnostics::{Place, Problem, Problems};
 use crate::environment::source::Property;
 
-pub(super) const CURLY_QUOTES: [char; 7] = ['“', '”', '„', '‘', '’', '«', '»'];
+const CURLY_QUOTES: [char; 5] = ['“', '”', '„', '‘', '’'];
 pub(super) const PATH_FIX: &str = "use forward slashes, or double each backslash";
 
 /// For a value in which the format gives backslashes a meaning.
@@ -31,7 +31,7 @@ pub(super) fn is_windows_path(written: &str) -> bool {
     has_lone_backslash && (is_drive || is_file || matches!(first, "." | ".."))
 }
 
-/// For a value that the format did not see as quoted.
+/// For a value of a format without quotes, where straight ones would be a part of it too.
 pub(super) fn check_quotes(property: &Property, problems: &mut Problems) {
     let text = property.text.trim();
     if text.starts_with(CURLY_QUOTES) && text.ends_with(CURLY_QUOTES) {

@@ -8,8 +8,8 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use toml_parser::lexer::TokenKind;
 
-use super::{Budget, Document, is_document_separator, join, slips};
-use crate::diagnostics::{Place, Problem, Problems, TextFile};
+use super::{Budget, Document, is_document_separator, join, lookalikes, slips};
+use crate::diagnostics::{Lookalike, Place, Problem, Problems, TextFile};
 use crate::environment::source::{MAX_DEPTH, Property, too_deep};
 use crate::environment::units;
 
@@ -119,6 +119,9 @@ impl Flattener<'_> {
         let mut entries: Vec<_> = table.iter().collect();
         entries.sort_by_key(|(key, _)| key.span().start);
         for (key, value) in entries {
+            let span = self.offset + key.span().start..self.offset + key.span().end;
+            let invisible = |key: &str| Lookalike::all(key).find(Lookalike::is_invisible);
+            lookalikes::check(self.file, span, invisible, "write it as a `\\u` escape", self.problems);
             self.value(join(prefix, key.get_ref()), &self.place(key.span()), value, depth + 1)?;
         }
         Ok(())
@@ -184,8 +187,13 @@ impl Flattener<'_> {
         for (span, error) in errors {
             let (number, line) = self.file.line_at(self.offset + span.start);
             if lines.insert(number) {
-                let problem = explain(error.message(), &self.file.text[line]);
-                self.problems.push(problem.at(&self.place(span)));
+                let text = &self.file.text[line.clone()];
+                self.problems.push(match Lookalike::outside_strings(text) {
+                    Some(found) => {
+                        lookalikes::syntax_error("TOML", &found).at(&self.file.place(found.shifted(line.start).span))
+                    }
+                    None => explain(error.message(), text).at(&self.place(span)),
+                });
             }
         }
     }
@@ -196,9 +204,7 @@ fn explain(message: &str, line: &str) -> Problem {
     let digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     let first_word = value.split_whitespace().next().unwrap_or_default();
     let syntax = |message: &str| Problem::error("syntax", message);
-    if line.contains(slips::CURLY_QUOTES) {
-        syntax("TOML does not accept curly quotes").fix("use straight quotes: \"…\"")
-    } else if message.contains("escape") || message.contains("unicode") {
+    if message.contains("escape") || message.contains("unicode") {
         syntax("a backslash in double quotes starts an escape, and this is not one").fix(format!(
             "for a Windows path, {}, or use 'single quotes'",
             slips::PATH_FIX

@@ -6,8 +6,8 @@ use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
-use super::{Document, slips};
-use crate::diagnostics::{Problem, Problems, TextFile};
+use super::{Document, lookalikes};
+use crate::diagnostics::{Lookalike, Place, Problem, Problems, TextFile};
 use crate::environment::source::Property;
 
 pub(super) fn parse(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Document> {
@@ -15,15 +15,21 @@ pub(super) fn parse(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Docume
     reader.config_mut().expand_empty_elements = true;
     let mut parser = Parser { file, reader, start: 0 };
     let document = parser.document().map_err(|reason| {
-        let reason = match file.text[file.line_at(parser.start).1].contains(slips::CURLY_QUOTES) {
-            true => format!("{reason}; curly quotes do not count as quotes"),
-            false => reason,
-        };
+        let markup = file.text.get(parser.start..parser.position()).unwrap_or_default();
+        if let Some(found) = Lookalike::outside_strings(markup) {
+            return lookalikes::syntax_error("XML", &found).at(&file.place(found.shifted(parser.start).span));
+        }
         Problem::error("syntax", format!("this is not valid properties XML: {reason}"))
             .at(&file.place(parser.start..parser.position()))
             .fix(r#"write <properties><entry key="name">value</entry></properties>, with &amp; for & and &lt; for <"#)
     });
     let filled = problems.keep(document).filter(|document| !document.is_empty());
+    for property in filled.iter().flatten() {
+        if let Place::File(_, tag) = &property.key_place {
+            let invisible = |tag: &str| Lookalike::all(tag).find(Lookalike::is_invisible);
+            lookalikes::check(file, tag.clone(), invisible, "write it as `&#…;`", problems);
+        }
+    }
     filled.into_iter().collect()
 }
 

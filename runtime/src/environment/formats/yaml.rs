@@ -1,18 +1,21 @@
 //! YAML with anchors and merges. A scalar stays as it was typed until it is bound.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
 use saphyr_parser::{BufferedInput, Event, Parser, ScalarStyle, ScanError, Span, Tag};
 
-use super::{Budget, Document, join, slips};
-use crate::diagnostics::{Place, Problem, Problems, TextFile};
+use super::{Budget, Document, join, lookalikes, slips};
+use crate::diagnostics::{Lookalike, Place, Problem, Problems, TextFile};
 use crate::environment::source::{MAX_DEPTH, Property, too_deep};
 
 /// How many values aliases may add to one file.
 const MAX_ALIASED: usize = 100_000;
+
+const ESCAPE: &str = "put straight quotes around that";
 
 pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Document> {
     let offsets = if file.text.is_ascii() {
@@ -28,8 +31,15 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
         anchors: HashMap::new(),
         aliased: 0,
         budget: Budget::new(),
+        misread: Problems::default(),
     };
     let documents = reader.documents(problems);
+    // What else went wrong follows from these.
+    let is_explained = reader.misread.has_errors();
+    problems.extend(reader.misread);
+    if is_explained {
+        return Vec::new();
+    }
     problems.keep(documents).unwrap_or_default()
 }
 
@@ -55,6 +65,8 @@ struct Reader<'a> {
     anchors: HashMap<usize, Rc<Node>>,
     aliased: usize,
     budget: Budget,
+    /// The false spaces and quotes so far.
+    misread: Problems,
 }
 
 impl<'a> Reader<'a> {
@@ -67,7 +79,7 @@ impl<'a> Reader<'a> {
                 _ => continue,
             }
             let first = self.next()?;
-            let root = self.node(first, 0)?;
+            let root = self.value(first, 0)?;
             let mut document = Vec::new();
             match &root.content {
                 Content::Mapping(entries) if entries.is_empty() => continue,
@@ -95,6 +107,33 @@ impl<'a> Reader<'a> {
             return character.min(self.file.text.len());
         }
         self.offsets.get(character).copied().unwrap_or(self.file.text.len())
+    }
+
+    /// Where a scalar without quotes is written, if it can hold a lookalike.
+    fn unquoted(&self, (event, span): &(Event<'a>, Span)) -> Option<Range<usize>> {
+        let may_hold_one = matches!(event, Event::Scalar(text, ScalarStyle::Plain, ..) if !text.is_ascii());
+        may_hold_one.then(|| self.offset(span.start.index())..self.offset(span.end.index()))
+    }
+
+    /// A node that is not a key.
+    fn value(&mut self, event: (Event<'a>, Span), depth: usize) -> Result<Rc<Node>, Problem> {
+        if let Some(span) = self.unquoted(&event) {
+            let text = &self.file.text;
+            let begins_a_line = text[..span.start].trim_end_matches([' ', '-']).ends_with('\n') || span.start == 0;
+            let find = |value: &str| {
+                let mut lines = value.split_inclusive('\n').scan(0, |end, line| {
+                    *end += line.len();
+                    Some((*end - line.len(), line))
+                });
+                if !begins_a_line {
+                    lines.next();
+                }
+                lookalikes::in_value_before_comment(value)
+                    .or_else(|| lines.find_map(|(start, line)| Some(lookalikes::in_yaml_line(line)?.shifted(start))))
+            };
+            lookalikes::check(self.file, span, find, ESCAPE, &mut self.misread);
+        }
+        self.node(event, depth)
     }
 
     fn node(&mut self, (event, span): (Event<'a>, Span), depth: usize) -> Result<Rc<Node>, Problem> {
@@ -155,7 +194,7 @@ impl<'a> Reader<'a> {
         loop {
             match self.next()? {
                 (Event::SequenceEnd, _) => return Ok(Content::Sequence(items)),
-                item => items.push(self.node(item, depth + 1)?),
+                item => items.push(self.value(item, depth + 1)?),
             }
         }
     }
@@ -171,6 +210,9 @@ impl<'a> Reader<'a> {
                 }
                 other => (None, other),
             };
+            if let Some(span) = self.unquoted(&key) {
+                lookalikes::check(self.file, span, lookalikes::in_key, ESCAPE, &mut self.misread);
+            }
             let key = self.node(key, depth + 1)?;
             let Content::Scalar(text, style) = &key.content else {
                 let problem = Problem::error("syntax", "a key must be plain text").at(&key.place);
@@ -178,7 +220,7 @@ impl<'a> Reader<'a> {
             };
             let name = name.unwrap_or_else(|| text.clone());
             let value = self.next()?;
-            let value = self.node(value, depth + 1)?;
+            let value = self.value(value, depth + 1)?;
             if name == "<<" && *style == ScalarStyle::Plain {
                 merge(&value, &mut entries).map_err(|problem| problem.at(&key.place))?;
             } else if written.insert(name.clone()) {
@@ -227,17 +269,34 @@ impl<'a> Reader<'a> {
             key_place: key_place.clone(),
             ..Property::new(name, text, place.clone())
         };
-        match style {
-            Some(ScalarStyle::Plain) => slips::check_quotes(&property, problems),
-            Some(ScalarStyle::DoubleQuoted) => slips::check_backslashes(&property, problems),
-            _ => {}
+        if style == Some(ScalarStyle::DoubleQuoted) {
+            slips::check_backslashes(&property, problems);
         }
         out.push(property);
         Ok(())
     }
 
+    /// The parser often notices a line that has lost its structure only at the next one.
+    fn lookalike_before(&self, at: usize) -> Option<Lookalike> {
+        let mut end = self.file.line_at(at).1.end;
+        let lines = self.file.text[..end].rsplit('\n').map(|line| {
+            let start = end - line.len();
+            end = start.saturating_sub(1);
+            (start, line)
+        });
+        let mut latest = lines.filter(|(_, line)| !line.is_empty()).take(2);
+        latest.find_map(|(start, line)| {
+            let has_open_string = line.matches('"').count() % 2 == 1;
+            let closing = Lookalike::last_of(line).filter(|last| last.is_quote() && has_open_string);
+            Some(lookalikes::in_yaml_line(line).or(closing)?.shifted(start))
+        })
+    }
+
     fn explain(&self, error: &ScanError) -> Problem {
         let at = self.offset(error.marker().index());
+        if let Some(found) = self.lookalike_before(at) {
+            return lookalikes::syntax_error("YAML", &found).at(&self.file.place(found.span.clone()));
+        }
         let line = &self.file.text[self.file.line_at(at).1];
         let indentation = &line[..line.len() - line.trim_start().len()];
         let reason = error.info();

@@ -43,7 +43,7 @@ impl Tree<'_> {
             }
             // A mount often holds a key store beside its text values.
             let file = files::read_text(&path).map_err(|problem| match problem.code {
-                "encoding" => problem
+                "encoding" if is_binary(&path) => problem
                     .with_severity(Severity::Warning)
                     .note("it is left out of the properties"),
                 _ => problem,
@@ -59,4 +59,10 @@ impl Tree<'_> {
             }
         }
     }
+}
+
+/// Text in another encoding is no such file: leaving it out would drop a setting.
+fn is_binary(path: &Path) -> bool {
+    let is_control = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
+    files::read(path, files::MAX_TEXT_MIB).is_ok_and(|bytes| bytes.iter().any(is_control))
 }

@@ -15,7 +15,7 @@ use indexmap::IndexMap;
 pub(crate) use settings::{ConfigSettings, ProfileSettings};
 
 use super::formats::{self, Document};
-use super::{Environment, Kind, Property, Rank, Source};
+use super::{Environment, Kind, Property, Rank, Source, typed};
 use crate::diagnostics::{Place, Problem, Problems, Secrets, TextFile, display_path};
 use crate::files;
 use loader::Loader;
@@ -93,8 +93,10 @@ impl Environment {
 
         let mut variables = Source::new("environment variables", Kind::Variables);
         for (name, text) in &inputs.variables {
+            let variable = named("environment variable ", name, text);
+            problems.keep(typed::check_variable_name(&variable));
             // A name with too many parts for a key is some other program's variable.
-            _ = variables.insert(named("environment variable ", name, text));
+            _ = variables.insert(variable);
         }
         self.add(Rank::Variables, variables);
 
@@ -102,12 +104,16 @@ impl Environment {
         for (name, text) in &inputs.arguments {
             repeated.entry(name).or_default().push(text);
         }
-        let arguments = repeated
+        let arguments: Document = repeated
             .iter()
-            .map(|(name, texts)| named("argument --", name, &texts.join(",")));
+            .map(|(name, texts)| named("argument --", name, &texts.join(",")))
+            .collect();
+        for argument in &arguments {
+            problems.keep(typed::check_argument(argument));
+        }
         self.add(
             Rank::CommandLine,
-            source_of("command line", Kind::Inline, arguments.collect(), problems),
+            source_of("command line", Kind::Inline, arguments, problems),
         );
 
         let overrides = inputs
@@ -121,7 +127,9 @@ impl Environment {
     }
 
     fn add_inline_json(&mut self, problems: &mut Problems) {
-        let json = self.trusted().at("app.json").value().map(|found| found.property);
+        let json = self.trusted().at("app.json").value();
+        let json = json.filter(|found| problems.keep(typed::check_use(*found)).is_some());
+        let json = json.map(|found| found.property);
         if let Some(json) = json.filter(|json| !json.text.trim().is_empty())
             && let Some(document) = problems.keep(formats::json::parse(&json.text, "", &json.place))
         {

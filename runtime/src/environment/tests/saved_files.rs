@@ -30,7 +30,6 @@ fn every_format_reads_the_same_however_it_was_saved() {
             text.replace('\n', "\r").into_bytes(),
             marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            encoding_rs::WINDOWS_1252.encode(text).0.into_owned(),
             marked.into_bytes(),
         ];
         for bytes in saved {

@@ -20,6 +20,8 @@ use zip::{CompressionMethod, ZipWriter};
 
 use crate::diagnostics::{Problem, Unpacked, display_path, without_dots};
 
+/// The format that is written. `format_1` says how the one before it is opened.
+pub(crate) const FORMAT: u32 = 2;
 pub(crate) const INDEX: &str = "package.json";
 pub(crate) const FILES: &str = "files";
 pub(crate) const COMPILED: &str = "compiled";
@@ -27,11 +29,19 @@ pub(crate) const COMPONENT: &str = "component.wasm";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Index {
+    /// It is here as well as in the seal, so that it stays with the files when they become a tenant's version or an
+    /// executable.
+    #[serde(default = "first_format")]
+    pub format: u32,
     pub name: String,
     /// The manifest's entry.
     pub manifest: String,
     /// The entry of each source that is an absolute path or in a registry.
     pub sources: BTreeMap<String, String>,
+}
+
+fn first_format() -> u32 {
+    1
 }
 
 /// By their names. That of a folder ends in a slash.
@@ -97,6 +107,9 @@ impl Index {
     pub fn parse(path: &Path, bytes: Option<&[u8]>, has: impl Fn(&str) -> bool) -> Result<Self, Problem> {
         let index = serde_json::from_slice::<Self>(bytes.ok_or_else(|| seal::damaged(path, "it has no package.json"))?);
         let index = index.map_err(|error| seal::damaged(path, &format!("its package.json is wrong: {error}")))?;
+        if index.format > FORMAT {
+            return Err(seal::newer(path, index.format));
+        }
         if let Some(missing) = index.sources.values().chain([&index.manifest]).find(|name| !has(name)) {
             return Err(seal::damaged(path, &format!("it lacks {missing}")));
         }
@@ -121,6 +134,7 @@ impl Package {
             root: package.folder.join(FILES),
             home,
             name: display_path(path),
+            format: package.index.format,
         }
         .register();
         Ok(package)

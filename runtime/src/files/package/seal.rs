@@ -6,11 +6,11 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
+use super::FORMAT;
 use crate::diagnostics::{Problem, display_path};
 use crate::files::unreadable;
 
 const MARK: &str = "wasmboot-package";
-const FORMAT: u32 = 1;
 pub(super) const LENGTH: usize = MARK.len() + 1 + 4 + 1 + 16 + 1 + 64;
 
 /// `archive` ends in room for it.
@@ -48,6 +48,12 @@ pub(super) fn damaged(path: &Path, reason: &str) -> Problem {
     .fix("copy it again, or make it anew with `wasmboot package`")
 }
 
+pub(super) fn newer(path: &Path, format: u32) -> Problem {
+    let shown = display_path(path);
+    let message = format!("the package {shown} is of the format {format}, and this wasmboot reads {FORMAT}");
+    Problem::error("newer-format", message).fix("install the wasmboot that made it, or a later one")
+}
+
 /// Gives the archive, as it was when it was checked, and its digest.
 pub(super) fn verify(path: &Path) -> Result<(Vec<u8>, blake3::Hash), Problem> {
     let failed = |error| unreadable(path, &error);
@@ -60,12 +66,10 @@ pub(super) fn verify(path: &Path) -> Result<(Vec<u8>, blake3::Hash), Problem> {
         .and_then(|mut file| Some((read(&mut file)?, file)));
     let ((format, rest), mut file) = sealed.ok_or_else(|| damaged(path, "it is cut short, or is no package at all"))?;
     if format > FORMAT {
-        let shown = display_path(path);
-        let message = format!("the package {shown} is of the format {format}, and this wasmboot reads {FORMAT}");
-        return Err(Problem::error("newer-format", message).fix("install the wasmboot that made it, or a later one"));
+        return Err(newer(path, format));
     }
     let (length, digest) = length_and_digest(&rest)
-        .filter(|_| format == FORMAT)
+        .filter(|_| format > 0)
         .ok_or_else(|| damaged(path, "its checksum cannot be read"))?;
     let start = size
         .checked_sub(length.saturating_add(LENGTH as u64))

@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 
 use crate::application::{Builder, Contents, Settings};
 use crate::diagnostics::{Place, Problem, Problems, display_path, without_dots};
-use crate::files::package::{COMPONENT, Entries, FILES, INDEX, Index};
+use crate::files::package::{COMPONENT, Entries, FILES, FORMAT, INDEX, Index};
 use crate::files::{self, unreadable};
 use crate::plan::{SourceRequest, patterns};
 
@@ -121,6 +121,7 @@ pub(super) fn gather(
         })
     };
     let mut index = Index {
+        format: FORMAT,
         name: settings.app.name.clone(),
         manifest: name(&own)?,
         sources: BTreeMap::new(),

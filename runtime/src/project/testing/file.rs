@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 use toml::{Spanned, Table, Value};
 
-use crate::diagnostics::{Place, Problem, TextFile, nearest};
+use crate::diagnostics::{Lookalike, Place, Problem, TextFile, nearest};
 use crate::files;
 
 #[derive(Default, Deserialize)]
@@ -120,6 +120,12 @@ pub(super) fn flatten(key: &str, value: &Value, pairs: &mut Vec<(String, String)
 pub(super) fn read(path: &Path, prefix: &str) -> Result<Vec<Test>, Problem> {
     let source = files::read_text(path)?;
     let file: File = toml::from_str(&source.text).map_err(|error| {
+        let line = source.line_at(error.span().unwrap_or_default().start).1;
+        if let Some(found) = Lookalike::outside_strings(&source.text[line.clone()]) {
+            let message = format!("this is not valid TOML: there is {}", found.described());
+            let fix = found.fix();
+            return invalid(&source.place(found.shifted(line.start).span), &message, &fix);
+        }
         let mut names = error.message().split('`').skip(1).step_by(2);
         let near = names
             .next()

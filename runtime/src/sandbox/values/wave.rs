@@ -7,6 +7,7 @@ use wasm_wave::wasm::WasmValue;
 use wasmtime::component::Val;
 
 use super::Values;
+use crate::diagnostics::Lookalike;
 use crate::sandbox::Type;
 
 impl Values {
@@ -20,6 +21,9 @@ impl Values {
         let parsed = wasm_wave::untyped::UntypedFuncCall::parse(&call)
             .and_then(|call| call.to_wasm_params::<Value>(&wave_types));
         let parsed = parsed.map_err(|error| {
+            if let Some(found) = Lookalike::outside_strings(text) {
+                return format!("there is {}", found.described());
+            }
             let what = match (std::error::Error::source(&error), error.detail()) {
                 (Some(cause), _) => cause.to_string(),
                 (_, Some(detail)) if detail.contains("LabelOrKeyword") => {

@@ -90,7 +90,7 @@ impl Data {
                 .unwrap_or(usize::MAX)
         });
         let arguments = field(1).into_iter().flat_map(ValueRef::items).map(read_value).collect();
-        let statement = Statement::parse(field(0).map_or("", ValueRef::text), source.dialect, |_| false);
+        let statement = Statement::parse(field(0).map_or("", ValueRef::text), source.dialect);
         let request =
             statement.and_then(|statement| statement.bind(arguments, memory.filter(|_| call.name == "query")));
         Ok((source, request.map_err(|reason| ErrorKind::Invalid.because(reason))?))

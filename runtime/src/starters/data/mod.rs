@@ -5,9 +5,11 @@
 
 mod claims;
 mod connection;
+mod destination;
 mod imports;
 mod keyvalue;
 mod migrations;
+mod numeral;
 mod observation;
 mod own_table;
 mod pool;
@@ -229,7 +231,7 @@ impl Service for Data {
                 problems.keep(claims::TABLE.open(&target).await);
             }
             for query in plans.queries.iter().filter(|query| Arc::ptr_eq(&query.source, &source)) {
-                problems.keep(query.check(&target).await);
+                query.check(&target, problems).await;
             }
         }
     }

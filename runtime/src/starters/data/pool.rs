@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::connection::{Connection, Connector, Request};
+use super::connection::{Connection, Connector, Description, Request};
 use super::value::{Column, ErrorKind, SqlError, Table};
 use crate::context::{Caller, Gate, Held, Shut, deadline_after, lock, until};
 use crate::environment;
@@ -62,7 +62,7 @@ impl Pool {
         })
     }
 
-    pub async fn lend(self: &Arc<Self>, caller: &Caller) -> Result<Lease, SqlError> {
+    pub async fn lend(self: &Arc<Self>, caller: &Caller, may_write: bool) -> Result<Lease, SqlError> {
         let deadline = deadline_after(self.timeout).into_iter().chain(caller.deadline).min();
         let late = |what: &str| {
             ErrorKind::Unavailable.because(format!(
@@ -74,7 +74,7 @@ impl Pool {
             Shut::Late => late("was not free"),
             Shut::Loop(gates) => self.endless(&gates),
         })?;
-        let connection = until(deadline, self.connection())
+        let connection = until(deadline, self.connection(may_write))
             .await
             .ok_or_else(|| late("got no answer"))??;
         Ok(Lease {
@@ -97,7 +97,10 @@ impl Pool {
         })
     }
 
-    async fn connection(&self) -> Result<Box<dyn Connection>, SqlError> {
+    async fn connection(&self, may_write: bool) -> Result<Box<dyn Connection>, SqlError> {
+        if may_write && self.connector.has_several_servers() {
+            self.leave_standbys();
+        }
         let next = || lock(&self.idle).pop();
         while let Some((mut connection, since)) = next() {
             if connection.is_broken() {
@@ -110,6 +113,11 @@ impl Pool {
             lock(&self.idle).retain(|(_, theirs)| *theirs > since);
         }
         self.breaker.attempt(self.connector.connect()).await
+    }
+
+    /// Closes the idle connections that cannot write, so that the next one is opened to whichever server can by now.
+    fn leave_standbys(&self) {
+        lock(&self.idle).retain(|(connection, _)| !connection.is_read_only());
     }
 
     /// How many connections are lent, how many are idle, and how many calls wait for one.
@@ -192,6 +200,14 @@ impl Lease {
         using!(self.describe(text))
     }
 
+    pub async fn check(&mut self, request: Request) -> Result<Description, SqlError> {
+        using!(self.check(request))
+    }
+
+    pub async fn reset_settings(&mut self) -> Result<(), SqlError> {
+        using!(self.reset_settings())
+    }
+
     pub async fn migrate(&mut self, text: impl Into<String>) -> Result<(), SqlError> {
         using!(self.migrate(text.into()))
     }
@@ -214,6 +230,10 @@ impl Drop for Lease {
         let Some((connection, mut held)) = self.lent.take() else {
             return;
         };
+        // It has refused a write. One name may lead to another server by now, as it does after a failover.
+        if connection.is_read_only() && connection.is_broken() {
+            self.pool.leave_standbys();
+        }
         if !self.is_unfit && !connection.is_broken() && !connection.is_in_transaction() {
             lock(&self.pool.idle).push((connection, Instant::now()));
         } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {

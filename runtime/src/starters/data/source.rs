@@ -4,17 +4,17 @@ use std::fmt;
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::connection::{Dialect, Request};
+use super::connection::{Dialect, Process, Request};
 use super::migrations::Folder;
 use super::pool::{Lease, Pool};
 use super::settings::{DataSettings, PoolSettings, SourceSettings};
 use super::transaction::{Scope, Transaction};
 use super::value::{ErrorKind, SqlError, Table};
 use super::{DEFAULT, postgres, sqlite};
-use crate::context::{Caller, until};
+use crate::context::{Caller, Happening, until};
 use crate::diagnostics::{Place, Problem};
 use crate::environment::Located;
 use crate::tenancy;
@@ -72,6 +72,12 @@ impl DataSource {
                 }
                 .resolved_for_writing(),
             ),
+            Some(("sqlite", path)) if path.contains('?') => {
+                let message = format!("the `url` of the data source `{name}` has options, and SQLite's takes none");
+                return Err(Problem::error("invalid-value", message)
+                    .at(place)
+                    .fix("remove the `?` and what follows it; WAL mode and foreign keys are always on"));
+            }
             _ if url.is_empty() => Some(data.folder_in(folder).join(format!("{name}.db"))),
             _ => {
                 let problem = Problem::error(
@@ -98,7 +104,7 @@ impl DataSource {
     ) -> Result<Arc<Self>, Problem> {
         let mut server = postgres::Server::new(settings).map_err(|problem| problem.at(&settings.url.place))?;
         if is_temporary {
-            server.use_a_temporary_schema();
+            server.use_a_temporary_database();
         }
         let shown = server.to_string();
         let pool = Self::pool(name, settings.pool, server);
@@ -179,8 +185,8 @@ impl DataSource {
         let holds_the_writer = || Scope::transactions(caller, self).any(|transaction| !transaction.is_read_only);
         match may_write {
             true if self.dialect == Dialect::Sqlite && holds_the_writer() => Err(self.writers.endless(&[])),
-            true => self.writers.lend(caller).await,
-            false => self.readers.lend(caller).await,
+            true => self.writers.lend(caller, true).await,
+            false => self.readers.lend(caller, false).await,
         }
     }
 
@@ -236,13 +242,7 @@ impl DataSource {
 
     async fn run_in_scope(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
         let Some(level) = Scope::level(caller, self) else {
-            let mut lease = self.lend(caller, request.may_write).await?;
-            return beside(
-                lease.connection().process(),
-                Scope::transactions(caller, self).collect(),
-                lease.run(request),
-            )
-            .await;
+            return self.run_alone(caller, request).await;
         };
         let suspended = Scope::transactions(caller, self)
             .filter(|other| !Arc::ptr_eq(other, &level.transaction))
@@ -256,9 +256,41 @@ impl DataSource {
         turn.end(outcome.unwrap_or_else(|| Err(level.expire())))
     }
 
+    async fn run_alone(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
+        if request.needs_transaction {
+            return Err(ErrorKind::Invalid.because(
+                "it asks what its connection did last, which outside a transaction is another caller's work; use `returning`",
+            ));
+        }
+        let lease = self.lend(caller, request.may_write).await?;
+        let mut alone = Autocommit { lease, caller };
+        let process = alone.lease.connection().process();
+        let suspended = Scope::transactions(caller, self).collect();
+        match beside(process, suspended, alone.lease.run(request)).await {
+            Err(error) if alone.lease.connection().is_in_doubt() => Err(error
+                .kind
+                .because(format!("it is not known whether the statement has committed: {error}"))),
+            outcome => outcome,
+        }
+    }
+
     pub async fn close(&self) {
         self.readers.close().await;
         self.writers.close().await;
+    }
+}
+
+/// A statement outside a transaction. If it is cut short or its answer is lost, `retry` must not repeat it.
+struct Autocommit<'a> {
+    lease: Lease,
+    caller: &'a Caller,
+}
+
+impl Drop for Autocommit<'_> {
+    fn drop(&mut self) {
+        if self.lease.connection().is_in_doubt() {
+            self.caller.note(Happening::MayHaveCommitted);
+        }
     }
 }
 
@@ -270,7 +302,7 @@ impl fmt::Display for DataSource {
 
 /// The server cannot know that a suspended transaction waits for this statement, so it would never see that loop.
 pub(super) async fn beside<T>(
-    process: Option<i64>,
+    process: Option<Process>,
     suspended: Vec<&Arc<Transaction>>,
     work: impl Future<Output = Result<T, SqlError>>,
 ) -> Result<T, SqlError> {
@@ -283,7 +315,7 @@ pub(super) async fn beside<T>(
             return outcome;
         }
         for transaction in &suspended {
-            if transaction.blocks(process).await {
+            if transaction.blocks(process.load(Ordering::Relaxed)).await {
                 return Err(ErrorKind::Invalid.because(format!(
                     "it would wait for ever for a lock of the transaction {}, which is suspended for this call; use the propagation `nested`, or write after the commit",
                     transaction.name

@@ -17,8 +17,31 @@ pub(super) enum Value {
     Blob(Vec<u8>),
 }
 
+/// The type that a placeholder has, whatever the statement does with it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct ParameterType {
+    /// Of its items, if it is a list.
+    pub kind: ValueKind,
+    /// Its value is then JSON.
+    pub is_list: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum ValueKind {
+    /// A null that comes without a type.
+    Unknown,
+    Boolean,
+    Integer,
+    Real,
+    Text,
+    Json,
+    Blob,
+}
+
 pub(super) struct Table {
     pub columns: Vec<String>,
+    /// On SQLite, how many decimals each column is declared to have. It does not store the zeros at the end.
+    pub scales: Vec<Option<u8>>,
     pub rows: Vec<Vec<Value>>,
     /// The rows that the statement changed, or else gave.
     pub count: u64,
@@ -40,7 +63,11 @@ pub(super) struct Column {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Class {
     Number,
+    Float,
     Text,
+    /// Text that is never JSON: a time, a UUID or an enum's label.
+    Word,
+    Array,
     Blob,
     Any,
     /// No `Value` stands for it.
@@ -64,6 +91,9 @@ pub(super) enum ErrorKind {
     Contention,
     RolledBack,
     Invalid,
+    /// An argument does not fit where the statement puts it.
+    #[serde(rename = "invalid")]
+    InvalidValue,
     Unavailable,
 }
 
@@ -114,6 +144,18 @@ impl Value {
         }
     }
 
+    pub fn parameter_type(&self) -> ParameterType {
+        let kind = match self {
+            Self::Null => ValueKind::Unknown,
+            Self::Boolean(_) => ValueKind::Boolean,
+            Self::Integer(_) => ValueKind::Integer,
+            Self::Real(_) => ValueKind::Real,
+            Self::Text(_) => ValueKind::Text,
+            Self::Blob(_) => ValueKind::Blob,
+        };
+        ParameterType { kind, is_list: false }
+    }
+
     /// For a message, which must not show what is stored.
     pub fn kind(&self) -> &'static str {
         match self {
@@ -139,6 +181,7 @@ impl Table {
         };
         Self {
             columns: Vec::new(),
+            scales: Vec::new(),
             rows: Vec::new(),
             count: 0,
             size: 0,

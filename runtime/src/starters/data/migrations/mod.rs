@@ -154,9 +154,7 @@ async fn run(lease: &mut Lease, source: &DataSource, script: &Script) -> Result<
 
 async fn commit(lease: &mut Lease, dialect: Dialect, script: &Script) -> Result<(), SqlError> {
     if dialect == Dialect::Postgres {
-        lease
-            .control("reset all; reset role; set standard_conforming_strings = on")
-            .await?;
+        lease.reset_settings().await?;
     } else if let Some(table) = lease
         .run(own(
             "select \"table\" from pragma_foreign_key_check limit 1",

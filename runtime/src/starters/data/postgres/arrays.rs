@@ -1,11 +1,15 @@
-//! Arrays, which beans read and write as JSON. Numbers keep all their digits.
+//! Arrays, which beans read and write as JSON. Numbers keep all their digits, and bytes are in base64.
 
+use std::fmt::Write;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use bytes::Buf;
 use serde_json::json;
 use serde_json::value::RawValue;
 use tokio_postgres::types::{FromSql, Type};
 
-use super::types::class_of;
+use super::types::{as_a_float32_has_it, class_of};
 use crate::diagnostics::BoxError;
 use crate::starters::data::value::{Class, Value};
 
@@ -13,19 +17,31 @@ use crate::starters::data::value::{Class, Value};
 const MOST_DIMENSIONS: u8 = 6;
 
 /// The text that the server reads as an array of `item`, if `json` is an array.
-pub(super) fn from_json(item: &Type, json: &str) -> Option<String> {
-    literal(class_of(item), json, 1)
+pub(super) fn from_json(item: &Type, json: &str, meets_a_float32: bool) -> Option<String> {
+    literal(class_of(item), json, meets_a_float32, 1)
 }
 
-fn literal(class: Class, json: &str, dimension: u8) -> Option<String> {
+fn literal(class: Class, json: &str, meets_a_float32: bool, dimension: u8) -> Option<String> {
     let quoted = |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
     let items: Vec<&RawValue> = serde_json::from_str(json).ok()?;
     let items = items.iter().map(|item| match (item.get(), class) {
         ("null", _) => Some("null".to_owned()),
         (json, Class::Any) => Some(quoted(json)),
-        ("true", Class::Number) => Some("1".to_owned()),
-        ("false", Class::Number) => Some("0".to_owned()),
-        (json, _) if json.starts_with('[') && dimension < MOST_DIMENSIONS => literal(class, json, dimension + 1),
+        ("true", Class::Number | Class::Float) => Some("1".to_owned()),
+        ("false", Class::Number | Class::Float) => Some("0".to_owned()),
+        (json, _) if json.starts_with('[') && dimension < MOST_DIMENSIONS => {
+            literal(class, json, meets_a_float32, dimension + 1)
+        }
+        (json, Class::Blob) => {
+            let mut hex = "\\x".to_owned();
+            for byte in STANDARD.decode(serde_json::from_str::<String>(json).ok()?).ok()? {
+                write!(hex, "{byte:02x}").ok()?;
+            }
+            Some(quoted(&hex))
+        }
+        (json, Class::Float) if meets_a_float32 && !json.starts_with('"') => {
+            Some(as_a_float32_has_it(json.parse().ok()?).to_string())
+        }
         (json, _) if json.starts_with('"') => Some(quoted(&serde_json::from_str::<String>(json).ok()?)),
         (json, _) => Some(quoted(json)),
     });
@@ -58,7 +74,8 @@ fn read(item: &Type, lengths: &[u32], raw: &mut &[u8]) -> Result<String, BoxErro
         Err(_) => Value::Null,
     };
     Ok(match (value, class_of(item)) {
-        (Value::Null | Value::Blob(_), _) => "null".to_owned(),
+        (Value::Null, _) => "null".to_owned(),
+        (Value::Blob(bytes), _) => json!(STANDARD.encode(bytes)).to_string(),
         (Value::Boolean(flag), _) => flag.to_string(),
         (Value::Integer(number), _) => number.to_string(),
         (Value::Real(number), _) if number.is_finite() => json!(number).to_string(),

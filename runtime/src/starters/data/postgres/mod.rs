@@ -1,31 +1,42 @@
-//! PostgreSQL, through tokio-postgres.
+//! PostgreSQL, through tokio-postgres. This file has a connection: its transactions, and what each statement runs in.
 
 mod arrays;
+mod effects;
+mod errors;
 mod metered;
+mod plan;
+mod pooler;
+mod preparer;
 mod server;
+mod session;
+mod temporary;
 mod tls;
 mod types;
+mod typing;
 mod url;
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures_util::TryStreamExt;
+use futures_util::future::maybe_done;
 pub(super) use server::Server;
 use tokio::task::JoinHandle;
-use tokio_postgres::error::{Severity, SqlState};
-use tokio_postgres::{Client, Statement};
+use tokio_postgres::Client;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::connection::{Connection, Request};
+use super::connection::{Connection, Description, Process, Request};
 use super::value::{Column, ErrorKind, SqlError, Table, too_many_rows};
 use crate::plan::advice::Isolation;
 use crate::tenancy;
+use effects::Effects;
+use errors::{Cause, Failed};
+use plan::Plan;
+use preparer::Preparer;
+use session::Session;
 
-const MOST_PREPARED: usize = 256;
+const MAX_PLANS: usize = 256;
 const LONGEST_KEPT_FOR_A_TENANT: usize = 4096;
 /// For a server that may be gone without a word.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -37,46 +48,58 @@ struct Postgres {
     tls: MakeRustlsConnect,
     /// A tenant's.
     meter: Option<Arc<metered::Meter>>,
-    process: i64,
-    prepared: HashMap<Arc<str>, Statement>,
-    is_in_transaction: bool,
-    /// Whether the savepoint of the latest statement is still to be released.
-    has_mark: bool,
-    /// How its transaction began, while that has done nothing and would lose nothing by beginning again.
-    blank: Option<String>,
+    session: Session,
+    plans: HashMap<Arc<str>, Plan>,
+    transaction: Option<Transaction>,
     /// A statement may have left something on it.
-    is_soiled: bool,
+    needs_reset: bool,
     is_busy: bool,
     is_broken: bool,
+    is_in_doubt: bool,
 }
 
-struct Failed(SqlError, Cause);
-
-#[derive(PartialEq)]
-enum Cause {
-    /// Preparing the statement again may mend it.
-    Stale,
-    /// A lock was not free, which harms nothing but the statement.
-    Locked,
-    /// The server may still be sending rows.
-    CutOff,
-    Other,
+#[derive(Default)]
+struct Transaction {
+    is_read_only: bool,
+    /// Whether the savepoint of the latest statement is still to be released.
+    has_mark: bool,
+    /// How it began, while it has done nothing and would lose nothing by beginning again.
+    blank: Option<String>,
 }
 
-const CLEAN_UP: &str = "close all; reset all; reset role; discard temp; select pg_advisory_unlock_all(); set standard_conforming_strings = on";
-
-impl From<tokio_postgres::Error> for Failed {
-    fn from(error: tokio_postgres::Error) -> Self {
-        let cause = match error.code() {
-            Some(&SqlState::FEATURE_NOT_SUPPORTED) => Cause::Stale,
-            Some(&SqlState::LOCK_NOT_AVAILABLE) => Cause::Locked,
-            _ => Cause::Other,
-        };
-        Self(error.into(), cause)
+impl Transaction {
+    fn after_release(&mut self, text: &str) -> String {
+        if std::mem::take(&mut self.has_mark) {
+            format!("release savepoint wasmboot_statement; {text}")
+        } else {
+            text.to_owned()
+        }
     }
 }
 
 impl Postgres {
+    fn new(
+        client: Client,
+        driver: JoinHandle<()>,
+        tls: MakeRustlsConnect,
+        meter: Option<Arc<metered::Meter>>,
+        session: Session,
+    ) -> Self {
+        Self {
+            client,
+            driver,
+            tls,
+            meter,
+            session,
+            plans: HashMap::new(),
+            transaction: None,
+            needs_reset: false,
+            is_busy: false,
+            is_broken: false,
+            is_in_doubt: false,
+        }
+    }
+
     fn begin_statement(&mut self) {
         self.is_busy = true;
         self.meter.iter().for_each(|meter| meter.begin_statement());
@@ -94,169 +117,240 @@ impl Postgres {
         outcome
     }
 
-    /// Connections are shared, so nothing that a bean leaves on one outlasts its statement or its transaction.
-    async fn clean_up(&mut self) {
-        if !self.is_in_transaction && !self.is_broken && std::mem::take(&mut self.is_soiled) {
-            self.is_broken = self.client.batch_execute(CLEAN_UP).await.is_err();
+    fn keep(&mut self, request: &Request, plan: Option<Plan>) {
+        if self.plans.len() >= MAX_PLANS {
+            self.plans.clear();
+        }
+        if request.text.len() <= LONGEST_KEPT_FOR_A_TENANT || tenancy::current().is_none() {
+            self.plans.extend(plan.map(|plan| (request.text.clone(), plan)));
         }
     }
 
-    fn after_release(&mut self, text: &str) -> String {
-        let release = if std::mem::take(&mut self.has_mark) {
-            "release savepoint wasmboot_statement; "
+    /// `plan` is the one to try, if there is one, and afterwards the one to keep.
+    async fn attempt(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
+        if self.transaction.is_some() {
+            return self.attempt_in_transaction(request, plan).await;
+        }
+        if self.session.is_pooled() {
+            // Only a transaction keeps the same connection to the server from one message to the next.
+            self.open_transaction("begin", true).await?;
+            let outcome = self.attempt_in_transaction(request, plan).await;
+            return self.conclude(outcome, plan.as_ref()).await;
+        }
+        let mut preparer = Preparer::new(&self.client, &mut self.session, None);
+        let (plan, statement) = Plan::prepare(plan, &mut preparer, request).await?;
+        plan.admit(request)?;
+        self.needs_reset |= plan.effects != Effects::None;
+        if plan.may_be_refused_afterwards(request) {
+            let executing = plan.execute(&self.client, statement, request);
+            let (begun, outcome) = tokio::join!(biased; self.client.batch_execute("begin"), executing);
+            self.is_broken |= begun.is_err();
+            return self.conclude(outcome, Some(plan)).await;
+        }
+        self.is_in_doubt = plan.effects == Effects::Writes;
+        let executing = plan.execute(&self.client, statement, request);
+        let outcome = if std::mem::take(&mut self.needs_reset) {
+            let (outcome, is_reset) = followed_by_a_reset(executing, &self.client, &self.session).await;
+            self.is_broken |= !is_reset;
+            outcome
         } else {
-            ""
+            executing.await
         };
-        format!("{release}{text}")
-    }
-
-    /// The server commits without waiting for the rows to be read, and they may yet be refused. So a write that gives
-    /// any gets a transaction. A procedure cannot, since it may commit by itself.
-    async fn attempt_alone(&mut self, request: &Request) -> Result<Table, Failed> {
-        let may_be_undone = request.may_write && request.most_bytes.is_some() && !is_a_call(request);
-        if !may_be_undone || !self.gives_rows(&request.text).await? {
-            return query(&self.client, &mut self.prepared, request).await;
-        }
-        let (begun, outcome) =
-            tokio::join!(biased; self.client.batch_execute("begin"), query(&self.client, &mut self.prepared, request));
-        self.is_broken |= begun.is_err();
-        match &outcome {
-            Ok(_) => {
-                // Its answer must not count as more rows.
-                self.begin_statement();
-                self.client.batch_execute("commit").await?;
-            }
-            // The connection is closed, which rolls it back.
-            Err(Failed(_, Cause::CutOff)) => {}
-            Err(_) => self.is_broken |= self.client.batch_execute("rollback").await.is_err(),
-        }
+        self.is_in_doubt &= matches!(outcome, Err(Failed(_, Cause::Lost | Cause::CutOff)));
         outcome
     }
 
-    async fn gives_rows(&mut self, text: &Arc<str>) -> Result<bool, Failed> {
-        let statement = match self.prepared.entry(text.clone()) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(unknown) => unknown.insert(self.client.prepare(text).await?),
-        };
-        Ok(!statement.columns().is_empty())
+    /// Ends the transaction that a statement was given for itself.
+    async fn conclude(&mut self, outcome: Result<Table, Failed>, plan: Option<&Plan>) -> Result<Table, Failed> {
+        self.transaction = None;
+        // The connection is closed, which rolls it back.
+        if self.is_broken || matches!(outcome, Err(Failed(_, Cause::CutOff | Cause::Lost))) {
+            self.is_broken = true;
+            return outcome.and_then(|_| {
+                Err(Failed(
+                    ErrorKind::Unavailable.because("its connection broke"),
+                    Cause::Other,
+                ))
+            });
+        }
+        // Its answer must not count as more rows.
+        self.begin_statement();
+        self.is_in_doubt = outcome.is_ok() && plan.is_some_and(|plan| plan.effects == Effects::Writes);
+        let ended = self.close_transaction(outcome.is_ok()).await;
+        self.is_in_doubt &= matches!(ended, Err(Failed(_, Cause::Lost)));
+        outcome.and_then(|table| ended.map(|()| table))
     }
 
     /// PostgreSQL gives up a whole transaction at its first error. A savepoint, which goes out together with the
     /// statement, confines that to the statement, as it is on SQLite. The first needs none.
-    async fn attempt(&mut self, request: &Request) -> Result<Table, Failed> {
-        if !self.is_in_transaction {
-            return self.attempt_alone(request).await;
-        }
-        let blank = self.blank.take();
-        let (is_marked, outcome) = if blank.is_some() {
-            (true, query(&self.client, &mut self.prepared, request).await)
-        } else {
-            let mark = self.after_release("savepoint wasmboot_statement");
-            let (marked, outcome) = tokio::join!(biased; self.client.batch_execute(&mark), query(&self.client, &mut self.prepared, request));
-            self.has_mark = true;
-            (marked.is_ok(), outcome)
+    async fn attempt_in_transaction(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
+        let (mark, undo) = self.mark();
+        let marking = async {
+            match mark {
+                Some(mark) => self.client.batch_execute(&mark).await.is_ok(),
+                None => true,
+            }
         };
-        // After an error, `rollback and chain` would forget the isolation level, and `read only`.
-        let undo = || match &blank {
-            Some(begin) => format!("rollback; {begin}"),
-            None => "rollback to savepoint wasmboot_statement".to_owned(),
+        let running = async {
+            let mut preparer = Preparer::new(&self.client, &mut self.session, Some(&undo));
+            let (plan, statement) = Plan::prepare(plan, &mut preparer, request).await?;
+            plan.admit(request)?;
+            self.needs_reset |= plan.effects != Effects::None;
+            plan.execute(&self.client, statement, request).await
         };
+        let (is_marked, outcome) = tokio::join!(biased; marking, running);
         let is_lost = |Failed(error, cause): &Failed| {
             *cause != Cause::Locked && [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind)
         };
         self.is_broken |= !is_marked
             || outcome.as_ref().is_err_and(is_lost)
-            || (outcome.is_err() && self.client.batch_execute(&undo()).await.is_err());
+            || (outcome.is_err() && self.client.batch_execute(&undo).await.is_err());
         outcome
     }
-}
 
-fn is_a_call(request: &Request) -> bool {
-    request
-        .text
-        .get(..4)
-        .is_some_and(|start| start.eq_ignore_ascii_case("call"))
-}
-
-async fn query(
-    client: &Client,
-    prepared: &mut HashMap<Arc<str>, Statement>,
-    request: &Request,
-) -> Result<Table, Failed> {
-    // It is out of the map while it runs, so one that fails is prepared afresh.
-    let statement = match prepared.remove(&request.text) {
-        Some(statement) => statement,
-        None => client.prepare(&request.text).await?,
-    };
-    if request.most_bytes.is_some() {
-        types::refuse_unreadable(statement.columns()).map_err(|error| Failed(error, Cause::Other))?;
-    }
-    let mut table = Table::new(request.most_bytes);
-    table
-        .columns
-        .extend(statement.columns().iter().map(|column| column.name().to_owned()));
-    let mut rows = std::pin::pin!(client.query_raw(&statement, &request.values).await?);
-    while let Some(row) = rows.try_next().await? {
-        if request.most_bytes.is_some() {
-            let values: Vec<_> = (0..row.len()).map(|at| row.try_get(at)).collect::<Result<_, _>>()?;
-            table
-                .push(values.into_iter().map(Ok))
-                .map_err(|error| Failed(error, Cause::CutOff))?;
+    /// What to send before the next statement of a transaction, and what undoes that statement.
+    fn mark(&mut self) -> (Option<String>, String) {
+        let transaction = self.transaction.get_or_insert_default();
+        // After an error, `rollback and chain` would forget the isolation level, and `read only`.
+        if let Some(begin) = transaction.blank.take() {
+            return (None, format!("rollback; {begin}"));
         }
+        let mark = transaction.after_release("savepoint wasmboot_statement");
+        transaction.has_mark = true;
+        (Some(mark), "rollback to savepoint wasmboot_statement".to_owned())
     }
-    table.count = rows.rows_affected().unwrap_or_default();
-    if prepared.len() >= MOST_PREPARED {
-        prepared.clear();
+
+    async fn open_transaction(&mut self, begin: &str, may_begin_again: bool) -> Result<(), Failed> {
+        let begun = self.session.begin_transaction(&self.client, begin).await;
+        self.is_broken |= begun.is_err();
+        self.transaction = Some(Transaction {
+            blank: Some(begun?).filter(|_| may_begin_again),
+            ..Transaction::default()
+        });
+        Ok(())
     }
-    if request.text.len() <= LONGEST_KEPT_FOR_A_TENANT || tenancy::current().is_none() {
-        prepared.insert(request.text.clone(), statement);
+
+    async fn close_transaction(&mut self, commits: bool) -> Result<(), Failed> {
+        self.transaction = None;
+        let resets = std::mem::take(&mut self.needs_reset);
+        let (outcome, is_clean) = self.session.end_transaction(&self.client, commits, resets).await;
+        self.is_broken |= !is_clean;
+        Ok(outcome?)
     }
-    Ok(table)
+
+    /// Has `work` prepare statements, in a transaction that is rolled back unless one is open already.
+    async fn inspect<T>(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Preparer<'_>) -> Result<T, Failed>,
+    ) -> Result<T, SqlError> {
+        self.begin_statement();
+        let outcome = async {
+            let is_own = self.transaction.is_none();
+            if is_own {
+                self.open_transaction("begin", true).await?;
+            }
+            let (mark, undo) = self.mark();
+            if let Some(mark) = mark {
+                self.client.batch_execute(&mark).await?;
+            }
+            let outcome = work(&mut Preparer::new(&self.client, &mut self.session, Some(&undo))).await;
+            if is_own {
+                self.close_transaction(false).await?;
+            }
+            outcome
+        };
+        let outcome = outcome.await;
+        self.note(outcome.map_err(|Failed(error, _)| error))
+    }
+}
+
+/// The reset goes out right behind the statement, and so costs no round trip. Also gives whether it has succeeded.
+async fn followed_by_a_reset(
+    executing: impl Future<Output = Result<Table, Failed>>,
+    client: &Client,
+    session: &Session,
+) -> (Result<Table, Failed>, bool) {
+    let mut reset = std::pin::pin!(maybe_done(client.batch_execute(session.reset())));
+    let meanwhile = async {
+        reset.as_mut().await;
+        std::future::pending().await
+    };
+    let outcome = tokio::select! {
+        biased;
+        outcome = executing => outcome,
+        never = meanwhile => never,
+    };
+    // Otherwise it would wait for all the rows that are left.
+    if !matches!(outcome, Err(Failed(_, Cause::CutOff))) {
+        reset.as_mut().await;
+    }
+    (outcome, matches!(reset.take_output(), Some(Ok(()))))
 }
 
 #[async_trait]
 impl Connection for Postgres {
     async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
         self.begin_statement();
-        let was_prepared = self.prepared.contains_key(&request.text);
-        let outcome = match self.attempt(&request).await {
-            // A migration has changed the columns that it gives.
-            Err(Failed(_, Cause::Stale)) if was_prepared && !self.is_broken => self.attempt(&request).await,
-            outcome => outcome,
-        };
-        let is_still_running = !self.is_in_transaction && matches!(outcome, Err(Failed(_, Cause::CutOff)));
-        let mut outcome = self.note(outcome.map_err(|Failed(error, _)| error));
-        if let Err(error) = &mut outcome
-            && is_still_running
-            && is_a_call(&request)
-        {
-            error.message += "; it had no transaction, so what it has written may be committed";
+        let mut plan = self.plans.remove(&request.text);
+        let is_planned = plan.as_ref().is_some_and(|plan| plan.serves(&request));
+        let mut outcome = self.attempt(&request, &mut plan).await;
+        // A plan is never the reason that a statement fails: the schema may have changed since it was made.
+        if is_planned && !self.is_broken && matches!(outcome, Err(Failed(_, Cause::Stale))) {
+            plan = None;
+            outcome = self.attempt(&request, &mut plan).await;
         }
+        self.keep(&request, plan);
+
+        let cause = outcome.as_ref().err().map(|Failed(_, cause)| *cause);
+        let is_still_running = self.transaction.is_none() && cause == Some(Cause::CutOff);
+        let outcome = self.note(outcome.map_err(|Failed(error, _)| error));
         self.is_busy |= is_still_running;
         self.is_broken |= is_still_running;
-        self.is_soiled |= request.may_linger;
-        self.clean_up().await;
+        if cause == Some(Cause::ReadOnly) && !self.transaction.as_ref().is_some_and(|open| open.is_read_only) {
+            self.session.is_read_only = true;
+            self.is_broken = true;
+        }
         outcome
     }
 
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
-        self.begin_statement();
-        let statement = self.client.prepare(&text).await;
-        self.note(
-            statement
-                .map(|statement| statement.columns().iter().map(types::describe).collect())
-                .map_err(Into::into),
-        )
+        self.inspect(async |preparer| {
+            let statement = preparer.prepare(&text, &[]).await?;
+            Ok(statement.columns().iter().map(types::describe).collect())
+        })
+        .await
+    }
+
+    async fn check(&mut self, request: Request) -> Result<Description, SqlError> {
+        let (plan, description) = self
+            .inspect(async |preparer| Plan::check(preparer, &request).await)
+            .await?;
+        self.keep(&request, Some(plan));
+        Ok(description)
     }
 
     async fn control(&mut self, text: String) -> Result<(), SqlError> {
         self.begin_statement();
-        self.blank = None;
-        let text = self.after_release(&text);
+        let text = match &mut self.transaction {
+            Some(transaction) => {
+                transaction.blank = None;
+                transaction.after_release(&text)
+            }
+            None => text,
+        };
         let outcome = self.client.batch_execute(&text).await;
         // The transaction is given up then, and a COMMIT would roll it back without any error.
-        self.is_broken |= outcome.is_err() && self.is_in_transaction;
+        self.is_broken |= outcome.is_err() && self.transaction.is_some();
         self.note(outcome.map_err(Into::into))
+    }
+
+    async fn migrate(&mut self, text: String) -> Result<(), SqlError> {
+        self.needs_reset = true;
+        self.control(text).await
+    }
+
+    async fn reset_settings(&mut self) -> Result<(), SqlError> {
+        self.control(self.session.reset_settings()).await
     }
 
     async fn begin(&mut self, isolation: Isolation, is_read_only: bool) -> Result<(), SqlError> {
@@ -268,29 +362,36 @@ impl Connection for Postgres {
             Isolation::Serializable => " isolation level serializable",
         };
         let begin = format!("begin{level}{}", if is_read_only { " read only" } else { "" });
-        self.control(begin.clone()).await?;
-        self.is_in_transaction = true;
         // At the stricter levels, what a failed statement has seen must stay true.
-        self.blank = (!matches!(isolation, Isolation::RepeatableRead | Isolation::Serializable)).then_some(begin);
-        Ok(())
+        let may_begin_again = !matches!(isolation, Isolation::RepeatableRead | Isolation::Serializable);
+        self.begin_statement();
+        let outcome = self.open_transaction(&begin, may_begin_again).await;
+        if let Some(transaction) = &mut self.transaction {
+            transaction.is_read_only = is_read_only;
+        }
+        self.note(outcome.map_err(|Failed(error, _)| error))
     }
 
     async fn end(&mut self, commits: bool) -> Result<(), SqlError> {
-        self.is_in_transaction = false;
-        self.has_mark = false;
-        let outcome = self
-            .control(if commits { "commit" } else { "rollback" }.to_owned())
-            .await;
-        self.clean_up().await;
-        outcome
+        self.begin_statement();
+        let outcome = self.close_transaction(commits).await;
+        self.note(outcome.map_err(|Failed(error, _)| error))
     }
 
     fn is_in_transaction(&self) -> bool {
-        self.is_in_transaction && !self.is_broken()
+        self.transaction.is_some() && !self.is_broken()
     }
 
     fn is_broken(&self) -> bool {
         self.is_broken || self.client.is_closed()
+    }
+
+    fn is_in_doubt(&self) -> bool {
+        self.is_in_doubt
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.session.is_read_only
     }
 
     async fn is_alive(&mut self) -> bool {
@@ -300,8 +401,8 @@ impl Connection for Postgres {
         )
     }
 
-    fn process(&self) -> Option<i64> {
-        Some(self.process)
+    fn process(&self) -> Option<Process> {
+        Some(self.session.process.clone())
     }
 
     /// The server notices a closed socket only when it next uses it, so a statement is cancelled first.
@@ -331,35 +432,5 @@ impl Connection for Postgres {
         if tokio::time::timeout(PATIENCE, closing).await.is_err() {
             driver.abort();
         }
-    }
-}
-
-impl From<tokio_postgres::Error> for SqlError {
-    fn from(error: tokio_postgres::Error) -> Self {
-        let Some(report) = error.as_db_error() else {
-            let first: &dyn std::error::Error = &error;
-            let causes: Vec<_> = std::iter::successors(Some(first), |cause| cause.source()).collect();
-            let is_broken = error.is_closed() || causes.iter().any(|cause| cause.is::<std::io::Error>());
-            let words = Vec::from_iter(causes.iter().map(ToString::to_string)).join(": ");
-            return if is_broken {
-                ErrorKind::Unavailable
-            } else {
-                ErrorKind::Invalid
-            }
-            .because(words);
-        };
-        let code = report.code().code();
-        let kind = match (code, code.get(..2).unwrap_or_default()) {
-            _ if matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic)) => ErrorKind::Unavailable,
-            ("23505", _) => ErrorKind::Unique,
-            ("23503" | "23001", _) => ErrorKind::ForeignKey,
-            ("23502", _) => ErrorKind::NotNull,
-            ("P0001", _) | (_, "23") => ErrorKind::Check,
-            ("55P03", _) | (_, "40") => ErrorKind::Contention,
-            (_, "08" | "53" | "57" | "58" | "XX") => ErrorKind::Unavailable,
-            _ => ErrorKind::Invalid,
-        };
-        // Its detail is left out, since that quotes the rows' values.
-        kind.because(report.message())
     }
 }

@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use tokio::task::JoinHandle;
-use tokio_postgres::config::Host;
+use tokio_postgres::config::{Host, TargetSessionAttrs};
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::Postgres;
 use super::metered::Meter;
+use super::session::Session;
+use super::temporary::TemporaryDatabase;
 use super::tls;
 use super::url::Url;
 use crate::diagnostics::{Problem, io_reason};
@@ -22,13 +24,17 @@ use crate::starters::data::settings::SourceSettings;
 use crate::starters::data::value::{ErrorKind, SqlError};
 use crate::tenancy;
 
+/// With the task that does the talking, whose error reaches whoever uses the client next.
+pub(super) type Opened = (Client, JoinHandle<()>);
+
 pub(in crate::starters::data) struct Server {
     config: Config,
     tls: MakeRustlsConnect,
     /// A tenant's `value-size`. The URL is then the host's, and no message shows a part of it.
     value_size: Option<u64>,
-    /// The name of its temporary schema, and whether that is there.
-    schema: Option<(String, tokio::sync::Mutex<bool>)>,
+    /// What the URL says of that.
+    is_pooled: Option<bool>,
+    temporary: Option<TemporaryDatabase>,
 }
 
 impl Server {
@@ -46,6 +52,7 @@ impl Server {
             mut config,
             trust,
             roots,
+            is_pooled,
         } = Url::parse(&settings.url).map_err(invalid)?;
         let roots = roots.map(|path| {
             let path = Located {
@@ -71,109 +78,120 @@ impl Server {
             config,
             tls: tls::connector(trust, roots.as_deref())?,
             value_size,
-            schema: None,
+            is_pooled,
+            temporary: None,
         })
     }
 
     /// The first connection makes it, and closing drops it.
-    pub fn use_a_temporary_schema(&mut self) {
-        let name = format!("wasmboot_temporary_{:016x}", fastrand::u64(..));
-        let options = format!(
-            "{} -c search_path={name}",
-            self.config.get_options().unwrap_or_default()
-        );
-        self.config.options(options.trim_start());
-        self.schema = Some((name, false.into()));
+    pub fn use_a_temporary_database(&mut self) {
+        self.temporary = Some(TemporaryDatabase::new());
     }
 
-    /// With the task that does the talking, whose error reaches whoever uses the client next.
-    async fn open(&self, meter: Option<&Arc<Meter>>) -> Result<(Client, JoinHandle<()>), SqlError> {
+    /// A URL that names several servers and no `target_session_attrs` means the primary, and a standby only without one.
+    async fn open_the_best(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
+        if self.has_several_servers() {
+            let mut primary = config.clone();
+            primary.target_session_attrs(TargetSessionAttrs::ReadWrite);
+            if let Ok(opened) = self.open(&primary, meter).await {
+                return Ok(opened);
+            }
+        }
+        self.open(config, meter).await
+    }
+
+    async fn open(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
+        // The driver's own time-out covers only the socket, and not a server that accepts and says nothing.
+        let patience = config.get_connect_timeout().map_or(Duration::MAX, |each| {
+            each.saturating_mul(config.get_hosts().len().max(1) as u32)
+        });
+        tokio::time::timeout(patience, self.open_without_limit(config, meter))
+            .await
+            .map_err(|_| ErrorKind::Unavailable.because("the server did not answer within the `connect_timeout`"))?
+    }
+
+    async fn open_without_limit(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
         let Some(meter) = meter else {
-            let (client, connection) = self.config.connect(self.tls.clone()).await?;
+            let (client, connection) = config.connect(self.tls.clone()).await?;
             return Ok((client, tenancy::spawn(async { _ = connection.await })));
         };
         let (socket, tls) = meter.connect(self.tls.clone()).await.map_err(|error| {
             ErrorKind::Unavailable.because(format!("error connecting to server: {}", io_reason(&error)))
         })?;
-        let (client, connection) = self.config.connect_raw(socket, tls).await?;
+        let (client, connection) = config.connect_raw(socket, tls).await?;
         Ok((client, tenancy::spawn(async { _ = connection.await })))
+    }
+
+    /// To the URL's own database, from which a temporary one is made and dropped.
+    async fn administer(&self) -> Result<Client, SqlError> {
+        Ok(self.open_the_best(&self.config, None).await?.0)
+    }
+
+    async fn establish(&self) -> Result<Postgres, SqlError> {
+        let mut config = self.config.clone();
+        if let Some(temporary) = &self.temporary {
+            temporary.create(self.administer()).await?;
+            config.dbname(temporary.name());
+        }
+        let meter = self.value_size.map(|size| Meter::new(&config, size));
+        let opened = self.open_the_best(&config, meter.as_ref()).await;
+        let (client, driver) = match &self.temporary {
+            Some(temporary) => temporary.enter(opened).await?,
+            None => opened?,
+        };
+        let session = Session::begin(&client, &config, self.is_pooled).await?;
+        let mut postgres = Postgres::new(client, driver, self.tls.clone(), meter, session);
+        if let Some(temporary) = &self.temporary {
+            temporary.provide_a_schema(&mut postgres).await?;
+        }
+        Ok(postgres)
     }
 }
 
 impl fmt::Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("PostgreSQL")?;
-        if let Some(Host::Tcp(host)) = self.config.get_hosts().first().filter(|_| self.value_size.is_none()) {
-            write!(f, " at {host}:{}", self.config.get_ports().first().unwrap_or(&5432))?;
+        if self.temporary.is_some() {
+            f.write_str("a temporary database of ")?;
         }
-        Ok(())
+        f.write_str("PostgreSQL")?;
+        if self.value_size.is_some() {
+            return Ok(());
+        }
+        let ports = self.config.get_ports();
+        for (at, host) in self.config.get_hosts().iter().enumerate() {
+            f.write_str(if at == 0 { " at " } else { "," })?;
+            match host {
+                Host::Tcp(name) => f.write_str(name)?,
+                Host::Unix(folder) => write!(f, "{}", folder.display())?,
+            }
+            write!(f, ":{}", ports.get(at).or(ports.first()).unwrap_or(&5432))?;
+        }
+        match self.config.get_dbname().or(self.config.get_user()) {
+            Some(database) if self.temporary.is_none() => write!(f, "/{database}"),
+            _ => Ok(()),
+        }
     }
 }
 
 #[async_trait]
 impl Connector for Server {
     async fn connect(&self) -> Result<Box<dyn Connection>, SqlError> {
-        let unavailable = |error| ErrorKind::Unavailable.because(SqlError::from(error).message);
-        // The driver's own time-out covers only the socket, and not a server that accepts and says nothing.
-        let patience = self.config.get_connect_timeout().map_or(Duration::MAX, |each| {
-            each.saturating_mul(self.config.get_hosts().len().max(1) as u32)
-        });
-        let meter = self.value_size.map(|size| Meter::new(&self.config, size));
-        let connected = tokio::time::timeout(patience, self.open(meter.as_ref())).await;
-        let (client, driver) = connected
-            .map_err(|_| ErrorKind::Unavailable.because("the server did not answer within the `connect_timeout`"))?
-            .map_err(|error| ErrorKind::Unavailable.because(error.message))?;
-        // Statements are read for placeholders as the standard has strings, whatever the server's default is.
-        let greeting = "select pg_backend_pid(), set_config('standard_conforming_strings', 'on', false)";
-        let process: i32 = client
-            .query_typed_one(greeting, &[])
-            .await
-            .and_then(|row| row.try_get(0))
-            .map_err(unavailable)?;
-        if let Some((name, exists)) = &self.schema
-            && let mut exists = exists.lock().await
-            && !*exists
-        {
-            client
-                .batch_execute(&format!("create schema {name}"))
-                .await
-                .map_err(unavailable)?;
-            *exists = true;
+        match self.establish().await {
+            Ok(postgres) => Ok(Box::new(postgres)),
+            Err(error) => Err(ErrorKind::Unavailable.because(error.message)),
         }
-        Ok(Box::new(Postgres {
-            client,
-            driver,
-            tls: self.tls.clone(),
-            meter,
-            process: process.into(),
-            prepared: Default::default(),
-            is_in_transaction: false,
-            has_mark: false,
-            blank: None,
-            is_soiled: false,
-            is_busy: false,
-            is_broken: false,
-        }))
+    }
+
+    /// A tenant connects to the first alone.
+    fn has_several_servers(&self) -> bool {
+        self.config.get_hosts().len() > 1
+            && self.config.get_target_session_attrs() == TargetSessionAttrs::Any
+            && self.value_size.is_none()
     }
 
     async fn close(&self) {
-        let Some((name, exists)) = &self.schema else { return };
-        if std::mem::take(&mut *exists.lock().await) {
-            let dropping = async {
-                Ok::<_, SqlError>(
-                    self.open(None)
-                        .await?
-                        .0
-                        .batch_execute(&format!("drop schema {name} cascade"))
-                        .await?,
-                )
-            };
-            if !matches!(
-                tokio::time::timeout(Duration::from_secs(10), dropping).await,
-                Ok(Ok(()))
-            ) {
-                tracing::warn!("The temporary schema {name} could not be dropped from {self}");
-            }
+        if let Some(temporary) = &self.temporary {
+            temporary.remove(self.administer()).await;
         }
     }
 }

@@ -1,5 +1,4 @@
-//! Values to and from PostgreSQL's types. They go out as text, which the server reads as whichever type the
-//! statement needs, and come back in its binary form.
+//! Values to and from PostgreSQL's types. They go out as text, and come back in its binary form.
 
 use std::fmt::Write;
 
@@ -10,11 +9,12 @@ use tokio_postgres::types::{Format, FromSql, IsNull, Kind, ToSql, Type, to_sql_c
 
 use super::arrays;
 use crate::diagnostics::BoxError;
+use crate::starters::data::destination::ColumnType;
 use crate::starters::data::value::{Class, Column, ErrorKind, SqlError, Value};
 
 const EPOCH: DateTime = date(2000, 1, 1).at(0, 0, 0, 0);
 
-fn base(ty: &Type) -> &Type {
+pub(super) fn base(ty: &Type) -> &Type {
     if let Kind::Domain(inner) = ty.kind() {
         base(inner)
     } else {
@@ -22,22 +22,29 @@ fn base(ty: &Type) -> &Type {
     }
 }
 
-impl ToSql for Value {
+/// A value on its way to the server.
+#[derive(Debug)]
+pub(super) struct Argument<'a> {
+    pub value: &'a Value,
+    /// It is compared with a `real`, which is read as its shortest text. So that text must find it again.
+    pub meets_a_float32: bool,
+}
+
+impl ToSql for Argument<'_> {
     fn to_sql(&self, ty: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
-        match self {
-            Self::Null => return Ok(IsNull::Yes),
-            Self::Boolean(flag) if class_of(ty) == Class::Number => write!(out, "{}", u8::from(*flag))?,
-            Self::Boolean(flag) => write!(out, "{flag}")?,
-            Self::Integer(number) => write!(out, "{number}")?,
-            Self::Real(number) => write!(out, "{number}")?,
-            Self::Blob(bytes) if *base(ty) != Type::BYTEA => {
-                out.write_str("\\x")?;
-                bytes.iter().try_for_each(|byte| write!(out, "{byte:02x}"))?;
-            }
-            Self::Blob(bytes) => out.extend_from_slice(bytes),
-            Self::Text(text) => {
+        let is_number = [Class::Number, Class::Float].contains(&class_of(ty));
+        match self.value {
+            Value::Null => return Ok(IsNull::Yes),
+            Value::Boolean(flag) if is_number => write!(out, "{}", u8::from(*flag))?,
+            Value::Boolean(flag) => write!(out, "{flag}")?,
+            Value::Integer(number) => write!(out, "{number}")?,
+            Value::Real(number) if self.meets_a_float32 => write!(out, "{}", as_a_float32_has_it(*number))?,
+            Value::Real(number) => write!(out, "{number}")?,
+            Value::Blob(_) if *base(ty) != Type::BYTEA => return Err(format!("a blob is no {ty}").into()),
+            Value::Blob(bytes) => out.extend_from_slice(bytes),
+            Value::Text(text) => {
                 let array = match base(ty).kind() {
-                    Kind::Array(item) => arrays::from_json(item, text),
+                    Kind::Array(item) => arrays::from_json(item, text, self.meets_a_float32),
                     _ => None,
                 };
                 out.extend_from_slice(array.as_ref().unwrap_or(text).as_bytes());
@@ -61,25 +68,56 @@ impl ToSql for Value {
     to_sql_checked!();
 }
 
+/// The exact value of the `real` that is read as `number`, if there is one.
+pub(super) fn as_a_float32_has_it(number: f64) -> f64 {
+    let nearest = number as f32;
+    if nearest.to_string().parse() == Ok(number) {
+        nearest.into()
+    } else {
+        number
+    }
+}
+
+/// `modifier` is what stands in a type's parentheses, as the server encodes it, or -1.
+pub(super) fn column_type(ty: &Type, modifier: i32) -> ColumnType {
+    // That of a length or a scale counts a header of four bytes.
+    let packed = Some(modifier - 4).filter(|packed| *packed >= 0);
+    let decimals = usize::try_from(modifier).unwrap_or(6);
+    let ty = base(ty);
+    match (ty, ty.kind()) {
+        (&Type::BOOL, _) => ColumnType::Boolean,
+        (&Type::INT2 | &Type::INT4 | &Type::INT8 | &Type::OID, _) => ColumnType::Integer,
+        (&Type::FLOAT4, _) => ColumnType::Float32,
+        (&Type::FLOAT8, _) => ColumnType::Float64,
+        // The scale is in the lowest 11 bits, with a sign.
+        (&Type::NUMERIC, _) => ColumnType::Decimal(packed.map(|packed| (((packed & 0x7ff) ^ 0x400) - 0x400).into())),
+        (&Type::BYTEA, _) => ColumnType::Blob,
+        (&Type::BPCHAR, _) => ColumnType::PaddedText,
+        (&Type::VARCHAR, _) => ColumnType::Text(packed.and_then(|length| length.try_into().ok())),
+        (&Type::CHAR, _) => ColumnType::Text(Some(1)),
+        (&Type::NAME, _) => ColumnType::Text(Some(63)),
+        (&Type::DATE, _) => ColumnType::Date,
+        (&Type::TIME, _) => ColumnType::Time(decimals),
+        (&Type::TIMESTAMP | &Type::TIMESTAMPTZ, _) => ColumnType::Timestamp(decimals),
+        (&Type::UUID, _) => ColumnType::Uuid,
+        (&Type::JSON | &Type::JSONB, _) => ColumnType::Json,
+        (_, Kind::Enum(labels)) => ColumnType::Enum(labels[..].into()),
+        (_, Kind::Array(item)) => ColumnType::Array(column_type(item, modifier).into()),
+        _ if <&str as FromSql>::accepts(ty) => ColumnType::Text(None),
+        _ => ColumnType::Other,
+    }
+}
+
 pub(super) fn class_of(ty: &Type) -> Class {
     let ty = base(ty);
     match (ty, ty.kind()) {
-        (
-            &Type::BOOL
-            | &Type::INT2
-            | &Type::INT4
-            | &Type::INT8
-            | &Type::OID
-            | &Type::FLOAT4
-            | &Type::FLOAT8
-            | &Type::NUMERIC,
-            _,
-        ) => Class::Number,
+        (&Type::BOOL | &Type::INT2 | &Type::INT4 | &Type::INT8 | &Type::OID | &Type::NUMERIC, _) => Class::Number,
+        (&Type::FLOAT4 | &Type::FLOAT8, _) => Class::Float,
         (&Type::BYTEA, _) => Class::Blob,
         (&Type::UUID | &Type::DATE | &Type::TIME | &Type::TIMESTAMP | &Type::TIMESTAMPTZ | &Type::CHAR, _)
-        | (_, Kind::Enum(_)) => Class::Text,
+        | (_, Kind::Enum(_)) => Class::Word,
         (&Type::VOID | &Type::JSON | &Type::JSONB, _) => Class::Any,
-        (_, Kind::Array(item)) if ![Class::Unreadable, Class::Blob].contains(&class_of(item)) => Class::Text,
+        (_, Kind::Array(item)) if class_of(item) != Class::Unreadable => Class::Array,
         _ if <&str as FromSql>::accepts(ty) || *ty == Type::XML => Class::Text,
         _ => Class::Unreadable,
     }
@@ -124,6 +162,8 @@ impl FromSql<'_> for Value {
                 text.parse().map_or(Self::Text(text), Self::Integer)
             }
             (&Type::BYTEA, _) => Self::Blob(raw.to_vec()),
+            // The server has padded it.
+            (&Type::BPCHAR, _) => Self::Text(<&str>::from_sql(ty, raw)?.trim_end_matches(' ').to_owned()),
             (&Type::UUID, _) => {
                 let hex = format!("{:032x}", u128::from_be_bytes(raw.try_into()?));
                 Self::Text([&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-"))

@@ -24,6 +24,8 @@ pub(super) struct Url {
     pub trust: Trust,
     /// The file of issuers, unless they are the system's.
     pub roots: Option<String>,
+    /// Whether a pooler hands its connections on between transactions, if the URL says so.
+    pub is_pooled: Option<bool>,
 }
 
 type Options = BTreeMap<String, String>;
@@ -42,6 +44,13 @@ impl Url {
         let mode = options.remove("sslmode");
         let (mode, trust) = tls(mode.as_deref().unwrap_or(usual), roots.as_deref())?;
 
+        let is_pooled = match options.remove("pool_mode").as_deref() {
+            Some("transaction") => Some(true),
+            Some("session") => Some(false),
+            Some(_) => return Err("`pool_mode` is neither session nor transaction".to_owned()),
+            None => None,
+        };
+
         let mut config = config(options)?;
         // A server's own socket has no TLS.
         let is_local =
@@ -51,6 +60,7 @@ impl Url {
             config,
             trust,
             roots: roots.filter(|roots| roots != "system"),
+            is_pooled,
         })
     }
 }

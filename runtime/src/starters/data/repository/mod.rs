@@ -1,9 +1,11 @@
 //! The `sql` factory: a WIT interface as a repository, with a statement for each function.
 
 mod arguments;
+mod check;
 mod rows;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
 
@@ -12,9 +14,9 @@ use super::connection::Request;
 use super::source::DataSource;
 use super::statement::Statement;
 use super::transaction::{Open, Options};
-use super::value::{ErrorKind, SqlError, Table};
+use super::value::{ErrorKind, ParameterType, SqlError, Table, Value};
 use crate::context::Caller;
-use crate::context::{Bean, Call, Factory, Failure, Function, Interceptor, Reply, lock, until};
+use crate::context::{Bean, Call, Factory, Failure, Function, Happening, Interceptor, Reply, lock, until};
 use crate::diagnostics::{Place, Problem};
 use crate::plan::Definition;
 use crate::plan::advice::{Isolation, Propagation};
@@ -25,8 +27,11 @@ pub(super) struct Query {
     subject: String,
     place: Option<Place>,
     statement: Statement,
-    /// For each of the statement's arguments.
-    selectors: Vec<arguments::Argument>,
+    /// For each of the statement's placeholders, as are `types`.
+    arguments: Vec<arguments::Argument>,
+    types: Arc<[ParameterType]>,
+    /// It writes and gives rows, as far as its check has found.
+    may_return_writes: AtomicBool,
     parameters: Shape,
     result: Option<Shape>,
     mapping: rows::Mapping,
@@ -63,15 +68,14 @@ impl Factory for Data {
         };
 
         let parameters = Shape::of_all(&signature.params);
-        let is_list =
-            |name: &str| arguments::find(signature, name).is_ok_and(|selector| arguments::is_list(&selector.ty));
-        let statement = Statement::parse(text, source.dialect, is_list).map_err(|reason| {
+        let items = |position, name: Option<&str>| arguments::items(signature, position, name);
+        let statement = Statement::parse_with_lists(text, source.dialect, items).map_err(|reason| {
             invalid(
                 reason,
                 "write one statement, with `:name` for each parameter".to_owned(),
             )
         })?;
-        let selectors = arguments::select(&statement, signature).map_err(|reason| {
+        let arguments = arguments::select(&statement, signature, source.dialect).map_err(|reason| {
             invalid(
                 reason,
                 format!("write each parameter of {signature} as :name, outside any quotes"),
@@ -81,8 +85,10 @@ impl Factory for Data {
             source,
             subject,
             place: text.place.clone(),
+            may_return_writes: AtomicBool::new(statement.has_returning),
             statement,
-            selectors,
+            types: arguments.iter().map(arguments::Argument::parameter_type).collect(),
+            arguments,
             parameters,
             result: signature.result.as_ref().map(Shape::of),
             mapping: rows::Mapping::default(),
@@ -129,38 +135,23 @@ impl Query {
         })
     }
 
-    /// Has the database prepare it, and compares its columns with the function's result.
-    pub async fn check(&self, source: &DataSource) -> Result<(), Problem> {
-        let problem = |what: String| {
-            Problem::error("invalid-query", format!("the query of {} {what}", self.subject)).at(&self.place)
-        };
-        let columns = source
-            .lend_at_start()
-            .await?
-            .describe(self.statement.text.clone())
-            .await;
-        let columns = columns.map_err(|error| {
-            if error.kind == ErrorKind::Unavailable {
-                return source.unusable(&error);
-            }
-            problem(format!("does not fit the database: {error}")).fix(match source.migrations.are_expected() {
-                true => "mend the query, or add a migration",
-                false => {
-                    "mend the query, or add a migration; there is none in a folder `migrations` beside the manifest"
-                }
-            })
-        })?;
-        self.ok()
-            .map_or(Ok(()), |ok| rows::check(ok, &columns))
-            .map_err(|(reason, fix)| problem(format!("does not fit its result: {reason}")).fix(fix))
+    fn request(&self, values: Vec<Value>) -> Request {
+        Request {
+            types: Some(self.types.clone()),
+            ..self.statement.request(values, self.ok().map(|_| self.most_bytes))
+        }
     }
 
     /// A write whose rows do not fit the result must not stay, so it needs a transaction.
     async fn run(&self, caller: &Caller, request: Request) -> Result<Values, Miss> {
-        if !self.statement.has_returning || self.ok().is_none() {
-            return self.succeed(&self.source.run(caller, request).await.map_err(Miss::Sql)?);
+        if self.may_return_writes.load(Ordering::Relaxed) && self.ok().is_some() {
+            return Box::pin(self.run_in_transaction(caller, request)).await;
         }
-        Box::pin(self.run_in_transaction(caller, request)).await
+        let outcome = self.succeed(&self.source.run(caller, request).await.map_err(Miss::Sql)?);
+        if self.statement.may_write && matches!(outcome, Err(Miss::Sql(_))) {
+            caller.note(Happening::MayHaveCommitted);
+        }
+        outcome
     }
 
     /// So that a write whose rows do not fit the result is undone.
@@ -243,9 +234,10 @@ impl Query {
 #[async_trait]
 impl Interceptor for Query {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
-        let values = arguments::values(&self.statement, &self.selectors, call.arguments.view(&self.parameters));
-        let request = match values {
-            Ok(values) => self.statement.request(values, self.ok().map(|_| self.most_bytes)),
+        let given = call.arguments.view(&self.parameters);
+        let values = self.arguments.iter().map(|argument| argument.value(given));
+        let request = match values.collect() {
+            Ok(values) => self.request(values),
             Err(reason) => return self.refuse(&call, &["invalid"], reason),
         };
         let caller = call.caller.clone();
@@ -259,6 +251,7 @@ impl Interceptor for Query {
                     ErrorKind::ForeignKey => (&["foreign-key", "conflict"], message),
                     ErrorKind::NotNull => (&["not-null", "invalid"], message),
                     ErrorKind::Check => (&["check", "invalid"], message),
+                    ErrorKind::InvalidValue => (&["invalid"], message),
                     ErrorKind::Contention => (&["contention"], message),
                     _ => (&[], message),
                 },

@@ -86,7 +86,14 @@ impl Source {
         let is_number = shape.range().is_some() || matches!(shape.ty, Type::Bool | Type::F32 | Type::F64);
         let fits = match column.class {
             Class::Number => is_number || shape.ty == Type::String,
+            Class::Float => (is_number && shape.ty != Type::Bool) || shape.ty == Type::String,
             Class::Text => !is_number,
+            Class::Word => !is_number && shape.is_scalar(),
+            Class::Array => match shape.ty {
+                Type::List(_) => !shape.is_bytes(),
+                Type::String | Type::FixedList(..) | Type::Tuple(_) | Type::Flags(_) => true,
+                _ => false,
+            },
             Class::Blob => shape.is_bytes(),
             Class::Any => true,
             Class::Unreadable => false,
@@ -120,6 +127,12 @@ impl Source {
                 .fields()
                 .zip(fields)
                 .try_for_each(|((part, shape), source)| source.write(builder, shape, at + part.offset, table, row)),
+            Self::Column(column)
+                if shape.ty == Type::String
+                    && let Some(text) = with_scale(table, row, *column) =>
+            {
+                Ok(builder.put_bytes(at, text.as_bytes())?)
+            }
             Self::Column(column) if put(builder, shape, at, &row[*column])? => Ok(()),
             Self::Column(column) => Err(unfit(format!(
                 "the column `{}` has {}, and must be {}",
@@ -129,6 +142,18 @@ impl Source {
             ))),
         }
     }
+}
+
+/// A number with as many decimals as its column has, as PostgreSQL gives it.
+fn with_scale(table: &Table, row: &[Value], column: usize) -> Option<String> {
+    let scale = usize::from((*table.scales.get(column)?).filter(|scale| *scale > 0)?);
+    let text = match row[column] {
+        Value::Integer(number) => number.to_string(),
+        Value::Real(number) if number.is_finite() => number.to_string(),
+        _ => return None,
+    };
+    let (whole, decimals) = text.split_once('.').unwrap_or((&text, ""));
+    Some(format!("{whole}.{decimals:0<scale$}"))
 }
 
 fn unfit(reason: String) -> Miss {
@@ -154,7 +179,9 @@ fn put(builder: &mut Builder, shape: &Shape, at: usize, value: &Value) -> Result
         (Value::Text(text), _) => builder.put_text(shape, at, text),
         (Value::Boolean(flag), Type::Bool | Type::String) => builder.put_text(shape, at, &flag.to_string()),
         (Value::Boolean(flag), _) => Ok(builder.put_integer(shape, at, (*flag).into())),
-        (Value::Integer(number), Type::Bool | Type::String) => builder.put_text(shape, at, &number.to_string()),
+        (Value::Integer(number), Type::Bool | Type::String | Type::Char) => {
+            builder.put_text(shape, at, &number.to_string())
+        }
         (Value::Integer(number), _) => Ok(builder.put_integer(shape, at, (*number).into())),
         (Value::Real(number), Type::String) => builder.put_text(shape, at, &number.to_string()),
         (Value::Real(number), _) => Ok(builder.put_float(shape, at, *number)),

@@ -2,9 +2,11 @@
 
 use rusqlite::{Connection, Error};
 
+use super::times::{self, TimeColumns};
 use crate::fuzzing;
 use crate::starters::data::connection::Dialect;
-use crate::starters::data::statement::{self, Statement};
+use crate::starters::data::statement::tokens::tokens;
+use crate::starters::data::statement::{self, Items, Statement, writes};
 
 #[test]
 fn sql() {
@@ -12,20 +14,29 @@ fn sql() {
         "select ?, '?', \"a\", [a], `a` from t /* ? */ where a is null -- ?",
         "with u as (select :a.b) update t set a = :c where a not in (:ids) returning a;",
         "select $2::int, $a$ ? $a$, E'\\'?', x[1:n], j ?? 'k' where $1 is not null",
+        "select max(a), a > now() from t where t.a between ? and datetime('now', ?) order by a desc, 1",
+        "insert into t (a) select coalesce(v.x, 1) from (select case when ? then ? end as x) v",
         "create trigger r after insert on t begin delete from t; end; commit",
     ];
     let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into";
     super::heap::install();
     let sqlite = Connection::open_in_memory().unwrap();
     sqlite.execute_batch("create table t (a)").unwrap();
+    times::install(&sqlite, Default::default()).unwrap();
+    let mut time_columns = TimeColumns::default();
+    time_columns.add("a", "timestamp", "current_timestamp");
     fuzzing::text(&seeds, words, |text| {
         for dialect in [Dialect::Sqlite, Dialect::Postgres] {
             let parts = statement::split(text, dialect);
             assert!(parts.iter().all(|(part, _)| !text[part.clone()].is_empty()));
             assert!(parts.windows(2).all(|pair| pair[0].0.end < pair[1].0.start));
-            let Ok(read) = Statement::parse(text, dialect, |name| name == "ids") else {
+            let items = |_, name: Option<&str>| (name == Some("ids")).then_some(Items::Others);
+            let Ok(read) = Statement::parse_with_lists(text, dialect, items) else {
                 continue;
             };
+            let tokens = tokens(&read.text, dialect);
+            let stores = writes::find(&tokens).into_iter().flat_map(|write| write.stores);
+            assert!(stores.count() <= tokens.len().pow(2));
             assert!(read.placeholders.iter().all(|argument| *argument < read.count));
             // A colon that is left could now be taken for a placeholder's.
             assert!(
@@ -42,6 +53,8 @@ fn sql() {
                 Ok(prepared) => {
                     assert_eq!(prepared.parameter_count(), read.placeholders.len(), "{}", read.text);
                     assert!(read.may_write || prepared.readonly(), "{}", read.text);
+                    let rewritten = times::compare_as_times(&read.text, &tokens, &time_columns);
+                    assert!(sqlite.prepare(&rewritten).is_ok(), "{rewritten}");
                 }
                 Err(error) => assert!(!matches!(error, Error::MultipleStatement), "{}", read.text),
             }

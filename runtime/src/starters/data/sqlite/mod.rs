@@ -1,6 +1,7 @@
 //! The embedded database. Statements run on threads that may block, apart from quick reads.
 
 mod authority;
+mod columns;
 mod confinement;
 mod errors;
 mod file;
@@ -8,10 +9,11 @@ mod file;
 mod fuzz;
 mod heap;
 mod ledger;
-mod partial;
+mod plan;
 mod quick;
 mod running;
 mod searches;
+mod times;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
@@ -21,12 +23,12 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use rusqlite::config::DbConfig;
-use rusqlite::functions::FunctionFlags;
 use rusqlite::hooks::{AuthContext, Authorization};
 use rusqlite::{ErrorCode, OpenFlags};
 
-use super::connection::{Connection, Connector, Request};
-use super::value::{Class, Column, ErrorKind, SqlError, Table};
+use super::connection::{Connection, Connector, Description, Dialect, Request};
+use super::statement::tokens::tokens;
+use super::value::{Column, ErrorKind, SqlError, Table};
 use crate::context::lock;
 use crate::plan::advice::Isolation;
 use crate::tenancy::{self, Tenancy};
@@ -34,7 +36,7 @@ use authority::Author;
 use confinement::Confinement;
 pub(super) use file::File;
 use ledger::Ledger;
-use partial::PartialWrites;
+use plan::Plans;
 use quick::QuickReads;
 use running::run_whole;
 
@@ -85,6 +87,7 @@ impl Flags {
 struct Open {
     connection: rusqlite::Connection,
     confinement: Option<Confinement>,
+    plans: Plans,
 }
 
 struct Sqlite {
@@ -93,8 +96,9 @@ struct Sqlite {
     longest: usize,
     flags: Arc<Flags>,
     quick: Option<QuickReads>,
-    partial_writes: Arc<PartialWrites>,
     is_in_transaction: bool,
+    /// Set while a write runs outside a transaction.
+    is_in_doubt: bool,
     _file: Arc<File>,
 }
 
@@ -124,8 +128,8 @@ impl Connector for Opener {
             longest: self.longest(),
             flags,
             quick: self.tenancy.is_none().then(|| QuickReads::new(self.patience())),
-            partial_writes: Arc::default(),
             is_in_transaction: false,
+            is_in_doubt: false,
             _file: self.file.clone(),
         }))
     }
@@ -155,6 +159,7 @@ impl Opener {
             return Ok(Open {
                 connection: self.open(path, flags)?,
                 confinement: None,
+                plans: Plans::default(),
             });
         };
         if !can_count {
@@ -173,6 +178,7 @@ impl Opener {
         Ok(Open {
             connection,
             confinement: Some(confinement),
+            plans: Plans::default(),
         })
     }
 
@@ -201,19 +207,7 @@ impl Opener {
         // Or a misspelt "column" would be a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
 
-        // As PostgreSQL's, so that one statement serves both.
-        let clock = flags.clone();
-        connection.create_scalar_function(
-            "now",
-            0,
-            FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS,
-            move |_| {
-                Ok(format!(
-                    "{:.6}",
-                    *lock(&clock.now).get_or_insert_with(jiff::Timestamp::now)
-                ))
-            },
-        )?;
+        times::install(&connection, flags.clone())?;
 
         let closing = flags.clone();
         // Each of a hostile statement's steps may be a slow one.
@@ -234,7 +228,7 @@ impl Sqlite {
     async fn with<T: Send + 'static>(
         &mut self,
         author: Author,
-        work: impl FnOnce(&rusqlite::Connection) -> Result<T, SqlError> + Send + 'static,
+        work: impl FnOnce(&rusqlite::Connection, &mut Plans) -> Result<T, SqlError> + Send + 'static,
     ) -> Result<T, SqlError> {
         let (inner, flags) = (self.inner.clone(), self.flags.clone());
         let working = blocking(move || {
@@ -242,11 +236,12 @@ impl Sqlite {
             let Open {
                 connection,
                 confinement,
+                plans,
             } = inner
                 .as_mut()
                 .ok_or_else(|| ErrorKind::Unavailable.because("the connection is closed"))?;
             flags.begin_statement(connection);
-            let work = || flags.written_by(author, || work(connection));
+            let work = || flags.written_by(author, || work(connection, plans));
             let outcome = match confinement {
                 Some(confinement) => confinement.run(connection, work),
                 None => work(),
@@ -263,8 +258,8 @@ impl Sqlite {
 impl Connection for Sqlite {
     async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
         if let Some(quick) = &mut self.quick
-            && let Some(Open { connection, .. }) = &*lock(&self.inner)
-            && let Some(table) = quick.try_here(connection, &self.flags, &request)
+            && let Some(open) = &mut *lock(&self.inner)
+            && let Some(table) = quick.try_here(open, &self.flags, &request)
         {
             return Ok(table);
         }
@@ -273,15 +268,16 @@ impl Connection for Sqlite {
             self.longest,
             (!request.may_write).then(|| request.text.clone()),
         );
-        let partial_writes = self.partial_writes.clone();
-        let timed = self.with(Author::Bean, move |connection| {
+        self.is_in_doubt = request.may_write && !self.is_in_transaction;
+        let timed = self.with(Author::Bean, move |connection, plans| {
             let began = Instant::now();
-            Ok((
-                run_whole(connection, &request, longest, &flags, &partial_writes)?,
-                began.elapsed(),
-            ))
+            let plan = plans.get(connection, &request)?;
+            let table = run_whole(connection, &plan, &request, longest, &flags);
+            Ok((table.inspect_err(|_| plans.forget(&request.text))?, began.elapsed()))
         });
-        let (table, took) = timed.await?;
+        let outcome = timed.await;
+        self.is_in_doubt = false;
+        let (table, took) = outcome?;
         if let Some((quick, text)) = self.quick.as_mut().zip(read) {
             quick.note(text, took);
         }
@@ -289,38 +285,46 @@ impl Connection for Sqlite {
     }
 
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {
-        self.with(Author::Bean, move |connection| {
-            let statement = connection.prepare(&text)?;
-            let column = |column: rusqlite::Column<'_>| {
-                let type_name = column.decl_type().unwrap_or_default().to_lowercase();
-                Column {
-                    name: column.name().to_owned(),
-                    class: class_of(&type_name),
-                    type_name,
-                }
-            };
-            Ok(heap::without_refusals(|| statement.columns().map(column).collect()))
+        self.with(Author::Bean, move |connection, _| describe(connection, &text))
+            .await
+    }
+
+    async fn check(&mut self, request: Request) -> Result<Description, SqlError> {
+        self.with(Author::Bean, move |connection, plans| {
+            Ok(Description {
+                columns: describe(connection, &request.text)?,
+                destinations: plans.get(connection, &request)?.destinations.clone(),
+                may_write: request.may_write,
+            })
         })
         .await
     }
 
     async fn control(&mut self, text: String) -> Result<(), SqlError> {
-        self.with(Author::Host, move |connection| Ok(connection.execute_batch(&text)?))
+        self.with(Author::Host, move |connection, _| Ok(connection.execute_batch(&text)?))
             .await
     }
 
-    async fn migrate(&mut self, text: String) -> Result<(), SqlError> {
-        self.with(
-            Author::Migration,
-            move |connection| Ok(connection.execute_batch(&text)?),
-        )
+    async fn migrate(&mut self, mut text: String) -> Result<(), SqlError> {
+        self.with(Author::Migration, move |connection, _| {
+            let tokens = tokens(&text, Dialect::Sqlite);
+            if times::is_worth_a_look(&tokens) || times::stores_now(&tokens) {
+                text = times::compare_as_times(&text, &tokens, &plan::time_columns(connection, &tokens)?);
+            }
+            Ok(connection.execute_batch(&text)?)
+        })
         .await
     }
 
     /// A writer takes the lock at once: one that has read first could not wait for it later.
     async fn begin(&mut self, _: Isolation, is_read_only: bool) -> Result<(), SqlError> {
-        self.control(if is_read_only { "begin" } else { "begin immediate" }.to_owned())
-            .await
+        self.with(Author::Host, move |connection, _| {
+            // Or `last_insert_rowid()` would be another caller's.
+            // SAFETY: the handle is that of a connection which is open, and which this thread alone is using.
+            unsafe { rusqlite::ffi::sqlite3_set_last_insert_rowid(connection.handle(), 0) };
+            Ok(connection.execute_batch(if is_read_only { "begin" } else { "begin immediate" })?)
+        })
+        .await
     }
 
     async fn end(&mut self, commits: bool) -> Result<(), SqlError> {
@@ -332,20 +336,25 @@ impl Connection for Sqlite {
         self.is_in_transaction
     }
 
+    fn is_in_doubt(&self) -> bool {
+        self.is_in_doubt
+    }
+
     async fn close(self: Box<Self>) {
         self.flags.is_closing.store(true, Ordering::Relaxed);
         _ = blocking(move || Ok(lock(&self.inner).take().is_some())).await;
     }
 }
 
-/// By SQLite's rules of affinity, in their order. Under the last, NUMERIC, text stays text unless it looks like a number.
-fn class_of(declared: &str) -> Class {
-    let has = |parts: &[&str]| parts.iter().any(|part| declared.contains(part));
-    match () {
-        () if has(&["int"]) => Class::Number,
-        () if has(&["char", "clob", "text"]) => Class::Text,
-        () if has(&["blob"]) => Class::Blob,
-        () if has(&["real", "floa", "doub", "bool"]) => Class::Number,
-        () => Class::Any,
-    }
+fn describe(connection: &rusqlite::Connection, text: &str) -> Result<Vec<Column>, SqlError> {
+    let statement = connection.prepare(text)?;
+    let column = |column: rusqlite::Column<'_>| {
+        let type_name = column.decl_type().unwrap_or_default().to_lowercase();
+        Column {
+            name: column.name().to_owned(),
+            class: columns::class_of(&type_name),
+            type_name,
+        }
+    };
+    Ok(heap::without_refusals(|| statement.columns().map(column).collect()))
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::running::run;
-use super::{Author, Flags};
+use super::{Author, Flags, Open};
 use crate::context::lock;
 use crate::starters::data::connection::Request;
 use crate::starters::data::value::Table;
@@ -40,15 +40,18 @@ impl QuickReads {
     }
 
     /// SQLite leaves a transaction as it is when a read in it is interrupted.
-    pub fn try_here(&mut self, connection: &rusqlite::Connection, flags: &Flags, request: &Request) -> Option<Table> {
+    pub fn try_here(&mut self, open: &mut Open, flags: &Flags, request: &Request) -> Option<Table> {
         if !self.known.contains(&request.text) {
             return None;
         }
+        let Open { connection, plans, .. } = open;
         connection.busy_timeout(Duration::ZERO).ok()?;
         flags.begin_statement(connection);
         let deadline = Instant::now() + QUICK;
         *lock(&flags.deadline) = Some(deadline);
-        let outcome = flags.written_by(Author::Bean, || run(connection, request, usize::MAX));
+        let outcome = flags.written_by(Author::Bean, || {
+            run(connection, &*plans.get(connection, request)?, request, usize::MAX)
+        });
         *lock(&flags.deadline) = None;
         _ = connection.busy_timeout(self.patience);
         if outcome.is_err() || Instant::now() > deadline {

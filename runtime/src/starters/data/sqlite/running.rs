@@ -3,21 +3,21 @@
 use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 
-use super::partial::PartialWrites;
-use super::{Author, Flags, heap};
+use super::plan::Plan;
+use super::{Author, Flags, columns, heap, times};
 use crate::starters::data::connection::Request;
 use crate::starters::data::value::{SqlError, Table, Value};
 
 /// If it fails, nothing that it has written stays.
 pub(super) fn run_whole(
     connection: &rusqlite::Connection,
+    plan: &Plan,
     request: &Request,
     longest: usize,
     flags: &Flags,
-    partial_writes: &PartialWrites,
 ) -> Result<Table, SqlError> {
-    if !partial_writes.are_possible(connection, request) {
-        return run(connection, request, longest);
+    if !plan.may_be_partial {
+        return run(connection, plan, request, longest);
     }
     let control = |text| flags.written_by(Author::Host, || connection.execute_batch(text));
     let (begin, keep, undo) = match connection.is_autocommit() {
@@ -25,12 +25,18 @@ pub(super) fn run_whole(
         false => ("savepoint whole", "release whole", "rollback to whole; release whole"),
     };
     control(begin)?;
-    let outcome = run(connection, request, longest).and_then(|table| Ok(control(keep).map(|()| table)?));
+    let outcome = run(connection, plan, request, longest).and_then(|table| Ok(control(keep).map(|()| table)?));
     outcome.inspect_err(|_| _ = control(undo))
 }
 
-pub(super) fn run(connection: &rusqlite::Connection, request: &Request, longest: usize) -> Result<Table, SqlError> {
-    let mut statement = connection.prepare_cached(&request.text)?;
+pub(super) fn run(
+    connection: &rusqlite::Connection,
+    plan: &Plan,
+    request: &Request,
+    longest: usize,
+) -> Result<Table, SqlError> {
+    plan.admit(&request.values)?;
+    let mut statement = connection.prepare_cached(&plan.text)?;
     let longest = request
         .most_bytes
         .filter(|_| statement.readonly())
@@ -38,6 +44,8 @@ pub(super) fn run(connection: &rusqlite::Connection, request: &Request, longest:
     connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, longest.try_into().unwrap_or(i32::MAX))?;
     for (at, value) in request.values.iter().enumerate() {
         let value = match value {
+            // That is how SQLite spells no limit and no offset.
+            Value::Null if plan.row_counts.contains(&at) => ValueRef::Integer(-1),
             Value::Null => ValueRef::Null,
             Value::Boolean(flag) => ValueRef::Integer((*flag).into()),
             Value::Integer(number) => ValueRef::Integer(*number),
@@ -52,30 +60,36 @@ pub(super) fn run(connection: &rusqlite::Connection, request: &Request, longest:
     let mut rows = statement.raw_query();
     while let Some(row) = rows.next()? {
         table.count += 1;
-        if request.most_bytes.is_some() {
+        if request.most_bytes.is_some() && !plan.hides_its_rows {
             heap::without_refusals(|| keep(row, &mut is_boolean, &mut table))?;
         }
     }
     drop(rows);
     // Only now, since SQLite prepares a statement again when the schema has changed.
-    table.columns = heap::without_refusals(|| statement.column_names().map(str::to_owned).collect());
-    // SQLite counts no changes for a write to a view, so its rows count if it has any.
-    if table.count == 0 && connection.total_changes() != changes {
+    if !plan.hides_its_rows {
+        table.columns = heap::without_refusals(|| statement.column_names().map(column_name).collect());
+    }
+    // A write that returns rows has one for each change.
+    if table.count == 0 && !plan.hides_its_rows && connection.total_changes() != changes {
         table.count = connection.changes();
     }
 
     Ok(table)
 }
 
+/// One without `as` is named by its text.
+fn column_name(name: &str) -> String {
+    name.replace(times::COLLATE, "")
+}
+
 /// Each value counts before the next is read, since one row may repeat a large one a thousand times.
 fn keep(row: &rusqlite::Row<'_>, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
     if is_boolean.is_empty() {
         let is_bool = |name: &str| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("bool"));
-        is_boolean.extend(
-            row.as_ref()
-                .columns()
-                .map(|column| column.decl_type().is_some_and(is_bool)),
-        );
+        for column in row.as_ref().columns() {
+            is_boolean.push(column.decl_type().is_some_and(is_bool));
+            table.scales.push(column.decl_type().and_then(columns::scale_of));
+        }
     }
     table.push(
         is_boolean

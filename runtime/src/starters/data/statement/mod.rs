@@ -1,6 +1,10 @@
 //! A statement as users write it, with the same placeholders for either database.
 
+mod sort_keys;
 pub(super) mod tokens;
+pub(super) mod tree;
+pub(super) mod usage;
+pub(super) mod writes;
 
 use std::fmt::Write;
 use std::ops::Range;
@@ -17,16 +21,8 @@ const MOST_PLACEHOLDERS: usize = 32_766;
 /// A statement is read on a thread that must not block, and kept with its connection.
 const LONGEST: usize = 1 << 20;
 
-const LINGERING: [&str; 8] = [
-    "temp",
-    "temporary",
-    "pg_temp",
-    "set_config",
-    "pg_advisory_lock",
-    "pg_advisory_lock_shared",
-    "pg_try_advisory_lock",
-    "pg_try_advisory_lock_shared",
-];
+/// SQLite's functions that tell what was last done on a connection.
+const ABOUT_THE_CONNECTION: [&str; 3] = ["last_insert_rowid", "changes", "total_changes"];
 
 pub(super) struct Statement {
     /// In the database's own form, in which each placeholder has a number of its own.
@@ -38,12 +34,32 @@ pub(super) struct Statement {
     pub count: usize,
     pub may_write: bool,
     pub has_returning: bool,
-    may_linger: bool,
+    /// The placeholders that stand for a list's items, as in `in (:ids)`.
+    pub lists: Vec<usize>,
+    /// Why its order or its groups cannot be what was meant.
+    pub constant_key: Option<String>,
+    needs_transaction: bool,
+}
+
+/// What a list in `in (…)` holds.
+#[derive(Clone, Copy)]
+pub(super) enum Items {
+    Blobs,
+    Others,
 }
 
 impl Statement {
-    /// `is_list` says whether the argument of a name is a list.
-    pub fn parse(text: &str, dialect: Dialect, is_list: impl Fn(&str) -> bool) -> Result<Self, String> {
+    /// For arguments of which none is a list.
+    pub fn parse(text: &str, dialect: Dialect) -> Result<Self, String> {
+        Self::parse_with_lists(text, dialect, |_, _| None)
+    }
+
+    /// `items_of` is given an argument's position and its name, if it has one.
+    pub fn parse_with_lists(
+        text: &str,
+        dialect: Dialect,
+        items_of: impl Fn(usize, Option<&str>) -> Option<Items>,
+    ) -> Result<Self, String> {
         if text.len() > LONGEST || text.contains('\0') {
             return Err("it is longer than 1 MiB or holds a NUL; pass values as arguments".to_owned());
         }
@@ -63,7 +79,9 @@ impl Statement {
             count: 0,
             may_write: may_write(tokens),
             has_returning: tokens.iter().any(|token| token.is(&["returning"])),
-            may_linger: tokens[0].is(&["do", "call", "declare"]) || tokens.iter().any(|token| token.is(&LINGERING)),
+            lists: Vec::new(),
+            constant_key: sort_keys::find_constant(tokens),
+            needs_transaction: dialect == Dialect::Sqlite && asks_about_the_connection(tokens),
         };
         let (mut written, mut copied, mut style) = (String::new(), tokens[0].at, None);
         for (at, token) in tokens.iter().enumerate() {
@@ -80,10 +98,20 @@ impl Statement {
                 Kind::Placeholder => {
                     let own = (token.text == "?", token.text.starts_with(':'));
                     if *style.get_or_insert(own) != own {
-                        return Err("it mixes `?`, `$1` and `:name`; use one kind of placeholder".to_owned());
+                        let advice = match dialect {
+                            Dialect::Postgres if tokens.windows(2).any(is_jsonb_operator) => {
+                                "write `??` for PostgreSQL's operator `?`"
+                            }
+                            _ => "use one kind of placeholder",
+                        };
+                        return Err(format!("it mixes `?`, `$1` and `:name`; {advice}"));
                     }
-                    let list = in_list(tokens, at).filter(|_| token.text.strip_prefix(':').is_some_and(&is_list));
-                    statement.add_placeholder(token.text)?;
+                    let argument = statement.add_placeholder(token.text)?;
+                    let list = in_list(tokens, at)
+                        .and_then(|list| Some((list, items_of(argument, token.text.strip_prefix(':'))?)));
+                    if list.is_some() {
+                        statement.lists.push(statement.placeholders.len() - 1);
+                    }
                     native(tokens, at, list, statement.placeholders.len(), dialect)
                 }
                 _ => continue,
@@ -95,7 +123,8 @@ impl Statement {
         Ok(statement)
     }
 
-    fn add_placeholder(&mut self, text: &str) -> Result<(), String> {
+    /// Gives the position of its argument.
+    fn add_placeholder(&mut self, text: &str) -> Result<usize, String> {
         let number = match text.split_at(1) {
             (_, "") => self.placeholders.len() + 1,
             (":", name) => self.names.iter().position(|known| known == name).map_or_else(
@@ -117,10 +146,13 @@ impl Statement {
         }
         self.count = self.count.max(number);
         self.placeholders.push(number - 1);
-        Ok(())
+        Ok(number - 1)
     }
 
     pub fn bind(&self, arguments: Vec<Value>, most_bytes: Option<usize>) -> Result<Request, String> {
+        if let Some(reason) = &self.constant_key {
+            return Err(format!("{reason}; put the column's name in the statement"));
+        }
         let has_a_nul = |value: &Value| matches!(value, Value::Text(text) if text.contains('\0'));
         let Some(at) = arguments.iter().position(has_a_nul) else {
             return self.arrange(arguments, most_bytes);
@@ -157,7 +189,8 @@ impl Statement {
             text: self.text.clone(),
             values,
             may_write: self.may_write,
-            may_linger: self.may_linger,
+            types: None,
+            needs_transaction: self.needs_transaction,
             most_bytes,
         }
     }
@@ -165,7 +198,7 @@ impl Statement {
 
 /// A statement of the host's own.
 pub(super) fn own(text: &str, dialect: Dialect, arguments: Vec<Value>) -> Request {
-    let statement = Statement::parse(text, dialect, |_| false);
+    let statement = Statement::parse(text, dialect);
     statement
         .and_then(|statement| statement.arrange(arguments, Some(usize::MAX)))
         .expect("the host's statements are valid")
@@ -194,6 +227,17 @@ fn refuse_in_a_migration(tokens: &[Token<'_>]) -> Result<(), Refusal> {
     refuse_transaction_control(tokens).map_err(|reason| (reason, "remove it; each migration is one transaction"))
 }
 
+/// A `?` that an operand follows at once is no placeholder.
+fn is_jsonb_operator(pair: &[Token<'_>]) -> bool {
+    pair[0].text == "?" && (pair[1].kind == Kind::Placeholder || pair[1].is_string() || pair[1].is(&["|", "&"]))
+}
+
+fn asks_about_the_connection(tokens: &[Token<'_>]) -> bool {
+    let is_call =
+        |three: &[Token<'_>]| three[0].is(&ABOUT_THE_CONNECTION) && three[1].is(&["("]) && three[2].is(&[")"]);
+    !tokens[0].is(&["create"]) && tokens.windows(3).any(is_call)
+}
+
 /// For `in (:name)` and `not in (:name)`: the position of its first word, and whether that is `not`.
 fn in_list(tokens: &[Token<'_>], at: usize) -> Option<(usize, bool)> {
     let is = |at: Option<usize>, word| at.and_then(|at| tokens.get(at)).is_some_and(|token| token.is(&[word]));
@@ -206,7 +250,7 @@ fn in_list(tokens: &[Token<'_>], at: usize) -> Option<(usize, bool)> {
 fn native(
     tokens: &[Token<'_>],
     at: usize,
-    list: Option<(usize, bool)>,
+    list: Option<((usize, bool), Items)>,
     number: usize,
     dialect: Dialect,
 ) -> (Range<usize>, String) {
@@ -216,11 +260,12 @@ fn native(
     match (dialect, list) {
         (Dialect::Sqlite, None) => (own, format!("?{number} ")),
         // The `+` takes the affinity away, so that the items compare as those of a written list do.
-        (Dialect::Sqlite, Some(_)) => (own, format!("select +value from json_each(?{number})")),
+        (Dialect::Sqlite, Some((_, Items::Others))) => (own, format!("select +value from json_each(?{number})")),
+        (Dialect::Sqlite, Some((_, Items::Blobs))) => (own, format!("select unhex(value) from json_each(?{number})")),
         // Nothing else there tells the server its type.
         (Dialect::Postgres, None) if is_tested_for_null => (own, format!(" ${number}::text ")),
         (Dialect::Postgres, None) => (own, format!(" ${number} ")),
-        (Dialect::Postgres, Some((first, is_negated))) => (
+        (Dialect::Postgres, Some(((first, is_negated), _))) => (
             tokens[first].at..own.end,
             format!(" {} (${number}", if is_negated { "<> all" } else { "= any" }),
         ),
@@ -289,7 +334,8 @@ mod tests {
     use super::*;
 
     fn read(text: &str, dialect: Dialect) -> Result<(String, Vec<usize>), String> {
-        let statement = Statement::parse(text, dialect, |name| name == "ids")?;
+        let statement =
+            Statement::parse_with_lists(text, dialect, |_, name| (name == Some("ids")).then_some(Items::Others))?;
         let arguments = statement.placeholders.iter().copied();
         Ok((
             Vec::from_iter(statement.text.split_whitespace()).join(" "),

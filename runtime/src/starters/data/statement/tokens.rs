@@ -28,6 +28,25 @@ impl Token<'_> {
     pub fn end(&self) -> usize {
         self.at + self.text.len()
     }
+
+    pub fn is_string(&self) -> bool {
+        self.kind == Kind::Quoted && !self.text.starts_with(['"', '`', '['])
+    }
+
+    /// The name that it spells, without any quotes. A keyword counts as one, and a number does not.
+    pub fn name(&self) -> Option<&str> {
+        match self.kind {
+            Kind::Word if !self.text.starts_with(|c: char| c.is_ascii_digit()) => Some(self.text),
+            Kind::Quoted if !self.is_string() => self.text.get(1..self.text.len() - 1),
+            _ => None,
+        }
+    }
+
+    /// The index of a placeholder in a database's own form, where a `?` alone is an operator.
+    pub fn placeholder(&self) -> Option<usize> {
+        let digits = self.text.get(1..).filter(|_| self.kind == Kind::Placeholder)?;
+        digits.parse::<usize>().ok()?.checked_sub(1)
+    }
 }
 
 fn is_letter(c: char) -> bool {

@@ -228,6 +228,7 @@ impl Open {
 
         let mut status = self.scope.status();
         self.has_ended.store(true, Ordering::Relaxed);
+        let mut unreported = UnreportedCommit(Some(within).filter(|_| keeps && verdict.is_ok()));
         // In a task of its own, so that a time-out of the caller cannot part a commit from what is to follow it.
         let ending = tenancy::spawn(finish(
             level.clone(),
@@ -241,7 +242,19 @@ impl Open {
         (status["isCompleted"], status["isRollbackOnly"]) = (true.into(), (phase == Phase::AfterRollback).into());
         let (_, after) = Scope::enter(within, &self.scope.source, &self.scope.name, Part::Completed(status));
         aftermath.run(after).await;
+        unreported.0 = None;
         verdict.and(outcome)
+    }
+}
+
+/// A commit goes on when its caller is cut short, so `retry` must not repeat that call.
+struct UnreportedCommit<'a>(Option<&'a Caller>);
+
+impl Drop for UnreportedCommit<'_> {
+    fn drop(&mut self) {
+        if let Some(caller) = self.0 {
+            caller.note(Happening::MayHaveCommitted);
+        }
     }
 }
 

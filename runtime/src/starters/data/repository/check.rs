@@ -1,0 +1,170 @@
+//! Checks a query at the start, against the schema and its function's type, so that what passes also works.
+
+use std::sync::atomic::Ordering;
+
+use super::arguments::{Argument, item_of, kind_of};
+use super::{Query, rows};
+use crate::diagnostics::{Problem, Problems};
+use crate::sandbox::Type;
+use crate::starters::data::connection::{Description, Dialect};
+use crate::starters::data::destination::{ColumnType, Destination};
+use crate::starters::data::source::DataSource;
+use crate::starters::data::statement::usage::Role;
+use crate::starters::data::statement::writes::Flow;
+use crate::starters::data::value::{ErrorKind, Value, ValueKind};
+
+/// What is wrong, and its fix.
+type Flaw = (String, String);
+
+impl Query {
+    pub async fn check(&self, source: &DataSource, problems: &mut Problems) {
+        let Some(description) = problems.keep(self.describe(source).await) else {
+            return;
+        };
+        let is_a_procedure = (self.statement.text.get(..4)).is_some_and(|verb| verb.eq_ignore_ascii_case("call"));
+        if description.may_write && !description.columns.is_empty() && !is_a_procedure {
+            self.may_return_writes.store(true, Ordering::Relaxed);
+        }
+        if let Some((reason, fix)) = self.find_flaw(&description, source.dialect) {
+            problems.push(self.problem(&format!("cannot work as it is meant: {reason}")).fix(fix));
+        }
+        if let Some(Err((reason, fix))) = self.ok().map(|ok| rows::check(ok, &description.columns)) {
+            problems.push(self.problem(&format!("does not fit its result: {reason}")).fix(fix));
+        }
+    }
+
+    fn problem(&self, what: &str) -> Problem {
+        Problem::error("invalid-query", format!("the query of {} {what}", self.subject)).at(&self.place)
+    }
+
+    async fn describe(&self, source: &DataSource) -> Result<Description, Problem> {
+        let request = self.request(vec![Value::Null; self.arguments.len()]);
+        let description = source.lend_at_start().await?.check(request).await;
+        description.map_err(|error| {
+            if error.kind == ErrorKind::Unavailable {
+                return source.unusable(&error);
+            }
+            let mut fix = "correct the query, or add a migration".to_owned();
+            if !source.migrations.are_expected() {
+                fix += "; there is none in a folder `migrations` beside the manifest";
+            }
+            self.problem(&format!("does not fit the database: {error}")).fix(fix)
+        })
+    }
+
+    fn find_flaw(&self, description: &Description, dialect: Dialect) -> Option<Flaw> {
+        if let Some(reason) = &self.statement.constant_key {
+            let fix = "write a function for each order, or `order by case when :column = 'name' then name end, …`";
+            return Some((reason.clone(), fix.to_owned()));
+        }
+        let mut destinations = vec![Vec::new(); self.arguments.len()];
+        for destination in &description.destinations {
+            destinations[destination.placeholder].push(destination);
+        }
+        let mut arguments = self.arguments.iter().zip(destinations);
+        arguments.find_map(|(argument, destinations)| {
+            check_use(argument, &destinations, dialect)
+                .and_then(|()| {
+                    destinations
+                        .iter()
+                        .try_for_each(|destination| check_type(argument, destination))
+                })
+                .err()
+        })
+    }
+}
+
+fn check_use(argument: &Argument, destinations: &[&Destination], dialect: Dialect) -> Result<(), Flaw> {
+    let (name, ty) = (argument.name.replace('-', "_"), argument.ty());
+    if !ty.handles().is_empty() || matches!(ty, Type::Concurrent(_)) {
+        let reason = format!("`:{name}` holds a handle, which has no value in SQL");
+        return Err((reason, "pass what it stands for".to_owned()));
+    }
+    if argument.role == Role::RowCount && ![ValueKind::Integer, ValueKind::Text].contains(&kind_of(ty)) {
+        let reason = format!("`:{name}` is a number of rows there, and its type is {ty}");
+        return Err((reason, "make it an integer in the WIT".to_owned()));
+    }
+    if kind_of(ty) != ValueKind::Json || argument.is_in_a_list {
+        return Ok(());
+    }
+    let takes_it = |destination: &&Destination| match &destination.column {
+        Some((_, flow)) => *flow <= Flow::Passed || matches!(destination.ty, ColumnType::Json),
+        None => matches!(destination.ty, ColumnType::Array(_) | ColumnType::Json),
+    };
+    let is_allowed = match argument.role {
+        Role::Cast | Role::TestedForNull => true,
+        Role::Items | Role::Json if dialect == Dialect::Sqlite => true,
+        _ => destinations.iter().any(takes_it),
+    };
+    let as_text = format!("to use its JSON as text, write cast(:{name} as text)");
+    match item_of(ty).map(kind_of) {
+        _ if is_allowed => Ok(()),
+        Some(ValueKind::Json) => Err((
+            format!("`:{name}` is a list whose items SQL cannot compare"),
+            format!("pass a list for each field, or read it with a function for JSON; {as_text}"),
+        )),
+        Some(_) => Err((
+            format!("`:{name}` is a list, and stands where one value does"),
+            format!("for its items, write `in (:{name})`, with nothing else in the parentheses; {as_text}"),
+        )),
+        None => Err((
+            format!("`:{name}` is a {ty}, and stands where one value does"),
+            format!("name one of its fields, as in `:{name}.id`; {as_text}"),
+        )),
+    }
+}
+
+fn check_type(argument: &Argument, destination: &Destination) -> Result<(), Flaw> {
+    let (name, ty) = (argument.name.replace('-', "_"), argument.ty());
+    let flow = destination.column.as_ref().map(|(_, flow)| *flow);
+    let fits = match (&destination.ty, item_of(ty)) {
+        (ColumnType::Integer, _) if flow == Some(Flow::Multiplied) && kind_of(ty) == ValueKind::Real => {
+            let reason = format!(
+                "what is computed from `:{name}` would be rounded for {}",
+                destination.describe()
+            );
+            return Err((
+                reason,
+                "write round(…) around it, or make it an integer in the WIT".to_owned(),
+            ));
+        }
+        _ if flow > Some(Flow::Passed) => true,
+        (ColumnType::Array(column), Some(item)) if argument.means_items() => takes(column, item, false),
+        (column, _) => takes(column, ty, flow.is_some()),
+    };
+    if fits {
+        return Ok(());
+    }
+    Err((
+        format!(
+            "`:{name}` is of the type {ty}, which does not fit {}",
+            destination.describe()
+        ),
+        format!("change the type in the WIT, or write cast(:{name} as …)"),
+    ))
+}
+
+/// Whether a column's type takes the values of a WIT type. A string may spell anything.
+fn takes(column: &ColumnType, ty: &Type, is_stored: bool) -> bool {
+    match (column, kind_of(ty)) {
+        (ColumnType::Other, _) => true,
+        (ColumnType::Blob, kind) => matches!(kind, ValueKind::Blob | ValueKind::Text | ValueKind::Json),
+        (_, ValueKind::Blob) => false,
+        (ColumnType::Text(_) | ColumnType::PaddedText, _) => true,
+        (ColumnType::Enum(labels), ValueKind::Text) => match ty {
+            Type::Enum(cases) if is_stored => cases.iter().all(|case| labels.contains(case)),
+            _ => true,
+        },
+        (_, ValueKind::Text) => *ty == Type::String,
+        (ColumnType::Json, _) => true,
+        (ColumnType::Array(column), ValueKind::Json) => match item_of(ty) {
+            Some(item) if item_of(item).is_some() && kind_of(item) == ValueKind::Json => {
+                **column == ColumnType::Json || takes(&ColumnType::Array(column.clone()), item, is_stored)
+            }
+            Some(item) => **column == ColumnType::Json || takes(column, item, is_stored),
+            None => matches!(ty, Type::Tuple(_)),
+        },
+        (ColumnType::Boolean, kind) => matches!(kind, ValueKind::Boolean | ValueKind::Integer),
+        (column, kind) => column.is_number() && kind != ValueKind::Json,
+    }
+}

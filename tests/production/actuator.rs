@@ -210,7 +210,7 @@ fn no_endpoint_shows_a_secret() {
     command
         .env("UNRELATED", "zq4")
         .env("APP_SALT", "zq7")
-        .env("SERVER_SSL_SALT", "zq8")
+        .env("SERVER_STATIC_SALT", "zq8")
         .env("APP_MAX_CALL_DEPTH", "99")
         .env("DB_PASSWORD", "zq5")
         .env("APP_JSON", r#"{"mail":{"secret":"zq6"}}"#);

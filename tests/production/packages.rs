@@ -13,6 +13,7 @@ crate::trials![
     every_command_takes_a_package_and_what_is_outside_overrides_it,
     a_damaged_package_is_refused_by_name,
     a_damaged_cache_is_mended,
+    the_components_of_a_package_of_format_1_keep_their_database,
     the_shop_runs_from_its_package,
 ];
 
@@ -219,16 +220,15 @@ fn every_command_takes_a_package_and_what_is_outside_overrides_it() {
 
 /// As docs/packages.md describes the format.
 fn sealed(format: u32, entry: &str) -> Vec<u8> {
+    let index = br#"{"name":"a","manifest":"files/app.toml","sources":{}}"#;
+    seal(format, &[("package.json", index), (entry, b"app.name = 'by-hand'")])
+}
+
+fn seal(format: u32, entries: &[(&str, &[u8])]) -> Vec<u8> {
     let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
-    for (name, text) in [
-        (
-            "package.json",
-            r#"{"name":"a","manifest":"files/app.toml","sources":{}}"#,
-        ),
-        (entry, "app.name = 'by-hand'"),
-    ] {
-        zip.start_file(name, zip::write::SimpleFileOptions::default()).unwrap();
-        zip.write_all(text.as_bytes()).unwrap();
+    for (name, bytes) in entries {
+        zip.start_file(*name, zip::write::SimpleFileOptions::default()).unwrap();
+        zip.write_all(bytes).unwrap();
     }
     zip.set_comment(" ".repeat(103)).unwrap();
     let bytes = zip.finish().unwrap().into_inner();
@@ -335,4 +335,40 @@ fn the_shop_runs_from_its_package() {
         &wasmboot(&["check", "shop.wapp", "--app.profiles.active=polyglot"]).2,
         "shop.wapp/polyglot/card is not in the package",
     );
+}
+
+const OF_TWO_CLERKS: &str = "beans.near.source = 'clerk.wasm'\nbeans.far.source = 'oci://127.0.0.1:1/clerk:1'";
+
+/// `more` begins its index.
+fn package_of_clerks(format: u32, more: &str) -> Vec<u8> {
+    let index = format!(
+        r#"{{{more}"name":"a","manifest":"files/app.toml","sources":{{"oci://127.0.0.1:1/clerk:1":"components/a.wasm"}}}}"#
+    );
+    let clerk = guests::guest("clerk").unwrap();
+    seal(
+        format,
+        &[
+            ("package.json", index.as_bytes()),
+            ("files/app.toml", OF_TWO_CLERKS.as_bytes()),
+            ("files/clerk.wasm", &clerk),
+            ("components/a.wasm", &clerk),
+        ],
+    )
+}
+
+fn the_components_of_a_package_of_format_1_keep_their_database() {
+    let site = App::new("");
+    site.write("old.wapp", package_of_clerks(1, ""));
+    succeed(&mut site.command(&["package", "old.wapp", "-o", "again.wapp"]));
+    for (package, bean) in [("old.wapp", "near"), ("old.wapp", "far"), ("again.wapp", "near")] {
+        let call = ["call", package, bean, r#"perform("rows select 7 as n")"#];
+        assert_eq!(succeed(&mut site.command(&call)), "ok(\"(n=7)\")\n");
+    }
+
+    site.write("new.wapp", package_of_clerks(2, r#""format":2,"#));
+    let (code, report, errors) = output(&mut site.command(&["check", "new.wapp"]));
+    assert_eq!(code, 1);
+    for bean in ["near", "far"] {
+        assert_contains(&format!("{report}{errors}"), &format!("error[needs-grant]: `{bean}`"));
+    }
 }

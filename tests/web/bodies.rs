@@ -11,6 +11,7 @@ crate::trials![
     uploads_larger_than_the_beans_memory_go_through_the_disk,
     a_multipart_form_that_is_wrong_gets_a_4xx,
     a_file_needs_no_name_and_text_has_the_forms_charset,
+    a_forms_charset_covers_all_its_parts_and_names,
     openapi_tells_how_values_are_sent,
     a_form_is_whole_after_its_token_has_been_read,
     bodies_larger_than_the_beans_memory_stream_both_ways,
@@ -171,6 +172,34 @@ fn a_file_needs_no_name_and_text_has_the_forms_charset() {
         &send(server.address, "POST /uploads", &[form], claim).unwrap().text(),
         "must be a file",
     );
+}
+
+fn a_forms_charset_covers_all_its_parts_and_names() {
+    let server = controller("").serve();
+    let title = part("name=title", b"\xd7\xe0\xe9");
+    let charset = part("name=_charset_", b"windows-1251");
+    assert_eq!(
+        upload(&server, &[title.clone(), charset.clone()]).text(),
+        r#"["Чай","None"]"#
+    );
+
+    let file = b"--edge\r\ncontent-disposition: form-data; name=\"files\"; filename=\"\xd7.txt\"\r\n\r\na\r\n".to_vec();
+    assert_contains(
+        &upload(&server, &[charset, title.clone(), file.clone()]).text(),
+        "Ч.txt",
+    );
+
+    for (parts, status) in [
+        (vec![title], 400),
+        (vec![part("name=title", b"a"), file], 400),
+        (vec![part("name=_charset_", b"klingon")], 415),
+        (
+            vec![part("name=title\r\ncontent-type: text/plain; charset=klingon", b"a")],
+            415,
+        ),
+    ] {
+        assert_eq!(upload(&server, &parts).status, status);
+    }
 }
 
 fn openapi_tells_how_values_are_sent() {

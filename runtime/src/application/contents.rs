@@ -66,6 +66,11 @@ impl Builder {
             .extend(profile.map(|profile| ("app.profiles.active".to_owned(), profile)));
         let environment = Environment::load(&inputs, logging::secrets(), problems);
         let mut registry = Registry::new(environment, &inputs.manifest, self.source_builder.clone(), problems);
+        problems.keep(super::format_1::add_upgrade_steps(
+            &mut registry.environment,
+            &inputs,
+            false,
+        ));
         registry.declare(problems);
         let parts = registry.parts();
         for (request, mut written) in parts.sources {

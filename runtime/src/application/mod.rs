@@ -3,8 +3,10 @@
 mod banner;
 mod builder;
 mod contents;
+mod format_1;
 pub(crate) mod hosting;
 mod packaged;
+mod protection;
 #[cfg(test)]
 mod reference;
 mod report;

@@ -68,6 +68,10 @@ impl SourceBuilder for Packaged {
         requests.iter().map(|request| self.component(request)).collect()
     }
 
+    fn is_of_format_1(&self, component: &Path) -> bool {
+        self.package.index.format == 1 && component.starts_with(&self.package.folder)
+    }
+
     fn is_own(&self, request: &SourceRequest, component: &Path) -> bool {
         component.starts_with(&self.package.folder) && is_of_project(&request.path, component)
     }

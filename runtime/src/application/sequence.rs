@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::hosting::Tenants;
 use super::settings::Settings;
 use super::starters::Starters;
-use super::{Application, Builder, Report, banner, find_bean, runners};
+use super::{Application, Builder, Report, banner, find_bean, format_1, runners};
 use crate::context::{
     Bootstrap, Context, Event, Extensions, HostListener, Initializer, Options, Purpose, Refresh, Steps, names,
 };
@@ -204,12 +204,18 @@ impl Sequence {
         if problems.has_errors() {
             return None;
         }
-        let registry = Registry::new(
+        let mut registry = Registry::new(
             environment,
             &builder.inputs.manifest,
             builder.source_builder.clone(),
             problems,
         );
+        let is_tenant = builder.lodging.is_some();
+        problems.keep(format_1::add_upgrade_steps(
+            &mut registry.environment,
+            &builder.inputs,
+            is_tenant,
+        ));
         self.settings = Settings::bind(registry.environment.trusted(), problems);
         super::slips::in_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
         if let Some(lodging) = &builder.lodging {

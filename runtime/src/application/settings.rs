@@ -1,5 +1,6 @@
 //! `[app]`, and the tables that belong to wasmboot as a whole.
 
+use std::collections::HashSet;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -13,7 +14,7 @@ use serde_json::Value;
 use super::contents::PackageSettings;
 use super::hosting::TenantsSettings;
 use crate::context::{LifecycleSettings, MessageSettings};
-use crate::diagnostics::Problems;
+use crate::diagnostics::{Place, Problem, Problems, Severity};
 use crate::environment::{ConfigSettings, Key, Located, ProfileSettings, Shorthand, View};
 use crate::plan::ScanSettings;
 use crate::plan::advice::{AdviceRule, Introduction};
@@ -173,6 +174,22 @@ impl Settings {
     }
 
     pub fn bind(view: View<'_>, problems: &mut Problems) -> Self {
+        let mut refusals = Problems::default();
+        super::protection::check(view, &mut refusals);
+        let mut others = Problems::default();
+        let settings = Self::bind_tables(view, &mut others);
+        // Binding knows of such a key only that it is unknown.
+        let place = |problem: &Problem| problem.place.as_ref().map(Place::to_string);
+        let refused: HashSet<_> = refusals.iter().map(place).collect();
+        let is_repeated = |problem: &Problem| {
+            problem.severity == Severity::Warning && problem.code == "unknown-key" && refused.contains(&place(problem))
+        };
+        problems.extend(refusals);
+        problems.extend(others.into_iter().filter(|problem| !is_repeated(problem)));
+        settings
+    }
+
+    fn bind_tables(view: View<'_>, problems: &mut Problems) -> Self {
         super::slips::in_tables(view, problems);
         Self {
             app: view.bind(&view.at("app"), problems),

@@ -2,11 +2,21 @@
 
 use std::path::Path;
 
-use crate::diagnostics::{Problem, Problems, display_path, nearest};
+use crate::diagnostics::{Problem, Problems, Severity, display_path, nearest};
 use crate::environment::{Environment, Kind, View};
 use crate::files;
 
 const TABLES: [&str; 6] = ["app", "beans", "server", "logging", "management", "tenants"];
+
+/// In a table whose name is misspelt, these would leave something open.
+const GUARDS: [(&str, &str); 6] = [
+    ("app", "security"),
+    ("app", "datasource"),
+    ("server", "ssl"),
+    ("server", "session"),
+    ("management", "token"),
+    ("management", "server"),
+];
 
 pub(super) fn in_tables(view: View<'_>, problems: &mut Problems) {
     let written = view
@@ -46,7 +56,13 @@ pub(super) fn in_tables(view: View<'_>, problems: &mut Problems) {
             _ => continue,
         };
         let problem = Problem::warning("unknown-key", format!("wasmboot does not read {what}"));
-        problems.push(problem.at(own.key_place().map(|(place, _)| place)).fix(fix));
+        let problem = problem.at(own.key_place().map(|(place, _)| place)).fix(fix);
+        let guards = |(table, key): &(&str, &str)| is_near(table) && own.child(key).exists();
+        if GUARDS.iter().any(guards) {
+            problems.push(files::format_1::excuse(problem.with_severity(Severity::Error)));
+        } else {
+            problems.push(problem);
+        }
     }
     // Spring reads these two as seconds.
     let server = view.at("server");
@@ -55,24 +71,6 @@ pub(super) fn in_tables(view: View<'_>, problems: &mut Problems) {
         .filter(|_| server.exists())
     {
         problems.extend(server.child(table).child(key).missing_seconds(u64::MAX));
-    }
-    let spring = view
-        .root()
-        .child("spring")
-        .only(|source| source.kind == Kind::Variables);
-    for (table, key) in [("profiles", "active"), ("datasource", "url")]
-        .into_iter()
-        .filter(|_| spring.exists())
-    {
-        if let Some(found) = spring
-            .child(table)
-            .child(key)
-            .value()
-            .filter(|_| !view.at("app").child(table).child(key).exists())
-        {
-            let problem = Problem::warning("unknown-key", format!("wasmboot does not read {}", found.property.name));
-            problems.push(problem.fix(format!("set {}", format!("app_{table}_{key}").to_uppercase())));
-        }
     }
 }
 

@@ -1,21 +1,25 @@
 //! Message bundles: `messages_de.properties` and its like, with arguments and locale fallback.
 
+mod decimal;
 #[cfg(test)]
 mod fuzz;
+pub(crate) mod locales;
+mod number;
+mod pattern;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{Context, Options, Shared};
 use crate::diagnostics::{Problem, Problems, display_path};
-use crate::environment::read_bundle;
-use crate::files;
+use crate::environment::{Property, read_bundle};
+use crate::files::{self, format_1};
 use crate::tenancy::{self, Charge};
+use locales::{fallbacks, normalise};
+use pattern::Pattern;
 
 /// What a message takes beside its text.
 const ENTRY: usize = 128;
-/// No file has a longer name.
-const LONGEST_LOCALE: usize = 255;
 
 #[derive(Default)]
 pub(crate) struct Messages {
@@ -65,12 +69,9 @@ impl Messages {
                     .file_name()
                     .and_then(|file| file.to_str()?.strip_prefix(name)?.strip_suffix(".properties"));
                 if let Some(locale) = rest.filter(|rest| rest.is_empty() || rest.starts_with('_')) {
-                    let read = Vec::from_iter(
-                        read_bundle(&path, problems)
-                            .into_iter()
-                            .map(|entry| (entry.name, entry.text)),
-                    );
-                    let bytes = read.iter().map(|(key, text)| ENTRY + key.len() + text.len());
+                    let read = read_bundle(&path, problems);
+                    problems.extend(read.iter().filter_map(check));
+                    let bytes = read.iter().map(|entry| ENTRY + entry.name.len() + entry.text.len());
                     match tenancy::charge_memory(ENTRY + bytes.sum::<usize>()) {
                         Ok(charge) => messages.charges.push(charge),
                         Err(exceeded) => {
@@ -79,7 +80,8 @@ impl Messages {
                             return messages;
                         }
                     }
-                    messages.bundles.entry(normalise(locale)).or_default().extend(read);
+                    let bundle = messages.bundles.entry(normalise(locale)).or_default();
+                    bundle.extend(read.into_iter().map(|entry| (entry.name, entry.text)));
                 }
             }
         }
@@ -99,47 +101,40 @@ impl Messages {
 
     pub fn get(&self, key: &str, arguments: &[String], locale: Option<&str>) -> Option<String> {
         let asked = normalise(locale.unwrap_or_default());
-        let mut locales = fallbacks(&asked)
-            .chain(fallbacks(&self.default_locale))
-            .chain([""])
-            .filter(|locale| locale.len() <= LONGEST_LOCALE);
-        let pattern = locales.find_map(|locale| self.bundles.get(locale)?.get(key))?;
-        Some(format(pattern, arguments))
+        let find = |locale: &str| self.bundles.get(locale)?.get(key);
+        let find_near = |locale: &str| fallbacks(locale).iter().find_map(|locale| find(locale));
+        let locale = if asked.is_empty() { &self.default_locale } else { &asked };
+        let pattern = find(locale)
+            .or_else(|| find_near(locale))
+            .or_else(|| find_near(&self.default_locale))
+            .or_else(|| find(""))?;
+        Some(format(pattern, arguments, locale))
     }
 }
 
-fn normalise(locale: &str) -> String {
-    locale.trim_matches(['_', ' ']).replace('-', "_").to_lowercase()
+/// The problem with a message that cannot be formatted.
+fn check(entry: &Property) -> Option<Problem> {
+    let unsupported = Pattern::parse(&entry.text).1?;
+    let written: String = entry.text[unsupported.span].chars().take(80).collect();
+    let message = format!(
+        "in the message `{}`, `{written}` cannot be formatted: {}",
+        entry.name, unsupported.reason
+    );
+    let problem = Problem::error("invalid-message", message).at(&entry.place).fix(
+        "write {0,number,integer}, {0,number,#,##0.00 €} or {0,choice,0#none|1#one|1<{0} files}; \
+         or format the value in the bean, and write {0}",
+    );
+    Some(format_1::excuse(problem))
 }
 
-/// `de_ch`, then `de`.
-fn fallbacks(locale: &str) -> impl Iterator<Item = &str> {
-    let first = Some(locale).filter(|locale| !locale.is_empty());
-    std::iter::successors(first, |locale| locale.rsplit_once('_').map(|(shorter, _)| shorter))
-}
-
-/// In one pass, so that an argument stays text even if it holds `{1}`. Java's bundles double the
-/// apostrophes of a message that has arguments; single ones are kept too.
-fn format(pattern: &str, arguments: &[String]) -> String {
+/// As in Spring, a message that is given no arguments is not a pattern.
+fn format(pattern: &str, arguments: &[String], locale: &str) -> String {
     if arguments.is_empty() {
         return pattern.to_owned();
     }
-    let pattern = pattern.replace("''", "'");
-    let mut pieces = pattern.split('{');
-    let mut text = pieces.next().unwrap_or_default().to_owned();
     // Each `{0}` repeats an argument, so a tenant's message is cut off once it is too large to be passed on.
-    let most = tenancy::current().map_or(u64::MAX, |tenancy| tenancy.bounds().value_size);
-    for piece in pieces {
-        if text.len() as u64 > most {
-            break;
-        }
-        let argument = piece
-            .split_once('}')
-            .and_then(|(index, rest)| Some((arguments.get(index.parse::<usize>().ok()?)?, rest)));
-        match argument {
-            Some((argument, rest)) => text.extend([argument, rest]),
-            None => text.extend(["{", piece]),
-        }
-    }
+    let limit = tenancy::current().map_or(usize::MAX, |tenancy| tenancy.bounds().value_size as usize);
+    let mut text = String::new();
+    Pattern::parse(pattern).0.write(arguments, locale, limit, &mut text);
     text
 }

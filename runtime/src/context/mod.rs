@@ -48,7 +48,7 @@ pub(crate) use settings::{LifecycleSettings, MessageSettings, Options};
 use crate::sandbox::Sandbox;
 use crate::tenancy::Tenancy;
 use events::Multicaster;
-pub(crate) use messages::{Locale, Messages};
+pub(crate) use messages::{Locale, Messages, locales};
 
 /// An application's beans, from its refresh until it is closed.
 pub(crate) struct Context {

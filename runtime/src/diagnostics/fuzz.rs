@@ -16,7 +16,10 @@ fn secrets() {
     fuzzing::text(&seeds, words, |text| {
         let (secrets, secret) = (Secrets::default(), text.lines().next().unwrap_or_default().trim());
         secrets.add(secret);
-        if secret.len() >= 4 && !secret.contains('*') && !["true", "false"].contains(&secret) {
+        // A plain word or number is not masked inside a longer one.
+        let is_plain =
+            secret.bytes().all(|byte| byte.is_ascii_lowercase()) || secret.bytes().all(|byte| byte.is_ascii_digit());
+        if secret.len() >= 4 && !is_plain && !secret.contains('*') && !["true", "false"].contains(&secret) {
             assert!(!secrets.mask(text).contains(secret));
             assert!(!secrets.mask_source_line(text).contains(secret));
         }

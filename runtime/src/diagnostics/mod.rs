@@ -10,6 +10,7 @@ mod problem;
 mod render;
 mod secrets;
 mod trace;
+mod url_secrets;
 mod wording;
 
 pub use error::{BoxError, Error};

@@ -6,7 +6,7 @@ use annotate_snippets::renderer::DecorStyle;
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 use serde_json::{Value, json};
 
-use super::{Lookalike, Place, Problem, Problems, Secrets, Severity, display_path, escape_controls};
+use super::{Lookalike, MASK, Place, Problem, Problems, Secrets, Severity, display_path, escape_controls};
 
 /// More than this in one report hides the first ones, which usually cause the rest.
 const MOST_SHOWN: usize = 100;
@@ -18,6 +18,22 @@ pub(crate) fn stderr_has_colour() -> bool {
     let refused = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
     let dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
     std::io::stderr().is_terminal() && !refused && !dumb
+}
+
+/// Makes each mask in the start of a line as long as any other, since a secret's length says much about it.
+fn without_lengths(written: &str, masked: &str) -> String {
+    let mut shown = String::new();
+    let mut is_in_a_mask = false;
+    for (at, character) in masked.char_indices() {
+        let is_masked = character == '*' && (is_in_a_mask || written.as_bytes()[at] != b'*');
+        if !is_masked {
+            shown.push(character);
+        } else if !is_in_a_mask {
+            shown.push_str(MASK);
+        }
+        is_in_a_mask = is_masked;
+    }
+    shown
 }
 
 impl Problems {
@@ -57,10 +73,17 @@ impl Problem {
             Some(Place::File(file, span)) => {
                 let (number, line) = file.line_at(span.start);
                 let marked = span.start - line.start..span.end.min(line.end) - line.start;
-                let masked = secrets.mask_source_line_after(&file.text[..line.start], &file.text[line]);
-                let moved = |offset: usize| escape_controls(&masked[..offset]).len();
-                let marked = moved(marked.start)..moved(marked.end);
-                let snippet = Snippet::source(escape_controls(&masked).into_owned())
+                let written = &file.text[line.clone()];
+                let masked = secrets.mask_source_line_after(&file.text[..line.start], written);
+                let shown = |end: usize| escape_controls(&without_lengths(written, &masked[..end])).into_owned();
+                // A mark that begins inside a mask covers all of it.
+                let start = if masked[marked.start..].starts_with('*') {
+                    masked[..marked.start].trim_end_matches('*').len()
+                } else {
+                    marked.start
+                };
+                let marked = shown(start).len()..shown(marked.end).len();
+                let snippet = Snippet::source(shown(masked.len()))
                     .line_start(number)
                     .path(escape_controls(&display_path(&file.path)).into_owned())
                     .annotation(AnnotationKind::Primary.span(marked));

@@ -1,18 +1,21 @@
 //! Keeps secrets out of what is printed: by their key, by their value, and inside URLs.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock, PoisonError, RwLock};
 
 use regex_lite::Regex;
+
+use super::url_secrets;
 
 pub(crate) const MASK: &str = "******";
 
 /// A shorter value would match all over ordinary text. It is still masked beside its key.
 const SHORTEST_SEARCHED: usize = 4;
 
-/// Each search may read to the end of its word. So after this many the rest is masked unread, which keeps the time linear.
-const MOST_URLS_IN_A_WORD: usize = 64;
+/// A value of this length is neither a word nor a name that stands elsewhere by chance.
+const NEVER_BY_CHANCE: usize = 20;
 
 const SECRET_ENDINGS: [&str; 9] = [
     "password",
@@ -68,7 +71,16 @@ pub(crate) fn is_secret_key(key: &str) -> bool {
 
 /// The secret values of one application. Clones share them.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Secrets(Arc<RwLock<Vec<String>>>);
+pub(crate) struct Secrets(Arc<RwLock<Known>>);
+
+#[derive(Debug, Default)]
+struct Known {
+    /// In order.
+    values: Vec<String>,
+    /// Those that are also the name of something. A mask in place of a name that everyone can guess would spell the
+    /// secret out, so these are masked only where they stand as a secret.
+    names: HashSet<String>,
+}
 
 impl Secrets {
     pub fn add(&self, value: &str) {
@@ -76,7 +88,7 @@ impl Secrets {
         if value.len() < SHORTEST_SEARCHED || ["true", "false"].contains(&value) {
             return;
         }
-        let mut values = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let values = &mut self.0.write().unwrap_or_else(PoisonError::into_inner).values;
         // Output is logged a line at a time, so each line of a value is a secret by itself.
         for line in value.lines().map(str::trim) {
             if line.len() >= SHORTEST_SEARCHED
@@ -87,10 +99,28 @@ impl Secrets {
         }
     }
 
-    /// Remembers the passwords that a value carries inside a URL.
+    /// Remembers the passwords and tokens that a value carries inside a URL.
     pub fn add_from_url(&self, value: &str) {
-        for range in url_passwords(value) {
-            self.add(&value[range]);
+        let tokens = url_secrets::tokens(value).map(|range| &value[range]);
+        let passwords = url_secrets::passwords(value).into_iter().map(|range| &value[range]);
+        let all = passwords.chain(url_secrets::password_of_whole(value));
+        for secret in all.chain(tokens.filter(|token| token.len() >= NEVER_BY_CHANCE)) {
+            self.add(secret);
+            self.add(&percent_encoding::percent_decode_str(secret).decode_utf8_lossy());
+        }
+    }
+
+    /// Says which names are shown openly, such as those of the application, its database and its user. `names` is
+    /// called only if a secret could be one.
+    pub fn set_names(&self, names: impl FnOnce() -> HashSet<String>) {
+        let is_short = |value: &&String| value.len() < NEVER_BY_CHANCE;
+        let known = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let short: Vec<String> = known.values.iter().filter(is_short).cloned().collect();
+        drop(known);
+        if !short.is_empty() {
+            let names = names();
+            let both = short.into_iter().filter(|value| names.contains(value)).collect();
+            self.0.write().unwrap_or_else(PoisonError::into_inner).names = both;
         }
     }
 
@@ -138,13 +168,27 @@ impl Secrets {
     }
 
     fn find(&self, text: &str) -> Vec<Range<usize>> {
-        let mut ranges = url_passwords(text);
-        for value in self.0.read().unwrap_or_else(PoisonError::into_inner).iter() {
-            let found = text.match_indices(value.as_str());
-            ranges.extend(found.map(|(at, _)| at..at + value.len()));
+        let mut ranges = url_secrets::passwords(text);
+        ranges.extend(url_secrets::tokens(text));
+        let known = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        for value in &known.values {
+            let found = text.match_indices(value.as_str()).map(|(at, _)| at..at + value.len());
+            ranges.extend(found.filter(|range| !known.names.contains(value) && !is_inside_a_word(text, range)));
         }
         ranges
     }
+}
+
+/// Whether a short word or number is only a part of a longer one here, whose rest would give it away.
+fn is_inside_a_word(text: &str, range: &Range<usize>) -> bool {
+    let (before, value, after) = (&text[..range.start], &text[range.clone()], &text[range.end..]);
+    // The letter of an escape such as `\n` is no part of a word.
+    let follows_an_escape = before.chars().nth_back(1) == Some('\\');
+    let kinds: [fn(char) -> bool; 2] = [|c| c.is_ascii_lowercase(), |c| c.is_ascii_digit()];
+    let continues = |kind: fn(char) -> bool| {
+        value.chars().all(kind) && ((before.ends_with(kind) && !follows_an_escape) || after.starts_with(kind))
+    };
+    value.len() < NEVER_BY_CHANCE && kinds.into_iter().any(continues)
 }
 
 /// The start of the line that opens a TOML multi-line string, if `text` ends inside one.
@@ -177,47 +221,8 @@ fn continues_a_secret(before: &str, line: &str) -> bool {
     is_below_one || header.is_some_and(is_table_of_secrets) || open_text_block(before).is_some_and(is_secret)
 }
 
-fn pattern(text: &'static str) -> Regex {
+pub(super) fn pattern(text: &'static str) -> Regex {
     Regex::new(text).expect("the pattern is a constant")
-}
-
-fn url_passwords(text: &str) -> Vec<Range<usize>> {
-    // People do not escape `@` or `/` in a password, so it runs to the last `@` of the URL. A
-    // port followed by a path is not taken for one.
-    static PASSWORD: LazyLock<Regex> = LazyLock::new(|| {
-        pattern(concat!(
-            r#"://[^\s:/@"']*:(?:\d+/[^\s"']*|([^\s"']+)@)"#,
-            r#"|(?i:[?&; ][\w-]*(?:password|pwd|secret|token|api_?key)=)([^\s&;"']+)"#
-        ))
-    });
-    // A connection string such as `host=x password=y` is no URL, but carries one as well.
-    if !text.contains("://") && !text.contains("assword=") {
-        return Vec::new();
-    }
-    let mut ranges = Vec::new();
-    let (mut from, mut word_end, mut in_word) = (0, 0, 0);
-    while let Some(found) = PASSWORD.captures_at(text, from) {
-        let start = found.get(0).map_or(from, |whole| whole.start());
-        if start >= word_end {
-            let length = text[start + 1..].find([' ', '\t', '\n', '\r', '"', '\'']);
-            (word_end, in_word) = (length.map_or(text.len(), |length| start + 1 + length), 0);
-        }
-        in_word += 1;
-        if in_word > MOST_URLS_IN_A_WORD {
-            ranges.push(start..word_end);
-            from = word_end;
-            continue;
-        }
-
-        let password = found.get(1).or(found.get(2));
-        ranges.extend(password.map(|password| password.range()));
-        from = match (password, found.get(0)) {
-            (Some(password), _) => password.end(),
-            (None, whole) => whole.map_or(text.len(), |whole| whole.start() + 1),
-        };
-    }
-    ranges.retain(|range| !text[range.clone()].starts_with("${") || text[range.clone()].contains(':'));
-    ranges
 }
 
 fn replace(text: &str, mut ranges: Vec<Range<usize>>, mask: impl Fn(usize) -> String) -> String {
@@ -274,16 +279,58 @@ mod tests {
     #[test]
     fn a_word_of_very_many_urls_is_masked_from_some_point_on() {
         let text = "://h:1/".repeat(100) + "://ann:hunter2@db and http://h:1/";
-        let expected = "://h:1/".repeat(MOST_URLS_IN_A_WORD) + "****** and http://h:1/";
+        let expected = "://h:1/".repeat(url_secrets::MOST_URLS_IN_A_WORD) + "****** and http://h:1/";
         assert_eq!(Secrets::default().mask(&text), expected);
     }
 
     #[test]
     fn overlapping_values_leave_nothing_behind() {
         let secrets = Secrets::default();
-        secrets.add("abcdef");
-        secrets.add("defghi");
-        assert_eq!(secrets.mask("<abcdefghi>"), "<******>");
+        secrets.add("ab1def");
+        secrets.add("defgh2");
+        assert_eq!(secrets.mask("<ab1defgh2>"), "<******>");
+    }
+
+    #[test]
+    fn the_text_around_a_mask_does_not_spell_the_secret() {
+        let secrets = Secrets::default();
+        secrets.add("work");
+        secrets.add("postgres");
+        secrets.set_names(|| HashSet::from(["postgres".to_owned()]));
+        assert_eq!(secrets.mask(r"network work\nwork"), r"network ******\n******");
+        assert_eq!(
+            secrets.mask("postgres://postgres:postgres@db"),
+            "postgres://postgres:******@db"
+        );
+    }
+
+    #[test]
+    fn tokens_and_unusual_passwords_in_urls_are_masked() {
+        for (text, expected) in [
+            ("https://ghp_abc@host:8443/a", "https://******@host:8443/a"),
+            ("https://sk_live:@host", "https://******:@host"),
+            ("https://abc:x-oauth-basic@host", "https://******:******@host"),
+            ("redis://hunter2@cache", "redis://******@cache"),
+            ("postgres://ann@db/shop", "postgres://ann@db/shop"),
+            ("postgres://ann@server:it's@db", "postgres://ann@server:******@db"),
+            (
+                "https://h/a?key=k1&sig=s%3D&page=2",
+                "https://h/a?key=******&sig=******&page=2",
+            ),
+            ("Uid=ann;PWD={a;b};", "Uid=ann;PWD=******;"),
+            ("password='a b' host=x", "password=****** host=x"),
+            (
+                r#"{"url":"http://h:80","to":"a@b"}"#,
+                r#"{"url":"http://h:80","to":"a@b"}"#,
+            ),
+        ] {
+            assert_eq!(Secrets::default().mask(text), expected);
+        }
+        for (url, password) in [("postgres://a:12/3 4@db", "12/3 4"), ("redis://:p%40ss@db", "p@ss")] {
+            let secrets = Secrets::default();
+            secrets.add_from_url(url);
+            assert_eq!(secrets.mask(password), MASK);
+        }
     }
 
     #[test]

@@ -111,6 +111,11 @@ impl Environment {
         self.sources.insert(at, (rank, source.into()));
     }
 
+    /// Adds a source below all others.
+    pub fn add_weakest(&mut self, source: Source) {
+        self.sources.push((Rank::Defaults, source.into()));
+    }
+
     /// An environment variable by its exact name, from the process or else `.env`.
     pub fn variable(&self, name: &str) -> Option<&Property> {
         self.find_variable(name).map(|found| found.property)

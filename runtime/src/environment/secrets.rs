@@ -1,11 +1,37 @@
 //! Which of an environment's values are secret.
 
+use std::collections::HashSet;
+
 use super::cursor::Found;
 use super::{Environment, Key, Kind};
 use crate::diagnostics::is_secret_key;
 
 /// These hold whole tables of properties, each of which is judged by its own key.
 const HOLD_TABLES: [&str; 3] = ["APP_JSON", "app.json", "VCAP_SERVICES"];
+
+/// The names that wasmboot prints of its own accord.
+const OWN_NAMES: [&str; 8] = [
+    "wasmboot",
+    "application",
+    "default",
+    "localhost",
+    "postgres",
+    "postgresql",
+    "redis",
+    "sqlite",
+];
+
+/// How the keys end whose values are names.
+const NAMING_KEYS: [&str; 8] = [
+    "name",
+    "user",
+    "host",
+    "port",
+    "database",
+    "db",
+    "schema",
+    "profilesactive",
+];
 
 impl Environment {
     pub fn is_secret(&self, found: Found<'_>) -> bool {
@@ -35,10 +61,49 @@ impl Environment {
             for (_, property) in source.properties() {
                 let found = Found { source, property };
                 self.secrets.add_from_url(&property.text);
+                let is_url_with_placeholders = property.text.contains("://") && property.text.contains("${");
                 if self.is_secret(found) {
                     self.secrets.add(view.resolve(found).as_ref().unwrap_or(&String::new()));
+                } else if is_url_with_placeholders && let Ok(url) = view.resolve(found) {
+                    self.secrets.add_from_url(&url);
                 }
             }
         }
+        self.secrets.set_names(|| self.open_names());
     }
+
+    /// The keys that are written, and the names of applications, users, hosts and databases, whole and word by word.
+    fn open_names(&self) -> HashSet<String> {
+        let mut names = Vec::from(OWN_NAMES.map(str::to_owned));
+        for source in self.all().sources() {
+            for (key, property) in source.properties() {
+                if source.kind != Kind::Variables {
+                    names.extend_from_slice(key.elements());
+                }
+                if self.is_secret(Found { source, property }) || property.text.starts_with("${") {
+                    continue;
+                }
+                if property.text.contains("://") {
+                    names.extend(names_in_url(&property.text));
+                } else if NAMING_KEYS.iter().any(|ending| key.squashed().ends_with(ending)) {
+                    names.push(property.text.trim().to_owned());
+                }
+            }
+        }
+        let words = names.iter().flat_map(|name| name.split(|c: char| !c.is_alphanumeric()));
+        words.map(str::to_owned).chain(names.iter().cloned()).collect()
+    }
+}
+
+/// Its scheme, host and port, and a database's name and user. Any other path or user may hold a token.
+fn names_in_url(url: &str) -> Vec<String> {
+    let (scheme, rest) = url.split_once("://").unwrap_or_default();
+    let (credentials, address) = rest.rsplit_once('@').unwrap_or(("", rest));
+    let address = address.split(['?', ';', ' ']).next().unwrap_or_default();
+    let (host, path) = address.split_once('/').unwrap_or((address, ""));
+    let mut names = vec![scheme, host];
+    if scheme.contains("postgres") {
+        names.extend([credentials.split(':').next().unwrap_or_default(), path]);
+    }
+    names.into_iter().map(str::to_owned).collect()
 }

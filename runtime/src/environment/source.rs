@@ -37,6 +37,12 @@ impl Property {
             literal: false,
         }
     }
+
+    /// The keys that its placeholders name, also those in defaults.
+    pub fn placeholder_keys(&self) -> impl Iterator<Item = &str> {
+        let placeholders = self.text.split("${").skip(1).filter(|_| !self.literal);
+        placeholders.filter_map(|rest| rest.split([':', '}']).next())
+    }
 }
 
 /// What sort of source it is. This decides how its keys are read and how strictly.

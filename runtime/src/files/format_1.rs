@@ -59,11 +59,27 @@ pub(crate) fn excuse(problem: Problem) -> Problem {
 }
 
 /// A text file of format 1 as format 2 would hold it.
-pub(super) fn migrate_text(bytes: Vec<u8>) -> Vec<u8> {
+pub(super) fn migrate_text(path: &Path, bytes: Vec<u8>) -> Vec<u8> {
     if Encoding::for_bom(&bytes).is_some() {
         return bytes;
     }
-    transcode(&bytes).into_bytes()
+    let text = transcode(&bytes);
+    if path.extension().is_some_and(|ending| ending == "csv") {
+        return migrate_csv_view(text).into_bytes();
+    }
+    text.into_bytes()
+}
+
+/// A view that quotes its values or joins its fields by itself would have that done twice, so it keeps its own way.
+fn migrate_csv_view(text: String) -> String {
+    let does_it_itself = ["replace(", "join(", " ~ "].iter().any(|sign| text.contains(sign));
+    // A template's `extends` cannot be inside a block.
+    if !does_it_itself || text.contains(" extends ") {
+        return text;
+    }
+    // The engine drops the last line break of a template.
+    let body = text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text);
+    format!("{{% autoescape false %}}{body}{{% endautoescape %}}")
 }
 
 /// In format 1, the bytes that are not UTF-8 stand for characters of Windows-1252.
@@ -92,7 +108,7 @@ mod tests {
 
     #[test]
     fn only_the_bytes_that_are_not_utf_8_are_transcoded() {
-        let migrated = migrate_text(b"a=Caf\xc3\xa9 \x92\n# caf\xe9\n".to_vec());
+        let migrated = migrate_text(Path::new("a"), b"a=Caf\xc3\xa9 \x92\n# caf\xe9\n".to_vec());
         assert_eq!(migrated, "a=Café ’\n# café\n".as_bytes());
     }
 

@@ -89,6 +89,18 @@ impl SourceBuilder for Sources {
         requests.iter().map(|request| self.component(request)).collect()
     }
 
+    /// One that is in no version has been pulled for one of them.
+    fn is_of_format_1(&self, component: &Path) -> bool {
+        match self
+            .versions
+            .iter()
+            .find(|version| component.starts_with(&version.folder))
+        {
+            Some(version) => version.format() == 1,
+            None => self.versions.iter().any(|version| version.format() == 1),
+        }
+    }
+
     /// All that a tenant brings is its own. What the template brings is judged as in any application.
     fn is_own(&self, request: &SourceRequest, component: &Path) -> bool {
         let is_brought = self

@@ -189,6 +189,10 @@ impl Version {
         }))
     }
 
+    pub fn format(&self) -> u32 {
+        self.index.format
+    }
+
     pub fn manifest(&self) -> PathBuf {
         self.folder.join(&self.index.manifest)
     }

@@ -5,12 +5,18 @@ use crate::fuzzing;
 
 #[test]
 fn messages() {
-    fuzzing::text(&["{0} isn''t {1}, {2} or {{0}}"], "{ } {0} {1} ' ''", |pattern| {
-        assert_eq!(format(pattern, &[]), pattern);
+    let seeds = [
+        "{0} isn''t {1}, {2} or {{0}}",
+        "{1,choice,0#no {0}|1<{1,number,#,##0.0%;(#)} '|' {0}}",
+    ];
+    let words = "{ } {0} {1} ' '' , | # < ∞ ; . 0 ,number ,choice";
+    fuzzing::text(&seeds, words, |pattern| {
+        assert_eq!(format(pattern, &[], "de"), pattern);
         // An argument stays text, whatever it holds.
-        let with = |first: &str| format(pattern, &[first.to_owned(), "b".to_owned()]);
+        let with = |first: &str| format(pattern, &[first.to_owned(), "99.995".to_owned()], "de");
         if !pattern.contains('\u{e000}') {
             assert_eq!(with("\u{e000}").replace('\u{e000}', "{1}''"), with("{1}''"));
         }
+        with(pattern);
     });
 }

@@ -6,11 +6,11 @@ use serde::forward_to_deserialize_any;
 use super::Pass;
 use super::access::{Entries, Items};
 use super::error::Error;
-use super::hints;
-use super::types;
+use super::{guards, hints, types};
 use crate::diagnostics::{Place, Problem, Severity, nearest, quoted_list};
 use crate::environment::cursor::{Found, List};
 use crate::environment::{Cursor, Kind, View, uniform, units};
+use crate::files::format_1;
 
 #[derive(Clone)]
 pub(super) struct Binder<'a> {
@@ -57,13 +57,23 @@ impl<'a> Binder<'a> {
     pub fn resolved(&self) -> Result<String, Error> {
         match (&self.item, self.cursor.value()) {
             (Some((_, text)), _) => Ok(text.clone()),
-            (None, Some(found)) => self.view.resolve(found).map_err(Error::Known),
+            (None, Some(found)) => self.resolve(found),
             (None, None) if self.cursor.written_names().is_empty() => Err(Error::Absent),
             (None, None) => Err(Error::expected(
                 "a single value",
                 "write one value, not a list or a table",
             )),
         }
+    }
+
+    fn resolve(&self, found: Found<'a>) -> Result<String, Error> {
+        let text = self.view.resolve(found).map_err(Error::Known)?;
+        match guards::refuse_empty_variable(self.view, &self.cursor.key, found, &text) {
+            Ok(()) => {}
+            Err(problem) if problem.severity == Severity::Warning => self.pass.remarks.borrow_mut().push(problem),
+            Err(problem) => return Err(Error::Known(problem)),
+        }
+        Ok(text)
     }
 
     /// The value without the stray spaces around it.
@@ -73,6 +83,7 @@ impl<'a> Binder<'a> {
             self.report_unknown_keys(&[]);
         }
         match text.trim() {
+            "" if guards::is_unset_when_empty(&self.cursor.key) => Err(Error::Absent),
             "" => Ok(text),
             trimmed => Ok(trimmed.to_owned()),
         }
@@ -123,21 +134,22 @@ impl<'a> Binder<'a> {
             };
             let fix = hints::for_unknown_key(&self.cursor.key, name, fields);
             // A guard that is misspelt would leave something open.
-            let is_a_guard = nearest(name, fields.iter().copied()).is_some_and(|field| {
+            let meant = nearest(name, fields.iter().copied());
+            let is_a_guard = meant.is_some_and(|field| {
                 ["roles", "security"].contains(&field)
                     || (field == "token" && self.cursor.key.to_string() == "management")
             }) || self.cursor.key.to_string().starts_with("app.security");
             let is_of_an_overlay = unknown.strongest_source().is_some_and(|source| source.is_overlay);
-            let severity = if kind == Kind::Manifest || is_of_an_overlay || is_a_guard {
-                Severity::Error
-            } else {
-                Severity::Warning
-            };
             let problem = Problem::error("unknown-key", format!("`{}` is not a known key", unknown.key));
-            self.pass
-                .unknown_keys
-                .borrow_mut()
-                .push(problem.with_severity(severity).at(place).fix(fix));
+            let problem = problem.at(place).fix(fix);
+            let problem = if kind == Kind::Manifest || is_of_an_overlay || is_a_guard {
+                problem
+            } else if guards::is_misspelt(&self.cursor.key, meant) {
+                format_1::excuse(problem)
+            } else {
+                problem.with_severity(Severity::Warning)
+            };
+            self.pass.remarks.borrow_mut().push(problem);
         }
     }
 
@@ -227,7 +239,7 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
             List::Absent => return Err(Error::expected("a list", "write it as [\"a\", \"b\"]")),
             List::Items(items) => items.into_iter().filter_map(|item| self.below(item)).collect(),
             List::Joined(found) => {
-                let text = self.view.resolve(found).map_err(Error::Known)?;
+                let text = self.resolve(found)?;
                 let texts = text.split(',').map(str::trim).filter(|text| !text.is_empty());
                 let items = texts.enumerate().filter_map(|(index, text)| {
                     let item = Some((found, text.to_owned()));

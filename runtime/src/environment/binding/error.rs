@@ -60,8 +60,8 @@ fn invalid(binder: &Binder<'_>, expected: Option<String>) -> Option<Problem> {
         // As in Spring, an empty value unsets whatever is not text.
         Ok(text) if text.is_empty() => return None,
         Ok(_) if is_secret => Some(MASK.to_owned()),
-        Ok(text) if text.chars().count() > 80 => Some(text.chars().take(80).chain(['…']).collect()),
-        text => text.ok(),
+        Ok(text) => Some(shown(binder, text)),
+        Err(_) => None,
     };
     let message = match (expected, text) {
         (Some(expected), Some(text)) => format!("`{key}` must be {expected}, but is `{text}`"),
@@ -70,6 +70,20 @@ fn invalid(binder: &Binder<'_>, expected: Option<String>) -> Option<Problem> {
         (None, None) => format!("`{key}` is not valid"),
     };
     Some(Problem::error("invalid-value", message))
+}
+
+/// It is masked before it is shortened, since half of a secret or of a URL would not be found.
+fn shown(binder: &Binder<'_>, text: String) -> String {
+    let whole = binder
+        .cursor
+        .value()
+        .and_then(|found| binder.view.masked().resolve(found).ok());
+    let text = whole.unwrap_or(text);
+    let masked = binder.view.environment.secrets.mask(&text);
+    if masked.chars().count() <= 80 {
+        return masked.into_owned();
+    }
+    masked.chars().take(80).chain(['…']).collect()
 }
 
 impl serde::de::Error for Error {

@@ -3,6 +3,7 @@
 mod access;
 mod binder;
 mod error;
+mod guards;
 mod hints;
 mod types;
 
@@ -25,7 +26,8 @@ const MAX_PASSES: usize = 200;
 struct Pass {
     /// Keys with a wrong value, which count as not set from then on.
     skipped: HashSet<Key>,
-    unknown_keys: RefCell<Problems>,
+    /// The problems that do not stop a pass, such as unknown keys.
+    remarks: RefCell<Problems>,
 }
 
 impl<'a> View<'a> {
@@ -48,7 +50,7 @@ impl<'a> View<'a> {
                 break;
             }
         }
-        problems.extend(pass.unknown_keys.into_inner());
+        problems.extend(pass.remarks.into_inner());
         bound.unwrap_or_default()
     }
 }

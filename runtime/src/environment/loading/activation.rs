@@ -4,6 +4,7 @@ use super::ProfileSettings;
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::profiles::{ProfileName, with_groups};
 use crate::environment::{ProfileExpression, Profiles, Source, View};
+use crate::files::format_1;
 
 pub(super) fn activate(view: View<'_>, problems: &mut Problems) -> Profiles {
     let names = |names: &[ProfileName]| -> Vec<String> { names.iter().map(|name| name.0.clone()).collect() };
@@ -23,7 +24,34 @@ pub(super) fn activate(view: View<'_>, problems: &mut Problems) -> Profiles {
 
 /// The profiles that a document asks for. None means that it always applies.
 pub(super) fn condition<'a>(view: View<'a>, document: &'a Source, problems: &mut Problems) -> Vec<ProfileExpression> {
+    refuse_other_conditions(document, problems);
     view.bind(&document.at("app.config.activate.on-profile"), problems)
+}
+
+/// A document with a condition that is not read would apply everywhere.
+pub(super) fn refuse_other_conditions(document: &Source, problems: &mut Problems) {
+    let own = document.at("app.config.activate");
+    let has_own = own.child("on-profile").exists();
+    let conditions = own
+        .leaves()
+        .into_iter()
+        .chain(document.at("spring.config.activate").leaves());
+    let unread = conditions.filter(|(key, _)| !(has_own && key.squashed().starts_with("onprofile")));
+    // Before Spring Boot 2.4, a document named its profiles here.
+    let older = document.at("spring.profiles");
+    let older = older.value().or(older.child("0").value()).filter(|_| !has_own);
+    for found in unread.map(|(_, found)| found).chain(older) {
+        let message = format!(
+            "wasmboot does not read `{}`, so this document would apply everywhere",
+            found.property.name
+        );
+        let problem = Problem::error("unsupported-setting", message)
+            .at(&found.property.key_place)
+            .fix(
+                "write `app.config.activate.on-profile` in its place, or move the document to application-PROFILE.toml",
+            );
+        problems.push(format_1::excuse(problem));
+    }
 }
 
 /// A document that depends on the profiles cannot also decide them.

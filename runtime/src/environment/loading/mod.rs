@@ -150,6 +150,8 @@ impl Source {
             let message = "a manifest applies as a whole, so `app.config.activate` cannot switch a part of it off";
             let fix = "move that part to application.toml, or to application-PROFILE.toml";
             problems.push(Problem::error("key-not-allowed-here", message).at(place).fix(fix));
+        } else {
+            activation::refuse_other_conditions(&source, problems);
         }
         source
     }

@@ -316,7 +316,10 @@ impl<'a> Reader<'a> {
         // The plan refuses a product's other components if they import what only this default would give them.
         let is_own = definition.bodies.iter().any(|body| body.is_own);
         definition.grants = Grants::new(name, &self.settings.allow, is_own, environment, problems).into();
-        problems.keep(self.check_query_authors(definition, view));
+        problems.keep(
+            self.check_query_authors(definition, view)
+                .map_err(crate::files::format_1::excuse),
+        );
     }
 
     /// Whoever writes a repository's query can run any SQL, so a post-processor needs the grant for that.

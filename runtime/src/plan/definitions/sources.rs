@@ -38,6 +38,11 @@ pub(crate) trait SourceBuilder: Send + Sync {
 
     /// Whether `component`, which `build` gave for a source that is in no registry, is the application's own code.
     fn is_own(&self, request: &SourceRequest, component: &Path) -> bool;
+
+    /// Whether `component` belongs to a package or a tenant's version of format 1, where all counted as its own code.
+    fn is_of_format_1(&self, _component: &Path) -> bool {
+        false
+    }
 }
 
 #[derive(Clone)]
@@ -63,7 +68,8 @@ impl Sources {
             let loaded = path.and_then(|path| {
                 Ok(Loaded {
                     binary: self.read(&path)?,
-                    is_own: request.reference().is_none() && builder.is_own(&request, &path),
+                    is_own: builder.is_of_format_1(&path)
+                        || (request.reference().is_none() && builder.is_own(&request, &path)),
                 })
             });
             self.by_request.insert(request, loaded);

@@ -163,7 +163,11 @@ pub(super) fn read(path: &Path, prefix: &str) -> Result<Vec<Test>, Problem> {
             .ok_or_else(|| invalid(&place, "this test has no name", "add name = \"what it shows\""))?;
         let name = format!(
             "{prefix}::{}",
-            Vec::from_iter(name.split([' ', ',']).filter(|word| !word.is_empty())).join("_")
+            Vec::from_iter(
+                name.split(|c: char| c == ',' || c.is_whitespace())
+                    .filter(|word| !word.is_empty())
+            )
+            .join("_")
         );
         if tests.iter().any(|test| test.name == name) {
             return Err(invalid(&place, "an earlier test has this name too", "rename one"));

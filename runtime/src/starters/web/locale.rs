@@ -4,24 +4,14 @@ use std::sync::Arc;
 
 use http::header::ACCEPT_LANGUAGE;
 use http::request::Parts;
+use indexmap::IndexMap;
 
 use super::exchange::cookies;
 use super::routing::media::weighted;
-use crate::context::Messages;
+use crate::context::{Messages, locales};
 
-/// As tags, such as `de-CH`. The first is the default.
-pub(super) struct Locales(Vec<Arc<str>>);
-
-fn tag(locale: &str) -> Arc<str> {
-    let parts = locale.split('_').enumerate().map(|(at, part)| {
-        if at > 0 && part.len() == 2 {
-            part.to_uppercase()
-        } else {
-            part.to_owned()
-        }
-    });
-    Vec::from_iter(parts).join("-").into()
-}
+/// By their bundles' names, each with its tag, such as `de-CH`. The first is the default.
+pub(super) struct Locales(IndexMap<String, Arc<str>>);
 
 impl Locales {
     /// The plain bundle is taken to be English, unless `app.messages.default-locale` says otherwise.
@@ -29,24 +19,19 @@ impl Locales {
         let default = Some(messages.default_locale())
             .filter(|locale| !locale.is_empty())
             .unwrap_or("en");
-        Self(
-            indexmap::IndexSet::<_>::from_iter([default].into_iter().chain(messages.locales()).map(tag))
-                .into_iter()
-                .collect(),
-        )
+        let names = [default].into_iter().chain(messages.locales());
+        Self(names.map(|name| (name.to_owned(), locales::tag(name).into())).collect())
     }
 
-    /// `de-CH`, else `de`, else any `de-…`.
+    /// `de-CH`, else `de`, else any `de-…` that is not in another script.
     fn find(&self, asked: &str) -> Option<Arc<str>> {
-        let asked = asked.replace('_', "-");
-        let shorter = std::iter::successors(Some(asked.as_str()), |tag| Some(tag.rsplit_once('-')?.0));
-        let language = |tag: &str| tag.split('-').next().map(str::to_ascii_lowercase);
-        let exact = shorter
-            .into_iter()
-            .find_map(|tag| self.0.iter().find(|known| known.eq_ignore_ascii_case(tag)));
-        exact
-            .or_else(|| self.0.iter().filter(|known| language(known) == language(&asked)).min())
-            .cloned()
+        let asked = locales::normalise(asked);
+        let fallback = || locales::fallbacks(&asked).iter().find_map(|name| self.0.get(name));
+        let akin = || {
+            let akin = self.0.iter().filter(|(name, _)| locales::are_akin(name, &asked));
+            akin.map(|(_, tag)| tag).min()
+        };
+        self.0.get(&asked).or_else(fallback).or_else(akin).cloned()
     }
 
     /// The locale, and whether the query chose it, so that a cookie is to keep it.

@@ -147,7 +147,7 @@ async fn read_form(visit: &Visit, body: Body) -> Result<Vec<(String, String)>, F
     if is_guarded {
         csrf::check_origin(visit)?;
     }
-    let content = Content::Form(Form::parse(&collect(body, &visit.exchange).await?, &visit.exchange)?);
+    let content = Content::Form(Form::of_body(&collect(body, &visit.exchange).await?, visit)?);
     if is_guarded && csrf::needs_field(headers) {
         csrf::check_field(headers, &content)?;
     }

@@ -1,20 +1,23 @@
 //! Reads a request's body as bytes or as a form, within the limits.
 
-use std::sync::Arc;
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use bytes::{Bytes, BytesMut};
 use http::{HeaderValue, StatusCode};
 use mime::Mime;
+use regex_lite::Regex;
 
 use super::Parameters;
+use super::charset::{self, Charset};
 use super::fields::{Entry, Fields, levels};
 use super::uploads::{Spool, Upload, is_upload};
 use crate::diagnostics::{BoxError, io_reason};
 use crate::sandbox::{Flaw, Shape, Type};
 use crate::starters::web::answers::Fault;
 use crate::starters::web::body::{Body, Overrun, next_piece};
-use crate::starters::web::exchange::Exchange;
+use crate::starters::web::exchange::{Exchange, Visit};
 use crate::starters::web::routing::media;
 
 /// multer keeps all that it cannot parse yet, such as a part's headers that never end.
@@ -39,9 +42,16 @@ pub(in crate::starters::web) struct Form {
 }
 
 impl Form {
-    pub fn parse(encoded: &[u8], exchange: &Exchange) -> Result<Self, Fault> {
+    /// Reads a body that is URL-encoded.
+    pub fn of_body(encoded: &[u8], visit: &Visit) -> Result<Self, Fault> {
+        let declared = Charset::of_media(media::content_type(&visit.head.headers).as_ref())?;
+        Self::parse(encoded, declared, &visit.exchange)
+    }
+
+    pub(super) fn parse(encoded: &[u8], declared: Option<Charset>, exchange: &Exchange) -> Result<Self, Fault> {
         let mut form = Self::default();
-        for (name, text) in form_urlencoded::parse(encoded) {
+        for pair in charset::pairs(encoded, declared)? {
+            let (name, text) = pair?;
             form.count(exchange)?;
             form.add_text(&name, &text, exchange)?;
         }
@@ -133,11 +143,12 @@ pub(super) async fn read_multipart(
             exchange.hold(size)
         }
     };
-    // What the field `_charset_` has said of the text parts after it.
-    let mut usual = None::<Mime>;
+    let mut usual = Charset::of_media(Some(media))?;
+    // They are decoded at the end, since the field that names their charset may come last.
+    let mut texts = Vec::new();
     while let Some(mut part) = parts.next_field().await.map_err(malformed)? {
         form.count(exchange)?;
-        let (name, filename) = (name_of(&part)?, part.file_name().map(plain_name));
+        let (name, filename) = names_of(&part, usual.unwrap_or_default())?;
         let (shape, own) = (parameters.shape_of_field(&name), media::content_type(part.headers()));
         hold(part.headers().values().map(|value| value.len()).sum())?;
         // A file need not have a name.
@@ -163,31 +174,33 @@ pub(super) async fn read_multipart(
                 _ => hold(piece.len()).map(|()| whole.extend_from_slice(&piece))?,
             }
         }
-        let labelled = own.as_ref().filter(|own| own.get_param(mime::CHARSET).is_some());
-        match (!is_file)
-            .then(|| media::decode(labelled.or(usual.as_ref()), &whole))
-            .flatten()
-        {
-            Some(text) => {
-                if name == "_charset_" {
-                    usual = format!("text/plain; charset={text}").parse().ok();
-                }
-                form.add_text(&name, &text, exchange)?
+        if !is_file {
+            if name == charset::FIELD && usual.is_none() {
+                usual = Charset::named(&whole)?;
             }
-            None => {
-                let (id, size) = spool.end_file();
-                let content_type = own.unwrap_or(mime::APPLICATION_OCTET_STREAM).to_string();
-                let upload = Upload {
-                    id,
-                    filename: filename.unwrap_or_default(),
-                    content_type,
-                    size: size + whole.len() as u64,
-                };
-                let size = form
-                    .fields
-                    .add(&name, Entry::File(upload, (!is_spooled).then(|| whole.freeze())));
-                form.grow(size, exchange)?;
-            }
+            texts.push((name, Charset::of_media(own.as_ref())?, whole, shape.is_some()));
+            continue;
+        }
+        let (id, size) = spool.end_file();
+        let content_type = own.unwrap_or(mime::APPLICATION_OCTET_STREAM).to_string();
+        let upload = Upload {
+            id,
+            filename: filename.unwrap_or_default(),
+            content_type,
+            size: size + whole.len() as u64,
+        };
+        let size = form
+            .fields
+            .add(&name, Entry::File(upload, (!is_spooled).then(|| whole.freeze())));
+        form.grow(size, exchange)?;
+    }
+    for (name, own, bytes, is_bound) in texts {
+        let charset = own.or(usual).unwrap_or_default();
+        match charset.decode(Cow::Borrowed(&bytes), || charset::field_called(&name)) {
+            Ok(text) => form.add_text(&name, &text, exchange)?,
+            Err(fault) if is_bound => return Err(fault),
+            // It may be a file without a name, which no parameter takes.
+            Err(_) => {}
         }
     }
     _ = exchange.uploads.set(spool);
@@ -202,16 +215,37 @@ fn unstored(error: std::io::Error) -> Fault {
     }
 }
 
+/// The names of a part's field and of its file. multer reads only those in UTF-8.
+fn disposition(part: &multer::Field<'_>, charset: Charset) -> Result<(Option<String>, Option<String>), Fault> {
+    static QUOTED: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(r#";\s*(\w+)\s*=\s*"([^"]*)""#).ok());
+    let header = part.headers().get(http::header::CONTENT_DISPOSITION);
+    let header = header.map_or(&[][..], HeaderValue::as_bytes);
+    let in_utf_8 = (part.name().map(str::to_owned), part.file_name().map(str::to_owned));
+    if header.is_ascii() {
+        return Ok(in_utf_8);
+    }
+    let text = charset.decode(header.into(), || format!("A name in part {}", part.index() + 1))?;
+    if text.as_bytes() == header {
+        return Ok(in_utf_8);
+    }
+    let parameter = |key: &str| {
+        let found = QUOTED.as_ref()?.captures_iter(&text).find(|found| &found[1] == key)?;
+        Some(found[2].to_owned())
+    };
+    Ok((parameter("name").or(in_utf_8.0), parameter("filename").or(in_utf_8.1)))
+}
+
 /// Refuses a part that would otherwise be lost, or be taken for other contents than it has.
-fn name_of(part: &multer::Field<'_>) -> Result<String, Fault> {
+fn names_of(part: &multer::Field<'_>, charset: Charset) -> Result<(String, Option<String>), Fault> {
+    let (name, filename) = disposition(part, charset)?;
     let is_plain = |coding: &HeaderValue| {
         ["7bit", "8bit", "binary"]
             .iter()
             .any(|plain| coding.as_bytes().eq_ignore_ascii_case(plain.as_bytes()))
     };
     let is_encoded = !part.headers().get("content-transfer-encoding").is_none_or(is_plain);
-    let flaw = match part.name() {
-        Some(name) if !is_encoded => return Ok(name.to_owned()),
+    let flaw = match name {
+        Some(name) if !is_encoded => return Ok((name, filename.as_deref().map(plain_name))),
         Some(_) => "has a Content-Transfer-Encoding. Send its bytes as they are",
         None => "has no name. Begin its Content-Disposition with `form-data; name=`",
     };

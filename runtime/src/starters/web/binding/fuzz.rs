@@ -18,7 +18,12 @@ fn forms() {
         "& = . [ ] [0] % + { } \" items grid table outcome",
         |form| {
             let (mut fields, mut builder) = (Fields::default(), Builder::new(&shape, 1 << 24));
-            for (name, value) in form_urlencoded::parse(form).take(1000) {
+            for (name, value) in super::charset::pairs(form, None)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .take(1000)
+            {
                 fields.add(&name, Entry::Text(value.into_owned()));
             }
             if fields.put(&mut builder, &shape, 0, Trail::Root).is_ok() {

@@ -1,5 +1,6 @@
 //! From a request to a function's arguments, with no `Val` and no JSON tree in between.
 
+pub(super) mod charset;
 mod content;
 mod fields;
 #[cfg(test)]
@@ -21,9 +22,11 @@ use super::answers::Fault;
 use super::body::{Body, full};
 use super::exchange::{Visit, cookies};
 use super::routing::media;
+use crate::diagnostics::Lookalike;
 use crate::plan::web::Origin;
 use crate::sandbox::{Builder, Flaw, JsonError, TooLarge, Trail, Type, Values};
 use crate::tenancy;
+use charset::Charset;
 use fields::Fields;
 
 /// How many times larger than `limits.body-size` the values that a body stands for may be.
@@ -36,7 +39,7 @@ impl Parameters {
         let (exchange, bytes) = (&*visit.exchange, collect(body, &visit.exchange).await?);
         let form = match media::content_type(&visit.head.headers).filter(|media| media.type_() == mime::MULTIPART) {
             Some(media) => content::read_multipart(full(bytes.clone()), &media, self, exchange).await?,
-            None => Form::parse(&bytes, exchange)?,
+            None => Form::parse(&bytes, Some(Charset::ANY_BYTES), exchange)?,
         };
         Ok((Content::Form(form), full(bytes)))
     }
@@ -69,7 +72,7 @@ impl Parameters {
                     "The body looks like JSON, but its Content-Type says that it is a form.",
                 ));
             }
-            Some(_) => Content::Form(Form::parse(&bytes, exchange)?),
+            Some(_) => Content::Form(Form::of_body(&bytes, visit)?),
             None if bytes.is_empty() => Content::Absent,
             None => Content::Bytes(bytes.clone()),
         };
@@ -100,6 +103,7 @@ impl Parameters {
                 .filter(|_| has_query)
                 .unwrap_or_default()
                 .as_bytes(),
+            None,
             &visit.exchange,
         )?
         .fields;
@@ -131,7 +135,7 @@ impl Parameters {
                 (Origin::Principal, _) if put_principal(&mut builder, parameter, visit)? => continue,
                 (Origin::Principal, _) => None,
                 (origin, _) => {
-                    own = text_of(visit, variables, parameter, origin).map(|text| Fields::of_text(&text, shape));
+                    own = text_of(visit, variables, parameter, origin)?.map(|text| Fields::of_text(&text, shape));
                     own.as_ref()
                 }
             };
@@ -182,11 +186,12 @@ impl Parameters {
                 argument: String::new(),
             }])),
             Err(JsonError::TooLarge) => Err(TooLarge.into()),
-            Err(JsonError::Malformed(error)) => Err(Fault::new(
-                StatusCode::BAD_REQUEST,
-                format!("The body is not valid JSON: {error}."),
-            )
-            .coded("malformed-json")),
+            Err(JsonError::Malformed(error)) => {
+                let lookalike = std::str::from_utf8(json).ok().and_then(Lookalike::outside_strings);
+                let cause = lookalike.map(|found| format!(" It has {}.", found.described()));
+                let detail = format!("The body is not valid JSON: {error}.{}", cause.unwrap_or_default());
+                Err(Fault::new(StatusCode::BAD_REQUEST, detail).coded("malformed-json"))
+            }
         }
     }
 
@@ -232,20 +237,26 @@ impl Parameters {
     }
 }
 
-fn text_of(visit: &Visit, variables: &[String], parameter: &Parameter, origin: Origin) -> Option<String> {
+fn text_of(
+    visit: &Visit,
+    variables: &[String],
+    parameter: &Parameter,
+    origin: Origin,
+) -> Result<Option<String>, Fault> {
     let headers = &visit.head.headers;
-    match origin {
+    Ok(match origin {
         Origin::Cookie => cookies::get(headers, &parameter.key),
         Origin::Header => {
-            let values: Vec<_> = headers
-                .get_all(&parameter.key)
-                .iter()
-                .map(|value| String::from_utf8_lossy(value.as_bytes()))
-                .collect();
+            let values = headers.get_all(&parameter.key).iter();
+            let values = values.map(|value| std::str::from_utf8(value.as_bytes()));
+            let values = values.collect::<Result<Vec<_>, _>>().map_err(|_| {
+                let detail = format!("The header {} is not valid UTF-8.", parameter.key);
+                Fault::new(StatusCode::BAD_REQUEST, detail)
+            })?;
             (!values.is_empty()).then(|| values.join(", "))
         }
-        _ => variables.get(parameter.variable?).cloned(),
-    }
+        _ => parameter.variable.and_then(|at| variables.get(at)).cloned(),
+    })
 }
 
 /// Gives whether there is one. A caller whose name is not of the parameter's type is none of the function's users.

@@ -58,7 +58,7 @@ impl Client {
                 let text = text
                     .map(Cow::from)
                     .or_else(|| media::decode(media, body))
-                    .unwrap_or_else(|| String::from_utf8_lossy(body));
+                    .ok_or_else(|| format!("its response is not text in {}", media::charset(media)))?;
                 builder.put_bytes(at, text.as_bytes()).map_err(too_large)?;
             }
             (_, Some(problem)) if problem.get("error").is_some() => builder

@@ -51,11 +51,8 @@ pub(in crate::starters::web) fn retain(headers: &mut HeaderMap, is_kept: impl Fn
 pub(in crate::starters::web) fn get(headers: &HeaderMap, name: &str) -> Option<String> {
     let mut pairs = pairs(headers).filter_map(|pair| std::str::from_utf8(pair).ok()?.split_once('='));
     let (_, value) = pairs.find(|(known, _)| known.trim() == name)?;
-    Some(
-        percent_decode_str(value.trim().trim_matches('"'))
-            .decode_utf8_lossy()
-            .into_owned(),
-    )
+    let decoded = percent_decode_str(value.trim().trim_matches('"')).decode_utf8();
+    Some(decoded.ok()?.into_owned())
 }
 
 /// A cookie's name has the same characters as a header's.

@@ -10,6 +10,7 @@ use http::uri::PathAndQuery;
 use super::{Answer, Import};
 use crate::diagnostics::io_reason;
 use crate::starters::web::answers::Fault;
+use crate::starters::web::binding::charset;
 use crate::starters::web::body::{full, next_piece};
 use crate::starters::web::exchange::{Turn, change_header, cookies};
 
@@ -30,9 +31,7 @@ pub(super) async fn answer(import: &Import<'_>) -> Answer {
         "id" => import.value(exchange.map_or("", |exchange| &exchange.id)),
         "method" => import.value(head.map_or("", |head| head.method.as_str())),
         "path" => import.value(head.map_or("", |head| head.uri.path())),
-        "query" => import.value(Vec::from_iter(form_urlencoded::parse(
-            head.and_then(|head| head.uri.query()).unwrap_or_default().as_bytes(),
-        ))),
+        "query" => import.value(turn.as_ref().ok().map(|turn| query(turn)).unwrap_or_default()),
         "header" => import.value(
             head.zip(Some(name()?))
                 .and_then(|(head, name)| head.headers.get(name))
@@ -82,6 +81,16 @@ pub(super) async fn answer(import: &Import<'_>) -> Answer {
         }
         _ => import.outcome(import.filter().and_then(|filter| change(import, filter))),
     }
+}
+
+/// One that cannot be decoded is the client's fault, whatever the function makes of getting no parameters.
+fn query(turn: &Turn) -> Vec<(String, String)> {
+    let head = turn.state().head.clone();
+    let pairs = charset::pairs(head.uri.query().unwrap_or_default().as_bytes(), None).and_then(|pairs| {
+        let owned = pairs.map(|pair| pair.map(|(name, value)| (name.into_owned(), value.into_owned())));
+        owned.collect::<Result<Vec<_>, _>>()
+    });
+    pairs.map_err(|fault| turn.note_fault(fault)).unwrap_or_default()
 }
 
 async fn read(turn: &Turn) -> Result<Bytes, String> {

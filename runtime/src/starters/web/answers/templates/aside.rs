@@ -116,10 +116,8 @@ fn work(job: &str) -> Answer {
                 sets.clear();
                 KEPT_BYTES.set(0);
             }
-            let template = sets.entry(set).or_insert_with(loading_engine).get_template(&name);
-            template
-                .and_then(|template| template.render(variables.into_value(ask)))
-                .map_err(|error| error.to_string())
+            let engine = sets.entry(set).or_insert_with(loading_engine);
+            engine::render(engine, &name, *variables, ask).map_err(|error| error.to_string())
         }),
     }
 }

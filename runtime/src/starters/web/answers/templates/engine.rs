@@ -1,12 +1,13 @@
 //! minijinja with wasmboot's escaping and functions.
 
 use std::fmt;
-use std::path::Path;
 
 use minijinja::value::{Kwargs, Object, Rest};
 use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, Value};
 use serde::{Deserialize, Serialize};
 
+use super::escaping;
+use super::variables::Variables;
 use crate::starters::web::{csrf, urls};
 use crate::tenancy::Answer;
 
@@ -23,6 +24,8 @@ pub(super) enum Question {
 
 pub(super) struct Current {
     pub base: String,
+    /// The view is CSV or TSV.
+    pub is_table: bool,
     pub ask: Box<dyn Fn(Question) -> Answer + Send + Sync>,
 }
 
@@ -36,20 +39,8 @@ impl fmt::Debug for Current {
 
 pub(super) fn new() -> Environment<'static> {
     let mut engine = Environment::new();
-    engine.set_auto_escape_callback(
-        |name| match Path::new(name).extension().and_then(|ending| ending.to_str()) {
-            Some("txt" | "csv" | "md") => AutoEscape::None,
-            Some("json" | "js") => AutoEscape::Json,
-            _ => AutoEscape::Html,
-        },
-    );
-    // An option that is none is shown as nothing, not as a word.
-    engine.set_formatter(
-        |out, state, value| match value.is_none() && *state.auto_escape() != AutoEscape::Json {
-            true => Ok(()),
-            false => minijinja::escape_formatter(out, state, value),
-        },
-    );
+    engine.set_auto_escape_callback(escaping::of_template);
+    engine.set_formatter(escaping::write);
     engine.add_function("t", translate);
     engine.add_function("url", url);
     engine.add_function("csrf_token", token);
@@ -64,7 +55,18 @@ pub(super) fn new() -> Environment<'static> {
     engine
 }
 
-fn current(state: &State<'_, '_>) -> Result<std::sync::Arc<Current>, Error> {
+pub(super) fn render(
+    engine: &Environment<'_>,
+    name: &str,
+    variables: Variables<impl Serialize>,
+    ask: impl Fn(Question) -> Answer + Send + Sync + 'static,
+) -> Result<String, Error> {
+    let variables = variables.into_value(escaping::is_table(name), ask);
+    let rendered = engine.get_template(name)?.render(variables)?;
+    Ok(escaping::finish(name, rendered))
+}
+
+pub(super) fn current(state: &State<'_, '_>) -> Result<std::sync::Arc<Current>, Error> {
     let current = state.lookup(REQUEST).and_then(|value| value.downcast_object());
     current.ok_or_else(|| Error::new(ErrorKind::InvalidOperation, "there is no request"))
 }

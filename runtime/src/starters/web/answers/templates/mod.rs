@@ -2,6 +2,8 @@
 
 mod aside;
 mod engine;
+mod escaping;
+mod table;
 mod variables;
 
 use std::path::Path;
@@ -155,9 +157,9 @@ impl ViewResolver for Templates {
         };
         let (variables, exchange) = (Variables::of(view.page), view.page.visit.exchange.clone());
         Ok(Some(match &self.store {
-            Store::Parsed(engine) => engine
-                .get_template(&name)?
-                .render(variables.into_value(move |question| answer(&exchange, question)))?,
+            Store::Parsed(engine) => {
+                engine::render(engine, &name, variables, move |question| answer(&exchange, question))?
+            }
             Store::Aside(sources) => sources.render(name, variables, &exchange)?,
         }))
     }

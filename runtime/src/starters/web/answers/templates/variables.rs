@@ -85,7 +85,7 @@ impl<'a> Variables<Model<'a>> {
 
 impl<M: Serialize> Variables<M> {
     /// The model's fields come last, so they hide the others.
-    pub fn into_value(self, ask: impl Fn(Question) -> Answer + Send + Sync + 'static) -> Value {
+    pub fn into_value(self, is_table: bool, ask: impl Fn(Question) -> Answer + Send + Sync + 'static) -> Value {
         let (model, id, path) = (Value::from(Serde(&self.model)), self.id, self.path);
         let principal = self
             .principal
@@ -95,6 +95,7 @@ impl<M: Serialize> Variables<M> {
                 REQUEST,
                 Value::from_object(Current {
                     base: self.base,
+                    is_table,
                     ask: Box::new(ask),
                 }),
             ),

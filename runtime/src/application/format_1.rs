@@ -1,0 +1,30 @@
+//! The settings' part in the migration from format 1, which `files::format_1` describes. Each upgrade step that is a
+//! property is added at the lowest rank, so that a stored application behaves as it did, and can still be configured.
+
+use crate::diagnostics::Problem;
+use crate::environment::{Environment, Inputs, Kind, Source};
+use crate::files::format_1::holds;
+
+pub(super) fn add_upgrade_steps(
+    environment: &mut Environment,
+    inputs: &Inputs,
+    is_tenant: bool,
+) -> Result<(), Problem> {
+    let is_manifest_old = holds(&inputs.manifest);
+    if !is_manifest_old && !inputs.overlay.as_deref().is_some_and(holds) {
+        return Ok(());
+    }
+    let view = environment.trusted();
+    let mut steps = Vec::new();
+    if !is_tenant {
+        // Its keys in Redis begin with this name.
+        steps.push(("app.name", "application"));
+    }
+    if !is_tenant && view.at("tenants").exists() {
+        steps.push(("tenants.route", "path"));
+    }
+    let pairs = steps.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned()));
+    let source = Source::of_pairs("the upgrade from format 1", Kind::Inline, pairs)?;
+    environment.add_weakest(source);
+    Ok(())
+}

@@ -1,0 +1,129 @@
+//! The keys that protect something, or that decide where data are kept. A mistake in one would fail open, so what is
+//! only a warning or a default for other keys is an error for these.
+
+use std::collections::HashSet;
+
+use crate::diagnostics::Problem;
+use crate::environment::key::index;
+use crate::environment::{Found, Key, Kind, View};
+use crate::files::format_1;
+
+/// Calls `test` with a key's uniform elements, without the positions in lists.
+fn is(key: &Key, test: impl Fn(&[&str]) -> bool) -> bool {
+    let elements = key.uniform();
+    let named = elements.iter().filter(|element| index(element).is_none());
+    test(&Vec::from_iter(named.map(String::as_str)))
+}
+
+/// Whether an unknown key in a table is an error in every source. `meant` is the known key that it is nearest to.
+pub(super) fn is_misspelt(table: &Key, meant: Option<&str>) -> bool {
+    const GUARDS: [&str; 13] = [
+        "csrf",
+        "datasource",
+        "datasources",
+        "filter",
+        "limits",
+        "profile",
+        "profiles",
+        "read-only",
+        "redis",
+        "session",
+        "ssl",
+        "validate",
+        "when",
+    ];
+    is(table, |table| match table {
+        ["tenants", .., "allow" | "limits"] | ["beans", _, "allow", "files", _] => true,
+        [
+            "app",
+            "datasource" | "datasources" | "keyvalue" | "profiles" | "redis",
+            ..,
+        ]
+        | ["server", "cors" | "limits" | "session" | "ssl", ..]
+        | ["management", "endpoint" | "endpoints" | "server", ..]
+        | ["beans", .., "filter" | "limits" | "validate" | "when"]
+        | ["tenants", ..] => meant.is_some(),
+        _ => meant.is_some_and(|meant| GUARDS.contains(&meant)),
+    })
+}
+
+/// An empty password, secret or token is refused wherever it comes from, and so is not among these.
+fn needs_a_value(key: &[&str]) -> bool {
+    match key {
+        ["app", "security", "users" | "systemroles", ..] | ["app", "security", "jwt", "secret"] => false,
+        ["app", "name"]
+        | ["app", "data", "folder"]
+        | ["app", "datasource", "url"]
+        | ["app" | "tenants", .., "datasources", _, "url"]
+        | ["app", "redis", "url" | "prefix"]
+        | ["app", "keyvalue" | "security", ..]
+        | ["app", "config", "activate", "onprofile"]
+        | ["server", "ssl", ..]
+        | ["server", "session", "cookie", "secure" | "samesite"]
+        | ["management", "server", ..]
+        | ["management", "endpoints", "web", "exposure", "exclude"]
+        | ["tenants", "domain" | "route"]
+        | ["tenants", .., "limits", _]
+        | ["beans", .., "datasource" | "profile" | "readonly"]
+        | ["app" | "beans", .., "roles"] => true,
+        _ => false,
+    }
+}
+
+/// An empty value leaves the default. These are paths and names, whose types would take it as it is.
+pub(super) fn is_unset_when_empty(key: &Key) -> bool {
+    is(key, |key| {
+        matches!(
+            key,
+            ["app", "banner", "location"]
+                | ["app", "security", "jwt", "jwks" | "issuer" | "audience"]
+                | ["server", "templates"]
+                | ["server", "static" | "multipart", "location"]
+                | ["server", "ssl", _]
+                | ["logging", "file", "name"]
+                | ["management", "health", "diskspace", "path"]
+                | ["tenants", "dir" | "template" | "domain"]
+        )
+    })
+}
+
+/// A variable that is set to nothing is nearly always a secret that was not mounted, or a slip in a script. `text` is
+/// the resolved value of `found`.
+pub(super) fn refuse_empty_variable<'a>(
+    view: View<'a>,
+    key: &Key,
+    found: Found<'a>,
+    text: &str,
+) -> Result<(), Problem> {
+    let is_url = key.elements().last().is_some_and(|last| last == "url");
+    let lacks_its_end = is_url && text.ends_with([':', '/']) && found.property.text.ends_with('}');
+    if !(text.trim().is_empty() || lacks_its_end) || !is(key, needs_a_value) {
+        return Ok(());
+    }
+    let Some(variable) = find_empty_variable(view, found) else {
+        return Ok(());
+    };
+    let name = &variable.property.name;
+    let problem = Problem::error("empty-variable", format!("`{key}` comes from `{name}`, which is empty"));
+    let mut problem = problem.at(&variable.property.place);
+    if !std::ptr::eq(variable.property, found.property) {
+        problem = problem.note(format!("{} refers to it", found.property.place));
+    }
+    let fix =
+        format!("give `{name}` a value; to get the default, do not set it at all, and refer to it as ${{{name}:}}");
+    Err(format_1::excuse(problem.fix(fix)))
+}
+
+/// A mounted secret counts as a variable.
+fn find_empty_variable<'a>(view: View<'a>, found: Found<'a>) -> Option<Found<'a>> {
+    let mut waiting = vec![found];
+    let mut seen = HashSet::new();
+    while let Some(found) = waiting.pop() {
+        if matches!(found.source.kind, Kind::Variables | Kind::Tree) && found.property.text.trim().is_empty() {
+            return Some(found);
+        }
+        let unseen = found.property.placeholder_keys().filter(|key| seen.insert(*key));
+        waiting.extend(unseen.filter_map(|key| view.at(key).value()));
+    }
+    None
+}

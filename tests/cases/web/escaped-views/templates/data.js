@@ -1,0 +1,1 @@
+const text = {{ request.query.text }};

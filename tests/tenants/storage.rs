@@ -45,6 +45,18 @@ fn files_work_as_they_do_for_any_application() {
     assert_gives(&platform.serve(), "wild/a", script, &expected);
 }
 
+/// A C library splits a long write into pieces of its own choice, and those before the refused one stay, as on a full disk.
+/// Whatever is left after them, `first` can grow by exactly that.
+#[track_caller]
+fn fill_up(host: &mut Running) {
+    const ENTRIES: u64 = 4 * 4096;
+    let (_, written) = perform(host.address, "wild/a", "size /data/f");
+    let room = (1 << 20) - ENTRIES - written.parse::<u64>().unwrap();
+    assert!(room >= 600_000, "{written} bytes were written");
+    assert_gives(host, "wild/b", &format!("resize /data/first {room}"), "ok");
+    assert_full(host, &format!("resize /data/first {}", room + 1));
+}
+
 fn every_way_to_grow_a_file_counts() {
     let platform = hosting();
     let mut host = platform.serve();
@@ -58,13 +70,19 @@ fn every_way_to_grow_a_file_counts() {
         ("write /data/f 600000", "remove /data/f"),
         ("resize /data/f 600000", "resize /data/f 0"),
         ("poke /data/f 600000", "write /data/f 0"),
-        ("append /data/f 600000", "write /data/g 0;move /data/g /data/f"),
+        ("append /data/f 600000", "move /data/empty /data/f"),
     ] {
+        // These are made first, since a full tenant has no room for even an empty file.
+        let prepare = "write /data/f 0;write /data/empty 0";
+        assert_gives(&host, "wild/a", prepare, "ok;ok");
         assert_full(&mut host, grow);
-        perform(host.address, "wild/a", free);
+        fill_up(&mut host);
+        assert_gives(&host, "wild/a", free, "ok");
+
         assert_gives(&host, "wild/b", "resize /data/first 0", "ok");
+        assert_gives(&host, "wild/a", prepare, "ok;ok");
         assert_gives(&host, "wild/a", grow, "ok");
-        perform(host.address, "wild/a", free);
+        assert_gives(&host, "wild/a", free, "ok");
         assert_gives(&host, "wild/b", "resize /data/first 600000", "ok");
     }
     assert_unharmed(host.address);

@@ -109,6 +109,28 @@ impl Outbound {
         }
         let target = Origin::of(request.uri()).ok_or(Error::HttpRequestUriInvalid)?;
         address_to_server(&mut request);
+        if !would_lose_its_body(&request) {
+            return self.exchange(target, request, options).await;
+        }
+        // Most such bodies turn out empty, but a guest need not finish one before it waits for the response.
+        let body = std::mem::take(request.body_mut());
+        let bean = self.bean.clone();
+        tokio::select! {
+            biased;
+            true = has_data(body) => {
+                tracing::warn!(bean = &*bean, "Refused a GET or a HEAD with a body and no `Content-Length`. Add that header");
+                Err(Error::HttpRequestLengthRequired)
+            }
+            exchange = self.exchange(target, request, options) => exchange,
+        }
+    }
+
+    async fn exchange(
+        self,
+        target: Origin,
+        mut request: Request<WasiBody>,
+        options: RequestOptions,
+    ) -> Result<Exchange> {
         // A tenant's quotas would fill up with connections that it does not use.
         if can_be_repeated(&request) && !self.grants.is_of_a_tenant() && tenancy::current().is_none() {
             let response = self.ask_on_any_connection(&target, request, options).await?;
@@ -203,7 +225,23 @@ fn charge_connection(request: &Request<WasiBody>) -> Result<Option<[Charge; 2]>,
     tenancy::current().map(charge).transpose()
 }
 
-/// Whether it changes nothing and has no body. hyper sends that of a GET or a HEAD only if its length is known.
+/// hyper sends the body of a GET or a HEAD only if its length is known.
+fn would_lose_its_body(request: &Request<WasiBody>) -> bool {
+    [Method::GET, Method::HEAD].contains(request.method())
+        && !request.headers().contains_key(CONTENT_LENGTH)
+        && request.body().size_hint().exact().is_none()
+}
+
+async fn has_data(mut body: WasiBody) -> bool {
+    while let Some(Ok(frame)) = body.frame().await {
+        if frame.data_ref().is_some_and(|data| !data.is_empty()) {
+            return true;
+        }
+    }
+    false
+}
+
+/// Whether it changes nothing and has no body.
 fn can_be_repeated(request: &Request<WasiBody>) -> bool {
     [Method::GET, Method::HEAD].contains(request.method())
         && request.headers().get(CONTENT_LENGTH).is_none_or(|length| length == "0")
@@ -355,6 +393,17 @@ mod tests {
             head,
             "POST / HTTP/1.1\r\nhost: {}\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
         );
+    }
+
+    #[tokio::test]
+    async fn a_get_does_not_go_without_its_body() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let uri: Uri = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
+        let frames = futures_util::stream::iter([Ok(http_body::Frame::data(bytes::Bytes::from("query")))]);
+        let request = Request::get(&uri).body(StreamBody::new(frames).boxed_unsync()).unwrap();
+        let outbound = Outbound::new("test".into(), Arc::new(Grants::for_server(&uri)));
+        let outcome = outbound.send(request, RequestOptions::default()).await;
+        assert!(matches!(outcome, Err(Error::HttpRequestLengthRequired)));
     }
 
     #[tokio::test]

@@ -12,7 +12,7 @@ crate::trials![
     roles_hold_wherever_a_function_is_called_from,
     a_rule_for_a_mounts_root_holds_for_both_its_spellings,
     a_denial_that_was_caught_hides_no_trap,
-    a_cache_keeps_nothing_that_took_a_role
+    a_cached_result_that_took_a_role_needs_it_again
 ];
 
 fn basic_knows_the_users_of_the_settings() {
@@ -138,13 +138,12 @@ fn a_denial_that_was_caught_hides_no_trap() {
     assert_contains(&server.stop(), "`front` trapped");
 }
 
-fn a_cache_keeps_nothing_that_took_a_role() {
+fn a_cached_result_that_took_a_role_needs_it_again() {
     let app = app(&users());
-    for (key, second) in [("script", "2"), ("script,@principal", "1")] {
+    for key in ["script", "script,@principal"] {
         let server = app.serve_with(&[&format!("--beans.front.functions.perform.cache.key={key}")]);
         let count = |header: &str| ask(&server, "GET /?script=call+vault+[count]", &[header]);
-        assert_eq!([(); 2].map(|()| count(&basic("ada:lovelace")).text()), ["1", second]);
+        assert_eq!([(); 2].map(|()| count(&basic("ada:lovelace")).text()), ["1"; 2]);
         assert_eq!(count("accept: */*").status, 401);
-        assert_eq!(server.stop().contains("are not kept"), second == "2");
     }
 }

@@ -1,9 +1,11 @@
 //! The server as a socket sees it. What a request and its response can show is in `cases/web`.
 
 mod bodies;
+mod caching;
 mod client;
 mod embedding;
 mod files;
+mod late_calls;
 mod limits;
 mod protocols;
 mod reactive;
@@ -25,9 +27,11 @@ fn controller(more: &str) -> App {
 pub fn trials() -> Vec<libtest_mimic::Trial> {
     let modules = [
         bodies::trials,
+        caching::trials,
         client::trials,
         embedding::trials,
         files::trials,
+        late_calls::trials,
         limits::trials,
         protocols::trials,
         reactive::trials,

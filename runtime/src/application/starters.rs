@@ -126,7 +126,7 @@ impl Initializer for Starters {
             Arc::new(Background::default()),
             Arc::new(CallLogs),
             Arc::new(Retries),
-            Arc::new(Caches::new(self.peers.redis.clone())),
+            Arc::new(Caches::new(self.peers.redis.clone(), self.data.eviction_log())),
         ];
         extensions.services.extend(services);
         add(&self.data, extensions)?;

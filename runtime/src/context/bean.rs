@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
+use super::calls::LateCalls;
 use super::extensions::{Advice, Chains};
 use super::instances::{Instances, Slot};
 use super::{BeanPostProcessor, Interceptor, Shared};
@@ -22,6 +23,7 @@ pub(crate) struct Bean {
     stops: [AtomicU64; 2],
     pub(super) shared: Arc<Shared>,
     pub(super) instances: Instances,
+    pub(super) late_calls: LateCalls,
     pub(super) wiring: OnceLock<Wiring>,
     /// One for each body, once it is compiled.
     pub(super) programs: OnceLock<Vec<Arc<Program>>>,
@@ -42,8 +44,8 @@ pub(crate) struct Bean {
 }
 
 crate::threads::send_and_sync! {
-    Bean: definition position usage stops shared instances wiring programs advice treated started_at start_time
-    is_running is_closed has_had_instance has_warned_of_queue held_by_tenants
+    Bean: definition position usage stops shared instances late_calls wiring programs advice treated started_at
+    start_time is_running is_closed has_had_instance has_warned_of_queue held_by_tenants
 }
 
 #[derive(Default)]
@@ -132,6 +134,7 @@ impl Bean {
             definition,
             position,
             shared,
+            late_calls: LateCalls::default(),
             wiring: OnceLock::new(),
             programs: OnceLock::new(),
             advice: OnceLock::new(),

@@ -95,6 +95,7 @@ impl Context {
     /// Ends exactly what has started, in reverse, and goes on past every failure.
     pub(super) async fn shut_down(&self, running: &mut Running) {
         running.is_closed = true;
+        let deadline = self.shutdown_deadline();
         self.stop_server(running).await;
         running.server = None;
         self.stop_services().await;
@@ -113,6 +114,13 @@ impl Context {
         }
         for service in &self.services {
             service.end().await;
+        }
+        // Callers first, since the end of one late call can leave another in the bean that it has called.
+        for bean in self.beans().rev().filter(|bean| !Claim::is_held_elsewhere(bean, 1)) {
+            if bean.late_calls.any() {
+                tracing::info!(bean = bean.name(), "Waiting for a call that its caller has given up on");
+            }
+            bean.late_calls.end_by(deadline).await;
         }
         self.stop_phases().await;
         running.claims.clear();
@@ -154,8 +162,10 @@ impl Drop for Context {
         if let Some(tenancy) = &self.shared.tenancy {
             tenancy.parts.get_or(|| Departed);
             self.shared.events.is_closed.store(true, Ordering::Release);
-            self.beans()
-                .for_each(|bean| bean.is_closed.store(true, Ordering::Release));
+            for bean in self.beans() {
+                bean.is_closed.store(true, Ordering::Release);
+                bean.late_calls.cancel();
+            }
             self.running.get_mut().queues.iter().for_each(JoinHandle::abort);
         }
     }

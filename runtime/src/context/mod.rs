@@ -25,7 +25,8 @@ use indexmap::IndexMap;
 pub(crate) use availability::Availability;
 pub(crate) use bean::Bean;
 pub(crate) use calls::{
-    Aftermath, Caller, Diverted, FailureKind, Happening, Identity, Principal, Unit, Within, deadline_after, until,
+    Access, Aftermath, Caller, Diverted, FailureKind, Happening, Identity, Observer, Principal, Unit, Within,
+    deadline_after, until,
 };
 pub use calls::{Call, Failure, Interceptor, Reply};
 pub(crate) use closing::ScopeEnd;

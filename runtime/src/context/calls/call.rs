@@ -97,6 +97,16 @@ impl Call {
         self.bean.signature(self.function)
     }
 
+    /// Tells the instances of a prototype apart. `None` if the call will get a new one.
+    pub(crate) fn instance_id(&self) -> Option<u128> {
+        self.slot.as_ref().map(|slot| slot.id())
+    }
+
+    /// Whether it is the call of an aspect's or an interceptor's function, around another call.
+    pub(crate) fn is_advice(&self) -> bool {
+        self.advised.is_some()
+    }
+
     /// The function's `annotations`.
     pub fn annotations(&self) -> Vec<(&str, &str)> {
         pairs(

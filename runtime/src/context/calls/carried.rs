@@ -96,7 +96,13 @@ impl Frame {
             return self.deadline;
         };
         let hurries = kept.last().into_iter().flat_map(Carried::of::<Hurry>);
-        hurries.map(|hurry| hurry.deadline).chain(self.deadline).min()
+        // Those of its caller are in its own deadline, unless it is to outlast them.
+        let is_own = |hurry: &&Hurry| !self.caller.carried::<Hurry>().any(|outer| std::ptr::eq(outer, *hurry));
+        hurries
+            .filter(is_own)
+            .map(|hurry| hurry.deadline)
+            .chain(self.deadline)
+            .min()
     }
 
     /// At the call's end. Gives whether it still kept anything.

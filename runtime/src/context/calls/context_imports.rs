@@ -7,7 +7,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::frame::Selected;
-use super::{Call, Failure, Frame, Reply, charge_json};
+use super::observer::call_observed;
+use super::{Access, Call, Failure, Frame, Reply, charge_json};
 use crate::context::bean::{Import, Link, Links};
 use crate::context::instances::Slot;
 use crate::context::{HostCall, Locale, lock};
@@ -52,17 +53,14 @@ impl Frame {
     ) -> Result<Values, Failure> {
         let fail = |reason: String| Failure::failed(&self.bean, reason);
         if let Some(host) = self.bean.shared.host_interfaces.get(interface) {
-            let caller = self.as_caller();
-            return host
-                .call(HostCall {
-                    interface,
-                    name,
-                    signature,
-                    arguments,
-                    caller,
-                })
-                .await
-                .map_err(fail);
+            let call = HostCall {
+                interface,
+                name,
+                signature,
+                arguments,
+                caller: self.as_caller(),
+            };
+            return call_observed(&**host, call).await.map_err(fail);
         }
         // They are held as they came, and as JSON.
         let _charge = tenancy::charge_memory(2 * arguments.size()).map_err(|exceeded| fail(exceeded.to_string()))?;
@@ -110,6 +108,9 @@ impl Frame {
             }
             (interfaces::MESSAGES, "get") => {
                 let (key, values, locale): (String, Vec<String>, Option<String>) = read(arguments)?;
+                if locale.is_none() {
+                    self.caller.note_access(&Access::Locale);
+                }
                 let of_request = self.caller.attached::<Locale>().map(|locale| &*locale.0);
                 let message = shared.messages().get(&key, &values, locale.as_deref().or(of_request));
                 if let (Some(message), Some(tenancy)) = (&message, &shared.tenancy)

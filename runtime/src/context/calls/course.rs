@@ -10,10 +10,6 @@ pub(crate) enum Happening {
     RolledBack,
     /// A call went wrong, and its transaction has committed all the same, or may have.
     MayHaveCommitted,
-    /// The principal made a difference, or could have.
-    RolesChecked,
-    /// In the host, it made a difference which tenant is calling, or could have.
-    TenantAsked,
     Denied,
 }
 

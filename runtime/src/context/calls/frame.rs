@@ -9,7 +9,7 @@ use super::{Advised, Call, Caller, Failure, FailureKind};
 use crate::context::bean::{Import, Links};
 use crate::context::instances::Slot;
 use crate::context::{Bean, lock};
-
+use crate::plan::interfaces;
 use crate::sandbox::{Background, BoxFuture, Diversion, FunctionId, Outside, Owner, Port, Proxy, Stop, Type, Values};
 
 pub(in crate::context) struct Frame {
@@ -91,6 +91,27 @@ impl Frame {
             .map_or("a resource's destructor", |function| world.exported(function).0)
     }
 
+    /// Whether it is a step of the application's start or end, such as a runner or a phase.
+    pub(super) fn is_of_lifecycle(&self) -> bool {
+        let world = &self.bean.definition.bodies[self.body].binary.world;
+        self.function.is_some_and(|function| {
+            let interface = &world.exports[function.port].name;
+            interface.as_str().starts_with("wasmboot:bean/") || interface.fits(interfaces::COMMAND)
+        })
+    }
+
+    /// For a call whose failure has ended an instance that was in use.
+    pub fn log_lost_state(&self) {
+        if !self.slot.keeps_state || self.is_of_lifecycle() || self.bean.is_closed() || !self.caller.may_log() {
+            return;
+        }
+        tracing::warn!(
+            bean = self.bean.name(),
+            "Its state is lost, since its instance failed in `{}`. The next call gets a new instance",
+            self.function_name()
+        );
+    }
+
     /// What a call of the instance has come to. `None` is one that ran out of time.
     pub fn end(&self, outcome: Option<Result<Values, Stop>>) -> Result<Values, Failure> {
         let has_left_open = self.drop_kept();
@@ -114,15 +135,21 @@ impl Frame {
 
     /// The failure for a deadline that has passed. It names the limit that set the deadline.
     pub fn timed_out(&self) -> Failure {
+        self.missed(self.deadline)
+    }
+
+    /// As `timed_out`, for its own deadline or its caller's.
+    pub fn missed(&self, deadline: Option<Instant>) -> Failure {
         let failure = |reason| Failure::new(FailureKind::Timeout, &self.bean, reason);
         if let Some(hurry) = self
             .caller
             .carried::<Hurry>()
-            .find(|hurry| Some(hurry.deadline) == self.deadline)
+            .find(|hurry| Some(hurry.deadline) == deadline)
         {
             return failure(hurry.reason.clone());
         }
-        let Some(first) = self.chain().find(|frame| frame.caller.deadline != self.deadline) else {
+        let has_set_it = |frame: &&Self| frame.deadline == deadline && frame.caller.deadline != deadline;
+        let Some(first) = self.chain().find(has_set_it) else {
             return failure("its phase ran out of time".to_owned()).fix("raise the time-outs in [app.lifecycle]");
         };
         let (name, limit) = (first.bean.name(), first.bean.definition.settings.limits.timeout);

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Caller, Happening};
+use super::{Access, Caller, Happening};
 use crate::context::Locale;
 use crate::diagnostics::Trace;
 
@@ -24,6 +24,11 @@ impl Principal {
             roles: roles.to_vec(),
             claims: "{}".to_owned(),
         })
+    }
+
+    /// Every principal has `*`.
+    pub fn has_role(&self, role: &str) -> bool {
+        role == "*" || self.roles.iter().any(|own| own == role)
     }
 }
 
@@ -64,6 +69,8 @@ impl Caller {
 
     pub fn note_denial(&self) {
         self.note(Happening::Denied);
+        // The refusal names the principal, and a bean may put that text into its result.
+        self.note_access(&Access::Principal);
         self.attached::<Identity>()
             .inspect(|identity| identity.was_denied.store(true, Ordering::Relaxed));
     }

@@ -7,11 +7,13 @@ use std::sync::{Arc, Mutex, Weak};
 use tokio::time::Instant;
 
 use super::carried::Carried;
-use super::{Frame, deadline_after};
+use super::{Frame, LateCalls, deadline_after};
 use crate::context::instances::{Gate, Slot};
 use crate::context::{Bean, lock};
+use crate::sandbox::BoxFuture;
+use crate::tenancy;
 
-/// One call from outside, with all the calls that it leads to. It does one thing at a time.
+/// One call from outside, with all the calls that it leads to. It does one thing at a time, except for its late calls.
 #[derive(Default)]
 pub(in crate::context) struct Invocation {
     /// Changed only under the lock that the search for loops of waits holds.
@@ -36,6 +38,8 @@ pub(in crate::context) struct Owned {
     pub slots: Mutex<Vec<Arc<Slot>>>,
     /// The beans whose instances it has begun to end. A new one could start that all over again.
     ended: Mutex<Vec<usize>>,
+    /// These may still use the instances.
+    pub late_calls: LateCalls,
 }
 
 type Attachment = Arc<dyn Any + Send + Sync>;
@@ -207,13 +211,25 @@ impl Caller {
 
     /// Whether `finish` has anything to do.
     pub fn owns_instances(&self) -> bool {
-        !lock(&self.invocation.owned.slots).is_empty()
+        let owned = &self.invocation.owned;
+        owned.late_calls.any() || !lock(&owned.slots).is_empty()
     }
 
     /// Ends the invocation: destroys the instances that it owns, each before those that it needs.
     pub async fn finish(self) {
+        if self.invocation.owned.late_calls.any() {
+            drop(tenancy::spawn(self.finish_after_late_calls()));
+            return;
+        }
         while let Some(slot) = self.invocation.next_to_end() {
             slot.destroy(&self.unhurried()).await;
         }
+    }
+
+    fn finish_after_late_calls(self) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            self.invocation.owned.late_calls.ended().await;
+            self.finish().await;
+        })
     }
 }

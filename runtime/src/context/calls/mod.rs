@@ -10,6 +10,8 @@ mod frame;
 mod identity;
 mod invocation;
 mod json;
+mod late;
+mod observer;
 mod unit;
 
 pub(super) use call::unless_err;
@@ -25,4 +27,6 @@ pub(crate) use identity::{Identity, Principal};
 pub(crate) use invocation::Caller;
 pub(super) use invocation::{Creating, Invocation};
 pub(super) use json::charge_json;
+pub(super) use late::LateCalls;
+pub(crate) use observer::{Access, Observer};
 pub(crate) use unit::{Aftermath, Unit, Within};

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use tokio::time::Instant;
 
-use super::{Caller, Failure};
+use super::{Caller, Failure, LateCalls};
 use crate::context::lock;
 use crate::plan::advice::Phase;
 use crate::sandbox::BoxFuture;
@@ -23,6 +23,10 @@ pub(crate) struct Unit {
     /// Why it can only roll back.
     doom: OnceLock<String>,
     deferred: Mutex<Deferred>,
+    /// The calls that go on in it, or in a part of it, after their callers have given up.
+    pub late_calls: LateCalls,
+    /// The unit that it is a part of.
+    pub(super) whole: Option<Arc<Unit>>,
 }
 
 #[derive(Default)]
@@ -52,6 +56,19 @@ impl Unit {
             began,
             doom: OnceLock::new(),
             deferred: Mutex::default(),
+            late_calls: LateCalls::default(),
+            whole: None,
+        })
+    }
+
+    /// A part of this one, which can be undone alone.
+    pub fn new_part(self: &Arc<Self>) -> Arc<Self> {
+        Arc::new(Self {
+            began: self.began,
+            doom: OnceLock::new(),
+            deferred: Mutex::default(),
+            late_calls: LateCalls::default(),
+            whole: Some(self.clone()),
         })
     }
 

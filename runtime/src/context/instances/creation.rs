@@ -62,7 +62,7 @@ impl Bean {
     /// memory limit, without running `init`.
     pub(in crate::context) async fn try_instantiating(self: &Arc<Self>, caller: &Caller) -> Result<(), Failure> {
         if matches!(self.instances, Instances::Keyed(_) | Instances::Elsewhere) {
-            let slot = Slot::new(Arc::downgrade(self), &self.definition.name, Vec::new());
+            let slot = Slot::new(Arc::downgrade(self), &self.definition.name, false);
             for body in 0..self.definition.bodies.len() {
                 instantiate(self, &slot, body, self.definition.config.clone(), caller).await?;
             }

@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use super::gate::{Held, Shut};
-use super::slot::Work;
+use super::slot::{Ready, Work};
 use super::{Gate, Instances, Slot, creation};
 use crate::context::calls::Frame;
 use crate::context::settings::DEEPEST_IN_A_TENANT;
-use crate::context::{Bean, Call, Caller, Failure, FailureKind, lock, until};
+use crate::context::{Access, Bean, Call, Caller, Failure, FailureKind, lock, until};
 use crate::plan::Scope;
 use crate::sandbox::{FunctionId, Proxy, Reactor, Values};
 
@@ -48,6 +48,32 @@ impl Lease {
             lease.held = Some(enter(&lease.slot.gate, bean, caller).await?);
         }
         Ok(Some(lease))
+    }
+
+    /// Calls the slot's instance, which is ready.
+    async fn call(
+        self,
+        frame: Arc<Frame>,
+        reactor: Option<Reactor>,
+        function: FunctionId,
+        arguments: Values,
+    ) -> Result<Values, Failure> {
+        if let Some(reactor) = reactor {
+            // Such an instance runs many calls at a time, so the gate only guards its making and its end.
+            drop(self);
+            return Box::pin(call_reactor(reactor, frame, function, arguments)).await;
+        }
+        let outcome = self.slot.run(&frame, Work::Call(function, arguments)).await;
+        match &outcome {
+            Ok(results) if results.proxies().next().is_some() && self.pool.is_some() => {
+                let mut affinity = lock(&frame.caller.invocation.affinity);
+                affinity.retain(|other| other.upgrade().is_some_and(|other| !other.is_of(&frame.bean)));
+                affinity.push(Arc::downgrade(&self.slot));
+            }
+            Ok(_) => {}
+            Err(_) => Box::pin(self.slot.clear(&frame.bean, &frame.caller)).await,
+        }
+        outcome
     }
 }
 
@@ -162,7 +188,7 @@ fn check_path(bean: &Bean, caller: &Caller) -> Result<(), Failure> {
 impl Call {
     pub(in crate::context) async fn dispatch(self) -> Result<Values, Failure> {
         check_path(&self.bean, &self.caller)?;
-        let lease = match self.particular_slot()? {
+        let mut lease = match self.particular_slot()? {
             Some(slot) => Lease::of(slot, &self.bean, &self.caller).await?,
             None => match Lease::shared(&self.bean, &self.caller).await? {
                 Some(lease) => lease,
@@ -173,16 +199,16 @@ impl Call {
             bean,
             function,
             arguments,
-            caller,
+            mut caller,
             advised,
             ..
         } = self;
-        let slot = &lease.slot;
-        let mut ready = slot.free_instance();
+        let mut ready = lease.slot.free_instance();
         if ready.is_none() {
-            Box::pin(slot.run_destructors(&bean, &caller)).await;
-            ready = slot.ready_instance();
+            lease = Box::pin(lease.slot.clone().run_destructors_holding(lease, &bean, &caller)).await?;
+            ready = lease.slot.ready_instance();
         }
+        let slot = &lease.slot;
         let is_own = |proxy: &Proxy| Slot::of(proxy).is_some_and(|owner| Arc::ptr_eq(&owner, slot));
         if arguments
             .proxies()
@@ -201,28 +227,19 @@ impl Call {
             Box::pin(creation::fill(&bean, slot, &caller)).await?;
             ready = slot.ready_instance();
         }
-        let exports = ready
-            .as_ref()
-            .and_then(|ready| bean.wiring().bodies[ready.body].exports.as_ref());
+        let Ready { body, reactor, .. } = ready.ok_or_else(|| Failure::refused(&bean, "its instance has ended"))?;
+        let exports = bean.wiring().bodies[body].exports.as_ref();
         let function = exports.map_or(function, |exports| exports[&function]);
-        if let Some((reactor, body)) = ready.and_then(|ready| Some((ready.reactor?, ready.body))) {
-            // Such an instance runs many calls at a time, so the gate only guards its making and its end.
-            let frame = Frame::new(&bean, slot, body, Some(function), &caller, advised);
-            drop(lease);
-            return Box::pin(call_reactor(reactor, frame, function, arguments)).await;
+        // An instance with state has all of its own time, and only the wait for it ends at the caller's deadline.
+        let keeps_state = slot.keeps_state;
+        let callers_deadline = caller.deadline.take_if(|_| keeps_state);
+        let frame = Frame::new(&bean, slot, body, Some(function), &caller, advised);
+        let work = lease.call(frame.clone(), reactor, function, arguments);
+        if !keeps_state {
+            return work.await;
         }
-        let work = Work::Call(function, arguments);
-        let outcome = slot.run(&bean, &caller, work, advised).await;
-        match &outcome {
-            Ok(results) if results.proxies().next().is_some() && lease.pool.is_some() => {
-                let mut affinity = lock(&caller.invocation.affinity);
-                affinity.retain(|other| other.upgrade().is_some_and(|other| !other.is_of(&bean)));
-                affinity.push(Arc::downgrade(slot));
-            }
-            Ok(_) => {}
-            Err(_) => Box::pin(slot.clear(&bean, &caller)).await,
-        }
-        outcome
+        let outcome = until(callers_deadline, frame.uninterruptible(work)).await;
+        outcome.unwrap_or_else(|| Err(frame.missed(callers_deadline).in_function(frame.function_name())))
     }
 
     /// The instance that the call must go to: the owner of its resources, or the caller's prototype.
@@ -260,11 +277,12 @@ impl Call {
         match (&bean.definition.scope, &bean.instances) {
             _ if bean.definition.bodies.is_empty() => Err(Failure::refused(bean, "it has no component to proceed to")),
             (Scope::Custom(name), Instances::Keyed(slots)) => {
+                self.caller.note_access(&Access::ScopedInstance(bean));
                 let key = bean.shared.scopes.get(name).and_then(|scope| scope.key(self));
                 let inactive = || Failure::refused(bean, format!("its scope `{name}` is not active"));
                 let key = key
                     .ok_or_else(|| inactive().fix(format!("call it only within a {name}, or give it another scope")))?;
-                keyed_slot(slots, key, || Slot::counted(bean, Vec::new()))
+                keyed_slot(slots, key, || Slot::counted(bean, Vec::new(), true))
             }
             (Scope::Tenant, Instances::Keyed(slots)) => {
                 let visitor = self.caller.ask_for_visitor().ok_or_else(|| {
@@ -274,6 +292,9 @@ impl Call {
                 keyed_slot(slots, visitor.name.to_string(), || Slot::for_a_tenant(bean, &visitor))
             }
             (scope, _) => {
+                if *scope == Scope::Request {
+                    self.caller.note_access(&Access::RequestInstance(bean.name()));
+                }
                 let owned = lock(&self.caller.invocation.owned.slots)
                     .iter()
                     .find(|slot| slot.is_of(bean))
@@ -304,7 +325,9 @@ async fn call_reactor(
 ) -> Result<Values, Failure> {
     let outcome = frame.end(until(frame.deadline, reactor.call(function, arguments, frame.clone())).await);
     outcome.map_err(|failure| {
-        reactor.retire();
+        if reactor.retire() {
+            frame.log_lost_state();
+        }
         failure.in_function(frame.function_name())
     })
 }

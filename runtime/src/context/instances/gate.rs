@@ -111,7 +111,8 @@ impl Gate {
         let mut next = 0;
         while let Some(gate) = gates.get(next).cloned() {
             let holders = lock(&gate.holders).clone();
-            if holders.len() < gate.capacity {
+            // An invocation with a late call does two things at once, so its wait does not show that it is stuck.
+            if holders.len() < gate.capacity || holders.iter().any(|holder| holder.owned.late_calls.any()) {
                 return None;
             }
             for holder in holders

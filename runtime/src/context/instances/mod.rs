@@ -29,9 +29,7 @@ impl Instances {
     pub fn new(definition: &Definition, bean: &Weak<Bean>) -> Self {
         match definition.scope {
             _ if definition.bodies.is_empty() => Self::Elsewhere,
-            Scope::Singleton | Scope::Application => {
-                Self::Single(Slot::new(bean.clone(), &definition.name, Vec::new()))
-            }
+            Scope::Singleton | Scope::Application => Self::Single(Slot::new(bean.clone(), &definition.name, true)),
             Scope::Pooled => Self::Pool(Pool::new(definition)),
             Scope::Tenant | Scope::Custom(_) => Self::Keyed(Mutex::default()),
             Scope::Prototype | Scope::Request => Self::Elsewhere,

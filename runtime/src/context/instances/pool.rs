@@ -49,7 +49,7 @@ impl Pool {
             return (slot, None);
         }
         slots.count += 1;
-        (Slot::new(Arc::downgrade(bean), &bean.definition.name, Vec::new()), None)
+        (Slot::new(Arc::downgrade(bean), &bean.definition.name, false), None)
     }
 
     pub(super) fn take_back(&self, slot: Arc<Slot>) {

@@ -1,9 +1,9 @@
 //! The place of one instance. The instance in it is replaced after a trap.
 
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use super::Gate;
-use crate::context::calls::{Advised, Frame, unless_err, until};
+use crate::context::calls::{Frame, unless_err, until};
 use crate::context::sharing::Visitor;
 use crate::context::{Bean, BeanInstance, Caller, Failure, Step, lock};
 use crate::environment::BeanConfig;
@@ -20,11 +20,15 @@ pub(in crate::context) struct Slot {
     pub(super) gate: Arc<Gate>,
     /// The arguments of a look-up.
     pub(super) config: Vec<(String, String)>,
+    /// Whether its instance outlives a request and is not one of a pool. No caller can then cut its calls short.
+    pub keeps_state: bool,
+    /// Random, and so unique among replicas too. It is made when it is first asked for.
+    id: OnceLock<u128>,
     state: Mutex<State>,
     _charge: Charge,
 }
 
-crate::threads::send_and_sync!(Slot: bean gate config state _charge);
+crate::threads::send_and_sync!(Slot: bean gate config keeps_state id state _charge);
 
 #[derive(Default)]
 struct State {
@@ -70,22 +74,34 @@ pub(super) enum Work {
 }
 
 impl Slot {
-    pub(super) fn new(bean: Weak<Bean>, name: &Arc<str>, config: Vec<(String, String)>) -> Arc<Self> {
-        Self::charged(bean, name, config, Charge::default())
+    pub(super) fn new(bean: Weak<Bean>, name: &Arc<str>, keeps_state: bool) -> Arc<Self> {
+        Self::charged(bean, name, Vec::new(), keeps_state, Charge::default())
     }
 
-    fn charged(bean: Weak<Bean>, name: &Arc<str>, config: Vec<(String, String)>, charge: Charge) -> Arc<Self> {
+    fn charged(
+        bean: Weak<Bean>,
+        name: &Arc<str>,
+        config: Vec<(String, String)>,
+        keeps_state: bool,
+        charge: Charge,
+    ) -> Arc<Self> {
         Arc::new(Self {
             bean,
             gate: Gate::new(name, 1),
             config,
+            keeps_state,
+            id: OnceLock::new(),
             state: Mutex::default(),
             _charge: charge,
         })
     }
 
     /// For the slots of which a tenant can have any number made.
-    pub(super) fn counted(bean: &Arc<Bean>, config: Vec<(String, String)>) -> Result<Arc<Self>, Failure> {
+    pub(super) fn counted(
+        bean: &Arc<Bean>,
+        config: Vec<(String, String)>,
+        keeps_state: bool,
+    ) -> Result<Arc<Self>, Failure> {
         // The instance's configuration has a copy.
         let arguments = config
             .iter()
@@ -96,6 +112,7 @@ impl Slot {
             Arc::downgrade(bean),
             &bean.definition.name,
             config,
+            keeps_state,
             charge,
         ))
     }
@@ -111,6 +128,7 @@ impl Slot {
             Arc::downgrade(bean),
             &bean.definition.name,
             Vec::new(),
+            true,
             charge,
         ))
     }
@@ -123,7 +141,10 @@ impl Slot {
                 "it has been destroyed with the request that is ending",
             ));
         }
-        let (slot, mut owned) = (Self::counted(bean, config)?, lock(&caller.invocation.owned.slots));
+        let (slot, mut owned) = (
+            Self::counted(bean, config, false)?,
+            lock(&caller.invocation.owned.slots),
+        );
         // Those whose instances have failed count too, since each lengthens the invocation's end.
         if bean
             .shared
@@ -144,7 +165,7 @@ impl Slot {
 
     /// A prototype's slot that a bean keeps, and destroys when it closes.
     pub fn for_a_bean(prototype: &Arc<Bean>) -> Arc<Self> {
-        Self::new(Arc::downgrade(prototype), &prototype.definition.name, Vec::new())
+        Self::new(Arc::downgrade(prototype), &prototype.definition.name, true)
     }
 
     /// The slot whose instance made a resource.
@@ -154,6 +175,10 @@ impl Slot {
 
     pub fn bean(&self) -> Option<Arc<Bean>> {
         self.bean.upgrade()
+    }
+
+    pub fn id(&self) -> u128 {
+        *self.id.get_or_init(|| fastrand::u128(..))
     }
 
     pub fn is_of(&self, bean: &Bean) -> bool {
@@ -170,7 +195,7 @@ impl Slot {
         {
             return slot.clone();
         }
-        let slot = Self::new(Arc::downgrade(bean), &bean.definition.name, Vec::new());
+        let slot = Self::new(Arc::downgrade(bean), &bean.definition.name, self.keeps_state);
         state.prototypes.push((import, slot.clone()));
         slot
     }
@@ -202,23 +227,10 @@ impl Slot {
         lock(&self.state).live.iter_mut().for_each(|live| live.is_ready = true);
     }
 
-    /// For one who is inside the gate. After a failure the instance is gone.
-    pub(super) async fn run(
-        self: &Arc<Self>,
-        bean: &Arc<Bean>,
-        caller: &Caller,
-        work: Work,
-        advised: Option<Arc<Advised>>,
-    ) -> Result<Values, Failure> {
+    /// The caller must be inside the gate. After a failure the instance is gone.
+    pub(super) async fn run(&self, frame: &Arc<Frame>, work: Work) -> Result<Values, Failure> {
         let live = lock(&self.state).live.take();
-        let mut live = live.ok_or_else(|| Failure::refused(bean, "its instance has ended"))?;
-
-        let function = if let Work::Call(function, _) = &work {
-            Some(*function)
-        } else {
-            None
-        };
-        let frame = Frame::new(bean, self, live.body, function, caller, advised);
+        let mut live = live.ok_or_else(|| Failure::refused(&frame.bean, "its instance has ended"))?;
         let outcome = until(frame.deadline, async {
             match work {
                 Work::Call(function, arguments) => live.instance.call(function, arguments, frame.clone()).await,
@@ -230,8 +242,12 @@ impl Slot {
             }
         })
         .await;
-        let results = frame.end(outcome);
-        let results = results.map_err(|failure| failure.in_function(frame.function_name()))?;
+        let results = frame.end(outcome).map_err(|failure| {
+            if live.is_ready {
+                frame.log_lost_state();
+            }
+            failure.in_function(frame.function_name())
+        })?;
         self.put(live);
         Ok(results)
     }
@@ -244,9 +260,8 @@ impl Slot {
         function: FunctionId,
         caller: &Caller,
     ) -> Result<(), Failure> {
-        let results = self
-            .run(bean, caller, Work::Call(function, Values::default()), None)
-            .await?;
+        let frame = Frame::new(bean, self, body, Some(function), caller, None);
+        let results = self.run(&frame, Work::Call(function, Values::default())).await?;
         let (name, signature) = bean.definition.bodies[body].binary.world.exported(function);
         let result = results
             .to_json(signature.results())
@@ -261,14 +276,34 @@ impl Slot {
     pub(super) async fn run_destructors(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) {
         let released = std::mem::take(&mut lock(&self.state).released);
         for resource in released {
-            if self.ready_instance().is_some()
-                && let Err(failure) = self
-                    .run(bean, &caller.for_all().unhurried(), Work::Drop(resource), None)
-                    .await
-            {
+            let Some(Ready { body, .. }) = self.ready_instance() else {
+                continue;
+            };
+            let frame = Frame::new(bean, self, body, None, &caller.for_all().unhurried(), None);
+            if let Err(failure) = self.run(&frame, Work::Drop(resource)).await {
                 caller.log(&failure);
             }
         }
+    }
+
+    /// As `run_destructors`, for a caller that may be dropped meanwhile. `place` keeps it inside the gate, and is given back.
+    pub(super) async fn run_destructors_holding<Place: Send + 'static>(
+        self: Arc<Self>,
+        place: Place,
+        bean: &Arc<Bean>,
+        caller: &Caller,
+    ) -> Result<Place, Failure> {
+        let Some(Ready { body, .. }) = self.ready_instance().filter(|_| self.keeps_state) else {
+            self.run_destructors(bean, caller).await;
+            return Ok(place);
+        };
+        let frame = Frame::new(bean, &self, body, None, caller, None);
+        let own = frame.clone();
+        let work = async move {
+            self.run_destructors(&own.bean, &own.caller).await;
+            Ok(place)
+        };
+        frame.uninterruptible(work).await
     }
 
     /// Runs the destructor now if the owner is free, and otherwise once it is. A tenant never waits for the host's.
@@ -276,10 +311,10 @@ impl Slot {
         if let Some(slot) = Self::of(&proxy)
             && let Some(bean) = slot.bean()
             && bean.visiting_tenant().is_none()
-            && let Some(_held) = slot.gate.try_enter(caller)
+            && let Some(held) = slot.gate.try_enter(caller)
         {
             lock(&slot.state).released.extend(proxy.release());
-            slot.run_destructors(&bean, caller).await;
+            drop(slot.run_destructors_holding(held, &bean, caller).await);
         }
     }
 
@@ -314,11 +349,14 @@ impl Slot {
         let prototypes = self.end_instance(bean, &caller.unhurried()).await;
         if !prototypes.is_empty() {
             let cleaning = bean.shared.cleaning.clone().try_read_owned();
-            _ = tenancy::spawn(async move {
+            let has_late_call = prototypes.iter().any(|slot| slot.gate.is_full());
+            let destroying = tenancy::spawn(async move {
                 destroy_all(prototypes).await;
                 drop(cleaning);
-            })
-            .await;
+            });
+            if !has_late_call {
+                _ = destroying.await;
+            }
         }
     }
 

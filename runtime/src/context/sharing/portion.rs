@@ -52,9 +52,13 @@ impl Portions {
         lock(&self.of_queues).entry(queue).or_insert_with(new).charge(1)
     }
 
+    pub(super) fn may_log(&self) -> bool {
+        self.log.spend(1)
+    }
+
     /// In the host's log, which a tenant must not flood.
     pub(super) fn log(&self, tenant: &str, failure: &Failure) {
-        match !failure.is_denial() && self.log.spend(1) {
+        match !failure.is_denial() && self.may_log() {
             true => failure.log_after(&format!("A call from the tenant {tenant} failed: ")),
             false => tracing::debug!("A call from the tenant {tenant} failed: {failure}"),
         }

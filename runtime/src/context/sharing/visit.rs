@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Portions;
 use super::visitor::Visitor;
 use crate::context::instances::Slot;
-use crate::context::{Bean, Call, Caller, Failure, FailureKind, Locale, deadline_after, lock, until};
+use crate::context::{Access, Bean, Call, Caller, Failure, FailureKind, Locale, deadline_after, lock, until};
 use crate::environment::Duration;
 use crate::plan::why_closed_to_tenants;
 use crate::sandbox::{BoxFuture, Proxy, Values};
@@ -88,6 +88,8 @@ async fn visit<T: Send + 'static>(
         .memory
         .charge(bytes as u64)
         .map_err(|exceeded| overloaded(exceeded.to_string()))?;
+    // What the host's beans read is hidden from the tenant's advice, and the locale is all that they get of its call.
+    own.note_access(&Access::Locale);
     let locale = own.attached::<Locale>().map(|locale| locale.0.clone());
     let caller = Caller::on_behalf_of(None, locale.filter(|locale| locale.len() <= LONGEST_LOCALE))
         .for_visitor(Some(Visitor::new(tenancy, vec![under_way, memory])));

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use super::Portions;
-use crate::context::{Caller, Failure, Happening};
+use crate::context::{Access, Caller, Failure};
 use crate::tenancy::{Charge, Tenancy};
 
 /// An attachment of the invocations that a tenant's call has led to in the host.
@@ -54,7 +54,7 @@ impl Caller {
 
     /// The same, for whatever gives each tenant its own answer.
     pub(in crate::context) fn ask_for_visitor(&self) -> Option<Arc<Visitor>> {
-        self.note(Happening::TenantAsked);
+        self.note_access(&Access::Tenant);
         self.visitor()
     }
 
@@ -74,6 +74,14 @@ impl Caller {
             Some(tenancy) => Portions::of(&tenancy.account).log(tenancy.name(), failure),
             None => failure.log(),
         }
+    }
+
+    /// Whether the host's log has room for one more line about what a tenant's call has led to.
+    pub(in crate::context) fn may_log(&self) -> bool {
+        let tenancy = self
+            .attached::<Arc<Visitor>>()
+            .and_then(|visitor| visitor.tenancy.upgrade());
+        tenancy.is_none_or(|tenancy| Portions::of(&tenancy.account).may_log())
     }
 
     /// For an instance's own affairs, such as its `init`, which must take nothing in from the tenant that happens to call.

@@ -92,6 +92,7 @@ pub(crate) struct CacheSettings {
     /// What `evict` calls it. Several functions may share one. The default is the bean's name.
     pub name: Option<String>,
     /// What tells results apart: parameters, fields such as `order.id`, `@principal` and `@locale`. The default is all parameters.
+    /// What the call reads of its caller and its request counts as well.
     pub key: Option<Vec<Located<String>>>,
     /// How long a result is kept. 0 is no limit.
     pub ttl: Duration,
@@ -99,6 +100,8 @@ pub(crate) struct CacheSettings {
     pub max_entries: NonZeroU32,
     /// The most that they may take together. The bean's `limits.memory` bounds it too.
     pub max_size: Size,
+    /// Keeps its results in this process alone, where other replicas' evictions do not reach them. A hit then asks no server.
+    pub each_replica: bool,
 }
 
 impl Default for CacheSettings {
@@ -110,6 +113,7 @@ impl Default for CacheSettings {
             ttl: Duration::default(),
             max_entries: const { NonZeroU32::new(10_000).unwrap() },
             max_size: Size(16 << 20),
+            each_replica: false,
         }
     }
 }

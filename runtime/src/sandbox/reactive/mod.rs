@@ -110,8 +110,9 @@ impl Reactor {
     }
 
     /// wasmtime cannot cancel one call. So after a time-out the instance gets no new ones, and ends with the last of the others.
-    pub fn retire(&self) {
-        self.shared.is_retired.store(true, Ordering::Release);
+    /// Gives whether it had not been retired before.
+    pub fn retire(&self) -> bool {
+        !self.shared.is_retired.swap(true, Ordering::AcqRel)
     }
 
     pub(super) fn configure(&self, config: Arc<BeanConfig>) {
@@ -189,7 +190,10 @@ async fn run(
         let state = store.data();
         let stop = Stop::of(state, error);
         if state.tasks.as_ref().is_some_and(|tasks| tasks.calls.is_empty()) {
-            tracing::error!(bean = &*state.bean, "It stopped while no call was running: {stop}");
+            tracing::error!(
+                bean = &*state.bean,
+                "It stopped while no call was running, so its state is lost: {stop}"
+            );
         }
         _ = shared.stop.set(stop);
     }

@@ -1,5 +1,6 @@
-//! The interceptors of `cache` and `evict`.
+//! The interceptor of `cache`.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -7,11 +8,14 @@ use async_trait::async_trait;
 use blake3::Hash;
 use tokio::time::Instant;
 
-use super::Stores;
+use super::entry::{CachedResult, Index};
+use super::eviction::{EvictionLog, bucket_of};
+use super::inputs::{Input, Reader, Signatures};
 use super::key::Key;
-use super::shared::{Clock, SharedCache, SharedEviction, SharedStore};
-use super::store::{Eviction, Load, Store};
-use crate::context::{Call, Failure, Gate, Happening, Interceptor, Reply, lock};
+use super::recording::{Recorder, Recording, Unrepeatable};
+use super::shared::{Clock, SharedStore};
+use super::store::{Load, Store, derive_key};
+use crate::context::{Bean, Call, Caller, Failure, Gate, Happening, Held, Interceptor, Reply};
 use crate::plan::advice::Phase;
 use crate::sandbox::Values;
 
@@ -21,6 +25,9 @@ pub(super) struct Cached {
     pub subject: String,
     pub key: Key,
     pub results: Results,
+    /// Set if other replicas evict from it, and there is no Redis.
+    pub log: Option<Arc<dyn EvictionLog>>,
+    pub signatures: Arc<Signatures>,
     /// Its misses and its hits.
     pub gets: [AtomicU64; 2],
     pub has_warned: AtomicBool,
@@ -33,34 +40,43 @@ pub(super) struct Results {
     pub shared: Option<Arc<SharedStore>>,
 }
 
-pub(super) struct Evicting {
-    pub name: String,
-    /// `None` is all.
-    pub key: Option<Key>,
-    pub all: Stores,
-    pub shared: Option<SharedCache>,
+/// What a call's arguments and instance say about where its result is.
+#[derive(Clone, Copy)]
+struct Address {
+    key: Hash,
+    private: Option<Hash>,
 }
 
-/// They end once the call and all its transactions have.
-struct Evictions(Vec<Eviction>, Option<SharedEviction>);
+struct Lookup {
+    /// Where the result is, or would be as far as that is known.
+    key: Hash,
+    entry: Option<Arc<[u8]>>,
+    clock: Option<Clock>,
+}
+
+/// What to store after a load, each with its key. The result is last.
+type Entries = Vec<(Hash, Arc<[u8]>)>;
 
 impl Results {
     /// While Redis cannot be reached, nothing is found, and without its clock nothing is kept.
-    async fn get(&self, key: &Hash) -> (Option<Arc<[u8]>>, Option<Clock>) {
-        match &self.shared {
+    async fn get(&self, key: Hash) -> Lookup {
+        let (entry, clock) = match &self.shared {
             Some(shared) => shared
-                .get(key)
+                .get(&key)
                 .await
-                .map_or((None, None), |(result, clock)| (result.map(Into::into), Some(clock))),
-            None => (self.local.get(key), None),
-        }
+                .map_or((None, None), |(entry, clock)| (entry.map(Into::into), Some(clock))),
+            None => (self.local.get(&key), None),
+        };
+        Lookup { key, entry, clock }
     }
 
-    async fn put(&self, key: Hash, result: Arc<[u8]>, since: Instant, clock: Option<Clock>) {
-        match (&self.shared, clock) {
-            (Some(shared), Some(clock)) => shared.put(key, &result, since, clock).await,
-            (Some(_), None) => {}
-            (None, _) => self.local.put(key, result, since),
+    async fn put(&self, entries: Entries, since: Instant, clock: Option<Clock>) {
+        for (key, entry) in entries {
+            match (&self.shared, clock) {
+                (Some(shared), Some(clock)) => shared.put(key, &entry, since, clock).await,
+                (Some(_), None) => {}
+                (None, _) => self.local.put(key, entry, since),
+            }
         }
     }
 }
@@ -68,26 +84,38 @@ impl Results {
 #[async_trait]
 impl Interceptor for Cached {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
+        let private = self.key.private_part(&call);
         let key = self.key.of(&call);
-        if self.key.has_principal() {
-            call.caller.note(Happening::RolesChecked);
-        }
-        let (found, clock) = self.results.get(&key).await;
-        if let Some(result) = found {
-            return Ok(self.hit(&call, &result));
+        // What advice does depends on the call that it is around.
+        let key = if call.is_advice() {
+            None
+        } else {
+            self.current_key(key, &call.caller).await
+        };
+        let Some(key) = key else {
+            self.gets[0].fetch_add(1, Ordering::Relaxed);
+            return call.proceed().await;
+        };
+        let address = Address { key, private };
+        let reader = self.reader(&call.bean, &call.caller);
+        let lookup = self.look_up(address, reader).await;
+        if let Some(values) = self.hit(lookup.entry.as_deref(), reader).await {
+            return Ok(call.reply_with(values));
         }
         let unit = match call.caller.units() {
-            [] => return self.load_once(call, key, clock).await,
+            [] => return self.load_once(call, address, lookup).await,
             [unit] => unit.clone(),
             // It could be rolled back with either.
-            _ => return self.load(call).await.0,
+            _ => return self.load(call, address).await.0,
         };
         // What a transaction reads may not be committed, so no other call can share its load.
-        let (outcome, kept) = self.load(call).await;
-        if let Some(result) = kept {
-            let (results, since) = (self.results.clone(), unit.began);
-            _ = unit.defer(Phase::AfterCommit, result.len(), async move |_| {
-                results.put(key, result, since, clock).await;
+        let (outcome, entries) = self.load(call, address).await;
+        if let Some(entries) = entries {
+            let results = self.results.clone();
+            let since = unit.began;
+            let bytes = entries.iter().map(|(_, entry)| entry.len()).sum();
+            _ = unit.defer(Phase::AfterCommit, bytes, async move |_| {
+                results.put(entries, since, lookup.clock).await;
                 Ok(())
             });
         }
@@ -96,34 +124,115 @@ impl Interceptor for Cached {
 }
 
 impl Cached {
-    fn hit(&self, call: &Call, result: &[u8]) -> Reply {
+    fn reader<'a>(&'a self, bean: &'a Bean, caller: &'a Caller) -> Reader<'a> {
+        Reader {
+            bean,
+            caller,
+            signatures: &self.signatures,
+        }
+    }
+
+    /// Each eviction in the log gives a key a new place. There is none while one is under way, or the log cannot be read.
+    async fn current_key(&self, key: Hash, caller: &Caller) -> Option<Hash> {
+        let Some(log) = &self.log else {
+            return Some(key);
+        };
+        let version = log.version(caller, &self.name, bucket_of(&key)).await.ok()??;
+        Some(derive_key(&key, &version.to_le_bytes()))
+    }
+
+    async fn look_up(&self, address: Address, reader: Reader<'_>) -> Lookup {
+        let first = self.results.get(address.key).await;
+        let Some(index) = first.entry.as_deref().and_then(Index::decode) else {
+            return first;
+        };
+        let known = BTreeMap::new();
+        match index.key_of_result(&address.key, address.private, &known, reader).await {
+            Some(key) => self.results.get(key).await,
+            None => Lookup { entry: None, ..first },
+        }
+    }
+
+    /// Changes the response as the load did. If that fails, as outside a request, the function has to be called after all.
+    async fn hit(&self, entry: Option<&[u8]>, reader: Reader<'_>) -> Option<Values> {
+        let result = CachedResult::decode(entry?)?;
+        for change in &result.changes {
+            reader.repeat(change).await?;
+        }
         self.gets[1].fetch_add(1, Ordering::Relaxed);
-        call.reply_with(Values::of_bytes(result))
+        Some(Values::of_bytes(result.values))
     }
 
     /// Gives the outcome, and what may be kept of it.
-    async fn load(&self, mut call: Call) -> (Result<Reply, Failure>, Option<Arc<[u8]>>) {
+    async fn load(&self, mut call: Call, address: Address) -> (Result<Reply, Failure>, Option<Entries>) {
         self.gets[0].fetch_add(1, Ordering::Relaxed);
-        let (course, outcome) = (call.caller.follow(), call.proceed().await);
-        let is_private = course.has(Happening::RolesChecked) && !self.key.has_principal();
-        if is_private && !self.has_warned.swap(true, Ordering::Relaxed) {
+        let bean = call.bean.clone();
+        let caller = call.caller.clone();
+        let recorder = Arc::new(Recorder::new());
+        call.caller = caller.clone().observed_by(recorder.clone());
+        let course = call.caller.follow();
+        let reply = match call.proceed().await {
+            Ok(reply) if !reply.is_err() && !course.has(Happening::RolledBack) => reply,
+            outcome => return (outcome, None),
+        };
+        let Recording { inputs, changes } = match recorder.finish() {
+            Ok(recording) => recording,
+            Err(reason) => {
+                self.warn_once(reason);
+                return (Ok(reply), None);
+            }
+        };
+        let values = reply.values.bytes();
+        let Some(result) = (CachedResult { changes, values }).encode() else {
+            return (Ok(reply), None);
+        };
+        let entries = self.place(result, address, &inputs, self.reader(&bean, &caller)).await;
+        (Ok(reply), entries)
+    }
+
+    async fn place(
+        &self,
+        result: Arc<[u8]>,
+        address: Address,
+        inputs: &BTreeMap<Input, Hash>,
+        reader: Reader<'_>,
+    ) -> Option<Entries> {
+        if inputs.is_empty() && address.private.is_none() {
+            return Some(vec![(address.key, result)]);
+        }
+        let mut entries = Entries::new();
+        let stored = self.results.get(address.key).await.entry;
+        // A stored index is never written again, since an eviction may remove it at any time.
+        let index = match stored.as_deref().and_then(Index::decode) {
+            Some(index) if index.covers(inputs) => index,
+            replaced => {
+                let index = Index::new(inputs, replaced);
+                entries.push((address.key, index.encode()?));
+                index
+            }
+        };
+        let key = index
+            .key_of_result(&address.key, address.private, inputs, reader)
+            .await?;
+        entries.push((key, result));
+        Some(entries)
+    }
+
+    fn warn_once(&self, Unrepeatable(reason): Unrepeatable) {
+        if !self.has_warned.swap(true, Ordering::Relaxed) {
             tracing::warn!(
-                "The results of {} are not kept, since it calls what depends on the principal. To keep them for each user, add \"@principal\" to its `cache.key`",
+                "A call of {} is not cached, since it {reason}. Move `cache` to a function further in that does not",
                 self.subject
             );
         }
-        let fit = outcome.as_ref().ok().filter(|reply| {
-            !reply.is_err() && !is_private && !course.has(Happening::RolledBack) && !course.has(Happening::TenantAsked)
-        });
-        let kept = fit.map(|reply| reply.values.bytes().into());
-        (outcome, kept)
     }
 
-    async fn load_once(&self, call: Call, key: Hash, clock: Option<Clock>) -> Result<Reply, Failure> {
-        let (caller, mut own) = (call.caller.clone(), None);
+    /// Waits for the load of a key that is under way, or else gives the place in a new one.
+    async fn join_load(&self, key: Hash, bean: &Bean, caller: &Caller) -> (Arc<Load>, Option<Held>) {
+        let mut own = None;
         let load = self.results.local.load(key, || {
             let gate = Gate::new(&format!("the load of {}", self.subject).into(), 1);
-            own = gate.try_enter(&caller);
+            own = gate.try_enter(caller);
             Arc::new(Load {
                 gate,
                 began: Instant::now(),
@@ -132,61 +241,43 @@ impl Cached {
         });
         if own.is_none() {
             // If that call fails, or waits for this one, this one goes on by itself.
-            drop(load.gate.enter(&caller, caller.deadline_for(&call.bean)).await);
+            drop(load.gate.enter(caller, caller.deadline_for(bean)).await);
         }
-        // Only Redis knows whether another replica has made that load stale.
-        let found = match load.result.get().filter(|_| self.results.shared.is_none()) {
-            Some(result) => Some(result.clone()),
-            None => self.results.get(&key).await.0,
+        (load, own)
+    }
+
+    async fn load_once(&self, call: Call, address: Address, missed: Lookup) -> Result<Reply, Failure> {
+        let reader = self.reader(&call.bean, &call.caller);
+        let mut key = missed.key;
+        let (load, _place) = loop {
+            let (load, place) = self.join_load(key, &call.bean, &call.caller).await;
+            // Only Redis knows whether another replica has made that load stale.
+            let lookup = match load.result.get().filter(|_| self.results.shared.is_none()) {
+                Some(result) => Lookup {
+                    key,
+                    entry: Some(result.clone()),
+                    clock: None,
+                },
+                None => self.look_up(address, reader).await,
+            };
+            if let Some(values) = self.hit(lookup.entry.as_deref(), reader).await {
+                return Ok(call.reply_with(values));
+            }
+            // If that load has shown what results depend on, this call can still share one with those that are like it.
+            if place.is_some() || key != address.key || lookup.key == key {
+                break (load, place);
+            }
+            key = lookup.key;
         };
-        if let Some(result) = found {
-            return Ok(self.hit(&call, &result));
-        }
-        let (began, (outcome, kept)) = (Instant::now(), self.load(call).await);
-        if let Some(result) = kept {
-            self.results.put(key, result.clone(), began, clock).await;
-            _ = load.result.set(result);
+        let began = Instant::now();
+        let (outcome, entries) = self.load(call, address).await;
+        if let Some(entries) = entries {
+            let for_waiting = entries.last().filter(|(placed, _)| *placed == key).cloned();
+            self.results.put(entries, began, missed.clock).await;
+            if let Some((_, result)) = for_waiting {
+                _ = load.result.set(result);
+            }
         }
         outcome
-    }
-}
-
-impl Evictions {
-    async fn release(self: Arc<Self>) -> Result<(), Failure> {
-        if let Some(Self(_local, Some(shared))) = Arc::into_inner(self) {
-            shared.end().await;
-        }
-        Ok(())
-    }
-}
-
-#[async_trait]
-impl Interceptor for Evicting {
-    async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
-        let key = self.key.as_ref().map(|key| key.of(&call));
-        let named = |cached: &&Arc<Cached>| cached.name == self.name;
-        let local = lock(&self.all)
-            .iter()
-            .filter(named)
-            .map(|cached| cached.results.local.evict(key))
-            .collect();
-        let mut evictions = Evictions(local, None);
-        if let Some(shared) = &self.shared {
-            // Going on without it would leave stale results for when Redis is back.
-            evictions.1 = Some(
-                shared
-                    .evict(key)
-                    .await
-                    .map_err(|reason| call.fail(reason).coded("overloaded"))?,
-            );
-        }
-        let evictions = Arc::new(evictions);
-        for unit in call.caller.units() {
-            let evictions = evictions.clone();
-            unit.defer(Phase::AfterCompletion, 0, move |_| evictions.release())
-                .map_err(|reason| call.fail(reason))?;
-        }
-        let outcome = call.proceed().await;
-        evictions.release().await.and(outcome)
     }
 }

@@ -2,14 +2,19 @@
 
 use std::fmt;
 
-use crate::context::{Call, Function, Locale};
+use crate::context::{Access, Call, Function, Locale};
 use crate::diagnostics::Problem;
 use crate::environment::Located;
-use crate::sandbox::{Selector, Shape};
+use crate::plan::Scope;
+use crate::plan::web::Origin;
+use crate::sandbox::{Selector, Shape, is_same_name};
 
 pub(super) struct Key {
     parts: Vec<Part>,
     parameters: Shape,
+    /// The parameters that say who is calling, and that `parts` leaves out.
+    personal: Vec<Selector>,
+    is_of_prototype: bool,
 }
 
 enum Part {
@@ -51,14 +56,36 @@ impl Key {
                     .fix("name a parameter, a field such as `order.id`, `@principal` or `@locale`")
                 }),
         };
+        let listed = written.unwrap_or(&all);
+        let personal = function.settings.params.iter().filter(|(name, settings)| {
+            matches!(
+                settings.0.from,
+                Some(Origin::Principal | Origin::Header | Origin::Cookie)
+            ) && !listed.iter().any(|part| is_same_name(part, name))
+        });
         Ok(Self {
-            parts: written.unwrap_or(&all).iter().map(part).collect::<Result<_, _>>()?,
+            parts: listed.iter().map(part).collect::<Result<_, _>>()?,
+            personal: personal
+                .filter_map(|(name, _)| Selector::parse(signature, name).ok())
+                .collect(),
+            is_of_prototype: function.bean.definition.scope == Scope::Prototype,
             parameters: Shape::of_all(&signature.params),
         })
     }
 
-    pub fn has_principal(&self) -> bool {
-        self.parts.iter().any(|part| matches!(part, Part::Principal))
+    /// What tells results apart whatever the key says. An eviction need not know it.
+    pub fn private_part(&self, call: &Call) -> Option<blake3::Hash> {
+        if self.personal.is_empty() && !self.is_of_prototype {
+            return None;
+        }
+        let mut hasher = blake3::Hasher::new();
+        let arguments = call.arguments.view(&self.parameters);
+        for selector in &self.personal {
+            _ = serde_json::to_writer(&mut hasher, &selector.get_exactly(arguments));
+            hasher.update(b"\n");
+        }
+        hasher.update(&call.instance_id().unwrap_or_default().to_le_bytes());
+        Some(hasher.finalize())
     }
 
     /// Of the parts as JSON, in which integers of all widths are alike.
@@ -68,9 +95,11 @@ impl Key {
             _ = match part {
                 Part::Argument(selector) => serde_json::to_writer(&mut hasher, &selector.get_exactly(arguments)),
                 Part::Principal => {
+                    call.caller.note_access(&Access::Principal);
                     serde_json::to_writer(&mut hasher, &call.caller.principal().map(|principal| &principal.name))
                 }
                 Part::Locale => {
+                    call.caller.note_access(&Access::Locale);
                     serde_json::to_writer(&mut hasher, &call.caller.attached::<Locale>().map(|locale| &*locale.0))
                 }
             };

@@ -2,17 +2,29 @@
 //!
 //! A result is kept only once the transaction that it was read in has committed, and only if no eviction of its
 //! key was under way between that transaction's beginning and then. So no call sees one that an ended write made stale.
+//!
+//! A load's `recording` has what it read of the principal, the locale, the request and the session. Its result is given only
+//! to calls for which those `inputs` are the same.
 
 mod advice;
+mod deployment;
+mod entry;
+mod eviction;
+mod inputs;
 mod key;
+mod recording;
 mod shared;
 mod store;
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
-use advice::{Cached, Evicting, Results};
+use advice::{Cached, Results};
+use deployment::Deployment;
+use eviction::Evicting;
+pub(crate) use eviction::{EvictionLog, LogEntry};
 use key::Key;
 use shared::SharedCache;
 use store::{Bounds, Store};
@@ -40,6 +52,8 @@ const SIZE: Meter = Meter::new(
 pub(crate) struct Caches {
     all: Stores,
     redis: Option<Arc<Redis>>,
+    /// Never beside Redis.
+    log: Option<Arc<dyn EvictionLog>>,
 }
 
 impl Service for Caches {
@@ -68,19 +82,31 @@ impl Service for Caches {
     }
 
     fn replicate(&self, _: &Context, replication: &mut Replication) {
-        let names = BTreeSet::from_iter(lock(&self.all).iter().map(|cached| cached.name.clone()));
-        if self.redis.is_none() && !names.is_empty() {
-            replication.local.push(format!(
-                "results in the caches {}, until `app.redis.url` is set",
-                quoted_list(names)
-            ));
+        let all = lock(&self.all);
+        let local = all
+            .iter()
+            .filter(|cached| cached.log.is_none() && cached.results.shared.is_none());
+        let names = BTreeSet::from_iter(local.map(|cached| &cached.name));
+        if !names.is_empty() {
+            let until = if self.redis.is_none() {
+                ", until `app.redis.url` is set"
+            } else {
+                ""
+            };
+            replication
+                .local
+                .push(format!("results in the caches {}{until}", quoted_list(names)));
         }
     }
 
     fn plan(&self, round: &mut Round<'_>) {
+        let context = round.context;
+        let is_last = round.is_last;
+        let deployment = LazyCell::new(|| Deployment::of(context, is_last));
         for function in round.functions() {
             for settings in &function.settings.evict {
-                if let Some(advice) = round.keep(function.bean, self.evicting(function, settings)) {
+                if let Some(mut advice) = round.keep(function.bean, self.evicting(function, settings)) {
+                    advice.log = self.log_for(&advice.name, &deployment);
                     round.advise(
                         function.bean,
                         function.id,
@@ -95,7 +121,8 @@ impl Service for Caches {
             };
             if let Some(advice) = round.keep(
                 function.bean,
-                cached(function, &settings.0, self.redis.as_ref()).map_err(|problem| problem.at(&settings.place)),
+                self.cached(function, &settings.0, &deployment)
+                    .map_err(|problem| problem.at(&settings.place)),
             ) {
                 lock(&self.all).push(advice.clone());
                 round.advise(
@@ -107,7 +134,6 @@ impl Service for Caches {
                 );
             }
         }
-        let (context, is_last) = (round.context, round.is_last);
         for function in context.beans().filter(|_| is_last).flat_map(Function::all_of) {
             let problems = function
                 .settings
@@ -119,48 +145,76 @@ impl Service for Caches {
     }
 }
 
-fn cached(
-    function: Function<'_>,
-    settings: &CacheSettings,
-    redis: Option<&Arc<Redis>>,
-) -> Result<Arc<Cached>, Problem> {
-    function.refuse_handles("cache")?;
-    let most_bytes = settings
-        .max_size
-        .0
-        .min(function.bean.definition.settings.limits.memory.0);
-    let name = settings.name.clone().unwrap_or_else(|| function.bean.name().to_owned());
-    let bounds = Bounds {
-        entries: settings.max_entries.get().into(),
-        bytes: most_bytes,
-        ttl: settings.ttl.0,
-    };
-    let identity = format!(
-        "{} {} {:?}",
-        function.bean.name(),
-        function.bean.definition.world.label(function.id),
-        function.signature().to_string()
-    );
-    let shared = redis.map(|redis| Arc::new(SharedCache::new(redis, &name).store(&identity, bounds)));
-    Ok(Arc::new(Cached {
-        name,
-        subject: function.to_string(),
-        key: Key::new(function, settings.key.as_deref())?,
-        results: Results {
-            local: Store::new(bounds),
-            shared,
-        },
-        gets: Default::default(),
-        has_warned: Default::default(),
-    }))
+fn name_of(function: Function<'_>, settings: &CacheSettings) -> String {
+    settings.name.clone().unwrap_or_else(|| function.bean.name().to_owned())
 }
 
 impl Caches {
-    pub fn new(redis: Option<Arc<Redis>>) -> Self {
+    pub fn new(redis: Option<Arc<Redis>>, log: Option<Arc<dyn EvictionLog>>) -> Self {
         Self {
             all: Stores::default(),
+            log: log.filter(|_| redis.is_none()),
             redis,
         }
+    }
+
+    fn log_for(&self, cache: &str, deployment: &Deployment) -> Option<Arc<dyn EvictionLog>> {
+        let log = self
+            .log
+            .clone()
+            .filter(|_| deployment.may_be_evicted_by_replicas(cache))?;
+        log.prepare();
+        Some(log)
+    }
+
+    fn cached(
+        &self,
+        function: Function<'_>,
+        settings: &CacheSettings,
+        deployment: &Deployment,
+    ) -> Result<Arc<Cached>, Problem> {
+        function.refuse_handles("cache")?;
+        let most_bytes = settings
+            .max_size
+            .0
+            .min(function.bean.definition.settings.limits.memory.0);
+        let name = name_of(function, settings);
+        let bounds = Bounds {
+            entries: settings.max_entries.get().into(),
+            bytes: most_bytes,
+            ttl: settings.ttl.0,
+        };
+        let written_key = settings
+            .key
+            .as_ref()
+            .map(|parts| Vec::from_iter(parts.iter().map(|part| part.as_str())));
+        let identity = format!(
+            "{} {} {} {} {:?} {written_key:?}",
+            entry::FORMAT,
+            deployment.digest,
+            function.bean.name(),
+            function.bean.definition.world.label(function.id),
+            function.signature().to_string()
+        );
+        let redis = self.redis.as_ref().filter(|_| !settings.each_replica);
+        let shared = redis.map(|redis| Arc::new(SharedCache::new(redis, &name).store(&identity, bounds)));
+        Ok(Arc::new(Cached {
+            subject: function.to_string(),
+            key: Key::new(function, settings.key.as_deref())?,
+            results: Results {
+                local: Store::new(bounds),
+                shared,
+            },
+            log: if settings.each_replica {
+                None
+            } else {
+                self.log_for(&name, deployment)
+            },
+            signatures: deployment.signatures.clone(),
+            name,
+            gets: Default::default(),
+            has_warned: Default::default(),
+        }))
     }
 
     fn evicting(
@@ -182,6 +236,7 @@ impl Caches {
                 .redis
                 .as_ref()
                 .map(|redis| SharedCache::new(redis, &settings.0.name)),
+            log: None,
         })
     }
 

@@ -65,6 +65,13 @@ pub(super) fn stripe_of(key: &Hash) -> usize {
     usize::from(key.as_bytes()[0]) % STRIPES
 }
 
+/// A key of the same stripe, so that what is stored there gives way to the same evictions.
+pub(super) fn derive_key(key: &Hash, detail: &[u8]) -> Hash {
+    let mut derived = *blake3::keyed_hash(key.as_bytes(), detail).as_bytes();
+    derived[0] = key.as_bytes()[0];
+    derived.into()
+}
+
 fn stripes_of(key: Option<&Hash>) -> std::ops::Range<usize> {
     key.map(stripe_of).map_or(0..STRIPES, |at| at..at + 1)
 }

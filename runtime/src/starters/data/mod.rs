@@ -6,6 +6,7 @@
 mod claims;
 mod connection;
 mod destination;
+mod evictions;
 mod imports;
 mod keyvalue;
 mod migrations;
@@ -69,6 +70,7 @@ struct Plans {
     queries: Vec<Arc<Query>>,
     keyvalue: Option<Arc<DataSource>>,
     claims: Option<Arc<DataSource>>,
+    evictions: Option<Arc<DataSource>>,
 }
 
 impl Data {
@@ -229,6 +231,9 @@ impl Service for Data {
             }
             if plans.claims.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
                 problems.keep(claims::TABLE.open(&target).await);
+            }
+            if plans.evictions.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
+                problems.keep(evictions::open(&target).await);
             }
             for query in plans.queries.iter().filter(|query| Arc::ptr_eq(&query.source, &source)) {
                 query.check(&target, problems).await;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use async_trait::async_trait;
 
-use crate::context::{Bean, Call, Caller, Failure, Happening, Interceptor, Principal, Reply};
+use crate::context::{Access, Bean, Call, Caller, Failure, Interceptor, Principal, Reply};
 use crate::sandbox::FunctionId;
 
 /// The caller needs one role of each list.
@@ -12,8 +12,7 @@ pub(super) struct Roles(pub Vec<Vec<String>>);
 
 /// An empty list lets anyone in, and `*` anyone who is known.
 pub(crate) fn has_any(principal: Option<&Principal>, roles: &[String]) -> bool {
-    roles.is_empty()
-        || principal.is_some_and(|principal| roles.iter().any(|role| role == "*" || principal.roles.contains(role)))
+    roles.is_empty() || principal.is_some_and(|principal| roles.iter().any(|role| principal.has_role(role)))
 }
 
 fn has_all(caller: &Caller, lists: &[Vec<String>]) -> bool {
@@ -32,7 +31,9 @@ pub(crate) fn may_call(caller: &Caller, bean: &Bean, function: FunctionId) -> bo
 #[async_trait]
 impl Interceptor for Roles {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
-        call.caller.note(Happening::RolesChecked);
+        for role in self.0.iter().flatten() {
+            call.caller.note_access(&Access::Role(role));
+        }
         if has_all(&call.caller, &self.0) {
             return call.proceed().await;
         }

@@ -168,7 +168,7 @@ impl Level {
         turn.end(outcome)?;
         Ok(Self {
             transaction: self.transaction.clone(),
-            unit: Unit::new(self.unit.began),
+            unit: self.unit.new_part(),
             depth,
         })
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use serde_json::json;
 
 use super::physical::{Level, Transaction};
-use crate::context::{Aftermath, Caller, Happening, Unit, Within};
+use crate::context::{Aftermath, Caller, Happening, Unit, Within, until};
 use crate::environment::Duration;
 use crate::plan::advice::{Isolation, Phase, Propagation};
 use crate::starters::data::source::DataSource;
@@ -186,6 +186,17 @@ impl Open {
     pub async fn end(&self, within: &Caller, has_succeeded: bool) -> Result<(), SqlError> {
         let scope = &self.scope;
         let keeps = has_succeeded && !scope.wants_rollback.load(Ordering::Relaxed);
+        if let Some(level) = self.level_with_late_calls() {
+            // `drop` rolls it back, once those have ended.
+            within.note(Happening::RolledBack);
+            let reason = format!("a call within the transaction {} took too long", level.transaction.name);
+            level.unit.doom(reason.clone());
+            return if keeps {
+                Err(ErrorKind::RolledBack.because(reason))
+            } else {
+                Ok(())
+            };
+        }
         let outcome = match &scope.part {
             Part::New(level) => self.end_new(level, within, keeps).await,
             Part::Nested(level, whole) => {
@@ -209,6 +220,20 @@ impl Open {
         }
         self.has_ended.store(true, Ordering::Relaxed);
         if keeps { outcome } else { Ok(()) }
+    }
+
+    /// A late call would find its statements failing if the transaction ended now, and could trap on that. Once the
+    /// transaction's own time is over, they fail in any case.
+    fn level_with_late_calls(&self) -> Option<&Level> {
+        let (Part::New(level) | Part::Nested(level, _)) = &self.scope.part else {
+            return None;
+        };
+        let has_time = || {
+            level
+                .deadline()
+                .is_none_or(|deadline| deadline > tokio::time::Instant::now())
+        };
+        (level.unit.late_calls.any() && has_time()).then_some(level)
     }
 
     async fn end_new(&self, level: &Level, within: &Caller, keeps: bool) -> Result<(), SqlError> {
@@ -305,20 +330,40 @@ impl Drop for Open {
         let (scope, false) = (&self.scope, *self.has_ended.get_mut()) else {
             return;
         };
-        let Some(level) = scope.own_level() else { return };
+        if let Some(level) = self.level_with_late_calls().cloned()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            if let Part::Nested(_, whole) = &scope.part {
+                whole.doom(format!("{} was cut short", scope.name));
+            }
+            let scope = scope.clone();
+            runtime.spawn(tenancy::inherit(async move {
+                until(level.deadline(), level.unit.late_calls.ended()).await;
+                scope.cut_short();
+            }));
+            return;
+        }
+        scope.cut_short();
+    }
+}
+
+impl Scope {
+    /// Rolls back a scope that has not been ended.
+    fn cut_short(&self) {
+        let Some(level) = self.own_level() else { return };
         let reason = format!(
             "the transaction {} was rolled back, since {} was cut short",
-            level.transaction.name, scope.name
+            level.transaction.name, self.name
         );
-        level.unit.doom(format!("{} was cut short", scope.name));
-        match &scope.part {
+        level.unit.doom(format!("{} was cut short", self.name));
+        match &self.part {
             Part::Joined(_) => return,
             Part::Nested(_, whole) => {
                 whole.doom(reason.clone());
                 level.unit.merge_into(whole, true);
             }
             _ => {
-                scope.source.count(Phase::AfterRollback);
+                self.source.count(Phase::AfterRollback);
                 drop(level.unit.complete(Phase::AfterRollback));
             }
         }

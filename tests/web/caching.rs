@@ -1,0 +1,398 @@
+//! What `cache` does with results that depend on the caller, and between replicas without Redis.
+
+use std::thread;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use crate::support::{App, Cookies, Postgres, Response, Running, Server, assert_contains, send};
+
+crate::trials![
+    a_result_is_keyed_by_what_the_call_read,
+    a_result_is_keyed_by_what_the_call_read_in_redis,
+    reads_count_through_other_beans_and_their_hits,
+    callers_with_the_same_role_share_a_result,
+    an_eviction_takes_the_results_of_all_users,
+    a_parameter_from_the_principal_counts_outside_the_key,
+    concurrent_misses_of_two_users_are_told_apart,
+    a_hit_changes_the_response_as_the_load_did,
+    what_cannot_be_repeated_is_not_kept,
+    an_instance_of_the_callers_is_not_shown_to_others,
+    new_code_or_configuration_finds_no_old_result_in_redis,
+    replicas_on_postgres_hear_of_each_others_evictions,
+];
+
+const MANIFEST: &str = r#"
+    [beans.plain]
+    source = "mirror.wasm"
+    scope = "pooled"
+    functions.show.route = "GET /plain"
+
+    [beans.cached]
+    source = "mirror.wasm"
+    functions.show = { route = "GET /cached", cache.name = "scripts" }
+    functions.look-up = { route = "GET /items/{id}", cache.key = "id" }
+    functions.look-up-for = { route = "GET /own/{id}", cache.key = "id", params.user.from = "principal" }
+    functions.change = { route = "GET /change/{id}", evict = [{ name = "cached", key = "id" }] }
+
+    [beans.inner]
+    source = "mirror.wasm"
+    functions.show.cache = true
+
+    [beans.vault]
+    source = "mirror.wasm"
+    roles = ["admin"]
+
+    [beans.of-session]
+    source = "mirror.wasm"
+    scope = "session"
+
+    [beans.of-request]
+    source = "mirror.wasm"
+    scope = "request"
+
+    [beans.prototype]
+    source = "mirror.wasm"
+    scope = "prototype"
+    functions.show.cache = true
+"#;
+
+const PASSWORD: &str = "analytical-engine";
+
+fn app() -> App {
+    let hash = bcrypt::hash(PASSWORD, 4).unwrap();
+    let users = [("ada", "admin"), ("bob", "admin"), ("cy", "guest"), ("di", "guest")]
+        .map(|(name, role)| format!("users.{name} = {{ password = '{{bcrypt}}{hash}', roles = ['{role}'] }}\n"));
+    let app = App::new(&format!(
+        "app.name = 'mirrors'\n{MANIFEST}\n[app.security]\n{}",
+        users.concat()
+    ));
+    app.write("messages.properties", "greeting=Hello");
+    app.write("messages_de.properties", "greeting=Hallo");
+    app
+}
+
+fn serve_on(app: &App, variables: &[(&str, String)], arguments: &[&str]) -> Running {
+    let mut command = app.command(&["run", "--server.port=0"]);
+    command.args(arguments).envs(variables.iter().cloned());
+    Running::serving(command)
+}
+
+fn user(name: &str) -> String {
+    format!("authorization: Basic {}", STANDARD.encode(format!("{name}:{PASSWORD}")))
+}
+
+const NOBODY: &str = "accept: */*";
+
+fn respond(server: &Running, path: &str, script: &str, header: &str) -> Response {
+    let target = format!("GET {path}?script={}", script.replace(' ', "+"));
+    send(server.address, &target, &[header], b"").unwrap()
+}
+
+fn show(server: &Running, path: &str, script: &str, header: &str) -> String {
+    respond(server, path, script, header).text()
+}
+
+fn session_with(server: &Running, text: &str) -> String {
+    let mut cookies = Cookies::default();
+    cookies.keep(&respond(server, "/plain", &format!("set-session {text}"), NOBODY));
+    cookies.header()
+}
+
+/// Each caller gets their own result, from `first` as a load and from `second` as a hit.
+fn assert_keyed(first: &Running, second: &Running) {
+    let [tea, rum] = ["tea", "rum"].map(|text| session_with(first, text));
+    let (ada, bob) = (user("ada"), user("bob"));
+    let mut loads = 0;
+    for (step, callers) in [
+        ("who", [(&*ada, "ada"), (&*bob, "bob"), (NOBODY, "none")]),
+        ("session", [(&*tea, "tea"), (&*rum, "rum"), (NOBODY, "none")]),
+        (
+            "header x-account",
+            [("x-account: 1", "1"), ("x-account: 2", "2"), (NOBODY, "none")],
+        ),
+        (
+            "cookie theme",
+            [
+                ("cookie: theme=dark", "dark"),
+                ("cookie: theme=red", "red"),
+                (NOBODY, "none"),
+            ],
+        ),
+    ] {
+        let expected = callers.map(|(_, value)| {
+            loads += 1;
+            format!("{loads} {value}")
+        });
+        for server in [first, second] {
+            let results = callers.map(|(header, _)| show(server, "/cached", &format!("count,{step}"), header));
+            assert_eq!(results, expected);
+        }
+    }
+    for server in [first, second] {
+        let greet = |language| {
+            show(
+                server,
+                "/cached",
+                "count,greet",
+                &format!("accept-language: {language}"),
+            )
+        };
+        assert_eq!(["de", "en"].map(greet), ["13 Hallo", "14 Hello"]);
+        // What reads nothing is still one result for all.
+        assert_eq!(
+            [&ada, &bob].map(|user| show(server, "/cached", "count", user)),
+            ["15"; 2]
+        );
+    }
+}
+
+fn a_result_is_keyed_by_what_the_call_read() {
+    let app = app();
+    let server = app.serve();
+    assert_keyed(&server, &server);
+    assert!(!server.stop().contains("is not cached"));
+}
+
+fn a_result_is_keyed_by_what_the_call_read_in_redis() -> Result<(), String> {
+    let (redis, app) = (Server::redis()?, app());
+    let [a, b] = [(); 2].map(|()| serve_on(&app, &redis.variables(), &[]));
+    assert_keyed(&a, &b);
+    assert_evicts_for_all(&a, &b);
+    assert_repeats_changes(&a, &b);
+    Ok(())
+}
+
+fn reads_count_through_other_beans_and_their_hits() {
+    let app = app();
+    let server = app.serve();
+    let through = |path, name| {
+        show(
+            &server,
+            path,
+            "count,ask inner,count,who,add-header x-said hi",
+            &user(name),
+        )
+    };
+    assert_eq!(through("/plain", "ada"), "1 1 ada");
+    // The inner call is a hit, which reads nothing of its own.
+    assert_eq!(through("/cached", "ada"), "1 1 ada");
+    assert_eq!(through("/cached", "bob"), "2 2 bob");
+    let hit = respond(
+        &server,
+        "/cached",
+        "count,ask inner,count,who,add-header x-said hi",
+        &user("ada"),
+    );
+    assert_eq!([hit.text(), hit.header("x-said")], ["1 1 ada", "hi"]);
+}
+
+fn callers_with_the_same_role_share_a_result() {
+    let app = app();
+    let server = app.serve();
+    let ask = |name| respond(&server, "/cached", "ask vault,count", &user(name));
+    assert_eq!([ask("ada").text(), ask("bob").text()], ["1", "1"]);
+    assert_eq!(ask("cy").status, 403);
+    // A refusal that is caught names the user.
+    for name in ["cy", "di"] {
+        assert_contains(
+            &show(&server, "/cached", "try vault,count", &user(name)),
+            &format!("{name:?} lacks"),
+        );
+    }
+    assert_eq!(show(&server, "/cached", "try vault,count", &user("ada")), "2");
+}
+
+fn assert_evicts_for_all(first: &Running, second: &Running) {
+    let look = |id: u32| ["ada", "bob"].map(|name| show(first, &format!("/items/{id}"), "count,who", &user(name)));
+    let before = [1, 2].map(look);
+    assert_eq!([1, 2].map(look), before);
+    assert_eq!(show(second, "/change/1", "", NOBODY), "changed");
+    let after = look(1);
+    assert!(after[0] != before[0][0] && after[1] != before[0][1], "{after:?}");
+    assert!(after[0].ends_with("ada") && after[1].ends_with("bob"), "{after:?}");
+    assert_eq!([1, 2].map(look), [after, before[1].clone()]);
+}
+
+fn an_eviction_takes_the_results_of_all_users() {
+    let app = app();
+    let server = app.serve();
+    assert_evicts_for_all(&server, &server);
+}
+
+fn a_parameter_from_the_principal_counts_outside_the_key() {
+    let app = app();
+    let server = app.serve();
+    let own = |name| show(&server, "/own/1", "", &user(name));
+    assert_eq!(["ada", "bob", "ada"].map(own), ["1 ada", "2 bob", "1 ada"]);
+    show(&server, "/change/1", "", NOBODY);
+    assert_eq!(["bob", "ada"].map(own), ["3 bob", "4 ada"]);
+}
+
+fn concurrent_misses_of_two_users_are_told_apart() {
+    let app = app();
+    let server = app.serve();
+    let address = server.address;
+    let callers = ["ada", "bob"].repeat(6).into_iter().map(|name| {
+        let ask = move || send(address, "GET /cached?script=sleep+300,who,count", &[&user(name)], b"");
+        (name, thread::spawn(ask))
+    });
+    for (name, caller) in Vec::from_iter(callers) {
+        let result = caller.join().unwrap().unwrap().text();
+        // There are two loads, one for each.
+        assert!(
+            [format!("{name} 1"), format!("{name} 2")].contains(&result),
+            "{name}: {result}"
+        );
+    }
+}
+
+fn assert_repeats_changes(first: &Running, second: &Running) {
+    let script = "count,set-status 202,add-header cache-control no-store,add-header x-said a,add-header x-said b";
+    let [load, hit] = [first, second].map(|server| respond(server, "/cached", script, NOBODY));
+    assert_eq!(hit.text(), load.text());
+    for response in [load, hit] {
+        assert_eq!(response.status, 202);
+        assert_eq!(
+            ["cache-control", "x-said"].map(|name| response.header(name)),
+            ["no-store", "a, b"]
+        );
+    }
+    for server in [first, second] {
+        let response = respond(server, "/cached", "redirect /elsewhere", NOBODY);
+        assert_eq!((response.status, &*response.header("location")), (303, "/elsewhere"));
+    }
+}
+
+fn a_hit_changes_the_response_as_the_load_did() {
+    let app = app();
+    let server = app.serve();
+    assert_repeats_changes(&server, &server);
+}
+
+fn what_cannot_be_repeated_is_not_kept() {
+    let app = app();
+    let server = app.serve();
+    let twice = |script| [(); 2].map(|()| respond(&server, "/cached", script, NOBODY));
+    let [first, second] = twice("set-cookie").map(|response| response.header("set-cookie"));
+    assert_contains(&first, "visitor=1");
+    assert_contains(&second, "visitor=2");
+    for script in [
+        "count,request-id",
+        "count,set-session tea",
+        "count,add-header Set-Cookie a",
+    ] {
+        let [first, second] = twice(script).map(|response| response.text());
+        assert_ne!(first.split(' ').next(), second.split(' ').next(), "{script}");
+    }
+    assert_eq!(twice("set-body").map(|response| response.text()), ["a body"; 2]);
+    assert_contains(
+        &server.stop(),
+        "A call of `show` of `cached` is not cached, since it calls `set-cookie` of wasmboot:web/response",
+    );
+}
+
+fn an_instance_of_the_callers_is_not_shown_to_others() {
+    let app = app();
+    let server = app.serve();
+    let [tea, rum] = ["tea", "rum"].map(|text| session_with(&server, text));
+    show(&server, "/plain", "ask of-session,count,count", &tea);
+    let of_session = |cookie: &String| show(&server, "/cached", "ask of-session,count", cookie);
+    assert_eq!([&tea, &rum].map(of_session), ["3", "1"]);
+
+    let plain = |script| show(&server, "/plain", script, NOBODY);
+    assert_eq!(
+        [(); 2].map(|()| plain("ask cached,count,ask of-request,count")),
+        ["1 1"; 2]
+    );
+    assert_eq!(plain("touch of-request,ask cached,count,ask of-request,count"), "1 2 2");
+    assert_eq!(plain("ask cached,count,ask of-request,count"), "1 1");
+
+    // Each look-up makes a new instance, which has to be asked itself.
+    for _ in 0..2 {
+        plain("ask prototype,log asked");
+    }
+    assert_eq!(server.stop().matches("asked").count(), 2);
+}
+
+fn new_code_or_configuration_finds_no_old_result_in_redis() -> Result<(), String> {
+    let (redis, app) = (Server::redis()?, app());
+    let item = |arguments: &[&str], script| {
+        show(
+            &serve_on(&app, &redis.variables(), arguments),
+            "/items/1",
+            script,
+            NOBODY,
+        )
+    };
+    assert_eq!(item(&[], "count"), "1");
+    assert_eq!(item(&[], "count,count"), "1");
+    assert_eq!(item(&["--beans.inner.config.currency=CHF"], "count,count"), "1 2");
+    app.write("other.wasm", crate::support::guests::guest("tally").unwrap());
+    assert_eq!(item(&["--beans.other.source=other.wasm"], "count,count,count"), "1 2 3");
+    Ok(())
+}
+
+const PRICES: &str = r#"
+    [beans.web]
+    source = "clerk.wasm"
+    allow.datasources = ["default"]
+    scope = "pooled"
+    functions.perform.route = "GET /"
+
+    [beans.prices]
+    source = "clerk.wasm"
+    allow.datasources = ["default"]
+    scope = "pooled"
+    functions.look-up.cache.key = "id"
+    functions.change.evict = [{ name = "prices", key = "id" }]
+    functions.post.evict = "prices"
+"#;
+
+fn replicas_on_postgres_hear_of_each_others_evictions() -> Result<(), String> {
+    let (postgres, app) = (Postgres::new()?, App::new(PRICES));
+    postgres.configure(&app);
+    // A transaction that evicts must not need a second connection.
+    let a = app.serve_with(&["--app.datasource.pool.max=1"]);
+    let mut b = app.serve();
+    let alone = app.serve_with(&["--beans.prices.functions.look-up.cache.each-replica=true"]);
+    let perform = |server: &Running, script: &str| show(server, "/", script, NOBODY);
+    let look =
+        |server: &Running, id: u32, text: &str| perform(server, &format!("call prices look-up {id} [say {text}]"));
+    assert_eq!(
+        [look(&b, 1, "old"), look(&b, 2, "other"), look(&alone, 1, "old")],
+        ["old", "other", "old"]
+    );
+
+    for (round, eviction) in [
+        "call prices change 1 []",
+        "begin [call prices change 1 []]",
+        "begin read-only [call prices change 1 []]",
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let price = format!("price-{round}");
+        assert_eq!(perform(&a, &format!("{eviction} | say done")), "done");
+        assert_eq!([look(&b, 1, &price), look(&b, 1, "unused")], [&*price; 2], "{eviction}");
+        assert_eq!(look(&b, 2, "unused"), "other");
+    }
+    assert_eq!(perform(&b, "begin [call prices look-up 2 [say unused]]"), "other");
+    assert_eq!(look(&alone, 1, "unused"), "old");
+    perform(&a, "call prices post []");
+    assert_eq!([1, 2].map(|id| look(&b, id, "new")), ["new"; 2]);
+    // One row is left of each bucket's evictions.
+    assert_eq!(
+        perform(&a, "rows select count(*) as n from wasmboot_evictions"),
+        "(n=2)"
+    );
+
+    // A load that another replica's eviction overtakes is not used again.
+    let address = b.address;
+    let script = "GET /?script=call+prices+look-up+9+[log+[say+loading]|sleep+1000|say+stale]";
+    let slow = thread::spawn(move || send(address, script, &[], b"").unwrap().text());
+    b.wait_for("loading");
+    perform(&a, "call prices change 9 []");
+    assert_eq!([slow.join().unwrap(), look(&b, 9, "fresh")], ["stale", "fresh"]);
+    Ok(())
+}

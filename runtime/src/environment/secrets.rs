@@ -10,7 +10,8 @@ use crate::diagnostics::is_secret_key;
 const HOLD_TABLES: [&str; 3] = ["APP_JSON", "app.json", "VCAP_SERVICES"];
 
 /// The names that wasmboot prints of its own accord.
-const OWN_NAMES: [&str; 8] = [
+const OWN_NAMES: [&str; 9] = [
+    "password",
     "wasmboot",
     "application",
     "default",
@@ -22,7 +23,8 @@ const OWN_NAMES: [&str; 8] = [
 ];
 
 /// How the keys end whose values are names.
-const NAMING_KEYS: [&str; 8] = [
+const NAMING_KEYS: [&str; 9] = [
+    "roles",
     "name",
     "user",
     "host",
@@ -83,9 +85,11 @@ impl Environment {
                 if self.is_secret(Found { source, property }) || property.text.starts_with("${") {
                     continue;
                 }
+                let squashed = key.squashed();
+                let unnumbered = squashed.trim_end_matches(|c: char| c.is_ascii_digit());
                 if property.text.contains("://") {
                     names.extend(names_in_url(&property.text));
-                } else if NAMING_KEYS.iter().any(|ending| key.squashed().ends_with(ending)) {
+                } else if NAMING_KEYS.iter().any(|ending| unnumbered.ends_with(ending)) {
                     names.push(property.text.trim().to_owned());
                 }
             }

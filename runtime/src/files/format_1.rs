@@ -5,10 +5,11 @@
 //! `application::format_1` has the part for its settings.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use encoding_rs::{Encoding, WINDOWS_1252};
 
-use crate::diagnostics::{Place, Problem, Severity, Unpacked};
+use crate::diagnostics::{Place, Problem, Severity, TextFile, Unpacked};
 use crate::tenancy;
 
 /// The code pages in which Windows saves "ANSI" text, and the others that are in wide use.
@@ -59,27 +60,31 @@ pub(crate) fn excuse(problem: Problem) -> Problem {
 }
 
 /// A text file of format 1 as format 2 would hold it.
-pub(super) fn migrate_text(path: &Path, bytes: Vec<u8>) -> Vec<u8> {
+pub(super) fn migrate_text(bytes: Vec<u8>) -> Vec<u8> {
     if Encoding::for_bom(&bytes).is_some() {
         return bytes;
     }
-    let text = transcode(&bytes);
-    if path.extension().is_some_and(|ending| ending == "csv") {
-        return migrate_csv_view(text).into_bytes();
-    }
-    text.into_bytes()
+    transcode(&bytes).into_bytes()
 }
 
-/// A view that quotes its values or joins its fields by itself would have that done twice, so it keeps its own way.
-fn migrate_csv_view(text: String) -> String {
-    let does_it_itself = ["replace(", "join(", " ~ "].iter().any(|sign| text.contains(sign));
+/// A template of format 1 that the escapes of format 2 would break keeps those that it was written for.
+pub(crate) fn migrate_view(file: Arc<TextFile>) -> Arc<TextFile> {
+    let text = &file.text;
+    let makes_its_own_fields = || ["replace(", "join(", "~"].iter().any(|sign| text.contains(sign));
+    let escape = match file.path.extension().and_then(|ending| ending.to_str()) {
+        Some("csv") if makes_its_own_fields() => "none",
+        Some("tsv") if makes_its_own_fields() => "html",
+        Some("yaml" | "yml" | "mjs" | "ics" | "vcf") => "html",
+        _ => return file,
+    };
     // A template's `extends` cannot be inside a block.
-    if !does_it_itself || text.contains(" extends ") {
-        return text;
+    if !holds(&file.path) || text.contains(" extends ") {
+        return file;
     }
     // The engine drops the last line break of a template.
-    let body = text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text);
-    format!("{{% autoescape false %}}{body}{{% endautoescape %}}")
+    let body = text.strip_suffix('\n').unwrap_or(text);
+    let wrapped = format!("{{% autoescape \"{escape}\" %}}{body}{{% endautoescape %}}");
+    TextFile::new(&file.path, wrapped)
 }
 
 /// In format 1, the bytes that are not UTF-8 stand for characters of Windows-1252.
@@ -108,7 +113,7 @@ mod tests {
 
     #[test]
     fn only_the_bytes_that_are_not_utf_8_are_transcoded() {
-        let migrated = migrate_text(Path::new("a"), b"a=Caf\xc3\xa9 \x92\n# caf\xe9\n".to_vec());
+        let migrated = migrate_text(b"a=Caf\xc3\xa9 \x92\n# caf\xe9\n".to_vec());
         assert_eq!(migrated, "a=Café ’\n# café\n".as_bytes());
     }
 

@@ -27,7 +27,7 @@ pub(crate) fn read_text(path: &Path) -> Result<Arc<TextFile>, Problem> {
     let mut bytes = read(path, tenancy::current().map_or(MAX_TEXT_MIB, |_| MAX_TENANTS_TEXT_MIB))?;
     tenancy::charge_reading(bytes.len())?;
     if format_1::holds(path) {
-        bytes = format_1::migrate_text(path, bytes);
+        bytes = format_1::migrate_text(bytes);
     }
     Ok(TextFile::new(path, encoding::decode(path, &bytes)?))
 }

@@ -68,7 +68,9 @@ impl<'a> Binder<'a> {
 
     fn resolve(&self, found: Found<'a>) -> Result<String, Error> {
         let text = self.view.resolve(found).map_err(Error::Known)?;
-        match guards::refuse_empty_variable(self.view, &self.cursor.key, found, &text) {
+        let key = &self.cursor.key;
+        let checked = guards::refuse_empty_variable(self.view, key, found, &text);
+        match checked.and_then(|()| guards::refuse_invisible(key, found, &text)) {
             Ok(()) => {}
             Err(problem) if problem.severity == Severity::Warning => self.pass.remarks.borrow_mut().push(problem),
             Err(problem) => return Err(Error::Known(problem)),

@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 
-use crate::diagnostics::Problem;
+use crate::diagnostics::{Lookalike, Problem};
 use crate::environment::key::index;
 use crate::environment::{Found, Key, Kind, View};
 use crate::files::format_1;
@@ -85,6 +85,27 @@ pub(super) fn is_unset_when_empty(key: &Key) -> bool {
                 | ["tenants", "dir" | "template" | "domain"]
         )
     })
+}
+
+/// A path or a name with a character that cannot be seen matches nothing, even if it is in quotes. A rule with one would
+/// guard nothing.
+pub(super) fn refuse_invisible(key: &Key, found: Found<'_>, text: &str) -> Result<(), Problem> {
+    let is_a_name = |key: &[&str]| match key {
+        [.., "password" | "secret" | "token"] => false,
+        ["app" | "server" | "management" | "tenants", ..] => true,
+        [.., last] => [
+            "exclude", "filter", "mount", "paths", "prefix", "profile", "roles", "route",
+        ]
+        .contains(last),
+        [] => false,
+    };
+    match Lookalike::all(text).find(Lookalike::is_invisible) {
+        Some(invisible) if is(key, is_a_name) => {
+            let problem = Problem::error("lookalike-character", format!("`{key}` has {}", invisible.described()));
+            Err(format_1::excuse(problem.at(&found.property.place).fix(invisible.fix())))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// A variable that is set to nothing is nearly always a secret that was not mounted, or a slip in a script. `text` is

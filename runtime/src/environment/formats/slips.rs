@@ -2,6 +2,7 @@
 
 use crate::diagnostics::{Place, Problem, Problems};
 use crate::environment::source::Property;
+use crate::files::format_1;
 
 const CURLY_QUOTES: [char; 5] = ['“', '”', '„', '‘', '’'];
 pub(super) const PATH_FIX: &str = "use forward slashes, or double each backslash";
@@ -50,10 +51,11 @@ pub(super) fn check_shell_default(property: &Property, problems: &mut Problems) 
         .filter_map(|rest| rest.split_once('}'));
     if !property.literal && placeholders.any(|(inside, _)| inside.contains(":-")) {
         let message = format!(
-            "in `{}`, the `-` after the colon becomes part of the default",
+            "in `{}`, a shell drops the `-` after the colon, and wasmboot would keep it",
             property.name
         );
-        let problem = Problem::warning("shell-default", message).at(&property.place);
-        problems.push(problem.fix("write `${NAME:default}`, unless the default is negative"));
+        let problem = Problem::error("shell-default", message).at(&property.place);
+        let fix = "write `${NAME:default}`; for a negative default, put a space before its sign";
+        problems.push(format_1::excuse(problem.fix(fix)));
     }
 }

@@ -86,7 +86,7 @@ impl Templates {
             if path.is_dir() && !path.is_symlink() {
                 self.add_folder(&path, &format!("{name}/"), problems);
             } else if let Some(file) = (path.is_file() && !name.ends_with('~'))
-                .then(|| problems.keep(files::read_text(&path)))
+                .then(|| problems.keep(files::read_text(&path).map(files::format_1::migrate_view)))
                 .flatten()
             {
                 problems.extend(file.text.find(" th:text=").map(|at| {

@@ -11,6 +11,7 @@ use super::engine::{Current, Question, REQUEST};
 use crate::environment::uniform;
 use crate::starters::web::answers::handling::message;
 use crate::starters::web::answers::page::{Model, Page};
+use crate::starters::web::binding::charset;
 use crate::tenancy::Answer;
 
 type Texts = BTreeMap<String, String>;
@@ -56,6 +57,8 @@ impl<'a> Variables<Model<'a>> {
         let (visit, exchange) = (page.visit, &page.visit.exchange);
         let flaws = visit.rejected.iter().flat_map(|form| form.flaws.iter().rev());
         let query = visit.head.uri.query().unwrap_or_default();
+        // An error page is rendered for a query that cannot be decoded too, without those parameters.
+        let decoded = charset::pairs(query.as_bytes(), None).into_iter().flatten().flatten();
         Self {
             model: page.model,
             principal: visit
@@ -78,7 +81,9 @@ impl<'a> Variables<Model<'a>> {
             id: exchange.id.as_str().to_owned(),
             base: exchange.base.clone(),
             path: visit.head.uri.path().to_owned(),
-            query: form_urlencoded::parse(query.as_bytes()).into_owned().collect(),
+            query: decoded
+                .map(|(name, text)| (name.into_owned(), text.into_owned()))
+                .collect(),
         }
     }
 }

@@ -9,7 +9,7 @@ use regex_lite::Regex;
 use wit_component::{ComponentEncoder, StringEncoding};
 use wit_parser::{LiftLowerAbi, ManglingAndAbi, Resolve};
 
-use crate::support::{Database, WASMBOOT, copy_folder, guests, on_both, output, repository};
+use crate::support::{Database, WASMBOOT, behind_pgbouncer, copy_folder, guests, on_both, output, repository};
 
 const TRANSCRIPT: &str = "transcript.txt";
 
@@ -26,21 +26,22 @@ pub fn trials() -> Vec<Trial> {
             .unwrap()
             .replace('/', "::")
             .replace('-', "_");
-        match name.rsplit_once("_on_") {
-            Some((start, "both")) => on_both(start, move |database| {
-                run(&case, database).unwrap_or_else(|reason| panic!("{reason}"))
-            })
-            .into(),
-            Some((start, "postgres")) => on_both(start, move |database| {
-                run(&case, database).unwrap_or_else(|reason| panic!("{reason}"))
-            })
-            .into_iter()
-            .skip(1)
-            .collect(),
-            _ => vec![Trial::test(name, move || {
-                run(&case, &Database::Sqlite).map_err(Into::into)
-            })],
-        }
+        let Some((start, databases @ ("both" | "postgres"))) = name.rsplit_once("_on_") else {
+            return vec![Trial::test(name, move || {
+                run(&case, &Database::Sqlite, true).map_err(Into::into)
+            })];
+        };
+        let is_for_both = databases == "both";
+        let pooled = case.clone();
+        let [on_sqlite, on_postgres] = on_both(start, move |database| {
+            let is_first = !is_for_both || matches!(database, Database::Sqlite);
+            run(&case, database, is_first).unwrap_or_else(|reason| panic!("{reason}"))
+        });
+        let on_pooler = behind_pgbouncer(start, move |postgres| {
+            run(&pooled, &Database::Postgres(postgres), false).unwrap_or_else(|reason| panic!("{reason}"))
+        });
+        let trials = [on_sqlite, on_postgres, on_pooler];
+        trials.into_iter().skip(usize::from(!is_for_both)).collect()
     };
     cases.flat_map(trial).collect()
 }
@@ -54,7 +55,8 @@ fn entries(folder: &Path) -> Vec<PathBuf> {
     paths
 }
 
-fn run(case: &Path, database: &Database) -> Result<(), String> {
+/// What the first database has written, the others must agree with.
+fn run(case: &Path, database: &Database, is_first: bool) -> Result<(), String> {
     let folder = tempfile::tempdir().unwrap();
     copy_folder(case, folder.path());
     make_components(folder.path());
@@ -67,9 +69,7 @@ fn run(case: &Path, database: &Database) -> Result<(), String> {
         .map(|command| format!("$ {command}\n{}", perform(command, folder.path(), database)))
         .collect();
     let actual = parts.join("\n");
-    // What one database has written, the other must agree with.
-    let is_second = matches!(database, Database::Postgres(_)) && case.to_str().unwrap().ends_with("-on-both");
-    if std::env::var_os("UPDATE").is_some() && !is_second {
+    if std::env::var_os("UPDATE").is_some() && is_first {
         fs::write(case.join(TRANSCRIPT), &actual).unwrap();
     } else if actual != expected {
         let same = actual
@@ -149,7 +149,7 @@ fn make_components(folder: &Path) {
 }
 
 /// A component for each world, whose functions all trap.
-fn make_dummies(wit: &Path) {
+pub fn make_dummies(wit: &Path) {
     let mut resolve = Resolve::new();
     resolve.push_file(wit).unwrap();
     for (world, definition) in resolve.worlds.iter() {

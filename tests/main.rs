@@ -32,6 +32,7 @@ mod spring_advice;
 mod spring_autowire;
 mod spring_lifecycle;
 mod spring_transactions;
+mod sql;
 mod structure;
 mod support;
 mod tenants;
@@ -109,6 +110,7 @@ fn main() -> std::process::ExitCode {
     let modules = [
         developer_loop::all,
         data::all,
+        sql::all,
         data_grants::trials,
         conduit::all,
         polyglot::trials,

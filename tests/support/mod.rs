@@ -19,7 +19,7 @@ pub use guests::{WASMBOOT, repository};
 pub use http::{Cookies, Response, connect, get, read_response, request, send};
 pub use loopback::Loopback;
 pub use mock::{Mock, answer};
-pub use postgres::{Database, Postgres, on_both};
+pub use postgres::{Database, Postgres, behind_pgbouncer, on_both};
 pub use running::Running;
 pub use servers::{Server, eventually, free_address};
 use tempfile::TempDir;

@@ -11,7 +11,7 @@ use libtest_mimic::Trial;
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 use tempfile::TempDir;
 
-use super::{App, eventually, free_address, output, tools};
+use super::{App, Server, eventually, free_address, output, succeed, tools};
 
 /// The server refuses to run as root.
 const NOBODY: u32 = 65_534;
@@ -21,6 +21,7 @@ pub struct Postgres {
     folder: TempDir,
     pub port: u16,
     server: Option<Child>,
+    pooler: Option<Server>,
 }
 
 pub enum Database {
@@ -41,6 +42,13 @@ pub fn on_both(name: &str, test: impl Fn(&Database) + Send + Sync + 'static) -> 
             Postgres::new().map(|server| test(&Database::Postgres(server)))
         }),
     ]
+}
+
+/// The test as `NAME_behind_pgbouncer`.
+pub fn behind_pgbouncer(name: &str, test: impl FnOnce(Postgres) + Send + 'static) -> Trial {
+    tools::trial(&format!("{name}_behind_pgbouncer"), move || {
+        Postgres::behind_pgbouncer("* = SERVER").map(test)
+    })
 }
 
 impl Database {
@@ -92,6 +100,7 @@ impl Postgres {
             folder: tempfile::tempdir().unwrap(),
             port: free_address().port(),
             server: None,
+            pooler: None,
         };
         give_away(postgres.folder.path());
         postgres.write("password", Self::PASSWORD);
@@ -102,8 +111,53 @@ impl Postgres {
         Ok(postgres)
     }
 
+    /// Behind PgBouncer in transaction mode, which takes turns with its connections so that no transaction can count on
+    /// the one before. `databases` is its line for them, in which `SERVER` is filled in.
+    pub fn behind_pgbouncer(databases: &str) -> Result<Self, String> {
+        let mut postgres = Self::new()?;
+        let databases = databases.replace("SERVER", &format!("host=127.0.0.1 port={}", postgres.port));
+        let users = postgres.write("users", &format!("\"shop\" \"{}\"", Self::PASSWORD));
+        // It refuses to run as root, too.
+        let user = if geteuid().is_root() { "user = nobody" } else { "" };
+        let config = format!(
+            "[databases]\n{databases}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = PORT\nunix_socket_dir =\n\
+             auth_type = scram-sha-256\nauth_file = {users}\npool_mode = transaction\nserver_round_robin = 1\n\
+             min_pool_size = 3\nignore_startup_parameters = options\n{user}"
+        );
+        postgres.pooler = Some(Server::new("pgbouncer", "config", &config)?);
+        Ok(postgres)
+    }
+
+    /// One that follows this server, and takes no writes.
+    pub fn standby(&self) -> Self {
+        let mut standby = Self {
+            programs: self.programs.clone(),
+            folder: tempfile::tempdir().unwrap(),
+            port: free_address().port(),
+            server: None,
+            pooler: None,
+        };
+        give_away(standby.folder.path());
+        let arguments = format!("-h 127.0.0.1 -p {} -U shop -D data -R --no-sync -c fast", self.port);
+        let mut backup = standby.command("pg_basebackup");
+        succeed(backup.args(arguments.split(' ')).env("PGPASSWORD", Self::PASSWORD));
+        standby.start(&[]);
+        standby
+    }
+
+    /// The pooler's, if it has one.
     pub fn url(&self) -> String {
-        format!("postgres://shop@127.0.0.1:{}/postgres", self.port)
+        let port = self.pooler.as_ref().map_or(self.port, |pooler| pooler.address.port());
+        format!("postgres://shop@127.0.0.1:{port}/postgres")
+    }
+
+    /// Runs statements on the server itself, and gives the rows of the last.
+    #[track_caller]
+    pub fn psql(&self, statements: &str) -> String {
+        let arguments = format!("-h 127.0.0.1 -p {} -U shop -d postgres -XqAt -c", self.port);
+        let mut psql = self.command("psql");
+        psql.args(arguments.split(' ')).arg(statements);
+        succeed(psql.env("PGPASSWORD", Self::PASSWORD)).trim().to_owned()
     }
 
     pub fn configure(&self, app: &App) {
@@ -149,7 +203,7 @@ impl Postgres {
             let has_ended = server.try_wait().unwrap().is_some();
             let log = fs::read_to_string(&log).unwrap();
             assert!(!has_ended, "PostgreSQL does not start:\n{log}");
-            log.contains("ready to accept connections")
+            log.contains("ready to accept")
         });
     }
 

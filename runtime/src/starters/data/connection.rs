@@ -34,6 +34,8 @@ pub(super) struct Description {
     pub destinations: Vec<Destination>,
     /// Also through a function that it calls.
     pub may_write: bool,
+    /// What it would fail with whatever its arguments are, though it can be prepared.
+    pub refusal: Option<SqlError>,
 }
 
 /// The number of a connection's process on a server that has locks on rows. Behind a pooler, each transaction has another.

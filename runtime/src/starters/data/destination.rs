@@ -50,6 +50,8 @@ pub(super) struct Destination {
     pub placeholder: usize,
     /// The column that it is stored in, and how it gets there. Without one, it is compared or computed with.
     pub column: Option<(Arc<str>, Flow)>,
+    /// It is compared by order.
+    pub is_ordered: bool,
     pub ty: ColumnType,
     /// As the database calls it.
     pub type_name: Arc<str>,
@@ -68,6 +70,9 @@ impl Destination {
     /// The message shows no value.
     pub fn admit(&self, value: &Value) -> Result<(), SqlError> {
         let verdict = match &self.column {
+            None if self.is_ordered && self.ty.is_text() && matches!(value, Value::Integer(_) | Value::Real(_)) => {
+                Err("as text, 100 is less than 20; cast the other side to a number".to_owned())
+            }
             None => is_read_rightly(&self.ty, value),
             Some((_, Flow::Multiplied)) if self.ty == ColumnType::Integer && matches!(value, Value::Real(_)) => {
                 Err("what is computed from it would be rounded; write round(…) around that".to_owned())
@@ -108,6 +113,10 @@ impl Destination {
 }
 
 impl ColumnType {
+    pub fn is_text(&self) -> bool {
+        matches!(self, Self::Text(_) | Self::PaddedText)
+    }
+
     pub fn is_number(&self) -> bool {
         matches!(self, Self::Integer | Self::Float32 | Self::Float64 | Self::Decimal(_))
     }

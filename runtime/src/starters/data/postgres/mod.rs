@@ -129,12 +129,12 @@ impl Postgres {
     /// `plan` is the one to try, if there is one, and afterwards the one to keep.
     async fn attempt(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
         if self.transaction.is_some() {
-            return self.attempt_in_transaction(request, plan).await;
+            return self.attempt_and_undo(request, plan).await;
         }
         if self.session.is_pooled() {
             // Only a transaction keeps the same connection to the server from one message to the next.
             self.open_transaction("begin", true).await?;
-            let outcome = self.attempt_in_transaction(request, plan).await;
+            let (outcome, _) = self.attempt_in_transaction(request, plan).await;
             return self.conclude(outcome, plan.as_ref()).await;
         }
         let mut preparer = Preparer::new(&self.client, &mut self.session, None);
@@ -183,7 +183,23 @@ impl Postgres {
 
     /// PostgreSQL gives up a whole transaction at its first error. A savepoint, which goes out together with the
     /// statement, confines that to the statement, as it is on SQLite. The first needs none.
-    async fn attempt_in_transaction(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
+    async fn attempt_and_undo(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
+        let (outcome, undo) = self.attempt_in_transaction(request, plan).await;
+        let is_lost = |Failed(error, cause): &Failed| {
+            *cause != Cause::Locked && [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind)
+        };
+        self.is_broken = self.is_broken
+            || outcome.as_ref().is_err_and(is_lost)
+            || (outcome.is_err() && self.client.batch_execute(&undo).await.is_err());
+        outcome
+    }
+
+    /// Also gives what would undo it.
+    async fn attempt_in_transaction(
+        &mut self,
+        request: &Request,
+        plan: &mut Option<Plan>,
+    ) -> (Result<Table, Failed>, String) {
         let (mark, undo) = self.mark();
         let marking = async {
             match mark {
@@ -199,13 +215,8 @@ impl Postgres {
             plan.execute(&self.client, statement, request).await
         };
         let (is_marked, outcome) = tokio::join!(biased; marking, running);
-        let is_lost = |Failed(error, cause): &Failed| {
-            *cause != Cause::Locked && [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind)
-        };
-        self.is_broken |= !is_marked
-            || outcome.as_ref().is_err_and(is_lost)
-            || (outcome.is_err() && self.client.batch_execute(&undo).await.is_err());
-        outcome
+        self.is_broken |= !is_marked;
+        (outcome, undo)
     }
 
     /// What to send before the next statement of a transaction, and what undoes that statement.
@@ -412,6 +423,7 @@ impl Connection for Postgres {
             mut driver,
             tls,
             meter,
+            session,
             is_busy,
             ..
         } = *self;
@@ -419,7 +431,9 @@ impl Connection for Postgres {
         drop(client);
         let closing = async {
             match meter {
-                _ if !is_busy => {}
+                // PgBouncer 1.18 crashes if the sender of a cancellation hangs up at once, as the driver does. A pooler
+                // closes its own connection anyway, which the server then notices.
+                _ if !is_busy || session.is_pooled() => {}
                 None => _ = token.cancel_query(tls).await,
                 Some(meter) => {
                     if let Ok((socket, tls)) = meter.connect(tls).await {

@@ -133,6 +133,7 @@ impl Plan {
                 destinations.push(Destination {
                     placeholder: at,
                     column: None,
+                    is_ordered: parameter.usage.role == Role::Ordered,
                     ty: column_type(ty, -1),
                     type_name: ty.name().into(),
                     affinity: Affinity::Keeps,
@@ -169,6 +170,7 @@ impl Plan {
     pub async fn check(preparer: &mut Preparer<'_>, request: &Request) -> Result<(Self, Description), Failed> {
         let (plan, statement) = Self::new(preparer, request, None).await?;
         let tokens = tokens(&request.text, Dialect::Postgres);
+        let mut refusal = None;
         let explainable = ["select", "insert", "update", "delete", "merge", "with", "values"];
         if tokens.first().is_some_and(|first| first.is(&explainable)) {
             let explain = preparer
@@ -178,13 +180,14 @@ impl Plan {
             if let Err(error) = preparer.recover(explained).await
                 && would_fail_with_any_arguments(preparer.client, &error).await
             {
-                return Err(error.into());
+                refusal = Some(error.into());
             }
         }
         let description = Description {
             columns: statement.columns().iter().map(types::describe).collect(),
             destinations: plan.destinations.clone(),
             may_write: plan.effects == Effects::Writes,
+            refusal,
         };
         Ok((plan, description))
     }
@@ -280,6 +283,7 @@ async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> (Vec
             destinations.push(Destination {
                 placeholder,
                 column: Some((name, store.flow)),
+                is_ordered: false,
                 ty,
                 type_name,
                 affinity: Affinity::Keeps,

@@ -2,12 +2,17 @@
 //! integer in `total / $1`. So a parameter has the type of its value wherever the statement allows that, and is
 //! converted only where it does not: to the `integer` of `substr`, or to a column's `uuid`.
 
+use std::ops::Range;
+
 use tokio_postgres::error::{ErrorPosition, SqlState};
 use tokio_postgres::types::{Kind, Type};
 use tokio_postgres::{Error, Statement};
 
 use super::preparer::Preparer;
 use super::types::base;
+use crate::starters::data::connection::Dialect;
+use crate::starters::data::statement::tokens::tokens;
+use crate::starters::data::statement::tree::{self, Node};
 use crate::starters::data::statement::usage::{Role, Usage};
 use crate::starters::data::statement::writes::Flow;
 use crate::starters::data::value::{ParameterType, ValueKind};
@@ -83,7 +88,7 @@ pub(super) async fn prepare(preparer: &mut Preparer<'_>, text: &str, parameters:
     };
     let choices = (parameters.iter().enumerate()).map(|(at, parameter)| parameter.choices(meets(at, &Type::NUMERIC)));
     let (declared, statement) = Search::new(text, parameters, choices.collect()).run(preparer).await?;
-    let is_compared = |at: usize| matches!(parameters[at].usage.role, Role::Compared | Role::Items);
+    let is_compared = |at: usize| matches!(parameters[at].usage.role, Role::Compared | Role::Ordered | Role::Items);
     let meet_a_float32: Vec<_> = (0..parameters.len())
         .filter(|at| meets(*at, &Type::FLOAT4) && is_compared(*at) && parameters[*at].flow.is_none())
         .collect();
@@ -244,7 +249,11 @@ impl<'a> Search<'a> {
                 .collect::<Vec<_>>()
         };
         let nearest = |candidates: Vec<usize>, place: usize| {
-            let distance = |at: &usize| self.parameters[*at].usage.at.abs_diff(place);
+            let expression = expression_at(&tree::parse(&tokens(self.text, Dialect::Postgres)), place);
+            let distance = |at: &usize| {
+                let offset = self.parameters[*at].usage.at;
+                (!expression.contains(&offset), offset.abs_diff(place))
+            };
             Vec::from_iter(candidates.into_iter().min_by_key(distance))
         };
         let moved = match *complaint {
@@ -259,4 +268,27 @@ impl<'a> Search<'a> {
         }
         !moved.is_empty()
     }
+}
+
+/// The extent of the call whose name is at an offset, or else of the expression around that offset.
+fn expression_at(nodes: &[Node<'_>], place: usize) -> Range<usize> {
+    const SEPARATORS: [&str; 13] = [
+        ",", "and", "or", "when", "then", "else", "select", "from", "where", "on", "set", "having", "by",
+    ];
+    let Some(at) = nodes.iter().position(|node| place < node.end) else {
+        return 0..0;
+    };
+    let node = &nodes[at];
+    if place > node.token.at && !node.children.is_empty() {
+        return expression_at(&node.children, place);
+    }
+    if let Some(arguments) = nodes.get(at + 1).filter(|next| next.is_parenthesized())
+        && node.token.name().is_some()
+        && !node.is(&["in"])
+    {
+        return place..arguments.end;
+    }
+    let before = nodes[..at].iter().rev().take_while(|node| !node.is(&SEPARATORS));
+    let after = nodes[at..].iter().take_while(|node| !node.is(&SEPARATORS));
+    before.last().unwrap_or(node).token.at..after.last().unwrap_or(node).end
 }

@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering;
 
 use super::arguments::{Argument, item_of, kind_of};
 use super::{Query, rows};
-use crate::diagnostics::{Problem, Problems};
+use crate::diagnostics::{Problem, Problems, Severity};
+use crate::files::format_1::excuse;
 use crate::sandbox::Type;
 use crate::starters::data::connection::{Description, Dialect};
 use crate::starters::data::destination::{ColumnType, Destination};
@@ -18,6 +19,15 @@ type Flaw = (String, String);
 
 impl Query {
     pub async fn check(&self, source: &DataSource, problems: &mut Problems) {
+        let meaningless =
+            |(reason, fix): &Flaw| excuse(self.problem(&format!("cannot work as it is meant: {reason}")).fix(fix));
+        if let Some(problem) = self.statement.flaw.as_ref().map(meaningless) {
+            let is_error = problem.severity == Severity::Error;
+            problems.push(problem);
+            if is_error {
+                return;
+            }
+        }
         let Some(description) = problems.keep(self.describe(source).await) else {
             return;
         };
@@ -25,11 +35,17 @@ impl Query {
         if description.may_write && !description.columns.is_empty() && !is_a_procedure {
             self.may_return_writes.store(true, Ordering::Relaxed);
         }
-        if let Some((reason, fix)) = self.find_flaw(&description, source.dialect) {
-            problems.push(self.problem(&format!("cannot work as it is meant: {reason}")).fix(fix));
+        if let Some(error) = &description.refusal {
+            let problem = self.problem(&format!("would fail whenever it is called: {error}"));
+            problems.push(excuse(
+                problem.fix("correct the query, or see to its table and the user's rights there"),
+            ));
         }
+        problems.extend(self.find_flaw(&description, source.dialect).as_ref().map(meaningless));
         if let Some(Err((reason, fix))) = self.ok().map(|ok| rows::check(ok, &description.columns)) {
-            problems.push(self.problem(&format!("does not fit its result: {reason}")).fix(fix));
+            problems.push(excuse(
+                self.problem(&format!("does not fit its result: {reason}")).fix(fix),
+            ));
         }
     }
 
@@ -53,10 +69,6 @@ impl Query {
     }
 
     fn find_flaw(&self, description: &Description, dialect: Dialect) -> Option<Flaw> {
-        if let Some(reason) = &self.statement.constant_key {
-            let fix = "write a function for each order, or `order by case when :column = 'name' then name end, …`";
-            return Some((reason.clone(), fix.to_owned()));
-        }
         let mut destinations = vec![Vec::new(); self.arguments.len()];
         for destination in &description.destinations {
             destinations[destination.placeholder].push(destination);
@@ -84,12 +96,19 @@ fn check_use(argument: &Argument, destinations: &[&Destination], dialect: Dialec
         let reason = format!("`:{name}` is a number of rows there, and its type is {ty}");
         return Err((reason, "make it an integer in the WIT".to_owned()));
     }
-    if kind_of(ty) != ValueKind::Json || argument.is_in_a_list {
+    // These are one value, though it is stored as JSON.
+    let is_one_value = matches!(ty, Type::Variant(_) | Type::Result(_) | Type::Flags(_));
+    let orders_json = |destination: &&Destination| dialect == Dialect::Sqlite && destination.ty == ColumnType::Json;
+    if argument.role == Role::Ordered && (is_one_value || destinations.iter().any(orders_json)) {
+        let reason = format!("`:{name}` is compared by order with JSON, which has none");
+        return Err((reason, "compare one of its members".to_owned()));
+    }
+    if kind_of(ty) != ValueKind::Json || is_one_value || argument.is_in_a_list {
         return Ok(());
     }
     let takes_it = |destination: &&Destination| match &destination.column {
         Some((_, flow)) => *flow <= Flow::Passed || matches!(destination.ty, ColumnType::Json),
-        None => matches!(destination.ty, ColumnType::Array(_) | ColumnType::Json),
+        None => dialect == Dialect::Postgres && matches!(destination.ty, ColumnType::Array(_) | ColumnType::Json),
     };
     let is_allowed = match argument.role {
         Role::Cast | Role::TestedForNull => true,
@@ -129,6 +148,17 @@ fn check_type(argument: &Argument, destination: &Destination) -> Result<(), Flaw
             ));
         }
         _ if flow > Some(Flow::Passed) => true,
+        // The databases spell a bool and a float otherwise, and as text 100 is less than 20.
+        (column, _) if column.is_text() && flow.is_none() && !is_comparable_as_text(argument, ty) => {
+            let reason = format!("`:{name}` is of the type {ty}, and would be compared as text");
+            return Err((
+                reason,
+                "cast the other side to its type, or make it a string in the WIT".to_owned(),
+            ));
+        }
+        (ColumnType::Array(column), Some(item)) if column.is_text() && argument.is_in_a_list => {
+            is_comparable_as_text(argument, item)
+        }
         (ColumnType::Array(column), Some(item)) if argument.means_items() => takes(column, item, false),
         (column, _) => takes(column, ty, flow.is_some()),
     };
@@ -144,11 +174,22 @@ fn check_type(argument: &Argument, destination: &Destination) -> Result<(), Flaw
     ))
 }
 
+fn is_comparable_as_text(argument: &Argument, ty: &Type) -> bool {
+    match kind_of(ty) {
+        ValueKind::Blob => false,
+        ValueKind::Integer => argument.role != Role::Ordered,
+        ValueKind::Boolean | ValueKind::Real => ![Role::Compared, Role::Ordered, Role::Items].contains(&argument.role),
+        _ => true,
+    }
+}
+
 /// Whether a column's type takes the values of a WIT type. A string may spell anything.
 fn takes(column: &ColumnType, ty: &Type, is_stored: bool) -> bool {
     match (column, kind_of(ty)) {
         (ColumnType::Other, _) => true,
-        (ColumnType::Blob, kind) => matches!(kind, ValueKind::Blob | ValueKind::Text | ValueKind::Json),
+        (ColumnType::Blob, kind) => {
+            kind == ValueKind::Blob || (is_stored && matches!(kind, ValueKind::Text | ValueKind::Json))
+        }
         (_, ValueKind::Blob) => false,
         (ColumnType::Text(_) | ColumnType::PaddedText, _) => true,
         (ColumnType::Enum(labels), ValueKind::Text) => match ty {
@@ -164,7 +205,7 @@ fn takes(column: &ColumnType, ty: &Type, is_stored: bool) -> bool {
             Some(item) => **column == ColumnType::Json || takes(column, item, is_stored),
             None => matches!(ty, Type::Tuple(_)),
         },
-        (ColumnType::Boolean, kind) => matches!(kind, ValueKind::Boolean | ValueKind::Integer),
+        (ColumnType::Boolean, kind) => kind == ValueKind::Boolean,
         (column, kind) => column.is_number() && kind != ValueKind::Json,
     }
 }

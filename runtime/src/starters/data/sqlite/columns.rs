@@ -1,11 +1,13 @@
 //! What a column's declared type means to SQLite, and what its author meant by it.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Result};
 
 use super::heap;
 use crate::starters::data::destination::{Affinity, ColumnType};
+use crate::starters::data::statement::tokens::Token;
 use crate::starters::data::value::Class;
 
 const INTEGERS: [&str; 12] = [
@@ -50,6 +52,26 @@ pub(super) fn of_table(connection: &Connection, table: &str) -> Result<Vec<Table
     statement
         .query_map([table], |row| heap::without_refusals(|| read(row)))?
         .collect()
+}
+
+/// Of the tables and views that a statement names.
+pub(super) fn of_tables_in(connection: &Connection, tokens: &[Token<'_>]) -> Result<Vec<TableColumn>> {
+    let names: HashSet<String> = tokens
+        .iter()
+        .filter_map(Token::name)
+        .map(str::to_ascii_lowercase)
+        .collect();
+    let mut tables =
+        connection.prepare_cached("select lower(name) from sqlite_schema where type in ('table', 'view')")?;
+    let mut columns = Vec::new();
+    for table in tables.query_map([], |row| heap::without_refusals(|| row.get::<_, String>(0)))? {
+        let table = table?;
+        if names.contains(&table) {
+            // A view that is broken is left for the statement's own error, if it uses that.
+            columns.extend(of_table(connection, &table).unwrap_or_default());
+        }
+    }
+    Ok(columns)
 }
 
 pub(super) fn kind_of_table(connection: &Connection, table: &str) -> Result<TableKind> {

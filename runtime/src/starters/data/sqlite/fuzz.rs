@@ -6,7 +6,7 @@ use super::times::{self, TimeColumns};
 use crate::fuzzing;
 use crate::starters::data::connection::Dialect;
 use crate::starters::data::statement::tokens::tokens;
-use crate::starters::data::statement::{self, Items, Statement, writes};
+use crate::starters::data::statement::{self, Items, Statement, usage, writes};
 
 #[test]
 fn sql() {
@@ -21,10 +21,11 @@ fn sql() {
     let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into";
     super::heap::install();
     let sqlite = Connection::open_in_memory().unwrap();
-    sqlite.execute_batch("create table t (a)").unwrap();
+    sqlite
+        .execute_batch("create table t (a default current_timestamp)")
+        .unwrap();
     times::install(&sqlite, Default::default()).unwrap();
-    let mut time_columns = TimeColumns::default();
-    time_columns.add("a", "timestamp", "current_timestamp");
+    let time_columns = TimeColumns::among(&super::columns::of_table(&sqlite, "t").unwrap());
     fuzzing::text(&seeds, words, |text| {
         for dialect in [Dialect::Sqlite, Dialect::Postgres] {
             let parts = statement::split(text, dialect);
@@ -35,8 +36,9 @@ fn sql() {
                 continue;
             };
             let tokens = tokens(&read.text, dialect);
-            let stores = writes::find(&tokens).into_iter().flat_map(|write| write.stores);
-            assert!(stores.count() <= tokens.len().pow(2));
+            let is_in_the_text = |write: &writes::Write| read.text.contains(&write.name);
+            assert!(writes::find(&tokens).iter().all(is_in_the_text), "{}", read.text);
+            usage::find(&tokens, read.placeholders.len());
             assert!(read.placeholders.iter().all(|argument| *argument < read.count));
             // A colon that is left could now be taken for a placeholder's.
             assert!(

@@ -39,6 +39,7 @@ use ledger::Ledger;
 use plan::Plans;
 use quick::QuickReads;
 use running::run_whole;
+use times::TimeColumns;
 
 /// SQLite would keep the log as long as its largest transaction has made it. It usually fills 4 MB.
 const LONGEST_KEPT_LOG: u64 = 8 << 20;
@@ -291,10 +292,13 @@ impl Connection for Sqlite {
 
     async fn check(&mut self, request: Request) -> Result<Description, SqlError> {
         self.with(Author::Bean, move |connection, plans| {
+            let columns = describe(connection, &request.text)?;
+            let plan = plans.get(connection, &request);
             Ok(Description {
-                columns: describe(connection, &request.text)?,
-                destinations: plans.get(connection, &request)?.destinations.clone(),
+                columns,
+                destinations: plan.as_ref().map(|plan| plan.destinations.clone()).unwrap_or_default(),
                 may_write: request.may_write,
+                refusal: plan.err(),
             })
         })
         .await
@@ -309,7 +313,8 @@ impl Connection for Sqlite {
         self.with(Author::Migration, move |connection, _| {
             let tokens = tokens(&text, Dialect::Sqlite);
             if times::is_worth_a_look(&tokens) || times::stores_now(&tokens) {
-                text = times::compare_as_times(&text, &tokens, &plan::time_columns(connection, &tokens)?);
+                let columns = columns::of_tables_in(connection, &tokens)?;
+                text = times::compare_as_times(&text, &tokens, &TimeColumns::among(&columns));
             }
             Ok(connection.execute_batch(&text)?)
         })

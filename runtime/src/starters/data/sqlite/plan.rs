@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use rusqlite::Connection;
 
+use super::columns::{self, TableColumn};
 use super::times::{self, TimeColumns};
-use super::{columns, heap};
+
 use crate::starters::data::connection::{Dialect, Request};
-use crate::starters::data::destination::{Destination, admit_row_count};
+use crate::starters::data::destination::{Affinity, ColumnType, Destination, admit_row_count};
 use crate::starters::data::statement::tokens::{Token, tokens};
-use crate::starters::data::statement::usage::{self, Role};
+use crate::starters::data::statement::usage::{self, Role, Usage};
 use crate::starters::data::statement::writes::{self, Flow, Source, Write};
-use crate::starters::data::value::{ErrorKind, SqlError, Value};
+use crate::starters::data::value::{Class, ErrorKind, SqlError, Value};
 
 const MAX_PLANS: usize = 256;
 /// A longer statement takes more memory than planning it again takes time.
@@ -80,14 +81,25 @@ impl Plan {
             may_be_partial: false,
         };
         if times::is_worth_a_look(&tokens) {
-            plan.text = times::compare_as_times(&request.text, &tokens, &time_columns(connection, &tokens)?);
+            let columns = columns::of_tables_in(connection, &tokens)?;
+            plan.text = times::compare_as_times(&request.text, &tokens, &TimeColumns::among(&columns));
+            plan.destinations = compared_columns(&tokens, &usages, &columns);
         }
         // SQLite has one write in a statement.
         if let Some(write) = writes::find(&tokens).into_iter().next() {
             let is_view = plan.find_columns(connection, write)?;
             plan.hides_its_rows = is_view && !has("returning");
-            plan.destinations
-                .retain(|destination| destination.placeholder < usages.len());
+            // An assignment looks like a comparison.
+            let is_stored = |destination: &&Destination| destination.column.is_some();
+            let stored: HashSet<_> = plan
+                .destinations
+                .iter()
+                .filter(is_stored)
+                .map(|found| found.placeholder)
+                .collect();
+            plan.destinations.retain(|found| {
+                found.placeholder < usages.len() && (found.column.is_some() || !stored.contains(&found.placeholder))
+            });
         }
         if plan.hides_its_rows {
             plan.text.push_str(" returning 1");
@@ -114,6 +126,7 @@ impl Plan {
             let destination = |placeholder| Destination {
                 placeholder,
                 column: Some((column.name.clone(), store.flow)),
+                is_ordered: false,
                 ty: columns::type_of(&column.declared),
                 type_name: column.declared.clone(),
                 affinity: columns::affinity_of(&column.declared, &kind),
@@ -147,26 +160,37 @@ impl Plan {
     }
 }
 
-/// Of the tables and views that the statement names.
-pub(super) fn time_columns(connection: &Connection, tokens: &[Token<'_>]) -> Result<TimeColumns, SqlError> {
-    let names: HashSet<String> = tokens
-        .iter()
-        .filter_map(Token::name)
-        .map(str::to_ascii_lowercase)
-        .collect();
-    let mut tables =
-        connection.prepare_cached("select lower(name) from sqlite_schema where type in ('table', 'view')")?;
-    let mut found = TimeColumns::default();
-    for table in tables.query_map([], |row| heap::without_refusals(|| row.get::<_, String>(0)))? {
-        let table = table?;
-        // A view that is broken is left for the statement's own error, if it uses that.
-        if names.contains(&table)
-            && let Ok(columns) = columns::of_table(connection, &table)
-        {
-            for column in columns {
-                found.add(&column.name, &column.declared, &column.default);
-            }
-        }
+/// The types of the columns that placeholders are compared with. SQLite compares any two values without complaint:
+/// a blob never equals text, and a column of text makes text of a number.
+fn compared_columns(tokens: &[Token<'_>], usages: &[Usage], columns: &[TableColumn]) -> Vec<Destination> {
+    // Several tables may have a column of one name.
+    let mut by_name: HashMap<String, Option<&TableColumn>> = HashMap::new();
+    for column in columns {
+        let known = by_name.entry(column.name.to_ascii_lowercase()).or_insert(Some(column));
+        known.take_if(|known| known.declared != column.declared);
     }
-    Ok(found)
+    let destination = |(at, token): (usize, &Token<'_>)| {
+        let placeholder = token.placeholder()?;
+        let role = usages.get(placeholder)?.role;
+        let comparison = usage::comparison(&tokens[..at], &tokens[at + 1..])?;
+        let declared = &(*by_name.get(&comparison.name.to_ascii_lowercase())?)?.declared;
+        let ty = match columns::class_of(declared) {
+            Class::Text => ColumnType::Text(None),
+            Class::Blob => ColumnType::Blob,
+            _ => columns::type_of(declared),
+        };
+        Some(Destination {
+            placeholder,
+            column: None,
+            is_ordered: comparison.is_ordered,
+            ty: match role {
+                Role::Items => ColumnType::Array(ty.into()),
+                Role::Compared | Role::Ordered => ty,
+                _ => return None,
+            },
+            type_name: declared.clone(),
+            affinity: Affinity::Keeps,
+        })
+    };
+    tokens.iter().enumerate().filter_map(destination).collect()
 }

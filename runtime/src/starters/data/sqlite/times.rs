@@ -14,6 +14,7 @@ use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value, ValueRef};
 
+use super::columns::TableColumn;
 use super::{Flags, heap};
 use crate::context::lock;
 use crate::starters::data::statement::tokens::{Kind, Token};
@@ -25,20 +26,24 @@ pub(super) const COLLATE: &str = " collate wasmboot_time";
 const STARTS: [&str; 9] = ["where", "and", "or", "not", "on", "when", "having", "select", ","];
 
 /// By their names in lower case, each with whether SQLite fills it in its own format.
-#[derive(Default)]
 pub(super) struct TimeColumns(HashMap<String, bool>);
 
 impl TimeColumns {
-    /// `declared` and `default` are in lower case.
-    pub fn add(&mut self, name: &str, declared: &str, default: &str) {
-        let has_own_times = default.starts_with("current_timestamp") || default.starts_with("datetime(");
-        if has_own_times
-            || default.starts_with("now(")
-            || declared.contains("timestamp")
-            || declared.contains("datetime")
+    pub fn among(columns: &[TableColumn]) -> Self {
+        let mut found = HashMap::new();
+        for TableColumn {
+            name,
+            declared,
+            default,
+        } in columns
         {
-            *self.0.entry(name.to_ascii_lowercase()).or_default() |= has_own_times;
+            let has_own_times = default.starts_with("current_timestamp") || default.starts_with("datetime(");
+            let is_declared = declared.contains("timestamp") || declared.contains("datetime");
+            if has_own_times || is_declared || default.starts_with("now(") {
+                *found.entry(name.to_ascii_lowercase()).or_default() |= has_own_times;
+            }
         }
+        Self(found)
     }
 
     fn find(&self, path: &[Node<'_>]) -> Option<bool> {
@@ -109,7 +114,7 @@ pub(super) fn is_worth_a_look(tokens: &[Token<'_>]) -> bool {
     let verbs = [
         "select", "with", "values", "insert", "replace", "update", "delete", "explain",
     ];
-    let signs = ["<", ">", "=", "between", "by", "min", "max"];
+    let signs = ["<", ">", "=", "in", "between", "by", "min", "max"];
     tokens.first().is_some_and(|first| first.is(&verbs)) && tokens.iter().any(|token| token.is(&signs))
 }
 
@@ -154,8 +159,8 @@ impl Rewriter<'_> {
         let mut at = 0;
         while let Some(node) = level.get(at) {
             let before = at.checked_sub(1).map(|before| &level[before]);
-            // After a comma or at the start, `=` may be an assignment.
-            let may_be_assigned = before.is_none_or(|before| before.is(&[","]));
+            // After a comma, `=` may be an assignment.
+            let may_be_assigned = before.is_some_and(|before| before.is(&[","]));
             if before.is_none_or(|before| before.is(&STARTS))
                 && let Some(length) = self.comparison(&level[at..], may_be_assigned)
             {
@@ -323,4 +328,37 @@ fn contains(nodes: &[Node<'_>], is_sought: &impl Fn(&Node<'_>) -> bool) -> bool 
     nodes
         .iter()
         .any(|node| is_sought(node) || contains(&node.children, is_sought))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::starters::data::connection::Dialect;
+    use crate::starters::data::sqlite::columns;
+    use crate::starters::data::statement::tokens::tokens;
+
+    #[test]
+    fn an_index_still_serves_a_comparison_of_times() {
+        heap::install();
+        let sqlite = Connection::open_in_memory().unwrap();
+        install(&sqlite, Arc::default()).unwrap();
+        let schema = "create table t (ends timestamp, note text); create index by_end on t (ends)";
+        sqlite.execute_batch(schema).unwrap();
+        for condition in [
+            "ends > now()",
+            "now() >= t.ends and note is null",
+            "ends < datetime('now', '-1 day')",
+            "ends between ?1 and current_timestamp",
+            "(ends = ?1)",
+        ] {
+            let text = format!("explain query plan select * from t where 1 and {condition}");
+            let tokens = tokens(&text, Dialect::Sqlite);
+            let columns = TimeColumns::among(&columns::of_tables_in(&sqlite, &tokens).unwrap());
+            let rewritten = compare_as_times(&text, &tokens, &columns);
+            assert!(rewritten.contains(COLLATE), "{rewritten}");
+            let mut statement = sqlite.prepare(&rewritten).unwrap();
+            let plan: String = statement.raw_query().next().unwrap().unwrap().get(3).unwrap();
+            assert!(plan.starts_with("SEARCH t USING INDEX by_end"), "{rewritten}: {plan}");
+        }
+    }
 }

@@ -14,7 +14,7 @@ use tokens::{Kind, Token};
 
 use super::connection::{Dialect, Request};
 use super::value::{Value, holds_a_nul};
-use crate::diagnostics::counted;
+use crate::diagnostics::{Lookalike, counted};
 
 /// SQLite takes no more.
 const MOST_PLACEHOLDERS: usize = 32_766;
@@ -36,8 +36,8 @@ pub(super) struct Statement {
     pub has_returning: bool,
     /// The placeholders that stand for a list's items, as in `in (:ids)`.
     pub lists: Vec<usize>,
-    /// Why its order or its groups cannot be what was meant.
-    pub constant_key: Option<String>,
+    /// Why it cannot mean what it seems to, and the fix.
+    pub flaw: Option<(String, String)>,
     needs_transaction: bool,
 }
 
@@ -80,7 +80,7 @@ impl Statement {
             may_write: may_write(tokens),
             has_returning: tokens.iter().any(|token| token.is(&["returning"])),
             lists: Vec::new(),
-            constant_key: sort_keys::find_constant(tokens),
+            flaw: find_flaw(tokens),
             needs_transaction: dialect == Dialect::Sqlite && asks_about_the_connection(tokens),
         };
         let (mut written, mut copied, mut style) = (String::new(), tokens[0].at, None);
@@ -150,8 +150,8 @@ impl Statement {
     }
 
     pub fn bind(&self, arguments: Vec<Value>, most_bytes: Option<usize>) -> Result<Request, String> {
-        if let Some(reason) = &self.constant_key {
-            return Err(format!("{reason}; put the column's name in the statement"));
+        if let Some((reason, fix)) = &self.flaw {
+            return Err(format!("{reason}; {fix}"));
         }
         let has_a_nul = |value: &Value| matches!(value, Value::Text(text) if text.contains('\0'));
         let Some(at) = arguments.iter().position(has_a_nul) else {
@@ -225,6 +225,16 @@ fn refuse_in_a_migration(tokens: &[Token<'_>]) -> Result<(), Refusal> {
         return Err((reason, "write `insert` statements, as `pg_dump --inserts` does"));
     }
     refuse_transaction_control(tokens).map_err(|reason| (reason, "remove it; each migration is one transaction"))
+}
+
+fn find_flaw(tokens: &[Token<'_>]) -> Option<(String, String)> {
+    let mut syntax = tokens.iter().filter(|token| token.kind != Kind::Quoted);
+    // Either database would take it for a letter of a name.
+    if let Some(lookalike) = syntax.find_map(|token| Lookalike::find(token.text)) {
+        return Some((format!("it has {lookalike} outside its strings"), lookalike.fix()));
+    }
+    let fix = "write a statement for each column, or `case when :column = 'name' then name end` for each";
+    sort_keys::find_constant(tokens).map(|reason| (reason, fix.to_owned()))
 }
 
 /// A `?` that an operand follows at once is no placeholder.

@@ -13,9 +13,11 @@ mod conduit;
 mod data;
 mod data_grants;
 mod developer_loop;
+mod isolation;
 mod library;
 mod logging;
 mod manual;
+mod migrations;
 mod openapi;
 mod outbound;
 mod polyglot;
@@ -112,6 +114,8 @@ fn main() -> std::process::ExitCode {
         data::all,
         sql::all,
         data_grants::trials,
+        migrations::all,
+        isolation::trials,
         conduit::all,
         polyglot::trials,
         production::trials,

@@ -202,6 +202,8 @@ fn the_kubernetes_objects_fit_the_schema_and_the_application() -> Result<(), Str
         "replicas: 2",
         "image: \"example.com/till:2\"",
         "GracePeriodSeconds: 40",
+        "progressDeadlineSeconds: 2147483647",
+        "failureThreshold: 2147483647",
         "\"/ops/health/readiness\"",
         "drain-delay=5s",
         "management.server.port=9091",

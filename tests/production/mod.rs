@@ -1,6 +1,7 @@
 //! Seeing an application, shipping it, and running several of it.
 
 mod actuator;
+mod buckets;
 mod dashboard;
 mod health;
 mod images;
@@ -27,6 +28,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
     let modules = [
         rolling_restart::trials,
         images::trials,
+        buckets::trials,
         dashboard::trials,
         actuator::trials,
         health::trials,

@@ -104,7 +104,7 @@ fn postgres_goes_away_and_comes_back() -> Result<(), String> {
 }
 
 fn redis_is_needed_at_the_start_and_may_have_tls() -> Result<(), String> {
-    let app = App::new("[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']");
+    let app = App::new(KEEPER);
     let (own, other) = [(); 2]
         .map(|()| rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap())
         .into();
@@ -140,8 +140,8 @@ fn redis_is_needed_at_the_start_and_may_have_tls() -> Result<(), String> {
     Ok(())
 }
 
-const KEEPER: &str =
-    "[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'";
+const KEEPER: &str = "app.name = 'application'\napp.keyvalue.store = 'redis'\n\
+    [beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'";
 const INCREMENT: &str = "/do?bucket=default&words=add+n+1";
 
 /// The log of a start that fails.
@@ -167,7 +167,7 @@ fn keys_of_a_newer_format_are_refused() -> Result<(), String> {
         json(server.address, "/actuator/health/redis")["status"] == "DOWN"
     });
     assert_ne!(get(server.address, INCREMENT).0, 200);
-    assert_eq!(redis.redis_cli(&["keys", "*"]), "application:format\n");
+    assert_eq!(redis.redis_cli(&["keys", "*keyvalue*"]), "\n");
     redis.redis_cli(&["set", "application:format", "1"]);
     eventually("it counts", || get(server.address, INCREMENT) == (200, "1".to_owned()));
     Ok(())

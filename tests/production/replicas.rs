@@ -243,7 +243,7 @@ fn buckets_are_shared() -> Result<(), String> {
     let (redis, app) = (
         Server::redis()?,
         App::new(
-            "[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'",
+            "app.keyvalue.store = 'redis'\n[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'",
         ),
     );
     let call = |function: &str, words: &str| {
@@ -284,7 +284,7 @@ fn buckets_are_shared() -> Result<(), String> {
     assert_contains(&call("second", "get c | delete c"), "8; deleted");
     redis.redis_cli(&["config", "set", "maxmemory", "0"]);
     assert_contains(&call("second", "fill 2500 | get k2499 | drain"), "filled; 2499");
-    assert_eq!(redis.redis_cli(&["keys", "*"]), "application:format\n");
+    assert_eq!(redis.redis_cli(&["keys", "*keyvalue*"]), "\n");
 
     let servers = replicas(&app, &redis, &[]);
     std::thread::scope(|scope| {
@@ -294,7 +294,7 @@ fn buckets_are_shared() -> Result<(), String> {
             });
         }
     });
-    assert!(redis.redis_cli(&["hget", "application:keyvalue:default", "n"]) == "100\n" && !app.path("data").exists());
+    assert_eq!(redis.redis_cli(&["hget", "application:keyvalue:default", "n"]), "100\n");
     Ok(())
 }
 
@@ -318,7 +318,7 @@ fn take_turns(variables: &[(&str, String)]) {
     };
     let app = App::new(
         &[
-            "app.web = 'blocking'\n".to_owned(),
+            "app.name = 'application'\napp.web = 'blocking'\n".to_owned(),
             bean("hourly", "{ fixed-rate = '1h' }", "say tick"),
             bean("paused", "{ fixed-delay = '1h' }", "say tick"),
             bean("local", "{ fixed-rate = '1h', each-replica = true }", "say tick"),
@@ -382,7 +382,7 @@ fn check_says_what_stays_local() -> Result<(), String> {
         WebSockets for the broadcasts of `pages`\n  files in uploads, which `pages` writes\n";
     assert_eq!(local(&[]), None);
     assert_eq!(
-        local(&["--app.redis.url=redis://127.0.0.1:1"]).unwrap(),
+        local(&["--app.name=shop", "--app.redis.url=redis://127.0.0.1:1"]).unwrap(),
         format!("{always}  SQLite database for the data source `default`\n")
     );
     assert_eq!(

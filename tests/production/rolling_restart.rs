@@ -140,7 +140,10 @@ fn the_shop_comes_through_a_rolling_restart_and_a_kill() -> Result<(), String> {
             "--catalog.stock=1000000",
             "--app.lifecycle.drain-delay=3s",
         ]);
-        command.envs(database.variables()).envs(redis.variables());
+        command
+            .envs(database.variables())
+            .envs(redis.variables())
+            .env_remove("APP_NAME");
         ready(Running::serving(command))
     };
     // As a load balancer does that watches readiness. The old worker ends once its requests have.

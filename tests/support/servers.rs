@@ -69,10 +69,11 @@ impl Server {
     }
 
     /// The variables that lead an application to it, if it is Redis.
-    pub fn variables(&self) -> [(&'static str, String); 2] {
+    pub fn variables(&self) -> [(&'static str, String); 3] {
         [
             ("APP_REDIS_URL", format!("redis://{}", self.address)),
             ("APP_REDIS_PASSWORD", REDIS_PASSWORD.to_owned()),
+            ("APP_NAME", "application".to_owned()),
         ]
     }
 

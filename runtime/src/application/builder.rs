@@ -24,6 +24,8 @@ pub struct Builder {
     pub(crate) source_builder: Arc<dyn SourceBuilder>,
     /// The package is in this program's own file, so its machine code may run.
     pub(crate) is_own_program: bool,
+    /// Set by `for_test`.
+    pub(super) is_test: bool,
     pub(super) precompiled: Option<PathBuf>,
     pub(super) arguments: Vec<String>,
     pub(super) listeners: Vec<Arc<dyn RunListener>>,
@@ -86,6 +88,7 @@ impl Builder {
             is_debug: false,
             checks_thoroughly: false,
             is_own_program: false,
+            is_test: false,
             precompiled: None,
             source_builder,
             arguments: Vec::new(),

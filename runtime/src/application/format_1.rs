@@ -15,7 +15,15 @@ pub(super) fn add_upgrade_steps(
         return Ok(());
     }
     let view = environment.trusted();
-    let mut steps = Vec::new();
+    // Its migrations were sent as they are written, and those in subfolders were not applied.
+    let mut steps = vec![
+        ("app.migrations.replace-placeholders", "false"),
+        ("app.migrations.exclude", "*"),
+    ];
+    if is_tenant {
+        // Nobody can give it the setting that would move them.
+        steps.push(("app.keyvalue.ignore", "*"));
+    }
     if !is_tenant {
         // Its keys in Redis begin with this name.
         steps.push(("app.name", "application"));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::hosting::Tenants;
 use super::settings::Settings;
 use super::starters::Starters;
-use super::{Application, Builder, Report, banner, find_bean, format_1, runners};
+use super::{Application, Builder, Report, banner, find_bean, format_1, runners, testing};
 use crate::context::{
     Bootstrap, Context, Event, Extensions, HostListener, Initializer, Options, Purpose, Refresh, Steps, names,
 };
@@ -201,6 +201,9 @@ impl Sequence {
         if !problems.has_errors() {
             problems.keep(environment.post_process(&builder.environment_post_processors));
         }
+        if builder.is_test {
+            environment.scratch = problems.keep(testing::scratch(builder));
+        }
         if problems.has_errors() {
             return None;
         }
@@ -217,6 +220,10 @@ impl Sequence {
             is_tenant,
         ));
         self.settings = Settings::bind(registry.environment.trusted(), problems);
+        if builder.is_test {
+            let folder = builder.inputs.manifest_folder();
+            problems.keep(testing::isolate(&mut self.settings, &registry.environment, folder))?;
+        }
         super::slips::in_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
         if let Some(lodging) = &builder.lodging {
             lodging.confine(&mut self.settings, registry.environment.trusted(), problems);

@@ -19,9 +19,9 @@ use crate::environment::{ConfigSettings, Key, Located, ProfileSettings, Shorthan
 use crate::plan::ScanSettings;
 use crate::plan::advice::{AdviceRule, Introduction};
 use crate::starters::actuator::ManagementSettings;
-use crate::starters::data::{DataSettings, KeyValueSettings, SourceSettings};
+use crate::starters::data::{DataSettings, KeyValueSettings, MigrationSettings, SourceSettings};
 use crate::starters::logging::LoggingSettings;
-use crate::starters::redis::RedisSettings;
+use crate::starters::redis::{DEFAULT_NAME, RedisSettings};
 use crate::starters::security::SecuritySettings;
 use crate::starters::web::{ServerSettings, WebType};
 
@@ -30,7 +30,7 @@ use crate::starters::web::{ServerSettings, WebType};
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct AppSettings {
-    /// The application's name, which is the id of its context.
+    /// The application's name, which is the id of its context. It keeps applications apart in Redis.
     pub name: String,
     /// Folders in which each `.wasm` file and each project is a bean, named after it. A single
     /// value is the folder.
@@ -64,6 +64,7 @@ pub(crate) struct AppSettings {
     /// More data sources, each with the keys of `app.datasource`.
     #[schemars(with = "IndexMap<String, crate::environment::Unbound>")]
     pub datasources: IndexMap<String, SourceSettings>,
+    pub migrations: MigrationSettings,
     pub keyvalue: KeyValueSettings,
     pub redis: RedisSettings,
     pub security: SecuritySettings,
@@ -77,7 +78,7 @@ pub(crate) struct AppSettings {
 impl Default for AppSettings {
     fn default() -> Self {
         Self {
-            name: "application".to_owned(),
+            name: DEFAULT_NAME.to_owned(),
             scan: Vec::new(),
             import: Vec::new(),
             autoconfigure: AutoconfigureSettings::default(),
@@ -96,6 +97,7 @@ impl Default for AppSettings {
             data: DataSettings::default(),
             datasource: SourceSettings::default(),
             datasources: IndexMap::new(),
+            migrations: MigrationSettings::default(),
             keyvalue: KeyValueSettings::default(),
             redis: RedisSettings::default(),
             security: SecuritySettings::default(),
@@ -138,6 +140,9 @@ pub(crate) struct Settings {
     pub management: ManagementSettings,
     #[schemars(with = "TenantsSettings")]
     pub tenants: Option<TenantsSettings>,
+    /// Whether `app.name` is more than its default.
+    #[schemars(skip)]
+    pub is_named: bool,
 }
 
 /// A variable may spell one name as several words.
@@ -197,6 +202,9 @@ impl Settings {
             logging: view.bind(&view.at("logging"), problems),
             management: view.bind(&view.at("management"), problems),
             tenants: TenantsSettings::bind(view, problems),
+            is_named: view
+                .get("app.name")
+                .is_ok_and(|name| name.is_some_and(|name| !name.trim().is_empty())),
         }
     }
 }

@@ -8,11 +8,11 @@ use super::settings::Settings;
 use crate::context::{Bootstrap, Extensions, Initializer, Purpose, Service};
 use crate::diagnostics::{BoxError, Problems};
 use crate::environment::Properties;
-use crate::starters::actuator::{Actuator, Surroundings};
+use crate::starters::actuator::{Actuator, PortOpener, Surroundings};
 use crate::starters::background::Background;
 use crate::starters::cache::Caches;
 use crate::starters::call_log::CallLogs;
-use crate::starters::data::Data;
+use crate::starters::data::{Data, DataConfig};
 use crate::starters::metrics::Metrics;
 use crate::starters::redis::Redis;
 use crate::starters::retry::Retries;
@@ -40,15 +40,18 @@ impl Starters {
             management,
             ..
         } = settings;
-        let redis = problems.keep(Redis::new(&app.redis, &app.name)).flatten();
-        let data = Data::new(
-            builder.inputs.manifest_folder(),
-            &app.data,
-            &app.datasource,
-            &app.datasources,
-            &app.keyvalue,
-            redis.clone(),
-        );
+        let name = settings.is_named.then_some(app.name.as_str());
+        let redis = problems.keep(Redis::new(&app.redis, name)).flatten();
+        let config = DataConfig {
+            folder: builder.inputs.manifest_folder(),
+            data: &app.data,
+            default: &app.datasource,
+            named: &app.datasources,
+            migrations: &app.migrations,
+            keyvalue: &app.keyvalue,
+            is_named: settings.is_named,
+        };
+        let data = Data::new(&config, redis.clone());
         let claims = redis
             .clone()
             .map(|redis| redis as _)
@@ -115,6 +118,9 @@ impl Initializer for Starters {
         let add = |starter: &dyn Initializer, extensions: &mut Extensions| {
             starter.initialize(extensions, properties, bootstrap)
         };
+        extensions
+            .services
+            .push(Arc::new(PortOpener(self.peers.actuator.clone())));
         extensions
             .services
             .extend(self.tenants.clone().map(|tenants| tenants as _));

@@ -90,6 +90,8 @@ pub(crate) struct Environment {
     /// The squashed keys that beans declare to be secret.
     declared_secrets: HashSet<String>,
     seed: random::Seed,
+    /// Set in a test.
+    pub scratch: Option<Arc<crate::files::Scratch>>,
 }
 
 impl Environment {
@@ -102,6 +104,7 @@ impl Environment {
             secrets,
             declared_secrets: HashSet::new(),
             seed: random::Seed::new(),
+            scratch: None,
         }
     }
 

@@ -4,6 +4,7 @@ mod cache;
 mod encoding;
 pub(crate) mod format_1;
 pub(crate) mod package;
+mod scratch;
 mod writing;
 
 use std::fs::{self, File};
@@ -12,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use cache::{cache_folder, find_cached, in_the_cache, make_private_folder, remove_strays, user_folder};
+pub(crate) use scratch::Scratch;
 pub(crate) use writing::{Staged, write_whole};
 
 use crate::diagnostics::{Place, Problem, TextFile, display_path, io_reason, nearest};
@@ -30,12 +32,6 @@ pub(crate) fn read_text(path: &Path) -> Result<Arc<TextFile>, Problem> {
         bytes = format_1::migrate_text(bytes);
     }
     Ok(TextFile::new(path, encoding::decode(path, &bytes)?))
-}
-
-/// Whether `read_text` has to guess.
-pub(crate) fn is_of_unknown_encoding(path: &Path) -> bool {
-    read(path, MAX_TEXT_MIB)
-        .is_ok_and(|bytes| encoding_rs::Encoding::for_bom(&bytes).is_none() && std::str::from_utf8(&bytes).is_err())
 }
 
 /// Reads a regular file of at most `max_mib` mebibytes.

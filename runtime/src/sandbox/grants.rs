@@ -58,6 +58,8 @@ pub(crate) struct Grants {
     tenant: Option<Weak<Tenancy>>,
     pub(super) reach: Reach,
     pub(super) folders: Vec<Folder>,
+    /// In a test, it takes the place of those that are written.
+    pub(super) scratch: Option<Arc<files::Scratch>>,
     /// Each with its value, if it is set.
     pub(super) variables: Vec<(String, Option<String>)>,
     pub(super) stdio: bool,
@@ -107,6 +109,7 @@ impl Grants {
                 ceiling: tenancy.as_ref().map(|tenancy| Ceilings::of(tenancy).origins()),
             },
             folders: folders.filter_map(|folder| problems.keep(folder)).collect(),
+            scratch: environment.scratch.clone(),
             variables,
             stdio: settings.stdio.value,
             datasources: settings.datasources.clone(),
@@ -115,6 +118,11 @@ impl Grants {
             passwords: settings.passwords.value,
             tokens: settings.tokens,
         };
+        if let Some(scratch) = &grants.scratch {
+            for folder in grants.writable_folders() {
+                problems.keep(scratch.add(&folder).map_err(|error| files::unreadable(&folder, &error)));
+            }
+        }
         if let Some(tenancy) = tenancy {
             settings.check_within(bean, &Ceilings::of(&tenancy), problems);
         }

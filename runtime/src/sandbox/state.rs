@@ -1,5 +1,6 @@
 //! What the host keeps for one instance, and how the instance reaches the rest of the application.
 
+use std::borrow::Cow;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -150,17 +151,25 @@ fn wasi(setup: &Setup, network: &Arc<Network>, tenancy: Option<&Tenancy>) -> Res
     }
     for folder in &setup.grants.folders {
         let unusable = |reason: String| format!("its folder {} cannot be opened: {reason}", display_path(&folder.path));
+        let path = match &setup.grants.scratch {
+            Some(scratch) => Cow::Owned(
+                scratch
+                    .locate(&folder.path)
+                    .map_err(|error| unusable(io_reason(&error)))?,
+            ),
+            None => Cow::Borrowed(&folder.path),
+        };
         let permissions = if folder.is_read_only {
             FsPerms::ReadOnly
         } else {
             let made = match tenancy {
-                Some(tenancy) => Ledger::of(&tenancy.account).make_granted(&folder.path),
-                None => std::fs::create_dir_all(&folder.path),
+                Some(tenancy) => Ledger::of(&tenancy.account).make_granted(&path),
+                None => std::fs::create_dir_all(&*path),
             };
             made.map_err(|error| unusable(io_reason(&error)))?;
             FsPerms::ReadWrite
         };
-        wasi.preopened_dir(&folder.path, &folder.seen_as, permissions)
+        wasi.preopened_dir(&*path, &folder.seen_as, permissions)
             .map_err(|error| unusable(error.to_string()))?;
     }
     Ok(wasi.build())

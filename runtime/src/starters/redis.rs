@@ -1,4 +1,4 @@
-//! The Redis server in which replicas share sessions, cached results, buckets and schedules, once `app.redis.url` is set.
+//! The Redis server in which replicas share sessions, cached results and schedules, and perhaps buckets, once `app.redis.url` is set.
 
 use std::fmt;
 use std::sync::{Arc, Mutex, Weak};
@@ -30,19 +30,22 @@ local written = redis.pcall('set', KEYS[1], ARGV[1], 'nx')
 if type(written) == 'table' and written.err and written.err:find('READONLY') then return written end
 return redis.call('get', KEYS[1]) or ARGV[1]";
 
+/// The name of an application that has none.
+pub(crate) const DEFAULT_NAME: &str = "application";
+
 /// For the start of a script: `now` is the server's time in microseconds.
 pub(crate) const NOW: &str = "local time = redis.call('time') local now = time[1] * 1e6 + time[2]\n";
 
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct RedisSettings {
-    /// `redis://host:6379/0`, or `rediss://` for TLS. Sessions, caches, key-value buckets and the turns of schedules are then kept there.
+    /// `redis://host:6379/0`, or `rediss://` for TLS. Sessions, caches and the turns of schedules are then kept there.
     pub url: Located<String>,
     /// The user, in place of the URL's.
     pub username: Option<String>,
     /// The password, in place of the URL's.
     pub password: Option<String>,
-    /// What every key begins with. The default is `app.name` and a colon.
+    /// What every key begins with. The default is `app.name` and a colon. One of the two must be set.
     pub prefix: Option<String>,
     /// How long it may take to connect, and to answer. 0 is no limit.
     pub timeout: environment::Duration,
@@ -65,13 +68,14 @@ pub(crate) struct Redis {
     client: Client,
     config: AsyncConnectionConfig,
     prefix: String,
+    application: String,
     place: Option<Place>,
     /// All commands share one. It comes with the time of its latest answer.
     connection: Mutex<Option<(MultiplexedConnection, Instant)>>,
     breaker: Breaker<Trouble>,
 }
 
-crate::threads::send_and_sync!(Redis: me client config prefix place connection breaker);
+crate::threads::send_and_sync!(Redis: me client config prefix application place connection breaker);
 
 pub(crate) fn script(source: &str, keys: &[&str]) -> Cmd {
     let mut command = redis::cmd("EVAL");
@@ -134,7 +138,7 @@ fn accept_format(found: String) -> Result<(), Trouble> {
 
 impl Redis {
     /// It touches nothing yet.
-    pub fn new(settings: &RedisSettings, application: &str) -> Result<Option<Arc<Self>>, Problem> {
+    pub fn new(settings: &RedisSettings, application: Option<&str>) -> Result<Option<Arc<Self>>, Problem> {
         if settings.url.is_empty() {
             return Ok(None);
         }
@@ -144,6 +148,14 @@ impl Redis {
                 .fix("write redis://host:6379, or rediss:// for TLS")
         };
         let info = settings.url.as_str().into_connection_info().map_err(invalid)?;
+        if application.is_none() && settings.prefix.as_ref().is_none_or(String::is_empty) {
+            let message = "the application has no `app.name`, so in Redis it would share its logins, caches and schedules with every other that has none";
+            return Err(Problem::error("unnamed-application", message)
+                .at(&settings.url.place)
+                .note("one that has used this server without a name keeps its keys with app.redis.prefix = \"application:\"")
+                .fix("set `app.name` to one that no other application on this server has"));
+        }
+        let application = application.unwrap_or(DEFAULT_NAME);
         let login = settings
             .username
             .iter()
@@ -171,6 +183,7 @@ impl Redis {
                 .set_connection_timeout(timeout)
                 .set_response_timeout(timeout),
             prefix: settings.prefix.clone().unwrap_or_else(|| format!("{application}:")),
+            application: application.to_owned(),
             place: settings.url.place.clone(),
             connection: Mutex::default(),
             breaker: Breaker::default(),
@@ -179,6 +192,26 @@ impl Redis {
 
     pub fn key(&self, rest: fmt::Arguments<'_>) -> String {
         format!("{}{rest}", self.prefix)
+    }
+
+    pub fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    /// Those that the application has had if it ever ran without a prefix, or without a name.
+    pub fn default_prefixes(&self) -> [String; 2] {
+        [&self.application, DEFAULT_NAME].map(|name| format!("{name}:"))
+    }
+
+    /// Its address and database, without any secret.
+    pub fn server(&self) -> String {
+        let info = self.client.get_connection_info();
+        format!("{}/{}", info.addr(), info.redis_settings().db())
+    }
+
+    /// For the start, which a server that cannot be used stops.
+    pub async fn run_at_start<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Problem> {
+        self.send(command).await.map_err(|trouble| self.unusable(&trouble))
     }
 
     pub async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, String> {
@@ -236,6 +269,22 @@ impl Redis {
         self.breaker.attempt(connecting).await
     }
 
+    fn unusable(&self, trouble: &Trouble) -> Problem {
+        let (code, fix) = match trouble {
+            Trouble::Newer(_) => (
+                "newer-format",
+                "install the wasmboot that wrote them, or a later one; or set another `app.redis.prefix`",
+            ),
+            Trouble::Replica | Trouble::Cluster => ("redis", "set `app.redis.url` to a primary that is in no cluster"),
+            Trouble::Loading => ("redis", "start again once it answers `PING` with `PONG`"),
+            Trouble::Lost(_) | Trouble::Refused(_) => (
+                "redis",
+                "see that the server runs, and check `app.redis.url`, its `username` and its `password`",
+            ),
+        };
+        Problem::error(code, self.explain(trouble)).at(&self.place).fix(fix)
+    }
+
     fn explain(&self, trouble: &Trouble) -> String {
         format!(
             "Redis at {} cannot be used: {trouble}",
@@ -250,21 +299,7 @@ impl Service for Redis {
         if occasion == Occasion::Start
             && let Err(trouble) = self.connect().await
         {
-            let (code, fix) = match trouble {
-                Trouble::Newer(_) => (
-                    "newer-format",
-                    "install the wasmboot that wrote them, or a later one; or set another `app.redis.prefix`",
-                ),
-                Trouble::Replica | Trouble::Cluster => {
-                    ("redis", "set `app.redis.url` to a primary that is in no cluster")
-                }
-                Trouble::Loading => ("redis", "start again once it answers `PING` with `PONG`"),
-                Trouble::Lost(_) | Trouble::Refused(_) => (
-                    "redis",
-                    "see that the server runs, and check `app.redis.url`, its `username` and its `password`",
-                ),
-            };
-            problems.push(Problem::error(code, self.explain(&trouble)).at(&self.place).fix(fix));
+            problems.push(self.unusable(&trouble));
         }
     }
 

@@ -59,11 +59,11 @@ struct Tenants {
     first_starts: Semaphore,
     is_closed: AtomicBool,
     /// Holds the data of a test.
-    _temporary: Option<tempfile::TempDir>,
+    temporary: Option<tempfile::TempDir>,
 }
 
 crate::threads::send_and_sync! {
-    Tenants: me settings server dir data source_builder serves is_reloaded opened host hidden_cookie all copies first_starts is_closed _temporary
+    Tenants: me settings server dir data source_builder serves is_reloaded opened host hidden_cookie all copies first_starts is_closed temporary
 }
 
 struct Opened {

@@ -70,7 +70,7 @@ pub(crate) fn of_host(host: hosting::Host<'_>, problems: &mut Problems) -> Optio
         copies: Semaphore::new(4),
         first_starts: Semaphore::new(64),
         is_closed: Default::default(),
-        _temporary: temporary,
+        temporary,
     }))
 }
 

@@ -215,6 +215,7 @@ pub(super) fn prepare(
         mount: Mount::new(address, is_by_path, tenants.hidden_cookie.get().cloned(), sessions),
         has_template: template.is_some(),
         shows_metrics: host.shows_metrics,
+        is_temporary: tenants.temporary.is_some(),
         is_first_start: !version.has_started.load(Ordering::Relaxed),
         agenda,
         starters: OnceLock::new(),

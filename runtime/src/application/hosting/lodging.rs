@@ -43,6 +43,8 @@ pub(crate) struct Lodging {
     pub mount: Arc<Mount>,
     pub has_template: bool,
     pub shows_metrics: bool,
+    /// Whether the host's data is temporary, as in a test.
+    pub is_temporary: bool,
     /// Its warnings are not repeated each time it wakes.
     pub is_first_start: bool,
     /// Where its schedules stood when it went dormant.
@@ -63,7 +65,8 @@ impl Lodging {
                 value: account.databases(),
                 place: None,
             }),
-            temporary: false,
+            // Its own folder is then temporary already, but not a database that the host grants.
+            temporary: self.is_temporary && self.terms.datasources.values().any(|source| !source.url.is_empty()),
         };
         app.datasource = self.source("default", &app.datasource);
         for name in self.terms.datasources.keys().filter(|name| *name != "default") {
@@ -76,6 +79,7 @@ impl Lodging {
         settings.server = self.server(std::mem::take(&mut settings.server));
         settings.management = ManagementSettings::of_a_tenant(self.shows_metrics);
         settings.tenants = None;
+        settings.is_named = true;
     }
 
     fn refuse_keys(&self, view: View<'_>, problems: &mut Problems) {
@@ -97,11 +101,11 @@ impl Lodging {
             refuse(view.at(table), allowed, "remove it; the host decides this");
         }
         let fix = "remove it; the host grants data sources, in `tenants.datasources`";
-        refuse(view.at("app.datasource"), &["migrations"], fix);
+        refuse(view.at("app.datasource"), &["migrations", "baseline"], fix);
         let named = view.at("app.datasources");
         for name in named.names() {
             let allowed: &[&str] = if self.terms.datasources.contains_key(&name) {
-                &["migrations"]
+                &["migrations", "baseline"]
             } else {
                 &[]
             };
@@ -140,7 +144,7 @@ impl Lodging {
         }
     }
 
-    /// Of what the tenant has written, only the folder of the migrations is kept.
+    /// Of what the tenant has written, only what concerns its migrations is kept.
     fn source(&self, name: &str, written: &SourceSettings) -> SourceSettings {
         let mut source = self.terms.datasources.get(name).cloned().unwrap_or_default();
         let own = |text: &str| text.replace("{tenant}", self.tenancy.name());
@@ -151,6 +155,7 @@ impl Lodging {
         };
         source.username = source.username.as_deref().map(own);
         source.migrations = written.migrations.clone();
+        source.baseline = written.baseline.clone();
         self.tenancy.secrets.add_from_url(&source.url);
         source
             .password

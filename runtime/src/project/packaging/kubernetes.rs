@@ -12,6 +12,8 @@ use crate::starters::web::path_prefix;
 const DRAIN_DELAY: Duration = Duration::from_secs(5);
 /// Requests, work in the background, and the beans themselves may each take a phase's time to end.
 const PHASES: u32 = 3;
+/// The greatest number that Kubernetes takes. As a rollout's deadline it means none.
+const NO_LIMIT: i32 = i32::MAX;
 
 pub(super) fn objects(subject: &Subject, image: &str) -> Result<String, Problem> {
     let Subject {
@@ -73,7 +75,6 @@ pub(super) fn objects(subject: &Subject, image: &str) -> Result<String, Problem>
         .as_secs()
         .min(1 << 30)
         + 5;
-    let start = or_an_hour(lifecycle.timeout_per_startup_phase.0).as_secs().min(1 << 30) + 120;
 
     let model = context! {
         name, image, port, probes, is_job, grace,
@@ -81,7 +82,7 @@ pub(super) fn objects(subject: &Subject, image: &str) -> Result<String, Problem>
         arguments => Vec::from_iter(arguments.iter().map(|argument| argument.replace('$', "$$"))),
         health => format!("{}/health", path_prefix(&management.endpoints.web.base_path, "").unwrap_or_default()),
         patience => management.health.timeout.0.as_secs().min(60) + 2,
-        start_attempts => start / 2,
+        no_limit => NO_LIMIT,
         writes_files => report.writes_files,
         replicas => if report.can_be_replicated && !report.writes_files { 2 } else { 1 },
         supplied => Vec::from_iter(subject.supplied.clone()),

@@ -253,7 +253,6 @@ impl Actuator {
         }
     }
 
-    /// Takes its own port early, so that probes get an answer during a long start.
     fn listen(&self) -> Result<(), Problem> {
         let Some(address) = self.address else { return Ok(()) };
         let place = self.settings.server.port.as_ref().and_then(|port| port.place.as_ref());
@@ -268,6 +267,18 @@ impl Actuator {
     }
 }
 
+/// The first service to open, so that probes get an answer while the others migrate their databases.
+pub(crate) struct PortOpener(pub Arc<Actuator>);
+
+#[async_trait]
+impl Service for PortOpener {
+    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+        if occasion != Occasion::Check && self.0.listens && lock(&self.0.port).is_none() {
+            problems.keep(self.0.listen());
+        }
+    }
+}
+
 #[async_trait]
 impl Service for Actuator {
     fn plan(&self, round: &mut Round<'_>) {
@@ -275,12 +286,6 @@ impl Service for Actuator {
             _ = self
                 .health
                 .set(Health::new(&self.settings, round.context, round.problems));
-        }
-    }
-
-    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
-        if occasion == Occasion::Start && self.listens {
-            problems.keep(self.listen());
         }
     }
 

@@ -1,4 +1,4 @@
-//! The endpoints' own port. It is open from before the beans start until they have ended, and outside the server's
+//! The endpoints' own port. It is open from before the migrations run until the beans have ended, and outside the server's
 //! limits, so that probes are answered during a start, an overload and a drain.
 
 use std::convert::Infallible;

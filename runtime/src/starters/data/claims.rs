@@ -8,6 +8,7 @@ use super::statement::own;
 use super::value::{Table, Value};
 use super::{DEFAULT, Data};
 use crate::context::{Caller, lock};
+use crate::diagnostics::Problem;
 use crate::starters::scheduling::{Claims, Job, LEASE};
 
 pub(super) const TABLE: OwnTable = OwnTable {
@@ -27,6 +28,15 @@ const CLAIM: &str = "insert into wasmboot_schedules as known (name, rule, next_d
 
 const HOLD: &str = "update wasmboot_schedules set held_until = now() + make_interval(secs => ?), next_due = greatest(next_due, ?) \
     where name = ? and holder = ?";
+
+/// A job is known by its application's name, its bean and its function.
+pub(super) fn unnamed() -> Problem {
+    let message =
+        "the application has no `app.name`, so another one in this database could take the turns of its schedules";
+    Problem::error("unnamed-application", message)
+        .note("one that has run without a name keeps its turns with app.name = \"application\"")
+        .fix("set `app.name`")
+}
 
 impl Data {
     pub fn is_on_postgres(&self) -> bool {

@@ -64,7 +64,7 @@ pub(super) async fn open(source: &DataSource) -> Result<(), Problem> {
 impl Data {
     /// In the first data source that is on PostgreSQL.
     pub fn eviction_log(&self) -> Option<Arc<dyn EvictionLog>> {
-        let mut sources = self.0.sources.values().flatten();
+        let mut sources = self.0.sources.usable();
         let source = sources.find(|source| source.dialect == Dialect::Postgres)?;
         Some(Arc::new(EvictionTable {
             data: self.clone(),

@@ -18,46 +18,59 @@ mod postgres;
 mod repository;
 mod settings;
 mod source;
+mod sources;
 mod sqlite;
 mod statement;
 mod transaction;
 mod value;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use async_trait::async_trait;
 use indexmap::IndexMap;
-pub(crate) use settings::{DataSettings, KeyValueSettings, SourceSettings};
+pub(crate) use settings::{DataSettings, KeyValueSettings, MigrationSettings, SourceSettings};
 
 use crate::context::{
     Bean, Bootstrap, Context, Extensions, Indicators, Initializer, Occasion, Position, Reading, Replication, Round,
     Service, lock,
 };
-use crate::diagnostics::{BoxError, Place, Problem, Problems, nearest};
+use crate::diagnostics::{BoxError, Place, Problem, Problems};
 use crate::environment::{Located, Properties};
 use crate::plan::interfaces::{KEYVALUE, SQL, TRANSACTION};
 use crate::starters::redis::Redis;
-use crate::tenancy;
 use connection::Dialect;
-use keyvalue::KeyValue;
+use keyvalue::{KeyValue, Location, Placement};
+use migrations::Migrator;
 use repository::Query;
 use source::DataSource;
+use sources::Sources;
 use transaction::Transactional;
 
 const DEFAULT: &str = "default";
-/// Beside its default one. Each takes descriptors and a cache.
-const MOST_NAMED_BY_A_TENANT: usize = 7;
 
 #[derive(Clone)]
 pub(crate) struct Data(Arc<Shared>);
 
+/// The settings that it is made from.
+pub(crate) struct DataConfig<'a> {
+    /// The manifest's.
+    pub folder: &'a Path,
+    pub data: &'a DataSettings,
+    pub default: &'a SourceSettings,
+    pub named: &'a IndexMap<String, SourceSettings>,
+    pub migrations: &'a MigrationSettings,
+    pub keyvalue: &'a KeyValueSettings,
+    /// Whether `app.name` is set.
+    pub is_named: bool,
+}
+
 struct Shared {
-    /// One whose settings are wrong is reported when a bean needs it.
-    sources: IndexMap<String, Result<Arc<DataSource>, Problem>>,
-    keyvalue: Option<Located<String>>,
-    /// Set if the buckets are there.
-    redis: Option<Arc<Redis>>,
+    sources: Arc<Sources>,
+    migrations: MigrationSettings,
+    buckets: Arc<Placement>,
+    /// Whether its schedules could be taken for another application's.
+    is_anonymous: bool,
     plans: Mutex<Plans>,
     /// Those that any bean needs.
     used: Mutex<IndexMap<String, Arc<DataSource>>>,
@@ -68,63 +81,38 @@ struct Shared {
 struct Plans {
     sources: IndexMap<String, Arc<DataSource>>,
     queries: Vec<Arc<Query>>,
-    keyvalue: Option<Arc<DataSource>>,
+    has_buckets: bool,
     claims: Option<Arc<DataSource>>,
     evictions: Option<Arc<DataSource>>,
 }
 
 impl Data {
-    pub fn new(
-        folder: &Path,
-        data: &DataSettings,
-        default: &SourceSettings,
-        named: &IndexMap<String, SourceSettings>,
-        keyvalue: &KeyValueSettings,
-        redis: Option<Arc<Redis>>,
-    ) -> Self {
-        let source = |name: &str, settings| {
-            (
-                name.to_owned(),
-                DataSource::new(name, settings, data, folder, named.keys()),
-            )
+    pub fn new(config: &DataConfig<'_>, redis: Option<Arc<Redis>>) -> Self {
+        let DataConfig { folder, data, .. } = *config;
+        let sources = Arc::new(Sources::new(folder, data, config.default, config.named));
+        let stand_in = (data.temporary && redis.is_none())
+            .then(|| DataSource::new("redis", &SourceSettings::default(), data, folder, std::iter::empty()))
+            .and_then(Result::ok);
+        let buckets = Placement {
+            settings: config.keyvalue.clone(),
+            sources: sources.clone(),
+            redis,
+            is_temporary: data.temporary,
+            stand_in,
+            backend: OnceLock::new(),
         };
-        let mut sources = IndexMap::from([source(DEFAULT, default)]);
-        let most = tenancy::current().map_or(usize::MAX, |_| MOST_NAMED_BY_A_TENANT);
-        sources.extend(named.iter().take(most).map(|(name, settings)| source(name, settings)));
-        if let Some((name, settings)) = named.get_index(most) {
-            let problem = Problem::error(
-                "refused",
-                format!("a tenant may name at most {most} data sources, and `{name}` is one more"),
-            );
-            sources.insert(
-                name.clone(),
-                Err(problem.at(&settings.url.place).fix("keep more tables in one database")),
-            );
-        }
-        if named.contains_key(DEFAULT) {
-            let problem = Problem::error(
-                "invalid-name",
-                "`app.datasources` cannot have a data source called `default`",
-            );
-            sources[DEFAULT] = Err(problem.fix("put its keys in [app.datasource]"));
-        }
         Self(Arc::new(Shared {
             sources,
-            keyvalue: keyvalue.datasource.clone(),
-            redis: redis.filter(|_| keyvalue.datasource.is_none()),
+            migrations: config.migrations.clone(),
+            buckets: Arc::new(buckets),
+            is_anonymous: !config.is_named && !data.temporary,
             plans: Mutex::default(),
             used: Mutex::default(),
         }))
     }
 
     fn find(&self, name: &str) -> Result<Arc<DataSource>, Problem> {
-        self.0.sources.get(name).cloned().unwrap_or_else(|| {
-            let fix = nearest(name, self.0.sources.keys().map(String::as_str)).map_or(
-                format!("add the table [app.datasources.{name}], with its `url`"),
-                |near| format!("did you mean `{near}`?"),
-            );
-            Err(Problem::error("no-such-datasource", format!("there is no data source `{name}`")).fix(fix))
-        })
+        self.0.sources.find(name)
     }
 
     /// Has a data source opened before the beans start.
@@ -146,24 +134,84 @@ impl Data {
                     .grants
                     .data_sources()
                     .try_for_each(|name| self.need(name, &None).map(drop))?;
-            } else if KEYVALUE.contains(&import) && self.0.redis.is_none() {
-                let source = self.need_named(self.0.keyvalue.as_ref())?;
-                lock(&self.0.plans).keyvalue = Some(source);
+            } else if KEYVALUE.contains(&import) {
+                lock(&self.0.plans).has_buckets = true;
+                let needs_sql = match self.0.buckets.configured()? {
+                    Some(location) => matches!(location, Location::Sql(_)),
+                    // SQLite's file is made only if the buckets turn out not to be in Redis.
+                    None => self.is_on_postgres(),
+                };
+                if needs_sql {
+                    self.need_named(self.0.buckets.settings.datasource.as_ref())?;
+                }
             }
         }
         Ok(())
+    }
+
+    /// Gives where the buckets are to be opened, if they are.
+    async fn place_buckets(&self, occasion: Occasion) -> Result<Option<Location>, Problem> {
+        let buckets = &self.0.buckets;
+        if !lock(&self.0.plans).has_buckets || buckets.backend.get().is_some() {
+            return Ok(None);
+        }
+        let home = match occasion {
+            // Planning has reported what is wrong with the settings.
+            Occasion::Check => buckets.configured().unwrap_or_default(),
+            _ => Some(buckets.choose().await?),
+        };
+        if home.is_none() || home == Some(Location::default_source()) {
+            self.need(DEFAULT, &None)?;
+        }
+        Ok(home.filter(|_| occasion != Occasion::Check))
+    }
+
+    async fn open_source(&self, source: &Arc<DataSource>, plans: &Plans, occasion: Occasion, problems: &mut Problems) {
+        let Shared {
+            sources, migrations, ..
+        } = &*self.0;
+        let folders = Vec::from_iter(sources.usable().map(|source| &source.migrations));
+        let Some(scripts) = source.migrations.read(source.dialect, migrations, &folders, problems) else {
+            return;
+        };
+        let has_claims = plans.claims.as_ref().is_some_and(|own| Arc::ptr_eq(own, source));
+        // A schema has one history, so only one application can have migrations there.
+        if has_claims && self.0.is_anonymous && scripts.is_empty() {
+            return problems.push(claims::unnamed().at(&source.place));
+        }
+        // A check changes nothing, so it tries the migrations and the queries on an empty database.
+        let target = match occasion {
+            Occasion::Check if scripts.is_empty() && source.files().iter().any(|file| file.exists()) => None,
+            Occasion::Check => source.rehearsal(),
+            _ => Some(source.clone()),
+        };
+        let Some(target) = target else { return };
+        let migrating = async {
+            let settings = &sources.settings[&source.name];
+            let logs = occasion != Occasion::Check;
+            Migrator::new(&target, &scripts, migrations, settings, logs)?
+                .run()
+                .await
+        };
+        if problems.keep(migrating.await).is_none() {
+            return;
+        }
+        if has_claims {
+            problems.keep(claims::TABLE.open(&target).await);
+        }
+        if plans.evictions.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
+            problems.keep(evictions::open(&target).await);
+        }
+        for query in plans.queries.iter().filter(|query| Arc::ptr_eq(&query.source, source)) {
+            query.check(&target, problems).await;
+        }
     }
 }
 
 impl Initializer for Data {
     fn initialize(&self, extensions: &mut Extensions, _: &Properties<'_>, _: &Bootstrap) -> Result<(), BoxError> {
-        let (data, keyvalue) = (
-            Arc::new(self.clone()),
-            Arc::new(self.0.redis.clone().map_or_else(
-                || KeyValue::InTable(self.find(self.0.keyvalue.as_ref().map_or(DEFAULT, |name| name)).ok()),
-                KeyValue::InRedis,
-            )),
-        );
+        let data = Arc::new(self.clone());
+        let keyvalue = Arc::new(KeyValue(self.0.buckets.clone()));
         extensions
             .host_interfaces
             .extend([SQL, TRANSACTION].map(|name| (name, data.clone() as _)));
@@ -200,7 +248,7 @@ impl Service for Data {
                 );
             }
         }
-        for (name, source) in self.0.sources.iter().filter(|_| round.is_last) {
+        for (name, source) in self.0.sources.all.iter().filter(|_| round.is_last) {
             if source.as_ref().map_or(true, |source| source.migrations.are_expected()) {
                 round.problems.keep(self.need(name, &None));
             }
@@ -208,41 +256,19 @@ impl Service for Data {
     }
 
     async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+        let errors = problems.error_count();
+        let home = problems.keep(self.place_buckets(occasion).await).flatten();
         let plans = std::mem::take(&mut *lock(&self.0.plans));
-        for source in plans.sources.into_values() {
-            let Some(scripts) = source.migrations.read(source.dialect, problems) else {
-                continue;
-            };
-            // A check changes nothing, so it tries the migrations and the queries on an empty database.
-            let target = match occasion {
-                Occasion::Check if scripts.is_empty() && source.files().iter().any(|file| file.exists()) => None,
-                Occasion::Check => source.rehearsal(),
-                _ => Some(source.clone()),
-            };
-            let Some(target) = target else { continue };
-            if problems
-                .keep(migrations::apply(&target, &scripts, occasion != Occasion::Check).await)
-                .is_none()
-            {
-                continue;
-            }
-            if plans.keyvalue.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
-                problems.keep(keyvalue::TABLE.open(&target).await);
-            }
-            if plans.claims.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
-                problems.keep(claims::TABLE.open(&target).await);
-            }
-            if plans.evictions.as_ref().is_some_and(|own| Arc::ptr_eq(own, &target)) {
-                problems.keep(evictions::open(&target).await);
-            }
-            for query in plans.queries.iter().filter(|query| Arc::ptr_eq(&query.source, &source)) {
-                query.check(&target, problems).await;
-            }
+        for source in plans.sources.values() {
+            self.open_source(source, &plans, occasion, problems).await;
+        }
+        if let Some(home) = home.filter(|_| problems.error_count() == errors) {
+            problems.keep(self.0.buckets.open(&home).await);
         }
     }
 
     async fn close(&self) {
-        for source in self.0.sources.values().flatten() {
+        for source in self.0.sources.usable().chain(&self.0.buckets.stand_in) {
             source.close().await;
         }
     }
@@ -278,6 +304,11 @@ impl Service for Data {
     }
 
     fn written_files(&self) -> Vec<PathBuf> {
-        lock(&self.0.used).values().flat_map(|source| source.files()).collect()
+        let mut files = Vec::from_iter(lock(&self.0.used).values().flat_map(|source| source.files()));
+        // The default data source notes where the buckets are.
+        if self.0.buckets.backend.get().is_some() {
+            files.extend(self.find(DEFAULT).iter().flat_map(|source| source.files()));
+        }
+        files
     }
 }

@@ -1,5 +1,7 @@
 //! The tables that wasmboot keeps in an application's database. `wasmboot_formats` has the version of each.
 
+use std::time::Duration;
+
 use super::connection::Dialect;
 use super::pool::Lease;
 use super::source::DataSource;
@@ -10,6 +12,9 @@ use crate::plan::advice::Isolation;
 
 /// Every release reads this one, so it can never change.
 const FORMATS: &str = "create table if not exists wasmboot_formats (name text primary key, version integer not null)";
+
+/// Between two attempts at the lock.
+const MAX_PAUSE: Duration = Duration::from_millis(250);
 
 pub(super) struct OwnTable {
     pub name: &'static str,
@@ -78,18 +83,32 @@ async fn exists(lease: &mut Lease, table: &str) -> bool {
     lease.describe(format!("select * from {table}").into()).await.is_ok()
 }
 
+/// By its bare name.
+pub(super) async fn has_table(lease: &mut Lease, dialect: Dialect, table: &str) -> Result<bool, SqlError> {
+    let text = match dialect {
+        Dialect::Sqlite => "select 1 from sqlite_schema where name = ?",
+        Dialect::Postgres => "select 1 where to_regclass(?) is not null",
+    };
+    let request = own(text, dialect, vec![Value::Text(table.to_owned())]);
+    Ok(lease.run(request).await?.count > 0)
+}
+
 /// Begins a transaction that no other process's change of the schema runs beside. On SQLite, every writer's is one.
+///
+/// It does not wait within the server: the holder may be building an index concurrently, which waits for every older statement.
 pub(super) async fn begin_alone(lease: &mut Lease, dialect: Dialect) -> Result<(), SqlError> {
-    lease.begin(Isolation::ReadCommitted, false).await?;
-    match dialect {
-        Dialect::Postgres => {
-            lease
-                .control(format!(
-                    "select pg_advisory_xact_lock({})",
-                    i64::from_be_bytes(*b"wasmboot")
-                ))
-                .await
+    let attempt = format!("select pg_try_advisory_xact_lock({})", i64::from_be_bytes(*b"wasmboot"));
+    let mut pause = Duration::from_millis(5);
+    loop {
+        lease.begin(Isolation::ReadCommitted, false).await?;
+        if dialect == Dialect::Sqlite {
+            return Ok(());
         }
-        Dialect::Sqlite => Ok(()),
+        if lease.run(own(&attempt, dialect, Vec::new())).await?.into_first() == Some(Value::Boolean(true)) {
+            return Ok(());
+        }
+        lease.end(false).await?;
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(MAX_PAUSE);
     }
 }

@@ -1,13 +1,13 @@
-//! `[app.data]`, `[app.datasource]` and `[app.keyvalue]`.
+//! `[app.data]`, `[app.datasource]`, `[app.migrations]` and `[app.keyvalue]`.
 
 use std::num::NonZeroU16;
 use std::path::Path;
 use std::path::PathBuf;
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use crate::environment::{Duration, Located};
+use crate::environment::{Duration, Flat, Located};
 use crate::files::locate_for_writing;
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
@@ -40,6 +40,8 @@ pub(crate) struct SourceSettings {
     pub password: Option<String>,
     /// The folder of its migrations, or empty for none. The default is `migrations`, and `migrations/NAME` for a named one.
     pub migrations: Option<Located<PathBuf>>,
+    /// The last version that a database has had, if it has tables and none of wasmboot's history. An empty database gets all migrations.
+    pub baseline: Option<Located<String>>,
     pub pool: PoolSettings,
 }
 
@@ -61,9 +63,52 @@ impl Default for PoolSettings {
     }
 }
 
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct MigrationSettings {
+    /// The subfolders that are not read, by their paths below the migrations' folder, or `*` for all but the dialects' own.
+    pub exclude: Vec<PathBuf>,
+    /// The value of `${NAME}` in a migration.
+    pub placeholders: Flat<String>,
+    /// Whether `${…}` in a migration is a placeholder. Otherwise it is sent as it is written.
+    pub replace_placeholders: bool,
+}
+
+impl Default for MigrationSettings {
+    fn default() -> Self {
+        Self {
+            exclude: Vec::new(),
+            placeholders: Flat::default(),
+            replace_placeholders: true,
+        }
+    }
+}
+
+impl MigrationSettings {
+    pub fn excludes(&self, subfolder: &Path) -> bool {
+        self.exclude
+            .iter()
+            .any(|named| named == subfolder || named == Path::new("*"))
+    }
+}
+
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct KeyValueSettings {
-    /// The data source that holds the buckets of `wasi:keyvalue`. Without it they are in Redis if there is one, and else in `default`.
+    /// Where the buckets of `wasi:keyvalue` are. The default is `sql`, unless they are in Redis already.
+    pub store: Option<Located<StoreKind>>,
+    /// The data source that holds them in SQL. The default is `default`.
     pub datasource: Option<Located<String>>,
+    /// Places whose buckets the start moves to this one: `sql`, `sql:DATASOURCE`, `redis` or `redis:PREFIX`.
+    pub move_from: Vec<Located<String>>,
+    /// Such places whose buckets are another application's, and so do not stop the start; or `*`.
+    pub ignore: Vec<Located<String>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[schemars(inline)]
+pub(crate) enum StoreKind {
+    Sql,
+    Redis,
 }

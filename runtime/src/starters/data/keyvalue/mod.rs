@@ -1,14 +1,23 @@
 //! Answers `wasi:keyvalue`, in both drafts. They differ only in types, which each call's signature gives.
+//!
+//! A bucket is rows of a `table`, or a `hash` in Redis. At the start, `placement` decides which.
 
 mod hash;
 mod item;
+mod location;
+mod moving;
+mod placement;
+mod register;
+mod storage;
 mod table;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use item::Item;
-pub(super) use table::TABLE;
+pub(super) use location::Location;
+pub(super) use placement::Placement;
+use table::TABLE;
 
 use super::DEFAULT;
 use super::source::DataSource;
@@ -23,10 +32,11 @@ const LONGEST_NAME: usize = 255;
 /// an application can move between the two.
 const LONGEST_KEY: usize = 2048;
 
-pub(super) enum KeyValue {
-    /// Unless the data source is wrong, which stops the start of a bean that needs it.
-    InTable(Option<Arc<DataSource>>),
-    InRedis(Arc<Redis>),
+pub(super) struct KeyValue(pub Arc<Placement>);
+
+pub(super) enum Backend {
+    Table(Arc<DataSource>),
+    Redis(Arc<Redis>),
 }
 
 struct Bucket {
@@ -134,13 +144,13 @@ impl KeyValue {
             .0
             .try_into()
             .unwrap_or(usize::MAX);
-        let store = match self {
-            Self::InTable(source) => Store::Rows(table::Rows {
-                source: source.clone().ok_or(Item::case("no-such-store", Item::Absent))?,
+        let store = match self.0.backend.get().ok_or(Item::case("no-such-store", Item::Absent))? {
+            Backend::Table(source) => Store::Rows(table::Rows {
+                source: source.clone(),
                 name: name.to_owned(),
                 most_bytes,
             }),
-            Self::InRedis(redis) => Store::Hash(hash::Hash::new(redis.clone(), name)),
+            Backend::Redis(redis) => Store::Hash(hash::Hash::new(redis.clone(), name)),
         };
         Ok(Item::Resource(Arc::new(Bucket { store, most_bytes })))
     }

@@ -16,7 +16,7 @@ const PAGE: usize = 1000;
 const INSERT: &str =
     "insert into wasmboot_keyvalue (bucket, key, value) values ($1, $2, $3) on conflict (bucket, key) do";
 
-pub(in crate::starters::data) const TABLE: OwnTable = OwnTable {
+pub(super) const TABLE: OwnTable = OwnTable {
     name: "wasmboot_keyvalue",
     version: 1,
     definition,

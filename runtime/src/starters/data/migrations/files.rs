@@ -1,69 +1,29 @@
-//! Finds and reads a data source's migrations: `V1__name.sql`, in its folder and in that of its dialect.
+//! Finds a data source's migrations, in its folder and in those below it.
 
-use std::collections::BTreeMap;
-use std::fmt;
+use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::LazyLock;
 
-use regex_lite::Regex;
-
-use crate::diagnostics::{Place, Problem, Problems, TextFile, display_path};
+use super::placeholders;
+use super::script::{self, Event, Kind, Script};
+use crate::diagnostics::{Place, Problem, Problems, display_path};
 use crate::environment::Located;
 use crate::files;
 use crate::starters::data::DEFAULT;
 use crate::starters::data::connection::Dialect;
+use crate::starters::data::settings::MigrationSettings;
 
-/// Such as 1.10, which comes after 1.9. Zeroes at its end do not count.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Version(Vec<u64>);
-
-impl Version {
-    pub fn parse(text: &str) -> Option<Self> {
-        let number = |part: &str| part.parse().ok().filter(|_| !part.starts_with('+'));
-        let mut parts: Vec<u64> = text.split(['.', '_']).map(number).collect::<Option<_>>()?;
-        while parts.len() > 1 && parts.last() == Some(&0) {
-            parts.pop();
-        }
-        Some(Self(parts))
-    }
-}
-
-impl fmt::Display for Version {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&Vec::from_iter(self.0.iter().map(u64::to_string)).join("."))
-    }
-}
-
-pub(in crate::starters::data) struct Script {
-    pub(super) version: Version,
-    pub(super) description: String,
-    pub(super) file: Arc<TextFile>,
-}
-
-impl Script {
-    /// SQLite takes any word for a type, and leaves such a column null.
-    fn serial_column(&self) -> Option<Problem> {
-        static SERIAL: LazyLock<Option<Regex>> =
-            LazyLock::new(|| Regex::new(r"(?i)\b(big|small)?serial\s+(not\s+null\s+)?primary\s+key").ok());
-        let found = SERIAL.as_ref()?.find(&self.file.text)?;
-        let problem = Problem::warning("invalid-migration", "SQLite does not number a `serial` column");
-        Some(
-            problem
-                .at(&self.file.place(found.range()))
-                .fix("write `integer primary key` in migrations/sqlite, and keep this one in migrations/postgres"),
-        )
-    }
-
-    /// Of the decoded text, so that an editor's encoding, line endings and last newline do not count.
-    pub(super) fn checksum(&self) -> String {
-        blake3::hash(self.file.text.trim_end().as_bytes()).to_string()
-    }
-
-    pub(super) fn shown(&self) -> String {
-        display_path(&self.file.path)
-    }
-}
+/// The folders in which a Spring application keeps what is for other databases.
+const OTHER_VENDORS: [&str; 9] = [
+    "db2",
+    "derby",
+    "firebird",
+    "h2",
+    "hsqldb",
+    "mariadb",
+    "mysql",
+    "oracle",
+    "sqlserver",
+];
 
 #[derive(Clone)]
 pub(in crate::starters::data) struct Folder {
@@ -72,6 +32,35 @@ pub(in crate::starters::data) struct Folder {
     place: Option<Place>,
     /// The folders in it that belong to other data sources.
     others: Vec<String>,
+}
+
+/// A data source's scripts, each kind in its order.
+#[derive(Default)]
+pub(in crate::starters::data) struct Scripts {
+    pub(super) versioned: Vec<Script>,
+    /// The latest one.
+    pub(super) baseline: Option<Script>,
+    pub(super) repeatable: Vec<Script>,
+    callbacks: Vec<Script>,
+}
+
+impl Scripts {
+    pub fn is_empty(&self) -> bool {
+        self.versioned.is_empty() && self.baseline.is_none() && self.repeatable.is_empty() && self.callbacks.is_empty()
+    }
+
+    pub(super) fn callbacks(&self, event: Event) -> Vec<&Script> {
+        let is_for_it = |script: &&Script| matches!(script.kind, Kind::Callback(own, _) if own == event);
+        self.callbacks.iter().filter(is_for_it).collect()
+    }
+}
+
+/// A file of SQL, or a folder that is still to be listed.
+struct Entry {
+    path: PathBuf,
+    /// It is below a folder of the database's dialect.
+    is_for_the_dialect: bool,
+    is_nested: bool,
 }
 
 fn dialect_of(folder: &str) -> Option<Dialect> {
@@ -117,103 +106,128 @@ impl Folder {
         self.path.as_deref().is_some_and(has_any)
     }
 
-    /// In their order. One in the dialect's folder takes the place of a common one of its version.
-    pub fn read(&self, dialect: Dialect, problems: &mut Problems) -> Option<Vec<Script>> {
-        let Some(path) = &self.path else {
-            return Some(Vec::new());
-        };
+    /// One in a dialect's folder takes the place of a common one of its version. `all` are the folders of every data source.
+    pub fn read(
+        &self,
+        dialect: Dialect,
+        settings: &MigrationSettings,
+        all: &[&Self],
+        problems: &mut Problems,
+    ) -> Option<Scripts> {
         let errors = problems.error_count();
-        let entries = problems.keep(files::list(path).map_err(|problem| problem.at(&self.place)))?;
-        let (folders, common): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.is_dir());
-        let mut own = Vec::new();
-        for folder in folders {
-            let name = folder.file_name().unwrap_or_default().to_string_lossy();
-            match dialect_of(&name) {
-                Some(theirs) if theirs == dialect => {
-                    own.extend(problems.keep(files::list(&folder)).unwrap_or_default())
+        let (own, common): (Vec<_>, Vec<_>) = self
+            .find(dialect, settings, all, problems)
+            .into_iter()
+            .partition(|entry| entry.is_for_the_dialect);
+        let mut found = read_all(&common, problems);
+        found.extend(read_all(&own, problems));
+
+        let mut scripts = Scripts::default();
+        for mut script in found.into_values() {
+            if dialect == Dialect::Sqlite {
+                problems.extend(script.serial_column());
+            }
+            match script.kind {
+                Kind::Versioned(_) => scripts.versioned.push(script),
+                Kind::Baseline(_) => scripts.baseline = Some(script),
+                Kind::Callback(..) => scripts.callbacks.push(script),
+                Kind::Repeatable(_) => {
+                    // It is applied again when a placeholder's value changes, too.
+                    if let Some(text) = problems.keep(placeholders::replace_all(&script.file, dialect, settings)) {
+                        script.checksum = script::checksum(&text);
+                        scripts.repeatable.push(script);
+                    }
                 }
-                None if !self.others.iter().any(|other| *other == name) => problems.push(
-                    Problem::warning(
-                        "invalid-migration",
-                        format!("the migrations in {} are not applied", display_path(&folder)),
-                    )
-                    .fix("call it `sqlite` or `postgres`, or after a data source"),
-                ),
-                _ => {}
             }
         }
-        let mut scripts = read_all(common, problems);
-        scripts.extend(read_all(own, problems));
-        problems.extend(
-            scripts
-                .values()
-                .filter(|_| dialect == Dialect::Sqlite)
-                .filter_map(Script::serial_column),
-        );
         // An editor makes the file before there is anything in it, and a reload must not use its version up.
-        if let Some(empty) = scripts
-            .last_entry()
-            .filter(|last| last.get().file.text.trim().is_empty())
-        {
+        if let Some(empty) = scripts.versioned.pop_if(|last| last.file.text.trim().is_empty()) {
             let problem = Problem::warning(
                 "invalid-migration",
-                format!("{} is empty, so it is not applied", empty.remove().shown()),
+                format!("{} is empty, so it is not applied", empty.shown()),
             );
             problems.push(problem.fix("write its statements, or a comment if it is to do nothing"));
         }
-        (problems.error_count() == errors).then(|| scripts.into_values().collect())
+        (problems.error_count() == errors).then_some(scripts)
+    }
+
+    fn find(
+        &self,
+        dialect: Dialect,
+        settings: &MigrationSettings,
+        all: &[&Self],
+        problems: &mut Problems,
+    ) -> Vec<Entry> {
+        let Some(root) = &self.path else {
+            return Vec::new();
+        };
+        // A link may lead back to a folder that has been listed.
+        let mut taken: HashSet<PathBuf> = all
+            .iter()
+            .filter_map(|folder| files::identity(folder.path.as_deref()?))
+            .collect();
+        let mut found = Vec::new();
+        let mut folders = vec![Entry {
+            path: root.clone(),
+            is_for_the_dialect: false,
+            is_nested: false,
+        }];
+        while let Some(folder) = folders.pop() {
+            let is_root = folder.path == *root;
+            let listed = files::list(&folder.path).map_err(|problem| problem.at(&self.place));
+            for path in problems.keep(listed).unwrap_or_default() {
+                if !path.is_dir() {
+                    if path
+                        .extension()
+                        .is_some_and(|ending| ending.eq_ignore_ascii_case("sql"))
+                    {
+                        found.push(Entry { path, ..folder });
+                    }
+                    continue;
+                }
+                let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+                let theirs = dialect_of(&name);
+                let is_nested = !is_root || theirs.is_none();
+                let is_left_out = theirs.is_some_and(|theirs| theirs != dialect)
+                    || OTHER_VENDORS.contains(&name.to_lowercase().as_str())
+                    || (is_root && self.others.contains(&name))
+                    || (is_nested && settings.excludes(path.strip_prefix(root).unwrap_or(&path)))
+                    || (is_nested && files::identity(&path).is_some_and(|identity| !taken.insert(identity)));
+                if !is_left_out {
+                    folders.push(Entry {
+                        path,
+                        is_for_the_dialect: folder.is_for_the_dialect || theirs.is_some(),
+                        is_nested,
+                    });
+                }
+            }
+        }
+        found
     }
 }
 
-fn read_all(paths: Vec<PathBuf>, problems: &mut Problems) -> BTreeMap<Version, Script> {
+fn read_all(entries: &[Entry], problems: &mut Problems) -> BTreeMap<Kind, Script> {
     let mut scripts = BTreeMap::new();
-    for path in paths.iter().filter(|path| {
-        path.extension()
-            .is_some_and(|ending| ending.eq_ignore_ascii_case("sql"))
-    }) {
-        let Some(script) = problems.keep(read(path)) else {
+    for entry in entries {
+        let Some(script) = problems.keep(Script::read(&entry.path, entry.is_nested)).flatten() else {
             continue;
         };
-        if files::is_of_unknown_encoding(path) {
-            let problem = Problem::warning(
-                "encoding",
-                format!("{} is not UTF-8, and is read as Windows-1252", script.shown()),
-            );
-            problems.push(problem.fix("save it as UTF-8, or its text may be stored wrongly"));
+        let Some(other) = scripts.insert(script.kind.clone(), script) else {
+            continue;
+        };
+        let (what, fix) = match other.version() {
+            Some(version) => (
+                format!("the version {version}"),
+                "give the one that has not been applied a later version",
+            ),
+            None => ("the same name".to_owned(), "rename one of them"),
+        };
+        let message = format!("{} and {} both have {what}", other.shown(), display_path(&entry.path));
+        let mut problem = Problem::error("invalid-migration", message).fix(fix);
+        if entry.is_nested || other.is_nested {
+            problem = problem.note("subfolders are read too, unless `app.migrations.exclude` names them");
         }
-        if let Some(other) = scripts.insert(script.version.clone(), script) {
-            let message = format!(
-                "{} and {} both have the version {}",
-                other.shown(),
-                display_path(path),
-                other.version
-            );
-            problems.push(
-                Problem::error("invalid-migration", message)
-                    .fix("give the one that has not been applied a later version"),
-            );
-        }
+        problems.push(problem);
     }
     scripts
-}
-
-fn read(path: &Path) -> Result<Script, Problem> {
-    let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-    let parts = stem
-        .strip_prefix(['V', 'v'])
-        .map(|rest| rest.split_once("__").unwrap_or((rest, "")));
-    let (version, description) = parts
-        .and_then(|(version, name)| Some((Version::parse(version)?, name.replace('_', " "))))
-        .ok_or_else(|| {
-            Problem::error(
-                "invalid-migration",
-                format!("{} is not named as a migration is", display_path(path)),
-            )
-            .fix("write a V, its version, two underscores and what it does: V1__create_orders.sql")
-        })?;
-    Ok(Script {
-        version,
-        description,
-        file: files::read_text(path)?,
-    })
 }

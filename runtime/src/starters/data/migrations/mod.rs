@@ -1,186 +1,191 @@
-//! Applies the migrations that a database has not had yet, each in a transaction of its own.
+//! Applies the migrations that a database has not had yet.
+//!
+//! `files` finds each `script`, and `history` says which are pending, once `adoption` has added those that `flyway` has
+//! applied. Their `statements` then run in a `transactional` or a `nontransactional` way.
 
+mod adoption;
 mod files;
-
-use std::collections::BTreeMap;
+mod flyway;
+mod foreign_keys;
+mod history;
+mod nontransactional;
+mod placeholders;
+mod script;
+mod statements;
+mod transactional;
 
 pub(super) use files::Folder;
-use files::{Script, Version};
+use files::Scripts;
+use history::{History, Row};
+use script::{Event, Kind, Script, Version};
 
-use super::connection::Dialect;
-use super::own_table::{OwnTable, begin_alone};
+use super::DEFAULT;
+use super::own_table::begin_alone;
 use super::pool::Lease;
+use super::settings::{MigrationSettings, SourceSettings};
 use super::source::DataSource;
-use super::statement::{self, own};
-use super::value::{ErrorKind, SqlError, Value};
+use super::value::SqlError;
 use crate::diagnostics::Problem;
-use crate::tenancy;
 
-const HISTORY: OwnTable = OwnTable {
-    name: "wasmboot_migrations",
-    version: 1,
-    definition: |_| {
-        "create table if not exists wasmboot_migrations \
-         (version text primary key, description text not null, checksum text not null, applied_at text not null)"
-            .to_owned()
-    },
-};
+pub(super) struct Migrator<'a> {
+    source: &'a DataSource,
+    scripts: &'a Scripts,
+    settings: &'a MigrationSettings,
+    /// The version of a database that has tables and no history.
+    baseline: Option<Version>,
+    max_connections: u16,
+    logs: bool,
+}
 
-/// It leaves a connection in the pool, also if there are none. So a database that cannot be used stops the start, and
-/// SQLite has the files that it needs for reading before the disk can fill.
-pub(super) async fn apply(source: &DataSource, scripts: &[Script], logs: bool) -> Result<(), Problem> {
-    if !scripts.is_empty() {
-        HISTORY.open(source).await?;
-        if is_behind(source, scripts).await? {
-            catch_up(source, scripts, logs).await?;
+impl<'a> Migrator<'a> {
+    pub fn new(
+        source: &'a DataSource,
+        scripts: &'a Scripts,
+        settings: &'a MigrationSettings,
+        of_source: &SourceSettings,
+        logs: bool,
+    ) -> Result<Self, Problem> {
+        let baseline = of_source.baseline.as_ref().map(|text| {
+            Version::parse(text).ok_or_else(|| {
+                Problem::error(
+                    "invalid-value",
+                    format!("`{}` is not the version of a migration", text.value),
+                )
+                .at(&text.place)
+                .fix("write its number alone, such as \"12\" or \"2.1\"")
+            })
+        });
+        Ok(Self {
+            source,
+            scripts,
+            settings,
+            baseline: baseline.transpose()?,
+            max_connections: of_source.pool.max.get(),
+            logs,
+        })
+    }
+
+    /// It leaves a connection in the pool, also if there are no migrations. So a database that cannot be used stops the
+    /// start, and SQLite has the files that it needs for reading before the disk can fill.
+    pub async fn run(&self) -> Result<(), Problem> {
+        if !self.scripts.is_empty() {
+            history::TABLE.open(self.source).await?;
+            let mut lease = self.source.lend_at_start().await?;
+            lease.allow_start_time();
+            self.catch_up(&mut lease).await?;
         }
+        self.source.lend_at_start().await.map(drop)
     }
-    source.lend_at_start().await.map(drop)
-}
 
-async fn is_behind(source: &DataSource, scripts: &[Script]) -> Result<bool, Problem> {
-    let unusable = |error| source.unusable(&error);
-    let mut lease = source.lend_at_start().await?;
-    lease.allow_start_time();
-    let history = read_history(&mut lease, source.dialect).await.map_err(unusable)?;
-    lease.end(false).await.map_err(unusable)?;
-    let is_behind = next(scripts, &history)?.is_some();
-    let (applied, known) = (history.keys().next_back(), scripts.last().map(|script| &script.version));
-    if let Some(applied) = applied.filter(|_| applied > known) {
-        tracing::warn!(
-            "The data source `{}` is at version {applied}, which is later than this application's migrations",
-            source.name
-        );
-    }
-    Ok(is_behind)
-}
-
-async fn catch_up(source: &DataSource, scripts: &[Script], logs: bool) -> Result<(), Problem> {
-    let unusable = |error| source.unusable(&error);
-    let mut lease = source.lend_at_start().await?;
-    // The scripts may change its settings, too.
-    lease.retire();
-    lease.allow_start_time();
-    if source.dialect == Dialect::Sqlite {
-        // A table is changed by copying it and dropping the old one, which would cascade to the rows that refer to it.
-        lease.control("pragma foreign_keys = off").await.map_err(unusable)?;
-    }
-    loop {
-        // Another process may have applied some meanwhile.
-        let history = read_history(&mut lease, source.dialect).await.map_err(unusable)?;
-        let Some(script) = next(scripts, &history)? else {
-            return lease.end(false).await.map_err(unusable);
-        };
-        run(&mut lease, source, script).await?;
-        if logs {
-            tracing::info!("Applied {} to the data source `{}`", script.shown(), source.name);
+    /// A database that is up to date is only read, without the lock, so its start waits for no other's migration.
+    async fn catch_up(&self, lease: &mut Lease) -> Result<(), Problem> {
+        let mut history = self.history(lease).await?;
+        if !self.rows_to_adopt(lease, &history).await?.is_empty() {
+            history = self.adopt(lease).await?;
         }
-    }
-}
-
-/// Takes the lock, and gives the checksum of each version.
-async fn read_history(lease: &mut Lease, dialect: Dialect) -> Result<BTreeMap<Version, String>, SqlError> {
-    begin_alone(lease, dialect).await?;
-    let request = own("select version, checksum from wasmboot_migrations", dialect, Vec::new());
-    let table = lease.run(request).await?;
-    let text = |value: &Value| String::from_utf8_lossy(value.bytes()).into_owned();
-    Ok(table
-        .rows
-        .iter()
-        .filter_map(|row| Some((Version::parse(&text(&row[0]))?, text(&row[1]))))
-        .collect())
-}
-
-/// The first that is still to be applied, if the files agree with what has been.
-fn next<'a>(scripts: &'a [Script], history: &BTreeMap<Version, String>) -> Result<Option<&'a Script>, Problem> {
-    let problem = |message: String, fix: &str| Err(Problem::error("invalid-migration", message).fix(fix));
-    for (version, checksum) in history {
-        match scripts.iter().find(|script| script.version == *version) {
-            Some(script) if script.checksum() != *checksum => {
-                return problem(
-                    format!("{} has changed since it was applied", script.shown()),
-                    "put it back as it was, and make the change in a new migration; in development, delete the database",
-                );
-            }
-            // A later one is that of a newer release, which may run beside this one.
-            None if scripts.iter().any(|script| script.version > *version) => {
-                return problem(
-                    format!("the migration of version {version} has been applied, and its file is gone"),
-                    "put it back",
-                );
-            }
-            _ => {}
+        let pending = history.pending(self.scripts)?;
+        let name = &self.source.name;
+        if let Some(latest) = history.latest().filter(|_| history.is_ahead_of(self.scripts)) {
+            tracing::warn!(
+                "The data source `{name}` is at version {latest}, which is later than this application's migrations"
+            );
         }
-    }
-    let next = scripts.iter().find(|script| !history.contains_key(&script.version));
-    match next.zip(history.keys().next_back()) {
-        Some((script, latest)) if script.version < *latest => problem(
-            format!(
-                "{} has not been applied, and the later version {latest} has",
+        for script in &pending.skipped {
+            tracing::warn!(
+                "{} is not applied to the data source `{name}`, which an earlier wasmboot has taken past it; \
+                 give it a later version if that database needs it",
                 script.shown()
-            ),
-            "give it a version after that one",
-        ),
-        _ => Ok(next),
-    }
-}
+            );
+        }
 
-async fn run(lease: &mut Lease, source: &DataSource, script: &Script) -> Result<(), Problem> {
-    let failed = |reason: String, fix: &str| {
-        let message = format!("{} failed, and has changed nothing: {reason}", script.shown());
-        Problem::error("migration-failed", message).fix(fix)
-    };
-    // A full disk or a lost server is not the script's fault. Going beyond a tenant's limits is.
-    let refused = |error: SqlError, fix: &str| match error.kind {
-        ErrorKind::Unavailable if tenancy::current().is_none() => source.unusable(&error).note(format!(
-            "that stopped {}, which is applied whole or not at all",
-            script.shown()
-        )),
-        _ => failed(error.message, fix),
-    };
-    for (extent, verdict) in statement::split(&script.file.text, source.dialect) {
-        let place = script
-            .file
-            .place(extent.start..extent.end.min(script.file.line_at(extent.start).1.end));
-        verdict.map_err(|(reason, fix)| failed(reason, fix).at(&place))?;
-        let outcome = lease.migrate(&script.file.text[extent]).await;
-        let fix = "mend it; SQL for one database alone goes in the folder `sqlite` or `postgres`";
-        outcome.map_err(|error| refused(error, fix).at(&place))?;
+        let mut due = self.scripts.callbacks(Event::Before);
+        if !pending.scripts.is_empty() {
+            due.extend(pending.scripts);
+            due.extend(self.scripts.callbacks(Event::AfterApplied));
+        }
+        due.extend(self.scripts.callbacks(Event::After));
+        // What can be known to be wrong with any of them stops the first.
+        let prepared = due
+            .into_iter()
+            .map(|script| statements::prepare(script, self.source.dialect, self.settings))
+            .collect::<Result<Vec<_>, _>>()?;
+        let mut has_applied = false;
+        for prepared in &prepared {
+            let script = prepared.script;
+            if matches!(script.kind, Kind::Callback(Event::AfterApplied, _)) && !has_applied {
+                continue;
+            }
+            // The scripts may change its settings, too.
+            lease.retire();
+            let was_pending = if prepared.is_transactional {
+                self.apply_in_a_transaction(lease, prepared).await?
+            } else {
+                self.apply_without_a_transaction(lease, prepared).await?
+            };
+            if was_pending && !matches!(script.kind, Kind::Callback(..)) {
+                has_applied = true;
+                if self.logs {
+                    tracing::info!("Applied {} to the data source `{name}`", script.shown());
+                }
+            }
+        }
+        Ok(())
     }
-    commit(lease, source.dialect, script)
-        .await
-        .map_err(|error| refused(error, "mend it"))
-}
 
-async fn commit(lease: &mut Lease, dialect: Dialect, script: &Script) -> Result<(), SqlError> {
-    if dialect == Dialect::Postgres {
-        lease.reset_settings().await?;
-    } else if let Some(table) = lease
-        .run(own(
-            "select \"table\" from pragma_foreign_key_check limit 1",
-            dialect,
-            Vec::new(),
-        ))
-        .await?
-        .into_first()
-    {
-        let table = String::from_utf8_lossy(table.bytes());
-        return Err(ErrorKind::ForeignKey.because(format!(
-            "it leaves rows in `{table}` that refer to none (deletes do not cascade in a migration on SQLite)"
-        )));
+    /// Gives the history as it then is.
+    async fn adopt(&self, lease: &mut Lease) -> Result<History, Problem> {
+        let unusable = |error| self.source.unusable(&error);
+        begin_alone(lease, self.source.dialect).await.map_err(unusable)?;
+        // Another process may have been first.
+        let mut history = self.history(lease).await?;
+        let mut rows = self.rows_to_adopt(lease, &history).await?;
+        let has_adopted = !rows.is_empty();
+        for row in &rows {
+            history.add(row);
+        }
+        rows.extend(history.pending(self.scripts)?.skipped.into_iter().map(Row::skipped));
+        self.write(lease, &rows).await.map_err(unusable)?;
+        lease.end(true).await.map_err(unusable)?;
+        if let Some(latest) = history.latest().filter(|_| has_adopted) {
+            let name = &self.source.name;
+            tracing::info!("Adopted the data source `{name}`, which already has the migrations up to version {latest}");
+        }
+        Ok(history)
     }
-    let row = [
-        script.version.to_string(),
-        script.description.clone(),
-        script.checksum(),
-        format!("{:.0}", jiff::Timestamp::now()),
-    ];
-    lease
-        .run(own(
-            "insert into wasmboot_migrations (version, description, checksum, applied_at) values (?, ?, ?, ?)",
-            dialect,
-            row.map(Value::Text).into(),
-        ))
-        .await?;
-    lease.end(true).await
+
+    /// The rows to write once the script has run, unless another process has applied it meanwhile. The caller must hold the lock.
+    async fn rows_if_pending(&self, lease: &mut Lease, script: &Script) -> Result<Option<Vec<Row>>, Problem> {
+        if matches!(script.kind, Kind::Callback(..)) {
+            return Ok(Some(Vec::new()));
+        }
+        let history = self.history(lease).await?;
+        let pending = history.pending(self.scripts)?;
+        if pending.scripts.iter().all(|other| other.kind != script.kind) {
+            return Ok(None);
+        }
+        let mut rows = history::rows_for(script, self.scripts);
+        // From the first new row on, the history no longer shows by itself that these were passed over.
+        let skipped = pending.skipped.into_iter().map(Row::skipped);
+        rows.extend(skipped.filter(|row| !history.has(row)));
+        Ok(Some(rows))
+    }
+
+    async fn history(&self, lease: &mut Lease) -> Result<History, Problem> {
+        let read = History::read(lease, self.source.dialect).await;
+        read.map_err(|error| self.source.unusable(&error))
+    }
+
+    async fn write(&self, lease: &mut Lease, rows: &[Row]) -> Result<(), SqlError> {
+        for row in rows {
+            row.write(lease, self.source.dialect).await?;
+        }
+        Ok(())
+    }
+
+    fn baseline_key(&self) -> String {
+        match self.source.name.as_str() {
+            DEFAULT => "app.datasource.baseline".to_owned(),
+            name => format!("app.datasources.{name}.baseline"),
+        }
+    }
 }

@@ -1,0 +1,71 @@
+//! Foreign keys in migrations on SQLite.
+
+use super::{app_with, perform, write};
+use crate::support::{App, Database, assert_contains};
+
+crate::trials![
+    deletes_and_updates_cascade,
+    no_way_to_rebuild_a_table_loses_its_children,
+    tables_that_a_migration_does_not_concern_are_not_read,
+];
+
+const FAMILY: &str = "create table parents (id integer primary key);
+    create table children (parent integer references parents on delete cascade on update cascade);
+    insert into children values (1), (2);
+    insert into parents values (1), (2);";
+const READ: &str = "rows select parent from children order by parent";
+
+fn family() -> App {
+    app_with(&Database::Sqlite, &[("V1__family", FAMILY)])
+}
+
+fn deletes_and_updates_cascade() {
+    let app = family();
+    let changes =
+        "create table spare (n); delete from parents where id = 1; update parents set id = 7; drop table spare";
+    write(&app, &[("V2__changes", changes)]);
+    assert_contains(&perform(&app, READ, &[]), "(parent=7)");
+}
+
+fn no_way_to_rebuild_a_table_loses_its_children() {
+    let copy = "create table next (id integer primary key, name text); insert into next select id, 'a' from parents;";
+    for rebuild in [
+        format!("{copy} drop table if exists main.\"Parents\"; alter table next rename to parents"),
+        format!(
+            "pragma legacy_alter_table = on; {copy} alter table parents rename to old; \
+             alter table next rename to parents; drop table old"
+        ),
+        format!("pragma foreign_keys = off; {copy} delete from parents; insert into parents select id from next"),
+    ] {
+        let app = family();
+        write(&app, &[("V2__rebuild", &rebuild)]);
+        assert_contains(&perform(&app, READ, &[]), "(parent=1, parent=2)");
+    }
+    // The children's reference follows the old table here, so dropping it must not go through.
+    let app = family();
+    write(
+        &app,
+        &[("V2__rebuild", "alter table parents rename to old; drop table old")],
+    );
+    assert_contains(
+        &perform(&app, READ, &[]),
+        "it leaves rows in `children` that refer to none",
+    );
+}
+
+/// A row that another program has orphaned would fail a check that read its table.
+fn tables_that_a_migration_does_not_concern_are_not_read() {
+    let app = family();
+    perform(&app, "", &[]);
+    let file = rusqlite::Connection::open(app.path("data/default.db")).unwrap();
+    file.execute_batch("pragma foreign_keys = off; insert into children values (9)")
+        .unwrap();
+    drop(file);
+    let rebuild =
+        "create table a (id integer primary key); create table b (a references a); drop table a; drop table b";
+    write(
+        &app,
+        &[("V2__row", "insert into children values (2)"), ("V3__rebuild", rebuild)],
+    );
+    assert_contains(&perform(&app, READ, &[]), "(parent=1, parent=2, parent=2, parent=9)");
+}

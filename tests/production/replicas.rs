@@ -387,9 +387,7 @@ fn check_says_what_stays_local() -> Result<(), String> {
     );
     assert_eq!(
         local(&["--app.datasource.url=postgres://127.0.0.1:1/x"]).unwrap(),
-        format!(
-            "{always}  sessions, until `app.redis.url` is set\n  results in the caches `a`, until `app.redis.url` is set\n"
-        )
+        format!("{always}  sessions, until `app.redis.url` is set\n")
     );
     Ok(())
 }

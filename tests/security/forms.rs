@@ -124,5 +124,5 @@ fn a_socket_needs_its_roles_and_ends_with_its_login() {
     next(&mut socket);
     assert_eq!(ask(&mut socket, "hello"), "hello");
     browser.post("/logout", "");
-    assert_eq!(ask(&mut socket, "hello"), "1008 the login has ended");
+    assert_eq!(next(&mut socket), "1008 the login has ended");
 }

@@ -1,20 +1,35 @@
 //! Who a request is from, and what they may ask for.
 
+mod answers;
 mod forms;
+mod lapses;
+mod limits;
 mod origins;
+mod replicas;
 mod roles;
+mod sessions;
 mod tokens;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use crate::support::{App, Response, Running, send};
+use crate::support::{App, Cookies, Response, Running, Server, send};
 
 pub fn trials() -> Vec<libtest_mimic::Trial> {
-    [forms::trials(), origins::trials(), roles::trials(), tokens::trials()]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        answers::trials(),
+        forms::trials(),
+        lapses::trials(),
+        limits::trials(),
+        origins::trials(),
+        replicas::trials(),
+        roles::trials(),
+        sessions::trials(),
+        tokens::trials(),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 const SECRET: &str = "0123456789abcdef0123456789abcdef";
@@ -48,6 +63,91 @@ fn users() -> String {
         "users.ada = {{ password = '{{bcrypt}}{}', roles = ['admin'] }}\nusers.bob = {{ name = 'bob@example.com', password = 'pä:ss' }}\n",
         bcrypt::hash("lovelace", 4).unwrap()
     )
+}
+
+/// An authenticator with its users in the database, beside a clerk at `/` and the controller.
+fn doorman(more: &str) -> App {
+    let app = App::new(&format!(
+        r#"
+        [beans.doorman]
+        source = "doorman+authenticator.wasm"
+        role = "infrastructure"
+        allow = {{ passwords = true, tokens = true, datasources = ["default"] }}
+
+        [beans.front]
+        source = "clerk.wasm"
+        allow.datasources = ["default"]
+        functions.perform.route = "GET /"
+
+        [beans.web]
+        source = "controller.wasm"
+
+        [app.security]
+        basic = true
+        form = true
+        {more}
+        "#
+    ));
+    app.write(
+        "migrations/V1__users.sql",
+        "create table users (name text primary key, hash text not null)",
+    );
+    app
+}
+
+/// Through the clerk at `/`.
+fn sql(server: &Running, statement: &str) {
+    let script: String = form_urlencoded::byte_serialize(format!("sql {statement}").as_bytes()).collect();
+    assert_eq!(
+        ask(server, &format!("GET /?script={script}"), &[]).status,
+        200,
+        "{statement}"
+    );
+}
+
+/// For the doorman.
+fn add_user(server: &Running, name: &str, password: &str) {
+    let hash = bcrypt::hash(password, 4).unwrap();
+    sql(server, &format!("insert into users values ('{name}', '{hash}')"));
+}
+
+fn serve_on(redis: &Server, app: &App, arguments: &[&str]) -> Running {
+    let mut command = app.command(&[&["run", "--server.port=0", "--app.name=application"], arguments].concat());
+    command.envs(redis.variables());
+    Running::serving(command)
+}
+
+fn post_form(server: &Running, path: &str, fields: &str, cookie: &str) -> Response {
+    let page = ask(server, "GET /login", &[]);
+    let mut cookies = Cookies::default();
+    cookies.keep(&page);
+    let cookie = format!("{}; {}", cookies.header(), cookie.trim_start_matches("cookie: "));
+    let body = format!("_csrf={}&{fields}", page.csrf_token());
+    send(
+        server.address,
+        &format!("POST {path}"),
+        &[FORM, &cookie],
+        body.as_bytes(),
+    )
+    .unwrap()
+}
+
+/// The header with the session that a response has given.
+#[track_caller]
+fn session_of(response: &Response) -> String {
+    let mut cookies = Cookies::default();
+    cookies.keep(response);
+    format!("cookie: SESSION={}", cookies.0["SESSION"])
+}
+
+#[track_caller]
+fn log_in(server: &Running, name: &str, password: &str) -> String {
+    session_of(&post_form(
+        server,
+        "/login",
+        &format!("username={name}&password={password}"),
+        "",
+    ))
 }
 
 fn basic(login: &str) -> String {

@@ -18,6 +18,9 @@ crate::trials![
     keys_are_fetched_from_the_issuer_and_not_for_every_token,
     a_key_that_is_withdrawn_or_for_another_purpose_is_not_used,
     an_rsa_key_needs_2048_bits,
+    a_key_set_needs_https_unless_it_is_on_loopback,
+    a_redirect_to_a_key_set_is_not_followed,
+    a_step_of_the_roles_claim_may_have_dots,
     a_bean_authenticates_with_hashed_passwords_and_signs_tokens
 ];
 
@@ -223,6 +226,66 @@ fn a_key_that_is_withdrawn_or_for_another_purpose_is_not_used() {
     });
     assert_ne!(who(&server, "/", &signing), "ada");
     server.wait_for("are refused, since it has no public key");
+}
+
+/// `check` fetches nothing.
+fn a_key_set_needs_https_unless_it_is_on_loopback() {
+    let app = app("jwt.jwks = '${keys.url:}'");
+    let is_refused = |arguments: &[&str]| {
+        let (code, _, log) = output(app.command(&["check"]).args(arguments));
+        assert_eq!(code != 0, log.contains("error[insecure-key-set]"), "{log}");
+        code != 0
+    };
+    for origin in [
+        "http://id.example",
+        "http://localhost.example",
+        "http://127.0.0.1.example",
+        "http://192.0.2.1",
+    ] {
+        assert!(is_refused(&[&format!("--keys.url={origin}/keys")]), "{origin}");
+    }
+    for origin in [
+        "https://id.example",
+        "http://localhost:1",
+        "http://127.0.0.2:1",
+        "http://[::1]:1",
+    ] {
+        assert!(!is_refused(&[&format!("--keys.url={origin}/keys")]), "{origin}");
+    }
+    assert!(!is_refused(&[]));
+    assert!(!is_refused(&[
+        "--keys.url=http://id.example/keys",
+        "--app.security.jwt.allow-insecure-jwks=true"
+    ]));
+}
+
+fn a_redirect_to_a_key_set_is_not_followed() {
+    let key = p256_key(1);
+    let set = json!({ "keys": [Jwk::from_encoding_key(&key, Algorithm::ES256).unwrap()] }).to_string();
+    let (target, fetches) = issuer([set.clone(), set]);
+    let redirector = App::new("[beans.web]\nsource = 'controller.wasm'");
+    let redirector = redirector.serve();
+    let url = format!("http://{}/respond/redirect?text={target}", redirector.address);
+    let app = app(&format!("jwt = {{ jwks = '{url}', audience = 'shop' }}"));
+    let mut server = app.serve();
+    assert_eq!(
+        who(&server, "/", &bearer(&Header::new(Algorithm::ES256), &key, json!({}))),
+        "503"
+    );
+    server.wait_for("it answered 303");
+    assert_eq!(fetches.try_iter().count(), 0);
+}
+
+fn a_step_of_the_roles_claim_may_have_dots() {
+    let app = app(&format!(
+        "jwt = {{ secret = '{SECRET}', audience = 'shop', roles-claim = 'clients.shop.api.roles' }}"
+    ));
+    let key = EncodingKey::from_secret(SECRET.as_bytes()).unwrap();
+    let claims = json!({ "clients": { "shop": { "roles": ["other"] }, "shop.api": { "roles": ["admin"] } } });
+    assert_eq!(
+        who(&app.serve(), "/", &bearer(&Header::default(), &key, claims)),
+        "ada admin"
+    );
 }
 
 fn an_rsa_key_needs_2048_bits() {

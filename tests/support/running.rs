@@ -82,6 +82,14 @@ impl Running {
         panic!("{part:?} never came in:\n{}", self.log);
     }
 
+    /// Whether the log so far holds `part`.
+    pub fn has_logged(&mut self, part: &str) -> bool {
+        for line in self.lines.try_iter() {
+            self.log.extend([&line, "\n"]);
+        }
+        self.log.contains(part)
+    }
+
     pub fn pid(&self) -> u32 {
         self.child.id()
     }

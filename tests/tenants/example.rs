@@ -1,4 +1,4 @@
-//! components/platform, run as its manifest says.
+//! components/platform, with its shops below paths, as the tests' client names no host.
 
 use std::process::Command;
 
@@ -19,7 +19,7 @@ fn platform(more: &[&str]) -> (TempDir, Running) {
     let data = tempfile::tempdir().unwrap();
     let mut wasmboot = Command::new(WASMBOOT);
     wasmboot
-        .args(["run", "components/platform", "--server.port=0"])
+        .args(["run", "components/platform", "--server.port=0", "--tenants.route=path"])
         .args(PATIENT)
         .arg(format!("--app.data.folder={}", data.path().display()))
         .args(more)

@@ -15,6 +15,11 @@ pub struct Platform(pub App);
 impl Platform {
     /// `more` follows `[tenants]` in the host's manifest. A tenant called `quiet` is there to be unharmed.
     pub fn new(more: &str) -> Self {
+        Self::by_host_name(&format!("route = 'path'\n{more}"))
+    }
+
+    /// The same with the default way to find a tenant.
+    pub fn by_host_name(more: &str) -> Self {
         let platform = Self(App::new(&format!("[tenants]\ndir = 'tenants'\n{more}")));
         platform.tenant("quiet", WEB);
         platform

@@ -4,11 +4,12 @@ use std::io::{BufReader, Write};
 
 use super::platform::{Platform, WEB, assert_unharmed};
 use super::speaker::{TOKEN, ask, describe, speaker};
-use crate::support::{assert_contains, connect, eventually, get, read_response, send};
+use crate::support::{Running, assert_contains, connect, eventually, get, output, read_response, send};
 
 crate::trials![
     a_tenant_is_served_below_its_name,
     a_tenant_is_served_at_its_host_name,
+    no_name_takes_another_tenants_requests,
     sessions_are_each_tenants_own,
     too_many_requests_are_refused,
     too_many_calls_at_a_time_are_refused,
@@ -44,22 +45,52 @@ fn a_tenant_is_served_below_its_name() {
     );
 }
 
+fn word_at(host: &Running, name: &str) -> Option<String> {
+    let mut stream = connect(host.address).unwrap();
+    write!(
+        stream,
+        "GET /do?script=config+word HTTP/1.1\r\nhost: {name}\r\nconnection: close\r\n\r\n"
+    )
+    .unwrap();
+    let response = read_response(BufReader::new(stream)).unwrap();
+    (response.status == 200).then(|| response.text())
+}
+
+fn no_name_takes_another_tenants_requests() {
+    for domain in ["domain = 'apps.test'", ""] {
+        let platform = Platform::by_host_name(&format!("{domain}\n{TOKEN}"));
+        for name in ["acme", "corner.apps.test", "127"] {
+            platform.tenant(name, &speaker(name, ""));
+        }
+        let host = platform.serve();
+        let owners =
+            || ["acme.apps.test", "corner.apps.test", "127.0.0.1"].map(|name| word_at(&host, name).unwrap_or_default());
+        assert_eq!(owners(), ["acme", "corner.apps.test", ""]);
+
+        platform.tenant("../late", &speaker("late", ""));
+        let url = format!("--url=http://{}/actuator", host.address);
+        for name in ["acme.apps.test", "corner", "127.0.0.1"] {
+            let (code, _, log) = output(
+                platform
+                    .0
+                    .command(&["tenant", &url, "deploy", name, "late"])
+                    .env("MANAGEMENT_TOKEN", "open-sesame"),
+            );
+            assert_ne!(code, 0, "{log}");
+            assert_contains(&log, "name-taken");
+        }
+        assert_eq!(owners(), ["acme", "corner.apps.test", ""]);
+    }
+}
+
 fn a_tenant_is_served_at_its_host_name() {
-    let platform = Platform::new("route = 'host'\ndomain = 'example.com'");
+    let platform = Platform::by_host_name("domain = 'example.com'");
     platform
         .tenant("acme", &speaker("anvils", ""))
         .tenant("shop.example.org", &speaker("own domain", ""));
     let host = platform.serve();
-    let word_at = |name: &str| {
-        let mut stream = connect(host.address).unwrap();
-        write!(
-            stream,
-            "GET /do?script=config+word HTTP/1.1\r\nhost: {name}\r\nconnection: close\r\n\r\n"
-        )
-        .unwrap();
-        let response = read_response(BufReader::new(stream)).unwrap();
-        (response.status == 200).then(|| response.text())
-    };
+    let word_at = |name: &str| word_at(&host, name);
+    assert_eq!(get(host.address, "/acme/do?script=").0, 404);
     assert_eq!(word_at("ACME.example.com.:8080").as_deref(), Some("anvils"));
     assert_eq!(word_at("shop.example.org").as_deref(), Some("own domain"));
     assert_eq!(

@@ -105,7 +105,7 @@ fn a_problem_has_the_statuss_name_of_today_and_a_401_a_challenge() {
 }
 
 fn a_tenants_refusal_is_a_problem_like_any_other() {
-    let app = App::new("[tenants]\ndir = 'tenants'");
+    let app = App::new("[tenants]\ndir = 'tenants'\nroute = 'path'");
     app.write("tenants/broken/app.toml", "[beans.web]\nsource = 'missing.wasm'");
     let server = app.serve();
     let response = ask(&server, "GET /broken/", &[]);

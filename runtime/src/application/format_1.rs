@@ -20,6 +20,10 @@ pub(super) fn add_upgrade_steps(
         ("app.migrations.replace-placeholders", "false"),
         ("app.migrations.exclude", "*"),
     ];
+    if view.at("app.security.jwt.jwks").exists() {
+        // A key set over plain HTTP gets a warning in place of the refusal.
+        steps.push(("app.security.jwt.allow-insecure-jwks", "true"));
+    }
     if is_tenant {
         // Nobody can give it the setting that would move them.
         steps.push(("app.keyvalue.ignore", "*"));

@@ -17,7 +17,7 @@ use crate::starters::metrics::Metrics;
 use crate::starters::redis::Redis;
 use crate::starters::retry::Retries;
 use crate::starters::scheduling::Scheduler;
-use crate::starters::security::Security;
+use crate::starters::security::{Security, SeedInRedis, Stores};
 use crate::starters::stub::Stub;
 use crate::starters::traces::Tracer;
 use crate::starters::web::{Peers, Web};
@@ -84,12 +84,15 @@ impl Starters {
         if let Some(lodging) = &builder.lodging {
             _ = lodging.starters.set((scheduler.clone(), actuator.clone()));
         }
+        let seed_in_redis = || Some(Arc::new(SeedInRedis::new(redis.clone()?, &app.redis)) as _);
+        let stores = Stores {
+            data_folder: (!app.data.temporary).then(|| app.data.folder_in(builder.inputs.manifest_folder())),
+            seed: data.seed_store(&app.name, &app.datasource).or_else(seed_in_redis),
+            redis: redis.clone(),
+            is_named: settings.is_named,
+        };
         let peers = Peers {
-            security: Security::new(
-                &app.security,
-                (!app.data.temporary).then(|| app.data.folder_in(builder.inputs.manifest_folder())),
-                problems,
-            ),
+            security: Security::new(&app.security, stores, problems),
             metrics: Metrics::new(purpose == Purpose::Run && actuator.shows_metrics()),
             tracer: problems
                 .keep(Tracer::new(&app.name, &management.tracing, &management.otlp))

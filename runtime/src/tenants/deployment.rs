@@ -239,6 +239,11 @@ impl Tenant {
     }
 
     async fn switch(&self, tenants: &Tenants, number: u32, mut record: Record) -> Result<(), String> {
+        if record.current.is_none() {
+            tenants
+                .check_host_name(self.name())
+                .map_err(|problem| self.fail(problem))?;
+        }
         let version = Version::of_tenant(&self.account, number).map_err(|problem| self.fail(problem))?;
         let is_over = CancellationToken::new();
         let starting = async {

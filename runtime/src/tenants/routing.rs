@@ -1,5 +1,6 @@
 //! From a request to its tenant, and the names that tenants can have.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::Tenants;
@@ -28,18 +29,71 @@ pub(crate) fn check_name(name: &str) -> Result<(), Problem> {
     )))
 }
 
+fn has_version(tenant: &Tenant) -> bool {
+    lock(&tenant.state).record.current.is_some()
+}
+
 impl Tenants {
+    fn domain(&self) -> Option<&str> {
+        let domain = self.settings.domain.as_ref()?.trim_matches('.');
+        Some(domain).filter(|domain| !domain.is_empty())
+    }
+
+    /// The short name that a host name stands for.
+    fn label_of<'a>(&self, host: &'a str) -> Option<&'a str> {
+        let (label, rest) = host.split_once('.')?;
+        let is_in_domain = match self.domain() {
+            Some(domain) => domain.eq_ignore_ascii_case(rest),
+            None => host.parse::<IpAddr>().is_err(),
+        };
+        is_in_domain.then_some(label)
+    }
+
     /// A tenant may be named after a whole host name, for a domain of its own.
     fn at_host(&self, host: &str) -> Option<Arc<Tenant>> {
         let host = host.trim_end_matches('.').to_ascii_lowercase();
-        let (label, rest) = host.split_once('.')?;
-        let is_in_domain = self
-            .settings
-            .domain
-            .as_ref()
-            .is_none_or(|domain| domain.trim_matches('.').eq_ignore_ascii_case(rest));
-        self.existing(&host)
-            .or_else(|| self.existing(label).filter(|_| is_in_domain))
+        let by_label = self.label_of(&host).and_then(|label| self.existing(label));
+        let by_whole_name = self.existing(&host).filter(|_| host.contains('.'));
+        match (by_label, by_whole_name) {
+            // `check_host_name` lets only one of them have a version. An earlier release may have stored both.
+            (Some(short), Some(whole)) if has_version(&whole) && (!has_version(&short) || self.domain().is_none()) => {
+                Some(whole)
+            }
+            (Some(short), _) => Some(short),
+            (None, whole) => whole.filter(|whole| has_version(whole) || !self.is_of_the_host(&host)),
+        }
+    }
+
+    fn is_of_the_host(&self, host: &str) -> bool {
+        self.domain().is_some_and(|domain| domain.eq_ignore_ascii_case(host)) || host.parse::<IpAddr>().is_ok()
+    }
+
+    /// Refuses the first version of a tenant whose name would take requests that are another's.
+    pub(super) fn check_host_name(&self, name: &str) -> Result<(), Problem> {
+        if self.settings.route == Route::Path {
+            return Ok(());
+        }
+        let taken = |message: String| Problem::error("name-taken", message);
+        if self.is_of_the_host(name) {
+            let problem = taken(format!("a tenant called `{name}` would take the host's own requests"));
+            return Err(problem.fix("give it another name"));
+        }
+        let rival = if name.contains('.') {
+            self.label_of(name).and_then(|label| self.existing(label))
+        } else {
+            let mut tenants = self.every().into_iter();
+            tenants.find(|other| self.label_of(other.name()) == Some(name) && has_version(other))
+        };
+        let Some(rival) = rival else { return Ok(()) };
+        let host = if name.contains('.') { name } else { rival.name() };
+        let problem = taken(format!(
+            "the host name {host} is that of the tenant `{}`, so `{name}` cannot have it",
+            rival.name()
+        ));
+        Err(problem.fix(match self.domain() {
+            Some(_) => "give it another name, or remove that tenant",
+            None => "give it another name, or set `tenants.domain`, so that a short name counts only there",
+        }))
     }
 
     pub(super) fn existing(&self, name: &str) -> Option<Arc<Tenant>> {

@@ -39,7 +39,7 @@ pub(super) fn report(settings: &TenantsSettings, dir: &Path, problems: &mut Prob
                 "unused-key",
                 "`tenants.domain` has no effect while tenants are found by path",
             );
-            problems.push(problem.at(&domain.place).fix("add route = \"host\""));
+            problems.push(problem.at(&domain.place).fix("remove it, or route = \"path\""));
         }
         _ => {}
     }

@@ -75,7 +75,7 @@ impl Host {
         let host = Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), components);
         let mut manifest = format!(
             "management.endpoints.web.exposure.include = ['tenants']\n\
-             [tenants]\ndir = 'tenants'\noverrides.{PROBE}.idle = 0\n{settings}\n"
+             [tenants]\ndir = 'tenants'\nroute = 'path'\noverrides.{PROBE}.idle = 0\n{settings}\n"
         );
         if components == Components::OfTheTemplate {
             write_application(&host.0.path().join("template"), "");

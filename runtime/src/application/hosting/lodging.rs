@@ -20,6 +20,7 @@ const OF_THE_HOST: [(&str, &[&str]); 7] = [
         &[
             "cors",
             "csrf",
+            "frame-ancestors",
             "locale-parameter",
             "templates",
             "static",
@@ -168,6 +169,7 @@ impl Lodging {
         let (mut server, bounds) = (self.server.clone(), self.tenancy.bounds());
         (server.cors, server.csrf, server.locale_parameter) = (written.cors, written.csrf, written.locale_parameter);
         (server.templates, server.files, server.openapi) = (written.templates, written.files, written.openapi);
+        server.frame_ancestors = written.frame_ancestors;
         server.session.timeout = written.session.timeout;
         let secure = server
             .session

@@ -22,7 +22,7 @@ const IDLE: Duration = Duration::seconds(300);
 pub(crate) struct TenantsSettings {
     /// The folder that has a folder or a package for each tenant. The default is `tenants` beside the manifest.
     pub dir: Option<Located<PathBuf>>,
-    /// Whether a tenant is found by the first segment of the path, or by the host name.
+    /// Whether a tenant is found by the host name, or by the first segment of the path. Under paths, all tenants share an origin.
     pub route: Route,
     /// With `route = "host"`, a tenant is at `NAME.DOMAIN`. Without it, the first label of any host name counts.
     pub domain: Option<Located<String>>,
@@ -136,7 +136,7 @@ impl Default for TenantsSettings {
     fn default() -> Self {
         Self {
             dir: None,
-            route: Route::Path,
+            route: Route::Host,
             domain: None,
             template: None,
             share: Vec::new(),

@@ -1,7 +1,7 @@
 //! On whose behalf an invocation runs.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +38,8 @@ pub(crate) struct Identity {
     pub principal: OnceLock<Arc<Principal>>,
     /// Whether a call was denied. The beans in between may pass that on as any error.
     was_denied: AtomicBool,
+    /// The latest that beans have been given. They may pass those on too, and no client is to see them.
+    pub(super) database_messages: Mutex<Vec<String>>,
 }
 
 impl Caller {

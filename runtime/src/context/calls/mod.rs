@@ -4,6 +4,7 @@ mod call;
 mod carried;
 mod context_imports;
 mod course;
+mod database_messages;
 mod deadline;
 mod failure;
 mod frame;

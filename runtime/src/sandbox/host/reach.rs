@@ -12,6 +12,12 @@ pub(in crate::sandbox) struct Reach {
     pub ceiling: Option<Vec<Origin>>,
 }
 
+impl crate::sandbox::Grants {
+    pub fn reaches_the_network(&self) -> bool {
+        !self.reach.granted.is_empty()
+    }
+}
+
 /// In the order in which they are checked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::sandbox) enum Denial {

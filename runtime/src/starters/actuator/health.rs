@@ -125,7 +125,14 @@ impl Actuator {
             .iter()
             .filter(|(name, _)| is_asked(name))
             .map(async |(name, check)| {
-                let (status, details) = check.run(name, self.settings.health.timeout).await;
+                let (status, mut details) = check.run(name, self.settings.health.timeout).await;
+                // A server's own words name its users, databases and addresses.
+                if !is_authorized
+                    && (is_within(name, "db") || name == "redis")
+                    && let Some(error) = details.get_mut("error")
+                {
+                    *error = json!("the server cannot be used; the log has the reason");
+                }
                 (
                     name[component.len()..].trim_start_matches('/'),
                     status,

@@ -56,6 +56,7 @@ impl HostInterface for Data {
                 None => Err(ErrorKind::Invalid.because("this call has begun no transaction that it could end")),
             },
         };
+        let outcome = outcome.inspect_err(|error| caller.note_database_message(&error.message));
         let error =
             |error: SqlError| json!({ "err": { json!(error.kind).as_str().unwrap_or_default(): error.message } });
         Values::from_json(types, &[outcome.map_or_else(error, |value| json!({ "ok": value }))])

@@ -16,6 +16,7 @@ mod own_table;
 mod pool;
 mod postgres;
 mod repository;
+mod secrets;
 mod settings;
 mod source;
 mod sources;

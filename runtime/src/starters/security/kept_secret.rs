@@ -9,7 +9,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use super::tokens::SHORTEST_SECRET;
 use crate::diagnostics::{Problem, display_path, io_reason};
 
-const FIX: &str = "set `app.security.jwt.secret`, such as by the variable APP_SECURITY_JWT_SECRET";
+pub(super) const FIX: &str = "set `app.security.jwt.secret`, such as by the variable APP_SECURITY_JWT_SECRET";
 
 /// Without a file, it lasts for this run. The file's text can be set as `app.security.jwt.secret`.
 pub(super) fn read_or_make(file: Option<&Path>) -> Result<String, Problem> {
@@ -33,7 +33,7 @@ pub(super) fn read_or_make(file: Option<&Path>) -> Result<String, Problem> {
     Ok(secret)
 }
 
-fn make() -> io::Result<String> {
+pub(super) fn make() -> io::Result<String> {
     let mut bytes = [0; SHORTEST_SECRET];
     getrandom::fill(&mut bytes).map_err(io::Error::other)?;
     Ok(URL_SAFE_NO_PAD.encode(bytes))

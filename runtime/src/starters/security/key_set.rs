@@ -1,5 +1,6 @@
 //! An issuer's public keys (RFC 7517), from a file or from a URL.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -84,8 +85,29 @@ fn check_grant(url: &str) -> Result<(), Problem> {
     )
 }
 
+fn is_loopback(url: &Uri) -> bool {
+    let host = url.host().unwrap_or_default();
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host.eq_ignore_ascii_case("localhost") || address.is_ok_and(|address| address.to_canonical().is_loopback())
+}
+
+/// Whoever can change the keys on their way can sign tokens. No redirect is followed, so this URL is the only one.
+fn check_transport(url: &Uri, allows_insecure: bool) -> Result<(), Problem> {
+    if url.scheme_str() == Some("https") || is_loopback(url) {
+        return Ok(());
+    }
+    let message = format!("the key set {url} comes over plain HTTP, so whoever is on the way can log in as anyone");
+    if allows_insecure {
+        tracing::warn!("Tokens are at risk, since {message}");
+        return Ok(());
+    }
+    Err(Problem::error("insecure-key-set", message).fix(
+        "use https://, or a file with the keys; if the network itself is protected, set `app.security.jwt.allow-insecure-jwks = true`",
+    ))
+}
+
 impl KeySet {
-    pub fn new(location: &Located<PathBuf>) -> Result<Self, Problem> {
+    pub fn new(location: &Located<PathBuf>, allows_insecure: bool) -> Result<Self, Problem> {
         let invalid = |what: String| {
             Problem::error("invalid-value", what).fix("give the issuer's `jwks_uri`, or a file with what that serves")
         };
@@ -96,12 +118,10 @@ impl KeySet {
                     .parse::<Uri>()
                     .ok()
                     .filter(|url| matches!(url.scheme_str(), Some("http" | "https")) && !text.contains('@'));
-                (
-                    Some(url.ok_or_else(|| {
-                        invalid("`app.security.jwt.jwks` is not an HTTP URL without a user".to_owned())
-                    })?),
-                    Vec::new(),
-                )
+                let url =
+                    url.ok_or_else(|| invalid("`app.security.jwt.jwks` is not an HTTP URL without a user".to_owned()))?;
+                check_transport(&url, allows_insecure)?;
+                (Some(url), Vec::new())
             }
             None => {
                 let keys = parse(files::read_text(&location.resolved())?.text.as_bytes()).and_then(|keys| {

@@ -1,31 +1,45 @@
 //! Who is calling, and whether they may: `roles` on functions, passwords and tokens. The web starter asks this
 //! who sent a request.
 
+mod deadlines;
+mod hashing;
 mod kept_secret;
 mod key_set;
-pub(crate) mod passwords;
+mod password_check;
+mod password_imports;
+mod passwords;
+mod requester;
 mod roles;
 mod settings;
+mod shared_secret;
 mod tokens;
+mod users;
+mod wrong_logins;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
+pub(crate) use password_check::PasswordCheck;
+pub(crate) use requester::{Refusal as PasswordRefusal, Requester};
 pub(crate) use roles::{has_any, may_call};
 use serde_json::json;
 pub(crate) use settings::{FormSettings, SecuritySettings};
+pub(crate) use shared_secret::{SeedInRedis, SeedStore};
 pub(crate) use tokens::{Rejection, Tokens};
+pub(crate) use wrong_logins::Account;
 
 use crate::context::{
     Bean, Bootstrap, Extensions, HostCall, HostInterface, Initializer, Position, Principal, Round, Service,
 };
-use crate::context::{Context, Occasion, Replication};
+use crate::context::{Context, Occasion, Replication, lock};
 use crate::diagnostics::{BoxError, Problem, Problems};
 use crate::environment::Properties;
 use crate::plan::interfaces::{IDENTITY, PASSWORDS, TOKENS};
 use crate::sandbox::Values;
+use crate::starters::redis::Redis;
 use crate::tenancy::run_blocking;
 
 #[derive(Clone)]
@@ -35,16 +49,36 @@ pub(crate) struct Security {
     tokens: Option<Arc<Tokens>>,
     /// For a secret that is not set. A test has none.
     secret_file: Option<PathBuf>,
-    pub users: Arc<passwords::Users>,
+    /// Where replicas agree on that secret instead. A test has none.
+    seed_store: Option<Arc<dyn SeedStore>>,
+    /// The beans that sign tokens. They tell an application without a name from others in its database.
+    signers_if_unnamed: Option<Arc<Mutex<BTreeSet<String>>>>,
+    pub users: Arc<users::Users>,
+    pub wrong_logins: Arc<wrong_logins::WrongLogins>,
+}
+
+/// Where the starter keeps what must last, or what replicas share.
+pub(crate) struct Stores {
+    /// `None` in a test.
+    pub data_folder: Option<PathBuf>,
+    pub seed: Option<Arc<dyn SeedStore>>,
+    pub redis: Option<Arc<Redis>>,
+    /// Whether it has an `app.name` to be known by there.
+    pub is_named: bool,
 }
 
 impl Security {
-    pub fn new(settings: &SecuritySettings, data_folder: Option<PathBuf>, problems: &mut Problems) -> Self {
+    pub fn new(settings: &SecuritySettings, stores: Stores, problems: &mut Problems) -> Self {
+        let is_lasting = stores.data_folder.is_some();
+        let redis = stores.redis.filter(|_| is_lasting);
         Self {
             settings: Arc::new(settings.clone()),
             tokens: problems.keep(Tokens::new(&settings.jwt)).map(Arc::new),
-            secret_file: data_folder.map(|folder| folder.join("jwt-secret")),
-            users: Arc::new(passwords::Users::new(&settings.users, problems)),
+            signers_if_unnamed: (!stores.is_named).then(Arc::default),
+            seed_store: stores.seed.filter(|_| is_lasting),
+            wrong_logins: Arc::new(wrong_logins::WrongLogins::new(&settings.wrong_logins, redis)),
+            secret_file: stores.data_folder.map(|folder| folder.join("jwt-secret")),
+            users: Arc::new(users::Users::new(&settings.users, problems)),
         }
     }
 
@@ -57,6 +91,11 @@ impl Security {
         self.tokens
             .as_deref()
             .filter(|tokens| tokens.needs_a_kept_secret.load(Ordering::Relaxed))
+    }
+
+    fn scope_of_secret(&self) -> String {
+        let signers = self.signers_if_unnamed.iter().flat_map(|names| lock(names).clone());
+        Vec::from_iter(signers).join(" ")
     }
 
     /// Who the application is in its own calls.
@@ -100,32 +139,44 @@ impl Initializer for Security {
 #[async_trait]
 impl Service for Security {
     async fn open(&self, occasion: Occasion, problems: &mut Problems) {
-        if let Some(tokens) = self
-            .with_a_kept_secret()
-            .filter(|tokens| occasion != Occasion::Check && tokens.secret.get().is_none())
+        let Some(tokens) = self.with_a_kept_secret().filter(|_| occasion != Occasion::Check) else {
+            return;
+        };
+        if let Some(store) = self.seed_store.clone().filter(|_| tokens.shared_secret.get().is_none())
+            && let Some(shared) = problems.keep(shared_secret::SharedSecret::open(store, self.scope_of_secret()).await)
         {
-            let file = self.secret_file.clone();
+            _ = tokens.shared_secret.set(shared);
+        }
+        let file = self.secret_file.clone();
+        let needs_own = self.seed_store.is_none() || file.as_ref().is_some_and(|file| file.exists());
+        if needs_own && tokens.secret.get().is_none() {
             let secret = run_blocking(move || kept_secret::read_or_make(file.as_deref())).await;
             _ = problems.keep(secret).map(|secret| tokens.secret.set(secret));
         }
     }
 
     fn written_files(&self) -> Vec<PathBuf> {
-        Vec::from_iter(self.with_a_kept_secret().and(self.secret_file.clone()))
+        let is_written = self.with_a_kept_secret().is_some() && self.seed_store.is_none();
+        Vec::from_iter(self.secret_file.clone().filter(|_| is_written))
     }
 
     fn replicate(&self, _: &Context, replication: &mut Replication) {
-        let what = "secret for tokens, since `app.security.jwt.secret` is not set";
-        replication
-            .local
-            .extend(self.with_a_kept_secret().map(|_| what.to_owned()));
+        if self.with_a_kept_secret().is_some() && self.seed_store.is_none() {
+            let what = "secret for tokens, since `app.security.jwt.secret` is not set";
+            replication.local.push(what.to_owned());
+        }
     }
 
     fn plan(&self, round: &mut Round<'_>) {
-        let signs = round
-            .beans
-            .iter()
-            .any(|bean| bean.host_imports().any(|import| import == TOKENS));
+        let mut signs = false;
+        for bean in round.beans {
+            if bean.host_imports().any(|import| import == TOKENS) {
+                signs = true;
+                if let Some(signers) = &self.signers_if_unnamed {
+                    lock(signers).insert(bean.name().to_owned());
+                }
+            }
+        }
         if let Some(tokens) = self
             .tokens
             .as_ref()
@@ -183,15 +234,18 @@ impl HostInterface for Security {
             }
             "hash" => {
                 let (password,) = call.read()?;
-                passwords::hash(password).await.map(|hash| json!(hash))
+                password_imports::hash(&call.caller, password)
+                    .await
+                    .map(|hash| json!(hash))
             }
             "verify" => {
                 let (password, hash) = call.read()?;
-                passwords::verify(password, hash).await.map(|is_right| json!(is_right))
+                let verifying = password_imports::verify(&self.wrong_logins, &call.caller, password, hash);
+                verifying.await.map(|is_right| json!(is_right))
             }
             _ => {
                 let ((principal, lifetime), tokens) = (call.read()?, self.tokens.as_ref().ok_or("there is no secret")?);
-                tokens.sign(&principal, lifetime).map(|token| json!(token))
+                tokens.sign(&principal, lifetime).await.map(|token| json!(token))
             }
         };
         Values::from_json(

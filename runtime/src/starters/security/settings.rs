@@ -19,6 +19,8 @@ pub(crate) struct SecuritySettings {
     /// Lets browsers log in with a form, for their session. It may be just `true`.
     pub form: Switch<FormSettings>,
     pub jwt: JwtSettings,
+    pub logins: LoginSettings,
+    pub wrong_logins: WrongLoginSettings,
     /// Who may ask for which paths. The first rule that matches decides, and without one anyone may.
     pub paths: Vec<Located<PathRule>>,
     /// The roles of the application's own calls: those of runners, schedules, `wasmboot call` and an embedder.
@@ -66,11 +68,52 @@ impl Default for FormSettings {
 
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
+pub(crate) struct LoginSettings {
+    /// Whether an authenticator is asked again about a session, a WebSocket or a stream of events that it has let in.
+    pub recheck: bool,
+    /// How long a login lasts that an authenticator cannot be asked about again. 0 is no limit.
+    pub unchecked_lifetime: Duration,
+}
+
+impl Default for LoginSettings {
+    fn default() -> Self {
+        Self {
+            recheck: true,
+            unchecked_lifetime: Duration::seconds(3600),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub(crate) struct WrongLoginSettings {
+    /// The wrong passwords that one account may get in a `period`, half of them from one client (429). 0 is no limit.
+    pub per_account: u32,
+    /// The wrong passwords that one client may send in a `period` (429). 0 is no limit.
+    pub per_client: u32,
+    /// The time in which that many are forgotten, one by one.
+    pub period: Duration,
+}
+
+impl Default for WrongLoginSettings {
+    fn default() -> Self {
+        Self {
+            per_account: 20,
+            per_client: 30,
+            period: Duration::seconds(600),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
 pub(crate) struct JwtSettings {
-    /// The key, of 32 bytes or more, that tokens are signed and verified with, by HMAC. If a bean signs tokens, the default is made once, and kept in `app.data.folder`.
+    /// The key, of 32 bytes or more, that tokens are signed and verified with, by HMAC. If a bean signs tokens, the default is made once, and kept in PostgreSQL, in Redis, or else in `app.data.folder`.
     pub secret: Option<Located<String>>,
-    /// The URL or the file of an issuer's public keys.
+    /// The HTTPS URL or the file of an issuer's public keys.
     pub jwks: Option<Located<PathBuf>>,
+    /// Lets `jwks` be plain HTTP to another machine. Whoever is on that network can then log in as anyone.
+    pub allow_insecure_jwks: bool,
     /// What a token's `iss` must be.
     pub issuer: Option<String>,
     /// What a token's `aud` must hold. Without it, a token that has an audience is refused.
@@ -90,6 +133,7 @@ impl Default for JwtSettings {
         Self {
             secret: None,
             jwks: None,
+            allow_insecure_jwks: false,
             issuer: None,
             audience: None,
             roles_claim: "roles".to_owned(),

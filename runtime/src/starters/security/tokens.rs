@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, EncodingKey, Header, Validation};
@@ -10,6 +11,7 @@ use serde_json::{Map, Value, json};
 
 use super::key_set::KeySet;
 use super::settings::JwtSettings;
+use super::shared_secret::SharedSecret;
 use crate::context::Principal;
 use crate::diagnostics::Problem;
 
@@ -21,9 +23,19 @@ pub(crate) struct Tokens {
     keys: Option<KeySet>,
     /// The one that is set, or else the kept one once that has been read.
     pub(super) secret: OnceLock<String>,
+    /// It signs in place of a kept one, whose earlier tokens stay good.
+    pub(super) shared_secret: OnceLock<SharedSecret>,
     /// A bean signs tokens, and no secret is set.
     pub(super) needs_a_kept_secret: AtomicBool,
 }
+
+pub(crate) struct Verified {
+    pub principal: Arc<Principal>,
+    /// From when on the token is refused. `None` is further off than the clock can say.
+    pub expires: Option<SystemTime>,
+}
+
+const WRONG_SIGNATURE: &str = "The token's signature is not valid.";
 
 pub(crate) enum Rejection {
     /// What the client may be told.
@@ -44,6 +56,14 @@ fn shortest_secret(algorithm: Algorithm) -> usize {
 fn is_of_another_kind(header: &Header) -> bool {
     let kind = header.typ.as_deref().unwrap_or_default().to_ascii_lowercase();
     kind.ends_with("+jwt") && kind.trim_start_matches("application/") != "at+jwt"
+}
+
+/// Dots lead into objects, but a name at any depth may have dots of its own: `https://example.com/roles`, `shop.api`.
+fn claim_at<'a>(claims: &'a Value, path: &str) -> Option<&'a Value> {
+    claims.get(path).or_else(|| {
+        let mut dots = path.match_indices('.').map(|(at, _)| at);
+        dots.find_map(|at| claim_at(claims.get(&path[..at])?, &path[at + 1..]))
+    })
 }
 
 impl Tokens {
@@ -68,7 +88,10 @@ impl Tokens {
         let keys = settings
             .jwks
             .as_ref()
-            .map(|location| KeySet::new(location).map_err(|problem| problem.at(&location.place)))
+            .filter(|location| !location.as_os_str().is_empty())
+            .map(|location| {
+                KeySet::new(location, settings.allow_insecure_jwks).map_err(|problem| problem.at(&location.place))
+            })
             .transpose()?;
         Ok(Self {
             settings: settings.clone(),
@@ -77,6 +100,7 @@ impl Tokens {
                 .secret
                 .as_ref()
                 .map_or_else(OnceLock::new, |secret| secret.value.clone().into()),
+            shared_secret: OnceLock::new(),
             needs_a_kept_secret: false.into(),
         })
     }
@@ -85,7 +109,16 @@ impl Tokens {
         self.keys.is_some() || self.settings.secret.is_some() || self.needs_a_kept_secret.load(Ordering::Relaxed)
     }
 
-    pub(super) fn sign(&self, principal: &Principal, lifetime: Option<u64>) -> Result<String, String> {
+    /// The first one signs.
+    fn secrets(&self) -> Vec<String> {
+        let shared = self.shared_secret.get().map(SharedSecret::current);
+        shared.into_iter().chain(self.secret.get().cloned()).collect()
+    }
+
+    pub(super) async fn sign(&self, principal: &Principal, lifetime: Option<u64>) -> Result<String, String> {
+        if let Some(shared) = self.shared_secret.get() {
+            shared.synchronize().await;
+        }
         let (settings, now) = (&self.settings, jiff::Timestamp::now().as_second().unsigned_abs());
         let given = if principal.claims.is_empty() {
             "{}"
@@ -103,12 +136,23 @@ impl Tokens {
         }
         claims[&settings.roles_claim] = json!(principal.roles);
 
-        let key = EncodingKey::from_secret(self.secret.get().ok_or("there is no secret")?.as_bytes());
+        let key = EncodingKey::from_secret(self.secrets().first().ok_or("there is no secret")?.as_bytes());
         key.and_then(|key| jsonwebtoken::encode(&Header::default(), &claims, &key))
             .map_err(|error| error.to_string())
     }
 
-    pub async fn verify(&self, token: &str) -> Result<Arc<Principal>, Rejection> {
+    pub async fn verify(&self, token: &str) -> Result<Verified, Rejection> {
+        let outcome = self.verify_with_known_secrets(token).await;
+        if matches!(outcome, Err(Rejection::Invalid(WRONG_SIGNATURE)))
+            && let Some(shared) = self.shared_secret.get()
+            && shared.synchronize_seldom().await
+        {
+            return self.verify_with_known_secrets(token).await;
+        }
+        outcome
+    }
+
+    async fn verify_with_known_secrets(&self, token: &str) -> Result<Verified, Rejection> {
         let header = jsonwebtoken::decode_header(token)
             .map_err(|_| Rejection::Invalid("The token is not a JWT, or its algorithm is not supported."))?;
         if is_of_another_kind(&header) {
@@ -118,22 +162,20 @@ impl Tokens {
         }
         // The header is the sender's word, so it only chooses between keys that are each good for their own kind.
         let keys: Vec<_> = match (header.alg.family(), &self.keys) {
-            (AlgorithmFamily::Hmac, _)
-                if self
-                    .secret
-                    .get()
-                    .is_some_and(|secret| secret.len() < shortest_secret(header.alg)) =>
-            {
-                return Err(Rejection::Invalid(
-                    "The token's algorithm needs a longer secret than the server has.",
-                ));
+            (AlgorithmFamily::Hmac, _) => {
+                let mut secrets = self.secrets();
+                let has_any = !secrets.is_empty();
+                secrets.retain(|secret| secret.len() >= shortest_secret(header.alg));
+                if has_any && secrets.is_empty() {
+                    return Err(Rejection::Invalid(
+                        "The token's algorithm needs a longer secret than the server has.",
+                    ));
+                }
+                let keys = secrets
+                    .iter()
+                    .flat_map(|secret| DecodingKey::from_secret(secret.as_bytes()));
+                keys.collect()
             }
-            (AlgorithmFamily::Hmac, _) => self
-                .secret
-                .get()
-                .into_iter()
-                .flat_map(|secret| DecodingKey::from_secret(secret.as_bytes()))
-                .collect(),
             (_, Some(keys)) => keys.find(&header).await.map_err(Rejection::Unavailable)?,
             _ => Vec::new(),
         };
@@ -142,15 +184,19 @@ impl Tokens {
                 "No key is known for the token's algorithm and `kid`.",
             ));
         }
-        let (validation, mut reason) = (self.validation(&header), "The token's signature is not valid.");
+        let (validation, mut reason) = (self.validation(&header), WRONG_SIGNATURE);
         for key in keys {
             reason = match jsonwebtoken::decode::<Value>(token, &key, &validation)
                 .map_err(jsonwebtoken::errors::Error::into_kind)
             {
                 Ok(data) => {
-                    return self
-                        .principal(&data.claims)
-                        .ok_or(Rejection::Invalid("The token has no subject that is a string."));
+                    let principal = self.principal(&data.claims);
+                    let last_second = data.claims["exp"].as_f64().unwrap_or_default() + validation.leeway as f64;
+                    let since_epoch = Duration::try_from_secs_f64(last_second).ok();
+                    return Ok(Verified {
+                        principal: principal.ok_or(Rejection::Invalid("The token has no subject that is a string."))?,
+                        expires: since_epoch.and_then(|time| UNIX_EPOCH.checked_add(time)),
+                    });
                 }
                 Err(ErrorKind::ExpiredSignature) => "The token has expired.",
                 Err(ErrorKind::ImmatureSignature) => "The token is not valid yet.",
@@ -187,12 +233,7 @@ impl Tokens {
     }
 
     fn principal(&self, claims: &Value) -> Option<Arc<Principal>> {
-        // A claim's own name may have dots: https://example.com/roles.
-        let path = &self.settings.roles_claim;
-        let roles = match claims
-            .get(path)
-            .unwrap_or_else(|| path.split('.').fold(claims, |value, name| &value[name]))
-        {
+        let roles = match claim_at(claims, &self.settings.roles_claim).unwrap_or(&Value::Null) {
             Value::String(text) => text.split_whitespace().map(str::to_owned).collect(),
             Value::Array(items) => items.iter().filter_map(Value::as_str).map(str::to_owned).collect(),
             _ => Vec::new(),

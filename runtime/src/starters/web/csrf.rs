@@ -74,6 +74,16 @@ pub(super) fn check_origin(visit: &Visit) -> Result<(), Fault> {
     }
 }
 
+/// For a handler that knows nothing of wasmboot's logins, though a browser sends those along. `own` is its `csrf`.
+pub(super) fn check_origin_for_handler(visit: &Visit, own: Option<bool>) -> Result<(), Fault> {
+    let site = &visit.exchange.site;
+    let is_guarded = own.unwrap_or_else(|| site.settings.csrf && site.access.knows_anyone());
+    if is_guarded && !visit.head.method.is_safe() {
+        check_origin(visit)?;
+    }
+    Ok(())
+}
+
 /// Whether the body must be read for a token.
 pub(super) fn needs_field(headers: &HeaderMap) -> bool {
     let has_header = || {

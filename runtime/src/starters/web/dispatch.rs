@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{ALLOW, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, VARY};
+use http::header::{ALLOW, CONTENT_LENGTH, CONTENT_TYPE, VARY};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 
 use super::access::LoginPage;
@@ -31,6 +31,7 @@ pub(super) async fn dispatch(visit: &Visit, body: Body, path: &Path<'_>) -> Resu
         return Box::pin(login.answer(&site.access, target, visit, body)).await;
     }
     if let Some(handler) = mapped(&site.own_mappings) {
+        csrf::check_origin_for_handler(visit, None)?;
         return Box::pin(adapt(visit, handler, body)).await;
     }
     let wanted = Wanted {
@@ -54,14 +55,7 @@ pub(super) async fn dispatch(visit: &Visit, body: Body, path: &Path<'_>) -> Resu
     };
     match (mapped(&site.built_in_mappings), fault) {
         (Some(handler), _) if [Method::GET, Method::HEAD].contains(&head.method) => {
-            let mut response = Box::pin(adapt(visit, handler, body)).await?;
-            // A shared cache knows that `Authorization` makes a response private, but not that a cookie does.
-            if visit.caller.principal().is_some() {
-                response
-                    .headers_mut()
-                    .append(CACHE_CONTROL, HeaderValue::from_static("private"));
-            }
-            Ok(response)
+            Box::pin(adapt(visit, handler, body)).await
         }
         (None, None) => Err(Fault::not_found()),
         (file, fault) => {

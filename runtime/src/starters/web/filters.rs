@@ -2,6 +2,7 @@
 
 use http::{Response, StatusCode};
 
+use super::access::Admission;
 use super::answers::{Fault, explain};
 use super::body::Body;
 use super::dispatch::{dispatch, manage};
@@ -12,6 +13,7 @@ use crate::context::{Bean, Caller, Context, RouteReport};
 use crate::diagnostics::{Problem, Problems};
 use crate::plan::interfaces::FILTER;
 use crate::sandbox::{BoxFuture, Shape, Type, Values};
+use crate::starters::security::Requester;
 
 pub(super) struct Filter {
     kind: Kind,
@@ -67,6 +69,22 @@ impl Filter {
             || (path.of_index().is_some_and(|index| self.matches(&index))
                 && !self.excludes(path)
                 && visit.exchange.site.has_file(&visit.head))
+    }
+
+    /// Whether it could serve a request by passing it to another server, as a gateway does.
+    fn reaches_out(&self) -> bool {
+        let (Kind::Own(target) | Kind::Stock(Stock { target, .. })) = &self.kind;
+        target
+            .bean()
+            .is_ok_and(|bean| bean.definition.grants.reaches_the_network())
+    }
+
+    /// `at` is its place among the filters.
+    async fn apply(&self, visit: &Visit, at: usize, body: Body) -> Result<Response<Body>, Fault> {
+        match &self.kind {
+            Kind::Stock(stock) => Box::pin(stock.handle(visit, body, Role::Filter(at))).await,
+            Kind::Own(target) => Box::pin(run(visit, target, at, body)).await,
+        }
     }
 
     pub fn report(&self) -> RouteReport {
@@ -137,7 +155,13 @@ pub(super) async fn enter(visit: &Visit, body: Body) -> Response<Body> {
 /// where it happens, so the filters around it see that.
 pub(super) fn pass(visit: Visit, body: Body, from: usize) -> BoxFuture<'static, Response<Body>> {
     Box::pin(async move {
-        match next(&visit, body, from).await {
+        let mut outcome = next(&visit, body, from).await;
+        if visit.exchange.site.access.handles_passwords
+            && let Some(refusal) = visit.caller.attached().and_then(Requester::take_refusal)
+        {
+            outcome = Err(refusal.into());
+        }
+        match outcome {
             Ok(response) => response,
             Err(fault) => {
                 Box::pin(explain(
@@ -163,29 +187,29 @@ async fn next(visit: &Visit, body: Body, from: usize) -> Result<Response<Body>, 
         return Err(bad("The path has a segment . or .. in it."));
     }
     // Before each filter and the handler, since a filter may change the path.
-    visit.exchange.site.access.authorize(visit, &path)?;
+    let admission = visit.exchange.site.access.admit(visit, &path)?;
     // A form's page is rendered within the filters that the form came through.
     let earlier = visit.rejected.as_ref().and_then(|rejected| Path::parse(&rejected.path));
-    let mut later = visit.exchange.site.filters.iter().enumerate().skip(from);
-    match later.find(|(_, filter)| {
+    let later = visit.exchange.site.filters.iter().enumerate().skip(from);
+    let mut later = later.filter(|(_, filter)| {
         filter.guards(&path, visit) && !earlier.as_ref().is_some_and(|earlier| filter.matches(earlier))
-    }) {
-        None => dispatch(visit, body, &path).await,
-        Some((
-            at,
-            Filter {
-                kind: Kind::Stock(stock),
-                ..
-            },
-        )) => Box::pin(stock.handle(visit, body, Role::Filter(at))).await,
-        Some((
-            at,
-            Filter {
-                kind: Kind::Own(target),
-                ..
-            },
-        )) => Box::pin(run(visit, target, at, body)).await,
-    }
+    });
+    let Admission::RefusedAfterFilters { fault, is_guarded } = admission else {
+        return match later.next() {
+            Some((at, filter)) => Box::pin(filter.apply(visit, at, body)).await,
+            None => dispatch(visit, body, &path).await,
+        };
+    };
+    let Some((at, filter)) = later.find(|(_, filter)| !(is_guarded && filter.reaches_out())) else {
+        return Err(fault);
+    };
+    let outcome = Box::pin(filter.apply(visit, at, body)).await;
+    let status = match &outcome {
+        Ok(response) => response.status(),
+        Err(own) => own.0.status,
+    };
+    let is_refusal = status.is_client_error() || status == StatusCode::SERVICE_UNAVAILABLE;
+    if is_guarded && !is_refusal { Err(fault) } else { outcome }
 }
 
 async fn run(visit: &Visit, target: &Target, at: usize, body: Body) -> Result<Response<Body>, Fault> {

@@ -27,8 +27,10 @@ pub(crate) struct ServerSettings {
     pub access_log: bool,
     /// Whether clients may use HTTP/2.
     pub http2: bool,
-    /// Whether other sites' pages are kept from sending forms to routed functions.
+    /// Whether other sites' pages are kept from sending forms to routed functions, and in an application with logins to `wasi:http` handlers.
     pub csrf: bool,
+    /// Who may show the application's pages in a frame: `self`, origins such as `https://*.example.com`, or `*`. The default is nobody.
+    pub frame_ancestors: Vec<Located<String>>,
     /// The query parameter, and the cookie, that choose a locale. Empty leaves that to `Accept-Language`.
     pub locale_parameter: String,
     /// The folder of the views. The default is `templates` beside the manifest.
@@ -66,6 +68,7 @@ impl Default for ServerSettings {
             access_log: false,
             http2: true,
             csrf: true,
+            frame_ancestors: Vec::new(),
             locale_parameter: "lang".to_owned(),
             templates: None,
             files: StaticSettings::default(),
@@ -182,7 +185,7 @@ impl Default for MultipartSettings {
 pub(crate) struct SessionSettings {
     /// How long a session lasts without a request. 0 is for ever.
     pub timeout: Duration,
-    /// The most sessions. A new one then takes the place of an old one.
+    /// The most sessions in memory. A new one then takes the place of an old one, but a visitor's never that of a login.
     pub max: NonZeroU32,
     /// The most that one session may hold.
     pub max_size: Size,

@@ -17,7 +17,7 @@ use super::filters::Filter;
 use super::locale::Locales;
 use super::openapi::OpenApi;
 use super::routing::Table;
-use super::server::tls;
+use super::server::{Framing, tls};
 use super::sessions::{self, Sessions};
 use super::sockets::{self, Hub};
 use super::static_files::StaticFiles;
@@ -40,6 +40,7 @@ pub(super) struct Site {
     pub context_path: String,
     pub tls: Option<tokio_rustls::TlsAcceptor>,
     pub cors: Cors,
+    pub framing: Framing,
     pub access: Access,
     actuator: Option<Arc<Actuator>>,
     pub metrics: Metrics,
@@ -76,7 +77,7 @@ pub(super) struct Site {
 }
 
 crate::threads::send_and_sync! {
-    Site: settings context_path tls cors access actuator metrics tracer filters own_mappings table built_in_mappings
+    Site: settings context_path tls cors framing access actuator metrics tracer filters own_mappings table built_in_mappings
     adapters view_resolvers error_handlers customizers kept_port router mount messages locales sessions
     shared_sessions session_scope hub socket_scope budget requests works next_id last_overload is_draining is_cut
 }
@@ -183,6 +184,7 @@ impl Site {
                 .unwrap_or_default(),
             tls: problems.keep(tls::acceptor(settings)).flatten(),
             cors: Cors::new(&settings.cors, problems),
+            framing: Framing::new(&settings.frame_ancestors, problems),
             access,
             actuator: Some(web.peers.actuator.clone()).filter(|actuator| actuator.is_on_the_server()),
             metrics: web.peers.metrics.clone(),

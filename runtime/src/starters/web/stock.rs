@@ -20,6 +20,7 @@ pub(super) struct Stock {
     pub target: Target,
     /// The shape of the result, which only 0.3 has.
     result: Option<Shape>,
+    csrf: Option<bool>,
 }
 
 impl Stock {
@@ -49,11 +50,17 @@ impl Stock {
         Ok(Some(Self {
             target: Target::new(bean, function),
             result: signature.result.as_ref().map(Shape::of),
+            csrf: bean
+                .definition
+                .functions
+                .get(&function)
+                .and_then(|settings| settings.csrf),
         }))
     }
 
     /// The handler sees the path without the mount, and finds all that came before in `x-forwarded-prefix`.
     pub async fn serve(&self, visit: &Visit, body: Body, mount: &str) -> Result<Response<Body>, Fault> {
+        super::csrf::check_origin_for_handler(visit, self.csrf)?;
         if mount.is_empty() && visit.exchange.base.is_empty() {
             return self.handle(visit, body, Role::Handler(None, None)).await;
         }

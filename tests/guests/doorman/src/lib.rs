@@ -2,7 +2,7 @@
 
 use wasmboot_sdk::prelude::*;
 use wasmboot_sdk::security::{self, Credentials, Principal};
-use wasmboot_sdk::web::request;
+use wasmboot_sdk::web::{request, response};
 
 bindings!(
     inline = "
@@ -13,11 +13,23 @@ bindings!(
         sign-up: func(login: login) -> result<_, string>;
         make-token: func(seconds: option<u64>) -> result<string, string>;
         claim: func(name: string) -> string;
+        check: func(name: string, password: string) -> bool;
+        reserve: func(name: string, how: string) -> result<_, string>;
     }
     world doorman { export accounts; }"
 );
 
 struct Doorman;
+
+fn stored_hash(name: &str) -> Result<Option<String>, sql::Error> {
+    sql::optional("select hash from users where name = ?", &[&name])
+}
+
+/// A table `roles`, if there is one, has more than the usual role.
+fn customer(name: String) -> Principal {
+    let more: Vec<String> = sql::query("select role from roles where name = ?", &[&name]).unwrap_or_default();
+    Principal::new(name, ["customer".to_owned()].into_iter().chain(more))
+}
 
 #[bean(scope = "pooled")]
 impl accounts::Guest for Doorman {
@@ -49,15 +61,43 @@ impl accounts::Guest for Doorman {
         security::principal().unwrap().claims[&name].to_string()
     }
 
+    /// A login of its own, which takes any failure for a wrong password.
+    #[get("/check/{name}")]
+    fn check(name: String, password: String) -> bool {
+        security::verify_password(&password, stored_hash(&name).unwrap().as_deref()).unwrap_or(false)
+    }
+
+    /// Passes the database's refusal on in one of several ways.
+    #[post("/names/{name}")]
+    fn reserve(name: String, how: String) -> Result<(), String> {
+        let Err(error) = sql::execute("insert into users values (?, '')", &[&name]) else {
+            return Ok(());
+        };
+        response::set_status(409)?;
+        match how.as_str() {
+            "text" => Err(error.into()),
+            "quoted" => Err(format!("it failed: {error:?}")),
+            "field" => {
+                response::reject("name", &error.message);
+                Ok(())
+            }
+            _ => Err("That name is taken.".to_owned()),
+        }
+    }
+
     #[authenticator]
     #[transactional(read_only)]
     fn find(credentials: Credentials) -> wasmboot_sdk::Result<Option<Principal>> {
         Ok(match credentials {
+            // As a directory server would, it checks this one in a way that wasmboot cannot see.
+            Credentials::Password { name, password } if name == "remote" => (password == "secret").then(|| customer(name)),
             Credentials::Password { name, password } => {
-                let hash: Option<String> = sql::optional("select hash from users where name = ?", &[&name])?;
-                security::verify_password(&password, hash.as_deref())?.then(|| Principal::new(name, ["customer"]))
+                security::verify_password(&password, stored_hash(&name)?.as_deref())?.then(|| customer(name))
             }
-            Credentials::Token(token) => (token == "opaque").then(|| Principal::new("robot", ["machine"])),
+            Credentials::Token(token) => {
+                let is_known = token == "opaque" || stored_hash(&format!("token {token}"))?.is_some();
+                is_known.then(|| Principal::new("robot", ["machine"]))
+            }
             Credentials::Request => request::header("x-api-key").map(|key| Principal::new(key, ["machine"])),
             _ => None,
         })

@@ -83,6 +83,10 @@ impl Server {
         })
     }
 
+    pub fn password(&self) -> &[u8] {
+        self.config.get_password().unwrap_or_default()
+    }
+
     /// The first connection makes it, and closing drops it.
     pub fn use_a_temporary_database(&mut self) {
         self.temporary = Some(TemporaryDatabase::new());

@@ -1,6 +1,7 @@
 //! From a request's credentials to its principal.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -8,14 +9,18 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
-use super::Access;
+use super::proof::{self, Proof};
+use super::{Access, Grounds};
 use crate::context::{Call, Identity, Principal};
 use crate::sandbox::Values;
-use crate::starters::security::Rejection;
+use crate::starters::security::{Account, PasswordCheck, Rejection, Requester};
 use crate::starters::web::answers::Fault;
-use crate::starters::web::exchange::{Role, Turn, Visit};
+use crate::starters::web::exchange::{Role, Target, Turn, Visit};
 
-type Found = Result<Option<Arc<Principal>>, Fault>;
+pub(super) type Found = Result<Option<Arc<Principal>>, Fault>;
+
+/// A right password's principal, with the proof if an authenticator has accepted it.
+type Accepted = (Arc<Principal>, Option<Proof>);
 
 /// The rest of the header `Authorization`, if it is of that scheme. One that is not text counts as empty, and so as wrong.
 fn after_scheme<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
@@ -30,6 +35,29 @@ fn wrong(reason: &str) -> Fault {
     Fault::new(StatusCode::UNAUTHORIZED, reason).coded("bad-credentials")
 }
 
+pub(super) async fn ask_one(
+    visit: &Visit,
+    target: &Target,
+    credentials: &Value,
+    check: Option<Arc<PasswordCheck>>,
+) -> Found {
+    let bean = target.bean()?;
+    let parameters = &bean.signature(target.function).params;
+    let arguments = Values::from_json(parameters, std::slice::from_ref(credentials)).map_err(Fault::internal)?;
+    let (_, mut caller) = Turn::begin(visit, target, Role::Handler(None, None), None);
+    if let Some(check) = check {
+        caller = visit.caller.fork(caller.attachments().chain([check as _]));
+    }
+    let answer = Call::new(bean, target.function, arguments, caller)
+        .ask::<Option<Principal>>()
+        .await;
+    visit.caller.stop_awaiting();
+    if let Some(refusal) = visit.caller.attached().and_then(Requester::take_refusal) {
+        return Err(refusal.into());
+    }
+    Ok(answer?.map(Arc::new))
+}
+
 impl Access {
     pub(super) fn token<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
         after_scheme(headers, &self.security.settings.jwt.scheme).filter(|_| self.takes_tokens())
@@ -39,7 +67,18 @@ impl Access {
         self.takes_basic || self.takes_tokens() || self.login.is_some()
     }
 
-    /// Credentials that are wrong fail the request, also where none are needed.
+    pub(super) fn basic<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
+        after_scheme(headers, "basic").filter(|_| self.takes_basic)
+    }
+
+    pub(super) fn check_password_was_right(&self, visit: &Visit) -> Result<(), Fault> {
+        if visit.exchange.has_wrong_password.load(Ordering::Relaxed) {
+            return Err(wrong("The name or the password is wrong."));
+        }
+        Ok(())
+    }
+
+    /// Credentials that are wrong fail the request, also where none are needed. A wrong password does that only in `admit`.
     pub async fn authenticate(&self, visit: &Visit) -> Result<(), Fault> {
         let headers = &visit.head.headers;
         // A proxy or a bean might go by another of them than this does.
@@ -53,79 +92,124 @@ impl Access {
                 None => fault,
             });
         }
-        let principal = if let Some(encoded) = after_scheme(headers, "basic").filter(|_| self.takes_basic) {
-            Some(self.of_basic(visit, encoded).await?)
+        let found = if let Some(encoded) = self.basic(headers) {
+            let accepted = self.of_basic(visit, encoded).await?;
+            visit
+                .exchange
+                .has_wrong_password
+                .store(accepted.is_none(), Ordering::Relaxed);
+            accepted.map(|(principal, proof)| (principal, proof.map(Grounds::Password)))
         } else if let Some(token) = self.token(headers) {
             Some(self.of_token(visit, token).await?)
+        } else if self.login.is_some()
+            && let Some(principal) = self.of_session(visit).await?
+        {
+            Some((principal, Some(Grounds::Session)))
         } else {
-            match self.login.as_ref().and_then(|_| visit.exchange.session()?.principal()) {
-                None => self.ask(visit, json!({ "request": null })).await?,
-                known => known.inspect(|_| visit.exchange.state().is_logged_in = true),
-            }
+            let credentials = json!({ "request": null });
+            let principal = self.ask(visit, &credentials).await?;
+            principal.map(|principal| (principal, Some(Grounds::Credentials(credentials, visit.head.clone()))))
         };
-        if let Some((identity, principal)) = visit.caller.attached::<Identity>().zip(principal) {
+        if let Some((identity, (principal, grounds))) = visit.caller.attached::<Identity>().zip(found) {
             _ = identity.principal.set(principal);
+            visit.exchange.state().grounds = grounds;
         }
         Ok(())
     }
 
-    async fn of_basic(&self, visit: &Visit, encoded: &str) -> Result<Arc<Principal>, Fault> {
+    async fn of_basic(&self, visit: &Visit, encoded: &str) -> Result<Option<Accepted>, Fault> {
         // UTF-8 is only asked for, and some clients send ISO-8859-1 all the same.
         let text = String::from_utf8(STANDARD.decode(encoded).unwrap_or_default())
             .unwrap_or_else(|error| error.as_bytes().iter().copied().map(char::from).collect());
-        let principal = match text
+        match text
             .split_once(':')
             .filter(|_| !text.contains(|c: char| c.is_ascii_control()))
         {
-            Some((name, password)) => self.of_password(visit, name, password).await?,
-            None => None,
-        };
-        principal.ok_or_else(|| wrong("The name or the password is wrong."))
-    }
-
-    /// No bean sees the password of one of the settings' users, or can claim to be one.
-    pub(super) async fn of_password(&self, visit: &Visit, name: &str, password: &str) -> Found {
-        let users = &self.security.users;
-        match users.log_in(name, password).await {
-            None if !users.knows(name) => {
-                self.ask(visit, json!({ "password": { "name": name, "password": password } }))
-                    .await
-            }
-            known => Ok(known),
+            Some((name, password)) => self.of_password(visit, name, password).await,
+            None => Ok(None),
         }
     }
 
-    async fn of_token(&self, visit: &Visit, token: &str) -> Result<Arc<Principal>, Fault> {
+    /// Within the limits on wrong passwords.
+    pub(super) async fn of_password(
+        &self,
+        visit: &Visit,
+        name: &str,
+        password: &str,
+    ) -> Result<Option<Accepted>, Fault> {
+        let requester = visit.caller.attached::<Requester>();
+        let requester =
+            requester.ok_or_else(|| Fault::internal("the request has no client to count its password for"))?;
+        let attempt = self
+            .security
+            .wrong_logins
+            .begin(Account::Named(name), false, requester)
+            .await?;
+        let mut is_known_wrong = self.security.users.remembers_password(name);
+        let outcome = self
+            .check_password(visit, name, password, requester, &mut is_known_wrong)
+            .await;
+        match &outcome {
+            Ok(Some(_)) => attempt.was_right().await,
+            // An outage must not lock users out.
+            Err(_) if !is_known_wrong => {}
+            _ => attempt.was_wrong().await,
+        }
+        outcome
+    }
+
+    /// No bean sees the password of one of the settings' users, or can claim to be one. `is_known_wrong` is set if even a
+    /// failure would tell the client that the password is wrong.
+    async fn check_password(
+        &self,
+        visit: &Visit,
+        name: &str,
+        password: &str,
+        requester: &Requester,
+        is_known_wrong: &mut bool,
+    ) -> Result<Option<Accepted>, Fault> {
+        let users = &self.security.users;
+        let user = users.log_in(name, password, requester).await?;
+        if users.knows(name) {
+            return Ok(user.map(|principal| (principal, None)));
+        }
+        let credentials = json!({ "password": { "name": name, "password": password } });
+        for target in &self.authenticators {
+            let check = Arc::new(PasswordCheck::of(password));
+            let found = ask_one(visit, target, &credentials, Some(check.clone())).await;
+            *is_known_wrong |= check.has_failed();
+            if let Some(principal) = found? {
+                let proof = Proof::Authenticator {
+                    bean: target.bean_name.to_string(),
+                    name: name.to_owned(),
+                    hashes: check.fitting(),
+                    since: proof::now(),
+                };
+                return Ok(Some((principal, Some(proof))));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn of_token(&self, visit: &Visit, token: &str) -> Result<(Arc<Principal>, Option<Grounds>), Fault> {
         let reason = match self.security.tokens() {
             Some(tokens) => match tokens.verify(token).await {
-                Ok(principal) => return Ok(principal),
+                Ok(verified) => return Ok((verified.principal, verified.expires.map(Grounds::Token))),
                 Err(Rejection::Invalid(reason)) => reason,
                 Err(Rejection::Unavailable(cause)) => return Err(Fault::overloaded(cause)),
             },
             None => "The token is not valid.",
         };
-        self.ask(visit, json!({ "token": token }))
-            .await?
-            .ok_or_else(|| self.refuse_token(wrong(reason), "invalid_token"))
+        let credentials = json!({ "token": token });
+        let principal = self.ask(visit, &credentials).await?;
+        let principal = principal.ok_or_else(|| self.refuse_token(wrong(reason), "invalid_token"))?;
+        Ok((principal, Some(Grounds::Credentials(credentials, visit.head.clone()))))
     }
 
-    async fn ask(&self, visit: &Visit, credentials: Value) -> Found {
+    pub(super) async fn ask(&self, visit: &Visit, credentials: &Value) -> Found {
         for target in &self.authenticators {
-            let (bean, (_, caller)) = (
-                target.bean()?,
-                Turn::begin(visit, target, Role::Handler(None, None), None),
-            );
-            let arguments = Values::from_json(
-                &bean.signature(target.function).params,
-                std::slice::from_ref(&credentials),
-            )
-            .map_err(Fault::internal)?;
-            let answer = Call::new(bean, target.function, arguments, caller)
-                .ask::<Option<Principal>>()
-                .await;
-            visit.caller.stop_awaiting();
-            if let Some(principal) = answer? {
-                return Ok(Some(Arc::new(principal)));
+            if let Some(principal) = ask_one(visit, target, credentials, None).await? {
+                return Ok(Some(principal));
             }
         }
         Ok(None)

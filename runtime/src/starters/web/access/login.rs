@@ -95,11 +95,11 @@ impl Login {
                 .find(|(known, _)| known == name)
                 .map_or("", |(_, text)| text)
         };
-        let Some(principal) = access.of_password(visit, field("username"), field("password")).await? else {
+        let Some((principal, proof)) = access.of_password(visit, field("username"), field("password")).await? else {
             return Ok(redirect(visit, &format!("{login}?error")));
         };
         exchange
-            .log_in(principal)
+            .log_in(principal, proof)
             .and_then(|()| csrf::renew(exchange))
             .map_err(Fault::internal)?;
         let wanted = cookies::get(&visit.head.headers, COOKIE).filter(|target| target.starts_with('/'));

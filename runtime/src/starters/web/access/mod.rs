@@ -2,11 +2,15 @@
 
 mod credentials;
 mod login;
+mod proof;
+mod watch;
 
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderValue, Method, StatusCode};
 pub(super) use login::{Login, Target as LoginPage};
+pub(super) use proof::Proof;
 use serde_json::{Map, Value, json};
+pub(super) use watch::{Grounds, Lapse, LoginWatch};
 
 use super::answers::Fault;
 use super::exchange::{Target, Visit};
@@ -15,7 +19,7 @@ use crate::context::Function;
 use crate::context::{Context, RouteReport};
 use crate::diagnostics::{Problem, Problems};
 use crate::environment::Located;
-use crate::plan::interfaces::AUTHENTICATOR;
+use crate::plan::interfaces::{AUTHENTICATOR, PASSWORDS};
 use crate::starters::security::{Security, has_any, may_call};
 
 pub(super) struct Access {
@@ -24,8 +28,22 @@ pub(super) struct Access {
     authenticators: Vec<Target>,
     takes_basic: bool,
     pub login: Option<Login>,
+    /// Whether a request can have a password checked or hashed, by wasmboot or by a bean.
+    pub handles_passwords: bool,
     rules: Vec<Rule>,
     realm: String,
+}
+
+/// How far a request gets.
+pub(super) enum Admission {
+    Admitted,
+    /// It has a password, and is refused. The filters get to refuse it first, as they would if the password were right and
+    /// had the role, or else their refusal would show which it is.
+    RefusedAfterFilters {
+        fault: Fault,
+        /// Whether a rule guards the path, so that no filter may serve it either.
+        is_guarded: bool,
+    },
 }
 
 struct Rule {
@@ -45,10 +63,13 @@ impl Access {
             )
         });
 
+        let takes_basic = settings.basic.unwrap_or(!settings.users.is_empty() && form.is_none());
+        let mut host_imports = context.beans().flat_map(|bean| bean.host_imports());
         let access = Self {
+            handles_passwords: takes_basic || form.is_some() || host_imports.any(|import| import == PASSWORDS),
             security: security.clone(),
             authenticators: Target::all(context, AUTHENTICATOR, "authenticate"),
-            takes_basic: settings.basic.unwrap_or(!settings.users.is_empty() && form.is_none()),
+            takes_basic,
             rules: rules.collect(),
             login: form.and_then(|form| problems.keep(Login::new(&form.0))),
             realm: context
@@ -114,8 +135,18 @@ impl Access {
             .map_or(&[], |rule| &rule.roles)
     }
 
+    pub fn admit(&self, visit: &Visit, path: &Path<'_>) -> Result<Admission, Fault> {
+        let authorized = self.authorize(visit, path);
+        let is_guarded = authorized.is_err();
+        match (self.check_password_was_right(visit), authorized) {
+            (Ok(()), Ok(())) => Ok(Admission::Admitted),
+            (Ok(()), Err(fault)) if self.basic(&visit.head.headers).is_none() => Err(fault),
+            (Err(fault), _) | (_, Err(fault)) => Ok(Admission::RefusedAfterFilters { fault, is_guarded }),
+        }
+    }
+
     /// For whatever the path may come to mean, so that no other spelling leads around a rule.
-    pub fn authorize(&self, visit: &Visit, path: &Path<'_>) -> Result<(), Fault> {
+    fn authorize(&self, visit: &Visit, path: &Path<'_>) -> Result<(), Fault> {
         if self.rules.is_empty()
             || self
                 .login
@@ -160,6 +191,9 @@ impl Access {
     }
 
     pub fn denial(&self, visit: &Visit) -> Fault {
+        if let Err(fault) = self.check_password_was_right(visit) {
+            return fault;
+        }
         match &self.login {
             _ if visit.caller.principal().is_some() => {
                 let fault = Fault::new(StatusCode::FORBIDDEN, "You lack the role for this.");

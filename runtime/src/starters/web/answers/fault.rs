@@ -10,8 +10,10 @@ use super::status;
 use crate::context::{Failure, FailureKind};
 use crate::diagnostics::BoxError;
 use crate::sandbox::{Flaw, TooLarge};
+use crate::starters::security::PasswordRefusal;
 use crate::starters::web::Refusal;
 use crate::starters::web::body::Overrun;
+use crate::starters::web::exchange::Visit;
 
 /// Boxed, since it is the error of many results.
 pub(in crate::starters::web) struct Fault(pub Box<Details>);
@@ -125,6 +127,35 @@ impl Fault {
         json!({ "type": "about:blank", "title": status::title(*status), "status": status.as_u16(), "detail": detail, "code": code })
     }
 
+    /// Takes out each text that quotes a database, whichever bean has passed it on. Those name tables and constraints, and
+    /// may hold other users' values.
+    pub fn withhold_database_messages(&mut self, visit: &Visit) {
+        let details = &mut *self.0;
+        let mut withheld = None;
+        let mut withhold = |text: &mut String| {
+            if visit.caller.quotes_a_database(text) {
+                withheld = Some(std::mem::replace(text, "The database has refused this.".to_owned()));
+            }
+        };
+        withhold(&mut details.detail);
+        for flaw in &mut details.flaws {
+            withhold(&mut flaw.message);
+        }
+        let mut values = Vec::from_iter(&mut details.error);
+        while let Some(value) = values.pop() {
+            match value {
+                Value::String(text) => withhold(text),
+                Value::Array(items) => values.extend(items),
+                Value::Object(members) => values.extend(members.values_mut()),
+                _ => {}
+            }
+        }
+        // A cause is logged anyway.
+        if let Some(text) = withheld.filter(|_| details.cause.is_none()) {
+            tracing::info!("{}the client is not told the database's message: {text}", visit.lead());
+        }
+    }
+
     /// For a bean, or the log.
     pub fn reason(&self) -> String {
         self.cause().unwrap_or_else(|| self.0.detail.clone())
@@ -152,6 +183,19 @@ impl From<Failure> for Fault {
         };
         fault.0.cause = Some(Cause::Failure(failure));
         fault
+    }
+}
+
+impl From<PasswordRefusal> for Fault {
+    fn from(refusal: PasswordRefusal) -> Self {
+        match refusal {
+            PasswordRefusal::TooManyWrong(wait) => {
+                let seconds = wait.as_secs() + 1;
+                let detail = format!("There have been too many wrong passwords. Try again in {seconds} s.");
+                Self::new(StatusCode::TOO_MANY_REQUESTS, detail).header(RETRY_AFTER, &seconds.to_string())
+            }
+            PasswordRefusal::Overloaded(_) | PasswordRefusal::ClientGone => Self::overloaded(refusal.to_string()),
+        }
     }
 }
 

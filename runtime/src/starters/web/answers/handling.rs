@@ -55,6 +55,7 @@ pub(super) fn translate(exchange: &Exchange, key: &str, arguments: &[String]) ->
 pub(in crate::starters::web) async fn explain(visit: &Visit, mut fault: Fault) -> Response<Body> {
     let site = &visit.exchange.site;
     site.access.ensure_challenge(&mut fault);
+    fault.withhold_database_messages(visit);
     log(visit, &fault);
     // The way to the login form is no failure to handle.
     for handler in site.error_handlers.iter().filter(|_| !fault.0.status.is_redirection()) {

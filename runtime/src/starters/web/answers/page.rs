@@ -63,10 +63,16 @@ impl<'a> Page<'a> {
                 media.unwrap_or(HeaderValue::from_static("text/html; charset=utf-8")),
                 text,
             );
-            // A page may hold a CSRF token, flash values or a session's data.
+            // A page may hold a CSRF token, flash values or a session's data. A user's must not outlast the logout.
+            let is_of_a_user = self.visit.caller.principal().is_some() || exchange.has_own_login();
+            let caching = if is_of_a_user {
+                "private, no-store"
+            } else {
+                "private, no-cache"
+            };
             response
                 .headers_mut()
-                .insert(CACHE_CONTROL, HeaderValue::from_static("private, no-cache"));
+                .insert(CACHE_CONTROL, HeaderValue::from_static(caching));
             response
                 .headers_mut()
                 .insert(VARY, HeaderValue::from_static("accept-language, cookie"));

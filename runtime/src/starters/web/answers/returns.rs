@@ -111,9 +111,9 @@ impl Returns {
                 .map(|(_, status)| *status);
         }
         let json = payload.and_then(|payload| to_tree(&payload));
-        let status = chosen
-            .or(status)
-            .filter(|status| code != "internal" && *status != StatusCode::INTERNAL_SERVER_ERROR);
+        let status = chosen.or(status).filter(|status| {
+            code != "internal" && !is_internal(payload) && *status != StatusCode::INTERNAL_SERVER_ERROR
+        });
         let mut fault = match (status, &json) {
             (Some(status), Some(serde_json::Value::String(text)))
                 if payload.is_some_and(|text| text.shape.ty == Type::String) =>
@@ -123,7 +123,7 @@ impl Returns {
             (Some(status), _) => Fault::bare(status),
             (None, _) => {
                 let shown = to_tree(&error).map_or("a very large value".to_owned(), |error| error.to_string());
-                let advice = if ["", "internal"].contains(&code) {
+                let advice = if ["", "internal"].contains(&code) || is_internal(payload) {
                     String::new()
                 } else {
                     let status = if code.contains("invalid") { 422 } else { 409 };
@@ -139,6 +139,18 @@ impl Returns {
             fault.coded(code.to_owned())
         }
     }
+}
+
+/// Whether it is the case `internal`, at any depth. A status for a case around that must not carry its text to the client.
+fn is_internal(mut error: Option<ValueRef<'_>>) -> bool {
+    while let Some(value) = error.filter(|value| matches!(value.shape.ty, Type::Variant(_))) {
+        let (case, payload) = value.case();
+        if case == "internal" {
+            return true;
+        }
+        error = payload;
+    }
+    false
 }
 
 /// Text is always UTF-8 here.

@@ -6,6 +6,7 @@ mod turn;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use http::request::Parts;
@@ -15,6 +16,7 @@ use tokio::task::JoinSet;
 pub(super) use draft::{Draft, change_header};
 pub(super) use turn::{Ending, Role, Target, Turn, until_begun};
 
+use super::access::Grounds;
 use super::answers::Fault;
 use super::binding::Spool;
 use super::budget::Share;
@@ -40,11 +42,13 @@ pub(super) struct Exchange {
     pub uploads: OnceLock<Spool>,
     /// The pattern that it has matched, if there are metrics or traces to tell.
     pub route: OnceLock<String>,
+    /// Set if Basic has brought a wrong password. The filters still see the request, without a principal.
+    pub has_wrong_password: AtomicBool,
     held: Share,
     state: Mutex<State>,
 }
 
-crate::threads::send_and_sync!(Exchange: site id address is_secure host base locale handshake uploads route held state);
+crate::threads::send_and_sync!(Exchange: site id address is_secure host base locale handshake uploads route has_wrong_password held state);
 
 #[derive(Default)]
 pub(super) struct State {
@@ -52,8 +56,9 @@ pub(super) struct State {
     /// The id that the client knows. The session is looked for when it is first needed.
     pub session_id: Option<String>,
     pub has_sought_session: bool,
-    /// Its principal is its session's.
-    pub is_logged_in: bool,
+    pub grounds: Option<Grounds>,
+    /// A bean has called `session.renew`, perhaps before there was a session.
+    pub has_own_login: bool,
     pub session: Option<Arc<Session>>,
     pub stored: Stored,
     pub csrf_secret: Option<blake3::Hash>,
@@ -102,6 +107,7 @@ impl Exchange {
             handshake: Handshake::of(head),
             uploads: OnceLock::new(),
             route: OnceLock::new(),
+            has_wrong_password: AtomicBool::new(false),
             held: site.budget.share(0),
             state: Mutex::new(state),
             site,

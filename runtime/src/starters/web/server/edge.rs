@@ -18,9 +18,11 @@ use tokio::sync::oneshot;
 use super::activity::{Open, Sending};
 use super::observation::Observation;
 use super::{Client, compression};
-use super::{confinement, handover};
+use super::{confinement, handover, protection};
 use crate::context::Caller;
 use crate::diagnostics::BoxError;
+use crate::starters::security::Requester;
+use crate::starters::web::access::LoginWatch;
 use crate::starters::web::answers::{Fault, explain};
 use crate::starters::web::body::{Body, Overrun, empty, limited};
 use crate::starters::web::budget::Share;
@@ -108,7 +110,7 @@ pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
             has_host,
             began,
             open,
-            sender,
+            mut sender,
         },
     ) = (work.site(), arrival);
     let observation = Observation::begin(site, &head, began);
@@ -118,7 +120,14 @@ pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
         .for_each(|mount| confinement::request(&mut head.headers, mount));
     let exchange = Arc::new(Exchange::new(site.clone(), client, &mut head));
     let admitted = admit(&exchange, &mut head, &body, has_host);
-    let caller = observation.carry(Caller::on_behalf_of(None, Some(exchange.locale.clone())));
+    let mut caller = observation.carry(Caller::on_behalf_of(None, Some(exchange.locale.clone())));
+    let requester = site
+        .access
+        .handles_passwords
+        .then(|| Arc::new(Requester::new(exchange.address)));
+    if let Some(requester) = requester.clone() {
+        caller = caller.fork([requester as _]);
+    }
     let visit = Visit {
         exchange,
         caller,
@@ -128,13 +137,13 @@ pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
     let serving = pin!(async {
         let response = match admitted.map(|()| site.cors.preflight(&visit.head)) {
             Ok(_) if is_about_the_server(&visit.head) => empty(StatusCode::NO_CONTENT),
-            Ok(None)
-                if site.shared_sessions.is_some()
-                    && (site.access.login.is_some() || site.actuator_for(visit.head.uri.path()).is_none()) =>
-            {
-                Box::pin(enter_with_session(&visit, limited(body, &site.settings.limits))).await
+            Ok(None) => {
+                let body = limited(body, &site.settings.limits);
+                match &requester {
+                    Some(requester) => Box::pin(respond_watching_client(&visit, body, requester, &mut sender)).await,
+                    None => respond(&visit, body).await,
+                }
             }
-            Ok(None) => enter(&visit, limited(body, &site.settings.limits)).await,
             Ok(Some(Ok(response))) => response,
             // No bean is given more to do when there is too much already.
             Err(fault) if fault.0.status == StatusCode::SERVICE_UNAVAILABLE => {
@@ -164,6 +173,32 @@ pub(super) async fn serve(work: Arc<Work>, arrival: Arrival) {
         None => work.run(serving).await,
     };
     drop(visit.exchange.take_tasks());
+}
+
+async fn respond(visit: &Visit, body: Body) -> Response<Body> {
+    let site = &visit.exchange.site;
+    if site.shared_sessions.is_some()
+        && (site.access.login.is_some() || site.actuator_for(visit.head.uri.path()).is_none())
+    {
+        return Box::pin(enter_with_session(visit, body)).await;
+    }
+    enter(visit, body).await
+}
+
+/// A password that still waits to be hashed is dropped when its client hangs up.
+async fn respond_watching_client(
+    visit: &Visit,
+    body: Body,
+    requester: &Requester,
+    sender: &mut oneshot::Sender<Response<Sending>>,
+) -> Response<Body> {
+    let mut responding = pin!(respond(visit, body));
+    tokio::select! {
+        biased;
+        response = &mut responding => return response,
+        () = sender.closed() => requester.note_gone(),
+    }
+    responding.await
 }
 
 /// The client's next request may go to another replica, so the session is saved before the response begins.
@@ -279,6 +314,7 @@ pub(super) fn mark(headers: &mut HeaderMap, id: &str) {
 
 async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {
     let (exchange, request, site) = (&visit.exchange, &*visit.head, &visit.exchange.site);
+    let response = LoginWatch::guard_events(visit, response);
     let (mut head, mut body) = compression::apply(&site.settings.compression, request, response)
         .await
         .into_parts();
@@ -288,6 +324,8 @@ async fn finish(visit: &Visit, response: Response<Body>) -> Response<Body> {
         .for_each(|mount| confinement::response(headers, mount, &exchange.base));
     exchange.commit(headers);
     site.cors.decorate(request, headers);
+    protection::restrict_caching(visit, headers);
+    site.framing.apply(headers);
     mark(headers, &exchange.id);
     if let Some(handshake) = exchange
         .handshake

@@ -11,6 +11,7 @@ mod fuzz;
 mod handover;
 mod observation;
 mod port;
+mod protection;
 pub(super) mod tls;
 
 use std::io;
@@ -22,6 +23,7 @@ use tokio::net::TcpSocket;
 use tokio::time::Instant;
 
 pub(super) use forwarded::Client;
+pub(super) use protection::Framing;
 
 use super::WebType;
 use super::filters::Filter;

@@ -2,15 +2,19 @@
 
 mod requests;
 mod shared;
+mod table;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 pub(super) use shared::Stored;
+use table::{Standing, Table};
 use tokio::sync::Notify;
 
+use super::access::Proof;
 use super::exchange::Turn;
 use super::settings::limit;
 use super::site::Site;
@@ -41,9 +45,9 @@ impl Scope for SessionScope {
 
 #[derive(Default)]
 pub(super) struct Sessions {
-    by_id: Mutex<HashMap<String, Arc<Session>>>,
+    by_id: Mutex<Table<Arc<str>, Arc<Session>>>,
     /// Of the shared sessions that have beans here, each with its last use.
-    lives: Mutex<HashMap<u64, (Arc<Life>, Instant)>>,
+    lives: Mutex<Table<u64, (Arc<Life>, Instant)>>,
     ended: Arc<Ended>,
     has_been_full: AtomicBool,
     /// What a tenant's may hold together.
@@ -78,11 +82,27 @@ struct Contents {
     values: BTreeMap<String, String>,
     flash: BTreeMap<String, String>,
     last_used: Instant,
-    /// Whether a client has ever sent its cookie back.
-    has_returned: bool,
+    /// Whether a bean has renewed its id, as it does at a login of the application's own.
+    has_own_login: bool,
     /// Who has logged in with the form.
     principal: Option<Arc<Principal>>,
+    /// What that login rests on. Release 0.1 stored none.
+    proof: Option<Proof>,
     charge: Charge,
+}
+
+/// What a look at a session finds.
+pub(super) enum Peek {
+    Ended,
+    /// With its login by the form, if it has one.
+    Alive(Option<SessionLogin>),
+}
+
+/// A session's login by the form.
+pub(super) struct SessionLogin {
+    pub principal: Arc<Principal>,
+    pub proof: Option<Proof>,
+    pub session_id: String,
 }
 
 pub(super) fn random_bytes() -> Result<[u8; 32], String> {
@@ -109,9 +129,20 @@ impl Contents {
             values: BTreeMap::new(),
             flash: BTreeMap::new(),
             last_used: Instant::now(),
-            has_returned: false,
+            has_own_login: false,
             principal: None,
+            proof: None,
             charge: Charge::default(),
+        }
+    }
+
+    /// `otherwise` is for one without a login.
+    fn standing(&self, otherwise: Standing) -> Standing {
+        static NAMES: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        match &self.principal {
+            Some(principal) => Standing::LoggedIn(Some(NAMES.hash_one(&principal.name))),
+            None if self.has_own_login => Standing::LoggedIn(None),
+            None => otherwise,
         }
     }
 }
@@ -121,8 +152,17 @@ impl Session {
         lock(&self.contents).values.get(name).cloned()
     }
 
-    pub fn principal(&self) -> Option<Arc<Principal>> {
-        lock(&self.contents).principal.clone()
+    pub fn login(&self) -> Option<SessionLogin> {
+        let contents = lock(&self.contents);
+        Some(SessionLogin {
+            principal: contents.principal.clone()?,
+            proof: contents.proof.clone(),
+            session_id: contents.id.clone(),
+        })
+    }
+
+    pub fn set_proof(&self, proof: Proof) {
+        lock(&self.contents).proof = Some(proof);
     }
 
     pub fn remove(&self, name: &str) {
@@ -162,10 +202,13 @@ impl Session {
         Ok(())
     }
 
-    /// One that a request or a WebSocket is using does not expire.
+    fn is_overdue(&self, timeout: Option<Duration>) -> bool {
+        timeout.is_some_and(|timeout| lock(&self.contents).last_used.elapsed() > timeout)
+    }
+
+    /// One that a request or a WebSocket is using does not expire here. `peek_at_session` ends those with a login.
     fn has_expired(self: &Arc<Self>, timeout: Option<Duration>) -> bool {
-        Arc::strong_count(self) == 1
-            && timeout.is_some_and(|timeout| lock(&self.contents).last_used.elapsed() > timeout)
+        Arc::strong_count(self) == 1 && self.is_overdue(timeout)
     }
 }
 
@@ -181,13 +224,13 @@ impl Sessions {
     pub fn expire_unattended(&self) {
         let timeout = *lock(&self.timeout);
         let mut all = lock(&self.by_id);
-        all.retain(|_, session| !session.has_expired(timeout));
+        all.retain(|session| !session.has_expired(timeout));
         all.shrink_to_fit();
         *lock(&self.ended.keys) = Vec::new();
     }
 
     /// A shared session is read anew by each request, so its life here is kept apart, until it has not been used for its time-out.
-    fn life_of(&self, key: u64, site: &Site) -> Arc<Life> {
+    fn life_of(&self, key: u64, standing: Standing, site: &Site) -> Arc<Life> {
         let (is_shared, has_beans) = (site.shared_sessions.is_some(), site.session_scope.bean_count() > 0);
         let new = || {
             Arc::new(Life {
@@ -199,51 +242,39 @@ impl Sessions {
             return new();
         }
         let mut lives = lock(&self.lives);
-        if lives.len() >= site.most_sessions() && !lives.contains_key(&key) {
-            let oldest = lives.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| *key);
-            oldest.map(|key| lives.remove(&key));
-        }
-        let (life, used) = lives.entry(key).or_insert_with(|| (new(), Instant::now()));
-        *used = Instant::now();
-        life.clone()
+        let life = lives.get(&key).map_or_else(new, |(life, _)| life.clone());
+        lives.insert(key, (life.clone(), Instant::now()), standing, site.most_sessions());
+        life
     }
 
     fn find(&self, id: &str, timeout: Option<Duration>) -> Option<Arc<Session>> {
-        let session = lock(&self.by_id)
-            .get(id)
-            .filter(|session| !session.has_expired(timeout))?
-            .clone();
-        let mut contents = lock(&session.contents);
-        (contents.last_used, contents.has_returned) = (Instant::now(), true);
-        drop(contents);
+        let mut all = lock(&self.by_id);
+        let session = all.get(id).filter(|session| !session.has_expired(timeout))?.clone();
+        all.touch(id);
+        lock(&session.contents).last_used = Instant::now();
         Some(session)
     }
 
-    /// When it is full, those go first that no client came back to, so that a flood of new ones logs nobody out.
-    fn insert(&self, id: String, session: Arc<Session>, most: usize) {
-        let mut all = lock(&self.by_id);
-        if all.len() >= most {
-            if !self.has_been_full.swap(true, Ordering::Relaxed) {
-                tracing::warn!(
-                    "There are {most} sessions, so new ones take the place of old ones. `server.session.max` sets that number"
-                );
-            }
-            let age = |session: &Session| {
-                let contents = lock(&session.contents);
-                (contents.has_returned, contents.last_used)
-            };
-            let oldest = all
-                .iter()
-                .min_by_key(|(_, session)| age(session))
-                .map(|(id, _)| id.clone());
-            oldest.map(|id| all.remove(&id));
-        }
+    /// Counts a new session against a tenant's quota.
+    fn charge(&self, contents: &mut Contents) {
         if let Some(quota) = &self.quota {
-            let charge = &mut lock(&session.contents).charge;
-            *charge = quota.empty_charge();
-            charge.set(OWN_SIZE);
+            contents.charge = quota.empty_charge();
+            contents.charge.set(OWN_SIZE);
         }
-        all.insert(id, session);
+    }
+
+    /// Keeps a session under its present id and standing. `otherwise` is that of one without a login.
+    fn insert(&self, session: Arc<Session>, otherwise: Standing, most: usize) {
+        let (id, standing) = {
+            let contents = lock(&session.contents);
+            (contents.id.as_str().into(), contents.standing(otherwise))
+        };
+        let was_full = lock(&self.by_id).insert(id, session, standing, most);
+        if was_full && !self.has_been_full.swap(true, Ordering::Relaxed) {
+            tracing::warn!(
+                "There are {most} sessions, so new ones take the place of old ones. `server.session.max` sets that number"
+            );
+        }
     }
 
     /// Ends the sessions that expire, and destroys the beans of all that end, until the site drains.
@@ -260,9 +291,9 @@ impl Sessions {
                 () = site.draining() => return,
                 () = sessions.ended.bell.notified() => {}
                 _ = ticks.tick() => {
-                    lock(&sessions.by_id).retain(|_, session| !session.has_expired(timeout));
+                    lock(&sessions.by_id).retain(|session| !session.has_expired(timeout));
                     let is_recent = |used: &Instant| timeout.is_none_or(|timeout| used.elapsed() <= timeout);
-                    lock(&sessions.lives).retain(|_, (life, used)| Arc::strong_count(life) > 1 || is_recent(used));
+                    lock(&sessions.lives).retain(|(life, used)| Arc::strong_count(life) > 1 || is_recent(used));
                 }
             }
             let keys = std::mem::take(&mut *lock(&sessions.ended.keys));

@@ -5,8 +5,9 @@ use std::sync::{Arc, Mutex};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use super::{Contents, Session, random_bytes};
+use super::{Contents, Peek, Session, Standing, random_bytes};
 use crate::context::{Principal, lock};
+use crate::starters::web::access::Proof;
 use crate::starters::web::exchange::cookies::Cookie;
 use crate::starters::web::exchange::{Exchange, State};
 use crate::starters::web::settings::limit;
@@ -41,9 +42,29 @@ impl Exchange {
         self.load_session().await;
     }
 
-    pub fn has_lost_its_login(&self) -> bool {
-        let is_logged_in = self.state().is_logged_in;
-        is_logged_in && self.session().and_then(|session| session.principal()).is_none()
+    /// Whether the request has used a session that a bean has logged in.
+    pub fn has_own_login(&self) -> bool {
+        let session = self.state().session.clone();
+        session.is_some_and(|session| lock(&session.contents).has_own_login)
+    }
+
+    /// The session as it is now. Looking does not count as using it.
+    pub async fn peek_at_session(&self) -> Result<Peek, String> {
+        let Some(id) = self.state().session_id.clone() else {
+            return Ok(Peek::Ended);
+        };
+        if let Some(redis) = &self.site.shared_sessions {
+            return super::shared::peek(redis, id).await;
+        }
+        let mut all = lock(&self.site.sessions.by_id);
+        let Some(session) = all.get(id.as_str()) else {
+            return Ok(Peek::Ended);
+        };
+        if session.is_overdue(limit(self.site.settings.session.timeout)) {
+            all.remove(id.as_str());
+            return Ok(Peek::Ended);
+        }
+        Ok(Peek::Alive(session.login()))
     }
 
     pub fn make_session(&self) -> Result<Arc<Session>, String> {
@@ -53,40 +74,66 @@ impl Exchange {
             return Ok(session);
         }
         let id = self.new_id(&mut state)?;
+        let mut contents = Contents::new(&id);
+        contents.has_own_login = state.has_own_login;
+        sessions.charge(&mut contents);
         let session = Arc::new(Session {
-            life: sessions.life_of(fastrand::u64(..), &self.site),
+            life: sessions.life_of(fastrand::u64(..), contents.standing(Standing::New), &self.site),
             max_size: self.site.settings.session.max_size.0,
-            contents: Mutex::new(Contents::new(&id)),
+            contents: Mutex::new(contents),
         });
         if self.site.shared_sessions.is_none() {
-            sessions.insert(id, session.clone(), self.site.most_sessions());
+            sessions.insert(session.clone(), Standing::New, self.site.most_sessions());
         }
         Ok(state.session.insert(session).clone())
     }
 
+    /// `session.renew`. Where there is no login form, that marks a login of the application's own.
     pub fn renew_session(&self) -> Result<(), String> {
         self.need_session()?;
         let mut state = self.state();
-        if let Some(session) = self.session_in(&mut state) {
-            let id = self.new_id(&mut state)?;
-            let old = std::mem::replace(&mut lock(&session.contents).id, id.clone());
-            let mut all = lock(&self.site.sessions.by_id);
-            all.remove(&old).map(|session| all.insert(id, session));
+        state.has_own_login = self.site.access.login.is_none();
+        let Some(session) = self.session_in(&mut state) else {
+            return Ok(());
+        };
+        let id = self.new_id(&mut state)?;
+        let old_id = {
+            let contents = &mut *lock(&session.contents);
+            contents.has_own_login |= state.has_own_login;
+            if let (Some(principal), Some(proof)) = (&contents.principal, &mut contents.proof) {
+                self.site.access.restamp(proof, &principal.name, &contents.id, &id);
+            }
+            std::mem::replace(&mut contents.id, id)
+        };
+        let kept = lock(&self.site.sessions.by_id).remove(old_id.as_str());
+        if let Some(session) = kept {
+            self.site
+                .sessions
+                .insert(session, Standing::Returned, self.site.most_sessions());
         }
         Ok(())
     }
 
-    /// The session gets a new id, and one of another user is not taken over.
-    pub fn log_in(&self, principal: Arc<Principal>) -> Result<(), String> {
-        let earlier = self.session().and_then(|session| session.principal());
-        if earlier.is_some_and(|earlier| earlier.name != principal.name) {
+    /// The session gets a new id, and one of another user is not taken over. A user of the settings brings no proof.
+    pub fn log_in(&self, principal: Arc<Principal>, proof: Option<Proof>) -> Result<(), String> {
+        let earlier = self.session().and_then(|session| session.login());
+        if earlier.is_some_and(|earlier| earlier.principal.name != principal.name) {
             self.end_session();
         }
         self.renew_session()?;
         let session = self.make_session()?;
-        // So it outlasts a flood of new sessions, as one that has come back does.
-        let mut contents = lock(&session.contents);
-        (contents.principal, contents.has_returned) = (Some(principal), true);
+        let (site, sessions) = (&self.site, &self.site.sessions);
+        let standing = {
+            let mut contents = lock(&session.contents);
+            contents.proof = proof.or_else(|| site.access.proof_of_user(&principal.name, &contents.id));
+            contents.principal = Some(principal);
+            contents.standing(Standing::Returned)
+        };
+        if site.shared_sessions.is_some() {
+            sessions.life_of(session.life.key, standing, site);
+        } else {
+            sessions.insert(session, standing, site.most_sessions());
+        }
         Ok(())
     }
 
@@ -95,7 +142,7 @@ impl Exchange {
         let mut state = self.state();
         if let Some(session) = self.session_in(&mut state) {
             let id = lock(&session.contents).id.clone();
-            lock(&self.site.sessions.by_id).remove(&id);
+            lock(&self.site.sessions.by_id).remove(id.as_str());
             lock(&self.site.sessions.lives).remove(&session.life.key);
             _ = self.set_cookie(
                 &mut state,

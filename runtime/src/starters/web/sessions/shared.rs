@@ -6,27 +6,35 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use super::{Contents, Session};
-use crate::context::lock;
+use super::{Contents, Peek, Session, SessionLogin, Standing};
+use crate::context::{Principal, lock};
 use crate::starters::redis::{Redis, script};
+use crate::starters::web::access::Proof;
 use crate::starters::web::exchange::Exchange;
 
 /// Every format is a hash with this in its field `version`, whatever else changes.
 const VERSION: &str = "1";
 
-/// Takes the time-out and `VERSION`. A session of another format is left to expire, or its client, which is refused,
+/// About what a session takes in Redis beside the text of its fields.
+const OVERHEAD: usize = 700;
+
+/// Takes its key and that of the visitors; then the time-out and `VERSION`. A session of another format is left to expire, or its client, which is refused,
 /// would keep it alive by trying.
 const LOAD: &str = "
 if ARGV[1] ~= '0' and redis.call('hget', KEYS[1], 'version') == ARGV[2] then redis.call('pexpire', KEYS[1], ARGV[1]) end
+redis.pcall('zadd', KEYS[2], 'xx', redis.call('time')[1], KEYS[1])
 return redis.call('hgetall', KEYS[1])";
 
-/// Takes the key that it had and the one that it has; then its time-out, whether it is new, and the changes, removals last.
+/// Takes the key that it had, the one that it has, and the two of the visitors; then its time-out, whether it is new, its size
+/// or 0 if it has ended, and the changes, removals last.
 /// One that has ended meanwhile stays ended. One that has a new id is followed there, though only by a request that is under
 /// way, and not to give it yet another.
 ///
 /// A server that is full judges a script by its first write, and would let all through after `del` or `rename`. So a write
 /// that changes nothing asks for room first. A session ends even without room.
-const SAVE: &str = "
+const SAVE: &str = concat!(
+    include_str!("visitors.lua"),
+    "
 local old, new = KEYS[1], KEYS[2]
 for _ = 1, 8 do
   local moved = redis.call('get', old .. ':moved')
@@ -35,20 +43,24 @@ for _ = 1, 8 do
   else return redis.error_reply('another request has given the session a new id') end
 end
 local is_renamed = ARGV[2] == '0' and old ~= new
-local refusal = (is_renamed or ARGV[3] == '1') and redis.pcall('set', new .. ':room', '', 'xx')
-if ARGV[2] == '1' then redis.call('del', old)
+local refusal = (is_renamed or ARGV[4] == '1') and redis.pcall('set', new .. ':room', '', 'xx')
+if ARGV[2] == '1' then redis.call('del', old) forget(old)
 elseif redis.call('exists', old) == 0 then return 0 end
 if refusal then return refusal end
 if is_renamed then
   redis.call('rename', old, new)
   redis.call('set', old .. ':moved', new, 'ex', 300)
 end
-for at = 3, #ARGV, 3 do
+for at = 4, #ARGV, 3 do
   if ARGV[at] == '1' then redis.call('hset', new, ARGV[at + 1], ARGV[at + 2])
   else redis.call('hdel', new, ARGV[at + 1]) end
 end
 if ARGV[1] ~= '0' then redis.call('pexpire', new, ARGV[1]) end
-return 1";
+forget(old)
+local has_login = redis.call('hexists', new, 'principal') + redis.call('hexists', new, 'own-login') > 0
+if ARGV[3] ~= '0' and not has_login then remember(new, ARGV[3]) end
+return 1"
+);
 
 type Fields = BTreeMap<String, String>;
 
@@ -65,6 +77,34 @@ pub(in crate::starters::web) struct Stored {
 
 fn key(redis: &Redis, id: &str) -> String {
     redis.key(format_args!("session:{}", blake3::hash(id.as_bytes())))
+}
+
+fn visitors_key(redis: &Redis) -> String {
+    redis.key(format_args!("visitors"))
+}
+
+fn principal_in(json: Option<&String>) -> Option<Arc<Principal>> {
+    serde_json::from_str(json?).ok().map(Arc::new)
+}
+
+fn proof_in(json: Option<&String>) -> Option<Proof> {
+    serde_json::from_str(json?).ok()
+}
+
+pub(super) async fn peek(redis: &Redis, id: String) -> Result<Peek, String> {
+    let source = "return redis.call('hmget', KEYS[1], 'key', 'principal', 'proof')";
+    let command = script(source, &[&key(redis, &id)]);
+    let (life, principal, proof): (Option<String>, Option<String>, Option<String>) = redis.run(&command).await?;
+    if life.is_none() {
+        return Ok(Peek::Ended);
+    }
+    Ok(Peek::Alive(principal_in(principal.as_ref()).map(|principal| {
+        SessionLogin {
+            principal,
+            proof: proof_in(proof.as_ref()),
+            session_id: id,
+        }
+    })))
 }
 
 impl Session {
@@ -87,6 +127,12 @@ impl Session {
                 .as_ref()
                 .map(|principal| ("principal".to_owned(), serde_json::json!(**principal).to_string())),
         );
+        if let Some(proof) = &contents.proof {
+            fields.insert("proof".to_owned(), serde_json::json!(proof).to_string());
+        }
+        if contents.has_own_login {
+            fields.insert("own-login".to_owned(), "1".to_owned());
+        }
         (contents.id.clone(), fields)
     }
 }
@@ -107,9 +153,9 @@ impl Exchange {
         let (Some(redis), Some(id)) = (&self.site.shared_sessions, self.state().session_id.clone()) else {
             return;
         };
-        let fields = redis
-            .run::<Fields>(script(LOAD, &[&key(redis, &id)]).arg(self.timeout_in_ms()).arg(VERSION))
-            .await;
+        let mut command = script(LOAD, &[&key(redis, &id), &visitors_key(redis)]);
+        command.arg(self.timeout_in_ms()).arg(VERSION);
+        let fields = redis.run::<Fields>(&command).await;
         let found = fields.and_then(|fields| Ok(self.session_of(&id, &fields)?.map(|session| (session, fields))));
         let mut state = self.state();
         (state.session, state.stored) = match found {
@@ -148,14 +194,16 @@ impl Exchange {
         let contents = Contents {
             values: entries("value:"),
             flash: entries("flash:"),
-            principal: fields
-                .get("principal")
-                .and_then(|json| serde_json::from_str(json).ok())
-                .map(Arc::new),
+            principal: principal_in(fields.get("principal")),
+            proof: proof_in(fields.get("proof")),
+            has_own_login: fields.contains_key("own-login"),
             ..Contents::new(id)
         };
         Ok(Some(Arc::new(Session {
-            life: self.site.sessions.life_of(key, &self.site),
+            life: self
+                .site
+                .sessions
+                .life_of(key, contents.standing(Standing::Returned), &self.site),
             max_size: self.site.settings.session.max_size.0,
             contents: Mutex::new(contents),
         })))
@@ -192,8 +240,12 @@ impl Exchange {
             if goes_on { &first.1 } else { &none },
             if new.is_some() { &last.1 } else { &none },
         );
-        let mut command = script(SAVE, &[&key(redis, &first.0), &key(redis, &last.0)]);
-        command.arg(self.timeout_in_ms()).arg(!goes_on);
+        let size: usize = after.iter().map(|(name, text)| name.len() + text.len()).sum();
+        let size = if after.is_empty() { 0 } else { size + OVERHEAD };
+        let visitors = visitors_key(redis);
+        let sizes = format!("{visitors}:sizes");
+        let mut command = script(SAVE, &[&key(redis, &first.0), &key(redis, &last.0), &visitors, &sizes]);
+        command.arg(self.timeout_in_ms()).arg(!goes_on).arg(size);
         for (name, text) in after.iter().filter(|(name, text)| before.get(*name) != Some(text)) {
             command.arg((true, name, text));
         }

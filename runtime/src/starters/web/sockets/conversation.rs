@@ -22,6 +22,8 @@ use super::hub::{Queued, Seat, closing};
 use crate::context::{Call, Caller, until};
 use crate::plan::web::SocketEvent;
 use crate::sandbox::{Type, ValueRef};
+use crate::starters::security::Requester;
+use crate::starters::web::access::{Lapse, LoginWatch};
 use crate::starters::web::answers::{self, Fault};
 use crate::starters::web::binding::Content;
 use crate::starters::web::exchange::{Draft, Role, Turn, Visit};
@@ -49,6 +51,7 @@ pub(super) struct Conversation {
     pub visit: Visit,
     pub variables: Vec<String>,
     pub id: u64,
+    pub login: Option<Arc<LoginWatch>>,
 }
 
 fn after(patience: Option<Duration>) -> Option<Instant> {
@@ -88,19 +91,36 @@ impl Conversation {
         Ok(draft)
     }
 
+    fn close_for(&self, lapse: Lapse) -> (u16, String) {
+        match lapse {
+            Lapse::Ended(reason) => (POLICY, reason.to_owned()),
+            Lapse::Unknown(fault) => {
+                answers::log(&self.visit, &fault);
+                (TRY_LATER, String::new())
+            }
+        }
+    }
+
     /// Gives the close that a failure calls for.
     async fn handle_alone(&self, event: SocketEvent, data: Bytes) -> Option<(u16, String)> {
         let visit = Visit {
             caller: Caller::default().fork(self.visit.caller.attachments()),
             ..self.visit.clone()
         };
-        visit.exchange.doubt_session().await;
-        if event == SocketEvent::Message && visit.exchange.has_lost_its_login() {
-            return Some(visit.exchange.need_session().map_or((TRY_LATER, String::new()), |()| {
-                (POLICY, "the login has ended".to_owned())
-            }));
+        if event == SocketEvent::Message
+            && let Some(login) = &self.login
+            && let Err(lapse) = login.check_fully().await
+        {
+            return Some(self.close_for(lapse));
         }
-        let outcome = self.handle(&visit, event, Some(data)).await;
+        visit.exchange.doubt_session().await;
+        let mut outcome = self.handle(&visit, event, Some(data)).await;
+        if let Some(requester) = visit.caller.attached::<Requester>() {
+            requester.begin_anew();
+            if let Some(refusal) = requester.take_refusal() {
+                outcome = Err(refusal.into());
+            }
+        }
         let outcome = visit
             .exchange
             .save_session()
@@ -109,7 +129,8 @@ impl Conversation {
             .and(outcome);
         visit.caller.clone().finish().await;
         visit.exchange.release();
-        let fault = outcome.err()?;
+        let mut fault = outcome.err()?;
+        fault.withhold_database_messages(&visit);
         if matches!(&fault.0.cause, Some(answers::Cause::Failure(failure)) if failure.is_denial()) {
             return Some((POLICY, "you lack the role for this".to_owned()));
         }
@@ -201,6 +222,17 @@ impl Conversation {
         code
     }
 
+    fn closing_for(&self, lapse: Lapse) -> Message {
+        let (code, reason) = self.close_for(lapse);
+        closing(code, &reason)
+    }
+
+    /// Waits until it is time to check the login, if there is one.
+    async fn login_at(&self, time: Option<Instant>) -> Option<&Arc<LoginWatch>> {
+        tokio::time::sleep_until(time?).await;
+        self.login.as_ref()
+    }
+
     /// Gives the code that it closed with. Pings keep a quiet client from counting as idle.
     async fn write(
         &self,
@@ -214,13 +246,34 @@ impl Conversation {
             .map_or(Duration::MAX, |idle| idle / 3)
             .min(Duration::from_secs(30));
         let mut pings = tokio::time::interval_at(Instant::now() + period, period.max(Duration::from_millis(1)));
+        let mut next_check = self.login.as_ref().map(|login| login.next_check());
+        // How many of the waiting messages were queued before the latest check of the login.
+        let mut cleared = 0;
         loop {
             let message = tokio::select! {
                 biased;
                 _ = &mut read => break,
                 () = seat.overflow.notified() => closing(TOO_SLOW, "too many messages are waiting"),
                 _ = pings.tick() => Message::Ping(Bytes::new()),
-                Some((message, _)) = messages.recv() => message,
+                Some((message, _)) = messages.recv() => match &self.login {
+                    Some(_) if cleared > 0 => {
+                        cleared -= 1;
+                        message
+                    }
+                    Some(login) if !message.is_close() => {
+                        cleared = messages.len();
+                        login.check().await.map_or_else(|lapse| self.closing_for(lapse), |()| message)
+                    }
+                    _ => message,
+                },
+                Some(login) = self.login_at(next_check) => {
+                    let outcome = login.check().await;
+                    next_check = Some(login.next_check());
+                    match outcome {
+                        Err(lapse @ Lapse::Ended(_)) => self.closing_for(lapse),
+                        _ => continue,
+                    }
+                }
                 () = site.draining() => closing(GOING_AWAY, "the server is closing"),
             };
             let code = if let Message::Close(Some(frame)) = &message {

@@ -18,6 +18,7 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 pub(super) use hub::Hub;
 
+use super::access::LoginWatch;
 use super::answers::{Fault, Returns};
 use super::binding::Parameters;
 use super::body::Body;
@@ -220,6 +221,7 @@ impl Socket {
             visit: visit.clone(),
             variables,
             id: seat.id,
+            login: LoginWatch::of(visit),
         };
         // The session's cookie can be set only now.
         if site.session_scope.bean_count() > 0 {

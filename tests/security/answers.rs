@@ -1,0 +1,113 @@
+//! What caches may keep, who may frame a page or post to a handler, and what an error tells.
+
+use super::{FORM, ask, basic, log_in, session_of};
+use crate::support::{App, Running, assert_contains, output, send};
+
+crate::trials![
+    a_callers_own_answers_are_not_cached,
+    pages_cannot_be_framed_unless_that_is_allowed,
+    a_handler_refuses_other_origins_once_there_are_logins,
+    an_error_does_not_quote_the_database
+];
+
+fn site() -> App {
+    let app = App::new(
+        "[beans.web]\nsource = 'controller.wasm'\n[beans.stock]\nsource = 'handler.wasm'\nmount = '/stock'\n\
+         [app.security]\nform = true\nbasic = true\nusers.ada.password = 'lovelace'",
+    );
+    app.write("static/index.html", "<p>");
+    app.write("templates/own.html", "<p>");
+    app
+}
+
+fn a_callers_own_answers_are_not_cached() {
+    let app = site();
+    let server = app.serve();
+    let caching = |path: &str, header: &str| ask(&server, &format!("GET {path}"), &[header]).header("cache-control");
+    for caller in [log_in(&server, "ada", "lovelace"), basic("ada:lovelace")] {
+        for path in ["/maybe/1", "/maybe/0", "/page?view=own", "/stock/a", "/download?size=9"] {
+            assert_eq!(caching(path, &caller), "private, no-store", "{path}");
+        }
+        assert_eq!(caching("/index.html", &caller), "no-cache, private");
+    }
+    assert_eq!(caching("/maybe/1", "accept: */*"), "");
+    let visitor = session_of(&ask(&server, "GET /session/set?text=tea", &[]));
+    assert_eq!(caching("/session/get", &visitor), "private, no-store");
+}
+
+fn pages_cannot_be_framed_unless_that_is_allowed() {
+    let app = site();
+    let rules = |server: &Running, path: &str| {
+        let response = ask(server, &format!("GET {path}"), &["accept: text/html, */*;q=0.8"]);
+        ["x-frame-options", "content-security-policy"].map(|name| response.header(name))
+    };
+    let pages = ["/login", "/nothing", "/", "/page?view=own"];
+    let server = app.serve_with(&["--management.endpoints.web.exposure.include=dashboard"]);
+    for page in pages {
+        assert_eq!(rules(&server, page), ["DENY", ""], "{page}");
+    }
+    for page in ["/openapi", "/actuator/dashboard/"] {
+        assert_contains(&rules(&server, page)[1], "frame-ancestors 'none'");
+    }
+
+    let server = app.serve_with(&["--server.frame-ancestors=self,https://*.example.com"]);
+    for page in pages {
+        assert_eq!(
+            rules(&server, page),
+            ["", "frame-ancestors 'self' https://*.example.com"],
+            "{page}"
+        );
+    }
+    assert_eq!(
+        rules(&app.serve_with(&["--server.frame-ancestors=*"]), "/login"),
+        ["", ""]
+    );
+    let log = output(&mut app.command(&["check", "--server.frame-ancestors=example.com/a"])).2;
+    assert_contains(&log, "\"example.com/a\" in `server.frame-ancestors` is not an origin");
+}
+
+fn a_handler_refuses_other_origins_once_there_are_logins() {
+    let app = site();
+    let status = |server: &Running, method: &str, from: &str| {
+        send(server.address, &format!("{method} /stock/a"), &[FORM, from], b"a=1")
+            .unwrap()
+            .status
+    };
+    let foreign = "sec-fetch-site: cross-site";
+    let server = app.serve();
+    let senders = [
+        foreign,
+        "origin: https://other.example",
+        "sec-fetch-site: same-origin",
+        "accept: */*",
+    ];
+    assert_eq!(senders.map(|from| status(&server, "POST", from)), [403, 403, 200, 200]);
+    assert_eq!(
+        [status(&server, "DELETE", foreign), status(&server, "GET", foreign)],
+        [403, 200]
+    );
+
+    let exempt = app.serve_with(&["--beans.stock.functions.handle.csrf=false"]);
+    let without_logins = app.serve_with(&["--app.security.form=false", "--app.security.basic=false"]);
+    assert_eq!(
+        [&exempt, &without_logins].map(|server| status(server, "POST", foreign)),
+        [200, 200]
+    );
+}
+
+fn an_error_does_not_quote_the_database() {
+    let app = super::doorman("");
+    let mut server = app.serve();
+    super::add_user(&server, "ada", "right");
+    for (how, status) in [("text", 409), ("quoted", 409), ("field", 400)] {
+        let response = ask(&server, &format!("POST /names/ada?how={how}"), &[]);
+        assert_eq!(response.status, status);
+        assert_contains(&response.text(), "The database has refused this.");
+        assert!(!response.text().contains("users"), "{}", response.text());
+        assert_contains(&server.wait_for("is not told the database's message"), "users.name");
+    }
+    assert_contains(
+        &ask(&server, "POST /names/ada?how=own", &[]).text(),
+        "That name is taken.",
+    );
+}

@@ -1,0 +1,86 @@
+//! What replicas must agree on: the secret for tokens, and the count of wrong passwords.
+
+use jsonwebtoken::{EncodingKey, Header};
+use serde_json::json;
+
+use super::{SECRET, app, ask, basic, doorman, serve_on, users, who};
+use crate::support::{Postgres, Running, Server, eventually};
+
+crate::trials![
+    replicas_on_postgres_take_each_others_tokens,
+    replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data,
+    replicas_on_redis_count_wrong_passwords_together
+];
+
+const ADA: &str = "users.ada.password = 'lovelace'";
+
+fn token_from(server: &Running) -> String {
+    let token = ask(server, "POST /tokens", &[&basic("ada:lovelace")]);
+    format!("authorization: Bearer {}", token.text())
+}
+
+fn signed_with(secret: &str) -> String {
+    let claims = json!({ "sub": "ada", "exp": jsonwebtoken::get_current_timestamp() + 600 });
+    let key = EncodingKey::from_secret(secret.as_bytes()).unwrap();
+    format!(
+        "authorization: Bearer {}",
+        jsonwebtoken::encode(&Header::default(), &claims, &key).unwrap()
+    )
+}
+
+fn replicas_on_postgres_take_each_others_tokens() -> Result<(), String> {
+    let postgres = Postgres::new()?;
+    let apps = [doorman(ADA), doorman(ADA)];
+    apps.iter().for_each(|app| postgres.configure(app));
+    apps[0].write("data/jwt-secret", SECRET);
+    let [first, second] = apps.each_ref().map(|app| app.serve());
+    assert_eq!(who(&second, "/", &token_from(&first)), "ada");
+    assert_eq!(who(&first, "/", &token_from(&second)), "ada");
+    assert_eq!(who(&first, "/", &signed_with(SECRET)), "ada");
+
+    let row = ask(&first, "GET /?script=rows+select+seed+from+wasmboot_jwt_seeds", &[]).text();
+    let seed = row.split('\'').nth(1).unwrap();
+    let without_password = blake3::keyed_hash(
+        &blake3::derive_key("wasmboot secret for tokens", format!("{seed}doorman").as_bytes()),
+        b"",
+    );
+    for secret in [seed, &without_password.to_string()] {
+        assert_eq!(who(&first, "/", &signed_with(secret)), "401");
+    }
+    let other = apps[1].serve_with(&["--app.name=other"]);
+    assert_eq!(who(&other, "/", &token_from(&first)), "401");
+
+    let manifest = std::fs::read_to_string(apps[1].path("app.toml")).unwrap();
+    apps[1].write("app.toml", manifest.replace("beans.doorman", "beans.porter"));
+    assert_eq!(who(&apps[1].serve(), "/", &token_from(&first)), "401");
+    Ok(())
+}
+
+fn replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data() -> Result<(), String> {
+    let (redis, apps) = (Server::redis()?, [doorman(ADA), doorman(ADA)]);
+    let [first, second] = apps.each_ref().map(|app| serve_on(&redis, app, &[]));
+    assert_eq!(who(&second, "/", &token_from(&first)), "ada");
+
+    redis.redis_cli(&["flushall"]);
+    let third = serve_on(&redis, &apps[0], &[]);
+    assert_eq!(who(&third, "/", &token_from(&first)), "ada");
+    eventually("the second has the new secret", || {
+        who(&second, "/", &token_from(&third)) == "ada"
+    });
+    Ok(())
+}
+
+fn replicas_on_redis_count_wrong_passwords_together() -> Result<(), String> {
+    let (mut redis, app) = (Server::redis()?, app(&(users() + "wrong-logins.period = '10d'")));
+    let replicas = [(); 2].map(|()| serve_on(&redis, &app, &[]));
+    let statuses = (0..12).map(|at| who(&replicas[at % 2], "/", &basic("ada:wrong")));
+    assert_eq!(Vec::from_iter(statuses), [["401"; 10].as_slice(), &["429"; 2]].concat());
+
+    redis.stop();
+    assert_eq!(who(&replicas[0], "/", &basic("ada:lovelace")), "429");
+    assert_eq!(
+        who(&replicas[0], "/", &basic("bob@example.com:pä:ss")),
+        "bob@example.com"
+    );
+    Ok(())
+}

@@ -2,7 +2,7 @@
 //! property is added at the lowest rank, so that a stored application behaves as it did, and can still be configured.
 
 use crate::diagnostics::Problem;
-use crate::environment::{Environment, Inputs, Kind, Source};
+use crate::environment::{Environment, Inputs, Kind, Source, View};
 use crate::files::format_1::holds;
 
 pub(super) fn add_upgrade_steps(
@@ -15,28 +15,35 @@ pub(super) fn add_upgrade_steps(
         return Ok(());
     }
     let view = environment.trusted();
-    // Its migrations were sent as they are written, and those in subfolders were not applied.
-    let mut steps = vec![
-        ("app.migrations.replace-placeholders", "false"),
-        ("app.migrations.exclude", "*"),
-    ];
-    if view.at("app.security.jwt.jwks").exists() {
-        // A key set over plain HTTP gets a warning in place of the refusal.
-        steps.push(("app.security.jwt.allow-insecure-jwks", "true"));
+    // A tenant of format 1 may lie over a later template, which keeps the new rules for what it brings.
+    let is_old = |key: &str| is_manifest_old || is_set_in_format_1(view, key);
+    let mut steps = Vec::new();
+    if is_old("app.datasource.migrations") {
+        // Its migrations were sent as they are written, and those in subfolders were not applied.
+        steps.push(("app.migrations.replace-placeholders", "false"));
+        steps.push(("app.migrations.exclude", "*"));
     }
     if is_tenant {
         // Nobody can give it the setting that would move them.
         steps.push(("app.keyvalue.ignore", "*"));
-    }
-    if !is_tenant {
+    } else {
         // Its keys in Redis begin with this name.
         steps.push(("app.name", "application"));
     }
     if !is_tenant && view.at("tenants").exists() {
         steps.push(("tenants.route", "path"));
     }
+    if view.at("app.security.jwt.jwks").exists() && is_old("app.security.jwt.jwks") {
+        // A key set over plain HTTP gets a warning in place of the refusal.
+        steps.push(("app.security.jwt.allow-insecure-jwks", "true"));
+    }
     let pairs = steps.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned()));
     let source = Source::of_pairs("the upgrade from format 1", Kind::Inline, pairs)?;
     environment.add_weakest(source);
     Ok(())
+}
+
+fn is_set_in_format_1(view: View<'_>, key: &str) -> bool {
+    let place = view.at(key).value().map(|found| &found.property.place);
+    place.is_some_and(|place| holds(place.folder()))
 }

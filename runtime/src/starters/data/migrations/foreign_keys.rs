@@ -8,6 +8,7 @@ use std::collections::HashSet;
 
 use super::history::text_of;
 use super::statements::Statement;
+use crate::files::format_1;
 use crate::starters::data::connection::Dialect;
 use crate::starters::data::pool::Lease;
 use crate::starters::data::statement::own;
@@ -29,7 +30,11 @@ impl ForeignKeys {
     /// Sets the connection as the statements need it, which works only outside a transaction.
     pub async fn set(lease: &mut Lease, statements: &[Statement]) -> Result<Self, SqlError> {
         let parents = pairs(lease, REFERENCES).await?.into_iter().map(|(_, parent)| parent);
-        if must_be_off(statements, parents.collect()) {
+        // The migrations of format 1 were written for deletes that do not cascade.
+        let is_of_format_1 = statements
+            .first()
+            .is_some_and(|first| format_1::holds(first.place.folder()));
+        if is_of_format_1 || must_be_off(statements, parents.collect()) {
             lease.control("pragma foreign_keys = off").await?;
             return Ok(Self::Off);
         }

@@ -1,0 +1,12 @@
+BEGIN TRANSACTION;
+CREATE TABLE wasmboot_formats (name text primary key, version integer not null);
+INSERT INTO "wasmboot_formats" VALUES('wasmboot_migrations',1);
+CREATE TABLE wasmboot_migrations (version text primary key, description text not null, checksum text not null, applied_at text not null);
+INSERT INTO "wasmboot_migrations" VALUES('1','western','6b0f629b13c900ead2692011d6b5b1ddb4bb02f290a0120587f77f94df44b2c2','2027-01-01T01:42:18Z');
+INSERT INTO "wasmboot_migrations" VALUES('2','russian','92c817b571291abd4a39ef0e9694e062b963381ed800c7f685d1b1b1c2367d7e','2027-01-01T01:42:18Z');
+INSERT INTO "wasmboot_migrations" VALUES('3','chinese','21f6c2b51748c82a267c8142a6fc8001ae481bb15ac602e8ca51aae47ebef6ad','2027-01-01T01:42:18Z');
+CREATE TABLE words (word text);
+INSERT INTO "words" VALUES('café');
+INSERT INTO "words" VALUES('×àé');
+INSERT INTO "words" VALUES('ÄãºÃÊÀ½ç');
+COMMIT;

@@ -36,7 +36,7 @@ const SETTERS: &str = "create table notes (body text, id bigint generated always
         $$ begin perform set_config('app.user', 'ada', false); return 1; end $$; \
     create function litter() returns int language plpgsql as $$ begin \
         create temp table leftover (a int); perform pg_advisory_lock(7); set timezone = 'Asia/Tokyo'; \
-        execute 'declare c cursor with hold for select 1'; set role other; return 1; end $$; \
+        execute 'declare c cursor with hold for select 1'; execute 'prepare p as select 1'; set role other; return 1; end $$; \
     create function on_insert() returns trigger language plpgsql as $$ begin perform enter(); return new; end $$; \
     create view door as select enter(); \
     create table guarded (a int); insert into guarded values (1); \
@@ -147,6 +147,11 @@ fn change_the_schema(postgres: Postgres) {
         run(&add("0.1, 2027-01-01, 1")).await;
         assert_eq!(run(find).await, "(n=1)");
         assert_eq!(run("rows select * from books").await, "(title='Tea' year=null)");
+
+        let retitle = "sql update books set title = ? <- 2027-01-05T10:30:00Z";
+        assert_eq!(run(retitle).await, "");
+        postgres.psql("alter table books alter title type date using null");
+        assert_contains(&run(retitle).await, "time of day");
 
         for within in ["", "begin"] {
             postgres.psql("alter table payments alter amount type numeric(12, 3)");

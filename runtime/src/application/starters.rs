@@ -50,6 +50,7 @@ impl Starters {
             migrations: &app.migrations,
             keyvalue: &app.keyvalue,
             is_named: settings.is_named,
+            names_its_databases: purpose == Purpose::Run && builder.lodging.is_none(),
         };
         let data = Data::new(&config, redis.clone());
         let claims = redis

@@ -78,6 +78,8 @@ impl Destination {
                 Err("what is computed from it would be rounded; write round(…) around that".to_owned())
             }
             Some((_, Flow::Multiplied)) => Ok(()),
+            // That is what `nullif` is there to turn into null.
+            Some((_, Flow::Passed)) if matches!(value, Value::Text(text) if text.is_empty()) => Ok(()),
             // It is an interval, or a part of what is stored.
             Some((_, Flow::Added)) if !self.ty.is_number() => Ok(()),
             Some(_) => is_kept(&self.ty, value).and_then(|()| self.is_kept_by_affinity(value)),

@@ -64,6 +64,8 @@ pub(crate) struct DataConfig<'a> {
     pub keyvalue: &'a KeyValueSettings,
     /// Whether `app.name` is set.
     pub is_named: bool,
+    /// Whether the log is to say which databases are used.
+    pub names_its_databases: bool,
 }
 
 struct Shared {
@@ -72,6 +74,7 @@ struct Shared {
     buckets: Arc<Placement>,
     /// Whether its schedules could be taken for another application's.
     is_anonymous: bool,
+    names_its_databases: bool,
     plans: Mutex<Plans>,
     /// Those that any bean needs.
     used: Mutex<IndexMap<String, Arc<DataSource>>>,
@@ -107,6 +110,7 @@ impl Data {
             migrations: config.migrations.clone(),
             buckets: Arc::new(buckets),
             is_anonymous: !config.is_named && !data.temporary,
+            names_its_databases: config.names_its_databases,
             plans: Mutex::default(),
             used: Mutex::default(),
         }))
@@ -187,6 +191,9 @@ impl Data {
             _ => Some(source.clone()),
         };
         let Some(target) = target else { return };
+        if self.0.names_its_databases {
+            tracing::info!("Using {target}");
+        }
         let migrating = async {
             let settings = &sources.settings[&source.name];
             let logs = occasion != Occasion::Check;

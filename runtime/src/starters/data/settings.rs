@@ -15,7 +15,7 @@ use crate::files::locate_for_writing;
 pub(crate) struct DataSettings {
     /// Where the databases without a `url` are, and what else wasmboot stores. The default is `data` beside the manifest.
     pub folder: Option<Located<PathBuf>>,
-    /// Gives each data source an empty database, or on PostgreSQL an empty schema, that ends with the application. Tests have this on.
+    /// Gives each data source an empty database that ends with the application. Tests have this on.
     pub temporary: bool,
 }
 

@@ -37,12 +37,7 @@ pub(super) async fn find(preparer: &Preparer<'_>, tokens: &[Token<'_>], may_writ
     if tokens.windows(2).any(|pair| pair[0].is(&["u"]) && pair[1].is(&["&"])) {
         return Effects::Writes;
     }
-    let names = tokens.iter().filter_map(|token| token.name());
-    let mut names: Vec<String> = names
-        .flat_map(|name| [name.to_owned(), name.to_ascii_lowercase()])
-        .collect();
-    names.sort_unstable();
-    names.dedup();
+    let names = names(tokens);
     let answer = preparer
         .client
         .query_typed_one(QUESTION, &[(&names, Type::TEXT_ARRAY)])
@@ -53,4 +48,26 @@ pub(super) async fn find(preparer: &Preparer<'_>, tokens: &[Token<'_>], may_writ
         Ok((false, true)) => Effects::Session,
         _ => Effects::Writes,
     }
+}
+
+/// Whether it names a procedure that seems to commit or roll back.
+pub(super) async fn commits(preparer: &Preparer<'_>, tokens: &[Token<'_>]) -> bool {
+    const QUESTION: &str = r"select exists (select from pg_catalog.pg_proc
+        where proname = any ($1::name[]) and prokind = 'p' and prosrc ~* '\m(commit|rollback)\s*(;|and\M)')";
+    let names = names(tokens);
+    let answer = preparer
+        .client
+        .query_typed_one(QUESTION, &[(&names, Type::TEXT_ARRAY)])
+        .await;
+    matches!(preparer.recover(answer).await.and_then(|row| row.try_get(0)), Ok(true))
+}
+
+fn names(tokens: &[Token<'_>]) -> Vec<String> {
+    let names = tokens.iter().filter_map(|token| token.name());
+    let mut names: Vec<String> = names
+        .flat_map(|name| [name.to_owned(), name.to_ascii_lowercase()])
+        .collect();
+    names.sort_unstable();
+    names.dedup();
+    names
 }

@@ -34,7 +34,7 @@ use effects::Effects;
 use errors::{Cause, Failed};
 use plan::Plan;
 use preparer::Preparer;
-use session::Session;
+use session::{Beginning, Reset, Session};
 
 const MAX_PLANS: usize = 256;
 const LONGEST_KEPT_FOR_A_TENANT: usize = 4096;
@@ -51,8 +51,8 @@ struct Postgres {
     session: Session,
     plans: HashMap<Arc<str>, Plan>,
     transaction: Option<Transaction>,
-    /// A statement may have left something on it.
-    needs_reset: bool,
+    /// For what statements may have left on it.
+    needed_reset: Reset,
     is_busy: bool,
     is_broken: bool,
     is_in_doubt: bool,
@@ -93,7 +93,7 @@ impl Postgres {
             session,
             plans: HashMap::new(),
             transaction: None,
-            needs_reset: false,
+            needed_reset: Reset::None,
             is_busy: false,
             is_broken: false,
             is_in_doubt: false,
@@ -129,18 +129,19 @@ impl Postgres {
     /// `plan` is the one to try, if there is one, and afterwards the one to keep.
     async fn attempt(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
         if self.transaction.is_some() {
-            return self.attempt_and_undo(request, plan).await;
+            return self.attempt_in_transaction(request, plan).await;
         }
         if self.session.is_pooled() {
             // Only a transaction keeps the same connection to the server from one message to the next.
-            self.open_transaction("begin", true).await?;
-            let (outcome, _) = self.attempt_in_transaction(request, plan).await;
+            let Beginning { first, again } = self.session.beginning("begin");
+            let undo = format!("rollback; {again}");
+            let outcome = self.attempt_after(Some(first), &undo, request, plan).await;
             return self.conclude(outcome, plan.as_ref()).await;
         }
         let mut preparer = Preparer::new(&self.client, &mut self.session, None);
         let (plan, statement) = Plan::prepare(plan, &mut preparer, request).await?;
         plan.admit(request)?;
-        self.needs_reset |= plan.effects != Effects::None;
+        self.needed_reset = self.needed_reset.max(plan.reset(request));
         if plan.may_be_refused_afterwards(request) {
             let executing = plan.execute(&self.client, statement, request);
             let (begun, outcome) = tokio::join!(biased; self.client.batch_execute("begin"), executing);
@@ -149,8 +150,9 @@ impl Postgres {
         }
         self.is_in_doubt = plan.effects == Effects::Writes;
         let executing = plan.execute(&self.client, statement, request);
-        let outcome = if std::mem::take(&mut self.needs_reset) {
-            let (outcome, is_reset) = followed_by_a_reset(executing, &self.client, &self.session).await;
+        let reset = self.session.reset(std::mem::take(&mut self.needed_reset));
+        let outcome = if !reset.is_empty() {
+            let (outcome, is_reset) = followed_by_a_reset(executing, &self.client, reset).await;
             self.is_broken |= !is_reset;
             outcome
         } else {
@@ -183,8 +185,9 @@ impl Postgres {
 
     /// PostgreSQL gives up a whole transaction at its first error. A savepoint, which goes out together with the
     /// statement, confines that to the statement, as it is on SQLite. The first needs none.
-    async fn attempt_and_undo(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
-        let (outcome, undo) = self.attempt_in_transaction(request, plan).await;
+    async fn attempt_in_transaction(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
+        let (mark, undo) = self.mark();
+        let outcome = self.attempt_after(mark, &undo, request, plan).await;
         let is_lost = |Failed(error, cause): &Failed| {
             *cause != Cause::Locked && [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind)
         };
@@ -194,29 +197,31 @@ impl Postgres {
         outcome
     }
 
-    /// Also gives what would undo it.
-    async fn attempt_in_transaction(
+    /// In a transaction. `mark` goes out together with the statement, and `undo` leads back to it.
+    async fn attempt_after(
         &mut self,
+        mark: Option<String>,
+        undo: &str,
         request: &Request,
         plan: &mut Option<Plan>,
-    ) -> (Result<Table, Failed>, String) {
-        let (mark, undo) = self.mark();
+    ) -> Result<Table, Failed> {
+        let process = self.session.process.clone();
         let marking = async {
             match mark {
-                Some(mark) => self.client.batch_execute(&mark).await.is_ok(),
+                Some(mark) => session::send(&self.client, &mark, &process).await.is_ok(),
                 None => true,
             }
         };
         let running = async {
-            let mut preparer = Preparer::new(&self.client, &mut self.session, Some(&undo));
+            let mut preparer = Preparer::new(&self.client, &mut self.session, Some(undo));
             let (plan, statement) = Plan::prepare(plan, &mut preparer, request).await?;
             plan.admit(request)?;
-            self.needs_reset |= plan.effects != Effects::None;
+            self.needed_reset = self.needed_reset.max(plan.reset(request));
             plan.execute(&self.client, statement, request).await
         };
         let (is_marked, outcome) = tokio::join!(biased; marking, running);
         self.is_broken |= !is_marked;
-        (outcome, undo)
+        outcome
     }
 
     /// What to send before the next statement of a transaction, and what undoes that statement.
@@ -232,10 +237,12 @@ impl Postgres {
     }
 
     async fn open_transaction(&mut self, begin: &str, may_begin_again: bool) -> Result<(), Failed> {
-        let begun = self.session.begin_transaction(&self.client, begin).await;
+        let Beginning { first, again } = self.session.beginning(begin);
+        let begun = session::send(&self.client, &first, &self.session.process).await;
         self.is_broken |= begun.is_err();
+        begun?;
         self.transaction = Some(Transaction {
-            blank: Some(begun?).filter(|_| may_begin_again),
+            blank: Some(again).filter(|_| may_begin_again),
             ..Transaction::default()
         });
         Ok(())
@@ -243,8 +250,8 @@ impl Postgres {
 
     async fn close_transaction(&mut self, commits: bool) -> Result<(), Failed> {
         self.transaction = None;
-        let resets = std::mem::take(&mut self.needs_reset);
-        let (outcome, is_clean) = self.session.end_transaction(&self.client, commits, resets).await;
+        let reset = std::mem::take(&mut self.needed_reset);
+        let (outcome, is_clean) = self.session.end_transaction(&self.client, commits, reset).await;
         self.is_broken |= !is_clean;
         Ok(outcome?)
     }
@@ -279,9 +286,9 @@ impl Postgres {
 async fn followed_by_a_reset(
     executing: impl Future<Output = Result<Table, Failed>>,
     client: &Client,
-    session: &Session,
+    reset: &str,
 ) -> (Result<Table, Failed>, bool) {
-    let mut reset = std::pin::pin!(maybe_done(client.batch_execute(session.reset())));
+    let mut reset = std::pin::pin!(maybe_done(client.batch_execute(reset)));
     let meanwhile = async {
         reset.as_mut().await;
         std::future::pending().await
@@ -356,7 +363,7 @@ impl Connection for Postgres {
     }
 
     async fn migrate(&mut self, text: String) -> Result<(), SqlError> {
-        self.needs_reset = true;
+        self.needed_reset = Reset::Thorough;
         self.control(text).await
     }
 

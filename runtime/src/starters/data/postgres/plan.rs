@@ -1,5 +1,6 @@
 //! What a connection has found out about a statement, and running it by that.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,10 +13,12 @@ use tokio_postgres::{Client, Statement};
 use super::effects::{self, Effects};
 use super::errors::{Cause, Failed};
 use super::preparer::Preparer;
+use super::session::Reset;
 use super::types::{self, Argument, column_type};
 use super::typing::{self, Parameter};
 use crate::starters::data::connection::{Description, Dialect, Request};
 use crate::starters::data::destination::{Affinity, ColumnType, Destination, admit_row_count};
+use crate::starters::data::numeral::Numeral;
 use crate::starters::data::statement::tokens::{Token, tokens};
 use crate::starters::data::statement::usage::{self, Role};
 use crate::starters::data::statement::writes::{self, Source};
@@ -33,6 +36,10 @@ pub(super) struct Plan {
     declared: Vec<Type>,
     destinations: Vec<Destination>,
     row_counts: Vec<usize>,
+    /// The texts that are read as decimals, though they meet an integer.
+    fractions: Vec<usize>,
+    /// As the server has settled them.
+    parameter_types: Vec<Type>,
     meet_a_float32: Vec<usize>,
     assumptions: Vec<Assumption>,
     gives_rows: bool,
@@ -52,6 +59,10 @@ fn types_of(statement: &Statement) -> Vec<(Oid, i32)> {
     let parameters = statement.params().iter().map(|ty| (ty.oid(), -1));
     let columns = (statement.columns().iter()).map(|column| (column.type_().oid(), column.type_modifier()));
     parameters.chain(columns).collect()
+}
+
+fn spells_a_fraction(value: &Value) -> bool {
+    matches!(value, Value::Text(text) if text.contains('.') && Numeral::parse(text).is_some())
 }
 
 impl Assumption {
@@ -79,7 +90,11 @@ impl Plan {
             let given = request.parameter_type(at);
             given == *known || given.kind == ValueKind::Unknown
         };
-        !self.is_a_procedure && self.made.elapsed() < MAX_AGE && self.types.iter().enumerate().all(fits)
+        let has_fractions = self.fractions.iter().all(|at| spells_a_fraction(&request.values[*at]));
+        !self.is_a_procedure
+            && has_fractions
+            && self.made.elapsed() < MAX_AGE
+            && self.types.iter().enumerate().all(fits)
     }
 
     /// Gives the plan in `kept` with its statement, or else puts a new one there.
@@ -88,15 +103,17 @@ impl Plan {
         preparer: &mut Preparer<'_>,
         request: &Request,
     ) -> Result<(&'p Self, Statement), Failed> {
-        let (plan, statement) = match kept.take() {
-            Some(plan) if plan.serves(request) && (plan.statement.is_some() || plan.assumptions.is_empty()) => {
-                let statement = match &plan.statement {
-                    Some(statement) => statement.clone(),
-                    None => preparer.prepare(&request.text, &plan.declared).await?,
-                };
-                (plan, statement)
+        let earlier = kept.take();
+        let statement = match earlier.as_ref().filter(|plan| plan.serves(request)) {
+            Some(plan) if plan.statement.is_none() && plan.assumptions.is_empty() => {
+                let statement = preparer.prepare(&request.text, &plan.declared).await?;
+                Some(statement).filter(|statement| statement.params() == plan.parameter_types)
             }
-            earlier => Box::pin(Self::new(preparer, request, earlier)).await?,
+            plan => plan.and_then(|plan| plan.statement.clone()),
+        };
+        let (plan, statement) = match (earlier, statement) {
+            (Some(plan), Some(statement)) => (plan, statement),
+            (earlier, _) => Box::pin(Self::new(preparer, request, earlier)).await?,
         };
         Ok((kept.insert(plan), statement))
     }
@@ -108,7 +125,7 @@ impl Plan {
         earlier: Option<Self>,
     ) -> Result<(Self, Statement), Failed> {
         let tokens = tokens(&request.text, Dialect::Postgres);
-        let (mut destinations, mut assumptions) = find_columns(preparer, &tokens).await;
+        let (mut destinations, column_types, mut assumptions) = find_columns(preparer, &tokens).await;
         let usages = usage::find(&tokens, request.values.len());
         let parameter = |(at, usage)| Parameter {
             ty: match (request.parameter_type(at), &earlier) {
@@ -117,14 +134,14 @@ impl Plan {
             },
             usage,
             flow: None,
-            is_stored_as_decimal: false,
+            column_type: column_types.get(&at).cloned(),
+            spells_a_fraction: spells_a_fraction(&request.values[at]),
         };
         let mut parameters: Vec<_> = usages.into_iter().enumerate().map(parameter).collect();
         destinations.retain(|destination| destination.placeholder < parameters.len());
         for destination in &destinations {
             let parameter = &mut parameters[destination.placeholder];
             parameter.flow = destination.column.as_ref().map(|(_, flow)| *flow);
-            parameter.is_stored_as_decimal = matches!(destination.ty, ColumnType::Decimal(_));
         }
 
         let typed = typing::prepare(preparer, &request.text, &parameters).await?;
@@ -154,6 +171,8 @@ impl Plan {
             statement: Some(typed.statement.clone()).filter(|_| !preparer.is_pooled()),
             types: parameters.iter().map(|parameter| parameter.ty).collect(),
             declared: typed.declared,
+            fractions: typed.fractions,
+            parameter_types: typed.statement.params().to_vec(),
             destinations,
             row_counts: (0..parameters.len()).filter(is_row_count).collect(),
             meet_a_float32: typed.meet_a_float32,
@@ -183,6 +202,10 @@ impl Plan {
                 refusal = Some(error.into());
             }
         }
+        if plan.is_a_procedure && preparer.is_pooled() && effects::commits(preparer, &tokens).await {
+            let reason = "its procedure ends a transaction, which it cannot do behind a pooler";
+            refusal = Some(ErrorKind::Invalid.because(reason));
+        }
         let description = Description {
             columns: statement.columns().iter().map(types::describe).collect(),
             destinations: plan.destinations.clone(),
@@ -199,6 +222,15 @@ impl Plan {
             destination.admit(&values[destination.placeholder]).map_err(refused)?;
         }
         (self.row_counts.iter()).try_for_each(|at| admit_row_count(&values[*at]).map_err(refused))
+    }
+
+    /// What has to follow it before another caller comes.
+    pub fn reset(&self, request: &Request) -> Reset {
+        match self.effects {
+            Effects::None => Reset::None,
+            Effects::Writes if self.is_a_procedure || !request.may_write => Reset::Thorough,
+            _ => Reset::Usual,
+        }
     }
 
     /// The server commits without waiting for the rows to be read or the assumptions to be verified.
@@ -250,10 +282,14 @@ impl Plan {
 }
 
 /// The columns that placeholders are stored in. A table that is not found is left for the statement's own error.
-async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> (Vec<Destination>, Vec<Assumption>) {
+async fn find_columns(
+    preparer: &mut Preparer<'_>,
+    tokens: &[Token<'_>],
+) -> (Vec<Destination>, HashMap<usize, Type>, Vec<Assumption>) {
     /// A statement that writes to more is hostile.
     const MAX_TABLES: usize = 64;
     let mut destinations = Vec::new();
+    let mut column_types = HashMap::new();
     let mut assumptions = Vec::new();
     let writes = writes::find(tokens).into_iter();
     for write in writes.filter(|write| !write.stores.is_empty()).take(MAX_TABLES) {
@@ -268,13 +304,18 @@ async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> (Vec
         let columns: Vec<_> = table.columns().iter().map(describe).collect();
         let mut may_alter = false;
         for store in write.stores {
-            let Source::Placeholder(placeholder) = store.source else {
+            let (Source::Placeholder(placeholder) | Source::Items(placeholder)) = store.source else {
                 continue;
             };
             let Some(at) = store.column.find(columns.iter().map(|(name, ..)| &**name)) else {
                 continue;
             };
-            let (name, ty, type_name) = columns[at].clone();
+            let (name, mut ty, type_name) = columns[at].clone();
+            if let Source::Items(_) = store.source {
+                ty = ColumnType::Array(ty.into());
+            } else {
+                column_types.insert(placeholder, table.columns()[at].type_().clone());
+            }
             // If one of these becomes another type, the value either stays what it is or is refused by the server.
             may_alter |= !matches!(
                 ty,
@@ -291,7 +332,7 @@ async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> (Vec
         }
         assumptions.extend(may_alter.then(|| Assumption::new(&text, Vec::new(), &table)));
     }
-    (destinations, assumptions)
+    (destinations, column_types, assumptions)
 }
 
 /// The arguments were all null, which a domain may refuse. A user who inherits nothing gets rights by `set local role`.

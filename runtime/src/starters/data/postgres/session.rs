@@ -13,8 +13,20 @@ use crate::starters::data::connection::Process;
 const RESET_SETTINGS: &str = "reset session authorization; reset role; reset all";
 /// With `RESET_SETTINGS` this is `discard all`, but for the prepared statements.
 const DISCARD: &str = "close all; unlisten *; discard temp; discard sequences";
+const DEALLOCATE: &str = "do $$ declare found_name text; begin \
+    for found_name in select name from pg_catalog.pg_prepared_statements where from_sql loop \
+    execute pg_catalog.format('deallocate %I', found_name); end loop; end $$";
 const UNLOCK: &str = "pg_catalog.pg_advisory_unlock_all()";
 const FIRST_THAT_WATCHES_ITS_CLIENT: i32 = 140_000;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Reset {
+    #[default]
+    None,
+    Usual,
+    /// After a function or a procedure of the user's. It also removes what `prepare` has made, which takes longer.
+    Thorough,
+}
 
 pub(super) struct Session {
     pub process: Process,
@@ -24,6 +36,26 @@ pub(super) struct Session {
     /// A `select` that gives the session its settings, or behind a pooler the transaction.
     settings: String,
     reset: String,
+    thorough_reset: String,
+}
+
+pub(super) struct Beginning {
+    /// It is for `send`.
+    pub first: String,
+    /// After a rollback in the same message, which keeps the same connection to the server.
+    pub again: String,
+}
+
+/// Runs statements, and notes the process if they begin a transaction behind a pooler.
+pub(super) async fn send(client: &Client, statements: &str, process: &Process) -> Result<(), Error> {
+    for message in client.simple_query(statements).await? {
+        if let SimpleQueryMessage::Row(row) = message
+            && let Some(Ok(number)) = row.try_get(row.len().saturating_sub(1))?.map(str::parse)
+        {
+            process.store(number, Ordering::Relaxed);
+        }
+    }
+    Ok(())
 }
 
 /// As a literal that means the same under any setting.
@@ -75,12 +107,14 @@ impl Session {
         let name = config.get_application_name().unwrap_or_default();
         let named = [pair("client_encoding", "UTF8"), pair("application_name", name)];
         let restore = select_settings(if is_pooled { &named } else { &settings }, false);
+        let reset = format!("{RESET_SETTINGS}; {DISCARD}; {restore}, {UNLOCK}");
         let session = Self {
             process: Process::new(i64::from(process).into()),
             is_read_only: row.try_get(2)?,
             lookups: is_pooled.then(TypeLookups::default),
             settings: select_settings(&settings, is_pooled),
-            reset: format!("{RESET_SETTINGS}; {DISCARD}; {restore}, {UNLOCK}"),
+            thorough_reset: format!("{reset}; {DEALLOCATE}"),
+            reset,
         };
         if !is_pooled {
             client.batch_execute(&session.settings).await?;
@@ -92,8 +126,12 @@ impl Session {
         self.lookups.is_some()
     }
 
-    pub fn reset(&self) -> &str {
-        &self.reset
+    pub fn reset(&self, reset: Reset) -> &str {
+        match reset {
+            Reset::None => "",
+            Reset::Usual => &self.reset,
+            Reset::Thorough => &self.thorough_reset,
+        }
     }
 
     /// For use within a transaction.
@@ -101,39 +139,38 @@ impl Session {
         format!("{RESET_SETTINGS}; set client_encoding = 'UTF8'; {}", self.settings)
     }
 
-    /// Gives what would begin it again after a rollback.
-    pub async fn begin_transaction(&self, client: &Client, begin: &str) -> Result<String, Error> {
+    /// What begins a transaction in place of `begin` alone.
+    pub fn beginning(&self, begin: &str) -> Beginning {
         let Some(lookups) = &self.lookups else {
-            return client.batch_execute(begin).await.map(|()| begin.to_owned());
+            return Beginning {
+                first: begin.to_owned(),
+                again: begin.to_owned(),
+            };
         };
-        let begin = format!("{begin}; {}", self.settings);
-        let text = format!("{begin}, pg_catalog.pg_backend_pid(); {}", lookups.restoring());
-        for message in client.simple_query(&text).await? {
-            if let SimpleQueryMessage::Row(row) = message
-                && let Some(Ok(process)) = row.try_get(row.len().saturating_sub(1))?.map(str::parse)
-            {
-                self.process.store(process, Ordering::Relaxed);
-            }
+        let again = format!("{begin}; {}", self.settings);
+        Beginning {
+            first: format!("{again}, pg_catalog.pg_backend_pid(); {}", lookups.restoring()),
+            again,
         }
-        Ok(begin)
     }
 
     /// Also gives whether the connection is fit for the next caller. The reset is in the same message, since a pooler
     /// hands the connection on once that has been answered.
-    pub async fn end_transaction(&self, client: &Client, commits: bool, resets: bool) -> (Result<(), Error>, bool) {
+    pub async fn end_transaction(&self, client: &Client, commits: bool, reset: Reset) -> (Result<(), Error>, bool) {
         let removals = self.lookups.iter().flat_map(TypeLookups::removals);
         let mut steps: Vec<String> = Vec::new();
         if commits {
             steps.extend(removals);
             // A commit that fails skips the rest of its message, so what can fail is checked before it.
-            steps.extend((resets && self.is_pooled()).then(|| "set constraints all immediate".to_owned()));
+            steps
+                .extend((reset != Reset::None && self.is_pooled()).then(|| "set constraints all immediate".to_owned()));
             steps.push("commit".to_owned());
         } else {
             steps.push("rollback".to_owned());
             steps.extend(removals);
         }
         let needed = steps.len();
-        let reset = if resets { self.reset() } else { "" };
+        let reset = self.reset(reset);
         let (done, outcome) = count_completed(client, &format!("{}; {reset}", steps.join("; "))).await;
         match outcome {
             Ok(()) => (Ok(()), true),

@@ -9,7 +9,7 @@ use tokio_postgres::types::{Kind, Type};
 use tokio_postgres::{Error, Statement};
 
 use super::preparer::Preparer;
-use super::types::base;
+use super::types::{base, column_type};
 use crate::starters::data::connection::Dialect;
 use crate::starters::data::statement::tokens::tokens;
 use crate::starters::data::statement::tree::{self, Node};
@@ -28,12 +28,16 @@ pub(super) struct Parameter {
     pub usage: Usage,
     /// How it is stored, if it is.
     pub flow: Option<Flow>,
-    pub is_stored_as_decimal: bool,
+    pub column_type: Option<Type>,
+    /// Its value is text such as `0.19`.
+    pub spells_a_fraction: bool,
 }
 
 pub(super) struct Typed {
     pub statement: Statement,
     pub declared: Vec<Type>,
+    /// The texts that have been made decimals.
+    pub fractions: Vec<usize>,
     /// The floats that are compared with a `real`.
     pub meet_a_float32: Vec<usize>,
     /// What was declared to find that out.
@@ -46,6 +50,12 @@ impl Parameter {
         self.flow == Some(Flow::Direct) || (self.ty.is_list && (self.flow.is_some() || self.usage.role == Role::Cast))
     }
 
+    /// The type of the column that it is passed on to, unless that is text.
+    fn passed_to(&self) -> Option<&Type> {
+        let is_passed = self.flow == Some(Flow::Passed) && self.usage.role != Role::Cast;
+        (self.column_type.as_ref()).filter(|ty| is_passed && !column_type(ty, -1).is_text())
+    }
+
     fn is_float(&self) -> bool {
         self.ty.kind == ValueKind::Real && !self.is_left_to_the_server()
     }
@@ -56,11 +66,13 @@ impl Parameter {
         let decimal = of(Type::NUMERIC, Type::NUMERIC_ARRAY);
         let mut choices = match self.ty.kind {
             _ if self.is_left_to_the_server() => vec![INFERRED, Type::TEXT],
+            // In a subquery or a `case`, the server would settle on text before it has seen the column.
+            ValueKind::Text if let Some(ty) = self.passed_to() => vec![ty.clone(), INFERRED, Type::TEXT],
             ValueKind::Unknown | ValueKind::Text => vec![INFERRED, of(Type::TEXT, Type::TEXT_ARRAY)],
             ValueKind::Json => vec![INFERRED, Type::JSONB, Type::TEXT],
             ValueKind::Boolean => vec![of(Type::BOOL, Type::BOOL_ARRAY)],
             ValueKind::Integer => vec![of(Type::INT8, Type::INT8_ARRAY), of(Type::INT4, Type::INT4_ARRAY)],
-            ValueKind::Real if prefers_decimal || self.is_stored_as_decimal => vec![decimal],
+            ValueKind::Real if prefers_decimal || self.column_type == Some(Type::NUMERIC) => vec![decimal],
             ValueKind::Real => vec![of(Type::FLOAT8, Type::FLOAT8_ARRAY), decimal],
             ValueKind::Blob => vec![of(Type::BYTEA, Type::BYTEA_ARRAY)],
         };
@@ -95,10 +107,11 @@ pub(super) async fn prepare(preparer: &mut Preparer<'_>, text: &str, parameters:
     let mut typed = Typed {
         statement,
         declared,
+        fractions: Vec::new(),
         float_probe: float_probe.filter(|_| !meet_a_float32.is_empty()),
         meet_a_float32,
     };
-    keep_offsets(preparer, text, parameters, &mut typed).await;
+    widen_texts(preparer, text, parameters, &mut typed).await;
     Ok(typed)
 }
 
@@ -115,22 +128,30 @@ async fn infer_floats(
     search.run(preparer).await.ok()
 }
 
-/// Read as a `timestamp`, text loses its offset. As a `timestamptz` it is converted to the connection's zone.
-async fn keep_offsets(preparer: &mut Preparer<'_>, text: &str, parameters: &[Parameter], typed: &mut Typed) {
+/// Read as a `timestamp`, text loses its offset, while a `timestamptz` is converted to the connection's zone. And
+/// `0.19` is no integer, though it meets one.
+async fn widen_texts(preparer: &mut Preparer<'_>, text: &str, parameters: &[Parameter], typed: &mut Typed) {
     let mut declared = typed.declared.clone();
-    for ((ty, inferred), parameter) in declared.iter_mut().zip(typed.statement.params()).zip(parameters) {
-        if *item_of(inferred) == Type::TIMESTAMP && parameter.usage.role != Role::Cast {
-            *ty = match base(inferred).kind() {
-                Kind::Array(_) => Type::TIMESTAMPTZ_ARRAY,
-                _ => Type::TIMESTAMPTZ,
-            };
-        }
+    let mut fractions = Vec::new();
+    for (at, (inferred, parameter)) in typed.statement.params().iter().zip(parameters).enumerate() {
+        let is_an_integer = [Type::INT2, Type::INT4, Type::INT8].contains(base(inferred));
+        declared[at] = match base(inferred) {
+            _ if parameter.usage.role == Role::Cast => continue,
+            &Type::TIMESTAMP => Type::TIMESTAMPTZ,
+            &Type::TIMESTAMP_ARRAY => Type::TIMESTAMPTZ_ARRAY,
+            _ if is_an_integer && parameter.spells_a_fraction && parameter.flow.is_none() => {
+                fractions.push(at);
+                Type::NUMERIC
+            }
+            _ => continue,
+        };
     }
     if declared != typed.declared
         && let Ok(statement) = preparer.prepare(text, &declared).await
     {
         typed.statement = statement;
         typed.declared = declared;
+        typed.fractions = fractions;
     }
 }
 

@@ -198,6 +198,21 @@ pub(super) fn check(shape: &Shape, columns: &[Column]) -> Result<(), Unfit> {
             )
         });
     }
+    if let [
+        Column {
+            name,
+            class: Class::Array,
+            ..
+        },
+    ] = columns
+        && !std::ptr::eq(of_a_row(shape), shape)
+        && of_a_row(shape).ty == Type::String
+    {
+        return Err((
+            format!("the column `{name}` is an array, and a list has an item for each row"),
+            format!("select unnest({name}), or cast(to_json({name}) as text) for each row's JSON"),
+        ));
+    }
     let names: Vec<&str> = columns.iter().map(|column| column.name.as_str()).collect();
     Source::of_row(of_a_row(shape), &names)?.check(of_a_row(shape), columns)
 }

@@ -61,14 +61,22 @@ pub(super) fn of_tables_in(connection: &Connection, tokens: &[Token<'_>]) -> Res
         .filter_map(Token::name)
         .map(str::to_ascii_lowercase)
         .collect();
-    let mut tables =
-        connection.prepare_cached("select lower(name) from sqlite_schema where type in ('table', 'view')")?;
+    let mut tables = connection
+        .prepare_cached("select lower(name), type = 'view' from sqlite_schema where type in ('table', 'view')")?;
     let mut columns = Vec::new();
-    for table in tables.query_map([], |row| heap::without_refusals(|| row.get::<_, String>(0)))? {
-        let table = table?;
-        if names.contains(&table) {
-            // A view that is broken is left for the statement's own error, if it uses that.
-            columns.extend(of_table(connection, &table).unwrap_or_default());
+    let read = |row: &rusqlite::Row<'_>| heap::without_refusals(|| Ok((row.get::<_, String>(0)?, row.get(1)?)));
+    for table in tables.query_map([], read)? {
+        let (table, is_view): (_, bool) = table?;
+        if !names.contains(&table) {
+            continue;
+        }
+        // A view that is broken is left for the statement's own error, if it uses that.
+        for mut column in of_table(connection, &table).unwrap_or_default() {
+            // That is what SQLite calls a view's column whose values are of several types.
+            if is_view && &*column.declared == "blob" {
+                column.declared = "".into();
+            }
+            columns.push(column);
         }
     }
     Ok(columns)

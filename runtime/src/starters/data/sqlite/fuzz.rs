@@ -2,7 +2,8 @@
 
 use rusqlite::{Connection, Error};
 
-use super::times::{self, TimeColumns};
+use super::rewriting::{self, Edits};
+use super::times;
 use crate::fuzzing;
 use crate::starters::data::connection::Dialect;
 use crate::starters::data::statement::tokens::tokens;
@@ -16,16 +17,19 @@ fn sql() {
         "select $2::int, $a$ ? $a$, E'\\'?', x[1:n], j ?? 'k' where $1 is not null",
         "select max(a), a > now() from t where t.a between ? and datetime('now', ?) order by a desc, 1",
         "insert into t (a) select coalesce(v.x, 1) from (select case when ? then ? end as x) v",
+        "select sum(b) / 2 as s, (a, b) > (?, 1) from t group by a having ? < max(b) - 1 or b * 2 in (?, 3)",
+        "update t set a = now(), b = case when a is not distinct from ? then b / 3 end where a not between 'it''s' and ?",
         "create trigger r after insert on t begin delete from t; end; commit",
     ];
-    let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into";
+    let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into a b now() < = , and between is as / sum(b) order by";
     super::heap::install();
     let sqlite = Connection::open_in_memory().unwrap();
     sqlite
-        .execute_batch("create table t (a default current_timestamp)")
+        .execute_batch("create table t (a default current_timestamp, b decimal(9, 2))")
         .unwrap();
     times::install(&sqlite, Default::default()).unwrap();
-    let time_columns = TimeColumns::among(&super::columns::of_table(&sqlite, "t").unwrap());
+    rewriting::install(&sqlite).unwrap();
+    let columns = super::columns::of_table(&sqlite, "t").unwrap();
     fuzzing::text(&seeds, words, |text| {
         for dialect in [Dialect::Sqlite, Dialect::Postgres] {
             let parts = statement::split(text, dialect);
@@ -55,8 +59,11 @@ fn sql() {
                 Ok(prepared) => {
                     assert_eq!(prepared.parameter_count(), read.placeholders.len(), "{}", read.text);
                     assert!(read.may_write || prepared.readonly(), "{}", read.text);
-                    let rewritten = times::compare_as_times(&read.text, &tokens, &time_columns);
-                    assert!(sqlite.prepare(&rewritten).is_ok(), "{rewritten}");
+                    let rewritten = Edits::new(&read.text, &tokens, &columns).apply(&read.text, true);
+                    assert!(
+                        !rewriting::applies_to(&tokens) || sqlite.prepare(&rewritten).is_ok(),
+                        "{rewritten}"
+                    );
                 }
                 Err(error) => assert!(!matches!(error, Error::MultipleStatement), "{}", read.text),
             }

@@ -11,9 +11,11 @@ mod heap;
 mod ledger;
 mod plan;
 mod quick;
+mod rewriting;
 mod running;
 mod searches;
 mod times;
+mod views;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
@@ -38,8 +40,8 @@ pub(super) use file::File;
 use ledger::Ledger;
 use plan::Plans;
 use quick::QuickReads;
+use rewriting::Edits;
 use running::run_whole;
-use times::TimeColumns;
 
 /// SQLite would keep the log as long as its largest transaction has made it. It usually fills 4 MB.
 const LONGEST_KEPT_LOG: u64 = 8 << 20;
@@ -209,6 +211,7 @@ impl Opener {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
 
         times::install(&connection, flags.clone())?;
+        rewriting::install(&connection)?;
 
         let closing = flags.clone();
         // Each of a hostile statement's steps may be a slow one.
@@ -312,9 +315,9 @@ impl Connection for Sqlite {
     async fn migrate(&mut self, mut text: String) -> Result<(), SqlError> {
         self.with(Author::Migration, move |connection, _| {
             let tokens = tokens(&text, Dialect::Sqlite);
-            if times::is_worth_a_look(&tokens) || times::stores_now(&tokens) {
+            if rewriting::applies_to(&tokens) || rewriting::is_a_trigger_with_now(&tokens) {
                 let columns = columns::of_tables_in(connection, &tokens)?;
-                text = times::compare_as_times(&text, &tokens, &TimeColumns::among(&columns));
+                text = Edits::new(&text, &tokens, &columns).apply(&text, false);
             }
             Ok(connection.execute_batch(&text)?)
         })

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use rusqlite::Connection;
 
 use super::columns::{self, TableColumn};
-use super::times::{self, TimeColumns};
+use super::rewriting::{self, Edits};
+use super::{heap, views};
 
 use crate::starters::data::connection::{Dialect, Request};
 use crate::starters::data::destination::{Affinity, ColumnType, Destination, admit_row_count};
+use crate::starters::data::numeral::Numeral;
 use crate::starters::data::statement::tokens::{Token, tokens};
 use crate::starters::data::statement::usage::{self, Role, Usage};
 use crate::starters::data::statement::writes::{self, Flow, Source, Write};
@@ -21,7 +23,13 @@ const MAX_KEPT_LENGTH: usize = 4096;
 
 pub(super) struct Plan {
     /// What SQLite is given.
-    pub text: String,
+    text: String,
+    /// What it is given if one of these placeholders has text that spells a number.
+    for_numerals: (Vec<usize>, String),
+    /// The names of the statement's columns as it was written, if it is given otherwise.
+    names: Vec<String>,
+    /// It has a view's text, which a migration may change.
+    holds_views: bool,
     pub destinations: Vec<Destination>,
     pub row_counts: Vec<usize>,
     /// SQLite counts no changes for a write to a view, so it was made to return a row for each.
@@ -39,13 +47,15 @@ pub(super) struct Plans {
 }
 
 impl Plans {
-    /// A read stores nothing, so it does not wait to hear whether the schema has changed.
+    /// A read of tables stores nothing, so it does not wait to hear whether the schema has changed.
     pub fn get(&mut self, connection: &Connection, request: &Request) -> Result<Arc<Plan>, SqlError> {
-        if request.may_write {
-            let version = (connection.prepare_cached("pragma schema_version")?).query_row([], |row| row.get(0))?;
-            if self.schema_version.replace(version) != Some(version) {
-                self.known.clear();
-            }
+        let is_settled = |plan: &&Arc<Plan>| !request.may_write && !plan.holds_views;
+        if let Some(plan) = self.known.get(&request.text).filter(is_settled) {
+            return Ok(plan.clone());
+        }
+        let version = (connection.prepare_cached("pragma schema_version")?).query_row([], |row| row.get(0))?;
+        if self.schema_version.replace(version) != Some(version) {
+            self.known.clear();
         }
         if let Some(plan) = self.known.get(&request.text) {
             return Ok(plan.clone());
@@ -73,6 +83,9 @@ impl Plan {
         let usages = usage::find(&tokens, request.values.len());
         let mut plan = Self {
             text: request.text.to_string(),
+            for_numerals: Default::default(),
+            names: Vec::new(),
+            holds_views: false,
             destinations: Vec::new(),
             row_counts: (0..usages.len())
                 .filter(|at| usages[*at].role == Role::RowCount)
@@ -80,29 +93,8 @@ impl Plan {
             hides_its_rows: false,
             may_be_partial: false,
         };
-        if times::is_worth_a_look(&tokens) {
-            let columns = columns::of_tables_in(connection, &tokens)?;
-            plan.text = times::compare_as_times(&request.text, &tokens, &TimeColumns::among(&columns));
-            plan.destinations = compared_columns(&tokens, &usages, &columns);
-        }
-        // SQLite has one write in a statement.
-        if let Some(write) = writes::find(&tokens).into_iter().next() {
-            let is_view = plan.find_columns(connection, write)?;
-            plan.hides_its_rows = is_view && !has("returning");
-            // An assignment looks like a comparison.
-            let is_stored = |destination: &&Destination| destination.column.is_some();
-            let stored: HashSet<_> = plan
-                .destinations
-                .iter()
-                .filter(is_stored)
-                .map(|found| found.placeholder)
-                .collect();
-            plan.destinations.retain(|found| {
-                found.placeholder < usages.len() && (found.column.is_some() || !stored.contains(&found.placeholder))
-            });
-        }
-        if plan.hides_its_rows {
-            plan.text.push_str(" returning 1");
+        if rewriting::applies_to(&tokens) {
+            plan.analyse(connection, &tokens, &usages)?;
         }
         if request.may_write {
             let search = "select exists (select 1 from sqlite_schema where sql like '%fail%')";
@@ -114,10 +106,74 @@ impl Plan {
         Ok(plan)
     }
 
+    /// For a query or a write.
+    fn analyse(&mut self, connection: &Connection, tokens: &[Token<'_>], usages: &[Usage]) -> Result<(), SqlError> {
+        let columns = columns::of_tables_in(connection, tokens)?;
+        let mut edits = Edits::new(&self.text, tokens, &columns);
+        if let Some(reason) = edits.refusal {
+            return Err(ErrorKind::Invalid.because(reason));
+        }
+        // SQLite has one write in a statement.
+        let write = writes::find(tokens).into_iter().next();
+        let views = views::replacements(connection, tokens, write.as_ref().map_or("", |write| &write.name))?;
+        if let Some(write) = write {
+            let is_view = self.find_columns(connection, write, &mut edits)?;
+            self.hides_its_rows = is_view && !tokens.iter().any(|token| token.is(&["returning"]));
+        }
+        // An assignment looks like a comparison.
+        let stored: HashSet<_> = self.destinations.iter().map(|found| found.placeholder).collect();
+        let compared = compared_columns(tokens, usages, &columns).into_iter();
+        self.destinations
+            .extend(compared.filter(|found| !stored.contains(&found.placeholder)));
+        self.destinations.retain(|found| found.placeholder < usages.len());
+
+        let ending = if self.hides_its_rows { " returning 1" } else { "" };
+        let rewritten = |has_numerals| views::define(&edits.apply(&self.text, has_numerals), tokens, &views) + ending;
+        if !edits.numerals.is_empty() {
+            self.for_numerals = (edits.numerals.clone(), rewritten(true));
+        }
+        let text = rewritten(false);
+        if text != self.text || !edits.numerals.is_empty() {
+            let written = connection.prepare(&self.text)?;
+            self.names = heap::without_refusals(|| written.column_names().map(str::to_owned).collect());
+        }
+        self.text = text;
+        self.holds_views = !views.is_empty();
+        Ok(())
+    }
+
+    pub fn text_for(&self, values: &[Value]) -> &str {
+        let (placeholders, text) = &self.for_numerals;
+        let is_a_numeral =
+            |at: &usize| matches!(values.get(*at), Some(Value::Text(text)) if Numeral::parse(text).is_some());
+        if placeholders.iter().any(is_a_numeral) {
+            text
+        } else {
+            &self.text
+        }
+    }
+
+    /// A column without `as` is named by its text, which may have been rewritten.
+    pub fn column_names<'a>(&self, found: impl ExactSizeIterator<Item = &'a str>) -> Vec<String> {
+        let is_same = found.len() == self.names.len();
+        let name = |(at, name): (usize, &str)| match self.names.get(at) {
+            Some(written) if is_same && name.contains([' ', '(']) => written.clone(),
+            _ => name.to_owned(),
+        };
+        found.enumerate().map(name).collect()
+    }
+
     /// Gives whether it writes to a view.
-    fn find_columns(&mut self, connection: &Connection, write: Write) -> Result<bool, SqlError> {
+    fn find_columns(&mut self, connection: &Connection, write: Write, edits: &mut Edits) -> Result<bool, SqlError> {
         let kind = columns::kind_of_table(connection, &write.name)?;
         let columns = columns::of_table(connection, &write.name)?;
+        // As PostgreSQL does, or 0.1 + 0.2 would stay 0.30000000000000004.
+        for (column, expression) in write.computed {
+            let column = column.find(columns.iter().map(|column| &*column.name));
+            if let Some(scale @ 1..) = column.and_then(|at| columns::scale_of(&columns[at].declared)) {
+                edits.round(expression, scale.into());
+            }
+        }
         for store in write.stores {
             let Some(at) = store.column.find(columns.iter().map(|column| &*column.name)) else {
                 continue;
@@ -140,7 +196,7 @@ impl Plan {
                         ErrorKind::InvalidValue.because(message)
                     })?;
                 }
-                Source::String(_) => {}
+                Source::String(_) | Source::Items(_) => {}
             }
         }
         Ok(kind.is_view)

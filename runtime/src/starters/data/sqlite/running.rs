@@ -4,7 +4,7 @@ use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 
 use super::plan::Plan;
-use super::{Author, Flags, columns, heap, times};
+use super::{Author, Flags, columns, heap};
 use crate::starters::data::connection::Request;
 use crate::starters::data::value::{SqlError, Table, Value};
 
@@ -36,7 +36,7 @@ pub(super) fn run(
     longest: usize,
 ) -> Result<Table, SqlError> {
     plan.admit(&request.values)?;
-    let mut statement = connection.prepare_cached(&plan.text)?;
+    let mut statement = connection.prepare_cached(plan.text_for(&request.values))?;
     let longest = request
         .most_bytes
         .filter(|_| statement.readonly())
@@ -67,7 +67,7 @@ pub(super) fn run(
     drop(rows);
     // Only now, since SQLite prepares a statement again when the schema has changed.
     if !plan.hides_its_rows {
-        table.columns = heap::without_refusals(|| statement.column_names().map(column_name).collect());
+        table.columns = heap::without_refusals(|| plan.column_names(statement.column_names()));
     }
     // A write that returns rows has one for each change.
     if table.count == 0 && !plan.hides_its_rows && connection.total_changes() != changes {
@@ -75,11 +75,6 @@ pub(super) fn run(
     }
 
     Ok(table)
-}
-
-/// One without `as` is named by its text.
-fn column_name(name: &str) -> String {
-    name.replace(times::COLLATE, "")
 }
 
 /// Each value counts before the next is read, since one row may repeat a large one a thousand times.

@@ -1,5 +1,6 @@
 //! A statement as users write it, with the same placeholders for either database.
 
+pub(super) mod comparisons;
 mod sort_keys;
 pub(super) mod tokens;
 pub(super) mod tree;

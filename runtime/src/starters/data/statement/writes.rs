@@ -1,8 +1,10 @@
 //! Which columns a statement stores its placeholders and its strings in. Neither database tells that.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::comparisons;
 use super::tokens::Token;
 use super::tree::{self, Node, split_at_commas, until};
 
@@ -32,6 +34,8 @@ pub(in crate::starters::data) struct Write {
     /// Without those.
     pub name: String,
     pub stores: Vec<Store>,
+    /// The extents of the values that have arithmetic in them.
+    pub computed: Vec<(ColumnRef, Range<usize>)>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -51,6 +55,8 @@ pub(in crate::starters::data) enum ColumnRef {
 #[derive(Debug, Clone, PartialEq)]
 pub(in crate::starters::data) enum Source {
     Placeholder(usize),
+    /// Those of the array in a placeholder.
+    Items(usize),
     String(String),
 }
 
@@ -88,6 +94,7 @@ pub(in crate::starters::data) fn find(tokens: &[Token<'_>]) -> Vec<Write> {
     let mut finder = Finder {
         writes: Vec::new(),
         definitions: HashMap::new(),
+        arrays: HashMap::new(),
         budget: MAX_FOLLOWED_BYTES,
     };
     tree::for_each_level(&nodes, &mut |level| finder.note_definitions(level));
@@ -99,12 +106,19 @@ struct Finder<'t, 'a> {
     writes: Vec<Write>,
     /// The expressions that subqueries give each name, in lower case.
     definitions: HashMap<String, Vec<Nodes<'t, 'a>>>,
+    /// The placeholder whose items `unnest` gives each name.
+    arrays: HashMap<String, usize>,
     /// How many more bytes of those may be read.
     budget: usize,
 }
 
 impl<'t, 'a> Finder<'t, 'a> {
     fn note_definitions(&mut self, level: Nodes<'t, 'a>) {
+        let (arrays, names) = unnested(level).unwrap_or_default();
+        for (name, array) in names.iter().zip(arrays) {
+            self.arrays
+                .extend(placeholder_in(array).map(|index| (name.to_lowercase(), index)));
+        }
         for (at, node) in level.iter().enumerate().filter(|(_, node)| is_query(node)) {
             let names = match (&level[..at], &level[at + 1..]) {
                 ([.., names, word], _) if word.is(&["as"]) && names.is_parenthesized() => Some(names),
@@ -168,6 +182,7 @@ impl<'t, 'a> Finder<'t, 'a> {
             table: path.iter().map(|node| node.token.text).collect(),
             name: (path.last().and_then(|last| last.token.name())).map_or(String::new(), str::to_owned),
             stores: Vec::new(),
+            computed: Vec::new(),
         });
         match rest {
             [word, _, rest @ ..] if word.is(&["as"]) => rest,
@@ -181,19 +196,25 @@ impl<'t, 'a> Finder<'t, 'a> {
             [names, query @ ..] if names.is_parenthesized() && !is_query(names) => (Some(column_names(names)), query),
             query => (None, query),
         };
+        let column = |position| match &names {
+            Some(names) => names.get(position).cloned().map(ColumnRef::Named),
+            None => Some(ColumnRef::At(position)),
+        };
         let mut found = items(query);
         if matches!(found[..], [(_, [star], _)] if star.is(&["*"])) {
+            let (arrays, _) = unnested(query).unwrap_or_default();
+            for (position, array) in arrays.into_iter().enumerate() {
+                if let Some((index, column)) = placeholder_in(array).zip(column(position)) {
+                    self.push(Source::Items(index), &column, Flow::Passed);
+                }
+            }
             let source = query.iter().chain(statement).find(|node| is_query(node));
             found = source.map(|source| items(&source.children)).unwrap_or_default();
             found.iter_mut().for_each(|(.., flow)| *flow = Flow::Passed);
         }
         for (position, item, flow) in found {
-            let column = match &names {
-                Some(names) => names.get(position).cloned().map(ColumnRef::Named),
-                None => Some(ColumnRef::At(position)),
-            };
-            if let Some(column) = column {
-                self.follow(without_alias(item).0, &column, flow, true);
+            if let Some(column) = column(position) {
+                self.follow_whole(without_alias(item).0, &column, flow);
             }
         }
     }
@@ -212,11 +233,21 @@ impl<'t, 'a> Finder<'t, 'a> {
                 }
                 [name, sign, value @ ..] if sign.is(&["="]) => {
                     let column = ColumnRef::Named(name.token.name().unwrap_or_default().into());
-                    self.follow(value, &column, Flow::Direct, true);
+                    self.follow_whole(value, &column, Flow::Direct);
                 }
                 _ => {}
             }
         }
+    }
+
+    fn follow_whole(&mut self, value: Nodes<'t, 'a>, column: &ColumnRef, flow: Flow) {
+        if let Some((write, (first, last))) = self.writes.last_mut().zip(value.first().zip(value.last()))
+            && has_arithmetic(value)
+            && comparisons::operand_length(value) == Some(value.len())
+        {
+            write.computed.push((column.clone(), first.token.at..last.end));
+        }
+        self.follow(value, column, flow, true);
     }
 
     /// Notes what of an expression reaches its column as it is. A cast or a function ends the way, as the statement
@@ -226,6 +257,12 @@ impl<'t, 'a> Finder<'t, 'a> {
         let mut parts: Vec<(Nodes<'t, 'a>, Flow)> = Vec::new();
         match expression {
             [node] if node.token.placeholder().is_some() || node.token.is_string() => self.store(node, column, flow),
+            _ if let Some(index) = placeholder_in(expression) => self.push(Source::Placeholder(index), column, passed),
+            [function, arguments] if function.is(&["unnest"]) => {
+                if let Some(index) = placeholder_in(&arguments.children) {
+                    self.push(Source::Items(index), column, passed);
+                }
+            }
             [query] if is_query(query) => {
                 let first_column = items(&query.children)
                     .into_iter()
@@ -241,7 +278,7 @@ impl<'t, 'a> Finder<'t, 'a> {
             [function, arguments] if arguments.is_parenthesized() && function.token.name().is_some() => {
                 let chosen = match function.token.text.to_ascii_lowercase().as_str() {
                     "coalesce" | "ifnull" | "greatest" | "least" | "max" | "min" => 0..usize::MAX,
-                    "nullif" | "trim" | "lower" | "upper" | "abs" => 0..1,
+                    "nullif" | "lower" | "upper" | "abs" => 0..1,
                     "iif" | "if" => 1..3,
                     _ => 0..0,
                 };
@@ -250,6 +287,9 @@ impl<'t, 'a> Finder<'t, 'a> {
             }
             [name] | [_, _, name] if expression.len() == 1 || expression[1].is(&["."]) => {
                 let name = name.token.name().filter(|_| resolves_names).map(str::to_lowercase);
+                if let Some(index) = name.as_ref().and_then(|name| self.arrays.get(name)) {
+                    self.push(Source::Items(*index), column, passed);
+                }
                 let definitions = name.and_then(|name| self.definitions.get(&name)).into_iter().flatten();
                 let definitions: Vec<_> = definitions.take(self.budget).copied().collect();
                 for definition in definitions {
@@ -284,11 +324,54 @@ impl<'t, 'a> Finder<'t, 'a> {
     fn store(&mut self, node: &Node<'_>, column: &ColumnRef, flow: Flow) {
         let string = || Some(node.token.text.strip_prefix('\'')?.strip_suffix('\'')?.to_owned());
         let source = (node.token.placeholder().map(Source::Placeholder)).or_else(|| string().map(Source::String));
-        if let Some((write, source)) = self.writes.last_mut().zip(source) {
+        if let Some(source) = source {
+            self.push(source, column, flow);
+        }
+    }
+
+    fn push(&mut self, source: Source, column: &ColumnRef, flow: Flow) {
+        if let Some(write) = self.writes.last_mut() {
             let column = column.clone();
             write.stores.push(Store { column, source, flow });
         }
     }
+}
+
+/// Between two values, and not within a subquery, which may be of any type.
+fn has_arithmetic(nodes: &[Node<'_>]) -> bool {
+    let inner = &nodes[1.min(nodes.len())..nodes.len().saturating_sub(1).max(1.min(nodes.len()))];
+    let gives_text = nodes.iter().any(|node| node.is(&["|", ">"]));
+    let is_passed_on = |at: usize| at == 0 || nodes[at - 1].is(&["coalesce", "ifnull", "abs", "min", "max"]);
+    let within = |at: usize| !is_query(&nodes[at]) && is_passed_on(at) && has_arithmetic(&nodes[at].children);
+    (inner.iter().any(|node| node.is(&["+", "-", "*", "/"])) && !gives_text) || (0..nodes.len()).any(within)
+}
+
+/// The placeholder in `$1`, and in a cast of it that rounds nothing.
+fn placeholder_in(expression: Nodes<'_, '_>) -> Option<usize> {
+    let (value, ty) = match expression {
+        [value, sign, ty @ ..] if sign.is(&["::"]) => (value, ty),
+        [cast, group] if cast.is(&["cast"]) => match &group.children[..] {
+            [value, word, ty @ ..] if word.is(&["as"]) => (value, ty),
+            _ => return None,
+        },
+        [value] => (value, &[][..]),
+        _ => return None,
+    };
+    let is_exact = ty
+        .iter()
+        .all(|node| node.is(&["numeric", "decimal", "float8", "double", "precision", "["]));
+    value.token.placeholder().filter(|_| is_exact)
+}
+
+/// The arguments of the first `unnest` among these nodes, and the names that its columns are given.
+fn unnested<'t, 'a>(nodes: Nodes<'t, 'a>) -> Option<(Vec<Nodes<'t, 'a>>, Vec<Arc<str>>)> {
+    let at = nodes.iter().position(|node| node.is(&["unnest"]))?;
+    let arguments = split_at_commas(&nodes.get(at + 1)?.children).collect();
+    let alias = until(&nodes[at + 2..], &CLAUSES)
+        .iter()
+        .take(5)
+        .find(|node| node.is_parenthesized());
+    Some((arguments, alias.map(column_names).unwrap_or_default()))
 }
 
 fn is_query(node: &Node<'_>) -> bool {
@@ -357,6 +440,7 @@ mod tests {
                 };
                 let source = match source {
                     Source::Placeholder(index) => (index + 1).to_string(),
+                    Source::Items(index) => format!("{}[]", index + 1),
                     Source::String(text) => format!("'{text}'"),
                 };
                 shown.push(format!(
@@ -408,6 +492,14 @@ mod tests {
             (
                 "merge into t using u on t.id = $1 when matched then update set a = $2 when not matched then insert (b) values ($3)",
                 "t.a<2 t.b<3",
+            ),
+            (
+                "insert into t select * from unnest($1::int[], $2::numeric[])",
+                "t.1<2[]p",
+            ),
+            (
+                "insert into t (a, b) select u.y, $2::numeric from unnest(cast($1 as numeric[])) as u (y)",
+                "t.a<1[]p t.b<2p",
             ),
             ("with x as (select $1 from t for update) select * from x", ""),
         ] {

@@ -12,3 +12,9 @@ insert into visits values
     ('2027-03-01 12:00:00', '2027-03-01T11:00:00.000000Z'),
     ('2027-03-01T11:30:00.000000Z', '2027-03-01 13:00:00'),
     ('2027-03-02T00:15:00+12:00', null);
+
+create view current as select name from tokens where plain > current_timestamp;
+create view named (who) as select upper(name) from current -- It uses another.
+;
+create view mixed as select came from visits union all select '2027-01-01T00:00:00Z';
+create table epochs (ends bigint);

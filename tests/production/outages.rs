@@ -14,6 +14,7 @@ crate::trials![
     a_replica_of_redis_and_a_cluster_are_refused,
     a_redis_that_is_loading_says_so,
     a_user_of_redis_needs_no_password,
+    an_increment_without_an_answer_is_not_retried,
 ];
 
 const DETAILS: &str = "--management.endpoint.health.show-details=always";
@@ -227,5 +228,19 @@ fn a_user_of_redis_needs_no_password() -> Result<(), String> {
     };
     assert_contains(&call("ada"), "ok(\"1\")");
     assert_contains(&call("nobody"), "WRONGPASS");
+    Ok(())
+}
+
+fn an_increment_without_an_answer_is_not_retried() -> Result<(), String> {
+    let (redis, app) = (Server::redis()?, App::new(KEEPER));
+    let arguments = ["--app.redis.timeout=2s", "--beans.keeper.functions.first.retry=true"];
+    let server = replica(&app, &redis.variables(), &arguments);
+    let add = || get(server.address, INCREMENT);
+    assert_eq!(add().text(), "1");
+    redis.redis_cli(&["client", "pause", "600000", "write"]);
+    assert_eq!(add().status, 500);
+    redis.redis_cli(&["client", "unpause"]);
+    let log = server.stop();
+    assert!(!log.contains("is repeated"), "{log}");
     Ok(())
 }

@@ -4,10 +4,11 @@ use jsonwebtoken::{EncodingKey, Header};
 use serde_json::json;
 
 use super::{SECRET, app, ask, basic, doorman, serve_on, users, who};
-use crate::support::{Postgres, Running, Server, eventually};
+use crate::support::{Postgres, Running, Server, assert_contains, eventually, free_address, output};
 
 crate::trials![
     replicas_on_postgres_take_each_others_tokens,
+    a_prebuilt_bean_may_not_read_a_whole_secret,
     replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data,
     replicas_on_redis_count_wrong_passwords_together
 ];
@@ -54,6 +55,17 @@ fn replicas_on_postgres_take_each_others_tokens() -> Result<(), String> {
     apps[1].write("app.toml", manifest.replace("beans.doorman", "beans.porter"));
     assert_eq!(who(&apps[1].serve(), "/", &token_from(&first)), "401");
     Ok(())
+}
+
+fn a_prebuilt_bean_may_not_read_a_whole_secret() {
+    let app = doorman(ADA);
+    let url = format!("--app.datasource.url=postgres://shop@{}/shop", free_address());
+    let check = |more: &str| output(&mut app.command(&["check", &url, more]));
+    let (code, text, log) = check("--app.name=shop");
+    assert_eq!(code, 1);
+    assert_contains(&(text + &log), "`front` could sign tokens without that grant");
+    assert_eq!(check(&format!("--app.security.jwt.secret={SECRET}")).0, 0);
+    assert_eq!(check("--app.datasource.password=long-enough").0, 0);
 }
 
 fn replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data() -> Result<(), String> {

@@ -21,7 +21,7 @@ pub struct Postgres {
     folder: TempDir,
     pub port: u16,
     server: Option<Child>,
-    pooler: Option<Server>,
+    pooler: Option<Box<Server>>,
 }
 
 pub enum Database {
@@ -124,7 +124,7 @@ impl Postgres {
              auth_type = scram-sha-256\nauth_file = {users}\npool_mode = transaction\nserver_round_robin = 1\n\
              min_pool_size = 3\nignore_startup_parameters = options\n{user}"
         );
-        postgres.pooler = Some(Server::new("pgbouncer", "config", &config)?);
+        postgres.pooler = Some(Server::new("pgbouncer", "config", &config)?.into());
         Ok(postgres)
     }
 

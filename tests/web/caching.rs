@@ -330,6 +330,8 @@ fn new_code_or_configuration_finds_no_old_result_in_redis() -> Result<(), String
     assert_eq!(item(&["--beans.inner.config.currency=CHF"], "count,count"), "1 2");
     app.write("other.wasm", crate::support::guests::guest("tally").unwrap());
     assert_eq!(item(&["--beans.other.source=other.wasm"], "count,count,count"), "1 2 3");
+    app.write("messages_de.properties", "greeting=Servus");
+    assert_eq!(item(&[], "count,count"), "1 2");
     Ok(())
 }
 

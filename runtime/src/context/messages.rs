@@ -38,6 +38,16 @@ impl Shared {
 }
 
 impl Context {
+    /// Every locale, key and text, in order.
+    pub fn all_messages(&self) -> Vec<(&str, &str, &str)> {
+        let mut all = Vec::new();
+        for (locale, bundle) in &self.shared.messages().bundles {
+            all.extend(bundle.iter().map(|(key, text)| (&**locale, &**key, &**text)));
+        }
+        all.sort_unstable();
+        all
+    }
+
     /// Reads the bundles, and keeps them unless an extension has needed them earlier.
     pub fn load_messages(&self, problems: &mut Problems) -> Arc<Messages> {
         let messages = Messages::load(&self.shared.options, problems);

@@ -67,7 +67,7 @@ pub(crate) struct Grants {
     datasources: Option<Vec<String>>,
     keyvalue: Option<Vec<String>>,
     /// Whether it has the default data source and bucket where the manifest does not say.
-    is_own: bool,
+    pub is_own: bool,
     pub passwords: bool,
     pub tokens: bool,
 }

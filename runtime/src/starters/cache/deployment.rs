@@ -10,7 +10,7 @@ use super::name_of;
 use crate::context::{Context, Function};
 
 pub(super) struct Deployment {
-    /// Of the beans' code, queries and configuration, any of which a result may show.
+    /// Of the beans' code, queries and configuration, and of the messages, any of which a result may show.
     pub digest: Hash,
     pub signatures: Arc<Signatures>,
     /// The caches from which another replica may evict what this one has kept.
@@ -53,5 +53,6 @@ fn digest(context: &Context) -> Hash {
         let config = Vec::from_iter(definition.config.entries());
         _ = serde_json::to_writer(&mut hasher, &(bean.name(), components, queries, config));
     }
+    _ = serde_json::to_writer(&mut hasher, &context.all_messages());
     hasher.finalize()
 }

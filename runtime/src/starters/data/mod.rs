@@ -23,6 +23,7 @@ mod sources;
 mod sqlite;
 mod statement;
 mod transaction;
+mod unknown_outcome;
 mod value;
 
 use std::path::{Path, PathBuf};

@@ -83,6 +83,10 @@ impl SeedStore for SeedInPostgres {
         &self.password
     }
 
+    fn data_source(&self) -> Option<&str> {
+        Some(&self.source.name)
+    }
+
     fn may_forget(&self) -> bool {
         false
     }

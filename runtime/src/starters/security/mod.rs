@@ -37,7 +37,7 @@ use crate::context::{
 use crate::context::{Context, Occasion, Replication, lock};
 use crate::diagnostics::{BoxError, Problem, Problems};
 use crate::environment::Properties;
-use crate::plan::interfaces::{IDENTITY, PASSWORDS, TOKENS};
+use crate::plan::interfaces::{IDENTITY, PASSWORDS, SQL, TOKENS};
 use crate::sandbox::Values;
 use crate::starters::redis::Redis;
 use crate::tenancy::run_blocking;
@@ -102,6 +102,26 @@ impl Security {
     pub fn system(&self) -> Option<Arc<Principal>> {
         let roles = &self.settings.system_roles;
         (!roles.is_empty()).then(|| Principal::new("system", roles))
+    }
+
+    /// Without a password, the seed is all of the secret.
+    fn refuse_a_reader_of_the_seed(&self, bean: &Bean) -> Option<Problem> {
+        self.with_a_kept_secret()?;
+        let source = self
+            .seed_store
+            .as_ref()
+            .filter(|store| store.password().is_empty())?
+            .data_source()?;
+        let grants = &bean.definition.grants;
+        let can_read =
+            bean.host_imports().any(|import| import == SQL) && grants.data_sources().any(|name| name == source);
+        (can_read && !grants.is_own && !grants.tokens).then(|| {
+            let message = format!(
+                "`{}` could sign tokens without that grant: it can read what their secret is made from, since the data source `{source}` has no password",
+                bean.name()
+            );
+            Problem::error("readable-secret", message).at(&bean.definition.place).fix(kept_secret::FIX)
+        })
     }
 
     fn missing_grants(&self, bean: &Bean) -> Vec<Problem> {
@@ -190,6 +210,9 @@ impl Service for Security {
                     .into_iter()
                     .map(|problem| problem.at(&bean.definition.place)),
             );
+        }
+        for bean in round.context.beans().filter(|_| round.is_last) {
+            round.problems.extend(self.refuse_a_reader_of_the_seed(bean));
         }
         for function in round
             .functions()

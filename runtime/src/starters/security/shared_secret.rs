@@ -32,6 +32,11 @@ pub(crate) trait SeedStore: Send + Sync {
 
     /// Whether the seed can be lost while replicas run, as when Redis restarts without a disk.
     fn may_forget(&self) -> bool;
+
+    /// The data source through which beans can read the seed, if there is one.
+    fn data_source(&self) -> Option<&str> {
+        None
+    }
 }
 
 pub(crate) struct SeedInRedis {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use redis::{Cmd, FromRedisValue};
 
 use crate::context::Caller;
+use crate::starters::data::unknown_outcome::UnknownOutcome;
 use crate::starters::data::value::{ErrorKind, SqlError};
 use crate::starters::redis::{Redis, script};
 
@@ -47,6 +48,14 @@ impl Hash {
             .map_err(|reason| ErrorKind::Unavailable.because(reason))
     }
 
+    /// For a command that would have another effect the second time.
+    async fn run_once<T: FromRedisValue>(&self, caller: &Caller, command: &Cmd) -> Result<T, SqlError> {
+        let outcome = UnknownOutcome::of(caller);
+        let answer = self.run(command).await?;
+        outcome.settle();
+        Ok(answer)
+    }
+
     pub async fn get(&self, _: &Caller, key: &str) -> Result<Option<Vec<u8>>, SqlError> {
         self.run(&Cmd::hget(&self.key, key)).await
     }
@@ -83,8 +92,9 @@ impl Hash {
         ))
     }
 
-    pub async fn swap(&self, _: &Caller, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, SqlError> {
-        self.run(
+    pub async fn swap(&self, caller: &Caller, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, SqlError> {
+        self.run_once(
+            caller,
             script(SWAP, &[&self.key])
                 .arg(key)
                 .arg(old.is_some())
@@ -94,9 +104,18 @@ impl Hash {
         .await
     }
 
-    pub async fn increment(&self, _: &Caller, key: &str, delta: i128, range: (i128, i128)) -> Result<i128, SqlError> {
+    pub async fn increment(
+        &self,
+        caller: &Caller,
+        key: &str,
+        delta: i128,
+        range: (i128, i128),
+    ) -> Result<i128, SqlError> {
         let sum: Option<i64> = self
-            .run(script(INCREMENT, &[&self.key]).arg((key, delta.to_string(), range.0 < 0)))
+            .run_once(
+                caller,
+                script(INCREMENT, &[&self.key]).arg((key, delta.to_string(), range.0 < 0)),
+            )
             .await?;
         sum.map(Into::into).ok_or_else(|| {
             ErrorKind::Invalid.because(

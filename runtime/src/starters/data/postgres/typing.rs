@@ -135,10 +135,10 @@ async fn widen_texts(preparer: &mut Preparer<'_>, text: &str, parameters: &[Para
     let mut fractions = Vec::new();
     for (at, (inferred, parameter)) in typed.statement.params().iter().zip(parameters).enumerate() {
         let is_an_integer = [Type::INT2, Type::INT4, Type::INT8].contains(base(inferred));
-        declared[at] = match base(inferred) {
+        declared[at] = match *base(inferred) {
             _ if parameter.usage.role == Role::Cast => continue,
-            &Type::TIMESTAMP => Type::TIMESTAMPTZ,
-            &Type::TIMESTAMP_ARRAY => Type::TIMESTAMPTZ_ARRAY,
+            Type::TIMESTAMP => Type::TIMESTAMPTZ,
+            Type::TIMESTAMP_ARRAY => Type::TIMESTAMPTZ_ARRAY,
             _ if is_an_integer && parameter.spells_a_fraction && parameter.flow.is_none() => {
                 fractions.push(at);
                 Type::NUMERIC

@@ -30,8 +30,7 @@ const GIVING_TEXT: [&str; 8] = [
 
 #[derive(Clone, Copy, PartialEq)]
 enum Holds {
-    /// With whether SQLite fills it in its own format.
-    Time(bool),
+    Time,
     /// With its scale.
     Decimal(Option<i64>),
     Integer,
@@ -194,7 +193,7 @@ impl<'a> Rewriter<'a> {
         let has_own_times = default.starts_with("current_timestamp") || default.starts_with("datetime(");
         let is_a_time = declared.contains("timestamp") || declared.contains("datetime") || default.starts_with("now(");
         let holds = match columns::type_of(declared) {
-            _ if has_own_times || is_a_time => Holds::Time(has_own_times),
+            _ if has_own_times || is_a_time => Holds::Time,
             ColumnType::Decimal(scale) => Holds::Decimal(scale),
             ColumnType::Integer => Holds::Integer,
             _ if declared.is_empty() => Holds::Unknown,
@@ -207,8 +206,7 @@ impl<'a> Rewriter<'a> {
     fn note(&mut self, name: &str, holds: Holds) {
         let known = self.names.entry(name.to_ascii_lowercase()).or_insert(holds);
         *known = match (*known, holds) {
-            (Holds::Time(one), Holds::Time(other)) => Holds::Time(one || other),
-            (time @ Holds::Time(_), _) | (_, time @ Holds::Time(_)) => time,
+            (Holds::Time, _) | (_, Holds::Time) => Holds::Time,
             (Holds::Decimal(one), Holds::Decimal(other)) => Holds::Decimal(one.filter(|_| one == other)),
             (Holds::Unknown, _) | (_, Holds::Unknown) => Holds::Unknown,
             (one, other) if one == other => one,
@@ -225,7 +223,7 @@ impl<'a> Rewriter<'a> {
                     _ => continue,
                 };
                 let holds = match self.holds(expression) {
-                    Holds::Unknown if self.is_time(expression) => Holds::Time(false),
+                    Holds::Unknown if self.is_time(expression) => Holds::Time,
                     holds => holds,
                 };
                 // `sum(total) as total` still has a column of decimals inside.
@@ -258,7 +256,7 @@ impl<'a> Rewriter<'a> {
                     .into_iter()
                     .any(|at| self.is_time(tree::until(&case.children[at + 1..], &["when", "then", "else"])))
             }
-            _ => matches!(self.holds(operand), Holds::Time(_)),
+            _ => self.holds(operand) == Holds::Time,
         }
     }
 
@@ -332,9 +330,8 @@ impl<'a> Rewriter<'a> {
         })
     }
 
-    /// Only where SQLite's own times are among others, since no index has this order.
     fn sort_by_time(&mut self, key: Operand<'_, '_>) {
-        if self.holds(key) == Holds::Time(true) {
+        if self.is_time(key) {
             self.insert(extent(key).end, COLLATE);
         }
     }

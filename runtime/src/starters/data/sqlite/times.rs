@@ -48,8 +48,10 @@ fn instant(text: &str) -> Option<Timestamp> {
 }
 
 fn compare(first: &str, second: &str) -> Ordering {
-    let is_in_sqlites_format = |text: &str| text.len() == 19 && text.as_bytes()[10] == b' ';
-    if !(is_in_sqlites_format(first) && is_in_sqlites_format(second))
+    // Two that are in UTC and in one format are in the order of their text, and most are.
+    let format =
+        |text: &str| Some((text.len(), *text.as_bytes().get(10)?)).filter(|_| text.len() == 19 || text.ends_with('Z'));
+    if format(first).is_none_or(|one| format(second) != Some(one))
         && let Some((first, second)) = instant(first).zip(instant(second))
     {
         return first.cmp(&second);

@@ -10,6 +10,7 @@ use crate::context::{Aftermath, Caller, Happening, Unit, Within, until};
 use crate::environment::Duration;
 use crate::plan::advice::{Isolation, Phase, Propagation};
 use crate::starters::data::source::DataSource;
+use crate::starters::data::unknown_outcome::UnknownOutcome;
 use crate::starters::data::value::{ErrorKind, SqlError};
 use crate::tenancy;
 
@@ -253,7 +254,7 @@ impl Open {
 
         let mut status = self.scope.status();
         self.has_ended.store(true, Ordering::Relaxed);
-        let mut unreported = UnreportedCommit(Some(within).filter(|_| keeps && verdict.is_ok()));
+        let unreported = (keeps && verdict.is_ok()).then(|| UnknownOutcome::of(within));
         // In a task of its own, so that a time-out of the caller cannot part a commit from what is to follow it.
         let ending = tenancy::spawn(finish(
             level.clone(),
@@ -267,19 +268,8 @@ impl Open {
         (status["isCompleted"], status["isRollbackOnly"]) = (true.into(), (phase == Phase::AfterRollback).into());
         let (_, after) = Scope::enter(within, &self.scope.source, &self.scope.name, Part::Completed(status));
         aftermath.run(after).await;
-        unreported.0 = None;
+        unreported.into_iter().for_each(UnknownOutcome::settle);
         verdict.and(outcome)
-    }
-}
-
-/// A commit goes on when its caller is cut short, so `retry` must not repeat that call.
-struct UnreportedCommit<'a>(Option<&'a Caller>);
-
-impl Drop for UnreportedCommit<'_> {
-    fn drop(&mut self) {
-        if let Some(caller) = self.0 {
-            caller.note(Happening::MayHaveCommitted);
-        }
     }
 }
 

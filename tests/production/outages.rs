@@ -236,9 +236,9 @@ fn an_increment_without_an_answer_is_not_retried() -> Result<(), String> {
     let arguments = ["--app.redis.timeout=2s", "--beans.keeper.functions.first.retry=true"];
     let server = replica(&app, &redis.variables(), &arguments);
     let add = || get(server.address, INCREMENT);
-    assert_eq!(add().text(), "1");
+    assert_eq!(add(), (200, "1".to_owned()));
     redis.redis_cli(&["client", "pause", "600000", "write"]);
-    assert_eq!(add().status, 500);
+    assert_eq!(add().0, 500);
     redis.redis_cli(&["client", "unpause"]);
     let log = server.stop();
     assert!(!log.contains("is repeated"), "{log}");

@@ -4,7 +4,7 @@ use super::{app_with, perform, write};
 use crate::support::{App, Database, assert_contains};
 
 crate::trials![
-    deletes_and_updates_cascade,
+    a_row_can_be_replaced_and_not_orphaned,
     no_way_to_rebuild_a_table_loses_its_children,
     tables_that_a_migration_does_not_concern_are_not_read,
 ];
@@ -19,12 +19,16 @@ fn family() -> App {
     app_with(&Database::Sqlite, &[("V1__family", FAMILY)])
 }
 
-fn deletes_and_updates_cascade() {
+fn a_row_can_be_replaced_and_not_orphaned() {
     let app = family();
-    let changes =
-        "create table spare (n); delete from parents where id = 1; update parents set id = 7; drop table spare";
-    write(&app, &[("V2__changes", changes)]);
-    assert_contains(&perform(&app, READ, &[]), "(parent=7)");
+    let replace = "delete from parents where id = 1; insert into parents values (1)";
+    write(&app, &[("V2__replace", replace)]);
+    assert_contains(&perform(&app, READ, &[]), "(parent=1, parent=2)");
+    write(&app, &[("V3__delete", "delete from parents where id = 1")]);
+    assert_contains(
+        &perform(&app, READ, &[]),
+        "deletes do not cascade in a migration on SQLite",
+    );
 }
 
 fn no_way_to_rebuild_a_table_loses_its_children() {
@@ -63,9 +67,6 @@ fn tables_that_a_migration_does_not_concern_are_not_read() {
     drop(file);
     let rebuild =
         "create table a (id integer primary key); create table b (a references a); drop table a; drop table b";
-    write(
-        &app,
-        &[("V2__row", "insert into children values (2)"), ("V3__rebuild", rebuild)],
-    );
-    assert_contains(&perform(&app, READ, &[]), "(parent=1, parent=2, parent=2, parent=9)");
+    write(&app, &[("V2__row", "create table spare (n)"), ("V3__rebuild", rebuild)]);
+    assert_contains(&perform(&app, READ, &[]), "(parent=1, parent=2, parent=9)");
 }

@@ -9,6 +9,7 @@ crate::trials![
     a_concurrent_index_that_failed_is_built_again,
     a_dump_is_applied_and_leaves_no_setting,
     flyways_history_in_another_schema_is_noticed,
+    another_users_history_stops_only_a_first_start,
     probes_are_answered_during_a_migration,
 ];
 
@@ -132,5 +133,24 @@ fn probes_are_answered_during_a_migration() -> Result<(), String> {
     assert_eq!(get(address, "/actuator/health/liveness").0, 503);
     administer(&app, "sql insert into go values (1)");
     eventually("it is live", || get(address, "/actuator/health/liveness").0 == 200);
+    Ok(())
+}
+
+fn another_users_history_stops_only_a_first_start() -> Result<(), String> {
+    let postgres = Postgres::new()?;
+    postgres.psql(
+        "create table flyway_schema_history (installed_rank int, success boolean); \
+         create user plain password 'plain-one'; grant create on schema public to plain",
+    );
+    let database = Database::Postgres(postgres);
+    let app = app_with(&database, &[TEAS]);
+    let login = ["--app.datasource.username=plain", "--app.datasource.password=plain-one"];
+    assert_contains(&perform(&app, "", &login), "which its user may not read");
+    assert_contains(
+        &perform(&app, "", &[login[0], login[1], "--app.datasource.baseline=0"]),
+        "Applied",
+    );
+    write(&app, &[("V2__more", "insert into teas values ('b')")]);
+    assert_contains(&perform(&app, "rows select count(*) as n from teas", &login), "(n=3)");
     Ok(())
 }

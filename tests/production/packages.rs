@@ -14,6 +14,7 @@ crate::trials![
     a_damaged_package_is_refused_by_name,
     a_damaged_cache_is_mended,
     the_components_of_a_package_of_format_1_keep_their_database,
+    a_package_of_format_1_keeps_its_own_buckets_in_redis,
     the_shop_runs_from_its_package,
 ];
 
@@ -371,4 +372,33 @@ fn the_components_of_a_package_of_format_1_keep_their_database() {
     for bean in ["near", "far"] {
         assert_contains(&format!("{report}{errors}"), &format!("error[needs-grant]: `{bean}`"));
     }
+}
+
+fn a_package_of_format_1_keeps_its_own_buckets_in_redis() -> Result<(), String> {
+    let redis = crate::support::Server::redis()?;
+    redis.redis_cli(&["hset", "application:keyvalue:default", "n", "7"]);
+    let keeper = guests::guest("keeper").unwrap();
+    let package = seal(
+        1,
+        &[
+            (
+                "package.json",
+                br#"{"name":"blog","manifest":"files/app.toml","sources":{}}"#,
+            ),
+            (
+                "files/app.toml",
+                b"app.name = 'blog'\nbeans.keeper.source = 'keeper.wasm'",
+            ),
+            ("files/keeper.wasm", &keeper),
+        ],
+    );
+    for count in ["1", "2"] {
+        let replica = App::new("");
+        replica.write("old.wapp", &package);
+        let mut add = replica.command(&["call", "old.wapp", "keeper", r#"first("", "add n 1")"#]);
+        add.envs(redis.variables()).env_remove("APP_NAME");
+        assert_eq!(succeed(&mut add), format!("ok(\"{count}\")\n"));
+    }
+    assert_eq!(redis.redis_cli(&["hget", "application:keyvalue:default", "n"]), "7\n");
+    Ok(())
 }

@@ -53,6 +53,10 @@ fn assert_untouched(postgres: &Postgres) {
 
 fn run_tests(postgres: Postgres) {
     let app = shop(&postgres);
+    app.write(
+        "migrations/V2__patience.sql",
+        "alter database postgres set statement_timeout = '5h'",
+    );
     for options in ["", "?options=-csearch_path%3Dsales"] {
         let (code, text, log) = output(
             app.command(&["test"])
@@ -61,6 +65,13 @@ fn run_tests(postgres: Postgres) {
         assert!(code == 0 && text.contains("1 passed"), "{text}{log}");
         assert_untouched(&postgres);
     }
+    app.write(
+        "migrations/V3__role.sql",
+        "alter role shop set statement_timeout = '5h'",
+    );
+    let (_, text, log) = output(&mut app.command(&["test"]));
+    assert_contains(&(text + &log), "`alter role` would change the real server");
+    assert_eq!(postgres.psql("select count(*) from pg_db_role_setting"), "0");
 }
 
 fn lack_the_right(postgres: Postgres) {

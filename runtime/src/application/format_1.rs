@@ -30,6 +30,21 @@ pub(super) fn add_upgrade_steps(
         // Its keys in Redis begin with this name.
         steps.push(("app.name", "application"));
     }
+    let text = |key: &str| {
+        view.at(key)
+            .value()
+            .map(|found| found.property.text.clone())
+            .filter(|text| !text.is_empty())
+    };
+    if !is_tenant && text("app.redis.url").is_some() && text("app.keyvalue.datasource").is_none() {
+        // Its replicas share their buckets there, also while those are empty.
+        steps.push(("app.keyvalue.store", "redis"));
+    }
+    let is_named = is_set_in_format_1(view, "app.name") && text("app.name").is_some_and(|name| name != "application");
+    if !is_tenant && is_named && text("app.redis.url").is_some() && text("app.redis.prefix").is_none() {
+        // It has never used these, so they are a neighbour's.
+        steps.push(("app.keyvalue.ignore", "redis:application:"));
+    }
     if !is_tenant && view.at("tenants").exists() {
         steps.push(("tenants.route", "path"));
     }

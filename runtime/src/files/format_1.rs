@@ -54,7 +54,7 @@ pub(crate) fn excuse(problem: Problem) -> Problem {
     match &problem.place {
         Some(Place::File(file, _)) if problem.severity == Severity::Error && holds(&file.path) => problem
             .with_severity(Severity::Warning)
-            .note("it still runs as it was stored, in format 1; a new package or deployment is refused for this"),
+            .note("it starts all the same, since it was stored in format 1; a new package or deployment is refused for this"),
         _ => problem,
     }
 }

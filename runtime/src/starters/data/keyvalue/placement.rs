@@ -284,10 +284,8 @@ fn hidden(location: &Location, home: &Location) -> Problem {
     );
     Problem::error("hidden-buckets", message)
         .note(format!("to use them where they are, set {}", location.settings()))
-        .note(format!(
-            "if they are another application's, set `app.keyvalue.ignore = \"{location}\"`"
-        ))
         .fix(format!(
-            "stop all replicas, and move them by starting once with --app.keyvalue.move-from={location}"
+            "if they are another application's, set `app.keyvalue.ignore = \"{location}\"`; \
+             if they are this one's, stop all replicas, and move them by starting once with --app.keyvalue.move-from={location}"
         ))
 }

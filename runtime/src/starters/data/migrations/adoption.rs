@@ -29,13 +29,14 @@ const OTHER_TOOLS: [(&str, &str); 15] = [
     ("__efmigrationshistory", "Entity Framework"),
 ];
 
-/// These give each table's name, its schema, whether a bare name reaches it, and whether it has the columns of Flyway's
-/// history, whose name is a setting.
+/// These give each table's name, its schema, whether a bare name reaches it, whether it has the columns of Flyway's
+/// history, whose name is a setting, and whether it may be read.
 const SQLITE_TABLES: &str = "select name, 'main', 1, \
-    case when sql like '%installed_rank%' and sql like '%success%' then 1 else 0 end \
+    case when sql like '%installed_rank%' and sql like '%success%' then 1 else 0 end, 1 \
     from sqlite_schema where type = 'table' and substr(name, 1, 7) <> 'sqlite_' order by name";
 const POSTGRES_TABLES: &str = "select c.relname::text, n.nspname::text, pg_table_is_visible(c.oid)::int, \
-    (select (count(*) = 2)::int from pg_attribute where attrelid = c.oid and attname in ('installed_rank', 'success')) \
+    (select (count(*) = 2)::int from pg_attribute where attrelid = c.oid and attname in ('installed_rank', 'success')), \
+    has_table_privilege(c.oid, 'select')::int \
     from pg_class c join pg_namespace n on n.oid = c.relnamespace \
     where c.relkind in ('r', 'p') and n.nspname <> 'information_schema' and left(n.nspname, 3) <> 'pg_' \
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e') \
@@ -51,6 +52,7 @@ struct Table {
     schema: String,
     is_visible: bool,
     is_flyways: bool,
+    is_readable: bool,
 }
 
 impl Table {
@@ -74,6 +76,21 @@ impl Migrator<'_> {
         let mut adopted = Vec::new();
         let mut has_flyways = false;
         for table in tables.iter().filter(|table| table.is_flyways && table.is_visible) {
+            if !table.is_readable {
+                // Another user's, and wasmboot knows for itself how far the database is.
+                if !is_new || self.baseline.is_some() {
+                    continue;
+                }
+                let message = format!(
+                    "{} has Flyway's history in `{}`, which its user may not read",
+                    self.source, table.name
+                );
+                let fix = format!(
+                    "grant `select` on it; or, if it is another application's, set `{} = \"0\"`",
+                    self.baseline_key()
+                );
+                return Err(Problem::error("foreign-history", message).fix(fix));
+            }
             let theirs = self.read_flyways(lease, table).await?;
             if self.is_about_these_files(&theirs, history) {
                 has_flyways |= theirs.latest().is_some();
@@ -106,6 +123,7 @@ impl Migrator<'_> {
             schema: text_of(&row[1]),
             is_visible: row[2] == Value::Integer(1),
             is_flyways: row[3] == Value::Integer(1),
+            is_readable: row[4] == Value::Integer(1),
         });
         let is_a_users = |table: &Table| !table.name.starts_with("wasmboot_") && table.name.len() <= MAX_NAME_LENGTH;
         Ok(tables.filter(is_a_users).collect())

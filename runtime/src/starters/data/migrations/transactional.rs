@@ -1,8 +1,7 @@
 //! Applies a script in one transaction, together with its row in the history.
 
-use super::Migrator;
-use super::foreign_keys::ForeignKeys;
 use super::statements::{Prepared, failed};
+use super::{Migrator, foreign_keys};
 use crate::diagnostics::Problem;
 use crate::starters::data::connection::Dialect;
 use crate::starters::data::own_table::begin_alone;
@@ -19,21 +18,16 @@ impl Migrator<'_> {
     ) -> Result<bool, Problem> {
         let Prepared { script, statements, .. } = prepared;
         let unusable = |error| self.source.unusable(&error);
-        let foreign_keys = match self.source.dialect {
-            Dialect::Sqlite => Some(ForeignKeys::set(lease, statements).await.map_err(unusable)?),
-            Dialect::Postgres => None,
-        };
+        let is_sqlite = self.source.dialect == Dialect::Sqlite;
+        if is_sqlite {
+            // That works only outside a transaction.
+            lease.control("pragma foreign_keys = off").await.map_err(unusable)?;
+        }
         begin_alone(lease, self.source.dialect).await.map_err(unusable)?;
         let Some(rows) = self.rows_if_pending(lease, script).await? else {
             lease.end(false).await.map_err(unusable)?;
             return Ok(false);
         };
-        if foreign_keys.is_some() {
-            lease
-                .control("pragma defer_foreign_keys = on")
-                .await
-                .map_err(unusable)?;
-        }
 
         // A full disk or a lost server is not the script's fault. Going beyond a tenant's limits is.
         let refused = |error: SqlError, fix: &str| match error.kind {
@@ -49,19 +43,13 @@ impl Migrator<'_> {
             outcome.map_err(|error| refused(error, fix).at(&statement.place))?;
         }
         let committing = async {
-            match foreign_keys {
-                // A dump changes the search path, for one.
-                None => lease.reset_settings().await?,
-                Some(ForeignKeys::Off) => ForeignKeys::Off.check(lease, statements).await?,
-                Some(ForeignKeys::On) => {}
+            if is_sqlite {
+                foreign_keys::check(lease, statements).await?;
             }
+            // A dump changes the search path, for one.
+            lease.reset_settings().await?;
             self.write(lease, &rows).await?;
-            let outcome = lease.end(true).await;
-            // SQLite does not say which table it was, and keeps the transaction open.
-            if foreign_keys.is_some() && outcome.as_ref().is_err_and(|error| error.kind == ErrorKind::ForeignKey) {
-                ForeignKeys::On.check(lease, statements).await?;
-            }
-            outcome
+            lease.end(true).await
         };
         let fix = format!("correct the SQL in {}", script.shown());
         committing.await.map_err(|error| refused(error, &fix))?;

@@ -49,6 +49,8 @@ struct Postgres {
     /// A tenant's.
     meter: Option<Arc<metered::Meter>>,
     session: Session,
+    /// Its name, if the database is one.
+    temporary_database: Option<String>,
     plans: HashMap<Arc<str>, Plan>,
     transaction: Option<Transaction>,
     /// For what statements may have left on it.
@@ -91,6 +93,7 @@ impl Postgres {
             tls,
             meter,
             session,
+            temporary_database: None,
             plans: HashMap::new(),
             transaction: None,
             needed_reset: Reset::None,
@@ -115,6 +118,11 @@ impl Postgres {
             .as_ref()
             .is_err_and(|error| error.kind == ErrorKind::Unavailable);
         outcome
+    }
+
+    /// What to send in place of a statement, if that would reach beyond a temporary database.
+    fn confine(&self, text: &str) -> Result<Option<String>, SqlError> {
+        (self.temporary_database.as_ref()).map_or(Ok(None), |name| temporary::confine(text, name))
     }
 
     fn keep(&mut self, request: &Request, plan: Option<Plan>) {
@@ -307,7 +315,10 @@ async fn followed_by_a_reset(
 
 #[async_trait]
 impl Connection for Postgres {
-    async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
+    async fn run(&mut self, mut request: Request) -> Result<Table, SqlError> {
+        if let Some(text) = self.confine(&request.text)? {
+            request.text = text.into();
+        }
         self.begin_statement();
         let mut plan = self.plans.remove(&request.text);
         let is_planned = plan.as_ref().is_some_and(|plan| plan.serves(&request));
@@ -364,7 +375,7 @@ impl Connection for Postgres {
 
     async fn migrate(&mut self, text: String) -> Result<(), SqlError> {
         self.needed_reset = Reset::Thorough;
-        self.control(text).await
+        self.control(self.confine(&text)?.unwrap_or(text)).await
     }
 
     async fn reset_settings(&mut self) -> Result<(), SqlError> {

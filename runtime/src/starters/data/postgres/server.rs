@@ -146,6 +146,7 @@ impl Server {
         let session = Session::begin(&client, &config, self.is_pooled).await?;
         let mut postgres = Postgres::new(client, driver, self.tls.clone(), meter, session);
         if let Some(temporary) = &self.temporary {
+            postgres.temporary_database = Some(temporary.name().to_owned());
             temporary.provide_a_schema(&mut postgres).await?;
         }
         Ok(postgres)

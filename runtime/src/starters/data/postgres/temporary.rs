@@ -9,6 +9,7 @@ use super::server::Opened;
 use super::session::quoted;
 use crate::starters::data::connection::{Connection, Dialect};
 use crate::starters::data::statement::own;
+use crate::starters::data::statement::tokens::tokens;
 use crate::starters::data::value::{ErrorKind, SqlError, Value};
 
 const MAX_TIME_TO_DROP: Duration = Duration::from_secs(20);
@@ -106,5 +107,32 @@ impl TemporaryDatabase {
         {
             tracing::warn!("The temporary database {name} could not be dropped: {error}");
         }
+    }
+}
+
+/// A statement as it may run in the temporary database `name`. Databases, roles and the server's settings are outside
+/// of it, so a change of a database's settings is turned to it, and the others are refused.
+pub(super) fn confine(text: &str, name: &str) -> Result<Option<String>, SqlError> {
+    match &tokens(text, Dialect::Postgres)[..] {
+        [alter, kind, database, action, ..]
+            if alter.is(&["alter"]) && kind.is(&["database"]) && action.is(&["set", "reset"]) =>
+        {
+            Ok(Some(format!(
+                "{}{name}{}",
+                &text[..database.at],
+                &text[database.end()..]
+            )))
+        }
+        [verb, kind, next, ..]
+            if verb.is(&["alter", "drop"])
+                && kind.is(&["database", "role", "user", "group", "system", "tablespace"])
+                && !next.is(&["mapping"]) =>
+        {
+            Err(ErrorKind::Invalid.because(format!(
+                "`{} {}` would change the real server, and this database is a temporary one; run it by hand",
+                verb.text, kind.text
+            )))
+        }
+        _ => Ok(None),
     }
 }

@@ -3,7 +3,7 @@
 
 use super::Settings;
 use crate::diagnostics::{Problem, Problems};
-use crate::environment::{Found, Key, Kind, OWN_TABLES, View, boolean};
+use crate::environment::{Found, Key, OWN_TABLES, View, boolean};
 use crate::files::format_1;
 
 struct Rule {
@@ -41,7 +41,18 @@ const RULES: [Rule; 16] = [
         fix: "remove this key; wasmboot speaks TLS 1.2 and 1.3, with AEAD ciphers only",
     },
     Rule {
-        keys: &["server.ssl.*", "server.tls.*", "server.https.*", "security.require-ssl"],
+        keys: &[
+            "server.ssl.*",
+            "server.tls.*",
+            "server.https.*",
+            "security.require-ssl",
+            "server.require*ssl",
+            "server.require*tls",
+            "server.require*https",
+            "server.force*ssl",
+            "server.force*tls",
+            "server.force*https",
+        ],
         harmless: &["false"],
         replacement: Some("server.ssl.certificate"),
         effect: "it would serve plain HTTP",
@@ -197,6 +208,7 @@ pub(super) fn check(view: View<'_>, problems: &mut Problems) {
         }
     }
     check_security_variables(view, problems);
+    check_misspelt_variables(view, problems);
 }
 
 fn refusal(message: String, found: Found<'_>, fix: &str) -> Problem {
@@ -264,18 +276,59 @@ fn is_read_by_the_application(view: View<'_>, key: &Key) -> bool {
 
 /// Binding reports no unknown variable, since most are other programs'. One in this table is a misspelt guard.
 fn check_security_variables(view: View<'_>, problems: &mut Problems) {
-    let table = view.at("app.security").only(|source| source.kind == Kind::Variables);
-    for (below, found) in table.leaves() {
-        let key = table.key.join(&below);
-        // Kubernetes sets these for a service called app-security.
-        let is_of_a_service = ["service", "port"].contains(&below.elements()[0].as_str());
-        if !is_of_a_service && !Settings::has_key(&key) && !is_read_by_the_application(view, &key) {
+    let table = view.at("app.security");
+    for variable in table.variables() {
+        let key = variable
+            .words
+            .iter()
+            .fold(table.key.clone(), |key, word| key.child(word));
+        if !Settings::has_key(&key) && !is_read_by_the_application(view, &key) {
             let message = format!(
                 "wasmboot does not read `{}`, so it would protect nothing",
-                found.property.name
+                variable.found.property.name
             );
             let fix = "correct its name; `wasmboot properties` lists the keys of `app.security`";
-            problems.push(refusal(message, found, fix));
+            problems.push(refusal(message, variable.found, fix));
+        }
+    }
+}
+
+/// Other programs have variables in these tables too, so only one that is a single slip away from a guard is refused.
+fn check_misspelt_variables(view: View<'_>, problems: &mut Problems) {
+    const GUARDS: [&str; 11] = [
+        "server.address",
+        "server.frame-ancestors",
+        "server.openapi.enabled",
+        "server.session.cookie.same-site",
+        "server.session.cookie.secure",
+        "server.session.timeout",
+        "server.trusted-proxies",
+        "management.endpoints.web.exposure.exclude",
+        "management.server.address",
+        "management.server.port",
+        "management.token",
+    ];
+    for table in ["server", "management"].map(|table| view.at(table)) {
+        for variable in table.variables() {
+            let key = variable
+                .words
+                .iter()
+                .fold(table.key.clone(), |key, word| key.child(word));
+            let squashed = key.squashed();
+            let is_near = |guard: &&str| strsim::osa_distance(&squashed, &Key::parse(guard).squashed()) <= 1;
+            let Some(guard) = GUARDS.into_iter().find(is_near) else {
+                continue;
+            };
+            let is_numbered = squashed.ends_with(|c: char| c.is_ascii_digit());
+            let is_read = view.at(guard).exists() || is_read_by_the_application(view, &key);
+            if !is_numbered && !is_read {
+                let message = format!(
+                    "wasmboot does not read `{}`, so `{guard}` would keep its default",
+                    variable.found.property.name
+                );
+                let fix = format!("did you mean {}?", guard.replace(['.', '-'], "_").to_uppercase());
+                problems.push(refusal(message, variable.found, &fix));
+            }
         }
     }
 }

@@ -7,15 +7,13 @@ use std::sync::LazyLock;
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
-use schemars::generate::SchemaSettings;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::contents::PackageSettings;
 use super::hosting::TenantsSettings;
 use crate::context::{LifecycleSettings, MessageSettings};
 use crate::diagnostics::{Place, Problem, Problems, Severity};
-use crate::environment::{ConfigSettings, Key, Located, ProfileSettings, Shorthand, View};
+use crate::environment::{ConfigSettings, Key, KnownKeys, Located, ProfileSettings, Shorthand, View};
 use crate::plan::ScanSettings;
 use crate::plan::advice::{AdviceRule, Introduction};
 use crate::starters::actuator::ManagementSettings;
@@ -145,37 +143,10 @@ pub(crate) struct Settings {
     pub is_named: bool,
 }
 
-/// A variable may spell one name as several words.
-fn leads_to_a_value(schema: &Value, words: &[String]) -> bool {
-    let named = |(name, below): (&String, &Value)| {
-        (1..=words.len()).any(|count| {
-            words[..count]
-                .concat()
-                .replace('-', "")
-                .eq_ignore_ascii_case(&name.replace('-', ""))
-                && leads_to_a_value(below, &words[count..])
-        })
-    };
-    words.is_empty()
-        || schema["additionalProperties"].is_object()
-        || (schema["items"].is_object() && words[0].parse::<u32>().is_ok())
-        || schema["properties"].as_object().into_iter().flatten().any(named)
-        || schema["anyOf"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .any(|form| leads_to_a_value(form, words))
-}
-
 impl Settings {
     pub fn has_key(key: &Key) -> bool {
-        static SCHEMA: LazyLock<Value> = LazyLock::new(|| {
-            let generator = SchemaSettings::default()
-                .with(|settings| settings.inline_subschemas = true)
-                .into_generator();
-            generator.into_root_schema_for::<Settings>().to_value()
-        });
-        key.elements().len() > 1 && leads_to_a_value(&SCHEMA, key.elements())
+        static KEYS: LazyLock<KnownKeys> = LazyLock::new(KnownKeys::of::<Settings>);
+        key.elements().len() > 1 && KEYS.has(key.elements())
     }
 
     pub fn bind(view: View<'_>, problems: &mut Problems) -> Self {

@@ -24,9 +24,15 @@ const ENTRY: usize = 128;
 #[derive(Default)]
 pub(crate) struct Messages {
     /// By normalised locale, which is empty for the plain bundle, and then by key.
-    bundles: HashMap<String, HashMap<String, String>>,
+    bundles: HashMap<String, HashMap<String, Message>>,
     default_locale: String,
     charges: Vec<Charge>,
+}
+
+struct Message {
+    text: String,
+    /// Whether `'{0}'` is the text `{0}`. In format 1, it is an argument between apostrophes.
+    has_quotations: bool,
 }
 
 impl Shared {
@@ -42,7 +48,7 @@ impl Context {
     pub fn all_messages(&self) -> Vec<(&str, &str, &str)> {
         let mut all = Vec::new();
         for (locale, bundle) in &self.shared.messages().bundles {
-            all.extend(bundle.iter().map(|(key, text)| (&**locale, &**key, &**text)));
+            all.extend(bundle.iter().map(|(key, message)| (&**locale, &**key, &*message.text)));
         }
         all.sort_unstable();
         all
@@ -80,7 +86,8 @@ impl Messages {
                     .and_then(|file| file.to_str()?.strip_prefix(name)?.strip_suffix(".properties"));
                 if let Some(locale) = rest.filter(|rest| rest.is_empty() || rest.starts_with('_')) {
                     let read = read_bundle(&path, problems);
-                    problems.extend(read.iter().filter_map(check));
+                    let has_quotations = !format_1::holds(&path);
+                    problems.extend(read.iter().filter_map(|entry| check(entry, has_quotations)));
                     let bytes = read.iter().map(|entry| ENTRY + entry.name.len() + entry.text.len());
                     match tenancy::charge_memory(ENTRY + bytes.sum::<usize>()) {
                         Ok(charge) => messages.charges.push(charge),
@@ -91,7 +98,9 @@ impl Messages {
                         }
                     }
                     let bundle = messages.bundles.entry(normalise(locale)).or_default();
-                    bundle.extend(read.into_iter().map(|entry| (entry.name, entry.text)));
+                    for Property { name, text, .. } in read {
+                        bundle.insert(name, Message { text, has_quotations });
+                    }
                 }
             }
         }
@@ -114,17 +123,17 @@ impl Messages {
         let find = |locale: &str| self.bundles.get(locale)?.get(key);
         let find_near = |locale: &str| fallbacks(locale).iter().find_map(|locale| find(locale));
         let locale = if asked.is_empty() { &self.default_locale } else { &asked };
-        let pattern = find(locale)
+        let message = find(locale)
             .or_else(|| find_near(locale))
             .or_else(|| find_near(&self.default_locale))
             .or_else(|| find(""))?;
-        Some(format(pattern, arguments, locale))
+        Some(format(message, arguments, locale))
     }
 }
 
 /// The problem with a message that cannot be formatted.
-fn check(entry: &Property) -> Option<Problem> {
-    let unsupported = Pattern::parse(&entry.text).1?;
+fn check(entry: &Property, has_quotations: bool) -> Option<Problem> {
+    let unsupported = Pattern::parse(&entry.text, has_quotations).1?;
     let written: String = entry.text[unsupported.span].chars().take(80).collect();
     let message = format!(
         "in the message `{}`, `{written}` cannot be formatted: {}",
@@ -138,13 +147,14 @@ fn check(entry: &Property) -> Option<Problem> {
 }
 
 /// As in Spring, a message that is given no arguments is not a pattern.
-fn format(pattern: &str, arguments: &[String], locale: &str) -> String {
+fn format(message: &Message, arguments: &[String], locale: &str) -> String {
     if arguments.is_empty() {
-        return pattern.to_owned();
+        return message.text.clone();
     }
     // Each `{0}` repeats an argument, so a tenant's message is cut off once it is too large to be passed on.
     let limit = tenancy::current().map_or(usize::MAX, |tenancy| tenancy.bounds().value_size as usize);
     let mut text = String::new();
-    Pattern::parse(pattern).0.write(arguments, locale, limit, &mut text);
+    let (pattern, _) = Pattern::parse(&message.text, message.has_quotations);
+    pattern.write(arguments, locale, limit, &mut text);
     text
 }

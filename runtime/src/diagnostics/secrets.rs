@@ -41,9 +41,46 @@ const KINDS_OF_KEY: [&str; 9] = [
     "app",
 ];
 
+/// After a secret's name, these say which one it is or how it is written. Digits do not count, so `base` is `base64`.
+const QUALIFIERS: [&str; 20] = [
+    "again",
+    "base",
+    "bcrypt",
+    "confirm",
+    "confirmation",
+    "current",
+    "digest",
+    "encoded",
+    "encrypted",
+    "hash",
+    "hashed",
+    "hashes",
+    "hex",
+    "md",
+    "new",
+    "old",
+    "plain",
+    "previous",
+    "sha",
+    "value",
+];
+
 /// Whether a property or variable of this name holds a secret.
 pub(crate) fn is_secret_key(key: &str) -> bool {
     let key = key.to_lowercase();
+    let mut name = key.as_str();
+    loop {
+        name = name.trim_end_matches(|c: char| !c.is_alphabetic());
+        match QUALIFIERS.iter().find_map(|qualifier| name.strip_suffix(qualifier)) {
+            Some(shorter) => name = shorter,
+            None => break,
+        }
+    }
+    names_a_secret(&key) || (name.len() < key.len() && names_a_secret(name))
+}
+
+/// `key` is in lower case.
+fn names_a_secret(key: &str) -> bool {
     let words: Vec<&str> = key
         .split(|c: char| !c.is_alphanumeric())
         .filter(|word| !word.bytes().all(|byte| byte.is_ascii_digit()))
@@ -132,6 +169,26 @@ impl Secrets {
         Cow::Owned(replace(text, ranges, |_| MASK.to_owned()))
     }
 
+    /// Masks a property's value. One that holds a secret which is a plain word or number is hidden whole, since the
+    /// text around a mask would let a reader guess it.
+    pub fn mask_value<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        let is_guessable = |secret: &str| {
+            let digits = secret.bytes().filter(u8::is_ascii_digit).count();
+            secret.len() < NEVER_BY_CHANCE && (digits == 0 || digits == secret.len())
+        };
+        let in_urls = find_in_urls(text);
+        let is_in_url = |range: &Range<usize>| {
+            in_urls
+                .iter()
+                .any(|url| url.start <= range.start && range.end <= url.end)
+        };
+        let mut found = self.find_known(text).into_iter();
+        if found.any(|range| !is_in_url(&range) && is_guessable(&text[range])) {
+            return Cow::Borrowed(MASK);
+        }
+        self.mask(text)
+    }
+
     /// Masks a line of a user's file and keeps its offsets. The file may not have parsed, so this
     /// also goes by what looks like a secret's key.
     pub fn mask_source_line(&self, line: &str) -> String {
@@ -168,8 +225,13 @@ impl Secrets {
     }
 
     fn find(&self, text: &str) -> Vec<Range<usize>> {
-        let mut ranges = url_secrets::passwords(text);
-        ranges.extend(url_secrets::tokens(text));
+        let mut ranges = find_in_urls(text);
+        ranges.extend(self.find_known(text));
+        ranges
+    }
+
+    fn find_known(&self, text: &str) -> Vec<Range<usize>> {
+        let mut ranges = Vec::new();
         let known = self.0.read().unwrap_or_else(PoisonError::into_inner);
         for value in &known.values {
             let found = text.match_indices(value.as_str()).map(|(at, _)| at..at + value.len());
@@ -177,6 +239,12 @@ impl Secrets {
         }
         ranges
     }
+}
+
+fn find_in_urls(text: &str) -> Vec<Range<usize>> {
+    let mut ranges = url_secrets::passwords(text);
+    ranges.extend(url_secrets::tokens(text));
+    ranges
 }
 
 /// Whether a short word or number is only a part of a longer one here, whose rest would give it away.

@@ -7,6 +7,7 @@ use indexmap::IndexMap;
 use super::Reach;
 use super::key::{Key, index, uniform, words};
 use super::source::{Kind, Node, Property, Source};
+use super::variables::after_name;
 use crate::diagnostics::{Place, Problem};
 
 /// A property with the source that holds it.
@@ -22,6 +23,8 @@ struct Position<'a> {
     node: &'a Node,
     /// Hides the values that are not meant for this bean.
     reader: Option<&'a Reach>,
+    /// Its strength among the positions of the table that was `ranked`. Lower is stronger.
+    rank: usize,
 }
 
 impl<'a> Position<'a> {
@@ -61,6 +64,7 @@ impl<'a> Cursor<'a> {
             source,
             node: &source.root,
             reader: None,
+            rank: 0,
         });
         Self {
             key: Key::default(),
@@ -130,6 +134,21 @@ impl<'a> Cursor<'a> {
         self
     }
 
+    /// Remembers the order of the sources here, for `merged` further down.
+    pub fn ranked(mut self) -> Self {
+        for (rank, position) in self.positions.iter_mut().enumerate() {
+            position.rank = rank;
+        }
+        self
+    }
+
+    /// Joins two names for one thing below a `ranked` table. The stronger source wins, whichever name it uses.
+    pub fn merged(self, other: Self) -> Self {
+        let mut both = self.over(other);
+        both.positions.sort_by_key(|position| position.rank);
+        both
+    }
+
     pub fn only(mut self, keep: impl Fn(&Source) -> bool) -> Self {
         self.positions.retain(|position| keep(position.source));
         self
@@ -182,21 +201,12 @@ impl<'a> Cursor<'a> {
             .collect()
     }
 
-    /// The written names, and those that only environment variables add, in lower case.
+    /// The written names, and the first word of each variable that is below none of them, in lower case.
     pub fn names(&self) -> Vec<String> {
         let mut names: Vec<String> = self.written_names().into_iter().map(str::to_owned).collect();
-        let mut variables = self.positions.iter().filter(|at| at.is_variable()).peekable();
-        if variables.peek().is_none() {
-            return names;
-        }
-        // A variable spells a name as one element, or begins with its first word.
-        let starts = |name: &str| [uniform(name), uniform(words(name).first().unwrap_or(&name))];
-        let mut known: HashSet<String> = names.iter().flat_map(|name| starts(name)).collect();
-        for child in variables.flat_map(|at| &at.node.children) {
-            if !known.contains(&uniform(&child.spelling)) {
-                let name = child.spelling.to_lowercase();
-                known.extend(starts(&name));
-                names.push(name);
+        for (key, _) in self.clone().only(|source| source.kind == Kind::Variables).leaves() {
+            if !names.iter().any(|name| after_name(key.elements(), name).is_some()) {
+                names.extend(key.elements().first().cloned());
             }
         }
         names

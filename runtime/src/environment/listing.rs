@@ -55,7 +55,7 @@ impl Environment {
 
     fn describe(&self, text: &mut String, key: &str, values: &[Found<'_>], replaced_by: Option<Found<'_>>) {
         let view = self.all().masked();
-        let show = |text: &str| escape_controls(&self.secrets.mask(text)).into_owned();
+        let show = |text: &str| escape_controls(&self.secrets.mask_value(text)).into_owned();
         let Some((winner, overridden)) = values.split_first() else {
             return;
         };

@@ -23,6 +23,7 @@ mod tests;
 mod text_pattern;
 mod typed;
 mod units;
+mod variables;
 mod view;
 
 use std::collections::HashSet;
@@ -30,7 +31,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub(crate) use bean_config::BeanConfig;
-pub(crate) use binding::{Duration, Flat, Located, Shorthand, Size, Unbound};
+pub(crate) use binding::{Duration, Flat, Located, Shorthand, Size, Unbound, asks_for_protection};
 pub(crate) use cloud_foundry::CloudFoundry;
 pub(crate) use cursor::{Cursor, Found};
 pub(crate) use declared::DeclaredSetting;
@@ -44,6 +45,7 @@ pub(crate) use reach::{BeanNames, OWN_TABLES, Reach};
 pub(crate) use source::{Kind, Property, Source};
 pub(crate) use text_pattern::TextPattern;
 pub(crate) use units::boolean;
+pub(crate) use variables::{KnownKeys, Variable, after_name};
 pub(crate) use view::View;
 
 use crate::diagnostics::{Place, Problem, Secrets};

@@ -1,6 +1,6 @@
 //! Fuzzes the patterns of messages.
 
-use super::format;
+use super::{Message, format};
 use crate::fuzzing;
 
 #[test]
@@ -11,9 +11,13 @@ fn messages() {
     ];
     let words = "{ } {0} {1} ' '' , | # < ∞ ; . 0 ,number ,choice";
     fuzzing::text(&seeds, words, |pattern| {
-        assert_eq!(format(pattern, &[], "de"), pattern);
+        let message = Message {
+            text: pattern.to_owned(),
+            has_quotations: true,
+        };
+        assert_eq!(format(&message, &[], "de"), pattern);
         // An argument stays text, whatever it holds.
-        let with = |first: &str| format(pattern, &[first.to_owned(), "99.995".to_owned()], "de");
+        let with = |first: &str| format(&message, &[first.to_owned(), "99.995".to_owned()], "de");
         if !pattern.contains('\u{e000}') {
             assert_eq!(with("\u{e000}").replace('\u{e000}', "{1}''"), with("{1}''"));
         }

@@ -1,7 +1,7 @@
 //! The patterns of Java's `MessageFormat`: `{0}`, `{0,number,…}` and `{0,choice,…}`.
 //!
-//! An apostrophe is text, unless it is doubled or quotes one character of the syntax, as in `'{'`. Braces that hold no
-//! argument are text too.
+//! An apostrophe is text, unless it is doubled or opens a quotation that begins with a brace, as in `'{0}'`. Braces that
+//! hold no argument are text too.
 
 use std::ops::Range;
 
@@ -38,9 +38,10 @@ pub(super) struct Unsupported {
 
 impl<'a> Pattern<'a> {
     /// From the first argument that cannot be formatted on, those with a type stay text.
-    pub fn parse(text: &'a str) -> (Self, Option<Unsupported>) {
+    pub fn parse(text: &'a str, has_quotations: bool) -> (Self, Option<Unsupported>) {
         let mut parser = Parser {
             text,
+            has_quotations,
             at: 0,
             unsupported: None,
         };
@@ -81,6 +82,7 @@ fn choose<'p, 'a>(choices: &'p [(f64, Pattern<'a>)], argument: &str) -> Option<&
 
 struct Parser<'a> {
     text: &'a str,
+    has_quotations: bool,
     at: usize,
     unsupported: Option<Unsupported>,
 }
@@ -115,12 +117,40 @@ impl<'a> Parser<'a> {
             pieces.push(match self.rest().chars().next() {
                 None => break,
                 Some('|' | '}') if depth > 0 => break,
+                Some('\'')
+                    if depth == 0
+                        && let Some(quoted) = self.quotation() =>
+                {
+                    let parts = quoted.split_inclusive("''");
+                    pieces.extend(parts.map(|part| Piece::Text(part.strip_suffix('\'').unwrap_or(part))));
+                    continue;
+                }
                 Some('\'') => Piece::Text(self.apostrophe(depth)),
                 Some('{') => self.argument(depth),
                 Some(_) => Piece::Text(self.take(1)),
             });
         }
         Pattern { pieces }
+    }
+
+    /// Takes a quotation that begins with a brace, and gives what is inside, where `''` is one apostrophe.
+    fn quotation(&mut self) -> Option<&'a str> {
+        let inside = self.rest().strip_prefix('\'')?;
+        if !self.has_quotations || !inside.starts_with(['{', '}']) {
+            return None;
+        }
+        let mut end = inside.find('\'')?;
+        while inside[end..].starts_with("''") {
+            end += 2 + inside[end + 2..].find('\'')?;
+        }
+        let quoted = &inside[..end];
+        // The apostrophes of `l'{0} et l'{1}` belong to their words.
+        let is_elision = self.text[..self.at].ends_with(char::is_alphabetic) && !quoted.ends_with(['{', '}']);
+        if is_elision {
+            return None;
+        }
+        self.take(end + 2);
+        Some(quoted)
     }
 
     fn apostrophe(&mut self, depth: usize) -> &'a str {
@@ -220,7 +250,7 @@ mod tests {
     use super::*;
 
     fn format(locale: &str, text: &str, argument: &str) -> String {
-        let (pattern, unsupported) = Pattern::parse(text);
+        let (pattern, unsupported) = Pattern::parse(text, true);
         assert!(unsupported.is_none(), "{text}");
         let mut out = String::new();
         pattern.write(&[argument.to_owned()], locale, usize::MAX, &mut out);
@@ -281,6 +311,15 @@ mod tests {
     }
 
     #[test]
+    fn a_message_of_format_1_has_no_quotations() {
+        let mut out = String::new();
+        Pattern::parse("'{0}'", false)
+            .0
+            .write(&["a".to_owned()], "en", usize::MAX, &mut out);
+        assert_eq!(out, "'a'");
+    }
+
+    #[test]
     fn what_cannot_be_formatted_is_found() {
         for text in [
             "{0,date,short}",
@@ -296,7 +335,7 @@ mod tests {
             "{0,choice,0#{0,time}}",
             &"{0,choice,0#".repeat(1000),
         ] {
-            assert!(Pattern::parse(text).1.is_some(), "{text}");
+            assert!(Pattern::parse(text, true).1.is_some(), "{text}");
         }
     }
 }

@@ -9,7 +9,8 @@ use super::error::Error;
 use super::{guards, hints, types};
 use crate::diagnostics::{Place, Problem, Severity, nearest, quoted_list};
 use crate::environment::cursor::{Found, List};
-use crate::environment::{Cursor, Kind, View, uniform, units};
+use crate::environment::variables::Entry;
+use crate::environment::{Cursor, Key, Kind, View, uniform, units};
 use crate::files::format_1;
 
 #[derive(Clone)]
@@ -23,6 +24,8 @@ pub(super) struct Binder<'a> {
     is_leaf: bool,
     /// A single value may stand for a table with only its first field.
     is_shorthand: bool,
+    /// The map that this is a value of, while it is not known whether those are tables.
+    unexplored_map: Option<Key>,
 }
 
 impl<'a> Binder<'a> {
@@ -34,6 +37,7 @@ impl<'a> Binder<'a> {
             item: None,
             is_leaf: false,
             is_shorthand: false,
+            unexplored_map: None,
         }
     }
 
@@ -144,9 +148,11 @@ impl<'a> Binder<'a> {
             let is_of_an_overlay = unknown.strongest_source().is_some_and(|source| source.is_overlay);
             let problem = Problem::error("unknown-key", format!("`{}` is not a known key", unknown.key));
             let problem = problem.at(place).fix(fix);
+            let is_referred_to = || unknown.value().is_some_and(|found| self.view.refers_to(found));
+            let is_another_name = guards::is_another_name(&self.cursor.key, name) && !is_referred_to();
             let problem = if kind == Kind::Manifest || is_of_an_overlay || is_a_guard {
                 problem
-            } else if guards::is_misspelt(&self.cursor.key, meant) {
+            } else if is_another_name || guards::is_misspelt(&self.cursor.key, meant) {
                 format_1::excuse(problem)
             } else {
                 problem.with_severity(Severity::Warning)
@@ -260,8 +266,12 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         self.refuse_single_value()?;
         self.refuse_list()?;
-        let entries = self.cursor.names().into_iter().filter_map(|name| {
-            let value = self.below(self.cursor.named(&name))?;
+        let entry = self.pass.entries.borrow().get(&self.cursor.key).copied();
+        let is_unexplored = entry.is_none() && !self.cursor.variables().is_empty();
+        let names = self.cursor.entry_names(entry.unwrap_or(Entry::PLAIN));
+        let entries = names.into_iter().filter_map(|name| {
+            let mut value = self.below(self.cursor.named(&name))?;
+            value.unexplored_map = is_unexplored.then(|| self.cursor.key.clone());
             Some((name, value))
         });
         visitor.visit_map(Entries::new(entries.collect()))
@@ -273,6 +283,12 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
+        if let Some(map) = &self.unexplored_map {
+            let may_be_single = self.is_shorthand;
+            let entry = Entry { fields, may_be_single };
+            self.pass.entries.borrow_mut().insert(map.clone(), entry);
+            return Err(Error::Absent);
+        }
         // A single value is the first field, and the other fields may still come from other sources.
         let short = self.found().filter(|_| self.is_shorthand);
         let is_short_strongest = self.cursor.strongest_value().is_some();

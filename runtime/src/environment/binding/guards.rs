@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 
 use crate::diagnostics::{Lookalike, Problem};
-use crate::environment::key::index;
+use crate::environment::key::{index, uniform};
 use crate::environment::{Found, Key, Kind, View};
 use crate::files::format_1;
 
@@ -17,23 +17,29 @@ fn is(key: &Key, test: impl Fn(&[&str]) -> bool) -> bool {
 
 /// Whether an unknown key in a table is an error in every source. `meant` is the known key that it is nearest to.
 pub(super) fn is_misspelt(table: &Key, meant: Option<&str>) -> bool {
-    const GUARDS: [&str; 13] = [
+    const GUARDS: [&str; 19] = [
+        "address",
+        "cors",
         "csrf",
         "datasource",
         "datasources",
         "filter",
+        "frame-ancestors",
         "limits",
+        "openapi",
         "profile",
         "profiles",
         "read-only",
         "redis",
         "session",
         "ssl",
+        "trusted-headers",
+        "trusted-proxies",
         "validate",
         "when",
     ];
     is(table, |table| match table {
-        ["tenants", .., "allow" | "limits"] | ["beans", _, "allow", "files", _] => true,
+        ["tenants", .., "allow" | "limits"] | ["beans", _, "allow", "files", _] | ["server", "openapi"] => true,
         [
             "app",
             "datasource" | "datasources" | "keyvalue" | "profiles" | "redis",
@@ -44,6 +50,50 @@ pub(super) fn is_misspelt(table: &Key, meant: Option<&str>) -> bool {
         | ["beans", .., "filter" | "limits" | "validate" | "when"]
         | ["tenants", ..] => meant.is_some(),
         _ => meant.is_some_and(|meant| GUARDS.contains(&meant)),
+    })
+}
+
+/// Whether a key says who may call something, here or in another framework: `roles`, `secured`, `pre-authorize`.
+fn is_about_access(name: &str) -> bool {
+    const STEMS: [&str; 7] = [
+        "authenticat",
+        "authori",
+        "deny",
+        "permission",
+        "protect",
+        "role",
+        "secur",
+    ];
+    let name = uniform(name);
+    ["access", "auth"].contains(&name.as_str()) || STEMS.iter().any(|stem| name.contains(stem))
+}
+
+/// Whether a key below a bean or a function would restrict it.
+pub(crate) fn asks_for_protection(key: &[String]) -> bool {
+    const GUARDS: [&str; 7] = ["csrf", "filter", "limits", "profile", "readonly", "validate", "when"];
+    let names = key.iter().map(|element| uniform(element));
+    let mut own = names.take_while(|name| !["annotations", "config", "settings"].contains(&name.as_str()));
+    own.any(|name| GUARDS.contains(&name.as_str()) || is_about_access(&name))
+}
+
+/// Whether an unknown key is what other tools call a guard, and so an error in every source.
+pub(super) fn is_another_name(table: &Key, name: &str) -> bool {
+    const ADDRESSES: [&str; 8] = [
+        "addr",
+        "bind",
+        "bindaddress",
+        "host",
+        "hostname",
+        "ip",
+        "listen",
+        "listenaddress",
+    ];
+    let name = uniform(name);
+    is(table, |table| match table {
+        ["beans", ..] | ["app", "advice"] => is_about_access(&name) || ["disabled", "enabled"].contains(&name.as_str()),
+        ["server"] | ["management", "server"] => ADDRESSES.contains(&name.as_str()),
+        ["management"] => ["address", "port"].contains(&name.as_str()),
+        _ => false,
     })
 }
 

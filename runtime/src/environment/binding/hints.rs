@@ -4,7 +4,12 @@ use crate::diagnostics::{nearest, quoted_list};
 use crate::environment::{Key, OWN_TABLES, uniform};
 
 /// What Spring calls a key, and what it is here.
-const OTHER_NAMES: [(&str, &str); 12] = [
+const OTHER_NAMES: [(&str, &str); 17] = [
+    ("secured", "roles"),
+    ("pre-authorize", "roles"),
+    ("roles-allowed", "roles"),
+    ("host", "address"),
+    ("bind", "address"),
     ("class", "source"),
     ("path", "source"),
     ("path", "route"),

@@ -8,12 +8,14 @@ mod hints;
 mod types;
 
 use std::cell::RefCell;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde::de::DeserializeOwned;
 
+pub(crate) use guards::asks_for_protection;
 pub(crate) use types::{Duration, Flat, Located, Shorthand, Size, Unbound};
 
+use super::variables::Entry;
 use super::{Cursor, Key, View};
 use crate::diagnostics::Problems;
 use binder::Binder;
@@ -28,6 +30,9 @@ struct Pass {
     skipped: HashSet<Key>,
     /// The problems that do not stop a pass, such as unknown keys.
     remarks: RefCell<Problems>,
+    /// The maps that have variables and whose values are tables. Serde tells that only at the first value, and the
+    /// names depend on it, so each costs a pass.
+    entries: RefCell<HashMap<Key, Entry>>,
 }
 
 impl<'a> View<'a> {
@@ -38,7 +43,9 @@ impl<'a> View<'a> {
         let mut bound = None;
         for _ in 0..MAX_PASSES {
             let binder = Binder::new(self, cursor.clone(), &pass);
+            let known_maps = pass.entries.borrow().len();
             let wrong = match T::deserialize(&binder) {
+                _ if pass.entries.borrow().len() > known_maps => continue,
                 Ok(value) => {
                     bound = Some(value);
                     break;

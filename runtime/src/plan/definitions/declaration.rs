@@ -8,7 +8,8 @@ use indexmap::IndexMap;
 use super::manifests::{Manifest, Manifests};
 use super::{BeanSettings, Definition, Scope, SourceBuilder};
 use crate::diagnostics::{Place, Problem, Problems, Severity, display_path, nearest};
-use crate::environment::{Cursor, Key, Kind, Shorthand, Source, View};
+use crate::environment::{Cursor, Key, Kind, Shorthand, Source, View, asks_for_protection};
+use crate::files::format_1;
 
 /// The keys that make a table a definition, rather than a change to one that is defined elsewhere.
 const DEFINING_KEYS: [&str; 5] = ["source", "sources", "factory", "parent", "abstract"];
@@ -241,10 +242,18 @@ pub(super) fn report_without_source(view: View<'_>, name: &str, known: &[Declara
         None if table.child("provides").exists() => problem.fix("add factory = \"sql\", \"http\" or \"stub\""),
         None => problem.fix("add source = \"path/to/component.wasm\", or a project's folder"),
     };
-    let severity = if kind == Kind::Manifest || defines(&table) {
-        Severity::Error
-    } else {
-        Severity::Warning
+    let problem = problem.at(place);
+    let is_protected = || {
+        table
+            .leaves()
+            .iter()
+            .any(|(key, _)| asks_for_protection(key.elements()))
     };
-    problems.push(problem.with_severity(severity).at(place));
+    problems.push(if kind == Kind::Manifest || defines(&table) {
+        problem
+    } else if is_protected() {
+        format_1::excuse(problem)
+    } else {
+        problem.with_severity(Severity::Warning)
+    });
 }

@@ -1,11 +1,12 @@
 //! Finds the functions that a definition names.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
-use super::FunctionSettings;
 use super::advice::Kind;
+use super::{FunctionSettings, variables};
 use crate::diagnostics::{Problem, Problems, Severity, nearest, quoted_list};
-use crate::environment::{Cursor, Located, View};
+use crate::environment::{Cursor, Located, View, asks_for_protection};
+use crate::files::format_1;
 use crate::sandbox::{FunctionId, Type, World};
 
 /// The one exported function that `typed` means.
@@ -76,16 +77,24 @@ pub(super) fn callbacks(
         .collect())
 }
 
+/// A factory's functions are not known yet, so any words at the start of a variable may be one's name.
 pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
-    any_function(table, |function| {
-        is_set(function, "route") || function.child("websocket").exists()
-    })
+    let is_routed = |function: &Cursor<'_>| is_set(function, "route") || function.child("websocket").exists();
+    let is_routed_by_variable = table.variables().iter().any(|variable| {
+        let mut function = table.clone();
+        let mut name = variable.words.iter().take_while(|word| *word != "annotations");
+        name.any(|word| {
+            function = function.child(word);
+            is_routed(&function)
+        })
+    });
+    is_routed_by_variable || any_function(table, is_routed)
 }
 
-pub(super) fn has_advice(table: &Cursor<'_>) -> bool {
-    any_function(table, |function| {
-        Kind::ALL.iter().any(|kind| is_set(function, kind.key()))
-    })
+pub(super) fn has_advice(table: &Cursor<'_>, world: &World) -> bool {
+    let is_advice = |function: &Cursor<'_>| Kind::ALL.iter().any(|kind| is_set(function, kind.key()));
+    let of_variables = variables::select_functions(table, world);
+    of_variables.iter().any(|(_, function)| is_advice(function)) || any_function(table, is_advice)
 }
 
 fn is_set(function: &Cursor<'_>, key: &str) -> bool {
@@ -109,6 +118,26 @@ fn any_function(table: &Cursor<'_>, holds: impl Fn(&Cursor<'_>) -> bool) -> bool
         })
 }
 
+/// For a function that a factory's bean lacks. One that says what it does is just unused. Otherwise its name may be
+/// misspelt, and the function that was meant would be left open.
+fn of_unimported(problem: Problem, function: &Cursor<'_>) -> Problem {
+    let problem = problem.note(
+        "it has only the functions that other beans import, and a compiler leaves out those that are never called",
+    );
+    let is_implemented = ["query", "request", "returns", "fails"]
+        .iter()
+        .any(|key| function.child(key).exists());
+    let is_protected = function
+        .leaves()
+        .iter()
+        .any(|(key, _)| asks_for_protection(key.elements()));
+    if is_protected && !is_implemented {
+        format_1::excuse(problem)
+    } else {
+        problem.with_severity(Severity::Warning)
+    }
+}
+
 /// Binds `functions`. What is set for one function wins over what is set for `*`, and anything wins
 /// over the component's metadata, however the two name the function.
 pub(super) fn read<'a>(
@@ -119,6 +148,7 @@ pub(super) fn read<'a>(
     is_typed_by_importers: bool,
     problems: &mut Problems,
 ) -> HashMap<FunctionId, FunctionSettings> {
+    let table = &table.clone().ranked();
     let mut selected = Vec::new();
     for name in table.written_names() {
         let cursor = table.named(name);
@@ -135,6 +165,13 @@ pub(super) fn read<'a>(
             selected.push((name.to_owned(), cursor));
         }
     }
+    for (label, cursor) in variables::select_functions(table, world) {
+        if selected.iter().all(|(written, _)| *written != label) {
+            selected.push((label, cursor));
+        }
+    }
+    let labels = Vec::from_iter(selected.iter().map(|(label, _)| label.as_str()));
+    variables::check_functions(view, table, &labels, bean, problems);
     let split = |(typed, cursor): (String, Cursor<'a>)| {
         [false, true].map(|is_metadata| {
             (
@@ -150,28 +187,29 @@ pub(super) fn read<'a>(
         .filter(|(_, _, cursor)| cursor.exists())
         .collect();
     selected.sort_by_key(|(is_metadata, typed, _)| (*is_metadata, typed == "*"));
-    let mut cursors: HashMap<FunctionId, Cursor<'a>> = HashMap::new();
-    for (_, typed, cursor) in selected {
+    // By whether they are from the metadata, and then by whether they are for `*`.
+    let mut layers: HashMap<FunctionId, BTreeMap<(bool, bool), Cursor<'a>>> = HashMap::new();
+    for (is_metadata, typed, cursor) in selected {
         let functions = match typed.as_str() {
             "*" => Ok(world.select("*")),
-            _ => find_function(world, bean, &typed).map(|function| vec![function]).map_err(|problem| match problem.code {
-                "no-such-function" if is_typed_by_importers => problem.with_severity(Severity::Warning)
-                    .note("it has only the functions that other beans import, and a compiler leaves out those that are never called"),
-                _ => problem,
-            }),
+            _ => find_function(world, bean, &typed).map(|function| vec![function]),
         };
         let place = cursor.key_place().map(|(place, _)| place);
-        for function in problems
-            .keep(functions.map_err(|problem| problem.at(place)))
-            .unwrap_or_default()
-        {
-            let specific = cursors.remove(&function);
-            cursors.insert(
-                function,
-                specific.map_or(cursor.clone(), |specific| specific.over(cursor.clone())),
-            );
+        let functions = functions.map_err(|problem| match problem.code {
+            "no-such-function" if is_typed_by_importers => of_unimported(problem.at(place), &cursor),
+            _ => problem.at(place),
+        });
+        for function in problems.keep(functions).unwrap_or_default() {
+            let layer = layers.entry(function).or_default().entry((is_metadata, typed == "*"));
+            layer
+                .and_modify(|known| *known = known.clone().merged(cursor.clone()))
+                .or_insert_with(|| cursor.clone());
         }
     }
+    let cursors: HashMap<FunctionId, Cursor<'a>> = layers
+        .into_iter()
+        .filter_map(|(function, layers)| Some((function, layers.into_values().reduce(Cursor::over)?)))
+        .collect();
     let in_order = world
         .exported_functions()
         .filter_map(|function| Some((function, cursors.get(&function)?)));

@@ -16,6 +16,7 @@ mod resolved;
 mod scanning;
 mod settings;
 mod sources;
+mod variables;
 mod weaving;
 pub(crate) mod web;
 

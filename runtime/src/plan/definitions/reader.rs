@@ -224,6 +224,7 @@ impl<'a> Reader<'a> {
                 callbacks("destroy", &settings.destroy),
             );
         }
+        let is_aspect = functions::has_advice(&self.cursor(view, true).child("functions"), &world);
         let mut definition = Definition {
             name: name.as_str().into(),
             place: self.declaration.place.clone(),
@@ -239,7 +240,7 @@ impl<'a> Reader<'a> {
                 .filter(|factory| !around.factories.contains(factory)),
             functions: HashMap::new(),
             is_routed: functions::has_routes(&self.cursor(view, true).child("functions")),
-            is_aspect: functions::has_advice(&self.cursor(view, true).child("functions")),
+            is_aspect,
             introduced: Vec::new(),
             config: Arc::default(),
             reach: self.reach.clone(),

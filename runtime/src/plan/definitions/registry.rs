@@ -8,7 +8,7 @@ use super::declaration::{Declaration, declare, report_without_source};
 use super::manifests::Manifests;
 use super::reader::Reader;
 use super::sources::Sources;
-use super::{Definition, Resolved, SourceBuilder, SourceRequest, Weaving};
+use super::{Definition, Resolved, SourceBuilder, SourceRequest, Weaving, variables};
 use crate::diagnostics::Problems;
 use crate::environment::{Environment, Located};
 use crate::plan::conditions::{Selection, Verdicts};
@@ -162,6 +162,13 @@ impl Registry {
                 );
             }
         }
+        let declared = self.declarations.iter().filter(|known| known.reads_as.is_none());
+        let beans: Vec<&str> = declared
+            .map(|known| known.name.as_str())
+            .chain(self.removed.iter().map(|(name, _)| name.as_str()))
+            .chain(around.inherited.iter().map(|shared| &*shared.name))
+            .collect();
+        variables::check_beans(self.environment.trusted(), &beans, &mut resolved.problems);
         for (name, by) in &self.removed {
             resolved.leave_out(name, format!("was removed by {by}"), None);
         }

@@ -16,7 +16,7 @@ fn shown(environment: &Environment, found: Found<'_>) -> String {
         .masked()
         .resolve(found)
         .unwrap_or_else(|_| found.property.text.clone());
-    environment.secrets.mask(&text).into_owned()
+    environment.secrets.mask_value(&text).into_owned()
 }
 
 fn with_origin(environment: &Environment, found: Found<'_>) -> Value {
@@ -132,7 +132,7 @@ pub(super) fn bound(environment: &Environment, is_own: IsOwn, context: &Context,
                     .filter(|found| view.resolve(*found).is_ok_and(|text| text == *value))
             });
             let mut input = found.map_or_else(
-                || json!({ "value": environment.secrets.mask(value) }),
+                || json!({ "value": environment.secrets.mask_value(value) }),
                 |found| with_origin(environment, found),
             );
             if is_secret {

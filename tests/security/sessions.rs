@@ -10,7 +10,8 @@ crate::trials![
     a_login_that_cannot_be_checked_again_has_a_lifetime,
     visitors_push_no_login_out,
     visitors_push_no_login_of_the_applications_own_out,
-    visitors_do_not_fill_redis
+    visitors_do_not_fill_redis,
+    cached_results_do_not_fill_redis
 ];
 
 fn with_users(users: &str) -> App {
@@ -154,6 +155,31 @@ fn visitors_do_not_fill_redis() -> Result<(), String> {
         flood(&server, 300, &"x".repeat(12_000));
         assert_eq!(who(&server, "/", &session), "ada admin");
     }
+    assert!(redis.redis_cli(&["info", "stats"]).contains("evicted_keys:0\r"));
+    Ok(())
+}
+
+fn cached_results_do_not_fill_redis() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let app = with_users(&format!(
+        "{BEFORE}\n[beans.cached]\nsource = 'clerk.wasm'\nallow.datasources = []\n\
+         functions.look-up = {{ route = 'GET /cached/{{id}}', cache.key = 'id' }}"
+    ));
+    redis.redis_cli(&["config", "set", "maxmemory", "4mb"]);
+    redis.redis_cli(&["config", "set", "maxmemory-policy", "volatile-lru"]);
+    let server = serve_on(&redis, &app, &[]);
+    let session = log_in(&server, "ada", "a");
+    let look_up = |id: u32, text: &str| ask(&server, &format!("GET /cached/{id}?script=say+{text}"), &[]).text();
+    let large = "x".repeat(12_000);
+    for id in 0..400 {
+        assert_eq!(look_up(id, &large), large);
+    }
+    // The oldest have made room for the newest.
+    assert_eq!(look_up(399, "new"), large);
+    assert_eq!(look_up(0, "new"), "new");
+
+    flood(&server, 200, &large);
+    assert_eq!(who(&server, "/", &session), "ada admin");
     assert!(redis.redis_cli(&["info", "stats"]).contains("evicted_keys:0\r"));
     Ok(())
 }

@@ -22,10 +22,12 @@ const LEASE: Duration = Duration::from_secs(60);
 
 const REMOVE: &str = "
 local function remove(name, key)
+  redis.call('zrem', name .. ':order', key)
   redis.call('hincrby', name .. ':results', 'size', 0 - redis.call('hstrlen', name .. ':results', key))
   redis.call('hdel', name .. ':results', key)
-  redis.call('zrem', name .. ':order', key)
 end";
+
+const ROOM: &str = include_str!("room.lua");
 
 static GET: LazyLock<String> = LazyLock::new(|| {
     format!(
@@ -39,6 +41,7 @@ return {{ now, kept and (ttl == 0 or kept + ttl > now) and redis.call('hget', na
 static PUT: LazyLock<String> = LazyLock::new(|| {
     format!(
         "{NOW}{REMOVE}
+{ROOM}
 local cache, name, key, result, stripe, since = KEYS[1], KEYS[2], ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
 for _, eviction in ipairs(redis.call('zrangebyscore', cache .. ':evicting', now, '+inf')) do
   local theirs = eviction:match('^[^:]*')
@@ -47,6 +50,7 @@ end
 for _, ended in ipairs(redis.call('hmget', cache .. ':evicted', stripe, '*')) do
   if ended and tonumber(ended) >= since then return 0 end
 end
+if not make_room(name, #result) then return 0 end
 if redis.call('sadd', cache .. ':functions', name) == 1 or redis.call('exists', name .. ':results', name .. ':order') < 2 then
   redis.call('unlink', name .. ':results', name .. ':order')
 end

@@ -19,6 +19,7 @@ local function oldest()
 end
 
 -- The oldest go once the server is three quarters full and they take more than a quarter of it.
+-- Where other data leaves less than that, they keep a sixteenth.
 local function make_room(all, spared)
   -- A user may be denied this command.
   local memory = redis.pcall('info', 'memory')
@@ -27,7 +28,8 @@ local function make_room(all, spared)
   local max = tonumber(memory:match('\nmaxmemory:(%d+)')) or 0
   for _ = 1, 256 do
     local key = oldest()
-    if max == 0 or used <= max * 3 / 4 or all <= max / 4 or not key or key == spared then return end
+    local share = used > max * 7 / 8 and max / 16 or max / 4
+    if max == 0 or used <= max * 3 / 4 or all <= share or not key or key == spared then return end
     local size = forget(key)
     redis.call('del', key)
     used, all = used - size, all - size

@@ -13,6 +13,7 @@ crate::trials![
     a_session_keeps_its_instance,
     the_callers_transaction_lasts_until_the_late_call_ends,
     a_transactions_time_out_ends_it_and_spares_the_singleton,
+    a_late_call_goes_on_in_a_transaction_that_has_timed_out,
     a_late_call_still_has_the_requests_instances,
     a_late_write_keeps_stale_results_out_of_the_cache,
     a_singletons_own_failure_is_logged_as_a_loss,
@@ -157,6 +158,28 @@ fn a_transactions_time_out_ends_it_and_spares_the_singleton() {
         );
         application.close().await;
     });
+}
+
+fn a_late_call_goes_on_in_a_transaction_that_has_timed_out() {
+    let app = clerks();
+    let server = app.serve_with(&[
+        "--beans.hasty.functions.change.transactional.timeout=300ms",
+        "--beans.counter.functions.change.transactional.timeout=300ms",
+    ]);
+    let ask = |script: &str| get(server.address, &format!("/patient?script={}", script.replace(' ', "+")));
+    let late = "sql insert into items values (1) | sleep 900 | begin nested [sql insert into items values (2)] | rows select 1 | count";
+    let callers = [
+        format!("call hasty change 0 [call counter [{late}]]"),
+        format!("call counter change 0 [{late}]"),
+        format!("begin 300 [try [call counter [{late}]]]"),
+        format!("begin 300 [try [call counter [{late}]] | sql insert into items values (3)]"),
+    ];
+    for (script, next) in callers.iter().zip([2, 4, 6, 8]) {
+        assert_eq!(ask(script).0, 500, "{script}");
+        // It has got as far as its `count`, and nothing of it is committed.
+        let after = "call counter [count] | begin [rows select count(*) as n from items]";
+        assert_eq!(ask(after).1, format!("{next}; (n=0)"), "{script}");
+    }
 }
 
 fn a_late_call_still_has_the_requests_instances() {

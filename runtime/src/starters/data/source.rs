@@ -247,9 +247,10 @@ impl DataSource {
         let suspended = Scope::transactions(caller, self)
             .filter(|other| !Arc::ptr_eq(other, &level.transaction))
             .collect();
-        let mut turn = level.turn().await?;
+        let deadline = level.deadline_for(caller);
+        let mut turn = level.turn(deadline).await?;
         let outcome = until(
-            level.deadline(),
+            deadline,
             beside(turn.lease.connection().process(), suspended, turn.lease.run(request)),
         )
         .await;

@@ -28,6 +28,8 @@ pub(in crate::starters::data) struct Transaction {
     depth: AtomicU32,
     timeout: Duration,
     deadline: Option<Instant>,
+    /// That of its outermost level.
+    unit: Arc<Unit>,
 }
 
 /// The whole of a transaction, or what follows one of its savepoints.
@@ -104,6 +106,7 @@ impl Level {
                 Err(error) => return Err(error),
             }
         };
+        let unit = Unit::new(began);
         let transaction = Transaction {
             name: name.clone(),
             is_read_only: options.is_read_only,
@@ -112,16 +115,24 @@ impl Level {
             depth: AtomicU32::new(0),
             timeout: options.timeout,
             deadline: deadline_after(options.timeout),
+            unit: unit.clone(),
         };
         Ok(Self {
             transaction: Arc::new(transaction),
-            unit: Unit::new(began),
+            unit,
             depth: 0,
         })
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         self.transaction.deadline
+    }
+
+    /// A call in an instance with state is free of the deadlines around it, and so are its statements. They are never
+    /// committed after the transaction's deadline, since `end` keeps to that.
+    pub fn deadline_for(&self, caller: &Caller) -> Option<Instant> {
+        let is_held_to = |deadline: &Instant| caller.deadline.is_some_and(|own| own <= *deadline);
+        self.deadline().filter(is_held_to)
     }
 
     /// Gives the transaction up, since its time is over.
@@ -131,9 +142,14 @@ impl Level {
         error
     }
 
-    pub async fn turn(&self) -> Result<Turn<'_>, SqlError> {
+    pub async fn turn(&self, deadline: Option<Instant>) -> Result<Turn<'_>, SqlError> {
         let transaction = &self.transaction;
-        if transaction.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+        if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            // Those still need the connection.
+            if transaction.unit.late_calls.any() {
+                transaction.unit.doom(transaction.why_late());
+                return Err(ErrorKind::RolledBack.because(transaction.why_late()));
+            }
             return Err(self.expire());
         }
         let mut home = transaction.lease.lock().await;
@@ -159,8 +175,8 @@ impl Level {
         })
     }
 
-    pub(super) async fn begin_nested(&self) -> Result<Self, SqlError> {
-        let (mut turn, depth) = (self.turn().await?, self.depth + 1);
+    pub(super) async fn begin_nested(&self, caller: &Caller) -> Result<Self, SqlError> {
+        let (mut turn, depth) = (self.turn(self.deadline_for(caller)).await?, self.depth + 1);
         let outcome = turn.lease.control(format!("savepoint wasmboot_{depth}")).await;
         self.transaction
             .depth
@@ -173,8 +189,9 @@ impl Level {
         })
     }
 
-    pub(super) async fn end_nested(&self, keeps: bool) -> Result<(), SqlError> {
-        let (mut turn, name) = (self.turn().await?, format!("savepoint wasmboot_{}", self.depth));
+    pub(super) async fn end_nested(&self, caller: &Caller, keeps: bool) -> Result<(), SqlError> {
+        let mut turn = self.turn(self.deadline_for(caller)).await?;
+        let name = format!("savepoint wasmboot_{}", self.depth);
         let outcome = turn
             .lease
             .control(if keeps {
@@ -190,7 +207,7 @@ impl Level {
     /// The error says whether the outcome is known, which it is unless the connection broke during a commit.
     pub(super) async fn end(&self, commits: bool, suspended: Vec<&Arc<Transaction>>) -> Result<(), (SqlError, bool)> {
         let ended = ErrorKind::Invalid.because(format!("the transaction {} has ended", self.transaction.name));
-        let turn = self.turn().await;
+        let turn = self.turn(self.deadline()).await;
         let outcome = match turn {
             Ok(mut turn) => {
                 let process = turn.lease.connection().process();

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use serde_json::json;
 
 use super::physical::{Level, Transaction};
-use crate::context::{Aftermath, Caller, Happening, Unit, Within, until};
+use crate::context::{Aftermath, Caller, Failure, Happening, Unit, Within};
 use crate::environment::Duration;
 use crate::plan::advice::{Isolation, Phase, Propagation};
 use crate::starters::data::source::DataSource;
@@ -155,7 +155,7 @@ impl Open {
             (Propagation::Required | Propagation::Supports | Propagation::Mandatory, Some(level)) => {
                 Part::Joined(level.clone())
             }
-            (Propagation::Nested, Some(level)) => Part::Nested(level.begin_nested().await?, level.unit.clone()),
+            (Propagation::Nested, Some(level)) => Part::Nested(level.begin_nested(caller).await?, level.unit.clone()),
             (Propagation::Required | Propagation::Nested | Propagation::RequiresNew, _) => {
                 Part::New(Level::begin(source, caller, name, options).await?)
             }
@@ -188,22 +188,25 @@ impl Open {
         let scope = &self.scope;
         let keeps = has_succeeded && !scope.wants_rollback.load(Ordering::Relaxed);
         if let Some(level) = self.level_with_late_calls() {
-            // `drop` rolls it back, once those have ended.
-            within.note(Happening::RolledBack);
-            let reason = format!("a call within the transaction {} took too long", level.transaction.name);
-            level.unit.doom(reason.clone());
-            return if keeps {
-                Err(ErrorKind::RolledBack.because(reason))
-            } else {
-                Ok(())
-            };
+            return leave_to_late_calls(level, within, keeps);
         }
         let outcome = match &scope.part {
-            Part::New(level) => self.end_new(level, within, keeps).await,
+            Part::New(level) => {
+                let prepared = if keeps {
+                    level.unit.prepare(&self.hurry(within.clone())).await
+                } else {
+                    Ok(())
+                };
+                // A listener may have become one.
+                if level.unit.late_calls.any() {
+                    return leave_to_late_calls(level, within, keeps);
+                }
+                self.end_new(level, within, keeps, prepared).await
+            }
             Part::Nested(level, whole) => {
                 let verdict = unless_doomed(level);
                 let is_kept = keeps && verdict.is_ok();
-                let ended = level.end_nested(is_kept).await;
+                let ended = level.end_nested(within, is_kept).await;
                 if let Err(error) = &ended {
                     whole.doom(error.to_string());
                 }
@@ -223,26 +226,21 @@ impl Open {
         if keeps { outcome } else { Ok(()) }
     }
 
-    /// A late call would find its statements failing if the transaction ended now, and could trap on that. Once the
-    /// transaction's own time is over, they fail in any case.
+    /// A late call would find its statements failing if the transaction ended now, and could trap on that.
     fn level_with_late_calls(&self) -> Option<&Level> {
         let (Part::New(level) | Part::Nested(level, _)) = &self.scope.part else {
             return None;
         };
-        let has_time = || {
-            level
-                .deadline()
-                .is_none_or(|deadline| deadline > tokio::time::Instant::now())
-        };
-        (level.unit.late_calls.any() && has_time()).then_some(level)
+        level.unit.late_calls.any().then_some(level)
     }
 
-    async fn end_new(&self, level: &Level, within: &Caller, keeps: bool) -> Result<(), SqlError> {
-        let prepared = if keeps {
-            level.unit.prepare(within).await
-        } else {
-            Ok(())
-        };
+    async fn end_new(
+        &self,
+        level: &Level,
+        within: &Caller,
+        keeps: bool,
+        prepared: Result<(), Failure>,
+    ) -> Result<(), SqlError> {
         let verdict = prepared
             .map_err(|failure| {
                 ErrorKind::RolledBack.because(format!(
@@ -270,6 +268,18 @@ impl Open {
         aftermath.run(after).await;
         unreported.into_iter().for_each(UnknownOutcome::settle);
         verdict.and(outcome)
+    }
+}
+
+/// Dropping its `Open` rolls it back, once those calls have ended.
+fn leave_to_late_calls(level: &Level, within: &Caller, keeps: bool) -> Result<(), SqlError> {
+    within.note(Happening::RolledBack);
+    let reason = format!("a call within the transaction {} took too long", level.transaction.name);
+    level.unit.doom(reason.clone());
+    if keeps {
+        Err(ErrorKind::RolledBack.because(reason))
+    } else {
+        Ok(())
     }
 }
 
@@ -328,7 +338,7 @@ impl Drop for Open {
             }
             let scope = scope.clone();
             runtime.spawn(tenancy::inherit(async move {
-                until(level.deadline(), level.unit.late_calls.ended()).await;
+                level.unit.late_calls.ended().await;
                 scope.cut_short();
             }));
             return;

@@ -93,7 +93,7 @@ fn postgres_goes_away_and_comes_back() -> Result<(), String> {
 
     let silent = std::net::TcpListener::bind(("127.0.0.1", postgres.port)).unwrap();
     assert_contains(
-        &perform(&server, "try [rows select 1]"),
+        &String::from_iter(perform(&server, "reversed [try [rows select 1]]").chars().rev()),
         "did not answer within the `connect_timeout`",
     );
     assert_eq!(state(), (503, 503, "fine".to_owned()));

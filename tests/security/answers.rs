@@ -7,7 +7,8 @@ crate::trials![
     a_callers_own_answers_are_not_cached,
     pages_cannot_be_framed_unless_that_is_allowed,
     a_handler_refuses_other_origins_once_there_are_logins,
-    an_error_does_not_quote_the_database
+    an_error_does_not_quote_the_database,
+    results_views_and_flashes_do_not_quote_the_database
 ];
 
 fn site() -> App {
@@ -110,4 +111,33 @@ fn an_error_does_not_quote_the_database() {
         &ask(&server, "POST /names/ada?how=own", &[]).text(),
         "That name is taken.",
     );
+}
+
+fn results_views_and_flashes_do_not_quote_the_database() {
+    const STAND_IN: &str = "The database has refused this.";
+    let app = super::doorman(
+        "[beans.pages]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\n\
+         functions.change = { route = 'GET /page/{id}', view = 'page' }\n\
+         functions.look-up = { route = 'GET /cached/{id}', cache.key = 'id' }",
+    );
+    app.write("templates/page.html", "{{ model }}/{{ flash.problem }}");
+    let server = app.serve();
+    super::add_user(&server, "ada", "right");
+    let script = "script=try+[sql+insert+into+users+select+*+from+users]";
+    let text = |path: &str, accept: &str| ask(&server, &format!("GET {path}?{script}"), &[accept]).text();
+    assert_eq!(text("/", "accept: text/plain"), STAND_IN);
+    assert_eq!(text("/", "accept: application/json"), format!("\"{STAND_IN}\""));
+    assert_eq!(text("/page/1", "accept: text/html"), format!("{STAND_IN}/"));
+    for _ in 0..2 {
+        assert_eq!(text("/cached/1", "accept: text/plain"), STAND_IN);
+    }
+    let body = ask(&server, "POST /names/ada?how=body", &[]);
+    assert_eq!((body.status, body.text()), (409, format!("[\"kept\",\"{STAND_IN}\"]")));
+
+    let session = session_of(&ask(&server, "POST /names/ada?how=flash", &[]));
+    let page = ask(&server, "GET /page/1?script=say+own", &[&session]);
+    assert_eq!(page.text(), format!("own/{STAND_IN}"));
+
+    let own_words = "GET /?script=kind+insert+into+users+select+*+from+users";
+    assert_eq!(ask(&server, own_words, &[]).text(), "Unique");
 }

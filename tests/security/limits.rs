@@ -8,6 +8,7 @@ use crate::support::{App, Running, assert_contains, connect, eventually, get, se
 crate::trials![
     wrong_passwords_are_limited_for_each_account_and_each_client,
     the_form_is_limited_and_the_limit_passes,
+    an_accounts_names_share_its_limit,
     guesses_side_by_side_do_not_pass_the_limit,
     a_bean_that_verifies_passwords_is_limited,
     a_filters_refusal_does_not_show_whether_the_password_was_right,
@@ -213,4 +214,33 @@ fn hashing_gives_its_memory_back() {
         resident_kib()
     );
     assert_eq!(status(&server, "", "ada:lovelace"), 200);
+}
+
+fn an_accounts_names_share_its_limit() {
+    let app = doorman("wrong-logins.per-account = 4");
+    let server = app.serve_with(&BEHIND_A_PROXY);
+    add_user(&server, "eve", "right");
+    let guesses = |client: &str, name: &str| {
+        let logins = [
+            ":a",
+            ":b",
+            ":right",
+            "@example.org:right",
+            "@example.org:c",
+            "@example.org:d",
+        ];
+        logins.map(|rest| status(&server, client, &format!("{name}{rest}")))
+    };
+    assert_eq!(status(&server, "192.0.2.1", "eve:right"), 200);
+    // The right password is of no use under the second name, and a user that does not exist looks the same.
+    assert_eq!(guesses("192.0.2.2", "eve"), [401, 401, 429, 401, 401, 429]);
+    assert_eq!(guesses("192.0.2.3", "nobody"), [401, 401, 429, 401, 401, 429]);
+    assert_eq!(status(&server, "192.0.2.4", "eve@example.org:right"), 200);
+
+    // The account's count is full now, though neither name's is. That leaves the clients that have logged in.
+    for (client, name) in [("192.0.2.5", "eve"), ("192.0.2.6", "eve@example.org")] {
+        assert_eq!(status(&server, client, &format!("{name}:wrong")), 401);
+    }
+    assert_eq!(status(&server, "192.0.2.7", "eve:right"), 401);
+    assert_eq!(status(&server, "192.0.2.1", "eve@example.org:right"), 200);
 }

@@ -172,7 +172,7 @@ fn costly_hashes_and_patterns_are_refused() {
         .tenant("costly", &user("m=262144,t=16"))
         .tenant("usual", &user("m=19456,t=2"))
         .tenant("vast", &rule("(?:.{0,300}){0,300}"))
-        .tenant("plain", &rule("try .{1,255}"));
+        .tenant("plain", &rule("reversed .{1,255}"));
     let mut host = platform.serve();
     assert_contains(&refusal(&mut host, "costly"), "more than 64 MiB, 4 passes");
     let wrong = send(

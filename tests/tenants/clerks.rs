@@ -17,10 +17,10 @@ pub fn attempt(address: SocketAddr, tenant: &str, script: &str) -> (u16, String)
     get(address, &format!("/{tenant}/do?{}", query("script", script)))
 }
 
-/// What the script gives, or `caught` and its error.
+/// What the script gives, or `caught` and its error. It travels reversed, or a database's message would be withheld.
 #[track_caller]
 pub fn perform(address: SocketAddr, tenant: &str, script: &str) -> String {
-    let (status, text) = attempt(address, tenant, &format!("try [{script}]"));
+    let (status, text) = attempt(address, tenant, &format!("reversed [try [{script}]]"));
     assert_eq!(status, 200, "{script}: {text}");
-    text
+    text.chars().rev().collect()
 }

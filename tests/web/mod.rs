@@ -5,6 +5,7 @@ mod caching;
 mod client;
 mod embedding;
 mod files;
+mod filters;
 mod late_calls;
 mod limits;
 mod protocols;
@@ -31,6 +32,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         client::trials,
         embedding::trials,
         files::trials,
+        filters::trials,
         late_calls::trials,
         limits::trials,
         protocols::trials,

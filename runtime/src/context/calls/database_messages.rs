@@ -1,4 +1,4 @@
-//! Remembers what databases have told an invocation's beans, so that an error for a client can be kept free of it.
+//! Remembers what databases have told an invocation's beans, so that what goes to a client can be kept free of it.
 
 use super::{Caller, Identity};
 use crate::context::lock;
@@ -29,7 +29,8 @@ impl Caller {
         messages.push(start);
     }
 
-    pub fn quotes_a_database(&self, text: &str) -> bool {
+    /// `text` may have other bytes around it, as it has among a call's values.
+    pub fn quotes_a_database(&self, text: impl AsRef<[u8]>) -> bool {
         let Some(identity) = self.attached::<Identity>() else {
             return false;
         };
@@ -37,7 +38,7 @@ impl Caller {
         if messages.is_empty() {
             return false;
         }
-        let text: String = without_escapes(text).collect();
+        let text: String = without_escapes(&String::from_utf8_lossy(text.as_ref())).collect();
         messages.iter().any(|message| text.contains(message))
     }
 }

@@ -183,6 +183,10 @@ impl Cached {
             }
         };
         let values = reply.values.bytes();
+        // Another request would not know the message for what it is, and would pass it on to its client.
+        if caller.quotes_a_database(values) {
+            return (Ok(reply), None);
+        }
         let Some(result) = (CachedResult { changes, values }).encode() else {
             return (Ok(reply), None);
         };

@@ -2,6 +2,7 @@
 //! who sent a request.
 
 mod deadlines;
+mod hash_attempts;
 mod hashing;
 mod kept_secret;
 mod key_set;
@@ -22,6 +23,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
+pub(crate) use hash_attempts::HashAttempts;
 pub(crate) use password_check::PasswordCheck;
 pub(crate) use requester::{Refusal as PasswordRefusal, Requester};
 pub(crate) use roles::{has_any, may_call};

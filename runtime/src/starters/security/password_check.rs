@@ -3,15 +3,17 @@
 //! At the login, this notes the hashes that the authenticator finds the password to fit. Later it gets a random stand-in for the
 //! password, which fits exactly those. So a user who has been removed, or has another password, is no longer accepted.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
-use super::kept_secret;
+use super::{HashAttempts, kept_secret};
 use crate::context::lock;
 
 /// An attachment of an authenticator's call for a password.
 pub(crate) struct PasswordCheck {
     pub password: String,
     is_stand_in: bool,
+    /// Those of the login. A stand-in is not counted.
+    pub(super) attempts: Option<Arc<HashAttempts>>,
     state: Mutex<State>,
 }
 
@@ -32,10 +34,11 @@ fn digest(hash: &str) -> String {
 }
 
 impl PasswordCheck {
-    pub fn of(password: &str) -> Self {
+    pub fn of(password: &str, attempts: Arc<HashAttempts>) -> Self {
         Self {
             password: password.to_owned(),
             is_stand_in: false,
+            attempts: Some(attempts),
             state: Mutex::default(),
         }
     }
@@ -49,6 +52,7 @@ impl PasswordCheck {
         Ok(Self {
             password: kept_secret::make()?,
             is_stand_in: true,
+            attempts: None,
             state: Mutex::new(state),
         })
     }

@@ -1,9 +1,9 @@
 //! Answers `wasmboot:security/passwords`.
 
-use super::PasswordCheck;
 use super::passwords::{self, Hash};
 use super::requester::{Refusal, Requester};
 use super::wrong_logins::{Account, WrongLogins};
+use super::{HashAttempts, PasswordCheck};
 use crate::context::Caller;
 
 /// Gives the bean's error, and has the client told as well.
@@ -40,12 +40,16 @@ pub(super) async fn verify(
     }
     let hash = stored.as_deref().map(Hash::parse).transpose()?;
     let requester = caller.attached::<Requester>();
-    let outcome = match (check, requester) {
-        (None, Some(requester)) => {
+    let attempts = check.and_then(|check| check.attempts.as_deref());
+    let outcome = match (attempts.zip(stored.as_deref()), requester) {
+        (Some((attempts, stored)), Some(requester)) => {
+            verify_for_login(limits, attempts, &password, (stored, hash), requester).await
+        }
+        (None, Some(requester)) if check.is_none() => {
             let account = Account::Hashed(stored.as_deref());
             verify_within_limits(limits, account, &password, hash, requester).await
         }
-        // An authenticator's call for a password has been admitted under its name.
+        // A login without an account is counted under its name alone.
         _ => passwords::verify(&password, hash, requester).await,
     };
     let fits = outcome.map_err(|refusal| pass_on(refusal, requester))?;
@@ -53,6 +57,23 @@ pub(super) async fn verify(
         (Some(check), Some(stored)) if fits => check.note_fit(&password, &stored),
         (Some(check), _) => check.note_failure(),
         (None, _) => {}
+    }
+    Ok(fits)
+}
+
+/// Beyond the account's limit, every password is wrong, and takes as long as ever. A refusal would show that two names belong
+/// to one account, and so that it exists.
+async fn verify_for_login(
+    limits: &WrongLogins,
+    attempts: &HashAttempts,
+    password: &str,
+    (stored, hash): (&str, Option<Hash>),
+    requester: &Requester,
+) -> Result<bool, Refusal> {
+    let is_admitted = attempts.admit(limits, stored, requester).await?;
+    let fits = passwords::verify(password, hash, Some(requester)).await? && is_admitted;
+    if fits {
+        attempts.note_fit(stored);
     }
     Ok(fits)
 }

@@ -43,8 +43,14 @@ pub(crate) enum Account<'a> {
     Named(&'a str),
     /// A bean checks it against this hash, or against none if it has found no such user.
     Hashed(Option<&'a str>),
+    /// An authenticator checks it against this hash, for a login that is counted under its name as well.
+    Found {
+        hash: &'a str,
+        is_familiar: bool,
+    },
 }
 
+#[derive(Clone)]
 pub(crate) struct WrongLogins {
     per_account: u32,
     per_client: u32,
@@ -88,8 +94,8 @@ enum Admission {
 }
 
 /// One check of a password. It counts for nothing if it is dropped without an outcome.
-pub(crate) struct Attempt<'a> {
-    limits: &'a WrongLogins,
+pub(crate) struct Attempt {
+    limits: WrongLogins,
     counters: Vec<Counter>,
     /// That of the client and the account together.
     pair: Option<Key>,
@@ -125,6 +131,8 @@ impl Account<'_> {
         match self {
             Self::Named(name) => Some(format!("name {}", name.trim().to_lowercase())),
             Self::Hashed(hash) => hash.map(|hash| format!("hash {hash}")),
+            // Apart from `Hashed`, whose refusal would otherwise show that a name has an account.
+            Self::Found { hash, .. } => Some(format!("found {hash}")),
         }
     }
 }
@@ -152,10 +160,14 @@ impl WrongLogins {
         account: Account<'_>,
         is_repeated: bool,
         requester: &Requester,
-    ) -> Result<Attempt<'_>, Refusal> {
+    ) -> Result<Attempt, Refusal> {
         let mut attempt = self.attempt(account, requester.address);
         if is_repeated {
             attempt.counters.retain(|counter| !counter.is_of_client);
+        }
+        // The client has logged in under that name, though the hash may have changed since.
+        if let Account::Found { is_familiar: true, .. } = account {
+            attempt.counters.retain(|counter| counter.binds_familiar);
         }
         // A flood that this process already knows of costs Redis nothing.
         if self.redis.is_some() && !attempt.is_refused_here() {
@@ -184,7 +196,7 @@ impl WrongLogins {
         }
     }
 
-    fn attempt(&self, account: Account<'_>, address: IpAddr) -> Attempt<'_> {
+    fn attempt(&self, account: Account<'_>, address: IpAddr) -> Attempt {
         let client = client_of(address);
         let identifier = account.identifier();
         let pair = identifier.as_ref().map(|account| key(&["pair", account, &client]));
@@ -211,7 +223,7 @@ impl WrongLogins {
             add(key(&["hashed", &client]), share, true, false);
         }
         Attempt {
-            limits: self,
+            limits: self.clone(),
             counters,
             pair,
             held: Vec::new(),
@@ -230,6 +242,11 @@ impl WrongLogins {
         let account = match account {
             Account::Named(name) => format!(" as {:?}", &name[..name.floor_char_boundary(MAX_LOGGED_NAME)]),
             Account::Hashed(_) => String::new(),
+            Account::Found { .. } => {
+                return tracing::warn!(
+                    "A login from {address} is answered as a wrong one, since its account has had too many wrong passwords under other names"
+                );
+            }
         };
         tracing::warn!(
             "A login{account} from {address} is refused with 429 after too many wrong passwords. \
@@ -238,13 +255,22 @@ impl WrongLogins {
     }
 }
 
-impl Attempt<'_> {
-    /// The counters that can refuse it.
-    fn binding(&self, tables: &Tables, now: Instant) -> Vec<Counter> {
-        let is_familiar = self.limits.per_account > 0
+impl Attempt {
+    /// Whether the client has had the account's right password.
+    pub(super) fn is_familiar(&self) -> bool {
+        self.is_familiar_in(&lock(&self.limits.tables), Instant::now())
+    }
+
+    fn is_familiar_in(&self, tables: &Tables, now: Instant) -> bool {
+        self.limits.per_account > 0
             && self
                 .pair
-                .is_some_and(|pair| !tables.familiar.remaining(pair, now).is_zero());
+                .is_some_and(|pair| !tables.familiar.remaining(pair, now).is_zero())
+    }
+
+    /// The counters that can refuse it.
+    fn binding(&self, tables: &Tables, now: Instant) -> Vec<Counter> {
+        let is_familiar = self.is_familiar_in(tables, now);
         let counters = self.counters.iter().copied();
         counters
             .filter(|counter| counter.binds_familiar || !is_familiar)
@@ -338,7 +364,7 @@ impl Attempt<'_> {
     }
 
     pub async fn was_wrong(self) {
-        let limits = self.limits;
+        let limits = &self.limits;
         {
             let counters = &mut lock(&limits.tables).counters;
             let now = Instant::now();
@@ -363,7 +389,7 @@ fn familiar_key(redis: &Redis, pair: Key) -> String {
     redis.key(format_args!("login:right:{pair:032x}"))
 }
 
-impl Drop for Attempt<'_> {
+impl Drop for Attempt {
     fn drop(&mut self) {
         let under_way = &mut lock(&self.limits.tables).under_way;
         for key in &self.held {

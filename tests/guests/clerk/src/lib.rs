@@ -101,6 +101,8 @@ impl Clerk {
                 .perform(inner.to_owned())
                 .map(|output| info!("{output}"))
                 .map(nothing),
+            // A client is not told a database's message, unless it is disguised.
+            "reversed" => Ok(self.perform(inner.to_owned())?.chars().rev().collect()),
             "fail" => Err(Problem::Declined(rest.to_owned())),
             "sold-out" => Err(Problem::Stock(Reason::SoldOut)),
             "too-late" => Err(Problem::Stock(Reason::TooLate)),

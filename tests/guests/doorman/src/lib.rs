@@ -2,7 +2,7 @@
 
 use wasmboot_sdk::prelude::*;
 use wasmboot_sdk::security::{self, Credentials, Principal};
-use wasmboot_sdk::web::{request, response};
+use wasmboot_sdk::web::{request, response, session};
 
 bindings!(
     inline = "
@@ -81,6 +81,8 @@ impl accounts::Guest for Doorman {
                 response::reject("name", &error.message);
                 Ok(())
             }
+            "flash" => Ok(session::flash("problem", &error.message)?),
+            "body" => Ok(response::set_json(&["kept", error.message.as_str()])?),
             _ => Err("That name is taken.".to_owned()),
         }
     }
@@ -92,6 +94,8 @@ impl accounts::Guest for Doorman {
             // As a directory server would, it checks this one in a way that wasmboot cannot see.
             Credentials::Password { name, password } if name == "remote" => (password == "secret").then(|| customer(name)),
             Credentials::Password { name, password } => {
+                // A user may give their address in place of their name.
+                let name = name.trim_end_matches("@example.org").to_owned();
                 security::verify_password(&password, stored_hash(&name)?.as_deref())?.then(|| customer(name))
             }
             Credentials::Token(token) => {

@@ -24,6 +24,7 @@ impl Filter {
             }
             ("answer", text) => return response::set_body(text),
             ("fail", text) => return Err(text.into()),
+            ("link", link) => response::add_header("link", link)?,
             ("user", user) => request::set_attribute("user", user)?,
             ("target", target) => request::set_target(target)?,
             ("body", body) => request::set_body(body)?,

@@ -13,7 +13,7 @@ use super::proof::{self, Proof};
 use super::{Access, Grounds};
 use crate::context::{Call, Identity, Principal};
 use crate::sandbox::Values;
-use crate::starters::security::{Account, PasswordCheck, Rejection, Requester};
+use crate::starters::security::{Account, HashAttempts, PasswordCheck, Rejection, Requester};
 use crate::starters::web::answers::Fault;
 use crate::starters::web::exchange::{Role, Target, Turn, Visit};
 
@@ -145,15 +145,22 @@ impl Access {
             .wrong_logins
             .begin(Account::Named(name), false, requester)
             .await?;
+        let hashes = Arc::new(HashAttempts::beside(&attempt));
         let mut is_known_wrong = self.security.users.remembers_password(name);
         let outcome = self
-            .check_password(visit, name, password, requester, &mut is_known_wrong)
+            .check_password(visit, name, password, requester, &hashes, &mut is_known_wrong)
             .await;
         match &outcome {
-            Ok(Some(_)) => attempt.was_right().await,
+            Ok(Some(_)) => {
+                hashes.was_right().await;
+                attempt.was_right().await;
+            }
             // An outage must not lock users out.
             Err(_) if !is_known_wrong => {}
-            _ => attempt.was_wrong().await,
+            _ => {
+                hashes.was_wrong().await;
+                attempt.was_wrong().await;
+            }
         }
         outcome
     }
@@ -166,6 +173,7 @@ impl Access {
         name: &str,
         password: &str,
         requester: &Requester,
+        hashes: &Arc<HashAttempts>,
         is_known_wrong: &mut bool,
     ) -> Result<Option<Accepted>, Fault> {
         let users = &self.security.users;
@@ -175,7 +183,7 @@ impl Access {
         }
         let credentials = json!({ "password": { "name": name, "password": password } });
         for target in &self.authenticators {
-            let check = Arc::new(PasswordCheck::of(password));
+            let check = Arc::new(PasswordCheck::of(password, hashes.clone()));
             let found = ask_one(visit, target, &credentials, Some(check.clone())).await;
             *is_known_wrong |= check.has_failed();
             if let Some(principal) = found? {

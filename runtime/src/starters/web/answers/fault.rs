@@ -6,6 +6,7 @@ use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
+use super::Withholding;
 use super::status;
 use crate::context::{Failure, FailureKind};
 use crate::diagnostics::BoxError;
@@ -127,32 +128,19 @@ impl Fault {
         json!({ "type": "about:blank", "title": status::title(*status), "status": status.as_u16(), "detail": detail, "code": code })
     }
 
-    /// Takes out each text that quotes a database, whichever bean has passed it on. Those name tables and constraints, and
-    /// may hold other users' values.
     pub fn withhold_database_messages(&mut self, visit: &Visit) {
         let details = &mut *self.0;
-        let mut withheld = None;
-        let mut withhold = |text: &mut String| {
-            if visit.caller.quotes_a_database(text) {
-                withheld = Some(std::mem::replace(text, "The database has refused this.".to_owned()));
-            }
-        };
-        withhold(&mut details.detail);
+        let mut withholding = Withholding::new(&visit.caller);
+        withholding.clean_text(&mut details.detail);
         for flaw in &mut details.flaws {
-            withhold(&mut flaw.message);
+            withholding.clean_text(&mut flaw.message);
         }
-        let mut values = Vec::from_iter(&mut details.error);
-        while let Some(value) = values.pop() {
-            match value {
-                Value::String(text) => withhold(text),
-                Value::Array(items) => values.extend(items),
-                Value::Object(members) => values.extend(members.values_mut()),
-                _ => {}
-            }
+        if let Some(error) = &mut details.error {
+            withholding.clean_tree(error);
         }
         // A cause is logged anyway.
-        if let Some(text) = withheld.filter(|_| details.cause.is_none()) {
-            tracing::info!("{}the client is not told the database's message: {text}", visit.lead());
+        if details.cause.is_none() {
+            withholding.log(|| visit.lead());
         }
     }
 

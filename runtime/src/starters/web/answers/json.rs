@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::tenancy::{self, Charge};
 
 /// A tree takes tens of times as much as its text.
-const LARGEST_TREE: usize = 64 << 10;
+pub(super) const LARGEST_TREE: usize = 64 << 10;
 
 struct Counted {
     bytes: Vec<u8>,
@@ -54,7 +54,7 @@ pub(in crate::starters::web) fn to_json(value: &impl Serialize) -> Result<String
     write_within(value, usize::MAX).map_err(|error| error.to_string())
 }
 
-/// For an error. `None` if it is a tenant's and large.
+/// For an error, or a result that has to be changed. `None` if it is a tenant's and large.
 pub(super) fn to_tree(value: &impl Serialize) -> Option<serde_json::Value> {
     if tenancy::current().is_some() {
         write_within(value, LARGEST_TREE).ok()?;

@@ -7,6 +7,7 @@ mod page;
 mod returns;
 pub(super) mod status;
 mod templates;
+mod withholding;
 
 pub(super) use fault::{Cause, Fault};
 pub(super) use handling::{explain, log, plain_page};
@@ -15,3 +16,4 @@ pub(super) use page::Page;
 pub(super) use returns::{Returns, content_type, write};
 pub(super) use templates::Templates;
 pub(crate) use templates::VIEWS;
+pub(super) use withholding::Withholding;

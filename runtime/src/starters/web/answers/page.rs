@@ -20,6 +20,8 @@ pub(in crate::starters::web) struct Page<'a> {
 #[serde(untagged)]
 pub(in crate::starters::web) enum Model<'a> {
     Result(Option<ValueRef<'a>>),
+    /// A result without the database's messages that it had.
+    Cleaned(&'a Value),
     Problem(&'a Value),
 }
 
@@ -28,6 +30,13 @@ impl<'a> Page<'a> {
         Self {
             visit,
             model: Model::Result(result),
+        }
+    }
+
+    pub fn of_cleaned(visit: &'a Visit, result: &'a Value) -> Self {
+        Self {
+            visit,
+            model: Model::Cleaned(result),
         }
     }
 

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use mime::Mime;
+use serde::Serialize;
 
 use super::json::{to_json, to_tree};
-use super::{Fault, Page, status};
+use super::{Fault, Page, Withholding, status};
 use crate::diagnostics::Problem;
 use crate::plan::FunctionSettings;
 use crate::sandbox::{Shape, Signature, Type, ValueRef, Values, is_same_name};
@@ -200,8 +201,12 @@ pub(in crate::starters::web) fn write(
         .view
         .as_deref()
         .or(route.settings.view.as_ref().map(|view| view.as_str()));
+    let quotes_a_database = visit.caller.quotes_a_database(results.bytes());
     let mut response = match (view, value) {
         _ if draft.is_answer() => return Ok(draft.into_response(status, declared)),
+        (Some(view), Some(value)) if quotes_a_database => {
+            Page::of_cleaned(visit, &cleaned(visit, value)?).respond(view, status)?
+        }
         (Some(view), _) => Page::new(visit, value).respond(view, status)?,
         (None, Some(value)) => write_value(
             visit,
@@ -209,6 +214,7 @@ pub(in crate::starters::web) fn write(
             status,
             declared.is_some() || draft.headers.contains_key(CONTENT_TYPE),
             route,
+            quotes_a_database,
         )?,
         (None, None) => return Ok(draft.apply_to(empty(route.status().unwrap_or(StatusCode::NO_CONTENT)))),
     };
@@ -225,25 +231,47 @@ fn write_value(
     status: StatusCode,
     has_own_type: bool,
     route: &Route,
+    quotes_a_database: bool,
 ) -> Result<Response<Body>, Fault> {
-    if let Some(key) = &route.returns.envelope {
-        let json = to_json(&BTreeMap::from([(key, value)])).map_err(Fault::internal)?;
-        return Ok(respond(status, HeaderValue::from_static("application/json"), json));
-    }
     let is_raw = match value.shape.ty {
+        _ if route.returns.envelope.is_some() => false,
         Type::String => has_own_type || media::quality(&visit.head.headers, "text/plain").0 > 0,
         _ => value.shape.is_bytes() && has_own_type && !route.produces.as_ref().is_some_and(media::is_json),
     };
-    Ok(match is_raw {
-        true => respond(
+    if is_raw {
+        let mut body = value.bytes().to_vec().into();
+        if quotes_a_database {
+            let mut withholding = Withholding::new(&visit.caller);
+            withholding.clean_body(&mut body);
+            withholding.log(|| visit.lead());
+        }
+        return Ok(respond(
             status,
             HeaderValue::from_static("text/plain; charset=utf-8"),
-            value.bytes().to_vec(),
-        ),
-        false => respond(
-            status,
-            HeaderValue::from_static("application/json"),
-            to_json(&value).map_err(Fault::internal)?,
-        ),
-    })
+            body,
+        ));
+    }
+    let json = if quotes_a_database {
+        in_envelope(route, cleaned(visit, value)?)?
+    } else {
+        in_envelope(route, value)?
+    };
+    Ok(respond(status, HeaderValue::from_static("application/json"), json))
+}
+
+fn in_envelope(route: &Route, value: impl Serialize) -> Result<String, Fault> {
+    let json = match &route.returns.envelope {
+        Some(key) => to_json(&BTreeMap::from([(key, value)])),
+        None => to_json(&value),
+    };
+    json.map_err(Fault::internal)
+}
+
+fn cleaned(visit: &Visit, value: ValueRef<'_>) -> Result<serde_json::Value, Fault> {
+    let too_large = || Fault::internal("the result quotes a database's message, and is too large to take that out");
+    let mut tree = to_tree(&value).ok_or_else(too_large)?;
+    let mut withholding = Withholding::new(&visit.caller);
+    withholding.clean_tree(&mut tree);
+    withholding.log(|| visit.lead());
+    Ok(tree)
 }

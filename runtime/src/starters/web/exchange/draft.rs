@@ -1,7 +1,8 @@
 //! The response that a bean is putting together.
 
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, LOCATION, SET_COOKIE, TE, TRANSFER_ENCODING, UPGRADE, VARY,
+    CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LOCATION, SET_COOKIE, TE, TRANSFER_ENCODING,
+    UPGRADE, VARY,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
@@ -14,6 +15,8 @@ const MOST_HEADER_BYTES: usize = 64 << 10;
 pub(in crate::starters::web) struct Draft {
     pub status: Option<StatusCode>,
     pub headers: HeaderMap,
+    /// The headers whose last change was `add-header`.
+    pub added: Vec<HeaderName>,
     pub body: Option<Body>,
     pub view: Option<String>,
     /// Where it redirects to, ready for the header.
@@ -57,18 +60,32 @@ pub(in crate::starters::web) fn change_header(
 }
 
 impl Draft {
+    pub fn change_header(&mut self, name: &str, value: Option<&str>, is_added: bool) -> Result<(), String> {
+        change_header(&mut self.headers, name, value, is_added)?;
+        self.added.retain(|added| added != name);
+        if is_added {
+            self.added.extend(HeaderName::from_bytes(name.as_bytes()));
+        }
+        Ok(())
+    }
+
     /// Whether the bean has given the answer itself, so that its function's result is not written.
     pub fn is_answer(&self) -> bool {
         self.body.is_some() || self.location.is_some()
     }
 
-    /// For a filter that has proceeded. What it set before stays, unless the handler has set it too.
+    /// For a filter that has proceeded. What it set before stays, unless the handler has set it too. What it added
+    /// stays beside the handler's, where a header can have several values.
     pub fn take_over(&mut self, response: Response<Body>) {
         let (head, body) = response.into_parts();
         let earlier = std::mem::replace(&mut self.headers, head.headers);
+        let is_single =
+            |name: &HeaderName| [CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LOCATION].contains(name);
+        let is_joined =
+            |name: &HeaderName| [SET_COOKIE, VARY].contains(name) || (self.added.contains(name) && !is_single(name));
         let kept: Vec<_> = earlier
             .iter()
-            .filter(|(name, _)| [SET_COOKIE, VARY].contains(name) || !self.headers.contains_key(*name))
+            .filter(|(name, _)| is_joined(name) || !self.headers.contains_key(*name))
             .collect();
         kept.into_iter()
             .for_each(|(name, value)| _ = self.headers.append(name, value.clone()));
@@ -76,8 +93,13 @@ impl Draft {
     }
 
     /// Puts what the bean has set over a response.
-    pub fn apply_to(self, mut response: Response<Body>) -> Response<Body> {
+    pub fn apply_to(mut self, mut response: Response<Body>) -> Response<Body> {
         *response.status_mut() = self.status.unwrap_or(response.status());
+        if self.added.contains(&VARY) {
+            for value in response.headers().get_all(VARY) {
+                self.headers.append(VARY, value.clone());
+            }
+        }
         response.headers_mut().extend(self.headers);
         if let Some(body) = self.body {
             *response.body_mut() = body;

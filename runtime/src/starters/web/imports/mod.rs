@@ -10,6 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
+use super::answers::Withholding;
 use super::exchange::{Role, Turn};
 use super::sockets::Hub;
 use super::{csrf, filters, stock};
@@ -144,7 +145,10 @@ fn session(import: &Import<'_>) -> Answer {
             }))
         }
         "flash" => {
-            let (name, message) = import.arguments()?;
+            let (name, mut message) = import.arguments()?;
+            let mut withholding = Withholding::new(&import.caller);
+            withholding.clean_text(&mut message);
+            withholding.log(String::new);
             import.outcome(exchange.and_then(|exchange| exchange.make_session()?.flash(name, message)))
         }
         "renew" => {

@@ -9,7 +9,7 @@ use http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE
 use super::request::text;
 use super::{Answer, Import};
 use crate::sandbox::{Flaw, camel_case};
-use crate::starters::web::answers::Fault;
+use crate::starters::web::answers::{Fault, Withholding};
 use crate::starters::web::binding::{MOST_FLAWS, collect};
 use crate::starters::web::body::full;
 use crate::starters::web::exchange::cookies::Cookie;
@@ -47,7 +47,7 @@ fn change(import: &Import<'_>, turn: &Turn) -> Result<(), String> {
         }
         name @ ("set-header" | "add-header") => {
             let (header, value): (String, Option<String>) = import.arguments()?;
-            change_header(&mut draft.headers, &header, value.as_deref(), name == "add-header")?;
+            draft.change_header(&header, value.as_deref(), name == "add-header")?;
         }
         "set-cookie" => {
             let (cookie,): (Cookie,) = import.arguments()?;
@@ -80,7 +80,10 @@ fn change(import: &Import<'_>, turn: &Turn) -> Result<(), String> {
             });
         }
         "set-body" => {
-            let bytes = import.bytes();
+            let mut bytes = import.bytes();
+            let mut withholding = Withholding::new(&import.caller);
+            withholding.clean_body(&mut bytes);
+            withholding.log(String::new);
             exchange.hold(bytes.len()).map_err(|fault| fault.reason())?;
             // These described the body that is being replaced.
             if draft.body.replace(full(bytes)).is_some() {

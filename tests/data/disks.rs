@@ -56,14 +56,14 @@ fn a_full_disk_refuses_writes_until_there_is_room() -> Result<(), String> {
     let large = "insert into log values (zeroblob(200000))";
     assert_eq!(ask(&format!("kind {large}")), "Unavailable");
     let attempt = format!("try [begin [sql insert into log values (2) | sql {large}]]");
-    assert_contains(&ask(&attempt), "disk is full");
+    assert_eq!(ask(&attempt), "The database has refused this.");
     let count = "rows select count(*) as n from log | rows pragma integrity_check";
     assert_eq!(ask(count), "(n=1); (integrity_check='ok')");
 
     fs::remove_file(ballast).unwrap();
     assert_eq!(ask(&attempt), "");
     assert_eq!(ask(count), "(n=3); (integrity_check='ok')");
-    server.stop();
+    assert_contains(&server.stop(), "disk is full");
     Ok(())
 }
 

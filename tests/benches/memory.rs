@@ -5,6 +5,7 @@
 #[path = "../support/guests.rs"]
 mod guests;
 #[path = "../support/running.rs"]
+#[expect(dead_code, reason = "the tests use more of it")]
 mod running;
 
 use std::io::{self, Read, Write};

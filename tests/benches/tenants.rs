@@ -7,6 +7,7 @@
 #[expect(dead_code, reason = "its components are laid out under other names")]
 mod guests;
 #[path = "../support/running.rs"]
+#[expect(dead_code, reason = "the tests use more of it")]
 mod running;
 
 #[path = "tenants/hosts.rs"]

@@ -9,7 +9,8 @@ const KEEPER: &str =
 const IN_REDIS: &str = "--app.keyvalue.store=redis";
 
 pub fn trials() -> Vec<Trial> {
-    let tests: [(&str, fn(&Shop)); 6] = [
+    type Test = fn(&Shop);
+    let tests: [(&str, Test); 6] = [
         ("stay_in_sql_and_in_transactions_with_redis", stay_in_sql),
         ("that_are_in_redis_stay_there", stay_in_redis),
         ("are_moved_to_redis_and_back", move_there_and_back),

@@ -64,7 +64,7 @@ fn wrong_passwords_are_limited_for_each_account_and_each_client() {
     // Without a trusted proxy, the header chooses no other counter.
     let server = app.serve_with(&BEHIND_A_PROXY[1..]);
     let statuses = (0..11).map(|client| status(&server, &format!("192.0.2.{client}"), "ada:wrong"));
-    assert_eq!(statuses.last(), Some(429));
+    assert_eq!(Vec::from_iter(statuses).last(), Some(&429));
 }
 
 fn the_form_is_limited_and_the_limit_passes() {

@@ -92,7 +92,9 @@ impl accounts::Guest for Doorman {
     fn find(credentials: Credentials) -> wasmboot_sdk::Result<Option<Principal>> {
         Ok(match credentials {
             // As a directory server would, it checks this one in a way that wasmboot cannot see.
-            Credentials::Password { name, password } if name == "remote" => (password == "secret").then(|| customer(name)),
+            Credentials::Password { name, password } if name == "remote" => {
+                (password == "secret").then(|| customer(name))
+            }
             Credentials::Password { name, password } => {
                 // A user may give their address in place of their name.
                 let name = name.trim_end_matches("@example.org").to_owned();

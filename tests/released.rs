@@ -42,7 +42,11 @@ fn no_command_flag_key_or_function_of_the_wit_is_lost() {
     let keys = captures(r"(?m)^\| `([^`]+)`", &read("docs/properties.md"));
     let mut present = BTreeSet::from_iter(commands(&[]));
     present.extend(keys.iter().map(|key| format!("key {key}")));
-    present.extend(read("runtime/src/plan/contract.txt").lines().map(str::to_owned));
+    present.extend(
+        read("runtime/crates/core/src/plan/contract.txt")
+            .lines()
+            .map(str::to_owned),
+    );
 
     let promised = BTreeSet::from_iter(read("tests/released.txt").lines().map(str::to_owned));
     let lost = Vec::from_iter(promised.difference(&present));

@@ -5,42 +5,14 @@
 
 #![warn(missing_docs)]
 
-#[cfg(not(unix))]
-compile_error!("wasmboot needs a Unix system; on Windows, use WSL");
-
-// Each module uses only those after it in this list.
-mod cli;
-
-mod project;
-
-mod tenants;
-
+#[path = "../crates/core/src/application/mod.rs"]
+#[allow(missing_docs)]
 mod application;
-
-mod starters;
-
-mod context;
-
-mod plan;
-
-mod sandbox;
-
-mod environment;
-
-mod files;
-
-mod tenancy;
-
-mod diagnostics;
-
-mod threads;
-
-#[cfg(test)]
-mod fuzzing;
-#[cfg(test)]
-mod generated;
-#[cfg(test)]
-mod libfuzzer;
+mod cli;
+#[path = "../crates/project/src/lib.rs"]
+mod project;
+#[path = "../crates/tenants/src/lib.rs"]
+mod tenants;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -50,18 +22,18 @@ pub use application::{Application, Builder};
 pub use async_trait::async_trait;
 #[doc(hidden)]
 pub use cli::main;
-pub use context::{
+pub use wasmboot_config::diagnostics::{BoxError, Error};
+pub use wasmboot_config::environment::{EnvironmentPostProcessor, Order, Properties, Rank};
+pub use wasmboot_core::context::{
     Aspect, BeanInstance, BeanPostProcessor, Bootstrap, Call, Condition, DefinitionPostProcessor, Event, Extensions,
     Failure, Initializer, Interceptor, RegistryPostProcessor, Reply, RunListener, Scope, Step, Treatment,
 };
-pub use diagnostics::{BoxError, Error};
-pub use environment::{EnvironmentPostProcessor, Order, Properties, Rank};
-pub use plan::{BeanDefinition, Definitions, Verdict};
+pub use wasmboot_core::plan::{BeanDefinition, Definitions, Verdict};
 
 /// Extending the server. Requests and responses are those of the crate `http`.
 pub mod web {
-    pub use crate::starters::web::public_body::Body;
-    pub use crate::starters::web::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
+    pub use wasmboot_web::public_body::Body;
+    pub use wasmboot_web::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
 }
 
 impl Application {

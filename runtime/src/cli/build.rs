@@ -5,8 +5,8 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use super::{Shared, print};
-use crate::diagnostics::{Error, display_path};
 use crate::project::Projects;
+use wasmboot_config::diagnostics::{Error, display_path};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  wasmboot build app.toml --app.profiles.active=prod")]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::{Shared, print, usage_error};
-use crate::diagnostics::Error;
+use wasmboot_config::diagnostics::Error;
 
 #[derive(clap::Args)]
 #[command(override_usage = "wasmboot call [MANIFEST] <BEAN> <CALL>")]

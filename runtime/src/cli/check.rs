@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::{Shared, print};
-use crate::diagnostics::Error;
-use crate::starters::logging;
+use wasmboot_config::diagnostics::Error;
+use wasmboot_core::logging;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

@@ -8,12 +8,12 @@ use tokio::task::JoinSet;
 use super::run::Arguments;
 use super::{Shared, manifest_of};
 use crate::Application;
-use crate::diagnostics::{Error, display_path};
-use crate::files::user_folder;
 use crate::project::Projects;
 use crate::project::watch::Watch;
-use crate::starters::logging;
-use crate::starters::web::KeptPort;
+use wasmboot_config::diagnostics::{Error, display_path};
+use wasmboot_config::files::user_folder;
+use wasmboot_core::logging;
+use wasmboot_web::KeptPort;
 
 /// The next application starts beside the one that is serving, and takes over only once it is ready.
 pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Error> {

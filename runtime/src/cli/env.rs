@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use super::{Shared, error, print};
-use crate::diagnostics::{Error, Problem};
+use wasmboot_config::diagnostics::{Error, Problem};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

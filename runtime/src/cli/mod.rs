@@ -22,12 +22,12 @@ use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::application::{Builder, watch_signals};
-use crate::context::Interrupt;
-use crate::diagnostics::{Error, Problem, io_reason};
-use crate::files::package::is_sealed;
 use crate::project::packaging::own_program;
 use crate::project::registry::pull_package;
-use crate::starters::logging;
+use wasmboot_config::diagnostics::{Error, Problem, io_reason};
+use wasmboot_config::files::package::is_sealed;
+use wasmboot_core::context::Interrupt;
+use wasmboot_core::logging;
 
 const DEFAULT_MANIFEST: &str = "app.toml";
 
@@ -197,10 +197,11 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
 
 /// Runs the `wasmboot` command with the process's arguments.
 pub fn main() -> ExitCode {
-    if let Some(code) = crate::sandbox::run_if_compiler() {
+    if let Some(code) = wasmboot_sandbox::run_if_compiler() {
         return code;
     }
-    if let Some(code) = crate::tenancy::run_if_aside(&[crate::plan::EXPRESSIONS, crate::starters::web::VIEWS]) {
+    if let Some(code) = wasmboot_config::tenancy::run_if_aside(&[wasmboot_core::plan::EXPRESSIONS, wasmboot_web::VIEWS])
+    {
         return code;
     }
     let (arguments, properties) =

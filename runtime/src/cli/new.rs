@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::{error, manifest_of, print};
-use crate::diagnostics::{Error, display_path};
 use crate::project::scaffold::{self, Language};
+use wasmboot_config::diagnostics::{Error, display_path};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  wasmboot new shop --lang python\n  wasmboot run shop")]

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::{Shared, error, print};
-use crate::diagnostics::{Error, display_path};
 use crate::project::packaging::{self, Form, Order};
 use crate::project::registry;
+use wasmboot_config::diagnostics::{Error, display_path};
 
 #[derive(clap::Args)]
 #[command(

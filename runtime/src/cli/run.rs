@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::Shared;
-use crate::diagnostics::Error;
+use wasmboot_config::diagnostics::Error;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

@@ -7,10 +7,10 @@ use http::Method;
 use serde_json::Value;
 
 use super::{Shared, error, print, pulled};
-use crate::diagnostics::{Error, escape_controls};
 use crate::project::Projects;
 use crate::project::management::Management;
 use crate::tenants::{check_name, package_of};
+use wasmboot_config::diagnostics::{Error, escape_controls};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -91,7 +91,7 @@ pub(super) async fn run(Arguments { action, manifest, url }: Arguments, shared: 
                 true => error(problem.fix("give the name first: wasmboot tenant deploy NAME SOURCE")),
                 false => error(problem),
             })?;
-            crate::starters::logging::install();
+            wasmboot_core::logging::install();
             let source = pulled(source)?;
             let package =
                 tokio::task::block_in_place(|| package_of(&source, &Projects::new(&source))).map_err(error)?;

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use libtest_mimic::{Failed, Trial};
 
 use super::{Shared, error, manifest_of};
-use crate::diagnostics::{Error, Problem, Problems, display_path};
-use crate::files::package::is_package;
 use crate::project::testing::{self, Test};
-use crate::starters::logging;
+use wasmboot_config::diagnostics::{Error, Problem, Problems, display_path};
+use wasmboot_config::files::package::is_package;
+use wasmboot_core::logging;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  wasmboot test\n  wasmboot test checkout --no-capture")]

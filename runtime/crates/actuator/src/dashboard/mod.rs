@@ -1,0 +1,53 @@
+//! The dashboard's files, and the readings that it polls for.
+
+use bytes::Bytes;
+use http::header::{CONTENT_SECURITY_POLICY, LOCATION};
+use http::{Response, StatusCode};
+use serde_json::{Map, Value, json};
+
+use super::requests::{respond, with};
+use wasmboot_core::context::{Measure, Reading};
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+/// `name` is what follows `dashboard/` in the path.
+pub(super) fn file(name: &str, path: &str) -> Option<Response<Bytes>> {
+    let (media, text) = match name {
+        // The page's links are relative, so that it works behind any prefix.
+        "" if !path.ends_with('/') => {
+            return Some(with(
+                respond(StatusCode::FOUND, "text/plain", ""),
+                LOCATION,
+                "dashboard/",
+            ));
+        }
+        "" => ("text/html; charset=utf-8", include_str!("page.html")),
+        "page.css" => ("text/css; charset=utf-8", include_str!("page.css")),
+        "page.js" => (SCRIPT, include_str!("page.js")),
+        "elements.js" => (SCRIPT, include_str!("elements.js")),
+        "graph.js" => (SCRIPT, include_str!("graph.js")),
+        "rates.js" => (SCRIPT, include_str!("rates.js")),
+        "tables.js" => (SCRIPT, include_str!("tables.js")),
+        "tenants.js" => (SCRIPT, include_str!("tenants.js")),
+        _ => return None,
+    };
+    let policy = "default-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'";
+    Some(with(
+        respond(StatusCode::OK, media, text),
+        CONTENT_SECURITY_POLICY,
+        policy,
+    ))
+}
+
+/// A timer's `value` is its count.
+pub(super) fn series(readings: &[Reading]) -> Value {
+    let describe = |Reading { meter, tags, measure }: &Reading| {
+        let (value, seconds) = match *measure {
+            Measure::Count(value) | Measure::Level(value) => (value, 0.0),
+            Measure::Times { count, total, .. } => (count as f64, total),
+        };
+        let tags = Map::from_iter(tags.iter().map(|(key, value)| (key.clone(), json!(value))));
+        json!({ "name": meter.name, "tags": tags, "value": value, "seconds": seconds })
+    };
+    readings.iter().map(describe).collect()
+}

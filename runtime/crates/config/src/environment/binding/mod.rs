@@ -1,0 +1,63 @@
+//! Relaxed binding of properties to typed settings, through serde.
+
+mod access;
+mod binder;
+mod error;
+mod guards;
+mod hints;
+mod types;
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+
+use serde::de::DeserializeOwned;
+
+pub use guards::asks_for_protection;
+pub use types::{Duration, Flat, Located, Shorthand, Size, Unbound};
+
+use super::variables::Entry;
+use super::{Cursor, Key, View};
+use crate::diagnostics::Problems;
+use binder::Binder;
+
+/// Each wrong value costs another pass, so a table that is wrong throughout is given up on.
+const MAX_PASSES: usize = 200;
+
+/// What the passes over one table share.
+#[derive(Default)]
+struct Pass {
+    /// Keys with a wrong value, which count as not set from then on.
+    skipped: HashSet<Key>,
+    /// The problems that do not stop a pass, such as unknown keys.
+    remarks: RefCell<Problems>,
+    /// The maps that have variables and whose values are tables. Serde tells that only at the first value, and the
+    /// names depend on it, so each costs a pass.
+    entries: RefCell<HashMap<Key, Entry>>,
+}
+
+impl<'a> View<'a> {
+    /// Binds what is at a cursor. Serde stops at the first wrong value, so binding is repeated
+    /// without it: every problem is reported, and the caller still gets all the values that are right.
+    pub fn bind<T: DeserializeOwned + Default>(self, cursor: &Cursor<'a>, problems: &mut Problems) -> T {
+        let mut pass = Pass::default();
+        let mut bound = None;
+        for _ in 0..MAX_PASSES {
+            let binder = Binder::new(self, cursor.clone(), &pass);
+            let known_maps = pass.entries.borrow().len();
+            let wrong = match T::deserialize(&binder) {
+                _ if pass.entries.borrow().len() > known_maps => continue,
+                Ok(value) => {
+                    bound = Some(value);
+                    break;
+                }
+                Err(error) => error.into_wrong(&binder),
+            };
+            problems.extend(wrong.problem);
+            if wrong.key == cursor.key || !pass.skipped.insert(wrong.key) {
+                break;
+            }
+        }
+        problems.extend(pass.remarks.into_inner());
+        bound.unwrap_or_default()
+    }
+}

@@ -1,0 +1,182 @@
+//! Builds an environment from a manifest, the files around it, variables and arguments.
+
+mod activation;
+mod config_tree;
+mod loader;
+mod location;
+mod settings;
+mod supplied;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+pub use settings::{ConfigSettings, ProfileSettings};
+
+use super::formats::{self, Document};
+use super::{Environment, Kind, Property, Rank, Source, typed};
+use crate::diagnostics::{Place, Problem, Problems, Secrets, TextFile, display_path};
+use crate::files;
+use loader::Loader;
+
+/// Everything outside the files that an environment is made from.
+#[derive(Debug, Clone, Default)]
+pub struct Inputs {
+    pub manifest: PathBuf,
+    /// Empty for the process's own.
+    pub working_folder: PathBuf,
+    pub variables: Vec<(String, String)>,
+    pub arguments: Vec<(String, String)>,
+    pub overrides: Vec<(String, String)>,
+    /// A tenant's own manifest, where `manifest` is the template's.
+    pub overlay: Option<PathBuf>,
+    /// The folder of the user's `dev` files, where they apply.
+    pub user_settings: Option<PathBuf>,
+}
+
+impl Inputs {
+    pub fn manifest_folder(&self) -> &Path {
+        self.manifest.parent().unwrap_or(Path::new(""))
+    }
+}
+
+impl Environment {
+    pub fn load(inputs: &Inputs, secrets: Secrets, problems: &mut Problems) -> Self {
+        let mut environment = Self::new(secrets);
+        environment.add_manifest(&inputs.manifest, problems);
+        environment.add_dot_env(inputs, problems);
+        environment.add_given(inputs, problems);
+        environment.add_inline_json(problems);
+
+        // The files say which profiles are active, and the profiles say which files are. So they
+        // are gone through twice, and only the second time counts.
+        let mut loader = Loader::new(inputs);
+        let mut without_profiles = environment.clone();
+        loader.load(&mut without_profiles, None, &mut Problems::default());
+        let profiles = activation::activate(without_profiles.trusted(), problems);
+        loader.load(&mut environment, Some(&profiles), problems);
+        environment.profiles = profiles;
+        environment.learn_secrets();
+        environment
+    }
+
+    fn add_manifest(&mut self, path: &Path, problems: &mut Problems) {
+        if let Some(file) = problems.keep(files::read_text(path)) {
+            self.add(Rank::Manifest, Source::of_manifest(&file, problems));
+        }
+    }
+
+    fn add_dot_env(&mut self, inputs: &Inputs, problems: &mut Problems) {
+        let mut paths = vec![
+            inputs.manifest_folder().join(".env"),
+            inputs.working_folder.join(".env"),
+        ];
+        paths.dedup();
+        // Python's virtual environments are often folders of this name.
+        paths.retain(|path| path.is_file());
+        paths.dedup_by_key(|path| files::identity(path));
+        for path in paths {
+            if let Some(file) = problems.keep(files::read_text(&path)) {
+                let document = formats::dotenv::parse(&file, problems);
+                self.add(
+                    Rank::DotEnv,
+                    source_of(display_path(&path), Kind::Variables, document, problems),
+                );
+            }
+        }
+    }
+
+    fn add_given(&mut self, inputs: &Inputs, problems: &mut Problems) {
+        let named =
+            |prefix: &str, name: &str, text: &str| Property::new(name, text, Place::named(format!("{prefix}{name}")));
+
+        let mut variables = Source::new("environment variables", Kind::Variables);
+        for (name, text) in &inputs.variables {
+            let variable = named("environment variable ", name, text);
+            problems.keep(typed::check_variable_name(&variable));
+            // A name with too many parts for a key is some other program's variable.
+            _ = variables.insert(variable);
+        }
+        self.add(Rank::Variables, variables);
+
+        let mut repeated: IndexMap<&str, Vec<&str>> = IndexMap::new();
+        for (name, text) in &inputs.arguments {
+            repeated.entry(name).or_default().push(text);
+        }
+        let arguments: Document = repeated
+            .iter()
+            .map(|(name, texts)| named("argument --", name, &texts.join(",")))
+            .collect();
+        for argument in &arguments {
+            problems.keep(typed::check_argument(argument));
+        }
+        self.add(
+            Rank::CommandLine,
+            source_of("command line", Kind::Inline, arguments, problems),
+        );
+
+        let overrides = inputs
+            .overrides
+            .iter()
+            .map(|(name, text)| named("override of ", name, text));
+        self.add(
+            Rank::Overrides,
+            source_of("overrides", Kind::Inline, overrides.collect(), problems),
+        );
+    }
+
+    fn add_inline_json(&mut self, problems: &mut Problems) {
+        let json = self.trusted().at("app.json").value();
+        let json = json.filter(|found| problems.keep(typed::check_use(*found)).is_some());
+        let json = json.map(|found| found.property);
+        if let Some(json) = json.filter(|json| !json.text.trim().is_empty())
+            && let Some(document) = problems.keep(formats::json::parse(&json.text, "", &json.place))
+        {
+            self.add(
+                Rank::InlineJson,
+                source_of("APP_JSON", Kind::Inline, document, problems),
+            );
+        }
+    }
+}
+
+impl Source {
+    /// Reads text in the manifest's format, in which all documents count as one.
+    pub fn of_manifest(file: &Arc<TextFile>, problems: &mut Problems) -> Self {
+        let whole = formats::toml::parse(file, problems).into_iter().flatten().collect();
+        let source = source_of(display_path(&file.path), Kind::Manifest, whole, problems);
+        if let Some((place, _)) = source.at("app.config.activate").key_place() {
+            let message = "a manifest applies as a whole, so `app.config.activate` cannot switch a part of it off";
+            let fix = "move that part to application.toml, or to application-PROFILE.toml";
+            problems.push(Problem::error("key-not-allowed-here", message).at(place).fix(fix));
+        } else {
+            activation::refuse_other_conditions(&source, problems);
+        }
+        source
+    }
+
+    /// A source of values that were computed, and so hold no placeholders.
+    pub fn of_pairs(
+        name: &str,
+        kind: Kind,
+        pairs: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self, Problem> {
+        let (mut source, place) = (Self::new(name, kind), Place::named(name));
+        for (key, text) in pairs {
+            source.insert(Property {
+                literal: true,
+                ..Property::new(key, text, place.clone())
+            })?;
+        }
+        Ok(source)
+    }
+}
+
+fn source_of(name: impl Into<String>, kind: Kind, document: Document, problems: &mut Problems) -> Source {
+    let mut source = Source::new(name, kind);
+    for property in document {
+        problems.keep(source.insert(property));
+    }
+    source
+}

@@ -1,0 +1,147 @@
+//! Properties: their sources and ranks, profiles, placeholders, and binding to typed settings.
+
+mod bean_config;
+mod binding;
+mod cloud_foundry;
+mod cursor;
+mod declared;
+mod formats;
+mod key;
+mod listing;
+mod loading;
+mod missing_units;
+mod order;
+mod placeholders;
+mod post_processor;
+mod profiles;
+mod random;
+mod reach;
+mod secrets;
+mod source;
+#[cfg(test)]
+mod tests;
+mod text_pattern;
+mod typed;
+mod units;
+mod variables;
+mod view;
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub use bean_config::BeanConfig;
+pub use binding::{Duration, Flat, Located, Shorthand, Size, Unbound, asks_for_protection};
+pub use cloud_foundry::CloudFoundry;
+pub use cursor::{Cursor, Found};
+pub use declared::DeclaredSetting;
+pub use formats::read_bundle;
+pub use key::{Key, uniform};
+pub use loading::{ConfigSettings, Inputs, ProfileSettings};
+pub use order::Order;
+pub use post_processor::{EnvironmentPostProcessor, Properties};
+pub use profiles::{ProfileExpression, Profiles};
+pub use reach::{BeanNames, OWN_TABLES, Reach};
+pub use source::{Kind, Property, Source};
+pub use text_pattern::TextPattern;
+pub use units::boolean;
+pub use variables::{KnownKeys, Variable, after_name};
+pub use view::View;
+
+use crate::diagnostics::{Place, Problem, Secrets};
+
+/// The ranks of property sources, weakest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Rank {
+    /// Below every other source.
+    Defaults,
+    /// The manifest.
+    Manifest,
+    /// The files that beans name as their own property sources.
+    BeanFiles,
+    /// The `application` files and what they import.
+    Files,
+    /// The user's settings for `wasmboot dev`.
+    UserSettings,
+    /// `random.*`.
+    Random,
+    /// `.env`.
+    DotEnv,
+    /// Environment variables.
+    Variables,
+    /// `APP_JSON`.
+    InlineJson,
+    /// `--dotted.key=value`.
+    CommandLine,
+    /// A test's overrides, above every other source.
+    Overrides,
+}
+
+#[derive(Clone)]
+pub struct Environment {
+    /// Strongest first.
+    sources: Vec<(Rank, Arc<Source>)>,
+    pub profiles: Profiles,
+    pub secrets: Secrets,
+    /// The files that it was read from, without `.env` and folders of secrets.
+    pub files: Vec<PathBuf>,
+    /// Values of `app.profiles.active` under which the documents in those apply.
+    pub named_profiles: Vec<String>,
+    /// The squashed keys that beans declare to be secret.
+    declared_secrets: HashSet<String>,
+    seed: random::Seed,
+    /// Set in a test.
+    pub scratch: Option<Arc<crate::files::Scratch>>,
+}
+
+impl Environment {
+    pub fn new(secrets: Secrets) -> Self {
+        Self {
+            sources: vec![(Rank::Random, Arc::new(Source::new("random", Kind::Random)))],
+            profiles: Profiles::default(),
+            files: Vec::new(),
+            named_profiles: Vec::new(),
+            secrets,
+            declared_secrets: HashSet::new(),
+            seed: random::Seed::new(),
+            scratch: None,
+        }
+    }
+
+    /// Adds a source as the strongest of its rank.
+    pub fn add(&mut self, rank: Rank, source: impl Into<Arc<Source>>) {
+        let at = self.sources.partition_point(|(other, _)| *other > rank);
+        self.sources.insert(at, (rank, source.into()));
+    }
+
+    /// Adds a source below all others.
+    pub fn add_weakest(&mut self, source: Source) {
+        self.sources.push((Rank::Defaults, source.into()));
+    }
+
+    /// An environment variable by its exact name, from the process or else `.env`.
+    pub fn variable(&self, name: &str) -> Option<&Property> {
+        self.find_variable(name).map(|found| found.property)
+    }
+
+    /// A variable as a guest gets it: as the process has it, or from `.env` with its placeholders resolved.
+    pub fn variable_for_guest(&self, name: &str) -> Option<Result<String, Problem>> {
+        let found = self.find_variable(name)?;
+        Some(match found.property.place {
+            Place::File(..) => self.trusted().resolve(found),
+            _ => Ok(found.property.text.clone()),
+        })
+    }
+
+    fn find_variable(&self, name: &str) -> Option<cursor::Found<'_>> {
+        let cursor = self.trusted().root().only(|source| source.kind == Kind::Variables);
+        let mut values = cursor
+            .at(&Key::of_variable(name))
+            .values()
+            .collect::<Vec<_>>()
+            .into_iter();
+        values.find(|found| found.property.name == name)
+    }
+}

@@ -1,0 +1,246 @@
+//! Reading properties: a view of some of the sources, with their placeholders resolved.
+
+use std::sync::Arc;
+
+use super::cursor::{Cursor, Found, List};
+use super::key::Key;
+use super::placeholders::{self, Lookup, Scope};
+use super::source::{Kind, Source};
+use super::{Environment, Reach, typed};
+use crate::diagnostics::{MASK, Problem};
+use crate::tenancy;
+
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub(super) environment: &'a Environment,
+    with_supplied: bool,
+    masks_secrets: bool,
+}
+
+impl Environment {
+    /// Every source.
+    pub fn all(&self) -> View<'_> {
+        View {
+            environment: self,
+            with_supplied: true,
+            masks_secrets: false,
+        }
+    }
+
+    /// The sources that no bean supplied. wasmboot's own settings come from these alone.
+    pub fn trusted(&self) -> View<'_> {
+        View {
+            with_supplied: false,
+            ..self.all()
+        }
+    }
+}
+
+impl<'a> View<'a> {
+    /// The same view with a mask in place of each secret, also one that a placeholder brings in.
+    pub fn masked(self) -> Self {
+        Self {
+            masks_secrets: true,
+            ..self
+        }
+    }
+
+    pub fn sources(self) -> impl Iterator<Item = &'a Source> {
+        let sources = self.environment.sources.iter().map(|(_, source)| &**source);
+        sources.filter(move |source| self.with_supplied || source.supplier.is_none())
+    }
+
+    /// A source of this view, to keep.
+    pub fn shared(self, source: &Source) -> Option<Arc<Source>> {
+        let mut sources = self.environment.sources.iter().map(|(_, shared)| shared);
+        sources.find(|shared| std::ptr::eq(&***shared, source)).cloned()
+    }
+
+    pub fn root(self) -> Cursor<'a> {
+        Cursor::root(self.sources())
+    }
+
+    pub fn at(self, key: &str) -> Cursor<'a> {
+        self.root().at(&Key::parse(key))
+    }
+
+    /// The resolved value of a key. A list of plain values is joined by commas.
+    pub fn get(self, key: &str) -> Result<Option<String>, Problem> {
+        let (cursor, scope) = (
+            self.at(key),
+            Within {
+                view: self,
+                holder: None,
+            },
+        );
+        match scope.random(key, 0, cursor.value()) {
+            Some(value) => Ok(Some(value)),
+            None => self.joined(&cursor),
+        }
+    }
+
+    /// As `get`, for a key that a bean chose.
+    pub fn get_within(self, key: &str, reach: &Reach) -> Result<Option<String>, Problem> {
+        match self.at(key).value() {
+            Some(found) if reach.covers(&Key::parse(key), found) => self.get(key),
+            _ => Ok(None),
+        }
+    }
+
+    pub(super) fn joined(self, cursor: &Cursor<'a>) -> Result<Option<String>, Problem> {
+        let values: Option<Vec<Found<'a>>> = match cursor.list() {
+            Ok(List::Items(items)) => items.iter().map(Cursor::value).collect(),
+            _ => cursor.value().map(|found| vec![found]),
+        };
+        let Some(values) = values else {
+            return Ok(None);
+        };
+        let values: Result<Vec<_>, _> = values.into_iter().map(|found| self.resolve(found)).collect();
+        Ok(Some(values?.join(",")))
+    }
+
+    pub fn resolve(self, found: Found<'a>) -> Result<String, Problem> {
+        let property = found.property;
+        if self.hides(found) {
+            return Ok(MASK.to_owned());
+        }
+        typed::check_use(found)?;
+        if property.literal || !property.text.contains("${") {
+            return tenancy::charge_reading(property.text.len()).map(|()| property.text.clone());
+        }
+        let scope = Within {
+            view: self,
+            holder: Some(found),
+        };
+        tenancy::charge_reading(0)?;
+        let text = placeholders::resolve(&property.text, &scope).map_err(|problem| problem.at(&property.place))?;
+        tenancy::charge_reading(text.len()).map(|()| text)
+    }
+
+    /// Resolves a text that is not a property, such as a banner.
+    pub fn expand(self, text: &str) -> Result<String, Problem> {
+        let scope = Within {
+            view: self,
+            holder: None,
+        };
+        placeholders::resolve(text, &scope)
+    }
+
+    fn hides(self, found: Found<'_>) -> bool {
+        self.masks_secrets && self.environment.is_secret(found) && !found.property.text.is_empty()
+    }
+}
+
+/// The scope of the placeholders in one property.
+struct Within<'a> {
+    view: View<'a>,
+    holder: Option<Found<'a>>,
+}
+
+impl<'a> Within<'a> {
+    fn reach(&self) -> Option<&'a Reach> {
+        self.holder?.source.supplier.as_deref()
+    }
+
+    fn find(&self, key: &str) -> Option<Found<'a>> {
+        let parsed = Key::parse(key);
+        let cursor = self.view.root().at(&parsed);
+        match (self.reach(), self.holder) {
+            (Some(reach), Some(holder)) => cursor
+                .values()
+                .find(|found| std::ptr::eq(found.source, holder.source) || reach.covers(&parsed, *found)),
+            _ => cursor.value(),
+        }
+    }
+
+    /// Whether `${key}` could be some characters of a password, and not a name that may be shown.
+    fn may_be_part_of_a_secret(&self, key: &str) -> bool {
+        let is_name = key.contains(['.', '_']) || self.find(key).is_some();
+        let is_inside =
+            |found: Found<'_>| self.view.environment.is_secret(found) && found.property.text != format!("${{{key}}}");
+        !is_name && self.holder.is_some_and(is_inside)
+    }
+
+    fn random(&self, key: &str, at: usize, written: Option<Found<'_>>) -> Option<String> {
+        let kind = key.trim().strip_prefix("random.")?;
+        let is_written_there = |source| written.is_some_and(|found| std::ptr::eq(found.source, source));
+        let mut sources = self.view.sources();
+        let first = sources.find(|&source| source.kind == Kind::Random || is_written_there(source))?;
+        let holder = self.holder.map_or("", |found| &found.property.name);
+        let value = self.view.environment.seed.value(kind, &format!("{holder}\0{at}"));
+        value.filter(|_| first.kind == Kind::Random)
+    }
+}
+
+impl Scope for Within<'_> {
+    fn lookup(&self, key: &str, at: usize) -> Option<Lookup<'_, Self>> {
+        let found = self.find(key);
+        if let Some(value) = self.random(key, at, found) {
+            return Some(Lookup::Final(value));
+        }
+        let found = found?;
+        Some(if self.view.hides(found) {
+            Lookup::Final(MASK.to_owned())
+        } else if let Err(problem) = typed::check_use(found) {
+            Lookup::Refused(problem)
+        } else if found.property.literal {
+            Lookup::Final(found.property.text.clone())
+        } else {
+            let inner = Within {
+                view: self.view,
+                holder: Some(found),
+            };
+            Lookup::Nested(&found.property.text, inner)
+        })
+    }
+
+    fn explain(&self, key: &str, problem: Problem) -> Problem {
+        let place = self.holder.map(|found| &found.property.place);
+        if self.may_be_part_of_a_secret(key) {
+            return Problem::error(problem.code, "this secret holds a `${…}` that has no value")
+                .at(place)
+                .fix("if it belongs to the text, write `\\${`; if it is a placeholder, set its property");
+        }
+        let problem = problem.at(place);
+        if key.starts_with("random.") {
+            return problem.fix(
+                "write random.value, random.uuid, random.int or random.long; \
+                 the last two take `(max)` or `(min,max)` with min below max",
+            );
+        }
+        let holder = self.holder.map_or("", |found| &found.property.name);
+        match holder.rsplit('.').next() {
+            Some("route" | "request") if !key.contains('.') => {
+                return problem.fix(format!(
+                    "write a variable of the path without `$`: {{{key}}}; or set the property `{key}`"
+                ));
+            }
+            Some("query") if !key.contains('.') => {
+                return problem.fix(format!("write a parameter as :{key}; or set the property `{key}`"));
+            }
+            _ if key == "tenant" && holder.starts_with("tenants.") => {
+                return problem.fix("write the tenant's name without `$`: {tenant}");
+            }
+            _ => {}
+        }
+        let problem = match tenancy::current() {
+            Some(_) => {
+                problem.note("a tenant has none of the host's properties or variables, only its own files and .env")
+            }
+            None => problem,
+        };
+        if let Some(reach) = self.reach() {
+            let bean = &reach.bean;
+            return problem.note(format!(
+                "`{bean}` supplied this, so its placeholders reach only what `{bean}` may read"
+            ));
+        }
+        match self.view.environment.all().at(key).value() {
+            Some(found) if found.source.supplier.is_some() && !self.view.with_supplied => problem.note(format!(
+                "it is set in {}, but a bean supplied that, and wasmboot's own settings ignore it",
+                found.property.place
+            )),
+            _ => problem,
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! An application as one file: a zip archive whose comment is its `seal`.
+//!
+//! It has `package.json`, the application's tree in `files/`, the components that come from elsewhere in `components/`,
+//! and in an executable their machine code in `compiled/`. A project's folder holds just its `component.wasm`.
+
+#[cfg(test)]
+mod fuzz;
+mod seal;
+mod unpack;
+
+use std::collections::BTreeMap;
+use std::io::{Cursor, Write};
+use std::path::{Path, PathBuf};
+
+pub use seal::is_sealed;
+use serde::{Deserialize, Serialize};
+pub use unpack::read_entries;
+use zip::write::SimpleFileOptions;
+use zip::{CompressionMethod, ZipWriter};
+
+use crate::diagnostics::{Problem, Unpacked, display_path, without_dots};
+
+/// The format that is written. `format_1` says how the one before it is opened.
+pub const FORMAT: u32 = 2;
+pub const INDEX: &str = "package.json";
+pub const FILES: &str = "files";
+pub const COMPILED: &str = "compiled";
+pub const COMPONENT: &str = "component.wasm";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Index {
+    /// It is here as well as in the seal, so that it stays with the files when they become a tenant's version or an
+    /// executable.
+    #[serde(default = "first_format")]
+    pub format: u32,
+    pub name: String,
+    /// The manifest's entry.
+    pub manifest: String,
+    /// The entry of each source that is an absolute path or in a registry.
+    pub sources: BTreeMap<String, String>,
+}
+
+fn first_format() -> u32 {
+    1
+}
+
+/// By their names. That of a folder ends in a slash.
+pub type Entries = BTreeMap<String, Vec<u8>>;
+
+/// One that has been unpacked.
+pub struct Package {
+    pub folder: PathBuf,
+    pub index: Index,
+    /// The names of its entries.
+    pub entries: Vec<String>,
+}
+
+/// By its name, or else by its end, as an executable is.
+pub fn is_package(path: &Path) -> bool {
+    !path.is_dir()
+        && (path
+            .extension()
+            .is_some_and(|ending| ending.eq_ignore_ascii_case("wapp"))
+            || is_sealed(path))
+}
+
+/// A source's component, where nothing is built. An empty file stands for a bean that was left out, so that a scan
+/// finds the same names.
+pub fn built_component(source: &Path) -> Option<PathBuf> {
+    let component = if source.is_dir() {
+        source.join(COMPONENT)
+    } else {
+        source.to_owned()
+    };
+    component
+        .metadata()
+        .is_ok_and(|metadata| metadata.len() > 0)
+        .then_some(component)
+}
+
+/// Whether a component in a package was built from a project, and not named as a file.
+pub fn is_of_project(source: &Path, component: &Path) -> bool {
+    component != source && component.ends_with(COMPONENT)
+}
+
+/// Without any program before it.
+pub fn archive_of(path: &Path) -> Result<Vec<u8>, Problem> {
+    seal::verify(path).map(|(archive, _)| archive)
+}
+
+/// Where a path leads that may have been written in a package: to its file, or else to the working folder's.
+pub fn locate(path: PathBuf) -> PathBuf {
+    let Some(package) = Unpacked::holding(&path) else {
+        return path;
+    };
+    let inside = Some(without_dots(&path)).filter(|inside| inside.starts_with(&package.root) && inside.exists());
+    inside.unwrap_or_else(|| locate_for_writing(path))
+}
+
+/// Nothing is ever written into a package.
+pub fn locate_for_writing(path: PathBuf) -> PathBuf {
+    Unpacked::holding(&path).map_or_else(|| path.clone(), |package| Path::new(".").join(package.way_to(&path)))
+}
+
+impl Index {
+    /// `has` says whether the package at `path` has an entry.
+    pub fn parse(path: &Path, bytes: Option<&[u8]>, has: impl Fn(&str) -> bool) -> Result<Self, Problem> {
+        let index = serde_json::from_slice::<Self>(bytes.ok_or_else(|| seal::damaged(path, "it has no package.json"))?);
+        let index = index.map_err(|error| seal::damaged(path, &format!("its package.json is wrong: {error}")))?;
+        if index.format > FORMAT {
+            return Err(seal::newer(path, index.format));
+        }
+        if let Some(missing) = index.sources.values().chain([&index.manifest]).find(|name| !has(name)) {
+            return Err(seal::damaged(path, &format!("it lacks {missing}")));
+        }
+        match Path::new(&index.manifest)
+            .parent()
+            .is_some_and(|folder| folder.starts_with(FILES))
+        {
+            true => Ok(index),
+            false => Err(seal::damaged(path, "its manifest is not among its files")),
+        }
+    }
+}
+
+impl Package {
+    pub fn open(path: &Path) -> Result<Self, Problem> {
+        let (folder, entries) = unpack::unpack(path)?;
+        let bytes = super::read(&folder.join(INDEX), 16).ok();
+        let index = Index::parse(path, bytes.as_deref(), |name| entries.iter().any(|entry| entry == name))?;
+        let package = Self { folder, index, entries };
+        let home = package.manifest().parent().unwrap_or(&package.folder).to_owned();
+        Unpacked {
+            root: package.folder.join(FILES),
+            home,
+            name: display_path(path),
+            format: package.index.format,
+        }
+        .register();
+        Ok(package)
+    }
+
+    pub fn manifest(&self) -> PathBuf {
+        self.folder.join(&self.index.manifest)
+    }
+}
+
+/// The same entries give the same bytes: they are in order, and have no times or owners.
+pub fn pack(entries: &Entries) -> std::io::Result<Vec<u8>> {
+    let mut zip = ZipWriter::new(Cursor::new(Vec::new()));
+    let options = SimpleFileOptions::default()
+        .last_modified_time(zip::DateTime::DEFAULT)
+        .compression_method(CompressionMethod::Deflated);
+    for (name, bytes) in entries {
+        if name.ends_with('/') {
+            zip.add_directory(name, options)?;
+        } else {
+            zip.start_file(name, options.large_file(bytes.len() >= 1 << 31))?;
+            zip.write_all(bytes)?;
+        }
+    }
+    zip.set_comment(" ".repeat(seal::LENGTH))?;
+    Ok(seal::seal(zip.finish()?.into_inner()))
+}

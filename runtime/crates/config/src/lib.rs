@@ -1,0 +1,10 @@
+//! What every layer of wasmboot stands on: problems and their reports, reading files, and properties.
+
+#[cfg(not(unix))]
+compile_error!("wasmboot needs a Unix system; on Windows, use WSL");
+
+pub mod diagnostics;
+pub mod environment;
+pub mod files;
+pub mod tenancy;
+pub mod threads;

@@ -1,0 +1,59 @@
+//! The banner: wasmboot's own, or the application's `banner.txt` with placeholders.
+
+use std::io::Write;
+use std::path::Path;
+
+use super::settings::{AppSettings, BannerMode};
+use wasmboot_config::diagnostics::{Problem, Problems, Severity, escape_controls};
+use wasmboot_config::environment::{Environment, Kind, Rank, Source};
+use wasmboot_config::files;
+use wasmboot_core::logging;
+
+const OWN: &str = "
+  ╻ ╻┏━┓┏━┓┏┳┓┏┓ ┏━┓┏━┓╺┳╸
+  ┃╻┃┣━┫┗━┓┃┃┃┣┻┓┃ ┃┃ ┃ ┃
+  ┗┻┛╹ ╹┗━┛╹ ╹┗━┛┗━┛┗━┛ ╹   wasmboot ${wasmboot.version}
+";
+
+/// A banner is never a reason not to start, so its problems are warnings.
+pub(super) fn print(settings: &AppSettings, folder: &Path, environment: &Environment, problems: &mut Problems) {
+    if settings.banner_mode == BannerMode::Off {
+        return;
+    }
+    let text = text(settings, folder, environment).map_err(|problem| problem.with_severity(Severity::Warning));
+    let Some(text) = problems.keep(text) else {
+        return;
+    };
+    let text = environment.secrets.mask(&text);
+    if settings.banner_mode == BannerMode::Log {
+        text.lines()
+            .filter(|line| !line.trim().is_empty())
+            .for_each(|line| tracing::info!("{line}"));
+    } else if logging::console_is_text() {
+        let lines: Vec<_> = text.trim_end().lines().map(escape_controls).collect();
+        _ = writeln!(std::io::stderr(), "{}\n", lines.join("\n"));
+    }
+}
+
+fn text(settings: &AppSettings, folder: &Path, environment: &Environment) -> Result<String, Problem> {
+    let mut environment = environment.clone();
+    let known = [
+        ("wasmboot.version", env!("CARGO_PKG_VERSION")),
+        ("app.name", &settings.name),
+    ];
+    let known = known.map(|(key, value)| (key.to_owned(), value.to_owned()));
+    environment.add(Rank::Defaults, Source::of_pairs("the banner", Kind::Inline, known)?);
+    let view = environment.all().masked();
+    let file = match &settings.banner.location {
+        Some(location) => files::read_text(&location.resolved()).map_err(|problem| problem.at(&location.place))?,
+        None if folder.join("banner.txt").exists() => files::read_text(&folder.join("banner.txt"))?,
+        None => return view.expand(OWN),
+    };
+    let mut start = 0;
+    let lines = file.text.split_inclusive('\n').map(|line| {
+        start += line.len();
+        view.expand(line)
+            .map_err(|problem| problem.at(&file.place(start - line.len()..start)))
+    });
+    lines.collect()
+}

@@ -1,0 +1,210 @@
+//! What an application is made of, under whichever profile it may come to run.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use indexmap::{IndexMap, IndexSet};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::Builder;
+use super::settings::Settings;
+use wasmboot_config::diagnostics::{Place, Problems};
+use wasmboot_config::environment::{ConfigSettings, Environment, Found, Kind, Located};
+use wasmboot_config::files;
+use wasmboot_core::logging;
+use wasmboot_core::plan::{Registry, SourceRequest};
+
+const CONFIGURATION: [&str; 5] = ["properties", "xml", "yml", "yaml", "toml"];
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct PackageSettings {
+    /// More files and folders for `wasmboot package`.
+    pub include: Vec<Located<PathBuf>>,
+    /// Patterns of the paths that it leaves out, such as `application-local.*`. A bean that the active profiles need stays in.
+    pub exclude: Vec<Located<String>>,
+}
+
+#[derive(Default)]
+pub struct Contents {
+    /// Files, and folders with all that is in them. Those that do not exist are no fault.
+    pub read: BTreeSet<PathBuf>,
+    /// Folders whose links are followed only within them.
+    pub confined: BTreeSet<PathBuf>,
+    /// Folders that need only be there.
+    pub scanned: BTreeSet<PathBuf>,
+    pub written: BTreeSet<PathBuf>,
+    /// Each as it was written.
+    pub sources: IndexMap<SourceRequest, Located<PathBuf>>,
+    /// The secrets that are written out in a file, by key.
+    pub secrets: IndexMap<String, Place>,
+}
+
+impl Builder {
+    /// With the settings as they are under the profiles that are active now. Problems are for `check` to report.
+    pub fn contents(&self) -> (Contents, Settings) {
+        let (mut contents, mut profiles) = (Contents::default(), IndexSet::new());
+        let settings = self.add_contents(None, &mut contents, &mut profiles);
+        let mut next = 0;
+        while let Some(profile) = profiles.get_index(next).cloned() {
+            self.add_contents(Some(profile), &mut contents, &mut profiles);
+            next += 1;
+        }
+        (contents, settings)
+    }
+
+    fn add_contents(
+        &self,
+        profile: Option<String>,
+        contents: &mut Contents,
+        profiles: &mut IndexSet<String>,
+    ) -> Settings {
+        let (mut inputs, problems) = (self.inputs.clone(), &mut Problems::default());
+        inputs
+            .overrides
+            .extend(profile.map(|profile| ("app.profiles.active".to_owned(), profile)));
+        let environment = Environment::load(&inputs, logging::secrets(), problems);
+        let mut registry = Registry::new(environment, &inputs.manifest, self.source_builder.clone(), problems);
+        problems.keep(super::format_1::add_upgrade_steps(
+            &mut registry.environment,
+            &inputs,
+            false,
+        ));
+        registry.declare(problems);
+        let parts = registry.parts();
+        for (request, mut written) in parts.sources {
+            if is_in_a_file(&written) {
+                contents.sources.insert(request, written);
+            } else if parts.scanned.iter().any(|folder| request.path.parent() == Some(folder)) {
+                written.value = request.path.file_name().unwrap_or_default().into();
+                contents.sources.insert(request, written);
+            }
+        }
+        contents.scanned.extend(parts.scanned);
+        contents.read.extend(parts.files);
+        for (folder, is_read_only) in parts.folders {
+            if is_read_only {
+                &mut contents.confined
+            } else {
+                &mut contents.written
+            }
+            .insert(folder);
+        }
+
+        let (environment, folder) = (&registry.environment, inputs.manifest_folder());
+        let view = environment.trusted();
+        let names = view
+            .bind::<Option<_>>(&view.at("app.config.name"), problems)
+            .unwrap_or(ConfigSettings::default().name);
+        let subfolders = files::list(&folder.join("config"))
+            .unwrap_or_default()
+            .into_iter()
+            .filter(|path| path.is_dir());
+        let usual = [folder.to_owned(), folder.join("config")].into_iter().chain(subfolders);
+        let bases = usual.flat_map(|folder| names.iter().map(move |name| folder.join(format!("{name}.toml"))));
+        profiles.extend(
+            bases
+                .chain(environment.files.iter().cloned())
+                .flat_map(|base| variants(&base, "-", &CONFIGURATION))
+                .map(|(profile, _)| profile),
+        );
+        profiles.extend(environment.named_profiles.iter().cloned());
+        contents.read.extend(environment.files.iter().cloned());
+        for source in view
+            .sources()
+            .filter(|source| matches!(source.kind, Kind::Manifest | Kind::File))
+        {
+            for (_, property) in source.properties() {
+                if gives_a_secret_away(&property.text, environment.is_secret(Found { source, property })) {
+                    contents.secrets.insert(property.name.clone(), property.place.clone());
+                }
+            }
+        }
+        let settings = Settings::bind(view, problems);
+        contents.add_settings(&settings, folder);
+        settings
+    }
+}
+
+/// As its whole value, as a placeholder's default, or inside a URL. A hash or a flag is none.
+fn gives_a_secret_away(text: &str, is_secret: bool) -> bool {
+    let literal = match text.strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) {
+        Some(inner) => inner.split_once(':').map_or("", |(_, default)| default),
+        None => text,
+    };
+    let is_hash = literal.starts_with(['$', '{']) && !literal.starts_with("{noop}");
+    let (masked, placeholders) = (logging::secrets().mask(text), |text: &str| text.matches("${").count());
+    (is_secret && !is_hash && !literal.contains("${") && !["", "true", "false"].contains(&literal))
+        || (!is_secret && masked != text && placeholders(&masked) == placeholders(text))
+}
+
+/// What is set on the command line or in a variable is not the package's.
+fn is_in_a_file<T>(value: &Located<T>) -> bool {
+    matches!(value.place, Some(Place::File(..)))
+}
+
+/// The files beside `base` that have its stem, a separator and more, each with what that is.
+fn variants(base: &Path, separator: &str, endings: &[&str]) -> Vec<(String, PathBuf)> {
+    let start = format!("{}{separator}", base.file_stem().unwrap_or_default().display());
+    let siblings = files::list(base.parent().unwrap_or(base))
+        .unwrap_or_default()
+        .into_iter();
+    let siblings = siblings.filter(|path| {
+        path.extension()
+            .is_some_and(|own| endings.iter().any(|ending| own == *ending))
+    });
+    siblings
+        .filter_map(|path| Some((path.file_stem()?.to_str()?.strip_prefix(&start)?.to_owned(), path)))
+        .collect()
+}
+
+impl Contents {
+    /// Certificates and their keys are never taken.
+    fn add_settings(&mut self, settings: &Settings, folder: &Path) {
+        let Settings {
+            app, server, logging, ..
+        } = settings;
+        let named = |path: &Option<Located<PathBuf>>| {
+            path.as_ref()
+                .filter(|path| is_in_a_file(path) && !path.as_os_str().is_empty())
+                .map(Located::resolved)
+        };
+        let or = |path, usual| named(path).unwrap_or_else(|| folder.join(usual));
+        self.confined.insert(or(&server.files.location, "static"));
+        self.read.extend([
+            or(&server.templates, "templates"),
+            or(&app.banner.location, "banner.txt"),
+            folder.join("migrations"),
+        ]);
+        self.read.extend(named(&app.security.jwt.jwks));
+        let template = settings.tenants.as_ref().and_then(|tenants| named(&tenants.template));
+        self.read
+            .extend(template.filter(|template| files::package::is_package(template)));
+        self.read.extend(app.package.include.iter().map(Located::resolved));
+        for source in app.datasources.values().chain([&app.datasource]) {
+            self.read.extend(named(&source.migrations));
+        }
+        for base in app
+            .messages
+            .basename
+            .iter()
+            .map(|base| folder.join(format!("{base}.properties")))
+        {
+            self.read.extend(
+                variants(&base, "_", &["properties"])
+                    .into_iter()
+                    .map(|(_, path)| path)
+                    .chain([base]),
+            );
+        }
+        self.written.insert(or(&app.data.folder, "data"));
+        let kept_out = [
+            logging.file_name(),
+            &server.multipart.location,
+            &server.ssl.certificate,
+            &server.ssl.certificate_private_key,
+        ];
+        self.written.extend(kept_out.into_iter().filter_map(named));
+    }
+}

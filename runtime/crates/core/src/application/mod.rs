@@ -1,0 +1,221 @@
+//! The run sequence, its events, the banner, signals, and the report of a check.
+
+mod banner;
+mod builder;
+mod contents;
+mod format_1;
+pub mod hosting;
+mod packaged;
+mod protection;
+#[cfg(test)]
+mod reference;
+mod report;
+mod runners;
+mod sequence;
+mod settings;
+mod signals;
+mod slips;
+mod starters;
+mod testing;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+pub use builder::Builder;
+pub use contents::Contents;
+pub use report::Report;
+pub use settings::Settings;
+pub use signals::watch_signals;
+
+use wasmboot_config::diagnostics::{Error, Problem, nearest, quoted_list};
+use wasmboot_config::environment::{Environment, Kind};
+use wasmboot_config::tenancy;
+use wasmboot_core::context::{Bean, Call, Context, Event, names};
+use wasmboot_core::logging;
+use wasmboot_core::plan::find_function;
+use wasmboot_sandbox::{FunctionId, Values};
+
+/// A started application. Call [`close`](Self::close) to end it in order: dropping it runs no
+/// `destroy` callback.
+pub struct Application {
+    context: Arc<Context>,
+    environment: Environment,
+    exit_code: u8,
+}
+
+impl Application {
+    /// Its `app.name`, after its parent's id and a slash if it has a parent.
+    pub fn id(&self) -> &str {
+        self.context.id()
+    }
+
+    /// Where its server listens, while it does.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.context.address()
+    }
+
+    pub fn context(&self) -> &Arc<Context> {
+        &self.context
+    }
+
+    pub fn keeps_running(&self) -> bool {
+        self.context.keeps_running()
+    }
+
+    /// What its runners came to: 0, or the code of the one that gave another.
+    pub fn exit_code(&self) -> u8 {
+        self.exit_code
+    }
+
+    /// The value of a property, with its placeholders resolved.
+    pub fn property(&self, key: &str) -> Result<Option<String>, Error> {
+        self.environment.all().get(key).map_err(error)
+    }
+
+    /// Calls a function, `name` or `interface.name`, with arguments and a result in their JSON form.
+    /// A function without a result gives null. The call runs to its end even if this future is dropped.
+    pub async fn call(&self, bean: &str, function: &str, arguments: &[Value]) -> Result<Value, Error> {
+        let (bean, function) = self.find(bean, function)?;
+        let signature = bean.signature(function).clone();
+        let arguments = Values::from_json(&signature.params, arguments)
+            .map_err(|reason| unfit("the arguments do", &bean, function, &reason))?;
+        let results = call(&self.context, bean, function, arguments).await?;
+        let mut results = results
+            .to_json(signature.results())
+            .map_err(|reason| error(Problem::error("unsupported", reason)))?;
+        Ok(results.pop().unwrap_or_default())
+    }
+
+    /// As `call`, in WAVE: `add(1, 2)`.
+    pub async fn call_in_wave(&self, bean: &str, function: &str, arguments: &str) -> Result<String, Error> {
+        let (bean, function) = self.find(bean, function)?;
+        let signature = bean.signature(function).clone();
+        let arguments = Values::from_wave(&signature.params, arguments).map_err(|reason| {
+            let reason = format!("{reason}; write them in WAVE, as in {{id: 1, text: \"tea\"}}");
+            unfit("the arguments do", &bean, function, &reason)
+        })?;
+        let results = call(&self.context, bean, function, arguments).await?;
+        match signature.result {
+            Some(_) => results
+                .to_wave(signature.results())
+                .map_err(|reason| error(Problem::error("unsupported", reason))),
+            None => Ok("()".to_owned()),
+        }
+    }
+
+    /// Publishes an event to the listeners of this application and of its parents.
+    pub async fn publish(&self, name: &str, payload: Value) -> Result<(), Error> {
+        if names::is_reserved(name) {
+            return Err(error(
+                Problem::error("refused", format!("only wasmboot publishes `{name}`")).fix("choose another name"),
+            ));
+        }
+        let (context, mut event) = (self.context.clone(), Event::own(name, self.id()));
+        event.payload = payload;
+        to_its_end(async move { context.publish(event).await })
+            .await
+            .map_err(error)
+    }
+
+    /// Destroys the instances that one of your own scopes has for a key.
+    pub async fn end_scope(&self, scope: &str, key: &str) {
+        self.context.scope_end(scope).end(key).await;
+    }
+
+    /// Drains the server and stops the phased beans. The beans stay, and can still be called.
+    pub async fn stop(&self) {
+        self.context.stop().await;
+    }
+
+    /// Starts the phased beans that are not running, also those without `auto-start`, and the server.
+    pub async fn start(&self) -> Result<(), Error> {
+        self.context.start().await.map_err(error)
+    }
+
+    /// Drains the server, stops the phased beans, and destroys all beans in reverse order. Closing
+    /// twice does nothing.
+    pub async fn close(&self) {
+        let context = self.context.clone();
+        to_its_end(async move { context.close().await }).await;
+    }
+
+    /// The files of its configuration, and the files and folders that it may write.
+    pub fn files(&self) -> (Vec<PathBuf>, Vec<PathBuf>) {
+        let view = self.environment.all();
+        let sources = view
+            .sources()
+            .filter(|source| matches!(source.kind, Kind::Manifest | Kind::File));
+        let read = sources
+            .map(|source| PathBuf::from(&source.name))
+            .filter(|path| path.is_file());
+        let granted = self
+            .context
+            .beans()
+            .flat_map(|bean| bean.definition.grants.writable_folders());
+        (
+            read.collect(),
+            granted
+                .chain(logging::file())
+                .chain(self.context.written_files())
+                .collect(),
+        )
+    }
+
+    fn find(&self, name: &str, function: &str) -> Result<(Arc<Bean>, FunctionId), Error> {
+        let bean = find_bean(&self.context, name).map_err(error)?;
+        let function = find_function(&bean.definition.world, bean.name(), function).map_err(error)?;
+        let signature = bean.signature(function);
+        if let Some((resource, _)) = signature.handles().first() {
+            let message = format!(
+                "`{}` passes the resource {resource}, which only another bean can hold",
+                bean.definition.world.label(function)
+            );
+            return Err(error(
+                Problem::error("unsupported", message)
+                    .fix("call a function whose parameters and result are plain values"),
+            ));
+        }
+        Ok((bean, function))
+    }
+}
+
+pub fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
+    context.bean(name).ok_or_else(|| {
+        let names = || context.beans().flat_map(|bean| bean.definition.names());
+        let fix = nearest(name, names()).map_or_else(
+            || match names().next() {
+                Some(_) => format!("use one of {}", quoted_list(names())),
+                None => "declare it in [beans.NAME]; `wasmboot check` shows the beans that a condition has left out"
+                    .to_owned(),
+            },
+            |near| format!("did you mean `{near}`?"),
+        );
+        Problem::error("no-such-bean", format!("there is no bean `{name}`")).fix(fix)
+    })
+}
+
+async fn call(context: &Context, bean: Arc<Bean>, function: FunctionId, arguments: Values) -> Result<Values, Error> {
+    to_its_end(Call::new(bean, function, arguments, context.caller()).run_alone())
+        .await
+        .map_err(error)
+}
+
+/// Work that is cut short spoils every instance that it is in, so it gets a task of its own.
+async fn to_its_end<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
+    tenancy::spawn(work)
+        .await
+        .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+}
+
+fn unfit(subject: &str, bean: &Bean, function: FunctionId, reason: &str) -> Error {
+    let (name, signature) = bean.definition.world.exported(function);
+    let problem = Problem::error("invalid-arguments", format!("{subject} not fit `{name}`: {reason}"));
+    error(problem.fix(format!("give those of {name}: {signature}")))
+}
+
+fn error(problem: impl Into<Problem>) -> Error {
+    Error::new(problem.into(), &logging::secrets())
+}

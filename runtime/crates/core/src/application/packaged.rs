@@ -1,0 +1,78 @@
+//! Starts from a package in place of a manifest. Nothing is ever built then.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Builder;
+use wasmboot_config::diagnostics::{Problem, display_path};
+use wasmboot_config::files::package::built_component;
+use wasmboot_config::files::package::{COMPILED, COMPONENT, Package, is_of_project, is_package};
+use wasmboot_core::plan::{SourceBuilder, SourceRequest};
+
+struct Packaged {
+    package: Package,
+    /// For a source that external configuration names.
+    outside: Arc<dyn SourceBuilder>,
+}
+
+impl Builder {
+    /// Does nothing unless it was given a package. A tenant's was unpacked when it was deployed.
+    pub fn open_package(&mut self) -> Result<(), Problem> {
+        if self.lodging.is_none() && is_package(&self.inputs.manifest) {
+            let package = Package::open(&self.inputs.manifest)?;
+            self.precompiled = self.is_own_program.then(|| package.folder.join(COMPILED));
+            self.inputs.manifest = package.manifest();
+            self.source_builder = Arc::new(Packaged {
+                package,
+                outside: self.source_builder.clone(),
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Packaged {
+    fn component(&self, request: &SourceRequest) -> Result<PathBuf, Problem> {
+        let (path, package) = (&request.path, &self.package);
+        if let Some(entry) = package.index.sources.get(&*path.to_string_lossy()) {
+            return Ok(package.folder.join(entry));
+        }
+        if request.reference().is_some() {
+            return self
+                .outside
+                .build(&[&SourceRequest {
+                    command: None,
+                    ..request.clone()
+                }])
+                .remove(0);
+        }
+        built_component(path).ok_or_else(|| {
+            Problem::error(
+                "not-packaged",
+                format!(
+                    "{} is not in the package, and a package builds nothing",
+                    display_path(path)
+                ),
+            )
+            .fix("name a .wasm file, or take it out of `app.package.exclude` and make the package again")
+        })
+    }
+}
+
+impl SourceBuilder for Packaged {
+    fn is_project(&self, folder: &Path) -> bool {
+        folder.join(COMPONENT).is_file()
+    }
+
+    fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>> {
+        requests.iter().map(|request| self.component(request)).collect()
+    }
+
+    fn is_of_format_1(&self, component: &Path) -> bool {
+        self.package.index.format == 1 && component.starts_with(&self.package.folder)
+    }
+
+    fn is_own(&self, request: &SourceRequest, component: &Path) -> bool {
+        component.starts_with(&self.package.folder) && is_of_project(&request.path, component)
+    }
+}

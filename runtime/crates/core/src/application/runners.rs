@@ -1,0 +1,67 @@
+//! Runs the beans that export `wasmboot:bean/runner` or `wasi:cli/run`.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, FailureKind, Interrupt};
+use wasmboot_core::plan::interfaces::{COMMAND, RUNNER};
+
+/// Gives the first exit code that is not 0, after which no runner runs.
+pub(super) async fn run(context: &Context, arguments: &[String], interrupt: &Interrupt) -> Result<u8, Problem> {
+    let mut runners = context.exporting_any(&[RUNNER, COMMAND]);
+    runners.sort_by_key(|bean| bean.definition.order());
+    for bean in runners {
+        let caller = context.caller();
+        let outcome = tokio::select! {
+            biased;
+            () = interrupt.requested() => None,
+            outcome = run_one(&bean, arguments, &caller) => Some(outcome),
+        };
+        caller.finish().await;
+        let interrupted = || {
+            Problem::error("interrupted", format!("a signal ended the runner `{}`", bean.name())).fix("run it again")
+        };
+        let exit_code = match outcome.ok_or_else(interrupted)? {
+            Ok(exit_code) => exit_code,
+            Err(failure) => match failure.kind() {
+                FailureKind::Exit(code) if failure.bean() == bean.name() => u8::try_from(code).unwrap_or(1),
+                _ => return Err(failure.coded("run-failed").into()),
+            },
+        };
+        if exit_code != 0 {
+            tracing::error!(bean = bean.name(), "It ended with the exit code {exit_code}");
+            return Ok(exit_code);
+        }
+    }
+    Ok(0)
+}
+
+async fn run_one(bean: &Arc<Bean>, arguments: &[String], caller: &Caller) -> Result<u8, Failure> {
+    if bean.definition.exports(RUNNER) {
+        return Call::standard(bean, RUNNER, "run", &[parse(arguments)], caller)?
+            .ask()
+            .await;
+    }
+    let reply = Call::standard(bean, COMMAND, "run", &[], caller)?.proceed().await?;
+    Ok(reply.result()?.get("err").is_some().into())
+}
+
+/// The `arguments` record. After another `--`, nothing is an option.
+fn parse(raw: &[String]) -> Value {
+    let (mut options, mut positional) = (Vec::new(), Vec::new());
+    let mut rest = raw.iter();
+    while let Some(argument) = rest.next() {
+        match argument.strip_prefix("--") {
+            Some("") => positional.extend(rest.by_ref()),
+            Some(option) => options.push(
+                option
+                    .split_once('=')
+                    .map_or((option, None), |(name, value)| (name, Some(value))),
+            ),
+            None => positional.push(argument),
+        }
+    }
+    json!({ "raw": raw, "options": options, "positional": positional })
+}

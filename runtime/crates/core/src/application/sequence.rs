@@ -1,0 +1,384 @@
+//! The run sequence: from a builder to an application that is ready, as named and timed steps.
+
+use std::sync::Arc;
+
+use super::hosting::Tenants;
+use super::settings::Settings;
+use super::starters::Starters;
+use super::{Application, Builder, Report, banner, find_bean, format_1, runners, testing};
+use wasmboot_config::diagnostics::{Error, Problem, Problems, Severity, counted, display_path, quoted_list};
+use wasmboot_config::environment::{Environment, Properties};
+use wasmboot_core::context::{
+    Bootstrap, Context, Event, Extensions, HostListener, Initializer, Options, Purpose, Refresh, Steps, names,
+};
+use wasmboot_core::logging;
+use wasmboot_core::plan::{Pointcuts, Registry, Weaving};
+use wasmboot_web::actuator::Actuator;
+use wasmboot_web::security::Security;
+
+pub(super) struct Sequence {
+    builder: Builder,
+    purpose: Purpose,
+    bootstrap: Arc<Bootstrap>,
+    listener: HostListener,
+    settings: Settings,
+    /// Empty until the settings are known.
+    id: String,
+    actuator: Option<Arc<Actuator>>,
+    tenants: Option<Arc<dyn Tenants>>,
+    steps: Steps,
+    problems: Problems,
+}
+
+impl Sequence {
+    pub fn new(mut builder: Builder, purpose: Purpose) -> Self {
+        logging::install();
+        let (bootstrap, listeners) = (Arc::new(Bootstrap::default()), std::mem::take(&mut builder.listeners));
+        let theirs = bootstrap.clone();
+        Self {
+            listener: Arc::new(move |event| listeners.iter().for_each(|listener| listener.on_event(event, &theirs))),
+            builder,
+            purpose,
+            bootstrap,
+            settings: Settings::default(),
+            id: String::new(),
+            actuator: None,
+            tenants: None,
+            steps: Steps::begin(),
+            problems: Problems::default(),
+        }
+    }
+
+    pub async fn run(mut self) -> Result<Application, Error> {
+        let Some((refresh, true)) = self.refresh().await else {
+            self.tell(names::FAILED);
+            return Err(self.into_error());
+        };
+        let warnings = std::mem::take(&mut self.problems);
+        if self
+            .builder
+            .lodging
+            .as_ref()
+            .is_none_or(|lodging| lodging.is_first_start)
+        {
+            logging::report(&warnings);
+        }
+        let report = self
+            .actuator
+            .as_ref()
+            .filter(|actuator| actuator.shows_the_plan())
+            .map(|_| Report::new(&self.settings.app.name, Some(&refresh), Problems::default()).to_json());
+        let (context, resolved) = (Arc::new(refresh.context), refresh.resolved);
+        if context.keeps_running() {
+            self.builder.interrupt.arm();
+        }
+        self.actuator
+            .iter()
+            .for_each(|actuator| actuator.watch(&context, &resolved.environment, report.clone().unwrap_or_default()));
+        let outcome = match self.take_tenants_in(&context).await {
+            true => self
+                .become_ready(&context)
+                .await
+                .map_err(|problem| self.problems.push(problem))
+                .ok(),
+            false => None,
+        };
+        match outcome {
+            Some(exit_code) => Ok(Application {
+                context,
+                environment: resolved.environment,
+                exit_code,
+            }),
+            None => {
+                context.announce(Event::own(names::FAILED, &self.id)).await;
+                context.close().await;
+                Err(self.into_error())
+            }
+        }
+    }
+
+    pub async fn check(mut self) -> Report {
+        let refresh = self.refresh().await.map(|(refresh, _)| refresh);
+        let mut report = Report::new(&self.settings.app.name, refresh.as_ref(), self.problems);
+        match (
+            refresh.filter(|_| self.builder.checks_thoroughly && !report.problems.has_errors()),
+            self.tenants,
+        ) {
+            (Some(refresh), Some(tenants)) => report.add(tenants.check(Arc::new(refresh.context)).await),
+            (Some(_), None) if report.is_empty() => {
+                let problem = Problem::warning("no-beans", "the application has no beans");
+                report.add(
+                    problem
+                        .fix("add scan = [\"beans\"] to [app], or declare one in [beans.NAME]")
+                        .into(),
+                );
+            }
+            _ => {}
+        }
+        report
+    }
+
+    /// A wrong setting is what one runs `wasmboot env` to understand, so it is only a warning here.
+    pub fn environment(mut self) -> Result<Environment, Error> {
+        let Some(mut registry) = self.prepare_environment() else {
+            return Err(self.into_error());
+        };
+        registry.declare(&mut self.problems);
+        let environment = registry.full_environment(&mut self.problems);
+        let mut warnings = Problems::default();
+        warnings.extend(
+            self.problems
+                .into_iter()
+                .map(|problem| problem.with_severity(Severity::Warning)),
+        );
+        logging::report(&warnings);
+        Ok(environment)
+    }
+
+    pub fn build(mut self) -> Result<Vec<(String, std::path::PathBuf)>, Error> {
+        let components = self
+            .prepare_environment()
+            .map(|mut registry| registry.build(&mut self.problems));
+        match components.filter(|_| !self.problems.has_errors()) {
+            Some(components) => {
+                logging::report(&self.problems);
+                Ok(components)
+            }
+            None => Err(self.into_error()),
+        }
+    }
+
+    /// Gives the refresh with whether it succeeded, if it came to one.
+    async fn refresh(&mut self) -> Option<(Refresh, bool)> {
+        self.tell(names::STARTING);
+        self.steps.time("bootstrap", ());
+
+        let registry = self.prepare_environment();
+        let mut registry = self.steps.time("environment", registry)?;
+        self.tell(names::ENVIRONMENT_PREPARED);
+
+        self.greet(&registry.environment);
+        self.steps.time("banner", ());
+
+        let starters = Starters::new(&self.settings, &self.builder, self.purpose, &mut self.problems);
+        self.actuator = Some(starters.peers.actuator.clone());
+        self.tenants = starters.tenants.clone();
+        let extensions = self.initialize(&mut registry.environment, &starters);
+        let extensions = self.problems.keep(self.steps.time("initializers", extensions))?;
+        self.tell(names::CONTEXT_INITIALIZED);
+        self.tell(names::BOOTSTRAP_CLOSED);
+        self.bootstrap.close();
+
+        let refresh = self.create_context(registry, extensions, &starters.peers.security);
+        let mut refresh = self.problems.keep(self.steps.time("context", refresh))?;
+        self.tell(names::PREPARED);
+
+        if let Some(clearance) = self.builder.clearance.take() {
+            clearance.await.ok()?;
+        }
+        refresh.problems = std::mem::take(&mut self.problems);
+        let has_succeeded = refresh.run(&mut self.steps).await;
+        self.problems = std::mem::take(&mut refresh.problems);
+        if self.builder.is_debug {
+            for outcome in &refresh.resolved.outcomes {
+                tracing::info!(
+                    bean = outcome.bean,
+                    "Condition {}: {}",
+                    if outcome.holds { "holds" } else { "fails" },
+                    outcome.reason
+                );
+            }
+        }
+        Some((refresh, has_succeeded))
+    }
+
+    /// It stops only where a file could not be read, since all else would follow from that. Other
+    /// problems wait to be reported with those of the beans.
+    fn prepare_environment(&mut self) -> Option<Registry> {
+        self.problems.keep(self.builder.open_package())?;
+        let (builder, problems) = (&self.builder, &mut self.problems);
+        let mut environment = Environment::load(&builder.inputs, logging::secrets(), problems);
+        if !problems.has_errors() {
+            problems.keep(environment.post_process(&builder.environment_post_processors));
+        }
+        if builder.is_test {
+            environment.scratch = problems.keep(testing::scratch(builder));
+        }
+        if problems.has_errors() {
+            return None;
+        }
+        let mut registry = Registry::new(
+            environment,
+            &builder.inputs.manifest,
+            builder.source_builder.clone(),
+            problems,
+        );
+        let is_tenant = builder.lodging.is_some();
+        problems.keep(format_1::add_upgrade_steps(
+            &mut registry.environment,
+            &builder.inputs,
+            is_tenant,
+        ));
+        self.settings = Settings::bind(registry.environment.trusted(), problems);
+        if builder.is_test {
+            let folder = builder.inputs.manifest_folder();
+            problems.keep(testing::isolate(&mut self.settings, &registry.environment, folder))?;
+        }
+        super::slips::in_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
+        if let Some(lodging) = &builder.lodging {
+            lodging.confine(&mut self.settings, registry.environment.trusted(), problems);
+            problems.keep(logging::configure(self.settings.logging.clone(), false));
+            // Extensions run before the other problems are reported, and none may run under terms that are refused.
+            if problems.iter().any(|problem| problem.code == "refused") || lodging.tenancy.has_given_up_reading() {
+                return None;
+            }
+        }
+        let name = &self.settings.app.name;
+        match &builder.parent {
+            Some((parent, _)) => self.id = format!("{}/{name}", parent.id()),
+            None => {
+                self.id = name.clone();
+                problems.keep(logging::configure(
+                    self.settings.logging.clone(),
+                    self.purpose != Purpose::Check,
+                ));
+            }
+        }
+        Some(registry)
+    }
+
+    fn greet(&mut self, environment: &Environment) {
+        if self.purpose != Purpose::Run || self.builder.lodging.is_some() {
+            return;
+        }
+        let inputs = &self.builder.inputs;
+        if self.builder.parent.is_none() {
+            banner::print(
+                &self.settings.app,
+                inputs.manifest_folder(),
+                environment,
+                &mut self.problems,
+            );
+        }
+        tracing::info!(
+            "Starting {} from {} with PID {}",
+            self.id,
+            display_path(&inputs.manifest),
+            std::process::id()
+        );
+        match &environment.profiles.active[..] {
+            [] => tracing::info!(
+                "No profile is active, so the default applies: {}",
+                environment.profiles.default.join(", ")
+            ),
+            active => tracing::info!("Active profiles: {}", active.join(", ")),
+        }
+    }
+
+    fn initialize(&mut self, environment: &mut Environment, starters: &Starters) -> Result<Extensions, Problem> {
+        let mut extensions = std::mem::take(&mut self.builder.extensions);
+        let own = self.builder.initializers.iter().map(|initializer| &**initializer);
+        for initializer in [starters as &dyn Initializer].into_iter().chain(own) {
+            let outcome = initializer.initialize(&mut extensions, &Properties(environment), &self.bootstrap);
+            outcome.map_err(|error| Problem::of_extension("an initializer", error))?;
+        }
+        Ok(extensions)
+    }
+
+    fn create_context(
+        &self,
+        registry: Registry,
+        extensions: Extensions,
+        security: &Security,
+    ) -> Result<Refresh, Problem> {
+        let (builder, app) = (&self.builder, &self.settings.app);
+        let options = Options {
+            id: self.id.clone(),
+            folder: builder.inputs.manifest_folder().to_owned(),
+            precompiled: builder.precompiled.clone(),
+            profiles: registry.environment.profiles.active.clone(),
+            arguments: builder.arguments.as_slice().into(),
+            allows_cycles: app.allow_circular_references,
+            allows_overriding: app.allow_bean_definition_overriding,
+            is_lazy_by_default: app.lazy_initialization,
+            max_call_depth: app.max_call_depth,
+            lifecycle: app.lifecycle,
+            messages: app.messages.clone(),
+            interrupt: builder.interrupt.clone(),
+            weaving: Weaving {
+                pointcuts: Pointcuts(app.pointcuts.clone()),
+                introductions: app.introductions.clone(),
+                rules: app.advice.clone(),
+            },
+            principal: security.system(),
+            is_for_a_call: self.purpose == Purpose::Call,
+        };
+        let parent = builder.parent.as_ref().map(|(parent, names)| {
+            let shared: Result<Vec<_>, Problem> = names.iter().map(|name| find_bean(parent, name)).collect();
+            shared
+                .map(|shared| (&**parent, shared))
+                .map_err(|problem| problem.note(format!("the parent is to share {}", quoted_list(names))))
+        });
+        Ok(Refresh::new(
+            registry,
+            extensions,
+            options,
+            self.listener.clone(),
+            parent.transpose()?,
+            self.purpose,
+        ))
+    }
+
+    /// Gives whether it could.
+    async fn take_tenants_in(&mut self, context: &Arc<Context>) -> bool {
+        if let Some(tenants) = self.tenants.take() {
+            let shows_metrics = self.actuator.as_ref().is_some_and(|actuator| actuator.shows_metrics());
+            self.problems
+                .extend(tenants.begin(context.clone(), shows_metrics).await);
+        }
+        !self.problems.has_errors()
+    }
+
+    /// Gives the runners' exit code. With any but 0, the application never becomes ready.
+    async fn become_ready(&mut self, context: &Context) -> Result<u8, Problem> {
+        let event = |name| Event::own(name, context.id());
+        if self.purpose == Purpose::Run && self.builder.lodging.is_none() {
+            let beans = counted(context.beans().count(), "bean");
+            tracing::info!(
+                "Started {} with {beans} in {:.3} s",
+                self.id,
+                self.steps.elapsed().as_secs_f64()
+            );
+        }
+        context.publish(event(names::STARTED)).await?;
+        context.become_live().await?;
+        if self.purpose == Purpose::Run {
+            let exit_code = runners::run(context, &self.builder.arguments, &self.builder.interrupt).await;
+            if let exit_code @ 1.. = self.steps.time("runners", exit_code)? {
+                return Ok(exit_code);
+            }
+        }
+        context.publish(event(names::READY)).await?;
+        context.accept_traffic().await?;
+        self.steps.time("ready", ());
+        if let Some(actuator) = &self.actuator {
+            actuator.finish(
+                &self.steps,
+                context.address().map(|address| self.settings.server.url(address)),
+            );
+        }
+        for (name, time) in self.steps.taken().iter().filter(|_| self.builder.is_debug) {
+            tracing::info!("The step {name} took {:.2} ms", time.as_secs_f64() * 1e3);
+        }
+        Ok(0)
+    }
+
+    /// For the events at which no bean can listen.
+    fn tell(&self, name: &str) {
+        (self.listener)(&Event::own(name, &self.id));
+    }
+
+    fn into_error(self) -> Error {
+        Error::new(self.problems, &logging::secrets())
+    }
+}

@@ -1,0 +1,153 @@
+//! What a test needs of the library.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::HOST;
+use http::{HeaderValue, Request, Response};
+use http_body_util::{BodyExt, Full};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+
+use super::{Application, Builder, Settings, error, unfit};
+use wasmboot_config::diagnostics::{BoxError, Error, Problem};
+use wasmboot_config::environment::{Environment, Located};
+use wasmboot_config::files::{Scratch, unreadable, unwritable};
+use wasmboot_sandbox::Values;
+
+impl Builder {
+    /// Adds the profile `test`, and keeps the application from its real data: its databases and writable folders are
+    /// temporary, and it uses no Redis, log file or collector of traces. The server speaks plain HTTP on a free port of
+    /// this machine.
+    pub fn for_test(mut self) -> Self {
+        self.is_test = true;
+        let properties = [
+            ("app.profiles.include", "test"),
+            ("app.banner-mode", "off"),
+            ("app.data.temporary", "true"),
+            ("server.address", "127.0.0.1"),
+            ("server.port", "0"),
+            ("management.server.port", ""),
+            ("management.otlp.tracing.endpoint", ""),
+            ("app.redis.url", ""),
+            ("logging.file.name", ""),
+            ("app.lifecycle.drain-delay", "0"),
+            ("server.ssl.certificate", ""),
+            ("server.ssl.certificate-private-key", ""),
+        ];
+        properties
+            .into_iter()
+            .fold(self, |builder, (key, value)| builder.property(key, value))
+    }
+
+    /// Replaces a bean with a stub, whose functions give these results, written in WAVE. One that has a
+    /// result and is not named fails. The stub keeps the bean's name, exports and routes.
+    pub fn stub(self, bean: &str, results: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> Self {
+        results.into_iter().fold(
+            self.property(&format!("beans.{bean}.factory"), "stub"),
+            |builder, (function, result)| {
+                builder.property(
+                    &format!("beans.{bean}.functions.{}.returns", function.as_ref()),
+                    result.as_ref().replace("${", "\\${"),
+                )
+            },
+        )
+    }
+}
+
+pub(super) fn scratch(builder: &Builder) -> Result<Arc<Scratch>, Problem> {
+    let scratch = Scratch::new(&builder.inputs.manifest_folder().join("tests"));
+    scratch
+        .map(Arc::new)
+        .map_err(|error| unwritable(&std::env::temp_dir(), &error))
+}
+
+/// A test's own properties come after those of `for_test`, and must not lead back to what is real.
+pub(super) fn isolate(settings: &mut Settings, environment: &Environment, folder: &Path) -> Result<(), Problem> {
+    let view = environment.trusted();
+    let refusal = |key: &str, effect: &str| {
+        let message = format!("a test cannot set `{key}`, since it would then {effect}");
+        Problem::error("not-isolated", message)
+            .at(view.at(key).value().map(|found| &found.property.place))
+            .fix("remove it from the test's properties")
+    };
+    let log_file = settings.logging.file_name().as_ref();
+    if log_file.is_some_and(|name| !name.as_os_str().is_empty()) {
+        return Err(refusal("logging.file.name", "write to a file that outlasts it"));
+    }
+
+    // It asks for what is stored, and gets a copy. Only the data folder can be copied.
+    let app = &mut settings.app;
+    if !app.data.temporary {
+        let has_a_url = app
+            .datasources
+            .values()
+            .chain([&app.datasource])
+            .any(|source| !source.url.is_empty());
+        let of_tenants = view.at("tenants").leaves();
+        let grants_a_database = of_tenants.iter().any(|(key, _)| key.squashed().contains("datasources"));
+        let Some(scratch) = environment
+            .scratch
+            .as_ref()
+            .filter(|_| !has_a_url && !grants_a_database)
+        else {
+            return Err(refusal("app.data.temporary", "use a real database"));
+        };
+        let data = app.data.folder_in(folder);
+        app.data.folder = Some(Located {
+            value: scratch.copy_of(&data).map_err(|error| unreadable(&data, &error))?,
+            place: None,
+        });
+    }
+
+    // One process needs no Redis, so all that would be there is in memory.
+    app.redis = Default::default();
+    for group in settings.management.endpoint.health.group.values_mut() {
+        // This member is up as long as the application is.
+        for name in group.include.iter_mut().filter(|name| name.value == "redis") {
+            name.value = "livenessState".to_owned();
+        }
+    }
+    Ok(())
+}
+
+impl Application {
+    /// Sends a request to its own server over plain HTTP, and reads the whole response. The target is a path.
+    pub async fn request(&self, request: Request<impl Into<Bytes>>) -> Result<Response<Bytes>, Error> {
+        let no_server =
+            || Problem::error("no-server", format!("`{}` has no server", self.id())).fix("give a function a route");
+        let (address, mut request) = (
+            self.address().ok_or_else(|| error(no_server()))?,
+            request.map(|body| Full::new(body.into())),
+        );
+        let exchange = async {
+            request
+                .headers_mut()
+                .entry(HOST)
+                .or_insert(HeaderValue::try_from(address.to_string())?);
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(TokioIo::new(TcpStream::connect(address).await?)).await?;
+            tokio::spawn(connection);
+            let (head, body) = sender.send_request(request).await?.into_parts();
+            Ok::<_, BoxError>(Response::from_parts(head, body.collect().await?.to_bytes()))
+        };
+        exchange.await.map_err(|cause| {
+            error(
+                Problem::error("request-failed", format!("the request got no whole response: {cause}"))
+                    .fix("see the application's log"),
+            )
+        })
+    }
+
+    /// A result in WAVE, as `call_in_wave` would write it.
+    pub fn plain_result(&self, bean: &str, function: &str, text: &str) -> Result<String, Error> {
+        let (bean, function) = self.find(bean, function)?;
+        let types = bean.signature(function).results();
+        if types.is_empty() && text.trim() == "()" {
+            return Ok("()".to_owned());
+        }
+        let plain = Values::from_wave(types, text).and_then(|values| values.to_wave(types));
+        plain.map_err(|reason| unfit("the expected result does", &bean, function, &reason))
+    }
+}

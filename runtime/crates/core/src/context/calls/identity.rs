@@ -1,0 +1,84 @@
+//! On whose behalf an invocation runs.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Access, Caller, Happening};
+use crate::context::Locale;
+use wasmboot_config::diagnostics::Trace;
+
+/// The record `principal` of `wasmboot:security/identity`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Principal {
+    pub name: String,
+    pub roles: Vec<String>,
+    pub claims: String,
+}
+
+impl Principal {
+    pub fn new(name: &str, roles: &[String]) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.to_owned(),
+            roles: roles.to_vec(),
+            claims: "{}".to_owned(),
+        })
+    }
+
+    /// Every principal has `*`.
+    pub fn has_role(&self, role: &str) -> bool {
+        role == "*" || self.roles.iter().any(|own| own == role)
+    }
+}
+
+/// An attachment. Whatever starts the invocation fills it in, and no bean can change it.
+#[derive(Default)]
+pub struct Identity {
+    pub principal: OnceLock<Arc<Principal>>,
+    /// Whether a call was denied. The beans in between may pass that on as any error.
+    was_denied: AtomicBool,
+    /// The latest that beans have been given. They may pass those on too, and no client is to see them.
+    pub(super) database_messages: Mutex<Vec<String>>,
+}
+
+impl Caller {
+    /// Starts an invocation on someone's behalf.
+    pub fn on_behalf_of(principal: Option<Arc<Principal>>, locale: Option<Arc<str>>) -> Self {
+        let identity = Identity {
+            principal: principal.map(OnceLock::from).unwrap_or_default(),
+            ..Identity::default()
+        };
+        let locale = locale.map(|locale| Arc::new(Locale(locale)) as _);
+        Self::with_attachments([Arc::new(identity) as _].into_iter().chain(locale).collect())
+    }
+
+    /// Starts an invocation with the same principal, locale, tenant and trace, for work that goes on in the background.
+    pub fn detached(&self) -> Self {
+        let caller = Self::on_behalf_of(
+            self.principal().cloned(),
+            self.attached::<Locale>().map(|locale| locale.0.clone()),
+        )
+        .for_visitor(self.visitor());
+        self.carried::<Trace>()
+            .take(1)
+            .fold(caller, |caller, trace| caller.carrying(Arc::new(trace.clone())))
+    }
+
+    pub fn principal(&self) -> Option<&Arc<Principal>> {
+        self.attached::<Identity>()?.principal.get()
+    }
+
+    pub fn note_denial(&self) {
+        self.note(Happening::Denied);
+        // The refusal names the principal, and a bean may put that text into its result.
+        self.note_access(&Access::Principal);
+        self.attached::<Identity>()
+            .inspect(|identity| identity.was_denied.store(true, Ordering::Relaxed));
+    }
+
+    pub fn was_denied(&self) -> bool {
+        self.attached::<Identity>()
+            .is_some_and(|identity| identity.was_denied.load(Ordering::Relaxed))
+    }
+}

@@ -1,0 +1,273 @@
+//! Built-in features that put advice around functions, or run beside the beans.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use tokio::time::Instant;
+
+use super::{Indicators, Reading, Replication};
+use crate::context::{Bean, Context, Interceptor};
+use crate::plan::FunctionSettings;
+use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
+use wasmboot_config::environment::{Located, Order};
+use wasmboot_sandbox::{FunctionId, Signature, Type, is_same_name};
+
+#[async_trait]
+pub trait Service: Send + Sync {
+    /// Sees each bean once. The extensions and what they need come first, in rounds of their own.
+    fn plan(&self, _round: &mut Round<'_>) {}
+
+    /// Gets ready what the beans that have been planned so far need, before they start.
+    async fn open(&self, _occasion: Occasion, _problems: &mut Problems) {}
+
+    /// The refresh is over, or a stopped context starts again.
+    fn start(&self, _context: &Context) {}
+
+    /// Starts no more work by itself, and lets what is under way finish until the deadline.
+    async fn stop(&self, _deadline: Option<Instant>) {}
+
+    /// The beans are about to be destroyed, so it drops what it has not done.
+    async fn end(&self) {}
+
+    /// The beans have been destroyed.
+    async fn close(&self) {}
+
+    /// Whether the application has work to do for as long as it runs.
+    fn keeps_running(&self) -> bool {
+        false
+    }
+
+    fn written_files(&self) -> Vec<PathBuf> {
+        Vec::new()
+    }
+
+    fn measure(&self, _readings: &mut Vec<Reading>) {}
+
+    /// Once all beans are planned.
+    fn indicators(&self) -> Indicators {
+        Vec::new()
+    }
+
+    fn replicate(&self, _context: &Context, _replication: &mut Replication) {}
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    /// Only the extensions and what they need are about to start.
+    Extensions,
+    /// Nothing is about to start, and nothing may be changed.
+    Check,
+    Start,
+}
+
+/// Where the built-in advice stands among aspects, outermost first.
+#[derive(Clone, Copy)]
+pub enum Position {
+    Trace = i32::MIN as isize,
+    Metrics,
+    Roles = 100,
+    Async = 200,
+    Log = 300,
+    Retry = 400,
+    Cache = 500,
+    Transaction = 600,
+}
+
+impl From<Position> for Order {
+    fn from(position: Position) -> Self {
+        match position {
+            Position::Trace | Position::Metrics => Self::Priority(position as i32),
+            _ => Self::Ordered(position as i32),
+        }
+    }
+}
+
+/// One link in a function's chain.
+#[derive(Clone)]
+pub struct Advice {
+    pub order: Order,
+    /// For `wasmboot check`. It is empty for what only watches.
+    pub name: String,
+    pub interceptor: Arc<dyn Interceptor>,
+}
+
+/// Each call looks its function up, and comparing a few numbers is quicker than hashing them.
+pub(in crate::context) type Chains = BTreeMap<FunctionId, Vec<Advice>>;
+
+/// The beans that have just been planned.
+pub struct Round<'a> {
+    pub context: &'a Context,
+    pub beans: &'a [Arc<Bean>],
+    pub is_last: bool,
+    pub problems: &'a mut Problems,
+    chains: HashMap<usize, Chains>,
+}
+
+/// A function with its settings.
+#[derive(Clone, Copy)]
+pub struct Function<'a> {
+    pub bean: &'a Arc<Bean>,
+    pub id: FunctionId,
+    pub settings: &'a FunctionSettings,
+}
+
+impl<'a> Function<'a> {
+    /// Those of a bean that have any settings.
+    pub fn all_of(bean: &'a Arc<Bean>) -> impl Iterator<Item = Self> {
+        let functions = bean.definition.world.exported_functions();
+        functions.filter_map(move |id| {
+            Some(Self {
+                bean,
+                id,
+                settings: bean.definition.functions.get(&id)?,
+            })
+        })
+    }
+
+    pub fn name(self) -> &'a str {
+        self.bean.definition.world.exported(self.id).0
+    }
+
+    pub fn signature(self) -> &'a Signature {
+        self.bean.signature(self.id)
+    }
+
+    pub fn check_error_case(self, typed: &Located<String>) -> Result<(), Problem> {
+        let cases = self.signature().error_cases();
+        cases
+            .iter()
+            .any(|case| is_same_name(case, typed))
+            .then_some(())
+            .ok_or_else(|| {
+                let fix = if cases.is_empty() {
+                    "make its error a variant or an enum".to_owned()
+                } else {
+                    format!("name one of {}", quoted_list(&cases))
+                };
+                Problem::error(
+                    "invalid-value",
+                    format!("the error of {self} has no case `{}`", typed.value),
+                )
+                .at(&typed.place)
+                .fix(fix)
+            })
+    }
+
+    /// For advice that keeps or repeats a call's values.
+    pub fn refuse_handles(self, key: &str) -> Result<(), Problem> {
+        let signature = self.signature();
+        let has_streams = signature
+            .types()
+            .flat_map(|ty| ty.all())
+            .any(|ty| matches!(ty, Type::Concurrent(_)));
+        match signature.handles().is_empty() && !has_streams {
+            true => Ok(()),
+            false => Err(Problem::error(
+                "unsupported",
+                format!("{self} has `{key}`, but passes resources or streams, which can be passed only once"),
+            )
+            .fix(format!("put `{key}` on a function of plain values"))),
+        }
+    }
+}
+
+impl std::fmt::Display for Function<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "`{}` of `{}`", self.name(), self.bean.name())
+    }
+}
+
+impl<'a> Round<'a> {
+    /// Has the services plan, and gives each bean its chains.
+    pub(in crate::context) fn run(
+        context: &'a Context,
+        beans: &'a [Arc<Bean>],
+        is_last: bool,
+        problems: &'a mut Problems,
+    ) {
+        let mut round = Self {
+            context,
+            beans,
+            is_last,
+            problems,
+            chains: HashMap::new(),
+        };
+        context.services.iter().for_each(|service| service.plan(&mut round));
+        for bean in beans {
+            let mut chains = round.chains.remove(&bean.identity()).unwrap_or_default();
+            chains
+                .values_mut()
+                .for_each(|chain| chain.sort_by_key(|advice| advice.order));
+            _ = bean.advice.set(chains);
+        }
+    }
+
+    pub fn functions(&self) -> impl Iterator<Item = Function<'a>> + use<'a> {
+        self.beans.iter().flat_map(Function::all_of)
+    }
+
+    /// Among advice of one order, the earlier is the outer.
+    pub fn advise(
+        &mut self,
+        bean: &Bean,
+        function: FunctionId,
+        order: impl Into<Order>,
+        name: String,
+        interceptor: Arc<dyn Interceptor>,
+    ) {
+        let chain = self
+            .chains
+            .entry(bean.identity())
+            .or_default()
+            .entry(function)
+            .or_default();
+        chain.push(Advice {
+            order: order.into(),
+            name,
+            interceptor,
+        });
+    }
+
+    /// Puts an interceptor around each function but the extensions' and the lifecycle's. `watch` gets its name.
+    pub fn watch_calls(&mut self, position: Position, watch: impl Fn(&Bean, String) -> Arc<dyn Interceptor>) {
+        for bean in self.beans {
+            let world = &bean.definition.world;
+            let is_plumbing = |id: &FunctionId| {
+                ["wasmboot:extension/", "wasmboot:bean/", "wasmboot:actuator/"]
+                    .iter()
+                    .any(|package| world.exports[id.port].name.as_str().starts_with(package))
+            };
+            let functions: Vec<_> = world.exported_functions().filter(|id| !is_plumbing(id)).collect();
+            for &id in &functions {
+                let name = world.exported(id).0;
+                let is_ambiguous = functions
+                    .iter()
+                    .any(|other| *other != id && world.exported(*other).0 == name);
+                let name = if is_ambiguous {
+                    format!("{}#{name}", world.exports[id.port].name)
+                } else {
+                    name.to_owned()
+                };
+                // What is worth watching of an asynchronous call is its work in the background.
+                let order = match bean
+                    .definition
+                    .functions
+                    .get(&id)
+                    .is_some_and(|settings| *settings.asynchronous)
+                {
+                    true => Order::Ordered(Position::Async as i32 + 1),
+                    false => position.into(),
+                };
+                self.advise(bean, id, order, String::new(), watch(bean, name));
+            }
+        }
+    }
+
+    /// Keeps a problem, which is the bean's unless it has a place.
+    pub fn keep<T>(&mut self, bean: &Bean, outcome: Result<T, Problem>) -> Option<T> {
+        self.problems
+            .keep(outcome.map_err(|problem| problem.at(&bean.definition.place)))
+    }
+}

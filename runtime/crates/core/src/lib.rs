@@ -1,0 +1,5 @@
+//! The container: it plans beans, wires them, runs their lifecycle and carries their calls.
+
+pub mod context;
+pub mod logging;
+pub mod plan;

@@ -1,0 +1,145 @@
+//! Expressions in conditions, in the syntax of Jinja. A tenant's are parsed and evaluated in a child process.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use minijinja::value::{Rest, Serde, ValueKind};
+use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
+use serde::{Deserialize, Serialize};
+use serde_json::Value as Json;
+
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::tenancy::{self, Answer, Tenancy, Trade, ask_the_host};
+
+/// Roughly the number of operations that one evaluation may take.
+const FUEL: u64 = 50_000;
+/// The parser recurses for each sign in `---1`, so this also bounds its stack.
+const MAX_LENGTH: usize = 1024;
+
+pub const EXPRESSIONS: Trade = Trade {
+    name: "expression",
+    work,
+};
+
+static ENGINE: LazyLock<Environment<'static>> = LazyLock::new(|| {
+    let mut engine = Environment::new();
+    engine.set_undefined_behavior(UndefinedBehavior::Strict);
+    engine.set_fuel(Some(FUEL));
+    engine
+});
+
+pub struct Expression(Form);
+
+enum Form {
+    Compiled(minijinja::Expression<'static, 'static>),
+    Aside(String, std::sync::Arc<Tenancy>),
+}
+
+/// Without variables it is only parsed.
+#[derive(Serialize, Deserialize)]
+struct Job<V> {
+    text: String,
+    variables: Option<BTreeMap<String, Variable<V>>>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Variable<V> {
+    Data(V),
+    /// The host calls it when it is asked to.
+    Function,
+}
+
+impl Expression {
+    pub fn parse(text: &str) -> Result<Self, Problem> {
+        let parsed = match tenancy::current() {
+            _ if text.len() > MAX_LENGTH => Err(format!("it is longer than {MAX_LENGTH} bytes")),
+            Some(tenancy) => job(text, None)
+                .and_then(|job| EXPRESSIONS.run_at_start(&tenancy, &job))
+                .map(|_| Form::Aside(text.to_owned(), tenancy)),
+            None => compile(text).map(Form::Compiled),
+        };
+        parsed.map(Self).map_err(|reason| {
+            Problem::error(
+                "invalid-expression",
+                format!("this is not a valid expression: {reason}"),
+            )
+            .fix("write it as in Jinja, with `and`, `or`, `not`, `==`, `<` and `in`")
+        })
+    }
+
+    pub fn holds(&self, variables: Value) -> Result<bool, String> {
+        match &self.0 {
+            Form::Compiled(compiled) => evaluate(compiled, variables),
+            Form::Aside(text, tenancy) => {
+                let job = job(text, Some(&variables))?;
+                Ok(EXPRESSIONS.run(tenancy, &job, |question| call(&variables, question))? == "true")
+            }
+        }
+    }
+}
+
+fn compile(text: &str) -> Result<minijinja::Expression<'static, 'static>, String> {
+    ENGINE.compile_expression_owned(text.to_owned()).map_err(reason)
+}
+
+fn evaluate(compiled: &minijinja::Expression<'_, '_>, variables: Value) -> Result<bool, String> {
+    match compiled.eval(variables).map_err(reason)? {
+        value if value.is_undefined() => Err("it names something that is not defined".to_owned()),
+        value => Ok(value.is_true()),
+    }
+}
+
+fn job(text: &str, variables: Option<&Value>) -> Result<String, String> {
+    let variable = |(name, value): (Value, Value)| match value.kind() {
+        ValueKind::Plain => (name.to_string(), Variable::Function),
+        _ => (name.to_string(), Variable::Data(value)),
+    };
+    let pairs = variables.and_then(|variables| variables.as_object()?.try_iter_pairs());
+    let job = Job {
+        text: text.to_owned(),
+        variables: pairs.map(|pairs| pairs.map(variable).collect()),
+    };
+    serde_json::to_string(&job).map_err(|error| error.to_string())
+}
+
+/// Answers the child's call of a function.
+fn call(variables: &Value, question: &str) -> Answer {
+    if question.len() > 16 * MAX_LENGTH {
+        return Err("the arguments of a function are too large".to_owned());
+    }
+    let (name, arguments): (String, Vec<Json>) = serde_json::from_str(question).map_err(|error| error.to_string())?;
+    let arguments = Vec::from_iter(arguments.iter().map(|argument| Value::from(Serde(argument))));
+    let result = variables
+        .get_attr(&name)
+        .and_then(|function| function.call(&mut ENGINE.empty_state(), &arguments));
+    serde_json::to_string(&result.map_err(reason)?).map_err(|error| error.to_string())
+}
+
+/// In the child.
+fn work(job: &str) -> Answer {
+    let job: Job<Json> = serde_json::from_str(job).map_err(|error| error.to_string())?;
+    let compiled = compile(&job.text)?;
+    let Some(variables) = job.variables else {
+        return Ok(String::new());
+    };
+    let variables = variables.into_iter().map(|(name, variable)| match variable {
+        Variable::Data(data) => (name, Value::from(Serde(&data))),
+        Variable::Function => (
+            name.clone(),
+            Value::from_function(move |arguments: Rest<Value>| {
+                call_in_the_host(&name, &arguments)
+                    .map_err(|error| Error::new(ErrorKind::InvalidOperation, error.to_string()))
+            }),
+        ),
+    });
+    evaluate(&compiled, Value::from_pairs(variables)).map(|holds| holds.to_string())
+}
+
+fn call_in_the_host(name: &str, arguments: &[Value]) -> Result<Value, wasmboot_config::diagnostics::BoxError> {
+    let result = ask_the_host(&serde_json::to_string(&(name, arguments))?)?;
+    Ok(Value::from(Serde(&serde_json::from_str::<Json>(&result)?)))
+}
+
+fn reason(error: Error) -> String {
+    error.detail().map_or_else(|| error.kind().to_string(), str::to_owned)
+}

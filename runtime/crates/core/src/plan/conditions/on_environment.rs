@@ -1,0 +1,200 @@
+//! The conditions that need no other bean: profiles, properties, files, versions and expressions.
+
+use std::path::Component;
+use std::sync::Arc;
+
+use minijinja::{Value, context};
+
+use super::{Expression, Outcome, When};
+use crate::plan::BeanSettings;
+use crate::plan::definitions::Starter;
+use wasmboot_config::diagnostics::{MASK, Problem, Problems, display_path, quoted_list};
+use wasmboot_config::environment::{Environment, Located, Reach, View, boolean};
+
+/// For each key of `when` that a bean wrote, what that condition may see.
+type Reaches<'a> = dyn Fn(&str) -> Option<&'a Arc<Reach>> + 'a;
+
+pub(in crate::plan) fn check_static<'a>(
+    bean: &str,
+    settings: &BeanSettings,
+    starter: Option<&Starter>,
+    environment: &'a Environment,
+    reaches: &Reaches<'a>,
+    problems: &mut Problems,
+) -> Vec<Outcome> {
+    let mut checks = Vec::new();
+    if !settings.profile.is_empty() {
+        let holds = environment.profiles.accept(&settings.profile);
+        let expressions = quoted_list(settings.profile.iter().map(|expression| &expression.text));
+        checks.push(Ok((
+            holds,
+            format!(
+                "the active profiles {} {expressions}",
+                if holds { "match" } else { "do not match" }
+            ),
+        )));
+    }
+    let facts = Facts {
+        environment,
+        // No bean may switch an extension on or off.
+        is_trusted_only: settings.is_infrastructure(),
+        reach: None,
+    };
+    if let Some(starter) = starter {
+        facts.check(&starter.settings.when, &|_| None, &mut checks);
+    }
+    facts.check(&settings.when, reaches, &mut checks);
+    let checked = checks.into_iter().map(|check| {
+        problems
+            .keep(check)
+            .unwrap_or((false, "one of its conditions is not valid".to_owned()))
+    });
+    checked
+        .map(|(holds, reason)| Outcome::new(bean, holds, reason))
+        .collect()
+}
+
+type Check = Result<(bool, String), Problem>;
+
+#[derive(Clone, Copy)]
+struct Facts<'a> {
+    environment: &'a Environment,
+    is_trusted_only: bool,
+    reach: Option<&'a Arc<Reach>>,
+}
+
+impl<'a> Facts<'a> {
+    fn check(self, when: &When, reaches: &Reaches<'a>, checks: &mut Vec<Check>) {
+        let within = |key| Self {
+            reach: reaches(key),
+            ..self
+        };
+        checks.extend(
+            when.property
+                .iter()
+                .map(|condition| within("property").property(condition)),
+        );
+        for path in &when.resource {
+            let stays_inside = path
+                .components()
+                .all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
+            let exists = (reaches("resource").is_none() || stays_inside) && path.resolved().exists();
+            let verb = if exists { "exists" } else { "does not exist" };
+            checks.push(Ok((exists, format!("{} {verb}", display_path(&path.resolved())))));
+        }
+        checks.extend(when.version.iter().map(version));
+        checks.extend(when.expression.iter().map(|text| {
+            within("expression")
+                .expression(text)
+                .map_err(|problem| problem.at(&text.place))
+        }));
+    }
+
+    fn view(self) -> View<'a> {
+        if self.is_trusted_only {
+            self.environment.trusted()
+        } else {
+            self.environment.all()
+        }
+    }
+
+    fn get(self, view: View<'_>, key: &str) -> Result<Option<String>, Problem> {
+        match self.reach {
+            Some(reach) => view.get_within(key, reach),
+            None => view.get(key),
+        }
+    }
+
+    fn property(self, condition: &str) -> Check {
+        let (key, wanted) = condition
+            .split_once('=')
+            .map_or((condition, None), |(key, value)| (key.trim(), Some(value.trim())));
+        let Some(value) = self.get(self.view(), key)? else {
+            let or_hidden = self
+                .reach
+                .map_or("", |_| ", or the bean may not read it (see `allow.config`)");
+            return Ok((false, format!("the property `{key}` is not set{or_hidden}")));
+        };
+        let holds = match wanted {
+            Some(wanted) => {
+                value.trim().eq_ignore_ascii_case(wanted)
+                    || boolean(wanted).is_ok_and(|wanted| boolean(&value) == Ok(wanted))
+            }
+            None => boolean(&value) != Ok(false),
+        };
+        let shown = self.get(self.view().masked(), key)?.unwrap_or_default();
+        let unlike = wanted
+            .filter(|_| !holds && shown != MASK)
+            .map(|wanted| format!(", not `{wanted}`"));
+        Ok((
+            holds,
+            format!("the property `{key}` is `{shown}`{}", unlike.unwrap_or_default()),
+        ))
+    }
+
+    fn expression(self, text: &str) -> Check {
+        let (environment, reach, is_trusted_only) =
+            (self.environment.clone(), self.reach.cloned(), self.is_trusted_only);
+        let property = Value::from_function(move |key: String, default: Option<Value>| {
+            let facts = Facts {
+                environment: &environment,
+                is_trusted_only,
+                reach: reach.as_ref(),
+            };
+            let value = facts.get(facts.view(), &key);
+            let value = value.map_err(|problem| {
+                minijinja::Error::new(minijinja::ErrorKind::InvalidOperation, problem.to_string())
+            })?;
+            Ok::<_, minijinja::Error>(value.map(typed).or(default).unwrap_or(Value::from(())))
+        });
+        let profiles = self.environment.profiles.in_force().to_vec();
+        let holds = Expression::parse(text)?
+            .holds(context! { property, profiles })
+            .map_err(|reason| {
+                Problem::error(
+                    "invalid-expression",
+                    format!("this expression cannot be evaluated: {reason}"),
+                )
+                .fix("read properties with `property(\"key\", default)`, and put text in quotes")
+            })?;
+        Ok((holds, format!("the expression `{text}` is {holds}")))
+    }
+}
+
+/// A property is text, but in an expression `3 > 20` and `"false"` must not be true.
+fn typed(text: String) -> Value {
+    let trimmed = text.trim();
+    let number = trimmed.parse::<i64>().map(Value::from).ok();
+    let fraction = || {
+        trimmed
+            .parse::<f64>()
+            .ok()
+            .filter(|number| number.is_finite())
+            .map(Value::from)
+    };
+    let typed = number
+        .or_else(fraction)
+        .or_else(|| boolean(trimmed).ok().map(Value::from));
+    typed.unwrap_or_else(|| Value::from(text))
+}
+
+fn version(requirement: &Located<String>) -> Check {
+    const OWN: &str = env!("CARGO_PKG_VERSION");
+    let parsed = semver::VersionReq::parse(requirement).map_err(|error| {
+        Problem::error(
+            "invalid-value",
+            format!("`{}` is not a version requirement: {error}", requirement.value),
+        )
+        .at(&requirement.place)
+        .fix("write one such as `>=0.1` or `>=0.1, <2`")
+    })?;
+    let holds = OWN.parse().is_ok_and(|own| parsed.matches(&own));
+    Ok((
+        holds,
+        format!(
+            "wasmboot {OWN} {} `{}`",
+            if holds { "fits" } else { "does not fit" },
+            requirement.value
+        ),
+    ))
+}

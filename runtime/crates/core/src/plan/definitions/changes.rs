@@ -1,0 +1,227 @@
+//! Definitions as post-processors see them, and the changes that they ask for.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::declaration::{Declaration, Edit, check_name, defining_manifests};
+use super::{Definition, Registry, Scope, protected};
+use wasmboot_config::diagnostics::{Place, Problem};
+use wasmboot_config::environment::{Kind, Source};
+
+/// Post-processors that keep adding beans are stopped here.
+const MAX_DEFINITIONS: usize = 100_000;
+
+/// A bean as extensions see it.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct BeanDefinition {
+    /// Its name.
+    pub name: String,
+    /// Its scope, or `None` while it has the default one.
+    pub scope: Option<String>,
+    /// Whether it has the infrastructure role.
+    pub infrastructure: bool,
+    /// Whether it is made only when it is first needed.
+    pub lazy: bool,
+    /// Whether it exists already, and so can no longer be changed.
+    pub fixed: bool,
+    /// The full names of its exports, such as `shop:pay/gateway@1.0.0`.
+    pub exports: Vec<String>,
+    /// The full names of its imports.
+    pub imports: Vec<String>,
+    /// Its `annotations`.
+    pub annotations: Vec<(String, String)>,
+}
+
+impl BeanDefinition {
+    pub fn of(definition: &Definition, fixed: bool) -> Self {
+        Self {
+            name: definition.name.to_string(),
+            scope: definition.settings.scope.as_ref().map(|_| definition.scope.to_string()),
+            infrastructure: definition.is_infrastructure(),
+            lazy: definition.is_lazy,
+            fixed,
+            exports: definition
+                .world
+                .exports
+                .iter()
+                .map(|port| port.name.to_string())
+                .collect(),
+            imports: definition.imports().map(ToString::to_string).collect(),
+            annotations: definition.settings.annotations.0.clone().into_iter().collect(),
+        }
+    }
+}
+
+/// The definitions of a context, for a post-processor to change. Its changes take effect when it returns.
+pub struct Definitions {
+    pub beans: Vec<BeanDefinition>,
+    pub changes: Vec<Change>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Change {
+    Add {
+        name: String,
+        /// Only host code can do without.
+        parent: Option<String>,
+        settings: Vec<(String, String)>,
+    },
+    Remove(String),
+    #[serde(skip)]
+    DefaultScope(String, Scope),
+    Set {
+        bean: String,
+        key: String,
+        value: String,
+    },
+}
+
+impl Change {
+    pub fn add(name: &str, settings: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>) -> Self {
+        Self::Add {
+            name: name.to_owned(),
+            parent: None,
+            settings: settings
+                .into_iter()
+                .map(|(key, value)| (key.into(), value.into()))
+                .collect(),
+        }
+    }
+}
+
+impl Definitions {
+    /// The beans, in the order they were registered.
+    pub fn beans(&self) -> &[BeanDefinition] {
+        &self.beans
+    }
+
+    /// Adds a definition with keys as in `[beans.NAME]`, such as `source` and `config.currency`.
+    pub fn add(&mut self, name: &str, settings: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>) {
+        self.changes.push(Change::add(name, settings));
+    }
+
+    pub fn default_scope(&mut self, bean: &str, scope: Scope) {
+        self.changes.push(Change::DefaultScope(bean.to_owned(), scope));
+    }
+
+    /// Removes a definition.
+    pub fn remove(&mut self, name: &str) {
+        self.changes.push(Change::Remove(name.to_owned()));
+    }
+
+    /// Sets one key of a definition, above every source of properties.
+    pub fn set(&mut self, bean: &str, key: &str, value: &str) {
+        let (bean, key, value) = (bean.to_owned(), key.to_owned(), value.to_owned());
+        self.changes.push(Change::Set { bean, key, value });
+    }
+}
+
+impl Registry {
+    /// `who` names the post-processor. If it is a bean, which `author` then defines, it cannot touch what only a manifest may.
+    pub fn apply(&mut self, change: Change, who: &str, author: Option<&Arc<Definition>>) -> Result<(), Problem> {
+        let layer = |pairs: Vec<(String, String)>| {
+            let layer = Source::of_pairs(who, Kind::Manifest, pairs)?;
+            if author.is_some() {
+                protected::refuse_protected_keys(&layer, who)?;
+            }
+            Ok::<_, Problem>(Edit {
+                source: Arc::new(layer),
+                author: author.cloned(),
+            })
+        };
+        match change {
+            Change::Add { name, parent, settings } => {
+                let mut added = self.addition(name, parent, who)?;
+                added.edits.push(layer(settings)?);
+                // After the application's own beans, so that starters can still back off from it.
+                let at = self
+                    .declarations
+                    .iter()
+                    .rposition(|known| known.starter.is_none())
+                    .map_or(0, |last| last + 1);
+                self.declarations.insert(at, added);
+            }
+            Change::DefaultScope(name, scope) => {
+                let named = self
+                    .declarations
+                    .iter_mut()
+                    .filter(|declaration| declaration.name == name);
+                named.for_each(|declaration| declaration.default_scope = Some(scope.clone()));
+            }
+            Change::Remove(name) => {
+                self.check_changeable(&name, who)?;
+                self.declarations.retain(|declaration| declaration.name != name);
+                self.removed.push((name, who.to_owned()));
+            }
+            Change::Set { bean, key, value } => {
+                self.check_changeable(&bean, who)?;
+                let edit = layer(vec![(key, value)])?;
+                let named = self
+                    .declarations
+                    .iter_mut()
+                    .filter(|declaration| declaration.name == bean);
+                named.for_each(|declaration| declaration.edits.push(edit.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    fn addition(&self, name: String, parent: Option<String>, who: &str) -> Result<Declaration, Problem> {
+        check_name(&name).map_err(|problem| bad_definition(who, &format!("adds a bean, but {problem}")))?;
+        if self.declarations.len() >= MAX_DEFINITIONS {
+            return Err(bad_definition(
+                who,
+                &format!("adds beans beyond the limit of {MAX_DEFINITIONS}"),
+            ));
+        }
+        // Host code may override a definition, where the application allows that.
+        if parent.is_some()
+            && self
+                .declarations
+                .iter()
+                .any(|known| known.name == name && known.starter.is_none())
+        {
+            return Err(bad_definition(who, &format!("adds `{name}`, which is already defined")));
+        }
+        let mut added = Declaration {
+            rivals: defining_manifests(self.environment.trusted(), &name),
+            name,
+            place: Some(Place::named(who)),
+            ..Declaration::default()
+        };
+        if let Some(parent) = parent {
+            let Some(known) = self.declarations.iter().find(|known| known.name == parent) else {
+                return Err(bad_definition(
+                    who,
+                    &format!("adds `{}` with the parent `{parent}`, which is not defined", added.name),
+                ));
+            };
+            added.reads_as = Some(known.reads_as.clone().unwrap_or_else(|| parent.clone()));
+            added.edits.push(Edit {
+                source: Arc::new(Source::of_pairs(who, Kind::Manifest, [("parent".to_owned(), parent)])?),
+                author: None,
+            });
+        }
+        Ok(added)
+    }
+
+    fn check_changeable(&self, name: &str, who: &str) -> Result<(), Problem> {
+        if self.fixed.contains_key(name) {
+            return Err(bad_definition(
+                who,
+                &format!("changes `{name}`, which is fixed: it exists already"),
+            ));
+        }
+        match self.declarations.iter().any(|declaration| declaration.name == name) {
+            true => Ok(()),
+            false => Err(bad_definition(who, &format!("changes `{name}`, which is not defined"))),
+        }
+    }
+}
+
+fn bad_definition(who: &str, what: &str) -> Problem {
+    Problem::error("bad-definition", format!("{who} {what}")).fix("mend the post-processor, or take it out")
+}

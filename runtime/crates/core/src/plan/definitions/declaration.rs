@@ -1,0 +1,259 @@
+//! A definition before its settings are read: its name, and the layers that they come from.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::manifests::{Manifest, Manifests};
+use super::{BeanSettings, Definition, Scope, SourceBuilder};
+use wasmboot_config::diagnostics::{Place, Problem, Problems, Severity, display_path, nearest};
+use wasmboot_config::environment::{Cursor, Key, Kind, Shorthand, Source, View, asks_for_protection};
+use wasmboot_config::files::format_1;
+
+/// The keys that make a table a definition, rather than a change to one that is defined elsewhere.
+const DEFINING_KEYS: [&str; 5] = ["source", "sources", "factory", "parent", "abstract"];
+
+#[derive(Clone, Default)]
+pub(super) struct Declaration {
+    pub name: String,
+    pub place: Option<Place>,
+    /// The other manifests that define a bean of this name. What they say of it is not about this one.
+    pub rivals: Vec<Arc<Source>>,
+    /// What scanning found, as a weakest layer with `source`.
+    pub scanned: Option<Arc<Source>>,
+    pub is_only_scanned: bool,
+    /// What post-processors set, weakest first.
+    pub edits: Vec<Edit>,
+    pub starter: Option<usize>,
+    /// Its scope unless one is set. Its children do not inherit this.
+    pub default_scope: Option<Scope>,
+    /// Set where a bean chose this one's name, which then must not open any properties to it or
+    /// bring it any grants. It reads those under this name, its parent's, instead.
+    pub reads_as: Option<String>,
+}
+
+#[derive(Clone)]
+pub(super) struct Edit {
+    pub source: Arc<Source>,
+    /// The post-processor that made it, unless that is host code.
+    pub author: Option<Arc<Definition>>,
+}
+
+impl Declaration {
+    /// Its own settings, without those of its parent or its component.
+    pub fn cursor<'a>(&'a self, view: View<'a>, with_supplied: bool) -> Cursor<'a> {
+        let is_rival = |source: &Source| self.rivals.iter().any(|rival| std::ptr::eq(&**rival, source));
+        let mut cursor = view
+            .at("beans")
+            .only(|source| !is_rival(source) && self.reads_as.is_none())
+            .named(&self.name);
+        if let Some(scanned) = &self.scanned {
+            cursor = cursor.over(scanned.at(""));
+        }
+        let edits = self.edits.iter().filter(|edit| with_supplied || edit.author.is_none());
+        let cursor = edits.fold(cursor, |weaker, edit| edit.source.at("").over(weaker));
+        cursor.called(Key::parse("beans").child(&self.name))
+    }
+
+    /// A tenant's bean keeps the settings of the template's that it replaces, unless just one of the two has a factory.
+    fn give_way_to(&mut self, overlay: &Source, view: View<'_>) {
+        let own = overlay.at("beans").named(&self.name);
+        let of_template = view
+            .at("beans")
+            .only(|source| source.kind == Kind::Manifest)
+            .named(&self.name);
+        let has_factory = |table: &Cursor<'_>| table.child("provides").exists() || table.child("sources").exists();
+        if (own.child("source").exists() || has_factory(&own)) && has_factory(&own) != has_factory(&of_template) {
+            (self.rivals, self.scanned) = (defining_manifests(view, &self.name), None);
+        }
+    }
+}
+
+fn defines(table: &Cursor<'_>) -> bool {
+    DEFINING_KEYS.iter().any(|key| table.child(key).exists())
+}
+
+/// A name is a key of the properties and a word in logs, so it is kept plain.
+pub(super) fn check_name(name: &str) -> Result<(), Problem> {
+    if name.starts_with(char::is_alphanumeric) && name.chars().all(|c| c.is_alphanumeric() || "-_".contains(c)) {
+        return Ok(());
+    }
+    Err(
+        Problem::error("invalid-name", format!("`{name}` cannot be the name of a bean"))
+            .fix("use letters, digits, `-` and `_`, and start with a letter or a digit"),
+    )
+}
+
+/// Finds every definition's name, in the order of registration, and the names of the tables that
+/// only change a definition.
+pub(super) fn declare(
+    view: View<'_>,
+    all: &Manifests,
+    builder: &dyn SourceBuilder,
+    problems: &mut Problems,
+) -> (Vec<Declaration>, Vec<String>) {
+    let is_imported = |source: &Source| {
+        all.manifests
+            .iter()
+            .flat_map(|manifest| &manifest.source)
+            .any(|imported| std::ptr::eq(&**imported, source))
+    };
+    let own_tables = view.at("beans").only(|source| !is_imported(source));
+    let tables: Vec<Cursor<'_>> = (all.manifests.iter())
+        .map(|manifest| {
+            manifest
+                .source
+                .as_ref()
+                .map_or(own_tables.clone(), |source| source.at("beans"))
+        })
+        .collect();
+    let mut declarations: Vec<Declaration> = Vec::new();
+    let mut undefined = Vec::new();
+    for (manifest, table) in all.manifests.iter().zip(&tables) {
+        let mut scanned = scan(manifest, builder, problems);
+        for name in table.written_names() {
+            let own = table.named(name);
+            let is_defined_here = defines(&own.clone().only(|source| source.kind == Kind::Manifest));
+            let found = scanned
+                .shift_remove(name)
+                .filter(|_| !is_defined_here || !(own.child("provides").exists() || own.child("sources").exists()));
+            if !is_defined_here && found.is_none() {
+                undefined.push((name, own, manifest.starter));
+                continue;
+            }
+            let is_rival = |other: &Arc<Source>| !own.clone().only(|source| std::ptr::eq(source, &**other)).exists();
+            declarations.push(Declaration {
+                name: name.to_owned(),
+                place: own.key_place().map(|(place, _)| place.clone()),
+                rivals: defining_manifests(view, name).into_iter().filter(is_rival).collect(),
+                scanned: found.map(|(source, _)| source),
+                starter: manifest.starter,
+                ..Declaration::default()
+            });
+        }
+        declarations.extend(scanned.into_iter().map(|(name, (source, place))| Declaration {
+            rivals: defining_manifests(view, &name),
+            name,
+            place: Some(place),
+            scanned: Some(source),
+            is_only_scanned: true,
+            starter: manifest.starter,
+            ..Declaration::default()
+        }));
+    }
+    let mut known: HashSet<String> = declarations
+        .iter()
+        .map(|declaration| declaration.name.clone())
+        .collect();
+    let mut changes = Vec::new();
+    for (name, table, starter) in undefined {
+        let Some((place, _)) = table.key_place().filter(|_| !known.contains(name)) else {
+            continue;
+        };
+        // A stub that names no interface stands in for a bean, so that one must be there.
+        let is_stub_of_nothing = table
+            .written_names()
+            .iter()
+            .all(|key| ["factory", "functions"].contains(key))
+            && table
+                .child("factory")
+                .value()
+                .is_some_and(|found| found.property.text == "stub");
+        if defines(&table) && !is_stub_of_nothing {
+            known.insert(name.to_owned());
+            let (name, place) = (name.to_owned(), Some(place.clone()));
+            declarations.push(Declaration {
+                name,
+                place,
+                starter,
+                ..Declaration::default()
+            });
+        } else {
+            changes.push(name.to_owned());
+        }
+    }
+    declarations.retain(|declaration| {
+        problems
+            .keep(check_name(&declaration.name).map_err(|problem| problem.at(&declaration.place)))
+            .is_some()
+    });
+    if let Some(overlay) = view.sources().find(|source| source.is_overlay) {
+        declarations
+            .iter_mut()
+            .for_each(|declaration| declaration.give_way_to(overlay, view));
+    }
+    (declarations, changes)
+}
+
+/// Arguments and files may change any definition, so only manifests can be rivals.
+pub(super) fn defining_manifests(view: View<'_>, name: &str) -> Vec<Arc<Source>> {
+    let manifests = view.sources().filter(|source| source.kind == Kind::Manifest);
+    let defining = manifests.filter(|manifest| defines(&manifest.at("beans").named(name)));
+    defining.filter_map(|manifest| view.shared(manifest)).collect()
+}
+
+fn scan(
+    manifest: &Manifest,
+    builder: &dyn SourceBuilder,
+    problems: &mut Problems,
+) -> IndexMap<String, (Arc<Source>, Place)> {
+    let mut scanned = IndexMap::new();
+    for Shorthand(folder) in &manifest.scan {
+        for (name, path) in folder.scan(builder, problems) {
+            let origin = format!("{}, scanned", display_path(&path));
+            let source = Source::of_pairs(
+                &origin,
+                Kind::Manifest,
+                [("source".to_owned(), path.to_string_lossy().into_owned())],
+            );
+            let entry = problems
+                .keep(source)
+                .map(|source| (Arc::new(source), Place::named(&*origin)));
+            if let Some((_, first)) = entry.and_then(|entry| scanned.insert(name.clone(), entry)) {
+                problems.push(
+                    Problem::error("duplicate-bean", format!("scanning finds two beans called `{name}`"))
+                        .note(format!("{first}; and {origin}"))
+                        .fix("rename one, or leave it out with `exclude`"),
+                );
+            }
+        }
+    }
+    scanned
+}
+
+pub(super) fn report_without_source(view: View<'_>, name: &str, known: &[Declaration], problems: &mut Problems) {
+    let table = view.at("beans").named(name);
+    let Some((place, kind)) = table.key_place() else {
+        return;
+    };
+    // A misspelt `source` is the likeliest cause, and binding names it.
+    let errors = problems.error_count();
+    view.bind::<BeanSettings>(&table, problems);
+    if problems.error_count() > errors {
+        return;
+    }
+    let problem = Problem::error(
+        "no-source",
+        format!("`{name}` has settings, but no `source`, and scanning did not find it"),
+    );
+    let problem = match nearest(name, known.iter().map(|declaration| declaration.name.as_str())) {
+        Some(near) => problem.fix(format!("did you mean `{near}`?")),
+        None if table.child("provides").exists() => problem.fix("add factory = \"sql\", \"http\" or \"stub\""),
+        None => problem.fix("add source = \"path/to/component.wasm\", or a project's folder"),
+    };
+    let problem = problem.at(place);
+    let is_protected = || {
+        table
+            .leaves()
+            .iter()
+            .any(|(key, _)| asks_for_protection(key.elements()))
+    };
+    problems.push(if kind == Kind::Manifest || defines(&table) {
+        problem
+    } else if is_protected() {
+        format_1::excuse(problem)
+    } else {
+        problem.with_severity(Severity::Warning)
+    });
+}

@@ -1,0 +1,187 @@
+//! A bean's definition with everything in it resolved.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::{BeanSettings, FunctionSettings, WireSettings};
+use wasmboot_config::diagnostics::{Place, Problem};
+use wasmboot_config::environment::{BeanConfig, Flat, Located, Order, Reach};
+use wasmboot_config::tenancy;
+use wasmboot_sandbox::{Binary, FunctionId, Grants, Name, World, is_same_name};
+
+#[derive(Clone)]
+pub struct Definition {
+    pub name: Arc<str>,
+    pub place: Option<Place>,
+    pub is_only_scanned: bool,
+    pub settings: BeanSettings,
+    pub scope: Scope,
+    pub is_lazy: bool,
+    /// Its exports are what it provides.
+    pub world: Arc<World>,
+    /// One for a plain bean, one for each source of a product, and none if a factory answers its calls.
+    pub bodies: Vec<Body>,
+    /// Its factory, unless that is host code.
+    pub factory_bean: Option<Located<String>>,
+    pub functions: HashMap<FunctionId, FunctionSettings>,
+    /// Whether a function has a route or a socket. Conditions ask that before `functions` is read.
+    pub is_routed: bool,
+    /// Whether a function is advice.
+    pub is_aspect: bool,
+    /// The exports that introductions added, each with the bean that answers for it.
+    pub introduced: Vec<(usize, Located<String>)>,
+    pub config: Arc<BeanConfig>,
+    pub reach: Arc<Reach>,
+    pub grants: Arc<Grants>,
+}
+
+wasmboot_config::threads::send_and_sync! {
+    Definition: name place is_only_scanned settings scope is_lazy world bodies factory_bean functions is_routed
+    is_aspect introduced config reach grants
+}
+
+/// A component that a bean's instances are made from.
+#[derive(Clone)]
+pub struct Body {
+    /// Its name in `sources`.
+    pub label: String,
+    /// The file or project that the manifest names.
+    pub source: PathBuf,
+    pub binary: Arc<Binary>,
+    /// Whether it is the application's own code, which has the default data source and bucket without a grant.
+    pub is_own: bool,
+    /// The callbacks of each instance, in the order they are called.
+    pub init: Vec<FunctionId>,
+    pub destroy: Vec<FunctionId>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Scope {
+    Singleton,
+    Pooled,
+    Prototype,
+    Request,
+    Application,
+    /// Of a host's bean: an instance for each tenant that calls it.
+    Tenant,
+    /// One that an embedder added.
+    Custom(String),
+}
+
+impl Scope {
+    pub const BUILT_IN: [Self; 6] = [
+        Self::Singleton,
+        Self::Pooled,
+        Self::Prototype,
+        Self::Request,
+        Self::Application,
+        Self::Tenant,
+    ];
+
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Singleton => "singleton",
+            Self::Pooled => "pooled",
+            Self::Prototype => "prototype",
+            Self::Request => "request",
+            Self::Application => "application",
+            Self::Tenant => "tenant",
+            Self::Custom(name) => name,
+        }
+    }
+
+    /// What it means for a bean of the application that is being read, which may be a tenant.
+    pub(super) fn here(self, bean: &str) -> Result<Self, Problem> {
+        match self {
+            _ if tenancy::current().is_none() => Ok(self),
+            Self::Tenant => Ok(Self::Singleton),
+            Self::Application => Err(Problem::error(
+                "refused",
+                format!("`{bean}` has the scope `application`, which reaches beyond its tenant"),
+            )
+            .fix(format!("set scope = \"singleton\" in [beans.{bean}]"))),
+            _ => Ok(self),
+        }
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl Definition {
+    /// Its name and its aliases.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(&*self.name).chain(self.settings.aliases.iter().map(|alias| alias.as_str()))
+    }
+
+    pub fn is_called(&self, name: &str) -> bool {
+        self.names().any(|own| own == name)
+    }
+
+    pub fn is_qualified(&self, qualifier: &str) -> bool {
+        self.is_called(qualifier) || self.settings.qualifiers.iter().any(|own| own == qualifier)
+    }
+
+    pub fn is_default_candidate(&self) -> bool {
+        self.settings.autowire_candidate && self.settings.default_candidate
+    }
+
+    pub fn is_infrastructure(&self) -> bool {
+        self.settings.is_infrastructure()
+    }
+
+    pub fn exports(&self, interface: &str) -> bool {
+        self.world.exports.iter().any(|port| port.name.fits(interface))
+    }
+
+    /// Whether it exports an interface that a user named, perhaps without its version.
+    pub fn exports_called(&self, typed: &str) -> bool {
+        let mut provided = self.settings.provides.iter().map(|name| Name::new(name));
+        self.world.exports.iter().any(|port| port.name.is_called(typed)) || provided.any(|name| name.is_called(typed))
+    }
+
+    pub fn imports(&self) -> impl Iterator<Item = &Name> {
+        self.bodies
+            .iter()
+            .flat_map(|body| &body.binary.world.imports)
+            .map(|port| &port.name)
+    }
+
+    /// The bean that answers an introduced function.
+    pub fn delegate_of(&self, function: FunctionId) -> Option<&str> {
+        self.introduced
+            .iter()
+            .find(|(port, _)| *port == function.port)
+            .map(|(_, name)| name.as_str())
+    }
+
+    pub fn parameter_annotations(&self, function: FunctionId, at: usize) -> Option<&Flat<String>> {
+        let name = &self.world.exported(function).1.names[at];
+        let mut parameters = self.functions.get(&function)?.params.iter();
+        parameters
+            .find(|(typed, _)| is_same_name(typed, name))
+            .map(|(_, settings)| &settings.0.annotations)
+    }
+
+    pub fn order(&self) -> Order {
+        let ordered = self.settings.order.map_or(Order::Last, Order::Ordered);
+        self.settings.priority.map_or(ordered, Order::Priority)
+    }
+
+    pub fn wires(&self) -> impl Iterator<Item = (&String, &Located<WireSettings>)> {
+        self.settings.wire.iter().map(|(key, wire)| (key, &wire.0))
+    }
+
+    /// Among keys that name the same import, the last one written wins, as a stronger source's is.
+    pub fn wire_settings(&self, import: &Name) -> Option<&Located<WireSettings>> {
+        self.wires()
+            .filter(|(key, _)| import.is_called(key))
+            .last()
+            .map(|(_, wire)| wire)
+    }
+}

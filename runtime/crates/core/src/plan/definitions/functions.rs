@@ -1,0 +1,229 @@
+//! Finds the functions that a definition names.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::advice::Kind;
+use super::{FunctionSettings, variables};
+use wasmboot_config::diagnostics::{Problem, Problems, Severity, nearest, quoted_list};
+use wasmboot_config::environment::{Cursor, Located, View, asks_for_protection};
+use wasmboot_config::files::format_1;
+use wasmboot_sandbox::{FunctionId, Type, World};
+
+/// The one exported function that `typed` means.
+pub fn find_function(world: &World, bean: &str, typed: &str) -> Result<FunctionId, Problem> {
+    match world.select(typed).as_slice() {
+        [one] => Ok(*one),
+        [] => Err(no_such_function(world, bean, typed)),
+        several => {
+            let full = |id: &FunctionId| {
+                format!(
+                    "{}.{}",
+                    world.exports[id.port].name.unversioned(),
+                    world.exported(*id).0
+                )
+            };
+            Err(Problem::error(
+                "ambiguous-function",
+                format!("`{bean}` has {} functions called `{typed}`", several.len()),
+            )
+            .fix(format!(
+                "name the interface too: {}",
+                quoted_list(several.iter().map(full))
+            )))
+        }
+    }
+}
+
+fn no_such_function(world: &World, bean: &str, typed: &str) -> Problem {
+    let own = world.select("*");
+    let labels: Vec<String> = own.iter().map(|id| world.label(*id)).collect();
+    let names = own
+        .iter()
+        .map(|id| world.exported(*id).0)
+        .chain(labels.iter().map(String::as_str));
+    let fix = match nearest(&typed.replace('_', "-"), names) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None if labels.is_empty() => "export the function in its WIT world".to_owned(),
+        None => format!("use one of {}", quoted_list(&labels)),
+    };
+    Problem::error("no-such-function", format!("`{bean}` has no function `{typed}`")).fix(fix)
+}
+
+/// The standard callback, if the component has it, and then the one that the definition names.
+pub(super) fn callbacks(
+    world: &World,
+    bean: &str,
+    standard: Option<FunctionId>,
+    named: Option<&Located<String>>,
+) -> Result<Vec<FunctionId>, Problem> {
+    let Some(named) = named else {
+        return Ok(standard.into_iter().collect());
+    };
+    let function = find_function(world, bean, named).map_err(|problem| problem.at(&named.place))?;
+    let (_, signature) = world.exported(function);
+    if !signature.params.is_empty() || signature.result.iter().flat_map(Type::handles).next().is_some() {
+        let message = format!(
+            "`{}` cannot be a callback of `{bean}`, since it is {signature}",
+            named.value
+        );
+        return Err(Problem::error("type-mismatch", message)
+            .at(&named.place)
+            .fix("name a function without parameters or resources"));
+    }
+    Ok(standard
+        .filter(|standard| *standard != function)
+        .into_iter()
+        .chain([function])
+        .collect())
+}
+
+/// A factory's functions are not known yet, so any words at the start of a variable may be one's name.
+pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
+    let is_routed = |function: &Cursor<'_>| is_set(function, "route") || function.child("websocket").exists();
+    let is_routed_by_variable = table.variables().iter().any(|variable| {
+        let mut function = table.clone();
+        let mut name = variable.words.iter().take_while(|word| *word != "annotations");
+        name.any(|word| {
+            function = function.child(word);
+            is_routed(&function)
+        })
+    });
+    is_routed_by_variable || any_function(table, is_routed)
+}
+
+pub(super) fn has_advice(table: &Cursor<'_>, world: &World) -> bool {
+    let is_advice = |function: &Cursor<'_>| Kind::ALL.iter().any(|kind| is_set(function, kind.key()));
+    let of_variables = variables::select_functions(table, world);
+    of_variables.iter().any(|(_, function)| is_advice(function)) || any_function(table, is_advice)
+}
+
+fn is_set(function: &Cursor<'_>, key: &str) -> bool {
+    function
+        .child(key)
+        .value()
+        .is_some_and(|found| !found.property.text.is_empty())
+}
+
+fn any_function(table: &Cursor<'_>, holds: impl Fn(&Cursor<'_>) -> bool) -> bool {
+    table
+        .written_names()
+        .into_iter()
+        .map(|name| table.named(name))
+        .any(|outer| {
+            let mut inner = outer
+                .written_names()
+                .into_iter()
+                .filter(|name| !["annotations", "params", "errors"].contains(name));
+            holds(&outer) || inner.any(|name| holds(&outer.named(name)))
+        })
+}
+
+/// For a function that a factory's bean lacks. One that says what it does is just unused. Otherwise its name may be
+/// misspelt, and the function that was meant would be left open.
+fn of_unimported(problem: Problem, function: &Cursor<'_>) -> Problem {
+    let problem = problem.note(
+        "it has only the functions that other beans import, and a compiler leaves out those that are never called",
+    );
+    let is_implemented = ["query", "request", "returns", "fails"]
+        .iter()
+        .any(|key| function.child(key).exists());
+    let is_protected = function
+        .leaves()
+        .iter()
+        .any(|(key, _)| asks_for_protection(key.elements()));
+    if is_protected && !is_implemented {
+        format_1::excuse(problem)
+    } else {
+        problem.with_severity(Severity::Warning)
+    }
+}
+
+/// Binds `functions`. What is set for one function wins over what is set for `*`, and anything wins
+/// over the component's metadata, however the two name the function.
+pub(super) fn read<'a>(
+    view: View<'a>,
+    table: &Cursor<'a>,
+    world: &World,
+    bean: &str,
+    is_typed_by_importers: bool,
+    problems: &mut Problems,
+) -> HashMap<FunctionId, FunctionSettings> {
+    let table = &table.clone().ranked();
+    let mut selected = Vec::new();
+    for name in table.written_names() {
+        let cursor = table.named(name);
+        // A key is split at its dots, so `interface.function` arrives as two levels.
+        let is_interface = world.select(name).is_empty() && world.exports.iter().any(|port| port.name.is_called(name));
+        if is_interface {
+            selected.extend(
+                cursor
+                    .written_names()
+                    .into_iter()
+                    .map(|function| (format!("{name}.{function}"), cursor.named(function))),
+            );
+        } else {
+            selected.push((name.to_owned(), cursor));
+        }
+    }
+    for (label, cursor) in variables::select_functions(table, world) {
+        if selected.iter().all(|(written, _)| *written != label) {
+            selected.push((label, cursor));
+        }
+    }
+    let labels = Vec::from_iter(selected.iter().map(|(label, _)| label.as_str()));
+    variables::check_functions(view, table, &labels, bean, problems);
+    let split = |(typed, cursor): (String, Cursor<'a>)| {
+        [false, true].map(|is_metadata| {
+            (
+                is_metadata,
+                typed.clone(),
+                cursor.clone().only(|source| source.supplier.is_some() == is_metadata),
+            )
+        })
+    };
+    let mut selected: Vec<_> = selected
+        .into_iter()
+        .flat_map(split)
+        .filter(|(_, _, cursor)| cursor.exists())
+        .collect();
+    selected.sort_by_key(|(is_metadata, typed, _)| (*is_metadata, typed == "*"));
+    // By whether they are from the metadata, and then by whether they are for `*`.
+    let mut layers: HashMap<FunctionId, BTreeMap<(bool, bool), Cursor<'a>>> = HashMap::new();
+    for (is_metadata, typed, cursor) in selected {
+        let functions = match typed.as_str() {
+            "*" => Ok(world.select("*")),
+            _ => find_function(world, bean, &typed).map(|function| vec![function]),
+        };
+        let place = cursor.key_place().map(|(place, _)| place);
+        let functions = functions.map_err(|problem| match problem.code {
+            "no-such-function" if is_typed_by_importers => of_unimported(problem.at(place), &cursor),
+            _ => problem.at(place),
+        });
+        for function in problems.keep(functions).unwrap_or_default() {
+            let layer = layers.entry(function).or_default().entry((is_metadata, typed == "*"));
+            layer
+                .and_modify(|known| *known = known.clone().merged(cursor.clone()))
+                .or_insert_with(|| cursor.clone());
+        }
+    }
+    let cursors: HashMap<FunctionId, Cursor<'a>> = layers
+        .into_iter()
+        .filter_map(|(function, layers)| Some((function, layers.into_values().reduce(Cursor::over)?)))
+        .collect();
+    let in_order = world
+        .exported_functions()
+        .filter_map(|function| Some((function, cursors.get(&function)?)));
+    in_order
+        .map(|(function, cursor)| {
+            problems.extend(cursor.child("transactional").missing_units());
+            let mut found = Problems::default();
+            let mut settings: FunctionSettings = view.bind(cursor, &mut found);
+            settings.wrong_value = found
+                .iter()
+                .find(|problem| problem.severity == Severity::Error)
+                .cloned();
+            problems.extend(found);
+            (function, settings)
+        })
+        .collect()
+}

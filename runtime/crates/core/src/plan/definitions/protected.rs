@@ -1,0 +1,51 @@
+//! What a bean may not decide, for itself in its metadata or for others as a post-processor.
+
+use super::BeanSettings;
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::environment::Source;
+
+const PROTECTED_KEYS: [&str; 11] = [
+    "source",
+    "sources",
+    "build",
+    "factory",
+    "datasource",
+    "role",
+    "allow",
+    "properties",
+    "parent",
+    "abstract",
+    "aliases",
+];
+
+/// `who` is the subject of the message, such as "the metadata of `cart`".
+pub(super) fn refuse_protected_keys(layer: &Source, who: &str) -> Result<(), Problem> {
+    let mut set = PROTECTED_KEYS
+        .iter()
+        .filter_map(|key| Some((key, layer.at(key).key_place()?.0)));
+    match set.next() {
+        None => Ok(()),
+        Some((key, place)) => Err(
+            Problem::error("refused", format!("{who} sets `{key}`, which only a manifest may"))
+                .at(place)
+                .fix("set it in the manifest, if you want it; no bean can choose a name, a source, a role or a grant"),
+        ),
+    }
+}
+
+/// The first limit that is higher in `asked` than the manifests have it.
+pub(super) fn raised_limit(asked: &BeanSettings, granted: &BeanSettings) -> Option<&'static str> {
+    let longest = |settings: &BeanSettings| {
+        Some(settings.limits.timeout.0)
+            .filter(|limit| !limit.is_zero())
+            .unwrap_or(std::time::Duration::MAX)
+    };
+    let limits = [
+        ("limits.memory", asked.limits.memory.0 > granted.limits.memory.0),
+        ("limits.timeout", longest(asked) > longest(granted)),
+        ("limits.handles", asked.limits.handles > granted.limits.handles),
+        ("limits.queue", asked.limits.queue > granted.limits.queue),
+        ("pool.max", asked.pool.max > granted.pool.max),
+    ];
+    limits.into_iter().find(|(_, is_raised)| *is_raised).map(|(key, _)| key)
+}

@@ -1,0 +1,207 @@
+//! All declarations of a context, which extensions may still change.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::declaration::{Declaration, declare, report_without_source};
+use super::manifests::Manifests;
+use super::reader::Reader;
+use super::sources::Sources;
+use super::{Definition, Resolved, SourceBuilder, SourceRequest, Weaving, variables};
+use crate::plan::conditions::{Selection, Verdicts};
+use wasmboot_config::diagnostics::Problems;
+use wasmboot_config::environment::{Environment, Located};
+
+type BeansTest = dyn Fn(&[&Definition]) -> bool + Send + Sync;
+
+/// What resolving needs to know of the context.
+pub struct Surroundings {
+    pub is_lazy_by_default: bool,
+    pub allows_overriding: bool,
+    /// The names of the factories and scopes that host code adds.
+    pub factories: Vec<String>,
+    pub scopes: Vec<String>,
+    /// Whether these beans make a web application.
+    pub is_web: Box<BeansTest>,
+    /// The beans that the parent context shares.
+    pub inherited: Vec<Arc<Definition>>,
+    pub weaving: Weaving,
+}
+
+/// What the definitions name on disk.
+pub struct Parts {
+    pub sources: Vec<(SourceRequest, Located<PathBuf>)>,
+    /// Imported manifests, and the beans' files of properties.
+    pub files: Vec<PathBuf>,
+    pub scanned: Vec<PathBuf>,
+    /// The granted ones, each with whether it is read-only.
+    pub folders: Vec<(PathBuf, bool)>,
+}
+
+/// Extensions change the declarations and the environment, after which it is resolved afresh.
+pub struct Registry {
+    pub environment: Environment,
+    pub verdicts: Verdicts,
+    /// The beans that exist already, whose definitions stay as they were.
+    pub fixed: HashMap<Arc<str>, Arc<Definition>>,
+    pub(super) declarations: Vec<Declaration>,
+    /// The beans that post-processors removed, each with who did.
+    pub(super) removed: Vec<(String, String)>,
+    /// The tables without a source, which code or a post-processor may yet define.
+    undefined: Vec<String>,
+    manifests: Manifests,
+    builder: Arc<dyn SourceBuilder>,
+    sources: Sources,
+}
+
+impl Registry {
+    /// Follows the manifest's imports.
+    pub fn new(
+        mut environment: Environment,
+        manifest: &Path,
+        builder: Arc<dyn SourceBuilder>,
+        problems: &mut Problems,
+    ) -> Self {
+        let manifests = Manifests::load(&mut environment, manifest, problems);
+        environment.learn_secrets();
+        Self {
+            environment,
+            verdicts: Verdicts::new(),
+            fixed: HashMap::new(),
+            declarations: Vec::new(),
+            removed: Vec::new(),
+            undefined: Vec::new(),
+            manifests,
+            builder,
+            sources: Sources::default(),
+        }
+    }
+
+    /// Finds the beans that the manifests and their scans name.
+    pub fn declare(&mut self, problems: &mut Problems) {
+        (self.declarations, self.undefined) =
+            declare(self.environment.trusted(), &self.manifests, &*self.builder, problems);
+    }
+
+    /// The environment with the beans' own property sources, without building anything.
+    pub fn full_environment(&self, problems: &mut Problems) -> Environment {
+        let mut resolved = Resolved::new(self.environment.clone());
+        let readers = resolved.read_settings(&self.declarations, &self.manifests.starters);
+        resolved.learn_secrets(&readers.iter().collect::<Vec<_>>());
+        problems.extend(resolved.problems);
+        resolved.environment
+    }
+
+    /// Builds the sources of the beans that profiles and properties leave in. Gives each with its component.
+    pub fn build(&mut self, problems: &mut Problems) -> Vec<(String, PathBuf)> {
+        self.declare(problems);
+        let (mut resolved, starters) = (Resolved::new(self.environment.clone()), &self.manifests.starters);
+        let mut readers = resolved.read_settings(&self.declarations, starters);
+        readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
+        problems.extend(resolved.problems);
+        let requests: Vec<_> = readers
+            .iter()
+            .flat_map(|reader| {
+                reader
+                    .requests()
+                    .into_iter()
+                    .map(|(_, path, request)| (&reader.declaration.name, path, request))
+            })
+            .collect();
+        self.sources
+            .load(requests.iter().map(|(.., request)| request.clone()), &*self.builder);
+        let built = requests
+            .iter()
+            .map(|(name, path, request)| match self.sources.get(request) {
+                Ok(loaded) => Ok(((*name).clone(), loaded.binary.path.clone())),
+                Err(problem) => Err(problem.at(&path.place)),
+            });
+        built.filter_map(|built| problems.keep(built)).collect()
+    }
+
+    /// Whatever the beans' conditions say.
+    pub fn parts(&self) -> Parts {
+        let mut resolved = Resolved::new(self.environment.clone());
+        let readers = resolved.read_settings(&self.declarations, &self.manifests.starters);
+        let (requests, scans) = (
+            readers.iter().flat_map(Reader::requests),
+            self.manifests.manifests.iter().flat_map(|manifest| &manifest.scan),
+        );
+        let properties = readers
+            .iter()
+            .flat_map(|reader| &reader.settings.properties)
+            .map(Located::resolved);
+        Parts {
+            sources: requests
+                .map(|(_, written, request)| (request, written.clone()))
+                .collect(),
+            files: properties.chain(self.manifests.files.iter().cloned()).collect(),
+            scanned: scans.map(|scan| scan.0.path.resolved()).collect(),
+            folders: readers
+                .iter()
+                .flat_map(|reader| reader.settings.allow.folders())
+                .collect(),
+        }
+    }
+
+    pub fn resolve(&mut self, around: &Surroundings) -> Resolved {
+        let mut resolved = Resolved::new(self.environment.clone());
+        let starters = &self.manifests.starters;
+        for name in &self.undefined {
+            let is_added = self
+                .declarations
+                .iter()
+                .any(|known| known.name == *name && known.reads_as.is_none());
+            if !is_added {
+                report_without_source(
+                    self.environment.trusted(),
+                    name,
+                    &self.declarations,
+                    &mut resolved.problems,
+                );
+            }
+        }
+        let declared = self.declarations.iter().filter(|known| known.reads_as.is_none());
+        let beans: Vec<&str> = declared
+            .map(|known| known.name.as_str())
+            .chain(self.removed.iter().map(|(name, _)| name.as_str()))
+            .chain(around.inherited.iter().map(|shared| &*shared.name))
+            .collect();
+        variables::check_beans(self.environment.trusted(), &beans, &mut resolved.problems);
+        for (name, by) in &self.removed {
+            resolved.leave_out(name, format!("was removed by {by}"), None);
+        }
+        let mut readers = resolved.read_settings(&self.declarations, starters);
+        readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
+
+        let requests = readers.iter().flat_map(Reader::requests).map(|(_, _, request)| request);
+        self.sources.load(requests, &*self.builder);
+        let (readers, entries) = resolved.define(readers, &self.sources, starters, around);
+
+        let selection = Selection::new(entries, starters, around, &self.verdicts);
+        let (chosen, mut definitions) = resolved.take(selection);
+        resolved.finish(chosen.iter().map(|&index| &readers[index]).collect(), &mut definitions);
+
+        around.weaving.apply(&mut definitions, &mut resolved.problems);
+        let current = definitions.into_iter().map(|definition| {
+            self.fixed
+                .get(&definition.name)
+                .cloned()
+                .unwrap_or_else(|| Arc::new(definition))
+        });
+        resolved.definitions = current.collect();
+        let names: HashSet<Arc<str>> = resolved
+            .definitions
+            .iter()
+            .map(|definition| definition.name.clone())
+            .collect();
+        resolved.definitions.extend(
+            self.fixed
+                .values()
+                .filter(|fixed| !names.contains(&fixed.name))
+                .cloned(),
+        );
+        resolved
+    }
+}

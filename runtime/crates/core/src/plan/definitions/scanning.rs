@@ -1,0 +1,141 @@
+//! `app.scan`: each component or project in a folder is a bean, named after it.
+
+use std::path::{Path, PathBuf};
+
+use globset::{Glob, GlobSet, GlobSetBuilder};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::SourceBuilder;
+use wasmboot_config::diagnostics::{Problem, Problems, display_path};
+use wasmboot_config::environment::Located;
+use wasmboot_config::files;
+
+/// Braces nest, and compiling them recurses.
+const LONGEST_PATTERN: usize = 1024;
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct ScanSettings {
+    /// The folder.
+    pub(super) path: Located<PathBuf>,
+    /// Only the entries whose names match one of these patterns, such as `*-service`.
+    include: Vec<Located<String>>,
+    /// Not the entries whose names match one of these patterns.
+    exclude: Vec<Located<String>>,
+}
+
+impl ScanSettings {
+    /// Each bean's name and source, in the order of the names.
+    pub(super) fn scan(&self, builder: &dyn SourceBuilder, problems: &mut Problems) -> Vec<(String, PathBuf)> {
+        let (include, exclude) = (patterns(&self.include, problems), patterns(&self.exclude, problems));
+        let folder = self.path.resolved();
+        let Some(entries) = problems.keep(files::list(&folder).map_err(|problem| problem.at(&self.path.place))) else {
+            return Vec::new();
+        };
+        let is_wanted = |name: &str, path: &Path| {
+            let matches =
+                |patterns: &GlobSet| patterns.is_match(name) || patterns.is_match(path.file_name().unwrap_or_default());
+            (self.include.is_empty() || matches(&include)) && !matches(&exclude)
+        };
+        let mut found = Vec::new();
+        for path in entries {
+            match bean_name(&path, builder) {
+                Some(name) => found.push((name, path)),
+                None if is_wanted(&path.file_name().unwrap_or_default().to_string_lossy(), &path)
+                    && holds_code(&path) =>
+                {
+                    let message = format!(
+                        "{} is no bean, since it has no Cargo.toml, bean.js, bean.ts or bean.py",
+                        display_path(&path)
+                    );
+                    problems.push(
+                        Problem::warning("not-a-project", message)
+                            .at(&self.path.place)
+                            .fix("rename its main file, or name the folder in the scan's `exclude`"),
+                    );
+                }
+                None => {}
+            }
+        }
+        if found.is_empty() {
+            let problem = Problem::warning(
+                "nothing-scanned",
+                format!("{} holds no component or project", display_path(&folder)),
+            );
+            problems.push(
+                problem
+                    .at(&self.path.place)
+                    .fix("name the folder that holds the beans, not a bean itself"),
+            );
+        }
+        found.retain(|(name, path)| is_wanted(name, path));
+        found
+    }
+}
+
+/// Under a name that other tools take for a project's main file.
+fn holds_code(folder: &Path) -> bool {
+    let usual = [
+        "main.py",
+        "app.py",
+        "index.js",
+        "main.js",
+        "index.ts",
+        "main.ts",
+        "src/lib.rs",
+        "src/main.rs",
+    ];
+    folder.is_dir() && usual.iter().any(|file| folder.join(file).is_file())
+}
+
+fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {
+    let name = match path.is_dir() {
+        true => path.file_name().filter(|_| builder.is_project(path))?,
+        false => path.file_stem().filter(|_| {
+            path.extension()
+                .is_some_and(|ending| ending.eq_ignore_ascii_case("wasm"))
+        })?,
+    };
+    Some(name.to_string_lossy().into_owned())
+}
+
+pub fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
+    let invalid = |text: &Located<String>, message: String| {
+        Problem::error("invalid-value", message)
+            .at(&text.place)
+            .fix("use `*`, `?`, `[a-z]` and `{a,b}`")
+    };
+    let mut set = GlobSetBuilder::new();
+    for text in texts {
+        let glob = match text.len() {
+            ..=LONGEST_PATTERN => {
+                Glob::new(text).map_err(|error| format!("`{}` is not a pattern: {}", text.value, error.kind()))
+            }
+            _ => Err(format!("a pattern is longer than {LONGEST_PATTERN} bytes")),
+        };
+        problems
+            .keep(glob.map_err(|message| invalid(text, message)))
+            .map(|glob| set.add(glob));
+    }
+    set.build().unwrap_or_else(|_| {
+        let message = "these patterns are too many or nested too deeply";
+        problems.extend(texts.first().map(|first| invalid(first, message.to_owned())));
+        GlobSet::empty()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_that_cannot_be_compiled_is_not_passed_over() {
+        for depth in [250, 100_000] {
+            let value = format!("{}b{}", "{a,".repeat(depth), "}".repeat(depth));
+            let mut problems = Problems::default();
+            patterns(&[Located { value, place: None }], &mut problems);
+            assert!(problems.has_errors(), "{depth}");
+        }
+    }
+}

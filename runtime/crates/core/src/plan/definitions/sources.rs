@@ -1,0 +1,92 @@
+//! From a definition's `source` to a component that has been read.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::files;
+use wasmboot_sandbox::Binary;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct SourceRequest {
+    pub path: PathBuf,
+    /// The definition's `build`, and the folder to run it in.
+    pub command: Option<(String, PathBuf)>,
+}
+
+impl SourceRequest {
+    /// If it is in a registry.
+    pub fn reference(&self) -> Option<&str> {
+        reference(&self.path)
+    }
+}
+
+pub(super) fn reference(path: &Path) -> Option<&str> {
+    path.to_str().filter(|text| text.starts_with("oci://"))
+}
+
+/// Makes components from projects. The tools for that live above this layer.
+pub trait SourceBuilder: Send + Sync {
+    fn is_project(&self, folder: &Path) -> bool;
+
+    /// The component of each source, built if it is stale. They come together, so that one run of
+    /// a compiler can build many.
+    fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>>;
+
+    /// Whether `component`, which `build` gave for a source that is in no registry, is the application's own code.
+    fn is_own(&self, request: &SourceRequest, component: &Path) -> bool;
+
+    /// Whether `component` belongs to a package or a tenant's version of format 1, where all counted as its own code.
+    fn is_of_format_1(&self, _component: &Path) -> bool {
+        false
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Loaded {
+    pub binary: Arc<Binary>,
+    pub is_own: bool,
+}
+
+/// Each source is built and read once, however many beans are made from it.
+#[derive(Default)]
+pub(super) struct Sources {
+    by_request: HashMap<SourceRequest, Result<Loaded, Problem>>,
+    by_file: HashMap<PathBuf, Arc<Binary>>,
+}
+
+impl Sources {
+    pub fn load(&mut self, requests: impl Iterator<Item = SourceRequest>, builder: &dyn SourceBuilder) {
+        let missing: IndexSet<_> = requests
+            .filter(|request| !self.by_request.contains_key(request))
+            .collect();
+        let built = builder.build(&missing.iter().collect::<Vec<_>>());
+        for (request, path) in missing.into_iter().zip(built) {
+            let loaded = path.and_then(|path| {
+                Ok(Loaded {
+                    binary: self.read(&path)?,
+                    is_own: builder.is_of_format_1(&path)
+                        || (request.reference().is_none() && builder.is_own(&request, &path)),
+                })
+            });
+            self.by_request.insert(request, loaded);
+        }
+    }
+
+    fn read(&mut self, path: &Path) -> Result<Arc<Binary>, Problem> {
+        let identity = files::identity(path).unwrap_or_else(|| path.to_owned());
+        if let Some(binary) = self.by_file.get(&identity) {
+            return Ok(binary.clone());
+        }
+        let binary = Arc::new(Binary::read(path)?);
+        self.by_file.insert(identity, binary.clone());
+        Ok(binary)
+    }
+
+    pub fn get(&self, request: &SourceRequest) -> Result<Loaded, Problem> {
+        self.by_request[request].clone()
+    }
+}

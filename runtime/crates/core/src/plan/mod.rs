@@ -1,0 +1,83 @@
+//! Definitions, then conditions, then wiring, then order. Only `definitions` reads files; the rest
+//! takes data and gives data.
+
+mod conditions;
+mod contract;
+mod data_access;
+mod definitions;
+#[cfg(test)]
+mod fuzz;
+mod order;
+mod pointcut;
+mod wiring;
+
+use std::sync::Arc;
+
+pub use conditions::Verdict;
+pub use conditions::{EXPRESSIONS, Expression, Outcome};
+pub use contract::interfaces;
+pub use data_access::DataAccess;
+pub use definitions::StarterSettings;
+pub use definitions::{BeanDefinition, Definitions};
+pub use definitions::{
+    BeanSettings, Body, Change, Definition, FunctionSettings, ListenSettings, Registry, Resolved, ScanSettings, Scope,
+    SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, patterns, web,
+};
+pub use pointcut::{Pointcut, Pointcuts};
+pub use wiring::{Provider, Wire, first_difference, why_closed_to_tenants};
+
+use wasmboot_config::diagnostics::Problems;
+use wiring::{Candidates, Wirer};
+
+/// What a set of definitions comes to.
+#[derive(Default)]
+pub struct Plan {
+    /// The context's own beans, then those that its parent shares. Everything else is an index here.
+    pub definitions: Vec<Arc<Definition>>,
+    /// The planned beans in the order they start.
+    pub beans: Vec<Planned>,
+}
+
+pub struct Planned {
+    pub bean: usize,
+    /// For each of its bodies, for each import.
+    pub wires: Vec<Arc<[Wire]>>,
+    pub depends_on: Vec<usize>,
+    /// Its factory, if that is a bean.
+    pub factory: Option<usize>,
+}
+
+pub struct Request<'a> {
+    pub resolved: &'a Resolved,
+    pub inherited: &'a [Arc<Definition>],
+    pub allows_cycles: bool,
+    /// The beans to plan, with all that they need, in the order to start them.
+    pub roots: &'a [usize],
+}
+
+impl Plan {
+    pub fn new(request: &Request<'_>, problems: &mut Problems) -> Self {
+        let own = &request.resolved.definitions;
+        let definitions: Vec<_> = own.iter().chain(request.inherited).cloned().collect();
+        let candidates = Candidates::new(&definitions, request.resolved, problems);
+        let mut wirer = Wirer::new(&candidates);
+        let beans = order::sort(&mut wirer, request, problems);
+        for planned in &beans {
+            let definition = &definitions[planned.bean];
+            contract::check(definition, problems);
+            for (body, wires) in definition.bodies.iter().zip(&planned.wires) {
+                data_access::check_imports(definition, body, wires, problems);
+            }
+        }
+        Self { beans, definitions }
+    }
+}
+
+impl Planned {
+    /// The beans that its imports are wired to.
+    pub fn providers(&self) -> impl Iterator<Item = usize> {
+        let wires = self.wires.iter().flat_map(|wires| wires.iter());
+        let providers = wires.flat_map(|wire| wire.providers());
+        providers.map(|provider| provider.bean)
+    }
+}

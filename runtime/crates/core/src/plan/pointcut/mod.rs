@@ -1,0 +1,207 @@
+//! Pointcuts: expressions that choose functions of beans, in WIT's terms.
+
+mod parse;
+
+pub use parse::Pointcuts;
+
+use super::Definition;
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::environment::{Flat, Located};
+use wasmboot_sandbox::{FunctionId, Port, Type, World};
+
+#[derive(Debug)]
+pub enum Pointcut {
+    Any(Vec<Self>),
+    All(Vec<Self>),
+    Not(Box<Self>),
+    /// The patterns of the interface and of the function's name.
+    Execution(String, String),
+    Within(String),
+    Bean(String),
+    This(String),
+    Target(String),
+    /// A pattern for each parameter, in which `..` stands for any number.
+    Args(Vec<String>),
+    Annotation(String),
+    AnnotatedWithin(String),
+    AnnotatedTarget(String),
+    AnnotatedArgs(Vec<String>),
+}
+
+impl Pointcut {
+    pub fn matches(&self, definition: &Definition, function: FunctionId) -> bool {
+        let world = &definition.world;
+        let (port, (name, signature)) = (&world.exports[function.port], world.exported(function));
+        let is_introduced = |port| definition.introduced.iter().any(|(introduced, _)| *introduced == port);
+        let exports = |pattern: &str, with_introduced: bool| {
+            let mut ports = world.exports.iter().enumerate();
+            ports.any(|(at, port)| is_interface(pattern, port) && (with_introduced || !is_introduced(at)))
+        };
+        let count = signature.params.len();
+        match self {
+            Self::Any(parts) => parts.iter().any(|part| part.matches(definition, function)),
+            Self::All(parts) => parts.iter().all(|part| part.matches(definition, function)),
+            Self::Not(inner) => !inner.matches(definition, function),
+            Self::Execution(interface, pattern) => is_interface(interface, port) && fits(pattern, name),
+            Self::Within(pattern) => is_interface(pattern, port),
+            Self::Bean(pattern) => definition.names().any(|name| fits(pattern, name)),
+            Self::This(pattern) => exports(pattern, true),
+            Self::Target(pattern) => exports(pattern, false),
+            Self::Args(patterns) => each_fits(patterns, count, |pattern, at| {
+                let (name, ty) = pattern.split_once(':').unwrap_or(("*", pattern));
+                fits(name, &signature.names[at]) && is_type(ty, &signature.params[at], world)
+            }),
+            Self::Annotation(label) => definition
+                .functions
+                .get(&function)
+                .is_some_and(|settings| has(label, &settings.annotations)),
+            Self::AnnotatedWithin(label) => {
+                has(label, &definition.settings.annotations) && !is_introduced(function.port)
+            }
+            Self::AnnotatedTarget(label) => has(label, &definition.settings.annotations),
+            Self::AnnotatedArgs(labels) => each_fits(labels, count, |label, at| {
+                label == "*"
+                    || definition
+                        .parameter_annotations(function, at)
+                        .is_some_and(|annotations| has(label, annotations))
+            }),
+        }
+    }
+
+    /// The functions of a bean that get its advice. An introduced one does not if it gets that in the bean
+    /// that answers it, which `find` gives.
+    pub fn select<'a>(
+        &self,
+        definition: &Definition,
+        find: impl Fn(&str) -> Option<&'a Definition>,
+    ) -> Vec<FunctionId> {
+        let matches_there = |function: FunctionId| {
+            let delegate = find(definition.delegate_of(function)?)?;
+            Some(self.matches(delegate, delegate.world.counterpart(&definition.world, function)?))
+        };
+        let mut functions = definition.world.select("*");
+        functions.retain(|function| {
+            !definition.is_aspect && self.matches(definition, *function) && matches_there(*function) != Some(true)
+        });
+        functions
+    }
+
+    pub fn unmatched(text: &Located<String>) -> Problem {
+        Problem::warning(
+            "unmatched-pointcut",
+            format!("the pointcut `{}` matches nothing", text.value),
+        )
+        .at(&text.place)
+        .fix("compare it with the beans that `wasmboot check` lists; names are in kebab case, and `#` parts an interface from its function")
+    }
+}
+
+/// `*` stands for any text.
+fn fits(pattern: &str, text: &str) -> bool {
+    let Some((first, later)) = pattern.split_once('*') else {
+        return pattern == text;
+    };
+    let (middle, last) = later.rsplit_once('*').unwrap_or(("", later));
+    let rest = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
+    rest.and_then(|rest| {
+        middle
+            .split('*')
+            .try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1))
+    })
+    .is_some()
+}
+
+/// By its full name, with or without the version, by its own name, or by its package's.
+fn is_interface(pattern: &str, port: &Port) -> bool {
+    let name = &port.name;
+    match pattern {
+        "*" => true,
+        _ if port.is_bare => false,
+        _ if pattern.contains('@') => fits(pattern, name.as_str()),
+        _ if pattern.contains('/') => fits(pattern, name.unversioned()),
+        _ if pattern.contains(':') => name
+            .unversioned()
+            .split_once('/')
+            .is_some_and(|(package, _)| fits(pattern, package)),
+        _ => fits(pattern, name.short()),
+    }
+}
+
+/// `pattern` has no white space. A type that WIT names is known by that name, also inside a list or an option.
+fn is_type(pattern: &str, ty: &Type, world: &World) -> bool {
+    let inside = |keyword: &str| pattern.strip_prefix(keyword)?.strip_prefix('<')?.strip_suffix('>');
+    match (ty, inside("list"), inside("option")) {
+        (Type::List(inner), Some(pattern), _) | (Type::Option(inner), _, Some(pattern)) => {
+            is_type(pattern, inner, world)
+        }
+        (Type::Own(resource), ..) => fits(pattern, &resource.name),
+        (Type::Borrow(resource), ..) => fits(inside("borrow").unwrap_or(pattern), &resource.name),
+        _ => {
+            let is_named = matches!(ty, Type::Record(_) | Type::Variant(_) | Type::Enum(_) | Type::Flags(_));
+            let mut named = world.exports.iter().chain(&world.imports).flat_map(|port| &port.types);
+            pattern == "*"
+                || (!is_named && fits(pattern, &ty.to_string().replace(' ', "")))
+                || named.any(|(name, other)| other == ty && fits(pattern, name))
+        }
+    }
+}
+
+/// `label` is `key` or `key=value`.
+fn has(label: &str, annotations: &Flat<String>) -> bool {
+    let (key, value) = label.split_once('=').unwrap_or((label, "*"));
+    annotations
+        .0
+        .iter()
+        .any(|(own, text)| fits(key, own) && fits(value, text))
+}
+
+/// Whether the patterns cover `count` parameters in order.
+fn each_fits(patterns: &[String], count: usize, fits: impl Fn(&str, usize) -> bool) -> bool {
+    // Whether the patterns so far can cover the first so many parameters.
+    let start: Vec<bool> = (0..=count).map(|covered| covered == 0).collect();
+    let reached = patterns.iter().fold(start, |reached, pattern| {
+        let next = |covered: usize| match pattern.as_str() {
+            ".." => reached[..=covered].contains(&true),
+            _ => covered > 0 && reached[covered - 1] && fits(pattern, covered - 1),
+        };
+        (0..=count).map(next).collect()
+    });
+    reached[count]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_stands_for_any_text() {
+        let cases = [
+            ("charge-*", "charge-card", true),
+            ("*-card", "charge-card", true),
+            ("a*a", "a", false),
+            ("a*b*c", "abbc", true),
+            ("a*b*b", "ab", false),
+            ("*", "", true),
+            ("get", "get-all", false),
+        ];
+        for (pattern, text, expected) in cases {
+            assert_eq!(fits(pattern, text), expected, "{pattern} on {text}");
+        }
+    }
+
+    #[test]
+    fn two_dots_stand_for_any_number_of_parameters() {
+        let covers = |patterns: &str, names: &str| {
+            let patterns: Vec<_> = patterns.split_whitespace().map(str::to_owned).collect();
+            each_fits(&patterns, names.len(), |pattern, at| fits(pattern, &names[at..=at]))
+        };
+        assert!(
+            covers("", "")
+                && covers("..", "")
+                && covers("a .. c", "ac")
+                && covers(".. b ..", "abc")
+                && covers("* *", "xy")
+        );
+        assert!(!covers("", "a") && !covers("a ..", "ba") && !covers(".. b", "bc") && !covers("* *", "x"));
+    }
+}

@@ -1,0 +1,275 @@
+//! Reads a pointcut, with the named ones that it uses.
+
+use indexmap::IndexMap;
+
+use super::Pointcut;
+use wasmboot_config::diagnostics::{Problem, nearest, quoted_list};
+use wasmboot_config::environment::Located;
+use wasmboot_sandbox::is_same_name;
+
+const DESIGNATORS: [&str; 10] = [
+    "execution",
+    "within",
+    "bean",
+    "this",
+    "target",
+    "args",
+    "@annotation",
+    "@within",
+    "@target",
+    "@args",
+];
+const MOST_DEPTH: usize = 64;
+/// A few names that each use the next one twice would otherwise stand for millions of terms.
+const MOST_TERMS: usize = 2000;
+/// Of its text, with that of a name at each use.
+const MOST_KIB: usize = 64;
+/// A name in another spelling is compared with each.
+const MOST_NAMED: usize = 1000;
+
+/// `app.pointcuts`.
+#[derive(Clone, Default)]
+pub struct Pointcuts(pub IndexMap<String, Located<String>>);
+
+impl Pointcuts {
+    pub fn parse(&self, text: &Located<String>) -> Result<Pointcut, Problem> {
+        if let Some((_, surplus)) = self.0.get_index(MOST_NAMED) {
+            let problem = Problem::error("too-large", format!("there are more than {MOST_NAMED} named pointcuts"));
+            return Err(problem
+                .at(&surplus.place)
+                .fix("write those that are used once where they are used"));
+        }
+        let mut parser = Parser {
+            named: self,
+            rest: "",
+            open: Vec::new(),
+            depth: 0,
+            terms: 0,
+            bytes: 0,
+        };
+        parser.whole(text)
+    }
+
+    /// Those of the named ones, also if nothing uses them.
+    pub fn problems(&self) -> impl Iterator<Item = Problem> {
+        self.0.values().filter_map(|text| self.parse(text).err())
+    }
+}
+
+struct Parser<'a> {
+    named: &'a Pointcuts,
+    rest: &'a str,
+    /// The names that are being read.
+    open: Vec<&'a str>,
+    depth: usize,
+    terms: usize,
+    bytes: usize,
+}
+
+impl<'a> Parser<'a> {
+    fn whole(&mut self, text: &'a Located<String>) -> Result<Pointcut, Problem> {
+        self.bytes += text.len();
+        if self.bytes > MOST_KIB << 10 {
+            let problem = invalid(format!(
+                "it has more than {MOST_KIB} KiB, with the named ones that it uses"
+            ));
+            return Err(problem.at(&text.place).fix("make it simpler"));
+        }
+        let outer = std::mem::replace(&mut self.rest, text);
+        let pointcut = self.any().and_then(|pointcut| match self.rest.trim() {
+            "" => Ok(pointcut),
+            _ => Err(self.expected("`&&`, `||` or the end")),
+        });
+        self.rest = outer;
+        pointcut.map_err(|problem| problem.at(&text.place))
+    }
+
+    fn any(&mut self) -> Result<Pointcut, Problem> {
+        let mut parts = vec![self.all()?];
+        while self.take("||") || self.take_word("or") {
+            parts.push(self.all()?);
+        }
+        Ok(Pointcut::Any(parts))
+    }
+
+    fn all(&mut self) -> Result<Pointcut, Problem> {
+        let mut parts = vec![self.term()?];
+        while self.take("&&") || self.take_word("and") {
+            parts.push(self.term()?);
+        }
+        Ok(Pointcut::All(parts))
+    }
+
+    fn term(&mut self) -> Result<Pointcut, Problem> {
+        (self.depth, self.terms) = (self.depth + 1, self.terms + 1);
+        if self.depth > MOST_DEPTH || self.terms > MOST_TERMS {
+            return Err(
+                invalid(format!("it has more than {MOST_TERMS} terms or {MOST_DEPTH} levels")).fix("make it simpler"),
+            );
+        }
+        let term = if self.take("!") || self.take_word("not") {
+            Pointcut::Not(Box::new(self.term()?))
+        } else if self.take("(") {
+            let inner = self.any()?;
+            self.take(")").then_some(inner).ok_or_else(|| self.expected("`)`"))?
+        } else {
+            self.designator()?
+        };
+        self.depth -= 1;
+        Ok(term)
+    }
+
+    fn designator(&mut self) -> Result<Pointcut, Problem> {
+        let name = self.word();
+        if name.is_empty() {
+            return Err(self.expected("a designator or a named pointcut"));
+        }
+        self.take(name);
+        if !DESIGNATORS.contains(&name) {
+            self.take("()");
+            return self.by_name(name);
+        }
+        if !self.take("(") {
+            return Err(self.expected("`(`"));
+        }
+        let (inside, rest) = self
+            .rest
+            .split_once(')')
+            .ok_or_else(|| invalid(format!("the `(` of `{name}` is never closed")).fix("add `)`"))?;
+        self.rest = rest;
+        Ok(match name {
+            "args" => Pointcut::Args(
+                items(name, inside)?
+                    .iter()
+                    .map(|item| item.split_whitespace().collect())
+                    .collect(),
+            ),
+            "@args" => Pointcut::AnnotatedArgs(items(name, inside)?.iter().map(|item| label(item)).collect()),
+            _ if inside.trim().is_empty() => {
+                return Err(invalid(format!("`{name}()` is empty")).fix("put a name between the parentheses"));
+            }
+            "@annotation" => Pointcut::Annotation(label(inside)),
+            "@within" => Pointcut::AnnotatedWithin(label(inside)),
+            "@target" => Pointcut::AnnotatedTarget(label(inside)),
+            _ => of_names(name, inside.trim())?,
+        })
+    }
+
+    fn by_name(&mut self, name: &'a str) -> Result<Pointcut, Problem> {
+        let alike = || self.named.0.iter().find(|(known, _)| is_same_name(known, name));
+        let Some((name, text)) = self.named.0.get_key_value(name).or_else(alike) else {
+            let known = DESIGNATORS.into_iter().chain(self.named.0.keys().map(String::as_str));
+            let fix = nearest(name, known.clone()).map_or_else(
+                || format!("use one of {}, or add it to [app.pointcuts]", quoted_list(known)),
+                |near| format!("did you mean `{near}`?"),
+            );
+            return Err(invalid(format!("`{name}` is neither a designator nor a named pointcut")).fix(fix));
+        };
+        if self.open.contains(&name.as_str()) {
+            return Err(invalid(format!("`{name}` is made of itself")).fix("remove one use of it"));
+        }
+        self.open.push(name);
+        let pointcut = self.whole(text);
+        self.open.pop();
+        pointcut
+    }
+
+    fn word(&self) -> &'a str {
+        let rest = self.rest.trim_start();
+        &rest[..rest
+            .find(|c: char| !c.is_alphanumeric() && !"@-_".contains(c))
+            .unwrap_or(rest.len())]
+    }
+
+    fn take(&mut self, token: &str) -> bool {
+        self.rest
+            .trim_start()
+            .strip_prefix(token)
+            .map(|rest| self.rest = rest)
+            .is_some()
+    }
+
+    fn take_word(&mut self, word: &str) -> bool {
+        self.word() == word && self.take(word)
+    }
+
+    fn expected(&self, what: &str) -> Problem {
+        let found = match self.rest.trim() {
+            "" => "its end".to_owned(),
+            rest => format!("`{}`", rest.chars().take(30).collect::<String>()),
+        };
+        invalid(format!("expected {what}, found {found}"))
+            .fix("write it like execution(shop:pay/*#charge-*) && !bean(test-*)")
+    }
+}
+
+fn invalid(reason: String) -> Problem {
+    Problem::error("invalid-pointcut", format!("this is not a valid pointcut: {reason}"))
+}
+
+fn of_names(designator: &str, pattern: &str) -> Result<Pointcut, Problem> {
+    let is_plain = |c: char| c.is_alphanumeric() || "*-_:/@.#[]+".contains(c);
+    if !pattern.chars().all(is_plain) || pattern.matches('#').count() > usize::from(designator == "execution") {
+        return Err(invalid(format!("`{pattern}` is not a pattern for `{designator}`")).fix(
+            "write WIT's names, with `*` for any text: execution(shop:pay/*#charge-*), within(shop:pay/*), bean(*-api)",
+        ));
+    }
+    let own = pattern.to_owned();
+    Ok(match (designator, pattern.split_once('#')) {
+        (_, Some((interface, function))) => Pointcut::Execution(interface.to_owned(), function.to_owned()),
+        ("execution", _) if pattern.contains([':', '/']) => Pointcut::Within(own),
+        ("execution", _) => Pointcut::Execution("*".to_owned(), own),
+        ("within", _) => Pointcut::Within(own),
+        ("bean", _) => Pointcut::Bean(own),
+        ("this", _) => Pointcut::This(own),
+        _ => Pointcut::Target(own),
+    })
+}
+
+fn label(text: &str) -> String {
+    match text.split_once('=') {
+        Some((key, value)) => format!("{}={}", key.trim(), value.trim().trim_matches(['"', '\''])),
+        None => text.trim().to_owned(),
+    }
+}
+
+/// Split at the commas that are outside `<…>`.
+fn items<'t>(designator: &str, text: &'t str) -> Result<Vec<&'t str>, Problem> {
+    let mut depth = 0;
+    let is_comma = |c: char| {
+        depth += i32::from(c == '<') - i32::from(c == '>');
+        c == ',' && depth == 0
+    };
+    match text.split(is_comma).map(str::trim).collect::<Vec<_>>() {
+        items if items == [""] => Ok(Vec::new()),
+        items if items.contains(&"") => Err(invalid(format!("an item of `{designator}` is empty"))
+            .fix("write `*` for one parameter, or `..` for any number")),
+        items => Ok(items),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pointcuts_past_the_limits_are_refused() {
+        let located = |value: String| Located { value, place: None };
+        let refusal = |count: usize, named: &str, text: String| {
+            let all = (0..count).map(|at| (format!("my-{at}"), located(named.to_owned())));
+            Pointcuts(all.collect())
+                .parse(&located(text))
+                .err()
+                .map(|problem| problem.to_string())
+        };
+        let long = format!("bean({})", "a".repeat(40 << 10));
+        assert_eq!(refusal(MOST_NAMED, &long, "MY_0".into()), None);
+        assert!(refusal(1, &long, "my-0 || my-0".into()).unwrap().contains("64 KiB"));
+        assert!(
+            refusal(MOST_NAMED + 1, "bean(a)", "my-0".into())
+                .unwrap()
+                .contains("1000 named")
+        );
+        assert!(refusal(0, "", "!".repeat(50_000)).unwrap().contains("64 levels"));
+    }
+}

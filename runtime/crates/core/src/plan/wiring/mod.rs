@@ -1,0 +1,307 @@
+//! Gives each import its provider.
+
+mod candidates;
+mod choice;
+mod compatibility;
+mod resources;
+mod sharing;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+pub(super) use candidates::Candidates;
+pub use compatibility::first_difference;
+pub use sharing::why_closed_to_tenants;
+
+use super::definitions::WireSettings;
+use super::{Definition, Planned, interfaces};
+use choice::Point;
+use wasmboot_config::diagnostics::{Problem, Problems, nearest, quoted_list};
+use wasmboot_config::environment::Located;
+use wasmboot_sandbox::{Name, Port, World, host_provides};
+
+/// A bean, and the export with which it provides an import.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Provider {
+    pub bean: usize,
+    pub port: usize,
+}
+
+#[derive(Debug, Clone)]
+pub enum Wire {
+    /// The sandbox answers it.
+    Wasi,
+    /// The context answers it. This is the interface's standard name.
+    Context(&'static str),
+    /// It has no functions, so it needs no provider. These beans define its resources.
+    Types(Vec<usize>),
+    Beans {
+        /// None if it is optional, and any number with `all`.
+        providers: Vec<Provider>,
+        /// Those that a look-up may choose. Beans of one component share the list, so it may hold the importer.
+        selectable: Arc<[Provider]>,
+        is_lazy: bool,
+    },
+}
+
+impl Wire {
+    pub fn providers(&self) -> &[Provider] {
+        match self {
+            Self::Beans { providers, .. } => providers,
+            _ => &[],
+        }
+    }
+
+    pub fn is_lazy(&self) -> bool {
+        matches!(self, Self::Beans { is_lazy: true, .. })
+    }
+
+    fn to(providers: Vec<Provider>) -> Self {
+        Self::Beans {
+            providers,
+            selectable: Arc::default(),
+            is_lazy: false,
+        }
+    }
+}
+
+pub(super) struct Wirer<'a> {
+    candidates: &'a Candidates<'a>,
+    /// By bean and body. `None` while it is being wired.
+    wired: HashMap<(usize, usize), Option<Arc<[Wire]>>>,
+    /// By import and qualifier. A list for each bean would grow with the square of their number.
+    selectable: HashMap<(*const Port, Option<String>), Arc<[Provider]>>,
+}
+
+impl<'a> Wirer<'a> {
+    pub fn new(candidates: &'a Candidates<'a>) -> Self {
+        Self {
+            candidates,
+            wired: HashMap::new(),
+            selectable: HashMap::new(),
+        }
+    }
+
+    pub fn definition(&self, bean: usize) -> &'a Definition {
+        &self.candidates.definitions[bean]
+    }
+
+    pub fn plan(&mut self, bean: usize, problems: &mut Problems) -> Planned {
+        let definition = self.definition(bean);
+        problems.extend(unused_wire_keys(definition));
+        let named = |name: &Located<String>, verb: &str| {
+            let found = self.candidates.named(name).ok_or_else(|| {
+                self.candidates.no_such_bean(
+                    format!(
+                        "`{}` {verb} `{}`, and there is no such bean",
+                        definition.name, name.value
+                    ),
+                    name,
+                )
+            });
+            found.map_err(|problem| problem.at(&name.place).at(&definition.place))
+        };
+        let delegates = definition.introduced.iter().map(|(_, name)| name);
+        let depends_on = definition
+            .settings
+            .depends_on
+            .iter()
+            .chain(delegates)
+            .filter_map(|name| problems.keep(named(name, "depends on")));
+        let depends_on = depends_on.collect();
+        let factory = definition.factory_bean.as_ref().and_then(|name| {
+            problems.keep(
+                named(name, "has the factory")
+                    .map_err(|problem| problem.note("the built-in factories are `sql`, `http` and `stub`"))
+                    .and_then(|factory| check_factory(definition, self.definition(factory)).map(|()| factory)),
+            )
+        });
+        Planned {
+            bean,
+            wires: (0..definition.bodies.len())
+                .filter_map(|body| self.body(bean, body, problems))
+                .collect(),
+            depends_on,
+            factory,
+        }
+    }
+
+    fn body(&mut self, bean: usize, body: usize, problems: &mut Problems) -> Option<Arc<[Wire]>> {
+        if let Some(known) = self.wired.get(&(bean, body)) {
+            return known.clone();
+        }
+        self.wired.insert((bean, body), None);
+        let world = &self.definition(bean).bodies[body].binary.world;
+        let mut wires = vec![Wire::Wasi; world.imports.len()];
+        // An interface comes after those whose resources it uses, and it decides their provider.
+        for index in (0..wires.len()).rev() {
+            let wire = self.import(bean, world, index, &wires, problems);
+            let wire = wire.map_err(|problem| problem.at(&self.definition(bean).place));
+            wires[index] = problems.keep(wire).unwrap_or(Wire::to(Vec::new()));
+        }
+        let wires: Arc<[Wire]> = wires.into();
+        self.wired.insert((bean, body), Some(wires.clone()));
+        Some(wires)
+    }
+
+    fn import(
+        &mut self,
+        bean: usize,
+        world: &'a World,
+        index: usize,
+        later: &[Wire],
+        problems: &mut Problems,
+    ) -> Result<Wire, Problem> {
+        let (definition, port) = (self.definition(bean), &world.imports[index]);
+        let settings = definition.wire_settings(&port.name);
+        if let Some(interface) = self.own_keyvalue(bean, port) {
+            return super::contract::check_port(&definition.name, port, false).map(|()| Wire::Context(interface));
+        }
+        if let Some(wire) = self.built_in(bean, port, settings.is_some()) {
+            return Ok(wire);
+        }
+        if port.name.as_str().starts_with("wasmboot:") && !port.functions.is_empty() {
+            // No bean could provide it either.
+            super::contract::check_port(&definition.name, port, false)?;
+        }
+        let definers = self.definers(bean, world, index, later, problems)?;
+        if port.functions.is_empty() {
+            return Ok(Wire::Types(definers));
+        }
+        let unset = Located::default();
+        let point = Point {
+            candidates: self.candidates,
+            bean,
+            port,
+            settings: settings.unwrap_or(&unset),
+        };
+        let is_chosen_here = point.settings.bean.is_some() || point.settings.qualifier.is_some();
+        let providers = match self.follow_resources(&point, world, &definers)? {
+            Some(providers) if !is_chosen_here => providers,
+            _ => point.choose()?,
+        };
+        resources::check_shared(&point, &providers, &definers)?;
+        let is_reactive = providers
+            .iter()
+            .any(|provider| self.definition(provider.bean).world.is_concurrent);
+        compatibility::check_can_cross(&definition.name, port, is_reactive)
+            .map_err(|problem| problem.at(&point.settings.place))?;
+        for provider in &providers {
+            compatibility::check(&definition.name, port, self.definition(provider.bean), provider.port)?;
+            sharing::check(&point, provider)?;
+        }
+        let looks_up = world.imports.iter().any(|port| port.name.fits(interfaces::BEANS));
+        let selectable = if looks_up && point.settings.bean.is_none() {
+            let key = (
+                std::ptr::from_ref(port),
+                point.settings.qualifier.as_deref().map(str::to_owned),
+            );
+            let fits = |other: &Provider| compatibility::check("", port, point.of(other), other.port).is_ok();
+            let list = self
+                .selectable
+                .entry(key)
+                .or_insert_with(|| point.qualified().filter(fits).collect());
+            list.clone()
+        } else {
+            Arc::default()
+        };
+        Ok(Wire::Beans {
+            providers,
+            selectable,
+            is_lazy: point.settings.lazy,
+        })
+    }
+
+    /// The host answers all of `wasi:keyvalue` for a bean, or none of it: its interfaces share the store's buckets.
+    fn own_keyvalue(&self, bean: usize, port: &Port) -> Option<&'static str> {
+        let at = interfaces::KEYVALUE
+            .iter()
+            .position(|name| *name == port.name.as_str())?;
+        let store = Name::new(interfaces::KEYVALUE[at - at % 3]);
+        let is_provided = self
+            .candidates
+            .exporting_by_default(&store)
+            .any(|provider| provider.bean != bean);
+        (!is_provided && self.definition(bean).wire_settings(&store).is_none()).then_some(interfaces::KEYVALUE[at])
+    }
+
+    /// The host's own implementation, unless it gives way to a bean.
+    fn built_in(&self, bean: usize, port: &Port, is_wired_by_hand: bool) -> Option<Wire> {
+        // What a middleware passes on goes to the rest of the server's chain.
+        if self.definition(bean).settings.filter.is_some() && port.name.fits(interfaces::HANDLER_0_3) {
+            return Some(Wire::Context(interfaces::HANDLER_0_3));
+        }
+        let of_context = interfaces::OF_THE_CONTEXT.into_iter().find(|name| port.name.fits(name));
+        let wire = of_context
+            .map(Wire::Context)
+            .or_else(|| host_provides(&port.name).then_some(Wire::Wasi))?;
+        let others = self
+            .candidates
+            .exporting_by_default(&port.name)
+            .filter(|provider| provider.bean != bean);
+        let mut others = others.map(|provider| self.definition(provider.bean));
+        let backs_off = match port.name.unversioned() {
+            // The other WASI interfaces are built on these resources, so they cannot be replaced.
+            _ if !port.resources.is_empty() => false,
+            _ if is_wired_by_hand => true,
+            "wasi:logging/logging" | "wasmboot:context/messages" if !self.definition(bean).is_infrastructure() => {
+                others.next().is_some()
+            }
+            // Whoever answers these configures other beans, or is started unseen as an extension's need.
+            "wasi:logging/logging" | "wasmboot:context/messages" | "wasi:config/store" => {
+                others.any(Definition::is_infrastructure)
+            }
+            _ => false,
+        };
+        (!backs_off).then_some(wire)
+    }
+}
+
+fn check_factory(definition: &Definition, factory: &Definition) -> Result<(), Problem> {
+    let needed = if definition.bodies.is_empty() {
+        interfaces::FACTORY
+    } else {
+        interfaces::PRODUCT_FACTORY
+    };
+    if factory.exports(needed) {
+        return Ok(());
+    }
+    let message = format!(
+        "`{}` is the factory of `{}`, but does not export {needed}",
+        factory.name, definition.name
+    );
+    Err(Problem::error("not-a-factory", message)
+        .fix("a bean with `provides` needs a `factory`, and one with `sources` needs a `product-factory`"))
+}
+
+fn unused_wire_keys(definition: &Definition) -> Vec<Problem> {
+    let imports = || definition.bodies.iter().flat_map(|body| &body.binary.world.imports);
+    let wirable = || imports().filter(|port| port.resources.is_empty() || !host_provides(&port.name));
+    let unused = |(key, wire): (&String, &Located<WireSettings>)| {
+        if wirable().any(|port| port.name.is_called(key)) {
+            return None;
+        }
+        let own = || {
+            wirable()
+                .filter(|port| !host_provides(&port.name))
+                .map(|port| &port.name)
+        };
+        let near = nearest(
+            key,
+            own().flat_map(|name| [name.as_str(), name.unversioned(), name.short()]),
+        );
+        let fix = match near {
+            Some(near) => format!("did you mean \"{near}\"?"),
+            None if imports().any(|port| port.name.is_called(key)) => {
+                "remove it; WASI's interfaces with resources always come from the host".to_owned()
+            }
+            None if own().next().is_none() => {
+                "remove it; a compiler leaves out an import that the code never calls".to_owned()
+            }
+            None => format!("remove it, or name one of its imports: {}", quoted_list(own())),
+        };
+        let message = format!("`{}` has no import `{key}` to wire", definition.name);
+        Some(Problem::error("unknown-import", message).at(&wire.place).fix(fix))
+    };
+    definition.wires().filter_map(unused).collect()
+}

@@ -1,0 +1,134 @@
+//! Interfaces that share a resource type must agree on the bean that defines it.
+
+use super::choice::Point;
+use super::{Provider, Wire, Wirer};
+use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
+use wasmboot_sandbox::{Port, World};
+
+impl<'a> Wirer<'a> {
+    /// The beans whose resources the later imports pass around as those of the import at `index`.
+    pub(super) fn definers(
+        &mut self,
+        bean: usize,
+        world: &World,
+        index: usize,
+        wires: &[Wire],
+        problems: &mut Problems,
+    ) -> Result<Vec<usize>, Problem> {
+        let defining = &world.imports[index];
+        let mut agreed: Option<(&Port, Vec<usize>)> = None;
+        let users = world
+            .imports
+            .iter()
+            .zip(wires)
+            .skip(index + 1)
+            .filter(|_| !defining.resources.is_empty());
+        for (user, wire) in users.filter(|(user, _)| {
+            user.handles()
+                .iter()
+                .any(|(resource, _)| resource.import == Some(index))
+        }) {
+            let mut definers: Vec<usize> = Vec::new();
+            for provider in wire.providers() {
+                definers.extend(self.definers_behind(*provider, defining, problems));
+            }
+            definers.sort_unstable();
+            definers.dedup();
+            match &agreed {
+                _ if definers.is_empty() => {}
+                Some((first, known)) if *known != definers => {
+                    let names = |beans: &[usize]| quoted_list(beans.iter().map(|&bean| &self.definition(bean).name));
+                    let message = format!(
+                        "`{}` imports {} and {}, which share the resources of {}, but these come from {} for one and {} for the other",
+                        self.definition(bean).name,
+                        user.name,
+                        first.name,
+                        defining.name,
+                        names(&definers),
+                        names(known),
+                    );
+                    return Err(
+                        Problem::error("shared-resource", message).fix("wire both so that they lead to the same bean")
+                    );
+                }
+                _ => agreed = Some((user, definers)),
+            }
+        }
+        Ok(agreed.map(|(_, definers)| definers).unwrap_or_default())
+    }
+
+    /// A provider defines the resources itself, or has them from one of its own imports.
+    fn definers_behind(&mut self, provider: Provider, defining: &Port, problems: &mut Problems) -> Vec<usize> {
+        let definition = self.definition(provider.bean);
+        let handles = definition.world.exports[provider.port].handles();
+        let shared = handles
+            .iter()
+            .find(|(resource, _)| resource.interface.is_compatible(&defining.name));
+        match shared.map(|(resource, _)| resource.import) {
+            Some(None) => vec![provider.bean],
+            // How the parent wired its bean is not known here.
+            Some(Some(import)) if !self.candidates.is_inherited(provider.bean) && !definition.bodies.is_empty() => {
+                match self
+                    .body(provider.bean, 0, problems)
+                    .as_ref()
+                    .map(|wires| &wires[import])
+                {
+                    Some(Wire::Types(definers)) => definers.clone(),
+                    Some(wire) => wire.providers().iter().map(|provider| provider.bean).collect(),
+                    None => Vec::new(),
+                }
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// The providers that shared resources settle: those that define them, or else the one that is
+    /// chosen by hand for an interface whose resources this one uses.
+    pub(super) fn follow_resources(
+        &self,
+        point: &Point<'_>,
+        world: &'a World,
+        definers: &[usize],
+    ) -> Result<Option<Vec<Provider>>, Problem> {
+        let provider = |bean: usize| self.candidates.provider(bean, &point.port.name);
+        if !definers.is_empty() {
+            return Ok(definers.iter().map(|&bean| provider(bean)).collect());
+        }
+        for (resource, _) in point.port.handles() {
+            let port = resource
+                .import
+                .map(|index| &world.imports[index])
+                .filter(|port| port.name != point.port.name);
+            let settings = port.and_then(|port| self.definition(point.bean).wire_settings(&port.name));
+            if let Some((port, settings)) = port.zip(settings) {
+                let chosen = Point {
+                    port,
+                    settings,
+                    ..*point
+                }
+                .choose()?;
+                let followed: Option<Vec<_>> = chosen.iter().map(|chosen| provider(chosen.bean)).collect();
+                return Ok(followed.filter(|followed| !followed.is_empty()));
+            }
+        }
+        Ok(None)
+    }
+}
+
+pub(super) fn check_shared(point: &Point<'_>, providers: &[Provider], definers: &[usize]) -> Result<(), Problem> {
+    let Some(stray) = providers
+        .iter()
+        .find(|provider| !definers.is_empty() && !definers.contains(&provider.bean))
+    else {
+        return Ok(());
+    };
+    let definer = &point.candidates.definitions[definers[0]].name;
+    let message = format!(
+        "{} from `{}`, but its other imports pass these resources to and from `{definer}`",
+        point.subject(),
+        point.of(stray).name
+    );
+    Err(Problem::error("shared-resource", message)
+        .at(&point.settings.place)
+        .fix("wire the interfaces that share a resource to one bean"))
+}

@@ -1,0 +1,69 @@
+//! Which functions of a shared bean a tenant cannot call.
+
+use super::Provider;
+use super::choice::Point;
+use crate::plan::{Definition, interfaces};
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::tenancy;
+use wasmboot_sandbox::{FunctionId, Port, Signature, Type, host_provides};
+
+/// The reason, if there is one.
+pub fn why_closed_to_tenants(shared: &Definition, function: FunctionId) -> Option<String> {
+    let (name, signature) = shared.world.exported(function);
+    let is_callback = shared.bodies.iter().any(|body| {
+        let own = || body.binary.world.counterpart(&shared.world, function);
+        body.init
+            .iter()
+            .chain(&body.destroy)
+            .any(|callback| Some(*callback) == own())
+    });
+    match is_callback {
+        true => Some(only_the_host_calls(name)),
+        false => why_closed(&shared.world.exports[function.port], name, signature),
+    }
+}
+
+fn why_closed(port: &Port, name: &str, signature: &Signature) -> Option<String> {
+    let is_open = [interfaces::FACTORY, interfaces::PRODUCT_FACTORY, interfaces::MESSAGES]
+        .iter()
+        .any(|open| open.split('@').next() == Some(port.name.unversioned()));
+    if !is_open && (port.name.as_str().starts_with("wasmboot:") || port.name.unversioned() == "wasi:cli/run") {
+        return Some(only_the_host_calls(name));
+    }
+    // Whoever holds the other end of a stream can keep the bean waiting.
+    let has_streams = signature
+        .types()
+        .flat_map(Type::all)
+        .any(|ty| matches!(ty, Type::Concurrent(_)));
+    (has_streams
+        || signature
+            .handles()
+            .iter()
+            .any(|(resource, _)| host_provides(&resource.interface)))
+    .then(|| {
+        format!("`{name}` passes a stream or a resource of WASI, which cannot cross between a tenant and the host")
+    })
+}
+
+fn only_the_host_calls(name: &str) -> String {
+    format!("`{name}` is a callback, which only the host calls")
+}
+
+pub(super) fn check(point: &Point<'_>, provider: &Provider) -> Result<(), Problem> {
+    if !point.candidates.is_inherited(provider.bean) || tenancy::current().is_none() {
+        return Ok(());
+    }
+    let mut functions = point.port.functions.iter();
+    match functions.find_map(|(name, signature)| why_closed(point.port, name, signature)) {
+        None => Ok(()),
+        Some(reason) => Err(Problem::error(
+            "unsupported",
+            format!(
+                "{} from the shared bean `{}`, but {reason}",
+                point.subject(),
+                point.of(provider).name
+            ),
+        )
+        .fix("wire it to a bean of the tenant's own")),
+    }
+}

@@ -1,0 +1,93 @@
+//! The turns of schedules, as rows of a table in PostgreSQL.
+
+use async_trait::async_trait;
+
+use super::connection::Dialect;
+use super::own_table::OwnTable;
+use super::statement::own;
+use super::value::{Table, Value};
+use super::{DEFAULT, Data};
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_core::context::{Caller, lock};
+use wasmboot_starters::scheduling::{Claims, Job, LEASE};
+
+pub(super) const TABLE: OwnTable = OwnTable {
+    name: "wasmboot_schedules",
+    version: 1,
+    definition: |_| {
+        "create table if not exists wasmboot_schedules \
+         (name text primary key, rule text not null, next_due bigint not null, holder text not null, held_until timestamptz not null)"
+            .to_owned()
+    },
+};
+
+const CLAIM: &str = "insert into wasmboot_schedules as known (name, rule, next_due, holder, held_until) \
+    values ($1, $2, $3, $4, now() + make_interval(secs => $5)) \
+    on conflict (name) do update set rule = excluded.rule, next_due = excluded.next_due, holder = excluded.holder, held_until = excluded.held_until \
+    where known.held_until <= now() and (known.next_due <= $6 or known.rule <> excluded.rule)";
+
+const HOLD: &str = "update wasmboot_schedules set held_until = now() + make_interval(secs => ?), next_due = greatest(next_due, ?) \
+    where name = ? and holder = ?";
+
+/// A job is known by its application's name, its bean and its function.
+pub(super) fn unnamed() -> Problem {
+    let message =
+        "the application has no `app.name`, so another one in this database could take the turns of its schedules";
+    Problem::error("unnamed-application", message)
+        .note("one that has run without a name keeps its turns with app.name = \"application\"")
+        .fix("set `app.name`")
+}
+
+impl Data {
+    pub fn is_on_postgres(&self) -> bool {
+        self.find(DEFAULT)
+            .is_ok_and(|source| source.dialect == Dialect::Postgres)
+    }
+
+    async fn run(&self, text: &str, arguments: Vec<Value>) -> Result<Table, String> {
+        let source = self.find(DEFAULT).map_err(|problem| problem.message.clone())?;
+        source
+            .run(&Caller::default(), own(text, source.dialect, arguments))
+            .await
+            .map_err(|error| error.message)
+    }
+}
+
+#[async_trait]
+impl Claims for Data {
+    fn prepare(&self) {
+        let source = self.need(DEFAULT, &None).ok();
+        lock(&self.0.plans).claims = source;
+    }
+
+    async fn claim(&self, job: &Job, due: i64, next: i64) -> Result<Option<i64>, String> {
+        let [name, rule, holder] = [&job.name, &job.rule, &job.holder].map(|text| Value::Text(text.clone()));
+        let row = vec![
+            name.clone(),
+            rule,
+            Value::Integer(next),
+            holder,
+            Value::Real(LEASE.as_secs_f64()),
+            Value::Integer(due),
+        ];
+        if self.run(CLAIM, row).await?.count > 0 {
+            return Ok(None);
+        }
+        let theirs = self
+            .run("select next_due from wasmboot_schedules where name = ?", vec![name])
+            .await?;
+        Ok(Some(
+            theirs.into_first().and_then(|next| next.integer()).unwrap_or_default(),
+        ))
+    }
+
+    async fn hold(&self, job: &Job, lease: std::time::Duration, next: i64) -> Result<(), String> {
+        let arguments = vec![
+            Value::Real(lease.as_secs_f64()),
+            Value::Integer(next),
+            Value::Text(job.name.clone()),
+            Value::Text(job.holder.clone()),
+        ];
+        self.run(HOLD, arguments).await.map(drop)
+    }
+}

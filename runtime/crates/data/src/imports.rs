@@ -1,0 +1,180 @@
+//! Answers the imports of `wasmboot:data`.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::connection::Request;
+use super::source::DataSource;
+use super::statement::Statement;
+use super::transaction::{Open, Options, Scope};
+use super::value::{ErrorKind, SqlError, Table, Value};
+use super::{DEFAULT, Data};
+use wasmboot_config::environment::Duration;
+use wasmboot_core::context::{Caller, HostCall, HostInterface};
+use wasmboot_core::plan::advice::{Isolation, Propagation};
+use wasmboot_sandbox::{Builder, Shape, TooLarge, ValueRef, Values};
+
+/// The record `options`.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Asked {
+    propagation: Propagation,
+    isolation: Isolation,
+    read_only: bool,
+    timeout_ms: Option<u64>,
+    datasource: Option<String>,
+}
+
+#[async_trait]
+impl HostInterface for Data {
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
+        let (caller, types) = (&call.caller.clone(), call.signature.results());
+        let [_, result] = call.signature.shapes();
+        let innermost = || caller.carried::<Scope>().next();
+        let outcome = match call.name {
+            "query" | "execute" => match run(self.request(&call), caller).await {
+                Ok(table) if call.name == "query" => {
+                    return write_table(&table, result).ok_or_else(|| "the rows are too large".to_owned());
+                }
+                Ok(table) => return Ok(write_count(table.count, result)),
+                Err(error) => Err(error),
+            },
+            "current" => return Values::from_json(types, &[innermost().map(Scope::status).unwrap_or_default()]),
+            "set-rollback-only" => {
+                let scope = innermost().ok_or_else(|| ErrorKind::Invalid.because("there is no transaction to mark"));
+                scope.and_then(Scope::set_rollback_only).map(|()| json!(null))
+            }
+            "begin" => {
+                let (asked,) = call.read()?;
+                Box::pin(self.begin(caller, asked)).await.map(|()| json!(null))
+            }
+            name => match caller.carried::<Open>().next().filter(|_| caller.let_go()) {
+                Some(open) => Box::pin(open.end(caller, name == "commit")).await.map(|()| json!(null)),
+                None => Err(ErrorKind::Invalid.because("this call has begun no transaction that it could end")),
+            },
+        };
+        let outcome = outcome.inspect_err(|error| caller.note_database_message(&error.message));
+        let error =
+            |error: SqlError| json!({ "err": { json!(error.kind).as_str().unwrap_or_default(): error.message } });
+        Values::from_json(types, &[outcome.map_or_else(error, |value| json!({ "ok": value }))])
+    }
+}
+
+impl Data {
+    fn granted(&self, caller: &Caller, name: Option<&str>) -> Result<Arc<DataSource>, SqlError> {
+        let name = name.unwrap_or(DEFAULT);
+        let bean = caller
+            .bean()
+            .ok_or_else(|| ErrorKind::Invalid.because("no bean is calling"))?;
+        if !bean.definition.grants.data_sources().any(|granted| granted == name) {
+            let bean = bean.name();
+            return Err(ErrorKind::Invalid.because(format!("`{bean}` is not granted the data source `{name}`; to allow it, add that to `allow.datasources` in [beans.{bean}]")));
+        }
+        self.find(name)
+            .map_err(|problem| ErrorKind::Invalid.because(problem.to_string()))
+    }
+
+    fn request(&self, call: &HostCall<'_>) -> Result<(Arc<DataSource>, Request), SqlError> {
+        let [shape, _] = call.signature.shapes();
+        let field = |at| call.arguments.view(shape).field(at).and_then(ValueRef::present);
+        let source = self.granted(&call.caller, field(2).map(ValueRef::text))?;
+        let memory = call.caller.bean().map(|bean| {
+            bean.definition
+                .settings
+                .limits
+                .memory
+                .0
+                .try_into()
+                .unwrap_or(usize::MAX)
+        });
+        let arguments = field(1).into_iter().flat_map(ValueRef::items).map(read_value).collect();
+        let statement = Statement::parse(field(0).map_or("", ValueRef::text), source.dialect);
+        let request =
+            statement.and_then(|statement| statement.bind(arguments, memory.filter(|_| call.name == "query")));
+        Ok((source, request.map_err(|reason| ErrorKind::Invalid.because(reason))?))
+    }
+
+    async fn begin(&self, caller: &Caller, asked: Asked) -> Result<(), SqlError> {
+        let source = self.granted(caller, asked.datasource.as_deref())?;
+        let timeout = Duration(std::time::Duration::from_millis(asked.timeout_ms.unwrap_or_default()));
+        let options = Options {
+            propagation: asked.propagation,
+            isolation: asked.isolation,
+            is_read_only: asked.read_only,
+            timeout,
+        };
+        let (open, within) = Open::begin(&source, caller, &caller.running_function().into(), &options).await?;
+        open.hurry(within)
+            .carrying(Arc::new(open))
+            .keep()
+            .map_err(|reason| ErrorKind::Invalid.because(reason))
+    }
+}
+
+async fn run(request: Result<(Arc<DataSource>, Request), SqlError>, caller: &Caller) -> Result<Table, SqlError> {
+    let (source, request) = request?;
+    source.run(caller, request).await
+}
+
+fn read_value(value: ValueRef<'_>) -> Value {
+    match value.case() {
+        ("boolean", Some(flag)) => Value::Boolean(flag.is_true()),
+        ("integer", Some(number)) => Value::Integer(number.integer() as i64),
+        ("real", Some(number)) => Value::Real(number.float()),
+        ("text", Some(text)) => Value::Text(text.text().to_owned()),
+        ("blob", Some(bytes)) => Value::Blob(bytes.bytes().to_vec()),
+        _ => Value::Null,
+    }
+}
+
+/// As the `ok` of `execute`.
+fn write_count(count: u64, shape: &Shape) -> Values {
+    let mut builder = Builder::new(shape, usize::MAX);
+    if let Some((number, at)) = builder.put_case(shape, 0, 0) {
+        _ = builder.put_integer(number, at, count.into());
+    }
+    builder.finish()
+}
+
+/// As the `ok` of `query`.
+fn write_table(table: &Table, shape: &Shape) -> Option<Values> {
+    let mut builder = Builder::new(shape, usize::MAX);
+    let (record, at) = builder.put_case(shape, 0, 0)?;
+    let mut fields = record.fields().map(|(part, shape)| (shape, at + part.offset));
+    let ((names, names_at), (rows, rows_at)) = (fields.next()?, fields.next()?);
+    builder
+        .put_items(names, names_at, &table.columns, |builder, _, at, name| {
+            builder.put_bytes(at, name.as_bytes())
+        })
+        .ok()?;
+    builder
+        .put_items(rows, rows_at, &table.rows, |builder, row, at, values| {
+            builder.put_items(row, at, values, write_value)
+        })
+        .ok()?;
+    Some(builder.finish())
+}
+
+fn write_value(builder: &mut Builder, shape: &Shape, at: usize, value: &Value) -> Result<(), TooLarge> {
+    let case = match value {
+        Value::Null => 0,
+        Value::Boolean(_) => 1,
+        Value::Integer(_) => 2,
+        Value::Real(_) => 3,
+        Value::Text(_) => 4,
+        Value::Blob(_) => 5,
+    };
+    let Some((shape, at)) = builder.put_case(shape, at, case) else {
+        return Ok(());
+    };
+    match value {
+        Value::Boolean(flag) => builder.put_bool(at, *flag),
+        Value::Integer(number) => _ = builder.put_integer(shape, at, (*number).into()),
+        Value::Real(number) => _ = builder.put_float(shape, at, *number),
+        _ => builder.put_bytes(at, value.bytes())?,
+    }
+    Ok(())
+}

@@ -1,0 +1,88 @@
+//! A data source in the health, the metrics and the traces.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use async_trait::async_trait;
+use serde_json::{Map, Value};
+
+use super::connection::Dialect;
+use super::source::DataSource;
+use super::statement::own;
+use wasmboot_core::context::{Caller, Indicator, Measure, Meter, Reading};
+use wasmboot_core::plan::advice::Phase;
+use wasmboot_starters::traces::Span;
+
+const TRANSACTIONS: Meter = Meter::new("wasmboot.transactions", "", "The transactions that have ended.");
+const CONNECTIONS: Meter = Meter::new("wasmboot.connections", "", "The connections of a data source.");
+const WAITING: Meter = Meter::new(
+    "wasmboot.connections.pending",
+    "",
+    "The calls that wait for a connection.",
+);
+
+impl DataSource {
+    /// A statement's arguments are never part of its span.
+    pub(super) fn span(&self, caller: &Caller, statement: &str) -> Option<Span> {
+        let verb = || {
+            statement
+                .split(|c: char| !c.is_ascii_alphabetic())
+                .find(|word| !word.is_empty())
+                .unwrap_or_default()
+                .to_uppercase()
+        };
+        let mut span = Span::of_client(caller, verb)?;
+        span.text("db.system.name", &self.product().to_lowercase())
+            .text("wasmboot.datasource", &self.name)
+            .text("db.query.text", statement);
+        Some(span)
+    }
+
+    fn product(&self) -> &'static str {
+        match self.dialect {
+            Dialect::Sqlite => "SQLite",
+            Dialect::Postgres => "PostgreSQL",
+        }
+    }
+
+    /// `phase` is the one that a transaction has come to.
+    pub(super) fn count(&self, phase: Phase) {
+        let at = [Phase::AfterCommit, Phase::AfterRollback]
+            .iter()
+            .position(|known| *known == phase);
+        self.endings[at.unwrap_or(2)].fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(super) fn measure(&self, readings: &mut Vec<Reading>) {
+        let source = ("datasource", self.name.as_str());
+        for (outcome, count) in ["committed", "rolled-back", "unknown"].into_iter().zip(&self.endings) {
+            readings.push(TRANSACTIONS.reading(
+                &[source, ("outcome", outcome)],
+                Measure::Count(count.load(Ordering::Relaxed) as f64),
+            ));
+        }
+        let writers = if Arc::ptr_eq(&self.readers, &self.writers) {
+            [0; 3]
+        } else {
+            self.writers.usage()
+        };
+        let level = |at: usize| Measure::Level((self.readers.usage()[at] + writers[at]) as f64);
+        readings.extend([
+            CONNECTIONS.reading(&[source, ("state", "active")], level(0)),
+            CONNECTIONS.reading(&[source, ("state", "idle")], level(1)),
+            WAITING.reading(&[source], level(2)),
+        ]);
+    }
+}
+
+#[async_trait]
+impl Indicator for DataSource {
+    async fn check(&self) -> Result<Map<String, Value>, String> {
+        let outcome = self
+            .run(&Caller::default(), own("select 1", self.dialect, Vec::new()))
+            .await;
+        outcome
+            .map(|_| Map::from_iter([("database".to_owned(), self.product().into())]))
+            .map_err(|error| error.message)
+    }
+}

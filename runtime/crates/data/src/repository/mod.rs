@@ -1,0 +1,261 @@
+//! The `sql` factory: a WIT interface as a repository, with a statement for each function.
+
+mod arguments;
+mod check;
+mod rows;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use async_trait::async_trait;
+
+use super::Data;
+use super::connection::Request;
+use super::source::DataSource;
+use super::statement::Statement;
+use super::transaction::{Open, Options};
+use super::value::{ErrorKind, ParameterType, SqlError, Table, Value};
+use wasmboot_config::diagnostics::{Place, Problem};
+use wasmboot_core::context::Caller;
+use wasmboot_core::context::{Bean, Call, Factory, Failure, Function, Happening, Interceptor, Reply, lock, until};
+use wasmboot_core::plan::Definition;
+use wasmboot_core::plan::advice::{Isolation, Propagation};
+use wasmboot_sandbox::{Builder, FunctionId, Shape, Type, Values};
+
+pub(super) struct Query {
+    pub source: Arc<DataSource>,
+    subject: String,
+    place: Option<Place>,
+    statement: Statement,
+    /// For each of the statement's placeholders, as are `types`.
+    arguments: Vec<arguments::Argument>,
+    types: Arc<[ParameterType]>,
+    /// It writes and gives rows, as far as its check has found.
+    may_return_writes: AtomicBool,
+    parameters: Shape,
+    result: Option<Shape>,
+    mapping: rows::Mapping,
+    most_bytes: usize,
+}
+
+/// Why a call has no result.
+enum Miss {
+    NoRow,
+    Sql(SqlError),
+}
+
+impl Factory for Data {
+    fn implement(&self, definition: &Definition, function: FunctionId) -> Result<Arc<dyn Interceptor>, Problem> {
+        let (bean, (name, signature)) = (&definition.name, definition.world.exported(function));
+        let (subject, source) = (
+            format!("`{name}` of `{bean}`"),
+            self.need_named(definition.settings.datasource.as_ref())?,
+        );
+        let own = definition.functions.get(&function);
+        let text = own.and_then(|own| own.query.as_ref()).ok_or_else(|| {
+            own.and_then(|own| own.wrong_value.clone()).unwrap_or_else(|| {
+                Problem::error("invalid-query", format!("{subject} has no `query`"))
+                    .fix(format!("add to [beans.{bean}]: functions.{name}.query = \"select …\""))
+            })
+        })?;
+        let invalid = |reason: String, fix: String| {
+            Problem::error(
+                "invalid-query",
+                format!("the query of {subject} is not valid: {reason}"),
+            )
+            .at(&text.place)
+            .fix(fix)
+        };
+
+        let parameters = Shape::of_all(&signature.params);
+        let items = |position, name: Option<&str>| arguments::items(signature, position, name);
+        let statement = Statement::parse_with_lists(text, source.dialect, items).map_err(|reason| {
+            invalid(
+                reason,
+                "write one statement, with `:name` for each parameter".to_owned(),
+            )
+        })?;
+        let arguments = arguments::select(&statement, signature, source.dialect).map_err(|reason| {
+            invalid(
+                reason,
+                format!("write each parameter of {signature} as :name, outside any quotes"),
+            )
+        })?;
+        let query = Arc::new(Query {
+            source,
+            subject,
+            place: text.place.clone(),
+            may_return_writes: AtomicBool::new(statement.has_returning),
+            statement,
+            types: arguments.iter().map(arguments::Argument::parameter_type).collect(),
+            arguments,
+            parameters,
+            result: signature.result.as_ref().map(Shape::of),
+            mapping: rows::Mapping::default(),
+            most_bytes: definition.settings.limits.memory.0.try_into().unwrap_or(usize::MAX),
+        });
+        lock(&self.0.plans).queries.push(query.clone());
+        Ok(query)
+    }
+}
+
+pub(super) fn without_effect(bean: &Arc<Bean>) -> Option<Problem> {
+    let settings = &bean.definition.settings;
+    let queries = Function::all_of(bean).filter_map(|function| Some(("query", function.settings.query.as_ref()?)));
+    let (key, value) = settings
+        .datasource
+        .iter()
+        .map(|name| ("datasource", name))
+        .chain(queries)
+        .next()
+        .filter(|_| settings.factory.is_none())?;
+    let problem = Problem::warning(
+        "unused-key",
+        format!(
+            "`{}` has `{key}`, which is only for a bean of the `sql` factory",
+            bean.name()
+        ),
+    );
+    Some(
+        problem.at(&value.place).fix(
+            "remove it; a component names its data source in each statement, and needs `allow.datasources` for that",
+        ),
+    )
+}
+
+impl Query {
+    /// The shape of what it gives without an error.
+    fn ok(&self) -> Option<&Shape> {
+        self.result.as_ref().and_then(|result| {
+            if let Type::Result(_) = result.ty {
+                result.parts[0].shape.as_ref()
+            } else {
+                Some(result)
+            }
+        })
+    }
+
+    fn request(&self, values: Vec<Value>) -> Request {
+        Request {
+            types: Some(self.types.clone()),
+            ..self.statement.request(values, self.ok().map(|_| self.most_bytes))
+        }
+    }
+
+    /// A write whose rows do not fit the result must not stay, so it needs a transaction.
+    async fn run(&self, caller: &Caller, request: Request) -> Result<Values, Miss> {
+        if self.may_return_writes.load(Ordering::Relaxed) && self.ok().is_some() {
+            return Box::pin(self.run_in_transaction(caller, request)).await;
+        }
+        let outcome = self.succeed(&self.source.run(caller, request).await.map_err(Miss::Sql)?);
+        if self.statement.may_write && matches!(outcome, Err(Miss::Sql(_))) {
+            caller.note(Happening::MayHaveCommitted);
+        }
+        outcome
+    }
+
+    /// So that a write whose rows do not fit the result is undone.
+    async fn run_in_transaction(&self, caller: &Caller, request: Request) -> Result<Values, Miss> {
+        let options = Options {
+            propagation: Propagation::Required,
+            isolation: Isolation::Default,
+            is_read_only: false,
+            timeout: Default::default(),
+        };
+        let (open, within) = Open::begin(&self.source, caller, &self.subject.as_str().into(), &options)
+            .await
+            .map_err(Miss::Sql)?;
+        let outcome = match open.is_new() {
+            true => self.source.run_last(&within, request).await,
+            false => self.source.run(&within, request).await,
+        };
+        let mapped = outcome.map(|table| self.succeed(&table));
+        let is_unfit = matches!(mapped, Ok(Err(Miss::Sql(_)))) || (mapped.is_err() && open.is_new());
+        open.end(&within, !is_unfit).await.map_err(Miss::Sql)?;
+        mapped.map_err(Miss::Sql)?
+    }
+
+    fn succeed(&self, table: &Table) -> Result<Values, Miss> {
+        let Some(result) = &self.result else {
+            return Ok(Values::default());
+        };
+        let mut builder = Builder::new(result, self.most_bytes);
+        let target = if let Type::Result(_) = result.ty {
+            builder.put_case(result, 0, 0)
+        } else {
+            Some((result, 0))
+        };
+        match target {
+            Some((shape, at)) => rows::write(&mut builder, shape, at, table, &self.mapping)?,
+            None if table.count == 0 && self.error(&["not-found"], "").is_some() => return Err(Miss::NoRow),
+            None => {}
+        }
+        Ok(builder.finish())
+    }
+
+    /// With an `err` if the function has room for it, or else with a failure.
+    fn refuse(&self, call: &Call, cases: &[&str], message: String) -> Result<Reply, Failure> {
+        let fix = match cases.first() {
+            Some(case) => format!("to let its callers handle that, give its error a case `{case}`"),
+            None => "see to its query, and to the database".to_owned(),
+        };
+        self.error(cases, &message)
+            .map(|values| call.reply_with(values))
+            .ok_or_else(|| call.fail(message).fix(fix))
+    }
+
+    /// The first of these cases that the function's error has, without a payload or with a string.
+    fn error(&self, cases: &[&str], message: &str) -> Option<Values> {
+        let result = self
+            .result
+            .as_ref()
+            .filter(|result| matches!(result.ty, Type::Result(_)))?;
+        let mut builder = Builder::new(result, usize::MAX);
+        let (error, at) = builder
+            .put_case(result, 0, 1)
+            .filter(|(error, _)| matches!(error.ty, Type::Variant(_) | Type::Enum(_)))?;
+        let fits = |case: &usize| {
+            error.parts[*case]
+                .shape
+                .as_ref()
+                .is_none_or(|payload| payload.ty == Type::String)
+        };
+        if let Some((_, at)) = builder.put_case(
+            error,
+            at,
+            cases.iter().filter_map(|name| error.position(name)).find(fits)?,
+        ) {
+            builder.put_bytes(at, message.as_bytes()).ok()?;
+        }
+        Some(builder.finish())
+    }
+}
+
+#[async_trait]
+impl Interceptor for Query {
+    async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
+        let given = call.arguments.view(&self.parameters);
+        let values = self.arguments.iter().map(|argument| argument.value(given));
+        let request = match values.collect() {
+            Ok(values) => self.request(values),
+            Err(reason) => return self.refuse(&call, &["invalid"], reason),
+        };
+        let caller = call.caller.clone();
+        let outcome = until(caller.deadline_for(&call.bean), self.run(&caller, request)).await;
+        let (cases, message): (&[&str], _) =
+            match outcome.ok_or_else(|| caller.late(&call.bean).in_function(call.function()))? {
+                Ok(values) => return Ok(call.reply_with(values)),
+                Err(Miss::NoRow) => (&["not-found"], "there is no such row".to_owned()),
+                Err(Miss::Sql(SqlError { kind, message })) => match kind {
+                    ErrorKind::Unique => (&["unique", "duplicate", "conflict"], message),
+                    ErrorKind::ForeignKey => (&["foreign-key", "conflict"], message),
+                    ErrorKind::NotNull => (&["not-null", "invalid"], message),
+                    ErrorKind::Check => (&["check", "invalid"], message),
+                    ErrorKind::InvalidValue => (&["invalid"], message),
+                    ErrorKind::Contention => (&["contention"], message),
+                    _ => (&[], message),
+                },
+            };
+        self.refuse(&call, cases, message)
+    }
+}

@@ -1,0 +1,265 @@
+//! From a statement's rows to a function's result.
+
+use super::Miss;
+use crate::value::{Class, Column, ErrorKind, Table, Value};
+use std::sync::OnceLock;
+use wasmboot_config::diagnostics::quoted_list;
+use wasmboot_sandbox::{Builder, Shape, TooLarge, Trail, Type, is_same_name};
+
+/// Where in a row a value is.
+enum Source {
+    Column(usize),
+    /// For each field of a record or a tuple.
+    Fields(Vec<Source>),
+}
+
+/// Where a query's columns went when it first ran, with their names. They seldom change after that.
+#[derive(Default)]
+pub(super) struct Mapping(OnceLock<(Vec<String>, Source)>);
+
+/// What is wrong, and its fix.
+type Unfit = (String, String);
+
+/// The shape that one row becomes.
+fn of_a_row(shape: &Shape) -> &Shape {
+    shape
+        .inner()
+        .filter(|_| matches!(shape.ty, Type::List(_)) && !shape.is_bytes())
+        .unwrap_or(shape)
+}
+
+impl Source {
+    fn of_row(shape: &Shape, columns: &[&str]) -> Result<Self, Unfit> {
+        let row = shape.required();
+        let wanted = match row.ty {
+            Type::Record(_) => return Self::of_record(row, "", columns),
+            Type::Tuple(_) => row.parts.len(),
+            _ => 1,
+        };
+        match row.ty {
+            _ if columns.len() != wanted => Err((
+                format!("it gives {} columns, and {} takes {wanted}", columns.len(), row.ty),
+                "select other columns, or return a record".to_owned(),
+            )),
+            Type::Tuple(_) => Ok(Self::Fields((0..wanted).map(Self::Column).collect())),
+            _ => Ok(Self::Column(0)),
+        }
+    }
+
+    /// A record inside a record is one column of JSON, or a column for each of its fields: `price_cents`.
+    fn of_record(shape: &Shape, prefix: &str, columns: &[&str]) -> Result<Self, Unfit> {
+        let fields = shape.fields().map(|(part, shape)| {
+            let name = format!("{prefix}{}", part.name.replace('-', "_"));
+            let mut found = (0..columns.len()).filter(|at| is_same_name(columns[*at], &name));
+            Ok(match (found.next(), found.next(), &shape.required().ty) {
+                (Some(at), None, _) => Self::Column(at),
+                (Some(_), Some(_), _) => {
+                    return Err((
+                        format!("it has two columns called `{name}`"),
+                        "rename one with `as`".to_owned(),
+                    ));
+                }
+                (None, _, Type::Record(_)) => Self::of_record(shape.required(), &format!("{name}_"), columns)?,
+                (None, ..) => {
+                    return Err((
+                        format!("it has no column `{name}`, only {}", quoted_list(columns)),
+                        format!("select it, or rename one with `as {name}`"),
+                    ));
+                }
+            })
+        });
+        fields.collect::<Result<_, _>>().map(Self::Fields)
+    }
+
+    fn check(&self, shape: &Shape, columns: &[Column]) -> Result<(), Unfit> {
+        let column = match self {
+            Self::Fields(fields) => {
+                return shape
+                    .required()
+                    .fields()
+                    .zip(fields)
+                    .try_for_each(|((_, shape), source)| source.check(shape, columns));
+            }
+            Self::Column(at) => &columns[*at],
+        };
+        let (shape, Column { name, type_name, .. }) = (shape.required(), column);
+        let is_number = shape.range().is_some() || matches!(shape.ty, Type::Bool | Type::F32 | Type::F64);
+        let fits = match column.class {
+            Class::Number => is_number || shape.ty == Type::String,
+            Class::Float => (is_number && shape.ty != Type::Bool) || shape.ty == Type::String,
+            Class::Text => !is_number,
+            Class::Word => !is_number && shape.is_scalar(),
+            Class::Array => match shape.ty {
+                Type::List(_) => !shape.is_bytes(),
+                Type::String | Type::FixedList(..) | Type::Tuple(_) | Type::Flags(_) => true,
+                _ => false,
+            },
+            Class::Blob => shape.is_bytes(),
+            Class::Any => true,
+            Class::Unreadable => false,
+        };
+        let unfit = || {
+            (
+                format!(
+                    "the column `{name}` is of the type {type_name}, which cannot be {}",
+                    shape.ty
+                ),
+                format!("change the type in the WIT, or write cast({name} as …)"),
+            )
+        };
+        fits.then_some(()).ok_or_else(unfit)
+    }
+
+    fn is_null(&self, row: &[Value]) -> bool {
+        match self {
+            Self::Column(at) => row[*at] == Value::Null,
+            Self::Fields(fields) => fields.iter().all(|source| source.is_null(row)),
+        }
+    }
+
+    fn write(&self, builder: &mut Builder, shape: &Shape, at: usize, table: &Table, row: &[Value]) -> Result<(), Miss> {
+        if shape.is_optional() && self.is_null(row) {
+            return Ok(());
+        }
+        let (shape, at) = builder.put_some(shape, at);
+        match self {
+            Self::Fields(fields) => shape
+                .fields()
+                .zip(fields)
+                .try_for_each(|((part, shape), source)| source.write(builder, shape, at + part.offset, table, row)),
+            Self::Column(column)
+                if shape.ty == Type::String
+                    && let Some(text) = with_scale(table, row, *column) =>
+            {
+                Ok(builder.put_bytes(at, text.as_bytes())?)
+            }
+            Self::Column(column) if put(builder, shape, at, &row[*column])? => Ok(()),
+            Self::Column(column) => Err(unfit(format!(
+                "the column `{}` has {}, and must be {}",
+                table.columns[*column],
+                row[*column].kind(),
+                shape.expected()
+            ))),
+        }
+    }
+}
+
+/// A number with as many decimals as its column has, as PostgreSQL gives it.
+fn with_scale(table: &Table, row: &[Value], column: usize) -> Option<String> {
+    let scale = usize::from((*table.scales.get(column)?).filter(|scale| *scale > 0)?);
+    let text = match row[column] {
+        Value::Integer(number) => number.to_string(),
+        Value::Real(number) if number.is_finite() => number.to_string(),
+        _ => return None,
+    };
+    let (whole, decimals) = text.split_once('.').unwrap_or((&text, ""));
+    Some(format!("{whole}.{decimals:0<scale$}"))
+}
+
+fn unfit(reason: String) -> Miss {
+    Miss::Sql(ErrorKind::Invalid.because(reason))
+}
+
+impl From<TooLarge> for Miss {
+    fn from(TooLarge: TooLarge) -> Self {
+        unfit("its rows take more than the bean's `limits.memory`".to_owned())
+    }
+}
+
+/// Gives whether the value fits.
+fn put(builder: &mut Builder, shape: &Shape, at: usize, value: &Value) -> Result<bool, TooLarge> {
+    match (value, &shape.ty) {
+        (Value::Null, _) => Ok(false),
+        (Value::Text(_) | Value::Blob(_), _) if shape.is_bytes() => builder.put_bytes(at, value.bytes()).map(|()| true),
+        (Value::Blob(_), _) => Ok(false),
+        (Value::Text(text), _) if !shape.is_scalar() => {
+            Ok(builder.put_json(shape, at, text.as_bytes(), Trail::Root).is_ok() && builder.flaws.is_empty())
+        }
+        _ if !shape.is_scalar() => Ok(false),
+        (Value::Text(text), _) => builder.put_text(shape, at, text),
+        (Value::Boolean(flag), Type::Bool | Type::String) => builder.put_text(shape, at, &flag.to_string()),
+        (Value::Boolean(flag), _) => Ok(builder.put_integer(shape, at, (*flag).into())),
+        (Value::Integer(number), Type::Bool | Type::String | Type::Char) => {
+            builder.put_text(shape, at, &number.to_string())
+        }
+        (Value::Integer(number), _) => Ok(builder.put_integer(shape, at, (*number).into())),
+        (Value::Real(number), Type::String) => builder.put_text(shape, at, &number.to_string()),
+        (Value::Real(number), _) => Ok(builder.put_float(shape, at, *number)),
+    }
+}
+
+pub(super) fn check(shape: &Shape, columns: &[Column]) -> Result<(), Unfit> {
+    if columns.is_empty() {
+        let is_count = shape.range().is_some() || shape.ty == Type::Bool;
+        return is_count.then_some(()).ok_or_else(|| {
+            (
+                format!("it gives no rows, only their number, and that cannot be {}", shape.ty),
+                "add `returning …`, or return a number, a bool or nothing".to_owned(),
+            )
+        });
+    }
+    if let [
+        Column {
+            name,
+            class: Class::Array,
+            ..
+        },
+    ] = columns
+        && !std::ptr::eq(of_a_row(shape), shape)
+        && of_a_row(shape).ty == Type::String
+    {
+        return Err((
+            format!("the column `{name}` is an array, and a list has an item for each row"),
+            format!("select unnest({name}), or cast(to_json({name}) as text) for each row's JSON"),
+        ));
+    }
+    let names: Vec<&str> = columns.iter().map(|column| column.name.as_str()).collect();
+    Source::of_row(of_a_row(shape), &names)?.check(of_a_row(shape), columns)
+}
+
+pub(super) fn write(
+    builder: &mut Builder,
+    shape: &Shape,
+    at: usize,
+    table: &Table,
+    mapping: &Mapping,
+) -> Result<(), Miss> {
+    if table.columns.is_empty() {
+        let count = if shape.ty == Type::Bool {
+            Value::Boolean(table.count > 0)
+        } else {
+            Value::Integer(table.count.cast_signed())
+        };
+        return put(builder, shape, at, &count)?.then_some(()).ok_or_else(|| {
+            unfit(format!(
+                "it changed {} rows, and that is not a {}",
+                table.count, shape.ty
+            ))
+        });
+    }
+    let find = || {
+        let names: Vec<&str> = table.columns.iter().map(String::as_str).collect();
+        Source::of_row(of_a_row(shape), &names).map_err(|(reason, _)| unfit(reason))
+    };
+    if mapping.0.get().is_none() {
+        _ = mapping.0.set((table.columns.clone(), find()?));
+    }
+    let source = match mapping.0.get() {
+        Some((columns, source)) if *columns == table.columns => source,
+        _ => &find()?,
+    };
+    match table.rows.as_slice() {
+        rows if !std::ptr::eq(of_a_row(shape), shape) => {
+            builder.put_items(shape, at, rows, |builder, shape, at, row| {
+                source.write(builder, shape, at, table, row)
+            })
+        }
+        [row] => source.write(builder, shape, at, table, row),
+        [] if shape.is_optional() => Ok(()),
+        [] => Err(Miss::NoRow),
+        rows => Err(unfit(format!(
+            "it gave {} rows, and its result has room for one",
+            rows.len()
+        ))),
+    }
+}

@@ -1,0 +1,137 @@
+//! What a column's declared type means to SQLite, and what its author meant by it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use rusqlite::{Connection, OptionalExtension, Result};
+
+use super::heap;
+use crate::destination::{Affinity, ColumnType};
+use crate::statement::tokens::Token;
+use crate::value::Class;
+
+const INTEGERS: [&str; 12] = [
+    "int",
+    "integer",
+    "tinyint",
+    "smallint",
+    "mediumint",
+    "bigint",
+    "int2",
+    "int4",
+    "int8",
+    "serial",
+    "bigserial",
+    "smallserial",
+];
+
+pub(super) struct TableColumn {
+    pub name: Arc<str>,
+    /// In lower case, as is its default.
+    pub declared: Arc<str>,
+    pub default: String,
+}
+
+#[derive(Default)]
+pub(super) struct TableKind {
+    pub is_view: bool,
+    pub is_strict: bool,
+}
+
+/// Those that an `insert` without names fills, in that order.
+pub(super) fn of_table(connection: &Connection, table: &str) -> Result<Vec<TableColumn>> {
+    let mut statement = connection
+        .prepare_cached("select name, lower(type), lower(coalesce(dflt_value, '')) from pragma_table_info(?)")?;
+    let read = |row: &rusqlite::Row<'_>| {
+        Ok(TableColumn {
+            name: row.get(0)?,
+            declared: row.get(1)?,
+            default: row.get(2)?,
+        })
+    };
+    statement
+        .query_map([table], |row| heap::without_refusals(|| read(row)))?
+        .collect()
+}
+
+/// Of the tables and views that a statement names.
+pub(super) fn of_tables_in(connection: &Connection, tokens: &[Token<'_>]) -> Result<Vec<TableColumn>> {
+    let names: HashSet<String> = tokens
+        .iter()
+        .filter_map(Token::name)
+        .map(str::to_ascii_lowercase)
+        .collect();
+    let mut tables = connection
+        .prepare_cached("select lower(name), type = 'view' from sqlite_schema where type in ('table', 'view')")?;
+    let mut columns = Vec::new();
+    let read = |row: &rusqlite::Row<'_>| heap::without_refusals(|| Ok((row.get::<_, String>(0)?, row.get(1)?)));
+    for table in tables.query_map([], read)? {
+        let (table, is_view): (_, bool) = table?;
+        if !names.contains(&table) {
+            continue;
+        }
+        // A view that is broken is left for the statement's own error, if it uses that.
+        for mut column in of_table(connection, &table).unwrap_or_default() {
+            // That is what SQLite calls a view's column whose values are of several types.
+            if is_view && &*column.declared == "blob" {
+                column.declared = "".into();
+            }
+            columns.push(column);
+        }
+    }
+    Ok(columns)
+}
+
+pub(super) fn kind_of_table(connection: &Connection, table: &str) -> Result<TableKind> {
+    let mut statement = connection.prepare_cached("select type = 'view', strict from pragma_table_list(?)")?;
+    let kind = statement.query_row([table], |row| {
+        Ok(TableKind {
+            is_view: row.get(0)?,
+            is_strict: row.get(1)?,
+        })
+    });
+    Ok(kind.optional()?.unwrap_or_default())
+}
+
+/// By SQLite's rules of affinity, in their order. Under the last, NUMERIC, text stays text unless it looks like a number.
+pub(super) fn class_of(declared: &str) -> Class {
+    let has = |parts: &[&str]| parts.iter().any(|part| declared.contains(part));
+    match () {
+        () if has(&["int"]) => Class::Number,
+        () if has(&["char", "clob", "text"]) => Class::Text,
+        () if has(&["blob"]) => Class::Blob,
+        () if has(&["real", "floa", "doub"]) => Class::Float,
+        () if has(&["bool"]) => Class::Number,
+        () => Class::Any,
+    }
+}
+
+pub(super) fn affinity_of(declared: &str, table: &TableKind) -> Affinity {
+    let has_none = declared.is_empty() || (table.is_strict && declared == "any");
+    match class_of(declared) {
+        Class::Text | Class::Blob => Affinity::Keeps,
+        _ if has_none => Affinity::Keeps,
+        _ => Affinity::Converts,
+    }
+}
+
+/// SQLite would store anything there. A number's column takes only numbers, as on PostgreSQL.
+pub(super) fn type_of(declared: &str) -> ColumnType {
+    match declared.split(['(', ' ']).next().unwrap_or_default() {
+        _ if class_of(declared) == Class::Float => ColumnType::Float64,
+        name if INTEGERS.contains(&name) => ColumnType::Integer,
+        "numeric" | "decimal" | "number" => ColumnType::Decimal(scale_of(declared).map(i64::from)),
+        "json" | "jsonb" => ColumnType::Json,
+        _ => ColumnType::Other,
+    }
+}
+
+/// Of `decimal(p, s)` and `numeric(p, s)`.
+pub(super) fn scale_of(declared: &str) -> Option<u8> {
+    let (name, numbers) = declared.strip_suffix(')')?.split_once('(')?;
+    let is_decimal = ["numeric", "decimal"]
+        .iter()
+        .any(|known| name.trim().eq_ignore_ascii_case(known));
+    let scale = numbers.split_once(',').map_or("0", |(_, scale)| scale);
+    scale.trim().parse().ok().filter(|_| is_decimal)
+}

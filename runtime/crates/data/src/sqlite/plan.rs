@@ -1,0 +1,252 @@
+//! What a connection has found out about each statement, for as long as the schema stays the same.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use rusqlite::Connection;
+
+use super::columns::{self, TableColumn};
+use super::rewriting::{self, Edits};
+use super::{heap, views};
+
+use crate::connection::{Dialect, Request};
+use crate::destination::{Affinity, ColumnType, Destination, admit_row_count};
+use crate::numeral::Numeral;
+use crate::statement::tokens::{Token, tokens};
+use crate::statement::usage::{self, Role, Usage};
+use crate::statement::writes::{self, Flow, Source, Write};
+use crate::value::{Class, ErrorKind, SqlError, Value};
+
+const MAX_PLANS: usize = 256;
+/// A longer statement takes more memory than planning it again takes time.
+const MAX_KEPT_LENGTH: usize = 4096;
+
+pub(super) struct Plan {
+    /// What SQLite is given.
+    text: String,
+    /// What it is given if one of these placeholders has text that spells a number.
+    for_numerals: (Vec<usize>, String),
+    /// The names of the statement's columns as it was written, if it is given otherwise.
+    names: Vec<String>,
+    /// It has a view's text, which a migration may change.
+    holds_views: bool,
+    pub destinations: Vec<Destination>,
+    pub row_counts: Vec<usize>,
+    /// SQLite counts no changes for a write to a view, so it was made to return a row for each.
+    pub hides_its_rows: bool,
+    /// SQLite may leave it half done: if it stops while it returns rows, or under FAIL. That is written in the statement
+    /// (`or fail`), or in the schema (`on conflict fail`, `raise(fail, …)`).
+    pub may_be_partial: bool,
+}
+
+/// One connection's.
+#[derive(Default)]
+pub(super) struct Plans {
+    schema_version: Option<i64>,
+    known: HashMap<Arc<str>, Arc<Plan>>,
+}
+
+impl Plans {
+    /// A read of tables stores nothing, so it does not wait to hear whether the schema has changed.
+    pub fn get(&mut self, connection: &Connection, request: &Request) -> Result<Arc<Plan>, SqlError> {
+        let is_settled = |plan: &&Arc<Plan>| !request.may_write && !plan.holds_views;
+        if let Some(plan) = self.known.get(&request.text).filter(is_settled) {
+            return Ok(plan.clone());
+        }
+        let version = (connection.prepare_cached("pragma schema_version")?).query_row([], |row| row.get(0))?;
+        if self.schema_version.replace(version) != Some(version) {
+            self.known.clear();
+        }
+        if let Some(plan) = self.known.get(&request.text) {
+            return Ok(plan.clone());
+        }
+        let plan = Arc::new(Plan::new(connection, request)?);
+        if self.known.len() >= MAX_PLANS {
+            self.known.clear();
+        }
+        if request.text.len() <= MAX_KEPT_LENGTH {
+            self.known.insert(request.text.clone(), plan.clone());
+        }
+        Ok(plan)
+    }
+
+    /// For a statement that has failed, perhaps for want of a table that is made later.
+    pub fn forget(&mut self, text: &str) {
+        self.known.remove(text);
+    }
+}
+
+impl Plan {
+    fn new(connection: &Connection, request: &Request) -> Result<Self, SqlError> {
+        let tokens = tokens(&request.text, Dialect::Sqlite);
+        let has = |word| tokens.iter().any(|token| token.is(&[word]));
+        let usages = usage::find(&tokens, request.values.len());
+        let mut plan = Self {
+            text: request.text.to_string(),
+            for_numerals: Default::default(),
+            names: Vec::new(),
+            holds_views: false,
+            destinations: Vec::new(),
+            row_counts: (0..usages.len())
+                .filter(|at| usages[*at].role == Role::RowCount)
+                .collect(),
+            hides_its_rows: false,
+            may_be_partial: false,
+        };
+        if rewriting::applies_to(&tokens) {
+            plan.analyse(connection, &tokens, &usages)?;
+        }
+        if request.may_write {
+            let search = "select exists (select 1 from sqlite_schema where sql like '%fail%')";
+            plan.may_be_partial = plan.hides_its_rows
+                || has("returning")
+                || has("fail")
+                || connection.prepare_cached(search)?.query_row([], |row| row.get(0))?;
+        }
+        Ok(plan)
+    }
+
+    /// For a query or a write.
+    fn analyse(&mut self, connection: &Connection, tokens: &[Token<'_>], usages: &[Usage]) -> Result<(), SqlError> {
+        let columns = columns::of_tables_in(connection, tokens)?;
+        let mut edits = Edits::new(&self.text, tokens, &columns);
+        if let Some(reason) = edits.refusal {
+            return Err(ErrorKind::Invalid.because(reason));
+        }
+        // SQLite has one write in a statement.
+        let write = writes::find(tokens).into_iter().next();
+        let views = views::replacements(connection, tokens, write.as_ref().map_or("", |write| &write.name))?;
+        if let Some(write) = write {
+            let is_view = self.find_columns(connection, write, &mut edits)?;
+            self.hides_its_rows = is_view && !tokens.iter().any(|token| token.is(&["returning"]));
+        }
+        // An assignment looks like a comparison.
+        let stored: HashSet<_> = self.destinations.iter().map(|found| found.placeholder).collect();
+        let compared = compared_columns(tokens, usages, &columns).into_iter();
+        self.destinations
+            .extend(compared.filter(|found| !stored.contains(&found.placeholder)));
+        self.destinations.retain(|found| found.placeholder < usages.len());
+
+        let ending = if self.hides_its_rows { " returning 1" } else { "" };
+        let rewritten = |has_numerals| views::define(&edits.apply(&self.text, has_numerals), tokens, &views) + ending;
+        if !edits.numerals.is_empty() {
+            self.for_numerals = (edits.numerals.clone(), rewritten(true));
+        }
+        let text = rewritten(false);
+        if text != self.text || !edits.numerals.is_empty() {
+            let written = connection.prepare(&self.text)?;
+            self.names = heap::without_refusals(|| written.column_names().map(str::to_owned).collect());
+        }
+        self.text = text;
+        self.holds_views = !views.is_empty();
+        Ok(())
+    }
+
+    pub fn text_for(&self, values: &[Value]) -> &str {
+        let (placeholders, text) = &self.for_numerals;
+        let is_a_numeral =
+            |at: &usize| matches!(values.get(*at), Some(Value::Text(text)) if Numeral::parse(text).is_some());
+        if placeholders.iter().any(is_a_numeral) {
+            text
+        } else {
+            &self.text
+        }
+    }
+
+    /// A column without `as` is named by its text, which may have been rewritten.
+    pub fn column_names<'a>(&self, found: impl ExactSizeIterator<Item = &'a str>) -> Vec<String> {
+        let is_same = found.len() == self.names.len();
+        let name = |(at, name): (usize, &str)| match self.names.get(at) {
+            Some(written) if is_same && name.contains([' ', '(']) => written.clone(),
+            _ => name.to_owned(),
+        };
+        found.enumerate().map(name).collect()
+    }
+
+    /// Gives whether it writes to a view.
+    fn find_columns(&mut self, connection: &Connection, write: Write, edits: &mut Edits) -> Result<bool, SqlError> {
+        let kind = columns::kind_of_table(connection, &write.name)?;
+        let columns = columns::of_table(connection, &write.name)?;
+        // As PostgreSQL does, or 0.1 + 0.2 would stay 0.30000000000000004.
+        for (column, expression) in write.computed {
+            let column = column.find(columns.iter().map(|column| &*column.name));
+            if let Some(scale @ 1..) = column.and_then(|at| columns::scale_of(&columns[at].declared)) {
+                edits.round(expression, scale.into());
+            }
+        }
+        for store in write.stores {
+            let Some(at) = store.column.find(columns.iter().map(|column| &*column.name)) else {
+                continue;
+            };
+            let column = &columns[at];
+            let destination = |placeholder| Destination {
+                placeholder,
+                column: Some((column.name.clone(), store.flow)),
+                is_ordered: false,
+                ty: columns::type_of(&column.declared),
+                type_name: column.declared.clone(),
+                affinity: columns::affinity_of(&column.declared, &kind),
+            };
+            match store.source {
+                Source::Placeholder(placeholder) => self.destinations.push(destination(placeholder)),
+                Source::String(text) if store.flow <= Flow::Passed => {
+                    let destination = destination(0);
+                    destination.is_kept_by_affinity(&Value::Text(text)).map_err(|reason| {
+                        let message = format!("a string in it does not fit {}: {reason}", destination.describe());
+                        ErrorKind::InvalidValue.because(message)
+                    })?;
+                }
+                Source::String(_) | Source::Items(_) => {}
+            }
+        }
+        Ok(kind.is_view)
+    }
+
+    pub fn admit(&self, values: &[Value]) -> Result<(), SqlError> {
+        if values
+            .iter()
+            .any(|value| matches!(value, Value::Real(number) if number.is_nan()))
+        {
+            return Err(ErrorKind::InvalidValue.because("an argument is NaN, which SQLite would take for null"));
+        }
+        for destination in &self.destinations {
+            destination.admit(&values[destination.placeholder])?;
+        }
+        (self.row_counts.iter()).try_for_each(|at| admit_row_count(&values[*at]))
+    }
+}
+
+/// The types of the columns that placeholders are compared with. SQLite compares any two values without complaint:
+/// a blob never equals text, and a column of text makes text of a number.
+fn compared_columns(tokens: &[Token<'_>], usages: &[Usage], columns: &[TableColumn]) -> Vec<Destination> {
+    // Several tables may have a column of one name.
+    let mut by_name: HashMap<String, Option<&TableColumn>> = HashMap::new();
+    for column in columns {
+        let known = by_name.entry(column.name.to_ascii_lowercase()).or_insert(Some(column));
+        known.take_if(|known| known.declared != column.declared);
+    }
+    let destination = |(at, token): (usize, &Token<'_>)| {
+        let placeholder = token.placeholder()?;
+        let role = usages.get(placeholder)?.role;
+        let comparison = usage::comparison(&tokens[..at], &tokens[at + 1..])?;
+        let declared = &(*by_name.get(&comparison.name.to_ascii_lowercase())?)?.declared;
+        let ty = match columns::class_of(declared) {
+            Class::Text => ColumnType::Text(None),
+            Class::Blob => ColumnType::Blob,
+            _ => columns::type_of(declared),
+        };
+        Some(Destination {
+            placeholder,
+            column: None,
+            is_ordered: comparison.is_ordered,
+            ty: match role {
+                Role::Items => ColumnType::Array(ty.into()),
+                Role::Compared | Role::Ordered => ty,
+                _ => return None,
+            },
+            type_name: declared.clone(),
+            affinity: Affinity::Keeps,
+        })
+    };
+    tokens.iter().enumerate().filter_map(destination).collect()
+}

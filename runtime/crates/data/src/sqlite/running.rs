@@ -1,0 +1,108 @@
+//! Runs one statement: binds its values, and gathers its rows.
+
+use rusqlite::limits::Limit;
+use rusqlite::types::ValueRef;
+
+use super::plan::Plan;
+use super::{Author, Flags, columns, heap};
+use crate::connection::Request;
+use crate::value::{SqlError, Table, Value};
+
+/// If it fails, nothing that it has written stays.
+pub(super) fn run_whole(
+    connection: &rusqlite::Connection,
+    plan: &Plan,
+    request: &Request,
+    longest: usize,
+    flags: &Flags,
+) -> Result<Table, SqlError> {
+    if !plan.may_be_partial {
+        return run(connection, plan, request, longest);
+    }
+    let control = |text| flags.written_by(Author::Host, || connection.execute_batch(text));
+    let (begin, keep, undo) = match connection.is_autocommit() {
+        true => ("begin immediate", "commit", "rollback"),
+        false => ("savepoint whole", "release whole", "rollback to whole; release whole"),
+    };
+    control(begin)?;
+    let outcome = run(connection, plan, request, longest).and_then(|table| Ok(control(keep).map(|()| table)?));
+    outcome.inspect_err(|_| _ = control(undo))
+}
+
+pub(super) fn run(
+    connection: &rusqlite::Connection,
+    plan: &Plan,
+    request: &Request,
+    longest: usize,
+) -> Result<Table, SqlError> {
+    plan.admit(&request.values)?;
+    let mut statement = connection.prepare_cached(plan.text_for(&request.values))?;
+    let longest = request
+        .most_bytes
+        .filter(|_| statement.readonly())
+        .map_or(longest, |most| most.min(longest));
+    connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, longest.try_into().unwrap_or(i32::MAX))?;
+    for (at, value) in request.values.iter().enumerate() {
+        let value = match value {
+            // That is how SQLite spells no limit and no offset.
+            Value::Null if plan.row_counts.contains(&at) => ValueRef::Integer(-1),
+            Value::Null => ValueRef::Null,
+            Value::Boolean(flag) => ValueRef::Integer((*flag).into()),
+            Value::Integer(number) => ValueRef::Integer(*number),
+            Value::Real(number) => ValueRef::Real(*number),
+            Value::Text(text) => ValueRef::Text(text.as_bytes()),
+            Value::Blob(bytes) => ValueRef::Blob(bytes),
+        };
+        statement.raw_bind_parameter(at + 1, value)?;
+    }
+
+    let (mut table, mut is_boolean, changes) = (Table::new(request.most_bytes), Vec::new(), connection.total_changes());
+    let mut rows = statement.raw_query();
+    while let Some(row) = rows.next()? {
+        table.count += 1;
+        if request.most_bytes.is_some() && !plan.hides_its_rows {
+            heap::without_refusals(|| keep(row, &mut is_boolean, &mut table))?;
+        }
+    }
+    drop(rows);
+    // Only now, since SQLite prepares a statement again when the schema has changed.
+    if !plan.hides_its_rows {
+        table.columns = heap::without_refusals(|| plan.column_names(statement.column_names()));
+    }
+    // A write that returns rows has one for each change.
+    if table.count == 0 && !plan.hides_its_rows && connection.total_changes() != changes {
+        table.count = connection.changes();
+    }
+
+    Ok(table)
+}
+
+/// Each value counts before the next is read, since one row may repeat a large one a thousand times.
+fn keep(row: &rusqlite::Row<'_>, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
+    if is_boolean.is_empty() {
+        let is_bool = |name: &str| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("bool"));
+        for column in row.as_ref().columns() {
+            is_boolean.push(column.decl_type().is_some_and(is_bool));
+            table.scales.push(column.decl_type().and_then(columns::scale_of));
+        }
+    }
+    table.push(
+        is_boolean
+            .iter()
+            .enumerate()
+            .map(|(at, is_boolean)| Ok(value_of(row.get_ref(at)?, *is_boolean))),
+    )
+}
+
+fn value_of(value: ValueRef<'_>, is_boolean: bool) -> Value {
+    match value {
+        ValueRef::Null => Value::Null,
+        ValueRef::Integer(flag @ (0 | 1)) if is_boolean => Value::Boolean(flag == 1),
+        ValueRef::Integer(number) => Value::Integer(number),
+        ValueRef::Real(number) => Value::Real(number),
+        ValueRef::Text(bytes) => {
+            String::from_utf8(bytes.to_vec()).map_or_else(|error| Value::Blob(error.into_bytes()), Value::Text)
+        }
+        ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec()),
+    }
+}

@@ -1,0 +1,102 @@
+//! Pipes a `stream<u8>` from one store into another, a bounded piece at a time.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use tokio::sync::mpsc;
+use tokio_util::sync::PollSender;
+use wasmtime::component::{
+    Destination, Source, StreamAny, StreamConsumer, StreamProducer, StreamReader, StreamResult, Val,
+};
+use wasmtime::{Result, StoreContextMut};
+
+use super::Reactor;
+use crate::host::Movable;
+use crate::state::State;
+
+const PIECE: usize = 64 << 10;
+
+pub(crate) fn take_stream(store: &mut StoreContextMut<'_, State>, stream: StreamAny) -> Result<Box<dyn Movable>> {
+    let (sender, pieces) = mpsc::channel(1);
+    stream
+        .try_into_stream_reader::<u8>()?
+        .pipe(&mut *store, Inlet(PollSender::new(sender)))?;
+    Ok(Box::new(Outlet {
+        pieces,
+        _writer: store.data().reactor(),
+    }))
+}
+
+struct Inlet(PollSender<Bytes>);
+
+struct Outlet {
+    pieces: mpsc::Receiver<Bytes>,
+    _writer: Option<Reactor>,
+}
+
+impl Movable for Outlet {
+    fn put(self: Box<Self>, store: &mut StoreContextMut<'_, State>) -> Result<Val> {
+        Ok(Val::Stream(
+            StreamReader::new(&mut *store, *self)?.try_into_stream_any(store)?,
+        ))
+    }
+}
+
+/// What a stream's end comes to while the channel is not ready.
+fn waiting(is_cancelled: bool) -> Poll<Result<StreamResult>> {
+    if is_cancelled {
+        Poll::Ready(Ok(StreamResult::Cancelled))
+    } else {
+        Poll::Pending
+    }
+}
+
+impl StreamConsumer<State> for Inlet {
+    type Item = u8;
+
+    fn poll_consume(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        store: StoreContextMut<'_, State>,
+        source: Source<'_, u8>,
+        finish: bool,
+    ) -> Poll<Result<StreamResult>> {
+        match self.0.poll_reserve(context) {
+            Poll::Pending => return waiting(finish),
+            Poll::Ready(Err(_)) => return Poll::Ready(Ok(StreamResult::Dropped)),
+            Poll::Ready(Ok(())) => {}
+        }
+        let mut source = source.as_direct(store);
+        let piece = Bytes::copy_from_slice(source.remaining().chunks(PIECE).next().unwrap_or_default());
+        source.mark_read(piece.len());
+        let is_open = piece.is_empty() || self.0.send_item(piece).is_ok();
+        Poll::Ready(Ok(if is_open {
+            StreamResult::Completed
+        } else {
+            StreamResult::Dropped
+        }))
+    }
+}
+
+impl StreamProducer<State> for Outlet {
+    type Item = u8;
+    type Buffer = Bytes;
+
+    fn poll_produce<'a>(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        _: StoreContextMut<'a, State>,
+        mut destination: Destination<'a, u8, Self::Buffer>,
+        finish: bool,
+    ) -> Poll<Result<StreamResult>> {
+        match self.pieces.poll_recv(context) {
+            Poll::Pending => waiting(finish),
+            Poll::Ready(None) => Poll::Ready(Ok(StreamResult::Dropped)),
+            Poll::Ready(Some(piece)) => {
+                destination.set_buffer(piece);
+                Poll::Ready(Ok(StreamResult::Completed))
+            }
+        }
+    }
+}

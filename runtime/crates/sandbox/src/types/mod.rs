@@ -1,0 +1,187 @@
+//! A component's imports and exports as plain data, read without compiling it.
+
+mod extent;
+mod footprint;
+mod inspect;
+mod layout;
+mod name;
+mod value_type;
+
+use indexmap::IndexMap;
+
+use super::values::Shapes;
+
+pub use layout::{Layout, offsets};
+pub use name::Name;
+pub use value_type::{Resource, Type};
+
+#[derive(Debug, Default)]
+pub struct World {
+    pub imports: Vec<Port>,
+    pub exports: Vec<Port>,
+    /// The text of its `wasmboot` custom sections, in which it asks for behaviour.
+    pub metadata: Option<String>,
+    /// Whether it needs what WASI 0.3 brought: async functions, streams and futures.
+    pub is_concurrent: bool,
+    /// The bytes that an instance takes beside its memories and tables, if that can be told.
+    pub footprint: Option<u64>,
+}
+
+/// An imported or exported interface, or a bare function.
+#[derive(Debug, Clone)]
+pub struct Port {
+    pub name: Name,
+    /// A bare function is the one function of its port, under the port's name.
+    pub is_bare: bool,
+    pub functions: IndexMap<String, Signature>,
+    /// The resources that it defines, as opposed to those that it takes from other interfaces.
+    pub resources: Vec<String>,
+    /// The other types that it names.
+    pub types: Vec<(String, Type)>,
+}
+
+/// A function among a world's imports or among its exports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FunctionId {
+    pub port: usize,
+    pub function: usize,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Signature {
+    pub names: Vec<String>,
+    pub params: Vec<Type>,
+    pub result: Option<Type>,
+    pub is_async: bool,
+    pub(super) shapes: Shapes,
+}
+
+impl World {
+    /// The export of an interface in any version that is compatible with `name`.
+    pub fn export(&self, name: &Name) -> Option<usize> {
+        let compatible = self
+            .exports
+            .iter()
+            .enumerate()
+            .filter(|(_, port)| port.name.is_compatible(name));
+        let best = compatible.max_by_key(|(_, port)| (port.name == *name, port.name.version()));
+        best.map(|(index, _)| index)
+    }
+
+    pub fn exported_function(&self, interface: &str, function: &str) -> Option<FunctionId> {
+        let port = self.export(&Name::new(interface))?;
+        let function = self.exports[port].functions.get_index_of(function)?;
+        Some(FunctionId { port, function })
+    }
+
+    /// Its export of the function that another world exports.
+    pub fn counterpart(&self, other: &Self, function: FunctionId) -> Option<FunctionId> {
+        self.exported_function(other.exports[function.port].name.as_str(), other.exported(function).0)
+    }
+
+    pub fn exported_functions(&self) -> impl Iterator<Item = FunctionId> {
+        let ports = self.exports.iter().enumerate();
+        ports.flat_map(|(port, export)| (0..export.functions.len()).map(move |function| FunctionId { port, function }))
+    }
+
+    /// The exported functions that a user means by `name`, `interface.name` or `*`.
+    pub fn select(&self, typed: &str) -> Vec<FunctionId> {
+        let fits = |id: &FunctionId| {
+            let (port, (name, _)) = (&self.exports[id.port], self.exported(*id));
+            let interface = typed
+                .strip_suffix(name)
+                .and_then(|start| start.strip_suffix(['.', '#']));
+            match interface {
+                Some(interface) => port.name.is_called(interface),
+                None => !port.is_plumbing() && (typed == name || typed == "*"),
+            }
+        };
+        self.exported_functions().filter(fits).collect()
+    }
+
+    /// `interface.name`, as a user would write it.
+    pub fn label(&self, id: FunctionId) -> String {
+        let (port, (name, _)) = (&self.exports[id.port], self.exported(id));
+        if port.is_bare {
+            name.to_owned()
+        } else {
+            format!("{}.{name}", port.name.short())
+        }
+    }
+
+    pub fn exported(&self, id: FunctionId) -> (&str, &Signature) {
+        self.exports[id.port].function(id.function)
+    }
+}
+
+impl Port {
+    /// An export that is there for the container or for a language's tooling, not for other beans.
+    pub fn is_plumbing(&self) -> bool {
+        let name = self.name.as_str();
+        name.starts_with("wasmboot:") || (name == "exports" && !self.is_bare)
+    }
+
+    pub fn function(&self, index: usize) -> (&str, &Signature) {
+        let (name, signature) = self.functions.get_index(index).expect("the index came from this port");
+        (name, signature)
+    }
+
+    /// Every resource that its functions mention, with whether it is borrowed there.
+    pub fn handles(&self) -> Vec<(&Resource, bool)> {
+        self.functions.values().flat_map(Signature::handles).collect()
+    }
+}
+
+impl Signature {
+    pub fn types(&self) -> impl Iterator<Item = &Type> {
+        self.params.iter().chain(&self.result)
+    }
+
+    pub fn is_concurrent(&self) -> bool {
+        self.is_async
+            || self
+                .types()
+                .flat_map(Type::all)
+                .any(|ty| matches!(ty, Type::Concurrent(_)))
+    }
+
+    /// The names of its error's cases, and of those of the errors inside it.
+    pub fn error_cases(&self) -> Vec<&str> {
+        fn cases(ty: &Type) -> Vec<&str> {
+            match ty {
+                Type::Enum(names) => names.iter().map(String::as_str).collect(),
+                Type::Variant(all) => all
+                    .iter()
+                    .flat_map(|(name, payload)| std::iter::once(name.as_str()).chain(payload.iter().flat_map(cases)))
+                    .collect(),
+                _ => Vec::new(),
+            }
+        }
+        match &self.result {
+            Some(Type::Result(sides)) => sides[1].iter().flat_map(cases).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn results(&self) -> &[Type] {
+        self.result.as_slice()
+    }
+
+    pub fn handles(&self) -> Vec<(&Resource, bool)> {
+        self.types().flat_map(Type::handles).collect()
+    }
+}
+
+impl std::fmt::Display for Signature {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let params = self.names.iter().zip(&self.params);
+        let params: Vec<_> = params.map(|(name, ty)| format!("{name}: {ty}")).collect();
+        write!(
+            f,
+            "{}func({})",
+            if self.is_async { "async " } else { "" },
+            params.join(", ")
+        )?;
+        self.result.iter().try_for_each(|result| write!(f, " -> {result}"))
+    }
+}

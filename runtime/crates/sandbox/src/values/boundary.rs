@@ -1,0 +1,266 @@
+//! Lets wasmtime lift and lower images of any signature.
+//!
+//! This rests on wasmtime's hidden `__internal` interface, which is why its version is pinned. The
+//! traits are unsafe because wasmtime takes a type's word for how many core values it reads and
+//! writes. Here that is `N`, and all other access goes through the checked walk in `copy`, which
+//! follows the type of the side that it touches. So values of a wrong type cannot break memory
+//! safety. They would only be garbage, and wiring rules that out by comparing the two sides first.
+
+use std::mem::MaybeUninit;
+use std::sync::{Mutex, PoisonError};
+
+use wasmtime::component::__internal::wasmtime_environ::component::StringEncoding;
+use wasmtime::component::__internal::{CanonicalAbiInfo, InstanceType, InterfaceType as Ty, LiftContext, LowerContext};
+use wasmtime::component::{ComponentNamedList, ComponentType, Func, Lift, Lower, ResourceAny, TypedFunc};
+use wasmtime::{Result, ValRaw, ensure, format_err};
+
+use super::Image;
+use super::copy::{Copier, Destination, From, To, bytes_at};
+use super::handles::Attached;
+
+const MAX_FLAT_PARAMS: usize = 16;
+const MAX_FLAT_RESULTS: usize = 1;
+
+/// Values taken out of a guest, from `N` core values or from where the first one points.
+pub(crate) struct Lifted<const N: usize>(pub Image<ResourceAny>);
+
+/// Values to put into a guest, as `N` core values or behind a pointer in the first one.
+/// They are freed as soon as the guest has them, so a call holds one large image at a time.
+pub(crate) struct Lowered<const N: usize>(Mutex<Image<Attached>>);
+
+impl<const N: usize> Lowered<N> {
+    pub fn new(image: Image<Attached>) -> Self {
+        Self(Mutex::new(image))
+    }
+
+    fn take(&self) -> Image<Attached> {
+        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+/// Makes an export of any signature callable with images.
+pub(crate) fn callable(function: Func) -> TypedFunc<Lowered<MAX_FLAT_PARAMS>, Lifted<MAX_FLAT_RESULTS>> {
+    // SAFETY: no function takes more than 16 core values or returns more than one, and all 16 are
+    // initialised. wasmtime's own untyped calls use the same space.
+    unsafe { TypedFunc::new_unchecked(function) }
+}
+
+/// For an import, wasmtime hands over exactly as many core values as the signature has.
+fn check_core_values(ty: &Ty, types: &InstanceType<'_>, most: usize, expected: usize) -> Result<()> {
+    let count = types.types.canonical_abi(ty).flat_count(most);
+    ensure!(
+        count.is_none_or(|count| count == expected),
+        "the number of core values is wrong"
+    );
+    Ok(())
+}
+
+// SAFETY: `Lower` is `N` core values, and `typecheck` holds the signature to that number.
+unsafe impl<const N: usize> ComponentType for Lifted<N> {
+    type Lower = [ValRaw; N];
+    const ABI: CanonicalAbiInfo = CanonicalAbiInfo::ZERO;
+
+    fn typecheck(ty: &Ty, types: &InstanceType<'_>) -> Result<()> {
+        check_core_values(ty, types, MAX_FLAT_PARAMS, N)
+    }
+}
+
+// SAFETY: as for `Lifted`.
+unsafe impl<const N: usize> ComponentType for Lowered<N> {
+    type Lower = [ValRaw; N];
+    const ABI: CanonicalAbiInfo = CanonicalAbiInfo::ZERO;
+
+    fn typecheck(ty: &Ty, types: &InstanceType<'_>) -> Result<()> {
+        check_core_values(ty, types, MAX_FLAT_RESULTS, N)
+    }
+}
+
+// SAFETY: an image is a tuple.
+unsafe impl<const N: usize> ComponentNamedList for Lifted<N> {}
+
+// SAFETY: an image is a tuple.
+unsafe impl<const N: usize> ComponentNamedList for Lowered<N> {}
+
+// SAFETY: it reads the `N` core values that it is given, and guest memory through checked slices.
+unsafe impl<const N: usize> Lift for Lifted<N> {
+    fn linear_lift_from_flat(cx: &mut LiftContext<'_>, ty: Ty, slots: &[ValRaw; N]) -> Result<Self> {
+        match (cx.types.canonical_abi(&ty).flat_count(N), slots.first()) {
+            (None, Some(pointer)) => lift_from_memory(cx, ty, pointer.get_u32() as usize).map(Self),
+            _ => lift(cx, ty, From::Slots(slots)).map(Self),
+        }
+    }
+
+    fn linear_lift_from_memory(cx: &mut LiftContext<'_>, ty: Ty, start: &[u8]) -> Result<Self> {
+        // wasmtime cuts the slice to the size in `ABI`, so only its start says anything.
+        let pointer = start.as_ptr().addr().wrapping_sub(cx.memory().as_ptr().addr());
+        lift_from_memory(cx, ty, pointer).map(Self)
+    }
+}
+
+// SAFETY: it initialises all `N` core values, and writes guest memory through checked slices.
+unsafe impl<const N: usize> Lower for Lowered<N> {
+    fn linear_lower_to_flat<T>(
+        &self,
+        cx: &mut LowerContext<'_, T>,
+        ty: Ty,
+        slots: &mut MaybeUninit<[ValRaw; N]>,
+    ) -> Result<()> {
+        let slots = slots.write([ValRaw::u64(0); N]);
+        let abi = cx.types.canonical_abi(&ty);
+        match (abi.flat_count(N), slots.as_mut_slice()) {
+            (None, [pointer, ..]) => {
+                let start = cx.realloc(0, 0, abi.align32, abi.size32 as usize)?;
+                *pointer = ValRaw::u64(start as u64);
+                lower(cx, ty, &self.take(), To::Bytes(start))
+            }
+            (_, slots) => lower(cx, ty, &self.take(), To::Slots(slots)),
+        }
+    }
+
+    fn linear_lower_to_memory<T>(&self, cx: &mut LowerContext<'_, T>, ty: Ty, start: usize) -> Result<()> {
+        lower(cx, ty, &self.take(), To::Bytes(start))
+    }
+}
+
+fn lift_from_memory(cx: &mut LiftContext<'_>, ty: Ty, pointer: usize) -> Result<Image<ResourceAny>> {
+    let abi = cx.types.canonical_abi(&ty);
+    lift(
+        cx,
+        ty,
+        From::Bytes(bytes_at(cx.memory(), pointer, abi.size32 as usize, abi.align32)?),
+    )
+}
+
+fn lift(cx: &mut LiftContext<'_>, ty: Ty, from: From<'_>) -> Result<Image<ResourceAny>> {
+    let mut copier = Copier {
+        types: cx.types,
+        memory: cx.memory(),
+        destination: Host {
+            cx,
+            image: Image::default(),
+        },
+    };
+    let start = copier
+        .destination
+        .allocate(1, copier.types.canonical_abi(&ty).size32 as usize)?;
+    copier.copy(ty, from, To::Bytes(start))?;
+    Ok(copier.destination.image)
+}
+
+fn lower<T>(cx: &mut LowerContext<'_, T>, ty: Ty, image: &Image<Attached>, to: To<'_>) -> Result<()> {
+    let mut copier = Copier {
+        types: cx.types,
+        memory: &image.bytes,
+        destination: Guest {
+            cx,
+            handles: &image.handles,
+        },
+    };
+    copier.copy(ty, From::Bytes(&image.bytes), to)
+}
+
+#[inline]
+fn write_into(memory: &mut [u8], at: usize, bytes: &[u8]) -> Result<()> {
+    let target = memory.get_mut(at..).and_then(|rest| rest.get_mut(..bytes.len()));
+    target
+        .ok_or_else(|| format_err!("a pointer is out of bounds"))?
+        .copy_from_slice(bytes);
+    Ok(())
+}
+
+fn text_at(memory: &[u8], pointer: u32, length: u32) -> Result<&str> {
+    let bytes = bytes_at(memory, pointer as usize, length as usize, 1)?;
+    std::str::from_utf8(bytes).map_err(|_| format_err!("a string is not valid UTF-8"))
+}
+
+/// An image being filled. Every byte costs hostcall fuel, since a guest can point many lists at the
+/// same memory.
+struct Host<'a, 'b> {
+    cx: &'a mut LiftContext<'b>,
+    image: Image<ResourceAny>,
+}
+
+impl Destination for Host<'_, '_> {
+    fn allocate(&mut self, align: u32, size: usize) -> Result<usize> {
+        self.cx.consume_fuel(size)?;
+        let start = self.image.bytes.len().next_multiple_of(align as usize);
+        self.image.bytes.resize(start + size, 0);
+        Ok(start)
+    }
+
+    #[inline]
+    fn write(&mut self, at: usize, bytes: &[u8]) -> Result<()> {
+        write_into(&mut self.image.bytes, at, bytes)
+    }
+
+    fn append(&mut self, align: u32, bytes: &[u8]) -> Result<usize> {
+        self.cx.consume_fuel(bytes.len())?;
+        let start = self.allocate(align, 0)?;
+        self.image.bytes.extend_from_slice(bytes);
+        Ok(start)
+    }
+
+    fn string(&mut self, memory: &[u8], pointer: u32, length: u32) -> Result<(usize, usize)> {
+        if self.cx.options().string_encoding == StringEncoding::Utf8 {
+            return Ok((
+                self.append(1, text_at(memory, pointer, length)?.as_bytes())?,
+                length as usize,
+            ));
+        }
+        let text = String::linear_lift_from_flat(self.cx, Ty::String, &[pointer, length].map(ValRaw::u32))?;
+        Ok((self.append(1, text.as_bytes())?, text.len()))
+    }
+
+    fn handle(&mut self, ty: Ty, index: u32) -> Result<u32> {
+        self.cx.consume_fuel(size_of::<ResourceAny>())?;
+        let resource = ResourceAny::linear_lift_from_flat(self.cx, ty, &ValRaw::u32(index))?;
+        self.image.handles.push(resource);
+        Ok(u32::try_from(self.image.handles.len() - 1)?)
+    }
+
+    fn spell(&mut self, length: impl FnOnce() -> usize) {
+        self.image.spelling += length();
+    }
+}
+
+struct Guest<'a, 'b, T: 'static> {
+    cx: &'a mut LowerContext<'b, T>,
+    handles: &'a [Attached],
+}
+
+impl<T> Destination for Guest<'_, '_, T> {
+    fn allocate(&mut self, align: u32, size: usize) -> Result<usize> {
+        self.cx.realloc(0, 0, align, size)
+    }
+
+    #[inline]
+    fn write(&mut self, at: usize, bytes: &[u8]) -> Result<()> {
+        write_into(self.cx.as_slice_mut(), at, bytes)
+    }
+
+    fn string(&mut self, image: &[u8], pointer: u32, length: u32) -> Result<(usize, usize)> {
+        if self.cx.options().string_encoding == StringEncoding::Utf8 {
+            let bytes = bytes_at(image, pointer as usize, length as usize, 1)?;
+            return Ok((self.append(1, bytes)?, bytes.len()));
+        }
+        let mut pair = MaybeUninit::new([ValRaw::u64(0); 2]);
+        text_at(image, pointer, length)?.linear_lower_to_flat(self.cx, Ty::String, &mut pair)?;
+        // SAFETY: it was initialised when it was made.
+        let [pointer, length] = unsafe { pair.assume_init() };
+        Ok((pointer.get_u32() as usize, length.get_u32() as usize))
+    }
+
+    fn handle(&mut self, ty: Ty, index: u32) -> Result<u32> {
+        let mut slot = MaybeUninit::new(ValRaw::u64(0));
+        match self
+            .handles
+            .get(index as usize)
+            .ok_or_else(|| format_err!("a handle is missing"))?
+        {
+            Attached::Any(resource) => resource.linear_lower_to_flat(self.cx, ty, &mut slot)?,
+            Attached::Proxy(resource) => resource.linear_lower_to_flat(self.cx, ty, &mut slot)?,
+        }
+        // SAFETY: it was initialised when it was made.
+        Ok(unsafe { slot.assume_init() }.get_u32())
+    }
+}

@@ -1,0 +1,54 @@
+mod against_val;
+mod bad_guests;
+mod json_text;
+mod random_types;
+
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use crate::{Binary, BoxFuture, FunctionId, Limits, Outside, Owner, Proxy, Sandbox, Setup, Values};
+
+static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| Sandbox::new(None, None));
+
+fn binary(bytes: Vec<u8>) -> Binary {
+    Binary::new(Path::new("test.wasm"), bytes).unwrap()
+}
+
+fn setup() -> Setup {
+    Setup {
+        usage: Arc::default(),
+        bean: "test".into(),
+        limits: Limits {
+            memory: wasmboot_config::environment::Size(16 << 20),
+            ..Limits::default()
+        },
+        grants: Arc::default(),
+        config: Arc::default(),
+        arguments: Arc::default(),
+    }
+}
+
+/// Answers every import with a function of its arguments.
+struct Answering<F>(F);
+
+impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> Outside for Answering<F> {
+    fn call_import(
+        self: Arc<Self>,
+        function: FunctionId,
+        arguments: Values,
+    ) -> BoxFuture<'static, wasmtime::Result<Values>> {
+        Box::pin(std::future::ready(Ok(self.0(function, arguments))))
+    }
+
+    fn drop_handle(self: Arc<Self>, _: Proxy) -> BoxFuture<'static, ()> {
+        unreachable!("these guests have no resources")
+    }
+
+    fn owner(&self) -> Arc<dyn Owner> {
+        unreachable!("these guests have no resources")
+    }
+}
+
+fn answering(answer: impl Fn(FunctionId, Values) -> Values + Send + Sync + 'static) -> Arc<dyn Outside> {
+    Arc::new(Answering(answer))
+}

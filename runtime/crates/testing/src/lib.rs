@@ -1,0 +1,5 @@
+//! Support for the unit tests of wasmboot's crates.
+
+pub mod fuzzing;
+pub mod generated;
+mod libfuzzer;

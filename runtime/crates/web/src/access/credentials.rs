@@ -1,0 +1,225 @@
+//! From a request's credentials to its principal.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, StatusCode};
+use serde_json::{Value, json};
+
+use super::proof::{self, Proof};
+use super::{Access, Grounds};
+use crate::answers::Fault;
+use crate::exchange::{Role, Target, Turn, Visit};
+use crate::security::{Account, HashAttempts, PasswordCheck, Rejection, Requester};
+use wasmboot_core::context::{Call, Identity, Principal};
+use wasmboot_sandbox::Values;
+
+pub(super) type Found = Result<Option<Arc<Principal>>, Fault>;
+
+/// A right password's principal, with the proof if an authenticator has accepted it.
+type Accepted = (Arc<Principal>, Option<Proof>);
+
+/// The rest of the header `Authorization`, if it is of that scheme. One that is not text counts as empty, and so as wrong.
+fn after_scheme<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
+    let mut words = headers.get(AUTHORIZATION)?.as_bytes().splitn(2, |byte| *byte == b' ');
+    let (given, rest) = (words.next()?, words.next().unwrap_or_default());
+    given
+        .eq_ignore_ascii_case(scheme.as_bytes())
+        .then(|| str::from_utf8(rest).unwrap_or_default().trim())
+}
+
+fn wrong(reason: &str) -> Fault {
+    Fault::new(StatusCode::UNAUTHORIZED, reason).coded("bad-credentials")
+}
+
+pub(super) async fn ask_one(
+    visit: &Visit,
+    target: &Target,
+    credentials: &Value,
+    check: Option<Arc<PasswordCheck>>,
+) -> Found {
+    let bean = target.bean()?;
+    let parameters = &bean.signature(target.function).params;
+    let arguments = Values::from_json(parameters, std::slice::from_ref(credentials)).map_err(Fault::internal)?;
+    let (_, mut caller) = Turn::begin(visit, target, Role::Handler(None, None), None);
+    if let Some(check) = check {
+        caller = visit.caller.fork(caller.attachments().chain([check as _]));
+    }
+    let answer = Call::new(bean, target.function, arguments, caller)
+        .ask::<Option<Principal>>()
+        .await;
+    visit.caller.stop_awaiting();
+    if let Some(refusal) = visit.caller.attached().and_then(Requester::take_refusal) {
+        return Err(refusal.into());
+    }
+    Ok(answer?.map(Arc::new))
+}
+
+impl Access {
+    pub(super) fn token<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
+        after_scheme(headers, &self.security.settings.jwt.scheme).filter(|_| self.takes_tokens())
+    }
+
+    pub fn knows_anyone(&self) -> bool {
+        self.takes_basic || self.takes_tokens() || self.login.is_some()
+    }
+
+    pub(super) fn basic<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
+        after_scheme(headers, "basic").filter(|_| self.takes_basic)
+    }
+
+    pub(super) fn check_password_was_right(&self, visit: &Visit) -> Result<(), Fault> {
+        if visit.exchange.has_wrong_password.load(Ordering::Relaxed) {
+            return Err(wrong("The name or the password is wrong."));
+        }
+        Ok(())
+    }
+
+    /// Credentials that are wrong fail the request, also where none are needed. A wrong password does that only in `admit`.
+    pub async fn authenticate(&self, visit: &Visit) -> Result<(), Fault> {
+        let headers = &visit.head.headers;
+        // A proxy or a bean might go by another of them than this does.
+        if headers.get_all(AUTHORIZATION).iter().nth(1).is_some() {
+            let fault = Fault::new(
+                StatusCode::BAD_REQUEST,
+                "The request has more than one Authorization header.",
+            );
+            return Err(match self.token(headers) {
+                Some(_) => self.refuse_token(fault, "invalid_request"),
+                None => fault,
+            });
+        }
+        let found = if let Some(encoded) = self.basic(headers) {
+            let accepted = self.of_basic(visit, encoded).await?;
+            visit
+                .exchange
+                .has_wrong_password
+                .store(accepted.is_none(), Ordering::Relaxed);
+            accepted.map(|(principal, proof)| (principal, proof.map(Grounds::Password)))
+        } else if let Some(token) = self.token(headers) {
+            Some(self.of_token(visit, token).await?)
+        } else if self.login.is_some()
+            && let Some(principal) = self.of_session(visit).await?
+        {
+            Some((principal, Some(Grounds::Session)))
+        } else {
+            let credentials = json!({ "request": null });
+            let principal = self.ask(visit, &credentials).await?;
+            principal.map(|principal| (principal, Some(Grounds::Credentials(credentials, visit.head.clone()))))
+        };
+        if let Some((identity, (principal, grounds))) = visit.caller.attached::<Identity>().zip(found) {
+            _ = identity.principal.set(principal);
+            visit.exchange.state().grounds = grounds;
+        }
+        Ok(())
+    }
+
+    async fn of_basic(&self, visit: &Visit, encoded: &str) -> Result<Option<Accepted>, Fault> {
+        // UTF-8 is only asked for, and some clients send ISO-8859-1 all the same.
+        let text = String::from_utf8(STANDARD.decode(encoded).unwrap_or_default())
+            .unwrap_or_else(|error| error.as_bytes().iter().copied().map(char::from).collect());
+        match text
+            .split_once(':')
+            .filter(|_| !text.contains(|c: char| c.is_ascii_control()))
+        {
+            Some((name, password)) => self.of_password(visit, name, password).await,
+            None => Ok(None),
+        }
+    }
+
+    /// Within the limits on wrong passwords.
+    pub(super) async fn of_password(
+        &self,
+        visit: &Visit,
+        name: &str,
+        password: &str,
+    ) -> Result<Option<Accepted>, Fault> {
+        let requester = visit.caller.attached::<Requester>();
+        let requester =
+            requester.ok_or_else(|| Fault::internal("the request has no client to count its password for"))?;
+        let attempt = self
+            .security
+            .wrong_logins
+            .begin(Account::Named(name), false, requester)
+            .await?;
+        let hashes = Arc::new(HashAttempts::beside(&attempt));
+        let mut is_known_wrong = self.security.users.remembers_password(name);
+        let outcome = self
+            .check_password(visit, name, password, requester, &hashes, &mut is_known_wrong)
+            .await;
+        match &outcome {
+            Ok(Some(_)) => {
+                hashes.was_right().await;
+                attempt.was_right().await;
+            }
+            // An outage must not lock users out.
+            Err(_) if !is_known_wrong => {}
+            _ => {
+                hashes.was_wrong().await;
+                attempt.was_wrong().await;
+            }
+        }
+        outcome
+    }
+
+    /// No bean sees the password of one of the settings' users, or can claim to be one. `is_known_wrong` is set if even a
+    /// failure would tell the client that the password is wrong.
+    async fn check_password(
+        &self,
+        visit: &Visit,
+        name: &str,
+        password: &str,
+        requester: &Requester,
+        hashes: &Arc<HashAttempts>,
+        is_known_wrong: &mut bool,
+    ) -> Result<Option<Accepted>, Fault> {
+        let users = &self.security.users;
+        let user = users.log_in(name, password, requester).await?;
+        if users.knows(name) {
+            return Ok(user.map(|principal| (principal, None)));
+        }
+        let credentials = json!({ "password": { "name": name, "password": password } });
+        for target in &self.authenticators {
+            let check = Arc::new(PasswordCheck::of(password, hashes.clone()));
+            let found = ask_one(visit, target, &credentials, Some(check.clone())).await;
+            *is_known_wrong |= check.has_failed();
+            if let Some(principal) = found? {
+                let proof = Proof::Authenticator {
+                    bean: target.bean_name.to_string(),
+                    name: name.to_owned(),
+                    hashes: check.fitting(),
+                    since: proof::now(),
+                };
+                return Ok(Some((principal, Some(proof))));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn of_token(&self, visit: &Visit, token: &str) -> Result<(Arc<Principal>, Option<Grounds>), Fault> {
+        let reason = match self.security.tokens() {
+            Some(tokens) => match tokens.verify(token).await {
+                Ok(verified) => return Ok((verified.principal, verified.expires.map(Grounds::Token))),
+                Err(Rejection::Invalid(reason)) => reason,
+                Err(Rejection::Unavailable(cause)) => return Err(Fault::overloaded(cause)),
+            },
+            None => "The token is not valid.",
+        };
+        let credentials = json!({ "token": token });
+        let principal = self.ask(visit, &credentials).await?;
+        let principal = principal.ok_or_else(|| self.refuse_token(wrong(reason), "invalid_token"))?;
+        Ok((principal, Some(Grounds::Credentials(credentials, visit.head.clone()))))
+    }
+
+    pub(super) async fn ask(&self, visit: &Visit, credentials: &Value) -> Found {
+        for target in &self.authenticators {
+            if let Some(principal) = ask_one(visit, target, credentials, None).await? {
+                return Ok(Some(principal));
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,41 @@
+//! Fuzzes the way from a form's fields to a value.
+
+use super::fields::{Entry, Fields};
+use wasmboot_sandbox::World;
+use wasmboot_sandbox::{Builder, Shape, Trail};
+use wasmboot_testing::fuzzing;
+
+#[test]
+fn forms() {
+    let seeds = [
+        "flag=on&byte=-1&float=1.5&letter=%C3%A9&size=xLarge&marks=a&marks=i&shape=dot&twice=1&bytes=a",
+        "items[0].itemId=1&items[0].tags=a&items[7].item_id=&grid=[[1]]&pair=[1,\"a\"]&fixed=[1,2]",
+    ];
+    let world = World::read(&fuzzing::component(fuzzing::EVERY_TYPE), "test").unwrap();
+    let types = [world.exports[0].functions["take"].params[0].clone()];
+    let shape = Shape::of(&types[0]);
+    fuzzing::bytes(
+        &seeds.map(Vec::from),
+        "& = . [ ] [0] % + { } \" items grid table outcome",
+        |form| {
+            let (mut fields, mut builder) = (Fields::default(), Builder::new(&shape, 1 << 24));
+            for (name, value) in super::charset::pairs(form, None)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .take(1000)
+            {
+                fields.add(&name, Entry::Text(value.into_owned()));
+            }
+            if fields.put(&mut builder, &shape, 0, Trail::Root).is_ok() {
+                for flaw in &builder.flaws {
+                    assert_eq!(
+                        fields.as_sent(&flaw.field).matches('[').count(),
+                        flaw.field.matches('[').count()
+                    );
+                }
+                builder.finish().decode(&types).unwrap();
+            }
+        },
+    );
+}

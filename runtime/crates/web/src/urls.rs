@@ -1,0 +1,92 @@
+//! Puts text into URLs so that it stays text.
+
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::environment::Located;
+
+/// All but the characters that mean nothing in any part of a URL, or in a cookie.
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// What a URL cannot hold, or a browser would read as something else.
+const UNSAFE: &AsciiSet = &CONTROLS
+    .add(b' ')
+    .add(b'"')
+    .add(b'\'')
+    .add(b'<')
+    .add(b'>')
+    .add(b'\\')
+    .add(b'`');
+
+/// One path segment, or one name or value in a query.
+pub(super) fn encode(text: &str) -> String {
+    utf8_percent_encode(text, RESERVED).to_string()
+}
+
+/// A target for a link or a redirect. One that starts with a slash stays below `base`, and the only
+/// schemes are HTTP's.
+pub(super) fn location(base: &str, target: &str) -> String {
+    let target = utf8_percent_encode(target, UNSAFE).to_string();
+    let scheme = target
+        .split_once(':')
+        .map(|(scheme, _)| scheme)
+        .filter(|scheme| !scheme.contains(['/', '?', '#']));
+    match scheme {
+        _ if target.starts_with('/') => format!("{base}/{}", without_dots(&target).trim_start_matches('/')),
+        Some(scheme) if !["http", "https"].contains(&scheme.to_ascii_lowercase().as_str()) => format!("./{target}"),
+        _ => target,
+    }
+}
+
+/// Resolves `.` and `..` as a browser would, but never above the root.
+fn without_dots(target: &str) -> String {
+    let (path, rest) = target.split_at(target.find(['?', '#']).unwrap_or(target.len()));
+    let (mut kept, mut ends_in_dots) = (Vec::new(), false);
+    for segment in path.split('/') {
+        let dots = segment.to_ascii_lowercase().replace("%2e", ".");
+        ends_in_dots = dots == "." || dots == "..";
+        match dots.as_str() {
+            "." => {}
+            ".." => _ = kept.pop(),
+            _ => kept.push(segment),
+        }
+    }
+    kept.extend(ends_in_dots.then_some(""));
+    kept.join("/") + rest
+}
+
+pub(super) fn is_plain_path(path: &str) -> bool {
+    path.starts_with('/')
+        && !path.contains("//")
+        && path.chars().all(|c| c.is_ascii_alphanumeric() || "/-._~@".contains(c))
+}
+
+/// A path that others are put after. It has no slash at its end, so the root is empty.
+pub fn prefix(path: &Located<String>, what: &str) -> Result<String, Problem> {
+    if path.is_empty() || is_plain_path(path) {
+        return Ok(path.trim_end_matches('/').to_owned());
+    }
+    let problem = Problem::error("invalid-value", format!("{what} cannot be `{}`", path.value)).at(&path.place);
+    Err(problem.fix("write a path such as /api, in the characters of a URL and without a pattern"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::location;
+
+    #[test]
+    fn a_path_cannot_lead_to_another_site_and_nothing_to_a_script() {
+        for (target, expected) in [
+            ("/a b?x=é#y", "/shop/a%20b?x=%C3%A9#y"),
+            ("/../a/b/%2E./c/.?d=/../", "/shop/a/c/?d=/../"),
+            ("/.//other.example", "/shop/other.example"),
+            ("//other.example", "/shop/other.example"),
+            ("/\\other.example", "/shop/%5Cother.example"),
+            ("/\t/other.example\r\nx: y", "/shop/%09/other.example%0D%0Ax:%20y"),
+            ("JavaScript:alert(1)", "./JavaScript:alert(1)"),
+            ("https://other.example/", "https://other.example/"),
+            ("?page=a:b", "?page=a:b"),
+        ] {
+            assert_eq!(location("/shop", target), expected);
+        }
+    }
+}

@@ -8,6 +8,7 @@ mod env;
 mod executable;
 mod new;
 mod package;
+mod progress;
 mod properties;
 mod run;
 mod tenant;
@@ -26,6 +27,7 @@ use crate::project::packaging::own_program;
 use crate::project::registry::pull_package;
 use wasmboot_config::diagnostics::{Error, Problem, io_reason};
 use wasmboot_config::files::package::is_sealed;
+use wasmboot_config::worker_process::{Job, run_if_worker};
 use wasmboot_core::context::Interrupt;
 use wasmboot_core::logging;
 
@@ -195,15 +197,20 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
     print(&String::from_utf8_lossy(&script)).map(|()| ExitCode::SUCCESS)
 }
 
+/// Returns what this program can do when a host starts it as a worker process.
+fn worker_jobs() -> Vec<&'static dyn Job> {
+    let mut jobs = wasmboot_sandbox::COMPILER_JOBS.to_vec();
+    jobs.push(&wasmboot_core::plan::EXPRESSIONS);
+    jobs.push(&wasmboot_web::VIEWS);
+    jobs
+}
+
 /// Runs the `wasmboot` command with the process's arguments.
 pub fn main() -> ExitCode {
-    if let Some(code) = wasmboot_sandbox::run_if_compiler() {
+    if let Some(code) = run_if_worker(worker_jobs()) {
         return code;
     }
-    if let Some(code) = wasmboot_config::tenancy::run_if_aside(&[wasmboot_core::plan::EXPRESSIONS, wasmboot_web::VIEWS])
-    {
-        return code;
-    }
+    wasmboot_config::progress::install(progress::show);
     let (arguments, properties) =
         properties::split(std::env::args_os()).unwrap_or_else(|message| usage_error(&message));
     let program = own_program().ok().filter(|program| is_sealed(program));

@@ -42,7 +42,12 @@ impl HostInterface for Data {
                 Ok(table) => return Ok(write_count(table.count, result)),
                 Err(error) => Err(error),
             },
-            "current" => return Values::from_json(types, &[innermost().map(Scope::status).unwrap_or_default()]),
+            "current" => {
+                return Ok(Values::from_json(
+                    types,
+                    &[innermost().map(Scope::status).unwrap_or_default()],
+                )?);
+            }
             "set-rollback-only" => {
                 let scope = innermost().ok_or_else(|| ErrorKind::Invalid.because("there is no transaction to mark"));
                 scope.and_then(Scope::set_rollback_only).map(|()| json!(null))
@@ -59,7 +64,10 @@ impl HostInterface for Data {
         let outcome = outcome.inspect_err(|error| caller.note_database_message(&error.message));
         let error =
             |error: SqlError| json!({ "err": { json!(error.kind).as_str().unwrap_or_default(): error.message } });
-        Values::from_json(types, &[outcome.map_or_else(error, |value| json!({ "ok": value }))])
+        Ok(Values::from_json(
+            types,
+            &[outcome.map_or_else(error, |value| json!({ "ok": value }))],
+        )?)
     }
 }
 

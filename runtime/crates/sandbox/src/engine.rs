@@ -4,9 +4,8 @@ use std::collections::HashSet;
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use indicatif::{ProgressBar, ProgressStyle};
 use wasmtime::component::{Component, Linker};
 use wasmtime::{Config, Engine, ModuleVersionStrategy, WasmBacktraceDetails};
 
@@ -18,6 +17,7 @@ use super::recycling::Recycler;
 use super::state::State;
 use super::{Binary, Program, capacity, compiler, host, precompiled};
 use wasmboot_config::diagnostics::{Problem, display_path};
+use wasmboot_config::progress::{self, Step};
 use wasmboot_config::tenancy;
 
 /// Machine code is marked with this. wasmtime's own mark is only its major version, so the code in the cache would
@@ -57,7 +57,7 @@ pub(super) struct Backend {
     cache: OnceLock<Option<Cache>>,
 }
 
-pub(super) fn config(is_concurrent: bool) -> Config {
+pub(super) fn engine_config(is_concurrent: bool) -> Config {
     let mut config = Config::new();
     config
         .module_version(ModuleVersionStrategy::Custom(WASMTIME.to_owned()))
@@ -148,7 +148,7 @@ impl Sandbox {
     pub(super) fn backend(&self, binary: &Binary) -> Result<&Backend, Problem> {
         let is_concurrent = binary.world.is_concurrent;
         let backend = self.backends[usize::from(is_concurrent)].get_or_init(|| {
-            Backend::new(&config(is_concurrent), is_concurrent).map_err(|error| {
+            Backend::new(&engine_config(is_concurrent), is_concurrent).map_err(|error| {
                 Problem::error("engine", format!("the WebAssembly engine cannot start here: {error:#}"))
                     .fix("run wasmboot on a 64-bit machine that allows threads and executable memory")
             })
@@ -212,7 +212,10 @@ impl Sandbox {
     }
 
     fn compile_in_parallel(&self, missing: &[(&str, &Binary)], names: &[&str]) {
-        let progress = progress_bar(names);
+        let progress = progress::show(Step::Compiling {
+            names: &summary(names),
+            count: names.len() as u64,
+        });
         let queue = Mutex::new(missing.iter());
         let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
         let workers = std::thread::available_parallelism()
@@ -223,12 +226,11 @@ impl Sandbox {
                 scope.spawn(|| {
                     while let Some((_, binary)) = next() {
                         self.code(binary);
-                        progress.inc(1);
+                        progress.advance();
                     }
                 });
             }
         });
-        progress.finish_and_clear();
     }
 
     fn shared_code(&self, binary: &Binary) -> Arc<Code> {
@@ -291,19 +293,6 @@ impl Sandbox {
     }
 }
 
-/// It draws on standard error, and only if that is a terminal.
-fn progress_bar(names: &[&str]) -> ProgressBar {
-    let style = ProgressStyle::with_template("{spinner} Compiling [{bar:24}] {pos}/{len} {elapsed} {wide_msg}");
-    let style = style
-        .unwrap_or_else(|_| ProgressStyle::default_bar())
-        .progress_chars("=> ");
-    let progress = ProgressBar::new(names.len() as u64)
-        .with_style(style)
-        .with_message(summary(names));
-    progress.enable_steady_tick(Duration::from_millis(100));
-    progress
-}
-
 fn summary(names: &[&str]) -> String {
     match names.len() {
         ..=6 => names.join(", "),
@@ -323,12 +312,12 @@ mod tests {
             "update `WASMTIME`"
         );
 
-        let mut earlier = config(false);
+        let mut earlier = engine_config(false);
         let mark = ModuleVersionStrategy::WasmtimeVersion;
         let earlier = Engine::new(earlier.module_version(mark).unwrap()).unwrap();
         let (folder, bytes) = (tempfile::tempdir().unwrap(), wat::parse_str("(component)").unwrap());
         let open = |engine| Cache::open(Some(folder.path().to_owned()), engine).unwrap();
-        let (digest, current) = (blake3::hash(&bytes), Engine::new(&config(false)).unwrap());
+        let (digest, current) = (blake3::hash(&bytes), Engine::new(&engine_config(false)).unwrap());
         open(&earlier).store(&digest, &earlier.precompile_component(&bytes).unwrap());
         assert!(open(&earlier).load(&earlier, &digest).is_some());
         assert!(open(&current).load(&current, &digest).is_none());

@@ -17,7 +17,7 @@ fn components() {
     let seeds = [with_metadata(&component(EVERY_TYPE), b"scope = 'pooled'")];
     fuzzing::bytes(&seeds, "\0 \x01 \x7f wasmboot @ /", |bytes| {
         match World::read(bytes, "test") {
-            Ok(world) if world.check_extent().is_ok() => {
+            Ok(world) if world.check_complexity().is_ok() => {
                 let ports = world.imports.iter().chain(&world.exports);
                 for signature in ports.flat_map(|port| port.functions.values()) {
                     assert_eq!(signature.shapes()[0].parts.len(), signature.names.len(), "{signature}");

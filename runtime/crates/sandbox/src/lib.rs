@@ -29,7 +29,7 @@ mod values;
 pub use binary::Binary;
 pub use capacity::most_instances;
 pub use ceilings::Ceilings;
-pub use compiler::run_if_compiler;
+pub use compiler::COMPILER_JOBS;
 pub use engine::Sandbox;
 pub use grants::{AllowSettings, Grants};
 pub use host::{
@@ -46,6 +46,6 @@ pub use stop::Stop;
 pub use storage::measure_folder;
 pub use types::{FunctionId, Name, Port, Resource, Signature, Type, World};
 pub use values::{
-    Builder, Flaw, JsonError, Owner, Part, Proxy, Released, Selector, Shape, TooLarge, Trail, Val, ValueRef, Values,
-    camel_case, is_same_name,
+    Builder, Flaw, JsonError, Owner, Part, Proxy, Released, Selector, SelectorError, Shape, TooLarge, Trail, Val,
+    ValueError, ValueRef, Values, camel_case, is_same_name,
 };

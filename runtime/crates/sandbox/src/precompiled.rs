@@ -6,7 +6,7 @@ use wasmtime::Engine;
 use wasmtime::component::Component;
 
 use super::Binary;
-use super::engine::{config, uncompilable};
+use super::engine::{engine_config, uncompilable};
 use wasmboot_config::diagnostics::Problem;
 
 /// x86-64-v3, which servers have had since about 2015. This machine's own features might be ones that the next lacks.
@@ -26,7 +26,7 @@ const X86_FEATURES: [&str; 12] = [
 ];
 
 pub fn precompile(binary: &Binary) -> Result<Vec<u8>, Problem> {
-    let mut config = config(binary.world.is_concurrent);
+    let mut config = engine_config(binary.world.is_concurrent);
     let bytes = binary.take_bytes()?;
     let mut compile = || {
         if cfg!(target_os = "linux") {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use wasmtime::{Enabled, PoolingAllocationConfig};
 
-use super::engine::{Backend, config};
+use super::engine::{Backend, engine_config};
 
 const PLACES: u32 = 256;
 const MOST_TABLES: u32 = 4;
@@ -45,7 +45,7 @@ impl Recycler {
             .table_keep_resident(KEPT_RESIDENT)
             .pagemap_scan(Enabled::Auto);
         Ok(Self {
-            backend: Backend::new(config(false).allocation_strategy(pool), false)?,
+            backend: Backend::new(engine_config(false).allocation_strategy(pool), false)?,
             places: Places(Arc::new(Semaphore::new(PLACES as usize))),
         })
     }

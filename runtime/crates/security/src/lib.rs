@@ -255,7 +255,8 @@ impl HostInterface for Security {
         let types = call.signature.results();
         let outcome = match call.name {
             "current" => {
-                return Values::from_json(types, &[json!(call.caller.principal().map(|principal| &**principal))]);
+                return Values::from_json(types, &[json!(call.caller.principal().map(|principal| &**principal))])
+                    .map_err(|error| error.to_string());
             }
             "hash" => {
                 let (password,) = call.read()?;
@@ -277,5 +278,6 @@ impl HostInterface for Security {
             types,
             &[outcome.map_or_else(|error| json!({ "err": error }), |value| json!({ "ok": value }))],
         )
+        .map_err(|error| error.to_string())
     }
 }

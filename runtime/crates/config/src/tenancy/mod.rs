@@ -1,7 +1,6 @@
 //! Whose work this is. A tenant's tasks and threads carry its `Tenancy`, so every layer can charge it and hold it to its
 //! bounds, with nothing passed along. The host's own work has none, and pays one look at a task-local for that.
 
-mod aside;
 mod bounds;
 mod fence;
 mod parts;
@@ -13,7 +12,7 @@ mod turns;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use aside::{Answer, Trade, ask_the_host, own_command, run_if_aside};
+pub use crate::worker_process::{Answer, Trade, ask_the_host};
 pub use bounds::Bounds;
 pub use fence::{Fence, Tree};
 pub use parts::Parts;

@@ -81,7 +81,7 @@ impl Application {
         let (bean, function) = self.find(bean, function)?;
         let signature = bean.signature(function).clone();
         let arguments = Values::from_json(&signature.params, arguments)
-            .map_err(|reason| unfit("the arguments do", &bean, function, &reason))?;
+            .map_err(|reason| unfit("the arguments do", &bean, function, &reason.to_string()))?;
         let results = call(&self.context, bean, function, arguments).await?;
         let mut results = results
             .to_json(signature.results())

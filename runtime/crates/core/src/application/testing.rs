@@ -148,6 +148,6 @@ impl Application {
             return Ok("()".to_owned());
         }
         let plain = Values::from_wave(types, text).and_then(|values| values.to_wave(types));
-        plain.map_err(|reason| unfit("the expected result does", &bean, function, &reason))
+        plain.map_err(|reason| unfit("the expected result does", &bean, function, &reason.to_string()))
     }
 }

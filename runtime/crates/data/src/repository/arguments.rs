@@ -171,7 +171,7 @@ fn find(signature: &Signature, name: &str) -> Result<Selector, String> {
             (Some(_), Some(_)) => Err(format!(
                 "several parameters have a field `{name}`; write `:parameter.{name}`"
             )),
-            _ => Err(reason),
+            _ => Err(reason.to_string()),
         }
     })
 }

@@ -3,12 +3,10 @@
 use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Duration;
-
-use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::project::write;
 use wasmboot_config::diagnostics::{Problem, display_path, io_reason};
+use wasmboot_config::progress::{self, Step};
 
 /// The file in a folder that says what has been installed there whole.
 const RECEIPT: &str = "installed";
@@ -16,14 +14,9 @@ const RECEIPT: &str = "installed";
 /// Runs a command. If it fails, its own output is printed, and `failure` is the problem.
 pub(super) fn run(command: &mut Command, doing: &str, needs: &str, failure: Problem) -> Result<(), Problem> {
     tracing::info!("{doing}");
-    let style = ProgressStyle::with_template("{spinner} {elapsed} {wide_msg}")
-        .unwrap_or_else(|_| ProgressStyle::default_spinner());
-    let progress = ProgressBar::new_spinner()
-        .with_style(style)
-        .with_message(doing.to_owned());
-    progress.enable_steady_tick(Duration::from_millis(100));
+    let progress = progress::show(Step::Running { description: doing });
     let output = command.stdin(Stdio::null()).output();
-    progress.finish_and_clear();
+    drop(progress);
     let output = output.map_err(|error| {
         let program = Path::new(command.get_program())
             .file_name()

@@ -9,7 +9,7 @@ const NODE: usize = 128;
 const MOST_METADATA: usize = 1 << 20;
 
 impl World {
-    pub(crate) fn check_extent(&self) -> Result<(), String> {
+    pub(crate) fn check_complexity(&self) -> Result<(), String> {
         if self.metadata.as_ref().is_some_and(|text| text.len() > MOST_METADATA) {
             return Err(format!("its `wasmboot` sections are over {} MiB", MOST_METADATA >> 20));
         }

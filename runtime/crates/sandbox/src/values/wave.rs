@@ -2,60 +2,65 @@
 
 use std::borrow::Cow;
 
+use wasm_wave::parser::ParserError;
+use wasm_wave::untyped::UntypedFuncCall;
 use wasm_wave::value::{Type as WaveType, Value};
 use wasm_wave::wasm::WasmValue;
 use wasmtime::component::Val;
 
-use super::Values;
+use super::{ValueError, Values};
 use crate::Type;
 use wasmboot_config::diagnostics::Lookalike;
 
 impl Values {
     /// Reads values that are separated by commas. Trailing options may be left out.
-    pub fn from_wave(types: &[Type], text: &str) -> Result<Self, String> {
+    pub fn from_wave(types: &[Type], text: &str) -> Result<Self, ValueError> {
         let wave_types = types
             .iter()
-            .map(|ty| wave_type(ty).ok_or_else(|| format!("{ty} cannot be written as text")));
-        let wave_types: Vec<_> = wave_types.collect::<Result<_, _>>()?;
+            .map(|ty| wave_type(ty).ok_or_else(|| ValueError::NoTextForm(ty.clone())))
+            .collect::<Result<Vec<_>, _>>()?;
         let call = format!("f({text})");
-        let parsed = wasm_wave::untyped::UntypedFuncCall::parse(&call)
-            .and_then(|call| call.to_wasm_params::<Value>(&wave_types));
-        let parsed = parsed.map_err(|error| {
-            if let Some(found) = Lookalike::outside_strings(text) {
-                return format!("there is {}", found.described());
-            }
-            let what = match (std::error::Error::source(&error), error.detail()) {
-                (Some(cause), _) => cause.to_string(),
-                (_, Some(detail)) if detail.contains("LabelOrKeyword") => {
-                    "a name that is not in lower kebab case, as `err(not-found)` is,".to_owned()
-                }
-                // One word is only the parser's name for a token.
-                (_, Some(detail)) if detail.contains(' ') => detail.to_owned(),
-                _ => error.kind().to_string(),
-            };
-            match call
-                .get(error.span())
-                .filter(|_| error.span().start > 1 && error.span().end < call.len())
-            {
-                Some(at) => format!("{what} at `{at}`"),
-                None => what,
-            }
-        })?;
+        let parsed = UntypedFuncCall::parse(&call)
+            .and_then(|call| call.to_wasm_params::<Value>(&wave_types))
+            .map_err(|error| ValueError::InvalidWave(describe(&error, text, &call)))?;
         let values: Vec<Val> = types
             .iter()
             .zip(&parsed)
             .map(|(ty, value)| convert(ty, value))
             .collect();
-        Self::encode(types, &values).map_err(|error| error.to_string())
+        Self::encode(types, &values).map_err(ValueError::unrepresentable)
     }
 
-    pub fn to_wave(&self, types: &[Type]) -> Result<String, String> {
-        let plain: Vec<Type> = types.iter().map(without_maps).collect();
-        let values = self.decode(&plain).map_err(|error| error.to_string())?;
+    pub fn to_wave(&self, types: &[Type]) -> Result<String, ValueError> {
+        let types: Vec<Type> = types.iter().map(without_maps).collect();
+        let values = self.decode(&types).map_err(ValueError::unrepresentable)?;
         let texts = values
             .iter()
-            .map(|value| wasm_wave::to_string(value).map_err(|error| error.to_string()));
-        Ok(texts.collect::<Result<Vec<_>, _>>()?.join(", "))
+            .map(|value| wasm_wave::to_string(value).map_err(ValueError::unrepresentable))
+            .collect::<Result<Vec<_>, _>>()?;
+        Ok(texts.join(", "))
+    }
+}
+
+/// Describes an error in `call`, which is the user's `text` wrapped in a function call.
+fn describe(error: &ParserError, text: &str, call: &str) -> String {
+    if let Some(found) = Lookalike::outside_strings(text) {
+        return format!("there is {}", found.described());
+    }
+    let cause = match (std::error::Error::source(error), error.detail()) {
+        (Some(cause), _) => cause.to_string(),
+        (_, Some(detail)) if detail.contains("LabelOrKeyword") => {
+            "a name that is not in lower kebab case, as `err(not-found)` is,".to_owned()
+        }
+        // A detail of one word is only the parser's name for a token.
+        (_, Some(detail)) if detail.contains(' ') => detail.to_owned(),
+        _ => error.kind().to_string(),
+    };
+    let span = error.span();
+    let is_in_text = span.start > 1 && span.end < call.len();
+    match call.get(span) {
+        Some(excerpt) if is_in_text => format!("{cause} at `{excerpt}`"),
+        _ => cause,
     }
 }
 

@@ -39,6 +39,7 @@ impl Key {
             "@principal" => Ok(Part::Principal),
             "@locale" => Ok(Part::Locale),
             path => Selector::parse(signature, path)
+                .map_err(|error| error.to_string())
                 .and_then(|selector| {
                     selector
                         .ty

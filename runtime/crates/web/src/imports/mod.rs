@@ -103,7 +103,7 @@ impl Import<'_> {
 
     fn value(&self, value: impl Serialize) -> Answer {
         let types = self.signature.results();
-        Values::from_json(types, &[json!(value)][..types.len()])
+        Values::from_json(types, &[json!(value)][..types.len()]).map_err(|error| error.to_string())
     }
 
     fn outcome(&self, outcome: Result<impl Serialize, String>) -> Answer {

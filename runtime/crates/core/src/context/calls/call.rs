@@ -297,7 +297,10 @@ impl Reply {
     /// The result as JSON, or null for a function without one. It fails if it holds resources.
     pub fn result(&self) -> Result<Value, Failure> {
         let values = self.values.to_json(self.bean.signature(self.function).results());
-        Ok(values.map_err(|reason| self.fail(reason))?.pop().unwrap_or_default())
+        Ok(values
+            .map_err(|error| self.fail(error.to_string()))?
+            .pop()
+            .unwrap_or_default())
     }
 
     /// Whether the function returns a `result`, and this is its `err`.

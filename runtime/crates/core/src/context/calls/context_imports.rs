@@ -64,9 +64,13 @@ impl Frame {
         }
         // They are held as they came, and as JSON.
         let _charge = tenancy::charge_memory(2 * arguments.size()).map_err(|exceeded| fail(exceeded.to_string()))?;
-        let arguments = Value::Array(arguments.to_json(&signature.params).map_err(fail)?);
+        let arguments = Value::Array(
+            arguments
+                .to_json(&signature.params)
+                .map_err(|error| fail(error.to_string()))?,
+        );
         let answer = self.answer(interface, name, arguments).await.map_err(fail)?;
-        Values::from_json(signature.results(), &[answer]).map_err(fail)
+        Values::from_json(signature.results(), &[answer]).map_err(|error| fail(error.to_string()))
     }
 
     /// An error here is one that the function's type has no room for.

@@ -265,6 +265,7 @@ impl Slot {
         let (name, signature) = bean.definition.bodies[body].binary.world.exported(function);
         let result = results
             .to_json(signature.results())
+            .map_err(|error| error.to_string())
             .map(|mut values| values.pop().unwrap_or_default());
         let outcome = result.and_then(|result| unless_err(signature, result));
         outcome

@@ -10,40 +10,47 @@ use serde_json::Value;
 
 pub use read::JsonError;
 
-use super::{Builder, Shape, Trail, Values};
+use super::{Builder, Shape, Trail, ValueError, Values};
 use crate::Type;
 
+/// An error message quotes this many characters of a wrong value.
+const MAX_EXCERPT_CHARS: usize = 60;
+
 impl Values {
-    pub fn to_json(&self, types: &[Type]) -> Result<Vec<Value>, String> {
+    pub fn to_json(&self, types: &[Type]) -> Result<Vec<Value>, ValueError> {
         let shape = Shape::of_all(types);
-        let values = self.view(&shape).fields().map(|(_, value)| serde_json::to_value(value));
-        values.collect::<Result<_, _>>().map_err(|error| error.to_string())
+        self.view(&shape)
+            .fields()
+            .map(|(_, value)| serde_json::to_value(value).map_err(ValueError::unrepresentable))
+            .collect()
     }
 
-    pub fn from_json(types: &[Type], values: &[Value]) -> Result<Self, String> {
+    pub fn from_json(types: &[Type], values: &[Value]) -> Result<Self, ValueError> {
         if types.len() != values.len() {
-            return Err(format!("expected {} values, found {}", types.len(), values.len()));
+            return Err(ValueError::WrongCount {
+                expected: types.len(),
+                found: values.len(),
+            });
         }
         let shape = Shape::of_all(types);
         let mut builder = Builder::new(&shape, usize::MAX);
         for (index, ((part, shape), value)) in shape.fields().zip(values).enumerate() {
-            builder
-                .put_value(shape, part.offset, value, Trail::Root)
-                .map_err(|error| error.to_string())?;
-            if let Some(flaw) = builder.flaws.first() {
-                let shown: String = value.to_string().chars().take(60).collect();
-                let whole = if types.len() > 1 {
-                    format!("value {}", index + 1)
-                } else {
-                    "it".to_owned()
-                };
-                let subject = if flaw.field.is_empty() {
-                    whole
-                } else {
-                    format!("`{}`", flaw.field)
-                };
-                return Err(format!("{subject} {}, in {shown}", flaw.message));
-            }
+            builder.put_value(shape, part.offset, value, Trail::Root)?;
+            let Some(error) = builder.flaws.first() else {
+                continue;
+            };
+            let subject = if !error.field.is_empty() {
+                format!("`{}`", error.field)
+            } else if types.len() > 1 {
+                format!("value {}", index + 1)
+            } else {
+                "it".to_owned()
+            };
+            return Err(ValueError::Mismatch {
+                subject,
+                message: error.message.clone(),
+                excerpt: value.to_string().chars().take(MAX_EXCERPT_CHARS).collect(),
+            });
         }
         Ok(builder.finish())
     }

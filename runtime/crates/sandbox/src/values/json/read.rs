@@ -14,10 +14,12 @@ use crate::{Builder, Part, Shape, TooLarge, Trail, Type};
 
 const TOO_LARGE: &str = "the value is too large";
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum JsonError {
-    /// It says where.
+    /// The error includes the position.
+    #[error(transparent)]
     Malformed(serde_json::Error),
+    #[error("{TOO_LARGE}")]
     TooLarge,
 }
 
@@ -28,15 +30,6 @@ impl From<serde_json::Error> for JsonError {
             Self::TooLarge
         } else {
             Self::Malformed(error)
-        }
-    }
-}
-
-impl fmt::Display for JsonError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Malformed(error) => error.fmt(f),
-            Self::TooLarge => f.write_str(TOO_LARGE),
         }
     }
 }

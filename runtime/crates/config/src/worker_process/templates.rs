@@ -1,0 +1,102 @@
+//! Runs a tenant's templates and expressions in pooled workers, within the tenant's limits.
+//!
+//! Fuel does not bound minijinja. `(["text"] * 99999999) ~ ""` is a single step, which even the parser takes when it
+//! folds constants, and a value that contains itself overflows the stack.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::channel::into_text;
+use super::{Answer, Job, JobLimits, Semaphore, VERSION, WorkerError, run_pooled};
+use crate::tenancy::{self, Tenancy};
+
+/// Each of a tenant's concurrent jobs may use an equal share of its memory limit, in addition to what it uses in the host.
+const MAX_CONCURRENT_JOBS: usize = 4;
+const MIN_JOB_MEMORY: u64 = 16 << 20;
+
+/// A job of the template engine, whose input and output are text.
+#[deprecated = "rename: TemplateJob"]
+pub struct Trade {
+    pub name: &'static str,
+    /// Runs in the worker.
+    pub work: fn(&str) -> Answer,
+}
+
+/// Shared by all running versions of a tenant.
+struct JobPermits(Semaphore);
+
+/// The total time of the jobs of one running version.
+#[derive(Default)]
+struct TimeSpent(Mutex<Duration>);
+
+impl Job for Trade {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn execute(&self, input: Vec<u8>) -> Result<Vec<u8>, String> {
+        (self.work)(&into_text(input)).map(String::into_bytes)
+    }
+}
+
+impl Trade {
+    /// Blocks for at most the tenant's `timeout`, while another thread takes over the runtime's tasks. `answer` answers
+    /// the job's queries, and may get the same one twice.
+    pub fn run(&self, tenancy: &Tenancy, input: &str, mut answer: impl FnMut(&str) -> Answer) -> Answer {
+        let start = Instant::now();
+        let outcome = tenancy::block_here(|| self.run_with_permit(tenancy, input, &mut answer));
+        *tenancy.parts.get_or(TimeSpent::default).0.lock() += start.elapsed();
+        outcome.map(into_text).map_err(|error| describe(tenancy, error))
+    }
+
+    /// Runs a job during a start. A start may have any number of jobs and cannot be cancelled between them, so their
+    /// total time is checked here.
+    pub fn run_at_start(&self, tenancy: &Tenancy, input: &str) -> Answer {
+        if *tenancy.parts.get_or(TimeSpent::default).0.lock() > tenancy.bounds().start_time {
+            return Err("those before it have used up `tenants.limits.start-time`".to_owned());
+        }
+        self.run(tenancy, input, |_| Err("there is no request".to_owned()))
+    }
+
+    fn run_with_permit(
+        &self,
+        tenancy: &Tenancy,
+        input: &str,
+        answer: &mut dyn FnMut(&str) -> Answer,
+    ) -> Result<Vec<u8>, WorkerError> {
+        let start = Instant::now();
+        let timeout = tenancy.bounds().timeout;
+        let permits = tenancy
+            .account
+            .parts
+            .get_or(|| JobPermits(Semaphore::new(MAX_CONCURRENT_JOBS)));
+        let _permit = permits.0.acquire(timeout).ok_or(WorkerError::TimedOut)?;
+        let limits = JobLimits {
+            memory: job_memory(tenancy),
+            timeout: timeout.saturating_sub(start.elapsed()),
+            max_output: tenancy.bounds().value_size,
+        };
+        run_pooled(self, input.as_bytes(), limits, answer)
+    }
+}
+
+fn job_memory(tenancy: &Tenancy) -> u64 {
+    (tenancy.bounds().memory / MAX_CONCURRENT_JOBS as u64).max(MIN_JOB_MEMORY)
+}
+
+/// Describes a failure by the tenant's limit that caused it.
+fn describe(tenancy: &Tenancy, error: WorkerError) -> String {
+    match error {
+        WorkerError::Rejected(message) => message,
+        WorkerError::TimedOut => "it takes longer than `tenants.limits.timeout`".to_owned(),
+        WorkerError::OutputTooLarge => "it gives more than `tenants.limits.value-size`".to_owned(),
+        WorkerError::Crashed => format!(
+            "it is nested too deeply, or takes more than its share of `tenants.limits.memory`, {} MiB",
+            job_memory(tenancy) >> 20
+        ),
+        WorkerError::Unavailable(_) => {
+            format!("it needs `wasmboot` {VERSION} as a worker process, which the host cannot run: {error}")
+        }
+    }
+}

@@ -10,7 +10,7 @@ mod pattern;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{Context, Options, Shared};
+use super::{CallLocal, Context, Options, Shared};
 use locales::{fallbacks, normalise};
 use pattern::Pattern;
 use wasmboot_config::diagnostics::{Problem, Problems, display_path};
@@ -61,8 +61,13 @@ impl Context {
     }
 }
 
-/// An attachment: the locale of the messages that name none.
+/// The locale of the messages for which a call names none.
 pub struct Locale(pub Arc<str>);
+
+impl CallLocal for Locale {
+    const IS_REQUEST_WIDE: bool = true;
+    const IS_INHERITED: bool = true;
+}
 
 impl Messages {
     pub fn load(options: &Options, problems: &mut Problems) -> Self {

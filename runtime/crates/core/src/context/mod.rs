@@ -28,7 +28,7 @@ pub use calls::{
     Access, Aftermath, Caller, Diverted, FailureKind, Happening, Identity, Observer, Principal, Unit, Within,
     deadline_after, until,
 };
-pub use calls::{Call, Failure, Interceptor, Reply};
+pub use calls::{Call, CallHistory, CallLocal, Failure, Interceptor, PushLocalsError, RegisterError, Reply};
 pub use closing::ScopeEnd;
 pub use compiling::Compiling;
 pub use events::Event;

@@ -115,7 +115,7 @@ impl Frame {
                 if locale.is_none() {
                     self.caller.note_access(&Access::Locale);
                 }
-                let of_request = self.caller.attached::<Locale>().map(|locale| &*locale.0);
+                let of_request = self.caller.get::<Locale>().map(|locale| &*locale.0);
                 let message = shared.messages().get(&key, &values, locale.as_deref().or(of_request));
                 if let (Some(message), Some(tenancy)) = (&message, &shared.tenancy)
                     && message.len() as u64 > tenancy.bounds().value_size

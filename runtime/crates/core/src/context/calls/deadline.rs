@@ -1,19 +1,108 @@
-//! Deadlines, and giving up on work when one has passed.
+//! Deadlines: where a call's deadline comes from, giving up when it has passed, and the failure that says so.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use tokio::task::coop::{Unconstrained, unconstrained};
 use tokio::time::{Instant, Sleep, sleep_until};
 
+use super::locals::Locals;
+use super::{CallLocal, Caller, Failure, FailureKind, Frame};
+use crate::context::Bean;
 use wasmboot_config::environment::Duration;
 
-/// A limit of zero is none.
+/// Returns the time at which a limit runs out. A limit of zero means that there is none.
 pub fn deadline_after(limit: Duration) -> Option<Instant> {
     Instant::now().checked_add(limit.0).filter(|_| !limit.0.is_zero())
 }
 
-/// Gives up on `work` at the deadline. Work that never waits costs no timer.
+/// A deadline that does not come from a bean's `limits.timeout`, such as that of a transaction.
+struct DeadlineOverride {
+    deadline: Instant,
+    reason: String,
+}
+
+impl CallLocal for DeadlineOverride {}
+
+impl Caller {
+    /// Makes this caller's calls end by a deadline, unless they have an earlier one. A call that misses it fails with
+    /// `reason`.
+    #[deprecated = "rename: override_deadline"]
+    pub fn hurried(mut self, deadline: Option<Instant>, reason: impl FnOnce() -> String) -> Self {
+        let Some(deadline) = deadline else {
+            return self;
+        };
+        self.deadline = Some(self.deadline.map_or(deadline, |own| own.min(deadline)));
+        self.with(Arc::new(DeadlineOverride {
+            deadline,
+            reason: reason(),
+        }))
+    }
+
+    /// Returns the same caller without its deadline, for cleaning up after that has passed.
+    pub(in crate::context) fn without_deadline(&self) -> Self {
+        Self {
+            deadline: None,
+            ..self.clone()
+        }
+    }
+
+    /// Returns the deadline of a call that this caller makes to `bean` now.
+    pub fn deadline_for(&self, bean: &Bean) -> Option<Instant> {
+        let own = deadline_after(bean.definition.settings.limits.timeout);
+        own.into_iter().chain(self.deadline).min()
+    }
+
+    /// Returns the failure of a call that has passed [`deadline_for`](Self::deadline_for), for a bean that host code
+    /// answers.
+    #[deprecated = "rename: timeout_failure"]
+    pub fn late(&self, bean: &Bean) -> Failure {
+        let now = Instant::now();
+        let reason = match self.get_all::<DeadlineOverride>().find(|set| set.deadline <= now) {
+            Some(passed) => passed.reason.clone(),
+            None => format!(
+                "it took longer than its caller's time or its own `limits.timeout` of {}",
+                bean.definition.settings.limits.timeout
+            ),
+        };
+        Failure::new(FailureKind::Timeout, bean, reason)
+    }
+}
+
+impl Frame {
+    /// Returns the deadline of the calls that the guest makes after it has pushed these values.
+    pub(super) fn deadline_with(&self, pushed: &Locals) -> Option<Instant> {
+        // The caller's overrides are part of this frame's deadline already, unless the call is meant to outlast them.
+        let is_own = |set: &&DeadlineOverride| !self.caller.get_all().any(|outer| std::ptr::eq(outer, *set));
+        let own = pushed.all::<DeadlineOverride>().filter(is_own);
+        own.map(|set| set.deadline).chain(self.deadline).min()
+    }
+
+    /// Returns the failure for a deadline that has passed, which is this frame's or its caller's. It names the limit
+    /// that set the deadline.
+    pub fn timeout_failure(&self, deadline: Option<Instant>) -> Failure {
+        let failure = |reason| Failure::new(FailureKind::Timeout, &self.bean, reason);
+        let mut overrides = self.caller.get_all::<DeadlineOverride>();
+        if let Some(passed) = overrides.find(|set| Some(set.deadline) == deadline) {
+            return failure(passed.reason.clone());
+        }
+        let has_set_it = |frame: &&Self| frame.deadline == deadline && frame.caller.deadline != deadline;
+        let Some(origin) = self.chain().find(has_set_it) else {
+            return failure("its phase ran out of time".to_owned()).fix("raise the time-outs in [app.lifecycle]");
+        };
+        let name = origin.bean.name();
+        let limit = origin.bean.definition.settings.limits.timeout;
+        let reason = if std::ptr::eq(origin, self) {
+            format!("it took longer than its limit of {limit}")
+        } else {
+            format!("the call of `{name}` that led to it took longer than its limit of {limit}")
+        };
+        failure(reason).fix(format!("raise `limits.timeout` in [beans.{name}]"))
+    }
+}
+
+/// Gives up on `work` at the deadline, and then returns `None`. Work that never waits costs no timer.
 pub fn until<F: Future>(deadline: Option<Instant>, work: F) -> Until<F> {
     Until {
         work,
@@ -23,7 +112,8 @@ pub fn until<F: Future>(deadline: Option<Instant>, work: F) -> Until<F> {
 }
 
 pin_project_lite::pin_project! {
-    /// An `async fn` would have room for its work twice, and each call is inside several of these.
+    /// The future of [`until`]. An `async fn` would reserve room for its work twice, and each call is inside several
+    /// of these.
     #[must_use]
     pub struct Until<F> {
         #[pin]
@@ -46,7 +136,9 @@ impl<F: Future> Future for Until<F> {
             // Work that uses up the task's budget at each poll must not keep its timer from firing.
             this.timer.set(Some(unconstrained(sleep_until(deadline))));
         }
-        let timer = this.timer.as_pin_mut();
-        timer.map_or(Poll::Pending, |timer| timer.poll(context).map(|()| None))
+        match this.timer.as_pin_mut() {
+            Some(timer) => timer.poll(context).map(|()| None),
+            None => Poll::Pending,
+        }
     }
 }

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use tokio::time::Instant;
 
-use super::carried::{Carried, Hurry};
-use super::{Advised, Call, Caller, Failure, FailureKind};
+use super::locals::Locals;
+use super::{Advised, Call, CallLocal, Caller, Failure};
 use crate::context::bean::{Import, Links};
 use crate::context::instances::Slot;
 use crate::context::{Bean, lock};
@@ -25,7 +25,7 @@ pub(in crate::context) struct Frame {
     /// The imports that the guest has pointed elsewhere for this call. Few calls have any, and the others take no lock.
     pub(super) selected: OnceLock<Mutex<Vec<Selected>>>,
     /// What the guest has begun in this call, and not yet ended.
-    pub(super) kept: OnceLock<Mutex<Vec<Carried>>>,
+    pub(super) pushed_locals: OnceLock<parking_lot::Mutex<Vec<Locals>>>,
 }
 
 #[derive(Clone)]
@@ -54,7 +54,7 @@ impl Frame {
             caller: caller.clone(),
             advised,
             selected: OnceLock::new(),
-            kept: OnceLock::new(),
+            pushed_locals: OnceLock::new(),
         })
     }
 
@@ -62,15 +62,22 @@ impl Frame {
         let invocation = &self.caller.invocation;
         // A WASI 0.3 guest may have several calls of its own under way.
         let is_concurrent = self.bean.definition.bodies[self.body].binary.world.is_concurrent;
+        let (locals, deadline) = match self.last_pushed_locals() {
+            Some(pushed) => {
+                let deadline = self.deadline_with(&pushed);
+                (pushed, deadline)
+            }
+            None => (self.caller.locals.clone(), self.deadline),
+        };
         Caller {
             invocation: if is_concurrent {
-                invocation.fork([])
+                invocation.fork()
             } else {
                 invocation.clone()
             },
             frame: Some(self.clone()),
-            carried: self.carried(),
-            deadline: self.deadline_of_calls(),
+            locals,
+            deadline,
             nesting: 0,
         }
     }
@@ -114,12 +121,12 @@ impl Frame {
 
     /// What a call of the instance has come to. `None` is one that ran out of time.
     pub fn end(&self, outcome: Option<Result<Values, Stop>>) -> Result<Values, Failure> {
-        let has_left_open = self.drop_kept();
+        let has_left_open = self.clear_pushed_locals();
         if !matches!(outcome, Some(Ok(_) | Err(Stop::Exit(_)))) {
             self.bean.note_stop(outcome.is_none());
         }
         let results = outcome
-            .ok_or_else(|| self.timed_out())?
+            .ok_or_else(|| self.timeout_failure(self.deadline))?
             .map_err(|stop| Failure::of_stop(&self.bean, stop))?;
         let world = &self.bean.definition.bodies[self.body].binary.world;
         let is_err = |function| matches!(world.exported(function).1.result, Some(Type::Result(_))) && results.is_err();
@@ -131,33 +138,6 @@ impl Frame {
             .fix("call `commit` or `rollback` for each `begin`"));
         }
         Ok(results)
-    }
-
-    /// The failure for a deadline that has passed. It names the limit that set the deadline.
-    pub fn timed_out(&self) -> Failure {
-        self.missed(self.deadline)
-    }
-
-    /// As `timed_out`, for its own deadline or its caller's.
-    pub fn missed(&self, deadline: Option<Instant>) -> Failure {
-        let failure = |reason| Failure::new(FailureKind::Timeout, &self.bean, reason);
-        if let Some(hurry) = self
-            .caller
-            .carried::<Hurry>()
-            .find(|hurry| Some(hurry.deadline) == deadline)
-        {
-            return failure(hurry.reason.clone());
-        }
-        let has_set_it = |frame: &&Self| frame.deadline == deadline && frame.caller.deadline != deadline;
-        let Some(first) = self.chain().find(has_set_it) else {
-            return failure("its phase ran out of time".to_owned()).fix("raise the time-outs in [app.lifecycle]");
-        };
-        let (name, limit) = (first.bean.name(), first.bean.definition.settings.limits.timeout);
-        let reason = match std::ptr::eq(first, self) {
-            true => format!("it took longer than its limit of {limit}"),
-            false => format!("the call of `{name}` that led to it took longer than its limit of {limit}"),
-        };
-        failure(reason).fix(format!("raise `limits.timeout` in [beans.{name}]"))
     }
 
     async fn call_bean(
@@ -256,7 +236,7 @@ impl Outside for Frame {
     fn diversion(&self) -> Option<Diversion> {
         let diverted = self
             .caller
-            .attached::<Diverted>()
+            .get::<Diverted>()
             .filter(|diverted| *diverted.bean == *self.bean.name())?;
         Some((diverted.divert)(self.caller.clone()))
     }
@@ -268,8 +248,6 @@ pub struct Diverted {
     pub divert: Box<dyn Fn(Caller) -> Diversion + Send + Sync>,
 }
 
-impl Caller {
-    pub(in crate::context) fn depth(&self) -> u32 {
-        self.frame.as_ref().map_or(0, |frame| frame.depth)
-    }
+impl CallLocal for Diverted {
+    const IS_REQUEST_WIDE: bool = true;
 }

@@ -5,9 +5,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Access, Caller, Happening};
+use super::{Access, CallLocal, Caller, Happening};
 use crate::context::Locale;
-use wasmboot_config::diagnostics::Trace;
 
 /// The record `principal` of `wasmboot:security/identity`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -15,6 +14,10 @@ pub struct Principal {
     pub name: String,
     pub roles: Vec<String>,
     pub claims: String,
+}
+
+impl CallLocal for Identity {
+    const IS_REQUEST_WIDE: bool = true;
 }
 
 impl Principal {
@@ -45,24 +48,18 @@ pub struct Identity {
 impl Caller {
     /// Starts an invocation on someone's behalf.
     pub fn on_behalf_of(principal: Option<Arc<Principal>>, locale: Option<Arc<str>>) -> Self {
-        let identity = Identity {
-            principal: principal.map(OnceLock::from).unwrap_or_default(),
-            ..Identity::default()
-        };
-        let locale = locale.map(|locale| Arc::new(Locale(locale)) as _);
-        Self::with_attachments([Arc::new(identity) as _].into_iter().chain(locale).collect())
+        let caller = Self::default().with_principal(principal);
+        match locale {
+            Some(locale) => caller.with(Arc::new(Locale(locale))),
+            None => caller,
+        }
     }
 
-    /// Starts an invocation with the same principal, locale, tenant and trace, for work that goes on in the background.
-    pub fn detached(&self) -> Self {
-        let caller = Self::on_behalf_of(
-            self.principal().cloned(),
-            self.attached::<Locale>().map(|locale| locale.0.clone()),
-        )
-        .for_visitor(self.visitor());
-        self.carried::<Trace>()
-            .take(1)
-            .fold(caller, |caller, trace| caller.carrying(Arc::new(trace.clone())))
+    pub(super) fn with_principal(self, principal: Option<Arc<Principal>>) -> Self {
+        self.with(Arc::new(Identity {
+            principal: principal.map(OnceLock::from).unwrap_or_default(),
+            ..Identity::default()
+        }))
     }
 
     pub fn principal(&self) -> Option<&Arc<Principal>> {

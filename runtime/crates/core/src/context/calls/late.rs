@@ -90,7 +90,7 @@ impl Frame {
     /// All that must not end before this call does.
     fn late_counters(&self) -> impl Iterator<Item = &LateCalls> {
         let innermost = self.caller.units().iter();
-        let units = innermost.flat_map(|unit| std::iter::successors(Some(unit), |part| part.whole.as_ref()));
+        let units = innermost.flat_map(|unit| std::iter::successors(Some(unit), |part| part.parent.as_ref()));
         let of_transactions = units.map(|unit| &unit.late_calls);
         of_transactions.chain([&self.caller.invocation.owned.late_calls, &self.bean.late_calls])
     }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Caller;
-use crate::context::{Bean, HostCall, HostInterface, lock};
+use super::{CallLocal, Caller};
+use crate::context::{Bean, HostCall, HostInterface};
 use wasmboot_sandbox::{Signature, Values};
 
 /// Something that may differ between two calls with the same arguments.
@@ -32,20 +32,22 @@ pub trait Observer: Send + Sync {
     fn observe(&self, caller: &Caller, access: &Access<'_>);
 }
 
+impl CallLocal for Arc<dyn Observer> {}
+
 impl Caller {
     pub fn observed_by(self, observer: Arc<dyn Observer>) -> Self {
-        self.carrying(Arc::new(observer))
+        self.with(Arc::new(observer))
     }
 
     /// Tells the observers of this call, and of those that led to it.
     pub fn note_access(&self, access: &Access<'_>) {
-        for observer in self.carried::<Arc<dyn Observer>>() {
+        for observer in self.get_all::<Arc<dyn Observer>>() {
             observer.observe(self, access);
         }
     }
 
     pub fn has_request_instance(&self, bean: &str) -> bool {
-        let slots = lock(&self.invocation.owned.slots);
+        let slots = self.invocation.owned.slots.lock();
         slots
             .iter()
             .filter_map(|slot| slot.bean())
@@ -64,7 +66,7 @@ impl Bean {
 }
 
 pub(super) async fn call_observed(host: &dyn HostInterface, call: HostCall<'_>) -> Result<Values, String> {
-    if call.caller.carried::<Arc<dyn Observer>>().next().is_none() {
+    if call.caller.get::<Arc<dyn Observer>>().is_none() {
         return host.call(call).await;
     }
     let caller = call.caller.clone();

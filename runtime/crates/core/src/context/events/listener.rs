@@ -125,8 +125,8 @@ impl Listener {
                 let (listener, theirs, queued) = (self.clone(), bean.clone(), queued.clone());
                 let bytes = arguments.size();
                 let work = move |caller| async move { listener.deliver(theirs, arguments, &caller, &queued).await };
-                unit.defer(phase, bytes, work)
-                    .map_err(|reason| Failure::refused(&bean, reason))
+                unit.register(phase, bytes, work)
+                    .map_err(|error| Failure::refused(&bean, error.to_string()))
             }
             (Some(Phase::AfterRollback), None) => Ok(()),
             _ => self.deliver(bean, arguments, caller, queued).await,

@@ -11,7 +11,7 @@ use serde_json::json;
 use super::dispatch::Lease;
 use super::slot::Live;
 use super::{Instances, Slot};
-use crate::context::calls::{Creating, Frame, until};
+use crate::context::calls::{CreationGuard, Frame, until};
 use crate::context::{Bean, BeanInstance, Call, Caller, Failure, Step};
 use crate::plan::interfaces;
 use wasmboot_config::environment::BeanConfig;
@@ -32,7 +32,7 @@ struct Creation {
     /// Known once the instance exists.
     body: Option<usize>,
     _lease: Option<Lease>,
-    _creating: Creating,
+    _creating: CreationGuard,
     /// Whom it is made for.
     caller: Caller,
     began: Instant,
@@ -233,7 +233,7 @@ async fn instantiate(
             }));
         }
         Some(Err(stop)) => Failure::of_stop(bean, stop),
-        None => frame.timed_out(),
+        None => frame.timeout_failure(frame.deadline),
     };
     Err(failure
         .during(|| "while it was being instantiated".to_owned())

@@ -66,7 +66,7 @@ impl Lease {
         let outcome = self.slot.run(&frame, Work::Call(function, arguments)).await;
         match &outcome {
             Ok(results) if results.proxies().next().is_some() && self.pool.is_some() => {
-                let mut affinity = lock(&frame.caller.invocation.affinity);
+                let mut affinity = frame.caller.invocation.affinity.lock();
                 affinity.retain(|other| other.upgrade().is_some_and(|other| !other.is_of(&frame.bean)));
                 affinity.push(Arc::downgrade(&self.slot));
             }
@@ -239,7 +239,11 @@ impl Call {
             return work.await;
         }
         let outcome = until(callers_deadline, frame.uninterruptible(work)).await;
-        outcome.unwrap_or_else(|| Err(frame.missed(callers_deadline).in_function(frame.function_name())))
+        outcome.unwrap_or_else(|| {
+            Err(frame
+                .timeout_failure(callers_deadline)
+                .in_function(frame.function_name()))
+        })
     }
 
     /// The instance that the call must go to: the owner of its resources, or the caller's prototype.
@@ -258,7 +262,7 @@ impl Call {
             }
             return Ok(Some(owner));
         }
-        let affinity = lock(&self.caller.invocation.affinity);
+        let affinity = self.caller.invocation.affinity.lock();
         let earlier = affinity
             .iter()
             .filter_map(|slot| slot.upgrade())
@@ -295,7 +299,12 @@ impl Call {
                 if *scope == Scope::Request {
                     self.caller.note_access(&Access::RequestInstance(bean.name()));
                 }
-                let owned = lock(&self.caller.invocation.owned.slots)
+                let owned = self
+                    .caller
+                    .invocation
+                    .owned
+                    .slots
+                    .lock()
                     .iter()
                     .find(|slot| slot.is_of(bean))
                     .cloned();

@@ -80,7 +80,7 @@ impl Gate {
             if let Some(names) = self.find_loop(invocation) {
                 return Err(Shut::Loop(names));
             }
-            *lock(&invocation.waiting_for) = Some(self.clone());
+            *invocation.waiting_for.lock() = Some(self.clone());
             self.waiting.fetch_add(1, Ordering::Relaxed);
             Waiting(self, invocation, waits)
         };
@@ -120,7 +120,7 @@ impl Gate {
                 .map(Invocation::innermost)
                 .filter(|holder| !Arc::ptr_eq(holder, newcomer))
             {
-                let awaited = lock(&holder.waiting_for).clone()?;
+                let awaited = holder.waiting_for.lock().clone()?;
                 if seen.insert(Arc::as_ptr(&awaited)) {
                     gates.push(awaited);
                 }
@@ -134,7 +134,7 @@ impl Gate {
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         let _still = lock(&self.2.0);
-        *lock(&self.1.waiting_for) = None;
+        *self.1.waiting_for.lock() = None;
         self.0.waiting.fetch_sub(1, Ordering::Relaxed);
     }
 }

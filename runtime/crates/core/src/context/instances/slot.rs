@@ -135,7 +135,7 @@ impl Slot {
 
     /// A slot whose instance ends with the caller's invocation.
     pub fn owned_by(caller: &Caller, bean: &Arc<Bean>, config: Vec<(String, String)>) -> Result<Arc<Self>, Failure> {
-        if caller.invocation.has_ended(bean) {
+        if caller.invocation.owned.has_destroyed(bean) {
             return Err(Failure::refused(
                 bean,
                 "it has been destroyed with the request that is ending",
@@ -143,7 +143,7 @@ impl Slot {
         }
         let (slot, mut owned) = (
             Self::counted(bean, config, false)?,
-            lock(&caller.invocation.owned.slots),
+            caller.invocation.owned.slots.lock(),
         );
         // Those whose instances have failed count too, since each lengthens the invocation's end.
         if bean
@@ -160,7 +160,12 @@ impl Slot {
 
     /// Undoes `owned_by`.
     pub fn disown(self: &Arc<Self>, caller: &Caller) {
-        lock(&caller.invocation.owned.slots).retain(|owned| !Arc::ptr_eq(owned, self));
+        caller
+            .invocation
+            .owned
+            .slots
+            .lock()
+            .retain(|owned| !Arc::ptr_eq(owned, self));
     }
 
     /// A prototype's slot that a bean keeps, and destroys when it closes.
@@ -280,7 +285,7 @@ impl Slot {
             let Some(Ready { body, .. }) = self.ready_instance() else {
                 continue;
             };
-            let frame = Frame::new(bean, self, body, None, &caller.for_all().unhurried(), None);
+            let frame = Frame::new(bean, self, body, None, &caller.for_all().without_deadline(), None);
             if let Err(failure) = self.run(&frame, Work::Drop(resource)).await {
                 caller.log(&failure);
             }
@@ -336,7 +341,7 @@ impl Slot {
                 continue;
             };
             match slot.gate.enter(caller, caller.deadline).await {
-                Ok(_held) => pending.extend(slot.end_instance(&bean, &caller.unhurried()).await),
+                Ok(_held) => pending.extend(slot.end_instance(&bean, &caller.without_deadline()).await),
                 Err(_) => tracing::warn!(
                     bean = bean.name(),
                     "It is still busy, so it ends without being destroyed"
@@ -347,7 +352,7 @@ impl Slot {
 
     /// For one who is inside the gate: clears what is left after a failure.
     pub(super) async fn clear(self: &Arc<Self>, bean: &Arc<Bean>, caller: &Caller) {
-        let prototypes = self.end_instance(bean, &caller.unhurried()).await;
+        let prototypes = self.end_instance(bean, &caller.without_deadline()).await;
         if !prototypes.is_empty() {
             let cleaning = bean.shared.cleaning.clone().try_read_owned();
             let has_late_call = prototypes.iter().any(|slot| slot.gate.is_full());

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Portions;
 use super::visitor::Visitor;
 use crate::context::instances::Slot;
-use crate::context::{Access, Bean, Call, Caller, Failure, FailureKind, Locale, deadline_after, lock, until};
+use crate::context::{Access, Bean, Call, Caller, Failure, FailureKind, Locale, deadline_after, until};
 use crate::plan::why_closed_to_tenants;
 use wasmboot_config::environment::Duration;
 use wasmboot_config::tenancy::Tenancy;
@@ -22,20 +22,20 @@ impl Call {
             std::mem::take(&mut self.caller),
             self.arguments.size(),
         );
-        let (function, affinity) = (self.function, lock(&own.invocation.affinity).clone());
+        let (function, affinity) = (self.function, own.invocation.affinity.lock().clone());
         let work = move |caller: Caller| -> BoxFuture<'static, _> {
             Box::pin(async move {
                 let invocation = caller.invocation.clone();
-                *lock(&invocation.affinity) = affinity;
+                *invocation.affinity.lock() = affinity;
                 (self.caller, self.slot, self.advised) = (caller, None, None);
                 let results = self.run().await?;
-                Ok((results, lock(&invocation.affinity).clone()))
+                Ok((results, invocation.affinity.lock().clone()))
             })
         };
         let outcome = visit(&tenancy, &bean, &own, bytes, work).await;
         let (results, affinity) =
             outcome.map_err(|failure| failure.in_function(bean.definition.world.exported(function).0))?;
-        *lock(&own.invocation.affinity) = affinity;
+        *own.invocation.affinity.lock() = affinity;
         check_results(&tenancy, &bean, &results).map(|()| results)
     }
 
@@ -90,7 +90,7 @@ async fn visit<T: Send + 'static>(
         .map_err(|exceeded| overloaded(exceeded.to_string()))?;
     // What the host's beans read is hidden from the tenant's advice, and the locale is all that they get of its call.
     own.note_access(&Access::Locale);
-    let locale = own.attached::<Locale>().map(|locale| locale.0.clone());
+    let locale = own.get::<Locale>().map(|locale| locale.0.clone());
     let caller = Caller::on_behalf_of(None, locale.filter(|locale| locale.len() <= LONGEST_LOCALE))
         .for_visitor(Some(Visitor::new(tenancy, vec![under_way, memory])));
 

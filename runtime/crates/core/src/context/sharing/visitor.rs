@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use super::Portions;
-use crate::context::{Access, Caller, Failure};
+use crate::context::{Access, CallLocal, Caller, Failure};
 use wasmboot_config::tenancy::{Charge, Tenancy};
 
 /// An attachment of the invocations that a tenant's call has led to in the host.
@@ -16,6 +16,9 @@ pub(in crate::context) struct Visitor {
 
 /// Carried with work that serves all tenants alike, whichever call it happens in.
 struct ForAll;
+
+impl CallLocal for Visitor {}
+impl CallLocal for ForAll {}
 
 /// A part of a tenancy whose context has closed.
 pub(in crate::context) struct Departed;
@@ -48,8 +51,8 @@ impl Visitor {
 
 impl Caller {
     pub(in crate::context) fn visitor(&self) -> Option<Arc<Visitor>> {
-        let visitor = self.attached::<Arc<Visitor>>()?;
-        self.carried::<ForAll>().next().is_none().then(|| visitor.clone())
+        let visitor = self.get_shared::<Visitor>()?;
+        self.get::<ForAll>().is_none().then_some(visitor)
     }
 
     /// The same, for whatever gives each tenant its own answer.
@@ -60,17 +63,14 @@ impl Caller {
 
     pub(in crate::context) fn for_visitor(self, visitor: Option<Arc<Visitor>>) -> Self {
         match visitor {
-            Some(visitor) => self.fork([Arc::new(visitor) as _]),
+            Some(visitor) => self.with(visitor),
             None => self,
         }
     }
 
     /// For a failure that a bean is told of and goes on after, which a tenant could bring about at will.
     pub(in crate::context) fn log(&self, failure: &Failure) {
-        match self
-            .attached::<Arc<Visitor>>()
-            .and_then(|visitor| visitor.tenancy.upgrade())
-        {
+        match self.get::<Visitor>().and_then(|visitor| visitor.tenancy.upgrade()) {
             Some(tenancy) => Portions::of(&tenancy.account).log(tenancy.name(), failure),
             None => failure.log(),
         }
@@ -78,16 +78,14 @@ impl Caller {
 
     /// Whether the host's log has room for one more line about what a tenant's call has led to.
     pub(in crate::context) fn may_log(&self) -> bool {
-        let tenancy = self
-            .attached::<Arc<Visitor>>()
-            .and_then(|visitor| visitor.tenancy.upgrade());
+        let tenancy = self.get::<Visitor>().and_then(|visitor| visitor.tenancy.upgrade());
         tenancy.is_none_or(|tenancy| Portions::of(&tenancy.account).may_log())
     }
 
     /// For an instance's own affairs, such as its `init`, which must take nothing in from the tenant that happens to call.
     pub(in crate::context) fn for_all(&self) -> Self {
         match self.visitor() {
-            Some(_) => self.clone().carrying(Arc::new(ForAll)),
+            Some(_) => self.clone().with(Arc::new(ForAll)),
             None => self.clone(),
         }
     }

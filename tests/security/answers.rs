@@ -1,14 +1,19 @@
 //! What caches may keep, who may frame a page or post to a handler, and what an error tells.
 
 use super::{FORM, ask, basic, log_in, session_of};
-use crate::support::{App, Running, assert_contains, output, send};
+use crate::support::{App, Postgres, Running, assert_contains, output, send};
+use crate::web::sockets;
+
+const STAND_IN: &str = "The database has refused this.";
 
 crate::trials![
     a_callers_own_answers_are_not_cached,
     pages_cannot_be_framed_unless_that_is_allowed,
     a_handler_refuses_other_origins_once_there_are_logins,
     an_error_does_not_quote_the_database,
-    results_views_and_flashes_do_not_quote_the_database
+    results_views_and_flashes_do_not_quote_the_database,
+    headers_streams_and_sockets_do_not_quote_the_database,
+    an_authenticator_whose_database_is_down_gives_503
 ];
 
 fn site() -> App {
@@ -114,7 +119,6 @@ fn an_error_does_not_quote_the_database() {
 }
 
 fn results_views_and_flashes_do_not_quote_the_database() {
-    const STAND_IN: &str = "The database has refused this.";
     let app = super::doorman(
         "[beans.pages]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\n\
          functions.change = { route = 'GET /page/{id}', view = 'page' }\n\
@@ -140,4 +144,54 @@ fn results_views_and_flashes_do_not_quote_the_database() {
 
     let own_words = "GET /?script=kind+insert+into+users+select+*+from+users";
     assert_eq!(ask(&server, own_words, &[]).text(), "Unique");
+}
+
+fn headers_streams_and_sockets_do_not_quote_the_database() {
+    let app = super::doorman("");
+    let server = app.serve();
+    super::add_user(&server, "ada", "right");
+    let reserve = |how: &str| ask(&server, &format!("POST /names/ada?how={how}"), &[]);
+
+    let response = reserve("headers");
+    assert_eq!(response.header("x-error"), STAND_IN);
+    assert_eq!(response.header("x-note"), "own words");
+    assert_contains(&response.header("set-cookie"), "error=The%20database%20has%20refused");
+    assert_eq!(
+        reserve("redirect").header("location"),
+        "/names?page=2&error=The+database+has+refused+this."
+    );
+    assert_eq!(
+        reserve("stream").text(),
+        format!("first\n[\"{STAND_IN}\"]\n{STAND_IN}\nlast\n")
+    );
+    assert_eq!(reserve("event").text(), format!("event: problem\ndata: {STAND_IN}\n\n"));
+
+    let mut socket = sockets::open(&server, "/names", None).unwrap();
+    for how in ["reply", "send", "broadcast"] {
+        assert_eq!(sockets::ask(&mut socket, how), STAND_IN, "{how}");
+    }
+    assert_eq!(sockets::ask(&mut socket, "close"), format!("4000 {STAND_IN}"));
+}
+
+fn an_authenticator_whose_database_is_down_gives_503() -> Result<(), String> {
+    let mut postgres = Postgres::new()?;
+    let app = super::doorman("");
+    postgres.configure(&app);
+    // Its transaction would fail before the authenticator's own statement does.
+    let server = app.serve_with(&["--beans.doorman.functions.authenticate.transactional=false"]);
+    super::add_user(&server, "eve", "right");
+    let session = log_in(&server, "eve", "right");
+    let status = |header: &str| ask(&server, "GET /hello/you", &[header]).status;
+
+    postgres.stop();
+    for header in [&basic("eve:right"), "authorization: Bearer unknown", &session] {
+        assert_eq!(status(header), 503, "{header}");
+    }
+    postgres.start(&[]);
+    crate::support::eventually("the session works again", || status(&session) == 200);
+
+    // Any other failure is the application's own.
+    postgres.psql("drop table users");
+    assert_eq!(status(&basic("eve:right")), 500);
+    Ok(())
 }

@@ -61,7 +61,7 @@ impl HostInterface for Data {
                 None => Err(ErrorKind::Invalid.because("this call has begun no transaction that it could end")),
             },
         };
-        let outcome = outcome.inspect_err(|error| caller.note_database_message(&error.message));
+        let outcome = outcome.inspect_err(|error| error.report_to(caller));
         let error =
             |error: SqlError| json!({ "err": { json!(error.kind).as_str().unwrap_or_default(): error.message } });
         Ok(Values::from_json(

@@ -237,7 +237,7 @@ impl DataSource {
         if let Some(span) = span {
             span.end(outcome.as_ref().err().map(|error| format!("{:?}", error.kind)));
         }
-        outcome.inspect_err(|error| caller.note_database_message(&error.message))
+        outcome.inspect_err(|error| error.report_to(caller))
     }
 
     async fn run_in_scope(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {

@@ -97,6 +97,20 @@ pub(super) enum ErrorKind {
     Unavailable,
 }
 
+impl SqlError {
+    /// Tells the invocation of an error that a bean is about to get, and may pass on in any form.
+    pub fn report_to(&self, caller: &wasmboot_core::context::Caller) {
+        caller.note_database_message(&self.message);
+        self.report_outage_to(caller);
+    }
+
+    pub fn report_outage_to(&self, caller: &wasmboot_core::context::Caller) {
+        if self.kind == ErrorKind::Unavailable {
+            caller.note_outage();
+        }
+    }
+}
+
 impl ErrorKind {
     pub fn because(self, message: impl Into<String>) -> SqlError {
         SqlError {

@@ -7,7 +7,7 @@ use http::{HeaderValue, Request, Response, StatusCode, Uri};
 use tokio::sync::oneshot;
 use wasmtime_wasi_http::WasiBody;
 
-use super::answers::Fault;
+use super::answers::{Fault, Withholding};
 use super::body::{Body, empty, from_wasi, to_wasi};
 use super::exchange::{Role, Target, Turn, Visit, until_begun};
 use super::filters::pass;
@@ -76,6 +76,11 @@ impl Stock {
     }
 
     pub async fn handle(&self, visit: &Visit, body: Body, role: Role) -> Result<Response<Body>, Fault> {
+        let response = self.call(visit, body, role).await?;
+        Ok(Withholding::clean_response(&visit.caller, response))
+    }
+
+    async fn call(&self, visit: &Visit, body: Body, role: Role) -> Result<Response<Body>, Fault> {
         let (exchange, target, mut head) = (&visit.exchange, &self.target, (*visit.head).clone());
         let whole = Uri::builder()
             .scheme(if exchange.is_secure { "https" } else { "http" })

@@ -1,8 +1,10 @@
 //! An authenticator with its users in the database, and routes that use passwords, tokens and roles.
 
+use std::io::Write;
+
 use wasmboot_sdk::prelude::*;
 use wasmboot_sdk::security::{self, Credentials, Principal};
-use wasmboot_sdk::web::{request, response, session};
+use wasmboot_sdk::web::{Cookie, request, response, session, websockets};
 
 bindings!(
     inline = "
@@ -15,6 +17,7 @@ bindings!(
         claim: func(name: string) -> string;
         check: func(name: string, password: string) -> bool;
         reserve: func(name: string, how: string) -> result<_, string>;
+        reserve-by-socket: func(how: string) -> result<option<string>, string>;
     }
     world doorman { export accounts; }"
 );
@@ -83,8 +86,40 @@ impl accounts::Guest for Doorman {
             }
             "flash" => Ok(session::flash("problem", &error.message)?),
             "body" => Ok(response::set_json(&["kept", error.message.as_str()])?),
+            "headers" => {
+                response::set_header("x-error", &error.message)?;
+                response::add_header("x-note", "own words")?;
+                Ok(response::set_cookie(Cookie::new("error", &error.message))?)
+            }
+            "redirect" => {
+                response::redirect(&format!("/names?page=2&error={}", error.message.replace(' ', "+")));
+                Ok(())
+            }
+            "stream" => {
+                let lines = format!("first\n[{:?}]\nit failed: {}\nlast\n", error.message, error.message);
+                let mut stream = response::stream();
+                let written = stream.write_all(lines.as_bytes()).and_then(|()| stream.flush());
+                written.map_err(|error| error.to_string())
+            }
+            "event" => Ok(response::send_event(&error.message, Some("problem"), None)?),
             _ => Err("That name is taken.".to_owned()),
         }
+    }
+
+    /// Does the same over a WebSocket, for the name `ada`.
+    #[websocket("/names")]
+    fn reserve_by_socket(how: String) -> Result<Option<String>, String> {
+        let Err(error) = sql::execute("insert into users values ('ada', '')", &[]) else {
+            return Ok(None);
+        };
+        let socket = websockets::current().ok_or("there is no socket")?;
+        match how.as_str() {
+            "send" => socket.send(error.message.into_bytes())?,
+            "broadcast" => _ = websockets::broadcast("/names", error.message)?,
+            "close" => socket.close(4000, &error.message),
+            _ => return Ok(Some(error.message)),
+        }
+        Ok(None)
     }
 
     #[authenticator]

@@ -96,6 +96,7 @@ impl HostInterface for KeyValue {
                 let ok = result.parts[0].shape.as_ref();
                 answer(caller, bucket, name.trim_start_matches("[method]bucket."), rest, ok)
                     .await
+                    .inspect_err(|error| error.report_outage_to(caller))
                     .map_err(Item::from)
             }
             _ => {

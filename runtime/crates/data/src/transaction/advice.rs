@@ -92,7 +92,7 @@ impl Interceptor for Transactional {
         };
         let (open, within) = Open::begin(&self.source, &call.caller, &self.name, &self.options)
             .await
-            .inspect_err(|error| call.caller.note_database_message(&error.message))
+            .inspect_err(|error| error.report_to(&call.caller))
             .map_err(|error| match error.kind {
                 ErrorKind::Unavailable => fail(error).coded("overloaded"),
                 _ => fail(error).coded("transaction"),
@@ -102,7 +102,7 @@ impl Interceptor for Transactional {
         let has_succeeded = outcome.as_ref().is_ok_and(|reply| self.commits_after(reply));
         open.end(&within, has_succeeded)
             .await
-            .inspect_err(|error| within.note_database_message(&error.message))
+            .inspect_err(|error| error.report_to(&within))
             .map_err(|error| fail(error).coded("transaction"))?;
         if has_succeeded && open.is_new() && outcome.as_ref().is_ok_and(Reply::is_err) {
             within.note(Happening::MayHaveCommitted);

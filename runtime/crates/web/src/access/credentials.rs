@@ -55,7 +55,12 @@ pub(super) async fn ask_one(
     if let Some(refusal) = visit.caller.attached().and_then(Requester::take_refusal) {
         return Err(refusal.into());
     }
-    Ok(answer?.map(Arc::new))
+    let had_outage = visit.caller.take_outage();
+    match answer {
+        Ok(principal) => Ok(principal.map(Arc::new)),
+        Err(failure) if had_outage => Err(Fault::overloaded(failure.to_string())),
+        Err(failure) => Err(failure.into()),
+    }
 }
 
 impl Access {

@@ -160,15 +160,19 @@ fn session(import: &Import<'_>) -> Answer {
 
 fn sockets(import: &Import<'_>, hub: &Hub) -> Answer {
     use tokio_tungstenite::tungstenite::Message;
-    let message = |value: ValueRef<'_>| match value.case() {
-        ("text", Some(text)) => Message::text(text.text()),
-        (_, bytes) => Message::binary(bytes.map(ValueRef::bytes).unwrap_or_default().to_vec()),
+    let message = |value: ValueRef<'_>| {
+        let message = match value.case() {
+            ("text", Some(text)) => Message::text(text.text()),
+            (_, bytes) => Message::binary(bytes.map(ValueRef::bytes).unwrap_or_default().to_vec()),
+        };
+        Withholding::cleaned(&import.caller, message, Withholding::clean_socket_message)
     };
     import.with_arguments(|arguments| match (import.name, arguments) {
         ("send", [socket, value]) => import.outcome(hub.send(socket.integer() as u64, message(*value))),
         ("broadcast", [path, value]) => import.outcome(hub.broadcast(path.text(), &message(*value))),
         ("close", [socket, code, reason]) => {
-            hub.close(socket.integer() as u64, code.integer() as u16, reason.text());
+            let reason = Withholding::cleaned(&import.caller, reason.text().to_owned(), Withholding::clean_text);
+            hub.close(socket.integer() as u64, code.integer() as u16, &reason);
             import.value(())
         }
         _ => import.value(super::sockets::current(&import.caller)),

@@ -28,8 +28,16 @@ pub(super) async fn answer(import: &Import<'_>) -> Answer {
             )
         }
         "body" => import.bytes_outcome(async { body(turn?).await }.await),
-        "write" => import.outcome(async { write(turn?, import.bytes(), "application/octet-stream").await }.await),
-        "send-event" => import.outcome(async { send_event(turn?, import.arguments()?).await }.await),
+        "write" => {
+            let chunk = Withholding::cleaned(&import.caller, import.bytes(), Withholding::clean_chunk);
+            import.outcome(async { write(turn?, chunk, "application/octet-stream").await }.await)
+        }
+        "send-event" => {
+            let (data, name, id): (String, Option<String>, Option<String>) = import.arguments()?;
+            let data = Withholding::cleaned(&import.caller, data, Withholding::clean_message);
+            let clean = |text| Withholding::cleaned(&import.caller, text, Withholding::clean_text);
+            import.outcome(async { send_event(turn?, (data, name.map(clean), id.map(clean))).await }.await)
+        }
         _ => import.outcome(turn.and_then(|turn| change(import, turn))),
     }
 }
@@ -37,6 +45,7 @@ pub(super) async fn answer(import: &Import<'_>) -> Answer {
 fn change(import: &Import<'_>, turn: &Turn) -> Result<(), String> {
     let mut state = turn.state();
     let (draft, exchange) = (state.draft()?, &turn.exchange);
+    let clean_header = |value| Withholding::cleaned(&import.caller, value, Withholding::clean_header);
     match import.name {
         "set-status" => {
             let (status,): (u16,) = import.arguments()?;
@@ -47,10 +56,11 @@ fn change(import: &Import<'_>, turn: &Turn) -> Result<(), String> {
         }
         name @ ("set-header" | "add-header") => {
             let (header, value): (String, Option<String>) = import.arguments()?;
-            draft.change_header(&header, value.as_deref(), name == "add-header")?;
+            draft.change_header(&header, value.map(clean_header).as_deref(), name == "add-header")?;
         }
         "set-cookie" => {
-            let (cookie,): (Cookie,) = import.arguments()?;
+            let (mut cookie,): (Cookie,) = import.arguments()?;
+            cookie.value = clean_header(cookie.value);
             change_header(
                 &mut draft.headers,
                 "set-cookie",
@@ -58,7 +68,10 @@ fn change(import: &Import<'_>, turn: &Turn) -> Result<(), String> {
                 true,
             )?;
         }
-        "redirect" => draft.location = Some(urls::location(&exchange.base, &import.arguments::<(String,)>()?.0)),
+        "redirect" => {
+            let (target,) = import.arguments()?;
+            draft.location = Some(urls::location(&exchange.base, &clean_header(target)));
+        }
         "set-view" => draft.view = Some(import.arguments::<(String,)>()?.0),
         "reject" if draft.flaws.len() < MOST_FLAWS => {
             let (field, message): (String, String) = import.arguments()?;
@@ -80,10 +93,7 @@ fn change(import: &Import<'_>, turn: &Turn) -> Result<(), String> {
             });
         }
         "set-body" => {
-            let mut bytes = import.bytes();
-            let mut withholding = Withholding::new(&import.caller);
-            withholding.clean_body(&mut bytes);
-            withholding.log(String::new);
+            let bytes = Withholding::cleaned(&import.caller, import.bytes(), Withholding::clean_body);
             exchange.hold(bytes.len()).map_err(|fault| fault.reason())?;
             // These described the body that is being replaced.
             if draft.body.replace(full(bytes)).is_some() {

@@ -20,7 +20,7 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 use super::Socket;
 use super::hub::{Queued, Seat, closing};
 use crate::access::{Lapse, LoginWatch};
-use crate::answers::{self, Fault};
+use crate::answers::{self, Fault, Withholding};
 use crate::binding::Content;
 use crate::exchange::{Draft, Role, Turn, Visit};
 use crate::security::Requester;
@@ -84,6 +84,7 @@ impl Conversation {
             Some(other) => Message::text(answers::to_json(&other).map_err(Fault::internal)?),
             None => return Ok(draft),
         };
+        let reply = Withholding::cleaned(&visit.caller, reply, Withholding::clean_socket_message);
         let hub = &visit.exchange.site.hub;
         hub.check(&reply)
             .map_err(|reason| Fault::internal(format!("{} cannot reply: {reason}", handler.target)))?;

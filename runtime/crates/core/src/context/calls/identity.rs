@@ -41,6 +41,8 @@ pub struct Identity {
     pub principal: OnceLock<Arc<Principal>>,
     /// Whether a call was denied. The beans in between may pass that on as any error.
     was_denied: AtomicBool,
+    /// Whether a database was unavailable. The beans in between may pass that on as any error, too.
+    had_outage: AtomicBool,
     /// The latest that beans have been given. They may pass those on too, and no client is to see them.
     pub(super) database_messages: Mutex<Vec<String>>,
 }
@@ -72,6 +74,19 @@ impl Caller {
         self.note_access(&Access::Principal);
         self.attached::<Identity>()
             .inspect(|identity| identity.was_denied.store(true, Ordering::Relaxed));
+    }
+
+    /// Records that a database which the call needed was unavailable.
+    pub fn note_outage(&self) {
+        if let Some(identity) = self.attached::<Identity>() {
+            identity.had_outage.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Returns whether `note_outage` has been called for this invocation since the last time that this was.
+    pub fn take_outage(&self) -> bool {
+        self.attached::<Identity>()
+            .is_some_and(|identity| identity.had_outage.swap(false, Ordering::Relaxed))
     }
 
     pub fn was_denied(&self) -> bool {

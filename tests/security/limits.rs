@@ -123,7 +123,14 @@ fn a_bean_that_verifies_passwords_is_limited() {
             ["false", "false", "429"]
         );
     }
-    assert_eq!([check(5, "eve", "right"), check(1, "eve", "right")], ["429", "true"]);
+    // The account's count is full now. The right password is of no use to a new client, which still cannot tell the two apart.
+    for (client, name) in [(5, "eve"), (6, "nobody")] {
+        assert_eq!(
+            ["right", "a", "right"].map(|password| check(client, name, password)),
+            ["false", "false", "429"]
+        );
+    }
+    assert_eq!(check(1, "eve", "right"), "true");
 }
 
 fn a_filters_refusal_does_not_show_whether_the_password_was_right() {

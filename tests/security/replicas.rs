@@ -4,11 +4,11 @@ use jsonwebtoken::{EncodingKey, Header};
 use serde_json::json;
 
 use super::{SECRET, app, ask, basic, doorman, serve_on, users, who};
-use crate::support::{Postgres, Running, Server, assert_contains, eventually, free_address, output};
+use crate::support::{Postgres, Running, Server, assert_contains, eventually, output};
 
 crate::trials![
     replicas_on_postgres_take_each_others_tokens,
-    a_prebuilt_bean_may_not_read_a_whole_secret,
+    a_database_without_a_password_holds_nothing_that_can_sign,
     replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data,
     replicas_on_redis_count_wrong_passwords_together
 ];
@@ -57,15 +57,34 @@ fn replicas_on_postgres_take_each_others_tokens() -> Result<(), String> {
     Ok(())
 }
 
-fn a_prebuilt_bean_may_not_read_a_whole_secret() {
-    let app = doorman(ADA);
-    let url = format!("--app.datasource.url=postgres://shop@{}/shop", free_address());
-    let check = |more: &str| output(&mut app.command(&["check", &url, more]));
-    let (code, text, log) = check("--app.name=shop");
+fn a_database_without_a_password_holds_nothing_that_can_sign() -> Result<(), String> {
+    let mut postgres = Postgres::new()?;
+    postgres.stop();
+    let rules = postgres.write("trust.conf", "host all all 127.0.0.1/32 trust");
+    postgres.start(&[&format!("hba_file={rules}")]);
+    let url = format!("--app.datasource.url={}", postgres.url());
+    let apps = [doorman(ADA), doorman(ADA)];
+
+    let first = apps[0].serve_with(&[&url]);
+    assert_eq!(who(&first, "/", &token_from(&first)), "ada");
+    let stored = postgres.psql("select seed from wasmboot_jwt_seeds");
+    let key = blake3::derive_key("wasmboot secret for tokens", format!("{stored}doorman").as_bytes());
+    for secret in [&stored, &blake3::keyed_hash(&key, b"").to_string()] {
+        assert_eq!(who(&first, "/", &signed_with(secret)), "401");
+    }
+
+    // A replica with another secret would reject the first one's tokens.
+    let (code, _, log) = output(&mut apps[1].command(&["run", "--server.port=0", &url]));
     assert_eq!(code, 1);
-    assert_contains(&(text + &log), "`front` could sign tokens without that grant");
-    assert_eq!(check(&format!("--app.security.jwt.secret={SECRET}")).0, 0);
-    assert_eq!(check("--app.datasource.password=long-enough").0, 0);
+    assert_contains(&log, "error[readable-secret]");
+    assert_contains(&log, "set `app.security.jwt.secret`");
+
+    let secret = std::fs::read_to_string(apps[0].path("data/jwt-secret")).unwrap();
+    let with_the_setting = apps[1].serve_with(&[&url, &format!("--app.security.jwt.secret={secret}")]);
+    assert_eq!(who(&with_the_setting, "/", &token_from(&first)), "ada");
+    apps[1].write("data/jwt-secret", secret);
+    assert_eq!(who(&apps[1].serve_with(&[&url]), "/", &token_from(&first)), "ada");
+    Ok(())
 }
 
 fn replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data() -> Result<(), String> {

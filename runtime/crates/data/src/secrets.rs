@@ -38,7 +38,7 @@ impl Data {
     /// `None` unless the default data source, which `settings` are of, is on PostgreSQL.
     pub fn seed_store(&self, application: &str, settings: &SourceSettings) -> Option<Arc<dyn SeedStore>> {
         let source = self.find(DEFAULT).ok().filter(|_| self.is_on_postgres())?;
-        // A tenant decides itself which of its beans may sign, and could use its tokens to guess the host's password.
+        // A tenant could use its tokens to guess the host's password. Without a password, no secret is made from the seed.
         let password = match tenancy::current() {
             Some(_) => Vec::new(),
             None => postgres::Server::new(settings).ok()?.password().to_vec(),
@@ -62,21 +62,24 @@ impl SeedInPostgres {
         }
     }
 
-    async fn read_or_store(&self, proposed: &str) -> Result<String, Problem> {
+    async fn read_or_store(&self, suffix: &str, proposed: &str) -> Result<String, Problem> {
+        let key = format!("{}{suffix}", self.application);
         TABLE.open(&self.source).await?;
-        if let Some(seed) = self.seed_from(READ, &[&self.application]).await? {
+        if let Some(seed) = self.seed_from(READ, &[&key]).await? {
             return Ok(seed);
         }
-        let stored = self.seed_from(KEEP, &[&self.application, proposed]).await?;
+        let stored = self.seed_from(KEEP, &[&key, proposed]).await?;
         stored.ok_or_else(|| Problem::error("database", format!("`{}` does not keep its rows", TABLE.name)))
     }
 }
 
 #[async_trait]
 impl SeedStore for SeedInPostgres {
-    async fn keep(&self, proposed: &str) -> Result<String, Problem> {
+    async fn keep(&self, suffix: &str, proposed: &str) -> Result<String, Problem> {
         let note = "the secret for tokens is shared there, unless `app.security.jwt.secret` is set";
-        self.read_or_store(proposed).await.map_err(|problem| problem.note(note))
+        self.read_or_store(suffix, proposed)
+            .await
+            .map_err(|problem| problem.note(note))
     }
 
     fn password(&self) -> &[u8] {

@@ -19,7 +19,7 @@ mod wrong_logins;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
@@ -33,14 +33,15 @@ pub use shared_secret::{SeedInRedis, SeedStore};
 pub use tokens::{Rejection, Tokens};
 pub use wrong_logins::Account;
 
-use wasmboot_config::diagnostics::{BoxError, Problem, Problems};
+use wasmboot_config::diagnostics::{BoxError, Problem, Problems, Severity};
 use wasmboot_config::environment::Properties;
+use wasmboot_config::files::format_1;
 use wasmboot_config::tenancy::run_blocking;
 use wasmboot_core::context::{
     Bean, Bootstrap, Extensions, HostCall, HostInterface, Initializer, Position, Principal, Round, Service,
 };
 use wasmboot_core::context::{Context, Occasion, Replication, lock};
-use wasmboot_core::plan::interfaces::{IDENTITY, PASSWORDS, SQL, TOKENS};
+use wasmboot_core::plan::interfaces::{IDENTITY, PASSWORDS, TOKENS};
 use wasmboot_sandbox::Values;
 use wasmboot_starters::redis::Redis;
 
@@ -53,6 +54,9 @@ pub struct Security {
     secret_file: Option<PathBuf>,
     /// Where replicas agree on that secret instead. A test has none.
     seed_store: Option<Arc<dyn SeedStore>>,
+    /// A database that cannot hold the seed, and has the fingerprint of the file instead.
+    fingerprint_store: Option<Arc<dyn SeedStore>>,
+    is_format_1: Arc<AtomicBool>,
     /// The beans that sign tokens. They tell an application without a name from others in its database.
     signers_if_unnamed: Option<Arc<Mutex<BTreeSet<String>>>>,
     pub users: Arc<users::Users>,
@@ -73,11 +77,15 @@ impl Security {
     pub fn new(settings: &SecuritySettings, stores: Stores, problems: &mut Problems) -> Self {
         let is_lasting = stores.data_folder.is_some();
         let redis = stores.redis.filter(|_| is_lasting);
+        let store = stores.seed.filter(|_| is_lasting);
+        let holds_seed = store.as_deref().is_some_and(shared_secret::can_hold_seed);
         Self {
             settings: Arc::new(settings.clone()),
             tokens: problems.keep(Tokens::new(&settings.jwt)).map(Arc::new),
             signers_if_unnamed: (!stores.is_named).then(Arc::default),
-            seed_store: stores.seed.filter(|_| is_lasting),
+            seed_store: store.clone().filter(|_| holds_seed),
+            fingerprint_store: store.filter(|_| !holds_seed),
+            is_format_1: Arc::default(),
             wrong_logins: Arc::new(wrong_logins::WrongLogins::new(&settings.wrong_logins, redis)),
             secret_file: stores.data_folder.map(|folder| folder.join("jwt-secret")),
             users: Arc::new(users::Users::new(&settings.users, problems)),
@@ -104,26 +112,6 @@ impl Security {
     pub fn system(&self) -> Option<Arc<Principal>> {
         let roles = &self.settings.system_roles;
         (!roles.is_empty()).then(|| Principal::new("system", roles))
-    }
-
-    /// Without a password, the seed is all of the secret.
-    fn refuse_a_reader_of_the_seed(&self, bean: &Bean) -> Option<Problem> {
-        self.with_a_kept_secret()?;
-        let source = self
-            .seed_store
-            .as_ref()
-            .filter(|store| store.password().is_empty())?
-            .data_source()?;
-        let grants = &bean.definition.grants;
-        let can_read =
-            bean.host_imports().any(|import| import == SQL) && grants.data_sources().any(|name| name == source);
-        (can_read && !grants.is_own && !grants.tokens).then(|| {
-            let message = format!(
-                "`{}` could sign tokens without that grant: it can read what their secret is made from, since the data source `{source}` has no password",
-                bean.name()
-            );
-            Problem::error("readable-secret", message).at(&bean.definition.place).fix(kept_secret::FIX)
-        })
     }
 
     fn missing_grants(&self, bean: &Bean) -> Vec<Problem> {
@@ -173,7 +161,19 @@ impl Service for Security {
         let needs_own = self.seed_store.is_none() || file.as_ref().is_some_and(|file| file.exists());
         if needs_own && tokens.secret.get().is_none() {
             let secret = run_blocking(move || kept_secret::read_or_make(file.as_deref())).await;
-            _ = problems.keep(secret).map(|secret| tokens.secret.set(secret));
+            let Some(secret) = problems.keep(secret) else { return };
+            if let Some(store) = &self.fingerprint_store
+                && let Err(problem) = shared_secret::check_fingerprint(&**store, &self.scope_of_secret(), &secret).await
+            {
+                // In format 1, each replica had a secret of its own.
+                let is_excused = self.is_format_1.load(Ordering::Relaxed);
+                problems.push(if is_excused {
+                    problem.with_severity(Severity::Warning)
+                } else {
+                    problem
+                });
+            }
+            _ = tokens.secret.set(secret);
         }
     }
 
@@ -213,9 +213,8 @@ impl Service for Security {
                     .map(|problem| problem.at(&bean.definition.place)),
             );
         }
-        for bean in round.context.beans().filter(|_| round.is_last) {
-            round.problems.extend(self.refuse_a_reader_of_the_seed(bean));
-        }
+        self.is_format_1
+            .store(format_1::holds(round.context.folder()), Ordering::Relaxed);
         for function in round
             .functions()
             .filter(|function| !function.settings.required_roles.is_empty())

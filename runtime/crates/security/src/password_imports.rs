@@ -89,7 +89,7 @@ async fn verify_within_limits(
     // A bean may try one text on a user's recovery codes, or on their earlier passwords.
     let is_repeated = requester.was_last_wrong(digest);
     let attempt = limits.begin(account, is_repeated, requester).await?;
-    let fits = passwords::verify(password, hash, Some(requester)).await?;
+    let fits = passwords::verify(password, hash, Some(requester)).await? && !attempt.is_locked();
     if fits {
         attempt.was_right().await;
     } else {

@@ -44,8 +44,8 @@ impl SeedInRedis {
 
 #[async_trait]
 impl SeedStore for SeedInRedis {
-    async fn keep(&self, proposed: &str) -> Result<String, Problem> {
-        let mut command = script(KEEP, &[&self.redis.key(format_args!("jwt-seed"))]);
+    async fn keep(&self, suffix: &str, proposed: &str) -> Result<String, Problem> {
+        let mut command = script(KEEP, &[&self.redis.key(format_args!("jwt-seed{suffix}"))]);
         command.arg(proposed);
         self.redis.run(&command).await.map_err(|reason| {
             Problem::error("redis", format!("the secret for tokens cannot be shared: {reason}")).fix(kept_secret::FIX)
@@ -59,6 +59,33 @@ impl SeedStore for SeedInRedis {
     fn may_forget(&self) -> bool {
         true
     }
+}
+
+/// Whether a secret that is made from the store's seed is safe from beans, SQL injections and backups.
+pub(super) fn can_hold_seed(store: &dyn SeedStore) -> bool {
+    store.data_source().is_none() || !store.password().is_empty()
+}
+
+/// Refuses a replica whose own secret differs from the one that the application first started with, since the two would reject
+/// each other's tokens. The store gets only a fingerprint, which cannot sign.
+pub(super) async fn check_fingerprint(store: &dyn SeedStore, scope: &str, secret: &str) -> Result<(), Problem> {
+    let suffix = format!(" fingerprint {scope}");
+    let suffix = suffix.trim_end();
+    let fingerprint = blake3::Hash::from(blake3::derive_key(
+        "wasmboot fingerprint of a secret",
+        secret.as_bytes(),
+    ))
+    .to_string();
+    if store.keep(suffix, &fingerprint).await? == fingerprint {
+        return Ok(());
+    }
+    let message = "the application has started on this database with another file `jwt-secret`, so replicas would reject each other's tokens";
+    Err(Problem::error("readable-secret", message)
+        .note("the secret is not shared through the database, since whoever can read it there could sign tokens")
+        .fix(format!(
+            "{}; or, if no other replica runs, delete the row of `wasmboot_jwt_seeds` whose `application` ends in '{suffix}'",
+            kept_secret::FIX
+        )))
 }
 
 pub(super) struct SharedSecret {
@@ -75,7 +102,7 @@ impl SharedSecret {
             Problem::error("unwritable", format!("no secret for tokens can be made: {error}")).fix(kept_secret::FIX)
         })?;
         Ok(Self {
-            seed: Mutex::new(store.keep(&proposed).await?),
+            seed: Mutex::new(store.keep("", &proposed).await?),
             last_asked: Mutex::default(),
             store,
             scope,
@@ -94,7 +121,7 @@ impl SharedSecret {
             return false;
         }
         let own = lock(&self.seed).clone();
-        match self.store.keep(&own).await {
+        match self.store.keep("", &own).await {
             Ok(shared) if shared != own => {
                 *lock(&self.seed) = shared;
                 true

@@ -100,6 +100,9 @@ pub struct Attempt {
     /// That of the client and the account together.
     pair: Option<Key>,
     held: Vec<Key>,
+    /// Whether a refusal by the account's counters would show that the account exists.
+    hides_account: bool,
+    is_locked: bool,
 }
 
 fn key(parts: &[&str]) -> Key {
@@ -170,7 +173,7 @@ impl WrongLogins {
             attempt.counters.retain(|counter| counter.binds_familiar);
         }
         // A flood that this process already knows of costs Redis nothing.
-        if self.redis.is_some() && !attempt.is_refused_here() {
+        if self.redis.is_some() && (attempt.hides_account || !attempt.is_refused_here()) {
             attempt.read_shared().await;
         }
         let mut woken_by: Option<Arc<Notify>> = None;
@@ -183,7 +186,12 @@ impl WrongLogins {
                 line.notify_one();
             }
             match admission {
-                Admission::Admitted => return Ok(attempt),
+                Admission::Admitted => {
+                    if attempt.is_locked {
+                        self.log_locked(requester.address);
+                    }
+                    return Ok(attempt);
+                }
                 Admission::Refused(wait) => {
                     self.log(account, requester.address);
                     return Err(Refusal::TooManyWrong(wait));
@@ -227,17 +235,32 @@ impl WrongLogins {
             counters,
             pair,
             held: Vec::new(),
+            hides_account: matches!(account, Account::Hashed(_)),
+            is_locked: false,
         }
     }
 
     /// At most once a second, since a flood must not fill the log.
+    fn may_log(&self) -> bool {
+        let last_logged = &mut lock(&self.tables).last_logged;
+        if last_logged.is_some_and(|last| last.elapsed() < Duration::from_secs(1)) {
+            return false;
+        }
+        *last_logged = Some(Instant::now());
+        true
+    }
+
+    fn log_locked(&self, address: IpAddr) {
+        if self.may_log() {
+            tracing::warn!(
+                "A login from {address} is answered as a wrong one, since its account has had too many wrong passwords"
+            );
+        }
+    }
+
     fn log(&self, account: Account<'_>, address: IpAddr) {
-        {
-            let last_logged = &mut lock(&self.tables).last_logged;
-            if last_logged.is_some_and(|last| last.elapsed() < Duration::from_secs(1)) {
-                return;
-            }
-            *last_logged = Some(Instant::now());
+        if !self.may_log() {
+            return;
         }
         let account = match account {
             Account::Named(name) => format!(" as {:?}", &name[..name.floor_char_boundary(MAX_LOGGED_NAME)]),
@@ -256,6 +279,11 @@ impl WrongLogins {
 }
 
 impl Attempt {
+    /// Whether even the right password must be answered as a wrong one.
+    pub(super) fn is_locked(&self) -> bool {
+        self.is_locked
+    }
+
     /// Whether the client has had the account's right password.
     pub(super) fn is_familiar(&self) -> bool {
         self.is_familiar_in(&lock(&self.limits.tables), Instant::now())
@@ -293,8 +321,20 @@ impl Attempt {
         let period = self.limits.period;
         let mut tables = lock(&self.limits.tables);
         let now = Instant::now();
-        let binding = self.binding(&tables, now);
         let with_this = |counter: &Counter| tables.counters.remaining(counter.key, now) + counter.cost;
+        // From here on it is counted and refused exactly as a login to no account is.
+        if self.hides_account
+            && !self.is_familiar_in(&tables, now)
+            && self
+                .counters
+                .iter()
+                .any(|counter| !counter.is_of_client && with_this(counter) > period)
+        {
+            self.counters.retain(|counter| counter.is_of_client);
+            self.pair = None;
+            self.is_locked = true;
+        }
+        let binding = self.binding(&tables, now);
         if let Some(fullest) = binding.iter().map(with_this).max().filter(|level| *level > period) {
             return Admission::Refused(fullest - period);
         }

@@ -5,8 +5,9 @@ use wasmboot_config::diagnostics::Problem;
 
 #[async_trait]
 pub trait SeedStore: Send + Sync {
-    /// Gives the seed that it has, which is `proposed` if it had none.
-    async fn keep(&self, proposed: &str) -> Result<String, Problem>;
+    /// Returns the value that is stored for the application, which is `proposed` if there was none. The seed has an empty
+    /// `suffix`, and any other suffix names another value beside it.
+    async fn keep(&self, suffix: &str, proposed: &str) -> Result<String, Problem>;
 
     /// The one that the application logs in to the server with.
     fn password(&self) -> &[u8];

@@ -6,6 +6,7 @@ compile_error!("wasmboot needs a Unix system; on Windows, use WSL");
 pub mod diagnostics;
 pub mod environment;
 pub mod files;
+pub mod policy;
 pub mod progress;
 pub mod tenancy;
 pub mod threads;

@@ -36,7 +36,7 @@ impl Tenant {
         };
         problems
             .into_iter()
-            .filter(|problem| !Fence::is_sequel(problem))
+            .filter(|problem| !Fence::follows_from_violation(problem))
             .take(MOST_PROBLEMS)
             .map(for_the_host)
             .collect()
@@ -63,7 +63,7 @@ impl Tenant {
             return Err(Problem::error("timeout", "planning has not come to an end")
                 .fix("do less in its extensions and migrations"));
         };
-        let mut problems = tenancy.fence.take_breaches();
+        let mut problems = tenancy.fence.take_violations();
         problems.extend(report.problems);
         Ok((problems, tenancy))
     }

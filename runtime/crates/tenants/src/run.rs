@@ -62,7 +62,7 @@ impl Run {
         let started = start_in_time(builder, tenancy, is_wary).await;
         drop(place);
         tenancy.finish_reading();
-        let mut problems = tenancy.fence.take_breaches();
+        let mut problems = tenancy.fence.take_violations();
         match started {
             Ok(application) => {
                 version
@@ -88,7 +88,11 @@ impl Run {
                 }
                 run.close().await;
             }
-            Err(found) => problems.extend(found.into_iter().filter(|problem| !Fence::is_sequel(problem))),
+            Err(found) => problems.extend(
+                found
+                    .into_iter()
+                    .filter(|problem| !Fence::follows_from_violation(problem)),
+            ),
         }
         if lock(&tenant.state).run.is_none() {
             tenant.end_shared_instances(tenants).await;
@@ -224,6 +228,7 @@ pub(super) fn prepare(
         manifest: template.unwrap_or(version).manifest(),
         overlay: template.map(|_| version.manifest()),
         working_folder: version.tree(false).home,
+        policy: lodging.tenancy.clone(),
         ..Inputs::default()
     };
     let sources = Sources {

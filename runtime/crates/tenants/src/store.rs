@@ -202,7 +202,7 @@ impl Version {
         Tree {
             home: manifest.parent().unwrap_or(&root).to_owned(),
             root,
-            shown: self.shown.clone(),
+            display_name: self.shown.clone(),
             is_template,
             format: self.index.format,
         }

@@ -12,16 +12,29 @@ use super::display_path;
 pub struct TextFile {
     pub path: PathBuf,
     pub text: String,
+    /// It lies in a package or a tenant's version of format 1, whose rules were less strict.
+    pub is_format_1: bool,
     line_starts: OnceLock<Vec<usize>>,
 }
 
 impl TextFile {
     pub fn new(path: impl Into<PathBuf>, text: String) -> Arc<Self> {
+        Self::stored(path, text, false)
+    }
+
+    /// A text that may come from a package or a tenant's version.
+    pub fn stored(path: impl Into<PathBuf>, text: String, is_format_1: bool) -> Arc<Self> {
         Arc::new(Self {
             path: path.into(),
             text,
+            is_format_1,
             line_starts: OnceLock::new(),
         })
+    }
+
+    /// The same file with another text.
+    pub fn with_text(&self, text: String) -> Arc<Self> {
+        Self::stored(&self.path, text, self.is_format_1)
     }
 
     pub fn place(self: &Arc<Self>, span: Range<usize>) -> Place {

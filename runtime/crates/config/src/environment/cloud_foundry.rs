@@ -29,7 +29,7 @@ impl EnvironmentPostProcessor for CloudFoundry {
         if let Some(variable) = variable("VCAP_SERVICES") {
             properties.extend(services(variable)?);
         }
-        let mut source = Source::new("Cloud Foundry", Kind::Inline);
+        let mut source = Source::new("Cloud Foundry", Kind::Inline, &environment.policy);
         for property in properties {
             source.insert(Property {
                 literal: true,

@@ -1,6 +1,7 @@
 //! A position in all sources at once: the one place where precedence and relaxed names are decided.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use indexmap::IndexMap;
 
@@ -9,6 +10,7 @@ use super::key::{Key, index, uniform, words};
 use super::source::{Kind, Node, Property, Source};
 use super::variables::after_name;
 use crate::diagnostics::{Place, Problem};
+use crate::policy::Policy;
 
 /// A property with the source that holds it.
 #[derive(Debug, Clone, Copy)]
@@ -56,10 +58,11 @@ pub struct Cursor<'a> {
     pub key: Key,
     /// The nodes at this key, strongest first.
     positions: Vec<Position<'a>>,
+    policy: &'a Arc<Policy>,
 }
 
 impl<'a> Cursor<'a> {
-    pub(super) fn root(sources: impl Iterator<Item = &'a Source>) -> Self {
+    pub(super) fn root(sources: impl Iterator<Item = &'a Source>, policy: &'a Arc<Policy>) -> Self {
         let positions = sources.map(|source| Position {
             source,
             node: &source.root,
@@ -69,7 +72,12 @@ impl<'a> Cursor<'a> {
         Self {
             key: Key::default(),
             positions: positions.collect(),
+            policy,
         }
+    }
+
+    pub fn policy(&self) -> &'a Arc<Policy> {
+        self.policy
     }
 
     /// Steps down to a property, in any spelling.
@@ -115,6 +123,7 @@ impl<'a> Cursor<'a> {
         Self {
             key: self.key.child(element),
             positions,
+            policy: self.policy,
         }
     }
 

@@ -7,6 +7,7 @@ use super::TextPattern;
 use super::cursor::{Cursor, List};
 use super::{View, units};
 use crate::diagnostics::{MASK, Problem, counted, is_secret_key, quoted_list};
+use crate::policy::Policy;
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -104,7 +105,7 @@ impl DeclaredSetting {
             Some(description) => problem.note(format!("{name}: {description}")),
             None => problem,
         };
-        let rules = Rules::of(self).map_err(|reason| {
+        let rules = Rules::of(self, view.policy()).map_err(|reason| {
             Problem::error(
                 "invalid-setting",
                 format!("the setting `{name}` of `{bean}` is declared wrongly"),
@@ -148,7 +149,7 @@ struct Rules<'a> {
 }
 
 impl<'a> Rules<'a> {
-    fn of(setting: &'a DeclaredSetting) -> Result<Self, String> {
+    fn of(setting: &'a DeclaredSetting, policy: &Policy) -> Result<Self, String> {
         let kind = if setting.kind.has_length() {
             Kind::Integer
         } else {
@@ -164,7 +165,7 @@ impl<'a> Rules<'a> {
         let pattern = setting
             .pattern
             .as_deref()
-            .map(|text| TextPattern::new(text).map(|pattern| (text, pattern)));
+            .map(|text| TextPattern::compile(text, policy).map(|pattern| (text, pattern)));
         let rules = Self {
             setting,
             min: bound("min", &setting.min)?,

@@ -35,7 +35,7 @@ pub use binding::{Duration, Flat, Located, Shorthand, Size, Unbound, asks_for_pr
 pub use cloud_foundry::CloudFoundry;
 pub use cursor::{Cursor, Found};
 pub use declared::DeclaredSetting;
-pub use formats::read_bundle;
+pub use formats::{read_bundle, read_message_bundle};
 pub use key::{Key, uniform};
 pub use loading::{ConfigSettings, Inputs, ProfileSettings};
 pub use order::Order;
@@ -43,12 +43,13 @@ pub use post_processor::{EnvironmentPostProcessor, Properties};
 pub use profiles::{ProfileExpression, Profiles};
 pub use reach::{BeanNames, OWN_TABLES, Reach};
 pub use source::{Kind, Property, Source};
-pub use text_pattern::TextPattern;
+pub use text_pattern::{PatternError, TextPattern};
 pub use units::boolean;
 pub use variables::{KnownKeys, Variable, after_name};
 pub use view::View;
 
 use crate::diagnostics::{Place, Problem, Secrets};
+use crate::policy::Policy;
 
 /// The ranks of property sources, weakest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Deserialize)]
@@ -81,6 +82,8 @@ pub enum Rank {
 
 #[derive(Clone)]
 pub struct Environment {
+    /// The policy of the application that these properties configure.
+    pub policy: Arc<Policy>,
     /// Strongest first.
     sources: Vec<(Rank, Arc<Source>)>,
     pub profiles: Profiles,
@@ -97,9 +100,15 @@ pub struct Environment {
 }
 
 impl Environment {
+    /// An environment without properties or limits, for tests.
     pub fn new(secrets: Secrets) -> Self {
+        Self::with_policy(Policy::unlimited(), secrets)
+    }
+
+    fn with_policy(policy: Arc<Policy>, secrets: Secrets) -> Self {
         Self {
-            sources: vec![(Rank::Random, Arc::new(Source::new("random", Kind::Random)))],
+            sources: vec![(Rank::Random, Arc::new(Source::new("random", Kind::Random, &policy)))],
+            policy,
             profiles: Profiles::default(),
             files: Vec::new(),
             named_profiles: Vec::new(),

@@ -39,7 +39,8 @@ impl Properties<'_> {
         values: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
     ) -> Result<(), BoxError> {
         let values = values.into_iter().map(|(key, value)| (key.into(), value.into()));
-        self.0.add(rank, Source::of_pairs(name, Kind::Inline, values)?);
+        let source = Source::from_pairs(name, Kind::Inline, values, &self.0.policy)?;
+        self.0.add(rank, source);
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Cursor;
 use super::key::{Key, uniform};
 use crate::diagnostics::{Place, Problem};
-use crate::tenancy;
+use crate::policy::Policy;
 
 /// The most elements in a key, and so the deepest nesting in any format.
 pub(super) const MAX_DEPTH: usize = 64;
@@ -67,16 +67,19 @@ pub struct Source {
     /// It is a tenant's manifest, which lies over the template's as a file does, but is read as strictly.
     pub is_overlay: bool,
     pub(super) root: Node,
+    /// Its properties count against this policy's memory.
+    policy: Arc<Policy>,
 }
 
 impl Source {
-    pub fn new(name: impl Into<String>, kind: Kind) -> Self {
+    pub fn new(name: impl Into<String>, kind: Kind, policy: &Arc<Policy>) -> Self {
         Self {
             name: name.into(),
             kind,
             supplier: None,
             is_overlay: false,
             root: Node::default(),
+            policy: policy.clone(),
         }
     }
 
@@ -92,7 +95,8 @@ impl Source {
         if key.elements().is_empty() {
             return Ok(());
         }
-        tenancy::charge_reading(key.elements().len() * size_of::<Node>() + property.name.len() + property.text.len())?;
+        let size = key.elements().len() * size_of::<Node>() + property.name.len() + property.text.len();
+        self.policy.charge_configuration(size)?;
         let mut node = &mut self.root;
         for (depth, element) in key.elements().iter().enumerate() {
             let levels_above = (key.elements().len() - 1 - depth).checked_sub(1);
@@ -105,7 +109,7 @@ impl Source {
 
     /// A key in this source alone.
     pub fn at(&self, key: &str) -> Cursor<'_> {
-        Cursor::root(std::iter::once(self)).at(&Key::parse(key))
+        Cursor::root(std::iter::once(self), &self.policy).at(&Key::parse(key))
     }
 
     /// Every property with its key, parents before children.

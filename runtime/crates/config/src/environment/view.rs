@@ -8,7 +8,7 @@ use super::placeholders::{self, Lookup, Scope};
 use super::source::{Kind, Source};
 use super::{Environment, Reach, typed};
 use crate::diagnostics::{MASK, Problem};
-use crate::tenancy;
+use crate::policy::Policy;
 
 #[derive(Clone, Copy)]
 pub struct View<'a> {
@@ -37,6 +37,10 @@ impl Environment {
 }
 
 impl<'a> View<'a> {
+    pub fn policy(self) -> &'a Arc<Policy> {
+        &self.environment.policy
+    }
+
     /// The same view with a mask in place of each secret, also one that a placeholder brings in.
     pub fn masked(self) -> Self {
         Self {
@@ -57,7 +61,7 @@ impl<'a> View<'a> {
     }
 
     pub fn root(self) -> Cursor<'a> {
-        Cursor::root(self.sources())
+        Cursor::root(self.sources(), self.policy())
     }
 
     pub fn at(self, key: &str) -> Cursor<'a> {
@@ -106,15 +110,18 @@ impl<'a> View<'a> {
         }
         typed::check_use(found)?;
         if property.literal || !property.text.contains("${") {
-            return tenancy::charge_reading(property.text.len()).map(|()| property.text.clone());
+            return self
+                .policy()
+                .charge_configuration(property.text.len())
+                .map(|()| property.text.clone());
         }
         let scope = Within {
             view: self,
             holder: Some(found),
         };
-        tenancy::charge_reading(0)?;
+        self.policy().charge_configuration(0)?;
         let text = placeholders::resolve(&property.text, &scope).map_err(|problem| problem.at(&property.place))?;
-        tenancy::charge_reading(text.len()).map(|()| text)
+        self.policy().charge_configuration(text.len()).map(|()| text)
     }
 
     /// Resolves a text that is not a property, such as a banner.
@@ -223,11 +230,10 @@ impl Scope for Within<'_> {
             }
             _ => {}
         }
-        let problem = match tenancy::current() {
-            Some(_) => {
-                problem.note("a tenant has none of the host's properties or variables, only its own files and .env")
-            }
-            None => problem,
+        let problem = if self.view.policy().sees_host_details {
+            problem
+        } else {
+            problem.note("a tenant has none of the host's properties or variables, only its own files and .env")
         };
         if let Some(reach) = self.reach() {
             let bean = &reach.bean;

@@ -9,8 +9,7 @@ use std::sync::Arc;
 
 use encoding_rs::{Encoding, WINDOWS_1252};
 
-use crate::diagnostics::{Place, Problem, Severity, TextFile, Unpacked};
-use crate::tenancy;
+use crate::diagnostics::{Place, Problem, Severity, TextFile};
 
 /// The code pages in which Windows saves "ANSI" text, and the others that are in wide use.
 const LEGACY_ENCODINGS: [&Encoding; 20] = {
@@ -39,20 +38,15 @@ const LEGACY_ENCODINGS: [&Encoding; 20] = {
     ]
 };
 
-/// Whether a file lies in a package or a tenant's version of format 1.
 pub fn holds(path: &Path) -> bool {
-    let format = match tenancy::current() {
-        Some(tenancy) => tenancy.fence.format_of(path),
-        None => Unpacked::holding(path).map(|package| package.format),
-    };
-    format == Some(1)
+    crate::tenancy::or_process().is_format_1(path)
 }
 
 /// Makes a warning of a refusal that came with format 2, if it points into a file of format 1. The caller goes on as if
 /// there were no such rule.
 pub fn excuse(problem: Problem) -> Problem {
     match &problem.place {
-        Some(Place::File(file, _)) if problem.severity == Severity::Error && holds(&file.path) => problem
+        Some(Place::File(file, _)) if problem.severity == Severity::Error && (file.is_format_1 || holds(&file.path)) => problem
             .with_severity(Severity::Warning)
             .note("it starts all the same, since it was stored in format 1; a new package or deployment is refused for this"),
         _ => problem,
@@ -78,13 +72,13 @@ pub fn migrate_view(file: Arc<TextFile>) -> Arc<TextFile> {
         _ => return file,
     };
     // A template's `extends` cannot be inside a block.
-    if !holds(&file.path) || text.contains(" extends ") {
+    if !file.is_format_1 || text.contains(" extends ") {
         return file;
     }
     // The engine drops the last line break of a template.
     let body = text.strip_suffix('\n').unwrap_or(text);
     let wrapped = format!("{{% autoescape \"{escape}\" %}}{body}{{% endautoescape %}}");
-    TextFile::new(&file.path, wrapped)
+    file.with_text(wrapped)
 }
 
 /// In format 1, the bytes that are not UTF-8 stand for characters of Windows-1252.

@@ -4,11 +4,12 @@ mod cache;
 mod encoding;
 pub mod format_1;
 pub mod package;
+mod reading;
 mod scratch;
 mod writing;
 
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,109 +17,41 @@ pub use cache::{cache_folder, find_cached, in_the_cache, make_private_folder, re
 pub use scratch::Scratch;
 pub use writing::{Staged, write_whole};
 
+pub use reading::MAX_TEXT_MIB;
+
 use crate::diagnostics::{Place, Problem, TextFile, display_path, io_reason, nearest};
-use crate::tenancy;
+use crate::tenancy::or_process;
 
-pub const MAX_TEXT_MIB: u64 = 16;
-/// Parsed, text takes many times its size.
-const MAX_TENANTS_TEXT_MIB: u64 = 1;
-const MAX_IMPORT_DEPTH: usize = 64;
-
-/// Reads a text file of UTF-8 or UTF-16, with any line ending.
 pub fn read_text(path: &Path) -> Result<Arc<TextFile>, Problem> {
-    let mut bytes = read(path, tenancy::current().map_or(MAX_TEXT_MIB, |_| MAX_TENANTS_TEXT_MIB))?;
-    tenancy::charge_reading(bytes.len())?;
-    if format_1::holds(path) {
-        bytes = format_1::migrate_text(bytes);
-    }
-    Ok(TextFile::new(path, encoding::decode(path, &bytes)?))
+    or_process().read_text(path)
 }
 
-/// Reads a regular file of at most `max_mib` mebibytes.
 pub fn read(path: &Path, max_mib: u64) -> Result<Vec<u8>, Problem> {
-    check_fence(path)?;
-    let unreadable = |error| unreadable(path, &error);
-    let metadata = fs::metadata(path).map_err(unreadable)?;
-    // Opening a pipe or a device could wait for ever.
-    if !metadata.is_file() {
-        return Err(unreadable(io::Error::other("it is not a regular file")));
-    }
-    let limit = max_mib << 20;
-    let mut bytes = Vec::new();
-    if metadata.len() <= limit {
-        bytes.reserve(metadata.len() as usize);
-        let file = File::open(path).map_err(unreadable)?;
-        file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-    }
-    if metadata.len().max(bytes.len() as u64) > limit {
-        let message = format!("{} is larger than the limit of {max_mib} MiB", display_path(path));
-        return Err(Problem::error("too-large", message).fix("check that this is the right file"));
-    }
-    Ok(bytes)
+    or_process().read(path, max_mib)
 }
 
-/// A folder's entries in the order of their names, without hidden ones.
 pub fn list(folder: &Path) -> Result<Vec<PathBuf>, Problem> {
-    check_fence(folder)?;
-    let unreadable = |error| unreadable(folder, &error);
-    let mut paths = Vec::new();
-    for entry in fs::read_dir(or_current(folder)).map_err(unreadable)? {
-        let name = entry.map_err(unreadable)?.file_name();
-        if !name.as_encoded_bytes().starts_with(b".") {
-            paths.push(folder.join(name));
-        }
-    }
-    paths.sort();
-    Ok(paths)
+    or_process().list(folder)
 }
 
-/// For the paths that a tenant's settings lead to without `locate`.
 pub fn check_fence(path: &Path) -> Result<(), Problem> {
-    let fenced = tenancy::current().filter(|tenancy| !tenancy.fence.may_read(path));
-    fenced.map_or(Ok(()), |tenancy| Err(tenancy.fence.refusal(path)))
+    or_process().check_readable(path)
 }
 
-/// Where a path leads that was written in a package, or by a tenant.
 pub fn locate(path: PathBuf, place: Option<&Place>) -> PathBuf {
-    match tenancy::current() {
-        Some(tenancy) => tenancy.fence.locate(&path, place),
-        None => package::locate(path),
-    }
+    or_process().locate(path, place)
 }
 
 pub fn locate_for_writing(path: PathBuf, place: Option<&Place>) -> PathBuf {
-    match tenancy::current() {
-        // Only the host's own values have no place.
-        Some(tenancy) if place.is_none() && path == tenancy.account.databases() => path,
-        Some(tenancy) => tenancy.fence.locate_for_writing(&path, place),
-        None => package::locate_for_writing(path),
-    }
+    or_process().locate_for_writing(path, place)
 }
 
-/// One name for a file or folder however it was reached, if it exists.
 pub fn identity(path: &Path) -> Option<PathBuf> {
-    match tenancy::current().and_then(|tenancy| tenancy.fence.in_a_copy(path)) {
-        Some(plain) => plain.exists().then_some(plain),
-        None => fs::canonicalize(or_current(path)).ok(),
-    }
+    or_process().canonicalize(path)
 }
 
-/// Checks that the last file of `chain`, each of which imports the next, may import `path`.
 pub fn refuse_import_loop(chain: &[PathBuf], path: &Path) -> Result<(), Problem> {
-    if chain.len() > MAX_IMPORT_DEPTH {
-        let message = format!("imports are nested more than {MAX_IMPORT_DEPTH} deep");
-        return Err(Problem::error("too-deep", message).fix("import the files from one place"));
-    }
-    let Some(first) = chain.iter().position(|importer| identity(importer) == identity(path)) else {
-        return Ok(());
-    };
-    let files: Vec<_> = chain[first..]
-        .iter()
-        .chain([&chain[first]])
-        .map(|path| display_path(path))
-        .collect();
-    let message = format!("imports form a loop: {}", files.join(" → "));
-    Err(Problem::error("import-loop", message).fix("remove one of these imports"))
+    or_process().check_import(chain, path)
 }
 
 /// The parent of a bare file name is the empty path, which the system does not accept.
@@ -130,7 +63,17 @@ pub fn or_current(folder: &Path) -> &Path {
     }
 }
 
+/// The problem for a file that could not be read. It may suggest the name of a file beside it, so a path that an
+/// application chose goes through `Policy::unreadable`.
 pub fn unreadable(path: &Path, error: &io::Error) -> Problem {
+    describe_unreadable(path, error, similar_neighbour)
+}
+
+fn unreadable_without_suggestion(path: &Path, error: &io::Error) -> Problem {
+    describe_unreadable(path, error, |_| None)
+}
+
+fn describe_unreadable(path: &Path, error: &io::Error, suggest: fn(&Path) -> Option<PathBuf>) -> Problem {
     let shown = display_path(path);
     if error.kind() != io::ErrorKind::NotFound {
         return Problem::error("unreadable", format!("cannot read {shown}: {}", io_reason(error)))
@@ -149,7 +92,7 @@ pub fn unreadable(path: &Path, error: &io::Error) -> Problem {
     {
         return problem.fix("if it is in a registry, begin it with oci://");
     }
-    match similar_neighbour(path) {
+    match suggest(path) {
         Some(similar) => problem.fix(format!("did you mean {}?", display_path(&similar))),
         None => problem.fix("correct the path; one that is written in a file is relative to that file"),
     }

@@ -48,6 +48,7 @@ pub use settings::{LifecycleSettings, MessageSettings, Options};
 
 use events::Multicaster;
 pub use messages::{Locale, Messages, locales};
+use wasmboot_config::policy::Policy;
 use wasmboot_config::tenancy::Tenancy;
 use wasmboot_sandbox::Sandbox;
 
@@ -71,6 +72,7 @@ wasmboot_config::threads::send_and_sync!(Context: beans inherited shared sandbox
 /// What a context's beans reach of it while they run.
 struct Shared {
     options: Options,
+    policy: Arc<Policy>,
     /// Whose beans they are, unless they are the host's.
     tenancy: Option<Arc<Tenancy>>,
     /// A tenant's calls each hold this, so that they can be counted.
@@ -83,7 +85,18 @@ struct Shared {
     host_interfaces: HashMap<&'static str, Arc<dyn HostInterface>>,
 }
 
+impl Bean {
+    /// The policy of the application that defines the bean, whoever calls it.
+    pub fn policy(&self) -> &Arc<Policy> {
+        &self.shared.policy
+    }
+}
+
 impl Context {
+    pub fn policy(&self) -> &Arc<Policy> {
+        &self.shared.policy
+    }
+
     pub fn id(&self) -> &str {
         &self.shared.options.id
     }

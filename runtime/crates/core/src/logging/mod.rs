@@ -26,7 +26,7 @@ use wasmboot_config::diagnostics::{Problem, Problems, Secrets, stderr_has_colour
 use wasmboot_config::tenancy;
 
 /// The log is the process's, so the secrets to keep out of it are too.
-static SECRETS: LazyLock<Secrets> = LazyLock::new(Secrets::default);
+static SECRETS: LazyLock<Secrets> = LazyLock::new(|| wasmboot_config::policy::Policy::process().secrets.clone());
 static SINK: LazyLock<RwLock<Arc<Sink>>> = LazyLock::new(RwLock::default);
 
 /// What would have gone to standard error, while a test runs.

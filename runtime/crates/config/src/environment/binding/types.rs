@@ -14,7 +14,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::diagnostics::Place;
 use crate::environment::units;
-use crate::files;
+use crate::policy::Policy;
 
 // Serde tells a deserializer nothing about a type but its name, so these names ask for behaviour.
 pub(super) const LOCATED: &str = "$located";
@@ -46,14 +46,22 @@ impl<T> std::ops::Deref for Located<T> {
 }
 
 impl Located<PathBuf> {
-    /// The path, taken as relative to the file that holds it.
-    pub fn resolved(&self) -> PathBuf {
-        files::locate(self.joined(), self.place.as_ref())
+    /// The path, taken as relative to the file that sets it, and within the policy's confinement.
+    pub fn resolve(&self, policy: &Policy) -> PathBuf {
+        policy.locate(self.joined(), self.place.as_ref())
     }
 
-    /// The same for what is written to, which is never in a package.
+    /// As `resolve`, for a file that is written to, which is never in a package.
+    pub fn resolve_for_writing(&self, policy: &Policy) -> PathBuf {
+        policy.locate_for_writing(self.joined(), self.place.as_ref())
+    }
+
+    pub fn resolved(&self) -> PathBuf {
+        self.resolve(&crate::tenancy::or_process())
+    }
+
     pub fn resolved_for_writing(&self) -> PathBuf {
-        files::locate_for_writing(self.joined(), self.place.as_ref())
+        self.resolve_for_writing(&crate::tenancy::or_process())
     }
 
     fn joined(&self) -> PathBuf {

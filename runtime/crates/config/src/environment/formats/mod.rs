@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use super::source::Property;
 use crate::diagnostics::{Problem, Problems, TextFile};
-use crate::files;
+use crate::policy::Policy;
 
 pub type Document = Vec<Property>;
 
@@ -36,9 +36,12 @@ pub(super) fn by_ending(ending: &str) -> Option<Parser> {
     known.map(|(_, parser)| *parser)
 }
 
-/// The messages of a bundle.
 pub fn read_bundle(path: &Path, problems: &mut Problems) -> Vec<Property> {
-    let file = problems.keep(files::read_text(path));
+    read_message_bundle(path, &crate::tenancy::or_process(), problems)
+}
+
+pub fn read_message_bundle(path: &Path, policy: &Policy, problems: &mut Problems) -> Vec<Property> {
+    let file = problems.keep(policy.read_text(path));
     let documents = file.map(|file| properties::parse_bundle(&file, problems));
     documents.into_iter().flatten().flatten().collect()
 }

@@ -8,11 +8,13 @@ use crate::environment::Property;
 use crate::environment::formats::Document;
 use crate::environment::source::{MAX_DEPTH, too_deep};
 use crate::files;
+use crate::policy::Policy;
 
-pub(super) fn read(folder: &Path, problems: &mut Problems) -> Document {
+pub(super) fn read(folder: &Path, policy: &Policy, problems: &mut Problems) -> Document {
     let mut tree = Tree {
         document: Vec::new(),
         visited: HashSet::new(),
+        policy,
         problems,
     };
     tree.read(folder, &[]);
@@ -23,6 +25,7 @@ struct Tree<'a> {
     document: Document,
     /// Links are followed, as Kubernetes mounts need, so a folder could turn up again.
     visited: HashSet<Option<PathBuf>>,
+    policy: &'a Policy,
     problems: &'a mut Problems,
 }
 
@@ -31,10 +34,10 @@ impl Tree<'_> {
         if elements.len() > MAX_DEPTH {
             return self.problems.push(too_deep().at(&Place::named(display_path(folder))));
         }
-        if !self.visited.insert(files::identity(folder)) {
+        if !self.visited.insert(self.policy.canonicalize(folder)) {
             return;
         }
-        for path in self.problems.keep(files::list(folder)).unwrap_or_default() {
+        for path in self.problems.keep(self.policy.list(folder)).unwrap_or_default() {
             let name = path.file_name().unwrap_or_default().to_string_lossy();
             let elements = [elements, &[&name]].concat();
             if path.is_dir() {
@@ -42,8 +45,8 @@ impl Tree<'_> {
                 continue;
             }
             // A mount often holds a key store beside its text values.
-            let file = files::read_text(&path).map_err(|problem| match problem.code {
-                "encoding" if is_binary(&path) => problem
+            let file = self.policy.read_text(&path).map_err(|problem| match problem.code {
+                "encoding" if is_binary(&path, self.policy) => problem
                     .with_severity(Severity::Warning)
                     .note("it is left out of the properties"),
                 _ => problem,
@@ -62,7 +65,9 @@ impl Tree<'_> {
 }
 
 /// Text in another encoding is no such file: leaving it out would drop a setting.
-fn is_binary(path: &Path) -> bool {
+fn is_binary(path: &Path, policy: &Policy) -> bool {
     let is_control = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
-    files::read(path, files::MAX_TEXT_MIB).is_ok_and(|bytes| bytes.iter().any(is_control))
+    policy
+        .read(path, files::MAX_TEXT_MIB)
+        .is_ok_and(|bytes| bytes.iter().any(is_control))
 }

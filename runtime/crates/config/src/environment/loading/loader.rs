@@ -10,7 +10,6 @@ use super::{ConfigSettings, Inputs, config_tree, source_of};
 use crate::diagnostics::{Place, Problem, Problems, display_path};
 use crate::environment::formats;
 use crate::environment::{Environment, Kind, Located, ProfileExpression, Profiles, Rank, Source};
-use crate::files;
 
 pub(super) struct Loader<'a> {
     inputs: &'a Inputs,
@@ -44,7 +43,7 @@ impl<'a> Loader<'a> {
     pub fn new(inputs: &'a Inputs) -> Self {
         Self {
             inputs,
-            manifest: files::identity(&inputs.manifest),
+            manifest: inputs.policy.canonicalize(&inputs.manifest),
             parsed: HashMap::new(),
         }
     }
@@ -78,13 +77,14 @@ impl<'a> Loader<'a> {
 
     fn documents(&mut self, resource: &Resource, problems: &mut Problems) -> Vec<Arc<Source>> {
         let path = &resource.path;
+        let policy = &self.inputs.policy;
         let is_overlay = self.inputs.overlay.as_ref() == Some(path);
         let (documents, found) = self.parsed.entry(path.clone()).or_insert_with(|| {
             let mut found = Problems::default();
             let (kind, documents) = match resource.parser {
-                None => (Kind::Tree, vec![config_tree::read(path, &mut found)]),
+                None => (Kind::Tree, vec![config_tree::read(path, policy, &mut found)]),
                 Some(parse) => {
-                    let file = found.keep(files::read_text(path));
+                    let file = found.keep(policy.read_text(path));
                     (
                         Kind::File,
                         file.map(|file| parse(&file, &mut found)).unwrap_or_default(),
@@ -93,7 +93,7 @@ impl<'a> Loader<'a> {
             };
             let sources = documents
                 .into_iter()
-                .map(|document| source_of(display_path(path), kind, document, &mut found))
+                .map(|document| source_of(display_path(path), kind, document, policy, &mut found))
                 .map(|mut source| {
                     source.is_overlay = is_overlay;
                     source
@@ -115,10 +115,16 @@ impl Round<'_, '_> {
             .map(|path| (Rank::Files, vec![Location::File(path, formats::toml::parse)]));
         if settings.location.is_empty() {
             if inputs.manifest_folder() != inputs.working_folder {
-                groups.push((Rank::Files, location::usual(inputs.manifest_folder(), &self.names)));
+                groups.push((
+                    Rank::Files,
+                    location::usual(inputs.manifest_folder(), &self.names, &inputs.policy),
+                ));
             }
             groups.extend(overlay.take());
-            groups.push((Rank::Files, location::usual(&inputs.working_folder, &self.names)));
+            groups.push((
+                Rank::Files,
+                location::usual(&inputs.working_folder, &self.names, &inputs.policy),
+            ));
         }
         groups.extend(overlay);
         for text in settings
@@ -178,7 +184,7 @@ impl Round<'_, '_> {
     }
 
     fn group(&mut self, text: &Located<String>) -> Vec<Location> {
-        let group = Location::parse_group(text, &self.loader.inputs.working_folder, &self.names);
+        let group = Location::parse_group(text, self.loader.inputs, &self.names);
         self.problems.keep(group).unwrap_or_default()
     }
 
@@ -190,15 +196,17 @@ impl Round<'_, '_> {
         at: usize,
         imported_by: Option<(&Importer, &Option<Place>)>,
     ) -> (usize, Vec<Importer>) {
-        let (mut documents, mut importers) = (Vec::new(), Vec::new());
+        let policy = &self.loader.inputs.policy;
+        let mut documents = Vec::new();
+        let mut importers = Vec::new();
         for resource in location::resources(group, self.profiles.map_or(&[], Profiles::in_force)) {
             let mut chain = imported_by.map_or(Vec::new(), |(importer, _)| importer.chain.clone());
-            if let Err(problem) = files::refuse_import_loop(&chain, &resource.path) {
+            if let Err(problem) = policy.check_import(&chain, &resource.path) {
                 self.problems
                     .push(problem.at(imported_by.and_then(|(_, place)| place.as_ref())));
                 continue;
             }
-            if !self.loaded.insert(files::identity(&resource.path)) {
+            if !self.loaded.insert(policy.canonicalize(&resource.path)) {
                 continue;
             }
             chain.push(resource.path.clone());

@@ -2,11 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
+use super::Inputs;
 use crate::diagnostics::Place;
 use crate::diagnostics::{Problem, display_path, quoted_list};
 use crate::environment::Located;
 use crate::environment::formats::{self, FORMATS, Parser};
 use crate::files;
+use crate::policy::Policy;
 
 /// A file or a tree that exists and is to be loaded.
 pub(super) struct Resource {
@@ -25,21 +27,28 @@ pub(super) enum Location {
 
 impl Location {
     /// Reads one item of a list of locations. `;` joins several into a group of one rank.
-    pub fn parse_group(text: &Located<String>, base: &Path, names: &[String]) -> Result<Vec<Self>, Problem> {
+    pub fn parse_group(text: &Located<String>, inputs: &Inputs, names: &[String]) -> Result<Vec<Self>, Problem> {
         let base = match &text.place {
             Some(place) if !place.folder().as_os_str().is_empty() => place.folder(),
-            _ => base,
+            _ => &inputs.working_folder,
         };
         let mut group = Vec::new();
         for part in text.split(';').map(str::trim).filter(|part| !part.is_empty()) {
             group.extend(
-                Self::parse(part, base, names, text.place.as_ref()).map_err(|problem| problem.at(&text.place))?,
+                Self::parse(part, base, names, text.place.as_ref(), &inputs.policy)
+                    .map_err(|problem| problem.at(&text.place))?,
             );
         }
         Ok(group)
     }
 
-    fn parse(text: &str, base: &Path, names: &[String], place: Option<&Place>) -> Result<Vec<Self>, Problem> {
+    fn parse(
+        text: &str,
+        base: &Path,
+        names: &[String],
+        place: Option<&Place>,
+        policy: &Policy,
+    ) -> Result<Vec<Self>, Problem> {
         let (is_optional, text) = strip(text, "optional:");
         let (is_tree, text) = strip(text, "configtree:");
         let (_, text) = strip(text, "file:");
@@ -56,11 +65,11 @@ impl Location {
             Some((text, ending)) => (text, Some(ending)),
             None => (text, None),
         };
-        let at = |path: &str| files::locate(base.join(path), place);
+        let at = |path: &str| policy.locate(base.join(path), place);
         let mut paths = match text.split_once("*/") {
-            Some((before, after)) => subfolders(&at(before))
+            Some((before, after)) => subfolders(&at(before), policy)
                 .iter()
-                .map(|folder| files::locate(folder.join(after), place))
+                .map(|folder| policy.locate(folder.join(after), place))
                 .collect(),
             None => vec![at(text)],
         };
@@ -127,9 +136,12 @@ pub(super) fn resources(group: &[Location], profiles: &[String]) -> Vec<Resource
 }
 
 /// A folder, its `config` folder, and the folders in that.
-pub(super) fn usual(folder: &Path, names: &[String]) -> Vec<Location> {
+pub(super) fn usual(folder: &Path, names: &[String], policy: &Policy) -> Vec<Location> {
     let config = Some(folder.join("config")).filter(|config| config.is_dir());
-    let below = config.as_deref().map(subfolders).unwrap_or_default();
+    let below = config
+        .as_deref()
+        .map(|config| subfolders(config, policy))
+        .unwrap_or_default();
     let folders = [folder.to_owned()].into_iter().chain(config).chain(below);
     folders.map(|folder| Location::Folder(folder, names.to_vec())).collect()
 }
@@ -148,8 +160,8 @@ pub(super) fn parser_for(path: &Path, hint: Option<&str>) -> Result<Parser, Prob
     })
 }
 
-fn subfolders(folder: &Path) -> Vec<PathBuf> {
-    let mut entries = files::list(folder).unwrap_or_default();
+fn subfolders(folder: &Path, policy: &Policy) -> Vec<PathBuf> {
+    let mut entries = policy.list(folder).unwrap_or_default();
     entries.retain(|entry| entry.is_dir());
     entries
 }

@@ -17,7 +17,7 @@ pub use settings::{ConfigSettings, ProfileSettings};
 use super::formats::{self, Document};
 use super::{Environment, Kind, Property, Rank, Source, typed};
 use crate::diagnostics::{Place, Problem, Problems, Secrets, TextFile, display_path};
-use crate::files;
+use crate::policy::Policy;
 use loader::Loader;
 
 /// Everything outside the files that an environment is made from.
@@ -33,6 +33,8 @@ pub struct Inputs {
     pub overlay: Option<PathBuf>,
     /// The folder of the user's `dev` files, where they apply.
     pub user_settings: Option<PathBuf>,
+    /// The application's policy. The default is unlimited.
+    pub policy: Arc<Policy>,
 }
 
 impl Inputs {
@@ -43,7 +45,7 @@ impl Inputs {
 
 impl Environment {
     pub fn load(inputs: &Inputs, secrets: Secrets, problems: &mut Problems) -> Self {
-        let mut environment = Self::new(secrets);
+        let mut environment = Self::with_policy(inputs.policy.clone(), secrets);
         environment.add_manifest(&inputs.manifest, problems);
         environment.add_dot_env(inputs, problems);
         environment.add_given(inputs, problems);
@@ -62,8 +64,8 @@ impl Environment {
     }
 
     fn add_manifest(&mut self, path: &Path, problems: &mut Problems) {
-        if let Some(file) = problems.keep(files::read_text(path)) {
-            self.add(Rank::Manifest, Source::of_manifest(&file, problems));
+        if let Some(file) = problems.keep(self.policy.read_text(path)) {
+            self.add(Rank::Manifest, Source::from_manifest(&file, &self.policy, problems));
         }
     }
 
@@ -75,13 +77,13 @@ impl Environment {
         paths.dedup();
         // Python's virtual environments are often folders of this name.
         paths.retain(|path| path.is_file());
-        paths.dedup_by_key(|path| files::identity(path));
+        paths.dedup_by_key(|path| self.policy.canonicalize(path));
         for path in paths {
-            if let Some(file) = problems.keep(files::read_text(&path)) {
+            if let Some(file) = problems.keep(self.policy.read_text(&path)) {
                 let document = formats::dotenv::parse(&file, problems);
                 self.add(
                     Rank::DotEnv,
-                    source_of(display_path(&path), Kind::Variables, document, problems),
+                    source_of(display_path(&path), Kind::Variables, document, &self.policy, problems),
                 );
             }
         }
@@ -91,7 +93,7 @@ impl Environment {
         let named =
             |prefix: &str, name: &str, text: &str| Property::new(name, text, Place::named(format!("{prefix}{name}")));
 
-        let mut variables = Source::new("environment variables", Kind::Variables);
+        let mut variables = Source::new("environment variables", Kind::Variables, &self.policy);
         for (name, text) in &inputs.variables {
             let variable = named("environment variable ", name, text);
             problems.keep(typed::check_variable_name(&variable));
@@ -113,7 +115,7 @@ impl Environment {
         }
         self.add(
             Rank::CommandLine,
-            source_of("command line", Kind::Inline, arguments, problems),
+            source_of("command line", Kind::Inline, arguments, &self.policy, problems),
         );
 
         let overrides = inputs
@@ -122,7 +124,7 @@ impl Environment {
             .map(|(name, text)| named("override of ", name, text));
         self.add(
             Rank::Overrides,
-            source_of("overrides", Kind::Inline, overrides.collect(), problems),
+            source_of("overrides", Kind::Inline, overrides.collect(), &self.policy, problems),
         );
     }
 
@@ -135,17 +137,29 @@ impl Environment {
         {
             self.add(
                 Rank::InlineJson,
-                source_of("APP_JSON", Kind::Inline, document, problems),
+                source_of("APP_JSON", Kind::Inline, document, &self.policy, problems),
             );
         }
     }
 }
 
 impl Source {
-    /// Reads text in the manifest's format, in which all documents count as one.
     pub fn of_manifest(file: &Arc<TextFile>, problems: &mut Problems) -> Self {
+        Self::from_manifest(file, &crate::tenancy::or_process(), problems)
+    }
+
+    pub fn of_pairs(
+        name: &str,
+        kind: Kind,
+        pairs: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self, Problem> {
+        Self::from_pairs(name, kind, pairs, &crate::tenancy::or_process())
+    }
+
+    /// Reads text in the manifest's format, in which all documents count as one.
+    pub fn from_manifest(file: &Arc<TextFile>, policy: &Arc<Policy>, problems: &mut Problems) -> Self {
         let whole = formats::toml::parse(file, problems).into_iter().flatten().collect();
-        let source = source_of(display_path(&file.path), Kind::Manifest, whole, problems);
+        let source = source_of(display_path(&file.path), Kind::Manifest, whole, policy, problems);
         if let Some((place, _)) = source.at("app.config.activate").key_place() {
             let message = "a manifest applies as a whole, so `app.config.activate` cannot switch a part of it off";
             let fix = "move that part to application.toml, or to application-PROFILE.toml";
@@ -157,12 +171,14 @@ impl Source {
     }
 
     /// A source of values that were computed, and so hold no placeholders.
-    pub fn of_pairs(
+    pub fn from_pairs(
         name: &str,
         kind: Kind,
         pairs: impl IntoIterator<Item = (String, String)>,
+        policy: &Arc<Policy>,
     ) -> Result<Self, Problem> {
-        let (mut source, place) = (Self::new(name, kind), Place::named(name));
+        let mut source = Self::new(name, kind, policy);
+        let place = Place::named(name);
         for (key, text) in pairs {
             source.insert(Property {
                 literal: true,
@@ -173,8 +189,14 @@ impl Source {
     }
 }
 
-fn source_of(name: impl Into<String>, kind: Kind, document: Document, problems: &mut Problems) -> Source {
-    let mut source = Source::new(name, kind);
+fn source_of(
+    name: impl Into<String>,
+    kind: Kind,
+    document: Document,
+    policy: &Arc<Policy>,
+    problems: &mut Problems,
+) -> Source {
+    let mut source = Source::new(name, kind, policy);
     for property in document {
         problems.keep(source.insert(property));
     }

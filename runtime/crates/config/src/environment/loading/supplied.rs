@@ -7,19 +7,19 @@ use super::activation::condition;
 use super::{location, source_of};
 use crate::diagnostics::{Place, Problem, Problems, display_path};
 use crate::environment::{Environment, Kind, Located, OWN_TABLES, Rank, Reach, Source};
-use crate::files;
 
 impl Environment {
     /// A starter's file has no supplier: it is trusted as the starter's manifest is.
     pub fn add_bean_file(&mut self, path: &Located<PathBuf>, supplier: Option<&Arc<Reach>>, problems: &mut Problems) {
-        let resolved = path.resolved();
-        let read = location::parser_for(&resolved, None).and_then(|parse| Ok((parse, files::read_text(&resolved)?)));
+        let resolved = path.resolve(&self.policy);
+        let read =
+            location::parser_for(&resolved, None).and_then(|parse| Ok((parse, self.policy.read_text(&resolved)?)));
         let Some((parse, file)) = problems.keep(read.map_err(|problem| problem.at(&path.place))) else {
             return;
         };
         self.files.push(resolved.clone());
         for document in parse(&file, problems) {
-            let mut source = source_of(display_path(&resolved), Kind::File, document, problems);
+            let mut source = source_of(display_path(&resolved), Kind::File, document, &self.policy, problems);
             source.supplier = supplier.cloned();
             if self.profiles.accept(&condition(self.trusted(), &source, problems)) {
                 supplier.inspect(|reach| warn_of_ignored_keys(&source, &reach.bean, problems));

@@ -8,6 +8,7 @@ use serde::Deserialize;
 use super::{codes, environment_of};
 use crate::diagnostics::{Place, Problems};
 use crate::environment::{BeanConfig, Duration, Environment, Key, Kind, Property, Rank, Reach, Size, Source};
+use crate::policy::Policy;
 
 #[derive(Debug, Default, PartialEq, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
@@ -21,7 +22,7 @@ struct Sample {
 }
 
 fn add(environment: &mut Environment, rank: Rank, kind: Kind, pairs: &[(&str, &str)]) {
-    let mut source = Source::new("more", kind);
+    let mut source = Source::new("more", kind, Policy::process());
     for (key, text) in pairs {
         source.insert(Property::new(*key, *text, Place::named(*key))).unwrap();
     }

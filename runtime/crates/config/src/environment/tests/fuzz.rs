@@ -6,6 +6,7 @@ use super::environment_of;
 use crate::diagnostics::{Place, Problems, Secrets, TextFile};
 use crate::environment::formats::{self, Document};
 use crate::environment::{Duration, Environment, Key, Kind, ProfileExpression, Profiles, Rank, Size, Source, units};
+use crate::policy::Policy;
 use wasmboot_testing::assert_helpful;
 use wasmboot_testing::fuzzing;
 
@@ -37,7 +38,7 @@ fn check_file(ending: &str, text: &str) -> bool {
 }
 
 fn check_documents(documents: Vec<Document>, kind: Kind, mut problems: Problems) {
-    let mut source = Source::new("test", kind);
+    let mut source = Source::new("test", kind, Policy::process());
     for property in documents.into_iter().flatten() {
         problems.keep(source.insert(property));
     }

@@ -9,9 +9,10 @@ use std::path::Path;
 use super::formats::{self, Document};
 use super::{Environment, Inputs, Kind, Property, Rank, Source};
 use crate::diagnostics::{Place, Problems, Secrets, TextFile};
+use crate::policy::Policy;
 
 fn environment_of(kind: Kind, pairs: &[(&str, &str)]) -> Environment {
-    let mut source = Source::new("test", kind);
+    let mut source = Source::new("test", kind, Policy::process());
     for (key, text) in pairs {
         source.insert(Property::new(*key, *text, Place::named(*key))).unwrap();
     }

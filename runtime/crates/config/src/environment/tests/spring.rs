@@ -8,7 +8,6 @@ use serde_json::{Value, json};
 use super::{codes, environment_of, load, parse};
 use crate::diagnostics::Problems;
 use crate::environment::{Flat, Inputs, Kind, ProfileExpression, Profiles, units};
-use crate::files;
 
 type Row = HashMap<String, String>;
 
@@ -215,7 +214,10 @@ fn the_units_that_spring_refuses_are_accepted() {
 fn documents(ending: &str, text: &str) -> Value {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, text).unwrap();
-    let (documents, problems) = parse(ending, &files::read_text(file.path()).unwrap().text);
+    let (documents, problems) = parse(
+        ending,
+        &crate::policy::Policy::process().read_text(file.path()).unwrap().text,
+    );
     if problems.has_errors() {
         return json!(format!("error:{}", codes(&problems)[0]));
     }

@@ -19,6 +19,7 @@ use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
 use crate::diagnostics::{Problem, Unpacked, display_path, without_dots};
+use crate::policy::Policy;
 
 /// The format that is written. `format_1` says how the one before it is opened.
 pub const FORMAT: u32 = 2;
@@ -126,7 +127,7 @@ impl Index {
 impl Package {
     pub fn open(path: &Path) -> Result<Self, Problem> {
         let (folder, entries) = unpack::unpack(path)?;
-        let bytes = super::read(&folder.join(INDEX), 16).ok();
+        let bytes = Policy::process().read(&folder.join(INDEX), 16).ok();
         let index = Index::parse(path, bytes.as_deref(), |name| entries.iter().any(|entry| entry == name))?;
         let package = Self { folder, index, entries };
         let home = package.manifest().parent().unwrap_or(&package.folder).to_owned();

@@ -13,7 +13,8 @@ use zip::read::ZipFile;
 use super::Entries;
 use super::seal::{damaged, verify};
 use crate::diagnostics::Problem;
-use crate::files::{self, in_the_cache, remove_strays, unwritable, write_whole};
+use crate::files::{in_the_cache, remove_strays, unwritable, write_whole};
+use crate::policy::Policy;
 
 const MOST_BYTES: u64 = 8 << 30;
 const MOST_ENTRIES: usize = 200_000;
@@ -125,7 +126,8 @@ fn hold(folder: &Path) -> io::Result<()> {
 
 /// A lock's own file stays, since another process may be waiting for it.
 fn remove_unused(cache: &Path) {
-    for folder in files::list(cache)
+    for folder in Policy::process()
+        .list(cache)
         .unwrap_or_default()
         .into_iter()
         .filter(|path| path.is_dir())

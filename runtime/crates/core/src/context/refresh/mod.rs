@@ -66,6 +66,7 @@ impl Refresh {
         purpose: Purpose,
     ) -> Self {
         let (parent, inherited) = parent.unzip();
+        let policy = registry.environment.policy.clone();
         let tenancy = tenancy::current();
         if let Some(tenancy) = &tenancy {
             options.keep_within(tenancy.bounds());
@@ -91,6 +92,7 @@ impl Refresh {
                 options,
                 calls: tenancy.is_some().then(Arc::default),
                 tenancy,
+                policy,
                 events: Arc::new(events),
                 messages: OnceLock::new(),
                 cleaning: Arc::default(),

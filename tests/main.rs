@@ -23,6 +23,7 @@ mod outbound;
 mod polyglot;
 mod production;
 mod random_graphs;
+mod reference;
 mod released;
 mod sdk;
 mod security;
@@ -136,6 +137,7 @@ fn main() -> std::process::ExitCode {
         manual::trials,
         outbound::trials,
         random_graphs::trials,
+        reference::trials,
         released::trials,
         shop::trials,
         shop_checkout::trials,

@@ -5,21 +5,20 @@
 
 #![warn(missing_docs)]
 
-#[path = "../crates/core/src/application/mod.rs"]
-#[allow(missing_docs)]
 mod application;
+mod builder;
+mod built_in;
 mod cli;
+mod legacy;
 #[path = "../crates/project/src/lib.rs"]
 mod project;
 #[path = "../crates/tenants/src/lib.rs"]
 mod tenants;
 
-use std::path::Path;
-use std::sync::Arc;
-
-pub use application::{Application, Builder};
+pub use application::Application;
 /// For implementing the traits that have async functions.
 pub use async_trait::async_trait;
+pub use builder::Builder;
 #[doc(hidden)]
 pub use cli::main;
 pub use wasmboot_config::diagnostics::{BoxError, Error};
@@ -36,11 +35,21 @@ pub mod web {
     pub use wasmboot_web::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
 }
 
-impl Application {
-    /// Begins an application from its manifest, from the folder that holds its `app.toml`, or from a package.
-    pub fn builder(manifest: impl AsRef<Path>) -> Builder {
-        let mut builder = Builder::new(manifest.as_ref(), Arc::new(project::Projects::new(manifest.as_ref())));
-        builder.hosting = Some(tenants::of_host);
-        builder
-    }
+/// Writing a starter: a feature with keys in the manifest, advice, host interfaces, health checks and metrics.
+pub mod starter {
+    pub use wasmboot_config::diagnostics::{Problem, Problems};
+    pub use wasmboot_config::environment::{Duration, Located, Shorthand, Size};
+    pub use wasmboot_core::context::{
+        Bean, Context, Factory, Function, HostCall, HostInterface, Indicator, Measure, Meter, Occasion, Reading,
+    };
+    pub use wasmboot_core::starter::{
+        ApplicationInfo, BeanDetail, Declaration, Description, HostImport, Planning, SettingsType, Setup, Starter,
+    };
+    pub use wasmboot_sandbox::Values;
+}
+
+/// All keys of the manifest, from which the reference and the JSON Schema are generated.
+#[doc(hidden)]
+pub fn schema() -> &'static wasmboot_core::plan::Schema {
+    built_in::STARTERS.schema()
 }

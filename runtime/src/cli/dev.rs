@@ -7,11 +7,11 @@ use tokio::task::JoinSet;
 
 use super::run::Arguments;
 use super::{Shared, manifest_of};
-use crate::Application;
 use crate::project::Projects;
 use crate::project::watch::Watch;
 use wasmboot_config::diagnostics::{Error, display_path};
 use wasmboot_config::files::user_folder;
+use wasmboot_core::application::Application;
 use wasmboot_core::logging;
 use wasmboot_web::KeptPort;
 
@@ -20,14 +20,14 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
     let manifest = manifest_of(arguments.manifest)?;
     let (projects, port) = (Arc::new(Projects::new(&manifest)), Arc::<KeptPort>::default());
     let (mut watch, mut serving, mut closing) = (Watch::new(&projects), None::<Application>, JoinSet::new());
-    let management_port = Arc::default();
+    let management_port = Arc::<wasmboot_web::actuator::KeptManagementPort>::default();
     loop {
         let began = watch.now().await;
         let mut builder = shared.builder_of(manifest.clone()).arguments(&arguments.arguments);
         builder.source_builder = projects.clone();
-        builder.web.kept_port = Some(port.clone());
+
         builder.inputs.user_settings = user_folder("XDG_CONFIG_HOME", ".config");
-        builder.kept_management_port = Some(Arc::clone(&management_port));
+        let builder = builder.service(port.clone()).service(management_port.clone());
         let builder = if serving.is_some() {
             builder.property("app.banner-mode", "off")
         } else {
@@ -61,7 +61,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
     Ok(ExitCode::SUCCESS)
 }
 
-async fn start(builder: crate::Builder) -> Option<Application> {
+async fn start(builder: wasmboot_core::application::Builder) -> Option<Application> {
     let application = builder
         .start()
         .await

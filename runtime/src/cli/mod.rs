@@ -22,12 +22,12 @@ use std::sync::Arc;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::application::{Builder, watch_signals};
 use crate::project::packaging::own_program;
 use crate::project::registry::pull_package;
 use wasmboot_config::diagnostics::{Error, Problem, io_reason};
 use wasmboot_config::files::package::is_sealed;
 use wasmboot_config::worker_process::{Job, run_if_worker};
+use wasmboot_core::application::{Builder, watch_signals};
 use wasmboot_core::context::Interrupt;
 use wasmboot_core::logging;
 
@@ -114,7 +114,7 @@ impl Shared {
     }
 
     fn builder_of(&self, manifest: PathBuf) -> Builder {
-        let mut builder = crate::Application::builder(manifest);
+        let mut builder = crate::built_in::builder(&manifest);
         builder.inputs.arguments = self.properties.clone();
         builder.is_debug = self.is_debug;
         builder.interrupt = self.interrupt.clone();

@@ -47,7 +47,7 @@ pub(super) fn all(disk: &DiskSettings, context: &Context, problems: &mut Problem
         .path
         .as_ref()
         .map(|path| path.resolved())
-        .or_else(|| context.written_files().next())
+        .or_else(|| context.describe().written_files.into_iter().next())
         .unwrap_or_default();
     let mut checks = IndexMap::from([
         (LIVENESS.to_owned(), Check::Liveness(context.availability().clone())),
@@ -62,8 +62,8 @@ pub(super) fn all(disk: &DiskSettings, context: &Context, problems: &mut Problem
     ]);
     checks.extend(
         context
-            .services()
-            .flat_map(|service| service.indicators())
+            .health_checks()
+            .into_iter()
             .map(|(name, indicator)| (name, asked(indicator))),
     );
     for bean in context.exporting(HEALTH) {

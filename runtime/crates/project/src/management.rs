@@ -8,9 +8,9 @@ use http::header::{AUTHORIZATION, HOST};
 use http::{Method, Request, StatusCode, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 
-use crate::application::Settings;
 use wasmboot_config::diagnostics::{BoxError, Problem, Problems};
 use wasmboot_config::environment::Environment;
+use wasmboot_core::application::Settings;
 use wasmboot_sandbox::{Grants, Outbound};
 
 const TOKEN_VARIABLE: &str = "MANAGEMENT_TOKEN";
@@ -50,14 +50,12 @@ impl Management {
 
     /// Where the application with these properties has them, on this machine.
     pub fn of(environment: &Environment) -> Result<Self, Problem> {
-        let Settings {
-            server,
-            management,
-            tenants,
-            ..
-        } = Settings::bind(environment.trusted(), &mut Problems::default());
+        let view = environment.trusted();
+        let settings = Settings::bind(view, crate::built_in::STARTERS.schema(), &mut Problems::default());
+        let server: &wasmboot_web::ServerSettings = settings.get();
+        let management = settings.get::<wasmboot_web::actuator::ManagementSettings>().clone();
         let elsewhere = "name the host's manifest with --manifest, or its endpoints with --url";
-        if tenants.is_none() {
+        if !view.at("tenants").exists() {
             return Err(Problem::error("not-found", "this manifest has no [tenants]").fix(elsewhere));
         }
         let own_port = management

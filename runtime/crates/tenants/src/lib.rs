@@ -9,6 +9,7 @@ mod contents;
 mod deployment;
 mod endpoint;
 mod folder;
+pub mod hosting;
 mod keeper;
 mod opening;
 mod routing;
@@ -30,7 +31,7 @@ pub use contents::package_of;
 pub use opening::of_host;
 pub use routing::check_name;
 
-use crate::application::hosting::TenantsSettings;
+use crate::tenants::hosting::TenantsSettings;
 use store::Version;
 use tenant::Tenant;
 use wasmboot_core::context::Context;
@@ -41,6 +42,7 @@ struct Tenants {
     me: Weak<Self>,
     settings: TenantsSettings,
     server: ServerSettings,
+    starters: wasmboot_core::starter::Starters,
     /// Where the tenants' own folders and packages are. The host never writes there.
     dir: PathBuf,
     /// The host's folder for each tenant is in here.
@@ -63,7 +65,7 @@ struct Tenants {
 }
 
 wasmboot_config::threads::send_and_sync! {
-    Tenants: me settings server dir data source_builder serves is_reloaded opened host hidden_cookie all copies first_starts is_closed temporary
+    Tenants: me settings server starters dir data source_builder serves is_reloaded opened host hidden_cookie all copies first_starts is_closed temporary
 }
 
 struct Opened {

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::contents::Contents;
 use super::store::{self, Record, Version};
 use super::{Host, Opened, Tenants, check_name, keeper, watch};
-use crate::application::hosting;
+use crate::tenants::hosting;
 use wasmboot_config::diagnostics::{Problem, Problems, counted, display_path};
 use wasmboot_config::environment::Located;
 use wasmboot_config::files::{self, unwritable};
@@ -23,7 +23,8 @@ use wasmboot_core::context::{Context, Occasion, Reading, Service, lock};
 const TEMPLATE: &str = ".template";
 
 pub fn of_host(host: hosting::Host<'_>, problems: &mut Problems) -> Option<Arc<dyn hosting::Tenants>> {
-    let (settings, data) = (host.settings.tenants.clone()?, &host.settings.app.data);
+    let settings = host.settings.get::<hosting::TenantsSettings>().clone();
+    let data = &host.settings.get::<crate::legacy::data::DataTables>().data;
     let temporary = (data.temporary || host.checks).then(tempfile::tempdir).transpose();
     let temporary = problems.keep(temporary.map_err(|error| unwritable(&std::env::temp_dir(), &error)))?;
     let data = temporary
@@ -57,7 +58,8 @@ pub fn of_host(host: hosting::Host<'_>, problems: &mut Problems) -> Option<Arc<d
     Some(Arc::new_cyclic(|me| Tenants {
         me: me.clone(),
         settings,
-        server: host.settings.server.clone(),
+        server: host.settings.get::<wasmboot_web::ServerSettings>().clone(),
+        starters: host.starters,
         dir,
         data,
         source_builder: host.source_builder,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Tenants;
 use super::tenant::Tenant;
-use crate::application::hosting::Route;
+use crate::tenants::hosting::Route;
 use wasmboot_config::diagnostics::{Problem, escape_controls};
 use wasmboot_core::context::lock;
 use wasmboot_sandbox::BoxFuture;

@@ -1,7 +1,7 @@
 //! One start of one version of a tenant, until it is closed.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
@@ -11,11 +11,11 @@ use super::Tenants;
 use super::sources::Sources;
 use super::store::{self, Version};
 use super::tenant::Tenant;
-use crate::application::hosting::{Lodging, Route};
-use crate::application::{Application, Builder};
+use crate::tenants::hosting::{Lodging, Route};
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{self, Inputs, Located};
 use wasmboot_config::tenancy::{Fence, QuickStart, Tenancy, run_blocking};
+use wasmboot_core::application::{Application, Builder};
 use wasmboot_core::context::{Compiling, Service, lock};
 use wasmboot_core::logging;
 use wasmboot_sandbox::measure_folder;
@@ -35,6 +35,10 @@ pub(super) struct Run {
 }
 
 impl Run {
+    pub fn service<T: Send + Sync + 'static>(&self) -> Option<Arc<T>> {
+        self.application.context().service()
+    }
+
     /// The error is a report, which has been logged. No guest runs before a `clearance` has come.
     pub async fn start(
         tenants: &Tenants,
@@ -107,23 +111,19 @@ impl Run {
     }
 
     pub fn agenda(&self) -> Agenda {
-        self.lodging
-            .starters
-            .get()
-            .map(|(scheduler, _)| scheduler.agenda())
+        self.service::<wasmboot_starters::scheduling::Scheduler>()
+            .map(|scheduler| scheduler.agenda())
             .unwrap_or_default()
     }
 
     /// Until now they have waited, since a run that is not taken must do no job.
     pub fn begin_schedules(&self) {
-        self.lodging
-            .starters
-            .get()
-            .inspect(|(scheduler, _)| scheduler.release());
+        self.service::<wasmboot_starters::scheduling::Scheduler>()
+            .inspect(|scheduler| scheduler.release());
     }
 
     pub async fn stop_schedules(&self) {
-        if let Some((scheduler, _)) = self.lodging.starters.get() {
+        if let Some(scheduler) = self.service::<wasmboot_starters::scheduling::Scheduler>() {
             scheduler
                 .stop(tokio::time::Instant::now().checked_add(self.lodging.tenancy.bounds().timeout))
                 .await;
@@ -131,10 +131,8 @@ impl Run {
     }
 
     pub fn has_schedules(&self) -> bool {
-        self.lodging
-            .starters
-            .get()
-            .is_some_and(|(scheduler, _)| scheduler.keeps_running())
+        self.service::<wasmboot_starters::scheduling::Scheduler>()
+            .is_some_and(|scheduler| scheduler.keeps_running())
     }
 
     /// Drains its requests, and then gives its beans `start-time` together.
@@ -222,7 +220,6 @@ pub(super) fn prepare(
         is_temporary: tenants.temporary.is_some(),
         is_first_start: !version.has_started.load(Ordering::Relaxed),
         agenda,
-        starters: OnceLock::new(),
     });
     let inputs = Inputs {
         manifest: template.unwrap_or(version).manifest(),
@@ -237,7 +234,15 @@ pub(super) fn prepare(
     };
     let shared = tenants.settings.share.iter().map(|name| name.value.clone()).collect();
     Ok((
-        Builder::for_tenant(inputs, Arc::new(sources), (context, shared), lodging.clone()),
+        Builder::supervised(
+            inputs,
+            tenants.starters.clone(),
+            Arc::new(sources),
+            (context, shared),
+            lodging.clone(),
+        )
+        .service(lodging.mount.clone())
+        .service(Arc::new(lodging.agenda.clone())),
         lodging,
     ))
 }

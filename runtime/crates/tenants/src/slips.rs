@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::check_name;
-use crate::application::hosting::{Route, TenantsSettings};
+use crate::tenants::hosting::{Route, TenantsSettings};
 use wasmboot_config::diagnostics::{Problem, Problems, display_path, nearest};
 use wasmboot_config::files;
 

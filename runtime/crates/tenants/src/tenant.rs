@@ -14,7 +14,7 @@ use super::Tenants;
 use super::folder::Fingerprint;
 use super::run::Run;
 use super::store::{Record, Version};
-use crate::application::hosting::Terms;
+use crate::tenants::hosting::Terms;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::tenancy::run_blocking;
 use wasmboot_config::tenancy::{Account, Allowance, Quota};

@@ -9,8 +9,5 @@ pub fn assert_current(path: &str, expected: &str) {
         std::fs::write(&file, expected).unwrap();
     }
     let actual = std::fs::read_to_string(&file).unwrap_or_default();
-    assert!(
-        actual == expected,
-        "{path} is out of date; run `UPDATE=1 cargo test --lib`"
-    );
+    assert!(actual == expected, "{path} is out of date; run `UPDATE=1 cargo test`");
 }

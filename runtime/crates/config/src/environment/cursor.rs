@@ -169,6 +169,14 @@ impl<'a> Cursor<'a> {
         self
     }
 
+    /// The items of the list at this key. Binding it reports what is wrong with a list that has none.
+    pub fn items(&self) -> Vec<Self> {
+        match self.list() {
+            Ok(List::Items(items)) => items,
+            _ => Vec::new(),
+        }
+    }
+
     pub fn exists(&self) -> bool {
         !self.positions.is_empty()
     }

@@ -31,7 +31,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use bean_config::BeanConfig;
-pub use binding::{Duration, Flat, Located, Shorthand, Size, Unbound, asks_for_protection};
+pub use binding::{Claim, Duration, Flat, Located, SharedTable, Shorthand, Size, Unbound, asks_for_protection};
 pub use cloud_foundry::CloudFoundry;
 pub use cursor::{Cursor, Found};
 pub use declared::DeclaredSetting;

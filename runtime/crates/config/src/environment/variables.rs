@@ -107,6 +107,11 @@ impl KnownKeys {
         Self(settings.into_generator().into_root_schema_for::<T>().to_value())
     }
 
+    /// `schema` is a JSON Schema whose subschemas are inlined.
+    pub fn from_schema(schema: Value) -> Self {
+        Self(schema)
+    }
+
     pub fn has(&self, words: &[String]) -> bool {
         !words.is_empty() && has_key(&self.0, words)
     }

@@ -4,10 +4,10 @@ use std::io::Write;
 use std::path::Path;
 
 use super::settings::{AppSettings, BannerMode};
+use crate::logging;
 use wasmboot_config::diagnostics::{Problem, Problems, Severity, escape_controls};
 use wasmboot_config::environment::{Environment, Kind, Rank, Source};
 use wasmboot_config::files;
-use wasmboot_core::logging;
 
 const OWN: &str = "
   ╻ ╻┏━┓┏━┓┏┳┓┏┓ ┏━┓┏━┓╺┳╸

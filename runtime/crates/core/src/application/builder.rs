@@ -3,15 +3,27 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::hosting::{Hosting, Lodging};
+use super::Settings;
 use super::sequence::Sequence;
 use super::{Application, Report};
+use crate::context::{Context, Extensions, Initializer, Interrupt, Purpose, RunListener};
+use crate::plan::SourceBuilder;
+use crate::starter::{Starter, Starters};
 use wasmboot_config::diagnostics::Error;
+use wasmboot_config::diagnostics::Problems;
+use wasmboot_config::environment::View;
 use wasmboot_config::environment::{CloudFoundry, Environment, EnvironmentPostProcessor, Inputs};
-use wasmboot_core::context::{Context, Extensions, Initializer, Interrupt, Purpose, RunListener};
-use wasmboot_core::plan::SourceBuilder;
-use wasmboot_web::actuator::KeptManagementPort;
-use wasmboot_web::{HandlerAdapter, HandlerMapping, ServerCustomizer, ViewResolver, WebExtensions};
+
+/// Starts an application on someone else's behalf, as a host does for a tenant. Such an application prints no banner,
+/// leaves the process's log as it is, and opens no package.
+pub trait Supervisor: Send + Sync {
+    /// Overrides settings, and reports those that the application may not have. Returns whether the start may go on.
+    /// Extensions run before other problems are reported, so it must not if a setting was refused.
+    fn restrict(&self, settings: &mut Settings, view: View<'_>, problems: &mut Problems) -> bool;
+
+    /// Whether the warnings of this start are logged.
+    fn reports_warnings(&self) -> bool;
+}
 
 /// An application before its start. [`Application::builder`] makes one.
 pub struct Builder {
@@ -32,19 +44,16 @@ pub struct Builder {
     pub(super) environment_post_processors: Vec<Arc<dyn EnvironmentPostProcessor>>,
     pub(super) initializers: Vec<Box<dyn Initializer>>,
     pub(super) extensions: Extensions,
-    pub web: WebExtensions,
-    /// Set under `wasmboot dev`.
-    pub kept_management_port: Option<Arc<KeptManagementPort>>,
+    pub(super) starters: Starters,
+    pub(super) built_in_starters: Starters,
     pub(super) parent: Option<(Arc<Context>, Vec<String>)>,
-    pub hosting: Option<Hosting>,
-    /// Set in a tenant.
-    pub(super) lodging: Option<Arc<Lodging>>,
+    pub(super) supervisor: Option<Arc<dyn Supervisor>>,
     /// The refresh waits for this, and is given up if it never comes.
     pub clearance: Option<tokio::sync::oneshot::Receiver<()>>,
 }
 
 impl Builder {
-    pub fn new(manifest: &Path, source_builder: Arc<dyn SourceBuilder>) -> Self {
+    pub fn new(manifest: &Path, starters: Starters, source_builder: Arc<dyn SourceBuilder>) -> Self {
         let variables = std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value.to_string_lossy().into_owned())));
         let inputs = Inputs {
@@ -58,30 +67,26 @@ impl Builder {
         };
         Self {
             environment_post_processors: vec![Arc::new(CloudFoundry)],
-            ..Self::of(inputs, source_builder)
+            ..Self::of(inputs, starters, source_builder)
         }
     }
 
-    /// It has nothing of this process: no variables, no arguments and no working folder. Start it within its tenancy.
-    pub fn for_tenant(
+    /// Begins an application that has nothing of this process: no variables, no arguments and no working folder.
+    pub fn supervised(
         inputs: Inputs,
+        starters: Starters,
         source_builder: Arc<dyn SourceBuilder>,
         parent: (Arc<Context>, Vec<String>),
-        lodging: Arc<Lodging>,
+        supervisor: Arc<dyn Supervisor>,
     ) -> Self {
-        let web = WebExtensions {
-            mount: Some(lodging.mount.clone()),
-            ..WebExtensions::default()
-        };
         Self {
-            web,
             parent: Some(parent),
-            lodging: Some(lodging),
-            ..Self::of(inputs, source_builder)
+            supervisor: Some(supervisor),
+            ..Self::of(inputs, starters, source_builder)
         }
     }
 
-    fn of(inputs: Inputs, source_builder: Arc<dyn SourceBuilder>) -> Self {
+    fn of(inputs: Inputs, starters: Starters, source_builder: Arc<dyn SourceBuilder>) -> Self {
         Self {
             inputs,
             interrupt: Arc::default(),
@@ -96,11 +101,10 @@ impl Builder {
             environment_post_processors: Vec::new(),
             initializers: Vec::new(),
             extensions: Extensions::default(),
-            web: WebExtensions::default(),
-            kept_management_port: None,
+            built_in_starters: starters.clone(),
+            starters,
             parent: None,
-            hosting: None,
-            lodging: None,
+            supervisor: None,
             clearance: None,
         }
     }
@@ -141,28 +145,20 @@ impl Builder {
         self
     }
 
-    /// Adds a mapping, which is asked before the routes. It makes this a web application.
-    pub fn handler_mapping(mut self, mapping: impl HandlerMapping + 'static) -> Self {
-        self.web.mappings.push(Arc::new(mapping));
+    /// Adds a starter.
+    pub fn starter<S: Starter>(mut self) -> Self {
+        self.starters = self.starters.with::<S>();
         self
     }
 
-    /// Adds an adapter for the handlers that a mapping finds.
-    pub fn handler_adapter(mut self, adapter: impl HandlerAdapter + 'static) -> Self {
-        self.web.adapters.push(Arc::new(adapter));
+    /// Adds a service, which starters find by its type before any that a starter provides.
+    pub fn service<T: ?Sized + Send + Sync + 'static>(mut self, service: Arc<T>) -> Self {
+        self.extensions.provided.add(service);
         self
     }
 
-    /// Adds a resolver of views, which is asked before the templates.
-    pub fn view_resolver(mut self, resolver: impl ViewResolver + 'static) -> Self {
-        self.web.view_resolvers.push(Arc::new(resolver));
-        self
-    }
-
-    /// Adds a customizer of the server.
-    pub fn server_customizer(mut self, customizer: impl ServerCustomizer + 'static) -> Self {
-        self.web.customizers.push(Arc::new(customizer));
-        self
+    pub fn starters(&self) -> &Starters {
+        &self.starters
     }
 
     /// Makes it a child that may import the named beans of `parent`. Its own beans win over those,

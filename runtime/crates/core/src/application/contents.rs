@@ -9,11 +9,11 @@ use serde::Deserialize;
 
 use super::Builder;
 use super::settings::Settings;
+use crate::logging;
+use crate::plan::{Registry, SourceRequest};
 use wasmboot_config::diagnostics::{Place, Problems};
 use wasmboot_config::environment::{ConfigSettings, Environment, Found, Kind, Located};
 use wasmboot_config::files;
-use wasmboot_core::logging;
-use wasmboot_core::plan::{Registry, SourceRequest};
 
 const CONFIGURATION: [&str; 5] = ["properties", "xml", "yml", "yaml", "toml"];
 
@@ -28,6 +28,8 @@ pub struct PackageSettings {
 
 #[derive(Default)]
 pub struct Contents {
+    /// The manifest's folder.
+    pub folder: PathBuf,
     /// Files, and folders with all that is in them. Those that do not exist are no fault.
     pub read: BTreeSet<PathBuf>,
     /// Folders whose links are followed only within them.
@@ -65,7 +67,13 @@ impl Builder {
             .overrides
             .extend(profile.map(|profile| ("app.profiles.active".to_owned(), profile)));
         let environment = Environment::load(&inputs, logging::secrets(), problems);
-        let mut registry = Registry::new(environment, &inputs.manifest, self.source_builder.clone(), problems);
+        let mut registry = Registry::new(
+            environment,
+            &inputs.manifest,
+            self.starters.schema().clone(),
+            self.source_builder.clone(),
+            problems,
+        );
         problems.keep(super::format_1::add_upgrade_steps(
             &mut registry.environment,
             &inputs,
@@ -121,8 +129,10 @@ impl Builder {
                 }
             }
         }
-        let settings = Settings::bind(view, problems);
-        contents.add_settings(&settings, folder);
+        let settings = Settings::bind(view, self.starters.schema(), problems);
+        contents.folder = folder.to_owned();
+        contents.add_settings(&settings);
+        self.starters.package(&settings, contents);
         settings
     }
 }
@@ -159,52 +169,28 @@ fn variants(base: &Path, separator: &str, endings: &[&str]) -> Vec<(String, Path
         .collect()
 }
 
+/// Returns a setting's path, if a file sets it. What the command line or a variable sets is not the package's.
+pub fn path_in_file(path: &Option<Located<PathBuf>>) -> Option<PathBuf> {
+    let path = path.as_ref()?;
+    (is_in_a_file(path) && !path.as_os_str().is_empty()).then(|| path.resolved())
+}
+
 impl Contents {
-    /// Certificates and their keys are never taken.
-    fn add_settings(&mut self, settings: &Settings, folder: &Path) {
-        let Settings {
-            app, server, logging, ..
-        } = settings;
-        let named = |path: &Option<Located<PathBuf>>| {
-            path.as_ref()
-                .filter(|path| is_in_a_file(path) && !path.as_os_str().is_empty())
-                .map(Located::resolved)
-        };
-        let or = |path, usual| named(path).unwrap_or_else(|| folder.join(usual));
-        self.confined.insert(or(&server.files.location, "static"));
-        self.read.extend([
-            or(&server.templates, "templates"),
-            or(&app.banner.location, "banner.txt"),
-            folder.join("migrations"),
-        ]);
-        self.read.extend(named(&app.security.jwt.jwks));
-        let template = settings.tenants.as_ref().and_then(|tenants| named(&tenants.template));
-        self.read
-            .extend(template.filter(|template| files::package::is_package(template)));
+    /// Returns a setting's path if a file sets it, and otherwise `default` beside the manifest.
+    pub fn path_or(&self, path: &Option<Located<PathBuf>>, default: &str) -> PathBuf {
+        path_in_file(path).unwrap_or_else(|| self.folder.join(default))
+    }
+
+    fn add_settings(&mut self, settings: &Settings) {
+        let app = &settings.app;
+        self.read.insert(self.path_or(&app.banner.location, "banner.txt"));
         self.read.extend(app.package.include.iter().map(Located::resolved));
-        for source in app.datasources.values().chain([&app.datasource]) {
-            self.read.extend(named(&source.migrations));
+        for basename in &app.messages.basename {
+            let base = self.folder.join(format!("{basename}.properties"));
+            let translations = variants(&base, "_", &["properties"]);
+            self.read.extend(translations.into_iter().map(|(_, path)| path));
+            self.read.insert(base);
         }
-        for base in app
-            .messages
-            .basename
-            .iter()
-            .map(|base| folder.join(format!("{base}.properties")))
-        {
-            self.read.extend(
-                variants(&base, "_", &["properties"])
-                    .into_iter()
-                    .map(|(_, path)| path)
-                    .chain([base]),
-            );
-        }
-        self.written.insert(or(&app.data.folder, "data"));
-        let kept_out = [
-            logging.file_name(),
-            &server.multipart.location,
-            &server.ssl.certificate,
-            &server.ssl.certificate_private_key,
-        ];
-        self.written.extend(kept_out.into_iter().filter_map(named));
+        self.written.extend(path_in_file(settings.logging.file_name()));
     }
 }

@@ -4,18 +4,14 @@ mod banner;
 mod builder;
 mod contents;
 mod format_1;
-pub mod hosting;
 mod packaged;
 mod protection;
-#[cfg(test)]
-mod reference;
 mod report;
 mod runners;
 mod sequence;
 mod settings;
 mod signals;
 mod slips;
-mod starters;
 mod testing;
 
 use std::net::SocketAddr;
@@ -24,18 +20,18 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-pub use builder::Builder;
-pub use contents::Contents;
+pub use builder::{Builder, Supervisor};
+pub use contents::{Contents, path_in_file};
 pub use report::Report;
-pub use settings::Settings;
+pub use settings::{DEFAULT_NAME, Settings};
 pub use signals::watch_signals;
 
+use crate::context::{Bean, Call, Context, Event, names};
+use crate::logging;
+use crate::plan::find_function;
 use wasmboot_config::diagnostics::{Error, Problem, nearest, quoted_list};
 use wasmboot_config::environment::{Environment, Kind};
 use wasmboot_config::tenancy;
-use wasmboot_core::context::{Bean, Call, Context, Event, names};
-use wasmboot_core::logging;
-use wasmboot_core::plan::find_function;
 use wasmboot_sandbox::{FunctionId, Values};
 
 /// A started application. Call [`close`](Self::close) to end it in order: dropping it runs no
@@ -159,7 +155,7 @@ impl Application {
             read.collect(),
             granted
                 .chain(logging::file())
-                .chain(self.context.written_files())
+                .chain(self.context.describe().written_files)
                 .collect(),
         )
     }

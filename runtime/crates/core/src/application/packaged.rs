@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Builder;
+use crate::plan::{SourceBuilder, SourceRequest};
 use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmboot_config::files::package::built_component;
 use wasmboot_config::files::package::{COMPILED, COMPONENT, Package, is_of_project, is_package};
-use wasmboot_core::plan::{SourceBuilder, SourceRequest};
 
 struct Packaged {
     package: Package,
@@ -18,7 +18,7 @@ struct Packaged {
 impl Builder {
     /// Does nothing unless it was given a package. A tenant's was unpacked when it was deployed.
     pub fn open_package(&mut self) -> Result<(), Problem> {
-        if self.lodging.is_none() && is_package(&self.inputs.manifest) {
+        if self.supervisor.is_none() && is_package(&self.inputs.manifest) {
             let package = Package::open(&self.inputs.manifest)?;
             self.precompiled = self.is_own_program.then(|| package.folder.join(COMPILED));
             self.inputs.manifest = package.manifest();

@@ -1,7 +1,7 @@
 //! Keys that ask for protection which wasmboot would not give, or for a database that it would not use. Ignoring such a
 //! key fails open, so it stops the start. Most are Spring's.
 
-use super::Settings;
+use crate::plan::Schema;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{Found, Key, OWN_TABLES, View, boolean};
 use wasmboot_config::files::format_1;
@@ -196,7 +196,7 @@ const TABLES: [&str; 8] = [
     "app.redis",
 ];
 
-pub(super) fn check(view: View<'_>, problems: &mut Problems) {
+pub(super) fn check(view: View<'_>, schema: &Schema, problems: &mut Problems) {
     for table in TABLES {
         let table = view.at(table);
         for (below, found) in table.leaves() {
@@ -207,7 +207,7 @@ pub(super) fn check(view: View<'_>, problems: &mut Problems) {
             }
         }
     }
-    check_security_variables(view, problems);
+    check_security_variables(view, schema, problems);
     check_misspelt_variables(view, problems);
 }
 
@@ -275,14 +275,14 @@ fn is_read_by_the_application(view: View<'_>, key: &Key) -> bool {
 }
 
 /// Binding reports no unknown variable, since most are other programs'. One in this table is a misspelt guard.
-fn check_security_variables(view: View<'_>, problems: &mut Problems) {
+fn check_security_variables(view: View<'_>, schema: &Schema, problems: &mut Problems) {
     let table = view.at("app.security");
     for variable in table.variables() {
         let key = variable
             .words
             .iter()
             .fold(table.key.clone(), |key, word| key.child(word));
-        if !Settings::has_key(&key) && !is_read_by_the_application(view, &key) {
+        if !schema.has_key(&key) && !is_read_by_the_application(view, &key) {
             let message = format!(
                 "wasmboot does not read `{}`, so it would protect nothing",
                 variable.found.property.name

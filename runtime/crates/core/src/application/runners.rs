@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use crate::context::{Bean, Call, Caller, Context, Failure, FailureKind, Interrupt};
+use crate::plan::interfaces::{COMMAND, RUNNER};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, FailureKind, Interrupt};
-use wasmboot_core::plan::interfaces::{COMMAND, RUNNER};
 
 /// Gives the first exit code that is not 0, after which no runner runs.
 pub(super) async fn run(context: &Context, arguments: &[String], interrupt: &Interrupt) -> Result<u8, Problem> {

@@ -2,19 +2,15 @@
 
 use std::sync::Arc;
 
-use super::hosting::Tenants;
 use super::settings::Settings;
-use super::starters::Starters;
 use super::{Application, Builder, Report, banner, find_bean, format_1, runners, testing};
+use crate::context::{Bootstrap, Context, Event, Extensions, HostListener, Options, Purpose, Refresh, Steps, names};
+use crate::logging;
+use crate::plan::{Pointcuts, Registry, Weaving};
+use crate::starter::{ApplicationInfo, Configuring, Refreshed, Setup, StartHooks};
+use serde_json::Value;
 use wasmboot_config::diagnostics::{Error, Problem, Problems, Severity, counted, display_path, quoted_list};
 use wasmboot_config::environment::{Environment, Properties};
-use wasmboot_core::context::{
-    Bootstrap, Context, Event, Extensions, HostListener, Initializer, Options, Purpose, Refresh, Steps, names,
-};
-use wasmboot_core::logging;
-use wasmboot_core::plan::{Pointcuts, Registry, Weaving};
-use wasmboot_web::actuator::Actuator;
-use wasmboot_web::security::Security;
 
 pub(super) struct Sequence {
     builder: Builder,
@@ -24,8 +20,7 @@ pub(super) struct Sequence {
     settings: Settings,
     /// Empty until the settings are known.
     id: String,
-    actuator: Option<Arc<Actuator>>,
-    tenants: Option<Arc<dyn Tenants>>,
+    hooks: StartHooks,
     steps: Steps,
     problems: Problems,
 }
@@ -42,8 +37,7 @@ impl Sequence {
             bootstrap,
             settings: Settings::default(),
             id: String::new(),
-            actuator: None,
-            tenants: None,
+            hooks: StartHooks::default(),
             steps: Steps::begin(),
             problems: Problems::default(),
         }
@@ -55,38 +49,22 @@ impl Sequence {
             return Err(self.into_error());
         };
         let warnings = std::mem::take(&mut self.problems);
-        if self
-            .builder
-            .lodging
-            .as_ref()
-            .is_none_or(|lodging| lodging.is_first_start)
-        {
+        let supervisor = self.builder.supervisor.as_ref();
+        if supervisor.is_none_or(|supervisor| supervisor.reports_warnings()) {
             logging::report(&warnings);
         }
-        let report = self
-            .actuator
-            .as_ref()
-            .filter(|actuator| actuator.shows_the_plan())
-            .map(|_| Report::new(&self.settings.app.name, Some(&refresh), Problems::default()).to_json());
-        let (context, resolved) = (Arc::new(refresh.context), refresh.resolved);
-        if context.keeps_running() {
-            self.builder.interrupt.arm();
+        let Refreshed {
+            context, environment, ..
+        } = self.after_refresh(refresh).await;
+        let mut outcome = None;
+        if !self.problems.has_errors() {
+            let ready = self.become_ready(&context).await;
+            outcome = self.problems.keep(ready);
         }
-        self.actuator
-            .iter()
-            .for_each(|actuator| actuator.watch(&context, &resolved.environment, report.clone().unwrap_or_default()));
-        let outcome = match self.take_tenants_in(&context).await {
-            true => self
-                .become_ready(&context)
-                .await
-                .map_err(|problem| self.problems.push(problem))
-                .ok(),
-            false => None,
-        };
         match outcome {
             Some(exit_code) => Ok(Application {
                 context,
-                environment: resolved.environment,
+                environment,
                 exit_code,
             }),
             None => {
@@ -99,23 +77,43 @@ impl Sequence {
 
     pub async fn check(mut self) -> Report {
         let refresh = self.refresh().await.map(|(refresh, _)| refresh);
-        let mut report = Report::new(&self.settings.app.name, refresh.as_ref(), self.problems);
-        match (
-            refresh.filter(|_| self.builder.checks_thoroughly && !report.problems.has_errors()),
-            self.tenants,
-        ) {
-            (Some(refresh), Some(tenants)) => report.add(tenants.check(Arc::new(refresh.context)).await),
-            (Some(_), None) if report.is_empty() => {
-                let problem = Problem::warning("no-beans", "the application has no beans");
-                report.add(
-                    problem
-                        .fix("add scan = [\"beans\"] to [app], or declare one in [beans.NAME]")
-                        .into(),
-                );
-            }
-            _ => {}
+        let problems = std::mem::take(&mut self.problems);
+        let mut report = Report::new(&self.settings.app.name, refresh.as_ref(), problems);
+        let Some(refresh) = refresh.filter(|_| self.builder.checks_thoroughly && !report.problems.has_errors()) else {
+            return report;
+        };
+        let has_own_work = refresh.context.keeps_running();
+        self.after_refresh(refresh).await;
+        report.add(self.problems);
+        if report.is_empty() && !has_own_work {
+            let problem = Problem::warning("no-beans", "the application has no beans");
+            report.add(
+                problem
+                    .fix("add scan = [\"beans\"] to [app], or declare one in [beans.NAME]")
+                    .into(),
+            );
         }
         report
+    }
+
+    async fn after_refresh(&mut self, refresh: Refresh) -> Refreshed {
+        let mut report = Value::Null;
+        if self.hooks.needs_report {
+            report = Report::new(&self.settings.app.name, Some(&refresh), Problems::default()).to_json();
+        }
+        let refreshed = Refreshed {
+            context: Arc::new(refresh.context),
+            environment: refresh.resolved.environment,
+            report,
+            purpose: self.purpose,
+        };
+        if self.purpose != Purpose::Check && refreshed.context.keeps_running() {
+            self.builder.interrupt.arm();
+        }
+        for hook in std::mem::take(&mut self.hooks.after_refresh) {
+            self.problems.extend(hook(refreshed.clone()).await);
+        }
+        refreshed
     }
 
     /// A wrong setting is what one runs `wasmboot env` to understand, so it is only a warning here.
@@ -160,16 +158,13 @@ impl Sequence {
         self.greet(&registry.environment);
         self.steps.time("banner", ());
 
-        let starters = Starters::new(&self.settings, &self.builder, self.purpose, &mut self.problems);
-        self.actuator = Some(starters.peers.actuator.clone());
-        self.tenants = starters.tenants.clone();
-        let extensions = self.initialize(&mut registry.environment, &starters);
+        let extensions = self.initialize(&mut registry.environment);
         let extensions = self.problems.keep(self.steps.time("initializers", extensions))?;
         self.tell(names::CONTEXT_INITIALIZED);
         self.tell(names::BOOTSTRAP_CLOSED);
         self.bootstrap.close();
 
-        let refresh = self.create_context(registry, extensions, &starters.peers.security);
+        let refresh = self.create_context(registry, extensions);
         let mut refresh = self.problems.keep(self.steps.time("context", refresh))?;
         self.tell(names::PREPARED);
 
@@ -210,26 +205,35 @@ impl Sequence {
         let mut registry = Registry::new(
             environment,
             &builder.inputs.manifest,
+            builder.starters.schema().clone(),
             builder.source_builder.clone(),
             problems,
         );
-        let is_tenant = builder.lodging.is_some();
+        let is_tenant = builder.supervisor.is_some();
         problems.keep(format_1::add_upgrade_steps(
             &mut registry.environment,
             &builder.inputs,
             is_tenant,
         ));
-        self.settings = Settings::bind(registry.environment.trusted(), problems);
+        let view = registry.environment.trusted();
+        self.settings = Settings::bind(view, &registry.schema, problems);
+        let mut configuring = Configuring {
+            environment: &registry.environment,
+            folder: builder.inputs.manifest_folder(),
+            is_test: builder.is_test,
+            problems,
+        };
+        let mut configured = Ok(());
         if builder.is_test {
-            let folder = builder.inputs.manifest_folder();
-            problems.keep(testing::isolate(&mut self.settings, &registry.environment, folder))?;
+            configured = testing::check_log_file(&self.settings, &configuring);
         }
+        let configured = configured.and_then(|()| builder.starters.configure(&mut self.settings, &mut configuring));
+        problems.keep(configured)?;
         super::slips::in_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
-        if let Some(lodging) = &builder.lodging {
-            lodging.confine(&mut self.settings, registry.environment.trusted(), problems);
+        if let Some(supervisor) = &builder.supervisor {
+            let may_start = supervisor.restrict(&mut self.settings, view, problems);
             problems.keep(logging::configure(self.settings.logging.clone(), false));
-            // Extensions run before the other problems are reported, and none may run under terms that are refused.
-            if problems.iter().any(|problem| problem.code == "refused") || lodging.tenancy.has_given_up_reading() {
+            if !may_start {
                 return None;
             }
         }
@@ -248,7 +252,7 @@ impl Sequence {
     }
 
     fn greet(&mut self, environment: &Environment) {
-        if self.purpose != Purpose::Run || self.builder.lodging.is_some() {
+        if self.purpose != Purpose::Run || self.builder.supervisor.is_some() {
             return;
         }
         let inputs = &self.builder.inputs;
@@ -275,22 +279,30 @@ impl Sequence {
         }
     }
 
-    fn initialize(&mut self, environment: &mut Environment, starters: &Starters) -> Result<Extensions, Problem> {
+    /// Creates the starters, and then runs the embedder's initializers.
+    fn initialize(&mut self, environment: &mut Environment) -> Result<Extensions, Problem> {
         let mut extensions = std::mem::take(&mut self.builder.extensions);
-        let own = self.builder.initializers.iter().map(|initializer| &**initializer);
-        for initializer in [starters as &dyn Initializer].into_iter().chain(own) {
+        let builder = &self.builder;
+        let application = ApplicationInfo {
+            settings: &self.settings,
+            environment,
+            folder: builder.inputs.manifest_folder(),
+            purpose: self.purpose,
+            is_thorough_check: builder.checks_thoroughly,
+            is_supervised: builder.supervisor.is_some(),
+            source_builder: &builder.source_builder,
+            starters: &builder.starters,
+            built_in_starters: &builder.built_in_starters,
+        };
+        self.hooks = Setup::run(application, &mut extensions, &mut self.problems);
+        for initializer in &builder.initializers {
             let outcome = initializer.initialize(&mut extensions, &Properties(environment), &self.bootstrap);
             outcome.map_err(|error| Problem::of_extension("an initializer", error))?;
         }
         Ok(extensions)
     }
 
-    fn create_context(
-        &self,
-        registry: Registry,
-        extensions: Extensions,
-        security: &Security,
-    ) -> Result<Refresh, Problem> {
+    fn create_context(&self, registry: Registry, extensions: Extensions) -> Result<Refresh, Problem> {
         let (builder, app) = (&self.builder, &self.settings.app);
         let options = Options {
             id: self.id.clone(),
@@ -308,9 +320,9 @@ impl Sequence {
             weaving: Weaving {
                 pointcuts: Pointcuts(app.pointcuts.clone()),
                 introductions: app.introductions.clone(),
-                rules: app.advice.clone(),
+                rules: self.settings.advice_rules.clone(),
             },
-            principal: security.system(),
+            principal: extensions.principal.clone(),
             is_for_a_call: self.purpose == Purpose::Call,
         };
         let parent = builder.parent.as_ref().map(|(parent, names)| {
@@ -329,20 +341,10 @@ impl Sequence {
         ))
     }
 
-    /// Gives whether it could.
-    async fn take_tenants_in(&mut self, context: &Arc<Context>) -> bool {
-        if let Some(tenants) = self.tenants.take() {
-            let shows_metrics = self.actuator.as_ref().is_some_and(|actuator| actuator.shows_metrics());
-            self.problems
-                .extend(tenants.begin(context.clone(), shows_metrics).await);
-        }
-        !self.problems.has_errors()
-    }
-
     /// Gives the runners' exit code. With any but 0, the application never becomes ready.
     async fn become_ready(&mut self, context: &Context) -> Result<u8, Problem> {
         let event = |name| Event::own(name, context.id());
-        if self.purpose == Purpose::Run && self.builder.lodging.is_none() {
+        if self.purpose == Purpose::Run && self.builder.supervisor.is_none() {
             let beans = counted(context.beans().count(), "bean");
             tracing::info!(
                 "Started {} with {beans} in {:.3} s",
@@ -361,11 +363,8 @@ impl Sequence {
         context.publish(event(names::READY)).await?;
         context.accept_traffic().await?;
         self.steps.time("ready", ());
-        if let Some(actuator) = &self.actuator {
-            actuator.finish(
-                &self.steps,
-                context.address().map(|address| self.settings.server.url(address)),
-            );
+        for hook in std::mem::take(&mut self.hooks.when_ready) {
+            hook(context, &self.steps);
         }
         for (name, time) in self.steps.taken().iter().filter(|_| self.builder.is_debug) {
             tracing::info!("The step {name} took {:.2} ms", time.as_secs_f64() * 1e3);

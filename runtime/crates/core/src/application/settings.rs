@@ -3,25 +3,21 @@
 use std::collections::HashSet;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::sync::LazyLock;
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::contents::PackageSettings;
-use super::hosting::TenantsSettings;
+use crate::context::{LifecycleSettings, MessageSettings};
+use crate::logging::LoggingSettings;
+use crate::plan::advice::{AdviceRule, Introduction};
+use crate::plan::{ScanSettings, Schema, SettingsType, Tables};
 use wasmboot_config::diagnostics::{Place, Problem, Problems, Severity};
-use wasmboot_config::environment::{ConfigSettings, Key, KnownKeys, Located, ProfileSettings, Shorthand, View};
-use wasmboot_core::context::{LifecycleSettings, MessageSettings};
-use wasmboot_core::logging::LoggingSettings;
-use wasmboot_core::plan::ScanSettings;
-use wasmboot_core::plan::advice::{AdviceRule, Introduction};
-use wasmboot_data::{DataSettings, KeyValueSettings, MigrationSettings, SourceSettings};
-use wasmboot_starters::redis::{DEFAULT_NAME, RedisSettings};
-use wasmboot_web::actuator::ManagementSettings;
-use wasmboot_web::security::SecuritySettings;
-use wasmboot_web::{ServerSettings, WebType};
+use wasmboot_config::environment::{ConfigSettings, Key, Located, ProfileSettings, Shorthand, Unbound, View};
+
+/// The name of an application without `app.name`.
+pub const DEFAULT_NAME: &str = "application";
 
 /// The layers below read some of these keys earlier. They stand here too, so that `[app]` is whole:
 /// its unknown keys are found, and its reference is generated.
@@ -36,8 +32,6 @@ pub struct AppSettings {
     /// More manifests. A folder is a starter, whose beans come after the application's own.
     import: Vec<Located<PathBuf>>,
     autoconfigure: AutoconfigureSettings,
-    /// Whether there is a server. By default there is one if a bean has a route or exports an HTTP handler.
-    pub web: Option<WebType>,
     /// Makes every bean lazy that does not say otherwise.
     pub lazy_initialization: bool,
     /// Allows beans to import each other. None of them can be called until it has finished `init`.
@@ -54,18 +48,9 @@ pub struct AppSettings {
     /// Pointcuts by name, for other pointcuts to use.
     pub pointcuts: IndexMap<String, Located<String>>,
     /// Built-in advice for all the functions that a pointcut matches.
-    pub advice: Vec<AdviceRule>,
+    advice: Vec<Unbound>,
     /// Makes beans candidates for an interface that another bean implements for them.
     pub introductions: Vec<Introduction>,
-    pub data: DataSettings,
-    pub datasource: SourceSettings,
-    /// More data sources, each with the keys of `app.datasource`.
-    #[schemars(with = "IndexMap<String, wasmboot_config::environment::Unbound>")]
-    pub datasources: IndexMap<String, SourceSettings>,
-    pub migrations: MigrationSettings,
-    pub keyvalue: KeyValueSettings,
-    pub redis: RedisSettings,
-    pub security: SecuritySettings,
     pub package: PackageSettings,
     profiles: ProfileSettings,
     config: ConfigSettings,
@@ -80,7 +65,6 @@ impl Default for AppSettings {
             scan: Vec::new(),
             import: Vec::new(),
             autoconfigure: AutoconfigureSettings::default(),
-            web: None,
             lazy_initialization: false,
             allow_circular_references: false,
             allow_bean_definition_overriding: false,
@@ -92,13 +76,6 @@ impl Default for AppSettings {
             pointcuts: IndexMap::new(),
             advice: Vec::new(),
             introductions: Vec::new(),
-            data: DataSettings::default(),
-            datasource: SourceSettings::default(),
-            datasources: IndexMap::new(),
-            migrations: MigrationSettings::default(),
-            keyvalue: KeyValueSettings::default(),
-            redis: RedisSettings::default(),
-            security: SecuritySettings::default(),
             package: PackageSettings::default(),
             profiles: ProfileSettings::default(),
             config: ConfigSettings::default(),
@@ -130,30 +107,45 @@ pub struct BannerSettings {
     pub location: Option<Located<PathBuf>>,
 }
 
-#[derive(Default, JsonSchema)]
+/// The settings of an application as a whole: the core's own, and those of its starters.
+#[derive(Default)]
 pub struct Settings {
     pub app: AppSettings,
-    pub server: ServerSettings,
     pub logging: LoggingSettings,
-    pub management: ManagementSettings,
-    #[schemars(with = "TenantsSettings")]
-    pub tenants: Option<TenantsSettings>,
     /// Whether `app.name` is more than its default.
-    #[schemars(skip)]
     pub is_named: bool,
+    pub(super) advice_rules: Vec<AdviceRule>,
+    of_starters: Tables,
+}
+
+impl Schema {
+    /// Whether a key is one of the settings of the core or a starter.
+    pub fn has_key(&self, key: &Key) -> bool {
+        key.elements().len() > 1 && self.root.known_keys().has(key.elements())
+    }
 }
 
 impl Settings {
-    pub fn has_key(key: &Key) -> bool {
-        static KEYS: LazyLock<KnownKeys> = LazyLock::new(KnownKeys::of::<Settings>);
-        key.elements().len() > 1 && KEYS.has(key.elements())
+    pub(crate) fn declare(schema: &mut Schema) {
+        schema.root.add_own::<AppSettings>("app");
+        schema.root.add_own::<LoggingSettings>("logging");
     }
 
-    pub fn bind(view: View<'_>, problems: &mut Problems) -> Self {
+    /// Returns a starter's settings.
+    pub fn get<T: SettingsType>(&self) -> &T {
+        self.of_starters.get()
+    }
+
+    /// Changes a starter's settings.
+    pub fn update<T: SettingsType>(&mut self, change: impl FnOnce(&mut T)) {
+        self.of_starters.update(change);
+    }
+
+    pub fn bind(view: View<'_>, schema: &Schema, problems: &mut Problems) -> Self {
         let mut refusals = Problems::default();
-        super::protection::check(view, &mut refusals);
+        super::protection::check(view, schema, &mut refusals);
         let mut others = Problems::default();
-        let settings = Self::bind_tables(view, &mut others);
+        let settings = Self::bind_tables(view, schema, &mut others);
         // Binding knows of such a key only that it is unknown.
         let place = |problem: &Problem| problem.place.as_ref().map(Place::to_string);
         let refused: HashSet<_> = refusals.iter().map(place).collect();
@@ -165,14 +157,18 @@ impl Settings {
         settings
     }
 
-    fn bind_tables(view: View<'_>, problems: &mut Problems) -> Self {
+    fn bind_tables(view: View<'_>, schema: &Schema, problems: &mut Problems) -> Self {
         super::slips::in_tables(view, problems);
+        let root = view.root();
+        let app: AppSettings = schema.root.bind_own(view, &root, "app", problems);
+        let mut advice_rules = schema.bind_rules(view, problems);
+        // A rule that is no table has no pointcut, which weaving reports.
+        advice_rules.resize_with(advice_rules.len().max(app.advice.len()), AdviceRule::default);
         Self {
-            app: view.bind(&view.at("app"), problems),
-            server: view.bind(&view.at("server"), problems),
-            logging: view.bind(&view.at("logging"), problems),
-            management: view.bind(&view.at("management"), problems),
-            tenants: TenantsSettings::bind(view, problems),
+            app,
+            advice_rules,
+            of_starters: schema.root.bind(view, &root, problems),
+            logging: schema.root.bind_own(view, &root, "logging", problems),
             is_named: view
                 .get("app.name")
                 .is_ok_and(|name| name.is_some_and(|name| !name.trim().is_empty())),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use wasmboot_core::context::Interrupt;
+use crate::context::Interrupt;
 
 pub fn watch_signals(interrupt: Arc<Interrupt>) -> io::Result<()> {
     let mut signals = Signals::new()?;

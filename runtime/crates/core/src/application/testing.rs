@@ -1,6 +1,5 @@
 //! What a test needs of the library.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -11,9 +10,9 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 use super::{Application, Builder, Settings, error, unfit};
+use crate::starter::Configuring;
 use wasmboot_config::diagnostics::{BoxError, Error, Problem};
-use wasmboot_config::environment::{Environment, Located};
-use wasmboot_config::files::{Scratch, unreadable, unwritable};
+use wasmboot_config::files::{Scratch, unwritable};
 use wasmboot_sandbox::Values;
 
 impl Builder {
@@ -63,51 +62,11 @@ pub(super) fn scratch(builder: &Builder) -> Result<Arc<Scratch>, Problem> {
         .map_err(|error| unwritable(&std::env::temp_dir(), &error))
 }
 
-/// A test's own properties come after those of `for_test`, and must not lead back to what is real.
-pub(super) fn isolate(settings: &mut Settings, environment: &Environment, folder: &Path) -> Result<(), Problem> {
-    let view = environment.trusted();
-    let refusal = |key: &str, effect: &str| {
-        let message = format!("a test cannot set `{key}`, since it would then {effect}");
-        Problem::error("not-isolated", message)
-            .at(view.at(key).value().map(|found| &found.property.place))
-            .fix("remove it from the test's properties")
-    };
+/// A test's own properties come after those of `for_test`, and must not lead back to a real file.
+pub(super) fn check_log_file(settings: &Settings, configuring: &Configuring<'_>) -> Result<(), Problem> {
     let log_file = settings.logging.file_name().as_ref();
     if log_file.is_some_and(|name| !name.as_os_str().is_empty()) {
-        return Err(refusal("logging.file.name", "write to a file that outlasts it"));
-    }
-
-    // It asks for what is stored, and gets a copy. Only the data folder can be copied.
-    let app = &mut settings.app;
-    if !app.data.temporary {
-        let has_a_url = app
-            .datasources
-            .values()
-            .chain([&app.datasource])
-            .any(|source| !source.url.is_empty());
-        let of_tenants = view.at("tenants").leaves();
-        let grants_a_database = of_tenants.iter().any(|(key, _)| key.squashed().contains("datasources"));
-        let Some(scratch) = environment
-            .scratch
-            .as_ref()
-            .filter(|_| !has_a_url && !grants_a_database)
-        else {
-            return Err(refusal("app.data.temporary", "use a real database"));
-        };
-        let data = app.data.folder_in(folder);
-        app.data.folder = Some(Located {
-            value: scratch.copy_of(&data).map_err(|error| unreadable(&data, &error))?,
-            place: None,
-        });
-    }
-
-    // One process needs no Redis, so all that would be there is in memory.
-    app.redis = Default::default();
-    for group in settings.management.endpoint.health.group.values_mut() {
-        // This member is up as long as the application is.
-        for name in group.include.iter_mut().filter(|name| name.value == "redis") {
-            name.value = "livenessState".to_owned();
-        }
+        return Err(configuring.not_isolated("logging.file.name", "write to a file that outlasts it"));
     }
     Ok(())
 }

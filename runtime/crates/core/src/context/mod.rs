@@ -60,14 +60,16 @@ pub struct Context {
     inherited: Vec<Arc<Bean>>,
     shared: Arc<Shared>,
     sandbox: Arc<Sandbox>,
+    /// The starters, in the order they stop.
     services: Vec<Arc<dyn Service>>,
+    provided: crate::starter::Services,
+    health_checks: parking_lot::Mutex<IndexMap<String, Arc<dyn Indicator>>>,
+    has_own_work: std::sync::atomic::AtomicBool,
     address: Mutex<Option<SocketAddr>>,
     availability: Arc<Availability>,
     /// Held through each start, stop and close, so that they do not overlap.
     running: tokio::sync::Mutex<closing::Running>,
 }
-
-wasmboot_config::threads::send_and_sync!(Context: beans inherited shared sandbox services address availability running);
 
 /// What a context's beans reach of it while they run.
 struct Shared {
@@ -112,7 +114,9 @@ impl Context {
 
     /// Whether it serves or has schedules, and so runs until it is told to end.
     pub fn keeps_running(&self) -> bool {
-        self.address().is_some() || self.services.iter().any(|service| service.keeps_running())
+        self.address().is_some()
+            || self.has_own_work.load(std::sync::atomic::Ordering::Relaxed)
+            || self.services.iter().any(|service| service.keeps_running())
     }
 
     pub fn services(&self) -> impl Iterator<Item = &Arc<dyn Service>> {
@@ -123,8 +127,40 @@ impl Context {
         self.shared.events.queue_length()
     }
 
-    pub fn written_files(&self) -> impl Iterator<Item = std::path::PathBuf> {
-        self.services.iter().flat_map(|service| service.written_files())
+    pub(crate) fn keep_running(&self) {
+        self.has_own_work.store(true, std::sync::atomic::Ordering::Relaxed);
+    }
+
+    /// Returns a service that a starter provides, or that the builder was given.
+    pub fn service<T: ?Sized + Send + Sync + 'static>(&self) -> Option<Arc<T>> {
+        self.provided.get()
+    }
+
+    pub(crate) fn add_health_check(&self, name: String, check: Arc<dyn Indicator>) {
+        self.health_checks.lock().insert(name, check);
+    }
+
+    /// Returns the health checks that starters have planned so far.
+    pub fn health_checks(&self) -> Indicators {
+        let mut checks: Indicators = self.health_checks.lock().clone().into_iter().collect();
+        checks.extend(self.services.iter().flat_map(|service| service.indicators()));
+        checks
+    }
+
+    /// Reads the starters' metrics.
+    pub fn read_metrics(&self, readings: &mut Vec<Reading>) {
+        for starter in &self.services {
+            starter.measure(readings);
+        }
+    }
+
+    /// Asks each starter to describe the application.
+    pub fn describe(&self) -> crate::starter::Description {
+        let mut description = crate::starter::Description::default();
+        for starter in &self.services {
+            starter.describe(self, &mut description);
+        }
+        description
     }
 
     pub fn folder(&self) -> &std::path::Path {

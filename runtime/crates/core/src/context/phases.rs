@@ -73,7 +73,9 @@ impl Context {
                 bean.is_running.store(true, Ordering::Release);
             }
         }
-        self.services.iter().for_each(|service| service.start(self));
+        for starter in self.services.iter().rev() {
+            starter.start(self);
+        }
         if let Some(server) = running.server.as_mut().filter(|_| self.address().is_none()) {
             let address = server.start()?;
             *lock(&self.address) = Some(address);

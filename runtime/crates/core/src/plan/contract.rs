@@ -1,6 +1,6 @@
 //! The `wasmboot:*` interfaces, and the check that a component has them as `wit/` does.
 
-use super::{Definition, Scope};
+use super::{Definition, Schema, Scope};
 use wasmboot_config::diagnostics::{Problem, Problems, nearest};
 use wasmboot_sandbox::Port;
 
@@ -57,25 +57,8 @@ pub mod interfaces {
     pub const HANDLER_0_2: &str = "wasi:http/incoming-handler@0.2.0";
     pub const HANDLER_0_3: &str = "wasi:http/handler@0.3.0";
 
-    /// The imports that the context or one of its starters answers.
-    pub const OF_THE_CONTEXT: [&str; 16] = [
-        INFO,
-        BEANS,
-        EVENTS,
-        MESSAGES,
-        INVOCATION,
-        REQUEST,
-        RESPONSE,
-        SESSION,
-        WEBSOCKETS,
-        CHAIN,
-        SQL,
-        TRANSACTION,
-        IDENTITY,
-        PASSWORDS,
-        TOKENS,
-        METRICS,
-    ];
+    /// The imports that the context answers itself.
+    pub const OF_THE_CONTEXT: [&str; 5] = [INFO, BEANS, EVENTS, MESSAGES, INVOCATION];
 }
 
 /// The contract's functions as interface, name and signature.
@@ -91,7 +74,7 @@ fn functions() -> impl Iterator<Item = (&'static str, &'static str, &'static str
     ])
 }
 
-pub(super) fn check(definition: &Definition, problems: &mut Problems) {
+pub(super) fn check(definition: &Definition, schema: &Schema, problems: &mut Problems) {
     let bean = &definition.name;
     let mut report = |problem: Problem| problems.push(problem.at(&definition.place));
     for world in definition.bodies.iter().map(|body| &body.binary.world) {
@@ -105,9 +88,7 @@ pub(super) fn check(definition: &Definition, problems: &mut Problems) {
                 report(problem);
             }
             let sees_others = port.name.as_str().starts_with("wasmboot:extension/")
-                || [interfaces::FILTER, interfaces::ERROR_HANDLER, interfaces::AUTHENTICATOR]
-                    .iter()
-                    .any(|name| port.name.is_called(name));
+                || schema.privileged_exports.iter().any(|name| port.name.is_called(name));
             if is_export && sees_others && !definition.is_infrastructure() {
                 let message = format!(
                     "`{bean}` exports {}, which lets it see or change other beans, and it lacks the role for that",

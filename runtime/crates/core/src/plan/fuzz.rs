@@ -42,7 +42,13 @@ fn plan(folder: &Path, component: &[u8]) -> (Resolved, Problems) {
     let (mut environment, mut problems) = (Environment::new(Secrets::default()), Problems::default());
     let file = TextFile::new(&manifest, MANIFEST.to_owned());
     environment.add(Rank::Manifest, Source::of_manifest(&file, &mut problems));
-    let mut registry = Registry::new(environment, &manifest, Arc::new(Built(source)), &mut problems);
+    let mut registry = Registry::new(
+        environment,
+        &manifest,
+        Arc::default(),
+        Arc::new(Built(source)),
+        &mut problems,
+    );
     registry.declare(&mut problems);
     let resolved = registry.resolve(&Surroundings {
         is_lazy_by_default: false,
@@ -58,6 +64,7 @@ fn plan(folder: &Path, component: &[u8]) -> (Resolved, Problems) {
         resolved: &resolved,
         inherited: &[],
         allows_cycles: false,
+        host_imports: &[],
         roots: &Vec::from_iter(0..resolved.definitions.len()),
     };
     Plan::new(&request, &mut problems);

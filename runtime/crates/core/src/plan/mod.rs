@@ -23,8 +23,9 @@ pub use definitions::{
     BeanSettings, Body, Change, Definition, FunctionSettings, ListenSettings, Registry, Resolved, ScanSettings, Scope,
     SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, patterns, web,
 };
+pub use definitions::{FunctionLint, FunctionTest, Schema, SettingsType, Tables, json_schema_of, merge_schemas};
 pub use pointcut::{Pointcut, Pointcuts};
-pub use wiring::{Provider, Wire, first_difference, why_closed_to_tenants};
+pub use wiring::{HostImport, Provider, Wire, first_difference, why_closed_to_tenants};
 
 use wasmboot_config::diagnostics::Problems;
 use wiring::{Candidates, Wirer};
@@ -51,6 +52,8 @@ pub struct Request<'a> {
     pub resolved: &'a Resolved,
     pub inherited: &'a [Arc<Definition>],
     pub allows_cycles: bool,
+    /// The interfaces that starters implement.
+    pub host_imports: &'a [HostImport],
     /// The beans to plan, with all that they need, in the order to start them.
     pub roots: &'a [usize],
 }
@@ -60,11 +63,11 @@ impl Plan {
         let own = &request.resolved.definitions;
         let definitions: Vec<_> = own.iter().chain(request.inherited).cloned().collect();
         let candidates = Candidates::new(&definitions, request.resolved, problems);
-        let mut wirer = Wirer::new(&candidates);
+        let mut wirer = Wirer::new(&candidates, request.host_imports);
         let beans = order::sort(&mut wirer, request, problems);
         for planned in &beans {
             let definition = &definitions[planned.bean];
-            contract::check(definition, problems);
+            contract::check(definition, &request.resolved.schema, problems);
             for (body, wires) in definition.bodies.iter().zip(&planned.wires) {
                 data_access::check_imports(definition, body, wires, problems);
             }

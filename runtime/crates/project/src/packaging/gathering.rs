@@ -7,10 +7,10 @@ use std::path::{Component, Path, PathBuf};
 use globset::GlobSet;
 use indexmap::IndexMap;
 
-use crate::application::{Builder, Contents, Settings};
 use wasmboot_config::diagnostics::{Place, Problem, Problems, display_path, without_dots};
 use wasmboot_config::files::package::{COMPONENT, Entries, FILES, FORMAT, INDEX, Index};
 use wasmboot_config::files::{self, unreadable};
+use wasmboot_core::application::{Builder, Contents, Settings};
 use wasmboot_core::plan::{SourceRequest, patterns};
 
 pub(super) const MOST_MIB: u64 = 2048;
@@ -83,9 +83,9 @@ pub(super) fn gather(
         }
     }
     let template = settings
-        .tenants
+        .get::<crate::tenants::hosting::TenantsSettings>()
+        .template
         .as_ref()
-        .and_then(|tenants| tenants.template.as_ref())
         .map(|template| template.resolved());
     if let Some(template) = template.filter(|template| !files::package::is_package(template)) {
         gathering.warn(

@@ -106,10 +106,17 @@ fn build(subject: &Subject, executable: &[u8]) -> io::Result<Artifact> {
 
     let folders = BTreeSet::from_iter(libraries.iter().filter_map(|library| library.parent()?.to_str()));
     let (settings, architecture) = (&subject.settings, std::env::consts::ARCH);
-    let server = (subject.report.web != "none").then_some(*settings.server.port);
+    let server = (subject.report.web != "none").then_some(*settings.get::<wasmboot_web::ServerSettings>().port);
     let ports = server
         .into_iter()
-        .chain(settings.management.server.port.as_deref().copied())
+        .chain(
+            settings
+                .get::<wasmboot_web::actuator::ManagementSettings>()
+                .server
+                .port
+                .as_deref()
+                .copied(),
+        )
         .filter(|port| *port != 0);
     let config = json!({
         "architecture": match architecture { "x86_64" => "amd64", "aarch64" => "arm64", other => other },

@@ -19,13 +19,20 @@ pub(super) fn objects(subject: &Subject, image: &str) -> Result<String, Problem>
     let Subject {
         name, settings, report, ..
     } = subject;
-    let (lifecycle, management, mut arguments) =
-        (settings.app.lifecycle, &settings.management, subject.arguments.clone());
+    let (lifecycle, management, mut arguments) = (
+        settings.app.lifecycle,
+        settings.get::<wasmboot_web::actuator::ManagementSettings>(),
+        subject.arguments.clone(),
+    );
     let mut fix = |key: &str, value: String| {
         arguments.retain(|argument| !argument.starts_with(&format!("--{key}=")));
         arguments.push(format!("--{key}={value}"));
     };
-    let port = (report.web != "none").then(|| Some(*settings.server.port).filter(|port| *port != 0).unwrap_or(8080));
+    let port = (report.web != "none").then(|| {
+        Some(*settings.get::<wasmboot_web::ServerSettings>().port)
+            .filter(|port| *port != 0)
+            .unwrap_or(8080)
+    });
     let is_job = port.is_none() && !report.keeps_running;
     let mut delay = lifecycle.drain_delay.0;
     if let Some(port) = port {

@@ -14,10 +14,10 @@ use indexmap::IndexMap;
 pub(super) use layout::read_layout;
 pub use system::own_program;
 
-use crate::application::{Builder, Report, Settings};
 use wasmboot_config::diagnostics::{Error, Problem, Problems, Severity, is_secret_key};
 use wasmboot_config::files::package::{self, COMPILED, Entries, INDEX, Package, is_package};
 use wasmboot_config::files::{self, unreadable, unwritable};
+use wasmboot_core::application::{Builder, Report, Settings};
 use wasmboot_core::context::lock;
 use wasmboot_core::logging;
 use wasmboot_core::plan::{SourceBuilder, SourceRequest};

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::differs;
 use super::file::{Expected, Step, flatten};
-use crate::application::Application;
+use wasmboot_core::application::Application;
 
 const MOST_SHOWN: usize = 2000;
 

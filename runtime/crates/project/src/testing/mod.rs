@@ -8,10 +8,10 @@ use std::path::Path;
 pub use file::Test;
 
 use super::tree;
-use crate::application::{Application, Builder};
 use browser::Browser;
 use file::{Answer, Expected, Step};
 use wasmboot_config::diagnostics::Problems;
+use wasmboot_core::application::{Application, Builder};
 
 /// The tests in `tests/**/*.toml` beside the manifest.
 pub fn find(folder: &Path, problems: &mut Problems) -> Vec<Test> {

@@ -124,10 +124,13 @@ fn wrong_method(path: &str) -> Response<Bytes> {
 
 /// The tenant's own health, metrics and schedules.
 async fn ask_its_own(tenant: &Tenant, head: &Parts, path: &str) -> Response<Bytes> {
-    let lodging = lock(&tenant.state).run.as_ref().map(|run| run.lodging.clone());
-    let Some((tenancy, actuator)) =
-        lodging.and_then(|lodging| Some((lodging.tenancy.clone(), lodging.starters.get()?.1.clone())))
-    else {
+    let run = lock(&tenant.state).run.clone();
+    let Some((tenancy, actuator)) = run.and_then(|run| {
+        Some((
+            run.lodging.tenancy.clone(),
+            run.service::<wasmboot_web::actuator::Actuator>()?,
+        ))
+    }) else {
         return refusal(
             StatusCode::CONFLICT,
             "The tenant is not live. A request to it wakes it.",

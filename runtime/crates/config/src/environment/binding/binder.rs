@@ -3,9 +3,9 @@
 use serde::de::{Deserializer, IntoDeserializer, Visitor};
 use serde::forward_to_deserialize_any;
 
-use super::Pass;
 use super::access::{Entries, Items};
 use super::error::Error;
+use super::{Pass, SharedTable};
 use super::{guards, hints, types};
 use crate::diagnostics::{Place, Problem, Severity, nearest, quoted_list};
 use crate::environment::cursor::{Found, List};
@@ -17,6 +17,8 @@ use crate::files::format_1;
 pub(super) struct Binder<'a> {
     pub view: View<'a>,
     pub cursor: Cursor<'a>,
+    /// Set if other types have keys in this table too.
+    pub shared: Option<&'a SharedTable>,
     pass: &'a Pass,
     /// One item of a list that was written with commas.
     item: Option<(Found<'a>, String)>,
@@ -33,6 +35,7 @@ impl<'a> Binder<'a> {
         Self {
             view,
             cursor,
+            shared: None,
             pass,
             item: None,
             is_leaf: false,
@@ -44,6 +47,13 @@ impl<'a> Binder<'a> {
     fn below(&self, cursor: Cursor<'a>) -> Option<Self> {
         let is_skipped = self.pass.skipped.contains(&cursor.key);
         (!is_skipped).then(|| Self::new(self.view, cursor, self.pass))
+    }
+
+    /// For an item of a list or an entry of a map, which is shared if its container is.
+    fn element(&self, cursor: Cursor<'a>) -> Option<Self> {
+        let mut element = self.below(cursor)?;
+        element.shared = self.shared;
+        Some(element)
     }
 
     pub fn found(&self) -> Option<Found<'a>> {
@@ -245,7 +255,7 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
         let items = match self.cursor.list().map_err(Error::Known)? {
             List::Absent if self.cursor.written_names().is_empty() => return Err(Error::Absent),
             List::Absent => return Err(Error::expected("a list", "write it as [\"a\", \"b\"]")),
-            List::Items(items) => items.into_iter().filter_map(|item| self.below(item)).collect(),
+            List::Items(items) => items.into_iter().filter_map(|item| self.element(item)).collect(),
             List::Joined(found) => {
                 let text = self.resolve(found)?;
                 let texts = text.split(',').map(str::trim).filter(|text| !text.is_empty());
@@ -270,7 +280,7 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
         let is_unexplored = entry.is_none() && !self.cursor.variables().is_empty();
         let names = self.cursor.entry_names(entry.unwrap_or(Entry::PLAIN));
         let entries = names.into_iter().filter_map(|name| {
-            let mut value = self.below(self.cursor.named(&name))?;
+            let mut value = self.element(self.cursor.named(&name))?;
             value.unexplored_map = is_unexplored.then(|| self.cursor.key.clone());
             Some((name, value))
         });
@@ -292,15 +302,16 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
         // A single value is the first field, and the other fields may still come from other sources.
         let short = self.found().filter(|_| self.is_shorthand);
         let is_short_strongest = self.cursor.strongest_value().is_some();
-        if short.is_none() {
+        if short.is_none() && !self.shared.is_some_and(|table| table.is_shorthand) {
             self.refuse_single_value()?;
         }
-        self.report_unknown_keys(fields);
+        self.report_unknown_keys(self.shared.map_or(fields, |table| &table.keys));
         let entries = fields.iter().enumerate().filter_map(|(position, &field)| {
             if !(self.cursor.may_have(field) || (position == 0 && short.is_some())) {
                 return None;
             }
-            let value = self.below(self.cursor.child(field))?;
+            let mut value = self.below(self.cursor.child(field))?;
+            value.shared = self.shared.and_then(|table| table.child(field));
             match (value.cursor.exists(), position == 0 && short.is_some()) {
                 (true, is_short) if !(is_short && is_short_strongest) => Some((field.to_owned(), value)),
                 (_, true) => Some((field.to_owned(), self.clone())),

@@ -5,6 +5,7 @@ mod binder;
 mod error;
 mod guards;
 mod hints;
+mod shared;
 mod types;
 
 use std::cell::RefCell;
@@ -13,6 +14,7 @@ use std::collections::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 
 pub use guards::asks_for_protection;
+pub use shared::{Claim, SharedTable};
 pub use types::{Duration, Flat, Located, Shorthand, Size, Unbound};
 
 use super::variables::Entry;
@@ -39,10 +41,21 @@ impl<'a> View<'a> {
     /// Binds what is at a cursor. Serde stops at the first wrong value, so binding is repeated
     /// without it: every problem is reported, and the caller still gets all the values that are right.
     pub fn bind<T: DeserializeOwned + Default>(self, cursor: &Cursor<'a>, problems: &mut Problems) -> T {
+        self.bind_shared(cursor, None, problems)
+    }
+
+    /// Binds one of the types that share a table. The keys of the others are not reported as unknown.
+    pub fn bind_shared<T: DeserializeOwned + Default>(
+        self,
+        cursor: &Cursor<'a>,
+        shared: Option<&SharedTable>,
+        problems: &mut Problems,
+    ) -> T {
         let mut pass = Pass::default();
         let mut bound = None;
         for _ in 0..MAX_PASSES {
-            let binder = Binder::new(self, cursor.clone(), &pass);
+            let mut binder = Binder::new(self, cursor.clone(), &pass);
+            binder.shared = shared;
             let known_maps = pass.entries.borrow().len();
             let wrong = match T::deserialize(&binder) {
                 _ if pass.entries.borrow().len() > known_maps => continue,

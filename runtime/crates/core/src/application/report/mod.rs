@@ -8,10 +8,13 @@ use indexmap::IndexMap;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use crate::context::{Bean, Context, Refresh, RouteReport};
+use crate::logging;
+use crate::plan::Outcome;
+use crate::starter::{BeanDetail, Description};
+use serde::Serializer;
+use std::collections::HashMap;
 use wasmboot_config::diagnostics::{Problems, display_path};
-use wasmboot_core::context::{Bean, Context, Function, Refresh, RouteReport};
-use wasmboot_core::logging;
-use wasmboot_core::plan::{DataAccess, Outcome};
 
 #[derive(Serialize)]
 pub struct Report {
@@ -53,11 +56,11 @@ struct BeanReport {
     listens: Vec<String>,
     /// What is around each function that has advice, outermost first.
     advice: IndexMap<String, Vec<String>>,
-    schedules: Vec<String>,
     /// The interfaces that it has by introduction, each with the bean that answers.
     introduced: IndexMap<String, String>,
     grants: Vec<String>,
-    database: DataAccess,
+    #[serde(flatten, serialize_with = "nest_details")]
+    details: Vec<BeanDetail>,
     /// The keys that it can read.
     properties: Vec<String>,
 }
@@ -68,7 +71,12 @@ impl Report {
             .and_then(|refresh| refresh.web.clone())
             .unwrap_or(("none", Vec::new()));
         let context = refresh.map(|refresh| &refresh.context);
-        let local = context.and_then(replicas::what_stays_local);
+        let mut description = context.map(Context::describe).unwrap_or_default();
+        let mut details: HashMap<String, Vec<BeanDetail>> = HashMap::new();
+        for detail in std::mem::take(&mut description.bean_details) {
+            details.entry(detail.bean.clone()).or_default().push(detail);
+        }
+        let Description { has_shared_store, .. } = description;
         let mut conditions = refresh
             .map(|refresh| refresh.resolved.outcomes.clone())
             .unwrap_or_default();
@@ -79,27 +87,24 @@ impl Report {
             ok: !problems.has_errors(),
             name: name.to_owned(),
             web,
-            can_be_replicated: local.as_ref().is_some_and(|(_, is_harmless)| *is_harmless),
-            local: local.map(|(all, _)| all).unwrap_or_default(),
+            can_be_replicated: has_shared_store && description.unshared_state.is_empty(),
+            local: match context {
+                Some(context) if has_shared_store => replicas::local_state(context, &description),
+                _ => Vec::new(),
+            },
             keeps_running: context.is_some_and(Context::keeps_running),
-            writes_files: context.is_some_and(|context| {
-                context
-                    .written_files()
-                    .chain(
-                        context
-                            .beans()
-                            .flat_map(|bean| bean.definition.grants.writable_folders()),
-                    )
-                    .next()
-                    .is_some()
-            }),
+            writes_files: !description.written_files.is_empty()
+                || context
+                    .into_iter()
+                    .flat_map(Context::beans)
+                    .any(|bean| bean.definition.grants.writable_folders().next().is_some()),
             profiles: refresh
                 .map(|refresh| refresh.resolved.environment.profiles.active.clone())
                 .unwrap_or_default(),
             beans: refresh
                 .iter()
                 .flat_map(|refresh| refresh.context.beans())
-                .map(BeanReport::new)
+                .map(|bean| BeanReport::new(bean, details.remove(bean.name()).unwrap_or_default()))
                 .collect(),
             routes,
             conditions,
@@ -127,8 +132,24 @@ impl Report {
     }
 }
 
+/// Each detail becomes a member of the bean's object, in an object of its own for each dot in its key.
+fn nest_details<S: Serializer>(details: &[BeanDetail], serializer: S) -> Result<S::Ok, S::Error> {
+    let mut members = json!({});
+    for detail in details {
+        let mut member = &mut members;
+        for name in detail.key.split('.') {
+            if !member.is_object() {
+                *member = json!({});
+            }
+            member = &mut member[name];
+        }
+        *member = json!(detail.items);
+    }
+    members.serialize(serializer)
+}
+
 impl BeanReport {
-    fn new(bean: &std::sync::Arc<Bean>) -> Self {
+    fn new(bean: &Bean, details: Vec<BeanDetail>) -> Self {
         let definition = &bean.definition;
         let mut wired: IndexMap<String, Vec<String>> = IndexMap::new();
         for (import, providers) in bean.wired() {
@@ -180,22 +201,13 @@ impl BeanReport {
                 .collect(),
             listens: listening.map(|listen| listen.0.event.clone()).collect(),
             advice: chains.filter(|(_, chain)| !chain.is_empty()).collect(),
-            schedules: Function::all_of(bean)
-                .filter_map(|function| {
-                    Some(format!(
-                        "{} {}",
-                        function.name(),
-                        function.settings.schedule.as_ref()?.0
-                    ))
-                })
-                .collect(),
             introduced: definition
                 .introduced
                 .iter()
                 .map(|(port, bean)| (world.exports[*port].name.to_string(), bean.value.clone()))
                 .collect(),
             grants: definition.grants.describe(),
-            database: DataAccess::of(definition, bean.host_imports()),
+            details,
             properties: definition.config.entries().map(|(key, _)| key.clone()).collect(),
         }
     }

@@ -75,15 +75,13 @@ impl BeanReport {
                 .iter()
                 .map(|(interface, bean)| format!("      exports {interface} through {bean}")),
         );
-        let lists = [
+        let mut lists = vec![
             ("depends on", &self.depends_on),
             ("listens to", &self.listens),
-            ("runs", &self.schedules),
             ("is granted", &self.grants),
-            ("has database access to", &self.database.datasources),
-            ("has bucket access to", &self.database.buckets),
-            ("reads", &self.properties),
         ];
+        lists.extend(self.details.iter().map(|detail| (detail.label, &detail.items)));
+        lists.push(("reads", &self.properties));
         lines.extend(
             lists
                 .iter()

@@ -158,6 +158,10 @@ pub struct Extensions {
     pub(super) aspects: Vec<Aspect>,
     pub services: Vec<Arc<dyn Service>>,
     pub server: Option<Arc<dyn ServerFactory>>,
+    /// Who the application is in its own calls.
+    pub principal: Option<Arc<super::Principal>>,
+    pub(crate) host_imports: Vec<crate::plan::HostImport>,
+    pub(crate) provided: crate::starter::Services,
 }
 
 impl Extensions {

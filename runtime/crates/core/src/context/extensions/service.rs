@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::{Indicators, Reading, Replication};
 use crate::context::{Bean, Context, Interceptor};
-use crate::plan::FunctionSettings;
+use crate::plan::{FunctionSettings, SettingsType};
 use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
 use wasmboot_config::environment::{Located, Order};
 use wasmboot_sandbox::{FunctionId, Signature, Type, is_same_name};
@@ -51,6 +51,14 @@ pub trait Service: Send + Sync {
     }
 
     fn replicate(&self, _context: &Context, _replication: &mut Replication) {}
+
+    fn describe(&self, context: &Context, description: &mut crate::starter::Description) {
+        let mut replication = Replication::default();
+        self.replicate(context, &mut replication);
+        description.has_shared_store |= replication.is_possible;
+        description.unshared_state.extend(replication.local);
+        description.written_files.extend(self.written_files());
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,14 +111,36 @@ pub struct Round<'a> {
     pub is_last: bool,
     pub problems: &'a mut Problems,
     chains: HashMap<usize, Chains>,
+    /// The order of the advice that continues a function's calls in another task.
+    detached: HashMap<(usize, FunctionId), i32>,
+    observers: Vec<(&'a Bean, FunctionId, i32, Arc<dyn Interceptor>)>,
 }
 
 /// A function with its settings.
-#[derive(Clone, Copy)]
-pub struct Function<'a> {
+pub struct Function<'a, T = FunctionSettings> {
     pub bean: &'a Arc<Bean>,
     pub id: FunctionId,
-    pub settings: &'a FunctionSettings,
+    pub settings: &'a T,
+}
+
+impl<T> Clone for Function<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Function<'_, T> {}
+
+impl<'a, T: SettingsType> Function<'a, T> {
+    /// Returns every exported function of a bean, with its settings of this type.
+    pub fn of_bean(bean: &'a Arc<Bean>) -> impl Iterator<Item = Self> {
+        let functions = bean.definition.world.exported_functions();
+        functions.map(move |id| Self {
+            bean,
+            id,
+            settings: bean.definition.function_settings(id),
+        })
+    }
 }
 
 impl<'a> Function<'a> {
@@ -124,6 +154,18 @@ impl<'a> Function<'a> {
                 settings: bean.definition.functions.get(&id)?,
             })
         })
+    }
+}
+
+impl<'a, T> Function<'a, T> {
+    /// Returns the settings of this type in each rule of `app.advice` that matches it.
+    pub fn rules<R: SettingsType>(self) -> impl Iterator<Item = &'a R> + use<'a, R, T> {
+        self.bean.definition.rule_settings(self.id)
+    }
+
+    /// Whether it is a callback that only wasmboot calls. What a bean sets for all its functions does not apply to those.
+    pub fn is_callback(self) -> bool {
+        self.bean.definition.world.exports[self.id.port].is_plumbing()
     }
 
     pub fn name(self) -> &'a str {
@@ -173,7 +215,7 @@ impl<'a> Function<'a> {
     }
 }
 
-impl std::fmt::Display for Function<'_> {
+impl<T> std::fmt::Display for Function<'_, T> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "`{}` of `{}`", self.name(), self.bean.name())
     }
@@ -193,8 +235,11 @@ impl<'a> Round<'a> {
             is_last,
             problems,
             chains: HashMap::new(),
+            detached: HashMap::new(),
+            observers: Vec::new(),
         };
         context.services.iter().for_each(|service| service.plan(&mut round));
+        round.place_observers();
         for bean in beans {
             let mut chains = round.chains.remove(&bean.identity()).unwrap_or_default();
             chains
@@ -230,8 +275,30 @@ impl<'a> Round<'a> {
         });
     }
 
-    /// Puts an interceptor around each function but the extensions' and the lifecycle's. `watch` gets its name.
+    pub(crate) fn mark_detached(&mut self, bean: &Bean, function: FunctionId, order: i32) {
+        self.detached.insert((bean.identity(), function), order);
+    }
+
+    fn place_observers(&mut self) {
+        let mut observers = std::mem::take(&mut self.observers);
+        observers.sort_by_key(|(_, _, order, _)| *order);
+        for (bean, function, _, interceptor) in observers {
+            let order = match self.detached.get(&(bean.identity(), function)) {
+                Some(order) => Order::Ordered(order.saturating_add(1)),
+                None => Order::Priority(i32::MIN),
+            };
+            self.advise(bean, function, order, String::new(), interceptor);
+        }
+    }
+
     pub fn watch_calls(&mut self, position: Position, watch: impl Fn(&Bean, String) -> Arc<dyn Interceptor>) {
+        for function in self.functions().filter(|function| *function.settings.asynchronous) {
+            self.mark_detached(function.bean, function.id, Position::Async as i32);
+        }
+        self.observe_calls(position as i32, watch);
+    }
+
+    pub(crate) fn observe_calls(&mut self, order: i32, observe: impl Fn(&Bean, String) -> Arc<dyn Interceptor>) {
         for bean in self.beans {
             let world = &bean.definition.world;
             let is_plumbing = |id: &FunctionId| {
@@ -250,17 +317,7 @@ impl<'a> Round<'a> {
                 } else {
                     name.to_owned()
                 };
-                // What is worth watching of an asynchronous call is its work in the background.
-                let order = match bean
-                    .definition
-                    .functions
-                    .get(&id)
-                    .is_some_and(|settings| *settings.asynchronous)
-                {
-                    true => Order::Ordered(Position::Async as i32 + 1),
-                    false => position.into(),
-                };
-                self.advise(bean, id, order, String::new(), watch(bean, name));
+                self.observers.push((bean, id, order, observe(bean, name)));
             }
         }
     }

@@ -86,6 +86,9 @@ impl Refresh {
         let precompiled = options.precompiled.clone();
         let context = Context {
             services: std::mem::take(&mut extensions.services),
+            provided: std::mem::take(&mut extensions.provided),
+            health_checks: Default::default(),
+            has_own_work: Default::default(),
             beans: IndexMap::new(),
             inherited: inherited.unwrap_or_default(),
             shared: Arc::new(Shared {
@@ -108,7 +111,7 @@ impl Refresh {
             running: tokio::sync::Mutex::default(),
         };
         Self {
-            resolved: Resolved::new(registry.environment.clone()),
+            resolved: Resolved::new(registry.environment.clone(), registry.schema.clone()),
             definitions: Arc::new(Mutex::new((registry, surroundings(&context, &extensions)))),
             context,
             problems: Problems::default(),
@@ -171,7 +174,7 @@ impl Refresh {
 
     async fn open_services(&mut self, occasion: Occasion) -> Outcome {
         let errors = self.problems.error_count();
-        for service in &self.context.services {
+        for service in self.context.services.iter().rev() {
             service.open(occasion, &mut self.problems).await;
         }
         (self.problems.error_count() == errors).then_some(()).ok_or(Stopped)

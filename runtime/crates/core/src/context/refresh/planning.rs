@@ -52,6 +52,7 @@ impl Refresh {
             resolved: &self.resolved,
             inherited: &inherited,
             allows_cycles: self.context.shared.options.allows_cycles,
+            host_imports: &self.extensions.host_imports,
             roots,
         };
         let plan = Plan::new(&request, problems);

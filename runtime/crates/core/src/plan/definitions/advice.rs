@@ -253,6 +253,9 @@ pub struct AdviceRule {
     pub logged: Option<bool>,
     /// The caller needs one of these too.
     pub roles: Vec<String>,
+    /// The keys that starters claim.
+    #[serde(skip)]
+    pub of_starters: super::Tables,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]

@@ -122,10 +122,11 @@ impl Definitions {
 impl Registry {
     /// `who` names the post-processor. If it is a bean, which `author` then defines, it cannot touch what only a manifest may.
     pub fn apply(&mut self, change: Change, who: &str, author: Option<&Arc<Definition>>) -> Result<(), Problem> {
+        let schema = self.schema.clone();
         let layer = |pairs: Vec<(String, String)>| {
             let layer = Source::of_pairs(who, Kind::Manifest, pairs)?;
             if author.is_some() {
-                protected::refuse_protected_keys(&layer, who)?;
+                protected::refuse_protected_keys(&layer, who, &schema)?;
             }
             Ok::<_, Problem>(Edit {
                 source: Arc::new(layer),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::manifests::{Manifest, Manifests};
-use super::{BeanSettings, Definition, Scope, SourceBuilder};
+use super::{Definition, Schema, Scope, SourceBuilder};
 use wasmboot_config::diagnostics::{Place, Problem, Problems, Severity, display_path, nearest};
 use wasmboot_config::environment::{Cursor, Key, Kind, Shorthand, Source, View, asks_for_protection};
 use wasmboot_config::files::format_1;
@@ -222,14 +222,20 @@ fn scan(
     scanned
 }
 
-pub(super) fn report_without_source(view: View<'_>, name: &str, known: &[Declaration], problems: &mut Problems) {
+pub(super) fn report_without_source(
+    view: View<'_>,
+    schema: &Schema,
+    name: &str,
+    known: &[Declaration],
+    problems: &mut Problems,
+) {
     let table = view.at("beans").named(name);
     let Some((place, kind)) = table.key_place() else {
         return;
     };
     // A misspelt `source` is the likeliest cause, and binding names it.
     let errors = problems.error_count();
-    view.bind::<BeanSettings>(&table, problems);
+    schema.bind_bean(view, &table, problems);
     if problems.error_count() > errors {
         return;
     }

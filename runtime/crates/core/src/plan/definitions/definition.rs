@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{BeanSettings, FunctionSettings, WireSettings};
+use super::{BeanSettings, FunctionSettings, SettingsType, Tables, WireSettings, defaults};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::{BeanConfig, Flat, Located, Order, Reach};
 use wasmboot_config::tenancy;
@@ -28,6 +28,10 @@ pub struct Definition {
     pub functions: HashMap<FunctionId, FunctionSettings>,
     /// Whether a function has a route or a socket. Conditions ask that before `functions` is read.
     pub is_routed: bool,
+    /// The starters' markers that one of its functions has. Conditions need them before `functions` is read.
+    pub(super) markers: Vec<&'static str>,
+    /// What post-processors that are beans have set for its functions.
+    pub function_edits: Vec<FunctionEdit>,
     /// Whether a function is advice.
     pub is_aspect: bool,
     /// The exports that introductions added, each with the bean that answers for it.
@@ -37,9 +41,11 @@ pub struct Definition {
     pub grants: Arc<Grants>,
 }
 
-wasmboot_config::threads::send_and_sync! {
-    Definition: name place is_only_scanned settings scope is_lazy world bodies factory_bean functions is_routed
-    is_aspect introduced config reach grants
+/// The settings that one post-processor gave the functions of a bean.
+#[derive(Clone)]
+pub struct FunctionEdit {
+    pub author: Arc<Definition>,
+    pub functions: HashMap<FunctionId, FunctionSettings>,
 }
 
 /// A component that a bean's instances are made from.
@@ -114,6 +120,30 @@ impl fmt::Display for Scope {
 }
 
 impl Definition {
+    /// Returns a starter's settings for the bean. Keep a copy for use in calls, since this looks them up.
+    pub fn bean_settings<T: SettingsType>(&self) -> &T {
+        self.settings.of_starters.get()
+    }
+
+    /// Returns a starter's settings for one function.
+    pub fn function_settings<T: SettingsType>(&self, function: FunctionId) -> &T {
+        match self.functions.get(&function) {
+            Some(settings) => settings.of_starters.get(),
+            None => defaults(),
+        }
+    }
+
+    /// Returns a starter's settings in each rule of `app.advice` that matches a function.
+    pub fn rule_settings<T: SettingsType>(&self, function: FunctionId) -> impl Iterator<Item = &T> {
+        let rules = self.functions.get(&function).into_iter().flat_map(|own| &own.rules);
+        rules.map(Tables::get)
+    }
+
+    /// Whether one of its functions passed the test of a starter's marker.
+    pub fn has_marker(&self, marker: &str) -> bool {
+        self.markers.contains(&marker)
+    }
+
     /// Its name and its aliases.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         std::iter::once(&*self.name).chain(self.settings.aliases.iter().map(|alias| alias.as_str()))

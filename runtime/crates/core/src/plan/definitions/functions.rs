@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::advice::Kind;
-use super::{FunctionSettings, variables};
+use super::{FunctionSettings, FunctionTest, Schema, variables};
 use wasmboot_config::diagnostics::{Problem, Problems, Severity, nearest, quoted_list};
 use wasmboot_config::environment::{Cursor, Located, View, asks_for_protection};
 use wasmboot_config::files::format_1;
@@ -78,22 +78,27 @@ pub(super) fn callbacks(
 }
 
 /// A factory's functions are not known yet, so any words at the start of a variable may be one's name.
-pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
-    let is_routed = |function: &Cursor<'_>| is_set(function, "route") || function.child("websocket").exists();
-    let is_routed_by_variable = table.variables().iter().any(|variable| {
+pub(super) fn any_passes(table: &Cursor<'_>, test: FunctionTest) -> bool {
+    let passes_by_variable = table.variables().iter().any(|variable| {
         let mut function = table.clone();
         let mut name = variable.words.iter().take_while(|word| *word != "annotations");
         name.any(|word| {
             function = function.child(word);
-            is_routed(&function)
+            test(&function)
         })
     });
-    is_routed_by_variable || any_function(table, is_routed)
+    passes_by_variable || any_function(table, test)
 }
 
-pub(super) fn has_advice(table: &Cursor<'_>, world: &World) -> bool {
+pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
+    any_passes(table, |function| {
+        is_set(function, "route") || function.child("websocket").exists()
+    })
+}
+
+pub(super) fn has_advice(table: &Cursor<'_>, world: &World, schema: &Schema) -> bool {
     let is_advice = |function: &Cursor<'_>| Kind::ALL.iter().any(|kind| is_set(function, kind.key()));
-    let of_variables = variables::select_functions(table, world);
+    let of_variables = variables::select_functions(table, world, schema);
     of_variables.iter().any(|(_, function)| is_advice(function)) || any_function(table, is_advice)
 }
 
@@ -120,13 +125,11 @@ fn any_function(table: &Cursor<'_>, holds: impl Fn(&Cursor<'_>) -> bool) -> bool
 
 /// For a function that a factory's bean lacks. One that says what it does is just unused. Otherwise its name may be
 /// misspelt, and the function that was meant would be left open.
-fn of_unimported(problem: Problem, function: &Cursor<'_>) -> Problem {
+fn of_unimported(problem: Problem, function: &Cursor<'_>, schema: &Schema) -> Problem {
     let problem = problem.note(
         "it has only the functions that other beans import, and a compiler leaves out those that are never called",
     );
-    let is_implemented = ["query", "request", "returns", "fails"]
-        .iter()
-        .any(|key| function.child(key).exists());
+    let is_implemented = schema.implementing_keys.iter().any(|key| function.child(key).exists());
     let is_protected = function
         .leaves()
         .iter()
@@ -142,6 +145,7 @@ fn of_unimported(problem: Problem, function: &Cursor<'_>) -> Problem {
 /// over the component's metadata, however the two name the function.
 pub(super) fn read<'a>(
     view: View<'a>,
+    schema: &Schema,
     table: &Cursor<'a>,
     world: &World,
     bean: &str,
@@ -165,13 +169,13 @@ pub(super) fn read<'a>(
             selected.push((name.to_owned(), cursor));
         }
     }
-    for (label, cursor) in variables::select_functions(table, world) {
+    for (label, cursor) in variables::select_functions(table, world, schema) {
         if selected.iter().all(|(written, _)| *written != label) {
             selected.push((label, cursor));
         }
     }
     let labels = Vec::from_iter(selected.iter().map(|(label, _)| label.as_str()));
-    variables::check_functions(view, table, &labels, bean, problems);
+    variables::check_functions(view, schema, table, &labels, bean, problems);
     let split = |(typed, cursor): (String, Cursor<'a>)| {
         [false, true].map(|is_metadata| {
             (
@@ -196,7 +200,7 @@ pub(super) fn read<'a>(
         };
         let place = cursor.key_place().map(|(place, _)| place);
         let functions = functions.map_err(|problem| match problem.code {
-            "no-such-function" if is_typed_by_importers => of_unimported(problem.at(place), &cursor),
+            "no-such-function" if is_typed_by_importers => of_unimported(problem.at(place), &cursor, schema),
             _ => problem.at(place),
         });
         for function in problems.keep(functions).unwrap_or_default() {
@@ -215,9 +219,11 @@ pub(super) fn read<'a>(
         .filter_map(|function| Some((function, cursors.get(&function)?)));
     in_order
         .map(|(function, cursor)| {
-            problems.extend(cursor.child("transactional").missing_units());
+            for lint in &schema.function_lints {
+                lint(cursor, problems);
+            }
             let mut found = Problems::default();
-            let mut settings: FunctionSettings = view.bind(cursor, &mut found);
+            let mut settings = schema.bind_function(view, cursor, &mut found);
             settings.wrong_value = found
                 .iter()
                 .find(|problem| problem.severity == Severity::Error)

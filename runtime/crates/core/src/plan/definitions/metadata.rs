@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::protected;
+use super::{Schema, protected};
 use wasmboot_config::diagnostics::{Problem, Problems, TextFile, display_path};
 use wasmboot_config::environment::Source;
 use wasmboot_sandbox::Binary;
@@ -12,7 +12,12 @@ const FORMAT: u32 = 1;
 /// It begins a line, and the format's number follows. A key would not do: the linker joins pieces that each state it.
 const MARK: &str = "#:format ";
 
-pub(super) fn read(binary: &Binary, bean: &str, problems: &mut Problems) -> Result<Option<Source>, Problem> {
+pub(super) fn read(
+    binary: &Binary,
+    bean: &str,
+    schema: &Schema,
+    problems: &mut Problems,
+) -> Result<Option<Source>, Problem> {
     let Some(text) = &binary.world.metadata else {
         return Ok(None);
     };
@@ -20,7 +25,7 @@ pub(super) fn read(binary: &Binary, bean: &str, problems: &mut Problems) -> Resu
     let who = format!("the metadata of `{bean}`");
     check_format(&file, &who)?;
     let layer = Source::of_manifest(&file, problems);
-    protected::refuse_protected_keys(&layer, &who)?;
+    protected::refuse_protected_keys(&layer, &who, schema)?;
     if let Some((place, _)) = layer.at("provides").key_place() {
         let problem = Problem::error(
             "refused",

@@ -1,15 +1,14 @@
 //! What a bean may not decide, for itself in its metadata or for others as a post-processor.
 
-use super::BeanSettings;
+use super::{BeanSettings, Schema};
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::Source;
 
-const PROTECTED_KEYS: [&str; 11] = [
+const PROTECTED_KEYS: [&str; 10] = [
     "source",
     "sources",
     "build",
     "factory",
-    "datasource",
     "role",
     "allow",
     "properties",
@@ -19,9 +18,10 @@ const PROTECTED_KEYS: [&str; 11] = [
 ];
 
 /// `who` is the subject of the message, such as "the metadata of `cart`".
-pub(super) fn refuse_protected_keys(layer: &Source, who: &str) -> Result<(), Problem> {
+pub(super) fn refuse_protected_keys(layer: &Source, who: &str, schema: &Schema) -> Result<(), Problem> {
     let mut set = PROTECTED_KEYS
         .iter()
+        .chain(&schema.manifest_only_keys)
         .filter_map(|key| Some((key, layer.at(key).key_place()?.0)));
     match set.next() {
         None => Ok(()),

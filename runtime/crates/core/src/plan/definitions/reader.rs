@@ -8,7 +8,8 @@ use super::bounded;
 use super::declaration::{Declaration, check_name};
 use super::sources::{Sources, reference};
 use super::{
-    BeanSettings, Body, Definition, Scope, SourceRequest, Surroundings, functions, metadata, protected, provided,
+    BeanSettings, Body, Definition, FunctionEdit, Schema, Scope, SourceRequest, Surroundings, functions, metadata,
+    protected, provided,
 };
 use crate::plan::interfaces;
 use wasmboot_config::diagnostics::{Place, Problem, Problems, nearest, quoted_list};
@@ -22,6 +23,7 @@ pub(super) struct Reader<'a> {
     pub declaration: &'a Declaration,
     /// Its parent, its parent's parent, and so on.
     ancestors: Vec<&'a Declaration>,
+    schema: Arc<Schema>,
     metadata: Option<Source>,
     pub settings: BeanSettings,
     pub reach: Arc<Reach>,
@@ -34,12 +36,14 @@ impl<'a> Reader<'a> {
         declaration: &'a Declaration,
         by_name: &HashMap<&str, &'a Declaration>,
         names: &Arc<BeanNames>,
+        schema: &Arc<Schema>,
         view: View<'_>,
         problems: &mut Problems,
     ) -> Result<Self, Problem> {
         let mut reader = Self {
             declaration,
             ancestors: ancestors(declaration, by_name, view, problems)?,
+            schema: schema.clone(),
             metadata: None,
             settings: BeanSettings::default(),
             reach: Arc::new(Reach {
@@ -80,7 +84,7 @@ impl<'a> Reader<'a> {
 
     fn bind(&mut self, view: View<'_>, problems: &mut Problems) -> Result<(), Problem> {
         let name = &self.declaration.name;
-        let mut settings: BeanSettings = view.bind(&self.cursor(view, true), problems);
+        let mut settings = self.schema.bind_bean(view, &self.cursor(view, true), problems);
         if !self.ancestors.is_empty() {
             let own = self.declaration.cursor(view, true);
             settings.is_abstract = view.bind(&own.child("abstract"), problems);
@@ -92,7 +96,8 @@ impl<'a> Reader<'a> {
             .filter(|edit| edit.author.is_some());
         let supplied: Vec<&Source> = edits.map(|edit| &*edit.source).chain(&self.metadata).collect();
         if !supplied.is_empty() {
-            let granted = view.bind(&self.cursor(view, false), &mut Problems::default());
+            let ignored = &mut Problems::default();
+            let granted = self.schema.bean.bind_own(view, &self.cursor(view, false), "", ignored);
             if let Some(key) = protected::raised_limit(&settings, &granted) {
                 let place = self
                     .cursor(view, true)
@@ -226,7 +231,13 @@ impl<'a> Reader<'a> {
                 callbacks("destroy", &settings.destroy),
             );
         }
-        let is_aspect = functions::has_advice(&self.cursor(view, true).child("functions"), &world);
+        let table = self.cursor(view, true).child("functions");
+        let is_aspect = functions::has_advice(&table, &world, &self.schema);
+        let markers = self
+            .schema
+            .markers
+            .iter()
+            .filter(|(_, test)| functions::any_passes(&table, *test));
         let mut definition = Definition {
             name: name.as_str().into(),
             place: self.declaration.place.clone(),
@@ -242,6 +253,8 @@ impl<'a> Reader<'a> {
                 .filter(|factory| !around.factories.contains(factory)),
             functions: HashMap::new(),
             is_routed: functions::has_routes(&self.cursor(view, true).child("functions")),
+            markers: markers.map(|(marker, _)| *marker).collect(),
+            function_edits: Vec::new(),
             is_aspect,
             introduced: Vec::new(),
             config: Arc::default(),
@@ -284,7 +297,7 @@ impl<'a> Reader<'a> {
     }
 
     fn read_metadata(&mut self, body: &Body, view: View<'_>, problems: &mut Problems) -> Result<(), Problem> {
-        let Some(mut metadata) = metadata::read(&body.binary, &self.declaration.name, problems)? else {
+        let Some(mut metadata) = metadata::read(&body.binary, &self.declaration.name, &self.schema, problems)? else {
             return Ok(());
         };
         metadata.supplier = Some(self.reach.clone());
@@ -300,6 +313,7 @@ impl<'a> Reader<'a> {
         if !definition.bodies.is_empty() || !definition.world.exports.is_empty() {
             definition.functions = functions::read(
                 view,
+                &self.schema,
                 &cursor.child("functions"),
                 &definition.world,
                 name,
@@ -319,10 +333,26 @@ impl<'a> Reader<'a> {
         // The plan refuses a product's other components if they import what only this default would give them.
         let is_own = definition.bodies.iter().any(|body| body.is_own);
         definition.grants = Grants::new(name, &self.settings.allow, is_own, environment, problems).into();
+        definition.function_edits = self.function_edits(definition, view);
         problems.keep(
             self.check_query_authors(definition, view)
                 .map_err(wasmboot_config::files::format_1::excuse),
         );
+    }
+
+    fn function_edits(&self, definition: &Definition, view: View<'_>) -> Vec<FunctionEdit> {
+        let mut edits = Vec::new();
+        for edit in self.layers().flat_map(|layer| &layer.edits) {
+            let table = edit.source.at("functions");
+            if let Some(author) = edit.author.clone().filter(|_| table.exists()) {
+                // Reading all layers together has reported the problems.
+                let ignored = &mut Problems::default();
+                let world = &definition.world;
+                let functions = functions::read(view, &self.schema, &table, world, &definition.name, true, ignored);
+                edits.push(FunctionEdit { author, functions });
+            }
+        }
+        edits
     }
 
     /// Whoever writes a repository's query can run any SQL, so a post-processor needs the grant for that.
@@ -339,7 +369,15 @@ impl<'a> Reader<'a> {
             }
             let table = edit.source.at("functions");
             let ignored = &mut Problems::default();
-            let written = functions::read(view, &table, &definition.world, &definition.name, true, ignored);
+            let written = functions::read(
+                view,
+                &self.schema,
+                &table,
+                &definition.world,
+                &definition.name,
+                true,
+                ignored,
+            );
             if written.values().any(|function| function.query.is_some()) {
                 let message = format!(
                     "`{}` sets a query of `{}`, and is not granted the data source `{data_source}`",

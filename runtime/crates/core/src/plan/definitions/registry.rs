@@ -8,7 +8,7 @@ use super::declaration::{Declaration, declare, report_without_source};
 use super::manifests::Manifests;
 use super::reader::Reader;
 use super::sources::Sources;
-use super::{Definition, Resolved, SourceBuilder, SourceRequest, Weaving, variables};
+use super::{Definition, Resolved, Schema, SourceBuilder, SourceRequest, Weaving, variables};
 use crate::plan::conditions::{Selection, Verdicts};
 use wasmboot_config::diagnostics::Problems;
 use wasmboot_config::environment::{Environment, Located};
@@ -42,6 +42,7 @@ pub struct Parts {
 /// Extensions change the declarations and the environment, after which it is resolved afresh.
 pub struct Registry {
     pub environment: Environment,
+    pub schema: Arc<Schema>,
     pub verdicts: Verdicts,
     /// The beans that exist already, whose definitions stay as they were.
     pub fixed: HashMap<Arc<str>, Arc<Definition>>,
@@ -60,6 +61,7 @@ impl Registry {
     pub fn new(
         mut environment: Environment,
         manifest: &Path,
+        schema: Arc<Schema>,
         builder: Arc<dyn SourceBuilder>,
         problems: &mut Problems,
     ) -> Self {
@@ -67,6 +69,7 @@ impl Registry {
         environment.learn_secrets();
         Self {
             environment,
+            schema,
             verdicts: Verdicts::new(),
             fixed: HashMap::new(),
             declarations: Vec::new(),
@@ -86,7 +89,7 @@ impl Registry {
 
     /// The environment with the beans' own property sources, without building anything.
     pub fn full_environment(&self, problems: &mut Problems) -> Environment {
-        let mut resolved = Resolved::new(self.environment.clone());
+        let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
         let readers = resolved.read_settings(&self.declarations, &self.manifests.starters);
         resolved.learn_secrets(&readers.iter().collect::<Vec<_>>());
         problems.extend(resolved.problems);
@@ -96,7 +99,10 @@ impl Registry {
     /// Builds the sources of the beans that profiles and properties leave in. Gives each with its component.
     pub fn build(&mut self, problems: &mut Problems) -> Vec<(String, PathBuf)> {
         self.declare(problems);
-        let (mut resolved, starters) = (Resolved::new(self.environment.clone()), &self.manifests.starters);
+        let (mut resolved, starters) = (
+            Resolved::new(self.environment.clone(), self.schema.clone()),
+            &self.manifests.starters,
+        );
         let mut readers = resolved.read_settings(&self.declarations, starters);
         readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
         problems.extend(resolved.problems);
@@ -122,7 +128,7 @@ impl Registry {
 
     /// Whatever the beans' conditions say.
     pub fn parts(&self) -> Parts {
-        let mut resolved = Resolved::new(self.environment.clone());
+        let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
         let readers = resolved.read_settings(&self.declarations, &self.manifests.starters);
         let (requests, scans) = (
             readers.iter().flat_map(Reader::requests),
@@ -146,7 +152,7 @@ impl Registry {
     }
 
     pub fn resolve(&mut self, around: &Surroundings) -> Resolved {
-        let mut resolved = Resolved::new(self.environment.clone());
+        let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
         let starters = &self.manifests.starters;
         for name in &self.undefined {
             let is_added = self
@@ -156,6 +162,7 @@ impl Registry {
             if !is_added {
                 report_without_source(
                     self.environment.trusted(),
+                    &self.schema,
                     name,
                     &self.declarations,
                     &mut resolved.problems,
@@ -168,7 +175,7 @@ impl Registry {
             .chain(self.removed.iter().map(|(name, _)| name.as_str()))
             .chain(around.inherited.iter().map(|shared| &*shared.name))
             .collect();
-        variables::check_beans(self.environment.trusted(), &beans, &mut resolved.problems);
+        variables::check_beans(self.environment.trusted(), &self.schema, &beans, &mut resolved.problems);
         for (name, by) in &self.removed {
             resolved.leave_out(name, format!("was removed by {by}"), None);
         }

@@ -7,7 +7,7 @@ use super::bounded;
 use super::declaration::Declaration;
 use super::reader::Reader;
 use super::sources::Sources;
-use super::{Definition, Starter, Surroundings, provided};
+use super::{Definition, Schema, Starter, Surroundings, provided};
 use crate::plan::conditions::{Entry, Outcome, Selection, check_static};
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{BeanNames, Environment};
@@ -22,6 +22,7 @@ pub struct Resolved {
     /// The beans that wait for a verdict, each with its judge.
     pub unjudged: Vec<(Definition, String)>,
     pub problems: Problems,
+    pub schema: Arc<Schema>,
     absent: Vec<Absent>,
 }
 
@@ -35,8 +36,9 @@ struct Absent {
 }
 
 impl Resolved {
-    pub fn new(environment: Environment) -> Self {
+    pub fn new(environment: Environment, schema: Arc<Schema>) -> Self {
         Self {
+            schema,
             definitions: Vec::new(),
             environment,
             outcomes: Vec::new(),
@@ -98,6 +100,7 @@ impl Resolved {
                 declaration,
                 &by_name,
                 &names,
+                &self.schema,
                 self.environment.trusted(),
                 &mut self.problems,
             ) {

@@ -7,6 +7,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Tables;
 use super::advice::{
     CacheSettings, EvictSettings, Kind, Phase, RetrySettings, ScheduleSettings, Switch, TimedSettings,
     TransactionSettings,
@@ -99,10 +100,12 @@ pub struct BeanSettings {
     /// The components that its `factory` chooses from, by name.
     pub sources: IndexMap<String, Located<PathBuf>>,
     /// Settings for the function `NAME`, which may also be `interface.name` or `*`.
-    #[schemars(with = "IndexMap<String, FunctionSettings>")]
     pub functions: Unbound,
     /// Free keys and values, for pointcuts and extensions to read.
     pub annotations: Flat<String>,
+    /// The keys that starters claim.
+    #[serde(skip)]
+    pub of_starters: Tables,
 }
 
 impl Default for BeanSettings {
@@ -149,6 +152,7 @@ impl Default for BeanSettings {
             sources: IndexMap::new(),
             functions: Unbound,
             annotations: Flat::default(),
+            of_starters: Tables::default(),
         }
     }
 }
@@ -265,6 +269,9 @@ pub struct FunctionSettings {
     /// The lists of the function, of its bean and of pointcuts. The caller needs one role of each.
     #[serde(skip)]
     pub required_roles: Vec<Vec<String>>,
+    /// The rules of `app.advice` that match it, in their order.
+    #[serde(skip)]
+    pub(crate) rules: Vec<Tables>,
     /// Why one of these keys was left out. It stands in for the complaint that a key is missing, and is reported once.
     #[serde(skip)]
     pub wrong_value: Option<Problem>,
@@ -282,6 +289,9 @@ pub struct FunctionSettings {
     pub after_throwing: Option<Located<String>>,
     /// Free keys and values, for pointcuts, aspects and factories to read.
     pub annotations: Flat<String>,
+    /// The keys that starters claim.
+    #[serde(skip)]
+    pub of_starters: Tables,
 }
 
 impl FunctionSettings {

@@ -1,15 +1,10 @@
 //! Matches environment variables to beans and functions, and reports those that match none.
 
-use std::sync::LazyLock;
-
-use super::{BeanSettings, FunctionSettings};
+use super::Schema;
 use wasmboot_config::diagnostics::{Problem, Problems, Severity};
-use wasmboot_config::environment::{Cursor, KnownKeys, Variable, View, after_name, asks_for_protection};
+use wasmboot_config::environment::{Cursor, Variable, View, after_name, asks_for_protection};
 use wasmboot_config::files::format_1;
 use wasmboot_sandbox::World;
-
-static BEAN_KEYS: LazyLock<KnownKeys> = LazyLock::new(KnownKeys::of::<BeanSettings>);
-static FUNCTION_KEYS: LazyLock<KnownKeys> = LazyLock::new(KnownKeys::of::<FunctionSettings>);
 
 /// Each way to name a function: `name`, `interface.name` and `*`.
 fn function_labels(world: &World) -> Vec<String> {
@@ -29,18 +24,18 @@ fn after_label<'w>(variable: &'w Variable<'_>, label: &str) -> Option<&'w [Strin
     label.split('.').try_fold(&variable.words[..], after_name)
 }
 
-fn sets_key_of(variable: &Variable<'_>, label: &str) -> bool {
-    after_label(variable, label).is_some_and(|rest| FUNCTION_KEYS.has(rest))
+fn sets_key_of(variable: &Variable<'_>, label: &str, schema: &Schema) -> bool {
+    after_label(variable, label).is_some_and(|rest| schema.function.known_keys().has(rest))
 }
 
 /// The functions that variables have settings for, each with its label.
-pub(super) fn select_functions<'a>(table: &Cursor<'a>, world: &World) -> Vec<(String, Cursor<'a>)> {
+pub(super) fn select_functions<'a>(table: &Cursor<'a>, world: &World, schema: &Schema) -> Vec<(String, Cursor<'a>)> {
     let variables = table.variables();
     if variables.is_empty() {
         return Vec::new();
     }
     let mut labels = function_labels(world);
-    labels.retain(|label| variables.iter().any(|variable| sets_key_of(variable, label)));
+    labels.retain(|label| variables.iter().any(|variable| sets_key_of(variable, label, schema)));
     let with_cursor = |label: String| {
         let cursor = label.split('.').fold(table.clone(), |cursor, name| cursor.named(name));
         (label, cursor)
@@ -51,6 +46,7 @@ pub(super) fn select_functions<'a>(table: &Cursor<'a>, world: &World) -> Vec<(St
 /// `selected` has the labels of all the functions that have settings, which may include some that `world` lacks.
 pub(super) fn check_functions(
     view: View<'_>,
+    schema: &Schema,
     table: &Cursor<'_>,
     selected: &[&str],
     bean: &str,
@@ -58,7 +54,7 @@ pub(super) fn check_functions(
 ) {
     for variable in table.variables() {
         let name = &variable.found.property.name;
-        let Some(&meant) = selected.iter().find(|label| sets_key_of(&variable, label)) else {
+        let Some(&meant) = selected.iter().find(|label| sets_key_of(&variable, label, schema)) else {
             if !view.refers_to(variable.found) {
                 let message = format!("`{name}` names no function of `{bean}` with one of its keys");
                 let fix = "write the function's name and then the key, as in …_FUNCTIONS_FIND_ALL_ROLES";
@@ -66,8 +62,9 @@ pub(super) fn check_functions(
             }
             continue;
         };
-        let would_read =
-            |label: &str| after_label(&variable, label).is_some_and(|rest| FUNCTION_KEYS.has_start_of(rest));
+        let would_read = |label: &str| {
+            after_label(&variable, label).is_some_and(|rest| schema.function.known_keys().has_start_of(rest))
+        };
         if let Some(other) = selected.iter().find(|label| **label != meant && would_read(label)) {
             let message = format!("`{name}` could be meant for `{meant}` or for `{other}` of `{bean}`");
             let fix =
@@ -78,12 +75,16 @@ pub(super) fn check_functions(
 }
 
 /// `BEANS_…` may be another program's, so only one that asks for protection or names a function stops the start.
-pub(super) fn check_beans(view: View<'_>, beans: &[&str], problems: &mut Problems) {
+pub(super) fn check_beans(view: View<'_>, schema: &Schema, beans: &[&str], problems: &mut Problems) {
     for variable in view.at("beans").variables() {
         let words = &variable.words[..];
         let keys = Vec::from_iter(beans.iter().filter_map(|bean| after_name(words, bean)));
         let is_of_a_function = |key: &[String]| key.first().is_some_and(|first| first == "functions");
-        if keys.iter().any(|key| is_of_a_function(key) || BEAN_KEYS.has(key)) || view.refers_to(variable.found) {
+        if keys
+            .iter()
+            .any(|key| is_of_a_function(key) || schema.bean.known_keys().has(key))
+            || view.refers_to(variable.found)
+        {
             continue;
         }
         let name = &variable.found.property.name;
@@ -91,7 +92,7 @@ pub(super) fn check_beans(view: View<'_>, beans: &[&str], problems: &mut Problem
         let mut possible_keys = (1..words.len()).map(|length| &words[length..]);
         let (key, message) = match known_key {
             Some(key) => (key, format!("`{name}` names no key of its bean")),
-            None => match possible_keys.find(|key| is_of_a_function(key) || BEAN_KEYS.has(key)) {
+            None => match possible_keys.find(|key| is_of_a_function(key) || schema.bean.known_keys().has(key)) {
                 Some(key) => (key, format!("`{name}` names no bean")),
                 None => continue,
             },

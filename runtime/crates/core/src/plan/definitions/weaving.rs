@@ -91,6 +91,7 @@ impl Weaving {
                 fill(&mut settings.timed, &rule.timed);
                 fill(&mut settings.logged, &rule.logged);
                 settings.required_roles.push(rule.roles.clone());
+                settings.rules.push(rule.of_starters.clone());
             }
         }
         has_matched

@@ -3,6 +3,7 @@
 mod candidates;
 mod choice;
 mod compatibility;
+mod host_import;
 mod resources;
 mod sharing;
 
@@ -11,11 +12,13 @@ use std::sync::Arc;
 
 pub(super) use candidates::Candidates;
 pub use compatibility::first_difference;
+pub use host_import::HostImport;
 pub use sharing::why_closed_to_tenants;
 
 use super::definitions::WireSettings;
 use super::{Definition, Planned, interfaces};
 use choice::Point;
+use host_import::Condition;
 use wasmboot_config::diagnostics::{Problem, Problems, nearest, quoted_list};
 use wasmboot_config::environment::Located;
 use wasmboot_sandbox::{Name, Port, World, host_provides};
@@ -67,6 +70,7 @@ impl Wire {
 
 pub(super) struct Wirer<'a> {
     candidates: &'a Candidates<'a>,
+    host_imports: &'a [HostImport],
     /// By bean and body. `None` while it is being wired.
     wired: HashMap<(usize, usize), Option<Arc<[Wire]>>>,
     /// By import and qualifier. A list for each bean would grow with the square of their number.
@@ -74,9 +78,10 @@ pub(super) struct Wirer<'a> {
 }
 
 impl<'a> Wirer<'a> {
-    pub fn new(candidates: &'a Candidates<'a>) -> Self {
+    pub fn new(candidates: &'a Candidates<'a>, host_imports: &'a [HostImport]) -> Self {
         Self {
             candidates,
+            host_imports,
             wired: HashMap::new(),
             selectable: HashMap::new(),
         }
@@ -154,7 +159,7 @@ impl<'a> Wirer<'a> {
     ) -> Result<Wire, Problem> {
         let (definition, port) = (self.definition(bean), &world.imports[index]);
         let settings = definition.wire_settings(&port.name);
-        if let Some(interface) = self.own_keyvalue(bean, port) {
+        if let Some(interface) = self.default_provider(bean, port) {
             return super::contract::check_port(&definition.name, port, false).map(|()| Wire::Context(interface));
         }
         if let Some(wire) = self.built_in(bean, port, settings.is_some()) {
@@ -212,26 +217,32 @@ impl<'a> Wirer<'a> {
         })
     }
 
-    /// The host answers all of `wasi:keyvalue` for a bean, or none of it: its interfaces share the store's buckets.
-    fn own_keyvalue(&self, bean: usize, port: &Port) -> Option<&'static str> {
-        let at = interfaces::KEYVALUE
+    /// Returns the host's interface for an import that a bean could provide, if none does.
+    fn default_provider(&self, bean: usize, port: &Port) -> Option<&'static str> {
+        let import = self
+            .host_imports
             .iter()
-            .position(|name| *name == port.name.as_str())?;
-        let store = Name::new(interfaces::KEYVALUE[at - at % 3]);
-        let is_provided = self
-            .candidates
-            .exporting_by_default(&store)
-            .any(|provider| provider.bean != bean);
-        (!is_provided && self.definition(bean).wire_settings(&store).is_none()).then_some(interfaces::KEYVALUE[at])
+            .find(|import| import.name == port.name.as_str())?;
+        let Condition::UnlessProvided(interface) = import.condition else {
+            return None;
+        };
+        let interface = Name::new(interface);
+        let mut providers = self.candidates.exporting_by_default(&interface);
+        let is_provided = providers.any(|provider| provider.bean != bean);
+        let is_wired_by_hand = self.definition(bean).wire_settings(&interface).is_some();
+        (!is_provided && !is_wired_by_hand).then_some(import.name)
     }
 
     /// The host's own implementation, unless it gives way to a bean.
     fn built_in(&self, bean: usize, port: &Port, is_wired_by_hand: bool) -> Option<Wire> {
-        // What a middleware passes on goes to the rest of the server's chain.
-        if self.definition(bean).settings.filter.is_some() && port.name.fits(interfaces::HANDLER_0_3) {
-            return Some(Wire::Context(interfaces::HANDLER_0_3));
+        let mut of_context = interfaces::OF_THE_CONTEXT.into_iter().find(|name| port.name.fits(name));
+        for import in self.host_imports.iter().filter(|import| port.name.fits(import.name)) {
+            match import.condition {
+                Condition::Always => of_context = of_context.or(Some(import.name)),
+                Condition::OnlyFor(test) if test(self.definition(bean)) => return Some(Wire::Context(import.name)),
+                Condition::OnlyFor(_) | Condition::UnlessProvided(_) => {}
+            }
         }
-        let of_context = interfaces::OF_THE_CONTEXT.into_iter().find(|name| port.name.fits(name));
         let wire = of_context
             .map(Wire::Context)
             .or_else(|| host_provides(&port.name).then_some(Wire::Wasi))?;

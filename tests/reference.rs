@@ -2,47 +2,42 @@
 
 use std::fmt::Write;
 
-use indexmap::IndexMap;
-use schemars::JsonSchema;
-use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
-
-use super::hosting::TenantsSettings;
-use super::settings::AppSettings;
-use wasmboot_core::logging::LoggingSettings;
-use wasmboot_core::plan::{BeanSettings, StarterSettings};
+use wasmboot_core::plan::{StarterSettings, json_schema_of, merge_schemas};
 use wasmboot_testing::generated::assert_current;
-use wasmboot_web::ServerSettings;
-use wasmboot_web::actuator::ManagementSettings;
 
-/// The manifest of a wasmboot application. Any other table holds the application's own properties.
-#[derive(JsonSchema)]
-#[schemars(title = "app.toml")]
-#[expect(dead_code, reason = "only its schema is used")]
-struct Manifest {
-    app: AppSettings,
-    beans: IndexMap<String, BeanSettings>,
-    server: ServerSettings,
-    logging: LoggingSettings,
-    management: ManagementSettings,
-    tenants: TenantsSettings,
-    starter: StarterSettings,
-}
+crate::trials![the_properties_reference_is_current, the_manifests_schema_is_current];
+
+const TABLES: [&str; 7] = ["app", "beans", "server", "logging", "management", "tenants", "starter"];
 
 const INTRODUCTION: &str = "\
 # Properties
 
 Every key that wasmboot reads. This page and [app.schema.json](app.schema.json) are generated from the code:
-`UPDATE=1 cargo test --lib` rewrites them. [Configuration](configuration.md) says where keys can be set and how values
+`UPDATE=1 cargo test reference` rewrites them. [Configuration](configuration.md) says where keys can be set and how values
 are written. `NAME` stands for a name of your own, and `[]` for an item of a list.
 ";
 
 fn schema() -> Value {
-    let generator = SchemaSettings::draft07()
-        .with(|settings| settings.inline_subschemas = true)
-        .into_generator();
-    let mut schema = generator.into_root_schema_for::<Manifest>().to_value();
-    schema.as_object_mut().unwrap().shift_remove("required");
+    let claimed = wasmboot::schema();
+    let mut bean = claimed.bean.json_schema();
+    bean["properties"]["functions"]["additionalProperties"] = claimed.function.json_schema();
+    let mut tables = claimed.root.json_schema()["properties"].take();
+    merge_schemas(
+        &mut tables["app"]["properties"]["advice"]["items"],
+        claimed.rule.json_schema(),
+    );
+    tables["beans"] = json!({ "type": "object", "additionalProperties": bean });
+    tables["starter"] = json_schema_of::<StarterSettings>();
+    let mut tables = Vec::from_iter(tables.as_object().unwrap().clone());
+    tables.sort_by_key(|(name, _)| TABLES.iter().position(|table| table == name).expect(name));
+    let mut schema = json!({
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "app.toml",
+        "description": "The manifest of a wasmboot application. Any other table holds the application's own properties.",
+        "type": "object",
+        "properties": Value::from_iter(tables),
+    });
     tidy(&mut schema);
     schema
 }
@@ -146,7 +141,6 @@ fn type_name(schema: &Value) -> String {
     }
 }
 
-#[test]
 fn the_properties_reference_is_current() {
     let mut page = INTRODUCTION.to_owned();
     for (table, schema) in schema()["properties"].as_object().unwrap() {
@@ -160,7 +154,6 @@ fn the_properties_reference_is_current() {
     assert_current("docs/properties.md", &page);
 }
 
-#[test]
 fn the_manifests_schema_is_current() {
     let mut schema = schema();
     children(&mut schema).into_iter().for_each(for_editors);

@@ -11,8 +11,8 @@ use async_trait::async_trait;
 pub use lodging::Lodging;
 pub use settings::{Route, TenantsSettings, Terms};
 
-use super::Settings;
 use wasmboot_config::diagnostics::Problems;
+use wasmboot_core::application::Settings;
 use wasmboot_core::context::{Context, Service};
 use wasmboot_core::plan::SourceBuilder;
 use wasmboot_web::Router;
@@ -30,6 +30,7 @@ pub trait Tenants: Service + Router + Endpoint {
 
 pub struct Host<'a> {
     pub settings: &'a Settings,
+    pub starters: wasmboot_core::starter::Starters,
     /// That of its manifest.
     pub folder: PathBuf,
     pub source_builder: Arc<dyn SourceBuilder>,
@@ -39,6 +40,3 @@ pub struct Host<'a> {
     /// Under `wasmboot dev`, the application before it is still running.
     pub is_reloaded: bool,
 }
-
-/// Gives nothing if the settings are wrong.
-pub type Hosting = fn(Host<'_>, &mut Problems) -> Option<Arc<dyn Tenants>>;

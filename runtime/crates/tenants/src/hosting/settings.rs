@@ -155,7 +155,7 @@ impl Default for TenantsSettings {
 
 impl TenantsSettings {
     /// `None` if the application is no host.
-    pub(in crate::application) fn bind(view: View<'_>, problems: &mut Problems) -> Option<Self> {
+    pub fn bind(view: View<'_>, problems: &mut Problems) -> Option<Self> {
         let table = view.at("tenants");
         if !table.exists() {
             return None;

@@ -1,16 +1,16 @@
 //! Starts an application as a tenant: refuses the keys that are the host's, and puts the host's values in their place.
 
 use std::num::NonZeroU32;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use super::Terms;
-use crate::application::Settings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{Cursor, Located, Size, View, uniform};
 use wasmboot_config::tenancy::Tenancy;
+use wasmboot_core::application::Settings;
 use wasmboot_data::{DataSettings, SourceSettings};
-use wasmboot_starters::scheduling::{Agenda, Scheduler};
-use wasmboot_web::actuator::{Actuator, ManagementSettings};
+use wasmboot_starters::scheduling::Agenda;
+use wasmboot_web::actuator::ManagementSettings;
 use wasmboot_web::{Mount, ServerSettings};
 
 /// Tables that are the host's, each with the keys in it that a tenant may set all the same.
@@ -50,39 +50,44 @@ pub struct Lodging {
     pub is_first_start: bool,
     /// Where its schedules stood when it went dormant.
     pub agenda: Agenda,
-    /// Set by the start.
-    pub starters: OnceLock<(Arc<Scheduler>, Arc<Actuator>)>,
+}
+
+impl wasmboot_core::application::Supervisor for Lodging {
+    /// The template is an application of its own too, so it may have the host's keys. They count for nothing here.
+    fn restrict(&self, settings: &mut Settings, view: View<'_>, problems: &mut Problems) -> bool {
+        self.refuse_keys(view, problems);
+        let account = &self.tenancy.account;
+        settings.app.name = account.name.to_string();
+        settings.is_named = true;
+        settings.update(|redis: &mut wasmboot_starters::redis::RedisSettings| *redis = Default::default());
+        settings.update(|app: &mut crate::legacy::data::DataTables| {
+            app.data = DataSettings {
+                folder: Some(Located {
+                    value: account.databases(),
+                    place: None,
+                }),
+                // Its own folder is then temporary already, but not a database that the host grants.
+                temporary: self.is_temporary && self.terms.datasources.values().any(|source| !source.url.is_empty()),
+            };
+            app.datasource = self.source("default", &app.datasource);
+            for name in self.terms.datasources.keys().filter(|name| *name != "default") {
+                app.datasources.entry(name.clone()).or_default();
+            }
+            for (name, source) in &mut app.datasources {
+                *source = self.source(name, source);
+            }
+        });
+        settings.update(|server: &mut ServerSettings| *server = self.server(std::mem::take(server)));
+        settings.update(|management| *management = ManagementSettings::of_a_tenant(self.shows_metrics));
+        !problems.iter().any(|problem| problem.code == "refused") && !self.tenancy.has_given_up_reading()
+    }
+
+    fn reports_warnings(&self) -> bool {
+        self.is_first_start
+    }
 }
 
 impl Lodging {
-    /// The template is an application of its own too, so it may have the host's keys. They count for nothing here.
-    pub(in crate::application) fn confine(&self, settings: &mut Settings, view: View<'_>, problems: &mut Problems) {
-        self.refuse_keys(view, problems);
-        let (account, app) = (&self.tenancy.account, &mut settings.app);
-        app.name = account.name.to_string();
-        app.redis = Default::default();
-        app.data = DataSettings {
-            folder: Some(Located {
-                value: account.databases(),
-                place: None,
-            }),
-            // Its own folder is then temporary already, but not a database that the host grants.
-            temporary: self.is_temporary && self.terms.datasources.values().any(|source| !source.url.is_empty()),
-        };
-        app.datasource = self.source("default", &app.datasource);
-        for name in self.terms.datasources.keys().filter(|name| *name != "default") {
-            app.datasources.entry(name.clone()).or_default();
-        }
-        app.datasources
-            .iter_mut()
-            .for_each(|(name, source)| *source = self.source(name, source));
-
-        settings.server = self.server(std::mem::take(&mut settings.server));
-        settings.management = ManagementSettings::of_a_tenant(self.shows_metrics);
-        settings.tenants = None;
-        settings.is_named = true;
-    }
-
     fn refuse_keys(&self, view: View<'_>, problems: &mut Problems) {
         let mut refuse = |table: Cursor<'_>, allowed: &[&str], fix: &str| {
             for (key, found) in table.leaves() {

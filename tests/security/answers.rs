@@ -175,10 +175,12 @@ fn headers_streams_and_sockets_do_not_quote_the_database() {
 
 fn an_authenticator_whose_database_is_down_gives_503() -> Result<(), String> {
     let mut postgres = Postgres::new()?;
-    let app = super::doorman("");
-    postgres.configure(&app);
     // Its transaction would fail before the authenticator's own statement does.
-    let server = app.serve_with(&["--beans.doorman.functions.authenticate.transactional=false"]);
+    let app = super::doorman(
+        "[beans.doorman.functions.'wasmboot:security/authenticator#authenticate']\ntransactional = false",
+    );
+    postgres.configure(&app);
+    let server = app.serve();
     super::add_user(&server, "eve", "right");
     let session = log_in(&server, "eve", "right");
     let status = |header: &str| ask(&server, "GET /hello/you", &[header]).status;

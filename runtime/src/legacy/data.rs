@@ -15,7 +15,7 @@ use wasmboot_data::{Data, DataConfig, DataSettings, KeyValueSettings, MigrationS
 use wasmboot_starters::cache::EvictionLog;
 use wasmboot_starters::redis::Redis;
 use wasmboot_starters::scheduling::Claims;
-use wasmboot_starters::seed_store::SeedStore;
+use wasmboot_starters::seed_store::{DataFolder, SeedStore};
 
 #[derive(Debug, Clone, Default, serde::Deserialize, schemars::JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -32,6 +32,7 @@ pub struct DataTables {
 pub struct DataStarter {
     data: Data,
     seed: Option<Arc<dyn SeedStore>>,
+    folder: Arc<DataFolder>,
 }
 
 impl Starter for DataStarter {
@@ -49,6 +50,7 @@ impl Starter for DataStarter {
         });
         declaration.provides::<dyn EvictionLog>(|starter| starter.data.eviction_log());
         declaration.provides::<dyn SeedStore>(|starter| starter.seed.clone());
+        declaration.provides::<DataFolder>(|starter| Some(starter.folder.clone()));
         declaration.manifest_only_keys(&["datasource"]);
         declaration.implementing_keys(&["query"]);
         declaration
@@ -84,7 +86,9 @@ impl Starter for DataStarter {
             }
         });
         let seed = data.seed_store(&application.settings.app.name, &settings.datasource);
-        Some(Arc::new(Self { data, seed }))
+        let folder = (!settings.data.temporary).then(|| settings.data.folder_in(application.folder));
+        let folder = Arc::new(DataFolder(folder));
+        Some(Arc::new(Self { data, seed, folder }))
     }
 
     fn describe(&self, context: &Context, description: &mut Description) {

@@ -20,3 +20,6 @@ pub trait SeedStore: Send + Sync {
         None
     }
 }
+
+/// The service that names the folder for files that must outlast the process. It is `None` if all data is temporary.
+pub struct DataFolder(pub Option<std::path::PathBuf>);

@@ -1,4 +1,4 @@
-//! What every layer of wasmboot stands on: problems and their reports, reading files, and properties.
+//! The lowest layer of wasmboot: diagnostics, files, properties, and the policy that an application runs under.
 
 #[cfg(not(unix))]
 compile_error!("wasmboot needs a Unix system; on Windows, use WSL");

@@ -1,4 +1,4 @@
-//! The errors that the library gives and takes.
+//! The error that the library returns, and the one that extensions return to it.
 
 use std::fmt;
 
@@ -31,18 +31,17 @@ impl Error {
         errors.map(|problem| problem.code).collect()
     }
 
-    /// Whether a call was made and failed, as opposed to being asked for wrongly.
+    /// Whether a call was made and failed, as opposed to being requested wrongly.
+    #[deprecated = "rename: is_call_failure"]
     pub fn is_of_a_call(&self) -> bool {
-        self.codes().iter().all(|code| {
-            ![
-                "no-such-bean",
-                "no-such-function",
-                "ambiguous-function",
-                "invalid-arguments",
-                "unsupported",
-            ]
-            .contains(code)
-        })
+        const WRONG_REQUESTS: [&str; 5] = [
+            "no-such-bean",
+            "no-such-function",
+            "ambiguous-function",
+            "invalid-arguments",
+            "unsupported",
+        ];
+        !self.codes().iter().any(|code| WRONG_REQUESTS.contains(code))
     }
 
     pub fn problems(&self) -> &Problems {
@@ -65,12 +64,13 @@ impl fmt::Debug for Error {
 impl std::error::Error for Error {}
 
 impl Problem {
-    /// The problem that an extension's error is, or one that says who failed.
-    pub fn of_extension(who: &str, error: BoxError) -> Self {
+    /// Converts an extension's error. One that is not a `Problem` already becomes one that names the extension.
+    #[deprecated = "rename: from_extension_error"]
+    pub fn of_extension(extension: &str, error: BoxError) -> Self {
         match error.downcast::<Self>() {
             Ok(problem) => *problem,
-            Err(error) => Self::error("extension-failed", format!("{who} failed: {error}"))
-                .fix("mend the extension, or take it out"),
+            Err(error) => Self::error("extension-failed", format!("{extension} failed: {error}"))
+                .fix("correct the extension, or remove it"),
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::{Problem, Secrets, TextFile};
 use wasmboot_testing::fuzzing;
 
-/// The first line is a secret, and all of it a file that a problem points into.
+/// The first line of the input is a secret. The whole input is a file that a problem points into.
 #[test]
 fn secrets() {
     let seeds = [
@@ -14,7 +14,8 @@ fn secrets() {
     ];
     let words = ":// : @ / = ? & ; \" ' ''' ${ password token= key=\" > [ true \x1b \u{9b} \u{202e}";
     fuzzing::text(&seeds, words, |text| {
-        let (secrets, secret) = (Secrets::default(), text.lines().next().unwrap_or_default().trim());
+        let secrets = Secrets::default();
+        let secret = text.lines().next().unwrap_or_default().trim();
         secrets.add(secret);
         // A plain word or number is not masked inside a longer one.
         let is_plain =

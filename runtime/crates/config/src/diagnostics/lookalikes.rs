@@ -16,7 +16,7 @@ enum Resembles {
 
 #[derive(Debug, Clone)]
 pub struct Lookalike {
-    /// In the text that was searched.
+    /// Its position in the text that was searched.
     pub span: Range<usize>,
     pub character: char,
     name: &'static str,
@@ -57,15 +57,15 @@ fn classify(character: char) -> Option<(&'static str, Resembles)> {
 }
 
 /// Persian, the Indic scripts and emoji are spelt with joiners and marks of direction.
-fn is_spelling(text: &str, at: usize, character: char) -> bool {
-    let follows_such_text = text[..at].ends_with(|before: char| !before.is_ascii());
-    matches!(character, '\u{200c}'..='\u{200f}') && follows_such_text
+fn is_part_of_spelling(text: &str, at: usize, character: char) -> bool {
+    let follows_non_ascii = text[..at].ends_with(|before: char| !before.is_ascii());
+    matches!(character, '\u{200c}'..='\u{200f}') && follows_non_ascii
 }
 
 impl Lookalike {
     fn at(text: &str, at: usize, character: char) -> Option<Self> {
         let (name, resembles) = classify(character)?;
-        if is_spelling(text, at, character) {
+        if is_part_of_spelling(text, at, character) {
             return None;
         }
         Some(Self {
@@ -81,27 +81,29 @@ impl Lookalike {
             .filter_map(|(at, character)| Self::at(text, at, character))
     }
 
-    /// The first one, for a text that is all syntax.
+    /// Finds the first lookalike in a text that is all syntax.
     pub fn find(text: &str) -> Option<Self> {
         Self::all(text).next()
     }
 
-    /// The one that a text begins with.
+    /// The lookalike that a text begins with, if any.
+    #[deprecated = "rename: at_start"]
     pub fn first_of(text: &str) -> Option<Self> {
         Self::at(text, 0, text.chars().next()?)
     }
 
-    /// The one that a text ends with.
+    /// The lookalike that a text ends with, if any.
+    #[deprecated = "rename: at_end"]
     pub fn last_of(text: &str) -> Option<Self> {
         let (at, character) = text.char_indices().next_back()?;
         Self::at(text, at, character)
     }
 
-    /// Why JSON, WAVE or a line of TOML may not have parsed: the first one outside its strings and before a `#`, or
-    /// the quote that was meant to close a string.
+    /// Finds a likely reason why JSON, WAVE or a line of TOML did not parse: the first lookalike outside its strings
+    /// and before a `#`, or the false quote that was meant to close a string.
     pub fn outside_strings(text: &str) -> Option<Self> {
         let mut open_quote = None;
-        let mut false_close = None;
+        let mut false_closing_quote = None;
         let mut characters = text.char_indices();
         while let Some((at, character)) = characters.next() {
             let lookalike = Self::at(text, at, character);
@@ -112,10 +114,10 @@ impl Lookalike {
                 (None, _) => {}
                 (Some('"'), '\\') => _ = characters.next(),
                 (Some(quote), _) if character == quote => open_quote = None,
-                (Some(_), _) => false_close = lookalike.filter(Self::is_quote).or(false_close),
+                (Some(_), _) => false_closing_quote = lookalike.filter(Self::is_quote).or(false_closing_quote),
             }
         }
-        open_quote.and(false_close)
+        open_quote.and(false_closing_quote)
     }
 
     /// Whether it looks like a space, or like nothing.
@@ -136,7 +138,7 @@ impl Lookalike {
         matches!(self.resembles, Resembles::Punctuation(mark) if marks.contains(&mark))
     }
 
-    /// The same in a text that has `offset` more bytes before it.
+    /// Moves the span, for a text that has `offset` more bytes before it.
     pub fn shifted(mut self, offset: usize) -> Self {
         self.span = self.span.start + offset..self.span.end + offset;
         self
@@ -151,7 +153,8 @@ impl Lookalike {
         }
     }
 
-    /// Completes "there is …".
+    /// Describes the character, in words that complete "there is …".
+    #[deprecated = "rename: description"]
     pub fn described(&self) -> String {
         match self.resembles {
             Resembles::Space => format!("{self}, which only looks like a space"),
@@ -184,7 +187,7 @@ mod tests {
     }
 
     #[test]
-    fn strings_comments_and_spelling_are_passed_over() {
+    fn strings_comments_and_spelling_are_skipped() {
         let found = |text| Lookalike::outside_strings(text).map(|found| found.character);
         assert_eq!(found("a = \"«\u{a0}\\\"x\u{a0}»\" # l’eau"), None);
         assert_eq!(found("a = '“' ，"), Some('，'));

@@ -4,21 +4,21 @@ mod error;
 #[cfg(test)]
 mod fuzz;
 mod lookalikes;
-mod packaged;
 mod place;
 mod problem;
 mod render;
 mod secrets;
 mod trace;
+mod unpacked;
 mod url_secrets;
 mod wording;
 
 pub use error::{BoxError, Error};
 pub use lookalikes::Lookalike;
-pub use packaged::{Unpacked, without_dots};
 pub use place::{Place, TextFile};
 pub use problem::{Problem, Problems, Severity};
 pub use render::stderr_has_colour;
 pub use secrets::{MASK, Secrets, is_secret_key};
 pub use trace::Trace;
+pub use unpacked::{Unpacked, without_dots};
 pub use wording::{counted, display_path, escape_controls, io_reason, nearest, quoted_list};

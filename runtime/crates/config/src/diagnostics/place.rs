@@ -1,4 +1,4 @@
-//! Where something was written: a stretch of a file, or a source that has no text.
+//! Where something was written: a span of a file, or a source that has no text.
 
 use std::fmt;
 use std::ops::Range;
@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::display_path;
 
-/// A decoded text file, kept so that a problem can quote it.
+/// A decoded text file, which stays in memory so that a problem can quote it.
 #[derive(Debug)]
 pub struct TextFile {
     pub path: PathBuf,
@@ -58,7 +58,7 @@ impl TextFile {
 #[derive(Debug, Clone)]
 pub enum Place {
     File(Arc<TextFile>, Range<usize>),
-    /// Such as "environment variable SERVER_PORT".
+    /// A source without a text, such as "environment variable SERVER_PORT".
     Named(Arc<str>),
 }
 

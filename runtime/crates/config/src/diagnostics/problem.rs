@@ -10,14 +10,14 @@ pub enum Severity {
     Warning,
 }
 
-/// One thing that is wrong. Boxed, since it is the error of many results.
+/// One thing that is wrong. It is boxed, since it is the error type of many results.
 #[derive(Debug, Clone)]
 pub struct Problem(Box<Details>);
 
 #[derive(Debug, Clone)]
 pub struct Details {
     pub severity: Severity,
-    /// Stable, for programs that read `check --format json`.
+    /// The code is stable, for programs that read `check --format json`.
     pub code: &'static str,
     pub message: String,
     pub place: Option<Place>,
@@ -98,7 +98,8 @@ impl Problems {
         }
     }
 
-    /// Keeps the problem of a result, so that the caller can go on to find more.
+    /// Records the error of a result, so that the caller can go on to find more problems.
+    #[deprecated = "rename: capture"]
     pub fn keep<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
         result.map_err(|problem| self.push(problem)).ok()
     }
@@ -126,7 +127,9 @@ impl From<Problem> for Problems {
 
 impl Extend<Problem> for Problems {
     fn extend<I: IntoIterator<Item = Problem>>(&mut self, problems: I) {
-        problems.into_iter().for_each(|problem| self.push(problem));
+        for problem in problems {
+            self.push(problem);
+        }
     }
 }
 

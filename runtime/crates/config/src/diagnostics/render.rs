@@ -8,30 +8,30 @@ use serde_json::{Value, json};
 
 use super::{Lookalike, MASK, Place, Problem, Problems, Secrets, Severity, display_path, escape_controls};
 
-/// More than this in one report hides the first ones, which usually cause the rest.
-const MOST_SHOWN: usize = 100;
+/// A longer report would bury its first problems, which usually cause the rest.
+const MAX_SHOWN: usize = 100;
 
-/// The codes of the problems with a text that does not parse, where a false quote is a likely cause too.
-const OF_PARSERS: [&str; 4] = ["syntax", "invalid-wit", "invalid-test", "invalid-template"];
+/// The codes for a text that does not parse. There, a false quote is a likely cause too.
+const PARSER_CODES: [&str; 4] = ["syntax", "invalid-wit", "invalid-test", "invalid-template"];
 
 pub fn stderr_has_colour() -> bool {
-    let refused = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
-    let dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
-    std::io::stderr().is_terminal() && !refused && !dumb
+    let is_disabled = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
+    std::io::stderr().is_terminal() && !is_disabled && !is_dumb
 }
 
-/// Makes each mask in the start of a line as long as any other, since a secret's length says much about it.
-fn without_lengths(written: &str, masked: &str) -> String {
+/// Makes all masks in a prefix of a line equally long, since a secret's length says much about it.
+fn with_uniform_masks(written: &str, masked: &str) -> String {
     let mut shown = String::new();
-    let mut is_in_a_mask = false;
+    let mut is_in_mask = false;
     for (at, character) in masked.char_indices() {
-        let is_masked = character == '*' && (is_in_a_mask || written.as_bytes()[at] != b'*');
+        let is_masked = character == '*' && (is_in_mask || written.as_bytes()[at] != b'*');
         if !is_masked {
             shown.push(character);
-        } else if !is_in_a_mask {
+        } else if !is_in_mask {
             shown.push_str(MASK);
         }
-        is_in_a_mask = is_masked;
+        is_in_mask = is_masked;
     }
     shown
 }
@@ -39,10 +39,10 @@ fn without_lengths(written: &str, masked: &str) -> String {
 impl Problems {
     pub fn render(&self, secrets: &Secrets, colour: bool) -> String {
         let mut problems: Vec<&Problem> = self.iter().collect();
-        let hidden = problems.len().saturating_sub(MOST_SHOWN);
+        let hidden = problems.len().saturating_sub(MAX_SHOWN);
         if hidden > 0 {
             problems.sort_by_key(|problem| problem.severity == Severity::Warning);
-            problems.truncate(MOST_SHOWN);
+            problems.truncate(MAX_SHOWN);
         }
         let mut blocks: Vec<String> = problems
             .iter()
@@ -75,7 +75,7 @@ impl Problem {
                 let marked = span.start - line.start..span.end.min(line.end) - line.start;
                 let written = &file.text[line.clone()];
                 let masked = secrets.mask_source_line_after(&file.text[..line.start], written);
-                let shown = |end: usize| escape_controls(&without_lengths(written, &masked[..end])).into_owned();
+                let shown = |end: usize| escape_controls(&with_uniform_masks(written, &masked[..end])).into_owned();
                 // A mark that begins inside a mask covers all of it.
                 let start = if masked[marked.start..].starts_with('*') {
                     masked[..marked.start].trim_end_matches('*').len()
@@ -112,8 +112,8 @@ impl Problem {
         if let Some(Place::File(file, span)) = &self.place {
             let line = file.line_at(span.start).1;
             let line = secrets.mask_source_line_after(&file.text[..line.start], &file.text[line]);
-            let is_of_a_parser = OF_PARSERS.contains(&self.code);
-            if let Some(found) = Lookalike::all(&line).find(|found| is_of_a_parser || found.is_blank()) {
+            let is_parse_error = PARSER_CODES.contains(&self.code);
+            if let Some(found) = Lookalike::all(&line).find(|found| is_parse_error || found.is_blank()) {
                 let column = line[..found.span.start].chars().count() + 1;
                 return Some(format!("column {column} has {}", found.described()));
             }

@@ -3,8 +3,9 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::ops::Range;
-use std::sync::{Arc, LazyLock, PoisonError, RwLock};
+use std::sync::{Arc, LazyLock};
 
+use parking_lot::RwLock;
 use regex_lite::Regex;
 
 use super::url_secrets;
@@ -12,10 +13,10 @@ use super::url_secrets;
 pub const MASK: &str = "******";
 
 /// A shorter value would match all over ordinary text. It is still masked beside its key.
-const SHORTEST_SEARCHED: usize = 4;
+const MIN_SEARCHED_LENGTH: usize = 4;
 
-/// A value of this length is neither a word nor a name that stands elsewhere by chance.
-const NEVER_BY_CHANCE: usize = 20;
+/// A value of this length is not a word or a name that could appear elsewhere by chance.
+const MIN_UNIQUE_LENGTH: usize = 20;
 
 const SECRET_ENDINGS: [&str; 9] = [
     "password",
@@ -29,7 +30,7 @@ const SECRET_ENDINGS: [&str; 9] = [
     "authorization",
 ];
 const SECRET_TABLES: [&str; 2] = ["credentials", "secrets"];
-const KINDS_OF_KEY: [&str; 9] = [
+const SECRET_KEY_PREFIXES: [&str; 9] = [
     "api",
     "access",
     "private",
@@ -79,7 +80,7 @@ pub fn is_secret_key(key: &str) -> bool {
     names_a_secret(&key) || (name.len() < key.len() && names_a_secret(name))
 }
 
-/// `key` is in lower case.
+/// `key` must be in lower case.
 fn names_a_secret(key: &str) -> bool {
     let words: Vec<&str> = key
         .split(|c: char| !c.is_alphanumeric())
@@ -97,7 +98,7 @@ fn names_a_secret(key: &str) -> bool {
         let joined = key.ends_with("-key") || key.ends_with("_key");
         let before = words.len().checked_sub(2).map_or("", |at| words[at]);
         let kind = if kind.is_empty() { before } else { kind };
-        joined || KINDS_OF_KEY.iter().any(|known| kind.ends_with(known))
+        joined || SECRET_KEY_PREFIXES.iter().any(|known| kind.ends_with(known))
     });
     names_a_key
         || (words.len() > 1 && ["pass", "pwd"].contains(last))
@@ -108,27 +109,27 @@ fn names_a_secret(key: &str) -> bool {
 
 /// The secret values of one application. Clones share them.
 #[derive(Debug, Clone, Default)]
-pub struct Secrets(Arc<RwLock<Known>>);
+pub struct Secrets(Arc<RwLock<KnownSecrets>>);
 
 #[derive(Debug, Default)]
-struct Known {
-    /// In order.
+struct KnownSecrets {
+    /// They are sorted, for a binary search.
     values: Vec<String>,
-    /// Those that are also the name of something. A mask in place of a name that everyone can guess would spell the
-    /// secret out, so these are masked only where they stand as a secret.
+    /// The values that are also the name of something. A mask in place of a name that everyone can guess would reveal
+    /// the secret, so these are masked only where they appear as a secret.
     names: HashSet<String>,
 }
 
 impl Secrets {
     pub fn add(&self, value: &str) {
         let value = value.trim();
-        if value.len() < SHORTEST_SEARCHED || ["true", "false"].contains(&value) {
+        if value.len() < MIN_SEARCHED_LENGTH || ["true", "false"].contains(&value) {
             return;
         }
-        let values = &mut self.0.write().unwrap_or_else(PoisonError::into_inner).values;
+        let values = &mut self.0.write().values;
         // Output is logged a line at a time, so each line of a value is a secret by itself.
         for line in value.lines().map(str::trim) {
-            if line.len() >= SHORTEST_SEARCHED
+            if line.len() >= MIN_SEARCHED_LENGTH
                 && let Err(at) = values.binary_search_by(|known| known.as_str().cmp(line))
             {
                 values.insert(at, line.to_owned());
@@ -140,24 +141,24 @@ impl Secrets {
     pub fn add_from_url(&self, value: &str) {
         let tokens = url_secrets::tokens(value).map(|range| &value[range]);
         let passwords = url_secrets::passwords(value).into_iter().map(|range| &value[range]);
-        let all = passwords.chain(url_secrets::password_of_whole(value));
-        for secret in all.chain(tokens.filter(|token| token.len() >= NEVER_BY_CHANCE)) {
+        let all = passwords.chain(url_secrets::password_of_server_url(value));
+        for secret in all.chain(tokens.filter(|token| token.len() >= MIN_UNIQUE_LENGTH)) {
             self.add(secret);
             self.add(&percent_encoding::percent_decode_str(secret).decode_utf8_lossy());
         }
     }
 
-    /// Says which names are shown openly, such as those of the application, its database and its user. `names` is
-    /// called only if a secret could be one.
+    /// Sets the names that are shown openly, such as those of the application, its database and its user. `names` is
+    /// called only if a secret is short enough to be one.
     pub fn set_names(&self, names: impl FnOnce() -> HashSet<String>) {
-        let is_short = |value: &&String| value.len() < NEVER_BY_CHANCE;
-        let known = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let is_short = |value: &&String| value.len() < MIN_UNIQUE_LENGTH;
+        let known = self.0.read();
         let short: Vec<String> = known.values.iter().filter(is_short).cloned().collect();
         drop(known);
         if !short.is_empty() {
             let names = names();
-            let both = short.into_iter().filter(|value| names.contains(value)).collect();
-            self.0.write().unwrap_or_else(PoisonError::into_inner).names = both;
+            let secret_names = short.into_iter().filter(|value| names.contains(value)).collect();
+            self.0.write().names = secret_names;
         }
     }
 
@@ -174,7 +175,7 @@ impl Secrets {
     pub fn mask_value<'a>(&self, text: &'a str) -> Cow<'a, str> {
         let is_guessable = |secret: &str| {
             let digits = secret.bytes().filter(u8::is_ascii_digit).count();
-            secret.len() < NEVER_BY_CHANCE && (digits == 0 || digits == secret.len())
+            secret.len() < MIN_UNIQUE_LENGTH && (digits == 0 || digits == secret.len())
         };
         let in_urls = find_in_urls(text);
         let is_in_url = |range: &Range<usize>| {
@@ -193,7 +194,7 @@ impl Secrets {
     /// also goes by what looks like a secret's key.
     pub fn mask_source_line(&self, line: &str) -> String {
         static KEY: LazyLock<Regex> =
-            LazyLock::new(|| pattern(r#"key="([^"]+)"\s*>|([\w.\[\]-]+)["']?(?:\s*[=:]\s*|\s+)"#));
+            LazyLock::new(|| compile_regex(r#"key="([^"]+)"\s*>|([\w.\[\]-]+)["']?(?:\s*[=:]\s*|\s+)"#));
         let mut ranges = self.find(line);
         let last_colon = line.rfind(':');
         for found in KEY.captures_iter(line) {
@@ -204,9 +205,9 @@ impl Secrets {
             let assigns = whole.as_str().contains(['=', ':', '>']) || whole.start() == 0;
             let has_default = last_colon.is_some_and(|at| at >= whole.end());
             let only_refers = rest.trim_start_matches(['"', '\'']).starts_with("${") && !has_default;
-            let mut after_switch = ["true", "false"].iter().filter_map(|word| rest.strip_prefix(word));
-            let is_switch = after_switch.any(|after| after.is_empty() || after.starts_with([' ', ',', '}']));
-            if assigns && is_secret_key(key.as_str()) && !only_refers && !is_switch {
+            let mut after_boolean = ["true", "false"].iter().filter_map(|word| rest.strip_prefix(word));
+            let is_boolean = after_boolean.any(|after| after.is_empty() || after.starts_with([' ', ',', '}']));
+            if assigns && is_secret_key(key.as_str()) && !only_refers && !is_boolean {
                 ranges.push(whole.end()..line.len());
                 break;
             }
@@ -232,7 +233,7 @@ impl Secrets {
 
     fn find_known(&self, text: &str) -> Vec<Range<usize>> {
         let mut ranges = Vec::new();
-        let known = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let known = self.0.read();
         for value in &known.values {
             let found = text.match_indices(value.as_str()).map(|(at, _)| at..at + value.len());
             ranges.extend(found.filter(|range| !known.names.contains(value) && !is_inside_a_word(text, range)));
@@ -249,14 +250,16 @@ fn find_in_urls(text: &str) -> Vec<Range<usize>> {
 
 /// Whether a short word or number is only a part of a longer one here, whose rest would give it away.
 fn is_inside_a_word(text: &str, range: &Range<usize>) -> bool {
-    let (before, value, after) = (&text[..range.start], &text[range.clone()], &text[range.end..]);
+    let before = &text[..range.start];
+    let value = &text[range.clone()];
+    let after = &text[range.end..];
     // The letter of an escape such as `\n` is no part of a word.
     let follows_an_escape = before.chars().nth_back(1) == Some('\\');
     let kinds: [fn(char) -> bool; 2] = [|c| c.is_ascii_lowercase(), |c| c.is_ascii_digit()];
     let continues = |kind: fn(char) -> bool| {
         value.chars().all(kind) && ((before.ends_with(kind) && !follows_an_escape) || after.starts_with(kind))
     };
-    value.len() < NEVER_BY_CHANCE && kinds.into_iter().any(continues)
+    value.len() < MIN_UNIQUE_LENGTH && kinds.into_iter().any(continues)
 }
 
 /// The start of the line that opens a TOML multi-line string, if `text` ends inside one.
@@ -280,32 +283,33 @@ fn continues_a_secret(before: &str, line: &str) -> bool {
         .find(|line| line.starts_with('['))
         .filter(|_| !line.starts_with('['));
     let mut depth = indent(line);
-    let is_below_one = earlier.any(|line| {
+    let is_below_secret_key = earlier.any(|line| {
         let is_parent = indent(line) < depth;
         depth = depth.min(indent(line));
         is_parent && !line.starts_with('[') && is_secret(line)
     });
     let is_table_of_secrets = |header: &str| SECRET_TABLES.iter().any(|table| header.contains(table));
-    is_below_one || header.is_some_and(is_table_of_secrets) || open_text_block(before).is_some_and(is_secret)
+    is_below_secret_key || header.is_some_and(is_table_of_secrets) || open_text_block(before).is_some_and(is_secret)
 }
 
-pub(super) fn pattern(text: &'static str) -> Regex {
+pub(super) fn compile_regex(text: &'static str) -> Regex {
     Regex::new(text).expect("the pattern is a constant")
 }
 
 fn replace(text: &str, mut ranges: Vec<Range<usize>>, mask: impl Fn(usize) -> String) -> String {
     ranges.sort_by_key(|range| range.start);
     let mut ranges = ranges.into_iter().peekable();
-    let (mut masked, mut done) = (String::new(), 0);
+    let mut masked = String::new();
+    let mut copied_until = 0;
     while let Some(mut range) = ranges.next() {
         while let Some(overlapping) = ranges.next_if(|next| next.start <= range.end) {
             range.end = range.end.max(overlapping.end);
         }
-        masked.push_str(&text[done..range.start]);
+        masked.push_str(&text[copied_until..range.start]);
         masked.push_str(&mask(range.len()));
-        done = range.end;
+        copied_until = range.end;
     }
-    masked + &text[done..]
+    masked + &text[copied_until..]
 }
 
 #[cfg(test)]
@@ -347,7 +351,7 @@ mod tests {
     #[test]
     fn a_word_of_very_many_urls_is_masked_from_some_point_on() {
         let text = "://h:1/".repeat(100) + "://ann:hunter2@db and http://h:1/";
-        let expected = "://h:1/".repeat(url_secrets::MOST_URLS_IN_A_WORD) + "****** and http://h:1/";
+        let expected = "://h:1/".repeat(url_secrets::MAX_URLS_PER_WORD) + "****** and http://h:1/";
         assert_eq!(Secrets::default().mask(&text), expected);
     }
 

@@ -1,10 +1,10 @@
-//! The place of some work in a distributed trace, as W3C Trace Context has it.
+//! The position of some work in a distributed trace, as defined by W3C Trace Context.
 
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue};
 
-const LONGEST_STATE: usize = 512;
+const MAX_STATE_LENGTH: usize = 512;
 
 tokio::task_local! {
     static CURRENT: Trace;
@@ -16,27 +16,30 @@ pub struct Trace {
     pub span: u64,
     /// Whether its spans are recorded.
     pub is_sampled: bool,
-    /// What the trace's origin has said of its id, which is only passed on.
+    /// Whether the trace's origin says that its id is random. This is only passed on.
     pub is_random: bool,
     /// Other systems' `tracestate`, which is only passed on.
     pub state: Option<Arc<str>>,
 }
 
 impl Trace {
-    /// That of the work that is running, for its log lines and its outgoing requests.
+    /// The trace of the work that is running, for its log lines and its outgoing requests.
     pub fn current() -> Option<Self> {
         CURRENT.try_with(Self::clone).ok()
     }
 
+    #[deprecated = "rename: scope"]
     pub async fn during<T>(self, work: impl Future<Output = T>) -> T {
         CURRENT.scope(self, work).await
     }
 
+    #[deprecated = "rename: sync_scope"]
     pub fn around(self, work: impl FnOnce()) {
         CURRENT.sync_scope(self, work);
     }
 
-    /// `None` unless there is exactly one `traceparent`, and that is valid.
+    /// Returns `None` unless there is exactly one `traceparent`, and it is valid.
+    #[deprecated = "rename: from_headers"]
     pub fn of(headers: &HeaderMap) -> Option<Self> {
         let mut all = headers.get_all("traceparent").iter();
         let text = all.next().filter(|_| all.next().is_none())?.to_str().ok()?;
@@ -46,7 +49,10 @@ impl Trace {
                 |part: &&str| part.len() == digits && part.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f'));
             u128::from_str_radix(parts.next().filter(is_hex)?, 16).ok()
         };
-        let (version, id, span, flags) = (number(2)?, number(32)?, number(16)?, number(2)?);
+        let version = number(2)?;
+        let id = number(32)?;
+        let span = number(16)?;
+        let flags = number(2)?;
         // A later version may have more fields.
         if version == 0xff || id == 0 || span == 0 || (version == 0 && parts.next().is_some()) {
             return None;
@@ -58,7 +64,7 @@ impl Trace {
             span: span as u64,
             is_sampled: flags & 1 == 1,
             is_random: flags & 2 == 2,
-            state: shortened(&state),
+            state: truncate_state(&state),
         })
     }
 
@@ -81,17 +87,17 @@ impl Trace {
     }
 }
 
-/// One that is too long loses its entries of over 128 bytes, and then its last ones.
-fn shortened(state: &str) -> Option<Arc<str>> {
+/// A state that is too long loses its entries of over 128 bytes, and then its last entries.
+fn truncate_state(state: &str) -> Option<Arc<str>> {
     let mut length = 0;
     let entries = state
         .split(',')
-        .filter(|entry| state.len() <= LONGEST_STATE || entry.len() <= 128);
-    let kept = entries.take_while(|entry| {
+        .filter(|entry| state.len() <= MAX_STATE_LENGTH || entry.len() <= 128);
+    let fitting = entries.take_while(|entry| {
         length += entry.len() + 1;
-        length <= LONGEST_STATE + 1
+        length <= MAX_STATE_LENGTH + 1
     });
-    Some(Vec::from_iter(kept).join(","))
+    Some(Vec::from_iter(fitting).join(","))
         .filter(|state| !state.is_empty())
         .map(Arc::from)
 }
@@ -121,13 +127,13 @@ mod tests {
     #[test]
     fn a_long_state_loses_whole_entries() {
         let entry = |length: usize| format!("a={}", "b".repeat(length - 2));
-        assert_eq!(shortened(&entry(512)).as_deref(), Some(&*entry(512)));
+        assert_eq!(truncate_state(&entry(512)).as_deref(), Some(&*entry(512)));
         let long = [entry(129), entry(128), entry(128), entry(128), entry(128)].join(",");
-        assert_eq!(shortened(&long).as_deref(), Some(&*vec![entry(128); 3].join(",")));
+        assert_eq!(truncate_state(&long).as_deref(), Some(&*vec![entry(128); 3].join(",")));
     }
 
     #[test]
-    fn an_invalid_traceparent_is_passed_over() {
+    fn an_invalid_traceparent_is_ignored() {
         let zero = format!("00-{}{}", "0".repeat(32), &VALID[35..]);
         let wrong = [
             &VALID.to_uppercase(),

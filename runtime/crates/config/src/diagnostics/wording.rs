@@ -5,25 +5,25 @@ use std::fmt::Display;
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
-/// The known name that `typed` is most likely a slip for.
+/// The known name that `typed` is most likely a misspelling of.
 pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    // The comparison takes the square of the length.
+    // The comparison takes time in proportion to the square of the length.
     if typed.len() > 256 {
         return None;
     }
     let typed = typed.to_lowercase();
     let length = typed.chars().count();
-    let slips = length.div_ceil(3).min(4);
+    let max_distance = length.div_ceil(3).min(4);
     known
         .into_iter()
-        .filter(|name| name.chars().count().abs_diff(length) <= slips)
+        .filter(|name| name.chars().count().abs_diff(length) <= max_distance)
         .map(|name| (strsim::osa_distance(&typed, &name.to_lowercase()), name))
-        .filter(|(distance, _)| *distance <= slips && *distance < length)
+        .filter(|(distance, _)| *distance <= max_distance && *distance < length)
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, name)| name)
 }
 
-/// "`a`, `b`, `c`", cut short where the list is too long to help.
+/// Formats items as "`a`, `b`, `c`", and cuts off a list that is too long to help.
 pub fn quoted_list(items: impl IntoIterator<Item = impl Display>) -> String {
     let mut items = items.into_iter();
     let mut shown: Vec<String> = items.by_ref().take(30).map(|item| format!("`{item}`")).collect();
@@ -34,7 +34,7 @@ pub fn quoted_list(items: impl IntoIterator<Item = impl Display>) -> String {
     shown.join(", ")
 }
 
-/// "1 bean", "2 beans".
+/// Formats a count with its noun, as in "1 bean" and "2 beans".
 pub fn counted(count: impl Display, noun: &str) -> String {
     let count = count.to_string();
     format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
@@ -75,9 +75,9 @@ pub fn display_path(path: &Path) -> String {
     path.display().to_string()
 }
 
-/// What the system said, without its error number.
+/// The system's message for an error, without its number.
 pub fn io_reason(error: &io::Error) -> String {
-    // This is what making a folder gives, where a file has its name.
+    // Creating a folder fails with this error where a file has its name.
     if error.raw_os_error().is_some() && error.kind() == io::ErrorKind::AlreadyExists {
         return "a file is in the way".to_owned();
     }

@@ -11,13 +11,13 @@ use super::key::index;
 use super::{DeclaredSetting, Key, Kind, Located, Reach, Source, View};
 use crate::diagnostics::{Problem, Problems, nearest};
 
-/// About keys that are not declared. Each compares its key with all that are.
+/// The warnings about undeclared keys are limited, since each compares its key with all declared ones.
 const MAX_WARNINGS: usize = 100;
 
 /// A snapshot with placeholders resolved, so that no value can fail after the start.
 #[derive(Debug, Clone, Default)]
 pub struct BeanConfig {
-    /// By uniform key: the key as it is shown, and the value.
+    /// Maps a uniform key to the key as it is displayed, and its value.
     entries: IndexMap<Vec<String>, (String, String)>,
     /// The uniform keys of values that only a variable names, whose `_` may stand for `.` or `-`.
     by_squashed: HashMap<String, Vec<String>>,
@@ -28,38 +28,39 @@ impl BeanConfig {
     pub fn read<'a>(
         view: View<'a>,
         table: Cursor<'a>,
-        reach: &'a Reach,
+        access: &'a Reach,
         declared: &IndexMap<String, Located<DeclaredSetting>>,
         metadata: Option<&Source>,
         problems: &mut Problems,
     ) -> Self {
         let mut config = Self::default();
-        for prefix in &reach.granted {
+        for prefix in &access.granted {
             let cursor = view.root().at(prefix);
             let itself = cursor.value().map(|found| (Key::default(), found));
             for (below, found) in itself.into_iter().chain(cursor.leaves()) {
                 config.add(view, &prefix.join(&below), found, problems);
             }
         }
-        let own = view.root().owned_by(reach).over(table);
+        let own = view.root().owned_by(access).over(table);
         let declared_keys: HashSet<String> = declared.keys().map(|name| Key::parse(name).squashed()).collect();
-        let (mentioned, mut warnings) = (LazyCell::new(|| mentioned(metadata)), 0);
+        let mentioned = LazyCell::new(|| placeholder_keys(metadata));
+        let mut warnings = 0;
         for (key, found) in own.leaves() {
             if declared_keys.contains(&without_index(&key).squashed()) {
                 continue;
             }
-            problems.keep(refuse_stray_item(&own, &key, found));
+            problems.keep(check_list_item(&own, &key, found));
             config.add(view, &key, found, problems);
-            let is_in_metadata = || mentioned.contains(&(Key::parse(&reach.bean).squashed() + &key.squashed()));
+            let is_in_metadata = || mentioned.contains(&(Key::parse(&access.bean).squashed() + &key.squashed()));
             let is_checked = !declared.is_empty() && found.source.kind != Kind::Variables && warnings < MAX_WARNINGS;
             if is_checked && !is_in_metadata() {
                 warnings += 1;
-                problems.push(undeclared(&reach.bean, &key, declared).at(&found.property.key_place));
+                problems.push(undeclared_key_warning(&access.bean, &key, declared).at(&found.property.key_place));
             }
         }
         for (name, setting) in declared {
             let key = Key::parse(name);
-            let value = setting.value(view, &own.at(&key), &reach.bean, name);
+            let value = setting.value(view, &own.at(&key), &access.bean, name);
             if let Some(Some(value)) = problems.keep(value.map_err(|problem| problem.at(&setting.place))) {
                 config.set(&key, value);
             }
@@ -76,7 +77,7 @@ impl BeanConfig {
         }
     }
 
-    /// This configuration with some values set over it. Without any, it is shared.
+    /// Returns this configuration with some values overridden. Without any, it is not copied.
     pub fn with<'a>(self: &Arc<Self>, values: impl IntoIterator<Item = &'a (String, String)>) -> Arc<Self> {
         let mut config = self.clone();
         for (key, value) in values {
@@ -112,7 +113,7 @@ impl BeanConfig {
 }
 
 /// A list comes whole from one source, so another cannot replace a later item alone.
-fn refuse_stray_item(root: &Cursor<'_>, key: &Key, found: Found<'_>) -> Result<(), Problem> {
+fn check_list_item(root: &Cursor<'_>, key: &Key, found: Found<'_>) -> Result<(), Problem> {
     let Some((_, parent)) = key.elements().split_last().filter(|(last, _)| index(last).is_some()) else {
         return Ok(());
     };
@@ -126,14 +127,9 @@ fn refuse_stray_item(root: &Cursor<'_>, key: &Key, found: Found<'_>) -> Result<(
 }
 
 /// The squashed keys of the placeholders in a bean's own metadata, such as that of a schedule.
-fn mentioned(metadata: Option<&Source>) -> HashSet<String> {
-    let texts = metadata
-        .into_iter()
-        .flat_map(Source::properties)
-        .map(|(_, property)| property.text.as_str());
-    let keys = texts
-        .flat_map(|text| text.split("${").skip(1))
-        .filter_map(|rest| rest.split([':', '}']).next());
+fn placeholder_keys(metadata: Option<&Source>) -> HashSet<String> {
+    let properties = metadata.into_iter().flat_map(Source::properties);
+    let keys = properties.flat_map(|(_, property)| property.placeholder_keys());
     keys.map(|key| Key::parse(key).squashed()).collect()
 }
 
@@ -142,7 +138,7 @@ fn without_index(key: &Key) -> Key {
     named.fold(Key::default(), |key, element| key.child(element))
 }
 
-fn undeclared(bean: &str, key: &Key, declared: &IndexMap<String, Located<DeclaredSetting>>) -> Problem {
+fn undeclared_key_warning(bean: &str, key: &Key, declared: &IndexMap<String, Located<DeclaredSetting>>) -> Problem {
     let problem = Problem::warning("unknown-key", format!("`{bean}` declares no setting `{key}`"));
     match nearest(&key.to_string(), declared.keys().map(String::as_str)) {
         Some(known) => problem.fix(format!("did you mean `{known}`?")),

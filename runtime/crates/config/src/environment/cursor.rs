@@ -31,8 +31,12 @@ struct Position<'a> {
 
 impl<'a> Position<'a> {
     fn found(self) -> Option<Found<'a>> {
-        let (source, property) = (self.source, self.node.property.as_ref()?);
-        Some(Found { source, property }).filter(|found| self.reader.is_none_or(|reach| reach.owns(*found)))
+        let property = self.node.property.as_ref()?;
+        Some(Found {
+            source: self.source,
+            property,
+        })
+        .filter(|found| self.reader.is_none_or(|access| access.owns(*found)))
     }
 
     fn is_variable(self) -> bool {
@@ -85,11 +89,16 @@ impl<'a> Cursor<'a> {
         self.step(element, |_| true)
     }
 
-    /// `false` if `child` would surely find nothing. It is far cheaper, and most keys are never set.
+    /// Returns `false` if `child` would surely find nothing. It is far cheaper, and most keys are never set.
     pub(super) fn may_have(&self, element: &str) -> bool {
-        let mut uniformly = None;
+        let mut uniform_element = None;
         let mut parents = self.positions.iter().filter(|at| !at.node.children.is_empty());
-        parents.any(|at| at.is_variable() || at.node.has_child(uniformly.get_or_insert_with(|| uniform(element))))
+        parents.any(|at| {
+            at.is_variable()
+                || at
+                    .node
+                    .has_child(uniform_element.get_or_insert_with(|| uniform(element)))
+        })
     }
 
     /// Steps down to a name that keeps its spelling, such as a bean's. Environment variables
@@ -99,7 +108,7 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn at(&self, key: &Key) -> Self {
-        // Each step copies the key so far, which for a long one would take the square of its length.
+        // Each step copies the key so far, which would take quadratic time for a long key.
         let step = |cursor: Self, element: &String| cursor.called(Key::default()).child(element);
         let below = key.elements().iter().fold(self.clone(), step);
         below.called(self.key.join(key))
@@ -128,16 +137,18 @@ impl<'a> Cursor<'a> {
     }
 
     /// Steps down from the root to the properties under a bean's own name.
-    pub(super) fn owned_by(&self, reach: &'a Reach) -> Self {
-        let mut own = self.child(&reach.bean);
-        own.positions.retain(|_| !reach.is_named_like_own_table());
-        own.positions
-            .iter_mut()
-            .for_each(|position| position.reader = Some(reach));
+    pub(super) fn owned_by(&self, access: &'a Reach) -> Self {
+        let mut own = self.child(&access.bean);
+        if access.is_named_like_reserved_table() {
+            own.positions.clear();
+        }
+        for position in &mut own.positions {
+            position.reader = Some(access);
+        }
         own
     }
 
-    /// This cursor, with `weaker` behind it for whatever it lacks.
+    /// Adds `weaker` behind this cursor, to supply whatever it lacks.
     pub fn over(mut self, weaker: Self) -> Self {
         self.positions.extend(weaker.positions);
         self
@@ -164,6 +175,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The same values under another key, for messages.
+    #[deprecated = "rename: with_key"]
     pub fn called(mut self, key: Key) -> Self {
         self.key = key;
         self

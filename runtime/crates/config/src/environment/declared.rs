@@ -47,18 +47,19 @@ enum Kind {
     List,
 }
 
-/// What `min` and `max` compare. One setting uses one variant throughout.
+/// The quantity that `min` and `max` are compared with. One setting uses one variant throughout.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
-enum Measure {
+enum Magnitude {
     Whole(i128),
     Fraction(f64),
 }
 
 impl Kind {
-    /// The plain form of a value and its measure, or what it should be and how to write that.
-    fn read(self, text: &str) -> Result<(String, Measure), (&'static str, &'static str)> {
-        let whole = |number: i128| (number.to_string(), Measure::Whole(number));
-        let counted = |text: String, count: usize| Ok((text, Measure::Whole(count as i128)));
+    /// Returns the normalized form of a value and its magnitude. The error says what it should be, and how to write
+    /// that.
+    fn read(self, text: &str) -> Result<(String, Magnitude), (&'static str, &'static str)> {
+        let whole = |number: i128| (number.to_string(), Magnitude::Whole(number));
+        let counted = |text: String, count: usize| Ok((text, Magnitude::Whole(count as i128)));
         let (expected, read) = match self {
             Self::String => return counted(text.to_owned(), text.chars().count()),
             Self::List => {
@@ -68,11 +69,11 @@ impl Kind {
             Self::Integer => ("a whole number", units::integer(text).map(whole)),
             Self::Number => (
                 "a number",
-                units::number(text).map(|n| (n.to_string(), Measure::Fraction(n))),
+                units::number(text).map(|n| (n.to_string(), Magnitude::Fraction(n))),
             ),
             Self::Boolean => (
                 "true or false",
-                units::boolean(text).map(|b| (b.to_string(), Measure::Whole(b.into()))),
+                units::boolean(text).map(|b| (b.to_string(), Magnitude::Whole(b.into()))),
             ),
             Self::Size => ("a size", units::size(text, 1).map(|bytes| whole(bytes.into()))),
             Self::Duration => {
@@ -93,7 +94,7 @@ fn items(text: &str) -> impl Iterator<Item = &str> {
 }
 
 impl DeclaredSetting {
-    /// The checked value in its plain form. `None` is an optional setting that is not set.
+    /// Returns the checked value in its normalized form, or `None` for an optional setting that is not set.
     pub(super) fn value<'a>(
         &self,
         view: View<'a>,
@@ -105,7 +106,7 @@ impl DeclaredSetting {
             Some(description) => problem.note(format!("{name}: {description}")),
             None => problem,
         };
-        let rules = Rules::of(self, view.policy()).map_err(|reason| {
+        let rules = Rules::parse(self, view.policy()).map_err(|reason| {
             Problem::error(
                 "invalid-setting",
                 format!("the setting `{name}` of `{bean}` is declared wrongly"),
@@ -117,7 +118,7 @@ impl DeclaredSetting {
             _ => cursor.value(),
         };
         let set = view
-            .joined(cursor)?
+            .comma_joined(cursor)?
             .filter(|text| self.kind.has_length() || !text.is_empty());
         let place = found.filter(|_| set.is_some()).map(|found| &found.property.place);
         let Some(text) = set.or_else(|| self.default.clone()) else {
@@ -143,13 +144,13 @@ impl DeclaredSetting {
 /// A declaration's constraints, parsed.
 struct Rules<'a> {
     setting: &'a DeclaredSetting,
-    min: Option<(&'a str, Measure)>,
-    max: Option<(&'a str, Measure)>,
+    min: Option<(&'a str, Magnitude)>,
+    max: Option<(&'a str, Magnitude)>,
     pattern: Option<(&'a str, TextPattern)>,
 }
 
 impl<'a> Rules<'a> {
-    fn of(setting: &'a DeclaredSetting, policy: &Policy) -> Result<Self, String> {
+    fn parse(setting: &'a DeclaredSetting, policy: &Policy) -> Result<Self, String> {
         let kind = if setting.kind.has_length() {
             Kind::Integer
         } else {
@@ -158,7 +159,7 @@ impl<'a> Rules<'a> {
         let bound = |name: &str, text: &'a Option<String>| {
             let read = text
                 .as_deref()
-                .map(|text| kind.read(text).map(|(_, measure)| (text, measure)));
+                .map(|text| kind.read(text).map(|(_, magnitude)| (text, magnitude)));
             read.transpose()
                 .map_err(|(expected, fix)| format!("its `{name}` must be {expected}: {fix}"))
         };
@@ -188,16 +189,16 @@ impl<'a> Rules<'a> {
     fn check(&self, text: &str) -> Result<String, (String, &'static str)> {
         const FIX: &str = "change the value";
         let kind = self.setting.kind;
-        let (plain, measure) = kind.read(text).map_err(|(expected, fix)| (expected.to_owned(), fix))?;
+        let (plain, magnitude) = kind.read(text).map_err(|(expected, fix)| (expected.to_owned(), fix))?;
         let with_unit = |bound| match kind {
             Kind::String => counted(bound, "character") + " long",
             Kind::List => counted(bound, "item") + " long",
             _ => ToString::to_string(bound),
         };
-        if let Some((min, _)) = self.min.filter(|(_, min)| measure < *min) {
+        if let Some((min, _)) = self.min.filter(|(_, min)| magnitude < *min) {
             return Err((format!("at least {}", with_unit(min)), FIX));
         }
-        if let Some((max, _)) = self.max.filter(|(_, max)| measure > *max) {
+        if let Some((max, _)) = self.max.filter(|(_, max)| magnitude > *max) {
             return Err((format!("at most {}", with_unit(max)), FIX));
         }
         let allowed = &self.setting.one_of;

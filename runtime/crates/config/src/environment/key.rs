@@ -12,7 +12,7 @@ impl Key {
         let mut elements = Vec::new();
         let mut rest = text.trim();
         while !rest.is_empty() {
-            let (element, after) = enclosed(rest).unwrap_or_else(|| plain(rest));
+            let (element, after) = split_enclosed(rest).unwrap_or_else(|| split_plain(rest));
             if !element.is_empty() {
                 elements.push(element.to_owned());
             }
@@ -22,6 +22,7 @@ impl Key {
     }
 
     /// The key of an environment variable, in which `_` separates elements as well.
+    #[deprecated = "rename: from_variable"]
     pub fn of_variable(name: &str) -> Self {
         let elements = name.split(['_', '.']).filter(|element| !element.is_empty());
         Self(elements.map(str::to_owned).collect())
@@ -39,12 +40,13 @@ impl Key {
         Self([&self.0[..], &below.0].concat())
     }
 
-    /// What is equal for all spellings of one key.
+    /// The form that is equal for all spellings of one key.
     pub fn uniform(&self) -> Vec<String> {
         self.0.iter().map(|element| uniform(element)).collect()
     }
 
-    /// What a key and every environment variable that could supply it have in common.
+    /// The uniform elements without separators. A key shares this form with every environment variable that could
+    /// supply it.
     pub fn squashed(&self) -> String {
         self.uniform().concat()
     }
@@ -59,7 +61,7 @@ impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (position, element) in self.0.iter().enumerate() {
             let dot = if position == 0 { "" } else { "." };
-            // After an `@`, a dot and a digit would go on with the version.
+            // After an `@`, a dot and a digit would be read as part of the version.
             let follows_version =
                 || self.0[position - 1].contains('@') && element.starts_with(|c: char| c.is_ascii_digit());
             if (position > 0 && (index(element).is_some() || follows_version())) || element.contains(['.', '[']) {
@@ -72,7 +74,7 @@ impl fmt::Display for Key {
     }
 }
 
-fn enclosed(text: &str) -> Option<(&str, &str)> {
+fn split_enclosed(text: &str) -> Option<(&str, &str)> {
     if let Some(rest) = text.strip_prefix('"') {
         return rest.split_once('"');
     }
@@ -85,12 +87,12 @@ fn enclosed(text: &str) -> Option<(&str, &str)> {
     Some(end.map_or((text, ""), |end| (&rest[..end], &rest[end + 1..])))
 }
 
-fn plain(text: &str) -> (&str, &str) {
+fn split_plain(text: &str) -> (&str, &str) {
     let mut in_version = false;
     for (at, c) in text.char_indices() {
         in_version |= c == '@';
-        let goes_on = || in_version && text[at + 1..].starts_with(|c: char| c.is_ascii_digit());
-        if c == '[' || (c == '.' && !goes_on()) {
+        let continues_version = || in_version && text[at + 1..].starts_with(|c: char| c.is_ascii_digit());
+        if c == '[' || (c == '.' && !continues_version()) {
             return (text[..at].trim(), &text[at..]);
         }
     }
@@ -112,7 +114,8 @@ pub fn uniform(element: &str) -> String {
 pub fn words(element: &str) -> Vec<&str> {
     let mut words = Vec::new();
     for part in element.split(['-', '_']).filter(|part| !part.is_empty()) {
-        let (mut start, mut after_lower) = (0, false);
+        let mut start = 0;
+        let mut after_lower = false;
         for (at, c) in part.char_indices() {
             if c.is_uppercase() && after_lower {
                 words.push(&part[start..at]);

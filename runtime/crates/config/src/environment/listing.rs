@@ -80,7 +80,7 @@ impl Environment {
     }
 }
 
-/// For an item of a list: a value of the stronger source that supplies the whole list, if there is one.
+/// If a stronger source replaces the whole list that this key is an item of, returns a value of that source.
 fn replacing_list<'a>(view: View<'a>, key: &Key) -> Option<Found<'a>> {
     let (last, parent) = key.elements().split_last()?;
     index(last)?;

@@ -1,5 +1,11 @@
 //! Properties: their sources and ranks, profiles, placeholders, and binding to typed settings.
+//!
+//! Each source is a tree of values with their places. A [`Cursor`] stands at one key in all trees at once, and is the
+//! only code that knows precedence and relaxed names. The manifest is a source like any other. A source that a bean
+//! supplied is marked, and wasmboot's own tables bind from a [`View`] without those sources, so no bean can change a
+//! grant.
 
+mod bean_access;
 mod bean_config;
 mod binding;
 mod cloud_foundry;
@@ -15,13 +21,12 @@ mod placeholders;
 mod post_processor;
 mod profiles;
 mod random;
-mod reach;
 mod secrets;
+mod shell_input;
 mod source;
 #[cfg(test)]
 mod tests;
 mod text_pattern;
-mod typed;
 mod units;
 mod variables;
 mod view;
@@ -30,6 +35,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use bean_access::{BeanNames, OWN_TABLES, Reach};
 pub use bean_config::BeanConfig;
 pub use binding::{Claim, Duration, Flat, Located, SharedTable, Shorthand, Size, Unbound, asks_for_protection};
 pub use cloud_foundry::CloudFoundry;
@@ -41,7 +47,6 @@ pub use loading::{ConfigSettings, Inputs, ProfileSettings};
 pub use order::Order;
 pub use post_processor::{EnvironmentPostProcessor, Properties};
 pub use profiles::{ProfileExpression, Profiles};
-pub use reach::{BeanNames, OWN_TABLES, Reach};
 pub use source::{Kind, Property, Source};
 pub use text_pattern::{PatternError, TextPattern};
 pub use units::boolean;
@@ -84,18 +89,18 @@ pub enum Rank {
 pub struct Environment {
     /// The policy of the application that these properties configure.
     pub policy: Arc<Policy>,
-    /// Strongest first.
+    /// The sources with their ranks, strongest first.
     sources: Vec<(Rank, Arc<Source>)>,
     pub profiles: Profiles,
     pub secrets: Secrets,
     /// The files that it was read from, without `.env` and folders of secrets.
     pub files: Vec<PathBuf>,
-    /// Values of `app.profiles.active` under which the documents in those apply.
+    /// The values of `app.profiles.active` under which the documents in those files apply.
     pub named_profiles: Vec<String>,
     /// The squashed keys that beans declare to be secret.
     declared_secrets: HashSet<String>,
     seed: random::Seed,
-    /// Set in a test.
+    /// In a test, the temporary folders that replace the writable ones.
     pub scratch: Option<Arc<crate::files::Scratch>>,
 }
 

@@ -9,7 +9,7 @@ const MAX_DEPTH: usize = 128;
 const MAX_LOOKUPS: usize = 10_000;
 const MAX_GROWTH_MIB: usize = 16;
 
-/// Gives the keys in one text their values.
+/// Supplies the values for the placeholders in one text.
 pub(super) trait Scope: Sized {
     /// `at` tells two placeholders of one text apart.
     fn lookup(&self, key: &str, at: usize) -> Option<Lookup<'_, Self>>;
@@ -24,7 +24,7 @@ pub(super) enum Lookup<'a, S> {
     Final(String),
     /// A text that may hold placeholders itself, and their scope.
     Nested(&'a str, S),
-    /// It has a value, which cannot be used.
+    /// The key has a value, but that cannot be used.
     Refused(Problem),
 }
 
@@ -33,7 +33,7 @@ pub(super) fn resolve(text: &str, scope: &impl Scope) -> Result<String, Problem>
         open: Vec::new(),
         depth: 0,
         lookups: 0,
-        room: text.len() + (MAX_GROWTH_MIB << 20),
+        remaining_bytes: text.len() + (MAX_GROWTH_MIB << 20),
     };
     let mut resolved = String::new();
     resolver.text(text, scope, &mut resolved)?;
@@ -46,26 +46,27 @@ struct Resolver {
     depth: usize,
     lookups: usize,
     /// How many more bytes may be read, which bounds both time and the result.
-    room: usize,
+    remaining_bytes: usize,
 }
 
-/// A text with the closing brace of each opening one that has it.
+/// A text, with the position of the brace that closes each opening one.
 struct Template<'a> {
     text: &'a str,
-    closers: HashMap<usize, usize>,
+    closing_braces: HashMap<usize, usize>,
 }
 
 impl<'a> Template<'a> {
     fn new(text: &'a str) -> Self {
-        let (mut closers, mut open) = (HashMap::new(), Vec::new());
+        let mut closing_braces = HashMap::new();
+        let mut open = Vec::new();
         for (at, brace) in text.match_indices(['{', '}']) {
             if brace == "{" {
                 open.push(at);
             } else if let Some(opener) = open.pop() {
-                closers.insert(opener, at);
+                closing_braces.insert(opener, at);
             }
         }
-        Self { text, closers }
+        Self { text, closing_braces }
     }
 
     /// The colon that starts the default: the first that is neither escaped nor nested.
@@ -75,7 +76,7 @@ impl<'a> Template<'a> {
         while at < inside.end {
             match bytes[at] {
                 b':' if bytes[at - 1] != b'\\' => return Some(at),
-                b'{' => at = self.closers.get(&at).copied().unwrap_or(at),
+                b'{' => at = self.closing_braces.get(&at).copied().unwrap_or(at),
                 _ => {}
             }
             at += 1;
@@ -86,7 +87,7 @@ impl<'a> Template<'a> {
 
 impl Resolver {
     fn text(&mut self, text: &str, scope: &impl Scope, out: &mut String) -> Result<(), Problem> {
-        self.spend(text.len())?;
+        self.consume(text.len())?;
         self.part(&Template::new(text), 0..text.len(), scope, out)
     }
 
@@ -98,31 +99,31 @@ impl Resolver {
         out: &mut String,
     ) -> Result<(), Problem> {
         let text = template.text;
-        let mut done = range.start;
-        while let Some(found) = text[done..range.end].find("${") {
-            let start = done + found;
-            let before = &text[done..start];
-            let Some(&end) = template.closers.get(&(start + 1)) else {
-                out.push_str(&text[done..start + 2]);
-                done = start + 2;
+        let mut copied_until = range.start;
+        while let Some(found) = text[copied_until..range.end].find("${") {
+            let start = copied_until + found;
+            let before = &text[copied_until..start];
+            let Some(&end) = template.closing_braces.get(&(start + 1)) else {
+                out.push_str(&text[copied_until..start + 2]);
+                copied_until = start + 2;
                 continue;
             };
             if let Some(before) = before.strip_suffix('\\') {
                 out.push_str(before);
                 out.push_str("${");
-                done = start + 2;
+                copied_until = start + 2;
                 continue;
             }
             out.push_str(before);
             self.depth += 1;
             if self.depth > MAX_DEPTH {
-                return Err(limit(format!("are nested more than {MAX_DEPTH} levels deep")));
+                return Err(limit_exceeded(format!("are nested more than {MAX_DEPTH} levels deep")));
             }
             self.placeholder(template, start + 2..end, scope, out)?;
             self.depth -= 1;
-            done = end + 1;
+            copied_until = end + 1;
         }
-        out.push_str(&text[done..range.end]);
+        out.push_str(&text[copied_until..range.end]);
         Ok(())
     }
 
@@ -135,7 +136,7 @@ impl Resolver {
     ) -> Result<(), Problem> {
         self.lookups += 1;
         if self.lookups > MAX_LOOKUPS {
-            return Err(limit(format!("take more than {MAX_LOOKUPS} look-ups")));
+            return Err(limit_exceeded(format!("take more than {MAX_LOOKUPS} look-ups")));
         }
         let separator = template.separator(inside.clone());
         let mut key = String::new();
@@ -143,7 +144,7 @@ impl Resolver {
         let key = key.replace("\\:", ":");
         match (scope.lookup(&key, inside.start), separator) {
             (Some(Lookup::Final(value)), _) => {
-                self.spend(value.len())?;
+                self.consume(value.len())?;
                 out.push_str(&value);
             }
             (Some(Lookup::Nested(value, inner)), _) => {
@@ -168,14 +169,15 @@ impl Resolver {
         Ok(())
     }
 
-    fn spend(&mut self, bytes: usize) -> Result<(), Problem> {
-        let left = self.room.checked_sub(bytes);
-        self.room = left.ok_or_else(|| limit(format!("expand to more than {MAX_GROWTH_MIB} MiB")))?;
+    fn consume(&mut self, bytes: usize) -> Result<(), Problem> {
+        let left = self.remaining_bytes.checked_sub(bytes);
+        self.remaining_bytes =
+            left.ok_or_else(|| limit_exceeded(format!("expand to more than {MAX_GROWTH_MIB} MiB")))?;
         Ok(())
     }
 }
 
-fn limit(what: String) -> Problem {
+fn limit_exceeded(what: String) -> Problem {
     Problem::error("placeholder-limit", format!("the placeholders in this value {what}"))
         .fix("refer to the final value more directly")
 }

@@ -10,12 +10,13 @@ const MAX_NESTING: usize = 64;
 #[derive(Debug, Clone, Default)]
 pub struct Profiles {
     pub active: Vec<String>,
-    /// In force while none is active.
+    /// The profiles that apply while none is active.
     pub default: Vec<String>,
 }
 
 impl Profiles {
-    /// The profiles in force, weakest first.
+    /// The profiles that apply, weakest first.
+    #[deprecated = "rename: effective"]
     pub fn in_force(&self) -> &[String] {
         if self.active.is_empty() {
             &self.default
@@ -31,9 +32,10 @@ impl Profiles {
 }
 
 /// Each profile followed by the members of its group, each once.
-pub(super) fn with_groups(names: Vec<String>, members: impl Fn(&str) -> Vec<String>) -> Vec<String> {
+pub(super) fn expand_groups(names: Vec<String>, members: impl Fn(&str) -> Vec<String>) -> Vec<String> {
     let mut pending: Vec<String> = names.into_iter().rev().collect();
-    let (mut expanded, mut seen) = (Vec::new(), HashSet::new());
+    let mut expanded = Vec::new();
+    let mut seen = HashSet::new();
     while let Some(name) = pending.pop() {
         if seen.insert(name.clone()) {
             pending.extend(members(&name).into_iter().rev());
@@ -65,7 +67,7 @@ fn is_name_character(c: char) -> bool {
     c.is_alphanumeric() || "-_.+@".contains(c)
 }
 
-/// Such as `prod & !(eu | uk)`.
+/// An expression over profiles, such as `prod & !(eu | uk)`.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 #[schemars(inline, with = "String")]
@@ -83,28 +85,20 @@ enum Tree {
 }
 
 impl ProfileExpression {
-    /// Sets of the profiles that it mentions under which it holds, each with commas between. Only the first eight are tried.
+    /// The subsets of the profiles in the expression under which it holds, each joined by commas. Only its first
+    /// eight profiles are tried.
     pub fn examples(&self) -> Vec<String> {
-        let names: Vec<&str> = self
-            .text
-            .split(|c| !is_name_character(c))
-            .filter(|name| !name.is_empty())
-            .take(8)
-            .collect();
-        let set = |bits: u32| {
-            Vec::from_iter(
-                names
-                    .iter()
-                    .enumerate()
-                    .filter(|(at, _)| bits >> at & 1 == 1)
-                    .map(|(_, name)| (*name).to_owned()),
-            )
-        };
-        (0..1 << names.len())
-            .map(set)
-            .filter(|set| self.tree.holds(set))
-            .map(|set| set.join(","))
-            .collect()
+        let words = self.text.split(|c| !is_name_character(c));
+        let names: Vec<&str> = words.filter(|name| !name.is_empty()).take(8).collect();
+        let mut examples = Vec::new();
+        for mask in 0..1_u32 << names.len() {
+            let chosen = names.iter().enumerate().filter(|(at, _)| mask >> at & 1 == 1);
+            let subset: Vec<String> = chosen.map(|(_, name)| (*name).to_owned()).collect();
+            if self.tree.holds(&subset) {
+                examples.push(subset.join(","));
+            }
+        }
+        examples
     }
 }
 
@@ -141,13 +135,17 @@ struct Parser<'a> {
 
 impl Parser<'_> {
     fn eat(&mut self, token: &str) -> bool {
-        let after = self.rest.trim_start().strip_prefix(token);
-        after.map(|after| self.rest = after).is_some()
+        let Some(after) = self.rest.trim_start().strip_prefix(token) else {
+            return false;
+        };
+        self.rest = after;
+        true
     }
 
     fn expression(&mut self, depth: usize) -> Result<Tree, &'static str> {
         let mut parts = vec![self.operand(depth)?];
-        let (mut all, mut any) = (false, false);
+        let mut all = false;
+        let mut any = false;
         loop {
             if self.eat("&&") || self.eat("&") {
                 all = true;
@@ -172,7 +170,10 @@ impl Parser<'_> {
         }
         if self.eat("(") {
             let inner = self.expression(depth + 1)?;
-            return self.eat(")").then_some(inner).ok_or("a `(` is not closed");
+            if !self.eat(")") {
+                return Err("a `(` is not closed");
+            }
+            return Ok(inner);
         }
         let rest = self.rest.trim_start();
         let (name, after) = rest.split_at(rest.find(|c| !is_name_character(c)).unwrap_or(rest.len()));

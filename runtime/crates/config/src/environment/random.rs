@@ -12,7 +12,7 @@ impl Seed {
         Self(seed)
     }
 
-    /// The value of `random.KIND` for one use of it, if that is a kind.
+    /// The value of `random.KIND` for one use of it, or `None` if there is no such kind.
     pub fn value(&self, kind: &str, used_by: &str) -> Option<String> {
         let hash = blake3::keyed_hash(&self.0, format!("{used_by}\0{kind}").as_bytes());
         let bits = u128::from_le_bytes(*hash.as_bytes().first_chunk()?);
@@ -34,7 +34,7 @@ impl Seed {
     }
 }
 
-/// `(10)` or `[5,10]`; the upper bound is excluded with either kind of bracket, as in Spring.
+/// Parses `(10)` or `[5,10]`. The upper bound is excluded with either kind of bracket, as in Spring.
 fn bounds(range: &str) -> Option<(i128, i128)> {
     let inside = range[1..].strip_suffix([')', ']'])?;
     let (from, until) = inside.split_once(',').unwrap_or(("0", inside));

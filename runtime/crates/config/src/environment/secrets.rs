@@ -7,10 +7,10 @@ use super::{Environment, Key, Kind};
 use crate::diagnostics::is_secret_key;
 
 /// These hold whole tables of properties, each of which is judged by its own key.
-const HOLD_TABLES: [&str; 3] = ["APP_JSON", "app.json", "VCAP_SERVICES"];
+const JSON_PROPERTIES: [&str; 3] = ["APP_JSON", "app.json", "VCAP_SERVICES"];
 
-/// The names that wasmboot prints of its own accord.
-const OWN_NAMES: [&str; 9] = [
+/// The names that wasmboot prints without being told to.
+const BUILT_IN_NAMES: [&str; 9] = [
     "password",
     "wasmboot",
     "application",
@@ -22,8 +22,8 @@ const OWN_NAMES: [&str; 9] = [
     "sqlite",
 ];
 
-/// How the keys end whose values are names.
-const NAMING_KEYS: [&str; 9] = [
+/// The suffixes of the keys whose values are names.
+const NAME_KEY_SUFFIXES: [&str; 9] = [
     "roles",
     "name",
     "user",
@@ -40,7 +40,7 @@ impl Environment {
         let name = &found.property.name;
         let is_declared = || self.declared_secrets.contains(&Key::parse(name).squashed());
         found.source.kind == Kind::Tree
-            || HOLD_TABLES.contains(&name.as_str())
+            || JSON_PROPERTIES.contains(&name.as_str())
             || is_secret_key(name)
             || (!self.declared_secrets.is_empty() && is_declared())
     }
@@ -57,6 +57,7 @@ impl Environment {
     }
 
     /// Remembers every secret value, overridden ones too, so that it is masked wherever it turns up.
+    #[deprecated = "rename: collect_secrets"]
     pub fn learn_secrets(&self) {
         let view = self.all();
         for source in view.sources() {
@@ -71,12 +72,12 @@ impl Environment {
                 }
             }
         }
-        self.secrets.set_names(|| self.open_names());
+        self.secrets.set_names(|| self.public_names());
     }
 
     /// The keys that are written, and the names of applications, users, hosts and databases, whole and word by word.
-    fn open_names(&self) -> HashSet<String> {
-        let mut names = Vec::from(OWN_NAMES.map(str::to_owned));
+    fn public_names(&self) -> HashSet<String> {
+        let mut names = Vec::from(BUILT_IN_NAMES.map(str::to_owned));
         for source in self.all().sources() {
             for (key, property) in source.properties() {
                 if source.kind != Kind::Variables {
@@ -89,7 +90,7 @@ impl Environment {
                 let unnumbered = squashed.trim_end_matches(|c: char| c.is_ascii_digit());
                 if property.text.contains("://") {
                     names.extend(names_in_url(&property.text));
-                } else if NAMING_KEYS.iter().any(|ending| unnumbered.ends_with(ending)) {
+                } else if NAME_KEY_SUFFIXES.iter().any(|suffix| unnumbered.ends_with(suffix)) {
                     names.push(property.text.trim().to_owned());
                 }
             }
@@ -99,7 +100,7 @@ impl Environment {
     }
 }
 
-/// Its scheme, host and port, and a database's name and user. Any other path or user may hold a token.
+/// A URL's scheme, host and port, and a database's name and user. Any other path or user may hold a token.
 fn names_in_url(url: &str) -> Vec<String> {
     let (scheme, rest) = url.split_once("://").unwrap_or_default();
     let (credentials, address) = rest.rsplit_once('@').unwrap_or(("", rest));

@@ -45,14 +45,14 @@ impl Property {
     }
 }
 
-/// What sort of source it is. This decides how its keys are read and how strictly.
+/// The kind of a source decides how its keys are read, and how strictly.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Manifest,
     File,
     /// A folder of mounted secrets.
     Tree,
-    /// Holds nothing: it marks the rank at which `random.*` is made up.
+    /// It holds nothing, and marks the rank at which `random.*` is generated.
     Random,
     Variables,
     Inline,
@@ -62,9 +62,9 @@ pub enum Kind {
 pub struct Source {
     pub name: String,
     pub kind: Kind,
-    /// Set where a bean supplied the source.
+    /// The access of the bean that supplied the source, if one did.
     pub supplier: Option<Arc<super::Reach>>,
-    /// It is a tenant's manifest, which lies over the template's as a file does, but is read as strictly.
+    /// It is a tenant's manifest, which overrides the template's as a file does, but is read as strictly as a manifest.
     pub is_overlay: bool,
     pub(super) root: Node,
     /// Its properties count against this policy's memory.
@@ -140,15 +140,15 @@ pub(super) struct Node {
 
 impl Node {
     fn child_mut(&mut self, element: &str, place: &Place) -> Result<&mut Node, Problem> {
-        let alike = self.by_uniform.entry(uniform(element)).or_default();
-        let known = alike.iter().find(|&&at| self.children[at].spelling == element);
-        if known.is_none() && alike.len() == MAX_SPELLINGS {
+        let spellings = self.by_uniform.entry(uniform(element)).or_default();
+        let known = spellings.iter().find(|&&at| self.children[at].spelling == element);
+        if known.is_none() && spellings.len() == MAX_SPELLINGS {
             let message = format!("a key is spelt in more than {MAX_SPELLINGS} ways");
             let fix = "spell it in one way; case, `-` and `_` do not tell keys apart";
             return Err(Problem::error("too-large", message).at(place).fix(fix));
         }
         let at = known.copied().unwrap_or_else(|| {
-            alike.push(self.children.len());
+            spellings.push(self.children.len());
             // Many nodes have one child, and a list would begin with room for four.
             if self.children.is_empty() {
                 self.children.reserve_exact(1);
@@ -172,8 +172,8 @@ impl Node {
         if self.children.is_empty() {
             return Vec::new();
         }
-        let alike = self.by_uniform.get(&uniform(element)).into_iter().flatten();
-        let mut nodes: Vec<&Node> = alike.rev().map(|&at| &self.children[at]).collect();
+        let spellings = self.by_uniform.get(&uniform(element)).into_iter().flatten();
+        let mut nodes: Vec<&Node> = spellings.rev().map(|&at| &self.children[at]).collect();
         nodes.sort_by_key(|node| node.spelling != element);
         nodes
     }

@@ -33,20 +33,20 @@ pub(super) fn size_unit(unit: &str) -> Option<i128> {
     Some(1 << (10 * (power + 1)))
 }
 
-/// Nanoseconds. A bare number counts in `bare` nanoseconds.
-pub(super) fn duration(text: &str, bare: i128) -> Parsed<i128> {
+/// Parses a duration into nanoseconds. `default_unit` is the nanoseconds that a number without a unit counts in.
+pub(super) fn duration(text: &str, default_unit: i128) -> Parsed<i128> {
     const FORM: &str = "write a number and a unit (ns, us, ms, s, m, h, d), such as 30s or 1h30m";
     let text = text.trim().to_lowercase();
-    let (sign, text) = signed(&text);
+    let (sign, text) = split_sign(&text);
     let nanos = match text.strip_prefix('p') {
         Some(iso) => iso_duration(iso).ok_or(FORM)?,
-        None => sum(text, bare, duration_unit, FORM)?,
+        None => sum(text, default_unit, duration_unit, FORM)?,
     };
     i64::try_from(nanos / SECOND).map_err(|_| OUT_OF_RANGE)?;
     Ok(sign * nanos)
 }
 
-/// ISO 8601 after its `P`: days, then `T` and hours, minutes and seconds.
+/// Parses ISO 8601 after its `P`: days, then `T` and hours, minutes and seconds.
 fn iso_duration(text: &str) -> Option<i128> {
     let part = |text: &str, units: &[&str]| {
         let unit = |unit: &str| duration_unit(unit).filter(|_| units.contains(&unit));
@@ -60,30 +60,32 @@ fn iso_duration(text: &str) -> Option<i128> {
     }
 }
 
-/// Bytes. A bare number counts in `bare` bytes.
-pub(super) fn size(text: &str, bare: i128) -> Parsed<i64> {
+/// Parses a size into bytes. `default_unit` is the bytes that a number without a unit counts in.
+pub(super) fn size(text: &str, default_unit: i128) -> Parsed<i64> {
     const FORM: &str = "write a number and a unit (B, KiB, MiB, GiB, TiB), such as 64MiB";
     let text = text.trim().to_lowercase();
-    let (sign, text) = signed(&text);
-    i64::try_from(sign * sum(text, bare, size_unit, FORM)?).map_err(|_| OUT_OF_RANGE)
+    let (sign, text) = split_sign(&text);
+    i64::try_from(sign * sum(text, default_unit, size_unit, FORM)?).map_err(|_| OUT_OF_RANGE)
 }
 
-fn signed(text: &str) -> (i128, &str) {
+fn split_sign(text: &str) -> (i128, &str) {
     match text.strip_prefix('-') {
         Some(rest) => (-1, rest),
         None => (1, text.strip_prefix('+').unwrap_or(text)),
     }
 }
 
-/// One bare number, or amounts with ever smaller units.
-fn sum(text: &str, bare: i128, unit_of: impl Fn(&str) -> Option<i128>, form: &'static str) -> Parsed<i128> {
+/// Parses one number without a unit, or a sum of amounts with decreasing units.
+fn sum(text: &str, default_unit: i128, unit_of: impl Fn(&str) -> Option<i128>, form: &'static str) -> Parsed<i128> {
     refuse_comma(text)?;
-    let (mut rest, mut total, mut previous) = (text, 0, i128::MAX);
+    let mut rest = text;
+    let mut total = 0;
+    let mut previous = i128::MAX;
     loop {
         let (number, after) = split_while(rest, |c| c.is_ascii_digit() || c == '.');
         let (unit, after) = split_while(after.trim_start(), char::is_alphabetic);
         let unit = match unit {
-            "" if number == text => bare,
+            "" if number == text => default_unit,
             _ => unit_of(unit).filter(|unit| *unit < previous).ok_or(form)?,
         };
         let (whole, fraction) = number.split_once('.').unwrap_or((number, "0"));
@@ -94,7 +96,8 @@ fn sum(text: &str, bare: i128, unit_of: impl Fn(&str) -> Option<i128>, form: &'s
         let whole: i64 = whole.parse().map_err(|_| OUT_OF_RANGE)?;
         let digits: i128 = fraction.parse().map_err(|_| form)?;
         total += i128::from(whole) * unit + digits * unit / 10_i128.pow(fraction.len() as u32);
-        (rest, previous) = (after.trim_start(), unit);
+        rest = after.trim_start();
+        previous = unit;
         if rest.is_empty() {
             return Ok(total);
         }

@@ -14,18 +14,18 @@ pub struct Variable<'a> {
     pub found: Found<'a>,
 }
 
-/// What follows `name`, if the words begin with it. `max-size` is `MAXSIZE` or `MAX_SIZE`.
-pub fn after_name<'w>(spelt: &'w [String], name: &str) -> Option<&'w [String]> {
+/// Returns the words after `name`, if they begin with it. `max-size` is `MAXSIZE` or `MAX_SIZE`.
+pub fn after_name<'w>(spelling: &'w [String], name: &str) -> Option<&'w [String]> {
     let after = |parts: &[&str]| {
-        let (start, rest) = spelt.split_at_checked(parts.len())?;
+        let (start, rest) = spelling.split_at_checked(parts.len())?;
         let mut pairs = start.iter().zip(parts);
         pairs.all(|(word, part)| uniform(word) == uniform(part)).then_some(rest)
     };
-    after(&[name]).or_else(|| after(&words(name)).filter(|rest| rest.len() < spelt.len()))
+    after(&[name]).or_else(|| after(&words(name)).filter(|rest| rest.len() < spelling.len()))
 }
 
-/// Kubernetes gives each pod such variables for every service, under the service's name.
-fn is_of_a_service(found: Found<'_>) -> bool {
+/// Kubernetes sets such variables in each pod for every service, under the service's name.
+fn is_kubernetes_service_variable(found: Found<'_>) -> bool {
     let is_number = |text: &str| text.parse::<u16>().is_ok();
     let value = &found.property.text;
     let name = Vec::from_iter(found.property.name.split('_'));
@@ -37,10 +37,10 @@ fn is_of_a_service(found: Found<'_>) -> bool {
     }
 }
 
-/// What the values of a map are.
+/// The shape of the values of a map.
 #[derive(Clone, Copy)]
 pub(super) struct Entry {
-    /// Empty for plain values and lists.
+    /// The fields of a table. Plain values and lists have none.
     pub fields: &'static [&'static str],
     pub may_be_single: bool,
 }
@@ -52,7 +52,7 @@ impl Entry {
     };
 
     /// Whether these words can follow an entry's name.
-    fn takes(self, rest: &[String]) -> bool {
+    fn accepts(self, rest: &[String]) -> bool {
         match rest.first() {
             None => self.may_be_single,
             Some(first) if self.fields.is_empty() => index(first).is_some(),
@@ -65,7 +65,9 @@ impl<'a> Cursor<'a> {
     /// The variables below this key, without those of Kubernetes.
     pub fn variables(&self) -> Vec<Variable<'a>> {
         let leaves = self.clone().only(|source| source.kind == Kind::Variables).leaves();
-        let own = leaves.into_iter().filter(|(_, found)| !is_of_a_service(*found));
+        let own = leaves
+            .into_iter()
+            .filter(|(_, found)| !is_kubernetes_service_variable(*found));
         own.map(|(key, found)| Variable {
             words: key.elements().to_vec(),
             found,
@@ -78,10 +80,10 @@ impl<'a> Cursor<'a> {
         let mut names = Vec::from_iter(self.written_names().into_iter().map(str::to_owned));
         for Variable { words, .. } in self.variables() {
             let mut rests = names.iter().filter_map(|name| after_name(&words, name));
-            if rests.any(|rest| entry.takes(rest)) {
+            if rests.any(|rest| entry.accepts(rest)) {
                 continue;
             }
-            let length = (1..=words.len()).find(|&length| entry.takes(&words[length..]));
+            let length = (1..=words.len()).find(|&length| entry.accepts(&words[length..]));
             names.extend(length.map(|length| words[..length].join("-")));
         }
         names
@@ -141,8 +143,8 @@ fn has_key(schema: &Value, words: &[String]) -> bool {
     }
     let entry = &schema["additionalProperties"];
     if entry.is_object() {
-        let longest_name = words.len() - usize::from(entry["properties"].is_object());
-        return (1..=longest_name).any(|length| has_key(entry, &words[length..]));
+        let max_name_words = words.len() - usize::from(entry["properties"].is_object());
+        return (1..=max_name_words).any(|length| has_key(entry, &words[length..]));
     }
     schema["type"] == "object"
 }

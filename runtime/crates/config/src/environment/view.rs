@@ -6,7 +6,7 @@ use super::cursor::{Cursor, Found, List};
 use super::key::Key;
 use super::placeholders::{self, Lookup, Scope};
 use super::source::{Kind, Source};
-use super::{Environment, Reach, typed};
+use super::{Environment, Reach, shell_input};
 use crate::diagnostics::{MASK, Problem};
 use crate::policy::Policy;
 
@@ -54,7 +54,7 @@ impl<'a> View<'a> {
         sources.filter(move |source| self.with_supplied || source.supplier.is_none())
     }
 
-    /// A source of this view, to keep.
+    /// Returns an owned handle to one of this view's sources.
     pub fn shared(self, source: &Source) -> Option<Arc<Source>> {
         let mut sources = self.environment.sources.iter().map(|(_, shared)| shared);
         sources.find(|shared| std::ptr::eq(&***shared, source)).cloned()
@@ -70,28 +70,26 @@ impl<'a> View<'a> {
 
     /// The resolved value of a key. A list of plain values is joined by commas.
     pub fn get(self, key: &str) -> Result<Option<String>, Problem> {
-        let (cursor, scope) = (
-            self.at(key),
-            Within {
-                view: self,
-                holder: None,
-            },
-        );
+        let cursor = self.at(key);
+        let scope = PropertyScope {
+            view: self,
+            holder: None,
+        };
         match scope.random(key, 0, cursor.value()) {
             Some(value) => Ok(Some(value)),
-            None => self.joined(&cursor),
+            None => self.comma_joined(&cursor),
         }
     }
 
     /// As `get`, for a key that a bean chose.
-    pub fn get_within(self, key: &str, reach: &Reach) -> Result<Option<String>, Problem> {
+    pub fn get_within(self, key: &str, access: &Reach) -> Result<Option<String>, Problem> {
         match self.at(key).value() {
-            Some(found) if reach.covers(&Key::parse(key), found) => self.get(key),
+            Some(found) if access.covers(&Key::parse(key), found) => self.get(key),
             _ => Ok(None),
         }
     }
 
-    pub(super) fn joined(self, cursor: &Cursor<'a>) -> Result<Option<String>, Problem> {
+    pub(super) fn comma_joined(self, cursor: &Cursor<'a>) -> Result<Option<String>, Problem> {
         let values: Option<Vec<Found<'a>>> = match cursor.list() {
             Ok(List::Items(items)) => items.iter().map(Cursor::value).collect(),
             _ => cursor.value().map(|found| vec![found]),
@@ -108,14 +106,14 @@ impl<'a> View<'a> {
         if self.hides(found) {
             return Ok(MASK.to_owned());
         }
-        typed::check_use(found)?;
+        shell_input::check_variable_value(found)?;
         if property.literal || !property.text.contains("${") {
             return self
                 .policy()
                 .charge_configuration(property.text.len())
                 .map(|()| property.text.clone());
         }
-        let scope = Within {
+        let scope = PropertyScope {
             view: self,
             holder: Some(found),
         };
@@ -126,7 +124,7 @@ impl<'a> View<'a> {
 
     /// Resolves a text that is not a property, such as a banner.
     pub fn expand(self, text: &str) -> Result<String, Problem> {
-        let scope = Within {
+        let scope = PropertyScope {
             view: self,
             holder: None,
         };
@@ -139,23 +137,23 @@ impl<'a> View<'a> {
 }
 
 /// The scope of the placeholders in one property.
-struct Within<'a> {
+struct PropertyScope<'a> {
     view: View<'a>,
     holder: Option<Found<'a>>,
 }
 
-impl<'a> Within<'a> {
-    fn reach(&self) -> Option<&'a Reach> {
+impl<'a> PropertyScope<'a> {
+    fn access(&self) -> Option<&'a Reach> {
         self.holder?.source.supplier.as_deref()
     }
 
     fn find(&self, key: &str) -> Option<Found<'a>> {
         let parsed = Key::parse(key);
         let cursor = self.view.root().at(&parsed);
-        match (self.reach(), self.holder) {
-            (Some(reach), Some(holder)) => cursor
+        match (self.access(), self.holder) {
+            (Some(access), Some(holder)) => cursor
                 .values()
-                .find(|found| std::ptr::eq(found.source, holder.source) || reach.covers(&parsed, *found)),
+                .find(|found| std::ptr::eq(found.source, holder.source) || access.covers(&parsed, *found)),
             _ => cursor.value(),
         }
     }
@@ -179,7 +177,7 @@ impl<'a> Within<'a> {
     }
 }
 
-impl Scope for Within<'_> {
+impl Scope for PropertyScope<'_> {
     fn lookup(&self, key: &str, at: usize) -> Option<Lookup<'_, Self>> {
         let found = self.find(key);
         if let Some(value) = self.random(key, at, found) {
@@ -188,12 +186,12 @@ impl Scope for Within<'_> {
         let found = found?;
         Some(if self.view.hides(found) {
             Lookup::Final(MASK.to_owned())
-        } else if let Err(problem) = typed::check_use(found) {
+        } else if let Err(problem) = shell_input::check_variable_value(found) {
             Lookup::Refused(problem)
         } else if found.property.literal {
             Lookup::Final(found.property.text.clone())
         } else {
-            let inner = Within {
+            let inner = PropertyScope {
                 view: self.view,
                 holder: Some(found),
             };
@@ -235,8 +233,8 @@ impl Scope for Within<'_> {
         } else {
             problem.note("a tenant has none of the host's properties or variables, only its own files and .env")
         };
-        if let Some(reach) = self.reach() {
-            let bean = &reach.bean;
+        if let Some(access) = self.access() {
+            let bean = &access.bean;
             return problem.note(format!(
                 "`{bean}` supplied this, so its placeholders reach only what `{bean}` may read"
             ));

@@ -1,4 +1,4 @@
-//! Where this installation keeps what it can make again.
+//! The cache: the folders in which wasmboot stores what it can make again.
 
 use std::collections::HashSet;
 use std::fs;
@@ -6,14 +6,14 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::writing::UNFINISHED;
+use super::writing::STAGING_PREFIX;
 use crate::diagnostics::{Problem, display_path, io_reason};
 
-/// wasmboot's folder in one of the user's, as the XDG specification finds it: a relative path counts as none.
+/// wasmboot's folder in one of the user's base directories. As the XDG specification says, a relative path is ignored.
 pub fn user_folder(variable: &str, below_home: &str) -> Option<PathBuf> {
     let chosen = std::env::var_os(variable).map(PathBuf::from);
-    let usual = std::env::home_dir().map(|home| home.join(below_home));
-    let folder = chosen.into_iter().chain(usual).find(|folder| folder.is_absolute())?;
+    let default = std::env::home_dir().map(|home| home.join(below_home));
+    let folder = chosen.into_iter().chain(default).find(|folder| folder.is_absolute())?;
     Some(folder.join("wasmboot"))
 }
 
@@ -24,24 +24,26 @@ pub fn cache_folder() -> Option<PathBuf> {
         .or_else(|| user_folder("XDG_CACHE_HOME", ".cache"))
 }
 
-/// A part of the cache, and what stands in for it among the system's temporary files.
-fn places(name: &str) -> impl Iterator<Item = PathBuf> {
+/// The folders that may hold a part of the cache: its own, and a fallback among the system's temporary files.
+fn candidate_folders(name: &str) -> impl Iterator<Item = PathBuf> {
     let temporary = format!("wasmboot-{name}-{}", rustix::process::geteuid().as_raw());
     let own = cache_folder().map(|folder| folder.join(name));
     own.into_iter().chain([std::env::temp_dir().join(temporary)])
 }
 
-/// Finds a file that `in_the_cache` has written, also where nothing can be written any more.
+/// Finds a cached file, even if its folder is not writable.
 pub fn find_cached<T>(name: &str, find: impl Fn(&Path) -> Option<T>) -> Option<T> {
-    places(name)
+    candidate_folders(name)
         .filter(|folder| folder.is_dir() && make_private_folder(folder).is_ok())
         .find_map(|folder| find(&folder.canonicalize().ok()?))
 }
 
-/// For what cannot be done without. If the cache is missing, read-only or full, `work` is done among the temporary files.
+/// Runs `work` in a folder of the cache. If the cache is missing, read-only or full, it runs again in a fallback among
+/// the temporary files.
+#[deprecated = "rename: with_cache_folder"]
 pub fn in_the_cache<T>(name: &str, mut work: impl FnMut(&Path) -> Result<T, Problem>) -> Result<T, Problem> {
     let mut failure = Problem::error("unwritable", "neither the cache nor the temporary files can be written");
-    for folder in places(name) {
+    for folder in candidate_folders(name) {
         let private = make_private_folder(&folder).and_then(|()| folder.canonicalize());
         failure = failure.note(match private.map(|folder| work(&folder)) {
             Ok(Err(problem)) if problem.code == "unwritable" => problem.message.clone(),
@@ -54,33 +56,40 @@ pub fn in_the_cache<T>(name: &str, mut work: impl FnMut(&Path) -> Result<T, Prob
 
 pub fn make_private_folder(folder: &Path) -> io::Result<()> {
     fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let (metadata, me) = (folder.metadata()?, rustix::process::geteuid().as_raw());
-    let is_anothers_link = ![me, 0].contains(&folder.symlink_metadata()?.uid());
-    if metadata.uid() != me || metadata.mode() & 0o022 != 0 || is_anothers_link {
+    let metadata = folder.metadata()?;
+    let user = rustix::process::geteuid().as_raw();
+    let is_foreign_link = ![user, 0].contains(&folder.symlink_metadata()?.uid());
+    if metadata.uid() != user || metadata.mode() & 0o022 != 0 || is_foreign_link {
         return Err(io::Error::other("another user can write to it"));
     }
     Ok(())
 }
 
-/// Leaves in a folder that wasmboot fills only these files and folders, and those on the way to them. The name of a
-/// folder ends in a slash.
+/// Removes everything from a folder but the named files and folders, and their parents. The name of a folder ends in a
+/// slash.
+#[deprecated = "rename: remove_unlisted"]
 pub fn remove_strays<'a>(folder: &Path, names: impl IntoIterator<Item = &'a str>) -> io::Result<()> {
     let mut wanted = HashSet::new();
     for name in names {
-        let ways = Path::new(name).ancestors().enumerate();
-        wanted.extend(ways.map(|(up, way)| (folder.join(way), up > 0 || name.ends_with('/'))));
+        let ancestors = Path::new(name).ancestors().enumerate();
+        wanted.extend(
+            ancestors.map(|(levels_up, ancestor)| (folder.join(ancestor), levels_up > 0 || name.ends_with('/'))),
+        );
     }
-    let mut waiting = Vec::from_iter(folder.exists().then(|| folder.to_owned()));
-    while let Some(folder) = waiting.pop() {
+    let mut pending = Vec::from_iter(folder.exists().then(|| folder.to_owned()));
+    while let Some(folder) = pending.pop() {
         for entry in fs::read_dir(folder)? {
             let entry = entry?;
             let removed = entry.file_type().and_then(|kind| {
                 let is_wanted = !kind.is_symlink() && wanted.contains(&(entry.path(), kind.is_dir()));
                 match (is_wanted, kind.is_dir()) {
-                    (true, true) => waiting.push(entry.path()),
+                    (true, true) => pending.push(entry.path()),
                     (false, true) => fs::remove_dir_all(entry.path())?,
                     // Another process may be writing it.
-                    _ if entry.file_name().as_encoded_bytes().starts_with(UNFINISHED.as_bytes()) => {}
+                    _ if entry
+                        .file_name()
+                        .as_encoded_bytes()
+                        .starts_with(STAGING_PREFIX.as_bytes()) => {}
                     (false, false) => fs::remove_file(entry.path())?,
                     (true, false) => {}
                 }

@@ -1,4 +1,4 @@
-//! Bytes to text: UTF-8, or UTF-16 by its byte-order mark.
+//! Decodes text files: UTF-8, or UTF-16 with a byte-order mark.
 
 use std::path::Path;
 
@@ -9,8 +9,8 @@ use crate::diagnostics::{Place, Problem, display_path};
 /// Decodes a file and makes every line end in `\n`.
 pub(super) fn decode(path: &Path, bytes: &[u8]) -> Result<String, Problem> {
     let mut decoder = UTF_8.new_decoder();
-    let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
-    let mut decoded = String::with_capacity(room.unwrap_or_default());
+    let capacity = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+    let mut decoded = String::with_capacity(capacity.unwrap_or_default());
     let (outcome, _) = decoder.decode_to_string_without_replacement(bytes, &mut decoded, true);
     // Tools that join or convert files leave a second mark behind the first.
     let text = decoded.trim_start_matches('\u{feff}');
@@ -38,7 +38,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_encoding_gives_the_same_text() {
+    fn every_encoding_decodes_to_the_same_text() {
         let text = "größe=5 €\nb=2\n";
         let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
         let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -49,7 +49,7 @@ mod tests {
     }
 
     #[test]
-    fn any_other_is_refused_with_its_line() {
+    fn another_encoding_is_refused_with_the_line() {
         for (encoding, word) in [
             (WINDOWS_1252, "café"),
             (WINDOWS_1251, "Привет"),
@@ -64,7 +64,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_not_text_is_refused() {
+    fn binary_data_is_refused() {
         let reason = |bytes| decode(Path::new("a"), bytes).unwrap_err().message.clone();
         assert!(reason(b"a\0=\x001\0").contains("without a byte-order mark"));
         assert_eq!(reason(b"\xff\xfe\n\0a"), "a, line 2, is not valid UTF-16LE");

@@ -42,8 +42,9 @@ pub fn holds(path: &Path) -> bool {
     crate::tenancy::or_process().is_format_1(path)
 }
 
-/// Makes a warning of a refusal that came with format 2, if it points into a file of format 1. The caller goes on as if
-/// there were no such rule.
+/// Turns an error that format 2 introduced into a warning, if it points into a file of format 1. The caller then goes
+/// on as if there were no such rule.
+#[deprecated = "rename: downgrade_to_warning"]
 pub fn excuse(problem: Problem) -> Problem {
     match &problem.place {
         Some(Place::File(file, _)) if problem.severity == Severity::Error && (file.is_format_1 || holds(&file.path)) => problem
@@ -53,7 +54,7 @@ pub fn excuse(problem: Problem) -> Problem {
     }
 }
 
-/// A text file of format 1 as format 2 would hold it.
+/// Converts a text file of format 1 to the encoding that format 2 requires.
 pub(super) fn migrate_text(bytes: Vec<u8>) -> Vec<u8> {
     if Encoding::for_bom(&bytes).is_some() {
         return bytes;
@@ -61,13 +62,13 @@ pub(super) fn migrate_text(bytes: Vec<u8>) -> Vec<u8> {
     transcode(&bytes).into_bytes()
 }
 
-/// A template of format 1 that the escapes of format 2 would break keeps those that it was written for.
+/// Pins the escaping of a format 1 template that format 2's rules would break.
 pub fn migrate_view(file: Arc<TextFile>) -> Arc<TextFile> {
     let text = &file.text;
-    let makes_its_own_fields = || ["replace(", "join(", "~"].iter().any(|sign| text.contains(sign));
+    let builds_fields_itself = || ["replace(", "join(", "~"].iter().any(|sign| text.contains(sign));
     let escape = match file.path.extension().and_then(|ending| ending.to_str()) {
-        Some("csv") if makes_its_own_fields() => "none",
-        Some("tsv") if makes_its_own_fields() => "html",
+        Some("csv") if builds_fields_itself() => "none",
+        Some("tsv") if builds_fields_itself() => "html",
         Some("yaml" | "yml" | "mjs" | "ics" | "vcf") => "html",
         _ => return file,
     };
@@ -91,8 +92,9 @@ fn transcode(bytes: &[u8]) -> String {
     text
 }
 
-/// What format 1 made of a text that was saved in a legacy encoding, for each that can hold it. A database has the
-/// checksum of one of these if the text is a migration that was applied before it was saved as UTF-8.
+/// The texts that format 1 would have read if this one had been saved in a legacy encoding. A database has the checksum
+/// of one of them if a migration was applied before it was saved as UTF-8.
+#[deprecated = "rename: legacy_decodings"]
 pub fn misreadings(text: &str) -> impl Iterator<Item = String> {
     let encodings = LEGACY_ENCODINGS.into_iter().filter(|_| !text.is_ascii());
     encodings.filter_map(|encoding| {
@@ -112,7 +114,7 @@ mod tests {
     }
 
     #[test]
-    fn misreadings_are_those_of_the_first_release() {
+    fn legacy_decodings_match_what_format_1_read() {
         for (text, misread) in [("你好世界", "ÄãºÃÊÀ½ç"), ("Привет", "Ïðèâåò")] {
             assert!(misreadings(text).any(|found| found == misread));
         }

@@ -1,4 +1,4 @@
-//! An application's files: reading them as text, writing them whole, the cache, and packages.
+//! An application's files: reading them under a policy, writing them atomically, the cache, and packages.
 
 mod cache;
 mod encoding;
@@ -54,7 +54,7 @@ pub fn refuse_import_loop(chain: &[PathBuf], path: &Path) -> Result<(), Problem>
     or_process().check_import(chain, path)
 }
 
-/// The parent of a bare file name is the empty path, which the system does not accept.
+/// Replaces the empty path by `.`. It is the parent of a bare file name, and the system does not accept it.
 pub fn or_current(folder: &Path) -> &Path {
     if folder.as_os_str().is_empty() {
         Path::new(".")

@@ -1,17 +1,18 @@
-//! Temporary folders that take the place of those that beans may write, in a test.
+//! Temporary folders that replace, in a test, the folders that beans may write to.
 
 use std::collections::BTreeSet;
 use std::path::{Component, Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
 use std::{fs, io};
 
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
-/// Each path is mirrored below one root, so folders that are one, or hold each other, still do. It is deleted on drop.
+/// Each path is mirrored below one root, so folders that are the same, or contain each other, still do. The root is
+/// deleted when this is dropped.
 #[derive(Debug)]
 pub struct Scratch {
     root: TempDir,
-    /// A folder below this one is part of the tests, and so begins as a copy.
+    /// A folder below this one is part of the tests, so its mirror starts as a copy.
     fixtures: PathBuf,
     writable: Mutex<BTreeSet<PathBuf>>,
 }
@@ -25,11 +26,11 @@ impl Scratch {
         })
     }
 
-    /// Gives a writable folder its stand-in.
+    /// Creates the mirror of a writable folder.
     pub fn add(&self, folder: &Path) -> io::Result<()> {
         let folder = real_path(folder);
         let mirror = self.mirror(&folder);
-        let mut writable = self.writable.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut writable = self.writable.lock();
         if !writable.insert(folder.clone()) {
             return Ok(());
         }
@@ -39,7 +40,7 @@ impl Scratch {
         fs::create_dir_all(mirror)
     }
 
-    /// A folder that holds what this one does, if that exists.
+    /// Returns the mirror of a folder, after copying the folder into it if it exists.
     pub fn copy_of(&self, folder: &Path) -> io::Result<PathBuf> {
         let mirror = self.mirror(&real_path(folder));
         if folder.is_dir() {
@@ -48,10 +49,10 @@ impl Scratch {
         Ok(mirror)
     }
 
-    /// The folder to open for a grant. One that is read-only shows what the test's other beans write there.
+    /// The folder to open for a grant. A read-only grant shows what the test's other beans write there.
     pub fn locate(&self, folder: &Path) -> io::Result<PathBuf> {
         let real = real_path(folder);
-        let writable = self.writable.lock().unwrap_or_else(PoisonError::into_inner);
+        let writable = self.writable.lock();
         if !writable.iter().any(|written| real.starts_with(written)) {
             return Ok(folder.to_owned());
         }
@@ -66,7 +67,7 @@ impl Scratch {
     }
 }
 
-/// Absolute and without links, as far as it exists.
+/// Makes a path absolute, and resolves the links in the part of it that exists.
 fn real_path(path: &Path) -> PathBuf {
     let absolute = std::path::absolute(super::or_current(path)).unwrap_or_else(|_| path.to_owned());
     let resolved = absolute.ancestors().find_map(|start| {

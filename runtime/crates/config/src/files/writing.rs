@@ -1,4 +1,5 @@
-//! Writes a file under another name and then renames it. Nobody sees half of it, and a full disk leaves the old one.
+//! Writes a file under another name and then renames it. No reader sees half of it, and a full disk leaves the old
+//! file.
 
 use std::fs::{self, Permissions};
 use std::io::{self, Write};
@@ -10,21 +11,23 @@ use tempfile::NamedTempFile;
 use super::{or_current, unwritable};
 use crate::diagnostics::Problem;
 
-/// How the name of a file begins until it is put in place.
-pub(super) const UNFINISHED: &str = ".tmp";
+/// The start of a file's name until it is renamed into place.
+pub(super) const STAGING_PREFIX: &str = ".tmp";
 
-/// A file that is whole, and not yet in its place. Dropped, it leaves nothing behind but the folders on its way.
+/// A file that is completely written, but not yet in its place. Dropping it leaves nothing behind but its parent
+/// folders.
 pub struct Staged {
     file: NamedTempFile,
-    /// As it was given, and where its links lead.
+    /// The path as the caller named it, for messages.
     path: PathBuf,
+    /// The path with its links resolved.
     target: PathBuf,
 }
 
 impl Staged {
     fn new(path: &Path, mode: u32, write: impl FnOnce(&mut fs::File) -> io::Result<()>) -> Result<Self, Problem> {
-        // The rename would do away with a device or a pipe.
-        if path.metadata().is_ok_and(|known| !known.is_file()) {
+        // The rename would replace a device or a pipe.
+        if path.metadata().is_ok_and(|existing| !existing.is_file()) {
             let problem = unwritable(path, &io::Error::other("it is not a regular file"));
             return Err(problem.fix("move it out of the way, or name another file"));
         }
@@ -33,7 +36,7 @@ impl Staged {
             let folder = or_current(target.parent().unwrap_or(&target));
             fs::create_dir_all(folder)?;
             let mut file = tempfile::Builder::new()
-                .prefix(UNFINISHED)
+                .prefix(STAGING_PREFIX)
                 .permissions(Permissions::from_mode(mode))
                 .tempfile_in(folder)?;
             write(file.as_file_mut())?;
@@ -43,18 +46,19 @@ impl Staged {
         stage().map_err(|error| unwritable(path, &error))
     }
 
-    /// For a file that is the user's, and cannot be made again. One that is there keeps its permissions, its owner and
+    /// Stages a file of the user's, which cannot be made again. An existing file keeps its permissions, its owner and
     /// its line endings.
+    #[deprecated = "rename: from_text"]
     pub fn of_text(path: &Path, text: &str) -> Result<Self, Problem> {
         Self::new(path, 0o666, |file| {
             let mut ending = "\n";
-            if let Ok(known) = path.metadata() {
-                if known.permissions().readonly() {
+            if let Ok(existing) = path.metadata() {
+                if existing.permissions().readonly() {
                     return Err(io::Error::other("it is read-only"));
                 }
-                // Only root may give a file away.
-                _ = std::os::unix::fs::fchown(&*file, Some(known.uid()), Some(known.gid()));
-                file.set_permissions(known.permissions())?;
+                // Only root may change a file's owner.
+                _ = std::os::unix::fs::fchown(&*file, Some(existing.uid()), Some(existing.gid()));
+                file.set_permissions(existing.permissions())?;
                 if fs::read(path)?.windows(2).any(|pair| pair == b"\r\n") {
                     ending = "\r\n";
                 }
@@ -64,6 +68,7 @@ impl Staged {
         })
     }
 
+    #[deprecated = "rename: commit"]
     pub fn put_in_place(self) -> Result<(), Problem> {
         let renamed = self.file.persist(&self.target);
         renamed
@@ -72,7 +77,8 @@ impl Staged {
     }
 }
 
-/// For what can be made again. `mode` is before the umask.
+/// Writes a file that can be made again, and so is not synced. `mode` is subject to the umask.
+#[deprecated = "rename: write_atomically"]
 pub fn write_whole(
     path: &Path,
     mode: u32,

@@ -1,4 +1,4 @@
-//! Hands the items of a list and the entries of a table to serde, noting which one failed.
+//! Passes the items of a list and the entries of a table to serde, and records which one failed.
 
 use std::vec;
 

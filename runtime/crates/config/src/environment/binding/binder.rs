@@ -22,7 +22,7 @@ pub(super) struct Binder<'a> {
     pass: &'a Pass,
     /// One item of a list that was written with commas.
     item: Option<(Found<'a>, String)>,
-    /// The keys below this one are someone else's, as in a map with dotted keys.
+    /// The keys below this one belong to other entries, as in a map with dotted keys.
     is_leaf: bool,
     /// A single value may stand for a table with only its first field.
     is_shorthand: bool,
@@ -86,7 +86,7 @@ impl<'a> Binder<'a> {
         let checked = guards::refuse_empty_variable(self.view, key, found, &text);
         match checked.and_then(|()| guards::refuse_invisible(key, found, &text)) {
             Ok(()) => {}
-            Err(problem) if problem.severity == Severity::Warning => self.pass.remarks.borrow_mut().push(problem),
+            Err(problem) if problem.severity == Severity::Warning => self.pass.side_problems.borrow_mut().push(problem),
             Err(problem) => return Err(Error::Known(problem)),
         }
         Ok(text)
@@ -110,10 +110,10 @@ impl<'a> Binder<'a> {
         T::try_from(number).map_err(|_| Error::expected(format!("from {min} to {max}"), "change the value"))
     }
 
-    /// A single value where a table belongs. Variables are exempt: `SERVER=x` is not meant for us.
-    /// Read as a table, a list would have the keys `0`, `1` and so on.
+    /// Refuses a list where a table belongs. Read as a table, it would have the keys `0`, `1` and so on.
     fn refuse_list(&self) -> Result<(), Error> {
-        let (key, first) = (&self.cursor.key, self.cursor.child("0"));
+        let key = &self.cursor.key;
+        let first = self.cursor.child("0");
         let mut values = first.values().chain(first.leaves().into_iter().map(|(_, found)| found));
         let Some(item) = values.find(|found| found.property.name.contains("[0]")) else {
             return Ok(());
@@ -123,6 +123,7 @@ impl<'a> Binder<'a> {
         Err(Error::Known(problem.at(&item.property.place).fix(fix)))
     }
 
+    /// Refuses a single value where a table belongs. Variables are exempt, since `SERVER=x` is not meant for wasmboot.
     fn refuse_single_value(&self) -> Result<(), Error> {
         let mut written = self
             .cursor
@@ -151,23 +152,23 @@ impl<'a> Binder<'a> {
             let fix = hints::for_unknown_key(&self.cursor.key, name, fields);
             // A guard that is misspelt would leave something open.
             let meant = nearest(name, fields.iter().copied());
-            let is_a_guard = meant.is_some_and(|field| {
+            let is_guard = meant.is_some_and(|field| {
                 ["roles", "security"].contains(&field)
                     || (field == "token" && self.cursor.key.to_string() == "management")
             }) || self.cursor.key.to_string().starts_with("app.security");
-            let is_of_an_overlay = unknown.strongest_source().is_some_and(|source| source.is_overlay);
+            let is_in_overlay = unknown.strongest_source().is_some_and(|source| source.is_overlay);
             let problem = Problem::error("unknown-key", format!("`{}` is not a known key", unknown.key));
             let problem = problem.at(place).fix(fix);
             let is_referred_to = || unknown.value().is_some_and(|found| self.view.refers_to(found));
-            let is_another_name = guards::is_another_name(&self.cursor.key, name) && !is_referred_to();
-            let problem = if kind == Kind::Manifest || is_of_an_overlay || is_a_guard {
+            let is_foreign_guard_name = guards::is_foreign_guard_name(&self.cursor.key, name) && !is_referred_to();
+            let problem = if kind == Kind::Manifest || is_in_overlay || is_guard {
                 problem
-            } else if is_another_name || guards::is_misspelt(&self.cursor.key, meant) {
+            } else if is_foreign_guard_name || guards::is_misspelt_guard(&self.cursor.key, meant) {
                 format_1::excuse(problem)
             } else {
                 problem.with_severity(Severity::Warning)
             };
-            self.pass.remarks.borrow_mut().push(problem);
+            self.pass.side_problems.borrow_mut().push(problem);
         }
     }
 
@@ -234,7 +235,7 @@ impl<'de> Deserializer<'de> for &Binder<'_> {
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, Error> {
         match name {
-            types::LOCATED => types::hand_over(self.place()),
+            types::LOCATED => types::set_place(self.place()),
             types::FLAT => {
                 self.refuse_single_value()?;
                 return visitor.visit_map(Entries::new(self.leaves()));

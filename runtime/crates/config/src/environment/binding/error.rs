@@ -1,4 +1,4 @@
-//! Why a value did not bind, and the problem that says so with its origin.
+//! The binder's error, and its conversion to a problem that names the value's origin.
 
 use std::fmt;
 
@@ -16,11 +16,11 @@ pub(super) enum Error {
     /// There is nothing to bind after all.
     Absent,
     Known(Problem),
-    Located(Box<Wrong>),
+    Located(Box<Rejection>),
 }
 
 #[derive(Debug)]
-pub(super) struct Wrong {
+pub(super) struct Rejection {
     pub key: Key,
     pub problem: Option<Problem>,
 }
@@ -34,17 +34,17 @@ impl Error {
     }
 
     pub fn locate(self, binder: &Binder<'_>) -> Self {
-        Self::Located(Box::new(self.into_wrong(binder)))
+        Self::Located(Box::new(self.into_rejection(binder)))
     }
 
-    pub fn into_wrong(self, binder: &Binder<'_>) -> Wrong {
+    pub fn into_rejection(self, binder: &Binder<'_>) -> Rejection {
         let problem = match self {
-            Self::Located(wrong) => return *wrong,
+            Self::Located(rejection) => return *rejection,
             Self::Absent => None,
             Self::Known(problem) => Some(problem),
             Self::Invalid { expected, fix } => invalid(binder, expected).map(|problem| problem.fix(fix)),
         };
-        Wrong {
+        Rejection {
             key: binder.cursor.key.clone(),
             problem: problem.map(|problem| problem.at(&binder.place())),
         }
@@ -60,7 +60,7 @@ fn invalid(binder: &Binder<'_>, expected: Option<String>) -> Option<Problem> {
         // As in Spring, an empty value unsets whatever is not text.
         Ok(text) if text.is_empty() => return None,
         Ok(_) if is_secret => Some(MASK.to_owned()),
-        Ok(text) => Some(shown(binder, text)),
+        Ok(text) => Some(displayed_value(binder, text)),
         Err(_) => None,
     };
     let message = match (expected, text) {
@@ -72,13 +72,13 @@ fn invalid(binder: &Binder<'_>, expected: Option<String>) -> Option<Problem> {
     Some(Problem::error("invalid-value", message))
 }
 
-/// It is masked before it is shortened, since half of a secret or of a URL would not be found.
-fn shown(binder: &Binder<'_>, text: String) -> String {
-    let whole = binder
+/// The value is masked before it is shortened, since half of a secret or of a URL would not be recognized.
+fn displayed_value(binder: &Binder<'_>, text: String) -> String {
+    let masked_source = binder
         .cursor
         .value()
         .and_then(|found| binder.view.masked().resolve(found).ok());
-    let text = whole.unwrap_or(text);
+    let text = masked_source.unwrap_or(text);
     let masked = binder.view.environment.secrets.mask(&text);
     if masked.chars().count() <= 80 {
         return masked.into_owned();

@@ -9,14 +9,14 @@ use crate::environment::{Found, Key, Kind, View};
 use crate::files::format_1;
 
 /// Calls `test` with a key's uniform elements, without the positions in lists.
-fn is(key: &Key, test: impl Fn(&[&str]) -> bool) -> bool {
+fn key_matches(key: &Key, test: impl Fn(&[&str]) -> bool) -> bool {
     let elements = key.uniform();
     let named = elements.iter().filter(|element| index(element).is_none());
     test(&Vec::from_iter(named.map(String::as_str)))
 }
 
 /// Whether an unknown key in a table is an error in every source. `meant` is the known key that it is nearest to.
-pub(super) fn is_misspelt(table: &Key, meant: Option<&str>) -> bool {
+pub(super) fn is_misspelt_guard(table: &Key, meant: Option<&str>) -> bool {
     const GUARDS: [&str; 19] = [
         "address",
         "cors",
@@ -38,7 +38,7 @@ pub(super) fn is_misspelt(table: &Key, meant: Option<&str>) -> bool {
         "validate",
         "when",
     ];
-    is(table, |table| match table {
+    key_matches(table, |table| match table {
         ["tenants", .., "allow" | "limits"] | ["beans", _, "allow", "files", _] | ["server", "openapi"] => true,
         [
             "app",
@@ -76,8 +76,8 @@ pub fn asks_for_protection(key: &[String]) -> bool {
     own.any(|name| GUARDS.contains(&name.as_str()) || is_about_access(&name))
 }
 
-/// Whether an unknown key is what other tools call a guard, and so an error in every source.
-pub(super) fn is_another_name(table: &Key, name: &str) -> bool {
+/// Whether an unknown key is another tool's name for a guard, and so an error in every source.
+pub(super) fn is_foreign_guard_name(table: &Key, name: &str) -> bool {
     const ADDRESSES: [&str; 8] = [
         "addr",
         "bind",
@@ -89,7 +89,7 @@ pub(super) fn is_another_name(table: &Key, name: &str) -> bool {
         "listenaddress",
     ];
     let name = uniform(name);
-    is(table, |table| match table {
+    key_matches(table, |table| match table {
         ["beans", ..] | ["app", "advice"] => is_about_access(&name) || ["disabled", "enabled"].contains(&name.as_str()),
         ["server"] | ["management", "server"] => ADDRESSES.contains(&name.as_str()),
         ["management"] => ["address", "port"].contains(&name.as_str()),
@@ -97,7 +97,8 @@ pub(super) fn is_another_name(table: &Key, name: &str) -> bool {
     })
 }
 
-/// An empty password, secret or token is refused wherever it comes from, and so is not among these.
+/// Whether a key must not come from an empty variable. An empty password, secret or token is refused wherever it comes
+/// from, and so is not among these.
 fn needs_a_value(key: &[&str]) -> bool {
     match key {
         ["app", "security", "users" | "systemroles", ..] | ["app", "security", "jwt", "secret"] => false,
@@ -120,9 +121,9 @@ fn needs_a_value(key: &[&str]) -> bool {
     }
 }
 
-/// An empty value leaves the default. These are paths and names, whose types would take it as it is.
+/// Whether an empty value leaves the default. These keys are paths and names, whose types would accept an empty text.
 pub(super) fn is_unset_when_empty(key: &Key) -> bool {
-    is(key, |key| {
+    key_matches(key, |key| {
         matches!(
             key,
             ["app", "banner", "location"]
@@ -140,7 +141,7 @@ pub(super) fn is_unset_when_empty(key: &Key) -> bool {
 /// A path or a name with a character that cannot be seen matches nothing, even if it is in quotes. A rule with one would
 /// guard nothing.
 pub(super) fn refuse_invisible(key: &Key, found: Found<'_>, text: &str) -> Result<(), Problem> {
-    let is_a_name = |key: &[&str]| match key {
+    let is_name = |key: &[&str]| match key {
         [.., "password" | "secret" | "token"] => false,
         ["app" | "server" | "management" | "tenants", ..] => true,
         [.., last] => [
@@ -150,7 +151,7 @@ pub(super) fn refuse_invisible(key: &Key, found: Found<'_>, text: &str) -> Resul
         [] => false,
     };
     match Lookalike::all(text).find(Lookalike::is_invisible) {
-        Some(invisible) if is(key, is_a_name) => {
+        Some(invisible) if key_matches(key, is_name) => {
             let problem = Problem::error("lookalike-character", format!("`{key}` has {}", invisible.described()));
             Err(format_1::excuse(problem.at(&found.property.place).fix(invisible.fix())))
         }
@@ -158,8 +159,8 @@ pub(super) fn refuse_invisible(key: &Key, found: Found<'_>, text: &str) -> Resul
     }
 }
 
-/// A variable that is set to nothing is nearly always a secret that was not mounted, or a slip in a script. `text` is
-/// the resolved value of `found`.
+/// An empty variable is nearly always a secret that was not mounted, or a mistake in a script. `text` is the resolved
+/// value of `found`.
 pub(super) fn refuse_empty_variable<'a>(
     view: View<'a>,
     key: &Key,
@@ -167,8 +168,8 @@ pub(super) fn refuse_empty_variable<'a>(
     text: &str,
 ) -> Result<(), Problem> {
     let is_url = key.elements().last().is_some_and(|last| last == "url");
-    let lacks_its_end = is_url && text.ends_with([':', '/']) && found.property.text.ends_with('}');
-    if !(text.trim().is_empty() || lacks_its_end) || !is(key, needs_a_value) {
+    let is_truncated_url = is_url && text.ends_with([':', '/']) && found.property.text.ends_with('}');
+    if !(text.trim().is_empty() || is_truncated_url) || !key_matches(key, needs_a_value) {
         return Ok(());
     }
     let Some(variable) = find_empty_variable(view, found) else {
@@ -187,14 +188,14 @@ pub(super) fn refuse_empty_variable<'a>(
 
 /// A mounted secret counts as a variable.
 fn find_empty_variable<'a>(view: View<'a>, found: Found<'a>) -> Option<Found<'a>> {
-    let mut waiting = vec![found];
+    let mut pending = vec![found];
     let mut seen = HashSet::new();
-    while let Some(found) = waiting.pop() {
+    while let Some(found) = pending.pop() {
         if matches!(found.source.kind, Kind::Variables | Kind::Tree) && found.property.text.trim().is_empty() {
             return Some(found);
         }
         let unseen = found.property.placeholder_keys().filter(|key| seen.insert(*key));
-        waiting.extend(unseen.filter_map(|key| view.at(key).value()));
+        pending.extend(unseen.filter_map(|key| view.at(key).value()));
     }
     None
 }

@@ -1,10 +1,10 @@
-//! What was meant by a key or a value that other tools have, or that stands in the wrong table.
+//! Suggests the fix for a key or a value that belongs to another tool, or is in the wrong table.
 
 use crate::diagnostics::{nearest, quoted_list};
 use crate::environment::{Key, OWN_TABLES, uniform};
 
-/// What Spring calls a key, and what it is here.
-const OTHER_NAMES: [(&str, &str); 17] = [
+/// Spring's name for a key, and wasmboot's.
+const FOREIGN_NAMES: [(&str, &str); 17] = [
     ("secured", "roles"),
     ("pre-authorize", "roles"),
     ("roles-allowed", "roles"),
@@ -25,15 +25,15 @@ const OTHER_NAMES: [(&str, &str); 17] = [
 ];
 
 pub(super) fn for_unknown_key(table: &Key, name: &str, fields: &[&str]) -> String {
-    let renamed = OTHER_NAMES
+    let renamed = FOREIGN_NAMES
         .iter()
-        .find(|(theirs, ours)| uniform(theirs) == uniform(name) && fields.contains(ours));
+        .find(|(foreign, own_name)| uniform(foreign) == uniform(name) && fields.contains(own_name));
     let elements = Vec::from_iter(table.elements().iter().map(String::as_str));
-    match (&elements[..], renamed.map(|(_, ours)| *ours)) {
+    match (&elements[..], renamed.map(|(_, own_name)| *own_name)) {
         (["beans", index], _) if index.parse::<u32>().is_ok() => {
             "beans are a table by name, and no list: write [beans.NAME]".to_owned()
         }
-        (_, Some(ours)) => format!("the key for that is `{ours}`"),
+        (_, Some(own_name)) => format!("the key for that is `{own_name}`"),
         (["server"], _) if name == "servlet" => "leave `servlet.` out".to_owned(),
         (["app"] | ["beans", _], _) if name == "port" || OWN_TABLES.contains(&name) => {
             let header = if name == "port" { "server" } else { name };
@@ -49,7 +49,7 @@ pub(super) fn for_unknown_key(table: &Key, name: &str, fields: &[&str]) -> Strin
     }
 }
 
-/// For a single value where a table belongs.
+/// The fix for a single value where a table belongs.
 pub(super) fn for_single_value(table: &Key) -> String {
     let key = match table.elements() {
         [beans, _] if beans == "beans" => "source",
@@ -59,7 +59,7 @@ pub(super) fn for_single_value(table: &Key) -> String {
     format!("set the keys below it: `{table}.{key} = …`")
 }
 
-/// For a value that is none of its key's choices, nor near one.
+/// The fix for a value that is not one of its key's choices, nor similar to one.
 pub(super) fn for_unknown_choice(key: &Key) -> &'static str {
     match key.elements() {
         [beans, _, role] if beans == "beans" && role == "role" => {

@@ -31,7 +31,7 @@ struct Pass {
     /// Keys with a wrong value, which count as not set from then on.
     skipped: HashSet<Key>,
     /// The problems that do not stop a pass, such as unknown keys.
-    remarks: RefCell<Problems>,
+    side_problems: RefCell<Problems>,
     /// The maps that have variables and whose values are tables. Serde tells that only at the first value, and the
     /// names depend on it, so each costs a pass.
     entries: RefCell<HashMap<Key, Entry>>,
@@ -57,20 +57,20 @@ impl<'a> View<'a> {
             let mut binder = Binder::new(self, cursor.clone(), &pass);
             binder.shared = shared;
             let known_maps = pass.entries.borrow().len();
-            let wrong = match T::deserialize(&binder) {
+            let rejection = match T::deserialize(&binder) {
                 _ if pass.entries.borrow().len() > known_maps => continue,
                 Ok(value) => {
                     bound = Some(value);
                     break;
                 }
-                Err(error) => error.into_wrong(&binder),
+                Err(error) => error.into_rejection(&binder),
             };
-            problems.extend(wrong.problem);
-            if wrong.key == cursor.key || !pass.skipped.insert(wrong.key) {
+            problems.extend(rejection.problem);
+            if rejection.key == cursor.key || !pass.skipped.insert(rejection.key) {
                 break;
             }
         }
-        problems.extend(pass.remarks.into_inner());
+        problems.extend(pass.side_problems.into_inner());
         bound.unwrap_or_default()
     }
 }

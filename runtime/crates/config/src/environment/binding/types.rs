@@ -26,7 +26,7 @@ thread_local! {
     static PLACE: RefCell<Option<Place>> = const { RefCell::new(None) };
 }
 
-pub(super) fn hand_over(place: Option<Place>) {
+pub(super) fn set_place(place: Option<Place>) {
     PLACE.set(place);
 }
 
@@ -72,7 +72,7 @@ impl Located<PathBuf> {
     }
 }
 
-/// Gives the place, if one was handed over, and the value inside a wrapper.
+/// Deserializes the value inside a wrapper, together with the place that the binder has set, if any.
 struct Inner<T>(PhantomData<T>);
 
 impl<'de, T: Deserialize<'de>> Visitor<'de> for Inner<T> {
@@ -166,7 +166,8 @@ impl TryFrom<String> for Duration {
         if nanos < 0 {
             return Err("write a duration that is not negative");
         }
-        // Three centuries are as good as longer, and can still be added to a point in time, and be read back.
+        // The cap is about three centuries. That is as good as any longer time, and can still be added to an instant
+        // and be parsed again.
         Ok(Self(std::time::Duration::from_nanos(nanos.min(i64::MAX.into()) as u64)))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Document, lookalikes, slips};
+use super::{Document, lints, lookalikes};
 use crate::diagnostics::{Problem, Problems, TextFile};
 use crate::environment::source::Property;
 
@@ -13,7 +13,7 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
         let line = line_from(&file.text, at).trim();
         if !line.is_empty() && !line.starts_with('#') {
             let property = variable(file, &mut at, problems);
-            document.extend(property.inspect(|property| slips::check_shell_default(property, problems)));
+            document.extend(property.inspect(|property| lints::check_shell_default(property, problems)));
         }
         at += line_from(&file.text, at).len() + 1;
     }
@@ -71,7 +71,7 @@ fn variable(file: &Arc<TextFile>, at: &mut usize, problems: &mut Problems) -> Op
         ..Property::new(name, text, file.place(start..*at))
     };
     if quote == '"' {
-        slips::check_backslashes(&property, problems);
+        lints::check_backslashes(&property, problems);
     }
     Some(property)
 }

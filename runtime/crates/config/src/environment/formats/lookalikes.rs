@@ -18,7 +18,7 @@ pub(in crate::environment) fn in_key(key: &str) -> Option<Lookalike> {
     })
 }
 
-/// For a format that drops the spaces and the quotes around a value.
+/// Finds a false space or quote around a value, in a format that drops the real ones.
 pub(in crate::environment) fn around_value(value: &str) -> Option<Lookalike> {
     let first = Lookalike::first_of(value);
     let last = Lookalike::last_of(value);
@@ -32,13 +32,14 @@ pub(in crate::environment) fn around_value(value: &str) -> Option<Lookalike> {
         .or(last.filter(Lookalike::is_blank))
 }
 
-/// The same where ` #` begins a comment, which a false space would make a part of the value.
+/// As `around_value`, in a format where ` #` begins a comment. A false space would make the comment a part of the
+/// value.
 pub(super) fn in_value_before_comment(value: &str) -> Option<Lookalike> {
     let precedes_a_comment = |found: &Lookalike| found.is_blank() && value[found.span.end..].starts_with("# ");
     around_value(value).or_else(|| Lookalike::all(value).find(precedes_a_comment))
 }
 
-/// A line that YAML takes for text, though it looks like `key: value` or `- item`.
+/// Finds the lookalike in a line that YAML reads as text, though it looks like `key: value` or `- item`.
 pub(super) fn in_yaml_line(line: &str) -> Option<Lookalike> {
     let found = Lookalike::find(line)?;
     let before = line[..found.span.start].trim_start();
@@ -54,7 +55,7 @@ pub(super) fn in_yaml_line(line: &str) -> Option<Lookalike> {
     is_syntax.then_some(found)
 }
 
-/// Reports what `find` finds in a stretch of a file. `escape` says how the format writes such a character on purpose.
+/// Reports what `find` finds in a span of a file. `escape` says how the format writes such a character on purpose.
 pub(super) fn check(
     file: &Arc<TextFile>,
     span: Range<usize>,
@@ -70,7 +71,7 @@ pub(super) fn check(
     }
 }
 
-/// For a text that has not parsed.
+/// The problem for a text that did not parse because of a lookalike.
 pub(super) fn syntax_error(format: &str, found: &Lookalike) -> Problem {
     let message = format!("this is not valid {format}: there is {}", found.described());
     Problem::error("syntax", message).fix(found.fix())

@@ -2,9 +2,9 @@
 
 pub(super) mod dotenv;
 pub(super) mod json;
+mod lints;
 pub(super) mod lookalikes;
 pub(super) mod properties;
-mod slips;
 pub(super) mod toml;
 mod xml;
 pub(super) mod yaml;
@@ -18,10 +18,10 @@ use crate::policy::Policy;
 
 pub type Document = Vec<Property>;
 
-/// Parses what it can. What it cannot is an error in the problems.
+/// A parser returns what it could read, and adds an error for the rest.
 pub(super) type Parser = fn(&Arc<TextFile>, &mut Problems) -> Vec<Document>;
 
-/// File endings and their parsers. Among files of one name, an earlier ending wins.
+/// File extensions and their parsers. Among files of one name, an earlier extension wins.
 pub(super) const FORMATS: [(&str, Parser); 5] = [
     ("properties", properties::parse),
     ("xml", xml::parse),
@@ -30,9 +30,9 @@ pub(super) const FORMATS: [(&str, Parser); 5] = [
     ("toml", toml::parse),
 ];
 
-pub(super) fn by_ending(ending: &str) -> Option<Parser> {
+pub(super) fn by_extension(extension: &str) -> Option<Parser> {
     let mut formats = FORMATS.iter();
-    let known = formats.find(|(known, _)| known.eq_ignore_ascii_case(ending));
+    let known = formats.find(|(known, _)| known.eq_ignore_ascii_case(extension));
     known.map(|(_, parser)| *parser)
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::{Document, is_document_separator, lookalikes, slips};
+use super::{Document, is_document_separator, lints, lookalikes};
 use crate::diagnostics::{Lookalike, Place, Problem, Problems, TextFile};
 use crate::environment::source::Property;
 
@@ -14,7 +14,7 @@ const ESCAPE: &str = "write it as a `\\u` escape";
 
 pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Document> {
     read(file, problems, |property, problems| {
-        slips::check_quotes(property, problems);
+        lints::check_quotes(property, problems);
         if let Place::File(_, span) = &property.place {
             lookalikes::check(file, span.clone(), around_setting, ESCAPE, problems);
         }
@@ -24,7 +24,7 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
 /// A message is prose, which may begin with any space or quote.
 pub(super) fn parse_bundle(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Document> {
     read(file, problems, |property, problems| {
-        // In `key =_text`, the false space stands where the twin of the plain one would.
+        // In `key =_text`, the false space is where a plain one would be, and so was not meant as text.
         if let Place::File(_, span) = &property.place
             && file.text[..span.start].ends_with(" =")
         {
@@ -59,7 +59,7 @@ fn read(
             && !line.trim_start().starts_with(['#', '!'])
             && let Some(property) = problems.keep(reader.property())
         {
-            slips::check_backslashes(&property, problems);
+            lints::check_backslashes(&property, problems);
             if let Place::File(_, span) = &property.key_place {
                 lookalikes::check(file, span.clone(), lookalikes::in_key, ESCAPE, problems);
             }
@@ -161,7 +161,7 @@ impl<'a> Reader<'a> {
             return Err(
                 Problem::error("bad-unicode-escape", "`\\u` needs four hexadecimal digits")
                     .at(&self.file.place(self.at - 2..self.at))
-                    .fix(format!("if this is a Windows path, {}", slips::PATH_FIX)),
+                    .fix(format!("if this is a Windows path, {}", lints::PATH_FIX)),
             );
         };
         self.at += 4;

@@ -8,7 +8,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use toml_parser::lexer::TokenKind;
 
-use super::{Budget, Document, is_document_separator, join, lookalikes, slips};
+use super::{Budget, Document, is_document_separator, join, lints, lookalikes};
 use crate::diagnostics::{Lookalike, Place, Problem, Problems, TextFile};
 use crate::environment::source::{MAX_DEPTH, Property, too_deep};
 use crate::environment::units;
@@ -170,7 +170,7 @@ impl Flattener<'_> {
             ..Property::new(name, text, self.place(value.span()))
         };
         if written.starts_with('"') {
-            slips::check_backslashes(&property, self.problems);
+            lints::check_backslashes(&property, self.problems);
         }
         self.document.push(property);
         Ok(())
@@ -207,7 +207,7 @@ fn explain(message: &str, line: &str) -> Problem {
     if message.contains("escape") || message.contains("unicode") {
         syntax("a backslash in double quotes starts an escape, and this is not one").fix(format!(
             "for a Windows path, {}, or use 'single quotes'",
-            slips::PATH_FIX
+            lints::PATH_FIX
         ))
     } else if first_word.split_once(',').is_some_and(|(a, b)| digits(a) && digits(b)) {
         syntax("this number has a decimal comma or a thousands separator").fix("write 1.5 or 1500")

@@ -33,6 +33,23 @@ pub(super) fn parse(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Docume
     filled.into_iter().collect()
 }
 
+#[derive(Debug, thiserror::Error)]
+enum XmlError {
+    #[error(transparent)]
+    Malformed(#[from] quick_xml::Error),
+    #[error(transparent)]
+    Attribute(#[from] quick_xml::events::attributes::AttrError),
+    /// It is well-formed, but not a properties document.
+    #[error("{0}")]
+    Structure(&'static str),
+}
+
+impl From<&'static str> for XmlError {
+    fn from(reason: &'static str) -> Self {
+        Self::Structure(reason)
+    }
+}
+
 struct Parser<'a> {
     file: &'a Arc<TextFile>,
     reader: Reader<&'a [u8]>,
@@ -45,13 +62,13 @@ impl<'a> Parser<'a> {
         self.reader.buffer_position() as usize
     }
 
-    fn next(&mut self) -> Result<Event<'a>, String> {
+    fn next(&mut self) -> Result<Event<'a>, XmlError> {
         self.start = self.position();
-        self.reader.read_event().map_err(|error| error.to_string())
+        Ok(self.reader.read_event()?)
     }
 
     /// The next tag or the end. A document type is skipped, so nothing it names is ever fetched.
-    fn next_tag(&mut self) -> Result<Event<'a>, String> {
+    fn next_tag(&mut self) -> Result<Event<'a>, XmlError> {
         loop {
             match self.next()? {
                 Event::Decl(_) | Event::DocType(_) | Event::Comment(_) | Event::PI(_) => {}
@@ -62,17 +79,17 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn document(&mut self) -> Result<Document, String> {
+    fn document(&mut self) -> Result<Document, XmlError> {
         let mut document = Vec::new();
         match self.next_tag()? {
             Event::Eof => return Ok(document),
-            Event::Start(tag) if is(&tag, "properties") => {}
+            Event::Start(tag) if has_name(&tag, "properties") => {}
             _ => return Err("the root element is not <properties>".into()),
         }
         loop {
             match self.next_tag()? {
-                Event::Start(tag) if is(&tag, "entry") => document.push(self.entry(&tag)?),
-                Event::Start(tag) if is(&tag, "comment") => drop(self.content()?),
+                Event::Start(tag) if has_name(&tag, "entry") => document.push(self.entry(&tag)?),
+                Event::Start(tag) if has_name(&tag, "comment") => drop(self.content()?),
                 Event::Start(_) => return Err("<properties> holds only <entry> and <comment>".into()),
                 Event::End(_) => break,
                 _ => return Err("<properties> is not closed".into()),
@@ -84,12 +101,10 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn entry(&mut self, tag: &BytesStart<'_>) -> Result<Property, String> {
-        let key = tag.try_get_attribute("key").map_err(|error| error.to_string())?;
+    fn entry(&mut self, tag: &BytesStart<'_>) -> Result<Property, XmlError> {
+        let key = tag.try_get_attribute("key")?;
         let key = key.ok_or("an <entry> has no `key` attribute")?;
-        let name = key
-            .normalized_value(XmlVersion::Implicit1_0)
-            .map_err(|error| error.to_string())?;
+        let name = key.normalized_value(XmlVersion::Implicit1_0)?;
         let key_place = self.file.place(self.start..self.position());
         let start = self.position();
         let text = self.content()?;
@@ -99,13 +114,13 @@ impl<'a> Parser<'a> {
         })
     }
 
-    fn content(&mut self) -> Result<String, String> {
+    fn content(&mut self) -> Result<String, XmlError> {
         let mut text = String::new();
         loop {
             match self.next()? {
                 Event::Text(part) => text.push_str(&part.xml10_content()),
                 Event::CData(part) => text.push_str(&part.xml10_content()),
-                Event::GeneralRef(entity) => match entity.resolve_char_ref().map_err(|error| error.to_string())? {
+                Event::GeneralRef(entity) => match entity.resolve_char_ref()? {
                     Some(c) => text.push(c),
                     None => text.push_str(resolve_xml_entity(&entity).ok_or("an entity is not one of XML's five")?),
                 },
@@ -117,6 +132,6 @@ impl<'a> Parser<'a> {
     }
 }
 
-fn is(tag: &BytesStart<'_>, name: &str) -> bool {
+fn has_name(tag: &BytesStart<'_>, name: &str) -> bool {
     tag.name().as_ref() == name
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use saphyr_parser::{BufferedInput, Event, Parser, ScalarStyle, ScanError, Span, Tag};
 
-use super::{Budget, Document, join, lookalikes, slips};
+use super::{Budget, Document, join, lints, lookalikes};
 use crate::diagnostics::{Lookalike, Place, Problem, Problems, TextFile};
 use crate::environment::source::{MAX_DEPTH, Property, too_deep};
 
@@ -31,12 +31,12 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
         anchors: HashMap::new(),
         aliased: 0,
         budget: Budget::new(),
-        misread: Problems::default(),
+        lookalike_problems: Problems::default(),
     };
     let documents = reader.documents(problems);
-    // What else went wrong follows from these.
-    let is_explained = reader.misread.has_errors();
-    problems.extend(reader.misread);
+    // Any other error follows from the lookalikes.
+    let is_explained = reader.lookalike_problems.has_errors();
+    problems.extend(reader.lookalike_problems);
     if is_explained {
         return Vec::new();
     }
@@ -65,8 +65,8 @@ struct Reader<'a> {
     anchors: HashMap<usize, Rc<Node>>,
     aliased: usize,
     budget: Budget,
-    /// The false spaces and quotes so far.
-    misread: Problems,
+    /// The problems with false spaces and quotes that have been found so far.
+    lookalike_problems: Problems,
 }
 
 impl<'a> Reader<'a> {
@@ -111,11 +111,11 @@ impl<'a> Reader<'a> {
 
     /// Where a scalar without quotes is written, if it can hold a lookalike.
     fn unquoted(&self, (event, span): &(Event<'a>, Span)) -> Option<Range<usize>> {
-        let may_hold_one = matches!(event, Event::Scalar(text, ScalarStyle::Plain, ..) if !text.is_ascii());
-        may_hold_one.then(|| self.offset(span.start.index())..self.offset(span.end.index()))
+        let may_hold_lookalike = matches!(event, Event::Scalar(text, ScalarStyle::Plain, ..) if !text.is_ascii());
+        may_hold_lookalike.then(|| self.offset(span.start.index())..self.offset(span.end.index()))
     }
 
-    /// A node that is not a key.
+    /// Reads a node that is not a key.
     fn value(&mut self, event: (Event<'a>, Span), depth: usize) -> Result<Rc<Node>, Problem> {
         if let Some(span) = self.unquoted(&event) {
             let text = &self.file.text;
@@ -131,7 +131,7 @@ impl<'a> Reader<'a> {
                 lookalikes::in_value_before_comment(value)
                     .or_else(|| lines.find_map(|(start, line)| Some(lookalikes::in_yaml_line(line)?.shifted(start))))
             };
-            lookalikes::check(self.file, span, find, ESCAPE, &mut self.misread);
+            lookalikes::check(self.file, span, find, ESCAPE, &mut self.lookalike_problems);
         }
         self.node(event, depth)
     }
@@ -200,7 +200,8 @@ impl<'a> Reader<'a> {
     }
 
     fn mapping(&mut self, depth: usize) -> Result<Content, Problem> {
-        let (mut entries, mut written) = (IndexMap::new(), HashSet::new());
+        let mut entries = IndexMap::new();
+        let mut written = HashSet::new();
         loop {
             let (name, key) = match self.next()? {
                 (Event::MappingEnd, _) => return Ok(Content::Mapping(entries)),
@@ -211,7 +212,13 @@ impl<'a> Reader<'a> {
                 other => (None, other),
             };
             if let Some(span) = self.unquoted(&key) {
-                lookalikes::check(self.file, span, lookalikes::in_key, ESCAPE, &mut self.misread);
+                lookalikes::check(
+                    self.file,
+                    span,
+                    lookalikes::in_key,
+                    ESCAPE,
+                    &mut self.lookalike_problems,
+                );
             }
             let key = self.node(key, depth + 1)?;
             let Content::Scalar(text, style) = &key.content else {
@@ -270,7 +277,7 @@ impl<'a> Reader<'a> {
             ..Property::new(name, text, place.clone())
         };
         if style == Some(ScalarStyle::DoubleQuoted) {
-            slips::check_backslashes(&property, problems);
+            lints::check_backslashes(&property, problems);
         }
         out.push(property);
         Ok(())
@@ -312,7 +319,7 @@ impl<'a> Reader<'a> {
             )
             .fix(format!(
                 "for a Windows path, {}, or use 'single quotes'",
-                slips::PATH_FIX
+                lints::PATH_FIX
             ))
         } else if reason.contains("recursion") {
             too_deep()

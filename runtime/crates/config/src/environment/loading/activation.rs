@@ -2,7 +2,7 @@
 
 use super::ProfileSettings;
 use crate::diagnostics::{Problem, Problems};
-use crate::environment::profiles::{ProfileName, with_groups};
+use crate::environment::profiles::{ProfileName, expand_groups};
 use crate::environment::{ProfileExpression, Profiles, Source, View};
 use crate::files::format_1;
 
@@ -17,19 +17,19 @@ pub(super) fn activate(view: View<'_>, problems: &mut Problems) -> Profiles {
     active.extend(names(&settings.active));
     let members = |name: &str| settings.group.get(name).map_or(Vec::new(), |members| names(members));
     Profiles {
-        active: with_groups(active, members),
-        default: with_groups(names(&settings.default), members),
+        active: expand_groups(active, members),
+        default: expand_groups(names(&settings.default), members),
     }
 }
 
-/// The profiles that a document asks for. None means that it always applies.
+/// The profiles that a document requires. If there are none, it always applies.
 pub(super) fn condition<'a>(view: View<'a>, document: &'a Source, problems: &mut Problems) -> Vec<ProfileExpression> {
-    refuse_other_conditions(document, problems);
+    check_unsupported_conditions(document, problems);
     view.bind(&document.at("app.config.activate.on-profile"), problems)
 }
 
 /// A document with a condition that is not read would apply everywhere.
-pub(super) fn refuse_other_conditions(document: &Source, problems: &mut Problems) {
+pub(super) fn check_unsupported_conditions(document: &Source, problems: &mut Problems) {
     let own = document.at("app.config.activate");
     let has_own = own.child("on-profile").exists();
     let conditions = own
@@ -55,7 +55,7 @@ pub(super) fn refuse_other_conditions(document: &Source, problems: &mut Problems
 }
 
 /// A document that depends on the profiles cannot also decide them.
-pub(super) fn refuse_profile_keys(document: &Source, problems: &mut Problems) {
+pub(super) fn check_profile_keys(document: &Source, problems: &mut Problems) {
     for key in ["active", "default", "include", "group"] {
         let cursor = document.at("app.profiles").child(key);
         if let Some((place, _)) = cursor.key_place() {

@@ -64,7 +64,7 @@ impl Tree<'_> {
     }
 }
 
-/// Text in another encoding is no such file: leaving it out would drop a setting.
+/// Text in another encoding does not count as binary, because leaving it out would drop a setting.
 fn is_binary(path: &Path, policy: &Policy) -> bool {
     let is_control = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
     policy

@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::activation::{condition, refuse_profile_keys};
+use super::activation::{check_profile_keys, condition};
 use super::location::{self, Location, Resource};
-use super::{ConfigSettings, Inputs, config_tree, source_of};
+use super::{ConfigSettings, Inputs, config_tree, source_from_document};
 use crate::diagnostics::{Place, Problem, Problems, display_path};
 use crate::environment::formats;
 use crate::environment::{Environment, Kind, Located, ProfileExpression, Profiles, Rank, Source};
@@ -14,7 +14,7 @@ use crate::environment::{Environment, Kind, Located, ProfileExpression, Profiles
 pub(super) struct Loader<'a> {
     inputs: &'a Inputs,
     manifest: Option<PathBuf>,
-    /// Each file is parsed once, though it is gone through twice.
+    /// Each file is parsed once, though there are two passes.
     parsed: HashMap<PathBuf, (Vec<Arc<Source>>, Problems)>,
 }
 
@@ -27,15 +27,15 @@ struct Importer {
     is_for_profile: bool,
 }
 
-/// One time through the files.
-struct Round<'a, 'b> {
+/// One pass over the files.
+struct Pass<'a, 'b> {
     loader: &'a mut Loader<'b>,
     environment: &'a mut Environment,
     profiles: Option<&'a Profiles>,
     problems: &'a mut Problems,
     names: Vec<String>,
     loaded: HashSet<Option<PathBuf>>,
-    /// Strongest last.
+    /// The pending importers, strongest last.
     importers: Vec<Importer>,
 }
 
@@ -48,7 +48,7 @@ impl<'a> Loader<'a> {
         }
     }
 
-    /// Without profiles, it leaves out everything that needs one.
+    /// Without profiles, this skips everything that needs one.
     pub fn load(&mut self, environment: &mut Environment, profiles: Option<&Profiles>, problems: &mut Problems) {
         let view = environment.trusted();
         // The manifest's imports wait for the files, whose properties their placeholders may need.
@@ -62,7 +62,7 @@ impl<'a> Loader<'a> {
             import: view.bind(&early("import").only(|source| source.kind != Kind::Manifest), problems),
             ..ConfigSettings::default()
         };
-        let mut round = Round {
+        let mut pass = Pass {
             loaded: HashSet::from([self.manifest.clone()]),
             names: settings.name.clone(),
             importers: Vec::new(),
@@ -71,8 +71,8 @@ impl<'a> Loader<'a> {
             profiles,
             problems,
         };
-        round.load_locations(&settings);
-        round.load_imports();
+        pass.load_locations(&settings);
+        pass.load_imports();
     }
 
     fn documents(&mut self, resource: &Resource, problems: &mut Problems) -> Vec<Arc<Source>> {
@@ -93,7 +93,7 @@ impl<'a> Loader<'a> {
             };
             let sources = documents
                 .into_iter()
-                .map(|document| source_of(display_path(path), kind, document, policy, &mut found))
+                .map(|document| source_from_document(display_path(path), kind, document, policy, &mut found))
                 .map(|mut source| {
                     source.is_overlay = is_overlay;
                     source
@@ -105,7 +105,7 @@ impl<'a> Loader<'a> {
     }
 }
 
-impl Round<'_, '_> {
+impl Pass<'_, '_> {
     fn load_locations(&mut self, settings: &ConfigSettings) {
         let inputs = self.loader.inputs;
         let mut groups = Vec::new();
@@ -117,13 +117,13 @@ impl Round<'_, '_> {
             if inputs.manifest_folder() != inputs.working_folder {
                 groups.push((
                     Rank::Files,
-                    location::usual(inputs.manifest_folder(), &self.names, &inputs.policy),
+                    location::default_locations(inputs.manifest_folder(), &self.names, &inputs.policy),
                 ));
             }
             groups.extend(overlay.take());
             groups.push((
                 Rank::Files,
-                location::usual(&inputs.working_folder, &self.names, &inputs.policy),
+                location::default_locations(&inputs.working_folder, &self.names, &inputs.policy),
             ));
         }
         groups.extend(overlay);
@@ -188,7 +188,7 @@ impl Round<'_, '_> {
         self.problems.keep(group).unwrap_or_default()
     }
 
-    /// Puts a group's documents at a position. Gives their number, and those that import more.
+    /// Inserts a group's documents at a position. Returns their number, and the ones that import more.
     fn insert(
         &mut self,
         group: &[Location],
@@ -221,7 +221,7 @@ impl Round<'_, '_> {
                     .extend(condition.iter().flat_map(ProfileExpression::examples));
                 let is_for_profile = inherits_profile || !condition.is_empty();
                 if is_for_profile {
-                    refuse_profile_keys(&document, self.problems);
+                    check_profile_keys(&document, self.problems);
                 }
                 if !self
                     .profiles
@@ -231,10 +231,9 @@ impl Round<'_, '_> {
                 }
                 warn_of_late_keys(&document, self.problems);
                 if document.at("app.config.import").exists() {
-                    let (document, chain) = (document.clone(), chain.clone());
                     importers.push(Importer {
-                        document,
-                        chain,
+                        document: document.clone(),
+                        chain: chain.clone(),
                         is_for_profile,
                     });
                 }

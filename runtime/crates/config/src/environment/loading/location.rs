@@ -13,7 +13,7 @@ use crate::policy::Policy;
 /// A file or a tree that exists and is to be loaded.
 pub(super) struct Resource {
     pub path: PathBuf,
-    /// `None` for a `configtree:` folder.
+    /// It is `None` for a `configtree:` folder.
     pub parser: Option<Parser>,
     pub is_for_profile: bool,
 }
@@ -62,7 +62,7 @@ impl Location {
             );
         }
         let (text, hint) = match text.strip_suffix(']').and_then(|text| text.rsplit_once("[.")) {
-            Some((text, ending)) => (text, Some(ending)),
+            Some((text, extension)) => (text, Some(extension)),
             None => (text, None),
         };
         let at = |path: &str| policy.locate(base.join(path), place);
@@ -99,14 +99,15 @@ impl Location {
             Self::File(path, parser) => {
                 let mut name = path.file_stem().unwrap_or_default().to_owned();
                 name.push(&suffix);
-                if let Some(ending) = path.extension() {
-                    name.extend([".".as_ref(), ending]);
+                if let Some(extension) = path.extension() {
+                    name.extend([".".as_ref(), extension]);
                 }
                 found.push((path.with_file_name(name), Some(*parser)));
             }
             Self::Folder(folder, names) => {
                 for name in names.iter().rev() {
-                    let file = |&(ending, parser)| (folder.join(format!("{name}{suffix}.{ending}")), Some(parser));
+                    let file =
+                        |&(extension, parser)| (folder.join(format!("{name}{suffix}.{extension}")), Some(parser));
                     found.extend(FORMATS.iter().map(file));
                 }
             }
@@ -136,7 +137,7 @@ pub(super) fn resources(group: &[Location], profiles: &[String]) -> Vec<Resource
 }
 
 /// A folder, its `config` folder, and the folders in that.
-pub(super) fn usual(folder: &Path, names: &[String], policy: &Policy) -> Vec<Location> {
+pub(super) fn default_locations(folder: &Path, names: &[String], policy: &Policy) -> Vec<Location> {
     let config = Some(folder.join("config")).filter(|config| config.is_dir());
     let below = config
         .as_deref()
@@ -147,15 +148,15 @@ pub(super) fn usual(folder: &Path, names: &[String], policy: &Policy) -> Vec<Loc
 }
 
 pub(super) fn parser_for(path: &Path, hint: Option<&str>) -> Result<Parser, Problem> {
-    let ending = hint.or_else(|| path.extension()?.to_str());
-    ending.and_then(formats::by_ending).ok_or_else(|| {
-        let endings = quoted_list(FORMATS.iter().map(|(ending, _)| format!(".{ending}")));
+    let extension = hint.or_else(|| path.extension()?.to_str());
+    extension.and_then(formats::by_extension).ok_or_else(|| {
+        let extensions = quoted_list(FORMATS.iter().map(|(extension, _)| format!(".{extension}")));
         Problem::error(
             "unknown-format",
             format!("the format of {} is not known", display_path(path)),
         )
         .fix(format!(
-            "use one of {endings}; in a location, `name[.yaml]` gives the format of a file without one"
+            "use one of {extensions}; in a location, `name[.yaml]` gives the format of a file without one"
         ))
     })
 }

@@ -15,7 +15,7 @@ use indexmap::IndexMap;
 pub use settings::{ConfigSettings, ProfileSettings};
 
 use super::formats::{self, Document};
-use super::{Environment, Kind, Property, Rank, Source, typed};
+use super::{Environment, Kind, Property, Rank, Source, shell_input};
 use crate::diagnostics::{Place, Problem, Problems, Secrets, TextFile, display_path};
 use crate::policy::Policy;
 use loader::Loader;
@@ -24,7 +24,7 @@ use loader::Loader;
 #[derive(Debug, Clone, Default)]
 pub struct Inputs {
     pub manifest: PathBuf,
-    /// Empty for the process's own.
+    /// It is empty for the working folder of the process.
     pub working_folder: PathBuf,
     pub variables: Vec<(String, String)>,
     pub arguments: Vec<(String, String)>,
@@ -48,11 +48,11 @@ impl Environment {
         let mut environment = Self::with_policy(inputs.policy.clone(), secrets);
         environment.add_manifest(&inputs.manifest, problems);
         environment.add_dot_env(inputs, problems);
-        environment.add_given(inputs, problems);
+        environment.add_variables_and_arguments(inputs, problems);
         environment.add_inline_json(problems);
 
-        // The files say which profiles are active, and the profiles say which files are. So they
-        // are gone through twice, and only the second time counts.
+        // The files say which profiles are active, and the profiles say which files are loaded. So there are two passes
+        // over the files, and only the second counts.
         let mut loader = Loader::new(inputs);
         let mut without_profiles = environment.clone();
         loader.load(&mut without_profiles, None, &mut Problems::default());
@@ -83,21 +83,21 @@ impl Environment {
                 let document = formats::dotenv::parse(&file, problems);
                 self.add(
                     Rank::DotEnv,
-                    source_of(display_path(&path), Kind::Variables, document, &self.policy, problems),
+                    source_from_document(display_path(&path), Kind::Variables, document, &self.policy, problems),
                 );
             }
         }
     }
 
-    fn add_given(&mut self, inputs: &Inputs, problems: &mut Problems) {
+    fn add_variables_and_arguments(&mut self, inputs: &Inputs, problems: &mut Problems) {
         let named =
             |prefix: &str, name: &str, text: &str| Property::new(name, text, Place::named(format!("{prefix}{name}")));
 
         let mut variables = Source::new("environment variables", Kind::Variables, &self.policy);
         for (name, text) in &inputs.variables {
             let variable = named("environment variable ", name, text);
-            problems.keep(typed::check_variable_name(&variable));
-            // A name with too many parts for a key is some other program's variable.
+            problems.keep(shell_input::check_variable_name(&variable));
+            // A name with too many parts for a key is some other program's variable, so the error is ignored.
             _ = variables.insert(variable);
         }
         self.add(Rank::Variables, variables);
@@ -111,11 +111,11 @@ impl Environment {
             .map(|(name, texts)| named("argument --", name, &texts.join(",")))
             .collect();
         for argument in &arguments {
-            problems.keep(typed::check_argument(argument));
+            problems.keep(shell_input::check_argument(argument));
         }
         self.add(
             Rank::CommandLine,
-            source_of("command line", Kind::Inline, arguments, &self.policy, problems),
+            source_from_document("command line", Kind::Inline, arguments, &self.policy, problems),
         );
 
         let overrides = inputs
@@ -124,20 +124,20 @@ impl Environment {
             .map(|(name, text)| named("override of ", name, text));
         self.add(
             Rank::Overrides,
-            source_of("overrides", Kind::Inline, overrides.collect(), &self.policy, problems),
+            source_from_document("overrides", Kind::Inline, overrides.collect(), &self.policy, problems),
         );
     }
 
     fn add_inline_json(&mut self, problems: &mut Problems) {
         let json = self.trusted().at("app.json").value();
-        let json = json.filter(|found| problems.keep(typed::check_use(*found)).is_some());
+        let json = json.filter(|found| problems.keep(shell_input::check_variable_value(*found)).is_some());
         let json = json.map(|found| found.property);
         if let Some(json) = json.filter(|json| !json.text.trim().is_empty())
             && let Some(document) = problems.keep(formats::json::parse(&json.text, "", &json.place))
         {
             self.add(
                 Rank::InlineJson,
-                source_of("APP_JSON", Kind::Inline, document, &self.policy, problems),
+                source_from_document("APP_JSON", Kind::Inline, document, &self.policy, problems),
             );
         }
     }
@@ -158,14 +158,14 @@ impl Source {
 
     /// Reads text in the manifest's format, in which all documents count as one.
     pub fn from_manifest(file: &Arc<TextFile>, policy: &Arc<Policy>, problems: &mut Problems) -> Self {
-        let whole = formats::toml::parse(file, problems).into_iter().flatten().collect();
-        let source = source_of(display_path(&file.path), Kind::Manifest, whole, policy, problems);
+        let properties = formats::toml::parse(file, problems).into_iter().flatten().collect();
+        let source = source_from_document(display_path(&file.path), Kind::Manifest, properties, policy, problems);
         if let Some((place, _)) = source.at("app.config.activate").key_place() {
             let message = "a manifest applies as a whole, so `app.config.activate` cannot switch a part of it off";
             let fix = "move that part to application.toml, or to application-PROFILE.toml";
             problems.push(Problem::error("key-not-allowed-here", message).at(place).fix(fix));
         } else {
-            activation::refuse_other_conditions(&source, problems);
+            activation::check_unsupported_conditions(&source, problems);
         }
         source
     }
@@ -189,7 +189,7 @@ impl Source {
     }
 }
 
-fn source_of(
+fn source_from_document(
     name: impl Into<String>,
     kind: Kind,
     document: Document,

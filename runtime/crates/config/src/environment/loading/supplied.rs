@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::activation::condition;
-use super::{location, source_of};
+use super::{location, source_from_document};
 use crate::diagnostics::{Place, Problem, Problems, display_path};
 use crate::environment::{Environment, Kind, Located, OWN_TABLES, Rank, Reach, Source};
 
@@ -19,10 +19,13 @@ impl Environment {
         };
         self.files.push(resolved.clone());
         for document in parse(&file, problems) {
-            let mut source = source_of(display_path(&resolved), Kind::File, document, &self.policy, problems);
+            let mut source =
+                source_from_document(display_path(&resolved), Kind::File, document, &self.policy, problems);
             source.supplier = supplier.cloned();
             if self.profiles.accept(&condition(self.trusted(), &source, problems)) {
-                supplier.inspect(|reach| warn_of_ignored_keys(&source, &reach.bean, problems));
+                if let Some(supplier) = supplier {
+                    warn_of_ignored_keys(&source, &supplier.bean, problems);
+                }
                 self.add(Rank::BeanFiles, source);
             }
         }
@@ -31,7 +34,7 @@ impl Environment {
 
 impl Source {
     /// The keys in wasmboot's own tables. They would be ignored, coming from a bean.
-    fn own_keys(&self) -> Vec<(String, &Place)> {
+    fn reserved_keys(&self) -> Vec<(String, &Place)> {
         let leaves = OWN_TABLES
             .iter()
             .flat_map(|table| self.at(table).leaves().into_iter().map(move |leaf| (table, leaf)));
@@ -41,18 +44,21 @@ impl Source {
             .collect()
     }
 
+    #[deprecated = "rename: check_reserved_tables"]
     pub fn refuse_own_tables(&self, bean: &str) -> Result<(), Problem> {
-        self.own_keys().first().map_or(Ok(()), |(key, place)| {
-            let message = format!("`{bean}` sets `{key}`, and a bean cannot set wasmboot's own keys");
-            Err(Problem::error("refused", message)
-                .at(*place)
-                .fix("set it in the manifest, if you want it"))
-        })
+        let reserved = self.reserved_keys();
+        let Some((key, place)) = reserved.first() else {
+            return Ok(());
+        };
+        let message = format!("`{bean}` sets `{key}`, and a bean cannot set wasmboot's own keys");
+        Err(Problem::error("refused", message)
+            .at(*place)
+            .fix("set it in the manifest, if you want it"))
     }
 }
 
 fn warn_of_ignored_keys(source: &Source, bean: &str, problems: &mut Problems) {
-    for (key, place) in source.own_keys() {
+    for (key, place) in source.reserved_keys() {
         let message = format!("`{key}` is ignored: `{bean}` supplies it, and a bean cannot set wasmboot's own keys");
         problems.push(
             Problem::warning("key-not-allowed-here", message)

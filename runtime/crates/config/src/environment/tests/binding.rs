@@ -5,7 +5,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use serde::Deserialize;
 
-use super::{codes, environment_of};
+use super::{codes, environment_with};
 use crate::diagnostics::{Place, Problems};
 use crate::environment::{BeanConfig, Duration, Environment, Key, Kind, Property, Rank, Reach, Size, Source};
 use crate::policy::Policy;
@@ -39,7 +39,7 @@ fn bind(environment: &Environment) -> (Sample, Problems) {
 
 #[test]
 fn a_list_comes_whole_from_one_source_and_a_map_from_all() {
-    let mut environment = environment_of(
+    let mut environment = environment_with(
         Kind::File,
         &[
             ("s.hosts[0]", "a"),
@@ -72,7 +72,7 @@ fn every_wrong_value_is_reported_with_its_origin_and_the_rest_still_bind() {
         ("s.size", "${no}"),
         ("s.host", "x"),
     ];
-    let (sample, problems) = bind(&environment_of(Kind::File, &pairs));
+    let (sample, problems) = bind(&environment_with(Kind::File, &pairs));
     assert_eq!(
         sample,
         Sample {
@@ -102,14 +102,14 @@ fn each_key_has_a_random_value_of_its_own_and_keeps_it() {
         ("two", "${random.value} ${random.value}"),
         ("bad", "${random.int(5,5)}"),
     ];
-    let environment = environment_of(Kind::File, &pairs);
+    let environment = environment_with(Kind::File, &pairs);
     let get = |key| environment.all().get(key).unwrap().unwrap();
     assert_eq!((get("a"), get("a").len(), &get("a")[14..15]), (get("same"), 36, "4"));
     assert_ne!(get("a"), get("b"));
     assert_ne!(get("two")[..32], get("two")[33..]);
     assert_ne!(
         get("a"),
-        environment_of(Kind::File, &pairs).all().get("a").unwrap().unwrap()
+        environment_with(Kind::File, &pairs).all().get("a").unwrap().unwrap()
     );
     assert!(environment.all().get("bad").is_err());
 }
@@ -119,7 +119,7 @@ fn random_numbers_fill_their_range_and_leave_out_its_end() {
     let keys: Vec<String> = (0..300).map(|index| format!("k{index}")).collect();
     for (kind, wanted) in [("int(3)", [0, 1, 2]), ("long[-1,2]", [-1, 0, 1])] {
         let text = format!("${{random.{kind}}}");
-        let environment = environment_of(
+        let environment = environment_with(
             Kind::File,
             &Vec::from_iter(keys.iter().map(|key| (key.as_str(), text.as_str()))),
         );
@@ -132,7 +132,7 @@ fn random_numbers_fill_their_range_and_leave_out_its_end() {
 
 #[test]
 fn random_ranks_above_the_files_and_below_variables() {
-    let mut environment = environment_of(
+    let mut environment = environment_with(
         Kind::File,
         &[
             ("a", "${random.int(1)}"),
@@ -158,7 +158,8 @@ fn config_of(environment: &Environment, bean: &str, granted: &[&str]) -> BeanCon
         granted: granted.iter().map(|prefix| Key::parse(prefix)).collect(),
         names: Arc::new([bean, "order-store", "my_bean"].into_iter().collect()),
     };
-    let (view, mut problems) = (environment.all(), Problems::default());
+    let view = environment.all();
+    let mut problems = Problems::default();
     let config = BeanConfig::read(view, view.at("table"), &reach, &IndexMap::new(), None, &mut problems);
     assert_eq!(codes(&problems), [""; 0]);
     config
@@ -178,7 +179,7 @@ fn a_bean_reads_its_table_under_its_own_properties_and_what_it_is_granted() {
         ("shop.x", "3"),
         ("shopping.y", "4"),
     ];
-    let mut environment = environment_of(Kind::File, &pairs);
+    let mut environment = environment_with(Kind::File, &pairs);
     add(
         &mut environment,
         Rank::Variables,
@@ -210,7 +211,7 @@ fn a_bean_reads_its_table_under_its_own_properties_and_what_it_is_granted() {
 
 #[test]
 fn no_name_opens_wasmboots_tables_or_another_beans() {
-    let mut environment = environment_of(
+    let mut environment = environment_with(
         Kind::File,
         &[
             ("table.own", "1"),

@@ -2,7 +2,7 @@
 
 use serde::de::IgnoredAny;
 
-use super::environment_of;
+use super::environment_with;
 use crate::diagnostics::{Place, Problems, Secrets, TextFile};
 use crate::environment::formats::{self, Document};
 use crate::environment::{Duration, Environment, Key, Kind, ProfileExpression, Profiles, Rank, Size, Source, units};
@@ -10,14 +10,14 @@ use crate::policy::Policy;
 use wasmboot_testing::assert_helpful;
 use wasmboot_testing::fuzzing;
 
-/// Gives whether the file is free of errors.
+/// Returns whether the file is free of errors.
 fn check_file(ending: &str, text: &str) -> bool {
-    // As decoding leaves it.
+    // Decoding leaves no carriage returns or zero bytes.
     let file = TextFile::new("test", text.replace(['\r', '\0'], "\n"));
     let mut problems = Problems::default();
     let (documents, kind) = match ending {
         "env" => (vec![formats::dotenv::parse(&file, &mut problems)], Kind::Variables),
-        _ => (formats::by_ending(ending).unwrap()(&file, &mut problems), Kind::File),
+        _ => (formats::by_extension(ending).unwrap()(&file, &mut problems), Kind::File),
     };
     for property in documents.iter().flatten() {
         let Place::File(_, span) = &property.place else {
@@ -54,7 +54,9 @@ fn check_documents(documents: Vec<Document>, kind: Kind, mut problems: Problems)
     environment.learn_secrets();
     let root = environment.all().root();
     assert!(root.leaves().is_empty() || !root.names().is_empty());
-    problems.iter().take(2).for_each(|problem| assert_helpful!(problem));
+    for problem in problems.iter().take(2) {
+        assert_helpful!(problem);
+    }
 }
 
 #[test]
@@ -142,7 +144,7 @@ fn placeholders() {
     fuzzing::text(&seeds, words, |text| {
         let pairs = ["a", "b", "c"].into_iter().zip(text.lines());
         let pairs = Vec::from_iter(pairs.chain([("password", "\u{e000}")]));
-        let environment = environment_of(Kind::File, &pairs);
+        let environment = environment_with(Kind::File, &pairs);
         for (key, written) in &pairs {
             let value = environment
                 .all()

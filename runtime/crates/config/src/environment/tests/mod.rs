@@ -11,7 +11,7 @@ use super::{Environment, Inputs, Kind, Property, Rank, Source};
 use crate::diagnostics::{Place, Problems, Secrets, TextFile};
 use crate::policy::Policy;
 
-fn environment_of(kind: Kind, pairs: &[(&str, &str)]) -> Environment {
+fn environment_with(kind: Kind, pairs: &[(&str, &str)]) -> Environment {
     let mut source = Source::new("test", kind, Policy::process());
     for (key, text) in pairs {
         source.insert(Property::new(*key, *text, Place::named(*key))).unwrap();
@@ -22,10 +22,11 @@ fn environment_of(kind: Kind, pairs: &[(&str, &str)]) -> Environment {
 }
 
 fn parse(ending: &str, text: &str) -> (Vec<Document>, Problems) {
-    let (file, mut problems) = (TextFile::new("test", text.to_owned()), Problems::default());
+    let file = TextFile::new("test", text.to_owned());
+    let mut problems = Problems::default();
     let documents = match ending {
         "env" => vec![formats::dotenv::parse(&file, &mut problems)],
-        _ => formats::by_ending(ending).unwrap()(&file, &mut problems),
+        _ => formats::by_extension(ending).unwrap()(&file, &mut problems),
     };
     // Whatever the text was, the report of it must render.
     problems.render(&Secrets::default(), false);

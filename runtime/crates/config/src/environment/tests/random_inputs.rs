@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::{codes, environment_of, parse};
+use super::{codes, environment_with, parse};
 use crate::environment::{Duration, Kind, Profiles, Size};
 
 const PIECES: [&str; 44] = [
@@ -52,7 +52,7 @@ const PIECES: [&str; 44] = [
     "yes",
 ];
 
-fn soup(random: &mut Rng) -> String {
+fn random_text(random: &mut Rng) -> String {
     (0..random.usize(..16))
         .map(|_| PIECES[random.usize(..PIECES.len())])
         .collect()
@@ -76,7 +76,8 @@ fn what_is_written_with_escapes_reads_back_the_same() {
         escaped.collect()
     };
     for _ in 0..2_000 {
-        let (key, value) = (format!("k{}", soup(&mut random)), soup(&mut random));
+        let key = format!("k{}", random_text(&mut random));
+        let value = random_text(&mut random);
         let properties = format!("{} = {}", java(&key, &mut random), java(&value, &mut random));
         let read = &parse("properties", &properties).0[0][0];
         assert_eq!((&read.name, &read.text), (&key, &value), "{properties:?}");
@@ -94,7 +95,7 @@ fn what_is_written_with_escapes_reads_back_the_same() {
     }
 }
 
-/// A text with placeholders, and what it must come to.
+/// A text with placeholders, and what it must resolve to.
 fn template(random: &mut Rng, depth: usize) -> (String, String) {
     let parts = (0..random.usize(..4)).map(|_| match random.u8(..if depth == 0 { 3 } else { 5 }) {
         0 => ("ö:".to_owned(), "ö:".to_owned()),
@@ -110,9 +111,9 @@ fn template(random: &mut Rng, depth: usize) -> (String, String) {
 }
 
 #[test]
-fn nested_placeholders_come_to_what_they_were_built_from() {
+fn nested_placeholders_resolve_to_the_expected_text() {
     let mut random = Rng::with_seed(3);
-    let environment = environment_of(Kind::File, &[("set", "V"), ("name", "set")]);
+    let environment = environment_with(Kind::File, &[("set", "V"), ("name", "set")]);
     for _ in 0..2_000 {
         let (text, value) = template(&mut random, 4);
         assert_eq!(environment.all().expand(&text).unwrap(), value, "{text}");
@@ -139,7 +140,7 @@ fn expression(random: &mut Rng, depth: usize) -> (String, bool) {
 }
 
 #[test]
-fn profile_expressions_hold_as_they_were_built_to() {
+fn random_profile_expressions_evaluate_as_expected() {
     let mut random = Rng::with_seed(4);
     let profiles = Profiles {
         active: vec!["a".to_owned()],

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::{codes, environment_of, load, parse};
+use super::{codes, environment_with, load, parse};
 use crate::diagnostics::Secrets;
 use crate::environment::{Inputs, Kind, boolean, units};
 
@@ -116,13 +116,11 @@ fn short_text_cannot_stand_for_very_many_long_keys_or_spellings() {
     let variables = vec![("APP_JSON".to_owned(), json)];
     let file = vec![("application.properties".to_owned(), spellings.into_bytes())];
     for (files, variables) in [(Vec::new(), variables), (file, Vec::new())] {
-        let (folder, inputs) = (
-            tempfile::tempdir().unwrap(),
-            Inputs {
-                variables,
-                ..Inputs::default()
-            },
-        );
+        let folder = tempfile::tempdir().unwrap();
+        let inputs = Inputs {
+            variables,
+            ..Inputs::default()
+        };
         assert_eq!(codes(&load(folder.path(), &files, inputs).1), ["too-large"]);
     }
 }
@@ -135,7 +133,7 @@ fn placeholders_past_the_limits_are_refused() {
             .collect();
         pairs.push((format!("k{length}"), last.to_owned()));
         let pairs: Vec<_> = pairs.iter().map(|(key, text)| (key.as_str(), text.as_str())).collect();
-        environment_of(Kind::File, &pairs)
+        environment_with(Kind::File, &pairs)
             .all()
             .get("k0")
             .map_err(|problem| problem.code)

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use indexmap::IndexMap;
 use serde_json::{Value, json};
 
-use super::{codes, environment_of, load, parse};
+use super::{codes, environment_with, load, parse};
 use crate::diagnostics::Problems;
 use crate::environment::{Flat, Inputs, Kind, ProfileExpression, Profiles, units};
 
@@ -106,7 +106,7 @@ fn placeholders_resolve_as_in_spring() {
             .iter()
             .map(|(key, value)| (key.as_str(), value.as_str()))
             .collect();
-        let resolved = environment_of(Kind::File, &pairs)
+        let resolved = environment_with(Kind::File, &pairs)
             .all()
             .expand(&cell::<String>(&row, "text"));
         let actual =
@@ -146,8 +146,9 @@ fn keys_bind_as_in_spring() {
         } else {
             Kind::File
         };
-        let environment = environment_of(kind, &[(&cell::<String>(&row, "key"), "v")]);
-        let (view, mut problems) = (environment.all(), Problems::default());
+        let environment = environment_with(kind, &[(&cell::<String>(&row, "key"), "v")]);
+        let view = environment.all();
+        let mut problems = Problems::default();
         let cursor = view.at(&row["name"]);
         let bound = match row["target"].as_str() {
             "string" => json!(view.bind::<Option<String>>(&cursor, &mut problems)),
@@ -178,7 +179,8 @@ fn durations_and_sizes_read_as_in_spring() {
             _ => units::size(&text, units::size_unit(&unit).unwrap_or(1)).map(i128::from),
         };
         // Whether a text that does not parse is an error, or leaves the setting unset, is the binder's call.
-        let (environment, mut problems) = (environment_of(Kind::File, &[("a", &text)]), Problems::default());
+        let environment = environment_with(Kind::File, &[("a", &text)]);
+        let mut problems = Problems::default();
         let view = environment.all();
         let is_unset = match row["type"].as_str() {
             "duration" => view
@@ -210,7 +212,7 @@ fn the_units_that_spring_refuses_are_accepted() {
     );
 }
 
-/// Through a real file, so that its decoding counts too.
+/// Reads the text from a real file, so that decoding is tested too.
 fn documents(ending: &str, text: &str) -> Value {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, text).unwrap();

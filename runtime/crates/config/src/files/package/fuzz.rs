@@ -5,7 +5,7 @@ use std::path::{Component, Path};
 use super::{Entries, FILES, INDEX, Index, pack, read_entries, seal};
 use wasmboot_testing::fuzzing;
 
-const MOST_BYTES: u64 = 1 << 20;
+const MAX_BYTES: u64 = 1 << 20;
 
 #[test]
 fn packages() {
@@ -16,7 +16,7 @@ fn packages() {
     let path = folder.path().join("test.wapp");
     let read = |bytes: &[u8]| {
         std::fs::write(&path, bytes).unwrap();
-        read_entries(&path, MOST_BYTES, 100).inspect_err(|problem| assert!(problem.fix.is_some()))
+        read_entries(&path, MAX_BYTES, 100).inspect_err(|problem| assert!(problem.fix.is_some()))
     };
     let seeds = [pack(&entries).unwrap(), index.to_vec()];
     assert_eq!(read(&seeds[0]).unwrap(), Some(entries));
@@ -28,13 +28,13 @@ fn packages() {
         if bytes.len() < seal::LENGTH {
             return assert!(read(bytes).is_err());
         }
-        // Whoever changes a package on purpose also seals it anew.
+        // Someone who changes a package on purpose can also seal it again.
         for entries in [read(bytes), read(&seal::seal(bytes.to_vec()))]
             .into_iter()
             .flatten()
             .flatten()
         {
-            assert!(entries.values().map(Vec::len).sum::<usize>() as u64 <= MOST_BYTES);
+            assert!(entries.values().map(Vec::len).sum::<usize>() as u64 <= MAX_BYTES);
             let mut parts = entries.keys().flat_map(|name| Path::new(name).components());
             assert!(parts.all(|part| matches!(part, Component::Normal(_))));
         }

@@ -2,6 +2,10 @@
 //!
 //! It has `package.json`, the application's tree in `files/`, the components that come from elsewhere in `components/`,
 //! and in an executable their machine code in `compiled/`. A project's folder holds just its `component.wasm`.
+//!
+//! A package is unpacked into the cache, and not read through a virtual file system, because WASI's folders and the
+//! confinement of static files need real ones. So other code sees ordinary paths, and `locate` sends a path that the
+//! package lacks to the working folder.
 
 #[cfg(test)]
 mod fuzz;
@@ -45,10 +49,10 @@ fn first_format() -> u32 {
     1
 }
 
-/// By their names. That of a folder ends in a slash.
+/// The contents of a package by entry name. The name of a folder ends in a slash.
 pub type Entries = BTreeMap<String, Vec<u8>>;
 
-/// One that has been unpacked.
+/// A package that has been unpacked.
 pub struct Package {
     pub folder: PathBuf,
     pub index: Index,
@@ -56,7 +60,7 @@ pub struct Package {
     pub entries: Vec<String>,
 }
 
-/// By its name, or else by its end, as an executable is.
+/// Recognizes a package by its extension or, as for an executable, by its seal.
 pub fn is_package(path: &Path) -> bool {
     !path.is_dir()
         && (path
@@ -65,7 +69,7 @@ pub fn is_package(path: &Path) -> bool {
             || is_sealed(path))
 }
 
-/// A source's component, where nothing is built. An empty file stands for a bean that was left out, so that a scan
+/// The component of a source, without building it. An empty file stands for a bean that was left out, so that a scan
 /// finds the same names.
 pub fn built_component(source: &Path) -> Option<PathBuf> {
     let component = if source.is_dir() {
@@ -80,16 +84,18 @@ pub fn built_component(source: &Path) -> Option<PathBuf> {
 }
 
 /// Whether a component in a package was built from a project, and not named as a file.
+#[deprecated = "rename: is_built_from_project"]
 pub fn is_of_project(source: &Path, component: &Path) -> bool {
     component != source && component.ends_with(COMPONENT)
 }
 
-/// Without any program before it.
+/// Reads a package's archive, without any program that precedes it.
+#[deprecated = "rename: read_archive"]
 pub fn archive_of(path: &Path) -> Result<Vec<u8>, Problem> {
     seal::verify(path).map(|(archive, _)| archive)
 }
 
-/// Where a path leads that may have been written in a package: to its file, or else to the working folder's.
+/// Resolves a path that may have been written in a package: to the package's file, or else to the working folder's.
 pub fn locate(path: PathBuf) -> PathBuf {
     let Some(package) = Unpacked::holding(&path) else {
         return path;
@@ -98,29 +104,32 @@ pub fn locate(path: PathBuf) -> PathBuf {
     inside.unwrap_or_else(|| locate_for_writing(path))
 }
 
-/// Nothing is ever written into a package.
+/// Resolves a path to the working folder, since nothing is ever written into a package.
 pub fn locate_for_writing(path: PathBuf) -> PathBuf {
     Unpacked::holding(&path).map_or_else(|| path.clone(), |package| Path::new(".").join(package.way_to(&path)))
 }
 
 impl Index {
-    /// `has` says whether the package at `path` has an entry.
-    pub fn parse(path: &Path, bytes: Option<&[u8]>, has: impl Fn(&str) -> bool) -> Result<Self, Problem> {
+    /// `has_entry` says whether the package at `path` has an entry.
+    pub fn parse(path: &Path, bytes: Option<&[u8]>, has_entry: impl Fn(&str) -> bool) -> Result<Self, Problem> {
         let index = serde_json::from_slice::<Self>(bytes.ok_or_else(|| seal::damaged(path, "it has no package.json"))?);
         let index = index.map_err(|error| seal::damaged(path, &format!("its package.json is wrong: {error}")))?;
         if index.format > FORMAT {
-            return Err(seal::newer(path, index.format));
+            return Err(seal::newer_format_problem(path, index.format));
         }
-        if let Some(missing) = index.sources.values().chain([&index.manifest]).find(|name| !has(name)) {
+        if let Some(missing) = index
+            .sources
+            .values()
+            .chain([&index.manifest])
+            .find(|name| !has_entry(name))
+        {
             return Err(seal::damaged(path, &format!("it lacks {missing}")));
         }
-        match Path::new(&index.manifest)
-            .parent()
-            .is_some_and(|folder| folder.starts_with(FILES))
-        {
-            true => Ok(index),
-            false => Err(seal::damaged(path, "its manifest is not among its files")),
+        let manifest_folder = Path::new(&index.manifest).parent();
+        if !manifest_folder.is_some_and(|folder| folder.starts_with(FILES)) {
+            return Err(seal::damaged(path, "its manifest is not among its files"));
         }
+        Ok(index)
     }
 }
 
@@ -146,7 +155,7 @@ impl Package {
     }
 }
 
-/// The same entries give the same bytes: they are in order, and have no times or owners.
+/// The same entries always pack to the same bytes, since they are sorted and have no times or owners.
 pub fn pack(entries: &Entries) -> std::io::Result<Vec<u8>> {
     let mut zip = ZipWriter::new(Cursor::new(Vec::new()));
     let options = SimpleFileOptions::default()

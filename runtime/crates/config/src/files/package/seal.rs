@@ -1,6 +1,7 @@
-//! The last bytes of a package: `wasmboot-package FORMAT LENGTH DIGEST`, where the digest is the BLAKE3 of the so many
-//! bytes before them. Whatever comes earlier still, such as a program, is no part of it. A later format must keep the
-//! mark and its number where they are, and may change all else.
+//! The last bytes of a package: `wasmboot-package FORMAT LENGTH DIGEST`.
+//!
+//! The digest is the BLAKE3 hash of the LENGTH bytes before the seal. Whatever precedes those, such as a program, is
+//! not part of the package. A later format must keep the mark and its number where they are, and may change all else.
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
@@ -13,7 +14,7 @@ use crate::files::unreadable;
 const MARK: &str = "wasmboot-package";
 pub(super) const LENGTH: usize = MARK.len() + 1 + 4 + 1 + 16 + 1 + 64;
 
-/// `archive` ends in room for it.
+/// Writes the seal over the last `LENGTH` bytes of `archive`, which must be reserved for it.
 pub(super) fn seal(mut archive: Vec<u8>) -> Vec<u8> {
     archive.truncate(archive.len() - LENGTH);
     let seal = format!("{MARK} {FORMAT:04} {:016} {}", archive.len(), blake3::hash(&archive));
@@ -21,7 +22,7 @@ pub(super) fn seal(mut archive: Vec<u8>) -> Vec<u8> {
     archive
 }
 
-/// The format, and the bytes after it.
+/// Returns the format, and the rest of the seal.
 fn read(file: &mut File) -> Option<(u32, Vec<u8>)> {
     let mut bytes = [0; LENGTH];
     file.seek(SeekFrom::End(-(LENGTH as i64)))
@@ -48,25 +49,24 @@ pub(super) fn damaged(path: &Path, reason: &str) -> Problem {
     .fix("copy it again, or make it anew with `wasmboot package`")
 }
 
-pub(super) fn newer(path: &Path, format: u32) -> Problem {
+pub(super) fn newer_format_problem(path: &Path, format: u32) -> Problem {
     let shown = display_path(path);
     let message = format!("the package {shown} is of the format {format}, and this wasmboot reads {FORMAT}");
     Problem::error("newer-format", message).fix("install the wasmboot that made it, or a later one")
 }
 
-/// Gives the archive, as it was when it was checked, and its digest.
+/// Returns the archive, exactly as it was verified, and its digest.
 pub(super) fn verify(path: &Path) -> Result<(Vec<u8>, blake3::Hash), Problem> {
     let failed = |error| unreadable(path, &error);
     let size = path.metadata().map_err(failed)?.len();
-    let sealed = path
-        .is_file()
-        .then(|| File::open(path))
-        .transpose()
-        .map_err(failed)?
-        .and_then(|mut file| Some((read(&mut file)?, file)));
-    let ((format, rest), mut file) = sealed.ok_or_else(|| damaged(path, "it is cut short, or is no package at all"))?;
+    let not_a_package = || damaged(path, "it is cut short, or is no package at all");
+    if !path.is_file() {
+        return Err(not_a_package());
+    }
+    let mut file = File::open(path).map_err(failed)?;
+    let (format, rest) = read(&mut file).ok_or_else(not_a_package)?;
     if format > FORMAT {
-        return Err(newer(path, format));
+        return Err(newer_format_problem(path, format));
     }
     let (length, digest) = length_and_digest(&rest)
         .filter(|_| format > 0)
@@ -78,8 +78,8 @@ pub(super) fn verify(path: &Path) -> Result<(Vec<u8>, blake3::Hash), Problem> {
     file.seek(SeekFrom::Start(start))
         .and_then(|_| file.read_to_end(&mut archive))
         .map_err(failed)?;
-    match archive.get(..length as usize).map(blake3::hash) == Some(digest) {
-        true => Ok((archive, digest)),
-        false => Err(damaged(path, "its contents do not fit its checksum")),
+    if archive.get(..length as usize).map(blake3::hash) != Some(digest) {
+        return Err(damaged(path, "its contents do not fit its checksum"));
     }
+    Ok((archive, digest))
 }

@@ -4,9 +4,9 @@
 use std::fs::{self, File};
 use std::io::{self, Cursor, Read};
 use std::path::{Component, Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
+use parking_lot::Mutex;
 use zip::ZipArchive;
 use zip::read::ZipFile;
 
@@ -16,41 +16,42 @@ use crate::diagnostics::Problem;
 use crate::files::{in_the_cache, remove_strays, unwritable, write_whole};
 use crate::policy::Policy;
 
-const MOST_BYTES: u64 = 8 << 30;
-const MOST_ENTRIES: usize = 200_000;
-const MOST_DEPTH: usize = 64;
-const KEPT_UNUSED: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAX_BYTES: u64 = 8 << 30;
+const MAX_ENTRIES: usize = 200_000;
+const MAX_DEPTH: usize = 64;
+const RETENTION: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// The locks that keep other processes from removing what this one uses.
 static IN_USE: Mutex<Vec<(PathBuf, File)>> = Mutex::new(Vec::new());
 
-/// Gives the folder, and the names of the entries.
+/// Returns the folder, and the names of the entries.
 pub(super) fn unpack(path: &Path) -> Result<(PathBuf, Vec<String>), Problem> {
     let (bytes, digest) = verify(path)?;
     let broken = |error: zip::result::ZipError| damaged(path, &error.to_string());
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(broken)?;
-    if archive.len() > MOST_ENTRIES || archive.decompressed_size().is_none_or(|size| size > MOST_BYTES.into()) {
+    if archive.len() > MAX_ENTRIES || archive.decompressed_size().is_none_or(|size| size > MAX_BYTES.into()) {
         return Err(damaged(
             path,
-            &format!("it claims more than {MOST_ENTRIES} files or 8 GiB"),
+            &format!("it claims more than {MAX_ENTRIES} files or 8 GiB"),
         ));
     }
     let mut names = Vec::new();
     for at in 0..archive.len() {
-        names.push(name_of(path, &archive.by_index_raw(at).map_err(broken)?)?);
+        names.push(entry_name(path, &archive.by_index_raw(at).map_err(broken)?)?);
     }
     let folder = in_the_cache("packages", |cache| {
         let folder = cache.join(&digest.to_hex()[..32]);
-        hold(&folder)
+        lock_in_use(&folder)
             .and_then(|()| remove_strays(&folder, names.iter().map(String::as_str)))
             .map_err(|error| unwritable(&folder, &error))?;
         remove_unused(cache);
         for (at, name) in names.iter().enumerate() {
-            let (mut entry, target) = (archive.by_index(at).map_err(broken)?, folder.join(name));
+            let mut entry = archive.by_index(at).map_err(broken)?;
+            let target = folder.join(name);
             if entry.is_dir() {
                 fs::create_dir_all(&target).map_err(|error| unwritable(&target, &error))?;
             } else if checksum(&target).ok() != Some((entry.size(), entry.crc32())) {
-                let contents = contents_of(path, name, &mut entry)?;
+                let contents = entry_contents(path, name, &mut entry)?;
                 write_whole(&target, 0o444, |file| file.write_all(&contents))?;
             }
         }
@@ -59,24 +60,24 @@ pub(super) fn unpack(path: &Path) -> Result<(PathBuf, Vec<String>), Problem> {
     Ok((folder, names))
 }
 
-/// All of it in memory, and nothing in the cache. `None` if it has more than so many bytes or entries.
-pub fn read_entries(path: &Path, most_bytes: u64, most_entries: usize) -> Result<Option<Entries>, Problem> {
+/// Reads all entries into memory, without using the cache. Returns `None` if the package exceeds either limit.
+pub fn read_entries(path: &Path, max_bytes: u64, max_entries: usize) -> Result<Option<Entries>, Problem> {
     let broken = |error: zip::result::ZipError| damaged(path, &error.to_string());
     let mut archive = ZipArchive::new(Cursor::new(verify(path)?.0)).map_err(broken)?;
-    if archive.len() > most_entries || archive.decompressed_size().is_none_or(|size| size > most_bytes.into()) {
+    if archive.len() > max_entries || archive.decompressed_size().is_none_or(|size| size > max_bytes.into()) {
         return Ok(None);
     }
     let mut entries = Entries::new();
     for at in 0..archive.len() {
         let mut entry = archive.by_index(at).map_err(broken)?;
-        let name = name_of(path, &entry)?;
-        let contents = contents_of(path, &name, &mut entry)?;
+        let name = entry_name(path, &entry)?;
+        let contents = entry_contents(path, &name, &mut entry)?;
         entries.insert(name, contents);
     }
     Ok(Some(entries))
 }
 
-fn name_of(path: &Path, entry: &ZipFile<'_, impl Read>) -> Result<String, Problem> {
+fn entry_name(path: &Path, entry: &ZipFile<'_, impl Read>) -> Result<String, Problem> {
     let name = entry
         .name()
         .map_err(|error| damaged(path, &error.to_string()))?
@@ -88,22 +89,24 @@ fn name_of(path: &Path, entry: &ZipFile<'_, impl Read>) -> Result<String, Proble
     if !is_plain || entry.is_symlink() {
         return Err(damaged(path, &format!("its entry {name:?} leads out of it")));
     }
-    if name.matches('/').count() > MOST_DEPTH {
+    if name.matches('/').count() > MAX_DEPTH {
         return Err(damaged(
             path,
-            &format!("one of its entries is more than {MOST_DEPTH} folders deep"),
+            &format!("one of its entries is more than {MAX_DEPTH} folders deep"),
         ));
     }
     Ok(name)
 }
 
-fn contents_of(path: &Path, name: &str, entry: &mut ZipFile<'_, impl Read>) -> Result<Vec<u8>, Problem> {
-    let (size, mut contents) = (entry.size(), Vec::new());
+fn entry_contents(path: &Path, name: &str, entry: &mut ZipFile<'_, impl Read>) -> Result<Vec<u8>, Problem> {
+    let size = entry.size();
+    let mut contents = Vec::new();
     let read = entry.take(size + 1).read_to_end(&mut contents);
-    match read.map_err(|error| damaged(path, &format!("{name}: {error}")))? as u64 == size {
-        true => Ok(contents),
-        false => Err(damaged(path, &format!("{name} is not of its stated size"))),
+    let length = read.map_err(|error| damaged(path, &format!("{name}: {error}")))?;
+    if length as u64 != size {
+        return Err(damaged(path, &format!("{name} is not of its stated size")));
     }
+    Ok(contents)
 }
 
 fn checksum(path: &Path) -> io::Result<(u64, u32)> {
@@ -111,36 +114,30 @@ fn checksum(path: &Path) -> io::Result<(u64, u32)> {
     Ok((io::copy(&mut reader, &mut io::sink())?, reader.crc().sum()))
 }
 
-fn hold(folder: &Path) -> io::Result<()> {
+fn lock_in_use(folder: &Path) -> io::Result<()> {
     let lock = File::options()
         .create(true)
         .append(true)
         .open(folder.with_extension("lock"))?;
     lock.lock_shared()?;
     lock.set_modified(SystemTime::now())?;
-    let mut in_use = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut in_use = IN_USE.lock();
     in_use.retain(|(known, _)| known != folder);
     in_use.push((folder.to_owned(), lock));
     Ok(())
 }
 
-/// A lock's own file stays, since another process may be waiting for it.
+/// Removes the packages that no process has used for a while. The lock file stays, since another process may be
+/// waiting for it.
 fn remove_unused(cache: &Path) {
-    for folder in Policy::process()
-        .list(cache)
-        .unwrap_or_default()
-        .into_iter()
-        .filter(|path| path.is_dir())
-    {
-        let is_old = |lock: &File| {
-            lock.metadata()
-                .and_then(|lock| lock.modified())
-                .is_ok_and(|used| used.elapsed().is_ok_and(|age| age > KEPT_UNUSED))
+    let entries = Policy::process().list(cache).unwrap_or_default();
+    for folder in entries.into_iter().filter(|path| path.is_dir()) {
+        let Ok(lock) = File::open(folder.with_extension("lock")) else {
+            continue;
         };
-        if let Some(_lock) = File::open(folder.with_extension("lock"))
-            .ok()
-            .filter(|lock| is_old(lock) && lock.try_lock().is_ok())
-        {
+        let last_used = lock.metadata().and_then(|metadata| metadata.modified());
+        let is_expired = last_used.is_ok_and(|time| time.elapsed().is_ok_and(|age| age > RETENTION));
+        if is_expired && lock.try_lock().is_ok() {
             _ = fs::remove_dir_all(folder);
         }
     }

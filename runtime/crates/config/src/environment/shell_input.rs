@@ -1,4 +1,4 @@
-//! Variables and arguments, which a shell has passed on with the false spaces and quotes that it took for text.
+//! Checks variables and arguments for lookalike spaces and quotes, which a shell passes on as text.
 
 use super::cursor::Found;
 use super::formats::lookalikes;
@@ -29,7 +29,7 @@ pub(super) fn check_argument(property: &Property) -> Result<(), Problem> {
     }
 }
 
-/// It is an error only for one of wasmboot's own, since any other may be another program's.
+/// A lookalike in a name is an error only in one of wasmboot's own variables, since any other may be another program's.
 pub(super) fn check_variable_name(property: &Property) -> Result<(), Problem> {
     let Some(found) = lookalikes::in_key(&property.name) else {
         return Ok(());
@@ -44,11 +44,11 @@ pub(super) fn check_variable_name(property: &Property) -> Result<(), Problem> {
     Err(problem(&found, "name", property).with_severity(severity))
 }
 
-/// A variable's value is checked when it is used, since most are other programs'.
-pub(super) fn check_use(found: Found<'_>) -> Result<(), Problem> {
+/// A variable's value is checked only when it is used, since most variables are other programs'.
+pub(super) fn check_variable_value(found: Found<'_>) -> Result<(), Problem> {
     let property = found.property;
-    let is_of_the_process = found.source.kind == Kind::Variables && matches!(property.place, Place::Named(_));
-    if !is_of_the_process || property.text.is_ascii() {
+    let is_process_variable = found.source.kind == Kind::Variables && matches!(property.place, Place::Named(_));
+    if !is_process_variable || property.text.is_ascii() {
         return Ok(());
     }
     if property.text.contains(char::REPLACEMENT_CHARACTER) {

@@ -8,6 +8,7 @@ use super::key::{Key, uniform, words};
 use super::source::Kind;
 
 /// The tables that belong to wasmboot. A bean of such a name does not get to read them.
+#[deprecated = "rename: RESERVED_TABLES"]
 pub const OWN_TABLES: [&str; 8] = [
     "app",
     "beans",
@@ -34,7 +35,9 @@ impl<'a> FromIterator<&'a str> for BeanNames {
     }
 }
 
+/// The properties that one bean may read: those under its own name, and those that it is granted.
 #[derive(Debug)]
+#[deprecated = "rename: ConfigAccess"]
 pub struct Reach {
     pub bean: String,
     /// The prefixes in `allow.config`.
@@ -52,14 +55,14 @@ impl Reach {
             || (elements.len() > 1 && elements[0] == uniform(&self.bean) && self.owns(found))
     }
 
-    pub(super) fn is_named_like_own_table(&self) -> bool {
+    pub(super) fn is_named_like_reserved_table(&self) -> bool {
         OWN_TABLES.contains(&uniform(&self.bean).as_str())
     }
 
     /// Whether a property that matches the bean's name in a relaxed way is really meant for it.
     pub(super) fn owns(&self, found: Found<'_>) -> bool {
         let own = uniform(&self.bean);
-        if self.is_named_like_own_table() {
+        if self.is_named_like_reserved_table() {
             return false;
         }
         if found.source.kind != Kind::Variables {

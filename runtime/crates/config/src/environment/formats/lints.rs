@@ -7,7 +7,7 @@ use crate::files::format_1;
 const CURLY_QUOTES: [char; 5] = ['“', '”', '„', '‘', '’'];
 pub(super) const PATH_FIX: &str = "use forward slashes, or double each backslash";
 
-/// For a value in which the format gives backslashes a meaning.
+/// Warns of a Windows path, in a format that gives backslashes a meaning.
 pub(super) fn check_backslashes(property: &Property, problems: &mut Problems) {
     let Place::File(file, span) = &property.place else {
         return;
@@ -32,7 +32,7 @@ pub(super) fn is_windows_path(written: &str) -> bool {
     has_lone_backslash && (is_drive || is_file || matches!(first, "." | ".."))
 }
 
-/// For a value of a format without quotes, where straight ones would be a part of it too.
+/// Warns of curly quotes around a value, in a format that has no quotes at all.
 pub(super) fn check_quotes(property: &Property, problems: &mut Problems) {
     let text = property.text.trim();
     if text.starts_with(CURLY_QUOTES) && text.ends_with(CURLY_QUOTES) {
@@ -42,7 +42,7 @@ pub(super) fn check_quotes(property: &Property, problems: &mut Problems) {
     }
 }
 
-/// For a value in a file that shells read too, where `${A:-b}` has the default `b`.
+/// Refuses `${A:-b}` in a file that shells read too. To a shell its default is `b`, and to wasmboot `-b`.
 pub(super) fn check_shell_default(property: &Property, problems: &mut Problems) {
     let mut placeholders = property
         .text

@@ -1,8 +1,9 @@
-//! The packages that this process has unpacked, so that a path in one is shown by the package's name, and one that the
-//! package lacks can be looked for outside.
+//! The packages that this process has unpacked. A path in one is displayed under the package's name, and a file that
+//! the package lacks is looked for outside it.
 
 use std::path::{Component, Path, PathBuf};
-use std::sync::{PoisonError, RwLock};
+
+use parking_lot::RwLock;
 
 static UNPACKED: RwLock<Vec<Unpacked>> = RwLock::new(Vec::new());
 
@@ -17,31 +18,34 @@ pub struct Unpacked {
 
 impl Unpacked {
     pub fn register(self) {
-        let mut all = UNPACKED.write().unwrap_or_else(PoisonError::into_inner);
+        let mut all = UNPACKED.write();
         all.retain(|known| known.root != self.root);
         all.push(self);
     }
 
+    #[deprecated = "rename: containing"]
     pub fn holding(path: &Path) -> Option<Self> {
-        let all = UNPACKED.read().unwrap_or_else(PoisonError::into_inner);
+        let all = UNPACKED.read();
         all.iter().find(|package| path.starts_with(&package.root)).cloned()
     }
 
-    /// The way to a path from the manifest's folder.
+    /// A path relative to the manifest's folder.
+    #[deprecated = "rename: relative_path"]
     pub fn way_to(&self, path: &Path) -> PathBuf {
         let path = without_dots(path);
         let common = self
             .home
             .components()
             .zip(path.components())
-            .take_while(|(own, theirs)| own == theirs)
+            .take_while(|(in_home, in_path)| in_home == in_path)
             .count();
         let up = self.home.components().skip(common).map(|_| Component::ParentDir);
         up.chain(path.components().skip(common)).collect()
     }
 }
 
-/// Resolves `.` and `..` by the text alone. A relative path keeps those that lead out of it.
+/// Resolves `.` and `..` without looking at the file system. A relative path keeps the `..` that lead out of it.
+#[deprecated = "rename: normalize_path"]
 pub fn without_dots(path: &Path) -> PathBuf {
     let mut parts = Vec::new();
     for part in path.components().filter(|part| *part != Component::CurDir) {

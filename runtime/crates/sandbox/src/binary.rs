@@ -1,105 +1,87 @@
-//! A component's file, read and understood.
+//! Reads a component's file, and keeps its digest and its types.
 
 use std::collections::VecDeque;
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use blake3::Hash;
-
-use super::engine::Code;
-use super::interned::Interned;
-use super::{World, cache, compiler};
+use parking_lot::Mutex;
 use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmboot_config::environment::Size;
-use wasmboot_config::files;
-use wasmboot_config::tenancy::{self, Tenancy};
+use wasmboot_config::policy::{Isolation, Policy, block_in_place};
+
+use super::engine::CompiledComponent;
+use super::weak_map::WeakMap;
+use super::{World, cache, compiler};
 
 const MAX_COMPONENT_MIB: u64 = 512;
-const MOST_STAMPS: usize = 64;
+const MAX_CACHED_DIGESTS: usize = 64;
 
-static WORLDS: LazyLock<Interned<Hash, World>> = LazyLock::new(Interned::default);
+static WORLDS: LazyLock<WeakMap<Hash, World>> = LazyLock::new(WeakMap::default);
 
-/// One context's view of a component. What follows from its contents alone is shared with all others.
+/// One application's view of a component. What depends only on the contents is shared with all other applications.
 pub struct Binary {
     pub path: PathBuf,
     pub digest: Hash,
     pub world: Arc<World>,
-    /// Let go of once it is compiled, since a Python guest is tens of megabytes. A tenant's are never kept.
+    /// It decides where the component is compiled, and within which limits.
+    pub(super) policy: Arc<Policy>,
+    /// The contents are dropped once they are compiled, since a Python guest is tens of megabytes. Those of an untrusted
+    /// component are never cached.
     bytes: Mutex<Option<Vec<u8>>>,
-    /// A failure is kept here and not by digest, since it may be down to this tenant's limits.
-    pub(super) code: OnceLock<Result<Arc<Code>, Problem>>,
+    /// A failure is stored here and not by digest, since this policy's limits may have caused it.
+    pub(super) compiled: OnceLock<Result<Arc<CompiledComponent>, Problem>>,
 }
 
 impl Binary {
     pub fn read(path: &Path) -> Result<Self, Problem> {
-        match tenancy::current() {
-            Some(tenancy) => Self::read_for(&tenancy, path),
-            None => Self::new(path, files::read(path, MAX_COMPONENT_MIB)?),
+        Self::load(path, &wasmboot_config::tenancy::or_process())
+    }
+
+    /// Reads a component within the confinement and the limits of a policy.
+    pub fn load(path: &Path, policy: &Arc<Policy>) -> Result<Self, Problem> {
+        match policy.compiler {
+            Isolation::InProcess => Self::from_trusted(path, policy.read(path, MAX_COMPONENT_MIB)?, policy),
+            Isolation::WorkerProcess => {
+                let (digest, world) = inspect_untrusted(path, policy)?;
+                Ok(Self::from_parts(path, digest, world, None, policy))
+            }
         }
     }
 
-    /// For bytes that the host trusts.
+    /// Reads a component from memory. The bytes must be trusted, since they are parsed and compiled in this process.
     pub fn new(path: &Path, bytes: Vec<u8>) -> Result<Self, Problem> {
-        let digest = blake3::hash(&bytes);
-        let world = WORLDS
-            .get(&digest)
-            .map_or_else(|| read_world(path, digest, &bytes), Ok)?;
-        Ok(Self::of(path, digest, world, Some(bytes)))
+        Self::from_trusted(path, bytes, Policy::process())
     }
 
-    fn of(path: &Path, digest: Hash, world: Arc<World>, bytes: Option<Vec<u8>>) -> Self {
+    fn from_trusted(path: &Path, bytes: Vec<u8>, policy: &Arc<Policy>) -> Result<Self, Problem> {
+        let digest = blake3::hash(&bytes);
+        let world = match WORLDS.get(&digest) {
+            Some(world) => world,
+            None => read_world(path, digest, &bytes)?,
+        };
+        Ok(Self::from_parts(path, digest, world, Some(bytes), policy))
+    }
+
+    fn from_parts(path: &Path, digest: Hash, world: Arc<World>, bytes: Option<Vec<u8>>, policy: &Arc<Policy>) -> Self {
         Self {
             path: path.to_owned(),
             digest,
             world,
+            policy: policy.clone(),
             bytes: Mutex::new(bytes),
-            code: OnceLock::new(),
+            compiled: OnceLock::new(),
         }
     }
 
-    fn read_for(tenancy: &Tenancy, path: &Path) -> Result<Self, Problem> {
-        if !tenancy.fence.may_read(path) {
-            return Err(tenancy.fence.refusal(path));
-        }
-        let metadata = path.metadata().map_err(|error| files::unreadable(path, &error))?;
-        check_size(tenancy, path, metadata.len())?;
-        let (stamps, stamp) = (
-            tenancy.account.parts.get_or(Stamps::default),
-            stamp(tenancy, path, &metadata),
-        );
-        if let Some(digest) = stamp.and_then(|stamp| stamps.digest(stamp))
-            && let Some(world) = WORLDS.get(&digest)
-        {
-            return Ok(Self::of(path, digest, world, None));
-        }
-        let (digest, world) = tenancy::block_here(|| Self::inspect(tenancy, path))?;
-        stamp.into_iter().for_each(|stamp| stamps.note(stamp, digest));
-        Ok(Self::of(path, digest, world, None))
-    }
-
-    fn inspect(tenancy: &Tenancy, path: &Path) -> Result<(Hash, Arc<World>), Problem> {
-        let bytes = files::read(path, MAX_COMPONENT_MIB)?;
-        check_size(tenancy, path, bytes.len() as u64)?;
-        let digest = blake3::hash(&bytes);
-        let world = match WORLDS.get(&digest) {
-            Some(world) => world,
-            None if cache::is_inspected(&digest) => read_world(path, digest, &bytes)?,
-            None => {
-                compiler::inspect(tenancy, path, &bytes)?;
-                read_world(path, digest, &bytes).inspect(|_| cache::note_inspected(&digest))?
-            }
-        };
-        Ok((digest, world))
-    }
-
-    /// Its contents, read again if they were not kept.
+    /// Returns the contents, and reads them again if they are not cached.
     pub(super) fn take_bytes(&self) -> Result<Vec<u8>, Problem> {
-        if let Some(bytes) = self.forget_bytes() {
+        if let Some(bytes) = self.take_cached_bytes() {
             return Ok(bytes);
         }
-        let bytes = files::read(&self.path, MAX_COMPONENT_MIB)?;
+        let bytes = self.policy.read(&self.path, MAX_COMPONENT_MIB)?;
         if blake3::hash(&bytes) != self.digest {
             let message = format!("{} changed during the start", display_path(&self.path));
             return Err(Problem::error("unreadable", message).fix("start again"));
@@ -107,8 +89,8 @@ impl Binary {
         Ok(bytes)
     }
 
-    pub(super) fn forget_bytes(&self) -> Option<Vec<u8>> {
-        self.bytes.lock().unwrap_or_else(PoisonError::into_inner).take()
+    pub(super) fn take_cached_bytes(&self) -> Option<Vec<u8>> {
+        self.bytes.lock().take()
     }
 }
 
@@ -116,53 +98,91 @@ fn read_world(path: &Path, digest: Hash, bytes: &[u8]) -> Result<Arc<World>, Pro
     Ok(WORLDS.insert(digest, World::read(bytes, &display_path(path))?))
 }
 
-fn check_size(tenancy: &Tenancy, path: &Path, size: u64) -> Result<(), Problem> {
-    let most = Size(tenancy.bounds().component_size);
-    if size <= most.0 {
+/// Returns a component's digest and types. The file is not read if it is unchanged and its types are in memory.
+fn inspect_untrusted(path: &Path, policy: &Policy) -> Result<(Hash, Arc<World>), Problem> {
+    policy.check_readable(path)?;
+    let metadata = path.metadata().map_err(|error| policy.unreadable(path, &error))?;
+    check_size(path, metadata.len(), policy)?;
+    let digests = policy.account.parts.get_or(DigestCache::default);
+    let fingerprint = fingerprint(path, &metadata, policy);
+    if let Some(digest) = fingerprint.and_then(|fingerprint| digests.get(fingerprint))
+        && let Some(world) = WORLDS.get(&digest)
+    {
+        return Ok((digest, world));
+    }
+    let (digest, world) = block_in_place(|| read_untrusted(path, policy))?;
+    if let Some(fingerprint) = fingerprint {
+        digests.insert(fingerprint, digest);
+    }
+    Ok((digest, world))
+}
+
+/// Parses the types in this process only after a worker process has shown that this is affordable.
+fn read_untrusted(path: &Path, policy: &Policy) -> Result<(Hash, Arc<World>), Problem> {
+    let bytes = policy.read(path, MAX_COMPONENT_MIB)?;
+    check_size(path, bytes.len() as u64, policy)?;
+    let digest = blake3::hash(&bytes);
+    if let Some(world) = WORLDS.get(&digest) {
+        return Ok((digest, world));
+    }
+    if cache::is_inspected(&digest) {
+        return Ok((digest, read_world(path, digest, &bytes)?));
+    }
+    compiler::inspect(policy, path, &bytes)?;
+    let world = read_world(path, digest, &bytes)?;
+    cache::mark_inspected(&digest);
+    Ok((digest, world))
+}
+
+fn check_size(path: &Path, size: u64, policy: &Policy) -> Result<(), Problem> {
+    let max_size = Size(policy.limits.component_size);
+    if size <= max_size.0 {
         return Ok(());
     }
     let message = format!(
-        "{} is larger than `tenants.limits.component-size`, {most}",
+        "{} is larger than `tenants.limits.component-size`, {max_size}",
         display_path(path)
     );
     Err(Problem::error("too-large", message)
         .fix("build it for release and without debug information, or have the host raise the limit"))
 }
 
-/// Stands for the contents of a copy that the host made. The files that the tenant writes and the folders that the host
-/// lends have none, since they can change twice within one tick of the file system's clock.
-fn stamp(tenancy: &Tenancy, path: &Path, metadata: &Metadata) -> Option<Hash> {
-    if path.starts_with(tenancy.account.files()) || !path.iter().any(|name| name == "versions") {
+/// Identifies the contents of a file in a version that the host has copied, by its metadata. Files that the tenant writes
+/// and the host's shared folders have no fingerprint, since they can change twice within one tick of the file system's
+/// clock.
+fn fingerprint(path: &Path, metadata: &Metadata, policy: &Policy) -> Option<Hash> {
+    if path.starts_with(policy.account.files()) || !path.iter().any(|name| name == "versions") {
         return None;
     }
-    let mut stamp = blake3::Hasher::new();
-    let changed = [metadata.ctime(), metadata.ctime_nsec()].map(i64::cast_unsigned);
-    for number in [metadata.dev(), metadata.ino(), metadata.len()]
-        .into_iter()
-        .chain(changed)
-    {
-        stamp.update(&number.to_le_bytes());
+    let numbers = [
+        metadata.dev(),
+        metadata.ino(),
+        metadata.len(),
+        metadata.ctime().cast_unsigned(),
+        metadata.ctime_nsec().cast_unsigned(),
+    ];
+    let mut hasher = blake3::Hasher::new();
+    for number in numbers {
+        hasher.update(&number.to_le_bytes());
     }
-    Some(stamp.update(path.as_os_str().as_encoded_bytes()).finalize())
+    Some(hasher.update(path.as_os_str().as_encoded_bytes()).finalize())
 }
 
-/// The digests of a tenant's latest files by their stamps, so that it reads none of them when it wakes.
+/// The digests of an account's most recent files by their fingerprints, so that a tenant reads none of them when it wakes.
 #[derive(Default)]
-struct Stamps(Mutex<VecDeque<(Hash, Hash)>>);
+struct DigestCache(Mutex<VecDeque<(Hash, Hash)>>);
 
-impl Stamps {
-    fn digest(&self, stamp: Hash) -> Option<Hash> {
-        let known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        known
-            .iter()
-            .find(|(known, _)| *known == stamp)
-            .map(|(_, digest)| *digest)
+impl DigestCache {
+    fn get(&self, fingerprint: Hash) -> Option<Hash> {
+        let entries = self.0.lock();
+        let (_, digest) = entries.iter().find(|(key, _)| *key == fingerprint)?;
+        Some(*digest)
     }
 
-    fn note(&self, stamp: Hash, digest: Hash) {
-        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        known.retain(|(known, _)| *known != stamp);
-        known.truncate(MOST_STAMPS - 1);
-        known.push_front((stamp, digest));
+    fn insert(&self, fingerprint: Hash, digest: Hash) {
+        let mut entries = self.0.lock();
+        entries.retain(|(key, _)| *key != fingerprint);
+        entries.truncate(MAX_CACHED_DIGESTS - 1);
+        entries.push_front((fingerprint, digest));
     }
 }

@@ -1,5 +1,6 @@
-//! Compiled components on disk.
+//! Caches compiled components on disk.
 //!
+//! An entry is named after the component's hash and the engine's configuration, which includes wasmtime's patch version.
 //! wasmtime runs precompiled code without checking it. So an entry is loaded only from a folder
 //! that nobody else can write to, and only if it ends in the checksum of its name and contents.
 //! Entries are written under another name and then renamed, so a reader never sees half of one.
@@ -11,30 +12,29 @@ use std::path::{Path, PathBuf};
 use std::sync::Once;
 use std::time::{Duration, SystemTime};
 
+use wasmboot_config::diagnostics::{display_path, io_reason};
+use wasmboot_config::files::{cache_folder, make_private_folder};
 use wasmtime::Engine;
 use wasmtime::component::Component;
 
-use wasmboot_config::diagnostics::{display_path, io_reason};
-use wasmboot_config::files::{cache_folder, make_private_folder};
-
 const DAY: Duration = Duration::from_secs(24 * 3600);
-const KEPT_UNUSED: Duration = DAY.saturating_mul(30);
+const MAX_UNUSED_AGE: Duration = DAY.saturating_mul(30);
 
-const MOST_BYTES: u64 = 4 << 30;
+const MAX_TOTAL_BYTES: u64 = 4 << 30;
 
-/// The ending of an empty file which says that a component is safe to read.
-const INSPECTED: &str = "inspected";
+/// The extension of an empty marker file, which records that a component's types are safe to read.
+const INSPECTED_EXTENSION: &str = "inspected";
 
 pub(super) struct Cache {
     folder: PathBuf,
     /// Differs between engines whose code is not interchangeable.
-    engine: u64,
-    /// What keeps one entry from being written keeps them all.
+    engine_hash: u64,
+    /// A failed write is logged only once, since its cause affects every entry.
     warning: Once,
 }
 
 impl Cache {
-    /// Without a cache everything still works, only more slowly.
+    /// Returns `None` if the folder is unusable. Without a cache everything still works, only more slowly.
     pub fn open(folder: Option<PathBuf>, engine: &Engine) -> Option<Self> {
         let Some(folder) = folder.map(|folder| folder.join("components")) else {
             tracing::warn!(
@@ -43,20 +43,21 @@ impl Cache {
             return None;
         };
         if let Err(error) = make_private_folder(&folder) {
-            warn(&folder, &error);
+            warn_unusable(&folder, &error);
             return None;
         }
         let mut hasher = std::hash::DefaultHasher::new();
         engine.precompile_compatibility_hash().hash(&mut hasher);
         Some(Self {
             folder,
-            engine: hasher.finish(),
+            engine_hash: hasher.finish(),
             warning: Once::new(),
         })
     }
 
+    /// Returns the path of an entry, and its checksum over the name so far.
     fn entry(&self, digest: &blake3::Hash) -> (PathBuf, blake3::Hasher) {
-        let name = format!("{digest}-{:016x}.cwasm", self.engine);
+        let name = format!("{digest}-{:016x}.cwasm", self.engine_hash);
         let mut checksum = blake3::Hasher::new();
         checksum.update(name.as_bytes());
         (self.folder.join(name), checksum)
@@ -65,7 +66,7 @@ impl Cache {
     pub fn load(&self, engine: &Engine, digest: &blake3::Hash) -> Option<Component> {
         let (path, checksum) = self.entry(digest);
         let file = File::open(&path).ok()?;
-        if !is_whole(&file, checksum).unwrap_or(false) {
+        if !has_valid_checksum(&file, checksum).unwrap_or(false) {
             tracing::warn!("{} is damaged, so its component is compiled again", display_path(&path));
             return None;
         }
@@ -75,10 +76,13 @@ impl Cache {
         // SAFETY: the checksum shows that this is what `store` wrote for this component and engine,
         // and an entry is only ever replaced, never changed in place.
         let mapped = unsafe { Component::deserialize_file(engine, &path) };
+        if let Ok(component) = mapped {
+            return Some(component);
+        }
         // A file cannot be mapped as code where its folder is mounted `noexec`.
-        // SAFETY: as above.
-        let read = || unsafe { Component::deserialize(engine, fs::read(&path).ok()?) }.ok();
-        mapped.ok().or_else(read)
+        let code = fs::read(&path).ok()?;
+        // SAFETY: these are the contents of the same checked entry.
+        unsafe { Component::deserialize(engine, code) }.ok()
     }
 
     pub fn store(&self, digest: &blake3::Hash, code: &[u8]) {
@@ -91,11 +95,11 @@ impl Cache {
             Ok(())
         };
         if let Err(error) = write() {
-            self.warning.call_once(|| warn(&self.folder, &error));
+            self.warning.call_once(|| warn_unusable(&self.folder, &error));
         }
     }
 
-    /// Those that were used longest ago also go once all take too much room. Each rebuild of a Python or
+    /// Removes old entries, and the least recently used ones if the cache is too large. Each rebuild of a Python or
     /// JavaScript bean adds tens of megabytes.
     pub fn remove_unused(&self) {
         let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
@@ -107,35 +111,35 @@ impl Cache {
             let is_entry = entry
                 .path()
                 .extension()
-                .is_some_and(|ending| ending == "cwasm" || ending == INSPECTED);
+                .is_some_and(|extension| extension == "cwasm" || extension == INSPECTED_EXTENSION);
             size += entry.metadata().map_or(0, |metadata| metadata.len());
-            if (is_abandoned && age > DAY) || (is_entry && (age > KEPT_UNUSED || size > MOST_BYTES)) {
+            if (is_abandoned && age > DAY) || (is_entry && (age > MAX_UNUSED_AGE || size > MAX_TOTAL_BYTES)) {
                 _ = fs::remove_file(entry.path());
             }
         }
     }
 }
 
-fn mark(digest: &blake3::Hash) -> Option<PathBuf> {
+fn marker_path(digest: &blake3::Hash) -> Option<PathBuf> {
     let folder = cache_folder()?.join("components");
     make_private_folder(&folder).ok()?;
-    Some(folder.join(format!("{digest}-{}.{INSPECTED}", env!("CARGO_PKG_VERSION"))))
+    Some(folder.join(format!("{digest}-{}.{INSPECTED_EXTENSION}", env!("CARGO_PKG_VERSION"))))
 }
 
 pub(super) fn is_inspected(digest: &blake3::Hash) -> bool {
-    let age = mark(digest).and_then(|path| age(&path));
+    let age = marker_path(digest).and_then(|path| age(&path));
     if age.is_some_and(|age| age > DAY) {
-        note_inspected(digest);
+        mark_inspected(digest);
     }
     age.is_some()
 }
 
-/// Without the mark, it is only inspected again.
-pub(super) fn note_inspected(digest: &blake3::Hash) {
-    _ = mark(digest).map(File::create);
+/// A failure is ignored, since the component is then only inspected again.
+pub(super) fn mark_inspected(digest: &blake3::Hash) {
+    _ = marker_path(digest).map(File::create);
 }
 
-fn is_whole(mut file: &File, mut checksum: blake3::Hasher) -> io::Result<bool> {
+fn has_valid_checksum(mut file: &File, mut checksum: blake3::Hasher) -> io::Result<bool> {
     let mut stored = [0; blake3::OUT_LEN];
     let length = file.metadata()?.len().saturating_sub(stored.len() as u64);
     checksum.update_reader(file.take(length))?;
@@ -143,12 +147,12 @@ fn is_whole(mut file: &File, mut checksum: blake3::Hasher) -> io::Result<bool> {
     Ok(checksum.finalize() == stored)
 }
 
-/// A file from the future, as a clock that was set back leaves them, is new.
+/// A modification time in the future, as after the clock was set back, counts as zero.
 fn age(path: &Path) -> Option<Duration> {
     Some(path.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default())
 }
 
-fn warn(folder: &Path, error: &io::Error) {
+fn warn_unusable(folder: &Path, error: &io::Error) {
     let fix = match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
             "make room there, or set WASMBOOT_CACHE_DIR to another folder"

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmboot_config::environment::{self, Size};
-use wasmboot_config::tenancy::Tenancy;
+use wasmboot_config::policy::Policy;
 use wasmboot_config::worker_process::{Job, JobLimits, Semaphore, VERSION, WorkerError, run_isolated};
 use wasmtime::Engine;
 
@@ -39,11 +39,11 @@ fn worker_permits() -> Semaphore {
 }
 
 /// Checks that the host can afford to read the component's types. They may still be invalid.
-pub(crate) fn inspect(tenancy: &Tenancy, path: &Path, bytes: &[u8]) -> Result<(), Problem> {
+pub(crate) fn inspect(policy: &Policy, path: &Path, bytes: &[u8]) -> Result<(), Problem> {
     let _permit = INSPECTIONS.acquire(Duration::MAX);
     let limits = JobLimits {
         memory: INSPECTION_MEMORY + bytes.len() as u64,
-        timeout: tenancy.bounds().compile_time,
+        timeout: policy.limits.compile_time,
         max_output: MAX_MESSAGE_BYTES as u64,
     };
     let reason = match run_isolated(&Inspect, bytes, limits, INSPECTION_CPU_TIME) {
@@ -63,28 +63,28 @@ pub(crate) fn inspect(tenancy: &Tenancy, path: &Path, bytes: &[u8]) -> Result<()
 }
 
 /// Returns the machine code, in the form that `Component::deserialize` takes.
-pub(crate) fn compile(tenancy: &Tenancy, binary: &Binary) -> Result<Vec<u8>, Problem> {
+pub(crate) fn compile(binary: &Binary) -> Result<Vec<u8>, Problem> {
     let _permit = COMPILATIONS.acquire(Duration::MAX);
-    let bounds = tenancy.bounds();
+    let policy_limits = &binary.policy.limits;
     let job = Compile {
         is_concurrent: binary.world.is_concurrent,
     };
     let limits = JobLimits {
-        memory: bounds.compile_memory,
-        timeout: bounds.compile_time,
-        max_output: bounds.component_size.saturating_mul(4).saturating_add(16 << 20),
+        memory: policy_limits.compile_memory,
+        timeout: policy_limits.compile_time,
+        max_output: policy_limits.component_size.saturating_mul(4).saturating_add(16 << 20),
     };
-    let reason = match run_isolated(&job, &binary.take_bytes()?, limits, bounds.compile_time) {
+    let reason = match run_isolated(&job, &binary.take_bytes()?, limits, policy_limits.compile_time) {
         Ok(code) => return Ok(code),
         Err(error @ WorkerError::Unavailable(_)) => return Err(no_worker(&binary.path, &error)),
         Err(WorkerError::Rejected(reason)) => return Err(uncompilable(binary, reason)),
         Err(WorkerError::TimedOut) => format!(
             "takes longer than `tenants.limits.compile-time`, {}",
-            environment::Duration(bounds.compile_time)
+            environment::Duration(policy_limits.compile_time)
         ),
         Err(WorkerError::Crashed) => format!(
             "takes more memory than `tenants.limits.compile-memory`, {}",
-            Size(bounds.compile_memory)
+            Size(policy_limits.compile_memory)
         ),
         Err(WorkerError::OutputTooLarge) => {
             "produces more machine code than `tenants.limits.component-size` allows".to_owned()
@@ -115,6 +115,10 @@ impl Job for Inspect {
     fn execute(&self, bytes: Vec<u8>) -> Result<Vec<u8>, String> {
         // An invalid component passes, since the host can then safely find out what is wrong with it.
         let check = move || World::read(&bytes, "it").map_or(Ok(()), |world| world.check_complexity());
+        #[expect(
+            clippy::disallowed_methods,
+            reason = "a worker has no policy, and the thread needs a small stack"
+        )]
         let thread = std::thread::Builder::new()
             .stack_size(INSPECTION_STACK_SIZE)
             .spawn(check);

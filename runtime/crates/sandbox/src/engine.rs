@@ -1,66 +1,65 @@
-//! The engine, and turning binaries into compiled components.
+//! Creates wasmtime's engines, and compiles binaries or loads them from a cache.
+//!
+//! Support for WASI 0.3 makes every call of an engine slower, so components that need it have a second engine.
 
 use std::collections::HashSet;
 use std::fmt::Display;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use parking_lot::Mutex;
+use wasmboot_config::diagnostics::{Problem, display_path};
+use wasmboot_config::policy::Isolation;
+use wasmboot_config::progress::{self, Step};
 use wasmtime::component::{Component, Linker};
 use wasmtime::{Config, Engine, ModuleVersionStrategy, WasmBacktraceDetails};
 
 use super::cache::Cache;
 use super::epochs::Ticker;
-use super::interned::Interned;
-use super::program::Recent;
-use super::recycling::Recycler;
+use super::pooling::PoolingEngine;
+use super::program::{LinkKey, RecentPrograms};
 use super::state::State;
+use super::weak_map::WeakMap;
 use super::{Binary, Program, capacity, compiler, host, precompiled};
-use wasmboot_config::diagnostics::{Problem, display_path};
-use wasmboot_config::progress::{self, Step};
-use wasmboot_config::tenancy;
 
-/// Machine code is marked with this. wasmtime's own mark is only its major version, so the code in the cache would
-/// outlive a patch that mends the compiler.
-const WASMTIME: &str = "48.0.11";
+/// Machine code is marked with this version. wasmtime's own mark is only its major version, so the code in the cache would
+/// outlive a patch that fixes the compiler.
+const WASMTIME_VERSION: &str = "48.0.11";
 
-/// A component's machine code and its programs, one for all contexts.
+/// A component's machine code and its programs, shared by all contexts.
 #[derive(Default)]
-pub(super) struct Code {
+pub(super) struct CompiledComponent {
     component: OnceLock<Component>,
-    /// Held while it compiles. Only those wait here that need this very component.
+    /// Held during compilation, so that only those who need the same component wait for it.
     compiling: Mutex<()>,
-    /// By which imports are forwarded, and by whether their instances are recycled.
-    pub programs: Interned<(Vec<bool>, bool), Program>,
+    pub programs: WeakMap<LinkKey, Program>,
 }
 
-wasmboot_config::threads::send_and_sync!(Code: component compiling programs);
-
+/// Compiles and links components. The applications of a process share one.
 pub struct Sandbox {
     precompiled: Option<PathBuf>,
     cache_folder: Option<PathBuf>,
-    /// Without and with support for WASI 0.3, which slows every call. Each is made when a component needs it.
+    /// The engines without and with support for WASI 0.3. Each is created when a component first needs it.
     backends: [OnceLock<Result<Backend, Problem>>; 2],
-    recycler: OnceLock<Option<Recycler>>,
-    pub(super) codes: Interned<blake3::Hash, Code>,
-    pub(super) recent: Recent,
+    pooling: OnceLock<Option<PoolingEngine>>,
+    pub(super) components: WeakMap<blake3::Hash, CompiledComponent>,
+    pub(super) recent: RecentPrograms,
 }
-
-wasmboot_config::threads::send_and_sync!(Sandbox: precompiled cache_folder backends recycler codes recent);
 
 pub(super) struct Backend {
     pub engine: Engine,
     /// Everything that the host offers to every guest.
     pub linker: Linker<State>,
     pub ticker: Arc<Ticker>,
-    /// Opened only if an executable does not carry all its code.
+    /// It is opened lazily, since a packaged executable may contain all the code that it needs.
     cache: OnceLock<Option<Cache>>,
 }
 
 pub(super) fn engine_config(is_concurrent: bool) -> Config {
     let mut config = Config::new();
     config
-        .module_version(ModuleVersionStrategy::Custom(WASMTIME.to_owned()))
+        .module_version(ModuleVersionStrategy::Custom(WASMTIME_VERSION.to_owned()))
         .expect("the version is short");
     // By default an environment variable decides, and code from a process without it would be refused.
     config.wasm_backtrace_details(WasmBacktraceDetails::Disable);
@@ -91,6 +90,10 @@ impl Backend {
             engine,
         })
     }
+
+    fn opened_cache(&self) -> Option<&Cache> {
+        self.cache.get()?.as_ref()
+    }
 }
 
 impl Sandbox {
@@ -99,9 +102,9 @@ impl Sandbox {
             cache_folder,
             precompiled,
             backends: Default::default(),
-            recycler: OnceLock::new(),
-            codes: Interned::default(),
-            recent: Recent::default(),
+            pooling: OnceLock::new(),
+            components: WeakMap::default(),
+            recent: RecentPrograms::default(),
         }
     }
 
@@ -114,35 +117,40 @@ impl Sandbox {
 
     fn load(&self, binary: &Binary) -> Option<Component> {
         let backend = self.backend(binary).ok()?;
-        let carried = self
+        let packaged = self
             .precompiled
             .as_ref()
             .and_then(|folder| precompiled::load(folder, &backend.engine, binary));
-        carried.or_else(|| self.cache(backend)?.load(&backend.engine, &binary.digest))
+        packaged.or_else(|| self.cache(backend)?.load(&backend.engine, &binary.digest))
     }
 
-    /// The same code for the recycler's engine, unless that cannot be had or refuses it.
-    pub(super) fn for_recycling(&self, binary: &Binary, component: &Component) -> Option<(&Recycler, Component)> {
-        let unable = |error: &wasmtime::Error| {
+    /// Loads the same machine code into the pooling engine, unless that engine is unavailable or refuses it.
+    pub(super) fn load_for_pooling(
+        &self,
+        binary: &Binary,
+        component: &Component,
+    ) -> Option<(&PoolingEngine, Component)> {
+        let log_failure = |error: &wasmtime::Error| {
             tracing::debug!(
                 "The instances of {} are not recycled: {error:#}",
                 display_path(&binary.path)
             )
         };
-        let recycler = self
-            .recycler
-            .get_or_init(|| Recycler::new().inspect_err(unable).ok())
+        let pooling = self
+            .pooling
+            .get_or_init(|| PoolingEngine::new().inspect_err(log_failure).ok())
             .as_ref()?;
-        let engine = &recycler.backend.engine;
-        let mapped = self
-            .backend(binary)
-            .ok()?
-            .cache
-            .get()
-            .and_then(|cache| cache.as_ref()?.load(engine, &binary.digest));
-        // SAFETY: the bytes are what wasmtime has just made of a component that is loaded.
-        let copy = || unsafe { Component::deserialize(engine, component.serialize()?) };
-        Some((recycler, mapped.map_or_else(copy, Ok).inspect_err(unable).ok()?))
+        let engine = &pooling.backend.engine;
+        if let Some(cache) = self.backend(binary).ok()?.opened_cache()
+            && let Some(mapped) = cache.load(engine, &binary.digest)
+        {
+            return Some((pooling, mapped));
+        }
+        let copy = component.serialize().and_then(|code| {
+            // SAFETY: wasmtime has just serialized these bytes from a component that is loaded.
+            unsafe { Component::deserialize(engine, code) }
+        });
+        Some((pooling, copy.inspect_err(log_failure).ok()?))
     }
 
     pub(super) fn backend(&self, binary: &Binary) -> Result<&Backend, Problem> {
@@ -156,16 +164,16 @@ impl Sandbox {
         backend.as_ref().map_err(Problem::clone)
     }
 
-    /// Compiles what is not compiled yet, several at a time. `link` reports what failed.
+    /// Compiles the named binaries that are not compiled yet. A failure is reported later, by `link`.
     pub fn compile(&self, binaries: &[(&str, &Binary)]) {
         let mut missing = Vec::new();
         let mut seen = HashSet::new();
         for &(name, binary) in binaries {
-            if binary.code.get().is_some() || !seen.insert(binary.digest) {
+            if binary.compiled.get().is_some() || !seen.insert(binary.digest) {
                 continue;
             }
-            match self.code_if_compiled(binary) {
-                Some(code) => drop(binary.code.set(Ok(code))),
+            match self.get_if_cached(binary) {
+                Some(compiled) => _ = binary.compiled.set(Ok(compiled)),
                 None => missing.push((name, binary)),
             }
         }
@@ -173,59 +181,73 @@ impl Sandbox {
             self.compile_missing(&missing);
         }
         for (_, binary) in binaries {
-            if let Some((_, twin)) = missing.iter().find(|(_, twin)| twin.digest == binary.digest) {
-                binary.code.get_or_init(|| self.code(twin).clone());
+            if let Some((_, identical)) = missing.iter().find(|(_, other)| other.digest == binary.digest) {
+                binary.compiled.get_or_init(|| self.get_or_compile(identical).clone());
             }
-            binary.forget_bytes();
+            binary.take_cached_bytes();
         }
     }
 
     fn compile_missing(&self, missing: &[(&str, &Binary)]) {
         let started = Instant::now();
-        let names: Vec<&str> = missing.iter().map(|(name, _)| *name).collect();
-        let is_compiled = |(_, binary): &(&str, &Binary)| self.code(binary).is_ok();
-        if tenancy::current().is_none() {
-            self.compile_in_parallel(missing, &names);
-        } else if let Some(failed) = missing.iter().position(|missing| !is_compiled(missing)) {
-            // The tenant cannot start anyway, and the rest might each take as long to fail.
-            for (_, binary) in &missing[failed + 1..] {
-                let [own, other] = [binary, missing[failed].1].map(|binary| display_path(&binary.path));
-                let problem = Problem::error(
-                    "not-compiled",
-                    format!("{own} is not compiled, since {other} could not be"),
-                );
-                _ = binary.code.set(Err(problem.fix(format!("mend {other} first"))));
-            }
+        if missing
+            .iter()
+            .all(|(_, binary)| binary.policy.compiler == Isolation::InProcess)
+        {
+            self.compile_in_parallel(missing);
+        } else if !self.compile_until_failure(missing) {
             return;
         }
-        let compiled = missing.iter().filter(|missing| is_compiled(missing));
-        let compiled: Vec<&str> = compiled.map(|(name, _)| *name).collect();
+        let compiled: Vec<&str> = missing
+            .iter()
+            .filter(|(_, binary)| self.get_or_compile(binary).is_ok())
+            .map(|(name, _)| *name)
+            .collect();
         if !compiled.is_empty() {
             let seconds = started.elapsed().as_secs_f64();
             tracing::info!("Compiled {} in {seconds:.1} s", summary(&compiled));
         }
-        let cache = self
-            .backends
-            .iter()
-            .find_map(|backend| backend.get()?.as_ref().ok()?.cache.get()?.as_ref());
-        cache.into_iter().for_each(Cache::remove_unused);
+        let mut backends = self.backends.iter().filter_map(|backend| backend.get()?.as_ref().ok());
+        if let Some(cache) = backends.find_map(Backend::opened_cache) {
+            cache.remove_unused();
+        }
     }
 
-    fn compile_in_parallel(&self, missing: &[(&str, &Binary)], names: &[&str]) {
+    /// Compiles one binary at a time, and returns whether all succeeded. It stops at a failure, since the application
+    /// cannot start anyway and each further binary might take as long to fail.
+    fn compile_until_failure(&self, missing: &[(&str, &Binary)]) -> bool {
+        let Some(index) = missing
+            .iter()
+            .position(|(_, binary)| self.get_or_compile(binary).is_err())
+        else {
+            return true;
+        };
+        let failed = display_path(&missing[index].1.path);
+        for (_, skipped) in &missing[index + 1..] {
+            let message = format!(
+                "{} is not compiled, since {failed} could not be",
+                display_path(&skipped.path)
+            );
+            let problem = Problem::error("not-compiled", message).fix(format!("fix {failed} first"));
+            _ = skipped.compiled.set(Err(problem));
+        }
+        false
+    }
+
+    fn compile_in_parallel(&self, missing: &[(&str, &Binary)]) {
+        let names: Vec<&str> = missing.iter().map(|(name, _)| *name).collect();
         let progress = progress::show(Step::Compiling {
-            names: &summary(names),
+            names: &summary(&names),
             count: names.len() as u64,
         });
         let queue = Mutex::new(missing.iter());
-        let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
-        let workers = std::thread::available_parallelism()
-            .map_or(1, usize::from)
-            .min(names.len());
+        let next = || queue.lock().next();
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         std::thread::scope(|scope| {
-            for _ in 0..workers {
+            for _ in 0..cores.min(missing.len()) {
                 scope.spawn(|| {
                     while let Some((_, binary)) = next() {
-                        self.code(binary);
+                        self.get_or_compile(binary);
                         progress.advance();
                     }
                 });
@@ -233,63 +255,68 @@ impl Sandbox {
         });
     }
 
-    fn shared_code(&self, binary: &Binary) -> Arc<Code> {
-        let known = self.codes.get(&binary.digest);
-        known.unwrap_or_else(|| self.codes.insert(binary.digest, Code::default()))
+    /// Returns the entry that all binaries with this digest share. It may not be compiled yet.
+    fn shared_entry(&self, binary: &Binary) -> Arc<CompiledComponent> {
+        let existing = self.components.get(&binary.digest);
+        existing.unwrap_or_else(|| self.components.insert(binary.digest, CompiledComponent::default()))
     }
 
-    /// From memory or from the cache. It waits for nobody.
-    fn code_if_compiled(&self, binary: &Binary) -> Option<Arc<Code>> {
-        let code = self.shared_code(binary);
-        if code.component.get().is_none() {
-            _ = code.component.set(self.load(binary)?);
+    /// Returns the machine code from memory or from disk, without waiting for any compilation.
+    fn get_if_cached(&self, binary: &Binary) -> Option<Arc<CompiledComponent>> {
+        let entry = self.shared_entry(binary);
+        if entry.component.get().is_none() {
+            _ = entry.component.set(self.load(binary)?);
         }
-        Some(code)
+        Some(entry)
     }
 
-    /// Compiles it, unless another context has it.
-    fn code<'a>(&self, binary: &'a Binary) -> &'a Result<Arc<Code>, Problem> {
-        binary.code.get_or_init(|| {
-            let code = self.shared_code(binary);
-            if code.component.get().is_none() {
-                let _compiling = code.compiling.lock().unwrap_or_else(PoisonError::into_inner);
-                if code.component.get().is_none() {
-                    _ = code.component.set(self.compile_one(binary)?);
+    /// Compiles a binary, unless another context has done so or is doing so.
+    fn get_or_compile<'a>(&self, binary: &'a Binary) -> &'a Result<Arc<CompiledComponent>, Problem> {
+        binary.compiled.get_or_init(|| {
+            let entry = self.shared_entry(binary);
+            if entry.component.get().is_none() {
+                let _compiling = entry.compiling.lock();
+                if entry.component.get().is_none() {
+                    _ = entry.component.set(self.compile_one(binary)?);
                 }
             }
-            Ok(code)
+            Ok(entry)
         })
     }
 
     fn compile_one(&self, binary: &Binary) -> Result<Component, Problem> {
         let backend = self.backend(binary)?;
-        let (engine, cache) = (&backend.engine, self.cache(backend));
+        let engine = &backend.engine;
+        let cache = self.cache(backend);
         let failed = |error: wasmtime::Error| uncompilable(binary, error.root_cause());
-        let Some(tenancy) = tenancy::current() else {
+        if binary.policy.compiler == Isolation::InProcess {
             let component = Component::from_binary(engine, &binary.take_bytes()?).map_err(failed)?;
             if let Some(cache) = cache {
                 cache.store(&binary.digest, &component.serialize().map_err(failed)?);
             }
             return Ok(component);
-        };
-        let code = compiler::compile(&tenancy, binary)?;
-        cache.inspect(|cache| cache.store(&binary.digest, &code));
-        // Mapped from the cache, its pages cost nothing until they are used.
-        if let Some(component) = cache.and_then(|cache| cache.load(engine, &binary.digest)) {
-            return Ok(component);
         }
-        // SAFETY: it is the whole of what wasmtime's compiler gave, in a child process that runs no guest and ended well.
+        let code = compiler::compile(binary)?;
+        if let Some(cache) = cache {
+            cache.store(&binary.digest, &code);
+            // If the code is mapped from the cache, its pages cost nothing until they are used.
+            if let Some(component) = cache.load(engine, &binary.digest) {
+                return Ok(component);
+            }
+        }
+        // SAFETY: this is the complete output of wasmtime's compiler, from a new worker process that ran no guest and no
+        // other job.
         unsafe { Component::deserialize(engine, code) }.map_err(failed)
     }
 
-    pub(super) fn component(&self, binary: &Binary) -> Result<(Arc<Code>, Component), Problem> {
-        let code = self.code(binary).clone()?;
-        let component = code
+    pub(super) fn component(&self, binary: &Binary) -> Result<(Arc<CompiledComponent>, Component), Problem> {
+        let entry = self.get_or_compile(binary).clone()?;
+        let component = entry
             .component
             .get()
-            .cloned()
-            .expect("`code` gives only what is compiled");
-        Ok((code, component))
+            .expect("`get_or_compile` has filled the entry")
+            .clone();
+        Ok((entry, component))
     }
 }
 
@@ -306,18 +333,20 @@ mod tests {
 
     #[test]
     fn code_from_another_patch_of_wasmtime_is_not_loaded() {
-        let pin = format!("\nwasmtime = {{ version = \"={WASMTIME}\"");
+        let pin = format!("\nwasmtime = {{ version = \"={WASMTIME_VERSION}\"");
         assert!(
             include_str!("../../../../Cargo.toml").contains(&pin),
-            "update `WASMTIME`"
+            "update `WASMTIME_VERSION`"
         );
 
         let mut earlier = engine_config(false);
         let mark = ModuleVersionStrategy::WasmtimeVersion;
         let earlier = Engine::new(earlier.module_version(mark).unwrap()).unwrap();
-        let (folder, bytes) = (tempfile::tempdir().unwrap(), wat::parse_str("(component)").unwrap());
+        let folder = tempfile::tempdir().unwrap();
+        let bytes = wat::parse_str("(component)").unwrap();
         let open = |engine| Cache::open(Some(folder.path().to_owned()), engine).unwrap();
-        let (digest, current) = (blake3::hash(&bytes), Engine::new(&engine_config(false)).unwrap());
+        let digest = blake3::hash(&bytes);
+        let current = Engine::new(&engine_config(false)).unwrap();
         open(&earlier).store(&digest, &earlier.precompile_component(&bytes).unwrap());
         assert!(open(&earlier).load(&earlier, &digest).is_some());
         assert!(open(&current).load(&current, &digest).is_none());

@@ -1,4 +1,5 @@
-//! Interrupts guests that compute, so that deadlines hold and other calls get their turn.
+//! Makes a computing guest yield every millisecond, so that other calls can run and the async timeout around its call can
+//! fire. The ticker thread sleeps while no guest runs.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -6,15 +7,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
+use wasmboot_config::policy::Policy;
 use wasmtime::{Engine, UpdateDeadline};
 
 const TICK: Duration = Duration::from_millis(1);
-/// After so many ticks without a guest running, the ticker sleeps until there is one.
-const IDLE_TICKS: u32 = 100;
+/// After this many ticks without a guest running, the ticker sleeps until there is one.
+const MAX_IDLE_TICKS: u32 = 100;
 
 thread_local! {
-    /// The tick in which this thread last came back from letting other tasks run.
-    static LAST_TURN: Cell<u64> = const { Cell::new(0) };
+    /// The tick in which this thread last resumed after a yield.
+    static LAST_YIELD_TICK: Cell<u64> = const { Cell::new(0) };
 }
 
 #[derive(Default)]
@@ -30,49 +32,47 @@ pub(super) struct Ticker {
     thread: Thread,
 }
 
-/// Keeps the ticker awake.
-pub(super) struct Running<'a>(&'a Shared);
+/// Keeps the ticker awake until it is dropped.
+pub(super) struct RunningGuard<'a>(&'a Shared);
 
 impl Ticker {
     pub fn start(engine: Engine) -> std::io::Result<Self> {
         let shared = Arc::new(Shared::default());
-        let theirs = shared.clone();
-        let thread = thread::Builder::new()
-            .name("epochs".into())
-            .spawn(move || tick(&engine, &theirs))?;
+        let thread_shared = shared.clone();
+        let thread = Policy::process().spawn_thread("epochs", move || tick(&engine, &thread_shared))?;
         Ok(Self {
             shared,
             thread: thread.thread().clone(),
         })
     }
 
-    pub fn enter(&self) -> Running<'_> {
+    pub fn enter(&self) -> RunningGuard<'_> {
         self.shared.running.fetch_add(1, Ordering::SeqCst);
         if self.shared.is_asleep.load(Ordering::SeqCst) {
             self.thread.unpark();
         }
-        Running(&self.shared)
+        RunningGuard(&self.shared)
     }
 
-    /// What a guest does when its tick is over. Each instance of a chain of calls notices the same
+    /// Decides what a guest does at its epoch deadline. Each instance of a chain of calls notices the same
     /// tick, but one yield is enough for all of them.
     pub fn on_deadline(&self) -> UpdateDeadline {
-        if LAST_TURN.get() == self.shared.ticks.load(Ordering::Relaxed) {
+        if LAST_YIELD_TICK.get() == self.shared.ticks.load(Ordering::Relaxed) {
             return UpdateDeadline::Continue(1);
         }
         let shared = self.shared.clone();
-        let turn = async move {
+        let yield_once = async move {
             tokio::task::yield_now().await;
-            note_turn(&shared);
+            record_yield(&shared);
         };
-        UpdateDeadline::YieldCustom(1, Box::pin(turn))
+        UpdateDeadline::YieldCustom(1, Box::pin(yield_once))
     }
 }
 
 /// Not inlined, since the task may have moved to another thread while it yielded.
 #[inline(never)]
-fn note_turn(shared: &Shared) {
-    LAST_TURN.set(shared.ticks.load(Ordering::Relaxed));
+fn record_yield(shared: &Shared) {
+    LAST_YIELD_TICK.set(shared.ticks.load(Ordering::Relaxed));
 }
 
 fn tick(engine: &Engine, shared: &Shared) {
@@ -81,12 +81,12 @@ fn tick(engine: &Engine, shared: &Shared) {
         thread::sleep(TICK);
         shared.ticks.fetch_add(1, Ordering::Relaxed);
         engine.increment_epoch();
-        idle = if shared.running.load(Ordering::SeqCst) == 0 {
-            idle + 1
+        if shared.running.load(Ordering::SeqCst) == 0 {
+            idle += 1;
         } else {
-            0
-        };
-        if idle >= IDLE_TICKS {
+            idle = 0;
+        }
+        if idle >= MAX_IDLE_TICKS {
             shared.is_asleep.store(true, Ordering::SeqCst);
             if shared.running.load(Ordering::SeqCst) == 0 {
                 thread::park();
@@ -97,7 +97,7 @@ fn tick(engine: &Engine, shared: &Shared) {
     }
 }
 
-impl Drop for Running<'_> {
+impl Drop for RunningGuard<'_> {
     fn drop(&mut self) {
         self.0.running.fetch_sub(1, Ordering::SeqCst);
     }

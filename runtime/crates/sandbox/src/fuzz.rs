@@ -1,12 +1,12 @@
 //! Fuzzes the reading of components, of values as JSON and as WAVE, and of granted origins.
 
 use serde::de::IgnoredAny;
+use wasmboot_testing::fuzzing::{self, EVERY_TYPE, component, with_metadata};
 
 use super::host::{Endpoint, Origin};
 use super::{Builder, Shape, Trail, Type, Values, World};
-use wasmboot_testing::fuzzing::{self, EVERY_TYPE, component, with_metadata};
 
-/// A record with an optional field of each kind of type.
+/// Returns a record with an optional field of each kind of type.
 fn every_type() -> Type {
     let world = World::read(&component(EVERY_TYPE), "test").unwrap();
     world.exports[0].functions["take"].params[0].clone()
@@ -39,14 +39,14 @@ fn json_values() {
     let words = r#"{ } [ ] , : " \ null true 1.0 1e39 "ok" "none" "dot" "circle" "shape": "items": "pair":"#;
     let types = [every_type()];
     let shape = Shape::of(&types[0]);
-    // The value as JSON again, if the text has no flaw.
+    // Returns the value as JSON again, if the text has no errors.
     let read = |text: &[u8]| {
         let mut builder = Builder::new(&shape, 1 << 24);
         builder.put_json(&shape, 0, text, Trail::Root).ok()?;
-        let is_flawless = builder.flaws.is_empty();
+        let is_valid = builder.flaws.is_empty();
         let values = builder.finish();
         values.decode(&types).unwrap();
-        is_flawless.then(|| serde_json::to_string(&values.view(&shape)).unwrap())
+        is_valid.then(|| serde_json::to_string(&values.view(&shape)).unwrap())
     };
     assert!(seeds.iter().all(|seed| read(seed.as_bytes()).is_some()));
     fuzzing::bytes(&seeds.map(Vec::from), words, |text| {

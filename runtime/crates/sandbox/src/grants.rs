@@ -1,18 +1,18 @@
 //! What a bean may reach outside its sandbox.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
-
-use super::host::{Endpoint, Origin, Reach};
-use super::{Binary, Ceilings, Port};
 use wasmboot_config::diagnostics::{Place, Problem, Problems, display_path};
 use wasmboot_config::environment::{Environment, Located, Shorthand};
 use wasmboot_config::files;
-use wasmboot_config::tenancy::{self, Tenancy};
+use wasmboot_config::policy::Policy;
+
+use super::host::{AllowList, Endpoint, Origin};
+use super::{Binary, Ceilings, Port};
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -52,21 +52,22 @@ struct FolderSettings {
     read_only: bool,
 }
 
-#[derive(Debug, Clone, Default)]
+/// A bean's checked `allow` table.
+#[derive(Debug, Clone)]
 pub struct Grants {
-    /// Whose bean it is.
-    tenant: Option<Weak<Tenancy>>,
-    pub(super) reach: Reach,
+    /// The policy of the bean's own application. It pays for the bean's instances, whoever calls them.
+    pub(super) policy: Arc<Policy>,
+    pub(super) allow_list: AllowList,
     pub(super) folders: Vec<Folder>,
-    /// In a test, it takes the place of those that are written.
+    /// In a test, writable folders are redirected into this.
     pub(super) scratch: Option<Arc<files::Scratch>>,
-    /// Each with its value, if it is set.
+    /// The granted environment variables, each with its value if it is set.
     pub(super) variables: Vec<(String, Option<String>)>,
     pub(super) stdio: bool,
-    /// `None` if the manifest does not say.
+    /// `None` if the manifest does not have the key.
     datasources: Option<Vec<String>>,
     keyvalue: Option<Vec<String>>,
-    /// Whether it has the default data source and bucket where the manifest does not say.
+    /// Whether the bean is the application's own code, which gets the default data source and bucket without a grant.
     pub is_own: bool,
     pub passwords: bool,
     pub tokens: bool,
@@ -74,10 +75,17 @@ pub struct Grants {
 
 #[derive(Debug, Clone)]
 pub(super) struct Folder {
-    pub seen_as: String,
+    pub guest_path: String,
     pub path: PathBuf,
     pub is_read_only: bool,
     place: Option<Place>,
+}
+
+/// Grants nothing, under the policy of the process.
+impl Default for Grants {
+    fn default() -> Self {
+        Self::none(Policy::process().clone())
+    }
 }
 
 impl Grants {
@@ -88,27 +96,24 @@ impl Grants {
         environment: &Environment,
         problems: &mut Problems,
     ) -> Self {
-        let variable = |name: &String| {
-            (
-                name.clone(),
-                environment
-                    .variable_for_guest(name)
-                    .and_then(|value| problems.keep(value)),
-            )
-        };
-        let variables = settings.env.iter().map(variable).collect();
-        let folders = settings
-            .files
-            .iter()
-            .map(|(seen_as, Shorthand(folder))| Folder::new(bean, seen_as, folder));
-        let tenancy = tenancy::current();
+        let policy = &environment.policy;
+        let grant_limits = Ceilings::of(policy);
+        let mut variables = Vec::new();
+        for name in &settings.env {
+            let value = environment.variable_for_guest(name);
+            variables.push((name.clone(), value.and_then(|value| problems.keep(value))));
+        }
+        let mut folders = Vec::new();
+        for (guest_path, Shorthand(folder)) in &settings.files {
+            folders.extend(problems.keep(Folder::new(bean, guest_path, folder, policy)));
+        }
         let grants = Self {
-            tenant: tenancy.as_ref().map(Arc::downgrade),
-            reach: Reach {
+            policy: policy.clone(),
+            allow_list: AllowList {
                 granted: settings.origins().map(|(origin, _)| origin.clone()).collect(),
-                ceiling: tenancy.as_ref().map(|tenancy| Ceilings::of(tenancy).origins()),
+                host_limit: grant_limits.as_ref().map(|limits| limits.origins()),
             },
-            folders: folders.filter_map(|folder| problems.keep(folder)).collect(),
+            folders,
             scratch: environment.scratch.clone(),
             variables,
             stdio: settings.stdio.value,
@@ -120,57 +125,76 @@ impl Grants {
         };
         if let Some(scratch) = &grants.scratch {
             for folder in grants.writable_folders() {
-                problems.keep(scratch.add(&folder).map_err(|error| files::unreadable(&folder, &error)));
+                problems.keep(scratch.add(&folder).map_err(|error| policy.unreadable(&folder, &error)));
             }
         }
-        if let Some(tenancy) = tenancy {
-            settings.check_within(bean, &Ceilings::of(&tenancy), problems);
+        if let Some(limits) = grant_limits {
+            settings.check_within(bean, &limits, problems);
+        }
+        if settings.stdio.value && !policy.shares_process_resources {
+            let message = format!("`{bean}` is granted the host's standard input and output, which no tenant may have");
+            let problem = Problem::error("refused", message).at(&settings.stdio.place);
+            problems.push(problem.fix("remove `allow.stdio`; its output then goes to the tenant's log"));
         }
         grants
     }
 
-    pub(super) fn is_of_a_tenant(&self) -> bool {
-        self.tenant.is_some()
+    fn none(policy: Arc<Policy>) -> Self {
+        Self {
+            policy,
+            allow_list: AllowList::default(),
+            folders: Vec::new(),
+            scratch: None,
+            variables: Vec::new(),
+            stdio: false,
+            datasources: None,
+            keyvalue: None,
+            is_own: false,
+            passwords: false,
+            tokens: false,
+        }
     }
 
-    /// Who pays for the bean's instances. That is not whoever calls it.
-    pub(super) fn tenancy(&self) -> Result<Option<Arc<Tenancy>>, String> {
-        let alive = |tenant: &Weak<Tenancy>| tenant.upgrade().ok_or_else(|| "its tenant has been closed".to_owned());
-        self.tenant.as_ref().map(alive).transpose()
+    /// Grants only the origin of `uri`.
+    pub(super) fn for_origin(uri: &http::Uri, policy: Arc<Policy>) -> Self {
+        let mut grants = Self::none(policy);
+        grants.allow_list.granted.extend(Origin::of(uri));
+        grants
     }
 
-    /// Only WASI 0.2's calls are counted. Even reading would let a guest keep removed files open, unseen.
+    pub fn for_server(uri: &http::Uri) -> Self {
+        Self::for_origin(uri, wasmboot_config::tenancy::or_process())
+    }
+
+    /// Refuses `wasi:filesystem` 0.3 for folders under a storage quota, since the ledger sees only the calls of WASI 0.2.
+    /// Even read access would let a guest keep removed files open without a charge.
     pub fn check_world(&self, binary: &Binary) -> Result<(), Problem> {
-        let Ok(Some(tenancy)) = self.tenancy() else {
+        let Some(account) = self.policy.metered_storage() else {
             return Ok(());
         };
-        let is_uncounted =
-            |port: &Port| port.name.is_of_wasi_0_3() && port.name.as_str().starts_with("wasi:filesystem/");
-        let is_written = |folder: &&Folder| folder.path.starts_with(tenancy.account.files());
-        match self.folders.iter().find(is_written) {
-            Some(folder) if binary.world.imports.iter().any(is_uncounted) => {
-                let message = format!(
-                    "{} imports wasi:filesystem 0.3, through which a tenant cannot use its writable folder {}",
-                    display_path(&binary.path),
-                    folder.seen_as
-                );
-                Err(Problem::error("unsupported", message)
-                    .at(&folder.place)
-                    .fix("use wasi:filesystem 0.2, as Rust's std::fs does, or leave the files to another bean"))
-            }
-            _ => Ok(()),
+        let Some(folder) = self
+            .folders
+            .iter()
+            .find(|folder| folder.path.starts_with(account.files()))
+        else {
+            return Ok(());
+        };
+        let is_unmetered = |port: &Port| port.name.is_wasi_0_3() && port.name.as_str().starts_with("wasi:filesystem/");
+        if !binary.world.imports.iter().any(is_unmetered) {
+            return Ok(());
         }
+        let message = format!(
+            "{} imports wasi:filesystem 0.3, through which a tenant cannot use its writable folder {}",
+            display_path(&binary.path),
+            folder.guest_path
+        );
+        Err(Problem::error("unsupported", message)
+            .at(&folder.place)
+            .fix("use wasi:filesystem 0.2, as Rust's std::fs does, or leave the files to another bean"))
     }
 
-    /// For the host's own requests, to a server that the application's settings name.
-    pub fn for_server(uri: &http::Uri) -> Self {
-        Self {
-            reach: Reach {
-                granted: Origin::of(uri).into_iter().collect(),
-                ceiling: None,
-            },
-            ..Self::default()
-        }
+    pub fn reaches_the_network(&self) -> bool {
+        !self.allow_list.granted.is_empty()
     }
 
     pub fn data_sources(&self) -> impl Iterator<Item = &str> {
@@ -193,48 +217,47 @@ impl Grants {
             .map(|folder| folder.path.clone())
     }
 
-    /// One line for each grant.
+    /// Returns one line for each grant.
     pub fn describe(&self) -> Vec<String> {
-        let origins = self
-            .reach
-            .granted
-            .iter()
-            .map(|origin| format!("{} {origin}", origin.scheme().key()));
-        let folders = self.folders.iter().map(|folder| {
+        let mut lines = Vec::new();
+        for origin in &self.allow_list.granted {
+            lines.push(format!("{} {origin}", origin.scheme().key()));
+        }
+        for folder in &self.folders {
             let access = if folder.is_read_only { "read-only" } else { "writable" };
-            format!("files {} = {} ({access})", folder.seen_as, display_path(&folder.path))
-        });
-        let variables = self.variables.iter().map(|(name, _)| format!("env {name}"));
-        origins
-            .chain(folders)
-            .chain(variables)
-            .chain(
-                self.datasources
-                    .iter()
-                    .flatten()
-                    .map(|name| format!("datasource {name}")),
-            )
-            .chain(self.keyvalue.iter().flatten().map(|name| format!("keyvalue {name}")))
-            .chain(
-                [
-                    ("stdio", self.stdio),
-                    ("passwords", self.passwords),
-                    ("tokens", self.tokens),
-                ]
-                .into_iter()
-                .filter(|(_, is_on)| *is_on)
-                .map(|(name, _)| name.to_owned()),
-            )
-            .collect()
+            lines.push(format!(
+                "files {} = {} ({access})",
+                folder.guest_path,
+                display_path(&folder.path)
+            ));
+        }
+        lines.extend(self.variables.iter().map(|(name, _)| format!("env {name}")));
+        lines.extend(
+            self.datasources
+                .iter()
+                .flatten()
+                .map(|name| format!("datasource {name}")),
+        );
+        lines.extend(self.keyvalue.iter().flatten().map(|name| format!("keyvalue {name}")));
+        for (name, is_granted) in [
+            ("stdio", self.stdio),
+            ("passwords", self.passwords),
+            ("tokens", self.tokens),
+        ] {
+            if is_granted {
+                lines.push(name.to_owned());
+            }
+        }
+        lines
     }
 }
 
 impl FolderSettings {
-    fn resolved(&self, path: &Located<PathBuf>) -> PathBuf {
+    fn resolve(&self, path: &Located<PathBuf>, policy: &Policy) -> PathBuf {
         if self.read_only {
-            path.resolved()
+            path.resolve(policy)
         } else {
-            path.resolved_for_writing()
+            path.resolve_for_writing(policy)
         }
     }
 }
@@ -249,57 +272,53 @@ impl AllowSettings {
         )
     }
 
-    /// For a tenant. Its fence sees to the folders.
-    fn check_within(&self, bean: &str, ceilings: &Ceilings, problems: &mut Problems) {
+    /// Folders are not checked here, since the policy's confinement covers them.
+    fn check_within(&self, bean: &str, limits: &Ceilings, problems: &mut Problems) {
         for (origin, place) in self.origins() {
-            problems.keep(ceilings.check_origin(bean, origin, place));
+            problems.keep(limits.check_origin(bean, origin, place));
         }
-        problems.keep(ceilings.check_passwords(bean, &self.passwords));
-        if self.stdio.value {
-            let message = format!("`{bean}` is granted the host's standard input and output, which no tenant may have");
-            let problem = Problem::error("refused", message).at(&self.stdio.place);
-            problems.push(problem.fix("remove `allow.stdio`; its output then goes to the tenant's log"));
-        }
+        problems.keep(limits.check_passwords(bean, &self.passwords));
     }
 
-    /// Each with whether it is read-only.
-    pub fn folders(&self) -> impl Iterator<Item = (PathBuf, bool)> {
+    /// Returns the granted folders, each with whether it is read-only.
+    pub fn resolve_folders(&self, policy: &Policy) -> Vec<(PathBuf, bool)> {
         self.files
             .values()
-            .filter_map(|folder| Some((folder.0.resolved(folder.0.path.as_ref()?), folder.0.read_only)))
+            .filter_map(|Shorthand(folder)| Some((folder.resolve(folder.path.as_ref()?, policy), folder.read_only)))
+            .collect()
+    }
+
+    pub fn folders(&self) -> impl Iterator<Item = (PathBuf, bool)> {
+        self.resolve_folders(&wasmboot_config::tenancy::or_process())
+            .into_iter()
     }
 }
 
 impl Folder {
-    fn new(bean: &str, seen_as: &str, settings: &FolderSettings) -> Result<Self, Problem> {
-        let Some(written) = settings.path.as_ref().filter(|path| !path.as_os_str().is_empty()) else {
-            return Err(Problem::error(
-                "invalid-value",
-                format!("`{bean}` is granted {seen_as}, but no folder for it"),
-            )
-            .at(settings.path.as_ref().and_then(|path| path.place.as_ref()))
-            .fix(format!(
-                "write allow.files = {{ \"{seen_as}\" = \"path/on/this/machine\" }}"
-            )));
+    fn new(bean: &str, guest_path: &str, settings: &FolderSettings, policy: &Policy) -> Result<Self, Problem> {
+        let Some(declared) = settings.path.as_ref().filter(|path| !path.as_os_str().is_empty()) else {
+            let message = format!("`{bean}` is granted {guest_path}, but no folder for it");
+            return Err(Problem::error("invalid-value", message)
+                .at(settings.path.as_ref().and_then(|path| path.place.as_ref()))
+                .fix(format!(
+                    "write allow.files = {{ \"{guest_path}\" = \"path/on/this/machine\" }}"
+                )));
         };
-        let path = settings.resolved(written);
-        let problem = match path.metadata() {
-            Ok(metadata) if metadata.is_dir() => None,
-            Ok(_) => Some(
-                Problem::error("invalid-value", format!("{} is not a folder", display_path(&path)))
-                    .fix("grant the folder that holds it"),
-            ),
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound && !settings.read_only => None,
-            Err(error) => Some(files::unreadable(&path, &error)),
-        };
-        if let Some(problem) = problem {
-            return Err(problem.at(&written.place));
+        let path = settings.resolve(declared, policy);
+        match path.metadata() {
+            Ok(metadata) if metadata.is_dir() => {}
+            Ok(_) => {
+                let problem = Problem::error("invalid-value", format!("{} is not a folder", display_path(&path)));
+                return Err(problem.at(&declared.place).fix("grant the folder that holds it"));
+            }
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound && !settings.read_only => {}
+            Err(error) => return Err(policy.unreadable(&path, &error).at(&declared.place)),
         }
         Ok(Self {
-            seen_as: seen_as.to_owned(),
+            guest_path: guest_path.to_owned(),
             path,
             is_read_only: settings.read_only,
-            place: written.place.clone(),
+            place: declared.place.clone(),
         })
     }
 }

@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
+use wasmboot_config::environment::BeanConfig;
 use wasmtime::component::Func;
 use wasmtime::{AsContextMut, Store};
 
-use super::holdings::settle_concurrent;
-use super::recycling::Place;
+use super::handle_accounting::count_concurrent_handles;
+use super::pooling::PoolPermit;
 use super::state::{MAX_VALUES_BYTES, State};
-use super::values::{Lent, Lowered, attach, callable, detach};
+use super::values::{BorrowedProxies, Lowered, attach, callable, detach};
 use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Stop, Usage, Values};
-use wasmboot_config::environment::BeanConfig;
 
-/// What an instance is made with.
+/// The settings that an instance is created with.
 #[derive(Clone)]
+#[deprecated = "rename: InstanceConfig"]
 pub struct Setup {
     pub bean: Arc<str>,
     pub limits: Limits,
@@ -27,63 +28,64 @@ pub struct Instance {
     id: u64,
     program: Arc<Program>,
     kind: Kind,
-    /// The export that was called last, which need not be looked up again.
-    latest: Option<(FunctionId, Func)>,
-    /// After the store, so that it is dropped later.
-    _place: Option<Place>,
+    /// Caches the lookup of the export that was called last.
+    last_export: Option<(FunctionId, Func)>,
+    /// It is declared after the store, so that it is dropped later.
+    _pool_permit: Option<PoolPermit>,
 }
 
 enum Kind {
-    Plain(Store<State>, wasmtime::component::Instance),
-    Reactive(Reactor),
+    Sequential(Store<State>, wasmtime::component::Instance),
+    Concurrent(Reactor),
 }
 
 impl Instance {
-    pub async fn new(program: &Arc<Program>, setup: &Setup, outside: Arc<dyn Outside>) -> Result<Self, Stop> {
-        let (program, place) = program.admit();
-        let state = State::new(setup, &program.world).map_err(Stop::Unable)?;
-        let most_handles = state
-            .holdings
+    pub async fn new(program: &Arc<Program>, config: &Setup, handler: Arc<dyn Outside>) -> Result<Self, Stop> {
+        let (program, permit) = program.for_next_instance();
+        let state = State::new(config, &program.world).map_err(|error| Stop::Unable(error.to_string()))?;
+        let max_handles = state
+            .accounting
             .as_ref()
-            .map_or(setup.limits.handles as usize, |holdings| holdings.most_handles);
-        let value_size = state.tenancy().map_or(u64::MAX, |tenancy| tenancy.bounds().value_size);
-        let mut store = Store::new(program.linked.engine(), state);
+            .map_or(config.limits.handles as usize, |accounting| accounting.max_handles);
+        let value_size = state.policy.limits.value_size;
+        let mut store = Store::new(program.instance_pre.engine(), state);
         store.limiter(|state| &mut state.limiter);
-        store.set_max_component_handles(most_handles);
-        // No honest value is larger than the memory that holds it.
-        store.set_hostcall_fuel(setup.limits.memory.0.min(value_size).min(MAX_VALUES_BYTES) as usize);
-        settle_concurrent(&mut store.as_context_mut()).map_err(|error| Stop::Unable(error.to_string()))?;
+        store.set_max_component_handles(max_handles);
+        // A value can be larger than the memory that holds it only if its lists overlap.
+        store.set_hostcall_fuel(config.limits.memory.0.min(value_size).min(MAX_VALUES_BYTES) as usize);
+        count_concurrent_handles(&mut store.as_context_mut()).map_err(|error| Stop::Unable(error.to_string()))?;
         let ticker = program.ticker.clone();
         store.epoch_deadline_callback(move |mut store| {
-            settle_concurrent(&mut store)?;
-            store
-                .data()
-                .tasks
-                .as_ref()
-                .map_or(Ok(()), |tasks| tasks.check_patience())?;
+            count_concurrent_handles(&mut store)?;
+            if let Some(concurrent) = &store.data().concurrent {
+                concurrent.check_timeout()?;
+            }
             Ok(ticker.on_deadline())
         });
 
         let _running = program.ticker.enter();
-        enter(&mut store, outside.clone());
-        let instance = program.linked.instantiate_async(&mut store).await;
-        let (instance, id) = (leave(&mut store, instance)?, store.data().id);
-        let kind = match program.world.is_concurrent {
-            true => Kind::Reactive(Reactor::start(
+        enter(&mut store, handler.clone());
+        let instance = program.instance_pre.instantiate_async(&mut store).await;
+        let instance = leave(&mut store, instance)?;
+        let id = store.data().id;
+        let kind = if program.world.is_concurrent {
+            let timeout = config.limits.timeout.0;
+            Kind::Concurrent(Reactor::start(
                 store,
                 instance,
                 program.clone(),
-                outside.background(),
-                setup.limits.timeout.0,
-            )),
-            false => Kind::Plain(store, instance),
+                handler.background(),
+                timeout,
+            ))
+        } else {
+            Kind::Sequential(store, instance)
         };
         Ok(Self {
             id,
             program: program.clone(),
             kind,
-            latest: None,
-            _place: place,
+            last_export: None,
+            _pool_permit: permit,
         })
     }
 
@@ -91,10 +93,11 @@ impl Instance {
         self.id
     }
 
-    /// The way to call an instance that runs many calls at a time.
+    /// Returns the handle for calling this instance, if it runs many calls at a time.
+    #[deprecated = "rename: as_concurrent"]
     pub fn reactor(&self) -> Option<&Reactor> {
-        if let Kind::Reactive(reactor) = &self.kind {
-            Some(reactor)
+        if let Kind::Concurrent(instance) = &self.kind {
+            Some(instance)
         } else {
             None
         }
@@ -102,35 +105,35 @@ impl Instance {
 
     pub fn configure(&mut self, config: Arc<BeanConfig>) {
         match &mut self.kind {
-            Kind::Plain(store, _) => store.data_mut().config = config,
-            Kind::Reactive(reactor) => reactor.configure(config),
+            Kind::Sequential(store, _) => store.data_mut().config = config,
+            Kind::Concurrent(instance) => instance.configure(config),
         }
     }
 
-    /// If the future is dropped before its end, the instance must be dropped too.
+    /// If the future is dropped before it completes, the instance must be dropped too.
     pub async fn call(
         &mut self,
         function: FunctionId,
         arguments: Values,
-        outside: Arc<dyn Outside>,
+        handler: Arc<dyn Outside>,
     ) -> Result<Values, Stop> {
         let (store, instance) = match &mut self.kind {
-            Kind::Plain(store, instance) => (store, *instance),
-            Kind::Reactive(reactor) => return reactor.call(function, arguments, outside).await,
+            Kind::Sequential(store, instance) => (store, *instance),
+            Kind::Concurrent(instance) => return instance.call(function, arguments, handler).await,
         };
         let _running = self.program.ticker.enter();
-        enter(store, outside);
+        enter(store, handler);
         let results = async {
-            let export = match self.latest {
-                Some((latest, export)) if latest == function => export,
+            let export = match self.last_export {
+                Some((cached, export)) if cached == function => export,
                 _ => self.program.export(&mut *store, instance, function)?,
             };
-            self.latest = Some((function, export));
+            self.last_export = Some((function, export));
             let export = callable(export);
-            let mut lent = Lent::default();
-            let arguments = attach(&mut store.as_context_mut(), arguments, &mut lent)?;
+            let mut borrowed = BorrowedProxies::default();
+            let arguments = attach(&mut store.as_context_mut(), arguments, &mut borrowed)?;
             let results = export.call_async(&mut *store, Lowered::new(arguments)).await?;
-            lent.take_back(store.data_mut());
+            borrowed.remove_from(store.data_mut());
             detach(&mut store.as_context_mut(), results.0)
         }
         .await;
@@ -138,30 +141,34 @@ impl Instance {
     }
 
     /// Runs a resource's destructor, unless the resource belongs to an instance that has ended.
-    pub async fn drop_resource(&mut self, released: Released, outside: Arc<dyn Outside>) -> Result<(), Stop> {
-        let (Kind::Plain(store, _), true) = (&mut self.kind, released.instance == self.id) else {
+    pub async fn drop_resource(&mut self, released: Released, handler: Arc<dyn Outside>) -> Result<(), Stop> {
+        if released.instance != self.id {
+            return Ok(());
+        }
+        let Kind::Sequential(store, _) = &mut self.kind else {
             return Ok(());
         };
         let _running = self.program.ticker.enter();
-        enter(store, outside);
+        enter(store, handler);
         let dropped = released.resource.resource_drop_async(&mut *store).await;
         leave(store, dropped)
     }
 }
 
-fn enter(store: &mut Store<State>, outside: Arc<dyn Outside>) {
+fn enter(store: &mut Store<State>, handler: Arc<dyn Outside>) {
     store.set_epoch_deadline(1);
     let state = store.data_mut();
-    state.outbound.diversion = outside.diversion();
-    state.outside = Some(outside);
+    state.http_client.stub = handler.diversion();
+    state.import_handler = Some(handler);
     state.limiter.refusal = None;
 }
 
 fn leave<T>(store: &mut Store<State>, result: wasmtime::Result<T>) -> Result<T, Stop> {
     let state = store.data_mut();
-    (state.outside, state.outbound.diversion) = (None, None);
-    let result = result.map_err(|error| Stop::of(state, error));
-    // What it dropped last is free for the others at once.
-    state.table();
+    state.import_handler = None;
+    state.http_client.stub = None;
+    let result = result.map_err(|error| Stop::from_wasmtime(state, error));
+    // This releases the charges for the handles that the guest dropped last.
+    state.update_charges();
     result
 }

@@ -1,36 +1,42 @@
-//! wasmtime: the engine, the compile cache, instances with their limits and grants, and the values
-//! that cross between them.
+//! Compiles and runs components with wasmtime: the engines, the compile cache, instances with their limits and grants,
+//! and the values that are passed between them.
+//!
+//! A [`Binary`] is a component's file with its types. The [`Sandbox`] compiles and links it into a [`Program`], from
+//! which each [`Instance`] is created in a store of its own. A guest calls its imports through an import handler, and
+//! arguments and results are [`Values`].
 
 mod binary;
 mod cache;
 mod capacity;
-mod ceilings;
 mod compiler;
+mod concurrent;
 mod engine;
 mod epochs;
+mod error;
 #[cfg(test)]
 mod fuzz;
+mod grant_limits;
 mod grants;
-mod holdings;
+mod handle_accounting;
 mod host;
 mod instance;
-mod interned;
 mod limits;
+mod pooling;
 mod precompiled;
 mod program;
-mod reactive;
-mod recycling;
 mod state;
-mod stop;
 mod storage;
 mod types;
 mod values;
+mod weak_map;
 
 pub use binary::Binary;
 pub use capacity::most_instances;
-pub use ceilings::Ceilings;
 pub use compiler::COMPILER_JOBS;
+pub use concurrent::Reactor;
 pub use engine::Sandbox;
+pub use error::Stop;
+pub use grant_limits::Ceilings;
 pub use grants::{AllowSettings, Grants};
 pub use host::{
     Diversion, Outbound, can_move_between_beans, host_provides, host_version_of, incoming_request,
@@ -40,9 +46,7 @@ pub use instance::{Instance, Setup};
 pub use limits::{Limits, Usage};
 pub use precompiled::precompile;
 pub use program::Program;
-pub use reactive::Reactor;
 pub use state::{Background, BoxFuture, Outside};
-pub use stop::Stop;
 pub use storage::measure_folder;
 pub use types::{FunctionId, Name, Port, Resource, Signature, Type, World};
 pub use values::{

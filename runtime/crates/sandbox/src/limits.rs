@@ -1,14 +1,13 @@
-//! What one instance may use.
+//! The limits of one instance, and the limiter that enforces its memory limit and its policy's quotas.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use wasmtime::{ResourceLimiter, Result};
-
 use wasmboot_config::environment::{Duration, Size};
-use wasmboot_config::tenancy::{Charge, Exceeded, Tenancy};
+use wasmboot_config::policy::{Charge, Policy, QuotaExceeded};
+use wasmtime::{ResourceLimiter, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -34,7 +33,7 @@ impl Default for Limits {
     }
 }
 
-/// What all the instances of a bean take now.
+/// The current totals of all of a bean's instances.
 #[derive(Default)]
 pub struct Usage {
     instances: AtomicUsize,
@@ -46,108 +45,94 @@ impl Usage {
         self.instances.load(Ordering::Relaxed)
     }
 
-    /// In bytes.
+    /// Returns the size of their memories and tables, in bytes.
     pub fn memory(&self) -> usize {
         self.memory.load(Ordering::Relaxed)
     }
 }
 
-/// Adds up an instance's memories and tables. wasmtime's own limiter bounds each by itself.
+/// Limits the sum of an instance's memories and tables. wasmtime's own limiter would limit each separately.
 pub(super) struct Limiter {
-    left: usize,
-    taken: usize,
+    remaining: usize,
+    used: usize,
     usage: Arc<Usage>,
-    /// A guest that is refused memory usually traps soon after, without saying why.
+    /// The latest refusal. A guest that is refused memory usually traps soon after, without saying why.
     pub refusal: Option<Refusal>,
-    tenant: Option<Share>,
+    memory_charge: Charge,
+    instance_charge: Charge,
+    has_memory: bool,
 }
 
 #[derive(Clone, Copy)]
 pub(super) enum Refusal {
     OwnLimit,
-    Quota(Exceeded),
-}
-
-/// An instance's part in its tenant's quotas.
-struct Share {
-    memory: Charge,
-    instances: Charge,
-    has_a_memory: bool,
+    Quota(QuotaExceeded),
 }
 
 impl Limiter {
-    pub fn new(memory: Size, usage: Arc<Usage>, tenancy: Option<&Tenancy>) -> Result<Self, Exceeded> {
-        let share = |tenancy: &Tenancy| {
-            tenancy.instances.charge(1).map(|instances| Share {
-                memory: tenancy.memory.empty_charge(),
-                instances,
-                has_a_memory: false,
-            })
-        };
-        let tenant = tenancy.map(share).transpose()?;
+    pub fn new(memory: Size, usage: Arc<Usage>, policy: &Policy) -> Result<Self, QuotaExceeded> {
+        let instance_charge = policy.instances.charge(1)?;
         usage.instances.fetch_add(1, Ordering::Relaxed);
         Ok(Self {
-            taken: 0,
+            remaining: usize::try_from(memory.0).unwrap_or(usize::MAX),
+            used: 0,
             usage,
-            left: usize::try_from(memory.0).unwrap_or(usize::MAX),
             refusal: None,
-            tenant,
+            memory_charge: policy.memory.empty_charge(),
+            instance_charge,
+            has_memory: false,
         })
     }
 
-    fn take(&mut self, bytes: usize) -> Result<(), Refusal> {
-        // The quota comes first, since raising the bean's own limit would not help then.
-        if let Some(share) = &mut self.tenant {
-            share.memory.grow(bytes as u64).map_err(Refusal::Quota)?;
-        }
-        let Some(left) = self.left.checked_sub(bytes) else {
-            self.tenant
-                .iter_mut()
-                .for_each(|share| share.memory.set(self.taken as u64));
+    fn allocate(&mut self, bytes: usize) -> Result<(), Refusal> {
+        // The quota is checked first, since raising the bean's own limit would not help if it is used up.
+        self.memory_charge.grow(bytes as u64).map_err(Refusal::Quota)?;
+        let Some(remaining) = self.remaining.checked_sub(bytes) else {
+            self.memory_charge.set(self.used as u64);
             return Err(Refusal::OwnLimit);
         };
-        (self.left, self.taken) = (left, self.taken + bytes);
+        self.remaining = remaining;
+        self.used += bytes;
         self.usage.memory.fetch_add(bytes, Ordering::Relaxed);
         Ok(())
     }
 
-    /// Each memory takes the address space and the maps of an instance, so a tenant's further ones count as instances.
+    /// Each memory takes as much address space and as many maps as an instance, so all but the first count as instances.
     fn count_memory(&mut self) -> Result<(), Refusal> {
-        match &mut self.tenant {
-            Some(share) if share.has_a_memory => share.instances.grow(1).map_err(Refusal::Quota),
-            Some(share) => {
-                share.has_a_memory = true;
-                Ok(())
-            }
-            None => Ok(()),
+        if std::mem::replace(&mut self.has_memory, true) {
+            self.instance_charge.grow(1).map_err(Refusal::Quota)?;
         }
+        Ok(())
     }
 
-    fn allows(&mut self, outcome: Result<(), Refusal>) -> bool {
-        outcome.inspect_err(|refusal| self.refusal = Some(*refusal)).is_ok()
+    /// Records a refusal, and returns whether there was none.
+    fn record(&mut self, outcome: Result<(), Refusal>) -> bool {
+        if let Err(refusal) = outcome {
+            self.refusal = Some(refusal);
+        }
+        outcome.is_ok()
     }
 
     fn grow(&mut self, current: usize, desired: usize, maximum: Option<usize>, unit: usize) -> bool {
-        let bytes = desired.saturating_sub(current).saturating_mul(unit);
         if maximum.is_some_and(|maximum| desired > maximum) {
             return false;
         }
-        let taken = self.take(bytes);
-        self.allows(taken)
+        let outcome = self.allocate(desired.saturating_sub(current).saturating_mul(unit));
+        self.record(outcome)
     }
 }
 
 impl Drop for Limiter {
     fn drop(&mut self) {
         self.usage.instances.fetch_sub(1, Ordering::Relaxed);
-        self.usage.memory.fetch_sub(self.taken, Ordering::Relaxed);
+        self.usage.memory.fetch_sub(self.used, Ordering::Relaxed);
     }
 }
 
 impl ResourceLimiter for Limiter {
     fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {
         let counted = if current == 0 { self.count_memory() } else { Ok(()) };
-        Ok(self.allows(counted) && self.grow(current, desired, maximum, 1))
+        Ok(self.record(counted) && self.grow(current, desired, maximum, 1))
     }
 
     fn table_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {
@@ -162,7 +147,7 @@ impl ResourceLimiter for Limiter {
         1_000
     }
 
-    /// Each takes 4 GiB of address space, however small it is.
+    /// Each memory takes 4 GiB of address space, however small it is.
     fn memories(&self) -> usize {
         32
     }

@@ -1,15 +1,15 @@
-//! Machine code that an executable carries for its components.
+//! Machine code that a packaged executable contains for its components.
 
 use std::path::Path;
 
+use wasmboot_config::diagnostics::Problem;
 use wasmtime::Engine;
 use wasmtime::component::Component;
 
 use super::Binary;
 use super::engine::{engine_config, uncompilable};
-use wasmboot_config::diagnostics::Problem;
 
-/// x86-64-v3, which servers have had since about 2015. This machine's own features might be ones that the next lacks.
+/// x86-64-v3, which servers have had since about 2015. The build machine's own features may be missing where the code runs.
 const X86_FEATURES: [&str; 12] = [
     "sse3",
     "ssse3",
@@ -25,6 +25,7 @@ const X86_FEATURES: [&str; 12] = [
     "lzcnt",
 ];
 
+/// Compiles a component for any common server of this architecture.
 pub fn precompile(binary: &Binary) -> Result<Vec<u8>, Problem> {
     let mut config = engine_config(binary.world.is_concurrent);
     let bytes = binary.take_bytes()?;
@@ -41,18 +42,17 @@ pub fn precompile(binary: &Binary) -> Result<Vec<u8>, Problem> {
     compile().map_err(|error| uncompilable(binary, error.root_cause()))
 }
 
-/// `folder` is from the package in this program's own file.
+/// `folder` must have been unpacked from the package in this program's own file.
 pub(super) fn load(folder: &Path, engine: &Engine, binary: &Binary) -> Option<Component> {
-    // Read and not mapped, since a temporary folder may be mounted without the right to execute.
+    // The file is read and not mapped, since a temporary folder may be mounted without the right to execute.
     let code = std::fs::read(folder.join(binary.digest.to_string())).ok()?;
     // SAFETY: it is as trusted as the program that it came in, and was checked as it was unpacked into a private folder.
     let loaded = unsafe { Component::deserialize(engine, code) };
-    loaded
-        .inspect_err(|error| {
-            tracing::warn!(
-                "Precompiled code does not fit this machine, and is compiled again: {}",
-                error.root_cause()
-            )
-        })
-        .ok()
+    if let Err(error) = &loaded {
+        tracing::warn!(
+            "Precompiled code does not fit this machine, and is compiled again: {}",
+            error.root_cause()
+        );
+    }
+    loaded.ok()
 }

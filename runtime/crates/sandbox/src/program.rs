@@ -1,118 +1,149 @@
 //! A compiled component with its imports linked, ready to be instantiated.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
+use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmtime::component::{
     Component, ComponentExportIndex, Func, Instance, InstancePre, LinkerInstance, ResourceAny, ResourceType,
 };
 use wasmtime::{AsContextMut, Result, StoreContextMut};
 
-use super::engine::Backend;
-use super::engine::Code;
+use super::engine::{Backend, CompiledComponent};
 use super::epochs::Ticker;
-use super::recycling::{Place, Places};
-use super::state::{State, outside};
+use super::pooling::{PoolPermit, PoolPermits};
+use super::state::{State, import_handler};
 use super::types::Layout;
-use super::values::{Lent, Lifted, Lowered, attach, detach};
-use super::{Binary, FunctionId, Port, Proxy, Sandbox, Signature, World, reactive};
-use wasmboot_config::diagnostics::{Problem, display_path};
+use super::values::{BorrowedProxies, Lifted, Lowered, attach, detach};
+use super::{Binary, FunctionId, Port, Proxy, Sandbox, Signature, World, concurrent};
 
-/// An import only knows its own number and asks the running call where it leads. So one program
-/// serves every bean that is made from the component, in every context.
+/// Each import is a host function that knows only its own index, and asks the running call's import handler to resolve
+/// it. So one program serves every bean that is made from the component, in every context.
 pub struct Program {
-    pub(super) linked: InstancePre<State>,
+    pub(super) instance_pre: InstancePre<State>,
     pub(super) ticker: Arc<Ticker>,
     pub(super) world: Arc<World>,
-    /// By port, then by function.
+    /// Indexed by port, then by function.
     pub(super) exports: Vec<Vec<Option<ComponentExportIndex>>>,
-    /// If its instances are recycled: their places, and the program for when all are taken.
-    pub(super) overflow: Option<(Places, Arc<Program>)>,
-    /// Through which the next context finds this.
-    pub(super) _code: Arc<Code>,
+    /// Set if its instances come from the pooling allocator: the permits, and the program to use when there are none left.
+    pub(super) pool: Option<(PoolPermits, Arc<Program>)>,
+    /// Keeps alive the cache entry through which another context finds this program.
+    pub(super) compiled: Arc<CompiledComponent>,
 }
 
-/// The programs that were asked for last, which are kept for the next context even if none has them now.
+/// Distinguishes the programs of one component.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct LinkKey {
+    forwarded: Vec<bool>,
+    is_pooled: bool,
+}
+
+/// The most recently requested programs. They stay cached for the next context even if none uses them now.
 #[derive(Default)]
-pub(super) struct Recent(Mutex<VecDeque<Arc<Program>>>);
+pub(super) struct RecentPrograms(Mutex<VecDeque<Arc<Program>>>);
 
-impl Recent {
-    const MOST: usize = 32;
-    const MOST_BYTES: usize = 256 << 20;
+impl RecentPrograms {
+    const MAX_PROGRAMS: usize = 32;
+    const MAX_CODE_BYTES: usize = 256 << 20;
 
-    fn note(&self, program: &Arc<Program>) {
-        let mut recent = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        recent.retain(|known| !Arc::ptr_eq(known, program));
+    fn record(&self, program: &Arc<Program>) {
+        let mut recent = self.0.lock();
+        recent.retain(|cached| !Arc::ptr_eq(cached, program));
         recent.push_front(program.clone());
-        let sums = recent.iter().take(Self::MOST).scan(0, |sum, program| {
-            let image = program.linked.component().image_range();
-            *sum += image.end.addr() - image.start.addr();
-            Some(*sum)
-        });
-        let kept = sums.take_while(|sum| *sum <= Self::MOST_BYTES).count();
-        let _let_go = recent.split_off(kept);
-        // Unmapping them takes time, which nobody else should wait for.
+        let mut code_bytes = 0;
+        let mut count = 0;
+        for program in recent.iter().take(Self::MAX_PROGRAMS) {
+            let image = program.instance_pre.component().image_range();
+            code_bytes += image.end.addr() - image.start.addr();
+            if code_bytes > Self::MAX_CODE_BYTES {
+                break;
+            }
+            count += 1;
+        }
+        let evicted = recent.split_off(count);
+        // Unmapping code takes time, so it happens outside the lock.
         drop(recent);
+        drop(evicted);
     }
 }
 
-wasmboot_config::threads::send_and_sync!(Program: linked ticker world exports overflow _code);
-
 impl Sandbox {
-    /// `forwarded` says for each import whether its calls leave the sandbox, rather than being
-    /// answered by the host's WASI.
+    /// Compiles and links a component, or returns the cached program. `forwarded` says for each import whether its calls
+    /// go to the import handler, as opposed to the host's WASI.
     pub fn link(&self, binary: &Binary, forwarded: Vec<bool>) -> Result<Arc<Program>, Problem> {
-        let program = self.interned(binary, (forwarded, false), |forwarded| {
-            self.link_anew(binary, forwarded)
-        })?;
-        self.recent.note(&program);
+        let key = LinkKey {
+            forwarded,
+            is_pooled: false,
+        };
+        let program = self.get_or_link(binary, key, |forwarded| self.link_uncached(binary, forwarded))?;
+        self.recent.record(&program);
         Ok(program)
     }
 
-    /// What `link` would give, if that is in memory.
+    /// Returns what `link` would, but only if it is already in memory.
+    #[deprecated = "rename: cached_program"]
     pub fn linked(&self, binary: &Binary, forwarded: Vec<bool>) -> Option<Arc<Program>> {
-        self.codes.get(&binary.digest)?.programs.get(&(forwarded, false))
+        let key = LinkKey {
+            forwarded,
+            is_pooled: false,
+        };
+        self.components.get(&binary.digest)?.programs.get(&key)
     }
 
-    /// As `link`, for instances that last one request, and are no tenant's.
+    /// Like `link`, but the instances come from the pooling allocator where possible. It is meant for trusted instances
+    /// that last one request.
     pub fn link_for_requests(&self, binary: &Binary, forwarded: Vec<bool>) -> Result<Arc<Program>, Problem> {
-        let usual = self.link(binary, forwarded.clone())?;
-        let recycled = (!binary.world.is_concurrent).then(|| self.for_recycling(binary, usual.linked.component()));
-        let Some((recycler, component)) = recycled.flatten() else {
-            return Ok(usual);
+        let on_demand = self.link(binary, forwarded.clone())?;
+        if binary.world.is_concurrent {
+            return Ok(on_demand);
+        }
+        let Some((pooling, component)) = self.load_for_pooling(binary, on_demand.instance_pre.component()) else {
+            return Ok(on_demand);
         };
-        self.interned(binary, (forwarded, true), |forwarded| {
-            let program = Program::new(&recycler.backend, usual._code.clone(), &component, binary, forwarded)?;
+        let key = LinkKey {
+            forwarded,
+            is_pooled: true,
+        };
+        self.get_or_link(binary, key, |forwarded| {
+            let program = Program::new(
+                &pooling.backend,
+                on_demand.compiled.clone(),
+                &component,
+                binary,
+                forwarded,
+            )?;
             Ok(Program {
-                overflow: Some((recycler.places.clone(), usual)),
+                pool: Some((pooling.permits.clone(), on_demand)),
                 ..program
             })
         })
     }
 
-    fn interned(
+    fn get_or_link(
         &self,
         binary: &Binary,
-        key: (Vec<bool>, bool),
-        new: impl FnOnce(&[bool]) -> Result<Program, Problem>,
+        key: LinkKey,
+        link: impl FnOnce(&[bool]) -> Result<Program, Problem>,
     ) -> Result<Arc<Program>, Problem> {
-        let (code, _) = self.component(binary)?;
-        match code.programs.get(&key) {
-            Some(program) => Ok(program),
-            None => new(&key.0).map(|program| code.programs.insert(key, program)),
+        let (compiled, _) = self.component(binary)?;
+        if let Some(program) = compiled.programs.get(&key) {
+            return Ok(program);
         }
+        let program = link(&key.forwarded)?;
+        Ok(compiled.programs.insert(key, program))
     }
 
-    pub(super) fn link_anew(&self, binary: &Binary, forwarded: &[bool]) -> Result<Program, Problem> {
-        let (code, component) = self.component(binary)?;
-        Program::new(self.backend(binary)?, code, &component, binary, forwarded)
+    pub(super) fn link_uncached(&self, binary: &Binary, forwarded: &[bool]) -> Result<Program, Problem> {
+        let (compiled, component) = self.component(binary)?;
+        Program::new(self.backend(binary)?, compiled, &component, binary, forwarded)
     }
 }
 
 impl Program {
     fn new(
         backend: &Backend,
-        code: Arc<Code>,
+        compiled: Arc<CompiledComponent>,
         component: &Component,
         binary: &Binary,
         forwarded: &[bool],
@@ -122,22 +153,20 @@ impl Program {
                 return backend.linker.instantiate_pre(component);
             }
             let mut linker = backend.linker.clone();
-
-            for (index, port) in binary
-                .world
-                .imports
-                .iter()
-                .enumerate()
-                .filter(|(index, _)| forwarded[*index])
-            {
-                match port.is_bare {
-                    true => forward_port(linker.root(), index, port)?,
-                    false => forward_port(linker.instance(port.name.as_str())?, index, port)?,
+            for (index, port) in binary.world.imports.iter().enumerate() {
+                if !forwarded[index] {
+                    continue;
                 }
+                let instance = if port.is_bare {
+                    linker.root()
+                } else {
+                    linker.instance(port.name.as_str())?
+                };
+                forward_port(instance, index, port)?;
             }
             linker.instantiate_pre(component)
         };
-        let linked = link().map_err(|error| {
+        let instance_pre = link().map_err(|error| {
             let message = format!(
                 "{} imports something that differs from what the host offers",
                 display_path(&binary.path)
@@ -147,9 +176,9 @@ impl Program {
                 .fix("build it against the standard WIT of WASI 0.2 or 0.3, without unstable features")
         })?;
         Ok(Self {
-            linked,
-            overflow: None,
-            _code: code,
+            instance_pre,
+            pool: None,
+            compiled,
             ticker: backend.ticker.clone(),
             world: binary.world.clone(),
             exports: binary
@@ -161,11 +190,14 @@ impl Program {
         })
     }
 
-    /// The program that the next instance is made from, with its place if it is recycled.
-    pub(super) fn admit(self: &Arc<Self>) -> (&Arc<Self>, Option<Place>) {
-        match &self.overflow {
-            Some((places, usual)) => places.take().map_or((usual, None), |place| (self, Some(place))),
-            None => (self, None),
+    /// Returns the program that the next instance is created from, with its permit if it is pooled.
+    pub(super) fn for_next_instance(self: &Arc<Self>) -> (&Arc<Self>, Option<PoolPermit>) {
+        let Some((permits, on_demand)) = &self.pool else {
+            return (self, None);
+        };
+        match permits.try_acquire() {
+            Some(permit) => (self, Some(permit)),
+            None => (on_demand, None),
         }
     }
 
@@ -195,7 +227,7 @@ fn forward_port(mut linker: LinkerInstance<'_, State>, index: usize, port: &Port
                     .data_mut()
                     .table
                     .delete(wasmtime::component::Resource::<Proxy>::new_own(entry))?;
-                outside(&mut store)?.drop_handle(proxy).await;
+                import_handler(&mut store)?.drop_handle(proxy).await;
                 Ok(())
             })
         })?;
@@ -206,7 +238,7 @@ fn forward_port(mut linker: LinkerInstance<'_, State>, index: usize, port: &Port
     Ok(())
 }
 
-/// wasmtime wants the number of core values as a type, so there is one for each number.
+/// wasmtime needs the number of core values at compile time, so there is one host function type for each number.
 fn forward_function(
     linker: &mut LinkerInstance<'_, State>,
     name: &str,
@@ -214,14 +246,14 @@ fn forward_function(
     signature: &Signature,
 ) -> Result<()> {
     if signature.is_concurrent() {
-        return reactive::forward(linker, name, id, signature);
+        return concurrent::forward(linker, name, id, signature);
     }
     macro_rules! by_count {
         ($($count:literal)*) => {
             match (Layout::of_tuple(&signature.params).flat, signature.result.is_some()) {
                 $(($count, false) => forward::<$count, 0>(linker, name, id),
                 ($count, true) => forward::<$count, 1>(linker, name, id),)*
-                // More than that are passed in memory.
+                // More than 16 are passed in memory.
                 (_, false) => forward::<0, 0>(linker, name, id),
                 (_, true) => forward::<0, 1>(linker, name, id),
             }
@@ -236,19 +268,19 @@ fn forward<const PARAMS: usize, const RESULTS: usize>(
     id: FunctionId,
 ) -> Result<()> {
     linker.func_wrap_async(name, move |store, arguments: Lifted<PARAMS>| {
-        Box::new(call_outside::<RESULTS>(store, id, arguments.0))
+        Box::new(call_import::<RESULTS>(store, id, arguments.0))
     })
 }
 
-async fn call_outside<const RESULTS: usize>(
+async fn call_import<const RESULTS: usize>(
     mut store: StoreContextMut<'_, State>,
     id: FunctionId,
     arguments: super::values::Image<ResourceAny>,
 ) -> Result<Lowered<RESULTS>> {
     let arguments = detach(&mut store, arguments)?;
-    let results = outside(&mut store)?.call_import(id, arguments).await?;
-    // Results cannot hold borrows, so nothing is lent.
-    attach(&mut store.as_context_mut(), results, &mut Lent::default()).map(Lowered::new)
+    let results = import_handler(&mut store)?.call_import(id, arguments).await?;
+    // Results cannot hold borrows, so there are no proxies to remove afterwards.
+    attach(&mut store.as_context_mut(), results, &mut BorrowedProxies::default()).map(Lowered::new)
 }
 
 #[cfg(test)]
@@ -263,16 +295,19 @@ mod tests {
     }
 
     #[test]
-    fn a_program_is_shared_and_is_let_go_of_once_it_is_neither_used_nor_recent() {
+    fn a_program_is_shared_and_is_dropped_once_it_is_neither_used_nor_recent() {
         let sandbox = Sandbox::new(None, None);
         let link = |number| sandbox.link(&binary(number), Vec::new()).unwrap();
-        let (used, unused) = (link(0), Arc::downgrade(&link(1)));
+        let used = link(0);
+        let unused = Arc::downgrade(&link(1));
         assert!(Arc::ptr_eq(&link(1), &unused.upgrade().unwrap()));
         let (code, world) = unused
             .upgrade()
-            .map(|program| (Arc::downgrade(&program._code), Arc::downgrade(&program.world)))
+            .map(|program| (Arc::downgrade(&program.compiled), Arc::downgrade(&program.world)))
             .unwrap();
-        (2..2 + Recent::MOST).for_each(|number| drop(link(number)));
+        for number in 2..2 + RecentPrograms::MAX_PROGRAMS {
+            link(number);
+        }
         assert_eq!(
             [unused.strong_count(), code.strong_count(), world.strong_count()],
             [0; 3]

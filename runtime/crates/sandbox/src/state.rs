@@ -1,183 +1,209 @@
-//! What the host keeps for one instance, and how the instance reaches the rest of the application.
+//! The host's data in one store, and the import handler through which its guest reaches the rest of the application.
 
 use std::borrow::Cow;
+use std::io;
+use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use wasmboot_config::diagnostics::{display_path, io_reason};
+use wasmboot_config::environment::BeanConfig;
+use wasmboot_config::policy::{Policy, QuotaExceeded};
 use wasmtime::component::ResourceTable;
 use wasmtime::{Result, StoreContextMut, format_err};
 use wasmtime_wasi::{FsPerms, WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
-use super::capacity::Seat;
-use super::holdings::Holdings;
-use super::host::{self, Diversion, Network, Outbound, Output};
+use super::capacity::{CapacityError, InstancePermit};
+use super::concurrent::{ConcurrentState, Reactor};
+use super::grants::Folder;
+use super::handle_accounting::HandleAccounting;
+use super::host::{self, Diversion, LogStream, Network, Outbound};
 use super::limits::{Limiter, Limits};
-use super::reactive::{Reactor, Tasks};
 use super::storage::Ledger;
-use super::{FunctionId, Owner, Proxy, Setup, Values, World};
-use wasmboot_config::diagnostics::{display_path, io_reason};
-use wasmboot_config::environment::BeanConfig;
-use wasmboot_config::tenancy::Tenancy;
+use super::{FunctionId, Grants, Owner, Proxy, Setup, Values, World};
 
 pub(super) const MAX_RANDOM_BYTES: u64 = 16 << 20;
-/// Of one call's arguments or results. Their pointers have 32 bits.
+/// The limit for one call's arguments or results, whose pointers have 32 bits.
 pub(super) const MAX_VALUES_BYTES: u64 = 1 << 31;
 const MAX_HTTP_FIELDS_BYTES: usize = 64 << 10;
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
-/// The application as one running call sees it.
+/// Handles the forwarded imports of a guest during one call.
+#[deprecated = "rename: ImportHandler"]
 pub trait Outside: Send + Sync {
     /// An error makes the guest trap.
     fn call_import(self: Arc<Self>, function: FunctionId, arguments: Values) -> BoxFuture<'static, Result<Values>>;
 
+    /// Called when the guest drops its handle to another bean's resource.
     fn drop_handle(self: Arc<Self>, proxy: Proxy) -> BoxFuture<'static, ()>;
 
-    /// The owner of the resources that this instance makes.
+    /// Returns the owner of the resources that this instance creates.
     fn owner(&self) -> Arc<dyn Owner>;
 
-    /// What the instance sees when it works on after a call has returned.
+    /// Returns the source of handlers for work that continues after a call has returned.
     fn background(&self) -> Background {
         Box::new(|| None)
     }
 
-    /// Where its HTTP requests go that no grant covers.
+    /// Returns the stub that answers HTTP requests which no grant covers.
+    #[deprecated = "rename: http_stub"]
     fn diversion(&self) -> Option<Diversion> {
         None
     }
 }
 
+/// Returns a handler for background work, or `None` if the application has closed.
+#[deprecated = "rename: BackgroundHandler"]
 pub type Background = Box<dyn Fn() -> Option<Arc<dyn Outside>> + Send + Sync>;
 
-/// The application as the running call sees it.
-pub(super) fn outside(store: &mut StoreContextMut<'_, State>) -> Result<Arc<dyn Outside>> {
-    let running = store.data().outside.clone().or_else(|| Tasks::outside(store));
-    running.ok_or_else(|| format_err!("no call is running"))
+/// Returns the handler of the running call.
+pub(super) fn import_handler(store: &mut StoreContextMut<'_, State>) -> Result<Arc<dyn Outside>> {
+    let handler = store.data().import_handler.clone();
+    handler
+        .or_else(|| ConcurrentState::import_handler(store))
+        .ok_or_else(|| format_err!("no call is running"))
+}
+
+/// Why the store for an instance cannot be created.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum StateError {
+    #[error(transparent)]
+    Quota(#[from] QuotaExceeded),
+    #[error(transparent)]
+    Capacity(#[from] CapacityError),
+    #[error("its folder {path} cannot be opened: {reason}")]
+    Folder { path: String, reason: String },
 }
 
 pub(super) struct State {
-    /// Never used for another instance.
+    /// It is unique among all instances that the process ever creates.
     pub id: u64,
     pub bean: Arc<str>,
+    pub policy: Arc<Policy>,
     pub config: Arc<BeanConfig>,
     pub table: ResourceTable,
     pub limits: Limits,
     pub limiter: Limiter,
     /// Set while a call runs.
-    pub outside: Option<Arc<dyn Outside>>,
+    pub import_handler: Option<Arc<dyn Outside>>,
     /// Set in an instance that runs many calls at a time.
-    pub tasks: Option<Box<Tasks>>,
+    pub concurrent: Option<Box<ConcurrentState>>,
     wasi: WasiCtx,
     http: WasiHttpCtx,
-    pub outbound: Outbound,
+    pub http_client: Outbound,
     pub network: Arc<Network>,
-    /// Set in a tenant's instance.
-    pub holdings: Option<Box<Holdings>>,
-    _seat: Seat,
+    /// Set if the policy has quotas.
+    pub accounting: Option<Box<HandleAccounting>>,
+    _permit: InstancePermit,
 }
 
 impl State {
-    pub fn new(setup: &Setup, world: &World) -> Result<Self, String> {
+    pub fn new(config: &Setup, world: &World) -> Result<Self, StateError> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let mut table = ResourceTable::new();
-        table.set_max_capacity(setup.limits.handles as usize);
+        table.set_max_capacity(config.limits.handles as usize);
         let mut http = WasiHttpCtx::new();
         http.set_field_size_limit(MAX_HTTP_FIELDS_BYTES);
-        let tenancy = setup.grants.tenancy()?;
-        let limiter = Limiter::new(setup.limits.memory, setup.usage.clone(), tenancy.as_deref());
-        let limiter = limiter.map_err(|exceeded| exceeded.to_string())?;
-        let hold = |tenancy| Holdings::new(tenancy, setup, world.footprint.unwrap_or(0)).map(Box::new);
-        let holdings = tenancy
-            .clone()
-            .map(hold)
-            .transpose()
-            .map_err(|exceeded| exceeded.to_string())?;
-        let network = Arc::new(Network::new(setup.bean.clone(), setup.grants.clone()));
+        let policy = config.grants.policy.clone();
+        let limiter = Limiter::new(config.limits.memory, config.usage.clone(), &policy)?;
+        let accounting = HandleAccounting::new(config, world.footprint.unwrap_or(0))?;
+        let network = Arc::new(Network::new(config.bean.clone(), config.grants.clone()));
         Ok(Self {
-            _seat: Seat::take()?,
+            _permit: InstancePermit::acquire()?,
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            bean: setup.bean.clone(),
-            config: setup.config.clone(),
+            bean: config.bean.clone(),
+            policy,
+            config: config.config.clone(),
             table,
-            limits: setup.limits,
+            limits: config.limits,
             limiter,
-            outside: None,
-            tasks: None,
-            wasi: wasi(setup, &network, tenancy.as_deref())?,
+            import_handler: None,
+            concurrent: None,
+            wasi: wasi_context(config, network.clone())?,
             network,
-            holdings,
+            accounting,
             http,
-            outbound: Outbound::new(setup.bean.clone(), setup.grants.clone()),
+            http_client: Outbound::new(config.bean.clone(), config.grants.clone()),
         })
     }
 
-    pub fn tenancy(&self) -> Option<&Arc<Tenancy>> {
-        self.holdings.as_ref().map(|holdings| &holdings.tenancy)
-    }
-
-    /// The table, for adding to it.
+    /// Returns the table after updating its charges. Use this, and not the field, to add an entry.
     pub fn table(&mut self) -> &mut ResourceTable {
-        if let Some(holdings) = &mut self.holdings {
-            holdings.settle(&mut self.table);
-        }
+        self.update_charges();
         &mut self.table
     }
 
-    pub fn reactor(&self) -> Option<Reactor> {
-        self.tasks.as_ref()?.reactor()
+    pub fn update_charges(&mut self) {
+        if let Some(accounting) = &mut self.accounting {
+            accounting.update(&mut self.table);
+        }
+    }
+
+    pub fn concurrent_instance(&self) -> Option<Reactor> {
+        self.concurrent.as_ref()?.instance()
     }
 }
 
-fn wasi(setup: &Setup, network: &Arc<Network>, tenancy: Option<&Tenancy>) -> Result<WasiCtx, String> {
+fn wasi_context(config: &Setup, network: Arc<Network>) -> Result<WasiCtx, StateError> {
+    let grants = &config.grants;
     let mut wasi = WasiCtx::builder();
-    wasi.arg(&setup.bean).args(&setup.arguments);
-    for (name, value) in &setup.grants.variables {
-        value.as_ref().map(|value| wasi.env(name, value));
+    wasi.arg(&config.bean).args(&config.arguments);
+    for (name, value) in &grants.variables {
+        if let Some(value) = value {
+            wasi.env(name, value);
+        }
     }
-    // Names are looked up by `host::lookup`.
+    // `host::sockets` replaces wasmtime's name lookup.
     wasi.allow_tcp(true).allow_udp(true).allow_ip_name_lookup(false);
-    let network = network.clone();
     wasi.socket_addr_check(move |address, usage| Box::pin(std::future::ready(network.allows(address, usage))));
-    wasi.max_random_size(MAX_RANDOM_BYTES.min(tenancy.map_or(u64::MAX, |tenancy| tenancy.bounds().value_size)));
-    // wasmtime would take a thread for each call and stream, without bound. What can take long is left to `storage`.
-    wasi.allow_blocking_current_thread(tenancy.is_some());
-    wasi.stderr(Output::new(setup.bean.clone(), tracing::Level::WARN));
-    if setup.grants.stdio {
+    wasi.max_random_size(MAX_RANDOM_BYTES.min(grants.policy.limits.value_size));
+    // Otherwise wasmtime takes a thread for each call and stream, without a limit. `storage` moves the slow calls to the
+    // policy's own blocking threads.
+    wasi.allow_blocking_current_thread(grants.policy.metered_storage().is_some());
+    wasi.stderr(LogStream::new(config.bean.clone(), tracing::Level::WARN));
+    if grants.stdio {
         wasi.inherit_stdin().inherit_stdout();
     } else {
-        wasi.stdout(Output::new(setup.bean.clone(), tracing::Level::INFO));
+        wasi.stdout(LogStream::new(config.bean.clone(), tracing::Level::INFO));
     }
-    for folder in &setup.grants.folders {
-        let unusable = |reason: String| format!("its folder {} cannot be opened: {reason}", display_path(&folder.path));
-        let path = match &setup.grants.scratch {
-            Some(scratch) => Cow::Owned(
-                scratch
-                    .locate(&folder.path)
-                    .map_err(|error| unusable(io_reason(&error)))?,
-            ),
-            None => Cow::Borrowed(&folder.path),
+    for folder in &grants.folders {
+        let unusable = |reason| StateError::Folder {
+            path: display_path(&folder.path),
+            reason,
         };
+        let path = prepare_folder(folder, grants).map_err(|error| unusable(io_reason(&error)))?;
         let permissions = if folder.is_read_only {
             FsPerms::ReadOnly
         } else {
-            let made = match tenancy {
-                Some(tenancy) => Ledger::of(&tenancy.account).make_granted(&path),
-                None => std::fs::create_dir_all(&*path),
-            };
-            made.map_err(|error| unusable(io_reason(&error)))?;
             FsPerms::ReadWrite
         };
-        wasi.preopened_dir(&*path, &folder.seen_as, permissions)
+        wasi.preopened_dir(&*path, &folder.guest_path, permissions)
             .map_err(|error| unusable(error.to_string()))?;
     }
     Ok(wasi.build())
 }
 
+/// Returns the host's path for a granted folder, and creates the folder if it is writable.
+fn prepare_folder<'a>(folder: &'a Folder, grants: &Grants) -> io::Result<Cow<'a, Path>> {
+    let path = match &grants.scratch {
+        Some(scratch) => Cow::Owned(scratch.locate(&folder.path)?),
+        None => Cow::Borrowed(folder.path.as_path()),
+    };
+    if !folder.is_read_only {
+        match grants.policy.metered_storage() {
+            Some(account) => Ledger::of(account).create_granted_folder(&path)?,
+            None => std::fs::create_dir_all(&path)?,
+        }
+    }
+    Ok(path)
+}
+
 impl WasiView for State {
     fn ctx(&mut self) -> WasiCtxView<'_> {
-        self.table();
+        self.update_charges();
         WasiCtxView {
             ctx: &mut self.wasi,
             table: &mut self.table,
@@ -187,11 +213,11 @@ impl WasiView for State {
 
 impl WasiHttpView for State {
     fn http(&mut self) -> WasiHttpCtxView<'_> {
-        self.table();
+        self.update_charges();
         WasiHttpCtxView {
             ctx: &mut self.http,
             table: &mut self.table,
-            hooks: &mut self.outbound,
+            hooks: &mut self.http_client,
         }
     }
 }
@@ -199,9 +225,12 @@ impl WasiHttpView for State {
 impl Drop for State {
     fn drop(&mut self) {
         host::abort_unfinished_bodies(&mut self.table);
-        if let Some(ledger) = self.tenancy().and_then(|tenancy| tenancy.account.parts.get::<Ledger>()) {
+        if let Some(account) = self.policy.metered_storage()
+            && let Some(ledger) = account.parts.get::<Ledger>()
+        {
+            // The files are closed first, so that the ledger can release those that were removed.
             self.table = ResourceTable::new();
-            ledger.note_closed();
+            ledger.release_closed_files();
         }
     }
 }

@@ -59,6 +59,8 @@ pub struct Policy {
     /// Whether its parent is protected from it. Its events then stay with it, and its calls of the parent's beans are
     /// metered and run in tasks of their own.
     pub is_isolated_from_parent: bool,
+    /// Whether its manifest may grant only what the host allows in `tenants.allow`.
+    pub has_grant_limits: bool,
     /// What higher layers keep for as long as this policy lasts.
     #[deprecated = "rename: state"]
     pub parts: TypeMap,
@@ -106,6 +108,7 @@ impl Policy {
             sees_host_details: false,
             shares_process_resources: false,
             is_isolated_from_parent: true,
+            has_grant_limits: true,
             parts: TypeMap::default(),
             fence: confinement.clone(),
             confinement: Some(confinement),
@@ -127,6 +130,7 @@ impl Policy {
             sees_host_details: true,
             shares_process_resources: true,
             is_isolated_from_parent: false,
+            has_grant_limits: false,
             parts: TypeMap::default(),
             fence: Arc::new(Confinement::new(Vec::new(), "/dev/null".into(), Vec::new())),
             confinement: None,

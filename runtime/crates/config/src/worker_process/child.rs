@@ -41,7 +41,11 @@ pub fn run_if_worker(jobs: Vec<&'static dyn Job>) -> Option<ExitCode> {
     let host = getppid();
     let (serving, stopped) = mpsc::channel::<()>();
     // Jobs do not run on the main thread, whose stack may be unlimited.
-    _ = std::thread::Builder::new().stack_size(STACK_SIZE).spawn(move || {
+    #[expect(
+        clippy::disallowed_methods,
+        reason = "a worker has no policy, and the thread needs a fixed stack size"
+    )]
+    let _ = std::thread::Builder::new().stack_size(STACK_SIZE).spawn(move || {
         let _serving = serving;
         serve(&jobs)
     });

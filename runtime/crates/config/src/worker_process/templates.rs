@@ -1,4 +1,4 @@
-//! Runs a tenant's templates and expressions in pooled workers, within the tenant's limits.
+//! Runs templates and expressions in pooled workers, within a policy's limits.
 //!
 //! Fuel does not bound minijinja. `(["text"] * 99999999) ~ ""` is a single step, which even the parser takes when it
 //! folds constants, and a value that contains itself overflows the stack.
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::channel::into_text;
 use super::{Answer, Job, JobLimits, Semaphore, VERSION, WorkerError, run_pooled};
-use crate::tenancy::{self, Tenancy};
+use crate::policy::{Policy, block_in_place};
 
 /// Each of a tenant's concurrent jobs may use an equal share of its memory limit, in addition to what it uses in the host.
 const MAX_CONCURRENT_JOBS: usize = 4;
@@ -41,59 +41,59 @@ impl Job for Trade {
 }
 
 impl Trade {
-    /// Blocks for at most the tenant's `timeout`, while another thread takes over the runtime's tasks. `answer` answers
+    /// Blocks for at most the policy's `timeout`, while another thread takes over the runtime's tasks. `answer` answers
     /// the job's queries, and may get the same one twice.
-    pub fn run(&self, tenancy: &Tenancy, input: &str, mut answer: impl FnMut(&str) -> Answer) -> Answer {
+    pub fn run(&self, policy: &Policy, input: &str, mut answer: impl FnMut(&str) -> Answer) -> Answer {
         let start = Instant::now();
-        let outcome = tenancy::block_here(|| self.run_with_permit(tenancy, input, &mut answer));
-        *tenancy.parts.get_or(TimeSpent::default).0.lock() += start.elapsed();
-        outcome.map(into_text).map_err(|error| describe(tenancy, error))
+        let outcome = block_in_place(|| self.run_with_permit(policy, input, &mut answer));
+        *policy.parts.get_or(TimeSpent::default).0.lock() += start.elapsed();
+        outcome.map(into_text).map_err(|error| describe(policy, error))
     }
 
     /// Runs a job during a start. A start may have any number of jobs and cannot be cancelled between them, so their
     /// total time is checked here.
-    pub fn run_at_start(&self, tenancy: &Tenancy, input: &str) -> Answer {
-        if *tenancy.parts.get_or(TimeSpent::default).0.lock() > tenancy.bounds().start_time {
+    pub fn run_at_start(&self, policy: &Policy, input: &str) -> Answer {
+        if *policy.parts.get_or(TimeSpent::default).0.lock() > policy.limits.start_time {
             return Err("those before it have used up `tenants.limits.start-time`".to_owned());
         }
-        self.run(tenancy, input, |_| Err("there is no request".to_owned()))
+        self.run(policy, input, |_| Err("there is no request".to_owned()))
     }
 
     fn run_with_permit(
         &self,
-        tenancy: &Tenancy,
+        policy: &Policy,
         input: &str,
         answer: &mut dyn FnMut(&str) -> Answer,
     ) -> Result<Vec<u8>, WorkerError> {
         let start = Instant::now();
-        let timeout = tenancy.bounds().timeout;
-        let permits = tenancy
+        let timeout = policy.limits.timeout;
+        let permits = policy
             .account
             .parts
             .get_or(|| JobPermits(Semaphore::new(MAX_CONCURRENT_JOBS)));
         let _permit = permits.0.acquire(timeout).ok_or(WorkerError::TimedOut)?;
         let limits = JobLimits {
-            memory: job_memory(tenancy),
+            memory: job_memory(policy),
             timeout: timeout.saturating_sub(start.elapsed()),
-            max_output: tenancy.bounds().value_size,
+            max_output: policy.limits.value_size,
         };
         run_pooled(self, input.as_bytes(), limits, answer)
     }
 }
 
-fn job_memory(tenancy: &Tenancy) -> u64 {
-    (tenancy.bounds().memory / MAX_CONCURRENT_JOBS as u64).max(MIN_JOB_MEMORY)
+fn job_memory(policy: &Policy) -> u64 {
+    (policy.limits.memory / MAX_CONCURRENT_JOBS as u64).max(MIN_JOB_MEMORY)
 }
 
-/// Describes a failure by the tenant's limit that caused it.
-fn describe(tenancy: &Tenancy, error: WorkerError) -> String {
+/// Describes a failure by the limit that caused it.
+fn describe(policy: &Policy, error: WorkerError) -> String {
     match error {
         WorkerError::Rejected(message) => message,
         WorkerError::TimedOut => "it takes longer than `tenants.limits.timeout`".to_owned(),
         WorkerError::OutputTooLarge => "it gives more than `tenants.limits.value-size`".to_owned(),
         WorkerError::Crashed => format!(
             "it is nested too deeply, or takes more than its share of `tenants.limits.memory`, {} MiB",
-            job_memory(tenancy) >> 20
+            job_memory(policy) >> 20
         ),
         WorkerError::Unavailable(_) => {
             format!("it needs `wasmboot` {VERSION} as a worker process, which the host cannot run: {error}")

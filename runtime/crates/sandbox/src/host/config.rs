@@ -1,16 +1,19 @@
-//! `wasi:config/store`.
+//! Implements `wasi:config/store`.
 
 use wasmtime::Result;
 use wasmtime::component::{ComponentType, Linker, LinkerInstance, Lower};
 
 use crate::state::State;
 
-/// The same interface under each name that it has had, the latest first. A pre-release fits only itself.
+/// Every published version of the interface, the latest first. A pre-release is compatible only with itself.
 pub(super) const NAMES: [&str; 3] = [
     "wasi:config/store@0.2.0-rc.1",
     "wasi:config/store@0.2.0-draft-2024-09-27",
     "wasi:config/store@0.2.0-draft",
 ];
+
+/// Parsing a key costs far more memory than the key itself, and no real key is this long.
+const MAX_KEY_BYTES: usize = 4096;
 
 #[derive(ComponentType, Lower)]
 #[component(variant)]
@@ -23,13 +26,19 @@ enum Error {
 }
 
 pub(super) fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
-    NAMES.iter().try_for_each(|name| define(linker.instance(name)?))
+    for name in NAMES {
+        define(linker.instance(name)?)?;
+    }
+    Ok(())
 }
 
 fn define(mut interface: LinkerInstance<'_, State>) -> Result<()> {
     interface.func_wrap("get", |store, (key,): (String,)| {
-        // Parsing a key costs far more memory than the key itself, and no real one is this long.
-        let value = (key.len() <= 4096).then(|| store.data().config.get(&key)).flatten();
+        let value = if key.len() <= MAX_KEY_BYTES {
+            store.data().config.get(&key)
+        } else {
+            None
+        };
         Ok((Ok::<_, Error>(value),))
     })?;
     interface.func_wrap("get-all", |store, (): ()| {

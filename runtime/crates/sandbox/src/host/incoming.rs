@@ -1,4 +1,4 @@
-//! An HTTP request as the arguments of `wasi:http/incoming-handler`.
+//! Converts an HTTP request to the arguments of `wasi:http/incoming-handler`.
 
 use std::sync::Arc;
 
@@ -11,21 +11,21 @@ use wasmtime_wasi_http::p2::body::{HostOutgoingBody, HyperOutgoingBody, StreamCo
 use wasmtime_wasi_http::{WasiBody, WasiHttpCtx, WasiHttpCtxView};
 
 use super::Outbound;
-use super::movable::Moving;
+use super::movable::MovedResource;
 use crate::Values;
 use crate::values::Handle;
 
-type Answer = oneshot::Receiver<Result<Response<HyperOutgoingBody>, ErrorCode>>;
+type ResponseReceiver = oneshot::Receiver<Result<Response<HyperOutgoingBody>, ErrorCode>>;
 
-/// The arguments, and where the guest's response arrives. It fails if the request names no host.
-pub fn incoming_request(request: Request<WasiBody>) -> Result<(Values, Answer)> {
-    // wasmtime makes these only inside a table, so they pass through one on their way.
+/// Returns the arguments, and the channel on which the guest's response arrives. It fails if the request names no host.
+pub fn incoming_request(request: Request<WasiBody>) -> Result<(Values, ResponseReceiver)> {
+    // wasmtime creates these resources only inside a table, so a temporary one is used.
     let mut view = WasiHttpCtxView {
         ctx: &mut WasiHttpCtx::new(),
         table: &mut ResourceTable::new(),
         hooks: &mut Outbound::new(Arc::default(), Arc::default()),
     };
-    let (sender, answer) = oneshot::channel();
+    let (sender, receiver) = oneshot::channel();
     let scheme = if request.uri().scheme_str() == Some("https") {
         Scheme::Https
     } else {
@@ -34,10 +34,10 @@ pub fn incoming_request(request: Request<WasiBody>) -> Result<(Values, Answer)> 
     let request = view.new_incoming_request(scheme, request)?;
     let outparam = view.new_response_outparam(sender)?;
     let handles = vec![
-        Handle::Moved(Box::new(Moving(view.table.delete(request)?))),
-        Handle::Moved(Box::new(Moving(view.table.delete(outparam)?))),
+        Handle::Moved(Box::new(MovedResource(view.table.delete(request)?))),
+        Handle::Moved(Box::new(MovedResource(view.table.delete(outparam)?))),
     ];
-    Ok((Values::of_handles(handles), answer))
+    Ok((Values::from_handles(handles), receiver))
 }
 
 /// wasmtime ends a body that is merely dropped as if it were complete. A guest that traps halfway
@@ -47,7 +47,7 @@ pub(crate) fn abort_unfinished_bodies(table: &mut ResourceTable) {
         .iter_mut()
         .filter_map(|entry| entry.downcast_mut::<HostOutgoingBody>())
     {
-        let (stand_in, _) = HostOutgoingBody::new(StreamContext::Response, None, 1, 1);
-        std::mem::replace(body, stand_in).abort();
+        let (placeholder, _) = HostOutgoingBody::new(StreamContext::Response, None, 1, 1);
+        std::mem::replace(body, placeholder).abort();
     }
 }

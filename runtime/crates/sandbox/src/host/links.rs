@@ -1,6 +1,6 @@
-//! The symbolic links that a guest may make.
+//! Restricts the symbolic links that a guest may create.
 //!
-//! wasmtime keeps a guest from following a link out of its folder, but lets it make one. The host would follow that, as
+//! wasmtime keeps a guest from following a link out of its folder, but lets it create one. The host would follow that, as
 //! when it opens a granted folder that lies inside another.
 
 use std::path::{Component, Path};
@@ -12,8 +12,9 @@ use wasmtime_wasi::p3::bindings::filesystem::types::{ErrorCode, HostDescriptorWi
 
 use crate::state::State;
 
-/// Only a link that never leads upwards stays inside wherever the guest moves it.
-pub(crate) fn may_link_to(bean: &str, target: &str) -> bool {
+/// Returns whether a link may have this target, and logs a denial. Only a link that never leads upwards stays inside the
+/// folder wherever the guest moves it.
+pub(crate) fn check_link_target(bean: &str, target: &str) -> bool {
     let mut parts = Path::new(target).components();
     let leads_down = parts.all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
     if !leads_down {
@@ -27,7 +28,7 @@ pub(super) fn add_wasi_0_3_to_linker(linker: &mut Linker<State>) -> Result<()> {
         "[method]descriptor.symlink-at",
         |accessor, (folder, target, path): (Resource<Descriptor>, String, String)| {
             Box::pin(async move {
-                if !accessor.with(|mut access| may_link_to(&access.data_mut().bean, &target)) {
+                if !accessor.with(|mut access| check_link_target(&access.data_mut().bean, &target)) {
                     return Ok((Err(ErrorCode::NotPermitted),));
                 }
                 let files = accessor.with_getter::<WasiFilesystem>(State::filesystem);

@@ -1,4 +1,4 @@
-//! `wasi:logging`.
+//! Implements `wasi:logging`.
 
 use tracing::Level;
 use wasmtime::Result;
@@ -8,13 +8,13 @@ use crate::state::State;
 
 pub(super) const NAME: &str = "wasi:logging/logging@0.1.0-draft";
 
-/// A guest's message is cut here, so that one call cannot write megabytes.
+/// A guest's message is truncated to this length, so that one call cannot write megabytes.
 pub(super) const MAX_LINE_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, ComponentType, Lift)]
 #[component(enum)]
 #[repr(u8)]
-#[expect(dead_code, reason = "only guests make these")]
+#[expect(dead_code, reason = "only guests construct these")]
 enum GuestLevel {
     #[component(name = "trace")]
     Trace,
@@ -46,14 +46,12 @@ pub(super) fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
             } else {
                 format!("{context}: {message}")
             };
-            let kept = text.floor_char_boundary(MAX_LINE_BYTES);
-            match text.len() - kept {
-                0 => log(&store.data().bean, level, &text),
-                cut => log(
-                    &store.data().bean,
-                    level,
-                    &format!("{}… ({cut} more bytes)", &text[..kept]),
-                ),
+            let bean = &store.data().bean;
+            let (start, truncated) = text.split_at(text.floor_char_boundary(MAX_LINE_BYTES));
+            if truncated.is_empty() {
+                log(bean, level, start);
+            } else {
+                log(bean, level, &format!("{start}… ({} more bytes)", truncated.len()));
             }
             Ok(())
         },

@@ -1,7 +1,8 @@
 //! The interfaces that the host offers to every guest.
 
+mod allow_list;
 mod config;
-mod http_errors;
+mod http_client;
 mod incoming;
 mod links;
 mod logging;
@@ -9,31 +10,30 @@ mod messages;
 mod movable;
 mod network;
 mod origin;
-mod outbound;
 mod output;
-mod reach;
 mod sockets;
 mod tls;
 
 use wasmtime::component::Linker;
 use wasmtime::{Engine, Result};
 
+pub(super) use allow_list::{AllowList, Denial};
+pub use http_client::{Diversion, Outbound};
 pub(super) use incoming::abort_unfinished_bodies;
 pub use incoming::incoming_request;
-pub(super) use links::may_link_to;
+pub(super) use links::check_link_target;
 pub use movable::can_move_between_beans;
 pub(super) use movable::{Movable, take_movable};
 pub(super) use network::Network;
 pub(super) use origin::{Endpoint, Origin};
-pub use outbound::{Diversion, Outbound};
-pub(super) use output::Output;
-pub(super) use reach::{Denial, Reach};
+pub(super) use output::LogStream;
 pub use tls::{install_tls_provider, tls_provider};
 
 use super::Name;
 use super::state::State;
 
-/// WASI 0.2. It always links, since tools import all of it; a missing grant shows when it is used.
+/// The interfaces of WASI 0.2, by package. They always link, since tools import all of them. A missing grant causes an
+/// error only when the guest uses the interface.
 const WASI: [(&str, &str); 7] = [
     (
         "cli",
@@ -50,7 +50,7 @@ const WASI: [(&str, &str); 7] = [
     ),
 ];
 
-/// The same for WASI 0.3. `wasi:http/handler` is not here, since beans provide it.
+/// The interfaces of WASI 0.3. `wasi:http/handler` is not here, since beans provide it.
 const WASI_0_3: [(&str, &str); 6] = [
     (
         "cli",
@@ -83,19 +83,18 @@ pub(super) fn linker(engine: &Engine, is_concurrent: bool) -> Result<Linker<Stat
     Ok(linker)
 }
 
-/// The host's own version of an interface, if it has one in any version.
+/// Returns the host's own version of an interface, if it has one in any version.
 pub fn host_version_of(import: &Name) -> Option<Name> {
     let (package, interface) = import.unversioned().strip_prefix("wasi:")?.split_once('/')?;
-    let (packages, version) = if import.is_of_wasi_0_3() {
+    let (packages, version) = if import.is_wasi_0_3() {
         (&WASI_0_3[..], "0.3.0")
     } else {
         (&WASI[..], "0.2.0")
     };
-    let (_, interfaces) = packages
+    let is_offered = packages
         .iter()
-        .find(|(known, _)| *known == package)
-        .unwrap_or(&("", ""));
-    if interfaces.split(' ').any(|known| known == interface) {
+        .any(|(name, interfaces)| *name == package && interfaces.split(' ').any(|name| name == interface));
+    if is_offered {
         return Some(Name::new(&format!("{}@{version}", import.unversioned())));
     }
     let drafts = config::NAMES.into_iter().chain([logging::NAME]).map(Name::new);
@@ -104,5 +103,5 @@ pub fn host_version_of(import: &Name) -> Option<Name> {
 }
 
 pub fn host_provides(import: &Name) -> bool {
-    host_version_of(import).is_some_and(|own| own.is_compatible(import))
+    host_version_of(import).is_some_and(|offered| offered.is_compatible(import))
 }

@@ -1,4 +1,4 @@
-//! The resources of WASI that can be handed from one bean to another.
+//! The WASI resources that can be moved from one bean to another.
 
 use std::any::Any;
 
@@ -12,12 +12,12 @@ use super::messages::take_message;
 use crate::Resource;
 use crate::state::State;
 
-/// A host object that has left one store's table for another's.
+/// A host object on its way from one store's table to another's.
 pub(crate) trait Movable: Any + Send {
     fn put(self: Box<Self>, store: &mut StoreContextMut<'_, State>) -> Result<Val>;
 }
 
-impl<T: Send + 'static> Movable for Moving<T> {
+impl<T: Send + 'static> Movable for MovedResource<T> {
     fn put(self: Box<Self>, store: &mut StoreContextMut<'_, State>) -> Result<Val> {
         store
             .data_mut()
@@ -28,11 +28,11 @@ impl<T: Send + 'static> Movable for Moving<T> {
     }
 }
 
-pub(super) struct Moving<T>(pub T);
+pub(super) struct MovedResource<T>(pub T);
 
-type Take = fn(&mut StoreContextMut<'_, State>, ResourceAny) -> Result<Option<Box<dyn Movable>>>;
+type TakeResource = fn(&mut StoreContextMut<'_, State>, ResourceAny) -> Result<Option<Box<dyn Movable>>>;
 
-const MOVABLE: [(&str, &str, Take); 8] = [
+const MOVABLE: [(&str, &str, TakeResource); 8] = [
     ("wasi:io/streams", "input-stream", take::<DynInputStream>),
     ("wasi:io/streams", "output-stream", take::<DynOutputStream>),
     ("wasi:http/types", "fields", take::<FieldMap>),
@@ -51,7 +51,7 @@ fn take<T: Send + 'static>(
         return Ok(None);
     }
     let entry = resource.try_into_resource::<T>(&mut *store)?;
-    Ok(Some(Box::new(Moving(store.data_mut().table.delete(entry)?))))
+    Ok(Some(Box::new(MovedResource(store.data_mut().table.delete(entry)?))))
 }
 
 pub(crate) fn take_movable(
@@ -65,6 +65,8 @@ pub(crate) fn take_movable(
 }
 
 pub fn can_move_between_beans(resource: &Resource) -> bool {
-    let wanted = (resource.interface.unversioned(), resource.name.as_str());
-    MOVABLE.iter().any(|&(interface, name, _)| (interface, name) == wanted)
+    let name = (resource.interface.unversioned(), resource.name.as_str());
+    MOVABLE
+        .iter()
+        .any(|&(interface, movable, _)| (interface, movable) == name)
 }

@@ -1,22 +1,23 @@
-//! Holds an instance's sockets to `allow.sockets`.
+//! Enforces `allow.sockets` for one instance.
 //!
-//! A guest connects to an address, and grants name hosts. So an address also goes by the names under which this instance
-//! has looked it up.
+//! A guest connects to an address, and grants name hosts. So an address is also checked under each name that this instance
+//! has resolved to it.
 
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
+use wasmboot_config::policy::Policy;
 use wasmtime_wasi::sockets::SocketAddrUse;
 
 use super::origin::{Scheme, is_name};
 use super::{Denial, Origin};
 use crate::Grants;
-use wasmboot_config::tenancy;
 
-/// The oldest are forgotten.
-const MOST_RESOLVED: usize = 128;
+/// An instance remembers this many resolved addresses, and forgets the oldest.
+const MAX_RESOLVED: usize = 128;
 
 pub(crate) struct Network {
     bean: Arc<str>,
@@ -25,19 +26,21 @@ pub(crate) struct Network {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Unresolved {
+pub(super) enum LookupError {
     Invalid,
     Denied,
     Unknown,
 }
 
 /// The system's resolver blocks, and a tenant may own a name server that never answers.
-pub(super) async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+pub(super) async fn resolve(host: &str, port: u16, policy: &Arc<Policy>) -> io::Result<Vec<SocketAddr>> {
     if let Ok(address) = host.parse::<IpAddr>() {
         return Ok(vec![(address, port).into()]);
     }
     let target = (host.to_owned(), port);
-    tenancy::run_blocking(move || target.to_socket_addrs().map(Iterator::collect)).await
+    policy
+        .run_blocking(move || target.to_socket_addrs().map(Iterator::collect))
+        .await
 }
 
 impl Network {
@@ -50,21 +53,22 @@ impl Network {
     }
 
     pub fn allows(&self, address: SocketAddr, usage: SocketAddrUse) -> bool {
-        let is_any = address.ip().is_unspecified() && address.port() == 0;
-        let logged = |scheme, what| {
-            let checked = self.check(scheme, address);
-            checked
-                .inspect_err(|(denial, target)| denial.log(&self.bean, what, target))
-                .is_ok()
+        let is_wildcard = address.ip().is_unspecified() && address.port() == 0;
+        let check_and_log = |scheme, action| match self.check(scheme, address) {
+            Ok(()) => true,
+            Err((denial, target)) => {
+                denial.log(&self.bean, action, &target);
+                false
+            }
         };
         match usage {
-            SocketAddrUse::TcpConnect => logged(Scheme::Tcp, "a connection"),
-            SocketAddrUse::UdpSend => logged(Scheme::Udp, "a datagram"),
-            // Anybody can send one, so it is not worth a line.
+            SocketAddrUse::TcpConnect => check_and_log(Scheme::Tcp, "a connection"),
+            SocketAddrUse::UdpSend => check_and_log(Scheme::Udp, "a datagram"),
+            // Anyone can send a datagram, so a denied one is not logged.
             SocketAddrUse::UdpReceive => self.check(Scheme::Udp, address).is_ok(),
             // This is the start of a connection, since `sockets` refuses a guest's own `bind`.
-            SocketAddrUse::TcpBind if is_any => true,
-            SocketAddrUse::UdpBind if is_any => {
+            SocketAddrUse::TcpBind if is_wildcard => true,
+            SocketAddrUse::UdpBind if is_wildcard => {
                 let is_granted = self.socket_grants().any(|grant| grant.scheme() == Scheme::Udp);
                 if !is_granted {
                     self.deny("a UDP socket", "udp://HOST:PORT");
@@ -78,78 +82,85 @@ impl Network {
         }
     }
 
-    /// The error is that of the name that came furthest.
+    /// Checks the address itself and each of its names. The error is the denial from the latest stage of the check.
     fn check(&self, scheme: Scheme, address: SocketAddr) -> Result<(), (Denial, Origin)> {
-        let (ip, resolved) = (
-            address.ip().to_canonical(),
-            self.resolved.lock().unwrap_or_else(PoisonError::into_inner),
-        );
-        let check = |host: &str| {
+        let ip = address.ip().to_canonical();
+        let check_host = |host: &str| {
             let target = Origin::new(scheme, host, Some(address.port()));
-            self.grants
-                .reach
-                .check(&target, Some(ip))
-                .map_err(|denial| (denial, target))
+            let checked = self.grants.allow_list.check(&target, Some(ip));
+            checked.map_err(|denial| (denial, target))
         };
-        let names = resolved.iter().filter(|(known, _)| *known == ip);
-        names.fold(check(&ip.to_string()), |so_far, (_, name)| {
-            match (so_far, check(name)) {
-                (Err(first), Err(second)) => Err(std::cmp::max_by_key(first, second, |(denial, _)| *denial)),
-                _ => Ok(()),
+        let Err(mut error) = check_host(&ip.to_string()) else {
+            return Ok(());
+        };
+        for (_, name) in self.resolved.lock().iter().filter(|(resolved, _)| *resolved == ip) {
+            match check_host(name) {
+                Ok(()) => return Ok(()),
+                Err(other) if other.0 >= error.0 => error = other,
+                Err(_) => {}
             }
-        })
+        }
+        Err(error)
     }
 
     fn socket_grants(&self) -> impl Iterator<Item = &Origin> {
-        let all = self.grants.reach.granted.iter();
+        let all = self.grants.allow_list.granted.iter();
         all.filter(|grant| matches!(grant.scheme(), Scheme::Tcp | Scheme::Udp))
     }
 
-    /// Gives only the addresses that the bean may then use. A name that no grant covers is not sent to any resolver.
-    pub(super) async fn look_up(self: Arc<Self>, name: String) -> Result<Vec<IpAddr>, Unresolved> {
+    /// Returns only the addresses that the bean may then use. A name that no grant covers is not sent to any resolver.
+    pub(super) async fn look_up(self: Arc<Self>, name: String) -> Result<Vec<IpAddr>, LookupError> {
         if let Ok(address) = name.trim_matches(['[', ']']).parse() {
             return Ok(vec![address]);
         }
         if !is_name(&name) {
-            return Err(Unresolved::Invalid);
+            return Err(LookupError::Invalid);
         }
-        let reach = &self.grants.reach;
+        let allow_list = &self.grants.allow_list;
         let targets = self.socket_grants().map(|grant| grant.with_host(&name));
-        let targets: Vec<Origin> = targets.filter(|target| reach.check(target, None).is_ok()).collect();
+        let targets: Vec<Origin> = targets
+            .filter(|target| allow_list.check(target, None).is_ok())
+            .collect();
         if targets.is_empty() {
             self.deny(&format!("a look-up of {name}"), &format!("tcp://{name}:PORT"));
-            return Err(Unresolved::Denied);
+            return Err(LookupError::Denied);
         }
-        let found = resolve(&name, 0).await.map_err(|_| Unresolved::Unknown)?;
+        let found = resolve(&name, 0, &self.grants.policy)
+            .await
+            .map_err(|_| LookupError::Unknown)?;
         let found: Vec<IpAddr> = found
             .iter()
-            .take(MOST_RESOLVED)
-            .map(|at| at.ip().to_canonical())
+            .take(MAX_RESOLVED)
+            .map(|address| address.ip().to_canonical())
             .collect();
-        let is_usable = |address: &IpAddr| targets.iter().any(|target| reach.check(target, Some(*address)).is_ok());
+        let is_usable = |address: &IpAddr| {
+            targets
+                .iter()
+                .any(|target| allow_list.check(target, Some(*address)).is_ok())
+        };
         let usable: Vec<IpAddr> = found.iter().copied().filter(is_usable).collect();
         if usable.is_empty() {
-            let denial = reach
+            let denial = allow_list
                 .check(&targets[0], found.first().copied())
                 .err()
-                .ok_or(Unresolved::Unknown)?;
+                .ok_or(LookupError::Unknown)?;
             denial.log(&self.bean, "a connection", &targets[0]);
-            return Err(Unresolved::Denied);
+            return Err(LookupError::Denied);
         }
-        let mut resolved = self.resolved.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut resolved = self.resolved.lock();
         resolved.retain(|(_, known)| *known != name);
-        usable
-            .iter()
-            .for_each(|address| resolved.push_front((*address, name.clone())));
-        resolved.truncate(MOST_RESOLVED);
+        for address in &usable {
+            resolved.push_front((*address, name.clone()));
+        }
+        resolved.truncate(MAX_RESOLVED);
         Ok(usable)
     }
 
-    fn deny(&self, what: &str, grant: &str) {
+    fn deny(&self, action: &str, grant: &str) {
         let bean = &*self.bean;
         tracing::warn!(
             bean,
-            "Denied {what}: it is not granted. To allow it, add to [beans.{bean}]: allow.sockets = [\"{grant}\"]"
+            "Denied {action}: it is not granted. To allow it, add to [beans.{bean}]: allow.sockets = [\"{grant}\"]"
         );
     }
 

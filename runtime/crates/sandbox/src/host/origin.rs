@@ -50,7 +50,7 @@ impl Scheme {
         }
     }
 
-    /// Its key in `allow`.
+    /// Returns the key in `allow` that grants this scheme.
     pub fn key(self) -> &'static str {
         match self {
             Self::Http | Self::Https => "http",
@@ -89,30 +89,31 @@ impl Origin {
             Some((host, port)) => (host, Some(port.parse().ok()?)),
             None => (rest, Some(scheme.default_port()?)),
         };
-        let is_address = host.starts_with('[') && bare(host).parse::<IpAddr>().is_ok();
+        let is_address = host.starts_with('[') && without_brackets(host).parse::<IpAddr>().is_ok();
         let is_host = host == "*" || is_name(host.strip_prefix("*.").unwrap_or(host)) || is_address;
         is_host.then(|| Self::new(scheme, host, port))
     }
 
-    /// An address has one spelling here.
+    /// Normalizes the host, so that each name and each address has one spelling.
     pub fn new(scheme: Scheme, host: &str, port: Option<u16>) -> Self {
-        let address = bare(host).parse::<IpAddr>();
+        let address = without_brackets(host).parse::<IpAddr>();
         let host = address.map_or_else(
-            |_| bare(host).to_ascii_lowercase(),
+            |_| without_brackets(host).to_ascii_lowercase(),
             |address| address.to_canonical().to_string(),
         );
         Self { scheme, host, port }
     }
 
-    /// The origin that a request goes to.
+    /// Returns the origin that a request goes to.
     pub fn of(uri: &Uri) -> Option<Self> {
         let scheme = if uri.scheme_str()? == "https" {
             Scheme::Https
         } else {
             Scheme::Http
         };
-        // `Uri` takes a port that is no 16-bit number for none at all.
-        let (host, authority) = (uri.host()?, uri.authority()?.as_str());
+        let host = uri.host()?;
+        let authority = uri.authority()?.as_str();
+        // `Uri` treats a port that is not a 16-bit number as absent, which must not select the default port.
         let port = match authority.rsplit('@').next()?.strip_prefix(host)? {
             "" | ":" => scheme.default_port()?,
             _ => uri.port_u16()?,
@@ -132,23 +133,23 @@ impl Origin {
         (&self.host, self.port.or(self.scheme.default_port()).unwrap_or(0))
     }
 
-    /// Its scheme and its port, at another host.
+    /// Returns the same scheme and port with another host.
     pub fn with_host(&self, host: &str) -> Self {
         Self::new(self.scheme, host, self.port)
     }
 
-    /// `target` may have wildcards too.
+    /// Whether this grant covers `target`, which may have wildcards too.
     pub fn covers(&self, target: &Self) -> bool {
-        let host_fits = match self.host.strip_prefix('*') {
-            Some(ending) => target.host.ends_with(ending),
+        let host_matches = match self.host.strip_prefix('*') {
+            Some(suffix) => target.host.ends_with(suffix),
             None => self.host == target.host,
         };
-        host_fits && self.scheme == target.scheme && (self.port.is_none() || self.port == target.port)
+        host_matches && self.scheme == target.scheme && (self.port.is_none() || self.port == target.port)
     }
 
-    /// A host that is named may be anywhere. A wildcard lets the guest pick the name, and so the
+    /// An exact host name may resolve to any address. A wildcard lets the guest pick the name, and so the
     /// address, which therefore must be public.
-    pub fn may_be_at(&self, address: IpAddr) -> bool {
+    pub fn allows_address(&self, address: IpAddr) -> bool {
         !self.host.starts_with('*') || is_public(address)
     }
 }
@@ -157,8 +158,8 @@ pub(super) fn is_name(name: &str) -> bool {
     (1..=255).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
 }
 
-/// A host without the brackets of an IPv6 address.
-fn bare(host: &str) -> &str {
+/// Strips the brackets of an IPv6 address.
+fn without_brackets(host: &str) -> &str {
     host.trim_start_matches('[').trim_end_matches(']')
 }
 
@@ -174,7 +175,7 @@ fn is_public(address: IpAddr) -> bool {
                 | [192, 0, 0, _]
                 | [198, 18..=19, ..]
         ),
-        // Global unicast, less the Teredo and 6to4 tunnels, which can lead to any IPv4 address.
+        // Global unicast, except the Teredo and 6to4 tunnels, which can lead to any IPv4 address.
         IpAddr::V6(address) => match address.segments() {
             [0x2001, 0, ..] | [0x2002, ..] => false,
             [first, ..] => (0x2000..=0x3fff).contains(&first),
@@ -185,9 +186,10 @@ fn is_public(address: IpAddr) -> bool {
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}://", self.scheme.name())?;
-        match self.host.contains(':') {
-            true => write!(f, "[{}]", self.host)?,
-            false => f.write_str(&self.host)?,
+        if self.host.contains(':') {
+            write!(f, "[{}]", self.host)?;
+        } else {
+            f.write_str(&self.host)?;
         }
         match self.port {
             None => f.write_str(":*"),
@@ -232,7 +234,7 @@ mod tests {
     }
 
     #[test]
-    fn a_port_that_cannot_be_is_not_taken_for_the_default() {
+    fn an_invalid_port_is_not_treated_as_the_default() {
         let of = |uri: &str| Origin::of(&uri.parse().ok()?).map(|origin| origin.to_string());
         assert_eq!([of("http://a:65536/"), of("https://[::1]:x/")], [None, None]);
         assert_eq!(of("http://u:1@a:/").as_deref(), Some("http://a"));
@@ -250,10 +252,13 @@ mod tests {
             "fd00::1",
             "0.0.0.0",
         ] {
-            assert!(!origin("http://*").may_be_at(address.parse().unwrap()), "{address}");
-            assert!(origin("http://named.example").may_be_at(address.parse().unwrap()));
+            assert!(
+                !origin("http://*").allows_address(address.parse().unwrap()),
+                "{address}"
+            );
+            assert!(origin("http://named.example").allows_address(address.parse().unwrap()));
         }
-        assert!(origin("http://*").may_be_at("203.0.113.7".parse().unwrap()));
+        assert!(origin("http://*").allows_address("203.0.113.7".parse().unwrap()));
     }
 
     #[test]

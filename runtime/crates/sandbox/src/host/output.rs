@@ -1,11 +1,12 @@
-//! A guest's standard output or error, as log lines under the bean's name.
+//! Logs a guest's standard output or error, line by line, under the bean's name.
 
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::io::AsyncWrite;
 use tracing::Level;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
@@ -14,7 +15,7 @@ use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 use super::logging::{MAX_LINE_BYTES, log};
 
 #[derive(Clone)]
-pub(crate) struct Output(Arc<Mutex<Lines>>);
+pub(crate) struct LogStream(Arc<Mutex<Lines>>);
 
 struct Lines {
     bean: Arc<str>,
@@ -22,18 +23,17 @@ struct Lines {
     unfinished: Vec<u8>,
 }
 
-impl Output {
+impl LogStream {
     pub fn new(bean: Arc<str>, level: Level) -> Self {
-        let unfinished = Vec::new();
         Self(Arc::new(Mutex::new(Lines {
             bean,
             level,
-            unfinished,
+            unfinished: Vec::new(),
         })))
     }
 
-    fn take(&self, bytes: &[u8]) {
-        let mut lines = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+    fn append(&self, bytes: &[u8]) {
+        let mut lines = self.0.lock();
         let Lines {
             bean,
             level,
@@ -43,18 +43,18 @@ impl Output {
     }
 }
 
-/// Gives each line that `bytes` finish. One that is too long is given in pieces, which part no character.
-fn split(unfinished: &mut Vec<u8>, bytes: &[u8], mut give: impl FnMut(&[u8])) {
+/// Calls `emit` for each line that `bytes` complete. A line that is too long is split at character boundaries.
+fn split(unfinished: &mut Vec<u8>, bytes: &[u8], mut emit: impl FnMut(&[u8])) {
     for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
         let finished = piece.strip_suffix(b"\n");
         unfinished.extend_from_slice(finished.unwrap_or(piece));
         while unfinished.len() > MAX_LINE_BYTES {
             let begins_a_character = |at: &usize| unfinished[*at] & 0xc0 != 0x80;
             let end = (MAX_LINE_BYTES - 3..=MAX_LINE_BYTES).rfind(begins_a_character);
-            give(unfinished.drain(..end.unwrap_or(MAX_LINE_BYTES)).as_slice());
+            emit(unfinished.drain(..end.unwrap_or(MAX_LINE_BYTES)).as_slice());
         }
         if finished.is_some() {
-            give(unfinished);
+            emit(unfinished);
             unfinished.clear();
         }
     }
@@ -73,13 +73,13 @@ impl Drop for Lines {
     }
 }
 
-impl IsTerminal for Output {
+impl IsTerminal for LogStream {
     fn is_terminal(&self) -> bool {
         false
     }
 }
 
-impl StdoutStream for Output {
+impl StdoutStream for LogStream {
     fn p2_stream(&self) -> Box<dyn OutputStream> {
         Box::new(self.clone())
     }
@@ -90,18 +90,18 @@ impl StdoutStream for Output {
 }
 
 #[wasmtime_wasi::async_trait]
-impl Pollable for Output {
+impl Pollable for LogStream {
     async fn ready(&mut self) {}
 }
 
-impl OutputStream for Output {
+impl OutputStream for LogStream {
     fn write(&mut self, bytes: Bytes) -> StreamResult<()> {
         if bytes.len() > MAX_LINE_BYTES {
             return Err(wasmtime_wasi::p2::StreamError::trap(
                 "it wrote more than `check-write` allowed",
             ));
         }
-        self.take(&bytes);
+        self.append(&bytes);
         Ok(())
     }
 
@@ -114,12 +114,12 @@ impl OutputStream for Output {
     }
 }
 
-impl AsyncWrite for Output {
+impl AsyncWrite for LogStream {
     fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         // A guest may offer all its memory as one line.
-        let taken = &bytes[..bytes.len().min(MAX_LINE_BYTES)];
-        self.take(taken);
-        Poll::Ready(Ok(taken.len()))
+        let accepted = &bytes[..bytes.len().min(MAX_LINE_BYTES)];
+        self.append(accepted);
+        Poll::Ready(Ok(accepted.len()))
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -139,15 +139,19 @@ mod tests {
     fn a_long_line_is_logged_in_bounded_pieces_of_whole_characters() {
         let line = "€".repeat(MAX_LINE_BYTES);
         for size in [1, 4096, MAX_LINE_BYTES - 1, MAX_LINE_BYTES] {
-            let (mut unfinished, mut given) = (Vec::new(), Vec::new());
+            let mut unfinished = Vec::new();
+            let mut emitted = Vec::new();
             for written in format!("{line}\nnext\nrest").as_bytes().chunks(size) {
                 split(&mut unfinished, written, |piece| {
-                    given.push(String::from_utf8(piece.to_vec()).unwrap());
+                    emitted.push(String::from_utf8(piece.to_vec()).unwrap());
                 });
             }
-            assert_eq!((given.pop().unwrap().as_str(), &unfinished[..]), ("next", &b"rest"[..]));
-            assert!(given.iter().all(|piece| piece.len() <= MAX_LINE_BYTES));
-            assert_eq!(given.concat(), line);
+            assert_eq!(
+                (emitted.pop().unwrap().as_str(), &unfinished[..]),
+                ("next", &b"rest"[..])
+            );
+            assert!(emitted.iter().all(|piece| piece.len() <= MAX_LINE_BYTES));
+            assert_eq!(emitted.concat(), line);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The parts of `wasi:sockets` for which wasmtime asks nobody: name look-ups, and whether a `bind` is the guest's own.
+//! Replaces the parts of `wasi:sockets` for which wasmtime has no hook: name lookups, and a guest's explicit `bind`.
 
 use std::net::IpAddr;
 use std::task::{Context, Poll, Waker};
@@ -12,27 +12,28 @@ use wasmtime_wasi::p2::{self, Pollable};
 use wasmtime_wasi::p3::bindings::sockets as p3;
 use wasmtime_wasi::runtime::AbortOnDropJoinHandle;
 
-use super::network::Unresolved;
+use super::network::LookupError;
 use crate::state::State;
-use wasmboot_config::tenancy;
 
-/// As wasmtime-wasi has it, or these would not take the place of its own.
+/// This must be wasmtime-wasi's version, or these functions would not shadow its own.
 const VERSION: &str = "0.2.12";
 
-/// A `resolve-address-stream`.
+const MAX_NAME_BYTES: usize = 256;
+
+/// The state of a `resolve-address-stream`.
 enum Addresses {
-    Awaited(AbortOnDropJoinHandle<Result<Vec<IpAddr>, Unresolved>>),
-    Known(Result<vec::IntoIter<IpAddr>, Unresolved>),
+    Pending(AbortOnDropJoinHandle<Result<Vec<IpAddr>, LookupError>>),
+    Resolved(Result<vec::IntoIter<IpAddr>, LookupError>),
 }
 
 impl Addresses {
-    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<&mut vec::IntoIter<IpAddr>, Unresolved>> {
-        if let Self::Awaited(task) = self {
-            *self = Self::Known(std::task::ready!(task.poll_unpin(context)).map(Vec::into_iter));
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<&mut vec::IntoIter<IpAddr>, LookupError>> {
+        if let Self::Pending(task) = self {
+            *self = Self::Resolved(std::task::ready!(task.poll_unpin(context)).map(Vec::into_iter));
         }
         match self {
-            Self::Known(known) => Poll::Ready(known.as_mut().map_err(|reason| *reason)),
-            Self::Awaited(_) => Poll::Pending,
+            Self::Resolved(resolved) => Poll::Ready(resolved.as_mut().map_err(|reason| *reason)),
+            Self::Pending(_) => Poll::Pending,
         }
     }
 }
@@ -59,21 +60,22 @@ pub(super) fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
         "resolve-address-stream",
         ResourceType::host::<Addresses>(),
         |mut store, entry| {
-            Ok(store
-                .data_mut()
-                .table()
-                .delete(Resource::<Addresses>::new_own(entry))
-                .map(drop)?)
+            store.data_mut().table().delete(Resource::<Addresses>::new_own(entry))?;
+            Ok(())
         },
     )?;
     lookup.func_wrap(
         "resolve-addresses",
         |mut store, (_, name): (Resource<p2::Network>, String)| {
             let state = store.data_mut();
-            // The task would hold it, however long it is.
-            let name = if name.len() > 256 { String::new() } else { name };
-            let task = wasmtime_wasi::runtime::spawn(tenancy::inherit(state.network.clone().look_up(name)));
-            Ok((Ok::<_, ErrorCode>(state.table().push(Addresses::Awaited(task))?),))
+            // An overlong name is replaced by an invalid short one, since the task would hold it without any charge.
+            let name = if name.len() > MAX_NAME_BYTES {
+                String::new()
+            } else {
+                name
+            };
+            let task = state.policy.spawn(state.network.clone().look_up(name)).into();
+            Ok((Ok::<_, ErrorCode>(state.table().push(Addresses::Pending(task))?),))
         },
     )?;
     lookup.func_wrap(
@@ -83,9 +85,9 @@ pub(super) fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
             Ok((match addresses.poll(&mut Context::from_waker(Waker::noop())) {
                 Poll::Pending => Err(ErrorCode::WouldBlock),
                 Poll::Ready(Ok(rest)) => Ok(rest.next().map(IpAddress::from)),
-                Poll::Ready(Err(Unresolved::Invalid)) => Err(ErrorCode::InvalidArgument),
-                Poll::Ready(Err(Unresolved::Denied)) => Err(ErrorCode::AccessDenied),
-                Poll::Ready(Err(Unresolved::Unknown)) => Err(ErrorCode::NameUnresolvable),
+                Poll::Ready(Err(LookupError::Invalid)) => Err(ErrorCode::InvalidArgument),
+                Poll::Ready(Err(LookupError::Denied)) => Err(ErrorCode::AccessDenied),
+                Poll::Ready(Err(LookupError::Unknown)) => Err(ErrorCode::NameUnresolvable),
             },))
         },
     )?;
@@ -110,9 +112,9 @@ pub(super) fn add_wasi_0_3_to_linker(linker: &mut Linker<State>) -> Result<()> {
         Box::pin(async move {
             Ok((match network.look_up(name).await {
                 Ok(addresses) => Ok(Vec::from_iter(addresses.into_iter().map(p3::types::IpAddress::from))),
-                Err(Unresolved::Invalid) => Err(ErrorCode::InvalidArgument),
-                Err(Unresolved::Denied) => Err(ErrorCode::AccessDenied),
-                Err(Unresolved::Unknown) => Err(ErrorCode::NameUnresolvable),
+                Err(LookupError::Invalid) => Err(ErrorCode::InvalidArgument),
+                Err(LookupError::Denied) => Err(ErrorCode::AccessDenied),
+                Err(LookupError::Unknown) => Err(ErrorCode::NameUnresolvable),
             },))
         })
     })

@@ -1,4 +1,4 @@
-//! The client's side of TLS.
+//! The TLS configuration for outgoing connections.
 
 use std::sync::{Arc, LazyLock};
 
@@ -30,7 +30,8 @@ pub fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(provider)
 }
 
-/// For the libraries that make their own TLS settings. An embedder's choice stays.
+/// Sets the process's default provider, for libraries that build their own TLS configuration. If an embedder has set
+/// one, that is kept.
 pub fn install_tls_provider() {
     _ = Arc::unwrap_or_clone(tls_provider()).install_default();
 }

@@ -1,5 +1,7 @@
-//! `wasi:filesystem/types` 0.2 in place of wasmtime's own, to which it leaves all but links, and a tenant's changes
-//! and slow calls.
+//! Wraps wasmtime's `wasi:filesystem/types` 0.2.
+//!
+//! It checks the links that any guest creates. For a guest with a storage quota it also sends every change through the
+//! ledger, and moves slow calls to a blocking thread. Everything else is left to wasmtime.
 
 use std::fs::File;
 use std::io;
@@ -17,10 +19,11 @@ use wasmtime_wasi::p2::bindings::filesystem::types::{
 use wasmtime_wasi::p2::{DynInputStream, DynOutputStream, FsError, FsResult};
 
 use super::Ledger;
-use super::streams::{Reader, Writer};
-use crate::host::may_link_to;
+use super::streams::{FileReader, FileWriter};
+use crate::host::check_link_target;
 use crate::state::State;
-use wasmboot_config::tenancy::run_blocking;
+
+const PATH_MAX: usize = 4096;
 
 type Fd = Resource<Descriptor>;
 
@@ -30,10 +33,19 @@ pub(crate) fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
 
 impl State {
     fn ledger(&self) -> Option<Arc<Ledger>> {
-        self.tenancy().map(|tenancy| Ledger::of(&tenancy.account))
+        self.policy.metered_storage().map(|account| Ledger::of(account))
     }
 
-    fn file_to_change(&self, fd: &Fd) -> FsResult<Arc<File>> {
+    fn has_storage_quota(&self) -> bool {
+        self.policy.metered_storage().is_some()
+    }
+
+    /// Path confinement checks paths by their text, and the ledger assumes that a file has one name.
+    fn may_create_links(&self) -> bool {
+        self.policy.confinement().is_none() && !self.has_storage_quota()
+    }
+
+    fn writable_file(&self, fd: &Fd) -> FsResult<Arc<File>> {
         match self.table.get(fd)? {
             Descriptor::File(file) if file.perms.write_not_permitted() => Err(ErrorCode::NotPermitted.into()),
             Descriptor::File(file) => Ok(file.file.clone()),
@@ -52,19 +64,26 @@ impl State {
     }
 
     fn writer(&mut self, ledger: Arc<Ledger>, fd: &Fd, offset: Option<u64>) -> FsResult<Resource<DynOutputStream>> {
-        let writer: DynOutputStream = Box::new(Writer::new(ledger, self.file_to_change(fd)?, offset));
+        let writer: DynOutputStream = Box::new(FileWriter::new(
+            self.policy.clone(),
+            ledger,
+            self.writable_file(fd)?,
+            offset,
+        ));
         Ok(self.table().push(writer)?)
     }
 
-    /// Prepares a call of wasmtime's own for another thread, with a table of its own. For a tenant such a call blocks
-    /// where it is made, so it is over when it is first polled.
-    fn apart<T, F>(&mut self, fd: &Fd, call: F) -> FsResult<impl FnOnce() -> FsResult<T> + use<T, F>>
+    /// Prepares one of wasmtime's own calls to run on another thread, with a table of its own. In a store with quotas
+    /// wasmtime blocks the current thread, so the call is complete after its first poll.
+    fn detach_call<T, F>(&mut self, fd: &Fd, call: F) -> FsResult<impl FnOnce() -> FsResult<T> + use<T, F>>
     where
         F: FnOnce(&mut WasiFilesystemCtxView<'_>, Fd) -> Option<FsResult<T>>,
     {
-        let (mut ctx, descriptor) = (self.filesystem().ctx.clone(), self.table.get(fd)?.clone());
+        let mut ctx = self.filesystem().ctx.clone();
+        let descriptor = self.table.get(fd)?.clone();
         Ok(move || {
-            let (ctx, table) = (&mut ctx, &mut ResourceTable::new());
+            let ctx = &mut ctx;
+            let table = &mut ResourceTable::new();
             let fd = table.push(descriptor)?;
             call(&mut WasiFilesystemCtxView { ctx, table }, fd).unwrap_or_else(|| Err(ErrorCode::Io.into()))
         })
@@ -81,8 +100,8 @@ impl Host for State {
     }
 }
 
-/// Methods that are wasmtime's own for everybody.
-macro_rules! unchanged {
+/// Defines methods that only call wasmtime's own.
+macro_rules! delegate {
     ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
         async fn $name(&mut self, $($argument: $type),*) -> $result {
             self.filesystem().$name($($argument),*).await
@@ -91,7 +110,7 @@ macro_rules! unchanged {
 }
 
 impl HostDescriptor for State {
-    unchanged! {
+    delegate! {
         get_flags(fd: Fd) -> FsResult<DescriptorFlags>;
         get_type(fd: Fd) -> FsResult<DescriptorType>;
         set_times(fd: Fd, accessed: NewTimestamp, changed: NewTimestamp) -> FsResult<()>;
@@ -107,47 +126,51 @@ impl HostDescriptor for State {
 
     fn drop(&mut self, fd: Fd) -> Result<()> {
         HostDescriptor::drop(&mut self.filesystem(), fd)?;
-        self.ledger().inspect(|ledger| ledger.note_closed());
+        if let Some(ledger) = self.ledger() {
+            ledger.release_closed_files();
+        }
         Ok(())
     }
 
     async fn advise(&mut self, fd: Fd, offset: u64, length: u64, advice: Advice) -> FsResult<()> {
-        match self.tenancy() {
-            // Advice may be ignored, and a tenant's could fill or empty the system's cache.
-            Some(_) => Ok(()),
-            None => self.filesystem().advise(fd, offset, length, advice).await,
+        // Advice may be ignored, and an untrusted guest could use it to fill or empty the system's page cache.
+        if self.has_storage_quota() {
+            return Ok(());
         }
+        self.filesystem().advise(fd, offset, length, advice).await
     }
 
     async fn sync(&mut self, fd: Fd) -> FsResult<()> {
-        match self.tenancy() {
-            Some(_) => run_blocking(self.apart(&fd, |view, fd| view.sync(fd).now_or_never())?).await,
-            None => self.filesystem().sync(fd).await,
+        if !self.has_storage_quota() {
+            return self.filesystem().sync(fd).await;
         }
+        let sync = self.detach_call(&fd, |view, fd| view.sync(fd).now_or_never())?;
+        self.policy.run_blocking(sync).await
     }
 
     async fn sync_data(&mut self, fd: Fd) -> FsResult<()> {
-        match self.tenancy() {
-            Some(_) => run_blocking(self.apart(&fd, |view, fd| view.sync_data(fd).now_or_never())?).await,
-            None => self.filesystem().sync_data(fd).await,
+        if !self.has_storage_quota() {
+            return self.filesystem().sync_data(fd).await;
         }
+        let sync = self.detach_call(&fd, |view, fd| view.sync_data(fd).now_or_never())?;
+        self.policy.run_blocking(sync).await
     }
 
     async fn open_at(
         &mut self,
         fd: Fd,
-        links: PathFlags,
+        path_flags: PathFlags,
         path: String,
-        how: OpenFlags,
+        open_flags: OpenFlags,
         flags: DescriptorFlags,
     ) -> FsResult<Fd> {
         let Some(ledger) = self.ledger() else {
-            return self.filesystem().open_at(fd, links, path, how, flags).await;
+            return self.filesystem().open_at(fd, path_flags, path, open_flags, flags).await;
         };
-        let effects = (how.contains(OpenFlags::CREATE), how.contains(OpenFlags::TRUNCATE));
-        let (folder, place) = (self.folder(&fd, effects.0 || effects.1)?, short(path.clone())?);
-        let open = self.apart(&fd, move |view, fd| {
-            let opened = view.open_at(fd, links, path, how, flags).now_or_never()?;
+        let folder = self.folder(&fd, open_flags.intersects(OpenFlags::CREATE | OpenFlags::TRUNCATE))?;
+        let ledger_path = check_path_length(path.clone())?;
+        let open = self.detach_call(&fd, move |view, fd| {
+            let opened = view.open_at(fd, path_flags, path, open_flags, flags).now_or_never()?;
             Some(opened.and_then(|fd| {
                 let descriptor = view.table.delete(fd)?;
                 let file = if let Descriptor::File(file) = &descriptor {
@@ -158,7 +181,10 @@ impl HostDescriptor for State {
                 Ok((descriptor, file))
             }))
         })?;
-        let descriptor = run_blocking(move || ledger.open((&folder, &place), effects, open)).await?;
+        let descriptor = self
+            .policy
+            .run_blocking(move || ledger.open(&folder, &ledger_path, open_flags, open))
+            .await?;
         Ok(self.table().push(descriptor)?)
     }
 
@@ -166,26 +192,29 @@ impl HostDescriptor for State {
         let Some(ledger) = self.ledger() else {
             return self.filesystem().set_size(fd, size).await;
         };
-        let file = self.file_to_change(&fd)?;
-        Ok(run_blocking(move || ledger.set_size(&file, size)).await?)
+        let file = self.writable_file(&fd)?;
+        Ok(self.policy.run_blocking(move || ledger.set_size(&file, size)).await?)
     }
 
     async fn write(&mut self, fd: Fd, bytes: Vec<u8>, offset: u64) -> FsResult<u64> {
         let Some(ledger) = self.ledger() else {
             return self.filesystem().write(fd, bytes, offset).await;
         };
-        let (file, count) = (self.file_to_change(&fd)?, bytes.len() as u64);
-        let _charge = wasmboot_config::tenancy::charge_memory(bytes.len()).map_err(FsError::trap)?;
-        run_blocking(move || ledger.write(&file, Some(offset), &bytes)).await?;
+        let file = self.writable_file(&fd)?;
+        let count = bytes.len() as u64;
+        let _charge = self.policy.charge_memory(bytes.len()).map_err(FsError::trap)?;
+        self.policy
+            .run_blocking(move || ledger.write(&file, Some(offset), &bytes))
+            .await?;
         Ok(count)
     }
 
     fn read_via_stream(&mut self, fd: Fd, offset: u64) -> FsResult<Resource<DynInputStream>> {
-        let (Some(_), Descriptor::File(file)) = (self.tenancy(), self.table.get(&fd)?) else {
-            return self.filesystem().read_via_stream(fd, offset);
+        let file = match self.table.get(&fd)? {
+            Descriptor::File(file) if self.has_storage_quota() => file.file.clone(),
+            _ => return self.filesystem().read_via_stream(fd, offset),
         };
-        let file = file.file.clone();
-        let reader: DynInputStream = Box::new(Reader { file, offset });
+        let reader: DynInputStream = Box::new(FileReader { file, offset });
         Ok(self.table().push(reader)?)
     }
 
@@ -207,37 +236,50 @@ impl HostDescriptor for State {
         let Some(ledger) = self.ledger() else {
             return self.filesystem().create_directory_at(fd, path).await;
         };
-        let (folder, path) = (self.folder(&fd, true)?, short(path)?);
-        Ok(run_blocking(move || ledger.create_folder(&folder, &path)).await?)
+        let folder = self.folder(&fd, true)?;
+        let path = check_path_length(path)?;
+        Ok(self
+            .policy
+            .run_blocking(move || ledger.create_folder(&folder, &path))
+            .await?)
     }
 
     async fn remove_directory_at(&mut self, fd: Fd, path: String) -> FsResult<()> {
         let Some(ledger) = self.ledger() else {
             return self.filesystem().remove_directory_at(fd, path).await;
         };
-        let (folder, path) = (self.folder(&fd, true)?, short(path)?);
-        Ok(run_blocking(move || ledger.remove(&folder, &path, |folder, path| folder.remove_dir(path))).await?)
+        let folder = self.folder(&fd, true)?;
+        let path = check_path_length(path)?;
+        Ok(self
+            .policy
+            .run_blocking(move || ledger.remove(&folder, &path, |folder, path| folder.remove_dir(path)))
+            .await?)
     }
 
     async fn unlink_file_at(&mut self, fd: Fd, path: String) -> FsResult<()> {
         let Some(ledger) = self.ledger() else {
             return self.filesystem().unlink_file_at(fd, path).await;
         };
-        let (folder, path) = (self.folder(&fd, true)?, short(path)?);
-        Ok(run_blocking(move || ledger.remove(&folder, &path, |folder, path| folder.remove_file(path))).await?)
+        let folder = self.folder(&fd, true)?;
+        let path = check_path_length(path)?;
+        Ok(self
+            .policy
+            .run_blocking(move || ledger.remove(&folder, &path, |folder, path| folder.remove_file(path)))
+            .await?)
     }
 
     async fn rename_at(&mut self, fd: Fd, old: String, new_fd: Fd, new: String) -> FsResult<()> {
         let Some(ledger) = self.ledger() else {
             return self.filesystem().rename_at(fd, old, new_fd, new).await;
         };
-        let (from, to, old, new) = (
-            self.folder(&fd, true)?,
-            self.folder(&new_fd, true)?,
-            short(old)?,
-            short(new)?,
-        );
-        let renamed = run_blocking(move || ledger.rename((&from, &old), (&to, &new))).await;
+        let from = self.folder(&fd, true)?;
+        let to = self.folder(&new_fd, true)?;
+        let old = check_path_length(old)?;
+        let new = check_path_length(new)?;
+        let renamed = self
+            .policy
+            .run_blocking(move || ledger.rename(&from, &old, &to, &new))
+            .await;
         renamed.map_err(|error| match error.kind() {
             // wasmtime has no code for it.
             io::ErrorKind::CrossesDevices => ErrorCode::CrossDevice.into(),
@@ -245,24 +287,23 @@ impl HostDescriptor for State {
         })
     }
 
-    /// The fence checks a tenant's paths by their text, and the ledger counts a file by its one name.
     async fn symlink_at(&mut self, fd: Fd, target: String, path: String) -> FsResult<()> {
-        match self.tenancy().is_none() && may_link_to(&self.bean, &target) {
-            true => self.filesystem().symlink_at(fd, target, path).await,
-            false => Err(ErrorCode::NotPermitted.into()),
+        if !self.may_create_links() || !check_link_target(&self.bean, &target) {
+            return Err(ErrorCode::NotPermitted.into());
         }
+        self.filesystem().symlink_at(fd, target, path).await
     }
 
     async fn link_at(&mut self, fd: Fd, flags: PathFlags, old: String, new_fd: Fd, new: String) -> FsResult<()> {
-        match self.tenancy() {
-            Some(_) => Err(ErrorCode::NotPermitted.into()),
-            None => self.filesystem().link_at(fd, flags, old, new_fd, new).await,
+        if !self.may_create_links() {
+            return Err(ErrorCode::NotPermitted.into());
         }
+        self.filesystem().link_at(fd, flags, old, new_fd, new).await
     }
 
-    /// wasmtime reads the whole of a folder into each stream. A tenant's handle stands for a `ReadDir` instead.
+    /// wasmtime reads the whole of a folder into each stream. With quotas, the handle refers to a lazy `ReadDir` instead.
     async fn read_directory(&mut self, fd: Fd) -> FsResult<Resource<DirectoryEntryStream>> {
-        if self.tenancy().is_none() {
+        if !self.has_storage_quota() {
             return self.filesystem().read_directory(fd).await;
         }
         let entries = Dir::from_std_file(self.folder(&fd, false)?.try_clone()?).entries()?;
@@ -275,7 +316,7 @@ impl HostDirectoryEntryStream for State {
         &mut self,
         stream: Resource<DirectoryEntryStream>,
     ) -> FsResult<Option<DirectoryEntry>> {
-        if self.tenancy().is_none() {
+        if !self.has_storage_quota() {
             return self.filesystem().read_directory_entry(stream).await;
         }
         let entries = self.table.get_mut(&Resource::<ReadDir>::new_borrow(stream.rep()))?;
@@ -296,19 +337,17 @@ impl HostDirectoryEntryStream for State {
     }
 
     fn drop(&mut self, stream: Resource<DirectoryEntryStream>) -> Result<()> {
-        match self.tenancy() {
-            Some(_) => Ok(self
-                .table
-                .delete(Resource::<ReadDir>::new_own(stream.rep()))
-                .map(drop)?),
-            None => HostDirectoryEntryStream::drop(&mut self.filesystem(), stream),
+        if !self.has_storage_quota() {
+            return HostDirectoryEntryStream::drop(&mut self.filesystem(), stream);
         }
+        self.table.delete(Resource::<ReadDir>::new_own(stream.rep()))?;
+        Ok(())
     }
 }
 
-/// The system takes no longer path, and this one would wait for a thread with nothing charged for it.
-fn short(path: String) -> io::Result<String> {
-    if path.len() < 4096 {
+/// The system accepts no longer path, and this one would be held without any charge while it waits for a thread.
+fn check_path_length(path: String) -> io::Result<String> {
+    if path.len() < PATH_MAX {
         Ok(path)
     } else {
         Err(rustix::io::Errno::NAMETOOLONG.into())

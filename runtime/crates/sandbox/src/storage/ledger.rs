@@ -1,47 +1,45 @@
-//! Changes a tenant's files, and keeps `tenants.limits.storage` in step with them.
+//! Changes files, and keeps the storage quota in step with them.
 //!
-//! Each change measures, takes and acts under one lock and on a thread that may block, so neither another instance nor a
-//! time-out can come between. A file counts by its length, holes included, so a write inside it needs no more.
+//! Each change measures, charges and acts under one lock and on a blocking thread, so neither another instance nor a
+//! timeout can interrupt it. A file is charged by its length, holes included, so overwriting a part of it is free.
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 
 use cap_std::fs::{Dir, Metadata};
+use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
+use wasmboot_config::policy::{Account, Quota};
+use wasmtime_wasi::p2::bindings::filesystem::types::OpenFlags;
 
-use super::measure::{ENTRY, MOST_DEPTH};
-use wasmboot_config::tenancy::{Account, Quota};
+use super::measure::{ENTRY_BYTES, MAX_DEPTH};
 
 /// A device and an inode.
-type Identity = (u64, u64);
+type FileId = (u64, u64);
 
-/// One for each account, since two versions run side by side during a deployment.
+/// All versions of a tenant share one ledger, since two versions run side by side during a deployment.
 pub(crate) struct Ledger {
     root: PathBuf,
     storage: Arc<Quota>,
     changing: Mutex<()>,
-    /// Never held across a call to the system.
-    open: Mutex<HashMap<Identity, Open>>,
+    /// This lock is never held across a system call.
+    open: Mutex<HashMap<FileId, OpenFile>>,
 }
 
 /// A file that guests have open. Removing it frees nothing until they have closed it.
 #[derive(Default)]
-struct Open {
-    holders: Vec<Weak<File>>,
-    /// What it counts for, once it has no name.
+struct OpenFile {
+    handles: Vec<Weak<File>>,
+    /// Its charge, once it has been unlinked.
     removed: Option<u64>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn identity(metadata: &Metadata) -> Identity {
+fn file_id(metadata: &Metadata) -> FileId {
     (
         cap_std::fs::MetadataExt::dev(metadata),
         cap_std::fs::MetadataExt::ino(metadata),
@@ -66,24 +64,24 @@ impl Ledger {
         })
     }
 
-    /// Gives back what removed files took, if the last guest has closed them.
-    pub fn note_closed(&self) {
-        let mut open = lock(&self.open);
+    /// Releases the charges of unlinked files that the last guest has closed.
+    pub fn release_closed_files(&self) {
+        let mut open = self.open.lock();
         open.retain(|_, file| {
-            file.holders.retain(|holder| holder.strong_count() > 0);
-            if file.holders.is_empty() {
+            file.handles.retain(|holder| holder.strong_count() > 0);
+            if file.handles.is_empty() {
                 self.storage.give_back(file.removed.unwrap_or(0));
             }
-            !file.holders.is_empty()
+            !file.handles.is_empty()
         });
         if open.is_empty() {
             open.shrink_to_fit();
         }
     }
 
-    fn take(&self, amount: u64) -> io::Result<()> {
+    fn charge(&self, amount: u64) -> io::Result<()> {
         let taken = self.storage.take(amount).or_else(|_| {
-            self.note_closed();
+            self.release_closed_files();
             self.storage.take(amount)
         });
         taken.map_err(|exceeded| {
@@ -92,17 +90,17 @@ impl Ledger {
         })
     }
 
-    fn make_entry<T, E: From<io::Error>>(&self, make: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
-        self.take(ENTRY)?;
-        make().inspect_err(|_| self.storage.give_back(ENTRY))
+    fn create_entry<T, E: From<io::Error>>(&self, make: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+        self.charge(ENTRY_BYTES)?;
+        make().inspect_err(|_| self.storage.give_back(ENTRY_BYTES))
     }
 
-    /// A writable grant's folder. It is mostly there already, and then this waits for nothing.
-    pub fn make_granted(&self, folder: &Path) -> io::Result<()> {
-        let way = folder
+    /// Creates the folder of a writable grant. It usually exists already, in which case this takes no lock.
+    pub fn create_granted_folder(&self, folder: &Path) -> io::Result<()> {
+        let relative = folder
             .strip_prefix(&self.root)
             .map_err(|_| io::Error::other("it is not among the tenant's files"))?;
-        if way.components().count() > MOST_DEPTH {
+        if relative.components().count() > MAX_DEPTH {
             return Err(Errno::NAMETOOLONG.into());
         }
         if folder.is_dir() {
@@ -110,41 +108,45 @@ impl Ledger {
         }
         std::fs::create_dir_all(&self.root)?;
         let mut path = self.root.clone();
-        for name in way {
+        for name in relative {
             path.push(name);
             if !path.is_dir() {
-                let made = self.make_entry(|| std::fs::create_dir(&path));
+                let made = self.create_entry(|| std::fs::create_dir(&path));
                 made.or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) })?;
             }
         }
         Ok(())
     }
 
-    /// `open` may create the file or empty it, and gives it unless it is a folder.
+    /// Runs `open`, which may create or truncate a file, and which also returns the file unless it is a folder.
     pub fn open<T, E: From<io::Error>>(
         &self,
-        (folder, path): (&File, &str),
-        (may_create, truncates): (bool, bool),
+        folder: &File,
+        path: &str,
+        flags: OpenFlags,
         open: impl FnOnce() -> Result<(T, Option<Arc<File>>), E>,
     ) -> Result<T, E> {
-        let _changing = lock(&self.changing);
-        // Before the inode's number can come round again.
-        self.note_closed();
+        let _changing = self.changing.lock();
+        // Closed files are forgotten first, since the new file may reuse an inode number.
+        self.release_closed_files();
         let before = confined(folder)?.metadata(path).ok();
-        let (opened, file) = if before.is_none() && may_create {
-            self.make_entry(open)
+        let (opened, file) = if before.is_none() && flags.contains(OpenFlags::CREATE) {
+            self.create_entry(open)
         } else {
             open()
         }?;
         if let Some(file) = file {
             let metadata = file.metadata()?;
-            let mut open = lock(&self.open);
+            let mut open = self.open.lock();
             open.entry((metadata.dev(), metadata.ino()))
                 .or_default()
-                .holders
+                .handles
                 .push(Arc::downgrade(&file));
-            self.storage
-                .give_back(before.filter(|_| truncates).map_or(0, |before| before.len()));
+            if let Some(before) = before
+                && flags.contains(OpenFlags::TRUNCATE)
+            {
+                self.storage.give_back(before.len());
+            }
         }
         Ok(opened)
     }
@@ -162,79 +164,90 @@ impl Ledger {
         self.resize(file, |_| size, |_| file.set_len(size))
     }
 
-    /// Both are given the file's length. `end` says how far `change` reaches.
+    /// Both closures get the file's current length. `end` returns the offset up to which `change` writes.
     fn resize(
         &self,
         file: &File,
         end: impl FnOnce(u64) -> u64,
         change: impl FnOnce(u64) -> io::Result<()>,
     ) -> io::Result<()> {
-        let _changing = lock(&self.changing);
+        let _changing = self.changing.lock();
         let before = file.metadata()?;
-        let most = end(before.len()).max(before.len());
-        self.take(most - before.len())?;
+        let max_length = end(before.len()).max(before.len());
+        self.charge(max_length - before.len())?;
         let changed = change(before.len());
-        let after = file.metadata().map_or(most, |after| after.len().min(most));
-        self.storage.give_back(most - after);
-        if let Some(Open {
+        let after = file.metadata().map_or(max_length, |after| after.len().min(max_length));
+        self.storage.give_back(max_length - after);
+        if let Some(OpenFile {
             removed: Some(size), ..
-        }) = lock(&self.open).get_mut(&(before.dev(), before.ino()))
+        }) = self.open.lock().get_mut(&(before.dev(), before.ino()))
         {
-            *size = ENTRY + after;
+            *size = ENTRY_BYTES + after;
         }
         changed
     }
 
     pub fn create_folder(&self, folder: &File, path: &str) -> io::Result<()> {
-        let (_changing, folder) = (lock(&self.changing), confined(folder)?);
-        if self.depth(folder.open_dir(parent(path))?)? >= MOST_DEPTH {
+        let _changing = self.changing.lock();
+        let folder = confined(folder)?;
+        if self.depth(folder.open_dir(parent(path))?)? >= MAX_DEPTH {
             return Err(Errno::NAMETOOLONG.into());
         }
-        // A guest that makes sure of a folder must hear that it exists, also when there is no room.
+        // A guest that ensures a folder exists must get `EEXIST`, even when the quota is used up.
         if folder.exists(path) {
             return Err(Errno::EXIST.into());
         }
-        self.make_entry(|| folder.create_dir(path))
+        self.create_entry(|| folder.create_dir(path))
     }
 
     pub fn remove(&self, folder: &File, path: &str, remove: fn(&Dir, &str) -> io::Result<()>) -> io::Result<()> {
-        let (_changing, folder) = (lock(&self.changing), confined(folder)?);
+        let _changing = self.changing.lock();
+        let folder = confined(folder)?;
         let removed = folder.symlink_metadata(path)?;
-        remove(&folder, path).map(|()| self.note_removed(&removed))
+        remove(&folder, path)?;
+        self.release_removed(&removed);
+        Ok(())
     }
 
-    pub fn rename(&self, (from, old): (&File, &str), (to, new): (&File, &str)) -> io::Result<()> {
-        let (_changing, from, to) = (lock(&self.changing), confined(from)?, confined(to)?);
-        let (moved, replaced) = (from.symlink_metadata(old)?, to.symlink_metadata(new).ok());
-        // Nobody knows how deep it is inside. With this error, programs copy instead.
+    pub fn rename(&self, from: &File, old: &str, to: &File, new: &str) -> io::Result<()> {
+        let _changing = self.changing.lock();
+        let from = confined(from)?;
+        let to = confined(to)?;
+        let moved = from.symlink_metadata(old)?;
+        let replaced = to.symlink_metadata(new).ok();
+        // A folder cannot move deeper, since the depth of its contents is unknown. On this error, programs copy instead.
         if moved.is_dir() && self.depth(to.open_dir(parent(new))?)? >= self.depth(from.open_dir(old)?)? {
             return Err(Errno::XDEV.into());
         }
         from.rename(old, &to, new)?;
-        let replaced = replaced.filter(|replaced| identity(replaced) != identity(&moved));
-        replaced.iter().for_each(|replaced| self.note_removed(replaced));
+        if let Some(replaced) = replaced
+            && file_id(&replaced) != file_id(&moved)
+        {
+            self.release_removed(&replaced);
+        }
         Ok(())
     }
 
-    fn note_removed(&self, entry: &Metadata) {
-        let size = ENTRY + if entry.is_file() { entry.len() } else { 0 };
-        match lock(&self.open).get_mut(&identity(entry)).filter(|_| entry.is_file()) {
+    fn release_removed(&self, entry: &Metadata) {
+        let size = ENTRY_BYTES + if entry.is_file() { entry.len() } else { 0 };
+        match self.open.lock().get_mut(&file_id(entry)).filter(|_| entry.is_file()) {
             Some(open) => open.removed = Some(size),
             None => self.storage.give_back(size),
         }
-        self.note_closed();
+        self.release_closed_files();
     }
 
-    /// Below the root of the tenant's files, and at most the deepest allowed.
+    /// Returns how far a folder is below the root, up to `MAX_DEPTH`.
     fn depth(&self, folder: Dir) -> io::Result<usize> {
-        let (root, mut folder) = (self.root.metadata()?, folder.into_std_file());
-        for depth in 0..MOST_DEPTH {
+        let root = self.root.metadata()?;
+        let mut folder = folder.into_std_file();
+        for depth in 0..MAX_DEPTH {
             let here = folder.metadata()?;
             if (here.dev(), here.ino()) == (root.dev(), root.ino()) {
                 return Ok(depth);
             }
             folder = rustix::fs::openat(&folder, "..", OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?.into();
         }
-        Ok(MOST_DEPTH)
+        Ok(MAX_DEPTH)
     }
 }

@@ -1,4 +1,4 @@
-//! A tenant's files, which count against `tenants.limits.storage`.
+//! Charges the files that guests write to the storage quota, `tenants.limits.storage`.
 
 mod filesystem;
 mod ledger;

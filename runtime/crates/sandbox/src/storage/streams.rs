@@ -1,4 +1,4 @@
-//! The streams of a tenant's files.
+//! Streams for files that count against a storage quota.
 
 use std::fs::File;
 use std::io;
@@ -7,88 +7,90 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::task::JoinHandle;
+use wasmboot_config::policy::Policy;
 use wasmtime_wasi::p2::{InputStream, OutputStream, Pollable, StreamError, StreamResult};
 
 use super::Ledger;
-use wasmboot_config::tenancy;
 
-const PIECE: usize = 64 << 10;
+const MAX_CHUNK_BYTES: usize = 64 << 10;
 
-/// It reads in the guest's own turn, a piece at a time, and so needs no thread and no buffer.
-pub(super) struct Reader {
+/// It reads one chunk at a time on the guest's own task, so it needs no thread and no buffer.
+pub(super) struct FileReader {
     pub file: Arc<File>,
     pub offset: u64,
 }
 
 #[wasmtime_wasi::async_trait]
-impl Pollable for Reader {
+impl Pollable for FileReader {
     async fn ready(&mut self) {}
 }
 
-impl InputStream for Reader {
+impl InputStream for FileReader {
     fn read(&mut self, size: usize) -> StreamResult<Bytes> {
-        let mut piece = vec![0; size.min(PIECE)];
-        match self.file.read_at(&mut piece, self.offset) {
+        let mut chunk = vec![0; size.min(MAX_CHUNK_BYTES)];
+        match self.file.read_at(&mut chunk, self.offset) {
             Ok(0) if size > 0 => Err(StreamError::Closed),
             Ok(count) => {
                 self.offset += count as u64;
-                piece.truncate(count);
-                Ok(piece.into())
+                chunk.truncate(count);
+                Ok(chunk.into())
             }
             Err(error) => Err(StreamError::LastOperationFailed(error.into())),
         }
     }
 }
 
-pub(super) struct Writer {
+pub(super) struct FileWriter {
+    policy: Arc<Policy>,
     ledger: Arc<Ledger>,
     file: Arc<File>,
-    /// Without one, it appends.
+    /// `None` means that it appends.
     offset: Option<u64>,
-    state: Writing,
+    state: WriteState,
 }
 
-enum Writing {
+enum WriteState {
     Ready,
     Busy(JoinHandle<io::Result<()>>),
     Failed(io::Error),
     Closed,
 }
 
-impl Writer {
-    pub fn new(ledger: Arc<Ledger>, file: Arc<File>, offset: Option<u64>) -> Self {
-        let state = Writing::Ready;
+impl FileWriter {
+    pub fn new(policy: Arc<Policy>, ledger: Arc<Ledger>, file: Arc<File>, offset: Option<u64>) -> Self {
         Self {
+            policy,
             ledger,
             file,
             offset,
-            state,
+            state: WriteState::Ready,
         }
     }
 }
 
 #[wasmtime_wasi::async_trait]
-impl Pollable for Writer {
+impl Pollable for FileWriter {
     async fn ready(&mut self) {
-        if let Writing::Busy(task) = &mut self.state {
+        if let WriteState::Busy(task) = &mut self.state {
             let written = task.await.map_err(io::Error::other).flatten();
-            self.state = written.map_or_else(Writing::Failed, |()| Writing::Ready);
+            self.state = written.map_or_else(WriteState::Failed, |()| WriteState::Ready);
         }
     }
 }
 
 #[wasmtime_wasi::async_trait]
-impl OutputStream for Writer {
+impl OutputStream for FileWriter {
     fn write(&mut self, bytes: Bytes) -> StreamResult<()> {
         if bytes.len() > self.check_write()? {
             return Err(StreamError::trap("it wrote more than `check-write` allowed"));
         }
         if !bytes.is_empty() {
-            let (ledger, file, offset) = (self.ledger.clone(), self.file.clone(), self.offset);
+            let ledger = self.ledger.clone();
+            let file = self.file.clone();
+            let offset = self.offset;
             self.offset = offset.map(|offset| offset.saturating_add(bytes.len() as u64));
-            self.state = Writing::Busy(tenancy::spawn(tenancy::run_blocking(move || {
-                ledger.write(&file, offset, &bytes)
-            })));
+            let write = self.policy.run_blocking(move || ledger.write(&file, offset, &bytes));
+            self.state = WriteState::Busy(self.policy.spawn(write));
         }
         Ok(())
     }
@@ -98,15 +100,19 @@ impl OutputStream for Writer {
     }
 
     fn check_write(&mut self) -> StreamResult<usize> {
-        if matches!(&self.state, Writing::Busy(task) if task.is_finished()) {
+        if matches!(&self.state, WriteState::Busy(task) if task.is_finished()) {
             futures_util::FutureExt::now_or_never(self.ready());
         }
-        match std::mem::replace(&mut self.state, Writing::Closed) {
-            Writing::Failed(error) => Err(StreamError::LastOperationFailed(error.into())),
-            Writing::Closed => Err(StreamError::Closed),
+        match std::mem::replace(&mut self.state, WriteState::Closed) {
+            WriteState::Failed(error) => Err(StreamError::LastOperationFailed(error.into())),
+            WriteState::Closed => Err(StreamError::Closed),
             open => {
                 self.state = open;
-                Ok(if matches!(self.state, Writing::Ready) { PIECE } else { 0 })
+                Ok(if matches!(self.state, WriteState::Ready) {
+                    MAX_CHUNK_BYTES
+                } else {
+                    0
+                })
             }
         }
     }
@@ -116,10 +122,10 @@ impl OutputStream for Writer {
     }
 }
 
-impl Drop for Writer {
-    /// Or an instance that traps would leave its writes queued, with nothing charged for them.
+impl Drop for FileWriter {
+    /// Cancels a queued write. Otherwise an instance that traps would leave it in memory without any charge.
     fn drop(&mut self) {
-        if let Writing::Busy(task) = &self.state {
+        if let WriteState::Busy(task) = &self.state {
             task.abort();
         }
     }

@@ -1,30 +1,31 @@
-//! Estimates what wasmtime keeps for one instance beside its memories and tables: a slot for each function, global and
-//! element of each core instance. wasmtime tells no limiter of it, and a component may instantiate a module a thousand times.
+//! Estimates the memory that wasmtime needs for one instance apart from its memories and tables: a slot for each function,
+//! global and element of each core instance. No resource limiter sees this memory, and a component may instantiate one
+//! module a thousand times.
 
 use std::collections::HashMap;
 
 use wasmparser::{BinaryReaderError, ComponentInstance, Instance, Payload, Validator};
 
-const INSTANCE: u64 = 512;
-const FUNCTION: u64 = 32;
-/// A global, or one element of a segment.
-const VALUE: u64 = 16;
+const INSTANCE_BYTES: u64 = 512;
+const FUNCTION_BYTES: u64 = 32;
+/// The size of a global, or of one element of a segment.
+const VALUE_BYTES: u64 = 16;
 
-/// One level for each module or component that the parser is inside.
+/// A stack with one level for each module or component that the parser is inside.
 pub(super) struct Footprint(Vec<Level>);
 
 struct Level {
-    /// Not known if it instantiates what it did not define itself.
+    /// `None` if it instantiates something that it did not define itself.
     bytes: Option<u64>,
     is_module: bool,
-    /// Those that it defines, by whether they are modules and by their index.
+    /// The footprints of the modules and components that it defines, keyed by `is_module` and the index.
     defined: HashMap<(bool, u32), Option<u64>>,
 }
 
 impl Level {
     fn new(is_module: bool) -> Self {
         Self {
-            bytes: Some(INSTANCE),
+            bytes: Some(INSTANCE_BYTES),
             is_module,
             defined: HashMap::new(),
         }
@@ -52,21 +53,23 @@ impl Footprint {
         self.0.first()?.bytes
     }
 
-    /// The validator has seen the payload already.
-    pub fn note(&mut self, payload: &Payload<'_>, validator: &Validator) -> Result<(), BinaryReaderError> {
+    /// The validator must already have seen the payload.
+    pub fn record(&mut self, payload: &Payload<'_>, validator: &Validator) -> Result<(), BinaryReaderError> {
         let Some(level) = self.0.last_mut() else { return Ok(()) };
         match payload {
             Payload::ModuleSection { .. } => self.0.push(Level::new(true)),
             Payload::ComponentSection { .. } => self.0.push(Level::new(false)),
             Payload::End(_) => _ = self.end(validator),
-            Payload::ImportSection(section) => level.add_each(section.clone().into_imports().count() as u32, FUNCTION),
-            Payload::FunctionSection(section) => level.add_each(section.count(), FUNCTION),
-            Payload::ComponentCanonicalSection(section) => level.add_each(section.count(), 2 * FUNCTION),
-            Payload::GlobalSection(section) => level.add_each(section.count(), VALUE),
-            Payload::TagSection(section) => level.add_each(section.count(), VALUE),
-            Payload::DataSection(section) => level.add_each(section.count(), VALUE),
-            // An element takes a byte at the least.
-            Payload::ElementSection(section) => level.add_each(section.range().len() as u32, VALUE),
+            Payload::ImportSection(section) => {
+                level.add_each(section.clone().into_imports().count() as u32, FUNCTION_BYTES)
+            }
+            Payload::FunctionSection(section) => level.add_each(section.count(), FUNCTION_BYTES),
+            Payload::ComponentCanonicalSection(section) => level.add_each(section.count(), 2 * FUNCTION_BYTES),
+            Payload::GlobalSection(section) => level.add_each(section.count(), VALUE_BYTES),
+            Payload::TagSection(section) => level.add_each(section.count(), VALUE_BYTES),
+            Payload::DataSection(section) => level.add_each(section.count(), VALUE_BYTES),
+            // An element takes at least one byte.
+            Payload::ElementSection(section) => level.add_each(section.range().len() as u32, VALUE_BYTES),
             Payload::InstanceSection(section) => {
                 for instance in section.clone() {
                     if let Instance::Instantiate { module_index, .. } = instance? {
@@ -87,17 +90,15 @@ impl Footprint {
     }
 
     fn end(&mut self, validator: &Validator) -> Option<()> {
-        let around = validator.types(0)?;
+        let parent = validator.types(0)?;
         let ended = self.0.pop()?;
         let count = if ended.is_module {
-            around.module_count()
+            parent.module_count()
         } else {
-            around.component_count()
+            parent.component_count()
         };
-        self.0
-            .last_mut()?
-            .defined
-            .insert((ended.is_module, count.checked_sub(1)?), ended.bytes);
+        let index = count.checked_sub(1)?;
+        self.0.last_mut()?.defined.insert((ended.is_module, index), ended.bytes);
         Some(())
     }
 }

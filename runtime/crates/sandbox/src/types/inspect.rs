@@ -1,9 +1,13 @@
-//! Reads a component's world from its binary.
+//! Reads a component's world from its binary with wasmparser, without compiling it.
+//!
+//! wit-parser would merge an interface that a component both imports and exports, and so lose which functions and
+//! resources belong to which side. Wiring needs exactly that.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use wasmboot_config::diagnostics::Problem;
 use wasmparser::component_types::{
     AliasableResourceId, ComponentAnyTypeId, ComponentDefinedType, ComponentDefinedTypeId, ComponentEntityType,
     ComponentFuncTypeId, ComponentValType, ResourceId,
@@ -13,28 +17,27 @@ use wasmparser::{BinaryReaderError, Parser, Payload, PrimitiveValType, ValidPayl
 
 use super::footprint::Footprint;
 use super::{Layout, Name, Port, Resource, Signature, Type, World};
-use wasmboot_config::diagnostics::Problem;
 
-/// A fixed-length list can make a short type stand for a value that no memory could hold.
+/// With fixed-length lists, a short type can describe a value that no memory could hold.
 const MAX_VALUE_SIZE: usize = 1 << 28;
 
 impl World {
-    /// `shown` is how messages name the file.
-    pub fn read(bytes: &[u8], shown: &str) -> Result<Self, Problem> {
-        refuse_other_files(bytes, shown)?;
+    /// `file_name` is the name that messages use.
+    pub fn read(bytes: &[u8], file_name: &str) -> Result<Self, Problem> {
+        check_file_kind(bytes, file_name)?;
         // The parts of a composed component may be asynchronous among themselves, with no sign of it in its world.
-        let plain = Outline::read(bytes, WasmFeatures::all() - WasmFeatures::CM_ASYNC);
-        let is_async_inside = plain.is_err();
-        let outline = plain.or_else(|_| Outline::read(bytes, WasmFeatures::all()));
-        let outline = outline.map_err(|error| damaged(shown, bytes, &error))?;
-        let mut reader = Reader {
+        let without_async = Outline::read(bytes, WasmFeatures::all() - WasmFeatures::CM_ASYNC);
+        let is_async_inside = without_async.is_err();
+        let outline = without_async.or_else(|_| Outline::read(bytes, WasmFeatures::all()));
+        let outline = outline.map_err(|error| invalid_component(file_name, bytes, &error))?;
+        let mut reader = TypeReader {
             types: &outline.types,
             resources: HashMap::new(),
             defined: HashMap::new(),
             has_fixed_lists: false,
         };
-        let unsupported = |what: String| {
-            Problem::error("unsupported", format!("{shown} {what}"))
+        let unsupported = |feature: Unsupported| {
+            Problem::error("unsupported", format!("{file_name} {feature}"))
                 .fix("build it from a WIT world of interfaces and functions")
         };
         let mut world = Self {
@@ -43,7 +46,7 @@ impl World {
         };
         if !outline.metadata.is_empty() {
             let text = String::from_utf8(outline.metadata.join(&b"\n#---\n"[..]));
-            world.metadata = Some(text.map_err(|_| unsupported("has a `wasmboot` section that is not text".into()))?);
+            world.metadata = Some(text.map_err(|_| unsupported(Unsupported::BinaryMetadata))?);
         }
         for name in &outline.imports {
             let ty = outline.types.component_item_for_import(name).map(|item| item.ty);
@@ -55,16 +58,16 @@ impl World {
             world.exports.extend(reader.port(name, ty, None).map_err(unsupported)?);
         }
         let is_concurrent =
-            |port: &Port| port.name.is_of_wasi_0_3() || port.functions.values().any(Signature::is_concurrent);
+            |port: &Port| port.name.is_wasi_0_3() || port.functions.values().any(Signature::is_concurrent);
         world.is_concurrent = is_async_inside || world.imports.iter().chain(&world.exports).any(is_concurrent);
         Ok(world)
     }
 }
 
-fn refuse_other_files(bytes: &[u8], shown: &str) -> Result<(), Problem> {
+fn check_file_kind(bytes: &[u8], file_name: &str) -> Result<(), Problem> {
     if Parser::is_core_wasm(bytes) {
         return Err(
-            Problem::error("core-module", format!("{shown} is a core module, not a component"))
+            Problem::error("core-module", format!("{file_name} is a core module, not a component"))
                 .fix("build it for wasm32-wasip2, or wrap it with `wasm-tools component new`"),
         );
     }
@@ -78,15 +81,21 @@ fn refuse_other_files(bytes: &[u8], shown: &str) -> Result<(), Problem> {
     } else {
         "point `source` at a .wasm component or at the folder of a Rust, JavaScript, TypeScript or Python project"
     };
-    Err(Problem::error("not-a-component", format!("{shown} is not a WebAssembly file")).fix(fix))
+    Err(Problem::error("not-a-component", format!("{file_name} is not a WebAssembly file")).fix(fix))
 }
 
-fn damaged(shown: &str, bytes: &[u8], error: &BinaryReaderError) -> Problem {
+fn invalid_component(file_name: &str, bytes: &[u8], error: &BinaryReaderError) -> Problem {
     let reason = error.message();
     let message = if reason.contains("end-of-file") || reason.contains("section too large") {
-        format!("{shown} is truncated: it ends too early, after {} bytes", bytes.len())
+        format!(
+            "{file_name} is truncated: it ends too early, after {} bytes",
+            bytes.len()
+        )
     } else {
-        format!("{shown} is not a valid component: {reason} at byte {}", error.offset())
+        format!(
+            "{file_name} is not a valid component: {reason} at byte {}",
+            error.offset()
+        )
     };
     Problem::error("invalid-component", message).fix("build or copy it again")
 }
@@ -96,16 +105,19 @@ struct Outline<'a> {
     types: Types,
     imports: Vec<&'a str>,
     exports: Vec<&'a str>,
-    /// From any depth, since compilers put custom sections into the core module.
+    /// The `wasmboot` sections at any depth, since compilers put custom sections into the core module.
     metadata: Vec<&'a [u8]>,
     footprint: Option<u64>,
 }
 
 impl<'a> Outline<'a> {
-    /// Function bodies are left to the compiler, which is what makes this quick.
+    /// Function bodies are left to the compiler, which makes this fast.
     fn read(bytes: &'a [u8], features: WasmFeatures) -> Result<Self, BinaryReaderError> {
         let mut validator = Validator::new_with_features(features);
-        let (mut imports, mut exports, mut metadata, mut depth) = (Vec::new(), Vec::new(), Vec::new(), 0);
+        let mut imports = Vec::new();
+        let mut exports = Vec::new();
+        let mut metadata = Vec::new();
+        let mut depth = 0;
         let mut footprint = Footprint::new();
         for payload in Parser::new(0).parse_all(bytes) {
             let payload = payload?;
@@ -123,7 +135,7 @@ impl<'a> Outline<'a> {
                 ValidPayload::End(_) => depth -= 1,
                 _ => {}
             }
-            footprint.note(&payload, &validator)?;
+            footprint.record(&payload, &validator)?;
             match payload {
                 Payload::CustomSection(section) if section.name() == "wasmboot" => metadata.push(section.data()),
                 Payload::ComponentImportSection(section) if depth == 0 => {
@@ -150,7 +162,7 @@ impl<'a> Outline<'a> {
     }
 }
 
-struct Reader<'a> {
+struct TypeReader<'a> {
     types: &'a Types,
     /// A resource is named after the first interface that has it; the later ones `use` it.
     resources: HashMap<ResourceId, Arc<Resource>>,
@@ -158,11 +170,25 @@ struct Reader<'a> {
     has_fixed_lists: bool,
 }
 
-/// Each error completes "FILE …".
-type Read<T> = Result<T, String>;
+/// Something in a valid component that a bean cannot have. Each message follows the file's name.
+#[derive(Debug, thiserror::Error)]
+enum Unsupported {
+    #[error("has a `wasmboot` section that is not text")]
+    BinaryMetadata,
+    #[error("is a WIT package, which has no code")]
+    WitPackage,
+    #[error("imports `{0}`, which is not an interface, a function or a type")]
+    Import(String),
+    #[error("has fixed-length lists that are too large to pass")]
+    LargeFixedLists,
+    #[error("uses a resource that none of its interfaces defines")]
+    UndefinedResource,
+}
 
-impl Reader<'_> {
-    fn port(&mut self, name: &str, ty: Option<ComponentEntityType>, import: Option<usize>) -> Read<Option<Port>> {
+type ReadResult<T> = Result<T, Unsupported>;
+
+impl TypeReader<'_> {
+    fn port(&mut self, name: &str, ty: Option<ComponentEntityType>, import: Option<usize>) -> ReadResult<Option<Port>> {
         let mut port = Port {
             name: Name::new(name),
             is_bare: true,
@@ -183,17 +209,18 @@ impl Reader<'_> {
         };
         for (name, ty) in items {
             match ty {
-                ComponentEntityType::Func(id) => drop(port.functions.insert(name.to_owned(), self.signature(id)?)),
+                ComponentEntityType::Func(id) => {
+                    port.functions.insert(name.to_owned(), self.signature(id)?);
+                }
                 ComponentEntityType::Type {
                     created: ComponentAnyTypeId::Resource(id),
                     ..
                 } => {
                     self.resources.entry(id.resource()).or_insert_with(|| {
                         port.resources.push(name.to_owned());
-                        let (interface, name) = (port.name.clone(), name.to_owned());
                         Arc::new(Resource {
-                            interface,
-                            name,
+                            interface: port.name.clone(),
+                            name: name.to_owned(),
                             import,
                         })
                     });
@@ -202,32 +229,26 @@ impl Reader<'_> {
                     created: ComponentAnyTypeId::Component(_),
                     ..
                 } if import.is_none() => {
-                    return Err("is a WIT package, which has no code".into());
+                    return Err(Unsupported::WitPackage);
                 }
                 ComponentEntityType::Type {
                     created: ComponentAnyTypeId::Defined(id),
                     ..
                 } => {
-                    port.types.extend(
-                        self.value(ComponentValType::Type(id))
-                            .ok()
-                            .map(|ty| (name.to_owned(), ty)),
-                    );
+                    if let Ok(ty) = self.value(ComponentValType::Type(id)) {
+                        port.types.push((name.to_owned(), ty));
+                    }
                 }
                 ComponentEntityType::Type { .. } => {}
                 _ if import.is_none() => {}
-                _ => {
-                    return Err(format!(
-                        "imports `{name}`, which is not an interface, a function or a type"
-                    ));
-                }
+                _ => return Err(Unsupported::Import(name.to_owned())),
             }
         }
         let is_only_a_type = port.is_bare && port.functions.is_empty() && port.resources.is_empty();
         Ok((!is_only_a_type).then_some(port))
     }
 
-    fn signature(&mut self, id: ComponentFuncTypeId) -> Read<Signature> {
+    fn signature(&mut self, id: ComponentFuncTypeId) -> ReadResult<Signature> {
         let function = &self.types[id];
         let signature = Signature {
             shapes: Default::default(),
@@ -236,7 +257,7 @@ impl Reader<'_> {
                 .params
                 .iter()
                 .map(|(_, ty)| self.value(*ty))
-                .collect::<Read<_>>()?,
+                .collect::<ReadResult<_>>()?,
             result: self.optional(function.result)?,
             is_async: function.async_,
         };
@@ -244,18 +265,18 @@ impl Reader<'_> {
         Ok(signature)
     }
 
-    fn check_size(&self, types: &[Type]) -> Read<()> {
+    fn check_size(&self, types: &[Type]) -> ReadResult<()> {
         if self.has_fixed_lists && Layout::of_tuple(types).size > MAX_VALUE_SIZE {
-            return Err("has fixed-length lists that are too large to pass".into());
+            return Err(Unsupported::LargeFixedLists);
         }
         Ok(())
     }
 
-    fn optional(&mut self, ty: Option<ComponentValType>) -> Read<Option<Type>> {
+    fn optional(&mut self, ty: Option<ComponentValType>) -> ReadResult<Option<Type>> {
         ty.map(|ty| self.value(ty)).transpose()
     }
 
-    fn value(&mut self, ty: ComponentValType) -> Read<Type> {
+    fn value(&mut self, ty: ComponentValType) -> ReadResult<Type> {
         let id = match ty {
             ComponentValType::Primitive(ty) => return Ok(primitive(ty)),
             ComponentValType::Type(id) => id,
@@ -270,7 +291,7 @@ impl Reader<'_> {
         Ok(ty)
     }
 
-    fn definition(&mut self, id: ComponentDefinedTypeId) -> Read<Type> {
+    fn definition(&mut self, id: ComponentDefinedTypeId) -> ReadResult<Type> {
         use ComponentDefinedType as Defined;
         Ok(match &self.types[id] {
             Defined::Primitive(ty) => primitive(*ty),
@@ -279,19 +300,25 @@ impl Reader<'_> {
                     .fields
                     .iter()
                     .map(|(name, ty)| Ok((name.to_string(), self.value(*ty)?)));
-                Type::Record(fields.collect::<Read<_>>()?)
+                Type::Record(fields.collect::<ReadResult<_>>()?)
             }
             Defined::Variant(variant) => {
                 let cases = variant
                     .cases
                     .iter()
                     .map(|(name, case)| Ok((name.to_string(), self.optional(case.ty)?)));
-                Type::Variant(cases.collect::<Read<_>>()?)
+                Type::Variant(cases.collect::<ReadResult<_>>()?)
             }
             Defined::List { element, .. } => Type::List(self.value(*element)?.into()),
             Defined::FixedLengthList { element, length, .. } => Type::FixedList(self.value(*element)?.into(), *length),
             Defined::Map { key, value, .. } => Type::Map([self.value(*key)?, self.value(*value)?].into()),
-            Defined::Tuple(tuple) => Type::Tuple(tuple.types.iter().map(|ty| self.value(*ty)).collect::<Read<_>>()?),
+            Defined::Tuple(tuple) => Type::Tuple(
+                tuple
+                    .types
+                    .iter()
+                    .map(|ty| self.value(*ty))
+                    .collect::<ReadResult<_>>()?,
+            ),
             Defined::Flags(names) => Type::Flags(names.iter().map(ToString::to_string).collect()),
             Defined::Enum(names) => Type::Enum(names.iter().map(ToString::to_string).collect()),
             Defined::Option { ty, .. } => Type::Option(self.value(*ty)?.into()),
@@ -304,9 +331,9 @@ impl Reader<'_> {
         })
     }
 
-    fn resource(&self, id: &AliasableResourceId) -> Read<Arc<Resource>> {
+    fn resource(&self, id: &AliasableResourceId) -> ReadResult<Arc<Resource>> {
         let resource = self.resources.get(&id.resource()).cloned();
-        resource.ok_or_else(|| "uses a resource that none of its interfaces defines".into())
+        resource.ok_or(Unsupported::UndefinedResource)
     }
 }
 

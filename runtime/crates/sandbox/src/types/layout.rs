@@ -6,6 +6,7 @@ use super::Type;
 pub struct Layout {
     pub size: usize,
     pub align: usize,
+    /// The number of core values that it flattens to.
     pub flat: usize,
 }
 
@@ -18,7 +19,7 @@ impl Layout {
         }
     }
 
-    /// The smallest integer with room for `count` cases.
+    /// Returns the layout of the smallest integer with room for `count` cases.
     pub fn discriminant(count: usize) -> Self {
         Self::scalar(match count {
             ..=0x100 => 1,
@@ -28,21 +29,21 @@ impl Layout {
     }
 
     pub fn of_tuple<'a>(types: impl IntoIterator<Item = &'a Type>) -> Self {
-        let mut whole = Self {
+        let mut tuple = Self {
             size: 0,
             align: 1,
             flat: 0,
         };
         for field in types.into_iter().map(Type::layout) {
-            whole.size = whole.size.next_multiple_of(field.align) + field.size;
-            whole.align = whole.align.max(field.align);
-            whole.flat += field.flat;
+            tuple.size = tuple.size.next_multiple_of(field.align) + field.size;
+            tuple.align = tuple.align.max(field.align);
+            tuple.flat += field.flat;
         }
-        whole.size = whole.size.next_multiple_of(whole.align);
-        whole
+        tuple.size = tuple.size.next_multiple_of(tuple.align);
+        tuple
     }
 
-    /// The layout of a type with cases, and the offset of its payload.
+    /// Returns the layout of a type with cases, and the offset of its payload.
     pub fn of_cases(cases: &[Option<&Type>]) -> (Self, usize) {
         let discriminant = Self::discriminant(cases.len());
         let payloads: Vec<Self> = cases.iter().flatten().map(|payload| payload.layout()).collect();
@@ -54,7 +55,7 @@ impl Layout {
     }
 }
 
-/// Each field of a record or a tuple with its offset.
+/// Returns each field of a record or a tuple with its offset.
 pub fn offsets<'a>(types: impl IntoIterator<Item = &'a Type>) -> impl Iterator<Item = (usize, &'a Type)> {
     types.into_iter().scan(0_usize, |end, ty| {
         let layout = ty.layout();
@@ -79,7 +80,8 @@ impl Type {
                 flat: 2,
             },
             Self::FixedList(item, length) => {
-                let (item, length) = (item.layout(), *length as usize);
+                let item = item.layout();
+                let length = *length as usize;
                 Layout {
                     size: item.size * length,
                     flat: item.flat * length,

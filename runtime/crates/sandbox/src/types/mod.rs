@@ -1,6 +1,6 @@
 //! A component's imports and exports as plain data, read without compiling it.
 
-mod extent;
+mod complexity;
 mod footprint;
 mod inspect;
 mod layout;
@@ -19,11 +19,11 @@ pub use value_type::{Resource, Type};
 pub struct World {
     pub imports: Vec<Port>,
     pub exports: Vec<Port>,
-    /// The text of its `wasmboot` custom sections, in which it asks for behaviour.
+    /// The text of its `wasmboot` custom sections, which declare bean settings.
     pub metadata: Option<String>,
-    /// Whether it needs what WASI 0.3 brought: async functions, streams and futures.
+    /// Whether it needs the concurrency of WASI 0.3: async functions, streams and futures.
     pub is_concurrent: bool,
-    /// The bytes that an instance takes beside its memories and tables, if that can be told.
+    /// The bytes that an instance needs apart from its memories and tables, if they can be estimated.
     pub footprint: Option<u64>,
 }
 
@@ -31,16 +31,16 @@ pub struct World {
 #[derive(Debug, Clone)]
 pub struct Port {
     pub name: Name,
-    /// A bare function is the one function of its port, under the port's name.
+    /// Whether this is a function outside any interface. It is then the only function, and has the port's name.
     pub is_bare: bool,
     pub functions: IndexMap<String, Signature>,
-    /// The resources that it defines, as opposed to those that it takes from other interfaces.
+    /// The resources that it defines, as opposed to those that it uses from other interfaces.
     pub resources: Vec<String>,
     /// The other types that it names.
     pub types: Vec<(String, Type)>,
 }
 
-/// A function among a world's imports or among its exports.
+/// Identifies a function among a world's imports or among its exports.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FunctionId {
     pub port: usize,
@@ -49,6 +49,7 @@ pub struct FunctionId {
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Signature {
+    /// The names of the parameters.
     pub names: Vec<String>,
     pub params: Vec<Type>,
     pub result: Option<Type>,
@@ -57,7 +58,7 @@ pub struct Signature {
 }
 
 impl World {
-    /// The export of an interface in any version that is compatible with `name`.
+    /// Returns the index of the exported interface in any version that is compatible with `name`.
     pub fn export(&self, name: &Name) -> Option<usize> {
         let compatible = self
             .exports
@@ -74,7 +75,7 @@ impl World {
         Some(FunctionId { port, function })
     }
 
-    /// Its export of the function that another world exports.
+    /// Returns this world's export of a function that `other` exports.
     pub fn counterpart(&self, other: &Self, function: FunctionId) -> Option<FunctionId> {
         self.exported_function(other.exports[function.port].name.as_str(), other.exported(function).0)
     }
@@ -84,24 +85,26 @@ impl World {
         ports.flat_map(|(port, export)| (0..export.functions.len()).map(move |function| FunctionId { port, function }))
     }
 
-    /// The exported functions that a user means by `name`, `interface.name` or `*`.
-    pub fn select(&self, typed: &str) -> Vec<FunctionId> {
-        let fits = |id: &FunctionId| {
-            let (port, (name, _)) = (&self.exports[id.port], self.exported(*id));
-            let interface = typed
+    /// Returns the exported functions that match `name`, `interface.name` or `*`.
+    pub fn select(&self, pattern: &str) -> Vec<FunctionId> {
+        let matches = |id: &FunctionId| {
+            let port = &self.exports[id.port];
+            let (name, _) = self.exported(*id);
+            let interface = pattern
                 .strip_suffix(name)
-                .and_then(|start| start.strip_suffix(['.', '#']));
+                .and_then(|prefix| prefix.strip_suffix(['.', '#']));
             match interface {
                 Some(interface) => port.name.is_called(interface),
-                None => !port.is_plumbing() && (typed == name || typed == "*"),
+                None => !port.is_plumbing() && (pattern == name || pattern == "*"),
             }
         };
-        self.exported_functions().filter(fits).collect()
+        self.exported_functions().filter(matches).collect()
     }
 
-    /// `interface.name`, as a user would write it.
+    /// Returns `interface.name`, as a user would write it.
     pub fn label(&self, id: FunctionId) -> String {
-        let (port, (name, _)) = (&self.exports[id.port], self.exported(id));
+        let port = &self.exports[id.port];
+        let (name, _) = self.exported(id);
         if port.is_bare {
             name.to_owned()
         } else {
@@ -115,7 +118,8 @@ impl World {
 }
 
 impl Port {
-    /// An export that is there for the container or for a language's tooling, not for other beans.
+    /// Whether this export is meant for the container or for a language's tooling, not for other beans.
+    #[deprecated = "rename: is_infrastructure"]
     pub fn is_plumbing(&self) -> bool {
         let name = self.name.as_str();
         name.starts_with("wasmboot:") || (name == "exports" && !self.is_bare)
@@ -126,7 +130,7 @@ impl Port {
         (name, signature)
     }
 
-    /// Every resource that its functions mention, with whether it is borrowed there.
+    /// Returns every resource that its functions mention, and whether it is borrowed there.
     pub fn handles(&self) -> Vec<(&Resource, bool)> {
         self.functions.values().flat_map(Signature::handles).collect()
     }
@@ -145,7 +149,7 @@ impl Signature {
                 .any(|ty| matches!(ty, Type::Concurrent(_)))
     }
 
-    /// The names of its error's cases, and of those of the errors inside it.
+    /// Returns the case names of its error type, including those of nested errors.
     pub fn error_cases(&self) -> Vec<&str> {
         fn cases(ty: &Type) -> Vec<&str> {
             match ty {
@@ -176,12 +180,13 @@ impl std::fmt::Display for Signature {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let params = self.names.iter().zip(&self.params);
         let params: Vec<_> = params.map(|(name, ty)| format!("{name}: {ty}")).collect();
-        write!(
-            f,
-            "{}func({})",
-            if self.is_async { "async " } else { "" },
-            params.join(", ")
-        )?;
-        self.result.iter().try_for_each(|result| write!(f, " -> {result}"))
+        if self.is_async {
+            f.write_str("async ")?;
+        }
+        write!(f, "func({})", params.join(", "))?;
+        if let Some(result) = &self.result {
+            write!(f, " -> {result}")?;
+        }
+        Ok(())
     }
 }

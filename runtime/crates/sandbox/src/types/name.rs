@@ -1,10 +1,10 @@
-//! The name of an import or export, and which versions of it fit together.
+//! The name of an import or export, and which of its versions are compatible.
 
 use std::fmt;
 
 use semver::Version;
 
-/// Such as `shop:pay/gateway@1.0.0`, or the plain name of a bare function.
+/// An interface name such as `shop:pay/gateway@1.0.0`, or the plain name of a bare function.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Name {
     text: String,
@@ -27,17 +27,17 @@ impl Name {
         self.version.as_ref()
     }
 
-    /// `shop:pay/gateway`.
+    /// Returns the name without its version, such as `shop:pay/gateway`.
     pub fn unversioned(&self) -> &str {
         self.text.split_once('@').map_or(&self.text, |(name, _)| name)
     }
 
-    /// `gateway`.
+    /// Returns the name without its package and version, such as `gateway`.
     pub fn short(&self) -> &str {
         self.unversioned().rsplit('/').next().unwrap_or_default()
     }
 
-    pub fn is_of_wasi_0_3(&self) -> bool {
+    pub fn is_wasi_0_3(&self) -> bool {
         self.text.starts_with("wasi:")
             && self
                 .version
@@ -45,29 +45,31 @@ impl Name {
                 .is_some_and(|version| (version.major, version.minor) == (0, 3))
     }
 
-    /// Whether a user means this by `typed`, which may leave out the version or the package too.
-    pub fn is_called(&self, typed: &str) -> bool {
-        typed == self.unversioned() || typed == self.short() || self.fits(typed)
+    /// Whether `text` refers to this name. It may omit the version, or both the version and the package.
+    #[deprecated = "rename: matches"]
+    pub fn is_called(&self, text: &str) -> bool {
+        text == self.unversioned() || text == self.short() || self.fits(text)
     }
 
-    /// As `is_compatible`. Planning asks this thousands of times, so it parses only a name that may fit.
+    /// Like `is_compatible`. Planning calls this thousands of times, so it parses `other` only if its prefix matches.
+    #[deprecated = "rename: is_compatible_with_str"]
     pub fn fits(&self, other: &str) -> bool {
         let length = other.bytes().position(|byte| byte == b'@').unwrap_or(other.len());
         self.text.starts_with(&other[..length]) && self.is_compatible(&Self::new(other))
     }
 
-    /// Semantic versioning's rule: the first part that is not zero must be equal.
+    /// Applies the rule of semantic versioning: the first non-zero part must be equal.
     pub fn is_compatible(&self, other: &Self) -> bool {
         let (Some(ours), Some(theirs)) = (&self.version, &other.version) else {
             return self.text == other.text;
         };
         let is_exact = !ours.pre.is_empty() || !theirs.pre.is_empty() || (ours.major, ours.minor) == (0, 0);
-        let fits = match ours.major {
+        let is_compatible = match ours.major {
             _ if is_exact => ours.cmp_precedence(theirs).is_eq(),
             0 => (theirs.major, theirs.minor) == (0, ours.minor),
             major => theirs.major == major,
         };
-        fits && self.unversioned() == other.unversioned()
+        is_compatible && self.unversioned() == other.unversioned()
     }
 }
 
@@ -82,8 +84,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn versions_fit_by_their_first_part_that_is_not_zero() {
-        for (a, b, fits) in [
+    fn versions_are_compatible_if_their_first_non_zero_part_is_equal() {
+        for (a, b, expected) in [
             ("@1.0.0", "@1.4.2", true),
             ("@1.0.0", "@2.0.0", false),
             ("@0.2.0", "@0.2.12", true),
@@ -95,7 +97,11 @@ mod tests {
             ("", "", true),
         ] {
             let (a, b) = (Name::new(&format!("a:b/c{a}")), Name::new(&format!("a:b/c{b}")));
-            assert_eq!((a.is_compatible(&b), b.is_compatible(&a)), (fits, fits), "{a} {b}");
+            assert_eq!(
+                (a.is_compatible(&b), b.is_compatible(&a)),
+                (expected, expected),
+                "{a} {b}"
+            );
         }
     }
 }

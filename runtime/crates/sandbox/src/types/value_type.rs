@@ -38,7 +38,7 @@ pub enum Type {
     Concurrent(&'static str),
 }
 
-/// A resource, known by the interface that defines it and its name there.
+/// A resource, identified by the interface that defines it and its name there.
 #[derive(Debug)]
 pub struct Resource {
     pub interface: Name,
@@ -54,10 +54,10 @@ impl PartialEq for Resource {
 }
 
 impl Type {
-    /// The one type of WASI 0.3 that can cross between beans.
+    /// The only type of WASI 0.3 that can be passed between beans.
     pub const BYTE_STREAM: Self = Self::Concurrent("stream<u8>");
 
-    /// The types directly inside this one, each with the words that lead to it.
+    /// Returns the types directly inside this one, each with a label for messages.
     pub fn parts(&self) -> Vec<(String, &Type)> {
         let labelled = |label: &str, ty| (label.to_owned(), ty);
         match self {
@@ -71,7 +71,7 @@ impl Type {
             Self::Tuple(items) => items
                 .iter()
                 .enumerate()
-                .map(|(at, ty)| (format!("item {at}"), ty))
+                .map(|(index, ty)| (format!("item {index}"), ty))
                 .collect(),
             Self::Variant(cases) => {
                 let payloads = cases
@@ -89,14 +89,14 @@ impl Type {
         }
     }
 
-    /// This type and all types inside it.
+    /// Returns this type and all types inside it.
     pub fn all(&self) -> Vec<&Type> {
         let mut all = vec![self];
         all.extend(self.parts().into_iter().flat_map(|(_, part)| part.all()));
         all
     }
 
-    /// The resources that it mentions, with whether each is borrowed.
+    /// Returns the resources that it mentions, and whether each is borrowed.
     pub fn handles(&self) -> Vec<(&Resource, bool)> {
         let handles = self.all().into_iter().filter_map(|ty| match ty {
             Self::Own(resource) => Some((&**resource, false)),
@@ -106,7 +106,7 @@ impl Type {
         handles.collect()
     }
 
-    /// The payload of each case, for the types that have cases.
+    /// Returns the payload of each case, for the types that have cases.
     pub fn cases(&self) -> Option<Vec<Option<&Type>>> {
         Some(match self {
             Self::Variant(cases) => cases.iter().map(|(_, payload)| payload.as_ref()).collect(),

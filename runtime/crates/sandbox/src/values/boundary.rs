@@ -1,21 +1,21 @@
 //! Lets wasmtime lift and lower images of any signature.
 //!
-//! This rests on wasmtime's hidden `__internal` interface, which is why its version is pinned. The
-//! traits are unsafe because wasmtime takes a type's word for how many core values it reads and
-//! writes. Here that is `N`, and all other access goes through the checked walk in `copy`, which
+//! This relies on wasmtime's hidden `__internal` interface, which is why its version is pinned. The
+//! traits are unsafe because wasmtime trusts a type to say how many core values it reads and
+//! writes. Here that is `N`, and all other access goes through the checked traversal in `copy`, which
 //! follows the type of the side that it touches. So values of a wrong type cannot break memory
 //! safety. They would only be garbage, and wiring rules that out by comparing the two sides first.
 
 use std::mem::MaybeUninit;
-use std::sync::{Mutex, PoisonError};
 
+use parking_lot::Mutex;
 use wasmtime::component::__internal::wasmtime_environ::component::StringEncoding;
 use wasmtime::component::__internal::{CanonicalAbiInfo, InstanceType, InterfaceType as Ty, LiftContext, LowerContext};
 use wasmtime::component::{ComponentNamedList, ComponentType, Func, Lift, Lower, ResourceAny, TypedFunc};
 use wasmtime::{Result, ValRaw, ensure, format_err};
 
 use super::Image;
-use super::copy::{Copier, Destination, From, To, bytes_at};
+use super::copy::{Copier, Destination, Source, Target, bytes_at};
 use super::handles::Attached;
 
 const MAX_FLAT_PARAMS: usize = 16;
@@ -34,7 +34,7 @@ impl<const N: usize> Lowered<N> {
     }
 
     fn take(&self) -> Image<Attached> {
-        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut self.0.lock())
     }
 }
 
@@ -45,9 +45,9 @@ pub(crate) fn callable(function: Func) -> TypedFunc<Lowered<MAX_FLAT_PARAMS>, Li
     unsafe { TypedFunc::new_unchecked(function) }
 }
 
-/// For an import, wasmtime hands over exactly as many core values as the signature has.
-fn check_core_values(ty: &Ty, types: &InstanceType<'_>, most: usize, expected: usize) -> Result<()> {
-    let count = types.types.canonical_abi(ty).flat_count(most);
+/// For an import, wasmtime passes exactly as many core values as the signature has.
+fn check_core_values(ty: &Ty, types: &InstanceType<'_>, max_flat: usize, expected: usize) -> Result<()> {
+    let count = types.types.canonical_abi(ty).flat_count(max_flat);
     ensure!(
         count.is_none_or(|count| count == expected),
         "the number of core values is wrong"
@@ -65,7 +65,7 @@ unsafe impl<const N: usize> ComponentType for Lifted<N> {
     }
 }
 
-// SAFETY: as for `Lifted`.
+// SAFETY: `Lower` is `N` core values, and `typecheck` holds the signature to that number.
 unsafe impl<const N: usize> ComponentType for Lowered<N> {
     type Lower = [ValRaw; N];
     const ABI: CanonicalAbiInfo = CanonicalAbiInfo::ZERO;
@@ -86,12 +86,12 @@ unsafe impl<const N: usize> Lift for Lifted<N> {
     fn linear_lift_from_flat(cx: &mut LiftContext<'_>, ty: Ty, slots: &[ValRaw; N]) -> Result<Self> {
         match (cx.types.canonical_abi(&ty).flat_count(N), slots.first()) {
             (None, Some(pointer)) => lift_from_memory(cx, ty, pointer.get_u32() as usize).map(Self),
-            _ => lift(cx, ty, From::Slots(slots)).map(Self),
+            _ => lift(cx, ty, Source::Slots(slots)).map(Self),
         }
     }
 
     fn linear_lift_from_memory(cx: &mut LiftContext<'_>, ty: Ty, start: &[u8]) -> Result<Self> {
-        // wasmtime cuts the slice to the size in `ABI`, so only its start says anything.
+        // wasmtime cuts the slice to the size in `ABI`, so only its start is meaningful.
         let pointer = start.as_ptr().addr().wrapping_sub(cx.memory().as_ptr().addr());
         lift_from_memory(cx, ty, pointer).map(Self)
     }
@@ -111,27 +111,24 @@ unsafe impl<const N: usize> Lower for Lowered<N> {
             (None, [pointer, ..]) => {
                 let start = cx.realloc(0, 0, abi.align32, abi.size32 as usize)?;
                 *pointer = ValRaw::u64(start as u64);
-                lower(cx, ty, &self.take(), To::Bytes(start))
+                lower(cx, ty, &self.take(), Target::Bytes(start))
             }
-            (_, slots) => lower(cx, ty, &self.take(), To::Slots(slots)),
+            (_, slots) => lower(cx, ty, &self.take(), Target::Slots(slots)),
         }
     }
 
     fn linear_lower_to_memory<T>(&self, cx: &mut LowerContext<'_, T>, ty: Ty, start: usize) -> Result<()> {
-        lower(cx, ty, &self.take(), To::Bytes(start))
+        lower(cx, ty, &self.take(), Target::Bytes(start))
     }
 }
 
 fn lift_from_memory(cx: &mut LiftContext<'_>, ty: Ty, pointer: usize) -> Result<Image<ResourceAny>> {
     let abi = cx.types.canonical_abi(&ty);
-    lift(
-        cx,
-        ty,
-        From::Bytes(bytes_at(cx.memory(), pointer, abi.size32 as usize, abi.align32)?),
-    )
+    let bytes = bytes_at(cx.memory(), pointer, abi.size32 as usize, abi.align32)?;
+    lift(cx, ty, Source::Bytes(bytes))
 }
 
-fn lift(cx: &mut LiftContext<'_>, ty: Ty, from: From<'_>) -> Result<Image<ResourceAny>> {
+fn lift(cx: &mut LiftContext<'_>, ty: Ty, from: Source<'_>) -> Result<Image<ResourceAny>> {
     let mut copier = Copier {
         types: cx.types,
         memory: cx.memory(),
@@ -143,11 +140,11 @@ fn lift(cx: &mut LiftContext<'_>, ty: Ty, from: From<'_>) -> Result<Image<Resour
     let start = copier
         .destination
         .allocate(1, copier.types.canonical_abi(&ty).size32 as usize)?;
-    copier.copy(ty, from, To::Bytes(start))?;
+    copier.copy(ty, from, Target::Bytes(start))?;
     Ok(copier.destination.image)
 }
 
-fn lower<T>(cx: &mut LowerContext<'_, T>, ty: Ty, image: &Image<Attached>, to: To<'_>) -> Result<()> {
+fn lower<T>(cx: &mut LowerContext<'_, T>, ty: Ty, image: &Image<Attached>, to: Target<'_>) -> Result<()> {
     let mut copier = Copier {
         types: cx.types,
         memory: &image.bytes,
@@ -156,7 +153,7 @@ fn lower<T>(cx: &mut LowerContext<'_, T>, ty: Ty, image: &Image<Attached>, to: T
             handles: &image.handles,
         },
     };
-    copier.copy(ty, From::Bytes(&image.bytes), to)
+    copier.copy(ty, Source::Bytes(&image.bytes), to)
 }
 
 #[inline]
@@ -202,10 +199,8 @@ impl Destination for Host<'_, '_> {
 
     fn string(&mut self, memory: &[u8], pointer: u32, length: u32) -> Result<(usize, usize)> {
         if self.cx.options().string_encoding == StringEncoding::Utf8 {
-            return Ok((
-                self.append(1, text_at(memory, pointer, length)?.as_bytes())?,
-                length as usize,
-            ));
+            let text = text_at(memory, pointer, length)?;
+            return Ok((self.append(1, text.as_bytes())?, text.len()));
         }
         let text = String::linear_lift_from_flat(self.cx, Ty::String, &[pointer, length].map(ValRaw::u32))?;
         Ok((self.append(1, text.as_bytes())?, text.len()))
@@ -218,11 +213,12 @@ impl Destination for Host<'_, '_> {
         Ok(u32::try_from(self.image.handles.len() - 1)?)
     }
 
-    fn spell(&mut self, length: impl FnOnce() -> usize) {
-        self.image.spelling += length();
+    fn count_names(&mut self, length: impl FnOnce() -> usize) {
+        self.image.name_bytes += length();
     }
 }
 
+/// A guest's memory being filled.
 struct Guest<'a, 'b, T: 'static> {
     cx: &'a mut LowerContext<'b, T>,
     handles: &'a [Attached],
@@ -245,22 +241,19 @@ impl<T> Destination for Guest<'_, '_, T> {
         }
         let mut pair = MaybeUninit::new([ValRaw::u64(0); 2]);
         text_at(image, pointer, length)?.linear_lower_to_flat(self.cx, Ty::String, &mut pair)?;
-        // SAFETY: it was initialised when it was made.
+        // SAFETY: it was initialised when it was created.
         let [pointer, length] = unsafe { pair.assume_init() };
         Ok((pointer.get_u32() as usize, length.get_u32() as usize))
     }
 
     fn handle(&mut self, ty: Ty, index: u32) -> Result<u32> {
         let mut slot = MaybeUninit::new(ValRaw::u64(0));
-        match self
-            .handles
-            .get(index as usize)
-            .ok_or_else(|| format_err!("a handle is missing"))?
-        {
+        let handle = self.handles.get(index as usize);
+        match handle.ok_or_else(|| format_err!("a handle is missing"))? {
             Attached::Any(resource) => resource.linear_lower_to_flat(self.cx, ty, &mut slot)?,
             Attached::Proxy(resource) => resource.linear_lower_to_flat(self.cx, ty, &mut slot)?,
         }
-        // SAFETY: it was initialised when it was made.
+        // SAFETY: it was initialised when it was created.
         Ok(unsafe { slot.assume_init() }.get_u32())
     }
 }

@@ -1,29 +1,31 @@
-//! Makes an image in place from outside input, and collects what is wrong with that input.
+//! Builds an image in place from external input, and collects the errors in that input.
 
-use std::fmt::Write;
+use wasmboot_config::environment::boolean;
 
 use super::{Image, Shape, ValueRef, Values};
 use crate::Type;
-use wasmboot_config::environment::boolean;
 
-/// More would only repeat one mistake for each item of a long list.
-const MOST_FLAWS: usize = 100;
+/// More errors would only repeat one mistake for each item of a long list.
+const MAX_FIELD_ERRORS: usize = 100;
 
-/// Whatever is not written stays zero, which is a valid value of every type.
+/// Builds [`Values`]. Whatever is not written stays zero, which is a valid value of every type.
+#[deprecated = "rename: ValuesBuilder"]
 pub struct Builder {
     bytes: Vec<u8>,
     limit: usize,
+    #[deprecated = "rename: errors"]
     pub flaws: Vec<Flaw>,
 }
 
-/// The image would pass its limit. A short text can stand for a large value: `{}` for any record of options.
+/// The image would exceed its limit. A short text can describe a large value, as `{}` does for any record of options.
 #[derive(Debug)]
 pub struct TooLarge;
 
-/// One wrong field.
+/// An error in one field of the input.
 #[derive(Debug, Clone)]
+#[deprecated = "rename: FieldError"]
 pub struct Flaw {
-    /// Such as `items[0].quantity`. It is empty for the whole input.
+    /// The field's path, such as `items[0].quantity`. It is empty for the whole input.
     pub field: String,
     /// The rule that it breaks, such as `required` or `type`.
     pub code: &'static str,
@@ -32,31 +34,31 @@ pub struct Flaw {
     pub argument: String,
 }
 
-/// The way to a field. It becomes text only for a flaw.
+/// The path to a field. It is formatted only if there is an error.
 #[derive(Clone, Copy)]
+#[deprecated = "rename: FieldPath"]
 pub enum Trail<'a> {
     Root,
-    Key(&'a Trail<'a>, &'a str),
-    Index(&'a Trail<'a>, usize),
+    Key(&'a Self, &'a str),
+    Index(&'a Self, usize),
 }
 
 impl Trail<'_> {
     pub fn to_text(self) -> String {
-        let (Self::Key(parent, _) | Self::Index(parent, _)) = self else {
-            return String::new();
-        };
-        let mut text = parent.to_text();
-        _ = match self {
-            Self::Key(_, key) => write!(text, "{}{key}", if text.is_empty() { "" } else { "." }),
-            Self::Index(_, index) => write!(text, "[{index}]"),
-            Self::Root => Ok(()),
-        };
-        text
+        match self {
+            Self::Root => String::new(),
+            Self::Index(parent, index) => format!("{}[{index}]", parent.to_text()),
+            Self::Key(parent, key) => {
+                let parent = parent.to_text();
+                let separator = if parent.is_empty() { "" } else { "." };
+                format!("{parent}{separator}{key}")
+            }
+        }
     }
 }
 
 impl Builder {
-    /// `shape` is that of all the values together, and `limit` the most bytes that they may take.
+    /// `shape` describes all the values together, and `limit` is their maximum size in bytes.
     pub fn new(shape: &Shape, limit: usize) -> Self {
         Self {
             bytes: vec![0; shape.size],
@@ -80,10 +82,11 @@ impl Builder {
         }
     }
 
-    pub fn flaw(&mut self, trail: Trail<'_>, code: &'static str, message: impl FnOnce() -> String) {
-        if self.flaws.len() < MOST_FLAWS {
+    #[deprecated = "rename: add_error"]
+    pub fn flaw(&mut self, path: Trail<'_>, code: &'static str, message: impl FnOnce() -> String) {
+        if self.flaws.len() < MAX_FIELD_ERRORS {
             self.flaws.push(Flaw {
-                field: trail.to_text(),
+                field: path.to_text(),
                 code,
                 message: message(),
                 argument: String::new(),
@@ -91,15 +94,17 @@ impl Builder {
         }
     }
 
-    pub fn missing(&mut self, trail: Trail<'_>) {
-        self.flaw(trail, "required", || "is required".to_owned());
+    #[deprecated = "rename: add_missing_error"]
+    pub fn missing(&mut self, path: Trail<'_>) {
+        self.flaw(path, "required", || "is required".to_owned());
     }
 
-    pub fn unfit(&mut self, trail: Trail<'_>, shape: &Shape) {
-        self.flaw(trail, "type", || format!("must be {}", shape.expected()));
+    #[deprecated = "rename: add_type_error"]
+    pub fn unfit(&mut self, path: Trail<'_>, shape: &Shape) {
+        self.flaw(path, "type", || format!("must be {}", shape.expected()));
     }
 
-    /// Room for so many values in a row.
+    /// Reserves room for `count` consecutive values, and returns the offset of the first.
     pub fn reserve(&mut self, item: &Shape, count: usize) -> Result<usize, TooLarge> {
         let start = self.bytes.len().next_multiple_of(item.align);
         let end = start.saturating_add(item.size.saturating_mul(count));
@@ -126,7 +131,7 @@ impl Builder {
         self.put_bits(at, 8, (length as u64) << 32 | start as u64);
     }
 
-    /// A list, each of whose items `put` writes, given its shape and its place.
+    /// Writes a list. `put` writes each item, given the item's shape and offset.
     pub fn put_items<T, E: From<TooLarge>>(
         &mut self,
         list: &Shape,
@@ -137,13 +142,13 @@ impl Builder {
         let shape = list.inner().unwrap_or(list);
         let start = self.reserve(shape, items.len())?;
         self.put_list(at, start, items.len());
-        items
-            .iter()
-            .enumerate()
-            .try_for_each(|(index, item)| put(self, shape, start + index * shape.size, item))
+        for (index, item) in items.iter().enumerate() {
+            put(self, shape, start + index * shape.size, item)?;
+        }
+        Ok(())
     }
 
-    /// A string's or a `list<u8>`'s contents.
+    /// Writes the contents of a string or a `list<u8>`.
     pub fn put_bytes(&mut self, at: usize, bytes: &[u8]) -> Result<(), TooLarge> {
         if self.bytes.len() + bytes.len() > self.limit {
             return Err(TooLarge);
@@ -153,50 +158,57 @@ impl Builder {
         Ok(())
     }
 
-    /// Gives the shape and the place of the case's payload, if it has one.
+    /// Writes a discriminant, and returns the shape and the offset of the case's payload, if it has one.
     pub fn put_case<'s>(&mut self, shape: &'s Shape, at: usize, case: usize) -> Option<(&'s Shape, usize)> {
         self.put_bits(at, shape.tag, case as u64);
         let case = shape.parts.get(case)?;
         Some((case.shape.as_ref()?, at + case.offset))
     }
 
-    /// Makes any options `some`, and gives the shape and the place of what they hold.
+    /// Sets any nested options to `some`, and returns the shape and the offset of the value inside.
     pub fn put_some<'s>(&mut self, shape: &'s Shape, at: usize) -> (&'s Shape, usize) {
-        let inner = shape.is_optional().then(|| self.put_case(shape, at, 1)).flatten();
-        inner.map_or((shape, at), |(inner, at)| self.put_some(inner, at))
-    }
-
-    /// Gives whether there is such a flag.
-    pub fn put_flag(&mut self, shape: &Shape, at: usize, name: &str) -> bool {
-        shape
-            .position(name)
-            .map(|bit| self.bytes[at + bit / 8] |= 1 << (bit % 8))
-            .is_some()
-    }
-
-    /// Gives whether the number fits the shape.
-    pub fn put_integer(&mut self, shape: &Shape, at: usize, number: i128) -> bool {
-        match shape.range() {
-            Some((least, most)) => (least..=most)
-                .contains(&number)
-                .then(|| self.put_bits(at, shape.size, number as u64))
-                .is_some(),
-            None => self.put_float(shape, at, number as f64),
+        if shape.is_optional()
+            && let Some((inner, inner_at)) = self.put_case(shape, at, 1)
+        {
+            return self.put_some(inner, inner_at);
         }
+        (shape, at)
+    }
+
+    /// Sets a flag, and returns whether the type has it.
+    pub fn put_flag(&mut self, shape: &Shape, at: usize, name: &str) -> bool {
+        let Some(bit) = shape.position(name) else {
+            return false;
+        };
+        self.bytes[at + bit / 8] |= 1 << (bit % 8);
+        true
+    }
+
+    /// Writes a number, and returns whether it fits the type.
+    pub fn put_integer(&mut self, shape: &Shape, at: usize, number: i128) -> bool {
+        let Some((min, max)) = shape.range() else {
+            return self.put_float(shape, at, number as f64);
+        };
+        let is_in_range = (min..=max).contains(&number);
+        if is_in_range {
+            self.put_bits(at, shape.size, number as u64);
+        }
+        is_in_range
     }
 
     pub fn put_bool(&mut self, at: usize, value: bool) {
         self.put_bits(at, 1, value.into());
     }
 
+    /// Writes a number, and returns whether it fits the type.
     pub fn put_float(&mut self, shape: &Shape, at: usize, number: f64) -> bool {
-        // Beyond this, a float stands for many integers.
-        const EXACT: f64 = (1_u64 << 53) as f64;
+        // Above this, one float represents many integers.
+        const MAX_EXACT_INTEGER: f64 = (1_u64 << 53) as f64;
         let bits = match shape.ty {
             Type::F64 => number.to_bits(),
             Type::F32 if (number as f32).is_finite() == number.is_finite() => (number as f32).to_bits().into(),
             _ => {
-                let is_whole = shape.range().is_some() && number.fract() == 0.0 && number.abs() < EXACT;
+                let is_whole = shape.range().is_some() && number.fract() == 0.0 && number.abs() < MAX_EXACT_INTEGER;
                 return is_whole && self.put_integer(shape, at, number as i128);
             }
         };
@@ -204,26 +216,32 @@ impl Builder {
         true
     }
 
-    /// A scalar as a URL or a form has it. Gives whether the text fits the shape.
+    /// Parses and writes a scalar from a URL or a form, and returns whether the text is valid for the type.
     pub fn put_text(&mut self, shape: &Shape, at: usize, text: &str) -> Result<bool, TooLarge> {
-        Ok(match shape.ty {
-            Type::String => self.put_bytes(at, text.as_bytes()).map(|()| true)?,
-            Type::Bool => boolean(text).map(|value| self.put_bits(at, 1, value.into())).is_ok(),
-            Type::Char => text
-                .parse::<char>()
-                .map(|c| self.put_bits(at, 4, u32::from(c).into()))
-                .is_ok(),
-            Type::Enum(_) => shape
-                .position(text)
-                .map(|case| self.put_case(shape, at, case))
-                .is_some(),
-            _ => match text.trim().parse::<i128>() {
-                Ok(number) => self.put_integer(shape, at, number),
-                Err(_) => text
-                    .trim()
-                    .parse()
-                    .is_ok_and(|number: f64| number.is_finite() && self.put_float(shape, at, number)),
+        match shape.ty {
+            Type::String => self.put_bytes(at, text.as_bytes())?,
+            Type::Bool => match boolean(text) {
+                Ok(value) => self.put_bool(at, value),
+                Err(_) => return Ok(false),
             },
-        })
+            Type::Char => match text.parse::<char>() {
+                Ok(character) => self.put_bits(at, 4, u32::from(character).into()),
+                Err(_) => return Ok(false),
+            },
+            Type::Enum(_) => match shape.position(text) {
+                Some(case) => self.put_bits(at, shape.tag, case as u64),
+                None => return Ok(false),
+            },
+            _ => return Ok(self.put_number_text(shape, at, text.trim())),
+        }
+        Ok(true)
+    }
+
+    fn put_number_text(&mut self, shape: &Shape, at: usize, text: &str) -> bool {
+        if let Ok(number) = text.parse::<i128>() {
+            return self.put_integer(shape, at, number);
+        }
+        text.parse()
+            .is_ok_and(|number: f64| number.is_finite() && self.put_float(shape, at, number))
     }
 }

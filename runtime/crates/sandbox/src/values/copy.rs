@@ -1,4 +1,4 @@
-//! Copies a value between a guest and an image, walking its type.
+//! Copies a value between a guest and an image, by traversing its type.
 //!
 //! Nothing about the source is trusted: every pointer, length, discriminant and character is
 //! checked, and only the bytes that the type gives a meaning are copied.
@@ -19,31 +19,31 @@ pub(super) trait Destination {
         Ok(at)
     }
 
-    /// Copies a string out of `memory`, and gives its new pointer and length.
+    /// Copies a string out of `memory`, and returns its new pointer and length.
     fn string(&mut self, memory: &[u8], pointer: u32, length: u32) -> Result<(usize, usize)>;
 
     fn handle(&mut self, ty: Ty, index: u32) -> Result<u32>;
 
-    /// Hears of the text that a part of the value would take beside its contents.
-    fn spell(&mut self, _length: impl FnOnce() -> usize) {}
+    /// Counts the bytes that the names and punctuation of a part would take in JSON.
+    fn count_names(&mut self, _length: impl FnOnce() -> usize) {}
 }
 
 /// Where a value is: flattened into core values, or laid out in bytes.
 #[derive(Clone, Copy)]
-pub(super) enum From<'a> {
+pub(super) enum Source<'a> {
     Slots(&'a [ValRaw]),
     Bytes(&'a [u8]),
 }
 
-pub(super) enum To<'a> {
+pub(super) enum Target<'a> {
     Slots(&'a mut [ValRaw]),
     /// An offset in the destination.
     Bytes(usize),
 }
 
-/// Where a part is within its whole, in both forms.
+/// A part's position within its value, both as a byte offset and as the index of a core value.
 #[derive(Clone, Copy, Default)]
-struct At {
+struct Position {
     offset: usize,
     slot: usize,
 }
@@ -55,9 +55,9 @@ pub(super) fn bytes_at(memory: &[u8], pointer: usize, size: usize, align: u32) -
     bytes.ok_or_else(|| format_err!("a pointer or a length is out of bounds"))
 }
 
-/// 1, 2, 4 or 8 bytes as a number.
+/// Reads 1, 2, 4 or 8 bytes as a little-endian number.
 #[inline]
-pub(super) fn word(bytes: &[u8]) -> u64 {
+pub(super) fn read_le(bytes: &[u8]) -> u64 {
     match *bytes {
         [a] => a.into(),
         [a, b] => u16::from_le_bytes([a, b]).into(),
@@ -66,9 +66,9 @@ pub(super) fn word(bytes: &[u8]) -> u64 {
     }
 }
 
-impl From<'_> {
+impl Source<'_> {
     #[inline]
-    fn read(self, at: At, size: usize) -> Result<u64> {
+    fn read(self, at: Position, size: usize) -> Result<u64> {
         match self {
             Self::Slots(slots) => {
                 let slot = slots.get(at.slot).ok_or_else(|| format_err!("too few core values"))?;
@@ -78,33 +78,33 @@ impl From<'_> {
                     _ => u64::from(slot.get_u32()) & ((1 << (8 * size)) - 1),
                 })
             }
-            Self::Bytes(bytes) => Ok(word(bytes_at(bytes, at.offset, size, 1)?)),
+            Self::Bytes(bytes) => Ok(read_le(bytes_at(bytes, at.offset, size, 1)?)),
         }
     }
 }
 
 pub(super) struct Copier<'a, D> {
     pub types: &'a ComponentTypes,
-    /// What the source's pointers point into.
+    /// The memory that the source's pointers point into.
     pub memory: &'a [u8],
     pub destination: D,
 }
 
 impl<D: Destination> Copier<'_, D> {
-    pub fn copy(&mut self, ty: Ty, from: From<'_>, mut to: To<'_>) -> Result<()> {
-        self.value(ty, from, &mut to, At::default())
+    pub fn copy(&mut self, ty: Ty, from: Source<'_>, mut to: Target<'_>) -> Result<()> {
+        self.value(ty, from, &mut to, Position::default())
     }
 
     #[inline]
-    fn write(&mut self, to: &mut To<'_>, at: At, size: usize, bits: u64) -> Result<()> {
+    fn write(&mut self, to: &mut Target<'_>, at: Position, size: usize, bits: u64) -> Result<()> {
         match to {
             // A copy of a fixed size is one instruction, and any other is a call.
-            To::Bytes(start) => match size {
+            Target::Bytes(start) => match size {
                 4 => self.destination.write(*start + at.offset, &(bits as u32).to_le_bytes()),
                 8 => self.destination.write(*start + at.offset, &bits.to_le_bytes()),
                 _ => self.destination.write(*start + at.offset, &bits.to_le_bytes()[..size]),
             },
-            To::Slots(slots) => {
+            Target::Slots(slots) => {
                 // Zero-extended bits are right for every core type that a variant may join this into.
                 *slots
                     .get_mut(at.slot)
@@ -114,20 +114,20 @@ impl<D: Destination> Copier<'_, D> {
         }
     }
 
-    fn value(&mut self, ty: Ty, from: From<'_>, to: &mut To<'_>, at: At) -> Result<()> {
+    fn value(&mut self, ty: Ty, from: Source<'_>, to: &mut Target<'_>, at: Position) -> Result<()> {
         let types = self.types;
         match ty {
             Ty::Record(i) => {
                 self.destination
-                    .spell(|| types[i].fields.iter().map(|field| field.name.len() + 2).sum());
+                    .count_names(|| types[i].fields.iter().map(|field| field.name.len() + 2).sum());
                 self.fields(types[i].fields.iter().map(|field| field.ty), from, to, at)
             }
             Ty::Tuple(i) => {
-                self.destination.spell(|| 2);
+                self.destination.count_names(|| 2);
                 self.fields(types[i].types.iter().copied(), from, to, at)
             }
             Ty::FixedLengthList(i) => {
-                self.destination.spell(|| 2);
+                self.destination.count_names(|| 2);
                 let items = std::iter::repeat_n(types[i].element, types[i].size as usize);
                 self.fields(items, from, to, at)
             }
@@ -173,10 +173,10 @@ impl<D: Destination> Copier<'_, D> {
         }
     }
 
-    fn scalar(&mut self, ty: Ty, from: From<'_>, at: At, size: usize) -> Result<u64> {
+    fn scalar(&mut self, ty: Ty, from: Source<'_>, at: Position, size: usize) -> Result<u64> {
         let bits = from.read(at, size)?;
         Ok(match ty {
-            Ty::Bool if matches!(from, From::Slots(_)) => (from.read(at, 4)? != 0).into(),
+            Ty::Bool if matches!(from, Source::Slots(_)) => (from.read(at, 4)? != 0).into(),
             Ty::Bool => (bits != 0).into(),
             Ty::S8 => (i32::from(bits as i8) as u32).into(),
             Ty::S16 => (i32::from(bits as i16) as u32).into(),
@@ -188,7 +188,8 @@ impl<D: Destination> Copier<'_, D> {
                     .take(32)
                     .enumerate()
                     .filter(|(bit, _)| bits >> bit & 1 == 1);
-                self.destination.spell(|| set.map(|(_, name)| name.len() + 2).sum());
+                self.destination
+                    .count_names(|| set.map(|(_, name)| name.len() + 2).sum());
                 bits & ((1 << names.len().min(32)) - 1)
             }
             Ty::Own(_) | Ty::Borrow(_) => self.destination.handle(ty, bits as u32)?.into(),
@@ -196,44 +197,53 @@ impl<D: Destination> Copier<'_, D> {
         })
     }
 
-    fn fields(&mut self, fields: impl Iterator<Item = Ty>, from: From<'_>, to: &mut To<'_>, at: At) -> Result<()> {
-        let (mut end, mut slot) = (0, at.slot);
+    fn fields(
+        &mut self,
+        fields: impl Iterator<Item = Ty>,
+        from: Source<'_>,
+        to: &mut Target<'_>,
+        at: Position,
+    ) -> Result<()> {
+        let mut end = 0;
+        let mut slot = at.slot;
         for ty in fields {
             let abi = self.types.canonical_abi(&ty);
             let offset = at.offset + abi.next_field32_size(&mut end);
-            self.value(ty, from, to, At { offset, slot })?;
+            self.value(ty, from, to, Position { offset, slot })?;
             slot += usize::from(abi.flat_count.unwrap_or(0));
         }
         Ok(())
     }
 
-    /// `payload_of` also gives the length of the case's name.
+    /// `payload_of` returns a case's payload type with the length of its name.
     fn case(
         &mut self,
         info: &VariantInfo,
         payload_of: impl Fn(usize) -> Option<(usize, Option<Ty>)>,
-        from: From<'_>,
-        to: &mut To<'_>,
-        at: At,
+        from: Source<'_>,
+        to: &mut Target<'_>,
+        at: Position,
     ) -> Result<()> {
         let size = usize::from(info.size);
-        let case = from.read(at, if matches!(from, From::Slots(_)) { 4 } else { size })?;
-        let (name, payload) = payload_of(case as usize).ok_or_else(|| format_err!("a discriminant is out of range"))?;
-        self.destination.spell(|| name);
+        let case = from.read(at, if matches!(from, Source::Slots(_)) { 4 } else { size })?;
+        let (name_length, payload) =
+            payload_of(case as usize).ok_or_else(|| format_err!("a discriminant is out of range"))?;
+        self.destination.count_names(|| name_length);
         self.write(to, at, size, case)?;
-        let at = At {
+        let at = Position {
             offset: at.offset + info.payload_offset32 as usize,
             slot: at.slot + 1,
         };
         payload.map_or(Ok(()), |ty| self.value(ty, from, to, at))
     }
 
-    fn pointer_pair(&mut self, ty: Ty, from: From<'_>, to: &mut To<'_>, at: At) -> Result<()> {
-        let second = At {
+    fn pointer_pair(&mut self, ty: Ty, from: Source<'_>, to: &mut Target<'_>, at: Position) -> Result<()> {
+        let second = Position {
             offset: at.offset + 4,
             slot: at.slot + 1,
         };
-        let (pointer, length) = (from.read(at, 4)? as usize, from.read(second, 4)? as usize);
+        let pointer = from.read(at, 4)? as usize;
+        let length = from.read(second, 4)? as usize;
         let types = self.types;
         let (pointer, length) = match ty {
             Ty::List(i) => {
@@ -250,7 +260,7 @@ impl<D: Destination> Copier<'_, D> {
         self.write(to, second, 4, u32::try_from(length)?.into())
     }
 
-    /// Copies `length` items, each made of `fields`, and gives their new pointer.
+    /// Copies `length` items, each made of `fields`, and returns their new pointer.
     fn list(&mut self, fields: &[Ty], item: &CanonicalAbiInfo, pointer: usize, length: usize) -> Result<usize> {
         let size = item.size32 as usize;
         let bytes = bytes_at(self.memory, pointer, size.saturating_mul(length), item.align32)?;
@@ -263,8 +273,13 @@ impl<D: Destination> Copier<'_, D> {
         }
         let start = self.destination.allocate(item.align32, bytes.len())?;
         for offset in (0..bytes.len()).step_by(size.max(1)) {
-            let at = At { offset, slot: 0 };
-            self.fields(fields.iter().copied(), From::Bytes(bytes), &mut To::Bytes(start), at)?;
+            let at = Position { offset, slot: 0 };
+            self.fields(
+                fields.iter().copied(),
+                Source::Bytes(bytes),
+                &mut Target::Bytes(start),
+                at,
+            )?;
         }
         Ok(start)
     }

@@ -1,36 +1,51 @@
-//! An image as values that the host can look at.
+//! Decodes an image into wasmtime's `Val`s.
 
 use std::cell::Cell;
 
+use wasmboot_config::policy::QuotaExceeded;
 use wasmtime::component::Val;
 use wasmtime::{Result, format_err};
 
 use super::copy::bytes_at;
 use super::{Image, Values};
 use crate::types::{Layout, Type, offsets};
-use wasmboot_config::tenancy::Exceeded;
 
 impl Values {
     pub fn decode(&self, types: &[Type]) -> Result<Vec<Val>> {
-        Decoder(&self.0.bytes, &[], Cell::new(u64::MAX)).fields(types, 0)
+        let decoder = Decoder {
+            bytes: &self.0.bytes,
+            handles: &[],
+            budget: Cell::new(u64::MAX),
+        };
+        decoder.fields(types, 0)
     }
 }
 
 impl Image<Val> {
-    /// With the memory that they take, which is dozens of times the image's. `most` is a tenant's `value-size`.
-    pub(super) fn decode(&self, types: &[Type], most: u64) -> Result<(Vec<Val>, u64)> {
-        let decoder = Decoder(&self.bytes, &self.handles, Cell::new(most));
-        Ok((decoder.fields(types, 0)?, most - decoder.2.get()))
+    /// Returns the values with their size in memory, which is dozens of times that of the image. It fails if that would
+    /// exceed `max_size`, which is the `value-size` limit.
+    pub(super) fn decode(&self, types: &[Type], max_size: u64) -> Result<(Vec<Val>, u64)> {
+        let decoder = Decoder {
+            bytes: &self.bytes,
+            handles: &self.handles,
+            budget: Cell::new(max_size),
+        };
+        let values = decoder.fields(types, 0)?;
+        Ok((values, max_size - decoder.budget.get()))
     }
 }
 
-/// An image's bytes, its handles, and how much more memory its values may take.
-struct Decoder<'a>(&'a [u8], &'a [Val], Cell<u64>);
+struct Decoder<'a> {
+    bytes: &'a [u8],
+    handles: &'a [Val],
+    /// How many more bytes the decoded values may take.
+    budget: Cell<u64>,
+}
 
 impl Decoder<'_> {
     fn bits(&self, at: usize, size: usize) -> Result<u64> {
         let mut word = [0; 8];
-        word[..size].copy_from_slice(bytes_at(self.0, at, size, 1)?);
+        word[..size].copy_from_slice(bytes_at(self.bytes, at, size, 1)?);
         Ok(u64::from_le_bytes(word))
     }
 
@@ -53,19 +68,19 @@ impl Decoder<'_> {
     }
 
     fn value(&self, ty: &Type, at: usize) -> Result<Val> {
-        let value = self.uncounted(ty, at)?;
-        let text = match &value {
+        let value = self.value_without_budget(ty, at)?;
+        let text_size = match &value {
             Val::String(text) | Val::Enum(text) | Val::Variant(text, _) => text.len(),
             Val::Record(fields) => fields.iter().map(|(name, _)| size_of::<String>() + name.len()).sum(),
             Val::Flags(names) => names.iter().map(|name| size_of::<String>() + name.len()).sum(),
             _ => 0,
         };
-        let left = self.2.get().checked_sub((size_of::<Val>() + text) as u64);
-        self.2.set(left.ok_or(Exceeded("value-size"))?);
+        let remaining = self.budget.get().checked_sub((size_of::<Val>() + text_size) as u64);
+        self.budget.set(remaining.ok_or(QuotaExceeded("value-size"))?);
         Ok(value)
     }
 
-    fn uncounted(&self, ty: &Type, at: usize) -> Result<Val> {
+    fn value_without_budget(&self, ty: &Type, at: usize) -> Result<Val> {
         let bits = || self.bits(at, ty.layout().size);
         Ok(match ty {
             Type::Bool => Val::Bool(bits()? != 0),
@@ -82,7 +97,7 @@ impl Decoder<'_> {
             Type::Char => Val::Char(char::try_from(bits()? as u32)?),
             Type::String => {
                 let (start, length) = self.pointer_pair(at)?;
-                Val::String(std::str::from_utf8(bytes_at(self.0, start, length, 1)?)?.to_owned())
+                Val::String(std::str::from_utf8(bytes_at(self.bytes, start, length, 1)?)?.to_owned())
             }
             Type::List(item) => {
                 let (start, length) = self.pointer_pair(at)?;
@@ -123,7 +138,7 @@ impl Decoder<'_> {
                 Val::Flags(set.map(|(_, name)| name.clone()).collect())
             }
             Type::Own(_) | Type::Borrow(_) | Type::Concurrent(_) => {
-                let handle = self.1.get(bits()? as usize).cloned();
+                let handle = self.handles.get(bits()? as usize).cloned();
                 handle.ok_or_else(|| format_err!("{ty} is a handle, which has no value to show"))?
             }
         })

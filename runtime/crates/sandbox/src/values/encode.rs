@@ -1,5 +1,4 @@
-//! Values that the host makes up, as an image. This is for what is rare, such as a failure or a call
-//! from the command line.
+//! Encodes `Val`s as an image. This is slow, and serves rare cases such as a failure or a call from the command line.
 
 use wasmtime::component::Val;
 use wasmtime::{Result, bail, ensure, format_err};
@@ -17,28 +16,33 @@ impl Values {
 
 impl Image<Val> {
     pub(super) fn encode(types: &[Type], values: &[Val]) -> Result<Self> {
-        let mut encoder = Encoder(vec![0; Layout::of_tuple(types).size], Vec::new());
+        let mut encoder = Encoder {
+            bytes: vec![0; Layout::of_tuple(types).size],
+            handles: Vec::new(),
+        };
         encoder.fields(types, values.iter(), 0)?;
         Ok(Self {
-            bytes: encoder.0,
-            handles: encoder.1,
+            bytes: encoder.bytes,
+            handles: encoder.handles,
             ..Self::default()
         })
     }
 }
 
-/// An image's bytes and its handles.
-struct Encoder(Vec<u8>, Vec<Val>);
+struct Encoder {
+    bytes: Vec<u8>,
+    handles: Vec<Val>,
+}
 
 impl Encoder {
     fn put(&mut self, at: usize, bytes: &[u8]) {
-        self.0[at..][..bytes.len()].copy_from_slice(bytes);
+        self.bytes[at..][..bytes.len()].copy_from_slice(bytes);
     }
 
-    /// Makes room for a list's items, and points to them from `at`.
+    /// Allocates a list's items, writes their pointer and length at `at`, and returns the offset of the first.
     fn list(&mut self, at: usize, item: Layout, length: usize) -> Result<usize> {
-        let start = self.0.len().next_multiple_of(item.align);
-        self.0.resize(start + item.size * length, 0);
+        let start = self.bytes.len().next_multiple_of(item.align);
+        self.bytes.resize(start + item.size * length, 0);
         self.put(at, &u32::try_from(start)?.to_le_bytes());
         self.put(at + 4, &u32::try_from(length)?.to_le_bytes());
         Ok(start)
@@ -57,9 +61,10 @@ impl Encoder {
             types.len(),
             values.len()
         );
-        offsets(types)
-            .zip(values)
-            .try_for_each(|((offset, ty), value)| self.value(ty, value, at + offset))
+        for ((offset, ty), value) in offsets(types).zip(values) {
+            self.value(ty, value, at + offset)?;
+        }
+        Ok(())
     }
 
     fn case(&mut self, ty: &Type, case: Option<usize>, payload: Option<&Val>, at: usize) -> Result<()> {
@@ -147,8 +152,8 @@ impl Encoder {
                 self.put(at, &bits.sum::<u64>().to_le_bytes()[..ty.layout().size]);
             }
             (Type::Own(_), Val::Resource(_)) | (Type::Concurrent(_), Val::Stream(_)) => {
-                self.put(at, &u32::try_from(self.1.len())?.to_le_bytes());
-                self.1.push(value.clone());
+                self.put(at, &u32::try_from(self.handles.len())?.to_le_bytes());
+                self.handles.push(value.clone());
             }
             _ => bail!("expected {ty}"),
         }

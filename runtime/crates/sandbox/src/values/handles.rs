@@ -1,48 +1,53 @@
-//! Resources that cross between stores: a bean's as proxies, some of WASI's by moving.
+//! Resources that are passed between stores. A bean's resource is represented by a proxy in every other store, and some
+//! of WASI's resources are moved.
 
 use std::any::Any;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
+use wasmboot_config::policy::Charge;
 use wasmtime::component::{Resource, ResourceAny, ResourceType};
 use wasmtime::{Result, StoreContextMut, ensure, format_err};
 
 use super::{Image, Val, Values};
 use crate::Type;
+use crate::concurrent::take_stream;
 use crate::host::{Movable, take_movable};
-use crate::reactive::take_stream;
-use crate::state::{State, outside};
-use wasmboot_config::tenancy::Charge;
+use crate::state::{State, import_handler};
 
-/// Whatever holds the instance that made a resource.
+/// Holds the instance that created a resource.
+#[deprecated = "rename: ResourceOwner"]
 pub trait Owner: Any + Send + Sync {
-    /// Has the resource's destructor run once the instance is free.
+    /// Schedules the resource's destructor to run once the instance is free.
     fn release(self: Arc<Self>, _resource: Released) {}
 }
 
-/// A resource that nobody has a handle to any more.
+/// A resource whose last handle has been dropped.
+#[deprecated = "rename: ReleasedResource"]
 pub struct Released {
     pub(crate) instance: u64,
     pub(crate) resource: ResourceAny,
 }
 
-/// Stands for a bean's resource in every store but its own. All proxies have one resource type;
+/// Represents a bean's resource in every store but its own. All proxies have one resource type;
 /// the real type is checked when the handle comes back to its owner.
 #[derive(Clone)]
+#[deprecated = "rename: ResourceProxy"]
 pub struct Proxy(Arc<Target>);
 
 struct Target {
     owner: Arc<dyn Owner>,
     /// The identity of the instance, which the owner replaces after a trap.
     instance: u64,
-    /// Gone once the owner has taken it back.
+    /// `None` once the resource has returned to its owner.
     resource: Mutex<Option<ResourceAny>>,
-    /// What it counts as, while a tenant holds it.
+    /// The quota charges of the tenant that holds it.
     charges: Mutex<Vec<Charge>>,
 }
 
 impl Proxy {
-    /// A resource of the host's is its own owner, and has no destructor.
-    pub(super) fn of_host(owner: Arc<dyn Owner>) -> Self {
+    /// A host resource is its own owner, and has no destructor.
+    pub(super) fn for_host_resource(owner: Arc<dyn Owner>) -> Self {
         Self(Arc::new(Target {
             owner,
             instance: u64::MAX,
@@ -60,15 +65,16 @@ impl Proxy {
         self.0.instance
     }
 
+    #[deprecated = "rename: set_charges"]
     pub fn keep(&self, charges: Vec<Charge>) {
-        *self.0.charges.lock().unwrap_or_else(PoisonError::into_inner) = charges;
+        *self.0.charges.lock() = charges;
     }
 
     pub fn is_released(&self) -> bool {
-        self.0.resource.lock().unwrap_or_else(PoisonError::into_inner).is_none()
+        self.0.resource.lock().is_none()
     }
 
-    /// Takes over the duty to have the destructor run.
+    /// Takes the resource. The caller must then run its destructor.
     pub fn release(&self) -> Option<Released> {
         self.0.release()
     }
@@ -76,7 +82,7 @@ impl Proxy {
 
 impl Target {
     fn release(&self) -> Option<Released> {
-        let resource = self.resource.lock().unwrap_or_else(PoisonError::into_inner).take()?;
+        let resource = self.resource.lock().take()?;
         let instance = self.instance;
         Some(Released { instance, resource })
     }
@@ -90,7 +96,7 @@ impl Drop for Target {
     }
 }
 
-/// A handle between stores.
+/// A handle that is in no store.
 pub(crate) enum Handle {
     Owned(Proxy),
     Borrowed(Proxy),
@@ -112,36 +118,39 @@ pub(crate) enum Attached {
     Proxy(Resource<Proxy>),
 }
 
-/// The proxies that were put into a store's table for the length of one call.
+/// The proxies that were put into a store's table for the duration of one call.
 #[derive(Default)]
-pub(crate) struct Lent(Vec<u32>);
+pub(crate) struct BorrowedProxies(Vec<u32>);
 
-impl Lent {
-    pub fn take_back(self, state: &mut State) {
+impl BorrowedProxies {
+    pub fn remove_from(self, state: &mut State) {
         for entry in self.0 {
             _ = state.table.delete(Resource::<Proxy>::new_own(entry));
         }
     }
 }
 
-/// Frees the handles in lifted values from their store.
+/// Takes the handles in lifted values out of their store.
 pub(crate) fn detach(store: &mut StoreContextMut<'_, State>, image: Image<ResourceAny>) -> Result<Values> {
     let image = image.charged(store.data())?;
     let handle = |resource: ResourceAny| {
         if resource.ty() == ResourceType::host::<Proxy>() {
             let entry = resource.try_into_resource::<Proxy>(&mut *store)?;
             let table = &mut store.data_mut().table;
-            return Ok(match entry.owned() {
-                true => Handle::Owned(table.delete(entry)?),
-                false => Handle::Borrowed(table.get(&entry)?.clone()),
-            });
+            if entry.owned() {
+                return Ok(Handle::Owned(table.delete(entry)?));
+            }
+            return Ok(Handle::Borrowed(table.get(&entry)?.clone()));
         }
-        ensure!(resource.owned(), "only a bean's resources can be lent to another bean");
+        ensure!(
+            resource.owned(),
+            "only a bean's resources can be borrowed by another bean"
+        );
         if let Some(moved) = take_movable(store, resource)? {
             return Ok(Handle::Moved(moved));
         }
         Ok(Handle::Owned(Proxy(Arc::new(Target {
-            owner: outside(store)?.owner(),
+            owner: import_handler(store)?.owner(),
             instance: store.data().id,
             resource: Mutex::new(Some(resource)),
             charges: Mutex::default(),
@@ -154,37 +163,35 @@ pub(crate) fn detach(store: &mut StoreContextMut<'_, State>, image: Image<Resour
 pub(crate) fn attach(
     store: &mut StoreContextMut<'_, State>,
     values: Values,
-    lent: &mut Lent,
+    borrowed: &mut BorrowedProxies,
 ) -> Result<Image<Attached>> {
-    let (id, gone) = (store.data().id, || format_err!("the resource has been dropped"));
+    let id = store.data().id;
+    let dropped = || format_err!("the resource has been dropped");
     values.0.map_handles(|handle| {
         Ok(match handle {
             Handle::Moved(moved) => match moved.put(store)? {
                 Val::Resource(resource) => Attached::Any(resource),
                 _ => return Err(format_err!("a stream cannot enter this bean")),
             },
-            Handle::Owned(proxy) if proxy.instance() == id => Attached::Any(proxy.release().ok_or_else(gone)?.resource),
-            Handle::Borrowed(proxy) if proxy.instance() == id => Attached::Any(
-                proxy
-                    .0
-                    .resource
-                    .lock()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .ok_or_else(gone)?,
-            ),
+            Handle::Owned(proxy) if proxy.instance() == id => {
+                Attached::Any(proxy.release().ok_or_else(dropped)?.resource)
+            }
+            Handle::Borrowed(proxy) if proxy.instance() == id => {
+                Attached::Any(proxy.0.resource.lock().ok_or_else(dropped)?)
+            }
             Handle::Owned(proxy) => Attached::Proxy(store.data_mut().table().push(proxy)?),
             Handle::Borrowed(proxy) => {
                 let entry = store.data_mut().table().push(proxy)?.rep();
-                lent.0.push(entry);
+                borrowed.0.push(entry);
                 Attached::Proxy(Resource::new_borrow(entry))
             }
         })
     })
 }
 
-/// The way in and out of a WASI 0.3 instance. Wiring has shown that each handle is one that moves.
+/// Conversions for WASI 0.3 instances. Wiring has checked that each handle can be moved.
 impl Values {
-    pub(crate) fn of_vals(types: &[Type], values: &[Val], store: &mut StoreContextMut<'_, State>) -> Result<Self> {
+    pub(crate) fn from_vals(types: &[Type], values: &[Val], store: &mut StoreContextMut<'_, State>) -> Result<Self> {
         let image = Image::encode(types, values)?
             .charged(store.data())?
             .map_handles(|handle| {
@@ -200,7 +207,7 @@ impl Values {
         image.map(Self)
     }
 
-    /// With what they take of a tenant's memory.
+    /// Returns the values with their charge against the memory quota.
     pub(crate) fn into_vals(
         self,
         types: &[Type],
@@ -210,10 +217,8 @@ impl Values {
             Handle::Moved(moved) => moved.put(store),
             _ => Err(format_err!("another bean's resource cannot enter this one")),
         });
-        let Some(tenancy) = store.data().tenancy() else {
-            return Ok((image?.decode(types, u64::MAX)?.0, Charge::default()));
-        };
-        let (values, size) = image?.decode(types, tenancy.bounds().value_size)?;
-        Ok((values, tenancy.memory.charge(size)?))
+        let policy = &store.data().policy;
+        let (values, size) = image?.decode(types, policy.limits.value_size)?;
+        Ok((values, policy.memory.charge(size)?))
     }
 }

@@ -1,4 +1,13 @@
-//! Arguments and results on their way from one store to another.
+//! Arguments and results that are passed from one store to another.
+//!
+//! wasmtime's dynamic `Val` costs tens of nanoseconds for each byte of a list. So values are passed as an *image*: their
+//! canonical-ABI layout in a host buffer. One traversal of the type (`copy`) copies in both directions and validates
+//! everything, and `boundary` plugs it into wasmtime.
+//!
+//! WASI 0.2 has no second path through `Val`. For a handle, or a string that is not UTF-8, the traversal calls wasmtime's
+//! own code for just that part, and handles are kept in a list next to the image. So interceptors see one form of
+//! arguments, and a large list stays fast even if the call also passes a resource. `Val` is used for WAVE, for WASI 0.3,
+//! and as the reference that the tests compare random types and values against.
 
 mod boundary;
 mod builder;
@@ -20,7 +29,7 @@ use std::sync::Arc;
 pub(super) use boundary::{Lifted, Lowered, callable};
 pub use builder::{Builder, Flaw, TooLarge, Trail};
 pub use error::ValueError;
-pub(super) use handles::{Handle, Lent, attach, detach};
+pub(super) use handles::{BorrowedProxies, Handle, attach, detach};
 pub use handles::{Owner, Proxy, Released};
 pub use json::JsonError;
 pub use selector::{Selector, SelectorError};
@@ -30,19 +39,19 @@ pub use view::ValueRef;
 pub use wasmtime::component::Val;
 
 use super::state::State;
-use wasmboot_config::tenancy::{Charge, Exceeded};
+use wasmboot_config::policy::{Charge, QuotaExceeded};
 
-/// JSON repeats a name for each item, so a small value with long names could stand for gigabytes.
-const SPELLING_PER_BYTE: u64 = 8;
+/// JSON repeats a name for each item, so a small value with long names could expand to gigabytes.
+const MAX_NAME_BYTES_PER_VALUE_BYTE: u64 = 8;
 
 /// A tuple of values as the canonical ABI lays it out in memory, starting at offset 0, with UTF-8
 /// strings and zeroes for padding. A handle is an index into `handles`.
 pub(super) struct Image<H> {
     bytes: Vec<u8>,
     handles: Vec<H>,
-    /// What the names of its fields, cases and flags would add to it as text, if it came from a guest.
-    spelling: usize,
-    /// Of a tenant's memory, if it came from a tenant's guest.
+    /// The bytes that the names of fields, cases and flags would add in JSON. Only counted for values from a guest.
+    name_bytes: usize,
+    /// Its charge against the memory quota of the guest that it came from.
     charge: Charge,
 }
 
@@ -51,44 +60,46 @@ impl<H> Default for Image<H> {
         Self {
             bytes: Vec::new(),
             handles: Vec::new(),
-            spelling: 0,
+            name_bytes: 0,
             charge: Charge::default(),
         }
     }
 }
 
 impl<H> Image<H> {
-    /// Counts what a guest gave against its tenant's memory, until it is dropped.
-    fn charged(mut self, state: &State) -> Result<Self, Exceeded> {
-        if let Some(tenancy) = state.tenancy() {
-            if self.spelling as u64 > tenancy.bounds().value_size.saturating_mul(SPELLING_PER_BYTE) {
-                return Err(Exceeded("value-size"));
-            }
-            self.charge = tenancy.memory.charge(self.bytes.capacity() as u64)?;
+    /// Charges values from a guest to its memory quota, until they are dropped.
+    fn charged(mut self, state: &State) -> Result<Self, QuotaExceeded> {
+        let policy = &state.policy;
+        if self.name_bytes as u64 > policy.limits.value_size.saturating_mul(MAX_NAME_BYTES_PER_VALUE_BYTE) {
+            return Err(QuotaExceeded("value-size"));
         }
+        self.charge = policy.charge_memory(self.bytes.capacity())?;
         Ok(self)
     }
 
     fn map_handles<T>(self, convert: impl FnMut(H) -> wasmtime::Result<T>) -> wasmtime::Result<Image<T>> {
+        // Most calls have no handles, and skip the cost of collecting.
+        let handles = if self.handles.is_empty() {
+            Vec::new()
+        } else {
+            self.handles.into_iter().map(convert).collect::<Result<_, _>>()?
+        };
         Ok(Image {
             bytes: self.bytes,
-            handles: match self.handles.is_empty() {
-                true => Vec::new(),
-                false => self.handles.into_iter().map(convert).collect::<Result<_, _>>()?,
-            },
-            spelling: self.spelling,
+            handles,
+            name_bytes: self.name_bytes,
             charge: self.charge,
         })
     }
 }
 
-/// The arguments or the results of one call, belonging to no store. The default is none at all.
+/// The arguments or the results of one call, independent of any store. The default is the empty tuple.
 #[derive(Default)]
 pub struct Values(Image<Handle>);
 
 impl Values {
-    /// Arguments that are all handles.
-    pub(super) fn of_handles(handles: Vec<Handle>) -> Self {
+    /// Creates arguments that consist only of handles.
+    pub(super) fn from_handles(handles: Vec<Handle>) -> Self {
         let bytes = (0..handles.len() as u32).flat_map(u32::to_le_bytes).collect();
         Self(Image {
             bytes,
@@ -110,18 +121,20 @@ impl Values {
         }
     }
 
-    /// Values whose one handle is a resource of the host's.
+    /// Adds a host resource as the only handle of these values.
+    #[deprecated = "rename: with_host_resource"]
     pub fn holding(mut self, resource: Arc<dyn Owner>) -> Self {
-        self.0.handles.push(Handle::Owned(Proxy::of_host(resource)));
+        self.0.handles.push(Handle::Owned(Proxy::for_host_resource(resource)));
         self
     }
 
-    /// All but the handles, for keeping or for looking at.
+    /// Returns the image without its handles.
     pub fn bytes(&self) -> &[u8] {
         &self.0.bytes
     }
 
-    /// `bytes` are what that gave.
+    /// Restores values from the result of [`Self::bytes`].
+    #[deprecated = "rename: from_bytes"]
     pub fn of_bytes(bytes: &[u8]) -> Self {
         Self(Image {
             bytes: bytes.to_vec(),
@@ -133,12 +146,12 @@ impl Values {
         self.0.bytes.len()
     }
 
-    /// For the results of a function that returns a `result`.
+    /// Whether this is the `err` case. It is only meaningful for the results of a function that returns a `result`.
     pub fn is_err(&self) -> bool {
         self.0.bytes.first() == Some(&1)
     }
 
-    /// A second copy, unless there are handles, which can be passed only once.
+    /// Returns a copy, unless there are handles, which can be passed only once.
     pub fn duplicate(&self) -> Option<Self> {
         self.0.handles.is_empty().then(|| {
             Self(Image {
@@ -148,7 +161,7 @@ impl Values {
         })
     }
 
-    /// The beans' resources among the values.
+    /// Returns the beans' resources among the values.
     pub fn proxies(&self) -> impl Iterator<Item = &Proxy> {
         self.0.handles.iter().filter_map(Handle::proxy)
     }

@@ -1,4 +1,4 @@
-//! A type with its layout and its JSON names worked out, so that walking a value computes nothing.
+//! A type with its layout and its JSON names precomputed, so that traversing a value needs no computation.
 
 use std::sync::OnceLock;
 
@@ -19,20 +19,20 @@ pub struct Shape {
 
 #[derive(Debug, Clone)]
 pub struct Part {
-    /// As WIT has it.
+    /// The name in WIT.
     pub name: String,
-    /// As JSON has it.
+    /// The name in JSON.
     pub key: String,
     pub offset: usize,
     /// `None` for a flag, and for a case without a payload.
     pub shape: Option<Shape>,
 }
 
-/// Of a function's parameters and its result, worked out at their first use.
+/// The shapes of a function's parameters and of its result, computed at their first use.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Shapes(OnceLock<Box<[Shape; 2]>>);
 
-/// They follow from the rest of a signature.
+/// The shapes are derived from the rest of a signature, so they do not affect its equality.
 impl PartialEq for Shapes {
     fn eq(&self, _: &Self) -> bool {
         true
@@ -40,7 +40,7 @@ impl PartialEq for Shapes {
 }
 
 impl Signature {
-    /// For the host's own interfaces, whose calls would otherwise each work them out. No result is an empty tuple.
+    /// Returns the cached shapes of the parameters and of the result. A missing result is an empty tuple.
     pub fn shapes(&self) -> &[Shape; 2] {
         let result = || self.result.as_ref().map_or_else(|| Shape::of_all(&[]), Shape::of);
         self.shapes
@@ -77,9 +77,12 @@ impl Shape {
             shape: ty.map(Self::of),
         };
         let cases = ty.cases().unwrap_or_default();
-        let (_, payload) = Layout::of_cases(&cases);
+        let (_, payload_offset) = Layout::of_cases(&cases);
         let named = |names: &mut dyn Iterator<Item = &str>| {
-            names.zip(&cases).map(|(name, ty)| part(name, payload, *ty)).collect()
+            names
+                .zip(&cases)
+                .map(|(name, ty)| part(name, payload_offset, *ty))
+                .collect()
         };
         let parts = match ty {
             Type::Map(entry) => return Self::of(&Type::List(Type::Tuple(entry.clone()).into())),
@@ -88,8 +91,8 @@ impl Shape {
                 .map(|(offset, ty)| part("", offset, Some(ty)))
                 .collect(),
             Type::Record(fields) => {
-                let placed = offsets(fields.iter().map(|(_, ty)| ty)).zip(fields.iter());
-                placed
+                let with_offsets = offsets(fields.iter().map(|(_, ty)| ty)).zip(fields.iter());
+                with_offsets
                     .map(|((offset, ty), (name, _))| Part {
                         key: camel_case(name),
                         ..part(name, offset, Some(ty))
@@ -113,21 +116,20 @@ impl Shape {
         }
     }
 
-    /// The shape of a call's arguments or results.
+    /// Returns the shape of a call's arguments or results.
     pub fn of_all(types: &[Type]) -> Self {
         Self::of(&Type::Tuple(types.into()))
     }
 
-    /// The item of a list, or what an option holds.
+    /// Returns the shape of the items of a list, or of the value in an option.
     pub fn inner(&self) -> Option<&Self> {
-        self.parts
-            .last()
-            .filter(|_| matches!(self.ty, Type::List(_) | Type::FixedList(..) | Type::Option(_)))?
-            .shape
-            .as_ref()
+        match self.ty {
+            Type::List(_) | Type::FixedList(..) | Type::Option(_) => self.parts.last()?.shape.as_ref(),
+            _ => None,
+        }
     }
 
-    /// Itself, or what it holds if it is an option.
+    /// Returns this shape without any options around it.
     pub fn required(&self) -> &Self {
         self.inner().filter(|_| self.is_optional()).map_or(self, Self::required)
     }
@@ -136,7 +138,7 @@ impl Shape {
         matches!(self.ty, Type::Option(_))
     }
 
-    /// An option of an option. As an object's member it is `none` if it is absent, and `some(none)` if it is null.
+    /// Whether it is an option of an option. As an object's member it is `none` if it is absent, and `some(none)` if it is null.
     pub fn is_nullable(&self) -> bool {
         self.is_optional() && self.inner().is_some_and(Self::is_optional)
     }
@@ -145,22 +147,22 @@ impl Shape {
         matches!(&self.ty, Type::List(item) if **item == Type::U8)
     }
 
-    /// Whether one word of text can stand for a value.
+    /// Whether one word of text can represent a value.
     pub fn is_scalar(&self) -> bool {
         self.parts.is_empty() || matches!(self.ty, Type::Enum(_))
     }
 
-    /// The parts that hold a value.
+    /// Returns the parts that hold a value.
     pub fn fields(&self) -> impl Iterator<Item = (&Part, &Self)> {
         self.parts.iter().filter_map(|part| Some((part, part.shape.as_ref()?)))
     }
 
-    /// The position of a part whose name is spelt in any case.
+    /// Returns the index of the part with this name, in kebab, snake or camel case.
     pub fn position(&self, name: &str) -> Option<usize> {
         position(&self.parts, name)
     }
 
-    /// The least and the greatest value of an integer.
+    /// Returns the minimum and the maximum of an integer type.
     pub fn range(&self) -> Option<(i128, i128)> {
         let bits = 8 * self.size;
         match self.ty {
@@ -170,11 +172,11 @@ impl Shape {
         }
     }
 
-    /// Completes "must be …".
+    /// Describes the valid values, in words that follow "must be".
     pub fn expected(&self) -> String {
         let names = || Vec::from_iter(self.parts.iter().map(|part| part.key.as_str())).join(", ");
         match (&self.ty, self.range()) {
-            (_, Some((least, most))) => format!("a whole number from {least} to {most}"),
+            (_, Some((min, max))) => format!("a whole number from {min} to {max}"),
             (Type::Bool, _) => "true or false".to_owned(),
             (Type::F32 | Type::F64, _) => "a number".to_owned(),
             (Type::Char, _) => "one character".to_owned(),

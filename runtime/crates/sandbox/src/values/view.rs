@@ -1,9 +1,9 @@
-//! Looks at a value where it lies in an image, without building anything.
+//! Reads a value in place in an image, without allocating.
 
 use super::{Part, Shape, Values};
 use crate::Type;
 
-/// An image was checked when it was made, so nothing here can fail for a value of the right shape.
+/// A value in an image. The image was validated when it was created, so no access with the right shape can fail.
 #[derive(Clone, Copy)]
 pub struct ValueRef<'a> {
     pub(super) image: &'a [u8],
@@ -12,7 +12,7 @@ pub struct ValueRef<'a> {
 }
 
 impl Values {
-    /// `shape` is that of all the values together.
+    /// `shape` describes all the values together.
     pub fn view<'a>(&'a self, shape: &'a Shape) -> ValueRef<'a> {
         ValueRef {
             image: &self.0.bytes,
@@ -27,12 +27,12 @@ impl<'a> ValueRef<'a> {
         self.image.get(at..at + length).unwrap_or_default()
     }
 
-    fn word(self, offset: usize, size: usize) -> u64 {
-        super::copy::word(self.slice(self.at + offset, size))
+    fn read_le(self, offset: usize, size: usize) -> u64 {
+        super::copy::read_le(self.slice(self.at + offset, size))
     }
 
     pub(super) fn bits(self) -> u64 {
-        self.word(0, self.shape.size)
+        self.read_le(0, self.shape.size)
     }
 
     fn part(self, part: &'a Part) -> Option<Self> {
@@ -47,18 +47,18 @@ impl<'a> ValueRef<'a> {
         self.bits() != 0
     }
 
-    /// The value of an integer of any width.
+    /// Returns the value of an integer of any width.
     pub fn integer(self) -> i128 {
-        let unused = 64 - 8 * self.shape.size.clamp(1, 8);
+        let unused_bits = 64 - 8 * self.shape.size.clamp(1, 8);
         match self.shape.ty {
-            Type::S8 | Type::S16 | Type::S32 | Type::S64 => ((self.bits() << unused) as i64 >> unused).into(),
+            Type::S8 | Type::S16 | Type::S32 | Type::S64 => ((self.bits() << unused_bits) as i64 >> unused_bits).into(),
             _ => self.bits().into(),
         }
     }
 
     pub fn float(self) -> f64 {
         match self.shape.ty {
-            // By way of its shortest text, so that 0.1 does not become 0.10000000149011612.
+            // It is converted through its shortest decimal text, so that 0.1 does not become 0.10000000149011612.
             Type::F32 => f32::from_bits(self.bits() as u32)
                 .to_string()
                 .parse()
@@ -67,9 +67,9 @@ impl<'a> ValueRef<'a> {
         }
     }
 
-    /// The contents of a string or a `list<u8>`.
+    /// Returns the contents of a string or a `list<u8>`.
     pub fn bytes(self) -> &'a [u8] {
-        self.slice(self.word(0, 4) as usize, self.word(4, 4) as usize)
+        self.slice(self.read_le(0, 4) as usize, self.read_le(4, 4) as usize)
     }
 
     pub fn text(self) -> &'a str {
@@ -79,7 +79,7 @@ impl<'a> ValueRef<'a> {
     pub fn items(self) -> impl ExactSizeIterator<Item = Self> {
         let (start, length) = match self.shape.ty {
             Type::FixedList(_, length) => (self.at, length as usize),
-            _ => (self.word(0, 4) as usize, self.word(4, 4) as usize),
+            _ => (self.read_le(0, 4) as usize, self.read_le(4, 4) as usize),
         };
         let shape = self.shape.inner().unwrap_or(self.shape);
         (0..length).map(move |index| Self {
@@ -89,7 +89,7 @@ impl<'a> ValueRef<'a> {
         })
     }
 
-    /// The fields of a record or a tuple.
+    /// Returns the fields of a record or a tuple.
     pub fn fields(self) -> impl Iterator<Item = (&'a Part, Self)> {
         self.shape
             .parts
@@ -101,16 +101,16 @@ impl<'a> ValueRef<'a> {
         self.part(self.shape.parts.get(index)?)
     }
 
-    /// The case of a variant, an enum, an option or a result, with its payload.
+    /// Returns the case of a variant, an enum, an option or a result, with its payload.
     pub fn case(self) -> (&'a str, Option<Self>) {
-        let case = self.shape.parts.get(self.word(0, self.shape.tag) as usize);
+        let case = self.shape.parts.get(self.read_le(0, self.shape.tag) as usize);
         (
             case.map_or("", |case| &case.name),
             case.and_then(|case| self.part(case)),
         )
     }
 
-    /// Itself, or what it holds if it is an option.
+    /// Unwraps any options, and returns `None` if one of them is `none`.
     pub fn present(self) -> Option<Self> {
         if self.shape.is_optional() {
             self.case().1?.present()

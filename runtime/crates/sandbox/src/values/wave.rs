@@ -1,4 +1,4 @@
-//! Values as WAVE, the text form that `wasmtime run --invoke` reads and prints.
+//! Converts values to and from WAVE, the text form that `wasmtime run --invoke` reads and prints.
 
 use std::borrow::Cow;
 
@@ -6,11 +6,11 @@ use wasm_wave::parser::ParserError;
 use wasm_wave::untyped::UntypedFuncCall;
 use wasm_wave::value::{Type as WaveType, Value};
 use wasm_wave::wasm::WasmValue;
+use wasmboot_config::diagnostics::Lookalike;
 use wasmtime::component::Val;
 
 use super::{ValueError, Values};
 use crate::Type;
-use wasmboot_config::diagnostics::Lookalike;
 
 impl Values {
     /// Reads values that are separated by commas. Trailing options may be left out.

@@ -1,4 +1,4 @@
-//! An item of a `flags` array. Whatever is no string is skipped, and not built in memory.
+//! An item of a `flags` array. Anything but a string is skipped without being allocated.
 
 use std::fmt;
 
@@ -7,8 +7,8 @@ use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Vis
 pub(super) struct Flag(pub Option<String>);
 
 impl<'de> Deserialize<'de> for Flag {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(Self(None))
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self(None))
     }
 }
 

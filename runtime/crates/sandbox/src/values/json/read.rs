@@ -1,4 +1,4 @@
-//! A value from JSON. A wrong field is noted and skipped, so that one reading finds them all.
+//! Deserializes JSON into an image. A wrong field is recorded and skipped, so that one pass finds all errors.
 
 use std::fmt;
 
@@ -8,7 +8,6 @@ use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqA
 use serde_json::Value;
 
 use super::flag::Flag;
-
 use crate::values::shape::position;
 use crate::{Builder, Part, Shape, TooLarge, Trail, Type};
 
@@ -24,7 +23,7 @@ pub enum JsonError {
 }
 
 impl From<serde_json::Error> for JsonError {
-    /// The readers here raise no other error about data.
+    /// The visitors in this module raise no other data error.
     fn from(error: serde_json::Error) -> Self {
         if error.is_data() {
             Self::TooLarge
@@ -39,79 +38,83 @@ fn parser(text: &[u8]) -> serde_json::Deserializer<serde_json::de::SliceRead<'_>
 }
 
 impl Builder {
-    pub fn put_json(&mut self, shape: &Shape, at: usize, text: &[u8], trail: Trail<'_>) -> Result<(), JsonError> {
+    pub fn put_json(&mut self, shape: &Shape, at: usize, text: &[u8], path: Trail<'_>) -> Result<(), JsonError> {
         let mut parser = parser(text);
         Target {
             builder: self,
             shape,
             at,
-            trail,
+            path,
         }
         .deserialize(&mut parser)?;
         Ok(parser.end()?)
     }
 
-    pub fn put_value(&mut self, shape: &Shape, at: usize, value: &Value, trail: Trail<'_>) -> Result<(), JsonError> {
+    pub fn put_value(&mut self, shape: &Shape, at: usize, value: &Value, path: Trail<'_>) -> Result<(), JsonError> {
         Ok(Target {
             builder: self,
             shape,
             at,
-            trail,
+            path,
         }
         .deserialize(value)?)
     }
 
-    /// Reads an object whose members are some of the values themselves. Gives which of them it had,
-    /// or `None` for JSON that is no object.
+    /// Reads an object whose members are named after `parts`. Returns which of them were present, or `None` if the JSON
+    /// is not an object.
     pub fn put_members(&mut self, parts: &[Part], text: &[u8]) -> Result<Option<Vec<bool>>, JsonError> {
         let mut parser = parser(text);
         let is_object = text.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'{');
-        let seen = match is_object {
-            true => Some(parser.deserialize_map(Members {
+        let seen = if is_object {
+            let visitor = MemberVisitor {
                 builder: self,
                 parts,
                 at: 0,
-                trail: Trail::Root,
-            })?),
-            false => parser.deserialize_ignored_any(IgnoredAny).map(|_| None)?,
+                path: Trail::Root,
+            };
+            Some(parser.deserialize_map(visitor)?)
+        } else {
+            parser.deserialize_ignored_any(IgnoredAny)?;
+            None
         };
         parser.end()?;
         Ok(seen)
     }
 }
 
-fn fits<T, E: de::Error>(outcome: Result<T, TooLarge>) -> Result<T, E> {
+fn within_limit<T, E: de::Error>(outcome: Result<T, TooLarge>) -> Result<T, E> {
     outcome.map_err(|TooLarge| E::custom(TOO_LARGE))
 }
 
-/// The place that the next JSON value goes to.
+/// The position in the image that the next JSON value is written to.
 struct Target<'a> {
     builder: &'a mut Builder,
     shape: &'a Shape,
     at: usize,
-    trail: Trail<'a>,
+    path: Trail<'a>,
 }
 
 impl<'de> DeserializeSeed<'de> for Target<'_> {
     type Value = ();
 
-    fn deserialize<D: Deserializer<'de>>(self, from: D) -> Result<(), D::Error> {
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
         match self.shape.inner() {
-            Some(inner) if self.shape.is_optional() && !inner.is_optional() => from.deserialize_option(self),
-            _ => from.deserialize_any(self),
+            Some(inner) if self.shape.is_optional() && !inner.is_optional() => deserializer.deserialize_option(self),
+            _ => deserializer.deserialize_any(self),
         }
     }
 }
 
 impl Target<'_> {
-    fn check<E>(self, has_fitted: impl FnOnce(&mut Builder, &Shape, usize) -> bool) -> Result<(), E> {
-        if !has_fitted(self.builder, self.shape, self.at) {
-            self.builder.unfit(self.trail, self.shape);
+    /// Records a type error unless the JSON value was valid for the type.
+    fn finish<E>(self, is_valid: bool) -> Result<(), E> {
+        if !is_valid {
+            self.builder.unfit(self.path, self.shape);
         }
         Ok(())
     }
 
-    /// Gives whether there was an item.
+    /// Reads the next item of an array, and returns whether there was one.
     fn item<'de, A: SeqAccess<'de>>(
         &mut self,
         items: &mut A,
@@ -119,36 +122,39 @@ impl Target<'_> {
         shape: &Shape,
         at: usize,
     ) -> Result<bool, A::Error> {
-        let trail = Trail::Index(&self.trail, index);
-        Ok(items
-            .next_element_seed(Target {
-                builder: self.builder,
-                shape,
-                at,
-                trail,
-            })?
-            .is_some())
+        let path = Trail::Index(&self.path, index);
+        let target = Target {
+            builder: self.builder,
+            shape,
+            at,
+            path,
+        };
+        Ok(items.next_element_seed(target)?.is_some())
     }
 
-    /// The number of items is not known beforehand. Each gets a place at the image's end, and they
-    /// are moved together if anything came between them.
+    /// The number of items is not known beforehand. Each is allocated at the image's end, and they
+    /// are moved together if other data was allocated between them.
     fn list<'de, A: SeqAccess<'de>>(mut self, items: &mut A, item: &Shape) -> Result<(), A::Error> {
-        let mut start = fits(self.builder.reserve(item, 1))?;
-        // Where each run of neighbours begins, and how long it is.
-        let (mut runs, mut next, mut length) = (vec![(start, 0)], start, 0);
+        let mut start = within_limit(self.builder.reserve(item, 1))?;
+        // The offset and the item count of each run of adjacent items.
+        let mut runs = vec![(start, 0)];
+        let mut next = start;
+        let mut length = 0;
         while self.item(items, length, item, next)? {
             match runs.last_mut() {
                 Some((first, count)) if *first + *count * item.size == next => *count += 1,
                 _ => runs.push((next, 1)),
             }
-            (next, length) = (fits(self.builder.reserve(item, 1))?, length + 1);
+            next = within_limit(self.builder.reserve(item, 1))?;
+            length += 1;
         }
         if runs.len() > 1 {
-            start = fits(self.builder.reserve(item, length))?;
-            runs.into_iter().fold(start, |to, (from, count)| {
+            start = within_limit(self.builder.reserve(item, length))?;
+            let mut to = start;
+            for (from, count) in runs {
                 self.builder.copy(from, to, count * item.size);
-                to + count * item.size
-            });
+                to += count * item.size;
+            }
         }
         self.builder.put_list(self.at, start, length);
         Ok(())
@@ -166,53 +172,55 @@ impl<'de> Visitor<'de> for Target<'_> {
         Ok(())
     }
 
-    fn visit_some<D: Deserializer<'de>>(self, from: D) -> Result<(), D::Error> {
+    fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
         let (shape, at) = self.builder.put_some(self.shape, self.at);
-        Target { shape, at, ..self }.deserialize(from)
+        Target { shape, at, ..self }.deserialize(deserializer)
     }
 
     fn visit_unit<E>(self) -> Result<(), E> {
         if !self.shape.is_optional() {
-            self.builder.missing(self.trail);
+            self.builder.missing(self.path);
         }
         Ok(())
     }
 
     fn visit_bool<E>(self, value: bool) -> Result<(), E> {
-        self.check(|builder, shape, at| {
-            (shape.ty == Type::Bool)
-                .then(|| builder.put_bits(at, 1, value.into()))
-                .is_some()
-        })
+        let is_valid = self.shape.ty == Type::Bool;
+        if is_valid {
+            self.builder.put_bool(self.at, value);
+        }
+        self.finish(is_valid)
     }
 
     fn visit_i64<E>(self, number: i64) -> Result<(), E> {
-        self.check(|builder, shape, at| builder.put_integer(shape, at, number.into()))
+        let is_valid = self.builder.put_integer(self.shape, self.at, number.into());
+        self.finish(is_valid)
     }
 
     fn visit_u64<E>(self, number: u64) -> Result<(), E> {
-        self.check(|builder, shape, at| builder.put_integer(shape, at, number.into()))
+        let is_valid = self.builder.put_integer(self.shape, self.at, number.into());
+        self.finish(is_valid)
     }
 
     fn visit_f64<E>(self, number: f64) -> Result<(), E> {
-        self.check(|builder, shape, at| builder.put_float(shape, at, number))
+        let is_valid = self.builder.put_float(self.shape, self.at, number);
+        self.finish(is_valid)
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
         let Self { shape, at, .. } = self;
-        let has_fitted = match shape.ty {
-            Type::String | Type::Char | Type::Enum(_) => fits(self.builder.put_text(shape, at, text))?,
+        let is_valid = match shape.ty {
+            Type::String | Type::Char | Type::Enum(_) => within_limit(self.builder.put_text(shape, at, text))?,
             Type::F32 | Type::F64 if ["NaN", "inf", "-inf"].contains(&text) => text
                 .parse()
                 .is_ok_and(|number| self.builder.put_float(shape, at, number)),
-            Type::List(_) if shape.is_bytes() => fits(
-                STANDARD
-                    .decode(text)
-                    .ok()
-                    .map(|bytes| self.builder.put_bytes(at, &bytes))
-                    .transpose(),
-            )?
-            .is_some(),
+            Type::List(_) if shape.is_bytes() => match STANDARD.decode(text) {
+                Ok(bytes) => {
+                    within_limit(self.builder.put_bytes(at, &bytes))?;
+                    true
+                }
+                Err(_) => false,
+            },
             // A case without a payload may be just its name.
             Type::Variant(_) | Type::Result(_) => shape.position(text).is_some_and(|case| {
                 self.builder
@@ -221,86 +229,87 @@ impl<'de> Visitor<'de> for Target<'_> {
             }),
             _ => false,
         };
-        self.check(|_, _, _| has_fitted)
+        self.finish(is_valid)
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
         let Self { shape, at, .. } = self;
-        let mut has_fitted = true;
+        let mut is_valid = true;
         match (&shape.ty, shape.inner()) {
             (Type::List(_), Some(item)) => return self.list(&mut items, item),
             (Type::FixedList(_, length), Some(item)) => {
                 for index in 0..*length as usize {
-                    has_fitted = has_fitted && self.item(&mut items, index, item, at + index * item.size)?;
+                    is_valid = is_valid && self.item(&mut items, index, item, at + index * item.size)?;
                 }
             }
             (Type::Tuple(_), _) => {
                 for (index, (part, item)) in shape.fields().enumerate() {
-                    has_fitted = has_fitted && self.item(&mut items, index, item, at + part.offset)?;
+                    is_valid = is_valid && self.item(&mut items, index, item, at + part.offset)?;
                 }
             }
             (Type::Flags(_), _) => {
                 while let Some(flag) = items.next_element::<Flag>()? {
-                    has_fitted &= flag.0.is_some_and(|name| self.builder.put_flag(shape, at, &name));
+                    is_valid &= flag.0.is_some_and(|name| self.builder.put_flag(shape, at, &name));
                 }
             }
-            _ => has_fitted = false,
+            _ => is_valid = false,
         }
         while items.next_element::<IgnoredAny>()?.is_some() {
-            has_fitted = false;
+            is_valid = false;
         }
-        self.check(|_, _, _| has_fitted)
+        self.finish(is_valid)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
-        let Self { shape, at, trail, .. } = self;
+        let Self { shape, at, path, .. } = self;
         if matches!(shape.ty, Type::Record(_)) {
-            let seen = Members {
+            let seen = MemberVisitor {
                 builder: self.builder,
                 parts: &shape.parts,
                 at,
-                trail,
+                path,
             }
             .visit_map(entries)?;
-            let absent = shape
-                .fields()
-                .zip(seen)
-                .filter(|((_, field), is_seen)| !is_seen && !field.is_optional());
-            absent.for_each(|((part, _), _)| self.builder.missing(Trail::Key(&trail, &part.key)));
+            for ((part, field), is_seen) in shape.fields().zip(seen) {
+                if !is_seen && !field.is_optional() {
+                    self.builder.missing(Trail::Key(&path, &part.key));
+                }
+            }
             return Ok(());
         }
         let has_cases = matches!(shape.ty, Type::Variant(_) | Type::Result(_) | Type::Option(_));
-        let (mut count, mut has_fitted) = (0, false);
-        while let Some(case) = entries.next_key_seed(Name(&shape.parts))? {
+        let mut count = 0;
+        let mut is_valid = false;
+        while let Some(case) = entries.next_key_seed(KeyLookup(&shape.parts))? {
             count += 1;
             let case = case.filter(|_| has_cases && count == 1);
-            has_fitted = case.is_some();
+            is_valid = case.is_some();
             match case.and_then(|case| Some((case, self.builder.put_case(shape, at, case)?))) {
                 Some((case, (payload, at))) => {
-                    let trail = Trail::Key(&trail, &shape.parts[case].key);
+                    let path = Trail::Key(&path, &shape.parts[case].key);
                     entries.next_value_seed(Target {
                         builder: self.builder,
                         shape: payload,
                         at,
-                        trail,
+                        path,
                     })?;
                 }
                 None => _ = entries.next_value::<IgnoredAny>()?,
             }
         }
-        self.check(|_, _, _| has_fitted)
+        self.finish(is_valid)
     }
 }
 
-/// An object's members. Unknown ones are ignored, so that a payload can grow, and the last of a name wins.
-struct Members<'a> {
+/// Reads an object's members. Unknown ones are ignored, so that a payload can gain fields. Of duplicates, the last wins.
+struct MemberVisitor<'a> {
     builder: &'a mut Builder,
     parts: &'a [Part],
     at: usize,
-    trail: Trail<'a>,
+    path: Trail<'a>,
 }
 
-impl<'de> Visitor<'de> for Members<'_> {
+impl<'de> Visitor<'de> for MemberVisitor<'_> {
     type Value = Vec<bool>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -309,52 +318,47 @@ impl<'de> Visitor<'de> for Members<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Vec<bool>, A::Error> {
         let mut seen = vec![false; self.parts.len()];
-        while let Some(index) = entries.next_key_seed(Name(self.parts))? {
-            let Some((
-                index,
-                Part {
-                    key,
-                    offset,
-                    shape: Some(shape),
-                    ..
-                },
-            )) = index.map(|index| (index, &self.parts[index]))
-            else {
+        while let Some(index) = entries.next_key_seed(KeyLookup(self.parts))? {
+            let field = index.and_then(|index| Some((index, self.parts[index].shape.as_ref()?)));
+            let Some((index, mut shape)) = field else {
                 entries.next_value::<IgnoredAny>()?;
                 continue;
             };
-            let (at, trail) = (self.at + offset, Trail::Key(&self.trail, key));
+            let part = &self.parts[index];
+            let mut at = self.at + part.offset;
+            let path = Trail::Key(&self.path, &part.key);
             if std::mem::replace(&mut seen[index], true) {
                 self.builder.clear(at, shape.size);
             }
-            let given = shape
-                .is_nullable()
-                .then(|| self.builder.put_case(shape, at, 1))
-                .flatten();
-            let (shape, at) = given.unwrap_or((shape, at));
+            // The presence of the member makes the outer of two options `some`.
+            if shape.is_nullable()
+                && let Some(inner) = self.builder.put_case(shape, at, 1)
+            {
+                (shape, at) = inner;
+            }
             entries.next_value_seed(Target {
                 builder: self.builder,
                 shape,
                 at,
-                trail,
+                path,
             })?;
         }
         Ok(seen)
     }
 }
 
-/// A key, as the position of the part that it names.
-struct Name<'a>(&'a [Part]);
+/// Reads a key, and returns the index of the part that it names.
+struct KeyLookup<'a>(&'a [Part]);
 
-impl<'de> DeserializeSeed<'de> for Name<'_> {
+impl<'de> DeserializeSeed<'de> for KeyLookup<'_> {
     type Value = Option<usize>;
 
-    fn deserialize<D: Deserializer<'de>>(self, from: D) -> Result<Self::Value, D::Error> {
-        from.deserialize_str(self)
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
+        deserializer.deserialize_str(self)
     }
 }
 
-impl Visitor<'_> for Name<'_> {
+impl Visitor<'_> for KeyLookup<'_> {
     type Value = Option<usize>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

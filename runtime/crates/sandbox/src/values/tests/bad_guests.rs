@@ -1,6 +1,6 @@
-//! Guests whose pointers, lengths, discriminants and text are wrong.
+//! Tests guests whose pointers, lengths, discriminants and text are wrong.
 
-use super::{SANDBOX, answering, binary, setup};
+use super::{SANDBOX, binary, instance_config, stub_handler};
 use crate::{FunctionId, Instance, Stop, Type, Val, Values};
 
 /// Runs a guest with one page of memory, whose export returns `returned` after `body` has run.
@@ -20,15 +20,17 @@ async fn run(param: Option<&str>, result: &str, body: &str, returned: i32, alloc
     ));
     let binary = binary(component.unwrap());
     let program = SANDBOX.link(&binary, Vec::new()).unwrap();
-    let outside = answering(|_, _| unreachable!("it has no imports"));
-    let mut instance = Instance::new(&program, &setup(), outside.clone()).await.unwrap();
+    let handler = stub_handler(|_, _| unreachable!("it has no imports"));
+    let mut instance = Instance::new(&program, &instance_config(), handler.clone())
+        .await
+        .unwrap();
     let function = FunctionId { port: 0, function: 0 };
     let list = [Val::List(vec![Val::U32(1); 4])];
     let arguments = Values::encode(&binary.world.exported(function).1.params, &list[..param.iter().len()]).unwrap();
     instance
-        .call(function, arguments, outside)
+        .call(function, arguments, handler)
         .await
-        .map_err(|stop| match stop {
+        .map_err(|error| match error {
             Stop::Host(error) => error.root_cause().to_string(),
             other => format!("{other:?}"),
         })
@@ -101,7 +103,7 @@ async fn a_bad_allocation_fails_the_call() {
 }
 
 #[tokio::test]
-async fn loose_bits_and_padding_do_not_cross() {
+async fn unused_bits_and_padding_are_not_copied() {
     let results = run(
         None,
         "(tuple bool u32 (option u16))",

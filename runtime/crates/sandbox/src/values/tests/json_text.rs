@@ -1,4 +1,4 @@
-//! JSON text as HTTP has it, written from an image and read into one, for random types and values.
+//! Writes JSON text from an image and reads it back, for random types and values.
 
 use super::against_val::pipes;
 use super::random_types::value;
@@ -10,7 +10,7 @@ fn read(shape: &Shape, text: &[u8], limit: usize) -> Result<Builder, JsonError> 
 }
 
 #[test]
-fn values_come_back_the_same_and_damaged_text_gives_a_valid_value_or_an_error() {
+fn values_round_trip_and_damaged_text_yields_a_valid_value_or_an_error() {
     for (mut random, binary) in pipes() {
         for (_, signature) in binary.world.exports.iter().map(|port| port.function(0)) {
             let types: Vec<_> = signature.types().cloned().collect();
@@ -18,10 +18,8 @@ fn values_come_back_the_same_and_damaged_text_gives_a_valid_value_or_an_error() 
             for _ in 0..4 {
                 let original: Vec<_> = types.iter().map(|ty| value(&mut random, ty)).collect();
                 let mut text = serde_json::to_vec(&Values::encode(&types, &original).unwrap().view(&shape)).unwrap();
-                let (builder, shown) = (
-                    read(&shape, &text, usize::MAX).unwrap(),
-                    String::from_utf8(text.clone()).unwrap(),
-                );
+                let builder = read(&shape, &text, usize::MAX).unwrap();
+                let shown = String::from_utf8(text.clone()).unwrap();
                 assert!(builder.flaws.is_empty(), "{:?} in {shown}", builder.flaws);
                 assert_eq!(builder.finish().decode(&types).unwrap(), original, "{shown}");
 
@@ -36,7 +34,7 @@ fn values_come_back_the_same_and_damaged_text_gives_a_valid_value_or_an_error() 
 }
 
 #[test]
-fn short_text_cannot_stand_for_a_value_beyond_the_limit() {
+fn short_text_cannot_expand_to_a_value_beyond_the_limit() {
     let fields = (0..100).map(|number| (format!("field{number}"), Type::Option(Type::U64.into())));
     let shape = Shape::of(&Type::List(Type::Record(fields.collect()).into()));
     let text = format!("[{}{{}}]", "{},".repeat(1000));

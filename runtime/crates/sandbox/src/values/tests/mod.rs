@@ -1,3 +1,5 @@
+//! Tests of passing values through real guests.
+
 mod against_val;
 mod bad_guests;
 mod json_text;
@@ -14,7 +16,7 @@ fn binary(bytes: Vec<u8>) -> Binary {
     Binary::new(Path::new("test.wasm"), bytes).unwrap()
 }
 
-fn setup() -> Setup {
+fn instance_config() -> Setup {
     Setup {
         usage: Arc::default(),
         bean: "test".into(),
@@ -29,9 +31,9 @@ fn setup() -> Setup {
 }
 
 /// Answers every import with a function of its arguments.
-struct Answering<F>(F);
+struct StubHandler<F>(F);
 
-impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> Outside for Answering<F> {
+impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> Outside for StubHandler<F> {
     fn call_import(
         self: Arc<Self>,
         function: FunctionId,
@@ -49,6 +51,6 @@ impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> Outside for An
     }
 }
 
-fn answering(answer: impl Fn(FunctionId, Values) -> Values + Send + Sync + 'static) -> Arc<dyn Outside> {
-    Arc::new(Answering(answer))
+fn stub_handler(answer: impl Fn(FunctionId, Values) -> Values + Send + Sync + 'static) -> Arc<dyn Outside> {
+    Arc::new(StubHandler(answer))
 }

@@ -13,7 +13,7 @@ const PRIMITIVES: [&str; 13] = [
     "bool", "u8", "u16", "u32", "u64", "s8", "s16", "s32", "s64", "f32", "f64", "char", "string",
 ];
 
-/// A type's WIT. The named types that it needs are added to `named`.
+/// Returns the WIT of a random type. The named types that it needs are added to `named`.
 fn wit_type(random: &mut Rng, depth: usize, named: &mut Vec<String>) -> String {
     let mut inner = |random: &mut Rng| wit_type(random, depth - 1, named);
     let (keyword, count) = match random.u8(..if depth == 0 { 4 } else { 13 }) {
@@ -61,7 +61,8 @@ fn wit_type(random: &mut Rng, depth: usize, named: &mut Vec<String>) -> String {
 
 /// Exports the functions `h0`, `h1` and so on, and imports `g0`, `g1` and so on.
 pub(super) fn pipe(random: &mut Rng, count: usize, encoding: StringEncoding) -> Vec<u8> {
-    let (mut named, mut functions) = (Vec::new(), String::new());
+    let mut named = Vec::new();
+    let mut functions = String::new();
     for index in 0..count {
         // The first ones have each number of core values once, and then too many.
         let params = match index {
@@ -85,15 +86,14 @@ pub(super) fn pipe(random: &mut Rng, count: usize, encoding: StringEncoding) -> 
         .unwrap();
     let world = resolve.select_world(&[package], None).unwrap();
 
-    let (mut imports, mut exports) = (String::new(), String::new());
+    let mut imports = String::new();
+    let mut exports = String::new();
     for item in resolve.worlds[world].exports.values() {
         let WorldItem::Function(function) = item else { continue };
         let core = |variant| resolve.wasm_signature(variant, function);
-        let (import, export, number) = (
-            core(AbiVariant::GuestImport),
-            core(AbiVariant::GuestExport),
-            &function.name[1..],
-        );
+        let import = core(AbiVariant::GuestImport);
+        let export = core(AbiVariant::GuestExport);
+        let number = &function.name[1..];
         let header =
             |params: &[_], results: &[_]| format!("(param {}) (result {})", core_types(params), core_types(results));
         writeln!(
@@ -116,7 +116,7 @@ pub(super) fn pipe(random: &mut Rng, count: usize, encoding: StringEncoding) -> 
     ComponentEncoder::default().module(&module).unwrap().encode().unwrap()
 }
 
-/// It never frees, and fills what it hands out, so that a byte left unwritten would show.
+/// It never frees, and fills each allocation, so that a byte left unwritten would show.
 const ALLOCATOR: &str = r#"
     (memory (export "memory") 200)
     (global $next (mut i32) (i32.const 65536))
@@ -139,7 +139,8 @@ fn core_types(types: &[WasmType]) -> String {
 
 pub(super) fn value(random: &mut Rng, ty: &Type) -> Val {
     let payload = |random: &mut Rng, ty: &Option<Type>| ty.as_ref().map(|ty| Box::new(value(random, ty)));
-    let (bits, length) = (random.u64(..), random.usize(..4));
+    let bits = random.u64(..);
+    let length = random.usize(..4);
     match ty {
         Type::Bool => Val::Bool(random.bool()),
         Type::U8 => Val::U8(bits as u8),

@@ -1,4 +1,4 @@
-//! The one rule for where a bean's requests, connections and datagrams may go. It touches no network.
+//! Decides where a bean's requests, connections and datagrams may go. It does no I/O.
 
 use std::net::IpAddr;
 
@@ -6,50 +6,45 @@ use super::Origin;
 
 /// A bean's grants in `allow.http` and `allow.sockets`.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Reach {
+pub(crate) struct AllowList {
     pub granted: Vec<Origin>,
-    /// The same of `tenants.allow`, for a tenant's bean.
-    pub ceiling: Option<Vec<Origin>>,
+    /// What `tenants.allow` permits, if the host limits this bean's grants.
+    pub host_limit: Option<Vec<Origin>>,
 }
 
-impl crate::Grants {
-    pub fn reaches_the_network(&self) -> bool {
-        !self.reach.granted.is_empty()
-    }
-}
-
-/// In the order in which they are checked.
+/// Why a target is denied. The variants are in the order in which they are checked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Denial {
     NotGranted,
     Private,
-    AboveCeiling,
+    AboveHostLimit,
 }
 
-impl Reach {
-    /// `address` is what the target's host resolved to. Without it, the answer is whether that may be looked up.
+impl AllowList {
+    /// `address` is action the target's host resolved to. Without it, this checks whether the host may be looked up.
     pub fn check(&self, target: &Origin, address: Option<IpAddr>) -> Result<(), Denial> {
-        let allows = |entry: &Origin| entry.covers(target) && address.is_none_or(|address| entry.may_be_at(address));
+        let allows =
+            |entry: &Origin| entry.covers(target) && address.is_none_or(|address| entry.allows_address(address));
         if !self.granted.iter().any(|grant| grant.covers(target)) {
             return Err(Denial::NotGranted);
         }
         if !self.granted.iter().any(allows) {
             return Err(Denial::Private);
         }
-        match &self.ceiling {
-            Some(ceiling) if !ceiling.iter().any(allows) => Err(Denial::AboveCeiling),
+        match &self.host_limit {
+            Some(host_limit) if !host_limit.iter().any(allows) => Err(Denial::AboveHostLimit),
             _ => Ok(()),
         }
     }
 }
 
 impl Denial {
-    /// With the line that would allow it. `what` is such as "a request".
-    pub fn log(self, bean: &str, what: &str, target: &Origin) {
+    /// Logs the denial with the manifest line that would allow it. `action` is a phrase such as "a request".
+    pub fn log(self, bean: &str, action: &str, target: &Origin) {
         let (reason, table) = match self {
             Self::NotGranted => ("it is not granted", format!("[beans.{bean}]")),
             Self::Private => ("a wildcard does not cover private addresses", format!("[beans.{bean}]")),
-            Self::AboveCeiling => (
+            Self::AboveHostLimit => (
                 "a wildcard of the host's does not cover private addresses",
                 "the host's [tenants]".to_owned(),
             ),
@@ -57,7 +52,7 @@ impl Denial {
         let key = target.scheme().key();
         tracing::warn!(
             bean,
-            "Denied {what} to {target}: {reason}. To allow it, add to {table}: allow.{key} = [\"{target}\"]"
+            "Denied {action} to {target}: {reason}. To allow it, add to {table}: allow.{key} = [\"{target}\"]"
         );
     }
 }
@@ -65,7 +60,7 @@ impl Denial {
 #[cfg(test)]
 mod tests {
     use super::super::Endpoint;
-    use super::Denial::{AboveCeiling, NotGranted, Private};
+    use super::Denial::{AboveHostLimit, NotGranted, Private};
     use super::*;
 
     const PUBLIC: &str = "203.0.113.7";
@@ -75,10 +70,11 @@ mod tests {
         endpoint.or_else(|_| Origin::try_from(text.to_owned())).unwrap()
     }
 
-    fn check(granted: &str, ceiling: Option<&str>, target: &str, address: &str) -> Option<Denial> {
+    fn check(granted: &str, host_limit: Option<&str>, target: &str, address: &str) -> Option<Denial> {
         let list = |text: &str| text.split_whitespace().map(origin).collect();
-        let (granted, ceiling) = (list(granted), ceiling.map(list));
-        Reach { granted, ceiling }
+        let granted = list(granted);
+        let host_limit = host_limit.map(list);
+        AllowList { granted, host_limit }
             .check(&origin(target), Some(address.parse().unwrap()))
             .err()
     }
@@ -123,25 +119,25 @@ mod tests {
     #[test]
     fn only_the_host_can_name_a_private_address_for_a_tenant() {
         let target = "https://own.example";
-        for (granted, ceiling, address, denial) in [
+        for (granted, host_limit, address, denial) in [
             (target, "https://*", PUBLIC, None),
-            (target, "https://*", "10.0.0.5", Some(AboveCeiling)),
-            (target, "https://*", "::ffff:127.0.0.1", Some(AboveCeiling)),
+            (target, "https://*", "10.0.0.5", Some(AboveHostLimit)),
+            (target, "https://*", "::ffff:127.0.0.1", Some(AboveHostLimit)),
             (
                 target,
                 "https://*.example https://other.example",
                 "10.0.0.5",
-                Some(AboveCeiling),
+                Some(AboveHostLimit),
             ),
             (target, target, "10.0.0.5", None),
-            (target, "", PUBLIC, Some(AboveCeiling)),
+            (target, "", PUBLIC, Some(AboveHostLimit)),
             ("https://*", target, "10.0.0.5", Some(Private)),
             ("", target, PUBLIC, Some(NotGranted)),
         ] {
             assert_eq!(
-                check(granted, Some(ceiling), target, address),
+                check(granted, Some(host_limit), target, address),
                 denial,
-                "{granted} {ceiling} {address}"
+                "{granted} {host_limit} {address}"
             );
         }
     }

@@ -1,4 +1,4 @@
-//! Pipes a `stream<u8>` from one store into another, a bounded piece at a time.
+//! Pipes a `stream<u8>` from one store into another, a bounded chunk at a time.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -15,27 +15,28 @@ use super::Reactor;
 use crate::host::Movable;
 use crate::state::State;
 
-const PIECE: usize = 64 << 10;
+const MAX_CHUNK_BYTES: usize = 64 << 10;
 
 pub(crate) fn take_stream(store: &mut StoreContextMut<'_, State>, stream: StreamAny) -> Result<Box<dyn Movable>> {
-    let (sender, pieces) = mpsc::channel(1);
+    let (sender, chunks) = mpsc::channel(1);
     stream
         .try_into_stream_reader::<u8>()?
-        .pipe(&mut *store, Inlet(PollSender::new(sender)))?;
-    Ok(Box::new(Outlet {
-        pieces,
-        _writer: store.data().reactor(),
+        .pipe(&mut *store, ChannelWriter(PollSender::new(sender)))?;
+    Ok(Box::new(ChannelReader {
+        chunks,
+        _writer: store.data().concurrent_instance(),
     }))
 }
 
-struct Inlet(PollSender<Bytes>);
+struct ChannelWriter(PollSender<Bytes>);
 
-struct Outlet {
-    pieces: mpsc::Receiver<Bytes>,
+struct ChannelReader {
+    chunks: mpsc::Receiver<Bytes>,
+    /// Keeps the instance that writes the stream alive.
     _writer: Option<Reactor>,
 }
 
-impl Movable for Outlet {
+impl Movable for ChannelReader {
     fn put(self: Box<Self>, store: &mut StoreContextMut<'_, State>) -> Result<Val> {
         Ok(Val::Stream(
             StreamReader::new(&mut *store, *self)?.try_into_stream_any(store)?,
@@ -43,8 +44,8 @@ impl Movable for Outlet {
     }
 }
 
-/// What a stream's end comes to while the channel is not ready.
-fn waiting(is_cancelled: bool) -> Poll<Result<StreamResult>> {
+/// Returns the result of a poll while the channel is not ready.
+fn pending_or_cancelled(is_cancelled: bool) -> Poll<Result<StreamResult>> {
     if is_cancelled {
         Poll::Ready(Ok(StreamResult::Cancelled))
     } else {
@@ -52,7 +53,7 @@ fn waiting(is_cancelled: bool) -> Poll<Result<StreamResult>> {
     }
 }
 
-impl StreamConsumer<State> for Inlet {
+impl StreamConsumer<State> for ChannelWriter {
     type Item = u8;
 
     fn poll_consume(
@@ -63,14 +64,14 @@ impl StreamConsumer<State> for Inlet {
         finish: bool,
     ) -> Poll<Result<StreamResult>> {
         match self.0.poll_reserve(context) {
-            Poll::Pending => return waiting(finish),
+            Poll::Pending => return pending_or_cancelled(finish),
             Poll::Ready(Err(_)) => return Poll::Ready(Ok(StreamResult::Dropped)),
             Poll::Ready(Ok(())) => {}
         }
         let mut source = source.as_direct(store);
-        let piece = Bytes::copy_from_slice(source.remaining().chunks(PIECE).next().unwrap_or_default());
-        source.mark_read(piece.len());
-        let is_open = piece.is_empty() || self.0.send_item(piece).is_ok();
+        let chunk = Bytes::copy_from_slice(source.remaining().chunks(MAX_CHUNK_BYTES).next().unwrap_or_default());
+        source.mark_read(chunk.len());
+        let is_open = chunk.is_empty() || self.0.send_item(chunk).is_ok();
         Poll::Ready(Ok(if is_open {
             StreamResult::Completed
         } else {
@@ -79,7 +80,7 @@ impl StreamConsumer<State> for Inlet {
     }
 }
 
-impl StreamProducer<State> for Outlet {
+impl StreamProducer<State> for ChannelReader {
     type Item = u8;
     type Buffer = Bytes;
 
@@ -90,11 +91,11 @@ impl StreamProducer<State> for Outlet {
         mut destination: Destination<'a, u8, Self::Buffer>,
         finish: bool,
     ) -> Poll<Result<StreamResult>> {
-        match self.pieces.poll_recv(context) {
-            Poll::Pending => waiting(finish),
+        match self.chunks.poll_recv(context) {
+            Poll::Pending => pending_or_cancelled(finish),
             Poll::Ready(None) => Poll::Ready(Ok(StreamResult::Dropped)),
-            Poll::Ready(Some(piece)) => {
-                destination.set_buffer(piece);
+            Poll::Ready(Some(chunk)) => {
+                destination.set_buffer(chunk);
                 Poll::Ready(Ok(StreamResult::Completed))
             }
         }

@@ -1,33 +1,33 @@
-//! Why a guest did not return, from the error that wasmtime gives.
+//! Why a guest did not return, derived from wasmtime's error.
 
-use std::fmt;
 use std::sync::Arc;
 
 use rustix::io::Errno;
+use wasmboot_config::environment::Size;
+use wasmboot_config::policy::QuotaExceeded;
 use wasmtime::{Error, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
 use super::limits::Refusal;
 use super::state::{MAX_RANDOM_BYTES, MAX_VALUES_BYTES, State};
-use wasmboot_config::environment::Size;
-use wasmboot_config::tenancy::Exceeded;
 
-/// The instance cannot be used again.
-#[derive(Debug, Clone)]
+/// Why an instance failed. It cannot be used again.
+#[derive(Debug, Clone, thiserror::Error)]
+#[deprecated = "rename: InstanceError"]
 pub enum Stop {
-    Trap {
-        reason: String,
-        backtrace: Vec<String>,
-    },
-    /// It met a limit of its own, or of the process.
-    AtLimit {
-        reason: String,
-        fix: String,
-    },
+    #[error("{reason}")]
+    Trap { reason: String, backtrace: Vec<String> },
+    /// It reached one of its own limits, or one of the process.
+    #[error("{reason}")]
+    AtLimit { reason: String, fix: String },
+    #[error("it exited with the code {0}")]
     Exit(i32),
-    /// The error that `Outside::call_import` gave, or one of the host's.
+    /// The import handler or another host function returned this error.
+    #[error("{}", .0.root_cause())]
     Host(Arc<Error>),
-    /// It could not be given what it needs to start.
+    /// It could not be started, or is no longer running.
+    #[error("{0}")]
+    #[deprecated = "rename: Unavailable"]
     Unable(String),
 }
 
@@ -41,16 +41,16 @@ enum Limit {
 }
 
 impl Stop {
-    pub(super) fn of(state: &State, error: Error) -> Self {
+    pub(super) fn from_wasmtime(state: &State, error: Error) -> Self {
         let limit = match state.limiter.refusal {
             Some(Refusal::Quota(exceeded)) => return exceeded.into(),
             Some(Refusal::OwnLimit) => Some(Limit::Memory),
-            None => Limit::behind(&error),
+            None => Limit::from_error(&error),
         };
         if let Some(limit) = limit {
-            return limit.quota(state).map_or_else(|| limit.stop(state), Self::from);
+            return limit.quota(state).map_or_else(|| limit.to_error(state), Self::from);
         }
-        if let Some(exceeded) = error.downcast_ref::<Exceeded>() {
+        if let Some(exceeded) = error.downcast_ref::<QuotaExceeded>() {
             return (*exceeded).into();
         }
         match (error.downcast_ref::<I32Exit>(), error.downcast_ref::<Trap>()) {
@@ -64,26 +64,18 @@ impl Stop {
     }
 }
 
-impl From<Exceeded> for Stop {
-    fn from(exceeded: Exceeded) -> Self {
-        let (reason, backtrace) = (exceeded.to_string(), Vec::new());
-        Self::Trap { reason, backtrace }
-    }
-}
-
-impl fmt::Display for Stop {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Trap { reason, .. } | Self::AtLimit { reason, .. } | Self::Unable(reason) => f.write_str(reason),
-            Self::Exit(code) => write!(f, "it exited with the code {code}"),
-            Self::Host(error) => write!(f, "{}", error.root_cause()),
+impl From<QuotaExceeded> for Stop {
+    fn from(exceeded: QuotaExceeded) -> Self {
+        Self::Trap {
+            reason: exceeded.to_string(),
+            backtrace: Vec::new(),
         }
     }
 }
 
 impl Limit {
-    /// wasmtime's errors for its limits have no public types.
-    fn behind(error: &Error) -> Option<Self> {
+    /// wasmtime's errors for its limits have no public types, so they are recognized by their text.
+    fn from_error(error: &Error) -> Option<Self> {
         let cause = error.root_cause().to_string();
         if cause.ends_with("has no free keys") || cause.ends_with("store handle limit exceeded") {
             Some(Self::Handles)
@@ -91,28 +83,33 @@ impl Limit {
             Some(Self::Values)
         } else if cause.starts_with("requested len ") {
             Some(Self::RandomBytes)
+        } else if cause == Errno::NOMEM.to_string() {
+            Some(Self::AddressSpace)
         } else {
-            (cause == Errno::NOMEM.to_string()).then_some(Self::AddressSpace)
+            None
         }
     }
 
-    /// The tenant's quota, where that is what set the limit.
-    fn quota(self, state: &State) -> Option<Exceeded> {
-        let holdings = state.holdings.as_ref()?;
-        let bounds = holdings.tenancy.bounds();
-        let if_lower = |key, bound: u64, own: u64| (bound <= own).then_some(Exceeded(key));
+    /// Returns the quota that was exceeded, if it is lower than the bean's own limit.
+    fn quota(self, state: &State) -> Option<QuotaExceeded> {
+        let accounting = state.accounting.as_ref()?;
+        let policy_limits = &state.policy.limits;
+        let if_lower = |key, quota: u64, own: u64| (quota <= own).then_some(QuotaExceeded(key));
         match self {
-            Self::Handles => holdings
-                .shut_by
-                .or(if_lower("handles", bounds.handles, state.limits.handles.into())),
-            Self::Values => if_lower("value-size", bounds.value_size, state.limits.memory.0),
-            Self::RandomBytes => if_lower("value-size", bounds.value_size, MAX_RANDOM_BYTES),
+            Self::Handles => {
+                accounting
+                    .exceeded_quota
+                    .or(if_lower("handles", policy_limits.handles, state.limits.handles.into()))
+            }
+            Self::Values => if_lower("value-size", policy_limits.value_size, state.limits.memory.0),
+            Self::RandomBytes => if_lower("value-size", policy_limits.value_size, MAX_RANDOM_BYTES),
             Self::Memory | Self::AddressSpace => None,
         }
     }
 
-    fn stop(self, state: &State) -> Stop {
-        let (bean, limits) = (&state.bean, &state.limits);
+    fn to_error(self, state: &State) -> Stop {
+        let bean = &state.bean;
+        let limits = &state.limits;
         let (reason, fix) = match self {
             Self::Memory => (
                 format!("it needs more memory than its limit of {}", limits.memory),
@@ -127,9 +124,10 @@ impl Limit {
                     "the values that it passes in one call take more than {}",
                     Size(limits.memory.0.min(MAX_VALUES_BYTES))
                 ),
-                match limits.memory.0 < MAX_VALUES_BYTES {
-                    true => format!("pass less at a time, or raise `limits.memory` in [beans.{bean}]"),
-                    false => "pass less at a time".to_owned(),
+                if limits.memory.0 < MAX_VALUES_BYTES {
+                    format!("pass less at a time, or raise `limits.memory` in [beans.{bean}]")
+                } else {
+                    "pass less at a time".to_owned()
                 },
             ),
             Self::RandomBytes => (

@@ -1,18 +1,19 @@
-//! `tenants.allow`: the most that a tenant's manifest may grant. It is among the parts of each `Account`.
+//! `tenants.allow`, which limits what a tenant's manifest may grant. The host stores it in the state of each account.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-
-use super::host::{Endpoint, Origin, Reach};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::Located;
-use wasmboot_config::tenancy::Tenancy;
+use wasmboot_config::policy::Policy;
+
+use super::host::{AllowList, Endpoint, Origin};
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
+#[deprecated = "rename: GrantLimits"]
 pub struct Ceilings {
     /// The origins that tenants may grant in `allow.http`.
     http: Vec<Origin>,
@@ -29,8 +30,11 @@ pub struct Ceilings {
 }
 
 impl Ceilings {
-    pub(super) fn of(tenancy: &Tenancy) -> Arc<Self> {
-        tenancy.account.parts.get().unwrap_or_default()
+    /// Returns `None` if the policy allows any grant. A limited policy whose account has no entry may grant nothing.
+    pub(super) fn of(policy: &Policy) -> Option<Arc<Self>> {
+        policy
+            .has_grant_limits
+            .then(|| policy.account.parts.get().unwrap_or_default())
     }
 
     pub(super) fn origins(&self) -> Vec<Origin> {
@@ -38,27 +42,27 @@ impl Ceilings {
         self.http.iter().chain(sockets).cloned().collect()
     }
 
-    /// Where a name leads is known only when it is used, and is checked then.
+    /// A host name's addresses are unknown until it is used, and are checked then.
     pub(super) fn check_origin(&self, bean: &str, grant: &Origin, place: Option<&Place>) -> Result<(), Problem> {
-        let reach = Reach {
+        let allow_list = AllowList {
             granted: vec![grant.clone()],
-            ceiling: Some(self.origins()),
+            host_limit: Some(self.origins()),
         };
-        reach.check(grant, grant.address().0.parse().ok()).map_err(|_| {
+        allow_list.check(grant, grant.address().0.parse().ok()).map_err(|_| {
             let line = format!("allow.{} = [\"{grant}\"]", grant.scheme().key());
-            above(bean, &grant.to_string(), &line).at(place)
+            not_allowed(bean, &grant.to_string(), &line).at(place)
         })
     }
 
     pub(super) fn check_passwords(&self, bean: &str, grant: &Located<bool>) -> Result<(), Problem> {
-        match grant.value && !self.passwords {
-            true => Err(above(bean, "passwords", "allow.passwords = true").at(&grant.place)),
-            false => Ok(()),
+        if grant.value && !self.passwords {
+            return Err(not_allowed(bean, "passwords", "allow.passwords = true").at(&grant.place));
         }
+        Ok(())
     }
 }
 
-fn above(bean: &str, grant: &str, line: &str) -> Problem {
+fn not_allowed(bean: &str, grant: &str, line: &str) -> Problem {
     Problem::error(
         "refused",
         format!("`{bean}` is granted {grant}, which the host does not allow this tenant"),

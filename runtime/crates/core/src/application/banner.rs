@@ -7,9 +7,8 @@ use super::settings::{AppSettings, BannerMode};
 use crate::logging;
 use wasmboot_config::diagnostics::{Problem, Problems, Severity, escape_controls};
 use wasmboot_config::environment::{Environment, Kind, Rank, Source};
-use wasmboot_config::files;
 
-const OWN: &str = "
+const DEFAULT_BANNER: &str = "
   ╻ ╻┏━┓┏━┓┏┳┓┏┓ ┏━┓┏━┓╺┳╸
   ┃╻┃┣━┫┗━┓┃┃┃┣┻┓┃ ┃┃ ┃ ┃
   ┗┻┛╹ ╹┗━┛╹ ╹┗━┛┗━┛┗━┛ ╹   wasmboot ${wasmboot.version}
@@ -26,9 +25,9 @@ pub(super) fn print(settings: &AppSettings, folder: &Path, environment: &Environ
     };
     let text = environment.secrets.mask(&text);
     if settings.banner_mode == BannerMode::Log {
-        text.lines()
-            .filter(|line| !line.trim().is_empty())
-            .for_each(|line| tracing::info!("{line}"));
+        for line in text.lines().filter(|line| !line.trim().is_empty()) {
+            tracing::info!("{line}");
+        }
     } else if logging::console_is_text() {
         let lines: Vec<_> = text.trim_end().lines().map(escape_controls).collect();
         _ = writeln!(std::io::stderr(), "{}\n", lines.join("\n"));
@@ -36,18 +35,24 @@ pub(super) fn print(settings: &AppSettings, folder: &Path, environment: &Environ
 }
 
 fn text(settings: &AppSettings, folder: &Path, environment: &Environment) -> Result<String, Problem> {
+    let policy = &environment.policy;
     let mut environment = environment.clone();
     let known = [
         ("wasmboot.version", env!("CARGO_PKG_VERSION")),
         ("app.name", &settings.name),
     ];
     let known = known.map(|(key, value)| (key.to_owned(), value.to_owned()));
-    environment.add(Rank::Defaults, Source::of_pairs("the banner", Kind::Inline, known)?);
+    environment.add(
+        Rank::Defaults,
+        Source::from_pairs("the banner", Kind::Inline, known, policy)?,
+    );
     let view = environment.all().masked();
     let file = match &settings.banner.location {
-        Some(location) => files::read_text(&location.resolved()).map_err(|problem| problem.at(&location.place))?,
-        None if folder.join("banner.txt").exists() => files::read_text(&folder.join("banner.txt"))?,
-        None => return view.expand(OWN),
+        Some(location) => policy
+            .read_text(&location.resolve(policy))
+            .map_err(|problem| problem.at(&location.place))?,
+        None if folder.join("banner.txt").exists() => policy.read_text(&folder.join("banner.txt"))?,
+        None => return view.expand(DEFAULT_BANNER),
     };
     let mut start = 0;
     let lines = file.text.split_inclusive('\n').map(|line| {

@@ -25,7 +25,7 @@ pub trait Supervisor: Send + Sync {
     fn reports_warnings(&self) -> bool;
 }
 
-/// An application before its start. [`Application::builder`] makes one.
+/// An application before its start. The crate `wasmboot` wraps it, and documents the methods that embedders use.
 pub struct Builder {
     pub inputs: Inputs,
     pub interrupt: Arc<Interrupt>,
@@ -35,6 +35,7 @@ pub struct Builder {
     pub checks_thoroughly: bool,
     pub source_builder: Arc<dyn SourceBuilder>,
     /// The package is in this program's own file, so its machine code may run.
+    #[deprecated = "rename: is_in_executable"]
     pub is_own_program: bool,
     /// Set by `for_test`.
     pub(super) is_test: bool,
@@ -48,7 +49,8 @@ pub struct Builder {
     pub(super) built_in_starters: Starters,
     pub(super) parent: Option<(Arc<Context>, Vec<String>)>,
     pub(super) supervisor: Option<Arc<dyn Supervisor>>,
-    /// The refresh waits for this, and is given up if it never comes.
+    /// The refresh waits for this signal, and is abandoned if the sender is dropped.
+    #[deprecated = "rename: start_signal"]
     pub clearance: Option<tokio::sync::oneshot::Receiver<()>>,
 }
 
@@ -67,7 +69,7 @@ impl Builder {
         };
         Self {
             environment_post_processors: vec![Arc::new(CloudFoundry)],
-            ..Self::of(inputs, starters, source_builder)
+            ..Self::from_inputs(inputs, starters, source_builder)
         }
     }
 
@@ -82,11 +84,11 @@ impl Builder {
         Self {
             parent: Some(parent),
             supervisor: Some(supervisor),
-            ..Self::of(inputs, starters, source_builder)
+            ..Self::from_inputs(inputs, starters, source_builder)
         }
     }
 
-    fn of(inputs: Inputs, starters: Starters, source_builder: Arc<dyn SourceBuilder>) -> Self {
+    fn from_inputs(inputs: Inputs, starters: Starters, source_builder: Arc<dyn SourceBuilder>) -> Self {
         Self {
             inputs,
             interrupt: Arc::default(),
@@ -109,43 +111,36 @@ impl Builder {
         }
     }
 
-    /// Sets a property above every other source, as a test would.
     pub fn property(mut self, key: &str, value: impl ToString) -> Self {
         self.inputs.overrides.push((key.to_owned(), value.to_string()));
         self
     }
 
-    /// The arguments for the runners: what follows `--` on the command line.
     pub fn arguments(mut self, arguments: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.arguments = arguments.into_iter().map(Into::into).collect();
         self
     }
 
-    /// Adds a listener for every event.
     pub fn listener(mut self, listener: impl RunListener + 'static) -> Self {
         self.listeners.push(Arc::new(listener));
         self
     }
 
-    /// Adds a post-processor of the environment.
     pub fn environment_post_processor(mut self, processor: impl EnvironmentPostProcessor + 'static) -> Self {
         self.environment_post_processors.push(Arc::new(processor));
         self
     }
 
-    /// Adds an initializer. They run in the order they were added.
     pub fn initializer(mut self, initializer: impl Initializer + 'static) -> Self {
         self.initializers.push(Box::new(initializer));
         self
     }
 
-    /// Adds host beans and extensions that do not depend on any property.
     pub fn extend(mut self, add: impl FnOnce(&mut Extensions)) -> Self {
         add(&mut self.extensions);
         self
     }
 
-    /// Adds a starter.
     pub fn starter<S: Starter>(mut self) -> Self {
         self.starters = self.starters.with::<S>();
         self
@@ -161,15 +156,11 @@ impl Builder {
         &self.starters
     }
 
-    /// Makes it a child that may import the named beans of `parent`. Its own beans win over those,
-    /// and its events go up to the parent. Close it before the parent.
     pub fn parent(mut self, parent: &Application, shared: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.parent = Some((parent.context.clone(), shared.into_iter().map(Into::into).collect()));
         self
     }
 
-    /// Builds what is stale, starts the beans and the server, and runs the runners. After a failure,
-    /// whatever had started has been destroyed. It needs a Tokio runtime with its timer and I/O on.
     pub async fn start(self) -> Result<Application, Error> {
         Sequence::new(self, Purpose::Run).run().await
     }
@@ -183,15 +174,15 @@ impl Builder {
         Sequence::new(self, Purpose::Check).check().await
     }
 
-    /// Builds what is stale, without starting anything. Gives each bean with its component.
+    /// Builds stale sources without starting anything. Returns each bean with its component.
     pub async fn build(self) -> Result<Vec<(String, PathBuf)>, Error> {
-        let building = tokio::task::spawn_blocking(|| Sequence::new(self, Purpose::Check).build());
-        building
+        let policy = self.inputs.policy.clone();
+        policy
+            .run_blocking(|| Sequence::new(self, Purpose::Check).build())
             .await
-            .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
     }
 
-    /// The properties, without building or running anything.
+    /// Returns the properties, without building or running anything.
     pub fn environment(self) -> Result<Environment, Error> {
         Sequence::new(self, Purpose::Check).environment()
     }

@@ -1,4 +1,4 @@
-//! What an application is made of, under whichever profile it may come to run.
+//! Finds the files that an application consists of, under every profile that it may run with.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -13,9 +13,9 @@ use crate::logging;
 use crate::plan::{Registry, SourceRequest};
 use wasmboot_config::diagnostics::{Place, Problems};
 use wasmboot_config::environment::{ConfigSettings, Environment, Found, Kind, Located};
-use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 
-const CONFIGURATION: [&str; 5] = ["properties", "xml", "yml", "yaml", "toml"];
+const CONFIG_EXTENSIONS: [&str; 5] = ["properties", "xml", "yml", "yaml", "toml"];
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -30,23 +30,25 @@ pub struct PackageSettings {
 pub struct Contents {
     /// The manifest's folder.
     pub folder: PathBuf,
-    /// Files, and folders with all that is in them. Those that do not exist are no fault.
+    /// Files and whole folders to package. It is no error if one does not exist.
     pub read: BTreeSet<PathBuf>,
     /// Folders whose links are followed only within them.
     pub confined: BTreeSet<PathBuf>,
-    /// Folders that need only be there.
+    /// Scanned folders, which must exist in the package but may be empty.
     pub scanned: BTreeSet<PathBuf>,
     pub written: BTreeSet<PathBuf>,
-    /// Each as it was written.
+    /// The beans' sources, each with its path as the manifest has it.
     pub sources: IndexMap<SourceRequest, Located<PathBuf>>,
     /// The secrets that are written out in a file, by key.
     pub secrets: IndexMap<String, Place>,
 }
 
 impl Builder {
-    /// With the settings as they are under the profiles that are active now. Problems are for `check` to report.
+    /// Also returns the settings under the profiles that are active now. Problems are ignored, since `check` reports
+    /// them.
     pub fn contents(&self) -> (Contents, Settings) {
-        let (mut contents, mut profiles) = (Contents::default(), IndexSet::new());
+        let mut contents = Contents::default();
+        let mut profiles = IndexSet::new();
         let settings = self.add_contents(None, &mut contents, &mut profiles);
         let mut next = 0;
         while let Some(profile) = profiles.get_index(next).cloned() {
@@ -62,7 +64,8 @@ impl Builder {
         contents: &mut Contents,
         profiles: &mut IndexSet<String>,
     ) -> Settings {
-        let (mut inputs, problems) = (self.inputs.clone(), &mut Problems::default());
+        let mut inputs = self.inputs.clone();
+        let problems = &mut Problems::default();
         inputs
             .overrides
             .extend(profile.map(|profile| ("app.profiles.active".to_owned(), profile)));
@@ -80,41 +83,47 @@ impl Builder {
             false,
         ));
         registry.declare(problems);
-        let parts = registry.parts();
-        for (request, mut written) in parts.sources {
+        let referenced = registry.referenced_files();
+        for (request, mut written) in referenced.sources {
             if is_in_a_file(&written) {
                 contents.sources.insert(request, written);
-            } else if parts.scanned.iter().any(|folder| request.path.parent() == Some(folder)) {
+            } else if referenced
+                .scanned
+                .iter()
+                .any(|folder| request.path.parent() == Some(folder))
+            {
                 written.value = request.path.file_name().unwrap_or_default().into();
                 contents.sources.insert(request, written);
             }
         }
-        contents.scanned.extend(parts.scanned);
-        contents.read.extend(parts.files);
-        for (folder, is_read_only) in parts.folders {
+        contents.scanned.extend(referenced.scanned);
+        contents.read.extend(referenced.files);
+        for (folder, is_read_only) in referenced.folders {
             if is_read_only {
-                &mut contents.confined
+                contents.confined.insert(folder);
             } else {
-                &mut contents.written
+                contents.written.insert(folder);
             }
-            .insert(folder);
         }
 
-        let (environment, folder) = (&registry.environment, inputs.manifest_folder());
+        let environment = &registry.environment;
+        let folder = inputs.manifest_folder();
         let view = environment.trusted();
         let names = view
             .bind::<Option<_>>(&view.at("app.config.name"), problems)
             .unwrap_or(ConfigSettings::default().name);
-        let subfolders = files::list(&folder.join("config"))
+        let subfolders = Policy::process()
+            .list(&folder.join("config"))
             .unwrap_or_default()
             .into_iter()
             .filter(|path| path.is_dir());
-        let usual = [folder.to_owned(), folder.join("config")].into_iter().chain(subfolders);
-        let bases = usual.flat_map(|folder| names.iter().map(move |name| folder.join(format!("{name}.toml"))));
+        let default_folders = [folder.to_owned(), folder.join("config")].into_iter().chain(subfolders);
+        let bases =
+            default_folders.flat_map(|folder| names.iter().map(move |name| folder.join(format!("{name}.toml"))));
         profiles.extend(
             bases
                 .chain(environment.files.iter().cloned())
-                .flat_map(|base| variants(&base, "-", &CONFIGURATION))
+                .flat_map(|base| variants(&base, "-", &CONFIG_EXTENSIONS))
                 .map(|(profile, _)| profile),
         );
         profiles.extend(environment.named_profiles.iter().cloned());
@@ -124,7 +133,7 @@ impl Builder {
             .filter(|source| matches!(source.kind, Kind::Manifest | Kind::File))
         {
             for (_, property) in source.properties() {
-                if gives_a_secret_away(&property.text, environment.is_secret(Found { source, property })) {
+                if reveals_secret(&property.text, environment.is_secret(Found { source, property })) {
                     contents.secrets.insert(property.name.clone(), property.place.clone());
                 }
             }
@@ -137,32 +146,35 @@ impl Builder {
     }
 }
 
-/// As its whole value, as a placeholder's default, or inside a URL. A hash or a flag is none.
-fn gives_a_secret_away(text: &str, is_secret: bool) -> bool {
+/// Whether a value contains a secret: as a whole, as a placeholder's default, or inside a URL. A hash or a boolean does
+/// not count.
+fn reveals_secret(text: &str, is_secret: bool) -> bool {
     let literal = match text.strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) {
         Some(inner) => inner.split_once(':').map_or("", |(_, default)| default),
         None => text,
     };
     let is_hash = literal.starts_with(['$', '{']) && !literal.starts_with("{noop}");
-    let (masked, placeholders) = (logging::secrets().mask(text), |text: &str| text.matches("${").count());
+    let masked = logging::secrets().mask(text);
+    let placeholders = |text: &str| text.matches("${").count();
     (is_secret && !is_hash && !literal.contains("${") && !["", "true", "false"].contains(&literal))
         || (!is_secret && masked != text && placeholders(&masked) == placeholders(text))
 }
 
-/// What is set on the command line or in a variable is not the package's.
+/// A value from the command line or from a variable does not belong to the package.
 fn is_in_a_file<T>(value: &Located<T>) -> bool {
     matches!(value.place, Some(Place::File(..)))
 }
 
-/// The files beside `base` that have its stem, a separator and more, each with what that is.
-fn variants(base: &Path, separator: &str, endings: &[&str]) -> Vec<(String, PathBuf)> {
+/// Returns the files beside `base` whose stem is its stem, a separator and a suffix, each with that suffix.
+fn variants(base: &Path, separator: &str, extensions: &[&str]) -> Vec<(String, PathBuf)> {
     let start = format!("{}{separator}", base.file_stem().unwrap_or_default().display());
-    let siblings = files::list(base.parent().unwrap_or(base))
+    let siblings = Policy::process()
+        .list(base.parent().unwrap_or(base))
         .unwrap_or_default()
         .into_iter();
     let siblings = siblings.filter(|path| {
         path.extension()
-            .is_some_and(|own| endings.iter().any(|ending| own == *ending))
+            .is_some_and(|own| extensions.iter().any(|extension| own == *extension))
     });
     siblings
         .filter_map(|path| Some((path.file_stem()?.to_str()?.strip_prefix(&start)?.to_owned(), path)))
@@ -172,7 +184,7 @@ fn variants(base: &Path, separator: &str, endings: &[&str]) -> Vec<(String, Path
 /// Returns a setting's path, if a file sets it. What the command line or a variable sets is not the package's.
 pub fn path_in_file(path: &Option<Located<PathBuf>>) -> Option<PathBuf> {
     let path = path.as_ref()?;
-    (is_in_a_file(path) && !path.as_os_str().is_empty()).then(|| path.resolved())
+    (is_in_a_file(path) && !path.as_os_str().is_empty()).then(|| path.resolve(Policy::process()))
 }
 
 impl Contents {
@@ -184,7 +196,8 @@ impl Contents {
     fn add_settings(&mut self, settings: &Settings) {
         let app = &settings.app;
         self.read.insert(self.path_or(&app.banner.location, "banner.txt"));
-        self.read.extend(app.package.include.iter().map(Located::resolved));
+        self.read
+            .extend(app.package.include.iter().map(|path| path.resolve(Policy::process())));
         for basename in &app.messages.basename {
             let base = self.folder.join(format!("{basename}.properties"));
             let translations = variants(&base, "_", &["properties"]);

@@ -3,19 +3,19 @@
 
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::{Environment, Inputs, Kind, Source, View};
-use wasmboot_config::files::format_1::holds;
 
 pub(super) fn add_upgrade_steps(
     environment: &mut Environment,
     inputs: &Inputs,
     is_tenant: bool,
 ) -> Result<(), Problem> {
-    let is_manifest_old = holds(&inputs.manifest);
-    if !is_manifest_old && !inputs.overlay.as_deref().is_some_and(holds) {
+    let policy = &inputs.policy;
+    let is_manifest_old = policy.is_format_1(&inputs.manifest);
+    if !is_manifest_old && !inputs.overlay.as_deref().is_some_and(|path| policy.is_format_1(path)) {
         return Ok(());
     }
     let view = environment.trusted();
-    // A tenant of format 1 may lie over a later template, which keeps the new rules for what it brings.
+    // A tenant of format 1 may overlay a newer template, whose own settings follow the new rules.
     let is_old = |key: &str| is_manifest_old || is_set_in_format_1(view, key);
     let mut steps = Vec::new();
     if is_old("app.datasource.migrations") {
@@ -24,7 +24,7 @@ pub(super) fn add_upgrade_steps(
         steps.push(("app.migrations.exclude", "*"));
     }
     if is_tenant {
-        // Nobody can give it the setting that would move them.
+        // A tenant cannot be given the setting that would move its buckets.
         steps.push(("app.keyvalue.ignore", "*"));
     } else {
         // Its keys in Redis begin with this name.
@@ -42,7 +42,7 @@ pub(super) fn add_upgrade_steps(
     }
     let is_named = is_set_in_format_1(view, "app.name") && text("app.name").is_some_and(|name| name != "application");
     if !is_tenant && is_named && text("app.redis.url").is_some() && text("app.redis.prefix").is_none() {
-        // It has never used these, so they are a neighbour's.
+        // It has never used the keys with this prefix, so they belong to another application.
         steps.push(("app.keyvalue.ignore", "redis:application:"));
     }
     if !is_tenant && view.at("tenants").exists() {
@@ -53,12 +53,12 @@ pub(super) fn add_upgrade_steps(
         steps.push(("app.security.jwt.allow-insecure-jwks", "true"));
     }
     let pairs = steps.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned()));
-    let source = Source::of_pairs("the upgrade from format 1", Kind::Inline, pairs)?;
+    let source = Source::from_pairs("the upgrade from format 1", Kind::Inline, pairs, policy)?;
     environment.add_weakest(source);
     Ok(())
 }
 
 fn is_set_in_format_1(view: View<'_>, key: &str) -> bool {
     let place = view.at(key).value().map(|found| &found.property.place);
-    place.is_some_and(|place| holds(place.folder()))
+    place.is_some_and(|place| view.policy().is_format_1(place.folder()))
 }

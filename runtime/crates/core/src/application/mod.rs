@@ -4,6 +4,7 @@ mod banner;
 mod builder;
 mod contents;
 mod format_1;
+mod lints;
 mod packaged;
 mod protection;
 mod report;
@@ -11,7 +12,6 @@ mod runners;
 mod sequence;
 mod settings;
 mod signals;
-mod slips;
 mod testing;
 
 use std::net::SocketAddr;
@@ -31,11 +31,9 @@ use crate::logging;
 use crate::plan::find_function;
 use wasmboot_config::diagnostics::{Error, Problem, nearest, quoted_list};
 use wasmboot_config::environment::{Environment, Kind};
-use wasmboot_config::tenancy;
 use wasmboot_sandbox::{FunctionId, Values};
 
-/// A started application. Call [`close`](Self::close) to end it in order: dropping it runs no
-/// `destroy` callback.
+/// A started application. The crate `wasmboot` wraps it, and documents its methods.
 pub struct Application {
     context: Arc<Context>,
     environment: Environment,
@@ -43,12 +41,10 @@ pub struct Application {
 }
 
 impl Application {
-    /// Its `app.name`, after its parent's id and a slash if it has a parent.
     pub fn id(&self) -> &str {
         self.context.id()
     }
 
-    /// Where its server listens, while it does.
     pub fn address(&self) -> Option<SocketAddr> {
         self.context.address()
     }
@@ -61,23 +57,19 @@ impl Application {
         self.context.keeps_running()
     }
 
-    /// What its runners came to: 0, or the code of the one that gave another.
     pub fn exit_code(&self) -> u8 {
         self.exit_code
     }
 
-    /// The value of a property, with its placeholders resolved.
     pub fn property(&self, key: &str) -> Result<Option<String>, Error> {
         self.environment.all().get(key).map_err(error)
     }
 
-    /// Calls a function, `name` or `interface.name`, with arguments and a result in their JSON form.
-    /// A function without a result gives null. The call runs to its end even if this future is dropped.
     pub async fn call(&self, bean: &str, function: &str, arguments: &[Value]) -> Result<Value, Error> {
         let (bean, function) = self.find(bean, function)?;
         let signature = bean.signature(function).clone();
         let arguments = Values::from_json(&signature.params, arguments)
-            .map_err(|reason| unfit("the arguments do", &bean, function, &reason.to_string()))?;
+            .map_err(|reason| invalid_arguments("the arguments do", &bean, function, &reason.to_string()))?;
         let results = call(&self.context, bean, function, arguments).await?;
         let mut results = results
             .to_json(signature.results())
@@ -85,13 +77,13 @@ impl Application {
         Ok(results.pop().unwrap_or_default())
     }
 
-    /// As `call`, in WAVE: `add(1, 2)`.
+    /// Calls a function with arguments and a result in WAVE, as in `add(1, 2)`.
     pub async fn call_in_wave(&self, bean: &str, function: &str, arguments: &str) -> Result<String, Error> {
         let (bean, function) = self.find(bean, function)?;
         let signature = bean.signature(function).clone();
         let arguments = Values::from_wave(&signature.params, arguments).map_err(|reason| {
             let reason = format!("{reason}; write them in WAVE, as in {{id: 1, text: \"tea\"}}");
-            unfit("the arguments do", &bean, function, &reason)
+            invalid_arguments("the arguments do", &bean, function, &reason)
         })?;
         let results = call(&self.context, bean, function, arguments).await?;
         match signature.result {
@@ -102,43 +94,38 @@ impl Application {
         }
     }
 
-    /// Publishes an event to the listeners of this application and of its parents.
     pub async fn publish(&self, name: &str, payload: Value) -> Result<(), Error> {
         if names::is_reserved(name) {
             return Err(error(
                 Problem::error("refused", format!("only wasmboot publishes `{name}`")).fix("choose another name"),
             ));
         }
-        let (context, mut event) = (self.context.clone(), Event::own(name, self.id()));
+        let context = self.context.clone();
+        let mut event = Event::own(name, self.id());
         event.payload = payload;
-        to_its_end(async move { context.publish(event).await })
+        run_to_completion(&self.context, async move { context.publish(event).await })
             .await
             .map_err(error)
     }
 
-    /// Destroys the instances that one of your own scopes has for a key.
     pub async fn end_scope(&self, scope: &str, key: &str) {
         self.context.scope_end(scope).end(key).await;
     }
 
-    /// Drains the server and stops the phased beans. The beans stay, and can still be called.
     pub async fn stop(&self) {
         self.context.stop().await;
     }
 
-    /// Starts the phased beans that are not running, also those without `auto-start`, and the server.
     pub async fn start(&self) -> Result<(), Error> {
         self.context.start().await.map_err(error)
     }
 
-    /// Drains the server, stops the phased beans, and destroys all beans in reverse order. Closing
-    /// twice does nothing.
     pub async fn close(&self) {
         let context = self.context.clone();
-        to_its_end(async move { context.close().await }).await;
+        run_to_completion(&self.context, async move { context.close().await }).await;
     }
 
-    /// The files of its configuration, and the files and folders that it may write.
+    /// Returns the files of its configuration, and the files and folders that it may write.
     pub fn files(&self) -> (Vec<PathBuf>, Vec<PathBuf>) {
         let view = self.environment.all();
         let sources = view
@@ -194,19 +181,24 @@ pub fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
 }
 
 async fn call(context: &Context, bean: Arc<Bean>, function: FunctionId, arguments: Values) -> Result<Values, Error> {
-    to_its_end(Call::new(bean, function, arguments, context.caller()).run_alone())
-        .await
-        .map_err(error)
+    run_to_completion(
+        context,
+        Call::new(bean, function, arguments, context.caller()).run_alone(),
+    )
+    .await
+    .map_err(error)
 }
 
-/// Work that is cut short spoils every instance that it is in, so it gets a task of its own.
-async fn to_its_end<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
-    tenancy::spawn(work)
+/// Cancelled work discards every instance that it is running in, so it gets a task of its own.
+async fn run_to_completion<T: Send + 'static>(context: &Context, work: impl Future<Output = T> + Send + 'static) -> T {
+    context
+        .policy()
+        .spawn(work)
         .await
         .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }
 
-fn unfit(subject: &str, bean: &Bean, function: FunctionId, reason: &str) -> Error {
+fn invalid_arguments(subject: &str, bean: &Bean, function: FunctionId, reason: &str) -> Error {
     let (name, signature) = bean.definition.world.exported(function);
     let problem = Problem::error("invalid-arguments", format!("{subject} not fit `{name}`: {reason}"));
     error(problem.fix(format!("give those of {name}: {signature}")))

@@ -11,12 +11,12 @@ use wasmboot_config::files::package::{COMPILED, COMPONENT, Package, is_of_projec
 
 struct Packaged {
     package: Package,
-    /// For a source that external configuration names.
-    outside: Arc<dyn SourceBuilder>,
+    /// Builds a source that configuration outside the package names.
+    fallback: Arc<dyn SourceBuilder>,
 }
 
 impl Builder {
-    /// Does nothing unless it was given a package. A tenant's was unpacked when it was deployed.
+    /// Opens the package, if the builder was given one. A tenant's package was unpacked when it was deployed.
     pub fn open_package(&mut self) -> Result<(), Problem> {
         if self.supervisor.is_none() && is_package(&self.inputs.manifest) {
             let package = Package::open(&self.inputs.manifest)?;
@@ -24,7 +24,7 @@ impl Builder {
             self.inputs.manifest = package.manifest();
             self.source_builder = Arc::new(Packaged {
                 package,
-                outside: self.source_builder.clone(),
+                fallback: self.source_builder.clone(),
             });
         }
         Ok(())
@@ -33,13 +33,14 @@ impl Builder {
 
 impl Packaged {
     fn component(&self, request: &SourceRequest) -> Result<PathBuf, Problem> {
-        let (path, package) = (&request.path, &self.package);
+        let path = &request.path;
+        let package = &self.package;
         if let Some(entry) = package.index.sources.get(&*path.to_string_lossy()) {
             return Ok(package.folder.join(entry));
         }
         if request.reference().is_some() {
             return self
-                .outside
+                .fallback
                 .build(&[&SourceRequest {
                     command: None,
                     ..request.clone()

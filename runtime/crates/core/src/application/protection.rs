@@ -9,7 +9,7 @@ use wasmboot_config::files::format_1;
 struct Rule {
     /// A `*` stands for any part of a key.
     keys: &'static [&'static str],
-    /// The values that ask for nothing. An empty one never does.
+    /// The values that ask for no protection. An empty value is always harmless.
     harmless: &'static [&'static str],
     /// The key that gives what is asked for, if it is set.
     replacement: Option<&'static str>,
@@ -20,7 +20,7 @@ struct Rule {
 
 const PEM_FILES: [&str; 2] = ["server.ssl.certificate", "server.ssl.certificate-private-key"];
 
-/// The first that matches a key decides.
+/// The first rule that matches a key applies.
 const RULES: [Rule; 16] = [
     Rule {
         keys: &["server.ssl.client-auth", "server.ssl.trust*"],
@@ -258,12 +258,12 @@ fn is_set(view: View<'_>, key: &str) -> bool {
 fn is_read_by_the_application(view: View<'_>, key: &Key) -> bool {
     let squashed = key.squashed();
     let table = key.uniform().into_iter().next().unwrap_or_default();
-    let may_be_a_beans = !OWN_TABLES.contains(&table.as_str());
-    let is_of_a_bean = may_be_a_beans && view.at("beans").child(&table).exists();
+    let may_belong_to_bean = !OWN_TABLES.contains(&table.as_str());
+    let belongs_to_bean = may_belong_to_bean && view.at("beans").child(&table).exists();
     let mut properties = view.sources().flat_map(|source| source.properties());
-    is_of_a_bean
+    belongs_to_bean
         || properties.any(|(own, property)| {
-            let is_a_grant = may_be_a_beans
+            let is_a_grant = may_belong_to_bean
                 && ["allowconfig", "allowenv"]
                     .iter()
                     .any(|grant| own.squashed().contains(grant));
@@ -274,7 +274,8 @@ fn is_read_by_the_application(view: View<'_>, key: &Key) -> bool {
         })
 }
 
-/// Binding reports no unknown variable, since most are other programs'. One in this table is a misspelt guard.
+/// Binding reports no unknown variables, since most belong to other programs. One below `app.security` is a misspelt
+/// protective key.
 fn check_security_variables(view: View<'_>, schema: &Schema, problems: &mut Problems) {
     let table = view.at("app.security");
     for variable in table.variables() {
@@ -293,7 +294,8 @@ fn check_security_variables(view: View<'_>, schema: &Schema, problems: &mut Prob
     }
 }
 
-/// Other programs have variables in these tables too, so only one that is a single slip away from a guard is refused.
+/// Other programs have variables in these tables too, so a variable is refused only if it is one edit away from a
+/// protective key.
 fn check_misspelt_variables(view: View<'_>, problems: &mut Problems) {
     const GUARDS: [&str; 11] = [
         "server.address",

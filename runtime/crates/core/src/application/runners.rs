@@ -8,7 +8,7 @@ use crate::context::{Bean, Call, Caller, Context, Failure, FailureKind, Interrup
 use crate::plan::interfaces::{COMMAND, RUNNER};
 use wasmboot_config::diagnostics::Problem;
 
-/// Gives the first exit code that is not 0, after which no runner runs.
+/// Returns the first exit code that is not 0. No runner runs after that one.
 pub(super) async fn run(context: &Context, arguments: &[String], interrupt: &Interrupt) -> Result<u8, Problem> {
     let mut runners = context.exporting_any(&[RUNNER, COMMAND]);
     runners.sort_by_key(|bean| bean.definition.order());
@@ -48,9 +48,10 @@ async fn run_one(bean: &Arc<Bean>, arguments: &[String], caller: &Caller) -> Res
     Ok(reply.result()?.get("err").is_some().into())
 }
 
-/// The `arguments` record. After another `--`, nothing is an option.
+/// Builds the `arguments` record. After another `--`, nothing is an option.
 fn parse(raw: &[String]) -> Value {
-    let (mut options, mut positional) = (Vec::new(), Vec::new());
+    let mut options = Vec::new();
+    let mut positional = Vec::new();
     let mut rest = raw.iter();
     while let Some(argument) = rest.next() {
         match argument.strip_prefix("--") {

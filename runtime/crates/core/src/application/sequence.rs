@@ -28,10 +28,15 @@ pub(super) struct Sequence {
 impl Sequence {
     pub fn new(mut builder: Builder, purpose: Purpose) -> Self {
         logging::install();
-        let (bootstrap, listeners) = (Arc::new(Bootstrap::default()), std::mem::take(&mut builder.listeners));
-        let theirs = bootstrap.clone();
+        let bootstrap = Arc::new(Bootstrap::default());
+        let listeners = std::mem::take(&mut builder.listeners);
+        let for_listeners = bootstrap.clone();
         Self {
-            listener: Arc::new(move |event| listeners.iter().for_each(|listener| listener.on_event(event, &theirs))),
+            listener: Arc::new(move |event| {
+                for listener in &listeners {
+                    listener.on_event(event, &for_listeners);
+                }
+            }),
             builder,
             purpose,
             bootstrap,
@@ -45,7 +50,7 @@ impl Sequence {
 
     pub async fn run(mut self) -> Result<Application, Error> {
         let Some((refresh, true)) = self.refresh().await else {
-            self.tell(names::FAILED);
+            self.notify(names::FAILED);
             return Err(self.into_error());
         };
         let warnings = std::mem::take(&mut self.problems);
@@ -146,27 +151,27 @@ impl Sequence {
         }
     }
 
-    /// Gives the refresh with whether it succeeded, if it came to one.
+    /// Returns the refresh and whether it succeeded, unless an earlier step failed.
     async fn refresh(&mut self) -> Option<(Refresh, bool)> {
-        self.tell(names::STARTING);
+        self.notify(names::STARTING);
         self.steps.time("bootstrap", ());
 
         let registry = self.prepare_environment();
         let mut registry = self.steps.time("environment", registry)?;
-        self.tell(names::ENVIRONMENT_PREPARED);
+        self.notify(names::ENVIRONMENT_PREPARED);
 
-        self.greet(&registry.environment);
+        self.print_banner(&registry.environment);
         self.steps.time("banner", ());
 
         let extensions = self.initialize(&mut registry.environment);
         let extensions = self.problems.keep(self.steps.time("initializers", extensions))?;
-        self.tell(names::CONTEXT_INITIALIZED);
-        self.tell(names::BOOTSTRAP_CLOSED);
+        self.notify(names::CONTEXT_INITIALIZED);
+        self.notify(names::BOOTSTRAP_CLOSED);
         self.bootstrap.close();
 
         let refresh = self.create_context(registry, extensions);
         let mut refresh = self.problems.keep(self.steps.time("context", refresh))?;
-        self.tell(names::PREPARED);
+        self.notify(names::PREPARED);
 
         if let Some(clearance) = self.builder.clearance.take() {
             clearance.await.ok()?;
@@ -187,11 +192,12 @@ impl Sequence {
         Some((refresh, has_succeeded))
     }
 
-    /// It stops only where a file could not be read, since all else would follow from that. Other
-    /// problems wait to be reported with those of the beans.
+    /// Loads and binds the properties. An unreadable file stops the start at once, since all other problems might
+    /// follow from it. Other problems are reported later, with those of the beans.
     fn prepare_environment(&mut self) -> Option<Registry> {
         self.problems.keep(self.builder.open_package())?;
-        let (builder, problems) = (&self.builder, &mut self.problems);
+        let builder = &self.builder;
+        let problems = &mut self.problems;
         let mut environment = Environment::load(&builder.inputs, logging::secrets(), problems);
         if !problems.has_errors() {
             problems.keep(environment.post_process(&builder.environment_post_processors));
@@ -229,7 +235,7 @@ impl Sequence {
         }
         let configured = configured.and_then(|()| builder.starters.configure(&mut self.settings, &mut configuring));
         problems.keep(configured)?;
-        super::slips::in_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
+        super::lints::check_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
         if let Some(supervisor) = &builder.supervisor {
             let may_start = supervisor.restrict(&mut self.settings, view, problems);
             problems.keep(logging::configure(self.settings.logging.clone(), false));
@@ -251,7 +257,7 @@ impl Sequence {
         Some(registry)
     }
 
-    fn greet(&mut self, environment: &Environment) {
+    fn print_banner(&mut self, environment: &Environment) {
         if self.purpose != Purpose::Run || self.builder.supervisor.is_some() {
             return;
         }
@@ -303,7 +309,8 @@ impl Sequence {
     }
 
     fn create_context(&self, registry: Registry, extensions: Extensions) -> Result<Refresh, Problem> {
-        let (builder, app) = (&self.builder, &self.settings.app);
+        let builder = &self.builder;
+        let app = &self.settings.app;
         let options = Options {
             id: self.id.clone(),
             folder: builder.inputs.manifest_folder().to_owned(),
@@ -341,7 +348,7 @@ impl Sequence {
         ))
     }
 
-    /// Gives the runners' exit code. With any but 0, the application never becomes ready.
+    /// Returns the runners' exit code. With any code but 0, the application never becomes ready.
     async fn become_ready(&mut self, context: &Context) -> Result<u8, Problem> {
         let event = |name| Event::own(name, context.id());
         if self.purpose == Purpose::Run && self.builder.supervisor.is_none() {
@@ -372,8 +379,8 @@ impl Sequence {
         Ok(0)
     }
 
-    /// For the events at which no bean can listen.
-    fn tell(&self, name: &str) {
+    /// Tells the embedder's listeners of an event that comes before any bean can listen.
+    fn notify(&self, name: &str) {
         (self.listener)(&Event::own(name, &self.id));
     }
 

@@ -146,7 +146,7 @@ impl Settings {
         super::protection::check(view, schema, &mut refusals);
         let mut others = Problems::default();
         let settings = Self::bind_tables(view, schema, &mut others);
-        // Binding knows of such a key only that it is unknown.
+        // Binding reports a refused key a second time, as unknown.
         let place = |problem: &Problem| problem.place.as_ref().map(Place::to_string);
         let refused: HashSet<_> = refusals.iter().map(place).collect();
         let is_repeated = |problem: &Problem| {
@@ -158,7 +158,7 @@ impl Settings {
     }
 
     fn bind_tables(view: View<'_>, schema: &Schema, problems: &mut Problems) -> Self {
-        super::slips::in_tables(view, problems);
+        super::lints::check_tables(view, problems);
         let root = view.root();
         let app: AppSettings = schema.root.bind_own(view, &root, "app", problems);
         let mut advice_rules = schema.bind_rules(view, problems);

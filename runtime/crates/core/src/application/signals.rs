@@ -9,9 +9,9 @@ use crate::context::Interrupt;
 
 pub fn watch_signals(interrupt: Arc<Interrupt>) -> io::Result<()> {
     let mut signals = Signals::new()?;
-    tokio::spawn(async move {
+    wasmboot_config::policy::Policy::process().spawn(async move {
         let first = signals.next().await;
-        // Before the request, or the command might end by itself first, with another exit code.
+        // This comes before the request to stop, or the command might end by itself first, with another exit code.
         if !interrupt.is_armed() {
             exit(first);
         }
@@ -22,7 +22,7 @@ pub fn watch_signals(interrupt: Arc<Interrupt>) -> io::Result<()> {
     Ok(())
 }
 
-/// With the code that a shell gives a process that the signal ended.
+/// Exits with the code that a shell reports for a process that the signal killed.
 fn exit(signal: i32) -> ! {
     std::process::exit(128 + signal)
 }

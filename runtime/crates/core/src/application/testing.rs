@@ -9,16 +9,13 @@ use http_body_util::{BodyExt, Full};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
-use super::{Application, Builder, Settings, error, unfit};
+use super::{Application, Builder, Settings, error, invalid_arguments};
 use crate::starter::Configuring;
 use wasmboot_config::diagnostics::{BoxError, Error, Problem};
 use wasmboot_config::files::{Scratch, unwritable};
 use wasmboot_sandbox::Values;
 
 impl Builder {
-    /// Adds the profile `test`, and keeps the application from its real data: its databases and writable folders are
-    /// temporary, and it uses no Redis, log file or collector of traces. The server speaks plain HTTP on a free port of
-    /// this machine.
     pub fn for_test(mut self) -> Self {
         self.is_test = true;
         let properties = [
@@ -40,8 +37,6 @@ impl Builder {
             .fold(self, |builder, (key, value)| builder.property(key, value))
     }
 
-    /// Replaces a bean with a stub, whose functions give these results, written in WAVE. One that has a
-    /// result and is not named fails. The stub keeps the bean's name, exports and routes.
     pub fn stub(self, bean: &str, results: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> Self {
         results.into_iter().fold(
             self.property(&format!("beans.{bean}.factory"), "stub"),
@@ -72,14 +67,11 @@ pub(super) fn check_log_file(settings: &Settings, configuring: &Configuring<'_>)
 }
 
 impl Application {
-    /// Sends a request to its own server over plain HTTP, and reads the whole response. The target is a path.
     pub async fn request(&self, request: Request<impl Into<Bytes>>) -> Result<Response<Bytes>, Error> {
         let no_server =
             || Problem::error("no-server", format!("`{}` has no server", self.id())).fix("give a function a route");
-        let (address, mut request) = (
-            self.address().ok_or_else(|| error(no_server()))?,
-            request.map(|body| Full::new(body.into())),
-        );
+        let address = self.address().ok_or_else(|| error(no_server()))?;
+        let mut request = request.map(|body| Full::new(body.into()));
         let exchange = async {
             request
                 .headers_mut()
@@ -87,7 +79,7 @@ impl Application {
                 .or_insert(HeaderValue::try_from(address.to_string())?);
             let (mut sender, connection) =
                 hyper::client::conn::http1::handshake(TokioIo::new(TcpStream::connect(address).await?)).await?;
-            tokio::spawn(connection);
+            self.context.policy().spawn(connection);
             let (head, body) = sender.send_request(request).await?.into_parts();
             Ok::<_, BoxError>(Response::from_parts(head, body.collect().await?.to_bytes()))
         };
@@ -99,7 +91,7 @@ impl Application {
         })
     }
 
-    /// A result in WAVE, as `call_in_wave` would write it.
+    /// Normalizes a result in WAVE to the form that `call_in_wave` returns.
     pub fn plain_result(&self, bean: &str, function: &str, text: &str) -> Result<String, Error> {
         let (bean, function) = self.find(bean, function)?;
         let types = bean.signature(function).results();
@@ -107,6 +99,6 @@ impl Application {
             return Ok("()".to_owned());
         }
         let plain = Values::from_wave(types, text).and_then(|values| values.to_wave(types));
-        plain.map_err(|reason| unfit("the expected result does", &bean, function, &reason.to_string()))
+        plain.map_err(|reason| invalid_arguments("the expected result does", &bean, function, &reason.to_string()))
     }
 }

@@ -41,7 +41,10 @@ fn plan(folder: &Path, component: &[u8]) -> (Resolved, Problems) {
     std::fs::write(&source, component).unwrap();
     let (mut environment, mut problems) = (Environment::new(Secrets::default()), Problems::default());
     let file = TextFile::new(&manifest, MANIFEST.to_owned());
-    environment.add(Rank::Manifest, Source::of_manifest(&file, &mut problems));
+    environment.add(
+        Rank::Manifest,
+        Source::from_manifest(&file, wasmboot_config::policy::Policy::process(), &mut problems),
+    );
     let mut registry = Registry::new(
         environment,
         &manifest,

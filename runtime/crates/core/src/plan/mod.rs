@@ -1,5 +1,5 @@
-//! Definitions, then conditions, then wiring, then order. Only `definitions` reads files; the rest
-//! takes data and gives data.
+//! Planning: it reads definitions, decides conditions, wires imports and sorts beans. Only `definitions` reads files,
+//! and no guest runs here.
 
 mod conditions;
 mod contract;
@@ -30,7 +30,7 @@ pub use wiring::{HostImport, Provider, Wire, first_difference, why_closed_to_ten
 use wasmboot_config::diagnostics::Problems;
 use wiring::{Candidates, Wirer};
 
-/// What a set of definitions comes to.
+/// The wired and sorted beans of a set of definitions.
 #[derive(Default)]
 pub struct Plan {
     /// The context's own beans, then those that its parent shares. Everything else is an index here.

@@ -1,4 +1,4 @@
-//! The order in which beans start, and the cycles that stand in its way.
+//! Sorts beans into the order in which they start, and reports cycles.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -8,7 +8,7 @@ use super::wiring::Wirer;
 use super::{Planned, Request, Scope};
 use wasmboot_config::diagnostics::{Problem, Problems};
 
-/// One bean's need for another to have started.
+/// A dependency: one bean must start before another.
 #[derive(Clone)]
 struct Edge {
     to: usize,
@@ -24,7 +24,8 @@ type Graph = IndexMap<usize, Vec<Edge>>;
 /// Plans the roots and all that they can reach, with each bean after those that it needs.
 pub(super) fn sort(wirer: &mut Wirer<'_>, request: &Request<'_>, problems: &mut Problems) -> Vec<Planned> {
     let own_count = request.resolved.definitions.len();
-    let (mut planned, mut graph) = (HashMap::new(), Graph::new());
+    let mut planned = HashMap::new();
+    let mut graph = Graph::new();
     let mut pending: VecDeque<usize> = request.roots.iter().copied().collect();
     while let Some(bean) = pending.pop_front() {
         if bean < own_count && !graph.contains_key(&bean) {
@@ -42,12 +43,12 @@ pub(super) fn sort(wirer: &mut Wirer<'_>, request: &Request<'_>, problems: &mut 
     }
     let (order, cycles) = search(&graph, |_, _| true);
     if !request.allows_cycles {
-        problems.extend(cycles.iter().map(|cycle| draw(wirer, cycle, false)));
+        problems.extend(cycles.iter().map(|cycle| cycle_problem(wirer, cycle, false)));
     } else if !cycles.is_empty() {
         problems.extend(
             forbidden_cycles(wirer, &graph)
                 .iter()
-                .map(|cycle| draw(wirer, cycle, true)),
+                .map(|cycle| cycle_problem(wirer, cycle, true)),
         );
     }
     order.iter().filter_map(|bean| planned.remove(bean)).collect()
@@ -82,11 +83,12 @@ fn edges(wirer: &Wirer<'_>, plan: &Planned) -> Vec<Edge> {
 /// Each bean of a cycle with the edge that leaves it.
 type Cycle<'a> = Vec<(usize, &'a Edge)>;
 
-/// Depth first, without recursion, since a chain may be thousands long. Gives the beans in the
-/// order they are finished, and a cycle for each edge that leads back.
+/// Searches depth first, without recursion, since a chain may be thousands of beans long. Returns the beans in
+/// post-order, and a cycle for each back edge.
 fn search(graph: &Graph, follows: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>, Vec<Cycle<'_>>) {
-    const MOST_CYCLES: usize = 20;
-    let (mut order, mut cycles) = (Vec::new(), Vec::new());
+    const MAX_REPORTED_CYCLES: usize = 20;
+    let mut order = Vec::new();
+    let mut cycles = Vec::new();
     // For each bean seen: its place on the path, while it is on it.
     let mut seen: HashMap<usize, Option<usize>> = HashMap::new();
     for &root in graph.keys() {
@@ -96,7 +98,8 @@ fn search(graph: &Graph, follows: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>,
         seen.insert(root, Some(0));
         let mut path = vec![(root, 0)];
         while let Some((bean, next)) = path.last_mut() {
-            let (bean, edge) = (*bean, graph[&*bean].get(*next));
+            let bean = *bean;
+            let edge = graph[&bean].get(*next);
             *next += 1;
             let Some(edge) = edge else {
                 seen.insert(bean, None);
@@ -110,7 +113,7 @@ fn search(graph: &Graph, follows: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>,
                     seen.insert(edge.to, Some(path.len()));
                     path.push((edge.to, 0));
                 }
-                Some(Some(start)) if cycles.len() < MOST_CYCLES => {
+                Some(Some(start)) if cycles.len() < MAX_REPORTED_CYCLES => {
                     cycles.push(
                         path[*start..]
                             .iter()
@@ -125,7 +128,7 @@ fn search(graph: &Graph, follows: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>,
     (order, cycles)
 }
 
-/// The cycles that no setting permits: among prototypes alone, or through more than imports.
+/// Returns the cycles that no setting permits: those of prototypes alone, and those through `depends-on` or a factory.
 fn forbidden_cycles<'a>(wirer: &Wirer<'_>, graph: &'a Graph) -> Vec<Cycle<'a>> {
     let is_prototype = |bean| wirer.definition(bean).scope == Scope::Prototype;
     let (_, mut cycles) = search(graph, |from, edge| is_prototype(from) && is_prototype(edge.to));
@@ -156,7 +159,7 @@ fn shortest_path(graph: &Graph, start: usize, goal: usize) -> Option<Cycle<'_>> 
     Some(path)
 }
 
-fn draw(wirer: &Wirer<'_>, cycle: &Cycle<'_>, is_allowed_in_general: bool) -> Problem {
+fn cycle_problem(wirer: &Wirer<'_>, cycle: &Cycle<'_>, allows_cycles: bool) -> Problem {
     let name = |bean: usize| &*wirer.definition(bean).name;
     let mut lines = vec!["┌─────┐".to_owned()];
     for (bean, edge) in cycle {
@@ -174,7 +177,7 @@ fn draw(wirer: &Wirer<'_>, cycle: &Cycle<'_>, is_allowed_in_general: bool) -> Pr
             "depends-on-cycle",
             "remove one of these; a cycle through `depends-on` or a factory is never allowed",
         )
-    } else if is_allowed_in_general {
+    } else if allows_cycles {
         (
             "cycle",
             "give one of these prototypes another scope, or make one import lazy",

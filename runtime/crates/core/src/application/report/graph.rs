@@ -13,7 +13,7 @@ struct Edge<'a> {
 }
 
 impl Report {
-    /// Each node's name and what stands below it, and the edges. Routes are nodes after the beans.
+    /// Returns the nodes, each with its name and its subtitle, and the edges. The routes' nodes follow the beans'.
     fn graph(&self) -> (Vec<(String, String)>, Vec<Edge<'_>>) {
         let mut nodes: Vec<_> = self
             .beans
@@ -38,18 +38,19 @@ impl Report {
         for (from, bean) in self.beans.iter().enumerate() {
             for (import, providers) in &bean.wired {
                 let unversioned = &import[..Name::new(import).unversioned().len()];
-                providers
-                    .iter()
-                    .for_each(|provider| connect(from, provider, unversioned, true));
+                for provider in providers {
+                    connect(from, provider, unversioned, true);
+                }
             }
-            bean.depends_on
-                .iter()
-                .for_each(|name| connect(from, name, "depends-on", false));
-            bean.factory
-                .iter()
-                .for_each(|name| connect(from, name, "factory", false));
+            for name in &bean.depends_on {
+                connect(from, name, "depends-on", false);
+            }
+            if let Some(name) = &bean.factory {
+                connect(from, name, "factory", false);
+            }
         }
-        // One node has all of a bean's routes. Only a path can hold what either language needs escaped.
+        // One node holds all of a bean's routes. Only a path can contain characters that Graphviz or Mermaid would need
+        // escaped.
         for bean in &self.beans {
             let own = self.routes.iter().filter(|route| route.bean == bean.name);
             let lines: Vec<_> = own
@@ -87,7 +88,7 @@ impl Report {
         )
     }
 
-    /// Nodes go by number, since a bean may be called `end` or `graph`.
+    /// Nodes are numbered, since a bean may be called `end` or `graph`.
     pub fn to_mermaid(&self) -> String {
         let (nodes, edges) = self.graph();
         // Mermaid reads labels as Markdown, in which `*` is emphasis.

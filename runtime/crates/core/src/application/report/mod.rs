@@ -26,7 +26,7 @@ pub struct Report {
     beans: Vec<BeanReport>,
     routes: Vec<RouteReport>,
     conditions: Vec<Outcome>,
-    /// What each replica would have for itself, if there is a server for replicas to share.
+    /// The state that each replica has for itself. It is listed only if there is a server that replicas share.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     local: Vec<String>,
     #[serde(skip)]
@@ -54,9 +54,9 @@ struct BeanReport {
     factory: Option<String>,
     depends_on: Vec<String>,
     listens: Vec<String>,
-    /// What is around each function that has advice, outermost first.
+    /// The advice of each function that has some, outermost first.
     advice: IndexMap<String, Vec<String>>,
-    /// The interfaces that it has by introduction, each with the bean that answers.
+    /// Its introduced interfaces, each with the bean that implements it.
     introduced: IndexMap<String, String>,
     grants: Vec<String>,
     #[serde(flatten, serialize_with = "nest_details")]

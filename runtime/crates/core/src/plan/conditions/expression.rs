@@ -1,7 +1,8 @@
-//! Expressions in conditions, in the syntax of Jinja. A tenant's are parsed and evaluated in a child process.
+//! Expressions in conditions, in the syntax of Jinja. The policy decides whether they are parsed and evaluated in a
+//! worker process.
 
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use minijinja::value::{Rest, Serde, ValueKind};
 use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
@@ -9,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_config::tenancy::{self, Answer, Tenancy, Trade, ask_the_host};
+use wasmboot_config::policy::{Isolation, Policy};
+use wasmboot_config::worker_process::{Answer, Trade, ask_the_host};
 
 /// Roughly the number of operations that one evaluation may take.
 const FUEL: u64 = 50_000;
@@ -32,7 +34,7 @@ pub struct Expression(Form);
 
 enum Form {
     Compiled(minijinja::Expression<'static, 'static>),
-    Aside(String, std::sync::Arc<Tenancy>),
+    InWorker(String, Arc<Policy>),
 }
 
 /// Without variables it is only parsed.
@@ -45,18 +47,23 @@ struct Job<V> {
 #[derive(Serialize, Deserialize)]
 enum Variable<V> {
     Data(V),
-    /// The host calls it when it is asked to.
+    /// A function, which the worker asks the host to call.
     Function,
 }
 
 impl Expression {
     pub fn parse(text: &str) -> Result<Self, Problem> {
-        let parsed = match tenancy::current() {
+        let ambient = wasmboot_config::policy::ambient();
+        Self::compile(text, ambient.as_ref().unwrap_or(Policy::process()))
+    }
+
+    pub fn compile(text: &str, policy: &Arc<Policy>) -> Result<Self, Problem> {
+        let parsed = match policy.template_engine {
             _ if text.len() > MAX_LENGTH => Err(format!("it is longer than {MAX_LENGTH} bytes")),
-            Some(tenancy) => job(text, None)
-                .and_then(|job| EXPRESSIONS.run_at_start(&tenancy, &job))
-                .map(|_| Form::Aside(text.to_owned(), tenancy)),
-            None => compile(text).map(Form::Compiled),
+            Isolation::WorkerProcess => job(text, None)
+                .and_then(|job| EXPRESSIONS.run_at_start(policy, &job))
+                .map(|_| Form::InWorker(text.to_owned(), policy.clone())),
+            Isolation::InProcess => compile(text).map(Form::Compiled),
         };
         parsed.map(Self).map_err(|reason| {
             Problem::error(
@@ -70,9 +77,9 @@ impl Expression {
     pub fn holds(&self, variables: Value) -> Result<bool, String> {
         match &self.0 {
             Form::Compiled(compiled) => evaluate(compiled, variables),
-            Form::Aside(text, tenancy) => {
+            Form::InWorker(text, policy) => {
                 let job = job(text, Some(&variables))?;
-                Ok(EXPRESSIONS.run(tenancy, &job, |question| call(&variables, question))? == "true")
+                Ok(EXPRESSIONS.run(policy, &job, |question| call(&variables, question))? == "true")
             }
         }
     }
@@ -102,7 +109,7 @@ fn job(text: &str, variables: Option<&Value>) -> Result<String, String> {
     serde_json::to_string(&job).map_err(|error| error.to_string())
 }
 
-/// Answers the child's call of a function.
+/// Answers the worker's call of a function.
 fn call(variables: &Value, question: &str) -> Answer {
     if question.len() > 16 * MAX_LENGTH {
         return Err("the arguments of a function are too large".to_owned());
@@ -115,7 +122,7 @@ fn call(variables: &Value, question: &str) -> Answer {
     serde_json::to_string(&result.map_err(reason)?).map_err(|error| error.to_string())
 }
 
-/// In the child.
+/// Runs in the worker process.
 fn work(job: &str) -> Answer {
     let job: Job<Json> = serde_json::from_str(job).map_err(|error| error.to_string())?;
     let compiled = compile(&job.text)?;
@@ -127,7 +134,7 @@ fn work(job: &str) -> Answer {
         Variable::Function => (
             name.clone(),
             Value::from_function(move |arguments: Rest<Value>| {
-                call_in_the_host(&name, &arguments)
+                call_host_function(&name, &arguments)
                     .map_err(|error| Error::new(ErrorKind::InvalidOperation, error.to_string()))
             }),
         ),
@@ -135,7 +142,7 @@ fn work(job: &str) -> Answer {
     evaluate(&compiled, Value::from_pairs(variables)).map(|holds| holds.to_string())
 }
 
-fn call_in_the_host(name: &str, arguments: &[Value]) -> Result<Value, wasmboot_config::diagnostics::BoxError> {
+fn call_host_function(name: &str, arguments: &[Value]) -> Result<Value, wasmboot_config::diagnostics::BoxError> {
     let result = ask_the_host(&serde_json::to_string(&(name, arguments))?)?;
     Ok(Value::from(Serde(&serde_json::from_str::<Json>(&result)?)))
 }

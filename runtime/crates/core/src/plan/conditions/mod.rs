@@ -65,7 +65,7 @@ impl Verdict {
     }
 }
 
-/// By the bean's name and its judge's.
+/// The verdicts so far, by the name of the bean and that of the condition bean.
 pub type Verdicts = HashMap<(String, String), Verdict>;
 
 /// One condition of one bean.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::{Outcome, Verdicts, When};
-use crate::plan::definitions::Starter;
+use crate::plan::definitions::StarterManifest;
 use crate::plan::{Definition, Surroundings};
 use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
 
@@ -14,11 +14,11 @@ pub(in crate::plan) struct Entry {
 
 #[derive(Default)]
 pub(in crate::plan) struct Selection {
-    /// By position among the entries.
+    /// The beans that exist, by their position among the entries.
     pub chosen: BTreeMap<usize, Definition>,
-    /// Each with the reason.
+    /// The beans whose conditions fail, each with the reason.
     pub left_out: Vec<(Definition, String)>,
-    /// Each with the judge that has not been asked yet.
+    /// The beans that wait for a verdict, each with the name of the condition bean to ask.
     pub unjudged: Vec<(Definition, String)>,
     pub outcomes: Vec<Outcome>,
     pub problems: Problems,
@@ -42,19 +42,19 @@ impl When {
 
 impl Selection {
     /// Decides the application's beans, then each starter's, with the unconditional ones of each first.
-    pub fn new(entries: Vec<Entry>, starters: &[Starter], around: &Surroundings, verdicts: &Verdicts) -> Self {
+    pub fn new(entries: Vec<Entry>, starters: &[StarterManifest], context: &Surroundings, verdicts: &Verdicts) -> Self {
         let mut selection = Self::default();
         let mut entries: Vec<(usize, Entry)> = entries.into_iter().enumerate().collect();
-        let mut turns = HashMap::from([(None, 0)]);
+        let mut ranks = HashMap::from([(None, 0)]);
         for (_, entry) in &entries {
-            let next = turns.len();
-            turns.entry(entry.starter).or_insert(next);
+            let next = ranks.len();
+            ranks.entry(entry.starter).or_insert(next);
         }
-        entries.sort_by_key(|(_, entry)| (turns[&entry.starter], entry.definition.settings.when.is_about_beans()));
+        entries.sort_by_key(|(_, entry)| (ranks[&entry.starter], entry.definition.settings.when.is_about_beans()));
         // A starter's own conditions are about the beans before it, so they are checked once.
         let mut of_starters: HashMap<usize, Checks> = HashMap::new();
         for (position, Entry { definition, starter }) in entries {
-            let check = |subject: &str, when| selection.check(subject, when, around, verdicts);
+            let check = |subject: &str, when| selection.check(subject, when, context, verdicts);
             let mut checks = starter.map_or(Ok(Vec::new()), |index| {
                 let starter = &starters[index];
                 of_starters
@@ -69,7 +69,7 @@ impl Selection {
                 checks =
                     checks.and_then(|first| Ok([first, check(&definition.name, &definition.settings.when)?].concat()));
             }
-            selection.decide(position, definition, checks, around.allows_overriding);
+            selection.decide(position, definition, checks, context.allows_overriding);
         }
         selection
     }
@@ -93,11 +93,11 @@ impl Selection {
         }
         let name = definition.name.to_string();
         self.chosen.insert(position, definition);
-        let Some(rival) = self.positions.get(&name).copied() else {
+        let Some(existing) = self.positions.get(&name).copied() else {
             self.positions.insert(name, position);
             return;
         };
-        let (earlier, later) = (rival.min(position), rival.max(position));
+        let (earlier, later) = (existing.min(position), existing.max(position));
         let place = self.chosen.remove(&earlier).and_then(|earlier| earlier.place);
         if !allows_overriding {
             let problem =
@@ -111,20 +111,20 @@ impl Selection {
         self.positions.insert(name, later);
     }
 
-    fn check(&self, bean: &str, when: &When, around: &Surroundings, verdicts: &Verdicts) -> Checks {
+    fn check(&self, bean: &str, when: &When, context: &Surroundings, verdicts: &Verdicts) -> Checks {
         if !when.is_about_beans() {
             return Ok(Vec::new());
         }
         let others: Vec<&Definition> = self
             .chosen
             .values()
-            .chain(around.inherited.iter().map(|shared| &**shared))
+            .chain(context.inherited.iter().map(|shared| &**shared))
             .collect();
-        let those = |test: &dyn Fn(&Definition) -> bool| -> Vec<&Definition> {
+        let matching = |test: &dyn Fn(&Definition) -> bool| -> Vec<&Definition> {
             others.iter().copied().filter(|other| test(other)).collect()
         };
         let names = |beans: &[&Definition]| quoted_list(beans.iter().map(|bean| &bean.name));
-        let exists = |name: &String| match those(&|other| other.is_called(name)).is_empty() {
+        let exists = |name: &String| match matching(&|other| other.is_called(name)).is_empty() {
             true => (false, format!("there is no bean `{name}`")),
             false => (true, format!("there is a bean `{name}`")),
         };
@@ -132,16 +132,17 @@ impl Selection {
             true => (false, format!("no other bean {verb}s {interface}")),
             false => (true, format!("{interface} is {verb}ed by {}", names(&beans))),
         };
-        let exported = |interface: &String| found(those(&|other| other.exports_called(interface)), "export", interface);
+        let exported =
+            |interface: &String| found(matching(&|other| other.exports_called(interface)), "export", interface);
         let imported = |interface: &String| {
             found(
-                those(&|other| other.imports().any(|import| import.is_called(interface))),
+                matching(&|other| other.imports().any(|import| import.is_called(interface))),
                 "import",
                 interface,
             )
         };
         let single = |interface: &String| {
-            let candidates = those(&|other| other.is_default_candidate() && other.exports_called(interface));
+            let candidates = matching(&|other| other.is_default_candidate() && other.exports_called(interface));
             let count = |test: fn(&Definition) -> bool| candidates.iter().filter(|candidate| test(candidate)).count();
             let is_single = match count(|bean| bean.settings.primary) {
                 0 => candidates.len() == 1 || count(|bean| !bean.settings.fallback) == 1,
@@ -165,13 +166,13 @@ impl Selection {
         checks.extend(when.imported.iter().map(imported));
         checks.extend(when.single_candidate.iter().map(single));
         checks.extend(when.web.map(|wanted| {
-            let is_web = (around.is_web)(&others);
+            let is_web = (context.is_web)(&others);
             (
                 is_web == wanted,
                 format!("this is {} web application", if is_web { "a" } else { "no" }),
             )
         }));
-        // A judge is a guest that must be compiled and run, so it is asked only if all else holds.
+        // A condition bean is a guest that must be compiled and run, so it is asked only if all other conditions hold.
         for judge in &when.verdict {
             if checks.iter().all(|(holds, _)| *holds) {
                 let verdict = verdicts
@@ -184,5 +185,5 @@ impl Selection {
     }
 }
 
-/// Whether each condition holds and why, or the judge that must be asked first.
+/// Whether each condition holds and why, or the name of the condition bean that must be asked first.
 type Checks = Result<Vec<(bool, String)>, String>;

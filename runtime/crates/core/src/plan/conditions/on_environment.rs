@@ -7,17 +7,17 @@ use minijinja::{Value, context};
 
 use super::{Expression, Outcome, When};
 use crate::plan::BeanSettings;
-use crate::plan::definitions::Starter;
+use crate::plan::definitions::StarterManifest;
 use wasmboot_config::diagnostics::{MASK, Problem, Problems, display_path, quoted_list};
 use wasmboot_config::environment::{Environment, Located, Reach, View, boolean};
 
-/// For each key of `when` that a bean wrote, what that condition may see.
+/// Returns which properties a condition may read, if a bean wrote its key of `when`.
 type Reaches<'a> = dyn Fn(&str) -> Option<&'a Arc<Reach>> + 'a;
 
 pub(in crate::plan) fn check_static<'a>(
     bean: &str,
     settings: &BeanSettings,
-    starter: Option<&Starter>,
+    starter: Option<&StarterManifest>,
     environment: &'a Environment,
     reaches: &Reaches<'a>,
     problems: &mut Problems,
@@ -34,16 +34,16 @@ pub(in crate::plan) fn check_static<'a>(
             ),
         )));
     }
-    let facts = Facts {
+    let evaluator = Evaluator {
         environment,
         // No bean may switch an extension on or off.
         is_trusted_only: settings.is_infrastructure(),
         reach: None,
     };
     if let Some(starter) = starter {
-        facts.check(&starter.settings.when, &|_| None, &mut checks);
+        evaluator.check(&starter.settings.when, &|_| None, &mut checks);
     }
-    facts.check(&settings.when, reaches, &mut checks);
+    evaluator.check(&settings.when, reaches, &mut checks);
     let checked = checks.into_iter().map(|check| {
         problems
             .keep(check)
@@ -57,13 +57,13 @@ pub(in crate::plan) fn check_static<'a>(
 type Check = Result<(bool, String), Problem>;
 
 #[derive(Clone, Copy)]
-struct Facts<'a> {
+struct Evaluator<'a> {
     environment: &'a Environment,
     is_trusted_only: bool,
     reach: Option<&'a Arc<Reach>>,
 }
 
-impl<'a> Facts<'a> {
+impl<'a> Evaluator<'a> {
     fn check(self, when: &When, reaches: &Reaches<'a>, checks: &mut Vec<Check>) {
         let within = |key| Self {
             reach: reaches(key),
@@ -78,9 +78,10 @@ impl<'a> Facts<'a> {
             let stays_inside = path
                 .components()
                 .all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
-            let exists = (reaches("resource").is_none() || stays_inside) && path.resolved().exists();
+            let resolved = path.resolve(&self.environment.policy);
+            let exists = (reaches("resource").is_none() || stays_inside) && resolved.exists();
             let verb = if exists { "exists" } else { "does not exist" };
-            checks.push(Ok((exists, format!("{} {verb}", display_path(&path.resolved())))));
+            checks.push(Ok((exists, format!("{} {verb}", display_path(&resolved)))));
         }
         checks.extend(when.version.iter().map(version));
         checks.extend(when.expression.iter().map(|text| {
@@ -123,32 +124,33 @@ impl<'a> Facts<'a> {
             None => boolean(&value) != Ok(false),
         };
         let shown = self.get(self.view().masked(), key)?.unwrap_or_default();
-        let unlike = wanted
+        let mismatch = wanted
             .filter(|_| !holds && shown != MASK)
             .map(|wanted| format!(", not `{wanted}`"));
         Ok((
             holds,
-            format!("the property `{key}` is `{shown}`{}", unlike.unwrap_or_default()),
+            format!("the property `{key}` is `{shown}`{}", mismatch.unwrap_or_default()),
         ))
     }
 
     fn expression(self, text: &str) -> Check {
-        let (environment, reach, is_trusted_only) =
-            (self.environment.clone(), self.reach.cloned(), self.is_trusted_only);
+        let environment = self.environment.clone();
+        let reach = self.reach.cloned();
+        let is_trusted_only = self.is_trusted_only;
         let property = Value::from_function(move |key: String, default: Option<Value>| {
-            let facts = Facts {
+            let evaluator = Evaluator {
                 environment: &environment,
                 is_trusted_only,
                 reach: reach.as_ref(),
             };
-            let value = facts.get(facts.view(), &key);
+            let value = evaluator.get(evaluator.view(), &key);
             let value = value.map_err(|problem| {
                 minijinja::Error::new(minijinja::ErrorKind::InvalidOperation, problem.to_string())
             })?;
             Ok::<_, minijinja::Error>(value.map(typed).or(default).unwrap_or(Value::from(())))
         });
         let profiles = self.environment.profiles.in_force().to_vec();
-        let holds = Expression::parse(text)?
+        let holds = Expression::compile(text, &self.environment.policy)?
             .holds(context! { property, profiles })
             .map_err(|reason| {
                 Problem::error(
@@ -179,7 +181,7 @@ fn typed(text: String) -> Value {
 }
 
 fn version(requirement: &Located<String>) -> Check {
-    const OWN: &str = env!("CARGO_PKG_VERSION");
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
     let parsed = semver::VersionReq::parse(requirement).map_err(|error| {
         Problem::error(
             "invalid-value",
@@ -188,11 +190,11 @@ fn version(requirement: &Located<String>) -> Check {
         .at(&requirement.place)
         .fix("write one such as `>=0.1` or `>=0.1, <2`")
     })?;
-    let holds = OWN.parse().is_ok_and(|own| parsed.matches(&own));
+    let holds = VERSION.parse().is_ok_and(|own| parsed.matches(&own));
     Ok((
         holds,
         format!(
-            "wasmboot {OWN} {} `{}`",
+            "wasmboot {VERSION} {} `{}`",
             if holds { "fits" } else { "does not fit" },
             requirement.value
         ),

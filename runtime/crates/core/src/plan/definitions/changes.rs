@@ -35,7 +35,7 @@ pub struct BeanDefinition {
 }
 
 impl BeanDefinition {
-    pub fn of(definition: &Definition, fixed: bool) -> Self {
+    pub(crate) fn of(definition: &Definition, fixed: bool) -> Self {
         Self {
             name: definition.name.to_string(),
             scope: definition.settings.scope.as_ref().map(|_| definition.scope.to_string()),
@@ -56,8 +56,8 @@ impl BeanDefinition {
 
 /// The definitions of a context, for a post-processor to change. Its changes take effect when it returns.
 pub struct Definitions {
-    pub beans: Vec<BeanDefinition>,
-    pub changes: Vec<Change>,
+    pub(crate) beans: Vec<BeanDefinition>,
+    pub(crate) changes: Vec<Change>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -65,7 +65,7 @@ pub struct Definitions {
 pub enum Change {
     Add {
         name: String,
-        /// Only host code can do without.
+        /// Only host code may add a bean without a parent.
         parent: Option<String>,
         settings: Vec<(String, String)>,
     },
@@ -103,6 +103,7 @@ impl Definitions {
         self.changes.push(Change::add(name, settings));
     }
 
+    #[doc(hidden)]
     pub fn default_scope(&mut self, bean: &str, scope: Scope) {
         self.changes.push(Change::DefaultScope(bean.to_owned(), scope));
     }
@@ -114,17 +115,22 @@ impl Definitions {
 
     /// Sets one key of a definition, above every source of properties.
     pub fn set(&mut self, bean: &str, key: &str, value: &str) {
-        let (bean, key, value) = (bean.to_owned(), key.to_owned(), value.to_owned());
-        self.changes.push(Change::Set { bean, key, value });
+        self.changes.push(Change::Set {
+            bean: bean.to_owned(),
+            key: key.to_owned(),
+            value: value.to_owned(),
+        });
     }
 }
 
 impl Registry {
-    /// `who` names the post-processor. If it is a bean, which `author` then defines, it cannot touch what only a manifest may.
+    /// `who` names the post-processor in messages. `author` is its definition if it is a bean, which then cannot set
+    /// the keys that only a manifest may.
     pub fn apply(&mut self, change: Change, who: &str, author: Option<&Arc<Definition>>) -> Result<(), Problem> {
         let schema = self.schema.clone();
+        let policy = self.environment.policy.clone();
         let layer = |pairs: Vec<(String, String)>| {
-            let layer = Source::of_pairs(who, Kind::Manifest, pairs)?;
+            let layer = Source::from_pairs(who, Kind::Manifest, pairs, &policy)?;
             if author.is_some() {
                 protected::refuse_protected_keys(&layer, who, &schema)?;
             }
@@ -150,7 +156,9 @@ impl Registry {
                     .declarations
                     .iter_mut()
                     .filter(|declaration| declaration.name == name);
-                named.for_each(|declaration| declaration.default_scope = Some(scope.clone()));
+                for declaration in named {
+                    declaration.default_scope = Some(scope.clone());
+                }
             }
             Change::Remove(name) => {
                 self.check_changeable(&name, who)?;
@@ -164,7 +172,9 @@ impl Registry {
                     .declarations
                     .iter_mut()
                     .filter(|declaration| declaration.name == bean);
-                named.for_each(|declaration| declaration.edits.push(edit.clone()));
+                for declaration in named {
+                    declaration.edits.push(edit.clone());
+                }
             }
         }
         Ok(())
@@ -188,7 +198,7 @@ impl Registry {
             return Err(bad_definition(who, &format!("adds `{name}`, which is already defined")));
         }
         let mut added = Declaration {
-            rivals: defining_manifests(self.environment.trusted(), &name),
+            conflicting_manifests: defining_manifests(self.environment.trusted(), &name),
             name,
             place: Some(Place::named(who)),
             ..Declaration::default()
@@ -202,7 +212,12 @@ impl Registry {
             };
             added.reads_as = Some(known.reads_as.clone().unwrap_or_else(|| parent.clone()));
             added.edits.push(Edit {
-                source: Arc::new(Source::of_pairs(who, Kind::Manifest, [("parent".to_owned(), parent)])?),
+                source: Arc::new(Source::from_pairs(
+                    who,
+                    Kind::Manifest,
+                    [("parent".to_owned(), parent)],
+                    &self.environment.policy,
+                )?),
                 author: None,
             });
         }
@@ -224,5 +239,5 @@ impl Registry {
 }
 
 fn bad_definition(who: &str, what: &str) -> Problem {
-    Problem::error("bad-definition", format!("{who} {what}")).fix("mend the post-processor, or take it out")
+    Problem::error("bad-definition", format!("{who} {what}")).fix("correct the post-processor, or remove it")
 }

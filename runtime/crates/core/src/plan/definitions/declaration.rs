@@ -10,6 +10,7 @@ use super::{Definition, Schema, Scope, SourceBuilder};
 use wasmboot_config::diagnostics::{Place, Problem, Problems, Severity, display_path, nearest};
 use wasmboot_config::environment::{Cursor, Key, Kind, Shorthand, Source, View, asks_for_protection};
 use wasmboot_config::files::format_1;
+use wasmboot_config::policy::Policy;
 
 /// The keys that make a table a definition, rather than a change to one that is defined elsewhere.
 const DEFINING_KEYS: [&str; 5] = ["source", "sources", "factory", "parent", "abstract"];
@@ -18,8 +19,8 @@ const DEFINING_KEYS: [&str; 5] = ["source", "sources", "factory", "parent", "abs
 pub(super) struct Declaration {
     pub name: String,
     pub place: Option<Place>,
-    /// The other manifests that define a bean of this name. What they say of it is not about this one.
-    pub rivals: Vec<Arc<Source>>,
+    /// The other manifests that define a bean of this name. Their settings do not apply to this one.
+    pub conflicting_manifests: Vec<Arc<Source>>,
     /// What scanning found, as a weakest layer with `source`.
     pub scanned: Option<Arc<Source>>,
     pub is_only_scanned: bool,
@@ -28,8 +29,8 @@ pub(super) struct Declaration {
     pub starter: Option<usize>,
     /// Its scope unless one is set. Its children do not inherit this.
     pub default_scope: Option<Scope>,
-    /// Set where a bean chose this one's name, which then must not open any properties to it or
-    /// bring it any grants. It reads those under this name, its parent's, instead.
+    /// The parent's name, if a bean chose this one's name. Such a name must not give access to properties or grants, so
+    /// those are looked up under the parent's name.
     pub reads_as: Option<String>,
 }
 
@@ -41,12 +42,16 @@ pub(super) struct Edit {
 }
 
 impl Declaration {
-    /// Its own settings, without those of its parent or its component.
+    /// Returns its own settings, without those of its parent or its component.
     pub fn cursor<'a>(&'a self, view: View<'a>, with_supplied: bool) -> Cursor<'a> {
-        let is_rival = |source: &Source| self.rivals.iter().any(|rival| std::ptr::eq(&**rival, source));
+        let is_conflicting = |source: &Source| {
+            self.conflicting_manifests
+                .iter()
+                .any(|rival| std::ptr::eq(&**rival, source))
+        };
         let mut cursor = view
             .at("beans")
-            .only(|source| !is_rival(source) && self.reads_as.is_none())
+            .only(|source| !is_conflicting(source) && self.reads_as.is_none())
             .named(&self.name);
         if let Some(scanned) = &self.scanned {
             cursor = cursor.over(scanned.at(""));
@@ -57,15 +62,16 @@ impl Declaration {
     }
 
     /// A tenant's bean keeps the settings of the template's that it replaces, unless just one of the two has a factory.
-    fn give_way_to(&mut self, overlay: &Source, view: View<'_>) {
+    fn apply_overlay(&mut self, overlay: &Source, view: View<'_>) {
         let own = overlay.at("beans").named(&self.name);
-        let of_template = view
+        let in_template = view
             .at("beans")
             .only(|source| source.kind == Kind::Manifest)
             .named(&self.name);
         let has_factory = |table: &Cursor<'_>| table.child("provides").exists() || table.child("sources").exists();
-        if (own.child("source").exists() || has_factory(&own)) && has_factory(&own) != has_factory(&of_template) {
-            (self.rivals, self.scanned) = (defining_manifests(view, &self.name), None);
+        if (own.child("source").exists() || has_factory(&own)) && has_factory(&own) != has_factory(&in_template) {
+            self.conflicting_manifests = defining_manifests(view, &self.name);
+            self.scanned = None;
         }
     }
 }
@@ -111,7 +117,7 @@ pub(super) fn declare(
     let mut declarations: Vec<Declaration> = Vec::new();
     let mut undefined = Vec::new();
     for (manifest, table) in all.manifests.iter().zip(&tables) {
-        let mut scanned = scan(manifest, builder, problems);
+        let mut scanned = scan(manifest, builder, view.policy(), problems);
         for name in table.written_names() {
             let own = table.named(name);
             let is_defined_here = defines(&own.clone().only(|source| source.kind == Kind::Manifest));
@@ -122,18 +128,22 @@ pub(super) fn declare(
                 undefined.push((name, own, manifest.starter));
                 continue;
             }
-            let is_rival = |other: &Arc<Source>| !own.clone().only(|source| std::ptr::eq(source, &**other)).exists();
+            let is_conflicting =
+                |other: &Arc<Source>| !own.clone().only(|source| std::ptr::eq(source, &**other)).exists();
             declarations.push(Declaration {
                 name: name.to_owned(),
                 place: own.key_place().map(|(place, _)| place.clone()),
-                rivals: defining_manifests(view, name).into_iter().filter(is_rival).collect(),
+                conflicting_manifests: defining_manifests(view, name)
+                    .into_iter()
+                    .filter(is_conflicting)
+                    .collect(),
                 scanned: found.map(|(source, _)| source),
                 starter: manifest.starter,
                 ..Declaration::default()
             });
         }
         declarations.extend(scanned.into_iter().map(|(name, (source, place))| Declaration {
-            rivals: defining_manifests(view, &name),
+            conflicting_manifests: defining_manifests(view, &name),
             name,
             place: Some(place),
             scanned: Some(source),
@@ -152,7 +162,7 @@ pub(super) fn declare(
             continue;
         };
         // A stub that names no interface stands in for a bean, so that one must be there.
-        let is_stub_of_nothing = table
+        let only_stubs_another = table
             .written_names()
             .iter()
             .all(|key| ["factory", "functions"].contains(key))
@@ -160,12 +170,11 @@ pub(super) fn declare(
                 .child("factory")
                 .value()
                 .is_some_and(|found| found.property.text == "stub");
-        if defines(&table) && !is_stub_of_nothing {
+        if defines(&table) && !only_stubs_another {
             known.insert(name.to_owned());
-            let (name, place) = (name.to_owned(), Some(place.clone()));
             declarations.push(Declaration {
-                name,
-                place,
+                name: name.to_owned(),
+                place: Some(place.clone()),
                 starter,
                 ..Declaration::default()
             });
@@ -179,14 +188,14 @@ pub(super) fn declare(
             .is_some()
     });
     if let Some(overlay) = view.sources().find(|source| source.is_overlay) {
-        declarations
-            .iter_mut()
-            .for_each(|declaration| declaration.give_way_to(overlay, view));
+        for declaration in &mut declarations {
+            declaration.apply_overlay(overlay, view);
+        }
     }
     (declarations, changes)
 }
 
-/// Arguments and files may change any definition, so only manifests can be rivals.
+/// Arguments and files may change any definition, so only manifests can conflict with each other.
 pub(super) fn defining_manifests(view: View<'_>, name: &str) -> Vec<Arc<Source>> {
     let manifests = view.sources().filter(|source| source.kind == Kind::Manifest);
     let defining = manifests.filter(|manifest| defines(&manifest.at("beans").named(name)));
@@ -196,16 +205,18 @@ pub(super) fn defining_manifests(view: View<'_>, name: &str) -> Vec<Arc<Source>>
 fn scan(
     manifest: &Manifest,
     builder: &dyn SourceBuilder,
+    policy: &Arc<Policy>,
     problems: &mut Problems,
 ) -> IndexMap<String, (Arc<Source>, Place)> {
     let mut scanned = IndexMap::new();
     for Shorthand(folder) in &manifest.scan {
-        for (name, path) in folder.scan(builder, problems) {
+        for (name, path) in folder.scan(builder, policy, problems) {
             let origin = format!("{}, scanned", display_path(&path));
-            let source = Source::of_pairs(
+            let source = Source::from_pairs(
                 &origin,
                 Kind::Manifest,
                 [("source".to_owned(), path.to_string_lossy().into_owned())],
+                policy,
             );
             let entry = problems
                 .keep(source)
@@ -233,7 +244,7 @@ pub(super) fn report_without_source(
     let Some((place, kind)) = table.key_place() else {
         return;
     };
-    // A misspelt `source` is the likeliest cause, and binding names it.
+    // A misspelt `source` is the likeliest cause, and binding reports that.
     let errors = problems.error_count();
     schema.bind_bean(view, &table, problems);
     if problems.error_count() > errors {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{BeanSettings, FunctionSettings, SettingsType, Tables, WireSettings, defaults};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::{BeanConfig, Flat, Located, Order, Reach};
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::{Binary, FunctionId, Grants, Name, World, is_same_name};
 
 #[derive(Clone)]
@@ -70,9 +70,9 @@ pub enum Scope {
     Prototype,
     Request,
     Application,
-    /// Of a host's bean: an instance for each tenant that calls it.
+    /// A host's bean has one instance for each tenant that calls it.
     Tenant,
-    /// One that an embedder added.
+    /// A scope that a starter or an embedder added.
     Custom(String),
 }
 
@@ -98,12 +98,11 @@ impl Scope {
         }
     }
 
-    /// What it means for a bean of the application that is being read, which may be a tenant.
-    pub(super) fn here(self, bean: &str) -> Result<Self, Problem> {
+    /// Returns the scope that a bean gets under a policy. Within a tenant, one instance for each tenant is a singleton.
+    pub(super) fn under(self, policy: &Policy, bean: &str) -> Result<Self, Problem> {
         match self {
-            _ if tenancy::current().is_none() => Ok(self),
-            Self::Tenant => Ok(Self::Singleton),
-            Self::Application => Err(Problem::error(
+            Self::Tenant if policy.is_isolated_from_parent => Ok(Self::Singleton),
+            Self::Application if !policy.shares_process_resources => Err(Problem::error(
                 "refused",
                 format!("`{bean}` has the scope `application`, which reaches beyond its tenant"),
             )
@@ -144,7 +143,7 @@ impl Definition {
         self.markers.contains(&marker)
     }
 
-    /// Its name and its aliases.
+    /// Returns its name and its aliases.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         std::iter::once(&*self.name).chain(self.settings.aliases.iter().map(|alias| alias.as_str()))
     }
@@ -182,7 +181,7 @@ impl Definition {
             .map(|port| &port.name)
     }
 
-    /// The bean that answers an introduced function.
+    /// Returns the name of the bean that implements an introduced function.
     pub fn delegate_of(&self, function: FunctionId) -> Option<&str> {
         self.introduced
             .iter()
@@ -207,7 +206,7 @@ impl Definition {
         self.settings.wire.iter().map(|(key, wire)| (key, &wire.0))
     }
 
-    /// Among keys that name the same import, the last one written wins, as a stronger source's is.
+    /// If several keys name the same import, the last one wins, since it comes from the stronger source.
     pub fn wire_settings(&self, import: &Name) -> Option<&Located<WireSettings>> {
         self.wires()
             .filter(|(key, _)| import.is_called(key))

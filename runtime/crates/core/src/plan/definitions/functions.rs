@@ -9,7 +9,7 @@ use wasmboot_config::environment::{Cursor, Located, View, asks_for_protection};
 use wasmboot_config::files::format_1;
 use wasmboot_sandbox::{FunctionId, Type, World};
 
-/// The one exported function that `typed` means.
+/// Finds the one exported function that a user has named.
 pub fn find_function(world: &World, bean: &str, typed: &str) -> Result<FunctionId, Problem> {
     match world.select(typed).as_slice() {
         [one] => Ok(*one),
@@ -49,7 +49,7 @@ fn no_such_function(world: &World, bean: &str, typed: &str) -> Problem {
     Problem::error("no-such-function", format!("`{bean}` has no function `{typed}`")).fix(fix)
 }
 
-/// The standard callback, if the component has it, and then the one that the definition names.
+/// Returns the standard callback, if the component has it, followed by the one that the definition names.
 pub(super) fn callbacks(
     world: &World,
     bean: &str,
@@ -77,7 +77,8 @@ pub(super) fn callbacks(
         .collect())
 }
 
-/// A factory's functions are not known yet, so any words at the start of a variable may be one's name.
+/// Whether any function's table passes a test. A factory's functions are not known yet, so any words at the start of a
+/// variable may be a function's name.
 pub(super) fn any_passes(table: &Cursor<'_>, test: FunctionTest) -> bool {
     let passes_by_variable = table.variables().iter().any(|variable| {
         let mut function = table.clone();
@@ -123,9 +124,9 @@ fn any_function(table: &Cursor<'_>, holds: impl Fn(&Cursor<'_>) -> bool) -> bool
         })
 }
 
-/// For a function that a factory's bean lacks. One that says what it does is just unused. Otherwise its name may be
-/// misspelt, and the function that was meant would be left open.
-fn of_unimported(problem: Problem, function: &Cursor<'_>, schema: &Schema) -> Problem {
+/// Adjusts the problem for a function that a factory's bean lacks. If its settings say what it does, it is merely
+/// unused. Otherwise its name may be misspelt, and the intended function would be left unprotected.
+fn explain_unimported(problem: Problem, function: &Cursor<'_>, schema: &Schema) -> Problem {
     let problem = problem.note(
         "it has only the functions that other beans import, and a compiler leaves out those that are never called",
     );
@@ -191,7 +192,7 @@ pub(super) fn read<'a>(
         .filter(|(_, _, cursor)| cursor.exists())
         .collect();
     selected.sort_by_key(|(is_metadata, typed, _)| (*is_metadata, typed == "*"));
-    // By whether they are from the metadata, and then by whether they are for `*`.
+    // The layers are sorted by whether they come from the metadata, and then by whether they are for `*`.
     let mut layers: HashMap<FunctionId, BTreeMap<(bool, bool), Cursor<'a>>> = HashMap::new();
     for (is_metadata, typed, cursor) in selected {
         let functions = match typed.as_str() {
@@ -200,7 +201,7 @@ pub(super) fn read<'a>(
         };
         let place = cursor.key_place().map(|(place, _)| place);
         let functions = functions.map_err(|problem| match problem.code {
-            "no-such-function" if is_typed_by_importers => of_unimported(problem.at(place), &cursor, schema),
+            "no-such-function" if is_typed_by_importers => explain_unimported(problem.at(place), &cursor, schema),
             _ => problem.at(place),
         });
         for function in problems.keep(functions).unwrap_or_default() {

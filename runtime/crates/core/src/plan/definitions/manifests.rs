@@ -11,7 +11,6 @@ use super::scanning::ScanSettings;
 use crate::plan::conditions::When;
 use wasmboot_config::diagnostics::{Place, Problem, Problems, nearest};
 use wasmboot_config::environment::{Cursor, Environment, Located, Rank, Shorthand, Source, View};
-use wasmboot_config::files;
 
 /// The keys of `[app]` that each manifest has for itself.
 struct ImportSettings {
@@ -41,7 +40,8 @@ pub struct StarterSettings {
     pub when: When,
 }
 
-pub(in crate::plan) struct Starter {
+/// A folder of beans with an `app.toml`, which users call a starter too. It has no code in the host, as a `Starter` has.
+pub(in crate::plan) struct StarterManifest {
     /// The name of its folder.
     pub name: String,
     pub place: Option<Place>,
@@ -60,7 +60,7 @@ pub(super) struct Manifest {
 pub(super) struct Manifests {
     /// In the order their beans are registered.
     pub manifests: Vec<Manifest>,
-    pub starters: Vec<Starter>,
+    pub starters: Vec<StarterManifest>,
     pub files: Vec<PathBuf>,
     seen: HashSet<Option<PathBuf>>,
 }
@@ -91,11 +91,9 @@ impl Manifests {
             environment.add(Rank::Defaults, source);
         }
         for starter in all.starters.iter().filter(|starter| !starter.is_excluded) {
-            starter
-                .settings
-                .properties
-                .iter()
-                .for_each(|path| environment.add_bean_file(path, None, problems));
+            for path in &starter.settings.properties {
+                environment.add_bean_file(path, None, problems);
+            }
         }
         all
     }
@@ -129,31 +127,33 @@ impl Manifests {
         import: &Located<PathBuf>,
         mut starter: Option<usize>,
     ) -> Result<(), Problem> {
-        let target = import.resolved();
+        let policy = walk.view.policy();
+        let target = import.resolve(policy);
         let path = if target.is_dir() {
             target.join("app.toml")
         } else {
             target.clone()
         };
-        let file = files::read_text(&path)?;
-        files::refuse_import_loop(&walk.chain, &path)?;
-        if !self.seen.insert(files::identity(&path)) {
+        let file = policy.read_text(&path)?;
+        policy.check_import(&walk.chain, &path)?;
+        if !self.seen.insert(policy.canonicalize(&path)) {
             return Ok(());
         }
         self.files.push(path.clone());
-        let source = Arc::new(Source::of_manifest(&file, walk.problems));
+        let source = Arc::new(Source::from_manifest(&file, policy, walk.problems));
         let mut settings = ImportSettings::read(walk.view, &source.at("app"), walk.problems);
         warn_of_late_keys(&source, walk.problems);
         if target.is_dir() {
-            let name =
-                files::identity(&target).and_then(|folder| Some(folder.file_name()?.to_string_lossy().into_owned()));
+            let name = policy
+                .canonicalize(&target)
+                .and_then(|folder| Some(folder.file_name()?.to_string_lossy().into_owned()));
             let name = name.unwrap_or_default();
             let is_excluded = walk.excluded.iter().any(|excluded| excluded.value == name);
             if is_excluded {
                 settings.import.clear();
             }
             starter = Some(self.starters.len());
-            self.starters.push(Starter {
+            self.starters.push(StarterManifest {
                 name,
                 place: import.place.clone(),
                 settings: walk.view.bind(&source.at("starter"), walk.problems),
@@ -166,9 +166,9 @@ impl Manifests {
         Ok(())
     }
 
-    /// Each starter's turn: as imported, except where `before` and `after` say otherwise.
+    /// Returns each starter's position: the order of import, except where `before` and `after` say otherwise.
     fn starter_positions(&self, problems: &mut Problems) -> Vec<usize> {
-        let precedes = |first: &Starter, second: &Starter| {
+        let precedes = |first: &StarterManifest, second: &StarterManifest| {
             first.settings.before.contains(&second.name) || second.settings.after.contains(&first.name)
         };
         let mut waiting: Vec<usize> = (0..self.starters.len()).collect();
@@ -216,7 +216,7 @@ impl Manifests {
 struct Walk<'a> {
     view: View<'a>,
     excluded: &'a [Located<String>],
-    /// The manifests that led to the one at hand.
+    /// The chain of imports that led to the current manifest.
     chain: Vec<PathBuf>,
     problems: &'a mut Problems,
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Schema, protected};
 use wasmboot_config::diagnostics::{Problem, Problems, TextFile, display_path};
 use wasmboot_config::environment::Source;
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::Binary;
 
 /// Text without a `MARK` is of the format 1.
@@ -16,15 +17,20 @@ pub(super) fn read(
     binary: &Binary,
     bean: &str,
     schema: &Schema,
+    policy: &Arc<Policy>,
     problems: &mut Problems,
 ) -> Result<Option<Source>, Problem> {
     let Some(text) = &binary.world.metadata else {
         return Ok(None);
     };
-    let file = TextFile::new(format!("{} (metadata)", display_path(&binary.path)), text.clone());
+    let file = TextFile::stored(
+        format!("{} (metadata)", display_path(&binary.path)),
+        text.clone(),
+        policy.is_format_1(&binary.path),
+    );
     let who = format!("the metadata of `{bean}`");
     check_format(&file, &who)?;
-    let layer = Source::of_manifest(&file, problems);
+    let layer = Source::from_manifest(&file, policy, problems);
     protected::refuse_protected_keys(&layer, &who, schema)?;
     if let Some((place, _)) = layer.at("provides").key_place() {
         let problem = Problem::error(

@@ -1,11 +1,11 @@
 //! Where definitions come from, and how their layers of settings become one.
 
 pub mod advice;
-mod bounded;
 mod changes;
 mod declaration;
 mod definition;
 mod functions;
+mod limits;
 mod manifests;
 mod metadata;
 mod protected;
@@ -26,7 +26,7 @@ pub use changes::Change;
 pub use changes::{BeanDefinition, Definitions};
 pub use definition::{Body, Definition, FunctionEdit, Scope};
 pub use functions::find_function;
-pub(super) use manifests::Starter;
+pub(super) use manifests::StarterManifest;
 pub use manifests::StarterSettings;
 pub use registry::{Registry, Surroundings};
 pub use resolved::Resolved;

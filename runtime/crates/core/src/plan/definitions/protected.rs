@@ -1,4 +1,4 @@
-//! What a bean may not decide, for itself in its metadata or for others as a post-processor.
+//! The settings that a bean may not choose, neither in its own metadata nor as a post-processor.
 
 use super::{BeanSettings, Schema};
 use wasmboot_config::diagnostics::Problem;
@@ -33,16 +33,16 @@ pub(super) fn refuse_protected_keys(layer: &Source, who: &str, schema: &Schema) 
     }
 }
 
-/// The first limit that is higher in `asked` than the manifests have it.
+/// Returns the key of the first limit that is higher in `asked` than in the manifests.
 pub(super) fn raised_limit(asked: &BeanSettings, granted: &BeanSettings) -> Option<&'static str> {
-    let longest = |settings: &BeanSettings| {
+    let timeout = |settings: &BeanSettings| {
         Some(settings.limits.timeout.0)
             .filter(|limit| !limit.is_zero())
             .unwrap_or(std::time::Duration::MAX)
     };
     let limits = [
         ("limits.memory", asked.limits.memory.0 > granted.limits.memory.0),
-        ("limits.timeout", longest(asked) > longest(granted)),
+        ("limits.timeout", timeout(asked) > timeout(granted)),
         ("limits.handles", asked.limits.handles > granted.limits.handles),
         ("limits.queue", asked.limits.queue > granted.limits.queue),
         ("pool.max", asked.pool.max > granted.pool.max),

@@ -1,4 +1,4 @@
-//! The exports of the beans that a factory stands behind.
+//! Works out the exports of a bean that has a factory.
 
 use std::sync::Arc;
 
@@ -7,8 +7,8 @@ use crate::plan::first_difference;
 use wasmboot_config::diagnostics::{Problem, Problems, nearest};
 use wasmboot_sandbox::{Port, World, host_provides};
 
-/// For `provides`: the interfaces with every function that any bean imports from them.
-pub(super) fn from_importers(definition: &Definition, all: &[Definition], problems: &mut Problems) -> World {
+/// Returns the exports for `provides`: each interface with every function that any bean imports from it.
+pub(super) fn imported_exports(definition: &Definition, all: &[Definition], problems: &mut Problems) -> World {
     let imports = || {
         all.iter()
             .flat_map(|other| &other.bodies)
@@ -61,8 +61,8 @@ pub(super) fn from_importers(definition: &Definition, all: &[Definition], proble
     world
 }
 
-/// For `sources`: what all of them export alike, since any may be the one that is made.
-pub(super) fn common_to(bodies: &[Body]) -> Arc<World> {
+/// Returns the exports for `sources`: those that all components have, since the factory may choose any.
+pub(super) fn common_exports(bodies: &[Body]) -> Arc<World> {
     let Some((first, others)) = bodies.split_first() else {
         return Arc::default();
     };
@@ -90,8 +90,8 @@ pub(super) fn common_to(bodies: &[Body]) -> Arc<World> {
     })
 }
 
-/// For a stub of a component: its exports, without those that only the container would call.
-pub(super) fn of_stubbed(world: &World) -> Arc<World> {
+/// Returns the exports of a component's stub: the component's own, without the callbacks that only the container calls.
+pub(super) fn stub_exports(world: &World) -> Arc<World> {
     let exports = world
         .exports
         .iter()

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::bounded;
 use super::declaration::{Declaration, check_name};
+use super::limits;
 use super::sources::{Sources, reference};
 use super::{
     BeanSettings, Body, Definition, FunctionEdit, Schema, Scope, SourceRequest, Surroundings, functions, metadata,
@@ -16,7 +16,7 @@ use wasmboot_config::diagnostics::{Place, Problem, Problems, nearest, quoted_lis
 use wasmboot_config::environment::{
     BeanConfig, BeanNames, Cursor, Environment, Key, Located, Reach, Source, View, uniform,
 };
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::Grants;
 
 pub(super) struct Reader<'a> {
@@ -24,6 +24,7 @@ pub(super) struct Reader<'a> {
     /// Its parent, its parent's parent, and so on.
     ancestors: Vec<&'a Declaration>,
     schema: Arc<Schema>,
+    policy: Arc<Policy>,
     metadata: Option<Source>,
     pub settings: BeanSettings,
     pub reach: Arc<Reach>,
@@ -44,6 +45,7 @@ impl<'a> Reader<'a> {
             declaration,
             ancestors: ancestors(declaration, by_name, view, problems)?,
             schema: schema.clone(),
+            policy: view.policy().clone(),
             metadata: None,
             settings: BeanSettings::default(),
             reach: Arc::new(Reach {
@@ -139,9 +141,7 @@ impl<'a> Reader<'a> {
         }
         self.supplied_conditions = supplied_conditions;
         problems.extend(self.cursor(view, true).child("limits").missing_units());
-        if let Some(tenancy) = tenancy::current() {
-            bounded::lower_limits(&mut settings, &self.cursor(view, true), &tenancy, problems);
-        }
+        limits::lower_limits(&mut settings, &self.cursor(view, true), &self.policy, problems);
         problems.extend(
             settings
                 .aliases
@@ -152,7 +152,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    /// Its sources, each with its name in `sources`.
+    /// Returns its sources, each with its name in `sources`.
     pub fn requests(&self) -> Vec<(&str, &Located<PathBuf>, SourceRequest)> {
         let settings = &self.settings;
         let command = settings.build.as_ref().map(|build| {
@@ -175,7 +175,7 @@ impl<'a> Reader<'a> {
             _ => settings.source.iter().map(|path| ("", path)).collect(),
         };
         let request = |path: &Located<PathBuf>| SourceRequest {
-            path: reference(path).map_or_else(|| path.resolved(), PathBuf::from),
+            path: reference(path).map_or_else(|| path.resolve(&self.policy), PathBuf::from),
             command: command.clone(),
         };
         sources
@@ -189,7 +189,7 @@ impl<'a> Reader<'a> {
         &mut self,
         sources: &Sources,
         view: View<'_>,
-        around: &Surroundings,
+        context: &Surroundings,
         problems: &mut Problems,
     ) -> Result<Definition, Problem> {
         self.check_kind()?;
@@ -207,12 +207,14 @@ impl<'a> Reader<'a> {
             });
         }
         let is_stubbed = self.settings.is_stubbed();
-        if let ([body], true) = (bodies.as_slice(), is_stubbed || self.settings.factory.is_none()) {
+        if let [body] = bodies.as_slice()
+            && (is_stubbed || self.settings.factory.is_none())
+        {
             self.read_metadata(body, view, problems)?;
         }
-        let mut world = provided::common_to(&bodies);
+        let mut world = provided::common_exports(&bodies);
         if is_stubbed {
-            world = provided::of_stubbed(&world);
+            world = provided::stub_exports(&world);
             bodies.clear();
             self.settings.wire.clear();
             self.settings.settings.clear();
@@ -226,10 +228,8 @@ impl<'a> Reader<'a> {
                     .keep(functions::callbacks(world, name, standard, named.as_ref()))
                     .unwrap_or_default()
             };
-            (body.init, body.destroy) = (
-                callbacks("init", &settings.init),
-                callbacks("destroy", &settings.destroy),
-            );
+            body.init = callbacks("init", &settings.init);
+            body.destroy = callbacks("destroy", &settings.destroy);
         }
         let table = self.cursor(view, true).child("functions");
         let is_aspect = functions::has_advice(&table, &world, &self.schema);
@@ -244,13 +244,13 @@ impl<'a> Reader<'a> {
             is_only_scanned: self.declaration.is_only_scanned,
             settings: settings.clone(),
             scope: Scope::Singleton,
-            is_lazy: settings.lazy.unwrap_or(around.is_lazy_by_default),
+            is_lazy: settings.lazy.unwrap_or(context.is_lazy_by_default),
             world,
             bodies,
             factory_bean: settings
                 .factory
                 .clone()
-                .filter(|factory| !around.factories.contains(factory)),
+                .filter(|factory| !context.factories.contains(factory)),
             functions: HashMap::new(),
             is_routed: functions::has_routes(&self.cursor(view, true).child("functions")),
             markers: markers.map(|(marker, _)| *marker).collect(),
@@ -261,14 +261,15 @@ impl<'a> Reader<'a> {
             reach: self.reach.clone(),
             grants: Arc::default(),
         };
-        if let Some(scope) = problems.keep(scope(&definition, self.declaration, around)) {
+        if let Some(scope) = problems.keep(scope(&definition, self.declaration, context, &self.policy)) {
             definition.scope = scope;
         }
         Ok(definition)
     }
 
     fn check_kind(&self) -> Result<(), Problem> {
-        let (name, settings) = (&self.declaration.name, &self.settings);
+        let name = &self.declaration.name;
+        let settings = &self.settings;
         let has_source = settings
             .source
             .as_ref()
@@ -297,7 +298,14 @@ impl<'a> Reader<'a> {
     }
 
     fn read_metadata(&mut self, body: &Body, view: View<'_>, problems: &mut Problems) -> Result<(), Problem> {
-        let Some(mut metadata) = metadata::read(&body.binary, &self.declaration.name, &self.schema, problems)? else {
+        let Some(mut metadata) = metadata::read(
+            &body.binary,
+            &self.declaration.name,
+            &self.schema,
+            &self.policy,
+            problems,
+        )?
+        else {
             return Ok(());
         };
         metadata.supplier = Some(self.reach.clone());
@@ -305,9 +313,10 @@ impl<'a> Reader<'a> {
         self.bind(view, problems)
     }
 
-    /// Adds what is worth checking only for a bean that exists.
+    /// Adds the parts that are read only for a bean whose conditions hold.
     pub fn finish(&self, definition: &mut Definition, environment: &Environment, problems: &mut Problems) {
-        let (view, name) = (environment.trusted(), &self.declaration.name);
+        let view = environment.trusted();
+        let name = &self.declaration.name;
         let cursor = self.cursor(view, true);
         // Nothing is known of an interface that no bean imports, so its functions cannot be checked.
         if !definition.bodies.is_empty() || !definition.world.exports.is_empty() {
@@ -400,7 +409,8 @@ fn ancestors<'a>(
     view: View<'_>,
     problems: &mut Problems,
 ) -> Result<Vec<&'a Declaration>, Problem> {
-    let (mut chain, mut places) = (vec![declaration], Vec::new());
+    let mut chain = vec![declaration];
+    let mut places = Vec::new();
     loop {
         let child = chain[chain.len() - 1];
         let Some(name) = view.bind::<Option<Located<String>>>(&child.cursor(view, true).child("parent"), problems)
@@ -417,7 +427,7 @@ fn ancestors<'a>(
             );
             return Err(Problem::error("no-such-bean", message).at(&name.place).fix(fix));
         };
-        // Or a bean could hand out one definition's grants to the children of another.
+        // Otherwise a bean could give one definition's grants to the children of another.
         if parent.reads_as.is_some() && child.reads_as.is_none() {
             let message = format!(
                 "`{}` has the parent `{}`, which a bean added, and that would decide its grants",
@@ -429,10 +439,10 @@ fn ancestors<'a>(
         }
         places.push(name.place.clone());
         if let Some(start) = chain.iter().position(|known| known.name == parent.name) {
-            // Told from its first name, it is the same problem for all that inherit from it.
+            // The cycle is listed from its first name, so that all who inherit from it report the same problem.
             let first = (start..chain.len()).min_by_key(|at| &chain[*at].name).unwrap_or(start);
-            let around = chain[first..].iter().chain(&chain[start..=first]);
-            let names = Vec::from_iter(around.map(|declaration| declaration.name.as_str()));
+            let cycle = chain[first..].iter().chain(&chain[start..=first]);
+            let names = Vec::from_iter(cycle.map(|declaration| declaration.name.as_str()));
             let problem = Problem::error("cycle", format!("parents form a cycle: {}", names.join(" → ")));
             return Err(problem.at(&places[first]).fix("remove one `parent`"));
         }
@@ -440,20 +450,25 @@ fn ancestors<'a>(
     }
 }
 
-fn scope(definition: &Definition, declaration: &Declaration, around: &Surroundings) -> Result<Scope, Problem> {
+fn scope(
+    definition: &Definition,
+    declaration: &Declaration,
+    context: &Surroundings,
+    policy: &Policy,
+) -> Result<Scope, Problem> {
     let Some(typed) = definition.settings.scope.as_ref().filter(|typed| !typed.is_empty()) else {
         // An interceptor that is waiting in `proceed` is busy when a nested call needs it.
         let is_interceptor = definition.is_aspect || definition.exports(interfaces::INTERCEPTOR);
-        let usual = if is_interceptor {
+        let default = if is_interceptor {
             Scope::Pooled
         } else {
             Scope::Singleton
         };
-        return Ok(declaration.default_scope.clone().unwrap_or(usual));
+        return Ok(declaration.default_scope.clone().unwrap_or(default));
     };
     let known: Vec<Scope> = Scope::BUILT_IN
         .into_iter()
-        .chain(around.scopes.iter().cloned().map(Scope::Custom))
+        .chain(context.scopes.iter().cloned().map(Scope::Custom))
         .collect();
     known
         .iter()
@@ -471,5 +486,9 @@ fn scope(definition: &Definition, declaration: &Declaration, around: &Surroundin
             });
             Problem::error("invalid-value", message).at(&typed.place).fix(fix)
         })
-        .and_then(|scope| scope.here(&definition.name).map_err(|problem| problem.at(&typed.place)))
+        .and_then(|scope| {
+            scope
+                .under(policy, &definition.name)
+                .map_err(|problem| problem.at(&typed.place))
+        })
 }

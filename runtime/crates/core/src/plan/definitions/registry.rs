@@ -15,7 +15,8 @@ use wasmboot_config::environment::{Environment, Located};
 
 type BeansTest = dyn Fn(&[&Definition]) -> bool + Send + Sync;
 
-/// What resolving needs to know of the context.
+/// What resolving needs to know about the context.
+#[deprecated = "rename: ResolveOptions"]
 pub struct Surroundings {
     pub is_lazy_by_default: bool,
     pub allows_overriding: bool,
@@ -29,13 +30,13 @@ pub struct Surroundings {
     pub weaving: Weaving,
 }
 
-/// What the definitions name on disk.
-pub struct Parts {
+/// The files and folders that the definitions refer to.
+pub struct ReferencedFiles {
     pub sources: Vec<(SourceRequest, Located<PathBuf>)>,
     /// Imported manifests, and the beans' files of properties.
     pub files: Vec<PathBuf>,
     pub scanned: Vec<PathBuf>,
-    /// The granted ones, each with whether it is read-only.
+    /// The granted folders, each with whether it is read-only.
     pub folders: Vec<(PathBuf, bool)>,
 }
 
@@ -47,7 +48,7 @@ pub struct Registry {
     /// The beans that exist already, whose definitions stay as they were.
     pub fixed: HashMap<Arc<str>, Arc<Definition>>,
     pub(super) declarations: Vec<Declaration>,
-    /// The beans that post-processors removed, each with who did.
+    /// The beans that post-processors removed, each with the name of the post-processor.
     pub(super) removed: Vec<(String, String)>,
     /// The tables without a source, which code or a post-processor may yet define.
     undefined: Vec<String>,
@@ -87,7 +88,7 @@ impl Registry {
             declare(self.environment.trusted(), &self.manifests, &*self.builder, problems);
     }
 
-    /// The environment with the beans' own property sources, without building anything.
+    /// Returns the environment with the beans' own property sources, without building anything.
     pub fn full_environment(&self, problems: &mut Problems) -> Environment {
         let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
         let readers = resolved.read_settings(&self.declarations, &self.manifests.starters);
@@ -96,13 +97,12 @@ impl Registry {
         resolved.environment
     }
 
-    /// Builds the sources of the beans that profiles and properties leave in. Gives each with its component.
+    /// Builds the sources of the beans that profiles and properties do not exclude. Returns each bean with its
+    /// component.
     pub fn build(&mut self, problems: &mut Problems) -> Vec<(String, PathBuf)> {
         self.declare(problems);
-        let (mut resolved, starters) = (
-            Resolved::new(self.environment.clone(), self.schema.clone()),
-            &self.manifests.starters,
-        );
+        let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
+        let starters = &self.manifests.starters;
         let mut readers = resolved.read_settings(&self.declarations, starters);
         readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
         problems.extend(resolved.problems);
@@ -115,8 +115,11 @@ impl Registry {
                     .map(|(_, path, request)| (&reader.declaration.name, path, request))
             })
             .collect();
-        self.sources
-            .load(requests.iter().map(|(.., request)| request.clone()), &*self.builder);
+        self.sources.load(
+            requests.iter().map(|(.., request)| request.clone()),
+            &*self.builder,
+            &self.environment.policy,
+        );
         let built = requests
             .iter()
             .map(|(name, path, request)| match self.sources.get(request) {
@@ -126,24 +129,23 @@ impl Registry {
         built.filter_map(|built| problems.keep(built)).collect()
     }
 
-    /// Whatever the beans' conditions say.
-    pub fn parts(&self) -> Parts {
+    /// Returns the files of all beans, whether or not their conditions hold.
+    pub fn referenced_files(&self) -> ReferencedFiles {
         let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
         let readers = resolved.read_settings(&self.declarations, &self.manifests.starters);
-        let (requests, scans) = (
-            readers.iter().flat_map(Reader::requests),
-            self.manifests.manifests.iter().flat_map(|manifest| &manifest.scan),
-        );
+        let policy = &self.environment.policy;
+        let requests = readers.iter().flat_map(Reader::requests);
+        let scans = self.manifests.manifests.iter().flat_map(|manifest| &manifest.scan);
         let properties = readers
             .iter()
             .flat_map(|reader| &reader.settings.properties)
-            .map(Located::resolved);
-        Parts {
+            .map(|path| path.resolve(policy));
+        ReferencedFiles {
             sources: requests
                 .map(|(_, written, request)| (request, written.clone()))
                 .collect(),
             files: properties.chain(self.manifests.files.iter().cloned()).collect(),
-            scanned: scans.map(|scan| scan.0.path.resolved()).collect(),
+            scanned: scans.map(|scan| scan.0.path.resolve(policy)).collect(),
             folders: readers
                 .iter()
                 .flat_map(|reader| reader.settings.allow.folders())
@@ -151,7 +153,7 @@ impl Registry {
         }
     }
 
-    pub fn resolve(&mut self, around: &Surroundings) -> Resolved {
+    pub fn resolve(&mut self, context: &Surroundings) -> Resolved {
         let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
         let starters = &self.manifests.starters;
         for name in &self.undefined {
@@ -173,7 +175,7 @@ impl Registry {
         let beans: Vec<&str> = declared
             .map(|known| known.name.as_str())
             .chain(self.removed.iter().map(|(name, _)| name.as_str()))
-            .chain(around.inherited.iter().map(|shared| &*shared.name))
+            .chain(context.inherited.iter().map(|shared| &*shared.name))
             .collect();
         variables::check_beans(self.environment.trusted(), &self.schema, &beans, &mut resolved.problems);
         for (name, by) in &self.removed {
@@ -183,14 +185,14 @@ impl Registry {
         readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
 
         let requests = readers.iter().flat_map(Reader::requests).map(|(_, _, request)| request);
-        self.sources.load(requests, &*self.builder);
-        let (readers, entries) = resolved.define(readers, &self.sources, starters, around);
+        self.sources.load(requests, &*self.builder, &self.environment.policy);
+        let (readers, entries) = resolved.define(readers, &self.sources, starters, context);
 
-        let selection = Selection::new(entries, starters, around, &self.verdicts);
+        let selection = Selection::new(entries, starters, context, &self.verdicts);
         let (chosen, mut definitions) = resolved.take(selection);
         resolved.finish(chosen.iter().map(|&index| &readers[index]).collect(), &mut definitions);
 
-        around.weaving.apply(&mut definitions, &mut resolved.problems);
+        context.weaving.apply(&mut definitions, &mut resolved.problems);
         let current = definitions.into_iter().map(|definition| {
             self.fixed
                 .get(&definition.name)

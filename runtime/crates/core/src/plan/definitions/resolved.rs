@@ -1,13 +1,13 @@
-//! What the declarations come to as things stand, and the stages that lead there.
+//! The definitions that result from the current declarations, and the stages of resolving them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::bounded;
 use super::declaration::Declaration;
+use super::limits;
 use super::reader::Reader;
 use super::sources::Sources;
-use super::{Definition, Schema, Starter, Surroundings, provided};
+use super::{Definition, Schema, StarterManifest, Surroundings, provided};
 use crate::plan::conditions::{Entry, Outcome, Selection, check_static};
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{BeanNames, Environment};
@@ -19,7 +19,7 @@ pub struct Resolved {
     /// With the beans' own property sources.
     pub environment: Environment,
     pub outcomes: Vec<Outcome>,
-    /// The beans that wait for a verdict, each with its judge.
+    /// The beans that wait for a verdict, each with the name of its condition bean.
     pub unjudged: Vec<(Definition, String)>,
     pub problems: Problems,
     pub schema: Arc<Schema>,
@@ -70,9 +70,13 @@ impl Resolved {
     pub(super) fn read_settings<'a>(
         &mut self,
         declarations: &'a [Declaration],
-        starters: &[Starter],
+        starters: &[StarterManifest],
     ) -> Vec<Reader<'a>> {
-        if self.problems.keep(bounded::check_count(declarations.len())).is_none() {
+        if self
+            .problems
+            .keep(limits::check_count(declarations.len(), &self.environment.policy))
+            .is_none()
+        {
             return Vec::new();
         }
         let by_name: HashMap<_, _> = declarations
@@ -104,7 +108,7 @@ impl Resolved {
                 self.environment.trusted(),
                 &mut self.problems,
             ) {
-                Ok(reader) if reader.settings.is_abstract => self.absent.push(Absent::of_abstract(&declaration.name)),
+                Ok(reader) if reader.settings.is_abstract => self.absent.push(Absent::abstract_bean(&declaration.name)),
                 Ok(reader) => readers.push(reader),
                 Err(problem) => self.fail(declaration, problem),
             }
@@ -120,12 +124,12 @@ impl Resolved {
         readers
     }
 
-    /// They are checked before building, so that what is left out is never built, and again with the
-    /// component's metadata. The first time is recorded only if it fails.
+    /// Checks the conditions that need no other bean. This happens before building, so that an excluded bean is never
+    /// built, and again with the component's metadata. The first check is recorded only if it fails.
     pub(super) fn passes_static_conditions(
         &mut self,
         reader: &Reader<'_>,
-        starters: &[Starter],
+        starters: &[StarterManifest],
         is_first_time: bool,
     ) -> bool {
         let starter = reader.declaration.starter.map(|starter| &starters[starter]);
@@ -154,12 +158,12 @@ impl Resolved {
         &mut self,
         readers: Vec<Reader<'a>>,
         sources: &Sources,
-        starters: &[Starter],
-        around: &Surroundings,
+        starters: &[StarterManifest],
+        context: &Surroundings,
     ) -> (Vec<Reader<'a>>, Vec<Entry>) {
         let mut defined = (Vec::new(), Vec::new());
         for mut reader in readers {
-            match reader.define(sources, self.environment.trusted(), around, &mut self.problems) {
+            match reader.define(sources, self.environment.trusted(), context, &mut self.problems) {
                 Ok(_) if !self.passes_static_conditions(&reader, starters, false) => {}
                 Ok(definition) => {
                     let starter = reader.declaration.starter;
@@ -171,7 +175,7 @@ impl Resolved {
         defined
     }
 
-    /// Keeps what the selection says of each bean, and gives the chosen ones with their positions.
+    /// Records the outcome for each bean, and returns the chosen ones with their positions.
     pub(super) fn take(&mut self, selection: Selection) -> (Vec<usize>, Vec<Definition>) {
         self.outcomes.extend(selection.outcomes);
         self.problems.extend(selection.problems);
@@ -191,7 +195,7 @@ impl Resolved {
             if !definitions[index].settings.provides.is_empty() {
                 let mut found = Problems::default();
                 definitions[index].world =
-                    provided::from_importers(&definitions[index], definitions, &mut found).into();
+                    provided::imported_exports(&definitions[index], definitions, &mut found).into();
                 // A bean that could not be read may be the one that imports it.
                 let may_be_imported = self.has_unread_beans();
                 self.problems.extend(
@@ -229,7 +233,7 @@ impl Resolved {
             .map(|absent| absent.reason.as_str())
     }
 
-    /// A note for each absent bean that exports an interface, or might.
+    /// Returns a note for each absent bean that exports an interface, or might.
     pub fn absent_providers(&self, import: &Name) -> Vec<String> {
         let note = |absent: &Absent| match &absent.definition {
             Some(definition) if !definition.exports_called(import.as_str()) => None,
@@ -245,7 +249,7 @@ impl Absent {
     const ABSTRACT: &str = "is abstract";
     const UNREAD: &str = "could not be read";
 
-    fn of_abstract(name: &str) -> Self {
+    fn abstract_bean(name: &str) -> Self {
         Self {
             name: name.to_owned(),
             reason: Self::ABSTRACT.to_owned(),

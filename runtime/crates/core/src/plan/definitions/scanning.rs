@@ -9,10 +9,10 @@ use serde::Deserialize;
 use super::SourceBuilder;
 use wasmboot_config::diagnostics::{Problem, Problems, display_path};
 use wasmboot_config::environment::Located;
-use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 
 /// Braces nest, and compiling them recurses.
-const LONGEST_PATTERN: usize = 1024;
+const MAX_PATTERN_LENGTH: usize = 1024;
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -26,11 +26,17 @@ pub struct ScanSettings {
 }
 
 impl ScanSettings {
-    /// Each bean's name and source, in the order of the names.
-    pub(super) fn scan(&self, builder: &dyn SourceBuilder, problems: &mut Problems) -> Vec<(String, PathBuf)> {
-        let (include, exclude) = (patterns(&self.include, problems), patterns(&self.exclude, problems));
-        let folder = self.path.resolved();
-        let Some(entries) = problems.keep(files::list(&folder).map_err(|problem| problem.at(&self.path.place))) else {
+    /// Returns each bean's name and source, sorted by name.
+    pub(super) fn scan(
+        &self,
+        builder: &dyn SourceBuilder,
+        policy: &Policy,
+        problems: &mut Problems,
+    ) -> Vec<(String, PathBuf)> {
+        let include = patterns(&self.include, problems);
+        let exclude = patterns(&self.exclude, problems);
+        let folder = self.path.resolve(policy);
+        let Some(entries) = problems.keep(policy.list(&folder).map_err(|problem| problem.at(&self.path.place))) else {
             return Vec::new();
         };
         let is_wanted = |name: &str, path: &Path| {
@@ -43,7 +49,7 @@ impl ScanSettings {
             match bean_name(&path, builder) {
                 Some(name) => found.push((name, path)),
                 None if is_wanted(&path.file_name().unwrap_or_default().to_string_lossy(), &path)
-                    && holds_code(&path) =>
+                    && looks_like_project(&path) =>
                 {
                     let message = format!(
                         "{} is no bean, since it has no Cargo.toml, bean.js, bean.ts or bean.py",
@@ -74,9 +80,9 @@ impl ScanSettings {
     }
 }
 
-/// Under a name that other tools take for a project's main file.
-fn holds_code(folder: &Path) -> bool {
-    let usual = [
+/// Whether a folder has a file that other tools take for a project's main file.
+fn looks_like_project(folder: &Path) -> bool {
+    let main_files = [
         "main.py",
         "app.py",
         "index.js",
@@ -86,7 +92,7 @@ fn holds_code(folder: &Path) -> bool {
         "src/lib.rs",
         "src/main.rs",
     ];
-    folder.is_dir() && usual.iter().any(|file| folder.join(file).is_file())
+    folder.is_dir() && main_files.iter().any(|file| folder.join(file).is_file())
 }
 
 fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {
@@ -94,7 +100,7 @@ fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {
         true => path.file_name().filter(|_| builder.is_project(path))?,
         false => path.file_stem().filter(|_| {
             path.extension()
-                .is_some_and(|ending| ending.eq_ignore_ascii_case("wasm"))
+                .is_some_and(|extension| extension.eq_ignore_ascii_case("wasm"))
         })?,
     };
     Some(name.to_string_lossy().into_owned())
@@ -109,14 +115,14 @@ pub fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
     let mut set = GlobSetBuilder::new();
     for text in texts {
         let glob = match text.len() {
-            ..=LONGEST_PATTERN => {
+            ..=MAX_PATTERN_LENGTH => {
                 Glob::new(text).map_err(|error| format!("`{}` is not a pattern: {}", text.value, error.kind()))
             }
-            _ => Err(format!("a pattern is longer than {LONGEST_PATTERN} bytes")),
+            _ => Err(format!("a pattern is longer than {MAX_PATTERN_LENGTH} bytes")),
         };
-        problems
-            .keep(glob.map_err(|message| invalid(text, message)))
-            .map(|glob| set.add(glob));
+        if let Some(glob) = problems.keep(glob.map_err(|message| invalid(text, message))) {
+            set.add(glob);
+        }
     }
     set.build().unwrap_or_else(|_| {
         let message = "these patterns are too many or nested too deeply";
@@ -130,7 +136,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pattern_that_cannot_be_compiled_is_not_passed_over() {
+    fn a_pattern_that_cannot_be_compiled_is_reported() {
         for depth in [250, 100_000] {
             let value = format!("{}b{}", "{a,".repeat(depth), "}".repeat(depth));
             let mut problems = Problems::default();

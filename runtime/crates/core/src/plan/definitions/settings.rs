@@ -63,7 +63,7 @@ pub struct BeanSettings {
     pub aliases: Vec<Located<String>>,
     /// Wins among several providers.
     pub primary: bool,
-    /// Gives way to a single provider that is not a fallback.
+    /// Returns way to a single provider that is not a fallback.
     pub fallback: bool,
     /// The lowest wins among providers. Extensions and runners that have one come first.
     pub priority: Option<i32>,
@@ -322,7 +322,7 @@ pub struct ListenSettings {
     pub queue: Option<NonZeroU32>,
     /// Waits for this point of the publisher's transaction. Without one, it is called at once, or for `after-rollback` never.
     pub phase: Option<Phase>,
-    /// Gives it the payload as JSON text, whatever that holds.
+    /// Returns it the payload as JSON text, whatever that holds.
     pub json: bool,
 }
 

@@ -1,4 +1,4 @@
-//! From a definition's `source` to a component that has been read.
+//! Builds and reads the component that a definition's `source` names.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use indexmap::IndexSet;
 
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::Binary;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -18,7 +18,7 @@ pub struct SourceRequest {
 }
 
 impl SourceRequest {
-    /// If it is in a registry.
+    /// Returns its reference, if it is in a registry.
     pub fn reference(&self) -> Option<&str> {
         reference(&self.path)
     }
@@ -32,8 +32,8 @@ pub(super) fn reference(path: &Path) -> Option<&str> {
 pub trait SourceBuilder: Send + Sync {
     fn is_project(&self, folder: &Path) -> bool;
 
-    /// The component of each source, built if it is stale. They come together, so that one run of
-    /// a compiler can build many.
+    /// Returns the component of each source, which is built if it is stale. All sources come in one call, so that one
+    /// run of a compiler can build many.
     fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>>;
 
     /// Whether `component`, which `build` gave for a source that is in no registry, is the application's own code.
@@ -59,7 +59,12 @@ pub(super) struct Sources {
 }
 
 impl Sources {
-    pub fn load(&mut self, requests: impl Iterator<Item = SourceRequest>, builder: &dyn SourceBuilder) {
+    pub fn load(
+        &mut self,
+        requests: impl Iterator<Item = SourceRequest>,
+        builder: &dyn SourceBuilder,
+        policy: &Arc<Policy>,
+    ) {
         let missing: IndexSet<_> = requests
             .filter(|request| !self.by_request.contains_key(request))
             .collect();
@@ -67,7 +72,7 @@ impl Sources {
         for (request, path) in missing.into_iter().zip(built) {
             let loaded = path.and_then(|path| {
                 Ok(Loaded {
-                    binary: self.read(&path)?,
+                    binary: self.read(&path, policy)?,
                     is_own: builder.is_of_format_1(&path)
                         || (request.reference().is_none() && builder.is_own(&request, &path)),
                 })
@@ -76,8 +81,8 @@ impl Sources {
         }
     }
 
-    fn read(&mut self, path: &Path) -> Result<Arc<Binary>, Problem> {
-        let identity = files::identity(path).unwrap_or_else(|| path.to_owned());
+    fn read(&mut self, path: &Path, policy: &Arc<Policy>) -> Result<Arc<Binary>, Problem> {
+        let identity = policy.canonicalize(path).unwrap_or_else(|| path.to_owned());
         if let Some(binary) = self.by_file.get(&identity) {
             return Ok(binary.clone());
         }

@@ -6,7 +6,7 @@ use wasmboot_config::environment::{Cursor, Variable, View, after_name, asks_for_
 use wasmboot_config::files::format_1;
 use wasmboot_sandbox::World;
 
-/// Each way to name a function: `name`, `interface.name` and `*`.
+/// Returns every way to name a function: `name`, `interface.name` and `*`.
 fn function_labels(world: &World) -> Vec<String> {
     let mut labels = vec!["*".to_owned()];
     for function in world.exported_functions() {
@@ -28,7 +28,7 @@ fn sets_key_of(variable: &Variable<'_>, label: &str, schema: &Schema) -> bool {
     after_label(variable, label).is_some_and(|rest| schema.function.known_keys().has(rest))
 }
 
-/// The functions that variables have settings for, each with its label.
+/// Returns the functions that variables have settings for, each with its label.
 pub(super) fn select_functions<'a>(table: &Cursor<'a>, world: &World, schema: &Schema) -> Vec<(String, Cursor<'a>)> {
     let variables = table.variables();
     if variables.is_empty() {

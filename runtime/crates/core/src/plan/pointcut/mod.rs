@@ -31,7 +31,8 @@ pub enum Pointcut {
 impl Pointcut {
     pub fn matches(&self, definition: &Definition, function: FunctionId) -> bool {
         let world = &definition.world;
-        let (port, (name, signature)) = (&world.exports[function.port], world.exported(function));
+        let port = &world.exports[function.port];
+        let (name, signature) = world.exported(function);
         let is_introduced = |port| definition.introduced.iter().any(|(introduced, _)| *introduced == port);
         let exports = |pattern: &str, with_introduced: bool| {
             let mut ports = world.exports.iter().enumerate();
@@ -42,34 +43,34 @@ impl Pointcut {
             Self::Any(parts) => parts.iter().any(|part| part.matches(definition, function)),
             Self::All(parts) => parts.iter().all(|part| part.matches(definition, function)),
             Self::Not(inner) => !inner.matches(definition, function),
-            Self::Execution(interface, pattern) => is_interface(interface, port) && fits(pattern, name),
+            Self::Execution(interface, pattern) => is_interface(interface, port) && matches_glob(pattern, name),
             Self::Within(pattern) => is_interface(pattern, port),
-            Self::Bean(pattern) => definition.names().any(|name| fits(pattern, name)),
+            Self::Bean(pattern) => definition.names().any(|name| matches_glob(pattern, name)),
             Self::This(pattern) => exports(pattern, true),
             Self::Target(pattern) => exports(pattern, false),
-            Self::Args(patterns) => each_fits(patterns, count, |pattern, at| {
+            Self::Args(patterns) => covers_parameters(patterns, count, |pattern, at| {
                 let (name, ty) = pattern.split_once(':').unwrap_or(("*", pattern));
-                fits(name, &signature.names[at]) && is_type(ty, &signature.params[at], world)
+                matches_glob(name, &signature.names[at]) && is_type(ty, &signature.params[at], world)
             }),
             Self::Annotation(label) => definition
                 .functions
                 .get(&function)
-                .is_some_and(|settings| has(label, &settings.annotations)),
+                .is_some_and(|settings| has_annotation(label, &settings.annotations)),
             Self::AnnotatedWithin(label) => {
-                has(label, &definition.settings.annotations) && !is_introduced(function.port)
+                has_annotation(label, &definition.settings.annotations) && !is_introduced(function.port)
             }
-            Self::AnnotatedTarget(label) => has(label, &definition.settings.annotations),
-            Self::AnnotatedArgs(labels) => each_fits(labels, count, |label, at| {
+            Self::AnnotatedTarget(label) => has_annotation(label, &definition.settings.annotations),
+            Self::AnnotatedArgs(labels) => covers_parameters(labels, count, |label, at| {
                 label == "*"
                     || definition
                         .parameter_annotations(function, at)
-                        .is_some_and(|annotations| has(label, annotations))
+                        .is_some_and(|annotations| has_annotation(label, annotations))
             }),
         }
     }
 
-    /// The functions of a bean that get its advice. An introduced one does not if it gets that in the bean
-    /// that answers it, which `find` gives.
+    /// Returns the functions of a bean that get the pointcut's advice. An introduced function is left out if it gets
+    /// the advice in the bean that implements it. `find` looks that bean up.
     pub fn select<'a>(
         &self,
         definition: &Definition,
@@ -97,7 +98,7 @@ impl Pointcut {
 }
 
 /// `*` stands for any text.
-fn fits(pattern: &str, text: &str) -> bool {
+fn matches_glob(pattern: &str, text: &str) -> bool {
     let Some((first, later)) = pattern.split_once('*') else {
         return pattern == text;
     };
@@ -111,19 +112,19 @@ fn fits(pattern: &str, text: &str) -> bool {
     .is_some()
 }
 
-/// By its full name, with or without the version, by its own name, or by its package's.
+/// Matches an interface by its full name, with or without the version, by its short name, or by its package's name.
 fn is_interface(pattern: &str, port: &Port) -> bool {
     let name = &port.name;
     match pattern {
         "*" => true,
         _ if port.is_bare => false,
-        _ if pattern.contains('@') => fits(pattern, name.as_str()),
-        _ if pattern.contains('/') => fits(pattern, name.unversioned()),
+        _ if pattern.contains('@') => matches_glob(pattern, name.as_str()),
+        _ if pattern.contains('/') => matches_glob(pattern, name.unversioned()),
         _ if pattern.contains(':') => name
             .unversioned()
             .split_once('/')
-            .is_some_and(|(package, _)| fits(pattern, package)),
-        _ => fits(pattern, name.short()),
+            .is_some_and(|(package, _)| matches_glob(pattern, package)),
+        _ => matches_glob(pattern, name.short()),
     }
 }
 
@@ -134,35 +135,35 @@ fn is_type(pattern: &str, ty: &Type, world: &World) -> bool {
         (Type::List(inner), Some(pattern), _) | (Type::Option(inner), _, Some(pattern)) => {
             is_type(pattern, inner, world)
         }
-        (Type::Own(resource), ..) => fits(pattern, &resource.name),
-        (Type::Borrow(resource), ..) => fits(inside("borrow").unwrap_or(pattern), &resource.name),
+        (Type::Own(resource), ..) => matches_glob(pattern, &resource.name),
+        (Type::Borrow(resource), ..) => matches_glob(inside("borrow").unwrap_or(pattern), &resource.name),
         _ => {
             let is_named = matches!(ty, Type::Record(_) | Type::Variant(_) | Type::Enum(_) | Type::Flags(_));
             let mut named = world.exports.iter().chain(&world.imports).flat_map(|port| &port.types);
             pattern == "*"
-                || (!is_named && fits(pattern, &ty.to_string().replace(' ', "")))
-                || named.any(|(name, other)| other == ty && fits(pattern, name))
+                || (!is_named && matches_glob(pattern, &ty.to_string().replace(' ', "")))
+                || named.any(|(name, other)| other == ty && matches_glob(pattern, name))
         }
     }
 }
 
 /// `label` is `key` or `key=value`.
-fn has(label: &str, annotations: &Flat<String>) -> bool {
+fn has_annotation(label: &str, annotations: &Flat<String>) -> bool {
     let (key, value) = label.split_once('=').unwrap_or((label, "*"));
     annotations
         .0
         .iter()
-        .any(|(own, text)| fits(key, own) && fits(value, text))
+        .any(|(own, text)| matches_glob(key, own) && matches_glob(value, text))
 }
 
 /// Whether the patterns cover `count` parameters in order.
-fn each_fits(patterns: &[String], count: usize, fits: impl Fn(&str, usize) -> bool) -> bool {
+fn covers_parameters(patterns: &[String], count: usize, matches: impl Fn(&str, usize) -> bool) -> bool {
     // Whether the patterns so far can cover the first so many parameters.
     let start: Vec<bool> = (0..=count).map(|covered| covered == 0).collect();
     let reached = patterns.iter().fold(start, |reached, pattern| {
         let next = |covered: usize| match pattern.as_str() {
             ".." => reached[..=covered].contains(&true),
-            _ => covered > 0 && reached[covered - 1] && fits(pattern, covered - 1),
+            _ => covered > 0 && reached[covered - 1] && matches(pattern, covered - 1),
         };
         (0..=count).map(next).collect()
     });
@@ -185,7 +186,7 @@ mod tests {
             ("get", "get-all", false),
         ];
         for (pattern, text, expected) in cases {
-            assert_eq!(fits(pattern, text), expected, "{pattern} on {text}");
+            assert_eq!(matches_glob(pattern, text), expected, "{pattern} on {text}");
         }
     }
 
@@ -193,7 +194,9 @@ mod tests {
     fn two_dots_stand_for_any_number_of_parameters() {
         let covers = |patterns: &str, names: &str| {
             let patterns: Vec<_> = patterns.split_whitespace().map(str::to_owned).collect();
-            each_fits(&patterns, names.len(), |pattern, at| fits(pattern, &names[at..=at]))
+            covers_parameters(&patterns, names.len(), |pattern, at| {
+                matches_glob(pattern, &names[at..=at])
+            })
         };
         assert!(
             covers("", "")

@@ -19,13 +19,13 @@ const DESIGNATORS: [&str; 10] = [
     "@target",
     "@args",
 ];
-const MOST_DEPTH: usize = 64;
+const MAX_DEPTH: usize = 64;
 /// A few names that each use the next one twice would otherwise stand for millions of terms.
-const MOST_TERMS: usize = 2000;
-/// Of its text, with that of a name at each use.
-const MOST_KIB: usize = 64;
-/// A name in another spelling is compared with each.
-const MOST_NAMED: usize = 1000;
+const MAX_TERMS: usize = 2000;
+/// The size of a pointcut's text, counting a named pointcut's text at each use.
+const MAX_KIB: usize = 64;
+/// A name that does not match exactly is compared with every named pointcut.
+const MAX_NAMED: usize = 1000;
 
 /// `app.pointcuts`.
 #[derive(Clone, Default)]
@@ -33,8 +33,8 @@ pub struct Pointcuts(pub IndexMap<String, Located<String>>);
 
 impl Pointcuts {
     pub fn parse(&self, text: &Located<String>) -> Result<Pointcut, Problem> {
-        if let Some((_, surplus)) = self.0.get_index(MOST_NAMED) {
-            let problem = Problem::error("too-large", format!("there are more than {MOST_NAMED} named pointcuts"));
+        if let Some((_, surplus)) = self.0.get_index(MAX_NAMED) {
+            let problem = Problem::error("too-large", format!("there are more than {MAX_NAMED} named pointcuts"));
             return Err(problem
                 .at(&surplus.place)
                 .fix("write those that are used once where they are used"));
@@ -50,7 +50,7 @@ impl Pointcuts {
         parser.whole(text)
     }
 
-    /// Those of the named ones, also if nothing uses them.
+    /// Returns the problems of the named pointcuts, also of those that nothing uses.
     pub fn problems(&self) -> impl Iterator<Item = Problem> {
         self.0.values().filter_map(|text| self.parse(text).err())
     }
@@ -69,9 +69,9 @@ struct Parser<'a> {
 impl<'a> Parser<'a> {
     fn whole(&mut self, text: &'a Located<String>) -> Result<Pointcut, Problem> {
         self.bytes += text.len();
-        if self.bytes > MOST_KIB << 10 {
+        if self.bytes > MAX_KIB << 10 {
             let problem = invalid(format!(
-                "it has more than {MOST_KIB} KiB, with the named ones that it uses"
+                "it has more than {MAX_KIB} KiB, with the named ones that it uses"
             ));
             return Err(problem.at(&text.place).fix("make it simpler"));
         }
@@ -101,17 +101,21 @@ impl<'a> Parser<'a> {
     }
 
     fn term(&mut self) -> Result<Pointcut, Problem> {
-        (self.depth, self.terms) = (self.depth + 1, self.terms + 1);
-        if self.depth > MOST_DEPTH || self.terms > MOST_TERMS {
+        self.depth += 1;
+        self.terms += 1;
+        if self.depth > MAX_DEPTH || self.terms > MAX_TERMS {
             return Err(
-                invalid(format!("it has more than {MOST_TERMS} terms or {MOST_DEPTH} levels")).fix("make it simpler"),
+                invalid(format!("it has more than {MAX_TERMS} terms or {MAX_DEPTH} levels")).fix("make it simpler"),
             );
         }
         let term = if self.take("!") || self.take_word("not") {
             Pointcut::Not(Box::new(self.term()?))
         } else if self.take("(") {
             let inner = self.any()?;
-            self.take(")").then_some(inner).ok_or_else(|| self.expected("`)`"))?
+            if !self.take(")") {
+                return Err(self.expected("`)`"));
+            }
+            inner
         } else {
             self.designator()?
         };
@@ -151,7 +155,7 @@ impl<'a> Parser<'a> {
             "@annotation" => Pointcut::Annotation(label(inside)),
             "@within" => Pointcut::AnnotatedWithin(label(inside)),
             "@target" => Pointcut::AnnotatedTarget(label(inside)),
-            _ => of_names(name, inside.trim())?,
+            _ => name_pattern(name, inside.trim())?,
         })
     }
 
@@ -182,11 +186,11 @@ impl<'a> Parser<'a> {
     }
 
     fn take(&mut self, token: &str) -> bool {
-        self.rest
-            .trim_start()
-            .strip_prefix(token)
-            .map(|rest| self.rest = rest)
-            .is_some()
+        let Some(rest) = self.rest.trim_start().strip_prefix(token) else {
+            return false;
+        };
+        self.rest = rest;
+        true
     }
 
     fn take_word(&mut self, word: &str) -> bool {
@@ -207,7 +211,7 @@ fn invalid(reason: String) -> Problem {
     Problem::error("invalid-pointcut", format!("this is not a valid pointcut: {reason}"))
 }
 
-fn of_names(designator: &str, pattern: &str) -> Result<Pointcut, Problem> {
+fn name_pattern(designator: &str, pattern: &str) -> Result<Pointcut, Problem> {
     let is_plain = |c: char| c.is_alphanumeric() || "*-_:/@.#[]+".contains(c);
     if !pattern.chars().all(is_plain) || pattern.matches('#').count() > usize::from(designator == "execution") {
         return Err(invalid(format!("`{pattern}` is not a pattern for `{designator}`")).fix(
@@ -233,7 +237,7 @@ fn label(text: &str) -> String {
     }
 }
 
-/// Split at the commas that are outside `<…>`.
+/// Splits a list at the commas that are outside `<…>`.
 fn items<'t>(designator: &str, text: &'t str) -> Result<Vec<&'t str>, Problem> {
     let mut depth = 0;
     let is_comma = |c: char| {
@@ -263,10 +267,10 @@ mod tests {
                 .map(|problem| problem.to_string())
         };
         let long = format!("bean({})", "a".repeat(40 << 10));
-        assert_eq!(refusal(MOST_NAMED, &long, "MY_0".into()), None);
+        assert_eq!(refusal(MAX_NAMED, &long, "MY_0".into()), None);
         assert!(refusal(1, &long, "my-0 || my-0".into()).unwrap().contains("64 KiB"));
         assert!(
-            refusal(MOST_NAMED + 1, "bean(a)", "my-0".into())
+            refusal(MAX_NAMED + 1, "bean(a)", "my-0".into())
                 .unwrap()
                 .contains("1000 named")
         );

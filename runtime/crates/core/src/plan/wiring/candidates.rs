@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Provider;
 use crate::plan::{Definition, Resolved};
 use wasmboot_config::diagnostics::{Problem, Problems, nearest};
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::Name;
 
 pub(in crate::plan) struct Candidates<'a> {
@@ -14,7 +15,7 @@ pub(in crate::plan) struct Candidates<'a> {
     /// Names and aliases.
     names: HashMap<&'a str, usize>,
     by_interface: HashMap<&'a str, Vec<usize>>,
-    /// The same, with the default candidates alone.
+    /// Like `by_interface`, with only the default candidates.
     defaults_by_interface: HashMap<&'a str, Vec<usize>>,
 }
 
@@ -77,11 +78,15 @@ impl<'a> Candidates<'a> {
         }
     }
 
+    pub fn policy(&self) -> &Policy {
+        &self.resolved.environment.policy
+    }
+
     pub fn is_inherited(&self, bean: usize) -> bool {
         bean >= self.resolved.definitions.len()
     }
 
-    /// By name or alias. `&name` is the factory of `name`.
+    /// Finds a bean by name or alias. `&name` is the factory of `name`.
     pub fn named(&self, name: &str) -> Option<usize> {
         match name.strip_prefix('&') {
             Some(product) => {
@@ -97,13 +102,13 @@ impl<'a> Candidates<'a> {
         Some(Provider { bean, port })
     }
 
-    /// In the order they were registered.
+    /// Returns the beans that export an interface, in the order they were registered.
     pub fn exporting(&self, import: &Name) -> impl Iterator<Item = Provider> {
         let beans = self.by_interface.get(import.unversioned()).into_iter().flatten();
         beans.filter_map(|&bean| self.provider(bean, import))
     }
 
-    /// Those of `exporting` that an import gets without a name or a qualifier.
+    /// Returns the exporters that an import can get without a name or a qualifier.
     pub fn exporting_by_default(&self, import: &Name) -> impl Iterator<Item = Provider> {
         let beans = self
             .defaults_by_interface
@@ -118,7 +123,7 @@ impl<'a> Candidates<'a> {
         if let Some(reason) = self.resolved.why_absent(name) {
             return problem
                 .note(format!("`{name}` {reason}"))
-                .fix("see to that, or name another bean");
+                .fix("change that, or name another bean");
         }
         let names = self.definitions.iter().flat_map(|definition| definition.names());
         match nearest(name, names) {

@@ -5,23 +5,22 @@ use crate::plan::Definition;
 use crate::plan::definitions::WireSettings;
 use wasmboot_config::diagnostics::{Problem, display_path, nearest, quoted_list};
 use wasmboot_config::environment::Located;
-use wasmboot_config::tenancy;
 use wasmboot_sandbox::{Port, host_version_of};
 
 /// One import of one bean.
-pub(super) struct Point<'a> {
+pub(super) struct InjectionPoint<'a> {
     pub candidates: &'a Candidates<'a>,
     pub bean: usize,
     pub port: &'a Port,
     pub settings: &'a Located<WireSettings>,
 }
 
-impl<'a> Point<'a> {
+impl<'a> InjectionPoint<'a> {
     pub fn of(&self, provider: &Provider) -> &'a Definition {
         &self.candidates.definitions[provider.bean]
     }
 
-    /// "`checkout` imports shop:pay/gateway@1.0.0".
+    /// Returns the start of a message, such as "`checkout` imports shop:pay/gateway@1.0.0".
     pub fn subject(&self) -> String {
         let kind = if self.port.is_bare { "the function " } else { "" };
         format!(
@@ -38,7 +37,7 @@ impl<'a> Point<'a> {
         chosen.map_err(|problem| problem.at(&self.settings.place))
     }
 
-    /// The beans that export it and have the qualifier, if `wire` names one.
+    /// Returns the beans that export the import and have the qualifier, if `wire` names one.
     pub fn qualified(&self) -> impl Iterator<Item = Provider> {
         let qualifier = self.settings.qualifier.as_ref();
         let exporting = self.candidates.exporting(&self.port.name);
@@ -48,7 +47,7 @@ impl<'a> Point<'a> {
     fn by_name(&self, name: &str) -> Result<Vec<Provider>, Problem> {
         let subject = self.subject();
         let Some(bean) = self.candidates.named(name) else {
-            // A name that nothing declares is a slip, even where the import could do without.
+            // A name that nothing declares is a mistake, even if the import is optional.
             return match self.settings.optional && self.candidates.resolved.why_absent(name).is_some() {
                 true => Ok(Vec::new()),
                 false => Err(self
@@ -110,7 +109,7 @@ impl<'a> Point<'a> {
     }
 
     fn break_tie(&self, found: &[Provider]) -> Result<Provider, Problem> {
-        let those = |test: &dyn Fn(&Definition) -> bool| -> Vec<Provider> {
+        let matching = |test: &dyn Fn(&Definition) -> bool| -> Vec<Provider> {
             found
                 .iter()
                 .copied()
@@ -118,9 +117,11 @@ impl<'a> Point<'a> {
                 .collect()
         };
         let only = |test: &dyn Fn(&Definition) -> bool| {
-            Some(those(test)).filter(|those| those.len() == 1).map(|those| those[0])
+            Some(matching(test))
+                .filter(|found| found.len() == 1)
+                .map(|found| found[0])
         };
-        let primary = those(&|bean| bean.settings.primary);
+        let primary = matching(&|bean| bean.settings.primary);
         if primary.len() > 1 {
             return Err(self.ambiguous(
                 "ambiguous-primary",
@@ -147,7 +148,7 @@ impl<'a> Point<'a> {
             .iter()
             .filter_map(|provider| self.of(provider).settings.priority)
             .min();
-        match those(&|bean| best.is_some() && bean.settings.priority == best).as_slice() {
+        match matching(&|bean| best.is_some() && bean.settings.priority == best).as_slice() {
             [one] => Ok(*one),
             [] => only(&|bean| bean.settings.default_candidate)
                 .ok_or_else(|| self.ambiguous("ambiguous", found, "", "set `primary = true` on one")),
@@ -164,7 +165,7 @@ impl<'a> Point<'a> {
         let shown = tied.iter().take(20).map(|provider| {
             let definition = self.of(provider);
             match (&definition.place, definition.bodies.first()) {
-                _ if self.candidates.is_inherited(provider.bean) && tenancy::current().is_some() => {
+                _ if self.candidates.is_inherited(provider.bean) && !self.candidates.policy().sees_host_details => {
                     format!("{} (shared)", definition.name)
                 }
                 (_, Some(body)) if definition.is_only_scanned => {
@@ -187,10 +188,11 @@ impl<'a> Point<'a> {
         ))
     }
 
-    /// Lists what comes close to providing the import, and why it does not count.
+    /// Lists the beans that almost provide the import, each with the reason why it does not.
     fn explain_absence(&self, message: String) -> Problem {
         let import = &self.port.name;
-        let (mut notes, mut fix) = (Vec::new(), None);
+        let mut notes = Vec::new();
+        let mut fix = None;
         for (bean, definition) in self.candidates.definitions.iter().enumerate() {
             let name = &definition.name;
             for export in definition.world.exports.iter().map(|port| &port.name) {
@@ -199,29 +201,23 @@ impl<'a> Point<'a> {
                 let is_in_same_package = export.unversioned().rsplit_once('/').map(|(package, _)| package)
                     == import.unversioned().rsplit_once('/').map(|(package, _)| package);
                 let is_sibling = is_in_same_package && nearest(import.short(), [export.short()]).is_none();
-                notes.push(match export.is_compatible(import) {
-                    true if bean == self.bean => {
+                if export.is_compatible(import) {
+                    notes.push(if bean == self.bean {
                         format!("`{name}` exports it too, but a bean is not its own candidate")
-                    }
-                    true if !definition.settings.autowire_candidate => {
+                    } else if !definition.settings.autowire_candidate {
                         format!("`{name}` exports it, but has `autowire-candidate = false`")
-                    }
-                    true if !definition.settings.default_candidate => {
+                    } else if !definition.settings.default_candidate {
                         format!("`{name}` exports it, but has `default-candidate = false`")
-                    }
-                    true => format!("`{name}` exports it"),
-                    false if export.unversioned() == import.unversioned() => {
-                        fix = Some("build both from the same WIT, so that their versions agree");
-                        format!("`{name}` exports {export}, a version that is not compatible")
-                    }
-                    false if is_similar && !is_sibling => {
-                        fix = fix.or(Some(
-                            "if that is meant, build both from the same WIT, with one `package` line",
-                        ));
-                        format!("`{name}` exports {export}, which has a similar name")
-                    }
-                    false => continue,
-                });
+                    } else {
+                        format!("`{name}` exports it")
+                    });
+                } else if export.unversioned() == import.unversioned() {
+                    fix = Some("build both from the same WIT, so that their versions agree");
+                    notes.push(format!("`{name}` exports {export}, a version that is not compatible"));
+                } else if is_similar && !is_sibling {
+                    fix.get_or_insert("if that is meant, build both from the same WIT, with one `package` line");
+                    notes.push(format!("`{name}` exports {export}, which has a similar name"));
+                }
             }
             let functions = || definition.world.exports.iter().filter(|port| port.is_bare);
             if bean != self.bean
@@ -251,13 +247,14 @@ impl<'a> Point<'a> {
             (Some(_), _) => "name another bean that exports it".to_owned(),
             (_, Some(fix)) => fix.to_owned(),
             _ => {
-                let first = match tenancy::current() {
-                    _ if self.candidates.resolved.has_unread_beans() => {
-                        "mend the beans that could not be read, or add one that exports it"
-                    }
-                    _ if !absent.is_empty() => "change what leaves such a bean out, or add one that exports it",
-                    Some(_) => "add a bean that exports it, or have the host name one in `tenants.share`",
-                    None => "add a bean that exports it",
+                let first = if self.candidates.resolved.has_unread_beans() {
+                    "correct the beans that could not be read, or add one that exports it"
+                } else if !absent.is_empty() {
+                    "change what leaves such a bean out, or add one that exports it"
+                } else if self.candidates.policy().is_isolated_from_parent {
+                    "add a bean that exports it, or have the host name one in `tenants.share`"
+                } else {
+                    "add a bean that exports it"
                 };
                 format!(
                     "{first}; or, if it can do without: wire.\"{}\".optional = true",

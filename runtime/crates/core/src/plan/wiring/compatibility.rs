@@ -5,7 +5,8 @@ use wasmboot_config::diagnostics::{Problem, nearest};
 use wasmboot_sandbox::{Port, Signature, Type, can_move_between_beans, host_provides};
 
 pub(super) fn check(importer: &str, import: &Port, provider: &Definition, port: usize) -> Result<(), Problem> {
-    let (export, provider) = (&provider.world.exports[port], &provider.name);
+    let export = &provider.world.exports[port];
+    let provider = &provider.name;
     let subject = format!("`{importer}` imports {}, and `{provider}` exports", import.name);
     let mut differing = import
         .functions
@@ -43,7 +44,7 @@ pub(super) fn check(importer: &str, import: &Port, provider: &Definition, port: 
     Err(problem.fix("build both from the same WIT"))
 }
 
-/// Where two signatures first differ. A parameter may be renamed, but not moved.
+/// Describes the first difference between two signatures. A parameter may be renamed, but not moved.
 pub fn first_difference(wanted: &Signature, offered: &Signature) -> Option<String> {
     if wanted.params.len() != offered.params.len() {
         return Some(format!(

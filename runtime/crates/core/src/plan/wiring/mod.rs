@@ -1,4 +1,4 @@
-//! Gives each import its provider.
+//! Returns each import its provider.
 
 mod candidates;
 mod choice;
@@ -17,7 +17,7 @@ pub use sharing::why_closed_to_tenants;
 
 use super::definitions::WireSettings;
 use super::{Definition, Planned, interfaces};
-use choice::Point;
+use choice::InjectionPoint;
 use host_import::Condition;
 use wasmboot_config::diagnostics::{Problem, Problems, nearest, quoted_list};
 use wasmboot_config::environment::Located;
@@ -32,16 +32,17 @@ pub struct Provider {
 
 #[derive(Debug, Clone)]
 pub enum Wire {
-    /// The sandbox answers it.
+    /// The sandbox implements it.
     Wasi,
-    /// The context answers it. This is the interface's standard name.
+    /// The context or a starter implements it. This is the interface's standard name.
     Context(&'static str),
     /// It has no functions, so it needs no provider. These beans define its resources.
     Types(Vec<usize>),
     Beans {
         /// None if it is optional, and any number with `all`.
         providers: Vec<Provider>,
-        /// Those that a look-up may choose. Beans of one component share the list, so it may hold the importer.
+        /// The providers that a look-up may choose. Beans of one component share the list, so it may include the
+        /// importer.
         selectable: Arc<[Provider]>,
         is_lazy: bool,
     },
@@ -71,9 +72,10 @@ impl Wire {
 pub(super) struct Wirer<'a> {
     candidates: &'a Candidates<'a>,
     host_imports: &'a [HostImport],
-    /// By bean and body. `None` while it is being wired.
+    /// The wires of each body of each bean. An entry is `None` while it is being wired.
     wired: HashMap<(usize, usize), Option<Arc<[Wire]>>>,
-    /// By import and qualifier. A list for each bean would grow with the square of their number.
+    /// The selectable providers, by import and qualifier. A list for each bean would grow with the square of their
+    /// number.
     selectable: HashMap<(*const Port, Option<String>), Arc<[Provider]>>,
 }
 
@@ -157,7 +159,8 @@ impl<'a> Wirer<'a> {
         later: &[Wire],
         problems: &mut Problems,
     ) -> Result<Wire, Problem> {
-        let (definition, port) = (self.definition(bean), &world.imports[index]);
+        let definition = self.definition(bean);
+        let port = &world.imports[index];
         let settings = definition.wire_settings(&port.name);
         if let Some(interface) = self.default_provider(bean, port) {
             return super::contract::check_port(&definition.name, port, false).map(|()| Wire::Context(interface));
@@ -174,7 +177,7 @@ impl<'a> Wirer<'a> {
             return Ok(Wire::Types(definers));
         }
         let unset = Located::default();
-        let point = Point {
+        let point = InjectionPoint {
             candidates: self.candidates,
             bean,
             port,
@@ -233,17 +236,17 @@ impl<'a> Wirer<'a> {
         (!is_provided && !is_wired_by_hand).then_some(import.name)
     }
 
-    /// The host's own implementation, unless it gives way to a bean.
+    /// Returns the host's implementation, unless a bean replaces it.
     fn built_in(&self, bean: usize, port: &Port, is_wired_by_hand: bool) -> Option<Wire> {
-        let mut of_context = interfaces::OF_THE_CONTEXT.into_iter().find(|name| port.name.fits(name));
+        let mut host_interface = interfaces::OF_THE_CONTEXT.into_iter().find(|name| port.name.fits(name));
         for import in self.host_imports.iter().filter(|import| port.name.fits(import.name)) {
             match import.condition {
-                Condition::Always => of_context = of_context.or(Some(import.name)),
+                Condition::Always => host_interface = host_interface.or(Some(import.name)),
                 Condition::OnlyFor(test) if test(self.definition(bean)) => return Some(Wire::Context(import.name)),
                 Condition::OnlyFor(_) | Condition::UnlessProvided(_) => {}
             }
         }
-        let wire = of_context
+        let wire = host_interface
             .map(Wire::Context)
             .or_else(|| host_provides(&port.name).then_some(Wire::Wasi))?;
         let others = self
@@ -258,7 +261,7 @@ impl<'a> Wirer<'a> {
             "wasi:logging/logging" | "wasmboot:context/messages" if !self.definition(bean).is_infrastructure() => {
                 others.next().is_some()
             }
-            // Whoever answers these configures other beans, or is started unseen as an extension's need.
+            // A provider of these configures other beans, or starts unnoticed as the dependency of an extension.
             "wasi:logging/logging" | "wasmboot:context/messages" | "wasi:config/store" => {
                 others.any(Definition::is_infrastructure)
             }

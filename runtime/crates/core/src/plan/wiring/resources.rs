@@ -1,12 +1,12 @@
 //! Interfaces that share a resource type must agree on the bean that defines it.
 
-use super::choice::Point;
+use super::choice::InjectionPoint;
 use super::{Provider, Wire, Wirer};
 use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
 use wasmboot_sandbox::{Port, World};
 
 impl<'a> Wirer<'a> {
-    /// The beans whose resources the later imports pass around as those of the import at `index`.
+    /// Returns the beans that define the resources of the import at `index`, as the wiring of later imports implies.
     pub(super) fn definers(
         &mut self,
         bean: usize,
@@ -82,11 +82,11 @@ impl<'a> Wirer<'a> {
         }
     }
 
-    /// The providers that shared resources settle: those that define them, or else the one that is
-    /// chosen by hand for an interface whose resources this one uses.
+    /// Returns the providers that shared resources determine: the beans that define the resources, or else the bean
+    /// that `wire` names for an interface whose resources this one uses.
     pub(super) fn follow_resources(
         &self,
-        point: &Point<'_>,
+        point: &InjectionPoint<'_>,
         world: &'a World,
         definers: &[usize],
     ) -> Result<Option<Vec<Provider>>, Problem> {
@@ -101,7 +101,7 @@ impl<'a> Wirer<'a> {
                 .filter(|port| port.name != point.port.name);
             let settings = port.and_then(|port| self.definition(point.bean).wire_settings(&port.name));
             if let Some((port, settings)) = port.zip(settings) {
-                let chosen = Point {
+                let chosen = InjectionPoint {
                     port,
                     settings,
                     ..*point
@@ -115,7 +115,11 @@ impl<'a> Wirer<'a> {
     }
 }
 
-pub(super) fn check_shared(point: &Point<'_>, providers: &[Provider], definers: &[usize]) -> Result<(), Problem> {
+pub(super) fn check_shared(
+    point: &InjectionPoint<'_>,
+    providers: &[Provider],
+    definers: &[usize],
+) -> Result<(), Problem> {
     let Some(stray) = providers
         .iter()
         .find(|provider| !definers.is_empty() && !definers.contains(&provider.bean))

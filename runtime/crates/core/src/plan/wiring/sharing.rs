@@ -1,13 +1,12 @@
 //! Which functions of a shared bean a tenant cannot call.
 
 use super::Provider;
-use super::choice::Point;
+use super::choice::InjectionPoint;
 use crate::plan::{Definition, interfaces};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_config::tenancy;
 use wasmboot_sandbox::{FunctionId, Port, Signature, Type, host_provides};
 
-/// The reason, if there is one.
+/// Returns why tenants cannot call a function of a shared bean, if they cannot.
 pub fn why_closed_to_tenants(shared: &Definition, function: FunctionId) -> Option<String> {
     let (name, signature) = shared.world.exported(function);
     let is_callback = shared.bodies.iter().any(|body| {
@@ -49,8 +48,8 @@ fn only_the_host_calls(name: &str) -> String {
     format!("`{name}` is a callback, which only the host calls")
 }
 
-pub(super) fn check(point: &Point<'_>, provider: &Provider) -> Result<(), Problem> {
-    if !point.candidates.is_inherited(provider.bean) || tenancy::current().is_none() {
+pub(super) fn check(point: &InjectionPoint<'_>, provider: &Provider) -> Result<(), Problem> {
+    if !point.candidates.is_inherited(provider.bean) || !point.candidates.policy().is_isolated_from_parent {
         return Ok(());
     }
     let mut functions = point.port.functions.iter();

@@ -1,4 +1,5 @@
-//! Keys and profiles that would have no effect, and pass unseen: any unknown table holds the user's own properties.
+//! Reports tables and profiles that are probably misspelt. They would pass unnoticed, since any unknown table holds the
+//! user's own properties.
 
 use std::path::Path;
 
@@ -8,7 +9,7 @@ use wasmboot_config::files;
 
 const TABLES: [&str; 6] = ["app", "beans", "server", "logging", "management", "tenants"];
 
-/// In a table whose name is misspelt, these would leave something open.
+/// In a misspelt table, these keys would leave something unprotected.
 const GUARDS: [(&str, &str); 6] = [
     ("app", "security"),
     ("app", "datasource"),
@@ -18,7 +19,7 @@ const GUARDS: [(&str, &str); 6] = [
     ("management", "server"),
 ];
 
-pub(super) fn in_tables(view: View<'_>, problems: &mut Problems) {
+pub(super) fn check_tables(view: View<'_>, problems: &mut Problems) {
     let written = view
         .root()
         .only(|source| matches!(source.kind, Kind::Manifest | Kind::File | Kind::Inline));
@@ -29,7 +30,7 @@ pub(super) fn in_tables(view: View<'_>, problems: &mut Problems) {
     {
         let own = written.named(name);
         let is_near = |table: &&str| name.len() > 3 && strsim::osa_distance(&name.to_lowercase(), table) == 1;
-        let is_of_a_host = || {
+        let has_tenants_keys = || {
             ["dir", "route", "template", "share"]
                 .iter()
                 .any(|key| own.child(key).exists())
@@ -50,7 +51,7 @@ pub(super) fn in_tables(view: View<'_>, problems: &mut Problems) {
             {
                 ("`port` here".to_owned(), "move it below [server]".to_owned())
             }
-            (_, Some(meant)) if meant != "tenants" || is_of_a_host() => {
+            (_, Some(meant)) if meant != "tenants" || has_tenants_keys() => {
                 (format!("the table `{name}`"), format!("did you mean `{meant}`?"))
             }
             _ => continue,
@@ -74,13 +75,13 @@ pub(super) fn in_tables(view: View<'_>, problems: &mut Problems) {
     }
 }
 
-/// An active profile without a file, beside a file that was probably meant for it. `folder` is the manifest's.
-pub(super) fn in_profiles(environment: &Environment, folder: &Path, problems: &mut Problems) {
+/// Reports an active profile without a file, if another file was probably meant for it. `folder` is the manifest's.
+pub(super) fn check_profiles(environment: &Environment, folder: &Path, problems: &mut Problems) {
     let active = &environment.profiles.active;
     let files = if active.is_empty() {
         Vec::new()
     } else {
-        files::list(folder).unwrap_or_default()
+        environment.policy.list(folder).unwrap_or_default()
     };
     let profile_of = |path: &Path, base: &str| Some(path.file_stem()?.to_str()?.strip_prefix(base)?.to_owned());
     let known = Vec::from_iter(files.iter().filter_map(|path| profile_of(path, "application-")));

@@ -221,6 +221,8 @@ fn each_item(json: &str, check: &dyn Fn(&Value) -> Result<(), String>) -> Result
     Ok(())
 }
 
+pub(super) const NEGATIVE_ROW_COUNT: &str = "`limit` and `offset` take a whole number that is not negative";
+
 /// A negative `limit` is an error on PostgreSQL, and on SQLite would be no limit at all.
 pub(super) fn admit_row_count(value: &Value) -> Result<(), SqlError> {
     let is_count = match value {
@@ -230,8 +232,5 @@ pub(super) fn admit_row_count(value: &Value) -> Result<(), SqlError> {
         Value::Text(text) => text.parse::<u64>().is_ok(),
         Value::Boolean(_) | Value::Blob(_) => false,
     };
-    require(is_count, || {
-        "`limit` and `offset` take a whole number that is not negative".to_owned()
-    })
-    .map_err(|reason| ErrorKind::InvalidValue.because(reason))
+    require(is_count, || NEGATIVE_ROW_COUNT.to_owned()).map_err(|reason| ErrorKind::InvalidValue.because(reason))
 }

@@ -8,6 +8,7 @@ mod connection;
 mod destination;
 mod evictions;
 mod imports;
+mod json_path;
 mod keyvalue;
 mod migrations;
 mod numeral;

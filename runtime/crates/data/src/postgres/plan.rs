@@ -18,6 +18,7 @@ use super::types::{self, Argument, column_type};
 use super::typing::{self, Parameter};
 use crate::connection::{Description, Dialect, Request};
 use crate::destination::{Affinity, ColumnType, Destination, admit_row_count};
+use crate::json_path::{self, JsonDestination};
 use crate::numeral::Numeral;
 use crate::statement::tokens::{Token, tokens};
 use crate::statement::usage::{self, Role};
@@ -35,6 +36,7 @@ pub(super) struct Plan {
     types: Vec<ParameterType>,
     declared: Vec<Type>,
     destinations: Vec<Destination>,
+    json_destinations: Vec<JsonDestination>,
     row_counts: Vec<usize>,
     /// The texts that are read as decimals, though they meet an integer.
     fractions: Vec<usize>,
@@ -125,7 +127,12 @@ impl Plan {
         earlier: Option<Self>,
     ) -> Result<(Self, Statement), Failed> {
         let tokens = tokens(&request.text, Dialect::Postgres);
-        let (mut destinations, column_types, mut assumptions) = find_columns(preparer, &tokens).await;
+        let StoredArguments {
+            mut destinations,
+            json_destinations,
+            column_types,
+            mut assumptions,
+        } = find_columns(preparer, &tokens).await;
         let usages = usage::find(&tokens, request.values.len());
         let parameter = |(at, usage)| Parameter {
             ty: match (request.parameter_type(at), &earlier) {
@@ -174,6 +181,7 @@ impl Plan {
             fractions: typed.fractions,
             parameter_types: typed.statement.params().to_vec(),
             destinations,
+            json_destinations,
             row_counts: (0..parameters.len()).filter(is_row_count).collect(),
             meet_a_float32: typed.meet_a_float32,
             assumptions,
@@ -221,6 +229,7 @@ impl Plan {
         for destination in &self.destinations {
             destination.admit(&values[destination.placeholder]).map_err(refused)?;
         }
+        json_path::check(&self.json_destinations, values, Dialect::Postgres).map_err(refused)?;
         (self.row_counts.iter()).try_for_each(|at| admit_row_count(&values[*at]).map_err(refused))
     }
 
@@ -281,16 +290,21 @@ impl Plan {
     }
 }
 
-/// The columns that placeholders are stored in. A table that is not found is left for the statement's own error.
-async fn find_columns(
-    preparer: &mut Preparer<'_>,
-    tokens: &[Token<'_>],
-) -> (Vec<Destination>, HashMap<usize, Type>, Vec<Assumption>) {
+/// Where a statement stores its arguments.
+#[derive(Default)]
+struct StoredArguments {
+    destinations: Vec<Destination>,
+    json_destinations: Vec<JsonDestination>,
+    /// By the index of the placeholder.
+    column_types: HashMap<usize, Type>,
+    assumptions: Vec<Assumption>,
+}
+
+/// Finds the columns that placeholders are stored in. A table that is not found is left for the statement's own error.
+async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> StoredArguments {
     /// A statement that writes to more is hostile.
     const MAX_TABLES: usize = 64;
-    let mut destinations = Vec::new();
-    let mut column_types = HashMap::new();
-    let mut assumptions = Vec::new();
+    let mut stored = StoredArguments::default();
     let writes = writes::find(tokens).into_iter();
     for write in writes.filter(|write| !write.stores.is_empty()).take(MAX_TABLES) {
         let text = format!("select * from {}", write.table);
@@ -304,35 +318,49 @@ async fn find_columns(
         let columns: Vec<_> = table.columns().iter().map(describe).collect();
         let mut may_alter = false;
         for store in write.stores {
-            let (Source::Placeholder(placeholder) | Source::Items(placeholder)) = store.source else {
+            let (Source::Placeholder(placeholder) | Source::Items(placeholder) | Source::Json(placeholder, _)) =
+                store.source
+            else {
                 continue;
             };
-            let Some(at) = store.column.find(columns.iter().map(|(name, ..)| &**name)) else {
-                continue;
-            };
-            let (name, mut ty, type_name) = columns[at].clone();
-            if let Source::Items(_) = store.source {
-                ty = ColumnType::Array(ty.into());
-            } else {
-                column_types.insert(placeholder, table.columns()[at].type_().clone());
+            for at in store.column.positions(columns.iter().map(|(name, ..)| &**name)) {
+                let (name, mut ty, type_name) = columns[at].clone();
+                if let Source::Items(_) = store.source {
+                    ty = ColumnType::Array(ty.into());
+                }
+                // If one of these becomes another type, the value either stays what it is or is refused by the server.
+                may_alter |= !matches!(
+                    ty,
+                    ColumnType::Boolean | ColumnType::Integer | ColumnType::Text(_) | ColumnType::Blob
+                );
+                let destination = Destination {
+                    placeholder,
+                    column: Some((name, store.flow)),
+                    is_ordered: false,
+                    ty,
+                    type_name,
+                    affinity: Affinity::Keeps,
+                };
+                match &store.source {
+                    Source::Json(_, path) => stored.json_destinations.push(JsonDestination {
+                        path: path.clone(),
+                        destination,
+                    }),
+                    Source::Items(_) => stored.destinations.push(destination),
+                    _ => {
+                        stored
+                            .column_types
+                            .insert(placeholder, table.columns()[at].type_().clone());
+                        stored.destinations.push(destination);
+                    }
+                }
             }
-            // If one of these becomes another type, the value either stays what it is or is refused by the server.
-            may_alter |= !matches!(
-                ty,
-                ColumnType::Boolean | ColumnType::Integer | ColumnType::Text(_) | ColumnType::Blob
-            );
-            destinations.push(Destination {
-                placeholder,
-                column: Some((name, store.flow)),
-                is_ordered: false,
-                ty,
-                type_name,
-                affinity: Affinity::Keeps,
-            });
         }
-        assumptions.extend(may_alter.then(|| Assumption::new(&text, Vec::new(), &table)));
+        stored
+            .assumptions
+            .extend(may_alter.then(|| Assumption::new(&text, Vec::new(), &table)));
     }
-    (destinations, column_types, assumptions)
+    stored
 }
 
 /// The arguments were all null, which a domain may refuse. A user who inherits nothing gets rights by `set local role`.

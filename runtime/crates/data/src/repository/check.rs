@@ -79,7 +79,7 @@ impl Query {
                 .and_then(|()| {
                     destinations
                         .iter()
-                        .try_for_each(|destination| check_type(argument, destination))
+                        .try_for_each(|destination| check_type(argument, destination, dialect))
                 })
                 .err()
         })
@@ -133,7 +133,7 @@ fn check_use(argument: &Argument, destinations: &[&Destination], dialect: Dialec
     }
 }
 
-fn check_type(argument: &Argument, destination: &Destination) -> Result<(), Flaw> {
+fn check_type(argument: &Argument, destination: &Destination, dialect: Dialect) -> Result<(), Flaw> {
     let (name, ty) = (argument.name.replace('-', "_"), argument.ty());
     let flow = destination.column.as_ref().map(|(_, flow)| *flow);
     let fits = match (&destination.ty, item_of(ty)) {
@@ -148,6 +148,16 @@ fn check_type(argument: &Argument, destination: &Destination) -> Result<(), Flaw
             ));
         }
         _ if flow > Some(Flow::Passed) => true,
+        // The server would read the string as an array's text, and fail at the first one that is meant as an item.
+        (ColumnType::Array(_), None) if flow.is_none() && *ty == Type::String && dialect == Dialect::Postgres => {
+            return Err((
+                format!("`:{name}` is one string, and stands where an array does"),
+                format!(
+                    "for one item, write array[:{name}]; for several, make it a list in the WIT; \
+                     for an array's text, write cast(:{name} as text[])"
+                ),
+            ));
+        }
         // The databases spell a bool and a float otherwise, and as text 100 is less than 20.
         (column, _) if column.is_text() && flow.is_none() && !is_comparable_as_text(argument, ty) => {
             let reason = format!("`:{name}` is of the type {ty}, and would be compared as text");

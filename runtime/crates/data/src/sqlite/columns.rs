@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Result};
 
-use super::heap;
+use super::{heap, times, uuids};
 use crate::destination::{Affinity, ColumnType};
 use crate::statement::tokens::Token;
 use crate::value::Class;
@@ -30,6 +30,37 @@ pub(super) struct TableColumn {
     /// In lower case, as is its default.
     pub declared: Arc<str>,
     pub default: String,
+    pub is_generated: bool,
+    pub is_foreign_key: bool,
+}
+
+/// The types whose values SQLite stores as text, and that have several spellings for one value.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Spelled {
+    Time,
+    Uuid,
+}
+
+impl Spelled {
+    /// Returns the clause that makes SQLite compare such values by their meaning.
+    pub fn collate(self) -> &'static str {
+        match self {
+            Self::Time => times::COLLATE,
+            Self::Uuid => uuids::COLLATE,
+        }
+    }
+}
+
+impl TableColumn {
+    pub fn spelled(&self) -> Option<Spelled> {
+        let has_a_time_type = self.declared.contains("timestamp") || self.declared.contains("datetime");
+        let clocks = ["current_timestamp", "datetime(", "now("];
+        if has_a_time_type || clocks.iter().any(|clock| self.default.starts_with(clock)) {
+            Some(Spelled::Time)
+        } else {
+            (&*self.declared == "uuid").then_some(Spelled::Uuid)
+        }
+    }
 }
 
 #[derive(Default)]
@@ -38,15 +69,19 @@ pub(super) struct TableKind {
     pub is_strict: bool,
 }
 
-/// Those that an `insert` without names fills, in that order.
+/// Returns the columns in the order of their declaration.
 pub(super) fn of_table(connection: &Connection, table: &str) -> Result<Vec<TableColumn>> {
-    let mut statement = connection
-        .prepare_cached("select name, lower(type), lower(coalesce(dflt_value, '')) from pragma_table_info(?)")?;
+    let mut statement = connection.prepare_cached(
+        "select name, lower(type), lower(coalesce(dflt_value, '')), hidden > 1, \
+         name in (select \"from\" from pragma_foreign_key_list(?1)) from pragma_table_xinfo(?1) where hidden <> 1",
+    )?;
     let read = |row: &rusqlite::Row<'_>| {
         Ok(TableColumn {
             name: row.get(0)?,
             declared: row.get(1)?,
             default: row.get(2)?,
+            is_generated: row.get(3)?,
+            is_foreign_key: row.get(4)?,
         })
     };
     statement

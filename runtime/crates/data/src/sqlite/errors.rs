@@ -6,6 +6,15 @@ use super::ledger;
 use crate::value::{ErrorKind, SqlError};
 use wasmboot_config::tenancy;
 
+/// A function or a trigger can report only a message, so these beginnings of one stand for a kind of error.
+pub(super) const INVALID_VALUE_PREFIX: &str = "invalid value: ";
+pub(super) const UNIQUE_PREFIX: &str = "UNIQUE constraint failed: ";
+
+/// Returns the error with which a function refuses a value.
+pub(super) fn invalid_value(reason: &str) -> rusqlite::Error {
+    rusqlite::Error::UserFunctionError(format!("{INVALID_VALUE_PREFIX}{reason}").into())
+}
+
 impl From<rusqlite::Error> for SqlError {
     fn from(error: rusqlite::Error) -> Self {
         let (code, message) = match error {
@@ -13,12 +22,16 @@ impl From<rusqlite::Error> for SqlError {
             rusqlite::Error::SqlInputError { error, msg, .. } => (error, msg),
             other => return ErrorKind::Invalid.because(other.to_string()),
         };
+        if let Some(reason) = message.strip_prefix(INVALID_VALUE_PREFIX) {
+            return ErrorKind::InvalidValue.because(reason);
+        }
         let kind = match (code.code, code.extended_code.get()) {
             (_, ffi::SQLITE_CONSTRAINT_UNIQUE | ffi::SQLITE_CONSTRAINT_PRIMARYKEY | ffi::SQLITE_CONSTRAINT_ROWID) => {
                 ErrorKind::Unique
             }
             (_, ffi::SQLITE_CONSTRAINT_NOTNULL) => ErrorKind::NotNull,
             (_, ffi::SQLITE_CONSTRAINT_DATATYPE) => ErrorKind::Invalid,
+            (ErrorCode::ConstraintViolation, _) if message.starts_with(UNIQUE_PREFIX) => ErrorKind::Unique,
             // ON DELETE RESTRICT reports itself as a trigger.
             (ErrorCode::ConstraintViolation, _) if message.starts_with("FOREIGN KEY") => ErrorKind::ForeignKey,
             (ErrorCode::ConstraintViolation, _) => ErrorKind::Check,

@@ -19,15 +19,17 @@ fn sql() {
         "insert into t (a) select coalesce(v.x, 1) from (select case when ? then ? end as x) v",
         "select sum(b) / 2 as s, (a, b) > (?, 1) from t group by a having ? < max(b) - 1 or b * 2 in (?, 3)",
         "update t set a = now(), b = case when a is not distinct from ? then b / 3 end where a not between 'it''s' and ?",
+        "select distinct a, c from t where c = ? or c in (?, ?) or c = (select c from t) group by c limit ? + 1 offset 2 * ?",
         "create trigger r after insert on t begin delete from t; end; commit",
     ];
-    let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into a b now() < = , and between is as / sum(b) order by";
+    let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into a b c limit distinct now() < = , and between is as / sum(b) order by";
     super::heap::install();
     let sqlite = Connection::open_in_memory().unwrap();
     sqlite
-        .execute_batch("create table t (a default current_timestamp, b decimal(9, 2))")
+        .execute_batch("create table t (a default current_timestamp, b decimal(9, 2), c uuid)")
         .unwrap();
     times::install(&sqlite, Default::default()).unwrap();
+    super::uuids::install(&sqlite).unwrap();
     rewriting::install(&sqlite).unwrap();
     let columns = super::columns::of_table(&sqlite, "t").unwrap();
     fuzzing::text(&seeds, words, |text| {

@@ -3,6 +3,7 @@
 mod authority;
 mod columns;
 mod confinement;
+mod constraints;
 mod errors;
 mod file;
 #[cfg(test)]
@@ -15,6 +16,8 @@ mod rewriting;
 mod running;
 mod searches;
 mod times;
+mod triggers;
+mod uuids;
 mod views;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -25,6 +28,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use rusqlite::config::DbConfig;
+use rusqlite::functions::FunctionFlags;
 use rusqlite::hooks::{AuthContext, Authorization};
 use rusqlite::{ErrorCode, OpenFlags};
 
@@ -45,6 +49,14 @@ use wasmboot_core::plan::advice::Isolation;
 
 /// SQLite would keep the log as long as its largest transaction has made it. It usually fills 4 MB.
 const LONGEST_KEPT_LOG: u64 = 8 << 20;
+
+/// The flags of a function whose result depends on its arguments alone.
+const PURE_FUNCTION: FunctionFlags =
+    (FunctionFlags::SQLITE_UTF8.union(FunctionFlags::SQLITE_INNOCUOUS)).union(FunctionFlags::SQLITE_DETERMINISTIC);
+
+fn quote_name(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
 
 #[derive(Clone)]
 pub(super) struct Opener {
@@ -211,6 +223,7 @@ impl Opener {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
 
         times::install(&connection, flags.clone())?;
+        uuids::install(&connection)?;
         rewriting::install(&connection)?;
 
         let closing = flags.clone();
@@ -276,6 +289,11 @@ impl Connection for Sqlite {
         let timed = self.with(Author::Bean, move |connection, plans| {
             let began = Instant::now();
             let plan = plans.get(connection, &request)?;
+            if request.may_write && plan.is_dml {
+                plans.guards.install(connection, &flags)?;
+            } else if request.may_write {
+                plans.guards.remove(connection, &flags)?;
+            }
             let table = run_whole(connection, &plan, &request, longest, &flags);
             Ok((table.inspect_err(|_| plans.forget(&request.text))?, began.elapsed()))
         });
@@ -313,11 +331,17 @@ impl Connection for Sqlite {
     }
 
     async fn migrate(&mut self, mut text: String) -> Result<(), SqlError> {
-        self.with(Author::Migration, move |connection, _| {
+        let flags = self.flags.clone();
+        self.with(Author::Migration, move |connection, plans| {
+            // A migration must be able to copy the rows that are stored, whatever their spelling.
+            plans.guards.remove(connection, &flags)?;
             let tokens = tokens(&text, Dialect::Sqlite);
-            if rewriting::applies_to(&tokens) || rewriting::is_a_trigger_with_now(&tokens) {
+            if rewriting::applies_to(&tokens) {
+                plans.guards.rewrite_stored_triggers(connection, &flags)?;
                 let columns = columns::of_tables_in(connection, &tokens)?;
                 text = Edits::new(&text, &tokens, &columns).apply(&text, false);
+            } else if let Some(rewritten) = triggers::rewrite(connection, &text, &tokens)? {
+                text = rewritten;
             }
             Ok(connection.execute_batch(&text)?)
         })

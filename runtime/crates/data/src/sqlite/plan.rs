@@ -6,11 +6,13 @@ use std::sync::Arc;
 use rusqlite::Connection;
 
 use super::columns::{self, TableColumn};
+use super::constraints::{self, Guards};
 use super::rewriting::{self, Edits};
 use super::{heap, views};
 
 use crate::connection::{Dialect, Request};
 use crate::destination::{Affinity, ColumnType, Destination, admit_row_count};
+use crate::json_path::{self, JsonDestination};
 use crate::numeral::Numeral;
 use crate::statement::tokens::{Token, tokens};
 use crate::statement::usage::{self, Role, Usage};
@@ -31,6 +33,9 @@ pub(super) struct Plan {
     /// It has a view's text, which a migration may change.
     holds_views: bool,
     pub destinations: Vec<Destination>,
+    json_destinations: Vec<JsonDestination>,
+    /// Whether it is a query or writes rows. Any other statement may change the schema.
+    pub is_dml: bool,
     pub row_counts: Vec<usize>,
     /// SQLite counts no changes for a write to a view, so it was made to return a row for each.
     pub hides_its_rows: bool,
@@ -44,6 +49,7 @@ pub(super) struct Plan {
 pub(super) struct Plans {
     schema_version: Option<i64>,
     known: HashMap<Arc<str>, Arc<Plan>>,
+    pub guards: Guards,
 }
 
 impl Plans {
@@ -53,7 +59,7 @@ impl Plans {
         if let Some(plan) = self.known.get(&request.text).filter(is_settled) {
             return Ok(plan.clone());
         }
-        let version = (connection.prepare_cached("pragma schema_version")?).query_row([], |row| row.get(0))?;
+        let version = constraints::schema_version(connection)?;
         if self.schema_version.replace(version) != Some(version) {
             self.known.clear();
         }
@@ -87,13 +93,15 @@ impl Plan {
             names: Vec::new(),
             holds_views: false,
             destinations: Vec::new(),
+            json_destinations: Vec::new(),
+            is_dml: rewriting::applies_to(&tokens),
             row_counts: (0..usages.len())
                 .filter(|at| usages[*at].role == Role::RowCount)
                 .collect(),
             hides_its_rows: false,
             may_be_partial: false,
         };
-        if rewriting::applies_to(&tokens) {
+        if plan.is_dml {
             plan.analyse(connection, &tokens, &usages)?;
         }
         if request.may_write {
@@ -166,16 +174,22 @@ impl Plan {
     /// Gives whether it writes to a view.
     fn find_columns(&mut self, connection: &Connection, write: Write, edits: &mut Edits) -> Result<bool, SqlError> {
         let kind = columns::kind_of_table(connection, &write.name)?;
-        let columns = columns::of_table(connection, &write.name)?;
+        let mut columns = columns::of_table(connection, &write.name)?;
+        // An `insert` without names fills only the others.
+        columns.retain(|column| !column.is_generated);
         // As PostgreSQL does, or 0.1 + 0.2 would stay 0.30000000000000004.
         for (column, expression) in write.computed {
-            let column = column.find(columns.iter().map(|column| &*column.name));
+            let column = column.positions(columns.iter().map(|column| &*column.name)).next();
             if let Some(scale @ 1..) = column.and_then(|at| columns::scale_of(&columns[at].declared)) {
                 edits.round(expression, scale.into());
             }
         }
         for store in write.stores {
-            let Some(at) = store.column.find(columns.iter().map(|column| &*column.name)) else {
+            let Some(at) = store
+                .column
+                .positions(columns.iter().map(|column| &*column.name))
+                .next()
+            else {
                 continue;
             };
             let column = &columns[at];
@@ -189,6 +203,10 @@ impl Plan {
             };
             match store.source {
                 Source::Placeholder(placeholder) => self.destinations.push(destination(placeholder)),
+                Source::Json(placeholder, path) => self.json_destinations.push(JsonDestination {
+                    path,
+                    destination: destination(placeholder),
+                }),
                 Source::String(text) if store.flow <= Flow::Passed => {
                     let destination = destination(0);
                     destination.is_kept_by_affinity(&Value::Text(text)).map_err(|reason| {
@@ -212,6 +230,7 @@ impl Plan {
         for destination in &self.destinations {
             destination.admit(&values[destination.placeholder])?;
         }
+        json_path::check(&self.json_destinations, values, Dialect::Sqlite)?;
         (self.row_counts.iter()).try_for_each(|at| admit_row_count(&values[*at]))
     }
 }

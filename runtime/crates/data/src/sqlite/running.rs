@@ -19,13 +19,22 @@ pub(super) fn run_whole(
     if !plan.may_be_partial {
         return run(connection, plan, request, longest);
     }
+    atomically(connection, flags, || run(connection, plan, request, longest))
+}
+
+/// Runs `work` in a transaction, or in a savepoint if one is open, and undoes it if it fails.
+pub(super) fn atomically<T>(
+    connection: &rusqlite::Connection,
+    flags: &Flags,
+    work: impl FnOnce() -> Result<T, SqlError>,
+) -> Result<T, SqlError> {
     let control = |text| flags.written_by(Author::Host, || connection.execute_batch(text));
     let (begin, keep, undo) = match connection.is_autocommit() {
         true => ("begin immediate", "commit", "rollback"),
         false => ("savepoint whole", "release whole", "rollback to whole; release whole"),
     };
     control(begin)?;
-    let outcome = run(connection, plan, request, longest).and_then(|table| Ok(control(keep).map(|()| table)?));
+    let outcome = work().and_then(|value| Ok(control(keep).map(|()| value)?));
     outcome.inspect_err(|_| _ = control(undo))
 }
 

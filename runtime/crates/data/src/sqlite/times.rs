@@ -13,7 +13,8 @@ use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value, ValueRef};
 
-use super::{Flags, heap};
+use super::errors::invalid_value;
+use super::{Flags, PURE_FUNCTION, heap};
 use wasmboot_core::context::lock;
 
 pub(super) const COLLATE: &str = " collate wasmboot_time";
@@ -33,6 +34,9 @@ pub(super) fn install(connection: &Connection, flags: Arc<Flags>) -> rusqlite::R
             Ok(heap::without_refusals(|| day_near(call.get_raw(0), days)))
         },
     )?;
+    connection.create_scalar_function("wasmboot_time_ranges", 1, PURE_FUNCTION, |call| {
+        heap::without_refusals(|| other_spellings(call.get_raw(0).as_str().unwrap_or_default()))
+    })?;
     connection.create_collation("wasmboot_time", compare)
 }
 
@@ -57,6 +61,47 @@ fn compare(first: &str, second: &str) -> Ordering {
         return first.cmp(&second);
     }
     first.cmp(second)
+}
+
+/// Returns a JSON object of the ranges of text, each from a key up to its value, that hold the other spellings of a
+/// time. An index finds those in a few steps, however many rows a day has. Fails for a spelling that they would miss.
+fn other_spellings(text: &str) -> rusqlite::Result<String> {
+    /// In minutes. All other offsets that are in use are multiples of half an hour.
+    const QUARTER_HOUR_OFFSETS: [i32; 4] = [345, 525, 765, 825];
+    let Some(time) = instant(text) else {
+        return Ok("{}".to_owned());
+    };
+    let mut ranges = Vec::new();
+    for minutes in (-12 * 60..=14 * 60).step_by(30).chain(QUARTER_HOUR_OFFSETS) {
+        let local = Offset::from_seconds(minutes * 60)
+            .unwrap_or(Offset::UTC)
+            .to_datetime(time);
+        let date = local.date().to_string();
+        let mut clock = local.time().to_string();
+        if local.second() == 0 && local.subsec_nanosecond() == 0 {
+            clock.truncate("00:00".len());
+        }
+        for separator in ['T', ' '] {
+            let start = format!("{date}{separator}{clock}");
+            let end = format!("{start}~");
+            ranges.push((start, end));
+        }
+        if minutes == 0 && local.time() == Time::midnight() {
+            ranges.push((date.clone(), date + " "));
+        }
+    }
+    // Many rows may share the time's own spelling, so the range that holds it is split around it.
+    let Some((_, end)) = ranges
+        .iter_mut()
+        .find(|(start, end)| (&**start..&**end).contains(&text))
+    else {
+        return Err(invalid_value(
+            "a time in a unique column has an unusual spelling or offset; write it as in 2027-03-01T12:00:00Z",
+        ));
+    };
+    let end = std::mem::replace(end, text.to_owned());
+    ranges.push((format!("{text} "), end));
+    Ok(serde_json::Value::from_iter(ranges).to_string())
 }
 
 /// The date so many days from a time. Anything else stays as it is.

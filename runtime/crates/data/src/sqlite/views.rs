@@ -6,17 +6,22 @@ use std::collections::HashSet;
 use rusqlite::{Connection, Result};
 
 use super::rewriting::Edits;
-use super::{columns, heap};
+use super::{columns, heap, quote_name};
 use crate::connection::Dialect;
 use crate::statement::tokens::{Token, tokens};
 use crate::statement::tree;
+use crate::value::{ErrorKind, SqlError};
 
 fn names(tokens: &[Token<'_>]) -> impl Iterator<Item = String> {
     tokens.iter().filter_map(Token::name).map(str::to_ascii_lowercase)
 }
 
 /// The tables that a statement is to define, each as `name as (…)`. `written` is the one that it writes to.
-pub(super) fn replacements(connection: &Connection, statement: &[Token<'_>], written: &str) -> Result<Vec<String>> {
+pub(super) fn replacements(
+    connection: &Connection,
+    statement: &[Token<'_>],
+    written: &str,
+) -> Result<Vec<String>, SqlError> {
     let mut search = connection.prepare_cached("select lower(name), sql from sqlite_schema where type = 'view'")?;
     let read = |row: &rusqlite::Row<'_>| heap::without_refusals(|| Ok((row.get(0)?, row.get(1)?)));
     let mut unused: Vec<(String, String)> = search.query_map([], read)?.collect::<Result<_>>()?;
@@ -27,7 +32,7 @@ pub(super) fn replacements(connection: &Connection, statement: &[Token<'_>], wri
     let mut replacements = Vec::new();
     let mut is_any_rewritten = false;
     while let Some(at) = unused.iter().position(|(name, _)| used.contains(name)) {
-        let (_, sql) = unused.swap_remove(at);
+        let (name, sql) = unused.swap_remove(at);
         let tokens = tokens(&sql, Dialect::Sqlite);
         // It is stored as `CREATE VIEW name (columns) AS query`.
         let body = tokens
@@ -40,12 +45,15 @@ pub(super) fn replacements(connection: &Connection, statement: &[Token<'_>], wri
         used.extend(names(&tokens));
         let query = &tokens[body + 1..];
         let edits = Edits::new(&sql, query, &columns::of_tables_in(connection, query)?);
+        if let Some(reason) = edits.refusal {
+            return Err(ErrorKind::Invalid.because(format!("in the view `{name}`, {reason}")));
+        }
         is_any_rewritten |= !edits.is_empty();
         // Nothing is inserted before the query, and a comment may end it.
         let rewritten = edits.apply(&sql[..tokens[tokens.len() - 1].end()], false);
         let heading = &sql[tokens[2].at..tokens[body].at];
         let columns = columns::of_table(connection, tokens[2].name().unwrap_or_default())?;
-        let quoted = |column: &columns::TableColumn| format!("\"{}\"", column.name.replace('"', "\"\""));
+        let quoted = |column: &columns::TableColumn| quote_name(&column.name);
         let columns = match body {
             3 => format!("({})", Vec::from_iter(columns.iter().map(quoted)).join(", ")),
             _ => String::new(),

@@ -1,6 +1,7 @@
 //! A statement as users write it, with the same placeholders for either database.
 
 pub(super) mod comparisons;
+mod json;
 mod queries;
 mod sort_keys;
 pub(super) mod tokens;

@@ -5,11 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::comparisons;
+use super::json::{self, Definitions, Origin, Tracer};
 use super::queries::{
     CLAUSES, Nodes, column_names, has_arithmetic, is_alias, is_query, items, placeholder_in, unnested, without_alias,
 };
 use super::tokens::Token;
 use super::tree::{self, Node, split_at_commas, until};
+use crate::json_path::Step;
 
 /// How much text is read again for the names that stand for it. A statement may be hostile.
 const MAX_FOLLOWED_BYTES: usize = 1 << 20;
@@ -37,6 +39,8 @@ pub(crate) enum ColumnRef {
     Named(Arc<str>),
     /// For an `insert` that names no columns.
     At(usize),
+    /// Each column of the table.
+    All,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -44,6 +48,8 @@ pub(crate) enum Source {
     Placeholder(usize),
     /// Those of the array in a placeholder.
     Items(usize),
+    /// The values at a path in the JSON in a placeholder.
+    Json(usize, Vec<Step>),
     String(String),
 }
 
@@ -59,13 +65,15 @@ pub(crate) enum Flow {
 }
 
 impl ColumnRef {
-    /// `names` are the table's columns.
-    pub fn find<'a>(&self, names: impl Iterator<Item = &'a str> + Clone) -> Option<usize> {
-        match self {
-            Self::At(position) => names.clone().nth(*position).map(|_| *position),
+    /// Returns the positions of the columns that it stands for among a table's `names`.
+    pub fn positions<'a>(&self, mut names: impl Iterator<Item = &'a str> + Clone) -> Range<usize> {
+        let position = match self {
+            Self::All => return 0..names.count(),
+            Self::At(position) => names.nth(*position).map(|_| *position),
             Self::Named(name) => (names.clone().position(|known| known == &**name))
-                .or_else(|| names.clone().position(|known| known.eq_ignore_ascii_case(name))),
-        }
+                .or_else(|| names.position(|known| known.eq_ignore_ascii_case(name))),
+        };
+        position.map_or(0..0, |at| at..at + 1)
     }
 }
 
@@ -80,6 +88,7 @@ pub(crate) fn find(tokens: &[Token<'_>]) -> Vec<Write> {
         writes: Vec::new(),
         definitions: HashMap::new(),
         arrays: HashMap::new(),
+        json: Tracer::default(),
         budget: MAX_FOLLOWED_BYTES,
     };
     tree::for_each_level(&nodes, &mut |level| finder.note_definitions(level));
@@ -87,10 +96,15 @@ pub(crate) fn find(tokens: &[Token<'_>]) -> Vec<Write> {
     finder.writes
 }
 
+/// Whether an item of a `select` is `*` or `table.*`.
+fn is_star(item: Nodes<'_, '_>) -> bool {
+    item.last().is_some_and(|last| last.is(&["*"]))
+}
+
 struct Finder<'t, 'a> {
     writes: Vec<Write>,
-    /// The expressions that subqueries give each name, in lower case.
-    definitions: HashMap<String, Vec<Nodes<'t, 'a>>>,
+    definitions: Definitions<'t, 'a>,
+    json: Tracer<'t, 'a>,
     /// The placeholder whose items `unnest` gives each name.
     arrays: HashMap<String, usize>,
     /// How many more bytes of those may be read.
@@ -99,6 +113,7 @@ struct Finder<'t, 'a> {
 
 impl<'t, 'a> Finder<'t, 'a> {
     fn note_definitions(&mut self, level: Nodes<'t, 'a>) {
+        self.json.note_table_functions(level);
         let (arrays, names) = unnested(level).unwrap_or_default();
         for (name, array) in names.iter().zip(arrays) {
             self.arrays
@@ -186,7 +201,7 @@ impl<'t, 'a> Finder<'t, 'a> {
             None => Some(ColumnRef::At(position)),
         };
         let mut found = items(query);
-        if matches!(found[..], [(_, [star], _)] if star.is(&["*"])) {
+        if matches!(found[..], [(_, item, _)] if is_star(item)) {
             let (arrays, _) = unnested(query).unwrap_or_default();
             for (position, array) in arrays.into_iter().enumerate() {
                 if let Some((index, column)) = placeholder_in(array).zip(column(position)) {
@@ -196,6 +211,15 @@ impl<'t, 'a> Finder<'t, 'a> {
             let source = query.iter().chain(statement).find(|node| is_query(node));
             found = source.map(|source| items(&source.children)).unwrap_or_default();
             found.iter_mut().for_each(|(.., flow)| *flow = Flow::Passed);
+            if found.iter().all(|(_, item, _)| is_star(item)) {
+                let (by_position, by_name) = self.json.trace_star(&self.definitions);
+                for (position, origins) in by_position.into_iter().enumerate() {
+                    if let Some(column) = column(position) {
+                        self.push_json(origins, &column, Flow::Passed);
+                    }
+                }
+                self.push_json(by_name, &ColumnRef::All, Flow::Passed);
+            }
         }
         for (position, item, flow) in found {
             if let Some(column) = column(position) {
@@ -240,6 +264,11 @@ impl<'t, 'a> Finder<'t, 'a> {
     fn follow(&mut self, expression: Nodes<'t, 'a>, column: &ColumnRef, flow: Flow, resolves_names: bool) {
         let passed = flow.max(Flow::Passed);
         let mut parts: Vec<(Nodes<'t, 'a>, Flow)> = Vec::new();
+        let origins = self.json.trace(expression, &self.definitions);
+        let is_from_json = !origins.is_empty();
+        self.push_json(origins, column, passed);
+        let has_operator =
+            |signs: &[&str], at: usize| expression[at].is(signs) && !json::is_in_an_arrow(expression, at);
         match expression {
             [node] if node.token.placeholder().is_some() || node.token.is_string() => self.store(node, column, flow),
             _ if let Some(index) = placeholder_in(expression) => self.push(Source::Placeholder(index), column, passed),
@@ -286,17 +315,18 @@ impl<'t, 'a> Finder<'t, 'a> {
                     }
                 }
             }
-            _ if expression
-                .iter()
-                .any(|node| node.is(&["|", "=", "<", ">", "is", "in", "like"])) => {}
+            _ if is_from_json => {}
+            _ if (0..expression.len()).any(|at| has_operator(&["|", "=", "<", ">", "is", "in", "like"], at)) => {}
             _ => {
                 for (signs, way) in [(&["+", "-"][..], Flow::Added), (&["*", "/", "%"], Flow::Multiplied)] {
-                    if parts.is_empty() && expression.iter().any(|node| node.is(signs)) {
-                        parts.extend(
-                            expression
-                                .split(|node| node.is(signs))
-                                .map(|part| (part, flow.max(way))),
-                        );
+                    let mut start = 0;
+                    for at in (0..expression.len()).filter(|at| has_operator(signs, *at)) {
+                        parts.push((&expression[start..at], flow.max(way)));
+                        start = at + 1;
+                    }
+                    if start > 0 {
+                        parts.push((&expression[start..], flow.max(way)));
+                        break;
                     }
                 }
             }
@@ -311,6 +341,17 @@ impl<'t, 'a> Finder<'t, 'a> {
         let source = (node.token.placeholder().map(Source::Placeholder)).or_else(|| string().map(Source::String));
         if let Some(source) = source {
             self.push(source, column, flow);
+        }
+    }
+
+    fn push_json(&mut self, origins: Vec<Origin>, column: &ColumnRef, flow: Flow) {
+        for (placeholder, path) in origins {
+            let source = Source::Json(placeholder, path);
+            // An expression in parentheses or in `coalesce` is traced once with them and once without.
+            let latest = self.writes.last().and_then(|write| write.stores.last());
+            if latest.is_none_or(|latest| latest.source != source || latest.column != *column) {
+                self.push(source, column, flow);
+            }
         }
     }
 
@@ -336,10 +377,12 @@ mod tests {
                 let column = match column {
                     ColumnRef::Named(name) => name.to_string(),
                     ColumnRef::At(position) => position.to_string(),
+                    ColumnRef::All => "*".to_owned(),
                 };
                 let source = match source {
                     Source::Placeholder(index) => (index + 1).to_string(),
                     Source::Items(index) => format!("{}[]", index + 1),
+                    Source::Json(index, path) => format!("{}{path:?}", index + 1).replace(['"', ' '], ""),
                     Source::String(text) => format!("'{text}'"),
                 };
                 shown.push(format!(
@@ -399,6 +442,22 @@ mod tests {
             (
                 "insert into t (a, b) select u.y, $2::numeric from unnest(cast($1 as numeric[])) as u (y)",
                 "t.a<1[]p t.b<2p",
+            ),
+            (
+                "insert into t (a, b) select (l.value ->> 'x')::numeric, round(l.value ->> 'y') from json_each($1, '$.all') o, json_each(o.value) l",
+                "t.a<1[Member(all),Each,Each,Member(x)]p",
+            ),
+            (
+                "with d as (select $1::jsonb -> 'a' as doc) update t set a = a + (doc #>> '{b,c}')::numeric from d",
+                "t.a<1[Member(a),Member(b),Member(c)]a",
+            ),
+            (
+                "insert into t select * from jsonb_to_recordset($1) as r (x numeric, y text)",
+                "t.0<1[Each,Member(x)]p t.1<1[Each,Member(y)]p",
+            ),
+            (
+                "insert into t select r.* from jsonb_populate_record(null::t, $1) r",
+                "t.*<1[ColumnName]p",
             ),
             ("with x as (select $1 from t for update) select * from x", ""),
         ] {

@@ -1,0 +1,1 @@
+create table lines (price numeric(12, 2), amount bigint);

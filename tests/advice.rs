@@ -1,21 +1,21 @@
-//! Advice under concurrency and over time. What one command can show is in `cases/aspects`.
+//! Advice under concurrency and over time. The tests that need only a command are in `cases/aspects`.
 
 use futures_util::future::join_all;
 use serde_json::json;
 use wasmboot::{Aspect, Bootstrap, Event};
 
-use crate::support::{App, Running, Trace, assert_contains, block_on, clerk, get, output};
+use crate::support::{App, Running, Trace, assert_contains, block_on, clerk, eventually_async, get, output};
 
 crate::trials![
-    every_way_into_a_bean_is_advised_alike,
+    advice_applies_to_every_entry_point,
     concurrent_misses_share_one_load,
-    a_load_that_an_eviction_overtakes_is_not_kept,
-    schedules_keep_the_application_running_past_failures,
+    a_load_is_not_cached_after_a_concurrent_eviction,
+    schedules_keep_running_after_failures,
     scheduled_calls_never_overlap_and_stop_with_the_application,
     host_advice_sees_annotations_and_may_change_arguments,
 ];
 
-fn every_way_into_a_bean_is_advised_alike() {
+fn advice_applies_to_every_entry_point() {
     let app = App::new(
         r#"
         [beans.user]
@@ -74,13 +74,17 @@ fn every_way_into_a_bean_is_advised_alike() {
 const CACHED: &str = "[beans.a]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nfunctions.look-up.cache.key = 'id'\nfunctions.change.evict = [{ name = 'a', key = 'id' }]";
 
 fn concurrent_misses_share_one_load() {
-    let (app, loads) = (App::new(CACHED), Trace::default());
-    let theirs = loads.clone();
+    let app = App::new(CACHED);
+    let loads = Trace::default();
+    let shared = loads.clone();
     let builder = app.builder().listener(move |event: &Event, _: &Bootstrap| {
-        event.payload.as_str().into_iter().for_each(|id| theirs.push(id))
+        if let Some(id) = event.payload.as_str() {
+            shared.push(id);
+        }
     });
     block_on(async {
         let application = builder.start().await.unwrap();
+        // The load takes time, so that the other calls miss while it runs.
         let look_up = async |id: u32, end: &str| {
             application
                 .call(
@@ -96,7 +100,7 @@ fn concurrent_misses_share_one_load() {
         ids.sort();
         assert_eq!(ids, ["0", "1"]);
 
-        // Those who wait for a load that fails are not left waiting, and get no one else's failure.
+        // A caller that waits for a load that fails loads again itself. It neither hangs nor gets the other's error.
         let (failed, found) = tokio::join!(look_up(2, "trap"), async {
             while loads.take().is_empty() {
                 tokio::task::yield_now().await;
@@ -108,7 +112,7 @@ fn concurrent_misses_share_one_load() {
     });
 }
 
-fn a_load_that_an_eviction_overtakes_is_not_kept() {
+fn a_load_is_not_cached_after_a_concurrent_eviction() {
     let app = App::new(&format!(
         "{CACHED}\n[beans.user]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'"
     ));
@@ -119,7 +123,7 @@ fn a_load_that_an_eviction_overtakes_is_not_kept() {
             clerk(&application, "user", script).await.unwrap(),
             "stale; fresh; fresh"
         );
-        // A load that leads to its own key does not wait for itself.
+        // A load that looks up its own key does not wait for itself.
         assert_eq!(
             clerk(
                 &application,
@@ -134,7 +138,7 @@ fn a_load_that_an_eviction_overtakes_is_not_kept() {
     });
 }
 
-fn schedules_keep_the_application_running_past_failures() {
+fn schedules_keep_running_after_failures() {
     let app = App::new(
         r#"
         [beans.by-cron]
@@ -177,23 +181,27 @@ fn scheduled_calls_never_overlap_and_stop_with_the_application() {
     let app = App::new(
         "[beans.a]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nconfig.tick = 'publish step [in] | sleep 30 | publish step [out]'\nfunctions.tick.schedule.fixed-rate = '5ms'",
     );
-    let (steps, mut seen) = (Trace::default(), Vec::new());
-    let theirs = steps.clone();
+    let steps = Trace::default();
+    let mut seen = Vec::new();
+    let shared = steps.clone();
     let builder = app.builder().listener(move |event: &Event, _: &Bootstrap| {
-        event.payload.as_str().into_iter().for_each(|step| theirs.push(step))
+        if let Some(step) = event.payload.as_str() {
+            shared.push(step);
+        }
     });
     block_on(async {
-        let (application, pause) = (builder.start().await.unwrap(), || {
-            tokio::time::sleep(std::time::Duration::from_millis(50))
-        });
+        let application = builder.start().await.unwrap();
+
         for goal in [7, 15] {
-            while seen.len() < goal {
-                pause().await;
+            eventually_async("the schedule has run often enough", async || {
                 seen.extend(steps.take());
-            }
+                seen.len() >= goal
+            })
+            .await;
             application.stop().await;
             seen.extend(steps.take());
-            pause().await;
+            // Nothing may happen for ten periods of the schedule.
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
             assert!(
                 steps.take().is_empty() && seen.chunks(2).all(|pair| pair == ["in", "out"]),
                 "{seen:?}"

@@ -1,4 +1,4 @@
-//! Sources that are Cargo projects, and the search for their compiler.
+//! Beans that are built from Cargo projects, and how their compiler is found.
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
@@ -8,7 +8,7 @@ use crate::support::{App, assert_contains, guests, output};
 crate::trials![
     a_project_is_built_only_when_it_is_stale,
     projects_of_one_name_can_share_a_target_folder,
-    a_project_that_makes_no_component_says_why,
+    a_project_without_a_component_is_explained,
     a_missing_compiler_is_explained
 ];
 
@@ -65,7 +65,7 @@ fn projects_of_one_name_can_share_a_target_folder() {
     }
 }
 
-fn a_project_that_makes_no_component_says_why() {
+fn a_project_without_a_component_is_explained() {
     let app = project("");
     std::fs::rename(app.path("my job/src/main.rs"), app.path("my job/src/lib.rs")).unwrap();
     assert_contains(&output(&mut run(&app)).2, "crate-type = [\"cdylib\"]");
@@ -85,7 +85,7 @@ fn a_missing_compiler_is_explained() {
         app.write(&format!("bin/{tool}"), format!("#!/bin/sh\n{script}\n"));
         std::fs::set_permissions(app.path(&format!("bin/{tool}")), std::fs::Permissions::from_mode(0o755)).unwrap();
     }
-    // One that was assembled once has lost its files.
+    // This marks a toolchain as installed, though its files are gone.
     app.write("cache/toolchain/ready", "");
     let mut command = run(&app);
     command

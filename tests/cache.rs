@@ -11,11 +11,11 @@ crate::trials![
     a_second_start_compiles_nothing,
     a_damaged_entry_is_compiled_again,
     concurrent_starts_share_one_cache,
-    a_cache_that_cannot_be_trusted_or_written_is_done_without,
-    what_fails_to_compile_is_not_called_compiled,
-    a_full_disk_is_told_once_and_keeps_nothing,
+    an_untrusted_or_unwritable_cache_is_skipped,
+    a_failed_compilation_is_not_logged_as_compiled,
+    a_full_disk_is_reported_once_and_leaves_no_files,
     a_read_only_cache_is_still_read,
-    a_cache_without_the_right_to_execute_is_used,
+    a_cache_on_a_noexec_mount_is_used,
     a_user_without_a_home_is_told_how_to_get_a_cache,
 ];
 
@@ -23,7 +23,7 @@ fn app() -> App {
     App::new("[beans.a]\nsource = 'owner.wasm'\n[beans.b]\nsource = 'middle.wasm'")
 }
 
-/// Gives the log of a call that worked.
+/// Makes a call that must succeed, and returns its log.
 fn call(app: &App) -> String {
     let (code, result, log) = output(
         app.command(&["call", "a", "add(1, 2)"])
@@ -82,7 +82,7 @@ fn concurrent_starts_share_one_cache() {
     assert_eq!((entries(&app).len(), call(&app).as_str()), (2, ""));
 }
 
-fn a_cache_that_cannot_be_trusted_or_written_is_done_without() {
+fn an_untrusted_or_unwritable_cache_is_skipped() {
     let app = app();
     call(&app);
     fs::set_permissions(app.path("cache/components"), fs::Permissions::from_mode(0o777)).unwrap();
@@ -95,7 +95,7 @@ fn a_cache_that_cannot_be_trusted_or_written_is_done_without() {
     assert_contains(&call(&app), "cannot keep compiled components");
 }
 
-fn what_fails_to_compile_is_not_called_compiled() {
+fn a_failed_compilation_is_not_logged_as_compiled() {
     let app = App::new("[beans.a]\nsource = 'owner.wasm'\n[beans.threaded]\nsource = 'threaded.wasm'");
     let threaded = "(component (core module (memory 1 1 shared)))";
     app.write("threaded.wasm", wat::parse_str(threaded).unwrap());
@@ -105,7 +105,7 @@ fn what_fails_to_compile_is_not_called_compiled() {
     assert_contains(&log, "threaded.wasm cannot be compiled");
 }
 
-/// Runs a script with the cache on a tmpfs, and gives all that it printed. `call` in it must work.
+/// Runs a script with the cache on a tmpfs, and returns its output. Each `call` in the script must succeed.
 fn on_a_tmpfs(options: &str, script: &str) -> String {
     let app = app();
     let script = format!(
@@ -120,7 +120,7 @@ fn on_a_tmpfs(options: &str, script: &str) -> String {
     printed
 }
 
-fn a_full_disk_is_told_once_and_keeps_nothing() -> Result<(), String> {
+fn a_full_disk_is_reported_once_and_leaves_no_files() -> Result<(), String> {
     tools::can_mount()?;
     let script = "call; echo left: $(ls -A cache/components).; mount -o remount,size=64m cache; call; call";
     let printed = on_a_tmpfs("size=8k", script);
@@ -133,7 +133,8 @@ fn a_full_disk_is_told_once_and_keeps_nothing() -> Result<(), String> {
 
 fn a_read_only_cache_is_still_read() -> Result<(), String> {
     tools::can_mount()?;
-    let (close, open) = ("mount -o remount,ro cache", "mount -o remount,rw cache");
+    let close = "mount -o remount,ro cache";
+    let open = "mount -o remount,rw cache";
     let script = format!("{close}; call; {open}; call; {close}; echo then:; call");
     let printed = on_a_tmpfs("size=64m", &script);
     assert_contains(&printed.to_lowercase(), "read-only");
@@ -142,7 +143,7 @@ fn a_read_only_cache_is_still_read() -> Result<(), String> {
     Ok(())
 }
 
-fn a_cache_without_the_right_to_execute_is_used() -> Result<(), String> {
+fn a_cache_on_a_noexec_mount_is_used() -> Result<(), String> {
     tools::can_mount()?;
     let printed = on_a_tmpfs("noexec", "call; echo then:; call");
     assert_contains(&printed, "Compiled a, b");
@@ -152,8 +153,9 @@ fn a_cache_without_the_right_to_execute_is_used() -> Result<(), String> {
 
 fn a_user_without_a_home_is_told_how_to_get_a_cache() -> Result<(), String> {
     tools::can_mount()?;
-    let (app, mut command) = (app(), Command::new(tools::on_path("unshare").unwrap()));
-    // No account has this number, so the system knows no home for it either.
+    let app = app();
+    let mut command = Command::new(tools::on_path("unshare").unwrap());
+    // No account has this user id, so it has no home folder.
     command.args(["--map-user=54321", WASMBOOT, "call", "a", "add(1, 2)"]);
     let (code, result, log) = output(command.env_clear().current_dir(app.folder()));
     assert_eq!((code, result.as_str()), (0, "3\n"), "{log}");

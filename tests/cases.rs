@@ -148,7 +148,7 @@ fn make_components(folder: &Path) {
                 fs::write(component, with_metadata(actor, &text)).unwrap();
             }
             Some("wit") => make_dummies(&path),
-            _ => guests::lay_out(folder, &text),
+            _ => guests::write_guests(folder, &text),
         }
     }
 }

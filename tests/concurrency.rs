@@ -1,28 +1,29 @@
-//! Scopes under concurrent calls, loops of waits, and long chains.
+//! Scopes under concurrent calls, deadlocks, and long chains of beans.
 
 use std::fmt::Write;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde_json::json;
 use tokio::sync::Barrier;
 use wasmboot::{Call, Extensions};
 
-use crate::support::{App, Trace, assert_contains, block_on, get, perform};
+use crate::support::{
+    App, PendingRequest, Trace, assert_contains, block_on, eventually, eventually_async, get, perform,
+};
 
 crate::trials![
-    a_singleton_takes_its_calls_one_at_a_time,
+    a_singleton_runs_one_call_at_a_time,
     a_long_queue_suggests_pooling,
     a_pool_grows_to_its_limit_and_shrinks_when_idle,
-    resources_of_a_pool_go_back_to_the_instance_that_made_them,
-    a_loop_of_waits_between_two_calls_fails_at_once,
-    a_guest_that_spins_does_not_hold_up_the_others,
+    resources_are_routed_to_the_pooled_instance_that_owns_them,
+    a_deadlock_between_two_calls_fails_at_once,
+    a_spinning_guest_does_not_block_the_others,
     a_chain_of_a_thousand_beans_starts_answers_and_closes,
 ];
 
-/// A host bean for `second` that answers only once so many calls are in it.
-fn meeting(count: usize) -> impl FnOnce(&mut Extensions) {
+/// Adds a host bean for `second` that returns only once `count` calls are waiting in it.
+fn barrier_bean(count: usize) -> impl FnOnce(&mut Extensions) {
     let barrier = Arc::new(Barrier::new(count));
     move |extensions| {
         extensions.host_bean("meeting", "test:actor/second", move |call: Call| {
@@ -35,7 +36,7 @@ fn meeting(count: usize) -> impl FnOnce(&mut Extensions) {
     }
 }
 
-fn a_singleton_takes_its_calls_one_at_a_time() {
+fn a_singleton_runs_one_call_at_a_time() {
     let app = App::new("[beans.a]\nsource = 'actor.wasm'");
     block_on(async {
         let application = app.builder().start().await.unwrap();
@@ -50,11 +51,12 @@ fn a_long_queue_suggests_pooling() {
     let mut server = App::new("[beans.web]\nsource = 'handler.wasm'\nscope = 'singleton'").serve();
     let address = server.address;
     std::thread::scope(|scope| {
-        scope.spawn(move || get(address, "/sleep?2000"));
-        server.wait_for("sleeping");
+        let blocking = PendingRequest::start(address, "POST /wait");
         for _ in 0..24 {
             scope.spawn(move || assert_eq!(get(address, "/count").0, 200));
         }
+        eventually("the queue is reported", || server.has_logged("set scope"));
+        assert_eq!(blocking.finish().status, 200);
     });
     assert_eq!(
         server.stop().matches("set scope = \"pooled\" in [beans.web]").count(),
@@ -68,7 +70,7 @@ fn a_pool_grows_to_its_limit_and_shrinks_when_idle() {
     block_on(async {
         let builder = app
             .builder()
-            .extend(meeting(3))
+            .extend(barrier_bean(3))
             .extend(|extensions| trace.add_to(extensions, |line| Some(line.to_owned())));
         let application = builder.start().await.unwrap();
         assert_eq!(trace.take(), ["init a"]);
@@ -79,32 +81,31 @@ fn a_pool_grows_to_its_limit_and_shrinks_when_idle() {
                 .all(Result::is_ok)
         );
         let mut lines = Vec::new();
-        for _ in 0..1200 {
+        eventually_async("the pool has shrunk", async || {
             lines.extend(trace.take());
-            if lines.len() >= 4 {
-                break;
-            }
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
+            lines.len() >= 4
+        })
+        .await;
         assert_eq!(lines, ["init a", "init a", "destroy a", "destroy a"]);
         application.close().await;
         assert_eq!(trace.take(), ["destroy a"]);
     });
 }
 
-fn resources_of_a_pool_go_back_to_the_instance_that_made_them() {
+fn resources_are_routed_to_the_pooled_instance_that_owns_them() {
     let pooled = |name| format!("[beans.{name}]\nsource = '{name}.wasm'\nscope = 'pooled'\npool.idle = '1ms'\n");
     let app =
         App::new(&(pooled("owner") + &pooled("client") + "[beans.middle]\nsource = 'middle.wasm'\nscope = 'request'"));
     block_on(async {
-        let (application, name) = (app.builder().start().await.unwrap(), [json!("through")]);
+        let application = app.builder().start().await.unwrap();
+        let name = [json!("through")];
         for answer in join_all((0..200).map(|_| application.call("client", "scenario", &name))).await {
             assert_contains(answer.unwrap().as_str().unwrap(), "(Ok(11), Ok(12), Ok(17)) Some(5)");
         }
     });
 }
 
-fn a_loop_of_waits_between_two_calls_fails_at_once() {
+fn a_deadlock_between_two_calls_fails_at_once() {
     let bean = |name, other| format!("[beans.{name}]\nsource = 'actor.wasm'\nwire.first = '{other}'\n");
     let app = App::new(&format!(
         "app.allow-circular-references = true\n{}{}",
@@ -112,7 +113,7 @@ fn a_loop_of_waits_between_two_calls_fails_at_once() {
         bean("b", "a")
     ));
     block_on(async {
-        let application = app.builder().extend(meeting(2)).start().await.unwrap();
+        let application = app.builder().extend(barrier_bean(2)).start().await.unwrap();
         let answers =
             join_all(["a", "b"].map(|bean| perform(&application, bean, "second meet; first say through"))).await;
         let (through, refused): (Vec<_>, Vec<_>) = answers.into_iter().partition(Result::is_ok);
@@ -125,7 +126,7 @@ fn a_loop_of_waits_between_two_calls_fails_at_once() {
     });
 }
 
-fn a_guest_that_spins_does_not_hold_up_the_others() {
+fn a_spinning_guest_does_not_block_the_others() {
     let app = App::new("[beans.a]\nsource = 'actor.wasm'\nscope = 'pooled'\nlimits.timeout = '25s'");
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -151,7 +152,8 @@ fn a_chain_of_a_thousand_beans_starts_answers_and_closes() {
         )
         .unwrap();
     }
-    let (app, trace) = (App::new(&manifest), Trace::default());
+    let app = App::new(&manifest);
+    let trace = Trace::default();
     block_on(async {
         let builder = app
             .builder()

@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::support::{Database, Running, WASMBOOT, on_both, output, repository, send};
 
 pub fn all() -> Vec<Trial> {
-    crate::trials![a_token_outlasts_a_restart_with_no_secret_set];
+    crate::trials![a_token_survives_a_restart_without_a_configured_secret];
     let own = on_both("conduit::its_own_tests_pass", |database| {
         let (code, report, log) = output(wasmboot("test").envs(database.variables()));
         assert!(code == 0 && report.contains("13 passed"), "{report}{log}");
@@ -28,7 +28,7 @@ fn wasmboot(command: &str) -> Command {
     wasmboot
 }
 
-fn a_token_outlasts_a_restart_with_no_secret_set() {
+fn a_token_survives_a_restart_without_a_configured_secret() {
     let data = tempfile::tempdir().unwrap();
     let serve = || {
         let mut run = wasmboot("run");

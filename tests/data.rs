@@ -1,4 +1,5 @@
-//! Databases over time and under concurrency. What one command can show is in `cases/data` and `cases/transactions`.
+//! Databases over time and under concurrency. The tests that need only a command are in `cases/data` and
+//! `cases/transactions`.
 
 mod disks;
 
@@ -8,7 +9,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use serde_json::json;
 
 use crate::support::{
-    App, Database, Postgres, Running, assert_contains, block_on, clerk, on_both, output, send, tools,
+    App, Database, Postgres, Running, assert_contains, block_on, clerk, eventually_async, on_both, output, send, tools,
 };
 
 const CLERK: &str = "[beans.clerk]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nscope = 'pooled'\nfunctions.perform.route = 'POST /'";
@@ -18,13 +19,10 @@ pub fn all() -> Vec<Trial> {
         |name: &str, test: fn(Postgres)| tools::trial(&format!("data::{name}"), move || Postgres::new().map(test));
     let on_postgres = [
         with_postgres("the_pool_recovers_after_the_database_restarts", recover),
-        with_postgres("a_commit_whose_answer_is_lost_is_not_retried", lose_a_commit),
-        with_postgres("an_endless_wait_is_found_behind_another_session", wait_behind_another),
-        with_postgres("tls_proves_as_much_as_sslmode_asks_for", use_tls),
-        tools::trial(
-            "data::a_certificate_of_version_1_serves_for_tls",
-            use_a_plain_certificate,
-        ),
+        with_postgres("a_commit_whose_response_is_lost_is_not_retried", lose_a_commit),
+        with_postgres("a_deadlock_is_detected_behind_another_session", wait_behind_another),
+        with_postgres("tls_verification_follows_sslmode", use_tls),
+        tools::trial("data::tls_accepts_an_x509_v1_certificate", use_a_plain_certificate),
         with_postgres("a_user_who_may_not_create_tables_can_start", start_as_a_plain_user),
         with_postgres(
             "a_serialization_failure_ends_the_transaction_and_is_retried",
@@ -36,12 +34,18 @@ pub fn all() -> Vec<Trial> {
             "data::replicas_that_start_together_apply_each_migration_once",
             migrate_together,
         ),
-        on_both("data::a_shutdown_rolls_back_what_it_cuts_off", cut_off),
+        on_both(
+            "data::a_shutdown_rolls_back_interrupted_transactions",
+            interrupt_a_transaction,
+        ),
         on_both("data::concurrent_increments_are_all_counted", increment),
-        on_both("data::a_read_that_has_been_quick_may_be_slow_or_fail", vary_a_read),
-        on_both("data::now_stands_still_within_a_transaction", tell_the_time),
+        on_both(
+            "data::a_usually_fast_query_may_be_slow_or_fail",
+            run_a_fast_query_slowly,
+        ),
+        on_both("data::now_is_constant_within_a_transaction", read_the_clock),
         on_both("data::a_client_is_told_which_field_holds_a_nul", send_a_nul),
-        on_both("data::a_table_of_a_newer_format_is_refused", meet_a_newer_format),
+        on_both("data::a_table_of_a_newer_format_is_refused", open_a_newer_format),
         on_both(
             "data::a_transaction_stays_read_only_after_a_refused_write",
             stay_read_only,
@@ -51,8 +55,8 @@ pub fn all() -> Vec<Trial> {
         .flatten()
         .chain(on_postgres)
         .chain(disks::trials())
-        .chain([Trial::test("data::the_log_of_sqlite_shrinks_again", || {
-            shrink_the_log();
+        .chain([Trial::test("data::the_sqlite_wal_is_truncated", || {
+            truncate_the_wal();
             Ok(())
         })])
         .collect()
@@ -69,23 +73,25 @@ fn perform(app: &App, script: &str, properties: &[&str]) -> String {
 fn migrate_together(database: &Database) {
     let app = database.app(CLERK);
     app.write("migrations/V1__log.sql", "create table log (version int)");
-    (2..20).for_each(|version| {
+    for version in 2..20 {
         app.write(
             &format!("migrations/V{version}__add.sql"),
             format!("insert into log values ({version})"),
-        )
-    });
+        );
+    }
     let outputs = std::thread::scope(|scope| {
         [(); 4]
             .map(|()| scope.spawn(|| perform(&app, "rows select count(*) as n from log", &[])))
             .map(|replica| replica.join().unwrap())
     });
-    outputs.iter().for_each(|output| assert_contains(output, "(n=18)"));
+    for output in outputs.iter() {
+        assert_contains(output, "(n=18)");
+    }
     assert_eq!(outputs.concat().matches("Applied").count(), 19);
 }
 
-/// Has a table of each kind, as far as its database does.
-fn with_own_tables(database: &Database) -> App {
+/// Returns an application that creates each of wasmboot's internal tables that its database supports.
+fn app_with_internal_tables(database: &Database) -> App {
     let app = database.app(&format!(
         "{CLERK}\nfunctions.tick.schedule = '@yearly'\n[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']"
     ));
@@ -95,18 +101,18 @@ fn with_own_tables(database: &Database) -> App {
 }
 
 /// Performs a script in an application that needs none of wasmboot's own tables.
-fn administer(app: &App, script: &str) -> String {
+fn perform_as_admin(app: &App, script: &str) -> String {
     let (_, text, log) = output(&mut app.command(&["call", "admin.toml", "clerk", &format!("perform({script:?})")]));
     assert!(text.starts_with("ok("), "{text}{log}");
     text
 }
 
-fn meet_a_newer_format(database: &Database) {
-    let app = with_own_tables(database);
+fn open_a_newer_format(database: &Database) {
+    let app = app_with_internal_tables(database);
     app.serve().stop();
     let count = if let Database::Sqlite = database { 2 } else { 3 };
     assert_contains(
-        &administer(
+        &perform_as_admin(
             &app,
             "rows select count(*) as n from wasmboot_formats where version = 1",
         ),
@@ -114,16 +120,16 @@ fn meet_a_newer_format(database: &Database) {
     );
     for table in &["wasmboot_migrations", "wasmboot_keyvalue", "wasmboot_schedules"][..count] {
         let set = |version| format!("sql update wasmboot_formats set version = {version} where name = '{table}'");
-        // A later release may have done away with the table, and this one must not make it again.
-        administer(&app, &format!("{} | sql alter table {table} rename to moved", set(2)));
+        // A later release may have dropped the table, and this one must not create it again.
+        perform_as_admin(&app, &format!("{} | sql alter table {table} rename to moved", set(2)));
         let mut refused = Running::new(app.command(&["run", "--server.port=0"]));
         let line = refused.wait_for("error[newer-format]");
         assert_contains(&line, &format!("the table `{table}` of the data source `default`"));
         assert_contains(&line, "is of the format 2, and this wasmboot reads 1");
         assert_eq!(refused.finish().0, 1);
-        administer(&app, &format!("{} | sql alter table moved rename to {table}", set(1)));
+        perform_as_admin(&app, &format!("{} | sql alter table moved rename to {table}", set(1)));
     }
-    administer(&app, "sql drop table wasmboot_keyvalue");
+    perform_as_admin(&app, "sql drop table wasmboot_keyvalue");
     assert_contains(
         &perform(&app, "rows select count(*) as n from wasmboot_keyvalue", &[]),
         "(n=0)",
@@ -132,16 +138,16 @@ fn meet_a_newer_format(database: &Database) {
 
 fn start_as_a_plain_user(postgres: Postgres) {
     let database = Database::Postgres(postgres);
-    let app = with_own_tables(&database);
+    let app = app_with_internal_tables(&database);
     app.serve().stop();
-    administer(
+    perform_as_admin(
         &app,
         "sql create user plain password 'plain-one' | sql revoke create on schema public from public \
          | sql grant select on all tables in schema public to plain",
     );
     let login = ["--app.datasource.username=plain", "--app.datasource.password=plain-one"];
     app.serve_with(&login).stop();
-    administer(&app, "sql revoke select on wasmboot_formats from plain");
+    perform_as_admin(&app, "sql revoke select on wasmboot_formats from plain");
     assert_contains(
         &perform(&app, "", &login),
         "permission denied for table wasmboot_formats",
@@ -156,17 +162,15 @@ fn stay_read_only(database: &Database) {
     assert_contains(&perform(&app, &script, &[]), "Invalid; Invalid; (n=0)");
 }
 
-fn cut_off(database: &Database) {
+fn interrupt_a_transaction(database: &Database) {
     let app = database.app(CLERK);
     app.write("migrations/V1__log.sql", "create table log (line int)");
     let mut server: Running = app.serve_with(&[
         "--app.lifecycle.timeout-per-shutdown-phase=200ms",
         "--beans.clerk.transactional=true",
     ]);
-    let (address, endless) = (
-        server.address,
-        "with recursive n(i) as (select 1 union all select i + 1 from n) select count(*) from n",
-    );
+    let address = server.address;
+    let endless = "with recursive n(i) as (select 1 union all select i + 1 from n) select count(*) from n";
     let script =
         json!({ "script": format!("sql insert into log values (1) | log [say written] | rows {endless}") }).to_string();
     let client = std::thread::spawn(move || {
@@ -191,7 +195,8 @@ fn cut_off(database: &Database) {
 fn increment(database: &Database) {
     let app = database.app("[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']");
     block_on(async {
-        let (application, arguments) = (app.builder().start().await.unwrap(), [json!(""), json!("add n 1")]);
+        let application = app.builder().start().await.unwrap();
+        let arguments = [json!(""), json!("add n 1")];
         let sums = join_all((0..100).map(|_| application.call("keeper", "second", &arguments))).await;
         let mut sums: Vec<u32> = sums
             .into_iter()
@@ -203,17 +208,15 @@ fn increment(database: &Database) {
     });
 }
 
-/// SQLite runs such a read on its caller's thread, and starts it over elsewhere if it takes long.
-fn vary_a_read(database: &Database) {
+/// SQLite runs a query that has been fast on its caller's thread, and restarts it on another if it takes long.
+fn run_a_fast_query_slowly(database: &Database) {
     let app = database.app(CLERK);
     app.write("migrations/V1__log.sql", "create table log (line int)");
     let read = "rows with recursive n(i) as (select 1 union all select i + 1 from n where i < abs(cast(? as bigint))) \
                 select count(*) + (select count(*) from log) as n from n <- ";
     let quick = format!("{read}1 | ").repeat(20);
-    let (slow, overflow) = (
-        format!("{quick}{read}100000"),
-        format!("{quick}try [{read}{}]", i64::MIN),
-    );
+    let slow = format!("{quick}{read}100000");
+    let overflow = format!("{quick}try [{read}{}]", i64::MIN);
     block_on(async {
         let application = app.builder().start().await.unwrap();
         let last = async |script: &str| {
@@ -252,7 +255,7 @@ fn send_a_nul(database: &Database) {
     }
 }
 
-fn tell_the_time(database: &Database) {
+fn read_the_clock(database: &Database) {
     let app = database.app(CLERK);
     block_on(async {
         let application = app.builder().start().await.unwrap();
@@ -260,6 +263,7 @@ fn tell_the_time(database: &Database) {
             let outputs = clerk(&application, "clerk", script).await.unwrap();
             std::collections::HashSet::<_>::from_iter(outputs.split("; ")).len()
         };
+        // The clock advances during each sleep.
         let often = "rows select now() as t | sleep 2 | ".repeat(10);
         assert_eq!(count_times(&often).await, 10);
         assert_eq!(count_times(&format!("begin [{often}] | begin [{often}]")).await, 2);
@@ -267,7 +271,7 @@ fn tell_the_time(database: &Database) {
     });
 }
 
-fn shrink_the_log() {
+fn truncate_the_wal() {
     let app = App::new(CLERK);
     app.write("migrations/V1__log.sql", "create table log (line blob)");
     block_on(async {
@@ -298,24 +302,20 @@ fn recover(mut postgres: Postgres) {
         };
         assert!(join_all((0..10).map(|_| insert())).await.iter().all(Result::is_ok));
 
-        let cut_off = clerk(
+        let interrupted = clerk(
             &application,
             "clerk",
             "begin [sql insert into log values (2) | sql select pg_sleep(20)]",
         );
         let crash = async {
-            while clerk(
-                &application,
-                "clerk",
-                "rows select count(*) as n from pg_stat_activity where wait_event = 'PgSleep'",
-            )
-            .await
-            .unwrap()
-                != "(n=1)"
-            {}
+            let count_running = "rows select count(*) as n from pg_stat_activity where wait_event = 'PgSleep'";
+            eventually_async("the statement runs", async || {
+                clerk(&application, "clerk", count_running).await.unwrap() == "(n=1)"
+            })
+            .await;
             postgres.stop();
         };
-        assert!(tokio::join!(cut_off, crash).0.is_err());
+        assert!(tokio::join!(interrupted, crash).0.is_err());
         assert_eq!(
             clerk(&application, "clerk", "kind select 1").await.unwrap(),
             "Unavailable"
@@ -341,7 +341,7 @@ fn retry_contention(postgres: Postgres) {
     app.write("migrations/V1__log.sql", "create table log (line bigint)");
     block_on(async {
         let application = app.builder().start().await.unwrap();
-        // It swallows the error, which must not let it commit the rest.
+        // The script swallows the error, which must not let the rest of the transaction commit.
         let script = "sql select count(*) from log | sleep 20 | try [sql insert into log select count(*) from log]";
         for outcome in join_all((0..8).map(|_| clerk(&application, "clerk", script))).await {
             assert_eq!(outcome.as_deref(), Ok(""));
@@ -380,7 +380,9 @@ fn use_tls(mut postgres: Postgres) {
         app.write(file, issuer.pem());
         issuer
     };
-    let (own, _, key) = (issuer("ca.pem"), issuer("other.pem"), KeyPair::generate().unwrap());
+    let own = issuer("ca.pem");
+    issuer("other.pem");
+    let key = KeyPair::generate().unwrap();
     let certificate = CertificateParams::new(["localhost".to_owned()])
         .unwrap()
         .signed_by(&key, &own)
@@ -414,9 +416,10 @@ fn use_tls(mut postgres: Postgres) {
 
 fn use_a_plain_certificate() -> Result<(), String> {
     tools::on_path("openssl")?;
-    let (mut postgres, app) = (Postgres::new()?, App::new(CLERK));
+    let mut postgres = Postgres::new()?;
+    let app = App::new(CLERK);
     postgres.configure(&app);
-    // Since OpenSSL 3.2 it has to be asked for.
+    // Since OpenSSL 3.2, a certificate of version 1 needs `-x509v1`.
     let make = "new='openssl req -new -nodes -newkey rsa:2048 -subj /CN=localhost -keyout key.pem'; \
                 $new -x509 -x509v1 -out cert.pem || \
                 { $new -out request.pem; openssl x509 -req -in request.pem -signkey key.pem -out cert.pem; }; \
@@ -438,7 +441,8 @@ fn use_a_plain_certificate() -> Result<(), String> {
     Ok(())
 }
 
-/// The application reaches its server through a relay, which hangs up in place of passing on the answer to one commit.
+/// The application reaches its server through a proxy, which closes the connection in place of forwarding the response
+/// to a commit.
 fn lose_a_commit(postgres: Postgres) {
     use std::io::{Read, Write};
     use std::net::{Shutdown, TcpListener, TcpStream};
@@ -448,7 +452,8 @@ fn lose_a_commit(postgres: Postgres) {
     postgres.configure(&app);
     app.write("migrations/V1__log.sql", "create table log (line bigint)");
     perform(&app, "", &[]);
-    let (relay, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), postgres.port);
+    let relay = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = postgres.port;
     let url = format!(
         "--app.datasource.url=postgres://shop@{}/postgres?sslmode=disable",
         relay.local_addr().unwrap()
@@ -456,8 +461,12 @@ fn lose_a_commit(postgres: Postgres) {
     std::thread::spawn(move || {
         for mut client in relay.incoming().flatten() {
             let mut server = TcpStream::connect(("127.0.0.1", port)).unwrap();
-            let (mut from, mut to) = (client.try_clone().unwrap(), server.try_clone().unwrap());
-            std::thread::spawn(move || (std::io::copy(&mut from, &mut to), to.shutdown(Shutdown::Write)));
+            let mut from = client.try_clone().unwrap();
+            let mut to = server.try_clone().unwrap();
+            std::thread::spawn(move || {
+                _ = std::io::copy(&mut from, &mut to);
+                to.shutdown(Shutdown::Write)
+            });
             std::thread::spawn(move || {
                 let mut buffer = [0; 8192];
                 while let Ok(count @ 1..) = server.read(&mut buffer)
@@ -486,13 +495,15 @@ fn wait_behind_another(postgres: Postgres) {
     block_on(async {
         let application = app.builder().start().await.unwrap();
         let update = "sql update log set line = 2";
-        let outer = format!("begin [{update} | sleep 1000 | try [begin requires-new [{update}]]]");
+        // The division fails until the other session waits for the row.
+        let other_is_queued = "rows select 1 / count(*) from pg_locks where not granted";
+        let outer = format!("begin [{update} | until [{other_is_queued}] | try [begin requires-new [{update}]]]");
         let queued = async {
-            while clerk(&application, "other", "kind select * from log for update nowait")
-                .await
-                .unwrap()
-                != "Contention"
-            {}
+            eventually_async("the row is locked", async || {
+                let lock = clerk(&application, "other", "kind select * from log for update nowait").await;
+                lock.unwrap() == "Contention"
+            })
+            .await;
             clerk(&application, "other", update).await
         };
         let (outer, queued) = tokio::join!(clerk(&application, "clerk", &outer), queued);

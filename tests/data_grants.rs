@@ -1,4 +1,4 @@
-//! Whose code has the default database and bucket without a grant.
+//! Which components get the default database and bucket without a grant.
 
 use std::fs;
 
@@ -8,8 +8,8 @@ use crate::support::{App, assert_contains, get, guests, output, repository, succ
 
 crate::trials![
     a_project_has_the_default_database_also_in_a_package,
-    a_file_in_a_package_is_no_project,
-    a_tenants_files_are_its_own_and_the_templates_are_not,
+    a_prebuilt_file_in_a_package_gets_no_default_grant,
+    a_tenants_components_get_the_default_grant_and_the_templates_do_not,
 ];
 
 fn a_project_has_the_default_database_also_in_a_package() {
@@ -33,8 +33,8 @@ fn a_project_has_the_default_database_also_in_a_package() {
     }
 }
 
-/// A package keeps a project as a folder with `component.wasm`, which anyone can call a file.
-fn a_file_in_a_package_is_no_project() {
+/// A package stores a project as a folder with `component.wasm`, but anyone can give a prebuilt file that name.
+fn a_prebuilt_file_in_a_package_gets_no_default_grant() {
     let app = App::new("[beans.vendor]\nsource = 'vendor/component.wasm'\nprofile = 'later'");
     app.write("vendor/component.wasm", guests::guest("clerk").unwrap());
     app.write("elsewhere/component.wasm", guests::guest("clerk").unwrap());
@@ -48,7 +48,7 @@ fn a_file_in_a_package_is_no_project() {
     }
 }
 
-fn a_tenants_files_are_its_own_and_the_templates_are_not() {
+fn a_tenants_components_get_the_default_grant_and_the_templates_do_not() {
     let host = App::new("[tenants]\ndir = 'tenants'\nroute = 'path'\ntemplate = 'template/app.toml'");
     let template = "[beans.clerk]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /do'";
     for (folder, manifest) in [
@@ -58,7 +58,7 @@ fn a_tenants_files_are_its_own_and_the_templates_are_not() {
         ("tenants/bringing", "beans.clerk.source = 'clerk.wasm'"),
     ] {
         fs::create_dir_all(host.path(folder)).unwrap();
-        guests::lay_out(&host.path(folder), manifest);
+        guests::write_guests(&host.path(folder), manifest);
         host.write(&format!("{folder}/app.toml"), manifest);
     }
     let mut running = host.serve_with(&["--tenants.limits.start-time=10m", "--tenants.limits.compile-time=10m"]);

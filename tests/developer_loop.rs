@@ -11,10 +11,10 @@ use crate::support::{
 
 crate::trials![
     twenty_reloads_lose_no_request,
-    dev_outlives_its_manifest,
+    dev_survives_a_missing_manifest,
     a_failed_build_or_start_leaves_the_last_good_one_serving,
     the_tutorial_works,
-    damaged_tools_and_components_are_made_again,
+    damaged_tools_and_components_are_rebuilt,
 ];
 
 pub fn all() -> Vec<Trial> {
@@ -32,11 +32,12 @@ pub fn all() -> Vec<Trial> {
     languages.into_iter().chain(trials()).collect()
 }
 
-/// An empty folder, once a compiler for Rust beans is there.
-fn nowhere() -> App {
+/// Returns an empty folder, after making sure that a compiler for Rust beans is installed.
+fn empty_folder() -> App {
     guests::guest("owner");
     let app = App::new("");
-    std::fs::remove_file(app.path("app.toml")).map(|()| app).unwrap()
+    std::fs::remove_file(app.path("app.toml")).unwrap();
+    app
 }
 
 fn wasmboot(app: &App, arguments: &[&str]) -> Command {
@@ -46,18 +47,19 @@ fn wasmboot(app: &App, arguments: &[&str]) -> Command {
 }
 
 /// Applications that share a target folder must not build beans of one name at the same time.
-static HELLO: std::sync::Mutex<()> = std::sync::Mutex::new(());
+static HELLO_BUILD_LOCK: std::sync::Mutex<()> = std::sync::Mutex::new(());
 
 fn a_new_application_works(language: &str, added: &str) {
-    let (app, _turn) = (nowhere(), (language == "rust").then(|| HELLO.lock()));
+    let app = empty_folder();
+    let _guard = (language == "rust").then(|| HELLO_BUILD_LOCK.lock());
     let wasmboot = |arguments: &[&str]| {
         let mut command = wasmboot(&app, arguments);
-        // These tools never make the same bytes twice, so their components would only fill the user's cache.
+        // These tools' output is not reproducible, so their components would only fill the user's cache.
         command.envs((language != "rust").then(|| ("WASMBOOT_CACHE_DIR", app.path("cache"))));
         command
     };
     succeed(&mut wasmboot(&["new", "my app", "--lang", language]));
-    // As in a fresh checkout.
+    // A fresh checkout has no `.wasmboot` folder.
     _ = std::fs::remove_dir_all(app.path("my app/.wasmboot"));
     let server = Running::serving(wasmboot(&["run", "my app", "--server.port=0"]));
     assert_contains(
@@ -108,7 +110,7 @@ fn a_new_application_works(language: &str, added: &str) {
     );
 }
 
-fn damaged_tools_and_components_are_made_again() -> Result<(), String> {
+fn damaged_tools_and_components_are_rebuilt() -> Result<(), String> {
     tools::on_path("python3")?;
     let app = App::new("");
     succeed(&mut app.command(&["new", "shop", "--lang=python"]));
@@ -130,8 +132,8 @@ fn damaged_tools_and_components_are_made_again() -> Result<(), String> {
     Ok(())
 }
 
-/// As when another branch is checked out.
-fn dev_outlives_its_manifest() {
+/// The manifest disappears for a moment when another branch is checked out.
+fn dev_survives_a_missing_manifest() {
     let app = App::new("[beans.web]\nsource = 'controller.wasm'");
     let mut server = Running::serving(app.command(&["dev", "--server.port=0"]));
     server.wait_for("Watching for changes");
@@ -148,22 +150,24 @@ fn twenty_reloads_lose_no_request() {
         App::new("[beans.web]\nsource = 'controller.wasm'\n[beans.stock]\nsource = 'handler.wasm'\nmount = '/stock'");
     let mut server = Running::serving(app.command(&["dev", "--server.port=0"]));
     server.wait_for("Watching for changes");
-    let (address, is_done) = (server.address, AtomicBool::new(false));
+    let address = server.address;
+    let is_done = AtomicBool::new(false);
     let cookie = send(address, "GET /session/set?text=kept", &[], b"")
         .unwrap()
         .header("set-cookie");
     let load = |keeps_alive: bool, path: &str| {
-        let mut kept = std::io::BufReader::new(connect(address).unwrap());
-        let statuses = std::iter::repeat_with(|| match keeps_alive {
-            true => {
+        let mut connection = std::io::BufReader::new(connect(address).unwrap());
+        let statuses = std::iter::repeat_with(|| {
+            if keeps_alive {
                 std::io::Write::write_all(
-                    kept.get_mut(),
+                    connection.get_mut(),
                     format!("GET {path} HTTP/1.1\r\nhost: test\r\n\r\n").as_bytes(),
                 )
                 .unwrap();
-                read_response(&mut kept).unwrap().status
+                read_response(&mut connection).unwrap().status
+            } else {
+                get(address, path).0
             }
-            false => get(address, path).0,
         });
         statuses
             .take_while(|_| !is_done.load(Ordering::Relaxed))
@@ -200,7 +204,8 @@ fn twenty_reloads_lose_no_request() {
 }
 
 fn a_failed_build_or_start_leaves_the_last_good_one_serving() {
-    let (app, _turn) = (nowhere(), HELLO.lock());
+    let app = empty_folder();
+    let _guard = HELLO_BUILD_LOCK.lock();
     succeed(&mut wasmboot(&app, &["new", "."]));
     let edit = |file: &str, from: &str, to: &str| {
         app.write(file, std::fs::read_to_string(app.path(file)).unwrap().replace(from, to))
@@ -245,9 +250,12 @@ fn a_failed_build_or_start_leaves_the_last_good_one_serving() {
 /// followed by an error may fail.
 fn the_tutorial_works() -> Result<(), String> {
     tools::on_path("curl")?;
-    let (app, _turn) = (nowhere(), HELLO.lock());
+    let app = empty_folder();
+    let _guard = HELLO_BUILD_LOCK.lock();
     let tutorial = std::fs::read_to_string(repository().join("docs/tutorial.md")).unwrap();
-    let (mut folder, mut server, mut commands) = (app.folder().to_owned(), None::<Running>, 0);
+    let mut folder = app.folder().to_owned();
+    let mut server = None::<Running>;
+    let mut commands = 0;
     for (kind, block) in tutorial
         .split("```")
         .skip(1)
@@ -291,9 +299,9 @@ fn the_tutorial_works() -> Result<(), String> {
                 _ => {
                     let (code, text, log) = output(&mut shell);
                     assert_eq!(code, i32::from(expected.contains("error[")), "{line}\n{text}{log}");
-                    expected
-                        .lines()
-                        .for_each(|part| assert_contains(&format!("{text}{log}"), part.trim_end_matches('…')));
+                    for part in expected.lines() {
+                        assert_contains(&format!("{text}{log}"), part.trim_end_matches('…'));
+                    }
                 }
             }
         }

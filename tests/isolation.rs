@@ -10,7 +10,7 @@ crate::trials![
     a_test_cannot_turn_its_isolation_off,
     a_test_of_a_host_leaves_its_tenants_databases_alone,
     redis_needs_a_name_or_a_prefix,
-    schedules_in_a_schema_of_others_need_a_name,
+    schedules_in_a_shared_schema_need_an_application_name,
 ];
 
 const CLERK: &str = "[beans.clerk]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\n";
@@ -132,7 +132,7 @@ fn a_test_of_a_host_leaves_its_tenants_databases_alone() -> Result<(), String> {
     let host = App::new(&format!("[tenants]\nroute = 'path'\ndatasources.default.url = '{url}'"));
     let tenant = format!("{CLERK}functions.perform.route = 'GET /do'");
     host.write("tenants/acme/app.toml", &tenant);
-    crate::support::guests::lay_out(&host.path("tenants/acme"), &tenant);
+    crate::support::guests::write_guests(&host.path("tenants/acme"), &tenant);
     host.write(
         "tenants/acme/migrations/V1__t.sql",
         "create table made_by_a_test (n int)",
@@ -165,7 +165,7 @@ fn redis_needs_a_name_or_a_prefix() -> Result<(), String> {
     Ok(())
 }
 
-fn schedules_in_a_schema_of_others_need_a_name() -> Result<(), String> {
+fn schedules_in_a_shared_schema_need_an_application_name() -> Result<(), String> {
     let database = Database::Postgres(Postgres::new()?);
     let app = database.app(&format!("{CLERK}functions.tick.schedule = '@yearly'"));
     assert_contains(&log_of(&mut app.command(&["run"])), "error[unnamed-application]");

@@ -18,15 +18,15 @@ mod example;
 
 crate::trials![
     the_documented_example_runs,
-    a_web_application_tells_its_events_in_springs_order,
+    a_web_application_publishes_its_events_in_springs_order,
     the_bootstrap_context_makes_each_object_once_and_closes,
     environment_post_processors_run_in_order_and_add_at_any_rank,
     host_extensions_shape_the_plan,
     a_host_interceptor_changes_repeats_and_skips_calls,
     a_host_post_processor_vetoes_an_instance,
-    a_scope_of_ones_own_keeps_an_instance_for_each_key,
+    a_custom_scope_has_an_instance_for_each_key,
     a_stopped_application_starts_again_on_its_port,
-    a_child_sees_only_what_is_shared_and_its_events_go_up,
+    a_child_context_sees_only_shared_beans_and_its_events_reach_the_parent,
     a_bean_of_the_application_scope_lives_until_its_last_context_closes,
     code_overrides_a_definition_only_where_that_is_allowed,
 ];
@@ -46,11 +46,12 @@ fn the_documented_example_runs() {
     assert_contains(&read("docs/library.md"), &read("tests/library_example.rs"));
 }
 
-fn a_web_application_tells_its_events_in_springs_order() {
-    let (app, trace) = (App::new("[beans.web]\nsource = 'handler.wasm'"), Trace::default());
-    let theirs = trace.clone();
+fn a_web_application_publishes_its_events_in_springs_order() {
+    let app = App::new("[beans.web]\nsource = 'handler.wasm'");
+    let trace = Trace::default();
+    let shared = trace.clone();
     let listener = move |event: &Event, _: &Bootstrap| {
-        theirs.push(format!("{} {}", event.name, event.payload["port"]).replace(" null", ""))
+        shared.push(format!("{} {}", event.name, event.payload["port"]).replace(" null", ""))
     };
     let port = block_on(async {
         let application = app.builder().listener(listener).start().await.unwrap();
@@ -68,14 +69,15 @@ fn a_web_application_tells_its_events_in_springs_order() {
 
 fn the_bootstrap_context_makes_each_object_once_and_closes() {
     static MADE: AtomicU32 = AtomicU32::new(0);
-    let (app, trace) = (App::new(""), Trace::default());
-    let theirs = trace.clone();
+    let app = App::new("");
+    let trace = Trace::default();
+    let shared = trace.clone();
     let listener = move |event: &Event, bootstrap: &Bootstrap| match event.name.as_str() {
         "application-starting" => {
             bootstrap.register(|| MADE.fetch_add(1, Ordering::Relaxed) + 1);
             bootstrap.register::<String>(|| unreachable!("nobody asks for it"));
         }
-        _ => theirs.push(format!("{} {:?}", event.name, bootstrap.get::<u32>())),
+        _ => shared.push(format!("{} {:?}", event.name, bootstrap.get::<u32>())),
     };
     block_on(app.builder().listener(listener).start()).unwrap();
     assert_eq!(
@@ -88,7 +90,7 @@ fn the_bootstrap_context_makes_each_object_once_and_closes() {
     );
 }
 
-/// Adds `key` at a rank, with its own name after the value that it found.
+/// Sets a key at a rank, to the value that it finds followed by its own name.
 struct Appends(&'static str, Order, Rank, &'static str);
 
 impl EnvironmentPostProcessor for Appends {
@@ -125,10 +127,10 @@ fn environment_post_processors_run_in_order_and_add_at_any_rank() {
     );
 }
 
-struct Shaper(String);
+struct PlanEditor(String);
 
 #[async_trait]
-impl RegistryPostProcessor for Shaper {
+impl RegistryPostProcessor for PlanEditor {
     async fn process_registry(&self, definitions: &mut Definitions) -> Result<(), BoxError> {
         definitions.remove("a");
         definitions.add("kept", [("source", &*self.0), ("when.verdict", "by-name")]);
@@ -138,7 +140,7 @@ impl RegistryPostProcessor for Shaper {
 }
 
 #[async_trait]
-impl DefinitionPostProcessor for Shaper {
+impl DefinitionPostProcessor for PlanEditor {
     async fn process_definitions(&self, definitions: &mut Definitions) -> Result<(), BoxError> {
         let names: Vec<_> = definitions.beans().iter().map(|bean| bean.name.clone()).collect();
         definitions.set("kept", "config.seen", &names.join(" "));
@@ -147,7 +149,7 @@ impl DefinitionPostProcessor for Shaper {
 }
 
 #[async_trait]
-impl Condition for Shaper {
+impl Condition for PlanEditor {
     async fn judge(&self, bean: &BeanDefinition, _: &[BeanDefinition]) -> Result<Verdict, BoxError> {
         Ok(Verdict::new(bean.name == "kept", "by its name"))
     }
@@ -155,13 +157,13 @@ impl Condition for Shaper {
 
 fn host_extensions_shape_the_plan() {
     let app = App::new(&format!("{ACTOR}[beans.kept]\nconfig.from = 'manifest'"));
-    let shaper = || Shaper(app.path("actor.wasm").display().to_string());
+    let editor = || PlanEditor(app.path("actor.wasm").display().to_string());
     block_on(async {
         let builder = app.builder().extend(|extensions| {
             extensions
-                .registry_post_processor(shaper())
-                .definition_post_processor(shaper())
-                .condition("by-name", shaper());
+                .registry_post_processor(editor())
+                .definition_post_processor(editor())
+                .condition("by-name", editor());
         });
         let application = builder.start().await.unwrap();
         assert_eq!(
@@ -171,10 +173,10 @@ fn host_extensions_shape_the_plan() {
     });
 }
 
-struct Meddler;
+struct TestPostProcessor;
 
 #[async_trait]
-impl BeanPostProcessor for Meddler {
+impl BeanPostProcessor for TestPostProcessor {
     async fn treat(&self, bean: &BeanDefinition) -> Result<Treatment, BoxError> {
         let interceptor = |mut call: Call| async move {
             match call.arguments()?[0].as_str() {
@@ -205,7 +207,7 @@ fn a_host_interceptor_changes_repeats_and_skips_calls() {
     block_on(async {
         let application = app
             .builder()
-            .extend(|extensions| _ = extensions.bean_post_processor(Meddler))
+            .extend(|extensions| _ = extensions.bean_post_processor(TestPostProcessor))
             .start()
             .await
             .unwrap();
@@ -223,13 +225,13 @@ fn a_host_interceptor_changes_repeats_and_skips_calls() {
 }
 
 fn a_host_post_processor_vetoes_an_instance() {
-    let (app, trace) = (
-        App::new("[beans.unwelcome]\nsource = 'actor+lifecycle.wasm'"),
-        Trace::default(),
-    );
-    let builder = app
-        .builder()
-        .extend(|extensions| trace.add_to(extensions.bean_post_processor(Meddler), |line| Some(line.to_owned())));
+    let app = App::new("[beans.unwelcome]\nsource = 'actor+lifecycle.wasm'");
+    let trace = Trace::default();
+    let builder = app.builder().extend(|extensions| {
+        trace.add_to(extensions.bean_post_processor(TestPostProcessor), |line| {
+            Some(line.to_owned())
+        })
+    });
     let error = block_on(builder.start()).err().unwrap();
     assert_contains(
         &error.to_string(),
@@ -248,11 +250,9 @@ impl Scope for ByCustomer {
     }
 }
 
-fn a_scope_of_ones_own_keeps_an_instance_for_each_key() {
-    let (app, trace) = (
-        App::new("[beans.a]\nsource = 'actor+lifecycle.wasm'\nscope = 'customer'"),
-        Trace::default(),
-    );
+fn a_custom_scope_has_an_instance_for_each_key() {
+    let app = App::new("[beans.a]\nsource = 'actor+lifecycle.wasm'\nscope = 'customer'");
+    let trace = Trace::default();
     let customer = Arc::new(AtomicU32::new(0));
     block_on(async {
         let builder = app.builder().extend(|extensions| {
@@ -305,7 +305,7 @@ fn a_stopped_application_starts_again_on_its_port() {
     });
 }
 
-fn a_child_sees_only_what_is_shared_and_its_events_go_up() {
+fn a_child_context_sees_only_shared_beans_and_its_events_reach_the_parent() {
     let parent = App::new(
         "[beans.shared]\nsource = 'actor.wasm'\nfunctions.hear.listen = 'sold'\n[beans.private]\nsource = 'actor.wasm'",
     );
@@ -350,10 +350,8 @@ fn a_bean_of_the_application_scope_lives_until_its_last_context_closes() {
         "[beans.one-for-all]\nsource = 'actor+lifecycle.wasm'\nscope = 'application'\nallow.files.'/out' = '.'\nconfig.on.destroy = 'write /out/ended yes'",
     );
     block_on(async {
-        let (first, second) = (
-            app.builder().start().await.unwrap(),
-            app.builder().start().await.unwrap(),
-        );
+        let first = app.builder().start().await.unwrap();
+        let second = app.builder().start().await.unwrap();
         let with_more = app
             .builder()
             .property("beans.one-for-all.limits.memory", "1GiB")

@@ -1,4 +1,4 @@
-//! What the command draws on a terminal, and only there.
+//! Colours and progress bars, which appear only on a terminal.
 
 use std::fs::File;
 use std::io::Read;

@@ -3,6 +3,8 @@
 //! They are one program, so that they link once, and they have their own `main`, so that each folder
 //! in `cases/` is a test and so that a test can find out while it runs that it must be ignored.
 
+#![allow(clippy::disallowed_methods, reason = "tests run outside any application")]
+
 mod advice;
 mod browser;
 mod building;
@@ -22,6 +24,7 @@ mod openapi;
 mod outbound;
 mod polyglot;
 mod production;
+mod quick;
 mod random_graphs;
 mod reference;
 mod released;
@@ -44,7 +47,7 @@ mod web;
 
 use libtest_mimic::{Arguments, Trial};
 
-/// The tests of one module. A function that is left out is reported as dead code.
+/// Lists the tests of a module. The compiler reports a function that is left out as dead code.
 #[macro_export]
 macro_rules! trials {
     ($($test:ident),* $(,)?) => {
@@ -54,7 +57,7 @@ macro_rules! trials {
     };
 }
 
-/// What a test gives: nothing, or a `Result` whose error says what the machine lacks.
+/// A test returns nothing, or a `Result` whose error names a tool that the machine lacks.
 trait Outcome {
     fn into_result(self) -> Result<(), String>;
 }
@@ -76,7 +79,8 @@ fn trial<T: Outcome + 'static>(module: &str, function: &str, test: fn() -> T) ->
     support::tools::trial(&format!("{module}::{function}"), move || test().into_result())
 }
 
-/// A developer's own APP_DATASOURCE_URL would lead the tests to a real database, and a proxy away from loopback.
+/// Removes variables such as APP_DATASOURCE_URL, which would point the tests at a developer's real database, and keeps
+/// requests to loopback away from a proxy.
 fn isolate_the_environment() {
     const TABLES: [&str; 8] = [
         "app",
@@ -149,9 +153,6 @@ fn main() -> std::process::ExitCode {
         tenants::trials,
         web::trials,
     ];
-    libtest_mimic::run(
-        &Arguments::from_args(),
-        modules.iter().flat_map(|trials| trials()).collect(),
-    )
-    .exit_code()
+    let trials = modules.iter().flat_map(|trials| trials()).collect();
+    libtest_mimic::run(&Arguments::from_args(), quick::select(trials)).exit_code()
 }

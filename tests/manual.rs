@@ -35,21 +35,21 @@ pub fn pages() -> Vec<PathBuf> {
     pages
 }
 
-/// Fails with each page's faults.
-fn check_pages(faults: impl Fn(&Path, &str) -> Vec<String>) {
+/// Fails if `errors` returns any for a page.
+fn check_pages(errors: impl Fn(&Path, &str) -> Vec<String>) {
     let found: Vec<String> = pages()
         .iter()
         .flat_map(|page| {
-            faults(page, &read(page))
+            errors(page, &read(page))
                 .into_iter()
-                .map(move |fault| format!("{}: {fault}", page.display()))
+                .map(move |error| format!("{}: {error}", page.display()))
         })
         .collect();
     assert!(found.is_empty(), "{}", found.join("\n"));
 }
 
-/// The first group of each match.
-fn all<'a>(pattern: &str, text: &'a str) -> Vec<&'a str> {
+/// Returns the first group of each match.
+fn captures<'a>(pattern: &str, text: &'a str) -> Vec<&'a str> {
     Regex::new(pattern)
         .unwrap()
         .captures_iter(text)
@@ -57,9 +57,9 @@ fn all<'a>(pattern: &str, text: &'a str) -> Vec<&'a str> {
         .collect()
 }
 
-/// The fenced blocks whose language matches a pattern.
+/// Returns the fenced code blocks whose language matches a pattern.
 pub fn blocks<'a>(language: &str, text: &'a str) -> Vec<&'a str> {
-    all(&format!(r"(?s)```(?:{language})\n(.*?)```"), text)
+    captures(&format!(r"(?s)```(?:{language})\n(.*?)```"), text)
 }
 
 fn links_lead_to_a_file_and_a_heading() {
@@ -78,13 +78,13 @@ fn links_lead_to_a_file_and_a_heading() {
                 page.with_file_name(file)
             };
             let has_heading = || {
-                all(r"(?m)^#+ (.*)", &read(&target))
+                captures(r"(?m)^#+ (.*)", &read(&target))
                     .into_iter()
                     .any(|heading| anchor_of(heading) == anchor)
             };
             !(target.exists() && (anchor.is_empty() || has_heading()))
         };
-        all(r"\]\(([^):\s]+)\)", text)
+        captures(r"\]\(([^):\s]+)\)", text)
             .into_iter()
             .filter(is_broken)
             .map(str::to_owned)
@@ -96,15 +96,15 @@ fn schema() -> Value {
     read(&repository().join("docs/app.schema.json")).parse().unwrap()
 }
 
-/// The schema of what is below a name. A table that the schema leaves open takes anything.
-fn step<'a>(schema: &'a Value, name: &str) -> Option<&'a Value> {
+/// Returns the schema of a table's member. A table that the schema leaves open accepts any member.
+fn child_schema<'a>(schema: &'a Value, name: &str) -> Option<&'a Value> {
     let forms = schema["anyOf"].as_array().into_iter().flatten().chain([schema]);
     let mut forms = forms.chain(schema.get("items"));
     forms.find_map(
         |form| match (form["properties"].get(name), form.get("additionalProperties")) {
             (Some(below), _) | (None, Some(below @ Value::Object(_))) => Some(below),
             (None, None) if form["type"] == "object" => Some(form),
-            _ if !std::ptr::eq(form, schema) => step(form, name),
+            _ if !std::ptr::eq(form, schema) => child_schema(form, name),
             _ => None,
         },
     )
@@ -117,7 +117,7 @@ fn unknown_keys(key: &str, value: &toml::Value, schema: &Value) -> Vec<String> {
         toml::Value::Table(_) if schema["additionalProperties"]["type"].is_array() => Vec::new(),
         toml::Value::Table(table) => table
             .iter()
-            .flat_map(|(name, inner)| match step(schema, name) {
+            .flat_map(|(name, inner)| match child_schema(schema, name) {
                 Some(below) => unknown_keys(&format!("{key}.{name}"), inner, below),
                 None => vec![format!("{key}.{name}")],
             })
@@ -130,7 +130,7 @@ fn unknown_keys(key: &str, value: &toml::Value, schema: &Value) -> Vec<String> {
 fn manifests_have_known_keys() {
     let schema = schema();
     check_pages(|_, text| {
-        let faults = |block: &str| match block.parse::<toml::Table>() {
+        let errors = |block: &str| match block.parse::<toml::Table>() {
             Ok(table) => table
                 .iter()
                 .flat_map(|(name, value)| Some(unknown_keys(name, value, schema["properties"].get(name)?)))
@@ -138,20 +138,20 @@ fn manifests_have_known_keys() {
                 .collect(),
             Err(error) => vec![error.to_string()],
         };
-        blocks("toml", text).into_iter().flat_map(faults).collect()
+        blocks("toml", text).into_iter().flat_map(errors).collect()
     });
 }
 
 fn keys_in_the_text_are_known() {
     let schema = schema();
     check_pages(|page, text| {
-        let keys = all(
+        let keys = captures(
             r"(?:`|--)((?:app|server|management|logging|tenants)(?:\.[a-zA-Z-]+)+)(?:`| ?=)",
             text,
         );
         let is_unknown = |key: &&str| {
             let is_a_file = ["app.toml", "app.wit", "app.schema.json"].contains(key);
-            !is_a_file && !page.ends_with("spring.md") && key.split('.').try_fold(&schema, step).is_none()
+            !is_a_file && !page.ends_with("spring.md") && key.split('.').try_fold(&schema, child_schema).is_none()
         };
         keys.into_iter().filter(is_unknown).map(str::to_owned).collect()
     });
@@ -159,7 +159,7 @@ fn keys_in_the_text_are_known() {
 
 fn commands_take_their_flags() {
     check_pages(|_, text| {
-        let faults = |line: &str| {
+        let errors = |line: &str| {
             let spaced = line.replace("\\|", " ");
             let words = spaced
                 .split_whitespace()
@@ -175,11 +175,11 @@ fn commands_take_their_flags() {
             (code != 0 || flags.any(|flag| !help.contains(flag))).then(|| line.to_owned())
         };
         let in_blocks = blocks("sh|console", text).join("");
-        let lines = all(r"(?m)^(?:\$ )?(?:\w+=\S+ )*wasmboot ([a-z].*)", &in_blocks);
+        let lines = captures(r"(?m)^(?:\$ )?(?:\w+=\S+ )*wasmboot ([a-z].*)", &in_blocks);
         lines
             .into_iter()
-            .chain(all(r"`wasmboot ([a-z][^`]*)`", text))
-            .filter_map(faults)
+            .chain(captures(r"`wasmboot ([a-z][^`]*)`", text))
+            .filter_map(errors)
             .collect()
     });
 }

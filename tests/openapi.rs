@@ -1,4 +1,4 @@
-//! The OpenAPI document, as schemathesis holds the responses to it.
+//! schemathesis checks that responses conform to the OpenAPI document.
 
 use std::process::Command;
 
@@ -10,16 +10,15 @@ crate::trials![responses_fit_the_document];
 const SCHEMATHESIS: &str = "schemathesis==4.32.5";
 
 fn responses_fit_the_document() -> Result<(), String> {
-    let (schemathesis, app) = (
-        tools::from_pypi(SCHEMATHESIS)?.join("schemathesis"),
-        App::new("[beans.web]\nsource = 'controller.wasm'"),
-    );
-    // The controller's other routes fail, wait or stream for as long as they are told to.
+    let schemathesis = tools::from_pypi(SCHEMATHESIS)?.join("schemathesis");
+    let app = App::new("[beans.web]\nsource = 'controller.wasm'");
+    // The controller's other routes fail, wait or stream for as long as the request says.
     let well_behaved = "^/(hello|search|sum|kinds|echo|report|maybe|uploads|digest)";
-    // schemathesis rewrites their results' `prefixItems` into a form that it then refuses itself.
+    // schemathesis rewrites the `prefixItems` of these routes' results into a form that it then rejects.
     let give_tuples = "^/(scalars|sources|people)";
     let all = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance";
-    let (shop, controller) = (serve_below_a_path(&["--catalog.stock=1000"]), app.serve());
+    let shop = serve_below_a_path(&["--catalog.stock=1000"]);
+    let controller = app.serve();
     for (base, paths, checks) in [
         (format!("{}/shop", shop.address), "^/", all),
         (controller.address.to_string(), well_behaved, all),

@@ -14,8 +14,8 @@ use crate::support::{App, Loopback, Running, assert_contains, block_on, get, out
 
 crate::trials![
     a_request_needs_its_origin_granted,
-    a_beans_gets_share_its_connections,
-    only_a_get_is_sent_again,
+    a_beans_get_requests_reuse_its_connections,
+    only_a_get_request_is_retried,
     https_checks_the_certificate,
     a_connection_needs_its_host_and_port_granted,
     a_datagram_needs_its_host_and_port_granted,
@@ -23,14 +23,14 @@ crate::trials![
     a_wasi_0_3_guest_has_the_same_sockets
 ];
 
-fn fetching(grants: &str) -> App {
+fn app_with_http_grants(grants: &str) -> App {
     App::new(&format!(
         "[beans.web]\nsource = 'handler.wasm'\nallow.http = [{grants}]"
     ))
 }
 
 fn a_request_needs_its_origin_granted() {
-    let target = fetching("").serve();
+    let target = app_with_http_grants("").serve();
     let origin = format!("http://{}", target.address);
     for (grant, answer) in [
         (format!("'{origin}'"), "200 /x?y below \"\""),
@@ -42,27 +42,29 @@ fn a_request_needs_its_origin_granted() {
         ),
         ("'http://*:*'".to_owned(), "DestinationIpProhibited"),
     ] {
-        let server = fetching(&grant).serve();
+        let server = app_with_http_grants(&grant).serve();
         let body = get(server.address, &format!("/fetch?{origin}/x?y")).1;
         assert_contains(&body, answer);
-        let is_told_how = server
+        let logs_the_fix = server
             .stop()
             .contains(&format!("add to [beans.web]: allow.http = [\"{origin}\"]"));
-        assert_eq!(is_told_how, !answer.starts_with("200"), "{grant}");
+        assert_eq!(logs_the_fix, !answer.starts_with("200"), "{grant}");
     }
 }
 
-/// Answers a request with the number of its connection. `/fickle` it answers only as a connection's first, and
-/// otherwise hangs up; likewise `/late`, with 408. It tells of each request, and of each connection that a client closes.
-fn numbering() -> (SocketAddr, mpsc::Receiver<String>) {
-    let (listener, (tell, told)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+/// Starts a server that answers each request with the number of its connection. It answers `/fickle` only as a
+/// connection's first request, and otherwise closes the connection; likewise `/late`, with 408. The channel reports
+/// each request, and each connection that a client closes.
+fn numbering_server() -> (SocketAddr, mpsc::Receiver<String>) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (sender, events) = mpsc::channel();
     let address = listener.local_addr().unwrap();
     let serve = move |number: usize, stream: std::net::TcpStream| {
         let mut lines = BufReader::new(&stream).lines().map_while(Result::ok).enumerate();
         while let Some((at, start)) = lines.next() {
             lines.find(|(_, line)| line.is_empty());
             let start = start.split([' ', '?']).take(2).collect::<Vec<_>>().join(" ");
-            _ = tell.send(format!("{number} {start}"));
+            _ = sender.send(format!("{number} {start}"));
             let answer = match start.split_once(' ').unwrap().1 {
                 "/fickle" if at > 0 => return,
                 "/late" if at > 0 => "408 Request Timeout\r\ncontent-length: 0\r\n\r\n".to_owned(),
@@ -71,7 +73,7 @@ fn numbering() -> (SocketAddr, mpsc::Receiver<String>) {
             };
             _ = (&stream).write_all(format!("HTTP/1.1 {answer}").as_bytes());
         }
-        _ = tell.send(format!("{number} closed"));
+        _ = sender.send(format!("{number} closed"));
     };
     std::thread::spawn(move || {
         for (number, stream) in listener.incoming().flatten().enumerate() {
@@ -79,11 +81,11 @@ fn numbering() -> (SocketAddr, mpsc::Receiver<String>) {
             std::thread::spawn(move || serve(number, stream));
         }
     });
-    (address, told)
+    (address, events)
 }
 
-fn a_beans_gets_share_its_connections() {
-    let (address, told) = numbering();
+fn a_beans_get_requests_reuse_its_connections() {
+    let (address, events) = numbering_server();
     let bean = |name: &str, grant: &str| {
         format!("[beans.{name}]\nsource = 'handler.wasm'\nmount = '/{name}'\nallow.http = ['{grant}']\n")
     };
@@ -96,11 +98,11 @@ fn a_beans_gets_share_its_connections() {
     assert_contains(&ask("wild", "/"), "DestinationIpProhibited");
     let other = Loopback::http("200 OK");
     assert_eq!(fetch("a", &format!("{}/", other.address)), "200 hello");
-    while told.recv_timeout(Duration::from_secs(120)).unwrap() != "0 closed" {}
+    while events.recv_timeout(Duration::from_secs(120)).unwrap() != "0 closed" {}
 }
 
-fn only_a_get_is_sent_again() {
-    let (address, told) = numbering();
+fn only_a_get_request_is_retried() {
+    let (address, events) = numbering_server();
     let app = App::new(&format!(
         "[beans.caller]\nsource = 'caller.wasm'\n\
          [beans.api]\nfactory = 'http'\nprovides = 'test:client/api'\n\
@@ -122,7 +124,7 @@ fn only_a_get_is_sent_again() {
         client.close().await;
     });
     assert_eq!(
-        Vec::from_iter(told.try_iter().filter(|line| !line.ends_with("closed"))),
+        Vec::from_iter(events.try_iter().filter(|line| !line.ends_with("closed"))),
         [
             "0 GET /fickle",
             "0 GET /fickle",
@@ -145,7 +147,8 @@ fn answer_once(stream: impl Read + Write) -> std::io::Result<()> {
 
 fn https_checks_the_certificate() {
     let issue = || rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-    let (own, other) = (issue(), issue());
+    let own = issue();
+    let other = issue();
     let mut roots = RootCertStore::empty();
     roots.add(other.cert.der().clone()).unwrap();
     #[expect(deprecated, reason = "it is the provider that wasmboot uses")]
@@ -175,7 +178,7 @@ fn https_checks_the_certificate() {
         (other.cert.pem(), "TlsCertificateError"),
         (own.cert.pem(), "CertificateRequired"),
     ] {
-        let app = fetching(&format!("'{origin}'"));
+        let app = app_with_http_grants(&format!("'{origin}'"));
         app.write("roots.pem", trusted);
         let mut command = app.command(&["run", "--server.port=0"]);
         command.env("SSL_CERT_FILE", "roots.pem").env_remove("SSL_CERT_DIR");
@@ -184,7 +187,7 @@ fn https_checks_the_certificate() {
     }
 }
 
-/// What a lodger with these grants gives, and the log.
+/// Runs a script in a `lodger` guest with these grants, and returns its result and the log.
 fn with_sockets(grants: &str, script: &str) -> (String, String) {
     let app = App::new(&format!("[beans.a]\nsource = 'lodger.wasm'\nallow = {{ {grants} }}"));
     let (_, result, log) = output(&mut app.command(&["call", "a", &format!("perform(\"{script}\")")]));
@@ -193,10 +196,12 @@ fn with_sockets(grants: &str, script: &str) -> (String, String) {
 
 fn a_connection_needs_its_host_and_port_granted() {
     let server = Loopback::tcp();
-    let (address, port) = (server.address, server.address.port());
-    let (by_address, by_name) = (format!("connect {address}"), format!("connect localhost:{port}"));
+    let address = server.address;
+    let port = server.address.port();
+    let by_address = format!("connect {address}");
+    let by_name = format!("connect localhost:{port}");
     let line = format!("add to [beans.a]: allow.sockets = [\"tcp://{address}\"]");
-    for (grants, script, told) in [
+    for (grants, script, logged) in [
         (String::new(), &by_address, line.as_str()),
         (format!("http = ['http://{address}']"), &by_address, &line),
         (
@@ -223,9 +228,9 @@ fn a_connection_needs_its_host_and_port_granted() {
     ] {
         let (result, log) = with_sockets(&grants, script);
         assert!(result.starts_with('['), "{grants}: {result}");
-        assert_contains(&log, told);
+        assert_contains(&log, logged);
     }
-    assert_eq!(server.visits(), 0);
+    assert_eq!(server.connections(), 0);
     assert_eq!(
         with_sockets(&format!("sockets = ['tcp://{address}']"), &by_address).0,
         "hello"
@@ -235,16 +240,17 @@ fn a_connection_needs_its_host_and_port_granted() {
 
 fn a_datagram_needs_its_host_and_port_granted() {
     let server = Loopback::udp();
-    let (address, script) = (server.address, format!("ask {}", server.address));
-    for (grant, told) in [
+    let address = server.address;
+    let script = format!("ask {}", server.address);
+    for (grant, logged) in [
         (format!("tcp://{address}"), "udp://HOST:PORT".to_owned()),
         ("udp://*:*".to_owned(), format!("udp://{address}")),
     ] {
         let (result, log) = with_sockets(&format!("sockets = ['{grant}']"), &script);
         assert_eq!(result, "[permission denied]");
-        assert_contains(&log, &format!("allow.sockets = [\"{told}\"]"));
+        assert_contains(&log, &format!("allow.sockets = [\"{logged}\"]"));
     }
-    assert_eq!(server.visits(), 0);
+    assert_eq!(server.connections(), 0);
     assert_eq!(
         with_sockets(&format!("sockets = ['udp://{address}']"), &script).0,
         "pong"
@@ -258,7 +264,8 @@ fn no_grant_allows_listening() {
 }
 
 fn a_wasi_0_3_guest_has_the_same_sockets() {
-    let (granted, other) = (Loopback::tcp(), Loopback::tcp());
+    let granted = Loopback::tcp();
+    let other = Loopback::tcp();
     let port = granted.address.port();
     let server = App::new(&format!(
         "[beans.web]\nsource = 'roamer.wasm'\nallow.sockets = ['tcp://localhost:{port}']"
@@ -270,7 +277,7 @@ fn a_wasi_0_3_guest_has_the_same_sockets() {
         "AccessDenied",
     );
     assert_contains(&get(server.address, "/listen").1, "AccessDenied");
-    assert_eq!(other.visits(), 0);
+    assert_eq!(other.connections(), 0);
     assert_contains(
         &server.stop(),
         &format!("allow.sockets = [\"tcp://localhost:{}\"]", other.address.port()),

@@ -24,11 +24,12 @@ fn three_languages_answer_one_request() -> Result<(), String> {
     let folders =
         [tools::from_pypi(COMPONENTIZE_PY)?, tools::from_npm(JCO)?].map(|folder| folder.display().to_string());
     let path = format!("{}:{}", folders.join(":"), std::env::var("PATH").unwrap());
-    let (app, guests) = (App::new(MANIFEST), repository().join("tests/guests"));
+    let app = App::new(MANIFEST);
+    let guests = repository().join("tests/guests");
     copy_folder(&guests.join("polyglot"), app.folder());
     std::fs::copy(guests.join("wit/polyglot.wit"), app.path("polyglot.wit")).unwrap();
     let mut command = app.command(&["run", "--server.port=0"]);
-    // Neither tool makes the same bytes twice, so these would only fill the user's cache.
+    // Neither tool's output is reproducible, so these components would only fill the user's cache.
     command.env("PATH", path).env("WASMBOOT_CACHE_DIR", app.path(".cache"));
     let server = Running::serving(command);
     let answer = "Grüß dich, WORLDS (6 letters)! 3 words, 4 long";

@@ -19,10 +19,8 @@ struct Node {
 
 fn node(random: &mut Rng, number: usize) -> Node {
     let name = format!("b{number}");
-    let (is_lazy, scope) = (
-        random.u8(..5) == 0,
-        random.choice(["singleton", "singleton", "pooled"]).unwrap(),
-    );
+    let is_lazy = random.u8(..5) == 0;
+    let scope = random.choice(["singleton", "singleton", "pooled"]).unwrap();
     let mut table = format!("[beans.{name}]\nsource = 'actor+lifecycle.wasm'\nscope = '{scope}'\nlazy = {is_lazy}\n");
     let mut needs = Vec::new();
     for key in ["wire.first", "wire.second", "depends-on"] {
@@ -57,10 +55,8 @@ fn dependencies_start_first_and_exactly_what_started_is_destroyed_in_reverse() {
             .map(|number| node(&mut random, number))
             .collect();
         random.shuffle(&mut nodes);
-        let (app, trace) = (
-            App::new(&nodes.iter().map(|node| &*node.table).collect::<String>()),
-            Trace::default(),
-        );
+        let app = App::new(&nodes.iter().map(|node| &*node.table).collect::<String>());
+        let trace = Trace::default();
         let has_started = block_on(async {
             let builder = app
                 .builder()
@@ -81,7 +77,8 @@ fn dependencies_start_first_and_exactly_what_started_is_destroyed_in_reverse() {
                 .map(|name| nodes.iter().find(|node| node.name == name).unwrap())
                 .collect()
         };
-        let (mut started, destroyed) = (of("init "), of("destroy "));
+        let mut started = of("init ");
+        let destroyed = of("destroy ");
         let mut before = HashSet::new();
         for node in &started {
             assert!(

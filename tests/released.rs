@@ -1,4 +1,4 @@
-//! What a release has promised is still there. `released.txt` only ever grows.
+//! Every released command, flag, key and WIT function still exists. `released.txt` only grows.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -8,14 +8,14 @@ use regex_lite::Regex;
 
 use crate::support::{WASMBOOT, output, repository};
 
-crate::trials![no_command_flag_key_or_function_of_the_wit_is_lost];
+crate::trials![no_released_command_flag_key_or_wit_function_is_removed];
 
 fn captures(pattern: &str, text: &str) -> Vec<String> {
     let found = Regex::new(pattern).unwrap();
     found.captures_iter(text).map(|groups| groups[1].to_owned()).collect()
 }
 
-/// A command, each of its flags, and the same for those below it.
+/// Returns a command and each of its flags, and the same for its subcommands.
 fn commands(words: &[&str]) -> Vec<String> {
     let (_, help, _) = output(Command::new(WASMBOOT).args(words).arg("-h"));
     let name = [&["wasmboot"], words].concat().join(" ");
@@ -37,7 +37,7 @@ fn commands(words: &[&str]) -> Vec<String> {
     lines
 }
 
-fn no_command_flag_key_or_function_of_the_wit_is_lost() {
+fn no_released_command_flag_key_or_wit_function_is_removed() {
     let read = |path| fs::read_to_string(repository().join(path)).unwrap();
     let keys = captures(r"(?m)^\| `([^`]+)`", &read("docs/properties.md"));
     let mut present = BTreeSet::from_iter(commands(&[]));
@@ -48,10 +48,10 @@ fn no_command_flag_key_or_function_of_the_wit_is_lost() {
             .map(str::to_owned),
     );
 
-    let promised = BTreeSet::from_iter(read("tests/released.txt").lines().map(str::to_owned));
-    let lost = Vec::from_iter(promised.difference(&present));
-    assert!(lost.is_empty(), "these are gone or have changed: {lost:#?}");
-    let added = Vec::from_iter(present.difference(&promised));
+    let released = BTreeSet::from_iter(read("tests/released.txt").lines().map(str::to_owned));
+    let removed = Vec::from_iter(released.difference(&present));
+    assert!(removed.is_empty(), "these are gone or have changed: {removed:#?}");
+    let added = Vec::from_iter(present.difference(&released));
     if std::env::var_os("UPDATE").is_some() {
         let text = String::from_iter(present.iter().map(|line| format!("{line}\n")));
         fs::write(repository().join("tests/released.txt"), text).unwrap();

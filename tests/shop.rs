@@ -22,7 +22,7 @@ fn wasmboot(command: &str, more: &[&str]) -> Command {
     wasmboot
 }
 
-/// At `/shop`.
+/// Serves the shop at `/shop`.
 pub fn serve_below_a_path(more: &[&str]) -> Running {
     Running::serving(wasmboot(
         "run",

@@ -16,9 +16,9 @@ pub fn trials() -> Vec<Trial> {
             .into_iter()
             .try_for_each(|found| found.map(drop))?;
         let postgres = Database::Postgres(Postgres::new()?);
-        [Database::Sqlite, postgres]
-            .iter()
-            .for_each(|database| check_out(database, "polyglot"));
+        for database in [Database::Sqlite, postgres].iter() {
+            check_out(database, "polyglot");
+        }
         Ok(())
     });
     let plain = on_both("shop_checkout::an_order_commits_or_rolls_back_as_one", |database| {

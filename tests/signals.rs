@@ -4,12 +4,12 @@ use std::net::TcpStream;
 
 use rustix::process::Signal;
 
-use crate::support::{App, Running, assert_contains, get, request};
+use crate::support::{App, PendingRequest, Running, assert_contains, eventually, request};
 
 crate::trials![
     a_signal_drains_requests_and_then_closes_in_order,
     a_second_signal_ends_at_once,
-    a_request_that_outlasts_the_drain_is_cut_off,
+    a_request_that_outlasts_the_drain_is_aborted,
     a_signal_during_the_start_destroys_what_had_started,
     a_signal_ends_a_runner_and_closes_the_rest,
 ];
@@ -36,14 +36,16 @@ fn assert_in_order(log: &str, parts: &[&str]) {
 
 fn a_signal_drains_requests_and_then_closes_in_order() {
     for signal in [Signal::TERM, Signal::INT] {
-        let mut server = App::new(MANIFEST).serve();
-        let (address, _idle) = (server.address, TcpStream::connect(server.address).unwrap());
-        let slow = std::thread::spawn(move || get(address, "/sleep?1000"));
-        server.wait_for("sleeping");
+        let server = App::new(MANIFEST).serve();
+        let address = server.address;
+        let _idle = TcpStream::connect(server.address).unwrap();
+        let pending = PendingRequest::start(server.address, "POST /wait");
         server.signal(signal);
+        eventually("the port is closed", || TcpStream::connect(address).is_err());
+        let response = pending.finish();
         let (code, log) = server.finish();
-        assert_eq!((code, slow.join().unwrap()), (0, (200, "1".to_owned())));
-        assert_in_order(&log, &["Shutting down", "awake", "a destroy", "b destroy", "Closed"]);
+        assert_eq!((code, response.status, response.text()), (0, 200, "1".to_owned()));
+        assert_in_order(&log, &["Shutting down", "resumed", "a destroy", "b destroy", "Closed"]);
         assert!(!log.contains("cut off"), "{log}");
     }
 }
@@ -68,7 +70,7 @@ fn a_second_signal_ends_at_once() {
     );
 }
 
-fn a_request_that_outlasts_the_drain_is_cut_off() {
+fn a_request_that_outlasts_the_drain_is_aborted() {
     let (code, log) = with_a_long_request(&format!(
         "app.lifecycle.timeout-per-shutdown-phase = '200ms'\n{MANIFEST}"
     ))
@@ -79,6 +81,7 @@ fn a_request_that_outlasts_the_drain_is_cut_off() {
 
 fn a_signal_during_the_start_destroys_what_had_started() {
     let app = App::new(&format!("{MANIFEST}[beans.never]\nsource = 'actor+lifecycle.wasm'"));
+    // The signal must take effect during this sleep. Nothing shows from outside when it has, so `init` cannot wait for it.
     let mut running = Running::new(app.command(&["run", "--server.port=0", "--b.on.init=sleep 1500"]));
     running.wait_for("init");
     running.signal(Signal::TERM);

@@ -13,7 +13,7 @@ use crate::manual::{blocks, pages, read};
 use crate::support::{App, assert_contains, block_on, guests, output, repository, succeed, tools};
 
 crate::trials![
-    every_block_of_rust_is_held_by_a_test,
+    every_block_of_rust_is_covered_by_a_test,
     the_beans_build_and_do_what_their_pages_say,
     the_tests_of_the_examples_pass,
     the_shop_answers_the_call,
@@ -27,18 +27,18 @@ fn block(page: &str, part: &str) -> String {
     found[0].to_owned()
 }
 
-/// Each file's path in `snippets/`, its text with the blocks in place, and those blocks as their pages have them.
+/// Returns each file's path in `snippets/`, its text with the blocks filled in, and those blocks as their pages have
+/// them.
 fn files() -> Vec<(String, String, Vec<String>)> {
-    let (root, comment) = (
-        repository().join("tests/snippets"),
-        Regex::new(r"(?://|#) (\S+\.md): (.*)").unwrap(),
-    );
+    let root = repository().join("tests/snippets");
+    let comment = Regex::new(r"(?://|#) (\S+\.md): (.*)").unwrap();
     let entries = ["", "beans", "migrations", "tests", "wit"].map(|folder| root.join(folder).read_dir().unwrap());
     let paths = entries.into_iter().flatten().map(|entry| entry.unwrap().path());
     paths
         .filter(|path| path.is_file())
         .map(|path| {
-            let (text, mut pasted) = (read(&path), Vec::new());
+            let text = read(&path);
+            let mut pasted = Vec::new();
             let text = comment.replace_all(&text, |found: &Captures| {
                 let mut parts = found[2].split(" … ");
                 let block = block(&found[1], parts.next().unwrap());
@@ -52,7 +52,7 @@ fn files() -> Vec<(String, String, Vec<String>)> {
 }
 
 /// `developer_loop` follows the tutorial, and host code is compiled as a part of the tests.
-fn every_block_of_rust_is_held_by_a_test() {
+fn every_block_of_rust_is_covered_by_a_test() {
     let pasted = Vec::from_iter(files().into_iter().flat_map(|(.., pasted)| pasted));
     let bare = |code: &str| code.replace(char::is_whitespace, "");
     let host = bare(concat!(include_str!("library_example.rs"), include_str!("snippets.rs")));
@@ -68,7 +68,7 @@ fn every_block_of_rust_is_held_by_a_test() {
 }
 
 fn the_beans_build_and_do_what_their_pages_say() {
-    // That finds a compiler for Rust beans.
+    // Building a guest makes sure that a compiler for Rust beans is installed.
     guests::guest("owner");
     let app = App::new("app.scan = ['beans']");
     let wasmboot = |arguments: &[&str]| {
@@ -84,7 +84,9 @@ fn the_beans_build_and_do_what_their_pages_say() {
         }
     }
     std::fs::remove_dir_all(app.path("wit")).unwrap();
-    files.iter().for_each(|(path, text, _)| app.write(path, text));
+    for (path, text, _) in files.iter() {
+        app.write(path, text);
+    }
 
     let plan = wasmboot(&["check", "--format=mermaid"]);
     assert_contains(&plan, "catalog<br>pooled");
@@ -105,7 +107,8 @@ fn the_beans_build_and_do_what_their_pages_say() {
 /// A package runs the tests of the working folder, so the examples' own folders stay as they are.
 fn the_tests_of_the_examples_pass() {
     for (example, part, passed) in [("shop", "[properties]", 2), ("conduit", "[[before]]", 1)] {
-        let (app, folder) = (App::new(""), repository().join("components").join(example));
+        let app = App::new("");
+        let folder = repository().join("components").join(example);
         succeed(app.command(&["package", "-o", "example.wapp"]).arg(folder));
         app.write("tests/page.toml", block("docs/testing.md", part));
         assert_contains(

@@ -47,7 +47,9 @@ fn aspects_of_the_host_run_in_springs_order() {
         let aspect = written["advice"].as_array().unwrap().iter().fold(
             Aspect::new(text(&written["name"])).order(order),
             |aspect, it| {
-                let (name, does, trace) = (text(&it["name"]), text(&it["does"]).to_owned(), trace.clone());
+                let name = text(&it["name"]);
+                let does = text(&it["does"]).to_owned();
+                let trace = trace.clone();
                 let label = format!("{}.{name}", text(&written["name"]));
                 if it["kind"] == "around" {
                     return aspect.around(name, POINTCUT, move |call| {
@@ -95,7 +97,7 @@ fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
 }
 
-/// A target that fails does so once by an `err` and once by a trap.
+/// A row whose target fails runs twice, once with an `err` and once with a trap.
 fn each_row(are_beans: bool, add: impl Fn(Builder, &Value, &Trace) -> Builder) {
     let app = App::new(
         "[beans.target]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\n[beans.adviser]\nabstract = true\nsource = 'adviser.wasm'\nrole = 'infrastructure'",
@@ -106,19 +108,23 @@ fn each_row(are_beans: bool, add: impl Fn(Builder, &Value, &Trace) -> Builder) {
         let [id, aspects, target, sequence, caller_saw] = &row[..] else {
             panic!("{row:?}")
         };
-        let (trace, aspects) = (Trace::default(), aspects.parse::<Value>().unwrap());
-        let (of_advice, of_target) = (trace.clone(), trace.clone());
+        let trace = Trace::default();
+        let aspects = aspects.parse::<Value>().unwrap();
+        let advice_trace = trace.clone();
+        let target_trace = trace.clone();
         let builder = app
             .builder()
             .listener(move |event: &wasmboot::Event, _: &wasmboot::Bootstrap| {
-                (event.name == "target").then(|| of_target.push("target"));
+                if event.name == "target" {
+                    target_trace.push("target");
+                }
             });
         let builder = builder.extend(|extensions| {
             if !are_beans {
                 return;
             }
             extensions.host_bean("trace", "test:adviser/trace", move |call: Call| {
-                of_advice.push(text(&call.arguments().unwrap()[0]));
+                advice_trace.push(text(&call.arguments().unwrap()[0]));
                 ready(call.reply(Value::Null))
             });
         });

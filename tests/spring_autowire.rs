@@ -40,7 +40,8 @@ async fn wired(candidates: &[Value], point: &Value) -> String {
     if !candidates.iter().any(|candidate| candidate["self"] == true) {
         candidates.push(json!({ "name": "owner", "self": true }));
     }
-    let (mut manifest, mut owner) = (String::new(), "");
+    let mut manifest = String::new();
+    let mut owner = "";
     for candidate in &candidates {
         writeln!(manifest, "[beans.{}]\nsource = 'actor.wasm'", candidate["name"]).unwrap();
         writeln!(

@@ -18,7 +18,7 @@ const PROPAGATIONS: [&str; 7] = [
 
 pub fn trials() -> Vec<Trial> {
     on_both(
-        "spring_transactions::each_pair_of_propagations_does_as_in_spring",
+        "spring_transactions::each_pair_of_propagations_behaves_as_in_spring",
         |database| block_on(each_row(database)),
     )
     .into()
@@ -37,19 +37,18 @@ async fn each_row(database: &Database) {
     let app = database.app(&manifest);
     app.write("migrations/V1__rows.sql", "create table rows (name text)");
     let seen = Trace::default();
-    let theirs = seen.clone();
+    let shared = seen.clone();
     let builder = app
         .builder()
         .listener(move |event: &wasmboot::Event, _: &wasmboot::Bootstrap| {
-            event
-                .payload
-                .as_str()
-                .into_iter()
-                .for_each(|status| theirs.push(format!("{} {status}", event.name)));
+            if let Some(status) = event.payload.as_str() {
+                shared.push(format!("{} {status}", event.name));
+            }
         });
     let application = builder.start().await.unwrap();
 
-    let (rows, mut ruled_out) = (table("tx-propagation.tsv"), 0);
+    let rows = table("tx-propagation.tsv");
+    let mut ruled_out = 0;
     assert_eq!(rows.len(), 210);
     for row in rows {
         let [id, outer, inner, scenario, expected @ ..] = &row[..] else {
@@ -73,7 +72,7 @@ async fn each_row(database: &Database) {
     application.close().await;
 }
 
-/// The last five columns.
+/// Runs a row's scenario, and returns the row's last five columns as observed.
 async fn perform(application: &Application, [outer, inner, scenario]: [&str; 3], seen: &Trace) -> [String; 5] {
     let inner_end = match scenario {
         "inner-fails-uncaught" | "inner-fails-caught" => "fail inner-failure",
@@ -96,8 +95,8 @@ async fn perform(application: &Application, [outer, inner, scenario]: [&str; 3],
     .await;
 
     let lines = seen.take();
-    let told = |name: &str| lines.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-    let ran_in = |side: &str| match told(side) {
+    let published = |name: &str| lines.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+    let ran_in = |side: &str| match published(side) {
         None => "not-run",
         Some("none") => "none",
         Some(status) if status.starts_with(side) && status.ends_with(" new") => "new",
@@ -115,7 +114,7 @@ async fn perform(application: &Application, [outer, inner, scenario]: [&str; 3],
     let persisted = json!(Vec::from_iter(
         ["outer", "inner"].into_iter().filter(|name| stored.contains(name))
     ));
-    let outer_saw = told("saw").map_or("not-called", |text| outcome(text.strip_prefix("caught ")));
+    let outer_saw = published("saw").map_or("not-called", |text| outcome(text.strip_prefix("caught ")));
     [
         ran_in("outer"),
         ran_in("inner"),

@@ -1,124 +1,129 @@
-//! The layers of the runtime's source, and what its crate holds.
+//! What the crates may depend on, and what their packages must contain.
 
+use std::collections::BTreeSet;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use crate::support::repository;
+use serde_json::Value;
+
+use crate::support::{repository, succeed};
 
 crate::trials![
-    each_folder_uses_only_those_below_it,
-    no_task_of_a_tenant_loses_its_tenancy,
-    the_crate_holds_the_sdk_and_the_licences
+    the_lower_crates_use_no_database_server_or_command_line_library,
+    web_and_data_do_not_depend_on_each_other,
+    each_published_crate_contains_the_licences,
+    the_project_crate_contains_the_sdk,
 ];
 
-const LAYERS: [&str; 12] = [
-    "cli",
-    "project",
-    "tenants",
-    "application",
-    "starters",
-    "context",
-    "plan",
-    "sandbox",
-    "environment",
-    "files",
-    "tenancy",
-    "diagnostics",
+/// Libraries that belong to one feature or to the command. hyper is not one, because `wasi:http` needs its client.
+const FEATURE_LIBRARIES: [&str; 19] = [
+    // Databases
+    "libsqlite3-sys",
+    "postgres-protocol",
+    "redis",
+    "rusqlite",
+    "sqlx",
+    "tokio-postgres",
+    // Servers
+    "actix-web",
+    "axum",
+    "multer",
+    "prometheus",
+    "tower-http",
+    "tungstenite",
+    "warp",
+    // The command line
+    "clap",
+    "clap_builder",
+    "console",
+    "indicatif",
+    "libtest-mimic",
+    "oci-client",
 ];
 
-fn check(path: &Path, above: &[&str]) {
-    if path.is_dir() {
-        return fs::read_dir(path)
-            .unwrap()
-            .for_each(|entry| check(&entry.unwrap().path(), above));
+fn cargo(arguments: &[&str]) -> String {
+    succeed(Command::new(env!("CARGO")).args(arguments).current_dir(repository()))
+}
+
+/// Returns the names of a crate's direct and indirect dependencies, without those of its tests.
+fn dependencies(package: &str) -> BTreeSet<String> {
+    let tree = cargo(&[
+        "tree",
+        "--locked",
+        "--all-features",
+        "--edges=normal,build",
+        "--prefix=none",
+        "--package",
+        package,
+    ]);
+    let names = tree.lines().filter_map(|line| line.split(' ').next());
+    let names: BTreeSet<String> = names.map(str::to_owned).collect();
+    // Every crate that is checked uses serde, so this fails if the output was not understood.
+    assert!(names.contains("serde"), "{tree}");
+    names
+}
+
+fn the_lower_crates_use_no_database_server_or_command_line_library() {
+    for package in ["wasmboot-config", "wasmboot-sandbox", "wasmboot-core"] {
+        let dependencies = dependencies(package);
+        for library in FEATURE_LIBRARIES {
+            assert!(
+                !dependencies.contains(library),
+                "{package} depends on {library}; `cargo tree --package {package} --invert {library}` shows how"
+            );
+        }
     }
-    let text = fs::read_to_string(path).unwrap();
-    for layer in above {
+}
+
+fn web_and_data_do_not_depend_on_each_other() {
+    for (package, other) in [("wasmboot-web", "wasmboot-data"), ("wasmboot-data", "wasmboot-web")] {
+        assert!(!dependencies(package).contains(other), "{package} depends on {other}");
+    }
+}
+
+#[track_caller]
+fn assert_packaged<'a>(package: &str, files: impl IntoIterator<Item = &'a str>) {
+    let list = cargo(&["package", "--list", "--allow-dirty", "--package", package]);
+    for file in files {
         assert!(
-            !text.contains(&format!("crate::{layer}::")),
-            "{} uses {layer}",
-            path.display()
+            list.lines().any(|line| line == file),
+            "{file} is not in the package of {package}:\n{list}"
         );
     }
 }
 
-fn each_folder_uses_only_those_below_it() {
-    let source = repository().join("runtime/src");
-    let folders = fs::read_dir(&source)
-        .unwrap()
-        .filter(|entry| entry.as_ref().unwrap().path().is_dir());
-    assert_eq!(folders.count(), LAYERS.len(), "a folder is missing from LAYERS");
-    for (position, layer) in LAYERS.iter().enumerate() {
-        check(&source.join(layer), &LAYERS[..position]);
+/// `cargo package` takes only the files in a crate's folder, so each crate has links to the licences.
+fn each_published_crate_contains_the_licences() {
+    let metadata: Value = cargo(&["metadata", "--no-deps", "--format-version=1"]).parse().unwrap();
+    let packages = metadata["packages"].as_array().unwrap().iter();
+    // Cargo shows `publish = false` as an empty list of registries.
+    let published: Vec<&str> = packages
+        .filter(|package| package["publish"].is_null())
+        .map(|package| package["name"].as_str().unwrap())
+        .collect();
+    assert!(published.contains(&"wasmboot-core"), "{published:?}");
+    for package in published {
+        assert_packaged(package, ["LICENSE-APACHE", "LICENSE-MIT"]);
     }
+    assert_packaged("wasmboot", ["README.md"]);
 }
 
-/// The files that spawn in some other way: for the host alone, or through a wrapper that sees to the tenancy itself.
-const SPAWN_OTHERWISE: [&str; 19] = [
-    "application/builder.rs",
-    "application/signals.rs",
-    "application/testing.rs",
-    "context/sharing/mod.rs",
-    "context/sharing/visit.rs",
-    "sandbox/compiler/child.rs",
-    "sandbox/compiler/mod.rs",
-    "sandbox/engine.rs",
-    "sandbox/epochs.rs",
-    "sandbox/host/outbound.rs",
-    "starters/actuator/checks.rs",
-    "starters/actuator/port.rs",
-    "starters/cache/shared.rs",
-    "starters/traces/export.rs",
-    "starters/web/exchange/mod.rs",
-    "starters/web/exchange/turn.rs",
-    "starters/web/server/edge.rs",
-    "starters/web/server/port.rs",
-    "starters/web/stock.rs",
-];
-
-fn sources(path: &Path) -> Vec<std::path::PathBuf> {
+fn files_below(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
-        Ok(entries) => entries.flat_map(|entry| sources(&entry.unwrap().path())).collect(),
+        Ok(entries) => entries.flat_map(|entry| files_below(&entry.unwrap().path())).collect(),
         Err(_) => vec![path.to_owned()],
     }
 }
 
-/// Work without its tenancy would be outside every quota, and outside the fence.
-fn no_task_of_a_tenant_loses_its_tenancy() {
-    let (source, mut spawning) = (repository().join("runtime/src"), Vec::new());
-    for path in LAYERS[3..10].iter().flat_map(|layer| sources(&source.join(layer))) {
-        let text: String = fs::read_to_string(&path).unwrap().split_whitespace().collect();
-        let text = text
-            .replace("tenancy::spawn(", "")
-            .replace("spawn(tenancy::inherit", "");
-        if text.contains("spawn(") || text.contains("spawn_blocking(") {
-            spawning.push(path.strip_prefix(&source).unwrap().display().to_string());
-        }
-    }
-    spawning.sort();
-    assert_eq!(spawning, SPAWN_OTHERWISE);
-}
-
-/// `cargo package` takes only what is in the crate's folder, so the SDK is there through links.
-fn the_crate_holds_the_sdk_and_the_licences() {
-    let mut cargo = std::process::Command::new(env!("CARGO"));
-    cargo.args(["package", "--list", "--allow-dirty", "--package=wasmboot"]);
-    let (code, list, log) = crate::support::output(cargo.current_dir(repository()));
-    assert_eq!(code, 0, "{log}");
-    let sdk = ["guest-sdk/src", "guest-sdk/macros/src"]
-        .map(|folder| sources(&repository().join(folder)))
+/// The command embeds the SDK's source, which the crate reaches through links.
+fn the_project_crate_contains_the_sdk() {
+    let sources = ["guest-sdk/src", "guest-sdk/macros/src"]
+        .map(|folder| files_below(&repository().join(folder)))
         .concat();
-    let sdk = sdk
+    let sources = sources
         .iter()
         .map(|path| path.strip_prefix(repository()).unwrap().to_str().unwrap());
-    let others = [
-        "guest-sdk/Cargo.toml.in",
-        "guest-sdk/macros/Cargo.toml.in",
-        "LICENSE-APACHE",
-        "LICENSE-MIT",
-        "README.md",
-    ];
-    for file in sdk.chain(others) {
-        assert!(list.lines().any(|line| line == file), "{file} is not in:\n{list}");
-    }
+    let manifests = ["guest-sdk/Cargo.toml.in", "guest-sdk/macros/Cargo.toml.in"];
+    assert_packaged("wasmboot-project", sources.chain(manifests));
 }

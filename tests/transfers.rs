@@ -32,7 +32,7 @@ functions.set-balance.query = "update accounts set balance = :balance where id =
 
 pub fn all() -> Vec<Trial> {
     let crashes = on_both(
-        "transfers::the_total_and_every_acknowledged_transfer_outlast_traps_and_kills",
+        "transfers::the_total_and_every_acknowledged_transfer_survive_traps_and_kills",
         survive_crashes,
     );
     crate::trials![transactions_that_read_and_then_write_queue_on_sqlite];
@@ -40,10 +40,8 @@ pub fn all() -> Vec<Trial> {
 }
 
 fn bank(database: &Database) -> App {
-    let (app, rows) = (
-        database.app(MANIFEST),
-        Vec::from_iter((0..ACCOUNTS).map(|id| format!("({id}, 1000)"))).join(", "),
-    );
+    let app = database.app(MANIFEST);
+    let rows = Vec::from_iter((0..ACCOUNTS).map(|id| format!("({id}, 1000)"))).join(", ");
     app.write(
         "migrations/V1__bank.sql",
         format!(
@@ -54,7 +52,7 @@ fn bank(database: &Database) -> App {
     app
 }
 
-/// Gives the status, unless the connection broke.
+/// Returns the status, or `None` if the connection broke.
 fn transfer(address: SocketAddr, id: u64, random: &mut fastrand::Rng) -> Option<u16> {
     let path = format!(
         "/transfers/{id}/{}/{}/{}",
@@ -65,7 +63,7 @@ fn transfer(address: SocketAddr, id: u64, random: &mut fastrand::Rng) -> Option<
     request(address, "POST", &path, "").ok().map(|(status, _)| status)
 }
 
-/// Checks the books, and gives the transfers in them.
+/// Checks the books, and returns the ids of the transfers in them.
 fn audit(address: SocketAddr) -> HashSet<u64> {
     let books: Value = get(address, "/books").1.parse().unwrap();
     assert_eq!(
@@ -77,7 +75,9 @@ fn audit(address: SocketAddr) -> HashSet<u64> {
 }
 
 fn survive_crashes(database: &Database) {
-    let (app, ids, outcomes) = (bank(database), AtomicU64::new(0), Mutex::new(Vec::new()));
+    let app = bank(database);
+    let ids = AtomicU64::new(0);
+    let outcomes = Mutex::new(Vec::new());
     let mut pauses = fastrand::Rng::with_seed(9);
     let acknowledged = || {
         outcomes
@@ -88,12 +88,16 @@ fn survive_crashes(database: &Database) {
             .count()
     };
     for round in 0..KILLS as u64 {
-        let (server, is_killed) = (app.serve_with(&["--teller.traps=10"]), AtomicBool::new(false));
-        let (address, before) = (server.address, acknowledged());
+        let server = app.serve_with(&["--teller.traps=10"]);
+        let is_killed = AtomicBool::new(false);
+        let address = server.address;
+        let before = acknowledged();
         audit(address);
         std::thread::scope(|scope| {
             for client in 0..CLIENTS {
-                let (ids, outcomes, is_killed) = (&ids, &outcomes, &is_killed);
+                let ids = &ids;
+                let outcomes = &outcomes;
+                let is_killed = &is_killed;
                 scope.spawn(move || {
                     let mut random = fastrand::Rng::with_seed(round * CLIENTS + client);
                     while !is_killed.load(Ordering::Relaxed) {
@@ -108,13 +112,15 @@ fn survive_crashes(database: &Database) {
                 });
             }
             eventually("more transfers are acknowledged", || acknowledged() >= before + 10);
+            // A random delay makes the kill interrupt different steps of the transfers.
             std::thread::sleep(Duration::from_millis(pauses.u64(..100)));
             is_killed.store(true, Ordering::Relaxed);
             drop(server);
         });
     }
 
-    let (stored, outcomes) = (audit(app.serve().address), outcomes.into_inner().unwrap());
+    let stored = audit(app.serve().address);
+    let outcomes = outcomes.into_inner().unwrap();
     for (id, status) in &outcomes {
         assert!(
             status.is_none_or(|status| stored.contains(id) == (status == 204)),
@@ -135,7 +141,8 @@ fn transactions_that_read_and_then_write_queue_on_sqlite() {
     let servers = [(); 2].map(|()| app.serve_with(&["--beans.teller.functions.transfer.retry=false"]));
     let statuses: Vec<_> = std::thread::scope(|scope| {
         let clients = (0..CLIENTS).map(|client| {
-            let (address, mut random) = (servers[client as usize % 2].address, fastrand::Rng::with_seed(client));
+            let address = servers[client as usize % 2].address;
+            let mut random = fastrand::Rng::with_seed(client);
             scope.spawn(move || Vec::from_iter((0..5).map(|at| transfer(address, client * 5 + at, &mut random))))
         });
         Vec::from_iter(clients)

@@ -2,6 +2,8 @@
 //!
 //! It reads `/proc`, and exits with 1 if a transfer adds 100 MB, or if the last ten of twenty reloads add a tenth.
 
+#![allow(clippy::disallowed_methods, reason = "tests run outside any application")]
+
 #[path = "../support/guests.rs"]
 mod guests;
 #[path = "../support/running.rs"]
@@ -17,8 +19,8 @@ use running::Running;
 use tempfile::TempDir;
 
 const SIZE: u64 = 1_000_000_000;
-const MOST_MEGABYTES: f64 = 100.0;
-const MOST_GROWTH: f64 = 1.1;
+const MAX_MEGABYTES: f64 = 100.0;
+const MAX_GROWTH: f64 = 1.1;
 const MANIFEST: &str = "[beans.web]\nsource = 'controller.wasm'\nlimits.timeout = 0\n\
     [server]\nport = 0\nlimits.upload-size = '2GiB'\nmultipart.location = '.'";
 
@@ -26,7 +28,7 @@ const MANIFEST: &str = "[beans.web]\nsource = 'controller.wasm'\nlimits.timeout 
 fn serve(command: &str) -> (TempDir, Running) {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     std::fs::write(folder.path().join("app.toml"), MANIFEST).unwrap();
-    guests::lay_out(folder.path(), MANIFEST);
+    guests::write_guests(folder.path(), MANIFEST);
     let start = || {
         let mut wasmboot = Command::new(guests::WASMBOOT);
         wasmboot.arg(command).current_dir(&folder);
@@ -44,7 +46,7 @@ fn megabytes(server: &Running, field: &str) -> f64 {
     line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
 }
 
-/// Gives the start of the response, and its length. `size` bytes are sent between the two parts of `around`.
+/// Returns the start of the response, and its length. `size` bytes are sent between the two parts of `around`.
 fn exchange(server: &Running, request: &str, around: [&str; 2], size: u64) -> (String, u64) {
     let mut stream = TcpStream::connect(server.address).unwrap();
     let [before, after] = around;
@@ -68,7 +70,7 @@ fn transfers_stay_small() -> bool {
          --edge\r\ncontent-disposition: form-data; name=files; filename=large\r\n\r\n",
         "\r\n--edge--\r\n",
     ];
-    let mut has_met = true;
+    let mut meets_target = true;
     for (name, request, around, sent) in [
         ("a multipart upload", "POST /uploads".to_owned(), form, SIZE),
         ("a streamed upload", "PUT /digest".to_owned(), ["", ""], SIZE),
@@ -80,23 +82,25 @@ fn transfers_stay_small() -> bool {
         assert!(received > SIZE || start.contains(&format!("{SIZE}/{SIZE}")), "{start}");
         let peak = megabytes(&server, "VmHWM");
         println!("| {name} of 1 GB | {before:.1} MB | {peak:.1} MB at the peak |");
-        has_met &= peak - before < MOST_MEGABYTES;
+        meets_target &= peak - before < MAX_MEGABYTES;
     }
-    has_met
+    meets_target
 }
 
 fn reloads_stay_flat() -> bool {
     let (folder, mut server) = serve("dev");
     server.wait_for("Watching for changes");
-    let (address, is_done) = (server.address, AtomicBool::new(false));
+    let address = server.address;
+    let is_done = AtomicBool::new(false);
     let after: Vec<f64> = std::thread::scope(|scope| {
         scope.spawn(|| {
             while !is_done.load(Ordering::Relaxed) {
-                let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+                let mut stream = TcpStream::connect(address).unwrap();
+                let mut response = String::new();
                 stream.write_all(b"GET /hello/a HTTP/1.0\r\n\r\n").unwrap();
                 stream.read_to_string(&mut response).unwrap();
                 assert!(response.ends_with("Hello, a!"), "{response}");
-                // Spares the client's ports.
+                // The pause keeps the client from running out of ports.
                 std::thread::sleep(std::time::Duration::from_millis(1));
             }
         });
@@ -113,7 +117,7 @@ fn reloads_stay_flat() -> bool {
         "| 20 reloads under load | {:.1} MB after the first | {:.1} MB after the tenth, {:.1} MB after the last |",
         after[0], after[9], after[19]
     );
-    after[19] < after[9] * MOST_GROWTH
+    after[19] < after[9] * MAX_GROWTH
 }
 
 fn main() -> ExitCode {

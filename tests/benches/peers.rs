@@ -3,6 +3,8 @@
 //! The parts are `requests`, `stock`, `start`, `calls` and `json`, and `soak`, which runs only if it is named.
 //! docs/performance.md has the method. It reads `/proc`, and exits with 1 if a target is missed.
 
+#![allow(clippy::disallowed_methods, reason = "tests run outside any application")]
+
 #[path = "../support/mod.rs"]
 #[expect(dead_code, unused_imports, reason = "the tests use more of it")]
 mod support;
@@ -55,9 +57,12 @@ fn main() -> ExitCode {
         eprintln!("There is no part `{unknown}`, only {}", names.join(", "));
         return 2.into();
     }
-    let is_chosen = |name: &str| match arguments.is_empty() {
-        true => name != "soak",
-        false => arguments.iter().any(|argument| argument == name),
+    let is_chosen = |name: &str| {
+        if arguments.is_empty() {
+            name != "soak"
+        } else {
+            arguments.iter().any(|argument| argument == name)
+        }
     };
     let mut report = Report::default();
     for (_, part) in PARTS.into_iter().filter(|(name, _)| is_chosen(name)) {

@@ -12,7 +12,7 @@ use std::time::Instant;
 use tempfile::TempDir;
 
 const ROUNDS: usize = 9;
-const MOST: f64 = 12.0;
+const MAX_RATIO: f64 = 12.0;
 
 /// An application's files for a size.
 type Files = fn(usize) -> Vec<(&'static str, String)>;
@@ -71,7 +71,7 @@ fn application(files: Files, size: usize) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
     for (name, text) in files(size) {
         std::fs::write(folder.path().join(name), &text).unwrap();
-        guests::lay_out(folder.path(), &text);
+        guests::write_guests(folder.path(), &text);
     }
     folder
 }
@@ -98,7 +98,8 @@ fn main() -> ExitCode {
     let mut has_missed = false;
     println!("| work | small | ten times that | ratio |\n| --- | --- | --- | --- |");
     for (name, size, files) in CASES {
-        let (small, large) = (application(files, size), application(files, size * 10));
+        let small = application(files, size);
+        let large = application(files, size * 10);
         // This fills the compile cache.
         time(&small);
         let rounds: Vec<(f64, f64)> = (0..ROUNDS).map(|_| (time(&small), time(&large))).collect();
@@ -109,7 +110,7 @@ fn main() -> ExitCode {
             median(small),
             median(large)
         );
-        has_missed |= ratio > MOST;
+        has_missed |= ratio > MAX_RATIO;
     }
     u8::from(has_missed).into()
 }

@@ -3,6 +3,8 @@
 //! The counts are 1,000 and 10,000 unless they are given. It reads `/proc`, and exits with 1 if a target is missed. The
 //! first run compiles three components for each live tenant, into a cache of its own below the target folder.
 
+#![allow(clippy::disallowed_methods, reason = "tests run outside any application")]
+
 #[path = "../support/guests.rs"]
 #[expect(dead_code, reason = "its components are laid out under other names")]
 mod guests;
@@ -22,16 +24,16 @@ use hosts::{Client, Components, Host, PROBE};
 use running::Running;
 
 const CONNECTIONS: usize = 64;
-/// A fraction of a millisecond.
+/// This call takes a fraction of a millisecond.
 const SHORT_CALL: &str = "/loud/work/200000";
 const ENDLESS_CALL: &str = "/loud/work/18446744073709551615";
 const ROUNDS: usize = 21;
 
-/// Prints a line of the table, and gives whether the target is met.
-fn report(what: &str, figures: &str, value: f64, most: f64, unit: &str) -> bool {
-    let verdict = if value <= most { "met" } else { "MISSED" };
-    println!("| {what} | {figures} | {value:.2}{unit} | {most}{unit} | {verdict} |");
-    value <= most
+/// Prints a line of the table, and returns whether the target is met.
+fn report(what: &str, figures: &str, value: f64, max: f64, unit: &str) -> bool {
+    let verdict = if value <= max { "met" } else { "MISSED" };
+    println!("| {what} | {figures} | {value:.2}{unit} | {max}{unit} | {verdict} |");
+    value <= max
 }
 
 fn percentile(mut values: Vec<f64>, percent: usize) -> f64 {
@@ -46,24 +48,30 @@ fn milliseconds(work: impl FnOnce()) -> f64 {
 }
 
 /// The times of the probe's requests while the loud tenant gets `path` on every connection, and how many were lost.
-fn beside(server: &Running, path: &str, status: u16) -> (Vec<f64>, usize) {
-    let (address, is_done) = (server.address, AtomicBool::new(false));
+fn probe_under_load(server: &Running, path: &str, status: u16) -> (Vec<f64>, usize) {
+    let address = server.address;
+    let is_done = AtomicBool::new(false);
     scope(|scope| {
         for _ in 0..CONNECTIONS {
             scope.spawn(|| {
-                let (mut client, began) = (Client::new(address), Instant::now());
+                let mut client = Client::new(address);
+                let began = Instant::now();
                 while !is_done.load(Ordering::Relaxed) && began.elapsed() < Duration::from_secs(60) {
                     assert_eq!(client.get(path).unwrap().0 / 100, status / 100, "{path}");
                 }
             });
         }
+        // The load builds up before the measurement begins.
         sleep(Duration::from_millis(300));
-        let (mut client, began) = (Client::new(address), Instant::now());
-        let (mut times, mut lost) = (Vec::new(), 0);
+        let mut client = Client::new(address);
+        let began = Instant::now();
+        let mut times = Vec::new();
+        let mut lost = 0;
         while began.elapsed() < Duration::from_secs(4) {
             times.push(milliseconds(|| {
                 if !client.is_served(PROBE) {
-                    (client, lost) = (Client::new(address), lost + 1);
+                    client = Client::new(address);
+                    lost += 1;
                 }
             }));
             sleep(Duration::from_millis(1));
@@ -82,10 +90,11 @@ fn a_quiet_tenant_is_served() -> bool {
     let alone = (0..101).map(|_| milliseconds(|| assert_eq!(client.get(SHORT_CALL).unwrap().0, 200)));
     let short = percentile(alone.collect(), 50);
 
-    let (mut times, mut lost) = ([Vec::new(), Vec::new()], 0);
+    let mut times = [Vec::new(), Vec::new()];
+    let mut lost = 0;
     for _ in 0..3 {
         for (times, (path, status)) in times.iter_mut().zip([(SHORT_CALL, 200), (ENDLESS_CALL, 500)]) {
-            let round = beside(&server, path, status);
+            let round = probe_under_load(&server, path, status);
             times.extend(round.0);
             lost += round.1;
         }
@@ -104,7 +113,7 @@ fn a_quiet_tenant_is_served() -> bool {
         & report("its 99th percentile", &figures, spinning / busy, 5.0, "×")
 }
 
-/// Against a host that has the probe alone, in rounds in which the two alternate.
+/// Compares with a host that has only the probe tenant, in alternating rounds.
 fn requests_stay_quick(what: &str, many: &Running, one: &Running) -> bool {
     let round = |server: &Running| {
         let mut client = Client::new(server.address);
@@ -127,26 +136,34 @@ fn requests_stay_quick(what: &str, many: &Running, one: &Running) -> bool {
 }
 
 /// `count` tenants beside the probe, each of which has served a request and is then in `state`.
-fn tenants_stay_small(what: &str, count: usize, state: &str, components: Components, most: f64) -> bool {
+fn tenants_stay_small(what: &str, count: usize, state: &str, components: Components, max: f64) -> bool {
     let settings = if state == "live" { "idle = 0" } else { "idle = '200ms'" };
-    let (alone, host) = (Host::new(settings, components), Host::new(settings, components));
+    let alone = Host::new(settings, components);
+    let host = Host::new(settings, components);
     let names: Vec<_> = (0..count).map(|number| format!("t{number}")).collect();
-    names.iter().for_each(|name| host.add(name));
+    for name in names.iter() {
+        host.add(name);
+    }
     let wake_all = |server: &Running| {
         let address = server.address;
         scope(|scope| {
             for names in names.chunks(count.div_ceil(2)) {
-                scope.spawn(move || names.iter().for_each(|name| Client::new(address).call(name)));
+                scope.spawn(move || {
+                    for name in names {
+                        Client::new(address).call(name);
+                    }
+                });
             }
         });
     };
     if components == Components::Distinct {
-        // So that compiling is no part of what is measured.
+        // This fills the compile cache, so that compiling is not measured.
         wake_all(&host.serve());
     }
-    let (one, many) = (alone.serve(), host.serve());
+    let one = alone.serve();
+    let many = host.serve();
     wake_all(&many);
-    // The list of so many takes memory itself, so that is read before it.
+    // Listing so many tenants takes memory itself, so the memory is read first.
     let others = |server: &Running| {
         hosts::states(server)
             .iter()
@@ -168,7 +185,7 @@ fn tenants_stay_small(what: &str, count: usize, state: &str, components: Compone
         &format!("each of {what}"),
         &figures,
         (after - before) / count as f64,
-        most,
+        max,
         " KiB",
     ) & requests_stay_quick(&what, &many, &one)
 }
@@ -187,7 +204,8 @@ fn waking_is_quick(what: &str, components: Components) -> bool {
         began.elapsed().as_secs_f64() * 1e3
     };
     process();
-    let (mut wakings, mut starts) = (Vec::new(), Vec::new());
+    let mut wakings = Vec::new();
+    let mut starts = Vec::new();
     for _ in 0..ROUNDS {
         let mut looks = (0..600).inspect(|_| sleep(Duration::from_millis(100)));
         assert!(
@@ -197,7 +215,8 @@ fn waking_is_quick(what: &str, components: Components) -> bool {
         wakings.push(milliseconds(|| client.call("sleeper")));
         starts.push(process());
     }
-    let (waking, start) = (percentile(wakings, 50), percentile(starts, 50));
+    let waking = percentile(wakings, 50);
+    let start = percentile(starts, 50);
     let figures = format!("{waking:.2} ms against {start:.2} ms for a process");
     report(&format!("waking a tenant {what}"), &figures, waking / start, 0.2, "×")
 }
@@ -205,9 +224,10 @@ fn waking_is_quick(what: &str, components: Components) -> bool {
 fn main() -> ExitCode {
     let mut counts = std::env::args().skip(1).filter(|argument| !argument.starts_with('-'));
     let mut count = |usual| counts.next().map_or(usual, |text| text.parse().expect("a count"));
-    let (live, dormant) = (count(1_000), count(10_000));
+    let live = count(1_000);
+    let dormant = count(10_000);
     println!("| what | figures | comes to | at most | target |\n| --- | --- | --- | --- | --- |");
-    let has_met = a_quiet_tenant_is_served()
+    let meets_targets = a_quiet_tenant_is_served()
         & waking_is_quick("with the same components as a live one", Components::Copied)
         & waking_is_quick("with components of its own", Components::Distinct)
         & tenants_stay_small(
@@ -217,7 +237,7 @@ fn main() -> ExitCode {
             Components::Copied,
             256.0,
         )
-        & tenants_stay_small("dormant tenants", dormant, "dormant", Components::OfTheTemplate, 20.0)
+        & tenants_stay_small("dormant tenants", dormant, "dormant", Components::FromTemplate, 20.0)
         & tenants_stay_small(
             "live tenants with components of their own",
             live,
@@ -225,5 +245,5 @@ fn main() -> ExitCode {
             Components::Distinct,
             1280.0,
         );
-    u8::from(!has_met).into()
+    u8::from(!meets_targets).into()
 }

@@ -18,6 +18,7 @@ def buy(page, seconds):
     while (passed := time.monotonic() - began) < seconds:
         assert page.request.post(f"{url}/api/orders", data=ORDER).status == 201
         assert page.request.get(f"{url}/api/products").ok
+        # A varying pace gives the charts a curve.
         time.sleep(0.04 + 0.03 * math.sin(passed / 3))
 
 

@@ -11,19 +11,19 @@ const SMALL_DISK: &str = "mkdir -p data && mount -t tmpfs -o size=1m tmpfs data"
 
 crate::trials![
     a_full_disk_refuses_writes_until_there_is_room,
-    a_start_says_that_the_disk_is_full,
-    a_start_says_what_is_read_only,
+    a_start_reports_a_full_disk,
+    a_start_reports_a_read_only_folder_or_file,
     a_damaged_file_is_reported_and_left_as_it_is,
 ];
 
-/// `$0` is the command.
+/// In `script`, `$0` is the `wasmboot` command.
 fn with_own_mounts(app: &App, script: &str) -> Command {
     let mut command = tools::with_own_mounts(script);
     command.arg(WASMBOOT).current_dir(app.folder());
     command
 }
 
-/// What each step prints. In them, `clerk SCRIPT` starts the application and has it perform that.
+/// Returns the output of each step. In a step, `clerk SCRIPT` starts the application and runs that script.
 fn steps<const N: usize>(app: &App, steps: [&str; N]) -> [String; N] {
     let clerk = r#"exec 2>&1; command=$0; clerk() { "$command" call clerk "perform(\"$1\")"; }"#;
     let (_, text, _) = output(&mut with_own_mounts(
@@ -35,7 +35,7 @@ fn steps<const N: usize>(app: &App, steps: [&str; N]) -> [String; N] {
         .unwrap()
 }
 
-fn with_a_log() -> App {
+fn app_with_a_table() -> App {
     let app = App::new(CLERK);
     app.write(
         "migrations/V1__log.sql",
@@ -46,7 +46,7 @@ fn with_a_log() -> App {
 
 fn a_full_disk_refuses_writes_until_there_is_room() -> Result<(), String> {
     tools::can_mount()?;
-    let app = with_a_log();
+    let app = app_with_a_table();
     let run = format!("{SMALL_DISK} && exec \"$0\" run --server.port=0 '--beans.clerk.functions.perform.route=GET /'");
     let server = Running::serving(with_own_mounts(&app, &run));
     let ask = |script: &str| get(server.address, &format!("/?script={}", script.replace(' ', "+"))).1;
@@ -67,17 +67,15 @@ fn a_full_disk_refuses_writes_until_there_is_room() -> Result<(), String> {
     Ok(())
 }
 
-fn a_start_says_that_the_disk_is_full() -> Result<(), String> {
+fn a_start_reports_a_full_disk() -> Result<(), String> {
     tools::can_mount()?;
-    let app = with_a_log();
+    let app = app_with_a_table();
     app.write(
         "V2__large.sql",
         "insert into log values (2); insert into log values (zeroblob(1500000))",
     );
-    let (full, count) = (
-        "cat /dev/zero > data/ballast; clerk ''; rm data/ballast",
-        "clerk 'rows select count(*) as n from log'",
-    );
+    let full = "cat /dev/zero > data/ballast; clerk ''; rm data/ballast";
+    let count = "clerk 'rows select count(*) as n from log'";
     let [_, first, created, later, migration, undone, applied] = steps(
         &app,
         [
@@ -100,11 +98,11 @@ fn a_start_says_that_the_disk_is_full() -> Result<(), String> {
     Ok(())
 }
 
-fn a_start_says_what_is_read_only() -> Result<(), String> {
+fn a_start_reports_a_read_only_folder_or_file() -> Result<(), String> {
     tools::can_mount()?;
-    let app = with_a_log();
+    let app = app_with_a_table();
     let while_read_only = |path: &str| format!("mount --bind -o ro {path} {path}; clerk ''; umount {path}");
-    let [_, folder, created, file, mended] = steps(
+    let [_, folder, created, file, writable_again] = steps(
         &app,
         [
             "mkdir data",
@@ -117,12 +115,13 @@ fn a_start_says_what_is_read_only() -> Result<(), String> {
     assert_contains(&folder, "its folder cannot be written");
     assert_contains(&created, "Applied");
     assert_contains(&file, "its file cannot be written: read-only file system");
-    assert_eq!(mended, "default.db\nok(\"(n=2)\")\n");
+    assert_eq!(writable_again, "default.db\nok(\"(n=2)\")\n");
     Ok(())
 }
 
 fn a_damaged_file_is_reported_and_left_as_it_is() {
-    let (app, read) = (with_a_log(), "try [rows select * from log] | kind select * from log");
+    let app = app_with_a_table();
+    let read = "try [rows select * from log] | kind select * from log";
     let page = perform(&app, "rows select rootpage from sqlite_schema where name = 'log'", &[]);
     let page: u64 = page.rsplit(['=', ')']).find_map(|part| part.parse().ok()).unwrap();
     let path = app.path("data/default.db");

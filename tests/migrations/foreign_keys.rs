@@ -6,21 +6,21 @@ use crate::support::{App, Database, assert_contains};
 crate::trials![
     a_row_can_be_replaced_and_not_orphaned,
     no_way_to_rebuild_a_table_loses_its_children,
-    tables_that_a_migration_does_not_concern_are_not_read,
+    unrelated_tables_are_not_checked,
 ];
 
-const FAMILY: &str = "create table parents (id integer primary key);
+const PARENTS_AND_CHILDREN: &str = "create table parents (id integer primary key);
     create table children (parent integer references parents on delete cascade on update cascade);
     insert into children values (1), (2);
     insert into parents values (1), (2);";
 const READ: &str = "rows select parent from children order by parent";
 
-fn family() -> App {
-    app_with(&Database::Sqlite, &[("V1__family", FAMILY)])
+fn parents_and_children() -> App {
+    app_with(&Database::Sqlite, &[("V1__family", PARENTS_AND_CHILDREN)])
 }
 
 fn a_row_can_be_replaced_and_not_orphaned() {
-    let app = family();
+    let app = parents_and_children();
     let replace = "delete from parents where id = 1; insert into parents values (1)";
     write(&app, &[("V2__replace", replace)]);
     assert_contains(&perform(&app, READ, &[]), "(parent=1, parent=2)");
@@ -41,12 +41,12 @@ fn no_way_to_rebuild_a_table_loses_its_children() {
         ),
         format!("pragma foreign_keys = off; {copy} delete from parents; insert into parents select id from next"),
     ] {
-        let app = family();
+        let app = parents_and_children();
         write(&app, &[("V2__rebuild", &rebuild)]);
         assert_contains(&perform(&app, READ, &[]), "(parent=1, parent=2)");
     }
-    // The children's reference follows the old table here, so dropping it must not go through.
-    let app = family();
+    // Here the children's foreign key follows the renamed table, so dropping that must fail.
+    let app = parents_and_children();
     write(
         &app,
         &[("V2__rebuild", "alter table parents rename to old; drop table old")],
@@ -58,8 +58,8 @@ fn no_way_to_rebuild_a_table_loses_its_children() {
 }
 
 /// A row that another program has orphaned would fail a check that read its table.
-fn tables_that_a_migration_does_not_concern_are_not_read() {
-    let app = family();
+fn unrelated_tables_are_not_checked() {
+    let app = parents_and_children();
     perform(&app, "", &[]);
     let file = rusqlite::Connection::open(app.path("data/default.db")).unwrap();
     file.execute_batch("pragma foreign_keys = off; insert into children values (9)")

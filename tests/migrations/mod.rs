@@ -1,4 +1,4 @@
-//! Migrations over a database's life. What one command can show is in `cases/data`.
+//! Migrations over a database's life. The tests that need only a command are in `cases/data`.
 
 mod adoption;
 mod foreign_keys;
@@ -14,17 +14,17 @@ pub fn all() -> Vec<Trial> {
     let both = [
         on_both("migrations::subfolders_are_read", read_subfolders),
         on_both(
-            "migrations::a_subfolder_that_the_first_release_skipped_stays_out",
-            stay_out,
+            "migrations::a_subfolder_that_the_first_release_skipped_stays_skipped",
+            keep_skipping_a_subfolder,
         ),
         on_both("migrations::placeholders_are_replaced_or_refused", replace_placeholders),
         on_both(
             "migrations::a_placeholder_that_was_stored_counts_as_applied",
             keep_a_placeholder,
         ),
-        on_both("migrations::repeatable_ones_and_callbacks_run_when_due", repeat),
+        on_both("migrations::repeatable_migrations_and_callbacks_run_when_due", repeat),
         on_both("migrations::a_baseline_is_for_an_empty_database", begin_at_a_baseline),
-        on_both("migrations::a_false_space_is_named", name_a_false_space),
+        on_both("migrations::a_no_break_space_is_reported", report_a_no_break_space),
     ];
     let others = [adoption::all(), foreign_keys::trials(), postgres::trials()];
     both.into_iter().flatten().chain(others.into_iter().flatten()).collect()
@@ -46,7 +46,7 @@ fn remove(app: &App, name: &str) {
     std::fs::remove_file(app.path(&format!("migrations/{name}.sql"))).unwrap();
 }
 
-/// Starts the application, and gives its log and the script's result.
+/// Starts the application, and returns its log and the script's result.
 fn perform(app: &App, script: &str, properties: &[&str]) -> String {
     let call = format!("perform({script:?})");
     let (_, text, log) = output(app.command(&["call", "clerk", &call]).args(properties));
@@ -55,7 +55,7 @@ fn perform(app: &App, script: &str, properties: &[&str]) -> String {
 
 /// Performs a script without migrating.
 #[track_caller]
-fn administer(app: &App, script: &str) -> String {
+fn perform_without_migrating(app: &App, script: &str) -> String {
     let text = perform(app, script, &["--app.datasource.migrations="]);
     assert_contains(&text, "ok(");
     text
@@ -101,10 +101,10 @@ fn read_subfolders(database: &Database) {
     assert_contains(&perform(&app, "", &properties), "the later version 3 has");
 }
 
-/// Makes the history look as wasmboot 0.1 has written it.
+/// This script makes the history look as if wasmboot 0.1 had written it.
 const AS_FIRST_RELEASE: &str = "sql update wasmboot_migrations set applied_at = '2026-12-24T21:24:50Z'";
 
-fn stay_out(database: &Database) {
+fn keep_skipping_a_subfolder(database: &Database) {
     let app = app_with(database, &[LOG, ("V3__c", "insert into log values (3)")]);
     perform(&app, AS_FIRST_RELEASE, &[]);
     write(&app, &[("2026/V2__b", "insert into log values (2)")]);
@@ -121,7 +121,7 @@ fn stay_out(database: &Database) {
 }
 
 fn replace_placeholders(database: &Database) {
-    let values = "insert into t_${suffix} values ('${PATH}'), ('\\${kept}') -- ${comment}\n;";
+    let values = "insert into t_${suffix} values ('${PATH}'), ('\\${unchanged}') -- ${comment}\n;";
     let app = app_with(
         database,
         &[("V1__t", "create table t_${suffix} (line text)"), ("V2__rows", values)],
@@ -130,14 +130,17 @@ fn replace_placeholders(database: &Database) {
     let refused = perform(&app, "", &[suffix]);
     assert_contains(&refused, "error[unresolved-placeholder]");
     assert_contains(&refused, "V2__rows.sql:1:");
-    assert_contains(&administer(&app, "kind select * from t_a"), "Invalid");
+    assert_contains(&perform_without_migrating(&app, "kind select * from t_a"), "Invalid");
     let value = "--app.migrations.placeholders.path=it's";
     let ending = ["--app.migrations.placeholders.suffix=a (n int); commit --", value];
     assert_contains(&perform(&app, "", &ending), "`COMMIT` is refused");
 
     let read = "rows select line from t_a order by length(line)";
-    assert_contains(&perform(&app, read, &[suffix, value]), "(line='it's', line='${kept}')");
-    // Those that have been applied need no values.
+    assert_contains(
+        &perform(&app, read, &[suffix, value]),
+        "(line='it's', line='${unchanged}')",
+    );
+    // Migrations that have been applied need no values for their placeholders.
     assert_contains(&perform(&app, read, &[]), "ok(");
 }
 
@@ -169,7 +172,7 @@ fn repeat(database: &Database) {
     assert_contains(&sum(1), "sum=1101");
     assert_contains(&sum(1), "sum=2101");
     assert_contains(&sum(2), "sum=3203");
-    // An older release leaves them as they are.
+    // An application that lacks the latest migration does not run the repeatable ones.
     remove(&app, "V2__nothing");
     assert_contains(&sum(1), "sum=4203");
     write(&app, &[("afterEachMigrate", "select 1")]);
@@ -190,14 +193,14 @@ fn begin_at_a_baseline(database: &Database) {
     write(&app, &[LOG, second]);
     assert_contains(&perform(&app, READ_LOG, &[]), "(n=2, n=3)");
 
-    administer(&app, "sql drop table log | sql drop table wasmboot_migrations");
+    perform_without_migrating(&app, "sql drop table log | sql drop table wasmboot_migrations");
     assert_contains(&perform(&app, READ_LOG, &[]), "(n=3, n=20)");
     remove(&app, "V1__log");
     remove(&app, "V2__b");
     assert_contains(&perform(&app, READ_LOG, &[]), "(n=3, n=20)");
 }
 
-fn name_a_false_space(database: &Database) {
+fn report_a_no_break_space(database: &Database) {
     let harmless = "-- a\u{a0}comment\ncreate table t (line text); insert into t values ('a\u{a0}“b”')";
     let app = app_with(database, &[("V1__t", harmless)]);
     assert_contains(&perform(&app, "", &[]), "ok(");

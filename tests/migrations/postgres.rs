@@ -1,6 +1,6 @@
-//! What only PostgreSQL's migrations hold.
+//! Features of migrations that only PostgreSQL has.
 
-use super::{administer, app_with, perform, write};
+use super::{app_with, perform, perform_without_migrating, write};
 use crate::support::{Database, Postgres, Running, assert_contains, eventually, get};
 
 crate::trials![
@@ -69,9 +69,9 @@ fn a_concurrent_index_that_failed_is_built_again() -> Result<(), String> {
     let app = app_with(&database, &[TEAS, ("V2__indexes", indexes)]);
     let refused = perform(&app, "", &[]);
     assert_contains(&refused, "V2__indexes.sql:2:1");
-    assert_contains(&administer(&app, INDEXES), "(n=1 valid=true)");
-    // As a start that was killed would leave it.
-    administer(
+    assert_contains(&perform_without_migrating(&app, INDEXES), "(n=1 valid=true)");
+    // A start that was killed would leave the index invalid like this.
+    perform_without_migrating(
         &app,
         "sql delete from teas | sql create unique index \"Only One\" on teas (name) \
          | sql update pg_index set indisvalid = false where indisunique and indrelid = 'teas'::regclass",
@@ -106,7 +106,7 @@ fn a_dump_is_applied_and_leaves_no_setting() -> Result<(), String> {
 fn flyways_history_in_another_schema_is_noticed() -> Result<(), String> {
     let database = Database::Postgres(Postgres::new()?);
     let app = app_with(&database, &[("V1__teas", "insert into app.teas values ('a')")]);
-    administer(
+    perform_without_migrating(
         &app,
         "sql create schema app | sql create table app.teas (name text) \
          | sql create table app.flyway_schema_history as select 1 as installed_rank, '1' as version, \
@@ -120,7 +120,7 @@ fn probes_are_answered_during_a_migration() -> Result<(), String> {
     let database = Database::Postgres(Postgres::new()?);
     let waits = "do $$ begin while not exists (select from go) loop perform pg_sleep(0.02); end loop; end $$";
     let app = app_with(&database, &[("V1__wait", waits)]);
-    administer(&app, "sql create table go (n int)");
+    perform_without_migrating(&app, "sql create table go (n int)");
     let arguments = [
         "run",
         "--app.web=blocking",
@@ -131,7 +131,7 @@ fn probes_are_answered_during_a_migration() -> Result<(), String> {
     let line = server.wait_for("The endpoints are at");
     let address = line.split('/').nth(2).unwrap().parse().unwrap();
     assert_eq!(get(address, "/actuator/health/liveness").0, 503);
-    administer(&app, "sql insert into go values (1)");
+    perform_without_migrating(&app, "sql insert into go values (1)");
     eventually("it is live", || get(address, "/actuator/health/liveness").0 == 200);
     Ok(())
 }

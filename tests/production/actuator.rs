@@ -1,4 +1,4 @@
-//! The endpoints that describe an application, and who may ask them.
+//! The actuator's endpoints, and who may call them.
 
 use serde_json::{Value, json};
 
@@ -10,8 +10,8 @@ crate::trials![
     the_endpoints_have_springs_shapes,
     no_endpoint_shows_a_secret,
     a_level_is_changed_while_it_runs,
-    the_endpoints_move_to_a_port_and_a_token_of_their_own,
-    on_the_server_path_rules_hold_unless_there_is_the_token,
+    the_endpoints_can_have_a_separate_port_and_token,
+    path_rules_apply_to_endpoints_unless_the_management_token_is_sent,
     dev_serves_the_dashboard_across_reloads,
 ];
 
@@ -251,10 +251,8 @@ fn a_level_is_changed_while_it_runs() {
         .unwrap()
         .status
     };
-    let (level, log) = (
-        || json(server.address, "/actuator/loggers/front"),
-        |text: &str| get(server.address, &format!("/do?script=log+[say+{text}]")),
-    );
+    let level = || json(server.address, "/actuator/loggers/front");
+    let log = |text: &str| get(server.address, &format!("/do?script=log+[say+{text}]"));
     assert_eq!(level(), json!({ "configuredLevel": null, "effectiveLevel": "INFO" }));
     assert_eq!(set("front", "application/json", r#"{"configuredLevel":"WARN"}"#), 204);
     assert_eq!(
@@ -283,7 +281,7 @@ fn a_level_is_changed_while_it_runs() {
     assert!(log.contains("audible") && !log.contains("unheard"), "{log}");
 }
 
-fn the_endpoints_move_to_a_port_and_a_token_of_their_own() {
+fn the_endpoints_can_have_a_separate_port_and_token() {
     let app = app("management = { token = 'open-sesame', server.port = 0 }");
     let server = app.serve_with(&[ALL]);
     let own = management_address(&server);
@@ -324,7 +322,7 @@ fn the_endpoints_move_to_a_port_and_a_token_of_their_own() {
     });
 }
 
-fn on_the_server_path_rules_hold_unless_there_is_the_token() {
+fn path_rules_apply_to_endpoints_unless_the_management_token_is_sent() {
     let app = app(
         "app.security = { jwt.secret = '0123456789abcdef0123456789abcdef', paths = [{ path = '/actuator/health/**', roles = [] }, { path = '/**', roles = ['admin'] }] }",
     );

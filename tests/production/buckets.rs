@@ -1,4 +1,4 @@
-//! Where buckets are kept: no setting hides them, and they can be moved.
+//! Where key-value buckets are stored. No change of settings hides them silently, and they can be moved.
 
 use libtest_mimic::Trial;
 
@@ -47,7 +47,7 @@ impl Shop {
         })
     }
 
-    /// Gives the log and the result.
+    /// Returns the log and the result.
     fn call(&self, redis: Option<&Server>, bucket: &str, words: &str, properties: &[&str]) -> String {
         let mut command = self
             .app
@@ -83,7 +83,7 @@ fn stay_in_sql(shop: &Shop) {
 }
 
 fn stay_in_redis(shop: &Shop) {
-    // As wasmboot 0.1 has stored it.
+    // wasmboot 0.1 stored buckets under this key.
     shop.redis
         .redis_cli(&["hset", "application:keyvalue:default", "balance", "100"]);
     assert_hidden(
@@ -95,7 +95,7 @@ fn stay_in_redis(shop: &Shop) {
         "in Redis",
     );
     assert_contains(&shop.with_redis("get balance | delete balance", &[]), "100; deleted");
-    // Replicas must agree also while the buckets are empty.
+    // Replicas must agree on the store even while the buckets are empty.
     shop.with_redis("set a 1", &[]);
     assert_eq!(
         shop.redis.redis_cli(&["hget", "application:keyvalue:default", "a"]),
@@ -114,7 +114,7 @@ fn move_there_and_back(shop: &Shop) {
         "1200\n"
     );
 
-    // A database that is about to be dropped gets nothing.
+    // Nothing is moved into a temporary database.
     let to_sql = "--app.keyvalue.move-from=redis";
     shop.with_redis("get k0", &[to_sql, "--app.data.temporary=true"]);
     let in_memory = shop.with_redis("get k0", &[to_sql, "--app.datasource.url=sqlite::memory:"]);

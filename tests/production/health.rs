@@ -7,14 +7,14 @@ use super::{json, management_address, ready};
 use crate::support::{App, Running, assert_contains, eventually, get, output};
 
 crate::trials![
-    a_beans_check_is_a_component,
+    a_beans_health_check_is_a_health_component,
     groups_choose_their_components,
     readiness_waits_for_the_runners_and_turns_off_before_a_drain,
 ];
 
 const VITALS: &str = "management.endpoint.health.show-details = 'always'\n[beans.pulse]\nsource = 'vitals+health.wasm'";
 
-fn a_beans_check_is_a_component() {
+fn a_beans_health_check_is_a_health_component() {
     let app = App::new(VITALS);
     let server = ready(app.serve_with(&["--management.health.timeout=1s"]));
     let after = |how: &str| {
@@ -101,7 +101,8 @@ fn readiness_waits_for_the_runners_and_turns_off_before_a_drain() {
     assert_eq!(get(server.address, "/do?script=say+served"), (200, "served".to_owned()));
 
     let mut server = app.serve();
-    let (health, address) = (health_of(&server), server.address);
+    let health = health_of(&server);
+    let address = server.address;
     std::thread::spawn(move || crate::support::request(address, "GET", "/do?script=log+[say+begun]|sleep+25000", ""));
     server.wait_for("begun");
     server.signal(Signal::TERM);

@@ -76,11 +76,9 @@ fn the_executable_needs_nothing_else() -> Result<(), String> {
 }
 
 fn the_image_runs_in_a_chroot_without_being_root() -> Result<(), String> {
-    let (umoci, folder, is_root) = (
-        tools::on_path("umoci")?,
-        tempfile::tempdir().unwrap(),
-        rustix::process::geteuid().is_root(),
-    );
+    let umoci = tools::on_path("umoci")?;
+    let folder = tempfile::tempdir().unwrap();
+    let is_root = rustix::process::geteuid().is_root();
     if !is_root
         && !Command::new("unshare")
             .args(["--map-root-user", "true"])
@@ -108,10 +106,8 @@ fn the_image_runs_in_a_chroot_without_being_root() -> Result<(), String> {
             .current_dir(&folder),
     );
 
-    let (root, config) = (
-        folder.path().join("bundle/rootfs"),
-        fs::read_to_string(folder.path().join("bundle/config.json")).unwrap(),
-    );
+    let root = folder.path().join("bundle/rootfs");
+    let config = fs::read_to_string(folder.path().join("bundle/config.json")).unwrap();
     let process = config.parse::<Value>().unwrap()["process"].clone();
     let texts = |key: &str| {
         process[key]

@@ -9,7 +9,7 @@ use super::{ALL, json, ready, succeed};
 use crate::support::{App, Running, assert_contains, eventually, get, request, tools};
 
 crate::trials![
-    what_happens_is_counted_and_promtool_accepts_it,
+    metrics_are_recorded_and_pass_promtool,
     clients_and_beans_cannot_add_series_without_bound
 ];
 
@@ -21,7 +21,7 @@ fn app() -> App {
     )
 }
 
-/// The first measurement of `NAME?tag=…`.
+/// Returns the first measurement of `NAME?tag=…`.
 fn value(server: &Running, query: &str) -> f64 {
     json(server.address, &format!("/actuator/metrics/{query}"))["measurements"][0]["value"]
         .as_f64()
@@ -39,8 +39,9 @@ fn check(promtool: &std::path::Path, app: &App, server: &Running) -> String {
     text
 }
 
-fn what_happens_is_counted_and_promtool_accepts_it() -> Result<(), String> {
-    let (promtool, app) = (tools::on_path("promtool")?, app());
+fn metrics_are_recorded_and_pass_promtool() -> Result<(), String> {
+    let promtool = tools::on_path("promtool")?;
+    let app = app();
     let server = ready(app.serve_with(&[ALL]));
     let perform = |script: &str| {
         request(
@@ -122,7 +123,8 @@ fn what_happens_is_counted_and_promtool_accepts_it() -> Result<(), String> {
 }
 
 fn clients_and_beans_cannot_add_series_without_bound() -> Result<(), String> {
-    let (promtool, app) = (tools::on_path("promtool")?, app());
+    let promtool = tools::on_path("promtool")?;
+    let app = app();
     let server = app.serve_with(&[ALL]);
     for at in 0..20 {
         request(server.address, &format!("VERB{at}"), &format!("/path-{at}"), "").unwrap();

@@ -1,4 +1,4 @@
-//! Seeing an application, shipping it, and running several of it.
+//! Observing an application, packaging it, and running replicas of it.
 
 mod actuator;
 mod buckets;
@@ -9,7 +9,7 @@ mod metrics;
 mod outages;
 mod packages;
 mod registries;
-mod registry_answers;
+mod registry_responses;
 mod replicas;
 mod rolling_restart;
 mod traces;
@@ -36,7 +36,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         outages::trials,
         packages::trials,
         registries::trials,
-        registry_answers::trials,
+        registry_responses::trials,
         replicas::trials,
         traces::trials,
     ];
@@ -49,7 +49,7 @@ fn json(address: SocketAddr, path: &str) -> Value {
     text.parse().unwrap_or_else(|_| panic!("{status} {text}"))
 }
 
-/// Once it is ready, which is a moment after it serves.
+/// Waits until the server reports readiness, which is a moment after it begins to listen.
 fn ready(server: Running) -> Running {
     crate::support::eventually("it is ready", || {
         get(server.address, "/actuator/health/readiness").0 == 200
@@ -57,7 +57,7 @@ fn ready(server: Running) -> Running {
     server
 }
 
-/// Where the endpoints' own port is, from the log.
+/// Reads the address of the management port from the log.
 fn management_address(server: &Running) -> SocketAddr {
     let (_, rest) = server.log.split_once("The endpoints are at http://").unwrap();
     rest.split('/').next().unwrap().parse().unwrap()

@@ -1,4 +1,4 @@
-//! While Redis or PostgreSQL is away, and when it is back.
+//! Outages of Redis and PostgreSQL, and the recovery from them.
 
 use rustix::process::Signal;
 
@@ -7,32 +7,28 @@ use super::{json, ready};
 use crate::support::{App, Postgres, Server, assert_contains, eventually, free_address, get, output};
 
 crate::trials![
-    redis_goes_away_and_comes_back,
-    postgres_goes_away_and_comes_back,
+    the_application_recovers_from_a_redis_outage,
+    the_application_recovers_from_a_postgres_outage,
     redis_is_needed_at_the_start_and_may_have_tls,
     keys_of_a_newer_format_are_refused,
     a_replica_of_redis_and_a_cluster_are_refused,
-    a_redis_that_is_loading_says_so,
+    a_loading_redis_is_reported,
     a_user_of_redis_needs_no_password,
-    an_increment_without_an_answer_is_not_retried,
+    an_increment_without_a_response_is_not_retried,
 ];
 
 const DETAILS: &str = "--management.endpoint.health.show-details=always";
 
-fn redis_goes_away_and_comes_back() -> Result<(), String> {
-    let (mut redis, app) = (
-        Server::redis()?,
-        App::new(&format!("{CACHED}\n[beans.pages]\nsource = 'controller.wasm'")),
-    );
+fn the_application_recovers_from_a_redis_outage() -> Result<(), String> {
+    let mut redis = Server::redis()?;
+    let app = App::new(&format!("{CACHED}\n[beans.pages]\nsource = 'controller.wasm'"));
     let server = ready(replica(&app, &redis.variables(), &[DETAILS]));
-    let (health, mut cookie) = (
-        || json(server.address, "/actuator/health/redis")["status"].clone(),
-        String::new(),
-    );
+    let health = || json(server.address, "/actuator/health/redis")["status"].clone();
+    let mut cookie = String::new();
     visit(server.address, "GET /session/set?text=kept", &mut cookie);
     assert_eq!(perform(&server, "call a look-up 1 [say cached]"), "cached");
 
-    // First it is gone, and then it is there and says nothing.
+    // Redis is stopped in the first round. In the second it accepts connections but does not respond.
     for is_silent in [false, true] {
         if is_silent {
             redis.signal(Signal::STOP)
@@ -70,7 +66,7 @@ fn redis_goes_away_and_comes_back() -> Result<(), String> {
     Ok(())
 }
 
-fn postgres_goes_away_and_comes_back() -> Result<(), String> {
+fn the_application_recovers_from_a_postgres_outage() -> Result<(), String> {
     let mut postgres = Postgres::new()?;
     let app = App::new(
         "[beans.web]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nfunctions.perform.route = 'GET /do'\nfunctions.change = { route = 'GET /change/{id}', transactional = true }",
@@ -145,7 +141,7 @@ const KEEPER: &str = "app.name = 'application'\napp.keyvalue.store = 'redis'\n\
     [beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'";
 const INCREMENT: &str = "/do?bucket=default&words=add+n+1";
 
-/// The log of a start that fails.
+/// Returns the log of a start that must fail.
 fn refusal(app: &App, redis: &Server) -> String {
     let (code, _, log) = output(
         app.command(&["call", "keeper", "first(\"\", \"add n 1\")"])
@@ -156,14 +152,15 @@ fn refusal(app: &App, redis: &Server) -> String {
 }
 
 fn keys_of_a_newer_format_are_refused() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, App::new(KEEPER));
+    let redis = Server::redis()?;
+    let app = App::new(KEEPER);
     let server = ready(replica(&app, &redis.variables(), &[DETAILS]));
     assert_eq!(redis.redis_cli(&["getset", "application:format", "2"]), "1\n");
     let log = refusal(&app, &redis);
     assert_contains(&log, "error[newer-format]");
     assert_contains(&log, "its keys are of the format 2, and this wasmboot reads 1");
 
-    // One that is running finds out with its health.
+    // A running replica finds out through its health check.
     eventually("it is down", || {
         json(server.address, "/actuator/health/redis")["status"] == "DOWN"
     });
@@ -175,14 +172,16 @@ fn keys_of_a_newer_format_are_refused() -> Result<(), String> {
 }
 
 fn a_replica_of_redis_and_a_cluster_are_refused() -> Result<(), String> {
-    let (redis, primary, app) = (Server::redis()?, Server::redis()?, App::new(KEEPER));
+    let redis = Server::redis()?;
+    let primary = Server::redis()?;
+    let app = App::new(KEEPER);
     let server = ready(replica(&app, &redis.variables(), &[DETAILS]));
     redis.redis_cli(&["replicaof", "127.0.0.1", &primary.address.port().to_string()]);
     assert_contains(&refusal(&app, &redis), "it is a read-only replica");
     eventually("it is down", || {
         json(server.address, "/actuator/health/redis")["status"] == "DOWN"
     });
-    // It lacks the primary's password, so its link is down.
+    // The replica lacks the primary's password, so its link is down.
     redis.redis_cli(&["config", "set", "replica-serve-stale-data", "no"]);
     assert_contains(&refusal(&app, &redis), "it is a read-only replica");
     redis.redis_cli(&["replicaof", "no", "one"]);
@@ -200,8 +199,9 @@ fn a_replica_of_redis_and_a_cluster_are_refused() -> Result<(), String> {
     Ok(())
 }
 
-fn a_redis_that_is_loading_says_so() -> Result<(), String> {
-    let (mut redis, app) = (Server::redis()?, App::new(KEEPER));
+fn a_loading_redis_is_reported() -> Result<(), String> {
+    let mut redis = Server::redis()?;
+    let app = App::new(KEEPER);
     let fill = "for at = 1, 3000 do redis.call('set', at, string.rep('x', 2000)) end";
     redis.redis_cli(&["eval", fill, "0"]);
     redis.redis_cli(&["config", "set", "rdbcompression", "no"]);
@@ -219,7 +219,8 @@ fn a_redis_that_is_loading_says_so() -> Result<(), String> {
 }
 
 fn a_user_of_redis_needs_no_password() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, App::new(KEEPER));
+    let redis = Server::redis()?;
+    let app = App::new(KEEPER);
     redis.redis_cli(&["acl", "setuser", "ada", "on", "nopass", "~application:*", "+@all"]);
     let call = |user: &str| {
         let url = format!("--app.redis.url=redis://{user}@{}", redis.address);
@@ -231,8 +232,9 @@ fn a_user_of_redis_needs_no_password() -> Result<(), String> {
     Ok(())
 }
 
-fn an_increment_without_an_answer_is_not_retried() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, App::new(KEEPER));
+fn an_increment_without_a_response_is_not_retried() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let app = App::new(KEEPER);
     let arguments = ["--app.redis.timeout=2s", "--beans.keeper.functions.first.retry=true"];
     let server = replica(&app, &redis.variables(), &arguments);
     let add = || get(server.address, INCREMENT);

@@ -4,21 +4,26 @@ use std::fs;
 use std::io::{Cursor, Write};
 use std::process::Command;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
 use super::{package_the_shop, succeed};
 use crate::support::{App, Running, WASMBOOT, assert_contains, copy_folder, get, guests, output, repository};
 
 crate::trials![
     a_package_has_what_the_application_reads_and_nothing_else,
-    the_same_application_gives_the_same_bytes,
-    every_command_takes_a_package_and_what_is_outside_overrides_it,
+    packaging_is_reproducible,
+    every_command_takes_a_package_and_external_configuration_overrides_it,
     a_damaged_package_is_refused_by_name,
-    a_damaged_cache_is_mended,
+    a_damaged_cache_is_repaired,
     the_components_of_a_package_of_format_1_keep_their_database,
     a_package_of_format_1_keeps_its_own_buckets_in_redis,
+    an_executable_of_format_1_opens_without_its_machine_code,
+    a_package_of_format_1_runs_as_an_executable,
     the_shop_runs_from_its_package,
 ];
 
-/// The application is in `app`, and imports from beside that.
+/// The application is in the folder `app`, and imports from a folder beside that.
 fn project() -> App {
     let project = App::new("");
     for (file, text) in [
@@ -79,9 +84,10 @@ fn project() -> App {
     project
 }
 
-/// A folder that has nothing but the project's package.
+/// Returns a folder that contains only the project's package.
 fn packaged() -> App {
-    let (project, site) = (project(), App::new(""));
+    let project = project();
+    let site = App::new("");
     fs::remove_file(site.path("app.toml")).unwrap();
     succeed(project.command(&["package", "app", "-o"]).arg(site.path("till.wapp")));
     site
@@ -126,8 +132,9 @@ fn a_package_has_what_the_application_reads_and_nothing_else() {
     assert!(before == fs::read(project.path("my-till.wapp")).unwrap());
 }
 
-fn the_same_application_gives_the_same_bytes() {
-    let (first, second) = (project(), project());
+fn packaging_is_reproducible() {
+    let first = project();
+    let second = project();
     fs::rename(second.path("app"), second.path("renamed")).unwrap();
     fs::File::open(second.path("renamed/notes.txt"))
         .unwrap()
@@ -150,7 +157,7 @@ fn the_same_application_gives_the_same_bytes() {
     assert!(a == b && b == c);
 }
 
-fn every_command_takes_a_package_and_what_is_outside_overrides_it() {
+fn every_command_takes_a_package_and_external_configuration_overrides_it() {
     let site = packaged();
     let act = |script: &str, more: &[&str]| {
         succeed(
@@ -219,7 +226,7 @@ fn every_command_takes_a_package_and_what_is_outside_overrides_it() {
     }
 }
 
-/// As docs/packages.md describes the format.
+/// Builds a package as docs/packages.md describes the format.
 fn sealed(format: u32, entry: &str) -> Vec<u8> {
     let index = br#"{"name":"a","manifest":"files/app.toml","sources":{}}"#;
     seal(format, &[("package.json", index), (entry, b"app.name = 'by-hand'")])
@@ -249,7 +256,8 @@ fn seal(format: u32, entries: &[(&str, &[u8])]) -> Vec<u8> {
 fn a_damaged_package_is_refused_by_name() {
     let site = packaged();
     succeed(&mut site.command(&["check", "till.wapp"]));
-    let (whole, mut random) = (fs::read(site.path("till.wapp")).unwrap(), fastrand::Rng::with_seed(8));
+    let whole = fs::read(site.path("till.wapp")).unwrap();
+    let mut random = fastrand::Rng::with_seed(8);
     let refusal = |bytes: &[u8]| {
         site.write("bad.wapp", bytes);
         let (code, _, log) = output(&mut site.command(&["env", "bad.wapp", "app.name"]));
@@ -272,7 +280,7 @@ fn a_damaged_package_is_refused_by_name() {
         &refusal(&sealed(3, "files/app.toml")),
         "bad.wapp is of the format 3, and this wasmboot reads 2",
     );
-    // An executable is known by its end, of which a later format may change all after the number.
+    // An executable is recognized by its last bytes. A later format may change all of those after its number.
     let later = sealed(3, "files/app.toml");
     site.write(
         "program",
@@ -289,7 +297,7 @@ fn a_damaged_package_is_refused_by_name() {
     );
 }
 
-fn a_damaged_cache_is_mended() {
+fn a_damaged_cache_is_repaired() {
     let site = packaged();
     let greeting = || {
         succeed(
@@ -313,7 +321,7 @@ fn a_damaged_cache_is_mended() {
     assert_eq!(greeting(), "hello\n");
     assert!(unpacked.join("files/_/app.toml").is_file());
 
-    // Now nothing can be unpacked there.
+    // With a folder in place of the lock file, nothing can be unpacked into the cache.
     let lock = unpacked.with_extension("lock");
     fs::remove_file(&lock).and_then(|()| fs::create_dir(&lock)).unwrap();
     assert_eq!(greeting(), "hello\n");
@@ -338,9 +346,9 @@ fn the_shop_runs_from_its_package() {
     );
 }
 
-const OF_TWO_CLERKS: &str = "beans.near.source = 'clerk.wasm'\nbeans.far.source = 'oci://127.0.0.1:1/clerk:1'";
+const TWO_CLERKS: &str = "beans.near.source = 'clerk.wasm'\nbeans.far.source = 'oci://127.0.0.1:1/clerk:1'";
 
-/// `more` begins its index.
+/// `more` is inserted at the start of the package's index.
 fn package_of_clerks(format: u32, more: &str) -> Vec<u8> {
     let index = format!(
         r#"{{{more}"name":"a","manifest":"files/app.toml","sources":{{"oci://127.0.0.1:1/clerk:1":"components/a.wasm"}}}}"#
@@ -350,7 +358,7 @@ fn package_of_clerks(format: u32, more: &str) -> Vec<u8> {
         format,
         &[
             ("package.json", index.as_bytes()),
-            ("files/app.toml", OF_TWO_CLERKS.as_bytes()),
+            ("files/app.toml", TWO_CLERKS.as_bytes()),
             ("files/clerk.wasm", &clerk),
             ("components/a.wasm", &clerk),
         ],
@@ -372,6 +380,60 @@ fn the_components_of_a_package_of_format_1_keep_their_database() {
     for bean in ["near", "far"] {
         assert_contains(&format!("{report}{errors}"), &format!("error[needs-grant]: `{bean}`"));
     }
+}
+
+/// Release 0.1.0 wrote an executable as its own program followed by a package that also has machine code. Only the
+/// package is ever read, so a few bytes stand in for the program.
+fn an_executable_of_format_1_opens_without_its_machine_code() {
+    let clerk = guests::guest("clerk").unwrap();
+    let machine_code = format!("compiled/{}", blake3::hash(&clerk));
+    let package = seal(
+        1,
+        &[
+            (&machine_code, b"\x7fELF, compiled by another version of wasmtime"),
+            // Format 2 would need UTF-8 here, and a grant for the database.
+            (
+                "files/app.toml",
+                b"title = 'Caf\xe9'\nbeans.clerk.source = 'clerk.wasm'",
+            ),
+            ("files/clerk.wasm", &clerk),
+            (
+                "package.json",
+                br#"{"name":"old","manifest":"files/app.toml","sources":{}}"#,
+            ),
+        ],
+    );
+    let site = App::new("");
+    site.write(
+        "old",
+        [&b"\x7fELF, the program of release 0.1.0"[..], &package].concat(),
+    );
+
+    succeed(&mut site.command(&["package", "old", "-o", "again.wapp"]));
+    for application in ["old", "again.wapp"] {
+        assert_eq!(succeed(&mut site.command(&["env", application, "title"])), "Café\n");
+        let call = ["call", application, "clerk", r#"perform("rows select 7 as n")"#];
+        assert_eq!(succeed(&mut site.command(&call)), "ok(\"(n=7)\")\n");
+    }
+    let again = zip::ZipArchive::new(fs::File::open(site.path("again.wapp")).unwrap()).unwrap();
+    assert!(again.index_for_name(&machine_code).is_none());
+}
+
+/// The package is one that release 0.1.0 wrote.
+fn a_package_of_format_1_runs_as_an_executable() {
+    let stored = repository().join("tests/cases/stored/migrations-in-a-package-of-format-1/old.base64");
+    let encoded: String = fs::read_to_string(stored).unwrap().split_whitespace().collect();
+    let site = App::new("");
+    site.write("old.wapp", STANDARD.decode(encoded).unwrap());
+    succeed(&mut site.command(&["package", "old.wapp", "--executable", "-o", "program"]));
+
+    succeed(Command::new(site.path("program")).current_dir(site.folder()));
+    // Under format 2 the migration would fail, since its `${name}` has no value.
+    let database = rusqlite::Connection::open(site.path("data/default.db")).unwrap();
+    let greeting: String = database
+        .query_one("select * from greetings", [], |row| row.get(0))
+        .unwrap();
+    assert_eq!(greeting, "Hello ${name}");
 }
 
 fn a_package_of_format_1_keeps_its_own_buckets_in_redis() -> Result<(), String> {

@@ -6,16 +6,16 @@ use super::succeed;
 use crate::support::{App, Database, Postgres, Running, Server, assert_contains, eventually, get, send};
 
 crate::trials![
-    a_session_follows_its_client,
-    a_login_holds_and_ends_everywhere,
-    a_write_follows_a_session_that_has_got_a_new_id,
+    a_session_is_shared_between_replicas,
+    login_and_logout_apply_to_all_replicas,
+    a_write_reaches_a_session_whose_id_was_renewed,
     cached_results_are_shared_evicted_and_bounded,
-    the_cache_is_right_whichever_key_redis_drops,
+    the_cache_stays_correct_whichever_key_redis_evicts,
     a_full_redis_takes_no_sessions_and_still_evicts,
     buckets_are_shared,
     a_schedule_runs_on_one_replica_with_redis,
     a_schedule_runs_on_one_replica_with_postgres,
-    check_says_what_stays_local,
+    check_lists_the_state_that_replicas_do_not_share,
 ];
 
 pub fn replica(app: &App, variables: &[(&str, String)], arguments: &[&str]) -> Running {
@@ -28,7 +28,7 @@ fn replicas(app: &App, redis: &Server, arguments: &[&str]) -> [Running; 2] {
     [(); 2].map(|()| replica(app, &redis.variables(), arguments))
 }
 
-/// Gives the body or else the status, and keeps the session's cookie as a browser would.
+/// Returns the body, or the status unless that is 200. It stores the session's cookie as a browser would.
 pub fn visit(server: SocketAddr, target: &str, cookie: &mut String) -> String {
     let response = send(server, target, &[&format!("cookie: {cookie}")], b"").unwrap();
     if let Some(set) = response
@@ -53,15 +53,14 @@ pub fn perform(server: &Running, script: &str) -> String {
     )
 }
 
-fn a_session_follows_its_client() -> Result<(), String> {
-    let (redis, app) = (
-        Server::redis()?,
-        App::new(
-            "[beans.web]\nsource = 'controller.wasm'\n[beans.tally]\nsource = 'tally+lifecycle.wasm'\nscope = 'session'",
-        ),
+fn a_session_is_shared_between_replicas() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let app = App::new(
+        "[beans.web]\nsource = 'controller.wasm'\n[beans.tally]\nsource = 'tally+lifecycle.wasm'\nscope = 'session'",
     );
     let [mut a, b] = replicas(&app, &redis, &[]);
-    let (at, mut cookie) = ([a.address, b.address], "SESSION=chosen".to_owned());
+    let at = [a.address, b.address];
+    let mut cookie = "SESSION=chosen".to_owned();
     visit(at[0], "GET /session/set?text=kept", &mut cookie);
     let mut first = cookie.clone();
     assert_eq!(visit(at[1], "GET /session/renew", &mut cookie), "kept");
@@ -72,7 +71,7 @@ fn a_session_follows_its_client() -> Result<(), String> {
         ],
         ["kept", ""]
     );
-    // Its beans are each replica's own.
+    // Each replica has its own instances of the session's beans.
     assert_eq!(
         [0, 0, 1].map(|replica| visit(at[replica], "GET /count", &mut cookie)),
         ["2", "4", "2"]
@@ -102,18 +101,17 @@ fn a_session_follows_its_client() -> Result<(), String> {
     Ok(())
 }
 
-fn a_login_holds_and_ends_everywhere() -> Result<(), String> {
+fn login_and_logout_apply_to_all_replicas() -> Result<(), String> {
     let redis = Server::redis()?;
     let app = App::new(
         "[beans.web]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nroles = ['admin']\nfunctions.perform.route = 'GET /do'\n[app.security]\nform = true\nusers.ada = { password = 'lovelace', roles = ['admin'] }",
     );
     let [a, b] = replicas(&app, &redis, &[]);
     let page = send(a.address, "GET /login", &[], b"").unwrap();
-    let (secret, text) = (page.header("set-cookie"), page.text());
-    let (secret, token) = (
-        secret.split(';').next().unwrap(),
-        text.split("value=\"").nth(1).unwrap().split('"').next().unwrap(),
-    );
+    let secret = page.header("set-cookie");
+    let text = page.text();
+    let secret = secret.split(';').next().unwrap();
+    let token = text.split("value=\"").nth(1).unwrap().split('"').next().unwrap();
     let post = |server: &Running, path: &str, session: &str| {
         let headers = [
             "content-type: application/x-www-form-urlencoded",
@@ -144,7 +142,8 @@ pub const CACHED: &str = "[beans.web]\nsource = 'clerk.wasm'\nallow.datasources 
     functions.change.evict = [{ name = 'a', key = 'id' }]\nfunctions.post.evict = 'a'";
 
 fn cached_results_are_shared_evicted_and_bounded() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, App::new(CACHED));
+    let redis = Server::redis()?;
+    let app = App::new(CACHED);
     let [mut a, b] = replicas(&app, &redis, &[]);
     let look = |server: &Running, id: u32, text: &str| perform(server, &format!("call a look-up {id} [say {text}]"));
     assert_eq!(
@@ -164,17 +163,17 @@ fn cached_results_are_shared_evicted_and_bounded() -> Result<(), String> {
         ["newer", "newer", "newer", "newest"]
     );
 
-    // A load that another replica's eviction overtakes is not kept.
+    // A result is not cached if another replica evicts its key while it loads.
     let address = a.address;
     let slow = std::thread::spawn(move || {
         get(
             address,
-            "/do?script=call+a+look-up+9+[log+[say+loading]|sleep+1500|say+stale]",
+            "/do?script=call+a+look-up+9+[log+[say+loading]|until+[rows+select+n+from+released]|say+stale]",
         )
         .1
     });
     a.wait_for("loading");
-    perform(&b, "call a change 9 []");
+    perform(&b, "call a change 9 [] | sql create table released (n integer)");
     assert_eq!([slow.join().unwrap(), look(&b, 9, "fresh")], ["stale", "fresh"]);
 
     let brief = replica(
@@ -190,8 +189,9 @@ fn cached_results_are_shared_evicted_and_bounded() -> Result<(), String> {
     Ok(())
 }
 
-fn the_cache_is_right_whichever_key_redis_drops() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, App::new(CACHED));
+fn the_cache_stays_correct_whichever_key_redis_evicts() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let app = App::new(CACHED);
     let server = replica(&app, &redis.variables(), &[]);
     let look = |id: u32, text: &str| perform(&server, &format!("call a look-up {id} [say {text}]"));
     let find = |ending: &str| redis.redis_cli(&["keys", &format!("*:{ending}")]).trim().to_owned();
@@ -202,7 +202,7 @@ fn the_cache_is_right_whichever_key_redis_drops() -> Result<(), String> {
         assert_eq!(redis.redis_cli(&["del", &find(ending)]), "1\n");
         perform(&server, "call a change 1 []");
         assert_eq!([look(2, "other"), look(1, "new")], ["other", "new"], "{ending}");
-        // No result is left without its place in the order. The one more is the size.
+        // Every result has an entry in the eviction order. The hash's extra field holds the size.
         let count = |command, ending| {
             redis
                 .redis_cli(&[command, &find(ending)])
@@ -216,11 +216,10 @@ fn the_cache_is_right_whichever_key_redis_drops() -> Result<(), String> {
 }
 
 fn a_full_redis_takes_no_sessions_and_still_evicts() -> Result<(), String> {
-    let (redis, app) = (
-        Server::redis()?,
-        App::new(&format!("{CACHED}\n[beans.pages]\nsource = 'controller.wasm'")),
-    );
-    let (server, mut cookie) = (replica(&app, &redis.variables(), &[]), String::new());
+    let redis = Server::redis()?;
+    let app = App::new(&format!("{CACHED}\n[beans.pages]\nsource = 'controller.wasm'"));
+    let server = replica(&app, &redis.variables(), &[]);
+    let mut cookie = String::new();
     let look = |text: &str| perform(&server, &format!("call a look-up 1 [say {text}]"));
     let session = |action: &str, cookie: &mut String| visit(server.address, &format!("GET /session/{action}"), cookie);
     session("set?text=kept", &mut cookie);
@@ -240,11 +239,9 @@ fn a_full_redis_takes_no_sessions_and_still_evicts() -> Result<(), String> {
 }
 
 fn buckets_are_shared() -> Result<(), String> {
-    let (redis, app) = (
-        Server::redis()?,
-        App::new(
-            "app.keyvalue.store = 'redis'\n[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'",
-        ),
+    let redis = Server::redis()?;
+    let app = App::new(
+        "app.keyvalue.store = 'redis'\n[beans.keeper]\nsource = 'keeper.wasm'\nallow.keyvalue = ['default']\nfunctions.first.route = 'GET /do'",
     );
     let call = |function: &str, words: &str| {
         succeed(
@@ -278,7 +275,7 @@ fn buckets_are_shared() -> Result<(), String> {
     }
     redis.redis_cli(&["hset", "application:keyvalue:default", "empty", ""]);
     assert_contains(&call("second", "exists empty | get-many empty"), "true; empty=\"");
-    // A server that is full says so, and lets a bean make room.
+    // A full server reports that, and still lets a bean delete keys.
     redis.redis_cli(&["config", "set", "maxmemory", "1"]);
     assert_contains(&call("second", "add c 1"), "OOM");
     assert_contains(&call("second", "get c | delete c"), "8; deleted");
@@ -290,7 +287,9 @@ fn buckets_are_shared() -> Result<(), String> {
     std::thread::scope(|scope| {
         for address in [0, 1, 0, 1].map(|at| servers[at].address) {
             scope.spawn(move || {
-                (0..25).for_each(|_| assert_eq!(get(address, "/do?bucket=default&words=add+n+1").0, 200))
+                for _ in 0..25 {
+                    assert_eq!(get(address, "/do?bucket=default&words=add+n+1").0, 200);
+                }
             });
         }
     });
@@ -300,17 +299,17 @@ fn buckets_are_shared() -> Result<(), String> {
 
 fn a_schedule_runs_on_one_replica_with_redis() -> Result<(), String> {
     let redis = Server::redis()?;
-    take_turns(&redis.variables());
+    assert_schedules_run_once(&redis.variables());
     Ok(())
 }
 
 fn a_schedule_runs_on_one_replica_with_postgres() -> Result<(), String> {
     let database = Database::Postgres(Postgres::new()?);
-    take_turns(&database.variables());
+    assert_schedules_run_once(&database.variables());
     Ok(())
 }
 
-fn take_turns(variables: &[(&str, String)]) {
+fn assert_schedules_run_once(variables: &[(&str, String)]) {
     let bean = |name: &str, schedule: &str, script: &str| {
         format!(
             "[beans.{name}]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nconfig.tick = '{script}'\nfunctions.tick.schedule = {schedule}\n"
@@ -329,11 +328,12 @@ fn take_turns(variables: &[(&str, String)]) {
     );
     let [mut a, mut b] = [(); 2].map(|()| replica(&app, variables, &[]));
     let both_from = jiff::Timestamp::now();
+    // The test counts how often the cron schedule fires while both replicas run for this long.
     std::thread::sleep(std::time::Duration::from_secs(3));
     let both_until = jiff::Timestamp::now();
     a.signal(rustix::process::Signal::TERM);
     a.wait_for("Closed application");
-    // The other one goes on alone.
+    // The other replica keeps running the schedules.
     let gone = jiff::Timestamp::now();
     let time = |line: &str| line.split(' ').next().unwrap().parse::<jiff::Timestamp>().unwrap();
     for bean in [" clock ", " long "] {
@@ -369,7 +369,7 @@ fn take_turns(variables: &[(&str, String)]) {
     );
 }
 
-fn check_says_what_stays_local() -> Result<(), String> {
+fn check_lists_the_state_that_replicas_do_not_share() -> Result<(), String> {
     let app = App::new(&format!(
         "{CACHED}\nfunctions.hear.listen = 'news'\n[beans.pages]\nsource = 'controller.wasm'\nscope = 'singleton'\nallow.files = {{ '/up' = 'uploads' }}\n[beans.tally]\nsource = 'tally.wasm'\nscope = 'session'"
     ));
@@ -392,16 +392,17 @@ fn check_says_what_stays_local() -> Result<(), String> {
     Ok(())
 }
 
-fn a_write_follows_a_session_that_has_got_a_new_id() -> Result<(), String> {
+fn a_write_reaches_a_session_whose_id_was_renewed() -> Result<(), String> {
     use std::io::{BufReader, Read, Write};
-    let (redis, app) = (
-        Server::redis()?,
-        App::new("[beans.web]\nsource = 'controller.wasm'\nfunctions.use-session.route = 'GET,POST /session/{action}'"),
-    );
-    let ([a, b], mut cookie) = (replicas(&app, &redis, &[]), String::new());
+    let redis = Server::redis()?;
+    let app =
+        App::new("[beans.web]\nsource = 'controller.wasm'\nfunctions.use-session.route = 'GET,POST /session/{action}'");
+    let [a, b] = replicas(&app, &redis, &[]);
+    let mut cookie = String::new();
     visit(a.address, "GET /session/set?text=old", &mut cookie);
-    // It is asked for its body only once its session has been read.
-    let (mut slow, body) = (crate::support::connect(a.address).unwrap(), r#"{"text":"new"}"#);
+    // The server asks for the body only after it has read the session.
+    let mut slow = crate::support::connect(a.address).unwrap();
+    let body = r#"{"text":"new"}"#;
     let headers = format!(
         "host: test\r\ncookie: {cookie}\r\nexpect: 100-continue\r\ncontent-type: application/json\r\ncontent-length: {}",
         body.len()

@@ -12,7 +12,7 @@ use crate::support::{
     App, Cookies, Database, Postgres, Response, Running, Server, eventually, free_address, get, send,
 };
 
-crate::trials![the_shop_comes_through_a_rolling_restart_and_a_kill];
+crate::trials![the_shop_survives_a_rolling_restart_and_a_kill];
 
 const CUSTOMERS: usize = 6;
 
@@ -28,14 +28,14 @@ fn nginx_config(replicas: &[SocketAddr]) -> String {
 }
 
 #[derive(Default)]
-struct Tally {
-    is_over: AtomicBool,
-    /// A replica has been killed, so a request may fail.
+struct Progress {
+    is_done: AtomicBool,
+    /// Whether a replica has been killed, after which a request may fail.
     may_fail: AtomicBool,
     orders: AtomicUsize,
     /// The e-mail address of each order that was confirmed.
     acknowledged: Mutex<BTreeSet<String>>,
-    faults: Mutex<Vec<String>>,
+    errors: Mutex<Vec<String>>,
 }
 
 struct Customer {
@@ -44,11 +44,11 @@ struct Customer {
     token: String,
 }
 
-/// A request failed, as opposed to an answer that was wrong.
-struct Failed(String);
+/// A request failed, as opposed to returning a wrong response.
+struct RequestFailed(String);
 
 impl Customer {
-    fn ask(&mut self, target: &str, form: &str, status: u16) -> Result<Response, Failed> {
+    fn ask(&mut self, target: &str, form: &str, status: u16) -> Result<Response, RequestFailed> {
         let headers = [
             "accept: text/html",
             "content-type: application/x-www-form-urlencoded",
@@ -59,18 +59,22 @@ impl Customer {
         } else {
             format!("{form}&_csrf={}", self.token)
         };
-        let response =
-            send(self.shop, target, &headers, form.as_bytes()).map_err(|error| Failed(format!("{target}: {error}")))?;
-        self.cookies.keep(&response);
+        let response = send(self.shop, target, &headers, form.as_bytes())
+            .map_err(|error| RequestFailed(format!("{target}: {error}")))?;
+        self.cookies.update(&response);
         if response.status == status {
             Ok(response)
         } else {
-            Err(Failed(format!("{target}: {} {}", response.status, response.text())))
+            Err(RequestFailed(format!(
+                "{target}: {} {}",
+                response.status,
+                response.text()
+            )))
         }
     }
 
     /// Fills a cart over several requests, which go to either replica, and orders it.
-    fn shop(&mut self, email: &str, tally: &Tally) -> Result<(), Failed> {
+    fn shop(&mut self, email: &str, progress: &Progress) -> Result<(), RequestFailed> {
         self.token = self.ask("GET /", "", 200)?.csrf_token();
         for quantity in 1..=3 {
             self.ask("POST /cart/add", "id=tea", 303)?;
@@ -79,8 +83,8 @@ impl Customer {
                 "name=\"quantity\" value=\"{}\" aria-label=\"One more",
                 quantity + 1
             )) {
-                tally
-                    .faults
+                progress
+                    .errors
                     .lock()
                     .unwrap()
                     .push(format!("the cart of {email} lacks its {quantity} of tea: {cart}"));
@@ -91,42 +95,40 @@ impl Customer {
             &format!("name=Ada&email={email}&address=Lane&payment=card"),
             303,
         )?;
-        tally.acknowledged.lock().unwrap().insert(email.to_owned());
-        tally.orders.fetch_add(1, Ordering::Relaxed);
+        progress.acknowledged.lock().unwrap().insert(email.to_owned());
+        progress.orders.fetch_add(1, Ordering::Relaxed);
         self.ask("GET /order", "", 200).map(drop)
     }
 }
 
-fn keep_shopping(shop: SocketAddr, number: usize, tally: &Tally) {
-    for round in (0..).take_while(|_| !tally.is_over.load(Ordering::Relaxed)) {
+fn keep_shopping(shop: SocketAddr, number: usize, progress: &Progress) {
+    for round in (0..).take_while(|_| !progress.is_done.load(Ordering::Relaxed)) {
         let mut customer = Customer {
             shop,
             cookies: Cookies::default(),
             token: String::new(),
         };
-        if let Err(Failed(reason)) = customer.shop(&format!("c{number}-{round}@example.com"), tally)
-            && !tally.may_fail.load(Ordering::Relaxed)
+        if let Err(RequestFailed(reason)) = customer.shop(&format!("c{number}-{round}@example.com"), progress)
+            && !progress.may_fail.load(Ordering::Relaxed)
         {
-            tally.faults.lock().unwrap().push(reason);
+            progress.errors.lock().unwrap().push(reason);
         }
     }
 }
 
-/// Also after a panic, or the customers would never stop.
-struct Closing<'a>(&'a Tally);
+/// Stops the customers' threads, also after a panic, which would otherwise leave them running.
+struct StopOnDrop<'a>(&'a Progress);
 
-impl Drop for Closing<'_> {
+impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.is_over.store(true, Ordering::Relaxed);
+        self.0.is_done.store(true, Ordering::Relaxed);
     }
 }
 
-fn the_shop_comes_through_a_rolling_restart_and_a_kill() -> Result<(), String> {
-    let (database, redis, addresses) = (
-        Database::Postgres(Postgres::new()?),
-        Server::redis()?,
-        [free_address(), free_address()],
-    );
+fn the_shop_survives_a_rolling_restart_and_a_kill() -> Result<(), String> {
+    let database = Database::Postgres(Postgres::new()?);
+    let redis = Server::redis()?;
+    let addresses = [free_address(), free_address()];
     let nginx = Server::new("nginx", "-p . -c config -e stderr", &nginx_config(&addresses))?;
     let site = App::new(
         "app.datasource.migrations = ''\n[beans.clerk]\nsource = 'clerk.wasm'\nallow.datasources = ['default']",
@@ -146,7 +148,7 @@ fn the_shop_comes_through_a_rolling_restart_and_a_kill() -> Result<(), String> {
             .env_remove("APP_NAME");
         ready(Running::serving(command))
     };
-    // As a load balancer does that watches readiness. The old worker ends once its requests have.
+    // This acts as a load balancer that watches readiness. nginx's old worker exits once its requests have ended.
     let route_to = |replicas: &[SocketAddr]| {
         let reloads = || nginx.log().matches("gracefully shutting down").count();
         let before = reloads();
@@ -154,20 +156,22 @@ fn the_shop_comes_through_a_rolling_restart_and_a_kill() -> Result<(), String> {
         nginx.signal(Signal::HUP);
         eventually("nginx has reloaded", || reloads() > before);
     };
-    let (mut replicas, tally) = (Vec::from(addresses.map(start)), Tally::default());
-    let let_them_shop = || {
-        let before = tally.orders.load(Ordering::Relaxed);
+    let mut replicas = Vec::from(addresses.map(start));
+    let progress = Progress::default();
+    let wait_for_orders = || {
+        let before = progress.orders.load(Ordering::Relaxed);
         eventually("more is ordered", || {
-            tally.orders.load(Ordering::Relaxed) >= before + 20 || !tally.faults.lock().unwrap().is_empty()
+            progress.orders.load(Ordering::Relaxed) >= before + 20 || !progress.errors.lock().unwrap().is_empty()
         });
     };
     std::thread::scope(|scope| {
-        let (tally, _closing) = (&tally, Closing(&tally));
+        let progress = &progress;
+        let _stop = StopOnDrop(progress);
         for number in 0..CUSTOMERS {
-            scope.spawn(move || keep_shopping(nginx.address, number, tally));
+            scope.spawn(move || keep_shopping(nginx.address, number, progress));
         }
         for address in addresses {
-            let_them_shop();
+            wait_for_orders();
             let old = replicas.remove(0);
             old.signal(Signal::TERM);
             eventually("it is not ready", || {
@@ -182,16 +186,16 @@ fn the_shop_comes_through_a_rolling_restart_and_a_kill() -> Result<(), String> {
             replicas.push(start(address));
             route_to(&addresses);
         }
-        let_them_shop();
-        tally.may_fail.store(true, Ordering::Relaxed);
+        wait_for_orders();
+        progress.may_fail.store(true, Ordering::Relaxed);
         for address in addresses {
             drop(replicas.remove(0));
-            let_them_shop();
+            wait_for_orders();
             replicas.push(start(address));
-            let_them_shop();
+            wait_for_orders();
         }
     });
-    assert_eq!(tally.faults.lock().unwrap().first(), None);
+    assert_eq!(progress.errors.lock().unwrap().first(), None);
 
     let query = |text: &str| {
         succeed(
@@ -201,7 +205,7 @@ fn the_shop_comes_through_a_rolling_restart_and_a_kill() -> Result<(), String> {
     };
     let stored = query("select email from orders");
     assert_eq!(
-        tally
+        progress
             .acknowledged
             .lock()
             .unwrap()

@@ -1,4 +1,4 @@
-//! Traces, as a collector of the test's own gets them.
+//! Traces, as an OTLP collector receives them.
 
 use std::sync::{Arc, Mutex};
 
@@ -15,27 +15,28 @@ use crate::support::{App, Mock, answer, assert_contains, eventually, free_addres
 
 crate::trials![
     a_request_its_calls_and_their_statements_are_one_trace,
-    a_trace_goes_on_in_the_next_service,
+    a_trace_propagates_to_the_next_service,
     a_trace_that_is_not_sampled_is_only_in_the_log,
-    a_collector_that_is_away_costs_only_the_spans,
-    what_a_collector_refuses_is_told_in_its_words_and_not_sent_again,
+    an_unreachable_collector_loses_only_spans,
+    a_rejected_batch_is_logged_with_the_collectors_message_and_not_retried,
 ];
 
 const TRACE: &str = "0123456789abcdef0123456789abcdef";
 const CLERKS: &str = "app.name = 'till'\n[beans.front]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nfunctions.perform.route = 'GET /do/{script}'\n\
     [beans.back]\nsource = 'clerk.wasm'\nallow.datasources = ['default']\nfunctions.perform.transactional = true\nfunctions.post.asynchronous = true";
 
-/// It refuses the first batch as a busy collector would.
+/// A mock collector. It refuses the first batch, as a busy one would.
 struct Collector {
     argument: String,
     /// The heads of the requests, and the spans.
-    taken: Arc<Mutex<(String, Vec<Span>)>>,
+    received: Arc<Mutex<(String, Vec<Span>)>>,
 }
 
 impl Collector {
     fn new() -> Self {
-        let taken = Arc::<Mutex<(String, Vec<Span>)>>::default();
-        let (theirs, mut is_busy) = (taken.clone(), true);
+        let received = Arc::<Mutex<(String, Vec<Span>)>>::default();
+        let shared = received.clone();
+        let mut is_busy = true;
         let mock = Mock::new(move |head, body| {
             if std::mem::take(&mut is_busy) {
                 return answer("503 Service Unavailable", "");
@@ -44,20 +45,20 @@ impl Collector {
                 .unwrap()
                 .resource_spans
                 .remove(0);
-            let mut taken = theirs.lock().unwrap();
-            taken.0 += &format!("{head}{:?}", batch.resource);
-            taken
+            let mut received = shared.lock().unwrap();
+            received.0 += &format!("{head}{:?}", batch.resource);
+            received
                 .1
                 .extend(batch.scope_spans.into_iter().flat_map(|scope| scope.spans));
             answer("200 OK", "")
         });
         let argument = format!("--management.otlp.tracing.endpoint=http://{}", mock.address);
-        Self { argument, taken }
+        Self { argument, received }
     }
 
     fn spans(&self, count: usize) -> Vec<Span> {
-        eventually("the spans arrive", || self.taken.lock().unwrap().1.len() >= count);
-        self.taken.lock().unwrap().1.clone()
+        eventually("the spans arrive", || self.received.lock().unwrap().1.len() >= count);
+        self.received.lock().unwrap().1.clone()
     }
 }
 
@@ -73,7 +74,7 @@ fn text(span: &Span, key: &str) -> String {
     }
 }
 
-/// The spans below one, in the order they began. `!` marks an error.
+/// Draws the spans below `parent`, in the order they began. `!` marks an error.
 fn tree(spans: &[Span], parent: &str) -> String {
     let mut children: Vec<_> = spans
         .iter()
@@ -96,7 +97,8 @@ fn traced(flags: &str) -> String {
 }
 
 fn a_request_its_calls_and_their_statements_are_one_trace() {
-    let (collector, app) = (Collector::new(), App::new(CLERKS));
+    let collector = Collector::new();
+    let app = App::new(CLERKS);
     let server = app.serve_with(&[
         &collector.argument,
         "--management.otlp.tracing.headers.x-team=blue",
@@ -149,10 +151,10 @@ fn a_request_its_calls_and_their_statements_are_one_trace() {
         "\"service.name\"",
         "\"till\"",
     ] {
-        assert_contains(&collector.taken.lock().unwrap().0, part);
+        assert_contains(&collector.received.lock().unwrap().0, part);
     }
 
-    // What is still waiting at the end is sent then.
+    // Spans that are still queued are sent at shutdown.
     get(server.address, "/do/count");
     assert_contains(
         &server.stop(),
@@ -164,11 +166,9 @@ fn a_request_its_calls_and_their_statements_are_one_trace() {
     assert_eq!(tree(&collector.spans(0), ""), "GET /do/{script}(front.perform)");
 }
 
-fn a_trace_goes_on_in_the_next_service() {
-    let (collector, app) = (
-        Collector::new(),
-        App::new("[beans.web]\nsource = 'handler.wasm'\nallow.http = ['http://127.0.0.1:*']"),
-    );
+fn a_trace_propagates_to_the_next_service() {
+    let collector = Collector::new();
+    let app = App::new("[beans.web]\nsource = 'handler.wasm'\nallow.http = ['http://127.0.0.1:*']");
     let next = App::new(CLERKS);
     let [first, second] = [&app, &next].map(|app| app.serve_with(&[&collector.argument]));
     send(
@@ -187,7 +187,8 @@ fn a_trace_goes_on_in_the_next_service() {
 }
 
 fn a_trace_that_is_not_sampled_is_only_in_the_log() {
-    let (collector, app) = (Collector::new(), App::new(CLERKS));
+    let collector = Collector::new();
+    let app = App::new(CLERKS);
     let server = app.serve_with(&[&collector.argument, "--management.tracing.sampling.probability=0"]);
     for headers in [
         traced("00"),
@@ -215,7 +216,7 @@ fn a_trace_that_is_not_sampled_is_only_in_the_log() {
     assert!(!untraced.stop().contains(TRACE));
 }
 
-fn a_collector_that_is_away_costs_only_the_spans() {
+fn an_unreachable_collector_loses_only_spans() {
     let app = App::new(CLERKS);
     let mut server = app.serve_with(&[&format!(
         "--management.otlp.tracing.endpoint=http://{}/v1/traces",
@@ -227,7 +228,7 @@ fn a_collector_that_is_away_costs_only_the_spans() {
     assert_eq!(server.stop().matches("are lost").count(), 1);
 }
 
-fn what_a_collector_refuses_is_told_in_its_words_and_not_sent_again() {
+fn a_rejected_batch_is_logged_with_the_collectors_message_and_not_retried() {
     let partial = ExportTraceServiceResponse {
         partial_success: Some(ExportTracePartialSuccess {
             rejected_spans: 1,
@@ -237,7 +238,7 @@ fn what_a_collector_refuses_is_told_in_its_words_and_not_sent_again() {
     // A `google.rpc.Status` with a code, a message and details.
     let status = b"\x08\x03\x12\x09no tenant\x1a\x03\x0a\x01a";
     let app = App::new("beans.bean.source = 'tally.wasm'\nbeans.bean.functions.next.route = 'GET /next'");
-    for (given, reason) in [
+    for (response, reason) in [
         (
             answer("200 OK", partial.encode_to_vec()),
             "it rejected 1 of them: too old",
@@ -252,10 +253,10 @@ fn what_a_collector_refuses_is_told_in_its_words_and_not_sent_again() {
         ),
     ] {
         let batches = Arc::<Mutex<Vec<Vec<u8>>>>::default();
-        let theirs = batches.clone();
+        let shared = batches.clone();
         let collector = Mock::new(move |_, body| {
-            theirs.lock().unwrap().push(body);
-            given.clone()
+            shared.lock().unwrap().push(body);
+            response.clone()
         });
         let endpoint = format!(
             "--management.otlp.tracing.endpoint=http://{}?key=private",

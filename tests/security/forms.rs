@@ -10,7 +10,7 @@ crate::trials![
     a_socket_needs_its_roles_and_ends_with_its_login
 ];
 
-/// Keeps cookies, and asks as a browser does.
+/// A client that stores cookies and sends a browser's headers.
 struct Browser<'a>(&'a Running, Cookies);
 
 impl Browser<'_> {
@@ -22,11 +22,11 @@ impl Browser<'_> {
             body.as_bytes(),
         )
         .unwrap();
-        self.1.keep(&response);
+        self.1.update(&response);
         response
     }
 
-    /// Gives where that leads.
+    /// Submits a form, and returns the location that it redirects to.
     fn post(&mut self, path: &str, fields: &str) -> String {
         let token = self.ask("GET /login", "").csrf_token();
         self.ask(&format!("POST {path}"), &format!("_csrf={token}&{fields}"))
@@ -70,7 +70,7 @@ fn the_form_logs_a_browser_in_and_out() {
         "Unauthorized"
     );
 
-    // Each login gives a new id, and no cookie can lead it to another site.
+    // Each login renews the session's id, and no cookie can redirect it to another site.
     let earlier = format!("cookie: SESSION={}", browser.1.0["SESSION"]);
     browser
         .1

@@ -1,4 +1,4 @@
-//! The limits on wrong passwords, and what a refusal gives away.
+//! The limits on wrong passwords, and what a refusal reveals.
 
 use std::io::Write;
 
@@ -7,22 +7,22 @@ use crate::support::{App, Running, assert_contains, connect, eventually, get, se
 
 crate::trials![
     wrong_passwords_are_limited_for_each_account_and_each_client,
-    the_form_is_limited_and_the_limit_passes,
+    the_login_form_is_rate_limited_until_the_period_ends,
     an_accounts_names_share_its_limit,
-    guesses_side_by_side_do_not_pass_the_limit,
+    concurrent_guesses_do_not_exceed_the_limit,
     a_bean_that_verifies_passwords_is_limited,
     a_filters_refusal_does_not_show_whether_the_password_was_right,
     hashing_has_a_bounded_queue_and_drops_clients_that_have_gone,
-    hashing_gives_its_memory_back
+    hashing_releases_its_memory
 ];
 
-/// Nothing is forgotten while a test runs, however slowly.
+/// The period is so long that no counter expires, however slowly a test runs.
 const BEHIND_A_PROXY: [&str; 2] = [
     "--server.trusted-proxies=127.0.0.1",
     "--app.security.wrong-logins.period=10d",
 ];
 
-/// `client` is only ever a header's text.
+/// `client` is only sent as a header. Nothing connects to that address.
 fn status(server: &Running, client: &str, login: &str) -> u16 {
     ask(
         server,
@@ -45,7 +45,7 @@ fn wrong_passwords_are_limited_for_each_account_and_each_client() {
     assert_eq!(status(&server, "192.0.2.1", "bob@example.com:pä:ss"), 200);
     assert_eq!(status(&server, "192.0.2.2", "ada:lovelace"), 200);
 
-    // Many clients fill the account's counter, which leaves the one that the user has logged in from.
+    // Many clients exhaust the account's limit, which does not affect a client that the user has logged in from.
     for client in 10..20 {
         assert_eq!(statuses(&format!("192.0.2.{client}"), 1), [401]);
     }
@@ -67,7 +67,7 @@ fn wrong_passwords_are_limited_for_each_account_and_each_client() {
     assert_eq!(Vec::from_iter(statuses).last(), Some(&429));
 }
 
-fn the_form_is_limited_and_the_limit_passes() {
+fn the_login_form_is_rate_limited_until_the_period_ends() {
     let app = doorman("wrong-logins = { per-account = 2, period = '2s' }");
     let server = app.serve();
     add_user(&server, "eve", "right");
@@ -76,7 +76,7 @@ fn the_form_is_limited_and_the_limit_passes() {
     eventually("the user gets in again", || post("right").header("location") == "/");
 }
 
-fn guesses_side_by_side_do_not_pass_the_limit() {
+fn concurrent_guesses_do_not_exceed_the_limit() {
     let app = doorman("");
     let server = app.serve_with(&BEHIND_A_PROXY);
     add_user(&server, "eve", "right");
@@ -166,7 +166,7 @@ fn a_filters_refusal_does_not_show_whether_the_password_was_right() {
     assert_eq!(statuses("admin", "answer secret"), [200, 403, 401]);
     assert_eq!(statuses("admin", "target /hello/you")[2], 401);
 
-    // One that could pass the request to another server does not even see it.
+    // A filter that could forward the request to another server does not even see it.
     let server = app.serve_with(&["--beans.guard.allow.http=http://127.0.0.1:1"]);
     assert_eq!(
         each(&server, "admin", "deny").map(|response| response.header("www-authenticate") == "Basic"),
@@ -175,23 +175,23 @@ fn a_filters_refusal_does_not_show_whether_the_password_was_right() {
 }
 
 fn hashing_has_a_bounded_queue_and_drops_clients_that_have_gone() {
-    // Checking against it takes seconds, so the queue does not move.
+    // Verifying this hash takes seconds, so the queue does not move.
     let slow = bcrypt::hash("x", 4).unwrap().replacen("$04$", "$14$", 1);
     let app = app(&format!(
         "users.ada.password = '{slow}'\nwrong-logins = {{ per-account = 0, per-client = 0 }}"
     ));
     let mut server = app.serve();
-    let places = std::thread::available_parallelism().unwrap().get().div_ceil(2) * 65;
+    let queue_capacity = std::thread::available_parallelism().unwrap().get().div_ceil(2) * 65;
     let address = server.address;
     let guess = || {
         let mut stream = connect(address).unwrap();
         write!(stream, "GET / HTTP/1.1\r\nhost: test\r\n{}\r\n\r\n", basic("ada:wrong")).unwrap();
         stream
     };
-    let flood = Vec::from_iter((0..places + 30).map(|_| guess()));
+    let flood = Vec::from_iter((0..queue_capacity + 30).map(|_| guess()));
     server.wait_for("a password cannot be hashed, since too many are waiting");
     drop(flood);
-    // A line is left out if another has just been logged.
+    // The log line is rate-limited, so the first attempt may not produce one.
     eventually("a waiting guess is dropped", || {
         let waiting = [guess(), guess()];
         assert_eq!(get(address, "/?script=who").0, 200);
@@ -200,7 +200,7 @@ fn hashing_has_a_bounded_queue_and_drops_clients_that_have_gone() {
     });
 }
 
-fn hashing_gives_its_memory_back() {
+fn hashing_releases_its_memory() {
     use argon2::password_hash::PasswordHasher;
     let params = argon2::Params::new(16 << 10, 1, 1, None).unwrap();
     let hash = argon2::Argon2::from(params).hash_password(b"lovelace").unwrap();
@@ -244,7 +244,8 @@ fn an_accounts_names_share_its_limit() {
     assert_eq!(guesses("192.0.2.3", "nobody"), [401, 401, 429, 401, 401, 429]);
     assert_eq!(status(&server, "192.0.2.4", "eve@example.org:right"), 200);
 
-    // The account's count is full now, though neither name's is. That leaves the clients that have logged in.
+    // The account's limit is reached now, though neither name's is. Only clients that have logged in before get
+    // through.
     for (client, name) in [("192.0.2.5", "eve"), ("192.0.2.6", "eve@example.org")] {
         assert_eq!(status(&server, client, &format!("{name}:wrong")), 401);
     }

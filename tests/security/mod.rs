@@ -1,11 +1,11 @@
-//! Who a request is from, and what they may ask for.
+//! Authentication and authorization.
 
-mod answers;
+mod expiry;
 mod forms;
-mod lapses;
 mod limits;
 mod origins;
 mod replicas;
+mod responses;
 mod roles;
 mod sessions;
 mod tokens;
@@ -17,9 +17,9 @@ use crate::support::{App, Cookies, Response, Running, Server, send};
 
 pub fn trials() -> Vec<libtest_mimic::Trial> {
     [
-        answers::trials(),
+        responses::trials(),
         forms::trials(),
-        lapses::trials(),
+        expiry::trials(),
         limits::trials(),
         origins::trials(),
         replicas::trials(),
@@ -65,7 +65,7 @@ fn users() -> String {
     )
 }
 
-/// An authenticator with its users in the database, beside a clerk at `/` and the controller.
+/// Returns an application with an authenticator whose users are in the database, a clerk at `/`, and the controller.
 fn doorman(more: &str) -> App {
     let app = App::new(&format!(
         r#"
@@ -95,7 +95,7 @@ fn doorman(more: &str) -> App {
     app
 }
 
-/// Through the clerk at `/`.
+/// Runs a statement through the clerk at `/`.
 fn sql(server: &Running, statement: &str) {
     let script: String = form_urlencoded::byte_serialize(format!("sql {statement}").as_bytes()).collect();
     assert_eq!(
@@ -105,7 +105,7 @@ fn sql(server: &Running, statement: &str) {
     );
 }
 
-/// For the doorman.
+/// Adds a user to the table that the `doorman` guest reads.
 fn add_user(server: &Running, name: &str, password: &str) {
     let hash = bcrypt::hash(password, 4).unwrap();
     sql(server, &format!("insert into users values ('{name}', '{hash}')"));
@@ -120,7 +120,7 @@ fn serve_on(redis: &Server, app: &App, arguments: &[&str]) -> Running {
 fn post_form(server: &Running, path: &str, fields: &str, cookie: &str) -> Response {
     let page = ask(server, "GET /login", &[]);
     let mut cookies = Cookies::default();
-    cookies.keep(&page);
+    cookies.update(&page);
     let cookie = format!("{}; {}", cookies.header(), cookie.trim_start_matches("cookie: "));
     let body = format!("_csrf={}&{fields}", page.csrf_token());
     send(
@@ -132,11 +132,11 @@ fn post_form(server: &Running, path: &str, fields: &str, cookie: &str) -> Respon
     .unwrap()
 }
 
-/// The header with the session that a response has given.
+/// Returns a `cookie` header with the session that a response has set.
 #[track_caller]
 fn session_of(response: &Response) -> String {
     let mut cookies = Cookies::default();
-    cookies.keep(response);
+    cookies.update(response);
     format!("cookie: SESSION={}", cookies.0["SESSION"])
 }
 
@@ -158,7 +158,7 @@ fn ask(server: &Running, target: &str, headers: &[&str]) -> Response {
     send(server.address, target, headers, b"").unwrap()
 }
 
-/// The principal, or else the status.
+/// Returns the principal, or the status unless that is 200.
 fn who(server: &Running, path: &str, header: &str) -> String {
     let response = ask(
         server,

@@ -1,4 +1,4 @@
-//! What CORS tells a browser.
+//! CORS response headers.
 
 use super::{app, ask};
 use crate::support::{assert_contains, output};
@@ -11,7 +11,8 @@ fn cors_answers_as_a_browser_reads_it() {
     );
     let origin = ["origin: https://app.example"];
     let exposed = |server| ask(server, "GET /?script=who", &origin).header("access-control-expose-headers");
-    let (server, trusting) = (app.serve(), app.serve_with(&["--server.cors.allow-credentials=true"]));
+    let server = app.serve();
+    let trusting = app.serve_with(&["--server.cors.allow-credentials=true"]);
     assert_eq!(
         [&server, &trusting].map(exposed),
         ["*", "content-type, vary, x-request-id"]

@@ -7,9 +7,9 @@ use super::{SECRET, app, ask, basic, doorman, serve_on, users, who};
 use crate::support::{Postgres, Running, Server, assert_contains, eventually, output};
 
 crate::trials![
-    replicas_on_postgres_take_each_others_tokens,
+    replicas_on_postgres_accept_each_others_tokens,
     a_database_without_a_password_holds_nothing_that_can_sign,
-    replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data,
+    replicas_accept_each_others_tokens_after_redis_loses_its_data,
     replicas_on_redis_count_wrong_passwords_together
 ];
 
@@ -29,10 +29,12 @@ fn signed_with(secret: &str) -> String {
     )
 }
 
-fn replicas_on_postgres_take_each_others_tokens() -> Result<(), String> {
+fn replicas_on_postgres_accept_each_others_tokens() -> Result<(), String> {
     let postgres = Postgres::new()?;
     let apps = [doorman(ADA), doorman(ADA)];
-    apps.iter().for_each(|app| postgres.configure(app));
+    for app in apps.iter() {
+        postgres.configure(app);
+    }
     apps[0].write("data/jwt-secret", SECRET);
     let [first, second] = apps.each_ref().map(|app| app.serve());
     assert_eq!(who(&second, "/", &token_from(&first)), "ada");
@@ -87,8 +89,9 @@ fn a_database_without_a_password_holds_nothing_that_can_sign() -> Result<(), Str
     Ok(())
 }
 
-fn replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data() -> Result<(), String> {
-    let (redis, apps) = (Server::redis()?, [doorman(ADA), doorman(ADA)]);
+fn replicas_accept_each_others_tokens_after_redis_loses_its_data() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let apps = [doorman(ADA), doorman(ADA)];
     let [first, second] = apps.each_ref().map(|app| serve_on(&redis, app, &[]));
     assert_eq!(who(&second, "/", &token_from(&first)), "ada");
 
@@ -102,7 +105,8 @@ fn replicas_on_redis_take_each_others_tokens_after_it_has_lost_its_data() -> Res
 }
 
 fn replicas_on_redis_count_wrong_passwords_together() -> Result<(), String> {
-    let (mut redis, app) = (Server::redis()?, app(&(users() + "wrong-logins.period = '10d'")));
+    let mut redis = Server::redis()?;
+    let app = app(&(users() + "wrong-logins.period = '10d'"));
     let replicas = [(); 2].map(|()| serve_on(&redis, &app, &[]));
     let statuses = (0..12).map(|at| who(&replicas[at % 2], "/", &basic("ada:wrong")));
     assert_eq!(Vec::from_iter(statuses), [["401"; 10].as_slice(), &["429"; 2]].concat());

@@ -7,28 +7,26 @@ use super::{app, ask, basic, users, who};
 use crate::support::{App, assert_contains};
 
 crate::trials![
-    basic_knows_the_users_of_the_settings,
-    path_rules_hold_for_every_spelling,
-    roles_hold_wherever_a_function_is_called_from,
-    a_rule_for_a_mounts_root_holds_for_both_its_spellings,
+    basic_authentication_accepts_the_configured_users,
+    path_rules_apply_to_every_spelling,
+    roles_are_checked_wherever_a_function_is_called_from,
+    a_rule_for_a_mounts_root_applies_with_and_without_a_slash,
     a_denial_that_was_caught_hides_no_trap,
-    a_cached_result_that_took_a_role_needs_it_again
+    a_cache_hit_needs_the_role_that_the_load_needed
 ];
 
-fn basic_knows_the_users_of_the_settings() {
-    let (app, logins) = (
-        app(&users()),
-        [
-            "ada:lovelace",
-            "ada:lovelace",
-            "bob@example.com:pä:ss",
-            "ada:pä:ss",
-            "bob@example.com:lovelace",
-            "eve:lovelace",
-            "ada",
-            "ada:",
-        ],
-    );
+fn basic_authentication_accepts_the_configured_users() {
+    let app = app(&users());
+    let logins = [
+        "ada:lovelace",
+        "ada:lovelace",
+        "bob@example.com:pä:ss",
+        "ada:pä:ss",
+        "bob@example.com:lovelace",
+        "eve:lovelace",
+        "ada",
+        "ada:",
+    ];
     let server = app.serve();
     assert_eq!(
         logins.map(|login| who(&server, "/", &basic(login))),
@@ -57,7 +55,7 @@ fn basic_knows_the_users_of_the_settings() {
     assert!(!server.stop().contains("lovelace"));
 }
 
-fn path_rules_hold_for_every_spelling() {
+fn path_rules_apply_to_every_spelling() {
     let rules = "paths = [{ path = '/admin/open', roles = [] }, { path = '/admin/**', roles = ['admin'] }, { path = '/mine', methods = ['GET'], roles = ['*'] }]";
     let app = app(&(users() + rules));
     let server = app.serve_with(&["--server.context-path=/shop"]);
@@ -86,7 +84,7 @@ fn path_rules_hold_for_every_spelling() {
     );
 }
 
-fn roles_hold_wherever_a_function_is_called_from() {
+fn roles_are_checked_wherever_a_function_is_called_from() {
     let app = app(&(users() + "system-roles = ['admin']"));
     let mut server = app.serve();
     let callers = [
@@ -106,7 +104,7 @@ fn roles_hold_wherever_a_function_is_called_from() {
     assert_eq!(each("/?script=try+[call+vault+change+1+[]]"), [200, 200, 200]);
     assert!(!server.log.contains("ERROR"));
 
-    // A queued listener runs as whoever published, and never as the application.
+    // A queued listener runs as the event's publisher, and never as the application.
     assert_eq!(each("/?script=publish+news+[who]"), [200, 200, 200]);
     for line in [
         "`hear` needs the role *, and the caller is not known",
@@ -117,7 +115,7 @@ fn roles_hold_wherever_a_function_is_called_from() {
     }
 }
 
-fn a_rule_for_a_mounts_root_holds_for_both_its_spellings() {
+fn a_rule_for_a_mounts_root_applies_with_and_without_a_slash() {
     let app = App::new(
         "[beans.web]\nsource = 'handler.wasm'\nmount = '/console'\n[[app.security.paths]]\nroles = ['admin']\npath = '${guarded.path}'",
     );
@@ -138,7 +136,7 @@ fn a_denial_that_was_caught_hides_no_trap() {
     assert_contains(&server.stop(), "`front` trapped");
 }
 
-fn a_cached_result_that_took_a_role_needs_it_again() {
+fn a_cache_hit_needs_the_role_that_the_load_needed() {
     let app = app(&users());
     for key in ["script", "script,@principal"] {
         let server = app.serve_with(&[&format!("--beans.front.functions.perform.cache.key={key}")]);

@@ -1,16 +1,16 @@
-//! A session's login lasts as long as its user does, and visitors cannot push it out.
+//! A session's login lasts as long as its user exists, and anonymous sessions cannot evict it.
 
 use super::{add_user, ask, doorman, log_in, serve_on, session_of, sql, who};
 use crate::support::{App, Running, Server, eventually};
 
 crate::trials![
-    a_session_follows_the_users_of_the_settings,
+    a_session_follows_changes_to_the_configured_users,
     a_session_without_a_proof_still_opens,
     a_session_follows_an_authenticators_users,
     a_login_that_cannot_be_checked_again_has_a_lifetime,
-    visitors_push_no_login_out,
-    visitors_push_no_login_of_the_applications_own_out,
-    visitors_do_not_fill_redis,
+    anonymous_sessions_do_not_evict_logins,
+    anonymous_sessions_do_not_evict_custom_logins,
+    anonymous_sessions_do_not_fill_redis,
     cached_results_do_not_fill_redis
 ];
 
@@ -26,8 +26,10 @@ const BEFORE: &str = "users.ada = { password = 'a', roles = ['admin'] }\nusers.b
 const AFTER: &str = "users.ada = { password = 'a', roles = ['admin'] }\nusers.bob = { password = 'b', roles = ['guest'] }\n\
     users.cat = { password = 'new', roles = ['admin'] }";
 
-fn a_session_follows_the_users_of_the_settings() -> Result<(), String> {
-    let (redis, before, after) = (Server::redis()?, with_users(BEFORE), with_users(AFTER));
+fn a_session_follows_changes_to_the_configured_users() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let before = with_users(BEFORE);
+    let after = with_users(AFTER);
     let earlier = serve_on(&redis, &before, &[]);
     let sessions = ["ada", "bob", "cat", "dan"].map(|name| log_in(&earlier, name, &name[..1]));
     let sessions = sessions.map(|session| session_of(&ask(&earlier, "GET /session/renew", &[&session])));
@@ -39,9 +41,10 @@ fn a_session_follows_the_users_of_the_settings() -> Result<(), String> {
     Ok(())
 }
 
-/// As release 0.1 has stored them.
+/// The sessions here are in the form that release 0.1 stored.
 fn a_session_without_a_proof_still_opens() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, with_users(AFTER));
+    let redis = Server::redis()?;
+    let app = with_users(AFTER);
     let store = |name: &str| {
         let key = format!("application:session:{}", blake3::hash(name.as_bytes()));
         let principal = format!(r#"{{"name":"{name}","roles":["admin"],"claims":"{{}}"}}"#);
@@ -114,15 +117,15 @@ fn a_login_that_cannot_be_checked_again_has_a_lifetime() {
     assert_eq!(who(&server, "/", &checked), "ada customer");
 }
 
-/// Each fills a session, and comes back to it.
-fn flood(server: &Running, visitors: usize, text: &str) {
-    for _ in 0..visitors {
+/// Makes each client fill a new session and then use it again.
+fn flood(server: &Running, clients: usize, text: &str) {
+    for _ in 0..clients {
         let session = session_of(&ask(server, &format!("GET /session/set?text={text}"), &[]));
         assert_eq!(ask(server, "GET /session/get", &[&session]).text(), text);
     }
 }
 
-fn visitors_push_no_login_out() {
+fn anonymous_sessions_do_not_evict_logins() {
     let app = with_users(BEFORE);
     let server = app.serve_with(&["--server.session.max=3"]);
     let sessions = ["ada", "bob", "cat"].map(|name| log_in(&server, name, &name[..1]));
@@ -136,7 +139,7 @@ fn visitors_push_no_login_out() {
     assert_eq!(users(), ["ada admin", "bob admin", "nobody"]);
 }
 
-fn visitors_push_no_login_of_the_applications_own_out() {
+fn anonymous_sessions_do_not_evict_custom_logins() {
     let app = App::new("[beans.web]\nsource = 'controller.wasm'\n[server.session]\nmax = 3");
     let server = app.serve();
     let session = session_of(&ask(&server, "GET /session/set?text=ada", &[]));
@@ -145,8 +148,9 @@ fn visitors_push_no_login_of_the_applications_own_out() {
     assert_eq!(ask(&server, "GET /session/get", &[&session]).text(), "ada");
 }
 
-fn visitors_do_not_fill_redis() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, with_users(BEFORE));
+fn anonymous_sessions_do_not_fill_redis() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let app = with_users(BEFORE);
     redis.redis_cli(&["config", "set", "maxmemory", "3mb"]);
     let server = serve_on(&redis, &app, &[]);
     for policy in ["volatile-lru", "noeviction"] {
@@ -174,7 +178,7 @@ fn cached_results_do_not_fill_redis() -> Result<(), String> {
     for id in 0..400 {
         assert_eq!(look_up(id, &large), large);
     }
-    // The oldest have made room for the newest.
+    // The oldest results have been evicted for the newest.
     assert_eq!(look_up(399, "new"), large);
     assert_eq!(look_up(0, "new"), "new");
 

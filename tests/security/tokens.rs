@@ -20,7 +20,7 @@ crate::trials![
     an_rsa_key_needs_2048_bits,
     a_key_set_needs_https_unless_it_is_on_loopback,
     a_redirect_to_a_key_set_is_not_followed,
-    a_step_of_the_roles_claim_may_have_dots,
+    a_segment_of_the_roles_claim_may_have_dots,
     a_bean_authenticates_with_hashed_passwords_and_signs_tokens
 ];
 
@@ -41,7 +41,8 @@ fn a_token_needs_the_right_signature_time_issuer_and_audience() {
     let app = app(&format!(
         "jwt = {{ secret = '{SECRET}', issuer = 'us', audience = 'shop', roles-claim = 'realm.roles' }}"
     ));
-    let (server, now) = (app.serve(), get_current_timestamp());
+    let server = app.serve();
+    let now = get_current_timestamp();
     let token = |secret: &str, changes| {
         bearer(
             &Header::default(),
@@ -128,9 +129,11 @@ fn p256_key(byte: u8) -> EncodingKey {
     EncodingKey::from_ec_der(&[&start[..], &[byte; 32]].concat())
 }
 
-/// Answers with one key set after the other, and then is gone. Gives its URL, and tells of each fetch.
+/// Starts an issuer that serves each key set once and then stops. Returns its URL, and a channel that reports each
+/// fetch.
 fn issuer(sets: [String; 2]) -> (String, mpsc::Receiver<()>) {
-    let (listener, (fetched, fetches)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (fetched, fetches) = mpsc::channel();
     let url = format!("http://{}/keys", listener.local_addr().unwrap());
     std::thread::spawn(move || {
         for (set, stream) in sets.iter().zip(listener.incoming().flatten()) {
@@ -185,8 +188,9 @@ fn keys_are_fetched_from_the_issuer_and_not_for_every_token() {
         "401"
     );
     assert_eq!(fetches.try_iter().count(), 1);
-    let pause = || std::thread::sleep(std::time::Duration::from_millis(100));
-    assert!((0..600).any(|_| (pause(), who(&server, "/", &token("2", &second, Algorithm::ES256))).1 == "ada"));
+    eventually("the new key is accepted", || {
+        who(&server, "/", &token("2", &second, Algorithm::ES256)) == "ada"
+    });
     assert_eq!(
         (
             fetches.try_iter().count(),
@@ -205,7 +209,8 @@ fn a_key_that_is_withdrawn_or_for_another_purpose_is_not_used() {
     let all = [("signing", "verify", 1), ("wrapping", "wrapKey", 2)];
     let keys = all.map(|(id, purpose, byte)| {
         let mut jwk = json!(Jwk::from_encoding_key(&p256_key(byte), Algorithm::ES256).unwrap());
-        (jwk["kid"], jwk["key_ops"]) = (json!(id), json!([purpose]));
+        jwk["kid"] = json!(id);
+        jwk["key_ops"] = json!([purpose]);
         jwk
     });
     let [signing, wrapping] = all.map(|(id, _, byte)| {
@@ -276,7 +281,7 @@ fn a_redirect_to_a_key_set_is_not_followed() {
     assert_eq!(fetches.try_iter().count(), 0);
 }
 
-fn a_step_of_the_roles_claim_may_have_dots() {
+fn a_segment_of_the_roles_claim_may_have_dots() {
     let app = app(&format!(
         "jwt = {{ secret = '{SECRET}', audience = 'shop', roles-claim = 'clients.shop.api.roles' }}"
     ));
@@ -290,14 +295,18 @@ fn a_step_of_the_roles_claim_may_have_dots() {
 
 fn an_rsa_key_needs_2048_bits() {
     let app = app("jwt.jwks = 'keys.json'");
-    for (zeros, bytes, is_taken) in [(0, 256, true), (0, 128, false), (1, 255, false)] {
+    for (zeros, bytes, is_accepted) in [(0, 256, true), (0, 128, false), (1, 255, false)] {
         let modulus = URL_SAFE_NO_PAD.encode([vec![0; zeros], vec![0xff; bytes]].concat());
         app.write(
             "keys.json",
             json!({ "keys": [{ "kty": "RSA", "e": "AQAB", "n": modulus }] }).to_string(),
         );
         let (code, _, log) = output(&mut app.command(&["check"]));
-        assert_eq!((code == 0, log.contains("2048 bits")), (is_taken, !is_taken), "{log}");
+        assert_eq!(
+            (code == 0, log.contains("2048 bits")),
+            (is_accepted, !is_accepted),
+            "{log}"
+        );
     }
 }
 

@@ -16,10 +16,8 @@ pub fn write(scenario: &Scenario, context: &str) -> String {
 }
 
 fn definition(scenario: &Scenario, bean: &Value) -> Vec<String> {
-    let (name, role) = (
-        bean["name"].as_str().unwrap(),
-        bean["role"].as_str().unwrap_or_default(),
-    );
+    let name = bean["name"].as_str().unwrap();
+    let role = bean["role"].as_str().unwrap_or_default();
     let has = |callback: &str| {
         bean["callbacks"]
             .as_array()
@@ -79,11 +77,14 @@ fn definition(scenario: &Scenario, bean: &Value) -> Vec<String> {
         ("hooks", "config.hooks"),
     ];
     // Spring heeds `@Order` on a runner but not on a post-processor.
-    for (theirs, ours) in keys
+    for (spring_key, own_key) in keys
         .into_iter()
         .chain(role.ends_with("runner").then_some(("order-annotation", "order")))
     {
-        add(bean.get(theirs).is_some(), &format!("{ours} = {}", bean[theirs]));
+        add(
+            bean.get(spring_key).is_some(),
+            &format!("{own_key} = {}", bean[spring_key]),
+        );
     }
     let watched = bean["watch"]
         .as_array()

@@ -28,15 +28,16 @@ pub fn all() -> Vec<Trial> {
         Trial::test(
             format!("spring_lifecycle::{}", scenario.id.replace('-', "_")),
             move || {
-                let springs = scenario.springs_trace();
+                let spring_trace = scenario.spring_trace();
                 if let Some(different) = &different {
-                    assert_ne!(*different, springs, "this no longer differs");
+                    assert_ne!(*different, spring_trace, "this no longer differs");
                     assert_contains(
                         &std::fs::read_to_string(repository().join("docs/spring.md")).unwrap(),
                         &format!("`{}`", scenario.id),
                     );
                 }
-                let (actual, expected) = (block_on(play(&scenario)), different.unwrap_or(springs));
+                let actual = block_on(run_scenario(&scenario));
+                let expected = different.unwrap_or(spring_trace);
                 assert!(
                     actual == expected,
                     "expected:\n{}\n\nfound:\n{}",
@@ -66,13 +67,13 @@ fn each_difference_is_from_a_scenario() {
     }
 }
 
-async fn play(scenario: &Scenario) -> Vec<String> {
+async fn run_scenario(scenario: &Scenario) -> Vec<String> {
     let trace = Trace::default();
     let mut applications: HashMap<&str, Application> = HashMap::new();
     for step in scenario.trace.iter().filter_map(|line| line.strip_prefix("> ")) {
         trace.push(format!("> {step}"));
         let words: Vec<&str> = step.split(' ').collect();
-        let context = if scenario.is_family() {
+        let context = if scenario.has_parent() {
             words[words.len() - 1]
         } else {
             ""
@@ -100,7 +101,7 @@ async fn play(scenario: &Scenario) -> Vec<String> {
                 application.close().await;
                 Ok(String::new())
             }
-            // A start that fails leaves nothing behind to close or to ask.
+            // A failed start leaves no application to close or to call.
             ("close", None) => Ok(String::new()),
             _ => Err("no-context".to_owned()),
         };
@@ -120,12 +121,12 @@ async fn get(scenario: &Scenario, application: &Application, name: &str) -> Resu
     let answer = perform(application, name, "name; info").await;
     let answer = answer.map_err(|error| error.split(['[', ']']).nth(1).unwrap().to_owned())?;
     let (name, info) = answer.split_once("; ").unwrap();
-    let context = if scenario.is_family() {
+    let context = if scenario.has_parent() {
         info.split(' ').next().unwrap().rsplit('/').next().unwrap()
     } else {
         ""
     };
-    Ok(scenario.springs_name(context, name))
+    Ok(scenario.spring_name(context, name))
 }
 
 async fn start(
@@ -141,7 +142,7 @@ async fn start(
         trace: trace.clone(),
     };
     let mut builder = app.builder().initializer(observer.clone());
-    builder = builder.listener(move |event: &Event, _: &Bootstrap| observer.hear(event));
+    builder = builder.listener(move |event: &Event, _: &Bootstrap| observer.on_event(event));
     for argument in scenario.setup["args"].as_array().into_iter().flatten() {
         let (key, value) = argument.as_str().unwrap().split_once('=').unwrap();
         builder = builder.property(&key.replace("--spring.", "app."), value);
@@ -155,7 +156,7 @@ async fn start(
     builder.start().await.map_err(|error| error.codes().join(","))
 }
 
-/// The test's own eyes in one context.
+/// Records the events and the instantiations of one context.
 #[derive(Clone)]
 struct Observer {
     scenario: Scenario,
@@ -164,7 +165,7 @@ struct Observer {
 }
 
 impl Observer {
-    fn hear(&self, event: &Event) {
+    fn on_event(&self, event: &Event) {
         let name = &event.name;
         match self.scenario.setup["mode"].as_str().unwrap() {
             "application" if name != "bootstrap-closed" => self.trace.push(format!("event {name}")),
@@ -186,7 +187,7 @@ impl Initializer for Observer {
         }
         let observer = self.clone();
         self.trace.add_to(extensions, move |line| {
-            observer.scenario.in_springs_words(&observer.context, line)
+            observer.scenario.to_spring_line(&observer.context, line)
         });
         extensions.bean_post_processor(self.clone());
         Ok(())
@@ -207,10 +208,12 @@ impl BeanPostProcessor for Observer {
     async fn on_step(&self, instance: &BeanInstance<'_>, step: Step) -> Result<(), BoxError> {
         let line = self
             .scenario
-            .in_springs_words(&self.context, &format!("construct {}", instance.bean()));
-        line.filter(|_| step == Step::AfterInstantiation)
-            .into_iter()
-            .for_each(|line| self.trace.push(line));
+            .to_spring_line(&self.context, &format!("construct {}", instance.bean()));
+        if step == Step::AfterInstantiation
+            && let Some(line) = line
+        {
+            self.trace.push(line);
+        }
         Ok(())
     }
 }

@@ -50,7 +50,7 @@ impl Scenario {
         scenarios
     }
 
-    pub fn is_family(&self) -> bool {
+    pub fn has_parent(&self) -> bool {
         self.setup["mode"] == "parent-child"
     }
 
@@ -60,18 +60,18 @@ impl Scenario {
             .filter(move |bean| bean["context"].as_str().unwrap_or_default() == context)
     }
 
-    /// Spring's trace without what has no counterpart. A constructor with arguments is a call during
-    /// `init` here, so the moment of that bean's construction says nothing.
-    pub fn springs_trace(&self) -> Vec<String> {
-        let is_kept = |line: &&String| {
+    /// Returns Spring's trace without the lines that have no counterpart. A constructor with arguments is a call during
+    /// `init` here, so the time of that bean's construction is not compared.
+    pub fn spring_trace(&self) -> Vec<String> {
+        let has_counterpart = |line: &&String| {
             let words: Vec<&str> = line.split(' ').collect();
             !(WITHOUT_COUNTERPART.contains(&words[0]) || words[0] == "construct" && words.len() > 2)
         };
-        self.trace.iter().filter(is_kept).cloned().collect()
+        self.trace.iter().filter(has_counterpart).cloned().collect()
     }
 
     /// Spring's factory bean `f` is two beans here: `f-factory`, and its product `f`.
-    pub fn springs_name(&self, context: &str, name: &str) -> String {
+    pub fn spring_name(&self, context: &str, name: &str) -> String {
         let is_product = self
             .beans_of(context)
             .any(|bean| bean["name"] == name && bean["role"] == "factory-bean");
@@ -87,8 +87,9 @@ impl Scenario {
         }
     }
 
-    /// What an actor said, as Spring's trace has it, unless Spring's bean would not have recorded it.
-    pub fn in_springs_words(&self, context: &str, line: &str) -> Option<String> {
+    /// Translates an actor's line into that of Spring's trace. Returns `None` if Spring's bean would not have recorded
+    /// it.
+    pub fn to_spring_line(&self, context: &str, line: &str) -> Option<String> {
         let words: Vec<&str> = line.split(' ').collect();
         let bean = self
             .beans_of(context)
@@ -99,12 +100,12 @@ impl Scenario {
             "construct" => bean.get("constructor").is_some(),
             _ => false,
         };
-        let subject = self.springs_name(context, words[1]);
+        let subject = self.spring_name(context, words[1]);
         match (words[0], words.get(2)) {
             _ if is_silent => None,
             ("heard", Some(event)) => Some(format!("heard {subject} {event}")),
             (callback, None) | (callback @ "make-product", _) => Some(format!("{callback} {subject}")),
-            (hook, Some(watched)) => Some(format!("{hook} {subject} {}", self.springs_name(context, watched))),
+            (hook, Some(watched)) => Some(format!("{hook} {subject} {}", self.spring_name(context, watched))),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Connections over time: what stays on them, schemas that change under them, and servers that go away.
+//! Connections over time: session state, schema changes, and servers that stop.
 
 use futures_util::future::join_all;
 use libtest_mimic::Trial;
@@ -10,16 +10,16 @@ use crate::support::{App, Database, Postgres, Running, assert_contains, block_on
 
 pub fn all() -> Vec<Trial> {
     let with_and_without_a_pooler = [
-        also_behind_pgbouncer("nothing_reaches_the_next_caller", leave_things_behind),
+        also_behind_pgbouncer("no_session_state_reaches_the_next_caller", leave_session_state),
         also_behind_pgbouncer("statements_follow_the_schema", change_the_schema),
-        also_behind_pgbouncer("connections_are_in_utc", live_in_another_zone),
+        also_behind_pgbouncer("connections_are_in_utc", use_another_time_zone),
         also_behind_pgbouncer("a_migration_ends_with_its_process", kill_a_migration),
-        also_behind_pgbouncer("types_of_the_users_own_are_read_on_every_connection", use_own_types),
+        also_behind_pgbouncer("user_defined_types_are_read_on_every_connection", use_own_types),
     ];
     let others = [
         on_postgres("a_read_waits_for_no_reset", count_round_trips),
-        on_postgres("a_statement_whose_answer_is_lost_is_not_retried", lose_an_answer),
-        on_postgres("a_write_leaves_a_standby", fail_over),
+        on_postgres("a_statement_whose_response_is_lost_is_not_retried", lose_a_response),
+        on_postgres("a_write_fails_over_from_a_standby", fail_over),
     ];
     let both = on_both("sql::the_log_names_the_database", name_the_database);
     with_and_without_a_pooler
@@ -43,7 +43,7 @@ const SETTERS: &str = "create table notes (body text, id bigint generated always
     create table fired (a int unique deferrable initially deferred); \
     create constraint trigger late after insert on fired initially deferred for each row execute function on_insert()";
 
-fn leave_things_behind(postgres: Postgres) {
+fn leave_session_state(postgres: Postgres) {
     let app = app_with(&postgres, SETTERS, "");
     let look = "rows select coalesce(current_setting('app.user', true), '') as a, current_user as b, \
         current_setting('timezone') as c, to_regclass('leftover') is null as d, \
@@ -64,7 +64,7 @@ fn leave_things_behind(postgres: Postgres) {
         let application = app.builder().start().await.unwrap();
         for script in scripts {
             clerk(&application, "clerk", script).await.unwrap();
-            // A pooler takes turns with its connections.
+            // A pooler rotates its connections, so look at several.
             for _ in 0..4 {
                 let seen = clerk(&application, "clerk", look).await.unwrap();
                 assert_eq!(seen, "(a='' b='shop' c='UTC' d=true e=0); Invalid", "after {script}");
@@ -72,8 +72,8 @@ fn leave_things_behind(postgres: Postgres) {
             let locks = postgres.psql("select count(*) from pg_locks where locktype = 'advisory'");
             assert_eq!(locks, "0", "after {script}");
         }
-        let side_by_side = (0..60).map(|at| clerk(&application, "clerk", if at % 3 == 0 { scripts[0] } else { look }));
-        for seen in join_all(side_by_side).await {
+        let concurrent = (0..60).map(|at| clerk(&application, "clerk", if at % 3 == 0 { scripts[0] } else { look }));
+        for seen in join_all(concurrent).await {
             assert!(!seen.unwrap().contains("ada"));
         }
         let within = "begin [sql select enter() | rows select current_setting('app.user') as a]";
@@ -88,21 +88,19 @@ fn count_round_trips(postgres: Postgres) {
     block_on(async {
         let application = app.builder().property("app.datasource.url", relay.url());
         let application = application.start().await.unwrap();
-        let (plain, of_a_view) = (
-            "rows select lower(body) from notes where id = ? <- 1",
-            "rows select * from door",
-        );
+        let plain = "rows select lower(body) from notes where id = ? <- 1";
+        let of_a_view = "rows select * from door";
         clerk(&application, "clerk", &format!("{of_a_view} | {plain}"))
             .await
             .unwrap();
         let before = relay.requests();
         clerk(&application, "clerk", &[plain; 20].join(" | ")).await.unwrap();
-        // One more if the connection has been idle, and is tried first.
+        // There is one more round trip if the connection was idle and is checked first.
         assert!((20..=21).contains(&(relay.requests() - before)));
 
-        // It would hang if the reset were sent only once the statement has been answered.
+        // This would hang if the reset were sent only after the statement's response.
         let holding = async {
-            relay.hold_answers_until("reset all");
+            relay.hold_responses_until("reset all");
             clerk(&application, "clerk", of_a_view).await
         };
         clerk(&application, "clerk", plain).await.unwrap();
@@ -138,7 +136,7 @@ fn change_the_schema(postgres: Postgres) {
             "alter table payments alter amount type numeric(12, 3), alter at type timestamptz, alter code type bigint; \
              alter table books add year integer",
         );
-        // A `real` holds this, and would give it to a `numeric` as 1234570.
+        // A `real` can store this, but would convert it to a `numeric` as 1234570.
         assert_contains(&run(&add("1234567.0, 2027-01-01, 1")).await, "amount='1234567.000'");
         assert_eq!(
             run(&add("1234567.89, 2027-01-05T10:30:00Z, 5000000000")).await,
@@ -167,7 +165,7 @@ fn change_the_schema(postgres: Postgres) {
     });
 }
 
-fn live_in_another_zone(postgres: Postgres) {
+fn use_another_time_zone(postgres: Postgres) {
     let schema = "create table tokens (ends timestamp); alter database postgres set timezone = 'Pacific/Auckland'";
     let app = app_with(&postgres, schema, "");
     app.write("migrations/V1__a.sql", "set timezone = 'Asia/Tokyo'");
@@ -221,7 +219,7 @@ fn use_own_types(postgres: Postgres) {
     });
 }
 
-fn lose_an_answer(postgres: Postgres) {
+fn lose_a_response(postgres: Postgres) {
     let schema = "create table payments (a int, amount numeric); \
         create function pay() returns int language sql as 'insert into payments values (1) returning a'; \
         create procedure pay_up() language sql as 'insert into payments values (1)'";
@@ -241,7 +239,7 @@ fn lose_an_answer(postgres: Postgres) {
         assert_eq!(postgres.psql("select count(*) from payments"), "1", "{script}");
     }
 
-    // What is known not to have committed is tried again, and so is a read.
+    // A write that is known not to have committed is retried, and so is a read.
     postgres.psql("delete from payments");
     for (script, answer) in [
         ("rows insert into payments values (1) returning a", "INSERT 0 1"),

@@ -1,4 +1,5 @@
-//! Generated repository queries, over every WIT type, give the same results on both databases or are refused at the start.
+//! Generated repository queries over every WIT type return the same results on both databases, or are refused at the
+//! start.
 
 use std::collections::HashSet;
 
@@ -9,10 +10,10 @@ use wasmboot::Application;
 use crate::cases::make_dummies;
 use crate::support::{App, Database, Postgres, block_on};
 
-crate::trials!(both_databases_give_the_same_results);
+crate::trials!(both_databases_return_the_same_results);
 
 const SEED: u64 = 17;
-/// Beside the queries of each type on its own columns.
+/// The number of queries that compare one type with another's column.
 const MIXED_QUERIES: usize = 300;
 const CALLS: usize = 4;
 
@@ -22,7 +23,7 @@ const DEFINITIONS: &str = "enum state { shelved, on-loan } flags marks { new, ra
 
 struct WitType {
     name: &'static str,
-    /// The columns that hold every one of its values.
+    /// The column types that can store all of its values.
     columns: &'static [&'static str],
     values: Vec<Value>,
 }
@@ -109,7 +110,7 @@ enum Needs {
     Scalars,
     Numbers,
     Text,
-    /// It is to be refused.
+    /// The query must be refused.
     Refusal,
 }
 
@@ -263,7 +264,7 @@ struct Query {
     parameters: Vec<(String, String)>,
     result: String,
     calls: Vec<Vec<Value>>,
-    /// Whether it must be accepted or refused, unless either is right.
+    /// Whether it must be accepted or refused. `None` allows either.
     is_accepted: Option<bool>,
 }
 
@@ -281,7 +282,7 @@ impl WitType {
         }
     }
 
-    /// Of a type in which `T` stands for this one.
+    /// Returns a random value of `ty`, in which `T` stands for this type.
     fn random(&self, ty: &str, random: &mut Rng) -> Value {
         let inner = |outer: &str| ty.strip_prefix(outer)?.strip_suffix('>');
         match ty {
@@ -299,7 +300,7 @@ impl WitType {
     }
 }
 
-/// A table for each type and each of its columns, by the positions of both.
+/// Returns the name of the table for a type and one of its columns, given their indexes.
 fn table(ty: usize, column: usize) -> String {
     format!("t{ty}_{column}")
 }
@@ -349,10 +350,11 @@ fn generate(types: &[WitType], random: &mut Rng) -> Vec<Query> {
     }
     // One type against the column of another.
     for _ in 0..MIXED_QUERIES {
-        let (ty, other) = (random.choice(types).unwrap(), random.usize(..types.len()));
+        let ty = random.choice(types).unwrap();
+        let other = random.usize(..types.len());
         let template = TEMPLATES[random.usize(3..12)];
         let column = random.usize(..types[other].columns.len());
-        // A string may spell any value, so only a call shows whether it spells one of the column's.
+        // A string may encode any value, so only a call shows whether it fits the column.
         if ty.name != "string" || types[other].columns[column] == "text" {
             add(template, ty, &table(other, column), None, random);
         }
@@ -406,7 +408,8 @@ fn write(app: &App, types: &[WitType], queries: &[&Query]) {
     app.write("migrations/postgres/V1__tables.sql", tables);
 }
 
-/// The names of those that the start refuses. It shows only so many problems at a time.
+/// Returns the names of the queries that the start refuses. It starts repeatedly, because one report lists a limited
+/// number of problems.
 async fn find_refused(app: &App, types: &[WitType], queries: &[Query]) -> HashSet<String> {
     let mut left: Vec<&Query> = queries.iter().collect();
     let mut refused = HashSet::new();
@@ -442,7 +445,7 @@ async fn call(application: &Application, query: &Query, arguments: &[Value]) -> 
     outcome.unwrap_or_else(|error| json!({ "fails": error.to_string() }))
 }
 
-fn both_databases_give_the_same_results() -> Result<(), String> {
+fn both_databases_return_the_same_results() -> Result<(), String> {
     let databases = [Database::Sqlite, Database::Postgres(Postgres::new()?)];
     let apps = databases.each_ref().map(|database| database.app(""));
     let types = types();
@@ -459,8 +462,9 @@ fn both_databases_give_the_same_results() -> Result<(), String> {
             "only {mixed} of the mixed queries are accepted"
         );
 
-        apps.iter()
-            .for_each(|app| write(app, &types, &Vec::from_iter(&queries)));
+        for app in apps.iter() {
+            write(app, &types, &Vec::from_iter(&queries));
+        }
         let sqlite = apps[0].builder().start().await.unwrap();
         let postgres = apps[1].builder().start().await.unwrap();
         let mut differences = Vec::new();
@@ -471,9 +475,10 @@ fn both_databases_give_the_same_results() -> Result<(), String> {
                     call(&postgres, query, arguments).await,
                 ];
                 let is_stored = query.text.contains("returning v");
-                let is_right = match is_stored {
-                    true => results[0] == json!({ "ok": [arguments[0]] }),
-                    false => results[0].get("ok").is_some(),
+                let is_right = if is_stored {
+                    results[0] == json!({ "ok": [arguments[0]] })
+                } else {
+                    results[0].get("ok").is_some()
                 };
                 if results[0] != results[1] || !is_right {
                     let Query { text, parameters, .. } = query;

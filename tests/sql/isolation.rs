@@ -12,7 +12,7 @@ pub fn all() -> Vec<Trial> {
         })
     };
     let refusals = [
-        on_postgres("tests_refuse_a_user_who_may_not_create_databases", lack_the_right),
+        on_postgres("tests_refuse_a_user_who_may_not_create_databases", lack_the_privilege),
         misleading(
             "knows_only_the_real_database",
             "postgres = SERVER",
@@ -74,7 +74,7 @@ fn run_tests(postgres: Postgres) {
     assert_eq!(postgres.psql("select count(*) from pg_db_role_setting"), "0");
 }
 
-fn lack_the_right(postgres: Postgres) {
+fn lack_the_privilege(postgres: Postgres) {
     postgres.psql("create user plain password 'plain-one'; grant pg_read_all_data, pg_write_all_data to plain");
     let login = ["--app.datasource.username=plain", "--app.datasource.password=plain-one"];
     expect_a_refusal(&postgres, &login, "alter role NAME createdb");

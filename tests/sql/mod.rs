@@ -1,4 +1,4 @@
-//! That SQL gives the right result, on both databases and whatever happens to a connection.
+//! SQL returns the right results on both databases, whatever happens to a connection.
 
 mod connections;
 mod differential;
@@ -24,7 +24,7 @@ fn also_behind_pgbouncer(name: &str, test: fn(Postgres)) -> [Trial; 2] {
     [on_postgres(name, test), behind_pgbouncer(&format!("sql::{name}"), test)]
 }
 
-/// A clerk on a server that has this schema.
+/// Returns an application with a clerk, on a server that has this schema.
 fn app_with(postgres: &Postgres, schema: &str, settings: &str) -> App {
     let app = App::new(&format!("{CLERK}\n{settings}"));
     postgres.configure(&app);
@@ -32,7 +32,7 @@ fn app_with(postgres: &Postgres, schema: &str, settings: &str) -> App {
     app
 }
 
-/// The log and the result of one call.
+/// Returns the log and the result of one call.
 fn perform(app: &App, script: &str, properties: &[&str]) -> String {
     let mut command = app.command(&["call", "clerk", &format!("perform({script:?})")]);
     let (_, text, log) = output(command.args(properties));

@@ -1,4 +1,4 @@
-//! Stands between an application and PostgreSQL, to watch and to break what passes.
+//! A TCP proxy between an application and PostgreSQL, which counts, delays and drops messages.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -14,14 +14,14 @@ pub struct Relay {
 
 #[derive(Default)]
 struct Shared {
-    /// It hangs up in place of passing on the next answer with this text.
+    /// The proxy closes the connection in place of forwarding the next response that contains this text.
     cut: Mutex<Option<&'static str>>,
-    /// It holds back the server's answers until the client has sent this text.
+    /// The proxy delays the server's responses until the client has sent this text.
     awaited: Mutex<Option<&'static str>>,
     requests: AtomicUsize,
 }
 
-fn holds(bytes: &[u8], text: &str) -> bool {
+fn contains(bytes: &[u8], text: &str) -> bool {
     bytes.windows(text.len()).any(|part| part == text.as_bytes())
 }
 
@@ -32,14 +32,17 @@ impl Relay {
             address: listener.local_addr().unwrap(),
             shared: Arc::default(),
         };
-        let (port, shared) = (postgres.port, relay.shared.clone());
+        let port = postgres.port;
+        let shared = relay.shared.clone();
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let server = TcpStream::connect(("127.0.0.1", port)).unwrap();
-                let (from, to, theirs) = (client.try_clone().unwrap(), server.try_clone().unwrap(), shared.clone());
-                std::thread::spawn(move || pass(from, to, |bytes| theirs.see_request(bytes)));
-                let theirs = shared.clone();
-                std::thread::spawn(move || pass(server, client, |bytes| theirs.see_answer(bytes)));
+                let from = client.try_clone().unwrap();
+                let to = server.try_clone().unwrap();
+                let requests = shared.clone();
+                std::thread::spawn(move || pass(from, to, |bytes| requests.on_request(bytes)));
+                let responses = shared.clone();
+                std::thread::spawn(move || pass(server, client, |bytes| responses.on_response(bytes)));
             }
         });
         relay
@@ -53,37 +56,37 @@ impl Relay {
         *self.shared.cut.lock().unwrap() = Some(answer);
     }
 
-    pub fn hold_answers_until(&self, request: &'static str) {
+    pub fn hold_responses_until(&self, request: &'static str) {
         *self.shared.awaited.lock().unwrap() = Some(request);
     }
 
-    /// How many the server has finished, each with the message ReadyForQuery.
+    /// Returns how many requests the server has finished, counted by its ReadyForQuery messages.
     pub fn requests(&self) -> usize {
         self.shared.requests.load(Ordering::SeqCst)
     }
 }
 
 impl Shared {
-    fn see_request(&self, bytes: &[u8]) -> bool {
-        self.awaited.lock().unwrap().take_if(|text| holds(bytes, text));
+    fn on_request(&self, bytes: &[u8]) -> bool {
+        self.awaited.lock().unwrap().take_if(|text| contains(bytes, text));
         true
     }
 
-    fn see_answer(&self, bytes: &[u8]) -> bool {
+    fn on_response(&self, bytes: &[u8]) -> bool {
         crate::support::eventually("the client sends what is awaited", || {
             self.awaited.lock().unwrap().is_none()
         });
         let ready = bytes.windows(5).filter(|part| part == b"Z\0\0\0\x05").count();
         self.requests.fetch_add(ready, Ordering::SeqCst);
-        self.cut.lock().unwrap().take_if(|text| holds(bytes, text)).is_none()
+        self.cut.lock().unwrap().take_if(|text| contains(bytes, text)).is_none()
     }
 }
 
-fn pass(mut from: TcpStream, mut to: TcpStream, goes_on: impl Fn(&[u8]) -> bool) {
+fn pass(mut from: TcpStream, mut to: TcpStream, should_forward: impl Fn(&[u8]) -> bool) {
     let mut buffer = vec![0; 1 << 16];
     to.set_nodelay(true).unwrap();
     while let Ok(count @ 1..) = from.read(&mut buffer)
-        && goes_on(&buffer[..count])
+        && should_forward(&buffer[..count])
         && to.write_all(&buffer[..count]).is_ok()
     {}
     _ = to.shutdown(Shutdown::Both);

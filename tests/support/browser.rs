@@ -20,7 +20,7 @@ impl Browser {
         })
     }
 
-    /// The screenshots stay in the target folder's `tmp/screenshots`.
+    /// Runs a script, which saves its screenshots in `tmp/screenshots` below the target folder.
     #[track_caller]
     pub fn run(&self, script: &str, url: &str) {
         let mut python = Command::new(&self.python);

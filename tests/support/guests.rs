@@ -1,4 +1,4 @@
-//! The test guests, built by the command itself, and laid out beside a manifest.
+//! Builds the test guests with the command itself, and writes them beside a manifest.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -40,36 +40,38 @@ static GUESTS: LazyLock<HashMap<String, PathBuf>> = LazyLock::new(|| {
         .collect()
 });
 
-/// A guest by its name. `actor+lifecycle+runner` is the actor with only those `wasmboot:*` exports.
+/// Returns a guest's component. `actor+lifecycle+runner` is the actor with only those `wasmboot:*` exports.
 pub fn guest(name: &str) -> Option<Vec<u8>> {
     let mut parts = name.split('+');
     let mut bytes = std::fs::read(GUESTS.get(parts.next()?)?).unwrap();
-    let kept: Vec<&str> = parts.collect();
+    let enabled: Vec<&str> = parts.collect();
     let mut exported = Vec::new();
     for payload in Parser::new(0).parse_all(&bytes) {
         if let Payload::ComponentExportSection(exports) = payload.unwrap() {
             exported.extend(exports.into_iter().map(|export| export.unwrap().name.name));
         }
     }
-    let is_called = |export: &str, word: &str| export.contains(&format!("/{word}@"));
-    for word in &kept {
+    let is_interface = |export: &str, word: &str| export.contains(&format!("/{word}@"));
+    for word in &enabled {
         assert!(
-            exported.iter().any(|export| is_called(export, word)),
+            exported.iter().any(|export| is_interface(export, word)),
             "{name} has no export `{word}`"
         );
     }
     let hidden: Vec<usize> = exported
         .iter()
-        .filter(|export| export.starts_with("wasmboot:") && !kept.iter().any(|word| is_called(export, word)))
+        .filter(|export| export.starts_with("wasmboot:") && !enabled.iter().any(|word| is_interface(export, word)))
         .map(|export| export.as_ptr().addr() - bytes.as_ptr().addr())
         .collect();
-    // Under another namespace, an export means nothing to wasmboot.
-    hidden.into_iter().for_each(|start| bytes[start] = b'x');
+    // Changing the first letter moves the export to a namespace that wasmboot ignores.
+    for start in hidden {
+        bytes[start] = b'x';
+    }
     Some(bytes)
 }
 
 /// Writes each guest that a text names as `NAME.wasm` into a folder.
-pub fn lay_out(folder: &Path, text: &str) {
+pub fn write_guests(folder: &Path, text: &str) {
     let words = text.split(|c: char| !(c.is_alphanumeric() || "+-.".contains(c)));
     for file in words.filter(|word| word.ends_with(".wasm") && !folder.join(word).exists()) {
         if let Some(bytes) = guest(file.trim_end_matches(".wasm")) {

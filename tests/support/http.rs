@@ -10,7 +10,7 @@ pub fn get(address: SocketAddr, path: &str) -> (u16, String) {
     request(address, "GET", path, "").unwrap()
 }
 
-/// The status and the body. A body that breaks off is an error.
+/// Returns the status and the body. A truncated body is an error.
 pub fn request(address: SocketAddr, method: &str, path: &str, body: &str) -> io::Result<(u16, String)> {
     send(address, &format!("{method} {path}"), &[], body.as_bytes()).map(|response| (response.status, response.text()))
 }
@@ -23,7 +23,7 @@ pub struct Response {
 }
 
 impl Response {
-    /// Its values with commas between them, which is empty if there are none.
+    /// Returns the header's values, joined by commas. A missing header is the empty string.
     pub fn header(&self, name: &str) -> String {
         let values = self
             .headers
@@ -34,7 +34,7 @@ impl Response {
         Vec::from_iter(values).join(", ")
     }
 
-    /// From the first form of a page.
+    /// Returns the CSRF token of the page's first form.
     pub fn csrf_token(&self) -> String {
         let page = self.text();
         let (_, rest) = page.split_once("name=\"_csrf\" value=\"").unwrap();
@@ -46,7 +46,7 @@ impl Response {
     }
 }
 
-/// What a browser keeps, without regard to paths or times.
+/// A cookie jar that ignores paths and expiry.
 #[derive(Clone, Default)]
 pub struct Cookies(pub BTreeMap<String, String>);
 
@@ -56,7 +56,7 @@ impl Cookies {
         format!("cookie: {}", Vec::from_iter(pairs).join("; "))
     }
 
-    pub fn keep(&mut self, response: &Response) {
+    pub fn update(&mut self, response: &Response) {
         let set = response.header("set-cookie");
         let pairs = set
             .split(", ")
@@ -68,7 +68,8 @@ impl Cookies {
 
 pub fn connect(address: SocketAddr) -> io::Result<TcpStream> {
     let stream = TcpStream::connect(address)?;
-    stream.set_read_timeout(Some(Duration::from_secs(120))).map(|()| stream)
+    stream.set_read_timeout(Some(Duration::from_secs(120)))?;
+    Ok(stream)
 }
 
 /// `target` is a method and a path, and each header a whole line.
@@ -79,7 +80,7 @@ pub fn send(address: SocketAddr, target: &str, headers: &[&str], body: &[u8]) ->
         body.len()
     );
     let stream = connect(address)?;
-    // An answer may stream back while the request is still being sent.
+    // The response may stream back while the request is still being sent.
     std::thread::scope(|scope| {
         scope.spawn(|| (&stream).write_all(&[head.as_bytes(), body].concat()));
         read_response(BufReader::new(&stream))

@@ -1,15 +1,17 @@
-//! What the tests share: a folder with an application, the command, a server, and an HTTP client.
+//! Test fixtures: a folder with an application, the command, servers, and an HTTP client.
 
 mod browser;
 pub mod guests;
 mod http;
 mod loopback;
 mod mock;
+mod pending;
 mod postgres;
 mod running;
 mod servers;
 pub mod tools;
 mod trace;
+mod waiting;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -19,11 +21,13 @@ pub use guests::{WASMBOOT, repository};
 pub use http::{Cookies, Response, connect, get, read_response, request, send};
 pub use loopback::Loopback;
 pub use mock::{Mock, answer};
+pub use pending::PendingRequest;
 pub use postgres::{Database, Postgres, behind_pgbouncer, on_both};
 pub use running::Running;
-pub use servers::{Server, eventually, free_address};
+pub use servers::{Server, free_address};
 use tempfile::TempDir;
 pub use trace::Trace;
+pub use waiting::{eventually, eventually_async};
 use wasmboot::{Application, Builder};
 
 /// An application in a temporary folder.
@@ -33,7 +37,7 @@ impl App {
     pub fn new(manifest: &str) -> Self {
         let app = Self(tempfile::tempdir().unwrap());
         app.write("app.toml", manifest);
-        guests::lay_out(app.folder(), manifest);
+        guests::write_guests(app.folder(), manifest);
         app
     }
 
@@ -56,17 +60,17 @@ impl App {
         command
     }
 
-    /// `wasmboot run` on a free port, once it is ready.
+    /// Starts `wasmboot run` on a free port, and waits until it is ready.
     pub fn serve(&self) -> Running {
         Running::serving(self.command(&["run", "--server.port=0"]))
     }
 
-    /// The same with more arguments.
+    /// Like [`Self::serve`], with more arguments.
     pub fn serve_with(&self, arguments: &[&str]) -> Running {
         Running::serving(self.command(&[&["run", "--server.port=0"], arguments].concat()))
     }
 
-    /// For the library, which logs into the test program's own output and so is kept quiet.
+    /// Returns a builder with logging off, because the library would log into the test program's output.
     pub fn builder(&self) -> Builder {
         let builder = Application::builder(self.folder()).property("server.port", 0);
         builder
@@ -75,7 +79,7 @@ impl App {
     }
 }
 
-/// The exit code, standard output and standard error.
+/// Runs a command, and returns its exit code, standard output and standard error.
 #[track_caller]
 pub fn output(command: &mut Command) -> (i32, String, String) {
     let output = match command.output() {
@@ -89,7 +93,7 @@ pub fn output(command: &mut Command) -> (i32, String, String) {
     (code, text, log)
 }
 
-/// The standard output of a command that must work.
+/// Runs a command that must succeed, and returns its standard output.
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
     let (code, text, log) = output(command);
@@ -99,12 +103,12 @@ pub fn succeed(command: &mut Command) -> String {
 
 #[track_caller]
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
-    let in_time = async { tokio::time::timeout(running::PATIENCE, Box::pin(future)).await };
-    let outcome = tokio::runtime::Runtime::new().unwrap().block_on(in_time);
+    let with_timeout = async { tokio::time::timeout(running::HANG_TIMEOUT, Box::pin(future)).await };
+    let outcome = tokio::runtime::Runtime::new().unwrap().block_on(with_timeout);
     outcome.expect("the test hangs")
 }
 
-/// Has an actor perform a script. The error is the script's, or the call's.
+/// Runs a script in an `actor` guest. The error is the script's, or the call's.
 pub async fn perform(application: &Application, bean: &str, script: &str) -> Result<String, String> {
     let result = application
         .call(bean, "perform", &[script.into()])
@@ -114,7 +118,7 @@ pub async fn perform(application: &Application, bean: &str, script: &str) -> Res
     text("ok").ok_or_else(|| text("err").unwrap())
 }
 
-/// Has a clerk perform a script. The error is the script's as JSON, or the call's.
+/// Runs a script in a `clerk` guest. The error is the script's as JSON, or the call's.
 pub async fn clerk(application: &Application, bean: &str, script: &str) -> Result<String, String> {
     let result = application
         .call(bean, "perform", &[script.into()])
@@ -126,7 +130,7 @@ pub async fn clerk(application: &Application, bean: &str, script: &str) -> Resul
         .ok_or_else(|| result["err"].to_string())
 }
 
-/// The rows of one of Spring's tables, without its heading.
+/// Returns the rows of a table in `tests/spring`, without its heading.
 pub fn table(name: &str) -> Vec<Vec<String>> {
     let text = std::fs::read_to_string(repository().join("tests/spring").join(name)).unwrap();
     text.lines()
@@ -136,7 +140,7 @@ pub fn table(name: &str) -> Vec<Vec<String>> {
         .collect()
 }
 
-/// Copies a folder's files, without what was built in it.
+/// Copies a folder, without its `target` folders.
 pub fn copy_folder(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
     for entry in std::fs::read_dir(from)
@@ -144,9 +148,10 @@ pub fn copy_folder(from: &Path, to: &Path) {
         .map(Result::unwrap)
         .filter(|entry| entry.file_name() != "target")
     {
-        match entry.path().is_dir() {
-            true => copy_folder(&entry.path(), &to.join(entry.file_name())),
-            false => _ = std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap(),
+        if entry.path().is_dir() {
+            copy_folder(&entry.path(), &to.join(entry.file_name()))
+        } else {
+            std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
         }
     }
 }

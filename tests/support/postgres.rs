@@ -1,4 +1,4 @@
-//! A PostgreSQL server of a test's own, and tests that run on both databases.
+//! A separate PostgreSQL server for each test, and tests that run on both databases.
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use super::{App, Server, eventually, free_address, output, succeed, tools};
 
-/// The server refuses to run as root.
+/// The user that runs the server if the tests run as root, which PostgreSQL refuses.
 const NOBODY: u32 = 65_534;
 
 pub struct Postgres {
@@ -29,22 +29,23 @@ pub enum Database {
     Postgres(Postgres),
 }
 
-/// The test as `NAME_on_sqlite` and as `NAME_on_postgres`.
+/// Registers the test as `NAME_on_sqlite` and as `NAME_on_postgres`.
 pub fn on_both(name: &str, test: impl Fn(&Database) + Send + Sync + 'static) -> [Trial; 2] {
-    let (first, second) = (Arc::new(test), format!("{name}_on_postgres"));
-    let test = first.clone();
+    let sqlite_test = Arc::new(test);
+    let postgres_name = format!("{name}_on_postgres");
+    let test = sqlite_test.clone();
     [
         Trial::test(format!("{name}_on_sqlite"), move || {
-            first(&Database::Sqlite);
+            sqlite_test(&Database::Sqlite);
             Ok(())
         }),
-        tools::trial(&second, move || {
+        tools::trial(&postgres_name, move || {
             Postgres::new().map(|server| test(&Database::Postgres(server)))
         }),
     ]
 }
 
-/// The test as `NAME_behind_pgbouncer`.
+/// Registers the test as `NAME_behind_pgbouncer`.
 pub fn behind_pgbouncer(name: &str, test: impl FnOnce(Postgres) + Send + 'static) -> Trial {
     tools::trial(&format!("{name}_behind_pgbouncer"), move || {
         Postgres::behind_pgbouncer("* = SERVER").map(test)
@@ -52,7 +53,7 @@ pub fn behind_pgbouncer(name: &str, test: impl FnOnce(Postgres) + Send + 'static
 }
 
 impl Database {
-    /// The environment variables that lead an application to it.
+    /// Returns the environment variables that point an application at this database.
     pub fn variables(&self) -> Vec<(&'static str, String)> {
         let Self::Postgres(server) = self else {
             return Vec::new();
@@ -63,7 +64,7 @@ impl Database {
         ]
     }
 
-    /// An application that uses it.
+    /// Returns an application that uses this database.
     pub fn app(&self, manifest: &str) -> App {
         let app = App::new(manifest);
         if let Self::Postgres(server) = self {
@@ -74,18 +75,19 @@ impl Database {
 }
 
 fn programs() -> Result<PathBuf, String> {
+    tools::require_full_tier()?;
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let of_debian = versions
+    let from_debian = versions
         .map(|version| version.path().join("bin/initdb"))
         .filter(|path| path.exists())
         .max();
-    let initdb = of_debian
+    let initdb = from_debian
         .map_or_else(|| tools::on_path("initdb"), Ok)
         .map_err(|reason| format!("{reason}, from PostgreSQL's server"))?;
     Ok(initdb.canonicalize().unwrap().parent().unwrap().to_owned())
 }
 
-fn give_away(path: &Path) {
+fn chown_to_nobody(path: &Path) {
     if geteuid().is_root() {
         chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
     }
@@ -102,7 +104,7 @@ impl Postgres {
             server: None,
             pooler: None,
         };
-        give_away(postgres.folder.path());
+        chown_to_nobody(postgres.folder.path());
         postgres.write("password", Self::PASSWORD);
         let arguments = "--pgdata=data --username=shop --pwfile=password --auth=scram-sha-256 --encoding=UTF8 --no-locale --no-sync";
         let (code, _, errors) = output(postgres.command("initdb").args(arguments.split(' ')));
@@ -111,13 +113,13 @@ impl Postgres {
         Ok(postgres)
     }
 
-    /// Behind PgBouncer in transaction mode, which takes turns with its connections so that no transaction can count on
-    /// the one before. `databases` is its line for them, in which `SERVER` is filled in.
+    /// Starts a server behind PgBouncer in transaction mode. That rotates its connections, so no transaction can rely
+    /// on the one before. `databases` is the content of PgBouncer's `[databases]`, in which `SERVER` is filled in.
     pub fn behind_pgbouncer(databases: &str) -> Result<Self, String> {
         let mut postgres = Self::new()?;
         let databases = databases.replace("SERVER", &format!("host=127.0.0.1 port={}", postgres.port));
         let users = postgres.write("users", &format!("\"shop\" \"{}\"", Self::PASSWORD));
-        // It refuses to run as root, too.
+        // PgBouncer also refuses to run as root.
         let user = if geteuid().is_root() { "user = nobody" } else { "" };
         let config = format!(
             "[databases]\n{databases}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = PORT\nunix_socket_dir =\n\
@@ -128,7 +130,7 @@ impl Postgres {
         Ok(postgres)
     }
 
-    /// One that follows this server, and takes no writes.
+    /// Starts a read-only standby of this server.
     pub fn standby(&self) -> Self {
         let mut standby = Self {
             programs: self.programs.clone(),
@@ -137,7 +139,7 @@ impl Postgres {
             server: None,
             pooler: None,
         };
-        give_away(standby.folder.path());
+        chown_to_nobody(standby.folder.path());
         let arguments = format!("-h 127.0.0.1 -p {} -U shop -D data -R --no-sync -c fast", self.port);
         let mut backup = standby.command("pg_basebackup");
         succeed(backup.args(arguments.split(' ')).env("PGPASSWORD", Self::PASSWORD));
@@ -145,13 +147,13 @@ impl Postgres {
         standby
     }
 
-    /// The pooler's, if it has one.
+    /// Returns the URL of the pooler if there is one, and otherwise that of the server.
     pub fn url(&self) -> String {
         let port = self.pooler.as_ref().map_or(self.port, |pooler| pooler.address.port());
         format!("postgres://shop@127.0.0.1:{port}/postgres")
     }
 
-    /// Runs statements on the server itself, and gives the rows of the last.
+    /// Runs statements directly on the server, and returns the rows of the last.
     #[track_caller]
     pub fn psql(&self, statements: &str) -> String {
         let arguments = format!("-h 127.0.0.1 -p {} -U shop -d postgres -XqAt -c", self.port);
@@ -171,12 +173,12 @@ impl Postgres {
         );
     }
 
-    /// A file that only the server can read. Gives its path.
+    /// Writes a file that only the server can read, and returns its path.
     pub fn write(&self, name: &str, text: &str) -> String {
         let path = self.folder.path().join(name);
         fs::write(&path, text).unwrap();
         fs::set_permissions(&path, Permissions::from_mode(0o600)).unwrap();
-        give_away(&path);
+        chown_to_nobody(&path);
         path.display().to_string()
     }
 
@@ -189,7 +191,7 @@ impl Postgres {
         command
     }
 
-    /// On the same port after a stop. `settings` are such as `ssl=on`.
+    /// Starts the server, always on the same port. `settings` have the form `ssl=on`.
     pub fn start(&mut self, settings: &[&str]) {
         let log = self.folder.path().join("log");
         let mut command = self.command("postgres");
@@ -207,7 +209,7 @@ impl Postgres {
         });
     }
 
-    /// As a crash would.
+    /// Stops the server without a shutdown, as a crash would.
     pub fn stop(&mut self) {
         if let Some(mut server) = self.server.take()
             && server.try_wait().unwrap().is_none()

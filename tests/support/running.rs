@@ -1,4 +1,4 @@
-//! A `wasmboot` process that goes on while the test talks to it.
+//! A `wasmboot` process that runs in the background while the test talks to it.
 
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-/// Long enough to build and compile guests on a slow machine. It only ends a test that hangs.
-pub const PATIENCE: Duration = Duration::from_secs(900);
+/// This is long enough to build and compile guests on a slow machine. It only has to end a test that hangs.
+pub const HANG_TIMEOUT: Duration = Duration::from_secs(900);
 
 pub struct Running {
     child: Child,
@@ -21,14 +21,16 @@ pub struct Running {
 impl Running {
     pub fn new(mut command: Command) -> Self {
         let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
-        let (stderr, (sender, lines)) = (BufReader::new(child.stderr.take().unwrap()), channel());
+        let stderr = BufReader::new(child.stderr.take().unwrap());
+        let (sender, lines) = channel();
         std::thread::spawn(move || {
             stderr
                 .lines()
                 .map_while(Result::ok)
                 .try_for_each(|line| sender.send(line))
         });
-        let (log, address) = (String::new(), ([127, 0, 0, 1], 0).into());
+        let log = String::new();
+        let address = ([127, 0, 0, 1], 0).into();
         Self {
             child,
             lines,
@@ -40,22 +42,15 @@ impl Running {
     pub fn serving(command: Command) -> Self {
         let mut running = Self::new(command);
         let line = running.wait_for("Listening on http");
-        let port = line
-            .rsplit_once("://")
-            .unwrap()
-            .1
-            .split(['"', '/'])
-            .next()
-            .unwrap()
-            .rsplit(':')
-            .next()
-            .unwrap();
+        let (_, after_scheme) = line.rsplit_once("://").unwrap();
+        let authority = after_scheme.split(['"', '/']).next().unwrap();
+        let (_, port) = authority.rsplit_once(':').unwrap();
         running.address.set_port(port.parse().unwrap());
         running.wait_for("Started ");
         running
     }
 
-    /// Nothing once the log has ended.
+    /// Returns `None` at the end of the log.
     #[track_caller]
     fn next_line(&mut self, deadline: Instant, awaited: &str) -> Option<String> {
         let line = match self
@@ -64,25 +59,25 @@ impl Running {
         {
             Ok(line) => line,
             Err(RecvTimeoutError::Disconnected) => return None,
-            Err(RecvTimeoutError::Timeout) => panic!("{awaited:?} has not come in time, in:\n{}", self.log),
+            Err(RecvTimeoutError::Timeout) => panic!("{awaited:?} was not logged in time, in:\n{}", self.log),
         };
         self.log.extend([&line, "\n"]);
         Some(line)
     }
 
-    /// The next line of the log that holds `part`.
+    /// Waits for the next line of the log that contains `part`, and returns it.
     #[track_caller]
     pub fn wait_for(&mut self, part: &str) -> String {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + HANG_TIMEOUT;
         while let Some(line) = self.next_line(deadline, part) {
             if line.contains(part) {
                 return line;
             }
         }
-        panic!("{part:?} never came in:\n{}", self.log);
+        panic!("{part:?} was never logged, in:\n{}", self.log);
     }
 
-    /// Whether the log so far holds `part`.
+    /// Returns whether the log so far contains `part`.
     pub fn has_logged(&mut self, part: &str) -> bool {
         for line in self.lines.try_iter() {
             self.log.extend([&line, "\n"]);
@@ -98,19 +93,20 @@ impl Running {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
-    /// The exit code and the whole log.
+    /// Waits for the process to exit, and returns its exit code and its whole log.
     #[track_caller]
     pub fn finish(mut self) -> (i32, String) {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + HANG_TIMEOUT;
         while self.next_line(deadline, "the end").is_some() {}
-        let (status, log) = (self.child.wait().unwrap(), std::mem::take(&mut self.log));
+        let status = self.child.wait().unwrap();
+        let log = std::mem::take(&mut self.log);
         let Some(code) = status.code() else {
             panic!("it ended with {status}, after:\n{log}")
         };
         (code, log)
     }
 
-    /// Ends it in order, and gives the log.
+    /// Shuts it down gracefully, and returns the log.
     #[track_caller]
     pub fn stop(self) -> String {
         self.signal(Signal::TERM);

@@ -1,38 +1,27 @@
-//! Servers from the system's packages, each a test's own and on loopback.
+//! Servers from the system's packages. Each test starts its own, on loopback.
 
 use std::fs::{self, File};
 use std::mem::ManuallyDrop;
 use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
-use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{output, tools};
+use super::{eventually, output, tools};
 
 pub const REDIS_PASSWORD: &str = "r3d:is/p@ss";
 
-/// An address that refuses connections until a server of the test's listens there, and that nothing else can take.
+/// Reserves an address, which refuses connections until the test's server listens on it.
 ///
-/// A socket stays bound to it without listening. Linux then hands the port to nobody, and still lets a server with
-/// SO_REUSEADDR have it.
+/// A socket stays bound to it without listening. Linux then assigns the port to no other process, but still lets a
+/// server with SO_REUSEADDR bind it.
 pub fn free_address() -> SocketAddr {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.set_reuseaddr(true).unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     ManuallyDrop::new(socket).local_addr().unwrap()
-}
-
-/// The limit only ends a test that hangs.
-#[track_caller]
-pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let began = Instant::now();
-    while !holds() {
-        assert!(began.elapsed() < Duration::from_secs(120), "it never came that {what}");
-        std::thread::sleep(Duration::from_millis(20));
-    }
 }
 
 pub struct Server {
@@ -44,11 +33,16 @@ pub struct Server {
 }
 
 impl Server {
-    /// It runs in a folder of its own, with a file `config` in which `ADDRESS` and `PORT` are filled in.
+    /// Starts a server in a temporary folder, with a file `config` in which `ADDRESS` and `PORT` are filled in.
     pub fn new(program: &str, arguments: &str, config: &str) -> Result<Self, String> {
-        let of_root = Path::new("/usr/sbin").join(program);
+        tools::require_full_tier()?;
+        let in_sbin = Path::new("/usr/sbin").join(program);
+        let program = match tools::on_path(program) {
+            Err(_) if in_sbin.exists() => in_sbin,
+            found => found?,
+        };
         let mut server = Self {
-            program: tools::on_path(program).or_else(|reason| of_root.exists().then_some(of_root).ok_or(reason))?,
+            program,
             arguments: arguments.split(' ').map(str::to_owned).collect(),
             folder: tempfile::tempdir().unwrap(),
             address: free_address(),
@@ -59,7 +53,7 @@ impl Server {
         Ok(server)
     }
 
-    /// It writes each change to its disk, and so comes back with its data.
+    /// Starts Redis with an append-only file, so that it keeps its data across a restart.
     pub fn redis() -> Result<Self, String> {
         Self::new(
             "redis-server",
@@ -68,7 +62,7 @@ impl Server {
         )
     }
 
-    /// The variables that lead an application to it, if it is Redis.
+    /// Returns the environment variables that point an application at this server, which must be Redis.
     pub fn variables(&self) -> [(&'static str, String); 3] {
         [
             ("APP_REDIS_URL", format!("redis://{}", self.address)),
@@ -119,11 +113,13 @@ impl Server {
     }
 
     pub fn stop(&mut self) {
-        // The id of one that has ended may be another process's by now.
+        // Signal only a running process, because the id of one that has exited may have been reused.
         if let Some(mut child) = self.child.take()
             && child.try_wait().unwrap().is_none()
         {
-            _ = [Signal::CONT, Signal::TERM].map(|signal| kill_process(Pid::from_child(&child), signal));
+            for signal in [Signal::CONT, Signal::TERM] {
+                _ = kill_process(Pid::from_child(&child), signal);
+            }
             _ = child.wait();
         }
     }

@@ -8,11 +8,25 @@ use libtest_mimic::{Completion, Trial};
 
 use super::output;
 
-/// A test whose error says what the machine lacks. It is then ignored, and in CI it fails.
+/// Returns whether `QUICK` is set, which selects the quick tier.
+pub fn is_quick_tier() -> bool {
+    std::env::var_os("QUICK").is_some()
+}
+
+/// Fails in the quick tier. Whatever looks for a server or an extra tool calls this first.
+pub fn require_full_tier() -> Result<(), String> {
+    if is_quick_tier() {
+        return Err("it is not in the quick tier".to_owned());
+    }
+    Ok(())
+}
+
+/// Makes a test whose error names a tool that the machine lacks. The test is then ignored, and in CI it fails.
 pub fn trial(name: &str, test: impl FnOnce() -> Result<(), String> + Send + 'static) -> Trial {
+    let is_ci = std::env::var("CI").is_ok_and(|value| value == "true");
     Trial::ignorable_test(name, move || match test() {
         Ok(()) => Ok(Completion::Completed),
-        Err(reason) if std::env::var("CI").is_ok_and(|value| value == "true") => Err(reason.into()),
+        Err(reason) if is_ci && !is_quick_tier() => Err(reason.into()),
         Err(reason) => Ok(Completion::ignored_with(reason)),
     })
 }
@@ -23,6 +37,7 @@ pub fn shared_target() -> PathBuf {
 }
 
 pub fn on_path(program: &str) -> Result<PathBuf, String> {
+    require_full_tier()?;
     let path = std::env::var_os("PATH").unwrap_or_default();
     std::env::split_paths(&path)
         .map(|folder| folder.join(program))
@@ -30,7 +45,7 @@ pub fn on_path(program: &str) -> Result<PathBuf, String> {
         .ok_or(format!("it needs `{program}` on the PATH"))
 }
 
-/// Gives the folder of its programs.
+/// Installs a package, and returns the folder of its programs.
 pub fn from_pypi(package: &str) -> Result<PathBuf, String> {
     Ok(install(
         package,
@@ -50,11 +65,10 @@ pub fn from_npm(package: &str) -> Result<PathBuf, String> {
 }
 
 fn install(package: &str, needs: &str, script: &str) -> Result<PathBuf, String> {
-    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-    let (_turn, folder) = (
-        ONE_AT_A_TIME.lock(),
-        Path::new(env!("CARGO_TARGET_TMPDIR")).join(package.replace(['/', '@', '='], "_")),
-    );
+    static INSTALL_LOCK: Mutex<()> = Mutex::new(());
+    require_full_tier()?;
+    let _guard = INSTALL_LOCK.lock();
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(package.replace(['/', '@', '='], "_"));
     if !folder.join("installed").exists() {
         std::fs::create_dir_all(&folder).unwrap();
         let (code, _, errors) = output(
@@ -72,7 +86,7 @@ fn install(package: &str, needs: &str, script: &str) -> Result<PathBuf, String> 
     Ok(folder)
 }
 
-/// A shell whose mounts no other process has.
+/// Returns a shell in a mount namespace of its own.
 pub fn with_own_mounts(script: &str) -> Command {
     let mut command = Command::new("unshare");
     command.args(["--map-root-user", "--mount", "sh", "-c", script]);
@@ -80,10 +94,12 @@ pub fn with_own_mounts(script: &str) -> Command {
 }
 
 pub fn can_mount() -> Result<(), String> {
+    require_full_tier()?;
     let folder = tempfile::tempdir().unwrap();
     let mounted = with_own_mounts("mount -t tmpfs probe .").current_dir(&folder).output();
-    match mounted.is_ok_and(|mounted| mounted.status.success()) {
-        true => Ok(()),
-        false => Err("it needs `unshare`, and the right to make user namespaces".to_owned()),
+    if mounted.is_ok_and(|mounted| mounted.status.success()) {
+        Ok(())
+    } else {
+        Err("it needs `unshare`, and the right to make user namespaces".to_owned())
     }
 }

@@ -1,4 +1,4 @@
-//! Collects what actors and extensions say, in the order they say it.
+//! Collects the lines that actors and extensions report, in order.
 
 use std::sync::{Arc, Mutex};
 
@@ -17,13 +17,13 @@ impl Trace {
         std::mem::take(&mut self.0.lock().unwrap())
     }
 
-    /// Adds the host bean that actors tell of their callbacks. `edit` may change or drop each line.
+    /// Adds the host bean to which actors report their callbacks. `edit` may change or drop each line.
     pub fn add_to(&self, extensions: &mut Extensions, edit: impl Fn(&str) -> Option<String> + Send + Sync + 'static) {
         let trace = self.clone();
         extensions.host_bean("trace", "test:actor/trace", move |call: Call| {
-            edit(call.arguments().unwrap()[0].as_str().unwrap())
-                .into_iter()
-                .for_each(|line| trace.push(line));
+            if let Some(line) = edit(call.arguments().unwrap()[0].as_str().unwrap()) {
+                trace.push(line);
+            }
             std::future::ready(call.reply(Value::Null))
         });
     }

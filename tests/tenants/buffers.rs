@@ -1,9 +1,9 @@
-//! What the host keeps or computes for a tenant beside its instances.
+//! The host's buffers and computations on behalf of a tenant count against its limits.
 
 use std::io::{Read, Write};
 
 use super::clerks::{CLERK, perform};
-use super::platform::{Platform, WEB, assert_unharmed, refusal};
+use super::platform::{Platform, WEB, assert_other_tenant_is_served, refusal};
 use crate::support::{Mock, answer, assert_contains, connect, eventually, get, send};
 
 crate::trials![
@@ -36,7 +36,7 @@ fn bodies_count_against_the_tenants_memory() {
         assert!(unfinished.len() < 100, "its memory never fills");
         let mut stream = connect(host.address).unwrap();
         let head = "POST /small/echo HTTP/1.1\r\nhost: localhost\r\ncontent-type: text/plain\r\ncontent-length: 200001\r\n\r\n";
-        // One that does not fit may be cut off.
+        // The server may close the connection if the body does not fit.
         _ = stream.write_all(&[head.as_bytes(), &[b'x'; 200_000]].concat());
         unfinished.push(stream);
     }
@@ -67,11 +67,11 @@ fn uploads_count_against_the_tenants_storage() {
     assert_ne!(upload("small", 2_000_000), Some(200));
     host.wait_for("`tenants.limits.storage`");
     assert_eq!(upload("quiet", 2_000_000), Some(200));
-    (0..3).for_each(|_| {
+    for _ in 0..3 {
         eventually("an upload's room is free again", || {
             upload("small", 900_000) == Some(200)
-        })
-    });
+        });
+    }
 }
 
 fn open_sockets_count_against_the_tenants_memory() {
@@ -121,7 +121,7 @@ fn a_cache_leaves_its_tenant_room() {
             );
         }
     }
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
 fn pending_calls_count_against_the_tenants_memory() {
@@ -153,10 +153,10 @@ fn pending_calls_count_against_the_tenants_memory() {
         );
         response.is_ok_and(|response| response.status == 200 && response.text().is_empty())
     };
-    // Each bean's own limit would let 167 wait.
+    // Each bean's own limit would allow 167 pending calls.
     let accepted = (0..300).take_while(|at| post(*at)).count();
     assert!((20..167).contains(&accepted), "{accepted}");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
 fn costly_hashes_and_patterns_are_refused() {

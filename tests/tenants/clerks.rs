@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use crate::support::get;
 
-/// More keys of the bean may follow it.
+/// A manifest with a clerk. More keys of that bean may be appended.
 pub const CLERK: &str = "[beans.clerk]\nsource = 'clerk.wasm'\nfunctions.perform.route = 'GET /do'\n";
 
 pub fn query(name: &str, value: &str) -> String {
@@ -17,7 +17,8 @@ pub fn attempt(address: SocketAddr, tenant: &str, script: &str) -> (u16, String)
     get(address, &format!("/{tenant}/do?{}", query("script", script)))
 }
 
-/// What the script gives, or `caught` and its error. It travels reversed, or a database's message would be withheld.
+/// Returns the script's result, or `caught` and its error. The text is sent reversed, because a database's message
+/// would be redacted.
 #[track_caller]
 pub fn perform(address: SocketAddr, tenant: &str, script: &str) -> String {
     let (status, text) = attempt(address, tenant, &format!("reversed [try [{script}]]"));

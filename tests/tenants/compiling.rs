@@ -2,18 +2,18 @@
 
 use std::fs;
 
-use super::platform::{Platform, assert_unharmed, refusal};
+use super::platform::{Platform, assert_other_tenant_is_served, refusal};
 use crate::support::{Running, assert_contains, get};
 
 crate::trials![
-    identical_components_are_compiled_and_held_once,
+    identical_components_are_compiled_and_loaded_once,
     a_cached_component_needs_no_compiler,
     a_component_may_be_too_large_or_too_costly_to_compile,
     hostile_types_are_refused_before_the_host_reads_them,
     a_module_counts_as_often_as_it_is_instantiated,
 ];
 
-/// Its `run` gives 7. `code` is more of its core module, and `more` of the component.
+/// Builds a component whose `run` returns 7. `code` is added to its core module, and `more` to the component.
 fn component(code: &str, more: &str) -> Vec<u8> {
     let text = format!(
         r#"(component (core module $m (func (export "run") (result i32) (i32.const 7)) {code}) (core instance $i (instantiate $m))
@@ -36,12 +36,12 @@ fn serve_with_own_cache(platform: &Platform, compile_time: &str) -> Running {
     Running::serving(command)
 }
 
-fn identical_components_are_compiled_and_held_once() {
+fn identical_components_are_compiled_and_loaded_once() {
     let platform = Platform::new("");
     let tenants = ["a", "b", "c", "d"];
-    tenants
-        .iter()
-        .for_each(|tenant| add(&platform, tenant, &component("", "")));
+    for tenant in tenants.iter() {
+        add(&platform, tenant, &component("", ""));
+    }
     let host = serve_with_own_cache(&platform, "10m");
     let address = host.address;
     let answers = tenants.map(|tenant| std::thread::spawn(move || get(address, &format!("/{tenant}/")).1));
@@ -59,7 +59,7 @@ fn a_cached_component_needs_no_compiler() {
     let host = serve_with_own_cache(&platform, "10m");
     assert_eq!(get(host.address, "/known/").1, "7");
     drop(host);
-    // No process starts within that.
+    // No compiler process can start within a microsecond.
     let mut host = serve_with_own_cache(&platform, "1us");
     assert_eq!(get(host.address, "/known/").1, "7");
     assert_contains(&refusal(&mut host, "new"), "`tenants.limits.compile-time`");
@@ -84,9 +84,9 @@ fn a_component_may_be_too_large_or_too_costly_to_compile() {
         &format!("(func $f (param i32) (result i32) (local.get 0)) {}", costly.repeat(20)),
         "",
     );
-    ["large", "slow", "greedy"]
-        .iter()
-        .for_each(|tenant| add(&platform, tenant, &costly));
+    for tenant in ["large", "slow", "greedy"].iter() {
+        add(&platform, tenant, &costly);
+    }
     add(
         &platform,
         "invalid",
@@ -103,7 +103,7 @@ fn a_component_may_be_too_large_or_too_costly_to_compile() {
         "more memory than `tenants.limits.compile-memory`, 64MiB",
     );
     assert_contains(&refusal(&mut host, "invalid"), "type mismatch: expected i32, found i64");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
 fn hostile_types_are_refused_before_the_host_reads_them() {
@@ -131,7 +131,7 @@ fn hostile_types_are_refused_before_the_host_reads_them() {
     assert_contains(&refusal(&mut host, "doubled"), "when each use is spelt out");
     assert_contains(&refusal(&mut host, "damaged"), "own.wasm is truncated");
     assert_eq!(get(host.address, "/modest/").1, "7");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
 fn a_module_counts_as_often_as_it_is_instantiated() {

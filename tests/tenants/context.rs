@@ -1,18 +1,18 @@
-//! What a tenant can pile up in its own context: events, look-ups, messages, calls and advice.
+//! Limits within a tenant's context: events, look-ups, messages, calls and advice.
 
 use super::fronts::{FRONT, perform};
-use super::platform::{Platform, assert_unharmed};
+use super::platform::{Platform, assert_other_tenant_is_served};
 use crate::support::assert_contains;
 
 crate::trials![
-    a_tenants_events_stay_with_it,
+    a_tenants_events_reach_only_its_own_listeners,
     queued_events_count_against_its_memory,
-    a_message_cannot_be_blown_up,
-    an_endless_chain_of_listeners_is_ended,
-    advice_nests_only_so_deep,
+    message_expansion_is_limited,
+    an_endless_chain_of_listeners_is_stopped,
+    advice_nesting_is_limited,
 ];
 
-fn a_tenants_events_stay_with_it() {
+fn a_tenants_events_reach_only_its_own_listeners() {
     let listener = "[beans.ear]\nsource = 'actor.wasm'\nfunctions.hear.listen = 'news'\nconfig.on.heard = 'count'\n";
     let platform = Platform::new(&format!("share = ['ear']\n{listener}"));
     for name in ["ada", "bob"] {
@@ -47,10 +47,10 @@ fn queued_events_count_against_its_memory() {
     let answers = (0..200).map(|_| publish(&large));
     let accepted = answers.take_while(String::is_empty).count();
     assert!((20..=125).contains(&accepted), "{accepted}");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
-fn a_message_cannot_be_blown_up() {
+fn message_expansion_is_limited() {
     let platform = Platform::new("");
     platform.tenant("ada", FRONT);
     platform.0.write(
@@ -64,10 +64,10 @@ fn a_message_cannot_be_blown_up() {
         perform(host.address, "ada", &format!("message many - {}", "x".repeat(500_000))),
         "500"
     );
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
-fn an_endless_chain_of_listeners_is_ended() {
+fn an_endless_chain_of_listeners_is_stopped() {
     let platform = Platform::new("limits = { instances = 1000, memory = '1GiB', timeout = '5m' }");
     platform.tenant(
         "ada",
@@ -82,10 +82,10 @@ fn an_endless_chain_of_listeners_is_ended() {
         "calls are nested more than 256 deep",
     );
     assert_eq!(perform(host.address, "ada", "say well"), "well");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
-fn advice_nests_only_so_deep() {
+fn advice_nesting_is_limited() {
     let platform = Platform::new("");
     for (name, count) in [("ada", 45), ("mal", 100)] {
         let aspect = |number| {
@@ -105,6 +105,6 @@ fn advice_nests_only_so_deep() {
         &perform(host.address, "mal", "try first say through"),
         "more than 48 interceptors",
     );
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
     host.stop();
 }

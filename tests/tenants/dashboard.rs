@@ -1,6 +1,6 @@
 //! A host's dashboard in Chromium.
 
-use super::platform::{Platform, assert_unharmed, refusal};
+use super::platform::{Platform, assert_other_tenant_is_served, refusal};
 use crate::support::Browser;
 
 crate::trials![it_shows_the_tenants];
@@ -14,7 +14,7 @@ fn it_shows_the_tenants() -> Result<(), String> {
         "[beans.a]\nsource = 'actor+lifecycle.wasm'\nconfig.on.init = 'fail <img src=x onerror=alert(1)>'",
     );
     let mut host = platform.serve();
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
     refusal(&mut host, "mal");
     browser.run("tenants.py", &format!("http://{}", host.address));
     Ok(())

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::clerks::{CLERK, attempt, perform, query};
-use super::platform::{Platform, assert_unharmed, refusal};
+use super::platform::{Platform, assert_other_tenant_is_served, refusal};
 use crate::support::{Postgres, assert_contains, eventually, get};
 
 const ENDLESS: &str = "with recursive n(i) as (select 1 union all select i + 1 from n)";
@@ -15,10 +15,10 @@ crate::trials![
     endless_sql_is_stopped,
     an_endless_migration_is_stopped,
     a_full_tenant_can_read_and_delete,
-    sql_is_held_to_the_tenants_memory,
+    sql_counts_against_the_tenants_memory,
     deeply_nested_sql_overflows_no_stack,
-    a_tenant_has_few_data_sources,
-    a_granted_server_is_held_to_the_tenants_limits,
+    a_tenants_data_sources_are_limited,
+    the_tenants_limits_apply_to_a_granted_server,
 ];
 
 fn size_of_files(folder: &Path) -> u64 {
@@ -60,7 +60,7 @@ fn tenants_have_their_own_databases_buckets_and_caches() {
     );
 }
 
-/// With `FILE` for a path.
+/// Statements that would escape the sandbox or a limit. `FILE` stands for a path.
 const ESCAPES: [&str; 12] = [
     "attach 'FILE' as other",
     "attach concat('FILE', '') as other",
@@ -79,7 +79,8 @@ const ESCAPES: [&str; 12] = [
 fn sql_reaches_no_other_file() {
     let platform = Platform::new("");
     platform.tenant("rogue", CLERK);
-    let (host, file) = (platform.serve(), platform.0.path("stolen.db"));
+    let host = platform.serve();
+    let file = platform.0.path("stolen.db");
     for escape in ESCAPES {
         let answer = perform(
             host.address,
@@ -99,7 +100,7 @@ fn sql_reaches_no_other_file() {
         perform(host.address, "rogue", honest),
         "(i=4 n=null t='the tenant' u='enan')"
     );
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
 fn a_migration_lifts_no_limit() {
@@ -138,14 +139,14 @@ fn endless_sql_is_stopped() {
     platform.tenant("rogue", CLERK);
     let host = platform.serve();
     perform(host.address, "rogue", "sql create table t (n)");
-    // Each would keep the one writer, or one of the tenant's threads.
+    // Each statement would occupy the only writer, or one of the tenant's threads, for ever.
     for statement in [
         format!("sql {ENDLESS} insert into t select count(*) from n"),
         format!("rows {ENDLESS} select count(*) from n"),
     ] {
         let (status, text) = attempt(host.address, "rogue", &statement);
         assert!(status >= 500, "{status} {text}");
-        assert_unharmed(host.address);
+        assert_other_tenant_is_served(host.address);
     }
     assert_eq!(
         perform(
@@ -168,13 +169,13 @@ fn an_endless_migration_is_stopped() {
         format!("create table t as {ENDLESS} select count(*) as n from n"),
     );
     let mut host = platform.serve();
-    // This one has the time to compile the guest.
+    // This tenant has enough time to compile the guest, which the other then finds in the cache.
     assert_eq!(perform(host.address, "honest", "say ready"), "ready");
     assert_contains(&refusal(&mut host, "rogue"), "start-time");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
     // The write lock is free again only if the statement has ended.
     platform.0.write(migration, "create table t as select 1 as n");
-    eventually("the mended migration is applied", || {
+    eventually("the corrected migration is applied", || {
         attempt(host.address, "rogue", "rows select n from t") == (200, "(n=1)".to_owned())
     });
 }
@@ -185,7 +186,8 @@ fn a_full_tenant_can_read_and_delete() {
     platform
         .tenant("hoarder", &format!("{CLERK}{keeper}"))
         .tenant("acme", CLERK);
-    let (host, folder) = (platform.serve(), platform.0.path("data/tenants/hoarder/databases"));
+    let host = platform.serve();
+    let folder = platform.0.path("data/tenants/hoarder/databases");
     let run = |script: &str| perform(host.address, "hoarder", script);
     run("sql create table t (b)");
     assert_contains(
@@ -196,7 +198,9 @@ fn a_full_tenant_can_read_and_delete() {
     let fitted = (0..100).take_while(|_| run(insert).is_empty()).count();
     assert!((30..42).contains(&fitted), "{fitted}");
     // Changes that add no page fill only the write-ahead log.
-    (0..10).for_each(|_| _ = run("sql update t set b = randomblob(100000)"));
+    for _ in 0..10 {
+        run("sql update t set b = randomblob(100000)");
+    }
     assert!(size_of_files(&folder) <= 4 << 20, "{}", size_of_files(&folder));
     assert_ne!(
         get(host.address, "/hoarder/keep?bucket=default&words=fill+20000").0,
@@ -217,7 +221,7 @@ fn a_full_tenant_can_read_and_delete() {
     );
 }
 
-fn sql_is_held_to_the_tenants_memory() {
+fn sql_counts_against_the_tenants_memory() {
     let platform = Platform::new("limits = { memory = '32MiB', value-size = '1MiB', timeout = '2m' }");
     platform.tenant("rogue", CLERK);
     let host = platform.serve();
@@ -237,11 +241,13 @@ fn sql_is_held_to_the_tenants_memory() {
     ] {
         assert_contains(&perform(host.address, "rogue", &format!("rows {statement}")), error);
     }
-    // All of it has been given back.
+    // All of that memory has been released.
     let sort =
         format!("rows {ENDLESS} select count(distinct randomblob(100000)) as n from (select i from n limit 100)");
-    (0..5).for_each(|_| assert_eq!(perform(host.address, "rogue", &sort), "(n=100)"));
-    assert_unharmed(host.address);
+    for _ in 0..5 {
+        assert_eq!(perform(host.address, "rogue", &sort), "(n=100)");
+    }
+    assert_other_tenant_is_served(host.address);
 }
 
 fn deeply_nested_sql_overflows_no_stack() {
@@ -278,7 +284,7 @@ fn deeply_nested_sql_overflows_no_stack() {
     assert_eq!(perform(host.address, "honest", "rows select n from t"), "(n=1)");
 }
 
-fn a_tenant_has_few_data_sources() {
+fn a_tenants_data_sources_are_limited() {
     let seven: String = (0..7).map(|at| format!("datasources.db{at}.pool.max = 1\n")).collect();
     let platform = Platform::new(&format!("{seven}overrides.rogue.datasources.db7.pool.max = 1"));
     platform.tenant("rogue", CLERK).tenant("honest", CLERK);
@@ -287,7 +293,7 @@ fn a_tenant_has_few_data_sources() {
     assert_eq!(perform(host.address, "honest", "rows select 1 as n"), "(n=1)");
 }
 
-fn a_granted_server_is_held_to_the_tenants_limits() -> Result<(), String> {
+fn the_tenants_limits_apply_to_a_granted_server() -> Result<(), String> {
     let server = Postgres::new()?;
     let url = server.url().replace("shop@", "shop:p%40ss%3Aw%2Frd@");
     let platform = Platform::new(&format!(
@@ -310,6 +316,6 @@ fn a_granted_server_is_held_to_the_tenants_limits() -> Result<(), String> {
     eventually("the statement is cancelled", || {
         run("rows select count(*) as n from pg_stat_activity where wait_event = 'PgSleep'") == "(n=0)"
     });
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
     Ok(())
 }

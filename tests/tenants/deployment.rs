@@ -1,4 +1,4 @@
-//! New versions, by a folder and by the command.
+//! Deploying a tenant's new versions, through its folder and through the command.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -6,19 +6,19 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use super::platform::Platform;
-use super::speaker::{TOKEN, ask, describe, path, speaker, wait_until_it_is};
+use super::speaker::{TOKEN, ask, describe, path, speaker, wait_for_state};
 use crate::support::{App, Running, assert_contains, eventually, free_address, get, output, request};
 
 crate::trials![
     a_changed_folder_is_deployed_and_no_request_is_dropped,
     a_version_that_fails_leaves_the_old_one,
-    an_earlier_folder_can_be_put_back,
+    an_earlier_folder_can_be_restored,
     a_dormant_tenant_is_served_while_its_new_version_hangs,
-    a_removed_folder_takes_its_tenant_away_and_leaves_the_data,
+    removing_a_folder_removes_its_tenant_and_keeps_the_data,
     the_command_deploys_lists_rolls_back_and_removes,
     nothing_is_changed_without_the_token,
     a_crash_in_mid_deploy_leaves_one_whole_version,
-    a_record_that_cannot_be_read_is_left_alone,
+    an_unreadable_state_file_is_not_changed,
     a_granted_registry_serves_by_digest,
 ];
 
@@ -35,13 +35,14 @@ fn tenant_command(platform: &Platform, host: &Running, words: &[&str]) -> std::p
 fn a_changed_folder_is_deployed_and_no_request_is_dropped() {
     let platform = Platform::new("");
     platform.tenant("acme", &speaker("1", "scope = 'pooled'"));
-    let (host, is_over) = (platform.serve(), AtomicBool::new(false));
+    let host = platform.serve();
+    let is_done = AtomicBool::new(false);
     let address = host.address;
     assert_eq!(ask(address, "acme", "config word"), "1");
     std::thread::scope(|scope| {
         let client = || {
             let mut latest = String::new();
-            while !is_over.load(Ordering::Relaxed) {
+            while !is_done.load(Ordering::Relaxed) {
                 let word = ask(address, "acme", "sleep 20; config word");
                 assert!(word >= latest);
                 latest = word;
@@ -53,9 +54,11 @@ fn a_changed_folder_is_deployed_and_no_request_is_dropped() {
                 eventually("it has changed", || ask(address, "acme", "config word") == word);
             }
         });
-        (0..4).for_each(|_| _ = scope.spawn(client));
+        for _ in 0..4 {
+            scope.spawn(client);
+        }
         let changed = changing.join();
-        is_over.store(true, Ordering::Relaxed);
+        is_done.store(true, Ordering::Relaxed);
         changed.unwrap();
     });
 }
@@ -75,14 +78,18 @@ fn a_version_that_fails_leaves_the_old_one() {
     assert_eq!(ask(platform.serve().address, "acme", "config word"), "old");
 }
 
-fn an_earlier_folder_can_be_put_back() {
+fn an_earlier_folder_can_be_restored() {
     let platform = Platform::new("");
     platform
         .tenant("acme", &speaker("old", ""))
         .tenant(".new", &speaker("new", ""));
-    let host = platform.serve();
-    // So long that the host has looked at the folder before any request.
-    std::thread::sleep(Duration::from_secs(1));
+    let mut host = platform.serve();
+    // The host must have seen acme's folder before any request. It has, once it runs a tenant that was added later.
+    platform.tenant(
+        "later",
+        "[beans.job]\nsource = 'actor.wasm'\nfunctions.warm-up.schedule.initial-delay = 0",
+    );
+    host.wait_for("custom-init");
     assert_eq!(ask(host.address, "acme", "config word"), "old");
     for (away, back, word) in [(".old", ".new", "new"), (".new", ".old", "old")] {
         for (from, to) in [("acme", away), (back, "acme")] {
@@ -101,7 +108,7 @@ fn a_dormant_tenant_is_served_while_its_new_version_hangs() {
     platform.tenant("acme", &speaker("old", ""));
     let mut host = platform.serve();
     assert_eq!(ask(host.address, "acme", "config word"), "old");
-    wait_until_it_is(&host, "acme", "dormant");
+    wait_for_state(&host, "acme", "dormant");
     let hanging = "functions.warm-up.schedule.fixed-rate = '1ms'\n[beans.slow]\nsource = 'actor+runner.wasm'\nconfig.on.run = 'print say hanging; sleep 500000'";
     let app = App::new(&speaker("new", hanging));
     let _deploying = Running::new(tenant_command(
@@ -118,13 +125,13 @@ fn a_dormant_tenant_is_served_while_its_new_version_hangs() {
     );
 }
 
-fn a_removed_folder_takes_its_tenant_away_and_leaves_the_data() {
+fn removing_a_folder_removes_its_tenant_and_keeps_the_data() {
     let platform = Platform::new(TOKEN);
     platform.tenant("acme", &speaker("", NOTES));
     let host = platform.serve();
     ask(host.address, "acme", "write /notes/a kept");
     std::fs::rename(platform.0.path("tenants/acme"), platform.0.path("away")).unwrap();
-    wait_until_it_is(&host, "acme", "removed");
+    wait_for_state(&host, "acme", "removed");
     assert_eq!(get(host.address, &path("acme", "")).0, 404);
     std::fs::rename(platform.0.path("away"), platform.0.path("tenants/acme")).unwrap();
     eventually("it is back", || {
@@ -163,7 +170,7 @@ fn the_command_deploys_lists_rolls_back_and_removes() {
     assert_eq!(tenant(&["rollback", "acme"]).1, "acme is at version 2\n");
     assert_contains(&tenant(&["rollback", "acme", "9"]).2, "it has: 1, 2, 3");
 
-    // The folder has not changed, so it does not win again, though all its times have.
+    // The folder's contents have not changed, so it is not deployed again, though its timestamps have.
     host.stop();
     platform.tenant("acme", &speaker("folder", NOTES));
     host = platform.serve();
@@ -205,13 +212,17 @@ fn nothing_is_changed_without_the_token() {
 }
 
 fn a_crash_in_mid_deploy_leaves_one_whole_version() {
-    let (platform, mut random, mut acknowledged) = (Platform::new(TOKEN), fastrand::Rng::with_seed(9), 0);
+    let platform = Platform::new(TOKEN);
+    let mut random = fastrand::Rng::with_seed(9);
+    let mut acknowledged = 0;
     let version = |number: u32| {
         let app = App::new(&speaker(
             &number.to_string(),
             "allow.files = { '/own' = { path = 'own', read-only = true } }",
         ));
-        (0..30).for_each(|file| app.write(&format!("own/{file}"), number.to_string()));
+        for file in 0..30 {
+            app.write(&format!("own/{file}"), number.to_string());
+        }
         app
     };
     let deploy = |host: &Running, app: &App| {
@@ -229,12 +240,15 @@ fn a_crash_in_mid_deploy_leaves_one_whole_version() {
         }))
     };
     for number in 1..=12 {
-        let (app, before) = (version(number), versions());
+        let app = version(number);
+        let before = versions();
         let mut command = deploy(&host, &app);
         let deploying = std::thread::spawn(move || output(&mut command).0);
+        // This polls far more often than `eventually`, which would miss most of the deployment.
         while versions() == before && !deploying.is_finished() {
             std::thread::sleep(Duration::from_micros(200));
         }
+        // A random delay makes each round crash at another step of the deployment.
         std::thread::sleep(Duration::from_micros(random.u64(..100 << number)));
         host.signal(Signal::KILL);
         let has_succeeded = deploying.join().unwrap() == 0;
@@ -254,7 +268,7 @@ fn a_crash_in_mid_deploy_leaves_one_whole_version() {
     }
 }
 
-fn a_record_that_cannot_be_read_is_left_alone() {
+fn an_unreadable_state_file_is_not_changed() {
     let platform = Platform::new(TOKEN);
     for (tenant, record) in [("newer", r#"{"format": 3}"#), ("torn", r#"{"format": 1, "curr"#)] {
         platform
@@ -296,7 +310,8 @@ fn a_granted_registry_serves_by_digest() -> Result<(), String> {
         ]))
         .1
     };
-    let (granted, other) = (push("granted/actor"), push("other/actor"));
+    let granted = push("granted/actor");
+    let other = push("other/actor");
     for (tenant, source) in [
         ("pinned", granted.trim()),
         ("tagged", granted.split('@').next().unwrap()),

@@ -1,11 +1,11 @@
-//! components/platform, with its shops below paths, as the tests' client names no host.
+//! The example in components/platform. Its shops are routed by path, because the tests' client sends a fixed host name.
 
 use std::process::Command;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::platform::PATIENT;
+use super::platform::GENEROUS_TIMEOUTS;
 use crate::support::{Cookies, Response, Running, WASMBOOT, assert_contains, free_address, get, repository, send};
 use crate::web::sockets;
 
@@ -20,7 +20,7 @@ fn platform(more: &[&str]) -> (TempDir, Running) {
     let mut wasmboot = Command::new(WASMBOOT);
     wasmboot
         .args(["run", "components/platform", "--server.port=0", "--tenants.route=path"])
-        .args(PATIENT)
+        .args(GENEROUS_TIMEOUTS)
         .arg(format!("--app.data.folder={}", data.path().display()))
         .args(more)
         .env("MANAGEMENT_TOKEN", "a-token-for-this-test")
@@ -31,7 +31,8 @@ fn platform(more: &[&str]) -> (TempDir, Running) {
 fn order_tea(server: &Running, shop: &str, quantity: u32) -> Value {
     let customer = json!({ "name": "Ada", "email": "ada@example.com", "address": "1 Tea Lane" });
     let order = json!({ "customer": customer, "items": [{ "id": "tea", "quantity": quantity }] }).to_string();
-    let (target, headers) = (format!("POST /{shop}/api/orders"), ["content-type: application/json"]);
+    let target = format!("POST /{shop}/api/orders");
+    let headers = ["content-type: application/json"];
     let response = send(server.address, &target, &headers, order.as_bytes()).unwrap();
     assert_eq!(response.status, 201, "{}", response.text());
     response.text().parse().unwrap()
@@ -79,7 +80,7 @@ impl Customer<'_> {
             let shop = target.split('/').nth(1).unwrap();
             assert_contains(attributes, &format!("Path=/{shop}"));
         }
-        self.cookies.keep(&response);
+        self.cookies.update(&response);
         response
     }
 
@@ -89,13 +90,11 @@ impl Customer<'_> {
         response.text().replace("&#x2f;", "/")
     }
 
-    /// Submits a form of a page, and gives where that leads.
+    /// Submits a form of a page, and returns the location that it redirects to.
     fn submit(&mut self, page: &str, action: &str, fields: &str) -> String {
         let form = page.split_once(&format!("action=\"{action}\"")).unwrap().1;
-        let (name, token) = (
-            values(form, "name").next().unwrap(),
-            values(form, "value").next().unwrap(),
-        );
+        let name = values(form, "name").next().unwrap();
+        let token = values(form, "value").next().unwrap();
         let response = self.send(&format!("POST {action}"), &format!("{name}={token}&{fields}"));
         assert_eq!(response.status, 303, "{}", response.text());
         response.header("location")

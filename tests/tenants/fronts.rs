@@ -10,16 +10,14 @@ use crate::support::send;
 pub const FRONT: &str =
     "[beans.front]\nsource = 'actor.wasm'\nscope = 'pooled'\nfunctions.perform.route = 'POST /do'\n";
 
-/// What the script gives, or the status if it fails.
+/// Returns the script's result, or the status if it fails.
 pub fn perform(address: SocketAddr, tenant: &str, script: &str) -> String {
     perform_with(address, tenant, script, &[])
 }
 
 pub fn perform_with(address: SocketAddr, tenant: &str, script: &str, headers: &[&str]) -> String {
-    let (headers, body) = (
-        [headers, &["content-type: application/json"]].concat(),
-        json!({ "script": script }),
-    );
+    let headers = [headers, &["content-type: application/json"]].concat();
+    let body = json!({ "script": script });
     let response = send(
         address,
         &format!("POST /{tenant}/do"),

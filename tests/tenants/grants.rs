@@ -1,17 +1,17 @@
-//! A tenant's grants and the host's ceilings. Every server here is the test's own, on loopback.
+//! A tenant's grants, and the host's limits on them. The tests start every server here themselves, on loopback.
 
-use super::lodgers::{assert_gives, lodger, perform};
+use super::lodgers::{assert_returns, lodger, perform};
 use super::platform::{Platform, refusal};
 use crate::support::{Loopback, assert_contains, get};
 
 crate::trials![
-    a_grant_above_the_ceiling_is_refused_with_the_hosts_line,
-    a_request_needs_both_the_grant_and_the_ceiling,
-    a_connection_needs_both_the_grant_and_the_ceiling,
-    a_redirect_leads_no_further,
+    a_grant_beyond_the_hosts_limit_is_refused_with_a_fix,
+    a_request_needs_the_tenants_and_the_hosts_grant,
+    a_connection_needs_the_tenants_and_the_hosts_grant,
+    a_redirect_is_not_followed,
 ];
 
-fn a_grant_above_the_ceiling_is_refused_with_the_hosts_line() {
+fn a_grant_beyond_the_hosts_limit_is_refused_with_a_fix() {
     let allowed =
         "{ http = ['https://*.example.com', 'http://*:*'], sockets = ['tcp://db.example.com:*'], passwords = true }";
     let platform = Platform::new(&format!(
@@ -26,7 +26,7 @@ fn a_grant_above_the_ceiling_is_refused_with_the_hosts_line() {
         .tenant("usual", &lodger("a", within))
         .tenant("wider", &lodger("a", above));
     let mut host = platform.serve();
-    assert_gives(&host, "trusted/a", "give 1", "x");
+    assert_returns(&host, "trusted/a", "give 1", "x");
     let report = refusal(&mut host, "usual");
     assert_contains(&report, "usual/app.toml:4");
     for line in [
@@ -47,7 +47,8 @@ fn a_grant_above_the_ceiling_is_refused_with_the_hosts_line() {
     }
 }
 
-/// `named` has the origin in its ceiling and its grants, `open` has a wildcard for a ceiling, and `modest` no grant.
+/// The host allows the origin for `named`, which also grants it. The host allows only a wildcard for `open`. `modest`
+/// has no grant.
 fn three_tenants(key: &str, origin: &str, manifest: &str) -> Platform {
     let scheme = origin.split_once(':').unwrap().0;
     let platform = Platform::new(&format!(
@@ -62,41 +63,42 @@ fn three_tenants(key: &str, origin: &str, manifest: &str) -> Platform {
     platform
 }
 
-fn a_request_needs_both_the_grant_and_the_ceiling() {
+fn a_request_needs_the_tenants_and_the_hosts_grant() {
     for guest in ["handler", "roamer"] {
         let server = Loopback::http("200 OK");
         let authority = format!("localhost:{}", server.address.port());
         let origin = format!("http://{authority}");
         let platform = three_tenants("http", &origin, &format!("[beans.web]\nsource = '{guest}.wasm'"));
         let mut host = platform.serve();
-        let (address, target) = (
-            host.address,
-            if guest == "handler" {
-                format!("{origin}/")
-            } else {
-                authority
-            },
-        );
+        let address = host.address;
+        let target = if guest == "handler" {
+            format!("{origin}/")
+        } else {
+            authority
+        };
         let fetch = |tenant| get(address, &format!("/{tenant}/fetch?{target}")).1;
         assert_contains(&fetch("modest"), "HttpRequestDenied");
         host.wait_for(&format!("add to [beans.web]: allow.http = [\"{origin}\"]"));
         assert_contains(&fetch("open"), "DestinationIpProhibited");
         host.wait_for(&format!("add to the host's [tenants]: allow.http = [\"{origin}\"]"));
-        assert_eq!(server.visits(), 0);
+        assert_eq!(server.connections(), 0);
         assert_contains(&fetch("named"), "hello");
     }
 }
 
-fn a_connection_needs_both_the_grant_and_the_ceiling() {
+fn a_connection_needs_the_tenants_and_the_hosts_grant() {
     for manifest in [lodger("a", ""), "[beans.a]\nsource = 'roamer.wasm'".to_owned()] {
         let server = Loopback::tcp();
         let authority = format!("localhost:{}", server.address.port());
         let platform = three_tenants("sockets", &format!("tcp://{authority}"), &manifest);
         let mut host = platform.serve();
         let address = host.address;
-        let connect = |tenant| match manifest.contains("lodger") {
-            true => perform(address, &format!("{tenant}/a"), &format!("connect {authority}")).1,
-            false => get(address, &format!("/{tenant}/connect?{authority}")).1,
+        let connect = |tenant| {
+            if manifest.contains("lodger") {
+                perform(address, &format!("{tenant}/a"), &format!("connect {authority}")).1
+            } else {
+                get(address, &format!("/{tenant}/connect?{authority}")).1
+            }
         };
         assert_ne!(connect("modest"), "hello");
         host.wait_for("add to [beans.a]: allow.sockets = [\"tcp://localhost:PORT\"]");
@@ -104,12 +106,12 @@ fn a_connection_needs_both_the_grant_and_the_ceiling() {
         host.wait_for(&format!(
             "add to the host's [tenants]: allow.sockets = [\"tcp://{authority}\"]"
         ));
-        assert_eq!(server.visits(), 0);
+        assert_eq!(server.connections(), 0);
         assert_eq!(connect("named"), "hello");
     }
 }
 
-fn a_redirect_leads_no_further() {
+fn a_redirect_is_not_followed() {
     let hidden = Loopback::http("200 OK");
     let front = Loopback::http(&format!("302 Found\r\nlocation: http://{}/", hidden.address));
     let origin = format!("http://{}", front.address);
@@ -133,5 +135,5 @@ fn a_redirect_leads_no_further() {
         "HttpRequestDenied",
     );
     assert_contains(&get(host.address, "/factory/?script=try+second+x").1, "it answered 302");
-    assert_eq!((front.visits(), hidden.visits()), (2, 0));
+    assert_eq!((front.connections(), hidden.connections()), (2, 0));
 }

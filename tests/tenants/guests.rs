@@ -1,18 +1,18 @@
-//! Guests that use too much of something.
+//! Guests that exceed a tenant's quotas.
 
-use super::lodgers::{assert_gives, lodger, perform};
-use super::platform::{Platform, assert_unharmed};
+use super::lodgers::{assert_returns, lodger, perform};
+use super::platform::{Platform, assert_other_tenant_is_served};
 use crate::support::{Running, eventually, get};
 
 crate::trials![
-    a_guest_that_never_returns_is_ended,
+    a_guest_that_never_returns_is_stopped,
     memory_is_summed_over_a_tenants_instances,
     tables_and_further_memories_count,
     instances_are_bounded,
     values_are_bounded,
-    a_small_value_cannot_stand_for_a_huge_one,
+    a_small_value_cannot_expand_into_a_huge_one,
     handles_are_summed_over_a_tenants_instances,
-    the_buffers_behind_handles_are_memory,
+    the_buffers_behind_handles_count_as_memory,
     a_wasi_0_3_guest_has_the_same_quotas,
 ];
 
@@ -20,7 +20,7 @@ crate::trials![
 fn assert_stopped(host: &mut Running, (status, body): (u16, String), reason: &str) {
     assert!(status >= 500, "{status} {body:.200}");
     host.wait_for(reason);
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
 #[track_caller]
@@ -29,33 +29,34 @@ fn assert_fails(host: &mut Running, bean: &str, script: &str, reason: &str) {
     assert_stopped(host, response, reason);
 }
 
-/// A tenant `wild`, with limits of its own.
-fn hosting(limits: &str, manifest: &str) -> Platform {
+/// Returns a platform with a tenant `wild` that has these limits.
+fn platform_with_limits(limits: &str, manifest: &str) -> Platform {
     let platform = Platform::new(&format!("overrides.wild.limits = {{ {limits} }}"));
     platform.tenant("wild", manifest);
     platform
 }
 
-fn a_guest_that_never_returns_is_ended() {
-    let platform = hosting("timeout = '2s'", &lodger("a", ""));
+fn a_guest_that_never_returns_is_stopped() {
+    let platform = platform_with_limits("timeout = '2s'", &lodger("a", ""));
     let mut host = platform.serve();
     assert_fails(&mut host, "wild/a", "spin", "it took longer than");
     assert_fails(&mut host, "wild/a", "sleep 1000000000", "it took longer than");
     assert_fails(&mut host, "wild/a", "recurse", "call stack exhausted");
-    assert_gives(&host, "wild/a", "sleep 1", "ok");
+    assert_returns(&host, "wild/a", "sleep 1", "ok");
 }
 
 fn memory_is_summed_over_a_tenants_instances() {
-    let platform = hosting("memory = '32MiB'", &(lodger("a", "") + &lodger("b", "")));
+    let platform = platform_with_limits("memory = '32MiB'", &(lodger("a", "") + &lodger("b", "")));
     let mut host = platform.serve();
-    assert_gives(&host, "wild/a", "allocate 20", "ok");
+    assert_returns(&host, "wild/a", "allocate 20", "ok");
     assert_fails(&mut host, "wild/b", "allocate 20", "`tenants.limits.memory`");
     // The trap ends the instance that has the memory.
     assert_fails(&mut host, "wild/a", "allocate 20", "`tenants.limits.memory`");
-    assert_gives(&host, "wild/b", "allocate 20", "ok");
+    assert_returns(&host, "wild/b", "allocate 20", "ok");
 }
 
-/// Exports the core module's `run`, which `function` gives a type. `types` comes before that.
+/// Builds a component that exports the core module's `run` with the type `function`. `types` declares what that type
+/// uses.
 fn component(module: &str, types: &str, function: &str) -> Vec<u8> {
     let text = format!(
         r#"(component (core module $m (memory (export "memory") 1) {module}) (core instance $i (instantiate $m)) {types}
@@ -85,15 +86,17 @@ fn tables_and_further_memories_count() {
 }
 
 fn instances_are_bounded() {
-    let platform = hosting(
+    let platform = platform_with_limits(
         "instances = 2, timeout = '10m'",
         &lodger("a", "scope = 'request'\nlimits.timeout = '10m'"),
     );
     let mut host = platform.serve();
-    (0..5).for_each(|_| assert_gives(&host, "wild/a", "give 1", "x"));
+    for _ in 0..5 {
+        assert_returns(&host, "wild/a", "give 1", "x");
+    }
     for _ in 0..2 {
         let address = host.address;
-        // It ends with the host.
+        // The thread ends when the host does.
         std::thread::spawn(
             move || {
                 while crate::support::request(address, "GET", "/wild/a?script=sleep+500000", "").is_ok() {}
@@ -105,9 +108,9 @@ fn instances_are_bounded() {
 }
 
 fn values_are_bounded() {
-    let platform = hosting("value-size = '64KiB'", &lodger("a", ""));
+    let platform = platform_with_limits("value-size = '64KiB'", &lodger("a", ""));
     let mut host = platform.serve();
-    assert_gives(
+    assert_returns(
         &host,
         "wild/a",
         "random 60000;give 60000",
@@ -117,9 +120,9 @@ fn values_are_bounded() {
     assert_fails(&mut host, "wild/a", "random 70000", "`tenants.limits.value-size`");
 }
 
-fn a_small_value_cannot_stand_for_a_huge_one() {
+fn a_small_value_cannot_expand_into_a_huge_one() {
     let platform = Platform::new("limits.value-size = '64KiB'");
-    // A list of so many items at 8, each of which is, or points at, the same 1,000 bytes.
+    // `run` returns a list of `count` items at address 8. Each item is, or points at, the same 1,000 bytes.
     let listing = |fill: &str| {
         format!(
             r#"(func (export "run") (param $count i32) (result i32) (local $at i32)
@@ -153,26 +156,26 @@ fn a_small_value_cannot_stand_for_a_huge_one() {
 
 fn handles_are_summed_over_a_tenants_instances() {
     let reading = "allow.files.'/own' = { path = '.', read-only = true }";
-    let platform = hosting("handles = 100", &(lodger("a", reading) + &lodger("b", reading)));
+    let platform = platform_with_limits("handles = 100", &(lodger("a", reading) + &lodger("b", reading)));
     let mut host = platform.serve();
-    // The slots that `b` frees here must not be its own for good.
-    assert_gives(&host, "wild/b", "open /own/app.toml 60;release", "ok;ok");
-    assert_gives(&host, "wild/a", "open /own/app.toml 60", "ok");
+    // The handles that `b` releases here must become available to other instances.
+    assert_returns(&host, "wild/b", "open /own/app.toml 60;release", "ok;ok");
+    assert_returns(&host, "wild/a", "open /own/app.toml 60", "ok");
     assert_fails(&mut host, "wild/b", "open /own/app.toml 60", "`tenants.limits.handles`");
-    assert_gives(&host, "wild/a", "release", "ok");
-    assert_gives(&host, "wild/b", "open /own/app.toml 60", "ok");
+    assert_returns(&host, "wild/a", "release", "ok");
+    assert_returns(&host, "wild/b", "open /own/app.toml 60", "ok");
     assert_fails(&mut host, "wild/b", "fields 1000000", "`tenants.limits.handles`");
 }
 
-fn the_buffers_behind_handles_are_memory() {
-    let platform = hosting("memory = '16MiB'", &lodger("a", ""));
+fn the_buffers_behind_handles_count_as_memory() {
+    let platform = platform_with_limits("memory = '16MiB'", &lodger("a", ""));
     let mut host = platform.serve();
-    assert_gives(&host, "wild/a", "fields 150;release;fields 150", "ok;ok;ok");
+    assert_returns(&host, "wild/a", "fields 150;release;fields 150", "ok;ok;ok");
     assert_fails(&mut host, "wild/a", "fields 150", "`tenants.limits.memory`");
 }
 
 fn a_wasi_0_3_guest_has_the_same_quotas() {
-    let platform = hosting(
+    let platform = platform_with_limits(
         "timeout = '2s', memory = '32MiB', handles = 100",
         "[beans.web]\nsource = 'roamer.wasm'",
     );
@@ -183,7 +186,7 @@ fn a_wasi_0_3_guest_has_the_same_quotas() {
         ("streams?10", "streams?1000", "`tenants.limits.handles`"),
         ("sleep?1", "spin", "longer than"),
     ] {
-        // An instance that was given up ends a moment after its last call.
+        // An abandoned instance is dropped a moment after its last call.
         eventually("it answers again", || {
             get(host.address, &format!("/wild/{honest}")).1 == "ok"
         });

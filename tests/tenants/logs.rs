@@ -1,9 +1,9 @@
-//! Each tenant's lines, levels, secrets and allowance.
+//! Each tenant's log lines, levels, secrets and log quota.
 
 use serde_json::Value;
 
 use super::clerks::{CLERK, perform};
-use super::platform::{Platform, assert_unharmed};
+use super::platform::{Platform, assert_other_tenant_is_served};
 use crate::support::{Running, assert_contains, get};
 
 crate::trials![
@@ -49,7 +49,7 @@ fn a_tenant_sets_only_its_own_levels() {
     let mut host = platform.serve();
     for tenant in ["verbose", "silent", "usual"] {
         say(&host, tenant, &format!("I am {tenant}"));
-        // That is logged at `debug`.
+        // A 404 is logged at `debug`.
         assert_eq!(get(host.address, &format!("/{tenant}/nothing")).0, 404);
     }
     say(&host, "usual", "the end");
@@ -84,10 +84,10 @@ fn a_flood_of_lines_is_dropped() {
         perform(host.address, "loud", &[line.as_str(); 20].join("|"));
     }
     say(&host, "acme", "still heard");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
     host.wait_for("still heard");
     for text in [&host.log, &file(&platform, "loud")] {
-        // Of a thousand. The allowance grows by 24 a minute.
+        // A thousand lines were logged, and the quota refills by 24 a minute.
         let kept = text.lines().filter(|line| line.contains("noise")).count();
         assert!((10..200).contains(&kept), "{text}");
         assert!((1..5).contains(&text.matches("`tenants.limits.log`").count()), "{text}");

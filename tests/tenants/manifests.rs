@@ -2,34 +2,34 @@
 
 use std::io::Write;
 
-use super::platform::{Platform, assert_unharmed, refusal};
+use super::platform::{Platform, assert_other_tenant_is_served, refusal};
 use super::speaker::{ask, speaker};
 use crate::support::{Loopback, Running, assert_contains, get, guests, output};
 
 crate::trials![
     a_tenant_has_none_of_the_hosts_properties,
-    the_hosts_keys_and_ceilings_are_refused,
+    host_only_keys_and_excessive_limits_are_refused,
     no_path_leads_out_of_a_tenants_folder,
     links_and_archive_entries_cannot_lead_out,
-    a_lent_folder_can_be_read_and_not_written,
+    a_shared_host_folder_is_read_only,
     writes_go_to_the_tenants_own_files,
     configuration_cannot_fill_the_hosts_memory,
-    a_start_that_takes_too_long_is_given_up,
-    a_tenant_lies_over_the_template,
+    a_slow_start_times_out,
+    a_tenant_overrides_the_template,
     the_hosts_own_mistakes_stop_its_start,
 ];
 
-/// Each manifest is a tenant's, which must be refused with the words beside it.
+/// Deploys each manifest as a tenant, and asserts that it is refused with the message beside it.
 #[track_caller]
 fn assert_refused(platform: &Platform, cases: &[(String, &str)]) -> Running {
     for (number, (manifest, _)) in cases.iter().enumerate() {
         platform.tenant(&format!("t{number}"), manifest);
     }
     let mut host = platform.serve();
-    for (number, (_, words)) in cases.iter().enumerate() {
-        assert_contains(&refusal(&mut host, &format!("t{number}")), words);
+    for (number, (_, message)) in cases.iter().enumerate() {
+        assert_contains(&refusal(&mut host, &format!("t{number}")), message);
     }
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
     host
 }
 
@@ -51,10 +51,11 @@ fn a_tenant_has_none_of_the_hosts_properties() {
     );
 }
 
-fn the_hosts_keys_and_ceilings_are_refused() {
+fn host_only_keys_and_excessive_limits_are_refused() {
     let platform = Platform::new("limits = { memory = '64MiB', timeout = '1m' }\ndatasources.reports.pool.max = 2");
     let with = |more: &str| speaker("", more);
-    let (mark, server) = (platform.0.path("built"), Loopback::tcp());
+    let mark = platform.0.path("built");
+    let server = Loopback::tcp();
     let address = server.address;
     platform.tenant("fair", &with("limits = { memory = '64MiB', timeout = '1m' }\n[server]\ncsrf = false\n[app.datasources.reports]\nmigrations = ''"));
     let host = assert_refused(
@@ -124,7 +125,7 @@ fn the_hosts_keys_and_ceilings_are_refused() {
         ],
     );
     assert!(!mark.exists());
-    assert_eq!(server.visits(), 0);
+    assert_eq!(server.connections(), 0);
     assert_eq!(ask(host.address, "fair", "say within"), "within");
 }
 
@@ -132,7 +133,8 @@ fn no_path_leads_out_of_a_tenants_folder() {
     let platform = Platform::new("");
     platform.0.write("private/secret.toml", "word = 'the secret'");
     platform.0.write("private/messages.properties", "word = the secret");
-    let (up, private) = ("../../../../../..", platform.0.path("private").display().to_string());
+    let up = "../../../../../..";
+    let private = platform.0.path("private").display().to_string();
     let with = |more: String| (speaker("${word:none}", &more), "is outside the tenant's folder");
     platform.tenant(
         "bundles",
@@ -209,16 +211,16 @@ fn links_and_archive_entries_cannot_lead_out() {
     assert!(!platform.0.path("escaped").exists());
 }
 
-fn a_lent_folder_can_be_read_and_not_written() {
+fn a_shared_host_folder_is_read_only() {
     let platform = Platform::new("allow.files = ['lent']");
     platform.0.write("lent/rates.txt", "1.07");
-    let lent = platform.0.path("lent").canonicalize().unwrap();
+    let shared = platform.0.path("lent").canonicalize().unwrap();
     let grant = |is_read_only| {
         speaker(
             "",
             &format!(
                 "allow.files = {{ '/lent' = {{ path = '{}', read-only = {is_read_only} }} }}",
-                lent.display()
+                shared.display()
             ),
         )
     };
@@ -267,7 +269,7 @@ fn configuration_cannot_fill_the_hosts_memory() {
     );
 }
 
-fn a_start_that_takes_too_long_is_given_up() {
+fn a_slow_start_times_out() {
     let platform = Platform::new("overrides.t0.limits = { start-time = '300ms', timeout = '1s' }");
     let slow = (0..100).map(|number| {
         format!("beans.b{number} = {{ source = 'actor+lifecycle.wasm', config.on.init = 'sleep 200' }}\n")
@@ -275,13 +277,13 @@ fn a_start_that_takes_too_long_is_given_up() {
     assert_refused(&platform, &[(slow.collect(), "it has not started within 300ms")]);
 }
 
-fn a_tenant_lies_over_the_template() {
+fn a_tenant_overrides_the_template() {
     let platform = Platform::new("template = 'template/app.toml'\nlimits.memory = '64MiB'");
     let template = speaker("${shop.word}", "limits.memory = '1GiB'\nwire.first = 'plug'\n")
         + "[beans.plug]\nsource = 'actor.wasm'\nconfig.word = 'usual'\n[shop]\nword = 'of the template'\n[server]\nport = 1";
     platform.0.write("template/app.toml", &template);
     platform.0.write("template/.env", "SHOP_WORD=of a developer");
-    guests::lay_out(&platform.0.path("template"), &template);
+    guests::write_guests(&platform.0.path("template"), &template);
     platform.tenant("plain", "").tenant("worded", "shop.word = 'its own'");
     platform.tenant(
         "plugged",
@@ -317,7 +319,7 @@ fn a_tenant_lies_over_the_template() {
 }
 
 fn the_hosts_own_mistakes_stop_its_start() {
-    for (manifest, words) in [
+    for (manifest, message) in [
         ("template = 'app.toml'", "the host's own files are in it"),
         ("template = 'nowhere/app.toml'", "nowhere/app.toml does not exist"),
         (
@@ -330,7 +332,7 @@ fn the_hosts_own_mistakes_stop_its_start() {
     ] {
         let (code, _, log) = output(&mut Platform::new(manifest).0.command(&["check"]));
         assert_eq!(code, 1, "{manifest}");
-        assert_contains(&log, words);
+        assert_contains(&log, message);
     }
     let platform = Platform::new("");
     let _first = platform.serve();

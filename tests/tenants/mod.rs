@@ -11,7 +11,7 @@ mod example;
 mod fronts;
 mod grants;
 mod guests;
-mod life_cycle;
+mod lifecycle;
 mod lodgers;
 mod logs;
 mod manifests;
@@ -33,7 +33,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         example::trials,
         grants::trials,
         guests::trials,
-        life_cycle::trials,
+        lifecycle::trials,
         logs::trials,
         manifests::trials,
         routing::trials,

@@ -1,10 +1,10 @@
-//! Finding a request's tenant, and keeping its links, cookies and load to itself.
+//! Routing a request to its tenant, and isolating tenants' links, cookies and load.
 
 use std::io::{BufReader, Write};
 
-use super::platform::{Platform, WEB, assert_unharmed};
+use super::platform::{Platform, WEB, assert_other_tenant_is_served};
 use super::speaker::{TOKEN, ask, describe, speaker};
-use crate::support::{Running, assert_contains, connect, eventually, get, output, read_response, send};
+use crate::support::{PendingRequest, Running, assert_contains, connect, eventually, get, output, read_response, send};
 
 crate::trials![
     a_tenant_is_served_below_its_name,
@@ -120,18 +120,19 @@ fn sessions_are_each_tenants_own() {
             .unwrap()
             .to_owned()
     };
-    let (of_acme, of_host) = (begin("/acme"), begin(""));
+    let acme_cookie = begin("/acme");
+    let host_cookie = begin("");
     assert_eq!(
-        fetch("/acme/session/get", &format!("{of_host}; {of_acme}")).text(),
+        fetch("/acme/session/get", &format!("{host_cookie}; {acme_cookie}")).text(),
         "mine"
     );
-    assert_eq!(fetch("/quiet/session/get", &of_acme).text(), "");
-    assert_eq!(fetch("/session/get", &of_acme.replace("TENANT_", "")).text(), "");
+    assert_eq!(fetch("/quiet/session/get", &acme_cookie).text(), "");
+    assert_eq!(fetch("/session/get", &acme_cookie.replace("TENANT_", "")).text(), "");
 
     // A browser sends the host's cookie to every path, and no tenant may see it.
     platform.tenant("nosy", &format!("{WEB}functions.sources.params.theme.name = 'SESSION'"));
     eventually("nosy is there", || fetch("/nosy/sources", "").status == 200);
-    assert_eq!(fetch("/nosy/sources", &of_host).text(), r#"[null,"light",[]]"#);
+    assert_eq!(fetch("/nosy/sources", &host_cookie).text(), r#"[null,"light",[]]"#);
 }
 
 fn too_many_requests_are_refused() {
@@ -142,7 +143,9 @@ fn too_many_requests_are_refused() {
     let mut responses = (0..1000).map(|_| send(host.address, "GET /acme/do?script=", &[], b"").unwrap());
     let refused = responses.find(|response| response.status != 200).unwrap();
     assert_eq!((refused.status, refused.header("retry-after")), (429, "1".to_owned()));
-    (0..20).for_each(|_| assert_unharmed(host.address));
+    for _ in 0..20 {
+        assert_other_tenant_is_served(host.address);
+    }
     assert_eq!(describe(&host, "acme")["refused"], 1);
     eventually("it is served again", || get(host.address, "/acme/do?script=").0 == 200);
 }
@@ -158,17 +161,19 @@ fn too_many_calls_at_a_time_are_refused() {
         stream
     });
     assert_eq!(get(host.address, "/acme/hello/you").0, 503);
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
 fn a_drain_lets_tenants_requests_finish() {
     let platform = Platform::new("");
     platform.tenant("acme", &format!("{WEB}[beans.last]\nsource = 'actor+lifecycle.wasm'"));
-    let mut host = platform.serve();
+    let host = platform.serve();
     let address = host.address;
-    let sleeping = std::thread::spawn(move || get(address, "/acme/sleep?millis=700"));
-    host.wait_for("sleeping");
-    let log = host.stop();
-    assert_eq!(sleeping.join().unwrap(), (200, "awake".to_owned()));
+    let pending = PendingRequest::start(address, "PUT /acme/digest");
+    host.signal(rustix::process::Signal::TERM);
+    eventually("the port is closed", || connect(address).is_err());
+    let response = pending.finish();
+    let (code, log) = host.finish();
+    assert_eq!((code, response.status, response.text()), (0, 200, "1/1".to_owned()));
     assert_contains(log.split_once("acme/last").unwrap().1, "destroy");
 }

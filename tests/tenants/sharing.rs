@@ -5,24 +5,24 @@ use std::sync::mpsc::channel;
 use serde_json::json;
 
 use super::fronts::{FRONT, perform, perform_with};
-use super::platform::{Platform, assert_unharmed, refusal};
+use super::platform::{Platform, assert_other_tenant_is_served, refusal};
 use crate::support::{Running, assert_contains, eventually, get, output, send};
 
 crate::trials![
     a_shared_bean_knows_which_tenant_is_calling,
-    a_tenants_time_out_does_not_cut_a_shared_call_short,
-    only_the_host_hears_why_a_shared_bean_trapped,
+    a_tenants_time_out_does_not_cancel_a_shared_call,
+    only_the_hosts_log_has_the_cause_of_a_shared_beans_trap,
     a_tenants_roles_mean_nothing_in_the_host,
-    a_tenant_fills_only_its_part_of_a_queue_or_a_pool,
+    a_tenant_fills_only_its_share_of_a_queue_or_a_pool,
     a_tenant_reaches_only_what_is_shared,
     a_tenant_cannot_advise_a_shared_bean_or_call_its_callbacks,
     what_cannot_be_shared_stops_the_host,
-    each_tenant_has_its_own_instance_until_it_sleeps,
+    each_tenant_has_its_own_instance_until_it_goes_dormant,
     a_cached_result_for_one_tenant_is_not_served_to_another,
-    a_tenant_holds_only_so_many_of_a_shared_beans_resources,
+    a_tenants_share_of_a_shared_beans_resources_is_limited,
 ];
 
-/// A host that shares the actor `common` with the tenants `ada` and `bob`. `more` follows its definition.
+/// Returns a host that shares the actor `common` with the tenants `ada` and `bob`. `more` is that bean's definition.
 fn sharing(tenants: &str, more: &str) -> Platform {
     let platform = Platform::new(&format!("share = ['common']\n{tenants}\n[beans.common]\n{more}"));
     for name in ["ada", "bob"] {
@@ -52,13 +52,13 @@ fn a_shared_bean_knows_which_tenant_is_calling() {
     host.wait_for("heard later");
     assert!(host.wait_for("inner").ends_with("bob"), "{}", host.log);
 
-    // The instance that replaces one that trapped serves all tenants, so its `init` is for none.
+    // The instance that replaces a trapped one serves all tenants, so its `init` runs without a tenant.
     assert_eq!(perform(host.address, "ada", "first abort"), "500");
     assert_eq!(perform(host.address, "ada", "first tenant"), "ada");
     assert_eq!(host.stop().matches("nobody").count(), 2);
 }
 
-fn a_tenants_time_out_does_not_cut_a_shared_call_short() {
+fn a_tenants_time_out_does_not_cancel_a_shared_call() {
     let platform = sharing("", "source = 'actor.wasm'");
     platform.tenant(
         "hasty",
@@ -66,6 +66,7 @@ fn a_tenants_time_out_does_not_cut_a_shared_call_short() {
     );
     let mut host = platform.serve();
     assert_eq!(perform(host.address, "ada", "first count"), "1");
+    // The sleep outlasts the caller's time-out.
     assert_eq!(
         perform(host.address, "hasty", "first count|sleep 2000|count|print say finished"),
         "500"
@@ -74,7 +75,7 @@ fn a_tenants_time_out_does_not_cut_a_shared_call_short() {
     assert_eq!(perform(host.address, "ada", "first count"), "4");
 }
 
-fn only_the_host_hears_why_a_shared_bean_trapped() {
+fn only_the_hosts_log_has_the_cause_of_a_shared_beans_trap() {
     let platform = sharing(
         "",
         "source = 'actor.wasm'\nwire.first = 'vault'\n[beans.vault]\nsource = 'actor.wasm'",
@@ -112,18 +113,20 @@ fn a_tenants_roles_mean_nothing_in_the_host() {
     assert_eq!(as_admin("bob"), "in");
 }
 
-fn a_tenant_fills_only_its_part_of_a_queue_or_a_pool() {
-    // Ada's calls outlast the test. Without portions they would take the whole pool, and then the whole queue.
+fn a_tenant_fills_only_its_share_of_a_queue_or_a_pool() {
+    // Ada's calls outlast the test. Without a share for each tenant they would fill the pool, and then the queue.
     let platform = sharing(
         "limits.timeout = '5m'",
         "source = 'actor.wasm'\nscope = 'pooled'\npool.max = 4\nlimits = { queue = 8, timeout = '5m' }",
     );
     let host = platform.serve();
-    let (address, (sender, answers)) = (host.address, channel());
+    let address = host.address;
+    let (sender, answers) = channel();
     assert_eq!(perform(address, "ada", "first say hello"), "hello");
     let body = json!({ "script": "try first sleep 200000" }).to_string();
     for _ in 0..14 {
-        let (sender, body) = (sender.clone(), body.clone());
+        let sender = sender.clone();
+        let body = body.clone();
         std::thread::spawn(move || {
             let response = send(
                 address,
@@ -142,7 +145,7 @@ fn a_tenant_fills_only_its_part_of_a_queue_or_a_pool() {
         );
     }
     assert_eq!(perform(address, "bob", "first tenant"), "bob");
-    assert_unharmed(address);
+    assert_other_tenant_is_served(address);
 }
 
 fn a_tenant_reaches_only_what_is_shared() {
@@ -227,7 +230,7 @@ fn what_cannot_be_shared_stops_the_host() {
     assert_contains(&log, "`brief` has the scope `request`, so tenants cannot share it");
 }
 
-fn each_tenant_has_its_own_instance_until_it_sleeps() {
+fn each_tenant_has_its_own_instance_until_it_goes_dormant() {
     let platform = sharing(
         "overrides.cid.idle = '200ms'",
         "source = 'actor+lifecycle.wasm'\nscope = 'tenant'\nconfig.on.destroy = 'log 3 tenant'",
@@ -270,7 +273,7 @@ fn a_cached_result_for_one_tenant_is_not_served_to_another() {
     assert_eq!(both("first first count"), ["2", "1"]);
 }
 
-fn a_tenant_holds_only_so_many_of_a_shared_beans_resources() {
+fn a_tenants_share_of_a_shared_beans_resources_is_limited() {
     let platform = Platform::new(
         "share = ['owner']\noverrides.cid.idle = '200ms'\n[beans.owner]\nsource = 'owner.wasm'\nlimits.handles = 160",
     );

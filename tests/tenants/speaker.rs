@@ -1,4 +1,4 @@
-//! A tenant that performs the script in its request, and ways to look at a host.
+//! A tenant that runs the script in its request, and functions that read a tenant's state from the host.
 
 use std::net::SocketAddr;
 
@@ -9,7 +9,7 @@ use crate::support::{Running, eventually, get, send};
 pub const TOKEN: &str = "[management]\ntoken = 'open-sesame'\n";
 pub const WITH_TOKEN: &[&str] = &["authorization: Bearer open-sesame"];
 
-/// `more` goes on in the table of its bean, `speaker`.
+/// Returns a manifest with the bean `speaker`, whose table `more` continues.
 pub fn speaker(word: &str, more: &str) -> String {
     format!(
         "[beans.speaker]\nsource = 'actor.wasm'\nfunctions.perform.route = 'GET /do'\nconfig.word = '{word}'\n{more}"
@@ -40,7 +40,7 @@ pub fn describe(host: &Running, tenant: &str) -> Value {
 }
 
 #[track_caller]
-pub fn wait_until_it_is(host: &Running, tenant: &str, state: &str) {
+pub fn wait_for_state(host: &Running, tenant: &str, state: &str) {
     eventually(&format!("{tenant} is {state}"), || {
         describe(host, tenant)["state"] == state
     });

@@ -1,7 +1,7 @@
 //! Tenants' templates and expressions.
 
 use super::clerks::{CLERK, perform};
-use super::platform::{Platform, WEB, assert_unharmed, refusal};
+use super::platform::{Platform, WEB, assert_other_tenant_is_served, refusal};
 use crate::support::{assert_contains, get};
 
 crate::trials![
@@ -11,9 +11,9 @@ crate::trials![
     hostile_expressions_are_contained,
 ];
 
-/// One step for the engine, which the parser takes, and 4 GB.
+/// An expression that the parser accepts, and that allocates 4 GB in one step of the engine.
 const HUGE: &str = "(['xxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxx'] * 99999999) ~ ''";
-const DIED: &str = "nested too deeply, or takes more than its share of `tenants.limits.memory`";
+const RESOURCE_ERROR: &str = "nested too deeply, or takes more than its share of `tenants.limits.memory`";
 
 fn a_tenants_views_render_as_the_hosts_do() {
     let platform = Platform::new("");
@@ -65,9 +65,9 @@ fn hostile_templates_are_contained() {
             "{% set n = 99999999 %}{{ [[0] * n] * n == [[0] * n] * n }}".to_owned(),
             "`tenants.limits.timeout`",
         ),
-        (repeat(60, "ns.s = ns.s ~ ns.s", ""), DIED),
-        (repeat(1, "ns.v = ns", "{{ ns }}"), DIED),
-        (repeat(99_999, "ns.v = [ns.v]", "{{ ns.v }}"), DIED),
+        (repeat(60, "ns.s = ns.s ~ ns.s", ""), RESOURCE_ERROR),
+        (repeat(1, "ns.v = ns", "{{ ns }}"), RESOURCE_ERROR),
+        (repeat(99_999, "ns.v = [ns.v]", "{{ ns.v }}"), RESOURCE_ERROR),
         ("{{ 'x' * age * 50000 }}".to_owned(), "`tenants.limits.value-size`"),
         (
             "{% macro m() %}{{ m() }}{% endmacro %}{{ m() }}".to_owned(),
@@ -93,7 +93,7 @@ fn hostile_templates_are_contained() {
         assert_eq!(get(host.address, &format!("/rogue/page?view=v{at}")).0, 500);
         assert_contains(&host.wait_for(&format!("`v{at}`")), error);
         assert_eq!(get(host.address, "/rogue/page?view=honest"), (200, "36".repeat(1000)));
-        assert_unharmed(host.address);
+        assert_other_tenant_is_served(host.address);
     }
 }
 
@@ -118,7 +118,7 @@ fn a_template_that_cannot_be_parsed_stops_only_its_tenant() {
     for (tenant, _, error) in templates {
         assert_contains(&refusal(&mut host, tenant), error);
     }
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }
 
 fn hostile_expressions_are_contained() {
@@ -148,5 +148,5 @@ fn hostile_expressions_are_contained() {
     host.wait_for("yes it is");
     let (status, text) = super::clerks::attempt(host.address, "endless", "publish news [say it]");
     assert!(status >= 500, "{status} {text}");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 }

@@ -9,11 +9,11 @@ use crate::support::{Response, Running, assert_contains, connect, get, send};
 
 crate::trials![
     uploads_larger_than_the_beans_memory_go_through_the_disk,
-    a_multipart_form_that_is_wrong_gets_a_4xx,
+    an_invalid_multipart_form_gets_a_4xx,
     a_file_needs_no_name_and_text_has_the_forms_charset,
     a_forms_charset_covers_all_its_parts_and_names,
-    openapi_tells_how_values_are_sent,
-    a_form_is_whole_after_its_token_has_been_read,
+    openapi_describes_how_values_are_sent,
+    a_form_is_intact_after_its_csrf_token_is_read,
     bodies_larger_than_the_beans_memory_stream_both_ways,
     a_failure_halfway_breaks_the_connection_and_is_logged_with_the_requests_id,
     events_arrive_one_by_one_and_end_with_the_client_or_the_server,
@@ -66,7 +66,8 @@ fn uploads_larger_than_the_beans_memory_go_through_the_disk() {
     assert_eq!(upload(&server, &parts).text().parse::<Value>().unwrap(), expected);
     assert_eq!(std::fs::read_dir(app.path("spool")).unwrap().count(), 0);
 
-    // Small ones need no disk, and a large one shows that this is the disk that they use.
+    // With the spool folder removed, small uploads still work. The large one fails, which shows that it used this
+    // folder.
     std::fs::remove_dir(app.path("spool")).unwrap();
     assert_eq!(
         [upload(&server, &parts[3..]).status, upload(&server, &parts).status],
@@ -75,9 +76,10 @@ fn uploads_larger_than_the_beans_memory_go_through_the_disk() {
     assert_contains(&server.stop(), "an upload cannot be stored: no such file or directory");
 }
 
-fn a_multipart_form_that_is_wrong_gets_a_4xx() {
+fn an_invalid_multipart_form_gets_a_4xx() {
     let server = controller("[server.limits]\nbody-size = '1KiB'\nfields = 6").serve();
-    let (title, file) = (part("name=title", b"a"), part("name=files; filename=a", b"a"));
+    let title = part("name=title", b"a");
+    let file = part("name=files; filename=a", b"a");
     for (parts, status, detail) in [
         (vec![file.clone()], 400, r#"{"field":"title","message":"is required"}"#),
         (
@@ -202,7 +204,7 @@ fn a_forms_charset_covers_all_its_parts_and_names() {
     }
 }
 
-fn openapi_tells_how_values_are_sent() {
+fn openapi_describes_how_values_are_sent() {
     let server = controller(
         "functions.sources.params = { languages.from = 'cookie', trace-id.from = 'principal' }\n\
          functions.add = { route = 'GET /sum', params = { left-side.name = 'n', right-side.name = 'n' } }\n\
@@ -223,7 +225,7 @@ fn openapi_tells_how_values_are_sent() {
     assert_eq!((&only["name"], &only["required"]), (&json!("n"), &json!(true)));
 }
 
-fn a_form_is_whole_after_its_token_has_been_read() {
+fn a_form_is_intact_after_its_csrf_token_is_read() {
     let app = controller("");
     app.write("templates/token.txt", "{{ csrf_token() }}");
     let server = app.serve();

@@ -12,14 +12,14 @@ crate::trials![
     a_result_is_keyed_by_what_the_call_read_in_redis,
     reads_count_through_other_beans_and_their_hits,
     callers_with_the_same_role_share_a_result,
-    an_eviction_takes_the_results_of_all_users,
+    an_eviction_removes_the_results_of_all_users,
     a_parameter_from_the_principal_counts_outside_the_key,
-    concurrent_misses_of_two_users_are_told_apart,
+    concurrent_misses_of_two_users_load_separately,
     a_hit_changes_the_response_as_the_load_did,
-    what_cannot_be_repeated_is_not_kept,
-    an_instance_of_the_callers_is_not_shown_to_others,
+    a_call_with_effects_that_cannot_be_replayed_is_not_cached,
+    results_from_scoped_instances_are_not_served_to_other_callers,
     new_code_or_configuration_finds_no_old_result_in_redis,
-    replicas_on_postgres_hear_of_each_others_evictions,
+    evictions_reach_other_replicas_through_postgres,
 ];
 
 const MANIFEST: &str = r#"
@@ -82,7 +82,7 @@ fn user(name: &str) -> String {
     format!("authorization: Basic {}", STANDARD.encode(format!("{name}:{PASSWORD}")))
 }
 
-const NOBODY: &str = "accept: */*";
+const ANONYMOUS: &str = "accept: */*";
 
 fn respond(server: &Running, path: &str, script: &str, header: &str) -> Response {
     let target = format!("GET {path}?script={}", script.replace(' ', "+"));
@@ -95,28 +95,29 @@ fn show(server: &Running, path: &str, script: &str, header: &str) -> String {
 
 fn session_with(server: &Running, text: &str) -> String {
     let mut cookies = Cookies::default();
-    cookies.keep(&respond(server, "/plain", &format!("set-session {text}"), NOBODY));
+    cookies.update(&respond(server, "/plain", &format!("set-session {text}"), ANONYMOUS));
     cookies.header()
 }
 
-/// Each caller gets their own result, from `first` as a load and from `second` as a hit.
+/// Asserts that each caller gets their own result, from `first` as a load and from `second` as a hit.
 fn assert_keyed(first: &Running, second: &Running) {
     let [tea, rum] = ["tea", "rum"].map(|text| session_with(first, text));
-    let (ada, bob) = (user("ada"), user("bob"));
+    let ada = user("ada");
+    let bob = user("bob");
     let mut loads = 0;
     for (step, callers) in [
-        ("who", [(&*ada, "ada"), (&*bob, "bob"), (NOBODY, "none")]),
-        ("session", [(&*tea, "tea"), (&*rum, "rum"), (NOBODY, "none")]),
+        ("who", [(&*ada, "ada"), (&*bob, "bob"), (ANONYMOUS, "none")]),
+        ("session", [(&*tea, "tea"), (&*rum, "rum"), (ANONYMOUS, "none")]),
         (
             "header x-account",
-            [("x-account: 1", "1"), ("x-account: 2", "2"), (NOBODY, "none")],
+            [("x-account: 1", "1"), ("x-account: 2", "2"), (ANONYMOUS, "none")],
         ),
         (
             "cookie theme",
             [
                 ("cookie: theme=dark", "dark"),
                 ("cookie: theme=red", "red"),
-                (NOBODY, "none"),
+                (ANONYMOUS, "none"),
             ],
         ),
     ] {
@@ -139,7 +140,7 @@ fn assert_keyed(first: &Running, second: &Running) {
             )
         };
         assert_eq!(["de", "en"].map(greet), ["13 Hallo", "14 Hello"]);
-        // What reads nothing is still one result for all.
+        // A call that reads nothing about its caller still has one result for all callers.
         assert_eq!(
             [&ada, &bob].map(|user| show(server, "/cached", "count", user)),
             ["15"; 2]
@@ -155,11 +156,12 @@ fn a_result_is_keyed_by_what_the_call_read() {
 }
 
 fn a_result_is_keyed_by_what_the_call_read_in_redis() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, app());
+    let redis = Server::redis()?;
+    let app = app();
     let [a, b] = [(); 2].map(|()| serve_on(&app, &redis.variables(), &[]));
     assert_keyed(&a, &b);
     assert_evicts_for_all(&a, &b);
-    assert_repeats_changes(&a, &b);
+    assert_replays_response_changes(&a, &b);
     Ok(())
 }
 
@@ -207,14 +209,14 @@ fn assert_evicts_for_all(first: &Running, second: &Running) {
     let look = |id: u32| ["ada", "bob"].map(|name| show(first, &format!("/items/{id}"), "count,who", &user(name)));
     let before = [1, 2].map(look);
     assert_eq!([1, 2].map(look), before);
-    assert_eq!(show(second, "/change/1", "", NOBODY), "changed");
+    assert_eq!(show(second, "/change/1", "", ANONYMOUS), "changed");
     let after = look(1);
     assert!(after[0] != before[0][0] && after[1] != before[0][1], "{after:?}");
     assert!(after[0].ends_with("ada") && after[1].ends_with("bob"), "{after:?}");
     assert_eq!([1, 2].map(look), [after, before[1].clone()]);
 }
 
-fn an_eviction_takes_the_results_of_all_users() {
+fn an_eviction_removes_the_results_of_all_users() {
     let app = app();
     let server = app.serve();
     assert_evicts_for_all(&server, &server);
@@ -225,14 +227,15 @@ fn a_parameter_from_the_principal_counts_outside_the_key() {
     let server = app.serve();
     let own = |name| show(&server, "/own/1", "", &user(name));
     assert_eq!(["ada", "bob", "ada"].map(own), ["1 ada", "2 bob", "1 ada"]);
-    show(&server, "/change/1", "", NOBODY);
+    show(&server, "/change/1", "", ANONYMOUS);
     assert_eq!(["bob", "ada"].map(own), ["3 bob", "4 ada"]);
 }
 
-fn concurrent_misses_of_two_users_are_told_apart() {
+fn concurrent_misses_of_two_users_load_separately() {
     let app = app();
     let server = app.serve();
     let address = server.address;
+    // The load takes time, so that the other calls miss while it runs.
     let callers = ["ada", "bob"].repeat(6).into_iter().map(|name| {
         let ask = move || send(address, "GET /cached?script=sleep+300,who,count", &[&user(name)], b"");
         (name, thread::spawn(ask))
@@ -247,9 +250,9 @@ fn concurrent_misses_of_two_users_are_told_apart() {
     }
 }
 
-fn assert_repeats_changes(first: &Running, second: &Running) {
+fn assert_replays_response_changes(first: &Running, second: &Running) {
     let script = "count,set-status 202,add-header cache-control no-store,add-header x-said a,add-header x-said b";
-    let [load, hit] = [first, second].map(|server| respond(server, "/cached", script, NOBODY));
+    let [load, hit] = [first, second].map(|server| respond(server, "/cached", script, ANONYMOUS));
     assert_eq!(hit.text(), load.text());
     for response in [load, hit] {
         assert_eq!(response.status, 202);
@@ -259,7 +262,7 @@ fn assert_repeats_changes(first: &Running, second: &Running) {
         );
     }
     for server in [first, second] {
-        let response = respond(server, "/cached", "redirect /elsewhere", NOBODY);
+        let response = respond(server, "/cached", "redirect /elsewhere", ANONYMOUS);
         assert_eq!((response.status, &*response.header("location")), (303, "/elsewhere"));
     }
 }
@@ -267,13 +270,13 @@ fn assert_repeats_changes(first: &Running, second: &Running) {
 fn a_hit_changes_the_response_as_the_load_did() {
     let app = app();
     let server = app.serve();
-    assert_repeats_changes(&server, &server);
+    assert_replays_response_changes(&server, &server);
 }
 
-fn what_cannot_be_repeated_is_not_kept() {
+fn a_call_with_effects_that_cannot_be_replayed_is_not_cached() {
     let app = app();
     let server = app.serve();
-    let twice = |script| [(); 2].map(|()| respond(&server, "/cached", script, NOBODY));
+    let twice = |script| [(); 2].map(|()| respond(&server, "/cached", script, ANONYMOUS));
     let [first, second] = twice("set-cookie").map(|response| response.header("set-cookie"));
     assert_contains(&first, "visitor=1");
     assert_contains(&second, "visitor=2");
@@ -292,7 +295,7 @@ fn what_cannot_be_repeated_is_not_kept() {
     );
 }
 
-fn an_instance_of_the_callers_is_not_shown_to_others() {
+fn results_from_scoped_instances_are_not_served_to_other_callers() {
     let app = app();
     let server = app.serve();
     let [tea, rum] = ["tea", "rum"].map(|text| session_with(&server, text));
@@ -300,7 +303,7 @@ fn an_instance_of_the_callers_is_not_shown_to_others() {
     let of_session = |cookie: &String| show(&server, "/cached", "ask of-session,count", cookie);
     assert_eq!([&tea, &rum].map(of_session), ["3", "1"]);
 
-    let plain = |script| show(&server, "/plain", script, NOBODY);
+    let plain = |script| show(&server, "/plain", script, ANONYMOUS);
     assert_eq!(
         [(); 2].map(|()| plain("ask cached,count,ask of-request,count")),
         ["1 1"; 2]
@@ -308,7 +311,7 @@ fn an_instance_of_the_callers_is_not_shown_to_others() {
     assert_eq!(plain("touch of-request,ask cached,count,ask of-request,count"), "1 2 2");
     assert_eq!(plain("ask cached,count,ask of-request,count"), "1 1");
 
-    // Each look-up makes a new instance, which has to be asked itself.
+    // Each look-up creates a new instance, so its result is not taken from the cache.
     for _ in 0..2 {
         plain("ask prototype,log asked");
     }
@@ -316,13 +319,14 @@ fn an_instance_of_the_callers_is_not_shown_to_others() {
 }
 
 fn new_code_or_configuration_finds_no_old_result_in_redis() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, app());
+    let redis = Server::redis()?;
+    let app = app();
     let item = |arguments: &[&str], script| {
         show(
             &serve_on(&app, &redis.variables(), arguments),
             "/items/1",
             script,
-            NOBODY,
+            ANONYMOUS,
         )
     };
     assert_eq!(item(&[], "count"), "1");
@@ -351,14 +355,15 @@ const PRICES: &str = r#"
     functions.post.evict = "prices"
 "#;
 
-fn replicas_on_postgres_hear_of_each_others_evictions() -> Result<(), String> {
-    let (postgres, app) = (Postgres::new()?, App::new(PRICES));
+fn evictions_reach_other_replicas_through_postgres() -> Result<(), String> {
+    let postgres = Postgres::new()?;
+    let app = App::new(PRICES);
     postgres.configure(&app);
     // A transaction that evicts must not need a second connection.
     let a = app.serve_with(&["--app.datasource.pool.max=1"]);
     let mut b = app.serve();
     let alone = app.serve_with(&["--beans.prices.functions.look-up.cache.each-replica=true"]);
-    let perform = |server: &Running, script: &str| show(server, "/", script, NOBODY);
+    let perform = |server: &Running, script: &str| show(server, "/", script, ANONYMOUS);
     let look =
         |server: &Running, id: u32, text: &str| perform(server, &format!("call prices look-up {id} [say {text}]"));
     assert_eq!(
@@ -383,18 +388,18 @@ fn replicas_on_postgres_hear_of_each_others_evictions() -> Result<(), String> {
     assert_eq!(look(&alone, 1, "unused"), "old");
     perform(&a, "call prices post []");
     assert_eq!([1, 2].map(|id| look(&b, id, "new")), ["new"; 2]);
-    // One row is left of each bucket's evictions.
+    // One row remains for each bucket's evictions.
     assert_eq!(
         perform(&a, "rows select count(*) as n from wasmboot_evictions"),
         "(n=2)"
     );
 
-    // A load that another replica's eviction overtakes is not used again.
+    // A result is not reused if another replica evicts its key while it loads.
     let address = b.address;
-    let script = "GET /?script=call+prices+look-up+9+[log+[say+loading]|sleep+1000|say+stale]";
+    let script = "GET /?script=call+prices+look-up+9+[log+[say+loading]|until+[rows+select+n+from+released]|say+stale]";
     let slow = thread::spawn(move || send(address, script, &[], b"").unwrap().text());
     b.wait_for("loading");
-    perform(&a, "call prices change 9 []");
+    perform(&a, "call prices change 9 [] | sql create table released (n integer)");
     assert_eq!([slow.join().unwrap(), look(&b, 9, "fresh")], ["stale", "fresh"]);
     Ok(())
 }

@@ -10,7 +10,7 @@ use crate::support::{App, assert_contains, block_on, output};
 
 crate::trials![
     an_interface_is_a_client,
-    a_client_gets_on_with_other_servers,
+    a_client_works_with_other_servers,
     a_client_uses_an_envelope,
     a_client_needs_its_grant_and_its_requests
 ];
@@ -37,7 +37,8 @@ misread.request = "GET /maybe/1"
 "#;
 
 fn an_interface_is_a_client() {
-    let (server, app) = (controller("[server]\ncontext-path = '/v1'").serve(), App::new(CLIENT));
+    let server = controller("[server]\ncontext-path = '/v1'").serve();
+    let app = App::new(CLIENT);
     block_on(async {
         let client = app
             .builder()
@@ -110,7 +111,7 @@ fn an_interface_is_a_client() {
     });
 }
 
-fn a_client_gets_on_with_other_servers() {
+fn a_client_works_with_other_servers() {
     let answers: [(&str, &[u8]); 4] = [
         ("content-type: application/json", b"null\n"),
         ("content-type: text/plain; charset=iso-8859-1", b"\xe9"),

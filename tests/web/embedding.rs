@@ -12,9 +12,9 @@ use crate::support::block_on;
 
 crate::trials![an_embedder_adds_handlers_views_and_headers];
 
-struct Own;
+struct CustomWeb;
 
-impl HandlerMapping for Own {
+impl HandlerMapping for CustomWeb {
     fn handler(&self, request: &request::Parts) -> Option<Handler> {
         match request.uri.path().strip_prefix("/hello/own-")? {
             "orphan" => Some(Arc::new(())),
@@ -24,7 +24,7 @@ impl HandlerMapping for Own {
 }
 
 #[async_trait]
-impl HandlerAdapter for Own {
+impl HandlerAdapter for CustomWeb {
     fn supports(&self, handler: &Handler) -> bool {
         handler.is::<String>()
     }
@@ -41,13 +41,13 @@ impl HandlerAdapter for Own {
     }
 }
 
-impl ViewResolver for Own {
+impl ViewResolver for CustomWeb {
     fn render(&self, view: &View<'_>) -> Result<Option<String>, BoxError> {
         Ok((view.name() == "own").then(|| format!("{} in {}", view.model()["age"], view.locale())))
     }
 }
 
-impl ServerCustomizer for Own {
+impl ServerCustomizer for CustomWeb {
     fn socket(&self, socket: &tokio::net::TcpSocket) -> std::io::Result<()> {
         socket.set_keepalive(true)
     }
@@ -65,10 +65,10 @@ fn an_embedder_adds_handlers_views_and_headers() {
     block_on(async {
         let builder = app.builder().for_test().stub("tally", [("next", "41")]);
         let application = builder
-            .handler_mapping(Own)
-            .handler_adapter(Own)
-            .view_resolver(Own)
-            .server_customizer(Own)
+            .handler_mapping(CustomWeb)
+            .handler_adapter(CustomWeb)
+            .view_resolver(CustomWeb)
+            .server_customizer(CustomWeb)
             .start()
             .await
             .unwrap();

@@ -4,14 +4,14 @@ use super::controller;
 use crate::support::{Cookies, get, send};
 
 crate::trials![
-    files_have_tags_and_ranges,
+    files_support_etags_and_ranges,
     the_context_path_leads_to_its_index_with_a_slash,
     a_file_and_a_route_share_a_path,
     no_shared_cache_keeps_a_users_file,
     nothing_outside_the_folder_is_served
 ];
 
-fn files_have_tags_and_ranges() {
+fn files_support_etags_and_ranges() {
     let app = controller("[server.static]\nmax-age = '1h'");
     app.write("static/grüße 1.txt", "0123456789");
     app.write("static/docs/index.html", "index");
@@ -129,7 +129,7 @@ fn no_shared_cache_keeps_a_users_file() {
     let mut ask = |target: &str, body: &str| {
         let headers = ["content-type: application/x-www-form-urlencoded", &cookies.header()];
         let response = send(server.address, target, &headers, body.as_bytes()).unwrap();
-        cookies.keep(&response);
+        cookies.update(&response);
         response
     };
     let token = ask("GET /login", "").csrf_token();

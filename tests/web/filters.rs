@@ -1,11 +1,11 @@
-//! What becomes of the headers that a filter has given before it proceeds.
+//! How the headers that a filter adds before it proceeds are merged with later ones.
 
 use super::controller;
 use crate::support::send;
 
-crate::trials![an_added_header_stays_beside_later_ones];
+crate::trials![an_added_header_is_merged_with_later_ones];
 
-fn an_added_header_stays_beside_later_ones() {
+fn an_added_header_is_merged_with_later_ones() {
     let app = controller(
         "[beans.outer]\nsource = 'filter+filter.wasm'\nrole = 'infrastructure'\norder = 1\n\
          [beans.inner]\nsource = 'filter+filter.wasm'\nrole = 'infrastructure'\norder = 2",
@@ -15,7 +15,7 @@ fn an_added_header_stays_beside_later_ones() {
     for target in ["GET /hello/you", "GET /nowhere"] {
         let response = send(server.address, target, &orders, b"").unwrap();
         assert_eq!(response.header("link"), "</inner>, </outer>");
-        // One that was set gives way.
+        // A header that was set, and not added, is replaced by the later one.
         assert_eq!(response.header("x-early"), "inner");
     }
 }

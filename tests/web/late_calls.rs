@@ -1,4 +1,6 @@
 //! An instance with state finishes a call that its caller has given up on.
+//!
+//! Time-outs are the subject here, so each `sleep` in a script is chosen to outlast one.
 
 use std::time::Duration;
 
@@ -7,17 +9,17 @@ use futures_util::future::join_all;
 use crate::support::{App, Cookies, assert_contains, block_on, clerk, get, perform, send};
 
 crate::trials![
-    a_callers_time_out_leaves_a_singleton_its_state,
-    calls_that_time_out_in_the_queue_leave_it_too,
+    a_singleton_keeps_its_state_when_its_caller_times_out,
+    a_singleton_keeps_its_state_when_queued_calls_time_out,
     a_late_call_is_not_retried,
     a_session_keeps_its_instance,
     the_callers_transaction_lasts_until_the_late_call_ends,
     a_transactions_time_out_ends_it_and_spares_the_singleton,
-    a_late_call_goes_on_in_a_transaction_that_has_timed_out,
+    a_late_call_continues_in_a_transaction_that_has_timed_out,
     a_late_call_still_has_the_requests_instances,
     a_late_write_keeps_stale_results_out_of_the_cache,
     a_singletons_own_failure_is_logged_as_a_loss,
-    a_close_cuts_a_late_call_off,
+    closing_cancels_a_late_call,
 ];
 
 const LOSS: &str = "Its state is lost";
@@ -45,12 +47,12 @@ const ACTORS: &str = r#"
     scope = "request"
 "#;
 
-fn a_callers_time_out_leaves_a_singleton_its_state() {
+fn a_singleton_keeps_its_state_when_its_caller_times_out() {
     let app = App::new(ACTORS);
     let server = app.serve();
     let counts = || get(server.address, "/counter?script=count;first+count").1;
     assert_eq!(counts(), "1; 1");
-    // The second sleeps in the singleton's own prototype.
+    // The second script sleeps in the singleton's own prototype.
     for (script, after) in [("sleep+900|count", "3; 2"), ("first+sleep+900", "4; 3")] {
         assert_eq!(get(server.address, &format!("/hasty?script=first+{script}")).0, 500);
         assert_eq!(counts(), after);
@@ -60,7 +62,7 @@ fn a_callers_time_out_leaves_a_singleton_its_state() {
     assert!(!log.contains(LOSS), "{log}");
 }
 
-fn calls_that_time_out_in_the_queue_leave_it_too() {
+fn a_singleton_keeps_its_state_when_queued_calls_time_out() {
     let app = App::new(ACTORS);
     block_on(async {
         let application = app.builder().start().await.unwrap();
@@ -69,7 +71,7 @@ fn calls_that_time_out_in_the_queue_leave_it_too() {
         assert!(join_all(burst).await.iter().any(Result::is_err));
         assert_eq!(perform(&application, "counter", "count").await.unwrap(), "3");
 
-        // An embedder that stops waiting is such a caller too.
+        // The same holds when an embedder drops the call's future.
         let slow = perform(&application, "counter", "sleep 500");
         _ = tokio::time::timeout(Duration::from_millis(50), slow).await;
         assert_eq!(perform(&application, "counter", "count").await.unwrap(), "4");
@@ -88,7 +90,7 @@ fn a_session_keeps_its_instance() {
     let app = App::new(ACTORS);
     let server = app.serve_with(&["--beans.counter.scope=session"]);
     let mut cookies = Cookies::default();
-    cookies.keep(&send(server.address, "GET /counter?script=count", &[], b"").unwrap());
+    cookies.update(&send(server.address, "GET /counter?script=count", &[], b"").unwrap());
     let ask = |target| send(server.address, target, &[&cookies.header()], b"").unwrap();
     assert_eq!(ask("GET /hasty?script=first+sleep+900").status, 500);
     assert_eq!(ask("GET /counter?script=count").text(), "2");
@@ -138,7 +140,7 @@ fn the_callers_transaction_lasts_until_the_late_call_ends() {
     ];
     for (script, next) in callers.iter().zip([2, 4]) {
         assert_eq!(ask("hasty", script).0, 500);
-        // It has got as far as its `count`, and nothing of it is committed.
+        // The late call has reached its `count`, and none of its writes is committed.
         let after = "call counter [count] | begin [rows select count(*) as n from items]";
         assert_eq!(ask("patient", after).1, format!("{next}; (n=0)"), "{script}");
     }
@@ -160,7 +162,7 @@ fn a_transactions_time_out_ends_it_and_spares_the_singleton() {
     });
 }
 
-fn a_late_call_goes_on_in_a_transaction_that_has_timed_out() {
+fn a_late_call_continues_in_a_transaction_that_has_timed_out() {
     let app = clerks();
     let server = app.serve_with(&[
         "--beans.hasty.functions.change.transactional.timeout=300ms",
@@ -176,7 +178,7 @@ fn a_late_call_goes_on_in_a_transaction_that_has_timed_out() {
     ];
     for (script, next) in callers.iter().zip([2, 4, 6, 8]) {
         assert_eq!(ask(script).0, 500, "{script}");
-        // It has got as far as its `count`, and nothing of it is committed.
+        // The late call has reached its `count`, and none of its writes is committed.
         let after = "call counter [count] | begin [rows select count(*) as n from items]";
         assert_eq!(ask(after).1, format!("{next}; (n=0)"), "{script}");
     }
@@ -208,7 +210,7 @@ fn a_late_write_keeps_stale_results_out_of_the_cache() {
 fn a_singletons_own_failure_is_logged_as_a_loss() {
     let app = App::new(ACTORS);
     let mut server = app.serve_with(&["--beans.counter.limits.timeout=700ms"]);
-    // The last one runs out of its own time after its caller has given up.
+    // The last call exceeds its own time-out after its caller has given up.
     for target in [
         "/counter?script=abort",
         "/counter?script=spin",
@@ -222,7 +224,7 @@ fn a_singletons_own_failure_is_logged_as_a_loss() {
     assert_eq!(server.stop().matches(LOSS).count(), 3);
 }
 
-fn a_close_cuts_a_late_call_off() {
+fn closing_cancels_a_late_call() {
     let app = App::new(ACTORS);
     let server = app.serve_with(&[
         "--beans.counter.limits.timeout=0",

@@ -1,20 +1,21 @@
-//! Too much, and too slow.
+//! Limits on the size, the number and the speed of requests.
 
-use std::io::{BufReader, Read, Write};
+use std::io::{BufReader, ErrorKind, Read, Write};
+use std::net::TcpStream;
 use std::time::Duration;
 
 use super::{JSON, controller};
-use crate::support::{assert_contains, connect, get, read_response, send};
+use crate::support::{assert_contains, connect, eventually, get, read_response, send};
 
 crate::trials![
-    what_is_too_large_is_refused,
+    oversized_requests_are_refused,
     a_client_that_stalls_is_dropped,
     calls_beyond_the_queue_get_a_503,
     forms_and_waiting_responses_count_as_buffered,
     requests_connections_and_buffers_beyond_their_limits_get_a_503,
 ];
 
-fn what_is_too_large_is_refused() {
+fn oversized_requests_are_refused() {
     let server = controller("[server.limits]\nheader-size = '1KiB'\nbody-size = '2KiB'\nupload-size = '4KiB'").serve();
     let status = |target: &str, headers: &[&str], size: usize| {
         send(server.address, target, headers, &vec![b' '; size]).unwrap().status
@@ -51,7 +52,8 @@ fn a_client_that_stalls_is_dropped() {
         controller("limits.timeout = 0\n[server.limits]\nidle-timeout = '500ms'\nstall-timeout = '500ms'").serve();
     let open = |text: &str| {
         let mut stream = connect(server.address).unwrap();
-        stream.write_all(text.as_bytes()).map(|()| stream).unwrap()
+        stream.write_all(text.as_bytes()).unwrap();
+        stream
     };
     let body = format!("POST /sum HTTP/1.1\r\nhost: test\r\n{JSON}\r\ncontent-length: 1000\r\n\r\n{{");
     let idle = [
@@ -61,15 +63,14 @@ fn a_client_that_stalls_is_dropped() {
         "GET /hello/a HTTP/1.1\r\nhost: test\r\n\r\n",
     ]
     .map(open);
-    let (paused, trickling, _not_reading) = (
-        open(&body),
-        open(&body),
-        open("GET /download?size=1000000000000 HTTP/1.1\r\nhost: test\r\n\r\n"),
-    );
+    let paused = open(&body);
+    let trickling = open(&body);
+    let _not_reading = open("GET /download?size=1000000000000 HTTP/1.1\r\nhost: test\r\n\r\n");
     let mut writer = trickling.try_clone().unwrap();
     std::thread::spawn(move || {
         while writer.write_all(b" ").is_ok() {
-            std::thread::sleep(Duration::from_millis(100))
+            // This client never stalls, but it sends too slowly.
+            std::thread::sleep(Duration::from_millis(100));
         }
     });
 
@@ -96,13 +97,14 @@ fn forms_and_waiting_responses_count_as_buffered() {
         503
     );
 
-    // Each answer is 15 MB, far more than a socket's buffers take.
+    // Each response is 15 MB, far more than a socket buffers.
     let manifest =
         "[beans.web.functions.hello]\nvalidate = []\n[server.limits]\nbuffered = '40MiB'\nheader-size = '1MiB'";
     let server = controller(manifest).serve();
     let target = format!("/hello/{}?times=255", "a".repeat(60_000));
     let ask = || {
-        let (mut stream, mut status) = (connect(server.address).unwrap(), [0; 12]);
+        let mut stream = connect(server.address).unwrap();
+        let mut status = [0; 12];
         stream
             .write_all(format!("GET {target} HTTP/1.1\r\nhost: test\r\n\r\n").as_bytes())
             .unwrap();
@@ -113,7 +115,7 @@ fn forms_and_waiting_responses_count_as_buffered() {
     assert_eq!(waiting.each_ref().map(|(status, _)| status), ["200", "200", "503"]);
     assert_eq!(get(server.address, "/hello/a").0, 200);
     drop(waiting);
-    assert!((0..100).any(|_| ask().0 == "200"));
+    eventually("the buffers are released", || ask().0 == "200");
 }
 
 fn calls_beyond_the_queue_get_a_503() {
@@ -143,26 +145,40 @@ fn requests_connections_and_buffers_beyond_their_limits_get_a_503() {
             )
             .unwrap()
         };
-        let settle = |address, status| {
-            (0..6000)
-                .map(|_| (std::thread::sleep(Duration::from_millis(10)), post(address)).1)
-                .find(|response| response.status == status)
-                .unwrap()
+        let address = server.address;
+        let start_request = || {
+            let mut stream = connect(address).unwrap();
+            let head = format!("POST /sum HTTP/1.1\r\nhost: test\r\n{JSON}\r\ncontent-length: 2000\r\n\r\n");
+            // The server may refuse it and close the connection before all is written.
+            _ = stream.write_all(format!("{head}{:1000}", "").as_bytes());
+            stream.set_nonblocking(true).unwrap();
+            stream
         };
-        let mut first = connect(server.address).unwrap();
-        first
-            .write_all(
-                format!(
-                    "POST /sum HTTP/1.1\r\nhost: test\r\n{JSON}\r\ncontent-length: 2000\r\n\r\n{:1000}",
-                    ""
-                )
-                .as_bytes(),
-            )
-            .unwrap();
-        std::thread::sleep(Duration::from_millis(500));
-        assert_eq!(settle(server.address, 503).header("retry-after"), "1", "{limit}");
+        let is_unanswered = |stream: &TcpStream| {
+            stream
+                .peek(&mut [0])
+                .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+        };
+
+        let mut unfinished = start_request();
+        eventually("a request is refused beside the unfinished one", || {
+            let response = post(address);
+            // The two race for the limit. If the unfinished one has lost, it is sent again.
+            if !is_unanswered(&unfinished) {
+                unfinished = start_request();
+                return false;
+            }
+            if response.status == 503 {
+                assert_eq!(response.header("retry-after"), "1", "{limit}");
+            }
+            response.status == 503
+        });
         server.wait_for(&format!("server.limits.{}", limit.split('=').next().unwrap()));
-        drop(first);
-        assert_eq!(settle(server.address, 200).text(), "1");
+
+        drop(unfinished);
+        eventually("a request is served again", || {
+            let response = post(address);
+            response.status == 200 && response.text() == "1"
+        });
     }
 }

@@ -1,4 +1,4 @@
-//! The server as a socket sees it. What a request and its response can show is in `cases/web`.
+//! The HTTP server, tested over sockets. The tests that need only a request and its response are in `cases/web`.
 
 mod bodies;
 mod caching;
@@ -20,7 +20,7 @@ use crate::support::App;
 
 const JSON: &str = "content-type: application/json";
 
-/// The controller, with more of a manifest.
+/// Returns an application with the `controller` guest. `more` continues its manifest.
 fn controller(more: &str) -> App {
     App::new(&format!("[beans.web]\nsource = 'controller.wasm'\n{more}"))
 }

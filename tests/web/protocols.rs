@@ -15,14 +15,14 @@ use super::controller;
 use crate::support::{assert_contains, block_on, output, send};
 
 crate::trials![
-    http2_works_in_the_clear_unless_it_is_switched_off,
+    cleartext_http2_works_unless_it_is_disabled,
     headers_in_http2_are_as_in_http1,
     tls_offers_both_versions_and_makes_cookies_secure,
-    large_text_is_compressed_for_those_who_accept_that,
-    only_a_trusted_proxy_is_believed,
+    large_text_is_compressed_if_the_client_accepts_it,
+    forwarded_headers_count_only_from_a_trusted_proxy,
 ];
 
-/// The response's cookie and body.
+/// Returns the response's cookie and body.
 async fn over_http2(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     method: &str,
@@ -40,7 +40,7 @@ async fn over_http2(
     } else {
         request
     };
-    // Mapped, it does not say how long it is.
+    // A mapped body has no known length.
     let body = Full::new(Bytes::from(body)).map_frame(|frame| frame);
     let (head, body) = sender.send_request(request.body(body).unwrap()).await?.into_parts();
     let cookie = head
@@ -50,9 +50,10 @@ async fn over_http2(
     Ok((cookie.unwrap_or_default(), body.collect().await?.to_bytes()))
 }
 
-fn http2_works_in_the_clear_unless_it_is_switched_off() {
+fn cleartext_http2_works_unless_it_is_disabled() {
     let app = controller("[beans.stock]\nsource = 'handler.wasm'\nmount = '/stock'");
-    let (on, off) = (app.serve(), app.serve_with(&["--server.http2=false"]));
+    let on = app.serve();
+    let off = app.serve_with(&["--server.http2=false"]);
     let filtered = controller("[beans.old]\nsource = 'proxy.wasm'\nrole = 'infrastructure'\nfilter = '/**'").serve();
     block_on(async {
         let ask = async |address, method, path, body| {
@@ -106,10 +107,8 @@ fn headers_in_http2_are_as_in_http1() {
 
 fn tls_offers_both_versions_and_makes_cookies_secure() {
     let issue = || rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-    let (app, own) = (
-        controller("[server.ssl]\ncertificate = 'cert.pem'\ncertificate-private-key = 'key.pem'"),
-        issue(),
-    );
+    let app = controller("[server.ssl]\ncertificate = 'cert.pem'\ncertificate-private-key = 'key.pem'");
+    let own = issue();
     app.write("cert.pem", own.cert.pem().replace('\n', "\r\n"));
     app.write("key.pem", issue().signing_key.serialize_pem());
     assert_contains(&output(&mut app.command(&["check"])).2, "is not the certificate's key");
@@ -153,7 +152,7 @@ fn tls_offers_both_versions_and_makes_cookies_secure() {
     });
 }
 
-fn large_text_is_compressed_for_those_who_accept_that() {
+fn large_text_is_compressed_if_the_client_accepts_it() {
     let app = controller("");
     app.write("static/long.css", "a{}".repeat(1000));
     app.write("static/long.png", "a{}".repeat(1000));
@@ -168,7 +167,8 @@ fn large_text_is_compressed_for_those_who_accept_that() {
         .unwrap()
     };
     for path in ["/respond/long?text=a%7B%7D", "/long.css"] {
-        let (response, mut text) = (get(path, "br, gzip;q=0.5"), String::new());
+        let response = get(path, "br, gzip;q=0.5");
+        let mut text = String::new();
         flate2::read::GzDecoder::new(&response.body[..])
             .read_to_string(&mut text)
             .unwrap();
@@ -218,7 +218,7 @@ fn large_text_is_compressed_for_those_who_accept_that() {
     assert_eq!((part.status, part.body.len()), (206, 2999));
 }
 
-fn only_a_trusted_proxy_is_believed() {
+fn forwarded_headers_count_only_from_a_trusted_proxy() {
     let app = controller("[server]\naccess-log = true");
     let headers = [
         "x-forwarded-for: 192.0.2.1, 198.51.100.7, 10.0.0.2",
@@ -226,7 +226,7 @@ fn only_a_trusted_proxy_is_believed() {
         "x-forwarded-prefix: /edge",
     ];
     let all = "x-forwarded-for,x-forwarded-proto,x-forwarded-prefix";
-    for (trusted, believed, client, cookie) in [
+    for (trusted, trusted_headers, client, cookie) in [
         (
             "192.0.2.0/24",
             Some(all),
@@ -247,8 +247,10 @@ fn only_a_trusted_proxy_is_believed() {
         ),
     ] {
         let proxies = format!("--server.trusted-proxies={trusted}");
-        let believed = believed.map(|names| format!("--server.trusted-headers={names}"));
-        let mut server = app.serve_with(&Vec::from_iter([&*proxies].into_iter().chain(believed.as_deref())));
+        let trusted_headers = trusted_headers.map(|names| format!("--server.trusted-headers={names}"));
+        let mut server = app.serve_with(&Vec::from_iter(
+            [&*proxies].into_iter().chain(trusted_headers.as_deref()),
+        ));
         assert_eq!(
             send(server.address, "GET /respond/cookie", &headers, b"")
                 .unwrap()

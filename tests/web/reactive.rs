@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::support::{App, Running, get, request};
 
 crate::trials![
-    many_requests_are_inside_one_instance_at_a_time,
+    one_instance_serves_many_requests_concurrently,
     a_middleware_keeps_concurrent_requests_apart,
     streams_larger_than_the_beans_memory_pass_through_two_of_them,
     a_trap_or_a_runaway_ends_the_instance_and_the_next_one_works,
@@ -15,7 +15,7 @@ fn serve(more: &str) -> Running {
     App::new(&format!("[beans.tally]\nsource = 'tally.wasm'\n[beans.shouter]\nsource = 'shouter.wasm'\nlimits.memory = '4MiB'\n[beans.web]\nsource = 'reactive.wasm'\n{more}")).serve()
 }
 
-fn at_once(count: usize, ask: impl Fn(usize) -> String + Sync) -> Vec<String> {
+fn concurrently(count: usize, ask: impl Fn(usize) -> String + Sync) -> Vec<String> {
     std::thread::scope(|scope| {
         let threads: Vec<_> = (0..count)
             .map(|number| (&ask, number))
@@ -25,10 +25,10 @@ fn at_once(count: usize, ask: impl Fn(usize) -> String + Sync) -> Vec<String> {
     })
 }
 
-/// None of them returns until all have arrived.
-fn many_requests_are_inside_one_instance_at_a_time() {
+/// No request returns until all have arrived.
+fn one_instance_serves_many_requests_concurrently() {
     let server = serve("");
-    let numbers = at_once(32, |_| get(server.address, "/meet?32").1)
+    let numbers = concurrently(32, |_| get(server.address, "/meet?32").1)
         .iter()
         .map(|number| number.parse().unwrap())
         .collect::<BTreeSet<u32>>();
@@ -46,11 +46,11 @@ fn a_middleware_keeps_concurrent_requests_apart() {
             .unwrap()
             .text()
     };
-    for (number, text) in at_once(32, about).iter().enumerate() {
+    for (number, text) in concurrently(32, about).iter().enumerate() {
         assert!(text.ends_with(&format!("\"u{number}\",\"middleware\"]")), "{text}");
     }
     assert_eq!(
-        at_once(8, |_| get(server.address, "/new/meet?8").0.to_string()),
+        concurrently(8, |_| get(server.address, "/new/meet?8").0.to_string()),
         ["200"; 8]
     );
 }

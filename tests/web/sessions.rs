@@ -4,14 +4,14 @@ use super::controller;
 use crate::support::{Running, send};
 
 crate::trials![
-    an_id_is_the_servers_own_and_can_be_renewed,
+    the_server_chooses_the_session_id_and_can_renew_it,
     a_sessions_beans_end_with_it,
     a_flood_of_new_sessions_logs_nobody_out
 ];
 
 const TALLY: &str = "[beans.tally]\nsource = 'tally+lifecycle.wasm'\nscope = 'session'\n";
 
-/// The body, and the session's cookie if the response sets it.
+/// Returns the body, and the session's cookie if the response sets it.
 fn visit(server: &Running, path: &str, cookie: &str) -> (String, String) {
     let response = send(
         server.address,
@@ -30,7 +30,7 @@ fn visit(server: &Running, path: &str, cookie: &str) -> (String, String) {
     )
 }
 
-fn an_id_is_the_servers_own_and_can_be_renewed() {
+fn the_server_chooses_the_session_id_and_can_renew_it() {
     let server = controller("[server.session]\nmax-size = 200").serve();
     assert_eq!(visit(&server, "/session/get", "").1, "");
     let (_, first) = visit(&server, "/session/set?text=kept", "SESSION=chosen");
@@ -58,7 +58,8 @@ fn an_id_is_the_servers_own_and_can_be_renewed() {
 fn a_sessions_beans_end_with_it() {
     let app = controller(TALLY);
     let mut server = app.serve();
-    let (first, second) = (visit(&server, "/count", "").1, visit(&server, "/count", "").1);
+    let first = visit(&server, "/count", "").1;
+    let second = visit(&server, "/count", "").1;
     assert_eq!(visit(&server, "/count", &first).0, "4");
     visit(&server, "/session/invalidate", &first);
     server.wait_for("ended at 4");
@@ -84,7 +85,9 @@ fn a_flood_of_new_sessions_logs_nobody_out() {
     visit(&server, "/count", &regular);
     let flood: Vec<_> = (0..10).map(|_| visit(&server, "/count", "").1).collect();
     server.wait_for("There are 3 sessions");
-    (0..8).for_each(|_| _ = server.wait_for("ended at 2"));
+    for _ in 0..8 {
+        server.wait_for("ended at 2");
+    }
     assert_eq!(
         [&regular, &flood[9], &flood[0]].map(|cookie| visit(&server, "/count", cookie).0),
         ["6", "4", "2"]

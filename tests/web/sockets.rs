@@ -12,14 +12,14 @@ crate::trials![
     messages_reach_a_room_and_each_socket_has_its_beans,
     a_handshake_can_be_refused,
     a_socket_loses_a_session_that_ends_or_gets_a_new_id,
-    a_wrong_message_or_a_trap_closes_one_socket,
+    an_invalid_message_or_a_trap_closes_one_socket,
     a_client_that_is_slow_or_silent_is_dropped,
     a_handshake_passes_every_kind_of_filter,
 ];
 
 type Socket = WebSocket<TcpStream>;
 
-/// The error is the status of a refusal.
+/// Opens a WebSocket. The error is the status of a refused handshake.
 pub fn open(server: &Running, path: &str, header: Option<(&'static str, &str)>) -> Result<Socket, u16> {
     let mut request = format!("ws://test{path}").into_client_request().unwrap();
     request
@@ -33,7 +33,7 @@ pub fn open(server: &Running, path: &str, header: Option<(&'static str, &str)>) 
         })
 }
 
-/// A message's text, or a close's code and reason.
+/// Returns the next message's text, or the code and reason of a close frame.
 pub fn next(socket: &mut Socket) -> String {
     match socket.read().unwrap() {
         Message::Close(Some(frame)) => format!("{} {}", u16::from(frame.code), frame.reason),
@@ -125,7 +125,7 @@ fn a_socket_loses_a_session_that_ends_or_gets_a_new_id() {
     }
 }
 
-fn a_wrong_message_or_a_trap_closes_one_socket() {
+fn an_invalid_message_or_a_trap_closes_one_socket() {
     let mut server = controller("[server.websocket]\nmessage-size = '1KiB'").serve();
     let double = |text: &str| ask(&mut open(&server, "/double", None).unwrap(), text);
     assert_eq!(
@@ -137,12 +137,13 @@ fn a_wrong_message_or_a_trap_closes_one_socket() {
         "1007 zip must be at least 1000"
     );
     assert!(double("{").starts_with("1007 The body is not valid JSON"));
-    // The second is still being sent when it is refused.
+    // The larger message is still being sent when it is refused.
     for size in [2000, 8 << 20] {
         assert_eq!(double(&" ".repeat(size)), "1009 the message is too large");
     }
 
-    let (mut unlucky, mut other) = (enter(&server, "a"), enter(&server, "a"));
+    let mut unlucky = enter(&server, "a");
+    let mut other = enter(&server, "a");
     assert!(ask(&mut unlucky, "trap").starts_with("1011 request "));
     assert_eq!(ask(&mut other, "still here"), "still here");
     announce(&server, "a", &"a".repeat(2000), 1);
@@ -173,8 +174,11 @@ fn a_client_that_is_slow_or_silent_is_dropped() {
     server.wait_for("left heavy with 100");
 
     let mut server = app.serve_with(&["--server.limits.idle-timeout=1500ms"]);
-    let (_silent, mut answering) = (enter(&server, "silent"), enter(&server, "answering"));
-    (0..5).for_each(|_| assert!(answering.read().unwrap().is_ping()));
+    let _silent = enter(&server, "silent");
+    let mut answering = enter(&server, "answering");
+    for _ in 0..5 {
+        assert!(answering.read().unwrap().is_ping());
+    }
     assert_eq!(ask(&mut answering, "still here"), "still here");
     server.wait_for("left silent with 1006");
 }

@@ -9,16 +9,16 @@ use crate::support::{App, Response, Running, assert_contains, connect, read_resp
 
 crate::trials![
     a_media_type_may_have_blanks_and_empty_parameters,
-    a_response_that_accept_has_chosen_says_so,
-    a_problem_has_the_statuss_name_of_today_and_a_401_a_challenge,
+    a_negotiated_response_varies_on_accept,
+    a_problem_has_the_current_reason_phrase_and_a_401_has_a_challenge,
     a_tenants_refusal_is_a_problem_like_any_other,
-    what_hyper_lets_through_is_checked,
+    unsupported_requests_that_hyper_accepts_are_refused,
     a_request_names_one_valid_host,
     forwarded_reaches_no_bean,
     a_205_has_no_content,
     a_header_with_one_value_is_sent_once,
     no_cookie_is_set_that_a_browser_would_drop,
-    cors_takes_any_scripts_token_and_the_usual_port,
+    cors_accepts_any_token_scheme_and_the_default_port,
     bytes_are_base64_in_text_and_a_part_has_its_charset,
     openapi_has_each_path_once_and_the_forms_cookie,
 ];
@@ -58,7 +58,7 @@ fn a_media_type_may_have_blanks_and_empty_parameters() {
     );
 }
 
-fn a_response_that_accept_has_chosen_says_so() {
+fn a_negotiated_response_varies_on_accept() {
     let server = controller("").serve();
     for (path, accepted, body) in [
         ("/hello/a", "*/*", "Hello, a!"),
@@ -81,7 +81,7 @@ fn a_response_that_accept_has_chosen_says_so() {
     }
 }
 
-fn a_problem_has_the_statuss_name_of_today_and_a_401_a_challenge() {
+fn a_problem_has_the_current_reason_phrase_and_a_401_has_a_challenge() {
     let app = controller(
         "functions.fail.errors.unmapped = 401\n[server.limits]\nbody-size = 4\n\
          [beans.sorry]\nsource = 'filter+error-handler.wasm'\nrole = 'infrastructure'",
@@ -114,7 +114,7 @@ fn a_tenants_refusal_is_a_problem_like_any_other() {
     assert_eq!(problem["requestId"], response.header("x-request-id"));
 }
 
-fn what_hyper_lets_through_is_checked() {
+fn unsupported_requests_that_hyper_accepts_are_refused() {
     let server = controller("").serve();
     let raw = |start: &str, rest: &str| {
         let mut stream = connect(server.address).unwrap();
@@ -214,7 +214,7 @@ fn no_cookie_is_set_that_a_browser_would_drop() {
     server.wait_for("only for the path / and without a domain, and it is for /shop");
 }
 
-fn cors_takes_any_scripts_token_and_the_usual_port() {
+fn cors_accepts_any_token_scheme_and_the_default_port() {
     let server = controller("[server.cors]\nallowed-origins = ['https://App.example:443']").serve();
     let status = |authorization: &str| {
         let headers = [

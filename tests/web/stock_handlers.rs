@@ -3,20 +3,20 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use crate::support::{App, Running, assert_contains, connect, get, output, request};
+use crate::support::{App, Running, assert_contains, connect, eventually, get, output, request};
 
 crate::trials![
     a_handler_gets_a_new_instance_for_each_request_unless_it_is_pooled,
     more_requests_run_at_once_than_instances_are_recycled,
-    the_longest_mount_wins_and_its_prefix_is_taken_off,
+    the_longest_mount_wins_and_its_prefix_is_stripped,
     a_trap_or_a_timeout_fails_one_request_and_the_next_one_works,
     a_trap_halfway_through_a_body_breaks_the_connection,
     bodies_stream_in_both_directions,
     a_call_runs_to_its_end_when_the_client_hangs_up,
-    a_request_moves_on_to_a_handler_that_another_imports,
+    a_handler_forwards_a_request_to_the_handler_that_it_imports,
     a_port_in_use_is_reported_with_the_other_problems,
     the_port_refuses_connections_until_the_beans_are_ready,
-    what_is_not_http_gets_a_400,
+    a_malformed_request_gets_a_400,
 ];
 
 const HANDLER: &str = "[beans.web]\nsource = 'handler.wasm'\n";
@@ -26,13 +26,18 @@ fn ok(body: &str) -> (u16, String) {
 }
 
 fn a_handler_gets_a_new_instance_for_each_request_unless_it_is_pooled() {
-    for (scope, second) in [("", "1"), ("scope = 'pooled'", "2"), ("scope = 'singleton'", "2")] {
-        let server = App::new(&format!("{HANDLER}{scope}")).serve();
+    let server = App::new(HANDLER).serve();
+    for _ in 0..50 {
         assert_eq!(get(server.address, "/count"), ok("1"));
-        // The instance goes back to its pool just after the response is out.
-        std::thread::sleep(std::time::Duration::from_millis(200));
-        assert_eq!(get(server.address, "/count"), ok(second), "{scope}");
     }
+
+    let server = App::new(&format!("{HANDLER}scope = 'singleton'")).serve();
+    assert_eq!([(); 2].map(|()| get(server.address, "/count")), [ok("1"), ok("2")]);
+
+    let server = App::new(&format!("{HANDLER}scope = 'pooled'")).serve();
+    assert_eq!(get(server.address, "/count"), ok("1"));
+    // An instance returns to its pool only after its response is sent, so the next request may get a new one.
+    eventually("an instance is reused", || get(server.address, "/count") == ok("2"));
 }
 
 fn more_requests_run_at_once_than_instances_are_recycled() {
@@ -48,11 +53,13 @@ fn more_requests_run_at_once_than_instances_are_recycled() {
     let held = Vec::from_iter((0..300).map(hold_an_instance));
     assert_eq!(get(server.address, "/count"), ok("1"));
     drop(held);
-    // Each of these memories has counted a request before.
-    (0..300).for_each(|_| assert_eq!(get(server.address, "/count"), ok("1")));
+    // Each of these instances reuses a memory that has served a request before.
+    for _ in 0..300 {
+        assert_eq!(get(server.address, "/count"), ok("1"));
+    }
 }
 
-fn the_longest_mount_wins_and_its_prefix_is_taken_off() {
+fn the_longest_mount_wins_and_its_prefix_is_stripped() {
     let server = App::new(&format!(
         "{HANDLER}mount = '/a'\n[beans.deep]\nsource = 'handler.wasm'\nmount = '/a/b/'"
     ))
@@ -101,6 +108,7 @@ fn bodies_stream_in_both_directions() {
 fn a_call_runs_to_its_end_when_the_client_hangs_up() {
     let mut server = App::new(&format!("{HANDLER}scope = 'singleton'")).serve();
     let mut stream = TcpStream::connect(server.address).unwrap();
+    // The call must outlast the connection, and a guest cannot see when that has closed.
     stream
         .write_all(b"GET /sleep?300 HTTP/1.1\r\nhost: test\r\n\r\n")
         .unwrap();
@@ -110,7 +118,7 @@ fn a_call_runs_to_its_end_when_the_client_hangs_up() {
     server.wait_for("awake");
 }
 
-fn a_request_moves_on_to_a_handler_that_another_imports() {
+fn a_handler_forwards_a_request_to_the_handler_that_it_imports() {
     let mut server = App::new(&format!("{HANDLER}[beans.gateway]\nsource = 'gateway.wasm'")).serve();
     assert_eq!(
         request(server.address, "POST", "/echo", "through both").unwrap(),
@@ -148,10 +156,11 @@ fn the_port_refuses_connections_until_the_beans_are_ready() {
     );
 }
 
-fn what_is_not_http_gets_a_400() {
+fn a_malformed_request_gets_a_400() {
     let server = App::new(HANDLER).serve();
     for text in ["hello\r\n\r\n", "GET / HTTP/1.1\r\nconnection: close\r\n\r\n"] {
-        let (mut stream, mut answer) = (TcpStream::connect(server.address).unwrap(), String::new());
+        let mut stream = TcpStream::connect(server.address).unwrap();
+        let mut answer = String::new();
         stream.write_all(text.as_bytes()).unwrap();
         stream.read_to_string(&mut answer).unwrap();
         assert!(answer.starts_with("HTTP/1.1 400"), "{answer}");

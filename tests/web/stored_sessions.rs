@@ -1,4 +1,4 @@
-//! The format of sessions in Redis. What replicas make of them is in `production`.
+//! The format of sessions in Redis. `production` tests how replicas share them.
 
 use super::controller;
 use crate::support::{Running, Server, get, send};
@@ -6,7 +6,8 @@ use crate::support::{Running, Server, get, send};
 crate::trials![a_later_format_is_refused_and_left_to_expire];
 
 fn a_later_format_is_refused_and_left_to_expire() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, controller(""));
+    let redis = Server::redis()?;
+    let app = controller("");
     let mut command = app.command(&["run", "--server.port=0"]);
     command.envs(redis.variables());
     let mut server = Running::serving(command);
@@ -25,7 +26,7 @@ fn a_later_format_is_refused_and_left_to_expire() -> Result<(), String> {
     assert_eq!(status(&server), 200);
     assert!(seconds_left() > 900);
 
-    // It has none of today's fields but the version.
+    // This session has no field of the current format but the version.
     redis.redis_cli(&["del", key]);
     redis.redis_cli(&["hset", key, "version", "2", "other", "1"]);
     redis.redis_cli(&["expire", key, "900"]);

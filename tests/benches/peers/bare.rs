@@ -9,7 +9,7 @@ const CALLEE: &str = "bench:calls/callee";
 
 #[derive(Clone, Copy)]
 pub enum Forwarding {
-    /// What a host can do that learns the signatures at run time.
+    /// Through dynamic values, as a host must that learns the signatures at run time.
     ThroughVal,
     /// With the signature of `add` compiled into the host.
     Typed,

@@ -14,7 +14,7 @@ pub fn folder() -> PathBuf {
     folder
 }
 
-/// Gives its output.
+/// Runs a command that must succeed, and returns its output.
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
     let output = command.output();
@@ -38,7 +38,7 @@ pub static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
     package
 });
 
-/// Builds an application, and gives one bean's file.
+/// Builds an application, and returns the path of one bean's component.
 pub fn component(application: &str, bean: &str) -> PathBuf {
     let report = run(Command::new(WASMBOOT)
         .args(["check", "--format=json"])
@@ -49,7 +49,7 @@ pub fn component(application: &str, bean: &str) -> PathBuf {
     found["components"][0].as_str().unwrap().into()
 }
 
-/// That of `JAVA_HOME`, or else the one on the PATH.
+/// Returns the `java` of `JAVA_HOME`, or else the one on the PATH.
 pub fn java() -> Command {
     let home = std::env::var_os("JAVA_HOME").map(|home| Path::new(&home).join("bin/java"));
     let mut java = Command::new(home.unwrap_or("java".into()));

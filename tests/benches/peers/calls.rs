@@ -22,37 +22,38 @@ const ROUNDS: usize = 11;
 const SMALL_CALLS: u32 = 100_000;
 const ENTRIES: u32 = 10_000;
 
-struct PassOn;
+struct PassThrough;
 
 #[async_trait]
-impl BeanPostProcessor for PassOn {
+impl BeanPostProcessor for PassThrough {
     async fn treat(&self, _: &BeanDefinition) -> Result<Treatment, BoxError> {
         Ok(Treatment::default().wrap("*", |call: Call| call.proceed()))
     }
 }
 
-/// In microseconds for each of so many times.
+/// Returns the microseconds for each of `times` repetitions.
 fn timed(times: u32, work: impl FnOnce()) -> f64 {
     let began = Instant::now();
     work();
     began.elapsed().as_secs_f64() * 1e6 / f64::from(times)
 }
 
-/// The first round only warms them.
+/// The first round is a warm-up, and is discarded.
 fn alternate(mut own: impl FnMut() -> f64, mut other: impl FnMut() -> f64) -> Vec<(f64, f64)> {
     (0..=ROUNDS).map(|_| (own(), other())).skip(1).collect()
 }
 
 pub fn between_beans(report: &mut Report) {
     let [caller, callee] = ["caller", "callee"].map(|bean| builds::component("calls", bean));
-    let (runtime, folder) = (Runtime::new().unwrap(), tempfile::tempdir().unwrap());
+    let runtime = Runtime::new().unwrap();
+    let folder = tempfile::tempdir().unwrap();
     let manifest = format!("beans.caller.source = {caller:?}\nbeans.callee.source = {callee:?}");
     std::fs::write(folder.path().join("app.toml"), manifest).unwrap();
     let builder = || Application::builder(folder.path()).property("app.banner-mode", "off");
     let start = |builder: Builder| runtime.block_on(builder.start()).unwrap();
 
     let plain = start(builder());
-    let intercepted = start(builder().extend(|extensions| _ = extensions.bean_post_processor(PassOn)));
+    let intercepted = start(builder().extend(|extensions| _ = extensions.bean_post_processor(PassThrough)));
     let measured = start(
         builder()
             .property("management.endpoints.web.exposure.include", "prometheus")
@@ -142,12 +143,11 @@ fn native_entries() -> Vec<u8> {
 /// wasmboot's time is that of the whole request over loopback. The native one has no HTTP in it.
 pub fn to_json(report: &mut Report) {
     const TIMES: u32 = 50;
-    let (database, expected) = (Database::sqlite(), native_entries());
+    let database = Database::sqlite();
+    let expected = native_entries();
     let server = Server::wasmboot(&database);
-    let (mut stream, mut body) = (
-        BufReader::new(connect(server.address).unwrap()),
-        vec![0; expected.len()],
-    );
+    let mut stream = BufReader::new(connect(server.address).unwrap());
+    let mut body = vec![0; expected.len()];
     let request = format!("GET /entries/{ENTRIES} HTTP/1.1\r\nhost: bench\r\n\r\n");
     let mut fetch = || {
         stream.get_mut().write_all(request.as_bytes()).unwrap();
@@ -156,8 +156,20 @@ pub fn to_json(report: &mut Report) {
         assert!(body == expected, "the JSON differs");
     };
     let rounds = alternate(
-        || timed(TIMES, || (0..TIMES).for_each(|_| fetch())),
-        || timed(TIMES, || (0..TIMES).for_each(|_| drop(black_box(native_entries())))),
+        || {
+            timed(TIMES, || {
+                for _ in 0..TIMES {
+                    fetch();
+                }
+            })
+        },
+        || {
+            timed(TIMES, || {
+                for _ in 0..TIMES {
+                    drop(black_box(native_entries()));
+                }
+            })
+        },
     );
     report.compare(
         "10,000 records as JSON",

@@ -6,12 +6,13 @@ use super::report::Served;
 
 const ROW: usize = 17;
 const LEFT: usize = 300;
-const LONGEST: f64 = 390.0;
+const MAX_BAR_WIDTH: f64 = 390.0;
 
 pub fn draw(served: &[Served]) -> String {
-    let (mut shapes, mut y) = (String::new(), 40);
+    let mut shapes = String::new();
+    let mut y = 40;
     for group in served.chunk_by(|first, second| first.work == second.work) {
-        let most = group.iter().map(|row| row.sample.rate).fold(0.0, f64::max);
+        let max = group.iter().map(|row| row.sample.rate).fold(0.0, f64::max);
         writeln!(
             shapes,
             r#"<text x="12" y="{}" font-weight="bold">{}</text>"#,
@@ -20,7 +21,8 @@ pub fn draw(served: &[Served]) -> String {
         )
         .unwrap();
         for Served { peer, sample, .. } in group {
-            let (width, line) = (LONGEST * sample.rate / most, y + 11);
+            let width = MAX_BAR_WIDTH * sample.rate / max;
+            let line = y + 11;
             let colour = if *peer == "wasmboot" { "#5b4bd6" } else { "#b4b8c0" };
             writeln!(
                 shapes,

@@ -9,7 +9,7 @@ use crate::support::send;
 const CONNECTIONS: usize = 64;
 
 #[derive(Clone, Copy)]
-pub struct Work {
+pub struct Workload {
     pub name: &'static str,
     pub path: &'static str,
     /// JSON to post.
@@ -20,8 +20,8 @@ pub struct Work {
 pub struct Sample {
     pub rate: f64,
     /// The 99th percentile.
-    pub slow_ms: f64,
-    /// The server's own, without the database's.
+    pub p99_ms: f64,
+    /// The server's CPU time, without the database's.
     pub cpu_us: f64,
     pub resident_mib: f64,
 }
@@ -35,12 +35,12 @@ done = function(summary, latency)
 end
 "#;
 
-impl Work {
+impl Workload {
     pub const fn get(name: &'static str, path: &'static str) -> Self {
         Self { name, path, body: None }
     }
 
-    /// The status, the media type and the body.
+    /// Returns the status, the media type and the body.
     pub fn answer(&self, server: &Server) -> (u16, String, String) {
         let response = match self.body {
             None => send(server.address, &format!("GET {}", self.path), &[], b""),
@@ -83,7 +83,7 @@ impl Work {
             .unwrap()
             .split(' ')
             .map(|number| number.parse::<f64>().unwrap());
-        let [requests, micros, slow, failures] = Vec::from_iter(numbers).try_into().unwrap();
+        let [requests, micros, p99, failures] = Vec::from_iter(numbers).try_into().unwrap();
         assert!(
             failures == 0.0 && requests > 0.0,
             "{} failed at {}:\n{text}",
@@ -92,15 +92,16 @@ impl Work {
         );
         Sample {
             rate: requests / micros * 1e6,
-            slow_ms: slow / 1e3,
+            p99_ms: p99 / 1e3,
             cpu_us: cpu / requests * 1e6,
             resident_mib: server.resident_mib(),
         }
     }
 
-    /// Until three samples in a row have not been 3% quicker than the best before them.
+    /// Warms the server up, until three samples in a row are less than 3% faster than the best before them.
     pub fn warm(&self, server: &Server) {
-        let (mut best, mut steady) = (0.0_f64, 0);
+        let mut best = 0.0_f64;
+        let mut steady = 0;
         for _ in 0..40 {
             let rate = self.load(server, if server.is_jvm { 3 } else { 1 }).rate;
             steady = if rate > best * 1.03 { 0 } else { steady + 1 };

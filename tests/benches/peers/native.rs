@@ -15,7 +15,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_postgres::{Client, NoTls, Statement};
 use wasmboot::BoxError;
 
-/// With it, the benchmark's own program is this server.
+/// With this argument, the benchmark's program runs as this server.
 pub const ARGUMENT: &str = "serve-natively";
 const POOL: usize = 10;
 const ITEM: &str = "select id, name, cents from items where id = $1";
@@ -54,19 +54,19 @@ struct Order {
 struct State {
     /// Empty on PostgreSQL.
     sqlite_path: String,
-    places: Semaphore,
+    permits: Semaphore,
     idle: Mutex<Vec<(Client, Vec<Statement>)>>,
     templates: minijinja::Environment<'static>,
 }
 
-/// A connection, until it is dropped.
-struct Lent<'a> {
+/// A connection that returns to the pool when it is dropped.
+struct PooledConnection<'a> {
     state: &'a State,
     connection: Option<(Client, Vec<Statement>)>,
-    _place: SemaphorePermit<'a>,
+    _permit: SemaphorePermit<'a>,
 }
 
-impl Lent<'_> {
+impl PooledConnection<'_> {
     fn client(&self) -> &Client {
         &self.connection.as_ref().unwrap().0
     }
@@ -76,7 +76,7 @@ impl Lent<'_> {
     }
 }
 
-impl Drop for Lent<'_> {
+impl Drop for PooledConnection<'_> {
     fn drop(&mut self) {
         self.state.idle.lock().unwrap().extend(self.connection.take());
     }
@@ -97,7 +97,8 @@ pub fn count_writes(url: &str) -> i64 {
 
 impl State {
     async fn new(url: &str) -> Self {
-        let (sqlite_path, mut idle) = (url.strip_prefix("sqlite:").unwrap_or_default().to_owned(), Vec::new());
+        let sqlite_path = url.strip_prefix("sqlite:").unwrap_or_default().to_owned();
+        let mut idle = Vec::new();
         while sqlite_path.is_empty() && idle.len() < POOL {
             let client = connect(url).await;
             let statements = futures_util::future::try_join_all(STATEMENTS.map(|text| client.prepare(text))).await;
@@ -108,22 +109,22 @@ impl State {
         templates.add_template("sayings.html", page).unwrap();
         Self {
             sqlite_path,
-            places: Semaphore::new(POOL),
+            permits: Semaphore::new(POOL),
             idle: Mutex::new(idle),
             templates,
         }
     }
 
-    async fn lend(&self) -> Result<Lent<'_>, BoxError> {
-        let place = self.places.acquire().await?;
-        Ok(Lent {
+    async fn acquire(&self) -> Result<PooledConnection<'_>, BoxError> {
+        let permit = self.permits.acquire().await?;
+        Ok(PooledConnection {
             state: self,
             connection: self.idle.lock().unwrap().pop(),
-            _place: place,
+            _permit: permit,
         })
     }
 
-    /// On the runtime's own thread, with a connection for each.
+    /// Queries on the runtime's own thread. Each thread has a connection.
     fn sqlite_item(&self, id: i32) -> rusqlite::Result<Item> {
         thread_local!(static CONNECTION: OnceLock<rusqlite::Connection> = const { OnceLock::new() });
         CONNECTION.with(|connection| {
@@ -144,8 +145,8 @@ async fn item(state: Arc<State>, id: i32) -> Result<Item, BoxError> {
     if !state.sqlite_path.is_empty() {
         return Ok(state.sqlite_item(id)?);
     }
-    let lent = state.lend().await?;
-    let row = lent.client().query_one(lent.statement(0), &[&id]).await?;
+    let connection = state.acquire().await?;
+    let row = connection.client().query_one(connection.statement(0), &[&id]).await?;
     Ok(Item {
         id: row.get(0),
         name: row.get(1),
@@ -154,9 +155,9 @@ async fn item(state: Arc<State>, id: i32) -> Result<Item, BoxError> {
 }
 
 async fn page(state: Arc<State>) -> Result<String, BoxError> {
-    let lent = state.lend().await?;
-    let rows = lent.client().query(lent.statement(1), &[]).await?;
-    drop(lent);
+    let connection = state.acquire().await?;
+    let rows = connection.client().query(connection.statement(1), &[]).await?;
+    drop(connection);
     let mut sayings = Vec::from_iter(rows.iter().map(|row| Saying {
         id: row.get(0),
         words: row.get(1),
@@ -167,12 +168,12 @@ async fn page(state: Arc<State>) -> Result<String, BoxError> {
 }
 
 async fn place(state: Arc<State>, order: Order) -> Result<Order, BoxError> {
-    let lent = state.lend().await?;
-    let client = lent.client();
+    let connection = state.acquire().await?;
+    let client = connection.client();
     client.batch_execute("begin").await?;
-    let id: i64 = client.query_one(lent.statement(2), &[&order.item]).await?.get(0);
-    client.execute(lent.statement(3), &[&id, &order.cents]).await?;
-    client.execute(lent.statement(4), &[&id, &order.item]).await?;
+    let id: i64 = client.query_one(connection.statement(2), &[&order.item]).await?.get(0);
+    client.execute(connection.statement(3), &[&id, &order.cents]).await?;
+    client.execute(connection.statement(4), &[&id, &order.item]).await?;
     client.batch_execute("commit").await?;
     Ok(order)
 }
@@ -211,7 +212,8 @@ pub fn serve(address: &str, url: &str) -> ! {
         let state = Arc::new(State::new(url).await);
         let listener = tokio::net::TcpListener::bind(address).await.unwrap();
         loop {
-            let ((stream, _), state) = (listener.accept().await.unwrap(), state.clone());
+            let (stream, _) = listener.accept().await.unwrap();
+            let state = state.clone();
             _ = stream.set_nodelay(true);
             let service = hyper::service::service_fn(move |request| answer(state.clone(), request));
             tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service));

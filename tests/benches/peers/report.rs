@@ -50,7 +50,7 @@ impl Report {
     pub fn compare(&mut self, work: &str, against: &str, unit: &str, rounds: &[(f64, f64)], target: Target) {
         let ratios = || rounds.iter().map(|(own, other)| own / other);
         let middle = median(ratios());
-        let [least, most] = [f64::min, f64::max].map(|pick| ratio(ratios().fold(middle, pick)));
+        let [min, max] = [f64::min, f64::max].map(|pick| ratio(ratios().fold(middle, pick)));
         let own = figure(median(rounds.iter().map(|round| round.0)));
         let other = figure(median(rounds.iter().map(|round| round.1)));
         let (bound, is_met) = match target {
@@ -60,7 +60,7 @@ impl Report {
         };
         self.has_missed |= !is_met;
         let line = format!(
-            "| {work} | {against} | {own} to {other} {unit} | {} ({least}–{most}) | {bound}{} |",
+            "| {work} | {against} | {own} to {other} {unit} | {} ({min}–{max}) | {bound}{} |",
             ratio(middle),
             if is_met { "" } else { ", **missed**" }
         );
@@ -75,7 +75,7 @@ impl Report {
             println!("\n| work | peer | requests/s | 99th percentile, ms | CPU a request, µs | resident, MiB |");
             println!("| --- | --- | --- | --- | --- | --- |");
             for Served { work, peer, sample } in &self.served {
-                let figures = [sample.rate, sample.slow_ms, sample.cpu_us, sample.resident_mib].map(figure);
+                let figures = [sample.rate, sample.p99_ms, sample.cpu_us, sample.resident_mib].map(figure);
                 println!("| {work} | {peer} | {} |", figures.join(" | "));
             }
             let path = builds::folder().join("performance.svg");

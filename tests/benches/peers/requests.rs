@@ -1,6 +1,6 @@
 //! Requests a second, the time to start, and resident memory, beside the peers.
 
-use super::load::{Sample, Work};
+use super::load::{Sample, Workload};
 use super::native;
 use super::report::{Report, Served, Target, median};
 use super::servers::{Database, NATIVE, SPRING, Server};
@@ -8,19 +8,20 @@ use super::servers::{Database, NATIVE, SPRING, Server};
 const ROUNDS: usize = 5;
 const SECONDS: u32 = 2;
 
-pub const TEXT: Work = Work::get("hello, text", "/text");
-pub const JSON: Work = Work::get("hello, JSON", "/json");
-pub const SQLITE_ROW: Work = Work::get("one row, SQLite", "/items/4711");
-pub const POSTGRES_ROW: Work = Work::get("one row, PostgreSQL", "/items/4711");
-pub const PAGE: Work = Work::get("a page of 12 rows", "/sayings");
-pub const TRANSACTION: Work = Work {
+pub const TEXT: Workload = Workload::get("hello, text", "/text");
+pub const JSON: Workload = Workload::get("hello, JSON", "/json");
+pub const SQLITE_ROW: Workload = Workload::get("one row, SQLite", "/items/4711");
+pub const POSTGRES_ROW: Workload = Workload::get("one row, PostgreSQL", "/items/4711");
+pub const PAGE: Workload = Workload::get("a page of 12 rows", "/sayings");
+pub const TRANSACTION: Workload = Workload {
     name: "a transaction of three writes",
     path: "/orders",
     body: Some(r#"{"item":7,"cents":1200}"#),
 };
 
-/// The first server is wasmboot, and each of the others has a target. Gives each round's samples, in the servers' order.
-fn contest(report: &mut Report, work: Work, servers: &[Server], targets: &[Target]) -> Vec<Vec<Sample>> {
+/// The first server is wasmboot, and each of the others has a target. Returns each round's samples, in the servers'
+/// order.
+fn compare_servers(report: &mut Report, work: Workload, servers: &[Server], targets: &[Target]) -> Vec<Vec<Sample>> {
     let expected = work.answer(&servers[0]);
     assert!(expected.0 < 300 && !expected.2.is_empty(), "{expected:?}");
     for server in servers {
@@ -34,7 +35,7 @@ fn contest(report: &mut Report, work: Work, servers: &[Server], targets: &[Targe
         work.warm(server);
     }
     let round = |number: usize| {
-        // Each takes its turn at going first.
+        // The server that goes first rotates.
         let order = (0..servers.len()).map(|at| (at + number) % servers.len());
         let mut samples = Vec::from_iter(order.map(|at| work.load(&servers[at], SECONDS)));
         samples.rotate_right(number % servers.len());
@@ -45,7 +46,7 @@ fn contest(report: &mut Report, work: Work, servers: &[Server], targets: &[Targe
         let middle = |of: fn(&Sample) -> f64| median(rounds.iter().map(|round| of(&round[at])));
         let sample = Sample {
             rate: middle(|sample| sample.rate),
-            slow_ms: middle(|sample| sample.slow_ms),
+            p99_ms: middle(|sample| sample.p99_ms),
             cpu_us: middle(|sample| sample.cpu_us),
             resident_mib: middle(|sample| sample.resident_mib),
         };
@@ -66,9 +67,9 @@ pub fn routed(report: &mut Report) {
     let all = |database: &Database| [Server::wasmboot, Server::native, Server::spring].map(|start| start(database));
     let hello = [Target::AtLeast(0.85), Target::AtLeast(2.0)];
     let row = [Target::AtLeast(0.65), Target::AtLeast(1.5)];
-    let mut contest = |work: Work, servers: &[Server; 3], targets: [Target; 2]| {
+    let mut compare_servers = |work: Workload, servers: &[Server; 3], targets: [Target; 2]| {
         assert_eq!([servers[1].name, servers[2].name], [NATIVE, SPRING]);
-        let rounds = contest(report, work, servers, &targets);
+        let rounds = compare_servers(report, work, servers, &targets);
         if work.path == SQLITE_ROW.path {
             let sizes = Vec::from_iter(
                 rounds
@@ -87,15 +88,15 @@ pub fn routed(report: &mut Report) {
 
     let database = Database::sqlite();
     let servers = all(&database);
-    contest(TEXT, &servers, hello);
-    contest(JSON, &servers, hello);
-    contest(SQLITE_ROW, &servers, row);
+    compare_servers(TEXT, &servers, hello);
+    compare_servers(JSON, &servers, hello);
+    compare_servers(SQLITE_ROW, &servers, row);
     drop(servers);
 
     let database = Database::postgres();
     let servers = all(&database);
-    contest(POSTGRES_ROW, &servers, row);
-    contest(PAGE, &servers, [Target::None, Target::AtLeast(1.5)]);
+    compare_servers(POSTGRES_ROW, &servers, row);
+    compare_servers(PAGE, &servers, [Target::None, Target::AtLeast(1.5)]);
     for server in &servers {
         let before = native::count_writes(&database.url());
         TRANSACTION.answer(server);
@@ -106,17 +107,17 @@ pub fn routed(report: &mut Report) {
             server.name
         );
     }
-    contest(TRANSACTION, &servers, [Target::None, Target::AtLeast(1.2)]);
+    compare_servers(TRANSACTION, &servers, [Target::None, Target::AtLeast(1.2)]);
 }
 
 /// wash keeps instances only of WASI 0.3 components, so it has no part in the second.
 pub fn stock(report: &mut Report) {
     let level = [Target::AtLeast(1.0); 2];
     let servers = [Server::wasmboot_stock(false), Server::wasmtime(false), Server::wash()];
-    contest(report, Work::get("stock, fresh instances", "/"), &servers, &level);
+    compare_servers(report, Workload::get("stock, fresh instances", "/"), &servers, &level);
     drop(servers);
     let servers = [Server::wasmboot_stock(true), Server::wasmtime(true)];
-    contest(report, Work::get("stock, reused instances", "/"), &servers, &level);
+    compare_servers(report, Workload::get("stock, reused instances", "/"), &servers, &level);
 }
 
 pub fn start(report: &mut Report) {

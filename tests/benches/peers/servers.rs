@@ -1,4 +1,4 @@
-//! Each peer as a process on loopback, and what the system says of it.
+//! Runs each peer as a process on loopback, and reads its use of resources from `/proc`.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -14,7 +14,7 @@ use crate::support::{Postgres, WASMBOOT, free_address, request};
 pub const NATIVE: &str = "native Rust";
 pub const SPRING: &str = "Spring Boot";
 
-/// One for all peers. wasmboot starts first, and its migrations fill it.
+/// The database that all peers share. wasmboot starts first, and its migrations fill it.
 pub enum Database {
     Sqlite(TempDir),
     Postgres(Postgres),
@@ -70,8 +70,10 @@ const FIRST: &str = "/items/1";
 
 impl Server {
     fn launch(name: &'static str, command: impl FnOnce(SocketAddr, &Path) -> Command) -> Self {
-        let (address, folder) = (free_address(), tempfile::tempdir_in(builds::folder()).unwrap());
-        let (mut command, log) = (command(address, folder.path()), folder.path().join("log"));
+        let address = free_address();
+        let folder = tempfile::tempdir_in(builds::folder()).unwrap();
+        let mut command = command(address, folder.path());
+        let log = folder.path().join("log");
         let file = fs::File::create(&log).unwrap();
         // With backtraces on, wash answers a hundredth as many requests.
         command
@@ -96,7 +98,7 @@ impl Server {
                 "{name} gives no answer:\n{}",
                 fs::read_to_string(&log).unwrap()
             );
-            // Asking often would take a core from a slow start.
+            // Frequent polling would take a core from a slow start.
             std::thread::sleep(began.elapsed() / 100);
         }
         server.start_time = began.elapsed();
@@ -179,25 +181,25 @@ impl Server {
         })
     }
 
-    fn about(&self, name: &str) -> PathBuf {
+    fn proc_file(&self, name: &str) -> PathBuf {
         format!("/proc/{}/{name}", self.child.id()).into()
     }
 
     pub fn cpu_seconds(&self) -> f64 {
-        let stat = fs::read_to_string(self.about("stat")).unwrap();
+        let stat = fs::read_to_string(self.proc_file("stat")).unwrap();
         let user_and_system = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
         let ticks: f64 = user_and_system.map(|ticks| ticks.parse::<f64>().unwrap()).sum();
         ticks / rustix::param::clock_ticks_per_second() as f64
     }
 
     pub fn resident_mib(&self) -> f64 {
-        let statm = fs::read_to_string(self.about("statm")).unwrap();
+        let statm = fs::read_to_string(self.proc_file("statm")).unwrap();
         let pages: f64 = statm.split(' ').nth(1).unwrap().parse().unwrap();
         pages * rustix::param::page_size() as f64 / f64::from(1 << 20)
     }
 
     pub fn descriptors(&self) -> f64 {
-        fs::read_dir(self.about("fd")).unwrap().count() as f64
+        fs::read_dir(self.proc_file("fd")).unwrap().count() as f64
     }
 }
 

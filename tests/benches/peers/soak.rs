@@ -2,43 +2,48 @@
 
 use std::time::{Duration, Instant};
 
-use super::load::Work;
+use super::load::Workload;
 use super::report::{Report, Target, median};
 use super::requests::{JSON, PAGE, SQLITE_ROW, TEXT, TRANSACTION};
 use super::servers::{Database, Server};
 
 const LENGTH: Duration = Duration::from_secs(600);
-const ROUTED: [Work; 6] = [
+const ROUTED: [Workload; 6] = [
     TEXT,
     JSON,
     SQLITE_ROW,
     PAGE,
     TRANSACTION,
-    Work::get("entries", "/entries/1000"),
+    Workload::get("entries", "/entries/1000"),
 ];
-const STOCK: [Work; 1] = [Work::get("stock", "/")];
+const STOCK: [Workload; 1] = [Workload::get("stock", "/")];
 
-/// Each on a connection of its own.
+/// Sends failing requests, each on a new connection.
 fn fail(server: &Server) {
     for (path, status) in [("/items/0", 404), ("/items/one", 400), ("/nowhere", 404)].repeat(100) {
-        assert_eq!(Work::get("a failure", path).answer(server).0, status);
+        assert_eq!(Workload::get("a failure", path).answer(server).0, status);
     }
 }
 
 pub fn run(report: &mut Report) {
-    let (sqlite, postgres) = (Database::sqlite(), Database::postgres());
-    let servers: [(_, _, &[Work]); 3] = [
+    let sqlite = Database::sqlite();
+    let postgres = Database::postgres();
+    let servers: [(_, _, &[Workload]); 3] = [
         ("SQLite", Server::wasmboot(&sqlite), &ROUTED),
         ("PostgreSQL", Server::wasmboot(&postgres), &ROUTED),
         ("fresh instances", Server::wasmboot_stock(false), &STOCK),
     ];
-    let (began, mut requests, mut readings) = (Instant::now(), 0.0, Vec::new());
+    let began = Instant::now();
+    let mut requests = 0.0;
+    let mut readings = Vec::new();
     while began.elapsed() < LENGTH {
         for (_, server, works) in &servers {
             requests += works.iter().map(|work| work.load(server, 1).rate).sum::<f64>();
         }
-        servers[..2].iter().for_each(|(_, server, _)| fail(server));
-        // For the last connections to close.
+        for (_, server, _) in servers[..2].iter() {
+            fail(server);
+        }
+        // The pause lets the last connections close before descriptors are counted.
         std::thread::sleep(Duration::from_millis(500));
         readings.push(
             servers

@@ -40,7 +40,7 @@ static LINK: LazyLock<Vec<u8>> = LazyLock::new(|| guests::guest("link").unwrap()
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Components {
-    OfTheTemplate,
+    FromTemplate,
     /// Each tenant has its own files, with the same bytes as the others'.
     Copied,
     Distinct,
@@ -77,7 +77,7 @@ impl Host {
             "management.endpoints.web.exposure.include = ['tenants']\n\
              [tenants]\ndir = 'tenants'\nroute = 'path'\noverrides.{PROBE}.idle = 0\n{settings}\n"
         );
-        if components == Components::OfTheTemplate {
+        if components == Components::FromTemplate {
             write_application(&host.0.path().join("template"), "");
             manifest += "template = 'template/app.toml'\n";
         }
@@ -89,7 +89,7 @@ impl Host {
     pub fn add(&self, name: &str) {
         let folder = self.0.path().join("tenants").join(name);
         match self.1 {
-            Components::OfTheTemplate => {
+            Components::FromTemplate => {
                 std::fs::create_dir_all(&folder).unwrap();
                 std::fs::write(folder.join("app.toml"), format!("front.owner = '{name}'")).unwrap();
             }
@@ -121,7 +121,7 @@ pub fn resident_kib(server: &Running) -> f64 {
     line.split_whitespace().nth(1).unwrap().parse().unwrap()
 }
 
-/// By the tenants' names.
+/// Returns each tenant's state by its name.
 pub fn states(server: &Running) -> HashMap<String, String> {
     let (status, text) = Client::new(server.address).get("/actuator/tenants").unwrap();
     assert_eq!(status, 200, "{text}");
@@ -142,7 +142,7 @@ impl Client {
         Self(BufReader::new(stream))
     }
 
-    /// The status, and the body, whose length the head must give.
+    /// Returns the status and the body. The response must have a `content-length`.
     pub fn get(&mut self, path: &str) -> io::Result<(u16, String)> {
         self.0
             .get_mut()

@@ -1,6 +1,6 @@
-//! Feeds a fuzz target: briefly and seeded under `cargo test`, and from libFuzzer under `tests/fuzz`.
+//! Generates inputs for a fuzz target: a few seeded ones under `cargo test`, and libFuzzer's under `tests/fuzz`.
 //!
-//! A target is a test in a module called `fuzz`. Its seeds are its kept corpus, so an input that has failed becomes one.
+//! A target is a test in a module called `fuzz`. Its seeds are its permanent corpus, so add each input that has failed.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -8,7 +8,7 @@ use fastrand::Rng;
 use wit_parser::{ManglingAndAbi, Resolve};
 
 const MUTANTS: usize = 400;
-const OF_EVERY_TARGET: [&str; 9] = [" ", "\n", "\t", "0", "-1", "99999999999999999999", "é", "İ", "😀"];
+const SHARED_WORDS: [&str; 9] = [" ", "\n", "\t", "0", "-1", "99999999999999999999", "é", "İ", "😀"];
 
 /// A world whose function `take` has a record with an optional field of each kind of type.
 pub const EVERY_TYPE: &str = "package a:b@1.0.0;
@@ -29,14 +29,14 @@ pub const EVERY_TYPE: &str = "package a:b@1.0.0;
     }
     world both { import log: func(text: string); export values; }";
 
-/// `words` are the pieces of the grammar, with spaces between them.
+/// Fuzzes `check` with text. `words` are the tokens of the grammar, separated by spaces.
 pub fn text(seeds: &[&str], words: &str, check: impl Fn(&str)) {
     let seeds = Vec::from_iter(seeds.iter().map(|seed| seed.as_bytes().to_vec()));
     bytes(&seeds, words, |input| check(&String::from_utf8_lossy(input)));
 }
 
 pub fn bytes(seeds: &[Vec<u8>], words: &str, check: impl Fn(&[u8])) {
-    let words = Vec::from_iter(words.split_whitespace().chain(OF_EVERY_TARGET).map(str::as_bytes));
+    let words = Vec::from_iter(words.split_whitespace().chain(SHARED_WORDS).map(str::as_bytes));
     if let Some(folder) = std::env::var_os("FUZZ_FOLDER") {
         crate::libfuzzer::run(folder.into(), seeds, &words, &check);
     }
@@ -60,7 +60,7 @@ fn mutant(random: &mut Rng, seeds: &[Vec<u8>], words: &[&[u8]]) -> Vec<u8> {
     input
 }
 
-/// A component of the one world in `wit`.
+/// Builds a dummy component for the only world in `wit`.
 pub fn component(wit: &str) -> Vec<u8> {
     let mut resolve = Resolve::new();
     let package = resolve.push_str("fuzz.wit", wit).unwrap();

@@ -1,7 +1,8 @@
 //! Runs a fuzz target under libFuzzer, which `tests/fuzz` links in.
 //!
-//! A panic ends no run: the shortest input of each is kept in `found/`. libFuzzer's inputs are too short to overflow a
-//! stack or to show quadratic time, so a third of the time goes to inputs of which one piece is repeated.
+//! A panic does not end the run. The shortest input for each panic is saved in `found/`. libFuzzer's inputs are too
+//! short to overflow a stack or to show quadratic time, so a third of the time goes to inputs in which one piece is
+//! repeated.
 
 use std::cell::RefCell;
 use std::ffi::{CString, c_char, c_int, c_void};
@@ -15,7 +16,7 @@ type Driver = unsafe extern "C" fn(*mut c_int, *mut *const *const c_char, Callba
 
 thread_local! {
     static RUN: RefCell<Option<Run>> = const { RefCell::new(None) };
-    /// Where the latest panic was, and what it said.
+    /// The location and the message of the latest panic.
     static PANIC: RefCell<(String, String)> = const { RefCell::new((String::new(), String::new())) };
 }
 
@@ -39,7 +40,8 @@ pub fn run(folder: PathBuf, seeds: &[Vec<u8>], words: &[&[u8]], check: Check<'_>
     let entries = words.iter().map(|word| format!("\"{}\"\n", escaped(word)));
     fs::write(folder.join("words"), String::from_iter(entries)).unwrap();
 
-    let (shown, flags) = (folder.display(), std::env::var("FUZZ_FLAGS").unwrap_or_default());
+    let shown = folder.display();
+    let flags = std::env::var("FUZZ_FLAGS").unwrap_or_default();
     let own = [
         "fuzz".to_owned(),
         format!("-dict={shown}/words"),
@@ -60,7 +62,7 @@ pub fn run(folder: PathBuf, seeds: &[Vec<u8>], words: &[&[u8]], check: Check<'_>
         folder,
         seconds_stretching: 0.0,
     }));
-    // SAFETY: that is the function's signature, and there are so many arguments, which outlive the call.
+    // SAFETY: `Driver` is the function's signature. The count matches the arguments, which outlive the call.
     let code = unsafe {
         let driver = std::mem::transmute::<*mut c_void, Driver>(driver);
         driver(&mut (pointers.len() as c_int), &mut pointers.as_ptr(), on_input)
@@ -73,10 +75,10 @@ extern "C" fn on_input(data: *const u8, size: usize) -> c_int {
     let input = unsafe { std::slice::from_raw_parts(data, size) };
     RUN.with_borrow_mut(|run| {
         let run = run.as_mut().unwrap();
-        if run.passes(input) && !input.is_empty() && 3.0 * run.seconds_stretching < processor_seconds() {
-            let start = processor_seconds();
+        if run.passes(input) && !input.is_empty() && 3.0 * run.seconds_stretching < cpu_seconds() {
+            let start = cpu_seconds();
             run.stretch(input);
-            run.seconds_stretching += processor_seconds() - start;
+            run.seconds_stretching += cpu_seconds() - start;
         }
     });
     0
@@ -86,12 +88,12 @@ impl Run {
     fn passes(&self, input: &[u8]) -> bool {
         let outcome = catch_unwind(AssertUnwindSafe(|| (self.check)(input)));
         if outcome.is_err() {
-            PANIC.with_borrow(|(place, message)| self.keep(place, input, message));
+            PANIC.with_borrow(|(place, message)| self.save(place, input, message));
         }
         outcome.is_ok()
     }
 
-    fn keep(&self, name: &str, input: &[u8], why: &str) {
+    fn save(&self, name: &str, input: &[u8], why: &str) {
         let path = self.folder.join("found").join(name);
         if !path.metadata().is_ok_and(|known| known.len() <= input.len() as u64) {
             fs::write(path.with_added_extension("why"), why).unwrap();
@@ -99,7 +101,8 @@ impl Run {
         }
     }
 
-    /// Goes on to four times the size while that takes clearly more than four times as long.
+    /// Repeats a piece of the input, and quadruples the size for as long as that takes clearly more than four times as
+    /// long.
     fn stretch(&self, input: &[u8]) {
         let start = fastrand::usize(..input.len());
         let end = input
@@ -108,15 +111,15 @@ impl Run {
         let mut before = None;
         for size in [4 << 10, 16 << 10, 64 << 10, 256 << 10] {
             let long = [&input[..start], &repeated(&input[start..end], size), &input[end..]].concat();
-            // After a crash libFuzzer keeps only the input that it gave.
+            // After a crash, libFuzzer saves only the input that it generated.
             fs::write(self.folder.join("last-stretched"), &long).unwrap();
-            let began = processor_seconds();
+            let began = cpu_seconds();
             self.passes(&long);
-            let seconds = processor_seconds() - began;
+            let seconds = cpu_seconds() - began;
             let growth = before.replace(seconds).map(|before| seconds / before);
             if seconds > 1.0 && growth.is_none_or(|growth| growth > 10.0) {
                 let name = format!("slow-{}", &blake3::hash(&input[start..end]).to_hex()[..8]);
-                return self.keep(&name, &long, &format!("{seconds:.1} s for {size} bytes"));
+                return self.save(&name, &long, &format!("{seconds:.1} s for {size} bytes"));
             }
             if growth.is_some_and(|growth| growth < 5.0) {
                 return;
@@ -139,8 +142,8 @@ fn repeated(piece: &[u8], size: usize) -> Vec<u8> {
     long
 }
 
-/// Unlike the clock's, they do not depend on what else the machine does.
-fn processor_seconds() -> f64 {
+/// Returns the thread's CPU time, which does not depend on the machine's other load.
+fn cpu_seconds() -> f64 {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: it writes only to the structure that it is given.
     unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };

@@ -1,4 +1,4 @@
-//! The actor's own life, and its listeners.
+//! The actor's lifecycle callbacks and its listeners.
 
 use crate::exports::test::actor::listener;
 use crate::exports::wasmboot::bean::{lifecycle, phased, runner, singletons};

@@ -1,4 +1,4 @@
-//! The actor as each kind of extension. Its configuration says what it gives back.
+//! The actor as each kind of extension. Its configuration says what it returns.
 
 use crate::exports::wasmboot::extension::{
     bean_post_processor as beans, condition, definition_post_processor as definitions,
@@ -12,7 +12,8 @@ impl environment::Guest for Actor {
     fn process_environment() -> Result<Vec<environment::Source>, String> {
         called("process-environment", "")?;
         let source = |(key, rank): (&str, _)| {
-            let (name, properties) = (key.to_owned(), pairs(&config(key)?));
+            let name = key.to_owned();
+            let properties = pairs(&config(key)?);
             Some(environment::Source { name, rank, properties })
         };
         let ranks = [
@@ -28,7 +29,8 @@ impl registry::Guest for Actor {
         called("process-registry", "")?;
         let additions = list("add").into_iter().map(|text| {
             let words: Vec<&str> = text.split(' ').collect();
-            let (name, parent) = (words[0].to_owned(), words[1].to_owned());
+            let name = words[0].to_owned();
+            let parent = words[1].to_owned();
             registry::Change::Add(registry::Addition {
                 name,
                 parent,
@@ -45,7 +47,8 @@ impl definitions::Guest for Actor {
     fn process_definitions(_: Vec<Definition>) -> Result<Vec<definitions::Edit>, String> {
         called("process-factory", "")?;
         let edits = list("edit").into_iter().map(|text| {
-            let (bean, (key, value)) = (text.split(' ').next().unwrap().to_owned(), pairs(&text).remove(0));
+            let bean = text.split(' ').next().unwrap().to_owned();
+            let (key, value) = pairs(&text).remove(0);
             definitions::Edit { bean, key, value }
         });
         Ok(edits.collect())

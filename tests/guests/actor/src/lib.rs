@@ -1,7 +1,7 @@
-//! A bean that does what its configuration or its caller tells it to, in every role there is.
+//! A bean that runs scripts from its configuration or its caller, in every role that a bean can have.
 //!
-//! The tests hide the `wasmboot:*` exports that a bean is not to have. Each callback says its name
-//! and then performs the script in `on.NAME`.
+//! The tests hide the `wasmboot:*` exports that a bean should not have. Each callback reports its name and then runs
+//! the script in `on.NAME`.
 
 mod callbacks;
 mod extensions;
@@ -67,13 +67,12 @@ fn pairs(text: &str) -> Vec<(String, String)> {
     pairs.map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
 }
 
-/// Says that a callback runs, to the `trace` bean or else to the log, and performs its script.
+/// Reports a callback to the `trace` bean or else to the log, and runs its script.
 fn called(callback: &str, details: &str) -> Result<String, String> {
-    match wasmboot::context::beans::providers("trace").is_empty() {
-        true => println!("{callback} {details}"),
-        false => {
-            test::actor::trace::note(format!("{callback} {} {details}", wasmboot::context::info::bean_name()).trim())
-        }
+    if wasmboot::context::beans::providers("trace").is_empty() {
+        println!("{callback} {details}")
+    } else {
+        test::actor::trace::note(format!("{callback} {} {details}", wasmboot::context::info::bean_name()).trim())
     }
     script::perform(&config(&format!("on.{callback}")).unwrap_or_default())
 }

@@ -1,5 +1,5 @@
-//! Commands separated by `;`. A script gives what its commands gave, joined by `; `. In a command
-//! that is passed on to another bean, `|` stands for that one's `;`.
+//! Commands separated by `;`. A script returns its commands' results, joined by `; `. In a command that is forwarded to
+//! another bean, `|` stands for that bean's `;`.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;

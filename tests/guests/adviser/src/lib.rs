@@ -1,4 +1,4 @@
-//! An aspect whose functions get their kinds and pointcuts from a manifest, and tell the trace of each step.
+//! An aspect whose functions get their kinds and pointcuts from a manifest, and report each step to the trace.
 
 use wasmboot_sdk::context;
 use wasmboot_sdk::prelude::*;

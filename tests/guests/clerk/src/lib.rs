@@ -1,6 +1,6 @@
 //! Performs scripts of SQL, transactions and calls of other clerks.
 //!
-//! Steps stand between `|`, and a script inside one between `[` and `]`. What the steps give is joined by `; `.
+//! Steps are separated by `|`, and a nested script is enclosed in `[` and `]`. The steps' results are joined by `; `.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -97,11 +97,18 @@ impl Clerk {
                 std::thread::sleep(Duration::from_millis(rest.parse().unwrap()));
                 Ok(String::new())
             }
+            // Repeats a script until it succeeds. The bean's time-out is the deadline.
+            "until" => {
+                while self.perform(inner.to_owned()).is_err() {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                Ok(String::new())
+            }
             "log" => self
                 .perform(inner.to_owned())
                 .map(|output| info!("{output}"))
                 .map(nothing),
-            // A client is not told a database's message, unless it is disguised.
+            // A database's message is redacted in responses, unless it is disguised.
             "reversed" => Ok(self.perform(inner.to_owned())?.chars().rev().collect()),
             "fail" => Err(Problem::Declined(rest.to_owned())),
             "sold-out" => Err(Problem::Stock(Reason::SoldOut)),

@@ -21,7 +21,8 @@ impl Guest for Client {
                 echo::reverse(&bytes).iter().rev().eq(&bytes).to_string()
             }
             "through" => {
-                let (first, second) = (desk::open(10), Counter::new(5));
+                let first = desk::open(10);
+                let second = Counter::new(5);
                 let bumped = (desk::bump(&first), first.increment(), Counter::sum(&first, &second));
                 desk::keep(vec![first, second]);
                 let back = desk::give_back().map(Counter::finish);

@@ -12,7 +12,9 @@ struct Controller;
 
 /// The length, and the sum of the bytes.
 fn digest(mut reader: impl Read) -> Result<String, String> {
-    let (mut piece, mut length, mut sum) = (vec![0; 256 << 10], 0_u64, 0_u64);
+    let mut piece = vec![0; 256 << 10];
+    let mut length = 0_u64;
+    let mut sum = 0_u64;
     while let count @ 1.. = reader.read(&mut piece).map_err(|error| error.to_string())? {
         length += count as u64;
         sum += piece[..count].iter().copied().map(u64::from).sum::<u64>();
@@ -151,7 +153,8 @@ impl controller::Guest for Controller {
 
     #[get("/about")]
     fn about() -> Vec<String> {
-        let (user, mark) = (request::attribute("user"), request::header("x-mark"));
+        let user = request::attribute("user");
+        let mark = request::header("x-mark");
         let greeting = wasmboot_sdk::messages::get("greeting", &[&"Ada"]);
         vec![
             request::path(),
@@ -188,7 +191,9 @@ impl controller::Guest for Controller {
 
     #[get("/download", produces = "application/octet-stream")]
     fn download(size: u64, fail: bool) -> Result<(), String> {
-        let (mut body, piece, mut left) = (response::stream(), vec![7; 256 << 10], size);
+        let mut body = response::stream();
+        let piece = vec![7; 256 << 10];
+        let mut left = size;
         while let count @ 1.. = left.min(piece.len() as u64) {
             body.write_all(&piece[..count as usize])
                 .map_err(|error| error.to_string())
@@ -235,7 +240,9 @@ impl controller::Guest for Controller {
 
     #[get("/page")]
     fn page(view: Option<String>) -> Person {
-        view.iter().for_each(|view| response::set_view(view));
+        for view in view.iter() {
+            response::set_view(view);
+        }
         Person {
             full_name: "<b>\"Ada\"</b>".to_owned(),
             age: 36,

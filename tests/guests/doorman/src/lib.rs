@@ -64,7 +64,7 @@ impl accounts::Guest for Doorman {
         security::principal().unwrap().claims[&name].to_string()
     }
 
-    /// A login of its own, which takes any failure for a wrong password.
+    /// A custom login, which treats any failure as a wrong password.
     #[get("/check/{name}")]
     fn check(name: String, password: String) -> bool {
         security::verify_password(&password, stored_hash(&name).unwrap().as_deref()).unwrap_or(false)

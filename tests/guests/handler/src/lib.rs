@@ -33,6 +33,13 @@ impl Guest for Handler {
                 println!("awake");
                 count.to_string()
             }
+            // The test decides when this call ends, by withholding the body.
+            "/wait" => {
+                let body = request.consume().unwrap();
+                body.stream().unwrap().read_to_end(&mut Vec::new()).unwrap();
+                println!("resumed");
+                count.to_string()
+            }
             "/fetch" => fetch(query).unwrap_or_else(|error| format!("{error:?}")),
             "/half" => {
                 let body = begin(outparam);
@@ -41,7 +48,8 @@ impl Guest for Handler {
                 panic!("halfway");
             }
             "/echo" => {
-                let (incoming, outgoing) = (request.consume().unwrap(), begin(outparam));
+                let incoming = request.consume().unwrap();
+                let outgoing = begin(outparam);
                 std::io::copy(&mut incoming.stream().unwrap(), &mut outgoing.write().unwrap()).unwrap();
                 return OutgoingBody::finish(outgoing, None).unwrap();
             }
@@ -79,7 +87,8 @@ fn fetch(url: &str) -> Result<String, ErrorCode> {
     let future = outgoing_handler::handle(request, None)?;
     future.subscribe().block();
     let response = future.get().unwrap().unwrap()?;
-    let (body, mut text) = (response.consume().unwrap(), String::new());
+    let body = response.consume().unwrap();
+    let mut text = String::new();
     body.stream().unwrap().read_to_string(&mut text).unwrap();
     Ok(format!("{} {text}", response.status()))
 }

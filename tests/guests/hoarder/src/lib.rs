@@ -9,7 +9,7 @@ wit_bindgen::generate!({
     inline: "package test:hoarder;
     world hoarder {
         import test:values/counters@1.0.0;
-        /// Gives how many there are then, whoever holds them.
+        /// Returns how many resources exist afterwards, whichever bean holds them.
         export hold: func(count: u32) -> u32;
         export add-up: func() -> result<u32, string>;
     }",

@@ -21,7 +21,7 @@ fn text(bytes: Option<Vec<u8>>) -> String {
     bytes.map_or("none".to_owned(), |bytes| String::from_utf8(bytes).unwrap())
 }
 
-/// What the two have in common. Steps stand between `|`.
+/// The steps that both drafts support, separated by `|`.
 macro_rules! perform {
     ($draft:ident, $bucket:ident, $words:ident, $entry:expr, $other:expr, $cursor:expr) => {{
         let bucket = $draft::store::open(&$bucket).map_err(|error| error.to_string())?;
@@ -46,7 +46,8 @@ macro_rules! perform {
             }
             // It deletes each page before it asks for the next.
             ["drain"] => {
-                let (mut page, mut sizes) = (bucket.list_keys(None)?, Vec::new());
+                let mut page = bucket.list_keys(None)?;
+                let mut sizes = Vec::new();
                 loop {
                     sizes.push(page.keys.len());
                     $draft::batch::delete_many(&bucket, &page.keys)?;

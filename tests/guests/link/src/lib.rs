@@ -5,7 +5,7 @@ use std::hint::black_box;
 wit_bindgen::generate!({
     inline: "package test:link;
     interface chain {
-        /// Goes on to so many more beans, each of which adds a `!`.
+        /// Calls `hops` more beans, each of which adds a `!`.
         pass: func(text: string, hops: u8) -> string;
     }
     world link {

@@ -1,5 +1,5 @@
-//! A bean that uses as much of each resource as it is told to. A script is commands separated by `;`, and gives what
-//! they gave, an error in brackets.
+//! A bean that uses as much of each resource as a script says. A script is commands separated by `;`. It returns their
+//! results, with an error in brackets.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -90,7 +90,8 @@ fn command(text: &str) -> io::Result<String> {
         ["connect", address] => return io::read_to_string(TcpStream::connect(address)?.take(100)),
         ["listen"] => hold(TcpListener::bind("127.0.0.1:0")?),
         ["ask", address] => {
-            let (socket, mut answer) = (UdpSocket::bind("0.0.0.0:0")?, [0; 100]);
+            let socket = UdpSocket::bind("0.0.0.0:0")?;
+            let mut answer = [0; 100];
             socket.connect(address)?;
             socket.send(b"ping")?;
             let length = socket.recv(&mut answer)?;

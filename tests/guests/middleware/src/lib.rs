@@ -21,11 +21,9 @@ fn marked(headers: &Fields, name: &str) -> Fields {
 #[bean]
 impl handler::Guest for Middleware {
     async fn handle(request: Request) -> Result<Response, ErrorCode> {
-        let (method, target, authority) = (
-            request.get_method(),
-            request.get_path_with_query(),
-            request.get_authority(),
-        );
+        let method = request.get_method();
+        let target = request.get_path_with_query();
+        let authority = request.get_authority();
         let headers = marked(&request.get_headers(), "x-mark");
         let (body, trailers) = Request::consume_body(request, wit_future::new(|| Ok(())).1);
         let (request, _) = Request::new(headers, Some(body), trailers, None);
@@ -34,7 +32,8 @@ impl handler::Guest for Middleware {
         request.set_authority(authority.as_deref()).unwrap();
 
         let response = next::handle(request).await?;
-        let (status, headers) = (response.get_status_code(), marked(&response.get_headers(), "x-seen"));
+        let status = response.get_status_code();
+        let headers = marked(&response.get_headers(), "x-seen");
         let (body, trailers) = Response::consume_body(response, wit_future::new(|| Ok(())).1);
         let (response, _) = Response::new(headers, Some(body), trailers);
         response.set_status_code(status).unwrap();

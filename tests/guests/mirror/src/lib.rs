@@ -1,6 +1,7 @@
-//! Tells what it sees of its caller and its request, and changes the response, as a script says.
+//! Reports what it sees of its caller and its request, and changes the response, as a script says.
 //!
-//! Steps stand between commas, and what they give is joined by spaces. `ask BEAN` passes the remaining steps on to another.
+//! Steps are separated by commas, and their results are joined by spaces. `ask BEAN` forwards the remaining steps to
+//! another bean.
 
 use std::cell::Cell;
 use std::time::Duration;

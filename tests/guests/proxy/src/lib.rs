@@ -22,7 +22,8 @@ impl Guest for Proxy {
         request
             .set_path_with_query(incoming.path_with_query().as_deref())
             .unwrap();
-        let (from, to) = (incoming.consume().unwrap(), request.body().unwrap());
+        let from = incoming.consume().unwrap();
+        let to = request.body().unwrap();
         let future = outgoing_handler::handle(request, None).unwrap();
         _ = std::io::copy(&mut from.stream().unwrap(), &mut to.write().unwrap());
         _ = OutgoingBody::finish(to, None);
@@ -31,7 +32,8 @@ impl Guest for Proxy {
         let answer = future.get().unwrap().unwrap().unwrap();
         let response = OutgoingResponse::new(marked(&answer.headers(), "x-seen"));
         response.set_status_code(answer.status()).unwrap();
-        let (from, to) = (answer.consume().unwrap(), response.body().unwrap());
+        let from = answer.consume().unwrap();
+        let to = response.body().unwrap();
         ResponseOutparam::set(outparam, Ok(response));
         _ = std::io::copy(&mut from.stream().unwrap(), &mut to.write().unwrap());
         _ = OutgoingBody::finish(to, None);

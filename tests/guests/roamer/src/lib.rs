@@ -1,4 +1,4 @@
-//! A `wasi:http` 0.3 handler that reaches out, or uses up, through the interfaces of WASI 0.3.
+//! A `wasi:http` 0.3 handler that uses the network and consumes resources through the interfaces of WASI 0.3.
 
 use std::hint::black_box;
 
@@ -61,7 +61,8 @@ async fn perform(path: &str, query: &str) -> Result<Vec<u8>, String> {
                 IpAddress::Ipv4(address) => Some(address),
                 IpAddress::Ipv6(_) => None,
             });
-            let (address, port) = (address.unwrap(), port.parse().unwrap());
+            let address = address.unwrap();
+            let port = port.parse().unwrap();
             let socket = TcpSocket::create(IpAddressFamily::Ipv4).map_err(shown)?;
             socket
                 .connect(IpSocketAddress::Ipv4(Ipv4SocketAddress { address, port }))

@@ -38,7 +38,7 @@ impl shouter::Guest for Shouter {
         reader
     }
 
-    /// Returns only once so many calls are inside this instance together.
+    /// Returns only once the given number of calls are in this instance at the same time.
     #[get("/meet-directly")]
     async fn meet(&self, others: u32) -> u32 {
         let number = self.arrived.replace(self.arrived.get() + 1);

@@ -28,7 +28,7 @@ bindings!(
 
 #[derive(Settings)]
 struct Config {
-    /// One call in so many traps at each step.
+    /// At each step, one in this many calls traps.
     #[setting(default = 0)]
     traps: u64,
 }

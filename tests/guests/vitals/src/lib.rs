@@ -1,4 +1,4 @@
-//! Has a health check that does as it was last told, and records whichever metrics it is told to.
+//! Has a health check whose behaviour a request sets, and records the metrics that requests name.
 
 use std::time::Duration;
 

@@ -47,10 +47,9 @@ impl Watcher {
             "{bean} {interface} {function} {} {annotations:?} {bean_annotations:?} {parameters:?}",
             call.arguments::<Value>()?
         );
-        Config::get()
-            .script
-            .iter()
-            .for_each(|script| info!("{:?}", clerk::perform(script)));
+        for script in Config::get().script.iter() {
+            info!("{:?}", clerk::perform(script));
+        }
         Ok(())
     }
 

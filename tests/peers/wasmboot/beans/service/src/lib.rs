@@ -1,4 +1,4 @@
-//! Stands between the controller and the repository.
+//! The service between the controller and the repository.
 
 use wasmboot_sdk::prelude::*;
 

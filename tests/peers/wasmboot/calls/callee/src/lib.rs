@@ -1,4 +1,4 @@
-//! Gives back what it gets.
+//! Returns its arguments.
 
 use wasmboot_sdk::prelude::*;
 

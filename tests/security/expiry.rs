@@ -5,11 +5,11 @@ use crate::support::{App, Running, Server, send};
 use crate::web::sockets::{self, next};
 
 crate::trials![
-    a_quiet_socket_and_a_stream_end_with_their_token,
+    an_idle_socket_and_a_stream_close_when_their_token_expires,
     a_socket_gets_nothing_after_a_logout_on_any_replica,
-    a_quiet_socket_ends_with_a_session_that_expires,
-    a_socket_ends_with_a_login_of_the_applications_own,
-    a_socket_ends_when_its_authenticator_changes_its_mind
+    an_idle_socket_closes_when_its_session_expires,
+    a_socket_closes_when_a_custom_login_ends,
+    a_socket_closes_when_its_user_or_roles_change
 ];
 
 type Socket = tokio_tungstenite::tungstenite::WebSocket<std::net::TcpStream>;
@@ -31,7 +31,7 @@ fn with_a_form() -> App {
     App::new("[beans.web]\nsource = 'controller.wasm'\n[app.security]\nform = true\nusers.ada.password = 'lovelace'")
 }
 
-fn a_quiet_socket_and_a_stream_end_with_their_token() {
+fn an_idle_socket_and_a_stream_close_when_their_token_expires() {
     let app = doorman(&format!(
         "users.ada.password = 'lovelace'\njwt = {{ secret = '{SECRET}', clock-skew = 0 }}"
     ));
@@ -58,7 +58,8 @@ fn a_quiet_socket_and_a_stream_end_with_their_token() {
 }
 
 fn a_socket_gets_nothing_after_a_logout_on_any_replica() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, with_a_form());
+    let redis = Server::redis()?;
+    let app = with_a_form();
     let alone = app.serve();
     let replicas = [(); 2].map(|()| serve_on(&redis, &app, &[]));
     for (server, other) in [(&alone, &alone), (&replicas[0], &replicas[1])] {
@@ -73,8 +74,9 @@ fn a_socket_gets_nothing_after_a_logout_on_any_replica() -> Result<(), String> {
     Ok(())
 }
 
-fn a_quiet_socket_ends_with_a_session_that_expires() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, with_a_form());
+fn an_idle_socket_closes_when_its_session_expires() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let app = with_a_form();
     let brief = ["--server.session.timeout=3s"];
     let servers = [app.serve_with(&brief), serve_on(&redis, &app, &brief)];
     for mut socket in servers
@@ -86,8 +88,9 @@ fn a_quiet_socket_ends_with_a_session_that_expires() -> Result<(), String> {
     Ok(())
 }
 
-fn a_socket_ends_with_a_login_of_the_applications_own() -> Result<(), String> {
-    let (redis, app) = (Server::redis()?, App::new("[beans.web]\nsource = 'controller.wasm'"));
+fn a_socket_closes_when_a_custom_login_ends() -> Result<(), String> {
+    let redis = Server::redis()?;
+    let app = App::new("[beans.web]\nsource = 'controller.wasm'");
     for server in [app.serve(), serve_on(&redis, &app, &[])] {
         let session = session_of(&ask(&server, "GET /session/set?text=ada", &[]));
         let session = session_of(&ask(&server, "GET /session/renew", &[&session]));
@@ -99,7 +102,7 @@ fn a_socket_ends_with_a_login_of_the_applications_own() -> Result<(), String> {
     Ok(())
 }
 
-fn a_socket_ends_when_its_authenticator_changes_its_mind() {
+fn a_socket_closes_when_its_user_or_roles_change() {
     let app = doorman("");
     let server = app.serve();
     sql(&server, "create table roles (name text, role text)");

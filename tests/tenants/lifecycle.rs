@@ -1,16 +1,16 @@
 //! Waking, going dormant, and failing to start.
 
-use super::platform::{Platform, assert_unharmed, refusal};
-use super::speaker::{TOKEN, WITH_TOKEN, ask, describe, speaker, wait_until_it_is};
+use super::platform::{Platform, assert_other_tenant_is_served, refusal};
+use super::speaker::{TOKEN, WITH_TOKEN, ask, describe, speaker, wait_for_state};
 use crate::support::{assert_contains, eventually, get, send};
 
 crate::trials![
     an_idle_tenant_goes_dormant_and_keeps_its_sessions,
     no_request_is_lost_as_a_tenant_goes_dormant,
-    a_tenant_wakes_as_its_folder_is_now,
+    a_tenant_wakes_with_its_current_folder,
     a_tenant_goes_dormant_when_memory_is_short,
     schedules_fire_without_requests_and_while_dormant,
-    a_broken_tenant_backs_off_until_it_is_mended,
+    a_broken_tenant_backs_off_until_it_is_fixed,
     the_endpoint_shows_state_use_and_metrics,
 ];
 
@@ -25,14 +25,15 @@ fn an_idle_tenant_goes_dormant_and_keeps_its_sessions() {
         (&"dormant".into(), &0.into())
     );
     assert_eq!(ask(host.address, "always", "count"), "1");
+    // A call that lasts longer than `idle` keeps its tenant live.
     assert_eq!(ask(host.address, "acme", "count; sleep 900; count"), "1; 2");
     let cookie = send(host.address, "GET /quiet/session/set?text=kept", &[], b"")
         .unwrap()
         .header("set-cookie");
     host.wait_for("destroy");
-    ["acme", "quiet"]
-        .into_iter()
-        .for_each(|tenant| wait_until_it_is(&host, tenant, "dormant"));
+    for tenant in ["acme", "quiet"] {
+        wait_for_state(&host, tenant, "dormant");
+    }
     assert_eq!(ask(host.address, "acme", "count"), "1");
     assert_eq!(ask(host.address, "always", "count"), "2");
     let cookie = format!("cookie: {}", cookie.split(';').next().unwrap());
@@ -46,16 +47,22 @@ fn an_idle_tenant_goes_dormant_and_keeps_its_sessions() {
 
 fn no_request_is_lost_as_a_tenant_goes_dormant() {
     let host = Platform::new(&format!("idle = '1ms'\n{TOKEN}"));
-    let (host, mut random) = (host.serve(), fastrand::Rng::with_seed(9));
+    let host = host.serve();
+    let mut random = fastrand::Rng::with_seed(9);
     eventually("it has woken often", || {
         let address = host.address;
-        std::thread::scope(|scope| (0..3).for_each(|_| _ = scope.spawn(move || assert_unharmed(address))));
+        std::thread::scope(|scope| {
+            for _ in 0..3 {
+                scope.spawn(move || assert_other_tenant_is_served(address));
+            }
+        });
+        // A random delay makes the next requests arrive at different steps of going dormant.
         std::thread::sleep(std::time::Duration::from_millis(random.u64(..20)));
         describe(&host, "quiet")["starts"].as_u64() > Some(10)
     });
 }
 
-fn a_tenant_wakes_as_its_folder_is_now() {
+fn a_tenant_wakes_with_its_current_folder() {
     let platform = Platform::new(&format!("idle = '1ms'\n{TOKEN}"));
     let version = |word: &str| {
         let runner = format!("[beans.greeter]\nsource = 'actor+runner.wasm'\nconfig.on.run = 'print say runs-{word}'");
@@ -65,7 +72,7 @@ fn a_tenant_wakes_as_its_folder_is_now() {
     let mut host = platform.serve();
     for _ in 0..3 {
         assert_eq!(ask(host.address, "acme", "config word"), "old");
-        wait_until_it_is(&host, "acme", "dormant");
+        wait_for_state(&host, "acme", "dormant");
     }
     version("new");
     assert_eq!(ask(host.address, "acme", "config word"), "new");
@@ -76,10 +83,10 @@ fn a_tenant_wakes_as_its_folder_is_now() {
 fn a_tenant_goes_dormant_when_memory_is_short() {
     let platform = Platform::new(&format!("idle = 0\nmemory = '1MiB'\n{TOKEN}"));
     let mut host = platform.serve();
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
     host.wait_for("short of memory");
-    wait_until_it_is(&host, "quiet", "dormant");
-    assert_unharmed(host.address);
+    wait_for_state(&host, "quiet", "dormant");
+    assert_other_tenant_is_served(host.address);
 }
 
 fn schedules_fire_without_requests_and_while_dormant() {
@@ -109,7 +116,7 @@ fn schedules_fire_without_requests_and_while_dormant() {
     host.wait_for("timed/tick");
 }
 
-fn a_broken_tenant_backs_off_until_it_is_mended() {
+fn a_broken_tenant_backs_off_until_it_is_fixed() {
     let platform = Platform::new(TOKEN);
     platform.tenant(
         "acme",
@@ -128,10 +135,10 @@ fn a_broken_tenant_backs_off_until_it_is_mended() {
     let description = describe(&host, "acme");
     assert_eq!(description["state"], "broken");
     assert_contains(description["problem"].as_str().unwrap(), "out of order");
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
 
     platform.tenant("acme", &speaker("mended", ""));
-    wait_until_it_is(&host, "acme", "live");
+    wait_for_state(&host, "acme", "live");
     assert_eq!(ask(host.address, "acme", "config word"), "mended");
     assert_eq!(host.stop().matches("The tenant acme cannot start").count(), 3);
 }
@@ -142,7 +149,7 @@ fn the_endpoint_shows_state_use_and_metrics() {
     ));
     platform.tenant("acme", &speaker("", ""));
     let host = platform.serve();
-    assert_unharmed(host.address);
+    assert_other_tenant_is_served(host.address);
     assert_eq!(get(host.address, "/actuator/tenants").0, 401);
     assert_eq!(get(host.address, "/quiet/actuator/health").0, 404);
     let fetch = |path: &str| {
@@ -151,7 +158,8 @@ fn the_endpoint_shows_state_use_and_metrics() {
             .text()
     };
     let all: serde_json::Value = serde_json::from_str(&fetch("tenants")).unwrap();
-    let (quiet, acme) = (&all["tenants"]["quiet"], &all["tenants"]["acme"]);
+    let quiet = &all["tenants"]["quiet"];
+    let acme = &all["tenants"]["acme"];
     assert_eq!([&quiet["state"], &acme["state"]], ["live", "dormant"]);
     assert_eq!(
         [&quiet["quotas"]["memory"]["limit"], &acme["quotas"]["memory"]["limit"]],

@@ -1,13 +1,13 @@
-//! What caches may keep, who may frame a page or post to a handler, and what an error tells.
+//! Security headers of responses, cross-origin posts to handlers, and what an error reveals.
 
 use super::{FORM, ask, basic, log_in, session_of};
 use crate::support::{App, Postgres, Running, assert_contains, output, send};
 use crate::web::sockets;
 
-const STAND_IN: &str = "The database has refused this.";
+const REDACTED: &str = "The database has refused this.";
 
 crate::trials![
-    a_callers_own_answers_are_not_cached,
+    personalized_responses_are_not_cacheable,
     pages_cannot_be_framed_unless_that_is_allowed,
     a_handler_refuses_other_origins_once_there_are_logins,
     an_error_does_not_quote_the_database,
@@ -26,7 +26,7 @@ fn site() -> App {
     app
 }
 
-fn a_callers_own_answers_are_not_cached() {
+fn personalized_responses_are_not_cacheable() {
     let app = site();
     let server = app.serve();
     let caching = |path: &str, header: &str| ask(&server, &format!("GET {path}"), &[header]).header("cache-control");
@@ -129,21 +129,21 @@ fn results_views_and_flashes_do_not_quote_the_database() {
     super::add_user(&server, "ada", "right");
     let script = "script=try+[sql+insert+into+users+select+*+from+users]";
     let text = |path: &str, accept: &str| ask(&server, &format!("GET {path}?{script}"), &[accept]).text();
-    assert_eq!(text("/", "accept: text/plain"), STAND_IN);
-    assert_eq!(text("/", "accept: application/json"), format!("\"{STAND_IN}\""));
-    assert_eq!(text("/page/1", "accept: text/html"), format!("{STAND_IN}/"));
+    assert_eq!(text("/", "accept: text/plain"), REDACTED);
+    assert_eq!(text("/", "accept: application/json"), format!("\"{REDACTED}\""));
+    assert_eq!(text("/page/1", "accept: text/html"), format!("{REDACTED}/"));
     for _ in 0..2 {
-        assert_eq!(text("/cached/1", "accept: text/plain"), STAND_IN);
+        assert_eq!(text("/cached/1", "accept: text/plain"), REDACTED);
     }
     let body = ask(&server, "POST /names/ada?how=body", &[]);
-    assert_eq!((body.status, body.text()), (409, format!("[\"kept\",\"{STAND_IN}\"]")));
+    assert_eq!((body.status, body.text()), (409, format!("[\"kept\",\"{REDACTED}\"]")));
 
     let session = session_of(&ask(&server, "POST /names/ada?how=flash", &[]));
     let page = ask(&server, "GET /page/1?script=say+own", &[&session]);
-    assert_eq!(page.text(), format!("own/{STAND_IN}"));
+    assert_eq!(page.text(), format!("own/{REDACTED}"));
 
-    let own_words = "GET /?script=kind+insert+into+users+select+*+from+users";
-    assert_eq!(ask(&server, own_words, &[]).text(), "Unique");
+    let error_kind = "GET /?script=kind+insert+into+users+select+*+from+users";
+    assert_eq!(ask(&server, error_kind, &[]).text(), "Unique");
 }
 
 fn headers_streams_and_sockets_do_not_quote_the_database() {
@@ -153,7 +153,7 @@ fn headers_streams_and_sockets_do_not_quote_the_database() {
     let reserve = |how: &str| ask(&server, &format!("POST /names/ada?how={how}"), &[]);
 
     let response = reserve("headers");
-    assert_eq!(response.header("x-error"), STAND_IN);
+    assert_eq!(response.header("x-error"), REDACTED);
     assert_eq!(response.header("x-note"), "own words");
     assert_contains(&response.header("set-cookie"), "error=The%20database%20has%20refused");
     assert_eq!(
@@ -162,15 +162,15 @@ fn headers_streams_and_sockets_do_not_quote_the_database() {
     );
     assert_eq!(
         reserve("stream").text(),
-        format!("first\n[\"{STAND_IN}\"]\n{STAND_IN}\nlast\n")
+        format!("first\n[\"{REDACTED}\"]\n{REDACTED}\nlast\n")
     );
-    assert_eq!(reserve("event").text(), format!("event: problem\ndata: {STAND_IN}\n\n"));
+    assert_eq!(reserve("event").text(), format!("event: problem\ndata: {REDACTED}\n\n"));
 
     let mut socket = sockets::open(&server, "/names", None).unwrap();
     for how in ["reply", "send", "broadcast"] {
-        assert_eq!(sockets::ask(&mut socket, how), STAND_IN, "{how}");
+        assert_eq!(sockets::ask(&mut socket, how), REDACTED, "{how}");
     }
-    assert_eq!(sockets::ask(&mut socket, "close"), format!("4000 {STAND_IN}"));
+    assert_eq!(sockets::ask(&mut socket, "close"), format!("4000 {REDACTED}"));
 }
 
 fn an_authenticator_whose_database_is_down_gives_503() -> Result<(), String> {

@@ -1,4 +1,4 @@
-//! What registries may answer, by the OCI distribution specification or against it.
+//! Responses of registries, both those that follow the OCI distribution specification and those that break it.
 
 use std::fs;
 
@@ -12,10 +12,10 @@ use crate::support::{App, Mock, answer, assert_contains, guests, output, succeed
 crate::trials![
     a_token_is_fetched_once_and_does_not_follow_a_redirect,
     digests_may_be_of_sha_512,
-    what_is_not_one_component_is_refused_by_name,
-    a_failed_pull_has_the_registrys_words,
-    a_failed_push_has_the_registrys_words,
-    a_cache_that_cannot_be_written_is_passed_over,
+    an_artifact_that_is_not_one_component_is_refused_with_the_reason,
+    a_failed_pull_reports_the_registrys_message,
+    a_failed_push_reports_the_registrys_message,
+    an_unwritable_cache_is_skipped,
     a_tenant_is_deployed_from_a_registry,
 ];
 
@@ -31,7 +31,7 @@ fn manifest(layers: &[Value]) -> String {
     json!({ "schemaVersion": 2, "layers": layers }).to_string()
 }
 
-/// It has these answers for any manifest and any blob.
+/// Starts a registry that sends these responses for every manifest and every blob.
 fn registry(manifest: Vec<u8>, blob: Vec<u8>) -> Mock {
     Mock::new(move |head, _| match head {
         _ if head.contains("/manifests/") => manifest.clone(),
@@ -40,18 +40,18 @@ fn registry(manifest: Vec<u8>, blob: Vec<u8>) -> Mock {
     })
 }
 
-fn holding(manifest: &str, blob: &[u8]) -> Mock {
+fn registry_with(manifest: &str, blob: &[u8]) -> Mock {
     registry(answer("200 OK", manifest), answer("200 OK", blob))
 }
 
-fn using(registry: &Mock, version: &str) -> App {
+fn app_using(registry: &Mock, version: &str) -> App {
     let address = registry.address;
     App::new(&format!(
         "# tally.wasm\nbeans.bean.source = 'oci://{address}/team/bean{version}'"
     ))
 }
 
-fn envelope(status: &str, code: &str, message: &str) -> Vec<u8> {
+fn error_response(status: &str, code: &str, message: &str) -> Vec<u8> {
     answer(
         status,
         json!({ "errors": [{ "code": code, "message": message }] }).to_string(),
@@ -61,7 +61,8 @@ fn envelope(status: &str, code: &str, message: &str) -> Vec<u8> {
 fn a_token_is_fetched_once_and_does_not_follow_a_redirect() {
     let tokens = Mock::new(|_, _| answer("200 OK", r#"{"access_token":"granted"}"#));
     let storage = Mock::new(|_, _| answer("200 OK", tally()));
-    let (realm, elsewhere) = (tokens.address, storage.address);
+    let realm = tokens.address;
+    let elsewhere = storage.address;
     let registry = Mock::new(move |head, _| match head {
         _ if !head.contains("authorization: Bearer granted") => answer(
             &format!("401 Unauthorized\r\nwww-authenticate: Bearer realm=\"http://{realm}/token\",service=\"test\""),
@@ -73,11 +74,12 @@ fn a_token_is_fetched_once_and_does_not_follow_a_redirect() {
             "",
         ),
     });
-    let app = using(&registry, ":1");
+    let app = app_using(&registry, ":1");
     let login = json!({ "auths": { registry.address.to_string(): { "username": "ada", "password": "lovelace" } } });
     app.write("docker/config.json", login.to_string());
     assert_eq!(count(&app), "1\n");
-    let (asked, fetched) = (tokens.heads(), storage.heads());
+    let asked = tokens.heads();
+    let fetched = storage.heads();
     assert_eq!((asked.len(), fetched.len()), (1, 1));
     assert_contains(&asked[0], "scope=repository%3Ateam%2Fbean%3Apull&service=test");
     assert_contains(&asked[0], "authorization: Basic ");
@@ -88,16 +90,16 @@ fn digests_may_be_of_sha_512() {
     let digest = |bytes: &[u8]| format!("sha512:{}", hex(&Sha512::digest(bytes)));
     let text =
         manifest(&[json!({ "mediaType": "application/wasm", "digest": digest(&tally()), "size": tally().len() })]);
-    let registry = holding(&text, &tally());
-    let app = using(&registry, &format!("@{}", digest(text.as_bytes())));
+    let registry = registry_with(&text, &tally());
+    let app = app_using(&registry, &format!("@{}", digest(text.as_bytes())));
     assert_eq!(count(&app), "1\n");
     let requests = registry.heads().len();
     assert_eq!((count(&app).as_str(), registry.heads().len()), ("1\n", requests));
-    let other = using(&registry, &format!("@{}", digest(b"other")));
+    let other = app_using(&registry, &format!("@{}", digest(b"other")));
     assert_contains(&count(&other), "does not fit its digest");
 }
 
-fn what_is_not_one_component_is_refused_by_name() {
+fn an_artifact_that_is_not_one_component_is_refused_with_the_reason() {
     let good = layer("application/wasm", &tally());
     let with = |key: &str, value: Value| {
         let mut changed = good.clone();
@@ -127,18 +129,18 @@ fn what_is_not_one_component_is_refused_by_name() {
             "does not fit its digest",
         ),
     ] {
-        let app = using(&holding(&text, &tally()), ":1");
+        let app = app_using(&registry_with(&text, &tally()), ":1");
         assert_contains(&count(&app), reason);
         assert!(!app.path("wasmboot.lock").exists(), "{reason}");
     }
 }
 
-fn a_failed_pull_has_the_registrys_words() {
+fn a_failed_pull_reports_the_registrys_message() {
     let found = answer("200 OK", manifest(&[layer("application/wasm", &tally())]));
-    let of_manifest = |answer| registry(answer, Vec::new());
+    let with_manifest_response = |answer| registry(answer, Vec::new());
     for (registry, parts) in [
         (
-            of_manifest(envelope(
+            with_manifest_response(error_response(
                 "429 Too Many Requests",
                 "TOOMANYREQUESTS",
                 "100 pulls in six hours",
@@ -146,37 +148,39 @@ fn a_failed_pull_has_the_registrys_words() {
             ["too many requests", "it says: 100 pulls in six hours"],
         ),
         (
-            of_manifest(envelope("403 Forbidden", "DENIED", "blocked by a policy")),
+            with_manifest_response(error_response("403 Forbidden", "DENIED", "blocked by a policy")),
             ["it says: blocked by a policy", "no credentials were sent: the helper"],
         ),
         (
-            of_manifest(envelope("400 Bad Request", "OF_A_LATER_VERSION", "novel")),
+            with_manifest_response(error_response("400 Bad Request", "OF_A_LATER_VERSION", "novel")),
             ["has failed for", "it says: novel"],
         ),
         (
-            of_manifest(answer("502 Bad Gateway", "<html>")),
+            with_manifest_response(answer("502 Bad Gateway", "<html>")),
             ["it answers 502", "try again"],
         ),
         (
-            registry(found, envelope("404 Not Found", "BLOB_UNKNOWN", "collected")),
+            registry(found, error_response("404 Not Found", "BLOB_UNKNOWN", "collected")),
             ["does not have", "it says: collected"],
         ),
     ] {
-        let app = using(&registry, ":1");
+        let app = app_using(&registry, ":1");
         app.write("docker/config.json", r#"{"credsStore":"not-installed"}"#);
         let log = count(&app);
-        parts.iter().for_each(|part| assert_contains(&log, part));
+        for part in parts.iter() {
+            assert_contains(&log, part);
+        }
     }
 }
 
-fn a_failed_push_has_the_registrys_words() {
-    for (to_an_upload, reason) in [
+fn a_failed_push_reports_the_registrys_message() {
+    for (upload_response, reason) in [
         (
-            envelope("404 Not Found", "NAME_UNKNOWN", "no such repository"),
+            error_response("404 Not Found", "NAME_UNKNOWN", "no such repository"),
             "create it in the registry first",
         ),
         (
-            envelope("403 Forbidden", "DENIED", "the quota is used up"),
+            error_response("403 Forbidden", "DENIED", "the quota is used up"),
             "it says: the quota is used up",
         ),
         (
@@ -184,24 +188,25 @@ fn a_failed_push_has_the_registrys_words() {
             "an answer that cannot be followed",
         ),
     ] {
-        let registry = Mock::new(move |head, _| match head.starts_with("POST") {
-            true => to_an_upload.clone(),
-            false => answer("404 Not Found", ""),
+        let registry = Mock::new(move |head, _| {
+            if head.starts_with("POST") {
+                upload_response.clone()
+            } else {
+                answer("404 Not Found", "")
+            }
         });
-        let (app, reference) = (
-            using(&registry, ":1"),
-            format!("oci://{}/team/bean:1", registry.address),
-        );
+        let app = app_using(&registry, ":1");
+        let reference = format!("oci://{}/team/bean:1", registry.address);
         let (code, _, log) = output(&mut wasmboot(&app, &["push", "tally.wasm", &reference]));
         assert_eq!(code, 1, "{log}");
         assert_contains(&log, reason);
     }
 }
 
-fn a_cache_that_cannot_be_written_is_passed_over() {
+fn an_unwritable_cache_is_skipped() {
     let own = layer("application/wasm", &tally());
-    let registry = holding(&manifest(std::slice::from_ref(&own)), &tally());
-    let app = using(&registry, ":1");
+    let registry = registry_with(&manifest(std::slice::from_ref(&own)), &tally());
+    let app = app_using(&registry, ":1");
     let name = own["digest"].as_str().unwrap().replace(':', "-");
     app.write(&format!("cache/registry/{name}.wasm/in-the-way"), "");
     fs::create_dir(app.path("tmp")).unwrap();
@@ -219,15 +224,13 @@ fn a_tenant_is_deployed_from_a_registry() {
     let app = App::new("beans.bean.source = 'tally.wasm'");
     succeed(&mut app.command(&["package", "-o", "a.wapp"]));
     let package = fs::read(app.path("a.wapp")).unwrap();
-    let registry = holding(
+    let registry = registry_with(
         &manifest(&[layer("application/vnd.wasmboot.package.v1+zip", &package)]),
         &package,
     );
     let host = Mock::new(|_, _| answer("200 OK", r#"{"version":7}"#));
-    let (reference, url) = (
-        format!("oci://{}/acme:1", registry.address),
-        format!("http://{}", host.address),
-    );
+    let reference = format!("oci://{}/acme:1", registry.address);
+    let url = format!("http://{}", host.address);
     let deployed = succeed(&mut wasmboot(
         &app,
         &["tenant", "deploy", "acme", &reference, "--url", &url],

@@ -67,8 +67,8 @@ impl Call {
         Ok(serde_json::from_str(&invocation::returned()?)?)
     }
 
-    /// For around advice: goes on with the call, which may be done more than once. The error is its failure.
-    /// Unless the advice replies or fails, its caller gets what the latest one came to.
+    /// For around advice: proceeds with the call, which may be done more than once. The error is the call's failure.
+    /// Unless the advice replies or fails, its caller gets the result of the latest attempt.
     pub fn proceed(&self) -> Result<()> {
         Ok(invocation::proceed(None)?)
     }

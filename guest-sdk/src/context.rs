@@ -13,7 +13,7 @@ pub fn id() -> String {
     info::context_id()
 }
 
-/// In a tenant's bean, that tenant. In a bean of the host, the tenant whose call has led here, if one has.
+/// Returns the bean's tenant. In a bean of the host, it returns the tenant that the call came from, if any.
 pub fn tenant() -> Option<String> {
     info::tenant()
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// What wasmboot refused, or could not do. `?` turns it into a `String`, and into the case
+/// An operation that wasmboot refused or could not perform. `?` converts it into a `String`, and into the case
 /// `internal(string)` of a variant in the bean's WIT.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Error(String);

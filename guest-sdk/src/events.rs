@@ -1,11 +1,11 @@
-//! Tells other beans what has happened. They listen with `#[listen]`.
+//! Publishes events to other beans, which listen with `#[listen]`.
 
 use serde::Serialize;
 
 use crate::Result;
 use crate::host::wasmboot::context::events;
 
-/// Calls the event's listeners, or queues it for them. The first one that fails gives the error.
+/// Calls the event's listeners, or queues it for them. Returns the error of the first one that fails.
 ///
 /// ```no_run
 /// # use wasmboot_sdk::{events, serde_json::json};

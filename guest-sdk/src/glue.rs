@@ -1,4 +1,4 @@
-//! What the exported functions need around a call of the user's own.
+//! Runtime support for the code that the macros generate around the user's functions.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -18,7 +18,7 @@ pub fn enter() {
     static FIRST_CALL: Once = Once::new();
     FIRST_CALL.call_once(|| {
         crate::logger::install();
-        // One line, without the advice to set RUST_BACKTRACE: the host logs the backtrace.
+        // This prints one line, without the hint to set RUST_BACKTRACE, because the host logs the backtrace.
         std::panic::set_hook(Box::new(|panic| {
             let message = panic.payload_as_str().unwrap_or_default();
             match panic.location() {
@@ -45,7 +45,7 @@ impl<T: Default + 'static> State for T {
     }
 }
 
-/// The instance's one value of a type. It lives as long as the instance's memory does.
+/// Returns the instance's only value of a type, which lives as long as the instance.
 pub fn state<T: State>() -> &'static RefCell<T> {
     thread_local! {
         static STATES: RefCell<Vec<&'static dyn Any>> = const { RefCell::new(Vec::new()) };
@@ -217,7 +217,7 @@ macro_rules! __flags_as_names {
     };
 }
 
-/// Reads a member that is there, and may be null.
+/// Deserializes a member that is present, and may be null.
 pub fn given<'de, T: serde::Deserialize<'de>, D: serde::Deserializer<'de>>(from: D) -> Result<Option<T>, D::Error> {
     T::deserialize(from).map(Some)
 }

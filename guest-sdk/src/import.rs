@@ -47,8 +47,8 @@ impl Import {
         beans::providers(self.0)
     }
 
-    /// Goes through the providers of an import with `all`. Calls of the import go to the bean whose
-    /// name the iterator gave last, so make them before you advance it.
+    /// Iterates over the providers of an import with `all`. Calls of the import go to the bean whose name the iterator
+    /// returned last, so make them before you advance it.
     ///
     /// It panics at a prototype that cannot be made.
     pub fn all(self) -> impl Iterator<Item = String> {
@@ -73,7 +73,7 @@ impl Import {
     }
 }
 
-/// Points the import back at the bean that it is wired to.
+/// When it is dropped, this points the import back at the bean that it is wired to.
 struct Selection(Import);
 
 impl Selection {

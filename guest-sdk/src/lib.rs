@@ -125,17 +125,17 @@ pub use wasmboot_sdk_macros::bindings;
 /// These functions are not in the bean's WIT. Each may wrap its result in a `Result` whose error
 /// can be displayed. Keep `init` with `destroy`, and `start` with `stop`, in one block.
 ///
-/// | attribute | runs | takes | gives |
+/// | attribute | runs | takes | returns |
 /// | --- | --- | --- | --- |
 /// | `#[init]`, `#[destroy]` | at each instance's start and end | | |
 /// | `#[ready]` | once all singletons exist | | |
 /// | `#[start]`, `#[stop]` | in the bean's `phase` | | |
-/// | `#[runner]` | once the application has started | [`Arguments`], if it likes | a `u8` exit code, if it likes |
+/// | `#[runner]` | once the application has started | optionally [`Arguments`] | optionally a `u8` exit code |
 /// | `#[listen("event", order, condition, queue, phase)]` | for each such event | the name and the payload, the payload, or nothing | |
 /// | `#[schedule(cron, zone, fixed_rate, fixed_delay, initial_delay, each_replica)]` | at those times | | |
 /// | `#[before("pointcut")]`, `around`, `after`, `after_returning`, `after_throwing` | as advice | an [`&aspect::Call`](aspect::Call) | |
 /// | `#[authenticator]` | to find who sent a request | [`security::Credentials`] | an `Option<Principal>` |
-/// | `#[health]` | for `/actuator/health`, where an error is DOWN | | details as a `Vec<(String, String)>`, if it likes |
+/// | `#[health]` | for `/actuator/health`, where an error is DOWN | | optionally details, as a `Vec<(String, String)>` |
 /// | `#[filter(paths, exclude)]` | around requests | a [`web::Chain`] | |
 /// | `#[error_handler]` | when a request fails | a [`web::Problem`] | whether it has set the response |
 ///
@@ -149,7 +149,7 @@ pub use wasmboot_sdk_macros::bindings;
 /// | attribute | means |
 /// | --- | --- |
 /// | `#[transactional(propagation, isolation, read_only, timeout, datasource, no_rollback_for, rollback_for)]` | it runs in a transaction |
-/// | `#[cache(name, key, ttl, max_entries, max_size)]` | its results are kept |
+/// | `#[cache(name, key, ttl, max_entries, max_size)]` | its results are cached |
 /// | `#[evict("name", key)]` | it makes cached results stale |
 /// | `#[retry(attempts, delay, multiplier, max_delay, jitter, on)]` | it is called again after a failure or an error |
 /// | `#[asynchronous]` | it returns at once, and runs in the background |
@@ -205,7 +205,7 @@ pub mod prelude {
     pub use crate::{Arguments, Settings, bean, bindings, events, sql};
 }
 
-/// For the macros' output alone. Any release may change it.
+/// Only the macros' output may use this. Any release may change it.
 #[doc(hidden)]
 pub mod __private {
     pub use wit_bindgen;

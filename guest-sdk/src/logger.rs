@@ -1,4 +1,4 @@
-//! Sends what the `log` crate's macros say to the application's log.
+//! Sends the records of the `log` crate to the application's log.
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 

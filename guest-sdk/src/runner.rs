@@ -1,4 +1,4 @@
-//! What a `#[runner]` takes.
+//! The arguments that a `#[runner]` receives.
 
 /// What follows `--` on the command line.
 #[derive(Debug, Clone)]

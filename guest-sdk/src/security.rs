@@ -16,7 +16,7 @@ use serde_json::{Map, Value};
 use crate::Result;
 use crate::host::wasmboot::security::{identity, passwords, tokens};
 
-/// Someone who has proved who they are.
+/// An authenticated user or client.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Principal {
@@ -29,7 +29,7 @@ pub struct Principal {
 }
 
 impl Principal {
-    /// One without claims.
+    /// Creates a principal without claims.
     pub fn new(name: impl Into<String>, roles: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
             name: name.into(),
@@ -81,7 +81,7 @@ pub enum Credentials {
     Request,
 }
 
-/// The caller, if it has proved who it is.
+/// Returns the caller, if it is authenticated.
 pub fn principal() -> Option<Principal> {
     let identity::Principal { name, roles, claims } = identity::current()?;
     Some(Principal {
@@ -91,18 +91,18 @@ pub fn principal() -> Option<Principal> {
     })
 }
 
-/// Argon2id with a new salt, as text to store. It needs `allow.passwords`.
+/// Hashes a password with Argon2id and a new salt, and returns the text to store. It needs `allow.passwords`.
 pub fn hash_password(password: &str) -> Result<String> {
     Ok(passwords::hash(password)?)
 }
 
-/// `hash` is from Argon2 or bcrypt. For a user that does not exist, pass `None`: that takes as long, and gives
-/// `false`. It needs `allow.passwords`.
+/// Checks a password against a hash from Argon2 or bcrypt. For a user that does not exist, pass `None`, which takes as
+/// long and returns `false`. It needs `allow.passwords`.
 pub fn verify_password(password: &str, hash: Option<&str>) -> Result<bool> {
     Ok(passwords::verify(password, hash)?)
 }
 
-/// A JWT that this application accepts as the principal. The default lifetime is `app.security.jwt.lifetime`. It
+/// Signs a JWT that this application accepts as the principal. The default lifetime is `app.security.jwt.lifetime`. It
 /// needs `allow.tokens`.
 pub fn sign_token(principal: &Principal, lifetime: Option<Duration>) -> Result<String> {
     let principal = identity::Principal {

@@ -1,4 +1,4 @@
-//! Reads the fields of a `Settings` struct. The host has checked them, and gives each in one plain form.
+//! Reads the fields of a `Settings` struct. The host has validated them, and passes each in a canonical form.
 
 use std::time::Duration;
 

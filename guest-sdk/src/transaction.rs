@@ -39,12 +39,12 @@ impl Transaction {
         Self::default()
     }
 
-    /// What it does about the caller's transaction.
+    /// Sets how it relates to the caller's transaction.
     pub fn propagation(self, propagation: Propagation) -> Self {
         Self(host::Options { propagation, ..self.0 })
     }
 
-    /// The level of a new transaction.
+    /// Sets the isolation level of a new transaction.
     pub fn isolation(self, isolation: Isolation) -> Self {
         Self(host::Options { isolation, ..self.0 })
     }
@@ -57,7 +57,7 @@ impl Transaction {
         })
     }
 
-    /// After so long, a new transaction's statements and its commit fail.
+    /// After this time, a new transaction's statements and its commit fail.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self(host::Options {
             timeout_ms: timeout.as_millis().try_into().ok(),
@@ -73,11 +73,11 @@ impl Transaction {
         })
     }
 
-    /// Commits if `work` gives `Ok`, and otherwise rolls back. The other beans that it calls take part.
+    /// Commits if `work` returns `Ok`, and otherwise rolls back. The other beans that it calls take part.
     pub fn run<T, E: From<Error>>(&self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
-        host::begin(&self.0).map_err(Error::of)?;
+        host::begin(&self.0).map_err(Error::from_host)?;
         let value = work().inspect_err(|_| _ = host::rollback())?;
-        host::commit().map_err(Error::of)?;
+        host::commit().map_err(Error::from_host)?;
         Ok(value)
     }
 }
@@ -92,7 +92,7 @@ pub fn current() -> Option<Status> {
     host::current()
 }
 
-/// Has the innermost transactional call roll back, even if it returns normally.
+/// Makes the innermost transactional call roll back, even if it returns normally.
 pub fn set_rollback_only() -> Result<(), Error> {
-    host::set_rollback_only().map_err(Error::of)
+    host::set_rollback_only().map_err(Error::from_host)
 }

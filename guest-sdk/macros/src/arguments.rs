@@ -18,7 +18,7 @@ pub enum Kind {
     Integer(i64, i64),
     Number,
     Text,
-    /// A string, of which this is an example.
+    /// A string. The field is an example for error messages.
     Like(&'static str),
     OneOf(&'static [&'static str]),
     /// One string, or an array of them.
@@ -29,9 +29,9 @@ pub enum Kind {
     Table(Keys),
     /// A table that may also be just its key: `transactional`, `transactional(read_only)`, `transactional = false`.
     Switch(Keys),
-    /// `errors(sold_out = 409)`: names of the user's own, each with a value of this kind.
+    /// `errors(sold_out = 409)`: names that the user chooses, each with a value of this kind.
     Named(&'static Kind),
-    /// A key that has no place in an attribute, with the message for it.
+    /// A key that is not allowed in an attribute. The field is the error message.
     Refused(&'static str),
 }
 
@@ -47,8 +47,8 @@ pub fn kebab(name: &Ident) -> String {
         .join("-")
 }
 
-/// A name without its case and its separators, so that `readOnly` and `READ_ONLY` are found.
-pub fn plain(name: &str) -> String {
+/// Returns a name in lower case and without separators, so that `readOnly` and `READ_ONLY` match `read_only`.
+pub fn normalize(name: &str) -> String {
     name.trim_start_matches("r#").replace(['_', '-'], "").to_lowercase()
 }
 
@@ -59,16 +59,16 @@ pub fn parse(input: ParseStream<'_>, keys: Keys) -> Result<Entries> {
             Some((key, _)) => Error::new(error.span(), format!("expected a key before this, such as `{key} = …`")),
             None => Error::new(error.span(), "remove this; the attribute takes no more"),
         })?;
-        let typed = name.unraw().to_string();
+        let written = name.unraw().to_string();
         if input.peek(Token![-]) {
             return Err(input.error("in an attribute, a key has `_` where the manifest has `-`"));
         }
-        match keys.iter().find(|(key, _)| *key == typed) {
-            Some((_, Kind::Refused(reason))) => Err(Error::new(name.span(), format!("`{typed}` {reason}"))),
+        match keys.iter().find(|(key, _)| *key == written) {
+            Some((_, Kind::Refused(reason))) => Err(Error::new(name.span(), format!("`{written}` {reason}"))),
             Some((key, kind)) => Ok((key.to_kebab_case(), name.span(), *kind)),
             None => {
                 let allowed = keys.iter().filter(|(_, kind)| !matches!(kind, Kind::Refused(_)));
-                Err(unknown(name.span(), "key", &typed, allowed.map(|(key, _)| *key)))
+                Err(unknown(name.span(), "key", &written, allowed.map(|(key, _)| *key)))
             }
         }
     })
@@ -83,7 +83,8 @@ pub fn parse_rest(input: ParseStream<'_>, keys: Keys) -> Result<Entries> {
 }
 
 fn entries(input: ParseStream<'_>, key: impl Fn(ParseStream<'_>) -> Result<(String, Span, Kind)>) -> Result<Entries> {
-    let (mut entries, mut seen) = (Entries::new(), Vec::new());
+    let mut entries = Entries::new();
+    let mut seen = Vec::new();
     while !input.is_empty() {
         let (key, span, kind) = key(input)?;
         if seen.contains(&key) {
@@ -92,7 +93,7 @@ fn entries(input: ParseStream<'_>, key: impl Fn(ParseStream<'_>) -> Result<(Stri
         entries.extend(
             value(input, span, kind)?
                 .into_iter()
-                .map(|(below, value)| (format!("{key}{below}"), value)),
+                .map(|(subkey, value)| (format!("{key}{subkey}"), value)),
         );
         seen.push(key);
         if !input.is_empty() {
@@ -102,13 +103,13 @@ fn entries(input: ParseStream<'_>, key: impl Fn(ParseStream<'_>) -> Result<(Stri
     Ok(entries)
 }
 
-/// What follows a key. Each entry's key is what to append to that one.
+/// Parses what follows a key. Each returned entry's key is a suffix to append to that key.
 fn value(input: ParseStream<'_>, key: Span, kind: Kind) -> Result<Entries> {
     let inner = match kind {
         Kind::Switch(keys) if input.peek(syn::token::Paren) => {
             let content;
             syn::parenthesized!(content in input);
-            Some(switched_on(parse(&content, keys)?))
+            Some(with_enabled(parse(&content, keys)?))
         }
         Kind::Switch(_) => return value(input, key, Kind::Flag),
         Kind::Table(_) | Kind::Named(_) if !input.peek(syn::token::Paren) => None,
@@ -138,20 +139,20 @@ fn value(input: ParseStream<'_>, key: Span, kind: Kind) -> Result<Entries> {
         .collect())
 }
 
-/// So that a table without any other key is there too.
-pub fn switched_on(mut entries: Entries) -> Entries {
+/// Adds `enabled = true` unless it is set, so that a table without other keys still exists.
+pub fn with_enabled(mut entries: Entries) -> Entries {
     if !entries.iter().any(|(key, _)| key == "enabled") {
         entries.push(("enabled".to_owned(), "true".to_owned()));
     }
     entries
 }
 
-/// Reads `name = value, …` with names of the user's own.
+/// Parses `name = value, …`, with names that the user chooses.
 pub fn parse_named(input: ParseStream<'_>, kind: Kind) -> Result<Entries> {
-    entries(input, |input| own_name(input).map(|(name, span)| (name, span, kind)))
+    entries(input, |input| user_name(input).map(|(name, span)| (name, span, kind)))
 }
 
-fn own_name(input: ParseStream<'_>) -> Result<(String, Span)> {
+fn user_name(input: ParseStream<'_>) -> Result<(String, Span)> {
     if input.peek(LitStr) {
         let name: LitStr = input.parse()?;
         return Ok((string(&name.value()), name.span()));
@@ -160,9 +161,9 @@ fn own_name(input: ParseStream<'_>) -> Result<(String, Span)> {
     Ok((string(&kebab(&name)), name.span()))
 }
 
-/// `None` if the expression is of another kind.
+/// Returns the literal as TOML, or `None` if the expression is of another kind.
 fn literal(expression: &Expr, kind: Kind) -> Result<Option<String>> {
-    let (sign, plain) = match expression {
+    let (sign, operand) = match expression {
         Expr::Unary(syn::ExprUnary {
             op: syn::UnOp::Neg(_),
             expr,
@@ -175,15 +176,15 @@ fn literal(expression: &Expr, kind: Kind) -> Result<Option<String>> {
         }
         other => ("", other),
     };
-    let Expr::Lit(syn::ExprLit { lit, .. }) = plain else {
+    let Expr::Lit(syn::ExprLit { lit, .. }) = operand else {
         return Ok(None);
     };
     Ok(match (lit, kind) {
         (Lit::Bool(flag), Kind::Flag | Kind::Value) => Some(flag.value.to_string()),
-        (Lit::Int(number), Kind::Integer(least, most)) => {
+        (Lit::Int(number), Kind::Integer(min, max)) => {
             let number = format!("{sign}{}", number.base10_digits()).parse::<i64>().ok();
             number
-                .filter(|number| (least..=most).contains(number))
+                .filter(|number| (min..=max).contains(number))
                 .map(|number| number.to_string())
         }
         // As text, since TOML's own numbers end at 2^63.
@@ -191,9 +192,10 @@ fn literal(expression: &Expr, kind: Kind) -> Result<Option<String>> {
         (Lit::Float(number), Kind::Number | Kind::Value) => Some(format!("\"{sign}{}\"", number.base10_digits())),
         (Lit::Str(text), Kind::Text | Kind::Like(_) | Kind::Value) => Some(string(&text.value())),
         (Lit::Str(text), Kind::Texts) => Some(format!("[{}]", string(&text.value()))),
-        (Lit::Str(text), Kind::OneOf(choices)) => match choices.contains(&text.value().as_str()) {
-            true => Some(string(&text.value())),
-            false => {
+        (Lit::Str(text), Kind::OneOf(choices)) => {
+            if choices.contains(&text.value().as_str()) {
+                Some(string(&text.value()))
+            } else {
                 return Err(unknown(
                     expression.span(),
                     "value",
@@ -201,7 +203,7 @@ fn literal(expression: &Expr, kind: Kind) -> Result<Option<String>> {
                     choices.iter().copied(),
                 ));
             }
-        },
+        }
         _ => None,
     })
 }
@@ -209,7 +211,7 @@ fn literal(expression: &Expr, kind: Kind) -> Result<Option<String>> {
 fn expected(kind: Kind) -> String {
     match kind {
         Kind::Flag | Kind::Switch(_) => "expected `true` or `false`, or just the key".to_owned(),
-        Kind::Integer(least, most) => format!("expected a whole number from {least} to {most}"),
+        Kind::Integer(min, max) => format!("expected a whole number from {min} to {max}"),
         Kind::Number => "expected a number".to_owned(),
         Kind::Text => "expected a string in quotes".to_owned(),
         Kind::Like(example) => format!("expected a string in quotes, such as \"{example}\""),
@@ -223,14 +225,14 @@ fn expected(kind: Kind) -> String {
     }
 }
 
-pub fn unknown<'a>(span: Span, what: &str, typed: &str, known: impl Iterator<Item = &'a str>) -> Error {
+pub fn unknown<'a>(span: Span, what: &str, written: &str, known: impl Iterator<Item = &'a str>) -> Error {
     let known: Vec<&str> = known.collect();
-    let distance = |name| strsim::osa_distance(&plain(typed), &plain(name));
+    let distance = |name| strsim::osa_distance(&normalize(written), &normalize(name));
     let nearest = known.iter().map(|name| (distance(name), name)).min();
     let fix = match nearest {
-        Some((distance, name)) if distance <= 2 && distance < typed.len() => format!("did you mean `{name}`?"),
+        Some((distance, name)) if distance <= 2 && distance < written.len() => format!("did you mean `{name}`?"),
         Some(_) => format!("use one of `{}`", known.join("`, `")),
         None => format!("remove it, since no {what} can stand here"),
     };
-    Error::new(span, format!("unknown {what} `{typed}`; {fix}"))
+    Error::new(span, format!("unknown {what} `{written}`; {fix}"))
 }

@@ -15,7 +15,7 @@ fn expanded(outcome: syn::Result<proc_macro2::TokenStream>) -> TokenStream {
 /// Generates the bindings of the bean's WIT world.
 #[proc_macro]
 pub fn bindings(input: TokenStream) -> TokenStream {
-    expanded(bindings::of_the_bean(input.into()))
+    expanded(bindings::for_bean(input.into()))
 }
 
 /// Makes an `impl` block part of the bean.
@@ -34,5 +34,5 @@ pub fn derive_settings(input: TokenStream) -> TokenStream {
 #[doc(hidden)]
 #[proc_macro]
 pub fn host_bindings(input: TokenStream) -> TokenStream {
-    expanded(syn::parse::<syn::LitStr>(input).and_then(|items| bindings::of_the_host(&items.value())))
+    expanded(syn::parse::<syn::LitStr>(input).and_then(|items| bindings::for_host(&items.value())))
 }

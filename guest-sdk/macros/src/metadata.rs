@@ -15,7 +15,8 @@ impl Metadata {
     }
 
     pub fn into_section(self) -> TokenStream {
-        let (length, bytes) = (self.0.len(), Literal::byte_string(self.0.as_bytes()));
+        let length = self.0.len();
+        let bytes = Literal::byte_string(self.0.as_bytes());
         match length {
             0 => TokenStream::new(),
             _ => quote! {
@@ -29,7 +30,7 @@ impl Metadata {
     }
 }
 
-/// A TOML string, in which `${…}` is a placeholder.
+/// Returns a TOML string, in which `${…}` is a placeholder.
 pub fn string(text: &str) -> String {
     let escaped = text.chars().map(|c| match c {
         '"' | '\\' => format!("\\{c}"),
@@ -39,7 +40,7 @@ pub fn string(text: &str) -> String {
     format!("\"{}\"", escaped.collect::<String>())
 }
 
-/// The first paragraph of a doc comment, as a TOML string without placeholders.
+/// Returns the first paragraph of a doc comment, as a TOML string without placeholders.
 pub fn summary(attributes: &[syn::Attribute]) -> Option<String> {
     let lines = attributes
         .iter()

@@ -29,15 +29,16 @@ pub fn derive(input: &DeriveInput) -> Result<TokenStream> {
     if !input.generics.params.is_empty() {
         return Err(Error::new_spanned(&input.generics, "settings cannot be generic"));
     }
-    let (mut metadata, mut reads) = (Metadata::default(), Vec::new());
+    let mut metadata = Metadata::default();
+    let mut reads = Vec::new();
     for (field, ident) in fields
         .named
         .iter()
         .filter_map(|field| Some((field, field.ident.as_ref()?)))
     {
         let key = kebab(ident);
-        for (below, value) in declaration(field)? {
-            metadata.set(&format!("settings.{}.{below}", string(&key)), &value);
+        for (subkey, value) in declaration(field)? {
+            metadata.set(&format!("settings.{}.{subkey}", string(&key)), &value);
         }
         reads.push(quote!(#ident: ::wasmboot_sdk::__private::setting(#key)));
     }
@@ -78,13 +79,13 @@ fn declaration(field: &syn::Field) -> Result<Entries> {
             value[1..value.len() - 1].replace("\", \"", ",")
         };
     }
-    let (outer, inner) = parts(&field.ty);
+    let (outer, inner) = name_and_argument(&field.ty);
     let ty = inner.filter(|_| outer == "Option");
     let unsupported = || {
         let message = "a setting is a String, a bool, a number, a Duration, a Vec<String>, or an Option of those";
         Error::new_spanned(&field.ty, message)
     };
-    let (kind, range) = kind_of(ty.unwrap_or(&field.ty)).ok_or_else(unsupported)?;
+    let (kind, range) = setting_type(ty.unwrap_or(&field.ty)).ok_or_else(unsupported)?;
     if is_size && kind != "integer" {
         return Err(Error::new_spanned(
             &field.ty,
@@ -95,21 +96,18 @@ fn declaration(field: &syn::Field) -> Result<Entries> {
     entries.extend(ty.map(|_| ("optional".to_owned(), "true".to_owned())));
     entries.extend(summary(&field.attrs).map(|text| ("description".to_owned(), text)));
 
-    let range = range.map(|(least, most)| (least, if is_size { most.min(i64::MAX.into()) } else { most }));
-    for (key, bound) in range
-        .into_iter()
-        .flat_map(|(least, most)| [("min", least), ("max", most)])
-    {
+    let range = range.map(|(min, max)| (min, if is_size { max.min(i64::MAX.into()) } else { max }));
+    for (key, bound) in range.into_iter().flat_map(|(min, max)| [("min", min), ("max", max)]) {
         let given = entries
             .iter()
             .find(|(known, _)| known == key)
             .map(|(_, value)| value.trim_matches('"').parse());
         match (given, range) {
             (None, _) => entries.push((key.to_owned(), string(&bound.to_string()))),
-            (Some(Ok(given)), Some((least, most))) if !(least..=most).contains(&given) => {
+            (Some(Ok(given)), Some((min, max))) if !(min..=max).contains(&given) => {
                 return Err(Error::new_spanned(
                     &field.ty,
-                    format!("its `{key}` of {given} does not fit this type, which goes from {least} to {most}"),
+                    format!("its `{key}` of {given} does not fit this type, which goes from {min} to {max}"),
                 ));
             }
             _ => {}
@@ -118,34 +116,26 @@ fn declaration(field: &syn::Field) -> Result<Entries> {
     Ok(entries)
 }
 
-/// The last name in a type's path, and its first argument.
-fn parts(ty: &Type) -> (String, Option<&Type>) {
-    let Some(last) = (if let Type::Path(path) = ty {
-        path.path.segments.last()
-    } else {
-        None
-    }) else {
+/// Returns the last segment of a type's path, and its first generic argument.
+fn name_and_argument(ty: &Type) -> (String, Option<&Type>) {
+    let Type::Path(path) = ty else {
         return (String::new(), None);
     };
-    let inner = match &last.arguments {
-        syn::PathArguments::AngleBracketed(inside) => inside.args.first(),
-        _ => None,
+    let Some(last) = path.path.segments.last() else {
+        return (String::new(), None);
     };
-    (
-        last.ident.to_string(),
-        inner.and_then(|inner| {
-            if let syn::GenericArgument::Type(ty) = inner {
-                Some(ty)
-            } else {
-                None
-            }
-        }),
-    )
+    let name = last.ident.to_string();
+    if let syn::PathArguments::AngleBracketed(generics) = &last.arguments
+        && let Some(syn::GenericArgument::Type(argument)) = generics.args.first()
+    {
+        return (name, Some(argument));
+    }
+    (name, None)
 }
 
-/// The host's name for a type, and the range that the host must hold an integer to.
-fn kind_of(ty: &Type) -> Option<(&'static str, Option<(i128, i128)>)> {
-    let (name, inner) = parts(ty);
+/// Returns the host's name for a type, and for an integer the range that the host must enforce.
+fn setting_type(ty: &Type) -> Option<(&'static str, Option<(i128, i128)>)> {
+    let (name, inner) = name_and_argument(ty);
     let unsigned = |bits: u32| ("integer", Some((0, (1 << bits) - 1)));
     let signed = |bits: u32| ("integer", Some((-(1 << (bits - 1)), (1 << (bits - 1)) - 1)));
     Some(match name.as_str() {
@@ -153,7 +143,7 @@ fn kind_of(ty: &Type) -> Option<(&'static str, Option<(i128, i128)>)> {
         "bool" => ("boolean", None),
         "f32" | "f64" => ("number", None),
         "Duration" => ("duration", Some((0, i64::MAX.into()))),
-        "Vec" if parts(inner?).0 == "String" => ("list", None),
+        "Vec" if name_and_argument(inner?).0 == "String" => ("list", None),
         "usize" => unsigned(32),
         "isize" => signed(32),
         "u8" | "u16" | "u32" | "u64" => unsigned(name[1..].parse().ok()?),

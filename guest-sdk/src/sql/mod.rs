@@ -42,7 +42,7 @@ pub use crate::host::wasmboot::data::sql::Value;
 pub struct Error {
     /// What a program can act on.
     pub kind: ErrorKind,
-    /// The database's words, which name the constraint or its column.
+    /// The database's message, which names the constraint or its column.
     pub message: String,
 }
 
@@ -58,7 +58,7 @@ pub enum ErrorKind {
     NotNull,
     /// It would break another constraint.
     Check,
-    /// Another transaction was in the way. Running the whole transaction again may succeed.
+    /// It conflicted with another transaction. Running the whole transaction again may succeed.
     Contention,
     /// The transaction has been rolled back.
     RolledBack,
@@ -71,7 +71,7 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    pub(crate) fn of(error: host::Error) -> Self {
+    pub(crate) fn from_host(error: host::Error) -> Self {
         let (kind, message) = match error {
             host::Error::Unique(message) => (ErrorKind::Unique, message),
             host::Error::ForeignKey(message) => (ErrorKind::ForeignKey, message),
@@ -113,7 +113,7 @@ impl From<Error> for crate::Error {
     }
 }
 
-/// A data source. [`on`] gives one, and the module's functions use `default`.
+/// A data source. [`on`] returns one, and the module's functions use `default`.
 #[derive(Debug, Clone, Copy)]
 pub struct DataSource<'a>(Option<&'a str>);
 
@@ -129,12 +129,12 @@ fn values(arguments: &[&dyn ToValue]) -> Result<Vec<Value>, Error> {
 impl DataSource<'_> {
     /// As [`execute`].
     pub fn execute(self, statement: &str, arguments: &[&dyn ToValue]) -> Result<u64, Error> {
-        host::execute(statement, &values(arguments)?, self.0).map_err(Error::of)
+        host::execute(statement, &values(arguments)?, self.0).map_err(Error::from_host)
     }
 
     /// As [`query`].
     pub fn query<T: DeserializeOwned>(self, statement: &str, arguments: &[&dyn ToValue]) -> Result<Vec<T>, Error> {
-        let table = host::query(statement, &values(arguments)?, self.0).map_err(Error::of)?;
+        let table = host::query(statement, &values(arguments)?, self.0).map_err(Error::from_host)?;
         table.rows.iter().map(|row| rows::read(&table.columns, row)).collect()
     }
 
@@ -162,23 +162,23 @@ impl DataSource<'_> {
     }
 }
 
-/// Runs a statement, and gives the number of rows that it changed. Its placeholders are all `?`, all `$1` or all
+/// Runs a statement, and returns the number of rows that it changed. Its placeholders are all `?`, all `$1` or all
 /// `:name`; names take the arguments in the order they first appear.
 pub fn execute(statement: &str, arguments: &[&dyn ToValue]) -> Result<u64, Error> {
     DataSource(None).execute(statement, arguments)
 }
 
-/// Runs a statement, and gives its rows.
+/// Runs a statement, and returns its rows.
 pub fn query<T: DeserializeOwned>(statement: &str, arguments: &[&dyn ToValue]) -> Result<Vec<T>, Error> {
     DataSource(None).query(statement, arguments)
 }
 
-/// Runs a statement, and gives its row if it has one. More are an error.
+/// Runs a statement, and returns its row if it has one. More than one is an error.
 pub fn optional<T: DeserializeOwned>(statement: &str, arguments: &[&dyn ToValue]) -> Result<Option<T>, Error> {
     DataSource(None).optional(statement, arguments)
 }
 
-/// Runs a statement, and gives its one row.
+/// Runs a statement, and returns its only row.
 pub fn one<T: DeserializeOwned>(statement: &str, arguments: &[&dyn ToValue]) -> Result<T, Error> {
     DataSource(None).one(statement, arguments)
 }

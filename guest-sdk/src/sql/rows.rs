@@ -1,4 +1,4 @@
-//! A row as serde sees it.
+//! Deserializes a row with serde.
 
 use std::fmt::Display;
 
@@ -32,7 +32,7 @@ impl serde::de::Error for Error {
 #[derive(Clone, Copy)]
 struct Cell<'a> {
     name: &'a str,
-    /// Its name without those of the structs around it.
+    /// The column's name without the prefixes of the enclosing structs.
     rest: &'a str,
     value: &'a Value,
 }
@@ -43,8 +43,8 @@ struct Cells<'a> {
     is_row: bool,
 }
 
-/// What follows a field's name in a column's, however the two are spelt.
-fn after<'a>(column: &'a str, field: &str) -> Option<&'a str> {
+/// Returns the rest of a column's name after a field's name, ignoring case and separators.
+fn strip_field_name<'a>(column: &'a str, field: &str) -> Option<&'a str> {
     field
         .chars()
         .filter(|c| !"-_".contains(*c))
@@ -62,17 +62,17 @@ impl<'a> Cells<'a> {
         }
     }
 
-    fn of_field(&self, field: &str) -> Option<Result<Self, Error>> {
+    fn for_field(&self, field: &str) -> Option<Result<Self, Error>> {
         let cells = self.all.iter().filter_map(|cell| {
             Some(Cell {
-                rest: after(cell.rest, field)?,
+                rest: strip_field_name(cell.rest, field)?,
                 ..*cell
             })
         });
-        let (own, inner): (Vec<_>, Vec<_>) = cells
+        let (exact, inner): (Vec<_>, Vec<_>) = cells
             .filter(|cell| cell.rest.is_empty() || cell.rest.starts_with('_'))
             .partition(|cell| cell.rest.is_empty());
-        match own[..] {
+        match exact[..] {
             [] => (!inner.is_empty()).then_some(Ok(Self {
                 all: inner,
                 is_row: true,
@@ -85,10 +85,10 @@ impl<'a> Cells<'a> {
         }
     }
 
-    /// Reads the only value, and says in an error which column that is.
-    fn only<T>(self, read: impl FnOnce(&Value) -> Result<T, Error>) -> Result<T, Error> {
+    /// Reads the only value, and names its column in an error.
+    fn read_single<T>(self, read: impl FnOnce(&Value) -> Result<T, Error>) -> Result<T, Error> {
         match self.all[..] {
-            // Columns that only begin with a field's name are no value for it.
+            // A column whose name merely begins with the field's name is not that field's value.
             [cell] if !self.is_row || cell.rest == cell.name => read(cell.value).map_err(|error| match cell.value {
                 Value::Null => Error::invalid(format!("the column `{}` is NULL; read it into an Option", cell.name)),
                 _ => Error::invalid(format!("the column `{}` does not fit: {error}", cell.name)),
@@ -101,7 +101,7 @@ impl<'a> Cells<'a> {
     }
 }
 
-fn plain<'de, V: Visitor<'de>>(value: &Value, visitor: V) -> Result<V::Value, Error> {
+fn visit_plain<'de, V: Visitor<'de>>(value: &Value, visitor: V) -> Result<V::Value, Error> {
     match value {
         Value::Null => visitor.visit_unit(),
         Value::Boolean(flag) => visitor.visit_bool(*flag),
@@ -123,7 +123,7 @@ fn number<'de, V: Visitor<'de>>(value: &Value, visitor: V) -> Result<V::Value, E
                 .parse()
                 .map_err(|_| Error::invalid("it has text that is not a number"))?,
         },
-        other => return plain(other, visitor),
+        other => return visit_plain(other, visitor),
     };
     if real.fract() == 0.0 && real.abs() < 2_f64.powi(53) {
         visitor.visit_i64(real as i64)
@@ -137,7 +137,7 @@ fn json<'de, V: Visitor<'de>>(value: &Value, visitor: V) -> Result<V::Value, Err
         Value::Text(text) => serde_json::from_str::<serde_json::Value>(text)
             .and_then(|json| json.deserialize_any(visitor))
             .map_err(Error::invalid),
-        other => plain(other, visitor),
+        other => visit_plain(other, visitor),
     }
 }
 
@@ -149,10 +149,10 @@ impl<'de> IntoDeserializer<'de, Error> for Cells<'_> {
     }
 }
 
-macro_rules! by {
+macro_rules! deserialize_with {
     ($read:ident: $($method:ident)*) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-            self.only(|value| $read(value, visitor))
+            self.read_single(|value| $read(value, visitor))
         }
     )*};
 }
@@ -160,15 +160,15 @@ macro_rules! by {
 impl<'de> Deserializer<'de> for Cells<'_> {
     type Error = Error;
 
-    by!(number: deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64 deserialize_u8 deserialize_u16 deserialize_u32 deserialize_u64 deserialize_f32 deserialize_f64);
-    by!(json: deserialize_seq);
-    by!(plain: deserialize_char deserialize_str deserialize_bytes deserialize_byte_buf deserialize_unit deserialize_identifier);
+    deserialize_with!(number: deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64 deserialize_u8 deserialize_u16 deserialize_u32 deserialize_u64 deserialize_f32 deserialize_f64);
+    deserialize_with!(json: deserialize_seq);
+    deserialize_with!(visit_plain: deserialize_char deserialize_str deserialize_bytes deserialize_byte_buf deserialize_unit deserialize_identifier);
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         if self.is_row {
             self.deserialize_map(visitor)
         } else {
-            self.only(|value| plain(value, visitor))
+            self.read_single(|value| visit_plain(value, visitor))
         }
     }
 
@@ -177,20 +177,20 @@ impl<'de> Deserializer<'de> for Cells<'_> {
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.only(|value| {
+        self.read_single(|value| {
             if let Value::Integer(flag @ (0 | 1)) = value {
                 visitor.visit_bool(*flag == 1)
             } else {
-                plain(value, visitor)
+                visit_plain(value, visitor)
             }
         })
     }
 
     fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.only(|value| match value {
+        self.read_single(|value| match value {
             Value::Integer(number) => visitor.visit_string(number.to_string()),
             Value::Real(number) => visitor.visit_string(number.to_string()),
-            other => plain(other, visitor),
+            other => visit_plain(other, visitor),
         })
     }
 
@@ -211,9 +211,10 @@ impl<'de> Deserializer<'de> for Cells<'_> {
     }
 
     fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Error> {
-        match self.is_row {
-            true => SeqDeserializer::new(self.all.into_iter().map(Self::one)).deserialize_any(visitor),
-            false => self.only(|value| json(value, visitor)),
+        if self.is_row {
+            SeqDeserializer::new(self.all.into_iter().map(Self::one)).deserialize_any(visitor)
+        } else {
+            self.read_single(|value| json(value, visitor))
         }
     }
 
@@ -227,13 +228,14 @@ impl<'de> Deserializer<'de> for Cells<'_> {
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        match self.is_row {
-            true => visitor.visit_map(MapDeserializer::new(
+        if self.is_row {
+            visitor.visit_map(MapDeserializer::new(
                 self.all
                     .into_iter()
                     .map(|cell| (cell.rest.trim_start_matches('_'), Self::one(cell))),
-            )),
-            false => self.only(|value| json(value, visitor)),
+            ))
+        } else {
+            self.read_single(|value| json(value, visitor))
         }
     }
 
@@ -244,11 +246,11 @@ impl<'de> Deserializer<'de> for Cells<'_> {
         visitor: V,
     ) -> Result<V::Value, Error> {
         if !self.is_row {
-            return self.only(|value| json(value, visitor));
+            return self.read_single(|value| json(value, visitor));
         }
         let found = fields
             .iter()
-            .filter_map(|field| Some(self.of_field(field)?.map(|cells| (*field, cells))));
+            .filter_map(|field| Some(self.for_field(field)?.map(|cells| (*field, cells))));
         visitor.visit_map(MapDeserializer::new(found.collect::<Result<Vec<_>, _>>()?.into_iter()))
     }
 
@@ -258,9 +260,9 @@ impl<'de> Deserializer<'de> for Cells<'_> {
         cases: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        self.only(|value| {
+        self.read_single(|value| {
             let Value::Text(text) = value else {
-                return plain(value, visitor);
+                return visit_plain(value, visitor);
             };
             let json = if text.starts_with('{') {
                 serde_json::from_str(text)

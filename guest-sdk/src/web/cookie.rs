@@ -34,7 +34,7 @@ impl Cookie {
         })
     }
 
-    /// Keeps it for so long, in whole seconds. Zero removes it.
+    /// Sets its lifetime, in whole seconds. Zero removes it.
     pub fn max_age(mut self, time: Duration) -> Self {
         self.0.max_age_seconds = Some(time.as_secs().try_into().unwrap_or(u32::MAX));
         self
@@ -58,7 +58,7 @@ impl Cookie {
         self
     }
 
-    /// Says when it goes along with other sites' requests.
+    /// Sets when it is sent with requests from other sites.
     pub fn same_site(mut self, same_site: SameSite) -> Self {
         self.0.same_site = match same_site {
             SameSite::Lax => host::SameSite::Lax,

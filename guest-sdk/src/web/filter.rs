@@ -1,4 +1,4 @@
-//! What filters and error handlers are given.
+//! The arguments of filters and error handlers.
 
 use crate::Result;
 use crate::host::wasmboot::web::chain;
@@ -42,11 +42,11 @@ pub struct Problem {
     /// The case of the function's error; `invalid`, `malformed-json`, `bad-credentials`, `trap`,
     /// `timeout`, `refused` or `failed`; or else the status's name, such as `not-found`.
     pub code: String,
-    /// What the client would be told.
+    /// The detail that the response would have.
     pub detail: String,
     /// The cause that only the log would get.
     pub cause: Option<String>,
-    /// The payload of that case as JSON, if the function gave one.
+    /// The payload of that case as JSON, if the function returned one.
     pub error: Option<String>,
     /// Each wrong field, with its message.
     pub fields: Vec<(String, String)>,

@@ -1,4 +1,4 @@
-//! The request. Outside one, these give nothing.
+//! The current request. Outside a request, these functions return empty values.
 
 use std::io::{self, Cursor, Read};
 
@@ -55,12 +55,12 @@ pub fn body() -> impl Read {
     Chunks::new(host::read)
 }
 
-/// What a bean has noted earlier in this request.
+/// Returns an attribute that a bean has set earlier in this request.
 pub fn attribute(name: &str) -> Option<String> {
     host::attribute(name)
 }
 
-/// Notes something for the beans that this request reaches later.
+/// Sets an attribute for the beans that this request reaches later.
 pub fn set_attribute(name: &str, value: &str) -> Result<()> {
     Ok(host::set_attribute(name, value)?)
 }
@@ -85,7 +85,7 @@ pub fn set_body(bytes: impl AsRef<[u8]>) -> Result<()> {
     Ok(host::set_body(bytes.as_ref())?)
 }
 
-/// Reads what the host gives in pieces, of which an empty one is the last.
+/// Reads the chunks that the host returns. An empty one marks the end.
 pub(super) struct Chunks<F> {
     next: F,
     current: Cursor<Vec<u8>>,

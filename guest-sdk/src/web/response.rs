@@ -76,11 +76,14 @@ pub fn set_json(value: &(impl Serialize + ?Sized)) -> Result<()> {
     set_body(serde_json::to_vec(value)?)
 }
 
-/// Has the browser save the response as a file of this name, which may be any text.
+/// Makes the browser save the response as a file of this name, which may be any text.
 pub fn attachment(filename: &str) -> Result<()> {
-    let encode = |byte: u8| match byte.is_ascii_alphanumeric() || b"-._".contains(&byte) {
-        true => char::from(byte).to_string(),
-        false => format!("%{byte:02X}"),
+    let encode = |byte: u8| {
+        if byte.is_ascii_alphanumeric() || b"-._".contains(&byte) {
+            char::from(byte).to_string()
+        } else {
+            format!("%{byte:02X}")
+        }
     };
     let encoded: String = filename.bytes().map(encode).collect();
     set_header(

@@ -1,4 +1,4 @@
-//! What is kept between the requests of one browser. The first change makes the session.
+//! State that lasts across the requests of one browser. The first change creates the session.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -26,7 +26,7 @@ pub fn flash(name: &str, message: &str) -> Result<()> {
     Ok(host::flash(name, message)?)
 }
 
-/// Gives the session a new id, so that one known from before is worth nothing. Do this at each login.
+/// Gives the session a new id, which invalidates the old one. Do this at each login.
 pub fn renew() -> Result<()> {
     Ok(host::renew()?)
 }

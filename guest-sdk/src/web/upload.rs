@@ -12,9 +12,9 @@ pub struct Upload {
     /// Its number within the request, which the bindings fill in.
     #[doc(hidden)]
     pub upload_id: u32,
-    /// As the client gave it, without folders. It is not safe as a path.
+    /// The name that the client sent, without folders. It is not safe as a path.
     pub filename: String,
-    /// As the client gave it.
+    /// The media type that the client sent.
     pub content_type: String,
     /// In bytes.
     pub size: u64,
@@ -23,7 +23,8 @@ pub struct Upload {
 impl Upload {
     /// Reads it from its start, a piece at a time.
     pub fn reader(&self) -> impl Read + use<> {
-        let (id, mut offset) = (self.upload_id, 0);
+        let id = self.upload_id;
+        let mut offset = 0;
         Chunks::new(move || request::read_upload(id, offset, 256 << 10).inspect(|bytes| offset += bytes.len() as u64))
     }
 

@@ -43,8 +43,8 @@ pub fn current() -> Option<Socket> {
     host::current().map(Socket)
 }
 
-/// Queues a message for every socket that is open at a path, such as `/rooms/7`, and gives their
-/// number. It works in any call, also outside a request. It fails if the message is too large.
+/// Queues a message for every socket that is open at a path, such as `/rooms/7`, and returns their number. It works in
+/// any call, also outside a request. It fails if the message is too large.
 pub fn broadcast(path: &str, message: impl Into<Message>) -> Result<u32> {
     Ok(host::broadcast(path, &message.into().0)?)
 }

@@ -4,7 +4,7 @@ use syn::parse::ParseStream;
 use syn::punctuated::Punctuated;
 use syn::{Attribute, Error, FnArg, ImplItemFn, LitStr, Meta, Result, Token};
 
-use super::{Errors, keys, name_of, parameter_name};
+use super::{Errors, attribute_name, keys, parameter_name};
 use crate::arguments::{self, Entries, Keys, Kind};
 use crate::metadata::string;
 
@@ -20,47 +20,52 @@ pub fn attributes() -> impl Iterator<Item = &'static str> {
     SWITCHES.into_iter().map(|(name, _)| name).chain(OTHERS)
 }
 
-fn below(table: &str, entries: Entries) -> Entries {
+fn in_table(table: &str, entries: Entries) -> Entries {
     entries
         .into_iter()
         .map(|(key, value)| (format!("{table}.{key}"), value))
         .collect()
 }
 
-/// Takes these attributes off the item. Gives the first of them, and the function's keys.
+/// Removes this module's attributes from the item. Returns the first of them, and the function's keys.
 pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> (Option<Attribute>, Entries) {
-    let own: Vec<_> = item
+    let taken: Vec<_> = item
         .attrs
-        .extract_if(.., |attribute| attributes().any(|name| name == name_of(attribute)))
+        .extract_if(.., |attribute| {
+            attributes().any(|name| name == attribute_name(attribute))
+        })
         .collect();
-    let (mut settings, mut evictions) = (Entries::new(), Vec::new());
-    for (at, attribute) in own.iter().enumerate() {
-        let entries = match name_of(attribute).as_str() {
+    let mut settings = Entries::new();
+    let mut evictions = Vec::new();
+    for (at, attribute) in taken.iter().enumerate() {
+        let entries = match attribute_name(attribute).as_str() {
             "evict" => attribute
                 .parse_args_with(eviction)
                 .map(|table| evictions.push(table))
                 .map(|()| Entries::new()),
-            name if own[..at].iter().any(|earlier| name_of(earlier) == name) => Err(Error::new_spanned(
+            name if taken[..at].iter().any(|earlier| attribute_name(earlier) == name) => Err(Error::new_spanned(
                 attribute,
                 "this attribute is given twice; merge the two",
             )),
             name => read(attribute, name),
         };
-        settings.extend(errors.keep(entries).into_iter().flatten());
+        settings.extend(errors.record(entries).into_iter().flatten());
     }
-    settings.extend((!evictions.is_empty()).then(|| ("evict".to_owned(), format!("[{}]", evictions.join(", ")))));
+    if !evictions.is_empty() {
+        settings.push(("evict".to_owned(), format!("[{}]", evictions.join(", "))));
+    }
 
-    let mut first = own.into_iter().next();
+    let mut first = taken.into_iter().next();
     for input in &mut item.sig.inputs {
         let FnArg::Typed(input) = input else { continue };
         let name = parameter_name(input);
         for attribute in input
             .attrs
-            .extract_if(.., |attribute| name_of(attribute) == "annotations")
+            .extract_if(.., |attribute| attribute_name(attribute) == "annotations")
         {
-            settings.extend(below(
+            settings.extend(in_table(
                 &format!("params.{}", string(&name)),
-                errors.keep(read(&attribute, "annotations")).unwrap_or_default(),
+                errors.record(read(&attribute, "annotations")).unwrap_or_default(),
             ));
             first.get_or_insert(attribute);
         }
@@ -69,16 +74,15 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> (Option<Attr
 }
 
 fn read(attribute: &Attribute, name: &str) -> Result<Entries> {
-    let (is_bare, one) = (matches!(attribute.meta, Meta::Path(_)), |key: &str, value: String| {
-        Ok(vec![(key.to_owned(), value)])
-    });
+    let is_bare = matches!(attribute.meta, Meta::Path(_));
+    let single_entry = |key: &str, value: String| Ok(vec![(key.to_owned(), value)]);
     match (name, SWITCHES.iter().find(|(known, _)| *known == name)) {
-        (_, Some(_)) if is_bare => Ok(below(name, arguments::switched_on(Entries::new()))),
-        (_, Some((_, keys))) => Ok(below(
+        (_, Some(_)) if is_bare => Ok(in_table(name, arguments::with_enabled(Entries::new()))),
+        (_, Some((_, keys))) => Ok(in_table(
             name,
-            arguments::switched_on(attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse(input, keys))?),
+            arguments::with_enabled(attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse(input, keys))?),
         )),
-        ("annotations", _) => Ok(below(
+        ("annotations", _) => Ok(in_table(
             name,
             attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse_named(input, Kind::Text))?,
         )),
@@ -92,7 +96,7 @@ fn read(attribute: &Attribute, name: &str) -> Result<Entries> {
             let roles = attribute
                 .parse_args_with(Punctuated::<LitStr, Token![,]>::parse_separated_nonempty)
                 .map_err(usage)?;
-            one(
+            single_entry(
                 name,
                 format!(
                     "[{}]",
@@ -102,11 +106,11 @@ fn read(attribute: &Attribute, name: &str) -> Result<Entries> {
         }
         _ if !is_bare => Err(Error::new_spanned(attribute, format!("#[{name}] takes no arguments"))),
 
-        _ => one(name, "true".to_owned()),
+        _ => single_entry(name, "true".to_owned()),
     }
 }
 
-/// `"products", key = "id"`, as an inline table.
+/// Parses `"products", key = "id"` into an inline table.
 fn eviction(input: ParseStream<'_>) -> Result<String> {
     let name: LitStr = input.parse().map_err(|error| {
         Error::new(
@@ -133,12 +137,13 @@ pub fn schedule(input: ParseStream<'_>) -> Result<Entries> {
         .concat(),
         None => arguments::parse(input, keys::SCHEDULE)?,
     };
-    match entries.is_empty() {
-        true => Err(Error::new(
+    if entries.is_empty() {
+        Err(Error::new(
             input.span(),
             "say when: #[schedule(\"0 0 * * * *\")] or #[schedule(fixed_rate = \"10s\")]",
-        )),
-        false => Ok(below("schedule", entries)),
+        ))
+    } else {
+        Ok(in_table("schedule", entries))
     }
 }
 

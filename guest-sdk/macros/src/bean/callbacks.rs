@@ -1,4 +1,4 @@
-//! The functions that wasmboot calls without their being in the bean's WIT, and their exports.
+//! Callbacks, which wasmboot calls although they are not in the bean's WIT, and the exports for them.
 
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
@@ -26,7 +26,7 @@ pub enum Callback {
     Health,
     Scheduled,
     Around,
-    /// Of any other kind.
+    /// Advice of any kind but `around`.
     Advice,
 }
 
@@ -62,7 +62,7 @@ impl Callback {
             .map(|(_, callback)| *callback)
     }
 
-    /// Its key below `functions`, unless that is the function's own name.
+    /// Returns its key below `functions`, or `None` if that is the function's own name.
     pub fn standard_name(self) -> Option<&'static str> {
         Some(match self {
             Self::Ready => "wasmboot:bean/singletons#ready",
@@ -111,7 +111,7 @@ fn parameters(signature: &Signature) -> impl Iterator<Item = &syn::Type> {
     })
 }
 
-/// Calls a callback with as many of the last arguments as it takes. Comes to `Result<_, String>`.
+/// Generates a call of a callback with as many of the last arguments as it takes. Its type is `Result<_, String>`.
 fn outcome(function: &Function, arguments: &[TokenStream]) -> TokenStream {
     let types: Vec<_> = parameters(&function.signature).collect();
     let given = arguments[arguments.len() - types.len()..].iter().zip(types);
@@ -135,10 +135,8 @@ pub fn export(owner: &syn::Type, functions: &[Function], errors: &mut Errors) ->
     };
     // Several run in the order they were written, until one fails.
     let step = |name: &str, callback| {
-        let (name, calls) = (
-            format_ident!("{name}"),
-            all(callback).map(|function| outcome(function, &[])),
-        );
+        let name = format_ident!("{name}");
+        let calls = all(callback).map(|function| outcome(function, &[]));
         quote!(fn #name() -> ::core::result::Result<(), String> { #(let () = #calls?;)* Ok(()) })
     };
     let mut exports = Vec::new();
@@ -184,7 +182,7 @@ pub fn export(owner: &syn::Type, functions: &[Function], errors: &mut Errors) ->
     exports.extend(all(Callback::Listener).map(listener));
     exports.extend(all(Callback::Scheduled).map(scheduled));
     exports.extend(all(Callback::Around).chain(all(Callback::Advice)).map(advice));
-    exports.into_iter().filter_map(|export| errors.keep(export)).collect()
+    exports.into_iter().filter_map(|export| errors.record(export)).collect()
 }
 
 fn single(callback: Callback, function: &Function) -> Result<TokenStream> {
@@ -251,7 +249,7 @@ fn single(callback: Callback, function: &Function) -> Result<TokenStream> {
     }
 }
 
-/// A bare function under the listener's name, which gets the payload as JSON.
+/// Exports a bare function under the listener's name, which receives the payload as JSON.
 fn listener(function: &Function) -> Result<TokenStream> {
     let name = kebab(&function.signature.ident);
     let ident = format_ident!("{}", to_rust_ident(&name));
@@ -265,7 +263,8 @@ fn listener(function: &Function) -> Result<TokenStream> {
 }
 
 fn scheduled(function: &Function) -> Result<TokenStream> {
-    let (name, run) = (kebab(&function.signature.ident), outcome(function, &[]));
+    let name = kebab(&function.signature.ident);
+    let run = outcome(function, &[]);
     let ident = format_ident!("{}", to_rust_ident(&name));
     let body = quote!(fn #ident() -> ::core::result::Result<(), String> { #run });
     exported(
@@ -277,7 +276,8 @@ fn scheduled(function: &Function) -> Result<TokenStream> {
 }
 
 fn advice(function: &Function) -> Result<TokenStream> {
-    let (name, run) = (kebab(&function.signature.ident), outcome(function, &[quote!(&call)]));
+    let name = kebab(&function.signature.ident);
+    let run = outcome(function, &[quote!(&call)]);
     let ident = format_ident!("{}", to_rust_ident(&name));
     let (wit, ok, result) = match function.callback {
         Some(Callback::Around) => (
@@ -302,10 +302,8 @@ fn advice(function: &Function) -> Result<TokenStream> {
 
 fn standard(package: &str, interface: &str, body: TokenStream) -> Result<TokenStream> {
     let item = format!("export wasmboot:{package}/{interface}@0.1.0;");
-    let (package, module) = (
-        format_ident!("{package}"),
-        format_ident!("{}", to_rust_ident(interface)),
-    );
+    let package = format_ident!("{package}");
+    let module = format_ident!("{}", to_rust_ident(interface));
     exported(
         interface,
         &item,
@@ -315,7 +313,7 @@ fn standard(package: &str, interface: &str, body: TokenStream) -> Result<TokenSt
 }
 
 fn exported(world: &str, item: &str, guest: &TokenStream, body: &TokenStream) -> Result<TokenStream> {
-    let bindings = bindings::of_items(world, item)?;
+    let bindings = bindings::for_items(world, item)?;
     Ok(quote! {
         #[allow(unused, clippy::all)]
         const _: () = {

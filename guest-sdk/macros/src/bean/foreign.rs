@@ -1,11 +1,11 @@
-//! Attributes that are not the SDK's, but were meant to be: Spring's, misspelt ones and misplaced ones.
+//! Errors for attributes that the SDK does not accept: Spring's, misspelt ones and misplaced ones.
 
 use syn::{Attribute, Error, FnArg, ImplItemFn};
 
-use super::{Errors, advice, callbacks, name_of, web};
-use crate::arguments::plain;
+use super::{Errors, advice, attribute_name, callbacks, web};
+use crate::arguments::normalize;
 
-/// Names as `plain` gives them, with what to do.
+/// Spring's annotations, as `normalize` spells them, each with what to write instead.
 const SPRING: &[(&[&str], &str)] = &[
     (&["getmapping"], "write #[get(\"/path\")]"),
     (&["postmapping"], "write #[post(\"/path\")]"),
@@ -64,7 +64,7 @@ const SPRING: &[(&[&str], &str)] = &[
 
 pub const ASYNC: &str = "write #[asynchronous], since `async` is a keyword";
 
-/// Takes them off a function that no longer has the SDK's own, so that each is one error.
+/// Reports and removes such attributes, so that each causes one error. The SDK's own must have been removed before.
 pub fn refuse_on_function(item: &mut ImplItemFn, errors: &mut Errors) {
     refuse(&mut item.attrs, errors, |name| match name {
         "param" => Some("#[param] belongs before a parameter: fn find(#[param(default = 1)] page: u32)".to_owned()),
@@ -76,7 +76,7 @@ pub fn refuse_on_function(item: &mut ImplItemFn, errors: &mut Errors) {
             "path" | "query" | "header" | "cookie" | "body" => Some(format!(
                 "there is no #[{name}] for a parameter; write #[param(from = \"{name}\")]"
             )),
-            _ if own().any(|own| own == name) => Some(format!("#[{name}] belongs on the function")),
+            _ if sdk_attributes().any(|known| known == name) => Some(format!("#[{name}] belongs on the function")),
             _ => unknown(name),
         });
     }
@@ -87,33 +87,34 @@ pub fn refuse_on_block(attributes: &mut Vec<Attribute>, errors: &mut Errors) {
         "transactional" => Some("for the whole bean, write #[bean(transactional)]".to_owned()),
         "roles" => Some("for the whole bean, write #[bean(roles = [\"admin\"])]".to_owned()),
         "route" => Some("for the whole bean, write #[bean(prefix = \"/path\")]".to_owned()),
-        _ if own().any(|own| own == name) => Some(format!("#[{name}] belongs on a function")),
+        _ if sdk_attributes().any(|known| known == name) => Some(format!("#[{name}] belongs on a function")),
         _ => unknown(name),
     });
 }
 
 fn refuse(attributes: &mut Vec<Attribute>, errors: &mut Errors, reason: impl Fn(&str) -> Option<String>) {
-    attributes.retain(|attribute| match reason(&name_of(attribute)) {
-        Some(message) => errors
-            .keep::<()>(Err(Error::new_spanned(attribute.path(), message)))
-            .is_some(),
+    attributes.retain(|attribute| match reason(&attribute_name(attribute)) {
+        Some(message) => {
+            errors.push(Error::new_spanned(attribute.path(), message));
+            false
+        }
         None => true,
     });
 }
 
-fn own() -> impl Iterator<Item = &'static str> {
+fn sdk_attributes() -> impl Iterator<Item = &'static str> {
     web::attributes()
         .chain(advice::attributes())
         .chain(callbacks::attributes())
 }
 
-/// Another crate's attribute must pass, so only a long name counts as misspelt. One with a path always passes.
+/// Another crate's attribute must be accepted, so only a long name can count as misspelt. One with a path never does.
 fn unknown(name: &str) -> Option<String> {
-    let typed = plain(name);
-    let is_near = |own: &&str| strsim::osa_distance(&typed, &plain(own)) <= usize::from(typed.len() > 6);
-    let fix = match SPRING.iter().find(|(names, _)| names.contains(&&*typed)) {
+    let written = normalize(name);
+    let is_near = |known: &&str| strsim::osa_distance(&written, &normalize(known)) <= usize::from(written.len() > 6);
+    let fix = match SPRING.iter().find(|(names, _)| names.contains(&&*written)) {
         Some((_, fix)) => (*fix).to_owned(),
-        None => format!("did you mean #[{}]?", own().find(is_near)?),
+        None => format!("did you mean #[{}]?", sdk_attributes().find(is_near)?),
     };
     Some(format!("the SDK has no #[{name}]; {fix}"))
 }

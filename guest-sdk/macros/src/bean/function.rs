@@ -7,7 +7,7 @@ use syn::spanned::Spanned;
 use syn::{Attribute, Error, FnArg, ImplItemFn, LitStr, Result, Signature, Type};
 
 use super::callbacks::Callback;
-use super::{Errors, advice, foreign, keys, name_of, web};
+use super::{Errors, advice, attribute_name, foreign, keys, web};
 use crate::arguments::{self, Entries, kebab};
 use crate::metadata::{Metadata, string};
 
@@ -19,13 +19,13 @@ pub struct Function {
     pub callback: Option<Callback>,
     /// Its keys below `functions.NAME`.
     settings: Entries,
-    /// What its attributes say of the whole bean.
+    /// The keys that its attributes set on the whole bean.
     definition: Entries,
     conditions: Vec<Attribute>,
 }
 
 impl Function {
-    /// Takes the SDK's attributes off the item.
+    /// Reads the SDK's attributes, and removes them from the item.
     pub fn read(item: &mut ImplItemFn, owner: &Type, is_in_trait: bool, errors: &mut Errors) -> Self {
         let web = web::take_settings(item, errors);
         let (advised, settings) = advice::take_settings(item, errors);
@@ -44,36 +44,35 @@ impl Function {
                 .collect(),
         };
         item.attrs
-            .retain(|attribute| errors.keep(function.take(attribute, is_in_trait)) == Some(false));
+            .retain(|attribute| errors.record(function.take(attribute, is_in_trait)) == Some(false));
         foreign::refuse_on_function(item, errors);
         function.signature = item.sig.clone();
         if let Some((attribute, settings)) = web {
             let message = "a route needs a function of the bean's WIT, in `impl INTERFACE::Guest for …`";
-            errors.keep(
-                function
-                    .is_in_wit
-                    .then_some(())
-                    .ok_or_else(|| Error::new_spanned(attribute, message)),
-            );
+            if !function.is_in_wit {
+                errors.push(Error::new_spanned(attribute, message));
+            }
             function.settings.extend(settings);
         }
-        errors.keep(function.check_receiver());
-        errors.keep(function.check_conditions());
-        errors.keep(advised.map_or(Ok(()), |attribute| function.check_advised(&attribute)));
+        errors.record(function.check_receiver());
+        errors.record(function.check_conditions());
+        if let Some(attribute) = advised {
+            errors.record(function.check_advised(&attribute));
+        }
         if is_in_trait {
             item.vis = syn::parse_quote!(pub(crate));
         }
         let is_exported = function.is_in_wit || function.callback.is_some();
         if is_exported && !item.attrs.iter().any(|attribute| attribute.path().is_ident("inline")) {
-            // So that a backtrace has its name.
+            // Without inlining, a backtrace shows the function's name.
             item.attrs.push(syn::parse_quote!(#[inline(never)]));
         }
         function
     }
 
-    /// Gives whether the attribute is one of these.
+    /// Reads a callback's attribute. Returns `false` for any other attribute.
     fn take(&mut self, attribute: &Attribute, is_in_trait: bool) -> Result<bool> {
-        let name = name_of(attribute);
+        let name = attribute_name(attribute);
         let callback = match Callback::named(&name) {
             Some(Callback::Listener) => {
                 self.settings.extend(attribute.parse_args_with(listen)?);
@@ -121,7 +120,7 @@ impl Function {
         Ok(true)
     }
 
-    /// Advice is the host's, so it is only around the calls that come through the host's call path.
+    /// The host applies advice, so it works only on functions that the host calls through its interceptors.
     fn check_advised(&self, attribute: &Attribute) -> Result<()> {
         let message = match self.callback {
             Some(Callback::Init | Callback::Destroy) => {
@@ -135,13 +134,13 @@ impl Function {
         Err(Error::new_spanned(attribute, message))
     }
 
-    /// `None` without `self`, and otherwise whether it is `&mut self`.
+    /// Returns whether it takes `&mut self`, or `None` if it has no `self`.
     fn borrows_mutably(&self) -> Option<bool> {
         let receiver = self.signature.receiver()?;
         Some(matches!(receiver.kind, syn::ReceiverKind::Reference(_, _, Some(_))))
     }
 
-    /// A block's callbacks are exported together.
+    /// A block's callbacks are exported together, so one cannot have a `#[cfg]` of its own.
     fn check_conditions(&self) -> Result<()> {
         let message =
             "a callback cannot be left out alone; move it to a `#[bean] impl` of its own, and put #[cfg] on that";
@@ -167,11 +166,12 @@ impl Function {
         Err(Error::new_spanned(receiver, message))
     }
 
-    /// One with a `#[cfg]` gives a section of its own, which is there only if the function is.
-    pub fn describe(&self, interface: Option<&str>, of_the_block: &mut Metadata) -> Option<TokenStream> {
+    /// Adds its keys to the block's metadata. For a function with a `#[cfg]`, it instead returns a separate section
+    /// with the same condition.
+    pub fn describe(&self, interface: Option<&str>, block_metadata: &mut Metadata) -> Option<TokenStream> {
         let mut own = Metadata::default();
         let metadata = if self.conditions.is_empty() {
-            of_the_block
+            block_metadata
         } else {
             &mut own
         };
@@ -185,17 +185,21 @@ impl Function {
                 .or(in_wit.as_deref())
                 .unwrap_or(&name),
         );
-        self.settings
-            .iter()
-            .for_each(|(below, value)| metadata.set(&format!("functions.{key}.{below}"), value));
-        self.definition.iter().for_each(|(key, value)| metadata.set(key, value));
-        let (conditions, section) = (&self.conditions, own.into_section());
+        for (subkey, value) in &self.settings {
+            metadata.set(&format!("functions.{key}.{subkey}"), value);
+        }
+        for (key, value) in &self.definition {
+            metadata.set(key, value);
+        }
+        let conditions = &self.conditions;
+        let section = own.into_section();
         (!section.is_empty()).then(|| quote!(#(#conditions)* #section))
     }
 
-    /// An expression that calls it, on the bean's state if it has `self`.
+    /// Returns an expression that calls it, on the bean's state if it has `self`.
     pub fn call(&self, arguments: &[TokenStream]) -> TokenStream {
-        let (owner, name) = (&self.owner, &self.signature.ident);
+        let owner = &self.owner;
+        let name = &self.signature.ident;
         let state = quote_spanned!(owner.span()=> ::wasmboot_sdk::__private::state::<#owner>());
         let receiver = match (
             self.signature.receiver().map(|receiver| &receiver.kind),
@@ -204,16 +208,17 @@ impl Function {
             (None, _) => None,
             (Some(syn::ReceiverKind::Reference(..)), Some(true)) => Some(quote!(&mut #state.borrow_mut(),)),
             (Some(syn::ReceiverKind::Reference(..)), _) => Some(quote!(&#state.borrow(),)),
-            // That has been reported.
+            // `check_receiver` has reported this receiver.
             _ => Some(quote!(::wasmboot_sdk::__private::unreachable(),)),
         };
         let wait = self.signature.asyncness.map(|_| quote!(.await));
         let body = quote!(::wasmboot_sdk::__private::enter(); <#owner>::#name(#receiver #(#arguments),*) #wait);
-        // With these braces, a function that the WIT lacks is reported where it stands.
+        // With this span on the braces, a function that the WIT lacks is reported at its name.
         quote_spanned!(name.span()=> { #body })
     }
 
-    /// The trait's function. It keeps the user's tokens, so that a wrong type is reported where it was written.
+    /// Returns the trait's function, which forwards to the user's. It reuses the user's tokens, so that a wrong type is
+    /// reported where it was written.
     pub fn forwarder(&self) -> TokenStream {
         let mut signature = self.signature.clone();
         signature.inputs = signature
@@ -229,7 +234,8 @@ impl Function {
                 names.push(quote!(#name));
             }
         }
-        let (call, conditions) = (self.call(&names), &self.conditions);
+        let call = self.call(&names);
+        let conditions = &self.conditions;
         quote!(#(#conditions)* #[allow(clippy::await_holding_refcell_ref)] #signature #call)
     }
 }

@@ -9,7 +9,7 @@ const ORDER: Kind = Integer(i32::MIN as i64, i32::MAX as i64);
 const COUNT: Kind = Integer(1, u32::MAX as i64);
 const DURATION: Kind = Like("30s");
 const SIZE: Kind = Like("64MiB");
-const OF_THE_MANIFEST: Kind = Refused("is not for a bean to choose; set it in app.toml, in [beans.NAME]");
+const MANIFEST_ONLY: Kind = Refused("is not for a bean to choose; set it in app.toml, in [beans.NAME]");
 
 pub const DEFINITION: Keys = &[
     (
@@ -53,11 +53,11 @@ pub const DEFINITION: Keys = &[
     ("roles", Texts),
     ("prefix", Text),
     ("mount", Text),
-    ("source", OF_THE_MANIFEST),
-    ("role", OF_THE_MANIFEST),
-    ("allow", OF_THE_MANIFEST),
-    ("aliases", OF_THE_MANIFEST),
-    ("factory", OF_THE_MANIFEST),
+    ("source", MANIFEST_ONLY),
+    ("role", MANIFEST_ONLY),
+    ("allow", MANIFEST_ONLY),
+    ("aliases", MANIFEST_ONLY),
+    ("factory", MANIFEST_ONLY),
     (
         "name",
         Refused("is not for a bean to choose; it is called after its folder, or its [beans.NAME] in app.toml"),

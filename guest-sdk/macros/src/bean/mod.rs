@@ -17,23 +17,28 @@ use crate::arguments::{self, kebab};
 use crate::metadata::Metadata;
 use function::Function;
 
-/// Collects mistakes, so that one build reports them all.
+/// Collects errors, so that one build reports them all.
 #[derive(Default)]
 struct Errors(TokenStream);
 
 impl Errors {
-    fn keep<T>(&mut self, outcome: Result<T>) -> Option<T> {
-        outcome.map_err(|error| self.0.extend(error.into_compile_error())).ok()
+    fn push(&mut self, error: Error) {
+        self.0.extend(error.into_compile_error());
+    }
+
+    /// Returns the value, or records the error.
+    fn record<T>(&mut self, result: Result<T>) -> Option<T> {
+        result.map_err(|error| self.push(error)).ok()
     }
 }
 
-/// Empty for one with a path, which is never the SDK's.
-fn name_of(attribute: &Attribute) -> String {
+/// Returns the empty string for an attribute with a path, which is never the SDK's.
+fn attribute_name(attribute: &Attribute) -> String {
     let name = attribute.path().get_ident();
     name.map(ToString::to_string).unwrap_or_default()
 }
 
-/// As the WIT has it. Empty for a pattern.
+/// Returns the name as the WIT spells it, or the empty string for a pattern.
 fn parameter_name(parameter: &PatType) -> String {
     match &*parameter.pat {
         syn::Pat::Ident(name) => kebab(&name.ident),
@@ -55,13 +60,12 @@ pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
         }
         Err(error) => return error.into_compile_error(),
     };
-    let (mut errors, mut metadata) = (Errors::default(), Metadata::default());
+    let mut errors = Errors::default();
+    let mut metadata = Metadata::default();
     let definition = (|input: ParseStream<'_>| arguments::parse(input, keys::DEFINITION)).parse2(arguments);
-    errors
-        .keep(definition)
-        .iter()
-        .flatten()
-        .for_each(|(key, value)| metadata.set(key, value));
+    for (key, value) in errors.record(definition).iter().flatten() {
+        metadata.set(key, value);
+    }
     web::share_rules(&mut block, &mut errors);
     foreign::refuse_on_block(&mut block.attrs, &mut errors);
 
@@ -72,7 +76,8 @@ pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
         .and_then(|path| path.segments.iter().nth_back(1))
         .map(|module| kebab(&module.ident));
     let interface = interface.filter(|name| !["bindings", "crate", "super", "self"].contains(&name.as_str()));
-    let (mut functions, mut conditional) = (Vec::new(), TokenStream::new());
+    let mut functions = Vec::new();
+    let mut conditional = TokenStream::new();
     for item in &mut block.items {
         if let ImplItem::Fn(item) = item {
             let function = Function::read(item, &block.self_ty, exported.is_some(), &mut errors);
@@ -93,11 +98,13 @@ pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
         }
     });
     let callbacks = callbacks::export(&block.self_ty, &functions, &mut errors);
-    let (section, errors) = (metadata.into_section(), errors.0);
+    let section = metadata.into_section();
+    let errors = errors.0;
     quote!(#errors #block #export #callbacks #section #conditional)
 }
 
-/// Only `bindings!` knows the world, so it decides whether this error stands.
+/// Generates an error for a block that implements an import. Only `bindings!` knows the world, so its macro decides
+/// whether the error applies.
 fn check_exported(guest: &syn::Path) -> Option<TokenStream> {
     let module = &guest.segments.iter().nth_back(1)?.ident;
     let message = format!(

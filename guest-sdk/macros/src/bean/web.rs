@@ -7,7 +7,7 @@ use syn::punctuated::Punctuated;
 use syn::{Attribute, Error, FnArg, Ident, ImplItemFn, LitStr, Meta, Result, Token};
 use syn::{ImplItem, ItemImpl};
 
-use super::{Errors, keys, name_of, parameter_name};
+use super::{Errors, attribute_name, keys, parameter_name};
 use crate::arguments::{self, Entries, kebab, unknown};
 use crate::metadata::{string, summary};
 
@@ -17,9 +17,11 @@ pub fn attributes() -> impl Iterator<Item = &'static str> {
     METHODS.into_iter().chain(["route", "websocket", "validate"])
 }
 
-/// Takes these attributes off the item. Gives the first of them, and the function's keys.
+/// Removes this module's attributes from the item. Returns the first of them, and the function's keys.
 pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attribute, Entries)> {
-    let (mut settings, mut names, mut details) = (Entries::new(), Vec::new(), Vec::new());
+    let mut settings = Entries::new();
+    let mut names = Vec::new();
+    let mut details = Vec::new();
     for input in &mut item.sig.inputs {
         let FnArg::Typed(input) = input else { continue };
         let name = parameter_name(input);
@@ -28,7 +30,7 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attr
             .extract_if(.., |attribute| attribute.path().is_ident("param"))
         {
             let entries =
-                errors.keep(attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse(input, keys::PARAM)));
+                errors.record(attribute.parse_args_with(|input: ParseStream<'_>| arguments::parse(input, keys::PARAM)));
             settings.extend(
                 entries
                     .into_iter()
@@ -40,46 +42,51 @@ pub fn take_settings(item: &mut ImplItemFn, errors: &mut Errors) -> Option<(Attr
         names.push(name);
     }
 
-    let (mut route, mut rules) = (None, Vec::new());
-    for attribute in item
-        .attrs
-        .extract_if(.., |attribute| attributes().any(|name| name == name_of(attribute)))
-    {
-        let name = name_of(&attribute);
+    let mut route = None;
+    let mut rules = Vec::new();
+    for attribute in item.attrs.extract_if(.., |attribute| {
+        attributes().any(|name| name == attribute_name(attribute))
+    }) {
+        let name = attribute_name(&attribute);
         if name == "validate" {
-            rules.extend(errors.keep(attribute.parse_args_with(|input: ParseStream<'_>| rule(input, &names))));
+            rules.extend(errors.record(attribute.parse_args_with(|input: ParseStream<'_>| rule(input, &names))));
             details.push(attribute);
         } else if route.is_some() {
-            errors.keep::<()>(Err(Error::new_spanned(
+            errors.push(Error::new_spanned(
                 attribute,
                 "a function has one route; for several methods, write #[route(\"GET,POST /path\")]",
-            )));
+            ));
         } else {
             let entries = match attribute.meta {
                 Meta::List(_) => attribute.parse_args_with(|input: ParseStream<'_>| target(input, &name)),
                 _ => Err(Error::new_spanned(&attribute, usage(&name))),
             };
-            settings.extend(errors.keep(entries).into_iter().flatten());
+            settings.extend(errors.record(entries).into_iter().flatten());
             route = Some(attribute);
         }
     }
     if let Some(detail) = details.first().filter(|_| route.is_none()) {
-        errors.keep::<()>(Err(Error::new_spanned(
+        errors.push(Error::new_spanned(
             detail,
             "this applies to requests, so the function needs a route, such as #[post(\"/path\")]",
-        )));
+        ));
     }
-    settings.extend((!rules.is_empty()).then(|| ("validate".to_owned(), format!("[{}]", rules.join(", ")))));
+    if !rules.is_empty() {
+        settings.push(("validate".to_owned(), format!("[{}]", rules.join(", "))));
+    }
     settings.extend(summary(&item.attrs).map(|text| ("summary".to_owned(), text)));
     route.map(|attribute| (attribute, settings))
 }
 
 /// Moves each rule of a block to its routed functions that have the rule's parameter.
 pub fn share_rules(block: &mut ItemImpl, errors: &mut Errors) {
-    for rule in block.attrs.extract_if(.., |attribute| name_of(attribute) == "validate") {
+    for rule in block
+        .attrs
+        .extract_if(.., |attribute| attribute_name(attribute) == "validate")
+    {
         let first = rule
             .parse_args_with(|input: ParseStream<'_>| Ok((Ident::parse_any(input)?, input.parse::<TokenStream>()?).0));
-        let Some(parameter) = errors.keep(first).as_ref().map(kebab) else {
+        let Some(parameter) = errors.record(first).as_ref().map(kebab) else {
             continue;
         };
         let mut is_used = false;
@@ -88,7 +95,7 @@ pub fn share_rules(block: &mut ItemImpl, errors: &mut Errors) {
                 && function
                     .attrs
                     .iter()
-                    .map(name_of)
+                    .map(attribute_name)
                     .any(|name| name != "validate" && attributes().any(|own| own == name))
                 && function
                     .sig
@@ -105,7 +112,7 @@ pub fn share_rules(block: &mut ItemImpl, errors: &mut Errors) {
                 "no routed function of this block has a parameter `{}`; name one, or remove the rule",
                 parameter.replace('-', "_")
             );
-            errors.keep::<()>(Err(Error::new_spanned(rule, message)));
+            errors.push(Error::new_spanned(rule, message));
         }
     }
 }
@@ -155,7 +162,7 @@ fn target(input: ParseStream<'_>, attribute: &str) -> Result<Entries> {
         .collect())
 }
 
-/// `cart.items.quantity, min = 1`, as an inline table.
+/// Parses `cart.items.quantity, min = 1` into an inline table.
 fn rule(input: ParseStream<'_>, parameters: &[String]) -> Result<String> {
     let path =
         Punctuated::<Ident, Token![.]>::parse_separated_nonempty_with(input, Ident::parse_any).map_err(|error| {

@@ -1,5 +1,5 @@
-//! What the world's types get beyond wit-bindgen: serde in wasmboot's JSON form, equality, and the
-//! conversions that `?` needs.
+//! Adds to the types that wit-bindgen generates: serde in wasmboot's JSON form, equality, and the conversions that `?`
+//! needs.
 
 use proc_macro2::TokenStream;
 use quote::quote;
@@ -10,13 +10,15 @@ use super::names::{WEB_TYPES, interfaces, module, type_ident};
 
 const SERDE: &str = "::wasmboot_sdk::serde";
 
-/// wit-bindgen's `additional_type_attributes`, and further items.
-pub fn of(resolve: &Resolve, world: WorldId) -> (Vec<(String, String)>, TokenStream) {
-    let (mut attributes, mut items) = (Vec::new(), TokenStream::new());
+/// Returns wit-bindgen's `additional_type_attributes`, and trait implementations to emit beside the types.
+pub fn type_attributes(resolve: &Resolve, world: WorldId) -> (Vec<(String, String)>, TokenStream) {
+    let mut attributes = Vec::new();
+    let mut items = TokenStream::new();
     for (id, side) in interfaces(resolve, world).filter(|(id, _)| resolve.id_of(*id).as_deref() != Some(WEB_TYPES)) {
         let (path, _) = module(resolve, id, side);
         for (name, &ty) in &resolve.interfaces[id].types {
-            let (ident, kind) = (type_ident(name), &resolve.types[ty].kind);
+            let ident = type_ident(name);
+            let kind = &resolve.types[ty].kind;
             let (case, more) = match kind {
                 TypeDefKind::Record(_) => ("camelCase", ", PartialEq"),
                 TypeDefKind::Variant(_) => ("kebab-case", ", PartialEq"),
@@ -28,7 +30,7 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (Vec<(String, String)>, TokenStr
             );
             if let Some(interface) = resolve
                 .id_of(id)
-                .filter(|_| takes_attributes && is_plain(resolve, Type::Id(ty)))
+                .filter(|_| takes_attributes && is_plain_data(resolve, Type::Id(ty)))
             {
                 let attribute = format!(
                     "#[derive({SERDE}::Serialize, {SERDE}::Deserialize{more})] #[serde(crate = \"{SERDE}\", rename_all = \"{case}\")]"
@@ -59,8 +61,8 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (Vec<(String, String)>, TokenStr
     (attributes, items)
 }
 
-/// wit-bindgen's `additional_member_attributes`: an option of an option is absent, null or a value.
-pub fn of_fields(resolve: &Resolve, world: WorldId) -> Vec<(String, String)> {
+/// Returns wit-bindgen's `additional_member_attributes`, which make an option of an option absent, null or a value.
+pub fn field_attributes(resolve: &Resolve, world: WorldId) -> Vec<(String, String)> {
     const NULLABLE: &str = "#[serde(default, skip_serializing_if = \"::core::option::Option::is_none\", deserialize_with = \"::wasmboot_sdk::__private::given\")]";
     let inside = |ty: Type| match ty {
         Type::Id(id) if let TypeDefKind::Option(inner) = resolve.types[dealias(resolve, id)].kind => Some(inner),
@@ -70,7 +72,7 @@ pub fn of_fields(resolve: &Resolve, world: WorldId) -> Vec<(String, String)> {
     for (id, _) in interfaces(resolve, world) {
         for (name, &ty) in &resolve.interfaces[id].types {
             if let (TypeDefKind::Record(record), Some(interface)) = (&resolve.types[ty].kind, resolve.id_of(id))
-                && is_plain(resolve, Type::Id(ty))
+                && is_plain_data(resolve, Type::Id(ty))
             {
                 let nullable = record
                     .fields
@@ -86,12 +88,12 @@ pub fn of_fields(resolve: &Resolve, world: WorldId) -> Vec<(String, String)> {
     attributes
 }
 
-/// Whether it is data throughout, and all of that is declared in named interfaces.
-fn is_plain(resolve: &Resolve, ty: Type) -> bool {
+/// Returns whether the type contains only data, all of which is declared in named interfaces.
+fn is_plain_data(resolve: &Resolve, ty: Type) -> bool {
     let Type::Id(id) = ty else {
         return ty != Type::ErrorContext;
     };
-    let all = |types: Vec<Type>| types.into_iter().all(|ty| is_plain(resolve, ty));
+    let all = |types: Vec<Type>| types.into_iter().all(|ty| is_plain_data(resolve, ty));
     match resolve.types[id].owner {
         TypeOwner::Interface(owner) if resolve.id_of(owner).is_none_or(|name| name == WEB_TYPES) => return false,
         _ => {}
@@ -108,7 +110,8 @@ fn is_plain(resolve: &Resolve, ty: Type) -> bool {
     }
 }
 
-/// From the SDK's errors and a `String` to a case `internal(string)`, and from a variant or an enum to the one case that holds it.
+/// Generates conversions from the SDK's errors and `String` to a case `internal(string)`, and from a variant or an enum
+/// to the only case that contains it.
 fn conversions(
     resolve: &Resolve,
     world: WorldId,
@@ -116,7 +119,7 @@ fn conversions(
     variant: &Variant,
     is_export: bool,
 ) -> TokenStream {
-    let held = |ty: Option<Type>| {
+    let payload_type = |ty: Option<Type>| {
         if let Some(Type::Id(id)) = ty {
             Some(dealias(resolve, id))
         } else {
@@ -124,7 +127,7 @@ fn conversions(
         }
     };
     let conversions = variant.cases.iter().filter_map(|case| {
-        let (sources, value) = match held(case.ty) {
+        let (sources, value) = match payload_type(case.ty) {
             None if case.name == "internal" && case.ty == Some(Type::String) => (
                 vec![
                     quote!(::wasmboot_sdk::Error),
@@ -133,7 +136,14 @@ fn conversions(
                 ],
                 quote!(error.into()),
             ),
-            Some(id) if variant.cases.iter().filter(|other| held(other.ty) == Some(id)).count() == 1 => {
+            Some(id)
+                if variant
+                    .cases
+                    .iter()
+                    .filter(|other| payload_type(other.ty) == Some(id))
+                    .count()
+                    == 1 =>
+            {
                 (vec![error_path(resolve, world, id, is_export)?], quote!(error))
             }
             _ => return None,
@@ -155,6 +165,7 @@ fn error_path(resolve: &Resolve, world: WorldId, ty: TypeId, is_export: bool) ->
     let (id, side) = interfaces(resolve, world).find(|(id, side)| {
         is_error && definition.owner == TypeOwner::Interface(*id) && (is_export || !side.is_export)
     })?;
-    let ((path, _), name) = (module(resolve, id, side), type_ident(definition.name.as_ref()?));
+    let (path, _) = module(resolve, id, side);
+    let name = type_ident(definition.name.as_ref()?);
     Some(quote!(#path::#name))
 }

@@ -15,8 +15,8 @@ use wit_bindgen_rust::{Opts, WithOption};
 
 const SDK: &str = "::wasmboot_sdk";
 
-/// `bindings!()`, `bindings!("world")` or `bindings!(inline = "…")`.
-pub fn of_the_bean(input: TokenStream) -> Result<TokenStream> {
+/// Expands `bindings!()`, `bindings!("world")` or `bindings!(inline = "…")`.
+pub fn for_bean(input: TokenStream) -> Result<TokenStream> {
     let (world, inline) = syn::parse::Parser::parse2(arguments, input)?;
     let span = world
         .as_ref()
@@ -38,13 +38,13 @@ pub fn of_the_bean(input: TokenStream) -> Result<TokenStream> {
             WithOption::Path(format!("{SDK}::__private::web_types")),
         ));
     }
-    let (attributes, implementations) = derives::of(&resolve, world);
+    let (attributes, implementations) = derives::type_attributes(&resolve, world);
     options.additional_type_attributes = attributes;
-    options.additional_member_attributes = derives::of_fields(&resolve, world);
-    let (names, also_in_prelude) = names::of(&resolve, world);
+    options.additional_member_attributes = derives::field_attributes(&resolve, world);
+    let (names, also_in_prelude) = names::short_names(&resolve, world);
     let has_exports = !resolve.worlds[world].exports.is_empty();
     let export = has_exports.then(|| quote!(export!(Component);));
-    let generated = traits::explained(generate(options, &mut resolve, world).map_err(fail)?, "");
+    let generated = traits::add_diagnostics(generate(options, &mut resolve, world).map_err(fail)?, "");
     let files = files.iter().map(|file| file.to_string_lossy());
     Ok(quote! {
         /// The bindings of the bean's world, as wit-bindgen lays them out.
@@ -66,13 +66,14 @@ pub fn of_the_bean(input: TokenStream) -> Result<TokenStream> {
     })
 }
 
-/// The bindings of a world that has only these items, such as `export wasmboot:bean/runner@0.1.0;`.
-pub fn of_items(name: &str, items: &str) -> Result<TokenStream> {
-    of_items_with(options(SDK, name), name, items)
+/// Generates the bindings of a world that has only these items, such as `export wasmboot:bean/runner@0.1.0;`.
+pub fn for_items(name: &str, items: &str) -> Result<TokenStream> {
+    for_items_with(options(SDK, name), name, items)
 }
 
-/// The SDK's own. The types that it passes on to its users may grow with a later version of the WIT.
-pub fn of_the_host(items: &str) -> Result<TokenStream> {
+/// Generates the SDK's own bindings. The types that it re-exports are `non_exhaustive`, because a later version of the
+/// WIT may extend them.
+pub fn for_host(items: &str) -> Result<TokenStream> {
     let mut options = options("crate", "host");
     let public = [
         "wasmboot:data/sql@0.1.0/value",
@@ -83,10 +84,10 @@ pub fn of_the_host(items: &str) -> Result<TokenStream> {
     options.additional_type_attributes = public
         .map(|name| (name.to_owned(), "#[non_exhaustive]".to_owned()))
         .into();
-    of_items_with(options, "host", items)
+    for_items_with(options, "host", items)
 }
 
-fn of_items_with(options: Opts, name: &str, items: &str) -> Result<TokenStream> {
+fn for_items_with(options: Opts, name: &str, items: &str) -> Result<TokenStream> {
     let mut resolve = Resolve::default();
     let outcome = read_text(
         &mut resolve,
@@ -138,7 +139,7 @@ fn generate(options: Opts, resolve: &mut Resolve, world: WorldId) -> std::result
         .map_err(|error| format!("wit-bindgen wrote something that is not Rust: {error}"))
 }
 
-fn supply(resolve: &mut Resolve, source: &str) -> std::result::Result<(), String> {
+fn add_builtin_packages(resolve: &mut Resolve, source: &str) -> std::result::Result<(), String> {
     for package in wasmboot_wit::needed_by(source) {
         let pushed = resolve.push_str(&package.name, &package.text);
         pushed.map_err(|error| resolve.render_error(&error))?;
@@ -146,15 +147,15 @@ fn supply(resolve: &mut Resolve, source: &str) -> std::result::Result<(), String
     Ok(())
 }
 
-fn with_advice(error: String) -> String {
+fn with_hint(error: String) -> String {
     wasmboot_wit::advice(&error).map_or(error.clone(), |advice| format!("{error}\n{advice}"))
 }
 
 fn read_text(resolve: &mut Resolve, text: &str) -> std::result::Result<PackageId, String> {
-    supply(resolve, text)?;
+    add_builtin_packages(resolve, text)?;
     resolve
         .push_str("inline", text)
-        .map_err(|error| with_advice(resolve.render_error(&error)))
+        .map_err(|error| with_hint(resolve.render_error(&error)))
 }
 
 fn read_folder(resolve: &mut Resolve) -> std::result::Result<(PackageId, Vec<PathBuf>), String> {
@@ -164,10 +165,10 @@ fn read_folder(resolve: &mut Resolve) -> std::result::Result<(PackageId, Vec<Pat
     let unreadable = |error| format!("cannot read {}: {error}", folder.display());
     let files = wasmboot_wit::files_in(&folder).map_err(unreadable)?;
     let texts: std::io::Result<Vec<String>> = files.iter().map(std::fs::read_to_string).collect();
-    supply(resolve, &texts.map_err(unreadable)?.join("\n"))?;
+    add_builtin_packages(resolve, &texts.map_err(unreadable)?.join("\n"))?;
     let (package, _) = resolve.push_dir(&folder).map_err(|error| {
         let preamble = format!("failed to parse package: {}: ", folder.display());
-        with_advice(
+        with_hint(
             resolve
                 .render_error(&error)
                 .replacen(&preamble, "the WIT is not valid: ", 1),
@@ -178,16 +179,18 @@ fn read_folder(resolve: &mut Resolve) -> std::result::Result<(PackageId, Vec<Pat
 
 fn choose_world(resolve: &Resolve, package: PackageId, named: Option<String>) -> std::result::Result<WorldId, String> {
     let worlds: Vec<&str> = resolve.packages[package].worlds.keys().map(String::as_str).collect();
-    let name =
-        match &named {
-            Some(name) => name,
-            None => wasmboot_wit::world_of(&std::env::var("CARGO_PKG_NAME").unwrap_or_default(), &worlds).map_err(
-                |reason| match worlds.is_empty() {
-                    true => reason,
-                    false => format!("{reason}; name the world after the crate, or choose one: bindings!(\"WORLD\")"),
-                },
-            )?,
-        };
+    let name = match &named {
+        Some(name) => name,
+        None => {
+            wasmboot_wit::world_of(&std::env::var("CARGO_PKG_NAME").unwrap_or_default(), &worlds).map_err(|reason| {
+                if worlds.is_empty() {
+                    reason
+                } else {
+                    format!("{reason}; name the world after the crate, or choose one: bindings!(\"WORLD\")")
+                }
+            })?
+        }
+    };
     resolve
         .select_world(&[package], Some(name))
         .map_err(|error| format!("{error:#}"))

@@ -12,14 +12,14 @@ use wit_bindgen_rust::to_rust_ident;
 
 pub const WEB_TYPES: &str = "wasmboot:web/types@0.1.0";
 
-/// Where an interface stands in a world.
+/// Under which key a world has an interface, and whether it exports or imports it.
 #[derive(Clone, Copy)]
 pub struct Side<'a> {
     pub key: &'a WorldKey,
     pub is_export: bool,
 }
 
-/// The exports first, since they get the short name where two interfaces want it.
+/// Returns the exports first, because they get the short name when two interfaces have the same one.
 pub fn interfaces(resolve: &Resolve, world: WorldId) -> impl Iterator<Item = (InterfaceId, Side<'_>)> {
     let world = &resolve.worlds[world];
     let items = world
@@ -48,30 +48,33 @@ pub fn type_ident(name: &str) -> Ident {
     )
 }
 
-/// The interface's module as wit-bindgen names it, and the last name in that path.
+/// Returns the path of the interface's module as wit-bindgen names it, and that path's last segment.
 pub fn module(resolve: &Resolve, id: InterfaceId, side: Side<'_>) -> (TokenStream, Ident) {
-    let (interface, exports) = (&resolve.interfaces[id], side.is_export.then(|| quote!(exports::)));
+    let interface = &resolve.interfaces[id];
+    let exports = side.is_export.then(|| quote!(exports::));
     let (WorldKey::Interface(_), Some(package), Some(name)) = (side.key, interface.package, &interface.name) else {
         let name = ident(&resolve.name_world_key(side.key));
         return (quote!(crate::bindings::#exports #name), name);
     };
     let namespace = ident(&resolve.packages[package].name.namespace);
-    let (package, name) = (ident(&name_package_module(resolve, package)), ident(name));
+    let package = ident(&name_package_module(resolve, package));
+    let name = ident(name);
     match resolve.id_of(id).as_deref() {
         Some(WEB_TYPES) => (quote!(::wasmboot_sdk::__private::web_types), name),
         _ => (quote!(crate::bindings::#exports #namespace::#package::#name), name),
     }
 }
 
-/// The module `names`, which the bean imports whole. Its own items hide these.
+/// Generates the module `names`, which the bean imports with a glob, so that its own items shadow these.
 ///
-/// With it come those of its names that the prelude has too. They are imported one by one, so that they win.
-pub fn of(resolve: &Resolve, world: WorldId) -> (TokenStream, Vec<Ident>) {
+/// Also returns the names that the prelude has too. They are imported one by one, so that they take precedence.
+pub fn short_names(resolve: &Resolve, world: WorldId) -> (TokenStream, Vec<Ident>) {
     let [mut exports, mut imports]: [BTreeMap<String, Vec<TokenStream>>; 2] = Default::default();
     // By name: the type, its path, and whether an export has it.
     let mut types: BTreeMap<&str, Vec<(TypeId, TokenStream, bool)>> = BTreeMap::new();
     for (id, side) in interfaces(resolve, world) {
-        let ((path, name), full) = (module(resolve, id, side), resolve.name_world_key(side.key));
+        let (path, name) = module(resolve, id, side);
+        let full = resolve.name_world_key(side.key);
         let is_standard = full.starts_with("wasi:") || full.starts_with("wasmboot:");
         for (type_name, ty) in resolve.interfaces[id].types.iter().filter(|_| !is_standard) {
             let ident = type_ident(type_name);
@@ -80,9 +83,10 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (TokenStream, Vec<Ident>) {
                 .or_default()
                 .push((dealias(resolve, *ty), quote!(#path::#ident), side.is_export));
         }
-        let (modules, item) = match side.is_export {
-            true => (&mut exports, quote!(pub use #path as #name;)),
-            false => (
+        let (modules, item) = if side.is_export {
+            (&mut exports, quote!(pub use #path as #name;))
+        } else {
+            (
                 &mut imports,
                 quote! {
                     pub mod #name {
@@ -91,7 +95,7 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (TokenStream, Vec<Ident>) {
                         pub const IMPORT: ::wasmboot_sdk::Import = ::wasmboot_sdk::Import::named(#full);
                     }
                 },
-            ),
+            )
         };
         // The prelude has these two names.
         let is_in_prelude = ["wasmboot:data/sql@", "wasmboot:context/events@"]
@@ -103,8 +107,8 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (TokenStream, Vec<Ident>) {
     }
     types.retain(|_, candidates| {
         let (first, _, is_exported) = &candidates[0];
-        let mut rivals = candidates.iter().filter(|(_, _, is_export)| is_export == is_exported);
-        rivals.all(|(other, ..)| other == first)
+        let mut competitors = candidates.iter().filter(|(_, _, is_export)| is_export == is_exported);
+        competitors.all(|(other, ..)| other == first)
     });
     let has_module = |name: &&str| {
         [&exports, &imports]
@@ -120,7 +124,9 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (TokenStream, Vec<Ident>) {
     let only_imported: Vec<Ident> = only_imported.map(|name| format_ident!("{name}")).collect();
     let unique =
         |modules: BTreeMap<String, Vec<TokenStream>>| modules.into_values().filter(|items| items.len() == 1).flatten();
-    let (exports, imports, own) = (unique(exports), unique(imports), worlds_own(resolve, world));
+    let exports = unique(exports);
+    let imports = unique(imports);
+    let own = world_items(resolve, world);
     let names = quote! {
         /// The imports, also those whose names an export has.
         pub mod imports { #(#imports)* }
@@ -137,8 +143,8 @@ pub fn of(resolve: &Resolve, world: WorldId) -> (TokenStream, Vec<Ident>) {
     (names, also_in_prelude)
 }
 
-/// The functions and types that stand in the world itself.
-fn worlds_own(resolve: &Resolve, world: WorldId) -> TokenStream {
+/// Re-exports the functions and types that are declared in the world itself.
+fn world_items(resolve: &Resolve, world: WorldId) -> TokenStream {
     let world = &resolve.worlds[world];
     let mut names: Vec<Ident> = Vec::new();
     for (key, item) in &world.imports {

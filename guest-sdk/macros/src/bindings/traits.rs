@@ -1,15 +1,15 @@
-//! What the compiler says of an export that nothing implements.
+//! Improves the compiler's error for an export that nothing implements.
 
 use proc_macro2::{Group, TokenStream, TokenTree};
 use quote::quote;
 
-/// Puts that on each `pub trait Guest`. `module` is the name of the one around these items, with `::` after it.
-pub fn explained(items: TokenStream, module: &str) -> TokenStream {
+/// Adds the diagnostic to each `pub trait Guest`. `module` is the name of the enclosing module, followed by `::`.
+pub fn add_diagnostics(items: TokenStream, module: &str) -> TokenStream {
     let tokens: Vec<TokenTree> = items.into_iter().collect();
     let is = |at: usize, word: &str| matches!(tokens.get(at), Some(TokenTree::Ident(ident)) if ident == word);
     let each = tokens.iter().enumerate().map(|(at, token)| match token {
         TokenTree::Group(body) if at >= 2 && is(at - 2, "mod") => {
-            let inner = explained(body.stream(), &format!("{}::", tokens[at - 1]));
+            let inner = add_diagnostics(body.stream(), &format!("{}::", tokens[at - 1]));
             TokenTree::from(Group::new(body.delimiter(), inner)).into()
         }
         _ if is(at, "pub") && is(at + 1, "trait") && is(at + 2, "Guest") => {

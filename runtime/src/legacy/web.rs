@@ -13,7 +13,7 @@ use wasmboot_starters::redis::Redis;
 use wasmboot_starters::traces::Tracer;
 use wasmboot_web::actuator::Actuator;
 use wasmboot_web::security::Security;
-use wasmboot_web::{KeptPort, Mount, Peers, Router, ServerSettings, Web, WebExtensions, WebType};
+use wasmboot_web::{KeptPort, Mount, Router, ServerSettings, Web, WebExtensions, WebRegistry, WebType};
 
 #[derive(Debug, Clone, Default, serde::Deserialize, schemars::JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -22,7 +22,7 @@ pub struct AppKeys {
     pub web: Option<WebType>,
 }
 
-pub struct WebStarter;
+pub struct WebStarter(Arc<WebRegistry>);
 
 impl Starter for WebStarter {
     const NAME: &str = "web";
@@ -34,6 +34,7 @@ impl Starter for WebStarter {
 
     fn declare(declaration: &mut Declaration<'_, Self>) {
         declaration.table::<AppKeys>("app");
+        declaration.provides::<WebRegistry>(|starter| Some(starter.0.clone()));
         declaration.implementing_keys(&["request"]);
         declaration.privileged_exports(&[FILTER, ERROR_HANDLER]);
         declaration.package(|settings, contents| {
@@ -57,20 +58,16 @@ impl Starter for WebStarter {
         extensions.kept_port = setup.service::<KeptPort>();
         extensions.mount = setup.service::<Mount>();
         extensions.router = setup.service::<dyn Router>();
-        let peers = Peers {
-            security: (*setup.service::<Security>()?).clone(),
-            actuator: setup.service::<Actuator>()?,
-            metrics: (*setup.service::<Metrics>()?).clone(),
-            tracer: setup.service::<Tracer>().as_deref().cloned(),
-            redis: setup.service::<Redis>(),
-        };
-        let web = Web::new(setup.settings::<AppKeys>().web, settings.clone(), extensions, peers);
+        let web = Web::new(setup.settings::<AppKeys>().web, settings.clone(), extensions);
+        let registry = web.registry.clone();
+        registry.add(setup.service::<Security>()?);
+        registry.add(setup.service::<Actuator>()?);
         super::initialize(&web, setup, |name| match name {
             // What a middleware passes on goes to the rest of the server's chain.
             HANDLER_0_3 => HostImport::only_for(name, |bean| bean.settings.filter.is_some()),
             _ => name.into(),
         });
-        Some(Arc::new(Self))
+        Some(Arc::new(Self(Arc::new(registry))))
     }
 
     fn describe(&self, context: &Context, description: &mut Description) {

@@ -5,6 +5,7 @@
 mod checks;
 mod dashboard;
 mod health;
+mod mapping;
 mod plan;
 mod port;
 mod properties;

@@ -1,83 +1,86 @@
-//! `server.limits.buffered`: the bytes that requests, responses and WebSocket messages keep in memory.
+//! `server.limits.buffered`: everything that clients can make the server hold in memory counts against one budget. That
+//! is request bodies, large responses and queued WebSocket messages.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::answers::Fault;
+use crate::responses::HttpError;
 use wasmboot_config::environment::Size;
 use wasmboot_config::tenancy::{self, Quota};
 
-pub(super) struct Budget {
-    most: usize,
+pub(crate) struct MemoryBudget {
+    max: usize,
     used: AtomicUsize,
-    /// A tenant's bytes count here as well.
+    /// The application's quota of memory, which the same bytes count against.
     memory: Option<Arc<Quota>>,
 }
 
-/// Bytes that count until this is dropped.
-pub(super) struct Share {
-    budget: Arc<Budget>,
+/// Bytes that count against the budget until this is dropped.
+pub(crate) struct Reservation {
+    budget: Arc<MemoryBudget>,
     bytes: AtomicUsize,
 }
 
-impl Budget {
-    pub fn new(most: Size) -> Arc<Self> {
+impl MemoryBudget {
+    pub fn new(max: Size) -> Arc<Self> {
         Arc::new(Self {
-            most: usize::try_from(most.0).unwrap_or(usize::MAX),
+            max: usize::try_from(max.0).unwrap_or(usize::MAX),
             used: AtomicUsize::new(0),
             memory: tenancy::current().map(|tenancy| tenancy.memory.clone()),
         })
     }
 
-    /// For bytes that are in memory already, and so count whether or not they fit.
-    pub fn share(self: &Arc<Self>, bytes: usize) -> Share {
-        let share = Share {
+    /// Counts bytes whether or not they fit, since they are in memory already. [`Reservation::check`] tells if they do.
+    pub fn reserve(self: &Arc<Self>, bytes: usize) -> Reservation {
+        let reservation = Reservation {
             budget: self.clone(),
             bytes: AtomicUsize::new(0),
         };
-        share.grow(bytes);
-        share
+        reservation.grow(bytes);
+        reservation
     }
 
     pub fn is_half_used(&self) -> bool {
         let used = self.used.load(Ordering::Relaxed);
-        used > self.most / 2 || self.memory.as_ref().is_some_and(|memory| used as u64 >= memory.left())
+        used > self.max / 2 || self.memory.as_ref().is_some_and(|memory| used as u64 >= memory.left())
     }
 }
 
-impl Share {
+impl Reservation {
     pub fn grow(&self, bytes: usize) {
-        if bytes > 0 {
-            self.bytes.fetch_add(bytes, Ordering::Relaxed);
-            self.budget.used.fetch_add(bytes, Ordering::Relaxed);
-            self.budget.memory.iter().for_each(|memory| memory.force(bytes as u64));
+        if bytes == 0 {
+            return;
+        }
+        self.bytes.fetch_add(bytes, Ordering::Relaxed);
+        self.budget.used.fetch_add(bytes, Ordering::Relaxed);
+        if let Some(memory) = &self.budget.memory {
+            memory.force(bytes as u64);
         }
     }
 
-    /// Whether all shares together fit.
-    pub fn check(&self) -> Result<(), Fault> {
+    /// Fails if all reservations together exceed the budget.
+    pub fn check(&self) -> Result<(), HttpError> {
         if self.budget.memory.as_ref().is_some_and(|memory| memory.left() == 0) {
-            return Err(Fault::overloaded(tenancy::Exceeded("memory").to_string()));
+            return Err(HttpError::overloaded(tenancy::Exceeded("memory")));
         }
-        match self.budget.used.load(Ordering::Relaxed) > self.budget.most {
-            true => Err(Fault::overloaded(
+        if self.budget.used.load(Ordering::Relaxed) > self.budget.max {
+            return Err(HttpError::overloaded(
                 "the bodies in memory are at `server.limits.buffered`",
-            )),
-            false => Ok(()),
+            ));
         }
+        Ok(())
     }
 
     pub fn release(&self) {
         let bytes = self.bytes.swap(0, Ordering::Relaxed);
         self.budget.used.fetch_sub(bytes, Ordering::Relaxed);
-        self.budget
-            .memory
-            .iter()
-            .for_each(|memory| memory.give_back(bytes as u64));
+        if let Some(memory) = &self.budget.memory {
+            memory.give_back(bytes as u64);
+        }
     }
 }
 
-impl Drop for Share {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.release();
     }

@@ -11,8 +11,8 @@ use serde_json::Value;
 use tokio::net::TcpSocket;
 
 use super::KeptPort;
-use super::answers::Page;
 use super::public_body::Body;
+use super::responses::Page;
 use super::tenants::{Mount, Router};
 use wasmboot_config::diagnostics::BoxError;
 
@@ -60,7 +60,7 @@ impl View<'_> {
 
     /// The request's locale, such as `de-CH`.
     pub fn locale(&self) -> &str {
-        &self.page.visit.exchange.locale
+        &self.page.request.exchange.locale
     }
 }
 
@@ -86,4 +86,15 @@ pub struct WebExtensions {
     pub router: Option<Arc<dyn Router>>,
     /// Set in a tenant.
     pub mount: Option<Arc<Mount>>,
+}
+
+impl WebExtensions {
+    /// Returns the sessions that outlive the application, or else new ones.
+    pub(crate) fn session_store(&self) -> Arc<crate::sessions::SessionStore> {
+        match (&self.kept_port, &self.mount) {
+            (Some(port), _) => port.sessions.clone(),
+            (None, Some(mount)) => mount.sessions.0.clone(),
+            (None, None) => Arc::default(),
+        }
+    }
 }

@@ -1,27 +1,33 @@
 //! Serves HTTP, once a bean has a route or exports a `wasi:http` handler, or `app.web` asks for it.
 //!
-//! `server` owns the sockets. `site` takes each request through `access` and `filters` to `dispatch`, which finds its
-//! handler in `routing`. For a routed function, `binding` makes the arguments and `answers` the response.
+//! ```text
+//! server → middleware → filters → dispatch → routing → binding → the call of a bean → responses
+//! ```
+//!
+//! `server` owns the sockets, and gives each request to a `site`, which is everything that one application serves. Other
+//! starters add to a site through the [`WebRegistry`].
 
 mod access;
+mod access_control;
 #[path = "../../actuator/src/lib.rs"]
 pub mod actuator;
-mod answers;
 mod binding;
-mod body;
+pub mod body;
 mod budget;
 mod client;
 mod conditions;
-mod cors;
-mod csrf;
+pub mod csrf;
 mod dispatch;
 mod exchange;
 mod extensions;
-mod filters;
 mod imports;
+mod load;
 mod locale;
+pub mod middleware;
 mod openapi;
 pub mod public_body;
+mod registry;
+mod responses;
 mod routing;
 #[path = "../../security/src/lib.rs"]
 pub mod security;
@@ -31,25 +37,27 @@ mod settings;
 mod site;
 mod sockets;
 mod static_files;
-mod stock;
 mod tenants;
-mod urls;
+pub mod urls;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
-pub use answers::VIEWS;
+pub use access_control::{AccessControl, AccessWatch, Admission, WatchError};
+pub use binding::{Content, Form, collect};
 pub use body::Body;
-pub use extensions::WebExtensions;
-pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
-pub use server::KeptPort;
+pub use exchange::{CallKind, Exchange, ExchangeState, HandlerCall, HandlerFunction, RequestContext, cookies};
+pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver, WebExtensions};
+pub use registry::{RequestHandler, SiteBuilder, WebConfigurer, WebRegistry};
+pub use responses::{Cause, ErrorDetails, HttpError, Page, VIEWS, error_response, plain_page};
+pub use routing::{Pattern, RequestPath, allows_method, media, parse_route};
+pub use server::{ConnectionHandler, KeptPort, Listener, OpenConnections, Overflow};
+pub use sessions::{LoginProof, Session, SessionError, SessionLogin, SessionStatus};
 pub use settings::{Address, ServerSettings, WebType};
 pub use tenants::{Entry, KeptSessions, Mount, Refusal, Router};
 pub use urls::prefix as path_prefix;
 
-use crate::actuator::Actuator;
-use crate::security::Security;
 use wasmboot_config::diagnostics::{BoxError, Problems};
 use wasmboot_config::environment::{Order, Properties};
 use wasmboot_core::context::{
@@ -58,9 +66,7 @@ use wasmboot_core::context::{
 use wasmboot_core::plan::interfaces::{FILTER, HANDLER_0_2, HANDLER_0_3, SESSION};
 use wasmboot_core::plan::{Definition, Definitions, Scope};
 use wasmboot_sandbox::Name;
-use wasmboot_starters::metrics::Metrics;
 use wasmboot_starters::redis::Redis;
-use wasmboot_starters::traces::Tracer;
 
 #[derive(Clone)]
 pub struct Web {
@@ -68,41 +74,29 @@ pub struct Web {
     chosen: Option<WebType>,
     settings: Arc<ServerSettings>,
     extensions: WebExtensions,
-    budget: Arc<budget::Budget>,
+    budget: Arc<budget::MemoryBudget>,
     hub: Arc<sockets::Hub>,
-    peers: Peers,
-}
-
-/// The other starters that the server works with.
-#[derive(Clone)]
-pub struct Peers {
-    pub security: Security,
-    pub actuator: Arc<Actuator>,
-    pub metrics: Metrics,
-    pub tracer: Option<Tracer>,
-    pub redis: Option<Arc<Redis>>,
+    pub registry: WebRegistry,
 }
 
 impl Web {
-    pub fn new(chosen: Option<WebType>, settings: ServerSettings, extensions: WebExtensions, peers: Peers) -> Self {
-        let budget = budget::Budget::new(settings.limits.buffered);
+    pub fn new(chosen: Option<WebType>, settings: ServerSettings, extensions: WebExtensions) -> Self {
+        let budget = budget::MemoryBudget::new(settings.limits.buffered);
         Self {
             chosen,
             hub: Arc::new(sockets::Hub::new(settings.websocket, budget.clone())),
             budget,
             settings: Arc::new(settings),
-            peers,
+            registry: WebRegistry::default(),
             extensions,
         }
     }
 
-    fn has_sessions(&self, context: &Context) -> bool {
-        self.peers
-            .security
-            .settings
-            .form
-            .as_ref()
-            .is_some_and(|form| form.0.enabled)
+    fn uses_sessions(&self, context: &Context) -> bool {
+        self.registry
+            .configurers()
+            .iter()
+            .any(|configurer| configurer.uses_sessions())
             || context.beans().any(|bean| {
                 bean.definition.scope.name() == sessions::SCOPE || bean.host_imports().any(|import| import == SESSION)
             })
@@ -133,14 +127,17 @@ impl Initializer for Web {
         extensions
             .scope(sessions::SCOPE, sessions::SessionScope)
             .scope(sockets::SCOPE, sockets::SocketScope);
-        imports::add_to(extensions, self.hub.clone());
+        let imports = Arc::new(imports::WebImports { hub: self.hub.clone() });
+        extensions
+            .host_interfaces
+            .extend(imports::INTERFACES.map(|name| (name, imports.clone() as _)));
         Ok(())
     }
 }
 
 impl Service for Web {
     fn replicate(&self, context: &Context, replication: &mut Replication) {
-        if self.peers.redis.is_none() && self.has_sessions(context) {
+        if context.service::<Redis>().is_none() && self.uses_sessions(context) {
             replication
                 .local
                 .push("sessions, until `app.redis.url` is set".to_owned());
@@ -160,11 +157,11 @@ impl ServerFactory for Web {
     fn plan(&self, context: &Context, problems: &mut Problems) -> Option<Box<dyn Server>> {
         let web_type = self.web_type(&context.beans().map(|bean| &*bean.definition).collect::<Vec<_>>());
         // Wrong routes are reported without a server too, but files that only a server reads are not read.
-        let table = routing::Table::new(context, problems);
-        let filters = filters::Filter::all(context, problems);
+        let table = routing::RouteTable::new(context, problems);
+        let filters = dispatch::filters::Filter::all(context, problems);
         (web_type != WebType::None).then(|| {
             let site = site::Site::new(self, context, table, filters, problems);
-            Box::new(server::HttpServer::new(web_type, site)) as _
+            Box::new(server::HttpServer::new(web_type, site, &self.extensions)) as _
         })
     }
 }

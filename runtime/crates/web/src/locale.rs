@@ -1,66 +1,78 @@
-//! Chooses a request's locale among those that have a bundle.
+//! Chooses a request's locale among those that have a message bundle.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use http::header::ACCEPT_LANGUAGE;
 use http::request::Parts;
 use indexmap::IndexMap;
 
-use super::exchange::cookies;
-use super::routing::media::weighted;
+use crate::exchange::cookies;
+use crate::routing::media::weighted;
 use wasmboot_core::context::{Messages, locales};
 
-/// By their bundles' names, each with its tag, such as `de-CH`. The first is the default.
-pub(super) struct Locales(IndexMap<String, Arc<str>>);
+/// Maps each bundle's name to its language tag, such as `de-CH`. The first is the default.
+pub(crate) struct Locales(IndexMap<String, Arc<str>>);
+
+pub(crate) struct ChosenLocale {
+    pub tag: Arc<str>,
+    /// A choice in the query is remembered in a cookie.
+    pub is_from_query: bool,
+}
 
 impl Locales {
-    /// The plain bundle is taken to be English, unless `app.messages.default-locale` says otherwise.
+    /// The bundle without a locale is taken to be English, unless `app.messages.default-locale` says otherwise.
     pub fn new(messages: &Messages) -> Self {
-        let default = Some(messages.default_locale())
-            .filter(|locale| !locale.is_empty())
-            .unwrap_or("en");
+        let default = match messages.default_locale() {
+            "" => "en",
+            locale => locale,
+        };
         let names = [default].into_iter().chain(messages.locales());
         Self(names.map(|name| (name.to_owned(), locales::tag(name).into())).collect())
     }
 
-    /// `de-CH`, else `de`, else any `de-…` that is not in another script.
-    fn find(&self, asked: &str) -> Option<Arc<str>> {
-        let asked = locales::normalise(asked);
-        let fallback = || locales::fallbacks(&asked).iter().find_map(|name| self.0.get(name));
-        let akin = || {
-            let akin = self.0.iter().filter(|(name, _)| locales::are_akin(name, &asked));
-            akin.map(|(_, tag)| tag).min()
-        };
-        self.0.get(&asked).or_else(fallback).or_else(akin).cloned()
+    /// Looks at the query parameter, then at the cookie of the same name, and then at `Accept-Language`.
+    pub fn choose(&self, head: &Parts, parameter: &str) -> ChosenLocale {
+        let default = || self.0[0].clone();
+        if self.0.len() == 1 {
+            return ChosenLocale {
+                tag: default(),
+                is_from_query: false,
+            };
+        }
+        let from_query = self.find_in_query(head, parameter);
+        ChosenLocale {
+            is_from_query: from_query.is_some(),
+            tag: from_query
+                .or_else(|| self.find(&cookies::get(&head.headers, parameter)?))
+                .or_else(|| self.find_accepted(head))
+                .unwrap_or_else(default),
+        }
     }
 
-    /// The locale, and whether the query chose it, so that a cookie is to keep it.
-    pub fn choose(&self, head: &Parts, parameter: &str) -> (Arc<str>, bool) {
-        if self.0.len() == 1 {
-            return (self.0[0].clone(), false);
-        }
-        let mut query = form_urlencoded::parse(
-            head.uri
-                .query()
-                .filter(|_| !parameter.is_empty())
-                .unwrap_or_default()
-                .as_bytes(),
-        );
-        if let Some(chosen) = query
-            .find(|(name, _)| name == parameter)
-            .and_then(|(_, asked)| self.find(&asked))
-        {
-            return (chosen, true);
-        }
-        let accepted = || {
-            let known = weighted(&head.headers, ACCEPT_LANGUAGE)
-                .filter(|(_, weight)| *weight > 0)
-                .filter_map(|(asked, weight)| Some((self.find(asked)?, weight)));
-            known
-                .min_by_key(|(_, weight)| std::cmp::Reverse(*weight))
-                .map(|(locale, _)| locale)
+    fn find_in_query(&self, head: &Parts, parameter: &str) -> Option<Arc<str>> {
+        let query = head.uri.query().filter(|_| !parameter.is_empty())?;
+        let (_, requested) = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == parameter)?;
+        self.find(&requested)
+    }
+
+    /// Among equal weights, the first wins.
+    fn find_accepted(&self, head: &Parts) -> Option<Arc<str>> {
+        weighted(&head.headers, ACCEPT_LANGUAGE)
+            .filter(|(_, weight)| *weight > 0)
+            .filter_map(|(requested, weight)| Some((self.find(requested)?, weight)))
+            .min_by_key(|(_, weight)| Reverse(*weight))
+            .map(|(tag, _)| tag)
+    }
+
+    /// For `de-CH`, tries that, then `de`, and then any `de-…` that is not in another script.
+    fn find(&self, requested: &str) -> Option<Arc<str>> {
+        let requested = locales::normalise(requested);
+        let fallback = || locales::fallbacks(&requested).iter().find_map(|name| self.0.get(name));
+        let related = || {
+            let related = self.0.iter().filter(|(name, _)| locales::are_akin(name, &requested));
+            related.map(|(_, tag)| tag).min()
         };
-        let kept = cookies::get(&head.headers, parameter).and_then(|asked| self.find(&asked));
-        (kept.or_else(accepted).unwrap_or_else(|| self.0[0].clone()), false)
+        self.0.get(&requested).or_else(fallback).or_else(related).cloned()
     }
 }

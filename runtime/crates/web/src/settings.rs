@@ -373,9 +373,14 @@ pub enum WebType {
     Reactive,
 }
 
-/// A time-out of zero is none.
-pub(super) fn limit(timeout: Duration) -> Option<std::time::Duration> {
+/// A time-out of zero means none.
+pub(crate) fn nonzero(timeout: Duration) -> Option<std::time::Duration> {
     Some(timeout.0).filter(|timeout| !timeout.is_zero())
+}
+
+/// Returns when a time-out that starts now ends, if it ever does.
+pub(crate) fn deadline_after(timeout: Duration) -> Option<tokio::time::Instant> {
+    tokio::time::Instant::now().checked_add(nonzero(timeout)?)
 }
 
 impl ServerSettings {

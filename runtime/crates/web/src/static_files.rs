@@ -15,12 +15,12 @@ use http::{Request, Response, StatusCode};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 
-use super::answers::content_type;
 use super::conditions::{self, Wanted};
 use super::public_body::Body;
-use super::routing::Path;
-use super::site::Base;
+use super::responses::content_type;
+use super::routing::RequestPath;
 use super::{Handler, HandlerAdapter, HandlerMapping, urls};
+use crate::dispatch::CurrentExchange;
 use wasmboot_config::diagnostics::{BoxError, Problem};
 use wasmboot_config::environment::Duration;
 use wasmboot_config::files;
@@ -36,7 +36,7 @@ pub(super) struct StaticFiles {
 
 /// Marks a request for the context path itself. Its path has become `/`, but the browser's has no slash at its end.
 #[derive(Clone)]
-pub(super) struct WithoutSlash;
+pub(super) struct MissingSlash;
 
 enum Found {
     File(String),
@@ -60,8 +60,8 @@ impl StaticFiles {
 
 impl HandlerMapping for StaticFiles {
     fn handler(&self, request: &Parts) -> Option<Handler> {
-        let Path(mut segments) = Path::parse(request.uri.path())?;
-        let lacks_slash = request.uri.path() == "/" && request.extensions.get::<WithoutSlash>().is_some();
+        let RequestPath(mut segments) = RequestPath::parse(request.uri.path())?;
+        let lacks_slash = request.uri.path() == "/" && request.extensions.get::<MissingSlash>().is_some();
         let wants_index = segments.pop_if(|last| last.is_empty()).is_some() && !lacks_slash;
         // Each file has one path, so that a filter for it cannot be walked around. Hidden ones have none.
         let is_plain = |name: &str| {
@@ -88,7 +88,10 @@ impl HandlerAdapter for StaticFiles {
     async fn handle(&self, handler: Handler, request: Request<Body>) -> Result<Response<Body>, BoxError> {
         let Some(Found::File(name)) = handler.downcast_ref() else {
             let (base, query) = (
-                request.extensions().get::<Base>().map_or("", |base| &base.0),
+                request
+                    .extensions()
+                    .get::<CurrentExchange>()
+                    .map_or("", |current| &current.0.base_path),
                 request.uri().query().map(|query| format!("?{query}")),
             );
             let path = request.uri().path().trim_end_matches('/');

@@ -1,35 +1,42 @@
-//! Tenants behind the host's port. Each has a site of its own, which the host's server hands its requests to.
+//! Mounts applications behind a host's port. Each has a site of its own, which the host's server hands its requests to.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
+use parking_lot::Mutex;
+use serde_json::Value;
 
-use super::sessions::Sessions;
-use super::site::{Site, Work};
+use crate::load::InFlight;
+use crate::middleware::confinement::Confinement;
+use crate::responses::HttpError;
+use crate::sessions::SessionStore;
+use crate::site::Site;
 use wasmboot_config::tenancy::{Charge, Tenancy};
-use wasmboot_core::context::lock;
 use wasmboot_sandbox::BoxFuture;
 
+/// Finds the tenant that a request is for.
+#[deprecated = "rename: TenantRouter"]
 pub trait Router: Send + Sync {
-    /// `None` leaves the request to the host. `path` is without its context path.
+    /// Returns `None` to leave the request to the host. `path` is without the host's context path.
     fn route(&self, host: &str, path: &str) -> Option<BoxFuture<'static, Result<Entry, Refusal>>>;
 
-    /// The host has sessions, with a cookie of this name.
+    /// Tells it the name of the host's session cookie, which tenants must not see.
     fn hide_cookie(&self, name: &str);
 
-    /// Has the tenants end their streams and WebSockets, which the host's drain would otherwise wait for.
+    /// Makes the tenants end their streams and WebSockets, which the host's drain would otherwise wait for.
     fn begin_draining(&self);
 }
 
-/// A request that a tenant has taken. It stays awake until this is dropped.
+/// A request that a tenant has admitted. The tenant stays awake until this is dropped.
+#[deprecated = "rename: TenantRequest"]
 pub struct Entry {
-    pub(super) work: Work,
-    pub(super) tenancy: Arc<Tenancy>,
+    pub(crate) work: InFlight,
+    pub(crate) tenancy: Arc<Tenancy>,
 }
 
-/// The host's answer in a tenant's place.
+/// The host's response in a tenant's place.
 #[derive(Clone, Copy)]
 pub struct Refusal {
     pub status: StatusCode,
@@ -37,43 +44,54 @@ pub struct Refusal {
     pub retry_after: Option<Duration>,
 }
 
-/// Where one run of a tenant is served.
-pub struct Mount {
-    /// The host's.
-    pub(super) address: SocketAddr,
-    /// Under a path, it shares an origin with the host and with the other tenants.
-    pub(super) shares_origin: bool,
-    pub(super) hidden_cookie: Option<String>,
-    pub(super) sessions: KeptSessions,
-    /// Set while it serves.
-    pub(super) site: Mutex<Option<Arc<Site>>>,
+impl Refusal {
+    /// Returns the JSON problem for an error that bypasses the application's error handlers. It has no `requestId` yet.
+    pub fn problem(status: StatusCode, detail: &str) -> Value {
+        let mut error = HttpError::new(status, detail);
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            error = error.with_code("refused");
+        }
+        error.problem()
+    }
 }
 
 /// A tenant's sessions, which outlast its runs.
 #[derive(Clone)]
-pub struct KeptSessions(pub(super) Arc<Sessions>);
+#[deprecated = "rename: TenantSessions"]
+pub struct KeptSessions(pub(crate) Arc<SessionStore>);
 
 impl KeptSessions {
-    /// They may hold so many bytes together.
-    pub fn new(most: u64) -> Self {
-        Self(Arc::new(Sessions::within(most)))
+    /// All the sessions together may hold `max_bytes`.
+    pub fn new(max_bytes: u64) -> Self {
+        Self(Arc::new(SessionStore::with_quota(max_bytes)))
     }
 
-    /// For the time in which no site sweeps them.
+    /// Removes the expired sessions. Call this while the tenant is dormant, since no site sweeps them then.
     pub fn expire(&self) {
-        self.0.expire_unattended();
+        self.0.remove_expired_while_dormant();
     }
 }
 
+/// Where one run of a tenant is served.
+pub struct Mount {
+    host_address: SocketAddr,
+    shares_origin: bool,
+    hidden_cookie: Option<String>,
+    pub(crate) sessions: KeptSessions,
+    /// Set while it serves.
+    site: Mutex<Option<Arc<Site>>>,
+}
+
 impl Mount {
+    /// `shares_origin` is true for a tenant under a path of the host. `hidden_cookie` names the host's session cookie.
     pub fn new(
-        address: SocketAddr,
+        host_address: SocketAddr,
         shares_origin: bool,
         hidden_cookie: Option<String>,
         sessions: KeptSessions,
     ) -> Arc<Self> {
         Arc::new(Self {
-            address,
+            host_address,
             shares_origin,
             hidden_cookie,
             sessions,
@@ -85,27 +103,45 @@ impl Mount {
         self.hidden_cookie.as_deref()
     }
 
-    /// `None` if it serves nothing. `seat` is held for as long as the request is under way.
-    pub fn enter(&self, tenancy: &Arc<Tenancy>, seat: Charge) -> Option<Entry> {
-        let work = lock(&self.site).as_ref()?.work(true).holding(seat);
+    pub(crate) fn confinement(&self) -> Confinement {
+        Confinement {
+            hidden_cookie: self.hidden_cookie.clone(),
+            shares_origin: self.shares_origin,
+        }
+    }
+
+    /// Begins to serve a site. Returns the address at which clients reach it.
+    pub(crate) fn attach(&self, site: Arc<Site>) -> SocketAddr {
+        *self.site.lock() = Some(site);
+        self.host_address
+    }
+
+    /// Admits a request, which holds `permit` for as long as it is in flight. Returns `None` if no site is attached.
+    pub fn enter(&self, tenancy: &Arc<Tenancy>, permit: Charge) -> Option<Entry> {
+        let work = InFlight::request(self.site.lock().as_ref()?).with_permit(permit);
         Some(Entry {
             work,
             tenancy: tenancy.clone(),
         })
     }
 
-    /// Whether a request, a stream or a WebSocket is under way.
+    /// Whether a request, a stream or a WebSocket is in flight.
     pub fn is_busy(&self) -> bool {
-        lock(&self.site).as_ref().is_some_and(|site| site.is_busy())
+        self.site.lock().as_ref().is_some_and(|site| site.load.is_busy())
     }
 
     pub fn begin_draining(&self) {
-        lock(&self.site).iter().for_each(|site| site.begin_draining());
+        if let Some(site) = &*self.site.lock() {
+            site.begin_draining();
+        }
     }
 
-    /// For a run that is over, perhaps without having been closed.
+    /// Detaches the site and aborts its work. This is for a run that is over, perhaps without having been closed.
+    #[deprecated = "rename: abort"]
     pub fn cut(&self) {
-        let site = lock(&self.site).take();
-        site.inspect(|site| site.cut());
+        let site = self.site.lock().take();
+        if let Some(site) = site {
+            site.load.abort();
+        }
     }
 }

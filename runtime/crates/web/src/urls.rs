@@ -1,5 +1,7 @@
 //! Puts text into URLs so that it stays text.
 
+use http::Uri;
+use http::uri::PathAndQuery;
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use wasmboot_config::diagnostics::Problem;
@@ -24,7 +26,7 @@ pub(super) fn encode(text: &str) -> String {
 
 /// A target for a link or a redirect. One that starts with a slash stays below `base`, and the only
 /// schemes are HTTP's.
-pub(super) fn location(base: &str, target: &str) -> String {
+pub fn location(base: &str, target: &str) -> String {
     let target = utf8_percent_encode(target, UNSAFE).to_string();
     let scheme = target
         .split_once(':')
@@ -54,7 +56,7 @@ fn without_dots(target: &str) -> String {
     kept.join("/") + rest
 }
 
-pub(super) fn is_plain_path(path: &str) -> bool {
+pub fn is_plain_path(path: &str) -> bool {
     path.starts_with('/')
         && !path.contains("//")
         && path.chars().all(|c| c.is_ascii_alphanumeric() || "/-._~@".contains(c))
@@ -67,6 +69,20 @@ pub fn prefix(path: &Located<String>, what: &str) -> Result<String, Problem> {
     }
     let problem = Problem::error("invalid-value", format!("{what} cannot be `{}`", path.value)).at(&path.place);
     Err(problem.fix("write a path such as /api, in the characters of a URL and without a pattern"))
+}
+
+/// Removes `count` leading segments from a target. The result has no scheme or host.
+pub(crate) fn without_segments(uri: &Uri, count: usize) -> Uri {
+    let path = uri.path();
+    let rest = path
+        .match_indices('/')
+        .nth(count)
+        .map_or("/", |(start, _)| &path[start..]);
+    let target = match uri.query() {
+        Some(query) => format!("{rest}?{query}"),
+        None => rest.to_owned(),
+    };
+    target.parse::<PathAndQuery>().map(Uri::from).unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -6,11 +6,11 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use minijinja::HtmlEscape;
 
 use super::Access;
-use crate::answers::{Fault, Page, plain_page};
 use crate::binding::{Content, Form, collect};
 use crate::body::{Body, empty};
-use crate::exchange::Visit;
+use crate::exchange::RequestContext;
 use crate::exchange::cookies::{self, Cookie};
+use crate::responses::{HttpError, Page, plain_page};
 use crate::security::FormSettings;
 use crate::{csrf, urls};
 use wasmboot_config::diagnostics::Problem;
@@ -55,72 +55,74 @@ impl Login {
     }
 
     /// Sends a browser to the form.
-    pub(super) fn invite(&self, visit: &Visit) -> Fault {
-        let wanted = visit
+    pub(super) fn invite(&self, request: &RequestContext) -> HttpError {
+        let wanted = request
             .head
             .uri
             .path_and_query()
-            .filter(|target| visit.head.method == Method::GET && target.as_str().len() <= LONGEST_TARGET);
+            .filter(|target| request.head.method == Method::GET && target.as_str().len() <= LONGEST_TARGET);
         if let Some(target) = wanted {
-            _ = visit.exchange.set_cookie(
-                &mut visit.exchange.state(),
-                &Cookie {
-                    max_age: Some(900),
-                    ..Cookie::new(COOKIE, target.as_str())
-                },
-            );
+            _ = request.exchange.set_cookie(&Cookie {
+                max_age: Some(900),
+                ..Cookie::new(COOKIE, target.as_str())
+            });
         }
-        Fault::new(StatusCode::SEE_OTHER, "Log in first.")
-            .header(LOCATION, &urls::location(&visit.exchange.base, &self.0.login_path))
+        HttpError::new(StatusCode::SEE_OTHER, "Log in first.").with_header(
+            LOCATION,
+            &urls::location(&request.exchange.base_path, &self.0.login_path),
+        )
     }
 
     pub async fn answer(
         &self,
         access: &Access,
         target: Target,
-        visit: &Visit,
+        request: &RequestContext,
         body: Body,
-    ) -> Result<Response<Body>, Fault> {
+    ) -> Result<Response<Body>, HttpError> {
         if target == Target::Page {
-            return self.page(visit);
+            return self.page(request);
         }
-        let (exchange, login) = (&visit.exchange, &*self.0.login_path);
-        let form = read_form(visit, body).await?;
+        let (exchange, login) = (&request.exchange, &*self.0.login_path);
+        let form = read_form(request, body).await?;
         if target == Target::LogOut {
             exchange.end_session();
-            return Ok(redirect(visit, &format!("{login}?logout")));
+            return Ok(redirect(request, &format!("{login}?logout")));
         }
         let field = |name: &str| {
             form.iter()
                 .find(|(known, _)| known == name)
                 .map_or("", |(_, text)| text)
         };
-        let Some((principal, proof)) = access.of_password(visit, field("username"), field("password")).await? else {
-            return Ok(redirect(visit, &format!("{login}?error")));
+        let Some((principal, proof)) = access
+            .of_password(request, field("username"), field("password"))
+            .await?
+        else {
+            return Ok(redirect(request, &format!("{login}?error")));
         };
         exchange
-            .log_in(principal, proof)
+            .log_in(principal.clone(), |session_id| {
+                let proof = proof.or_else(|| access.proof_of_user(&principal.name, session_id))?;
+                Some(crate::LoginProof::new(&proof))
+            })
             .and_then(|()| csrf::renew(exchange))
-            .map_err(Fault::internal)?;
-        let wanted = cookies::get(&visit.head.headers, COOKIE).filter(|target| target.starts_with('/'));
+            .map_err(HttpError::internal)?;
+        let wanted = cookies::get(&request.head.headers, COOKIE).filter(|target| target.starts_with('/'));
         if wanted.is_some() {
-            _ = exchange.set_cookie(
-                &mut exchange.state(),
-                &Cookie {
-                    max_age: Some(0),
-                    ..Cookie::new(COOKIE, "")
-                },
-            );
+            _ = exchange.set_cookie(&Cookie {
+                max_age: Some(0),
+                ..Cookie::new(COOKIE, "")
+            });
         }
-        Ok(redirect(visit, wanted.as_ref().unwrap_or(&self.0.success_path)))
+        Ok(redirect(request, wanted.as_ref().unwrap_or(&self.0.success_path)))
     }
 
     /// The application's view `login`, or else a plain one.
-    fn page(&self, visit: &Visit) -> Result<Response<Body>, Fault> {
-        if let Some(own) = Page::new(visit, None).try_respond("login", StatusCode::OK)? {
+    fn page(&self, request: &RequestContext) -> Result<Response<Body>, HttpError> {
+        if let Some(own) = Page::new(request, None).try_render("login", StatusCode::OK)? {
             return Ok(own);
         }
-        let notice = match visit.head.uri.query() {
+        let notice = match request.head.uri.query() {
             Some("error") => "<p role=\"alert\">The name or the password is wrong.</p>\n",
             Some("logout") => "<p role=\"status\">You have logged out.</p>\n",
             _ => "",
@@ -130,9 +132,9 @@ impl Login {
              <p><label>Name<br><input name=\"username\" autocomplete=\"username\" required autofocus></label></p>\n\
              <p><label>Password<br><input name=\"password\" type=\"password\" autocomplete=\"current-password\" required></label></p>\n\
              <p><button>Log in</button></p>\n</form>\n",
-            HtmlEscape(&urls::location(&visit.exchange.base, &self.0.login_path)),
+            HtmlEscape(&urls::location(&request.exchange.base_path, &self.0.login_path)),
             csrf::FIELD,
-            csrf::token(&visit.exchange).map_err(Fault::internal)?,
+            csrf::token(&request.exchange).map_err(HttpError::internal)?,
         );
         let mut response = plain_page(StatusCode::OK, "Log in", &form);
         response
@@ -142,14 +144,14 @@ impl Login {
     }
 }
 
-async fn read_form(visit: &Visit, body: Body) -> Result<Vec<(String, String)>, Fault> {
-    let (headers, is_guarded) = (&visit.head.headers, visit.exchange.site.settings.csrf);
+async fn read_form(request: &RequestContext, body: Body) -> Result<Vec<(String, String)>, HttpError> {
+    let (headers, is_guarded) = (&request.head.headers, request.exchange.settings().csrf);
     if is_guarded {
-        csrf::check_origin(visit)?;
+        csrf::check_origin(request)?;
     }
-    let content = Content::Form(Form::of_body(&collect(body, &visit.exchange).await?, visit)?);
-    if is_guarded && csrf::needs_field(headers) {
-        csrf::check_field(headers, &content)?;
+    let content = Content::Form(Form::from_body(&collect(body, &request.exchange).await?, request)?);
+    if is_guarded && csrf::needs_form_token(headers) {
+        csrf::check_form_token(headers, &content)?;
     }
     Ok(if let Content::Form(form) = content {
         form.texts
@@ -158,10 +160,10 @@ async fn read_form(visit: &Visit, body: Body) -> Result<Vec<(String, String)>, F
     })
 }
 
-fn redirect(visit: &Visit, target: &str) -> Response<Body> {
+fn redirect(request: &RequestContext, target: &str) -> Response<Body> {
     let mut response = empty(StatusCode::SEE_OTHER);
     response.headers_mut().extend(
-        HeaderValue::try_from(urls::location(&visit.exchange.base, target))
+        HeaderValue::try_from(urls::location(&request.exchange.base_path, target))
             .ok()
             .map(|target| (LOCATION, target)),
     );

@@ -2,6 +2,7 @@
 
 mod credentials;
 mod login;
+mod plug;
 mod proof;
 mod watch;
 
@@ -10,12 +11,12 @@ use http::{HeaderValue, Method, StatusCode};
 pub(super) use login::{Login, Target as LoginPage};
 pub(super) use proof::Proof;
 use serde_json::{Map, Value, json};
-pub(super) use watch::{Grounds, Lapse, LoginWatch};
+pub(super) use watch::{Grounds, LoginWatch};
 
-use super::answers::Fault;
-use super::exchange::{Target, Visit};
-use super::routing::{Path, Pattern, Route, media, parse_target, takes_method};
+use super::exchange::{HandlerFunction, RequestContext};
+use super::routing::{Pattern, RequestPath, allows_method, media, parse_route};
 use crate::security::{Security, has_any, may_call};
+use crate::{Admission, HttpError};
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
 use wasmboot_core::context::Function;
@@ -25,25 +26,13 @@ use wasmboot_core::plan::interfaces::{AUTHENTICATOR, PASSWORDS};
 pub(super) struct Access {
     security: Security,
     /// In their order.
-    authenticators: Vec<Target>,
+    authenticators: Vec<HandlerFunction>,
     takes_basic: bool,
     pub login: Option<Login>,
     /// Whether a request can have a password checked or hashed, by wasmboot or by a bean.
     pub handles_passwords: bool,
     rules: Vec<Rule>,
     realm: String,
-}
-
-/// How far a request gets.
-pub(super) enum Admission {
-    Admitted,
-    /// It has a password, and is refused. The filters get to refuse it first, as they would if the password were right and
-    /// had the role, or else their refusal would show which it is.
-    RefusedAfterFilters {
-        fault: Fault,
-        /// Whether a rule guards the path, so that no filter may serve it either.
-        is_guarded: bool,
-    },
 }
 
 struct Rule {
@@ -68,7 +57,7 @@ impl Access {
         let access = Self {
             handles_passwords: takes_basic || form.is_some() || host_imports.any(|import| import == PASSWORDS),
             security: security.clone(),
-            authenticators: Target::all(context, AUTHENTICATOR, "authenticate"),
+            authenticators: HandlerFunction::all(context, AUTHENTICATOR, "authenticate"),
             takes_basic,
             rules: rules.collect(),
             login: form.and_then(|form| problems.keep(Login::new(&form.0))),
@@ -123,88 +112,90 @@ impl Access {
     }
 
     /// Whether anyone who asks for this would need to prove who they are.
-    pub fn guards(&self, method: &Method, path: &Path<'_>) -> bool {
+    pub fn guards(&self, method: &Method, path: &RequestPath<'_>) -> bool {
         !self.roles(method, path).is_empty()
     }
 
-    fn roles(&self, method: &Method, path: &Path<'_>) -> &[String] {
+    fn roles(&self, method: &Method, path: &RequestPath<'_>) -> &[String] {
         self.rules
             .iter()
-            .filter(|rule| takes_method(&rule.methods, method))
+            .filter(|rule| allows_method(&rule.methods, method))
             .find(|rule| rule.pattern.matches(path))
             .map_or(&[], |rule| &rule.roles)
     }
 
-    pub fn admit(&self, visit: &Visit, path: &Path<'_>) -> Result<Admission, Fault> {
-        let authorized = self.authorize(visit, path);
+    pub fn admit(&self, request: &RequestContext, path: &RequestPath<'_>) -> Result<Admission, HttpError> {
+        let authorized = self.authorize(request, path);
         let is_guarded = authorized.is_err();
-        match (self.check_password_was_right(visit), authorized) {
+        match (self.check_password_was_right(request), authorized) {
             (Ok(()), Ok(())) => Ok(Admission::Admitted),
-            (Ok(()), Err(fault)) if self.basic(&visit.head.headers).is_none() => Err(fault),
-            (Err(fault), _) | (_, Err(fault)) => Ok(Admission::RefusedAfterFilters { fault, is_guarded }),
+            (Ok(()), Err(fault)) if self.basic(&request.head.headers).is_none() => Err(fault),
+            (Err(fault), _) | (_, Err(fault)) => Ok(Admission::DeniedAfterFilters {
+                error: fault,
+                is_guarded,
+            }),
         }
     }
 
     /// For whatever the path may come to mean, so that no other spelling leads around a rule.
-    fn authorize(&self, visit: &Visit, path: &Path<'_>) -> Result<(), Fault> {
+    fn authorize(&self, request: &RequestContext, path: &RequestPath<'_>) -> Result<(), HttpError> {
         if self.rules.is_empty()
             || self
                 .login
                 .as_ref()
-                .is_some_and(|login| login.target(&visit.head).is_some())
+                .is_some_and(|login| login.target(&request.head).is_some())
         {
             return Ok(());
         }
-        let is_allowed = |path: &Path<'_>| {
+        let is_allowed = |path: &RequestPath<'_>| {
             has_any(
-                visit.caller.principal().map(|principal| &**principal),
-                self.roles(&visit.head.method, path),
+                request.caller.principal().map(|principal| &**principal),
+                self.roles(&request.head.method, path),
             )
         };
-        let is_file = || visit.exchange.site.has_file(&visit.head);
-        let is_open = |path: &Path<'_>| {
-            is_allowed(path) && (path.of_index().is_none_or(|index| is_allowed(&index)) || !is_file())
+        let is_file = || request.is_for_static_resource();
+        let is_open = |path: &RequestPath<'_>| {
+            is_allowed(path) && (path.index_path().is_none_or(|index| is_allowed(&index)) || !is_file())
         };
-        let others = [path.flattened(), visit.exchange.site.table.other_spelling(path)];
+        let others = [path.normalized(), request.mount_alias(path)];
         (is_open(path) && others.iter().flatten().all(is_open))
             .then_some(())
-            .ok_or_else(|| self.denial(visit))
+            .ok_or_else(|| self.denial(request))
     }
 
     /// A caller that may not call a route learns nothing of what is wrong with its input, and one whose call was denied
     /// further in gets that in place of whichever error the beans in between made of it.
-    pub fn reconsider(&self, visit: &Visit, route: Option<&Route>, fault: Fault) -> Fault {
-        let is_barred = |route: &Route| {
+    pub fn reconsider(&self, request: &RequestContext, route: Option<&HandlerFunction>, fault: HttpError) -> HttpError {
+        let is_barred = |route: &HandlerFunction| {
             route
-                .target
                 .bean()
-                .is_ok_and(|bean| !may_call(&visit.caller, &bean, route.target.function))
+                .is_ok_and(|bean| !may_call(&request.caller, &bean, route.function))
         };
-        let is_denial = visit.caller.was_denied()
-            && fault.0.status == StatusCode::INTERNAL_SERVER_ERROR
-            && !["trap", "timeout"].contains(&&*fault.0.code);
-        if is_denial || (fault.0.status != StatusCode::FORBIDDEN && route.is_some_and(is_barred)) {
-            tracing::debug!("{}{}", visit.lead(), fault.reason());
-            return self.denial(visit);
+        let is_denial = request.caller.was_denied()
+            && fault.status == StatusCode::INTERNAL_SERVER_ERROR
+            && !["trap", "timeout"].contains(&&*fault.code);
+        if is_denial || (fault.status != StatusCode::FORBIDDEN && route.is_some_and(is_barred)) {
+            tracing::debug!("{}{}", request.log_prefix(), fault.reason());
+            return self.denial(request);
         }
         fault
     }
 
-    pub fn denial(&self, visit: &Visit) -> Fault {
-        if let Err(fault) = self.check_password_was_right(visit) {
+    pub fn denial(&self, request: &RequestContext) -> HttpError {
+        if let Err(fault) = self.check_password_was_right(request) {
             return fault;
         }
         match &self.login {
-            _ if visit.caller.principal().is_some() => {
-                let fault = Fault::new(StatusCode::FORBIDDEN, "You lack the role for this.");
-                match self.token(&visit.head.headers) {
+            _ if request.caller.principal().is_some() => {
+                let fault = HttpError::new(StatusCode::FORBIDDEN, "You lack the role for this.");
+                match self.token(&request.head.headers) {
                     Some(_) => self.refuse_token(fault, "insufficient_scope"),
                     None => fault,
                 }
             }
-            Some(_) if let Err(reason) = visit.exchange.need_session() => Fault::overloaded(reason),
-            Some(login) if media::wants_page(&visit.head.headers) => login.invite(visit),
-            _ => Fault::new(StatusCode::UNAUTHORIZED, "You need to prove who you are for this."),
+            Some(_) if let Err(reason) = request.exchange.require_session() => HttpError::overloaded(reason),
+            Some(login) if media::prefers_html(&request.head.headers) => login.invite(request),
+            _ => HttpError::new(StatusCode::UNAUTHORIZED, "You need to prove who you are for this."),
         }
     }
 
@@ -217,16 +208,16 @@ impl Access {
     }
 
     /// `error` is one of RFC 6750's codes.
-    fn refuse_token(&self, fault: Fault, error: &str) -> Fault {
-        fault.header(
+    fn refuse_token(&self, fault: HttpError, error: &str) -> HttpError {
+        fault.with_header(
             WWW_AUTHENTICATE,
             &format!("{}, error=\"{error}\"", self.token_challenge()),
         )
     }
 
     /// A 401 must say how to log in, whoever gave it.
-    pub fn ensure_challenge(&self, fault: &mut Fault) {
-        if fault.0.status != StatusCode::UNAUTHORIZED || fault.0.headers.contains_key(WWW_AUTHENTICATE) {
+    pub fn ensure_challenge(&self, fault: &mut HttpError) {
+        if fault.status != StatusCode::UNAUTHORIZED || fault.headers.contains_key(WWW_AUTHENTICATE) {
             return;
         }
         let basic = self
@@ -235,7 +226,7 @@ impl Access {
         // Without any way to log in it is this one, on which a browser asks for no password.
         let token = (self.takes_tokens() || !self.takes_basic).then(|| self.token_challenge());
         for challenge in basic.into_iter().chain(token).flat_map(HeaderValue::try_from) {
-            fault.0.headers.append(WWW_AUTHENTICATE, challenge);
+            fault.headers.append(WWW_AUTHENTICATE, challenge);
         }
     }
 
@@ -309,14 +300,14 @@ impl Rule {
                 value: format!("{} /", name.value),
                 place: name.place.clone(),
             };
-            parse_target(&target).map(|(methods, _)| methods).map_err(|_| {
+            parse_route(&target).map(|(methods, _)| methods).map_err(|_| {
                 Problem::error("invalid-route", format!("`{}` is no method", name.value))
                     .at(&name.place)
                     .fix("write GET, HEAD, POST, PUT, PATCH, DELETE or OPTIONS")
             })
         });
         Ok(Self {
-            pattern: Pattern::of(path)?,
+            pattern: Pattern::from_setting(path)?,
             methods: named.collect::<Result<Vec<_>, Problem>>()?.concat(),
             roles,
         })

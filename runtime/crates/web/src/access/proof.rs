@@ -7,8 +7,8 @@ use serde_json::json;
 
 use super::Access;
 use super::credentials::{Found, ask_one};
-use crate::answers::Fault;
-use crate::exchange::Visit;
+use crate::exchange::RequestContext;
+use crate::responses::HttpError;
 use crate::security::PasswordCheck;
 use wasmboot_core::context::Principal;
 
@@ -35,19 +35,27 @@ pub(super) fn now() -> i64 {
 
 impl Access {
     /// The caller of a request with a session. One whose login no longer holds loses the session.
-    pub(super) async fn of_session(&self, visit: &Visit) -> Found {
-        let Some(session) = visit.exchange.session() else {
+    pub(super) async fn of_session(&self, request: &RequestContext) -> Found {
+        let Some(session) = request.exchange.session() else {
             return Ok(None);
         };
         let Some(login) = session.login() else {
             return Ok(None);
         };
-        let proof = login.proof.or_else(|| {
-            let adopted = self.adopt(&login.principal, &login.session_id);
-            adopted.inspect(|proof| session.set_proof(proof.clone()))
-        });
+        let proof = login
+            .proof
+            .as_ref()
+            .and_then(|proof| proof.get::<Proof>())
+            .cloned()
+            .or_else(|| {
+                let adopted = self.adopt(&login.principal, &login.session_id);
+                adopted.inspect(|proof| session.set_proof(crate::LoginProof::new(proof)))
+            });
         let principal = match &proof {
-            Some(proof) => self.recheck(visit, &login.principal, proof, &login.session_id).await?,
+            Some(proof) => {
+                self.recheck(request, &login.principal, proof, &login.session_id)
+                    .await?
+            }
             None => None,
         };
         if principal.is_none() {
@@ -55,7 +63,7 @@ impl Access {
                 "The login of {:?} no longer holds, so its session ends",
                 login.principal.name
             );
-            visit.exchange.end_session();
+            request.exchange.end_session();
         }
         Ok(principal)
     }
@@ -107,7 +115,7 @@ impl Access {
     /// The same user as they are now, with their present roles.
     pub(super) async fn recheck(
         &self,
-        visit: &Visit,
+        request: &RequestContext,
         known: &Arc<Principal>,
         proof: &Proof,
         session_id: &str,
@@ -124,9 +132,10 @@ impl Access {
                 let Some(target) = self.authenticators.iter().find(|target| *target.bean_name == **bean) else {
                     return Ok(None);
                 };
-                let check = PasswordCheck::with_stand_in(hashes).map_err(|error| Fault::internal(error.to_string()))?;
+                let check =
+                    PasswordCheck::with_stand_in(hashes).map_err(|error| HttpError::internal(error.to_string()))?;
                 let credentials = json!({ "password": { "name": name, "password": check.password } });
-                let found = ask_one(visit, target, &credentials, Some(Arc::new(check))).await?;
+                let found = ask_one(request, target, &credentials, Some(Arc::new(check))).await?;
                 Ok(found.filter(|principal| principal.name == known.name))
             }
             Proof::Authenticator { since, .. } => Ok(self.is_within_unchecked_lifetime(*since).then(|| known.clone())),

@@ -9,13 +9,15 @@ use http_body_util::{BodyExt, StreamBody};
 use serde_json::Value;
 use tokio::time::Instant;
 
+use super::Access;
 use super::credentials::Found;
 use super::proof::{self, Proof};
-use crate::answers::Fault;
+use crate::WatchError;
 use crate::body::Body;
-use crate::exchange::Visit;
+use crate::exchange::RequestContext;
+use crate::responses::HttpError;
 use crate::routing::media;
-use crate::sessions::Peek;
+use crate::sessions::SessionStatus;
 use wasmboot_config::tenancy;
 use wasmboot_core::context::{Caller, Principal, lock};
 
@@ -39,15 +41,9 @@ pub(crate) enum Grounds {
     Credentials(Value, Arc<Parts>),
 }
 
-pub(crate) enum Lapse {
-    /// With the reason, for the client.
-    Ended(&'static str),
-    /// Redis or the authenticator cannot say.
-    Unknown(Fault),
-}
-
 pub(crate) struct LoginWatch {
-    visit: Visit,
+    access: Arc<Access>,
+    request: RequestContext,
     /// `None` for a login of the application's own, which lasts as long as its session.
     principal: Option<Arc<Principal>>,
     grounds: Grounds,
@@ -57,17 +53,18 @@ pub(crate) struct LoginWatch {
 }
 
 impl LoginWatch {
-    pub fn of(visit: &Visit) -> Option<Arc<Self>> {
-        let exchange = &visit.exchange;
-        let principal = visit.caller.principal().cloned();
+    pub fn of(access: &Arc<Access>, request: &RequestContext) -> Option<Arc<Self>> {
+        let exchange = &request.exchange;
+        let principal = request.caller.principal().cloned();
         let grounds = match principal {
-            Some(_) => exchange.state().grounds.clone()?,
-            None if exchange.session().is_some() && exchange.has_own_login() => Grounds::Session,
+            Some(_) => exchange.state().extensions.get::<Grounds>()?.clone(),
+            None if exchange.session().is_some() && exchange.has_custom_login() => Grounds::Session,
             None => return None,
         };
         Some(Arc::new(Self {
+            access: access.clone(),
             principal,
-            visit: visit.clone(),
+            request: request.clone(),
             grounds,
             since: proof::now(),
             last_asked: Mutex::new(Instant::now()),
@@ -81,35 +78,30 @@ impl LoginWatch {
                 .duration_since(SystemTime::now())
                 .unwrap_or_default()
                 .min(AUTHENTICATOR_PERIOD),
-            Grounds::Session if self.visit.exchange.site.shared_sessions.is_some() => SHARED_PERIOD,
+            Grounds::Session if self.request.exchange.has_shared_sessions() => SHARED_PERIOD,
             _ => PERIOD,
         };
         Instant::now() + pause
     }
 
-    /// Before a message from the client is handled. It is checked as a request is.
-    pub async fn check_fully(self: &Arc<Self>) -> Result<(), Lapse> {
-        self.judge(true).await
-    }
-
     /// Before anything is sent to the client.
-    pub async fn check(self: &Arc<Self>) -> Result<(), Lapse> {
+    pub async fn check_recent(self: &Arc<Self>) -> Result<(), WatchError> {
         let is_due = lock(&self.last_asked).elapsed() >= AUTHENTICATOR_PERIOD;
         self.judge(is_due).await
     }
 
-    async fn judge(self: &Arc<Self>, may_ask: bool) -> Result<(), Lapse> {
+    pub async fn judge(self: &Arc<Self>, may_ask: bool) -> Result<(), WatchError> {
         if let Grounds::Token(end) = self.grounds {
             if SystemTime::now() >= end {
-                return Err(Lapse::Ended("the token has expired"));
+                return Err(WatchError::Revoked("the token has expired"));
             }
             return Ok(());
         }
         let Some(known) = &self.principal else {
-            return match self.visit.exchange.peek_at_session().await {
-                Ok(Peek::Alive(_)) => Ok(()),
-                Ok(Peek::Ended) => Err(Lapse::Ended(LOGIN_ENDED)),
-                Err(reason) => Err(Lapse::Unknown(Fault::overloaded(reason))),
+            return match self.request.exchange.session_status().await {
+                Ok(SessionStatus::Active(_)) => Ok(()),
+                Ok(SessionStatus::Ended) => Err(WatchError::Revoked(LOGIN_ENDED)),
+                Err(reason) => Err(WatchError::Unavailable(HttpError::overloaded(reason))),
             };
         };
         let found = if may_ask {
@@ -119,67 +111,70 @@ impl LoginWatch {
             let asking = tenancy::spawn(async move { watch.current_principal(&known, true).await });
             asking
                 .await
-                .unwrap_or_else(|error| Err(Fault::internal(error.to_string())))
+                .unwrap_or_else(|error| Err(HttpError::internal(error.to_string())))
         } else {
             Box::pin(self.current_principal(known, false)).await
         };
-        let Some(current) = found.map_err(Lapse::Unknown)? else {
-            return Err(Lapse::Ended(LOGIN_ENDED));
+        let Some(current) = found.map_err(WatchError::Unavailable)? else {
+            return Err(WatchError::Revoked(LOGIN_ENDED));
         };
         if may_ask {
             *lock(&self.last_asked) = Instant::now();
         }
         let has_kept_roles = known.roles.iter().all(|role| current.roles.contains(role));
         if current.name != known.name || !has_kept_roles {
-            return Err(Lapse::Ended("the roles have changed"));
+            return Err(WatchError::Revoked("the roles have changed"));
         }
         Ok(())
     }
 
     async fn current_principal(&self, known: &Arc<Principal>, may_ask: bool) -> Found {
-        let exchange = &self.visit.exchange;
-        let access = &exchange.site.access;
+        let exchange = &self.request.exchange;
+        let access = &self.access;
         let unchanged = Some(known.clone());
         // An authenticator sees no principal, as at the login.
-        let mut visit = Visit {
-            caller: Caller::on_behalf_of(None, Some(exchange.locale.clone())),
-            ..self.visit.clone()
-        };
+        let mut request = self
+            .request
+            .with_caller(Caller::on_behalf_of(None, Some(exchange.locale.clone())));
         let found = match &self.grounds {
             Grounds::Token(_) => Ok(unchanged),
             Grounds::Session => {
-                let Peek::Alive(Some(login)) = exchange.peek_at_session().await.map_err(Fault::overloaded)? else {
+                let SessionStatus::Active(Some(login)) =
+                    exchange.session_status().await.map_err(HttpError::overloaded)?
+                else {
                     return Ok(None);
                 };
-                match &login.proof {
+                match login.proof.as_ref().and_then(|proof| proof.get::<Proof>()) {
                     Some(proof) if may_ask || !access.asks_about(proof) => {
-                        access.recheck(&visit, &login.principal, proof, &login.session_id).await
+                        access
+                            .recheck(&request, &login.principal, proof, &login.session_id)
+                            .await
                     }
                     _ => Ok(unchanged),
                 }
             }
             Grounds::Password(proof) if may_ask || !access.asks_about(proof) => {
-                access.recheck(&visit, known, proof, "").await
+                access.recheck(&request, known, proof, "").await
             }
             Grounds::Credentials(..) if !access.security.settings.logins.recheck => {
                 Ok(unchanged.filter(|_| access.is_within_unchecked_lifetime(self.since)))
             }
             Grounds::Credentials(credentials, head) if may_ask => {
-                visit.head = head.clone();
-                access.ask(&visit, credentials).await
+                request.head = head.clone();
+                access.ask(&request, credentials).await
             }
             Grounds::Password(_) | Grounds::Credentials(..) => Ok(unchanged),
         };
-        visit.caller.finish().await;
+        request.caller.finish().await;
         found
     }
 
     /// Has a stream of events end with its login. A browser then connects again, and is judged anew.
-    pub fn guard_events(visit: &Visit, response: Response<Body>) -> Response<Body> {
+    pub fn guard_events(access: &Arc<Access>, request: &RequestContext, response: Response<Body>) -> Response<Body> {
         let is_stream = http_body::Body::size_hint(response.body()).exact().is_none();
         let has_events =
             || media::content_type(response.headers()).is_some_and(|media| media.subtype() == mime::EVENT_STREAM);
-        let Some(watch) = (is_stream && has_events()).then(|| Self::of(visit)).flatten() else {
+        let Some(watch) = (is_stream && has_events()).then(|| Self::of(access, request)).flatten() else {
             return response;
         };
         response.map(|body| {
@@ -188,11 +183,11 @@ impl LoginWatch {
                     tokio::select! {
                         frame = body.frame() => {
                             let frame = frame?;
-                            watch.check().await.ok()?;
+                            watch.check_recent().await.ok()?;
                             return Some((frame, (body, watch)));
                         }
                         () = tokio::time::sleep_until(watch.next_check()) => {
-                            if let Err(Lapse::Ended(_)) = watch.check().await {
+                            if let Err(WatchError::Revoked(_)) = watch.check_recent().await {
                                 return None;
                             }
                         }

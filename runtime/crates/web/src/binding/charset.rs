@@ -7,7 +7,7 @@ use http::StatusCode;
 use mime::Mime;
 use percent_encoding::percent_decode;
 
-use crate::answers::Fault;
+use crate::responses::HttpError;
 
 /// Browsers fill a hidden field of this name with the charset that they have used.
 pub(super) const FIELD: &str = "_charset_";
@@ -26,25 +26,25 @@ impl Charset {
     pub const ANY_BYTES: Self = Self(encoding_rs::WINDOWS_1252);
 
     /// An empty label names none.
-    pub fn named(label: &[u8]) -> Result<Option<Self>, Fault> {
+    pub fn named(label: &[u8]) -> Result<Option<Self>, HttpError> {
         if label.is_empty() {
             return Ok(None);
         }
         let encoding = Encoding::for_label_no_replacement(label).ok_or_else(|| {
             let label = label[..label.len().min(40)].escape_ascii();
             let detail = format!("The charset {label} is not known. Send the form in UTF-8.");
-            Fault::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail)
+            HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail)
         })?;
         Ok(Some(Self(encoding)))
     }
 
-    pub fn of_media(media: Option<&Mime>) -> Result<Option<Self>, Fault> {
+    pub fn of_media(media: Option<&Mime>) -> Result<Option<Self>, HttpError> {
         let label = media.and_then(|media| media.get_param(mime::CHARSET));
         Self::named(label.map_or(&[][..], |label| label.as_str().as_bytes()))
     }
 
     /// `what` names the bytes, for the fault.
-    pub fn decode<'a>(self, bytes: Cow<'a, [u8]>, what: impl FnOnce() -> String) -> Result<Cow<'a, str>, Fault> {
+    pub fn decode<'a>(self, bytes: Cow<'a, [u8]>, what: impl FnOnce() -> String) -> Result<Cow<'a, str>, HttpError> {
         let text = match bytes {
             Cow::Borrowed(bytes) => self.0.decode_without_bom_handling_and_without_replacement(bytes),
             Cow::Owned(bytes) if self.0 == UTF_8 => String::from_utf8(bytes).ok().map(Cow::Owned),
@@ -59,7 +59,7 @@ impl Charset {
                 what(),
                 self.0.name()
             );
-            Fault::new(StatusCode::BAD_REQUEST, detail)
+            HttpError::new(StatusCode::BAD_REQUEST, detail)
         })
     }
 }
@@ -74,7 +74,7 @@ type Pair<'a> = (Cow<'a, str>, Cow<'a, str>);
 pub(crate) fn pairs(
     encoded: &[u8],
     declared: Option<Charset>,
-) -> Result<impl Iterator<Item = Result<Pair<'_>, Fault>>, Fault> {
+) -> Result<impl Iterator<Item = Result<Pair<'_>, HttpError>>, HttpError> {
     let own = match raw_pairs(encoded).find(|(name, _)| *name == FIELD.as_bytes()) {
         Some((_, label)) if declared.is_none() => Charset::named(&unescape(label))?,
         _ => None,

@@ -12,10 +12,10 @@ use regex_lite::Regex;
 use super::Parameters;
 use super::charset::{self, Charset};
 use super::fields::{Entry, Fields, levels};
-use super::uploads::{Spool, Upload, is_upload};
-use crate::answers::Fault;
-use crate::body::{Body, Overrun, next_piece};
-use crate::exchange::{Exchange, Visit};
+use super::uploads::{Upload, UploadSpool, is_upload};
+use crate::body::{Body, BodyLimitError, next_chunk};
+use crate::exchange::{Exchange, RequestContext};
+use crate::responses::HttpError;
 use crate::routing::media;
 use wasmboot_config::diagnostics::{BoxError, io_reason};
 use wasmboot_sandbox::{Flaw, Shape, Type};
@@ -25,7 +25,7 @@ const MOST_UNPARSED: usize = 1 << 20;
 const MOST_UNCOUNTED: usize = 16 << 10;
 
 #[derive(Default)]
-pub(crate) enum Content {
+pub enum Content {
     #[default]
     Absent,
     Bytes(Bytes),
@@ -33,7 +33,7 @@ pub(crate) enum Content {
 }
 
 #[derive(Default)]
-pub(crate) struct Form {
+pub struct Form {
     pub(super) fields: Fields,
     /// What was typed, to show it again.
     pub texts: Vec<(String, String)>,
@@ -43,12 +43,12 @@ pub(crate) struct Form {
 
 impl Form {
     /// Reads a body that is URL-encoded.
-    pub fn of_body(encoded: &[u8], visit: &Visit) -> Result<Self, Fault> {
-        let declared = Charset::of_media(media::content_type(&visit.head.headers).as_ref())?;
-        Self::parse(encoded, declared, &visit.exchange)
+    pub fn from_body(encoded: &[u8], request: &RequestContext) -> Result<Self, HttpError> {
+        let declared = Charset::of_media(media::content_type(&request.head.headers).as_ref())?;
+        Self::parse(encoded, declared, &request.exchange)
     }
 
-    pub(super) fn parse(encoded: &[u8], declared: Option<Charset>, exchange: &Exchange) -> Result<Self, Fault> {
+    pub(super) fn parse(encoded: &[u8], declared: Option<Charset>, exchange: &Exchange) -> Result<Self, HttpError> {
         let mut form = Self::default();
         for pair in charset::pairs(encoded, declared)? {
             let (name, text) = pair?;
@@ -59,17 +59,17 @@ impl Form {
     }
 
     /// Names the wrong fields as the form did.
-    pub fn locate(&self, flaws: &mut [Flaw]) {
+    pub(crate) fn restore_field_names(&self, flaws: &mut [Flaw]) {
         flaws
             .iter_mut()
             .for_each(|flaw| flaw.field = self.fields.as_sent(&flaw.field));
     }
 
-    fn count(&mut self, exchange: &Exchange) -> Result<(), Fault> {
+    fn count(&mut self, exchange: &Exchange) -> Result<(), HttpError> {
         let most = exchange.limits().fields.get();
         self.count += 1;
         match self.count > most {
-            true => Err(Fault::new(
+            true => Err(HttpError::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("There are more than {most} fields."),
             )),
@@ -77,33 +77,33 @@ impl Form {
         }
     }
 
-    fn add_text(&mut self, name: &str, text: &str, exchange: &Exchange) -> Result<(), Fault> {
+    fn add_text(&mut self, name: &str, text: &str, exchange: &Exchange) -> Result<(), HttpError> {
         self.texts.push((name.to_owned(), text.to_owned()));
         let size = self.fields.add(name, Entry::Text(text.to_owned()));
         self.grow(size + 2 * (name.len() + text.len()), exchange)
     }
 
     /// Counts in steps, so that a usual query or form is served even when memory is short.
-    fn grow(&mut self, size: usize, exchange: &Exchange) -> Result<(), Fault> {
+    fn grow(&mut self, size: usize, exchange: &Exchange) -> Result<(), HttpError> {
         self.uncounted += size;
         match self.uncounted > MOST_UNCOUNTED {
-            true => exchange.hold(std::mem::take(&mut self.uncounted)),
+            true => exchange.reserve_memory(std::mem::take(&mut self.uncounted)),
             false => Ok(()),
         }
     }
 }
 
 /// All of a body, in memory.
-pub(crate) async fn collect(mut body: Body, exchange: &Exchange) -> Result<Bytes, Fault> {
+pub async fn collect(mut body: Body, exchange: &Exchange) -> Result<Bytes, HttpError> {
     let (most, mut all) = (exchange.limits().body_size, BytesMut::new());
     if http_body::Body::size_hint(&body).lower() > most.0 {
-        return Err(Overrun::Size(most).into());
+        return Err(BodyLimitError::TooLarge(most).into());
     }
-    while let Some(piece) = next_piece(&mut body).await.map_err(Fault::of_body)? {
+    while let Some(piece) = next_chunk(&mut body).await.map_err(HttpError::from_body_error)? {
         if (all.len() + piece.len()) as u64 > most.0 {
-            return Err(Overrun::Size(most).into());
+            return Err(BodyLimitError::TooLarge(most).into());
         }
-        exchange.hold(piece.len())?;
+        exchange.reserve_memory(piece.len())?;
         if all.is_empty() && http_body::Body::is_end_stream(&body) {
             return Ok(piece);
         }
@@ -117,7 +117,7 @@ pub(super) async fn read_multipart(
     media: &Mime,
     parameters: &Parameters,
     exchange: &Exchange,
-) -> Result<Form, Fault> {
+) -> Result<Form, HttpError> {
     let boundary = media
         .get_param(mime::BOUNDARY)
         .ok_or_else(|| malformed(multer::Error::NoBoundary))?;
@@ -125,7 +125,7 @@ pub(super) async fn read_multipart(
     let pieces = futures_util::stream::try_unfold((body, unparsed.clone()), |(mut body, unparsed)| async move {
         // multer reads ahead for as long as there is more at once.
         tokio::task::yield_now().await;
-        let Some(piece) = next_piece(&mut body).await? else {
+        let Some(piece) = next_chunk(&mut body).await? else {
             return Ok(None);
         };
         if unparsed.fetch_add(piece.len(), Ordering::Relaxed) > MOST_UNPARSED {
@@ -134,13 +134,14 @@ pub(super) async fn read_multipart(
         Ok(Some((piece, (body, unparsed))))
     });
     let mut parts = multer::Multipart::new(pieces, boundary.as_str());
-    let (mut form, mut spool, mut held, most) = (Form::default(), Spool::default(), 0, exchange.limits().body_size);
+    let (mut form, mut spool, mut held, most) =
+        (Form::default(), UploadSpool::default(), 0, exchange.limits().body_size);
     let mut hold = |size: usize| {
         held += size as u64;
         if held > most.0 {
-            Err(Overrun::Size(most).into())
+            Err(BodyLimitError::TooLarge(most).into())
         } else {
-            exchange.hold(size)
+            exchange.reserve_memory(size)
         }
     };
     let mut usual = Charset::of_media(Some(media))?;
@@ -165,7 +166,7 @@ pub(super) async fn read_multipart(
                         .write(&piece, &exchange.site.settings.multipart)
                         .await
                         .map_err(unstored)?;
-                    exchange.hold(
+                    exchange.reserve_memory(
                         spool
                             .in_memory()
                             .saturating_sub(std::mem::replace(&mut in_memory, spool.in_memory())),
@@ -207,16 +208,16 @@ pub(super) async fn read_multipart(
     Ok(form)
 }
 
-fn unstored(error: std::io::Error) -> Fault {
+fn unstored(error: std::io::Error) -> HttpError {
     let reason = format!("an upload cannot be stored: {}", io_reason(&error));
     match error.kind() {
-        std::io::ErrorKind::QuotaExceeded => Fault::overloaded(reason),
-        _ => Fault::internal(reason),
+        std::io::ErrorKind::QuotaExceeded => HttpError::overloaded(reason),
+        _ => HttpError::internal(reason),
     }
 }
 
 /// The names of a part's field and of its file. multer reads only those in UTF-8.
-fn disposition(part: &multer::Field<'_>, charset: Charset) -> Result<(Option<String>, Option<String>), Fault> {
+fn disposition(part: &multer::Field<'_>, charset: Charset) -> Result<(Option<String>, Option<String>), HttpError> {
     static QUOTED: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(r#";\s*(\w+)\s*=\s*"([^"]*)""#).ok());
     let header = part.headers().get(http::header::CONTENT_DISPOSITION);
     let header = header.map_or(&[][..], HeaderValue::as_bytes);
@@ -236,7 +237,7 @@ fn disposition(part: &multer::Field<'_>, charset: Charset) -> Result<(Option<Str
 }
 
 /// Refuses a part that would otherwise be lost, or be taken for other contents than it has.
-fn names_of(part: &multer::Field<'_>, charset: Charset) -> Result<(String, Option<String>), Fault> {
+fn names_of(part: &multer::Field<'_>, charset: Charset) -> Result<(String, Option<String>), HttpError> {
     let (name, filename) = disposition(part, charset)?;
     let is_plain = |coding: &HeaderValue| {
         ["7bit", "8bit", "binary"]
@@ -249,7 +250,7 @@ fn names_of(part: &multer::Field<'_>, charset: Charset) -> Result<(String, Optio
         Some(_) => "has a Content-Transfer-Encoding. Send its bytes as they are",
         None => "has no name. Begin its Content-Disposition with `form-data; name=`",
     };
-    Err(Fault::new(
+    Err(HttpError::new(
         StatusCode::BAD_REQUEST,
         format!("Part {} of the form {flaw}.", part.index() + 1),
     ))
@@ -260,13 +261,13 @@ fn plain_name(path: &str) -> String {
     path.rsplit(['/', '\\']).next().unwrap_or_default().replace("%22", "\"")
 }
 
-fn malformed(error: multer::Error) -> Fault {
+fn malformed(error: multer::Error) -> HttpError {
     match error {
         multer::Error::StreamReadFailed(error) => match error.downcast() {
             Ok(inner) => malformed(*inner),
-            Err(error) => Fault::of_body(error),
+            Err(error) => HttpError::from_body_error(error),
         },
-        other => Fault::new(
+        other => HttpError::new(
             StatusCode::BAD_REQUEST,
             format!("The body is not a valid multipart form: {other}."),
         ),

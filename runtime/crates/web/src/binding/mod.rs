@@ -13,14 +13,14 @@ mod validation;
 use http::{Method, StatusCode};
 use mime::Mime;
 
-pub(super) use content::{Content, Form, collect};
+pub use content::{Content, Form, collect};
 pub(super) use parameters::{Parameter, Parameters, choose_from};
-pub(super) use uploads::{Spool, is_upload};
+pub(super) use uploads::{UploadSpool, is_upload};
 pub(super) use validation::{Measure, Rule};
 
-use super::answers::Fault;
 use super::body::{Body, full};
-use super::exchange::{Visit, cookies};
+use super::exchange::{RequestContext, cookies};
+use super::responses::HttpError;
 use super::routing::media;
 use charset::Charset;
 use fields::Fields;
@@ -31,13 +31,13 @@ use wasmboot_sandbox::{Builder, Flaw, JsonError, TooLarge, Trail, Type, Values};
 
 /// How many times larger than `limits.body-size` the values that a body stands for may be.
 const MOST_GROWTH: usize = 16;
-pub(super) const MOST_FLAWS: usize = 100;
+pub(super) const MAX_FIELD_ERRORS: usize = 100;
 
 impl Parameters {
     /// Reads a form that no parameter is bound to, and gives the same body again.
-    pub async fn peek(&self, visit: &Visit, body: Body) -> Result<(Content, Body), Fault> {
-        let (exchange, bytes) = (&*visit.exchange, collect(body, &visit.exchange).await?);
-        let form = match media::content_type(&visit.head.headers).filter(|media| media.type_() == mime::MULTIPART) {
+    pub async fn peek_form(&self, request: &RequestContext, body: Body) -> Result<(Content, Body), HttpError> {
+        let (exchange, bytes) = (&*request.exchange, collect(body, &request.exchange).await?);
+        let form = match media::content_type(&request.head.headers).filter(|media| media.type_() == mime::MULTIPART) {
             Some(media) => content::read_multipart(full(bytes.clone()), &media, self, exchange).await?,
             None => Form::parse(&bytes, Some(Charset::ANY_BYTES), exchange)?,
         };
@@ -45,17 +45,17 @@ impl Parameters {
     }
 
     /// Reads the body if a parameter needs it. Also gives what is left for the function to read.
-    pub async fn read(&self, visit: &Visit, body: Body) -> Result<(Content, Body), Fault> {
-        let (exchange, given) = (&*visit.exchange, media::content_type(&visit.head.headers));
+    pub async fn read(&self, request: &RequestContext, body: Body) -> Result<(Content, Body), HttpError> {
+        let (exchange, given) = (&*request.exchange, media::content_type(&request.head.headers));
         let is_raw = self.body().is_some_and(Parameter::is_raw);
         let form = given.filter(|given| media::is_form(given) && self.parses_body());
         if http_body::Body::is_end_stream(&body) || !(is_raw || self.parses_body()) {
             return Ok((form.map_or(Content::Absent, |_| Content::Form(Form::default())), body));
         }
-        if let Some(coding) = media::coding(&visit.head.headers) {
+        if let Some(coding) = media::coding(&request.head.headers) {
             let detail = format!("A body cannot be sent with the Content-Encoding {coding}.");
-            return Err(Fault::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail)
-                .header(http::header::ACCEPT_ENCODING, "identity"));
+            return Err(HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail)
+                .with_header(http::header::ACCEPT_ENCODING, "identity"));
         }
         if let Some(media) = form.as_ref().filter(|media| media.type_() == mime::MULTIPART) {
             return Ok((
@@ -67,12 +67,12 @@ impl Parameters {
         let content = match form {
             // curl's `-d` calls any body a form.
             Some(_) if bytes.starts_with(b"{") | bytes.starts_with(b"[") => {
-                return Err(Fault::new(
+                return Err(HttpError::new(
                     StatusCode::UNSUPPORTED_MEDIA_TYPE,
                     "The body looks like JSON, but its Content-Type says that it is a form.",
                 ));
             }
-            Some(_) => Content::Form(Form::of_body(&bytes, visit)?),
+            Some(_) => Content::Form(Form::from_body(&bytes, request)?),
             None if bytes.is_empty() => Content::Absent,
             None => Content::Bytes(bytes.clone()),
         };
@@ -80,8 +80,8 @@ impl Parameters {
     }
 
     /// `variables` are the path's. The fault has every field that is wrong.
-    pub fn bind(&self, visit: &Visit, variables: &[String], content: &Content) -> Result<Values, Fault> {
-        let limits = visit.exchange.limits();
+    pub fn bind(&self, request: &RequestContext, variables: &[String], content: &Content) -> Result<Values, HttpError> {
+        let limits = request.exchange.limits();
         let mut builder = Builder::new(
             &self.shape,
             usize::try_from(limits.body_size.0.max(64 << 10))
@@ -89,14 +89,14 @@ impl Parameters {
                 .saturating_mul(MOST_GROWTH),
         );
         // A route may take both a GET and a POST.
-        let is_bodiless = [Method::GET, Method::HEAD, Method::DELETE].contains(&visit.head.method);
+        let is_bodiless = [Method::GET, Method::HEAD, Method::DELETE].contains(&request.head.method);
         let has_query = is_bodiless && self.parses_body()
             || self
                 .each
                 .iter()
                 .any(|parameter| matches!(parameter.origin, Origin::Query | Origin::Field));
         let query = Form::parse(
-            visit
+            request
                 .head
                 .uri
                 .query()
@@ -104,7 +104,7 @@ impl Parameters {
                 .unwrap_or_default()
                 .as_bytes(),
             None,
-            &visit.exchange,
+            &request.exchange,
         )?
         .fields;
         let mut in_json = match content {
@@ -120,7 +120,12 @@ impl Parameters {
             let given = match (parameter.origin, content) {
                 (Origin::Body | Origin::Field, _) if in_json.next() == Some(true) => continue,
                 (Origin::Body, Content::Bytes(bytes)) => {
-                    put_raw(&mut builder, parameter, bytes, media::content_type(&visit.head.headers))?;
+                    put_raw(
+                        &mut builder,
+                        parameter,
+                        bytes,
+                        media::content_type(&request.head.headers),
+                    )?;
                     continue;
                 }
                 (Origin::Body, Content::Form(form)) => Some(&form.fields),
@@ -132,10 +137,10 @@ impl Parameters {
                 (Origin::Field, Content::Form(form)) => form.fields.get(key).or_else(|| query.get(key)),
                 (Origin::Query, _) if parameter.is_spread() => Some(&query).filter(|query| query.has_any_of(shape)),
                 (Origin::Query | Origin::Field, _) => query.get(key),
-                (Origin::Principal, _) if put_principal(&mut builder, parameter, visit)? => continue,
+                (Origin::Principal, _) if put_principal(&mut builder, parameter, request)? => continue,
                 (Origin::Principal, _) => None,
                 (origin, _) => {
-                    own = text_of(visit, variables, parameter, origin)?.map(|text| Fields::of_text(&text, shape));
+                    own = text_of(request, variables, parameter, origin)?.map(|text| Fields::of_text(&text, shape));
                     own.as_ref()
                 }
             };
@@ -156,17 +161,17 @@ impl Parameters {
 
         let flaws = self.validate(&mut builder);
         if !flaws.is_empty() {
-            return Err(Fault::invalid(flaws));
+            return Err(HttpError::invalid(flaws));
         }
         let values = builder.finish();
-        visit.exchange.hold(values.size())?;
+        request.exchange.reserve_memory(values.size())?;
         Ok(values)
     }
 
     /// Gives for each parameter in the body whether the JSON had it.
-    fn put_json(&self, builder: &mut Builder, json: &[u8], most_depth: u32) -> Result<Vec<bool>, Fault> {
+    fn put_json(&self, builder: &mut Builder, json: &[u8], most_depth: u32) -> Result<Vec<bool>, HttpError> {
         if let Some(at) = too_deep(json, most_depth) {
-            return Err(Fault::new(
+            return Err(HttpError::new(
                 StatusCode::BAD_REQUEST,
                 format!("The JSON is nested more than {most_depth} deep, at byte {at}."),
             ));
@@ -179,7 +184,7 @@ impl Parameters {
         };
         match seen {
             Ok(Some(seen)) => Ok(seen),
-            Ok(None) => Err(Fault::invalid(vec![Flaw {
+            Ok(None) => Err(HttpError::invalid(vec![Flaw {
                 field: String::new(),
                 code: "type",
                 message: "must be an object".to_owned(),
@@ -190,7 +195,7 @@ impl Parameters {
                 let lookalike = std::str::from_utf8(json).ok().and_then(Lookalike::outside_strings);
                 let cause = lookalike.map(|found| format!(" It has {}.", found.described()));
                 let detail = format!("The body is not valid JSON: {error}.{}", cause.unwrap_or_default());
-                Err(Fault::new(StatusCode::BAD_REQUEST, detail).coded("malformed-json"))
+                Err(HttpError::new(StatusCode::BAD_REQUEST, detail).with_code("malformed-json"))
             }
         }
     }
@@ -219,7 +224,7 @@ impl Parameters {
                             known.field.is_empty() || rest.is_empty() || rest.starts_with(['.', '['])
                         })
                     };
-                    if flaws.len() < MOST_FLAWS && !flaws[..unread].iter().any(covers) {
+                    if flaws.len() < MAX_FIELD_ERRORS && !flaws[..unread].iter().any(covers) {
                         flaws.push(flaw);
                     }
                 },
@@ -238,12 +243,12 @@ impl Parameters {
 }
 
 fn text_of(
-    visit: &Visit,
+    request: &RequestContext,
     variables: &[String],
     parameter: &Parameter,
     origin: Origin,
-) -> Result<Option<String>, Fault> {
-    let headers = &visit.head.headers;
+) -> Result<Option<String>, HttpError> {
+    let headers = &request.head.headers;
     Ok(match origin {
         Origin::Cookie => cookies::get(headers, &parameter.key),
         Origin::Header => {
@@ -251,7 +256,7 @@ fn text_of(
             let values = values.map(|value| std::str::from_utf8(value.as_bytes()));
             let values = values.collect::<Result<Vec<_>, _>>().map_err(|_| {
                 let detail = format!("The header {} is not valid UTF-8.", parameter.key);
-                Fault::new(StatusCode::BAD_REQUEST, detail)
+                HttpError::new(StatusCode::BAD_REQUEST, detail)
             })?;
             (!values.is_empty()).then(|| values.join(", "))
         }
@@ -260,10 +265,10 @@ fn text_of(
 }
 
 /// Gives whether there is one. A caller whose name is not of the parameter's type is none of the function's users.
-fn put_principal(builder: &mut Builder, parameter: &Parameter, visit: &Visit) -> Result<bool, Fault> {
-    let Some(principal) = visit.caller.principal() else {
+fn put_principal(builder: &mut Builder, parameter: &Parameter, request: &RequestContext) -> Result<bool, HttpError> {
+    let Some(principal) = request.caller.principal() else {
         return match parameter.needs_a_principal() {
-            true => Err(visit.exchange.site.access.denial(visit)),
+            true => Err(request.exchange.site.access.denial(request)),
             false => Ok(false),
         };
     };
@@ -271,7 +276,7 @@ fn put_principal(builder: &mut Builder, parameter: &Parameter, visit: &Visit) ->
     let has_fitted = builder.put_text(shape, at, &principal.name)?;
     has_fitted
         .then_some(true)
-        .ok_or_else(|| Fault::new(StatusCode::FORBIDDEN, "This is for another kind of user."))
+        .ok_or_else(|| HttpError::new(StatusCode::FORBIDDEN, "This is for another kind of user."))
 }
 
 fn put_raw(builder: &mut Builder, parameter: &Parameter, bytes: &[u8], media: Option<Mime>) -> Result<(), TooLarge> {

@@ -166,7 +166,7 @@ impl Parameters {
         each.iter()
             .try_for_each(|parameter| check_default(subject, parameter))?;
         let place = settings.route.as_ref().and_then(|route| route.place.as_ref());
-        problems.extend(pattern.slips(subject).into_iter().map(|problem| problem.at(place)));
+        problems.extend(pattern.lint(subject).into_iter().map(|problem| problem.at(place)));
         for (at, (variable, _)) in pattern.variables.iter().enumerate() {
             let others = each.iter().filter(|parameter| {
                 matches!(parameter.origin, Origin::Query | Origin::Field) && parameter.shape.is_scalar()

@@ -48,7 +48,7 @@ impl Upload {
 /// All the files of one request, one after the other. The temporary file has no name, so the system
 /// removes it whatever becomes of the process.
 #[derive(Default)]
-pub(crate) struct Spool {
+pub(crate) struct UploadSpool {
     /// Where each file ends.
     ends: Vec<u64>,
     length: u64,
@@ -59,7 +59,7 @@ pub(crate) struct Spool {
     stored: Option<Charge>,
 }
 
-impl Spool {
+impl UploadSpool {
     pub(super) async fn write(&mut self, bytes: &Bytes, settings: &MultipartSettings) -> io::Result<()> {
         self.recent.extend_from_slice(bytes);
         self.length += bytes.len() as u64;

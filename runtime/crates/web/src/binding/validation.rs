@@ -336,7 +336,7 @@ pub(super) fn is_late(deadline: Option<Instant>) -> bool {
 pub(super) fn refuse_nuls(value: ValueRef<'_>, trail: Trail<'_>, flaws: &mut Vec<Flaw>) {
     let may_hold_text = |shape: &Shape| shape.ty == Type::String || !shape.is_scalar();
     match value.shape.ty {
-        Type::String if value.bytes().contains(&0) && flaws.len() < super::MOST_FLAWS => flaws.push(Flaw {
+        Type::String if value.bytes().contains(&0) && flaws.len() < super::MAX_FIELD_ERRORS => flaws.push(Flaw {
             field: trail.to_text(),
             code: "type",
             message: "must not hold a NUL character".to_owned(),

@@ -13,12 +13,12 @@ use http_body_util::{BodyExt, Limited};
 use mime::Mime;
 use wasmtime_wasi_http::RequestOptions;
 
-use super::answers::Returns;
 use super::binding::Parameters;
 use super::body::{full, to_wasi};
-use super::exchange::change_header;
-use super::routing::{Pattern, has_body, media, parse_target};
-use super::settings::limit;
+use super::exchange::add_header;
+use super::responses::Returns;
+use super::routing::{Pattern, has_body, media, parse_route};
+use super::settings::nonzero;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
 use wasmboot_config::tenancy;
@@ -59,9 +59,9 @@ impl Factory for Http {
                 ))
             })
         })?;
-        let (methods, path) = parse_target(text)?;
+        let (methods, path) = parse_route(text)?;
         let (pattern, mut problems) = (
-            Pattern::of(&Located {
+            Pattern::from_setting(&Located {
                 value: path,
                 place: text.place.clone(),
             })?,
@@ -93,8 +93,9 @@ impl Factory for Http {
         }
         let mut headers = HeaderMap::new();
         for (name, value) in &settings.headers.0 {
-            change_header(&mut headers, name, Some(value), true)
-                .map_err(|reason| Problem::error("invalid-value", reason).fix("correct `client.headers`"))?;
+            add_header(&mut headers, name, value).map_err(|reason| {
+                Problem::error("invalid-value", reason.to_string()).fix("correct `client.headers`")
+            })?;
         }
         let (returns, sends) = (
             Returns::new(&subject, signature, &own)?,
@@ -189,7 +190,7 @@ fn check_url(bean: &str, url: &Located<String>, outbound: &Outbound) -> Result<(
 impl Client {
     async fn exchange(&self, request: Request<Bytes>) -> Result<(StatusCode, Option<Mime>, Bytes), String> {
         let options = RequestOptions {
-            connect_timeout: limit(self.settings.connect_timeout),
+            connect_timeout: nonzero(self.settings.connect_timeout),
             ..RequestOptions::default()
         };
         let (response, _connection) = self
@@ -232,7 +233,7 @@ impl Interceptor for Client {
             .request(call.arguments.view(&self.parameters.shape))
             .map_err(fail)?;
         let deadline =
-            limit(self.settings.timeout).and_then(|timeout| tokio::time::Instant::now().checked_add(timeout));
+            nonzero(self.settings.timeout).and_then(|timeout| tokio::time::Instant::now().checked_add(timeout));
         let exchanged = until(deadline, self.exchange(request)).await;
         let fail = |reason: String| self.fail(&call, &reason);
         let (status, media, body) = exchanged

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::Client;
 use crate::binding::Parameter;
-use crate::exchange::change_header;
+use crate::exchange::set_header;
 use crate::routing::{has_body, media};
 use crate::urls;
 use wasmboot_core::plan::web::Origin;
@@ -51,19 +51,21 @@ impl Client {
         for (parameter @ Parameter { key, .. }, value) in all().filter(|(_, value)| value.present().is_some()) {
             match parameter.origin {
                 Origin::Query => add_pairs(&mut query, if parameter.is_spread() { "" } else { key }, value),
-                Origin::Header => change_header(&mut headers, key, Some(&texts(value).join(", ")), false)?,
+                Origin::Header => {
+                    set_header(&mut headers, key, Some(&texts(value).join(", "))).map_err(|error| error.to_string())?
+                }
                 Origin::Cookie => {
                     let earlier = headers
                         .get(COOKIE)
                         .and_then(|known| known.to_str().ok())
                         .map(|known| format!("{known}; "))
                         .unwrap_or_default();
-                    change_header(
+                    set_header(
                         &mut headers,
                         "cookie",
                         Some(&format!("{earlier}{key}={}", urls::encode(&texts(value).join(",")))),
-                        false,
-                    )?;
+                    )
+                    .map_err(|error| error.to_string())?;
                 }
                 _ => {}
             }

@@ -1,8 +1,6 @@
 //! Reads and writes cookies. Values are percent-encoded, so they may be any text.
 
-use std::fmt::Write;
-
-use http::header::COOKIE;
+use http::header::{COOKIE, InvalidHeaderValue};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
@@ -11,27 +9,53 @@ use super::Exchange;
 use crate::settings::SameSite;
 use crate::urls;
 
+/// Browsers silently drop a cookie whose name and value are longer.
+const MAX_SIZE: usize = 4096;
+/// Browsers ignore a longer path, and derive one from the request's.
+pub(crate) const MAX_PATH_LENGTH: usize = 1024;
+const MAX_DOMAIN_LENGTH: usize = 253;
+
 /// The record `cookie` of `wasmboot:web/response`.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Cookie {
+pub struct Cookie {
     pub name: String,
     pub value: String,
     #[serde(rename = "maxAgeSeconds")]
     pub max_age: Option<u32>,
+    /// The path below the application's base path.
     pub path: Option<String>,
     pub domain: Option<String>,
     pub http_only: bool,
     pub same_site: SameSite,
 }
 
-/// Browsers drop a cookie whose name and value are longer, and tell nobody.
-const MOST_BYTES: usize = 4096;
+/// Why a cookie cannot be set. Most of these are cookies that a browser would drop without telling anyone.
+#[derive(Debug, thiserror::Error)]
+pub enum CookieError {
+    #[error("the response has begun, so no cookie can be set")]
+    ResponseHasBegun,
+    #[error("`{0}` cannot be the name of a cookie")]
+    InvalidName(String),
+    #[error("`{0}` cannot be the domain of a cookie; write a host's name in ASCII, such as example.com")]
+    InvalidDomain(String),
+    #[error(
+        "the cookie `{0}` has over {MAX_SIZE} bytes once it is encoded, and browsers would drop it; keep the value in the session"
+    )]
+    TooLarge(String),
+    #[error("the path of the cookie `{0}` has over {MAX_PATH_LENGTH} bytes, and browsers would ignore it")]
+    PathTooLong(String),
+    #[error(
+        "browsers take the cookie `{name}` only for the path / and without a domain, and it is for {scope}; begin its name with __Secure-"
+    )]
+    HostPrefix { name: String, scope: String },
+    #[error("browsers take the cookie `{0}` only with `http-only`")]
+    HttpPrefix(String),
+    #[error(transparent)]
+    InvalidHeader(#[from] InvalidHeaderValue),
+}
 
-/// Browsers ignore a longer path, and choose one from the request's.
-pub(crate) const LONGEST_PATH: usize = 1024;
-
-/// Each `name=value` of a request. Another application's cookie on the same host may hold any bytes.
+/// Returns each `name=value` of a request as bytes, since another application's cookie on the same host may hold any.
 fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     let lines = headers.get_all(COOKIE).into_iter();
     lines
@@ -39,45 +63,41 @@ fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
         .map(<[u8]>::trim_ascii)
 }
 
-/// Leaves a request with those of its cookies that are kept, all in one header.
-pub(crate) fn retain(headers: &mut HeaderMap, is_kept: impl Fn(&[u8]) -> bool) {
-    let line = Vec::from_iter(pairs(headers).filter(|pair| is_kept(pair))).join(&b"; "[..]);
-    match HeaderValue::from_bytes(&line) {
-        Ok(line) if !line.is_empty() => _ = headers.insert(COOKIE, line),
-        _ => _ = headers.remove(COOKIE),
-    }
+/// Keeps the request's cookies for which `keep` returns true, and joins them into one header.
+pub(crate) fn retain(headers: &mut HeaderMap, keep: impl Fn(&[u8]) -> bool) {
+    let retained: Vec<&[u8]> = pairs(headers).filter(|pair| keep(pair)).collect();
+    match HeaderValue::from_bytes(&retained.join(&b"; "[..])) {
+        Ok(line) if !line.is_empty() => headers.insert(COOKIE, line),
+        _ => headers.remove(COOKIE),
+    };
 }
 
-pub(crate) fn get(headers: &HeaderMap, name: &str) -> Option<String> {
+/// Returns the decoded value of the request's first cookie of this name.
+pub fn get(headers: &HeaderMap, name: &str) -> Option<String> {
     let mut pairs = pairs(headers).filter_map(|pair| std::str::from_utf8(pair).ok()?.split_once('='));
-    let (_, value) = pairs.find(|(known, _)| known.trim() == name)?;
+    let (_, value) = pairs.find(|(candidate, _)| candidate.trim() == name)?;
     let decoded = percent_decode_str(value.trim().trim_matches('"')).decode_utf8();
     Some(decoded.ok()?.into_owned())
 }
 
-/// A cookie's name has the same characters as a header's.
-pub(crate) fn is_name(name: &str) -> bool {
+/// A cookie's name may have the same characters as a header's.
+pub(crate) fn is_valid_name(name: &str) -> bool {
     HeaderName::from_bytes(name.as_bytes()).is_ok()
 }
 
-/// Browsers ignore a dot at its start.
-fn domain(written: &str) -> Result<&str, String> {
-    let domain = written.strip_prefix('.').unwrap_or(written);
-    let is_label = |label: &str| {
-        !label.is_empty()
-            && label
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    };
-    if domain.len() > 253 || !domain.split('.').all(is_label) {
-        return Err(format!(
-            "`{written}` cannot be the domain of a cookie; write a host's name in ASCII, such as example.com"
-        ));
+/// Browsers ignore a dot at the start of the domain.
+fn parse_domain(text: &str) -> Result<&str, CookieError> {
+    let domain = text.strip_prefix('.').unwrap_or(text);
+    let is_label_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    let is_label = |label: &str| !label.is_empty() && label.bytes().all(is_label_byte);
+    if domain.len() > MAX_DOMAIN_LENGTH || !domain.split('.').all(is_label) {
+        return Err(CookieError::InvalidDomain(text.to_owned()));
     }
     Ok(domain)
 }
 
 impl Cookie {
+    /// Returns a cookie for the whole application that scripts cannot read, and that lasts until the browser closes.
     pub fn new(name: &str, value: &str) -> Self {
         Self {
             name: name.to_owned(),
@@ -90,54 +110,65 @@ impl Cookie {
         }
     }
 
-    pub fn header(&self, exchange: &Exchange) -> Result<HeaderValue, String> {
-        if !is_name(&self.name) {
-            return Err(format!("`{}` cannot be the name of a cookie", self.name));
+    /// An age of 0 makes the browser delete the cookie.
+    pub fn with_max_age(mut self, seconds: u32) -> Self {
+        self.max_age = Some(seconds);
+        self
+    }
+
+    fn has_prefix(&self, prefix: &str) -> bool {
+        let start = self.name.get(..prefix.len());
+        start.is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+    }
+
+    /// Browsers drop these cookies unless they are marked as `Secure`.
+    fn must_be_secure(&self) -> bool {
+        let prefixes = ["__Host-", "__Http-", "__Secure-"];
+        self.same_site == SameSite::None || prefixes.into_iter().any(|prefix| self.has_prefix(prefix))
+    }
+
+    /// Returns the value of `Set-Cookie` in a response to this exchange.
+    pub(crate) fn to_header(&self, exchange: &Exchange) -> Result<HeaderValue, CookieError> {
+        let name = &self.name;
+        if !is_valid_name(name) {
+            return Err(CookieError::InvalidName(name.clone()));
         }
+        let value = urls::encode(&self.value);
+        if name.len() + value.len() > MAX_SIZE {
+            return Err(CookieError::TooLarge(name.clone()));
+        }
+        let base = &exchange.base_path;
         let path = match self.path.as_deref() {
-            None | Some("/") if !exchange.base.is_empty() => exchange.base.clone(),
-            path => urls::location(&exchange.base, &format!("/{}", path.unwrap_or_default())).replace(';', "%3B"),
+            None | Some("/") if !base.is_empty() => base.clone(),
+            path => urls::location(base, &format!("/{}", path.unwrap_or_default())).replace(';', "%3B"),
         };
-        let (name, value) = (&self.name, urls::encode(&self.value));
-        if name.len() + value.len() > MOST_BYTES {
-            return Err(format!(
-                "the cookie `{name}` has over {MOST_BYTES} bytes once it is encoded, and browsers would drop it; keep the value in the session"
-            ));
+        if path.len() > MAX_PATH_LENGTH {
+            return Err(CookieError::PathTooLong(name.clone()));
         }
-        if path.len() > LONGEST_PATH {
-            return Err(format!(
-                "the path of the cookie `{name}` has over {LONGEST_PATH} bytes, and browsers would ignore it"
-            ));
+        let domain = self.domain.as_deref().map(parse_domain).transpose()?;
+        if self.has_prefix("__Host-") && (path != "/" || domain.is_some()) {
+            return Err(CookieError::HostPrefix {
+                name: name.clone(),
+                scope: format!("{}{path}", domain.unwrap_or_default()),
+            });
         }
-        let domain = self.domain.as_deref().map(domain).transpose()?;
-        let has_prefix = |prefix: &str| {
-            name.get(..prefix.len())
-                .is_some_and(|start| start.eq_ignore_ascii_case(prefix))
-        };
-        if has_prefix("__Host-") && (path != "/" || domain.is_some()) {
-            let domain = domain.unwrap_or_default();
-            return Err(format!(
-                "browsers take the cookie `{name}` only for the path / and without a domain, and it is for {domain}{path}; begin its name with __Secure-"
-            ));
+        if (self.has_prefix("__Http-") || self.has_prefix("__Host-Http-")) && !self.http_only {
+            return Err(CookieError::HttpPrefix(name.clone()));
         }
-        if (has_prefix("__Http-") || has_prefix("__Host-Http-")) && !self.http_only {
-            return Err(format!("browsers take the cookie `{name}` only with `http-only`"));
-        }
-        // Browsers drop these otherwise.
-        let must_be_secure =
-            self.same_site == SameSite::None || ["__Host-", "__Http-", "__Secure-"].into_iter().any(has_prefix);
+
         let mut text = format!("{name}={value}; Path={path}; SameSite={:?}", self.same_site);
-        domain.map(|domain| write!(text, "; Domain={domain}"));
-        self.max_age.map(|seconds| write!(text, "; Max-Age={seconds}"));
-        text += if self.http_only { "; HttpOnly" } else { "" };
-        let is_secure = exchange
-            .site
-            .settings
-            .session
-            .cookie
-            .secure
-            .unwrap_or(exchange.is_secure);
-        text += if is_secure || must_be_secure { "; Secure" } else { "" };
-        HeaderValue::try_from(text).map_err(|error| error.to_string())
+        if let Some(domain) = domain {
+            text += &format!("; Domain={domain}");
+        }
+        if let Some(seconds) = self.max_age {
+            text += &format!("; Max-Age={seconds}");
+        }
+        if self.http_only {
+            text += "; HttpOnly";
+        }
+        if exchange.settings().session.cookie.secure.unwrap_or(exchange.is_secure) || self.must_be_secure() {
+            text += "; Secure";
+        }
+        Ok(HeaderValue::try_from(text)?)
     }
 }

@@ -1,184 +1,203 @@
-//! One request on its way: what all its parts share, and what each bean in turn makes of it.
+//! A request in flight. Its [`Exchange`] is shared by everything that takes part in it. Each filter and handler gets a
+//! [`RequestContext`] of its own, since a filter may change the head, and each call of a bean is a [`HandlerCall`].
 
-pub(super) mod cookies;
+pub mod cookies;
 mod draft;
-mod turn;
+mod handler_call;
+mod handler_function;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, OnceLock};
 
+use http::header::SET_COOKIE;
 use http::request::Parts;
+use http::uri::Authority;
 use http::{HeaderMap, HeaderValue};
+use parking_lot::{Mutex, MutexGuard};
 use tokio::task::JoinSet;
 
-pub(super) use draft::{Draft, change_header};
-pub(super) use turn::{Ending, Role, Target, Turn, until_begun};
+pub(crate) use draft::{HeaderError, ResponseDraft, add_header, set_header};
+pub use handler_call::{CallKind, HandlerCall};
+pub(crate) use handler_call::{CallOutcome, CallProgress, StreamError, run_until_response};
+pub use handler_function::HandlerFunction;
 
-use super::access::Grounds;
-use super::answers::Fault;
-use super::binding::Spool;
-use super::budget::Share;
-use super::server::Client;
-use super::sessions::{Session, Stored};
-use super::settings::ServerLimits;
-use super::site::Site;
-use super::sockets::Handshake;
+use crate::binding::UploadSpool;
+use crate::budget::Reservation;
+use crate::middleware::observation::Observation;
+use crate::responses::HttpError;
+use crate::routing::RequestPath;
+use crate::server::Client;
+use crate::sessions::SessionState;
+use crate::settings::{ServerLimits, ServerSettings};
+use crate::site::Site;
+use crate::sockets::Handshake;
+use cookies::{Cookie, CookieError};
 use wasmboot_config::tenancy;
-use wasmboot_core::context::{Caller, lock};
+use wasmboot_core::context::Caller;
 use wasmboot_sandbox::Flaw;
 
-pub(super) struct Exchange {
-    pub site: Arc<Site>,
+const LOCALE_COOKIE_SECONDS: u32 = 365 * 86_400;
+
+/// Gets the number of bytes of the body that were sent.
+pub(crate) type OnSent = Box<dyn FnOnce(u64) + Send>;
+
+/// The parts of a request that no filter can change, and the state that all its calls share.
+pub struct Exchange {
+    pub(crate) site: Arc<Site>,
     pub id: String,
-    pub address: IpAddr,
+    pub client_address: IpAddr,
     pub is_secure: bool,
-    pub host: http::uri::Authority,
-    /// What the client has before the application's paths: a proxy's prefix, and the context path.
-    pub base: String,
+    pub host: Authority,
+    /// What the client's URLs have before the application's paths: a proxy's prefix, and then the context path.
+    pub base_path: String,
     pub locale: Arc<str>,
-    pub handshake: Option<Handshake>,
-    pub uploads: OnceLock<Spool>,
-    /// The pattern that it has matched, if there are metrics or traces to tell.
-    pub route: OnceLock<String>,
-    /// Set if Basic has brought a wrong password. The filters still see the request, without a principal.
-    pub has_wrong_password: AtomicBool,
-    held: Share,
-    state: Mutex<State>,
+    pub(crate) handshake: Option<Handshake>,
+    pub(crate) uploads: OnceLock<UploadSpool>,
+    pub(crate) observation: Option<Observation>,
+    memory: Reservation,
+    state: Mutex<ExchangeState>,
 }
 
-wasmboot_config::threads::send_and_sync!(Exchange: site id address is_secure host base locale handshake uploads route has_wrong_password held state);
-
 #[derive(Default)]
-pub(super) struct State {
-    pub attributes: HashMap<String, String>,
-    /// The id that the client knows. The session is looked for when it is first needed.
-    pub session_id: Option<String>,
-    pub has_sought_session: bool,
-    pub grounds: Option<Grounds>,
-    /// A bean has called `session.renew`, perhaps before there was a session.
-    pub has_own_login: bool,
-    pub session: Option<Arc<Session>>,
-    pub stored: Stored,
-    pub csrf_secret: Option<blake3::Hash>,
-    /// Kept until the request ends, since its beans may be running.
-    pub ended_session: Option<Arc<Session>>,
-    /// wasmboot's own cookies for the response, by name. `None` once the response's head has gone.
-    pub cookies: Option<HashMap<String, HeaderValue>>,
+pub struct ExchangeState {
+    /// Holds other starters' values for this request, by type.
+    pub extensions: http::Extensions,
+    /// The values of `request.set-attribute`.
+    pub(crate) attributes: HashMap<String, String>,
+    pub(crate) session: SessionState,
+    pub(crate) csrf_secret: Option<blake3::Hash>,
+    pub(crate) on_sent: Option<OnSent>,
+    /// The server's own cookies for the response, by name.
+    pub(crate) cookies: HashMap<String, HeaderValue>,
+    has_committed_cookies: bool,
     /// The calls that go on after they have begun a response.
     tasks: Option<JoinSet<()>>,
 }
 
-/// A request as one filter or handler gets it.
+/// A request as one filter or handler sees it.
 #[derive(Clone)]
-pub(super) struct Visit {
+pub struct RequestContext {
     pub exchange: Arc<Exchange>,
     pub caller: Caller,
+    /// Its path is without the context path.
     pub head: Arc<Parts>,
-    /// Set while a form's page is rendered again.
-    pub rejected: Option<Arc<Rejected>>,
+    /// Set while the page of a form that failed validation is rendered again.
+    pub(crate) rejected: Option<Arc<RejectedForm>>,
 }
 
 /// A form that failed validation.
-pub(super) struct Rejected {
+pub(crate) struct RejectedForm {
     /// The path that it was sent to.
     pub path: String,
     pub flaws: Vec<Flaw>,
+    /// The fields as the user typed them.
     pub texts: Vec<(String, String)>,
 }
 
 impl Exchange {
-    pub fn new(site: Arc<Site>, client: Client, head: &mut Parts) -> Self {
-        let state = State {
-            session_id: cookies::get(&head.headers, &site.settings.session.cookie.name),
-            csrf_secret: super::csrf::secret_of(&head.headers),
-            cookies: Some(HashMap::new()),
-            ..State::default()
-        };
-        let (locale, chosen) = site.locales.choose(head, &site.settings.locale_parameter);
+    pub(crate) fn new(site: Arc<Site>, client: Client, head: &mut Parts) -> Self {
+        let locale = site.presentation.locales.choose(head, &site.settings.locale_parameter);
         let exchange = Self {
-            id: site.next_id(),
-            address: client.address,
+            id: site.load.next_request_id(),
+            client_address: client.address,
             is_secure: client.is_secure,
             host: client.host,
-            base: client.prefix + &site.context_path,
-            locale,
-            handshake: Handshake::of(head),
+            base_path: client.prefix + &site.context_path,
+            locale: locale.tag,
+            handshake: Handshake::take_from(head),
             uploads: OnceLock::new(),
-            route: OnceLock::new(),
-            has_wrong_password: AtomicBool::new(false),
-            held: site.budget.share(0),
-            state: Mutex::new(state),
+            observation: None,
+            memory: site.budget.reserve(0),
+            state: Mutex::default(),
             site,
         };
-        if chosen {
-            let cookie = cookies::Cookie::new(&exchange.site.settings.locale_parameter, &exchange.locale);
-            _ = exchange.set_cookie(
-                &mut exchange.state(),
-                &cookies::Cookie {
-                    max_age: Some(365 * 86_400),
-                    ..cookie
-                },
-            );
+        if locale.is_from_query {
+            let cookie = Cookie::new(&exchange.settings().locale_parameter, &exchange.locale);
+            _ = exchange.set_cookie(&cookie.with_max_age(LOCALE_COOKIE_SECONDS));
         }
         exchange
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
-        lock(&self.state)
+    /// Locks the shared state. Most other methods lock it too, so do not call them while holding the guard.
+    pub fn state(&self) -> MutexGuard<'_, ExchangeState> {
+        self.state.lock()
     }
 
-    pub fn note_route(&self, pattern: &str) {
-        if self.site.metrics.is_on() || self.site.tracer.is_some() {
-            self.route.get_or_init(|| pattern.to_owned());
-        }
+    pub fn state_mut(&mut self) -> &mut ExchangeState {
+        self.state.get_mut()
+    }
+
+    pub fn settings(&self) -> &ServerSettings {
+        &self.site.settings
     }
 
     pub fn limits(&self) -> &ServerLimits {
         &self.site.settings.limits
     }
 
-    /// Counts bytes that are in memory until the request ends.
-    pub fn hold(&self, bytes: usize) -> Result<(), Fault> {
-        self.held.grow(bytes);
-        if bytes == 0 { Ok(()) } else { self.held.check() }
+    /// Returns `https` or `http`, as the client sees it.
+    pub fn scheme(&self) -> &'static str {
+        if self.is_secure { "https" } else { "http" }
     }
 
-    /// Gives back all that it holds.
-    pub fn release(&self) {
-        self.held.release();
-    }
-
-    pub fn set_cookie(&self, state: &mut State, cookie: &cookies::Cookie) -> Result<(), String> {
-        let cookies = state
-            .cookies
-            .as_mut()
-            .ok_or("the response has begun, so no cookie can be set")?;
-        cookies.insert(cookie.name.clone(), cookie.header(self)?);
-        Ok(())
-    }
-
-    /// Adds wasmboot's own cookies to the response that is about to go.
-    pub fn commit(&self, headers: &mut HeaderMap) {
-        for cookie in self.state().cookies.take().into_iter().flat_map(HashMap::into_values) {
-            headers.append(http::header::SET_COOKIE, cookie);
+    /// Tells the metrics and the trace which pattern the request has matched.
+    pub(crate) fn record_route(&self, pattern: &str) {
+        if let Some(observation) = &self.observation {
+            observation.record_route(pattern);
         }
     }
 
-    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+    /// Counts bytes against the memory budget until the request ends.
+    pub(crate) fn reserve_memory(&self, bytes: usize) -> Result<(), HttpError> {
+        if bytes == 0 {
+            return Ok(());
+        }
+        self.memory.grow(bytes);
+        self.memory.check()
+    }
+
+    pub(crate) fn release_memory(&self) {
+        self.memory.release();
+    }
+
+    /// Sets one of the server's own cookies, replacing an earlier one of its name. It is sent with any response, even an error.
+    pub fn set_cookie(&self, cookie: &Cookie) -> Result<(), CookieError> {
+        self.set_cookie_in(&mut self.state(), cookie)
+    }
+
+    /// Like `set_cookie`, for a caller that holds the lock.
+    pub(crate) fn set_cookie_in(&self, state: &mut ExchangeState, cookie: &Cookie) -> Result<(), CookieError> {
+        if state.has_committed_cookies {
+            return Err(CookieError::ResponseHasBegun);
+        }
+        state.cookies.insert(cookie.name.clone(), cookie.to_header(self)?);
+        Ok(())
+    }
+
+    /// Adds the server's own cookies to the response that is about to be sent. None can be set afterwards.
+    pub(crate) fn commit_cookies(&self, headers: &mut HeaderMap) {
+        let mut state = self.state();
+        state.has_committed_cookies = true;
+        for (_, cookie) in state.cookies.drain() {
+            headers.append(SET_COOKIE, cookie);
+        }
+    }
+
+    /// Runs work beside the request. The request is not complete until that has ended.
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.state().tasks.get_or_insert_default().spawn(tenancy::inherit(work));
     }
 
-    /// The calls that are still running. Dropping them ends them.
-    pub fn take_tasks(&self) -> Option<JoinSet<()>> {
+    /// Returns the spawned work that may still be running. Dropping the set aborts it.
+    pub(crate) fn take_tasks(&self) -> Option<JoinSet<()>> {
         self.state().tasks.take()
     }
 }
 
-impl Visit {
-    /// The start of a log line about it. The query is left out, since it may hold secrets.
-    pub fn lead(&self) -> String {
+impl RequestContext {
+    /// Returns the start of a log line about the request. The query is left out, since it may hold secrets.
+    pub fn log_prefix(&self) -> String {
         format!(
             "Request {} ({} {}): ",
             self.exchange.id,
@@ -192,5 +211,25 @@ impl Visit {
             head: Arc::new(head),
             ..self.clone()
         }
+    }
+
+    pub fn with_caller(&self, caller: Caller) -> Self {
+        Self { caller, ..self.clone() }
+    }
+
+    /// Whether a static file, or a part of the OpenAPI page, is at the request's path.
+    pub fn is_for_static_resource(&self) -> bool {
+        self.exchange.site.dispatcher.has_static_resource(&self.head)
+    }
+
+    /// Whether a routed function would answer this request, which has no body.
+    pub fn is_for_routed_page(&self) -> bool {
+        self.exchange.site.dispatcher.routes.has_page(&self.head)
+    }
+
+    /// Returns the other spelling of `path`, if that is the root of a mounted `wasi:http` handler. A handler that is
+    /// mounted at `/m` sees `/m` and `/m/` alike.
+    pub fn mount_alias<'a>(&self, path: &'a RequestPath<'_>) -> Option<RequestPath<'a>> {
+        self.exchange.site.dispatcher.routes.mount_alias(path)
     }
 }

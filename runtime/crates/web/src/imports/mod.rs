@@ -1,180 +1,172 @@
-//! Answers the imports of `wasmboot:web`, and the `handler` that a WASI 0.3 middleware passes requests to.
+//! Implements the imports of `wasmboot:web`, and the `handler` that a WASI 0.3 filter passes requests to.
 
+mod chain;
 mod request;
 mod response;
+mod session;
+mod websockets;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::answers::Withholding;
-use super::exchange::{Role, Turn};
-use super::sockets::Hub;
-use super::{csrf, filters, stock};
-use wasmboot_core::context::{Caller, Extensions, HostCall, HostInterface, lock};
+use crate::exchange::cookies::CookieError;
+use crate::exchange::{HandlerCall, HeaderError, StreamError};
+use crate::responses::HttpError;
+use crate::sessions::SessionError;
+use crate::sockets::{Hub, SendError};
+use wasmboot_core::context::{Caller, HostCall, HostInterface};
 use wasmboot_core::plan::interfaces::{CHAIN, HANDLER_0_3, REQUEST, RESPONSE, SESSION, WEBSOCKETS};
-use wasmboot_sandbox::{Builder, Signature, ValueRef, Values};
+use wasmboot_sandbox::{Builder, Signature, ValueError, ValueRef, Values};
 
-struct Imports(Arc<Hub>);
+/// The interfaces that [`WebImports`] implements.
+pub(crate) const INTERFACES: [&str; 6] = [REQUEST, RESPONSE, SESSION, WEBSOCKETS, CHAIN, HANDLER_0_3];
 
-pub(super) fn add_to(extensions: &mut Extensions, hub: Arc<Hub>) {
-    let imports: Arc<dyn HostInterface> = Arc::new(Imports(hub));
-    extensions
-        .host_interfaces
-        .extend([REQUEST, RESPONSE, SESSION, WEBSOCKETS, CHAIN, HANDLER_0_3].map(|name| (name, imports.clone())));
+pub(crate) struct WebImports {
+    pub hub: Arc<Hub>,
 }
 
-/// A call of one of these imports. Bytes bypass the JSON form that all else goes through.
-struct Import<'a> {
+/// Why an import fails. The guest gets the text as the function's error, or is trapped if the function cannot return one.
+#[derive(Debug, thiserror::Error)]
+enum ImportError {
+    #[error("this call is not part of a request")]
+    NoRequest,
+    #[error("only a filter can do that, while it filters")]
+    NotAFilter,
+    #[error(transparent)]
+    Header(#[from] HeaderError),
+    #[error(transparent)]
+    Cookie(#[from] CookieError),
+    #[error(transparent)]
+    Stream(#[from] StreamError),
+    #[error(transparent)]
+    Session(#[from] SessionError),
+    #[error(transparent)]
+    Socket(#[from] SendError),
+    #[error(transparent)]
+    Value(#[from] ValueError),
+    #[error(transparent)]
+    Arguments(#[from] serde_json::Error),
+    /// A reason that only one function has.
+    #[error("{0}")]
+    Other(String),
+}
+
+impl ImportError {
+    fn other(reason: impl Into<String>) -> Self {
+        Self::Other(reason.into())
+    }
+}
+
+impl From<HttpError> for ImportError {
+    fn from(error: HttpError) -> Self {
+        Self::Other(error.reason())
+    }
+}
+
+type ImportResult<T = Values> = Result<T, ImportError>;
+
+/// One call of an import. Arguments and results are converted through JSON, except for bytes.
+struct ImportCall<'a> {
     name: &'a str,
     signature: &'a Signature,
     caller: Caller,
-    /// Values may hold handles, which cannot be shared between threads.
+    /// The lock makes the call `Sync`, which values are not, since they may hold handles.
     arguments: Mutex<Values>,
 }
 
-/// The results of an import. An error is one that its type has no room for.
-type Answer = Result<Values, String>;
-
 #[async_trait]
-impl HostInterface for Imports {
-    async fn call(&self, call: HostCall<'_>) -> Answer {
-        if call.interface == HANDLER_0_3 {
-            return stock::pass_on(call).await;
+impl HostInterface for WebImports {
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
+        self.dispatch(call).await.map_err(|error| error.to_string())
+    }
+}
+
+impl WebImports {
+    async fn dispatch(&self, call: HostCall<'_>) -> ImportResult {
+        let interface = call.interface;
+        if interface == HANDLER_0_3 {
+            return chain::handle(call).await;
         }
-        let HostCall {
-            interface,
-            name,
-            signature,
-            arguments,
-            caller,
-        } = call;
-        let import = Import {
-            name,
-            signature,
-            caller,
-            arguments: Mutex::new(arguments),
+        let import = ImportCall {
+            name: call.name,
+            signature: call.signature,
+            caller: call.caller,
+            arguments: Mutex::new(call.arguments),
         };
         match interface {
-            REQUEST => request::answer(&import).await,
-            RESPONSE => response::answer(&import).await,
-            SESSION => session(&import),
-            WEBSOCKETS => sockets(&import, &self.0),
-            _ => import.outcome(async { filters::proceed(import.filter()?, &import.caller).await }.await),
+            REQUEST => request::call(&import).await,
+            RESPONSE => response::call(&import).await,
+            SESSION => session::call(&import),
+            WEBSOCKETS => websockets::call(&import, &self.hub),
+            _ => import.return_result(chain::proceed(&import).await),
         }
     }
 }
 
-impl Import<'_> {
-    fn turn(&self) -> Result<&Turn, String> {
-        self.caller
-            .attached()
-            .ok_or_else(|| "this call is not part of a request".to_owned())
+impl ImportCall<'_> {
+    fn handler(&self) -> ImportResult<&HandlerCall> {
+        self.caller.get().ok_or(ImportError::NoRequest)
     }
 
-    /// The beans that a filter calls cannot pass the request on in its place, or change it.
-    fn filter(&self) -> Result<&Turn, String> {
-        let is_own = |turn: &&Turn| {
-            matches!(turn.role, Role::Filter(_)) && self.caller.bean().is_some_and(|bean| *bean.name() == *turn.bean)
-        };
-        self.turn()
-            .ok()
-            .filter(is_own)
-            .ok_or_else(|| "only a filter can do that, while it filters".to_owned())
+    fn filter(&self) -> ImportResult<&HandlerCall> {
+        HandlerCall::of_calling_filter(&self.caller).ok_or(ImportError::NotAFilter)
     }
 
-    fn arguments<T: DeserializeOwned>(&self) -> Result<T, String> {
-        serde_json::from_value(lock(&self.arguments).to_json(&self.signature.params)?.into())
-            .map_err(|error| error.to_string())
+    /// `T` is a tuple of the function's parameters.
+    fn arguments<T: DeserializeOwned>(&self) -> ImportResult<T> {
+        let json = self.arguments.lock().to_json(&self.signature.params)?;
+        Ok(serde_json::from_value(json.into())?)
+    }
+
+    /// Returns the only argument, which is a string.
+    fn text_argument(&self) -> ImportResult<String> {
+        self.arguments().map(|(text,)| text)
+    }
+
+    /// Returns the first argument, which is a list of bytes.
+    fn bytes_argument(&self) -> Bytes {
+        self.with_arguments(|arguments| Bytes::copy_from_slice(arguments[0].bytes()))
     }
 
     fn with_arguments<T>(&self, read: impl FnOnce(&[ValueRef<'_>]) -> T) -> T {
         let [shape, _] = self.signature.shapes();
-        let arguments = lock(&self.arguments);
-        read(&Vec::from_iter(arguments.view(shape).fields().map(|(_, value)| value)))
+        let arguments = self.arguments.lock();
+        let fields: Vec<_> = arguments.view(shape).fields().map(|(_, value)| value).collect();
+        read(&fields)
     }
 
-    fn bytes(&self) -> bytes::Bytes {
-        self.with_arguments(|arguments| bytes::Bytes::copy_from_slice(arguments[0].bytes()))
-    }
-
-    fn value(&self, value: impl Serialize) -> Answer {
+    /// The value is ignored if the function has no result.
+    fn return_value(&self, value: impl Serialize) -> ImportResult {
         let types = self.signature.results();
-        Values::from_json(types, &[json!(value)][..types.len()]).map_err(|error| error.to_string())
+        Ok(Values::from_json(types, &[json!(value)][..types.len()])?)
     }
 
-    fn outcome(&self, outcome: Result<impl Serialize, String>) -> Answer {
-        self.value(outcome.map_or_else(|error| json!({ "err": error }), |value| json!({ "ok": value })))
+    /// Returns to a function whose result is a `result<T, string>`.
+    fn return_result(&self, result: ImportResult<impl Serialize>) -> ImportResult {
+        self.return_value(match result {
+            Ok(value) => json!({ "ok": value }),
+            Err(error) => json!({ "err": error.to_string() }),
+        })
     }
 
-    fn bytes_outcome(&self, outcome: Result<impl AsRef<[u8]>, String>) -> Answer {
-        let (bytes, shape) = match outcome {
-            Ok(bytes) => (bytes, &self.signature.shapes()[1]),
-            Err(error) => return self.outcome(Err::<(), _>(error)),
+    /// Returns to a function whose result is a `result<list<u8>, string>`.
+    fn return_bytes(&self, result: ImportResult<impl AsRef<[u8]>>) -> ImportResult {
+        let bytes = match result {
+            Ok(bytes) => bytes,
+            Err(error) => return self.return_result(Err::<(), _>(error)),
         };
+        let [_, shape] = self.signature.shapes();
         let mut builder = Builder::new(shape, usize::MAX);
-        let put = builder
-            .put_case(shape, 0, 0)
-            .map(|(_, at)| builder.put_bytes(at, bytes.as_ref()));
-        put.and_then(Result::ok).ok_or("the bytes are too many")?;
+        let payload = builder.put_case(shape, 0, 0);
+        if payload.is_none_or(|(_, offset)| builder.put_bytes(offset, bytes.as_ref()).is_err()) {
+            return Err(ImportError::other("there are too many bytes to return"));
+        }
         Ok(builder.finish())
     }
-}
-
-fn session(import: &Import<'_>) -> Answer {
-    let exchange = import.turn().map(|turn| &*turn.exchange);
-    if let (Ok(exchange), "get") = (&exchange, import.name) {
-        exchange.need_session()?;
-    }
-    match import.name {
-        "get" => {
-            let (name,): (String,) = import.arguments()?;
-            import.value(exchange.ok().and_then(|exchange| exchange.session()?.get(&name)))
-        }
-        "set" => {
-            let (name, value): (String, Option<String>) = import.arguments()?;
-            import.outcome(exchange.and_then(|exchange| match value {
-                Some(value) => exchange.make_session()?.set(name, value),
-                None => {
-                    exchange.session().inspect(|session| session.remove(&name));
-                    exchange.need_session()
-                }
-            }))
-        }
-        "flash" => {
-            let (name, mut message) = import.arguments()?;
-            let mut withholding = Withholding::new(&import.caller);
-            withholding.clean_text(&mut message);
-            withholding.log(String::new);
-            import.outcome(exchange.and_then(|exchange| exchange.make_session()?.flash(name, message)))
-        }
-        "renew" => {
-            import.outcome(exchange.and_then(|exchange| exchange.renew_session().and_then(|()| csrf::renew(exchange))))
-        }
-        _ => import.value(exchange.map(super::exchange::Exchange::end_session).ok()),
-    }
-}
-
-fn sockets(import: &Import<'_>, hub: &Hub) -> Answer {
-    use tokio_tungstenite::tungstenite::Message;
-    let message = |value: ValueRef<'_>| {
-        let message = match value.case() {
-            ("text", Some(text)) => Message::text(text.text()),
-            (_, bytes) => Message::binary(bytes.map(ValueRef::bytes).unwrap_or_default().to_vec()),
-        };
-        Withholding::cleaned(&import.caller, message, Withholding::clean_socket_message)
-    };
-    import.with_arguments(|arguments| match (import.name, arguments) {
-        ("send", [socket, value]) => import.outcome(hub.send(socket.integer() as u64, message(*value))),
-        ("broadcast", [path, value]) => import.outcome(hub.broadcast(path.text(), &message(*value))),
-        ("close", [socket, code, reason]) => {
-            let reason = Withholding::cleaned(&import.caller, reason.text().to_owned(), Withholding::clean_text);
-            hub.close(socket.integer() as u64, code.integer() as u16, &reason);
-            import.value(())
-        }
-        _ => import.value(super::sockets::current(&import.caller)),
-    })
 }

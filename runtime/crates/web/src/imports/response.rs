@@ -1,175 +1,178 @@
-//! `wasmboot:web/response`.
+//! Implements `wasmboot:web/response`. Whatever can reach the client is first cleaned of databases' messages.
 
 use std::fmt::Write;
 
 use bytes::Bytes;
-use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG};
+use http::{HeaderValue, StatusCode};
+use http_body::Body as _;
 
-use super::request::text;
-use super::{Answer, Import};
-use crate::answers::{Fault, Withholding};
-use crate::binding::{MOST_FLAWS, collect};
+use super::request::header_text;
+use super::{ImportCall, ImportError, ImportResult};
+use crate::binding::{MAX_FIELD_ERRORS, collect};
 use crate::body::full;
+use crate::exchange::add_header;
 use crate::exchange::cookies::Cookie;
-use crate::exchange::{Turn, change_header};
+use crate::responses::{HttpError, Withholding};
 use crate::urls;
 use wasmboot_sandbox::{Flaw, camel_case};
 
-pub(super) async fn answer(import: &Import<'_>) -> Answer {
-    let turn = import.turn();
+pub(super) async fn call(import: &ImportCall<'_>) -> ImportResult {
+    let handler = import.handler().ok();
     match import.name {
-        "status" => import.value(turn.map_or(0, |turn| turn.state().draft.status.unwrap_or(turn.status()).as_u16())),
+        "status" => {
+            let status = handler.map(|handler| handler.state().draft.status.unwrap_or(handler.default_status()));
+            import.return_value(status.map_or(0, |status| status.as_u16()))
+        }
         "header" => {
-            let (name,): (String,) = import.arguments()?;
-            import.value(
-                turn.ok()
-                    .and_then(|turn| turn.state().draft.headers.get(name).map(text)),
-            )
+            let name = import.text_argument()?;
+            import.return_value(handler.and_then(|handler| handler.state().draft.headers.get(name).map(header_text)))
         }
-        "body" => import.bytes_outcome(async { body(turn?).await }.await),
-        "write" => {
-            let chunk = Withholding::cleaned(&import.caller, import.bytes(), Withholding::clean_chunk);
-            import.outcome(async { write(turn?, chunk, "application/octet-stream").await }.await)
-        }
-        "send-event" => {
-            let (data, name, id): (String, Option<String>, Option<String>) = import.arguments()?;
-            let data = Withholding::cleaned(&import.caller, data, Withholding::clean_message);
-            let clean = |text| Withholding::cleaned(&import.caller, text, Withholding::clean_text);
-            import.outcome(async { send_event(turn?, (data, name.map(clean), id.map(clean))).await }.await)
-        }
-        _ => import.outcome(turn.and_then(|turn| change(import, turn))),
+        "body" => import.return_bytes(buffer_body(import).await),
+        "write" => import.return_result(write(import).await),
+        "send-event" => import.return_result(send_event(import).await),
+        _ => import.return_result(change_draft(import)),
     }
 }
 
-fn change(import: &Import<'_>, turn: &Turn) -> Result<(), String> {
-    let mut state = turn.state();
-    let (draft, exchange) = (state.draft()?, &turn.exchange);
+fn change_draft(import: &ImportCall<'_>) -> ImportResult<()> {
+    let handler = import.handler()?;
+    let exchange = &handler.exchange;
+    let mut state = handler.state();
+    let draft = state.open_draft()?;
     let clean_header = |value| Withholding::cleaned(&import.caller, value, Withholding::clean_header);
     match import.name {
         "set-status" => {
-            let (status,): (u16,) = import.arguments()?;
-            let known = StatusCode::from_u16(status)
-                .ok()
-                .filter(|_| (200..600).contains(&status));
-            draft.status = Some(known.ok_or("a status is from 200 to 599")?);
+            let (number,): (u16,) = import.arguments()?;
+            match StatusCode::from_u16(number) {
+                Ok(status) if (200..600).contains(&number) => draft.status = Some(status),
+                _ => return Err(ImportError::other("a status is from 200 to 599")),
+            }
         }
-        name @ ("set-header" | "add-header") => {
-            let (header, value): (String, Option<String>) = import.arguments()?;
-            draft.change_header(&header, value.map(clean_header).as_deref(), name == "add-header")?;
+        "set-header" => {
+            let (name, value): (String, Option<String>) = import.arguments()?;
+            draft.set_header(&name, value.map(clean_header).as_deref())?;
+        }
+        "add-header" => {
+            let (name, value): (String, String) = import.arguments()?;
+            draft.add_header(&name, &clean_header(value))?;
         }
         "set-cookie" => {
             let (mut cookie,): (Cookie,) = import.arguments()?;
             cookie.value = clean_header(cookie.value);
-            change_header(
+            add_header(
                 &mut draft.headers,
                 "set-cookie",
-                Some(&text(&cookie.header(exchange)?)),
-                true,
+                &header_text(&cookie.to_header(exchange)?),
             )?;
         }
         "redirect" => {
-            let (target,) = import.arguments()?;
-            draft.location = Some(urls::location(&exchange.base, &clean_header(target)));
+            let target = clean_header(import.text_argument()?);
+            draft.location = Some(urls::location(&exchange.base_path, &target));
         }
-        "set-view" => draft.view = Some(import.arguments::<(String,)>()?.0),
-        "reject" if draft.flaws.len() < MOST_FLAWS => {
+        "set-view" => draft.view = Some(import.text_argument()?),
+        "reject" if draft.flaws.len() < MAX_FIELD_ERRORS => {
             let (field, message): (String, String) = import.arguments()?;
-            let levels: Vec<_> = field
-                .split('.')
-                .map(|level| {
-                    if level.contains(['-', '_']) {
-                        camel_case(&level.replace('_', "-"))
-                    } else {
-                        level.to_owned()
-                    }
-                })
-                .collect();
             draft.flaws.push(Flaw {
-                field: levels.join("."),
+                field: json_field_name(&field),
                 code: "own",
                 message,
                 argument: String::new(),
             });
         }
         "set-body" => {
-            let bytes = Withholding::cleaned(&import.caller, import.bytes(), Withholding::clean_body);
-            exchange.hold(bytes.len()).map_err(|fault| fault.reason())?;
-            // These described the body that is being replaced.
+            let bytes = Withholding::cleaned(&import.caller, import.bytes_argument(), Withholding::clean_body);
+            exchange.reserve_memory(bytes.len())?;
+            // These headers described the body that is being replaced.
             if draft.body.replace(full(bytes)).is_some() {
-                [CONTENT_LENGTH, CONTENT_ENCODING, ETAG]
-                    .into_iter()
-                    .for_each(|name| _ = draft.headers.remove(name));
+                for name in [CONTENT_LENGTH, CONTENT_ENCODING, ETAG] {
+                    draft.headers.remove(name);
+                }
             }
-            draft
-                .headers
-                .entry(CONTENT_TYPE)
-                .or_insert_with(|| turn.media("text/plain; charset=utf-8"));
+            let default_type = || handler.content_type_or("text/plain; charset=utf-8");
+            draft.headers.entry(CONTENT_TYPE).or_insert_with(default_type);
         }
         _ => {}
     }
     Ok(())
 }
 
-async fn body(turn: &Turn) -> Result<Bytes, String> {
-    let most = turn.exchange.limits().body_size;
-    let is_known_to_fit = |body: &mut _| http_body::Body::size_hint(body).lower() <= most.0;
+/// Converts each level of a field's name to camel case, whichever convention the guest's language has.
+fn json_field_name(field: &str) -> String {
+    let convert = |level: &str| {
+        if level.contains(['-', '_']) {
+            camel_case(&level.replace('_', "-"))
+        } else {
+            level.to_owned()
+        }
+    };
+    let levels: Vec<String> = field.split('.').map(convert).collect();
+    levels.join(".")
+}
+
+/// Reads the draft's body into memory, and leaves a copy in the draft.
+async fn buffer_body(import: &ImportCall<'_>) -> ImportResult<Bytes> {
+    let handler = import.handler()?;
+    let max_size = handler.exchange.limits().body_size;
     let body = {
-        let mut state = turn.state();
-        let draft = state.draft()?;
+        let mut state = handler.state();
+        let draft = state.open_draft()?;
         if draft.body.is_none() {
             return Ok(Bytes::new());
         }
-        draft
-            .body
-            .take_if(is_known_to_fit)
-            .ok_or_else(|| format!("the body is larger than the limit of {most}"))?
+        let body = draft.body.take_if(|body| body.size_hint().lower() <= max_size.0);
+        body.ok_or_else(|| ImportError::Other(format!("the body is larger than the limit of {max_size}")))?
     };
-    // A stream that turns out too long has been used up, so the request cannot be answered.
-    let lost = |fault: Fault| {
-        Fault::internal(format!(
-            "`{}` cannot hold the response back: {}",
-            turn.bean,
-            fault.reason()
-        ))
-    };
-    let bytes = collect(body, &turn.exchange)
-        .await
-        .map_err(|fault| turn.note_fault(lost(fault)))?;
-    turn.state().draft.body = Some(full(bytes.clone()));
-    Ok(bytes)
+    match collect(body, &handler.exchange).await {
+        Ok(bytes) => {
+            handler.state().draft.body = Some(full(bytes.clone()));
+            Ok(bytes)
+        }
+        // A stream that turns out to be too long has been used up, so the request has to fail.
+        Err(error) => {
+            let cause = format!(
+                "`{}` cannot hold the response back: {}",
+                handler.bean_name,
+                error.reason()
+            );
+            Err(ImportError::Other(handler.force_error(HttpError::internal(cause))))
+        }
+    }
 }
 
-async fn write(turn: &Turn, bytes: Bytes, media: &'static str) -> Result<(), String> {
-    turn.stream(media)?
-        .send(bytes)
-        .await
-        .map_err(|_| "the client has gone".to_owned())
+async fn write(import: &ImportCall<'_>) -> ImportResult<()> {
+    let chunk = Withholding::cleaned(&import.caller, import.bytes_argument(), Withholding::clean_chunk);
+    Ok(import.handler()?.write(chunk, "application/octet-stream").await?)
 }
 
 /// Each line of the data gets a field of its own, so that no text can end the event or begin another.
-async fn send_event(turn: &Turn, (data, name, id): (String, Option<String>, Option<String>)) -> Result<(), String> {
-    if turn.exchange.site.is_draining() {
-        return Err("the server is closing".to_owned());
+async fn send_event(import: &ImportCall<'_>) -> ImportResult<()> {
+    let (data, name, id): (String, Option<String>, Option<String>) = import.arguments()?;
+    let handler = import.handler()?;
+    if handler.exchange.site.load.is_draining() {
+        return Err(ImportError::other("the server is closing"));
     }
     let mut event = String::new();
-    for (field, value) in [("event", name), ("id", id)]
-        .into_iter()
-        .filter_map(|(field, value)| Some((field, value?)))
-    {
+    for (field, value) in [("event", name), ("id", id)] {
+        let Some(value) = value else { continue };
+        let value = Withholding::cleaned(&import.caller, value, Withholding::clean_text);
         if value.contains(['\r', '\n', '\0']) {
-            return Err(format!("the `{field}` of an event cannot have a line break"));
+            return Err(ImportError::Other(format!(
+                "the `{field}` of an event cannot have a line break"
+            )));
         }
         _ = writeln!(event, "{field}: {value}");
     }
-    data.replace("\r\n", "\n")
-        .split(['\r', '\n'])
-        .for_each(|line| _ = writeln!(event, "data: {line}"));
-    if let Ok(draft) = turn.state().draft() {
+    let data = Withholding::cleaned(&import.caller, data, Withholding::clean_message);
+    for line in data.replace("\r\n", "\n").split(['\r', '\n']) {
+        _ = writeln!(event, "data: {line}");
+    }
+    event.push('\n');
+    if let Ok(draft) = handler.state().open_draft() {
         draft
             .headers
             .entry(CACHE_CONTROL)
-            .or_insert(http::HeaderValue::from_static("no-cache"));
+            .or_insert(HeaderValue::from_static("no-cache"));
     }
-    write(turn, (event + "\n").into(), "text/event-stream").await
+    Ok(handler.write(event.into(), "text/event-stream").await?)
 }

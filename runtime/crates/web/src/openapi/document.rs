@@ -7,28 +7,24 @@ use serde_json::{Map, Value, json};
 
 use super::schema::{Pending, Schemas};
 use crate::binding::Parameter;
-use crate::routing::{Endpoint, Path, Route, Table, has_body, media};
+use crate::routing::{Endpoint, RequestPath, Route, RouteTable, has_body, media};
 use crate::site::Site;
 use wasmboot_core::plan::interfaces::RESPONSE;
 use wasmboot_core::plan::web::Origin;
 use wasmboot_sandbox::{Shape, Type, World, camel_case};
 
 /// Whether OpenAPI can express any. It has no wildcards.
-pub(super) fn has_routes(table: &Table) -> bool {
+pub(super) fn has_routes(table: &RouteTable) -> bool {
     table
         .0
         .iter()
-        .any(|endpoint| endpoint.route().is_some() && endpoint.pattern.expand(|_, _| String::new()).is_some())
+        .any(|endpoint| endpoint.route().is_some() && !endpoint.pattern.has_wildcards())
 }
 
 pub(super) fn describe(title: &str, site: &Site) -> Value {
-    let Site {
-        table,
-        access,
-        settings,
-        ..
-    } = site;
-    let schemes = access.schemes(&settings.session.cookie.name);
+    let table = &site.dispatcher.routes;
+    let settings = &site.settings;
+    let schemes = site.access.security_schemes(&settings.session.cookie.name);
     // OpenAPI forbids two paths that differ only in their variables' names, so the first names them.
     let mut names_by_form = HashMap::new();
     let (mut paths, mut schemas, mut ids) = (Map::new(), Schemas::default(), HashSet::new());
@@ -72,16 +68,17 @@ pub(super) fn describe(title: &str, site: &Site) -> Value {
                 .into_iter()
                 .chain((2..).map(|number| format!("{full}{number}")));
             operation["operationId"] = json!(candidates.find(|id| ids.insert(id.clone())));
-            if !route.settings.required_roles.is_empty()
-                || route.parameters.each.iter().any(Parameter::needs_a_principal)
-                || Path::parse(&path).is_some_and(|path| access.guards(method, &path))
+            if route.parameters.each.iter().any(Parameter::needs_a_principal)
+                || site
+                    .access
+                    .requires_authentication(&route.target, method, RequestPath::parse(&path).as_ref())
             {
                 secure(&mut operation, &schemes);
             } else if !schemes.is_empty() && route.parameters.each.iter().any(|it| it.origin == Origin::Principal) {
                 // Without this, a client would keep its credentials to itself. The empty one makes them optional.
                 operation["security"] = requirements(&schemes).chain([json!({})]).collect();
             }
-            if !site.error_handlers.is_empty() {
+            if !site.presentation.error_handlers.is_empty() {
                 allow_other_errors(&mut operation);
             }
             merge(known, operation);
@@ -294,7 +291,7 @@ impl<'a> Operation<'a> {
 
     fn body(&mut self) -> Option<Value> {
         let (accepted, in_body) = (
-            self.route.accepted(),
+            self.route.accepted_types(),
             self.each(|origin| matches!(origin, Origin::Body | Origin::Field)),
         );
         let is_needed = |parameter: &Parameter| !parameter.shape.is_optional() && parameter.default.is_none();

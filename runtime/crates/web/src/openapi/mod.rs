@@ -14,10 +14,10 @@ use serde_json::{Value, json};
 
 use super::body::full;
 use super::public_body::Body;
-use super::routing::Table;
+use super::routing::RouteTable;
 use super::settings::OpenApiSettings;
-use super::site::Base;
 use super::{Handler, HandlerAdapter, HandlerMapping, urls};
+use crate::dispatch::CurrentExchange;
 use wasmboot_config::diagnostics::{BoxError, Problem};
 
 pub(super) struct OpenApi {
@@ -34,7 +34,7 @@ enum Part {
 }
 
 impl OpenApi {
-    pub fn new(settings: &OpenApiSettings, title: &str, table: &Table) -> Result<Option<Self>, Problem> {
+    pub fn new(settings: &OpenApiSettings, title: &str, table: &RouteTable) -> Result<Option<Self>, Problem> {
         let path = urls::prefix(&settings.path, "`server.openapi.path`")?;
         let is_served = settings.enabled && !path.is_empty() && document::has_routes(table);
         Ok(is_served.then(|| Self {
@@ -63,7 +63,9 @@ impl HandlerAdapter for OpenApi {
     }
 
     async fn handle(&self, handler: Handler, request: Request<Body>) -> Result<Response<Body>, BoxError> {
-        let Base(base, site) = request.extensions().get().ok_or("the request has no site")?;
+        let CurrentExchange(exchange) = request.extensions().get().ok_or("the request has no site")?;
+        let base = &exchange.base_path;
+        let site = &exchange.site;
         let (media, text) = match handler.downcast_ref() {
             Some(Part::Page) => (
                 "text/html; charset=utf-8",

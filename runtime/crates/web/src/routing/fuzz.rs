@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Path, Pattern};
+use super::{Pattern, RequestPath};
 use crate::urls;
 use wasmboot_testing::fuzzing;
 
@@ -21,13 +21,13 @@ fn paths() {
         assert!(!location.starts_with('/') || location.starts_with("/shop/"));
 
         let Ok(pattern) = Pattern::parse(pattern) else { return };
-        if let Some(values) = Path::parse(target).and_then(|path| pattern.captures(&path)) {
+        if let Some(values) = RequestPath::parse(target).and_then(|path| pattern.captures(&path)) {
             assert_eq!(values.len(), pattern.variables.len());
         }
         let filled = pattern.expand(|_, _| "x".to_owned());
         if let Some(filled) = filled.filter(|_| pattern.constraints() == 0) {
             assert!(
-                pattern.matches(&Path(filled.split('/').map(Cow::from).collect())),
+                pattern.matches(&RequestPath(filled.split('/').map(Cow::from).collect())),
                 "{filled}"
             );
         }

@@ -18,7 +18,7 @@ pub(crate) fn parse(text: &Located<String>) -> Result<Mime, Problem> {
     })
 }
 
-pub(crate) fn content_type(headers: &HeaderMap) -> Option<Mime> {
+pub fn content_type(headers: &HeaderMap) -> Option<Mime> {
     read(headers.get(CONTENT_TYPE)?.to_str().ok()?)
 }
 
@@ -134,7 +134,7 @@ pub(crate) fn quality(headers: &HeaderMap, media: &str) -> (u16, u8) {
 }
 
 /// Whether the client is a browser that is going to show the response.
-pub(crate) fn wants_page(headers: &HeaderMap) -> bool {
+pub fn prefers_html(headers: &HeaderMap) -> bool {
     let page = quality(headers, "text/html");
     page.0 > 0 && page > quality(headers, "application/json") && page > quality(headers, "application/problem+json")
 }

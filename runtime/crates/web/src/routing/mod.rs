@@ -1,57 +1,64 @@
-//! Which function, stock handler or WebSocket serves a request.
+//! Finds the function, `wasi:http` handler or WebSocket endpoint that serves a request.
+//!
+//! The table is planned together with the beans, so `wasmboot check` reports its problems.
 
 #[cfg(test)]
 mod fuzz;
-pub(super) mod media;
+mod lints;
+pub mod media;
+mod path;
 mod pattern;
 mod planning;
 mod route;
-mod slips;
 
-use http::header::{ACCEPT, ALLOW};
+use std::sync::Arc;
+
+use http::header::{ACCEPT, ALLOW, CONNECTION, SEC_WEBSOCKET_VERSION, UPGRADE};
 use http::request::Parts;
 use http::{Method, StatusCode};
+use indexmap::IndexSet;
 
-pub(super) use pattern::{Path, Pattern};
-pub(super) use route::{Route, has_body, parse_target, takes_method};
+pub use path::RequestPath;
+pub use pattern::Pattern;
+pub(crate) use route::{Route, has_body};
+pub use route::{allows_method, parse_route};
 
-use super::answers::Fault;
-use super::exchange::Target;
-use super::sockets::Socket;
-use super::stock::Stock;
+use crate::dispatch::wasi_http::WasiHttpHandler;
+use crate::exchange::HandlerFunction;
+use crate::responses::HttpError;
+use crate::sockets::SocketEndpoint;
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::Located;
 use wasmboot_core::context::RouteReport;
 
-/// The most specific first.
-pub(super) struct Table(pub Vec<Endpoint>);
+/// The endpoints, most specific first.
+pub(crate) struct RouteTable(pub Vec<Endpoint>);
 
-pub(super) struct Endpoint {
-    /// None are any.
+pub(crate) struct Endpoint {
+    /// An empty list allows every method.
     pub methods: Vec<Method>,
     pub pattern: Pattern,
-    pub handler: Kind,
+    pub kind: EndpointKind,
     pub place: Option<Place>,
 }
 
-pub(super) enum Kind {
+pub(crate) enum EndpointKind {
     Function(Box<Route>),
-    /// With the path that it is mounted at.
-    Stock(Stock, String),
-    Socket(std::sync::Arc<Socket>),
+    WasiHttp { handler: WasiHttpHandler, mount: String },
+    Socket(Arc<SocketEndpoint>),
 }
 
-/// A request as routing sees it.
-pub(super) struct Wanted<'a> {
+/// The parts of a request that routing looks at.
+pub(crate) struct RouteQuery<'a> {
     pub head: &'a Parts,
-    pub path: &'a Path<'a>,
+    pub path: &'a RequestPath<'a>,
     pub has_body: bool,
     pub is_handshake: bool,
 }
 
-/// How far the nearest endpoint came.
+/// The condition of an endpoint that a request fails, in the order in which they are checked.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Miss {
+enum Mismatch {
     Path,
     Method,
     Handshake,
@@ -59,151 +66,163 @@ enum Miss {
     Produces,
 }
 
-/// A 405, for a path that takes these methods and OPTIONS.
-pub(super) fn not_allowed<'a>(methods: impl Iterator<Item = &'a str>) -> Fault {
-    let allowed = Vec::from_iter(indexmap::IndexSet::<_>::from_iter(methods.chain(["OPTIONS"]))).join(", ");
-    Fault::new(StatusCode::METHOD_NOT_ALLOWED, format!("This path takes {allowed}.")).header(ALLOW, &allowed)
+/// How well an endpoint fits a request. Among endpoints whose patterns are equally specific, the greatest wins.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Fit {
+    names_the_method: bool,
+    restricts_methods: bool,
+    restricts_content: bool,
+    quality: (u16, u8),
+}
+
+/// Returns a 405 for a path that takes these methods and OPTIONS.
+pub(crate) fn method_not_allowed<'a>(methods: impl Iterator<Item = &'a str>) -> HttpError {
+    let allowed = distinct_list(methods.chain(["OPTIONS"]));
+    HttpError::new(StatusCode::METHOD_NOT_ALLOWED, format!("This path takes {allowed}.")).with_header(ALLOW, &allowed)
+}
+
+fn distinct_list<'a>(items: impl Iterator<Item = &'a str>) -> String {
+    Vec::from_iter(items.collect::<IndexSet<_>>()).join(", ")
 }
 
 impl Endpoint {
     fn allows(&self, method: &Method) -> bool {
-        takes_method(&self.methods, method)
+        allows_method(&self.methods, method)
     }
 
     pub fn route(&self) -> Option<&Route> {
-        if let Kind::Function(route) = &self.handler {
-            Some(route)
-        } else {
-            None
+        match &self.kind {
+            EndpointKind::Function(route) => Some(route),
+            _ => None,
         }
     }
 
-    fn target(&self) -> &Target {
-        match &self.handler {
-            Kind::Function(route) => &route.target,
-            Kind::Stock(stock, _) => &stock.target,
-            Kind::Socket(socket) => socket.first(),
+    /// Returns its functions. There is at least one, and only a WebSocket endpoint has more.
+    fn targets(&self) -> Vec<&HandlerFunction> {
+        match &self.kind {
+            EndpointKind::Function(route) => vec![&route.target],
+            EndpointKind::WasiHttp { handler, .. } => vec![&handler.target],
+            EndpointKind::Socket(socket) => socket.targets().collect(),
         }
     }
 
-    /// Among endpoints that are equally specific, the greatest wins.
-    fn fit(&self, wanted: &Wanted<'_>) -> Result<impl Ord + use<>, Miss> {
-        let Wanted { head, .. } = wanted;
-        let (quality, is_declared) = match &self.handler {
-            _ if !self.allows(&head.method) => return Err(Miss::Method),
-            Kind::Socket(_) if !wanted.is_handshake => return Err(Miss::Handshake),
-            Kind::Socket(_) => ((u16::MAX, 0), true),
-            Kind::Stock(..) => ((0, 0), false),
-            Kind::Function(route) if !route.takes(&head.headers, wanted.has_body) => return Err(Miss::Consumes),
-            Kind::Function(route) => match route.quality(&head.headers) {
-                (0, _) => return Err(Miss::Produces),
-                quality => (quality, !route.consumes.is_empty()),
-            },
+    fn specificity(&self) -> impl Eq + use<> {
+        (self.pattern.rank(), self.pattern.constraints())
+    }
+
+    /// The caller has checked that the path matches.
+    fn fit(&self, query: &RouteQuery<'_>) -> Result<Fit, Mismatch> {
+        let head = query.head;
+        if !self.allows(&head.method) {
+            return Err(Mismatch::Method);
+        }
+        let mut fit = Fit {
+            names_the_method: self.methods.contains(&head.method),
+            restricts_methods: !self.methods.is_empty(),
+            restricts_content: false,
+            quality: (0, 0),
         };
-        Ok((
-            self.methods.contains(&head.method),
-            !self.methods.is_empty(),
-            is_declared,
-            quality,
-        ))
+        match &self.kind {
+            EndpointKind::WasiHttp { .. } => {}
+            EndpointKind::Socket(_) if !query.is_handshake => return Err(Mismatch::Handshake),
+            EndpointKind::Socket(_) => {
+                fit.restricts_content = true;
+                fit.quality = (u16::MAX, 0);
+            }
+            EndpointKind::Function(route) => {
+                if !route.accepts_body(&head.headers, query.has_body) {
+                    return Err(Mismatch::Consumes);
+                }
+                fit.restricts_content = !route.consumes.is_empty();
+                fit.quality = route.quality(&head.headers);
+                if fit.quality.0 == 0 {
+                    return Err(Mismatch::Produces);
+                }
+            }
+        }
+        Ok(fit)
     }
 }
 
-impl Table {
-    /// A stock handler sees `/m` and `/m/` alike, if it is mounted at `/m`.
-    pub fn other_spelling<'a>(&self, path: &'a Path<'_>) -> Option<Path<'a>> {
+impl RouteTable {
+    /// See [`crate::RequestContext::mount_alias`].
+    pub fn mount_alias<'a>(&self, path: &'a RequestPath<'_>) -> Option<RequestPath<'a>> {
         let segments = || {
             path.0
                 .iter()
                 .map(|segment| &**segment)
                 .filter(|segment| !segment.is_empty())
         };
-        let is_its_root = |mount: &str| !mount.is_empty() && mount.split('/').skip(1).eq(segments());
-        let ending = path.0.last().filter(|last| !last.is_empty()).map(|_| "");
-        let is_a_root = self
-            .0
-            .iter()
-            .any(|endpoint| matches!(&endpoint.handler, Kind::Stock(_, mount) if is_its_root(mount)));
-        is_a_root.then(|| {
-            Path(
-                [""].into_iter()
-                    .chain(segments())
-                    .chain(ending)
-                    .map(Into::into)
-                    .collect(),
-            )
-        })
+        let is_mounted_here = |endpoint: &Endpoint| match &endpoint.kind {
+            EndpointKind::WasiHttp { mount, .. } => !mount.is_empty() && mount.split('/').skip(1).eq(segments()),
+            _ => false,
+        };
+        if !self.0.iter().any(is_mounted_here) {
+            return None;
+        }
+        let mut alias = vec!["".into()];
+        alias.extend(segments().map(Into::into));
+        if path.0.last().is_some_and(|last| !last.is_empty()) {
+            alias.push("".into());
+        }
+        Some(RequestPath(alias))
     }
 
-    /// The endpoint with its variables' values. Otherwise the fault, or `None` for an unknown path.
-    pub fn find(&self, wanted: &Wanted<'_>) -> Result<(&Endpoint, Vec<String>), Option<Fault>> {
-        let specificity = |endpoint: &Endpoint| (endpoint.pattern.rank(), endpoint.pattern.constraints());
-        let (mut best, mut miss) = (None::<(&Endpoint, _, _)>, Miss::Path);
+    /// Returns the endpoint with the values of its path's variables. The error is `None` if no endpoint has the path.
+    pub fn find(&self, query: &RouteQuery<'_>) -> Result<(&Endpoint, Vec<String>), Option<HttpError>> {
+        let mut best: Option<(&Endpoint, Vec<String>, Fit)> = None;
+        let mut nearest_mismatch = Mismatch::Path;
         for endpoint in &self.0 {
-            if best
-                .as_ref()
-                .is_some_and(|(found, ..)| specificity(found) != specificity(endpoint))
+            if let Some((found, ..)) = &best
+                && found.specificity() != endpoint.specificity()
             {
                 break;
             }
-            let Some(values) = endpoint.pattern.captures(wanted.path) else {
+            let Some(values) = endpoint.pattern.captures(query.path) else {
                 continue;
             };
-            match endpoint.fit(wanted) {
-                Ok(fit) if best.as_ref().is_none_or(|(_, _, known)| fit > *known) => {
+            match endpoint.fit(query) {
+                Ok(fit) if best.as_ref().is_none_or(|(.., best_fit)| fit > *best_fit) => {
                     best = Some((endpoint, values, fit))
                 }
                 Ok(_) => {}
-                Err(how) => miss = miss.max(how),
+                Err(mismatch) => nearest_mismatch = nearest_mismatch.max(mismatch),
             }
         }
-        best.map(|(endpoint, values, _)| (endpoint, values))
-            .ok_or_else(|| self.explain(miss, wanted))
+        match best {
+            Some((endpoint, values, _)) => Ok((endpoint, values)),
+            None => Err(self.mismatch_error(nearest_mismatch, query)),
+        }
     }
 
-    fn explain(&self, miss: Miss, wanted: &Wanted<'_>) -> Option<Fault> {
-        let at_path = || self.0.iter().filter(|endpoint| endpoint.pattern.matches(wanted.path));
-        let routes = || {
-            at_path()
-                .filter(|endpoint| endpoint.allows(&wanted.head.method))
-                .filter_map(Endpoint::route)
-        };
-        let listed = |names: Vec<String>| Vec::from_iter(indexmap::IndexSet::<_>::from_iter(names)).join(", ");
-        Some(match miss {
-            Miss::Path => return None,
-            Miss::Method => {
-                let methods = at_path().flat_map(|endpoint| {
-                    endpoint
-                        .methods
-                        .iter()
-                        .cloned()
-                        .chain(Some(Method::HEAD).filter(|head| endpoint.allows(head)))
-                });
-                not_allowed(Vec::from_iter(methods).iter().map(Method::as_str))
+    fn mismatch_error(&self, mismatch: Mismatch, query: &RouteQuery<'_>) -> Option<HttpError> {
+        let at_path = self.0.iter().filter(|endpoint| endpoint.pattern.matches(query.path));
+        let routes = at_path
+            .clone()
+            .filter(|endpoint| endpoint.allows(&query.head.method))
+            .filter_map(Endpoint::route);
+        Some(match mismatch {
+            Mismatch::Path => return None,
+            Mismatch::Method => method_not_allowed(at_path.flat_map(|endpoint| {
+                let head = endpoint.allows(&Method::HEAD).then_some("HEAD");
+                endpoint.methods.iter().map(Method::as_str).chain(head)
+            })),
+            Mismatch::Handshake => {
+                let detail = "This path takes WebSocket connections of version 13, over HTTP/1.1.";
+                HttpError::new(StatusCode::UPGRADE_REQUIRED, detail)
+                    .with_header(UPGRADE, "websocket")
+                    .with_header(CONNECTION, "upgrade")
+                    .with_header(SEC_WEBSOCKET_VERSION, "13")
             }
-            Miss::Handshake => Fault::new(
-                StatusCode::UPGRADE_REQUIRED,
-                "This path takes WebSocket connections of version 13, over HTTP/1.1.",
-            )
-            .header(http::header::UPGRADE, "websocket")
-            .header(http::header::CONNECTION, "upgrade")
-            .header(http::header::SEC_WEBSOCKET_VERSION, "13"),
-            Miss::Consumes => {
-                let accepted = listed(
-                    routes()
-                        .flat_map(Route::accepted)
-                        .map(|media| media.to_string())
-                        .collect(),
-                );
-                Fault::new(
-                    StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                    format!("The body's Content-Type must be one of {accepted}."),
-                )
-                .header(ACCEPT, &accepted)
+            Mismatch::Consumes => {
+                let types: Vec<_> = routes.flat_map(Route::accepted_types).collect();
+                let accepted = distinct_list(types.iter().map(AsRef::as_ref));
+                let detail = format!("The body's Content-Type must be one of {accepted}.");
+                HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail).with_header(ACCEPT, &accepted)
             }
-            Miss::Produces => {
-                let offered = listed(routes().filter_map(Route::media).map(str::to_owned).collect());
-                Fault::new(
+            Mismatch::Produces => {
+                let offered = distinct_list(routes.filter_map(Route::media));
+                HttpError::new(
                     StatusCode::NOT_ACCEPTABLE,
                     format!("The response can only be {offered}."),
                 )
@@ -211,56 +230,45 @@ impl Table {
         })
     }
 
-    /// Whether a routed function would answer this GET.
+    /// Whether a routed function would answer this request, which has no body.
     pub fn has_page(&self, head: &Parts) -> bool {
-        let found = |path: Path<'_>| {
-            self.find(&Wanted {
-                head,
-                path: &path,
-                has_body: false,
-                is_handshake: false,
-            })
-            .is_ok_and(|(found, _)| found.route().is_some())
+        let Some(path) = RequestPath::parse(head.uri.path()) else {
+            return false;
         };
-        Path::parse(head.uri.path()).is_some_and(found)
+        let query = RouteQuery {
+            head,
+            path: &path,
+            has_body: false,
+            is_handshake: false,
+        };
+        self.find(&query).is_ok_and(|(endpoint, _)| endpoint.route().is_some())
     }
 
+    /// Checks the path that a route's `on-invalid` names.
     pub fn check_page(&self, path: &Located<String>) -> Result<(), Problem> {
-        let head = http::Request::get(path.as_str())
-            .body(())
-            .map(|request| request.into_parts().0);
-        head.is_ok_and(|head| self.has_page(&head))
-            .then_some(())
-            .ok_or_else(|| {
-                let problem = Problem::error(
-                    "invalid-route",
-                    format!(
-                        "`on-invalid` names `{}`, and no function serves a GET of that",
-                        path.value
-                    ),
-                );
-                problem
-                    .at(&path.place)
-                    .fix("give the whole path of the page that has the form")
-            })
+        let request = http::Request::get(path.as_str()).body(());
+        if request.is_ok_and(|request| self.has_page(&request.into_parts().0)) {
+            return Ok(());
+        }
+        let message = format!(
+            "`on-invalid` names `{}`, and no function serves a GET of that",
+            path.value
+        );
+        let problem = Problem::error("invalid-route", message).at(&path.place);
+        Err(problem.fix("give the whole path of the page that has the form"))
     }
 
     pub fn report(&self) -> Vec<RouteReport> {
         let mut rows = Vec::new();
         for endpoint in &self.0 {
-            let (method, targets) = match &endpoint.handler {
-                Kind::Socket(socket) => ("WEBSOCKET".to_owned(), socket.targets().collect()),
-                _ if endpoint.methods.is_empty() => ("*".to_owned(), vec![endpoint.target()]),
-                _ => (
-                    Vec::from_iter(endpoint.methods.iter().map(Method::as_str)).join(","),
-                    vec![endpoint.target()],
-                ),
+            let methods = match &endpoint.kind {
+                EndpointKind::Socket(_) => "WEBSOCKET".to_owned(),
+                _ if endpoint.methods.is_empty() => "*".to_owned(),
+                _ => Vec::from_iter(endpoint.methods.iter().map(Method::as_str)).join(","),
             };
-            rows.extend(
-                targets
-                    .into_iter()
-                    .map(|target| target.report(&method, &endpoint.pattern.text)),
-            );
+            for target in endpoint.targets() {
+                rows.push(target.report(&methods, &endpoint.pattern.text));
+            }
         }
         rows.sort_by(|first, second| first.path.cmp(&second.path));
         rows

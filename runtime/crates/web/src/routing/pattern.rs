@@ -1,82 +1,37 @@
 //! Spring's path patterns: `?`, `*`, `**`, `{name}`, `{name:regex}` and `{*name}`.
 
-use std::borrow::Cow;
 use std::cmp::Reverse;
+use std::ops::Range;
 
-use percent_encoding::percent_decode_str;
 use regex_lite::{Regex, RegexBuilder};
 
-use wasmboot_config::diagnostics::Problem;
+use super::RequestPath;
+use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
 
-/// Each is compared with all the others.
-const MOST_VARIABLES: usize = 100;
-
-/// A request's path as its segments, decoded and without matrix parameters. Routes, filters and files
-/// all match this, so that none reads a path differently from another.
-pub(crate) struct Path<'a>(pub Vec<Cow<'a, str>>);
-
-impl<'a> Path<'a> {
-    /// `None` if its percent-encoding is wrong, or is not of UTF-8.
-    pub fn parse(path: &'a str) -> Option<Self> {
-        let decode = |segment: &'a str| {
-            let segment = segment.split(';').next().unwrap_or_default();
-            let is_escape = |rest: &str| {
-                rest.as_bytes()
-                    .get(..2)
-                    .is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
-            };
-            segment
-                .split('%')
-                .skip(1)
-                .all(is_escape)
-                .then(|| percent_decode_str(segment).decode_utf8().ok())?
-        };
-        path.split('/').map(decode).collect::<Option<_>>().map(Self)
-    }
-
-    /// As a handler reads it that joins the segments, or passes over empty ones, if that differs.
-    pub fn flattened(&self) -> Option<Path<'_>> {
-        let inner = self.0.get(1..self.0.len().saturating_sub(1)).unwrap_or_default();
-        if !inner.iter().any(|segment| segment.is_empty()) && !self.0.iter().any(|segment| segment.contains('/')) {
-            return None;
-        }
-        let parts: Vec<&str> = self.0.iter().flat_map(|segment| segment.split('/')).collect();
-        let is_kept = |(at, part): &(usize, &&str)| !part.is_empty() || [0, parts.len() - 1].contains(at);
-        Some(Path(
-            parts
-                .iter()
-                .enumerate()
-                .filter(is_kept)
-                .map(|(_, part)| (*part).into())
-                .collect(),
-        ))
-    }
-
-    /// The path of the file that a folder's path stands for.
-    pub fn of_index(&self) -> Option<Path<'_>> {
-        let (_, folder) = self.0.split_last().filter(|(last, _)| last.is_empty())?;
-        Some(Path(
-            folder
-                .iter()
-                .map(|name| &**name)
-                .chain(["index.html"])
-                .map(Cow::from)
-                .collect(),
-        ))
-    }
-}
+/// Each variable's name is compared with all the others, so their number must be bounded.
+const MAX_VARIABLES: usize = 100;
+/// The time of a match is proportional to the compiled size times the path's length, and any client can ask for one.
+const MAX_COMPILED_REGEX_SIZE: usize = 64 << 10;
 
 #[derive(Debug)]
-pub(crate) struct Pattern {
+pub struct Pattern {
     pub text: String,
-    /// In the order they are captured, each with its regular expression if it has one.
-    pub variables: Vec<(String, Option<String>)>,
+    /// The variables in the order in which they are captured, each with its regular expression if it has one.
+    pub(crate) variables: Vec<(String, Option<String>)>,
+    /// All segments but the catch-all.
     segments: Vec<Segment>,
-    /// The segment that stands for any number of them, and whether it is captured.
-    rest: Option<(usize, bool)>,
+    catch_all: Option<CatchAll>,
     wildcards: usize,
+    /// The length by which Spring compares patterns, in which a variable counts as one character.
     length: usize,
+}
+
+/// `**` or `{*name}`, which stands for any number of segments.
+#[derive(Debug, Clone, Copy)]
+struct CatchAll {
+    index: usize,
+    is_captured: bool,
 }
 
 #[derive(Debug)]
@@ -84,228 +39,307 @@ enum Segment {
     Literal(String),
     Star,
     Variable,
-    /// With whether it needs at least one character.
-    Regex(Regex, bool),
+    /// A segment with variables does not match empty text.
+    Regex {
+        regex: Regex,
+        has_variables: bool,
+    },
 }
 
-/// Less is more specific.
+/// A lower rank is more specific.
 pub(crate) type Rank = (Option<Reverse<usize>>, usize, Reverse<usize>);
 
+#[derive(Debug, thiserror::Error)]
+pub(super) enum PatternError {
+    #[error("it must start with a slash")]
+    NotAbsolute,
+    #[error("`{0}` can stand only once, at the start or at the end")]
+    MisplacedCatchAll(String),
+    #[error("`{0}` cannot be the name of a variable")]
+    InvalidVariable(String),
+    #[error("it has more than {MAX_VARIABLES} variables")]
+    TooManyVariables,
+    #[error("it has the variable `{0}` twice")]
+    DuplicateVariable(String),
+    #[error("a `{{` is not closed within its segment")]
+    UnclosedBrace,
+    #[error("a `}}` has no `{{`")]
+    UnopenedBrace,
+    #[error("a regular expression is empty")]
+    EmptyRegex,
+    #[error("`{0}` is not a regular expression: {1}")]
+    InvalidRegex(String, regex_lite::Error),
+    #[error("`{0}` has a capturing group; write `(?:…)`")]
+    CapturingGroup(String),
+    #[error(transparent)]
+    InvalidSegment(#[from] regex_lite::Error),
+}
+
 impl Pattern {
-    pub fn of(text: &Located<String>) -> Result<Self, Problem> {
+    /// Parses a pattern that a user has written.
+    pub fn from_setting(text: &Located<String>) -> Result<Self, Problem> {
         let pattern = if text.starts_with('/') {
             Self::parse(text)
         } else {
-            Err("it must start with a slash".to_owned())
+            Err(PatternError::NotAbsolute)
         };
-        pattern.map_err(|reason| {
+        pattern.map_err(|error| {
             Problem::error(
                 "invalid-pattern",
-                format!("`{}` is not a path pattern: {reason}", text.value),
+                format!("`{}` is not a path pattern: {error}", text.value),
             )
             .at(&text.place)
             .fix("write it like /orders/{id}, /files/{*path}, /*.css or /admin/**")
         })
     }
 
-    pub fn parse(text: &str) -> Result<Self, String> {
+    /// Returns the valid patterns of a list, and reports the others.
+    pub(crate) fn all_from_settings(texts: &[Located<String>], problems: &mut Problems) -> Vec<Self> {
+        let parse = |text| problems.keep(Self::from_setting(text));
+        texts.iter().filter_map(parse).collect()
+    }
+
+    pub(super) fn parse(text: &str) -> Result<Self, PatternError> {
         let mut pattern = Self {
             text: text.to_owned(),
             variables: Vec::new(),
             segments: Vec::new(),
-            rest: None,
+            catch_all: None,
             wildcards: 0,
             length: 0,
         };
         let count = text.split('/').count();
-        for (at, segment) in text.split('/').enumerate() {
+        for (index, segment) in text.split('/').enumerate() {
             pattern.length += 1;
             let captured = segment.strip_prefix("{*").and_then(|name| name.strip_suffix('}'));
             if segment != "**" && captured.is_none() {
-                let segment = pattern.segment(segment)?;
+                let segment = pattern.parse_segment(segment)?;
                 pattern.segments.push(segment);
-            } else if pattern.rest.replace((at, captured.is_some())).is_some() || (at != 1 && at + 1 != count) {
-                return Err(format!("`{segment}` can stand only once, at the start or at the end"));
-            } else if let Some(name) = captured {
+                continue;
+            }
+            if pattern.catch_all.is_some() || (index != 1 && index + 1 != count) {
+                return Err(PatternError::MisplacedCatchAll(segment.to_owned()));
+            }
+            let is_captured = captured.is_some();
+            pattern.catch_all = Some(CatchAll { index, is_captured });
+            if let Some(name) = captured {
                 pattern.add_variable(name, None)?;
             }
         }
         Ok(pattern)
     }
 
-    fn add_variable(&mut self, name: &str, regex: Option<&str>) -> Result<(), String> {
+    fn add_variable(&mut self, name: &str, regex: Option<&str>) -> Result<(), PatternError> {
         if !name.starts_with(|c: char| c.is_alphabetic() || c == '_')
             || !name.chars().all(|c| c.is_alphanumeric() || "-_".contains(c))
         {
-            return Err(format!("`{name}` cannot be the name of a variable"));
+            return Err(PatternError::InvalidVariable(name.to_owned()));
         }
-        if self.variables.len() == MOST_VARIABLES {
-            return Err(format!("it has more than {MOST_VARIABLES} variables"));
+        if self.variables.len() == MAX_VARIABLES {
+            return Err(PatternError::TooManyVariables);
         }
-        if self.variables.iter().any(|(known, _)| known == name) {
-            return Err(format!("it has the variable `{name}` twice"));
+        if self.variables.iter().any(|(existing, _)| existing == name) {
+            return Err(PatternError::DuplicateVariable(name.to_owned()));
         }
         self.variables.push((name.to_owned(), regex.map(str::to_owned)));
         Ok(())
     }
 
-    fn segment(&mut self, text: &str) -> Result<Segment, String> {
-        let (mut regex, mut rest, before) = (String::new(), text, self.variables.len());
-        while let Some(c) = rest.chars().next() {
-            let mut used = c.len_utf8();
-            match c {
+    fn parse_segment(&mut self, text: &str) -> Result<Segment, PatternError> {
+        let earlier_variables = self.variables.len();
+        let mut regex = String::new();
+        let mut rest = text;
+        while let Some(character) = rest.chars().next() {
+            let mut consumed = character.len_utf8();
+            match character {
                 '{' => {
-                    used = closing_brace(rest).ok_or("a `{` is not closed within its segment")? + 1;
-                    let inside = &rest[1..used - 1];
-                    let (name, own) = inside
-                        .split_once(':')
-                        .map_or((inside, None), |(name, own)| (name, Some(own)));
-                    own.map_or(Ok(()), check_regex)?;
-                    self.add_variable(name, own)?;
-                    regex += &format!("({})", own.unwrap_or(".*"));
+                    consumed = closing_brace(rest).ok_or(PatternError::UnclosedBrace)? + 1;
+                    regex += &self.parse_variable(&rest[1..consumed - 1])?;
                 }
-                '}' => return Err("a `}` has no `{`".to_owned()),
+                '}' => return Err(PatternError::UnopenedBrace),
                 '*' => {
-                    self.wildcards += usize::from(!regex.ends_with(".*"));
+                    if !regex.ends_with(".*") {
+                        self.wildcards += 1;
+                    }
                     regex += ".*";
                 }
                 '?' => regex.push('.'),
-                _ => regex += &regex_lite::escape(&rest[..used]),
+                _ => regex += &regex_lite::escape(&rest[..consumed]),
             }
-            (rest, self.length) = (&rest[used..], self.length + 1);
+            rest = &rest[consumed..];
+            self.length += 1;
+        }
+        if !text.contains(['{', '*', '?']) {
+            return Ok(Segment::Literal(text.to_owned()));
         }
         Ok(match regex.as_str() {
-            _ if !text.contains(['{', '*', '?']) => Segment::Literal(text.to_owned()),
             ".*" => Segment::Star,
             "(.*)" => Segment::Variable,
-            _ => Segment::Regex(
-                compile(&format!("(?s)^{regex}$")).map_err(|error| error.to_string())?,
-                self.variables.len() > before,
-            ),
+            _ => Segment::Regex {
+                regex: compile(&format!("(?s)^{regex}$"))?,
+                has_variables: self.variables.len() > earlier_variables,
+            },
         })
     }
 
-    /// The variables' values, if the path matches.
-    pub fn captures(&self, path: &Path<'_>) -> Option<Vec<String>> {
-        let spare = path
-            .0
-            .len()
-            .checked_sub(self.segments.len())
-            .filter(|spare| *spare == 0 || self.rest.is_some())?;
-        let (split, is_captured) = self.rest.unwrap_or((self.segments.len(), false));
-        let mut values = Vec::new();
-        let matches = |range: std::ops::Range<usize>, shift: usize, values: &mut Vec<String>| {
-            range
-                .into_iter()
-                .all(|at| self.segments[at].matches(&path.0[at + shift], at + shift + 1 == path.0.len(), values))
-                .then_some(())
+    /// Takes `name` or `name:regex`, and returns the group that captures it.
+    fn parse_variable(&mut self, text: &str) -> Result<String, PatternError> {
+        let Some((name, regex)) = text.split_once(':') else {
+            self.add_variable(text, None)?;
+            return Ok("(.*)".to_owned());
         };
-        matches(0..split, 0, &mut values)?;
-        if is_captured {
-            values.push(
-                path.0[split..split + spare]
-                    .iter()
-                    .flat_map(|segment| ["/", segment])
-                    .collect(),
-            );
-        }
-        matches(split..self.segments.len(), spare, &mut values)?;
-        Some(values)
+        check_regex(regex)?;
+        self.add_variable(name, Some(regex))?;
+        Ok(format!("({regex})"))
     }
 
-    pub fn matches(&self, path: &Path<'_>) -> bool {
+    /// Returns the variables' values if the path matches.
+    pub(crate) fn captures(&self, path: &RequestPath<'_>) -> Option<Vec<String>> {
+        let path = &path.0;
+        let extra = path.len().checked_sub(self.segments.len())?;
+        if extra > 0 && self.catch_all.is_none() {
+            return None;
+        }
+        // The pattern's segments after the catch-all are `shift` places further on in the path.
+        let matches = |mut indices: Range<usize>, shift: usize, values: &mut Vec<String>| {
+            indices.all(|index| {
+                let is_last = index + shift + 1 == path.len();
+                self.segments[index].matches(&path[index + shift], is_last, values)
+            })
+        };
+        let split = self.catch_all.map_or(self.segments.len(), |catch_all| catch_all.index);
+        let mut values = Vec::new();
+        if !matches(0..split, 0, &mut values) {
+            return None;
+        }
+        if self.captures_the_rest() {
+            let caught = path[split..split + extra].iter();
+            values.push(caught.flat_map(|segment| ["/", segment]).collect());
+        }
+        matches(split..self.segments.len(), extra, &mut values).then_some(values)
+    }
+
+    pub fn matches(&self, path: &RequestPath<'_>) -> bool {
         self.captures(path).is_some()
     }
 
-    pub fn rank(&self) -> Rank {
-        let variables = self.variables.len() - usize::from(self.rest.is_some_and(|(_, is_captured)| is_captured));
+    fn captures_the_rest(&self) -> bool {
+        self.catch_all.is_some_and(|catch_all| catch_all.is_captured)
+    }
+
+    pub(crate) fn rank(&self) -> Rank {
+        let variables = self.variables.len() - usize::from(self.captures_the_rest());
         (
-            self.rest.map(|_| Reverse(self.length)),
+            self.catch_all.map(|_| Reverse(self.length)),
             variables + 100 * self.wildcards,
             Reverse(self.length),
         )
     }
 
-    /// Among patterns of one rank, the one with more regular expressions is tried first.
-    pub fn constraints(&self) -> usize {
+    /// Counts its regular expressions. Among patterns of one rank, the one with more is tried first.
+    pub(crate) fn constraints(&self) -> usize {
         self.variables.iter().filter(|(_, regex)| regex.is_some()).count()
     }
 
-    /// Whether some path matches both, and neither is to be preferred. Two different regular
-    /// expressions are taken not to overlap.
-    pub fn collides_with(&self, other: &Self) -> bool {
+    /// Whether some path matches both patterns, and neither is more specific. Two different regular expressions are
+    /// assumed not to overlap.
+    pub(crate) fn collides_with(&self, other: &Self) -> bool {
         let overlap = |pair: (&Segment, &Segment)| match pair {
             (Segment::Literal(text), other) | (other, Segment::Literal(text)) => {
                 other.matches(text, false, &mut Vec::new())
             }
-            (Segment::Regex(first, _), Segment::Regex(second, _)) => first.as_str() == second.as_str(),
+            (Segment::Regex { regex: first, .. }, Segment::Regex { regex: second, .. }) => {
+                first.as_str() == second.as_str()
+            }
             _ => true,
         };
-        (self.rank(), self.constraints(), self.segments.len())
-            == (other.rank(), other.constraints(), other.segments.len())
-            && self.rest.map(|(at, _)| at) == other.rest.map(|(at, _)| at)
+        let catch_all_index = |pattern: &Self| pattern.catch_all.map(|catch_all| catch_all.index);
+        self.rank() == other.rank()
+            && self.constraints() == other.constraints()
+            && self.segments.len() == other.segments.len()
+            && catch_all_index(self) == catch_all_index(other)
             && self.segments.iter().zip(&other.segments).all(overlap)
     }
 
-    /// The pattern with text in place of each variable, if it has no wildcards. `value` gets the
-    /// variable's position, and whether it stands for several segments.
-    pub fn expand(&self, mut value: impl FnMut(usize, bool) -> String) -> Option<String> {
-        let (mut text, mut rest) = (String::new(), self.text.as_str());
+    /// Replaces each variable with text. Returns `None` if the pattern has wildcards. `value` gets the variable's index,
+    /// and whether it is a catch-all.
+    pub(crate) fn expand(&self, mut value: impl FnMut(usize, bool) -> String) -> Option<String> {
+        let mut expanded = String::new();
+        let mut rest = self.text.as_str();
         for index in 0..=self.variables.len() {
             let (literal, variable) = rest.split_at(rest.find('{').unwrap_or(rest.len()));
-            text += Some(literal).filter(|literal| !literal.contains(['*', '?']))?;
+            if literal.contains(['*', '?']) {
+                return None;
+            }
+            expanded += literal;
             if let Some(end) = closing_brace(variable) {
-                text += &value(index, variable.starts_with("{*"));
+                expanded += &value(index, variable.starts_with("{*"));
                 rest = &variable[end + 1..];
             }
         }
-        Some(text)
+        Some(expanded)
+    }
+
+    pub(crate) fn has_wildcards(&self) -> bool {
+        self.expand(|_, _| String::new()).is_none()
     }
 }
 
 impl Segment {
+    /// Adds the values of its variables to `values`.
     fn matches(&self, text: &str, is_last: bool, values: &mut Vec<String>) -> bool {
         match self {
             // `==` would call `memcmp`, which is slow for an empty `String` on some processors.
             Self::Literal(literal) => literal.bytes().eq(text.bytes()),
             Self::Star => is_last || !text.is_empty(),
-            Self::Variable | Self::Regex(_, true) if text.is_empty() => false,
+            Self::Variable
+            | Self::Regex {
+                has_variables: true, ..
+            } if text.is_empty() => false,
             Self::Variable => {
                 values.push(text.to_owned());
                 true
             }
-            Self::Regex(regex, _) => regex
-                .captures(text)
-                .map(|groups| values.extend(groups.iter().skip(1).flatten().map(|group| group.as_str().to_owned())))
-                .is_some(),
+            Self::Regex { regex, .. } => {
+                let Some(groups) = regex.captures(text) else {
+                    return false;
+                };
+                values.extend(groups.iter().skip(1).flatten().map(|group| group.as_str().to_owned()));
+                true
+            }
         }
     }
 }
 
-/// For text that starts with `{`. A regular expression inside may have braces of its own.
+/// Finds the brace that closes the `{` at the start of `text`. A regular expression inside may have braces of its own.
 fn closing_brace(text: &str) -> Option<usize> {
-    let (mut depth, mut is_escaped) = (0, false);
-    text.find(|c| {
-        let counts = !std::mem::replace(&mut is_escaped, c == '\\');
-        depth += i32::from(counts && c == '{') - i32::from(counts && c == '}');
+    let mut depth = 0;
+    let mut is_escaped = false;
+    text.find(|character| {
+        match character {
+            '{' if !is_escaped => depth += 1,
+            '}' if !is_escaped => depth -= 1,
+            _ => {}
+        }
+        is_escaped = character == '\\';
         depth == 0
     })
 }
 
-/// A match takes as long as the compiled size times the path's, and any client can ask for one.
 fn compile(text: &str) -> Result<Regex, regex_lite::Error> {
-    RegexBuilder::new(text).size_limit(64 << 10).build()
+    RegexBuilder::new(text).size_limit(MAX_COMPILED_REGEX_SIZE).build()
 }
 
-fn check_regex(text: &str) -> Result<(), String> {
-    match compile(text)
-        .map_err(|error| format!("`{text}` is not a regular expression: {error}"))?
-        .captures_len()
-    {
-        _ if text.is_empty() => Err("a regular expression is empty".to_owned()),
-        1 => Ok(()),
-        _ => Err(format!("`{text}` has a capturing group; write `(?:…)`")),
+fn check_regex(text: &str) -> Result<(), PatternError> {
+    if text.is_empty() {
+        return Err(PatternError::EmptyRegex);
     }
+    let regex = compile(text).map_err(|error| PatternError::InvalidRegex(text.to_owned(), error))?;
+    // The whole match counts as a group.
+    if regex.captures_len() > 1 {
+        return Err(PatternError::CapturingGroup(text.to_owned()));
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -314,7 +348,7 @@ mod tests {
 
     use serde_json::{Value, json};
 
-    use super::{Path, Pattern};
+    use super::{Pattern, PatternError, RequestPath};
 
     #[test]
     fn patterns_match_and_compare_as_springs_do() {
@@ -331,9 +365,10 @@ mod tests {
         assert_eq!(rows.len(), 155);
         for row in rows {
             let text = |column: usize| serde_json::from_str::<String>(row[column]).unwrap();
-            let (pattern, path) = (Pattern::parse(&text(2)), text(4));
-            let actual = match (pattern, Path::parse(&path)) {
-                (Err(reason), _) if reason.contains("capturing group") => ("error:regex-has-group", Value::Null),
+            let pattern = Pattern::parse(&text(2));
+            let path = text(4);
+            let actual = match (pattern, RequestPath::parse(&path)) {
+                (Err(PatternError::CapturingGroup(_)), _) => ("error:regex-has-group", Value::Null),
                 (Err(_), _) => ("error:bad-pattern", Value::Null),
                 (_, None) => ("error:bad-path-encoding", Value::Null),
                 (Ok(pattern), Some(path)) if row[1] == "compare" => {
@@ -377,6 +412,6 @@ mod tests {
     fn a_pattern_has_at_most_a_hundred_variables() {
         let with = |count| Pattern::parse(&String::from_iter((0..count).map(|at| format!("/{{v{at}}}"))));
         assert_eq!(with(100).unwrap().variables.len(), 100);
-        assert_eq!(with(101).unwrap_err(), "it has more than 100 variables");
+        assert_eq!(with(101).unwrap_err().to_string(), "it has more than 100 variables");
     }
 }

@@ -1,4 +1,4 @@
-//! Notices a connection that is idle, or whose client takes no more of its responses.
+//! Notices when a connection is idle, or when its client has stopped reading its responses.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -10,189 +10,195 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::time::Instant;
 
-use crate::Body;
-use crate::budget::Share;
-use crate::settings::{ServerLimits, limit};
-use crate::site::Work;
+use crate::body::Body;
+use crate::budget::Reservation;
+use crate::exchange::OnSent;
+use crate::load::InFlight;
+use crate::settings::{ServerLimits, nonzero};
 use wasmboot_config::diagnostics::BoxError;
 
-/// hyper asks for the next piece only when it has room, so in small pieces its asking shows progress.
-const PIECE: usize = 64 << 10;
+/// hyper asks for the next chunk only when it has room, so with small chunks each poll shows progress.
+const MAX_CHUNK_SIZE: usize = 64 << 10;
 
 pub(super) struct Activity {
-    began: Instant,
-    /// In milliseconds since then.
+    connected_at: Instant,
+    /// Milliseconds since `connected_at`, or 0 if nothing has happened yet.
     last_progress: AtomicU64,
-    requests: AtomicUsize,
-    /// The responses that have given hyper a piece, and have not been asked for the next.
-    waiting: AtomicUsize,
+    open_requests: AtomicUsize,
+    /// Counts the responses that have given hyper a chunk and have not been asked for the next.
+    blocked_responses: AtomicUsize,
     has_had_a_request: AtomicBool,
 }
 
-/// A request on the connection, until its response has been taken.
-pub(super) struct Open {
+/// A request on the connection, until the client has read its response.
+pub(super) struct OpenRequest {
     activity: Arc<Activity>,
-    is_waiting: bool,
+    is_blocked: bool,
 }
 
 impl Activity {
     pub fn new() -> Self {
         Self {
-            began: Instant::now(),
+            connected_at: Instant::now(),
             last_progress: AtomicU64::new(0),
-            requests: AtomicUsize::new(0),
-            waiting: AtomicUsize::new(0),
+            open_requests: AtomicUsize::new(0),
+            blocked_responses: AtomicUsize::new(0),
             has_had_a_request: AtomicBool::new(false),
         }
     }
 
-    /// A client that has only just connected is about to send its request, and would not repeat it elsewhere.
-    pub async fn first_request(&self) {
-        while !self.has_had_a_request.load(Ordering::Relaxed) && self.began.elapsed() < Duration::from_millis(500) {
+    /// Waits briefly on a new connection. Its client is about to send a request, and would not repeat that elsewhere.
+    pub async fn wait_for_first_request(&self) {
+        const MAX_WAIT: Duration = Duration::from_millis(500);
+        while !self.has_had_a_request.load(Ordering::Relaxed) && self.connected_at.elapsed() < MAX_WAIT {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
-    pub fn begin(self: &Arc<Self>) -> Open {
+    pub fn begin_request(self: &Arc<Self>) -> OpenRequest {
         self.has_had_a_request.store(true, Ordering::Relaxed);
-        self.requests.fetch_add(1, Ordering::Relaxed);
-        Open {
+        self.open_requests.fetch_add(1, Ordering::Relaxed);
+        OpenRequest {
             activity: self.clone(),
-            is_waiting: false,
+            is_blocked: false,
         }
     }
 
-    /// Waits until the client has used up its time.
-    pub async fn lapse(&self, limits: &ServerLimits) {
-        self.lapse_after(limit(limits.idle_timeout), limit(limits.stall_timeout))
+    /// Waits until the connection has been idle or stalled for too long.
+    pub async fn timed_out(&self, limits: &ServerLimits) {
+        self.wait_for_timeout(nonzero(limits.idle_timeout), nonzero(limits.stall_timeout))
             .await;
     }
 
-    /// The same without a next request to wait for. The last response may still be on its way.
-    pub async fn lapse_while_closing(&self, limits: &ServerLimits) {
-        let stall = limit(limits.stall_timeout);
+    /// Like `timed_out`, for a connection that expects no further request. Its last response may still be in transit.
+    pub async fn timed_out_while_closing(&self, limits: &ServerLimits) {
+        let stall = nonzero(limits.stall_timeout);
         let is_unused = self.last_progress.load(Ordering::Relaxed) == 0;
         let idle = if is_unused {
             Some(Duration::from_secs(1))
         } else {
-            [limit(limits.idle_timeout), stall].into_iter().flatten().min()
+            shorter(nonzero(limits.idle_timeout), stall)
         };
-        self.lapse_after(idle, stall).await;
+        self.wait_for_timeout(idle, stall).await;
     }
 
-    async fn lapse_after(&self, idle: Option<Duration>, stall: Option<Duration>) {
-        let step = idle
-            .into_iter()
-            .chain(stall)
-            .min()
-            .map_or(Duration::MAX, |shortest| shortest / 4)
+    async fn wait_for_timeout(&self, idle: Option<Duration>, stall: Option<Duration>) {
+        let interval = shorter(idle, stall)
+            .map_or(Duration::MAX, |timeout| timeout / 4)
             .max(Duration::from_millis(10));
         loop {
-            let quiet = self
-                .began
-                .elapsed()
-                .saturating_sub(Duration::from_millis(self.last_progress.load(Ordering::Relaxed)));
-            let patience = match (
-                self.requests.load(Ordering::Relaxed),
-                self.waiting.load(Ordering::Relaxed),
-            ) {
-                (0, _) => idle,
-                (_, 0) => None,
-                _ => stall,
+            let last_progress = Duration::from_millis(self.last_progress.load(Ordering::Relaxed));
+            let quiet_for = self.connected_at.elapsed().saturating_sub(last_progress);
+            let timeout = if self.open_requests.load(Ordering::Relaxed) == 0 {
+                idle
+            } else if self.blocked_responses.load(Ordering::Relaxed) > 0 {
+                stall
+            } else {
+                None
             };
-            if patience.is_some_and(|patience| quiet > patience) {
+            if timeout.is_some_and(|timeout| quiet_for > timeout) {
                 return;
             }
-            tokio::time::sleep(step).await;
+            tokio::time::sleep(interval).await;
         }
     }
 }
 
-impl Open {
-    fn note(&mut self, is_waiting: bool) {
+fn shorter(first: Option<Duration>, second: Option<Duration>) -> Option<Duration> {
+    first.into_iter().chain(second).min()
+}
+
+impl OpenRequest {
+    fn record_progress(&mut self, is_blocked: bool) {
         let activity = &self.activity;
-        activity
-            .last_progress
-            .store((activity.began.elapsed().as_millis() as u64).max(1), Ordering::Relaxed);
-        match (std::mem::replace(&mut self.is_waiting, is_waiting), is_waiting) {
-            (false, true) => _ = activity.waiting.fetch_add(1, Ordering::Relaxed),
-            (true, false) => _ = activity.waiting.fetch_sub(1, Ordering::Relaxed),
-            _ => {}
+        let now = activity.connected_at.elapsed().as_millis() as u64;
+        activity.last_progress.store(now.max(1), Ordering::Relaxed);
+        if is_blocked && !self.is_blocked {
+            activity.blocked_responses.fetch_add(1, Ordering::Relaxed);
+        } else if self.is_blocked && !is_blocked {
+            activity.blocked_responses.fetch_sub(1, Ordering::Relaxed);
         }
+        self.is_blocked = is_blocked;
     }
 
-    /// `done` gets the number of bytes that were sent.
-    pub fn send(
+    /// The body holds `work` and `reservation` until it has been sent or dropped.
+    pub fn respond_with(
         mut self,
         body: Body,
-        work: Arc<Work>,
-        share: Option<Share>,
-        done: Option<Box<dyn FnOnce(u64) + Send>>,
-    ) -> Sending {
-        self.note(true);
-        Sending {
+        work: Arc<InFlight>,
+        reservation: Option<Reservation>,
+        on_sent: Option<OnSent>,
+    ) -> OutgoingBody {
+        self.record_progress(true);
+        OutgoingBody {
             body,
-            rest: Bytes::new(),
-            sent: 0,
-            open: self,
+            unsent: Bytes::new(),
+            bytes_sent: 0,
+            request: self,
             _work: work,
-            _share: share,
-            done,
+            _reservation: reservation,
+            on_sent,
         }
     }
 }
 
-impl Drop for Open {
+impl Drop for OpenRequest {
     fn drop(&mut self) {
-        self.note(false);
-        self.activity.requests.fetch_sub(1, Ordering::Relaxed);
+        self.record_progress(false);
+        self.activity.open_requests.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
 /// A response's body on its way to the client.
-pub(super) struct Sending {
+pub(super) struct OutgoingBody {
     body: Body,
-    rest: Bytes,
-    sent: u64,
-    open: Open,
-    _work: Arc<Work>,
-    _share: Option<Share>,
-    done: Option<Box<dyn FnOnce(u64) + Send>>,
+    /// The rest of the current frame.
+    unsent: Bytes,
+    bytes_sent: u64,
+    request: OpenRequest,
+    _work: Arc<InFlight>,
+    _reservation: Option<Reservation>,
+    on_sent: Option<OnSent>,
 }
 
-impl http_body::Body for Sending {
+impl http_body::Body for OutgoingBody {
     type Data = Bytes;
     type Error = BoxError;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        if self.rest.is_empty() {
-            self.open.note(false);
-            match ready!(Pin::new(&mut self.body).poll_frame(context)).map(|frame| frame.map(Frame::into_data)) {
-                Some(Ok(Ok(bytes))) => self.rest = bytes,
-                Some(Ok(Err(trailers))) => return Poll::Ready(Some(Ok(trailers))),
-                Some(Err(error)) => return Poll::Ready(Some(Err(error))),
-                None => return Poll::Ready(None),
+        if self.unsent.is_empty() {
+            self.request.record_progress(false);
+            let frame = match ready!(Pin::new(&mut self.body).poll_frame(context)) {
+                Some(Ok(frame)) => frame,
+                error_or_end => return Poll::Ready(error_or_end),
+            };
+            match frame.into_data() {
+                Ok(bytes) => self.unsent = bytes,
+                Err(trailers) => return Poll::Ready(Some(Ok(trailers))),
             }
         }
-        let length = self.rest.len().min(PIECE);
-        self.sent += length as u64;
-        self.open.note(true);
-        Poll::Ready(Some(Ok(Frame::data(self.rest.split_to(length)))))
+        let length = self.unsent.len().min(MAX_CHUNK_SIZE);
+        self.bytes_sent += length as u64;
+        self.request.record_progress(true);
+        Poll::Ready(Some(Ok(Frame::data(self.unsent.split_to(length)))))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.rest.is_empty() && self.body.is_end_stream()
+        self.unsent.is_empty() && self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint().exact().map_or_else(SizeHint::new, |size| {
-            SizeHint::with_exact(size + self.rest.len() as u64)
-        })
+        match self.body.size_hint().exact() {
+            Some(size) => SizeHint::with_exact(size + self.unsent.len() as u64),
+            None => SizeHint::new(),
+        }
     }
 }
 
-impl Drop for Sending {
+impl Drop for OutgoingBody {
     fn drop(&mut self) {
-        self.done.take().into_iter().for_each(|done| done(self.sent));
+        if let Some(on_sent) = self.on_sent.take() {
+            on_sent(self.bytes_sent);
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Who the client is: the peer, or whom a trusted proxy speaks for.
+//! Identifies a request's client: the peer itself, or the client that a trusted proxy names in its forwarded headers.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
@@ -10,23 +10,101 @@ use http::{HeaderMap, Version};
 use crate::settings::{ProxyHeader, ServerSettings};
 use crate::urls;
 
-const HEADERS: [(ProxyHeader, &str); 4] = [
-    (ProxyHeader::For, "x-forwarded-for"),
-    (ProxyHeader::Proto, "x-forwarded-proto"),
-    (ProxyHeader::Host, "x-forwarded-host"),
-    (ProxyHeader::Prefix, "x-forwarded-prefix"),
-];
+const FOR: &str = "x-forwarded-for";
+const PROTO: &str = "x-forwarded-proto";
+const FORWARDED_HOST: &str = "x-forwarded-host";
+const PREFIX: &str = "x-forwarded-prefix";
 
 pub(crate) struct Client {
     pub address: IpAddr,
     pub is_secure: bool,
+    /// This is `localhost` if the request names no valid host.
     pub host: Authority,
-    /// What a proxy took off the path.
+    pub has_valid_host: bool,
+    /// The part of the path that a proxy has removed.
     pub prefix: String,
 }
 
-/// A header's items, those that the nearest proxy added first.
-fn items<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item = &'a str> {
+impl Client {
+    /// Also removes the forwarded headers that are not trusted, so that no handler believes them either.
+    pub(super) fn identify(head: &mut Parts, peer: IpAddr, is_secure: bool, settings: &ServerSettings) -> Self {
+        let host = requested_host(head);
+        let mut client = Self {
+            address: peer.to_canonical(),
+            is_secure,
+            has_valid_host: host.is_some(),
+            host: host.unwrap_or_else(|| Authority::from_static("localhost")),
+            prefix: String::new(),
+        };
+        // A proxy that sets the `X-Forwarded-*` headers passes this one on as its client wrote it.
+        head.headers.remove(FORWARDED);
+        // One pass over the names is quicker than parsing and hashing each of the four.
+        if head
+            .headers
+            .keys()
+            .any(|name| name.as_str().starts_with("x-forwarded-"))
+        {
+            client.apply_forwarded_headers(&mut head.headers, settings);
+        }
+        client
+    }
+
+    fn apply_forwarded_headers(&mut self, headers: &mut HeaderMap, settings: &ServerSettings) {
+        let is_trusted = |address: &IpAddr| {
+            settings
+                .trusted_proxies
+                .iter()
+                .any(|network| network.0.contains(address))
+        };
+        for (header, name) in [
+            (ProxyHeader::For, FOR),
+            (ProxyHeader::Proto, PROTO),
+            (ProxyHeader::Host, FORWARDED_HOST),
+            (ProxyHeader::Prefix, PREFIX),
+        ] {
+            if !is_trusted(&self.address) || !settings.trusted_headers.contains(&header) {
+                headers.remove(name);
+            }
+        }
+        // Whatever stands before the nearest untrusted address is only that client's own claim.
+        for item in nearest_first(headers, FOR) {
+            match parse_address(item) {
+                Some(address) if is_trusted(&self.address) => self.address = address.to_canonical(),
+                _ => break,
+            }
+        }
+        let nearest = |name| nearest_first(headers, name).next();
+        if let Some(scheme) = nearest(PROTO) {
+            self.is_secure = scheme.eq_ignore_ascii_case("https");
+        }
+        if let Some(host) = nearest(FORWARDED_HOST).and_then(parse_host) {
+            self.host = host;
+        }
+        if let Some(prefix) = nearest(PREFIX).filter(|prefix| urls::is_plain_path(prefix)) {
+            self.prefix = prefix.trim_end_matches('/').to_owned();
+        }
+    }
+}
+
+/// Returns `None` unless the request names exactly one valid host, or is of HTTP/1.0, which need not name any.
+fn requested_host(head: &Parts) -> Option<Authority> {
+    let mut headers = head.headers.get_all(HOST).into_iter();
+    let header = headers.next().map(|host| parse_host(host.to_str().ok()?));
+    if headers.next().is_some() {
+        return None;
+    }
+    match (head.uri.authority(), header) {
+        // HTTP/1.1 requires a valid `Host` header even if the target has a host.
+        (Some(_), None | Some(None)) if head.version == Version::HTTP_11 => None,
+        (Some(in_target), _) => parse_host(in_target.as_str()),
+        (None, Some(host)) => host,
+        (None, None) if head.version <= Version::HTTP_10 => parse_host("localhost"),
+        (None, None) => None,
+    }
+}
+
+/// Returns a header's items, beginning with the one that the nearest proxy added.
+fn nearest_first<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item = &'a str> {
     headers
         .get_all(name)
         .into_iter()
@@ -35,83 +113,23 @@ fn items<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item =
         .map(str::trim)
 }
 
-/// `Authority` also takes a user, an empty host, and any text for a port or between brackets.
-fn authority(text: &str) -> Option<Authority> {
+/// Some proxies add the port.
+fn parse_address(text: &str) -> Option<IpAddr> {
+    let with_port = || text.parse::<SocketAddr>().ok().map(|address| address.ip());
+    text.parse().ok().or_else(with_port)
+}
+
+/// Stricter than `Authority`, which also takes a user, an empty host, and any text as a port or between brackets.
+fn parse_host(text: &str) -> Option<Authority> {
     let authority: Authority = text.parse().ok()?;
     let host = authority.host();
-    let is_host = match host.strip_prefix('[') {
+    let is_valid_host = match host.strip_prefix('[') {
         Some(address) => address.strip_suffix(']')?.parse::<Ipv6Addr>().is_ok(),
         None => !host.is_empty(),
     };
-    let is_port = match text.strip_prefix(host)? {
+    let is_valid_port = match text.strip_prefix(host)? {
         "" => true,
         rest => rest.strip_prefix(':')?.bytes().all(|digit| digit.is_ascii_digit()),
     };
-    (is_host && is_port).then_some(authority)
-}
-
-impl Client {
-    /// Also gives whether the request names a valid host. The forwarding headers that are not believed are
-    /// removed, so that no handler believes them either.
-    pub(super) fn of(head: &mut Parts, peer: IpAddr, is_secure: bool, settings: &ServerSettings) -> (Self, bool) {
-        let mut hosts = head
-            .headers
-            .get_all(HOST)
-            .into_iter()
-            .map(|host| authority(host.to_str().ok()?));
-        let host = match (head.uri.authority(), hosts.next(), hosts.next()) {
-            (Some(_), None | Some(None), _) if head.version == Version::HTTP_11 => None,
-            (Some(own), _, None) => authority(own.as_str()),
-            (None, Some(host), None) => host,
-            (None, None, _) if head.version <= Version::HTTP_10 => authority("localhost"),
-            _ => None,
-        };
-        let has_host = host.is_some();
-        let mut client = Self {
-            address: peer.to_canonical(),
-            is_secure,
-            host: host.unwrap_or_else(|| Authority::from_static("localhost")),
-            prefix: String::new(),
-        };
-        let is_trusted = |address: &IpAddr| {
-            settings
-                .trusted_proxies
-                .iter()
-                .any(|network| network.0.contains(address))
-        };
-        // A proxy that sets the others passes this one on as its client wrote it.
-        head.headers.remove(FORWARDED);
-        // Looking each name up would parse and hash it.
-        if !head
-            .headers
-            .keys()
-            .any(|name| name.as_str().starts_with("x-forwarded-"))
-        {
-            return (client, has_host);
-        }
-        for (header, name) in HEADERS {
-            if !is_trusted(&client.address) || !settings.trusted_headers.contains(&header) {
-                head.headers.remove(name);
-            }
-        }
-        // Whatever stands before the first untrusted address is that one's own claim.
-        for item in items(&head.headers, HEADERS[0].1) {
-            match item
-                .parse::<IpAddr>()
-                .or_else(|_| item.parse::<SocketAddr>().map(|address| address.ip()))
-            {
-                Ok(address) if is_trusted(&client.address) => client.address = address.to_canonical(),
-                _ => break,
-            }
-        }
-        let [scheme, host, prefix] = [1, 2, 3].map(|at| items(&head.headers, HEADERS[at].1).next());
-        client.is_secure = scheme.map_or(is_secure, |scheme| scheme.eq_ignore_ascii_case("https"));
-        client.host = host.and_then(authority).unwrap_or(client.host);
-        client.prefix = prefix
-            .filter(|prefix| urls::is_plain_path(prefix))
-            .unwrap_or_default()
-            .trim_end_matches('/')
-            .to_owned();
-        (client, has_host)
-    }
+    (is_valid_host && is_valid_port).then_some(authority)
 }

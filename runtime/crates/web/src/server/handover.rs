@@ -1,59 +1,68 @@
-//! Whose request it is: the host's, or a tenant's.
+//! Hands a request from the host's port over to a tenant's site.
 
 use std::sync::Arc;
 
 use http::header::RETRY_AFTER;
-use http::request::Parts;
 use http::{HeaderValue, Method, Response};
 
-use super::edge::{self, Arrival};
+use super::request::{self, ReceivedRequest};
+use crate::body::{Body, respond};
+use crate::load::InFlight;
+use crate::middleware::protocol::add_standard_headers;
+use crate::site::Site;
+use crate::tenants::{Entry, Refusal};
 use wasmboot_sandbox::BoxFuture;
 
-use crate::body::{Body, respond};
-use crate::site::Work;
-use crate::tenants::{Entry, Refusal};
+/// Resolves once the tenant is awake and has admitted the request.
+type PendingEntry = BoxFuture<'static, Result<Entry, Refusal>>;
 
-/// The host's endpoints come before any tenant.
-pub(super) fn route(work: &Work, arrival: &Arrival) -> Option<BoxFuture<'static, Result<Entry, Refusal>>> {
-    let site = work.site();
-    let router = site.router.as_ref().filter(|_| arrival.has_host)?;
-    let path = arrival.head.uri.path().strip_prefix(&site.context_path)?;
-    site.actuator_for(path)
-        .is_none()
-        .then(|| router.route(arrival.client.host.host(), path))?
+/// Returns `None` if the request is the host's own. The host's management endpoints come before any tenant.
+pub(super) fn find_tenant(site: &Site, request: &ReceivedRequest) -> Option<PendingEntry> {
+    let router = site.tenant_router.as_ref()?;
+    let path = request.head.uri.path().strip_prefix(&site.context_path)?;
+    if !request.client.has_valid_host || site.dispatcher.is_management_path(path) {
+        return None;
+    }
+    router.route(request.client.host.host(), path)
 }
 
 /// The host waits for the request when it drains, but does not count it against its own limit.
-pub(super) async fn hand_over(own: Work, entering: BoxFuture<'static, Result<Entry, Refusal>>, arrival: Arrival) {
-    let waiting = own.site().work(false);
-    drop(own);
-    match waiting.run(entering).await {
-        Some(Ok(Entry { work, tenancy })) => _ = waiting.run(tenancy.run(edge::serve(Arc::new(work), arrival))).await,
+pub(super) async fn hand_over(host_request: InFlight, entry: PendingEntry, request: ReceivedRequest) {
+    let host_task = InFlight::task(host_request.site());
+    drop(host_request);
+    match host_task.run(entry).await {
+        Some(Ok(Entry { work, tenancy })) => {
+            host_task
+                .run(tenancy.run(request::serve(Arc::new(work), request)))
+                .await;
+        }
         Some(Err(refusal)) => {
-            let response = refuse(refusal, &arrival.head, &waiting.site().next_id())
-                .map(|body| arrival.open.send(body, Arc::new(waiting), None, None));
-            _ = arrival.sender.send(response);
+            let id = host_task.site().load.next_request_id();
+            let response = refusal_response(refusal, &request.head.method, &id);
+            let response = response.map(|body| request.open.respond_with(body, Arc::new(host_task), None, None));
+            _ = request.sender.send(response);
         }
         None => {}
     }
 }
 
-fn refuse(refusal: Refusal, request: &Parts, id: &str) -> Response<Body> {
-    let Refusal {
-        status,
-        detail,
-        retry_after,
-    } = refusal;
-    let mut problem = Refusal::problem(status, detail);
-    problem["requestId"] = id.into();
-    let text = if request.method == Method::HEAD {
+fn refusal_response(refusal: Refusal, method: &Method, request_id: &str) -> Response<Body> {
+    let mut problem = Refusal::problem(refusal.status, refusal.detail);
+    problem["requestId"] = request_id.into();
+    let text = if method == Method::HEAD {
         String::new()
     } else {
         problem.to_string()
     };
-    let mut response = respond(status, HeaderValue::from_static("application/problem+json"), text);
-    let headers = response.headers_mut();
-    headers.extend(retry_after.map(|wait| (RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).max(1).into())));
-    edge::mark(headers, id);
+    let mut response = respond(
+        refusal.status,
+        HeaderValue::from_static("application/problem+json"),
+        text,
+    );
+    if let Some(wait) = refusal.retry_after {
+        let seconds = (wait.as_secs_f64().ceil() as u64).max(1);
+        response.headers_mut().insert(RETRY_AFTER, seconds.into());
+    }
+    add_standard_headers(response.headers_mut(), request_id);
     response
 }

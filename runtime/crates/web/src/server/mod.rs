@@ -1,145 +1,117 @@
-//! The network side: the port, its connections, and what happens to each request at their edge.
+//! The network side: the port, its connections, and each request's way into a site.
 
 mod activity;
-mod compression;
-mod confinement;
+mod admission;
 mod connection;
-mod edge;
 mod forwarded;
 #[cfg(test)]
 mod fuzz;
 mod handover;
-mod observation;
+mod lingering;
+mod listener;
 mod port;
-mod protection;
-pub(super) mod tls;
+mod reload;
+mod request;
+pub(crate) mod tls;
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use tokio::net::TcpSocket;
 use tokio::time::Instant;
 
-pub(super) use forwarded::Client;
-pub(super) use protection::Framing;
+pub(crate) use forwarded::Client;
+pub use listener::{ConnectionHandler, Listener, OpenConnections, Overflow};
+pub use reload::KeptPort;
 
-use super::WebType;
-use super::filters::Filter;
-use super::sessions::Sessions;
-use super::site::Site;
+use crate::dispatch::filters::Filter;
+use crate::site::Site;
+use crate::tenants::Mount;
+use crate::{ServerCustomizer, WebExtensions, WebType};
 use port::Port;
 use wasmboot_config::diagnostics::{Problem, io_reason};
-use wasmboot_core::context::{RouteReport, Server, lock};
-
-type Bound = (SocketAddr, Port);
+use wasmboot_core::context::{RouteReport, Server};
 
 const BACKLOG: u32 = 1024;
 
-pub(super) struct HttpServer {
+/// Puts a site behind a port: its own, the one that `wasmboot dev` keeps open, or that of a host.
+pub(crate) struct HttpServer {
     web_type: WebType,
     site: Arc<Site>,
-    /// A restart comes back on the same port, also where the first was left to the system.
+    customizers: Vec<Arc<dyn ServerCustomizer>>,
+    persistent_port: Option<Arc<KeptPort>>,
+    mount: Option<Arc<Mount>>,
+    /// A restart comes back on the same port, even if the system chose that at the first start.
     address: SocketAddr,
-    /// Bound but not listening, so that a client is refused until the beans are ready.
+    /// Bound but not listening, so that clients are refused until the beans are ready.
     reserved: Option<TcpSocket>,
     port: Option<Port>,
 }
 
-/// A port and sessions that outlive the applications behind them, for `wasmboot dev`.
-#[derive(Default)]
-pub struct KeptPort {
-    pub(super) sessions: Arc<Sessions>,
-    /// With the address as it was configured.
-    open: Mutex<Option<Bound>>,
-    /// The site of the application that has started last, with its port if it needs another.
-    next: Mutex<Option<(Arc<Site>, Option<Bound>)>>,
-}
-
-impl KeptPort {
-    fn address_for(&self, configured: SocketAddr) -> Option<SocketAddr> {
-        lock(&self.open)
-            .as_ref()
-            .filter(|(known, _)| *known == configured)
-            .map(|(_, port)| port.address)
-    }
-
-    /// Sends new requests to the application that has started last. If none has a server, the port closes.
-    pub async fn swap(&self) {
-        let next = lock(&self.next).take();
-        let replaced = match next {
-            Some((site, None)) => return lock(&self.open).iter().for_each(|(_, port)| port.serve(site.clone())),
-            next => std::mem::replace(&mut *lock(&self.open), next.and_then(|(_, port)| port)),
-        };
-        if let Some((_, port)) = replaced {
-            port.close(Some(Instant::now() + std::time::Duration::from_secs(30)))
-                .await;
-        }
-    }
-}
-
 impl HttpServer {
-    pub fn new(web_type: WebType, site: Site) -> Self {
-        let address = SocketAddr::new(site.settings.address.0, *site.settings.port);
+    pub fn new(web_type: WebType, site: Site, extensions: &WebExtensions) -> Self {
         Self {
             web_type,
+            address: SocketAddr::new(site.settings.address.0, *site.settings.port),
             site: Arc::new(site),
-            address,
+            customizers: extensions.customizers.clone(),
+            persistent_port: extensions.kept_port.clone(),
+            mount: extensions.mount.clone(),
             reserved: None,
             port: None,
         }
     }
 
+    /// Returns the address of the persistent port, if that is open and fits the settings.
+    fn reusable_address(&self) -> Option<SocketAddr> {
+        self.persistent_port.as_ref()?.address_for(self.address)
+    }
+
     fn bind(&self) -> io::Result<TcpSocket> {
-        let socket = if self.address.is_ipv4() {
-            TcpSocket::new_v4()
-        } else {
-            TcpSocket::new_v6()
-        }?;
+        let socket = match self.address {
+            SocketAddr::V4(_) => TcpSocket::new_v4()?,
+            SocketAddr::V6(_) => TcpSocket::new_v6()?,
+        };
         // On Unix this only allows a restart while old connections linger. On Windows it would share the port.
         socket.set_reuseaddr(cfg!(unix))?;
-        self.site
-            .customizers
-            .iter()
-            .try_for_each(|customizer| customizer.socket(&socket))?;
+        for customizer in &self.customizers {
+            customizer.socket(&socket)?;
+        }
         socket.bind(self.address)?;
         Ok(socket)
     }
 
-    fn listen(&mut self) -> Result<Port, Problem> {
-        let socket = self.reserved.take().map_or_else(|| self.bind(), Ok);
-        let port = socket
-            .and_then(|socket| Port::open(socket.listen(BACKLOG)?, self.site.clone()))
-            .map_err(|error| self.explain(&error))?;
-
-        tracing::info!("Listening on {}", self.site.settings.url(port.address));
+    fn listen(&mut self) -> io::Result<Port> {
+        let socket = match self.reserved.take() {
+            Some(socket) => socket,
+            None => self.bind()?,
+        };
+        let port = Port::open(socket.listen(BACKLOG)?, self.site.clone())?;
+        tracing::info!("Listening on {}", self.site.settings.url(port.address()));
         Ok(port)
     }
 
-    fn explain(&self, error: &io::Error) -> Problem {
-        let (address, port, host) = (self.address, &self.site.settings.port, &self.site.settings.address);
-        let cannot = || {
-            Problem::error(
-                "cannot-listen",
-                format!("cannot listen on {address}: {}", io_reason(error)),
-            )
-        };
-        match error.kind() {
-            io::ErrorKind::AddrInUse => Problem::error(
-                "port-in-use",
-                format!("port {} is already in use on {}", address.port(), address.ip()),
-            )
-            .at(&port.place)
-            .fix(format!(
-                "stop what listens there, or choose another: --server.port={}",
-                address.port().checked_add(1).unwrap_or(8080)
-            )),
-            io::ErrorKind::PermissionDenied => cannot().at(&port.place).fix("choose a port from 1024 up"),
-            _ => cannot()
-                .at(&host.place)
-                .fix("set `server.address` to an address of this machine"),
+    fn listen_problem(&self, error: &io::Error) -> Problem {
+        let address = self.address;
+        let settings = &self.site.settings;
+        if error.kind() == io::ErrorKind::AddrInUse {
+            let message = format!("port {} is already in use on {}", address.port(), address.ip());
+            let other_port = address.port().checked_add(1).unwrap_or(8080);
+            let fix = format!("stop what listens there, or choose another: --server.port={other_port}");
+            return Problem::error("port-in-use", message).at(&settings.port.place).fix(fix);
         }
+        let problem = Problem::error(
+            "cannot-listen",
+            format!("cannot listen on {address}: {}", io_reason(error)),
+        );
+        if error.kind() == io::ErrorKind::PermissionDenied {
+            return problem.at(&settings.port.place).fix("choose a port from 1024 up");
+        }
+        problem
+            .at(&settings.address.place)
+            .fix("set `server.address` to an address of this machine")
     }
 }
 
@@ -154,64 +126,61 @@ impl Server for HttpServer {
     }
 
     fn routes(&self) -> Vec<RouteReport> {
-        self.site
-            .access
-            .report()
-            .chain(self.site.filters.iter().map(Filter::report))
-            .chain(self.site.table.report())
-            .collect()
+        let mut rows = self.site.access.report();
+        rows.extend(self.site.dispatcher.filters.iter().map(Filter::report));
+        rows.extend(self.site.dispatcher.routes.report());
+        rows
     }
 
     fn reserve(&mut self) -> Result<(), Problem> {
-        if self.site.mount.is_none()
-            && self
-                .site
-                .kept_port
-                .as_ref()
-                .and_then(|kept| kept.address_for(self.address))
-                .is_none()
-        {
-            self.reserved = Some(self.bind().map_err(|error| self.explain(&error))?);
+        if self.mount.is_none() && self.reusable_address().is_none() {
+            self.reserved = Some(self.bind().map_err(|error| self.listen_problem(&error))?);
         }
         Ok(())
     }
 
     fn start(&mut self) -> Result<SocketAddr, Problem> {
-        if let Some(mount) = &self.site.mount {
+        if let Some(mount) = &self.mount {
             self.site.open();
-            *lock(&mount.site) = Some(self.site.clone());
-            return Ok(mount.address);
+            return Ok(mount.attach(self.site.clone()));
         }
-        let kept = self.site.kept_port.clone();
-        let (address, port) = match kept.as_ref().and_then(|kept| kept.address_for(self.address)) {
+        let (address, new_port) = match self.reusable_address() {
             Some(address) => (address, None),
-            None => self.listen().map(|port| (port.address, Some(port)))?,
+            None => {
+                let port = self.listen().map_err(|error| self.listen_problem(&error))?;
+                (port.address(), Some(port))
+            }
         };
         self.site.open();
-        match kept {
-            Some(kept) => *lock(&kept.next) = Some((self.site.clone(), port.map(|port| (self.address, port)))),
-            None => (self.port, self.address) = (port, address),
+        if let Some(persistent_port) = &self.persistent_port {
+            persistent_port.stage(self.site.clone(), self.address, new_port);
+        } else {
+            self.port = new_port;
+            self.address = address;
         }
         Ok(address)
     }
 
     async fn stop(&mut self, deadline: Option<Instant>) {
-        self.site
-            .kept_port
-            .iter()
-            .for_each(|kept| drop(lock(&kept.next).take_if(|(site, _)| Arc::ptr_eq(site, &self.site))));
+        if let Some(persistent_port) = &self.persistent_port {
+            persistent_port.unstage(&self.site);
+        }
         match self.port.take() {
             Some(port) => port.close(deadline).await,
             None => self.site.drain(deadline).await,
         }
-        self.site.mount.iter().for_each(|mount| mount.cut());
+        if let Some(mount) = &self.mount {
+            mount.cut();
+        }
     }
 }
 
 /// An application that is dropped without being closed leaves no task behind.
 impl Drop for HttpServer {
     fn drop(&mut self) {
-        self.site.cut();
-        self.site.mount.iter().for_each(|mount| mount.cut());
+        self.site.load.abort();
+        if let Some(mount) = &self.mount {
+            mount.cut();
+        }
     }
 }

@@ -1,306 +1,140 @@
-//! Sessions, in memory or `shared`, and the scope of the beans that live as long as one.
+//! HTTP sessions, and the scope of the beans that live as long as one.
+//!
+//! A [`Session`] is kept in this process by the [`SessionStore`], or between requests in `redis`. `requests` has what a
+//! request can do with its session.
 
+mod middleware;
+mod redis;
 mod requests;
-mod shared;
+mod session;
+mod store;
 mod table;
 
-use std::collections::BTreeMap;
-use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
-pub(super) use shared::Stored;
-use table::{Standing, Table};
-use tokio::sync::Notify;
+pub(crate) use middleware::SessionMiddleware;
+pub(crate) use requests::SessionState;
+pub use session::{LoginProof, Session, SessionLogin, SessionStatus};
+pub(crate) use store::SessionStore;
 
-use super::access::Proof;
-use super::exchange::Turn;
-use super::settings::limit;
-use super::site::Site;
-use wasmboot_config::tenancy::{Charge, Quota};
-use wasmboot_core::context::{Call, Principal, Scope, lock};
+use crate::exchange::HandlerCall;
+use crate::exchange::cookies::{self, CookieError};
+use crate::load::Load;
+use crate::settings::{SessionSettings, nonzero};
+use session::Lifetime;
+use table::Priority;
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::environment::Located;
+use wasmboot_config::tenancy::Exceeded;
+use wasmboot_core::context::{Call, Context, Scope, ScopeEnd};
+use wasmboot_sandbox::most_instances;
+use wasmboot_starters::redis::Redis;
 
-pub(super) const SCOPE: &str = "session";
+pub(crate) const SCOPE: &str = "session";
 
-/// About what an empty session takes.
-const OWN_SIZE: u64 = 512;
+#[derive(Debug, thiserror::Error)]
+pub enum SessionError {
+    /// Redis cannot be reached, or has the session in a format that this release does not read.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("the session would be larger than `server.session.max-size`")]
+    TooLarge,
+    #[error("{0}")]
+    Quota(Exceeded),
+    #[error("the system gives no random numbers: {0}")]
+    NoRandomness(getrandom::Error),
+    #[error(transparent)]
+    Cookie(#[from] CookieError),
+}
 
-pub(super) struct SessionScope;
+pub(crate) struct SessionScope;
 
 impl Scope for SessionScope {
     fn key(&self, call: &Call) -> Option<String> {
-        Some(
-            call.caller
-                .attached::<Turn>()?
-                .exchange
-                .make_session()
-                .ok()?
-                .life
-                .key
-                .to_string(),
-        )
+        let exchange = &call.caller.get::<HandlerCall>()?.exchange;
+        Some(exchange.get_or_create_session().ok()?.lifetime.key.to_string())
     }
 }
 
-#[derive(Default)]
-pub(super) struct Sessions {
-    by_id: Mutex<Table<Arc<str>, Arc<Session>>>,
-    /// Of the shared sessions that have beans here, each with its last use.
-    lives: Mutex<Table<u64, (Arc<Life>, Instant)>>,
-    ended: Arc<Ended>,
-    has_been_full: AtomicBool,
-    /// What a tenant's may hold together.
-    quota: Option<Arc<Quota>>,
-    /// That of the site that swept them last.
-    timeout: Mutex<Option<Duration>>,
-}
-
-/// The keys of the sessions whose beans are still to be destroyed.
-#[derive(Default)]
-struct Ended {
-    keys: Mutex<Vec<u64>>,
-    bell: Notify,
-}
-
-pub(super) struct Session {
-    life: Arc<Life>,
-    max_size: u64,
-    contents: Mutex<Contents>,
-}
-
-/// What a session's beans last as long as.
-struct Life {
-    /// Stays the same when the id is renewed.
-    key: u64,
-    /// `None` if there are no such beans.
-    ended: Option<Arc<Ended>>,
-}
-
-struct Contents {
-    id: String,
-    values: BTreeMap<String, String>,
-    flash: BTreeMap<String, String>,
-    last_used: Instant,
-    /// Whether a bean has renewed its id, as it does at a login of the application's own.
-    has_own_login: bool,
-    /// Who has logged in with the form.
-    principal: Option<Arc<Principal>>,
-    /// What that login rests on. Release 0.1 stored none.
-    proof: Option<Proof>,
-    charge: Charge,
-}
-
-/// What a look at a session finds.
-pub(super) enum Peek {
-    Ended,
-    /// With its login by the form, if it has one.
-    Alive(Option<SessionLogin>),
-}
-
-/// A session's login by the form.
-pub(super) struct SessionLogin {
-    pub principal: Arc<Principal>,
-    pub proof: Option<Proof>,
-    pub session_id: String,
-}
-
-pub(super) fn random_bytes() -> Result<[u8; 32], String> {
-    let mut bytes = [0; 32];
-    getrandom::fill(&mut bytes)
-        .map(|()| bytes)
-        .map_err(|error| format!("the system gives no random numbers: {error}"))
-}
-
-/// Its beans go only now, when no request can be using them, or make them anew.
-impl Drop for Life {
-    fn drop(&mut self) {
-        if let Some(ended) = &self.ended {
-            lock(&ended.keys).push(self.key);
-            ended.bell.notify_one();
-        }
-    }
-}
-
-impl Contents {
-    fn new(id: &str) -> Self {
-        Self {
-            id: id.to_owned(),
-            values: BTreeMap::new(),
-            flash: BTreeMap::new(),
-            last_used: Instant::now(),
-            has_own_login: false,
-            principal: None,
-            proof: None,
-            charge: Charge::default(),
-        }
-    }
-
-    /// `otherwise` is for one without a login.
-    fn standing(&self, otherwise: Standing) -> Standing {
-        static NAMES: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-        match &self.principal {
-            Some(principal) => Standing::LoggedIn(Some(NAMES.hash_one(&principal.name))),
-            None if self.has_own_login => Standing::LoggedIn(None),
-            None => otherwise,
-        }
-    }
-}
-
-impl Session {
-    pub fn get(&self, name: &str) -> Option<String> {
-        lock(&self.contents).values.get(name).cloned()
-    }
-
-    pub fn login(&self) -> Option<SessionLogin> {
-        let contents = lock(&self.contents);
-        Some(SessionLogin {
-            principal: contents.principal.clone()?,
-            proof: contents.proof.clone(),
-            session_id: contents.id.clone(),
-        })
-    }
-
-    pub fn set_proof(&self, proof: Proof) {
-        lock(&self.contents).proof = Some(proof);
-    }
-
-    pub fn remove(&self, name: &str) {
-        lock(&self.contents).values.remove(name);
-    }
-
-    pub fn set(&self, name: String, value: String) -> Result<(), String> {
-        self.put(|contents| &mut contents.values, name, value)
-    }
-
-    pub fn flash(&self, name: String, message: String) -> Result<(), String> {
-        self.put(|contents| &mut contents.flash, name, message)
-    }
-
-    pub fn take_flash(&self) -> BTreeMap<String, String> {
-        std::mem::take(&mut lock(&self.contents).flash)
-    }
-
-    fn put(
-        &self,
-        map: fn(&mut Contents) -> &mut BTreeMap<String, String>,
-        name: String,
-        value: String,
-    ) -> Result<(), String> {
-        let mut contents = lock(&self.contents);
-        let size = |(name, value): (&String, &String)| (name.len() + value.len() + 32) as u64;
-        let replaced = map(&mut contents).get_key_value(&name).map_or(0, size);
-        let all = contents.values.iter().chain(&contents.flash).chain([(&name, &value)]);
-        let total = all.map(size).sum::<u64>() - replaced;
-        if total > self.max_size {
-            return Err("the session would be larger than `server.session.max-size`".to_owned());
-        }
-        let more = (total + OWN_SIZE).saturating_sub(contents.charge.amount());
-        contents.charge.grow(more).map_err(|exceeded| exceeded.to_string())?;
-        contents.charge.set(total + OWN_SIZE);
-        map(&mut contents).insert(name, value);
-        Ok(())
-    }
-
-    fn is_overdue(&self, timeout: Option<Duration>) -> bool {
-        timeout.is_some_and(|timeout| lock(&self.contents).last_used.elapsed() > timeout)
-    }
-
-    /// One that a request or a WebSocket is using does not expire here. `peek_at_session` ends those with a login.
-    fn has_expired(self: &Arc<Self>, timeout: Option<Duration>) -> bool {
-        Arc::strong_count(self) == 1 && self.is_overdue(timeout)
-    }
+/// One site's sessions. The store may outlive the site, under `wasmboot dev` and for a tenant.
+pub(crate) struct Sessions {
+    store: Arc<SessionStore>,
+    /// Set if the sessions are shared with other replicas.
+    redis: Option<Arc<Redis>>,
+    pub scope: ScopeEnd,
+    timeout: Option<Duration>,
+    max_count: usize,
 }
 
 impl Sessions {
-    pub fn within(bytes: u64) -> Self {
+    pub fn new(
+        settings: &SessionSettings,
+        store: Arc<SessionStore>,
+        redis: Option<Arc<Redis>>,
+        context: &Context,
+    ) -> Self {
         Self {
-            quota: Some(Quota::new("memory", bytes)),
-            ..Self::default()
+            store,
+            redis,
+            scope: context.scope_end(SCOPE),
+            timeout: nonzero(settings.timeout),
+            max_count: settings.max.get() as usize,
         }
     }
 
-    /// Their beans have ended already, with the site's context.
-    pub fn expire_unattended(&self) {
-        let timeout = *lock(&self.timeout);
-        let mut all = lock(&self.by_id);
-        all.retain(|session| !session.has_expired(timeout));
-        all.shrink_to_fit();
-        *lock(&self.ended.keys) = Vec::new();
+    pub fn is_shared(&self) -> bool {
+        self.redis.is_some()
     }
 
-    /// A shared session is read anew by each request, so its life here is kept apart, until it has not been used for its time-out.
-    fn life_of(&self, key: u64, standing: Standing, site: &Site) -> Arc<Life> {
-        let (is_shared, has_beans) = (site.shared_sessions.is_some(), site.session_scope.bean_count() > 0);
-        let new = || {
-            Arc::new(Life {
-                key,
-                ended: (has_beans || !is_shared).then(|| self.ended.clone()),
-            })
-        };
-        if !(is_shared && has_beans) {
-            return new();
-        }
-        let mut lives = lock(&self.lives);
-        let life = lives.get(&key).map_or_else(new, |(life, _)| life.clone());
-        lives.insert(key, (life.clone(), Instant::now()), standing, site.most_sessions());
-        life
+    /// The sessions' beans may take half of the instances that the process can hold.
+    fn capacity(&self) -> usize {
+        let room = (most_instances() / 2).checked_div(self.scope.bean_count());
+        room.unwrap_or(usize::MAX).clamp(1, self.max_count)
     }
 
-    fn find(&self, id: &str, timeout: Option<Duration>) -> Option<Arc<Session>> {
-        let mut all = lock(&self.by_id);
-        let session = all.get(id).filter(|session| !session.has_expired(timeout))?.clone();
-        all.touch(id);
-        lock(&session.contents).last_used = Instant::now();
-        Some(session)
-    }
-
-    /// Counts a new session against a tenant's quota.
-    fn charge(&self, contents: &mut Contents) {
-        if let Some(quota) = &self.quota {
-            contents.charge = quota.empty_charge();
-            contents.charge.set(OWN_SIZE);
+    /// Returns the lifetime of the beans of the session with this key. Each request reads a shared session anew, so its
+    /// lifetime is tracked apart from it.
+    fn lifetime(&self, key: u64, priority: Priority) -> Arc<Lifetime> {
+        if !self.is_shared() {
+            self.store.new_lifetime(key)
+        } else if self.scope.bean_count() > 0 {
+            self.store.shared_lifetime(key, priority, self.capacity())
+        } else {
+            Lifetime::without_beans(key)
         }
     }
 
-    /// Keeps a session under its present id and standing. `otherwise` is that of one without a login.
-    fn insert(&self, session: Arc<Session>, otherwise: Standing, most: usize) {
-        let (id, standing) = {
-            let contents = lock(&session.contents);
-            (contents.id.as_str().into(), contents.standing(otherwise))
-        };
-        let was_full = lock(&self.by_id).insert(id, session, standing, most);
-        if was_full && !self.has_been_full.swap(true, Ordering::Relaxed) {
-            tracing::warn!(
-                "There are {most} sessions, so new ones take the place of old ones. `server.session.max` sets that number"
-            );
-        }
-    }
-
-    /// Ends the sessions that expire, and destroys the beans of all that end, until the site drains.
-    pub async fn sweep(site: Arc<Site>) {
-        let (sessions, timeout) = (&site.sessions, limit(site.settings.session.timeout));
-        *lock(&sessions.timeout) = timeout;
-        let mut ticks = tokio::time::interval(
-            timeout
-                .map_or(Duration::MAX, |timeout| timeout / 4)
-                .clamp(Duration::from_millis(50), Duration::from_secs(30)),
-        );
+    /// Ends the sessions that expire, and destroys the beans of every session that has ended, until the site drains.
+    pub async fn sweep(&self, load: &Load) {
+        self.store.remember_timeout(self.timeout);
+        let period = self.timeout.map_or(Duration::MAX, |timeout| timeout / 4);
+        let mut ticks = tokio::time::interval(period.clamp(Duration::from_millis(50), Duration::from_secs(30)));
         loop {
             tokio::select! {
-                () = site.draining() => return,
-                () = sessions.ended.bell.notified() => {}
-                _ = ticks.tick() => {
-                    lock(&sessions.by_id).retain(|session| !session.has_expired(timeout));
-                    let is_recent = |used: &Instant| timeout.is_none_or(|timeout| used.elapsed() <= timeout);
-                    lock(&sessions.lives).retain(|(life, used)| Arc::strong_count(life) > 1 || is_recent(used));
-                }
+                () = load.draining() => return,
+                () = self.store.ended.notify.notified() => {}
+                _ = ticks.tick() => self.store.remove_expired(self.timeout),
             }
-            let keys = std::mem::take(&mut *lock(&sessions.ended.keys));
-            for key in keys {
-                // Boxed, since the task is kept for as long as the site, and mostly waits.
-                Box::pin(site.session_scope.end(&key.to_string())).await;
+            for key in self.store.ended.take_keys() {
+                // The future is boxed because this task lives as long as the site, and mostly waits.
+                Box::pin(self.scope.end(&key.to_string())).await;
             }
         }
     }
+}
+
+pub(crate) fn check_cookie_name(name: &Located<String>) -> Result<(), Problem> {
+    if cookies::is_valid_name(name) {
+        return Ok(());
+    }
+    let message = CookieError::InvalidName(name.value.clone()).to_string();
+    let problem = Problem::error("invalid-value", message).at(&name.place);
+    Err(problem.fix("use letters, digits, `-` and `_`"))
+}
+
+pub(crate) fn random_bytes() -> Result<[u8; 32], SessionError> {
+    let mut bytes = [0; 32];
+    getrandom::fill(&mut bytes).map_err(SessionError::NoRandomness)?;
+    Ok(bytes)
 }

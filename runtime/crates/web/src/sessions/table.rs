@@ -1,41 +1,42 @@
-//! Sessions by their ids, in the order in which they give way to new ones. No step takes longer at the cap than below it.
+//! Sessions by their ids, in the order in which they are evicted. No operation is slower when the table is full.
 
 use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
 
-/// How hard a session is to push out.
+/// Sessions of a lower priority are evicted first.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum Priority {
     /// No client has sent its cookie back yet.
     New,
-    Returned,
-    /// With the digest of the user's name, if wasmboot knows that.
+    Returning,
+    /// Holds a hash of the user's name, unless it is a custom login.
     LoggedIn(Option<u64>),
 }
 
-pub(super) struct Table<K, V> {
+pub(super) struct EvictionTable<K, V> {
     entries: HashMap<K, Entry<V>>,
-    /// By whether they have returned, and then by their last use.
-    visitors: BTreeMap<(bool, u64), K>,
-    /// By their last use.
+    /// The sessions without a login, by whether they are returning and then by their last use.
+    anonymous: BTreeMap<(bool, u64), K>,
+    /// The sessions with a login, by their last use.
     logins: BTreeMap<u64, K>,
-    /// Each user's last uses.
+    /// Pairs each user's hash with the last use of each of that user's sessions.
     by_user: BTreeSet<(u64, u64)>,
+    /// Counts the uses, and so serves as a clock.
     uses: u64,
 }
 
 struct Entry<V> {
     value: V,
-    standing: Standing,
+    priority: Priority,
     last_use: u64,
 }
 
-impl<K, V> Default for Table<K, V> {
+impl<K, V> Default for EvictionTable<K, V> {
     fn default() -> Self {
         Self {
             entries: HashMap::new(),
-            visitors: BTreeMap::new(),
+            anonymous: BTreeMap::new(),
             logins: BTreeMap::new(),
             by_user: BTreeSet::new(),
             uses: 0,
@@ -43,7 +44,7 @@ impl<K, V> Default for Table<K, V> {
     }
 }
 
-impl<K: Clone + Eq + Hash, V> Table<K, V> {
+impl<K: Clone + Eq + Hash, V> EvictionTable<K, V> {
     pub fn get<Q: Eq + Hash + ?Sized>(&self, key: &Q) -> Option<&V>
     where
         K: Borrow<Q>,
@@ -58,39 +59,39 @@ impl<K: Clone + Eq + Hash, V> Table<K, V> {
         Some(self.take(key)?.1.value)
     }
 
-    /// Notes that its client has come back.
+    /// Records that the client has sent its cookie back.
     pub fn touch<Q: Eq + Hash + ?Sized>(&mut self, key: &Q)
     where
         K: Borrow<Q>,
     {
         if let Some((key, entry)) = self.take(key) {
-            let standing = match entry.standing {
-                Standing::New => Standing::Returned,
+            let priority = match entry.priority {
+                Priority::New => Priority::Returning,
                 other => other,
             };
-            self.put(key, entry.value, standing);
+            self.put(key, entry.value, priority);
         }
     }
 
-    /// Gives whether another had to go. A login gives way only to another login, and visitors always have a tenth of `max`,
-    /// if need be beyond it, so that they can still reach a login page that needs a session.
-    pub fn insert(&mut self, key: K, value: V, standing: Standing, max: usize) -> bool {
+    /// Returns whether another entry was evicted. Only a login evicts a login. Anonymous sessions always have a tenth of
+    /// `max`, even if that exceeds `max`, so that their clients can still reach a login page that needs a session.
+    pub fn insert(&mut self, key: K, value: V, priority: Priority, max: usize) -> bool {
         self.take(&key);
         let reserve = (max / 10).max(1);
         let is_full = self.entries.len() >= max;
-        let oldest_visitor = self.visitors.values().next();
-        let victim = match standing {
-            Standing::LoggedIn(user) if self.logins.len() >= max => self.oldest_login(user),
-            Standing::LoggedIn(_) => oldest_visitor.filter(|_| is_full && self.visitors.len() > reserve),
-            _ => oldest_visitor.filter(|_| is_full && self.visitors.len() >= reserve),
+        let oldest_anonymous = self.anonymous.values().next();
+        let victim = match priority {
+            Priority::LoggedIn(user) if self.logins.len() >= max => self.oldest_login(user),
+            Priority::LoggedIn(_) => oldest_anonymous.filter(|_| is_full && self.anonymous.len() > reserve),
+            _ => oldest_anonymous.filter(|_| is_full && self.anonymous.len() >= reserve),
         };
         let victim = victim.cloned().and_then(|victim| self.take(&victim));
-        self.put(key, value, standing);
+        self.put(key, value, priority);
         victim.is_some()
     }
 
-    pub fn retain(&mut self, mut stays: impl FnMut(&V) -> bool) {
-        let ended = self.entries.iter().filter(|(_, entry)| !stays(&entry.value));
+    pub fn retain(&mut self, mut keep: impl FnMut(&V) -> bool) {
+        let ended = self.entries.iter().filter(|(_, entry)| !keep(&entry.value));
         for key in Vec::from_iter(ended.map(|(key, _)| key.clone())) {
             self.take(&key);
         }
@@ -100,7 +101,7 @@ impl<K: Clone + Eq + Hash, V> Table<K, V> {
         self.entries.shrink_to_fit();
     }
 
-    /// The user's own if there is one, so that logging in again and again pushes nobody else out.
+    /// Prefers the user's own session, so that logging in again and again evicts nobody else.
     fn oldest_login(&self, user: Option<u64>) -> Option<&K> {
         let own = user.and_then(|user| self.by_user.range((user, 0)..=(user, u64::MAX)).next());
         match own {
@@ -109,23 +110,23 @@ impl<K: Clone + Eq + Hash, V> Table<K, V> {
         }
     }
 
-    fn put(&mut self, key: K, value: V, standing: Standing) {
+    fn put(&mut self, key: K, value: V, priority: Priority) {
         self.uses += 1;
         let last_use = self.uses;
-        match standing {
-            Standing::LoggedIn(user) => {
+        match priority {
+            Priority::LoggedIn(user) => {
                 self.logins.insert(last_use, key.clone());
                 self.by_user.extend(user.map(|user| (user, last_use)));
             }
             _ => {
                 _ = self
-                    .visitors
-                    .insert((standing == Standing::Returned, last_use), key.clone())
+                    .anonymous
+                    .insert((priority == Priority::Returning, last_use), key.clone())
             }
         }
         let entry = Entry {
             value,
-            standing,
+            priority,
             last_use,
         };
         self.entries.insert(key, entry);
@@ -136,14 +137,18 @@ impl<K: Clone + Eq + Hash, V> Table<K, V> {
         K: Borrow<Q>,
     {
         let (key, entry) = self.entries.remove_entry(key)?;
-        match entry.standing {
-            Standing::LoggedIn(user) => {
+        match entry.priority {
+            Priority::LoggedIn(user) => {
                 self.logins.remove(&entry.last_use);
                 if let Some(user) = user {
                     self.by_user.remove(&(user, entry.last_use));
                 }
             }
-            standing => _ = self.visitors.remove(&(standing == Standing::Returned, entry.last_use)),
+            priority => {
+                _ = self
+                    .anonymous
+                    .remove(&(priority == Priority::Returning, entry.last_use))
+            }
         }
         Some((key, entry))
     }

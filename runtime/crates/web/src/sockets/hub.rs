@@ -1,90 +1,102 @@
-//! The open WebSockets, and the messages that wait for each.
+//! The open WebSockets, and the queue of outgoing messages of each.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
 
+use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::CloseFrame;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
-use crate::budget::{Budget, Share};
+use crate::budget::{MemoryBudget, Reservation};
 use crate::settings::SocketLimits;
+use wasmboot_config::environment::Size;
 use wasmboot_config::tenancy::{self, Charge, Exceeded};
-use wasmboot_core::context::lock;
 
-const MOST_WAITING_WHEN_SHORT: usize = 2;
-/// What a socket takes without any message.
+/// When memory is short, a client with this many queued messages is disconnected.
+const MAX_QUEUED_WHEN_MEMORY_IS_SHORT: usize = 2;
+/// Roughly the bytes that a socket takes without any message.
 const SOCKET_BYTES: u64 = 16 << 10;
+/// A control frame has room for 125 bytes, two of which are the code.
+const MAX_CLOSE_REASON_BYTES: usize = 123;
 
-/// All the sockets that wait for one broadcast have its bytes in common, and so its share.
-pub(super) type Queued = (Message, Arc<Share>);
+/// All the sockets that wait for one broadcast share its bytes, and so its reservation.
+pub(super) type QueuedMessage = (Message, Arc<Reservation>);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SendError {
+    #[error("the message is larger than `server.websocket.message-size`, {0}")]
+    TooLarge(Size),
+    #[error("the socket has closed")]
+    Closed,
+}
 
 pub(crate) struct Hub {
     limits: SocketLimits,
-    budget: Arc<Budget>,
-    open: Mutex<Open>,
+    budget: Arc<MemoryBudget>,
+    sockets: Mutex<OpenSockets>,
 }
 
 #[derive(Default)]
-struct Open {
+struct OpenSockets {
     by_id: HashMap<u64, Outbox>,
     by_path: HashMap<String, HashSet<u64>>,
 }
 
 struct Outbox {
-    queue: mpsc::Sender<Queued>,
+    queue: mpsc::Sender<QueuedMessage>,
     overflow: Arc<Notify>,
 }
 
-/// A socket's place in the hub, which it leaves when this is dropped.
-pub(super) struct Seat {
+/// A socket's entry in the hub, which is removed when this is dropped.
+pub(super) struct Membership {
     hub: Arc<Hub>,
     pub id: u64,
     path: String,
-    /// Rings when a message found no room.
+    /// Is notified when a message has found no room in the queue.
     pub overflow: Arc<Notify>,
 }
 
-pub(super) fn closing(code: u16, reason: &str) -> Message {
-    let code = Some(CloseCode::from(code))
-        .filter(|code| code.is_allowed())
-        .unwrap_or(CloseCode::Normal);
-    // A control frame has room for 125 bytes.
+/// A code that may not be sent becomes 1000, and a long reason is cut short.
+pub(super) fn close_message(code: u16, reason: &str) -> Message {
+    let code = CloseCode::from(code);
     Message::Close(Some(CloseFrame {
-        code,
-        reason: reason[..reason.floor_char_boundary(123)].into(),
+        code: if code.is_allowed() { code } else { CloseCode::Normal },
+        reason: reason[..reason.floor_char_boundary(MAX_CLOSE_REASON_BYTES)].into(),
     }))
 }
 
 impl Hub {
-    pub fn new(limits: SocketLimits, budget: Arc<Budget>) -> Self {
+    pub fn new(limits: SocketLimits, budget: Arc<MemoryBudget>) -> Self {
         Self {
             limits,
             budget,
-            open: Mutex::default(),
+            sockets: Mutex::default(),
         }
     }
 
-    fn queued(&self, message: Message) -> Queued {
-        let share = self.budget.share(message.len());
-        (message, Arc::new(share))
+    fn reserve(&self, message: Message) -> QueuedMessage {
+        let reservation = self.budget.reserve(message.len());
+        (message, Arc::new(reservation))
     }
 
-    /// A client that misses a message must not go on as if it had not. When memory is short, those that lag go
-    /// first, so that half of it is left for requests.
-    fn put(&self, outbox: &Outbox, queued: Queued) -> bool {
-        let lags = outbox.queue.capacity() + MOST_WAITING_WHEN_SHORT <= outbox.queue.max_capacity();
-        let has_fitted = !(lags && self.budget.is_half_used()) && outbox.queue.try_send(queued).is_ok();
-        if !has_fitted {
+    /// Returns whether the message was queued. Otherwise the client is disconnected, since it must not go on as if it had
+    /// missed nothing. When memory is short, lagging clients go first, so that half of the budget is left for requests.
+    fn enqueue(&self, outbox: &Outbox, message: QueuedMessage) -> bool {
+        let queued = outbox.queue.max_capacity() - outbox.queue.capacity();
+        let is_dropped = queued >= MAX_QUEUED_WHEN_MEMORY_IS_SHORT && self.budget.is_half_used();
+        if is_dropped || outbox.queue.try_send(message).is_err() {
             outbox.overflow.notify_one();
+            return false;
         }
-        has_fitted
+        true
     }
 
-    /// Counts a socket of a tenant's as a handle, and with the message that a client may leave unfinished in it.
-    pub(super) fn charge(&self) -> Result<Option<[Charge; 2]>, Exceeded> {
+    /// Counts a socket against the application's quotas: as a handle, and with the memory of a message that the client may
+    /// leave unfinished.
+    pub(super) fn charge_socket(&self) -> Result<Option<[Charge; 2]>, Exceeded> {
         let Some(tenancy) = tenancy::current() else {
             return Ok(None);
         };
@@ -92,88 +104,72 @@ impl Hub {
         Ok(Some([tenancy.handles.charge(1)?, tenancy.memory.charge(bytes)?]))
     }
 
-    /// `None` if it is full.
-    pub(super) fn join(self: &Arc<Self>, path: String) -> Option<(Seat, mpsc::Receiver<Queued>)> {
-        static IDS: AtomicU64 = AtomicU64::new(1);
-        let mut open = lock(&self.open);
-        if open.by_id.len() >= self.limits.max.get() as usize {
+    /// Adds a socket, and returns its queue. Returns `None` if the hub is full.
+    pub(super) fn join(self: &Arc<Self>, path: String) -> Option<(Membership, mpsc::Receiver<QueuedMessage>)> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let mut sockets = self.sockets.lock();
+        if sockets.by_id.len() >= self.limits.max.get() as usize {
             return None;
         }
-        let (id, overflow, (queue, messages)) = (
-            IDS.fetch_add(1, Ordering::Relaxed),
-            Arc::<Notify>::default(),
-            mpsc::channel(self.limits.queue.get() as usize),
-        );
-        open.by_id.insert(
-            id,
-            Outbox {
-                queue,
-                overflow: overflow.clone(),
-            },
-        );
-        open.by_path.entry(path.clone()).or_default().insert(id);
-        Some((
-            Seat {
-                hub: self.clone(),
-                id,
-                path,
-                overflow,
-            },
-            messages,
-        ))
+        let membership = Membership {
+            hub: self.clone(),
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            path: path.clone(),
+            overflow: Arc::default(),
+        };
+        let (queue, messages) = mpsc::channel(self.limits.queue.get() as usize);
+        let overflow = membership.overflow.clone();
+        sockets.by_id.insert(membership.id, Outbox { queue, overflow });
+        sockets.by_path.entry(path).or_default().insert(membership.id);
+        Some((membership, messages))
     }
 
-    pub(super) fn check(&self, message: &Message) -> Result<(), String> {
-        let most = self.limits.message_size;
-        if message.len() as u64 > most.0 {
-            Err(format!(
-                "the message is larger than `server.websocket.message-size`, {most}"
-            ))
-        } else {
-            Ok(())
+    fn check_size(&self, message: &Message) -> Result<(), SendError> {
+        if message.len() as u64 > self.limits.message_size.0 {
+            return Err(SendError::TooLarge(self.limits.message_size));
+        }
+        Ok(())
+    }
+
+    pub fn send(&self, id: u64, message: Message) -> Result<(), SendError> {
+        self.check_size(&message)?;
+        match self.sockets.lock().by_id.get(&id) {
+            Some(outbox) if self.enqueue(outbox, self.reserve(message)) => Ok(()),
+            _ => Err(SendError::Closed),
         }
     }
 
-    pub fn send(&self, id: u64, message: Message) -> Result<(), String> {
-        self.check(&message)?;
-        lock(&self.open)
-            .by_id
-            .get(&id)
-            .is_some_and(|outbox| self.put(outbox, self.queued(message)))
-            .then_some(())
-            .ok_or_else(|| "the socket has closed".to_owned())
+    /// Returns the number of sockets that the message was queued for.
+    pub fn broadcast(&self, path: &str, message: &Message) -> Result<usize, SendError> {
+        self.check_size(message)?;
+        let message = self.reserve(message.clone());
+        let sockets = self.sockets.lock();
+        let mut count = 0;
+        for id in sockets.by_path.get(path).into_iter().flatten() {
+            if self.enqueue(&sockets.by_id[id], message.clone()) {
+                count += 1;
+            }
+        }
+        Ok(count)
     }
 
-    pub fn broadcast(&self, path: &str, message: &Message) -> Result<usize, String> {
-        self.check(message)?;
-        let (queued, open) = (self.queued(message.clone()), lock(&self.open));
-        Ok(open
-            .by_path
-            .get(path)
-            .into_iter()
-            .flatten()
-            .filter(|id| self.put(&open.by_id[id], queued.clone()))
-            .count())
-    }
-
+    /// Closes a socket after the messages that are queued for it.
     pub fn close(&self, id: u64, code: u16, reason: &str) {
-        lock(&self.open)
-            .by_id
-            .get(&id)
-            .map(|outbox| self.put(outbox, self.queued(closing(code, reason))));
+        if let Some(outbox) = self.sockets.lock().by_id.get(&id) {
+            self.enqueue(outbox, self.reserve(close_message(code, reason)));
+        }
     }
 }
 
-impl Drop for Seat {
+impl Drop for Membership {
     fn drop(&mut self) {
-        let mut open = lock(&self.hub.open);
-        open.by_id.remove(&self.id);
-        if open
-            .by_path
-            .get_mut(&self.path)
-            .is_some_and(|ids| ids.remove(&self.id) && ids.is_empty())
-        {
-            open.by_path.remove(&self.path);
+        let mut sockets = self.hub.sockets.lock();
+        sockets.by_id.remove(&self.id);
+        if let Some(ids) = sockets.by_path.get_mut(&self.path) {
+            ids.remove(&self.id);
+            if ids.is_empty() {
+                sockets.by_path.remove(&self.path);
+            }
         }
     }
 }

@@ -1,0 +1,221 @@
+//! Takes a request through the filter beans that match its path, and on to its handler.
+
+use std::sync::Arc;
+
+use http::{Response, StatusCode};
+
+use super::wasi_http::WasiHttpHandler;
+use crate::access_control::Admission;
+use crate::body::Body;
+use crate::exchange::{CallKind, CallOutcome, HandlerCall, HandlerFunction, RequestContext};
+use crate::responses::{HttpError, error_response};
+use crate::routing::{Pattern, RequestPath};
+use wasmboot_config::diagnostics::{Problem, Problems};
+use wasmboot_core::context::{Bean, Context, RouteReport};
+use wasmboot_core::plan::interfaces::FILTER;
+use wasmboot_sandbox::{BoxFuture, Shape, Type, Values};
+
+pub(crate) struct Filter {
+    kind: FilterKind,
+    /// An empty list matches every path.
+    paths: Vec<Pattern>,
+    excluded: Vec<Pattern>,
+}
+
+enum FilterKind {
+    /// The bean exports `wasmboot:web/filter`.
+    Native(HandlerFunction),
+    WasiHttp(WasiHttpHandler),
+}
+
+impl Filter {
+    /// Returns the application's filters, outermost first.
+    pub fn all(context: &Context, problems: &mut Problems) -> Vec<Self> {
+        let is_filter = |bean: &Bean| bean.definition.settings.filter.is_some() || bean.definition.exports(FILTER);
+        let mut beans: Vec<_> = context.beans().filter(|bean| is_filter(bean)).collect();
+        beans.sort_by_key(|bean| (bean.definition.order(), bean.position));
+        let mut filters = Vec::new();
+        for bean in beans {
+            let settings = bean.definition.settings.filter.clone().unwrap_or_default().0;
+            let paths = Pattern::all_from_settings(&settings.paths, problems);
+            let excluded = Pattern::all_from_settings(&settings.exclude, problems);
+            match FilterKind::of(bean) {
+                Ok(kind) => filters.push(Self { kind, paths, excluded }),
+                Err(problem) => problems.push(problem.at(&bean.definition.place)),
+            }
+        }
+        filters
+    }
+
+    fn function(&self) -> &HandlerFunction {
+        match &self.kind {
+            FilterKind::Native(function) => function,
+            FilterKind::WasiHttp(handler) => &handler.target,
+        }
+    }
+
+    fn matches(&self, path: &RequestPath<'_>) -> bool {
+        (self.paths.is_empty() || self.paths.iter().any(|pattern| pattern.matches(path))) && !self.excludes(path)
+    }
+
+    fn excludes(&self, path: &RequestPath<'_>) -> bool {
+        self.excluded.iter().any(|pattern| pattern.matches(path))
+    }
+
+    /// Whether it matches any path that a handler may take this one for, so that no other spelling bypasses the filter.
+    fn applies_to(&self, path: &RequestPath<'_>, request: &RequestContext) -> bool {
+        if self.matches(path) {
+            return true;
+        }
+        let aliases = [path.normalized(), request.mount_alias(path)];
+        if aliases.iter().flatten().any(|alias| self.matches(alias)) {
+            return true;
+        }
+        path.index_path().is_some_and(|index| self.matches(&index))
+            && !self.excludes(path)
+            && request.is_for_static_resource()
+    }
+
+    /// Whether it could serve a request by passing it to another server, as a gateway does.
+    fn can_proxy(&self) -> bool {
+        let bean = self.function().bean();
+        bean.is_ok_and(|bean| bean.definition.grants.reaches_the_network())
+    }
+
+    /// `index` is its position among the site's filters.
+    async fn apply(&self, request: &RequestContext, index: usize, body: Body) -> Result<Response<Body>, HttpError> {
+        match &self.kind {
+            FilterKind::WasiHttp(handler) => Box::pin(handler.handle(request, body, CallKind::Filter(index))).await,
+            FilterKind::Native(function) => Box::pin(call_native(request, function, index, body)).await,
+        }
+    }
+
+    pub fn report(&self) -> RouteReport {
+        let list = |patterns: &[Pattern]| {
+            let texts: Vec<&str> = patterns.iter().map(|pattern| pattern.text.as_str()).collect();
+            texts.join(", ")
+        };
+        let mut paths = list(&self.paths);
+        if self.paths.is_empty() {
+            paths.push_str("/**");
+        }
+        if !self.excluded.is_empty() {
+            paths = format!("{paths} except {}", list(&self.excluded));
+        }
+        self.function().report("FILTER", &paths)
+    }
+}
+
+impl FilterKind {
+    fn of(bean: &Arc<Bean>) -> Result<Self, Problem> {
+        let name = bean.name();
+        if let Some(function) = bean.definition.world.exported_function(FILTER, "filter") {
+            return Ok(Self::Native(HandlerFunction::new(bean, function)));
+        }
+        let Some(handler) = WasiHttpHandler::of(bean)? else {
+            let message = format!("`{name}` has `filter`, but exports neither {FILTER} nor a handler of wasi:http");
+            return Err(Problem::error("invalid-value", message).fix("remove `filter`"));
+        };
+        if !bean.definition.is_infrastructure() {
+            let message = format!(
+                "`{name}` is a filter, which lets it see other beans' requests, and it lacks the role for that"
+            );
+            let fix = format!("if you trust it, add to [beans.{name}]: role = \"infrastructure\"");
+            return Err(Problem::error("needs-role", message).fix(fix));
+        }
+        Ok(Self::WasiHttp(handler))
+    }
+}
+
+/// Runs the filters from index `first` on, and then the handler. An error becomes a response where it happens, so the
+/// filters around it see that response.
+pub(crate) fn run_from(request: RequestContext, body: Body, first: usize) -> BoxFuture<'static, Response<Body>> {
+    Box::pin(async move {
+        let access = &request.exchange.site.access;
+        let mut outcome = run_next(&request, body, first).await;
+        if let Some(refusal) = access.take_refusal(&request) {
+            outcome = Err(refusal);
+        }
+        match outcome {
+            Ok(response) => response,
+            Err(error) => Box::pin(error_response(&request, access.review_error(&request, None, error))).await,
+        }
+    })
+}
+
+/// Runs the first applicable filter from index `first` on, or the handler if there is none.
+async fn run_next(request: &RequestContext, body: Body, first: usize) -> Result<Response<Body>, HttpError> {
+    let site = &request.exchange.site;
+    let path = parse_path(request.head.uri.path())?;
+    let admission = site.access.admit(request, &path)?;
+    // A rejected form's page is rendered inside the filters that the form came through, so those do not run again.
+    let form_path = request
+        .rejected
+        .as_ref()
+        .and_then(|form| RequestPath::parse(&form.path));
+    let is_running = |filter: &Filter| form_path.as_ref().is_some_and(|path| filter.matches(path));
+    let remaining = site.dispatcher.filters.iter().enumerate().skip(first);
+    let mut applicable = remaining.filter(|(_, filter)| filter.applies_to(&path, request) && !is_running(filter));
+
+    let Admission::DeniedAfterFilters { error, is_guarded } = admission else {
+        return match applicable.next() {
+            Some((index, filter)) => Box::pin(filter.apply(request, index, body)).await,
+            None => site.dispatcher.dispatch(request, body, &path).await,
+        };
+    };
+    let Some((index, filter)) = applicable.find(|(_, filter)| !(is_guarded && filter.can_proxy())) else {
+        return Err(error);
+    };
+    let outcome = Box::pin(filter.apply(request, index, body)).await;
+    let status = match &outcome {
+        Ok(response) => response.status(),
+        Err(filter_error) => filter_error.status,
+    };
+    let is_refusal = status.is_client_error() || status == StatusCode::SERVICE_UNAVAILABLE;
+    if is_guarded && !is_refusal { Err(error) } else { outcome }
+}
+
+fn parse_path(path: &str) -> Result<RequestPath<'_>, HttpError> {
+    let bad_request = |detail| HttpError::new(StatusCode::BAD_REQUEST, detail);
+    let path = RequestPath::parse(path).ok_or_else(|| bad_request("The path is not percent-encoded UTF-8."))?;
+    // A handler that resolved these segments would serve another path than the filters have seen.
+    let is_dot_segment = |part: &str| part == "." || part == "..";
+    if path.0.iter().flat_map(|segment| segment.split('/')).any(is_dot_segment) {
+        return Err(bad_request("The path has a segment . or .. in it."));
+    }
+    Ok(path)
+}
+
+async fn call_native(
+    request: &RequestContext,
+    function: &HandlerFunction,
+    index: usize,
+    body: Body,
+) -> Result<Response<Body>, HttpError> {
+    let kind = CallKind::Filter(index);
+    let (results, draft) = match HandlerCall::run(request, function, kind, Values::default(), body).await? {
+        CallOutcome::Streaming(response) => return Ok(response),
+        CallOutcome::Returned(results, draft) => (results, draft),
+    };
+    if results.is_err() {
+        let shape = Shape::of(&Type::Result([None, Some(Type::String)].into()));
+        let reason = results.view(&shape).case().1.map_or("", |error| error.text());
+        return Err(HttpError::internal(format!(
+            "the filter `{}` failed: {reason}",
+            function.bean_name
+        )));
+    }
+    if !draft.flaws.is_empty() {
+        return Err(HttpError::invalid(draft.flaws));
+    }
+    // An error status without a body gets the same response as any other error with that status.
+    if let Some(status) = draft.status
+        && status.as_u16() >= 400
+        && !draft.is_complete()
+    {
+        let mut error = HttpError::from_status(status);
+        error.headers = draft.headers;
+        return Err(error);
+    }
+    Ok(draft.into_response(StatusCode::OK, None))
+}

@@ -1,0 +1,105 @@
+//! Serves a request with a routed function: checks for CSRF, binds the arguments, calls it and writes its result.
+
+use std::sync::Arc;
+
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, VARY};
+use http::{HeaderValue, Method, Response, StatusCode};
+
+use super::filters;
+use crate::binding::Content;
+use crate::body::Body;
+use crate::csrf;
+use crate::exchange::{CallKind, CallOutcome, HandlerCall, RejectedForm, RequestContext};
+use crate::responses::{self, HttpError, content_type};
+use crate::routing::{Route, media};
+
+/// `variables` are the values of the path's variables.
+pub(super) async fn call(
+    request: &RequestContext,
+    route: &Route,
+    variables: &[String],
+    mut body: Body,
+) -> Result<Response<Body>, HttpError> {
+    let head = &request.head;
+    let checks_csrf = !head.method.is_safe() && route.settings.csrf.unwrap_or(request.exchange.site.settings.csrf);
+    if checks_csrf {
+        csrf::check_origin(request)?;
+    }
+    let needs_token = checks_csrf && csrf::needs_form_token(&head.headers);
+    let mut unbound_form = None;
+    if needs_token && !route.parameters.parses_body() {
+        let (form, same_body) = Box::pin(route.parameters.peek_form(request, body)).await?;
+        unbound_form = Some(form);
+        body = same_body;
+    }
+    let (content, unread_body) = route.parameters.read(request, body).await?;
+    if needs_token {
+        csrf::check_form_token(&head.headers, unbound_form.as_ref().unwrap_or(&content))?;
+    }
+
+    match bind_and_call(request, route, variables, &content, unread_body).await {
+        Ok(mut response) => {
+            // `Accept` has chosen the route or the form of its result. Only responses to safe methods are cached.
+            if head.method.is_safe() && route.media().is_some() {
+                response.headers_mut().append(VARY, HeaderValue::from_static("accept"));
+            }
+            Ok(response)
+        }
+        Err(mut error) => {
+            if !error.flaws.is_empty()
+                && let Content::Form(form) = unbound_form.unwrap_or(content)
+            {
+                form.restore_field_names(&mut error.flaws);
+                if media::prefers_html(&head.headers) {
+                    return Box::pin(render_form_again(request, route, error, form.texts)).await;
+                }
+            }
+            Err(error)
+        }
+    }
+}
+
+async fn bind_and_call(
+    request: &RequestContext,
+    route: &Route,
+    variables: &[String],
+    content: &Content,
+    unread_body: Body,
+) -> Result<Response<Body>, HttpError> {
+    let arguments = route.parameters.bind(request, variables, content)?;
+    let kind = CallKind::Handler(route.status(), route.produces.as_ref().and_then(content_type));
+    match HandlerCall::run(request, &route.target, kind, arguments, unread_body).await? {
+        CallOutcome::Streaming(response) => Ok(response),
+        CallOutcome::Returned(results, draft) => responses::write(request, route, &results, *draft),
+    }
+}
+
+/// Renders the page that has the form, with what the user typed and what is wrong with it.
+async fn render_form_again(
+    request: &RequestContext,
+    route: &Route,
+    mut error: HttpError,
+    texts: Vec<(String, String)>,
+) -> Result<Response<Body>, HttpError> {
+    let mut head = (*request.head).clone();
+    head.method = Method::GET;
+    if let Some(Ok(page)) = route.settings.on_invalid.as_ref().map(|path| path.parse()) {
+        head.uri = page;
+    }
+    head.headers.remove(CONTENT_TYPE);
+    head.headers.remove(CONTENT_LENGTH);
+    if request.rejected.is_some() || !request.exchange.site.dispatcher.routes.has_page(&head) {
+        return Err(error);
+    }
+    let mut page_request = request.with_head(head);
+    page_request.rejected = Some(Arc::new(RejectedForm {
+        path: request.head.uri.path().to_owned(),
+        flaws: std::mem::take(&mut error.flaws),
+        texts,
+    }));
+    let mut response = filters::run_from(page_request, Body::default(), 0).await;
+    if response.status() == StatusCode::OK {
+        *response.status_mut() = StatusCode::BAD_REQUEST;
+    }
+    Ok(response)
+}

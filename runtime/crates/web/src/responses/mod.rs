@@ -1,0 +1,72 @@
+//! Makes responses: from a function's result, from a view, or from an error.
+
+mod error;
+mod error_handling;
+mod json;
+mod messages;
+mod page;
+mod returns;
+mod status;
+mod templates;
+mod withholding;
+
+use std::sync::Arc;
+
+pub use error::{Cause, ErrorDetails, HttpError};
+pub(crate) use error_handling::log_error;
+pub use error_handling::{error_response, plain_page};
+pub(crate) use json::to_json;
+pub use page::Page;
+pub(crate) use returns::{Returns, content_type, write};
+pub use templates::VIEWS;
+pub(crate) use withholding::Withholding;
+
+use crate::exchange::HandlerFunction;
+use crate::locale::Locales;
+use crate::routing::RouteTable;
+use crate::site::find_folder;
+use crate::{ViewResolver, Web};
+use templates::Templates;
+use wasmboot_config::diagnostics::Problems;
+use wasmboot_core::context::{Context, Messages};
+use wasmboot_core::plan::interfaces::ERROR_HANDLER;
+
+/// What a site needs to present results and errors to people.
+pub(crate) struct Presentation {
+    /// The embedder's resolvers come first, and the templates last.
+    view_resolvers: Vec<Arc<dyn ViewResolver>>,
+    pub error_handlers: Vec<HandlerFunction>,
+    messages: Arc<Messages>,
+    pub locales: Locales,
+}
+
+impl Presentation {
+    /// Also checks that the views and pages that the routes name exist.
+    pub fn new(
+        web: &Web,
+        context: &Context,
+        messages: Arc<Messages>,
+        routes: &RouteTable,
+        problems: &mut Problems,
+    ) -> Self {
+        let folder = find_folder(&web.settings.templates, context.folder().join("templates"), problems);
+        let templates = Templates::load(folder.as_deref(), problems);
+        let mut view_resolvers = web.extensions.view_resolvers.clone();
+        for route in routes.0.iter().filter_map(|endpoint| endpoint.route()) {
+            // An embedder's resolver cannot be asked which views it has.
+            if let Some(view) = route.settings.view.as_ref().filter(|_| view_resolvers.is_empty()) {
+                problems.keep(templates.check(view));
+            }
+            if let Some(path) = &route.settings.on_invalid {
+                problems.keep(routes.check_page(path));
+            }
+        }
+        view_resolvers.push(Arc::new(templates));
+        Self {
+            view_resolvers,
+            error_handlers: HandlerFunction::all(context, ERROR_HANDLER, "handle"),
+            locales: Locales::new(&messages),
+            messages,
+        }
+    }
+}

@@ -82,11 +82,12 @@ fn trial<T: Outcome + 'static>(module: &str, function: &str, test: fn() -> T) ->
 /// Removes variables such as APP_DATASOURCE_URL, which would point the tests at a developer's real database, and keeps
 /// requests to loopback away from a proxy.
 fn isolate_the_environment() {
-    const TABLES: [&str; 8] = [
+    const TABLES: [&str; 9] = [
         "app",
         "beans",
         "logging",
         "management",
+        "otel",
         "server",
         "spring",
         "tenants",

@@ -19,11 +19,15 @@ pub(crate) static STARTERS: LazyLock<Starters> = LazyLock::new(|| {
     let starters = starters.with::<legacy::security::SecurityStarter>();
 
     let starters = starters
-        .with::<legacy::small::AdviceStarter>()
-        .with::<legacy::small::MetricsStarter>()
-        .with::<legacy::small::RedisStarter>()
-        .with::<legacy::small::SchedulingStarter>()
-        .with::<legacy::small::TracesStarter>();
+        .with::<wasmboot_starters::asynchronous::AsyncStarter>()
+        .with::<wasmboot_starters::cache::CacheStarter>()
+        .with::<wasmboot_starters::call_log::CallLogStarter>()
+        .with::<wasmboot_starters::metrics::Metrics>()
+        .with::<wasmboot_starters::redis::Redis>()
+        .with::<wasmboot_starters::retry::RetryStarter>()
+        .with::<wasmboot_starters::scheduling::Scheduler>()
+        .with::<wasmboot_starters::stub::StubStarter>()
+        .with::<wasmboot_starters::traces::Tracer>();
 
     let starters = starters.with::<legacy::tenants::TenantsStarter>();
 

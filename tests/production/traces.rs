@@ -11,12 +11,14 @@ use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
 use prost::Message;
 
 use super::hex;
-use crate::support::{App, Mock, answer, assert_contains, eventually, free_address, get, send};
+use crate::support::{App, Mock, Running, answer, assert_contains, eventually, free_address, get, send};
 
 crate::trials![
     a_request_its_calls_and_their_statements_are_one_trace,
     a_trace_propagates_to_the_next_service,
     a_trace_that_is_not_sampled_is_only_in_the_log,
+    otel_variables_configure_tracing,
+    a_test_exports_nothing_whatever_the_otel_variables_say,
     an_unreachable_collector_loses_only_spans,
     a_rejected_batch_is_logged_with_the_collectors_message_and_not_retried,
 ];
@@ -27,6 +29,7 @@ const CLERKS: &str = "app.name = 'till'\n[beans.front]\nsource = 'clerk.wasm'\na
 
 /// A mock collector. It refuses the first batch, as a busy one would.
 struct Collector {
+    url: String,
     argument: String,
     /// The heads of the requests, and the spans.
     received: Arc<Mutex<(String, Vec<Span>)>>,
@@ -52,8 +55,13 @@ impl Collector {
                 .extend(batch.scope_spans.into_iter().flat_map(|scope| scope.spans));
             answer("200 OK", "")
         });
-        let argument = format!("--management.otlp.tracing.endpoint=http://{}", mock.address);
-        Self { argument, received }
+        let url = format!("http://{}", mock.address);
+        let argument = format!("--management.otlp.tracing.endpoint={url}");
+        Self {
+            url,
+            argument,
+            received,
+        }
     }
 
     fn spans(&self, count: usize) -> Vec<Span> {
@@ -214,6 +222,69 @@ fn a_trace_that_is_not_sampled_is_only_in_the_log() {
     let untraced = app.serve();
     send(untraced.address, "GET /do/log%20[say%20noted]", &[&traced("01")], b"").unwrap();
     assert!(!untraced.stop().contains(TRACE));
+}
+
+fn otel_variables_configure_tracing() {
+    let collector = Collector::new();
+    let app = App::new(CLERKS);
+    let mut command = app.command(&["run", "--server.port=0"]);
+    command.envs([
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", &*format!("{}/base/", collector.url)),
+        ("OTEL_EXPORTER_OTLP_HEADERS", "x-team=team%2Dof%2Dblue"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "soon"),
+        ("OTEL_SERVICE_NAME", "checkout"),
+        ("OTEL_RESOURCE_ATTRIBUTES", "service.version=4.2"),
+        ("OTEL_TRACES_SAMPLER", "always_on"),
+    ]);
+    let server = Running::serving(command);
+    // This sampler overrules the parent, which is not sampled.
+    send(
+        server.address,
+        "GET /do/log%20[say%20team-of-blue]",
+        &[&traced("00")],
+        b"",
+    )
+    .unwrap();
+
+    assert_eq!(
+        tree(&collector.spans(2), "00000000000000aa"),
+        "GET /do/{script}(front.perform)"
+    );
+    let received = collector.received.lock().unwrap().0.clone();
+    for part in [
+        "POST /base/v1/traces ",
+        "x-team: team-of-blue",
+        "\"checkout\"",
+        "\"service.version\"",
+        "\"4.2\"",
+    ] {
+        assert_contains(&received, part);
+    }
+    let log = server.stop();
+    assert_contains(&log, "`OTEL_EXPORTER_OTLP_TIMEOUT` is ignored");
+    assert_contains(&log, "] ******");
+    assert!(!log.contains("team-of-blue"), "{log}");
+}
+
+fn a_test_exports_nothing_whatever_the_otel_variables_say() {
+    let collector = Mock::new(|_, _| answer("200 OK", ""));
+    let app = App::new(CLERKS);
+    app.write(
+        ".env",
+        format!("OTEL_EXPORTER_OTLP_ENDPOINT=http://{}", collector.address),
+    );
+    let request_and_close = |builder: wasmboot::Builder| {
+        crate::support::block_on(async {
+            let application = builder.start().await.unwrap();
+            let request = http::Request::get("/do/count").body("").unwrap();
+            assert_eq!(application.request(request).await.unwrap().status(), 200);
+            application.close().await;
+        });
+    };
+    request_and_close(app.builder().for_test());
+    assert_eq!(collector.heads().len(), 0);
+    request_and_close(app.builder());
+    assert_eq!(collector.heads().len(), 1);
 }
 
 fn an_unreachable_collector_loses_only_spans() {

@@ -4,13 +4,14 @@ use serde_json::Value;
 
 use super::clerks::{CLERK, perform};
 use super::platform::{Platform, assert_other_tenant_is_served};
-use crate::support::{Running, assert_contains, get};
+use crate::support::{Mock, Running, answer, assert_contains, get};
 
 crate::trials![
     a_tenants_lines_go_to_its_file_and_to_the_host_under_its_name,
     a_tenant_sets_only_its_own_levels,
     secrets_are_not_shared,
     a_flood_of_lines_is_dropped,
+    a_tenant_cannot_export_traces_through_otel_variables,
 ];
 
 fn file(platform: &Platform, tenant: &str) -> String {
@@ -59,6 +60,19 @@ fn a_tenant_sets_only_its_own_levels() {
     assert!(!log.contains("I am silent") && !log.contains("DEBUG"), "{log}");
     assert_contains(&file(&platform, "verbose"), "DEBUG");
     assert!(!file(&platform, "usual").contains("DEBUG"));
+}
+
+fn a_tenant_cannot_export_traces_through_otel_variables() {
+    let collector = Mock::new(|_, _| answer("200 OK", ""));
+    let platform = Platform::new("");
+    platform.tenant("acme", CLERK);
+    let variable = format!("OTEL_EXPORTER_OTLP_ENDPOINT=http://{}", collector.address);
+    platform.0.write("tenants/acme/.env", variable);
+    let host = platform.serve();
+    say(&host, "acme", "untraced");
+    // Stopping flushes any spans, and a traced line would have its trace's id before the message.
+    assert_contains(&host.stop(), "acme/clerk   untraced");
+    assert_eq!(collector.heads().len(), 0);
 }
 
 fn secrets_are_not_shared() {

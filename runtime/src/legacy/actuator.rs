@@ -25,6 +25,12 @@ impl Starter for ActuatorStarter {
 
     fn declare(declaration: &mut Declaration<'_, Self>) {
         declaration.provides::<Actuator>(|starter| Some(starter.0.clone()));
+        declaration.provides::<wasmboot_starters::metrics::MetricsReader>(|starter| {
+            starter
+                .0
+                .shows_metrics()
+                .then(|| Arc::new(wasmboot_starters::metrics::MetricsReader))
+        });
         declaration.configure(|settings, configuring| {
             if configuring.is_test {
                 settings.update(|management: &mut ManagementSettings| {

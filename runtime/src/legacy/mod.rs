@@ -6,8 +6,6 @@ pub mod data;
 
 pub mod security;
 
-pub mod small;
-
 pub mod tenants;
 
 pub mod web;

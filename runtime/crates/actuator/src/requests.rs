@@ -163,7 +163,7 @@ impl Actuator {
             ("prometheus", "") => {
                 return match metrics::to_prometheus(&self.readings(&context)) {
                     Ok(text) => respond(StatusCode::OK, metrics::PROMETHEUS_TEXT, text),
-                    Err(reason) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &reason),
+                    Err(reason) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &reason.to_string()),
                 };
             }
             ("metrics", "") => Some(metrics::names(&self.readings(&context))),
@@ -259,7 +259,9 @@ impl Actuator {
         let change = serde_json::from_slice::<Change>(&bytes);
         let change = change
             .map_err(|error| format!("Send {{\"configuredLevel\": \"DEBUG\"}}, or {{}} to clear the level: {error}."));
-        match change.and_then(|change| logging::set_level(logger, change.configured_level.as_deref())) {
+        match change.and_then(|change| {
+            logging::set_level(logger, change.configured_level.as_deref()).map_err(|error| error.to_string())
+        }) {
             Ok(()) => respond(StatusCode::NO_CONTENT, "application/json", ""),
             Err(reason) => refusal(StatusCode::BAD_REQUEST, &reason),
         }

@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::Address;
 use wasmboot_config::environment::{Duration, Located, Size};
-use wasmboot_starters::traces::{OtlpSettings, TracingSettings};
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -19,8 +18,6 @@ pub struct ManagementSettings {
     pub endpoints: Endpoints,
     pub endpoint: EndpointSettings,
     pub health: Checks,
-    pub tracing: TracingSettings,
-    pub otlp: OtlpSettings,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]

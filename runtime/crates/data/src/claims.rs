@@ -7,7 +7,7 @@ use super::own_table::OwnTable;
 use super::statement::own;
 use super::value::{Table, Value};
 use super::{DEFAULT, Data};
-use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::diagnostics::{BoxError, Problem};
 use wasmboot_core::context::{Caller, lock};
 use wasmboot_starters::scheduling::{Claims, Job, LEASE};
 
@@ -44,12 +44,12 @@ impl Data {
             .is_ok_and(|source| source.dialect == Dialect::Postgres)
     }
 
-    async fn run(&self, text: &str, arguments: Vec<Value>) -> Result<Table, String> {
+    async fn run(&self, text: &str, arguments: Vec<Value>) -> Result<Table, BoxError> {
         let source = self.find(DEFAULT).map_err(|problem| problem.message.clone())?;
         source
             .run(&Caller::default(), own(text, source.dialect, arguments))
             .await
-            .map_err(|error| error.message)
+            .map_err(|error| error.message.into())
     }
 }
 
@@ -60,7 +60,7 @@ impl Claims for Data {
         lock(&self.0.plans).claims = source;
     }
 
-    async fn claim(&self, job: &Job, due: i64, next: i64) -> Result<Option<i64>, String> {
+    async fn claim(&self, job: &Job, due: i64, next: i64) -> Result<Option<i64>, BoxError> {
         let [name, rule, holder] = [&job.name, &job.rule, &job.holder].map(|text| Value::Text(text.clone()));
         let row = vec![
             name.clone(),
@@ -81,7 +81,7 @@ impl Claims for Data {
         ))
     }
 
-    async fn hold(&self, job: &Job, lease: std::time::Duration, next: i64) -> Result<(), String> {
+    async fn hold(&self, job: &Job, lease: std::time::Duration, next: i64) -> Result<(), BoxError> {
         let arguments = vec![
             Value::Real(lease.as_secs_f64()),
             Value::Integer(next),

@@ -14,7 +14,7 @@ use super::source::DataSource;
 use super::statement::own;
 use super::transaction::Scope;
 use super::value::{Table, Value};
-use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::diagnostics::{BoxError, Problem};
 use wasmboot_core::context::{Caller, lock};
 use wasmboot_starters::cache::{EvictionLog, LogEntry};
 
@@ -75,9 +75,12 @@ impl Data {
 
 impl EvictionTable {
     /// In the caller's transaction, since waiting for a second connection could exhaust the pool.
-    async fn run(&self, caller: &Caller, text: &str, arguments: Vec<Value>) -> Result<Table, String> {
+    async fn run(&self, caller: &Caller, text: &str, arguments: Vec<Value>) -> Result<Table, BoxError> {
         let request = own(text, Dialect::Postgres, arguments);
-        self.source.run(caller, request).await.map_err(|error| error.message)
+        self.source
+            .run(caller, request)
+            .await
+            .map_err(|error| error.message.into())
     }
 }
 
@@ -96,7 +99,7 @@ impl EvictionLog for EvictionTable {
         lock(&self.data.0.plans).evictions = source;
     }
 
-    async fn version(&self, caller: &Caller, cache: &str, bucket: u16) -> Result<Option<i64>, String> {
+    async fn version(&self, caller: &Caller, cache: &str, bucket: u16) -> Result<Option<i64>, BoxError> {
         let arguments = vec![
             Value::Text(cache.to_owned()),
             Value::Integer(bucket.into()),
@@ -106,7 +109,7 @@ impl EvictionLog for EvictionTable {
         Ok(table.into_first().and_then(|version| version.integer()))
     }
 
-    async fn begin(&self, caller: &Caller, eviction: &LogEntry) -> Result<(), String> {
+    async fn begin(&self, caller: &Caller, eviction: &LogEntry) -> Result<(), BoxError> {
         // Such a transaction can add no row. The eviction's end, which follows the transaction's, still raises the version.
         if Scope::level(caller, &self.source).is_some_and(|level| level.transaction.is_read_only) {
             return Ok(());
@@ -114,7 +117,7 @@ impl EvictionLog for EvictionTable {
         self.run(caller, BEGIN, row_of(eviction)).await.map(drop)
     }
 
-    async fn end(&self, caller: &Caller, eviction: &LogEntry) -> Result<(), String> {
+    async fn end(&self, caller: &Caller, eviction: &LogEntry) -> Result<(), BoxError> {
         let mut arguments = row_of(eviction);
         arguments.push(Value::Integer(fastrand::i64(..)));
         self.run(caller, END, arguments).await.map(drop)

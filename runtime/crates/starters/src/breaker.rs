@@ -1,36 +1,43 @@
-//! Keeps calls from each waiting for a server that has stopped answering.
+//! A circuit breaker for connection attempts, so that calls do not all wait for a server that has stopped answering.
 
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use wasmboot_core::context::lock;
+use parking_lot::Mutex;
 
-/// A server that refuses at once needs no breaker, and is found the moment that it is back.
-const SLOW: Duration = Duration::from_millis(500);
+/// Only a failure that takes longer than this opens the circuit. Quick refusals delay nobody, and without a breaker the
+/// server is used again the moment it is back.
+const SLOW_FAILURE: Duration = Duration::from_millis(500);
 
-/// After a slow failure one attempt runs at a time, and the others fail as that one did.
+/// While the circuit is open, one attempt runs at a time, and the others fail at once with the latest error.
+#[deprecated = "rename: CircuitBreaker"]
 pub struct Breaker<E> {
-    failure: Mutex<Option<E>>,
-    trial: tokio::sync::Mutex<()>,
+    /// The error that opened the circuit, or `None` while it is closed.
+    open_because: Mutex<Option<E>>,
+    probe: tokio::sync::Mutex<()>,
 }
 
 impl<E> Default for Breaker<E> {
     fn default() -> Self {
         Self {
-            failure: Mutex::default(),
-            trial: tokio::sync::Mutex::default(),
+            open_because: Mutex::default(),
+            probe: tokio::sync::Mutex::default(),
         }
     }
 }
 
 impl<E: Clone> Breaker<E> {
     pub async fn attempt<T>(&self, connect: impl Future<Output = Result<T, E>>) -> Result<T, E> {
-        let failure = lock(&self.failure).clone();
-        let _trial = failure
-            .map(|failure| self.trial.try_lock().map_err(|_| failure))
-            .transpose()?;
-        let (began, outcome) = (Instant::now(), connect.await);
-        *lock(&self.failure) = outcome.as_ref().err().filter(|_| began.elapsed() > SLOW).cloned();
-        outcome
+        let open_because = self.open_because.lock().clone();
+        let _probe = match open_because {
+            Some(error) => Some(self.probe.try_lock().map_err(|_| error)?),
+            None => None,
+        };
+        let started = Instant::now();
+        let result = connect.await;
+        *self.open_because.lock() = match &result {
+            Err(error) if started.elapsed() > SLOW_FAILURE => Some(error.clone()),
+            _ => None,
+        };
+        result
     }
 }

@@ -1,6 +1,10 @@
-//! The built-in features. Each plugs in through the traits that users' extensions reach too.
+//! wasmboot's small starters, one folder each.
+//!
+//! In each folder, `mod.rs` says what the starter is for and plugs it into the core, `settings.rs` holds its
+//! properties, and the other files hold its interceptor and its back ends. A starter knows another one only by the type
+//! of a service that it asks for.
 
-pub mod background;
+pub mod asynchronous;
 pub mod breaker;
 pub mod cache;
 pub mod call_log;

@@ -1,18 +1,22 @@
-//! Where replicas keep the seed of the secret that signs their tokens.
+//! Shared storage for the seed of the secret that signs tokens, so that all replicas derive the same secret.
+//!
+//! The data starter provides it and the security starter uses it. It is defined here because neither depends on the other.
 
 use async_trait::async_trait;
 use wasmboot_config::diagnostics::Problem;
 
 #[async_trait]
 pub trait SeedStore: Send + Sync {
-    /// Returns the value that is stored for the application, which is `proposed` if there was none. The seed has an empty
-    /// `suffix`, and any other suffix names another value beside it.
+    /// Returns the application's stored value, after storing `proposed` if there was none. The seed has an empty `suffix`,
+    /// and any other suffix names another value beside it.
+    #[deprecated = "rename: get_or_insert"]
     async fn keep(&self, suffix: &str, proposed: &str) -> Result<String, Problem>;
 
-    /// The one that the application logs in to the server with.
+    /// The password with which the application logs in to the store's server.
     fn password(&self) -> &[u8];
 
     /// Whether the seed can be lost while replicas run, as when Redis restarts without a disk.
+    #[deprecated = "rename: is_volatile"]
     fn may_forget(&self) -> bool;
 
     /// The data source through which beans can read the seed, if there is one.

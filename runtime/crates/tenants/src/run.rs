@@ -16,7 +16,7 @@ use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{self, Inputs, Located};
 use wasmboot_config::tenancy::{Fence, QuickStart, Tenancy, run_blocking};
 use wasmboot_core::application::{Application, Builder};
-use wasmboot_core::context::{Compiling, Service, lock};
+use wasmboot_core::context::{Compiling, lock};
 use wasmboot_core::logging;
 use wasmboot_sandbox::measure_folder;
 use wasmboot_starters::scheduling::Agenda;

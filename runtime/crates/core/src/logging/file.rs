@@ -1,4 +1,8 @@
-//! The log file, which is begun anew when it has grown large.
+//! The log file, which is rotated by size.
+//!
+//! The crates for this do not fit a log that must never stop its application. `file-rotate` panics if it cannot create or
+//! list the folder, or if another program moves one of its files. `logroller` starts a thread of its own. Both would add
+//! `chrono` and `flate2` to the core.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -7,25 +11,29 @@ use std::path::{Path, PathBuf};
 use super::settings::FileSettings;
 use wasmboot_config::diagnostics::{Problem, display_path, io_reason};
 use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 
 pub(super) struct LogFile {
     path: PathBuf,
     file: File,
     size: u64,
+    /// 0 turns rotation off.
     max_size: u64,
     max_history: u8,
-    has_failed: bool,
+    /// Whether the latest write failed.
+    is_failing: bool,
 }
 
 impl LogFile {
+    /// Returns `None` if no file is configured.
     pub fn open(settings: &FileSettings) -> Result<Option<Self>, Problem> {
         let Some(name) = settings.name.as_ref().filter(|name| !name.as_os_str().is_empty()) else {
             return Ok(None);
         };
-        let path = name.resolved_for_writing();
+        let path = name.resolve_for_writing(Policy::process());
         let open = || {
             fs::create_dir_all(files::or_current(path.parent().unwrap_or(Path::new(""))))?;
-            let file = append_to(&path)?;
+            let file = open_for_append(&path)?;
             Ok((file.metadata()?, file))
         };
         let (metadata, file) = open().map_err(|error: io::Error| {
@@ -43,22 +51,22 @@ impl LogFile {
             // A device or a pipe must not be renamed.
             max_size: if metadata.is_file() { settings.max_size.0 } else { 0 },
             max_history: settings.max_history,
-            has_failed: false,
+            is_failing: false,
         }))
     }
 
-    /// A full disk must not stop the application, so a failure is only told, and once.
+    /// A full disk must not stop the application, so the first of a run of failures is only reported on standard error.
     pub fn write(&mut self, line: &str) {
         let is_full = self.max_size > 0 && self.size > 0 && self.size + line.len() as u64 > self.max_size;
-        let begun = if is_full { self.begin_anew() } else { Ok(()) };
-        let outcome = self.file.write_all(line.as_bytes()).and(begun);
-        // What was not written does not count, or empty files would push the earlier ones out.
-        self.size = match outcome {
+        let rotated = if is_full { self.rotate() } else { Ok(()) };
+        let result = self.file.write_all(line.as_bytes()).and(rotated);
+        // Only bytes that were written count. Otherwise a full disk would rotate empty files in, and the history out.
+        self.size = match result {
             Ok(()) => self.size + line.len() as u64,
             Err(_) => self.file.metadata().map_or(self.size, |metadata| metadata.len()),
         };
-        if let Err(error) = &outcome
-            && !self.has_failed
+        if let Err(error) = &result
+            && !self.is_failing
         {
             _ = writeln!(
                 io::stderr(),
@@ -67,27 +75,29 @@ impl LogFile {
                 io_reason(error)
             );
         }
-        self.has_failed = outcome.is_err();
+        self.is_failing = result.is_err();
     }
 
-    fn begin_anew(&mut self) -> io::Result<()> {
+    /// Renames `NAME` to `NAME.1`, that to `NAME.2` and so on, and opens a new file.
+    fn rotate(&mut self) -> io::Result<()> {
         let numbered = |number: u8| match number {
             0 => self.path.clone(),
             _ => self.path.with_added_extension(number.to_string()),
         };
-        // It is gone if the last attempt could not open a new one.
+        // The file is missing if the previous rotation could not open a new one.
         if self.path.exists() {
             _ = fs::remove_file(numbered(self.max_history));
             for number in (0..self.max_history).rev().filter(|number| numbered(*number).exists()) {
                 fs::rename(numbered(number), numbered(number + 1))?;
             }
         }
-        (self.file, self.size) = (append_to(&self.path)?, 0);
+        self.file = open_for_append(&self.path)?;
+        self.size = 0;
         Ok(())
     }
 }
 
-fn append_to(path: &Path) -> io::Result<File> {
+pub(super) fn open_for_append(path: &Path) -> io::Result<File> {
     File::options().create(true).append(true).open(path)
 }
 
@@ -96,21 +106,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lines_that_cannot_be_written_push_no_earlier_file_out() {
+    fn failed_writes_do_not_rotate_the_history_away() {
         let folder = tempfile::tempdir().unwrap();
         let [path, earlier] = ["log", "log.1"].map(|name| folder.path().join(name));
         fs::write(&earlier, "earlier").unwrap();
         fs::write(&path, "").unwrap();
         let mut log = LogFile {
-            // It refuses each write, as one on a full disk does.
+            // A read-only handle fails each write, as a full disk does.
             file: File::open(&path).unwrap(),
             path: path.clone(),
             size: 0,
             max_size: 10,
             max_history: 1,
-            has_failed: true,
+            is_failing: true,
         };
-        (0..5).for_each(|_| log.write("a line\n"));
+        for _ in 0..5 {
+            log.write("a line\n");
+        }
         assert_eq!(fs::read_to_string(&earlier).unwrap(), "earlier");
 
         fs::remove_file(&path).unwrap();

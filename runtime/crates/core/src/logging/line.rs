@@ -1,4 +1,4 @@
-//! One line of the log. Whatever its message holds, it stays one line.
+//! One line of the log. Control characters are escaped, so no message can forge another line.
 
 use std::borrow::Cow;
 use std::fmt::{self, Write};
@@ -11,13 +11,16 @@ use tracing::field::{Field, Visit};
 use super::settings::Format;
 use wasmboot_config::diagnostics::{Problem, Secrets, Severity, Trace, escape_controls};
 
-pub(super) const OWN_NAME: &str = "wasmboot";
+/// The logger of the lines that belong to no bean.
+pub(super) const RUNTIME_LOGGER: &str = "wasmboot";
+/// The length of `[TRACE-SPAN] `.
+const TRACE_PREFIX_BYTES: usize = 52;
 
 pub(super) struct Line {
     pub level: Level,
-    /// The bean that it is from or about, or else `wasmboot`.
+    /// The bean that the line is from or about, or else [`RUNTIME_LOGGER`].
     pub logger: String,
-    is_of_bean: bool,
+    logger_is_bean: bool,
     tenant: Option<Arc<str>>,
     pub message: String,
     time: jiff::Timestamp,
@@ -25,11 +28,11 @@ pub(super) struct Line {
 }
 
 impl Line {
-    pub fn own(level: Level, message: String) -> Self {
+    pub fn new(level: Level, message: String) -> Self {
         Self {
             level,
-            logger: OWN_NAME.to_owned(),
-            is_of_bean: false,
+            logger: RUNTIME_LOGGER.to_owned(),
+            logger_is_bean: false,
             tenant: None,
             message,
             time: jiff::Timestamp::now(),
@@ -37,65 +40,62 @@ impl Line {
         }
     }
 
-    pub fn of(event: &tracing::Event<'_>) -> Self {
-        let mut line = Self::own(*event.metadata().level(), String::new());
+    pub fn from_event(event: &tracing::Event<'_>) -> Self {
+        let mut line = Self::new(*event.metadata().level(), String::new());
         event.record(&mut line);
         line
     }
 
-    pub fn of_problem(problem: &Problem, notes: &[String]) -> Self {
+    pub fn from_problem(problem: &Problem, notes: &[String]) -> Self {
         let level = match problem.severity {
             Severity::Error => Level::ERROR,
             Severity::Warning => Level::WARN,
         };
         let mut message = problem.message.clone();
-        message.extend(problem.place.iter().map(|place| format!(" ({place})")));
-        message.extend(notes.iter().map(|note| format!("; {note}")));
-        message.extend(problem.fix.iter().map(|fix| format!("; fix: {fix}")));
-        Self::own(level, message)
-    }
-
-    pub fn of_tenant(self, name: &Arc<str>) -> Self {
-        Self {
-            tenant: Some(name.clone()),
-            ..self
+        if let Some(place) = &problem.place {
+            _ = write!(message, " ({place})");
         }
+        for note in notes {
+            _ = write!(message, "; {note}");
+        }
+        if let Some(fix) = &problem.fix {
+            _ = write!(message, "; fix: {fix}");
+        }
+        Self::new(level, message)
     }
 
-    /// Its logger, after its tenant.
-    pub fn name(&self) -> Cow<'_, str> {
+    pub fn with_tenant(mut self, name: &Arc<str>) -> Self {
+        self.tenant = Some(name.clone());
+        self
+    }
+
+    /// The logger's name, as `tenant/logger` for a tenant's line.
+    pub fn qualified_logger(&self) -> Cow<'_, str> {
         match &self.tenant {
             Some(tenant) => format!("{tenant}/{}", escape_controls(&self.logger)).into(),
             None => Cow::Borrowed(&self.logger),
         }
     }
 
-    /// The bytes that it takes as text, after its time and its level.
-    pub fn size(&self) -> usize {
-        const TRACE: usize = 52;
-        self.name().len() + self.trace.as_ref().map_or(0, |_| TRACE) + escape_controls(&self.message).len()
+    /// Its length as text in bytes, without the time and the level.
+    pub fn text_size(&self) -> usize {
+        let trace_bytes = if self.trace.is_some() { TRACE_PREFIX_BYTES } else { 0 };
+        self.qualified_logger().len() + trace_bytes + escape_controls(&self.message).len()
     }
 
+    /// Returns the line with secrets masked, and with a line break at its end.
     pub fn format(&self, format: Format, secrets: &Secrets, has_colour: bool) -> String {
-        let (Self { level, time, .. }, logger) = (self, self.name());
         let message = secrets.mask(&self.message);
-        if format == Format::Json {
-            let mut line = json!({ "timestamp": format!("{time:.3}"), "level": level.as_str(), "message": message });
-            if let Some(tenant) = &self.tenant {
-                line["tenant"] = json!(**tenant);
-            }
-            if self.is_of_bean {
-                line["bean"] = json!(self.logger);
-            }
-            if let Some(trace) = &self.trace {
-                (line["traceId"], line["spanId"]) = (
-                    json!(format!("{:032x}", trace.id)),
-                    json!(format!("{:016x}", trace.span)),
-                );
-            }
-            return ascii_controls(&line.to_string()) + "\n";
+        match format {
+            Format::Text => self.to_text(&message, has_colour),
+            Format::Json => self.to_json(&message),
         }
-        let mut message = escape_controls(&message);
+    }
+
+    fn to_text(&self, message: &str, has_colour: bool) -> String {
+        let Self { level, time, .. } = self;
+        let logger = self.qualified_logger();
+        let mut message = escape_controls(message);
         if let Some(trace) = &self.trace {
             message = format!("[{:032x}-{:016x}] {message}", trace.id, trace.span).into();
         }
@@ -110,15 +110,33 @@ impl Line {
         };
         format!("\x1b[2m{time:.3}\x1b[0m \x1b[{colour}m{level:>5}\x1b[0m \x1b[36m{logger:<12}\x1b[0m {message}\n")
     }
+
+    fn to_json(&self, message: &str) -> String {
+        let timestamp = format!("{:.3}", self.time);
+        let mut line = json!({ "timestamp": timestamp, "level": self.level.as_str(), "message": message });
+        if let Some(tenant) = &self.tenant {
+            line["tenant"] = json!(**tenant);
+        }
+        if self.logger_is_bean {
+            line["bean"] = json!(self.logger);
+        }
+        if let Some(trace) = &self.trace {
+            line["traceId"] = json!(format!("{:032x}", trace.id));
+            line["spanId"] = json!(format!("{:016x}", trace.span));
+        }
+        escape_controls_in_json(&line.to_string()) + "\n"
+    }
 }
 
-/// JSON needs only the first 32 control characters escaped, but a terminal obeys more of them.
-fn ascii_controls(json: &str) -> String {
+/// JSON escapes only the first 32 control characters, but a terminal interprets more of them.
+fn escape_controls_in_json(json: &str) -> String {
     let mut escaped = String::with_capacity(json.len() + 1);
-    for c in json.chars() {
-        match escape_controls(c.encode_utf8(&mut [0; 4])).len() > c.len_utf8() {
-            true => _ = write!(escaped, "\\u{:04x}", u32::from(c)),
-            false => escaped.push(c),
+    for character in json.chars() {
+        let is_control = escape_controls(character.encode_utf8(&mut [0; 4])).len() > character.len_utf8();
+        if is_control {
+            _ = write!(escaped, "\\u{:04x}", u32::from(character));
+        } else {
+            escaped.push(character);
         }
     }
     escaped
@@ -126,9 +144,11 @@ fn ascii_controls(json: &str) -> String {
 
 impl Visit for Line {
     fn record_str(&mut self, field: &Field, value: &str) {
-        match field.name() {
-            "bean" => (self.logger, self.is_of_bean) = (value.to_owned(), true),
-            _ => self.record_debug(field, &value),
+        if field.name() == "bean" {
+            self.logger = value.to_owned();
+            self.logger_is_bean = true;
+        } else {
+            self.record_debug(field, &value);
         }
     }
 
@@ -140,11 +160,11 @@ impl Visit for Line {
     }
 }
 
-/// Without putting its message together.
+/// Returns an event's logger without formatting its message.
 pub(super) fn logger_of(event: &tracing::Event<'_>) -> Cow<'static, str> {
-    struct Logger(Cow<'static, str>);
+    struct LoggerVisitor(Cow<'static, str>);
 
-    impl Visit for Logger {
+    impl Visit for LoggerVisitor {
         fn record_str(&mut self, field: &Field, value: &str) {
             if field.name() == "bean" {
                 self.0 = value.to_owned().into();
@@ -154,7 +174,7 @@ pub(super) fn logger_of(event: &tracing::Event<'_>) -> Cow<'static, str> {
         fn record_debug(&mut self, _: &Field, _: &dyn fmt::Debug) {}
     }
 
-    let mut logger = Logger(OWN_NAME.into());
-    event.record(&mut logger);
-    logger.0
+    let mut visitor = LoggerVisitor(RUNTIME_LOGGER.into());
+    event.record(&mut visitor);
+    visitor.0
 }

@@ -1,160 +1,128 @@
-//! Writes what `tracing` records: by bean, as text or JSON, to standard error and to a file.
+//! The `tracing` subscriber that writes the log: by bean, as text or JSON, to standard error and to a file.
 //!
 //! An embedder that has installed its own subscriber keeps it, and none of this applies.
+//!
+//! The log belongs to the process, and an event has no argument that says which application it comes from. So the log
+//! reads the ambient policy, a task-local, to tell a tenant's lines from the host's.
 
 mod file;
 mod levels;
 mod line;
+mod output;
 mod settings;
-mod tenants;
+mod tenant_log;
 
-use std::io::Write;
-use std::sync::{Arc, LazyLock, Mutex, Once, PoisonError, RwLock};
+use std::path::PathBuf;
+use std::sync::{Arc, Once};
 
+use parking_lot::Mutex;
 use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{self, Layer, SubscriberExt};
 
-pub use levels::{describe, describe_all, set_level};
+pub use levels::{SetLevelError, describe, describe_all, set_level};
+pub use output::capture;
 pub use settings::LoggingSettings;
-pub use tenants::{note, tail};
+pub use tenant_log::{note, tail};
 
 use file::LogFile;
 use line::Line;
+use output::Output;
 use settings::Format;
 use wasmboot_config::diagnostics::{Problem, Problems, Secrets, stderr_has_colour};
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::{self, Policy};
 
-/// The log is the process's, so the secrets to keep out of it are too.
-static SECRETS: LazyLock<Secrets> = LazyLock::new(|| wasmboot_config::policy::Policy::process().secrets.clone());
-static SINK: LazyLock<RwLock<Arc<Sink>>> = LazyLock::new(RwLock::default);
-
-/// What would have gone to standard error, while a test runs.
-static CAPTURED: Mutex<Option<String>> = Mutex::new(None);
-
-#[derive(Default)]
-struct Sink {
-    settings: LoggingSettings,
-    file: Option<Arc<Mutex<LogFile>>>,
-}
-
-/// Those of whoever is running: a tenant, or else the host.
+/// The values that are masked in the current task's log lines: a tenant's own, or else those of the process.
 pub fn secrets() -> Secrets {
-    tenancy::current().map_or_else(|| SECRETS.clone(), |tenancy| tenancy.secrets.clone())
+    policy::ambient().map_or_else(|| host_secrets().clone(), |policy| policy.secrets.clone())
 }
 
-/// Starts logging with the default settings, unless it has started.
+fn host_secrets() -> &'static Secrets {
+    &Policy::process().secrets
+}
+
+/// Installs the subscriber with the default settings, unless there is one.
 pub fn install() {
     static INSTALLED: Once = Once::new();
-    INSTALLED.call_once(|| _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Writer)));
+    INSTALLED.call_once(|| _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(LogLayer)));
 }
 
-/// A tenant sets only its own levels.
-pub fn configure(settings: LoggingSettings, with_file: bool) -> Result<(), Problem> {
-    if let Some(tenancy) = tenancy::current() {
-        return tenants::configure(&tenancy, settings);
+/// Applies `[logging]`. If the file cannot be opened, the other settings still apply. A tenant sets only its own levels.
+pub fn configure(settings: LoggingSettings, opens_file: bool) -> Result<(), Problem> {
+    if let Some(policy) = policy::ambient() {
+        return tenant_log::configure(&policy, settings);
     }
-    let file = if with_file {
+    let opened = if opens_file {
         LogFile::open(&settings.file)
     } else {
         Ok(None)
     };
-    let (file, outcome) = match file {
-        Ok(file) => (file.map(Mutex::new).map(Arc::new), Ok(())),
-        Err(problem) => (None, Err(problem)),
-    };
-    *SINK.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(Sink { settings, file });
-    tracing::callsite::rebuild_interest_cache();
-    outcome
+    let mut output = Output { settings, file: None };
+    let result = opened.map(|file| output.file = file.map(|file| Arc::new(Mutex::new(file))));
+    Output::replace(output);
+    result
 }
 
-pub fn file() -> Option<std::path::PathBuf> {
-    let name = sink().settings.file.name.clone();
-    name.filter(|_| tenancy::current().is_none())
-        .map(|name| name.resolved())
-}
-
-/// Begins or ends keeping the console's lines back. Gives those that it has kept.
-pub fn capture(is_on: bool) -> String {
-    std::mem::replace(
-        &mut *CAPTURED.lock().unwrap_or_else(PoisonError::into_inner),
-        is_on.then(String::new),
-    )
-    .unwrap_or_default()
-}
-
-fn to_console(text: &str) {
-    match &mut *CAPTURED.lock().unwrap_or_else(PoisonError::into_inner) {
-        Some(captured) => captured.push_str(text),
-        None => _ = std::io::stderr().write_all(text.as_bytes()),
+/// The path of the log file, if there is one. A tenant cannot see the host's.
+#[deprecated = "rename: file_path"]
+pub fn file() -> Option<PathBuf> {
+    if policy::ambient().is_some() {
+        return None;
     }
+    let output = Output::current();
+    Some(output.settings.file.name.as_ref()?.resolve(Policy::process()))
 }
 
-fn sink() -> Arc<Sink> {
-    SINK.read().unwrap_or_else(PoisonError::into_inner).clone()
-}
-
-/// Whether standard error is for people, so that it may hold more than log lines. A tenant has only those.
+/// Whether standard error is meant for people, so that it may hold more than log lines. For a tenant it never is.
 pub fn console_is_text() -> bool {
-    sink().settings.structured.format.console == Format::Text && tenancy::current().is_none()
+    Output::current().settings.structured.format.console == Format::Text && policy::ambient().is_none()
 }
 
-/// Shows problems in full on a text console, and as one line each wherever there are only lines.
+/// Shows problems in full on a text console, and as one line each in a file or on a JSON console.
 pub fn report(problems: &Problems) {
-    if let Some(tenancy) = tenancy::current() {
-        return tenants::report(&tenancy, problems);
+    if let Some(policy) = policy::ambient() {
+        return tenant_log::report(&policy, problems);
     }
-    let sink = sink();
-    if console_is_text() && problems.iter().next().is_some() {
-        to_console(&format!(
-            "{}\n",
-            problems.render(&SECRETS, stderr_has_colour()).trim_end()
-        ));
+    let output = Output::current();
+    let shows_in_full = console_is_text();
+    if shows_in_full && problems.iter().next().is_some() {
+        let text = problems.render(host_secrets(), stderr_has_colour());
+        output::write_to_console(&format!("{}\n", text.trim_end()));
     }
     for problem in problems.iter() {
-        sink.write(&Line::of_problem(problem, &[]), !console_is_text());
-    }
-}
-
-impl Sink {
-    fn write(&self, line: &Line, is_for_console: bool) {
-        let formats = &self.settings.structured.format;
-        if is_for_console {
-            static HAS_COLOUR: LazyLock<bool> = LazyLock::new(stderr_has_colour);
-            to_console(&line.format(formats.console, &SECRETS, *HAS_COLOUR));
-        }
-        if let Some(file) = &self.file {
-            file.lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .write(&line.format(formats.file, &SECRETS, false));
+        let line = Line::from_problem(problem, &[]);
+        if shows_in_full {
+            output.write_to_file(&line);
+        } else {
+            output.write(&line);
         }
     }
 }
 
-struct Writer;
+struct LogLayer;
 
-impl<S: Subscriber> Layer<S> for Writer {
-    /// Libraries are heard only when something is wrong: below that they log guests' arguments.
+impl<S: Subscriber> Layer<S> for LogLayer {
+    /// Only warnings and errors of libraries are logged, because at lower levels they log guests' arguments.
     fn enabled(&self, metadata: &Metadata<'_>, _: layer::Context<'_, S>) -> bool {
-        metadata.is_event() && (metadata.target().starts_with(line::OWN_NAME) || *metadata.level() <= Level::WARN)
+        metadata.is_event() && (metadata.target().starts_with(line::RUNTIME_LOGGER) || *metadata.level() <= Level::WARN)
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(sink().settings.most_verbose().max(tenants::most_verbose()))
+        Some(Output::current().settings.max_level().max(tenant_log::max_level()))
     }
 
     fn on_event(&self, event: &tracing::Event<'_>, _: layer::Context<'_, S>) {
-        if let Some(tenancy) = tenancy::current() {
-            return tenants::record(&tenancy, event);
+        if let Some(policy) = policy::ambient() {
+            return tenant_log::record(&policy, event);
         }
-        let sink = sink();
-        // It may have come this far only because some tenant is more verbose.
-        if *event.metadata().level() > sink.settings.most_verbose() {
+        let output = Output::current();
+        // The event may have passed `max_level_hint` only because a tenant is more verbose than the host.
+        if *event.metadata().level() > output.settings.max_level() {
             return;
         }
-        let line = Line::of(event);
-        if line.level <= sink.settings.level_of(&line.logger) {
-            sink.write(&line, true);
+        let line = Line::from_event(event);
+        if line.level <= output.settings.level_of(&line.logger) {
+            output.write(&line);
         }
     }
 }

@@ -11,7 +11,7 @@ use wasmboot_config::environment::{Flat, Located, Size};
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct LoggingSettings {
-    /// The least level that is logged for the bean `NAME`, for `wasmboot` itself, or for all the
+    /// The lowest level that is logged for the bean `NAME`, for `wasmboot` itself, or for all the
     /// rest (`root`, which is `info` unless it is set).
     pub(super) level: Flat<Level>,
     pub(super) structured: Structured,
@@ -39,9 +39,9 @@ pub(super) struct Structured {
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(super) struct Formats {
-    /// The form of the lines on standard error.
+    /// The format of the lines on standard error.
     pub console: Format,
-    /// The form of the lines in the file.
+    /// The format of the lines in the file.
     pub file: Format,
 }
 
@@ -57,11 +57,11 @@ pub(super) enum Format {
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(super) struct FileSettings {
-    /// A file that the log is added to as well.
+    /// A file to which the log is also appended.
     pub name: Option<Located<PathBuf>>,
-    /// The size at which the file is renamed to `NAME.1` and begun anew. 0 is never.
+    /// The size at which the file is rotated to `NAME.1`. 0 is never.
     pub max_size: Size,
-    /// How many such earlier files are kept.
+    /// How many rotated files are kept.
     pub max_history: u8,
 }
 
@@ -75,14 +75,15 @@ impl Default for FileSettings {
     }
 }
 
-/// A variable spells `order-store` as `ORDER_STORE`, which arrives as `order.store`.
+/// Compares only letters and digits, because an environment variable spells `order-store` as `ORDER_STORE`, which is
+/// bound as `order.store`.
 pub(super) fn is_same_logger(first: &str, second: &str) -> bool {
-    fn letters(name: &str) -> impl Iterator<Item = char> {
+    fn normalized(name: &str) -> impl Iterator<Item = char> {
         name.chars()
             .filter(|c| c.is_alphanumeric())
             .flat_map(char::to_lowercase)
     }
-    letters(first).eq(letters(second))
+    normalized(first).eq(normalized(second))
 }
 
 impl LoggingSettings {
@@ -90,36 +91,34 @@ impl LoggingSettings {
         &self.file.name
     }
 
-    pub(super) fn set_for(&self, logger: &str) -> Option<&Level> {
-        let relaxed = || {
-            self.level
-                .0
-                .iter()
-                .find(|(key, _)| is_same_logger(key, logger))
-                .map(|(_, level)| level)
-        };
-        self.level.0.get(logger).or_else(relaxed)
+    /// The level that is set for this logger itself. An exact spelling of its name wins over a relaxed one.
+    pub(super) fn configured_level(&self, logger: &str) -> Option<Level> {
+        let levels = &self.level.0;
+        if let Some(level) = levels.get(logger) {
+            return Some(*level);
+        }
+        let (_, level) = levels.iter().find(|(name, _)| is_same_logger(name, logger))?;
+        Some(*level)
     }
 
+    /// The logger's own level, or else the root's.
     pub(super) fn level_of(&self, logger: &str) -> LevelFilter {
-        self.level_of_first(&[logger])
+        self.first_level_of(&[logger])
     }
 
-    /// That of the first of these that has one, or else the root's.
-    pub(super) fn level_of_first(&self, loggers: &[&str]) -> LevelFilter {
+    /// The level of the first of these loggers that has one, or else the root's.
+    pub(super) fn first_level_of(&self, loggers: &[&str]) -> LevelFilter {
         loggers
             .iter()
             .chain(&["root"])
-            .find_map(|logger| self.set_for(logger))
-            .map_or(LevelFilter::INFO, |level| level.filter())
+            .find_map(|logger| self.configured_level(logger))
+            .map_or(LevelFilter::INFO, Level::filter)
     }
 
-    pub(super) fn most_verbose(&self) -> LevelFilter {
-        self.level
-            .0
-            .values()
-            .map(|level| level.filter())
-            .fold(self.level_of("root"), Ord::max)
+    /// The most verbose level of any logger.
+    pub(super) fn max_level(&self) -> LevelFilter {
+        let filters = self.level.0.values().map(|level| level.filter());
+        filters.fold(self.level_of("root"), Ord::max)
     }
 }
 

@@ -1,8 +1,8 @@
-//! What a store holds under a key.
+//! The encoding of a store's entries.
 //!
 //! A result that depends on nothing but the key is stored under that key. Otherwise the key holds an `Index`, and each
-//! result is under a key that is derived from the index and the values of its inputs. So evicting the one key takes the
-//! results of all users with it.
+//! result is under a key that is derived from the index and the values of its inputs. So evicting the one key also
+//! invalidates the results of all users.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,24 +10,27 @@ use std::sync::Arc;
 use blake3::Hash;
 use serde::{Deserialize, Serialize};
 
-use super::inputs::{ImportCall, Input, Reader};
+use super::inputs::{ImportCall, Input, Replayer};
 use super::recording::MAX_INPUTS;
-use super::store::derive_key;
+use super::stripe::derive_key;
 
-/// Part of a function's name in Redis, so that entries of another layout are never read.
+/// The version of this encoding. It is part of a function's key in Redis, so entries of another version are never read.
 pub(super) const FORMAT: u32 = 2;
 
-// An entry's first byte.
+// An entry's first byte is one of these tags.
 const RESULT: u8 = 0;
 /// The changes follow as one line of JSON, and then the values.
 const RESULT_WITH_CHANGES: u8 = 1;
 const INDEX: u8 = 2;
 
 pub(super) struct CachedResult<'a> {
+    /// The imports with which the load changed the response.
     pub changes: Vec<ImportCall>,
+    /// The function's results, in their memory layout.
     pub values: &'a [u8],
 }
 
+/// The inputs on which the results of one key depend.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Index {
     /// Random, so that the results of an index that has been evicted are not found through a later one.
@@ -67,11 +70,14 @@ impl<'a> CachedResult<'a> {
 }
 
 impl Index {
-    /// It keeps the inputs of the index that it replaces, or two branches of a function would keep replacing each other's.
-    pub fn new(read: &BTreeMap<Input, Hash>, replaced: Option<Self>) -> Self {
+    /// The inputs of the `previous` index are included. Otherwise two branches of a function that read different inputs
+    /// would keep replacing each other's index.
+    pub fn new(read: &BTreeMap<Input, Hash>, previous: Option<Self>) -> Self {
         let mut inputs: BTreeSet<_> = read.keys().cloned().collect();
-        if let Some(replaced) = replaced.filter(|replaced| replaced.inputs.union(&inputs).count() <= MAX_INPUTS) {
-            inputs.extend(replaced.inputs);
+        if let Some(previous) = previous
+            && previous.inputs.union(&inputs).count() <= MAX_INPUTS
+        {
+            inputs.extend(previous.inputs);
         }
         Self {
             id: fastrand::u64(..),
@@ -83,24 +89,26 @@ impl Index {
         read.keys().all(|input| self.inputs.contains(input))
     }
 
-    /// The key of one call's result. `private` is from `Key::private_part`, and `known` has the inputs that the call has read.
-    pub async fn key_of_result(
+    /// Returns the key of one call's result, or `None` if an input cannot be read.
+    ///
+    /// `private` comes from `KeyGenerator::private_part`, and `known` holds the inputs that the call has read already.
+    pub async fn result_key(
         &self,
-        own_key: &Hash,
+        index_key: &Hash,
         private: Option<Hash>,
         known: &BTreeMap<Input, Hash>,
-        reader: Reader<'_>,
+        replayer: Replayer<'_>,
     ) -> Option<Hash> {
         let mut values = self.id.to_le_bytes().to_vec();
         values.extend(private.iter().flat_map(Hash::as_bytes));
         for input in &self.inputs {
             let digest = match known.get(input) {
                 Some(digest) => *digest,
-                None => reader.read(input).await?,
+                None => replayer.read(input).await?,
             };
             values.extend(digest.as_bytes());
         }
-        Some(derive_key(own_key, &values))
+        Some(derive_key(index_key, &values))
     }
 
     pub fn encode(&self) -> Option<Arc<[u8]>> {

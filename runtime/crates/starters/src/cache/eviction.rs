@@ -1,147 +1,95 @@
-//! The interceptor of `evict`, and how replicas without Redis hear of it.
+//! The interceptor of `evict`.
+//!
+//! An eviction begins before the call. It ends once the call, its late calls and all its transactions have ended, and until
+//! then no result is stored under its key.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use blake3::Hash;
 
-use super::Stores;
-use super::advice::Cached;
-use super::key::Key;
-use super::shared::{SharedCache, SharedEviction};
-use super::store::Eviction;
-use wasmboot_config::tenancy;
-use wasmboot_core::context::{Call, Caller, Failure, Interceptor, Reply, lock};
+use super::eviction_log::{EvictionLog, LoggedEviction};
+use super::key::KeyGenerator;
+use super::memory::MemoryEviction;
+use super::redis::{RedisCache, RedisEviction};
+use super::registry::CacheRegistry;
+use wasmboot_config::diagnostics::BoxError;
+use wasmboot_config::policy::Policy;
+use wasmboot_core::context::{Call, CallLocal, Caller, Failure, Interceptor, Reply};
 use wasmboot_core::plan::advice::Phase;
 
-/// Counts evictions in a database that all replicas share. Each keeps its own results, and asks before it uses one.
-#[async_trait]
-pub trait EvictionLog: Send + Sync {
-    /// Has it opened before the beans start.
-    fn prepare(&self);
-
-    /// A number that each eviction of the bucket, or of the whole cache, raises. `None` while one is under way.
-    async fn version(&self, caller: &Caller, cache: &str, bucket: u16) -> Result<Option<i64>, String>;
-
-    async fn begin(&self, caller: &Caller, eviction: &LogEntry) -> Result<(), String>;
-
-    async fn end(&self, caller: &Caller, eviction: &LogEntry) -> Result<(), String>;
-}
-
-pub struct LogEntry {
-    pub cache: String,
-    /// `None` is all.
-    pub bucket: Option<u16>,
-    pub id: i64,
-}
-
-pub(super) struct Evicting {
-    pub name: String,
-    /// `None` is all.
-    pub key: Option<Key>,
-    pub all: Stores,
-    pub shared: Option<SharedCache>,
+pub(super) struct EvictInterceptor {
+    pub cache_name: String,
+    /// `None` evicts all keys.
+    pub key: Option<KeyGenerator>,
+    pub registry: Arc<CacheRegistry>,
+    pub redis: Option<RedisCache>,
     pub log: Option<Arc<dyn EvictionLog>>,
 }
 
-/// They end once the call, its late calls and all its transactions have.
-#[derive(Default)]
-struct Evictions {
-    _local: Vec<Eviction>,
-    shared: Option<SharedEviction>,
-    logged: Option<LoggedEviction>,
+/// One eviction, in every place that may hold results. Whatever it must outlast holds a reference to it.
+struct Eviction {
+    _in_memory: Vec<MemoryEviction>,
+    in_redis: Option<RedisEviction>,
+    in_log: Option<LoggedEviction>,
 }
 
-/// If it is dropped before its end, it ends in the background.
-struct LoggedEviction(Option<(Arc<dyn EvictionLog>, LogEntry)>);
+impl CallLocal for Eviction {}
 
-/// Keys share buckets, so that the log does not grow with their number.
-pub(super) fn bucket_of(key: &Hash) -> u16 {
-    let [first, second, ..] = *key.as_bytes();
-    u16::from_le_bytes([first, second])
-}
-
-impl LoggedEviction {
-    async fn end(mut self, caller: &Caller) {
-        if let Some((log, entry)) = &self.0
-            && log.end(caller, entry).await.is_ok()
-        {
-            self.0 = None;
+impl Eviction {
+    /// Ends the eviction if this is the last reference to it.
+    async fn release(self: Arc<Self>, caller: &Caller) {
+        let Some(eviction) = Arc::into_inner(self) else { return };
+        if let Some(in_redis) = eviction.in_redis {
+            in_redis.end().await;
+        }
+        if let Some(in_log) = eviction.in_log {
+            in_log.end(caller).await;
         }
     }
 }
 
-impl Drop for LoggedEviction {
-    /// If this fails too, the results are gone all the same, and the lease keeps new ones out.
-    fn drop(&mut self) {
-        if let Some((log, entry)) = self.0.take()
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            runtime.spawn(tenancy::inherit(
-                async move { log.end(&Caller::default(), &entry).await },
-            ));
-        }
-    }
-}
-
-impl Evictions {
-    async fn release(self: Arc<Self>, caller: Caller) -> Result<(), Failure> {
-        let Some(evictions) = Arc::into_inner(self) else {
-            return Ok(());
+impl EvictInterceptor {
+    async fn begin(&self, key: Option<Hash>, caller: &Caller, policy: &Arc<Policy>) -> Result<Eviction, BoxError> {
+        let mut eviction = Eviction {
+            _in_memory: self.registry.begin_eviction(&self.cache_name, key),
+            in_redis: None,
+            in_log: None,
         };
-        if let Some(shared) = evictions.shared {
-            shared.end().await;
-        }
-        if let Some(logged) = evictions.logged {
-            logged.end(&caller).await;
-        }
-        Ok(())
-    }
-}
-
-impl Evicting {
-    /// Going on after an error would leave stale results for when the server is back.
-    async fn begin(&self, key: Option<Hash>, caller: &Caller) -> Result<Evictions, String> {
-        let named = |cached: &&Arc<Cached>| cached.name == self.name;
-        let mut evictions = Evictions {
-            _local: lock(&self.all)
-                .iter()
-                .filter(named)
-                .map(|cached| cached.results.local.evict(key))
-                .collect(),
-            ..Evictions::default()
-        };
-        if let Some(shared) = &self.shared {
-            evictions.shared = Some(shared.evict(key).await?);
+        if let Some(redis) = &self.redis {
+            eviction.in_redis = Some(redis.begin_eviction(key, policy).await?);
         }
         if let Some(log) = &self.log {
-            let entry = LogEntry {
-                cache: self.name.clone(),
-                bucket: key.as_ref().map(bucket_of),
-                id: fastrand::i64(..),
-            };
-            log.begin(caller, &entry).await?;
-            evictions.logged = Some(LoggedEviction(Some((log.clone(), entry))));
+            eviction.in_log = Some(LoggedEviction::begin(log, caller, &self.cache_name, key, policy).await?);
         }
-        Ok(evictions)
+        Ok(eviction)
     }
 }
 
 #[async_trait]
-impl Interceptor for Evicting {
+impl Interceptor for EvictInterceptor {
     async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
-        let key = self.key.as_ref().map(|key| key.of(&call));
+        let key = self.key.as_ref().map(|key| key.generate(&call));
         let caller = call.caller.clone();
-        let evictions = self.begin(key, &caller).await;
-        let evictions = Arc::new(evictions.map_err(|reason| call.fail(reason).coded("overloaded"))?);
-        for unit in caller.units() {
-            let evictions = evictions.clone();
-            unit.defer(Phase::AfterCompletion, 0, move |caller| evictions.release(caller))
-                .map_err(|reason| call.fail(reason))?;
+        // If the call went ahead without its eviction, stale results would be served once the server is back.
+        let eviction = match self.begin(key, &caller, call.bean.policy()).await {
+            Ok(eviction) => Arc::new(eviction),
+            Err(error) => return Err(call.fail(error.to_string()).coded("overloaded")),
+        };
+        for transaction in caller.units() {
+            let eviction = eviction.clone();
+            let release = move |caller: Caller| async move {
+                eviction.release(&caller).await;
+                Ok(())
+            };
+            transaction
+                .register(Phase::AfterCompletion, 0, release)
+                .map_err(|error| call.fail(error.to_string()))?;
         }
-        // A late call may still write after this one has given up on it.
-        call.caller = caller.clone().carrying(evictions.clone());
+        // A late call may still write after this one has given up on it, so it carries the eviction along.
+        call.caller = caller.clone().with(eviction.clone());
         let outcome = call.proceed().await;
-        evictions.release(caller).await.and(outcome)
+        eviction.release(&caller).await;
+        outcome
     }
 }

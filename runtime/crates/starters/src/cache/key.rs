@@ -1,20 +1,23 @@
-//! What tells a function's results apart.
+//! Computes the key of a call from its arguments, as `cache.key` or `evict.key` says.
 
 use std::fmt;
 
+use blake3::{Hash, Hasher};
+
+use super::settings::{CacheFunction, EvictSettings};
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::Located;
-use wasmboot_core::context::{Access, Call, Function, Locale};
+use wasmboot_core::context::{Access, Call, Locale};
 use wasmboot_core::plan::Scope;
-use wasmboot_core::plan::web::Origin;
 use wasmboot_sandbox::{Selector, Shape, is_same_name};
 
-pub(super) struct Key {
+pub(super) struct KeyGenerator {
     parts: Vec<Part>,
     parameters: Shape,
-    /// The parameters that say who is calling, and that `parts` leaves out.
-    personal: Vec<Selector>,
-    is_of_prototype: bool,
+    /// The parameters that identify the caller, and that `parts` leaves out.
+    private_parameters: Vec<Selector>,
+    /// Each instance of a prototype has its own state, and so its own results.
+    is_per_instance: bool,
 }
 
 enum Part {
@@ -23,101 +26,108 @@ enum Part {
     Locale,
 }
 
-impl Key {
-    /// The default is all parameters.
-    pub fn new(function: Function<'_>, written: Option<&[Located<String>]>) -> Result<Self, Problem> {
-        let signature = function.signature();
-        let all: Vec<_> = signature
-            .names
-            .iter()
-            .map(|name| Located {
-                value: name.clone(),
-                place: None,
-            })
-            .collect();
-        let part = |text: &Located<String>| match text.as_str() {
-            "@principal" => Ok(Part::Principal),
-            "@locale" => Ok(Part::Locale),
-            path => Selector::parse(signature, path)
-                .map_err(|error| error.to_string())
-                .and_then(|selector| {
-                    selector
-                        .ty
-                        .handles()
-                        .is_empty()
-                        .then_some(Part::Argument(selector))
-                        .ok_or("it is a resource".to_owned())
-                })
-                .map_err(|reason| {
-                    Problem::error(
-                        "invalid-value",
-                        format!("`{path}` cannot be in a cache's key for {function}: {reason}"),
-                    )
-                    .at(&text.place)
-                    .fix("name a parameter, a field such as `order.id`, `@principal` or `@locale`")
-                }),
+impl Part {
+    fn parse(function: CacheFunction<'_>, text: &str) -> Result<Self, Problem> {
+        let invalid = |reason: &dyn fmt::Display| {
+            let message = format!("`{text}` cannot be in a cache's key for {function}: {reason}");
+            Problem::error("invalid-value", message)
+                .fix("name a parameter, a field such as `order.id`, `@principal` or `@locale`")
         };
-        let listed = written.unwrap_or(&all);
-        let personal = function.settings.params.iter().filter(|(name, settings)| {
-            matches!(
-                settings.0.from,
-                Some(Origin::Principal | Origin::Header | Origin::Cookie)
-            ) && !listed.iter().any(|part| is_same_name(part, name))
-        });
+        match text {
+            "@principal" => Ok(Self::Principal),
+            "@locale" => Ok(Self::Locale),
+            path => {
+                let selector = Selector::parse(function.signature(), path).map_err(|error| invalid(&error))?;
+                if !selector.ty.handles().is_empty() {
+                    return Err(invalid(&"it is a resource"));
+                }
+                Ok(Self::Argument(selector))
+            }
+        }
+    }
+}
+
+impl KeyGenerator {
+    /// Without `configured` parts, the key consists of all parameters.
+    pub fn new(function: CacheFunction<'_>, configured: Option<&[Located<String>]>) -> Result<Self, Problem> {
+        let signature = function.signature();
+        let mut parts = Vec::new();
+        let mut private_parameters = Vec::new();
+        if let Some(configured) = configured {
+            for text in configured {
+                parts.push(Part::parse(function, text).map_err(|problem| problem.at(&text.place))?);
+            }
+            for name in function.settings.identifying_parameters() {
+                if !configured.iter().any(|part| is_same_name(part, name)) {
+                    private_parameters.extend(Selector::parse(signature, name).ok());
+                }
+            }
+        } else {
+            for name in &signature.names {
+                parts.push(Part::parse(function, name)?);
+            }
+        }
         Ok(Self {
-            parts: listed.iter().map(part).collect::<Result<_, _>>()?,
-            personal: personal
-                .filter_map(|(name, _)| Selector::parse(signature, name).ok())
-                .collect(),
-            is_of_prototype: function.bean.definition.scope == Scope::Prototype,
+            parts,
             parameters: Shape::of_all(&signature.params),
+            private_parameters,
+            is_per_instance: function.bean.definition.scope == Scope::Prototype,
         })
     }
 
-    /// What tells results apart whatever the key says. An eviction need not know it.
-    pub fn private_part(&self, call: &Call) -> Option<blake3::Hash> {
-        if self.personal.is_empty() && !self.is_of_prototype {
+    /// Returns `None` for an eviction of all keys.
+    pub fn for_eviction(function: CacheFunction<'_>, settings: &EvictSettings) -> Result<Option<Self>, Problem> {
+        let parts = settings.key.as_deref();
+        parts.map(|parts| Self::new(function, Some(parts))).transpose()
+    }
+
+    /// Hashes the parts as JSON, so that integers of different widths give the same key.
+    pub fn generate(&self, call: &Call) -> Hash {
+        let mut hasher = Hasher::new();
+        let arguments = call.arguments.view(&self.parameters);
+        for part in &self.parts {
+            match part {
+                Part::Argument(selector) => hash_line(&mut hasher, &selector.get_exactly(arguments)),
+                Part::Principal => {
+                    call.caller.note_access(&Access::Principal);
+                    hash_line(&mut hasher, &call.caller.principal().map(|principal| &principal.name));
+                }
+                Part::Locale => {
+                    call.caller.note_access(&Access::Locale);
+                    hash_line(&mut hasher, &call.caller.get::<Locale>().map(|locale| &*locale.0));
+                }
+            }
+        }
+        hasher.finalize()
+    }
+
+    /// Hashes what separates results whatever the configured key says: who is calling, and which instance is called.
+    /// An eviction does not need to know it.
+    pub fn private_part(&self, call: &Call) -> Option<Hash> {
+        if self.private_parameters.is_empty() && !self.is_per_instance {
             return None;
         }
-        let mut hasher = blake3::Hasher::new();
+        let mut hasher = Hasher::new();
         let arguments = call.arguments.view(&self.parameters);
-        for selector in &self.personal {
-            _ = serde_json::to_writer(&mut hasher, &selector.get_exactly(arguments));
-            hasher.update(b"\n");
+        for selector in &self.private_parameters {
+            hash_line(&mut hasher, &selector.get_exactly(arguments));
         }
         hasher.update(&call.instance_id().unwrap_or_default().to_le_bytes());
         Some(hasher.finalize())
     }
 
-    /// Of the parts as JSON, in which integers of all widths are alike.
-    pub fn of(&self, call: &Call) -> blake3::Hash {
-        let (mut hasher, arguments) = (blake3::Hasher::new(), call.arguments.view(&self.parameters));
-        for part in &self.parts {
-            _ = match part {
-                Part::Argument(selector) => serde_json::to_writer(&mut hasher, &selector.get_exactly(arguments)),
-                Part::Principal => {
-                    call.caller.note_access(&Access::Principal);
-                    serde_json::to_writer(&mut hasher, &call.caller.principal().map(|principal| &principal.name))
-                }
-                Part::Locale => {
-                    call.caller.note_access(&Access::Locale);
-                    serde_json::to_writer(&mut hasher, &call.caller.attached::<Locale>().map(|locale| &*locale.0))
-                }
-            };
-            hasher.update(b"\n");
-        }
-        hasher.finalize()
-    }
-}
-
-/// Two keys can have the same values if this is the same.
-impl fmt::Display for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let kinds = self.parts.iter().map(|part| match part {
+    /// The types of the parts, such as `(integer, string)`. Two generators can give equal keys only if these are equal.
+    pub fn key_type(&self) -> String {
+        let types = self.parts.iter().map(|part| match part {
             Part::Argument(selector) if Shape::of(&selector.ty).range().is_some() => "integer".to_owned(),
             Part::Argument(selector) => selector.ty.to_string(),
             Part::Principal | Part::Locale => "string".to_owned(),
         });
-        write!(f, "({})", Vec::from_iter(kinds).join(", "))
+        format!("({})", types.collect::<Vec<_>>().join(", "))
     }
+}
+
+fn hash_line(hasher: &mut Hasher, value: &impl serde::Serialize) {
+    _ = serde_json::to_writer(&mut *hasher, value);
+    hasher.update(b"\n");
 }

@@ -1,164 +1,134 @@
-//! `cache` keeps a function's results, and `evict` forgets them.
+//! `cache` stores a function's results, and `evict` removes them.
 //!
-//! A result is kept only once the transaction that it was read in has committed, and only if no eviction of its
-//! key was under way between that transaction's beginning and then. So no call sees one that an ended write made stale.
+//! A *load* is a call of the function after a miss. Its result is stored only once the transaction in which it ran has
+//! committed, and only if no eviction of its key was in progress between the start of that transaction and then. So no
+//! call gets a result that a completed write has made stale.
 //!
-//! A load's `recording` has what it read of the principal, the locale, the request and the session. Its result is given only
-//! to calls for which those `inputs` are the same.
+//! A load records its *inputs*: what it reads of the principal, the locale, the request and the session. Its result is
+//! returned only to calls for which those inputs have the same values.
 
-mod advice;
 mod deployment;
 mod entry;
 mod eviction;
+mod eviction_log;
+mod imports;
 mod inputs;
+mod interceptor;
 mod key;
+mod memory;
 mod recording;
-mod shared;
+mod redis;
+mod registry;
+mod settings;
 mod store;
+mod stripe;
 
 use std::cell::LazyCell;
-use std::collections::BTreeSet;
-use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use advice::{Cached, Results};
-use deployment::Deployment;
-use eviction::Evicting;
-pub use eviction::{EvictionLog, LogEntry};
-use key::Key;
-use shared::SharedCache;
-use store::{Bounds, Store};
+pub use eviction_log::{EvictionLog, LogEntry};
 
+use self::redis::RedisCache;
 use crate::redis::Redis;
-use wasmboot_config::diagnostics::{Problem, nearest, quoted_list};
-use wasmboot_config::environment::{Located, Shorthand};
-use wasmboot_core::context::{Context, Function, Measure, Meter, Position, Reading, Replication, Round, Service, lock};
-use wasmboot_core::plan::advice::{CacheSettings, EvictSettings};
+use deployment::Deployment;
+use eviction::EvictInterceptor;
+use interceptor::CacheInterceptor;
+use key::KeyGenerator;
+use memory::MemoryStore;
+use registry::CacheRegistry;
+use settings::{CacheFunction, CacheFunctionSettings, CacheSettings, EvictSettings};
+use store::{CacheLimits, Store};
+use wasmboot_config::diagnostics::{Problem, quoted_list};
+use wasmboot_core::context::Context;
+use wasmboot_core::starter::{Description, Planning, Setup, Starter};
 
-/// All of a context's cached functions.
-type Stores = Arc<Mutex<Vec<Arc<Cached>>>>;
+/// Outside the transaction, so that a hit needs none, and an eviction ends after the commit.
+const ORDER: i32 = 500;
 
-const GETS: Meter = Meter::new(
-    "cache.gets",
-    "",
-    "The calls that a cache has answered, and those that it has not.",
-);
-const SIZE: Meter = Meter::new(
-    "cache.size",
-    "",
-    "The results that a cache has in this process's memory.",
-);
-
-pub struct Caches {
-    all: Stores,
+pub struct CacheStarter {
+    registry: Arc<CacheRegistry>,
     redis: Option<Arc<Redis>>,
-    /// Never beside Redis.
+    /// Only used without Redis.
     log: Option<Arc<dyn EvictionLog>>,
 }
 
-impl Service for Caches {
-    fn measure(&self, readings: &mut Vec<Reading>) {
-        let all = lock(&self.all);
-        for name in BTreeSet::from_iter(all.iter().map(|cached| cached.name.as_str())) {
-            let sum = |of: &dyn Fn(&Cached) -> u64| {
-                all.iter()
-                    .filter(|cached| cached.name == name)
-                    .map(|cached| of(cached))
-                    .sum::<u64>() as f64
-            };
-            for (at, result) in ["miss", "hit"].into_iter().enumerate() {
-                readings.push(GETS.reading(
-                    &[("cache", name), ("result", result)],
-                    Measure::Count(sum(&|cached| cached.gets[at].load(Ordering::Relaxed))),
-                ));
+impl Starter for CacheStarter {
+    const NAME: &'static str = "cache";
+
+    type Settings = ();
+    type BeanSettings = ();
+    type FunctionSettings = CacheFunctionSettings;
+
+    fn new(_: &(), setup: &mut Setup<'_>) -> Option<Arc<Self>> {
+        let redis = setup.service::<Redis>();
+        let is_in_memory = redis.is_none();
+        let log = setup.service::<dyn EvictionLog>().filter(|_| is_in_memory);
+        let registry = Arc::new(CacheRegistry::default());
+        let measured = registry.clone();
+        setup.metrics(move |readings| measured.measure(is_in_memory, readings));
+        Some(Arc::new(Self { registry, redis, log }))
+    }
+
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+        let context = plan.context;
+        let is_last = plan.is_last;
+        // An application without caches does not pay for the digest.
+        let deployment = LazyCell::new(|| Deployment::of(context, is_last));
+        for function in plan.functions() {
+            for evict in &function.settings.evict {
+                let interceptor = self.evict_interceptor(function, &evict.0, &deployment);
+                if let Some(interceptor) = plan.keep(function.bean, interceptor) {
+                    plan.advise(
+                        function,
+                        ORDER,
+                        format!("evict {}", evict.0.name),
+                        Arc::new(interceptor),
+                    );
+                }
             }
-            readings.extend(self.redis.is_none().then(|| {
-                SIZE.reading(
-                    &[("cache", name)],
-                    Measure::Level(sum(&|cached| cached.results.local.count())),
-                )
-            }));
+            if let Some(cache) = function.settings.cache() {
+                let interceptor = self.cache_interceptor(function, &cache.0, &deployment);
+                let interceptor = interceptor.map(Arc::new).map_err(|problem| problem.at(&cache.place));
+                if let Some(interceptor) = plan.keep(function.bean, interceptor) {
+                    self.registry.add(interceptor.clone());
+                    plan.advise(
+                        function,
+                        ORDER,
+                        format!("cache {}", interceptor.cache_name),
+                        interceptor,
+                    );
+                }
+            }
+        }
+        if is_last {
+            for function in context.beans().flat_map(CacheFunction::of_bean) {
+                for evict in &function.settings.evict {
+                    if let Err(problem) = self.registry.check_eviction(function, &evict.0) {
+                        plan.problems.push(problem.at(&evict.place));
+                    }
+                }
+            }
         }
     }
 
-    fn replicate(&self, _: &Context, replication: &mut Replication) {
-        let all = lock(&self.all);
-        let local = all
-            .iter()
-            .filter(|cached| cached.log.is_none() && cached.results.shared.is_none());
-        let names = BTreeSet::from_iter(local.map(|cached| &cached.name));
+    fn describe(&self, _: &Context, description: &mut Description) {
+        let names = self.registry.unshared_caches();
         if !names.is_empty() {
-            let until = if self.redis.is_none() {
+            let remedy = if self.redis.is_none() {
                 ", until `app.redis.url` is set"
             } else {
                 ""
             };
-            replication
-                .local
-                .push(format!("results in the caches {}{until}", quoted_list(names)));
-        }
-    }
-
-    fn plan(&self, round: &mut Round<'_>) {
-        let context = round.context;
-        let is_last = round.is_last;
-        let deployment = LazyCell::new(|| Deployment::of(context, is_last));
-        for function in round.functions() {
-            for settings in &function.settings.evict {
-                if let Some(mut advice) = round.keep(function.bean, self.evicting(function, settings)) {
-                    advice.log = self.log_for(&advice.name, &deployment);
-                    round.advise(
-                        function.bean,
-                        function.id,
-                        Position::Cache,
-                        format!("evict {}", advice.name),
-                        Arc::new(advice),
-                    );
-                }
-            }
-            let Some(settings) = &function.settings.cache else {
-                continue;
-            };
-            if let Some(advice) = round.keep(
-                function.bean,
-                self.cached(function, &settings.0, &deployment)
-                    .map_err(|problem| problem.at(&settings.place)),
-            ) {
-                lock(&self.all).push(advice.clone());
-                round.advise(
-                    function.bean,
-                    function.id,
-                    Position::Cache,
-                    format!("cache {}", advice.name),
-                    advice,
-                );
-            }
-        }
-        for function in context.beans().filter(|_| is_last).flat_map(Function::all_of) {
-            let problems = function
-                .settings
-                .evict
-                .iter()
-                .filter_map(|settings| self.check(function, settings).err());
-            round.problems.extend(problems);
+            description
+                .unshared_state
+                .push(format!("results in the caches {}{remedy}", quoted_list(&names)));
         }
     }
 }
 
-fn name_of(function: Function<'_>, settings: &CacheSettings) -> String {
-    settings.name.clone().unwrap_or_else(|| function.bean.name().to_owned())
-}
-
-impl Caches {
-    pub fn new(redis: Option<Arc<Redis>>, log: Option<Arc<dyn EvictionLog>>) -> Self {
-        Self {
-            all: Stores::default(),
-            log: log.filter(|_| redis.is_none()),
-            redis,
-        }
-    }
-
-    fn log_for(&self, cache: &str, deployment: &Deployment) -> Option<Arc<dyn EvictionLog>> {
+impl CacheStarter {
+    /// Returns the eviction log if this cache needs it, and then has it opened.
+    fn use_log(&self, cache: &str, deployment: &Deployment) -> Option<Arc<dyn EvictionLog>> {
         let log = self
             .log
             .clone()
@@ -167,106 +137,76 @@ impl Caches {
         Some(log)
     }
 
-    fn cached(
+    fn cache_interceptor(
         &self,
-        function: Function<'_>,
+        function: CacheFunction<'_>,
         settings: &CacheSettings,
         deployment: &Deployment,
-    ) -> Result<Arc<Cached>, Problem> {
+    ) -> Result<CacheInterceptor, Problem> {
         function.refuse_handles("cache")?;
-        let most_bytes = settings
-            .max_size
-            .0
-            .min(function.bean.definition.settings.limits.memory.0);
-        let name = name_of(function, settings);
-        let bounds = Bounds {
-            entries: settings.max_entries.get().into(),
-            bytes: most_bytes,
+        let key = KeyGenerator::new(function, settings.key.as_deref())?;
+        let name = settings.name_for(function);
+        let limits = CacheLimits {
+            max_entries: settings.max_entries.get().into(),
+            max_bytes: settings
+                .max_size
+                .0
+                .min(function.bean.definition.settings.limits.memory.0),
             ttl: settings.ttl.0,
         };
-        let written_key = settings
-            .key
-            .as_ref()
-            .map(|parts| Vec::from_iter(parts.iter().map(|part| part.as_str())));
-        let identity = format!(
-            "{} {} {} {} {:?} {written_key:?}",
-            entry::FORMAT,
-            deployment.digest,
-            function.bean.name(),
-            function.bean.definition.world.label(function.id),
-            function.signature().to_string()
-        );
-        let redis = self.redis.as_ref().filter(|_| !settings.each_replica);
-        let shared = redis.map(|redis| Arc::new(SharedCache::new(redis, &name).store(&identity, bounds)));
-        Ok(Arc::new(Cached {
-            subject: function.to_string(),
-            key: Key::new(function, settings.key.as_deref())?,
-            results: Results {
-                local: Store::new(bounds),
-                shared,
-            },
-            log: if settings.each_replica {
-                None
-            } else {
-                self.log_for(&name, deployment)
-            },
-            signatures: deployment.signatures.clone(),
-            name,
-            gets: Default::default(),
-            has_warned: Default::default(),
-        }))
-    }
-
-    fn evicting(
-        &self,
-        function: Function<'_>,
-        settings: &Located<Shorthand<EvictSettings>>,
-    ) -> Result<Evicting, Problem> {
-        let key = settings
-            .0
-            .key
-            .as_deref()
-            .map(|parts| Key::new(function, Some(parts)))
-            .transpose()?;
-        Ok(Evicting {
-            name: settings.0.name.clone(),
+        let mut store = Store {
+            memory: MemoryStore::new(limits, function.bean.policy()),
+            redis: None,
+        };
+        let mut log = None;
+        if !settings.each_replica {
+            store.redis = self.redis.as_ref().map(|redis| {
+                let identity = identity(function, settings, deployment);
+                Arc::new(RedisCache::new(redis, name).into_store(&identity, limits))
+            });
+            log = self.use_log(name, deployment);
+        }
+        Ok(CacheInterceptor {
+            cache_name: name.to_owned(),
+            function: function.to_string(),
             key,
-            all: self.all.clone(),
-            shared: self
-                .redis
-                .as_ref()
-                .map(|redis| SharedCache::new(redis, &settings.0.name)),
-            log: None,
+            store,
+            log,
+            signatures: deployment.signatures.clone(),
+            hits: Default::default(),
+            misses: Default::default(),
+            has_warned: Default::default(),
         })
     }
 
-    /// Once all caches are known. An eviction that could never find its result would leave that stale.
-    fn check(&self, function: Function<'_>, settings: &Located<Shorthand<EvictSettings>>) -> Result<(), Problem> {
-        let (Evicting { name, key, .. }, all) = (self.evicting(function, settings)?, lock(&self.all));
-        let mut named = all.iter().filter(|cached| cached.name == name).peekable();
-        if named.peek().is_none() {
-            let fix = nearest(&name, all.iter().map(|cached| cached.name.as_str())).map_or(
-                "give a function `cache.name`, which is otherwise its bean's name".to_owned(),
-                |near| format!("did you mean `{near}`?"),
-            );
-            return Err(Problem::warning(
-                "no-such-cache",
-                format!("{function} evicts from `{name}`, and there is no such cache"),
-            )
-            .at(&settings.place)
-            .fix(fix));
-        }
-        match key.and_then(|key| Some((named.find(|cached| cached.key.to_string() != key.to_string())?, key))) {
-            Some((cached, key)) => Err(Problem::error(
-                "type-mismatch",
-                format!(
-                    "{function} evicts by the key {key}, and {} is cached by {}",
-                    cached.subject, cached.key
-                ),
-            )
-            .at(&settings.place)
-            .fix("give both the same kind of `key`, give the caches different names, or evict without a key")),
-            None => Ok(()),
-        }
+    fn evict_interceptor(
+        &self,
+        function: CacheFunction<'_>,
+        settings: &EvictSettings,
+        deployment: &Deployment,
+    ) -> Result<EvictInterceptor, Problem> {
+        Ok(EvictInterceptor {
+            cache_name: settings.name.clone(),
+            key: KeyGenerator::for_eviction(function, settings)?,
+            registry: self.registry.clone(),
+            redis: self.redis.as_ref().map(|redis| RedisCache::new(redis, &settings.name)),
+            log: self.use_log(&settings.name, deployment),
+        })
     }
+}
+
+/// Everything that two replicas must agree on before they can share a function's results.
+fn identity(function: CacheFunction<'_>, settings: &CacheSettings, deployment: &Deployment) -> String {
+    let key: Option<Vec<&str>> = settings
+        .key
+        .as_ref()
+        .map(|parts| parts.iter().map(|part| part.as_str()).collect());
+    format!(
+        "{} {} {} {} {:?} {key:?}",
+        entry::FORMAT,
+        deployment.digest,
+        function.bean.name(),
+        function.bean.definition.world.label(function.id),
+        function.signature().to_string()
+    )
 }

@@ -1,91 +1,93 @@
-//! Records what a load reads of its caller's circumstances, and what it changes of the response.
+//! Records what a load reads of its caller and its request, and how it changes the response.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 
 use blake3::Hash;
+use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::inputs::{ImportCall, Input, digest_of_results, has_succeeded};
-use wasmboot_core::context::{Access, Caller, Observer, lock};
-use wasmboot_core::plan::interfaces::{CHAIN, HANDLER_0_3, IDENTITY, REQUEST, RESPONSE, SESSION, WEBSOCKETS};
+use super::imports::{Effect, effect_of};
+use super::inputs::{ImportCall, Input, digest_of_results, is_err};
+use wasmboot_core::context::{Access, Caller, Observer};
 use wasmboot_sandbox::{Signature, Values};
 
-/// Each hit reads all inputs and makes all changes again, so they are bounded.
+// Each hit reads all inputs and replays all changes, so their number and size are bounded.
 pub(super) const MAX_INPUTS: usize = 32;
 const MAX_CHANGES: usize = 32;
 const MAX_ARGUMENT_BYTES: usize = 8 << 10;
 
-pub(super) struct Recorder(Mutex<Result<Recording, Unrepeatable>>);
+/// Holds `None` once the load has finished. A late call may still report accesses then.
+pub(super) struct Recorder(Mutex<Option<Result<Recording, Uncacheable>>>);
 
 #[derive(Default)]
 pub(super) struct Recording {
-    /// Each with the digest of its value at the time that it was read.
+    /// Each input with the digest of the value that the load read.
     pub inputs: BTreeMap<Input, Hash>,
-    /// In the order they were made.
+    /// The imports that changed the response, in order.
     pub changes: Vec<ImportCall>,
 }
 
-/// Why no other call can be given this one's result. It completes "since it …".
-pub(super) struct Unrepeatable(pub String);
-
-/// What the call of an import means for a cache.
-enum Effect {
-    None,
-    ReadsPrincipal,
-    Reads,
-    ChangesResponse,
-    Unrepeatable,
-}
-
-/// A function of the web that is not named here is unrepeatable, so a new one is safe until it is.
-fn effect_of(interface: &str, function: &str) -> Effect {
-    match (interface, function) {
-        (IDENTITY, _) => Effect::ReadsPrincipal,
-        (REQUEST, "method" | "path" | "query" | "header" | "headers" | "cookie")
-        | (REQUEST, "client-address" | "locale" | "attribute")
-        | (SESSION, "get") => Effect::Reads,
-        (RESPONSE, "set-status" | "set-header" | "add-header" | "redirect" | "set-view") => Effect::ChangesResponse,
-        (WEBSOCKETS, "send" | "broadcast" | "close") => Effect::None,
-        (REQUEST | RESPONSE | SESSION | WEBSOCKETS | CHAIN | HANDLER_0_3, _) => Effect::Unrepeatable,
-        _ => Effect::None,
-    }
+/// Why a load's result cannot be returned to any other call. The message completes "since it …".
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Uncacheable {
+    #[error("depends on which tenant is calling")]
+    DependsOnTenant,
+    #[error("uses `{bean}`, which has the scope `{scope}`")]
+    UsesScopedBean { bean: String, scope: String },
+    #[error("uses the instance of `{0}` that the request had before")]
+    UsesRequestInstance(String),
+    #[error("calls {0}")]
+    CallsImport(String),
+    #[error("had an error from {0}")]
+    ImportFailed(String),
+    #[error("read a value that changed during the call")]
+    InputChanged,
+    #[error("reads more than {MAX_INPUTS} values of its caller's")]
+    TooManyInputs,
+    #[error("sets a cookie")]
+    SetsCookie,
+    #[error("changes the response more than {MAX_CHANGES} times")]
+    TooManyChanges,
+    #[error("passes more than {MAX_ARGUMENT_BYTES} bytes to `{0}`")]
+    ArgumentsTooLarge(String),
+    #[error("passes a value to `{0}` that cannot be stored")]
+    ArgumentsNotStorable(String),
 }
 
 impl Recorder {
     pub fn new() -> Self {
-        Self(Mutex::new(Ok(Recording::default())))
+        Self(Mutex::new(Some(Ok(Recording::default()))))
     }
 
-    pub fn finish(&self) -> Result<Recording, Unrepeatable> {
-        std::mem::replace(&mut *lock(&self.0), Err(Unrepeatable(String::new())))
+    /// Stops recording. Only the first call returns anything.
+    pub fn finish(&self) -> Option<Result<Recording, Uncacheable>> {
+        self.0.lock().take()
     }
 }
 
 impl Observer for Recorder {
     fn observe(&self, caller: &Caller, access: &Access<'_>) {
-        let mut state = lock(&self.0);
-        if let Ok(recording) = &mut *state
+        let mut state = self.0.lock();
+        if let Some(Ok(recording)) = &mut *state
             && let Err(reason) = recording.add(caller, access)
         {
-            *state = Err(Unrepeatable(reason));
+            *state = Some(Err(reason));
         }
     }
 }
 
 impl Recording {
-    fn add(&mut self, caller: &Caller, access: &Access<'_>) -> Result<(), String> {
+    fn add(&mut self, caller: &Caller, access: &Access<'_>) -> Result<(), Uncacheable> {
         match *access {
-            Access::Principal => self.read(Input::Principal, caller),
-            Access::Role(role) => self.read(Input::Role(role.to_owned()), caller),
-            Access::Locale => self.read(Input::Locale, caller),
-            Access::Tenant => Err("depends on which tenant is calling".to_owned()),
-            Access::RequestInstance(bean) => self.use_request_instance(bean, caller),
-            Access::ScopedInstance(bean) => Err(format!(
-                "uses `{}`, which has the scope `{}`",
-                bean.name(),
-                bean.definition.scope
-            )),
+            Access::Principal => self.add_caller_input(Input::Principal, caller),
+            Access::Role(role) => self.add_caller_input(Input::Role(role.to_owned()), caller),
+            Access::Locale => self.add_caller_input(Input::Locale, caller),
+            Access::Tenant => Err(Uncacheable::DependsOnTenant),
+            Access::RequestInstance(bean) => self.add_request_instance(bean, caller),
+            Access::ScopedInstance(bean) => Err(Uncacheable::UsesScopedBean {
+                bean: bean.name().to_owned(),
+                scope: bean.definition.scope.to_string(),
+            }),
             Access::Import {
                 interface,
                 function,
@@ -94,73 +96,79 @@ impl Recording {
                 results,
             } => {
                 let name = || format!("`{function}` of {}", interface.split('@').next().unwrap_or_default());
-                let results = results.filter(|results| has_succeeded(signature, results));
-                let describe = || describe_call(interface, function, signature, arguments);
-                match (effect_of(interface, function), results) {
+                let call = || to_import_call(interface, function, signature, arguments);
+                let ok_results = results.filter(|results| !is_err(signature, results));
+                match (effect_of(interface, function), ok_results) {
                     (Effect::None, _) => Ok(()),
-                    (Effect::ReadsPrincipal, _) => self.read(Input::Principal, caller),
-                    (Effect::Reads, Some(results)) => {
-                        self.insert(Input::Import(describe()?), digest_of_results(results))
+                    (Effect::ReadsPrincipal, _) => self.add_caller_input(Input::Principal, caller),
+                    (Effect::ReadsRequest, Some(results)) => {
+                        self.add_input(Input::Import(call()?), digest_of_results(results))
                     }
-                    (Effect::ChangesResponse, Some(_)) => self.change(describe()?),
-                    (Effect::Reads | Effect::ChangesResponse, None) => Err(format!("had an error from {}", name())),
-                    (Effect::Unrepeatable, _) => Err(format!("calls {}", name())),
+                    (Effect::ChangesResponse, Some(_)) => self.add_change(call()?),
+                    (Effect::ReadsRequest | Effect::ChangesResponse, None) => Err(Uncacheable::ImportFailed(name())),
+                    (Effect::Uncacheable, _) => Err(Uncacheable::CallsImport(name())),
                 }
             }
         }
     }
 
-    fn read(&mut self, input: Input, caller: &Caller) -> Result<(), String> {
-        input.digest(caller).map_or(Ok(()), |digest| self.insert(input, digest))
+    fn add_caller_input(&mut self, input: Input, caller: &Caller) -> Result<(), Uncacheable> {
+        match input.digest(caller) {
+            Some(digest) => self.add_input(input, digest),
+            None => Ok(()),
+        }
     }
 
-    fn insert(&mut self, input: Input, digest: Hash) -> Result<(), String> {
+    fn add_input(&mut self, input: Input, digest: Hash) -> Result<(), Uncacheable> {
         if *self.inputs.entry(input).or_insert(digest) != digest {
-            return Err("read a value that changed during the call".to_owned());
+            return Err(Uncacheable::InputChanged);
         }
         if self.inputs.len() > MAX_INPUTS {
-            return Err(format!("reads more than {MAX_INPUTS} values of its caller's"));
+            return Err(Uncacheable::TooManyInputs);
         }
         Ok(())
     }
 
-    /// An instance that this call makes holds nothing but what this call has read.
-    fn use_request_instance(&mut self, bean: &str, caller: &Caller) -> Result<(), String> {
+    /// An instance that the load itself creates holds only what the load has read. An older one may hold anything.
+    fn add_request_instance(&mut self, bean: &str, caller: &Caller) -> Result<(), Uncacheable> {
         let input = Input::RequestInstance(bean.to_owned());
         if self.inputs.contains_key(&input) {
             return Ok(());
         }
         if caller.has_request_instance(bean) {
-            return Err(format!("uses the instance of `{bean}` that the request had before"));
+            return Err(Uncacheable::UsesRequestInstance(bean.to_owned()));
         }
-        self.read(input, caller)
+        self.add_caller_input(input, caller)
     }
 
-    fn change(&mut self, call: ImportCall) -> Result<(), String> {
-        // A cookie is often made up on the spot, and would then be one identity for all who get it.
+    fn add_change(&mut self, call: ImportCall) -> Result<(), Uncacheable> {
+        // A cookie is often a fresh identifier, which all clients that get the cached result would then share.
         if call.arguments.to_ascii_lowercase().starts_with("[\"set-cookie\"") {
-            return Err("sets a cookie".to_owned());
+            return Err(Uncacheable::SetsCookie);
         }
         if self.changes.len() == MAX_CHANGES {
-            return Err(format!("changes the response more than {MAX_CHANGES} times"));
+            return Err(Uncacheable::TooManyChanges);
         }
         self.changes.push(call);
         Ok(())
     }
 }
 
-fn describe_call(
+fn to_import_call(
     interface: &str,
     function: &str,
     signature: &Signature,
     arguments: &Values,
-) -> Result<ImportCall, String> {
+) -> Result<ImportCall, Uncacheable> {
     if arguments.size() > MAX_ARGUMENT_BYTES {
-        return Err(format!("gives `{function}` more than {MAX_ARGUMENT_BYTES} bytes"));
+        return Err(Uncacheable::ArgumentsTooLarge(function.to_owned()));
     }
+    let Ok(arguments) = arguments.to_json(&signature.params) else {
+        return Err(Uncacheable::ArgumentsNotStorable(function.to_owned()));
+    };
     Ok(ImportCall {
         interface: interface.to_owned(),
         function: function.to_owned(),
-        arguments: Value::Array(arguments.to_json(&signature.params)?).to_string(),
+        arguments: Value::Array(arguments).to_string(),
     })
 }

@@ -1,7 +1,8 @@
-//! Readings as Prometheus scrapes them, and as Spring Boot's `metrics` endpoint shows them.
+//! Formats readings for Prometheus, and as the JSON of Spring Boot's `metrics` endpoint.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use indexmap::IndexMap;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 use serde_json::{Value, json};
 
@@ -9,36 +10,40 @@ use wasmboot_core::context::{Measure, Meter, Reading};
 
 pub const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// `http.server.requests` is `http_server_requests_seconds`.
+/// Adds the unit and a counter's `total`, so that `http.server.requests` becomes `http_server_requests_seconds`.
 fn prometheus_name(meter: &Meter, measure: &Measure) -> String {
-    let ending = if matches!(measure, Measure::Count(_)) {
-        "total"
-    } else {
-        ""
-    };
-    let parts = meter.name.split('.').chain([meter.unit, ending]);
-    Vec::from_iter(parts.filter(|part| !part.is_empty())).join("_")
+    let mut words: Vec<&str> = meter.name.split('.').collect();
+    if !meter.unit.is_empty() {
+        words.push(meter.unit);
+    }
+    if matches!(measure, Measure::Count(_)) {
+        words.push("total");
+    }
+    words.join("_")
 }
 
-pub fn to_prometheus(readings: &[Reading]) -> Result<String, String> {
+/// Encodes readings in Prometheus's text format.
+pub fn to_prometheus(readings: &[Reading]) -> Result<String, prometheus::Error> {
     let mut families: BTreeMap<String, MetricFamily> = BTreeMap::new();
     for Reading { meter, tags, measure } in readings {
-        let (name, (kind, mut metric)) = (prometheus_name(meter, measure), to_metric(measure));
-        let label = |(key, value): &(String, String)| {
-            let mut label = LabelPair::default();
-            label.set_name(key.replace('.', "_"));
-            label.set_value(value.clone());
-            label
-        };
-        metric.set_label(tags.iter().map(label).collect());
+        let (kind, mut metric) = to_metric(measure);
+        metric.set_label(tags.iter().map(to_label).collect());
+        let name = prometheus_name(meter, measure);
         let family = families.entry(name.clone()).or_default();
         family.set_name(name);
         family.set_help(meter.description.to_owned());
         family.set_field_type(kind);
         family.mut_metric().push(metric);
     }
-    let encoded = prometheus::TextEncoder::new().encode_to_string(&Vec::from_iter(families.into_values()));
-    encoded.map_err(|error| error.to_string())
+    let families: Vec<_> = families.into_values().collect();
+    prometheus::TextEncoder::new().encode_to_string(&families)
+}
+
+fn to_label((key, value): &(String, String)) -> LabelPair {
+    let mut label = LabelPair::default();
+    label.set_name(key.replace('.', "_"));
+    label.set_value(value.clone());
+    label
 }
 
 fn to_metric(measure: &Measure) -> (MetricType, Metric) {
@@ -76,51 +81,56 @@ fn to_metric(measure: &Measure) -> (MetricType, Metric) {
     (kind, metric)
 }
 
+/// The body of `/actuator/metrics`.
 pub fn names(readings: &[Reading]) -> Value {
-    json!({ "names": BTreeSet::from_iter(readings.iter().map(|reading| &reading.meter.name)) })
+    let names: BTreeSet<_> = readings.iter().map(|reading| &reading.meter.name).collect();
+    json!({ "names": names })
 }
 
-/// The sum of a metric's series that have all these tags, if there are any.
-pub fn describe(readings: &[Reading], name: &str, wanted: &[(String, String)]) -> Option<Value> {
-    let is_wanted =
-        |reading: &&Reading| reading.meter.name == name && wanted.iter().all(|tag| reading.tags.contains(tag));
-    let series: Vec<&Reading> = readings.iter().filter(is_wanted).collect();
+/// The body of `/actuator/metrics/NAME`: the sum of the metric's series that have all of `required_tags`.
+/// Returns `None` if there is no such series.
+pub fn describe(readings: &[Reading], name: &str, required_tags: &[(String, String)]) -> Option<Value> {
+    let has_tags = |reading: &Reading| required_tags.iter().all(|tag| reading.tags.contains(tag));
+    let series: Vec<&Reading> = readings
+        .iter()
+        .filter(|reading| reading.meter.name == name && has_tags(reading))
+        .collect();
     let meter = &series.first()?.meter;
-    let (mut sums, mut tags) = (
-        indexmap::IndexMap::<&str, f64>::new(),
-        BTreeMap::<&str, BTreeSet<&str>>::new(),
-    );
+
+    let mut statistics: IndexMap<&str, f64> = IndexMap::new();
+    let mut available_tags: BTreeMap<&str, BTreeSet<&str>> = BTreeMap::new();
     for reading in &series {
-        let statistics = match reading.measure {
-            Measure::Count(count) => vec![("COUNT", count)],
-            Measure::Level(level) => vec![("VALUE", level)],
+        match reading.measure {
+            Measure::Count(count) => *statistics.entry("COUNT").or_default() += count,
+            Measure::Level(value) => *statistics.entry("VALUE").or_default() += value,
             Measure::Times {
-                count, total, longest, ..
-            } => vec![("COUNT", count as f64), ("TOTAL_TIME", total), ("MAX", longest)],
-        };
-        for (statistic, value) in statistics {
-            let sum = sums.entry(statistic).or_default();
-            *sum = if statistic == "MAX" {
-                sum.max(value)
-            } else {
-                *sum + value
-            };
+                count,
+                total,
+                longest: max,
+                ..
+            } => {
+                *statistics.entry("COUNT").or_default() += count as f64;
+                *statistics.entry("TOTAL_TIME").or_default() += total;
+                let overall_max = statistics.entry("MAX").or_default();
+                *overall_max = overall_max.max(max);
+            }
         }
-        for (key, value) in reading.tags.iter().filter(|tag| !wanted.contains(tag)) {
-            tags.entry(key).or_default().insert(value);
+        for (key, value) in reading.tags.iter().filter(|tag| !required_tags.contains(tag)) {
+            available_tags.entry(key).or_default().insert(value);
         }
     }
-    let mut described = json!({ "name": name, "description": meter.description });
+
+    let mut body = json!({ "name": name, "description": meter.description });
     if !meter.unit.is_empty() {
-        described["baseUnit"] = meter.unit.into();
+        body["baseUnit"] = meter.unit.into();
     }
-    described["measurements"] = sums
+    body["measurements"] = statistics
         .iter()
         .map(|(statistic, value)| json!({ "statistic": statistic, "value": value }))
         .collect();
-    described["availableTags"] = tags
+    body["availableTags"] = available_tags
         .iter()
         .map(|(tag, values)| json!({ "tag": tag, "values": values }))
         .collect();
-    Some(described)
+    Some(body)
 }

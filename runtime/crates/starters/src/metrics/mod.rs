@@ -1,171 +1,111 @@
-//! Metrics, once an endpoint shows them. Requests, calls and the beans' own are recorded here as they happen; all else
-//! is read from the beans and the services when it is asked for.
+//! Metrics, which are recorded only while an endpoint exposes them. Otherwise no call passes through here.
+//!
+//! Requests, calls and the beans' custom metrics are recorded as they happen. Whatever is counted anyway, such as
+//! instances, connections and cache hits, is read when an endpoint asks, so no other starter needs to know the actuator.
 
+mod custom;
 mod exposition;
-mod guests;
+mod interceptor;
 mod readings;
+mod requests;
 mod timer;
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::Arc;
 use std::time::Instant;
 
 use async_trait::async_trait;
-pub use exposition::{PROMETHEUS_TEXT, describe, names, to_prometheus};
 use http::{Method, StatusCode};
-use indexmap::IndexMap;
+use parking_lot::Mutex;
+
+pub use exposition::{PROMETHEUS_TEXT, describe, names, to_prometheus};
 pub use readings::read_all;
-use timer::Timer;
+pub use requests::method_name;
 
-use wasmboot_config::diagnostics::BoxError;
-use wasmboot_config::environment::Properties;
-use wasmboot_core::context::{
-    Bootstrap, Call, Extensions, Failure, Initializer, Interceptor, Meter, Position, Reading, Reply, Round, Service,
-    lock,
-};
-use wasmboot_core::plan::interfaces::METRICS;
+use custom::CustomMetrics;
+use interceptor::MetricsInterceptor;
+use requests::RequestTimers;
+use wasmboot_core::context::{HostCall, HostInterface, Purpose, Reading};
+use wasmboot_core::starter::{Planning, Setup, Starter};
+use wasmboot_sandbox::Values;
 
-const REQUESTS: Meter = Meter::new("http.server.requests", "seconds", "The time until a response begins.");
-const CALLS: Meter = Meter::new(
-    "wasmboot.calls",
-    "seconds",
-    "The time of a call, with its advice and its wait for an instance.",
-);
-const OUTCOMES: [&str; 3] = ["success", "error", "failure"];
+const INTERFACE: &str = "wasmboot:actuator/metrics@0.1.0";
+/// Among the observers of a call, it is inside the trace.
+const ORDER: i32 = 1;
 
-/// Holds nothing while metrics are off.
-#[derive(Clone, Default)]
-pub struct Metrics(Option<Arc<Recorded>>);
+/// The metrics starter, which is also the service that records requests. It holds nothing while metrics are off.
+#[derive(Clone)]
+pub struct Metrics(Option<Arc<Registry>>);
 
-/// A request's method, the pattern of its route, and its status.
-type RequestKind = (&'static str, String, StatusCode);
+/// A starter that exposes metrics provides this service. Without it, nothing is recorded.
+pub struct MetricsReader;
 
 #[derive(Default)]
-struct Recorded {
-    requests: Mutex<IndexMap<RequestKind, Arc<Timer>>>,
-    functions: Mutex<Vec<Arc<Timed>>>,
-    own: guests::Own,
+struct Registry {
+    requests: RequestTimers,
+    functions: Mutex<Vec<Arc<MetricsInterceptor>>>,
+    custom: CustomMetrics,
 }
 
-/// One function's calls, by outcome.
-struct Timed {
-    bean: String,
-    function: String,
-    timers: [OnceLock<Timer>; OUTCOMES.len()],
-}
+impl Starter for Metrics {
+    const NAME: &'static str = "metrics";
 
-/// A call under way. One that is cut short counts as a failure.
-struct Timing<'a> {
-    timed: &'a Timed,
-    began: Instant,
-    outcome: usize,
-}
+    type Settings = ();
+    type BeanSettings = ();
+    type FunctionSettings = ();
 
-/// A client can make methods up, and each would be a series.
-pub fn method_name(method: &Method) -> &'static str {
-    let known = [
-        "GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS", "TRACE", "CONNECT",
-    ];
-    known.into_iter().find(|name| method == name).unwrap_or("OTHER")
+    fn new(_: &(), setup: &mut Setup<'_>) -> Option<Arc<Self>> {
+        let is_enabled = setup.application.purpose == Purpose::Run && setup.service::<MetricsReader>().is_some();
+        let metrics = Arc::new(Self(is_enabled.then(Arc::default)));
+        // Beans may import the interface while metrics are off. Their values are then discarded.
+        setup.host_interface(INTERFACE, metrics.clone());
+        if let Some(registry) = metrics.0.clone() {
+            setup.metrics(move |readings| registry.measure(readings));
+        }
+        Some(metrics)
+    }
+
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+        let Some(registry) = &self.0 else { return };
+        plan.observe_calls(ORDER, |bean, function| {
+            let interceptor = Arc::new(MetricsInterceptor::new(bean.name(), function));
+            registry.functions.lock().push(interceptor.clone());
+            interceptor
+        });
+    }
 }
 
 impl Metrics {
-    pub fn new(is_on: bool) -> Self {
-        Self(is_on.then(Arc::default))
-    }
-
+    #[deprecated = "rename: is_enabled"]
     pub fn is_on(&self) -> bool {
         self.0.is_some()
     }
 
-    /// `route` is the pattern that it matched. A path is never a tag, since a client chooses it.
-    pub fn record_request(&self, method: &Method, route: Option<&str>, status: StatusCode, began: Instant) {
-        let Some(recorded) = &self.0 else { return };
-        let route = route.unwrap_or(match status.as_u16() {
-            404 => "NOT_FOUND",
-            300..400 => "REDIRECTION",
-            _ => "UNKNOWN",
-        });
-        let timer = lock(&recorded.requests)
-            .entry((method_name(method), route.to_owned(), status))
-            .or_default()
-            .clone();
-        timer.record_since(began);
-    }
-}
-
-impl Initializer for Metrics {
-    fn initialize(&self, extensions: &mut Extensions, _: &Properties<'_>, _: &Bootstrap) -> Result<(), BoxError> {
-        extensions.host_interfaces.insert(METRICS, Arc::new(self.clone()));
-        extensions.services.extend(self.0.clone().map(|recorded| recorded as _));
-        Ok(())
-    }
-}
-
-impl Service for Recorded {
-    fn plan(&self, round: &mut Round<'_>) {
-        round.watch_calls(Position::Metrics, |bean, function| {
-            let timed = Arc::new(Timed {
-                bean: bean.name().to_owned(),
-                function,
-                timers: Default::default(),
-            });
-            lock(&self.functions).push(timed.clone());
-            timed
-        });
-    }
-
-    fn measure(&self, readings: &mut Vec<Reading>) {
-        for ((method, route, status), timer) in lock(&self.requests).iter() {
-            let outcomes = [
-                "INFORMATIONAL",
-                "SUCCESS",
-                "REDIRECTION",
-                "CLIENT_ERROR",
-                "SERVER_ERROR",
-            ];
-            let outcome = outcomes
-                .get(usize::from(status.as_u16() / 100 - 1))
-                .unwrap_or(&"UNKNOWN");
-            let tags = [
-                ("method", *method),
-                ("outcome", outcome),
-                ("status", status.as_str()),
-                ("uri", route),
-            ];
-            readings.push(REQUESTS.reading(&tags, timer.read()));
+    /// `route` is the pattern that the request matched, never its path.
+    pub fn record_request(&self, method: &Method, route: Option<&str>, status: StatusCode, started: Instant) {
+        if let Some(registry) = &self.0 {
+            registry.requests.record(method, route, status, started);
         }
-        for timed in lock(&self.functions).iter() {
-            readings.extend(timed.timers.iter().zip(OUTCOMES).filter_map(|(timer, outcome)| {
-                let tags = [
-                    ("bean", &*timed.bean),
-                    ("function", &timed.function),
-                    ("outcome", outcome),
-                ];
-                Some(CALLS.reading(&tags, timer.get()?.read()))
-            }));
-        }
-        self.own.measure(readings);
     }
 }
 
 #[async_trait]
-impl Interceptor for Timed {
-    async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
-        let mut timing = Timing {
-            timed: self,
-            began: Instant::now(),
-            outcome: 2,
-        };
-        call.proceed()
-            .await
-            .inspect(|reply| timing.outcome = reply.is_err().into())
+impl HostInterface for Metrics {
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
+        if let Some(registry) = &self.0
+            && let Some(bean) = call.caller.bean()
+        {
+            registry.custom.record(bean, &call);
+        }
+        Ok(Values::default())
     }
 }
 
-impl Drop for Timing<'_> {
-    fn drop(&mut self) {
-        self.timed.timers[self.outcome]
-            .get_or_init(Timer::default)
-            .record_since(self.began);
+impl Registry {
+    fn measure(&self, readings: &mut Vec<Reading>) {
+        self.requests.measure(readings);
+        for function in self.functions.lock().iter() {
+            function.measure(readings);
+        }
+        self.custom.measure(readings);
     }
 }

@@ -1,6 +1,6 @@
-//! Reads the beans, the services and the process.
+//! Collects the metrics that are read on demand: those of the beans, the starters and the process.
 
-use wasmboot_core::context::{Context, Measure, Meter, Reading};
+use wasmboot_core::context::{Bean, Context, Measure, Meter, Reading};
 
 const INSTANCES: Meter = Meter::new("wasmboot.instances", "", "The instances that a bean has.");
 const MEMORY: Meter = Meter::new(
@@ -8,50 +8,63 @@ const MEMORY: Meter = Meter::new(
     "bytes",
     "The memories and tables of all of a bean's instances.",
 );
-const QUEUE: Meter = Meter::new("wasmboot.calls.queued", "", "The calls that wait for an instance.");
+const QUEUED_CALLS: Meter = Meter::new("wasmboot.calls.queued", "", "The calls that wait for an instance.");
 const TRAPS: Meter = Meter::new("wasmboot.traps", "", "The calls that a trap or a time-out ended.");
-const EVENTS: Meter = Meter::new("wasmboot.events.queued", "", "The events in listeners' queues.");
-const RESIDENT: Meter = Meter::new("process.resident.memory", "bytes", "The process's resident memory.");
+const QUEUED_EVENTS: Meter = Meter::new("wasmboot.events.queued", "", "The events in listeners' queues.");
+const RESIDENT_MEMORY: Meter = Meter::new("process.resident.memory", "bytes", "The process's resident memory.");
 const CPU: Meter = Meter::new(
     "process.cpu",
     "seconds",
     "The processor time that the process has used.",
 );
-const FILES: Meter = Meter::new("process.files.open", "", "The process's open descriptors.");
+const OPEN_FILES: Meter = Meter::new("process.files.open", "", "The process's open descriptors.");
 
+// The numbers of fields in /proc/self/stat, which count from 1.
+const USER_TICKS_FIELD: usize = 14;
+const SYSTEM_TICKS_FIELD: usize = 15;
+const RESIDENT_PAGES_FIELD: usize = 24;
+
+/// Returns the current value of every series.
 pub fn read_all(context: &Context) -> Vec<Reading> {
-    let mut readings = vec![EVENTS.reading(&[], Measure::Level(context.queued_events() as f64))];
+    let mut readings = vec![QUEUED_EVENTS.reading(&[], Measure::Level(context.queued_events() as f64))];
     for bean in context.beans().filter(|bean| !bean.definition.bodies.is_empty()) {
-        let (tags, usage) = ([("bean", bean.name())], &bean.usage);
-        let levels = [
-            (INSTANCES, usage.instances()),
-            (MEMORY, usage.memory()),
-            (QUEUE, bean.queue_length()),
-        ];
-        readings.extend(levels.map(|(meter, level)| meter.reading(&tags, Measure::Level(level as f64))));
-        readings.extend(
-            bean.stops()
-                .map(|(cause, count)| TRAPS.reading(&[tags[0], ("cause", cause)], Measure::Count(count as f64))),
-        );
+        read_bean(bean, &mut readings);
     }
-    context.services().for_each(|service| service.measure(&mut readings));
-    readings.extend(of_process().into_iter().flatten());
+    context.read_metrics(&mut readings);
+    readings.extend(read_process().into_iter().flatten());
     readings
 }
 
-/// Only Linux tells.
-fn of_process() -> Option<[Reading; 3]> {
-    let text = std::fs::read_to_string("/proc/self/stat").ok()?;
-    // The second field is the program's name, which may hold anything.
-    let fields: Vec<&str> = text.rsplit_once(')')?.1.split_whitespace().collect();
+fn read_bean(bean: &Bean, readings: &mut Vec<Reading>) {
+    let tag = ("bean", bean.name());
+    let gauges = [
+        (INSTANCES, bean.usage.instances()),
+        (MEMORY, bean.usage.memory()),
+        (QUEUED_CALLS, bean.queue_length()),
+    ];
+    for (meter, value) in gauges {
+        readings.push(meter.reading(&[tag], Measure::Level(value as f64)));
+    }
+    for (cause, count) in bean.stops() {
+        readings.push(TRAPS.reading(&[tag, ("cause", cause)], Measure::Count(count as f64)));
+    }
+}
+
+/// Returns `None` on systems other than Linux.
+fn read_process() -> Option<[Reading; 3]> {
+    let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
+    // The second field is the program's name in parentheses, and may contain spaces and parentheses itself.
+    let (_, from_third_field) = stat.rsplit_once(')')?;
+    let fields: Vec<&str> = from_third_field.split_whitespace().collect();
     let field = |number: usize| fields.get(number - 3)?.parse::<f64>().ok();
-    let ticks = rustix::param::clock_ticks_per_second() as f64;
+
+    let ticks = field(USER_TICKS_FIELD)? + field(SYSTEM_TICKS_FIELD)?;
+    let cpu_seconds = ticks / rustix::param::clock_ticks_per_second() as f64;
+    let resident_bytes = field(RESIDENT_PAGES_FIELD)? * rustix::param::page_size() as f64;
+    let open_files = std::fs::read_dir("/proc/self/fd").ok()?.count();
     Some([
-        CPU.reading(&[], Measure::Count((field(14)? + field(15)?) / ticks)),
-        RESIDENT.reading(&[], Measure::Level(field(24)? * rustix::param::page_size() as f64)),
-        FILES.reading(
-            &[],
-            Measure::Level(std::fs::read_dir("/proc/self/fd").ok()?.count() as f64),
-        ),
+        CPU.reading(&[], Measure::Count(cpu_seconds)),
+        RESIDENT_MEMORY.reading(&[], Measure::Level(resident_bytes)),
+        OPEN_FILES.reading(&[], Measure::Level(open_files as f64)),
     ])
 }

@@ -1,4 +1,4 @@
-//! Cron expressions as Spring reads them, and as crontab reads those of five fields.
+//! Cron expressions: those of six fields as Spring reads them, and those of five as crontab does.
 //!
 //! The crate croner lacks some of Spring's forms, such as `L-3`, and differs on others, such as `*/2` for weekdays.
 
@@ -19,249 +19,310 @@ const MONTHS: [&str; 12] = [
     "JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC",
 ];
 const WEEKDAYS: [&str; 7] = ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"];
-/// A 29 February falls on each weekday within 40 years.
-const MOST_DAYS: usize = 41 * 366;
+/// The search for the next time gives up after this many days. 29 February falls on each weekday within 40 years.
+const MAX_SEARCH_DAYS: usize = 41 * 366;
 
-/// A bit for each value.
-#[derive(Clone, Copy)]
-struct Set(u64);
+const MONDAY: i8 = 1;
+const FRIDAY: i8 = 5;
+const SUNDAY: i8 = 7;
 
-impl Set {
-    fn has(self, value: i8) -> bool {
-        self.0 >> value & 1 == 1
-    }
-
-    fn from(self, least: i8) -> impl Iterator<Item = i8> {
-        (least..60).filter(move |value| self.has(*value))
-    }
-}
-
-/// One item of the two fields that choose days. Weekdays count from Monday as 1.
-enum Day {
-    OfMonth(Set),
-    /// `L`, `L-3`.
-    BeforeLast(i8),
-    /// `15W`; for `LW` there is no day.
-    NearestWorkday(Option<i8>),
-    OfWeek(Set),
-    /// `5L`.
-    Last(i8),
-    /// `5#2`.
-    Nth(i8, i8),
+#[derive(Debug, thiserror::Error)]
+pub(super) enum CronError {
+    #[error("it is empty")]
+    Empty,
+    #[error("it needs five or six fields, and has {0}")]
+    FieldCount(usize),
+    #[error("`{item}` is not valid for the {field}, which goes from {min} to {max}")]
+    InvalidItem {
+        item: String,
+        field: &'static str,
+        min: i8,
+        max: i8,
+    },
 }
 
 pub(super) struct Cron {
-    seconds: Set,
-    minutes: Set,
-    hours: Set,
-    days: Vec<Day>,
-    months: Set,
-    weekdays: Vec<Day>,
-    /// crontab's rule for when both fields choose days.
-    takes_either_day: bool,
-    /// It names times of day, rather than an interval.
-    is_fixed: bool,
+    seconds: BitSet,
+    minutes: BitSet,
+    hours: BitSet,
+    days: Vec<DayRule>,
+    months: BitSet,
+    weekdays: Vec<DayRule>,
+    /// In crontab, a date needs to match only one of `days` and `weekdays` if both are restricted.
+    matches_either_day: bool,
+    /// Whether it names fixed times of day, as opposed to an interval.
+    has_fixed_times: bool,
 }
 
+/// A set of numbers below 60.
+#[derive(Clone, Copy)]
+struct BitSet(u64);
+
+impl BitSet {
+    fn contains(self, value: i8) -> bool {
+        self.0 >> value & 1 == 1
+    }
+
+    fn iter_from(self, min: i8) -> impl Iterator<Item = i8> {
+        (min..60).filter(move |value| self.contains(*value))
+    }
+}
+
+/// One item of the day-of-month or day-of-week field. Weekdays count from Monday as 1.
+enum DayRule {
+    DaysOfMonth(BitSet),
+    /// `L` and `L-3`: this many days before the month's last.
+    BeforeLastDay(i8),
+    /// `15W`, or `LW` with `None` for the month's last day.
+    NearestWorkday(Option<i8>),
+    Weekdays(BitSet),
+    /// `5L`: the month's last Friday.
+    LastWeekday(i8),
+    /// `5#2`: the month's second Friday.
+    NthWeekday {
+        weekday: i8,
+        nth: i8,
+    },
+}
+
+/// The parser for one field.
 struct Field {
     name: &'static str,
-    least: i8,
-    most: i8,
-    /// For the values from 1 on.
-    names: &'static [&'static str],
-    /// Where `*` starts.
-    first: i8,
+    min: i8,
+    max: i8,
+    /// The names of the values from 1 on.
+    value_names: &'static [&'static str],
+    /// The first value of `*`, which matters with a step.
+    wildcard_start: i8,
 }
 
 impl Field {
-    const fn new(name: &'static str, least: i8, most: i8) -> Self {
+    const fn new(name: &'static str, min: i8, max: i8) -> Self {
         Self {
             name,
-            least,
-            most,
-            names: &[],
-            first: least,
+            min,
+            max,
+            value_names: &[],
+            wildcard_start: min,
         }
     }
 
-    fn wrong(&self, item: &str) -> String {
-        format!(
-            "`{item}` is not valid for the {}, which goes from {} to {}",
-            self.name, self.least, self.most
-        )
+    fn invalid(&self, item: &str) -> CronError {
+        CronError::InvalidItem {
+            item: item.to_owned(),
+            field: self.name,
+            min: self.min,
+            max: self.max,
+        }
     }
 
-    fn value(&self, text: &str) -> Option<i8> {
-        let named = self.names.iter().position(|name| *name == text).map(|at| at as i8 + 1);
-        named
-            .or_else(|| text.parse().ok())
-            .filter(|value| (self.least..=self.most).contains(value))
+    fn parse_value(&self, text: &str) -> Option<i8> {
+        let value = match self.value_names.iter().position(|name| *name == text) {
+            Some(index) => index as i8 + 1,
+            None => text.parse().ok()?,
+        };
+        (self.min..=self.max).contains(&value).then_some(value)
     }
 
-    /// `*`, `5`, `1-5`, and each with a step: `*/2`.
-    fn range(&self, item: &str) -> Option<u64> {
+    /// Parses `*`, `5` or `1-5`, each with an optional step as in `*/2`.
+    fn parse_range(&self, item: &str) -> Option<BitSet> {
         let (range, step) = match item.split_once('/') {
             Some((range, step)) => (range, Some(step.parse::<usize>().ok().filter(|step| *step > 0)?)),
             None => (item, None),
         };
-        let (from, to) = match (range, range.split_once('-')) {
-            ("*", _) => (self.first, self.most),
-            // A range of weekdays that starts with Sunday starts before Monday.
-            (_, Some(("7" | "SUN", to))) if self.names == WEEKDAYS => (0, self.value(to)?),
-            (_, Some((from, to))) => (self.value(from)?, self.value(to)?),
-            _ => (
-                self.value(range)?,
-                if step.is_some() { self.most } else { self.value(range)? },
-            ),
+        let values = match range.split_once('-') {
+            // At the start of a range of weekdays, Sunday comes before Monday.
+            Some(("7" | "SUN", end)) if self.value_names == WEEKDAYS => 0..=self.parse_value(end)?,
+            Some((start, end)) => self.parse_value(start)?..=self.parse_value(end)?,
+            None if range == "*" => self.wildcard_start..=self.max,
+            None if step.is_some() => self.parse_value(range)?..=self.max,
+            None => self.parse_value(range)?..=self.parse_value(range)?,
         };
-        (from <= to).then(|| (from..=to).step_by(step.unwrap_or(1)).map(|value| 1 << value).sum())
+        if values.is_empty() {
+            return None;
+        }
+        Some(BitSet(values.step_by(step.unwrap_or(1)).map(|value| 1 << value).sum()))
     }
 
-    fn set(&self, text: &str) -> Result<Set, String> {
-        text.split(',').try_fold(Set(0), |set, item| {
-            Ok(Set(set.0 | self.range(item).ok_or_else(|| self.wrong(item))?))
-        })
+    fn parse_set(&self, text: &str) -> Result<BitSet, CronError> {
+        let mut bits = 0;
+        for item in text.split(',') {
+            bits |= self.parse_range(item).ok_or_else(|| self.invalid(item))?.0;
+        }
+        Ok(BitSet(bits))
     }
 
-    fn days(&self, text: &str, read: fn(&Self, &str) -> Option<Day>) -> Result<Vec<Day>, String> {
+    fn parse_days(
+        &self,
+        text: &str,
+        parse_item: fn(&Self, &str) -> Option<DayRule>,
+    ) -> Result<Vec<DayRule>, CronError> {
         let text = if text == "?" { "*" } else { text };
         text.split(',')
-            .map(|item| read(self, item).ok_or_else(|| self.wrong(item)))
+            .map(|item| parse_item(self, item).ok_or_else(|| self.invalid(item)))
             .collect()
     }
 
-    fn day_of_month(&self, item: &str) -> Option<Day> {
-        Some(match (item, item.strip_prefix("L-"), item.strip_suffix('W')) {
-            ("L", ..) => Day::BeforeLast(0),
-            ("LW", ..) => Day::NearestWorkday(None),
-            (_, Some(count), _) => Day::BeforeLast(self.value(count)?),
-            (.., Some(day)) => Day::NearestWorkday(Some(self.value(day)?)),
-            _ => Day::OfMonth(Set(self.range(item)?)),
+    fn parse_day_of_month(&self, item: &str) -> Option<DayRule> {
+        Some(if item == "L" {
+            DayRule::BeforeLastDay(0)
+        } else if item == "LW" {
+            DayRule::NearestWorkday(None)
+        } else if let Some(days) = item.strip_prefix("L-") {
+            DayRule::BeforeLastDay(self.parse_value(days)?)
+        } else if let Some(day) = item.strip_suffix('W') {
+            DayRule::NearestWorkday(Some(self.parse_value(day)?))
+        } else {
+            DayRule::DaysOfMonth(self.parse_range(item)?)
         })
     }
 
-    fn day_of_week(&self, item: &str) -> Option<Day> {
-        let weekday = |text| self.value(text).map(|day| if day == 0 { 7 } else { day });
-        Some(match (item.strip_suffix('L'), item.split_once('#')) {
-            (Some(day), _) => Day::Last(weekday(day)?),
-            (_, Some((day, count))) => Day::Nth(weekday(day)?, count.parse().ok().filter(|count| *count > 0)?),
-            _ => self.range(item).map(|bits| Day::OfWeek(Set(bits | (bits & 1) << 7)))?,
+    /// Both 0 and 7 are Sunday.
+    fn parse_day_of_week(&self, item: &str) -> Option<DayRule> {
+        let parse_weekday = |text| self.parse_value(text).map(|day| if day == 0 { SUNDAY } else { day });
+        Some(if let Some(weekday) = item.strip_suffix('L') {
+            DayRule::LastWeekday(parse_weekday(weekday)?)
+        } else if let Some((weekday, nth)) = item.split_once('#') {
+            DayRule::NthWeekday {
+                weekday: parse_weekday(weekday)?,
+                nth: nth.parse().ok().filter(|nth| *nth > 0)?,
+            }
+        } else {
+            let BitSet(bits) = self.parse_range(item)?;
+            DayRule::Weekdays(BitSet(bits | (bits & 1) << SUNDAY))
         })
     }
 }
 
-impl Day {
-    fn is(&self, date: Date) -> bool {
-        let (day, last, weekday) = (date.day(), date.days_in_month(), date.weekday().to_monday_one_offset());
+impl DayRule {
+    fn matches(&self, date: Date) -> bool {
+        let day = date.day();
+        let last_day = date.days_in_month();
+        let weekday = date.weekday().to_monday_one_offset();
         match *self {
-            Self::OfMonth(days) => days.has(day),
-            Self::BeforeLast(count) => day == last - count,
-            Self::OfWeek(weekdays) => weekdays.has(weekday),
-            Self::Last(wanted) => weekday == wanted && day + 7 > last,
-            Self::Nth(wanted, count) => weekday == wanted && (day + 6) / 7 == count,
-            // The nearest within the month.
-            Self::NearestWorkday(wanted) => match (wanted.unwrap_or(last), weekday) {
-                (wanted, _) if wanted > last => false,
-                (wanted, 1) => day == wanted || day == wanted + 1 || (wanted == 1 && day == 3),
-                (wanted, 5) => day == wanted || day == wanted - 1 || (wanted == last && day == last - 2),
-                (wanted, weekday) => weekday < 6 && day == wanted,
-            },
+            Self::DaysOfMonth(days) => days.contains(day),
+            Self::BeforeLastDay(days) => day == last_day - days,
+            Self::Weekdays(weekdays) => weekdays.contains(weekday),
+            Self::LastWeekday(wanted) => weekday == wanted && day + 7 > last_day,
+            Self::NthWeekday { weekday: wanted, nth } => weekday == wanted && (day + 6) / 7 == nth,
+            // A target on a weekend moves to Friday or Monday, whichever is nearer and in the same month.
+            Self::NearestWorkday(target) => {
+                let target = target.unwrap_or(last_day);
+                match weekday {
+                    _ if target > last_day => false,
+                    MONDAY => day == target || day == target + 1 || (target == 1 && day == 3),
+                    FRIDAY => day == target || day == target - 1 || (target == last_day && day == last_day - 2),
+                    _ => weekday < FRIDAY && day == target,
+                }
+            }
         }
     }
 }
 
 impl Cron {
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str) -> Result<Self, CronError> {
         let text = text.trim().to_uppercase();
-        let text = MACROS
-            .iter()
-            .find(|(name, _)| *name == text)
-            .map_or(&*text, |(_, fields)| fields);
-        let ([second, minute, hour, day, month, weekday], is_crontab) =
-            match text.split_whitespace().collect::<Vec<_>>()[..] {
-                [second, minute, hour, day, month, weekday] => ([second, minute, hour, day, month, weekday], false),
-                [minute, hour, day, month, weekday] => (["0", minute, hour, day, month, weekday], true),
-                [] => return Err("it is empty".to_owned()),
-                ref fields => return Err(format!("it needs five or six fields, and has {}", fields.len())),
-            };
-        let weekdays = Field {
-            names: &WEEKDAYS,
-            first: (!is_crontab).into(),
-            ..Field::new("weekday", 0, 7)
+        let expansion = MACROS.iter().find(|(name, _)| *name == text);
+        let text = expansion.map_or(&*text, |(_, fields)| fields);
+        let fields: Vec<&str> = text.split_whitespace().collect();
+        let is_crontab = fields.len() == 5;
+        let [second, minute, hour, day, month, weekday] = match fields[..] {
+            [second, minute, hour, day, month, weekday] => [second, minute, hour, day, month, weekday],
+            [minute, hour, day, month, weekday] => ["0", minute, hour, day, month, weekday],
+            [] => return Err(CronError::Empty),
+            _ => return Err(CronError::FieldCount(fields.len())),
+        };
+        let month_field = Field {
+            value_names: &MONTHS,
+            ..Field::new("month", 1, 12)
+        };
+        let weekday_field = Field {
+            value_names: &WEEKDAYS,
+            wildcard_start: if is_crontab { 0 } else { MONDAY },
+            ..Field::new("weekday", 0, SUNDAY)
         };
         Ok(Self {
-            seconds: Field::new("second", 0, 59).set(second)?,
-            minutes: Field::new("minute", 0, 59).set(minute)?,
-            hours: Field::new("hour", 0, 23).set(hour)?,
-            days: Field::new("day", 1, 31).days(day, Field::day_of_month)?,
-            months: Field {
-                names: &MONTHS,
-                ..Field::new("month", 1, 12)
-            }
-            .set(month)?,
-            weekdays: weekdays.days(weekday, Field::day_of_week)?,
-            takes_either_day: is_crontab && !day.starts_with(['*', '?']) && !weekday.starts_with(['*', '?']),
-            is_fixed: ![second, minute, hour].iter().any(|field| field.contains(['*', '/'])),
+            seconds: Field::new("second", 0, 59).parse_set(second)?,
+            minutes: Field::new("minute", 0, 59).parse_set(minute)?,
+            hours: Field::new("hour", 0, 23).parse_set(hour)?,
+            days: Field::new("day", 1, 31).parse_days(day, Field::parse_day_of_month)?,
+            months: month_field.parse_set(month)?,
+            weekdays: weekday_field.parse_days(weekday, Field::parse_day_of_week)?,
+            matches_either_day: is_crontab && !day.starts_with(['*', '?']) && !weekday.starts_with(['*', '?']),
+            has_fixed_times: ![second, minute, hour].iter().any(|field| field.contains(['*', '/'])),
         })
     }
 
-    fn is_on(&self, date: Date) -> bool {
-        let (day, weekday) = (
-            self.days.iter().any(|day| day.is(date)),
-            self.weekdays.iter().any(|day| day.is(date)),
-        );
-        self.months.has(date.month())
-            && if self.takes_either_day {
-                day || weekday
-            } else {
-                day && weekday
-            }
+    fn matches_date(&self, date: Date) -> bool {
+        if !self.months.contains(date.month()) {
+            return false;
+        }
+        let matches_day = self.days.iter().any(|rule| rule.matches(date));
+        let matches_weekday = self.weekdays.iter().any(|rule| rule.matches(date));
+        if self.matches_either_day {
+            matches_day || matches_weekday
+        } else {
+            matches_day && matches_weekday
+        }
     }
 
-    /// The first time on the wall clock that is not before `from`, which is a whole second.
-    fn on_the_wall(&self, from: DateTime) -> Option<DateTime> {
-        let dates = std::iter::successors(Some(from.date()), |date| date.tomorrow().ok()).take(MOST_DAYS);
-        dates.filter(|date| self.is_on(*date)).find_map(|date| {
-            let least = if date == from.date() {
+    fn first_time_on(&self, date: Date, earliest: Time) -> Option<DateTime> {
+        for hour in self.hours.iter_from(earliest.hour()) {
+            for minute in self.minutes.iter_from(0) {
+                for second in self.seconds.iter_from(0) {
+                    let candidate = date.at(hour, minute, second, 0);
+                    if candidate.time() >= earliest {
+                        return Some(candidate);
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    /// The first matching local time that is not before `from`, which must be a whole second.
+    fn next_local(&self, from: DateTime) -> Option<DateTime> {
+        let dates = std::iter::successors(Some(from.date()), |date| date.tomorrow().ok()).take(MAX_SEARCH_DAYS);
+        dates.filter(|date| self.matches_date(*date)).find_map(|date| {
+            let earliest = if date == from.date() {
                 from.time()
             } else {
                 Time::midnight()
             };
-            let minutes = self
-                .hours
-                .from(least.hour())
-                .flat_map(|hour| self.minutes.from(0).map(move |minute| (hour, minute)));
-            let times = minutes
-                .flat_map(|(hour, minute)| self.seconds.from(0).map(move |second| date.at(hour, minute, second, 0)));
-            times.into_iter().find(|time| time.time() >= least)
+            self.first_time_on(date, earliest)
         })
     }
 
-    /// When clocks change, an interval goes by the time that really passes. A fixed time that is skipped comes at the
-    /// end of the gap, and one that is repeated comes only the first time.
+    /// The first matching time after `after`.
+    ///
+    /// When the zone's offset changes, an interval follows the time that really passes. A fixed time that is skipped fires
+    /// at the end of the gap, and one that is repeated fires only the first time.
     pub fn next(&self, after: Timestamp, zone: &TimeZone) -> Option<Timestamp> {
+        const SECOND: SignedDuration = SignedDuration::from_secs(1);
         let mut from = Timestamp::from_second(after.as_second() + 1).ok()?;
         loop {
             let offset = zone.to_offset(from);
-            let earlier = zone.to_offset(from - SignedDuration::from_secs(1));
-            if self.is_fixed
-                && earlier < offset
-                && self.on_the_wall(earlier.to_datetime(from))? < offset.to_datetime(from)
-            {
-                return Some(from);
+            let previous_offset = zone.to_offset(from - SECOND);
+            let is_end_of_gap = previous_offset < offset;
+            if self.has_fixed_times && is_end_of_gap {
+                let gap_start = previous_offset.to_datetime(from);
+                if self.next_local(gap_start)? < offset.to_datetime(from) {
+                    return Some(from);
+                }
             }
-            let wall = self.on_the_wall(offset.to_datetime(from))?;
-            let time = offset.to_timestamp(wall).ok()?;
-            let is_repeated = matches!(zone.to_ambiguous_timestamp(wall).offset(), AmbiguousOffset::Fold { after, .. } if after == offset);
-            from = match zone
-                .following(from)
-                .next()
-                .map(|change| change.timestamp())
-                .filter(|change| *change <= time)
-            {
-                Some(change) => change,
-                None if self.is_fixed && is_repeated => time + SignedDuration::from_secs(1),
-                None => return Some(time),
+
+            let local = self.next_local(offset.to_datetime(from))?;
+            let time = offset.to_timestamp(local).ok()?;
+            let next_transition = zone.following(from).next().map(|transition| transition.timestamp());
+            let is_repeated = match zone.to_ambiguous_timestamp(local).offset() {
+                AmbiguousOffset::Fold { after, .. } => after == offset,
+                _ => false,
+            };
+            from = match next_transition {
+                // The offset with which `time` was computed does not apply then.
+                Some(transition) if transition <= time => transition,
+                _ if self.has_fixed_times && is_repeated => time + SECOND,
+                _ => return Some(time),
             };
         }
     }
@@ -271,8 +332,9 @@ impl Cron {
 mod tests {
     use super::*;
 
-    fn firings(text: &str, zone: &str, start: &str) -> Result<Vec<String>, String> {
-        let (cron, zone) = (Cron::parse(text)?, TimeZone::get(zone).unwrap());
+    fn firings(text: &str, zone: &str, start: &str) -> Result<Vec<String>, CronError> {
+        let cron = Cron::parse(text)?;
+        let zone = TimeZone::get(zone).unwrap();
         let times = std::iter::successors(Some(start.parse().unwrap()), |time| cron.next(*time, &zone));
         Ok(times
             .skip(1)
@@ -286,7 +348,7 @@ mod tests {
     }
 
     #[test]
-    fn the_firings_are_springs() {
+    fn firing_times_match_spring() {
         let table = include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/../../../tests/spring/cron.tsv"));
         let rows: Vec<Vec<&str>> = table
             .lines()
@@ -298,16 +360,16 @@ mod tests {
         for row in rows {
             let found = match firings(&serde_json::from_str::<String>(row[1]).unwrap(), row[2], row[3]) {
                 Ok(times) => serde_json::json!(times).to_string(),
-                Err(reason) if reason == "it is empty" => "error:empty".to_owned(),
-                Err(reason) if reason.contains("six fields") => "error:field-count".to_owned(),
-                Err(_) => "error:invalid-field".to_owned(),
+                Err(CronError::Empty) => "error:empty".to_owned(),
+                Err(CronError::FieldCount(_)) => "error:field-count".to_owned(),
+                Err(CronError::InvalidItem { .. }) => "error:invalid-field".to_owned(),
             };
             assert_eq!(found, row[4], "row {}: {}", row[0], row[1]);
         }
     }
 
     #[test]
-    fn a_daily_time_comes_once_on_the_days_that_clocks_change() {
+    fn a_daily_time_fires_once_when_daylight_saving_time_changes() {
         let from = |start| firings("0 30 2 * * *", "Europe/Berlin", start).unwrap();
         assert_eq!(
             from("2025-03-29T00:00:00Z"),

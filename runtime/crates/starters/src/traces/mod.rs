@@ -1,63 +1,69 @@
-//! OpenTelemetry traces, once `management.otlp.tracing.endpoint` is set. Until then no call passes through here.
+//! OpenTelemetry traces, once a collector's endpoint is configured. Until then no call passes through here.
+//!
+//! A span travels with its call, as a transaction does. It is also in a task-local while the call runs, because the log
+//! and WASI's HTTP client have no access to the call.
+//!
+//! Spans are built as OTLP's protobuf messages and sent through the guests' HTTP client. `opentelemetry-otlp` would add
+//! little build time, but it fits badly:
+//!
+//! - It reads the process's variables itself, whereas one process runs many applications, each with its own environment.
+//! - The SDK's batch processor exports from a thread of its own, outside the runtime. It would need a blocking HTTP client
+//!   beside ours, or an adapter.
+//! - It reports losses through its internal log, for each batch. Here an outage is one warning, with the collector's reason.
+//! - Masking secrets, and a span's status when its call is cancelled, would still be code of ours.
 
 mod collector;
-mod export;
+mod config;
+mod exporter;
+mod interceptor;
+mod sampler;
 mod settings;
 mod span;
+mod variables;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use export::Exporter;
+
 pub use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
-pub use settings::{OtlpSettings, TracingSettings};
-pub use span::Span;
+pub use span::{Span, Tracer};
 
-use wasmboot_config::diagnostics::{Problem, Problems, Trace};
-use wasmboot_core::context::{Call, Failure, Interceptor, Occasion, Position, Reply, Round, Service};
+use config::TracingConfig;
+use interceptor::TracingInterceptor;
+use settings::TracesSettings;
+use wasmboot_config::diagnostics::Problems;
+use wasmboot_core::context::Occasion;
+use wasmboot_core::starter::{Planning, Setup, Starter};
 
-/// It is carried with each traced call, so that what the call leads to can add spans.
-#[derive(Clone)]
-pub struct Tracer(Arc<Shared>);
-
-struct Shared {
-    exporter: Exporter,
-    /// The share of new traces that is recorded.
-    probability: f64,
-}
-
-/// Gives each call of one function a span.
-struct Traced {
-    tracer: Tracer,
-    bean: String,
-    function: String,
-}
-
-impl Tracer {
-    pub fn new(service: &str, tracing: &TracingSettings, otlp: &OtlpSettings) -> Result<Option<Self>, Problem> {
-        let probability = &tracing.sampling.probability;
-        if !(0.0..=1.0).contains(&probability.value) {
-            let problem = Problem::error("invalid-value", format!("{} is not a probability", probability.value));
-            return Err(problem
-                .at(&probability.place)
-                .fix("write a number from 0 to 1, such as 0.1 for every tenth trace"));
-        }
-        let exporter = Exporter::new(service, &otlp.tracing)?.filter(|_| tracing.enabled);
-        Ok(exporter.map(|exporter| {
-            Self(Arc::new(Shared {
-                exporter,
-                probability: probability.value,
-            }))
-        }))
-    }
-}
+/// The outermost observer of a call, so that the log lines of all its advice are in its span.
+const ORDER: i32 = 0;
 
 #[async_trait]
-impl Service for Tracer {
-    fn plan(&self, round: &mut Round<'_>) {
-        round.watch_calls(Position::Trace, |bean, function| {
-            Arc::new(Traced {
-                tracer: self.clone(),
+impl Starter for Tracer {
+    const NAME: &'static str = "traces";
+    const TABLE: &'static str = "management";
+    /// It closes late, so that the flush includes the spans of the other starters' last work.
+    const PHASE: i32 = -100;
+
+    type Settings = TracesSettings;
+    type BeanSettings = ();
+    type FunctionSettings = ();
+
+    fn new(settings: &TracesSettings, setup: &mut Setup<'_>) -> Option<Arc<Self>> {
+        let environment = setup.application.environment;
+        // No grant limits the address to which spans are sent, so a tenant has no exporter, whatever its template says.
+        if !environment.policy.shares_process_resources {
+            return None;
+        }
+        let name = &setup.application.settings.app.name;
+        let config = TracingConfig::resolve(name, settings, environment, setup.problems)?;
+        Some(Arc::new(Self::from_config(config, &environment.policy)))
+    }
+
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+        plan.observe_calls(ORDER, |bean, function| {
+            Arc::new(TracingInterceptor {
+                tracer: Self::clone(self),
                 bean: bean.name().to_owned(),
                 function,
             })
@@ -66,39 +72,11 @@ impl Service for Tracer {
 
     async fn open(&self, occasion: Occasion, _: &mut Problems) {
         if occasion == Occasion::Start {
-            self.0.exporter.start();
+            self.start_exporting();
         }
     }
 
     async fn close(&self) {
-        self.0.exporter.flush().await;
-    }
-}
-
-#[async_trait]
-impl Interceptor for Traced {
-    async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
-        let mut span = self
-            .tracer
-            .span(call.caller.carried::<Trace>().next(), SpanKind::Internal, || {
-                format!("{}.{}", self.bean, self.function)
-            });
-        span.text("wasmboot.bean", &self.bean)
-            .text("wasmboot.interface", call.interface())
-            .text("wasmboot.function", call.function());
-        call.caller = span.carry(call.caller.clone());
-        let outcome = span.trace.clone().during(call.proceed()).await;
-        // The values of an error may be anyone's data, so only its case is told.
-        let error = match &outcome {
-            Ok(reply) if reply.is_err() => {
-                let case = reply.error_cases().into_iter().next().unwrap_or("err".to_owned());
-                span.error_type(&case);
-                Some(case)
-            }
-            Ok(_) => None,
-            Err(failure) => Some(failure.to_string()),
-        };
-        span.end(error);
-        outcome
+        self.flush().await;
     }
 }

@@ -5,10 +5,17 @@ use serde::Deserialize;
 
 use wasmboot_config::environment::{Duration, Flat, Located};
 
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct TracesSettings {
+    pub tracing: TracingSettings,
+    pub otlp: OtlpSettings,
+}
+
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct TracingSettings {
-    /// Whether there are traces, if `management.otlp.tracing.endpoint` is set.
+    /// Whether traces are recorded, once a collector's endpoint is set.
     pub enabled: bool,
     pub sampling: Sampling,
 }
@@ -25,7 +32,7 @@ impl Default for TracingSettings {
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct Sampling {
-    /// The share of the traces that begin here that is recorded. A request's `traceparent` decides for itself.
+    /// The share of new traces that is recorded. A request with a `traceparent` follows that header's decision.
     pub probability: Located<f64>,
 }
 
@@ -51,9 +58,9 @@ pub struct OtlpSettings {
 pub struct ExportSettings {
     /// Where spans are sent by OTLP over HTTP, such as `http://localhost:4318/v1/traces`. It turns tracing on.
     pub endpoint: Located<String>,
-    /// A header to send with them. Its value is kept secret.
+    /// A header to send with them. Its value is masked as a secret.
     pub headers: Flat<Located<String>>,
-    /// How long one attempt to send may take.
+    /// The time-out of one attempt to send.
     pub timeout: Duration,
 }
 

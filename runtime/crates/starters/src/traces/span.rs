@@ -1,4 +1,4 @@
-//! A span while its work runs.
+//! Starts spans, and records their attributes and status.
 
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
@@ -8,21 +8,39 @@ use opentelemetry_proto::tonic::common::v1::{AnyValue, KeyValue};
 use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
 use opentelemetry_proto::tonic::trace::v1::{self as otlp, Status};
 
-use super::{SpanKind, Tracer};
+use super::SpanKind;
+use super::collector::Collector;
+use super::config::TracingConfig;
+use super::exporter::Exporter;
+use super::sampler::Sampler;
 use wasmboot_config::diagnostics::Trace;
-use wasmboot_core::context::Caller;
-use wasmboot_core::logging;
+use wasmboot_config::policy::Policy;
+use wasmboot_core::context::{CallLocal, Caller};
 
-/// With this, a batch stays far below the 20 MiB that OTLP has a collector take.
-const LONGEST_TEXT: usize = 2048;
+/// The limit for a name, an attribute and a message. It keeps a batch far below the size that collectors accept.
+const MAX_TEXT_BYTES: usize = 2048;
 const ERROR_TYPE: &str = "error.type";
 
-/// It is sent when it is dropped. One that has not been ended then counts as cut short.
+/// The service that starts spans. It exists only while tracing is on.
+///
+/// Each traced call carries it, so that the work which the call leads to can add spans.
+#[derive(Clone)]
+pub struct Tracer(Arc<TracerState>);
+
+struct TracerState {
+    exporter: Exporter,
+    sampler: Sampler,
+    policy: Arc<Policy>,
+}
+
+impl CallLocal for Tracer {}
+
+/// A span in progress, which is exported when it is dropped. Without a call of [`end`](Self::end) it counts as cancelled.
 pub struct Span {
     pub trace: Trace,
     tracer: Tracer,
-    began: Instant,
-    /// `None` if its trace is not sampled.
+    started: Instant,
+    /// `None` if the trace is not sampled.
     record: Option<Box<otlp::Span>>,
 }
 
@@ -34,66 +52,86 @@ pub(super) fn attribute(key: &str, value: Value) -> KeyValue {
     }
 }
 
-fn fit_to_send(text: &str) -> String {
-    let text = logging::secrets().mask(text);
-    text[..text.floor_char_boundary(LONGEST_TEXT)].to_owned()
+fn error_status(message: String) -> Status {
+    Status {
+        code: StatusCode::Error.into(),
+        message,
+    }
 }
 
 impl Tracer {
-    /// Without a parent, it begins a trace.
+    pub(super) fn from_config(config: TracingConfig, policy: &Arc<Policy>) -> Self {
+        let collector = Collector::new(config.url, config.headers, config.timeout);
+        Self(Arc::new(TracerState {
+            exporter: Exporter::new(collector, config.resource),
+            sampler: config.sampler,
+            policy: policy.clone(),
+        }))
+    }
+
+    pub(super) fn start_exporting(&self) {
+        self.0.exporter.start(&self.0.policy);
+    }
+
+    pub(super) async fn flush(&self) {
+        self.0.exporter.flush().await;
+    }
+
+    fn mask_and_truncate(&self, text: &str) -> String {
+        let text = self.0.policy.secrets.mask(text);
+        text[..text.floor_char_boundary(MAX_TEXT_BYTES)].to_owned()
+    }
+
+    /// Starts a span, and without a parent also a new trace. `name` is called only if the trace is sampled.
+    #[deprecated = "rename: start_span"]
     pub fn span(&self, parent: Option<&Trace>, kind: SpanKind, name: impl FnOnce() -> String) -> Span {
-        let new = || Trace {
-            id: fastrand::u128(1..),
-            span: 0,
-            is_sampled: fastrand::f64() < self.0.probability,
-            is_random: false,
-            state: None,
-        };
+        let id = parent.map_or_else(|| fastrand::u128(1..), |parent| parent.id);
         let trace = Trace {
+            id,
             span: fastrand::u64(1..),
-            ..parent.map_or_else(new, Trace::clone)
+            is_sampled: self.0.sampler.samples(id, parent),
+            is_random: parent.is_some_and(|parent| parent.is_random),
+            state: parent.and_then(|parent| parent.state.clone()),
         };
-        let record = || otlp::Span {
-            trace_id: trace.id.to_be_bytes().into(),
-            span_id: trace.span.to_be_bytes().into(),
-            parent_span_id: parent
-                .map(|parent| parent.span.to_be_bytes().into())
-                .unwrap_or_default(),
-            trace_state: trace.state.as_deref().unwrap_or_default().to_owned(),
-            name: name(),
-            kind: kind.into(),
-            start_time_unix_nano: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64,
-            status: Some(Status {
-                code: StatusCode::Error.into(),
-                message: "it was cut short".to_owned(),
-            }),
-            ..otlp::Span::default()
-        };
+        let record = trace.is_sampled.then(|| {
+            Box::new(otlp::Span {
+                trace_id: trace.id.to_be_bytes().into(),
+                span_id: trace.span.to_be_bytes().into(),
+                parent_span_id: parent
+                    .map(|parent| parent.span.to_be_bytes().into())
+                    .unwrap_or_default(),
+                trace_state: trace.state.as_deref().unwrap_or_default().to_owned(),
+                name: name(),
+                kind: kind.into(),
+                start_time_unix_nano: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64,
+                // `end` replaces it.
+                status: Some(error_status("it was cancelled".to_owned())),
+                ..otlp::Span::default()
+            })
+        });
         Span {
-            record: trace.is_sampled.then(record).map(Box::new),
             trace,
             tracer: self.clone(),
-            began: Instant::now(),
+            started: Instant::now(),
+            record,
         }
     }
 }
 
 impl Span {
-    /// For what a traced call asks of another system.
+    /// Starts a span for a request to another system, such as a database. Returns `None` unless the caller is traced.
+    #[deprecated = "rename: start_client"]
     pub fn of_client(caller: &Caller, name: impl FnOnce() -> String) -> Option<Self> {
-        Some(
-            caller
-                .carried::<Tracer>()
-                .next()?
-                .span(caller.carried().next(), SpanKind::Client, name),
-        )
+        let tracer = caller.get::<Tracer>()?;
+        Some(tracer.span(caller.get(), SpanKind::Client, name))
     }
 
-    /// Makes it the parent of the caller's calls.
+    /// Returns a caller whose calls have this span as their parent.
+    #[deprecated = "rename: attach_to"]
     pub fn carry(&self, caller: Caller) -> Caller {
         caller
-            .carrying(Arc::new(self.tracer.clone()))
-            .carrying(Arc::new(self.trace.clone()))
+            .with(Arc::new(self.tracer.clone()))
+            .with(Arc::new(self.trace.clone()))
     }
 
     pub fn rename(&mut self, name: String) {
@@ -102,15 +140,19 @@ impl Span {
         }
     }
 
+    /// Adds an attribute, with secrets masked. An empty value is left out.
+    #[deprecated = "rename: set_string"]
     pub fn text(&mut self, key: &str, value: &str) -> &mut Self {
-        if let Some(record) = self.record.as_mut().filter(|_| !value.is_empty()) {
-            record
-                .attributes
-                .push(attribute(key, Value::StringValue(fit_to_send(value))));
+        if let Some(record) = &mut self.record
+            && !value.is_empty()
+        {
+            let value = Value::StringValue(self.tracer.mask_and_truncate(value));
+            record.attributes.push(attribute(key, value));
         }
         self
     }
 
+    #[deprecated = "rename: set_integer"]
     pub fn number(&mut self, key: &str, value: i64) -> &mut Self {
         if let Some(record) = &mut self.record {
             record.attributes.push(attribute(key, Value::IntValue(value)));
@@ -118,32 +160,31 @@ impl Span {
         self
     }
 
-    /// One of a few words for what has gone wrong.
-    pub fn error_type(&mut self, kind: &str) -> &mut Self {
-        self.text(ERROR_TYPE, kind)
+    /// Sets `error.type`, which should have only a few distinct values.
+    #[deprecated = "rename: set_error_type"]
+    pub fn error_type(&mut self, error_type: &str) -> &mut Self {
+        self.text(ERROR_TYPE, error_type)
     }
 
+    /// Ends the span, as failed if there is an error message.
     pub fn end(mut self, error: Option<String>) {
         if let Some(record) = &mut self.record {
-            record.status = error.map(|error| Status {
-                code: StatusCode::Error.into(),
-                message: fit_to_send(&error),
-            });
+            record.status = error.map(|message| error_status(self.tracer.mask_and_truncate(&message)));
         }
     }
 }
 
 impl Drop for Span {
     fn drop(&mut self) {
-        if let Some(mut record) = self.record.take() {
-            // The semantic conventions want a type for every error, and have this word for one of no known type.
-            if record.status.is_some() && !record.attributes.iter().any(|known| known.key == ERROR_TYPE) {
-                let unknown = Value::StringValue("_OTHER".to_owned());
-                record.attributes.push(attribute(ERROR_TYPE, unknown));
-            }
-            record.name.truncate(record.name.floor_char_boundary(LONGEST_TEXT));
-            record.end_time_unix_nano = record.start_time_unix_nano + self.began.elapsed().as_nanos() as u64;
-            self.tracer.0.exporter.send(*record);
+        let Some(mut record) = self.record.take() else { return };
+        // The semantic conventions require a type for every error, and define `_OTHER` as the fallback.
+        let has_error_type = || record.attributes.iter().any(|attribute| attribute.key == ERROR_TYPE);
+        if record.status.is_some() && !has_error_type() {
+            let fallback = Value::StringValue("_OTHER".to_owned());
+            record.attributes.push(attribute(ERROR_TYPE, fallback));
         }
+        record.name.truncate(record.name.floor_char_boundary(MAX_TEXT_BYTES));
+        record.end_time_unix_nano = record.start_time_unix_nano + self.started.elapsed().as_nanos() as u64;
+        self.tracer.0.exporter.enqueue(*record);
     }
 }

@@ -1,12 +1,12 @@
--- Keeps cached results from filling Redis, which would then drop sessions.
+-- Keeps cached results from filling Redis, which would then evict sessions.
 
--- About what a result takes beside its bytes.
+-- An estimate of the memory that a result takes beside its bytes.
 local OVERHEAD = 300
 
--- Drops the function's oldest results until one of this size has room, and gives whether it has.
--- Results fill at most half of the server. A function that has few may go on to three quarters, so that others do not starve it.
+-- Removes the function's oldest results until one of this size fits, and returns whether it does.
+-- Results may fill half of the server. A function with few results may go on to three quarters, so that others do not starve it.
 local function make_room(name, size)
-  -- A user may be denied this command.
+  -- The Redis user may be denied this command.
   local memory = redis.pcall('info', 'memory')
   if type(memory) ~= 'string' then return true end
   local max = tonumber(memory:match('\nmaxmemory:(%d+)')) or 0

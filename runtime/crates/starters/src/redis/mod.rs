@@ -1,0 +1,76 @@
+//! The Redis server in which replicas share sessions, cached results, schedules and optionally key-value buckets.
+//!
+//! Once `app.redis.url` is set, this starter is the service [`Redis`] and the health check `redis`. Whatever must happen
+//! atomically in Redis is a Lua [`script`].
+
+mod client;
+mod error;
+mod settings;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde_json::{Map, Value};
+
+pub use client::{Redis, script};
+pub use error::RedisError;
+pub use settings::RedisSettings;
+
+use wasmboot_config::diagnostics::Problems;
+use wasmboot_core::context::{Context, Indicator, Occasion};
+use wasmboot_core::starter::{Declaration, Description, Planning, Setup, Starter};
+
+#[async_trait]
+impl Starter for Redis {
+    const NAME: &'static str = "redis";
+    const TABLE: &'static str = "app.redis";
+
+    type Settings = RedisSettings;
+    type BeanSettings = ();
+    type FunctionSettings = ();
+
+    fn declare(declaration: &mut Declaration<'_, Self>) {
+        declaration.configure(|settings, configuring| {
+            // A test is a single process, so it keeps in memory whatever would be in Redis.
+            if configuring.is_test {
+                settings.update(|redis: &mut RedisSettings| *redis = RedisSettings::default());
+            }
+            Ok(())
+        });
+    }
+
+    fn new(settings: &RedisSettings, setup: &mut Setup<'_>) -> Option<Arc<Self>> {
+        if settings.url.is_empty() {
+            return None;
+        }
+        let application = setup.application.settings;
+        let name = application.is_named.then_some(application.app.name.as_str());
+        setup.problems.keep(Self::from_settings(settings, name)).map(Arc::new)
+    }
+
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+        plan.health_check("redis", self.clone());
+    }
+
+    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+        if occasion == Occasion::Start {
+            problems.keep(self.connect_at_start().await);
+        }
+    }
+
+    async fn close(&self) {
+        self.disconnect();
+    }
+
+    fn describe(&self, _: &Context, description: &mut Description) {
+        description.has_shared_store = true;
+    }
+}
+
+#[async_trait]
+impl Indicator for Redis {
+    async fn check(&self) -> Result<Map<String, Value>, String> {
+        self.check_health().await.map_err(|error| error.to_string())?;
+        Ok(Map::new())
+    }
+}

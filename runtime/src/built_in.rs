@@ -12,11 +12,11 @@ use crate::project::Projects;
 pub(crate) static STARTERS: LazyLock<Starters> = LazyLock::new(|| {
     let starters = Starters::default();
 
-    let starters = starters.with::<legacy::actuator::ActuatorStarter>();
+    let starters = starters.with::<wasmboot_actuator::Actuator>();
 
     let starters = starters.with::<legacy::data::DataStarter>();
 
-    let starters = starters.with::<legacy::security::SecurityStarter>();
+    let starters = starters.with::<wasmboot_security::Security>();
 
     let starters = starters
         .with::<wasmboot_starters::asynchronous::AsyncStarter>()

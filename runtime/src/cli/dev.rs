@@ -20,7 +20,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
     let manifest = manifest_of(arguments.manifest)?;
     let (projects, port) = (Arc::new(Projects::new(&manifest)), Arc::<KeptPort>::default());
     let (mut watch, mut serving, mut closing) = (Watch::new(&projects), None::<Application>, JoinSet::new());
-    let management_port = Arc::<wasmboot_web::actuator::KeptManagementPort>::default();
+    let management_port = Arc::<wasmboot_actuator::KeptManagementPort>::default();
     loop {
         let began = watch.now().await;
         let mut builder = shared.builder_of(manifest.clone()).arguments(&arguments.arguments);

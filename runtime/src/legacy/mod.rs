@@ -1,10 +1,6 @@
 //! The features that do not implement `Starter` themselves yet.
 
-pub mod actuator;
-
 pub mod data;
-
-pub mod security;
 
 pub mod tenants;
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use wasmboot_actuator::{Actuator, Endpoint, KeptManagementPort};
 use wasmboot_config::diagnostics::*;
 use wasmboot_config::environment::*;
 use wasmboot_config::files::package::is_package;
@@ -10,7 +11,6 @@ use wasmboot_core::context::*;
 use wasmboot_core::plan::interfaces::*;
 use wasmboot_core::starter::*;
 use wasmboot_web::Router;
-use wasmboot_web::actuator::{Actuator, Endpoint, KeptManagementPort};
 
 use crate::tenants::hosting::{Host, Tenants, TenantsSettings};
 

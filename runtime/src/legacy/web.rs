@@ -11,8 +11,6 @@ use wasmboot_core::starter::*;
 use wasmboot_starters::metrics::Metrics;
 use wasmboot_starters::redis::Redis;
 use wasmboot_starters::traces::Tracer;
-use wasmboot_web::actuator::Actuator;
-use wasmboot_web::security::Security;
 use wasmboot_web::{KeptPort, Mount, Router, ServerSettings, Web, WebExtensions, WebRegistry, WebType};
 
 #[derive(Debug, Clone, Default, serde::Deserialize, schemars::JsonSchema)]
@@ -60,8 +58,6 @@ impl Starter for WebStarter {
         extensions.router = setup.service::<dyn Router>();
         let web = Web::new(setup.settings::<AppKeys>().web, settings.clone(), extensions);
         let registry = web.registry.clone();
-        registry.add(setup.service::<Security>()?);
-        registry.add(setup.service::<Actuator>()?);
         super::initialize(&web, setup, |name| match name {
             // What a middleware passes on goes to the rest of the server's chain.
             HANDLER_0_3 => HostImport::only_for(name, |bean| bean.settings.filter.is_some()),

@@ -1,71 +1,69 @@
-//! Serves the endpoints on the application's own server.
+//! Puts the endpoints on the application's server.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use http::Response;
+use http_body_util::{BodyExt, Full};
 
-use super::Actuator;
-use crate::body::full;
-use crate::middleware::{Middleware, Next, order};
-use crate::{Body, HttpError, RequestContext, RequestHandler, SiteBuilder, WebConfigurer};
+use crate::Actuator;
+use crate::responses::with_request_id;
 use wasmboot_sandbox::BoxFuture;
+use wasmboot_web::middleware::{Middleware, Next, order};
+use wasmboot_web::{Body, HttpError, RequestContext, RequestHandler, SiteBuilder, WebConfigurer};
 
-const HANDLER_ORDER: i32 = 100;
+/// The endpoints are behind the filters and the path rules, as any path is, unless a request has the management token.
+#[derive(Clone)]
+pub(crate) struct ActuatorMapping(pub Arc<Actuator>);
 
-impl WebConfigurer for Actuator {
-    fn configure(&self, site: &mut SiteBuilder<'_>) {
-        let Some(actuator) = self.me.upgrade().filter(|_| self.is_on_the_server()) else {
-            return;
-        };
-        if self.token.is_some() {
-            site.add_middleware(Arc::new(TokenShortcut(actuator.clone())));
-        }
-        site.add_handler(actuator);
+impl ActuatorMapping {
+    async fn answer(&self, request: &RequestContext, body: Body) -> Response<Body> {
+        let exchange = &request.exchange;
+        let origin = format!("{}://{}{}", exchange.scheme(), exchange.host, exchange.base_path);
+        let response = self.0.answer(&request.head, body, &origin).await;
+        with_request_id(response, &exchange.id)
+            .map(|body| Full::new(body).map_err(|never| match never {}).boxed_unsync())
     }
 }
 
-impl Actuator {
-    async fn serve(&self, request: &RequestContext, body: Body) -> Response<Body> {
-        let exchange = &request.exchange;
-        let origin = format!("{}://{}{}", exchange.scheme(), exchange.host, exchange.base_path);
-        Self::identified(self.answer(&request.head, body, &origin).await, &exchange.id).map(full)
+impl WebConfigurer for ActuatorMapping {
+    fn configure(&self, site: &mut SiteBuilder<'_>) {
+        site.add_handler(Arc::new(self.clone()));
+        if self.0.token.is_some() {
+            site.add_middleware(Arc::new(self.clone()));
+        }
     }
 }
 
 #[async_trait]
-impl RequestHandler for Actuator {
+impl RequestHandler for ActuatorMapping {
     fn order(&self) -> i32 {
-        HANDLER_ORDER
+        0
     }
 
     fn matches(&self, request: &RequestContext) -> bool {
-        self.takes(request.head.uri.path())
+        self.0.serves_path(request.head.uri.path())
     }
 
     async fn handle(&self, request: &RequestContext, body: Body) -> Result<Response<Body>, HttpError> {
-        Ok(self.serve(request, body).await)
+        Ok(self.answer(request, body).await)
     }
 
     fn is_management_path(&self, path: &str) -> bool {
-        self.takes(path)
+        self.0.serves_path(path)
     }
 }
 
-/// The management token is not a credential that the application knows, so a request with it skips authentication and the
-/// filters.
-struct TokenShortcut(Arc<Actuator>);
-
-impl Middleware for TokenShortcut {
+/// The management token is not a credential that the application knows, so it bypasses authentication and the filters.
+impl Middleware for ActuatorMapping {
     fn order(&self) -> i32 {
         order::AUTHENTICATION - 50
     }
 
     fn handle<'a>(&'a self, request: &'a RequestContext, body: Body, next: Next<'a>) -> BoxFuture<'a, Response<Body>> {
-        if self.0.matches(request) && self.0.has_token(&request.head) {
-            Box::pin(self.0.serve(request, body))
-        } else {
-            next.run(request, body)
+        if self.matches(request) && self.0.has_token(&request.head) {
+            return Box::pin(self.answer(request, body));
         }
+        next.run(request, body)
     }
 }

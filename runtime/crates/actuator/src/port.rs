@@ -1,136 +1,191 @@
-//! The endpoints' own port. It is open from before the migrations run until the beans have ended, and outside the server's
-//! limits, so that probes are answered during a start, an overload and a drain.
+//! The endpoints' own port. It is open from before the migrations run until the beans have been destroyed, and is outside
+//! the server's limits, so that probes are answered during a start, an overload and a drain.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use http::{Request, StatusCode};
+use bytes::Bytes;
+use http::header::HOST;
+use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::{JoinHandle, JoinSet};
+use tokio::sync::watch;
 
-use super::Actuator;
-use super::requests::refusal;
+use crate::Actuator;
+use crate::responses::{refusal, with_request_id};
 use wasmboot_config::diagnostics::{BoxError, Problem, io_reason};
-use wasmboot_core::context::lock;
+use wasmboot_web::{ConnectionHandler, Listener, Overflow};
 
-const MOST_CONNECTIONS: usize = 128;
+const MAX_CONNECTIONS: usize = 128;
+const MAX_BUFFER_BYTES: usize = 64 << 10;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// A connection carries one request, so that none can be held for long without the token. A deployment takes longer.
-const LONGEST_CONNECTION: Duration = Duration::from_secs(60);
+/// A connection carries one request and then closes, so that nobody without the token can hold one for long.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(60);
+/// A request with the token gets this much more, since a deployment can take long.
+const AUTHORIZED_TIMEOUT: Duration = Duration::from_secs(3600);
 
-type Current = Arc<Mutex<Weak<Actuator>>>;
-
-/// It closes when it is dropped.
-pub(super) struct Port {
-    configured: SocketAddr,
-    pub address: SocketAddr,
-    current: Current,
-    accepting: JoinHandle<()>,
+/// One application's use of a port.
+pub(crate) struct PortBinding {
+    address: SocketAddr,
+    /// An application that is only checked or called does not listen.
+    is_serving: bool,
+    kept: Option<Arc<KeptManagementPort>>,
+    port: Mutex<Option<Arc<Port>>>,
 }
 
-/// A port that outlives the applications behind it, for `wasmboot dev`.
+/// A listening port, which closes when it is dropped.
+pub(crate) struct Port {
+    /// It differs from the listener's address if it asks for port 0.
+    configured_address: SocketAddr,
+    listener: Listener,
+    target: Target,
+}
+
+/// The actuator that a port's requests go to. A reload replaces it.
+#[derive(Clone)]
+struct Target(Arc<Mutex<Weak<Actuator>>>);
+
+/// The service with which `wasmboot dev` keeps the port open from one application to the next.
 #[derive(Default)]
 pub struct KeptManagementPort(Mutex<Option<Arc<Port>>>);
 
 impl KeptManagementPort {
-    pub(super) fn find(&self, configured: SocketAddr) -> Option<Arc<Port>> {
-        lock(&self.0).clone().filter(|port| port.configured == configured)
+    fn find(&self, address: SocketAddr) -> Option<Arc<Port>> {
+        self.0.lock().clone().filter(|port| port.configured_address == address)
     }
 
-    pub(super) fn keep(&self, port: Option<Arc<Port>>) {
-        *lock(&self.0) = port;
+    pub(crate) fn replace(&self, port: Option<Arc<Port>>) {
+        *self.0.lock() = port;
+    }
+}
+
+impl PortBinding {
+    pub fn new(address: SocketAddr, is_serving: bool, kept: Option<Arc<KeptManagementPort>>) -> Self {
+        Self {
+            address,
+            is_serving,
+            kept,
+            port: Mutex::default(),
+        }
+    }
+
+    /// A kept port goes on serving the previous application until [`take_over`](Self::take_over).
+    pub fn open(&self, actuator: &Actuator) -> Result<(), Problem> {
+        let mut port = self.port.lock();
+        if !self.is_serving || port.is_some() {
+            return Ok(());
+        }
+        *port = self.kept.as_ref().and_then(|kept| kept.find(self.address));
+        if port.is_some() {
+            return Ok(());
+        }
+        let opened = Port::listen(self.address, actuator).map_err(|error| {
+            let message = format!(
+                "cannot listen on {} for the endpoints: {}",
+                self.address,
+                io_reason(&error)
+            );
+            let setting = actuator.settings.server.port.as_ref();
+            Problem::error("cannot-listen", message)
+                .at(setting.and_then(|setting| setting.place.as_ref()))
+                .fix("choose another `management.server.port` or `management.server.address`")
+        })?;
+        tracing::info!("The endpoints are at {}{}", opened.url(), actuator.base_path);
+        *port = Some(Arc::new(opened));
+        Ok(())
+    }
+
+    /// Sends the port's requests to this actuator from now on, and returns the port.
+    pub fn take_over(&self, actuator: &Actuator) -> Option<Arc<Port>> {
+        let port = self.port.lock().clone()?;
+        *port.target.0.lock() = actuator.this.clone();
+        Some(port)
+    }
+
+    pub fn close(&self) {
+        self.port.lock().take();
     }
 }
 
 impl Port {
-    pub fn open(configured: SocketAddr, actuator: Weak<Actuator>) -> Result<Arc<Self>, Problem> {
-        let bound = std::net::TcpListener::bind(configured).and_then(|listener| {
-            listener.set_nonblocking(true)?;
-            Ok((listener.local_addr()?, TcpListener::from_std(listener)?))
-        });
-        let (address, listener) = bound.map_err(|error| {
-            Problem::error(
-                "cannot-listen",
-                format!("cannot listen on {configured} for the endpoints: {}", io_reason(&error)),
-            )
-            .fix("choose another `management.server.port` or `management.server.address`")
-        })?;
-        let current = Arc::new(Mutex::new(actuator));
-        Ok(Arc::new(Self {
-            configured,
-            address,
-            accepting: tokio::spawn(accept(listener, current.clone())),
-            current,
-        }))
+    fn listen(address: SocketAddr, actuator: &Actuator) -> std::io::Result<Self> {
+        let socket = std::net::TcpListener::bind(address)?;
+        socket.set_nonblocking(true)?;
+        let target = Target(Arc::new(Mutex::new(actuator.this.clone())));
+        Ok(Self {
+            configured_address: address,
+            listener: Listener::start(TcpListener::from_std(socket)?, target.clone())?,
+            target,
+        })
     }
 
-    pub fn serve(&self, actuator: Weak<Actuator>) {
-        *lock(&self.current) = actuator;
+    pub fn url(&self) -> String {
+        format!("http://{}", self.listener.address())
     }
 }
 
-impl Drop for Port {
-    fn drop(&mut self) {
-        self.accepting.abort();
+impl ConnectionHandler for Target {
+    fn max_connections(&self) -> usize {
+        MAX_CONNECTIONS
+    }
+
+    fn when_full(&self) -> Overflow {
+        Overflow::Wait
+    }
+
+    fn serve(
+        &self,
+        stream: TcpStream,
+        _: SocketAddr,
+        _: watch::Receiver<bool>,
+    ) -> impl Future<Output = ()> + Send + 'static {
+        self.clone().serve_connection(stream)
     }
 }
 
-async fn accept(listener: TcpListener, current: Current) {
-    let mut connections = JoinSet::new();
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => _ = connections.spawn(speak(stream, current.clone())),
-            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-        }
-        while connections.try_join_next().is_some() {}
-        if connections.len() >= MOST_CONNECTIONS {
-            connections.join_next().await;
+impl Target {
+    async fn serve_connection(self, stream: TcpStream) {
+        let has_token = AtomicBool::new(false);
+        let service = service_fn(|request| self.answer(request, &has_token));
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .max_buf_size(MAX_BUFFER_BYTES)
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEAD_TIMEOUT)
+            .serve_connection(TokioIo::new(stream), service);
+        let mut connection = std::pin::pin!(connection);
+        let has_timed_out = tokio::time::timeout(CONNECTION_TIMEOUT, &mut connection).await.is_err();
+        if has_timed_out && has_token.load(Ordering::Relaxed) {
+            _ = tokio::time::timeout(AUTHORIZED_TIMEOUT, connection).await;
         }
     }
-}
 
-async fn speak(stream: TcpStream, current: Current) {
-    let has_token = &AtomicBool::new(false);
-    let answer = |request: Request<Incoming>| {
-        let actuator = lock(&current).upgrade();
-        async move {
-            let (head, body) = request
-                .map(|body| body.map_err(BoxError::from).boxed_unsync())
-                .into_parts();
-            let origin = format!(
-                "http://{}",
-                head.headers
-                    .get("host")
-                    .and_then(|host| host.to_str().ok())
-                    .unwrap_or_default()
-            );
-            let response = match actuator {
-                Some(actuator) => {
-                    has_token.store(actuator.has_token(&head), Ordering::Relaxed);
-                    actuator.answer(&head, body, &origin).await
-                }
-                None => refusal(StatusCode::SERVICE_UNAVAILABLE, "No application is running."),
-            };
-            let id = format!("{:016x}", getrandom::u64().unwrap_or_default());
-            Ok::<_, Infallible>(Actuator::identified(response, &id).map(Full::new))
-        }
-    };
-    let mut builder = http1::Builder::new();
-    builder
-        .keep_alive(false)
-        .max_buf_size(64 << 10)
-        .timer(TokioTimer::new())
-        .header_read_timeout(HEAD_TIMEOUT);
-    let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service_fn(answer)));
-    if tokio::time::timeout(LONGEST_CONNECTION, &mut serving).await.is_err() && has_token.load(Ordering::Relaxed) {
-        _ = tokio::time::timeout(LONGEST_CONNECTION * 60, serving).await;
+    async fn answer(
+        &self,
+        request: Request<Incoming>,
+        has_token: &AtomicBool,
+    ) -> Result<Response<Full<Bytes>>, Infallible> {
+        let (head, body) = request.into_parts();
+        let body = body.map_err(BoxError::from).boxed_unsync();
+        let host = head.headers.get(HOST).and_then(|host| host.to_str().ok());
+        let origin = format!("http://{}", host.unwrap_or_default());
+        let actuator = self.0.lock().upgrade();
+        let response = match actuator {
+            Some(actuator) => {
+                has_token.store(actuator.has_token(&head), Ordering::Relaxed);
+                actuator.answer(&head, body, &origin).await
+            }
+            None => refusal(StatusCode::SERVICE_UNAVAILABLE, "No application is running."),
+        };
+        let id = format!("{:016x}", getrandom::u64().unwrap_or_default());
+        Ok(with_request_id(response, &id).map(Full::new))
     }
 }

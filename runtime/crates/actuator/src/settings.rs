@@ -6,8 +6,9 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Address;
+use crate::health::LIVENESS;
 use wasmboot_config::environment::{Duration, Located, Size};
+use wasmboot_web::Address;
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -150,34 +151,30 @@ impl Default for DiskSettings {
 }
 
 impl ManagementSettings {
-    /// What the host's endpoint `tenants` can show of one.
+    /// Returns the settings for an application whose endpoints only its supervisor asks.
+    #[deprecated = "rename: supervised"]
     pub fn of_a_tenant(shows_metrics: bool) -> Self {
+        let mut endpoints = vec!["scheduledtasks"];
+        if shows_metrics {
+            endpoints.extend(["metrics", "prometheus"]);
+        }
         let mut settings = Self::default();
-        let more = ["scheduledtasks", "metrics", "prometheus"]
-            .into_iter()
-            .take(if shows_metrics { 3 } else { 1 });
-        settings.endpoints.web.exposure.include.extend(more.map(|name| Located {
-            value: name.to_owned(),
-            place: None,
-        }));
+        for endpoint in endpoints {
+            settings.endpoints.web.exposure.include.push(Located {
+                value: endpoint.to_owned(),
+                place: None,
+            });
+        }
         settings.endpoint.health.show_details = Show::Always;
         settings
     }
 
-    fn exposes_any(&self, endpoints: &[&str]) -> bool {
-        let (exposure, named) = (&self.endpoints.web.exposure, |names| {
-            super::endpoints_named(names, &mut Default::default())
-        });
-        named(&exposure.include)
-            .iter()
-            .any(|endpoint| endpoints.contains(endpoint) && !named(&exposure.exclude).contains(endpoint))
-    }
-
-    pub fn exposes_health(&self) -> bool {
-        self.exposes_any(&["health"])
-    }
-
-    pub fn exposes_the_configuration(&self) -> bool {
-        self.exposes_any(&super::ENDPOINTS[4..])
+    /// A test has no Redis, so a group that includes it gets a member that is up for as long as the application is.
+    pub(crate) fn replace_redis_check(&mut self) {
+        for group in self.endpoint.health.group.values_mut() {
+            for name in group.include.iter_mut().filter(|name| name.value == "redis") {
+                name.value = LIVENESS.to_owned();
+            }
+        }
     }
 }

@@ -53,7 +53,7 @@ impl Management {
         let view = environment.trusted();
         let settings = Settings::bind(view, crate::built_in::STARTERS.schema(), &mut Problems::default());
         let server: &wasmboot_web::ServerSettings = settings.get();
-        let management = settings.get::<wasmboot_web::actuator::ManagementSettings>().clone();
+        let management = settings.get::<wasmboot_actuator::ManagementSettings>().clone();
         let elsewhere = "name the host's manifest with --manifest, or its endpoints with --url";
         if !view.at("tenants").exists() {
             return Err(Problem::error("not-found", "this manifest has no [tenants]").fix(elsewhere));

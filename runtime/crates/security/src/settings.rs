@@ -6,8 +6,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use wasmboot_config::environment::{Duration, Located};
-use wasmboot_core::plan::advice::Switch;
+use wasmboot_config::environment::{Duration, Located, Shorthand};
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -17,7 +16,7 @@ pub struct SecuritySettings {
     /// Whether requests may use Basic. The default is yes if there are `users` and there is no `form`.
     pub basic: Option<bool>,
     /// Lets browsers log in with a form, for their session. It may be just `true`.
-    pub form: Switch<FormSettings>,
+    pub form: Option<Located<Shorthand<FormSettings>>>,
     pub jwt: JwtSettings,
     pub logins: LoginSettings,
     pub wrong_logins: WrongLoginSettings,
@@ -25,6 +24,12 @@ pub struct SecuritySettings {
     pub paths: Vec<Located<PathRule>>,
     /// The roles of the application's own calls: those of runners, schedules, `wasmboot call` and an embedder.
     pub system_roles: Vec<String>,
+}
+
+impl SecuritySettings {
+    pub(crate) fn enabled_form(&self) -> Option<&Located<Shorthand<FormSettings>>> {
+        self.form.as_ref().filter(|form| form.0.enabled)
+    }
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]

@@ -1,65 +1,91 @@
-//! `app.security.users`.
+//! The users that are listed in `app.security.users`.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use indexmap::IndexMap;
+use parking_lot::Mutex;
 
-use super::passwords::{self, Hash};
-use super::requester::{Refusal, Requester};
-use super::settings::UserSettings;
+use crate::passwords::{self, PasswordRefusal, Requester, StoredHash};
+use crate::settings::UserSettings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
-use wasmboot_core::context::{Principal, lock};
+use wasmboot_config::policy::Policy;
+use wasmboot_core::context::Principal;
 
-pub struct Users(Vec<User>);
+pub(crate) struct Users {
+    users: Vec<User>,
+    policy: Arc<Policy>,
+}
 
 struct User {
     principal: Arc<Principal>,
-    hash: Option<Hash>,
-    /// The digest of `password` as the settings have it.
-    written: blake3::Hash,
-    /// A quick digest of the password, once that is known: Basic sends it with every request.
-    digest: Mutex<Option<blake3::Hash>>,
+    /// `None` if the settings have the password itself.
+    hash: Option<StoredHash>,
+    /// The digest of the setting `password`, as it is written.
+    setting_digest: blake3::Hash,
+    /// A fast digest of the password, once that is known, since Basic sends it with every request.
+    password_digest: Mutex<Option<blake3::Hash>>,
+}
+
+/// Another kind of hash, or a whole line from htpasswd, must not pass for the password itself.
+fn looks_like_a_hash(password: &str) -> bool {
+    if password.starts_with("{noop}") {
+        return false;
+    }
+    ["$2", "$argon2", "{"].iter().any(|prefix| password.starts_with(prefix))
+        || password.contains(":$2")
+        || (password.starts_with('$') && password.matches('$').count() > 2)
+}
+
+impl User {
+    fn new(key: &str, settings: &Located<UserSettings>, policy: &Policy) -> Result<Self, Problem> {
+        let name = settings.name.as_deref().unwrap_or(key);
+        let invalid = |reason: &str| {
+            let message = format!("the password of the user `{name}` is not valid: {reason}");
+            Problem::error("invalid-value", message)
+                .at(&settings.place)
+                .fix("give a whole hash, or the password itself; put {noop} before one that looks like a hash")
+        };
+        let password = &settings.password;
+        let plain_text = password.strip_prefix("{noop}").unwrap_or(password);
+        if plain_text.is_empty() {
+            return Err(invalid("it is empty"));
+        }
+        let mut user = Self {
+            principal: Principal::new(name, &settings.roles),
+            hash: None,
+            setting_digest: blake3::hash(password.as_bytes()),
+            password_digest: Mutex::default(),
+        };
+        if looks_like_a_hash(password) {
+            user.hash = Some(StoredHash::parse(password, policy).map_err(|error| invalid(&error.to_string()))?);
+        } else {
+            *user.password_digest.get_mut() = Some(blake3::hash(plain_text.as_bytes()));
+        }
+        Ok(user)
+    }
 }
 
 impl Users {
-    pub(super) fn new(settings: &IndexMap<String, Located<UserSettings>>, problems: &mut Problems) -> Self {
-        let user = |(key, user): (&String, &Located<UserSettings>)| {
-            let (name, password) = (user.name.as_ref().unwrap_or(key), &user.password);
-            // Another kind of hash, or a whole line of htpasswd's, must not pass for the password itself.
-            let is_hash = (["$2", "$argon2", "{"].iter().any(|start| password.starts_with(start))
-                || password.contains(":$2")
-                || (password.starts_with('$') && password.matches('$').count() > 2))
-                && !password.starts_with("{noop}");
-            let plain = password.strip_prefix("{noop}").unwrap_or(password);
-            let hash = if plain.is_empty() {
-                Err("it is empty".to_owned())
-            } else {
-                is_hash.then(|| Hash::parse(password)).transpose()
-            };
-            let hash = hash.map_err(|reason| {
-                Problem::error(
-                    "invalid-value",
-                    format!("the password of the user `{name}` is not valid: {reason}"),
-                )
-                .at(&user.place)
-                .fix("give a whole hash, or the password itself; put {noop} before one that looks like a hash")
-            })?;
-            Ok(User {
-                principal: Principal::new(name, &user.roles),
-                hash,
-                written: blake3::hash(password.as_bytes()),
-                digest: Mutex::new((!is_hash).then(|| blake3::hash(plain.as_bytes()))),
-            })
-        };
-        Self(settings.iter().filter_map(|entry| problems.keep(user(entry))).collect())
+    pub fn new(
+        settings: &IndexMap<String, Located<UserSettings>>,
+        policy: &Arc<Policy>,
+        problems: &mut Problems,
+    ) -> Self {
+        let users = settings
+            .iter()
+            .filter_map(|(key, user)| problems.keep(User::new(key, user, policy)));
+        Self {
+            users: users.collect(),
+            policy: policy.clone(),
+        }
     }
 
     fn find(&self, name: &str) -> Option<&User> {
-        self.0.iter().find(|user| user.principal.name == name)
+        self.users.iter().find(|user| user.principal.name == name)
     }
 
-    pub fn knows(&self, name: &str) -> bool {
+    pub fn contains(&self, name: &str) -> bool {
         self.find(name).is_some()
     }
 
@@ -67,38 +93,40 @@ impl Users {
         Some(self.find(name)?.principal.clone())
     }
 
-    /// What changes with the user's password. The session's id is its key, and is not stored, so it is of no use for guessing.
-    pub fn stamp(&self, name: &str, session_id: &str) -> Option<String> {
+    /// Returns a value that changes with the user's password. It is keyed by the session's id, which is not stored, so it
+    /// is of no use for guessing the password.
+    pub fn password_stamp(&self, name: &str, session_id: &str) -> Option<String> {
         let key = blake3::derive_key("wasmboot stamp of a login", session_id.as_bytes());
-        Some(blake3::keyed_hash(&key, self.find(name)?.written.as_bytes()).to_string())
+        Some(blake3::keyed_hash(&key, self.find(name)?.setting_digest.as_bytes()).to_string())
     }
 
-    /// Whether the right password is known without hashing. Any that has to wait is then a wrong one.
-    pub fn remembers_password(&self, name: &str) -> bool {
-        self.find(name).is_some_and(|user| lock(&user.digest).is_some())
+    /// Whether the right password is recognised without hashing. Any password that has to wait for a hash is then wrong.
+    pub fn has_cached_password(&self, name: &str) -> bool {
+        self.find(name)
+            .is_some_and(|user| user.password_digest.lock().is_some())
     }
 
-    /// A wrong name takes as long as a wrong password.
-    pub async fn log_in(
+    pub async fn authenticate(
         &self,
         name: &str,
         password: &str,
         requester: &Requester,
-    ) -> Result<Option<Arc<Principal>>, Refusal> {
+    ) -> Result<Option<Arc<Principal>>, PasswordRefusal> {
         let user = self.find(name);
         let digest = blake3::hash(password.as_bytes());
-        // blake3's comparison takes the same time whatever differs.
-        if let Some(user) = user.filter(|user| *lock(&user.digest) == Some(digest)) {
+        // blake3's hashes compare in constant time.
+        if let Some(user) = user.filter(|user| *user.password_digest.lock() == Some(digest)) {
             return Ok(Some(user.principal.clone()));
         }
-        let Some(hash) = user.into_iter().chain(&self.0).find_map(|user| user.hash.clone()) else {
+        // Another user's hash is checked if this one has none, so that a wrong name takes as long as a wrong password.
+        let Some(hash) = user.into_iter().chain(&self.users).find_map(|user| user.hash.clone()) else {
             return Ok(None);
         };
-        let fits = passwords::verify(password, Some(hash), Some(requester)).await?;
-        let Some(user) = user.filter(|user| fits && user.hash.is_some()) else {
+        let is_match = passwords::verify(password, Some(hash), &self.policy, Some(requester)).await?;
+        let Some(user) = user.filter(|user| is_match && user.hash.is_some()) else {
             return Ok(None);
         };
-        *lock(&user.digest) = Some(digest);
+        *user.password_digest.lock() = Some(digest);
         Ok(Some(user.principal.clone()))
     }
 }

@@ -7,10 +7,7 @@
 //! `server` owns the sockets, and gives each request to a `site`, which is everything that one application serves. Other
 //! starters add to a site through the [`WebRegistry`].
 
-mod access;
 mod access_control;
-#[path = "../../actuator/src/lib.rs"]
-pub mod actuator;
 mod binding;
 pub mod body;
 mod budget;
@@ -29,8 +26,6 @@ pub mod public_body;
 mod registry;
 mod responses;
 mod routing;
-#[path = "../../security/src/lib.rs"]
-pub mod security;
 mod server;
 mod sessions;
 mod settings;

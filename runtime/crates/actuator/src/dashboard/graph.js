@@ -3,9 +3,16 @@
 import { byId, bytes, code, html, number, styled, svg, time } from "./elements.js";
 import { sum } from "./rates.js";
 
-const [WIDTH, HEIGHT, COLUMN, ROW] = [164, 48, 264, 68];
+const WIDTH = 164;
+const HEIGHT = 48;
+const COLUMN = 264;
+const ROW = 68;
 
-let [beans, nodes, edges, picked, readings] = [[], new Map(), [], null, null];
+let beans = [];
+let nodes = new Map();
+let edges = [];
+let picked = null;
+let readings = null;
 
 const providersOf = (bean) => [...new Set([...Object.values(bean.wired).flat(), ...bean.dependsOn])];
 
@@ -24,7 +31,7 @@ function layOut() {
   }
   const rows = Math.max(...columns.map((column) => column.length));
   for (const column of columns) {
-    // Those that a distant column imports go last, where their arrows pass below the beans in between.
+    // A bean that a distant column imports goes last, where its arrows pass below the beans in between.
     for (const place of column) {
       const heights = place.importers.map(
         (importer) => (importer.y ?? 0) + (place.column - importer.column - 1) * rows * ROW,
@@ -40,7 +47,11 @@ function layOut() {
 }
 
 function edge(from, to) {
-  const [x, y, endX, endY, gap] = [from.x + WIDTH, from.y + HEIGHT / 2, to.x - 2, to.y + HEIGHT / 2, COLUMN - WIDTH];
+  const x = from.x + WIDTH;
+  const y = from.y + HEIGHT / 2;
+  const endX = to.x - 2;
+  const endY = to.y + HEIGHT / 2;
+  const gap = COLUMN - WIDTH;
   const bend = Math.min(x + gap, Math.max(endX, x + 1));
   const path =
     endX > x
@@ -73,7 +84,8 @@ function node(bean, { x, y }) {
 export function showGraph(report) {
   beans = report.beans;
   if (beans.length === 0) {
-    [nodes, edges] = [new Map(), []];
+    nodes = new Map();
+    edges = [];
     byId("bean").replaceChildren();
     return byId("graph").replaceChildren(styled("faint", "The application has no beans."));
   }

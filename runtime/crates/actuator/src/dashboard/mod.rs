@@ -5,22 +5,20 @@ use http::header::{CONTENT_SECURITY_POLICY, LOCATION};
 use http::{Response, StatusCode};
 use serde_json::{Map, Value, json};
 
-use super::requests::{respond, with};
+use crate::responses::{respond, with_header};
 use wasmboot_core::context::{Measure, Reading};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
+const SECURITY_POLICY: &str = "default-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'";
 
 /// `name` is what follows `dashboard/` in the path.
-pub(super) fn file(name: &str, path: &str) -> Option<Response<Bytes>> {
-    let (media, text) = match name {
-        // The page's links are relative, so that it works behind any prefix.
-        "" if !path.ends_with('/') => {
-            return Some(with(
-                respond(StatusCode::FOUND, "text/plain", ""),
-                LOCATION,
-                "dashboard/",
-            ));
-        }
+pub(crate) fn file(name: &str, path: &str) -> Option<Response<Bytes>> {
+    // The page's links are relative, so that it works behind any prefix. They need the slash.
+    if name.is_empty() && !path.ends_with('/') {
+        let redirect = respond(StatusCode::FOUND, "text/plain", "");
+        return Some(with_header(redirect, LOCATION, "dashboard/"));
+    }
+    let (media_type, text) = match name {
         "" => ("text/html; charset=utf-8", include_str!("page.html")),
         "page.css" => ("text/css; charset=utf-8", include_str!("page.css")),
         "page.js" => (SCRIPT, include_str!("page.js")),
@@ -31,16 +29,12 @@ pub(super) fn file(name: &str, path: &str) -> Option<Response<Bytes>> {
         "tenants.js" => (SCRIPT, include_str!("tenants.js")),
         _ => return None,
     };
-    let policy = "default-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'";
-    Some(with(
-        respond(StatusCode::OK, media, text),
-        CONTENT_SECURITY_POLICY,
-        policy,
-    ))
+    let response = respond(StatusCode::OK, media_type, text);
+    Some(with_header(response, CONTENT_SECURITY_POLICY, SECURITY_POLICY))
 }
 
 /// A timer's `value` is its count.
-pub(super) fn series(readings: &[Reading]) -> Value {
+pub(crate) fn series(readings: &[Reading]) -> Value {
     let describe = |Reading { meter, tags, measure }: &Reading| {
         let (value, seconds) = match *measure {
             Measure::Count(value) | Measure::Level(value) => (value, 0.0),

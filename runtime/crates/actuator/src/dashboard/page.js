@@ -1,4 +1,4 @@
-// Polls the application, and shows it anew whenever it has been reloaded.
+// Polls the application, and redraws it whenever it has been reloaded.
 /* global addEventListener, document, fetch, location, performance, sessionStorage, setTimeout */
 
 import { byId, styled, time } from "./elements.js";
@@ -9,7 +9,9 @@ import { showTenants } from "./tenants.js";
 
 const TOKEN = "wasmboot-management-token";
 
-let [report, last, tenants] = [null, null, null];
+let report = null;
+let last = null;
+let tenants = null;
 
 async function get(name) {
   const token = sessionStorage.getItem(TOKEN);
@@ -59,7 +61,8 @@ function showView() {
 function askForToken() {
   byId("refused").textContent = sessionStorage.getItem(TOKEN) ? "That is not the token." : "";
   sessionStorage.removeItem(TOKEN);
-  [byId("login").hidden, document.querySelector("main").hidden] = [false, true];
+  byId("login").hidden = false;
+  document.querySelector("main").hidden = true;
   byId("token").focus();
 }
 
@@ -72,10 +75,11 @@ async function poll() {
     showRates(live, isSame ? last : null);
     showUsage(live);
     showRoutes(report, live);
-    tenants = live.hasTenants ? await get("tenants") : null;
+    tenants = live.addedEndpoints.includes("tenants") ? await get("tenants") : null;
     byId("tenants").hidden = !tenants;
     showView();
-    [last, document.querySelector("main").hidden] = [live, false];
+    last = live;
+    document.querySelector("main").hidden = false;
   } catch (problem) {
     if (problem.status === 401) return askForToken();
     byId("health").replaceChildren(styled("bad", `no answer: ${problem.status ?? problem.message}`));

@@ -31,8 +31,9 @@ const tiles = [
 ].map(([title, format, measure]) => ({ title, format, measure, values: [] }));
 
 function sparkline(values) {
-  const [most, last] = [Math.max(...values) || 1, Math.max(values.length - 1, 1)];
-  const points = values.map((value, at) => `${at},${19 - (value / most) * 17}`).join(" ");
+  const max = Math.max(...values) || 1;
+  const last = Math.max(values.length - 1, 1);
+  const points = values.map((value, at) => `${at},${19 - (value / max) * 17}`).join(" ");
   return svg(
     "svg",
     { viewBox: `0 0 ${last} 20`, preserveAspectRatio: "none", "aria-hidden": true },

@@ -8,7 +8,7 @@ function seconds(duration) {
   return part("H") * 3600 + part("M") * 60 + part("S");
 }
 
-/** Gives the time of the whole start. */
+/** Returns the time of the whole start. */
 export function showStartup({ timeline }) {
   const steps = timeline.events.filter((event) => event.startupStep.parentId === undefined);
   const whole = steps.reduce((total, step) => total + seconds(step.duration), 0);

@@ -2,7 +2,7 @@
 
 import { byId, bytes, html, number, styled, table, time } from "./elements.js";
 
-const MOST_ROWS = 200;
+const MAX_ROWS = 200;
 const STATES = ["broken", "starting", "live", "dormant", "removed"];
 const STYLES = { broken: "bad", live: "good" };
 
@@ -36,10 +36,10 @@ export function showTenants({ tenants }, filter) {
   matching.sort((first, second) => rank(first) - rank(second) || second[1].requests - first[1].requests);
   const counts = STATES.map((state) => [all.filter(([, tenant]) => tenant.state === state).length, state]);
   const summary = counts.filter(([count]) => count > 0).map(([count, state]) => `${number(count)} ${state}`);
-  const more = matching.length > MOST_ROWS ? [`the first ${MOST_ROWS} are shown`] : [];
+  const more = matching.length > MAX_ROWS ? [`the first ${MAX_ROWS} are shown`] : [];
   const headings = "Tenant State Version Requests Refused CPU Memory Storage Instances Handles Calls".split(" ");
   byId("view-tenants").replaceChildren(
     html("p", { class: "faint" }, [...summary, ...more].join(" · ")),
-    table(headings, matching.slice(0, MOST_ROWS).map(row), "There are no tenants."),
+    table(headings, matching.slice(0, MAX_ROWS).map(row), "There are no tenants."),
   );
 }

@@ -111,7 +111,7 @@ fn build(subject: &Subject, executable: &[u8]) -> io::Result<Artifact> {
         .into_iter()
         .chain(
             settings
-                .get::<wasmboot_web::actuator::ManagementSettings>()
+                .get::<wasmboot_actuator::ManagementSettings>()
                 .server
                 .port
                 .as_deref()

@@ -21,7 +21,7 @@ pub(super) fn objects(subject: &Subject, image: &str) -> Result<String, Problem>
     } = subject;
     let (lifecycle, management, mut arguments) = (
         settings.app.lifecycle,
-        settings.get::<wasmboot_web::actuator::ManagementSettings>(),
+        settings.get::<wasmboot_actuator::ManagementSettings>(),
         subject.arguments.clone(),
     );
     let mut fix = |key: &str, value: String| {

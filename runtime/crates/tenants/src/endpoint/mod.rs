@@ -18,13 +18,13 @@ pub(super) use description::measure;
 use super::contents::{Contents, too_large};
 use super::tenant::Tenant;
 use super::{Tenants, check_name};
+use wasmboot_actuator::{Endpoint, refusal, respond};
 use wasmboot_config::diagnostics::{Problem, Problems, nearest};
 use wasmboot_config::files::unwritable;
 use wasmboot_config::tenancy::run_blocking;
 use wasmboot_core::context::lock;
 use wasmboot_core::logging;
 use wasmboot_web::Body;
-use wasmboot_web::actuator::{Endpoint, refusal, respond};
 
 const USUAL_LINES: usize = 200;
 
@@ -55,6 +55,14 @@ fn unfit(status: StatusCode, problem: Problem) -> Response<Bytes> {
 
 #[async_trait]
 impl Endpoint for Tenants {
+    fn name(&self) -> &'static str {
+        "tenants"
+    }
+
+    fn path_variable(&self) -> Option<&'static str> {
+        Some("name")
+    }
+
     async fn answer(self: Arc<Self>, head: &Parts, body: Body, path: &str) -> Response<Bytes> {
         let (name, rest) = path.split_once('/').unwrap_or((path, ""));
         let reads = [Method::GET, Method::HEAD].contains(&head.method);
@@ -128,7 +136,7 @@ async fn ask_its_own(tenant: &Tenant, head: &Parts, path: &str) -> Response<Byte
     let Some((tenancy, actuator)) = run.and_then(|run| {
         Some((
             run.lodging.tenancy.clone(),
-            run.service::<wasmboot_web::actuator::Actuator>()?,
+            run.service::<wasmboot_actuator::Actuator>()?,
         ))
     }) else {
         return refusal(

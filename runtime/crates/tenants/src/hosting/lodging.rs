@@ -4,13 +4,13 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use super::Terms;
+use wasmboot_actuator::ManagementSettings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{Cursor, Located, Size, View, uniform};
 use wasmboot_config::tenancy::Tenancy;
 use wasmboot_core::application::Settings;
 use wasmboot_data::{DataSettings, SourceSettings};
 use wasmboot_starters::scheduling::Agenda;
-use wasmboot_web::actuator::ManagementSettings;
 use wasmboot_web::{Mount, ServerSettings};
 
 /// Tables that are the host's, each with the keys in it that a tenant may set all the same.

@@ -11,12 +11,12 @@ use async_trait::async_trait;
 pub use lodging::Lodging;
 pub use settings::{Route, TenantsSettings, Terms};
 
+use wasmboot_actuator::Endpoint;
 use wasmboot_config::diagnostics::Problems;
 use wasmboot_core::application::Settings;
 use wasmboot_core::context::{Context, Service};
 use wasmboot_core::plan::SourceBuilder;
 use wasmboot_web::Router;
-use wasmboot_web::actuator::Endpoint;
 
 /// A host's tenants. They live above this layer, since they start applications.
 #[async_trait]

@@ -1,0 +1,108 @@
+//! The health indicators that the actuator brings itself: the free disk space, and the checks that beans export.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+
+use async_trait::async_trait;
+use serde_json::json;
+
+use super::checks::Details;
+use crate::settings::DiskSettings;
+use wasmboot_config::diagnostics::{display_path, io_reason};
+use wasmboot_config::files::or_current;
+use wasmboot_config::policy::Policy;
+use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, Indicator};
+use wasmboot_core::logging;
+
+pub(super) const HEALTH: &str = "wasmboot:actuator/health@0.1.0";
+
+pub(super) struct DiskSpaceIndicator {
+    path: PathBuf,
+    threshold: u64,
+    policy: Arc<Policy>,
+}
+
+impl DiskSpaceIndicator {
+    pub fn new(settings: &DiskSettings, context: &Context) -> Self {
+        let path = match &settings.path {
+            Some(path) => path.resolve(context.policy()),
+            None => context.describe().written_files.into_iter().next().unwrap_or_default(),
+        };
+        Self {
+            path,
+            threshold: settings.threshold.0,
+            policy: context.policy().clone(),
+        }
+    }
+}
+
+/// A path that does not exist yet will be on the disk of its nearest folder that does.
+fn check_disk(path: &Path, threshold: u64) -> Result<Details, String> {
+    let existing = path
+        .ancestors()
+        .map(or_current)
+        .find(|path| path.exists())
+        .unwrap_or(path);
+    let shown_path = display_path(existing);
+    let disk = rustix::fs::statvfs(existing);
+    let disk = disk.map_err(|error| format!("cannot read {shown_path}: {}", io_reason(&error.into())))?;
+    let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+    if free < threshold {
+        return Err(format!(
+            "the disk of {shown_path} has {free} bytes free, and the threshold is {threshold}"
+        ));
+    }
+    let details = [
+        ("total", json!(disk.f_blocks.saturating_mul(disk.f_frsize))),
+        ("free", json!(free)),
+        ("threshold", json!(threshold)),
+        ("path", json!(shown_path)),
+        ("exists", json!(true)),
+    ];
+    Ok(details
+        .into_iter()
+        .map(|(key, value)| (key.to_owned(), value))
+        .collect())
+}
+
+#[async_trait]
+impl Indicator for DiskSpaceIndicator {
+    async fn check(&self) -> Result<Details, String> {
+        let path = self.path.clone();
+        let threshold = self.threshold;
+        self.policy.run_blocking(move || check_disk(&path, threshold)).await
+    }
+}
+
+/// Calls a bean's `wasmboot:actuator/health`.
+pub(super) struct BeanIndicator {
+    bean: Weak<Bean>,
+    caller: Caller,
+}
+
+impl BeanIndicator {
+    pub fn new(bean: &Arc<Bean>, context: &Context) -> Self {
+        Self {
+            bean: Arc::downgrade(bean),
+            caller: context.caller(),
+        }
+    }
+}
+
+async fn call_check(bean: &Arc<Bean>, caller: &Caller) -> Result<Vec<(String, String)>, Failure> {
+    Call::standard(bean, HEALTH, "check", &[], caller)?.ask().await
+}
+
+#[async_trait]
+impl Indicator for BeanIndicator {
+    async fn check(&self) -> Result<Details, String> {
+        let bean = self.bean.upgrade().ok_or("the application is closed")?;
+        let caller = self.caller.detached();
+        let outcome = call_check(&bean, &caller).await;
+        caller.finish().await;
+        let details = outcome.map_err(|failure| failure.to_string())?.into_iter();
+        Ok(details
+            .map(|(key, value)| (key, json!(logging::secrets().mask(&value))))
+            .collect())
+    }
+}

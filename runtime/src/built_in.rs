@@ -31,7 +31,7 @@ pub(crate) static STARTERS: LazyLock<Starters> = LazyLock::new(|| {
 
     let starters = starters.with::<legacy::tenants::TenantsStarter>();
 
-    starters.with::<legacy::web::WebStarter>()
+    starters.with::<wasmboot_web::Web>()
 });
 
 pub(crate) fn builder(manifest: &Path) -> Builder {

@@ -4,8 +4,6 @@ pub mod data;
 
 pub mod tenants;
 
-pub mod web;
-
 /// Runs an old initializer, and hands its services and host interfaces to the new API.
 fn initialize(
     old: &dyn wasmboot_core::context::Initializer,

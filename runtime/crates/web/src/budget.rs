@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::responses::HttpError;
 use wasmboot_config::environment::Size;
-use wasmboot_config::tenancy::{self, Quota};
+use wasmboot_config::policy::{Policy, Quota, QuotaExceeded};
 
 pub(crate) struct MemoryBudget {
     max: usize,
     used: AtomicUsize,
-    /// The application's quota of memory, which the same bytes count against.
+    /// The application's quota of memory, if that is limited. The same bytes count against it.
     memory: Option<Arc<Quota>>,
 }
 
@@ -22,11 +22,11 @@ pub(crate) struct Reservation {
 }
 
 impl MemoryBudget {
-    pub fn new(max: Size) -> Arc<Self> {
+    pub fn new(max: Size, policy: &Policy) -> Arc<Self> {
         Arc::new(Self {
             max: usize::try_from(max.0).unwrap_or(usize::MAX),
             used: AtomicUsize::new(0),
-            memory: tenancy::current().map(|tenancy| tenancy.memory.clone()),
+            memory: policy.memory.is_limited().then(|| policy.memory.clone()),
         })
     }
 
@@ -61,7 +61,7 @@ impl Reservation {
     /// Fails if all reservations together exceed the budget.
     pub fn check(&self) -> Result<(), HttpError> {
         if self.budget.memory.as_ref().is_some_and(|memory| memory.left() == 0) {
-            return Err(HttpError::overloaded(tenancy::Exceeded("memory")));
+            return Err(HttpError::overloaded(QuotaExceeded("memory")));
         }
         if self.budget.used.load(Ordering::Relaxed) > self.budget.max {
             return Err(HttpError::overloaded(

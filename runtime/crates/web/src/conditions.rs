@@ -1,74 +1,86 @@
-//! What a GET or a HEAD with conditions or a range asks for, in the order of RFC 9110.
+//! Evaluates the preconditions and the range of a GET or a HEAD, in the order of RFC 9110.
+//!
+//! The crate `headers` would change the answers. It drops a suffix range that is longer than the file, which must select
+//! the whole file, and its `If-Range` accepts a later date, where only the exact one may match.
 
 use std::ops::Range;
 use std::time::SystemTime;
 
 use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE};
-use http::{HeaderName, Method, Request};
+use http::{HeaderMap, HeaderName, Method, Request};
 
-use super::routing::media;
+use crate::routing::media;
 
-pub(super) enum Wanted {
-    Whole,
-    /// It is not empty.
-    Part(Range<u64>),
-    /// The client's copy is current.
-    Nothing,
-    AnotherVersion,
-    PastTheEnd,
+/// How to answer the request.
+pub(crate) enum Evaluation {
+    Full,
+    /// The range is not empty.
+    Partial(Range<u64>),
+    NotModified,
+    PreconditionFailed,
+    RangeNotSatisfiable,
 }
 
-/// `tag` is strong, and `modified` in whole seconds.
-pub(super) fn wanted<B>(request: &Request<B>, tag: &str, modified: SystemTime, size: u64) -> Wanted {
+/// `etag` is a strong tag, and `modified` is in whole seconds.
+pub(crate) fn evaluate<B>(request: &Request<B>, etag: &str, modified: SystemTime, size: u64) -> Evaluation {
     let headers = request.headers();
-    // None of those that are read this way is a list, so two lines make one invalid.
-    let text = |name: HeaderName| {
-        let mut lines = headers.get_all(name).into_iter();
-        lines.next().filter(|_| lines.next().is_none())?.to_str().ok()
+    let date = |name| httpdate::parse_http_date(single_value(headers, name)?).ok();
+    // Each of these is `None` if its header is absent, and the tags take precedence over the dates.
+    let is_unmodified_since = |name| date(name).map(|since| modified <= since);
+    let lists_the_tag = |name: HeaderName, ignored_prefix: &str| {
+        let matches = |(tag, _): (&str, u16)| tag == "*" || tag.trim_start_matches(ignored_prefix) == etag;
+        let is_present = headers.contains_key(&name);
+        is_present.then(|| media::weighted(headers, name).any(matches))
     };
-    let date = |name: HeaderName| httpdate::parse_http_date(text(name)?).ok();
-    let lists = |name: HeaderName, weak: &str| {
-        let is_it = |(known, _): (&str, u16)| known == "*" || known.trim_start_matches(weak) == tag;
-        headers
-            .contains_key(&name)
-            .then(|| media::weighted(headers, name).any(is_it))
-    };
-    let is_unchanged = |name: HeaderName| date(name).map(|since| modified <= since);
-    if lists(IF_MATCH, "").or(is_unchanged(IF_UNMODIFIED_SINCE)) == Some(false) {
-        return Wanted::AnotherVersion;
+    if lists_the_tag(IF_MATCH, "").or(is_unmodified_since(IF_UNMODIFIED_SINCE)) == Some(false) {
+        return Evaluation::PreconditionFailed;
     }
-    if lists(IF_NONE_MATCH, "W/").or(is_unchanged(IF_MODIFIED_SINCE)) == Some(true) {
-        return Wanted::Nothing;
+    if lists_the_tag(IF_NONE_MATCH, "W/").or(is_unmodified_since(IF_MODIFIED_SINCE)) == Some(true) {
+        return Evaluation::NotModified;
     }
-    let is_current = !headers.contains_key(IF_RANGE) || text(IF_RANGE) == Some(tag) || date(IF_RANGE) == Some(modified);
-    text(RANGE)
-        .filter(|_| is_current && request.method() == Method::GET)
-        .and_then(|asked| range(asked, size))
-        .unwrap_or(Wanted::Whole)
+    let is_same_version = !headers.contains_key(IF_RANGE)
+        || single_value(headers, IF_RANGE) == Some(etag)
+        || date(IF_RANGE) == Some(modified);
+    if !is_same_version || request.method() != Method::GET {
+        return Evaluation::Full;
+    }
+    match single_value(headers, RANGE).and_then(|header| parse_range(header, size)) {
+        Some(range) if range.is_empty() => Evaluation::RangeNotSatisfiable,
+        Some(range) => Evaluation::Partial(range),
+        None => Evaluation::Full,
+    }
 }
 
-/// `None` for a header to ignore, as one with several ranges may be.
-fn range(asked: &str, size: u64) -> Option<Wanted> {
-    let number = |digits: &str| {
-        let is_one = !digits.is_empty() && digits.bytes().all(|digit| digit.is_ascii_digit());
-        is_one.then(|| digits.parse().unwrap_or(u64::MAX))
-    };
-    let (_, bounds) = asked
-        .split_once('=')
-        .filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
-    let part = match bounds.trim_matches([' ', '\t', ',']).split_once('-')? {
-        // The end of an empty file is all of it, which no `Content-Range` can say.
-        ("", length) if size == 0 && number(length)? > 0 => return None,
-        ("", length) => size.saturating_sub(number(length)?)..size,
-        (first, "") => number(first)?..size,
+/// Reads a header that is not a list, and so is invalid if it occurs twice.
+fn single_value(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    let mut values = headers.get_all(name).into_iter();
+    match (values.next(), values.next()) {
+        (Some(value), None) => value.to_str().ok(),
+        _ => None,
+    }
+}
+
+/// Returns `None` for a header that is to be ignored, which includes one with several ranges.
+fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
+    let (unit, bounds) = header.split_once('=')?;
+    if !unit.eq_ignore_ascii_case("bytes") {
+        return None;
+    }
+    match bounds.trim_matches([' ', '\t', ',']).split_once('-')? {
+        // The end of an empty file is all of it, which no `Content-Range` can express.
+        ("", length) if size == 0 && parse_position(length)? > 0 => None,
+        ("", length) => Some(size.saturating_sub(parse_position(length)?)..size),
+        (first, "") => Some(parse_position(first)?..size),
         (first, last) => {
-            let (first, last) = (number(first)?, number(last)?);
-            (first <= last).then_some(first..last.saturating_add(1).min(size))?
+            let first = parse_position(first)?;
+            let last = parse_position(last)?;
+            (first <= last).then_some(first..last.saturating_add(1).min(size))
         }
-    };
-    Some(if part.is_empty() {
-        Wanted::PastTheEnd
-    } else {
-        Wanted::Part(part)
-    })
+    }
+}
+
+/// A number that is too large for a `u64` is still valid, and lies beyond the end of any file.
+fn parse_position(digits: &str) -> Option<u64> {
+    let is_number = !digits.is_empty() && digits.bytes().all(|digit| digit.is_ascii_digit());
+    is_number.then(|| digits.parse().unwrap_or(u64::MAX))
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::site::Site;
-use wasmboot_config::tenancy::Charge;
+use wasmboot_config::policy::Charge;
 use wasmboot_core::context::until;
 
 pub(crate) struct Load {

@@ -1,4 +1,4 @@
-//! The body that an embedder's handlers get and give. It hides which box the server uses.
+//! The body that an embedder's handlers receive and return. It hides the server's own body type.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -11,20 +11,20 @@ use wasmboot_config::diagnostics::BoxError;
 
 /// The body of a request or a response. It streams as an [`http_body::Body`], and the default one is empty.
 #[derive(Default)]
-pub struct Body(pub(super) super::Body);
+pub struct Body(pub(crate) crate::Body);
 
 impl Body {
-    /// One that streams another.
+    /// Wraps another body, which is streamed.
     pub fn new(body: impl http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static) -> Self {
         Self(body.map_err(Into::into).boxed_unsync())
     }
 
-    /// One that has these bytes, or this text.
+    /// Creates a body from bytes or text.
     pub fn full(bytes: impl Into<Bytes>) -> Self {
         Self::new(Full::new(bytes.into()))
     }
 
-    /// Reads it to its end. A request's fails beyond `server.limits.upload-size`.
+    /// Reads the whole body. A request's body fails beyond `server.limits.upload-size`.
     pub async fn into_bytes(self) -> Result<Bytes, BoxError> {
         Ok(self.0.collect().await?.to_bytes())
     }

@@ -28,7 +28,7 @@ use crate::tenants::Router;
 use crate::{ServerSettings, Web, urls};
 use wasmboot_config::diagnostics::{Problem, Problems, display_path};
 use wasmboot_config::environment::Located;
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 use wasmboot_core::context::Context;
 use wasmboot_starters::metrics::Metrics;
 use wasmboot_starters::redis::Redis;
@@ -36,6 +36,7 @@ use wasmboot_starters::traces::Tracer;
 
 pub(crate) struct Site {
     pub settings: Arc<ServerSettings>,
+    pub policy: Arc<Policy>,
     /// `server.context-path` without a slash at its end.
     pub context_path: String,
     pub tls: Option<TlsAcceptor>,
@@ -63,15 +64,15 @@ impl Site {
         problems: &mut Problems,
     ) -> Self {
         let settings = &web.settings;
-        let extensions = &web.extensions;
+        let policy = context.policy();
         let uses_sessions = web.uses_sessions(context);
 
         let messages = context.load_messages(problems);
         problems.keep(sessions::check_cookie_name(&settings.session.cookie.name));
-        if extensions.mount.is_none() {
-            find_folder(&settings.multipart.location, PathBuf::new(), problems);
+        if policy.metered_storage().is_none() {
+            find_folder(&settings.multipart.location, PathBuf::new(), policy, problems);
         }
-        if uses_sessions && let Some(router) = &extensions.router {
+        if uses_sessions && let Some(router) = &web.tenant_router {
             router.hide_cookie(&settings.session.cookie.name);
         }
         let presentation = Presentation::new(web, context, messages, &routes, problems);
@@ -89,7 +90,7 @@ impl Site {
 
         let dispatcher = Dispatcher::new(web, context, routes, filters, handlers, problems);
         let context_path = problems.keep(urls::prefix(&settings.context_path, "`server.context-path`"));
-        let tls = problems.keep(tls::acceptor(settings)).flatten();
+        let tls = problems.keep(tls::acceptor(settings, policy)).flatten();
         let cors = Cors::new(&settings.cors, problems).map(Arc::new);
         let mut middleware = built_in_middleware(web, context, cors.clone(), uses_sessions, problems);
         middleware.extend(added_middleware);
@@ -98,15 +99,16 @@ impl Site {
         let redis = context.service::<Redis>().filter(|_| uses_sessions);
         Self {
             settings: settings.clone(),
+            policy: policy.clone(),
             context_path: context_path.unwrap_or_default(),
             tls,
-            tenant_router: extensions.router.clone(),
+            tenant_router: web.tenant_router.clone(),
             middleware,
             access: access_control.unwrap_or_else(|| Arc::new(PermitAll)),
             cors,
             dispatcher,
             presentation,
-            sessions: Sessions::new(&settings.session, extensions.session_store(), redis, context),
+            sessions: Sessions::new(&settings.session, web.session_store(), redis, context),
             sockets: Sockets {
                 hub: web.hub.clone(),
                 scope: context.scope_end(sockets::SCOPE),
@@ -120,7 +122,7 @@ impl Site {
     pub fn open(self: &Arc<Self>) {
         self.load.reopen();
         let sweep = InFlight::task(self);
-        tenancy::spawn(async move {
+        self.policy.spawn(async move {
             let site = sweep.site();
             sweep.run(site.sessions.sweep(&site.load)).await
         });
@@ -163,7 +165,7 @@ fn built_in_middleware(
         Some(layer(PrivateCaching)),
         cors.map(|cors| cors as _),
         Some(layer(ServerCookies)),
-        web.extensions.mount.as_ref().map(|mount| layer(mount.confinement())),
+        web.mount.as_ref().map(|mount| layer(mount.confinement())),
         Compression::new(&settings.compression).map(layer),
         Some(layer(Csrf)),
         uses_sessions.then(|| layer(SessionMiddleware)),
@@ -175,12 +177,13 @@ fn built_in_middleware(
 pub(crate) fn find_folder(
     setting: &Option<Located<PathBuf>>,
     default: PathBuf,
+    policy: &Policy,
     problems: &mut Problems,
 ) -> Option<PathBuf> {
     let Some(setting) = setting else {
         return default.is_dir().then_some(default);
     };
-    let folder = setting.resolved();
+    let folder = setting.resolve(policy);
     if folder.is_dir() {
         return Some(folder);
     }

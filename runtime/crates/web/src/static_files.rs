@@ -1,7 +1,10 @@
-//! Serves the files of one folder, with ETags and ranges. cap-std keeps every path and link inside it.
+//! Serves the files of one folder, with ETags and ranges. cap-std keeps every path and link inside that folder.
 
-use std::io::{Read, Seek, SeekFrom};
-use std::sync::{Arc, Mutex};
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use async_trait::async_trait;
@@ -13,48 +16,85 @@ use http::header::{
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
 use http_body::Frame;
-use http_body_util::{BodyExt, StreamBody};
+use http_body_util::StreamBody;
 
-use super::conditions::{self, Wanted};
-use super::public_body::Body;
-use super::responses::content_type;
-use super::routing::RequestPath;
-use super::{Handler, HandlerAdapter, HandlerMapping, urls};
+use crate::conditions::{self, Evaluation};
 use crate::dispatch::CurrentExchange;
+use crate::public_body::Body;
+use crate::responses::content_type;
+use crate::routing::RequestPath;
+use crate::{Handler, HandlerAdapter, HandlerMapping, urls};
 use wasmboot_config::diagnostics::{BoxError, Problem};
 use wasmboot_config::environment::Duration;
-use wasmboot_config::files;
-use wasmboot_config::tenancy::{self, Charge, Exceeded};
-use wasmboot_core::context::lock;
+use wasmboot_config::policy::{Charge, Policy, QuotaExceeded};
 
-const PIECE: u64 = 256 << 10;
+const CHUNK_SIZE: u64 = 256 << 10;
 
-pub(super) struct StaticFiles {
+pub(crate) struct StaticFiles {
     folder: Dir,
     cache_control: String,
+    policy: Arc<Policy>,
 }
 
-/// Marks a request for the context path itself. Its path has become `/`, but the browser's has no slash at its end.
+/// Marks a request for the context path itself. Its path has become `/`, but the browser's does not end in a slash.
 #[derive(Clone)]
-pub(super) struct MissingSlash;
+pub(crate) struct MissingSlash;
 
-enum Found {
+enum StaticResource {
     File(String),
-    /// A folder with an index, asked for without the slash that its relative links need.
-    Folder,
+    /// A folder with an index, requested without the slash that the index's relative links need.
+    FolderWithoutSlash,
 }
 
 impl StaticFiles {
-    pub fn open(folder: &std::path::Path, max_age: Duration) -> Result<Self, Problem> {
+    pub fn open(folder: &Path, max_age: Duration, policy: &Arc<Policy>) -> Result<Self, Problem> {
+        let opened = Dir::open_ambient_dir(folder, cap_std::ambient_authority());
+        let cache_control = if max_age.0.is_zero() {
+            "no-cache".to_owned()
+        } else {
+            format!("max-age={}", max_age.0.as_secs())
+        };
         Ok(Self {
-            folder: Dir::open_ambient_dir(folder, cap_std::ambient_authority())
-                .map_err(|error| files::unreadable(folder, &error))?,
-            cache_control: if max_age.0.is_zero() {
-                "no-cache".to_owned()
-            } else {
-                format!("max-age={}", max_age.0.as_secs())
-            },
+            folder: opened.map_err(|error| policy.unreadable(folder, &error))?,
+            cache_control,
+            policy: policy.clone(),
         })
+    }
+
+    fn serve_file(&self, name: &str, request: &Request<Body>) -> Result<Response<Body>, BoxError> {
+        let file = self.folder.open(name)?.into_std();
+        let metadata = file.metadata()?;
+        let size = metadata.len();
+        let modified = metadata.modified()?.max(UNIX_EPOCH);
+        let etag = format!("\"{size:x}-{:x}\"", modified.duration_since(UNIX_EPOCH)?.as_nanos());
+        let last_modified = httpdate::fmt_http_date(modified.min(SystemTime::now()));
+        let media = mime_guess::from_path(name).first_or_octet_stream();
+        let mut response = Response::builder()
+            .header(ETAG, &etag)
+            .header(LAST_MODIFIED, &last_modified)
+            .header(CACHE_CONTROL, &self.cache_control)
+            .header(ACCEPT_RANGES, "bytes")
+            .header(CONTENT_TYPE, content_type(&media).ok_or("its media type is not valid")?);
+        // An error has none of those headers, or a cache could store it in the file's place.
+        let error = |status: StatusCode| Response::builder().status(status);
+        let range = match conditions::evaluate(request, &etag, httpdate::parse_http_date(&last_modified)?, size) {
+            Evaluation::Full => 0..size,
+            Evaluation::Partial(range) => {
+                response = response
+                    .status(StatusCode::PARTIAL_CONTENT)
+                    .header(CONTENT_RANGE, format!("bytes {}-{}/{size}", range.start, range.end - 1));
+                range
+            }
+            Evaluation::NotModified => return Ok(response.status(StatusCode::NOT_MODIFIED).body(Body::default())?),
+            Evaluation::PreconditionFailed => return Ok(error(StatusCode::PRECONDITION_FAILED).body(Body::default())?),
+            Evaluation::RangeNotSatisfiable => {
+                let response =
+                    error(StatusCode::RANGE_NOT_SATISFIABLE).header(CONTENT_RANGE, format!("bytes */{size}"));
+                return Ok(response.body(Body::default())?);
+            }
+        };
+        let response = response.header(CONTENT_LENGTH, range.end - range.start);
+        Ok(response.body(stream(file, range, &self.policy)?)?)
     }
 }
 
@@ -62,114 +102,98 @@ impl HandlerMapping for StaticFiles {
     fn handler(&self, request: &Parts) -> Option<Handler> {
         let RequestPath(mut segments) = RequestPath::parse(request.uri.path())?;
         let lacks_slash = request.uri.path() == "/" && request.extensions.get::<MissingSlash>().is_some();
-        let wants_index = segments.pop_if(|last| last.is_empty()).is_some() && !lacks_slash;
-        // Each file has one path, so that a filter for it cannot be walked around. Hidden ones have none.
-        let is_plain = |name: &str| {
-            !name.is_empty() && !name.contains(['/', '\\', '\0']) && (!name.starts_with('.') || name == ".well-known")
-        };
-        let names = segments
-            .get(1..)
-            .filter(|names| names.iter().all(|name| is_plain(name)))?;
+        let ends_in_slash = segments.pop_if(|last| last.is_empty()).is_some() && !lacks_slash;
+        let names = segments.get(1..)?;
+        if !names.iter().all(|name| is_served(name)) {
+            return None;
+        }
+        let name = names.join("/");
+        if !ends_in_slash && self.folder.is_file(&name) {
+            return Some(Arc::new(StaticResource::File(name)));
+        }
         let index = names.iter().map(|name| format!("{name}/")).collect::<String>() + "index.html";
-        Some(match names.join("/") {
-            name if !wants_index && self.folder.is_file(&name) => Arc::new(Found::File(name)),
-            _ if self.folder.is_file(&index) => Arc::new(if wants_index { Found::File(index) } else { Found::Folder }),
-            _ => return None,
-        })
+        if !self.folder.is_file(&index) {
+            return None;
+        }
+        Some(Arc::new(if ends_in_slash {
+            StaticResource::File(index)
+        } else {
+            StaticResource::FolderWithoutSlash
+        }))
     }
+}
+
+/// Each file has exactly one path, so that a filter for it cannot be bypassed. Hidden files have none.
+fn is_served(name: &str) -> bool {
+    let is_hidden = name.starts_with('.') && name != ".well-known";
+    !name.is_empty() && !name.contains(['/', '\\', '\0']) && !is_hidden
 }
 
 #[async_trait]
 impl HandlerAdapter for StaticFiles {
     fn supports(&self, handler: &Handler) -> bool {
-        handler.is::<Found>()
+        handler.is::<StaticResource>()
     }
 
     async fn handle(&self, handler: Handler, request: Request<Body>) -> Result<Response<Body>, BoxError> {
-        let Some(Found::File(name)) = handler.downcast_ref() else {
-            let (base, query) = (
-                request
-                    .extensions()
-                    .get::<CurrentExchange>()
-                    .map_or("", |current| &current.0.base_path),
-                request.uri().query().map(|query| format!("?{query}")),
-            );
-            let path = request.uri().path().trim_end_matches('/');
-            let location = urls::location(base, &format!("{path}/{}", query.unwrap_or_default()));
-            return Ok(Response::builder()
-                .status(StatusCode::MOVED_PERMANENTLY)
-                .header(LOCATION, location)
-                .body(Body::default())?);
-        };
-        let file = self.folder.open(name)?.into_std();
-        let (size, modified) = file
-            .metadata()
-            .and_then(|metadata| Ok((metadata.len(), metadata.modified()?.max(UNIX_EPOCH))))?;
-        let tag = format!("\"{size:x}-{:x}\"", modified.duration_since(UNIX_EPOCH)?.as_nanos());
-        let date = httpdate::fmt_http_date(modified.min(SystemTime::now()));
-        let media =
-            content_type(&mime_guess::from_path(name).first_or_octet_stream()).ok_or("its media type is not valid")?;
-        let response = Response::builder()
-            .header(ETAG, &tag)
-            .header(LAST_MODIFIED, &date)
-            .header(CACHE_CONTROL, &self.cache_control)
-            .header(ACCEPT_RANGES, "bytes")
-            .header(CONTENT_TYPE, media);
-        // It has none of those headers, or a cache could keep it in the file's place.
-        let refusal = |status: StatusCode| Response::builder().status(status);
-        let (response, part) = match conditions::wanted(&request, &tag, httpdate::parse_http_date(&date)?, size) {
-            Wanted::Whole => (response, 0..size),
-            Wanted::Part(part) => {
-                let range = format!("bytes {}-{}/{size}", part.start, part.end - 1);
-                (
-                    response
-                        .status(StatusCode::PARTIAL_CONTENT)
-                        .header(CONTENT_RANGE, range),
-                    part,
-                )
-            }
-            Wanted::Nothing => return Ok(response.status(StatusCode::NOT_MODIFIED).body(Body::default())?),
-            Wanted::AnotherVersion => return Ok(refusal(StatusCode::PRECONDITION_FAILED).body(Body::default())?),
-            Wanted::PastTheEnd => {
-                let refusal =
-                    refusal(StatusCode::RANGE_NOT_SATISFIABLE).header(CONTENT_RANGE, format!("bytes */{size}"));
-                return Ok(refusal.body(Body::default())?);
-            }
-        };
-        Ok(response
-            .header(CONTENT_LENGTH, part.end - part.start)
-            .body(stream(file, part)?)?)
+        match handler.downcast_ref() {
+            Some(StaticResource::File(name)) => self.serve_file(name, &request),
+            _ => redirect_to_slash(&request),
+        }
     }
 }
 
-/// A slow client keeps a tenant's file open and a piece of it in memory, so both count.
-fn charge(length: u64) -> Result<Option<[Charge; 2]>, Exceeded> {
-    let Some(tenancy) = tenancy::current() else {
-        return Ok(None);
-    };
-    Ok(Some([
-        tenancy.handles.charge(1)?,
-        tenancy.memory.charge(length.min(PIECE))?,
-    ]))
+fn redirect_to_slash(request: &Request<Body>) -> Result<Response<Body>, BoxError> {
+    let exchange = request.extensions().get::<CurrentExchange>();
+    let base_path = exchange.map_or("", |exchange| &exchange.0.base_path);
+    let path = request.uri().path().trim_end_matches('/');
+    let query = request
+        .uri()
+        .query()
+        .map(|query| format!("?{query}"))
+        .unwrap_or_default();
+    Ok(Response::builder()
+        .status(StatusCode::MOVED_PERMANENTLY)
+        .header(LOCATION, urls::location(base_path, &format!("{path}/{query}")))
+        .body(Body::default())?)
 }
 
-fn stream(file: std::fs::File, part: std::ops::Range<u64>) -> Result<Body, Exceeded> {
-    let file = Arc::new((Mutex::new(file), charge(part.end - part.start)?));
-    let frames = futures_util::stream::try_unfold((file, part), |(file, part)| async move {
-        if part.is_empty() {
-            return Ok::<_, BoxError>(None);
+/// A slow client keeps the file open and a chunk of it in memory, so both count against the application's quotas.
+struct FileReader {
+    file: File,
+    unread: Range<u64>,
+    _handle: Charge,
+    _memory: Charge,
+}
+
+impl FileReader {
+    /// It takes and returns the reader, since it runs on another thread.
+    fn read_chunk(mut self) -> io::Result<(Frame<Bytes>, Self)> {
+        let length = (self.unread.end - self.unread.start).min(CHUNK_SIZE);
+        let mut chunk = vec![0; length as usize];
+        self.file.seek(SeekFrom::Start(self.unread.start))?;
+        self.file.read_exact(&mut chunk)?;
+        self.unread.start += length;
+        Ok((Frame::data(chunk.into()), self))
+    }
+}
+
+fn stream(file: File, range: Range<u64>, policy: &Arc<Policy>) -> Result<Body, QuotaExceeded> {
+    let reader = FileReader {
+        file,
+        _handle: policy.handles.charge(1)?,
+        _memory: policy.memory.charge((range.end - range.start).min(CHUNK_SIZE))?,
+        unread: range,
+    };
+    let policy = policy.clone();
+    let frames = futures_util::stream::try_unfold(reader, move |reader| {
+        let reading = (!reader.unread.is_empty()).then(|| policy.run_blocking(move || reader.read_chunk()));
+        async {
+            match reading {
+                Some(reading) => reading.await.map(Some),
+                None => Ok(None),
+            }
         }
-        let (theirs, start, length) = (file.clone(), part.start, (part.end - part.start).min(PIECE));
-        let piece = tenancy::run_blocking(move || {
-            let (mut file, mut piece) = (lock(&theirs.0), vec![0; length as usize]);
-            file.seek(SeekFrom::Start(start))
-                .and_then(|_| file.read_exact(&mut piece))
-                .map(|()| piece)
-        });
-        Ok(Some((
-            Frame::data(Bytes::from(piece.await?)),
-            (file, start + length..part.end),
-        )))
     });
-    Ok(Body(StreamBody::new(frames).boxed_unsync()))
+    Ok(Body::new(StreamBody::new(frames)))
 }

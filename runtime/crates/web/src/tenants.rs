@@ -13,7 +13,7 @@ use crate::middleware::confinement::Confinement;
 use crate::responses::HttpError;
 use crate::sessions::SessionStore;
 use crate::site::Site;
-use wasmboot_config::tenancy::{Charge, Tenancy};
+use wasmboot_config::policy::{Charge, Policy};
 use wasmboot_sandbox::BoxFuture;
 
 /// Finds the tenant that a request is for.
@@ -33,7 +33,6 @@ pub trait Router: Send + Sync {
 #[deprecated = "rename: TenantRequest"]
 pub struct Entry {
     pub(crate) work: InFlight,
-    pub(crate) tenancy: Arc<Tenancy>,
 }
 
 /// The host's response in a tenant's place.
@@ -117,12 +116,9 @@ impl Mount {
     }
 
     /// Admits a request, which holds `permit` for as long as it is in flight. Returns `None` if no site is attached.
-    pub fn enter(&self, tenancy: &Arc<Tenancy>, permit: Charge) -> Option<Entry> {
+    pub fn enter(&self, _: &Arc<Policy>, permit: Charge) -> Option<Entry> {
         let work = InFlight::request(self.site.lock().as_ref()?).with_permit(permit);
-        Some(Entry {
-            work,
-            tenancy: tenancy.clone(),
-        })
+        Some(Entry { work })
     }
 
     /// Whether a request, a stream or a WebSocket is in flight.

@@ -1,4 +1,4 @@
-//! Puts text into URLs so that it stays text.
+//! Builds URLs and paths so that no text in them can change their meaning.
 
 use http::Uri;
 use http::uri::PathAndQuery;
@@ -7,9 +7,9 @@ use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::Located;
 
-/// All but the characters that mean nothing in any part of a URL, or in a cookie.
+/// Every character that may have a meaning in some part of a URL, or in a cookie.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-/// What a URL cannot hold, or a browser would read as something else.
+/// The characters that a URL cannot hold, or that a browser would read as something else.
 const UNSAFE: &AsciiSet = &CONTROLS
     .add(b' ')
     .add(b'"')
@@ -19,13 +19,13 @@ const UNSAFE: &AsciiSet = &CONTROLS
     .add(b'\\')
     .add(b'`');
 
-/// One path segment, or one name or value in a query.
-pub(super) fn encode(text: &str) -> String {
+/// Encodes one path segment, or one name or value in a query.
+pub(crate) fn encode(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
 
-/// A target for a link or a redirect. One that starts with a slash stays below `base`, and the only
-/// schemes are HTTP's.
+/// Makes a target safe for a link or a redirect. One that starts with a slash stays below `base`, and one with another
+/// scheme than HTTP's becomes a relative path.
 pub fn location(base: &str, target: &str) -> String {
     let target = utf8_percent_encode(target, UNSAFE).to_string();
     let scheme = target
@@ -42,27 +42,32 @@ pub fn location(base: &str, target: &str) -> String {
 /// Resolves `.` and `..` as a browser would, but never above the root.
 fn without_dots(target: &str) -> String {
     let (path, rest) = target.split_at(target.find(['?', '#']).unwrap_or(target.len()));
-    let (mut kept, mut ends_in_dots) = (Vec::new(), false);
+    let mut segments = Vec::new();
+    let mut ends_in_dots = false;
     for segment in path.split('/') {
         let dots = segment.to_ascii_lowercase().replace("%2e", ".");
         ends_in_dots = dots == "." || dots == "..";
         match dots.as_str() {
             "." => {}
-            ".." => _ = kept.pop(),
-            _ => kept.push(segment),
+            ".." => _ = segments.pop(),
+            _ => segments.push(segment),
         }
     }
-    kept.extend(ends_in_dots.then_some(""));
-    kept.join("/") + rest
+    if ends_in_dots {
+        segments.push("");
+    }
+    segments.join("/") + rest
 }
 
+/// Whether a path is absolute, and has no pattern, query or character that needs encoding.
 pub fn is_plain_path(path: &str) -> bool {
     path.starts_with('/')
         && !path.contains("//")
         && path.chars().all(|c| c.is_ascii_alphanumeric() || "/-._~@".contains(c))
 }
 
-/// A path that others are put after. It has no slash at its end, so the root is empty.
+/// Checks a setting that other paths are appended to. The result has no slash at its end, so the root is empty.
+/// `what` names the setting in the problem.
 pub fn prefix(path: &Located<String>, what: &str) -> Result<String, Problem> {
     if path.is_empty() || is_plain_path(path) {
         return Ok(path.trim_end_matches('/').to_owned());
@@ -90,7 +95,7 @@ mod tests {
     use super::location;
 
     #[test]
-    fn a_path_cannot_lead_to_another_site_and_nothing_to_a_script() {
+    fn a_path_stays_on_the_site_and_no_target_runs_a_script() {
         for (target, expected) in [
             ("/a b?x=é#y", "/shop/a%20b?x=%C3%A9#y"),
             ("/../a/b/%2E./c/.?d=/../", "/shop/a/c/?d=/../"),

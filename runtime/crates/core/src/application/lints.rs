@@ -65,14 +65,6 @@ pub(super) fn check_tables(view: View<'_>, problems: &mut Problems) {
             problems.push(problem);
         }
     }
-    // Spring reads these two as seconds.
-    let server = view.at("server");
-    for (table, key) in [("session", "timeout"), ("cors", "max-age")]
-        .into_iter()
-        .filter(|_| server.exists())
-    {
-        problems.extend(server.child(table).child(key).missing_seconds(u64::MAX));
-    }
 }
 
 /// Reports an active profile without a file, if another file was probably meant for it. `folder` is the manifest's.

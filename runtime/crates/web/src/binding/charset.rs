@@ -25,8 +25,8 @@ impl Charset {
     /// Every byte is a character in it, so it suits a form of which only an ASCII field is read.
     pub const ANY_BYTES: Self = Self(encoding_rs::WINDOWS_1252);
 
-    /// An empty label names none.
-    pub fn named(label: &[u8]) -> Result<Option<Self>, HttpError> {
+    /// Returns `None` for an empty label.
+    pub fn from_label(label: &[u8]) -> Result<Option<Self>, HttpError> {
         if label.is_empty() {
             return Ok(None);
         }
@@ -38,13 +38,17 @@ impl Charset {
         Ok(Some(Self(encoding)))
     }
 
-    pub fn of_media(media: Option<&Mime>) -> Result<Option<Self>, HttpError> {
+    pub fn from_media(media: Option<&Mime>) -> Result<Option<Self>, HttpError> {
         let label = media.and_then(|media| media.get_param(mime::CHARSET));
-        Self::named(label.map_or(&[][..], |label| label.as_str().as_bytes()))
+        Self::from_label(label.map_or(&[][..], |label| label.as_str().as_bytes()))
     }
 
-    /// `what` names the bytes, for the fault.
-    pub fn decode<'a>(self, bytes: Cow<'a, [u8]>, what: impl FnOnce() -> String) -> Result<Cow<'a, str>, HttpError> {
+    /// `describe` names the bytes in the error.
+    pub fn decode<'a>(
+        self,
+        bytes: Cow<'a, [u8]>,
+        describe: impl FnOnce() -> String,
+    ) -> Result<Cow<'a, str>, HttpError> {
         let text = match bytes {
             Cow::Borrowed(bytes) => self.0.decode_without_bom_handling_and_without_replacement(bytes),
             Cow::Owned(bytes) if self.0 == UTF_8 => String::from_utf8(bytes).ok().map(Cow::Owned),
@@ -56,7 +60,7 @@ impl Charset {
         text.ok_or_else(|| {
             let detail = format!(
                 "{} is not valid {}. Send it in UTF-8, or name its charset in the Content-Type or a field {FIELD}.",
-                what(),
+                describe(),
                 self.0.name()
             );
             HttpError::new(StatusCode::BAD_REQUEST, detail)
@@ -64,26 +68,26 @@ impl Charset {
     }
 }
 
-pub(super) fn field_called(name: &str) -> String {
+pub(super) fn describe_field(name: &str) -> String {
     format!("The field {:?}", &name[..name.floor_char_boundary(80)])
 }
 
 type Pair<'a> = (Cow<'a, str>, Cow<'a, str>);
 
-/// The names and values of a query, or of a body that is written like one.
+/// Decodes the names and values of a query or of a URL-encoded form.
 pub(crate) fn pairs(
     encoded: &[u8],
     declared: Option<Charset>,
 ) -> Result<impl Iterator<Item = Result<Pair<'_>, HttpError>>, HttpError> {
-    let own = match raw_pairs(encoded).find(|(name, _)| *name == FIELD.as_bytes()) {
-        Some((_, label)) if declared.is_none() => Charset::named(&unescape(label))?,
+    let from_field = match raw_pairs(encoded).find(|(name, _)| *name == FIELD.as_bytes()) {
+        Some((_, label)) if declared.is_none() => Charset::from_label(&unescape(label))?,
         _ => None,
     };
     // As the URL standard says, a form that names UTF-16 is in UTF-8.
-    let charset = Charset(declared.or(own).unwrap_or_default().0.output_encoding());
+    let charset = Charset(declared.or(from_field).unwrap_or_default().0.output_encoding());
     Ok(raw_pairs(encoded).map(move |(name, value)| {
         let name = charset.decode(unescape(name), || "The name of a field".to_owned())?;
-        let value = charset.decode(unescape(value), || field_called(&name))?;
+        let value = charset.decode(unescape(value), || describe_field(&name))?;
         Ok((name, value))
     }))
 }
@@ -91,7 +95,7 @@ pub(crate) fn pairs(
 fn raw_pairs(encoded: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let pairs = encoded.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty());
     pairs.map(|pair| match memchr::memchr(b'=', pair) {
-        Some(at) => (&pair[..at], &pair[at + 1..]),
+        Some(equals) => (&pair[..equals], &pair[equals + 1..]),
         None => (pair, &[][..]),
     })
 }

@@ -1,8 +1,7 @@
-//! Fuzzes the way from a form's fields to a value.
+//! Fuzzes the conversion of a form's fields to a value.
 
-use super::fields::{Entry, Fields};
-use wasmboot_sandbox::World;
-use wasmboot_sandbox::{Builder, Shape, Trail};
+use super::fields::{FieldValue, Fields};
+use wasmboot_sandbox::{Builder, Shape, Trail, World};
 use wasmboot_testing::fuzzing;
 
 #[test]
@@ -18,19 +17,20 @@ fn forms() {
         &seeds.map(Vec::from),
         "& = . [ ] [0] % + { } \" items grid table outcome",
         |form| {
-            let (mut fields, mut builder) = (Fields::default(), Builder::new(&shape, 1 << 24));
+            let mut fields = Fields::default();
+            let mut builder = Builder::new(&shape, 1 << 24);
             for (name, value) in super::charset::pairs(form, None)
                 .into_iter()
                 .flatten()
                 .flatten()
                 .take(1000)
             {
-                fields.add(&name, Entry::Text(value.into_owned()));
+                fields.add(&name, FieldValue::Text(value.into_owned()));
             }
             if fields.put(&mut builder, &shape, 0, Trail::Root).is_ok() {
                 for flaw in &builder.flaws {
                     assert_eq!(
-                        fields.as_sent(&flaw.field).matches('[').count(),
+                        fields.name_as_sent(&flaw.field).matches('[').count(),
                         flaw.field.matches('[').count()
                     );
                 }

@@ -1,34 +1,34 @@
-//! Where each parameter of a function is in a request.
+//! Plans where in a request each parameter of a function comes from.
 
 use mime::Mime;
 
+use super::Rule;
 use super::fields::Fields;
 use super::uploads::is_upload;
-use super::validation::Rule;
 use crate::routing::Pattern;
+use crate::settings::{FunctionSettings, Origin};
 use wasmboot_config::diagnostics::{Problem, Problems, nearest, quoted_list};
 use wasmboot_config::environment::Located;
-use wasmboot_core::plan::FunctionSettings;
-use wasmboot_core::plan::web::{Origin, ParameterSettings};
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::{Builder, Part, Shape, Signature, Trail, Type, camel_case, is_same_name};
 
 pub(crate) struct Parameters {
-    /// Of all of them together.
+    /// The shape of all the parameters together.
     pub shape: Shape,
     pub each: Vec<Parameter>,
-    /// Those that are members of the body, in their order.
+    /// The parameters that are members of the body, in their order.
     pub(super) members: Vec<Part>,
     pub rules: Vec<Rule>,
     pub has_uploads: bool,
 }
 
 pub(crate) struct Parameter {
-    /// As WIT has it.
+    /// Its name in WIT.
     pub name: String,
-    /// As the request has it.
+    /// Its name in the request.
     pub key: String,
     pub origin: Origin,
-    /// Its place among the path's variables.
+    /// Its index among the path's variables.
     pub variable: Option<usize>,
     pub shape: Shape,
     pub(super) offset: usize,
@@ -36,21 +36,30 @@ pub(crate) struct Parameter {
 }
 
 impl Parameter {
-    /// A whole body of text or bytes is taken as it is.
+    /// Whether it is the whole body, or one member of that.
+    pub fn is_in_body(&self) -> bool {
+        matches!(self.origin, Origin::Body | Origin::Field)
+    }
+
+    /// Whether it is a whole body of text or bytes, which is taken without parsing.
     pub fn is_raw(&self) -> bool {
         self.origin == Origin::Body && (self.shape.required().ty == Type::String || self.shape.required().is_bytes())
     }
 
-    /// A record in the query has its fields there, without its own name before them.
+    /// Whether it is a record in the query. Its fields are there without the parameter's name before them.
     pub fn is_spread(&self) -> bool {
         self.origin == Origin::Query && matches!(self.shape.required().ty, Type::Record(_))
     }
 
-    pub fn needs_a_principal(&self) -> bool {
-        self.origin == Origin::Principal && !self.shape.is_optional() && self.default.is_none()
+    pub fn is_required(&self) -> bool {
+        !self.shape.is_optional() && self.default.is_none()
     }
 
-    /// The way to it in what the client sent.
+    pub fn needs_a_principal(&self) -> bool {
+        self.origin == Origin::Principal && self.is_required()
+    }
+
+    /// Returns the path to it in what the client has sent, for the names of invalid fields.
     pub(super) fn trail(&self) -> Trail<'_> {
         if self.origin == Origin::Body || self.is_spread() {
             Trail::Root
@@ -60,156 +69,106 @@ impl Parameter {
     }
 
     pub(super) fn default_fields(&self) -> Option<Fields> {
-        Some(Fields::of_text(self.default.as_ref()?, &self.shape))
+        Some(Fields::from_text(self.default.as_ref()?, &self.shape))
+    }
+
+    fn to_member(&self) -> Part {
+        Part {
+            name: self.name.clone(),
+            key: self.key.clone(),
+            offset: self.offset,
+            shape: Some(self.shape.clone()),
+        }
     }
 }
 
 impl Parameters {
-    /// `subject` names the function in messages.
+    /// `subject` names the function in messages. `has_body` says whether the route's methods have a body.
     pub fn new(
         subject: &str,
         signature: &Signature,
         settings: &FunctionSettings,
         pattern: &Pattern,
         has_body: bool,
+        policy: &Policy,
         problems: &mut Problems,
     ) -> Result<Self, Problem> {
-        let invalid = |message: String| Problem::error("invalid-route", format!("{subject} {message}"));
-        if let Some(ty) = signature
-            .types()
-            .flat_map(Type::all)
-            .find(|ty| matches!(ty, Type::Own(_) | Type::Borrow(_) | Type::Concurrent(_)))
-        {
-            return Err(invalid(format!("has a {ty}, which HTTP cannot carry"))
-                .fix("use plain values; wasmboot:web has uploads and streamed bodies"));
-        }
-        if let Some((name, own)) = settings
-            .params
-            .iter()
-            .find(|(name, _)| !signature.names.iter().any(|known| is_same_name(known, name)))
-        {
-            return Err(invalid(format!("has no parameter `{name}`"))
-                .at(&own.place)
-                .fix(choose_from(name, &signature.names)));
-        }
+        check_signature(subject, signature, settings)?;
         let shape = Shape::of_all(&signature.params);
-        let (mut each, mut undecided) = (Vec::new(), Vec::new());
+        let mut each = Vec::new();
+        let mut undecided = Vec::new();
         for (name, (part, shape)) in signature.names.iter().zip(shape.fields()) {
-            let own = settings
-                .params
-                .iter()
-                .filter(|(typed, _)| is_same_name(typed, name))
-                .map(|(_, own)| &own.value.0)
-                .next_back();
-            let ParameterSettings {
-                from,
-                name: key,
-                default,
-                ..
-            } = own.cloned().unwrap_or_default();
+            let configured = settings.params.iter().rfind(|(key, _)| is_same_name(key, name));
+            let configured = configured.map(|(_, entry)| entry.value.0.clone()).unwrap_or_default();
+            let variable_name = configured.name.as_ref().unwrap_or(name);
             let variable = pattern
                 .variables
                 .iter()
-                .position(|(variable, _)| is_same_name(variable, key.as_ref().unwrap_or(name)));
-            let origin = from.or(variable.map(|_| Origin::Path));
+                .position(|(variable, _)| is_same_name(variable, variable_name));
+            let origin = configured.from.or(variable.map(|_| Origin::Path));
             if origin == Some(Origin::Path) && variable.is_none() {
-                return Err(invalid(format!(
+                let what = format!(
                     "takes `{name}` from the path, and {} has no such variable",
                     pattern.text
-                ))
-                .fix(format!("put {{{name}}} in the path")));
+                );
+                return Err(invalid_route(subject, what).fix(format!("put {{{name}}} in the path")));
             }
-            undecided.extend((origin.is_none() && has_body).then_some(each.len()));
-            let key = key.unwrap_or_else(|| {
-                if matches!(origin, Some(Origin::Header | Origin::Cookie | Origin::Path)) {
-                    name.clone()
-                } else {
-                    camel_case(name)
-                }
+            if origin.is_none() && has_body {
+                undecided.push(each.len());
+            }
+            let origin = origin.unwrap_or(Origin::Query);
+            let key = configured.name.unwrap_or_else(|| match origin {
+                Origin::Header | Origin::Cookie | Origin::Path => name.clone(),
+                _ => camel_case(name),
             });
-            let (origin, shape) = (origin.unwrap_or(Origin::Query), shape.clone());
             each.push(Parameter {
                 name: name.clone(),
                 key,
                 origin,
                 variable: variable.filter(|_| origin == Origin::Path),
-                shape,
+                shape: shape.clone(),
                 offset: part.offset,
-                default,
+                default: configured.default,
             });
         }
         place_in_body(&mut each, &undecided);
-
-        let count = |origin| each.iter().filter(|parameter| parameter.origin == origin).count();
-        if count(Origin::Body) > 0 && count(Origin::Body) + count(Origin::Field) > 1 {
-            return Err(
-                invalid("takes the whole body as one parameter, and more from it beside that".to_owned())
-                    .fix("let them all come from a `field`, or the others from the `query`"),
-            );
-        }
-        let whole = each
-            .iter_mut()
-            .find(|parameter| parameter.origin == Origin::Body && !parameter.is_raw());
-        if let Some((whole, envelope)) = whole.zip(settings.envelope()) {
-            (whole.origin, whole.key) = (Origin::Field, envelope.clone());
-        }
-        if let Some(unfit) = each
-            .iter()
-            .find(|it| it.origin == Origin::Principal && !it.shape.required().is_scalar())
+        check_body(subject, &each)?;
+        if let Some(envelope) = settings.envelope()
+            && let Some(body) = each
+                .iter_mut()
+                .find(|parameter| parameter.origin == Origin::Body && !parameter.is_raw())
         {
-            return Err(invalid(format!(
-                "takes the caller's name as `{}`, which is a {}",
-                unfit.name, unfit.shape.ty
-            ))
-            .fix("make it a string or a number, or an option of one"));
+            body.origin = Origin::Field;
+            body.key = envelope.clone();
         }
-        each.iter()
-            .try_for_each(|parameter| check_default(subject, parameter))?;
+        for parameter in &each {
+            check_principal(subject, parameter)?;
+        }
+        for parameter in &each {
+            check_default(subject, parameter)?;
+        }
+
         let place = settings.route.as_ref().and_then(|route| route.place.as_ref());
-        problems.extend(pattern.lint(subject).into_iter().map(|problem| problem.at(place)));
-        for (at, (variable, _)) in pattern.variables.iter().enumerate() {
-            let others = each.iter().filter(|parameter| {
-                matches!(parameter.origin, Origin::Query | Origin::Field) && parameter.shape.is_scalar()
-            });
-            let others: Vec<String> = others.map(|parameter| parameter.name.clone()).collect();
-            if !others.is_empty() && !each.iter().any(|parameter| parameter.variable == Some(at)) {
-                let problem = Problem::warning(
-                    "unused-variable",
-                    format!("{subject} has no parameter for {{{variable}}} in its path"),
-                );
-                problems.push(
-                    problem
-                        .at(settings.route.as_ref().and_then(|route| route.place.as_ref()))
-                        .fix(choose_from(variable, &others)),
-                );
-            }
-        }
+        let warnings = pattern
+            .lint(subject)
+            .into_iter()
+            .chain(unused_variables(subject, pattern, &each));
+        problems.extend(warnings.map(|warning| warning.at(place)));
+        let rules = settings.validate.iter();
+        let rules = rules.filter_map(|rule| problems.keep(Rule::new(subject, rule, &each, policy)));
         let members = each.iter().filter(|parameter| parameter.origin == Origin::Field);
-        let members = members
-            .map(|it| Part {
-                name: it.name.clone(),
-                key: it.key.clone(),
-                offset: it.offset,
-                shape: Some(it.shape.clone()),
-            })
-            .collect();
-        let rules = settings
-            .validate
-            .iter()
-            .filter_map(|rule| problems.keep(Rule::new(subject, rule, &each)))
-            .collect();
+        let takes_uploads =
+            |parameter: &Parameter| parameter.is_in_body() && parameter.shape.ty.all().into_iter().any(is_upload);
         Ok(Self {
-            has_uploads: each.iter().any(|parameter| {
-                matches!(parameter.origin, Origin::Body | Origin::Field)
-                    && parameter.shape.ty.all().into_iter().any(is_upload)
-            }),
+            rules: rules.collect(),
+            members: members.map(Parameter::to_member).collect(),
+            has_uploads: each.iter().any(takes_uploads),
             shape,
             each,
-            members,
-            rules,
         })
     }
 
+    /// Returns the parameter that is the whole body.
     pub fn body(&self) -> Option<&Parameter> {
         self.each.iter().find(|parameter| parameter.origin == Origin::Body)
     }
@@ -219,60 +178,135 @@ impl Parameters {
         !self.members.is_empty() || self.body().is_some_and(|body| !body.is_raw())
     }
 
-    /// What a body can be read from. None are any.
+    /// Returns the media types that the body can be read from. An empty list allows all.
     pub fn media_types(&self) -> Vec<Mime> {
-        match self.body() {
-            _ if !self.parses_body() => Vec::new(),
-            _ if self.has_uploads => vec![mime::MULTIPART_FORM_DATA],
-            Some(body) if !matches!(body.shape.required().ty, Type::Record(_)) => vec![mime::APPLICATION_JSON],
-            _ => vec![
-                mime::APPLICATION_JSON,
-                mime::APPLICATION_WWW_FORM_URLENCODED,
-                mime::MULTIPART_FORM_DATA,
-            ],
+        if !self.parses_body() {
+            return Vec::new();
         }
+        if self.has_uploads {
+            return vec![mime::MULTIPART_FORM_DATA];
+        }
+        if self
+            .body()
+            .is_some_and(|body| !matches!(body.shape.required().ty, Type::Record(_)))
+        {
+            return vec![mime::APPLICATION_JSON];
+        }
+        vec![
+            mime::APPLICATION_JSON,
+            mime::APPLICATION_WWW_FORM_URLENCODED,
+            mime::MULTIPART_FORM_DATA,
+        ]
     }
 }
 
-/// One compound parameter is the whole body, and the others are in the query. Otherwise each is a member of the body.
+fn invalid_route(subject: &str, what: impl std::fmt::Display) -> Problem {
+    Problem::error("invalid-route", format!("{subject} {what}"))
+}
+
+fn check_signature(subject: &str, signature: &Signature, settings: &FunctionSettings) -> Result<(), Problem> {
+    let mut types = signature.types().flat_map(Type::all);
+    if let Some(ty) = types.find(|ty| matches!(ty, Type::Own(_) | Type::Borrow(_) | Type::Concurrent(_))) {
+        let problem = invalid_route(subject, format!("has a {ty}, which HTTP cannot carry"));
+        return Err(problem.fix("use plain values; wasmboot:web has uploads and streamed bodies"));
+    }
+    for (key, entry) in &settings.params {
+        if !signature.names.iter().any(|name| is_same_name(name, key)) {
+            let problem = invalid_route(subject, format!("has no parameter `{key}`"));
+            return Err(problem.at(&entry.place).fix(suggest_name(key, &signature.names)));
+        }
+    }
+    Ok(())
+}
+
+/// Decides on the parameters at the indices `undecided`. If exactly one of them is compound, that is the whole body, and
+/// the others stay in the query. Otherwise each is a member of the body.
 fn place_in_body(each: &mut [Parameter], undecided: &[usize]) {
-    let is_file = |shape: &Shape| is_upload(&shape.required().inner().unwrap_or(shape.required()).ty);
     let has = |origin| each.iter().any(|parameter| parameter.origin == origin);
+    if has(Origin::Body) {
+        return;
+    }
+    let is_file = |shape: &Shape| is_upload(&shape.required().inner().unwrap_or(shape.required()).ty);
     let compound: Vec<usize> = undecided
         .iter()
         .copied()
-        .filter(|&at| !each[at].shape.required().is_scalar())
+        .filter(|&index| !each[index].shape.required().is_scalar())
         .collect();
-    match compound[..] {
-        _ if has(Origin::Body) => {}
-        [only] if !has(Origin::Field) && !is_file(&each[only].shape) && each[only].default.is_none() => {
-            each[only].origin = Origin::Body
-        }
-        _ => undecided.iter().for_each(|&at| each[at].origin = Origin::Field),
+    if let [only] = compound[..]
+        && !has(Origin::Field)
+        && !is_file(&each[only].shape)
+        && each[only].default.is_none()
+    {
+        each[only].origin = Origin::Body;
+        return;
+    }
+    for &index in undecided {
+        each[index].origin = Origin::Field;
     }
 }
 
-fn check_default(subject: &str, parameter: &Parameter) -> Result<(), Problem> {
-    let mut builder = Builder::new(&parameter.shape, usize::MAX);
-    let Some((fields, text)) = parameter.default_fields().zip(parameter.default.as_ref()) else {
-        return Ok(());
-    };
-    _ = fields.put(&mut builder, &parameter.shape, 0, Trail::Root);
-    builder.flaws.first().map_or(Ok(()), |flaw| {
-        let message = format!(
-            "the default of the parameter `{}` of {subject} {}",
-            parameter.name, flaw.message
+fn check_body(subject: &str, each: &[Parameter]) -> Result<(), Problem> {
+    let takes_whole_body = each.iter().any(|parameter| parameter.origin == Origin::Body);
+    if takes_whole_body && each.iter().filter(|parameter| parameter.is_in_body()).count() > 1 {
+        let problem = invalid_route(
+            subject,
+            "takes the whole body as one parameter, and more from it beside that",
         );
-        Err(Problem::error("invalid-value", message)
-            .at(&text.place)
-            .fix("write it as a query would have it"))
-    })
+        return Err(problem.fix("let them all come from a `field`, or the others from the `query`"));
+    }
+    Ok(())
 }
 
-pub(crate) fn choose_from(typed: &str, known: &[String]) -> String {
-    match nearest(typed, known.iter().map(String::as_str)) {
+fn check_principal(subject: &str, parameter: &Parameter) -> Result<(), Problem> {
+    if parameter.origin == Origin::Principal && !parameter.shape.required().is_scalar() {
+        let what = format!(
+            "takes the caller's name as `{}`, which is a {}",
+            parameter.name, parameter.shape.ty
+        );
+        return Err(invalid_route(subject, what).fix("make it a string or a number, or an option of one"));
+    }
+    Ok(())
+}
+
+fn check_default(subject: &str, parameter: &Parameter) -> Result<(), Problem> {
+    let Some(default) = &parameter.default else {
+        return Ok(());
+    };
+    let mut builder = Builder::new(&parameter.shape, usize::MAX);
+    _ = Fields::from_text(default, &parameter.shape).put(&mut builder, &parameter.shape, 0, Trail::Root);
+    let Some(flaw) = builder.flaws.first() else {
+        return Ok(());
+    };
+    let message = format!(
+        "the default of the parameter `{}` of {subject} {}",
+        parameter.name, flaw.message
+    );
+    let problem = Problem::error("invalid-value", message).at(&default.place);
+    Err(problem.fix("write it as a query would have it"))
+}
+
+/// Warns of each path variable that no parameter takes, if there is a parameter that may have been meant for it.
+fn unused_variables(subject: &str, pattern: &Pattern, each: &[Parameter]) -> Vec<Problem> {
+    let candidates: Vec<String> = each
+        .iter()
+        .filter(|parameter| matches!(parameter.origin, Origin::Query | Origin::Field) && parameter.shape.is_scalar())
+        .map(|parameter| parameter.name.clone())
+        .collect();
+    let mut warnings = Vec::new();
+    for (index, (variable, _)) in pattern.variables.iter().enumerate() {
+        if !candidates.is_empty() && !each.iter().any(|parameter| parameter.variable == Some(index)) {
+            let message = format!("{subject} has no parameter for {{{variable}}} in its path");
+            warnings.push(Problem::warning("unused-variable", message).fix(suggest_name(variable, &candidates)));
+        }
+    }
+    warnings
+}
+
+/// Returns the fix for a name that is not among the valid ones.
+pub(crate) fn suggest_name(written: &str, valid: &[String]) -> String {
+    match nearest(written, valid.iter().map(String::as_str)) {
         Some(near) => format!("did you mean `{near}`?"),
-        None if known.is_empty() => "remove it".to_owned(),
-        None => format!("use one of {}", quoted_list(known)),
+        None if valid.is_empty() => "remove it".to_owned(),
+        None => format!("use one of {}", quoted_list(valid)),
     }
 }

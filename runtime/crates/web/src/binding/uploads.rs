@@ -1,18 +1,20 @@
 //! The files of a multipart form: in memory while they are small, and then in one temporary file.
+//!
+//! An upload stays with the host, and the bean gets a record with its number. Interceptors and JSON can carry that record,
+//! as they could not carry a resource.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use bytes::Bytes;
+use parking_lot::Mutex;
 
 use crate::settings::MultipartSettings;
-use wasmboot_config::tenancy::{self, Charge};
-use wasmboot_core::context::lock;
+use wasmboot_config::policy::{Charge, Policy};
 use wasmboot_sandbox::{Builder, Shape, TooLarge, Type};
 
-/// A file's description, as the record `upload` has it.
+/// The record `upload` of `wasmboot:web`.
 pub(super) struct Upload {
     pub id: usize,
     pub filename: String,
@@ -20,111 +22,126 @@ pub(super) struct Upload {
     pub size: u64,
 }
 
+/// Whether a type is the record `upload`, which is recognised by its fields.
 pub(crate) fn is_upload(ty: &Type) -> bool {
+    let Type::Record(fields) = ty else {
+        return false;
+    };
     let expected = [
-        ("upload-id", Type::U32),
-        ("filename", Type::String),
-        ("content-type", Type::String),
-        ("size", Type::U64),
+        ("upload-id", &Type::U32),
+        ("filename", &Type::String),
+        ("content-type", &Type::String),
+        ("size", &Type::U64),
     ];
-    matches!(ty, Type::Record(fields) if fields.iter().map(|(name, ty)| (name.as_str(), ty)).eq(expected.iter().map(|(name, ty)| (*name, ty))))
+    fields.iter().map(|(name, ty)| (name.as_str(), ty)).eq(expected)
 }
 
 impl Upload {
-    pub fn put(&self, builder: &mut Builder, shape: &Shape, at: usize) -> Result<(), TooLarge> {
+    pub fn put(&self, builder: &mut Builder, shape: &Shape, offset: usize) -> Result<(), TooLarge> {
         let texts = [
             &self.id.to_string(),
             &self.filename,
             &self.content_type,
             &self.size.to_string(),
         ];
-        shape
-            .fields()
-            .zip(texts)
-            .try_for_each(|((part, field), text)| builder.put_text(field, at + part.offset, text).map(drop))
+        for ((part, field), text) in shape.fields().zip(texts) {
+            builder.put_text(field, offset + part.offset, text)?;
+        }
+        Ok(())
     }
 }
 
-/// All the files of one request, one after the other. The temporary file has no name, so the system
-/// removes it whatever becomes of the process.
-#[derive(Default)]
+/// All the files of one request, one after the other. The temporary file has no name, so the system removes it whatever
+/// happens to the process.
 pub(crate) struct UploadSpool {
-    /// Where each file ends.
-    ends: Vec<u64>,
+    policy: Arc<Policy>,
+    /// The offset at which each file ends.
+    file_ends: Vec<u64>,
     length: u64,
-    /// What is not on disk.
-    recent: Vec<u8>,
+    /// The bytes that follow those on disk.
+    buffer: Vec<u8>,
     file: Option<Arc<Mutex<File>>>,
-    /// What is on disk, if it is a tenant's.
-    stored: Option<Charge>,
+    /// Counts the bytes on disk against the application's storage.
+    storage: Charge,
 }
 
 impl UploadSpool {
-    pub(super) async fn write(&mut self, bytes: &Bytes, settings: &MultipartSettings) -> io::Result<()> {
-        self.recent.extend_from_slice(bytes);
+    pub(super) fn new(policy: Arc<Policy>) -> Self {
+        Self {
+            storage: policy.account.storage.empty_charge(),
+            policy,
+            file_ends: Vec::new(),
+            length: 0,
+            buffer: Vec::new(),
+            file: None,
+        }
+    }
+
+    pub(super) async fn write(&mut self, bytes: &[u8], settings: &MultipartSettings) -> io::Result<()> {
+        self.buffer.extend_from_slice(bytes);
         self.length += bytes.len() as u64;
-        if self.recent.len() as u64 <= settings.file_size_threshold.0 {
+        if self.buffer.len() as u64 <= settings.file_size_threshold.0 {
             return Ok(());
         }
-        let (file, mut recent) = (self.file.take(), std::mem::take(&mut self.recent));
-        let folder: PathBuf = match (tenancy::current(), &settings.location) {
-            (Some(tenancy), _) => {
-                let stored = self
-                    .stored
-                    .get_or_insert_with(|| tenancy.account.storage.empty_charge());
-                stored
-                    .grow(recent.len() as u64)
-                    .map_err(|exceeded| io::Error::new(io::ErrorKind::QuotaExceeded, exceeded))?;
-                std::fs::create_dir_all(&tenancy.account.folder)?;
-                tenancy.account.folder.clone()
-            }
-            (None, Some(folder)) => folder.resolved(),
-            (None, None) => std::env::temp_dir(),
+        let charged = self.storage.grow(self.buffer.len() as u64);
+        charged.map_err(|error| io::Error::new(io::ErrorKind::QuotaExceeded, error))?;
+        let folder = self.folder(settings)?;
+        let file = self.file.take();
+        let mut buffer = std::mem::take(&mut self.buffer);
+        let flush = move || {
+            let file = match file {
+                Some(file) => file,
+                None => Arc::new(Mutex::new(tempfile::tempfile_in(folder)?)),
+            };
+            file.lock().write_all(&buffer)?;
+            buffer.clear();
+            io::Result::Ok((file, buffer))
         };
-        let written = tenancy::run_blocking(move || {
-            let file = file.map_or_else(
-                || tempfile::tempfile_in(folder).map(|file| Arc::new(Mutex::new(file))),
-                Ok,
-            )?;
-            lock(&file).write_all(&recent)?;
-            recent.clear();
-            io::Result::Ok((Some(file), recent))
-        });
-        (self.file, self.recent) = written.await?;
+        let (file, buffer) = self.policy.run_blocking(flush).await?;
+        self.file = Some(file);
+        self.buffer = buffer;
         Ok(())
     }
 
-    /// Ends a file, and gives its id and its size.
+    fn folder(&self, settings: &MultipartSettings) -> io::Result<PathBuf> {
+        if let Some(account) = self.policy.metered_storage() {
+            std::fs::create_dir_all(&account.folder)?;
+            return Ok(account.folder.clone());
+        }
+        let configured = settings.location.as_ref().map(|folder| folder.resolve(&self.policy));
+        Ok(configured.unwrap_or_else(std::env::temp_dir))
+    }
+
+    /// Ends the current file, and returns its id and its size.
     pub(super) fn end_file(&mut self) -> (usize, u64) {
-        let start = self.ends.last().copied().unwrap_or(0);
-        self.ends.push(self.length);
-        (self.ends.len() - 1, self.length - start)
+        let start = self.file_ends.last().copied().unwrap_or(0);
+        self.file_ends.push(self.length);
+        (self.file_ends.len() - 1, self.length - start)
     }
 
-    pub(super) fn in_memory(&self) -> usize {
-        self.recent.capacity()
+    pub(super) fn memory_size(&self) -> usize {
+        self.buffer.capacity()
     }
 
-    /// It may give less than is asked for, but nothing only past the file's end.
-    pub async fn read(&self, id: usize, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let end = *self
-            .ends
-            .get(id)
-            .ok_or_else(|| io::Error::other("this request has no such upload"))?;
-        let start = id
-            .checked_sub(1)
-            .map_or(0, |before| self.ends[before])
-            .saturating_add(offset)
-            .min(end);
-        let (length, on_disk) = ((end - start).min(length as u64), self.length - self.recent.len() as u64);
-        let Some(file) = self.file.clone().filter(|_| start < on_disk) else {
-            return Ok(self.recent[(start - on_disk) as usize..][..length as usize].to_vec());
+    /// May return fewer bytes than `max_length`, but returns none only at the end of the file.
+    pub async fn read(&self, id: usize, offset: u64, max_length: usize) -> io::Result<Vec<u8>> {
+        let Some(&file_end) = self.file_ends.get(id) else {
+            return Err(io::Error::other("this request has no such upload"));
         };
-        tenancy::run_blocking(move || {
-            let (mut file, mut bytes) = (lock(&file), vec![0; length.min(on_disk - start) as usize]);
+        let file_start = id.checked_sub(1).map_or(0, |previous| self.file_ends[previous]);
+        let start = file_start.saturating_add(offset).min(file_end);
+        let length = (file_end - start).min(max_length as u64);
+        let on_disk = self.length - self.buffer.len() as u64;
+        let Some(file) = self.file.clone().filter(|_| start < on_disk) else {
+            return Ok(self.buffer[(start - on_disk) as usize..][..length as usize].to_vec());
+        };
+        let read = move || {
+            let mut bytes = vec![0; length.min(on_disk - start) as usize];
+            let mut file = file.lock();
             file.seek(SeekFrom::Start(start))?;
-            file.read_exact(&mut bytes).map(|()| bytes)
-        })
-        .await
+            file.read_exact(&mut bytes)?;
+            Ok(bytes)
+        };
+        self.policy.run_blocking(read).await
     }
 }

@@ -1,288 +1,162 @@
-//! The rules of `validate`.
+//! Checks a request's bound arguments against the rules of `validate`.
 
-use super::parameters::{Parameter, choose_from};
-
-use super::uploads::is_upload;
 use std::time::Instant;
-use wasmboot_config::diagnostics::Problem;
-use wasmboot_config::environment::{Located, TextPattern};
-use wasmboot_config::tenancy;
-use wasmboot_core::plan::web::RuleSettings;
-use wasmboot_sandbox::{Flaw, Shape, Trail, Type, ValueRef, is_same_name};
 
-/// A rule's texts are copied for each value that breaks it.
-const LONGEST_OF_A_TENANT: usize = 1024;
+use super::rules::innermost;
+use super::{Bound, MAX_FIELD_ERRORS, Parameters, Rule};
+use wasmboot_config::policy::Policy;
+use wasmboot_sandbox::{Builder, Flaw, Shape, Trail, Type, ValueRef};
 
-pub(crate) struct Rule {
-    pub parameter: usize,
-    /// The position of each field or case on the way.
-    pub path: Vec<usize>,
-    pub min: Option<Measure>,
-    pub max: Option<Measure>,
-    pattern: Option<TextPattern>,
-    pub settings: RuleSettings,
+impl Parameters {
+    /// Returns the fields that could not be bound, followed by those that break a rule.
+    pub(super) fn validate(&self, builder: &mut Builder, policy: &Policy) -> Vec<Flaw> {
+        let mut flaws = std::mem::take(&mut builder.flaws);
+        let arguments = builder.view(&self.shape);
+        for (parameter, (_, value)) in self.each.iter().zip(arguments.fields()) {
+            refuse_nul_characters(value, parameter.trail(), &mut flaws);
+        }
+        if self.rules.is_empty() {
+            return flaws;
+        }
+        let mut validator = Validator {
+            unbound_count: flaws.len(),
+            flaws,
+            deadline: policy.limits.call_deadline(),
+        };
+        for rule in &self.rules {
+            if validator.is_late() {
+                break;
+            }
+            if let Some(value) = arguments.field(rule.parameter) {
+                validator.check(rule, value, &rule.path, self.each[rule.parameter].trail());
+            }
+        }
+        if validator.is_late() {
+            validator.flaws.push(Flaw {
+                field: String::new(),
+                code: "too-slow",
+                message: "takes longer to check than the tenant's time limit".to_owned(),
+                argument: String::new(),
+            });
+        }
+        validator.flaws
+    }
 }
 
-/// One rule has one variant throughout.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(crate) enum Measure {
-    Whole(i128),
-    Fraction(f64),
+struct Validator {
+    flaws: Vec<Flaw>,
+    /// The first so many of `flaws` are fields that could not be bound.
+    unbound_count: usize,
+    /// Past this, the remaining values are left unchecked and the request is refused.
+    deadline: Option<Instant>,
 }
 
-/// What the items of any lists and options come to.
-fn innermost(shape: &Shape) -> &Shape {
-    shape.inner().map_or(shape, innermost)
-}
-
-impl Rule {
-    pub(super) fn new(
-        subject: &str,
-        settings: &Located<RuleSettings>,
-        parameters: &[Parameter],
-    ) -> Result<Self, Problem> {
-        let field = &settings.field;
-        let invalid = |what: String| {
-            Problem::error("invalid-rule", format!("the rule for `{field}` of {subject} {what}")).at(&settings.place)
-        };
-        let unknown = |name: &str, known: Vec<String>| {
-            invalid(format!("names `{name}`, which is not there")).fix(choose_from(name, &known))
-        };
-        let mut names = field.split('.');
-        let first = names.next().unwrap_or_default();
-        let parameter = parameters
-            .iter()
-            .position(|parameter| is_same_name(&parameter.name, first));
-        let parameter = parameter.ok_or_else(|| {
-            match parameters
-                .iter()
-                .find(|parameter| innermost(&parameter.shape).position(first).is_some())
-            {
-                Some(holder) => {
-                    unknown(first, Vec::new()).fix(format!("begin with the parameter: `{}.{field}`", holder.name))
-                }
-                None => unknown(
-                    first,
-                    parameters.iter().map(|parameter| parameter.name.clone()).collect(),
-                ),
-            }
-        })?;
-        let (mut shape, mut path) = (&parameters[parameter].shape, Vec::new());
-        for name in names {
-            let outer = innermost(shape);
-            let found = outer
-                .position(name)
-                .and_then(|at| Some((at, outer.parts[at].shape.as_ref()?)));
-            let (at, inner) =
-                found.ok_or_else(|| unknown(name, outer.fields().map(|(part, _)| part.name.clone()).collect()))?;
-            path.push(at);
-            shape = inner;
-        }
-
-        if settings.not_null && !shape.is_nullable() {
-            return Err(invalid(format!(
-                "has `not-null`, and a {} cannot tell null from absent",
-                shape.ty
-            ))
-            .fix("make it an option<option<…>>; what is no option is required anyway"));
-        }
-        let shape = match shape.required().inner() {
-            Some(item) if settings.each => item.required(),
-            None if settings.each => {
-                return Err(invalid(format!("has `each`, and a {} has no items", shape.ty)).fix("remove `each`"));
-            }
-            _ => shape.required(),
-        };
-        let bound = |key: &str, text: &Option<String>| {
-            let Some(text) = text else { return Ok(None) };
-            let (measure, expected) = match shape.ty {
-                Type::F32 | Type::F64 => (
-                    text.parse()
-                        .ok()
-                        .filter(|number: &f64| number.is_finite())
-                        .map(Measure::Fraction),
-                    "a number",
-                ),
-                _ if shape.range().is_some() => (text.parse().ok().map(Measure::Whole), "a whole number"),
-                _ if is_upload(&shape.ty) || matches!(shape.ty, Type::String | Type::List(_)) => (
-                    text.parse::<u64>().ok().map(|length| Measure::Whole(length.into())),
-                    "a length",
-                ),
-                _ => {
-                    return Err(invalid(format!("has `{key}`, and a {} has no size", shape.ty))
-                        .fix("name a number, a string, a list or an upload"));
-                }
-            };
-            measure
-                .map(Some)
-                .ok_or_else(|| invalid(format!("has `{text}` as its `{key}`")).fix(format!("write {expected}")))
-        };
-        let (min, max) = (bound("min", &settings.min)?, bound("max", &settings.max)?);
-        if min.zip(max).is_some_and(|(min, max)| min > max) {
-            return Err(invalid("has its `min` above its `max`".to_owned()).fix("swap them"));
-        }
-        match (
-            settings.pattern.is_some() || settings.email || settings.not_blank,
-            &innermost(shape).ty,
-        ) {
-            (true, Type::String) => {}
-            (true, other) => {
-                return Err(invalid(format!("is about text, and the field is a {other}"))
-                    .fix("name a string, or a list of them"));
-            }
-            _ if min.or(max).is_none() && !settings.not_null => {
-                return Err(invalid("asks for nothing".to_owned())
-                    .fix("add `min`, `max`, `pattern`, `email`, `not-blank` or `not-null`"));
-            }
-            _ => {}
-        }
-        let texts = [&settings.pattern, &settings.message, &settings.min, &settings.max];
-        if tenancy::current().is_some() && texts.into_iter().flatten().any(|text| text.len() > LONGEST_OF_A_TENANT) {
-            return Err(invalid(format!(
-                "has a text of over {LONGEST_OF_A_TENANT} bytes, which a tenant's may not"
-            ))
-            .fix("shorten it"));
-        }
-        let pattern = settings.pattern.as_deref().map(TextPattern::new);
-        let pattern = pattern.transpose().map_err(|error| {
-            invalid(format!("has a wrong `pattern`: {error}"))
-                .fix("write a regular expression, without look-around or back references")
-        })?;
-        Ok(Self {
-            parameter,
-            path,
-            min,
-            max,
-            pattern,
-            settings: settings.value.clone(),
-        })
+impl Validator {
+    fn is_late(&self) -> bool {
+        self.deadline.is_some_and(|deadline| deadline <= Instant::now())
     }
 
-    pub fn is_about_text(&self) -> bool {
-        self.pattern.is_some() || self.settings.email || self.settings.not_blank
+    /// A field that could not be bound is zero, so it is not reported again for breaking a rule.
+    fn report(&mut self, rule: &Rule, trail: Trail<'_>, code: &'static str, argument: &str, message: String) {
+        let field = trail.to_text();
+        let contains_field = |unbound: &Flaw| {
+            let rest = field.strip_prefix(&unbound.field);
+            rest.is_some_and(|rest| unbound.field.is_empty() || rest.is_empty() || rest.starts_with(['.', '[']))
+        };
+        if self.flaws.len() >= MAX_FIELD_ERRORS || self.flaws[..self.unbound_count].iter().any(contains_field) {
+            return;
+        }
+        let (code, message) = match &rule.settings.message {
+            Some(custom) => ("own", custom.clone()),
+            None => (code, message),
+        };
+        self.flaws.push(Flaw {
+            field,
+            code,
+            message,
+            argument: argument.to_owned(),
+        });
     }
 
-    pub fn refuses_null(&self) -> bool {
-        self.settings.not_null || self.settings.not_blank
+    fn report_blank(&mut self, rule: &Rule, trail: Trail<'_>) {
+        self.report(rule, trail, "not-blank", "", "must not be blank".to_owned());
     }
 
-    /// `path` is what is left of the way from `value` to the field. An option that is none passes. Past the deadline,
-    /// the rest is left unchecked.
-    pub(super) fn check(
-        &self,
-        value: ValueRef<'_>,
-        path: &[usize],
+    /// Calls `check` for each item of a list, until the deadline.
+    fn check_items(
+        &mut self,
+        list: ValueRef<'_>,
         trail: Trail<'_>,
-        deadline: Option<Instant>,
-        report: &mut impl FnMut(Flaw),
+        check: impl Fn(&mut Self, ValueRef<'_>, Trail<'_>),
     ) {
+        for (index, item) in list.items().enumerate() {
+            if self.is_late() {
+                return;
+            }
+            check(self, item, Trail::Index(&trail, index));
+        }
+    }
+
+    /// `path` is the rest of the way from `value` to the rule's field. An option that is `none` passes.
+    fn check(&mut self, rule: &Rule, value: ValueRef<'_>, path: &[usize], trail: Trail<'_>) {
         let Some(value) = value.present() else {
-            if path.is_empty() && self.refuses_null() && value.shape.is_nullable() && value.as_member().is_some() {
-                report(match self.settings.not_blank {
-                    true => self.blank(trail),
-                    false => self.flaw(trail, "not-null", &None, "must not be null".to_owned()),
-                });
+            let is_null = value.shape.is_nullable() && value.as_member().is_some();
+            if path.is_empty() && is_null && rule.settings.not_blank {
+                self.report_blank(rule, trail);
+            } else if path.is_empty() && is_null && rule.settings.not_null {
+                self.report(rule, trail, "not-null", "", "must not be null".to_owned());
             }
             return;
         };
         let Some((&next, rest)) = path.split_first() else {
-            match self.settings.each {
-                true => value
-                    .items()
-                    .enumerate()
-                    .take_while(|_| !is_late(deadline))
-                    .filter_map(|(index, item)| Some((index, item.present()?)))
-                    .for_each(|(index, item)| self.check_size(item, Trail::Index(&trail, index), report)),
-                false => self.check_size(value, trail, report),
+            if rule.settings.each {
+                self.check_items(value, trail, |this, item, trail| {
+                    if let Some(item) = item.present() {
+                        this.check_size(rule, item, trail);
+                    }
+                });
+            } else {
+                self.check_size(rule, value, trail);
             }
-            return self.check_text(value, trail, deadline, report);
+            return self.check_text(rule, value, trail);
         };
         if value.shape.inner().is_some() {
-            return value
-                .items()
-                .enumerate()
-                .take_while(|_| !is_late(deadline))
-                .for_each(|(index, item)| self.check(item, path, Trail::Index(&trail, index), deadline, report));
+            return self.check_items(value, trail, |this, item, trail| this.check(rule, item, path, trail));
         }
         let part = &value.shape.parts[next];
-        let is_there = matches!(value.shape.ty, Type::Record(_)) || value.case().0 == part.name;
-        if let Some(field) = value.field(next).filter(|_| is_there) {
-            self.check(field, rest, Trail::Key(&trail, &part.key), deadline, report);
+        let has_part = matches!(value.shape.ty, Type::Record(_)) || value.case().0 == part.name;
+        if has_part && let Some(field) = value.field(next) {
+            self.check(rule, field, rest, Trail::Key(&trail, &part.key));
         }
     }
 
-    fn flaw(&self, trail: Trail<'_>, code: &'static str, argument: &Option<String>, message: String) -> Flaw {
-        let (code, message) = self
-            .settings
-            .message
-            .clone()
-            .map_or((code, message), |own| ("own", own));
-        Flaw {
-            field: trail.to_text(),
-            code,
-            message,
-            argument: argument.clone().unwrap_or_default(),
-        }
-    }
-
-    fn blank(&self, trail: Trail<'_>) -> Flaw {
-        self.flaw(trail, "not-blank", &None, "must not be blank".to_owned())
-    }
-
-    fn check_size(&self, value: ValueRef<'_>, trail: Trail<'_>, report: &mut impl FnMut(Flaw)) {
-        // A blank text has that one flaw.
-        if self.min.or(self.max).is_none()
-            || (self.settings.not_blank && value.shape.ty == Type::String && value.text().trim().is_empty())
-        {
+    fn check_size(&mut self, rule: &Rule, value: ValueRef<'_>, trail: Trail<'_>) {
+        // Blank text is reported only as blank.
+        let is_blank = || rule.settings.not_blank && value.shape.ty == Type::String && value.text().trim().is_empty();
+        if rule.min.or(rule.max).is_none() || is_blank() {
             return;
         }
-        let count = |count: usize| Measure::Whole(count as i128);
-        let (measure, codes, verb, unit) = match value.shape.ty {
-            Type::String => (
-                count(value.text().chars().count()),
-                ["min-length", "max-length"],
-                "have",
-                " character",
-            ),
-            Type::List(_) if value.shape.is_bytes() => {
-                (count(value.bytes().len()), ["min-size", "max-size"], "have", " byte")
-            }
-            Type::List(_) => (count(value.items().len()), ["min-items", "max-items"], "have", " item"),
-            Type::Record(_) => (
-                Measure::Whole(value.field(3).map_or(0, ValueRef::integer)),
-                ["min-size", "max-size"],
-                "have",
-                " byte",
-            ),
-            Type::F32 | Type::F64 => (Measure::Fraction(value.float()), ["min", "max"], "be", ""),
-            _ => (Measure::Whole(value.integer()), ["min", "max"], "be", ""),
-        };
+        let (size, unit) = measure(value);
+        let [min_code, max_code] = unit.codes();
         // NaN is within no bounds.
-        let breaks = |bound: Option<Measure>, holds: fn(&Measure, &Measure) -> bool| {
-            bound.is_some_and(|bound| !holds(&measure, &bound))
+        let (code, side, bound) = if !rule.min.is_none_or(|min| size >= min) {
+            (min_code, "least", &rule.settings.min)
+        } else if !rule.max.is_none_or(|max| size <= max) {
+            (max_code, "most", &rule.settings.max)
+        } else {
+            return;
         };
-        let (code, side, bound) = match (breaks(self.min, Measure::ge), breaks(self.max, Measure::le)) {
-            (true, _) => (codes[0], "least", &self.settings.min),
-            (_, true) => (codes[1], "most", &self.settings.max),
-            _ => return,
+        let bound = bound.as_deref().unwrap_or_default();
+        let message = match unit.noun() {
+            None => format!("must be at {side} {bound}"),
+            Some(noun) if bound == "1" => format!("must have at {side} 1 {noun}"),
+            Some(noun) => format!("must have at {side} {bound} {noun}s"),
         };
-        let shown = bound.as_deref().unwrap_or_default();
-        let plural = if unit.is_empty() || shown == "1" { "" } else { "s" };
-        report(self.flaw(
-            trail,
-            code,
-            bound,
-            format!("must {verb} at {side} {shown}{unit}{plural}"),
-        ));
+        self.report(rule, trail, code, bound, message);
     }
 
-    fn check_text(
-        &self,
-        value: ValueRef<'_>,
-        trail: Trail<'_>,
-        deadline: Option<Instant>,
-        report: &mut impl FnMut(Flaw),
-    ) {
+    /// Checks a string, or each string in a list.
+    fn check_text(&mut self, rule: &Rule, value: ValueRef<'_>, trail: Trail<'_>) {
         let Some(value) = value
             .present()
             .filter(|value| innermost(value.shape).ty == Type::String)
@@ -290,53 +164,85 @@ impl Rule {
             return;
         };
         if value.shape.ty != Type::String {
-            return value
-                .items()
-                .enumerate()
-                .take_while(|_| !is_late(deadline))
-                .for_each(|(index, item)| self.check_text(item, Trail::Index(&trail, index), deadline, report));
+            return self.check_items(value, trail, |this, item, trail| this.check_text(rule, item, trail));
         }
-        let (text, RuleSettings { pattern, .. }) = (value.text(), &self.settings);
-        if self.settings.not_blank && text.trim().is_empty() {
-            report(self.blank(trail));
-        } else if self.settings.email && !is_email(text) {
-            report(self.flaw(trail, "email", &None, "must be an e-mail address".to_owned()));
-        } else if self.pattern.as_ref().is_some_and(|pattern| !pattern.matches(text)) {
-            report(self.flaw(
-                trail,
-                "pattern",
-                pattern,
-                format!("must match {}", pattern.as_deref().unwrap_or_default()),
-            ));
+        let text = value.text();
+        if rule.settings.not_blank && text.trim().is_empty() {
+            self.report_blank(rule, trail);
+        } else if rule.settings.email && !is_email(text) {
+            self.report(rule, trail, "email", "", "must be an e-mail address".to_owned());
+        } else if rule.pattern.as_ref().is_some_and(|pattern| !pattern.matches(text)) {
+            let pattern = rule.settings.pattern.as_deref().unwrap_or_default();
+            self.report(rule, trail, "pattern", pattern, format!("must match {pattern}"));
         }
     }
 }
 
-/// What a browser's `<input type="email">` takes, with letters of any script.
+/// What `min` and `max` count.
+#[derive(Clone, Copy)]
+enum SizeUnit {
+    Number,
+    Characters,
+    Bytes,
+    Items,
+}
+
+impl SizeUnit {
+    /// Returns the codes for a value that is too small and for one that is too large.
+    fn codes(self) -> [&'static str; 2] {
+        match self {
+            Self::Number => ["min", "max"],
+            Self::Characters => ["min-length", "max-length"],
+            Self::Bytes => ["min-size", "max-size"],
+            Self::Items => ["min-items", "max-items"],
+        }
+    }
+
+    fn noun(self) -> Option<&'static str> {
+        match self {
+            Self::Number => None,
+            Self::Characters => Some("character"),
+            Self::Bytes => Some("byte"),
+            Self::Items => Some("item"),
+        }
+    }
+}
+
+fn measure(value: ValueRef<'_>) -> (Bound, SizeUnit) {
+    let count = |count: usize| Bound::Integer(count as i128);
+    match value.shape.ty {
+        Type::String => (count(value.text().chars().count()), SizeUnit::Characters),
+        Type::List(_) if value.shape.is_bytes() => (count(value.bytes().len()), SizeUnit::Bytes),
+        Type::List(_) => (count(value.items().len()), SizeUnit::Items),
+        // The only record with a size is an upload, whose fourth field holds that.
+        Type::Record(_) => (
+            Bound::Integer(value.field(3).map_or(0, ValueRef::integer)),
+            SizeUnit::Bytes,
+        ),
+        Type::F32 | Type::F64 => (Bound::Float(value.float()), SizeUnit::Number),
+        _ => (Bound::Integer(value.integer()), SizeUnit::Number),
+    }
+}
+
+/// Accepts what a browser's `<input type="email">` does, but with letters of any script.
 fn is_email(text: &str) -> bool {
+    let Some((local, domain)) = text.split_once('@') else {
+        return false;
+    };
+    let is_local_character = |c: char| c.is_alphanumeric() || ".!#$%&'*+/=?^_`{|}~-".contains(c);
     let is_label = |label: &str| {
         (1..=63).contains(&label.chars().count())
             && label.trim_matches('-') == label
             && label.chars().all(|c| c.is_alphanumeric() || c == '-')
     };
-    text.split_once('@').is_some_and(|(local, domain)| {
-        !local.is_empty()
-            && local
-                .chars()
-                .all(|c| c.is_alphanumeric() || ".!#$%&'*+/=?^_`{|}~-".contains(c))
-            && domain.split('.').all(is_label)
-    })
+    !local.is_empty() && local.chars().all(is_local_character) && domain.split('.').all(is_label)
 }
 
-pub(super) fn is_late(deadline: Option<Instant>) -> bool {
-    deadline.is_some_and(|deadline| deadline <= Instant::now())
-}
-
-/// No database takes such text, and the client could not be told later which of its fields was at fault.
-pub(super) fn refuse_nuls(value: ValueRef<'_>, trail: Trail<'_>, flaws: &mut Vec<Flaw>) {
+/// No database takes text with a NUL in it, and by then the client could not be told which field was at fault.
+fn refuse_nul_characters(value: ValueRef<'_>, trail: Trail<'_>, flaws: &mut Vec<Flaw>) {
     let may_hold_text = |shape: &Shape| shape.ty == Type::String || !shape.is_scalar();
     match value.shape.ty {
-        Type::String if value.bytes().contains(&0) && flaws.len() < super::MAX_FIELD_ERRORS => flaws.push(Flaw {
+        Type::String if value.bytes().contains(&0) && flaws.len() < MAX_FIELD_ERRORS => flaws.push(Flaw {
             field: trail.to_text(),
             code: "type",
             message: "must not hold a NUL character".to_owned(),
@@ -344,22 +250,22 @@ pub(super) fn refuse_nuls(value: ValueRef<'_>, trail: Trail<'_>, flaws: &mut Vec
         }),
         Type::List(_) | Type::FixedList(..) if value.shape.inner().is_some_and(may_hold_text) => {
             for (index, item) in value.items().enumerate() {
-                refuse_nuls(item, Trail::Index(&trail, index), flaws);
+                refuse_nul_characters(item, Trail::Index(&trail, index), flaws);
             }
         }
         Type::Record(_) => {
             for (part, field) in value.fields() {
-                refuse_nuls(field, Trail::Key(&trail, &part.key), flaws);
+                refuse_nul_characters(field, Trail::Key(&trail, &part.key), flaws);
             }
         }
         Type::Tuple(_) => {
             for (index, (_, item)) in value.fields().enumerate() {
-                refuse_nuls(item, Trail::Index(&trail, index), flaws);
+                refuse_nul_characters(item, Trail::Index(&trail, index), flaws);
             }
         }
         Type::Option(_) | Type::Variant(_) | Type::Result(_) => match value.case() {
-            (_, Some(payload)) if value.shape.is_optional() => refuse_nuls(payload, trail, flaws),
-            (case, Some(payload)) => refuse_nuls(payload, Trail::Key(&trail, case), flaws),
+            (_, Some(payload)) if value.shape.is_optional() => refuse_nul_characters(payload, trail, flaws),
+            (case, Some(payload)) => refuse_nul_characters(payload, Trail::Key(&trail, case), flaws),
             (_, None) => {}
         },
         _ => {}

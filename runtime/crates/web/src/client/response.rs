@@ -1,4 +1,4 @@
-//! From a response to a call's result.
+//! Reads a call's result from a response.
 
 use std::borrow::Cow;
 
@@ -6,124 +6,140 @@ use http::StatusCode;
 use mime::Mime;
 use serde_json::Value;
 
-use super::Client;
+use super::{BufferedResponse, ClientError, ClientFunction};
 use crate::routing::media;
-use wasmboot_sandbox::{Builder, Part, Shape, Trail, Type};
+use wasmboot_sandbox::{Builder, Part, Shape, Trail, Type, Values};
 
-impl Client {
-    /// Writes the result for a response. The error is why there is none.
-    pub(super) fn read(
-        &self,
-        builder: &mut Builder,
-        shape: &Shape,
-        status: StatusCode,
-        media: Option<&Mime>,
-        body: &[u8],
-    ) -> Result<(), String> {
-        let is_result = matches!(shape.ty, Type::Result(_));
-        let mapped = self.returns.errors.iter().find(|(_, known)| *known == status);
-        let target = match mapped {
+impl ClientFunction {
+    pub(super) fn read_result(&self, response: &BufferedResponse) -> Result<Values, ClientError> {
+        let Some(shape) = &self.returns.shape else {
+            if response.status.is_success() {
+                return Ok(Values::default());
+            }
+            return Err(ClientError::Status(response.status));
+        };
+        let mut builder = Builder::new(shape, self.max_response_bytes);
+        self.put_result(&mut builder, shape, response)?;
+        if let Some(flaw) = builder.flaws.first() {
+            let field = if flaw.field.is_empty() { "it" } else { &flaw.field };
+            return Err(ClientError::Mismatch {
+                field: field.to_owned(),
+                message: flaw.message.clone(),
+            });
+        }
+        Ok(builder.finish())
+    }
+
+    /// A builder begins as all zeros, which means `none` or `ok(none)`.
+    fn put_result(&self, builder: &mut Builder, shape: &Shape, response: &BufferedResponse) -> Result<(), ClientError> {
+        let status = response.status;
+        let error_case = self.returns.errors.iter().find(|(_, mapped)| *mapped == status);
+        let payload = match error_case {
             Some((case, _)) => builder
                 .put_case(shape, 0, 1)
-                .and_then(|(error, at)| put_named_case(builder, error, at, case)),
-            None if status == StatusCode::NOT_FOUND && self.returns.ok().is_some_and(Shape::is_optional) => {
-                return Ok(());
-            }
-            None if !status.is_success() => return Err(format!("it answered {status}")),
-            None if is_result => builder.put_case(shape, 0, 0),
+                .and_then(|(error, offset)| put_named_case(builder, error, offset, case)),
+            None if status == StatusCode::NOT_FOUND && self.returns.ok().is_some_and(Shape::is_optional) => None,
+            None if !status.is_success() => return Err(ClientError::Status(status)),
+            None if matches!(shape.ty, Type::Result(_)) => builder.put_case(shape, 0, 0),
             None => Some((shape, 0)),
         };
-        let Some((shape, at)) = target.filter(|(shape, _)| !is_none(shape, status, media, body)) else {
+        let content_type = response.content_type.as_ref();
+        let Some((shape, offset)) = payload.filter(|(shape, _)| !is_none(shape, status, content_type, &response.body))
+        else {
             return Ok(());
         };
-        if let Some(key) = self.returns.envelope.as_ref().filter(|_| mapped.is_none()) {
-            return open_envelope(builder, key, shape, at, body);
+        match &self.returns.envelope {
+            Some(key) if error_case.is_none() => put_from_envelope(builder, shape, offset, key, &response.body),
+            _ => put_body(builder, shape, offset, response, error_case.is_some()),
         }
-        let (shape, at) = builder.put_some(shape, at);
-        let json = || {
-            media
-                .filter(|media| media::is_json(media))
-                .and_then(|_| serde_json::from_slice::<Value>(body).ok())
-        };
-        let too_large = |_| "its response is too large".to_owned();
-        match (shape.ty == Type::String, mapped.and_then(|_| json())) {
-            (true, _) => {
-                let text = json().and_then(|json| {
-                    Some(
-                        json.as_str()
-                            .or(json["detail"].as_str().filter(|_| mapped.is_some()))?
-                            .to_owned(),
-                    )
-                });
-                let text = text
-                    .map(Cow::from)
-                    .or_else(|| media::decode(media, body))
-                    .ok_or_else(|| format!("its response is not text in {}", media::charset(media)))?;
-                builder.put_bytes(at, text.as_bytes()).map_err(too_large)?;
-            }
-            (_, Some(problem)) if problem.get("error").is_some() => builder
-                .put_value(shape, at, &problem["error"], Trail::Root)
-                .map_err(|error| error.to_string())?,
-            _ if shape.is_bytes() && !media.is_some_and(media::is_json) => {
-                builder.put_bytes(at, body).map_err(too_large)?
-            }
-            _ => builder
-                .put_json(shape, at, body, Trail::Root)
-                .map_err(|error| format!("its response is not valid JSON: {error}"))?,
-        }
-        first_flaw(builder)
     }
 }
 
-fn open_envelope(builder: &mut Builder, key: &str, shape: &Shape, offset: usize, body: &[u8]) -> Result<(), String> {
+/// The payload of an error is taken from a JSON problem's `detail` if it is text, and otherwise from its `error`.
+fn put_body(
+    builder: &mut Builder,
+    shape: &Shape,
+    offset: usize,
+    response: &BufferedResponse,
+    is_error: bool,
+) -> Result<(), ClientError> {
+    let (shape, offset) = builder.put_some(shape, offset);
+    let content_type = response.content_type.as_ref();
+    let is_json = content_type.is_some_and(media::is_json);
+    let is_text = shape.ty == Type::String;
+    let mut json = Value::Null;
+    if is_json && (is_text || is_error) {
+        json = serde_json::from_slice(&response.body).unwrap_or_default();
+    }
+    if is_text {
+        let in_json = json.as_str().or(json["detail"].as_str().filter(|_| is_error));
+        let text = in_json
+            .map(Cow::from)
+            .or_else(|| media::decode(content_type, &response.body));
+        let text = text.ok_or_else(|| ClientError::NotText(media::charset(content_type).to_owned()))?;
+        builder
+            .put_bytes(offset, text.as_bytes())
+            .map_err(|_| ClientError::TooLarge)
+    } else if let Some(payload) = json.get("error") {
+        Ok(builder.put_value(shape, offset, payload, Trail::Root)?)
+    } else if shape.is_bytes() && !is_json {
+        builder
+            .put_bytes(offset, &response.body)
+            .map_err(|_| ClientError::TooLarge)
+    } else {
+        Ok(builder.put_json(shape, offset, &response.body, Trail::Root)?)
+    }
+}
+
+fn put_from_envelope(
+    builder: &mut Builder,
+    shape: &Shape,
+    offset: usize,
+    key: &str,
+    body: &[u8],
+) -> Result<(), ClientError> {
     let member = Part {
         name: key.to_owned(),
         key: key.to_owned(),
         offset,
         shape: Some(shape.clone()),
     };
-    let seen = builder
-        .put_members(&[member], body)
-        .map_err(|error| format!("its response is not valid JSON: {error}"))?;
-    match seen.as_deref() {
-        Some([is_there]) if *is_there || shape.is_optional() => first_flaw(builder),
-        _ => Err(format!("its response has no member `{key}`")),
+    match builder.put_members(&[member], body)?.as_deref() {
+        Some([is_present]) if *is_present || shape.is_optional() => Ok(()),
+        _ => Err(ClientError::MissingMember(key.to_owned())),
     }
 }
 
-fn first_flaw(builder: &Builder) -> Result<(), String> {
-    builder.flaws.first().map_or(Ok(()), |flaw| {
-        let field = if flaw.field.is_empty() { "it" } else { &flaw.field };
-        Err(format!("its response does not fit: {field} {}", flaw.message))
-    })
-}
-
-/// Text or bytes that are sent as they are may well be empty, or the word `null`.
-fn is_none(shape: &Shape, status: StatusCode, media: Option<&Mime>, body: &[u8]) -> bool {
+/// Whether a response means `none`. Text or bytes that are not sent as JSON may well be empty, or the word `null`.
+fn is_none(shape: &Shape, status: StatusCode, content_type: Option<&Mime>, body: &[u8]) -> bool {
     let is_raw = (shape.required().ty == Type::String || shape.required().is_bytes())
-        && media.is_some_and(|media| !media::is_json(media));
+        && content_type.is_some_and(|media| !media::is_json(media));
     shape.is_optional() && (status == StatusCode::NO_CONTENT || (!is_raw && matches!(body.trim_ascii(), b"" | b"null")))
 }
 
-/// Chooses a case of an error, or of an error inside it. Gives the place of its payload.
-fn put_named_case<'a>(builder: &mut Builder, shape: &'a Shape, at: usize, case: &str) -> Option<(&'a Shape, usize)> {
-    fn has(shape: &Shape, case: &str) -> bool {
-        matches!(shape.ty, Type::Variant(_) | Type::Enum(_))
-            && shape
+/// Selects a case of an error, or of an error nested in it. Returns the shape and the offset of its payload.
+fn put_named_case<'a>(
+    builder: &mut Builder,
+    shape: &'a Shape,
+    offset: usize,
+    case: &str,
+) -> Option<(&'a Shape, usize)> {
+    if let Some(index) = shape.position(case) {
+        return builder.put_case(shape, offset, index);
+    }
+    let index = shape.parts.iter().position(|part| payload_has_case(part, case))?;
+    let (inner, offset) = builder.put_case(shape, offset, index)?;
+    put_named_case(builder, inner, offset, case)
+}
+
+fn payload_has_case(part: &Part, case: &str) -> bool {
+    part.shape.as_ref().is_some_and(|payload| {
+        matches!(payload.ty, Type::Variant(_) | Type::Enum(_))
+            && payload
                 .parts
                 .iter()
-                .any(|part| part.name == case || part.shape.as_ref().is_some_and(|inner| has(inner, case)))
-    }
-    if let Some(own) = shape.position(case) {
-        return builder.put_case(shape, at, own);
-    }
-    let outer = shape
-        .parts
-        .iter()
-        .position(|part| part.shape.as_ref().is_some_and(|inner| has(inner, case)))?;
-    builder
-        .put_case(shape, at, outer)
-        .and_then(|(inner, at)| put_named_case(builder, inner, at, case))
+                .any(|inner| inner.name == case || payload_has_case(inner, case))
+    })
 }
 
 #[cfg(test)]
@@ -133,14 +149,14 @@ mod tests {
     #[test]
     fn optional_text_may_be_empty_or_the_word_null() {
         let shape = Shape::of(&Type::Option(Type::String.into()));
-        let types = [mime::TEXT_PLAIN, mime::APPLICATION_JSON];
-        let (text, json) = (Some(&types[0]), Some(&types[1]));
+        let text = Some(mime::TEXT_PLAIN);
+        let json = Some(mime::APPLICATION_JSON);
         for (status, media, body, expected) in [
-            (StatusCode::OK, text, "null", false),
-            (StatusCode::OK, text, "", false),
-            (StatusCode::OK, json, "null\n", true),
+            (StatusCode::OK, text.as_ref(), "null", false),
+            (StatusCode::OK, text.as_ref(), "", false),
+            (StatusCode::OK, json.as_ref(), "null\n", true),
             (StatusCode::OK, None, "", true),
-            (StatusCode::NO_CONTENT, text, "", true),
+            (StatusCode::NO_CONTENT, text.as_ref(), "", true),
         ] {
             assert_eq!(
                 is_none(&shape, status, media, body.as_bytes()),

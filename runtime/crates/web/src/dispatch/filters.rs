@@ -8,11 +8,12 @@ use super::wasi_http::WasiHttpHandler;
 use crate::access_control::Admission;
 use crate::body::Body;
 use crate::exchange::{CallKind, CallOutcome, HandlerCall, HandlerFunction, RequestContext};
+use crate::interfaces::FILTER;
 use crate::responses::{HttpError, error_response};
 use crate::routing::{Pattern, RequestPath};
+use crate::settings::BeanSettings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_core::context::{Bean, Context, RouteReport};
-use wasmboot_core::plan::interfaces::FILTER;
 use wasmboot_sandbox::{BoxFuture, Shape, Type, Values};
 
 pub(crate) struct Filter {
@@ -31,12 +32,20 @@ enum FilterKind {
 impl Filter {
     /// Returns the application's filters, outermost first.
     pub fn all(context: &Context, problems: &mut Problems) -> Vec<Self> {
-        let is_filter = |bean: &Bean| bean.definition.settings.filter.is_some() || bean.definition.exports(FILTER);
+        let is_filter = |bean: &Bean| {
+            bean.definition.bean_settings::<BeanSettings>().filter.is_some() || bean.definition.exports(FILTER)
+        };
         let mut beans: Vec<_> = context.beans().filter(|bean| is_filter(bean)).collect();
         beans.sort_by_key(|bean| (bean.definition.order(), bean.position));
         let mut filters = Vec::new();
         for bean in beans {
-            let settings = bean.definition.settings.filter.clone().unwrap_or_default().0;
+            let settings = bean
+                .definition
+                .bean_settings::<BeanSettings>()
+                .filter
+                .clone()
+                .unwrap_or_default()
+                .0;
             let paths = Pattern::all_from_settings(&settings.paths, problems);
             let excluded = Pattern::all_from_settings(&settings.exclude, problems);
             match FilterKind::of(bean) {

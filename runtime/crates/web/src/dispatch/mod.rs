@@ -57,8 +57,12 @@ impl Dispatcher {
             adapters: web.extensions.adapters.clone(),
         };
         let settings = &web.settings;
-        if let Some(folder) = find_folder(&settings.files.location, context.folder().join("static"), problems)
-            && let Some(files) = problems.keep(StaticFiles::open(&folder, settings.files.max_age))
+        if let Some(folder) = find_folder(
+            &settings.files.location,
+            context.folder().join("static"),
+            context.policy(),
+            problems,
+        ) && let Some(files) = problems.keep(StaticFiles::open(&folder, settings.files.max_age, context.policy()))
         {
             dispatcher.add_static_resource(files);
         }

@@ -12,11 +12,12 @@ use wasmtime_wasi_http::WasiBody;
 use super::filters;
 use crate::body::{Body, empty, from_wasi, to_wasi};
 use crate::exchange::{CallKind, CallProgress, HandlerCall, HandlerFunction, RequestContext, run_until_response};
-use crate::responses::{HttpError, Withholding};
+use crate::interfaces::{HANDLER_0_2, HANDLER_0_3};
+use crate::responses::{HttpError, Redactor};
+use crate::settings::FunctionSettings;
 use crate::{csrf, urls};
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_core::context::{Bean, Call, Caller, Diverted, Failure};
-use wasmboot_core::plan::interfaces::{HANDLER_0_2, HANDLER_0_3};
 use wasmboot_sandbox::{Diversion, Shape, Signature, Type, Values, incoming_request};
 
 pub(crate) struct WasiHttpHandler {
@@ -41,11 +42,10 @@ impl WasiHttpHandler {
                 .note(format!("found: {signature}"))
                 .fix("build it against the unchanged WIT"));
         }
-        let settings = bean.definition.functions.get(&function);
         Ok(Some(Self {
             target: HandlerFunction::new(bean, function),
             result: signature.result.as_ref().map(Shape::of),
-            csrf: settings.and_then(|settings| settings.csrf),
+            csrf: bean.definition.function_settings::<FunctionSettings>(function).csrf,
         }))
     }
 
@@ -91,7 +91,7 @@ impl WasiHttpHandler {
             }
             self.run_0_2(request, bean, caller, wasi_request).await?
         };
-        Ok(Withholding::clean_response(&request.caller, response.map(from_wasi)))
+        Ok(Redactor::redact_response(&request.caller, response.map(from_wasi)))
     }
 
     async fn run_0_3(

@@ -1,4 +1,8 @@
 //! Reads and writes cookies. Values are percent-encoded, so they may be any text.
+//!
+//! The crates `cookie` and `headers` do not fit. Both read a `Cookie` header only as text, so one byte of another
+//! application's cookie on the same host could hide the session's. `cookie` writes the attributes in another order, and has
+//! none of the checks that make up most of this module.
 
 use http::header::{COOKIE, InvalidHeaderValue};
 use http::{HeaderMap, HeaderName, HeaderValue};

@@ -33,7 +33,7 @@ use crate::settings::{ServerLimits, ServerSettings};
 use crate::site::Site;
 use crate::sockets::Handshake;
 use cookies::{Cookie, CookieError};
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 use wasmboot_core::context::Caller;
 use wasmboot_sandbox::Flaw;
 
@@ -132,6 +132,10 @@ impl Exchange {
         &self.site.settings
     }
 
+    pub fn policy(&self) -> &Arc<Policy> {
+        &self.site.policy
+    }
+
     pub fn limits(&self) -> &ServerLimits {
         &self.site.settings.limits
     }
@@ -186,7 +190,7 @@ impl Exchange {
 
     /// Runs work beside the request. The request is not complete until that has ended.
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.state().tasks.get_or_insert_default().spawn(tenancy::inherit(work));
+        self.policy().spawn_in(self.state().tasks.get_or_insert_default(), work);
     }
 
     /// Returns the spawned work that may still be running. Dropping the set aborts it.

@@ -17,15 +17,12 @@ use serde_json::json;
 
 use crate::exchange::cookies::CookieError;
 use crate::exchange::{HandlerCall, HeaderError, StreamError};
+use crate::interfaces::{HANDLER_0_3, REQUEST, RESPONSE, SESSION, WEBSOCKETS};
 use crate::responses::HttpError;
 use crate::sessions::SessionError;
 use crate::sockets::{Hub, SendError};
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
-use wasmboot_core::plan::interfaces::{CHAIN, HANDLER_0_3, REQUEST, RESPONSE, SESSION, WEBSOCKETS};
 use wasmboot_sandbox::{Builder, Signature, ValueError, ValueRef, Values};
-
-/// The interfaces that [`WebImports`] implements.
-pub(crate) const INTERFACES: [&str; 6] = [REQUEST, RESPONSE, SESSION, WEBSOCKETS, CHAIN, HANDLER_0_3];
 
 pub(crate) struct WebImports {
     pub hub: Arc<Hub>,

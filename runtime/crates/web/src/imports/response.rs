@@ -1,4 +1,4 @@
-//! Implements `wasmboot:web/response`. Whatever can reach the client is first cleaned of databases' messages.
+//! Implements `wasmboot:web/response`. Whatever can reach the client is redacted first.
 
 use std::fmt::Write;
 
@@ -13,7 +13,7 @@ use crate::binding::{MAX_FIELD_ERRORS, collect};
 use crate::body::full;
 use crate::exchange::add_header;
 use crate::exchange::cookies::Cookie;
-use crate::responses::{HttpError, Withholding};
+use crate::responses::{HttpError, Redactor};
 use crate::urls;
 use wasmboot_sandbox::{Flaw, camel_case};
 
@@ -40,7 +40,7 @@ fn change_draft(import: &ImportCall<'_>) -> ImportResult<()> {
     let exchange = &handler.exchange;
     let mut state = handler.state();
     let draft = state.open_draft()?;
-    let clean_header = |value| Withholding::cleaned(&import.caller, value, Withholding::clean_header);
+    let redact_header = |value| Redactor::apply(&import.caller, value, Redactor::redact_header);
     match import.name {
         "set-status" => {
             let (number,): (u16,) = import.arguments()?;
@@ -51,15 +51,15 @@ fn change_draft(import: &ImportCall<'_>) -> ImportResult<()> {
         }
         "set-header" => {
             let (name, value): (String, Option<String>) = import.arguments()?;
-            draft.set_header(&name, value.map(clean_header).as_deref())?;
+            draft.set_header(&name, value.map(redact_header).as_deref())?;
         }
         "add-header" => {
             let (name, value): (String, String) = import.arguments()?;
-            draft.add_header(&name, &clean_header(value))?;
+            draft.add_header(&name, &redact_header(value))?;
         }
         "set-cookie" => {
             let (mut cookie,): (Cookie,) = import.arguments()?;
-            cookie.value = clean_header(cookie.value);
+            cookie.value = redact_header(cookie.value);
             add_header(
                 &mut draft.headers,
                 "set-cookie",
@@ -67,7 +67,7 @@ fn change_draft(import: &ImportCall<'_>) -> ImportResult<()> {
             )?;
         }
         "redirect" => {
-            let target = clean_header(import.text_argument()?);
+            let target = redact_header(import.text_argument()?);
             draft.location = Some(urls::location(&exchange.base_path, &target));
         }
         "set-view" => draft.view = Some(import.text_argument()?),
@@ -81,7 +81,7 @@ fn change_draft(import: &ImportCall<'_>) -> ImportResult<()> {
             });
         }
         "set-body" => {
-            let bytes = Withholding::cleaned(&import.caller, import.bytes_argument(), Withholding::clean_body);
+            let bytes = Redactor::apply(&import.caller, import.bytes_argument(), Redactor::redact_body);
             exchange.reserve_memory(bytes.len())?;
             // These headers described the body that is being replaced.
             if draft.body.replace(full(bytes)).is_some() {
@@ -141,7 +141,7 @@ async fn buffer_body(import: &ImportCall<'_>) -> ImportResult<Bytes> {
 }
 
 async fn write(import: &ImportCall<'_>) -> ImportResult<()> {
-    let chunk = Withholding::cleaned(&import.caller, import.bytes_argument(), Withholding::clean_chunk);
+    let chunk = Redactor::apply(&import.caller, import.bytes_argument(), Redactor::redact_chunk);
     Ok(import.handler()?.write(chunk, "application/octet-stream").await?)
 }
 
@@ -155,7 +155,7 @@ async fn send_event(import: &ImportCall<'_>) -> ImportResult<()> {
     let mut event = String::new();
     for (field, value) in [("event", name), ("id", id)] {
         let Some(value) = value else { continue };
-        let value = Withholding::cleaned(&import.caller, value, Withholding::clean_text);
+        let value = Redactor::apply(&import.caller, value, Redactor::redact_text);
         if value.contains(['\r', '\n', '\0']) {
             return Err(ImportError::Other(format!(
                 "the `{field}` of an event cannot have a line break"
@@ -163,7 +163,7 @@ async fn send_event(import: &ImportCall<'_>) -> ImportResult<()> {
         }
         _ = writeln!(event, "{field}: {value}");
     }
-    let data = Withholding::cleaned(&import.caller, data, Withholding::clean_message);
+    let data = Redactor::apply(&import.caller, data, Redactor::redact_message);
     for line in data.replace("\r\n", "\n").split(['\r', '\n']) {
         _ = writeln!(event, "data: {line}");
     }

@@ -2,7 +2,7 @@
 
 use super::{ImportCall, ImportResult};
 use crate::csrf;
-use crate::responses::Withholding;
+use crate::responses::Redactor;
 
 pub(super) fn call(import: &ImportCall<'_>) -> ImportResult {
     match import.name {
@@ -43,7 +43,7 @@ fn set(import: &ImportCall<'_>) -> ImportResult<()> {
 
 fn flash(import: &ImportCall<'_>) -> ImportResult<()> {
     let (name, message) = import.arguments()?;
-    let message = Withholding::cleaned(&import.caller, message, Withholding::clean_text);
+    let message = Redactor::apply(&import.caller, message, Redactor::redact_text);
     let session = import.handler()?.exchange.get_or_create_session()?;
     Ok(session.flash(name, message)?)
 }

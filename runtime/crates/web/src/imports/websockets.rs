@@ -3,7 +3,7 @@
 use tokio_tungstenite::tungstenite::Message;
 
 use super::{ImportCall, ImportResult};
-use crate::responses::Withholding;
+use crate::responses::Redactor;
 use crate::sockets::{Hub, current_socket};
 use wasmboot_sandbox::ValueRef;
 
@@ -18,7 +18,7 @@ pub(super) fn call(import: &ImportCall<'_>, hub: &Hub) -> ImportResult {
             import.return_result(count.map_err(Into::into))
         }
         ("close", [socket, code, reason]) => {
-            let reason = Withholding::cleaned(&import.caller, reason.text().to_owned(), Withholding::clean_text);
+            let reason = Redactor::apply(&import.caller, reason.text().to_owned(), Redactor::redact_text);
             hub.close(socket.integer() as u64, code.integer() as u16, &reason);
             import.return_value(())
         }
@@ -31,5 +31,5 @@ fn to_message(import: &ImportCall<'_>, value: ValueRef<'_>) -> Message {
         ("text", Some(text)) => Message::text(text.text()),
         (_, bytes) => Message::binary(bytes.map(ValueRef::bytes).unwrap_or_default().to_vec()),
     };
-    Withholding::cleaned(&import.caller, message, Withholding::clean_socket_message)
+    Redactor::apply(&import.caller, message, Redactor::redact_socket_message)
 }

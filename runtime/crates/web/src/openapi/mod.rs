@@ -1,10 +1,10 @@
-//! Serves the OpenAPI document, and a page to try it that loads nothing from elsewhere.
+//! Serves the OpenAPI document, and a page for trying the API that loads nothing from elsewhere.
 
 mod document;
+mod operation;
 mod schema;
 
-use std::sync::Arc;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
@@ -12,45 +12,61 @@ use http::request::Parts;
 use http::{Request, Response};
 use serde_json::{Value, json};
 
-use super::body::full;
-use super::public_body::Body;
-use super::routing::RouteTable;
-use super::settings::OpenApiSettings;
-use super::{Handler, HandlerAdapter, HandlerMapping, urls};
 use crate::dispatch::CurrentExchange;
+use crate::public_body::Body;
+use crate::routing::{Endpoint, RouteTable};
+use crate::settings::OpenApiSettings;
+use crate::{Exchange, Handler, HandlerAdapter, HandlerMapping, urls};
 use wasmboot_config::diagnostics::{BoxError, Problem};
 
-pub(super) struct OpenApi {
+const SECURITY_POLICY: &str = "default-src 'self'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+pub(crate) struct OpenApi {
     path: String,
     title: String,
-    /// Made when it is first asked for, which in most runs is never.
+    /// The document is built when it is first requested, which in most runs is never.
     document: OnceLock<Value>,
 }
 
-enum Part {
+enum OpenApiResource {
     Page,
     Script,
     Document,
 }
 
 impl OpenApi {
-    pub fn new(settings: &OpenApiSettings, title: &str, table: &RouteTable) -> Result<Option<Self>, Problem> {
+    /// Returns `None` if it is off, or if there is no route that OpenAPI can express. OpenAPI has no wildcards.
+    pub fn new(settings: &OpenApiSettings, title: &str, routes: &RouteTable) -> Result<Option<Self>, Problem> {
         let path = urls::prefix(&settings.path, "`server.openapi.path`")?;
-        let is_served = settings.enabled && !path.is_empty() && document::has_routes(table);
+        let is_described = |endpoint: &Endpoint| endpoint.route().is_some() && !endpoint.pattern.has_wildcards();
+        let is_served = settings.enabled && !path.is_empty() && routes.0.iter().any(is_described);
         Ok(is_served.then(|| Self {
             path,
             title: title.to_owned(),
             document: OnceLock::new(),
         }))
     }
+
+    /// The server's URL depends on the proxy that the request has come through.
+    fn document_for(&self, exchange: &Exchange) -> String {
+        let build = || document::build(&self.title, &exchange.site);
+        let mut document = self.document.get_or_init(build).clone();
+        let url = if exchange.base_path.is_empty() {
+            "/"
+        } else {
+            &exchange.base_path
+        };
+        document["servers"] = json!([{ "url": url }]);
+        format!("{document:#}\n")
+    }
 }
 
 impl HandlerMapping for OpenApi {
     fn handler(&self, request: &Parts) -> Option<Handler> {
         Some(Arc::new(match request.uri.path().strip_prefix(&self.path)? {
-            "" => Part::Page,
-            ".js" => Part::Script,
-            ".json" => Part::Document,
+            "" => OpenApiResource::Page,
+            ".js" => OpenApiResource::Script,
+            ".json" => OpenApiResource::Document,
             _ => return None,
         }))
     }
@@ -59,30 +75,25 @@ impl HandlerMapping for OpenApi {
 #[async_trait]
 impl HandlerAdapter for OpenApi {
     fn supports(&self, handler: &Handler) -> bool {
-        handler.is::<Part>()
+        handler.is::<OpenApiResource>()
     }
 
     async fn handle(&self, handler: Handler, request: Request<Body>) -> Result<Response<Body>, BoxError> {
-        let CurrentExchange(exchange) = request.extensions().get().ok_or("the request has no site")?;
-        let base = &exchange.base_path;
-        let site = &exchange.site;
-        let (media, text) = match handler.downcast_ref() {
-            Some(Part::Page) => (
-                "text/html; charset=utf-8",
-                include_str!("page.html").replace("SCRIPT", &format!("{base}{}.js", self.path)),
-            ),
-            Some(Part::Script) => ("text/javascript; charset=utf-8", include_str!("page.js").to_owned()),
-            _ => {
-                let describe = || document::describe(&self.title, site);
-                let mut document = self.document.get_or_init(describe).clone();
-                document["servers"] = json!([{ "url": if base.is_empty() { "/" } else { base } }]);
-                ("application/json", format!("{document:#}\n"))
+        let CurrentExchange(exchange) = request.extensions().get().ok_or("the request has no exchange")?;
+        let (content_type, text) = match handler.downcast_ref() {
+            Some(OpenApiResource::Page) => {
+                let script = format!("{}{}.js", exchange.base_path, self.path);
+                (
+                    "text/html; charset=utf-8",
+                    include_str!("page.html").replace("SCRIPT", &script),
+                )
             }
+            Some(OpenApiResource::Script) => ("text/javascript; charset=utf-8", include_str!("page.js").to_owned()),
+            _ => ("application/json", self.document_for(exchange)),
         };
-        let policy = "default-src 'self'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
         Ok(Response::builder()
-            .header(CONTENT_TYPE, media)
-            .header(CONTENT_SECURITY_POLICY, policy)
-            .body(Body(full(text)))?)
+            .header(CONTENT_TYPE, content_type)
+            .header(CONTENT_SECURITY_POLICY, SECURITY_POLICY)
+            .body(Body::full(text))?)
     }
 }

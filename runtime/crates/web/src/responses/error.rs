@@ -8,7 +8,7 @@ use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
-use super::{Withholding, status};
+use super::{Redactor, status};
 use crate::body::BodyLimitError;
 use crate::exchange::RequestContext;
 use wasmboot_config::diagnostics::BoxError;
@@ -153,18 +153,19 @@ impl HttpError {
         })
     }
 
-    pub(crate) fn withhold_database_messages(&mut self, request: &RequestContext) {
-        let mut withholding = Withholding::new(&request.caller);
-        withholding.clean_text(&mut self.detail);
+    /// Removes databases' messages from everything that the client would see.
+    pub(crate) fn redact(&mut self, request: &RequestContext) {
+        let mut redactor = Redactor::new(&request.caller);
+        redactor.redact_text(&mut self.detail);
         for flaw in &mut self.flaws {
-            withholding.clean_text(&mut flaw.message);
+            redactor.redact_text(&mut flaw.message);
         }
         if let Some(payload) = &mut self.error {
-            withholding.clean_tree(payload);
+            redactor.redact_tree(payload);
         }
         // An error with a cause is logged anyway.
         if self.cause.is_none() {
-            withholding.log(|| request.log_prefix());
+            redactor.log(|| request.log_prefix());
         }
     }
 }

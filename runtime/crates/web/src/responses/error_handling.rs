@@ -17,7 +17,7 @@ use wasmboot_sandbox::Values;
 pub async fn error_response(request: &RequestContext, mut error: HttpError) -> Response<Body> {
     let site = &request.exchange.site;
     site.access.add_challenge(&mut error);
-    error.withhold_database_messages(request);
+    error.redact(request);
     log_error(request, &error);
     // A redirect, such as one to a login form, is not a failure for the application to handle.
     if error.status.is_redirection() {

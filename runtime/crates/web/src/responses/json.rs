@@ -1,34 +1,35 @@
-//! JSON that a tenant's memory must have room for. A value repeats its fields' names in JSON, so it may be a great deal
-//! larger there than `tenants.limits.value-size`.
+//! Writes JSON within the application's quota of memory. JSON repeats the names of a value's fields, so it may be far
+//! larger than the limit on the value itself.
 
 use std::io::{self, Write};
 
 use serde::Serialize;
 
-use wasmboot_config::tenancy::{self, Charge};
+use wasmboot_config::policy::{Charge, Policy};
 
-/// A tree takes tens of times as much as its text.
-pub(super) const LARGEST_TREE: usize = 64 << 10;
-
-struct Counted {
+/// A buffer that charges for its capacity before it grows.
+struct ChargedBuffer {
     bytes: Vec<u8>,
     charge: Charge,
-    most: usize,
+    max_length: usize,
 }
 
-impl Write for Counted {
-    fn write(&mut self, piece: &[u8]) -> io::Result<usize> {
-        let (needed, capacity) = (self.bytes.len() + piece.len(), self.bytes.capacity());
-        if needed > self.most {
+impl Write for ChargedBuffer {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let needed = self.bytes.len() + bytes.len();
+        if needed > self.max_length {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
+        let capacity = self.bytes.capacity();
         if needed > capacity {
-            let wanted = needed.max(capacity + capacity / 2).max(256);
-            self.charge.grow((wanted - capacity) as u64).map_err(io::Error::other)?;
-            self.bytes.reserve_exact(wanted - self.bytes.len());
+            let new_capacity = needed.max(capacity + capacity / 2).max(256);
+            self.charge
+                .grow((new_capacity - capacity) as u64)
+                .map_err(io::Error::other)?;
+            self.bytes.reserve_exact(new_capacity - self.bytes.len());
         }
-        self.bytes.extend_from_slice(piece);
-        Ok(piece.len())
+        self.bytes.extend_from_slice(bytes);
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -36,28 +37,29 @@ impl Write for Counted {
     }
 }
 
-fn write_within(value: &impl Serialize, most: usize) -> serde_json::Result<String> {
-    let Some(tenancy) = tenancy::current() else {
-        return serde_json::to_string(value);
-    };
-    let mut counted = Counted {
+fn write_charged(value: &impl Serialize, max_length: usize, policy: &Policy) -> serde_json::Result<String> {
+    let mut buffer = ChargedBuffer {
         bytes: Vec::new(),
-        charge: tenancy.memory.empty_charge(),
-        most,
+        charge: policy.memory.empty_charge(),
+        max_length,
     };
-    serde_json::to_writer(&mut counted, value)?;
-    String::from_utf8(counted.bytes).map_err(serde::ser::Error::custom)
+    serde_json::to_writer(&mut buffer, value)?;
+    String::from_utf8(buffer.bytes).map_err(serde::ser::Error::custom)
 }
 
-/// It counts only while it is written; whoever keeps it counts it from then on.
-pub(crate) fn to_json(value: &impl Serialize) -> Result<String, String> {
-    write_within(value, usize::MAX).map_err(|error| error.to_string())
+/// The text is charged only while it is written. A caller that keeps it must charge for it again.
+pub(crate) fn to_json(value: &impl Serialize, policy: &Policy) -> serde_json::Result<String> {
+    if policy.memory.is_limited() {
+        write_charged(value, usize::MAX, policy)
+    } else {
+        serde_json::to_string(value)
+    }
 }
 
-/// For an error, or a result that has to be changed. `None` if it is a tenant's and large.
-pub(super) fn to_tree(value: &impl Serialize) -> Option<serde_json::Value> {
-    if tenancy::current().is_some() {
-        write_within(value, LARGEST_TREE).ok()?;
+/// Converts an error, or a result that has to be changed. Returns `None` if it is larger than the policy allows a tree to be.
+pub(super) fn to_tree(value: &impl Serialize, policy: &Policy) -> Option<serde_json::Value> {
+    if policy.caps.json_tree_bytes != usize::MAX {
+        write_charged(value, policy.caps.json_tree_bytes, policy).ok()?;
     }
     serde_json::to_value(value).ok()
 }

@@ -1,15 +1,14 @@
 //! Looks texts up in the application's message bundles, in the request's locale.
 
 use crate::exchange::Exchange;
-use wasmboot_config::tenancy;
 use wasmboot_sandbox::Flaw;
 
-/// A tenant's message could otherwise repeat a long argument a million times.
-const MAX_TENANT_MESSAGE_LENGTH: usize = 64 << 10;
-
 #[derive(Debug, thiserror::Error)]
-#[error("the message `{0}` could be longer than the {MAX_TENANT_MESSAGE_LENGTH} bytes that a tenant's may have")]
-pub(super) struct MessageTooLong(String);
+#[error("the message `{key}` could be longer than the {max_length} bytes that a tenant's may have")]
+pub(super) struct MessageTooLong {
+    key: String,
+    max_length: usize,
+}
 
 /// Returns the message for an invalid field. The bundles may have `validation.CODE`, or the rule's own message as a key.
 pub(super) fn field_message(exchange: &Exchange, flaw: &Flaw) -> String {
@@ -37,15 +36,22 @@ pub(super) fn translate(
 ) -> Result<Option<String>, MessageTooLong> {
     let messages = &exchange.site.presentation.messages;
     let format = |arguments: &[String]| messages.get(key, arguments, Some(&exchange.locale));
-    if let Some(pattern) = tenancy::current().and_then(|_| format(&[])) {
+    // The length is estimated beforehand, since an untrusted message could repeat a long argument a million times.
+    let max_length = exchange.policy().caps.message_bytes;
+    if max_length != usize::MAX
+        && let Some(pattern) = format(&[])
+    {
         let max_argument_length = arguments.iter().map(String::len).max().unwrap_or_default();
         let placeholders = pattern.matches('{').count();
         if max_argument_length
             .saturating_mul(placeholders)
             .saturating_add(pattern.len())
-            > MAX_TENANT_MESSAGE_LENGTH
+            > max_length
         {
-            return Err(MessageTooLong(key.to_owned()));
+            return Err(MessageTooLong {
+                key: key.to_owned(),
+                max_length,
+            });
         }
     }
     Ok(format(arguments))

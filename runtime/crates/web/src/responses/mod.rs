@@ -5,10 +5,11 @@ mod error_handling;
 mod json;
 mod messages;
 mod page;
+mod redaction;
 mod returns;
 mod status;
 mod templates;
-mod withholding;
+mod writing;
 
 use std::sync::Arc;
 
@@ -17,11 +18,13 @@ pub(crate) use error_handling::log_error;
 pub use error_handling::{error_response, plain_page};
 pub(crate) use json::to_json;
 pub use page::Page;
-pub(crate) use returns::{Returns, content_type, write};
+pub(crate) use redaction::Redactor;
+pub(crate) use returns::Returns;
 pub use templates::VIEWS;
-pub(crate) use withholding::Withholding;
+pub(crate) use writing::{content_type, write};
 
 use crate::exchange::HandlerFunction;
+use crate::interfaces::ERROR_HANDLER;
 use crate::locale::Locales;
 use crate::routing::RouteTable;
 use crate::site::find_folder;
@@ -29,7 +32,6 @@ use crate::{ViewResolver, Web};
 use templates::Templates;
 use wasmboot_config::diagnostics::Problems;
 use wasmboot_core::context::{Context, Messages};
-use wasmboot_core::plan::interfaces::ERROR_HANDLER;
 
 /// What a site needs to present results and errors to people.
 pub(crate) struct Presentation {
@@ -49,8 +51,13 @@ impl Presentation {
         routes: &RouteTable,
         problems: &mut Problems,
     ) -> Self {
-        let folder = find_folder(&web.settings.templates, context.folder().join("templates"), problems);
-        let templates = Templates::load(folder.as_deref(), problems);
+        let folder = find_folder(
+            &web.settings.templates,
+            context.folder().join("templates"),
+            context.policy(),
+            problems,
+        );
+        let templates = Templates::load(folder.as_deref(), context.policy(), problems);
         let mut view_resolvers = web.extensions.view_resolvers.clone();
         for route in routes.0.iter().filter_map(|endpoint| endpoint.route()) {
             // An embedder's resolver cannot be asked which views it has.

@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 
-/// RFC 9110's words, where the `http` crate has older ones, and those as a case's name.
+/// The statuses that RFC 9110 has renamed and the `http` crate has not: the number, the new title, and the old name.
 const RENAMED: [(u16, &str, &str); 2] = [
     (413, "Content Too Large", "payload-too-large"),
     (422, "Unprocessable Content", "unprocessable-entity"),
@@ -13,18 +13,18 @@ fn known_title(status: StatusCode) -> Option<&'static str> {
     renamed.map(|(_, title, _)| *title).or(status.canonical_reason())
 }
 
-/// `Not Found`.
+/// Returns a title such as `Not Found`.
 pub(crate) fn title(status: StatusCode) -> &'static str {
     known_title(status).unwrap_or("Error")
 }
 
-/// `not-found`.
+/// Returns a name such as `not-found`.
 pub(crate) fn name(status: StatusCode) -> String {
     title(status).replace('\'', "").replace(' ', "-").to_ascii_lowercase()
 }
 
-/// The status that an error's case is named after.
-pub(super) fn named(case: &str) -> Option<StatusCode> {
+/// Returns the status that an error's case is named after, if any.
+pub(super) fn from_case_name(case: &str) -> Option<StatusCode> {
     let is_former_name = |status: StatusCode| {
         RENAMED
             .iter()
@@ -37,7 +37,7 @@ pub(super) fn named(case: &str) -> Option<StatusCode> {
 
 #[cfg(test)]
 mod tests {
-    use super::named;
+    use super::from_case_name;
 
     /// Most names come from the `http` crate, and an update of that must not change what a case means.
     #[test]
@@ -54,8 +54,8 @@ mod tests {
             506 variant-also-negotiates 507 insufficient-storage 508 loop-detected 510 not-extended \
             511 network-authentication-required";
         for pair in Vec::from_iter(names.split(' ')).chunks(2) {
-            assert_eq!(named(pair[1]), pair[0].parse().ok(), "{pair:?}");
+            assert_eq!(from_case_name(pair[1]), pair[0].parse().ok(), "{pair:?}");
         }
-        assert_eq!(named("error"), None);
+        assert_eq!(from_case_name("error"), None);
     }
 }

@@ -1,4 +1,4 @@
-//! Media types: what a body is, and what a client accepts.
+//! Reads the headers about media types: what a body is, and what a client accepts.
 
 use std::borrow::Cow;
 
@@ -10,7 +10,7 @@ use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::Located;
 
 pub(crate) fn parse(text: &Located<String>) -> Result<Mime, Problem> {
-    read(text).ok_or_else(|| {
+    parse_leniently(text).ok_or_else(|| {
         let problem = Problem::error("invalid-value", format!("`{}` is not a media type", text.value));
         problem
             .at(&text.place)
@@ -19,15 +19,15 @@ pub(crate) fn parse(text: &Located<String>) -> Result<Mime, Problem> {
 }
 
 pub fn content_type(headers: &HeaderMap) -> Option<Mime> {
-    read(headers.get(CONTENT_TYPE)?.to_str().ok()?)
+    parse_leniently(headers.get(CONTENT_TYPE)?.to_str().ok()?)
 }
 
 /// RFC 9110 allows blanks around a `;`, and parameters that are empty. The `mime` crate does not.
-fn read(text: &str) -> Option<Mime> {
+fn parse_leniently(text: &str) -> Option<Mime> {
     text.parse().ok().or_else(|| {
         let parts = text.split(';').map(str::trim);
-        let kept = Vec::from_iter(parts.filter(|part| !part.is_empty() && !part.ends_with("=\"\"")));
-        kept.join("; ").parse().ok()
+        let parts = Vec::from_iter(parts.filter(|part| !part.is_empty() && !part.ends_with("=\"\"")));
+        parts.join("; ").parse().ok()
     })
 }
 
@@ -37,14 +37,14 @@ pub(crate) fn charset(media: Option<&Mime>) -> &str {
         .map_or("utf-8", |charset| charset.as_str())
 }
 
-/// `None` if the bytes are no text in the type's charset.
+/// Returns `None` if the bytes are not valid in the type's charset.
 pub(crate) fn decode<'a>(media: Option<&Mime>, bytes: &'a [u8]) -> Option<Cow<'a, str>> {
     encoding_rs::Encoding::for_label(charset(media).as_bytes())?
         .decode_without_bom_handling_and_without_replacement(bytes)
 }
 
-/// The body's `Content-Encoding`, if it changes the bytes.
-pub(crate) fn coding(headers: &HeaderMap) -> Option<&str> {
+/// Returns the body's `Content-Encoding`, if it changes the bytes.
+pub(crate) fn content_encoding(headers: &HeaderMap) -> Option<&str> {
     let mut codings = weighted(headers, CONTENT_ENCODING).map(|(coding, _)| coding);
     codings.find(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case("identity"))
 }
@@ -53,22 +53,25 @@ pub(crate) fn is_json(media: &Mime) -> bool {
     media.subtype() == mime::JSON || media.suffix() == Some(mime::JSON)
 }
 
-pub(crate) fn is_form(media: &Mime) -> bool {
-    [mime::APPLICATION_WWW_FORM_URLENCODED, mime::MULTIPART_FORM_DATA]
-        .iter()
-        .any(|form| covers(form, media))
+pub(crate) fn is_url_encoded(media: &Mime) -> bool {
+    covers(&mime::APPLICATION_WWW_FORM_URLENCODED, media)
 }
 
-/// Whether a range such as `image/*` takes in a type.
+pub(crate) fn is_form(media: &Mime) -> bool {
+    is_url_encoded(media) || covers(&mime::MULTIPART_FORM_DATA, media)
+}
+
+/// Whether a range such as `image/*` includes a type.
 pub(crate) fn covers(range: &Mime, media: &Mime) -> bool {
     range.type_() == mime::STAR
         || (range.type_() == media.type_() && range.subtype() == mime::STAR)
         || range.essence_str() == media.essence_str()
 }
 
-/// The parts between the separators that are not in quotes.
+/// Splits at the separators that are not in quotes.
 fn split(text: &str, separator: char) -> impl Iterator<Item = &str> {
-    let (mut is_quoted, mut is_escaped) = (false, false);
+    let mut is_quoted = false;
+    let mut is_escaped = false;
     let is_separator = move |c: char| {
         is_quoted ^= c == '"' && !is_escaped;
         is_escaped = is_quoted && c == '\\' && !is_escaped;
@@ -77,7 +80,7 @@ fn split(text: &str, separator: char) -> impl Iterator<Item = &str> {
     text.split(is_separator).map(str::trim)
 }
 
-/// Each item's name, its `q` in thousandths, and whether other parameters narrow it.
+/// Returns each item's name, its `q` in thousandths, and whether other parameters narrow it.
 fn items(headers: &HeaderMap, name: http::HeaderName) -> impl Iterator<Item = (&str, u16, bool)> {
     let items = headers
         .get_all(name)
@@ -86,7 +89,9 @@ fn items(headers: &HeaderMap, name: http::HeaderName) -> impl Iterator<Item = (&
         .flat_map(|value| split(value, ','));
     items.map(|item| {
         let mut parts = split(item, ';');
-        let (name, mut weight, mut is_narrowed) = (parts.next().unwrap_or_default(), None, false);
+        let name = parts.next().unwrap_or_default();
+        let mut weight = None;
+        let mut is_narrowed = false;
         for part in parts {
             match part.split_once('=') {
                 Some(("q" | "Q", number)) => weight = weight.or(number.parse::<f32>().ok()),
@@ -102,14 +107,14 @@ fn items(headers: &HeaderMap, name: http::HeaderName) -> impl Iterator<Item = (&
     })
 }
 
-/// The items of a header such as `Accept`, each with its `q` in thousandths.
+/// Returns the items of a header such as `Accept`, each with its `q` in thousandths.
 pub(crate) fn weighted(headers: &HeaderMap, name: http::HeaderName) -> impl Iterator<Item = (&str, u16)> {
     items(headers, name).map(|(name, weight, _)| (name, weight))
 }
 
-/// How much the client wants a type, from 0 to 1,000, and how exactly it named it.
+/// Returns how much the client wants a type, from 0 to 1,000, and how exactly it has named that type, from 0 to 2.
 ///
-/// A range with parameters speaks of one variety of a type. So it counts only if the plain type is not named too, and
+/// A range with parameters is about one variant of a type. So it counts only if the plain type is not named too, and
 /// cannot refuse the whole type.
 pub(crate) fn quality(headers: &HeaderMap, media: &str) -> (u16, u8) {
     let mut ranges = items(headers, ACCEPT)
@@ -119,16 +124,17 @@ pub(crate) fn quality(headers: &HeaderMap, media: &str) -> (u16, u8) {
         return (1000, 0);
     }
     let kind = media.split('/').next().unwrap_or_default();
-    let fitting = ranges.filter_map(|((range, weight, is_narrowed), parts)| {
+    let matching = ranges.filter_map(|((range, weight, is_narrowed), parts)| {
         let exactness = match parts {
             _ if is_narrowed && weight == 0 => return None,
             ("*", "*") => 0,
-            (own, "*") if own.eq_ignore_ascii_case(kind) => 1,
-            _ => range.eq_ignore_ascii_case(media).then_some(2)?,
+            (range_kind, "*") if range_kind.eq_ignore_ascii_case(kind) => 1,
+            _ if range.eq_ignore_ascii_case(media) => 2,
+            _ => return None,
         };
         Some((exactness, !is_narrowed, weight))
     });
-    fitting
+    matching
         .max()
         .map_or((0, 0), |(exactness, _, weight)| (weight, exactness))
 }

@@ -9,13 +9,13 @@ use indexmap::IndexMap;
 
 use super::{Endpoint, EndpointKind, Pattern, Route, RouteTable, media, parse_route};
 use crate::dispatch::wasi_http::WasiHttpHandler;
+use crate::interfaces::{HANDLER_0_2, HANDLER_0_3};
+use crate::settings::{BeanSettings, FunctionSettings};
 use crate::sockets::SocketEndpoint;
 use crate::urls;
 use wasmboot_config::diagnostics::{Place, Problem, Problems};
 use wasmboot_config::environment::Located;
 use wasmboot_core::context::{Bean, Context};
-use wasmboot_core::plan::FunctionSettings;
-use wasmboot_core::plan::interfaces::{HANDLER_0_2, HANDLER_0_3};
 use wasmboot_sandbox::FunctionId;
 
 /// The WebSocket endpoints by the text of their patterns. Different beans may handle the events of one.
@@ -34,9 +34,7 @@ impl RouteTable {
                 Err(problem) => problems.push(problem.at(&bean.definition.place)),
             }
             for function in bean.definition.world.exported_functions() {
-                let Some(settings) = bean.definition.functions.get(&function) else {
-                    continue;
-                };
+                let settings = bean.definition.function_settings(function);
                 match routed_endpoint(bean, function, settings, problems) {
                     Ok(endpoint) => endpoints.extend(endpoint),
                     Err(problem) => problems.push(problem),
@@ -73,7 +71,7 @@ fn imported_handlers(context: &Context) -> HashSet<String> {
 
 fn mounted_endpoint(bean: &Arc<Bean>, imported_handlers: &HashSet<String>) -> Result<Option<Endpoint>, Problem> {
     let name = bean.name();
-    let settings = &bean.definition.settings;
+    let settings = bean.definition.bean_settings::<BeanSettings>();
     let Some(handler) = WasiHttpHandler::of(bean)? else {
         let Some(path) = &settings.mount else { return Ok(None) };
         let message = format!("`{name}` has a `mount`, but exports no handler of wasi:http");
@@ -102,7 +100,7 @@ fn mounted_endpoint(bean: &Arc<Bean>, imported_handlers: &HashSet<String>) -> Re
 
 /// Puts the bean's `prefix` before a path. The path `/` below a prefix is the prefix itself.
 fn prefixed_pattern(bean: &Bean, path: &str, place: &Option<Place>) -> Result<Pattern, Problem> {
-    let prefix = bean.definition.settings.prefix.as_ref();
+    let prefix = bean.definition.bean_settings::<BeanSettings>().prefix.as_ref();
     // The prefix is checked alone first, so that a problem in it is reported at its own place.
     if let Some(prefix) = prefix.filter(|prefix| !prefix.is_empty()) {
         Pattern::from_setting(prefix)?;

@@ -9,10 +9,10 @@ use super::{Pattern, media};
 use crate::binding::Parameters;
 use crate::exchange::HandlerFunction;
 use crate::responses::Returns;
+use crate::settings::FunctionSettings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
 use wasmboot_core::context::Bean;
-use wasmboot_core::plan::FunctionSettings;
 use wasmboot_sandbox::{FunctionId, Shape, Type};
 
 const METHODS: [Method; 7] = [
@@ -90,7 +90,15 @@ impl Route {
         let signature = bean.signature(function);
         let subject = target.to_string();
         let route = Self {
-            parameters: Parameters::new(&subject, signature, settings, pattern, has_body(methods), problems)?,
+            parameters: Parameters::new(
+                &subject,
+                signature,
+                settings,
+                pattern,
+                has_body(methods),
+                bean.policy(),
+                problems,
+            )?,
             returns: Returns::new(&subject, signature, settings)?,
             consumes: settings.consumes.iter().map(media::parse).collect::<Result<_, _>>()?,
             produces: settings.produces.as_ref().map(media::parse).transpose()?,

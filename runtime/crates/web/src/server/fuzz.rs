@@ -39,7 +39,7 @@ fn headers() {
         };
         let headers = HeaderMap::from_iter(bytes.split(|byte| *byte == b'\n').take(100).filter_map(header));
         assert!(media::quality(&headers, "text/html").0 <= 1000);
-        assert!(media::content_type(&headers).is_none_or(|own| media::covers(&own, &own)));
+        assert!(media::content_type(&headers).is_none_or(|media| media::covers(&media, &media)));
         assert!(cookies::get(&headers, "a").is_none() || headers.contains_key("cookie"));
         if let Some(trace) = Trace::of(&headers) {
             let mut written = HeaderMap::new();

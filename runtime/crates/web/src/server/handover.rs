@@ -31,9 +31,10 @@ pub(super) async fn hand_over(host_request: InFlight, entry: PendingEntry, reque
     let host_task = InFlight::task(host_request.site());
     drop(host_request);
     match host_task.run(entry).await {
-        Some(Ok(Entry { work, tenancy })) => {
+        Some(Ok(Entry { work })) => {
+            let policy = work.site().policy.clone();
             host_task
-                .run(tenancy.run(request::serve(Arc::new(work), request)))
+                .run(policy.schedule(request::serve(Arc::new(work), request)))
                 .await;
         }
         Some(Err(refusal)) => {

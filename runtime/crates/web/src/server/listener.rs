@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use super::BACKLOG;
 use super::lingering::LingeringStream;
 use wasmboot_config::diagnostics::io_reason;
+use wasmboot_config::policy::Policy;
 use wasmboot_core::context::until;
 
 /// At most this many connections beyond the limit get a 503 at one time. Any further ones are just closed.
@@ -58,7 +59,7 @@ impl Listener {
         let address = socket.local_addr()?;
         let (is_draining, draining) = watch::channel(false);
         let mut accept_loop = JoinSet::new();
-        accept_loop.spawn(accept(socket, handler, draining));
+        Policy::process().spawn_in(&mut accept_loop, accept(socket, handler, draining));
         Ok(Self {
             address,
             is_draining,
@@ -98,6 +99,8 @@ async fn accept(
     handler: impl ConnectionHandler,
     mut draining: watch::Receiver<bool>,
 ) -> JoinSet<()> {
+    // A connection belongs to no application: it may outlive one, or carry the requests of several.
+    let policy = Policy::process();
     let mut connections = JoinSet::new();
     let mut refusals = JoinSet::new();
     loop {
@@ -126,17 +129,17 @@ async fn accept(
                     () = turns_true(&mut draining) => {}
                 },
                 Overflow::Refuse if refusals.len() < MAX_REFUSALS => {
-                    refusals.spawn(refuse(stream));
+                    policy.spawn_in(&mut refusals, refuse(stream));
                     continue;
                 }
                 Overflow::Refuse | Overflow::Close => continue,
             }
         }
-        connections.spawn(handler.serve(stream, peer, draining.clone()));
+        policy.spawn_in(&mut connections, handler.serve(stream, peer, draining.clone()));
     }
     refusals.detach_all();
     for (stream, peer) in take_backlog(socket) {
-        connections.spawn(handler.serve(stream, peer, draining.clone()));
+        policy.spawn_in(&mut connections, handler.serve(stream, peer, draining.clone()));
     }
     connections
 }

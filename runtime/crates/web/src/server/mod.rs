@@ -29,7 +29,7 @@ pub use reload::KeptPort;
 use crate::dispatch::filters::Filter;
 use crate::site::Site;
 use crate::tenants::Mount;
-use crate::{ServerCustomizer, WebExtensions, WebType};
+use crate::{ServerCustomizer, Web, WebType};
 use port::Port;
 use wasmboot_config::diagnostics::{Problem, io_reason};
 use wasmboot_core::context::{RouteReport, Server};
@@ -51,14 +51,14 @@ pub(crate) struct HttpServer {
 }
 
 impl HttpServer {
-    pub fn new(web_type: WebType, site: Site, extensions: &WebExtensions) -> Self {
+    pub fn new(web: &Web, web_type: WebType, site: Site) -> Self {
         Self {
             web_type,
             address: SocketAddr::new(site.settings.address.0, *site.settings.port),
             site: Arc::new(site),
-            customizers: extensions.customizers.clone(),
-            persistent_port: extensions.kept_port.clone(),
-            mount: extensions.mount.clone(),
+            customizers: web.extensions.customizers.clone(),
+            persistent_port: web.persistent_port.clone(),
+            mount: web.mount.clone(),
             reserved: None,
             port: None,
         }

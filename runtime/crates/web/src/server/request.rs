@@ -23,7 +23,7 @@ use crate::load::InFlight;
 use crate::middleware::{IncomingRequest, Next};
 use crate::responses::{HttpError, error_response};
 use wasmboot_config::diagnostics::BoxError;
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 use wasmboot_core::context::Caller;
 
 /// Responses up to this size do not count against the memory budget. The limit on requests bounds their total.
@@ -64,7 +64,7 @@ pub(super) fn receive(
     };
     let serving = match handover::find_tenant(work.site(), &request) {
         Some(tenant) => {
-            tokio::spawn(handover::hand_over(work, tenant, request));
+            Policy::process().spawn(handover::hand_over(work, tenant, request));
             None
         }
         None => Some(Box::pin(serve(Arc::new(work), request))),
@@ -73,7 +73,7 @@ pub(super) fn receive(
         if let Some(mut serving) = serving
             && poll_immediate(&mut serving).await.is_none()
         {
-            tokio::spawn(serving);
+            Policy::process().spawn(serving);
         }
         Ok(response.await?)
     }
@@ -143,7 +143,7 @@ pub(super) async fn serve(work: Arc<InFlight>, received: ReceivedRequest) {
             response = middleware.on_response(&request, response);
         }
         let on_sent = request.exchange.state().on_sent.take();
-        let response = response.map(scheduled_as_the_application);
+        let response = response.map(|body| scheduled_under(&site.policy, body));
         _ = sender.send(response.map(|body| open.respond_with(body, work.clone(), reservation, on_sent)));
         complete(&request).await;
     });
@@ -212,12 +212,13 @@ fn reserve_memory(request: &RequestContext, response: Response<Body>) -> (Respon
 
 /// The connection's task belongs to the host. Its work on a tenant's streamed body, such as compression, must count as
 /// the tenant's CPU time.
-fn scheduled_as_the_application(body: Body) -> Body {
-    let Some(tenancy) = tenancy::current().filter(|_| body.size_hint().exact().is_none()) else {
+fn scheduled_under(policy: &Arc<Policy>, body: Body) -> Body {
+    if !policy.schedules_tasks() || body.size_hint().exact().is_some() {
         return body;
-    };
+    }
+    let policy = policy.clone();
     let frames = futures_util::stream::unfold(body, move |mut body| {
-        tenancy.clone().run(async { Some((body.frame().await?, body)) })
+        policy.schedule(async { Some((body.frame().await?, body)) })
     });
     StreamBody::new(frames).boxed_unsync()
 }

@@ -1,4 +1,4 @@
-//! HTTPS from PEM files.
+//! Sets up HTTPS from PEM files.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,72 +11,55 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use crate::ServerSettings;
 use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmboot_config::environment::Located;
-use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::tls_provider;
 
-fn unusable(file: &Located<PathBuf>, what: String, fix: &str) -> Problem {
-    Problem::error(
-        "invalid-certificate",
-        format!("{} {what}", display_path(&file.resolved())),
-    )
-    .at(&file.place)
-    .fix(fix)
+/// An empty path unsets the key.
+fn non_empty(file: &Option<Located<PathBuf>>) -> Option<&Located<PathBuf>> {
+    file.as_ref().filter(|path| !path.as_os_str().is_empty())
 }
 
-pub(crate) fn is_on(settings: &ServerSettings) -> bool {
-    settings
-        .ssl
-        .certificate
-        .as_ref()
-        .is_some_and(|path| !path.as_os_str().is_empty())
+pub(crate) fn is_enabled(settings: &ServerSettings) -> bool {
+    non_empty(&settings.ssl.certificate).is_some()
 }
 
-pub(crate) fn acceptor(settings: &ServerSettings) -> Result<Option<TlsAcceptor>, Problem> {
-    let (certificate, key) = match [&settings.ssl.certificate, &settings.ssl.certificate_private_key]
-        .map(|file| file.as_ref().filter(|path| !path.as_os_str().is_empty()))
-        .into()
-    {
-        (Some(certificate), key) => (certificate, key.unwrap_or(certificate)),
-        (None, Some(key)) => {
-            return Err(unusable(
-                key,
-                "is a key without a certificate".to_owned(),
-                "set `server.ssl.certificate` too",
-            ));
-        }
-        (None, None) => return Ok(None),
+/// Returns `None` if there is no certificate.
+pub(crate) fn acceptor(settings: &ServerSettings, policy: &Policy) -> Result<Option<TlsAcceptor>, Problem> {
+    let invalid = |file: &Located<PathBuf>, what: &str| {
+        let message = format!("{} {what}", display_path(&file.resolve(policy)));
+        Problem::error("invalid-certificate", message).at(&file.place)
     };
-    let read = |file: &Located<PathBuf>| files::read_text(&file.resolved()).map_err(|problem| problem.at(&file.place));
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read(certificate)?.text.as_bytes()).collect();
-    let chain = chain.ok().filter(|chain| !chain.is_empty());
-    let chain = chain.ok_or_else(|| {
-        unusable(
-            certificate,
-            "holds no certificate".to_owned(),
-            "name a PEM file, which has the line -----BEGIN CERTIFICATE-----",
-        )
-    })?;
-    let private = PrivateKeyDer::from_pem_slice(read(key)?.text.as_bytes()).map_err(|_| {
-        unusable(
-            key,
-            "holds no private key".to_owned(),
-            "name a PEM file whose key has no passphrase in `server.ssl.certificate-private-key`",
-        )
-    })?;
-    let builder = ServerConfig::builder_with_provider(tls_provider()).with_safe_default_protocol_versions();
-    let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private));
-    let mut config = config.map_err(|error| {
-        unusable(
-            key,
-            format!("is not the certificate's key: {error}"),
-            "name the key that the certificate was made for",
-        )
-    })?;
-    config.alpn_protocols = settings
-        .http2
-        .then(|| b"h2".to_vec())
-        .into_iter()
-        .chain([b"http/1.1".to_vec()])
-        .collect();
+    let read = |file: &Located<PathBuf>| {
+        let text = policy.read_text(&file.resolve(policy));
+        text.map_err(|problem| problem.at(&file.place))
+    };
+    let key_file = non_empty(&settings.ssl.certificate_private_key);
+    let Some(certificate_file) = non_empty(&settings.ssl.certificate) else {
+        let Some(key_file) = key_file else { return Ok(None) };
+        return Err(invalid(key_file, "is a key without a certificate").fix("set `server.ssl.certificate` too"));
+    };
+    let key_file = key_file.unwrap_or(certificate_file);
+
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read(certificate_file)?.text.as_bytes()).collect();
+    let chain = chain.unwrap_or_default();
+    if chain.is_empty() {
+        let fix = "name a PEM file, which has the line -----BEGIN CERTIFICATE-----";
+        return Err(invalid(certificate_file, "holds no certificate").fix(fix));
+    }
+    let Ok(key) = PrivateKeyDer::from_pem_slice(read(key_file)?.text.as_bytes()) else {
+        let fix = "name a PEM file whose key has no passphrase in `server.ssl.certificate-private-key`";
+        return Err(invalid(key_file, "holds no private key").fix(fix));
+    };
+    let mut config = ServerConfig::builder_with_provider(tls_provider())
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .map_err(|error| {
+            invalid(key_file, &format!("is not the certificate's key: {error}"))
+                .fix("name the key that the certificate was made for")
+        })?;
+    if settings.http2 {
+        config.alpn_protocols.push(b"h2".to_vec());
+    }
+    config.alpn_protocols.push(b"http/1.1".to_vec());
     Ok(Some(TlsAcceptor::from(Arc::new(config))))
 }

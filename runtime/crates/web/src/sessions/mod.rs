@@ -26,7 +26,7 @@ use session::Lifetime;
 use table::Priority;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::Located;
-use wasmboot_config::tenancy::Exceeded;
+use wasmboot_config::policy::QuotaExceeded;
 use wasmboot_core::context::{Call, Context, Scope, ScopeEnd};
 use wasmboot_sandbox::most_instances;
 use wasmboot_starters::redis::Redis;
@@ -41,7 +41,7 @@ pub enum SessionError {
     #[error("the session would be larger than `server.session.max-size`")]
     TooLarge,
     #[error("{0}")]
-    Quota(Exceeded),
+    Quota(QuotaExceeded),
     #[error("the system gives no random numbers: {0}")]
     NoRandomness(getrandom::Error),
     #[error(transparent)]

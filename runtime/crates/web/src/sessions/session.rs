@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::SessionError;
 use super::store::EndedSessions;
 use super::table::Priority;
-use wasmboot_config::tenancy::Charge;
+use wasmboot_config::policy::Charge;
 use wasmboot_core::context::Principal;
 
 /// Roughly the bytes that an empty session takes.

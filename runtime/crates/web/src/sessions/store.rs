@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use super::session::{Contents, EMPTY_SIZE, Lifetime, Session, SessionStatus};
 use super::table::{EvictionTable, Priority};
-use wasmboot_config::tenancy::Quota;
+use wasmboot_config::policy::Quota;
 
 #[derive(Default)]
 pub(crate) struct SessionStore {

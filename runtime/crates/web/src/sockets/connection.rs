@@ -22,10 +22,10 @@ use super::{SendError, SocketEndpoint};
 use crate::access_control::{AccessWatch, WatchError};
 use crate::binding::Content;
 use crate::exchange::{CallKind, HandlerCall, RequestContext, ResponseDraft};
-use crate::responses::{Cause, HttpError, Withholding, log_error, to_json};
+use crate::responses::{Cause, HttpError, Redactor, log_error, to_json};
+use crate::settings::SocketEvent;
 use crate::settings::{deadline_after, nonzero};
 use wasmboot_core::context::{Call, until};
-use wasmboot_core::plan::web::SocketEvent;
 use wasmboot_sandbox::{Type, ValueRef};
 
 type Stream = WebSocketStream<TokioIo<Upgraded>>;
@@ -86,6 +86,7 @@ impl SocketConnection {
             return Ok(ResponseDraft::default());
         };
         let target = &handler.target;
+        let policy = request.exchange.policy();
         let content = payload.map_or(Content::Absent, Content::Bytes);
         let arguments = handler.parameters.bind(request, &self.variables, &content)?;
         drop(content);
@@ -98,15 +99,15 @@ impl SocketConnection {
         let draft = std::mem::take(&mut handler_call.state().draft);
         let reply = match handler
             .returns
-            .ok_value(&results, draft.status)?
+            .ok_value(&results, draft.status, policy)?
             .and_then(ValueRef::present)
         {
             Some(text) if text.shape.ty == Type::String => Message::text(text.text()),
             Some(bytes) if bytes.shape.is_bytes() => Message::binary(bytes.bytes().to_vec()),
-            Some(other) => Message::text(to_json(&other).map_err(HttpError::internal)?),
+            Some(other) => Message::text(to_json(&other, policy).map_err(HttpError::internal)?),
             None => return Ok(draft),
         };
-        let reply = Withholding::cleaned(&request.caller, reply, Withholding::clean_socket_message);
+        let reply = Redactor::apply(&request.caller, reply, Redactor::redact_socket_message);
         match request.exchange.site.sockets.hub.send(self.id, reply) {
             Ok(()) | Err(SendError::Closed) => Ok(draft),
             Err(error) => Err(HttpError::internal(format!("{target} cannot reply: {error}"))),
@@ -304,7 +305,7 @@ async fn wait_for_close_reply(stream: &mut SplitStream<Stream>) {
 }
 
 fn close_for_error(request: &RequestContext, mut error: HttpError) -> Close {
-    error.withhold_database_messages(request);
+    error.redact(request);
     if matches!(&error.cause, Some(Cause::Failure(failure)) if failure.is_denial()) {
         return Close::new(POLICY_VIOLATION, "you lack the role for this");
     }

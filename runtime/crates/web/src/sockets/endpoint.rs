@@ -12,12 +12,11 @@ use crate::exchange::{HandlerFunction, RequestContext};
 use crate::load::InFlight;
 use crate::responses::{HttpError, Returns};
 use crate::routing::{Pattern, RequestPath};
+use crate::settings::FunctionSettings;
+use crate::settings::{Origin, ParameterSettings, SocketEvent};
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{Located, Shorthand};
-use wasmboot_config::tenancy;
 use wasmboot_core::context::Bean;
-use wasmboot_core::plan::FunctionSettings;
-use wasmboot_core::plan::web::{Origin, ParameterSettings, SocketEvent};
 use wasmboot_sandbox::{FunctionId, Signature, is_same_name};
 
 /// The handlers, indexed by [`SocketEvent`].
@@ -63,7 +62,7 @@ impl SocketEndpoint {
         }
         let subject = target.to_string();
         self.0[event as usize] = Some(EventHandler {
-            parameters: Parameters::new(&subject, signature, &settings, pattern, false, problems)?,
+            parameters: Parameters::new(&subject, signature, &settings, pattern, false, bean.policy(), problems)?,
             returns: Returns::new(&subject, signature, &settings)?,
             csrf: settings.csrf,
             target,
@@ -99,7 +98,7 @@ impl SocketEndpoint {
         let handshake = exchange.handshake.as_ref().ok_or_else(HttpError::not_found)?;
         let upgrade = handshake.upgrade.clone();
         let hub = &site.sockets.hub;
-        let charges = hub.charge_socket().map_err(HttpError::overloaded)?;
+        let charges = hub.charge_socket(&site.policy).map_err(HttpError::overloaded)?;
         let Some((membership, messages)) = hub.join(path.0.join("/")) else {
             return Err(HttpError::overloaded("the WebSockets are at `server.websocket.max`"));
         };
@@ -122,7 +121,7 @@ impl SocketEndpoint {
             }
         };
         let work = InFlight::task(site);
-        tenancy::spawn(async move {
+        site.policy.spawn(async move {
             work.run(connection.run(upgrade, membership, messages)).await;
             drop(charges);
         });

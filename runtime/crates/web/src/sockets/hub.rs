@@ -13,7 +13,7 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use crate::budget::{MemoryBudget, Reservation};
 use crate::settings::SocketLimits;
 use wasmboot_config::environment::Size;
-use wasmboot_config::tenancy::{self, Charge, Exceeded};
+use wasmboot_config::policy::{Charge, Policy, QuotaExceeded};
 
 /// When memory is short, a client with this many queued messages is disconnected.
 const MAX_QUEUED_WHEN_MEMORY_IS_SHORT: usize = 2;
@@ -96,12 +96,9 @@ impl Hub {
 
     /// Counts a socket against the application's quotas: as a handle, and with the memory of a message that the client may
     /// leave unfinished.
-    pub(super) fn charge_socket(&self) -> Result<Option<[Charge; 2]>, Exceeded> {
-        let Some(tenancy) = tenancy::current() else {
-            return Ok(None);
-        };
+    pub(super) fn charge_socket(&self, policy: &Policy) -> Result<[Charge; 2], QuotaExceeded> {
         let bytes = self.limits.message_size.0.saturating_add(SOCKET_BYTES);
-        Ok(Some([tenancy.handles.charge(1)?, tenancy.memory.charge(bytes)?]))
+        Ok([policy.handles.charge(1)?, policy.memory.charge(bytes)?])
     }
 
     /// Adds a socket, and returns its queue. Returns `None` if the hub is full.

@@ -1,6 +1,7 @@
-//! minijinja with wasmboot's escaping and functions.
+//! Sets minijinja up with wasmboot's escaping and functions.
 
 use std::fmt;
+use std::sync::Arc;
 
 use minijinja::value::{Kwargs, Object, Rest};
 use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, Value};
@@ -9,49 +10,44 @@ use serde::{Deserialize, Serialize};
 use super::escaping;
 use super::variables::Variables;
 use crate::{csrf, urls};
-use wasmboot_config::tenancy::Answer;
+use wasmboot_config::worker_process::Answer;
 
-/// The variable through which the functions reach the request. No template can name it.
-pub(super) const REQUEST: &str = "the request";
+/// The variable that holds the [`RenderContext`]. Its name has a space, so that no template can refer to it.
+pub(super) const CONTEXT_VARIABLE: &str = "the request";
 
-/// What a template may need while it is rendered, which may be in another process.
+/// What a template may need from the host while it is rendered, which may happen in another process.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Question {
+pub(super) enum Query {
+    /// Holds a key and its arguments.
     Message(String, Vec<String>),
     CsrfToken,
     Template(String),
 }
 
-pub(super) struct Current {
-    pub base: String,
-    /// The view is CSV or TSV.
+/// What the functions and the formatter know of the request that is being served.
+pub(super) struct RenderContext {
+    pub base_path: String,
+    /// Whether the view is CSV or TSV.
     pub is_table: bool,
-    pub ask: Box<dyn Fn(Question) -> Answer + Send + Sync>,
+    pub query_host: Box<dyn Fn(Query) -> Answer + Send + Sync>,
 }
 
-impl Object for Current {}
+impl Object for RenderContext {}
 
-impl fmt::Debug for Current {
+impl fmt::Debug for RenderContext {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(REQUEST)
+        f.write_str(CONTEXT_VARIABLE)
     }
 }
 
 pub(super) fn new() -> Environment<'static> {
     let mut engine = Environment::new();
-    engine.set_auto_escape_callback(escaping::of_template);
+    engine.set_auto_escape_callback(escaping::for_template);
     engine.set_formatter(escaping::write);
     engine.add_function("t", translate);
     engine.add_function("url", url);
-    engine.add_function("csrf_token", token);
-    engine.add_function("csrf_field", |state: &State<'_, '_>| {
-        token(state).map(|token| {
-            Value::from_safe_string(format!(
-                "<input type=\"hidden\" name=\"{}\" value=\"{token}\">",
-                csrf::FIELD
-            ))
-        })
-    });
+    engine.add_function("csrf_token", csrf_token);
+    engine.add_function("csrf_field", csrf_field);
     engine
 }
 
@@ -59,55 +55,60 @@ pub(super) fn render(
     engine: &Environment<'_>,
     name: &str,
     variables: Variables<impl Serialize>,
-    ask: impl Fn(Question) -> Answer + Send + Sync + 'static,
+    query_host: impl Fn(Query) -> Answer + Send + Sync + 'static,
 ) -> Result<String, Error> {
-    let variables = variables.into_value(escaping::is_table(name), ask);
+    let variables = variables.into_value(escaping::is_table(name), query_host);
     let rendered = engine.get_template(name)?.render(variables)?;
     Ok(escaping::finish(name, rendered))
 }
 
-pub(super) fn current(state: &State<'_, '_>) -> Result<std::sync::Arc<Current>, Error> {
-    let current = state.lookup(REQUEST).and_then(|value| value.downcast_object());
-    current.ok_or_else(|| Error::new(ErrorKind::InvalidOperation, "there is no request"))
+pub(super) fn render_context(state: &State<'_, '_>) -> Result<Arc<RenderContext>, Error> {
+    let context = state.lookup(CONTEXT_VARIABLE).and_then(|value| value.downcast_object());
+    context.ok_or_else(|| Error::new(ErrorKind::InvalidOperation, "there is no request"))
 }
 
-fn ask(state: &State<'_, '_>, question: Question) -> Result<String, Error> {
-    (current(state)?.ask)(question).map_err(|reason| Error::new(ErrorKind::InvalidOperation, reason))
+fn query_host(state: &State<'_, '_>, query: Query) -> Result<String, Error> {
+    let context = render_context(state)?;
+    (context.query_host)(query).map_err(|reason| Error::new(ErrorKind::InvalidOperation, reason))
 }
 
-/// The text is escaped like any other.
+/// The message is escaped like any other text.
 fn translate(state: &State<'_, '_>, key: &str, arguments: Rest<Value>) -> Result<String, Error> {
-    ask(
-        state,
-        Question::Message(key.to_owned(), arguments.iter().map(Value::to_string).collect()),
-    )
+    let arguments = arguments.iter().map(Value::to_string).collect();
+    query_host(state, Query::Message(key.to_owned(), arguments))
 }
 
-/// `url("/products/{id}", id=7, page=2)`. Arguments that the path does not name make the query.
-fn url(state: &State<'_, '_>, path: &str, values: Kwargs) -> Result<Value, Error> {
-    let (mut path, mut query) = (path.to_owned(), Vec::new());
-    for name in values.args() {
-        let (value, variable) = (values.get::<Value>(name)?, format!("{{{name}}}"));
-        match urls::encode(&value.to_string()) {
-            text if path.contains(&variable) => path = path.replace(&variable, &text),
-            _ if value.is_none() || value.is_undefined() => {}
-            text => query.push(format!("{name}={text}")),
+/// Implements `url("/products/{id}", id=7, page=2)`. The arguments that the path does not name become the query.
+fn url(state: &State<'_, '_>, path: &str, arguments: Kwargs) -> Result<Value, Error> {
+    let mut path = path.to_owned();
+    let mut query = Vec::new();
+    for name in arguments.args() {
+        let value = arguments.get::<Value>(name)?;
+        let encoded = urls::encode(&value.to_string());
+        let variable = format!("{{{name}}}");
+        if path.contains(&variable) {
+            path = path.replace(&variable, &encoded);
+        } else if !value.is_none() && !value.is_undefined() {
+            query.push(format!("{name}={encoded}"));
         }
     }
     if !query.is_empty() {
-        path = format!(
-            "{path}{}{}",
-            if path.contains('?') { '&' } else { '?' },
-            query.join("&")
-        );
+        path.push(if path.contains('?') { '&' } else { '?' });
+        path += &query.join("&");
     }
-    let location = urls::location(&current(state)?.base, &path);
+    let location = urls::location(&render_context(state)?.base_path, &path);
     Ok(match state.auto_escape() {
         AutoEscape::Html => Value::from_safe_string(location.replace('&', "&amp;")),
         _ => location.into(),
     })
 }
 
-fn token(state: &State<'_, '_>) -> Result<String, Error> {
-    ask(state, Question::CsrfToken)
+fn csrf_token(state: &State<'_, '_>) -> Result<String, Error> {
+    query_host(state, Query::CsrfToken)
+}
+
+fn csrf_field(state: &State<'_, '_>) -> Result<Value, Error> {
+    let token = csrf_token(state)?;
+    let input = format!("<input type=\"hidden\" name=\"{}\" value=\"{token}\">", csrf::FIELD);
+    Ok(Value::from_safe_string(input))
 }

@@ -1,153 +1,156 @@
-//! Views as minijinja templates. All are read and parsed at start, so a name from a bean reaches no file.
+//! Views as minijinja templates. All are read and parsed at start, so a view's name from a bean never reaches the file system.
 
-mod aside;
 mod engine;
 mod escaping;
 mod table;
 mod variables;
+mod worker;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use minijinja::Environment;
+use serde::{Deserialize, Serialize};
 
-pub use aside::VIEWS;
+pub use worker::VIEWS;
 
 use super::messages::translate;
 use crate::exchange::Exchange;
 use crate::{View, ViewResolver, csrf};
-use engine::Question;
+use engine::Query;
 use variables::Variables;
 use wasmboot_config::diagnostics::{BoxError, Problem, Problems, TextFile, nearest};
 use wasmboot_config::environment::Located;
 use wasmboot_config::files;
-use wasmboot_config::tenancy::{self, Answer};
+use wasmboot_config::policy::{Isolation, Policy};
+use wasmboot_config::worker_process::Answer;
+use worker::WorkerTemplates;
 
 pub(crate) struct Templates {
-    store: Store,
-    /// The names of those that have been reported as not valid.
-    broken: Vec<String>,
+    backend: Backend,
+    /// The names of the templates that have been reported as invalid.
+    invalid: Vec<String>,
 }
 
-enum Store {
-    Parsed(Box<Environment<'static>>),
-    Aside(aside::Sources),
+enum Backend {
+    InProcess(Box<Environment<'static>>),
+    Worker(WorkerTemplates),
 }
 
-/// A line's number, and what is wrong there.
-type Mistake = (usize, String);
-
-fn mistake(error: minijinja::Error) -> Mistake {
-    (error.line().unwrap_or(1), error.detail().unwrap_or_default().to_owned())
+#[derive(Serialize, Deserialize)]
+struct SyntaxError {
+    line: usize,
+    reason: String,
 }
 
-impl Store {
-    fn add(&mut self, name: String, file: &Arc<TextFile>) -> Result<(), Mistake> {
+impl From<minijinja::Error> for SyntaxError {
+    fn from(error: minijinja::Error) -> Self {
+        Self {
+            line: error.line().unwrap_or(1),
+            reason: error.detail().unwrap_or_default().to_owned(),
+        }
+    }
+}
+
+impl Backend {
+    fn add(&mut self, name: String, file: &Arc<TextFile>) -> Result<(), SyntaxError> {
         match self {
-            Self::Parsed(engine) => engine.add_template_owned(name, file.text.clone()).map_err(mistake),
-            Self::Aside(sources) => sources.add(name, file),
+            Self::InProcess(engine) => Ok(engine.add_template_owned(name, file.text.clone())?),
+            Self::Worker(templates) => templates.add(name, file),
         }
     }
 
-    fn has(&self, name: &str) -> bool {
+    fn contains(&self, name: &str) -> bool {
         match self {
-            Self::Parsed(engine) => engine.get_template(name).is_ok(),
-            Self::Aside(sources) => sources.files.contains_key(name),
+            Self::InProcess(engine) => engine.get_template(name).is_ok(),
+            Self::Worker(templates) => templates.files.contains_key(name),
         }
     }
 
     fn names(&self) -> Vec<&str> {
         match self {
-            Self::Parsed(engine) => engine.templates().map(|(name, _)| name).collect(),
-            Self::Aside(sources) => sources.files.keys().map(String::as_str).collect(),
+            Self::InProcess(engine) => engine.templates().map(|(name, _)| name).collect(),
+            Self::Worker(templates) => templates.files.keys().map(String::as_str).collect(),
         }
     }
 }
 
 impl Templates {
-    pub fn load(folder: Option<&Path>, problems: &mut Problems) -> Self {
-        let store = match tenancy::current() {
-            Some(tenancy) => Store::Aside(aside::Sources::new(tenancy)),
-            None => Store::Parsed(Box::new(engine::new())),
+    pub fn load(folder: Option<&Path>, policy: &Arc<Policy>, problems: &mut Problems) -> Self {
+        let backend = match policy.template_engine {
+            Isolation::InProcess => Backend::InProcess(Box::new(engine::new())),
+            Isolation::WorkerProcess => Backend::Worker(WorkerTemplates::new(policy.clone())),
         };
         let mut templates = Self {
-            store,
-            broken: Vec::new(),
+            backend,
+            invalid: Vec::new(),
         };
-        folder
-            .into_iter()
-            .for_each(|folder| templates.add_folder(folder, "", problems));
+        if let Some(folder) = folder {
+            templates.add_folder(folder, "", policy, problems);
+        }
         templates
     }
 
-    fn add_folder(&mut self, folder: &Path, prefix: &str, problems: &mut Problems) {
-        for path in problems.keep(files::list(folder)).unwrap_or_default() {
+    /// Skips links to folders, which could form a loop, and editors' backup files.
+    fn add_folder(&mut self, folder: &Path, prefix: &str, policy: &Policy, problems: &mut Problems) {
+        for path in problems.keep(policy.list(folder)).unwrap_or_default() {
             let name = format!("{prefix}{}", path.file_name().unwrap_or_default().to_string_lossy());
             if path.is_dir() && !path.is_symlink() {
-                self.add_folder(&path, &format!("{name}/"), problems);
-            } else if let Some(file) = (path.is_file() && !name.ends_with('~'))
-                .then(|| problems.keep(files::read_text(&path).map(files::format_1::migrate_view)))
-                .flatten()
+                self.add_folder(&path, &format!("{name}/"), policy, problems);
+            } else if path.is_file()
+                && !name.ends_with('~')
+                && let Some(file) = problems.keep(policy.read_text(&path))
             {
-                problems.extend(file.text.find(" th:text=").map(|at| {
-                    let problem = Problem::warning("invalid-template", "this is Thymeleaf, and views are Jinja");
-                    problem
-                        .at(&file.place(at + 1..at + 8))
-                        .fix("write {{ value }} inside the element")
-                }));
-                let Err((line, reason)) = self.store.add(name.clone(), &file) else {
-                    continue;
-                };
-                self.broken.push(name);
-                let start = file
-                    .text
-                    .split_inclusive('\n')
-                    .take(line.saturating_sub(1))
-                    .map(str::len)
-                    .sum::<usize>();
-                let problem = Problem::error("invalid-template", format!("this template is not valid: {reason}"));
-                problems.push(
-                    problem.at(&file.place(start..file.line_at(start).1.end)).fix(
-                        "write it as in Jinja: {{ value }}, {% if a %}…{% endif %}, {% for a in b %}…{% endfor %}",
-                    ),
-                );
+                self.add_file(name, &files::format_1::migrate_view(file), problems);
             }
         }
     }
 
-    fn find(&self, view: &str) -> Option<String> {
-        [format!("{view}.html"), view.to_owned()]
-            .into_iter()
-            .find(|name| self.store.has(name))
+    fn add_file(&mut self, name: String, file: &Arc<TextFile>, problems: &mut Problems) {
+        if let Some(offset) = file.text.find(" th:text=") {
+            let problem = Problem::warning("invalid-template", "this is Thymeleaf, and views are Jinja");
+            let place = file.place(offset + 1..offset + 8);
+            problems.push(problem.at(&place).fix("write {{ value }} inside the element"));
+        }
+        let Err(SyntaxError { line, reason }) = self.backend.add(name.clone(), file) else {
+            return;
+        };
+        self.invalid.push(name);
+        let earlier_lines = file.text.split_inclusive('\n').take(line.saturating_sub(1));
+        let start: usize = earlier_lines.map(str::len).sum();
+        let problem = Problem::error("invalid-template", format!("this template is not valid: {reason}"))
+            .at(&file.place(start..file.line_at(start).1.end))
+            .fix("write it as in Jinja: {{ value }}, {% if a %}…{% endif %}, {% for a in b %}…{% endfor %}");
+        problems.push(problem);
     }
 
-    pub fn check(&self, view: &Located<String>) -> Result<(), Problem> {
-        let is_broken = self
-            .broken
-            .iter()
-            .any(|name| name.trim_end_matches(".html") == view.trim_end_matches(".html"));
-        (is_broken || self.find(view).is_some()).then_some(()).ok_or_else(|| {
-            let names = self
-                .store
-                .names()
-                .into_iter()
-                .map(|name| name.trim_end_matches(".html"));
-            let plain = view
-                .trim_start_matches('/')
-                .trim_start_matches("templates/")
-                .trim_end_matches(".html");
-            let fix = match nearest(plain, names) {
-                _ if view.starts_with("redirect:") => {
-                    "take `view` away, and call `response.redirect` in the function".to_owned()
-                }
-                Some(near) => format!("did you mean `{near}`?"),
-                None => format!("add templates/{plain}.html"),
-            };
-            Problem::error("no-such-view", format!("there is no view `{}`", view.value))
-                .at(&view.place)
-                .fix(fix)
-        })
+    /// Returns the name of a view's template.
+    fn find(&self, view: &str) -> Option<String> {
+        let candidates = [format!("{view}.html"), view.to_owned()];
+        candidates.into_iter().find(|name| self.backend.contains(name))
     }
+
+    /// Checks that a view exists. One whose template is invalid has been reported already.
+    pub fn check(&self, view: &Located<String>) -> Result<(), Problem> {
+        let is_invalid = self.invalid.iter().any(|name| without_html(name) == without_html(view));
+        if is_invalid || self.find(view).is_some() {
+            return Ok(());
+        }
+        let bare_name = without_html(view.trim_start_matches('/').trim_start_matches("templates/"));
+        let fix = if view.starts_with("redirect:") {
+            "take `view` away, and call `response.redirect` in the function".to_owned()
+        } else if let Some(near) = nearest(bare_name, self.backend.names().into_iter().map(without_html)) {
+            format!("did you mean `{near}`?")
+        } else {
+            format!("add templates/{bare_name}.html")
+        };
+        let problem = Problem::error("no-such-view", format!("there is no view `{}`", view.value));
+        Err(problem.at(&view.place).fix(fix))
+    }
+}
+
+fn without_html(name: &str) -> &str {
+    name.trim_end_matches(".html")
 }
 
 impl ViewResolver for Templates {
@@ -155,23 +158,26 @@ impl ViewResolver for Templates {
         let Some(name) = self.find(view.name) else {
             return Ok(None);
         };
-        let (variables, exchange) = (Variables::of(view.page), view.page.request.exchange.clone());
-        Ok(Some(match &self.store {
-            Store::Parsed(engine) => {
-                engine::render(engine, &name, variables, move |question| answer(&exchange, question))?
+        let variables = Variables::of(view.page);
+        let exchange = view.page.request.exchange.clone();
+        Ok(Some(match &self.backend {
+            Backend::InProcess(engine) => {
+                engine::render(engine, &name, variables, move |query| answer(&exchange, query))?
             }
-            Store::Aside(sources) => sources.render(name, variables, &exchange)?,
+            Backend::Worker(templates) => templates.render(name, variables, &exchange)?,
         }))
     }
 }
 
-fn answer(exchange: &Exchange, question: Question) -> Answer {
-    match question {
-        // A message that no bundle has is its key.
-        Question::Message(key, arguments) => Ok(translate(exchange, &key, &arguments)
-            .map_err(|error| error.to_string())?
-            .unwrap_or(key)),
-        Question::CsrfToken => csrf::token(exchange).map_err(|error| error.to_string()),
-        Question::Template(name) => Err(format!("there is no template `{name}`")),
+/// The error is text, since the answer may go to a worker process.
+fn answer(exchange: &Exchange, query: Query) -> Answer {
+    match query {
+        // A message that no bundle has is shown as its key.
+        Query::Message(key, arguments) => match translate(exchange, &key, &arguments) {
+            Ok(message) => Ok(message.unwrap_or(key)),
+            Err(error) => Err(error.to_string()),
+        },
+        Query::CsrfToken => csrf::token(exchange).map_err(|error| error.to_string()),
+        Query::Template(name) => Err(format!("there is no template `{name}`")),
     }
 }

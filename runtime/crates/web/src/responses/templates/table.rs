@@ -1,42 +1,42 @@
-//! Views that are CSV or TSV.
+//! Escapes the values in views that are CSV or TSV.
 //!
 //! A value may be a whole field or a part of one, inside the template's quotes or not, so it cannot be quoted where it
-//! is printed. There, its characters that could mean something become stand-ins. Afterwards the only delimiters and
+//! is printed. There, its special characters become placeholders. Afterwards the only delimiters and
 //! quotes in the text are the template's own, and each field is written again with its values.
 
-/// The characters that have stand-ins: first those that shape a table, then those that begin a formula.
+/// The characters that have placeholders: first the table's own syntax, and then the characters that begin a formula.
 const SPECIAL: [char; 15] = [
     ',', ';', '\t', '|', '"', '\n', '\r', '=', '+', '-', '@', '＝', '＋', '－', '＠',
 ];
-const FIRST_OF_FORMULAS: usize = 7;
+const FIRST_FORMULA_INDEX: usize = 7;
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 
-/// The first of the noncharacters, which Unicode keeps for a program's inner use.
-const FIRST_STAND_IN: u32 = 0xfdd0;
+/// The first of the noncharacters, which Unicode reserves for a program's internal use.
+const FIRST_PLACEHOLDER: u32 = 0xfdd0;
 
-fn stand_in(position: usize) -> Option<char> {
-    char::from_u32(FIRST_STAND_IN + position as u32)
+fn placeholder(position: usize) -> Option<char> {
+    char::from_u32(FIRST_PLACEHOLDER + position as u32)
 }
 
-fn stands_for(character: char) -> Option<char> {
-    let position = u32::from(character).checked_sub(FIRST_STAND_IN)?;
+fn original(character: char) -> Option<char> {
+    let position = u32::from(character).checked_sub(FIRST_PLACEHOLDER)?;
     SPECIAL.get(position as usize).copied()
 }
 
 fn restore(character: char) -> char {
-    stands_for(character).unwrap_or(character)
+    original(character).unwrap_or(character)
 }
 
-/// A value as a template prints it.
-pub(super) fn protect(value: &str) -> String {
+/// Returns the text that a template prints for a value.
+pub(super) fn mask(value: &str) -> String {
     let mut is_at_the_start = true;
-    let protected = value.chars().map(|character| {
+    let masked = value.chars().map(|character| {
         let position = SPECIAL.iter().position(|special| *special == character);
-        let position = position.filter(|position| *position < FIRST_OF_FORMULAS || is_at_the_start);
+        let position = position.filter(|position| *position < FIRST_FORMULA_INDEX || is_at_the_start);
         is_at_the_start &= restore(character).is_whitespace();
-        position.and_then(stand_in).unwrap_or(character)
+        position.and_then(placeholder).unwrap_or(character)
     });
-    protected.collect()
+    masked.collect()
 }
 
 /// Turns what a template has printed into the table.
@@ -55,7 +55,7 @@ pub(super) fn finish(rendered: &str, is_tsv: bool) -> String {
     }
 }
 
-/// The one that the template uses most outside its quotes, and else a comma.
+/// Returns the delimiter that the template uses most often outside its quotes, or else a comma.
 fn delimiter_of(rendered: &str) -> char {
     let count = |delimiter: &char| {
         let unquoted = rendered.split('"').step_by(2);
@@ -75,7 +75,7 @@ fn field_length(text: &str, delimiter: char) -> usize {
 }
 
 fn write_field(field: &str, delimiter: char, table: &mut String) {
-    if !field.contains(|character| stands_for(character).is_some()) {
+    if !field.contains(|character| original(character).is_some()) {
         return table.push_str(field);
     }
     let inside_quotes = field
@@ -98,17 +98,17 @@ fn write_field(field: &str, delimiter: char, table: &mut String) {
     }
 }
 
-/// Whether a value would begin a formula. One that the template itself begins is its author's.
+/// Whether a value would begin a formula. A formula that the template itself begins is intended.
 fn is_formula(cell: &str) -> bool {
     let mut characters = cell.chars().skip_while(|character| restore(*character).is_whitespace());
-    let first = characters.next().and_then(stands_for);
-    match first.filter(|first| SPECIAL[FIRST_OF_FORMULAS..].contains(first)) {
+    let first = characters.next().and_then(original);
+    match first.filter(|first| SPECIAL[FIRST_FORMULA_INDEX..].contains(first)) {
         Some('+' | '-') => !is_unsigned_number(&characters.map(restore).collect::<String>()),
         first => first.is_some(),
     }
 }
 
-/// As any locale writes it. A sign alone is no formula either.
+/// Accepts the number formats of any locale, and empty text, since a sign alone is not a formula either.
 fn is_unsigned_number(text: &str) -> bool {
     let text = text.trim_end().trim_end_matches('%');
     let (digits, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
@@ -122,7 +122,7 @@ mod tests {
     use super::*;
 
     fn table(template: &str, value: &str) -> String {
-        finish(&template.replace("{}", &protect(value)), false)
+        finish(&template.replace("{}", &mask(value)), false)
     }
 
     #[test]
@@ -141,7 +141,7 @@ mod tests {
     }
 
     #[test]
-    fn text_is_no_formula_and_a_number_stays_one() {
+    fn text_cannot_begin_a_formula_and_numbers_are_unchanged() {
         for value in ["=1+1", "+cmd", "-2+3", "@SUM(A1)", " =1", "＝1", "-E1"] {
             assert_eq!(table("a,{}", value), format!("a,'{value}"));
         }

@@ -1,4 +1,4 @@
-//! What a template can name.
+//! The variables that a template can use.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,44 +7,46 @@ use minijinja::value::{Enumerator, Object, Serde};
 use minijinja::{Value, context};
 use serde::{Deserialize, Serialize};
 
-use super::engine::{Current, Question, REQUEST};
+use super::engine::{CONTEXT_VARIABLE, Query, RenderContext};
 use crate::binding::charset;
-use crate::responses::messages::field_message as message;
+use crate::responses::messages::field_message;
 use crate::responses::page::{Model, Page};
 use wasmboot_config::environment::uniform;
-use wasmboot_config::tenancy::Answer;
+use wasmboot_config::worker_process::Answer;
 
 type Texts = BTreeMap<String, String>;
 
+/// They are plain data, so that they can be sent to a worker process.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Variables<M> {
     model: M,
-    /// Its name and its roles.
+    /// The caller's name and roles.
     principal: Option<(String, Vec<String>)>,
     locale: String,
     errors: Texts,
     form: Texts,
     flash: Texts,
-    id: String,
-    base: String,
+    request_id: String,
+    base_path: String,
     path: String,
     query: Texts,
 }
 
-/// Texts by the names of a form's fields, in any spelling that binding takes.
+/// Texts by the names of a form's fields, which a template may spell in any way that binding accepts.
 #[derive(Debug)]
-struct ByField(Texts);
+struct FieldTexts(Texts);
 
-impl Object for ByField {
+impl Object for FieldTexts {
     fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
         let key = key.as_str()?;
-        let respelt = || {
+        let find_other_spelling = || {
             let wanted = uniform(key);
             self.0
                 .iter()
-                .find_map(|(name, text)| (uniform(name) == wanted).then_some(text))
+                .find(|(name, _)| uniform(name) == wanted)
+                .map(|(_, text)| text)
         };
-        self.0.get(key).or_else(respelt).map(Value::from)
+        self.0.get(key).or_else(find_other_spelling).map(Value::from)
     }
 
     fn enumerate(self: &Arc<Self>) -> Enumerator {
@@ -53,35 +55,37 @@ impl Object for ByField {
 }
 
 impl<'a> Variables<Model<'a>> {
+    /// This takes the flash messages out of the session.
     pub fn of(page: &Page<'a>) -> Self {
-        let (request, exchange) = (page.request, &page.request.exchange);
-        let flaws = request.rejected.iter().flat_map(|form| form.flaws.iter().rev());
-        let query = request.head.uri.query().unwrap_or_default();
-        // An error page is rendered for a query that cannot be decoded too, without those parameters.
-        let decoded = charset::pairs(query.as_bytes(), None).into_iter().flatten().flatten();
+        let request = page.request;
+        let exchange = &request.exchange;
+        let principal = request.caller.principal();
+        let mut errors = Texts::new();
+        let mut form = Texts::new();
+        if let Some(rejected) = &request.rejected {
+            for flaw in &rejected.flaws {
+                let first_message = || field_message(exchange, flaw);
+                errors.entry(flaw.field.clone()).or_insert_with(first_message);
+            }
+            form.extend(rejected.texts.iter().cloned());
+        }
+        // An error page is also rendered for a query that cannot be decoded. It then lacks those parameters.
+        let query = charset::pairs(request.head.uri.query().unwrap_or_default().as_bytes(), None);
+        let query = query.into_iter().flatten().flatten();
         Self {
             model: page.model,
-            principal: request
-                .caller
-                .principal()
-                .map(|principal| (principal.name.clone(), principal.roles.clone())),
+            principal: principal.map(|principal| (principal.name.clone(), principal.roles.clone())),
             locale: exchange.locale.to_string(),
-            errors: flaws
-                .map(|flaw| (flaw.field.clone(), message(exchange, flaw)))
-                .collect(),
-            form: request
-                .rejected
-                .iter()
-                .flat_map(|form| form.texts.iter().cloned())
-                .collect(),
+            errors,
+            form,
             flash: exchange
                 .session()
                 .map(|session| session.take_flash())
                 .unwrap_or_default(),
-            id: exchange.id.as_str().to_owned(),
-            base: exchange.base_path.clone(),
+            request_id: exchange.id.clone(),
+            base_path: exchange.base_path.clone(),
             path: request.head.uri.path().to_owned(),
-            query: decoded
+            query: query
                 .map(|(name, text)| (name.into_owned(), text.into_owned()))
                 .collect(),
         }
@@ -89,38 +93,30 @@ impl<'a> Variables<Model<'a>> {
 }
 
 impl<M: Serialize> Variables<M> {
-    /// The model's fields come last, so they hide the others.
-    pub fn into_value(self, is_table: bool, ask: impl Fn(Question) -> Answer + Send + Sync + 'static) -> Value {
-        let (model, id, path) = (Value::from(Serde(&self.model)), self.id, self.path);
+    /// The model's fields come last, so they hide the built-in variables of the same names.
+    pub fn into_value(self, is_table: bool, query_host: impl Fn(Query) -> Answer + Send + Sync + 'static) -> Value {
+        let model = Value::from(Serde(&self.model));
+        let render_context = RenderContext {
+            base_path: self.base_path,
+            is_table,
+            query_host: Box::new(query_host),
+        };
         let principal = self
             .principal
             .map(|(name, roles)| context! { name, roles => Serde(&roles) });
-        let own = [
-            (
-                REQUEST,
-                Value::from_object(Current {
-                    base: self.base,
-                    is_table,
-                    ask: Box::new(ask),
-                }),
-            ),
+        let request = context! { id => self.request_id, path => self.path, query => Value::from_pairs(self.query) };
+        let built_in = [
+            (CONTEXT_VARIABLE, Value::from_object(render_context)),
             ("model", model.clone()),
             ("principal", principal.unwrap_or(Value::from(()))),
             ("locale", Value::from(self.locale)),
-            ("errors", Value::from_object(ByField(self.errors))),
-            ("form", Value::from_object(ByField(self.form))),
+            ("errors", Value::from_object(FieldTexts(self.errors))),
+            ("form", Value::from_object(FieldTexts(self.form))),
             ("flash", Value::from_pairs(self.flash)),
-            ("request", context! { id, path, query => Value::from_pairs(self.query) }),
+            ("request", request),
         ];
-        let fields = model
-            .as_object()
-            .and_then(|object| object.try_iter_pairs())
-            .into_iter()
-            .flatten();
-        Value::from_pairs(
-            own.into_iter()
-                .map(|(name, value)| (Value::from(name), value))
-                .chain(fields),
-        )
+        let built_in = built_in.into_iter().map(|(name, value)| (Value::from(name), value));
+        let model_fields = model.as_object().and_then(|object| object.try_iter_pairs());
+        Value::from_pairs(built_in.chain(model_fields.into_iter().flatten()))
     }
 }

@@ -1,6 +1,6 @@
-//! `[server]`, and `app.web`.
+//! The keys of `[server]`.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
@@ -8,6 +8,8 @@ use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::server::tls;
+use crate::urls;
 use wasmboot_config::environment::{Duration, Located, Size};
 
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
@@ -125,9 +127,9 @@ impl Default for CompressionSettings {
 pub struct ServerLimits {
     /// A request's target and headers together (431).
     pub header_size: Size,
-    /// What is held in memory of one body: JSON, text, or a form without its uploads (413).
+    /// The size of one body in memory: JSON, text, or a form without its uploads (413).
     pub body_size: Size,
-    /// Any one body, also one that is streamed or has uploads (413).
+    /// The size of any one body, even if it is streamed or has uploads (413).
     pub upload_size: Size,
     /// The fields of one form or query (413).
     pub fields: NonZeroU32,
@@ -135,9 +137,9 @@ pub struct ServerLimits {
     pub json_depth: NonZeroU32,
     /// The open connections (503).
     pub connections: NonZeroU32,
-    /// The requests under way (503).
+    /// The requests in flight (503).
     pub requests: NonZeroU32,
-    /// What is held in memory of all bodies together (503).
+    /// The size of all bodies in memory together (503).
     pub buffered: Size,
     /// How long a connection may be without a request, or take to send one's headers. 0 is no limit.
     pub idle_timeout: Duration,
@@ -185,9 +187,9 @@ impl Default for MultipartSettings {
 pub struct SessionSettings {
     /// How long a session lasts without a request. 0 is for ever.
     pub timeout: Duration,
-    /// The most sessions in memory. A new one then takes the place of an old one, but a visitor's never that of a login.
+    /// The maximum number of sessions in memory. A new one then evicts an old one, but an anonymous session never evicts a login.
     pub max: NonZeroU32,
-    /// The most that one session may hold.
+    /// The maximum size of one session.
     pub max_size: Size,
     pub cookie: CookieSettings,
 }
@@ -285,11 +287,11 @@ impl Default for CorsSettings {
 #[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct SocketLimits {
-    /// The most open WebSockets (503).
+    /// The maximum number of open WebSockets (503).
     pub max: NonZeroU32,
     /// The largest message, in either direction.
     pub message_size: Size,
-    /// The most messages that may wait for one client. A slower one is disconnected.
+    /// The maximum number of messages that may wait for one client. A slower one is disconnected.
     pub queue: NonZeroU32,
 }
 
@@ -364,36 +366,11 @@ impl TryFrom<String> for Network {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "kebab-case")]
-#[schemars(inline)]
-pub enum WebType {
-    None,
-    Blocking,
-    Reactive,
-}
-
-/// A time-out of zero means none.
-pub(crate) fn nonzero(timeout: Duration) -> Option<std::time::Duration> {
-    Some(timeout.0).filter(|timeout| !timeout.is_zero())
-}
-
-/// Returns when a time-out that starts now ends, if it ever does.
-pub(crate) fn deadline_after(timeout: Duration) -> Option<tokio::time::Instant> {
-    tokio::time::Instant::now().checked_add(nonzero(timeout)?)
-}
-
 impl ServerSettings {
-    /// That of the application's root, if the server listens there.
-    pub fn url(&self, address: std::net::SocketAddr) -> String {
-        let scheme = if super::server::tls::is_on(self) {
-            "https"
-        } else {
-            "http"
-        };
-        format!(
-            "{scheme}://{address}{}",
-            super::path_prefix(&self.context_path, "").unwrap_or_default()
-        )
+    /// Returns the URL of the application's root, for a server that listens at `address`.
+    pub fn url(&self, address: SocketAddr) -> String {
+        let scheme = if tls::is_enabled(self) { "https" } else { "http" };
+        let context_path = urls::prefix(&self.context_path, "").unwrap_or_default();
+        format!("{scheme}://{address}{context_path}")
     }
 }

@@ -1,0 +1,152 @@
+//! Writes a routed function's result as a response: as JSON, as text or bytes, or through a view.
+
+use std::collections::BTreeMap;
+
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Response, StatusCode};
+use mime::Mime;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::json::{to_json, to_tree};
+use super::{HttpError, Page, Redactor};
+use crate::body::{Body, empty, respond};
+use crate::exchange::{RequestContext, ResponseDraft};
+use crate::routing::{Route, media};
+use wasmboot_sandbox::{Type, ValueRef, Values};
+
+/// Returns the header for a media type. Text without a charset is declared as UTF-8.
+pub(crate) fn content_type(media: &Mime) -> Option<HeaderValue> {
+    let lacks_charset = media.type_() == mime::TEXT && media.get_param(mime::CHARSET).is_none();
+    let charset = if lacks_charset { "; charset=utf-8" } else { "" };
+    HeaderValue::try_from(format!("{media}{charset}")).ok()
+}
+
+/// Returns the response of a function that has returned without streaming one.
+pub(crate) fn write(
+    request: &RequestContext,
+    route: &Route,
+    results: &Values,
+    mut draft: ResponseDraft,
+) -> Result<Response<Body>, HttpError> {
+    let value = match success_value(request, route, results, &mut draft) {
+        Ok(value) => value,
+        Err(error) => return Err(with_headers_of(&draft, error)),
+    };
+    let status = route.status().unwrap_or(StatusCode::OK);
+    let declared_type = route.produces.as_ref().and_then(content_type);
+    if draft.is_complete() {
+        return Ok(draft.into_response(status, declared_type));
+    }
+    let declared_view = route.settings.view.as_ref().map(|view| view.as_str());
+    let needs_redaction = request.caller.quotes_a_database(results.bytes());
+    let mut response = match (draft.view.as_deref().or(declared_view), value) {
+        (Some(view), Some(value)) if needs_redaction => {
+            Page::from_json(request, &redacted_tree(request, value)?).render(view, status)?
+        }
+        (Some(view), _) => Page::new(request, value).render(view, status)?,
+        (None, Some(value)) => {
+            let has_chosen_type = declared_type.is_some() || draft.headers.contains_key(CONTENT_TYPE);
+            if is_written_raw(request, route, value, has_chosen_type) {
+                write_raw(request, value, status, needs_redaction)
+            } else if needs_redaction {
+                write_json(request, route, redacted_tree(request, value)?, status)?
+            } else {
+                write_json(request, route, value, status)?
+            }
+        }
+        (None, None) => return Ok(draft.apply_to(empty(route.status().unwrap_or(StatusCode::NO_CONTENT)))),
+    };
+    if let Some(declared_type) = declared_type {
+        response.headers_mut().insert(CONTENT_TYPE, declared_type);
+    }
+    Ok(draft.apply_to(response))
+}
+
+/// An option that is `none` means 404, unless the function has chosen a response of its own.
+fn success_value<'a>(
+    request: &RequestContext,
+    route: &'a Route,
+    results: &'a Values,
+    draft: &mut ResponseDraft,
+) -> Result<Option<ValueRef<'a>>, HttpError> {
+    if !draft.flaws.is_empty() {
+        return Err(HttpError::invalid(std::mem::take(&mut draft.flaws)));
+    }
+    let Some(value) = route
+        .returns
+        .ok_value(results, draft.status, request.exchange.policy())?
+    else {
+        return Ok(None);
+    };
+    let has_chosen_response = draft.is_complete() || draft.view.is_some() || draft.status.is_some();
+    match value.present() {
+        None if !has_chosen_response => Err(HttpError::not_found()),
+        value => Ok(value),
+    }
+}
+
+/// An error that the function has meant for the client keeps the function's headers, except for those about the body.
+fn with_headers_of(draft: &ResponseDraft, mut error: HttpError) -> HttpError {
+    if error.cause.is_none() {
+        for (name, value) in &draft.headers {
+            if !name.as_str().starts_with("content-") {
+                error.headers.append(name, value.clone());
+            }
+        }
+    }
+    error
+}
+
+/// Text is sent as it is to a client that accepts that. With a content type that the user has chosen, so are bytes.
+fn is_written_raw(request: &RequestContext, route: &Route, value: ValueRef<'_>, has_chosen_type: bool) -> bool {
+    if route.returns.envelope.is_some() {
+        return false;
+    }
+    if value.shape.ty == Type::String {
+        return has_chosen_type || media::quality(&request.head.headers, "text/plain").0 > 0;
+    }
+    value.shape.is_bytes() && has_chosen_type && !route.produces.as_ref().is_some_and(media::is_json)
+}
+
+fn write_raw(
+    request: &RequestContext,
+    value: ValueRef<'_>,
+    status: StatusCode,
+    needs_redaction: bool,
+) -> Response<Body> {
+    let mut body = value.bytes().to_vec().into();
+    if needs_redaction {
+        let mut redactor = Redactor::new(&request.caller);
+        redactor.redact_body(&mut body);
+        redactor.log(|| request.log_prefix());
+    }
+    respond(status, HeaderValue::from_static("text/plain; charset=utf-8"), body)
+}
+
+fn write_json(
+    request: &RequestContext,
+    route: &Route,
+    value: impl Serialize,
+    status: StatusCode,
+) -> Result<Response<Body>, HttpError> {
+    let policy = request.exchange.policy();
+    let json = match &route.returns.envelope {
+        Some(key) => to_json(&BTreeMap::from([(key, value)]), policy),
+        None => to_json(&value, policy),
+    };
+    let json = json.map_err(HttpError::internal)?;
+    Ok(respond(status, HeaderValue::from_static("application/json"), json))
+}
+
+fn redacted_tree(request: &RequestContext, value: ValueRef<'_>) -> Result<Value, HttpError> {
+    let Some(mut tree) = to_tree(&value, request.exchange.policy()) else {
+        return Err(HttpError::internal(
+            "the result quotes a database's message, and is too large to take that out",
+        ));
+    };
+    let mut redactor = Redactor::new(&request.caller);
+    redactor.redact_tree(&mut tree);
+    redactor.log(|| request.log_prefix());
+    Ok(tree)
+}

@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::{package_the_shop, succeed};
-use crate::support::{App, Running, WASMBOOT, assert_contains, copy_folder, get, guests, output, repository};
+use crate::support::{App, Postgres, Running, WASMBOOT, assert_contains, copy_folder, get, guests, output, repository};
 
 crate::trials![
     a_package_has_what_the_application_reads_and_nothing_else,
@@ -18,6 +18,7 @@ crate::trials![
     a_damaged_cache_is_repaired,
     the_components_of_a_package_of_format_1_keep_their_database,
     a_package_of_format_1_keeps_its_own_buckets_in_redis,
+    replicas_of_a_package_of_format_1_start_with_different_secrets,
     an_executable_of_format_1_opens_without_its_machine_code,
     a_package_of_format_1_runs_as_an_executable,
     the_shop_runs_from_its_package,
@@ -380,6 +381,31 @@ fn the_components_of_a_package_of_format_1_keep_their_database() {
     for bean in ["near", "far"] {
         assert_contains(&format!("{report}{errors}"), &format!("error[needs-grant]: `{bean}`"));
     }
+}
+
+fn replicas_of_a_package_of_format_1_start_with_different_secrets() -> Result<(), String> {
+    let postgres = Postgres::without_password()?;
+    let url = format!("--app.datasource.url={}", postgres.url());
+    let manifest = "[beans.doorman]\nsource = 'doorman.wasm'\nrole = 'infrastructure'\nallow = { passwords = true, tokens = true }";
+    let package = seal(
+        1,
+        &[
+            (
+                "package.json",
+                br#"{"name":"a","manifest":"files/app.toml","sources":{}}"#,
+            ),
+            ("files/app.toml", manifest.as_bytes()),
+            ("files/doorman.wasm", &guests::guest("doorman+authenticator").unwrap()),
+        ],
+    );
+    let sites = [App::new(""), App::new("")];
+    let [first, second] = sites.each_ref().map(|site| {
+        site.write("old.wapp", &package);
+        Running::serving(site.command(&["run", "old.wapp", "--server.port=0", &url]))
+    });
+    let has_warned = |server: Running| server.stop().contains("would reject each other's tokens");
+    assert_eq!([first, second].map(has_warned), [false, true]);
+    Ok(())
 }
 
 /// Release 0.1.0 wrote an executable as its own program followed by a package that also has machine code. Only the

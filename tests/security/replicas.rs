@@ -60,10 +60,7 @@ fn replicas_on_postgres_accept_each_others_tokens() -> Result<(), String> {
 }
 
 fn a_database_without_a_password_holds_nothing_that_can_sign() -> Result<(), String> {
-    let mut postgres = Postgres::new()?;
-    postgres.stop();
-    let rules = postgres.write("trust.conf", "host all all 127.0.0.1/32 trust");
-    postgres.start(&[&format!("hba_file={rules}")]);
+    let postgres = Postgres::without_password()?;
     let url = format!("--app.datasource.url={}", postgres.url());
     let apps = [doorman(ADA), doorman(ADA)];
 

@@ -13,6 +13,7 @@ crate::trials![
     an_error_does_not_quote_the_database,
     results_views_and_flashes_do_not_quote_the_database,
     headers_streams_and_sockets_do_not_quote_the_database,
+    a_stock_handlers_body_does_not_quote_the_database,
     an_authenticator_whose_database_is_down_gives_503
 ];
 
@@ -171,6 +172,21 @@ fn headers_streams_and_sockets_do_not_quote_the_database() {
         assert_eq!(sockets::ask(&mut socket, how), REDACTED, "{how}");
     }
     assert_eq!(sockets::ask(&mut socket, "close"), format!("4000 {REDACTED}"));
+}
+
+fn a_stock_handlers_body_does_not_quote_the_database() {
+    let app = super::doorman("[beans.stock]\nsource = 'handler.wasm'\nmount = '/stock'");
+    let server = app.serve();
+    super::add_user(&server, "eve", "right");
+    let body = "first\nno such table: roles\nlast";
+    let echo = |header: &str| {
+        send(server.address, "POST /stock/echo", &[header], body.as_bytes())
+            .unwrap()
+            .text()
+    };
+    // The authenticator gets that message when it looks for the user's roles.
+    assert_eq!(echo(&basic("eve:right")), format!("first\n{STAND_IN}\nlast"));
+    assert_eq!(echo("accept: */*"), body);
 }
 
 fn an_authenticator_whose_database_is_down_gives_503() -> Result<(), String> {

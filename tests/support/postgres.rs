@@ -113,6 +113,15 @@ impl Postgres {
         Ok(postgres)
     }
 
+    /// Starts a server that lets its user log in without a password.
+    pub fn without_password() -> Result<Self, String> {
+        let mut postgres = Self::new()?;
+        postgres.stop();
+        let rules = postgres.write("trust.conf", "host all all 127.0.0.1/32 trust");
+        postgres.start(&[&format!("hba_file={rules}")]);
+        Ok(postgres)
+    }
+
     /// Starts a server behind PgBouncer in transaction mode. That rotates its connections, so no transaction can rely
     /// on the one before. `databases` is the content of PgBouncer's `[databases]`, in which `SERVER` is filled in.
     pub fn behind_pgbouncer(databases: &str) -> Result<Self, String> {

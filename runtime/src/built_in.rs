@@ -7,7 +7,7 @@ use wasmboot_core::application::Builder;
 use wasmboot_core::starter::Starters;
 
 use crate::legacy;
-use crate::project::Projects;
+use wasmboot_project::Projects;
 
 pub(crate) static STARTERS: LazyLock<Starters> = LazyLock::new(|| {
     let starters = Starters::default();

@@ -10,8 +10,6 @@ mod builder;
 mod built_in;
 mod cli;
 mod legacy;
-#[path = "../crates/project/src/lib.rs"]
-mod project;
 #[path = "../crates/tenants/src/lib.rs"]
 mod tenants;
 

@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use super::{Shared, print};
-use crate::project::Projects;
 use wasmboot_config::diagnostics::{Error, display_path};
+use wasmboot_project::Projects;
+
+use super::{Shared, print};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  wasmboot build app.toml --app.profiles.active=prod")]
@@ -24,8 +25,8 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
         builder.source_builder = Arc::new(Projects::new(&builder.inputs.manifest).updating());
     }
     let components = builder.build().await?;
-    let lines = components
-        .iter()
-        .map(|(bean, component)| format!("{bean} {}\n", display_path(component)));
-    print(&lines.collect::<String>()).map(|()| ExitCode::SUCCESS)
+    for (bean, component) in &components {
+        print(&format!("{bean} {}\n", display_path(component)))?;
+    }
+    Ok(ExitCode::SUCCESS)
 }

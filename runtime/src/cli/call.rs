@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::{Shared, print, usage_error};
 use wasmboot_config::diagnostics::Error;
+
+use super::{Shared, print, usage_error};
 
 #[derive(clap::Args)]
 #[command(override_usage = "wasmboot call [MANIFEST] <BEAN> <CALL>")]

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::{Shared, print};
 use wasmboot_config::diagnostics::Error;
 use wasmboot_core::logging;
+
+use super::{Shared, print};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

@@ -1,45 +1,52 @@
-//! `wasmboot dev`.
+//! `wasmboot dev`: runs an application, and reloads it whenever a file changes.
+//!
+//! The listening sockets and the sessions are kept outside the application, so a reload closes no connection.
 
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use tokio::task::JoinSet;
+use wasmboot_actuator::KeptManagementPort;
+use wasmboot_config::diagnostics::{Error, display_path};
+use wasmboot_config::files::user_folder;
+use wasmboot_config::policy::Policy;
+use wasmboot_core::application::{Application, Builder};
+use wasmboot_core::logging;
+use wasmboot_project::Projects;
+use wasmboot_project::watch::Watcher;
+use wasmboot_web::KeptPort;
 
 use super::run::Arguments;
 use super::{Shared, manifest_of};
-use crate::project::Projects;
-use crate::project::watch::Watch;
-use wasmboot_config::diagnostics::{Error, display_path};
-use wasmboot_config::files::user_folder;
-use wasmboot_core::application::Application;
-use wasmboot_core::logging;
-use wasmboot_web::KeptPort;
 
-/// The next application starts beside the one that is serving, and takes over only once it is ready.
+/// The next application starts next to the one that is serving, and takes over only once it is ready.
 pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Error> {
     let manifest = manifest_of(arguments.manifest)?;
-    let (projects, port) = (Arc::new(Projects::new(&manifest)), Arc::<KeptPort>::default());
-    let (mut watch, mut serving, mut closing) = (Watch::new(&projects), None::<Application>, JoinSet::new());
-    let management_port = Arc::<wasmboot_actuator::KeptManagementPort>::default();
+    let projects = Arc::new(Projects::new(&manifest));
+    let mut watcher = Watcher::new(&projects);
+    let mut serving = None::<Application>;
+    let mut closing = JoinSet::new();
+    let port = Arc::<KeptPort>::default();
+    let management_port = Arc::<KeptManagementPort>::default();
     loop {
-        let began = watch.now().await;
+        let baseline = watcher.baseline().await;
         let mut builder = shared.builder_of(manifest.clone()).arguments(&arguments.arguments);
         builder.source_builder = projects.clone();
 
         builder.inputs.user_settings = user_folder("XDG_CONFIG_HOME", ".config");
-        let builder = builder.service(port.clone()).service(management_port.clone());
-        let builder = if serving.is_some() {
-            builder.property("app.banner-mode", "off")
-        } else {
-            builder
-        };
+        let mut builder = builder.service(port.clone()).service(management_port.clone());
+        if serving.is_some() {
+            builder = builder.property("app.banner-mode", "off");
+        }
         let started = start(builder).await;
         let (read, written) = started.as_ref().map(Application::files).unwrap_or_default();
-        watch.learn(&projects, read, written);
+        watcher.update(&projects, read, written);
         match started {
             Some(started) => {
                 port.swap().await;
-                closing.extend(serving.replace(started).map(|old| async move { old.close().await }));
+                if let Some(previous) = serving.replace(started) {
+                    Policy::process().spawn_in(&mut closing, async move { previous.close().await });
+                }
                 tracing::info!("Watching for changes");
             }
             None if serving.is_some() => tracing::warn!("The last good version goes on serving. Watching for changes"),
@@ -48,7 +55,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
         tokio::select! {
             biased;
             () = shared.interrupt.requested() => break,
-            changed = watch.change(began) => tracing::info!("Reloading, since {} has changed", display_path(&changed)),
+            changed = watcher.wait_for_change(baseline) => tracing::info!("Reloading, since {} has changed", display_path(&changed)),
         }
         while closing.try_join_next().is_some() {}
     }
@@ -61,7 +68,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
     Ok(ExitCode::SUCCESS)
 }
 
-async fn start(builder: wasmboot_core::application::Builder) -> Option<Application> {
+async fn start(builder: Builder) -> Option<Application> {
     let application = builder
         .start()
         .await

@@ -2,8 +2,9 @@
 
 use std::process::ExitCode;
 
-use super::{Shared, error, print};
 use wasmboot_config::diagnostics::{Error, Problem};
+
+use super::{Shared, error, print};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -18,14 +19,16 @@ pub(super) fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCode, Err
     let (manifest, key) = super::manifest_and_word(arguments.manifest, arguments.key);
     let environment = shared.builder(manifest)?.environment()?;
     let Some(key) = key else {
-        return print(&environment.listing()).map(|()| ExitCode::SUCCESS);
+        print(&environment.listing())?;
+        return Ok(ExitCode::SUCCESS);
     };
     let value = environment.all().get(&key).map_err(error)?.ok_or_else(|| {
         let fix = match environment.all().at(&key).leaves().first() {
-            Some((below, _)) => format!("it is a table; ask for one of its keys, such as `{key}.{below}`"),
+            Some((child, _)) => format!("it is a table; ask for one of its keys, such as `{key}.{child}`"),
             None => "`wasmboot env` lists all that are, and the manual has the defaults".to_owned(),
         };
         error(Problem::error("not-set", format!("`{key}` is not set")).fix(fix))
     })?;
-    print(&format!("{value}\n")).map(|()| ExitCode::SUCCESS)
+    print(&format!("{value}\n"))?;
+    Ok(ExitCode::SUCCESS)
 }

@@ -21,15 +21,14 @@ use std::sync::Arc;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
-
-use crate::project::packaging::own_program;
-use crate::project::registry::pull_package;
 use wasmboot_config::diagnostics::{Error, Problem, io_reason};
 use wasmboot_config::files::package::is_sealed;
 use wasmboot_config::worker_process::{Job, run_if_worker};
 use wasmboot_core::application::{Builder, watch_signals};
 use wasmboot_core::context::Interrupt;
 use wasmboot_core::logging;
+use wasmboot_project::packaging::current_executable;
+use wasmboot_project::registry::pull_package;
 
 const DEFAULT_MANIFEST: &str = "app.toml";
 
@@ -99,12 +98,40 @@ enum Command {
     },
 }
 
-/// What all subcommands share.
+impl Command {
+    fn reads_properties(&self) -> bool {
+        !matches!(
+            self,
+            Self::New(_) | Self::Add(_) | Self::Push(_) | Self::Completions { .. }
+        )
+    }
+
+    async fn run(self, shared: Shared) -> Result<ExitCode, Error> {
+        watch_signals(shared.interrupt.clone()).map_err(|cause| system_error("watch for signals", &cause))?;
+        match self {
+            Self::New(arguments) => new::new(&arguments),
+            Self::Add(arguments) => new::add(arguments),
+            Self::Build(arguments) => build::run(arguments, &shared).await,
+            Self::Run(arguments) => run::run(arguments, &shared).await,
+            Self::Dev(arguments) => dev::run(arguments, &shared).await,
+            Self::Test(arguments) => test::run(arguments, shared).await,
+            Self::Check(arguments) => check::run(arguments, &shared).await,
+            Self::Call(arguments) => call::run(arguments, &shared).await,
+            Self::Env(arguments) => env::run(arguments, &shared),
+            Self::Package(arguments) => package::package(arguments, &shared).await,
+            Self::Push(arguments) => package::push(&arguments),
+            Self::Tenant(arguments) => tenant::run(arguments, &shared).await,
+            Self::Completions { shell } => completions(shell),
+        }
+    }
+}
+
+/// The options and the state that all subcommands share.
 struct Shared {
     properties: Vec<(String, String)>,
     is_debug: bool,
     interrupt: Arc<Interrupt>,
-    /// This program has an application in its own file.
+    /// Whether this program is a packaged executable, with an application in its own file.
     is_executable: bool,
 }
 
@@ -124,7 +151,7 @@ impl Shared {
 }
 
 /// Pulls a package that is in a registry. Any other path stays as it is.
-fn pulled(path: PathBuf) -> Result<PathBuf, Error> {
+fn pull_if_remote(path: PathBuf) -> Result<PathBuf, Error> {
     let Some(reference) = path.to_str().filter(|text| text.starts_with("oci://")) else {
         return Ok(path);
     };
@@ -133,7 +160,7 @@ fn pulled(path: PathBuf) -> Result<PathBuf, Error> {
 }
 
 fn manifest_of(given: Option<PathBuf>) -> Result<PathBuf, Error> {
-    let manifest = pulled(given.unwrap_or_else(|| DEFAULT_MANIFEST.into()))?;
+    let manifest = pull_if_remote(given.unwrap_or_else(|| DEFAULT_MANIFEST.into()))?;
     if let Some(problem) = not_a_manifest(&manifest) {
         return Err(error(problem));
     }
@@ -144,10 +171,10 @@ fn manifest_of(given: Option<PathBuf>) -> Result<PathBuf, Error> {
     })
 }
 
-/// The usual things that are given in its place.
+/// Recognizes the common mistakes in the path of a manifest.
 fn not_a_manifest(path: &Path) -> Option<Problem> {
     let shown = path.display();
-    let (message, fix) = match path.extension().and_then(|ending| ending.to_str()) {
+    let (message, fix) = match path.extension().and_then(|extension| extension.to_str()) {
         _ if path == Path::new(DEFAULT_MANIFEST) && !path.exists() => {
             let above = (1..8)
                 .map(|levels| format!("{}{DEFAULT_MANIFEST}", "../".repeat(levels)))
@@ -176,7 +203,7 @@ fn not_a_manifest(path: &Path) -> Option<Problem> {
     Some(Problem::error(if path.exists() { "not-a-manifest" } else { "not-found" }, message).fix(fix))
 }
 
-/// For a command with an optional word after the optional manifest.
+/// Tells the two apart for a command that takes an optional manifest followed by an optional word.
 fn manifest_and_word(first: Option<String>, second: Option<String>) -> (Option<PathBuf>, Option<String>) {
     let is_manifest = |word: &str| {
         word.ends_with(".toml")
@@ -194,7 +221,8 @@ fn manifest_and_word(first: Option<String>, second: Option<String>) -> (Option<P
 fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "wasmboot", &mut script);
-    print(&String::from_utf8_lossy(&script)).map(|()| ExitCode::SUCCESS)
+    print(&String::from_utf8_lossy(&script))?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// Returns what this program can do when a host starts it as a worker process.
@@ -212,8 +240,8 @@ pub fn main() -> ExitCode {
     }
     wasmboot_config::progress::install(progress::show);
     let (arguments, properties) =
-        properties::split(std::env::args_os()).unwrap_or_else(|message| usage_error(&message));
-    let program = own_program().ok().filter(|program| is_sealed(program));
+        properties::split(std::env::args_os()).unwrap_or_else(|error| usage_error(&error.to_string()));
+    let program = current_executable().ok().filter(|program| is_sealed(program));
     let arguments = match &program {
         Some(program) => match executable::arguments(program, arguments) {
             Ok(arguments) => arguments,
@@ -222,8 +250,8 @@ pub fn main() -> ExitCode {
         None => arguments,
     };
     let cli = Cli::try_parse_from(arguments).unwrap_or_else(|error| with_suggestion(error).exit());
-    if let (Command::New(_) | Command::Add(_) | Command::Push(_) | Command::Completions { .. }, Some((key, _))) =
-        (&cli.command, properties.first())
+    if let Some((key, _)) = properties.first()
+        && !cli.command.reads_properties()
     {
         usage_error(&format!("--{key} is a property, and this command reads none"));
     }
@@ -233,26 +261,9 @@ pub fn main() -> ExitCode {
         interrupt: Arc::default(),
         is_executable: program.is_some(),
     };
-    let runtime = tokio::runtime::Runtime::new().map_err(|cause| unable("start threads", &cause));
+    let runtime = tokio::runtime::Runtime::new().map_err(|cause| system_error("start threads", &cause));
     let outcome = runtime.and_then(|runtime| {
-        let outcome = runtime.block_on(async {
-            watch_signals(shared.interrupt.clone()).map_err(|cause| unable("watch for signals", &cause))?;
-            match cli.command {
-                Command::New(arguments) => new::new(&arguments),
-                Command::Add(arguments) => new::add(arguments),
-                Command::Build(arguments) => build::run(arguments, &shared).await,
-                Command::Run(arguments) => run::run(arguments, &shared).await,
-                Command::Dev(arguments) => dev::run(arguments, &shared).await,
-                Command::Test(arguments) => test::run(arguments, shared).await,
-                Command::Check(arguments) => check::run(arguments, &shared).await,
-                Command::Call(arguments) => call::run(arguments, &shared).await,
-                Command::Env(arguments) => env::run(arguments, &shared),
-                Command::Package(arguments) => package::package(arguments, &shared).await,
-                Command::Push(arguments) => package::push(&arguments),
-                Command::Tenant(arguments) => tenant::run(arguments, &shared).await,
-                Command::Completions { shell } => completions(shell),
-            }
-        });
+        let outcome = runtime.block_on(cli.command.run(shared));
         // A guest may have left a thread waiting on a file or on standard input.
         runtime.shutdown_background();
         outcome
@@ -263,7 +274,7 @@ pub fn main() -> ExitCode {
     })
 }
 
-/// For the words that other tools have, which are not near enough for clap to suggest anything.
+/// Suggests a subcommand for the names that other tools use, which are too different for clap's own suggestions.
 fn with_suggestion(mut error: clap::Error) -> clap::Error {
     let meant = match error
         .get(ContextKind::InvalidSubcommand)
@@ -279,23 +290,21 @@ fn with_suggestion(mut error: clap::Error) -> clap::Error {
     error
 }
 
-/// Exits with 2.
+/// Prints a usage error, and exits with the code 2.
 fn usage_error(message: &str) -> ! {
     Cli::command().error(ErrorKind::InvalidValue, message).exit()
 }
 
-/// A reader that has seen enough, as `head` has, is no failure.
+/// Writes to standard output. A closed pipe, as after `head`, is not an error.
 fn print(text: &str) -> Result<(), Error> {
-    match std::io::stdout()
-        .write_all(text.as_bytes())
-        .and_then(|()| std::io::stdout().flush())
-    {
-        Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => Err(unable("write the output", &cause)),
+    let mut stdout = std::io::stdout();
+    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+        Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => Err(system_error("write the output", &cause)),
         _ => Ok(()),
     }
 }
 
-fn unable(what: &str, cause: &std::io::Error) -> Error {
+fn system_error(what: &str, cause: &std::io::Error) -> Error {
     error(Problem::error("system", format!("cannot {what}: {}", io_reason(cause))))
 }
 

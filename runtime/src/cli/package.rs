@@ -3,10 +3,16 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::{Shared, error, print};
-use crate::project::packaging::{self, Form, Order};
-use crate::project::registry;
+use wasmboot_actuator::ManagementSettings;
 use wasmboot_config::diagnostics::{Error, display_path};
+use wasmboot_config::policy::Policy;
+use wasmboot_core::application::Settings;
+use wasmboot_project::packaging::{self, FeatureSettings, Format, ManagementInfo, PackageOptions};
+use wasmboot_project::registry;
+use wasmboot_web::{ServerSettings, path_prefix};
+
+use super::{Shared, error, print};
+use crate::tenants::hosting::TenantsSettings;
 
 #[derive(clap::Args)]
 #[command(
@@ -43,28 +49,47 @@ pub(super) struct Push {
 }
 
 pub(super) async fn package(arguments: Package, shared: &Shared) -> Result<ExitCode, Error> {
-    let Package {
-        manifest,
-        output,
-        executable,
-        image,
-        kubernetes,
-        tag,
-    } = arguments;
-    let forms = [
-        (executable, Form::Executable),
-        (image, Form::Image),
-        (kubernetes, Form::Kubernetes),
-    ];
-    let form = forms
-        .into_iter()
-        .find(|(is_chosen, _)| *is_chosen)
-        .map_or(Form::Package, |(_, form)| form);
-    let written = packaging::make(|| shared.builder(manifest.clone()), Order { form, output, tag }).await?;
-    print(&format!("{}\n", display_path(&written))).map(|()| ExitCode::SUCCESS)
+    let format = if arguments.executable {
+        Format::Executable
+    } else if arguments.image {
+        Format::Image
+    } else if arguments.kubernetes {
+        Format::Kubernetes
+    } else {
+        Format::Package
+    };
+    let options = PackageOptions {
+        format,
+        output: arguments.output,
+        tag: arguments.tag,
+    };
+    let new_builder = || shared.builder(arguments.manifest.clone());
+    let written = packaging::package(new_builder, feature_settings, options).await?;
+    print(&format!("{}\n", display_path(&written)))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn feature_settings(settings: &Settings) -> FeatureSettings {
+    let management = settings.get::<ManagementSettings>();
+    let base_path = path_prefix(&management.endpoints.web.base_path, "").unwrap_or_default();
+    let template = settings.get::<TenantsSettings>().template.as_ref();
+    FeatureSettings {
+        server_port: *settings.get::<ServerSettings>().port,
+        management: ManagementInfo {
+            port: management.server.port.as_deref().copied(),
+            is_loopback_only: management.server.address.is_some_and(|address| address.0.is_loopback()),
+            has_token: management.token.is_some(),
+            exposes_health: management.exposes_health(),
+            exposes_configuration: management.exposes_the_configuration(),
+            health_path: format!("{base_path}/health"),
+            health_timeout: management.health.timeout.0,
+        },
+        tenant_template: template.map(|template| template.resolve(Policy::process())),
+    }
 }
 
 pub(super) fn push(arguments: &Push) -> Result<ExitCode, Error> {
     let pinned = registry::push(&arguments.file, &arguments.reference).map_err(error)?;
-    print(&format!("{pinned}\n")).map(|()| ExitCode::SUCCESS)
+    print(&format!("{pinned}\n"))?;
+    Ok(ExitCode::SUCCESS)
 }

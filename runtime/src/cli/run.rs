@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::Shared;
 use wasmboot_config::diagnostics::Error;
+
+use super::Shared;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

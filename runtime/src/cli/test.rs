@@ -5,12 +5,13 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use libtest_mimic::{Failed, Trial};
-
-use super::{Shared, error, manifest_of};
-use crate::project::testing::{self, Test};
 use wasmboot_config::diagnostics::{Error, Problem, Problems, display_path};
 use wasmboot_config::files::package::is_package;
+use wasmboot_config::policy::Policy;
 use wasmboot_core::logging;
+use wasmboot_project::testing::{self, Test};
+
+use super::{Shared, error, manifest_of};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  wasmboot test\n  wasmboot test checkout --no-capture")]
@@ -35,8 +36,9 @@ pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode
             "this takes a manifest and a word, not a file of tests; try: wasmboot test {name}::"
         ));
     }
-    let (manifest, mut problems) = (manifest_of(manifest)?, Problems::default());
-    // A package has none, so they are the working folder's.
+    let manifest = manifest_of(manifest)?;
+    let mut problems = Problems::default();
+    // A package contains no tests, so they are read from the working folder.
     let folder = manifest
         .parent()
         .filter(|_| !is_package(&manifest))
@@ -57,23 +59,28 @@ pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode
     if !arguments.list {
         shared.builder(Some(manifest.clone()))?.for_test().build().await?;
     }
-    let (shared, runtime) = (Arc::new(shared), tokio::runtime::Handle::current());
+    let shared = Arc::new(shared);
+    let runtime = tokio::runtime::Handle::current();
     let trials = tests.into_iter().map(|test| {
-        let (shared, manifest, runtime) = (shared.clone(), manifest.clone(), runtime.clone());
+        let shared = shared.clone();
+        let manifest = manifest.clone();
+        let runtime = runtime.clone();
         Trial::test(test.name.clone(), move || {
             runtime.block_on(run_one(&test, &shared, manifest, arguments.no_capture))
         })
     });
     let trials = trials.collect();
-    // One at a time, since they share the log, and whatever the application keeps outside its beans.
+    // Tests run one at a time, since they share the log and whatever the application keeps outside its beans.
     let options = libtest_mimic::Arguments {
         filter,
         list: arguments.list,
         test_threads: Some(1),
         ..Default::default()
     };
-    let has_failed = tokio::task::spawn_blocking(move || libtest_mimic::run(&options, trials).has_failed()).await;
-    Ok(u8::from(has_failed.unwrap_or(true)).into())
+    let has_failed = Policy::process()
+        .run_blocking(move || libtest_mimic::run(&options, trials).has_failed())
+        .await;
+    Ok(u8::from(has_failed).into())
 }
 
 fn is_test_file(path: &Path) -> bool {
@@ -91,5 +98,5 @@ async fn run_one(test: &Test, shared: &Shared, manifest: PathBuf, shows_log: boo
     } else {
         format!("\n\nthe log:\n{}", log.trim_end())
     };
-    outcome.map_err(|reason| format!("{}{log}", logging::secrets().mask(&reason)).into())
+    outcome.map_err(|failure| format!("{}{log}", logging::secrets().mask(&failure.to_string())).into())
 }

@@ -9,13 +9,13 @@ use std::time::SystemTime;
 
 use indexmap::IndexMap;
 use serde::Deserialize;
+use wasmboot_config::diagnostics::{Problem, display_path, io_reason};
+use wasmboot_config::policy::Policy;
 
 use super::toolchain::{self, TARGET};
 use super::{sdk, stamp, wit};
-use wasmboot_config::diagnostics::{Problem, display_path, io_reason};
-use wasmboot_config::files;
 
-/// What `cargo metadata` says.
+/// The output of `cargo metadata`.
 #[derive(Deserialize)]
 struct Workspace {
     workspace_root: PathBuf,
@@ -39,14 +39,20 @@ struct Artifact {
 }
 
 struct Project<'a> {
-    /// As the manifest names it.
-    written: &'a Path,
+    /// The path as the manifest names it.
+    source: &'a Path,
     folder: PathBuf,
     id: String,
 }
 
+/// The outcome of one `cargo build`.
+struct Build {
+    artifacts: Vec<Artifact>,
+    has_succeeded: bool,
+}
+
 pub(super) fn is_package(folder: &Path) -> bool {
-    // One that does not parse counts too, so that Cargo gets to say what is wrong with it.
+    // A manifest that does not parse counts too, so that Cargo reports what is wrong with it.
     let manifest = fs::read_to_string(folder.join("Cargo.toml"));
     manifest.is_ok_and(|text| {
         text.parse::<toml::Table>()
@@ -54,44 +60,47 @@ pub(super) fn is_package(folder: &Path) -> bool {
     })
 }
 
-/// Each project's component.
-pub(super) fn build<'a>(projects: &[&'a Path]) -> HashMap<&'a Path, Result<PathBuf, Problem>> {
+/// Builds the projects that are stale, and returns each project's component.
+pub(super) fn build<'a>(sources: &[&'a Path]) -> HashMap<&'a Path, Result<PathBuf, Problem>> {
     let mut components = HashMap::new();
     let mut stale: IndexMap<PathBuf, (Workspace, Vec<Project<'a>>)> = IndexMap::new();
-    for &written in projects {
-        let folder = files::identity(written).unwrap_or_else(|| written.to_owned());
+    for &source in sources {
+        let folder = Policy::process()
+            .canonicalize(source)
+            .unwrap_or_else(|| source.to_owned());
         if let Err(problem) = sdk::refresh_for(&folder) {
-            components.insert(written, Err(problem));
+            components.insert(source, Err(problem));
             continue;
         }
-        match stamp::fresh_component(&folder).ok_or_else(|| check_wit(&folder).and_then(|()| locate(written, &folder)))
-        {
-            Ok(component) => drop(components.insert(written, Ok(component))),
-            Err(Ok((workspace, id))) => {
-                let entry = stale.entry(workspace.workspace_root.clone());
-                entry
-                    .or_insert((workspace, Vec::new()))
-                    .1
-                    .push(Project { written, folder, id });
+        if let Some(component) = stamp::fresh_component(&folder) {
+            components.insert(source, Ok(component));
+            continue;
+        }
+        match check_wit(&folder).and_then(|()| locate(source, &folder)) {
+            Ok((workspace, id)) => {
+                let root = workspace.workspace_root.clone();
+                let (_, projects) = stale.entry(root).or_insert((workspace, Vec::new()));
+                projects.push(Project { source, folder, id });
             }
-            Err(Err(problem)) => drop(components.insert(written, Err(problem))),
+            Err(problem) => {
+                components.insert(source, Err(problem));
+            }
         }
     }
     for (root, (workspace, projects)) in stale {
-        let began = SystemTime::now();
-        let built = run_build(&workspace, &projects);
+        let started = SystemTime::now();
+        let build = run_build(&workspace, &projects);
         for project in &projects {
-            let component = built
-                .as_ref()
-                .map_err(Problem::clone)
-                .and_then(|(artifacts, has_succeeded)| {
-                    let component = component_of(project, artifacts, *has_succeeded)?;
-                    if let Some(inputs) = inputs(&root, &component, artifacts).filter(|_| *has_succeeded) {
-                        stamp::record(&project.folder, &component, inputs, began);
-                    }
-                    Ok(component)
-                });
-            components.insert(project.written, component);
+            let component = build.as_ref().map_err(Problem::clone).and_then(|build| {
+                let component = component_of(project, build)?;
+                if build.has_succeeded
+                    && let Some(inputs) = inputs(&root, &component, &build.artifacts)
+                {
+                    stamp::record(&project.folder, &component, inputs, started);
+                }
+                Ok(component)
+            });
+            components.insert(project.source, component);
         }
     }
     components
@@ -101,8 +110,10 @@ pub(super) fn build<'a>(projects: &[&'a Path]) -> HashMap<&'a Path, Result<PathB
 fn check_wit(project: &Path) -> Result<(), Problem> {
     let source = fs::read_to_string(project.join("src/lib.rs")).unwrap_or_default();
     let has_bindings = source.lines().any(|line| line.starts_with("bindings!()"));
-    let folder = wasmboot_wit::folder_of(project).filter(|_| has_bindings);
-    folder.map_or(Ok(()), |folder| wit::parse(&folder).map(drop))
+    if has_bindings && let Some(folder) = wasmboot_wit::folder_of(project) {
+        wit::parse(&folder)?;
+    }
+    Ok(())
 }
 
 fn cargo(folder: &Path) -> Command {
@@ -119,32 +130,36 @@ fn cannot_run(error: &io::Error) -> Problem {
     .fix("install Rust, or name a built .wasm in `source`")
 }
 
-/// The project's workspace, and its package's id there.
-fn locate(written: &Path, folder: &Path) -> Result<(Workspace, String), Problem> {
+/// Returns the project's workspace, and its package's id there.
+fn locate(source: &Path, folder: &Path) -> Result<(Workspace, String), Problem> {
     let output = cargo(folder)
         .args(["metadata", "--no-deps", "--format-version=1"])
         .output()
         .map_err(|error| cannot_run(&error))?;
     let workspace: Workspace = serde_json::from_slice(&output.stdout).map_err(|_| {
         let report = String::from_utf8_lossy(&output.stderr);
-        let lacks_member = report.contains("workspace member") && report.contains("failed to read");
-        Problem::error(
-            "build-failed",
-            format!("Cargo cannot read the project in {}", display_path(written)),
-        )
-        .note(report.trim())
-        .fix(match lacks_member {
-            true => "take the bean that is gone out of `members` in the workspace's Cargo.toml",
-            false if report.contains("Cargo.toml") => "mend the Cargo.toml that is named above",
-            false => "see to what Cargo reports above",
-        })
+        let fix = if report.contains("workspace member") && report.contains("failed to read") {
+            "take the bean that is gone out of `members` in the workspace's Cargo.toml"
+        } else if report.contains("Cargo.toml") {
+            "correct the Cargo.toml that is named above"
+        } else {
+            "correct what Cargo reports above"
+        };
+        let message = format!("Cargo cannot read the project in {}", display_path(source));
+        Problem::error("build-failed", message).note(report.trim()).fix(fix)
     })?;
-    let is_here =
-        |package: &&Package| package.manifest_path.parent().and_then(files::identity).as_deref() == Some(folder);
+    let is_here = |package: &&Package| {
+        package
+            .manifest_path
+            .parent()
+            .and_then(|path| Policy::process().canonicalize(path))
+            .as_deref()
+            == Some(folder)
+    };
     let package = workspace.packages.iter().find(is_here).ok_or_else(|| {
         Problem::error(
             "not-a-project",
-            format!("{} is a workspace, not a package", display_path(written)),
+            format!("{} is a workspace, not a package", display_path(source)),
         )
         .fix("name the folder of one of its members")
     })?;
@@ -152,46 +167,51 @@ fn locate(written: &Path, folder: &Path) -> Result<(Workspace, String), Problem>
     Ok((workspace, id))
 }
 
-/// Workspaces may share a target folder. Cargo then takes what another has built of a package of the same name for this
-/// one's, and calls it fresh. So each name's latest owner is noted there, and what another has built is removed.
-fn take_over(workspace: &Workspace, mut clean: Command) -> io::Result<()> {
+/// Workspaces may share a target folder. Cargo then mistakes another workspace's build of a package with the same name for
+/// this one's, and considers it fresh. So the latest owner of each name is recorded there, and another owner's build is
+/// removed with the `clean` command.
+fn claim_target_folder(workspace: &Workspace, mut clean: Command) -> io::Result<()> {
     let owners = workspace.target_directory.join(TARGET).join("wasmboot-owners");
     clean.args(["clean", "--release", "--target", TARGET]);
-    let (mut taken, mut is_anothers) = (Vec::new(), false);
+    let mut claims = Vec::new();
+    let mut must_clean = false;
     for package in &workspace.packages {
-        let (note, own) = (
-            owners.join(&package.name),
-            package.manifest_path.as_os_str().as_encoded_bytes(),
-        );
-        match fs::read(&note) {
-            Ok(owner) if owner == own => continue,
+        let owner_file = owners.join(&package.name);
+        let manifest_path = package.manifest_path.as_os_str().as_encoded_bytes();
+        match fs::read(&owner_file) {
+            Ok(owner) if owner == manifest_path => continue,
             Ok(_) => {
                 clean.args(["--package", &package.id]);
-                is_anothers = true;
+                must_clean = true;
             }
             Err(_) => {}
         }
-        taken.push((note, own));
+        claims.push((owner_file, manifest_path));
     }
-    if is_anothers {
+    if must_clean {
         let output = clean.output()?;
         if !output.status.success() {
             return Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim()));
         }
     }
     fs::create_dir_all(&owners)?;
-    taken.into_iter().try_for_each(|(note, own)| fs::write(note, own))
+    for (owner_file, manifest_path) in claims {
+        fs::write(owner_file, manifest_path)?;
+    }
+    Ok(())
 }
 
-/// What was built, and whether all of it was. The compiler's own messages go to standard error.
-fn run_build(workspace: &Workspace, projects: &[Project<'_>]) -> Result<(Vec<Artifact>, bool), Problem> {
+/// Runs `cargo build`. The compiler's own messages go to standard error.
+fn run_build(workspace: &Workspace, projects: &[Project<'_>]) -> Result<Build, Problem> {
     let rustc = toolchain::find_rustc(&workspace.workspace_root)?;
-    let [clean, mut command] = [(); 2].map(|()| {
+    let cargo_with_rustc = || {
         let mut command = cargo(&workspace.workspace_root);
-        command.envs(rustc.iter().map(|rustc| ("RUSTC", rustc)));
+        if let Some(rustc) = &rustc {
+            command.env("RUSTC", rustc);
+        }
         command
-    });
-    take_over(workspace, clean).map_err(|error| {
+    };
+    claim_target_folder(workspace, cargo_with_rustc()).map_err(|error| {
         let folder = display_path(&workspace.target_directory);
         Problem::error(
             "build-failed",
@@ -200,10 +220,11 @@ fn run_build(workspace: &Workspace, projects: &[Project<'_>]) -> Result<(Vec<Art
                 io_reason(&error)
             ),
         )
-        .fix("see to that folder, or name another in CARGO_TARGET_DIR")
+        .fix("check that folder's permissions, or name another in CARGO_TARGET_DIR")
     })?;
-    let names: Vec<String> = projects.iter().map(|project| display_path(project.written)).collect();
+    let names: Vec<String> = projects.iter().map(|project| display_path(project.source)).collect();
     tracing::info!("Building {} for {TARGET}", names.join(", "));
+    let mut command = cargo_with_rustc();
     command.args([
         "build",
         "--release",
@@ -218,26 +239,27 @@ fn run_build(workspace: &Workspace, projects: &[Project<'_>]) -> Result<(Vec<Art
         .output()
         .map_err(|error| cannot_run(&error))?;
     let lines = output.stdout.split(|byte| *byte == b'\n');
-    Ok((
-        lines.filter_map(|line| serde_json::from_slice(line).ok()).collect(),
-        output.status.success(),
-    ))
+    Ok(Build {
+        artifacts: lines.filter_map(|line| serde_json::from_slice(line).ok()).collect(),
+        has_succeeded: output.status.success(),
+    })
 }
 
-fn component_of(project: &Project<'_>, artifacts: &[Artifact], has_succeeded: bool) -> Result<PathBuf, Problem> {
-    let own = artifacts
+fn component_of(project: &Project<'_>, build: &Build) -> Result<PathBuf, Problem> {
+    let outputs = build
+        .artifacts
         .iter()
         .filter(|artifact| artifact.package_id == project.id)
         .flat_map(|artifact| &artifact.filenames);
-    let components: Vec<_> = own
-        .filter(|path| path.extension().is_some_and(|ending| ending == "wasm"))
+    let components: Vec<_> = outputs
+        .filter(|path| path.extension().is_some_and(|extension| extension == "wasm"))
         .collect();
     let failed = |why: &str, fix: &str| {
-        Err(Problem::error("build-failed", format!("{} {why}", display_path(project.written))).fix(fix))
+        Err(Problem::error("build-failed", format!("{} {why}", display_path(project.source))).fix(fix))
     };
     match components.as_slice() {
         [component] => Ok((*component).clone()),
-        [] if !has_succeeded => failed("does not compile", "mend the errors that Cargo printed above"),
+        [] if !build.has_succeeded => failed("does not compile", "correct the errors that Cargo printed above"),
         [] => failed(
             "builds no component",
             "add to its Cargo.toml:\n[lib]\ncrate-type = [\"cdylib\"]",
@@ -249,7 +271,7 @@ fn component_of(project: &Project<'_>, artifacts: &[Artifact], has_succeeded: bo
     }
 }
 
-/// The sources that Cargo lists beside the component, and the files that steer Cargo itself.
+/// Returns the sources in Cargo's dependency file for the component, and the files that configure Cargo itself.
 fn inputs(root: &Path, component: &Path, artifacts: &[Artifact]) -> Option<Vec<PathBuf>> {
     let rule = fs::read_to_string(component.with_extension("d")).ok()?;
     let sources = rule.lines().next()?.split_once(": ")?.1.replace("\\ ", "\0");
@@ -257,7 +279,7 @@ fn inputs(root: &Path, component: &Path, artifacts: &[Artifact]) -> Option<Vec<P
         .split_whitespace()
         .map(|path| root.join(path.replace('\0', " ")))
         .collect();
-    // A build script may depend on a whole folder, whose own time does not show an edit inside it.
+    // A build script may depend on a whole folder, whose modification time does not show an edit inside it.
     if inputs.iter().any(|path| !path.is_file()) {
         return None;
     }

@@ -1,44 +1,47 @@
-//! The developer's tools: scaffolding, toolchains, building what is stale, watching, tests, packages and registries.
+//! The developer's tools: scaffolding, toolchains, building stale beans, watching files, tests, packages and registries.
+//!
+//! This crate depends on no feature crate. What packaging needs to know of the server is passed in by the command.
 
 mod cargo;
 mod command;
-pub mod management;
 pub mod packaging;
 pub mod registry;
 pub mod scaffold;
 mod scripts;
 mod sdk;
+mod source_files;
 mod stamp;
 pub mod testing;
 mod toolchain;
-mod tree;
 pub mod watch;
 mod wit;
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::sync::Mutex;
 
-use scripts::Script;
+use parking_lot::Mutex;
 use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmboot_config::files;
-use wasmboot_core::context::lock;
+use wasmboot_config::policy::Policy;
 use wasmboot_core::plan::{SourceBuilder, SourceRequest};
 
-/// The folder in an application for what wasmboot installs and builds there.
-const OWN_FOLDER: &str = ".wasmboot";
+use scripts::Script;
 
+/// The folder in an application for what wasmboot installs and builds there.
+const WORK_FOLDER: &str = ".wasmboot";
+
+/// Turns the sources that a manifest names into components, by building or pulling them.
 pub struct Projects {
-    /// The application's.
+    /// The application's folder.
     folder: PathBuf,
-    /// The files and folders that the sources asked for so far are made from.
+    /// The files and folders that the requested sources are built from.
     inputs: Mutex<Vec<PathBuf>>,
     lock: registry::Lock,
 }
 
 impl Projects {
-    /// `manifest` may be its folder.
+    /// `manifest` is the manifest or its folder.
     pub fn new(manifest: &Path) -> Self {
         let folder = if manifest.is_dir() {
             manifest
@@ -52,7 +55,7 @@ impl Projects {
         }
     }
 
-    /// Resolves each tag in a registry anew.
+    /// Resolves each tag in a registry again, and ignores the digests in the lock file.
     pub fn updating(mut self) -> Self {
         self.lock.is_updating = true;
         self
@@ -72,38 +75,46 @@ impl SourceBuilder for Projects {
             .map(|request| request.path.as_path())
             .collect();
         let built = cargo::build(&projects);
-        let component = |request: &&SourceRequest| match (&request.command, Script::find(&request.path)) {
-            _ if let Some(reference) = request.reference() => registry::pull_component(reference, &self.lock),
-            (Some((command, folder)), _) => command::build(command, folder, &request.path),
-            _ if is_cargo(request) => built[request.path.as_path()].clone(),
-            (_, Some(script)) => script.build(&self.folder),
-            _ if request.path.is_dir() => Err(not_a_project(&request.path)),
-            _ => Ok(request.path.clone()),
+        self.inputs
+            .lock()
+            .extend(requests.iter().flat_map(|request| inputs(request)));
+        let build_one = |request: &SourceRequest| {
+            if let Some(reference) = request.reference() {
+                registry::pull_component(reference, &self.lock)
+            } else if let Some((command, folder)) = &request.command {
+                command::build(command, folder, &request.path)
+            } else if let Some(component) = built.get(request.path.as_path()) {
+                component.clone()
+            } else if let Some(script) = Script::find(&request.path) {
+                script.build(&self.folder)
+            } else if request.path.is_dir() {
+                Err(not_a_project(&request.path))
+            } else {
+                Ok(request.path.clone())
+            }
         };
-        lock(&self.inputs).extend(requests.iter().flat_map(|request| inputs(request)));
-        requests.iter().map(component).collect()
+        requests.iter().map(|request| build_one(request)).collect()
     }
 
-    /// A `build` command may as well download or compose what it makes.
+    /// The output of a `build` command does not count, since the command may download or compose it.
     fn is_own(&self, request: &SourceRequest, _: &Path) -> bool {
         request.command.is_none() && request.path.is_dir()
     }
 }
 
+/// Returns the files and folders that a source is built from.
 fn inputs(request: &SourceRequest) -> Vec<PathBuf> {
-    let own = request
-        .path
-        .parent()
-        .filter(|_| request.command.is_some())
-        .unwrap_or(&request.path);
-    let Some(folder) = files::identity(own).filter(|own| own.is_dir()) else {
-        return vec![own.to_owned()];
+    let source = match request.path.parent() {
+        Some(folder) if request.command.is_some() => folder,
+        _ => &request.path,
     };
-    wasmboot_wit::folder_of(&folder)
-        .into_iter()
-        .chain(stamp::inputs(&folder))
-        .chain([folder])
-        .collect()
+    let Some(folder) = Policy::process().canonicalize(source).filter(|source| source.is_dir()) else {
+        return vec![source.to_owned()];
+    };
+    let mut inputs = Vec::from_iter(wasmboot_wit::folder_of(&folder));
+    inputs.extend(stamp::inputs(&folder));
+    inputs.push(folder);
+    inputs
 }
 
 fn not_a_project(folder: &Path) -> Problem {
@@ -117,14 +128,14 @@ fn not_a_project(folder: &Path) -> Problem {
     .fix("for another language, name the .wasm in `source`, and the command that makes it in `build`")
 }
 
-/// Standard output is for results, so a tool's own goes to standard error with the log.
+/// Standard output is for results, so a tool's output goes to standard error with the log.
 fn to_stderr() -> Stdio {
     io::stderr().into()
 }
 
-/// For wasmboot's own files. One that has this text already keeps its time, so nothing is rebuilt for it.
-fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), Problem> {
-    if std::fs::read(path).is_ok_and(|known| known == contents.as_ref()) {
+/// Writes a generated file. An unchanged one keeps its modification time, so that nothing is rebuilt because of it.
+fn write_if_changed(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), Problem> {
+    if std::fs::read(path).is_ok_and(|existing| existing == contents.as_ref()) {
         return Ok(());
     }
     files::write_whole(path, 0o666, |file| file.write_all(contents.as_ref()))

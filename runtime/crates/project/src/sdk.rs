@@ -1,18 +1,21 @@
-//! The SDK is on no registry, so the command carries its source and writes it into applications.
+//! The SDK is on no registry, so the command embeds its source and writes it into applications.
 
 use std::path::Path;
 
-use super::{OWN_FOLDER, write};
 use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::files;
 
-macro_rules! files {
-    ($($path:literal $(+ $ending:literal)?)*) => {
-        &[$(($path, include_str!(concat!("../guest-sdk/", $path $(, $ending)?)))),*]
+use super::{WORK_FOLDER, write_if_changed};
+
+macro_rules! embed {
+    ($($path:literal $(+ $extension:literal)?)*) => {
+        &[$(($path, include_str!(concat!("../guest-sdk/", $path $(, $extension)?)))),*]
     };
 }
 
-/// Through links in this crate's folder, since `cargo package` takes nothing from outside it, nor a folder with a `Cargo.toml`.
-const FILES: &[(&str, &str)] = files!(
+/// The files are included through links in this crate's folder, since `cargo package` takes nothing from outside it, nor a
+/// folder with a `Cargo.toml`.
+const FILES: &[(&str, &str)] = embed!(
     "Cargo.toml" + ".in" "macros/Cargo.toml" + ".in" "macros/src/arguments.rs" "macros/src/bean/advice.rs"
     "macros/src/bean/callbacks.rs" "macros/src/bean/foreign.rs" "macros/src/bean/function.rs" "macros/src/bean/keys.rs"
     "macros/src/bean/mod.rs" "macros/src/bean/web.rs" "macros/src/bindings/derives.rs" "macros/src/bindings/mod.rs"
@@ -25,38 +28,37 @@ const FILES: &[(&str, &str)] = files!(
     "src/web/websockets.rs" "src/web/upload.rs"
 );
 
-/// What a Cargo manifest has as the SDK's path.
+/// The SDK's path in an application's Cargo manifest.
 pub(super) const PATH: &str = ".wasmboot/guest-sdk";
 
-/// Writes it beside a Cargo manifest, as the repository lays it out.
-pub(super) fn write_into(folder: &Path) -> Result<(), Problem> {
-    let own = folder.join(OWN_FOLDER);
-    write(&own.join(".gitignore"), "*\n")?;
-    // A file of an earlier SDK could clash with one of this.
-    let home = folder.join(PATH);
-    let strays = wasmboot_config::files::remove_strays(&home, FILES.iter().map(|(path, _)| *path));
-    strays.map_err(|error| wasmboot_config::files::unwritable(&home, &error))?;
-    // A crate inside another workspace's folder must not bring a workspace of its own.
-    let sdk = FILES.iter().map(|(path, text)| {
-        (
-            folder.join(PATH).join(path),
-            text.split("\n[dev-dependencies]").next().unwrap_or(text),
-        )
-    });
-    let wit = wasmboot_wit::FILES
-        .iter()
-        .map(|(path, text)| (own.join("wit").join(path), *text));
-    sdk.chain(wit).try_for_each(|(path, text)| write(&path, text))
+/// Writes the SDK and its WIT below a Cargo manifest's folder, in the layout of the repository.
+fn write_into(folder: &Path) -> Result<(), Problem> {
+    let work_folder = folder.join(WORK_FOLDER);
+    write_if_changed(&work_folder.join(".gitignore"), "*\n")?;
+    let sdk_folder = folder.join(PATH);
+    // A file from an earlier version of the SDK could conflict with one of this version.
+    files::remove_strays(&sdk_folder, FILES.iter().map(|(path, _)| *path))
+        .map_err(|error| files::unwritable(&sdk_folder, &error))?;
+    for (path, text) in FILES {
+        // The end of a manifest is cut off, since a crate inside another workspace must not declare one of its own.
+        let text = text.split("\n[dev-dependencies]").next().unwrap_or(text);
+        write_if_changed(&sdk_folder.join(path), text)?;
+    }
+    for (path, text) in wasmboot_wit::FILES {
+        write_if_changed(&work_folder.join("wit").join(path), text)?;
+    }
+    Ok(())
 }
 
-/// Brings the copy that a project or its workspace depends on up to date, or back after a fresh checkout.
+/// Updates the copy of the SDK that a project or its workspace depends on, or restores it after a fresh checkout.
 pub(super) fn refresh_for(project: &Path) -> Result<(), Problem> {
     for folder in project.ancestors() {
         let manifest = std::fs::read_to_string(folder.join("Cargo.toml")).unwrap_or_default();
-        let paths = manifest.split(['"', '\'']).filter_map(|text| text.strip_suffix(PATH));
-        paths
-            .filter(|before| before.is_empty() || before.ends_with('/'))
-            .try_for_each(|before| write_into(&folder.join(before)))?;
+        for prefix in manifest.split(['"', '\'']).filter_map(|text| text.strip_suffix(PATH)) {
+            if prefix.is_empty() || prefix.ends_with('/') {
+                write_into(&folder.join(prefix))?;
+            }
+        }
     }
     Ok(())
 }
@@ -66,12 +68,11 @@ mod tests {
     use std::path::Path;
 
     #[test]
-    fn every_source_of_the_sdk_is_carried() {
-        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guest-sdk");
-        let sources =
-            crate::project::tree::sources(&root, &|path| path.ends_with("tests") || path.ends_with("Cargo.lock"));
-        let mut carried: Vec<_> = super::FILES.iter().map(|(path, _)| root.join(path)).collect();
-        carried.sort();
-        assert_eq!(carried, Vec::from_iter(sources.into_iter().map(|(path, _)| path)));
+    fn every_source_of_the_sdk_is_embedded() {
+        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../guest-sdk");
+        let sources = crate::source_files::list(&root, &|path| path.ends_with("tests") || path.ends_with("Cargo.lock"));
+        let mut embedded: Vec<_> = super::FILES.iter().map(|(path, _)| root.join(path)).collect();
+        embedded.sort();
+        assert_eq!(embedded, Vec::from_iter(sources.into_iter().map(|(path, _)| path)));
     }
 }

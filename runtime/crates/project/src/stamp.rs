@@ -1,15 +1,15 @@
-//! Remembers what a project's component was built from, so that a fresh one needs no run of Cargo.
+//! Records what a project's component was built from, so that a fresh one needs no run of Cargo.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
-
-use super::tree::{State, state};
 use wasmboot_config::files::{cache_folder, write_whole};
 
-/// A stamp of another version counts as none.
+use super::source_files::{FileState, state};
+
+/// A stamp of another version is ignored.
 const VERSION: u32 = 1;
 
 /// The variables that change what Cargo builds, or where.
@@ -25,8 +25,8 @@ const VARIABLES: [&str; 5] = [
 struct Stamp {
     version: u32,
     component: PathBuf,
-    /// One without a state must stay absent.
-    inputs: Vec<(PathBuf, Option<State>)>,
+    /// An input without a state did not exist, and must still not exist.
+    inputs: Vec<(PathBuf, Option<FileState>)>,
 }
 
 fn stamp_path(project: &Path) -> Option<PathBuf> {
@@ -44,32 +44,26 @@ fn read(project: &Path) -> Option<Stamp> {
     (stamp.version == VERSION).then_some(stamp)
 }
 
-/// The files that the project's latest build read.
+/// Returns the files that the project's latest build read.
 pub(super) fn inputs(project: &Path) -> Vec<PathBuf> {
-    let inputs = read(project).into_iter().flat_map(|stamp| {
-        stamp
-            .inputs
-            .into_iter()
-            .filter(move |(path, _)| *path != stamp.component)
-    });
-    inputs.map(|(path, _)| path).collect()
+    let Some(stamp) = read(project) else {
+        return Vec::new();
+    };
+    let paths = stamp.inputs.into_iter().map(|(path, _)| path);
+    paths.filter(|path| *path != stamp.component).collect()
 }
 
-/// The project's component, if nothing that it was built from has changed.
+/// Returns the project's component, if nothing that it was built from has changed.
 pub(super) fn fresh_component(project: &Path) -> Option<PathBuf> {
     let stamp = read(project)?;
-    let is_fresh = stamp.component.is_file() && stamp.inputs.iter().all(|(path, known)| state(path) == *known);
+    let is_fresh = stamp.component.is_file() && stamp.inputs.iter().all(|(path, recorded)| state(path) == *recorded);
     is_fresh.then_some(stamp.component)
 }
 
-/// Without a stamp Cargo is simply asked again, so a failure here does no harm.
-pub(super) fn record(project: &Path, component: &Path, inputs: Vec<PathBuf>, build_began: SystemTime) -> Option<()> {
-    let mut inputs: Vec<_> = inputs
-        .into_iter()
-        .map(|path| (state(&path), path))
-        .map(|(state, path)| (path, state))
-        .collect();
-    // A source that was saved during the build may not be in it. What Cargo itself wrote is.
+/// Writes a stamp. A failure does no harm, since Cargo is then only run again.
+pub(super) fn record(project: &Path, component: &Path, inputs: Vec<PathBuf>, build_started: SystemTime) -> Option<()> {
+    let mut inputs: Vec<_> = inputs.into_iter().map(|path| (path.clone(), state(&path))).collect();
+    // A source that was saved during the build may be missing from the component. A file that Cargo generated cannot be.
     let is_generated = |path: &Path| {
         path.ends_with("Cargo.lock")
             || component
@@ -79,7 +73,7 @@ pub(super) fn record(project: &Path, component: &Path, inputs: Vec<PathBuf>, bui
     };
     if inputs
         .iter()
-        .any(|(path, state)| state.is_some_and(|(time, _)| time > build_began) && !is_generated(path))
+        .any(|(path, state)| state.is_some_and(|(time, _)| time > build_started) && !is_generated(path))
     {
         return None;
     }
@@ -99,9 +93,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_stamp_that_is_damaged_or_of_a_later_version_counts_as_none() {
+    fn a_stamp_that_is_damaged_or_of_a_later_version_is_ignored() {
         let folder = tempfile::tempdir().unwrap();
-        let (project, component) = (folder.path(), folder.path().join("a.wasm"));
+        let project = folder.path();
+        let component = project.join("a.wasm");
         fs::write(&component, "").unwrap();
         record(project, &component, Vec::new(), SystemTime::now()).unwrap();
         assert_eq!(fresh_component(project), Some(component));

@@ -1,8 +1,8 @@
 //! Finds a compiler for `wasm32-wasip2`: the installed one, else through rustup, else from Debian's packages.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::{fs, io};
 
 use wasmboot_config::diagnostics::{Problem, display_path, io_reason};
 use wasmboot_config::environment::boolean;
@@ -10,26 +10,38 @@ use wasmboot_config::files::cache_folder;
 
 pub(super) const TARGET: &str = "wasm32-wasip2";
 
-const SWITCH: &str = "WASMBOOT_INSTALL_TOOLCHAIN";
+const INSTALL_VARIABLE: &str = "WASMBOOT_INSTALL_TOOLCHAIN";
 const DEBIAN_SCRIPT: &str = include_str!("debian-toolchain.sh");
 
-/// The compiler to use in place of Cargo's own, if that one cannot do it. `folder` is where Cargo
-/// will run, since a `rust-toolchain.toml` there decides which one its own is.
+/// Why one way of installing the target has failed.
+#[derive(Debug, thiserror::Error)]
+enum InstallError {
+    #[error("it cannot be run: {}", io_reason(.0))]
+    NoRustup(io::Error),
+    #[error("{0}")]
+    RustupFailed(String),
+    #[error("it does not manage the compiler that Cargo uses")]
+    UnmanagedCompiler,
+    #[error("there is no cache folder; set WASMBOOT_CACHE_DIR")]
+    NoCacheFolder,
+    #[error("this is not Debian")]
+    NotDebian,
+    #[error("bash cannot be run: {}", io_reason(.0))]
+    NoBash(io::Error),
+    #[error("assembling a compiler failed, for the reason printed above")]
+    ScriptFailed,
+    #[error("it left no compiler behind")]
+    NoCompiler,
+}
+
+/// Returns the compiler to use in place of Cargo's default, if that one lacks the target. `folder` is where Cargo will
+/// run, since a `rust-toolchain.toml` there chooses the default.
 pub(super) fn find_rustc(folder: &Path) -> Result<Option<PathBuf>, Problem> {
-    if has_target(&usual_rustc(), folder) {
+    if has_target(&default_rustc(), folder) {
         return Ok(None);
     }
     let home = cache_folder().and_then(|cache| std::path::absolute(cache.join("toolchain")).ok());
-    let assembled = |home: &PathBuf| {
-        let (ready, rustc) = (home.join("ready"), home.join("bin/rustc"));
-        // One that is damaged, or has been moved, is assembled again.
-        if ready.exists() && !has_target(&rustc, folder) {
-            _ = fs::remove_file(ready);
-            return None;
-        }
-        ready.exists().then_some(rustc)
-    };
-    if let Some(rustc) = home.as_ref().and_then(assembled) {
+    if let Some(rustc) = home.as_ref().and_then(|home| assembled_rustc(home, folder)) {
         return Ok(Some(rustc));
     }
     let problem = Problem::error(
@@ -39,28 +51,42 @@ pub(super) fn find_rustc(folder: &Path) -> Result<Option<PathBuf>, Problem> {
     .fix(format!(
         "install it, usually with `rustup target add {TARGET}`; or name a built .wasm in `source`"
     ));
-    if std::env::var(SWITCH).is_ok_and(|value| boolean(&value) == Ok(false)) {
-        return Err(problem.note(format!("{SWITCH} forbids installing it")));
+    if std::env::var(INSTALL_VARIABLE).is_ok_and(|value| boolean(&value) == Ok(false)) {
+        return Err(problem.note(format!("{INSTALL_VARIABLE} forbids installing it")));
     }
-    tracing::info!("The Rust target {TARGET} is missing, so rustup is asked to add it ({SWITCH}=false forbids this)");
-    let why_not_rustup = match add_with_rustup(folder) {
-        Ok(()) => return Ok(None),
-        Err(reason) => reason,
+    tracing::info!(
+        "The Rust target {TARGET} is missing, so rustup is asked to add it ({INSTALL_VARIABLE}=false forbids this)"
+    );
+    let Err(rustup_error) = add_with_rustup(folder) else {
+        return Ok(None);
     };
-    let assembling = home
-        .ok_or("there is no cache folder; set WASMBOOT_CACHE_DIR".to_owned())
-        .and_then(|home| {
-            assemble_from_debian(&home)?;
-            assembled(&home).ok_or("it left no compiler behind".to_owned())
-        });
-    assembling.map(Some).map_err(|why_not_debian| {
+    let assemble = || {
+        let home = home.ok_or(InstallError::NoCacheFolder)?;
+        assemble_from_debian(&home)?;
+        assembled_rustc(&home, folder).ok_or(InstallError::NoCompiler)
+    };
+    assemble().map(Some).map_err(|debian_error| {
         problem
-            .note(format!("rustup: {why_not_rustup}"))
-            .note(format!("Debian's packages: {why_not_debian}"))
+            .note(format!("rustup: {rustup_error}"))
+            .note(format!("Debian's packages: {debian_error}"))
     })
 }
 
-fn usual_rustc() -> PathBuf {
+/// Returns the compiler that was assembled in `home`. One that is damaged or has been moved is marked for assembling again.
+fn assembled_rustc(home: &Path, folder: &Path) -> Option<PathBuf> {
+    let ready = home.join("ready");
+    if !ready.exists() {
+        return None;
+    }
+    let rustc = home.join("bin/rustc");
+    if !has_target(&rustc, folder) {
+        _ = fs::remove_file(ready);
+        return None;
+    }
+    Some(rustc)
+}
+
+fn default_rustc() -> PathBuf {
     std::env::var_os("RUSTC").unwrap_or("rustc".into()).into()
 }
 
@@ -79,26 +105,26 @@ fn has_target(rustc: &Path, folder: &Path) -> bool {
         .any(|entry| entry.file_name().as_encoded_bytes().starts_with(b"libstd-"))
 }
 
-fn add_with_rustup(folder: &Path) -> Result<(), String> {
+fn add_with_rustup(folder: &Path) -> Result<(), InstallError> {
     let output = Command::new("rustup")
         .current_dir(folder)
         .args(["target", "add", TARGET])
         .stdin(Stdio::null())
         .output();
-    let output = output.map_err(|error| format!("it cannot be run: {}", io_reason(&error)))?;
-    if has_target(&usual_rustc(), folder) {
+    let output = output.map_err(InstallError::NoRustup)?;
+    if has_target(&default_rustc(), folder) {
         return Ok(());
     }
     let errors = String::from_utf8_lossy(&output.stderr);
-    let first = errors.lines().find_map(|line| line.strip_prefix("error: "));
-    Err(first
-        .unwrap_or("it does not manage the compiler that Cargo uses")
-        .to_owned())
+    match errors.lines().find_map(|line| line.strip_prefix("error: ")) {
+        Some(message) => Err(InstallError::RustupFailed(message.to_owned())),
+        None => Err(InstallError::UnmanagedCompiler),
+    }
 }
 
-fn assemble_from_debian(home: &Path) -> Result<(), String> {
+fn assemble_from_debian(home: &Path) -> Result<(), InstallError> {
     if !Path::new("/etc/debian_version").exists() {
-        return Err("this is not Debian".to_owned());
+        return Err(InstallError::NotDebian);
     }
     tracing::info!(
         "rustup could not, so a compiler is assembled from Debian's packages in {}. This takes a minute or two, once",
@@ -112,7 +138,7 @@ fn assemble_from_debian(home: &Path) -> Result<(), String> {
         .stdout(super::to_stderr());
     match script.status() {
         Ok(status) if status.success() => Ok(()),
-        Ok(_) => Err("assembling a compiler failed, for the reason printed above".to_owned()),
-        Err(error) => Err(format!("bash cannot be run: {}", io_reason(&error))),
+        Ok(_) => Err(InstallError::ScriptFailed),
+        Err(error) => Err(InstallError::NoBash(error)),
     }
 }

@@ -1,4 +1,4 @@
-//! Notices changes to an application's files.
+//! Detects changes to an application's files.
 //!
 //! It compares times and sizes a few times a second. Unlike the system's notifications, that works
 //! across container mounts, and misses nothing that is saved during a build.
@@ -7,14 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use super::Projects;
-use super::tree::{self, State};
-use wasmboot_config::files;
-use wasmboot_core::context::lock;
+use wasmboot_config::policy::Policy;
 
-const PERIOD: Duration = Duration::from_millis(150);
-/// Beside the manifest, other files are likely to be output, such as this process's own.
-const READ: [&str; 14] = [
+use super::Projects;
+use super::source_files::{self, FileState};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(150);
+/// In the manifest's own folder only these are watched. Other files there are likely to be output, such as this process's.
+const INPUT_EXTENSIONS: [&str; 14] = [
     "toml",
     "yaml",
     "yml",
@@ -30,8 +30,8 @@ const READ: [&str; 14] = [
     "ts",
     "py",
 ];
-/// What builds, editors and running applications write.
-const WRITTEN: [&str; 9] = [
+/// Builds, editors and running applications write such files, so they are never watched.
+const OUTPUT_EXTENSIONS: [&str; 9] = [
     "lock",
     "log",
     "tmp",
@@ -43,124 +43,130 @@ const WRITTEN: [&str; 9] = [
     "db-journal",
 ];
 
-type Snapshot = BTreeMap<PathBuf, State>;
+type Snapshot = BTreeMap<PathBuf, FileState>;
 
 #[derive(Clone)]
-pub struct Watch {
+pub struct Watcher {
     folder: PathBuf,
-    /// What lies elsewhere, or would be passed over.
-    more: BTreeSet<PathBuf>,
+    /// Paths that are outside the folder, or that the rules for the folder would skip.
+    extra: BTreeSet<PathBuf>,
     ignored: BTreeSet<PathBuf>,
 }
 
-/// When a start began, and the files that there were then.
-pub struct Moment(SystemTime, Snapshot);
-
-fn absolute(path: &Path) -> PathBuf {
-    files::identity(path).unwrap_or_else(|| std::path::absolute(path).unwrap_or_default())
+/// The time at which a start began, and the files that existed then.
+pub struct Baseline {
+    time: SystemTime,
+    files: Snapshot,
 }
 
-impl Watch {
+fn absolute(path: &Path) -> PathBuf {
+    Policy::process()
+        .canonicalize(path)
+        .unwrap_or_else(|| std::path::absolute(path).unwrap_or_default())
+}
+
+impl Watcher {
     pub fn new(projects: &Projects) -> Self {
         let folder = absolute(&projects.folder);
         // Static files are read at each request, and tests not at all.
         let ignored = ["tests", "static", "data"].map(|name| folder.join(name)).into();
         Self {
-            more: [".env", "banner.txt"].map(|name| folder.join(name)).into(),
+            extra: [".env", "banner.txt"].map(|name| folder.join(name)).into(),
             ignored,
             folder,
         }
     }
 
-    /// Adds what a start has shown the application to read, and to write.
-    pub fn learn(&mut self, projects: &Projects, read: Vec<PathBuf>, written: Vec<PathBuf>) {
-        let read = lock(&projects.inputs)
-            .drain(..)
-            .chain(read)
-            .map(|path| absolute(&path))
-            .collect::<Vec<_>>();
-        let is_covered = |path: &PathBuf| {
-            path.starts_with(&self.folder)
-                && !self.ignored.iter().any(|ignored| path.starts_with(ignored))
-                && path.parent() != Some(&self.folder)
-        };
-        let is_made = |path: &PathBuf| {
-            path.ancestors()
-                .any(|folder| folder.ends_with("target") || folder.ends_with(super::OWN_FOLDER))
-                || path.ends_with("Cargo.lock")
-        };
-        let more: Vec<_> = read
-            .into_iter()
-            .filter(|path| !is_covered(path) && !is_made(path) && !self.folder.starts_with(path))
-            .collect();
-        self.more.extend(more);
-        self.ignored.extend(
-            written
-                .iter()
-                .map(|path| absolute(path))
-                .filter(|path| !self.folder.starts_with(path)),
-        );
+    /// Watches the files that a start has read, and ignores those that the application writes.
+    pub fn update(&mut self, projects: &Projects, read: Vec<PathBuf>, written: Vec<PathBuf>) {
+        let built_from = std::mem::take(&mut *projects.inputs.lock());
+        for path in built_from.iter().chain(&read).map(|path| absolute(path)) {
+            if !self.is_watched_in_folder(&path) && !is_generated(&path) && !self.folder.starts_with(&path) {
+                self.extra.insert(path);
+            }
+        }
+        for path in written.iter().map(|path| absolute(path)) {
+            if !self.folder.starts_with(&path) {
+                self.ignored.insert(path);
+            }
+        }
     }
 
-    fn snapshot(&self) -> Snapshot {
-        let skips = |path: &Path| {
-            let (ending, name) = (
-                path.extension().unwrap_or_default(),
-                path.as_os_str().as_encoded_bytes(),
-            );
-            let is_unread =
-                path.parent() == Some(&self.folder) && !READ.iter().any(|known| ending == *known) && !path.is_dir();
-            is_unread
-                || WRITTEN.iter().any(|known| ending == *known)
-                || name.ends_with(b"~")
-                || name.ends_with(b"package-lock.json")
-                || self.ignored.contains(path)
-        };
-        let all = self
-            .more
-            .iter()
-            .chain([&self.folder])
-            .flat_map(|root| match root.is_dir() {
-                true => tree::sources(root, &skips),
-                false => Vec::from_iter(tree::state(root).map(|state| (root.clone(), state))),
-            });
-        all.collect()
+    fn is_watched_in_folder(&self, path: &Path) -> bool {
+        path.starts_with(&self.folder)
+            && path.parent() != Some(&self.folder)
+            && !self.ignored.iter().any(|ignored| path.starts_with(ignored))
     }
 
-    async fn look(&self) -> Snapshot {
-        let watch = self.clone();
-        tokio::task::spawn_blocking(move || watch.snapshot())
-            .await
-            .unwrap_or_default()
+    fn skips(&self, path: &Path) -> bool {
+        let extension = path.extension().unwrap_or_default();
+        let is_one_of = |extensions: &[&str]| extensions.iter().any(|known| extension == *known);
+        let name = path.as_os_str().as_encoded_bytes();
+        let is_beside_manifest = path.parent() == Some(&self.folder);
+        (is_beside_manifest && !is_one_of(&INPUT_EXTENSIONS) && !path.is_dir())
+            || is_one_of(&OUTPUT_EXTENSIONS)
+            || name.ends_with(b"~")
+            || name.ends_with(b"package-lock.json")
+            || self.ignored.contains(path)
     }
 
-    pub async fn now(&self) -> Moment {
-        Moment(SystemTime::now(), self.look().await)
+    fn scan(&self) -> Snapshot {
+        let mut snapshot = Snapshot::new();
+        for root in self.extra.iter().chain([&self.folder]) {
+            if root.is_dir() {
+                snapshot.extend(source_files::list(root, &|path| self.skips(path)));
+            } else if let Some(state) = source_files::state(root) {
+                snapshot.insert(root.clone(), state);
+            }
+        }
+        snapshot
     }
 
-    /// Waits until a file has changed or gone since then, and all have been still for a while. Gives that file.
-    pub async fn change(&self, Moment(since, earlier): Moment) -> PathBuf {
-        let (mut before, now) = (self.look().await, SystemTime::now());
-        let saved = before.iter().filter(|(_, (time, _))| (since..=now).contains(time));
-        let gone = earlier
+    async fn snapshot(&self) -> Snapshot {
+        let watcher = self.clone();
+        Policy::process().run_blocking(move || watcher.scan()).await
+    }
+
+    pub async fn baseline(&self) -> Baseline {
+        Baseline {
+            time: SystemTime::now(),
+            files: self.snapshot().await,
+        }
+    }
+
+    /// Waits until a file has changed or been removed since the baseline, and until no more are changing. Returns the
+    /// first such file.
+    pub async fn wait_for_change(&self, baseline: Baseline) -> PathBuf {
+        let mut before = self.snapshot().await;
+        let since_baseline = baseline.time..=SystemTime::now();
+        let saved = before.iter().filter(|(_, (time, _))| since_baseline.contains(time));
+        let removed = baseline
+            .files
             .into_keys()
             .filter(|path| !before.contains_key(path) && !path.exists());
-        let mut changed = saved.map(|(path, _)| path.clone()).chain(gone).next();
+        let mut changed = saved.map(|(path, _)| path.clone()).chain(removed).next();
         loop {
-            tokio::time::sleep(if changed.is_some() { PERIOD / 3 } else { PERIOD }).await;
-            let after = self.look().await;
-            let differing = after
-                .keys()
-                .chain(before.keys())
-                .find(|path| after.get(*path) != before.get(*path))
-                .cloned();
-            match (differing, changed.take()) {
-                (None, Some(path)) => return path.strip_prefix(&self.folder).map_or(path.clone(), Path::to_owned),
-                (differing, earlier) => changed = earlier.or(differing),
+            tokio::time::sleep(if changed.is_some() {
+                POLL_INTERVAL / 3
+            } else {
+                POLL_INTERVAL
+            })
+            .await;
+            let after = self.snapshot().await;
+            let mut paths = after.keys().chain(before.keys());
+            let differing = paths.find(|path| after.get(*path) != before.get(*path)).cloned();
+            if let (None, Some(path)) = (&differing, &changed) {
+                return path.strip_prefix(&self.folder).unwrap_or(path).to_owned();
             }
+            changed = changed.or(differing);
             before = after;
         }
     }
+}
+
+fn is_generated(path: &Path) -> bool {
+    let is_build_folder = |folder: &Path| folder.ends_with("target") || folder.ends_with(super::WORK_FOLDER);
+    path.ends_with("Cargo.lock") || path.ancestors().any(is_build_folder)
 }
 
 #[cfg(test)]
@@ -171,10 +177,10 @@ mod tests {
     async fn a_file_that_is_removed_during_a_start_is_a_change() {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("application.toml"), "").unwrap();
-        let watch = Watch::new(&Projects::new(folder.path()));
-        let began = watch.now().await;
+        let watcher = Watcher::new(&Projects::new(folder.path()));
+        let baseline = watcher.baseline().await;
         std::fs::remove_file(folder.path().join("application.toml")).unwrap();
-        let changed = tokio::time::timeout(Duration::from_secs(60), watch.change(began)).await;
+        let changed = tokio::time::timeout(Duration::from_secs(60), watcher.wait_for_change(baseline)).await;
         assert_eq!(changed.unwrap(), Path::new("application.toml"));
     }
 }

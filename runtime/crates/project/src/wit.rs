@@ -1,65 +1,71 @@
-//! A bean's WIT: the application's, with the packages that it names. It is checked before any compiler sees it.
+//! Reads a bean's WIT, adds the packages that wasmboot supplies, and checks it before any compiler sees it.
 
 use std::path::{Path, PathBuf};
 
-use wit_parser::{PackageId, ParseError, Resolve, ResolveError, Span};
-
-use crate::project::write;
 use wasmboot_config::diagnostics::{Place, Problem, TextFile, display_path};
 use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
+use wit_parser::{PackageId, ParseError, Resolve, ResolveError, Span};
+
+use crate::write_if_changed;
 
 type Texts = Vec<(PathBuf, String)>;
 
-pub(super) fn folder_of(project: &Path, written: &Path) -> Result<PathBuf, Problem> {
+pub(super) fn folder_of(project: &Path, source: &Path) -> Result<PathBuf, Problem> {
     wasmboot_wit::folder_of(project).ok_or_else(|| {
-        Problem::error("no-world", format!("{} has no WIT", display_path(written)))
+        Problem::error("no-world", format!("{} has no WIT", display_path(source)))
             .fix("describe its world in a folder `wit`, beside app.toml or in its own folder")
     })
 }
 
-/// The files with their texts, and the packages that wasmboot supplies for them.
+/// Returns the files with their texts, and the packages that wasmboot supplies for them.
 fn read(folder: &Path) -> Result<(Texts, Vec<wasmboot_wit::Package>), Problem> {
     let paths = wasmboot_wit::files_in(folder).map_err(|error| files::unreadable(folder, &error))?;
     let texts: Vec<_> = paths
         .into_iter()
-        .map(|path| Ok((path.clone(), files::read_text(&path)?.text.clone())))
+        .map(|path| Ok((path.clone(), Policy::process().read_text(&path)?.text.clone())))
         .collect::<Result<_, Problem>>()?;
     let supplied = wasmboot_wit::needed_by(&Vec::from_iter(texts.iter().map(|(_, text)| text.as_str())).join("\n"));
     Ok((texts, supplied))
 }
 
-/// It parses the user's own files, so that a mistake is reported there, and once for all the beans that share them.
+/// Parses the user's own files and not a copy, so that a mistake is reported there, and once for all the beans that share them.
 pub(super) fn parse(folder: &Path) -> Result<(Resolve, PackageId), Problem> {
     let mut resolve = Resolve::default();
-    let supplied = read(folder)?
-        .1
+    let (_, supplied) = read(folder)?;
+    let pushed = supplied
         .into_iter()
         .try_for_each(|package| resolve.push_str(&package.name, &package.text).map(drop));
-    let error = match supplied.and_then(|()| resolve.push_dir(folder)) {
+    let error = match pushed.and_then(|()| resolve.push_dir(folder)) {
         Ok((package, _)) => return Ok((resolve, package)),
         Err(error) => error,
     };
     let located = error.chain().find_map(|cause| {
-        let of_parsing = cause.downcast_ref::<ParseError>().map(|error| error.kind().span());
-        let span = of_parsing.or_else(|| Some(cause.downcast_ref::<ResolveError>()?.kind().span()))?;
+        let parse_span = cause.downcast_ref::<ParseError>().map(|error| error.kind().span());
+        let span = parse_span.or_else(|| Some(cause.downcast_ref::<ResolveError>()?.kind().span()))?;
         Some((cause.to_string(), place_of(&resolve, span)?))
     });
-    let (report, place) = located.map_or_else(
-        || (resolve.render_error(&error), None),
-        |(report, place)| (report, Some(place)),
-    );
-    let fix = wasmboot_wit::advice(&report).unwrap_or("mend it there".to_owned());
-    let (reason, more) = report.trim().split_once('\n').unwrap_or((report.trim(), ""));
+    let (report, place) = match located {
+        Some((report, place)) => (report, Some(place)),
+        None => (resolve.render_error(&error), None),
+    };
+    let fix = wasmboot_wit::advice(&report).unwrap_or("correct the WIT at this place".to_owned());
+    let (reason, details) = report.trim().split_once('\n').unwrap_or((report.trim(), ""));
     let problem = Problem::error("invalid-wit", format!("the WIT is not valid: {reason}"));
-    let problem = if more.is_empty() { problem } else { problem.note(more) };
+    let problem = if details.is_empty() {
+        problem
+    } else {
+        problem.note(details)
+    };
     Err(problem.at(&place).fix(fix))
 }
 
 fn place_of(resolve: &Resolve, span: Span) -> Option<Place> {
     let location = resolve.source_map.resolve_span(span)?;
-    let (path, here) = (Path::new(location.path), std::env::current_dir().unwrap_or_default());
+    let path = Path::new(location.path);
+    let working_folder = std::env::current_dir().unwrap_or_default();
     let text = std::fs::read_to_string(path).ok()?;
-    Some(TextFile::new(path.strip_prefix(here).unwrap_or(path), text).place(location.range))
+    Some(TextFile::new(path.strip_prefix(working_folder).unwrap_or(path), text).place(location.range))
 }
 
 pub(super) fn choose_world(folder: &Path, bean: &str) -> Result<String, Problem> {
@@ -73,18 +79,16 @@ pub(super) fn choose_world(folder: &Path, bean: &str) -> Result<String, Problem>
         })
 }
 
-/// Writes the WIT into `copy`, and gives the bean's world.
+/// Writes the WIT into `copy`, and returns the bean's world.
 pub(super) fn stage(folder: &Path, bean: &str, copy: &Path) -> Result<String, Problem> {
     let (texts, supplied) = read(folder)?;
     _ = std::fs::remove_dir_all(copy);
-    texts
-        .iter()
-        .try_for_each(|(path, text)| write(&copy.join(path.strip_prefix(folder).unwrap_or(path)), text))?;
-    supplied.iter().try_for_each(|package| {
-        write(
-            &copy.join(format!("deps/supplied-{}.wit", package.name.replace([':', '@'], "-"))),
-            &package.text,
-        )
-    })?;
+    for (path, text) in &texts {
+        write_if_changed(&copy.join(path.strip_prefix(folder).unwrap_or(path)), text)?;
+    }
+    for package in &supplied {
+        let name = package.name.replace([':', '@'], "-");
+        write_if_changed(&copy.join(format!("deps/supplied-{name}.wit")), &package.text)?;
+    }
     choose_world(folder, bean)
 }

@@ -1,4 +1,4 @@
-//! Reuses memories, tables and stacks for instances that last one request. Mapping new ones would try_acquire most of such a
+//! Reuses memories, tables and stacks for instances that last one request. Mapping new ones would take most of such a
 //! request's time. Memories and tables are wiped between instances.
 //!
 //! wasmtime's pooling allocator belongs to a whole engine, has a fixed size and refuses some components. So it has an

@@ -1,4 +1,5 @@
-//! An OCI image with no base: a layer of this machine's C library, certificates and time zones, and one of the executable.
+//! Builds an OCI image without a base image. One layer has this machine's C library, certificates and time zones, and
+//! the other has the executable.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
@@ -7,16 +8,16 @@ use std::path::Path;
 use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 use tar::{EntryType, Header};
-
-use super::{Subject, layout, system};
-use crate::project::registry::{Artifact, Blob, sha256};
-use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::diagnostics::{Problem, without_dots};
 use wasmboot_config::files::unwritable;
+
+use super::{PackagedApplication, layout, system};
+use crate::registry::{Artifact, Blob, sha256};
 
 pub(super) const USER: u64 = 65_532;
 pub(super) const WORKING_FOLDER: &str = "/app";
 
-/// A name with a tag, as Docker and Kubernetes take it.
+/// Validates an image's name, and adds `:latest` if it has no tag.
 pub(super) fn tag(name: &str) -> Result<String, Problem> {
     let name = name.trim_start_matches("oci://");
     let invalid = |error| {
@@ -34,24 +35,25 @@ pub(super) fn tag(name: &str) -> Result<String, Problem> {
     })
 }
 
-/// A tar archive in order, without times. A file is executable if it has an ELF header.
+/// Creates a reproducible tar archive: sorted, and without times. A file is executable if it has an ELF header.
 pub(super) fn archive<'a>(
     files: impl IntoIterator<Item = (&'a Path, &'a [u8])>,
-    more_folders: &[&str],
+    empty_folders: &[&str],
 ) -> io::Result<Vec<u8>> {
-    let mut all: BTreeMap<&Path, Option<&[u8]>> = more_folders.iter().map(|folder| (Path::new(folder), None)).collect();
+    let mut entries: BTreeMap<&Path, Option<&[u8]>> =
+        empty_folders.iter().map(|folder| (Path::new(folder), None)).collect();
     for (path, bytes) in files {
         let path = path.strip_prefix("/").unwrap_or(path);
-        all.extend(
+        entries.extend(
             path.ancestors()
                 .skip(1)
                 .filter(|folder| !folder.as_os_str().is_empty())
                 .map(|folder| (folder, None)),
         );
-        all.insert(path, Some(bytes));
+        entries.insert(path, Some(bytes));
     }
     let mut tar = tar::Builder::new(Vec::new());
-    for (path, bytes) in all {
+    for (path, bytes) in entries {
         let (mode, owner) = match bytes {
             None if path == Path::new("tmp") => (0o1777, 0),
             None if Path::new("/").join(path) == Path::new(WORKING_FOLDER) => (0o755, USER),
@@ -74,7 +76,7 @@ pub(super) fn archive<'a>(
     tar.into_inner()
 }
 
-/// With the digest that it has uncompressed.
+/// Compresses a layer, and also returns its uncompressed digest.
 fn layer(tar: &[u8]) -> io::Result<(Blob, String)> {
     let mut gzip = GzEncoder::new(Vec::new(), flate2::Compression::new(4));
     gzip.write_all(tar)?;
@@ -84,47 +86,37 @@ fn layer(tar: &[u8]) -> io::Result<(Blob, String)> {
     ))
 }
 
-fn build(subject: &Subject, executable: &[u8]) -> io::Result<Artifact> {
-    let (libraries, mut base) = (system::libraries()?, system::data());
+fn build(application: &PackagedApplication, executable: &[u8]) -> io::Result<Artifact> {
+    let libraries = system::libraries()?;
+    let mut base = system::data_files();
     for library in &libraries {
-        base.insert(
-            wasmboot_config::diagnostics::without_dots(library),
-            std::fs::read(library)?,
-        );
+        base.insert(without_dots(library), std::fs::read(library)?);
     }
     base.insert(
         "/etc/passwd".into(),
         format!("root:x:0:0::/:/\napp:x:{USER}:{USER}::{WORKING_FOLDER}:/\n").into(),
     );
     base.insert("/etc/group".into(), format!("root:x:0:\napp:x:{USER}:\n").into());
-    let base = layer(&archive(
-        base.iter().map(|(path, bytes)| (path.as_path(), bytes.as_slice())),
-        &["tmp", &WORKING_FOLDER[1..]],
-    )?)?;
-    let program = Path::new("/usr/local/bin").join(&subject.name);
-    let own = layer(&archive([(program.as_path(), executable)], &[])?)?;
+    let base_files = base.iter().map(|(path, bytes)| (path.as_path(), bytes.as_slice()));
+    let (base_layer, base_digest) = layer(&archive(base_files, &["tmp", &WORKING_FOLDER[1..]])?)?;
+    let program = Path::new("/usr/local/bin").join(&application.name);
+    let (program_layer, program_digest) = layer(&archive([(program.as_path(), executable)], &[])?)?;
 
     let folders = BTreeSet::from_iter(libraries.iter().filter_map(|library| library.parent()?.to_str()));
-    let (settings, architecture) = (&subject.settings, std::env::consts::ARCH);
-    let server = (subject.report.web != "none").then_some(*settings.get::<wasmboot_web::ServerSettings>().port);
-    let ports = server
-        .into_iter()
-        .chain(
-            settings
-                .get::<wasmboot_actuator::ManagementSettings>()
-                .server
-                .port
-                .as_deref()
-                .copied(),
-        )
-        .filter(|port| *port != 0);
+    let ports = [application.server_port(), application.features.management.port];
+    let ports = ports.into_iter().flatten().filter(|port| *port != 0);
+    let architecture = match std::env::consts::ARCH {
+        "x86_64" => "amd64",
+        "aarch64" => "arm64",
+        other => other,
+    };
     let config = json!({
-        "architecture": match architecture { "x86_64" => "amd64", "aarch64" => "arm64", other => other },
+        "architecture": architecture,
         "os": "linux",
         "config": {
             "User": format!("{USER}:{USER}"),
             "Entrypoint": [program],
-            "Cmd": subject.arguments,
+            "Cmd": application.arguments,
             "WorkingDir": WORKING_FOLDER,
             "Env": [
                 "SERVER_ADDRESS=0.0.0.0",
@@ -134,24 +126,29 @@ fn build(subject: &Subject, executable: &[u8]) -> io::Result<Artifact> {
             ],
             "ExposedPorts": Value::from_iter(ports.map(|port| (format!("{port}/tcp"), json!({})))),
             "StopSignal": "SIGTERM",
-            "Labels": { "org.opencontainers.image.title": settings.app.name },
+            "Labels": { "org.opencontainers.image.title": application.settings.app.name },
         },
-        "rootfs": { "type": "layers", "diff_ids": [base.1, own.1] },
+        "rootfs": { "type": "layers", "diff_ids": [base_digest, program_digest] },
     });
     Ok(Artifact::new(
         Blob::new("application/vnd.oci.image.config.v1+json", config.to_string().into()),
-        vec![base.0, own.0],
+        vec![base_layer, program_layer],
     ))
 }
 
-pub(super) fn write(subject: &Subject, tag: &str, executable: &[u8], output: &Path) -> Result<(), Problem> {
+pub(super) fn write(
+    application: &PackagedApplication,
+    tag: &str,
+    executable: &[u8],
+    output: &Path,
+) -> Result<(), Problem> {
     if !cfg!(target_os = "linux") {
         return Err(Problem::error(
             "unsupported",
-            "an image holds this very program, so it can be made only on Linux",
+            "an image contains this program, so it can be made only on Linux",
         )
         .fix("make a package here, and the image from that"));
     }
-    let image = build(subject, executable).map_err(|error| unwritable(output, &error))?;
+    let image = build(application, executable).map_err(|error| unwritable(output, &error))?;
     layout::write(image, tag, output)
 }

@@ -1,98 +1,65 @@
-//! The objects that run an application's image, with probes and a grace period that fit its settings.
+//! Generates the Kubernetes objects that run an application's image, with probes and a grace period that fit its settings.
 
 use std::time::Duration;
 
 use minijinja::{Environment, context};
-
-use super::Subject;
-use super::image::{USER, WORKING_FOLDER};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_web::path_prefix;
 
-const DRAIN_DELAY: Duration = Duration::from_secs(5);
+use super::image::{USER, WORKING_FOLDER};
+use super::{ManagementInfo, PackagedApplication};
+
+const DEFAULT_DRAIN_DELAY: Duration = Duration::from_secs(5);
 /// Requests, work in the background, and the beans themselves may each take a phase's time to end.
-const PHASES: u32 = 3;
+const SHUTDOWN_PHASES: u32 = 3;
 /// The greatest number that Kubernetes takes. As a rollout's deadline it means none.
 const NO_LIMIT: i32 = i32::MAX;
 
-pub(super) fn objects(subject: &Subject, image: &str) -> Result<String, Problem> {
-    let Subject {
-        name, settings, report, ..
-    } = subject;
-    let (lifecycle, management, mut arguments) = (
-        settings.app.lifecycle,
-        settings.get::<wasmboot_actuator::ManagementSettings>(),
-        subject.arguments.clone(),
-    );
-    let mut fix = |key: &str, value: String| {
+const DEFAULT_SERVER_PORT: u16 = 8080;
+const DEFAULT_PROBE_PORTS: [u16; 2] = [9090, 9091];
+/// Kubernetes needs a finite grace period, so a shutdown phase without a timeout counts as this long.
+const UNLIMITED_PHASE: Duration = Duration::from_secs(3600);
+
+pub(super) fn objects(application: &PackagedApplication, image: &str) -> Result<String, Problem> {
+    let report = &application.report;
+    let lifecycle = application.settings.app.lifecycle;
+    let management = &application.features.management;
+    let mut arguments = application.arguments.clone();
+    let mut set_property = |key: &str, value: String| {
         arguments.retain(|argument| !argument.starts_with(&format!("--{key}=")));
         arguments.push(format!("--{key}={value}"));
     };
-    let port = (report.web != "none").then(|| {
-        Some(*settings.get::<wasmboot_web::ServerSettings>().port)
-            .filter(|port| *port != 0)
-            .unwrap_or(8080)
-    });
+
+    let port = application
+        .server_port()
+        .map(|port| if port == 0 { DEFAULT_SERVER_PORT } else { port });
     let is_job = port.is_none() && !report.keeps_running;
-    let mut delay = lifecycle.drain_delay.0;
+    let mut drain_delay = lifecycle.drain_delay.0;
     if let Some(port) = port {
-        fix("server.port", port.to_string());
-        fix("server.address", "0.0.0.0".to_owned());
-        if delay.is_zero() {
-            delay = DRAIN_DELAY;
-            fix("app.lifecycle.drain-delay", format!("{}s", delay.as_secs()));
+        set_property("server.port", port.to_string());
+        set_property("server.address", "0.0.0.0".to_owned());
+        if drain_delay.is_zero() {
+            drain_delay = DEFAULT_DRAIN_DELAY;
+            set_property("app.lifecycle.drain-delay", format!("{}s", drain_delay.as_secs()));
         }
     }
-    // Probes get a port of their own, where no filter, rule or overload is in their way.
-    let mut candidates = management
-        .server
-        .port
-        .as_deref()
-        .copied()
-        .into_iter()
-        .chain([9090, 9091]);
-    let probes = candidates
-        .find(|own| *own != 0 && Some(*own) != port)
-        .filter(|_| !is_job && management.exposes_health());
-    let probes = probes.filter(|_| management.server.address.is_none_or(|address| !address.0.is_loopback()));
-    if probes.is_some()
-        && management.server.port.is_none()
-        && management.token.is_none()
-        && management.exposes_the_configuration()
-    {
-        let problem = Problem::error(
-            "unguarded-endpoints",
-            "the probes need a management port, where no path rule or filter would guard the other endpoints",
-        );
-        return Err(problem.fix("set `management.token`; or set `management.server.port` yourself, if the cluster's network is guard enough"));
-    }
+    let probes = if is_job { None } else { probe_port(management, port)? };
     if let Some(probes) = probes {
-        fix("management.server.port", probes.to_string());
-        fix("management.server.address", "0.0.0.0".to_owned());
+        set_property("management.server.port", probes.to_string());
+        set_property("management.server.address", "0.0.0.0".to_owned());
     }
-    let or_an_hour = |limit: Duration| {
-        if limit.is_zero() {
-            Duration::from_secs(3600)
-        } else {
-            limit
-        }
-    };
-    let grace = delay
-        .saturating_add(or_an_hour(lifecycle.timeout_per_shutdown_phase.0).saturating_mul(PHASES))
-        .as_secs()
-        .min(1 << 30)
-        + 5;
 
     let model = context! {
-        name, image, port, probes, is_job, grace,
+        image, port, probes, is_job,
+        name => application.name.as_str(),
+        grace => grace_seconds(drain_delay, lifecycle.timeout_per_shutdown_phase.0),
         // Kubernetes would read `$(NAME)` as a variable.
         arguments => Vec::from_iter(arguments.iter().map(|argument| argument.replace('$', "$$"))),
-        health => format!("{}/health", path_prefix(&management.endpoints.web.base_path, "").unwrap_or_default()),
-        patience => management.health.timeout.0.as_secs().min(60) + 2,
+        health => management.health_path.as_str(),
+        probe_timeout => management.health_timeout.as_secs().min(60) + 2,
         no_limit => NO_LIMIT,
         writes_files => report.writes_files,
         replicas => if report.can_be_replicated && !report.writes_files { 2 } else { 1 },
-        supplied => Vec::from_iter(subject.supplied.clone()),
+        required_variables => Vec::from_iter(application.required_variables.clone()),
         user => USER,
         folder => WORKING_FOLDER,
     };
@@ -109,4 +76,32 @@ pub(super) fn objects(subject: &Subject, image: &str) -> Result<String, Problem>
     Ok(templates
         .render_str(include_str!("kubernetes.yaml.jinja"), model)
         .expect("the template fits its model"))
+}
+
+/// Chooses a separate port for the probes, so that no filter, path rule or overload can affect them. Returns `None` if the
+/// health endpoint cannot be reached from outside the container.
+fn probe_port(management: &ManagementInfo, server_port: Option<u16>) -> Result<Option<u16>, Problem> {
+    if !management.exposes_health || management.is_loopback_only {
+        return Ok(None);
+    }
+    if management.port.is_none() && !management.has_token && management.exposes_configuration {
+        let problem = Problem::error(
+            "unguarded-endpoints",
+            "the probes need a management port, where no path rule or filter would guard the other endpoints",
+        );
+        return Err(problem.fix("set `management.token`; or set `management.server.port` yourself, if the cluster's network is guard enough"));
+    }
+    let mut candidates = management.port.into_iter().chain(DEFAULT_PROBE_PORTS);
+    Ok(candidates.find(|port| *port != 0 && Some(*port) != server_port))
+}
+
+/// Returns how long a shutdown can take, with a margin.
+fn grace_seconds(drain_delay: Duration, phase_timeout: Duration) -> u64 {
+    let phase = if phase_timeout.is_zero() {
+        UNLIMITED_PHASE
+    } else {
+        phase_timeout
+    };
+    let total = drain_delay.saturating_add(phase.saturating_mul(SHUTDOWN_PHASES));
+    total.as_secs().min(1 << 30) + 5
 }

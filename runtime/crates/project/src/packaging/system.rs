@@ -1,4 +1,4 @@
-//! This program's own file, and what it needs of the system that it runs on.
+//! Finds this program's own file, and the system files that it needs at run time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -7,17 +7,16 @@ use std::process::Command;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-
-use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 
 /// glibc loads these by name when it resolves a host, if it is older than 2.34.
 const RESOLVERS: [&str; 3] = ["libnss_dns.so.2", "libnss_files.so.2", "libresolv.so.2"];
 const ZONES: &str = "/usr/share/zoneinfo";
 pub(super) const CERTIFICATES: &str = "/etc/ssl/certs/ca-certificates.crt";
 
-pub fn own_program() -> io::Result<PathBuf> {
+pub fn current_executable() -> io::Result<PathBuf> {
     let found = std::env::current_exe();
-    // That needs /proc, which a chroot may lack.
+    // `current_exe` needs /proc, which a chroot may lack.
     #[cfg(target_os = "linux")]
     let found = found.or_else(|_| {
         rustix::param::linux_execfn()
@@ -28,9 +27,9 @@ pub fn own_program() -> io::Result<PathBuf> {
     found
 }
 
-/// The dynamic loader and the shared libraries, as the loader itself lists them. A static program has none.
+/// Returns the dynamic loader and the shared libraries, as the loader itself lists them. A static program has none.
 pub(super) fn libraries() -> io::Result<BTreeSet<PathBuf>> {
-    let listing = Command::new(own_program()?)
+    let listing = Command::new(current_executable()?)
         .arg("--version")
         .env("LD_TRACE_LOADED_OBJECTS", "1")
         .env_remove("LD_PRELOAD")
@@ -51,8 +50,8 @@ pub(super) fn libraries() -> io::Result<BTreeSet<PathBuf>> {
     Ok(libraries)
 }
 
-/// The root certificates and the time zones, by their paths.
-pub(super) fn data() -> BTreeMap<PathBuf, Vec<u8>> {
+/// Returns the root certificates and the time zones, by their paths.
+pub(super) fn data_files() -> BTreeMap<PathBuf, Vec<u8>> {
     let roots = rustls_native_certs::load_native_certs().certs;
     let pem = roots.iter().map(|root| {
         let text = STANDARD.encode(root);
@@ -66,13 +65,13 @@ pub(super) fn data() -> BTreeMap<PathBuf, Vec<u8>> {
         PathBuf::from(CERTIFICATES),
         String::from_iter(BTreeSet::from_iter(pem)).into(),
     )]);
-    let is_another_kind = |path: &Path| ["posix", "right", "localtime"].iter().any(|name| path.ends_with(name));
-    let zones = crate::project::tree::sources(Path::new(ZONES), &is_another_kind).into_iter();
-    data.extend(zones.filter_map(|(path, _)| {
-        Some((
-            path.clone(),
-            files::read(&path, 1).ok().filter(|bytes| bytes.starts_with(b"TZif"))?,
-        ))
-    }));
+    let is_duplicate = |path: &Path| ["posix", "right", "localtime"].iter().any(|name| path.ends_with(name));
+    for (path, _) in crate::source_files::list(Path::new(ZONES), &is_duplicate) {
+        if let Ok(bytes) = Policy::process().read(&path, 1)
+            && bytes.starts_with(b"TZif")
+        {
+            data.insert(path, bytes);
+        }
+    }
     data
 }

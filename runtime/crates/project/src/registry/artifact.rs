@@ -1,42 +1,42 @@
-//! What a registry holds under a tag. A component is laid out as the CNCF's Wasm OCI artifact is.
+//! The manifest and blobs that a registry stores under a tag. A component is laid out as the CNCF's Wasm OCI artifact is.
 
 use serde_json::{Value, json};
-
-use super::digest::sha256;
 use wasmboot_sandbox::{Port, World};
 
-pub(in crate::project) const MANIFEST_TYPE: &str = "application/vnd.oci.image.manifest.v1+json";
+use super::digest::sha256;
+
+pub(crate) const MANIFEST_TYPE: &str = "application/vnd.oci.image.manifest.v1+json";
 pub(super) const PACKAGE_TYPE: &str = "application/vnd.wasmboot.package.v1+zip";
-/// The standard one, and those that came before it.
+/// The standard media type, followed by older ones that are still in use.
 pub(super) const COMPONENT_TYPES: [&str; 3] = [
     "application/wasm",
     "application/vnd.wasm.content.layer.v1+wasm",
     "application/vnd.module.wasm.content.layer.v1+wasm",
 ];
 
-pub(in crate::project) struct Blob {
-    media: String,
+pub(crate) struct Blob {
+    media_type: String,
     pub digest: String,
     pub bytes: Vec<u8>,
 }
 
-pub(in crate::project) struct Artifact {
+pub(crate) struct Artifact {
     pub manifest: Blob,
     /// Its configuration, and then its layers.
     pub blobs: Vec<Blob>,
 }
 
 impl Blob {
-    pub fn new(media: &str, bytes: Vec<u8>) -> Self {
+    pub fn new(media_type: &str, bytes: Vec<u8>) -> Self {
         Self {
-            media: media.to_owned(),
+            media_type: media_type.to_owned(),
             digest: sha256(&bytes),
             bytes,
         }
     }
 
     pub fn descriptor(&self) -> Value {
-        json!({ "mediaType": self.media, "digest": self.digest, "size": self.bytes.len() })
+        json!({ "mediaType": self.media_type, "digest": self.digest, "size": self.bytes.len() })
     }
 }
 
@@ -54,11 +54,10 @@ impl Artifact {
         }
     }
 
-    /// The layout asks for a time. A fixed one gives the same component the same digest.
-    pub(super) fn of_component(world: &World, bytes: Vec<u8>) -> Self {
-        let (layer, names) = (Blob::new(COMPONENT_TYPES[0], bytes), |ports: &[Port]| {
-            Vec::from_iter(ports.iter().map(|port| port.name.to_string()))
-        });
+    /// The layout requires a creation time. A fixed one gives the same component the same digest.
+    pub(super) fn from_component(world: &World, bytes: Vec<u8>) -> Self {
+        let layer = Blob::new(COMPONENT_TYPES[0], bytes);
+        let names = |ports: &[Port]| Vec::from_iter(ports.iter().map(|port| port.name.to_string()));
         let config = json!({
             "created": "1970-01-01T00:00:00Z",
             "architecture": "wasm",
@@ -72,7 +71,7 @@ impl Artifact {
         )
     }
 
-    pub(super) fn of_package(name: &str, bytes: Vec<u8>) -> Self {
+    pub(super) fn from_package(name: &str, bytes: Vec<u8>) -> Self {
         let config = Blob::new(
             "application/vnd.wasmboot.package.config.v1+json",
             json!({ "name": name }).to_string().into(),

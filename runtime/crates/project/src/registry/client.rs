@@ -1,4 +1,4 @@
-//! One repository of a registry, to pull from or to push to.
+//! A client for one repository of a registry, to pull from or to push to.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -9,15 +9,16 @@ use oci_client::errors::OciDistributionError;
 use oci_client::secrets::RegistryAuth;
 use oci_client::{Client, Reference, RegistryOperation};
 use tokio::sync::OnceCell;
-
-use super::answers::{Answer, understand};
-use super::manifest::Layer;
-use super::{Artifact, MANIFEST_TYPE, credentials};
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_sandbox::install_tls_provider;
 
-/// The indexes are among them so that the error can say what was found.
-const ACCEPTED: [&str; 4] = [
+use super::credentials::NoCredentials;
+use super::errors::{RegistryError, classify};
+use super::manifest::Layer;
+use super::{Artifact, MANIFEST_TYPE, credentials};
+
+/// Indexes are accepted too, so that the error can say what was found.
+const ACCEPTED_TYPES: [&str; 4] = [
     MANIFEST_TYPE,
     "application/vnd.docker.distribution.manifest.v2+json",
     "application/vnd.oci.image.index.v1+json",
@@ -25,22 +26,22 @@ const ACCEPTED: [&str; 4] = [
 ];
 
 pub(super) struct Repository {
-    /// As the user wrote it.
+    /// The reference as the user wrote it.
     shown: String,
     reference: Reference,
     operation: RegistryOperation,
-    /// Neither is made before the registry is needed.
-    credentials: std::sync::OnceLock<Result<RegistryAuth, String>>,
+    /// The credentials and the client are created lazily, since cached blobs need neither.
+    credentials: std::sync::OnceLock<Result<RegistryAuth, NoCredentials>>,
     client: OnceCell<Client>,
 }
 
 /// As with Docker, a registry on this machine needs no TLS.
-fn is_plain(registry: &str) -> bool {
+fn uses_plain_http(registry: &str) -> bool {
     let host = registry.rsplit_once(':').map_or(registry, |(host, _)| host);
-    let named = std::env::var("WASMBOOT_INSECURE_REGISTRIES").unwrap_or_default();
+    let insecure = std::env::var("WASMBOOT_INSECURE_REGISTRIES").unwrap_or_default();
     host == "localhost"
         || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
-        || named.split(',').any(|name| name.trim() == registry)
+        || insecure.split(',').any(|name| name.trim() == registry)
 }
 
 impl Repository {
@@ -53,7 +54,7 @@ impl Repository {
         let reference: Reference = bare
             .parse()
             .map_err(|error: oci_client::ParseError| invalid(error.to_string()))?;
-        // Docker would take any other name to its own hub.
+        // Docker would resolve any other name on Docker Hub.
         let is_host = |first: &str| first.contains(['.', ':']) || first == "localhost";
         if !bare.split_once('/').is_some_and(|(first, _)| is_host(first)) {
             return Err(invalid("it names no registry".to_owned()));
@@ -87,7 +88,7 @@ impl Repository {
     async fn connect(&self) -> Result<Client, OciDistributionError> {
         install_tls_provider();
         let client = Client::try_from(ClientConfig {
-            protocol: if is_plain(self.reference.registry()) {
+            protocol: if uses_plain_http(self.reference.registry()) {
                 ClientProtocol::Http
             } else {
                 ClientProtocol::Https
@@ -95,7 +96,7 @@ impl Repository {
             // Not every registry takes a blob in chunks.
             use_monolithic_push: true,
             connect_timeout: Some(Duration::from_secs(10)),
-            // It also runs while a blob is being sent.
+            // This timeout also applies while a blob is being sent.
             read_timeout: Some(Duration::from_secs(match self.operation {
                 RegistryOperation::Push => 1800,
                 RegistryOperation::Pull => 60,
@@ -108,51 +109,57 @@ impl Repository {
     }
 
     fn explain(&self, error: &OciDistributionError) -> Problem {
-        let (answer, words) = understand(error);
-        let notes = words.map(|words| format!("it says: {words}"));
-        notes.into_iter().fold(self.problem(answer), Problem::note)
+        let (kind, message) = classify(error);
+        let problem = self.problem(kind);
+        match message {
+            Some(message) => problem.note(format!("it says: {message}")),
+            None => problem,
+        }
     }
 
-    fn problem(&self, answer: Answer) -> Problem {
-        let (shown, registry) = (&self.shown, self.reference.registry());
+    fn problem(&self, error: RegistryError) -> Problem {
+        let shown = &self.shown;
+        let registry = self.reference.registry();
         let problem = |message: String| Problem::error("registry", format!("{registry} {message}"));
-        match answer {
-            Answer::Refusal => {
-                let lack = self.credentials.get().and_then(|found| found.as_ref().err());
-                lack.map(|reason| format!("no credentials were sent: {reason}"))
-                    .into_iter()
-                    .fold(problem(format!("refuses access to {shown}")), Problem::note)
-                    .fix(format!(
-                        "run `docker login {registry}`; its credentials are read from ~/.docker, or DOCKER_CONFIG"
-                    ))
+        match error {
+            RegistryError::AccessDenied => {
+                let mut problem = problem(format!("refuses access to {shown}"));
+                if let Some(Err(reason)) = self.credentials.get() {
+                    problem = problem.note(format!("no credentials were sent: {reason}"));
+                }
+                problem.fix(format!(
+                    "run `docker login {registry}`; its credentials are read from ~/.docker, or DOCKER_CONFIG"
+                ))
             }
-            Answer::NotFound if self.operation == RegistryOperation::Push => {
+            RegistryError::NotFound if self.operation == RegistryOperation::Push => {
                 problem(format!("has no repository for {shown}"))
                     .fix("correct its name, or create it in the registry first")
             }
-            Answer::NotFound => problem(format!("does not have {shown}"))
+            RegistryError::NotFound => problem(format!("does not have {shown}"))
                 .fix("correct its name or its tag; for a pinned digest that is gone, run `wasmboot build --update`"),
-            Answer::TooManyRequests => problem(format!("has had too many requests to answer for {shown}")).fix(
+            RegistryError::TooManyRequests => problem(format!("has had too many requests to answer for {shown}")).fix(
                 format!("try again later; `docker login {registry}` may raise the limit"),
             ),
-            Answer::WrongContent => problem(format!("gave for {shown} what does not fit its digest or its size"))
-                .fix("do not trust that registry until you know why"),
-            Answer::Silence(cause) => problem(format!("cannot be reached for {shown}: {cause}"))
+            RegistryError::WrongContent => {
+                problem(format!("gave for {shown} what does not fit its digest or its size"))
+                    .fix("do not trust that registry until you know why")
+            }
+            RegistryError::Unreachable(cause) => problem(format!("cannot be reached for {shown}: {cause}"))
                 .fix("check the name and the network; list a remote one without TLS in WASMBOOT_INSECURE_REGISTRIES"),
-            Answer::Other(reason) => {
-                problem(format!("has failed for {shown}: {reason}")).fix("try again, or see to the registry")
+            RegistryError::Other(reason) => {
+                problem(format!("has failed for {shown}: {reason}")).fix("try again, or check the registry")
             }
         }
     }
 
-    /// The client checks it against the digest, as it does a layer.
+    /// Pulls the manifest. The OCI client verifies it against the digest, as it does a layer.
     pub async fn manifest(&self, digest: Option<&str>) -> Result<Vec<u8>, Problem> {
         let reference = digest.map_or(self.reference.clone(), |digest| {
             self.reference.clone_with_digest(digest.to_owned())
         });
         let client = self.client().await?;
         let pulled = client
-            .pull_manifest_raw(&reference, self.credentials(), &ACCEPTED)
+            .pull_manifest_raw(&reference, self.credentials(), &ACCEPTED_TYPES)
             .await;
         pulled
             .map(|(bytes, _)| bytes.into())
@@ -162,16 +169,17 @@ impl Repository {
     pub async fn layer(&self, layer: &Layer) -> Result<Vec<u8>, Problem> {
         let client = self.client().await?;
         let stream = client.pull_blob_stream(&self.reference, layer.digest.as_str()).await;
-        let (mut stream, mut bytes) = (stream.map_err(|error| self.explain(&error))?, Vec::new());
+        let mut stream = stream.map_err(|error| self.explain(&error))?;
+        let mut bytes = Vec::new();
         while bytes.len() as u64 <= layer.size
-            && let Some(piece) = stream.try_next().await.map_err(|error| self.explain(&error.into()))?
+            && let Some(chunk) = stream.try_next().await.map_err(|error| self.explain(&error.into()))?
         {
-            bytes.extend_from_slice(&piece);
+            bytes.extend_from_slice(&chunk);
         }
-        match bytes.len() as u64 == layer.size {
-            true => Ok(bytes),
-            false => Err(self.problem(Answer::WrongContent)),
+        if bytes.len() as u64 != layer.size {
+            return Err(self.problem(RegistryError::WrongContent));
         }
+        Ok(bytes)
     }
 
     pub async fn push(&self, artifact: Artifact) -> Result<(), Problem> {

@@ -2,17 +2,17 @@
 
 use sha2::{Digest, Sha256, Sha384, Sha512};
 
-fn written(algorithm: &str, hash: &[u8]) -> String {
+fn format_digest(algorithm: &str, hash: &[u8]) -> String {
     let hex: String = hash.iter().map(|byte| format!("{byte:02x}")).collect();
     format!("{algorithm}:{hex}")
 }
 
-pub(in crate::project) fn sha256(bytes: &[u8]) -> String {
-    written("sha256", &Sha256::digest(bytes))
+pub(crate) fn sha256(bytes: &[u8]) -> String {
+    format_digest("sha256", &Sha256::digest(bytes))
 }
 
-/// Whether it is of an algorithm that can be checked, and so also fit for a file's name and a URL.
-pub(in crate::project) fn is_digest(text: &str) -> bool {
+/// Whether this is a digest of a supported algorithm. It is then also safe in a file's name and in a URL.
+pub(crate) fn is_digest(text: &str) -> bool {
     text.split_once(':').is_some_and(|(algorithm, hex)| {
         matches!(
             (algorithm, hex.len()),
@@ -21,11 +21,11 @@ pub(in crate::project) fn is_digest(text: &str) -> bool {
     })
 }
 
-pub(in crate::project) fn is_digest_of(digest: &str, bytes: &[u8]) -> bool {
-    let own = match digest.split(':').next() {
-        Some("sha384") => written("sha384", &Sha384::digest(bytes)),
-        Some("sha512") => written("sha512", &Sha512::digest(bytes)),
+pub(crate) fn is_digest_of(digest: &str, bytes: &[u8]) -> bool {
+    let actual = match digest.split(':').next() {
+        Some("sha384") => format_digest("sha384", &Sha384::digest(bytes)),
+        Some("sha512") => format_digest("sha512", &Sha512::digest(bytes)),
         _ => sha256(bytes),
     };
-    own == digest
+    actual == digest
 }

@@ -1,20 +1,21 @@
-//! `wasmboot.lock`, which has the digest that each tag stood for when it was first pulled.
+//! `wasmboot.lock`, which records the digest that each tag had when it was first pulled.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use wasmboot_config::diagnostics::{Problem, display_path};
+use wasmboot_config::files::Staged;
+use wasmboot_config::policy::Policy;
 
 use super::digest::is_digest;
-use wasmboot_config::diagnostics::{Problem, display_path};
-use wasmboot_config::files::{self, Staged};
 
 const VERSION: u32 = 1;
 const HEADING: &str = "# wasmboot writes this file, and `wasmboot build --update` moves its tags on. Commit it.\n";
 
-pub(in crate::project) struct Lock {
+pub(crate) struct Lock {
     path: PathBuf,
-    /// Every tag is to be resolved again.
+    /// Whether every tag is resolved again, whatever the file says.
     pub is_updating: bool,
 }
 
@@ -40,7 +41,8 @@ impl Lock {
                 components: BTreeMap::new(),
             });
         }
-        let (file, shown) = (files::read_text(&self.path)?, display_path(&self.path));
+        let file = Policy::process().read_text(&self.path)?;
+        let shown = display_path(&self.path);
         let version = file
             .text
             .parse::<toml::Table>()
@@ -55,16 +57,16 @@ impl Lock {
         let invalid = |reason: &str, span| {
             Problem::error("invalid-lock", format!("{shown} cannot be read: {reason}"))
                 .at(&file.place(span))
-                .fix("mend it, or delete it to resolve every tag anew")
+                .fix("correct it, or delete it to resolve every tag again")
         };
         let contents: Contents = toml::from_str(&file.text)
             .map_err(|error| invalid(error.message().trim(), error.span().unwrap_or_default()))?;
         match contents.components.iter().find(|(_, digest)| !is_digest(digest)) {
             Some((reference, _)) => {
-                let at = file.text.find(reference).unwrap_or_default();
+                let offset = file.text.find(reference).unwrap_or_default();
                 Err(invalid(
                     "a digest is `sha256:` and 64 hexadecimal digits",
-                    at..at + reference.len(),
+                    offset..offset + reference.len(),
                 ))
             }
             None => Ok(contents),
@@ -75,15 +77,11 @@ impl Lock {
         Ok(self.read()?.components.remove(reference).filter(|_| !self.is_updating))
     }
 
-    /// The others stay, since they may be another profile's.
+    /// Records a digest. Other entries are kept, since another profile may use them.
     pub(super) fn pin(&self, reference: &str, digest: &str) -> Result<(), Problem> {
         let mut contents = self.read()?;
-        if contents
-            .components
-            .insert(reference.to_owned(), digest.to_owned())
-            .as_deref()
-            == Some(digest)
-        {
+        let previous = contents.components.insert(reference.to_owned(), digest.to_owned());
+        if previous.as_deref() == Some(digest) {
             return Ok(());
         }
         let text = toml::to_string(&contents).expect("a number and a table of texts are TOML");

@@ -1,10 +1,10 @@
-//! OCI registries: pulling components and packages, and pushing those and images.
+//! Pulls components and packages from OCI registries, and pushes components, packages and images to them.
 
-mod answers;
 mod artifact;
 mod client;
 mod credentials;
 mod digest;
+mod errors;
 mod lock;
 mod manifest;
 
@@ -15,38 +15,39 @@ use client::Repository;
 use digest::is_digest_of;
 pub(super) use digest::{is_digest, sha256};
 pub(super) use lock::Lock;
-use manifest::{Kind, MOST_MIB};
+use manifest::{ArtifactKind, MAX_LAYER_MIB};
 use oci_client::RegistryOperation;
 
 use super::packaging::read_layout;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::files::{self, package};
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::Binary;
 
-/// The part of the cache, which has blobs by their digests. Each is checked whenever it is used.
-const BLOBS: &str = "registry";
+/// Blobs are cached here by their digests, and each is verified whenever it is used.
+const CACHE_SUBFOLDER: &str = "registry";
 
-fn file_name(digest: &str, ending: &str) -> String {
-    format!("{}.{ending}", digest.replace(':', "-"))
+fn file_name(digest: &str, extension: &str) -> String {
+    format!("{}.{extension}", digest.replace(':', "-"))
 }
 
-fn cached(digest: &str, ending: &str) -> Option<(PathBuf, Vec<u8>)> {
-    files::find_cached(BLOBS, |folder| {
-        let path = folder.join(file_name(digest, ending));
-        let bytes = files::read(&path, MOST_MIB).ok()?;
+fn cached(digest: &str, extension: &str) -> Option<(PathBuf, Vec<u8>)> {
+    files::find_cached(CACHE_SUBFOLDER, |folder| {
+        let path = folder.join(file_name(digest, extension));
+        let bytes = Policy::process().read(&path, MAX_LAYER_MIB).ok()?;
         is_digest_of(digest, &bytes).then_some((path, bytes))
     })
 }
 
-fn keep(digest: &str, ending: &str, bytes: &[u8]) -> Result<PathBuf, Problem> {
-    files::in_the_cache(BLOBS, |folder| {
-        let path = folder.join(file_name(digest, ending));
+fn store_in_cache(digest: &str, extension: &str, bytes: &[u8]) -> Result<PathBuf, Problem> {
+    files::in_the_cache(CACHE_SUBFOLDER, |folder| {
+        let path = folder.join(file_name(digest, extension));
         files::write_whole(&path, 0o644, |file| file.write_all(bytes)).map(|()| path)
     })
 }
 
-/// Gives the digest of the manifest, and the file of its layer. With a digest whose blobs are in the cache, it asks nobody.
-async fn pull(reference: &str, pinned: Option<&str>, kind: Kind) -> Result<(String, PathBuf), Problem> {
+/// Returns the manifest's digest, and the path of its layer. It sends no request if a pinned digest's blobs are cached.
+async fn pull(reference: &str, pinned: Option<&str>, kind: ArtifactKind) -> Result<(String, PathBuf), Problem> {
     let repository = Repository::new(reference, RegistryOperation::Pull)?;
     let pinned = repository.digest().or(pinned);
     let manifest = match pinned.and_then(|digest| cached(digest, "json")) {
@@ -54,23 +55,23 @@ async fn pull(reference: &str, pinned: Option<&str>, kind: Kind) -> Result<(Stri
         None => repository.manifest(pinned).await?,
     };
     let layer = manifest::only_layer(reference, &manifest, kind)?;
-    let path = match cached(&layer.digest, kind.ending()) {
+    let path = match cached(&layer.digest, kind.extension()) {
         Some((path, _)) => path,
         None => {
             tracing::info!("Pulling {reference}");
-            keep(&layer.digest, kind.ending(), &repository.layer(&layer).await?)?
+            store_in_cache(&layer.digest, kind.extension(), &repository.layer(&layer).await?)?
         }
     };
     let digest = pinned.map_or_else(|| sha256(&manifest), str::to_owned);
     if cached(&digest, "json").is_none() {
-        keep(&digest, "json", &manifest)?;
+        store_in_cache(&digest, "json", &manifest)?;
     }
     Ok((digest, path))
 }
 
-/// For callers that cannot wait, on whichever thread they are. The client panics at some answers, such as a token that
-/// cannot be a header or a `Location` that does not begin with a slash or a scheme.
-fn blocking<T: Send>(reference: &str, work: impl AsyncFnOnce() -> Result<T, Problem> + Send) -> Result<T, Problem> {
+/// Runs async work on a thread and a runtime of its own, so that any synchronous caller can use it. This also contains the
+/// panics of the OCI client, as for a token that is not a valid header, or a `Location` without a leading slash or a scheme.
+fn block_on<T: Send>(reference: &str, work: impl AsyncFnOnce() -> Result<T, Problem> + Send) -> Result<T, Problem> {
     let run = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         runtime
@@ -78,16 +79,16 @@ fn blocking<T: Send>(reference: &str, work: impl AsyncFnOnce() -> Result<T, Prob
             .block_on(work())
     };
     std::thread::scope(|scope| scope.spawn(run).join()).unwrap_or_else(|_| {
-        let message = format!("the registry of {reference} has given an answer that cannot be followed");
-        Err(Problem::error("registry", message).fix("see to the registry, and to any proxy before it"))
+        let message = format!("the registry of {reference} has sent an answer that cannot be followed");
+        Err(Problem::error("registry", message).fix("check the registry, and any proxy in front of it"))
     })
 }
 
 /// A tag is resolved once, and then stays at that digest until the lock is updated.
 pub(super) fn pull_component(reference: &str, lock: &Lock) -> Result<PathBuf, Problem> {
     let pinned = lock.pinned(reference)?;
-    let (digest, path) = blocking(reference, async || {
-        pull(reference, pinned.as_deref(), Kind::Component).await
+    let (digest, path) = block_on(reference, async || {
+        pull(reference, pinned.as_deref(), ArtifactKind::Component).await
     })?;
     if pinned.is_none() && !reference.contains('@') {
         lock.pin(reference, &digest)?;
@@ -96,10 +97,10 @@ pub(super) fn pull_component(reference: &str, lock: &Lock) -> Result<PathBuf, Pr
 }
 
 pub fn pull_package(reference: &str) -> Result<PathBuf, Problem> {
-    blocking(reference, async || pull(reference, None, Kind::Package).await).map(|(_, path)| path)
+    block_on(reference, async || pull(reference, None, ArtifactKind::Package).await).map(|(_, path)| path)
 }
 
-/// Gives the reference with the digest that it has there.
+/// Pushes a file, and returns the reference with its digest.
 pub fn push(path: &Path, reference: &str) -> Result<String, Problem> {
     let repository = Repository::new(reference, RegistryOperation::Push)?;
     if repository.digest().is_some() {
@@ -111,16 +112,17 @@ pub fn push(path: &Path, reference: &str) -> Result<String, Problem> {
     }
     let artifact = if package::is_package(path) {
         let name = package::Package::open(path)?.index.name;
-        Artifact::of_package(&name, package::archive_of(path)?)
+        Artifact::from_package(&name, package::archive_of(path)?)
     } else if path
         .extension()
-        .is_some_and(|ending| ending.eq_ignore_ascii_case("wasm"))
+        .is_some_and(|extension| extension.eq_ignore_ascii_case("wasm"))
     {
-        let bytes = files::read(path, MOST_MIB)?;
-        Artifact::of_component(&Binary::new(path, bytes.clone())?.world, bytes)
+        let bytes = Policy::process().read(path, MAX_LAYER_MIB)?;
+        Artifact::from_component(&Binary::new(path, bytes.clone())?.world, bytes)
     } else {
         read_layout(path)?
     };
     let digest = artifact.manifest.digest.clone();
-    blocking(reference, async || repository.push(artifact).await).map(|()| format!("{reference}@{digest}"))
+    block_on(reference, async || repository.push(artifact).await)?;
+    Ok(format!("{reference}@{digest}"))
 }

@@ -1,4 +1,4 @@
-//! New applications and new beans, from the templates. No file of the user's is ever overwritten.
+//! Creates applications and beans from the templates. It never overwrites a user's file.
 
 mod names;
 
@@ -6,12 +6,13 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, DocumentMut, Item, Table};
+use wasmboot_config::diagnostics::{Problem, Severity, display_path};
+use wasmboot_config::files::{self, Staged};
+use wasmboot_config::policy::Policy;
+use wasmboot_core::logging;
 
 use super::sdk;
 use names::BeanName;
-use wasmboot_config::diagnostics::{Problem, Severity, display_path};
-use wasmboot_config::files::{self, Staged};
-use wasmboot_core::logging;
 
 macro_rules! template {
     ($path:literal) => {
@@ -19,40 +20,57 @@ macro_rules! template {
     };
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Language {
     Rust,
-    #[value(alias = "javascript")]
     Js,
-    #[value(alias = "typescript")]
     Ts,
-    #[value(alias = "py")]
     Python,
 }
 
 impl Language {
-    /// The file in a bean's folder, with the first bean's text and a later one's.
-    fn source(self) -> (&'static str, &'static str, &'static str) {
+    /// Returns the path of the source file in a bean's folder.
+    fn source_file(self) -> &'static str {
         match self {
-            Self::Rust => ("src/lib.rs", template!("rust/hello.rs"), template!("rust/added.rs")),
-            Self::Js => ("bean.js", template!("js/hello.js"), template!("js/added.js")),
-            Self::Ts => ("bean.ts", template!("ts/hello.ts"), template!("ts/added.ts")),
-            Self::Python => ("bean.py", template!("python/hello.py"), template!("python/added.py")),
+            Self::Rust => "src/lib.rs",
+            Self::Js => "bean.js",
+            Self::Ts => "bean.ts",
+            Self::Python => "bean.py",
         }
     }
 
-    /// That of an application's first bean.
-    fn of(folder: &Path) -> Self {
-        let beans = files::list(&folder.join("beans")).unwrap_or_default();
-        let all = [Self::Rust, Self::Js, Self::Ts, Self::Python];
-        beans
-            .iter()
-            .find_map(|bean| all.into_iter().find(|language| bean.join(language.source().0).exists()))
-            .unwrap_or(Self::Rust)
+    fn first_bean_template(self) -> &'static str {
+        match self {
+            Self::Rust => template!("rust/hello.rs"),
+            Self::Js => template!("js/hello.js"),
+            Self::Ts => template!("ts/hello.ts"),
+            Self::Python => template!("python/hello.py"),
+        }
+    }
+
+    fn added_bean_template(self) -> &'static str {
+        match self {
+            Self::Rust => template!("rust/added.rs"),
+            Self::Js => template!("js/added.js"),
+            Self::Ts => template!("ts/added.ts"),
+            Self::Python => template!("python/added.py"),
+        }
+    }
+
+    /// Returns the language of an application's first bean.
+    fn detect(folder: &Path) -> Self {
+        for bean in Policy::process().list(&folder.join("beans")).unwrap_or_default() {
+            for language in [Self::Rust, Self::Js, Self::Ts, Self::Python] {
+                if bean.join(language.source_file()).exists() {
+                    return language;
+                }
+            }
+        }
+        Self::Rust
     }
 }
 
-/// Files that are written all or not at all.
+/// Files that are written all together or not at all.
 #[derive(Default)]
 struct Changes {
     new: Vec<(PathBuf, String)>,
@@ -60,27 +78,36 @@ struct Changes {
 }
 
 impl Changes {
+    fn create(&mut self, path: PathBuf, text: impl Into<String>) {
+        self.new.push((path, text.into()));
+    }
+
+    /// Writes the files, and returns their paths.
     fn apply(self) -> Result<Vec<PathBuf>, Problem> {
         if let Some((path, _)) = self.new.iter().find(|(path, _)| path.symlink_metadata().is_ok()) {
             return Err(exists(path));
         }
         let all = Vec::from_iter(self.new.into_iter().chain(self.edited));
         let folders = all.iter().flat_map(|(path, _)| path.ancestors().skip(1));
-        let made = BTreeSet::from_iter(folders.filter(|folder| !folder.exists()));
+        let new_folders = BTreeSet::from_iter(folders.filter(|folder| !folder.exists()));
         let staged: Result<Vec<_>, _> = all.iter().map(|(path, text)| Staged::of_text(path, text)).collect();
-        staged
-            .and_then(|staged| staged.into_iter().try_for_each(Staged::put_in_place))
-            .inspect_err(|_| made.iter().rev().for_each(|folder| _ = std::fs::remove_dir(folder)))?;
+        if let Err(problem) = staged.and_then(|staged| staged.into_iter().try_for_each(Staged::put_in_place)) {
+            for folder in new_folders.iter().rev() {
+                _ = std::fs::remove_dir(folder);
+            }
+            return Err(problem);
+        }
         Ok(all.into_iter().map(|(path, _)| path).collect())
     }
 
-    /// A Rust bean joins the application's workspace, which is begun if there is none.
+    /// Adds a Rust bean to the application's workspace, which is created if there is none.
     fn add_crate(&mut self, folder: &Path, name: &BeanName) -> Result<(), Problem> {
-        let (path, member) = (folder.join("Cargo.toml"), format!("beans/{name}"));
-        self.new.push((
+        let path = folder.join("Cargo.toml");
+        let member = format!("beans/{name}");
+        self.create(
             folder.join(&member).join("Cargo.toml"),
-            name.put_into(template!("rust/package.toml")),
-        ));
+            name.fill_template(template!("rust/package.toml")),
+        );
         let mut workspace = if path.exists() {
             read(&path)?
         } else {
@@ -102,11 +129,11 @@ impl Changes {
             .or_insert(Array::new().into())
             .as_array_mut()
             .ok_or_else(unusable)?;
-        if !members.iter().any(|known| {
-            known
-                .as_str()
-                .is_some_and(|known| known == "beans/*" || known == member)
-        }) {
+        let is_listed = members
+            .iter()
+            .filter_map(toml_edit::Value::as_str)
+            .any(|listed| listed == "beans/*" || listed == member);
+        if !is_listed {
             members.push(member);
         }
         let dependencies = table
@@ -127,130 +154,119 @@ fn exists(path: &Path) -> Problem {
 }
 
 fn read(path: &Path) -> Result<DocumentMut, Problem> {
-    let file = files::read_text(path)?;
+    let file = Policy::process().read_text(path)?;
     file.text.parse().map_err(|error: toml_edit::TomlError| {
         Problem::error("syntax", format!("this is not valid TOML: {}", error.message()))
             .at(&file.place(error.span().unwrap_or_default()))
-            .fix("mend it first")
+            .fix("correct the syntax at this place first")
     })
 }
 
-/// Gives the files that it wrote.
+/// Creates an application, and returns the files that it wrote.
 pub fn new(folder: &Path, language: Language) -> Result<Vec<PathBuf>, Problem> {
-    if folder.is_file() || files::list(folder).is_ok_and(|entries| !entries.is_empty()) {
+    if folder.is_file() || Policy::process().list(folder).is_ok_and(|entries| !entries.is_empty()) {
         return Err(exists(folder).fix("choose another name, or an empty folder"));
     }
-    let whole = files::identity(folder).unwrap_or_else(|| folder.to_owned());
-    let name = toml::Value::from(
-        whole
-            .file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .replace("${", "\\${"),
-    );
-    let routes = if language == Language::Rust {
-        ""
-    } else {
-        template!("app/routes.toml")
-    };
-    let (source, text, _) = language.source();
+    let canonical = Policy::process()
+        .canonicalize(folder)
+        .unwrap_or_else(|| folder.to_owned());
+    let name = canonical.file_name().unwrap_or_default().to_string_lossy();
+    let name = toml::Value::from(name.replace("${", "\\${"));
+    let mut manifest = template!("app/app.toml").replace("\"my-app\"", &name.to_string());
+    if language != Language::Rust {
+        manifest.push_str(template!("app/routes.toml"));
+    }
     let mut changes = Changes::default();
-    changes.new.extend(
-        [
-            (
-                "app.toml",
-                template!("app/app.toml").replace("\"my-app\"", &name.to_string()) + routes,
-            ),
-            ("wit/hello.wit", template!("app/hello.wit").to_owned()),
-            (&format!("beans/hello/{source}"), text.to_owned()),
-            ("templates/home.html", template!("app/home.html").to_owned()),
-            ("tests/hello.toml", template!("app/tests.toml").to_owned()),
-        ]
-        .map(|(path, text)| (folder.join(path), text)),
+    changes.create(folder.join("app.toml"), manifest);
+    changes.create(folder.join("wit/hello.wit"), template!("app/hello.wit"));
+    changes.create(
+        folder.join("beans/hello").join(language.source_file()),
+        language.first_bean_template(),
     );
-    changes.new.extend(
-        Some((folder.join(".gitignore"), template!("app/gitignore").to_owned())).filter(|(path, _)| !path.exists()),
-    );
+    changes.create(folder.join("templates/home.html"), template!("app/home.html"));
+    changes.create(folder.join("tests/hello.toml"), template!("app/tests.toml"));
+    if !folder.join(".gitignore").exists() {
+        changes.create(folder.join(".gitignore"), template!("app/gitignore"));
+    }
     finish(changes, folder, &BeanName::new("hello")?, language)
 }
 
-/// Gives the files that it wrote or changed.
+/// Adds a bean to an application, and returns the files that it wrote or changed.
 pub fn add(manifest: &Path, name: &str, language: Option<Language>) -> Result<Vec<PathBuf>, Problem> {
-    if wasmboot_config::files::package::is_package(manifest) {
-        let problem = Problem::error(
-            "not-a-project",
-            format!("{} is a package, which cannot be changed", display_path(manifest)),
+    if files::package::is_package(manifest) {
+        let message = format!("{} is a package, which cannot be changed", display_path(manifest));
+        return Err(
+            Problem::error("not-a-project", message).fix("add the bean to its project, and make the package again")
         );
-        return Err(problem.fix("add the bean to its project, and make the package again"));
     }
-    let (folder, name, mut document) = (
-        manifest.parent().unwrap_or(Path::new("")),
-        BeanName::new(name)?,
-        read(manifest)?,
+    let folder = manifest.parent().unwrap_or(Path::new(""));
+    let name = BeanName::new(name)?;
+    let mut document = read(manifest)?;
+    let language = language.unwrap_or_else(|| Language::detect(folder));
+    let bean_folder = folder.join(format!("beans/{name}"));
+    if bean_folder.exists() {
+        return Err(exists(&bean_folder));
+    }
+    if defines_bean(&document, name.as_str()) {
+        let message = format!("{} defines `{name}` already", display_path(manifest));
+        return Err(Problem::error("duplicate-bean", message).fix("choose another name"));
+    }
+    let mut changes = Changes::default();
+    let wit = name.wit_for(&folder.join("wit"), template!("app/added.wit"))?;
+    changes.create(folder.join(format!("wit/{name}.wit")), wit);
+    changes.create(
+        bean_folder.join(language.source_file()),
+        name.fill_template(language.added_bean_template()),
     );
-    let (language, home) = (
-        language.unwrap_or_else(|| Language::of(folder)),
-        folder.join(format!("beans/{name}")),
-    );
-    if home.exists() {
-        return Err(exists(&home));
-    }
-    let is_defined = |key| {
-        document
-            .get("beans")
-            .and_then(|beans| beans.get(name.as_str())?.get(key))
-            .is_some()
-    };
-    if ["source", "factory", "parent"].into_iter().any(is_defined) {
-        return Err(Problem::error(
-            "duplicate-bean",
-            format!("{} defines `{name}` already", display_path(manifest)),
-        )
-        .fix("choose another name"));
-    }
-    let (mut changes, (source, _, text)) = (Changes::default(), language.source());
-    changes.new.push((
-        folder.join(format!("wit/{name}.wit")),
-        name.wit_for(&folder.join("wit"), template!("app/added.wit"))?,
-    ));
-    changes.new.push((home.join(source), name.put_into(text)));
-
-    let scan = document.get("app").and_then(|app| app.get("scan"));
-    let scanned = scan.into_iter().flat_map(|scan| {
-        scan.as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(toml_edit::Value::as_str)
-            .chain(scan.as_str())
-    });
-    if !scanned
-        .into_iter()
-        .any(|path| path.trim_start_matches("./").trim_end_matches('/') == "beans")
-    {
-        let mut implicit = Table::new();
-        implicit.set_implicit(true);
-        let beans = document.entry("beans").or_insert(implicit.into()).as_table_like_mut();
-        let table = beans.and_then(|beans| {
-            beans
-                .entry(name.as_str())
-                .or_insert(Table::new().into())
-                .as_table_like_mut()
-        });
-        table
-            .ok_or_else(|| Problem::error("invalid-value", "`beans` is not a table").fix("mend the manifest first"))?
-            .insert("source", format!("beans/{name}").into());
+    if !scans_beans_folder(&document) {
+        declare_bean(&mut document, name.as_str()).ok_or_else(|| {
+            Problem::error("invalid-value", "`beans` is not a table").fix("correct the manifest first")
+        })?;
         changes.edited.push((manifest.to_owned(), document.to_string()));
     }
     finish(changes, folder, &name, language)
 }
 
-/// With the SDK in place at once, Cargo and editors work before wasmboot has built anything.
+fn defines_bean(manifest: &DocumentMut, name: &str) -> bool {
+    let bean = manifest.get("beans").and_then(|beans| beans.get(name));
+    bean.is_some_and(|bean| {
+        ["source", "factory", "parent"]
+            .iter()
+            .any(|key| bean.get(key).is_some())
+    })
+}
+
+fn scans_beans_folder(manifest: &DocumentMut) -> bool {
+    let Some(scan) = manifest.get("app").and_then(|app| app.get("scan")) else {
+        return false;
+    };
+    let listed = scan
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(toml_edit::Value::as_str);
+    listed
+        .chain(scan.as_str())
+        .any(|path| path.trim_start_matches("./").trim_end_matches('/') == "beans")
+}
+
+/// Sets `beans.NAME.source`. Returns `None` if a key on that path is not a table.
+fn declare_bean(manifest: &mut DocumentMut, name: &str) -> Option<()> {
+    let mut implicit = Table::new();
+    implicit.set_implicit(true);
+    let beans = manifest.entry("beans").or_insert(implicit.into()).as_table_like_mut()?;
+    let bean = beans.entry(name).or_insert(Table::new().into()).as_table_like_mut()?;
+    bean.insert("source", format!("beans/{name}").into());
+    Some(())
+}
+
+/// Applies the changes and writes the SDK, so that Cargo and editors work before wasmboot has built anything.
 fn finish(mut changes: Changes, folder: &Path, name: &BeanName, language: Language) -> Result<Vec<PathBuf>, Problem> {
     if language == Language::Rust {
         changes.add_crate(folder, name)?;
     }
     let written = changes.apply()?;
-    if let Err(problem) = sdk::refresh_for(&files::identity(folder).unwrap_or_default()) {
+    if let Err(problem) = sdk::refresh_for(&Policy::process().canonicalize(folder).unwrap_or_default()) {
         let problem = problem.note("the next build tries again to write the SDK");
         logging::report(&problem.with_severity(Severity::Warning).into());
     }

@@ -1,16 +1,17 @@
-//! JavaScript and TypeScript, through jco.
+//! Builds JavaScript and TypeScript beans with jco.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::policy::Policy;
 
 use super::{Compiler, Job, tool};
-use crate::project::{tree, write};
-use wasmboot_config::diagnostics::Problem;
+use crate::{source_files, write_if_changed};
 
 pub(super) const TOOL: &str = "@bytecodealliance/jco@1.42.0";
-const NEEDS: &str = "Node.js 20 or later with npm";
+const REQUIREMENTS: &str = "Node.js 20 or later with npm";
 
 pub(super) const COMPILER: Compiler = Compiler {
     folder: "jco",
@@ -20,12 +21,8 @@ pub(super) const COMPILER: Compiler = Compiler {
 };
 
 fn package(folder: &Path) -> Option<Value> {
-    serde_json::from_str(
-        &wasmboot_config::files::read_text(&folder.join("package.json"))
-            .ok()?
-            .text,
-    )
-    .ok()
+    let file = Policy::process().read_text(&folder.join("package.json")).ok()?;
+    serde_json::from_str(&file.text).ok()
 }
 
 pub(super) fn main_of(folder: &Path) -> Option<PathBuf> {
@@ -44,19 +41,18 @@ fn install(job: &Job<'_>) -> Result<(), Problem> {
         tool::run(
             npm_install(&job.tools).arg(TOOL),
             &format!("Installing {TOOL} in .wasmboot, once"),
-            NEEDS,
-            tool::cannot_install(TOOL, NEEDS),
+            REQUIREMENTS,
+            tool::cannot_install(TOOL, REQUIREMENTS),
         )
     })?;
-    let (receipt, lists) = (job.work.join("dependencies"), || {
-        format!(
-            "{:?}",
-            ["package.json", "package-lock.json"].map(|name| tree::state(&job.folder.join(name)))
-        )
-    });
+    let receipt = job.work.join("dependencies");
+    let package_files_state = || {
+        let states = ["package.json", "package-lock.json"].map(|name| source_files::state(&job.folder.join(name)));
+        format!("{states:?}")
+    };
     let is_current = job.folder.join("node_modules").is_dir()
-        && std::fs::read_to_string(&receipt).is_ok_and(|known| known == lists());
-    // One that does not parse counts too, so that npm gets to say what is wrong with it.
+        && std::fs::read_to_string(&receipt).is_ok_and(|installed| installed == package_files_state());
+    // A package.json that does not parse counts too, so that npm reports what is wrong with it.
     let has_dependencies = package(job.folder).map_or(job.folder.join("package.json").exists(), |package| {
         package["dependencies"].as_object().is_some_and(|all| !all.is_empty())
     });
@@ -65,10 +61,10 @@ fn install(job: &Job<'_>) -> Result<(), Problem> {
         tool::run(
             &mut npm_install(job.folder),
             &format!("Installing {what}"),
-            NEEDS,
-            tool::cannot_install(&what, NEEDS),
+            REQUIREMENTS,
+            tool::cannot_install(&what, REQUIREMENTS),
         )?;
-        write(&receipt, lists())?;
+        write_if_changed(&receipt, package_files_state())?;
     }
     Ok(())
 }
@@ -83,7 +79,7 @@ fn compile(job: &Job<'_>, world: &str, component: &Path) -> Result<(), Problem> 
     tool::run(
         &mut jco,
         &format!("Building {} with jco", job.shown),
-        NEEDS,
+        REQUIREMENTS,
         tool::does_not_compile(&job.shown, "jco"),
     )
 }

@@ -1,14 +1,15 @@
-//! Python, through componentize-py.
+//! Builds Python beans with componentize-py.
 
 use std::path::Path;
 use std::process::Command;
 
-use super::{Compiler, Job, tool};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
+
+use super::{Compiler, Job, tool};
 
 pub(super) const TOOL: &str = "componentize-py==0.25.1";
-const NEEDS: &str = "Python 3.9 or later with venv and pip";
+const REQUIREMENTS: &str = "Python 3.9 or later with venv and pip";
 
 pub(super) const COMPILER: Compiler = Compiler {
     folder: "componentize-py",
@@ -24,25 +25,27 @@ fn pip_install(job: &Job<'_>) -> Command {
     pip
 }
 
-/// What `requirements.txt` and `pyproject.toml` ask for, as arguments for pip, and the text of both.
+/// Returns pip's arguments for the dependencies in `requirements.txt` and `pyproject.toml`, and the text of both files.
 fn requirements(folder: &Path) -> Result<(Vec<String>, String), Problem> {
     let read = |name| {
-        Some(folder.join(name))
-            .filter(|path| path.exists())
-            .map(|path| files::read_text(&path))
-            .transpose()
+        let path = folder.join(name);
+        if path.exists() {
+            Policy::process().read_text(&path).map(Some)
+        } else {
+            Ok(None)
+        }
     };
-    let (listed, project) = (read("requirements.txt")?, read("pyproject.toml")?);
-    let mut arguments: Vec<String> = listed
-        .iter()
-        .flat_map(|_| ["--requirement", "requirements.txt"])
-        .map(str::to_owned)
-        .collect();
+    let listed = read("requirements.txt")?;
+    let project = read("pyproject.toml")?;
+    let mut arguments = Vec::new();
+    if listed.is_some() {
+        arguments.extend(["--requirement", "requirements.txt"].map(str::to_owned));
+    }
     if let Some(file) = &project {
         let table = file.text.parse::<toml::Table>().map_err(|error| {
             Problem::error("syntax", format!("this is not valid TOML: {}", error.message()))
                 .at(&file.place(error.span().unwrap_or_default()))
-                .fix("mend it")
+                .fix("correct the syntax at this place")
         })?;
         let dependencies = table
             .get("project")
@@ -68,30 +71,29 @@ fn install(job: &Job<'_>) -> Result<(), Problem> {
         tool::run(
             venv.args(["-m", "venv"]).arg(tools),
             "Making a virtual environment in .wasmboot",
-            NEEDS,
-            tool::cannot_install(TOOL, NEEDS),
+            REQUIREMENTS,
+            tool::cannot_install(TOOL, REQUIREMENTS),
         )?;
         tool::run(
             pip_install(job).arg(TOOL),
             &format!("Installing {TOOL} there, once"),
-            NEEDS,
-            tool::cannot_install(TOOL, NEEDS),
+            REQUIREMENTS,
+            tool::cannot_install(TOOL, REQUIREMENTS),
         )
     })?;
-    let ((arguments, texts), packages) = (requirements(job.folder)?, job.work.join("packages"));
+    let (arguments, texts) = requirements(job.folder)?;
+    let packages = job.work.join("packages");
     tool::install_once(&packages, &format!("for:\n{texts}"), || {
-        let (what, mut pip) = (format!("the dependencies of {}", job.shown), pip_install(job));
-        pip.arg("--target").arg(&packages).args(&arguments);
         if arguments.is_empty() {
-            Ok(())
-        } else {
-            tool::run(
-                &mut pip,
-                &format!("Installing {what}"),
-                NEEDS,
-                tool::cannot_install(&what, NEEDS),
-            )
+            return Ok(());
         }
+        let what = format!("the dependencies of {}", job.shown);
+        tool::run(
+            pip_install(job).arg("--target").arg(&packages).args(&arguments),
+            &format!("Installing {what}"),
+            REQUIREMENTS,
+            tool::cannot_install(&what, REQUIREMENTS),
+        )
     })
 }
 
@@ -112,7 +114,7 @@ fn compile(job: &Job<'_>, world: &str, component: &Path) -> Result<(), Problem> 
     tool::run(
         &mut compiler,
         &format!("Building {} with componentize-py", job.shown),
-        NEEDS,
+        REQUIREMENTS,
         tool::does_not_compile(&job.shown, "componentize-py"),
     )
 }

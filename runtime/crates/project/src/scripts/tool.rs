@@ -1,20 +1,26 @@
-//! Runs a language's tools, with a sign of progress.
+//! Runs a language's tools, and installs them once.
 
 use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use crate::project::write;
 use wasmboot_config::diagnostics::{Problem, display_path, io_reason};
 use wasmboot_config::progress::{self, Step};
 
-/// The file in a folder that says what has been installed there whole.
+use crate::write_if_changed;
+
+/// The file in a folder that records what has been completely installed there.
 const RECEIPT: &str = "installed";
 
-/// Runs a command. If it fails, its own output is printed, and `failure` is the problem.
-pub(super) fn run(command: &mut Command, doing: &str, needs: &str, failure: Problem) -> Result<(), Problem> {
-    tracing::info!("{doing}");
-    let progress = progress::show(Step::Running { description: doing });
+/// Runs a command. If it fails, its output is printed and `failure` is returned.
+pub(super) fn run(
+    command: &mut Command,
+    description: &str,
+    requirements: &str,
+    failure: Problem,
+) -> Result<(), Problem> {
+    tracing::info!("{description}");
+    let progress = progress::show(Step::Running { description });
     let output = command.stdin(Stdio::null()).output();
     drop(progress);
     let output = output.map_err(|error| {
@@ -29,7 +35,7 @@ pub(super) fn run(command: &mut Command, doing: &str, needs: &str, failure: Prob
                 io_reason(&error)
             ),
         )
-        .fix(format!("install {needs}, or name a built .wasm in `source`"))
+        .fix(format!("install {requirements}, or name a built .wasm in `source`"))
     })?;
     if !output.status.success() {
         _ = std::io::stderr().write_all(&[output.stdout, output.stderr].concat());
@@ -38,19 +44,19 @@ pub(super) fn run(command: &mut Command, doing: &str, needs: &str, failure: Prob
     Ok(())
 }
 
-pub(super) fn cannot_install(what: &str, needs: &str) -> Problem {
+pub(super) fn cannot_install(what: &str, requirements: &str) -> Problem {
     Problem::error("no-toolchain", format!("{what} cannot be installed")).fix(format!(
-        "mend what is printed above; it needs {needs}, and its registry"
+        "correct what is printed above; it needs {requirements}, and its registry"
     ))
 }
 
 pub(super) fn does_not_compile(shown: &str, tool: &str) -> Problem {
     Problem::error("build-failed", format!("{shown} does not compile"))
-        .fix(format!("mend the errors that {tool} printed above"))
+        .fix(format!("correct the errors that {tool} printed above"))
 }
 
-/// Has a tool installed again if it cannot even tell its version, as after an update of the system's Python.
-pub(super) fn forget_if_damaged(folder: &Path, program: &Path) {
+/// Marks a tool for reinstallation if it cannot even print its version, as after an update of the system's Python.
+pub(super) fn invalidate_if_damaged(folder: &Path, program: &Path) {
     let works = || {
         let output = Command::new(program).arg("--version").stdin(Stdio::null()).output();
         output.is_ok_and(|output| output.status.success())
@@ -61,18 +67,18 @@ pub(super) fn forget_if_damaged(folder: &Path, program: &Path) {
     }
 }
 
-/// Installs into an empty folder, unless exactly this has been installed there whole.
+/// Installs into an empty folder, unless the receipt shows a complete installation of `what`.
 pub(super) fn install_once(
     folder: &Path,
     what: &str,
     install: impl FnOnce() -> Result<(), Problem>,
 ) -> Result<(), Problem> {
     let receipt = folder.join(RECEIPT);
-    if std::fs::read_to_string(&receipt).is_ok_and(|known| known == what) {
+    if std::fs::read_to_string(&receipt).is_ok_and(|installed| installed == what) {
         return Ok(());
     }
     _ = std::fs::remove_dir_all(folder);
-    write(&receipt, "")
-        .and_then(|()| install())
-        .and_then(|()| write(&receipt, what))
+    write_if_changed(&receipt, "")?;
+    install()?;
+    write_if_changed(&receipt, what)
 }

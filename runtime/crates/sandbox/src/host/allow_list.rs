@@ -21,7 +21,7 @@ pub(crate) enum Denial {
 }
 
 impl AllowList {
-    /// `address` is action the target's host resolved to. Without it, this checks whether the host may be looked up.
+    /// `address` is what the target's host resolved to. Without it, this checks whether the host may be looked up.
     pub fn check(&self, target: &Origin, address: Option<IpAddr>) -> Result<(), Denial> {
         let allows =
             |entry: &Origin| entry.covers(target) && address.is_none_or(|address| entry.allows_address(address));

@@ -1,16 +1,18 @@
 //! `wasmboot tenant`: shows and changes the tenants of a running host, through its endpoint.
 
-use std::path::PathBuf;
+mod client;
+
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use http::Method;
 use serde_json::Value;
-
-use super::{Shared, error, print, pulled};
-use crate::project::Projects;
-use crate::project::management::Management;
-use crate::tenants::{check_name, package_of};
 use wasmboot_config::diagnostics::{Error, escape_controls};
+use wasmboot_project::Projects;
+
+use super::{Shared, error, print, pull_if_remote};
+use crate::tenants::{check_name, package_of};
+use client::ManagementClient;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -73,55 +75,65 @@ enum Action {
 
 pub(super) async fn run(Arguments { action, manifest, url }: Arguments, shared: &Shared) -> Result<ExitCode, Error> {
     let host = match url {
-        Some(url) => Management::at(&url, &shared.properties),
-        None => Management::of(&shared.builder(manifest)?.environment()?),
+        Some(url) => ManagementClient::from_url(&url, &shared.properties),
+        None => ManagementClient::from_environment(&shared.builder(manifest)?.environment()?),
     };
     let host = host.map_err(error)?;
-    let ask = async |method: Method, name: &str, more: String, body: Vec<u8>| {
+    let send = async |method: Method, name: &str, suffix: &str, body: Vec<u8>| {
         check_name(name).map_err(error)?;
-        host.send(method, &format!("tenants/{name}{more}"), body)
-            .await
-            .map_err(error)
+        let path = format!("tenants/{name}{suffix}");
+        host.send(method, &path, body).await.map_err(error)
     };
-    let json = |text: String| serde_json::from_str::<Value>(&text).unwrap_or_default();
-    let now_at = |name: &str, answer: String| format!("{name} is at version {}\n", json(answer)["version"]);
     let text = match action {
         Action::Deploy { name, source } => {
-            check_name(&name).map_err(|problem| match std::path::Path::new(&name).exists() {
-                true => error(problem.fix("give the name first: wasmboot tenant deploy NAME SOURCE")),
-                false => error(problem),
-            })?;
-            wasmboot_core::logging::install();
-            let source = pulled(source)?;
-            let package =
-                tokio::task::block_in_place(|| package_of(&source, &Projects::new(&source))).map_err(error)?;
-            now_at(&name, ask(Method::PUT, &name, String::new(), package).await?)
+            let package = package_for_deployment(&name, source)?;
+            current_version(&name, &send(Method::PUT, &name, "", package).await?)
         }
-        Action::List { name: None } => tenants(&json(
-            host.send(Method::GET, "tenants", Vec::new()).await.map_err(error)?,
-        )),
-        Action::List { name: Some(name) } => versions(&json(ask(Method::GET, &name, String::new(), Vec::new()).await?)),
-        Action::Logs { name, lines } => ask(Method::GET, &name, format!("/logs?lines={lines}"), Vec::new()).await?,
+        Action::List { name: None } => {
+            let response = host.send(Method::GET, "tenants", Vec::new()).await.map_err(error)?;
+            tenant_table(&parse_json(&response))
+        }
+        Action::List { name: Some(name) } => {
+            version_table(&parse_json(&send(Method::GET, &name, "", Vec::new()).await?))
+        }
+        Action::Logs { name, lines } => send(Method::GET, &name, &format!("/logs?lines={lines}"), Vec::new()).await?,
         Action::Rollback { name, version } => {
             let query = version.map(|number| format!("?version={number}")).unwrap_or_default();
-            now_at(
-                &name,
-                ask(Method::POST, &name, format!("/rollback{query}"), Vec::new()).await?,
-            )
+            let response = send(Method::POST, &name, &format!("/rollback{query}"), Vec::new()).await?;
+            current_version(&name, &response)
         }
         Action::Remove { name, delete_data } => {
-            ask(Method::DELETE, &name, format!("?data={delete_data}"), Vec::new()).await?;
-            format!(
-                "{name} is removed, and its data is {}\n",
-                if delete_data { "deleted" } else { "kept" }
-            )
+            send(Method::DELETE, &name, &format!("?data={delete_data}"), Vec::new()).await?;
+            let data = if delete_data { "deleted" } else { "kept" };
+            format!("{name} is removed, and its data is {data}\n")
         }
     };
     let lines = text.lines().map(|line| format!("{}\n", escape_controls(line)));
-    print(&lines.collect::<String>()).map(|()| ExitCode::SUCCESS)
+    print(&lines.collect::<String>())?;
+    Ok(ExitCode::SUCCESS)
 }
 
-fn plain(value: &Value) -> String {
+fn package_for_deployment(name: &str, source: PathBuf) -> Result<Vec<u8>, Error> {
+    if let Err(mut problem) = check_name(name) {
+        if Path::new(name).exists() {
+            problem = problem.fix("give the name first: wasmboot tenant deploy NAME SOURCE");
+        }
+        return Err(error(problem));
+    }
+    wasmboot_core::logging::install();
+    let source = pull_if_remote(source)?;
+    tokio::task::block_in_place(|| package_of(&source, &Projects::new(&source))).map_err(error)
+}
+
+fn parse_json(response: &str) -> Value {
+    serde_json::from_str(response).unwrap_or_default()
+}
+
+fn current_version(name: &str, response: &str) -> String {
+    format!("{name} is at version {}\n", parse_json(response)["version"])
+}
+
+fn cell_text(value: &Value) -> String {
     match value {
         Value::Null => "-".to_owned(),
         Value::String(text) => text.clone(),
@@ -129,8 +141,8 @@ fn plain(value: &Value) -> String {
     }
 }
 
-fn tenants(answer: &Value) -> String {
-    let rows = answer["tenants"]
+fn tenant_table(response: &Value) -> String {
+    let rows = response["tenants"]
         .as_object()
         .into_iter()
         .flatten()
@@ -141,7 +153,7 @@ fn tenants(answer: &Value) -> String {
                 .as_str()
                 .and_then(|report| report.lines().next())
                 .unwrap_or_default();
-            let [state, version, requests] = ["state", "version", "requests"].map(|key| plain(&tenant[key]));
+            let [state, version, requests] = ["state", "version", "requests"].map(|key| cell_text(&tenant[key]));
             [
                 name.clone(),
                 state,
@@ -158,14 +170,14 @@ fn tenants(answer: &Value) -> String {
     )
 }
 
-fn versions(tenant: &Value) -> String {
+fn version_table(tenant: &Value) -> String {
     let rows = tenant["versions"].as_array().into_iter().flatten().map(|version| {
         let state = if version["number"] == tenant["version"] {
-            plain(&tenant["state"])
+            cell_text(&tenant["state"])
         } else {
             String::new()
         };
-        let [number, time, origin, digest] = ["number", "time", "origin", "digest"].map(|key| plain(&version[key]));
+        let [number, time, origin, digest] = ["number", "time", "origin", "digest"].map(|key| cell_text(&version[key]));
         [number, time, origin, digest, state]
     });
     let problem = tenant["problem"].as_str().map(|report| format!("\n{report}\n"));

@@ -14,7 +14,7 @@ pub(crate) static STARTERS: LazyLock<Starters> = LazyLock::new(|| {
 
     let starters = starters.with::<wasmboot_actuator::Actuator>();
 
-    let starters = starters.with::<legacy::data::DataStarter>();
+    let starters = starters.with::<wasmboot_data::Data>();
 
     let starters = starters.with::<wasmboot_security::Security>();
 

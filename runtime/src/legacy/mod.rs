@@ -1,7 +1,5 @@
 //! The features that do not implement `Starter` themselves yet.
 
-pub mod data;
-
 pub mod tenants;
 
 /// Runs an old initializer, and hands its services and host interfaces to the new API.

@@ -1,4 +1,4 @@
-//! What the two databases have in common.
+//! The traits that the SQLite and PostgreSQL drivers implement, and the requests that they run.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
@@ -7,7 +7,7 @@ use async_trait::async_trait;
 
 use super::destination::Destination;
 use super::value::{Column, ParameterType, SqlError, Table, Value};
-use wasmboot_core::plan::advice::Isolation;
+use crate::transaction::Isolation;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Dialect {
@@ -19,27 +19,28 @@ pub(super) enum Dialect {
 pub(super) struct Request {
     pub text: Arc<str>,
     pub values: Vec<Value>,
-    /// For each value, if they are known beforehand. Otherwise each has its own.
+    /// The declared type of each value. Without these, each value has the type of its variant.
     pub types: Option<Arc<[ParameterType]>>,
     pub may_write: bool,
-    /// It asks what its connection did last, which outside a transaction is another caller's work.
+    /// Whether the statement reads its connection's state, which outside a transaction is the result of another
+    /// caller's work.
     pub needs_transaction: bool,
-    /// The most that its rows may take. `None` only counts them.
-    pub most_bytes: Option<usize>,
+    /// The limit on the size of the returned rows. With `None`, the rows are only counted.
+    pub max_bytes: Option<usize>,
 }
 
 /// What a database says of a statement without running it.
 pub(super) struct Description {
     pub columns: Vec<Column>,
     pub destinations: Vec<Destination>,
-    /// Also through a function that it calls.
+    /// Whether the statement can write, including through a function that it calls.
     pub may_write: bool,
-    /// What it would fail with whatever its arguments are, though it can be prepared.
+    /// The error that the statement would fail with for any arguments, although it can be prepared.
     pub refusal: Option<SqlError>,
 }
 
-/// The number of a connection's process on a server that has locks on rows. Behind a pooler, each transaction has another.
-pub(super) type Process = Arc<AtomicI64>;
+/// The ID of a connection's backend process on PostgreSQL. Behind a pooler it changes with each transaction.
+pub(super) type BackendPid = Arc<AtomicI64>;
 
 impl Request {
     pub fn parameter_type(&self, at: usize) -> ParameterType {
@@ -49,7 +50,7 @@ impl Request {
         }
     }
 
-    /// About what it takes in memory.
+    /// Returns its approximate size in memory.
     pub fn size(&self) -> usize {
         self.text.len()
             + self
@@ -69,29 +70,29 @@ pub(super) trait Connector: Send + Sync {
         false
     }
 
-    /// Its connections have been closed.
+    /// Cleans up after all its connections have been closed.
     async fn close(&self) {}
 }
 
-/// If one of these futures is dropped before its end, the connection is good only for `close`.
+/// If one of these futures is dropped before it completes, the connection may only be closed.
 #[async_trait]
 pub(super) trait Connection: Send {
-    /// A failure undoes the statement alone, unless `is_in_transaction` then says otherwise.
+    /// Runs a statement. A failure undoes only that statement, unless `is_in_transaction` then returns `false`.
     async fn run(&mut self, request: Request) -> Result<Table, SqlError>;
 
     /// Prepares a statement without running it.
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError>;
 
-    /// Finds out as much as can be known of a statement without running it. Its values are all null.
+    /// Finds out as much as can be known about a statement without running it. The request's values are all null.
     async fn check(&mut self, request: Request) -> Result<Description, SqlError>;
 
-    /// Runs statements of the host's, which may do what a bean's may not.
+    /// Runs the host's own statements, which may do things that are refused for a bean.
     async fn control(&mut self, text: String) -> Result<(), SqlError>;
 
     /// Runs a statement of a migration.
     async fn migrate(&mut self, text: String) -> Result<(), SqlError>;
 
-    /// Takes back the settings that a migration has changed, and leaves its transaction open.
+    /// Restores the settings that a migration has changed, and leaves its transaction open.
     async fn reset_settings(&mut self) -> Result<(), SqlError> {
         Ok(())
     }
@@ -114,15 +115,15 @@ pub(super) trait Connection: Send {
         false
     }
 
-    /// For one that has been idle.
+    /// Checks that a connection still works after it has been idle.
     async fn is_alive(&mut self) -> bool {
         true
     }
 
-    fn process(&self) -> Option<Process> {
+    fn process(&self) -> Option<BackendPid> {
         None
     }
 
-    /// Ends what it is running, and rolls back.
+    /// Cancels the running statement, rolls back and disconnects.
     async fn close(self: Box<Self>);
 }

@@ -1,5 +1,5 @@
-//! Where an argument goes, and whether it stays what it is there. Both databases round, cut and reinterpret values
-//! to make them fit a column, and neither says so.
+//! Checks that an argument keeps its meaning where a statement uses it. Both databases silently round, truncate and
+//! reinterpret values to make them fit a column.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use super::numeral::{Numeral, is_decorated};
 use super::statement::writes::Flow;
 use super::value::{ErrorKind, SqlError, Value};
 
-/// SQLite keeps no more of a number that it reads from text, unless that is a 64-bit integer.
+/// SQLite keeps this many digits of a number that it reads from text, unless the number is a 64-bit integer.
 const SQLITE_DIGITS: usize = 15;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -18,23 +18,23 @@ pub(super) enum ColumnType {
     Integer,
     Float32,
     Float64,
-    /// With its number of decimals, if it has one.
+    /// Holds the scale, if one is declared.
     Decimal(Option<i64>),
-    /// With its greatest length, if it has one.
+    /// Holds the maximum length, if one is declared.
     Text(Option<usize>),
-    /// `char(n)`, in which blanks at the end mean nothing.
+    /// `char(n)`, in which trailing spaces are not significant.
     PaddedText,
     Date,
-    /// With the decimals of its seconds.
+    /// Holds the number of decimals of the seconds.
     Time(usize),
     Timestamp(usize),
     Uuid,
-    /// With its labels.
+    /// Holds the labels.
     Enum(Arc<[String]>),
     Json,
     Blob,
     Array(Box<Self>),
-    /// Nothing is known of it.
+    /// A type that is not checked.
     Other,
 }
 
@@ -48,12 +48,13 @@ pub(super) enum Affinity {
 #[derive(Debug, Clone)]
 pub(super) struct Destination {
     pub placeholder: usize,
-    /// The column that it is stored in, and how it gets there. Without one, it is compared or computed with.
+    /// The column that the argument is stored in, and how it gets there. `None` means that it is compared or computed
+    /// with.
     pub column: Option<(Arc<str>, Flow)>,
-    /// It is compared by order.
+    /// Whether the argument is compared by order.
     pub is_ordered: bool,
     pub ty: ColumnType,
-    /// As the database calls it.
+    /// The database's name for the type.
     pub type_name: Arc<str>,
     pub affinity: Affinity,
 }
@@ -67,29 +68,29 @@ impl Destination {
         }
     }
 
-    /// The message shows no value.
-    pub fn admit(&self, value: &Value) -> Result<(), SqlError> {
+    /// Refuses a value that would change its meaning here. The message never shows the value.
+    pub fn validate(&self, value: &Value) -> Result<(), SqlError> {
         let verdict = match &self.column {
             None if self.is_ordered && self.ty.is_text() && matches!(value, Value::Integer(_) | Value::Real(_)) => {
                 Err("as text, 100 is less than 20; cast the other side to a number".to_owned())
             }
-            None => is_read_rightly(&self.ty, value),
+            None => check_interpretation(&self.ty, value),
             Some((_, Flow::Multiplied)) if self.ty == ColumnType::Integer && matches!(value, Value::Real(_)) => {
                 Err("what is computed from it would be rounded; write round(…) around that".to_owned())
             }
             Some((_, Flow::Multiplied)) => Ok(()),
-            // That is what `nullif` is there to turn into null.
+            // An empty string is usually on its way to a `nullif`, which turns it into null.
             Some((_, Flow::Passed)) if matches!(value, Value::Text(text) if text.is_empty()) => Ok(()),
-            // It is an interval, or a part of what is stored.
+            // The value is an interval, or only a part of what is stored.
             Some((_, Flow::Added)) if !self.ty.is_number() => Ok(()),
-            Some(_) => is_kept(&self.ty, value).and_then(|()| self.is_kept_by_affinity(value)),
+            Some(_) => check_round_trip(&self.ty, value).and_then(|()| self.check_affinity(value)),
         };
         verdict.map_err(|reason| {
             ErrorKind::InvalidValue.because(format!("{} does not fit {}: {reason}", value.kind(), self.describe()))
         })
     }
 
-    pub fn is_kept_by_affinity(&self, value: &Value) -> Result<(), String> {
+    pub fn check_affinity(&self, value: &Value) -> Result<(), String> {
         let (Affinity::Converts, Value::Text(text)) = (self.affinity, value) else {
             return Ok(());
         };
@@ -128,40 +129,40 @@ fn require(holds: bool, reason: impl FnOnce() -> String) -> Result<(), String> {
     if holds { Ok(()) } else { Err(reason()) }
 }
 
-/// Whether a value means as this type what it says.
-fn is_read_rightly(ty: &ColumnType, value: &Value) -> Result<(), String> {
+/// Checks that the database reads a value of this type as its author means it.
+fn check_interpretation(ty: &ColumnType, value: &Value) -> Result<(), String> {
     let text = match (ty, value) {
-        (ColumnType::Array(item), Value::Text(json)) => return each_item(json, &|value| is_read_rightly(item, value)),
+        (ColumnType::Array(item), Value::Text(json)) => {
+            return each_item(json, &|value| check_interpretation(item, value));
+        }
         (ColumnType::Date | ColumnType::Time(_) | ColumnType::Timestamp(_), Value::Text(text)) => text.trim(),
         _ => return Ok(()),
     };
     if let ColumnType::Time(_) = ty {
         let offset = text.find(['+', '-']).map_or("", |at| &text[at..]);
-        return require(!has_a_digit_above_zero(offset), || {
-            "its offset would be dropped".to_owned()
-        });
+        return require(!has_nonzero_digit(offset), || "its offset would be dropped".to_owned());
     }
     let begins_with_the_year = text.bytes().take_while(u8::is_ascii_digit).count() >= 4;
     require(begins_with_the_year || text.ends_with("infinity"), || {
         "write it as RFC 3339 does, such as 2027-03-01 or 2027-03-01T12:00:00Z".to_owned()
     })?;
     let time = text.find(['T', 't', ' ']).map_or("", |at| &text[at..]);
-    require(*ty != ColumnType::Date || !has_a_digit_above_zero(time), || {
+    require(*ty != ColumnType::Date || !has_nonzero_digit(time), || {
         "its time of day would be dropped; pass only the date, or cast it in the statement".to_owned()
     })
 }
 
-fn has_a_digit_above_zero(text: &str) -> bool {
+fn has_nonzero_digit(text: &str) -> bool {
     text.contains(|c| matches!(c, '1'..='9'))
 }
 
-/// Whether a value that is stored as this type is read back with the same meaning.
-fn is_kept(ty: &ColumnType, value: &Value) -> Result<(), String> {
-    is_read_rightly(ty, value)?;
+/// Checks that a value that is stored as this type is read back with the same meaning.
+fn check_round_trip(ty: &ColumnType, value: &Value) -> Result<(), String> {
+    check_interpretation(ty, value)?;
     match (ty, value) {
         (_, Value::Null | Value::Boolean(_)) => Ok(()),
-        (ColumnType::Array(item), Value::Text(json)) => each_item(json, &|value| is_kept(item, value)),
-        _ if ty.is_number() => is_number_kept(ty, value),
+        (ColumnType::Array(item), Value::Text(json)) => each_item(json, &|value| check_round_trip(item, value)),
+        _ if ty.is_number() => check_number(ty, value),
         (ColumnType::Text(Some(length)), Value::Text(text)) => require(text.chars().count() <= *length, || {
             format!("it is longer than {length} characters")
         }),
@@ -179,7 +180,7 @@ fn is_kept(ty: &ColumnType, value: &Value) -> Result<(), String> {
     }
 }
 
-fn is_number_kept(ty: &ColumnType, value: &Value) -> Result<(), String> {
+fn check_number(ty: &ColumnType, value: &Value) -> Result<(), String> {
     let Some(numeral) = Numeral::of(value) else {
         let is_infinite_or_nan = match value {
             Value::Text(text) => text.parse::<f64>().is_ok(),
@@ -192,7 +193,7 @@ fn is_number_kept(ty: &ColumnType, value: &Value) -> Result<(), String> {
     if matches!(value, Value::Text(text) if is_decorated(text)) {
         return Err("its leading zeros, plus sign or blanks would be dropped; declare the column `text`".to_owned());
     }
-    let (is_exact, kept) = match ty {
+    let (is_exact, precision) = match ty {
         ColumnType::Integer => (numeral.decimals() <= 0, "a whole number".to_owned()),
         ColumnType::Decimal(Some(scale)) => (numeral.decimals() <= *scale, format!("{scale} decimals")),
         ColumnType::Float32 => (numeral.survives_as::<f32>(), "about 7 digits".to_owned()),
@@ -200,13 +201,13 @@ fn is_number_kept(ty: &ColumnType, value: &Value) -> Result<(), String> {
         _ => return Ok(()),
     };
     require(is_exact, || {
-        format!("it would have to be rounded to {kept}; round it, or cast it in the statement")
+        format!("it would have to be rounded to {precision}; round it, or cast it in the statement")
     })
 }
 
-/// Text that is no JSON array is in PostgreSQL's own notation.
+/// Checks each item of a JSON array. Other text is in PostgreSQL's own array notation, and is not checked.
 fn each_item(json: &str, check: &dyn Fn(&Value) -> Result<(), String>) -> Result<(), String> {
-    /// PostgreSQL's limit.
+    /// PostgreSQL allows no more.
     const MAX_DIMENSIONS: usize = 6;
     let mut arrays = vec![(json, 1)];
     while let Some((json, dimension)) = arrays.pop() {
@@ -224,7 +225,7 @@ fn each_item(json: &str, check: &dyn Fn(&Value) -> Result<(), String>) -> Result
 pub(super) const NEGATIVE_ROW_COUNT: &str = "`limit` and `offset` take a whole number that is not negative";
 
 /// A negative `limit` is an error on PostgreSQL, and on SQLite would be no limit at all.
-pub(super) fn admit_row_count(value: &Value) -> Result<(), SqlError> {
+pub(super) fn check_row_count(value: &Value) -> Result<(), SqlError> {
     let is_count = match value {
         Value::Null => true,
         Value::Integer(number) => *number >= 0,

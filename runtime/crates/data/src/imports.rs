@@ -1,4 +1,4 @@
-//! Answers the imports of `wasmboot:data`.
+//! Implements the interfaces of `wasmboot:data` for beans.
 
 use std::sync::Arc;
 
@@ -6,21 +6,26 @@ use async_trait::async_trait;
 use serde::Deserialize;
 use serde_json::json;
 
+use super::DEFAULT;
 use super::connection::Request;
 use super::source::DataSource;
+use super::sources::DataSources;
 use super::statement::Statement;
-use super::transaction::{Open, Options, Scope};
+use super::transaction::{Options, Scope, ScopeGuard};
 use super::value::{ErrorKind, SqlError, Table, Value};
-use super::{DEFAULT, Data};
+use crate::transaction::{Isolation, Propagation};
 use wasmboot_config::environment::Duration;
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
-use wasmboot_core::plan::advice::{Isolation, Propagation};
 use wasmboot_sandbox::{Builder, Shape, TooLarge, ValueRef, Values};
 
-/// The record `options`.
+pub(crate) struct SqlImports {
+    sources: Arc<DataSources>,
+}
+
+/// The record `options` of `wasmboot:data/transaction`.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Asked {
+struct BeginOptions {
     propagation: Propagation,
     isolation: Isolation,
     read_only: bool,
@@ -29,11 +34,12 @@ struct Asked {
 }
 
 #[async_trait]
-impl HostInterface for Data {
+impl HostInterface for SqlImports {
     async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
-        let (caller, types) = (&call.caller.clone(), call.signature.results());
+        let caller = &call.caller.clone();
+        let types = call.signature.results();
         let [_, result] = call.signature.shapes();
-        let innermost = || caller.carried::<Scope>().next();
+        let innermost = || caller.get::<Scope>();
         let outcome = match call.name {
             "query" | "execute" => match run(self.request(&call), caller).await {
                 Ok(table) if call.name == "query" => {
@@ -53,11 +59,13 @@ impl HostInterface for Data {
                 scope.and_then(Scope::set_rollback_only).map(|()| json!(null))
             }
             "begin" => {
-                let (asked,) = call.read()?;
-                Box::pin(self.begin(caller, asked)).await.map(|()| json!(null))
+                let (requested,) = call.read()?;
+                Box::pin(self.begin(caller, requested)).await.map(|()| json!(null))
             }
-            name => match caller.carried::<Open>().next().filter(|_| caller.let_go()) {
-                Some(open) => Box::pin(open.end(caller, name == "commit")).await.map(|()| json!(null)),
+            name => match caller.get::<ScopeGuard>().filter(|_| caller.pop_locals()) {
+                Some(scope_guard) => Box::pin(scope_guard.end(caller, name == "commit"))
+                    .await
+                    .map(|()| json!(null)),
                 None => Err(ErrorKind::Invalid.because("this call has begun no transaction that it could end")),
             },
         };
@@ -71,7 +79,11 @@ impl HostInterface for Data {
     }
 }
 
-impl Data {
+impl SqlImports {
+    pub fn new(sources: Arc<DataSources>) -> Self {
+        Self { sources }
+    }
+
     fn granted(&self, caller: &Caller, name: Option<&str>) -> Result<Arc<DataSource>, SqlError> {
         let name = name.unwrap_or(DEFAULT);
         let bean = caller
@@ -81,7 +93,8 @@ impl Data {
             let bean = bean.name();
             return Err(ErrorKind::Invalid.because(format!("`{bean}` is not granted the data source `{name}`; to allow it, add that to `allow.datasources` in [beans.{bean}]")));
         }
-        self.find(name)
+        self.sources
+            .find(name)
             .map_err(|problem| ErrorKind::Invalid.because(problem.to_string()))
     }
 
@@ -99,26 +112,29 @@ impl Data {
                 .unwrap_or(usize::MAX)
         });
         let arguments = field(1).into_iter().flat_map(ValueRef::items).map(read_value).collect();
-        let statement = Statement::parse(field(0).map_or("", ValueRef::text), source.dialect);
-        let request =
-            statement.and_then(|statement| statement.bind(arguments, memory.filter(|_| call.name == "query")));
-        Ok((source, request.map_err(|reason| ErrorKind::Invalid.because(reason))?))
+        let statement = Statement::parse(field(0).map_or("", ValueRef::text), source.dialect)?;
+        let request = statement.bind(arguments, memory.filter(|_| call.name == "query"))?;
+        Ok((source, request))
     }
 
-    async fn begin(&self, caller: &Caller, asked: Asked) -> Result<(), SqlError> {
-        let source = self.granted(caller, asked.datasource.as_deref())?;
-        let timeout = Duration(std::time::Duration::from_millis(asked.timeout_ms.unwrap_or_default()));
+    async fn begin(&self, caller: &Caller, requested: BeginOptions) -> Result<(), SqlError> {
+        let source = self.granted(caller, requested.datasource.as_deref())?;
+        let timeout = Duration(std::time::Duration::from_millis(
+            requested.timeout_ms.unwrap_or_default(),
+        ));
         let options = Options {
-            propagation: asked.propagation,
-            isolation: asked.isolation,
-            is_read_only: asked.read_only,
+            propagation: requested.propagation,
+            isolation: requested.isolation,
+            is_read_only: requested.read_only,
             timeout,
         };
-        let (open, within) = Open::begin(&source, caller, &caller.running_function().into(), &options).await?;
-        open.hurry(within)
-            .carrying(Arc::new(open))
-            .keep()
-            .map_err(|reason| ErrorKind::Invalid.because(reason))
+        let (scope_guard, within) =
+            ScopeGuard::begin(&source, caller, &caller.running_function().into(), &options).await?;
+        scope_guard
+            .with_deadline(within)
+            .with(Arc::new(scope_guard))
+            .push_locals()
+            .map_err(|error| ErrorKind::Invalid.because(error.to_string()))
     }
 }
 
@@ -138,7 +154,7 @@ fn read_value(value: ValueRef<'_>) -> Value {
     }
 }
 
-/// As the `ok` of `execute`.
+/// Returns the successful result of `execute`.
 fn write_count(count: u64, shape: &Shape) -> Values {
     let mut builder = Builder::new(shape, usize::MAX);
     if let Some((number, at)) = builder.put_case(shape, 0, 0) {
@@ -147,12 +163,13 @@ fn write_count(count: u64, shape: &Shape) -> Values {
     builder.finish()
 }
 
-/// As the `ok` of `query`.
+/// Returns the successful result of `query`, or `None` if it is too large.
 fn write_table(table: &Table, shape: &Shape) -> Option<Values> {
     let mut builder = Builder::new(shape, usize::MAX);
     let (record, at) = builder.put_case(shape, 0, 0)?;
     let mut fields = record.fields().map(|(part, shape)| (shape, at + part.offset));
-    let ((names, names_at), (rows, rows_at)) = (fields.next()?, fields.next()?);
+    let (names, names_at) = fields.next()?;
+    let (rows, rows_at) = fields.next()?;
     builder
         .put_items(names, names_at, &table.columns, |builder, _, at, name| {
             builder.put_bytes(at, name.as_bytes())

@@ -95,7 +95,7 @@ impl JsonDestination {
                 }
                 Step::Keys => {
                     for key in &keys {
-                        self.admit(&Value::Text(key.clone()))?;
+                        self.validate(&Value::Text(key.clone()))?;
                     }
                     continue;
                 }
@@ -124,11 +124,11 @@ impl JsonDestination {
             }
             _ => Value::Text(json.to_owned()),
         };
-        self.admit(&value)
+        self.validate(&value)
     }
 
-    fn admit(&self, value: &Value) -> Result<(), SqlError> {
-        (self.destination.admit(value)).map_err(|error| error.kind.because(format!("in a JSON argument, {error}")))
+    fn validate(&self, value: &Value) -> Result<(), SqlError> {
+        (self.destination.validate(value)).map_err(|error| error.kind.because(format!("in a JSON argument, {error}")))
     }
 }
 

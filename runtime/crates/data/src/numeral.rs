@@ -2,7 +2,7 @@
 
 use super::value::Value;
 
-/// It has no zeros at either end of its digits, so equal numbers are equal.
+/// `digits` has no leading or trailing zeros, so equal numbers compare equal.
 #[derive(Debug, PartialEq)]
 pub(super) struct Numeral {
     is_negative: bool,
@@ -12,7 +12,7 @@ pub(super) struct Numeral {
 }
 
 impl Numeral {
-    /// Whatever either database would read as a finite number.
+    /// Accepts any text that either database would read as a finite number.
     pub fn parse(text: &str) -> Option<Self> {
         let text = text.trim_matches([' ', '\t', '\n', '\x0b', '\x0c', '\r']);
         let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
@@ -41,7 +41,7 @@ impl Numeral {
         })
     }
 
-    /// A float counts as its shortest text.
+    /// A float is converted through its shortest text.
     pub fn of(value: &Value) -> Option<Self> {
         match value {
             Value::Integer(number) => Self::parse(&number.to_string()),
@@ -51,7 +51,7 @@ impl Numeral {
         }
     }
 
-    /// It is below zero for a multiple of ten.
+    /// Returns the number of decimals, which is negative for a multiple of ten.
     pub fn decimals(&self) -> i64 {
         if self.digits.is_empty() {
             i64::MIN
@@ -72,7 +72,7 @@ impl Numeral {
     }
 }
 
-/// Whether a number is written as no database would write it: `007`, `+49`, or with blanks around it.
+/// Whether a number is written as no database would write it: `007`, `+49`, or with spaces around it.
 pub(super) fn is_decorated(text: &str) -> bool {
     let unsigned = text.strip_prefix('-').unwrap_or(text);
     text.trim() != text || text.starts_with('+') || matches!(unsigned.as_bytes(), [b'0', b'0'..=b'9', ..])

@@ -1,4 +1,4 @@
-//! A data source in the health, the metrics and the traces.
+//! A data source's health check, metrics and spans.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -8,7 +8,6 @@ use serde_json::{Map, Value};
 
 use super::connection::Dialect;
 use super::source::DataSource;
-use super::statement::own;
 use wasmboot_core::context::{Caller, Indicator, Measure, Meter, Reading};
 use wasmboot_core::plan::advice::Phase;
 use wasmboot_starters::traces::Span;
@@ -22,7 +21,7 @@ const WAITING: Meter = Meter::new(
 );
 
 impl DataSource {
-    /// A statement's arguments are never part of its span.
+    /// Starts the span of a statement. Its arguments are never recorded.
     pub(super) fn span(&self, caller: &Caller, statement: &str) -> Option<Span> {
         let verb = || {
             statement
@@ -45,17 +44,20 @@ impl DataSource {
         }
     }
 
-    /// `phase` is the one that a transaction has come to.
+    /// Counts a transaction that has ended in `phase`.
     pub(super) fn count(&self, phase: Phase) {
         let at = [Phase::AfterCommit, Phase::AfterRollback]
             .iter()
             .position(|known| *known == phase);
-        self.endings[at.unwrap_or(2)].fetch_add(1, Ordering::Relaxed);
+        self.outcome_counts[at.unwrap_or(2)].fetch_add(1, Ordering::Relaxed);
     }
 
     pub(super) fn measure(&self, readings: &mut Vec<Reading>) {
         let source = ("datasource", self.name.as_str());
-        for (outcome, count) in ["committed", "rolled-back", "unknown"].into_iter().zip(&self.endings) {
+        for (outcome, count) in ["committed", "rolled-back", "unknown"]
+            .into_iter()
+            .zip(&self.outcome_counts)
+        {
             readings.push(TRANSACTIONS.reading(
                 &[source, ("outcome", outcome)],
                 Measure::Count(count.load(Ordering::Relaxed) as f64),
@@ -78,9 +80,7 @@ impl DataSource {
 #[async_trait]
 impl Indicator for DataSource {
     async fn check(&self) -> Result<Map<String, Value>, String> {
-        let outcome = self
-            .run(&Caller::default(), own("select 1", self.dialect, Vec::new()))
-            .await;
+        let outcome = self.query(&Caller::default(), "select 1", Vec::new()).await;
         outcome
             .map(|_| Map::from_iter([("database".to_owned(), self.product().into())]))
             .map_err(|error| error.message)

@@ -5,29 +5,29 @@ use std::time::Duration;
 use super::connection::Dialect;
 use super::pool::Lease;
 use super::source::DataSource;
-use super::statement::own;
+use super::statement::host_request;
 use super::value::{SqlError, Value};
+use crate::transaction::Isolation;
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_core::plan::advice::Isolation;
 
-/// Every release reads this one, so it can never change.
+/// Every release reads this table, so it can never change.
 const FORMATS: &str = "create table if not exists wasmboot_formats (name text primary key, version integer not null)";
 
-/// Between two attempts at the lock.
+/// The longest pause between two attempts to take the lock.
 const MAX_PAUSE: Duration = Duration::from_millis(250);
 
 pub(super) struct OwnTable {
     pub name: &'static str,
-    /// It rises with a change that earlier releases could not work with.
+    /// It is raised for a change that earlier releases could not work with.
     pub version: i64,
-    /// The statements that create it, unless it is there.
+    /// Returns the statements that create the table if it is missing.
     pub definition: fn(Dialect) -> String,
 }
 
 impl OwnTable {
-    /// Creates it, or refuses one that a later release has made.
+    /// Creates the table, or refuses one that a later release has created.
     pub async fn open(&self, source: &DataSource) -> Result<(), Problem> {
-        let mut lease = source.lend_at_start().await?;
+        let mut lease = source.acquire_at_start().await?;
         lease.allow_start_time();
         let found = self.find_or_create(&mut lease, source.dialect).await;
         match found.map_err(|error| source.unusable(&error))? {
@@ -43,7 +43,8 @@ impl OwnTable {
         }
     }
 
-    /// Gives the version that it had. Nothing is written if all is there, so a user who may not create tables can start.
+    /// Returns the version that was stored. Nothing is written if the tables exist, so a user who may not create tables
+    /// can start.
     async fn find_or_create(&self, lease: &mut Lease, dialect: Dialect) -> Result<Option<i64>, SqlError> {
         if exists(lease, "wasmboot_formats").await
             && let Some(found) = self.stored_version(lease, dialect).await?
@@ -52,9 +53,9 @@ impl OwnTable {
             return Ok(Some(found));
         }
 
-        begin_alone(lease, dialect).await?;
+        begin_exclusive(lease, dialect).await?;
         lease.control(FORMATS).await?;
-        // Another process may have been first.
+        // Another process may have created it before this one got the lock.
         let found = self.stored_version(lease, dialect).await?;
         if found.is_none_or(|found| found <= self.version) {
             lease.control((self.definition)(dialect)).await?;
@@ -62,7 +63,7 @@ impl OwnTable {
         if found.is_none() {
             let row = vec![Value::Text(self.name.to_owned()), Value::Integer(self.version)];
             lease
-                .run(own("insert into wasmboot_formats values (?, ?)", dialect, row))
+                .run(host_request("insert into wasmboot_formats values (?, ?)", dialect, row))
                 .await?;
         }
         lease.end(true).await.map(|()| found)
@@ -70,7 +71,7 @@ impl OwnTable {
 
     async fn stored_version(&self, lease: &mut Lease, dialect: Dialect) -> Result<Option<i64>, SqlError> {
         let name = vec![Value::Text(self.name.to_owned())];
-        let request = own("select version from wasmboot_formats where name = ?", dialect, name);
+        let request = host_request("select version from wasmboot_formats where name = ?", dialect, name);
         Ok(lease
             .run(request)
             .await?
@@ -83,20 +84,22 @@ async fn exists(lease: &mut Lease, table: &str) -> bool {
     lease.describe(format!("select * from {table}").into()).await.is_ok()
 }
 
-/// By its bare name.
+/// `table` is an unqualified name.
 pub(super) async fn has_table(lease: &mut Lease, dialect: Dialect, table: &str) -> Result<bool, SqlError> {
     let text = match dialect {
         Dialect::Sqlite => "select 1 from sqlite_schema where name = ?",
         Dialect::Postgres => "select 1 where to_regclass(?) is not null",
     };
-    let request = own(text, dialect, vec![Value::Text(table.to_owned())]);
+    let request = host_request(text, dialect, vec![Value::Text(table.to_owned())]);
     Ok(lease.run(request).await?.count > 0)
 }
 
-/// Begins a transaction that no other process's change of the schema runs beside. On SQLite, every writer's is one.
+/// Begins a transaction during which no other process changes the schema. On SQLite, every writing transaction is like
+/// that.
 ///
-/// It does not wait within the server: the holder may be building an index concurrently, which waits for every older statement.
-pub(super) async fn begin_alone(lease: &mut Lease, dialect: Dialect) -> Result<(), SqlError> {
+/// It polls for the lock and does not wait inside the server, because the holder may be building an index concurrently,
+/// which waits for every older statement.
+pub(super) async fn begin_exclusive(lease: &mut Lease, dialect: Dialect) -> Result<(), SqlError> {
     let attempt = format!("select pg_try_advisory_xact_lock({})", i64::from_be_bytes(*b"wasmboot"));
     let mut pause = Duration::from_millis(5);
     loop {
@@ -104,7 +107,12 @@ pub(super) async fn begin_alone(lease: &mut Lease, dialect: Dialect) -> Result<(
         if dialect == Dialect::Sqlite {
             return Ok(());
         }
-        if lease.run(own(&attempt, dialect, Vec::new())).await?.into_first() == Some(Value::Boolean(true)) {
+        if lease
+            .run(host_request(&attempt, dialect, Vec::new()))
+            .await?
+            .into_first()
+            == Some(Value::Boolean(true))
+        {
             return Ok(());
         }
         lease.end(false).await?;

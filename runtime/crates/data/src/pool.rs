@@ -1,68 +1,73 @@
-//! Lends connections, and takes back only those that are in a known state.
+//! A pool of connections, which takes back only those that are in a known state.
+//!
+//! It is behind the same `Gate` as beans' instances, and that is why it is not a library's pool: one search finds a
+//! deadlock through singletons, pools and SQLite's writer.
 
-use std::sync::{Arc, Mutex};
+use parking_lot::Mutex;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::connection::{Connection, Connector, Description, Request};
 use super::value::{Column, ErrorKind, SqlError, Table};
+use crate::transaction::Isolation;
 use wasmboot_config::environment;
-use wasmboot_config::tenancy::{self, Bounds};
-use wasmboot_core::context::{Caller, Gate, Held, Shut, deadline_after, lock, until};
-use wasmboot_core::plan::advice::Isolation;
+use wasmboot_config::policy::Policy;
+use wasmboot_core::context::{Caller, Gate, Held, Shut, deadline_after, until};
 use wasmboot_starters::breaker::Breaker;
 
-/// A connection that has been idle for longer is tried before it is lent, since its server may be gone.
-const TRUSTED_FOR: Duration = Duration::from_secs(1);
+/// A connection that has been idle for longer is checked before it is used, since its server may be gone.
+const MAX_UNCHECKED_IDLE_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Pool {
-    /// Such as "the write lock of the data source `default`".
+    /// Its name in messages, such as "the write lock of the data source `default`".
     name: Arc<str>,
-    /// What would mend a wait that cannot end.
-    remedy: &'static str,
+    /// The advice to give for a wait that can never end.
+    deadlock_fix: &'static str,
     gate: Arc<Gate>,
     timeout: environment::Duration,
     connector: Box<dyn Connector>,
     breaker: Breaker<SqlError>,
-    /// A tenant's.
-    bounds: Option<Arc<Bounds>>,
-    /// The most recently used last.
+    policy: Arc<Policy>,
+    /// The most recently used connection is last.
     idle: Mutex<Vec<(Box<dyn Connection>, Instant)>>,
 }
 
-/// The sole use of a connection. One that is dropped in a statement or a transaction is closed, which rolls that back.
+/// Exclusive use of a connection. If it is dropped during a statement or a transaction, the connection is closed, which
+/// rolls that back.
 pub(super) struct Lease {
     pool: Arc<Pool>,
-    /// Taken only when it is dropped.
-    lent: Option<(Box<dyn Connection>, Held)>,
-    is_unfit: bool,
-    /// How long a tenant's statement may take, and the key that says so.
+    /// This is `None` only while the lease is dropped.
+    checked_out: Option<(Box<dyn Connection>, Held)>,
+    is_unusable: bool,
+    /// The time limit of a statement, and its key in `tenants.limits`.
     limit: Option<(Duration, &'static str)>,
 }
 
 impl Pool {
     pub fn new(
         name: String,
-        remedy: &'static str,
+        deadlock_fix: &'static str,
         size: usize,
         timeout: environment::Duration,
         connector: impl Connector + 'static,
+        policy: &Arc<Policy>,
     ) -> Arc<Self> {
         let name = name.into();
         Arc::new(Self {
             gate: Gate::new(&name, size),
             name,
-            remedy,
+            deadlock_fix,
             timeout,
             connector: Box::new(connector),
             breaker: Breaker::default(),
-            bounds: tenancy::current().map(|tenancy| tenancy.account.bounds.clone()),
+            policy: policy.clone(),
             idle: Mutex::default(),
         })
     }
 
-    pub async fn lend(self: &Arc<Self>, caller: &Caller, may_write: bool) -> Result<Lease, SqlError> {
+    pub async fn acquire(self: &Arc<Self>, caller: &Caller, may_write: bool) -> Result<Lease, SqlError> {
         let deadline = deadline_after(self.timeout).into_iter().chain(caller.deadline).min();
         let late = |what: &str| {
             ErrorKind::Unavailable.because(format!(
@@ -72,24 +77,25 @@ impl Pool {
         };
         let held = self.gate.enter(caller, deadline).await.map_err(|shut| match shut {
             Shut::Late => late("was not free"),
-            Shut::Loop(gates) => self.endless(&gates),
+            Shut::Loop(gates) => self.deadlock_error(&gates),
         })?;
         let connection = until(deadline, self.connection(may_write))
             .await
             .ok_or_else(|| late("got no answer"))??;
         Ok(Lease {
             pool: self.clone(),
-            lent: Some((connection, held)),
-            is_unfit: false,
-            limit: self.bounds.as_ref().map(|bounds| (bounds.timeout, "timeout")),
+            checked_out: Some((connection, held)),
+            is_unusable: false,
+            limit: self.policy.limits.call_timeout().map(|time| (time, "timeout")),
         })
     }
 
-    /// `gates` are those in the loop of waits.
-    pub fn endless(&self, gates: &[Arc<str>]) -> SqlError {
-        let (name, remedy) = (&self.name, self.remedy);
+    /// `gates` are the ones that form the cycle of waits.
+    pub fn deadlock_error(&self, gates: &[Arc<str>]) -> SqlError {
+        let name = &self.name;
+        let deadlock_fix = self.deadlock_fix;
         ErrorKind::Invalid.because(match gates {
-            [] | [_] => format!("it would wait for ever for {name}, which is held by the transactions that led to such calls; {remedy}"),
+            [] | [_] => format!("it would wait for ever for {name}, which is held by the transactions that led to such calls; {deadlock_fix}"),
             _ => format!(
                 "it is in a loop of waits that could never end: {} → {name}; make those beans pooled, or their functions transactional",
                 gates.join(" → ")
@@ -99,36 +105,36 @@ impl Pool {
 
     async fn connection(&self, may_write: bool) -> Result<Box<dyn Connection>, SqlError> {
         if may_write && self.connector.has_several_servers() {
-            self.leave_standbys();
+            self.close_standby_connections();
         }
-        let next = || lock(&self.idle).pop();
+        let next = || self.idle.lock().pop();
         while let Some((mut connection, since)) = next() {
             if connection.is_broken() {
                 continue;
             }
-            if since.elapsed() < TRUSTED_FOR || connection.is_alive().await {
+            if since.elapsed() < MAX_UNCHECKED_IDLE_TIME || connection.is_alive().await {
                 return Ok(connection);
             }
-            // The others have been idle for longer still, and each would take as long to fail.
-            lock(&self.idle).retain(|(_, theirs)| *theirs > since);
+            // The older connections have been idle for longer still, and each would take as long to fail.
+            self.idle.lock().retain(|(_, theirs)| *theirs > since);
         }
         self.breaker.attempt(self.connector.connect()).await
     }
 
-    /// Closes the idle connections that cannot write, so that the next one is opened to whichever server can by now.
-    fn leave_standbys(&self) {
-        lock(&self.idle).retain(|(connection, _)| !connection.is_read_only());
+    /// Closes the idle connections that cannot write, so that the next one is opened to the current primary.
+    fn close_standby_connections(&self) {
+        self.idle.lock().retain(|(connection, _)| !connection.is_read_only());
     }
 
-    /// How many connections are lent, how many are idle, and how many calls wait for one.
+    /// Returns how many connections are in use, how many are idle, and how many calls wait for one.
     pub fn usage(&self) -> [usize; 3] {
-        [self.gate.occupancy(), lock(&self.idle).len(), self.gate.queue_length()]
+        [self.gate.occupancy(), self.idle.lock().len(), self.gate.queue_length()]
     }
 
-    /// It waits a moment for those that are being closed.
+    /// Closes all connections, after a short wait for those that are still in use.
     pub async fn close(&self) {
         self.gate.vacated(Some(Instant::now() + Duration::from_secs(2))).await;
-        let idle = std::mem::take(&mut *lock(&self.idle));
+        let idle = std::mem::take(&mut *self.idle.lock());
         for (connection, _) in idle {
             connection.close().await;
         }
@@ -136,18 +142,18 @@ impl Pool {
     }
 }
 
-/// Does something with the connection, which is unfit until that has ended.
+/// Calls a method of the connection. The connection counts as unusable until the call returns, in case it is cancelled.
 macro_rules! using {
     ($lease:ident.$($work:tt)*) => {{
-        let was_unfit = std::mem::replace(&mut $lease.is_unfit, true);
-        let outcome = in_time($lease.limit, $lease.connection().$($work)*).await?;
-        $lease.is_unfit = was_unfit;
+        let was_unfit = std::mem::replace(&mut $lease.is_unusable, true);
+        let outcome = with_time_limit($lease.limit, $lease.connection().$($work)*).await?;
+        $lease.is_unusable = was_unfit;
         outcome
     }};
 }
 
-/// The error is that it was cut short.
-async fn in_time<T>(limit: Option<(Duration, &str)>, work: impl Future<Output = T>) -> Result<T, SqlError> {
+/// Fails if `work` exceeds the time limit.
+async fn with_time_limit<T>(limit: Option<(Duration, &str)>, work: impl Future<Output = T>) -> Result<T, SqlError> {
     let Some((time, key)) = limit else {
         return Ok(work.await);
     };
@@ -161,35 +167,32 @@ async fn in_time<T>(limit: Option<(Duration, &str)>, work: impl Future<Output = 
 
 impl Lease {
     pub fn connection(&mut self) -> &mut dyn Connection {
-        &mut *self.lent.as_mut().expect("it is taken only on drop").0
+        &mut *self.checked_out.as_mut().expect("it is taken only on drop").0
     }
 
-    /// Whether it is in a transaction that can go on.
+    /// Whether it is in a transaction that can continue.
     pub fn is_in_transaction(&self) -> bool {
-        !self.is_unfit
+        !self.is_unusable
             && self
-                .lent
+                .checked_out
                 .as_ref()
                 .is_some_and(|(connection, _)| connection.is_in_transaction())
     }
 
-    /// Whether all that it was asked to do has been answered.
+    /// Whether the database has answered every request.
     pub fn is_sound(&mut self) -> bool {
-        !self.is_unfit && !self.connection().is_broken()
+        !self.is_unusable && !self.connection().is_broken()
     }
 
-    /// It is closed after this use, so its settings may be changed.
-    pub fn retire(&mut self) {
-        self.is_unfit = true;
+    /// Has the connection closed after this use, so that its settings may be changed.
+    pub fn close_after_use(&mut self) {
+        self.is_unusable = true;
     }
 
-    /// Gives each statement of a tenant's the time of a whole start.
+    /// Raises the time limit of each statement to that of a whole start.
     pub fn allow_start_time(&mut self) {
-        self.limit = self
-            .pool
-            .bounds
-            .as_ref()
-            .map(|bounds| (bounds.start_time, "start-time"));
+        let time = self.pool.policy.limits.start_time;
+        self.limit = (time != Duration::MAX).then_some((time, "start-time"));
     }
 
     pub async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
@@ -227,21 +230,21 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Some((connection, mut held)) = self.lent.take() else {
+        let Some((connection, mut held)) = self.checked_out.take() else {
             return;
         };
-        // It has refused a write. One name may lead to another server by now, as it does after a failover.
+        // The server has refused a write. Its name may lead to another server by now, as it does after a failover.
         if connection.is_read_only() && connection.is_broken() {
-            self.pool.leave_standbys();
+            self.pool.close_standby_connections();
         }
-        if !self.is_unfit && !connection.is_broken() && !connection.is_in_transaction() {
-            lock(&self.pool.idle).push((connection, Instant::now()));
-        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        if !self.is_unusable && !connection.is_broken() && !connection.is_in_transaction() {
+            self.pool.idle.lock().push((connection, Instant::now()));
+        } else {
             held.disown();
-            runtime.spawn(tenancy::inherit(async move {
+            self.pool.policy.try_spawn(async move {
                 connection.close().await;
                 drop(held);
-            }));
+            });
         }
     }
 }

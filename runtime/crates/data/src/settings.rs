@@ -1,14 +1,66 @@
-//! `[app.data]`, `[app.datasource]`, `[app.migrations]` and `[app.keyvalue]`.
+//! The keys that this starter claims in `[app]`, in a bean, in a function and in a rule of `app.advice`.
 
 use std::num::NonZeroU16;
 use std::path::Path;
 use std::path::PathBuf;
 
+use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use wasmboot_config::environment::{Duration, Flat, Located};
-use wasmboot_config::files::locate_for_writing;
+use wasmboot_config::diagnostics::Problem;
+use wasmboot_config::environment::{Duration, Flat, Located, Shorthand, Unbound};
+use wasmboot_config::policy::Policy;
+use wasmboot_core::application::{Contents, Settings, path_in_file};
+use wasmboot_core::starter::Configuring;
+
+use crate::transaction::TransactionSettings;
+
+// A doc comment on one of these types would appear in the generated schema.
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct DataTables {
+    pub data: DataSettings,
+    pub datasource: SourceSettings,
+    /// More data sources, each with the keys of `app.datasource`.
+    #[schemars(with = "IndexMap<String, Unbound>")]
+    pub datasources: IndexMap<String, SourceSettings>,
+    pub migrations: MigrationSettings,
+    pub keyvalue: KeyValueSettings,
+}
+
+impl DataTables {
+    fn sources(&self) -> impl Iterator<Item = &SourceSettings> {
+        self.datasources.values().chain([&self.datasource])
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct BeanSettings {
+    /// The data source of a bean of the `sql` factory.
+    pub datasource: Option<Located<String>>,
+    /// As for a function, with the same keys, for all of its functions that do not say otherwise.
+    #[schemars(with = "Option<Shorthand<Unbound>>")]
+    pub transactional: Option<Located<Shorthand<TransactionSettings>>>,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct FunctionSettings {
+    /// For the `sql` factory: its statement, with `:name` for a parameter or a field of one.
+    pub query: Option<Located<String>>,
+    /// Runs it in a transaction. It may be just `true`.
+    pub transactional: Option<Located<Shorthand<TransactionSettings>>>,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct RuleSettings {
+    /// As for a function, with the same keys. What the function or its bean says wins.
+    #[schemars(with = "Option<Shorthand<Unbound>>")]
+    pub transactional: Option<Located<Shorthand<TransactionSettings>>>,
+}
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -20,12 +72,12 @@ pub struct DataSettings {
 }
 
 impl DataSettings {
-    /// `home` is the manifest's folder.
-    pub fn folder_in(&self, home: &Path) -> PathBuf {
-        self.folder.as_ref().map_or_else(
-            || locate_for_writing(home.join("data"), None),
-            Located::resolved_for_writing,
-        )
+    /// Returns the data folder of an application whose manifest is in `home`.
+    pub fn folder_in(&self, home: &Path, policy: &Policy) -> PathBuf {
+        match &self.folder {
+            Some(folder) => folder.resolve_for_writing(policy),
+            None => policy.locate_for_writing(home.join("data"), None),
+        }
     }
 }
 
@@ -111,4 +163,47 @@ pub struct KeyValueSettings {
 pub enum StoreKind {
     Sql,
     Redis,
+}
+
+/// Tells `wasmboot package` which folders the settings refer to.
+pub(crate) fn list_files(settings: &Settings, contents: &mut Contents) {
+    let tables: &DataTables = settings.get();
+    contents.read.insert(contents.folder.join("migrations"));
+    for source in tables.sources() {
+        contents.read.extend(path_in_file(&source.migrations));
+    }
+    contents.written.insert(contents.path_or(&tables.data.folder, "data"));
+}
+
+/// Gives a test that asks for the stored data a copy of it. Only the data folder can be copied, so a URL is refused.
+pub(crate) fn isolate_test(settings: &mut Settings, configuring: &mut Configuring<'_>) -> Result<(), Problem> {
+    let tables: &DataTables = settings.get();
+    if !configuring.is_test || tables.data.temporary {
+        return Ok(());
+    }
+    let has_a_url = tables.sources().any(|source| !source.url.is_empty());
+    let tenant_keys = configuring.view().at("tenants").leaves();
+    let grants_a_database = tenant_keys
+        .iter()
+        .any(|(key, _)| key.squashed().contains("datasources"));
+    let environment = configuring.environment;
+    let Some(scratch) = environment
+        .scratch
+        .as_ref()
+        .filter(|_| !has_a_url && !grants_a_database)
+    else {
+        return Err(configuring.not_isolated("app.data.temporary", "use a real database"));
+    };
+    let policy = &environment.policy;
+    let folder = tables.data.folder_in(configuring.folder, policy);
+    let copy = scratch
+        .copy_of(&folder)
+        .map_err(|error| policy.unreadable(&folder, &error))?;
+    settings.update(|tables: &mut DataTables| {
+        tables.data.folder = Some(Located {
+            value: copy,
+            place: None,
+        })
+    });
+    Ok(())
 }

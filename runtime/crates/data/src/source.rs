@@ -1,4 +1,4 @@
-//! A data source: its pools, and the way that a statement finds its connection.
+//! A data source: its pools, and how a statement gets its connection.
 
 use std::fmt;
 use std::num::NonZeroU16;
@@ -7,62 +7,67 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::connection::{Dialect, Process, Request};
+use super::connection::{BackendPid, Dialect, Request};
 use super::migrations::Folder;
 use super::pool::{Lease, Pool};
-use super::settings::{DataSettings, PoolSettings, SourceSettings};
+use super::settings::{DataTables, PoolSettings, SourceSettings};
+use super::statement::Statement;
 use super::transaction::{Scope, Transaction};
-use super::value::{ErrorKind, SqlError, Table};
+use super::value::{ErrorKind, SqlError, Table, Value};
 use super::{DEFAULT, postgres, sqlite};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::Located;
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{Caller, Happening, until};
 
-/// How long a statement runs before it is asked whether it waits for its own caller.
-const PATIENCE: Duration = Duration::from_millis(100);
+/// How often to check whether a running statement waits for a lock of its own caller.
+const DEADLOCK_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Of SQLite's readers. Each takes descriptors and a cache, and a tenant has only a few threads for them.
-const MOST_OF_A_TENANT: NonZeroU16 = NonZeroU16::new(4).unwrap();
-
-pub(super) struct DataSource {
+/// A SQLite or PostgreSQL database, with its connections.
+pub struct DataSource {
     pub name: String,
-    pub dialect: Dialect,
-    pub migrations: Folder,
-    /// Where it is, without any secret.
-    shown: String,
+    pub(crate) dialect: Dialect,
+    pub(crate) migrations: Folder,
+    pub(crate) policy: Arc<Policy>,
+    /// Its location for messages, without any secret.
+    location: String,
     pub(super) place: Option<Place>,
-    /// On PostgreSQL these are one.
+    /// On PostgreSQL, `writers` and `readers` are the same pool.
     pub(super) writers: Arc<Pool>,
     pub(super) readers: Arc<Pool>,
     /// How many transactions have committed, have rolled back, and have ended in an unknown way.
-    pub(super) endings: [AtomicU64; 3],
+    pub(super) outcome_counts: [AtomicU64; 3],
     file: Option<Arc<sqlite::File>>,
 }
 
-wasmboot_config::threads::send_and_sync!(DataSource: name dialect migrations shown place writers readers endings file);
-
 impl DataSource {
-    /// It touches nothing yet. `folder` is the manifest's, and `others` are the names of the named sources.
-    pub fn new<'a>(
+    /// Checks the settings, and opens nothing yet. `folder` is the manifest's.
+    pub(crate) fn new(
         name: &str,
         settings: &SourceSettings,
-        data: &DataSettings,
+        tables: &DataTables,
         folder: &Path,
-        others: impl Iterator<Item = &'a String>,
+        policy: &Arc<Policy>,
     ) -> Result<Arc<Self>, Problem> {
+        let data = &tables.data;
         let Located { value: url, place } = &settings.url;
-        if !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)) || Folder::is_for_a_dialect(name) {
+        if !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)) || Folder::is_dialect_name(name) {
             let problem =
                 Problem::error("invalid-name", format!("`{name}` cannot be the name of a data source")).at(place);
             return Err(problem.fix(
                 "use letters, digits, `-` and `_`, and not a database's name, which is for its migrations' folder",
             ));
         }
-        let migrations = Folder::new(name, settings.migrations.as_ref(), folder, others);
+        let migrations = Folder::new(
+            name,
+            settings.migrations.as_ref(),
+            folder,
+            tables.datasources.keys(),
+            policy,
+        );
         let path = match url.trim_start_matches("jdbc:").split_once(':') {
             Some(("postgres" | "postgresql", rest)) if rest.starts_with("//") => {
-                return Self::postgres(name, settings, data.temporary, migrations);
+                return Self::postgres(name, settings, data.temporary, migrations, policy);
             }
             Some(("sqlite", ":memory:" | "//:memory:")) => None,
             Some(("sqlite", path)) if !path.is_empty() && !path.contains('?') => Some(
@@ -70,7 +75,7 @@ impl DataSource {
                     value: PathBuf::from(path.strip_prefix("//").unwrap_or(path)),
                     place: place.clone(),
                 }
-                .resolved_for_writing(),
+                .resolve_for_writing(policy),
             ),
             Some(("sqlite", path)) if path.contains('?') => {
                 let message = format!("the `url` of the data source `{name}` has options, and SQLite's takes none");
@@ -78,7 +83,7 @@ impl DataSource {
                     .at(place)
                     .fix("remove the `?` and what follows it; WAL mode and foreign keys are always on"));
             }
-            _ if url.is_empty() => Some(data.folder_in(folder).join(format!("{name}.db"))),
+            _ if url.is_empty() => Some(data.folder_in(folder, policy).join(format!("{name}.db"))),
             _ => {
                 let problem = Problem::error(
                     "invalid-value",
@@ -92,7 +97,7 @@ impl DataSource {
         let file = sqlite::File::new(path.filter(|_| !data.temporary));
         Ok(Arc::new(Self {
             place: place.clone(),
-            ..Self::sqlite(name, file, settings.pool, migrations)
+            ..Self::sqlite(name, file, settings.pool, migrations, policy)
         }))
     }
 
@@ -101,76 +106,93 @@ impl DataSource {
         settings: &SourceSettings,
         is_temporary: bool,
         migrations: Folder,
+        policy: &Arc<Policy>,
     ) -> Result<Arc<Self>, Problem> {
-        let mut server = postgres::Server::new(settings).map_err(|problem| problem.at(&settings.url.place))?;
+        let mut server = postgres::Server::new(settings, policy).map_err(|problem| problem.at(&settings.url.place))?;
         if is_temporary {
-            server.use_a_temporary_database();
+            server.use_temporary_database();
         }
-        let shown = server.to_string();
-        let pool = Self::pool(name, settings.pool, server);
+        let location = server.to_string();
+        let pool = Self::pool(name, settings.pool, server, policy);
         Ok(Arc::new(Self {
             name: name.to_owned(),
             dialect: Dialect::Postgres,
             migrations,
-            shown,
+            policy: policy.clone(),
+            location,
             place: settings.url.place.clone(),
             writers: pool.clone(),
             readers: pool,
             file: None,
-            endings: Default::default(),
+            outcome_counts: Default::default(),
         }))
     }
 
-    fn sqlite(name: &str, file: Arc<sqlite::File>, mut pool: PoolSettings, migrations: Folder) -> Self {
-        if tenancy::current().is_some() {
-            pool.max = pool.max.min(MOST_OF_A_TENANT);
-        }
-        let connector = |is_writer| sqlite::Opener {
+    fn sqlite(
+        name: &str,
+        file: Arc<sqlite::File>,
+        mut pool: PoolSettings,
+        migrations: Folder,
+        policy: &Arc<Policy>,
+    ) -> Self {
+        pool.max = pool
+            .max
+            .min(NonZeroU16::new(policy.caps.database_readers).unwrap_or(NonZeroU16::MIN));
+        let connector = |is_writer| sqlite::SqliteConnector {
             file: file.clone(),
             is_writer,
-            patience: pool.timeout.0,
-            tenancy: tenancy::current(),
+            busy_timeout: pool.timeout.0,
+            policy: policy.clone(),
         };
-        let remedy =
+        let deadlock_fix =
             "SQLite has one writer, so use the propagation `nested`, write after the commit, or use PostgreSQL";
         Self {
             name: name.to_owned(),
             dialect: Dialect::Sqlite,
             migrations,
-            shown: file.to_string(),
+            policy: policy.clone(),
+            location: file.describe(policy),
             place: None,
             writers: Pool::new(
                 format!("the write lock of the data source `{name}`"),
-                remedy,
+                deadlock_fix,
                 1,
                 pool.timeout,
                 connector(true),
+                policy,
             ),
-            readers: Self::pool(name, pool, connector(false)),
+            readers: Self::pool(name, pool, connector(false), policy),
             file: Some(file),
-            endings: Default::default(),
+            outcome_counts: Default::default(),
         }
     }
 
-    fn pool(name: &str, settings: PoolSettings, connector: impl super::connection::Connector + 'static) -> Arc<Pool> {
-        let remedy = "raise its `pool.max`, or use the propagation `nested`";
+    fn pool(
+        name: &str,
+        settings: PoolSettings,
+        connector: impl super::connection::Connector + 'static,
+        policy: &Arc<Policy>,
+    ) -> Arc<Pool> {
+        let deadlock_fix = "raise its `pool.max`, or use the propagation `nested`";
         Pool::new(
             format!("the pool of the data source `{name}`"),
-            remedy,
+            deadlock_fix,
             settings.max.get().into(),
             settings.timeout,
             connector,
+            policy,
         )
     }
 
-    /// An empty database of the same kind, if that needs no server.
-    pub fn rehearsal(&self) -> Option<Arc<Self>> {
+    /// Returns an empty database of the same kind, if that needs no server.
+    pub(crate) fn empty_database(&self) -> Option<Arc<Self>> {
         let empty = || {
             Self::sqlite(
                 &self.name,
                 sqlite::File::new(None),
                 PoolSettings::default(),
                 self.migrations.clone(),
+                &self.policy,
             )
         };
         self.file.as_ref().map(|_| Arc::new(empty()))
@@ -180,19 +202,32 @@ impl DataSource {
         self.file.iter().flat_map(|file| file.paths()).collect()
     }
 
-    /// A connection outside the caller's transactions.
-    pub async fn lend(&self, caller: &Caller, may_write: bool) -> Result<Lease, SqlError> {
-        let holds_the_writer = || Scope::transactions(caller, self).any(|transaction| !transaction.is_read_only);
-        match may_write {
-            true if self.dialect == Dialect::Sqlite && holds_the_writer() => Err(self.writers.endless(&[])),
-            true => self.writers.lend(caller, true).await,
-            false => self.readers.lend(caller, false).await,
-        }
+    /// Returns `false` for a SQLite database whose file does not exist, since looking into it would create it.
+    pub(crate) fn may_hold_data(&self) -> bool {
+        self.dialect == Dialect::Postgres || self.files().iter().any(|file| file.exists())
     }
 
-    /// For the start, which a database that cannot be used stops.
-    pub async fn lend_at_start(&self) -> Result<Lease, Problem> {
-        self.lend(&Caller::default(), true)
+    /// Runs a statement of host code, in the caller's transaction if it has one on this data source.
+    pub async fn query(&self, caller: &Caller, sql: &str, arguments: Vec<Value>) -> Result<Table, SqlError> {
+        let request = Statement::parse(sql, self.dialect)?.bind(arguments, Some(usize::MAX))?;
+        self.run(caller, request).await
+    }
+
+    /// Acquires a connection outside the caller's transactions.
+    pub(crate) async fn acquire(&self, caller: &Caller, may_write: bool) -> Result<Lease, SqlError> {
+        let holds_the_writer = || Scope::transactions(caller, self).any(|transaction| !transaction.is_read_only);
+        if !may_write {
+            return self.readers.acquire(caller, false).await;
+        }
+        if self.dialect == Dialect::Sqlite && holds_the_writer() {
+            return Err(self.writers.deadlock_error(&[]));
+        }
+        self.writers.acquire(caller, true).await
+    }
+
+    /// Acquires a connection during the start, which stops if the database cannot be used.
+    pub(crate) async fn acquire_at_start(&self) -> Result<Lease, Problem> {
+        self.acquire(&Caller::default(), true)
             .await
             .map_err(|error| self.unusable(&error))
     }
@@ -206,19 +241,19 @@ impl DataSource {
         Problem::error("database", format!("{self} cannot be used: {error}"))
             .at(&self.place)
             .fix(match self.dialect {
-                _ if tenancy::current().is_some() => "try again, or tell whoever runs the host".to_owned(),
+                _ if !self.policy.sees_host_details => "try again, or tell whoever runs the host".to_owned(),
                 Dialect::Sqlite => {
-                    format!("see to that file and its folder, or set `app.data.folder` or `{table}.url`")
+                    format!("check that file and its folder, or set `app.data.folder` or `{table}.url`")
                 }
                 Dialect::Postgres => {
-                    format!("see that the server runs, and check `{table}.url`, its `username` and its `password`")
+                    format!("check that the server runs, and check `{table}.url`, its `username` and its `password`")
                 }
             })
     }
 
-    /// In the caller's transaction, if it has one here. If that has ended with the statement, as under SQLite's
-    /// `or rollback`, the error is of a kind that says so.
-    pub async fn run(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
+    /// Runs a statement in the caller's transaction, if it has one here. If the statement has ended that transaction,
+    /// as under SQLite's `or rollback`, the error's kind says so.
+    pub(crate) async fn run(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
         let outcome = self.run_last(caller, request).await;
         let is_lost = || Scope::level(caller, self).is_some_and(|level| level.transaction.is_lost());
         outcome.map_err(|error| match error.kind {
@@ -228,10 +263,10 @@ impl DataSource {
         })
     }
 
-    /// For a statement after which its transaction does not go on anyway.
-    pub async fn run_last(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
-        // It may wait a long time for its connection.
-        let _held = tenancy::charge_memory(request.size())?;
+    /// As `run`, for a statement after which its transaction ends anyway.
+    pub(crate) async fn run_last(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
+        // The request may wait a long time for its connection, so its memory is charged.
+        let _held = self.policy.charge_memory(request.size())?;
         let span = self.span(caller, &request.text);
         let outcome = self.run_in_scope(caller, request).await;
         if let Some(span) = span {
@@ -248,13 +283,13 @@ impl DataSource {
             .filter(|other| !Arc::ptr_eq(other, &level.transaction))
             .collect();
         let deadline = level.deadline_for(caller);
-        let mut turn = level.turn(deadline).await?;
+        let mut guard = level.lock_connection(deadline).await?;
         let outcome = until(
             deadline,
-            beside(turn.lease.connection().process(), suspended, turn.lease.run(request)),
+            run_detecting_deadlock(guard.lease.connection().process(), suspended, guard.lease.run(request)),
         )
         .await;
-        turn.end(outcome.unwrap_or_else(|| Err(level.expire())))
+        guard.end(outcome.unwrap_or_else(|| Err(level.expire())))
     }
 
     async fn run_alone(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
@@ -263,11 +298,11 @@ impl DataSource {
                 "it asks what its connection did last, which outside a transaction is another caller's work; use `returning`",
             ));
         }
-        let lease = self.lend(caller, request.may_write).await?;
+        let lease = self.acquire(caller, request.may_write).await?;
         let mut alone = Autocommit { lease, caller };
         let process = alone.lease.connection().process();
         let suspended = Scope::transactions(caller, self).collect();
-        match beside(process, suspended, alone.lease.run(request)).await {
+        match run_detecting_deadlock(process, suspended, alone.lease.run(request)).await {
             Err(error) if alone.lease.connection().is_in_doubt() => Err(error
                 .kind
                 .because(format!("it is not known whether the statement has committed: {error}"))),
@@ -275,13 +310,13 @@ impl DataSource {
         }
     }
 
-    pub async fn close(&self) {
+    pub(crate) async fn close(&self) {
         self.readers.close().await;
         self.writers.close().await;
     }
 }
 
-/// A statement outside a transaction. If it is cut short or its answer is lost, `retry` must not repeat it.
+/// A statement outside a transaction. If it is cancelled or its reply is lost, `retry` must not repeat it.
 struct Autocommit<'a> {
     lease: Lease,
     caller: &'a Caller,
@@ -297,13 +332,14 @@ impl Drop for Autocommit<'_> {
 
 impl fmt::Display for DataSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the data source `{}` ({})", self.name, self.shown)
+        write!(f, "the data source `{}` ({})", self.name, self.location)
     }
 }
 
-/// The server cannot know that a suspended transaction waits for this statement, so it would never see that loop.
-pub(super) async fn beside<T>(
-    process: Option<Process>,
+/// Runs `work`, and fails if it waits for a lock of one of the caller's suspended transactions. The server cannot know
+/// that such a transaction waits for this statement, so it would never detect that deadlock.
+pub(super) async fn run_detecting_deadlock<T>(
+    process: Option<BackendPid>,
     suspended: Vec<&Arc<Transaction>>,
     work: impl Future<Output = Result<T, SqlError>>,
 ) -> Result<T, SqlError> {
@@ -312,7 +348,7 @@ pub(super) async fn beside<T>(
     };
     let mut running = std::pin::pin!(work);
     loop {
-        if let Ok(outcome) = tokio::time::timeout(PATIENCE, &mut running).await {
+        if let Ok(outcome) = tokio::time::timeout(DEADLOCK_CHECK_INTERVAL, &mut running).await {
             return outcome;
         }
         for transaction in &suspended {

@@ -1,82 +1,124 @@
-//! An application's data sources, by name.
+//! An application's data sources by name, and which of them it needs.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use parking_lot::Mutex;
+use wasmboot_config::diagnostics::{Problem, Problems, nearest};
+use wasmboot_config::environment::Located;
+use wasmboot_config::policy::Policy;
 
-use super::DEFAULT;
-use super::connection::Dialect;
-use super::settings::{DataSettings, SourceSettings};
-use super::source::DataSource;
-use wasmboot_config::diagnostics::{Problem, nearest};
-use wasmboot_config::tenancy;
+use crate::DEFAULT;
+use crate::connection::Dialect;
+use crate::settings::{DataTables, SourceSettings};
+use crate::source::DataSource;
 
-/// Beside its default one. Each takes descriptors and a cache.
-const MOST_NAMED_BY_A_TENANT: usize = 7;
-
-pub(super) struct Sources {
-    /// One whose settings are wrong is reported when a bean needs it.
-    pub all: IndexMap<String, Result<Arc<DataSource>, Problem>>,
-    pub settings: IndexMap<String, SourceSettings>,
+/// The service through which a starter reaches a database.
+pub struct DataSources {
+    /// A data source with invalid settings is reported only when something needs it.
+    all: IndexMap<String, Result<Arc<DataSource>, Problem>>,
+    settings: DataTables,
+    required: Mutex<IndexMap<String, Arc<DataSource>>>,
+    pub(crate) pending: Mutex<Pending>,
 }
 
-impl Sources {
-    pub fn new(
-        folder: &Path,
-        data: &DataSettings,
-        default: &SourceSettings,
-        named: &IndexMap<String, SourceSettings>,
-    ) -> Self {
-        let source = |name: &str, settings| {
-            (
-                name.to_owned(),
-                DataSource::new(name, settings, data, folder, named.keys()),
-            )
+/// What has been required since the data sources were last opened.
+#[derive(Default)]
+pub(crate) struct Pending {
+    pub sources: IndexMap<String, Arc<DataSource>>,
+    /// Whether the default data source needs the table for schedules.
+    pub needs_claims: bool,
+    /// The name of the data source that needs the table for evictions.
+    pub eviction_source: Option<String>,
+}
+
+impl DataSources {
+    /// `folder` is the manifest's.
+    pub(crate) fn new(settings: &DataTables, folder: &Path, policy: &Arc<Policy>) -> Self {
+        let mut all = IndexMap::new();
+        let default = DataSource::new(DEFAULT, &settings.datasource, settings, folder, policy);
+        all.insert(DEFAULT.to_owned(), default);
+        let max = policy.caps.named_data_sources;
+        for (name, own) in settings.datasources.iter().take(max) {
+            all.insert(name.clone(), DataSource::new(name, own, settings, folder, policy));
+        }
+        if let Some((name, own)) = settings.datasources.get_index(max) {
+            let message = format!("a tenant may name at most {max} data sources, and `{name}` is one more");
+            let problem = Problem::error("refused", message).at(&own.url.place);
+            all.insert(name.clone(), Err(problem.fix("keep more tables in one database")));
+        }
+        if settings.datasources.contains_key(DEFAULT) {
+            let message = "`app.datasources` cannot have a data source called `default`";
+            all[DEFAULT] = Err(Problem::error("invalid-name", message).fix("put its keys in [app.datasource]"));
+        }
+        Self {
+            all,
+            settings: settings.clone(),
+            required: Mutex::default(),
+            pending: Mutex::default(),
+        }
+    }
+
+    /// Returns a data source, and has it opened and migrated before the beans start. Call it while planning.
+    pub fn require(&self, name: &str) -> Result<Arc<DataSource>, Problem> {
+        let source = self.find(name)?;
+        self.pending.lock().sources.insert(name.to_owned(), source.clone());
+        self.required.lock().insert(name.to_owned(), source.clone());
+        Ok(source)
+    }
+
+    /// Requires the data source that a setting names, or else the default one.
+    pub fn require_or_default(&self, name: Option<&Located<String>>) -> Result<Arc<DataSource>, Problem> {
+        match name {
+            Some(name) => self.require(name).map_err(|problem| problem.at(&name.place)),
+            None => self.require(DEFAULT),
+        }
+    }
+
+    /// Migrations are applied, and invalid settings reported, even if no bean needs the data source.
+    pub(crate) fn require_those_with_migrations(&self, problems: &mut Problems) {
+        for (name, source) in &self.all {
+            if source.as_ref().map_or(true, |source| source.migrations.are_expected()) {
+                problems.keep(self.require(name));
+            }
+        }
+    }
+
+    pub(crate) fn required(&self) -> Vec<Arc<DataSource>> {
+        self.required.lock().values().cloned().collect()
+    }
+
+    pub(crate) fn take_pending(&self) -> Pending {
+        std::mem::take(&mut self.pending.lock())
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Result<Arc<DataSource>, Problem> {
+        if let Some(source) = self.all.get(name) {
+            return source.clone();
+        }
+        let fix = match nearest(name, self.all.keys().map(String::as_str)) {
+            Some(similar) => format!("did you mean `{similar}`?"),
+            None => format!("add the table [app.datasources.{name}], with its `url`"),
         };
-        let mut sources = IndexMap::from([source(DEFAULT, default)]);
-        let most = tenancy::current().map_or(usize::MAX, |_| MOST_NAMED_BY_A_TENANT);
-        sources.extend(named.iter().take(most).map(|(name, settings)| source(name, settings)));
-        if let Some((name, settings)) = named.get_index(most) {
-            let problem = Problem::error(
-                "refused",
-                format!("a tenant may name at most {most} data sources, and `{name}` is one more"),
-            );
-            sources.insert(
-                name.clone(),
-                Err(problem.at(&settings.url.place).fix("keep more tables in one database")),
-            );
-        }
-        if named.contains_key(DEFAULT) {
-            let problem = Problem::error(
-                "invalid-name",
-                "`app.datasources` cannot have a data source called `default`",
-            );
-            sources[DEFAULT] = Err(problem.fix("put its keys in [app.datasource]"));
-        }
-        let mut settings = named.clone();
-        settings.insert(DEFAULT.to_owned(), default.clone());
-        Self { all: sources, settings }
+        Err(Problem::error("no-such-datasource", format!("there is no data source `{name}`")).fix(fix))
     }
 
-    pub fn find(&self, name: &str) -> Result<Arc<DataSource>, Problem> {
-        self.all.get(name).cloned().unwrap_or_else(|| {
-            let fix = nearest(name, self.all.keys().map(String::as_str)).map_or(
-                format!("add the table [app.datasources.{name}], with its `url`"),
-                |near| format!("did you mean `{near}`?"),
-            );
-            Err(Problem::error("no-such-datasource", format!("there is no data source `{name}`")).fix(fix))
-        })
-    }
-
-    pub fn usable(&self) -> impl Iterator<Item = &Arc<DataSource>> {
+    /// Returns the data sources whose settings are valid.
+    pub(crate) fn usable(&self) -> impl Iterator<Item = &Arc<DataSource>> {
         self.all.values().flatten()
     }
-}
 
-impl DataSource {
-    /// Looking into a SQLite database that is not there would create it.
-    pub(super) fn may_hold_data(&self) -> bool {
-        self.dialect == Dialect::Postgres || self.files().iter().any(|file| file.exists())
+    pub(crate) fn default_on_postgres(&self) -> Option<Arc<DataSource>> {
+        self.find(DEFAULT)
+            .ok()
+            .filter(|source| source.dialect == Dialect::Postgres)
+    }
+
+    pub(crate) fn settings_of(&self, source: &DataSource) -> &SourceSettings {
+        self.settings
+            .datasources
+            .get(&source.name)
+            .unwrap_or(&self.settings.datasource)
     }
 }

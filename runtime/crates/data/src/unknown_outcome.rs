@@ -1,4 +1,4 @@
-//! A write that goes on when its caller is cut short, or whose answer may be lost.
+//! Marks a write that continues when its caller is cancelled, or whose reply may be lost.
 
 use wasmboot_core::context::{Caller, Happening};
 

@@ -1,14 +1,12 @@
-//! What statements take and give, on either database.
-
-use std::fmt;
+//! The values, results and errors of statements, on either database.
 
 use serde::Serialize;
 
-use wasmboot_config::tenancy::{self, Charge, Exceeded};
+use wasmboot_config::policy::{Charge, Policy, QuotaExceeded};
 
-/// Its cases are in the order of `value` in `wasmboot:data/sql`.
+/// A value in SQL. The variants are in the order of `value` in `wasmboot:data/sql`.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) enum Value {
+pub enum Value {
     Null,
     Boolean(bool),
     Integer(i64),
@@ -20,9 +18,9 @@ pub(super) enum Value {
 /// The type that a placeholder has, whatever the statement does with it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct ParameterType {
-    /// Of its items, if it is a list.
+    /// For a list, this is the kind of its items.
     pub kind: ValueKind,
-    /// Its value is then JSON.
+    /// The value of a list is JSON.
     pub is_list: bool,
 }
 
@@ -38,16 +36,16 @@ pub(super) enum ValueKind {
     Blob,
 }
 
-pub(super) struct Table {
+pub struct Table {
     pub columns: Vec<String>,
-    /// On SQLite, how many decimals each column is declared to have. It does not store the zeros at the end.
+    /// On SQLite, the declared scale of each column. SQLite does not store trailing zeros.
     pub scales: Vec<Option<u8>>,
     pub rows: Vec<Vec<Value>>,
-    /// The rows that the statement changed, or else gave.
+    /// The number of rows that the statement changed, or else returned.
     pub count: u64,
     size: usize,
-    most_bytes: usize,
-    /// The setting that `most_bytes` comes from.
+    max_bytes: usize,
+    /// The setting that `max_bytes` comes from.
     limit: &'static str,
     charge: Charge,
 }
@@ -55,13 +53,13 @@ pub(super) struct Table {
 /// What is known of a column before its statement runs.
 pub(super) struct Column {
     pub name: String,
-    pub class: Class,
-    /// As the database calls it.
+    pub class: TypeClass,
+    /// The database's name for the type.
     pub type_name: String,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Class {
+pub(super) enum TypeClass {
     Number,
     Float,
     Text,
@@ -74,8 +72,10 @@ pub(super) enum Class {
     Unreadable,
 }
 
-#[derive(Debug, Clone)]
-pub(super) struct SqlError {
+/// Why a statement or a transaction has failed.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct SqlError {
     pub kind: ErrorKind,
     pub message: String,
 }
@@ -83,7 +83,7 @@ pub(super) struct SqlError {
 /// The cases of `error` in `wasmboot:data/sql`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum ErrorKind {
+pub enum ErrorKind {
     Unique,
     ForeignKey,
     NotNull,
@@ -98,7 +98,7 @@ pub(super) enum ErrorKind {
 }
 
 impl SqlError {
-    /// Tells the invocation of an error that a bean is about to get, and may pass on in any form.
+    /// Reports an error to the invocation before a bean gets it, since the bean may pass it on in any form.
     pub fn report_to(&self, caller: &wasmboot_core::context::Caller) {
         caller.note_database_message(&self.message);
         self.report_outage_to(caller);
@@ -124,20 +124,16 @@ pub(super) fn too_many_rows(limit: &str) -> SqlError {
     ErrorKind::Invalid.because(format!("its rows take more than {limit}; ask for fewer with `limit`"))
 }
 
-/// PostgreSQL's text cannot hold one, and many of SQLite's functions stop at it.
-pub(super) fn holds_a_nul(argument: &str) -> String {
-    format!("{argument} holds a NUL character, which SQL's text cannot; remove it, or pass bytes")
+/// PostgreSQL's text cannot hold a NUL, and many of SQLite's functions stop at one.
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("{argument} holds a NUL character, which SQL's text cannot; remove it, or pass bytes")]
+pub(crate) struct NulInText {
+    pub argument: String,
 }
 
-impl From<Exceeded> for SqlError {
-    fn from(exceeded: Exceeded) -> Self {
+impl From<QuotaExceeded> for SqlError {
+    fn from(exceeded: QuotaExceeded) -> Self {
         ErrorKind::Unavailable.because(exceeded.to_string())
-    }
-}
-
-impl fmt::Display for SqlError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
     }
 }
 
@@ -158,7 +154,7 @@ impl Value {
         }
     }
 
-    pub fn parameter_type(&self) -> ParameterType {
+    pub(crate) fn parameter_type(&self) -> ParameterType {
         let kind = match self {
             Self::Null => ValueKind::Unknown,
             Self::Boolean(_) => ValueKind::Boolean,
@@ -170,7 +166,7 @@ impl Value {
         ParameterType { kind, is_list: false }
     }
 
-    /// For a message, which must not show what is stored.
+    /// Describes the value for a message, which must not show what is stored.
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Null => "null",
@@ -184,14 +180,13 @@ impl Value {
 }
 
 impl Table {
-    pub fn new(most_bytes: Option<usize>) -> Self {
-        let (tenancy, own) = (tenancy::current(), most_bytes.unwrap_or(usize::MAX));
-        let (most_bytes, limit) = match tenancy
-            .as_ref()
-            .and_then(|tenancy| tenancy.bounds().value_size.try_into().ok())
-        {
-            Some(most) if most < own => (most, "`tenants.limits.value-size`"),
-            _ => (own, "the bean's `limits.memory`"),
+    pub(crate) fn new(max_bytes: Option<usize>, policy: &Policy) -> Self {
+        let requested = max_bytes.unwrap_or(usize::MAX);
+        let allowed = policy.limits.value_size.try_into().unwrap_or(usize::MAX);
+        let (max_bytes, limit) = if allowed < requested {
+            (allowed, "`tenants.limits.value-size`")
+        } else {
+            (requested, "the bean's `limits.memory`")
         };
         Self {
             columns: Vec::new(),
@@ -199,19 +194,20 @@ impl Table {
             rows: Vec::new(),
             count: 0,
             size: 0,
-            most_bytes,
+            max_bytes,
             limit,
-            charge: tenancy.map(|tenancy| tenancy.memory.empty_charge()).unwrap_or_default(),
+            charge: policy.memory.empty_charge(),
         }
     }
 
     pub fn push(&mut self, values: impl ExactSizeIterator<Item = Result<Value, SqlError>>) -> Result<(), SqlError> {
-        let (before, mut row) = (self.size, Vec::with_capacity(values.len()));
+        let before = self.size;
+        let mut row = Vec::with_capacity(values.len());
         self.size += size_of::<Vec<Value>>();
         for value in values {
             let value = value?;
             self.size += size_of::<Value>() + value.bytes().len();
-            if self.size > self.most_bytes {
+            if self.size > self.max_bytes {
                 return Err(too_many_rows(self.limit));
             }
             row.push(value);
@@ -221,7 +217,7 @@ impl Table {
         Ok(())
     }
 
-    /// The first row's first value.
+    /// Returns the first row's first value.
     pub fn into_first(self) -> Option<Value> {
         self.rows.into_iter().next()?.into_iter().next()
     }

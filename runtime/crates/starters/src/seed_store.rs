@@ -18,11 +18,6 @@ pub trait SeedStore: Send + Sync {
     /// Whether the seed can be lost while replicas run, as when Redis restarts without a disk.
     #[deprecated = "rename: is_volatile"]
     fn may_forget(&self) -> bool;
-
-    /// The data source through which beans can read the seed, if there is one.
-    fn data_source(&self) -> Option<&str> {
-        None
-    }
 }
 
 /// The service that names the folder for files that must outlast the process. It is `None` if all data is temporary.

@@ -24,12 +24,13 @@ const TEMPLATE: &str = ".template";
 
 pub fn of_host(host: hosting::Host<'_>, problems: &mut Problems) -> Option<Arc<dyn hosting::Tenants>> {
     let settings = host.settings.get::<hosting::TenantsSettings>().clone();
-    let data = &host.settings.get::<crate::legacy::data::DataTables>().data;
+    let data = &host.settings.get::<wasmboot_data::DataTables>().data;
     let temporary = (data.temporary || host.checks).then(tempfile::tempdir).transpose();
     let temporary = problems.keep(temporary.map_err(|error| unwritable(&std::env::temp_dir(), &error)))?;
-    let data = temporary
-        .as_ref()
-        .map_or_else(|| data.folder_in(&host.folder), |temporary| temporary.path().to_owned());
+    let data = temporary.as_ref().map_or_else(
+        || data.folder_in(&host.folder, wasmboot_config::policy::Policy::process()),
+        |temporary| temporary.path().to_owned(),
+    );
     let usual = || files::locate(host.folder.join("tenants"), None);
     let dir = settings.dir.as_ref().map_or_else(usual, Located::resolved);
     if let Some(named) = settings.dir.as_ref().filter(|_| !dir.is_dir()) {

@@ -3,7 +3,6 @@
 
 mod conditions;
 mod contract;
-mod data_access;
 mod definitions;
 #[cfg(test)]
 mod fuzz;
@@ -16,7 +15,6 @@ use std::sync::Arc;
 pub use conditions::Verdict;
 pub use conditions::{EXPRESSIONS, Expression, Outcome};
 pub use contract::interfaces;
-pub use data_access::DataAccess;
 pub use definitions::StarterSettings;
 pub use definitions::{BeanDefinition, Definitions};
 pub use definitions::{
@@ -68,9 +66,6 @@ impl Plan {
         for planned in &beans {
             let definition = &definitions[planned.bean];
             contract::check(definition, &request.resolved.schema, problems);
-            for (body, wires) in definition.bodies.iter().zip(&planned.wires) {
-                data_access::check_imports(definition, body, wires, problems);
-            }
         }
         Self { beans, definitions }
     }

@@ -9,14 +9,14 @@ use crate::value::{ErrorKind, SqlError};
 use wasmboot_core::context::Caller;
 use wasmboot_starters::redis::{Redis, script};
 
-/// Takes the key, whether it had a value, that value, and the new one.
+/// The arguments are the key, whether it had a value, that value, and the new value.
 const SWAP: &str = "
 if redis.call('hget', KEYS[1], ARGV[1]) ~= (ARGV[2] == '1' and ARGV[3]) then return 0 end
 redis.call('hset', KEYS[1], ARGV[1], ARGV[4])
 return 1";
 
-/// Lua's numbers are floats, so the sum is read back as text. Takes the key, the delta, and whether it has a sign.
-/// It gives nothing if the value or the sum is at fault, and passes other errors on.
+/// The arguments are the key, the delta, and whether the counter is signed. Lua's numbers are floats, so the sum is
+/// read back as text. The script returns nil for an invalid value or an overflow, and passes other errors on.
 const INCREMENT: &str = "
 if ARGV[3] == '0' and (redis.call('hget', KEYS[1], ARGV[1]) or ''):sub(1, 1) == '-' then return false end
 local sum = redis.pcall('hincrby', KEYS[1], ARGV[1], ARGV[2])
@@ -48,7 +48,7 @@ impl Hash {
             .map_err(|reason| ErrorKind::Unavailable.because(reason))
     }
 
-    /// For a command that would have another effect the second time.
+    /// Runs a command that is not idempotent, so that `retry` does not repeat it if its outcome is unknown.
     async fn run_once<T: FromRedisValue>(&self, caller: &Caller, command: &Cmd) -> Result<T, SqlError> {
         let outcome = UnknownOutcome::of(caller);
         let answer = self.run(command).await?;
@@ -69,7 +69,7 @@ impl Hash {
             .await
     }
 
-    /// They all have a value, or none has.
+    /// Either all entries have a value, or none has.
     pub async fn set_many(&self, _: &Caller, entries: Vec<(String, Option<Vec<u8>>)>) -> Result<(), SqlError> {
         let Some((_, first)) = entries.first() else {
             return Ok(());

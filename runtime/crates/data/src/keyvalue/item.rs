@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::value::SqlError;
 use wasmboot_sandbox::{Builder, Owner, Shape, TooLarge, Type, ValueRef};
 
-/// A value of any of the interfaces' types. An option is left out where it is `some`.
+/// A value of any of the interfaces' types. An option that is `some` is represented by its payload.
 pub(super) enum Item {
     Absent,
     Flag(bool),
@@ -46,7 +46,7 @@ impl Item {
         if let Self::Items(items) = self { items } else { &[] }
     }
 
-    /// A result has at most one resource, which is put in `held`.
+    /// Writes the value. A result has at most one resource, which is put in `held`.
     pub fn write(
         &self,
         builder: &mut Builder,
@@ -77,10 +77,11 @@ impl Item {
                     })
                     .ok()?;
             }
-            Self::Items(items) => shape
-                .fields()
-                .zip(items)
-                .try_for_each(|((part, shape), item)| item.write(builder, shape, at + part.offset, held))?,
+            Self::Items(items) => {
+                for ((part, field), item) in shape.fields().zip(items) {
+                    item.write(builder, field, at + part.offset, held)?;
+                }
+            }
         }
         Some(())
     }

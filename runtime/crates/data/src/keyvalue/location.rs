@@ -9,9 +9,9 @@ use wasmboot_starters::redis::Redis;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Location {
-    /// With the name of a data source.
+    /// Holds the name of a data source.
     Sql(String),
-    /// With the prefix of its keys.
+    /// Holds the prefix of the keys.
     Redis(String),
 }
 
@@ -20,7 +20,7 @@ impl Location {
         Self::Sql(DEFAULT.to_owned())
     }
 
-    /// Reads what `Display` writes.
+    /// Parses the form that `Display` writes.
     pub(super) fn parse(text: &str) -> Option<Self> {
         match text.split_once(':')? {
             ("sql", name) => Some(Self::Sql(name.to_owned())),
@@ -29,8 +29,8 @@ impl Location {
         }
     }
 
-    /// A setting may leave out the name `default`, and the application's own prefix.
-    pub(super) fn of_setting(text: &Located<String>, redis: Option<&Redis>) -> Result<Self, Problem> {
+    /// Parses a setting, which may leave out the name `default` or the application's own prefix.
+    pub(super) fn from_setting(text: &Located<String>, redis: Option<&Redis>) -> Result<Self, Problem> {
         let location = match text.as_str() {
             "sql" => Some(Self::default_source()),
             "redis" => Some(Self::Redis(redis.map(Redis::prefix).unwrap_or_default().to_owned())),
@@ -43,14 +43,14 @@ impl Location {
         })
     }
 
-    pub(super) fn in_words(&self) -> String {
+    pub(super) fn describe(&self) -> String {
         match self {
             Self::Sql(name) => format!("the data source `{name}`"),
             Self::Redis(prefix) => format!("Redis under the prefix `{prefix}`"),
         }
     }
 
-    /// The settings under which an application keeps its buckets here.
+    /// Returns the settings under which an application keeps its buckets here.
     pub(super) fn settings(&self) -> String {
         match self {
             Self::Sql(name) => format!("`app.keyvalue.store = \"sql\"` and `app.keyvalue.datasource = {name:?}`"),

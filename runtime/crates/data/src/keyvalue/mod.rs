@@ -1,15 +1,15 @@
-//! Answers `wasi:keyvalue`, in both drafts. They differ only in types, which each call's signature gives.
+//! Implements both drafts of `wasi:keyvalue`. They differ only in their types, which each call's signature provides.
 //!
-//! A bucket is rows of a `table`, or a `hash` in Redis. At the start, `placement` decides which.
+//! A bucket is either rows of a `table` or a `hash` in Redis. `placement` decides which at the start.
 
 mod hash;
 mod item;
 mod location;
-mod moving;
 mod placement;
-mod register;
+mod registry;
 mod storage;
 mod table;
+mod transfer;
 
 use std::sync::Arc;
 
@@ -22,17 +22,20 @@ use table::TABLE;
 use super::DEFAULT;
 use super::source::DataSource;
 use super::value::{ErrorKind, SqlError};
-use wasmboot_config::tenancy::{self, Charge};
+use wasmboot_config::policy::{Charge, Policy};
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
 use wasmboot_sandbox::{Builder, Owner, Shape, Values};
 use wasmboot_starters::redis::Redis;
 
-const LONGEST_NAME: usize = 255;
-/// PostgreSQL's index holds about 2,700 bytes for the bucket and the key together. It holds in Redis as well, so that
-/// an application can move between the two.
-const LONGEST_KEY: usize = 2048;
+const MAX_NAME_LENGTH: usize = 255;
+/// An entry of PostgreSQL's index holds about 2,700 bytes for the bucket and the key together. The limit also applies
+/// in Redis, so that an application can move between the two.
+const MAX_KEY_LENGTH: usize = 2048;
 
-pub(super) struct KeyValue(pub Arc<Placement>);
+pub(super) struct KeyValue {
+    placement: Arc<Placement>,
+    policy: Arc<Policy>,
+}
 
 pub(super) enum Backend {
     Table(Arc<DataSource>),
@@ -41,8 +44,9 @@ pub(super) enum Backend {
 
 struct Bucket {
     store: Store,
-    /// The most that one answer may take.
-    most_bytes: usize,
+    /// The limit on the size of one result.
+    max_bytes: usize,
+    policy: Arc<Policy>,
 }
 
 enum Store {
@@ -50,7 +54,7 @@ enum Store {
     Hash(hash::Hash),
 }
 
-/// Both stores have the same functions.
+/// Calls a method that both stores have.
 macro_rules! either {
     ($bucket:expr, $($call:tt)*) => {
         match &$bucket.store {
@@ -74,10 +78,13 @@ impl Owner for Cas {}
 #[async_trait]
 impl HostInterface for KeyValue {
     async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
-        let (caller, [parameters, result]) = (&call.caller.clone(), call.signature.shapes());
-        // Its arguments are copied, and a batch is copied again.
-        let _held =
-            tenancy::charge_memory(call.arguments.size().saturating_mul(2)).map_err(|exceeded| exceeded.to_string())?;
+        let caller = &call.caller.clone();
+        let [parameters, result] = call.signature.shapes();
+        // The arguments are copied once, and a batch is copied a second time.
+        let _held = self
+            .policy
+            .charge_memory(call.arguments.size().saturating_mul(2))
+            .map_err(|exceeded| exceeded.to_string())?;
         let arguments = Item::read(call.arguments.view(parameters));
         let resource = call
             .arguments
@@ -94,7 +101,7 @@ impl HostInterface for KeyValue {
             },
             (name, Some((Some(bucket), _)), [_, rest @ ..]) => {
                 let ok = result.parts[0].shape.as_ref();
-                answer(caller, bucket, name.trim_start_matches("[method]bucket."), rest, ok)
+                call_method(caller, bucket, name.trim_start_matches("[method]bucket."), rest, ok)
                     .await
                     .inspect_err(|error| error.report_outage_to(caller))
                     .map_err(Item::from)
@@ -107,7 +114,8 @@ impl HostInterface for KeyValue {
             }
         };
 
-        let (mut builder, mut held) = (Builder::new(result, usize::MAX), None);
+        let mut builder = Builder::new(result, usize::MAX);
+        let mut held = None;
         let outcome = outcome.map_or_else(|error| Item::case("err", error), |value| Item::case("ok", value));
         outcome
             .write(&mut builder, result, 0, &mut held)
@@ -117,9 +125,13 @@ impl HostInterface for KeyValue {
 }
 
 impl KeyValue {
+    pub fn new(placement: Arc<Placement>, policy: Arc<Policy>) -> Self {
+        Self { placement, policy }
+    }
+
     fn open(&self, caller: &Caller, name: &str) -> Result<Item, Item> {
         let name = if name.is_empty() { DEFAULT } else { name };
-        let is_name = name.len() <= LONGEST_NAME && !name.contains(char::is_control);
+        let is_name = name.len() <= MAX_NAME_LENGTH && !name.contains(char::is_control);
         let bean = caller
             .bean()
             .filter(|_| is_name)
@@ -137,7 +149,7 @@ impl KeyValue {
             );
             return Err(Item::case("access-denied", Item::Absent));
         }
-        let most_bytes = bean
+        let max_bytes = bean
             .definition
             .settings
             .limits
@@ -145,28 +157,37 @@ impl KeyValue {
             .0
             .try_into()
             .unwrap_or(usize::MAX);
-        let store = match self.0.backend.get().ok_or(Item::case("no-such-store", Item::Absent))? {
+        let store = match self
+            .placement
+            .backend
+            .get()
+            .ok_or(Item::case("no-such-store", Item::Absent))?
+        {
             Backend::Table(source) => Store::Rows(table::Rows {
                 source: source.clone(),
                 name: name.to_owned(),
-                most_bytes,
+                max_bytes,
             }),
             Backend::Redis(redis) => Store::Hash(hash::Hash::new(redis.clone(), name)),
         };
-        Ok(Item::Resource(Arc::new(Bucket { store, most_bytes })))
+        Ok(Item::Resource(Arc::new(Bucket {
+            store,
+            max_bytes,
+            policy: self.policy.clone(),
+        })))
     }
 }
 
-/// `ok` is the shape of the function's success.
-async fn answer(
+/// Runs a method of a bucket. `ok` is the shape of the function's successful result.
+async fn call_method(
     caller: &Caller,
     bucket: Arc<Bucket>,
     name: &str,
     arguments: &[Item],
     ok: Option<&Shape>,
 ) -> Result<Item, SqlError> {
-    if arguments.first().is_some_and(has_too_long_a_key) {
-        return Err(ErrorKind::Invalid.because(format!("a key may have at most {LONGEST_KEY} bytes")));
+    if arguments.first().is_some_and(has_oversized_key) {
+        return Err(ErrorKind::Invalid.because(format!("a key may have at most {MAX_KEY_LENGTH} bytes")));
     }
     let nothing = |()| Item::Absent;
     match (name, arguments) {
@@ -225,17 +246,19 @@ async fn answer(
 }
 
 /// `argument` is a key, a list of keys, or a list of keys with their values.
-fn has_too_long_a_key(argument: &Item) -> bool {
+fn has_oversized_key(argument: &Item) -> bool {
     let keys = argument
         .items()
         .iter()
         .map(|entry| entry.items().first().unwrap_or(entry));
-    keys.chain([argument]).any(|key| key.bytes().len() > LONGEST_KEY)
+    keys.chain([argument]).any(|key| key.bytes().len() > MAX_KEY_LENGTH)
 }
 
-/// The earlier form of the result has nothing at all for a key that is missing.
+/// With `omits_missing`, a missing key has no entry at all, as the earlier type of the result requires.
 async fn get_many(caller: &Caller, bucket: &Bucket, keys: &[Item], omits_missing: bool) -> Result<Item, SqlError> {
-    let (mut entries, mut rest, mut held) = (Vec::new(), bucket.most_bytes, tenancy::charge_memory(0)?);
+    let mut entries = Vec::new();
+    let mut rest = bucket.max_bytes;
+    let mut held = bucket.policy.memory.empty_charge();
     for key in keys {
         let value = either!(bucket, get(caller, key.text()))?;
         rest = rest
@@ -252,7 +275,9 @@ async fn get_many(caller: &Caller, bucket: &Bucket, keys: &[Item], omits_missing
 
 async fn snapshot(caller: &Caller, bucket: Arc<Bucket>, key: &str) -> Result<Item, SqlError> {
     let value = either!(bucket, get(caller, key))?;
-    let held = tenancy::charge_memory(key.len() + value.as_ref().map_or(0, Vec::len))?;
+    let held = bucket
+        .policy
+        .charge_memory(key.len() + value.as_ref().map_or(0, Vec::len))?;
     Ok(Item::Resource(Arc::new(Cas {
         bucket,
         _held: held,
@@ -261,10 +286,11 @@ async fn snapshot(caller: &Caller, bucket: Arc<Bucket>, key: &str) -> Result<Ite
     })))
 }
 
-/// Gives a newer snapshot if the value has changed.
+/// Returns a newer snapshot if the value has changed since it was read.
 async fn swap(caller: &Caller, cas: &Cas, value: &[u8]) -> Result<Option<Item>, SqlError> {
-    match either!(cas.bucket, swap(caller, &cas.key, cas.value.as_deref(), value))? {
-        true => Ok(None),
-        false => snapshot(caller, cas.bucket.clone(), &cas.key).await.map(Some),
+    if either!(cas.bucket, swap(caller, &cas.key, cas.value.as_deref(), value))? {
+        Ok(None)
+    } else {
+        snapshot(caller, cas.bucket.clone(), &cas.key).await.map(Some)
     }
 }

@@ -5,31 +5,31 @@ use std::sync::{Arc, OnceLock};
 use indexmap::{IndexMap, IndexSet};
 
 use super::location::Location;
-use super::moving::{move_all, wait_for_others};
 use super::storage::{Hashes, Storage};
-use super::{Backend, TABLE, register};
+use super::transfer::{move_all, wait_for_others};
+use super::{Backend, TABLE, registry};
 use crate::DEFAULT;
 use crate::connection::Dialect;
 use crate::settings::{KeyValueSettings, StoreKind};
 use crate::source::DataSource;
-use crate::sources::Sources;
+use crate::sources::DataSources;
 use wasmboot_config::diagnostics::{Problem, counted};
 use wasmboot_config::environment::Located;
 use wasmboot_starters::redis::Redis;
 
 pub(crate) struct Placement {
     pub settings: KeyValueSettings,
-    pub sources: Arc<Sources>,
+    pub sources: Arc<DataSources>,
     pub redis: Option<Arc<Redis>>,
     pub is_temporary: bool,
-    /// In a test it takes the place of Redis. No transaction spans it either.
+    /// Replaces Redis in a test. It is a separate data source so that, like Redis, it takes part in no transaction.
     pub stand_in: Option<Arc<DataSource>>,
-    /// Set before any bean that needs it starts.
+    /// This is set before any bean that needs buckets starts.
     pub backend: OnceLock<Backend>,
 }
 
 impl Placement {
-    /// The place that the settings give. They give none if Redis may hold the buckets of an earlier start.
+    /// Returns the location that the settings name, or `None` if Redis may hold the buckets of an earlier start.
     pub fn configured(&self) -> Result<Option<Location>, Problem> {
         let settings = &self.settings;
         for text in settings
@@ -72,9 +72,9 @@ impl Placement {
         Ok(redis)
     }
 
-    /// Lets the beans use `home`, once nothing is left anywhere else.
-    pub async fn open(&self, home: &Location) -> Result<(), Problem> {
-        let backend = match (home, &self.stand_in) {
+    /// Makes `target` available to the beans, after checking that no buckets are left anywhere else.
+    pub async fn open(&self, target: &Location) -> Result<(), Problem> {
+        let backend = match (target, &self.stand_in) {
             (Location::Sql(name), _) => Backend::Table(self.sources.find(name)?),
             (Location::Redis(_), Some(stand_in)) => Backend::Table(stand_in.clone()),
             (Location::Redis(_), None) => Backend::Redis(self.redis()?.clone()),
@@ -84,35 +84,35 @@ impl Placement {
         }
         // Nothing real may be moved to a database that is about to be dropped.
         if !self.is_temporary {
-            self.gather(home).await?;
+            self.consolidate(target).await?;
         }
         _ = self.backend.set(backend);
         Ok(())
     }
 
-    async fn gather(&self, home: &Location) -> Result<(), Problem> {
+    async fn consolidate(&self, target: &Location) -> Result<(), Problem> {
         let default = self.sources.find(DEFAULT)?;
-        let registered = register::read(&default).await?;
+        let registered = registry::read(&default).await?;
         for (location, server) in registered.iter().filter(|(location, _)| !self.ignores(location)) {
-            self.refuse_out_of_reach(location, server).await?;
+            self.check_reachable(location, server).await?;
         }
         for text in &self.settings.move_from {
-            let outcome = self.move_from(&self.location(text)?, home).await;
+            let outcome = self.move_from(&self.location(text)?, target).await;
             outcome.map_err(|problem| problem.at(&text.place))?;
         }
 
-        for location in self.others(home, &registered).await? {
+        for location in self.others(target, &registered).await? {
             let is_known = registered.contains_key(&location) || location == Location::default_source();
             let has_entries = match self.storage(&location)?.has_entries().await {
-                // A data source that the buckets were never in must not stop the start by being away.
+                // An unreachable data source must not stop the start if the buckets were never in it.
                 Err(_) if !is_known && matches!(location, Location::Sql(_)) => false,
                 outcome => outcome?,
             };
-            if has_entries && self.holds_others(&location, home).await? {
-                return Err(hidden(&location, home));
+            if has_entries && self.holds_others(&location, target).await? {
+                return Err(hidden_buckets(&location, target));
             }
             if registered.contains_key(&location) {
-                register::remove(&default, &location).await?;
+                registry::remove(&default, &location).await?;
             }
             if let Storage::Redis(hashes) = self.storage(&location)? {
                 hashes.unmark().await?;
@@ -120,7 +120,7 @@ impl Placement {
         }
 
         // A full Redis, a read-only disk or a user who may not create tables must not stop a start that hides nothing.
-        if let Err(problem) = self.remember(home, &default, &registered).await {
+        if let Err(problem) = self.remember(target, &default, &registered).await {
             tracing::info!("It cannot be noted where the buckets are: {}", problem.message);
         }
         Ok(())
@@ -128,34 +128,34 @@ impl Placement {
 
     async fn remember(
         &self,
-        home: &Location,
+        target: &Location,
         default: &DataSource,
         registered: &IndexMap<Location, String>,
     ) -> Result<(), Problem> {
         let mut server = String::new();
-        if let Storage::Redis(hashes) = self.storage(home)? {
+        if let Storage::Redis(hashes) = self.storage(target)? {
             hashes.mark().await?;
             server = self.redis()?.server();
         }
-        if *home != Location::default_source() && registered.get(home) != Some(&server) {
-            register::add(default, home, &server).await?;
+        if *target != Location::default_source() && registered.get(target) != Some(&server) {
+            registry::add(default, target, &server).await?;
         }
         Ok(())
     }
 
-    /// The places in sight that must be empty.
+    /// Returns the other reachable locations, which must all be empty.
     async fn others(
         &self,
-        home: &Location,
+        target: &Location,
         registered: &IndexMap<Location, String>,
     ) -> Result<IndexSet<Location>, Problem> {
         let mut others = IndexSet::from_iter(registered.keys().cloned());
         others.extend(self.sources.usable().map(|source| Location::Sql(source.name.clone())));
         if let Some(redis) = &self.redis {
             others.insert(self.own_prefix());
-            // Buckets that wasmboot 0.1 has stored are not registered, so the prefixes that it may have used are tried.
-            // One that is marked belongs to another application, and one that this user may not read does too.
-            if !self.storage(home)?.has_entries().await? {
+            // wasmboot 0.1 did not register its buckets, so the prefixes that it may have used are tried. A prefix
+            // belongs to another application if it is marked, or if this user may not read it.
+            if !self.storage(target)?.has_entries().await? {
                 for prefix in redis.default_prefixes() {
                     if let Ok(false) = Hashes::new(redis, &prefix).is_marked().await {
                         others.insert(Location::Redis(prefix));
@@ -163,19 +163,19 @@ impl Placement {
                 }
             }
         }
-        others.retain(|location| location != home && !self.ignores(location));
+        others.retain(|location| location != target && !self.ignores(location));
         Ok(others)
     }
 
-    /// Whether it has entries that are not those of `home` under another name.
-    async fn holds_others(&self, location: &Location, home: &Location) -> Result<bool, Problem> {
+    /// Whether a location has entries, and is not just `target` under another name.
+    async fn holds_others(&self, location: &Location, target: &Location) -> Result<bool, Problem> {
         let mut storage = self.storage(location)?;
-        Ok(location != home
+        Ok(location != target
             && storage.has_entries().await?
-            && !storage.is_the_same_as(&mut self.storage(home)?).await?)
+            && !storage.is_the_same_as(&mut self.storage(target)?).await?)
     }
 
-    async fn refuse_out_of_reach(&self, location: &Location, server: &str) -> Result<(), Problem> {
+    async fn check_reachable(&self, location: &Location, server: &str) -> Result<(), Problem> {
         let (cause, fix) = match (location, &self.redis) {
             (Location::Sql(name), _) if self.sources.find(name).is_err() => (
                 "there is no such data source any more".to_owned(),
@@ -185,7 +185,7 @@ impl Placement {
                 "`app.redis.url` is not set".to_owned(),
                 format!("lead `app.redis.url` to {server} again"),
             ),
-            // A server that has taken over the other's data has the mark too.
+            // A server that has taken over the registered server's data also has the mark.
             (Location::Redis(_), Some(redis)) if redis.server() != server && !self.is_in_use(location).await? => (
                 format!("the server at {} does not have them", redis.server()),
                 format!("lead `app.redis.url` to {server} again"),
@@ -194,7 +194,7 @@ impl Placement {
         };
         let message = format!(
             "this application has kept its buckets in {}, and {cause}",
-            location.in_words()
+            location.describe()
         );
         Err(Problem::error("hidden-buckets", message).fix(format!(
             "{fix}, and move them with `app.keyvalue.move-from = \"{location}\"`; \
@@ -202,9 +202,9 @@ impl Placement {
         )))
     }
 
-    async fn move_from(&self, location: &Location, home: &Location) -> Result<(), Problem> {
-        if self.holds_others(location, home).await? {
-            if let Location::Sql(name) = home
+    async fn move_from(&self, location: &Location, target: &Location) -> Result<(), Problem> {
+        if self.holds_others(location, target).await? {
+            if let Location::Sql(name) = target
                 && let source = self.sources.find(name)?
                 && source.dialect == Dialect::Sqlite
                 && source.files().is_empty()
@@ -215,8 +215,9 @@ impl Placement {
             if let Location::Sql(name) = location {
                 TABLE.open(&*self.sources.find(name)?).await?;
             }
-            let moved = move_all(&mut self.storage(location)?, &mut self.storage(home)?).await?;
-            let (from, to) = (location.in_words(), home.in_words());
+            let moved = move_all(&mut self.storage(location)?, &mut self.storage(target)?).await?;
+            let from = location.describe();
+            let to = target.describe();
             tracing::info!("Moved {} from {from} to {to}", counted(moved.count, "key"));
             if !moved.conflicts.is_empty() && !self.ignores(location) {
                 let message = format!("some keys in {from} have another value in {to}, so they were not moved");
@@ -229,8 +230,8 @@ impl Placement {
                 return Err(problem);
             }
         }
-        let locked = if matches!(home, Location::Sql(_)) {
-            home
+        let locked = if matches!(target, Location::Sql(_)) {
+            target
         } else {
             location
         };
@@ -249,7 +250,7 @@ impl Placement {
 
     fn storage(&self, location: &Location) -> Result<Storage, Problem> {
         Ok(match location {
-            Location::Sql(name) => Storage::of_source(self.sources.find(name)?),
+            Location::Sql(name) => Storage::for_source(self.sources.find(name)?),
             Location::Redis(prefix) => Storage::Redis(Hashes::new(self.redis()?, prefix)),
         })
     }
@@ -266,7 +267,7 @@ impl Placement {
     }
 
     fn location(&self, text: &Located<String>) -> Result<Location, Problem> {
-        Location::of_setting(text, self.redis.as_deref())
+        Location::from_setting(text, self.redis.as_deref())
     }
 
     fn ignores(&self, location: &Location) -> bool {
@@ -276,11 +277,11 @@ impl Placement {
     }
 }
 
-fn hidden(location: &Location, home: &Location) -> Problem {
+fn hidden_buckets(location: &Location, target: &Location) -> Problem {
     let message = format!(
         "buckets are stored in {}, and these settings would hide them by using {}",
-        location.in_words(),
-        home.in_words()
+        location.describe(),
+        target.describe()
     );
     Problem::error("hidden-buckets", message)
         .note(format!("to use them where they are, set {}", location.settings()))

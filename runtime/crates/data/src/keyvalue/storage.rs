@@ -1,4 +1,4 @@
-//! All the buckets in one place, for the start to look at and to move.
+//! Access to all buckets in one location, so that the start can inspect and move them.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,19 +7,20 @@ use redis::Cmd;
 
 use super::TABLE;
 use crate::connection::Dialect;
-use crate::own_table::{begin_alone, has_table};
+use crate::own_table::{begin_exclusive, has_table};
 use crate::pool::Lease;
 use crate::source::DataSource;
-use crate::statement::own;
+use crate::statement::host_request;
+use crate::transaction::Isolation;
 use crate::value::{Table, Value};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_core::plan::advice::Isolation;
 use wasmboot_starters::redis::{Redis, script};
 
 const PAGE: i64 = 500;
 
-/// Takes a key and a value, and gives whether the bucket now has that value. A second bucket is the one that it comes
-/// from: if that no longer has it, another process has moved it, and a bean may have deleted it since.
+/// Stores a key and a value, and returns whether the bucket then has that value. An optional second bucket is the
+/// source. If the source has lost the entry, another process has moved it and a bean may have deleted it since, so
+/// nothing is stored.
 const PUT: &str = "
 if KEYS[2] and redis.call('hget', KEYS[2], ARGV[1]) ~= ARGV[2] then return 1 end
 redis.call('hsetnx', KEYS[1], ARGV[1], ARGV[2])
@@ -29,7 +30,7 @@ const REMOVE: &str = "
 if redis.call('hget', KEYS[1], ARGV[1]) == ARGV[2] then redis.call('hdel', KEYS[1], ARGV[1]) end
 return 0";
 
-/// A physical replica gives the same as its primary.
+/// Identifies the table of buckets. A physical replica returns the same text as its primary.
 const POSTGRES_IDENTITY: &str = "select concat_ws(' ', system_identifier, current_database(), \
     'wasmboot_keyvalue'::regclass::oid) from pg_control_system()";
 
@@ -40,7 +41,7 @@ pub(super) enum Storage {
 
 pub(super) struct Sql {
     source: Arc<DataSource>,
-    /// Taken at the first statement.
+    /// It is acquired for the first statement.
     lease: Option<Lease>,
 }
 
@@ -69,14 +70,14 @@ impl Sql {
     async fn lease(&mut self) -> Result<&mut Lease, Problem> {
         let mut lease = match self.lease.take() {
             Some(lease) => lease,
-            None => self.source.lend_at_start().await?,
+            None => self.source.acquire_at_start().await?,
         };
         lease.allow_start_time();
         Ok(self.lease.insert(lease))
     }
 
     async fn run(&mut self, text: &str, arguments: Vec<Value>) -> Result<Table, Problem> {
-        let request = own(text, self.source.dialect, arguments);
+        let request = host_request(text, self.source.dialect, arguments);
         let outcome = self.lease().await?.run(request).await;
         outcome.map_err(|error| self.source.unusable(&error))
     }
@@ -106,7 +107,7 @@ impl Sql {
             .source
             .files()
             .first()
-            .and_then(|file| wasmboot_config::files::identity(file));
+            .and_then(|file| self.source.policy.canonicalize(file));
         Ok(path.unwrap_or_default().into_os_string().into_encoded_bytes())
     }
 }
@@ -127,7 +128,7 @@ impl Hashes {
         format!("{}buckets", self.prefix)
     }
 
-    /// Whether an application keeps its buckets here, though all may be empty.
+    /// Whether an application stores its buckets here, even if they are all empty.
     pub async fn is_marked(&self) -> Result<bool, Problem> {
         self.redis.run_at_start(&Cmd::exists(self.marker())).await
     }
@@ -140,7 +141,7 @@ impl Hashes {
         self.redis.run_at_start(&Cmd::del(self.marker())).await
     }
 
-    /// It stops once it has `enough`.
+    /// Lists the buckets, and stops once it has found `enough`.
     async fn buckets(&self, enough: usize) -> Result<BTreeSet<String>, Problem> {
         let start = self.key("");
         let mut pattern = String::new();
@@ -171,7 +172,7 @@ impl Hashes {
 }
 
 impl Storage {
-    pub fn of_source(source: Arc<DataSource>) -> Self {
+    pub fn for_source(source: Arc<DataSource>) -> Self {
         Self::Sql(Sql { source, lease: None })
     }
 
@@ -182,7 +183,7 @@ impl Storage {
         }
     }
 
-    /// Two data sources may lead to one database. Both must have the table.
+    /// Whether two data sources lead to the same database. Both must have the table.
     pub async fn is_the_same_as(&mut self, other: &mut Self) -> Result<bool, Problem> {
         match (self, other) {
             (Self::Sql(first), Self::Sql(second)) if first.source.dialect == second.source.dialect => {
@@ -205,7 +206,7 @@ impl Storage {
         }
     }
 
-    /// The entries after a cursor, which begins at 0, with the next cursor if there may be more.
+    /// Returns the entries after a cursor, which begins at 0, and the next cursor if there may be more.
     pub async fn page<'a>(&mut self, bucket: &'a str, cursor: i64) -> Result<(Vec<Entry<'a>>, Option<i64>), Problem> {
         match self {
             Self::Sql(sql) => {
@@ -218,7 +219,7 @@ impl Storage {
                 let mut entries = Vec::new();
                 let mut size = 0;
                 let mut next = None;
-                // Values may be large, so a page also ends by their size.
+                // Values may be large, so their size also ends a page.
                 for row in &listed.rows {
                     let text = "select value from wasmboot_keyvalue where id = ?";
                     next = row[0].integer();
@@ -250,7 +251,7 @@ impl Storage {
         }
     }
 
-    /// It replaces nothing. Gives whether the key now has the entry's value.
+    /// Stores an entry without replacing a value. Returns whether the key then has the entry's value.
     pub async fn put(&mut self, entry: &Entry<'_>, from: &mut Self) -> Result<bool, Problem> {
         match self {
             Self::Sql(sql) => {
@@ -269,7 +270,7 @@ impl Storage {
         }
     }
 
-    /// Unless its value has changed.
+    /// Removes an entry, unless its value has changed.
     pub async fn remove(&mut self, entry: &Entry<'_>) -> Result<(), Problem> {
         match self {
             Self::Sql(sql) => {
@@ -286,15 +287,15 @@ impl Storage {
         }
     }
 
-    /// Begins a transaction, if this is SQL. With `is_alone`, no other process's move runs beside it.
-    pub async fn begin(&mut self, is_alone: bool) -> Result<(), Problem> {
+    /// Begins a transaction if this is SQL. With `is_exclusive`, no other process can move buckets until it ends.
+    pub async fn begin(&mut self, is_exclusive: bool) -> Result<(), Problem> {
         let Self::Sql(sql) = self else {
             return Ok(());
         };
         let dialect = sql.source.dialect;
         let lease = sql.lease().await?;
-        let outcome = if is_alone {
-            begin_alone(lease, dialect).await
+        let outcome = if is_exclusive {
+            begin_exclusive(lease, dialect).await
         } else {
             lease.begin(Isolation::ReadCommitted, false).await
         };

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::connection::{Dialect, Request};
+use crate::connection::Dialect;
 use crate::own_table::OwnTable;
 use crate::source::DataSource;
-use crate::statement::own;
-use crate::transaction::{Open, Options};
+use crate::statement::host_request;
+use crate::transaction::{Isolation, Propagation};
+use crate::transaction::{Options, ScopeGuard};
 use crate::value::{ErrorKind, SqlError, Table, Value};
 use wasmboot_config::environment::Duration;
 use wasmboot_core::context::Caller;
-use wasmboot_core::plan::advice::{Isolation, Propagation};
 
 const PAGE: usize = 1000;
 const INSERT: &str =
@@ -37,8 +37,8 @@ fn definition(dialect: Dialect) -> String {
 pub(super) struct Rows {
     pub source: Arc<DataSource>,
     pub name: String,
-    /// The most that one answer may take.
-    pub most_bytes: usize,
+    /// The limit on the size of one result.
+    pub max_bytes: usize,
 }
 
 impl Rows {
@@ -48,25 +48,17 @@ impl Rows {
         text: &str,
         arguments: impl IntoIterator<Item = Value>,
     ) -> Result<Table, SqlError> {
-        let request = own(
+        let bucket = Value::Text(self.name.clone());
+        let mut request = host_request(
             text,
             self.source.dialect,
-            std::iter::once(Value::Text(self.name.clone()))
-                .chain(arguments)
-                .collect(),
+            std::iter::once(bucket).chain(arguments).collect(),
         );
-        self.source
-            .run(
-                caller,
-                Request {
-                    most_bytes: Some(self.most_bytes),
-                    ..request
-                },
-            )
-            .await
+        request.max_bytes = Some(self.max_bytes);
+        self.source.run(caller, request).await
     }
 
-    async fn at(&self, caller: &Caller, text: &str, key: &str, values: &[&[u8]]) -> Result<Table, SqlError> {
+    async fn run_with_key(&self, caller: &Caller, text: &str, key: &str, values: &[&[u8]]) -> Result<Table, SqlError> {
         let arguments: Vec<_> = [key.as_bytes()]
             .iter()
             .chain(values)
@@ -76,58 +68,32 @@ impl Rows {
     }
 
     pub async fn get(&self, caller: &Caller, key: &str) -> Result<Option<Vec<u8>>, SqlError> {
-        let table = self
-            .at(
-                caller,
-                "select value from wasmboot_keyvalue where bucket = ? and key = ?",
-                key,
-                &[],
-            )
-            .await?;
+        let text = "select value from wasmboot_keyvalue where bucket = ? and key = ?";
+        let table = self.run_with_key(caller, text, key, &[]).await?;
         Ok(table.into_first().map(|value| value.bytes().to_vec()))
     }
 
     pub async fn exists(&self, caller: &Caller, key: &str) -> Result<bool, SqlError> {
-        Ok(self
-            .at(
-                caller,
-                "select 1 from wasmboot_keyvalue where bucket = ? and key = ?",
-                key,
-                &[],
-            )
-            .await?
-            .count
-            > 0)
+        let text = "select 1 from wasmboot_keyvalue where bucket = ? and key = ?";
+        Ok(self.run_with_key(caller, text, key, &[]).await?.count > 0)
     }
 
-    /// Without a value, it deletes.
+    /// Stores a value, or deletes the key if there is none.
     pub async fn set(&self, caller: &Caller, key: &str, value: Option<&[u8]>) -> Result<(), SqlError> {
-        match value {
-            Some(value) => self
-                .at(
-                    caller,
-                    &format!("{INSERT} update set value = excluded.value"),
-                    key,
-                    &[value],
-                )
-                .await
-                .map(drop),
-            None => self
-                .at(
-                    caller,
-                    "delete from wasmboot_keyvalue where bucket = ? and key = ?",
-                    key,
-                    &[],
-                )
-                .await
-                .map(drop),
+        if let Some(value) = value {
+            let text = format!("{INSERT} update set value = excluded.value");
+            self.run_with_key(caller, &text, key, &[value]).await?;
+        } else {
+            let text = "delete from wasmboot_keyvalue where bucket = ? and key = ?";
+            self.run_with_key(caller, text, key, &[]).await?;
         }
+        Ok(())
     }
 
-    /// All or none. They are written in the keys' order, so that two batches cannot wait for each other.
+    /// Writes all entries or none. They are written in the order of their keys, so that two batches cannot deadlock.
     pub async fn set_many(&self, caller: &Caller, mut entries: Vec<(String, Option<Vec<u8>>)>) -> Result<(), SqlError> {
         entries.sort_by(|first, second| first.0.cmp(&second.0));
-        let (open, within) = self.begin(caller).await?;
+        let (scope_guard, within) = self.begin(caller).await?;
         let mut outcome = Ok(());
         for (key, value) in &entries {
             outcome = self.set(&within, key, value.as_deref()).await;
@@ -135,10 +101,10 @@ impl Rows {
                 break;
             }
         }
-        open.end(&within, outcome.is_ok()).await.and(outcome)
+        scope_guard.end(&within, outcome.is_ok()).await.and(outcome)
     }
 
-    /// The keys after a cursor, with the next cursor if there may be more.
+    /// Returns the keys after a cursor, with the next cursor if there may be more.
     pub async fn keys(&self, caller: &Caller, after: i64) -> Result<(Vec<String>, Option<i64>), SqlError> {
         let text =
             format!("select id, key from wasmboot_keyvalue where bucket = ? and id > ? order by id limit {PAGE}");
@@ -150,11 +116,11 @@ impl Rows {
         Ok((keys, rows.get(PAGE - 1).and_then(|last| last[0].integer())))
     }
 
-    /// Gives whether the value was still `old`.
+    /// Replaces the value if it is still `old`, and returns whether it was.
     pub async fn swap(&self, caller: &Caller, key: &str, old: Option<&[u8]>, new: &[u8]) -> Result<bool, SqlError> {
         let table = match old {
             Some(old) => {
-                self.at(
+                self.run_with_key(
                     caller,
                     "update wasmboot_keyvalue set value = $3 where bucket = $1 and key = $2 and value = $4",
                     key,
@@ -162,7 +128,10 @@ impl Rows {
                 )
                 .await?
             }
-            None => self.at(caller, &format!("{INSERT} nothing"), key, &[new]).await?,
+            None => {
+                self.run_with_key(caller, &format!("{INSERT} nothing"), key, &[new])
+                    .await?
+            }
         };
         Ok(table.count > 0)
     }
@@ -175,11 +144,11 @@ impl Rows {
         delta: i128,
         range: (i128, i128),
     ) -> Result<i128, SqlError> {
-        let (open, within) = self.begin(caller).await?;
+        let (scope_guard, within) = self.begin(caller).await?;
         let adding = async {
-            // This locks the row, also one that is not there yet.
+            // This locks the row, and first creates it if it is missing.
             let locked = self
-                .at(
+                .run_with_key(
                     &within,
                     &format!("{INSERT} update set value = wasmboot_keyvalue.value returning value"),
                     key,
@@ -198,16 +167,16 @@ impl Rows {
                 .map(|()| new)
         };
         let outcome = adding.await;
-        open.end(&within, outcome.is_ok()).await.and(outcome)
+        scope_guard.end(&within, outcome.is_ok()).await.and(outcome)
     }
 
-    async fn begin(&self, caller: &Caller) -> Result<(Open, Caller), SqlError> {
+    async fn begin(&self, caller: &Caller) -> Result<(ScopeGuard, Caller), SqlError> {
         let options = Options {
             propagation: Propagation::Nested,
             isolation: Isolation::ReadCommitted,
             is_read_only: false,
             timeout: Duration::default(),
         };
-        Open::begin(&self.source, caller, &caller.running_function().into(), &options).await
+        ScopeGuard::begin(&self.source, caller, &caller.running_function().into(), &options).await
     }
 }

@@ -1,4 +1,4 @@
-//! Finds the migrations that a database has had from another tool, so that none is applied twice.
+//! Finds the migrations that another tool has applied to a database, so that none is applied twice.
 
 use super::flyway::{self, FlywayHistory, State};
 use super::history::{History, Row, rows_for, text_of};
@@ -6,7 +6,7 @@ use super::script::{Script, Version};
 use super::{Migrator, placeholders};
 use crate::connection::Dialect;
 use crate::pool::Lease;
-use crate::statement::own;
+use crate::statement::host_request;
 use crate::value::Value;
 use wasmboot_config::diagnostics::Problem;
 
@@ -29,8 +29,9 @@ const OTHER_TOOLS: [(&str, &str); 15] = [
     ("__efmigrationshistory", "Entity Framework"),
 ];
 
-/// These give each table's name, its schema, whether a bare name reaches it, whether it has the columns of Flyway's
-/// history, whose name is a setting, and whether it may be read.
+/// These queries return each table's name, its schema, whether an unqualified name reaches it, whether it has the
+/// columns of Flyway's history, and whether it may be read. The name of Flyway's table is configurable, so its columns
+/// identify it.
 const SQLITE_TABLES: &str = "select name, 'main', 1, \
     case when sql like '%installed_rank%' and sql like '%success%' then 1 else 0 end, 1 \
     from sqlite_schema where type = 'table' and substr(name, 1, 7) <> 'sqlite_' order by name";
@@ -44,7 +45,7 @@ const POSTGRES_TABLES: &str = "select c.relname::text, n.nspname::text, pg_table
         and has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select'))) \
     order by 1, 2";
 
-/// A name goes into a statement, and SQLite has no limit of its own.
+/// A table's name is copied into a statement, and SQLite does not limit its length.
 const MAX_NAME_LENGTH: usize = 255;
 
 struct Table {
@@ -63,7 +64,7 @@ impl Table {
 }
 
 impl Migrator<'_> {
-    /// The rows that wasmboot's history lacks. It changes nothing.
+    /// Returns the rows that wasmboot's history lacks, without writing them.
     pub(super) async fn rows_to_adopt(&self, lease: &mut Lease, history: &History) -> Result<Vec<Row>, Problem> {
         let is_new = history.latest().is_none();
         let mut recordable = self.scripts.versioned.iter().chain(&self.scripts.repeatable);
@@ -77,7 +78,7 @@ impl Migrator<'_> {
         let mut has_flyways = false;
         for table in tables.iter().filter(|table| table.is_flyways && table.is_visible) {
             if !table.is_readable {
-                // Another user's, and wasmboot knows for itself how far the database is.
+                // The table is another user's, and wasmboot knows the database's version without it.
                 if !is_new || self.baseline.is_some() {
                     continue;
                 }
@@ -110,13 +111,13 @@ impl Migrator<'_> {
             .collect())
     }
 
-    /// Without wasmboot's own, and those of extensions.
+    /// Lists the tables, except those of wasmboot and of extensions.
     async fn tables(&self, lease: &mut Lease) -> Result<Vec<Table>, Problem> {
         let text = match self.source.dialect {
             Dialect::Sqlite => SQLITE_TABLES,
             Dialect::Postgres => POSTGRES_TABLES,
         };
-        let found = lease.run(own(text, self.source.dialect, Vec::new())).await;
+        let found = lease.run(host_request(text, self.source.dialect, Vec::new())).await;
         let rows = found.map_err(|error| self.source.unusable(&error))?.rows;
         let tables = rows.iter().map(|row| Table {
             name: text_of(&row[0]),
@@ -125,8 +126,8 @@ impl Migrator<'_> {
             is_flyways: row[3] == Value::Integer(1),
             is_readable: row[4] == Value::Integer(1),
         });
-        let is_a_users = |table: &Table| !table.name.starts_with("wasmboot_") && table.name.len() <= MAX_NAME_LENGTH;
-        Ok(tables.filter(is_a_users).collect())
+        let is_user_table = |table: &Table| !table.name.starts_with("wasmboot_") && table.name.len() <= MAX_NAME_LENGTH;
+        Ok(tables.filter(is_user_table).collect())
     }
 
     async fn read_flyways(&self, lease: &mut Lease, table: &Table) -> Result<FlywayHistory, Problem> {
@@ -134,7 +135,8 @@ impl Migrator<'_> {
         read.map_err(|error| self.source.unusable(&error))
     }
 
-    /// It is not if wasmboot has applied another migration under one of its versions. The application then counts anew.
+    /// Whether Flyway's history concerns these files. It does not if wasmboot has applied a different migration under
+    /// one of Flyway's versions, because the application then numbers its migrations independently.
     fn is_about_these_files(&self, theirs: &FlywayHistory, history: &History) -> bool {
         let mut applied = self
             .scripts
@@ -185,20 +187,21 @@ impl Migrator<'_> {
             let Some(version) = script.version().filter(|_| !history.has(&Row::applied(script))) else {
                 continue;
             };
-            let shown = script.shown();
+            let display_name = script.display_name();
             let is_declared = Some(version) <= self.baseline.as_ref();
             // The setting takes the place of Flyway's own baseline.
             let is_in_their_baseline = self.baseline.is_none() && Some(version) <= theirs.baseline.as_ref();
             let Some(run) = theirs.versions.get(version) else {
-                let is_vouched_for = is_declared && Some(version) <= theirs.latest();
-                if is_vouched_for || Some(version) <= covered || (is_new && is_in_their_baseline) {
+                let is_covered_by_setting = is_declared && Some(version) <= theirs.latest();
+                if is_covered_by_setting || Some(version) <= covered || (is_new && is_in_their_baseline) {
                     adopted.push(script);
                 } else if is_in_their_baseline {
-                    let what =
-                        format!("{shown} may have been applied already, since Flyway's baseline is not before it");
+                    let what = format!(
+                        "{display_name} may have been applied already, since Flyway's baseline is not before it"
+                    );
                     return Err(refusal(what, "give it a version after that baseline", version));
                 } else if is_new && self.baseline.is_none() && Some(version) < theirs.latest() {
-                    let what = format!("{shown} has not been applied, and Flyway has applied later versions");
+                    let what = format!("{display_name} has not been applied, and Flyway has applied later versions");
                     return Err(refusal(what, "give it a version after those", version));
                 }
                 continue;
@@ -211,7 +214,7 @@ impl Migrator<'_> {
                 _ if is_declared => adopted.push(script),
                 State::Applied if is_the_same => adopted.push(script),
                 State::Applied => {
-                    let what = format!("{shown} is not what Flyway has applied as the version {version}");
+                    let what = format!("{display_name} is not what Flyway has applied as the version {version}");
                     return Err(refusal(
                         what,
                         "put it back as it was, or give a new migration a later version",
@@ -219,7 +222,7 @@ impl Migrator<'_> {
                     ));
                 }
                 State::Deleted if is_the_same => {
-                    let what = format!("Flyway has applied {shown}, and has since marked it as deleted");
+                    let what = format!("Flyway has applied {display_name}, and has since marked it as deleted");
                     return Err(refusal(
                         what,
                         "delete the file, or give it a later version to apply it again",
@@ -231,7 +234,8 @@ impl Migrator<'_> {
         }
 
         for script in &self.scripts.repeatable {
-            let replaced = placeholders::replace_all(&script.file, self.source.dialect, self.settings)?;
+            let replaced =
+                placeholders::replace_all(&script.file, self.source.dialect, self.settings, &self.source.policy)?;
             let checksums = [&replaced, &script.file.text].map(|text| Some(flyway::checksum(text)));
             let run = theirs.repeatable.get(&script.description);
             let is_current = run.is_some_and(|run| run.state == State::Applied && checksums.contains(&run.checksum));
@@ -239,7 +243,7 @@ impl Migrator<'_> {
                 adopted.push(script);
             }
         }
-        // A database that is behind the baseline migration must not get it on top of what it has.
+        // A database that is older than the baseline migration must not get that on top of its existing tables.
         if let Some(script) = self
             .scripts
             .baseline
@@ -250,7 +254,7 @@ impl Migrator<'_> {
         {
             let what = format!(
                 "{} is for an empty database, and Flyway has migrated this one",
-                script.shown()
+                script.display_name()
             );
             return Err(refusal(what, "put the migrations before it back", version));
         }
@@ -262,7 +266,7 @@ impl Migrator<'_> {
         all.filter(|script| script.version() <= Some(baseline)).collect()
     }
 
-    /// Those histories do not tell which of these files they have had.
+    /// Refuses a database with another tool's history, which does not say which of these files have been applied.
     async fn refuse_other_histories(&self, lease: &mut Lease, tables: &[Table]) -> Result<(), Problem> {
         if self.scripts.versioned.is_empty() && self.scripts.baseline.is_none() {
             return Ok(());
@@ -280,7 +284,7 @@ impl Migrator<'_> {
                 if let Some(script) = self.scripts.versioned.iter().find(was_applied) {
                     let message = format!(
                         "Flyway has applied {} to {}, with its history in the schema `{schema}`",
-                        script.shown(),
+                        script.display_name(),
                         self.source
                     );
                     return Err(Problem::error("foreign-history", message)
@@ -291,7 +295,7 @@ impl Migrator<'_> {
                 continue;
             };
             let text = format!("select 1 from {} limit 1", table.quoted());
-            let first = lease.run(own(&text, self.source.dialect, Vec::new())).await;
+            let first = lease.run(host_request(&text, self.source.dialect, Vec::new())).await;
             if first.map_err(|error| self.source.unusable(&error))?.count > 0 {
                 let message = format!(
                     "{} has been migrated by {tool}, as its table `{name}` shows, so these migrations might be applied twice",

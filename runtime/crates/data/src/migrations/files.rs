@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::placeholders;
 use super::script::{self, Event, Kind, Script};
@@ -10,9 +11,9 @@ use crate::connection::Dialect;
 use crate::settings::MigrationSettings;
 use wasmboot_config::diagnostics::{Place, Problem, Problems, display_path};
 use wasmboot_config::environment::Located;
-use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 
-/// The folders in which a Spring application keeps what is for other databases.
+/// The folders in which a Spring application keeps the migrations for other databases.
 const OTHER_VENDORS: [&str; 9] = [
     "db2",
     "derby",
@@ -28,17 +29,18 @@ const OTHER_VENDORS: [&str; 9] = [
 #[derive(Clone)]
 pub(crate) struct Folder {
     path: Option<PathBuf>,
-    /// Where it is named, if it is not the usual one.
+    /// Where the manifest names the folder, unless it is the default one.
     place: Option<Place>,
-    /// The folders in it that belong to other data sources.
+    /// The subfolders that belong to other data sources.
     others: Vec<String>,
+    policy: Arc<Policy>,
 }
 
-/// A data source's scripts, each kind in its order.
+/// A data source's scripts. Each kind is in the order in which it is applied.
 #[derive(Default)]
 pub(crate) struct Scripts {
     pub(super) versioned: Vec<Script>,
-    /// The latest one.
+    /// The baseline migration with the latest version.
     pub(super) baseline: Option<Script>,
     pub(super) repeatable: Vec<Script>,
     callbacks: Vec<Script>,
@@ -58,8 +60,8 @@ impl Scripts {
 /// A file of SQL, or a folder that is still to be listed.
 struct Entry {
     path: PathBuf,
-    /// It is below a folder of the database's dialect.
-    is_for_the_dialect: bool,
+    /// Whether it is below a folder that is named after the database's dialect.
+    is_dialect_specific: bool,
     is_nested: bool,
 }
 
@@ -77,27 +79,29 @@ impl Folder {
         named: Option<&Located<PathBuf>>,
         application: &Path,
         others: impl Iterator<Item = &'a String>,
+        policy: &Arc<Policy>,
     ) -> Self {
         let usual = application.join("migrations");
         let path = match named {
-            Some(named) => (!named.as_os_str().is_empty()).then(|| named.resolved()),
+            Some(named) => (!named.as_os_str().is_empty()).then(|| named.resolve(policy)),
             None => Some(if source == DEFAULT { usual } else { usual.join(source) }).filter(|path| path.exists()),
         };
         Self {
             path,
             place: named.and_then(|named| named.place.clone()),
             others: others.cloned().collect(),
+            policy: policy.clone(),
         }
     }
 
-    pub fn is_for_a_dialect(name: &str) -> bool {
+    pub fn is_dialect_name(name: &str) -> bool {
         dialect_of(name).is_some()
     }
 
-    /// Whether there is anything in it but other data sources' folders, or it cannot be read.
+    /// Whether the folder holds anything but other data sources' folders, or cannot be read.
     pub fn are_expected(&self) -> bool {
         let has_any = |path| {
-            files::list(path).map_or(true, |entries| {
+            self.policy.list(path).map_or(true, |entries| {
                 entries
                     .iter()
                     .any(|entry| !self.others.iter().any(|other| entry.ends_with(other)))
@@ -106,7 +110,8 @@ impl Folder {
         self.path.as_deref().is_some_and(has_any)
     }
 
-    /// One in a dialect's folder takes the place of a common one of its version. `all` are the folders of every data source.
+    /// Reads the scripts. One in a dialect's folder replaces a common one of the same version. `all` are the folders of
+    /// every data source.
     pub fn read(
         &self,
         dialect: Dialect,
@@ -118,9 +123,9 @@ impl Folder {
         let (own, common): (Vec<_>, Vec<_>) = self
             .find(dialect, settings, all, problems)
             .into_iter()
-            .partition(|entry| entry.is_for_the_dialect);
-        let mut found = read_all(&common, problems);
-        found.extend(read_all(&own, problems));
+            .partition(|entry| entry.is_dialect_specific);
+        let mut found = read_all(&common, &self.policy, problems);
+        found.extend(read_all(&own, &self.policy, problems));
 
         let mut scripts = Scripts::default();
         for mut script in found.into_values() {
@@ -132,19 +137,21 @@ impl Folder {
                 Kind::Baseline(_) => scripts.baseline = Some(script),
                 Kind::Callback(..) => scripts.callbacks.push(script),
                 Kind::Repeatable(_) => {
-                    // It is applied again when a placeholder's value changes, too.
-                    if let Some(text) = problems.keep(placeholders::replace_all(&script.file, dialect, settings)) {
+                    // The checksum includes the placeholders' values, so that a change of one applies the script again.
+                    if let Some(text) =
+                        problems.keep(placeholders::replace_all(&script.file, dialect, settings, &self.policy))
+                    {
                         script.checksum = script::checksum(&text);
                         scripts.repeatable.push(script);
                     }
                 }
             }
         }
-        // An editor makes the file before there is anything in it, and a reload must not use its version up.
+        // An editor creates the file before it has any content, and a reload must not use up its version.
         if let Some(empty) = scripts.versioned.pop_if(|last| last.file.text.trim().is_empty()) {
             let problem = Problem::warning(
                 "invalid-migration",
-                format!("{} is empty, so it is not applied", empty.shown()),
+                format!("{} is empty, so it is not applied", empty.display_name()),
             );
             problems.push(problem.fix("write its statements, or a comment if it is to do nothing"));
         }
@@ -164,17 +171,20 @@ impl Folder {
         // A link may lead back to a folder that has been listed.
         let mut taken: HashSet<PathBuf> = all
             .iter()
-            .filter_map(|folder| files::identity(folder.path.as_deref()?))
+            .filter_map(|folder| self.policy.canonicalize(folder.path.as_deref()?))
             .collect();
         let mut found = Vec::new();
         let mut folders = vec![Entry {
             path: root.clone(),
-            is_for_the_dialect: false,
+            is_dialect_specific: false,
             is_nested: false,
         }];
         while let Some(folder) = folders.pop() {
             let is_root = folder.path == *root;
-            let listed = files::list(&folder.path).map_err(|problem| problem.at(&self.place));
+            let listed = self
+                .policy
+                .list(&folder.path)
+                .map_err(|problem| problem.at(&self.place));
             for path in problems.keep(listed).unwrap_or_default() {
                 if !path.is_dir() {
                     if path
@@ -192,11 +202,15 @@ impl Folder {
                     || OTHER_VENDORS.contains(&name.to_lowercase().as_str())
                     || (is_root && self.others.contains(&name))
                     || (is_nested && settings.excludes(path.strip_prefix(root).unwrap_or(&path)))
-                    || (is_nested && files::identity(&path).is_some_and(|identity| !taken.insert(identity)));
+                    || (is_nested
+                        && self
+                            .policy
+                            .canonicalize(&path)
+                            .is_some_and(|identity| !taken.insert(identity)));
                 if !is_left_out {
                     folders.push(Entry {
                         path,
-                        is_for_the_dialect: folder.is_for_the_dialect || theirs.is_some(),
+                        is_dialect_specific: folder.is_dialect_specific || theirs.is_some(),
                         is_nested,
                     });
                 }
@@ -206,10 +220,13 @@ impl Folder {
     }
 }
 
-fn read_all(entries: &[Entry], problems: &mut Problems) -> BTreeMap<Kind, Script> {
+fn read_all(entries: &[Entry], policy: &Policy, problems: &mut Problems) -> BTreeMap<Kind, Script> {
     let mut scripts = BTreeMap::new();
     for entry in entries {
-        let Some(script) = problems.keep(Script::read(&entry.path, entry.is_nested)).flatten() else {
+        let Some(script) = problems
+            .keep(Script::read(&entry.path, entry.is_nested, policy))
+            .flatten()
+        else {
             continue;
         };
         let Some(other) = scripts.insert(script.kind.clone(), script) else {
@@ -222,7 +239,11 @@ fn read_all(entries: &[Entry], problems: &mut Problems) -> BTreeMap<Kind, Script
             ),
             None => ("the same name".to_owned(), "rename one of them"),
         };
-        let message = format!("{} and {} both have {what}", other.shown(), display_path(&entry.path));
+        let message = format!(
+            "{} and {} both have {what}",
+            other.display_name(),
+            display_path(&entry.path)
+        );
         let mut problem = Problem::error("invalid-migration", message).fix(fix);
         if entry.is_nested || other.is_nested {
             problem = problem.note("subfolders are read too, unless `app.migrations.exclude` names them");

@@ -6,17 +6,17 @@ use super::history::text_of;
 use super::script::Version;
 use crate::connection::Dialect;
 use crate::pool::Lease;
-use crate::statement::own;
+use crate::statement::host_request;
 use crate::value::{SqlError, Value};
 
-/// Flyway cuts a description of 200 characters or more short.
+/// Flyway truncates a description of 200 characters or more.
 const COMPARED_LENGTH: usize = 190;
 
 #[derive(Default)]
 pub(super) struct FlywayHistory {
-    /// The last word on each version. One that was undone has none.
+    /// The latest run of each version. A version that was undone has none.
     pub versions: BTreeMap<Version, Run>,
-    /// The last word on each repeatable migration, by its description.
+    /// The latest run of each repeatable migration, by its description.
     pub repeatable: BTreeMap<String, Run>,
     /// The version that the database had when Flyway took it over, or that a baseline migration gave it.
     pub baseline: Option<Version>,
@@ -25,7 +25,7 @@ pub(super) struct FlywayHistory {
 pub(super) struct Run {
     pub state: State,
     pub description: String,
-    /// Migrations in Java have none.
+    /// Migrations that are written in Java have no checksum.
     pub checksum: Option<i64>,
 }
 
@@ -44,7 +44,7 @@ impl Run {
     }
 }
 
-/// Flyway's checksum: the CRC-32 of the lines without their endings, with a sign.
+/// Returns Flyway's checksum: the signed CRC-32 of the lines without their endings.
 pub(super) fn checksum(text: &str) -> i64 {
     let mut crc = flate2::Crc::new();
     for line in text.split(['\n', '\r']) {
@@ -54,19 +54,19 @@ pub(super) fn checksum(text: &str) -> i64 {
 }
 
 impl FlywayHistory {
-    /// `table` is quoted.
+    /// `table` must already be quoted.
     pub async fn read(lease: &mut Lease, dialect: Dialect, table: &str) -> Result<Self, SqlError> {
         let text = format!(
             "select cast(version as text), description, upper(type), cast(checksum as bigint), \
              lower(cast(success as text)) in ('1', 'true') from {table} order by installed_rank"
         );
         let mut history = Self::default();
-        for row in lease.run(own(&text, dialect, Vec::new())).await?.rows {
+        for row in lease.run(host_request(&text, dialect, Vec::new())).await?.rows {
             let has_succeeded = matches!(row[4], Value::Boolean(true) | Value::Integer(1));
             let run = Run {
                 state: if has_succeeded { State::Applied } else { State::Failed },
                 description: text_of(&row[1]),
-                // Only an empty file has 0.
+                // Only an empty file has the checksum 0.
                 checksum: row[3].integer().filter(|checksum| *checksum != 0),
             };
             history.add(Version::parse(&text_of(&row[0])), &text_of(&row[2]), run);

@@ -9,16 +9,16 @@ use super::history::text_of;
 use super::statements::Statement;
 use crate::connection::Dialect;
 use crate::pool::Lease;
-use crate::statement::own;
+use crate::statement::host_request;
 use crate::statement::tokens::{Token, tokens};
 use crate::value::{ErrorKind, SqlError, Value};
 
-/// Each table, with each one that it refers to.
+/// Lists each table with each table that it refers to.
 const REFERENCES: &str = "select distinct child.name, lower(reference.\"table\") \
     from sqlite_schema as child, pragma_foreign_key_list(child.name) as reference \
     where child.type = 'table' and child.sql like '%references%'";
 
-/// Fails if the statements have left a row that refers to none. It reads all rows of the tables that they concern.
+/// Fails if the statements have left a row without its parent. It reads all rows of the tables that they concern.
 pub(super) async fn check(lease: &mut Lease, statements: &[Statement]) -> Result<(), SqlError> {
     let mut named: HashSet<String> = statements
         .iter()
@@ -39,7 +39,7 @@ pub(super) async fn check(lease: &mut Lease, statements: &[Statement]) -> Result
             continue;
         }
         let text = "select 1 from pragma_foreign_key_check(?) limit 1";
-        let orphans = lease.run(own(text, Dialect::Sqlite, vec![Value::Text(child.clone())]));
+        let orphans = lease.run(host_request(text, Dialect::Sqlite, vec![Value::Text(child.clone())]));
         if orphans.await?.count > 0 {
             return Err(ErrorKind::ForeignKey.because(format!("it leaves rows in `{child}` that refer to none; deletes do not cascade in a migration on SQLite, so delete those rows too")));
         }
@@ -51,13 +51,13 @@ fn name_of(token: &Token<'_>) -> String {
     token.text.trim_matches(['"', '\'', '`', '[', ']']).to_ascii_lowercase()
 }
 
-/// All that may be a table's name.
+/// Returns every token that could be a table's name.
 fn names_in(text: &str) -> Vec<String> {
     tokens(text, Dialect::Sqlite).iter().map(name_of).collect()
 }
 
 async fn pairs(lease: &mut Lease, text: &str) -> Result<Vec<(String, String)>, SqlError> {
-    let table = lease.run(own(text, Dialect::Sqlite, Vec::new())).await?;
+    let table = lease.run(host_request(text, Dialect::Sqlite, Vec::new())).await?;
     Ok(table
         .rows
         .iter()

@@ -1,4 +1,4 @@
-//! The table of what a database has had, and what it still needs.
+//! The table of the migrations that have been applied, and the computation of those that are pending.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use super::script::{Kind, Script, Version, checksum};
 use crate::connection::Dialect;
 use crate::own_table::OwnTable;
 use crate::pool::Lease;
-use crate::statement::own;
+use crate::statement::host_request;
 use crate::value::{SqlError, Value};
 use wasmboot_config::diagnostics::Problem;
 
@@ -21,7 +21,7 @@ pub(super) const TABLE: OwnTable = OwnTable {
     },
 };
 
-/// A row of the table. Every release passes over those whose key it does not know.
+/// A row of the table. Every release ignores the rows whose key it does not know.
 pub(super) struct Row {
     key: String,
     description: String,
@@ -40,7 +40,7 @@ impl Row {
         Self::new(format!("skipped:{}", Self::applied(script).key), script)
     }
 
-    /// For a statement that has run outside a transaction, until the rest of its script has too.
+    /// Records a statement that has run outside a transaction, until the rest of its script has run too.
     pub fn partial(script: &Script, statement: &str) -> Self {
         let key = format!("partial:{}:{}", Self::applied(script).key, checksum(statement));
         Self::new(key, script)
@@ -59,12 +59,12 @@ impl Row {
                     on conflict (version) do update set checksum = excluded.checksum, applied_at = excluded.applied_at";
         let now = format!("{:.6}", jiff::Timestamp::now());
         let values = [&self.key, &self.description, &self.checksum, &now].map(|text| Value::Text(text.clone()));
-        lease.run(own(text, dialect, values.into())).await.map(drop)
+        lease.run(host_request(text, dialect, values.into())).await.map(drop)
     }
 
     pub async fn delete(&self, lease: &mut Lease, dialect: Dialect) -> Result<(), SqlError> {
         let key = vec![Value::Text(self.key.clone())];
-        let request = own("delete from wasmboot_migrations where version = ?", dialect, key);
+        let request = host_request("delete from wasmboot_migrations where version = ?", dialect, key);
         lease.run(request).await.map(drop)
     }
 }
@@ -73,31 +73,31 @@ impl Row {
 pub(super) struct History {
     /// The checksum of each version.
     versions: BTreeMap<Version, String>,
-    /// That of each other row, by its key.
+    /// The checksum of each other row, by its key.
     others: BTreeMap<String, String>,
-    /// The latest version, while all rows are from wasmboot 0.1, which did not read subfolders.
-    passed_over_below: Option<Version>,
+    /// The latest version, if all rows were written by wasmboot 0.1, which did not read subfolders.
+    skipped_below: Option<Version>,
 }
 
 #[derive(Default)]
 pub(super) struct Pending<'a> {
-    /// In their order.
+    /// The scripts to apply, in order.
     pub scripts: Vec<&'a Script>,
-    /// Those that wasmboot 0.1 has gone past. Their moment is over, so they are never applied.
+    /// The scripts in subfolders that wasmboot 0.1 skipped. Later versions have been applied, so these never are.
     pub skipped: Vec<&'a Script>,
 }
 
 impl History {
     pub async fn read(lease: &mut Lease, dialect: Dialect) -> Result<Self, SqlError> {
         let text = "select version, checksum, applied_at from wasmboot_migrations";
-        let table = lease.run(own(text, dialect, Vec::new())).await?;
+        let table = lease.run(host_request(text, dialect, Vec::new())).await?;
         let mut history = Self::default();
         for row in &table.rows {
             history.insert(&text_of(&row[0]), &text_of(&row[1]));
         }
-        // That release wrote its times in whole seconds.
+        // wasmboot 0.1 wrote its times in whole seconds.
         if table.rows.iter().all(|row| !row[2].bytes().contains(&b'.')) {
-            history.passed_over_below = history.latest().cloned();
+            history.skipped_below = history.latest().cloned();
         }
         Ok(history)
     }
@@ -124,14 +124,14 @@ impl History {
         self.versions.keys().next_back()
     }
 
-    /// Whether a later release of the application has migrated it.
+    /// Whether a later release of the application has migrated the database.
     pub fn is_ahead_of(&self, scripts: &Scripts) -> bool {
         let known = scripts.versioned.last().into_iter().chain(&scripts.baseline);
         let known = known.filter_map(Script::version).max();
         known.is_some() && self.latest() > known
     }
 
-    /// What is still to be applied, if the files agree with what has been.
+    /// Returns what is still to be applied, or a problem if the files disagree with the history.
     pub fn pending<'a>(&self, scripts: &'a Scripts) -> Result<Pending<'a>, Problem> {
         self.compare(scripts)?;
         let mut pending = Pending::default();
@@ -145,17 +145,17 @@ impl History {
                 pending.scripts.push(script);
                 continue;
             };
-            let was_passed_over = script.is_nested && script.version() < self.passed_over_below.as_ref();
-            if !was_passed_over && !self.has(&Row::skipped(script)) {
+            let was_skipped = script.is_nested && script.version() < self.skipped_below.as_ref();
+            if !was_skipped && !self.has(&Row::skipped(script)) {
                 let message = format!(
                     "{} has not been applied, and the later version {latest} has",
-                    script.shown()
+                    script.display_name()
                 );
                 return Err(invalid(message).fix("give it a version after that one"));
             }
             pending.skipped.push(script);
         }
-        // An older release must not put its own views and functions back.
+        // An older release must not restore its own views and functions.
         if !self.is_ahead_of(scripts) {
             let has_changed = |script: &&Script| self.others.get(&Row::applied(script).key) != Some(&script.checksum);
             pending.scripts.extend(scripts.repeatable.iter().filter(has_changed));
@@ -171,14 +171,14 @@ impl History {
             let found = scripts.versioned.binary_search_by_key(&version, Script::version);
             if let Ok(script) = found.map(|at| &scripts.versioned[at]) {
                 if script.checksum != *recorded && !script.is_unchanged(|text| checksum(text) == *recorded) {
-                    return Err(invalid(format!("{} has changed since it was applied", script.shown())).fix(
+                    return Err(invalid(format!("{} has changed since it was applied", script.display_name())).fix(
                         "put it back as it was, and make the change in a new migration; in development, delete the database",
                     ));
                 }
                 continue;
             }
             let is_replaced = version <= baseline && baseline <= self.latest();
-            // A later one is that of a newer release, which may run beside this one.
+            // A version after the last file belongs to a newer release, which may run beside this one.
             if let Some(version) = version.filter(|_| version < last && !is_replaced) {
                 let message = format!("the migration of version {version} has been applied, and its file is gone");
                 return Err(invalid(message).fix("put it back"));
@@ -188,7 +188,7 @@ impl History {
     }
 }
 
-/// What says that a script has been applied. A baseline stands for the versions up to its own as well.
+/// Returns the rows that record a script as applied. A baseline also records the versions up to its own.
 pub(super) fn rows_for(script: &Script, scripts: &Scripts) -> Vec<Row> {
     let mut applied = vec![script];
     if matches!(script.kind, Kind::Baseline(_)) {

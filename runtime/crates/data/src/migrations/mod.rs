@@ -1,7 +1,7 @@
-//! Applies the migrations that a database has not had yet.
+//! Applies a data source's pending migrations.
 //!
-//! `files` finds each `script`, and `history` says which are pending, once `adoption` has added those that `flyway` has
-//! applied. Their `statements` then run in a `transactional` or a `nontransactional` way.
+//! `files` finds each `script`. `adoption` adds the ones that `flyway` has applied to the `history`, which then says
+//! which are pending. Their `statements` run in a `transactional` or a `nontransactional` way.
 
 mod adoption;
 mod files;
@@ -20,7 +20,7 @@ use history::{History, Row};
 use script::{Event, Kind, Script, Version};
 
 use super::DEFAULT;
-use super::own_table::begin_alone;
+use super::own_table::begin_exclusive;
 use super::pool::Lease;
 use super::settings::{MigrationSettings, SourceSettings};
 use super::source::DataSource;
@@ -42,10 +42,10 @@ impl<'a> Migrator<'a> {
         source: &'a DataSource,
         scripts: &'a Scripts,
         settings: &'a MigrationSettings,
-        of_source: &SourceSettings,
+        for_source: &SourceSettings,
         logs: bool,
     ) -> Result<Self, Problem> {
-        let baseline = of_source.baseline.as_ref().map(|text| {
+        let baseline = for_source.baseline.as_ref().map(|text| {
             Version::parse(text).ok_or_else(|| {
                 Problem::error(
                     "invalid-value",
@@ -60,25 +60,26 @@ impl<'a> Migrator<'a> {
             scripts,
             settings,
             baseline: baseline.transpose()?,
-            max_connections: of_source.pool.max.get(),
+            max_connections: for_source.pool.max.get(),
             logs,
         })
     }
 
-    /// It leaves a connection in the pool, also if there are no migrations. So a database that cannot be used stops the
-    /// start, and SQLite has the files that it needs for reading before the disk can fill.
+    /// Applies what is pending, and leaves a connection in the pool even if there are no migrations. So a database that
+    /// cannot be used stops the start, and SQLite creates the files that it needs for reading before the disk can fill.
     pub async fn run(&self) -> Result<(), Problem> {
         if !self.scripts.is_empty() {
             history::TABLE.open(self.source).await?;
-            let mut lease = self.source.lend_at_start().await?;
+            let mut lease = self.source.acquire_at_start().await?;
             lease.allow_start_time();
-            self.catch_up(&mut lease).await?;
+            self.apply_pending(&mut lease).await?;
         }
-        self.source.lend_at_start().await.map(drop)
+        self.source.acquire_at_start().await.map(drop)
     }
 
-    /// A database that is up to date is only read, without the lock, so its start waits for no other's migration.
-    async fn catch_up(&self, lease: &mut Lease) -> Result<(), Problem> {
+    /// A database that is up to date is only read, without the lock, so its start does not wait for another process's
+    /// migration.
+    async fn apply_pending(&self, lease: &mut Lease) -> Result<(), Problem> {
         let mut history = self.history(lease).await?;
         if !self.rows_to_adopt(lease, &history).await?.is_empty() {
             history = self.adopt(lease).await?;
@@ -94,7 +95,7 @@ impl<'a> Migrator<'a> {
             tracing::warn!(
                 "{} is not applied to the data source `{name}`, which an earlier wasmboot has taken past it; \
                  give it a later version if that database needs it",
-                script.shown()
+                script.display_name()
             );
         }
 
@@ -104,10 +105,10 @@ impl<'a> Migrator<'a> {
             due.extend(self.scripts.callbacks(Event::AfterApplied));
         }
         due.extend(self.scripts.callbacks(Event::After));
-        // What can be known to be wrong with any of them stops the first.
+        // All scripts are prepared first, so that a mistake in any of them is found before the first is applied.
         let prepared = due
             .into_iter()
-            .map(|script| statements::prepare(script, self.source.dialect, self.settings))
+            .map(|script| statements::prepare(script, self.source.dialect, self.settings, &self.source.policy))
             .collect::<Result<Vec<_>, _>>()?;
         let mut has_applied = false;
         for prepared in &prepared {
@@ -115,28 +116,28 @@ impl<'a> Migrator<'a> {
             if matches!(script.kind, Kind::Callback(Event::AfterApplied, _)) && !has_applied {
                 continue;
             }
-            // The scripts may change its settings, too.
-            lease.retire();
+            // A script may change the connection's settings, so the connection is not reused.
+            lease.close_after_use();
             let was_pending = if prepared.is_transactional {
-                self.apply_in_a_transaction(lease, prepared).await?
+                self.apply_in_transaction(lease, prepared).await?
             } else {
-                self.apply_without_a_transaction(lease, prepared).await?
+                self.apply_without_transaction(lease, prepared).await?
             };
             if was_pending && !matches!(script.kind, Kind::Callback(..)) {
                 has_applied = true;
                 if self.logs {
-                    tracing::info!("Applied {} to the data source `{name}`", script.shown());
+                    tracing::info!("Applied {} to the data source `{name}`", script.display_name());
                 }
             }
         }
         Ok(())
     }
 
-    /// Gives the history as it then is.
+    /// Records what another tool has applied, and returns the resulting history.
     async fn adopt(&self, lease: &mut Lease) -> Result<History, Problem> {
         let unusable = |error| self.source.unusable(&error);
-        begin_alone(lease, self.source.dialect).await.map_err(unusable)?;
-        // Another process may have been first.
+        begin_exclusive(lease, self.source.dialect).await.map_err(unusable)?;
+        // Another process may have adopted it before this one got the lock.
         let mut history = self.history(lease).await?;
         let mut rows = self.rows_to_adopt(lease, &history).await?;
         let has_adopted = !rows.is_empty();
@@ -153,7 +154,8 @@ impl<'a> Migrator<'a> {
         Ok(history)
     }
 
-    /// The rows to write once the script has run, unless another process has applied it meanwhile. The caller must hold the lock.
+    /// Returns the rows to write once the script has run, unless another process has applied it meanwhile. The caller
+    /// must hold the lock.
     async fn rows_if_pending(&self, lease: &mut Lease, script: &Script) -> Result<Option<Vec<Row>>, Problem> {
         if matches!(script.kind, Kind::Callback(..)) {
             return Ok(Some(Vec::new()));
@@ -164,7 +166,7 @@ impl<'a> Migrator<'a> {
             return Ok(None);
         }
         let mut rows = history::rows_for(script, self.scripts);
-        // From the first new row on, the history no longer shows by itself that these were passed over.
+        // Once this release has written a row, the history does not show that these were skipped, so that is recorded.
         let skipped = pending.skipped.into_iter().map(Row::skipped);
         rows.extend(skipped.filter(|row| !history.has(row)));
         Ok(Some(rows))

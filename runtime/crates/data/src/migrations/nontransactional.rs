@@ -7,23 +7,23 @@ use super::history::{Row, text_of};
 use super::script::Kind;
 use super::statements::Prepared;
 use crate::connection::Dialect;
-use crate::own_table::begin_alone;
+use crate::own_table::begin_exclusive;
 use crate::pool::Lease;
-use crate::statement::own;
+use crate::statement::host_request;
 use crate::statement::tokens::tokens;
+use crate::transaction::Isolation;
 use crate::value::{ErrorKind, SqlError, Value};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_core::plan::advice::Isolation;
 
 const DIALECT: Dialect = Dialect::Postgres;
 
-/// Takes a table and an index as a statement has written them.
+/// The arguments are a table and an index, as a statement has written them.
 const INVALID_INDEX: &str = "select i.indexrelid::regclass::text from pg_index i join pg_class c on c.oid = i.indexrelid \
     where not i.indisvalid and i.indrelid = to_regclass(?) and c.relname = (parse_ident(?))[1]::name";
 
 impl Migrator<'_> {
-    /// Gives whether it was still to be applied.
-    pub(super) async fn apply_without_a_transaction(
+    /// Returns whether the script was still pending.
+    pub(super) async fn apply_without_transaction(
         &self,
         lease: &mut Lease,
         prepared: &Prepared<'_>,
@@ -33,15 +33,16 @@ impl Migrator<'_> {
         if self.max_connections < 2 {
             let message = format!(
                 "{} runs outside a transaction, and needs a second connection for its lock",
-                script.shown()
+                script.display_name()
             );
             return Err(Problem::error("migration-failed", message).fix("raise the data source's `pool.max` to 2"));
         }
-        // The lock lasts for a transaction, so another connection holds it. A concurrent index waits for every older
-        // snapshot, so that connection reads no table of the application's, and a plain statement makes it let go of its last one.
-        let mut lock = self.source.lend_at_start().await?;
+        // The lock lasts for a transaction, so a second connection holds it. A concurrent index waits for every older
+        // snapshot. So that connection reads none of the application's tables, and a plain statement makes it release
+        // its latest snapshot.
+        let mut lock = self.source.acquire_at_start().await?;
         lock.allow_start_time();
-        begin_alone(&mut lock, DIALECT).await.map_err(unusable)?;
+        begin_exclusive(&mut lock, DIALECT).await.map_err(unusable)?;
         let waits = lock.control("set local idle_in_transaction_session_timeout = 0");
         waits.await.map_err(unusable)?;
         let Some(rows) = self.rows_if_pending(lease, script).await? else {
@@ -52,7 +53,7 @@ impl Migrator<'_> {
         if !has_its_search_path(lease).await.map_err(unusable)? {
             let message = format!(
                 "{} runs outside a transaction, where a pooler does not keep the URL's `search_path`",
-                script.shown()
+                script.display_name()
             );
             return Err(Problem::error("migration-failed", message)
                 .fix("start once with the server's own `url`, or use `alter role NAME set search_path`"));
@@ -64,7 +65,7 @@ impl Migrator<'_> {
             let row = Row::partial(script, &statement.text);
             if !history.has(&row) {
                 run(lease, &statement.text).await.map_err(|error| {
-                    Problem::error("migration-failed", format!("{} failed: {error}", script.shown()))
+                    Problem::error("migration-failed", format!("{} failed: {error}", script.display_name()))
                         .at(&statement.place)
                         .note("it runs outside a transaction, so the statements before this one stay applied")
                         .fix("correct the statement or the data; the next start goes on from here")
@@ -89,12 +90,15 @@ impl Migrator<'_> {
     }
 }
 
-/// Behind a pooler, settings last only for a transaction, and a bare name could then mean another schema's table.
+/// Whether the `search_path` also holds outside a transaction. Behind a pooler, settings last only for a transaction,
+/// and an unqualified name could then mean another schema's table.
 async fn has_its_search_path(lease: &mut Lease) -> Result<bool, SqlError> {
     const DIGEST: &str = "hashtext(current_schemas(false)::text)::text";
-    let usual = lease.run(own(&format!("select {DIGEST}"), DIALECT, Vec::new())).await?;
+    let usual = lease
+        .run(host_request(&format!("select {DIGEST}"), DIALECT, Vec::new()))
+        .await?;
     let usual = usual.into_first().as_ref().map(text_of).unwrap_or_default();
-    // Only `control` runs outside a transaction there, and it gives no rows.
+    // Behind a pooler only `control` runs outside a transaction, and it returns no rows.
     let comparison = format!("do $$ begin if {DIGEST} <> '{usual}' then raise 'it differs'; end if; end $$");
     match lease.control(comparison).await {
         Err(error) if error.kind == ErrorKind::Check => Ok(false),
@@ -102,7 +106,8 @@ async fn has_its_search_path(lease: &mut Lease) -> Result<bool, SqlError> {
     }
 }
 
-/// A build that fails or is cut off leaves an invalid index, which slows writes and which `if not exists` would take for done.
+/// Runs one statement. An index build that fails or is interrupted leaves an invalid index, which slows writes and
+/// which `if not exists` would accept as finished, so such an index is dropped.
 async fn run(lease: &mut Lease, text: &str) -> Result<(), SqlError> {
     drop_invalid_index(lease, text).await?;
     let outcome = lease.migrate(text).await;
@@ -118,7 +123,7 @@ async fn drop_invalid_index(lease: &mut Lease, text: &str) -> Result<(), SqlErro
         return Ok(());
     };
     let found = lease
-        .run(own(INVALID_INDEX, DIALECT, names.map(Value::Text).into()))
+        .run(host_request(INVALID_INDEX, DIALECT, names.map(Value::Text).into()))
         .await?;
     match found.into_first() {
         Some(index) => {
@@ -130,7 +135,7 @@ async fn drop_invalid_index(lease: &mut Lease, text: &str) -> Result<(), SqlErro
     }
 }
 
-/// Of `create index … NAME on [only] TABLE`.
+/// Returns the two names in `create index … NAME on [only] TABLE`.
 fn table_and_index(text: &str) -> Option<[String; 2]> {
     let tokens = tokens(text, DIALECT);
     let on = tokens.iter().position(|token| token.is(&["on"]))?;

@@ -1,6 +1,7 @@
-//! `${name}` in a migration.
+//! Replaces `${name}` in a migration.
 //!
-//! Values come from one table of properties and not from all, or the text "Hello ${user}" would take in a variable of the process.
+//! Values come from one table of properties only. Otherwise the text "Hello ${user}" would pick up an environment
+//! variable.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,22 +11,25 @@ use crate::settings::MigrationSettings;
 use crate::statement::tokens::{Kind, Token, tokens};
 use wasmboot_config::diagnostics::{Problem, TextFile};
 use wasmboot_config::environment::uniform;
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 
 pub(super) fn replace_all(
     file: &Arc<TextFile>,
     dialect: Dialect,
     settings: &MigrationSettings,
+    policy: &Policy,
 ) -> Result<String, Problem> {
-    replace(file, 0..file.text.len(), dialect, settings)
+    replace(file, 0..file.text.len(), dialect, settings, policy)
 }
 
-/// Gives a part of the file, which must begin between two tokens. Comments stay as they are.
+/// Returns a part of the file with its placeholders replaced, except in comments. The part must begin between two
+/// tokens.
 pub(super) fn replace(
     file: &Arc<TextFile>,
     extent: Range<usize>,
     dialect: Dialect,
     settings: &MigrationSettings,
+    policy: &Policy,
 ) -> Result<String, Problem> {
     let text = &file.text[extent.clone()];
     if !settings.replace_placeholders || !text.contains("${") {
@@ -36,7 +40,7 @@ pub(super) fn replace(
     let mut copied = 0;
     for (start, _) in text.match_indices("${") {
         let next = tokens.get(tokens.partition_point(|token| token.end() <= start));
-        let Some(token) = next.filter(|token| token.at <= start && start >= copied) else {
+        let Some(token) = next.filter(|token| token.offset <= start && start >= copied) else {
             continue;
         };
         if text[copied..start].ends_with('\\') {
@@ -56,7 +60,7 @@ pub(super) fn replace(
             let place = file.place(extent.start + start..extent.start + end);
             return Err(unresolved(name).at(&place));
         };
-        tenancy::charge_reading(value.len())?;
+        policy.charge_configuration(value.len())?;
         replaced.push_str(&text[copied..start]);
         replaced.push_str(&escaped(value, token));
         copied = end;
@@ -64,13 +68,13 @@ pub(super) fn replace(
     Ok(replaced + &text[copied..])
 }
 
-/// As in `$${1,2}$$`, which is an array.
+/// Whether the `$` ends the opening tag of a dollar-quoted string, as in the array `$${1,2}$$`.
 fn opens_dollar_quotes(token: &Token<'_>, dollar: usize) -> bool {
     let tag_length = token.text.strip_prefix('$').and_then(|rest| rest.find('$'));
-    token.kind == Kind::Quoted && tag_length.is_some_and(|length| token.at + 1 + length == dollar)
+    token.kind == Kind::Quoted && tag_length.is_some_and(|length| token.offset + 1 + length == dollar)
 }
 
-/// A variable spells one name as several words.
+/// Dots are ignored, because an environment variable splits one name into several words.
 fn value_of<'a>(name: &str, settings: &'a MigrationSettings) -> Option<&'a str> {
     let relaxed = |name: &str| uniform(&name.replace('.', ""));
     let mut all = settings.placeholders.0.iter();
@@ -78,7 +82,7 @@ fn value_of<'a>(name: &str, settings: &'a MigrationSettings) -> Option<&'a str> 
         .map(|(_, value)| value.as_str())
 }
 
-/// Within quotes a value stays text.
+/// Escapes a value inside quotes, so that it cannot end them.
 fn escaped(value: &str, token: &Token<'_>) -> String {
     match token.text.chars().next().filter(|_| token.kind == Kind::Quoted) {
         Some('\'') => value.replace('\'', "''"),

@@ -1,4 +1,4 @@
-//! One file of SQL: what its name makes it, and its checksum.
+//! One file of SQL, with the kind that its name gives it and its checksum.
 
 use std::fmt;
 use std::path::Path;
@@ -8,8 +8,9 @@ use regex_lite::Regex;
 
 use wasmboot_config::diagnostics::{Problem, TextFile, display_path};
 use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 
-/// Such as 1.10, which comes after 1.9. Zeroes at its end do not count.
+/// A version such as 1.10, which comes after 1.9. Trailing zero parts are ignored.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Version(Vec<u64>);
 
@@ -30,13 +31,13 @@ impl fmt::Display for Version {
     }
 }
 
-/// Two files of one kind cannot both be used.
+/// Identifies a script: two files with an equal value conflict.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
     Versioned(Version),
-    /// Stands for all versions up to its own, in a database that has had none.
+    /// Replaces all versions up to its own in a database that has had none.
     Baseline(Version),
-    /// With its description.
+    /// Holds the description.
     Repeatable(String),
     Callback(Event, String),
 }
@@ -59,18 +60,18 @@ pub(super) struct Script {
     pub description: String,
     pub file: Arc<TextFile>,
     pub checksum: String,
-    /// It is in a subfolder, other than a dialect's at the top.
+    /// Whether it is in a subfolder, not counting a dialect's folder at the top.
     pub is_nested: bool,
 }
 
-/// Of the decoded text, so that an editor's encoding, line endings and last newline do not count.
+/// Hashes the decoded text, so that an editor's encoding, line endings and final newline make no difference.
 pub(super) fn checksum(text: &str) -> String {
     blake3::hash(text.trim_end().as_bytes()).to_string()
 }
 
 impl Script {
-    /// Gives nothing for one of Flyway's undo migrations, which a start never runs.
-    pub fn read(path: &Path, is_nested: bool) -> Result<Option<Self>, Problem> {
+    /// Returns `None` for one of Flyway's undo migrations, which a start never runs.
+    pub fn read(path: &Path, is_nested: bool, policy: &Policy) -> Result<Option<Self>, Problem> {
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
         let (head, description) = stem.split_once("__").unwrap_or((&stem, ""));
         let description = description.replace('_', " ");
@@ -88,7 +89,7 @@ impl Script {
         } else {
             return Err(misnamed(path, head, is_nested));
         };
-        let file = files::read_text(path)?;
+        let file = policy.read_text(path)?;
         Ok(Some(Self {
             kind,
             description,
@@ -105,8 +106,8 @@ impl Script {
         }
     }
 
-    /// Whether `is_recorded` holds for its text, or for one that it had before an edit that is no change: escaping a
-    /// placeholder, or saving it as UTF-8.
+    /// Whether `is_recorded` holds for its text, or for the text before a harmless edit: escaping a placeholder, or
+    /// saving the file as UTF-8.
     pub fn is_unchanged(&self, is_recorded: impl Fn(&str) -> bool) -> bool {
         let text = &self.file.text;
         let unescaped = text.replace("\\${", "${");
@@ -115,11 +116,11 @@ impl Script {
             .any(|text| is_recorded(text) || files::format_1::misreadings(text).any(|misread| is_recorded(&misread)))
     }
 
-    pub fn shown(&self) -> String {
+    pub fn display_name(&self) -> String {
         display_path(&self.file.path)
     }
 
-    /// SQLite takes any word for a type, and leaves such a column null.
+    /// Warns of a `serial` primary key. SQLite accepts any word as a type, and leaves such a column null.
     pub fn serial_column(&self) -> Option<Problem> {
         static SERIAL: LazyLock<Option<Regex>> =
             LazyLock::new(|| Regex::new(r"(?i)\b(big|small)?serial\s+(not\s+null\s+)?primary\s+key").ok());
@@ -133,15 +134,15 @@ impl Script {
     }
 }
 
-/// `head` is what its name has before two underscores.
+/// `head` is the part of the file's name before two underscores.
 fn misnamed(path: &Path, head: &str, is_nested: bool) -> Problem {
-    let shown = display_path(path);
+    let display_name = display_path(path);
     let goes_on =
         |start: &str, with: fn(char) -> bool| head.strip_prefix(start).is_some_and(|rest| rest.starts_with(with));
     if goes_on("before", char::is_uppercase) || goes_on("after", char::is_uppercase) {
         return Problem::error(
             "invalid-migration",
-            format!("{shown} is a callback that wasmboot does not run"),
+            format!("{display_name} is a callback that wasmboot does not run"),
         )
         .fix("move its statements to beforeMigrate.sql, afterMigrate.sql or afterMigrateApplied.sql");
     }
@@ -152,9 +153,13 @@ fn misnamed(path: &Path, head: &str, is_nested: bool) -> Problem {
     if is_nested && !is_meant_as_one {
         return Problem::warning(
             "invalid-migration",
-            format!("{shown} is not named as a migration is, and is not applied"),
+            format!("{display_name} is not named as a migration is, and is not applied"),
         )
         .fix(format!("{fix}; or name its folder in `app.migrations.exclude`"));
     }
-    Problem::error("invalid-migration", format!("{shown} is not named as a migration is")).fix(fix)
+    Problem::error(
+        "invalid-migration",
+        format!("{display_name} is not named as a migration is"),
+    )
+    .fix(fix)
 }

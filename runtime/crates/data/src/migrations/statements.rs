@@ -1,4 +1,4 @@
-//! A script as the statements that are sent, or why it cannot be applied.
+//! Splits a script into the statements that are sent, and refuses what a migration cannot contain.
 
 use std::sync::Arc;
 
@@ -10,23 +10,24 @@ use crate::statement::split;
 use crate::statement::tokens::{Kind, Token, tokens};
 use wasmboot_config::diagnostics::{Lookalike, Place, Problem, Severity, TextFile};
 use wasmboot_config::files::format_1;
+use wasmboot_config::policy::Policy;
 
 pub(super) struct Statement {
-    /// With its placeholders replaced.
+    /// The text after its placeholders have been replaced.
     pub text: String,
-    /// Its first line.
+    /// The place of its first line.
     pub place: Place,
 }
 
 pub(super) struct Prepared<'a> {
     pub script: &'a Script,
     pub statements: Vec<Statement>,
-    /// Otherwise PostgreSQL refuses each of its statements within a transaction.
+    /// This is `false` if PostgreSQL refuses each of its statements inside a transaction.
     pub is_transactional: bool,
 }
 
 pub(super) fn failed(script: &Script, reason: &str) -> Problem {
-    let message = format!("{} failed, and has changed nothing: {reason}", script.shown());
+    let message = format!("{} failed, and has changed nothing: {reason}", script.display_name());
     Problem::error("migration-failed", message)
 }
 
@@ -34,9 +35,10 @@ pub(super) fn prepare<'a>(
     script: &'a Script,
     dialect: Dialect,
     settings: &MigrationSettings,
+    policy: &Policy,
 ) -> Result<Prepared<'a>, Problem> {
-    let file = TextFile::new(&script.file.path, without_restrictions(&script.file.text, dialect));
-    // A stored package or version runs as it did.
+    let file = script.file.with_text(without_restrictions(&script.file.text, dialect));
+    // A stored package or tenant's version of format 1 must keep running.
     if let Some(problem) = first_lookalike(&file, dialect).map(format_1::excuse)
         && problem.severity == Severity::Error
     {
@@ -46,10 +48,14 @@ pub(super) fn prepare<'a>(
     for (extent, _) in split(&file.text, dialect) {
         let line_end = file.line_at(extent.start).1.end;
         let place = file.place(extent.start..extent.end.min(line_end));
-        let text = placeholders::replace(&file, extent, dialect, settings)?;
+        let text = placeholders::replace(&file, extent, dialect, settings, policy)?;
         // A placeholder's value may hold statements of its own.
         for (extent, verdict) in split(&text, dialect) {
-            verdict.map_err(|(reason, fix)| failed(script, &reason).at(&place).fix(fix))?;
+            verdict.map_err(|error| {
+                failed(script, &error.to_string())
+                    .at(&place)
+                    .fix(error.fix_in_a_migration())
+            })?;
             if text[extent.clone()].starts_with('\\') {
                 let problem = failed(script, "this is a command of psql, and not SQL").at(&place);
                 return Err(problem.fix("delete the line"));
@@ -82,15 +88,16 @@ pub(super) fn prepare<'a>(
     })
 }
 
-/// Both databases would take it for a letter of a name.
+/// Finds a character that only looks like a space or punctuation. Both databases would read it as a letter of a name.
 fn first_lookalike(file: &Arc<TextFile>, dialect: Dialect) -> Option<Problem> {
     let tokens = tokens(&file.text, dialect);
     let mut bare = tokens.iter().filter(|token| token.kind != Kind::Quoted);
-    let found = bare.find_map(|token| Some(Lookalike::find(token.text)?.shifted(token.at)))?;
+    let found = bare.find_map(|token| Some(Lookalike::find(token.text)?.shifted(token.offset)))?;
     Some(found.problem().at(&file.place(found.span.clone())))
 }
 
-/// pg_dump writes `\restrict` and `\unrestrict`, which concern psql alone. Spaces take their place, so that all else keeps its own.
+/// pg_dump writes `\restrict` and `\unrestrict`, which only psql understands. They are replaced by spaces, so that all
+/// other text keeps its offset.
 fn without_restrictions(text: &str, dialect: Dialect) -> String {
     let mut blanked = text.to_owned();
     if !text.contains("\\restrict") && !text.contains("\\unrestrict") {
@@ -98,7 +105,7 @@ fn without_restrictions(text: &str, dialect: Dialect) -> String {
     }
     for pair in tokens(text, dialect).windows(2) {
         if pair[0].is(&["\\"]) && pair[1].is(&["restrict", "unrestrict"]) {
-            let start = pair[0].at;
+            let start = pair[0].offset;
             let length = text[start..].find('\n').unwrap_or(text.len() - start);
             blanked.replace_range(start..start + length, &" ".repeat(length));
         }
@@ -106,7 +113,8 @@ fn without_restrictions(text: &str, dialect: Dialect) -> String {
     blanked
 }
 
-/// That is `vacuum full` and `reindex` of a whole database. The transaction that holds the lock has read the catalog.
+/// Whether it is `vacuum full` or `reindex` of a whole database. Those would wait for the transaction that holds the
+/// migration lock, which has read the catalog.
 fn locks_the_catalog(tokens: &[Token<'_>]) -> bool {
     let has = |words: &[&str]| tokens.iter().any(|token| token.is(words));
     let [first, rest @ ..] = tokens else {

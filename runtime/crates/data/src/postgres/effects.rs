@@ -1,5 +1,8 @@
-//! What a statement may do beside giving rows. A `select` can do anything, through a function or a view, so the
-//! server's catalog is asked about each name in it.
+//! Finds out what a statement may do besides returning rows. A `select` can do anything through a function or a view,
+//! so each name in it is looked up in the server's catalog.
+//!
+//! The session is reset only after a statement that writes or can reach the user's code, so a plain read pays nothing
+//! for that.
 
 use tokio_postgres::types::Type;
 
@@ -15,9 +18,10 @@ pub(super) enum Effects {
     Writes,
 }
 
-/// Whether a name is that of a function that may write; and whether one can lead to any code that is not PostgreSQL's
-/// own and harmless. Objects from 16384 on are the users', and the languages 12 and 13 are `internal` and `c`.
-const QUESTION: &str = "select \
+/// Returns whether a name is that of a function that may write, and whether a name can lead to any code other than
+/// PostgreSQL's own harmless functions. Users' objects have IDs from 16384 on, and the languages 12 and 13 are
+/// `internal` and `c`.
+const CATALOG_QUERY: &str = "select \
     exists (select from pg_catalog.pg_proc where proname = any ($1::name[]) and provolatile = 'v' and oid >= 16384), \
     exists (select from pg_catalog.pg_proc where proname = any ($1::name[]) \
         and (provolatile = 'v' or oid >= 16384 and prolang not in (12, 13) or prokind = 'a' and oid >= 16384)) \
@@ -33,14 +37,14 @@ pub(super) async fn find(preparer: &Preparer<'_>, tokens: &[Token<'_>], may_writ
     if may_write || !is_a_read || tokens.iter().any(|token| token.is(&["into"])) {
         return Effects::Writes;
     }
-    // Such a name is spelt in escapes.
+    // A name with Unicode escapes cannot be looked up.
     if tokens.windows(2).any(|pair| pair[0].is(&["u"]) && pair[1].is(&["&"])) {
         return Effects::Writes;
     }
     let names = names(tokens);
     let answer = preparer
         .client
-        .query_typed_one(QUESTION, &[(&names, Type::TEXT_ARRAY)])
+        .query_typed_one(CATALOG_QUERY, &[(&names, Type::TEXT_ARRAY)])
         .await;
     let answer = preparer.recover(answer).await;
     match answer.and_then(|row| Ok((row.try_get(0)?, row.try_get(1)?))) {
@@ -50,14 +54,14 @@ pub(super) async fn find(preparer: &Preparer<'_>, tokens: &[Token<'_>], may_writ
     }
 }
 
-/// Whether it names a procedure that seems to commit or roll back.
+/// Whether a statement names a procedure that seems to commit or roll back.
 pub(super) async fn commits(preparer: &Preparer<'_>, tokens: &[Token<'_>]) -> bool {
-    const QUESTION: &str = r"select exists (select from pg_catalog.pg_proc
+    const CATALOG_QUERY: &str = r"select exists (select from pg_catalog.pg_proc
         where proname = any ($1::name[]) and prokind = 'p' and prosrc ~* '\m(commit|rollback)\s*(;|and\M)')";
     let names = names(tokens);
     let answer = preparer
         .client
-        .query_typed_one(QUESTION, &[(&names, Type::TEXT_ARRAY)])
+        .query_typed_one(CATALOG_QUERY, &[(&names, Type::TEXT_ARRAY)])
         .await;
     matches!(preparer.recover(answer).await.and_then(|row| row.try_get(0)), Ok(true))
 }

@@ -1,4 +1,4 @@
-//! PostgreSQL's error codes as the errors that beans see, and as what a connection has to do about them.
+//! Maps PostgreSQL's error codes to the errors that beans see, and to what the connection must do about them.
 
 use tokio_postgres::error::{Severity, SqlState};
 
@@ -8,9 +8,9 @@ pub(super) struct Failed(pub SqlError, pub Cause);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cause {
-    /// It may have been planned for a schema that has changed since.
+    /// The statement may have been planned for a schema that has changed since.
     Stale,
-    /// A lock was not free, which harms nothing but the statement.
+    /// A lock was not free, which fails only the statement.
     Locked,
     /// The server may still be sending rows.
     CutOff,
@@ -30,7 +30,8 @@ impl From<tokio_postgres::Error> for Failed {
             _ if error.kind == ErrorKind::Unavailable && !is_refusal => Cause::Lost,
             Some(SqlState::LOCK_NOT_AVAILABLE) => Cause::Locked,
             Some(SqlState::READ_ONLY_SQL_TRANSACTION) => Cause::ReadOnly,
-            // A result of other types, a value that its old type cannot hold, a lost statement, or a type that no longer fits.
+            // These classes cover a changed result type, a value that the old type cannot hold, a lost prepared
+            // statement, and a type mismatch.
             Some(code)
                 if ["0A", "22", "26", "42"]
                     .iter()
@@ -70,7 +71,7 @@ impl From<tokio_postgres::Error> for SqlError {
             (_, "08" | "53" | "57" | "58" | "XX") => ErrorKind::Unavailable,
             _ => ErrorKind::Invalid,
         };
-        // Its detail is left out, since that quotes the rows' values.
+        // The detail is left out, because it quotes the rows' values.
         kind.because(report.message())
     }
 }

@@ -1,5 +1,5 @@
-//! A tenant's connection, which reads only so much for each statement. The driver would take in a row of a gigabyte
-//! before anyone could refuse it.
+//! A socket that reads only a limited number of bytes for each statement. The driver would otherwise buffer a row of a
+//! gigabyte before it could be refused.
 
 use std::io;
 use std::path::PathBuf;
@@ -16,14 +16,14 @@ use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::either::Either;
 
-/// For the protocol's own words.
-const SPARE: u64 = 1 << 20;
+/// Room for the protocol's own messages.
+const PROTOCOL_OVERHEAD: u64 = 1 << 20;
 
 pub(super) struct Meter {
     address: Address,
-    /// The name that its certificate must have.
+    /// The name that the server's certificate must have.
     name: String,
-    most: u64,
+    max_bytes: u64,
     read: AtomicU64,
 }
 
@@ -37,7 +37,7 @@ pub(super) struct Socket(Either<TcpStream, UnixStream>, Arc<Meter>);
 type Tls = <MakeRustlsConnect as MakeTlsConnect<Socket>>::TlsConnect;
 
 impl Meter {
-    /// For the URL's first host.
+    /// A metered connection goes to the URL's first host.
     pub fn new(config: &Config, value_size: u64) -> Arc<Self> {
         let port = config.get_ports().first().copied().unwrap_or(5432);
         let number = config.get_hostaddrs().first().map(ToString::to_string);
@@ -53,7 +53,7 @@ impl Meter {
         Arc::new(Self {
             address,
             name,
-            most: value_size.saturating_mul(2).saturating_add(SPARE),
+            max_bytes: value_size.saturating_mul(2).saturating_add(PROTOCOL_OVERHEAD),
             read: AtomicU64::new(0),
         })
     }
@@ -76,7 +76,7 @@ impl Meter {
     }
 
     pub fn is_exceeded(&self) -> bool {
-        self.read.load(Ordering::Relaxed) > self.most
+        self.read.load(Ordering::Relaxed) > self.max_bytes
     }
 }
 

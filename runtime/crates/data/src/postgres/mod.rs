@@ -1,4 +1,4 @@
-//! PostgreSQL, through tokio-postgres. This file has a connection: its transactions, and what each statement runs in.
+//! A connection to PostgreSQL, through tokio-postgres: its transactions, and what each statement runs in.
 
 mod arrays;
 mod effects;
@@ -26,34 +26,34 @@ use tokio::task::JoinHandle;
 use tokio_postgres::Client;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::connection::{Connection, Description, Process, Request};
+use super::connection::{BackendPid, Connection, Description, Request};
 use super::value::{Column, ErrorKind, SqlError, Table, too_many_rows};
+use crate::transaction::Isolation;
 use effects::Effects;
 use errors::{Cause, Failed};
 use plan::Plan;
 use preparer::Preparer;
-use session::{Beginning, Reset, Session};
-use wasmboot_config::tenancy;
-use wasmboot_core::plan::advice::Isolation;
+use session::{BeginStatements, Reset, Session};
+use wasmboot_config::policy::Policy;
 
 const MAX_PLANS: usize = 256;
-const LONGEST_KEPT_FOR_A_TENANT: usize = 4096;
-/// For a server that may be gone without a word.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long to wait for a server that may have disappeared without closing the connection.
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct Postgres {
     client: Client,
-    /// The task that does the talking.
+    /// The task that reads and writes the socket.
     driver: JoinHandle<()>,
     tls: MakeRustlsConnect,
-    /// A tenant's.
+    /// This is set if the policy limits the size of values.
     meter: Option<Arc<metered::Meter>>,
     session: Session,
-    /// Its name, if the database is one.
+    policy: Arc<Policy>,
+    /// The database's name, if it is a temporary one.
     temporary_database: Option<String>,
     plans: HashMap<Arc<str>, Plan>,
     transaction: Option<Transaction>,
-    /// For what statements may have left on it.
+    /// The reset that the statements so far require.
     needed_reset: Reset,
     is_busy: bool,
     is_broken: bool,
@@ -64,14 +64,15 @@ struct Postgres {
 struct Transaction {
     is_read_only: bool,
     /// Whether the savepoint of the latest statement is still to be released.
-    has_mark: bool,
-    /// How it began, while it has done nothing and would lose nothing by beginning again.
-    blank: Option<String>,
+    has_savepoint: bool,
+    /// The statements that began it. They are remembered while it has done nothing, and so would lose nothing by
+    /// beginning again.
+    restart: Option<String>,
 }
 
 impl Transaction {
     fn after_release(&mut self, text: &str) -> String {
-        if std::mem::take(&mut self.has_mark) {
+        if std::mem::take(&mut self.has_savepoint) {
             format!("release savepoint wasmboot_statement; {text}")
         } else {
             text.to_owned()
@@ -86,6 +87,7 @@ impl Postgres {
         tls: MakeRustlsConnect,
         meter: Option<Arc<metered::Meter>>,
         session: Session,
+        policy: Arc<Policy>,
     ) -> Self {
         Self {
             client,
@@ -93,6 +95,7 @@ impl Postgres {
             tls,
             meter,
             session,
+            policy,
             temporary_database: None,
             plans: HashMap::new(),
             transaction: None,
@@ -105,10 +108,12 @@ impl Postgres {
 
     fn begin_statement(&mut self) {
         self.is_busy = true;
-        self.meter.iter().for_each(|meter| meter.begin_statement());
+        if let Some(meter) = &self.meter {
+            meter.begin_statement();
+        }
     }
 
-    fn note<T>(&mut self, outcome: Result<T, SqlError>) -> Result<T, SqlError> {
+    fn finish_statement<T>(&mut self, outcome: Result<T, SqlError>) -> Result<T, SqlError> {
         if self.meter.as_ref().is_some_and(|meter| meter.is_exceeded()) {
             self.is_broken = true;
             return outcome.map_err(|_| too_many_rows("`tenants.limits.value-size`"));
@@ -120,47 +125,47 @@ impl Postgres {
         outcome
     }
 
-    /// What to send in place of a statement, if that would reach beyond a temporary database.
+    /// Returns the text to send in place of a statement that would reach beyond a temporary database.
     fn confine(&self, text: &str) -> Result<Option<String>, SqlError> {
         (self.temporary_database.as_ref()).map_or(Ok(None), |name| temporary::confine(text, name))
     }
 
-    fn keep(&mut self, request: &Request, plan: Option<Plan>) {
+    fn cache_plan(&mut self, request: &Request, plan: Option<Plan>) {
         if self.plans.len() >= MAX_PLANS {
             self.plans.clear();
         }
-        if request.text.len() <= LONGEST_KEPT_FOR_A_TENANT || tenancy::current().is_none() {
+        if request.text.len() <= self.policy.caps.cached_statement_bytes {
             self.plans.extend(plan.map(|plan| (request.text.clone(), plan)));
         }
     }
 
-    /// `plan` is the one to try, if there is one, and afterwards the one to keep.
+    /// Runs a statement once. `plan` holds the cached plan, if there is one, and afterwards the plan to cache.
     async fn attempt(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
         if self.transaction.is_some() {
             return self.attempt_in_transaction(request, plan).await;
         }
         if self.session.is_pooled() {
             // Only a transaction keeps the same connection to the server from one message to the next.
-            let Beginning { first, again } = self.session.beginning("begin");
+            let BeginStatements { first, again } = self.session.begin_statements("begin");
             let undo = format!("rollback; {again}");
             let outcome = self.attempt_after(Some(first), &undo, request, plan).await;
-            return self.conclude(outcome, plan.as_ref()).await;
+            return self.end_implicit_transaction(outcome, plan.as_ref()).await;
         }
         let mut preparer = Preparer::new(&self.client, &mut self.session, None);
         let (plan, statement) = Plan::prepare(plan, &mut preparer, request).await?;
-        plan.admit(request)?;
+        plan.validate(request)?;
         self.needed_reset = self.needed_reset.max(plan.reset(request));
         if plan.may_be_refused_afterwards(request) {
-            let executing = plan.execute(&self.client, statement, request);
+            let executing = plan.execute(&self.client, statement, request, &self.policy);
             let (begun, outcome) = tokio::join!(biased; self.client.batch_execute("begin"), executing);
             self.is_broken |= begun.is_err();
-            return self.conclude(outcome, Some(plan)).await;
+            return self.end_implicit_transaction(outcome, Some(plan)).await;
         }
         self.is_in_doubt = plan.effects == Effects::Writes;
-        let executing = plan.execute(&self.client, statement, request);
+        let executing = plan.execute(&self.client, statement, request, &self.policy);
         let reset = self.session.reset(std::mem::take(&mut self.needed_reset));
         let outcome = if !reset.is_empty() {
-            let (outcome, is_reset) = followed_by_a_reset(executing, &self.client, reset).await;
+            let (outcome, is_reset) = execute_and_reset(executing, &self.client, reset).await;
             self.is_broken |= !is_reset;
             outcome
         } else {
@@ -170,10 +175,14 @@ impl Postgres {
         outcome
     }
 
-    /// Ends the transaction that a statement was given for itself.
-    async fn conclude(&mut self, outcome: Result<Table, Failed>, plan: Option<&Plan>) -> Result<Table, Failed> {
+    /// Ends the transaction that was begun for a single statement.
+    async fn end_implicit_transaction(
+        &mut self,
+        outcome: Result<Table, Failed>,
+        plan: Option<&Plan>,
+    ) -> Result<Table, Failed> {
         self.transaction = None;
-        // The connection is closed, which rolls it back.
+        // The connection will be closed, which rolls the transaction back.
         if self.is_broken || matches!(outcome, Err(Failed(_, Cause::CutOff | Cause::Lost))) {
             self.is_broken = true;
             return outcome.and_then(|_| {
@@ -183,7 +192,7 @@ impl Postgres {
                 ))
             });
         }
-        // Its answer must not count as more rows.
+        // The meter must not count the reply to the commit as more rows.
         self.begin_statement();
         self.is_in_doubt = outcome.is_ok() && plan.is_some_and(|plan| plan.effects == Effects::Writes);
         let ended = self.close_transaction(outcome.is_ok()).await;
@@ -191,11 +200,12 @@ impl Postgres {
         outcome.and_then(|table| ended.map(|()| table))
     }
 
-    /// PostgreSQL gives up a whole transaction at its first error. A savepoint, which goes out together with the
-    /// statement, confines that to the statement, as it is on SQLite. The first needs none.
+    /// PostgreSQL aborts a whole transaction at its first error, while SQLite lets it continue. A savepoint confines
+    /// the error to the statement, and costs no round trip because it is sent with the statement. The first statement
+    /// usually needs none: if it fails, the transaction begins again.
     async fn attempt_in_transaction(&mut self, request: &Request, plan: &mut Option<Plan>) -> Result<Table, Failed> {
-        let (mark, undo) = self.mark();
-        let outcome = self.attempt_after(mark, &undo, request, plan).await;
+        let (savepoint, undo) = self.savepoint();
+        let outcome = self.attempt_after(savepoint, &undo, request, plan).await;
         let is_lost = |Failed(error, cause): &Failed| {
             *cause != Cause::Locked && [ErrorKind::Contention, ErrorKind::Unavailable].contains(&error.kind)
         };
@@ -205,52 +215,52 @@ impl Postgres {
         outcome
     }
 
-    /// In a transaction. `mark` goes out together with the statement, and `undo` leads back to it.
+    /// Runs a statement in a transaction. `savepoint` is sent together with it, and `undo` rolls back to that point.
     async fn attempt_after(
         &mut self,
-        mark: Option<String>,
+        savepoint: Option<String>,
         undo: &str,
         request: &Request,
         plan: &mut Option<Plan>,
     ) -> Result<Table, Failed> {
         let process = self.session.process.clone();
-        let marking = async {
-            match mark {
-                Some(mark) => session::send(&self.client, &mark, &process).await.is_ok(),
+        let saving = async {
+            match savepoint {
+                Some(savepoint) => session::send(&self.client, &savepoint, &process).await.is_ok(),
                 None => true,
             }
         };
         let running = async {
             let mut preparer = Preparer::new(&self.client, &mut self.session, Some(undo));
             let (plan, statement) = Plan::prepare(plan, &mut preparer, request).await?;
-            plan.admit(request)?;
+            plan.validate(request)?;
             self.needed_reset = self.needed_reset.max(plan.reset(request));
-            plan.execute(&self.client, statement, request).await
+            plan.execute(&self.client, statement, request, &self.policy).await
         };
-        let (is_marked, outcome) = tokio::join!(biased; marking, running);
-        self.is_broken |= !is_marked;
+        let (has_saved, outcome) = tokio::join!(biased; saving, running);
+        self.is_broken |= !has_saved;
         outcome
     }
 
-    /// What to send before the next statement of a transaction, and what undoes that statement.
-    fn mark(&mut self) -> (Option<String>, String) {
+    /// Returns what to send before the next statement of a transaction, and what undoes that statement.
+    fn savepoint(&mut self) -> (Option<String>, String) {
         let transaction = self.transaction.get_or_insert_default();
         // After an error, `rollback and chain` would forget the isolation level, and `read only`.
-        if let Some(begin) = transaction.blank.take() {
+        if let Some(begin) = transaction.restart.take() {
             return (None, format!("rollback; {begin}"));
         }
-        let mark = transaction.after_release("savepoint wasmboot_statement");
-        transaction.has_mark = true;
-        (Some(mark), "rollback to savepoint wasmboot_statement".to_owned())
+        let savepoint = transaction.after_release("savepoint wasmboot_statement");
+        transaction.has_savepoint = true;
+        (Some(savepoint), "rollback to savepoint wasmboot_statement".to_owned())
     }
 
     async fn open_transaction(&mut self, begin: &str, may_begin_again: bool) -> Result<(), Failed> {
-        let Beginning { first, again } = self.session.beginning(begin);
+        let BeginStatements { first, again } = self.session.begin_statements(begin);
         let begun = session::send(&self.client, &first, &self.session.process).await;
         self.is_broken |= begun.is_err();
         begun?;
         self.transaction = Some(Transaction {
-            blank: Some(again).filter(|_| may_begin_again),
+            restart: Some(again).filter(|_| may_begin_again),
             ..Transaction::default()
         });
         Ok(())
@@ -264,7 +274,7 @@ impl Postgres {
         Ok(outcome?)
     }
 
-    /// Has `work` prepare statements, in a transaction that is rolled back unless one is open already.
+    /// Lets `work` prepare statements. Unless a transaction is open, it does so in one that is rolled back.
     async fn inspect<T>(
         &mut self,
         work: impl AsyncFnOnce(&mut Preparer<'_>) -> Result<T, Failed>,
@@ -275,9 +285,9 @@ impl Postgres {
             if is_own {
                 self.open_transaction("begin", true).await?;
             }
-            let (mark, undo) = self.mark();
-            if let Some(mark) = mark {
-                self.client.batch_execute(&mark).await?;
+            let (savepoint, undo) = self.savepoint();
+            if let Some(savepoint) = savepoint {
+                self.client.batch_execute(&savepoint).await?;
             }
             let outcome = work(&mut Preparer::new(&self.client, &mut self.session, Some(&undo))).await;
             if is_own {
@@ -286,12 +296,13 @@ impl Postgres {
             outcome
         };
         let outcome = outcome.await;
-        self.note(outcome.map_err(|Failed(error, _)| error))
+        self.finish_statement(outcome.map_err(|Failed(error, _)| error))
     }
 }
 
-/// The reset goes out right behind the statement, and so costs no round trip. Also gives whether it has succeeded.
-async fn followed_by_a_reset(
+/// Sends the reset right behind the statement, so that it costs no round trip. Also returns whether the reset has
+/// succeeded.
+async fn execute_and_reset(
     executing: impl Future<Output = Result<Table, Failed>>,
     client: &Client,
     reset: &str,
@@ -306,7 +317,7 @@ async fn followed_by_a_reset(
         outcome = executing => outcome,
         never = meanwhile => never,
     };
-    // Otherwise it would wait for all the rows that are left.
+    // After a cut-off, the reset would wait for all the remaining rows.
     if !matches!(outcome, Err(Failed(_, Cause::CutOff))) {
         reset.as_mut().await;
     }
@@ -321,18 +332,18 @@ impl Connection for Postgres {
         }
         self.begin_statement();
         let mut plan = self.plans.remove(&request.text);
-        let is_planned = plan.as_ref().is_some_and(|plan| plan.serves(&request));
+        let is_planned = plan.as_ref().is_some_and(|plan| plan.fits_request(&request));
         let mut outcome = self.attempt(&request, &mut plan).await;
-        // A plan is never the reason that a statement fails: the schema may have changed since it was made.
+        // A cached plan must never be why a statement fails, and the schema may have changed since it was made.
         if is_planned && !self.is_broken && matches!(outcome, Err(Failed(_, Cause::Stale))) {
             plan = None;
             outcome = self.attempt(&request, &mut plan).await;
         }
-        self.keep(&request, plan);
+        self.cache_plan(&request, plan);
 
         let cause = outcome.as_ref().err().map(|Failed(_, cause)| *cause);
         let is_still_running = self.transaction.is_none() && cause == Some(Cause::CutOff);
-        let outcome = self.note(outcome.map_err(|Failed(error, _)| error));
+        let outcome = self.finish_statement(outcome.map_err(|Failed(error, _)| error));
         self.is_busy |= is_still_running;
         self.is_broken |= is_still_running;
         if cause == Some(Cause::ReadOnly) && !self.transaction.as_ref().is_some_and(|open| open.is_read_only) {
@@ -354,7 +365,7 @@ impl Connection for Postgres {
         let (plan, description) = self
             .inspect(async |preparer| Plan::check(preparer, &request).await)
             .await?;
-        self.keep(&request, Some(plan));
+        self.cache_plan(&request, Some(plan));
         Ok(description)
     }
 
@@ -362,15 +373,15 @@ impl Connection for Postgres {
         self.begin_statement();
         let text = match &mut self.transaction {
             Some(transaction) => {
-                transaction.blank = None;
+                transaction.restart = None;
                 transaction.after_release(&text)
             }
             None => text,
         };
         let outcome = self.client.batch_execute(&text).await;
-        // The transaction is given up then, and a COMMIT would roll it back without any error.
+        // The server has aborted the transaction, and a COMMIT would roll it back without any error.
         self.is_broken |= outcome.is_err() && self.transaction.is_some();
-        self.note(outcome.map_err(Into::into))
+        self.finish_statement(outcome.map_err(Into::into))
     }
 
     async fn migrate(&mut self, text: String) -> Result<(), SqlError> {
@@ -391,20 +402,20 @@ impl Connection for Postgres {
             Isolation::Serializable => " isolation level serializable",
         };
         let begin = format!("begin{level}{}", if is_read_only { " read only" } else { "" });
-        // At the stricter levels, what a failed statement has seen must stay true.
+        // At the stricter levels, the snapshot that a failed statement has seen must stay in force.
         let may_begin_again = !matches!(isolation, Isolation::RepeatableRead | Isolation::Serializable);
         self.begin_statement();
         let outcome = self.open_transaction(&begin, may_begin_again).await;
         if let Some(transaction) = &mut self.transaction {
             transaction.is_read_only = is_read_only;
         }
-        self.note(outcome.map_err(|Failed(error, _)| error))
+        self.finish_statement(outcome.map_err(|Failed(error, _)| error))
     }
 
     async fn end(&mut self, commits: bool) -> Result<(), SqlError> {
         self.begin_statement();
         let outcome = self.close_transaction(commits).await;
-        self.note(outcome.map_err(|Failed(error, _)| error))
+        self.finish_statement(outcome.map_err(|Failed(error, _)| error))
     }
 
     fn is_in_transaction(&self) -> bool {
@@ -425,12 +436,12 @@ impl Connection for Postgres {
 
     async fn is_alive(&mut self) -> bool {
         matches!(
-            tokio::time::timeout(PATIENCE, self.client.check_connection()).await,
+            tokio::time::timeout(RESPONSE_TIMEOUT, self.client.check_connection()).await,
             Ok(Ok(()))
         )
     }
 
-    fn process(&self) -> Option<Process> {
+    fn process(&self) -> Option<BackendPid> {
         Some(self.session.process.clone())
     }
 
@@ -461,7 +472,7 @@ impl Connection for Postgres {
             }
             _ = (&mut driver).await;
         };
-        if tokio::time::timeout(PATIENCE, closing).await.is_err() {
+        if tokio::time::timeout(RESPONSE_TIMEOUT, closing).await.is_err() {
             driver.abort();
         }
     }

@@ -1,4 +1,7 @@
-//! What a connection has found out about a statement, and running it by that.
+//! What a connection has found out about a statement, and how it runs the statement with that knowledge.
+//!
+//! The server notices a changed result type by itself. For a column that could alter a value, the table's description
+//! is requested again right behind the write, which is undone if the description has changed.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,40 +20,42 @@ use super::session::Reset;
 use super::types::{self, Argument, column_type};
 use super::typing::{self, Parameter};
 use crate::connection::{Description, Dialect, Request};
-use crate::destination::{Affinity, ColumnType, Destination, admit_row_count};
+use crate::destination::{Affinity, ColumnType, Destination, check_row_count};
 use crate::json_path::{self, JsonDestination};
 use crate::numeral::Numeral;
 use crate::statement::tokens::{Token, tokens};
 use crate::statement::usage::{self, Role};
 use crate::statement::writes::{self, Source};
 use crate::value::{ErrorKind, ParameterType, Table, Value, ValueKind};
+use wasmboot_config::policy::Policy;
 
-/// A change of the schema that could alter a value is noticed at once. This is for the others, such as a table that has
-/// become a view.
+/// A change of the schema that could alter a value is noticed at once. Plans expire for the sake of other changes, such
+/// as a table that has become a view.
 const MAX_AGE: Duration = Duration::from_secs(60);
 
 pub(super) struct Plan {
     pub effects: Effects,
-    /// `None` behind a pooler, where each transaction prepares it.
+    /// This is `None` behind a pooler, where each transaction prepares the statement again.
     statement: Option<Statement>,
     types: Vec<ParameterType>,
     declared: Vec<Type>,
     destinations: Vec<Destination>,
     json_destinations: Vec<JsonDestination>,
     row_counts: Vec<usize>,
-    /// The texts that are read as decimals, though they meet an integer.
+    /// The placeholders whose text is read as a decimal, although it is used with an integer.
     fractions: Vec<usize>,
-    /// As the server has settled them.
+    /// The types that the server has chosen.
     parameter_types: Vec<Type>,
-    meet_a_float32: Vec<usize>,
+    compared_with_f32: Vec<usize>,
     assumptions: Vec<Assumption>,
-    gives_rows: bool,
-    /// It may commit by itself, so it can be neither put in a transaction nor run again.
-    is_a_procedure: bool,
+    returns_rows: bool,
+    /// A procedure may commit by itself, so it can be neither put in a transaction nor run again.
+    is_procedure: bool,
     made: Instant,
 }
 
-/// A statement that the server must still describe as it did. The server itself notices only other result types.
+/// A statement whose description must not have changed since the plan was made. The server itself notices only changed
+/// result types.
 struct Assumption {
     text: String,
     declared: Vec<Type>,
@@ -63,7 +68,7 @@ fn types_of(statement: &Statement) -> Vec<(Oid, i32)> {
     parameters.chain(columns).collect()
 }
 
-fn spells_a_fraction(value: &Value) -> bool {
+fn is_fraction(value: &Value) -> bool {
     matches!(value, Value::Text(text) if text.contains('.') && Numeral::parse(text).is_some())
 }
 
@@ -86,27 +91,24 @@ impl Assumption {
 }
 
 impl Plan {
-    /// A null fits any type.
-    pub fn serves(&self, request: &Request) -> bool {
+    /// Whether the plan can run this request. A null fits any type.
+    pub fn fits_request(&self, request: &Request) -> bool {
         let fits = |(at, known): (usize, &ParameterType)| {
             let given = request.parameter_type(at);
             given == *known || given.kind == ValueKind::Unknown
         };
-        let has_fractions = self.fractions.iter().all(|at| spells_a_fraction(&request.values[*at]));
-        !self.is_a_procedure
-            && has_fractions
-            && self.made.elapsed() < MAX_AGE
-            && self.types.iter().enumerate().all(fits)
+        let has_fractions = self.fractions.iter().all(|at| is_fraction(&request.values[*at]));
+        !self.is_procedure && has_fractions && self.made.elapsed() < MAX_AGE && self.types.iter().enumerate().all(fits)
     }
 
-    /// Gives the plan in `kept` with its statement, or else puts a new one there.
+    /// Returns the plan in `cached` with its statement, after replacing it if it does not fit the request.
     pub async fn prepare<'p>(
-        kept: &'p mut Option<Self>,
+        cached: &'p mut Option<Self>,
         preparer: &mut Preparer<'_>,
         request: &Request,
     ) -> Result<(&'p Self, Statement), Failed> {
-        let earlier = kept.take();
-        let statement = match earlier.as_ref().filter(|plan| plan.serves(request)) {
+        let earlier = cached.take();
+        let statement = match earlier.as_ref().filter(|plan| plan.fits_request(request)) {
             Some(plan) if plan.statement.is_none() && plan.assumptions.is_empty() => {
                 let statement = preparer.prepare(&request.text, &plan.declared).await?;
                 Some(statement).filter(|statement| statement.params() == plan.parameter_types)
@@ -117,10 +119,10 @@ impl Plan {
             (Some(plan), Some(statement)) => (plan, statement),
             (earlier, _) => Box::pin(Self::new(preparer, request, earlier)).await?,
         };
-        Ok((kept.insert(plan), statement))
+        Ok((cached.insert(plan), statement))
     }
 
-    /// `earlier` knows the types of what is null this time.
+    /// `earlier` provides the types of the values that are null this time.
     async fn new(
         preparer: &mut Preparer<'_>,
         request: &Request,
@@ -142,7 +144,7 @@ impl Plan {
             usage,
             flow: None,
             column_type: column_types.get(&at).cloned(),
-            spells_a_fraction: spells_a_fraction(&request.values[at]),
+            is_fraction: is_fraction(&request.values[at]),
         };
         let mut parameters: Vec<_> = usages.into_iter().enumerate().map(parameter).collect();
         destinations.retain(|destination| destination.placeholder < parameters.len());
@@ -183,17 +185,17 @@ impl Plan {
             destinations,
             json_destinations,
             row_counts: (0..parameters.len()).filter(is_row_count).collect(),
-            meet_a_float32: typed.meet_a_float32,
+            compared_with_f32: typed.compared_with_f32,
             assumptions,
-            gives_rows: !typed.statement.columns().is_empty(),
-            is_a_procedure: tokens.first().is_some_and(|first| first.is(&["call", "do"])),
+            returns_rows: !typed.statement.columns().is_empty(),
+            is_procedure: tokens.first().is_some_and(|first| first.is(&["call", "do"])),
             made: Instant::now(),
         };
         Ok((plan, typed.statement))
     }
 
-    /// Plans a statement, and has the server plan it too. Only then does it look at privileges, or for the index that
-    /// `on conflict` needs.
+    /// Plans a statement, and has the server plan it too. Only then does the server check privileges, or look for the
+    /// index that `on conflict` needs.
     pub async fn check(preparer: &mut Preparer<'_>, request: &Request) -> Result<(Self, Description), Failed> {
         let (plan, statement) = Self::new(preparer, request, None).await?;
         let tokens = tokens(&request.text, Dialect::Postgres);
@@ -210,7 +212,7 @@ impl Plan {
                 refusal = Some(error.into());
             }
         }
-        if plan.is_a_procedure && preparer.is_pooled() && effects::commits(preparer, &tokens).await {
+        if plan.is_procedure && preparer.is_pooled() && effects::commits(preparer, &tokens).await {
             let reason = "its procedure ends a transaction, which it cannot do behind a pooler";
             refusal = Some(ErrorKind::Invalid.because(reason));
         }
@@ -223,62 +225,77 @@ impl Plan {
         Ok((plan, description))
     }
 
-    pub fn admit(&self, request: &Request) -> Result<(), Failed> {
+    pub fn validate(&self, request: &Request) -> Result<(), Failed> {
         let values = &request.values;
         let refused = |error| Failed(error, Cause::Stale);
         for destination in &self.destinations {
-            destination.admit(&values[destination.placeholder]).map_err(refused)?;
+            destination
+                .validate(&values[destination.placeholder])
+                .map_err(refused)?;
         }
         json_path::check(&self.json_destinations, values, Dialect::Postgres).map_err(refused)?;
-        (self.row_counts.iter()).try_for_each(|at| admit_row_count(&values[*at]).map_err(refused))
+        (self.row_counts.iter()).try_for_each(|at| check_row_count(&values[*at]).map_err(refused))
     }
 
-    /// What has to follow it before another caller comes.
+    /// Returns the reset that must follow the statement before another caller uses the connection.
     pub fn reset(&self, request: &Request) -> Reset {
         match self.effects {
             Effects::None => Reset::None,
-            Effects::Writes if self.is_a_procedure || !request.may_write => Reset::Thorough,
+            Effects::Writes if self.is_procedure || !request.may_write => Reset::Thorough,
             _ => Reset::Usual,
         }
     }
 
-    /// The server commits without waiting for the rows to be read or the assumptions to be verified.
+    /// Whether the statement needs an explicit transaction. Without one, the server commits before the rows are read or
+    /// the assumptions are verified.
     pub fn may_be_refused_afterwards(&self, request: &Request) -> bool {
-        let is_checked = (self.gives_rows && request.most_bytes.is_some()) || !self.assumptions.is_empty();
-        self.effects == Effects::Writes && !self.is_a_procedure && is_checked
+        let is_checked = (self.returns_rows && request.max_bytes.is_some()) || !self.assumptions.is_empty();
+        self.effects == Effects::Writes && !self.is_procedure && is_checked
     }
 
     fn arguments<'r>(&self, request: &'r Request) -> impl ExactSizeIterator<Item = Argument<'r>> {
         request.values.iter().enumerate().map(|(at, value)| Argument {
             value,
-            meets_a_float32: self.meet_a_float32.contains(&at),
+            is_compared_with_f32: self.compared_with_f32.contains(&at),
         })
     }
 
-    /// The assumptions go out right behind the statement, whose locks keep them true until its transaction ends.
-    pub async fn execute(&self, client: &Client, statement: Statement, request: &Request) -> Result<Table, Failed> {
-        let reading = self.read_rows(client, statement, request);
-        // Behind a pooler, a plan with any has just been made.
+    /// The assumptions are verified right behind the statement, whose locks keep them true until its transaction ends.
+    pub async fn execute(
+        &self,
+        client: &Client,
+        statement: Statement,
+        request: &Request,
+        policy: &Policy,
+    ) -> Result<Table, Failed> {
+        let reading = self.read_rows(client, statement, request, policy);
+        // Behind a pooler, a plan with assumptions is made anew for each run.
         if self.assumptions.is_empty() || self.statement.is_none() {
             return reading.await;
         }
         let verifying = try_join_all(self.assumptions.iter().map(|assumption| assumption.verify(client)));
-        // After the statement's error the verification fails too, and tells nothing.
+        // If the statement fails, so does the verification, and that error says nothing.
         let (table, verified) = Box::pin(join(reading, verifying)).await;
         table.and_then(|table| verified.map(|_| table))
     }
 
-    async fn read_rows(&self, client: &Client, statement: Statement, request: &Request) -> Result<Table, Failed> {
-        if request.most_bytes.is_some() {
+    async fn read_rows(
+        &self,
+        client: &Client,
+        statement: Statement,
+        request: &Request,
+        policy: &Policy,
+    ) -> Result<Table, Failed> {
+        if request.max_bytes.is_some() {
             types::refuse_unreadable(statement.columns()).map_err(|error| Failed(error, Cause::Stale))?;
         }
-        let mut table = Table::new(request.most_bytes);
+        let mut table = Table::new(request.max_bytes, policy);
         table
             .columns
             .extend(statement.columns().iter().map(|column| column.name().to_owned()));
         let mut rows = std::pin::pin!(client.query_raw(&statement, self.arguments(request)).await?);
         while let Some(row) = rows.try_next().await? {
-            if request.most_bytes.is_some() {
+            if request.max_bytes.is_some() {
                 let values: Vec<Value> = (0..row.len()).map(|at| row.try_get(at)).collect::<Result<_, _>>()?;
                 table
                     .push(values.into_iter().map(Ok))
@@ -295,14 +312,14 @@ impl Plan {
 struct StoredArguments {
     destinations: Vec<Destination>,
     json_destinations: Vec<JsonDestination>,
-    /// By the index of the placeholder.
+    /// The types of the columns, by the index of the placeholder.
     column_types: HashMap<usize, Type>,
     assumptions: Vec<Assumption>,
 }
 
 /// Finds the columns that placeholders are stored in. A table that is not found is left for the statement's own error.
 async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> StoredArguments {
-    /// A statement that writes to more is hostile.
+    /// Each table costs a round trip, and only a hostile statement writes to more.
     const MAX_TABLES: usize = 64;
     let mut stored = StoredArguments::default();
     let writes = writes::find(tokens).into_iter();
@@ -312,7 +329,8 @@ async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> Stor
             continue;
         };
         let describe = |column: &tokio_postgres::Column| {
-            let (name, type_name): (Arc<str>, Arc<str>) = (column.name().into(), column.type_().name().into());
+            let name: Arc<str> = column.name().into();
+            let type_name: Arc<str> = column.type_().name().into();
             (name, column_type(column.type_(), column.type_modifier()), type_name)
         };
         let columns: Vec<_> = table.columns().iter().map(describe).collect();
@@ -328,7 +346,8 @@ async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> Stor
                 if let Source::Items(_) = store.source {
                     ty = ColumnType::Array(ty.into());
                 }
-                // If one of these becomes another type, the value either stays what it is or is refused by the server.
+                // If a column of one of these types is altered, the value either keeps its meaning or is refused by the
+                // server.
                 may_alter |= !matches!(
                     ty,
                     ColumnType::Boolean | ColumnType::Integer | ColumnType::Text(_) | ColumnType::Blob
@@ -363,7 +382,8 @@ async fn find_columns(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> Stor
     stored
 }
 
-/// The arguments were all null, which a domain may refuse. A user who inherits nothing gets rights by `set local role`.
+/// Whether an error from explaining a statement would occur for real arguments too. The arguments were all null, which
+/// a domain may refuse. A user who inherits no rights may get them with `set local role`.
 async fn would_fail_with_any_arguments(client: &Client, error: &tokio_postgres::Error) -> bool {
     const MAY_SWITCH_ROLES: &str = "select exists (select from pg_catalog.pg_auth_members \
         where pg_has_role(roleid, 'member') and not pg_has_role(roleid, 'usage'))";
@@ -372,7 +392,7 @@ async fn would_fail_with_any_arguments(client: &Client, error: &tokio_postgres::
             let answer = client.query_typed_one(MAY_SWITCH_ROLES, &[]).await;
             matches!(answer.and_then(|row| row.try_get(0)), Ok(false))
         }
-        // That is a setting which a policy reads, and which each transaction sets.
+        // A row security policy may read a setting that each transaction sets.
         Some(&SqlState::UNDEFINED_OBJECT) => false,
         Some(code) => ["0A", "42"].iter().any(|class| code.code().starts_with(class)),
         None => true,

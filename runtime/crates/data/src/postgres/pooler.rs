@@ -1,5 +1,5 @@
-//! A pooler such as PgBouncer, which may lend another connection to the server for each transaction. Behind one,
-//! everything happens in a transaction, and leaves nothing on that connection.
+//! Support for a pooler such as PgBouncer, which may use another server connection for each transaction. Behind one,
+//! everything happens in a transaction and leaves nothing on the server connection.
 
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -13,17 +13,17 @@ use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 use tokio_postgres::types::{Oid, Type};
 use tokio_postgres::{Client, Column, Error, Statement};
 
-/// The number that the other end has given for its process. A pooler makes one up, since it passes cancellations on
-/// by itself. The driver shows the number only in such a request, so it is made to write one into memory.
+/// Returns the process ID that the other end has announced. A pooler invents one, because it forwards cancellations
+/// itself. The driver reveals the ID only in a cancel request, so it is made to write one into memory.
 pub(super) async fn announced_process(client: &Client) -> Option<i32> {
     let mut request = Recorder(Vec::new());
     client.cancel_token().cancel_query_raw(&mut request, Plain).await.ok()?;
-    // It ends with the process and a key.
+    // The request ends with the process ID and a key.
     let [process @ .., _, _, _, _] = *request.0.last_chunk::<8>()?;
     Some(i32::from_be_bytes(process))
 }
 
-/// Keeps what is written, and agrees to TLS.
+/// A stream that records what is written to it, and agrees to TLS.
 struct Recorder(Vec<u8>);
 
 /// TLS that encrypts nothing.
@@ -66,8 +66,8 @@ impl AsyncWrite for Recorder {
     }
 }
 
-/// The statements with which the driver looks up a type that is not built in. It prepares them once, by name, and
-/// expects them to stay. So each transaction prepares them again, and removes them at its end.
+/// The statements with which the driver looks up a type that is not built in. The driver prepares them once, by name,
+/// and expects them to stay. So each transaction prepares them again, and removes them at its end.
 #[derive(Default)]
 pub(super) struct TypeLookups {
     /// The name and the text of each.
@@ -76,11 +76,11 @@ pub(super) struct TypeLookups {
 }
 
 impl TypeLookups {
-    /// A pooler that keeps named statements by itself gives them other names, and needs none of this.
+    /// A pooler that tracks named statements itself renames them, so this finds none, and none needs restoring.
     const FIND: &str = "select name, statement from pg_catalog.pg_prepared_statements \
         where name ~ '^s[0-9]+$' and not from_sql and parameter_types = '{oid}' and statement ~ '^SELECT .*FROM pg_catalog'";
 
-    /// Notes the ones that the driver has prepared for this statement.
+    /// Records the look-ups that the driver has prepared for this statement.
     pub async fn learn(&mut self, client: &Client, statement: &Statement) -> Result<(), Error> {
         let known = self.known_types.len();
         let types = statement

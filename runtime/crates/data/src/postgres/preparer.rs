@@ -1,4 +1,4 @@
-//! Asks the server about statements, such that a refusal does not end the transaction that is open.
+//! Prepares statements in such a way that an error does not abort the open transaction.
 
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error, Statement};
@@ -8,7 +8,7 @@ use super::session::Session;
 pub(super) struct Preparer<'a> {
     pub client: &'a Client,
     session: &'a mut Session,
-    /// What makes the transaction usable again, if there is one.
+    /// The statement that makes the open transaction usable again after an error.
     undo: Option<&'a str>,
 }
 
@@ -36,12 +36,12 @@ impl<'a> Preparer<'a> {
         self.recover(outcome).await
     }
 
-    /// For the outcome of a question that may be refused.
+    /// Passes on the result of a request that may be refused, after making the transaction usable again.
     pub async fn recover<T>(&self, outcome: Result<T, Error>) -> Result<T, Error> {
         if let (Err(error), Some(undo)) = (&outcome, self.undo)
             && error.as_db_error().is_some()
         {
-            // If this fails, so does whatever comes next.
+            // If this fails, so does the next request, which reports it.
             _ = self.client.batch_execute(undo).await;
         }
         outcome

@@ -1,4 +1,4 @@
-//! A server, and connecting to it.
+//! Connects to a PostgreSQL server.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -16,37 +16,36 @@ use super::metered::Meter;
 use super::session::Session;
 use super::temporary::TemporaryDatabase;
 use super::tls;
-use super::url::Url;
+use super::url::{Url, UrlError};
 use crate::connection::{Connection, Connector};
 use crate::settings::SourceSettings;
 use crate::value::{ErrorKind, SqlError};
 use wasmboot_config::diagnostics::{Problem, io_reason};
 use wasmboot_config::environment::Located;
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 
-/// With the task that does the talking, whose error reaches whoever uses the client next.
+/// A client, with the task that reads and writes its socket. That task's error reaches whoever uses the client next.
 pub(super) type Opened = (Client, JoinHandle<()>);
 
 pub(crate) struct Server {
     config: Config,
     tls: MakeRustlsConnect,
-    /// A tenant's `value-size`. The URL is then the host's, and no message shows a part of it.
-    value_size: Option<u64>,
-    /// What the URL says of that.
+    policy: Arc<Policy>,
+    /// Whether there is a pooler, if the URL says so.
     is_pooled: Option<bool>,
     temporary: Option<TemporaryDatabase>,
 }
 
 impl Server {
-    pub fn new(settings: &SourceSettings) -> Result<Self, Problem> {
-        let value_size = tenancy::current().map(|tenancy| tenancy.bounds().value_size);
-        let invalid = |reason: String| {
-            if value_size.is_some() {
-                return Problem::error("invalid-value", "the host's URL for this data source is not valid")
-                    .fix("on the host, mend it in `tenants.datasources`, with signs in its password percent-encoded");
+    pub fn new(settings: &SourceSettings, policy: &Arc<Policy>) -> Result<Self, Problem> {
+        let invalid = |reason: UrlError| {
+            if !policy.sees_host_details {
+                return Problem::error("invalid-value", "the host's URL for this data source is not valid").fix(
+                    "on the host, correct it in `tenants.datasources`, and percent-encode the symbols in its password",
+                );
             }
             Problem::error("invalid-value", format!("this URL of PostgreSQL is not valid: {reason}"))
-                .fix("write postgres://user@host:5432/database?sslmode=verify-full, and put a password with signs in it in `password`")
+                .fix("write postgres://user@host:5432/database?sslmode=verify-full, and put a password with symbols in it in `password`")
         };
         let Url {
             mut config,
@@ -59,15 +58,16 @@ impl Server {
                 value: PathBuf::from(path),
                 place: settings.url.place.clone(),
             };
-            let Some(tenancy) = tenancy::current() else {
-                return path.resolved();
+            // A confined application has the URL from its host, which may name any file.
+            let Some(confinement) = policy.confinement() else {
+                return path.resolve(policy);
             };
             let path = std::path::absolute(&path.value).unwrap_or(path.value);
-            tenancy.fence.admit(path.clone());
+            confinement.admit(path.clone());
             path
         });
 
-        // An empty one is what `${DB_PASSWORD:}` gives.
+        // `${DB_PASSWORD:}` yields an empty value, which counts as none.
         if let Some(name) = settings.username.as_ref().filter(|name| !name.is_empty()) {
             config.user(name);
         }
@@ -76,8 +76,8 @@ impl Server {
         }
         Ok(Self {
             config,
-            tls: tls::connector(trust, roots.as_deref())?,
-            value_size,
+            tls: tls::connector(trust, roots.as_deref(), policy)?,
+            policy: policy.clone(),
             is_pooled,
             temporary: None,
         })
@@ -87,13 +87,14 @@ impl Server {
         self.config.get_password().unwrap_or_default()
     }
 
-    /// The first connection makes it, and closing drops it.
-    pub fn use_a_temporary_database(&mut self) {
+    /// The first connection creates the database, and closing drops it.
+    pub fn use_temporary_database(&mut self) {
         self.temporary = Some(TemporaryDatabase::new());
     }
 
-    /// A URL that names several servers and no `target_session_attrs` means the primary, and a standby only without one.
-    async fn open_the_best(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
+    /// If the URL names several servers and no `target_session_attrs`, this tries the primary first and then any
+    /// standby.
+    async fn open_preferring_primary(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
         if self.has_several_servers() {
             let mut primary = config.clone();
             primary.target_session_attrs(TargetSessionAttrs::ReadWrite);
@@ -105,11 +106,12 @@ impl Server {
     }
 
     async fn open(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
-        // The driver's own time-out covers only the socket, and not a server that accepts and says nothing.
-        let patience = config.get_connect_timeout().map_or(Duration::MAX, |each| {
+        // The driver's own time-out covers only the socket, and not a server that accepts the connection and never
+        // answers.
+        let timeout = config.get_connect_timeout().map_or(Duration::MAX, |each| {
             each.saturating_mul(config.get_hosts().len().max(1) as u32)
         });
-        tokio::time::timeout(patience, self.open_without_limit(config, meter))
+        tokio::time::timeout(timeout, self.open_without_limit(config, meter))
             .await
             .map_err(|_| ErrorKind::Unavailable.because("the server did not answer within the `connect_timeout`"))?
     }
@@ -117,37 +119,41 @@ impl Server {
     async fn open_without_limit(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
         let Some(meter) = meter else {
             let (client, connection) = config.connect(self.tls.clone()).await?;
-            return Ok((client, tenancy::spawn(async { _ = connection.await })));
+            return Ok((client, self.policy.spawn(async { _ = connection.await })));
         };
         let (socket, tls) = meter.connect(self.tls.clone()).await.map_err(|error| {
             ErrorKind::Unavailable.because(format!("error connecting to server: {}", io_reason(&error)))
         })?;
         let (client, connection) = config.connect_raw(socket, tls).await?;
-        Ok((client, tenancy::spawn(async { _ = connection.await })))
+        Ok((client, self.policy.spawn(async { _ = connection.await })))
     }
 
-    /// To the URL's own database, from which a temporary one is made and dropped.
-    async fn administer(&self) -> Result<Client, SqlError> {
-        Ok(self.open_the_best(&self.config, None).await?.0)
+    /// Connects to the URL's own database, from which a temporary one is created and dropped.
+    async fn connect_as_administrator(&self) -> Result<Client, SqlError> {
+        Ok(self.open_preferring_primary(&self.config, None).await?.0)
     }
 
     async fn establish(&self) -> Result<Postgres, SqlError> {
         let mut config = self.config.clone();
         if let Some(temporary) = &self.temporary {
-            temporary.create(self.administer()).await?;
+            temporary.create(self.connect_as_administrator()).await?;
             config.dbname(temporary.name());
         }
-        let meter = self.value_size.map(|size| Meter::new(&config, size));
-        let opened = self.open_the_best(&config, meter.as_ref()).await;
+        let meter = self
+            .policy
+            .limits
+            .max_value_size()
+            .map(|size| Meter::new(&config, size));
+        let opened = self.open_preferring_primary(&config, meter.as_ref()).await;
         let (client, driver) = match &self.temporary {
             Some(temporary) => temporary.enter(opened).await?,
             None => opened?,
         };
         let session = Session::begin(&client, &config, self.is_pooled).await?;
-        let mut postgres = Postgres::new(client, driver, self.tls.clone(), meter, session);
+        let mut postgres = Postgres::new(client, driver, self.tls.clone(), meter, session, self.policy.clone());
         if let Some(temporary) = &self.temporary {
             postgres.temporary_database = Some(temporary.name().to_owned());
-            temporary.provide_a_schema(&mut postgres).await?;
+            temporary.ensure_schema(&mut postgres).await?;
         }
         Ok(postgres)
     }
@@ -159,7 +165,7 @@ impl fmt::Display for Server {
             f.write_str("a temporary database of ")?;
         }
         f.write_str("PostgreSQL")?;
-        if self.value_size.is_some() {
+        if !self.policy.sees_host_details {
             return Ok(());
         }
         let ports = self.config.get_ports();
@@ -187,16 +193,16 @@ impl Connector for Server {
         }
     }
 
-    /// A tenant connects to the first alone.
+    /// A metered connection goes only to the first host.
     fn has_several_servers(&self) -> bool {
         self.config.get_hosts().len() > 1
             && self.config.get_target_session_attrs() == TargetSessionAttrs::Any
-            && self.value_size.is_none()
+            && self.policy.limits.max_value_size().is_none()
     }
 
     async fn close(&self) {
         if let Some(temporary) = &self.temporary {
-            temporary.remove(self.administer()).await;
+            temporary.remove(self.connect_as_administrator()).await;
         }
     }
 }

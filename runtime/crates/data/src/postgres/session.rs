@@ -1,5 +1,5 @@
-//! The state that every statement starts from. Connections are shared, so whatever a statement or a function that it
-//! calls has changed of that is put back before another caller comes.
+//! The session state that every statement starts from. Connections are shared, so whatever a statement or a function
+//! has changed is reset before the next caller. The reset is sent together with the statement or the commit.
 
 use std::fmt::Write;
 use std::sync::atomic::Ordering;
@@ -8,10 +8,10 @@ use futures_util::TryStreamExt;
 use tokio_postgres::{Client, Config, Error, SimpleQueryMessage};
 
 use super::pooler::{self, TypeLookups};
-use crate::connection::Process;
+use crate::connection::BackendPid;
 
 const RESET_SETTINGS: &str = "reset session authorization; reset role; reset all";
-/// With `RESET_SETTINGS` this is `discard all`, but for the prepared statements.
+/// Together with `RESET_SETTINGS`, this is `discard all` except that prepared statements stay.
 const DISCARD: &str = "close all; unlisten *; discard temp; discard sequences";
 const DEALLOCATE: &str = "do $$ declare found_name text; begin \
     for found_name in select name from pg_catalog.pg_prepared_statements where from_sql loop \
@@ -24,30 +24,30 @@ pub(super) enum Reset {
     #[default]
     None,
     Usual,
-    /// After a function or a procedure of the user's. It also removes what `prepare` has made, which takes longer.
+    /// Follows a user's function or procedure. It also removes the statements of `prepare`, which takes longer.
     Thorough,
 }
 
 pub(super) struct Session {
-    pub process: Process,
+    pub process: BackendPid,
     pub is_read_only: bool,
-    /// Set behind a pooler, where nothing stays on the server from one transaction to the next.
+    /// This is set behind a pooler, where nothing stays on the server from one transaction to the next.
     pub lookups: Option<TypeLookups>,
-    /// A `select` that gives the session its settings, or behind a pooler the transaction.
+    /// A `select` that applies the settings to the session, or behind a pooler to the transaction.
     settings: String,
     reset: String,
     thorough_reset: String,
 }
 
-pub(super) struct Beginning {
-    /// It is for `send`.
+pub(super) struct BeginStatements {
+    /// The text to pass to `send`.
     pub first: String,
-    /// After a rollback in the same message, which keeps the same connection to the server.
+    /// The text to follow a rollback in the same message, which keeps the same server connection.
     pub again: String,
 }
 
-/// Runs statements, and notes the process if they begin a transaction behind a pooler.
-pub(super) async fn send(client: &Client, statements: &str, process: &Process) -> Result<(), Error> {
+/// Runs statements, and records the backend's process ID if they begin a transaction behind a pooler.
+pub(super) async fn send(client: &Client, statements: &str, process: &BackendPid) -> Result<(), Error> {
     for message in client.simple_query(statements).await? {
         if let SimpleQueryMessage::Row(row) = message
             && let Some(Ok(number)) = row.try_get(row.len().saturating_sub(1))?.map(str::parse)
@@ -58,7 +58,7 @@ pub(super) async fn send(client: &Client, statements: &str, process: &Process) -
     Ok(())
 }
 
-/// As a literal that means the same under any setting.
+/// Returns a string literal that means the same under any setting.
 pub(super) fn quoted(text: &str) -> String {
     format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }
@@ -67,19 +67,21 @@ fn select_settings(settings: &[(String, String)], is_local: bool) -> String {
     let mut text = String::new();
     for (name, value) in settings {
         let start = if text.is_empty() { "select" } else { "," };
-        let (name, value) = (quoted(name), quoted(value));
+        let name = quoted(name);
+        let value = quoted(value);
         _ = write!(text, "{start} pg_catalog.set_config({name}, {value}, {is_local})");
     }
     text
 }
 
 impl Session {
-    /// `is_pooled` is what the URL says of that.
+    /// `is_pooled` is the URL's `pool_mode`, if it has one.
     pub async fn begin(client: &Client, config: &Config, is_pooled: Option<bool>) -> Result<Self, Error> {
         let greeting = "select pg_backend_pid(), current_setting('server_version_num')::int, \
                         current_setting('transaction_read_only')::bool";
         let row = client.query_typed_one(greeting, &[]).await?;
-        let (process, version): (i32, i32) = (row.try_get(0)?, row.try_get(1)?);
+        let process: i32 = row.try_get(0)?;
+        let version: i32 = row.try_get(1)?;
         let is_pooled = match is_pooled {
             Some(said) => said,
             None => pooler::announced_process(client).await != Some(process),
@@ -87,7 +89,8 @@ impl Session {
 
         let pair = |name: &str, value: &str| (name.to_owned(), value.to_owned());
         let mut settings = vec![pair("timezone", "UTC")];
-        // So that a statement ends with this process, however that ends. Not every system can tell.
+        // This makes a statement end with this process, however the process ends. Not every operating system supports
+        // it.
         let watch = [pair("client_connection_check_interval", "1s")];
         if version >= FIRST_THAT_WATCHES_ITS_CLIENT
             && client.batch_execute(&select_settings(&watch, true)).await.is_ok()
@@ -96,20 +99,20 @@ impl Session {
         }
         let options = parse_options(config.get_options().unwrap_or_default());
         settings.retain(|(name, _)| options.iter().all(|(given, _)| given != name));
-        // A pooler does not pass them on.
+        // A pooler does not forward the URL's options.
         if is_pooled {
             settings.extend(options);
         }
-        // Statements are read for placeholders as the standard has strings, whatever the server's default is.
+        // The search for placeholders assumes standard strings, whatever the server's default is.
         settings.push(pair("standard_conforming_strings", "on"));
 
-        // A pooler takes the reset as its client's wish for the two that it has set itself.
+        // A pooler tracks these two settings for its client, and would take a reset for a change of them.
         let name = config.get_application_name().unwrap_or_default();
         let named = [pair("client_encoding", "UTF8"), pair("application_name", name)];
         let restore = select_settings(if is_pooled { &named } else { &settings }, false);
         let reset = format!("{RESET_SETTINGS}; {DISCARD}; {restore}, {UNLOCK}");
         let session = Self {
-            process: Process::new(i64::from(process).into()),
+            process: BackendPid::new(i64::from(process).into()),
             is_read_only: row.try_get(2)?,
             lookups: is_pooled.then(TypeLookups::default),
             settings: select_settings(&settings, is_pooled),
@@ -134,34 +137,34 @@ impl Session {
         }
     }
 
-    /// For use within a transaction.
+    /// Returns the statements that restore the settings inside a transaction.
     pub fn reset_settings(&self) -> String {
         format!("{RESET_SETTINGS}; set client_encoding = 'UTF8'; {}", self.settings)
     }
 
-    /// What begins a transaction in place of `begin` alone.
-    pub fn beginning(&self, begin: &str) -> Beginning {
+    /// Returns the statements to send in place of a plain `begin`.
+    pub fn begin_statements(&self, begin: &str) -> BeginStatements {
         let Some(lookups) = &self.lookups else {
-            return Beginning {
+            return BeginStatements {
                 first: begin.to_owned(),
                 again: begin.to_owned(),
             };
         };
         let again = format!("{begin}; {}", self.settings);
-        Beginning {
+        BeginStatements {
             first: format!("{again}, pg_catalog.pg_backend_pid(); {}", lookups.restoring()),
             again,
         }
     }
 
-    /// Also gives whether the connection is fit for the next caller. The reset is in the same message, since a pooler
-    /// hands the connection on once that has been answered.
+    /// Commits or rolls back, and also returns whether the connection is clean for the next caller. The reset is in the
+    /// same message, because a pooler hands the connection on once that message has been answered.
     pub async fn end_transaction(&self, client: &Client, commits: bool, reset: Reset) -> (Result<(), Error>, bool) {
         let removals = self.lookups.iter().flat_map(TypeLookups::removals);
         let mut steps: Vec<String> = Vec::new();
         if commits {
             steps.extend(removals);
-            // A commit that fails skips the rest of its message, so what can fail is checked before it.
+            // A failed commit skips the rest of its message, so deferred constraints are checked before it.
             steps
                 .extend((reset != Reset::None && self.is_pooled()).then(|| "set constraints all immediate".to_owned()));
             steps.push("commit".to_owned());
@@ -183,7 +186,7 @@ impl Session {
     }
 }
 
-/// Also gives how many of the statements have succeeded.
+/// Runs statements, and also returns how many of them have succeeded.
 async fn count_completed(client: &Client, statements: &str) -> (usize, Result<(), Error>) {
     let mut done = 0;
     let running = async {
@@ -197,7 +200,7 @@ async fn count_completed(client: &Client, statements: &str) -> (usize, Result<()
     (done, outcome)
 }
 
-/// The settings in a URL's `options`, which are a server's command line: `-c name=value`, `-cname=value` or
+/// Parses the settings in a URL's `options`, which are a server's command line: `-c name=value`, `-cname=value` or
 /// `--name=value`, with a backslash before a space that is part of one.
 fn parse_options(options: &str) -> Vec<(String, String)> {
     let mut words = vec![String::new()];

@@ -8,7 +8,7 @@ use tokio_postgres::Client;
 use super::server::Opened;
 use super::session::quoted;
 use crate::connection::{Connection, Dialect};
-use crate::statement::own;
+use crate::statement::host_request;
 use crate::statement::tokens::tokens;
 use crate::value::{ErrorKind, SqlError, Value};
 
@@ -39,7 +39,7 @@ impl TemporaryDatabase {
         &self.name
     }
 
-    /// Unless that has been done. `connecting` leads to the URL's own database.
+    /// Creates the database unless it exists. `connecting` leads to the URL's own database.
     pub async fn create(&self, connecting: impl Future<Output = Result<Client, SqlError>>) -> Result<(), SqlError> {
         let mut exists = self.exists.lock().await;
         if !*exists {
@@ -58,7 +58,8 @@ impl TemporaryDatabase {
         Ok(())
     }
 
-    /// A pooler may know no such database, or lead every name to the real one.
+    /// Checks that a connection has reached this database. A pooler may not know it, or may route every name to the
+    /// real one.
     pub async fn enter(&self, opened: Result<Opened, SqlError>) -> Result<Opened, SqlError> {
         const ADVICE: &str = "if a pooler stands before the server, give the profile `test` the server's own `url`";
         let opened = opened.map_err(|error| not_isolated(&format!("it cannot be reached: {error}; {ADVICE}")))?;
@@ -70,13 +71,15 @@ impl TemporaryDatabase {
         Ok(opened)
     }
 
-    /// The `search_path` may name a schema that only the real database has.
-    pub async fn provide_a_schema(&self, connection: &mut impl Connection) -> Result<(), SqlError> {
+    /// Creates the first schema of the `search_path`, which may exist only in the real database.
+    pub async fn ensure_schema(&self, connection: &mut impl Connection) -> Result<(), SqlError> {
         const MISSING: &str = "select 'create schema ' || trim(split_part(current_setting('search_path'), ',', 1)) \
             where current_schema() is null and current_setting('search_path') <> ''";
         let mut has_a_schema = self.has_a_schema.lock().await;
         if !*has_a_schema {
-            let missing = connection.run(own(MISSING, Dialect::Postgres, Vec::new())).await?;
+            let missing = connection
+                .run(host_request(MISSING, Dialect::Postgres, Vec::new()))
+                .await?;
             if let Some(Value::Text(create)) = missing.into_first() {
                 connection.control(create).await?;
             }
@@ -92,7 +95,7 @@ impl TemporaryDatabase {
         let name = &self.name;
         let dropping = async {
             let client = connecting.await?;
-            // A pooler keeps its connections.
+            // A pooler keeps its connections open, and they would block the drop.
             let disconnect = format!(
                 "select pg_terminate_backend(pid) from pg_stat_activity where datname = {} and usename = session_user",
                 quoted(name)
@@ -110,8 +113,9 @@ impl TemporaryDatabase {
     }
 }
 
-/// A statement as it may run in the temporary database `name`. Databases, roles and the server's settings are outside
-/// of it, so a change of a database's settings is turned to it, and the others are refused.
+/// Returns the text to send in place of a statement in the temporary database `name`. Databases, roles and the server's
+/// settings are outside that database. So a change of a database's settings is redirected to it, and the others are
+/// refused.
 pub(super) fn confine(text: &str, name: &str) -> Result<Option<String>, SqlError> {
     match &tokens(text, Dialect::Postgres)[..] {
         [alter, kind, database, action, ..]
@@ -119,7 +123,7 @@ pub(super) fn confine(text: &str, name: &str) -> Result<Option<String>, SqlError
         {
             Ok(Some(format!(
                 "{}{name}{}",
-                &text[..database.at],
+                &text[..database.offset],
                 &text[database.end()..]
             )))
         }

@@ -1,4 +1,4 @@
-//! TLS to the server, with as much proof of who that is as `sslmode` asks for.
+//! TLS to the server, with as much verification of its identity as `sslmode` asks for.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use tokio_rustls::rustls::server::ParsedCertificate;
 use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
 use wasmboot_config::diagnostics::{Problem, display_path};
-use wasmboot_config::files;
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::tls_provider;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,17 +29,18 @@ pub(super) enum Trust {
 struct Verifier {
     trust: Trust,
     roots: RootCertStore,
-    /// The certificates of the named file. A server that signed its own shows one of these.
+    /// The certificates in `sslrootcert`. A server with a self-signed certificate presents one of these.
     named: Vec<CertificateDer<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-/// Without a file of issuers, they are the system's.
-pub(super) fn connector(trust: Trust, file: Option<&Path>) -> Result<MakeRustlsConnect, Problem> {
-    let (mut roots, named) = (
-        RootCertStore::empty(),
-        file.map(certificates).transpose()?.unwrap_or_default(),
-    );
+/// Without a file of issuers, the system's issuers are trusted.
+pub(super) fn connector(trust: Trust, file: Option<&Path>, policy: &Policy) -> Result<MakeRustlsConnect, Problem> {
+    let mut roots = RootCertStore::empty();
+    let named = match file {
+        Some(path) => certificates(path, policy)?,
+        None => Vec::new(),
+    };
     roots.add_parsable_certificates(match (trust, file) {
         (Trust::IssuerAndName, None) => rustls_native_certs::load_native_certs().certs,
         _ => named.clone(),
@@ -59,22 +60,22 @@ pub(super) fn connector(trust: Trust, file: Option<&Path>) -> Result<MakeRustlsC
     Ok(MakeRustlsConnect::new(config))
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {
-    let file = files::read_text(path)?;
+fn certificates(path: &Path, policy: &Policy) -> Result<Vec<CertificateDer<'static>>, Problem> {
+    let file = policy.read_text(path)?;
     let all: Vec<_> = CertificateDer::pem_slice_iter(file.text.as_bytes()).flatten().collect();
-    let problem = || {
-        Problem::error("invalid-value", format!("{} holds no certificate", display_path(path)))
-            .fix("give `sslrootcert` a PEM file")
-    };
-    Some(all).filter(|all| !all.is_empty()).ok_or_else(problem)
+    if all.is_empty() {
+        let message = format!("{} holds no certificate", display_path(path));
+        return Err(Problem::error("invalid-value", message).fix("give `sslrootcert` a PEM file"));
+    }
+    Ok(all)
 }
 
-/// OpenSSL's plainest commands make certificates of X.509's version 1, which rustls reads only as issuers.
+/// OpenSSL's simplest commands create X.509 version 1 certificates, which rustls parses only as issuers.
 fn public_key(certificate: &CertificateDer<'_>) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
     let mut issuers = RootCertStore::empty();
     issuers.add(certificate.clone())?;
     let key: &[u8] = &issuers.roots[0].subject_public_key_info;
-    // An issuer's key lacks the head of its DER sequence.
+    // An issuer's key lacks the header of its DER sequence.
     let head = match u16::try_from(key.len()).unwrap_or(u16::MAX).to_be_bytes() {
         [0, length @ ..0x80] => vec![0x30, length],
         [0, length] => vec![0x30, 0x81, length],

@@ -1,4 +1,4 @@
-//! Values to and from PostgreSQL's types. They go out as text, and come back in its binary form.
+//! Converts values to and from PostgreSQL's types. They are sent as text, and received in binary form.
 
 use std::fmt::Write;
 
@@ -9,7 +9,7 @@ use tokio_postgres::types::{Format, FromSql, IsNull, Kind, ToSql, Type, to_sql_c
 
 use super::arrays;
 use crate::destination::ColumnType;
-use crate::value::{Class, Column, ErrorKind, SqlError, Value};
+use crate::value::{Column, ErrorKind, SqlError, TypeClass, Value};
 use wasmboot_config::diagnostics::BoxError;
 
 const EPOCH: DateTime = date(2000, 1, 1).at(0, 0, 0, 0);
@@ -26,25 +26,25 @@ pub(super) fn base(ty: &Type) -> &Type {
 #[derive(Debug)]
 pub(super) struct Argument<'a> {
     pub value: &'a Value,
-    /// It is compared with a `real`, which is read as its shortest text. So that text must find it again.
-    pub meets_a_float32: bool,
+    /// Whether it is compared with a `real`. A `real` is read as its shortest text, so that text must match it again.
+    pub is_compared_with_f32: bool,
 }
 
 impl ToSql for Argument<'_> {
     fn to_sql(&self, ty: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
-        let is_number = [Class::Number, Class::Float].contains(&class_of(ty));
+        let is_number = [TypeClass::Number, TypeClass::Float].contains(&class_of(ty));
         match self.value {
             Value::Null => return Ok(IsNull::Yes),
             Value::Boolean(flag) if is_number => write!(out, "{}", u8::from(*flag))?,
             Value::Boolean(flag) => write!(out, "{flag}")?,
             Value::Integer(number) => write!(out, "{number}")?,
-            Value::Real(number) if self.meets_a_float32 => write!(out, "{}", as_a_float32_has_it(*number))?,
+            Value::Real(number) if self.is_compared_with_f32 => write!(out, "{}", widen_nearest_f32(*number))?,
             Value::Real(number) => write!(out, "{number}")?,
             Value::Blob(_) if *base(ty) != Type::BYTEA => return Err(format!("a blob is no {ty}").into()),
             Value::Blob(bytes) => out.extend_from_slice(bytes),
             Value::Text(text) => {
                 let array = match base(ty).kind() {
-                    Kind::Array(item) => arrays::from_json(item, text, self.meets_a_float32),
+                    Kind::Array(item) => arrays::from_json(item, text, self.is_compared_with_f32),
                     _ => None,
                 };
                 out.extend_from_slice(array.as_ref().unwrap_or(text).as_bytes());
@@ -68,8 +68,8 @@ impl ToSql for Argument<'_> {
     to_sql_checked!();
 }
 
-/// The exact value of the `real` that is read as `number`, if there is one.
-pub(super) fn as_a_float32_has_it(number: f64) -> f64 {
+/// Returns the exact value of the `real` that is read as `number`, if there is one.
+pub(super) fn widen_nearest_f32(number: f64) -> f64 {
     let nearest = number as f32;
     if nearest.to_string().parse() == Ok(number) {
         nearest.into()
@@ -78,9 +78,9 @@ pub(super) fn as_a_float32_has_it(number: f64) -> f64 {
     }
 }
 
-/// `modifier` is what stands in a type's parentheses, as the server encodes it, or -1.
+/// `modifier` is the server's encoding of the numbers in the type's parentheses, or -1.
 pub(super) fn column_type(ty: &Type, modifier: i32) -> ColumnType {
-    // That of a length or a scale counts a header of four bytes.
+    // The modifier of a length or a scale includes a header of four bytes.
     let packed = Some(modifier - 4).filter(|packed| *packed >= 0);
     let decimals = usize::try_from(modifier).unwrap_or(6);
     let ty = base(ty);
@@ -108,18 +108,18 @@ pub(super) fn column_type(ty: &Type, modifier: i32) -> ColumnType {
     }
 }
 
-pub(super) fn class_of(ty: &Type) -> Class {
+pub(super) fn class_of(ty: &Type) -> TypeClass {
     let ty = base(ty);
     match (ty, ty.kind()) {
-        (&Type::BOOL | &Type::INT2 | &Type::INT4 | &Type::INT8 | &Type::OID | &Type::NUMERIC, _) => Class::Number,
-        (&Type::FLOAT4 | &Type::FLOAT8, _) => Class::Float,
-        (&Type::BYTEA, _) => Class::Blob,
+        (&Type::BOOL | &Type::INT2 | &Type::INT4 | &Type::INT8 | &Type::OID | &Type::NUMERIC, _) => TypeClass::Number,
+        (&Type::FLOAT4 | &Type::FLOAT8, _) => TypeClass::Float,
+        (&Type::BYTEA, _) => TypeClass::Blob,
         (&Type::UUID | &Type::DATE | &Type::TIME | &Type::TIMESTAMP | &Type::TIMESTAMPTZ | &Type::CHAR, _)
-        | (_, Kind::Enum(_)) => Class::Word,
-        (&Type::VOID | &Type::JSON | &Type::JSONB, _) => Class::Any,
-        (_, Kind::Array(item)) if class_of(item) != Class::Unreadable => Class::Array,
-        _ if <&str as FromSql>::accepts(ty) || *ty == Type::XML => Class::Text,
-        _ => Class::Unreadable,
+        | (_, Kind::Enum(_)) => TypeClass::Word,
+        (&Type::VOID | &Type::JSON | &Type::JSONB, _) => TypeClass::Any,
+        (_, Kind::Array(item)) if class_of(item) != TypeClass::Unreadable => TypeClass::Array,
+        _ if <&str as FromSql>::accepts(ty) || *ty == Type::XML => TypeClass::Text,
+        _ => TypeClass::Unreadable,
     }
 }
 
@@ -131,17 +131,19 @@ pub(super) fn describe(column: &tokio_postgres::Column) -> Column {
     }
 }
 
-/// Before the statement runs, so that it changes nothing.
+/// This is called before the statement runs, so that a refused statement changes nothing.
 pub(super) fn refuse_unreadable(columns: &[tokio_postgres::Column]) -> Result<(), SqlError> {
-    columns
+    let Some(column) = columns
         .iter()
-        .find(|column| class_of(column.type_()) == Class::Unreadable)
-        .map_or(Ok(()), |column| {
-            let (name, ty) = (column.name(), column.type_());
-            Err(ErrorKind::Invalid.because(format!(
-                "the column `{name}` is of the type {ty}, which cannot be read; write cast({name} as text)"
-            )))
-        })
+        .find(|column| class_of(column.type_()) == TypeClass::Unreadable)
+    else {
+        return Ok(());
+    };
+    let name = column.name();
+    Err(ErrorKind::Invalid.because(format!(
+        "the column `{name}` is of the type {}, which cannot be read; write cast({name} as text)",
+        column.type_()
+    )))
 }
 
 impl FromSql<'_> for Value {
@@ -154,7 +156,7 @@ impl FromSql<'_> for Value {
             (&Type::INT4, _) => Self::Integer(i32::from_sql(ty, raw)?.into()),
             (&Type::INT8, _) => Self::Integer(i64::from_sql(ty, raw)?),
             (&Type::OID, _) => Self::Integer(u32::from_sql(ty, raw)?.into()),
-            // By way of its shortest text, so that 0.1 does not become 0.10000000149011612.
+            // It goes through its shortest text, so that 0.1 does not become 0.10000000149011612.
             (&Type::FLOAT4, _) => Self::Real(f32::from_sql(ty, raw)?.to_string().parse()?),
             (&Type::FLOAT8, _) => Self::Real(f64::from_sql(ty, raw)?),
             (&Type::NUMERIC, _) => {
@@ -162,7 +164,7 @@ impl FromSql<'_> for Value {
                 text.parse().map_or(Self::Text(text), Self::Integer)
             }
             (&Type::BYTEA, _) => Self::Blob(raw.to_vec()),
-            // The server has padded it.
+            // The server has padded it with spaces.
             (&Type::BPCHAR, _) => Self::Text(<&str>::from_sql(ty, raw)?.trim_end_matches(' ').to_owned()),
             (&Type::UUID, _) => {
                 let hex = format!("{:032x}", u128::from_be_bytes(raw.try_into()?));
@@ -185,27 +187,28 @@ impl FromSql<'_> for Value {
     }
 }
 
-/// As RFC 3339 has it. A time with a zone is in UTC.
+/// Formats a date or a time as in RFC 3339. A time with a zone is in UTC.
 fn time(ty: &Type, raw: &[u8]) -> Result<String, BoxError> {
-    let (count, most) = if *ty == Type::DATE {
+    let (count, max) = if *ty == Type::DATE {
         (i32::from_sql(ty, raw)?.into(), i32::MAX.into())
     } else {
         (i64::from_sql(ty, raw)?, i64::MAX)
     };
     Ok(match *ty {
-        _ if count == most => "infinity".to_owned(),
-        _ if count == -most - 1 => "-infinity".to_owned(),
+        _ if count == max => "infinity".to_owned(),
+        _ if count == -max - 1 => "-infinity".to_owned(),
         Type::DATE => after_the_epoch(SignedDuration::from_hours(24 * count), |time| time.date().to_string())?,
         Type::TIME => Time::midnight()
             .checked_add(SignedDuration::from_micros(count))
             .map_or("24:00:00".to_owned(), |time| time.to_string()),
-        // With all six decimals, so that they sort as text.
+        // All six decimals are written, so that times sort correctly as text.
         Type::TIMESTAMP => after_the_epoch(SignedDuration::from_micros(count), |time| format!("{time:.6}"))?,
         _ => after_the_epoch(SignedDuration::from_micros(count), |time| format!("{time:.6}Z"))?,
     })
 }
 
-/// jiff's years end at 9999, and PostgreSQL's go on. The calendar repeats after 400 of them.
+/// jiff's years end at 9999 and PostgreSQL's do not. The calendar repeats every 400 years, so a later date is shifted
+/// back.
 fn after_the_epoch(time: SignedDuration, show: fn(DateTime) -> String) -> Result<String, BoxError> {
     const CYCLE_HOURS: i64 = 146_097 * 24;
     if let Ok(time) = EPOCH.checked_add(time) {
@@ -220,8 +223,8 @@ fn after_the_epoch(time: SignedDuration, show: fn(DateTime) -> String) -> Result
     ))
 }
 
-/// Four words, and then the digits in base 10,000: how many there are, the power of the first, the sign, and the
-/// number of decimals.
+/// Converts the binary form of a `numeric`. Four words hold the number of digits, the power of the first, the sign and
+/// the number of decimals. The digits follow in base 10,000.
 fn numeric(raw: &[u8]) -> Option<String> {
     let words: Vec<u16> = raw.as_chunks().0.iter().map(|word| u16::from_be_bytes(*word)).collect();
     let [_, weight, sign, scale, ref digits @ ..] = words[..] else {
@@ -242,10 +245,9 @@ fn numeric(raw: &[u8]) -> Option<String> {
             .unwrap_or(&0)
     };
     write!(text, "{}", digit(weight.max(0))).ok()?;
-    (0..weight)
-        .rev()
-        .try_for_each(|power| write!(text, "{:04}", digit(power)))
-        .ok()?;
+    for power in (0..weight).rev() {
+        write!(text, "{:04}", digit(power)).ok()?;
+    }
     if scale > 0 {
         let decimals: String = (1..=scale.div_ceil(4))
             .map(|place| format!("{:04}", digit(-i32::from(place))))

@@ -1,6 +1,8 @@
-//! Gives each parameter a type. Left alone, the server takes two numbers for text in `$1 <= $2`, and a float for an
-//! integer in `total / $1`. So a parameter has the type of its value wherever the statement allows that, and is
-//! converted only where it does not: to the `integer` of `substr`, or to a column's `uuid`.
+//! Chooses the type of each parameter.
+//!
+//! If the server infers all types, it compares two numbers as text in `$1 <= $2`, and reads a float as an integer in
+//! `total / $1`. If all are declared, it refuses text for a `uuid`. So a parameter has the type of its value wherever
+//! the statement allows that, and gets another only where the server's error points at it.
 
 use std::ops::Range;
 
@@ -17,7 +19,7 @@ use crate::statement::usage::{Role, Usage};
 use crate::statement::writes::Flow;
 use crate::value::{ParameterType, ValueKind};
 
-/// Each try is a round trip. After so many, the server is left to infer all types that it has refused any of.
+/// Each try is a round trip. After this many, a mismatch moves all parameters on to their next choice at once.
 const MAX_TRIES: usize = 64;
 /// How many parameters are tried once more with their first choice.
 const MAX_SECOND_TRIES: usize = 16;
@@ -26,46 +28,48 @@ const INFERRED: Type = Type::UNKNOWN;
 pub(super) struct Parameter {
     pub ty: ParameterType,
     pub usage: Usage,
-    /// How it is stored, if it is.
+    /// How the value reaches its column, if it is stored.
     pub flow: Option<Flow>,
     pub column_type: Option<Type>,
-    /// Its value is text such as `0.19`.
-    pub spells_a_fraction: bool,
+    /// Whether the value is text such as `0.19`.
+    pub is_fraction: bool,
 }
 
 pub(super) struct Typed {
     pub statement: Statement,
     pub declared: Vec<Type>,
-    /// The texts that have been made decimals.
+    /// The placeholders whose text has been declared a decimal.
     pub fractions: Vec<usize>,
-    /// The floats that are compared with a `real`.
-    pub meet_a_float32: Vec<usize>,
-    /// What was declared to find that out.
+    /// The placeholders whose float is compared with a `real`.
+    pub compared_with_f32: Vec<usize>,
+    /// The declared types and the statement that showed which floats those are.
     pub float_probe: Option<(Vec<Type>, Statement)>,
 }
 
 impl Parameter {
-    /// A list's own type would turn into PostgreSQL's notation where the statement makes text of it, and not into JSON.
-    fn is_left_to_the_server(&self) -> bool {
+    /// Whether the server infers its type. A list with a declared array type would become PostgreSQL's array notation,
+    /// and not JSON, where the statement converts it to text.
+    fn is_inferred_by_server(&self) -> bool {
         self.flow == Some(Flow::Direct) || (self.ty.is_list && (self.flow.is_some() || self.usage.role == Role::Cast))
     }
 
-    /// The type of the column that it is passed on to, unless that is text.
+    /// Returns the type of the column that it is passed on to, unless that is text.
     fn passed_to(&self) -> Option<&Type> {
         let is_passed = self.flow == Some(Flow::Passed) && self.usage.role != Role::Cast;
         (self.column_type.as_ref()).filter(|ty| is_passed && !column_type(ty, -1).is_text())
     }
 
     fn is_float(&self) -> bool {
-        self.ty.kind == ValueKind::Real && !self.is_left_to_the_server()
+        self.ty.kind == ValueKind::Real && !self.is_inferred_by_server()
     }
 
-    /// In the order of preference. Text is how times, UUIDs, decimals and enums arrive, so its type is inferred.
+    /// Returns the types to try, in order of preference. Times, UUIDs, decimals and enums arrive as text, so the type
+    /// of text is inferred.
     fn choices(&self, prefers_decimal: bool) -> Vec<Type> {
         let of = |scalar: Type, array: Type| if self.ty.is_list { array } else { scalar };
         let decimal = of(Type::NUMERIC, Type::NUMERIC_ARRAY);
         let mut choices = match self.ty.kind {
-            _ if self.is_left_to_the_server() => vec![INFERRED, Type::TEXT],
+            _ if self.is_inferred_by_server() => vec![INFERRED, Type::TEXT],
             // In a subquery or a `case`, the server would settle on text before it has seen the column.
             ValueKind::Text if let Some(ty) = self.passed_to() => vec![ty.clone(), INFERRED, Type::TEXT],
             ValueKind::Unknown | ValueKind::Text => vec![INFERRED, of(Type::TEXT, Type::TEXT_ARRAY)],
@@ -89,10 +93,11 @@ fn item_of(ty: &Type) -> &Type {
 }
 
 pub(super) async fn prepare(preparer: &mut Preparer<'_>, text: &str, parameters: &[Parameter]) -> Result<Typed, Error> {
-    // A float that meets a `numeric` becomes one, which keeps its digits and lets an index serve.
-    let float_probe = match parameters.iter().any(Parameter::is_float) {
-        true => infer_floats(preparer, text, parameters).await,
-        false => None,
+    // A float that is used with a `numeric` becomes one, which keeps its digits and lets an index be used.
+    let float_probe = if parameters.iter().any(Parameter::is_float) {
+        infer_floats(preparer, text, parameters).await
+    } else {
+        None
     };
     let meets = |at: usize, ty: &Type| {
         let inferred = float_probe.as_ref().and_then(|(_, probe)| probe.params().get(at));
@@ -101,15 +106,15 @@ pub(super) async fn prepare(preparer: &mut Preparer<'_>, text: &str, parameters:
     let choices = (parameters.iter().enumerate()).map(|(at, parameter)| parameter.choices(meets(at, &Type::NUMERIC)));
     let (declared, statement) = Search::new(text, parameters, choices.collect()).run(preparer).await?;
     let is_compared = |at: usize| matches!(parameters[at].usage.role, Role::Compared | Role::Ordered | Role::Items);
-    let meet_a_float32: Vec<_> = (0..parameters.len())
+    let compared_with_f32: Vec<_> = (0..parameters.len())
         .filter(|at| meets(*at, &Type::FLOAT4) && is_compared(*at) && parameters[*at].flow.is_none())
         .collect();
     let mut typed = Typed {
         statement,
         declared,
         fractions: Vec::new(),
-        float_probe: float_probe.filter(|_| !meet_a_float32.is_empty()),
-        meet_a_float32,
+        float_probe: float_probe.filter(|_| !compared_with_f32.is_empty()),
+        compared_with_f32,
     };
     widen_texts(preparer, text, parameters, &mut typed).await;
     Ok(typed)
@@ -128,8 +133,8 @@ async fn infer_floats(
     search.run(preparer).await.ok()
 }
 
-/// Read as a `timestamp`, text loses its offset, while a `timestamptz` is converted to the connection's zone. And
-/// `0.19` is no integer, though it meets one.
+/// Widens inferred types that would lose something. Text that is read as a `timestamp` loses its offset, while a
+/// `timestamptz` is converted to the connection's zone. And `0.19` is not an integer, even if it is used with one.
 async fn widen_texts(preparer: &mut Preparer<'_>, text: &str, parameters: &[Parameter], typed: &mut Typed) {
     let mut declared = typed.declared.clone();
     let mut fractions = Vec::new();
@@ -139,7 +144,7 @@ async fn widen_texts(preparer: &mut Preparer<'_>, text: &str, parameters: &[Para
             _ if parameter.usage.role == Role::Cast => continue,
             Type::TIMESTAMP => Type::TIMESTAMPTZ,
             Type::TIMESTAMP_ARRAY => Type::TIMESTAMPTZ_ARRAY,
-            _ if is_an_integer && parameter.spells_a_fraction && parameter.flow.is_none() => {
+            _ if is_an_integer && parameter.is_fraction && parameter.flow.is_none() => {
                 fractions.push(at);
                 Type::NUMERIC
             }
@@ -155,7 +160,7 @@ async fn widen_texts(preparer: &mut Preparer<'_>, text: &str, parameters: &[Para
     }
 }
 
-/// Looks for the most preferred types that the server accepts, led by the places of its errors.
+/// Searches for the most preferred types that the server accepts, guided by the positions of its errors.
 struct Search<'a> {
     text: &'a str,
     parameters: &'a [Parameter],
@@ -163,10 +168,10 @@ struct Search<'a> {
     chosen: Vec<usize>,
 }
 
-enum Complaint {
-    /// It cannot infer the type of this parameter.
+enum TypeError {
+    /// The server cannot infer the type of this parameter.
     Untyped(usize),
-    /// It needs more types than it has, near this offset or somewhere.
+    /// The server needs more declared types, near this offset if there is one.
     Ambiguous(Option<usize>),
     /// A type near this offset does not fit.
     Mismatch(usize),
@@ -197,7 +202,7 @@ impl<'a> Search<'a> {
     }
 
     async fn run(mut self, preparer: &mut Preparer<'_>) -> Result<(Vec<Type>, Statement), Error> {
-        // The first error at each place, and how often the server has complained of that place.
+        // Each entry is an offset, the first error there, and how often the server has reported that offset.
         let mut mismatches: Vec<(usize, Error, usize)> = Vec::new();
         let mut tries = 0;
         let mut statement = loop {
@@ -205,20 +210,20 @@ impl<'a> Search<'a> {
                 Ok(statement) => break statement,
                 Err(error) => error,
             };
-            let Some(complaint) = self.complaint(&error) else {
+            let Some(type_error) = self.type_error(&error) else {
                 return Err(error);
             };
             tries += 1;
-            let goes_on = tries <= 4 * MAX_TRIES && self.answer(&complaint, tries > MAX_TRIES);
-            match complaint {
-                Complaint::Mismatch(place) => match mismatches.iter_mut().find(|(known, ..)| *known == place) {
+            let goes_on = tries <= 4 * MAX_TRIES && self.try_next_choices(&type_error, tries > MAX_TRIES);
+            match type_error {
+                TypeError::Mismatch(place) => match mismatches.iter_mut().find(|(known, ..)| *known == place) {
                     Some((.., count)) => *count += 1,
                     None => mismatches.push((place, error, 1)),
                 },
                 _ if !goes_on && mismatches.is_empty() => return Err(error),
                 _ => {}
             }
-            // The errors at other places come from what was tried against this one.
+            // The most frequent offset has the real error. The others result from the types that were tried for it.
             if !goes_on && let Some(worst) = (0..mismatches.len()).max_by_key(|at| mismatches[*at].2) {
                 return Err(mismatches.swap_remove(worst).1);
             }
@@ -235,10 +240,10 @@ impl<'a> Search<'a> {
         Ok((self.types(), statement))
     }
 
-    fn complaint(&self, error: &Error) -> Option<Complaint> {
+    fn type_error(&self, error: &Error) -> Option<TypeError> {
         let report = error.as_db_error()?;
         let place = match report.position() {
-            // It counts characters, from 1.
+            // The server counts characters, from 1.
             Some(ErrorPosition::Original(number)) => self.text.char_indices().nth((*number as usize).saturating_sub(1)),
             _ => None,
         };
@@ -251,19 +256,19 @@ impl<'a> Search<'a> {
                     .1
                     .split(|c: char| !c.is_ascii_digit())
                     .next()?;
-                Some(Complaint::Untyped(digits.parse::<usize>().ok()?.checked_sub(1)?))
+                Some(TypeError::Untyped(digits.parse::<usize>().ok()?.checked_sub(1)?))
             }
-            SqlState::AMBIGUOUS_FUNCTION => Some(Complaint::Ambiguous(place)),
+            SqlState::AMBIGUOUS_FUNCTION => Some(TypeError::Ambiguous(place)),
             SqlState::UNDEFINED_FUNCTION | SqlState::DATATYPE_MISMATCH | SqlState::CANNOT_COERCE => {
-                // A function that takes any type has no place for its complaint.
-                Some(place.map_or(Complaint::Ambiguous(None), Complaint::Mismatch))
+                // The error for a polymorphic function has no position.
+                Some(place.map_or(TypeError::Ambiguous(None), TypeError::Mismatch))
             }
             _ => None,
         }
     }
 
-    /// Moves on to other choices, and gives whether there were any.
-    fn answer(&mut self, complaint: &Complaint, gives_up_types: bool) -> bool {
+    /// Moves parameters on to their next choices, and returns whether there were any.
+    fn try_next_choices(&mut self, type_error: &TypeError, moves_all: bool) -> bool {
         let candidates = |is_inferred: bool| {
             (0..self.chosen.len())
                 .filter(|at| self.has_more(*at) && (*self.current(*at) == INFERRED) == is_inferred)
@@ -272,17 +277,17 @@ impl<'a> Search<'a> {
         let nearest = |candidates: Vec<usize>, place: usize| {
             let expression = expression_at(&tree::parse(&tokens(self.text, Dialect::Postgres)), place);
             let distance = |at: &usize| {
-                let offset = self.parameters[*at].usage.at;
+                let offset = self.parameters[*at].usage.offset;
                 (!expression.contains(&offset), offset.abs_diff(place))
             };
             Vec::from_iter(candidates.into_iter().min_by_key(distance))
         };
-        let moved = match *complaint {
-            Complaint::Untyped(at) => Vec::from_iter(Some(at).filter(|at| self.has_more(*at))),
-            Complaint::Ambiguous(Some(place)) => nearest(candidates(true), place),
-            Complaint::Ambiguous(None) => candidates(true),
-            Complaint::Mismatch(_) if gives_up_types => candidates(false),
-            Complaint::Mismatch(place) => nearest(candidates(false), place),
+        let moved = match *type_error {
+            TypeError::Untyped(at) => Vec::from_iter(Some(at).filter(|at| self.has_more(*at))),
+            TypeError::Ambiguous(Some(place)) => nearest(candidates(true), place),
+            TypeError::Ambiguous(None) => candidates(true),
+            TypeError::Mismatch(_) if moves_all => candidates(false),
+            TypeError::Mismatch(place) => nearest(candidates(false), place),
         };
         for at in &moved {
             self.chosen[*at] += 1;
@@ -291,7 +296,7 @@ impl<'a> Search<'a> {
     }
 }
 
-/// The extent of the call whose name is at an offset, or else of the expression around that offset.
+/// Returns the extent of the call whose name is at an offset, or else of the expression around that offset.
 fn expression_at(nodes: &[Node<'_>], place: usize) -> Range<usize> {
     const SEPARATORS: [&str; 13] = [
         ",", "and", "or", "when", "then", "else", "select", "from", "where", "on", "set", "having", "by",
@@ -300,7 +305,7 @@ fn expression_at(nodes: &[Node<'_>], place: usize) -> Range<usize> {
         return 0..0;
     };
     let node = &nodes[at];
-    if place > node.token.at && !node.children.is_empty() {
+    if place > node.token.offset && !node.children.is_empty() {
         return expression_at(&node.children, place);
     }
     if let Some(arguments) = nodes.get(at + 1).filter(|next| next.is_parenthesized())
@@ -311,5 +316,5 @@ fn expression_at(nodes: &[Node<'_>], place: usize) -> Range<usize> {
     }
     let before = nodes[..at].iter().rev().take_while(|node| !node.is(&SEPARATORS));
     let after = nodes[at..].iter().take_while(|node| !node.is(&SEPARATORS));
-    before.last().unwrap_or(node).token.at..after.last().unwrap_or(node).end
+    before.last().unwrap_or(node).token.offset..after.last().unwrap_or(node).end
 }

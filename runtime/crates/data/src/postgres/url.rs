@@ -1,5 +1,5 @@
-//! A URL as libpq reads it. tokio-postgres reads URLs too, but knows less of TLS, and adds to an option that libpq
-//! would replace.
+//! Parses a URL as libpq does. tokio-postgres parses URLs too, but supports fewer TLS options, and appends to an option
+//! that libpq would replace.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,8 @@ use tokio_postgres::config::{Host, SslMode};
 use super::tls::Trust;
 use crate::value::SqlError;
 
-/// For what the URL leaves out. With these, a machine that is gone without a word is noticed, also during a statement.
+/// The options that apply unless the URL has them. They detect a machine that disappears silently, even during a
+/// statement.
 const DEFAULTS: [(&str, &str); 5] = [
     ("application_name", "wasmboot"),
     ("connect_timeout", "3"),
@@ -22,24 +23,46 @@ const DEFAULTS: [(&str, &str); 5] = [
 pub(super) struct Url {
     pub config: Config,
     pub trust: Trust,
-    /// The file of issuers, unless they are the system's.
+    /// The file of issuers. `None` means the system's.
     pub roots: Option<String>,
     /// Whether a pooler hands its connections on between transactions, if the URL says so.
     pub is_pooled: Option<bool>,
 }
 
+/// Why a URL is not valid. No message shows a value but that of `sslmode`, since any other could be part of a password.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum UrlError {
+    #[error("`ssl` is neither true nor false")]
+    Ssl,
+    #[error("`{0}` is none of disable, prefer, require, verify-ca and verify-full")]
+    SslMode(String),
+    #[error("`pool_mode` is neither session nor transaction")]
+    PoolMode,
+    #[error("what follows its `?` is not of the form name=value&name=value")]
+    MalformedQuery,
+    #[error("its `{0}` is not UTF-8")]
+    NotUtf8(String),
+    #[error("it names no host")]
+    NoHost,
+    #[error("client certificates are not supported")]
+    ClientCertificate,
+    #[error("in place of `{0}`, it takes options=-csearch_path%3DNAME")]
+    SchemaOption(String),
+    #[error(transparent)]
+    Driver(SqlError),
+}
+
 type Options = BTreeMap<String, String>;
 
 impl Url {
-    /// An error shows no value but that of `sslmode`, since it could be part of a password.
-    pub fn parse(url: &str) -> Result<Self, String> {
+    pub fn parse(url: &str) -> Result<Self, UrlError> {
         let mut options = options(url.split_once("://").map_or(url, |(_, rest)| rest))?;
         let roots = options.remove("sslrootcert");
         let usual = match options.remove("ssl").as_deref() {
             Some("true") if url.starts_with("jdbc:") => "verify-full",
             Some("true") => "require",
             Some("false") | None => "prefer",
-            Some(_) => return Err("`ssl` is neither true nor false".to_owned()),
+            Some(_) => return Err(UrlError::Ssl),
         };
         let mode = options.remove("sslmode");
         let (mode, trust) = tls(mode.as_deref().unwrap_or(usual), roots.as_deref())?;
@@ -47,12 +70,12 @@ impl Url {
         let is_pooled = match options.remove("pool_mode").as_deref() {
             Some("transaction") => Some(true),
             Some("session") => Some(false),
-            Some(_) => return Err("`pool_mode` is neither session nor transaction".to_owned()),
+            Some(_) => return Err(UrlError::PoolMode),
             None => None,
         };
 
         let mut config = config(options)?;
-        // A server's own socket has no TLS.
+        // A Unix socket has no TLS.
         let is_local =
             config.get_hostaddrs().is_empty() && config.get_hosts().iter().all(|host| matches!(host, Host::Unix(_)));
         config.ssl_mode(if is_local { SslMode::Disable } else { mode });
@@ -65,10 +88,11 @@ impl Url {
     }
 }
 
-/// Of `user:password@host:port,host:port/database?key=value`. A later one replaces an earlier, and an empty one is none.
-fn options(text: &str) -> Result<Options, String> {
+/// Parses `user:password@host:port,host:port/database?key=value`. A later option replaces an earlier one, and an empty
+/// one is dropped.
+fn options(text: &str) -> Result<Options, UrlError> {
     let before = |sign| text.split(sign).next().unwrap_or_default();
-    // People forget to encode the signs in a password.
+    // Users often forget to percent-encode the symbols in a password.
     let (login, rest) = match before('?').rfind('@').or_else(|| before('/').find('@')) {
         Some(at) => (&text[..at], &text[at + 1..]),
         None => ("", text),
@@ -77,7 +101,8 @@ fn options(text: &str) -> Result<Options, String> {
     let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
     let (servers, database) = rest.split_once('/').unwrap_or((rest, ""));
     let (hosts, ports): (Vec<_>, Vec<_>) = servers.split(',').map(host_and_port).unzip();
-    let (hosts, ports) = (hosts.join(","), ports.join(","));
+    let hosts = hosts.join(",");
+    let ports = ports.join(",");
 
     let mut pairs = vec![
         ("user", user),
@@ -89,13 +114,13 @@ fn options(text: &str) -> Result<Options, String> {
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let is_name = |key: &str| !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         let pair = pair.split_once('=').filter(|(key, _)| is_name(key));
-        pairs.push(pair.ok_or("what follows its `?` is not of the form name=value&name=value")?);
+        pairs.push(pair.ok_or(UrlError::MalformedQuery)?);
     }
     let mut options = Options::new();
     for (key, value) in pairs {
         let value = percent_decode_str(value)
             .decode_utf8()
-            .map_err(|_| format!("its `{key}` is not UTF-8"))?;
+            .map_err(|_| UrlError::NotUtf8(key.to_owned()))?;
         options.insert(key.to_owned(), value.into_owned());
     }
     options.retain(|_, value| !value.is_empty());
@@ -109,7 +134,7 @@ fn host_and_port(server: &str) -> (&str, &str) {
     }
 }
 
-fn tls(mode: &str, roots: Option<&str>) -> Result<(SslMode, Trust), String> {
+fn tls(mode: &str, roots: Option<&str>) -> Result<(SslMode, Trust), UrlError> {
     Ok(match (mode, roots) {
         ("disable", _) => (SslMode::Disable, Trust::Anyone),
         // Anyone can get a certificate from one of the system's issuers, so that alone proves nothing.
@@ -120,20 +145,16 @@ fn tls(mode: &str, roots: Option<&str>) -> Result<(SslMode, Trust), String> {
         ("allow" | "prefer", Some(_)) => (SslMode::Prefer, Trust::Issuer),
         ("require", None) => (SslMode::Require, Trust::Anyone),
         ("require" | "verify-ca", Some(_)) => (SslMode::Require, Trust::Issuer),
-        _ => {
-            return Err(format!(
-                "`{mode}` is none of disable, prefer, require, verify-ca and verify-full"
-            ));
-        }
+        _ => return Err(UrlError::SslMode(mode.to_owned())),
     })
 }
 
-fn config(mut options: Options) -> Result<Config, String> {
+fn config(mut options: Options) -> Result<Config, UrlError> {
     // The driver has no TLS without a host's name.
     let host = options
         .get("host")
         .or(options.get("hostaddr"))
-        .ok_or("it names no host")?;
+        .ok_or(UrlError::NoHost)?;
     options.insert("host".to_owned(), host.clone());
     for (key, value) in DEFAULTS {
         options.entry(key.to_owned()).or_insert_with(|| value.to_owned());
@@ -141,12 +162,12 @@ fn config(mut options: Options) -> Result<Config, String> {
     let mut pairs = Vec::new();
     for (key, value) in &options {
         let key = match (key.as_str(), value.to_lowercase().as_str()) {
-            // That is how it connects anyway.
+            // These values describe what the driver does anyway.
             ("gssencmode", "disable" | "prefer") | ("client_encoding", "utf8" | "utf-8") => continue,
             ("keepalives_count", _) => "keepalives_retries",
-            ("sslcert" | "sslkey", _) => return Err("client certificates are not supported".to_owned()),
+            ("sslcert" | "sslkey", _) => return Err(UrlError::ClientCertificate),
             ("currentSchema" | "schema", _) => {
-                return Err(format!("in place of `{key}`, it takes options=-csearch_path%3DNAME"));
+                return Err(UrlError::SchemaOption(key.clone()));
             }
             (key, _) => key,
         };
@@ -155,7 +176,7 @@ fn config(mut options: Options) -> Result<Config, String> {
     pairs
         .join(" ")
         .parse()
-        .map_err(|error: tokio_postgres::Error| SqlError::from(error).message)
+        .map_err(|error: tokio_postgres::Error| UrlError::Driver(error.into()))
 }
 
 #[cfg(test)]
@@ -164,7 +185,7 @@ mod tests {
 
     use super::*;
 
-    /// User, password, hosts, ports and database.
+    /// Formats the user, password, hosts, ports and database.
     fn parts(rest: &str) -> String {
         let config = Url::parse(&format!("postgres://{rest}")).unwrap().config;
         format!(
@@ -248,7 +269,7 @@ mod tests {
             ("db?gssencmode=require", "`gssencmode`"),
             ("db?password=secret%ff", "`password` is not UTF-8"),
         ] {
-            let reason = Url::parse(&format!("postgres://{rest}")).err().unwrap();
+            let reason = Url::parse(&format!("postgres://{rest}")).err().unwrap().to_string();
             assert!(reason.contains(expected) && !reason.contains("secret"), "{reason}");
         }
     }

@@ -1,4 +1,4 @@
-//! From a function's arguments to the values of its statement's placeholders.
+//! Converts a function's arguments to the values of its statement's placeholders.
 
 use std::fmt::Write;
 
@@ -6,19 +6,45 @@ use crate::connection::Dialect;
 use crate::statement::tokens::tokens;
 use crate::statement::usage::{self, Role};
 use crate::statement::{Items, Statement};
-use crate::value::{ParameterType, Value, ValueKind, holds_a_nul};
-use wasmboot_sandbox::{Selector, Signature, Type, ValueRef};
+use crate::value::{NulInText, ParameterType, Value, ValueKind};
+use wasmboot_sandbox::{Selector, SelectorError, Signature, Type, ValueRef};
+
+/// Why a statement's placeholders do not match its function's parameters.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ParameterError {
+    #[error(transparent)]
+    Unknown(#[from] SelectorError),
+    #[error("several parameters have a field `{0}`; write `:parameter.{0}`")]
+    Ambiguous(String),
+    #[error("it has {0} placeholders, and the function has fewer parameters")]
+    TooFew(usize),
+    #[error("it does not use `:{0}`")]
+    Unused(String),
+}
+
+/// Why an argument has no value in SQL.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ArgumentError {
+    #[error(transparent)]
+    Nul(#[from] NulInText),
+    #[error("{0} holds a NaN, which SQLite would take for null")]
+    NaN(String),
+    #[error("{0} is too large for SQL, whose integers end at {max}", max = i64::MAX)]
+    TooLarge(String),
+    #[error(transparent)]
+    Json(#[from] serde_json::Error),
+}
 
 /// What a placeholder stands for.
 pub(super) struct Argument {
     pub name: String,
     pub role: Role,
-    /// It is alone in `in (…)`.
+    /// Whether it stands alone in `in (…)`.
     pub is_in_a_list: bool,
-    /// For messages.
+    /// Its description in messages.
     subject: String,
     selector: Selector,
-    /// `:bio.given` is whether an option is `some`, which tells absent from null in an option of an option.
+    /// `:bio.given` is whether an option is `some`, which distinguishes absent from null in an option of an option.
     asks_if_given: bool,
     dialect: Dialect,
 }
@@ -30,7 +56,7 @@ impl Argument {
         role: Role,
         is_in_a_list: bool,
         dialect: Dialect,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, ParameterError> {
         let found = find(signature, name);
         let option = name.strip_suffix(".given").filter(|_| found.is_err());
         Ok(Self {
@@ -44,7 +70,7 @@ impl Argument {
         })
     }
 
-    /// Without any option around it.
+    /// Returns its type without any option around it.
     pub fn ty(&self) -> &Type {
         if self.asks_if_given {
             &Type::Bool
@@ -53,7 +79,7 @@ impl Argument {
         }
     }
 
-    /// Otherwise a `list<u8>` is a blob.
+    /// Whether a list stands for its items. Otherwise a `list<u8>` is a blob.
     pub fn means_items(&self) -> bool {
         (self.is_in_a_list || self.role == Role::Items) && item_of(self.ty()).is_some()
     }
@@ -70,7 +96,7 @@ impl Argument {
         }
     }
 
-    pub fn value(&self, arguments: ValueRef<'_>) -> Result<Value, String> {
+    pub fn value(&self, arguments: ValueRef<'_>) -> Result<Value, ArgumentError> {
         if self.asks_if_given {
             let value = self.selector.get_exactly(arguments);
             return Ok(Value::Boolean(
@@ -79,7 +105,7 @@ impl Argument {
         }
         let is_for_sqlites_in = self.is_in_a_list && self.dialect == Dialect::Sqlite;
         match self.selector.get(arguments) {
-            // No list is unknown, as on PostgreSQL. As an empty one, it would make `not in` true of every row.
+            // A missing list is unknown, as on PostgreSQL. An empty list would make `not in` true for every row.
             None if is_for_sqlites_in => Ok(Value::Text("[null]".to_owned())),
             None => Ok(Value::Null),
             Some(list)
@@ -91,8 +117,8 @@ impl Argument {
         }
     }
 
-    /// Each item is checked as an argument of its own would be. SQLite reads bytes from hexadecimal digits.
-    fn items_as_json(&self, list: ValueRef<'_>, is_for_sqlites_in: bool) -> Result<String, String> {
+    /// Each item is checked as a single argument would be. SQLite reads bytes from hexadecimal digits.
+    fn items_as_json(&self, list: ValueRef<'_>, is_for_sqlites_in: bool) -> Result<String, ArgumentError> {
         let mut json = String::from("[");
         for item in list.items() {
             let value = item
@@ -104,26 +130,25 @@ impl Argument {
             match value {
                 Value::Blob(bytes) if is_for_sqlites_in => {
                     json.push('"');
-                    bytes.iter().for_each(|byte| _ = write!(json, "{byte:02x}"));
+                    for byte in bytes {
+                        _ = write!(json, "{byte:02x}");
+                    }
                     json.push('"');
                 }
                 Value::Real(number) if self.dialect == Dialect::Sqlite && number.is_nan() => {
-                    return Err(format!(
-                        "{} holds a NaN, which SQLite would take for null",
-                        self.subject
-                    ));
+                    return Err(ArgumentError::NaN(self.subject.clone()));
                 }
                 Value::Real(number) if self.dialect == Dialect::Sqlite && number.is_infinite() => {
                     json.push_str(if number > 0.0 { "9e999" } else { "-9e999" });
                 }
-                _ => json.push_str(&serde_json::to_string(&item.present()).map_err(|error| error.to_string())?),
+                _ => json.push_str(&serde_json::to_string(&item.present())?),
             }
         }
         Ok(json + "]")
     }
 }
 
-/// Of a list, without any option around it. Flags are a list of their names.
+/// Returns a list's item type without any option around it. Flags count as a list of their names.
 pub(super) fn item_of(ty: &Type) -> Option<&Type> {
     let mut item = match ty {
         Type::List(item) | Type::FixedList(item, _) => &**item,
@@ -149,7 +174,7 @@ pub(super) fn kind_of(ty: &Type) -> ValueKind {
     }
 }
 
-/// What the argument at a position, or of a name, holds, if it is a list whose items SQL can compare.
+/// Returns the kind of the items, if the argument with this position or name is a list whose items SQL can compare.
 pub(super) fn items(signature: &Signature, position: usize, name: Option<&str>) -> Option<Items> {
     let name = name.or(signature.names.get(position).map(String::as_str))?;
     match kind_of(item_of(&find(signature, name).ok()?.ty)?) {
@@ -159,8 +184,8 @@ pub(super) fn items(signature: &Signature, position: usize, name: Option<&str>) 
     }
 }
 
-/// A parameter, a path into one, or a field that just one parameter has.
-fn find(signature: &Signature, name: &str) -> Result<Selector, String> {
+/// Finds a parameter, a path into one, or a field that just one parameter has.
+fn find(signature: &Signature, name: &str) -> Result<Selector, ParameterError> {
     Selector::parse(signature, name).or_else(|reason| {
         let mut inside = signature
             .names
@@ -168,27 +193,25 @@ fn find(signature: &Signature, name: &str) -> Result<Selector, String> {
             .filter_map(|parameter| Selector::parse(signature, &format!("{parameter}.{name}")).ok());
         match (inside.next(), inside.next()) {
             (Some(only), None) => Ok(only),
-            (Some(_), Some(_)) => Err(format!(
-                "several parameters have a field `{name}`; write `:parameter.{name}`"
-            )),
-            _ => Err(reason.to_string()),
+            (Some(_), Some(_)) => Err(ParameterError::Ambiguous(name.to_owned())),
+            _ => Err(reason.into()),
         }
     })
 }
 
-/// One for each placeholder of the statement. A parameter that it leaves out is a slip, which could change every row.
-pub(super) fn select(statement: &Statement, signature: &Signature, dialect: Dialect) -> Result<Vec<Argument>, String> {
+/// Returns the argument for each placeholder. An unused parameter is refused, because a forgotten condition could
+/// change every row.
+pub(super) fn select(
+    statement: &Statement,
+    signature: &Signature,
+    dialect: Dialect,
+) -> Result<Vec<Argument>, ParameterError> {
     let names = if statement.names.is_empty() {
         signature.names.get(..statement.count)
     } else {
         Some(&statement.names[..])
     };
-    let names = names.ok_or_else(|| {
-        format!(
-            "it has {} placeholders, and the function has fewer parameters",
-            statement.count
-        )
-    })?;
+    let names = names.ok_or(ParameterError::TooFew(statement.count))?;
     let usages = usage::find(&tokens(&statement.text, dialect), statement.placeholders.len());
     let argument = |(at, name): (usize, &usize)| {
         let is_in_a_list = statement.lists.binary_search(&at).is_ok();
@@ -198,44 +221,42 @@ pub(super) fn select(statement: &Statement, signature: &Signature, dialect: Dial
     let arguments = arguments.collect::<Result<Vec<_>, _>>()?;
     let is_used = |at: usize| arguments.iter().any(|argument| argument.selector.parameter() == at);
     match (0..signature.names.len()).find(|at| !is_used(*at)) {
-        Some(unused) => Err(format!(
-            "it does not use `:{}`",
-            signature.names[unused].replace('-', "_")
-        )),
+        Some(unused) => Err(ParameterError::Unused(signature.names[unused].replace('-', "_"))),
         None => Ok(arguments),
     }
 }
 
-/// What has no type of SQL's is JSON.
-fn value_of(value: ValueRef<'_>, subject: &str) -> Result<Value, String> {
+/// A value without a corresponding SQL type becomes JSON.
+fn value_of(value: ValueRef<'_>, subject: &str) -> Result<Value, ArgumentError> {
+    let nul_error = || NulInText {
+        argument: subject.to_owned(),
+    };
     Ok(match value.shape.ty {
         Type::Bool => Value::Boolean(value.is_true()),
         Type::F32 | Type::F64 => Value::Real(value.float()),
-        Type::String if value.text().contains('\0') => return Err(holds_a_nul(subject)),
+        Type::String if value.text().contains('\0') => return Err(nul_error().into()),
         Type::String => Value::Text(value.text().to_owned()),
         _ if value.shape.is_bytes() => Value::Blob(value.bytes().to_vec()),
         _ if value.shape.range().is_some() => Value::Integer(
             value
                 .integer()
                 .try_into()
-                .map_err(|_| format!("{subject} is too large for SQL, whose integers end at {}", i64::MAX))?,
+                .map_err(|_| ArgumentError::TooLarge(subject.to_owned()))?,
         ),
-        _ => match serde_json::to_value(value).map_err(|error| error.to_string())? {
-            json if has_a_nul(&json) => return Err(holds_a_nul(subject)),
+        _ => match serde_json::to_value(value)? {
+            json if has_nul(&json) => return Err(nul_error().into()),
             serde_json::Value::String(text) => Value::Text(text),
             other => Value::Text(other.to_string()),
         },
     })
 }
 
-/// PostgreSQL refuses one in an array and in `jsonb` too.
-fn has_a_nul(json: &serde_json::Value) -> bool {
+/// PostgreSQL also refuses a NUL in an array and in `jsonb`.
+fn has_nul(json: &serde_json::Value) -> bool {
     match json {
         serde_json::Value::String(text) => text.contains('\0'),
-        serde_json::Value::Array(items) => items.iter().any(has_a_nul),
-        serde_json::Value::Object(members) => members
-            .iter()
-            .any(|(key, value)| key.contains('\0') || has_a_nul(value)),
+        serde_json::Value::Array(items) => items.iter().any(has_nul),
+        serde_json::Value::Object(members) => members.iter().any(|(key, value)| key.contains('\0') || has_nul(value)),
         _ => false,
     }
 }

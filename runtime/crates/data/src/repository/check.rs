@@ -1,4 +1,4 @@
-//! Checks a query at the start, against the schema and its function's type, so that what passes also works.
+//! Checks a query against the schema and its function's type at the start, so that a query that passes also works.
 
 use std::sync::atomic::Ordering;
 
@@ -7,6 +7,7 @@ use super::{Query, rows};
 use crate::connection::{Description, Dialect};
 use crate::destination::{ColumnType, Destination};
 use crate::source::DataSource;
+use crate::statement::Mistake;
 use crate::statement::usage::Role;
 use crate::statement::writes::Flow;
 use crate::value::{ErrorKind, Value, ValueKind};
@@ -14,14 +15,12 @@ use wasmboot_config::diagnostics::{Problem, Problems, Severity};
 use wasmboot_config::files::format_1::excuse;
 use wasmboot_sandbox::Type;
 
-/// What is wrong, and its fix.
-type Flaw = (String, String);
-
 impl Query {
     pub async fn check(&self, source: &DataSource, problems: &mut Problems) {
-        let meaningless =
-            |(reason, fix): &Flaw| excuse(self.problem(&format!("cannot work as it is meant: {reason}")).fix(fix));
-        if let Some(problem) = self.statement.flaw.as_ref().map(meaningless) {
+        let meaningless = |Mistake { reason, fix }: &Mistake| {
+            excuse(self.problem(&format!("cannot work as it is meant: {reason}")).fix(fix))
+        };
+        if let Some(problem) = self.statement.mistake.as_ref().map(meaningless) {
             let is_error = problem.severity == Severity::Error;
             problems.push(problem);
             if is_error {
@@ -31,18 +30,23 @@ impl Query {
         let Some(description) = problems.keep(self.describe(source).await) else {
             return;
         };
-        let is_a_procedure = (self.statement.text.get(..4)).is_some_and(|verb| verb.eq_ignore_ascii_case("call"));
-        if description.may_write && !description.columns.is_empty() && !is_a_procedure {
+        let is_procedure = (self.statement.text.get(..4)).is_some_and(|verb| verb.eq_ignore_ascii_case("call"));
+        if description.may_write && !description.columns.is_empty() && !is_procedure {
             self.may_return_writes.store(true, Ordering::Relaxed);
         }
         if let Some(error) = &description.refusal {
             let problem = self.problem(&format!("would fail whenever it is called: {error}"));
             problems.push(excuse(
-                problem.fix("correct the query, or see to its table and the user's rights there"),
+                problem.fix("correct the query, or check its table and the user's rights on it"),
             ));
         }
-        problems.extend(self.find_flaw(&description, source.dialect).as_ref().map(meaningless));
-        if let Some(Err((reason, fix))) = self.ok().map(|ok| rows::check(ok, &description.columns)) {
+        problems.extend(
+            self.check_arguments(&description, source.dialect)
+                .err()
+                .as_ref()
+                .map(meaningless),
+        );
+        if let Some(Err(Mistake { reason, fix })) = self.ok().map(|ok| rows::check(ok, &description.columns)) {
             problems.push(excuse(
                 self.problem(&format!("does not fit its result: {reason}")).fix(fix),
             ));
@@ -55,7 +59,7 @@ impl Query {
 
     async fn describe(&self, source: &DataSource) -> Result<Description, Problem> {
         let request = self.request(vec![Value::Null; self.arguments.len()]);
-        let description = source.lend_at_start().await?.check(request).await;
+        let description = source.acquire_at_start().await?.check(request).await;
         description.map_err(|error| {
             if error.kind == ErrorKind::Unavailable {
                 return source.unusable(&error);
@@ -68,40 +72,38 @@ impl Query {
         })
     }
 
-    fn find_flaw(&self, description: &Description, dialect: Dialect) -> Option<Flaw> {
+    fn check_arguments(&self, description: &Description, dialect: Dialect) -> Result<(), Mistake> {
         let mut destinations = vec![Vec::new(); self.arguments.len()];
         for destination in &description.destinations {
             destinations[destination.placeholder].push(destination);
         }
-        let mut arguments = self.arguments.iter().zip(destinations);
-        arguments.find_map(|(argument, destinations)| {
-            check_use(argument, &destinations, dialect)
-                .and_then(|()| {
-                    destinations
-                        .iter()
-                        .try_for_each(|destination| check_type(argument, destination, dialect))
-                })
-                .err()
-        })
+        for (argument, destinations) in self.arguments.iter().zip(destinations) {
+            check_use(argument, &destinations, dialect)?;
+            for destination in destinations {
+                check_type(argument, destination, dialect)?;
+            }
+        }
+        Ok(())
     }
 }
 
-fn check_use(argument: &Argument, destinations: &[&Destination], dialect: Dialect) -> Result<(), Flaw> {
-    let (name, ty) = (argument.name.replace('-', "_"), argument.ty());
+fn check_use(argument: &Argument, destinations: &[&Destination], dialect: Dialect) -> Result<(), Mistake> {
+    let name = argument.name.replace('-', "_");
+    let ty = argument.ty();
     if !ty.handles().is_empty() || matches!(ty, Type::Concurrent(_)) {
         let reason = format!("`:{name}` holds a handle, which has no value in SQL");
-        return Err((reason, "pass what it stands for".to_owned()));
+        return Err(Mistake::new(reason, "pass what it stands for".to_owned()));
     }
     if argument.role == Role::RowCount && ![ValueKind::Integer, ValueKind::Text].contains(&kind_of(ty)) {
         let reason = format!("`:{name}` is a number of rows there, and its type is {ty}");
-        return Err((reason, "make it an integer in the WIT".to_owned()));
+        return Err(Mistake::new(reason, "make it an integer in the WIT".to_owned()));
     }
-    // These are one value, though it is stored as JSON.
+    // These types are a single value, although it is stored as JSON.
     let is_one_value = matches!(ty, Type::Variant(_) | Type::Result(_) | Type::Flags(_));
     let orders_json = |destination: &&Destination| dialect == Dialect::Sqlite && destination.ty == ColumnType::Json;
     if argument.role == Role::Ordered && (is_one_value || destinations.iter().any(orders_json)) {
         let reason = format!("`:{name}` is compared by order with JSON, which has none");
-        return Err((reason, "compare one of its members".to_owned()));
+        return Err(Mistake::new(reason, "compare one of its members".to_owned()));
     }
     if kind_of(ty) != ValueKind::Json || is_one_value || argument.is_in_a_list {
         return Ok(());
@@ -118,23 +120,24 @@ fn check_use(argument: &Argument, destinations: &[&Destination], dialect: Dialec
     let as_text = format!("to use its JSON as text, write cast(:{name} as text)");
     match item_of(ty).map(kind_of) {
         _ if is_allowed => Ok(()),
-        Some(ValueKind::Json) => Err((
+        Some(ValueKind::Json) => Err(Mistake::new(
             format!("`:{name}` is a list whose items SQL cannot compare"),
             format!("pass a list for each field, or read it with a function for JSON; {as_text}"),
         )),
-        Some(_) => Err((
+        Some(_) => Err(Mistake::new(
             format!("`:{name}` is a list, and stands where one value does"),
             format!("for its items, write `in (:{name})`, with nothing else in the parentheses; {as_text}"),
         )),
-        None => Err((
+        None => Err(Mistake::new(
             format!("`:{name}` is a {ty}, and stands where one value does"),
             format!("name one of its fields, as in `:{name}.id`; {as_text}"),
         )),
     }
 }
 
-fn check_type(argument: &Argument, destination: &Destination, dialect: Dialect) -> Result<(), Flaw> {
-    let (name, ty) = (argument.name.replace('-', "_"), argument.ty());
+fn check_type(argument: &Argument, destination: &Destination, dialect: Dialect) -> Result<(), Mistake> {
+    let name = argument.name.replace('-', "_");
+    let ty = argument.ty();
     let flow = destination.column.as_ref().map(|(_, flow)| *flow);
     let fits = match (&destination.ty, item_of(ty)) {
         (ColumnType::Integer, _) if flow == Some(Flow::Multiplied) && kind_of(ty) == ValueKind::Real => {
@@ -142,7 +145,7 @@ fn check_type(argument: &Argument, destination: &Destination, dialect: Dialect) 
                 "what is computed from `:{name}` would be rounded for {}",
                 destination.describe()
             );
-            return Err((
+            return Err(Mistake::new(
                 reason,
                 "write round(…) around it, or make it an integer in the WIT".to_owned(),
             ));
@@ -150,7 +153,7 @@ fn check_type(argument: &Argument, destination: &Destination, dialect: Dialect) 
         _ if flow > Some(Flow::Passed) => true,
         // The server would read the string as an array's text, and fail at the first one that is meant as an item.
         (ColumnType::Array(_), None) if flow.is_none() && *ty == Type::String && dialect == Dialect::Postgres => {
-            return Err((
+            return Err(Mistake::new(
                 format!("`:{name}` is one string, and stands where an array does"),
                 format!(
                     "for one item, write array[:{name}]; for several, make it a list in the WIT; \
@@ -158,10 +161,10 @@ fn check_type(argument: &Argument, destination: &Destination, dialect: Dialect) 
                 ),
             ));
         }
-        // The databases spell a bool and a float otherwise, and as text 100 is less than 20.
+        // The two databases spell a bool and a float differently, and as text 100 is less than 20.
         (column, _) if column.is_text() && flow.is_none() && !is_comparable_as_text(argument, ty) => {
             let reason = format!("`:{name}` is of the type {ty}, and would be compared as text");
-            return Err((
+            return Err(Mistake::new(
                 reason,
                 "cast the other side to its type, or make it a string in the WIT".to_owned(),
             ));
@@ -175,7 +178,7 @@ fn check_type(argument: &Argument, destination: &Destination, dialect: Dialect) 
     if fits {
         return Ok(());
     }
-    Err((
+    Err(Mistake::new(
         format!(
             "`:{name}` is of the type {ty}, which does not fit {}",
             destination.describe()

@@ -8,57 +8,84 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
 
-use super::Data;
 use super::connection::Request;
+use super::settings::{BeanSettings, FunctionSettings};
 use super::source::DataSource;
+use super::sources::DataSources;
 use super::statement::Statement;
-use super::transaction::{Open, Options};
+use super::transaction::{Options, ScopeGuard};
 use super::value::{ErrorKind, ParameterType, SqlError, Table, Value};
+use crate::transaction::{Isolation, Propagation};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_core::context::Caller;
-use wasmboot_core::context::{Bean, Call, Factory, Failure, Function, Happening, Interceptor, Reply, lock, until};
+use wasmboot_core::context::{Bean, Call, Factory, Failure, Function, Happening, Interceptor, Reply, until};
 use wasmboot_core::plan::Definition;
-use wasmboot_core::plan::advice::{Isolation, Propagation};
 use wasmboot_sandbox::{Builder, FunctionId, Shape, Type, Values};
+
+/// The value of a repository's `factory`.
+pub(super) const FACTORY: &str = "sql";
+
+pub(super) struct SqlFactory {
+    sources: Arc<DataSources>,
+    /// The queries that are still to be checked against their database.
+    unchecked: Mutex<Vec<Arc<Query>>>,
+}
 
 pub(super) struct Query {
     pub source: Arc<DataSource>,
     subject: String,
     place: Option<Place>,
     statement: Statement,
-    /// For each of the statement's placeholders, as are `types`.
+    /// This and `types` have an entry for each of the statement's placeholders.
     arguments: Vec<arguments::Argument>,
     types: Arc<[ParameterType]>,
-    /// It writes and gives rows, as far as its check has found.
+    /// Whether the statement writes and returns rows, as far as its check has found.
     may_return_writes: AtomicBool,
     parameters: Shape,
     result: Option<Shape>,
     mapping: rows::Mapping,
-    most_bytes: usize,
+    max_bytes: usize,
 }
 
 /// Why a call has no result.
-enum Miss {
+enum QueryError {
     NoRow,
     Sql(SqlError),
 }
 
-impl Factory for Data {
+impl SqlFactory {
+    pub fn new(sources: Arc<DataSources>) -> Self {
+        Self {
+            sources,
+            unchecked: Mutex::default(),
+        }
+    }
+
+    pub fn take_unchecked(&self) -> Vec<Arc<Query>> {
+        std::mem::take(&mut self.unchecked.lock())
+    }
+}
+
+impl Factory for SqlFactory {
     fn implement(&self, definition: &Definition, function: FunctionId) -> Result<Arc<dyn Interceptor>, Problem> {
-        let (bean, (name, signature)) = (&definition.name, definition.world.exported(function));
-        let (subject, source) = (
-            format!("`{name}` of `{bean}`"),
-            self.need_named(definition.settings.datasource.as_ref())?,
-        );
-        let own = definition.functions.get(&function);
-        let text = own.and_then(|own| own.query.as_ref()).ok_or_else(|| {
-            own.and_then(|own| own.wrong_value.clone()).unwrap_or_else(|| {
+        let bean = &definition.name;
+        let (name, signature) = definition.world.exported(function);
+        let subject = format!("`{name}` of `{bean}`");
+        let source_name = definition.bean_settings::<BeanSettings>().datasource.as_ref();
+        let source = self.sources.require_or_default(source_name)?;
+        let Some(text) = &definition.function_settings::<FunctionSettings>(function).query else {
+            let wrong_value = definition
+                .functions
+                .get(&function)
+                .and_then(|own| own.wrong_value.clone());
+            return Err(wrong_value.unwrap_or_else(|| {
                 Problem::error("invalid-query", format!("{subject} has no `query`"))
                     .fix(format!("add to [beans.{bean}]: functions.{name}.query = \"select …\""))
-            })
-        })?;
-        let invalid = |reason: String, fix: String| {
+            }));
+        };
+        let invalid = |reason: &dyn std::error::Error, fix: String| {
             Problem::error(
                 "invalid-query",
                 format!("the query of {subject} is not valid: {reason}"),
@@ -71,13 +98,13 @@ impl Factory for Data {
         let items = |position, name: Option<&str>| arguments::items(signature, position, name);
         let statement = Statement::parse_with_lists(text, source.dialect, items).map_err(|reason| {
             invalid(
-                reason,
+                &reason,
                 "write one statement, with `:name` for each parameter".to_owned(),
             )
         })?;
         let arguments = arguments::select(&statement, signature, source.dialect).map_err(|reason| {
             invalid(
-                reason,
+                &reason,
                 format!("write each parameter of {signature} as :name, outside any quotes"),
             )
         })?;
@@ -92,23 +119,28 @@ impl Factory for Data {
             parameters,
             result: signature.result.as_ref().map(Shape::of),
             mapping: rows::Mapping::default(),
-            most_bytes: definition.settings.limits.memory.0.try_into().unwrap_or(usize::MAX),
+            max_bytes: definition.settings.limits.memory.0.try_into().unwrap_or(usize::MAX),
         });
-        lock(&self.0.plans).queries.push(query.clone());
+        self.unchecked.lock().push(query.clone());
         Ok(query)
     }
 }
 
-pub(super) fn without_effect(bean: &Arc<Bean>) -> Option<Problem> {
-    let settings = &bean.definition.settings;
-    let queries = Function::all_of(bean).filter_map(|function| Some(("query", function.settings.query.as_ref()?)));
-    let (key, value) = settings
-        .datasource
-        .iter()
-        .map(|name| ("datasource", name))
-        .chain(queries)
-        .next()
-        .filter(|_| settings.factory.is_none())?;
+/// Warns of a repository's key on a bean that has no factory.
+pub(super) fn unused_key(bean: &Arc<Bean>) -> Option<Problem> {
+    if bean.definition.settings.factory.is_some() {
+        return None;
+    }
+    let (key, value) = match &bean.definition.bean_settings::<BeanSettings>().datasource {
+        Some(name) => ("datasource", name),
+        None => {
+            let mut functions = Function::<FunctionSettings>::of_bean(bean);
+            (
+                "query",
+                functions.find_map(|function| function.settings.query.as_ref())?,
+            )
+        }
+    };
     let problem = Problem::warning(
         "unused-key",
         format!(
@@ -124,7 +156,7 @@ pub(super) fn without_effect(bean: &Arc<Bean>) -> Option<Problem> {
 }
 
 impl Query {
-    /// The shape of what it gives without an error.
+    /// Returns the shape of the function's successful result.
     fn ok(&self) -> Option<&Shape> {
         self.result.as_ref().and_then(|result| {
             if let Type::Result(_) = result.ty {
@@ -138,48 +170,49 @@ impl Query {
     fn request(&self, values: Vec<Value>) -> Request {
         Request {
             types: Some(self.types.clone()),
-            ..self.statement.request(values, self.ok().map(|_| self.most_bytes))
+            ..self.statement.request(values, self.ok().map(|_| self.max_bytes))
         }
     }
 
     /// A write whose rows do not fit the result must not stay, so it needs a transaction.
-    async fn run(&self, caller: &Caller, request: Request) -> Result<Values, Miss> {
+    async fn run(&self, caller: &Caller, request: Request) -> Result<Values, QueryError> {
         if self.may_return_writes.load(Ordering::Relaxed) && self.ok().is_some() {
             return Box::pin(self.run_in_transaction(caller, request)).await;
         }
-        let outcome = self.succeed(&self.source.run(caller, request).await.map_err(Miss::Sql)?);
-        if self.statement.may_write && matches!(outcome, Err(Miss::Sql(_))) {
+        let outcome = self.succeed(&self.source.run(caller, request).await.map_err(QueryError::Sql)?);
+        if self.statement.may_write && matches!(outcome, Err(QueryError::Sql(_))) {
             caller.note(Happening::MayHaveCommitted);
         }
         outcome
     }
 
-    /// So that a write whose rows do not fit the result is undone.
-    async fn run_in_transaction(&self, caller: &Caller, request: Request) -> Result<Values, Miss> {
+    /// Runs the statement in a transaction, so that a write whose rows do not fit the result is undone.
+    async fn run_in_transaction(&self, caller: &Caller, request: Request) -> Result<Values, QueryError> {
         let options = Options {
             propagation: Propagation::Required,
             isolation: Isolation::Default,
             is_read_only: false,
             timeout: Default::default(),
         };
-        let (open, within) = Open::begin(&self.source, caller, &self.subject.as_str().into(), &options)
+        let (scope_guard, within) = ScopeGuard::begin(&self.source, caller, &self.subject.as_str().into(), &options)
             .await
-            .map_err(Miss::Sql)?;
-        let outcome = match open.is_new() {
-            true => self.source.run_last(&within, request).await,
-            false => self.source.run(&within, request).await,
+            .map_err(QueryError::Sql)?;
+        let outcome = if scope_guard.is_new() {
+            self.source.run_last(&within, request).await
+        } else {
+            self.source.run(&within, request).await
         };
         let mapped = outcome.map(|table| self.succeed(&table));
-        let is_unfit = matches!(mapped, Ok(Err(Miss::Sql(_)))) || (mapped.is_err() && open.is_new());
-        open.end(&within, !is_unfit).await.map_err(Miss::Sql)?;
-        mapped.map_err(Miss::Sql)?
+        let is_unusable = matches!(mapped, Ok(Err(QueryError::Sql(_)))) || (mapped.is_err() && scope_guard.is_new());
+        scope_guard.end(&within, !is_unusable).await.map_err(QueryError::Sql)?;
+        mapped.map_err(QueryError::Sql)?
     }
 
-    fn succeed(&self, table: &Table) -> Result<Values, Miss> {
+    fn succeed(&self, table: &Table) -> Result<Values, QueryError> {
         let Some(result) = &self.result else {
             return Ok(Values::default());
         };
-        let mut builder = Builder::new(result, self.most_bytes);
+        let mut builder = Builder::new(result, self.max_bytes);
         let target = if let Type::Result(_) = result.ty {
             builder.put_case(result, 0, 0)
         } else {
@@ -187,24 +220,24 @@ impl Query {
         };
         match target {
             Some((shape, at)) => rows::write(&mut builder, shape, at, table, &self.mapping)?,
-            None if table.count == 0 && self.error(&["not-found"], "").is_some() => return Err(Miss::NoRow),
+            None if table.count == 0 && self.error(&["not-found"], "").is_some() => return Err(QueryError::NoRow),
             None => {}
         }
         Ok(builder.finish())
     }
 
-    /// With an `err` if the function has room for it, or else with a failure.
+    /// Replies with an `err` if the function's error has a suitable case, and otherwise fails the call.
     fn refuse(&self, call: &Call, cases: &[&str], message: String) -> Result<Reply, Failure> {
         let fix = match cases.first() {
             Some(case) => format!("to let its callers handle that, give its error a case `{case}`"),
-            None => "see to its query, and to the database".to_owned(),
+            None => "check its query and the database".to_owned(),
         };
         self.error(cases, &message)
             .map(|values| call.reply_with(values))
             .ok_or_else(|| call.fail(message).fix(fix))
     }
 
-    /// The first of these cases that the function's error has, without a payload or with a string.
+    /// Builds the first of these cases that the function's error has, without a payload or with a string.
     fn error(&self, cases: &[&str], message: &str) -> Option<Values> {
         let result = self
             .result
@@ -238,15 +271,15 @@ impl Interceptor for Query {
         let values = self.arguments.iter().map(|argument| argument.value(given));
         let request = match values.collect() {
             Ok(values) => self.request(values),
-            Err(reason) => return self.refuse(&call, &["invalid"], reason),
+            Err(error) => return self.refuse(&call, &["invalid"], error.to_string()),
         };
         let caller = call.caller.clone();
         let outcome = until(caller.deadline_for(&call.bean), self.run(&caller, request)).await;
         let (cases, message): (&[&str], _) =
             match outcome.ok_or_else(|| caller.late(&call.bean).in_function(call.function()))? {
                 Ok(values) => return Ok(call.reply_with(values)),
-                Err(Miss::NoRow) => (&["not-found"], "there is no such row".to_owned()),
-                Err(Miss::Sql(SqlError { kind, message })) => match kind {
+                Err(QueryError::NoRow) => (&["not-found"], "there is no such row".to_owned()),
+                Err(QueryError::Sql(SqlError { kind, message })) => match kind {
                     ErrorKind::Unique => (&["unique", "duplicate", "conflict"], message),
                     ErrorKind::ForeignKey => (&["foreign-key", "conflict"], message),
                     ErrorKind::NotNull => (&["not-null", "invalid"], message),

@@ -1,7 +1,8 @@
-//! From a statement's rows to a function's result.
+//! Converts a statement's rows to a function's result.
 
-use super::Miss;
-use crate::value::{Class, Column, ErrorKind, Table, Value};
+use super::QueryError;
+use crate::statement::Mistake;
+use crate::value::{Column, ErrorKind, Table, TypeClass, Value};
 use std::sync::OnceLock;
 use wasmboot_config::diagnostics::quoted_list;
 use wasmboot_sandbox::{Builder, Shape, TooLarge, Trail, Type, is_same_name};
@@ -9,19 +10,16 @@ use wasmboot_sandbox::{Builder, Shape, TooLarge, Trail, Type, is_same_name};
 /// Where in a row a value is.
 enum Source {
     Column(usize),
-    /// For each field of a record or a tuple.
+    /// Holds a source for each field of a record or a tuple.
     Fields(Vec<Source>),
 }
 
-/// Where a query's columns went when it first ran, with their names. They seldom change after that.
+/// The mapping of a query's columns from its first run, with their names, which seldom change after that.
 #[derive(Default)]
 pub(super) struct Mapping(OnceLock<(Vec<String>, Source)>);
 
-/// What is wrong, and its fix.
-type Unfit = (String, String);
-
-/// The shape that one row becomes.
-fn of_a_row(shape: &Shape) -> &Shape {
+/// Returns the shape that one row becomes.
+fn row_shape(shape: &Shape) -> &Shape {
     shape
         .inner()
         .filter(|_| matches!(shape.ty, Type::List(_)) && !shape.is_bytes())
@@ -29,15 +27,15 @@ fn of_a_row(shape: &Shape) -> &Shape {
 }
 
 impl Source {
-    fn of_row(shape: &Shape, columns: &[&str]) -> Result<Self, Unfit> {
+    fn for_row(shape: &Shape, columns: &[&str]) -> Result<Self, Mistake> {
         let row = shape.required();
         let wanted = match row.ty {
-            Type::Record(_) => return Self::of_record(row, "", columns),
+            Type::Record(_) => return Self::for_record(row, "", columns),
             Type::Tuple(_) => row.parts.len(),
             _ => 1,
         };
         match row.ty {
-            _ if columns.len() != wanted => Err((
+            _ if columns.len() != wanted => Err(Mistake::new(
                 format!("it gives {} columns, and {} takes {wanted}", columns.len(), row.ty),
                 "select other columns, or return a record".to_owned(),
             )),
@@ -47,21 +45,21 @@ impl Source {
     }
 
     /// A record inside a record is one column of JSON, or a column for each of its fields: `price_cents`.
-    fn of_record(shape: &Shape, prefix: &str, columns: &[&str]) -> Result<Self, Unfit> {
+    fn for_record(shape: &Shape, prefix: &str, columns: &[&str]) -> Result<Self, Mistake> {
         let fields = shape.fields().map(|(part, shape)| {
             let name = format!("{prefix}{}", part.name.replace('-', "_"));
             let mut found = (0..columns.len()).filter(|at| is_same_name(columns[*at], &name));
             Ok(match (found.next(), found.next(), &shape.required().ty) {
                 (Some(at), None, _) => Self::Column(at),
                 (Some(_), Some(_), _) => {
-                    return Err((
+                    return Err(Mistake::new(
                         format!("it has two columns called `{name}`"),
                         "rename one with `as`".to_owned(),
                     ));
                 }
-                (None, _, Type::Record(_)) => Self::of_record(shape.required(), &format!("{name}_"), columns)?,
+                (None, _, Type::Record(_)) => Self::for_record(shape.required(), &format!("{name}_"), columns)?,
                 (None, ..) => {
-                    return Err((
+                    return Err(Mistake::new(
                         format!("it has no column `{name}`, only {}", quoted_list(columns)),
                         format!("select it, or rename one with `as {name}`"),
                     ));
@@ -71,43 +69,43 @@ impl Source {
         fields.collect::<Result<_, _>>().map(Self::Fields)
     }
 
-    fn check(&self, shape: &Shape, columns: &[Column]) -> Result<(), Unfit> {
+    fn check(&self, shape: &Shape, columns: &[Column]) -> Result<(), Mistake> {
         let column = match self {
             Self::Fields(fields) => {
-                return shape
-                    .required()
-                    .fields()
-                    .zip(fields)
-                    .try_for_each(|((_, shape), source)| source.check(shape, columns));
+                for ((_, field), source) in shape.required().fields().zip(fields) {
+                    source.check(field, columns)?;
+                }
+                return Ok(());
             }
             Self::Column(at) => &columns[*at],
         };
-        let (shape, Column { name, type_name, .. }) = (shape.required(), column);
+        let shape = shape.required();
+        let Column { name, type_name, .. } = column;
         let is_number = shape.range().is_some() || matches!(shape.ty, Type::Bool | Type::F32 | Type::F64);
         let fits = match column.class {
-            Class::Number => is_number || shape.ty == Type::String,
-            Class::Float => (is_number && shape.ty != Type::Bool) || shape.ty == Type::String,
-            Class::Text => !is_number,
-            Class::Word => !is_number && shape.is_scalar(),
-            Class::Array => match shape.ty {
+            TypeClass::Number => is_number || shape.ty == Type::String,
+            TypeClass::Float => (is_number && shape.ty != Type::Bool) || shape.ty == Type::String,
+            TypeClass::Text => !is_number,
+            TypeClass::Word => !is_number && shape.is_scalar(),
+            TypeClass::Array => match shape.ty {
                 Type::List(_) => !shape.is_bytes(),
                 Type::String | Type::FixedList(..) | Type::Tuple(_) | Type::Flags(_) => true,
                 _ => false,
             },
-            Class::Blob => shape.is_bytes(),
-            Class::Any => true,
-            Class::Unreadable => false,
+            TypeClass::Blob => shape.is_bytes(),
+            TypeClass::Any => true,
+            TypeClass::Unreadable => false,
         };
-        let unfit = || {
-            (
-                format!(
-                    "the column `{name}` is of the type {type_name}, which cannot be {}",
-                    shape.ty
-                ),
-                format!("change the type in the WIT, or write cast({name} as …)"),
-            )
-        };
-        fits.then_some(()).ok_or_else(unfit)
+        if fits {
+            return Ok(());
+        }
+        Err(Mistake::new(
+            format!(
+                "the column `{name}` is of the type {type_name}, which cannot be {}",
+                shape.ty
+            ),
+            format!("change the type in the WIT, or write cast({name} as …)"),
+        ))
     }
 
     fn is_null(&self, row: &[Value]) -> bool {
@@ -117,16 +115,25 @@ impl Source {
         }
     }
 
-    fn write(&self, builder: &mut Builder, shape: &Shape, at: usize, table: &Table, row: &[Value]) -> Result<(), Miss> {
+    fn write(
+        &self,
+        builder: &mut Builder,
+        shape: &Shape,
+        at: usize,
+        table: &Table,
+        row: &[Value],
+    ) -> Result<(), QueryError> {
         if shape.is_optional() && self.is_null(row) {
             return Ok(());
         }
         let (shape, at) = builder.put_some(shape, at);
         match self {
-            Self::Fields(fields) => shape
-                .fields()
-                .zip(fields)
-                .try_for_each(|((part, shape), source)| source.write(builder, shape, at + part.offset, table, row)),
+            Self::Fields(fields) => {
+                for ((part, field), source) in shape.fields().zip(fields) {
+                    source.write(builder, field, at + part.offset, table, row)?;
+                }
+                Ok(())
+            }
             Self::Column(column)
                 if shape.ty == Type::String
                     && let Some(text) = with_scale(table, row, *column) =>
@@ -144,7 +151,7 @@ impl Source {
     }
 }
 
-/// A number with as many decimals as its column has, as PostgreSQL gives it.
+/// Formats a number with as many decimals as its column declares, as PostgreSQL does.
 fn with_scale(table: &Table, row: &[Value], column: usize) -> Option<String> {
     let scale = usize::from((*table.scales.get(column)?).filter(|scale| *scale > 0)?);
     let text = match row[column] {
@@ -156,17 +163,17 @@ fn with_scale(table: &Table, row: &[Value], column: usize) -> Option<String> {
     Some(format!("{whole}.{decimals:0<scale$}"))
 }
 
-fn unfit(reason: String) -> Miss {
-    Miss::Sql(ErrorKind::Invalid.because(reason))
+fn unfit(reason: String) -> QueryError {
+    QueryError::Sql(ErrorKind::Invalid.because(reason))
 }
 
-impl From<TooLarge> for Miss {
+impl From<TooLarge> for QueryError {
     fn from(TooLarge: TooLarge) -> Self {
         unfit("its rows take more than the bean's `limits.memory`".to_owned())
     }
 }
 
-/// Gives whether the value fits.
+/// Writes a value, and returns whether it fits the shape.
 fn put(builder: &mut Builder, shape: &Shape, at: usize, value: &Value) -> Result<bool, TooLarge> {
     match (value, &shape.ty) {
         (Value::Null, _) => Ok(false),
@@ -188,33 +195,33 @@ fn put(builder: &mut Builder, shape: &Shape, at: usize, value: &Value) -> Result
     }
 }
 
-pub(super) fn check(shape: &Shape, columns: &[Column]) -> Result<(), Unfit> {
+pub(super) fn check(shape: &Shape, columns: &[Column]) -> Result<(), Mistake> {
     if columns.is_empty() {
-        let is_count = shape.range().is_some() || shape.ty == Type::Bool;
-        return is_count.then_some(()).ok_or_else(|| {
-            (
-                format!("it gives no rows, only their number, and that cannot be {}", shape.ty),
-                "add `returning …`, or return a number, a bool or nothing".to_owned(),
-            )
-        });
+        if shape.range().is_some() || shape.ty == Type::Bool {
+            return Ok(());
+        }
+        return Err(Mistake::new(
+            format!("it gives no rows, only their number, and that cannot be {}", shape.ty),
+            "add `returning …`, or return a number, a bool or nothing",
+        ));
     }
     if let [
         Column {
             name,
-            class: Class::Array,
+            class: TypeClass::Array,
             ..
         },
     ] = columns
-        && !std::ptr::eq(of_a_row(shape), shape)
-        && of_a_row(shape).ty == Type::String
+        && !std::ptr::eq(row_shape(shape), shape)
+        && row_shape(shape).ty == Type::String
     {
-        return Err((
+        return Err(Mistake::new(
             format!("the column `{name}` is an array, and a list has an item for each row"),
             format!("select unnest({name}), or cast(to_json({name}) as text) for each row's JSON"),
         ));
     }
     let names: Vec<&str> = columns.iter().map(|column| column.name.as_str()).collect();
-    Source::of_row(of_a_row(shape), &names)?.check(of_a_row(shape), columns)
+    Source::for_row(row_shape(shape), &names)?.check(row_shape(shape), columns)
 }
 
 pub(super) fn write(
@@ -223,23 +230,24 @@ pub(super) fn write(
     at: usize,
     table: &Table,
     mapping: &Mapping,
-) -> Result<(), Miss> {
+) -> Result<(), QueryError> {
     if table.columns.is_empty() {
         let count = if shape.ty == Type::Bool {
             Value::Boolean(table.count > 0)
         } else {
             Value::Integer(table.count.cast_signed())
         };
-        return put(builder, shape, at, &count)?.then_some(()).ok_or_else(|| {
-            unfit(format!(
+        if !put(builder, shape, at, &count)? {
+            return Err(unfit(format!(
                 "it changed {} rows, and that is not a {}",
                 table.count, shape.ty
-            ))
-        });
+            )));
+        }
+        return Ok(());
     }
     let find = || {
         let names: Vec<&str> = table.columns.iter().map(String::as_str).collect();
-        Source::of_row(of_a_row(shape), &names).map_err(|(reason, _)| unfit(reason))
+        Source::for_row(row_shape(shape), &names).map_err(|mistake| unfit(mistake.reason))
     };
     if mapping.0.get().is_none() {
         _ = mapping.0.set((table.columns.clone(), find()?));
@@ -249,14 +257,14 @@ pub(super) fn write(
         _ => &find()?,
     };
     match table.rows.as_slice() {
-        rows if !std::ptr::eq(of_a_row(shape), shape) => {
+        rows if !std::ptr::eq(row_shape(shape), shape) => {
             builder.put_items(shape, at, rows, |builder, shape, at, row| {
                 source.write(builder, shape, at, table, row)
             })
         }
         [row] => source.write(builder, shape, at, table, row),
         [] if shape.is_optional() => Ok(()),
-        [] => Err(Miss::NoRow),
+        [] => Err(QueryError::NoRow),
         rows => Err(unfit(format!(
             "it gave {} rows, and its result has room for one",
             rows.len()

@@ -8,7 +8,7 @@ use rusqlite::{Connection, OptionalExtension, Result};
 use super::{heap, times, uuids};
 use crate::destination::{Affinity, ColumnType};
 use crate::statement::tokens::Token;
-use crate::value::Class;
+use crate::value::TypeClass;
 
 const INTEGERS: [&str; 12] = [
     "int",
@@ -27,7 +27,7 @@ const INTEGERS: [&str; 12] = [
 
 pub(super) struct TableColumn {
     pub name: Arc<str>,
-    /// In lower case, as is its default.
+    /// The declared type. It and the default are in lower case.
     pub declared: Arc<str>,
     pub default: String,
     pub is_generated: bool,
@@ -89,7 +89,7 @@ pub(super) fn of_table(connection: &Connection, table: &str) -> Result<Vec<Table
         .collect()
 }
 
-/// Of the tables and views that a statement names.
+/// Returns the columns of all tables and views that a statement names.
 pub(super) fn of_tables_in(connection: &Connection, tokens: &[Token<'_>]) -> Result<Vec<TableColumn>> {
     let names: HashSet<String> = tokens
         .iter()
@@ -105,9 +105,9 @@ pub(super) fn of_tables_in(connection: &Connection, tokens: &[Token<'_>]) -> Res
         if !names.contains(&table) {
             continue;
         }
-        // A view that is broken is left for the statement's own error, if it uses that.
+        // A broken view is skipped. If the statement uses it, the statement's own error reports it.
         for mut column in of_table(connection, &table).unwrap_or_default() {
-            // That is what SQLite calls a view's column whose values are of several types.
+            // SQLite reports `blob` for a view's column whose values are of several types.
             if is_view && &*column.declared == "blob" {
                 column.declared = "".into();
             }
@@ -128,32 +128,34 @@ pub(super) fn kind_of_table(connection: &Connection, table: &str) -> Result<Tabl
     Ok(kind.optional()?.unwrap_or_default())
 }
 
-/// By SQLite's rules of affinity, in their order. Under the last, NUMERIC, text stays text unless it looks like a number.
-pub(super) fn class_of(declared: &str) -> Class {
+/// Follows SQLite's rules of affinity, in their order. Under the last, NUMERIC, text stays text unless it looks like a
+/// number.
+pub(super) fn class_of(declared: &str) -> TypeClass {
     let has = |parts: &[&str]| parts.iter().any(|part| declared.contains(part));
-    match () {
-        () if has(&["int"]) => Class::Number,
-        () if has(&["char", "clob", "text"]) => Class::Text,
-        () if has(&["blob"]) => Class::Blob,
-        () if has(&["real", "floa", "doub"]) => Class::Float,
-        () if has(&["bool"]) => Class::Number,
-        () => Class::Any,
-    }
+    let rules: [(&[&str], TypeClass); 5] = [
+        (&["int"], TypeClass::Number),
+        (&["char", "clob", "text"], TypeClass::Text),
+        (&["blob"], TypeClass::Blob),
+        (&["real", "floa", "doub"], TypeClass::Float),
+        (&["bool"], TypeClass::Number),
+    ];
+    let rule = rules.into_iter().find(|(parts, _)| has(parts));
+    rule.map_or(TypeClass::Any, |(_, class)| class)
 }
 
 pub(super) fn affinity_of(declared: &str, table: &TableKind) -> Affinity {
     let has_none = declared.is_empty() || (table.is_strict && declared == "any");
     match class_of(declared) {
-        Class::Text | Class::Blob => Affinity::Keeps,
+        TypeClass::Text | TypeClass::Blob => Affinity::Keeps,
         _ if has_none => Affinity::Keeps,
         _ => Affinity::Converts,
     }
 }
 
-/// SQLite would store anything there. A number's column takes only numbers, as on PostgreSQL.
+/// SQLite would store anything in any column. Here a numeric column takes only numbers, as on PostgreSQL.
 pub(super) fn type_of(declared: &str) -> ColumnType {
     match declared.split(['(', ' ']).next().unwrap_or_default() {
-        _ if class_of(declared) == Class::Float => ColumnType::Float64,
+        _ if class_of(declared) == TypeClass::Float => ColumnType::Float64,
         name if INTEGERS.contains(&name) => ColumnType::Integer,
         "numeric" | "decimal" | "number" => ColumnType::Decimal(scale_of(declared).map(i64::from)),
         "json" | "jsonb" => ColumnType::Json,
@@ -161,7 +163,7 @@ pub(super) fn type_of(declared: &str) -> ColumnType {
     }
 }
 
-/// Of `decimal(p, s)` and `numeric(p, s)`.
+/// Returns the `s` of `decimal(p, s)` and `numeric(p, s)`.
 pub(super) fn scale_of(declared: &str) -> Option<u8> {
     let (name, numbers) = declared.strip_suffix(')')?.split_once('(')?;
     let is_decimal = ["numeric", "decimal"]

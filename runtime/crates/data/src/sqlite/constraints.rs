@@ -11,7 +11,7 @@ use rusqlite::{Connection, Result};
 use super::columns::{self, Spelled, TableColumn};
 use super::errors::{INVALID_VALUE_PREFIX, UNIQUE_PREFIX};
 use super::rewriting::Edits;
-use super::{Author, Flags, heap, quote_name, triggers, uuids};
+use super::{Author, CallbackState, heap, quote_name, triggers, uuids};
 use crate::connection::Dialect;
 use crate::statement::tokens::{Token, tokens};
 use crate::statement::tree::{self, Node};
@@ -34,22 +34,22 @@ pub(super) struct Guards {
 
 impl Guards {
     /// Call this before a statement that writes rows.
-    pub fn install(&mut self, connection: &Connection, flags: &Flags) -> Result<(), SqlError> {
+    pub fn install(&mut self, connection: &Connection, state: &CallbackState) -> Result<(), SqlError> {
         let is_current = self.schema_version == Some(schema_version(connection)?)
             && (!self.is_any_installed || read_number(connection, "pragma temp.user_version")? == self.generation);
         if is_current {
             return Ok(());
         }
-        self.remove(connection, flags)?;
-        self.rewrite_stored_triggers(connection, flags)?;
+        self.remove(connection, state)?;
+        self.rewrite_stored_triggers(connection, state)?;
         let version = schema_version(connection)?;
-        self.is_any_installed = flags.written_by(Author::Host, || self.create_triggers(connection))?;
+        self.is_any_installed = state.with_author(Author::Host, || self.create_triggers(connection))?;
         self.schema_version = Some(version);
         Ok(())
     }
 
     /// Call this before a statement that may change the schema: SQLite does not drop a column that a trigger names.
-    pub fn remove(&mut self, connection: &Connection, flags: &Flags) -> Result<(), SqlError> {
+    pub fn remove(&mut self, connection: &Connection, state: &CallbackState) -> Result<(), SqlError> {
         self.schema_version = None;
         if self.generation == 0 {
             return Ok(());
@@ -57,14 +57,14 @@ impl Guards {
         let search = "select name, '' from sqlite_temp_schema where type = 'trigger' and name glob 'wasmboot_guard_*'";
         for (name, _) in read_pairs(connection, search, [])? {
             let drop = format!("drop trigger if exists temp.{}", quote_name(&name));
-            flags.written_by(Author::Host, || connection.execute_batch(&drop))?;
+            state.with_author(Author::Host, || connection.execute_batch(&drop))?;
         }
         Ok(())
     }
 
-    pub fn rewrite_stored_triggers(&mut self, connection: &Connection, flags: &Flags) -> Result<(), SqlError> {
+    pub fn rewrite_stored_triggers(&mut self, connection: &Connection, state: &CallbackState) -> Result<(), SqlError> {
         if self.triggers_version != Some(schema_version(connection)?) {
-            triggers::rewrite_stored(connection, flags)?;
+            triggers::rewrite_stored(connection, state)?;
             self.triggers_version = Some(schema_version(connection)?);
         }
         Ok(())
@@ -137,7 +137,7 @@ fn raise(message: &str) -> String {
 
 fn text_of<'a>(sql: &'a str, nodes: &[Node<'_>]) -> &'a str {
     let ends = nodes.first().zip(nodes.last());
-    ends.map_or("null", |(first, last)| &sql[first.token.at..last.end])
+    ends.map_or("null", |(first, last)| &sql[first.token.offset..last.end])
 }
 
 struct Table {

@@ -1,10 +1,10 @@
-//! SQLite's result codes as the errors that beans see.
+//! Maps sQLite's result codes as the errors that beans see.
 
 use rusqlite::{ErrorCode, ffi};
 
-use super::ledger;
 use crate::value::{ErrorKind, SqlError};
-use wasmboot_config::tenancy;
+
+pub(super) const DISK_FULL: &str = "database or disk is full";
 
 /// A function or a trigger can report only a message, so these beginnings of one stand for a kind of error.
 pub(super) const INVALID_VALUE_PREFIX: &str = "invalid value: ";
@@ -39,7 +39,7 @@ impl From<rusqlite::Error> for SqlError {
                 return ErrorKind::Contention
                     .because("another process has kept the database locked for longer than `pool.timeout`");
             }
-            (ErrorCode::DiskFull, _) if tenancy::current().is_some() => return ledger::full(),
+            (ErrorCode::DiskFull, _) => return ErrorKind::Unavailable.because(DISK_FULL),
             (_, ffi::SQLITE_READONLY) => {
                 return ErrorKind::Invalid.because("it writes, and its transaction is read-only");
             }

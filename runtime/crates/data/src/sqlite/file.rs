@@ -1,6 +1,5 @@
-//! Where a database is, and what may be wrong with that place.
+//! The location of a database's file, and what may be wrong with it.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
@@ -8,18 +7,39 @@ use rustix::fs::{Access, AtFlags, CWD, accessat, statvfs};
 use rustix::io::Errno;
 
 use super::ledger::Ledger;
+use crate::value::{ErrorKind, SqlError};
 use wasmboot_config::diagnostics::{display_path, io_reason};
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 
-/// For a database's first pages, and the index of its log.
-const LEAST_ROOM: u64 = 64 << 10;
+/// The space for a database's first pages and the index of its write-ahead log.
+const MIN_FREE_BYTES: u64 = 64 << 10;
 
 /// A database's file, which is in a temporary folder unless it has a path.
 pub(crate) struct File {
     path: Option<PathBuf>,
     temporary: OnceLock<std::io::Result<tempfile::TempDir>>,
-    /// A tenant's. It is dropped after the temporary folder, and so gives that back.
+    /// This is set if storage is metered. It is dropped after the temporary folder, and so releases that folder's
+    /// storage.
     pub(super) ledger: OnceLock<Arc<Ledger>>,
+}
+
+/// What is wrong with the place of a database. The system's reason is in words, without a path.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum FileError {
+    #[error("its folder cannot be made: {0}")]
+    NoFolder(String),
+    #[error("{file} cannot be written: {reason}")]
+    ReadOnlyFile { file: &'static str, reason: String },
+    #[error("its folder cannot be written, which SQLite needs even for reading: {0}")]
+    ReadOnlyFolder(String),
+    #[error("its disk is full")]
+    DiskFull,
+}
+
+impl From<FileError> for SqlError {
+    fn from(error: FileError) -> Self {
+        ErrorKind::Unavailable.because(error.to_string())
+    }
 }
 
 impl File {
@@ -35,8 +55,18 @@ impl File {
         self.path.as_deref().into_iter().flat_map(with_companions).collect()
     }
 
-    pub(super) fn prepare(&self) -> Result<PathBuf, String> {
-        let unmade = |error: &std::io::Error| format!("its folder cannot be made: {}", io_reason(error));
+    /// Names the file for a message.
+    pub fn describe(&self, policy: &Policy) -> String {
+        match &self.path {
+            None => "a temporary file".to_owned(),
+            Some(path) if policy.sees_host_details => display_path(path),
+            Some(_) => "SQLite".to_owned(),
+        }
+    }
+
+    /// Creates the folder, checks that the files can be written, and returns the path to open.
+    pub(super) fn prepare(&self) -> Result<PathBuf, FileError> {
+        let unmade = |error: &std::io::Error| FileError::NoFolder(io_reason(error));
         let Some(path) = &self.path else {
             return self
                 .temporary
@@ -46,13 +76,14 @@ impl File {
                 .map_err(unmade);
         };
         std::fs::create_dir_all(path.parent().unwrap_or(Path::new(""))).map_err(|error| unmade(&error))?;
-        // SQLite would open it for reading, and leave companions that stay read-only after the file is mended.
+        // SQLite would open the file read-only, and leave companion files that stay read-only after its permissions are
+        // fixed.
         for (file, name) in with_companions(path)
             .iter()
             .zip(["its file", "its -wal file", "its -shm file"])
         {
-            if let Some(reason) = why_unwritable(file) {
-                return Err(format!("{name} cannot be written: {reason}"));
+            if let Some(reason) = unwritable_reason(file) {
+                return Err(FileError::ReadOnlyFile { file: name, reason });
             }
         }
         // A relative path that begins with `file:` would be read as a URI.
@@ -60,38 +91,28 @@ impl File {
     }
 }
 
-/// Why the database at `path` could not be opened, if its folder shows that. SQLite does not pass the system's reason on.
-pub(super) fn diagnose(path: &Path) -> Option<String> {
+/// Returns why the database at `path` could not be opened, if its folder shows that. SQLite does not report the
+/// system's reason.
+pub(super) fn diagnose(path: &Path) -> Option<FileError> {
     let folder = path.parent()?;
-    if let Some(reason) = why_unwritable(folder) {
-        return Some(format!(
-            "its folder cannot be written, which SQLite needs even for reading: {reason}"
-        ));
+    if let Some(reason) = unwritable_reason(folder) {
+        return Some(FileError::ReadOnlyFolder(reason));
     }
     let disk = statvfs(folder).ok().filter(|disk| disk.f_blocks > 0)?;
-    let is_full = disk.f_bavail.saturating_mul(disk.f_frsize) < LEAST_ROOM || (disk.f_files > 0 && disk.f_favail == 0);
-    is_full.then(|| "its disk is full".to_owned())
+    let is_full =
+        disk.f_bavail.saturating_mul(disk.f_frsize) < MIN_FREE_BYTES || (disk.f_files > 0 && disk.f_favail == 0);
+    is_full.then_some(FileError::DiskFull)
 }
 
-/// It does not open the file, since closing that would end the locks that this process's connections have on it.
-fn why_unwritable(path: &Path) -> Option<String> {
+/// This does not open the file, since closing it would release the locks that this process's connections hold on it.
+fn unwritable_reason(path: &Path) -> Option<String> {
     match accessat(CWD, path, Access::WRITE_OK, AtFlags::EACCESS) {
         Err(error @ (Errno::ACCESS | Errno::ROFS)) => Some(io_reason(&error.into())),
         _ => None,
     }
 }
 
-/// A database's file, with those that SQLite keeps beside it.
+/// Returns a database's file and the two that SQLite keeps beside it.
 pub(super) fn with_companions(path: &Path) -> [PathBuf; 3] {
     ["", "-wal", "-shm"].map(|ending| PathBuf::from(format!("{}{ending}", path.display())))
-}
-
-impl fmt::Display for File {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let shown = |path: &Path| match tenancy::current() {
-            Some(_) => "SQLite".to_owned(),
-            None => display_path(path),
-        };
-        f.write_str(&self.path.as_deref().map_or("a temporary file".to_owned(), shown))
-    }
 }

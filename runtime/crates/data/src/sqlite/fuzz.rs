@@ -46,7 +46,7 @@ fn sql() {
             assert!(writes::find(&tokens).iter().all(is_in_the_text), "{}", read.text);
             usage::find(&tokens, read.placeholders.len());
             assert!(read.placeholders.iter().all(|argument| *argument < read.count));
-            // A colon that is left could now be taken for a placeholder's.
+            // A remaining colon could be mistaken for the start of a placeholder.
             assert!(
                 read.text.contains(':') || statement::split(&read.text, dialect).len() == 1,
                 "{}",

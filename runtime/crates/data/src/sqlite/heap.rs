@@ -1,6 +1,8 @@
-//! Counts what SQLite allocates for a tenant's connection, and refuses what does not fit. SQLite's own limit is for the
-//! whole process. It takes any failed allocation as an error of the statement, so this is also where a statement is
-//! stopped that recurses too deeply, or that is given up where SQLite would not ask the progress handler.
+//! Counts what SQLite allocates for a metered connection, and refuses what exceeds the quota. SQLite's own heap limit
+//! is for the whole process, so its allocator is wrapped.
+//!
+//! SQLite treats a failed allocation as an error of the statement. So the allocator also stops a statement that
+//! recurses too deeply, or one that is cancelled where SQLite would not call the progress handler.
 
 use std::cell::RefCell;
 use std::ffi::{c_int, c_void};
@@ -9,13 +11,13 @@ use std::sync::{Arc, OnceLock};
 
 use rusqlite::ffi;
 
-use super::Flags;
-use wasmboot_config::tenancy::{Charge, Exceeded};
+use super::CallbackState;
+use wasmboot_config::policy::{Charge, QuotaExceeded};
 
-/// The quota is asked for this much at a time.
+/// Memory is charged to the quota in steps of this size.
 const STEP: u64 = 32 << 10;
-/// A quarter of a thread's stack, since later passes over the same tree may need more.
-const DEEPEST_STACK: usize = 512 << 10;
+/// This is a quarter of a thread's stack, since later passes over the same tree may need more.
+const MAX_STACK_BYTES: usize = 512 << 10;
 
 /// SQLite's own allocator, which does the work.
 struct Inner {
@@ -28,13 +30,14 @@ struct Inner {
 static INNER: OnceLock<Inner> = OnceLock::new();
 
 thread_local! {
-    /// That of the connection which this thread is working on. Connections share no pages, so each frees its own.
+    /// The meter of the connection that this thread is working on. Connections share no pages, so each frees only its
+    /// own.
     static METER: RefCell<Option<Meter>> = const { RefCell::new(None) };
 }
 
 #[derive(Clone, Copy)]
 pub(super) enum Refusal {
-    Memory(Exceeded),
+    Memory(QuotaExceeded),
     Stack,
 }
 
@@ -45,13 +48,13 @@ struct Meter {
     bytes: u64,
     charged: u64,
     charge: Charge,
-    flags: Arc<Flags>,
+    state: Arc<CallbackState>,
     stack_base: usize,
     may_refuse: bool,
     refusal: Option<Refusal>,
 }
 
-/// Gives whether the counting is on, which it cannot be if an embedder has used SQLite first.
+/// Installs the allocator, and returns whether that worked. It fails if an embedder has used SQLite first.
 pub(super) fn install() -> bool {
     static IS_ON: OnceLock<bool> = OnceLock::new();
     let install = || {
@@ -83,24 +86,24 @@ pub(super) fn install() -> bool {
 }
 
 impl Heap {
-    pub fn new(charge: Charge, flags: Arc<Flags>) -> Self {
+    pub fn new(charge: Charge, state: Arc<CallbackState>) -> Self {
         Self(Some(Meter {
             bytes: 0,
             charged: 0,
             charge,
-            flags,
+            state,
             stack_base: 0,
             may_refuse: true,
             refusal: None,
         }))
     }
 
-    /// Counts what `work` allocates and frees. Also gives why an allocation was refused, if one was.
+    /// Counts what `work` allocates and frees. Also returns why an allocation was refused, if one was.
     pub fn count<T>(&mut self, work: impl FnOnce() -> T) -> (T, Option<Refusal>) {
-        /// Takes the meter off the thread after a panic as well.
-        struct Lent<'a>(&'a mut Heap);
+        /// Removes the meter from the thread, also after a panic.
+        struct MeterGuard<'a>(&'a mut Heap);
 
-        impl Drop for Lent<'_> {
+        impl Drop for MeterGuard<'_> {
             fn drop(&mut self) {
                 self.0.0 = METER.take();
             }
@@ -111,14 +114,15 @@ impl Heap {
             may_refuse: true,
             ..meter
         }));
-        let lent = Lent(self);
+        let checked_out = MeterGuard(self);
         let outcome = work();
-        drop(lent);
+        drop(checked_out);
         (outcome, self.0.as_mut().and_then(|meter| meter.refusal.take()))
     }
 }
 
-/// For reading values and names, where rusqlite would panic at a failed allocation. They still count.
+/// Runs `read` without refusing allocations, because rusqlite panics if one fails while it reads a value or a name.
+/// They are still counted.
 pub(super) fn without_refusals<T>(read: impl FnOnce() -> T) -> T {
     let could_refuse = with_meter(|meter| std::mem::replace(&mut meter.may_refuse, false));
     let outcome = read();
@@ -141,11 +145,11 @@ fn stack_position() -> usize {
 }
 
 impl Meter {
-    fn admits(&mut self, more: c_int) -> bool {
+    fn allows(&mut self, more: c_int) -> bool {
         if !self.may_refuse {
             return true;
         }
-        if self.stack_base.abs_diff(stack_position()) > DEEPEST_STACK {
+        if self.stack_base.abs_diff(stack_position()) > MAX_STACK_BYTES {
             self.refusal = Some(Refusal::Stack);
             return false;
         }
@@ -157,7 +161,7 @@ impl Meter {
             }
             self.charged = wanted;
         }
-        !self.flags.is_closing.load(Ordering::Relaxed)
+        !self.state.is_closing.load(Ordering::Relaxed)
     }
 
     fn add(&mut self, bytes: c_int) {
@@ -196,7 +200,7 @@ unsafe fn resize(old: *mut c_void, size: c_int) -> *mut c_void {
     };
     let counted = with_meter(|meter| {
         let before = size_of(old);
-        let block = if meter.admits(size - before) {
+        let block = if meter.allows(size - before) {
             allocate()
         } else {
             std::ptr::null_mut()

@@ -1,31 +1,32 @@
-//! Counts a tenant's database against its storage.
+//! Counts a database's files against its account's storage quota.
 //!
-//! A statement may add pages for half of what is left, since a new page is in the write-ahead log as well for a while.
-//! Changing pages is always allowed, so that a full tenant can delete. That fills the log, which counts and is emptied
-//! after the transaction: so the files exceed the quota by at most the database's size, and briefly.
+//! A statement may add pages for half of the remaining quota, since a new page is also in the write-ahead log for a
+//! while. Changing pages is always allowed, so that a tenant at its quota can delete. That fills the log, which is
+//! counted and is truncated after the transaction. So the files exceed the quota only briefly, and by at most the
+//! database's size.
 
+use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use rusqlite::Connection;
 
 use super::file::with_companions;
 use crate::value::{ErrorKind, SqlError};
-use wasmboot_config::tenancy::{Account, Exceeded, Quota};
-use wasmboot_core::context::lock;
+use wasmboot_config::policy::{Account, Quota, QuotaExceeded};
 
 pub(super) const PAGE: u64 = 4096;
-/// A longer log is emptied.
-pub(super) const LONGEST_LOG: u64 = 1 << 20;
+/// A larger write-ahead log is truncated.
+pub(super) const MAX_WAL_BYTES: u64 = 1 << 20;
 
-/// A part of an account, since two versions use the same files during a deployment.
+/// This belongs to the account, since two versions of a tenant use the same files during a deployment.
 #[derive(Default)]
 struct Ledgers {
     by_path: Mutex<HashMap<PathBuf, Weak<Ledger>>>,
-    /// What the statements that are running may still add.
-    promised: Mutex<u64>,
+    /// The bytes that the running statements may still add.
+    reserved: Mutex<u64>,
 }
 
 pub(super) struct Ledger {
@@ -35,11 +36,14 @@ pub(super) struct Ledger {
     counted: Mutex<u64>,
 }
 
-/// Room that no other statement gets until this is dropped.
-pub(super) struct Promise<'a>(&'a Ledgers, u64);
+/// Storage that no other statement gets until this is dropped.
+pub(super) struct Reservation<'a>(&'a Ledgers, u64);
 
 pub(super) fn full() -> SqlError {
-    ErrorKind::Unavailable.because(format!("{}; delete rows or files to make room", Exceeded("storage")))
+    ErrorKind::Unavailable.because(format!(
+        "{}; delete rows or files to make room",
+        QuotaExceeded("storage")
+    ))
 }
 
 fn page_count(connection: &Connection) -> rusqlite::Result<u64> {
@@ -48,10 +52,10 @@ fn page_count(connection: &Connection) -> rusqlite::Result<u64> {
 }
 
 impl Ledger {
-    /// What is on disk already was counted at the tenant's start.
-    pub fn of(account: &Account, path: &Path) -> Arc<Self> {
+    /// Returns the ledger of a file. What is already on disk was counted at the tenant's start.
+    pub fn for_file(account: &Account, path: &Path) -> Arc<Self> {
         let all = account.parts.get_or(Ledgers::default);
-        let mut by_path = lock(&all.by_path);
+        let mut by_path = all.by_path.lock();
         by_path.retain(|_, ledger| ledger.strong_count() > 0);
         by_path.get(path).and_then(Weak::upgrade).unwrap_or_else(|| {
             let ledger = Arc::new(Self {
@@ -60,22 +64,22 @@ impl Ledger {
                 paths: with_companions(path),
                 counted: Mutex::default(),
             });
-            *lock(&ledger.counted) = ledger.sizes().iter().sum();
+            *ledger.counted.lock() = ledger.sizes().iter().sum();
             by_path.insert(path.to_owned(), Arc::downgrade(&ledger));
             ledger
         })
     }
 
-    /// Of the database, its log and the log's index.
+    /// Returns the sizes of the database, its write-ahead log and the log's index.
     fn sizes(&self) -> [u64; 3] {
         self.paths
             .each_ref()
             .map(|path| path.metadata().map_or(0, |file| file.len()))
     }
 
-    /// `pages` is what the database will have once its log is emptied.
+    /// Updates the quota from the files' sizes. `pages` is what the database will have after a checkpoint.
     pub fn count(&self, pages: u64) -> [u64; 3] {
-        let mut counted = lock(&self.counted);
+        let mut counted = self.counted.lock();
         let sizes @ [database, log, index] = self.sizes();
         let now = database.max(pages * PAGE) + log + index;
         self.storage.force(now.saturating_sub(*counted));
@@ -84,52 +88,53 @@ impl Ledger {
         sizes
     }
 
-    /// Before anything that may write.
-    pub fn make_room(&self, connection: &Connection) -> Result<Promise<'_>, SqlError> {
+    /// Call this before anything that may write.
+    pub fn reserve(&self, connection: &Connection) -> Result<Reservation<'_>, SqlError> {
         let pages = page_count(connection)?;
-        // Readers can keep the log from being emptied, and it would then grow with every change.
-        if connection.is_autocommit() && self.storage.left() == 0 && self.count(pages)[1] > LONGEST_LOG {
+        // Readers can keep the log from being truncated, and it would then grow with every change.
+        if connection.is_autocommit() && self.storage.left() == 0 && self.count(pages)[1] > MAX_WAL_BYTES {
             connection.execute_batch("pragma wal_checkpoint(truncate)")?;
-            if self.count(pages)[1] > LONGEST_LOG && self.storage.left() == 0 {
+            if self.count(pages)[1] > MAX_WAL_BYTES && self.storage.left() == 0 {
                 return Err(full());
             }
         }
-        let promise = {
-            let mut promised = lock(&self.all.promised);
-            let room = self.storage.left().saturating_sub(*promised) / 2;
-            *promised += room;
-            Promise(&self.all, room)
+        let reservation = {
+            let mut reserved = self.all.reserved.lock();
+            let room = self.storage.left().saturating_sub(*reserved) / 2;
+            *reserved += room;
+            Reservation(&self.all, room)
         };
-        // SQLite takes 0 for a question.
-        let most = (pages + promise.1 / PAGE).clamp(1, u64::from(u32::MAX - 1));
-        connection.execute_batch(&format!("pragma max_page_count = {most}"))?;
-        Ok(promise)
+        // SQLite treats a limit of 0 as a query for the current one.
+        let max_pages = (pages + reservation.1 / PAGE).clamp(1, u64::from(u32::MAX - 1));
+        connection.execute_batch(&format!("pragma max_page_count = {max_pages}"))?;
+        Ok(reservation)
     }
 
-    /// After it. `patience` is the connection's usual wait for a lock.
-    pub fn settle(&self, connection: &Connection, patience: Duration) {
+    /// Call this after anything that may write. `busy_timeout` is the connection's usual one.
+    pub fn settle(&self, connection: &Connection, busy_timeout: Duration) {
         let pages = page_count(connection).unwrap_or_default();
         let [database, log, _] = self.count(pages);
-        let is_worth_emptying = log > LONGEST_LOG.min(self.storage.left() / 4) || database > pages * PAGE + LONGEST_LOG;
+        let is_worth_emptying =
+            log > MAX_WAL_BYTES.min(self.storage.left() / 4) || database > pages * PAGE + MAX_WAL_BYTES;
         if connection.is_autocommit() && is_worth_emptying {
-            // If a reader is in the way, a later statement tries again.
+            // If a reader blocks the checkpoint, a later statement tries again.
             _ = connection.busy_timeout(Duration::ZERO);
             _ = connection.execute_batch("pragma wal_checkpoint(truncate)");
-            _ = connection.busy_timeout(patience);
+            _ = connection.busy_timeout(busy_timeout);
             self.count(pages);
         }
     }
 }
 
 impl Drop for Ledger {
-    /// A temporary database is gone by now.
+    /// A temporary database has been deleted by now, so this releases its storage.
     fn drop(&mut self) {
         self.count(0);
     }
 }
 
-impl Drop for Promise<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        *lock(&self.0.promised) -= self.1;
+        *self.0.reserved.lock() -= self.1;
     }
 }

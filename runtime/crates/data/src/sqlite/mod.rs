@@ -1,29 +1,33 @@
-//! The embedded database. Statements run on threads that may block, apart from quick reads.
+//! The embedded database. Statements run on threads that may block, except for `inline_reads`.
+//!
+//! SQLite has no types for times, UUIDs and decimals, and stored values cannot be changed, so `rewriting` changes the
+//! statements instead. Only `triggers` writes any of that into the schema, so other programs can read the file.
 
-mod authority;
+mod authorizer;
 mod columns;
 mod confinement;
 mod constraints;
 mod errors;
+mod execution;
 mod file;
 #[cfg(test)]
 mod fuzz;
 mod heap;
+mod inline_reads;
 mod ledger;
 mod plan;
-mod quick;
 mod rewriting;
-mod running;
-mod searches;
+mod search_limits;
 mod times;
 mod triggers;
 mod uuids;
 mod views;
 
+use parking_lot::Mutex;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -35,20 +39,19 @@ use rusqlite::{ErrorCode, OpenFlags};
 use super::connection::{Connection, Connector, Description, Dialect, Request};
 use super::statement::tokens::tokens;
 use super::value::{Column, ErrorKind, SqlError, Table};
-use authority::Author;
+use crate::transaction::Isolation;
+use authorizer::Author;
 use confinement::Confinement;
+use execution::run_atomically;
 pub(super) use file::File;
+use inline_reads::InlineReads;
 use ledger::Ledger;
 use plan::Plans;
-use quick::QuickReads;
 use rewriting::Edits;
-use running::run_whole;
-use wasmboot_config::tenancy::{self, Tenancy};
-use wasmboot_core::context::lock;
-use wasmboot_core::plan::advice::Isolation;
+use wasmboot_config::policy::Policy;
 
-/// SQLite would keep the log as long as its largest transaction has made it. It usually fills 4 MB.
-const LONGEST_KEPT_LOG: u64 = 8 << 20;
+/// Without a limit, the write-ahead log stays as large as its largest transaction has made it. It usually reaches 4 MB.
+const WAL_SIZE_LIMIT: u64 = 8 << 20;
 
 /// The flags of a function whose result depends on its arguments alone.
 const PURE_FUNCTION: FunctionFlags =
@@ -59,90 +62,94 @@ fn quote_name(name: &str) -> String {
 }
 
 #[derive(Clone)]
-pub(super) struct Opener {
+pub(super) struct SqliteConnector {
     pub file: Arc<File>,
     pub is_writer: bool,
-    /// For another process's lock.
-    pub patience: Duration,
-    pub tenancy: Option<Arc<Tenancy>>,
+    /// How long to wait for another process's lock.
+    pub busy_timeout: Duration,
+    pub policy: Arc<Policy>,
 }
 
-/// What SQLite's callbacks read.
+/// The state that SQLite's callbacks read.
 #[derive(Default)]
-struct Flags {
+struct CallbackState {
+    policy: Arc<Policy>,
     is_closing: AtomicBool,
     author: Mutex<Author>,
-    /// Set while a read runs on its caller's thread.
+    /// This is set while a read runs on its caller's thread.
     deadline: Mutex<Option<Instant>>,
-    /// What `now()` has given in this transaction, or else in this statement.
+    /// What `now()` has returned in this transaction, or else in this statement.
     now: Mutex<Option<jiff::Timestamp>>,
 }
 
-impl Flags {
+impl CallbackState {
     fn should_stop(&self) -> bool {
         self.is_closing.load(Ordering::Relaxed)
-            || lock(&self.deadline).is_some_and(|deadline| Instant::now() > deadline)
+            || self.deadline.lock().is_some_and(|deadline| Instant::now() > deadline)
     }
 
     fn begin_statement(&self, connection: &rusqlite::Connection) {
         if connection.is_autocommit() {
-            *lock(&self.now) = None;
+            *self.now.lock() = None;
         }
     }
 
-    fn written_by<T>(&self, author: Author, work: impl FnOnce() -> T) -> T {
-        let before = std::mem::replace(&mut *lock(&self.author), author);
+    fn with_author<T>(&self, author: Author, work: impl FnOnce() -> T) -> T {
+        let before = std::mem::replace(&mut *self.author.lock(), author);
         let outcome = work();
-        *lock(&self.author) = before;
+        *self.author.lock() = before;
         outcome
     }
 }
 
-/// The connection is closed first, so that it counts until then.
-struct Open {
+/// The fields are dropped in order, so the connection is metered until it is closed.
+struct OpenConnection {
     connection: rusqlite::Connection,
     confinement: Option<Confinement>,
     plans: Plans,
 }
 
 struct Sqlite {
-    inner: Arc<Mutex<Option<Open>>>,
-    /// Of a value or a row.
-    longest: usize,
-    flags: Arc<Flags>,
-    quick: Option<QuickReads>,
+    inner: Arc<Mutex<Option<OpenConnection>>>,
+    /// The limit on the size of a value or a row.
+    max_length: usize,
+    state: Arc<CallbackState>,
+    inline_reads: Option<InlineReads>,
     is_in_transaction: bool,
-    /// Set while a write runs outside a transaction.
+    /// This is set while a write runs outside a transaction.
     is_in_doubt: bool,
     _file: Arc<File>,
 }
 
 async fn blocking<T: Send + 'static>(
+    policy: &Arc<Policy>,
     work: impl FnOnce() -> Result<T, SqlError> + Send + 'static,
 ) -> Result<T, SqlError> {
-    tenancy::run_blocking(|| catch_unwind(AssertUnwindSafe(work)))
+    policy
+        .run_blocking(|| catch_unwind(AssertUnwindSafe(work)))
         .await
         .unwrap_or_else(|_| Err(ErrorKind::Unavailable.because("the driver panicked")))
 }
 
 #[async_trait]
-impl Connector for Opener {
+impl Connector for SqliteConnector {
     async fn connect(&self) -> Result<Box<dyn Connection>, SqlError> {
-        let (opener, flags) = (self.clone(), Arc::<Flags>::default());
-        let theirs = flags.clone();
-        let inner = blocking(move || {
-            let path = opener
-                .file
-                .prepare()
-                .map_err(|reason| ErrorKind::Unavailable.because(reason))?;
-            let explain = |error| file::diagnose(&path).map_or(error, |reason| ErrorKind::Unavailable.because(reason));
-            opener.open_confined(&path, theirs).map_err(explain)
+        let opener = self.clone();
+        let state = Arc::new(CallbackState {
+            policy: self.policy.clone(),
+            ..CallbackState::default()
+        });
+        let shared_state = state.clone();
+        let inner = blocking(&self.policy, move || {
+            let path = opener.file.prepare()?;
+            let explain = |error| file::diagnose(&path).map_or(error, SqlError::from);
+            opener.open_confined(&path, shared_state).map_err(explain)
         });
         Ok(Box::new(Sqlite {
             inner: Arc::new(Mutex::new(Some(inner.await?))),
-            longest: self.longest(),
-            flags,
-            quick: self.tenancy.is_none().then(|| QuickReads::new(self.patience())),
+            max_length: self.max_length(),
+            state,
+            inline_reads: (!self.policy.schedules_tasks()).then(|| InlineReads::new(self.busy_timeout())),
             is_in_transaction: false,
             is_in_doubt: false,
             _file: self.file.clone(),
@@ -150,66 +157,66 @@ impl Connector for Opener {
     }
 }
 
-impl Opener {
-    fn longest(&self) -> usize {
-        self.tenancy.as_deref().map_or(usize::MAX, confinement::longest_value)
+impl SqliteConnector {
+    fn max_length(&self) -> usize {
+        confinement::max_value_length(&self.policy)
     }
 
-    fn patience(&self) -> Duration {
-        let longest = self
-            .tenancy
-            .iter()
-            .map(|tenancy| tenancy.bounds().timeout)
-            .fold(Duration::from_millis(i32::MAX as u64), Duration::min);
-        if self.patience.is_zero() {
-            longest
+    fn busy_timeout(&self) -> Duration {
+        let max_wait = self.policy.limits.timeout.min(Duration::from_millis(i32::MAX as u64));
+        if self.busy_timeout.is_zero() {
+            max_wait
         } else {
-            self.patience.min(longest)
+            self.busy_timeout.min(max_wait)
         }
     }
 
-    fn open_confined(&self, path: &Path, flags: Arc<Flags>) -> Result<Open, SqlError> {
+    fn open_confined(&self, path: &Path, state: Arc<CallbackState>) -> Result<OpenConnection, SqlError> {
         let can_count = heap::install();
-        let Some(tenancy) = &self.tenancy else {
-            return Ok(Open {
-                connection: self.open(path, flags)?,
+        if !self.policy.memory.is_limited() {
+            return Ok(OpenConnection {
+                connection: self.open(path, state)?,
                 confinement: None,
                 plans: Plans::default(),
             });
-        };
+        }
         if !can_count {
             return Err(ErrorKind::Unavailable.because(
                 "the host's program used SQLite before wasmboot did, so a tenant's memory cannot be counted",
             ));
         }
-        let ledger = self.file.ledger.get_or_init(|| Ledger::of(&tenancy.account, path));
+        let ledger = self
+            .file
+            .ledger
+            .get_or_init(|| Ledger::for_file(&self.policy.account, path));
         let mut confinement = Confinement::new(
-            tenancy,
             ledger.clone(),
-            flags.clone(),
-            self.is_writer.then(|| self.patience()),
+            state.clone(),
+            self.is_writer.then(|| self.busy_timeout()),
         );
-        let connection = confinement.count(|| Ok(self.open(path, flags)?))?;
-        Ok(Open {
+        let connection = confinement.count(|| Ok(self.open(path, state)?))?;
+        Ok(OpenConnection {
             connection,
             confinement: Some(confinement),
             plans: Plans::default(),
         })
     }
 
-    fn open(&self, path: &Path, flags: Arc<Flags>) -> rusqlite::Result<rusqlite::Connection> {
+    fn open(&self, path: &Path, state: Arc<CallbackState>) -> rusqlite::Result<rusqlite::Connection> {
         let mut connection =
             rusqlite::Connection::open_with_flags(path, OpenFlags::default() - OpenFlags::SQLITE_OPEN_URI)?;
-        let (patience, began, is_for_tenant) = (self.patience(), Instant::now(), self.tenancy.is_some());
-        connection.busy_timeout(patience)?;
+        let busy_timeout = self.busy_timeout();
+        let began = Instant::now();
+        let is_confined = self.policy.confinement().is_some();
+        connection.busy_timeout(busy_timeout)?;
         connection.set_prepared_statement_cache_capacity(256);
-        connection.execute_batch(&format!("pragma journal_size_limit = {LONGEST_KEPT_LOG}"))?;
-        if is_for_tenant {
-            confinement::prepare(&connection, &flags, self.longest())?;
+        connection.execute_batch(&format!("pragma journal_size_limit = {WAL_SIZE_LIMIT}"))?;
+        if is_confined {
+            confinement::prepare(&connection, &state, self.max_length())?;
         }
-        // The switch to WAL does not wait for another process that is making it too.
+        // The switch to WAL mode does not wait for another process that is making the same switch.
         while let Err(error) = connection.execute_batch("pragma journal_mode = wal") {
-            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || began.elapsed() > patience {
+            if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || began.elapsed() > busy_timeout {
                 return Err(error);
             }
             std::thread::sleep(Duration::from_millis(10));
@@ -219,22 +226,23 @@ impl Opener {
             !self.is_writer
         ))?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
-        // Or a misspelt "column" would be a string.
+        // Otherwise a misspelt "column" would be read as a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
 
-        times::install(&connection, flags.clone())?;
+        times::install(&connection, state.clone())?;
         uuids::install(&connection)?;
         rewriting::install(&connection)?;
 
-        let closing = flags.clone();
-        // Each of a hostile statement's steps may be a slow one.
-        let steps = if is_for_tenant { 100 } else { 1_000 };
+        let closing = state.clone();
+        // Each step of a hostile statement may be slow.
+        let steps = if is_confined { 100 } else { 1_000 };
         connection.progress_handler(steps, Some(move || closing.should_stop()))?;
         connection.authorizer(Some(move |context: AuthContext<'_>| {
-            let author = *lock(&flags.author);
-            match authority::is_allowed(context, author, is_for_tenant) {
-                true => Authorization::Allow,
-                false => Authorization::Deny,
+            let author = *state.author.lock();
+            if authorizer::is_allowed(context, author, is_confined) {
+                Authorization::Allow
+            } else {
+                Authorization::Deny
             }
         }))?;
         Ok(connection)
@@ -247,26 +255,27 @@ impl Sqlite {
         author: Author,
         work: impl FnOnce(&rusqlite::Connection, &mut Plans) -> Result<T, SqlError> + Send + 'static,
     ) -> Result<T, SqlError> {
-        let (inner, flags) = (self.inner.clone(), self.flags.clone());
-        let working = blocking(move || {
-            let mut inner = lock(&inner);
-            let Open {
+        let inner = self.inner.clone();
+        let state = self.state.clone();
+        let working = blocking(&self.state.policy, move || {
+            let mut inner = inner.lock();
+            let OpenConnection {
                 connection,
                 confinement,
                 plans,
             } = inner
                 .as_mut()
                 .ok_or_else(|| ErrorKind::Unavailable.because("the connection is closed"))?;
-            flags.begin_statement(connection);
-            let work = || flags.written_by(author, || work(connection, plans));
+            state.begin_statement(connection);
+            let work = || state.with_author(author, || work(connection, plans));
             let outcome = match confinement {
                 Some(confinement) => confinement.run(connection, work),
                 None => work(),
             };
             Ok((outcome, !connection.is_autocommit()))
         });
-        let outcome;
-        (outcome, self.is_in_transaction) = working.await?;
+        let (outcome, is_in_transaction) = working.await?;
+        self.is_in_transaction = is_in_transaction;
         outcome
     }
 }
@@ -274,34 +283,32 @@ impl Sqlite {
 #[async_trait]
 impl Connection for Sqlite {
     async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
-        if let Some(quick) = &mut self.quick
-            && let Some(open) = &mut *lock(&self.inner)
-            && let Some(table) = quick.try_here(open, &self.flags, &request)
+        if let Some(inline_reads) = &mut self.inline_reads
+            && let Some(open) = &mut *self.inner.lock()
+            && let Some(table) = inline_reads.try_inline(open, &self.state, &request)
         {
             return Ok(table);
         }
-        let (flags, longest, read) = (
-            self.flags.clone(),
-            self.longest,
-            (!request.may_write).then(|| request.text.clone()),
-        );
+        let state = self.state.clone();
+        let max_length = self.max_length;
+        let read = (!request.may_write).then(|| request.text.clone());
         self.is_in_doubt = request.may_write && !self.is_in_transaction;
         let timed = self.with(Author::Bean, move |connection, plans| {
             let began = Instant::now();
             let plan = plans.get(connection, &request)?;
             if request.may_write && plan.is_dml {
-                plans.guards.install(connection, &flags)?;
+                plans.guards.install(connection, &state)?;
             } else if request.may_write {
-                plans.guards.remove(connection, &flags)?;
+                plans.guards.remove(connection, &state)?;
             }
-            let table = run_whole(connection, &plan, &request, longest, &flags);
+            let table = run_atomically(connection, &plan, &request, max_length, &state);
             Ok((table.inspect_err(|_| plans.forget(&request.text))?, began.elapsed()))
         });
         let outcome = timed.await;
         self.is_in_doubt = false;
         let (table, took) = outcome?;
-        if let Some((quick, text)) = self.quick.as_mut().zip(read) {
-            quick.note(text, took);
+        if let Some((inline_reads, text)) = self.inline_reads.as_mut().zip(read) {
+            inline_reads.note(text, took);
         }
         Ok(table)
     }
@@ -331,13 +338,13 @@ impl Connection for Sqlite {
     }
 
     async fn migrate(&mut self, mut text: String) -> Result<(), SqlError> {
-        let flags = self.flags.clone();
+        let state = self.state.clone();
         self.with(Author::Migration, move |connection, plans| {
             // A migration must be able to copy the rows that are stored, whatever their spelling.
-            plans.guards.remove(connection, &flags)?;
+            plans.guards.remove(connection, &state)?;
             let tokens = tokens(&text, Dialect::Sqlite);
             if rewriting::applies_to(&tokens) {
-                plans.guards.rewrite_stored_triggers(connection, &flags)?;
+                plans.guards.rewrite_stored_triggers(connection, &state)?;
                 let columns = columns::of_tables_in(connection, &tokens)?;
                 text = Edits::new(&text, &tokens, &columns).apply(&text, false);
             } else if let Some(rewritten) = triggers::rewrite(connection, &text, &tokens)? {
@@ -348,10 +355,10 @@ impl Connection for Sqlite {
         .await
     }
 
-    /// A writer takes the lock at once: one that has read first could not wait for it later.
+    /// A writer takes the lock at once, because a transaction that has read first cannot wait for it later.
     async fn begin(&mut self, _: Isolation, is_read_only: bool) -> Result<(), SqlError> {
         self.with(Author::Host, move |connection, _| {
-            // Or `last_insert_rowid()` would be another caller's.
+            // Otherwise `last_insert_rowid()` would return another caller's row.
             // SAFETY: the handle is that of a connection which is open, and which this thread alone is using.
             unsafe { rusqlite::ffi::sqlite3_set_last_insert_rowid(connection.handle(), 0) };
             Ok(connection.execute_batch(if is_read_only { "begin" } else { "begin immediate" })?)
@@ -373,8 +380,9 @@ impl Connection for Sqlite {
     }
 
     async fn close(self: Box<Self>) {
-        self.flags.is_closing.store(true, Ordering::Relaxed);
-        _ = blocking(move || Ok(lock(&self.inner).take().is_some())).await;
+        self.state.is_closing.store(true, Ordering::Relaxed);
+        let inner = self.inner.clone();
+        _ = blocking(&self.state.policy, move || Ok(inner.lock().take().is_some())).await;
     }
 }
 

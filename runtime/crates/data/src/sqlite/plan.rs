@@ -11,40 +11,41 @@ use super::rewriting::{self, Edits};
 use super::{heap, views};
 
 use crate::connection::{Dialect, Request};
-use crate::destination::{Affinity, ColumnType, Destination, admit_row_count};
+use crate::destination::{Affinity, ColumnType, Destination, check_row_count};
 use crate::json_path::{self, JsonDestination};
 use crate::numeral::Numeral;
 use crate::statement::tokens::{Token, tokens};
 use crate::statement::usage::{self, Role, Usage};
 use crate::statement::writes::{self, Flow, Source, Write};
-use crate::value::{Class, ErrorKind, SqlError, Value};
+use crate::value::{ErrorKind, SqlError, TypeClass, Value};
 
 const MAX_PLANS: usize = 256;
-/// A longer statement takes more memory than planning it again takes time.
-const MAX_KEPT_LENGTH: usize = 4096;
+/// The plan of a longer statement is not worth the memory that caching it takes.
+const MAX_CACHED_LENGTH: usize = 4096;
 
 pub(super) struct Plan {
-    /// What SQLite is given.
+    /// The text that is sent to SQLite.
     text: String,
-    /// What it is given if one of these placeholders has text that spells a number.
+    /// The text that is sent instead if one of these placeholders has text that spells a number.
     for_numerals: (Vec<usize>, String),
-    /// The names of the statement's columns as it was written, if it is given otherwise.
+    /// The names of the original statement's columns, if it has been rewritten.
     names: Vec<String>,
-    /// It has a view's text, which a migration may change.
+    /// Whether it contains a view's text, which a migration may change.
     holds_views: bool,
     pub destinations: Vec<Destination>,
     json_destinations: Vec<JsonDestination>,
     /// Whether it is a query or writes rows. Any other statement may change the schema.
     pub is_dml: bool,
     pub row_counts: Vec<usize>,
-    /// SQLite counts no changes for a write to a view, so it was made to return a row for each.
-    pub hides_its_rows: bool,
-    /// SQLite may leave it half done: if it stops while it returns rows, or under FAIL. That is written in the statement
-    /// (`or fail`), or in the schema (`on conflict fail`, `raise(fail, …)`).
+    /// SQLite counts no changes for a write to a view, so the statement has been made to return a row for each.
+    pub hides_rows: bool,
+    /// Whether SQLite may leave the statement half done: if it stops while it returns rows, or under the conflict
+    /// resolution FAIL. That is written in the statement (`or fail`) or in the schema (`on conflict fail`, `raise(fail,
+    /// …)`).
     pub may_be_partial: bool,
 }
 
-/// One connection's.
+/// The cache of one connection.
 #[derive(Default)]
 pub(super) struct Plans {
     schema_version: Option<i64>,
@@ -53,7 +54,7 @@ pub(super) struct Plans {
 }
 
 impl Plans {
-    /// A read of tables stores nothing, so it does not wait to hear whether the schema has changed.
+    /// A read of plain tables stores nothing, so its cached plan is used without checking the schema's version.
     pub fn get(&mut self, connection: &Connection, request: &Request) -> Result<Arc<Plan>, SqlError> {
         let is_settled = |plan: &&Arc<Plan>| !request.may_write && !plan.holds_views;
         if let Some(plan) = self.known.get(&request.text).filter(is_settled) {
@@ -70,13 +71,13 @@ impl Plans {
         if self.known.len() >= MAX_PLANS {
             self.known.clear();
         }
-        if request.text.len() <= MAX_KEPT_LENGTH {
+        if request.text.len() <= MAX_CACHED_LENGTH {
             self.known.insert(request.text.clone(), plan.clone());
         }
         Ok(plan)
     }
 
-    /// For a statement that has failed, perhaps for want of a table that is made later.
+    /// Drops the plan of a statement that has failed, perhaps because of a missing table that is created later.
     pub fn forget(&mut self, text: &str) {
         self.known.remove(text);
     }
@@ -98,7 +99,7 @@ impl Plan {
             row_counts: (0..usages.len())
                 .filter(|at| usages[*at].role == Role::RowCount)
                 .collect(),
-            hides_its_rows: false,
+            hides_rows: false,
             may_be_partial: false,
         };
         if plan.is_dml {
@@ -106,7 +107,7 @@ impl Plan {
         }
         if request.may_write {
             let search = "select exists (select 1 from sqlite_schema where sql like '%fail%')";
-            plan.may_be_partial = plan.hides_its_rows
+            plan.may_be_partial = plan.hides_rows
                 || has("returning")
                 || has("fail")
                 || connection.prepare_cached(search)?.query_row([], |row| row.get(0))?;
@@ -114,7 +115,7 @@ impl Plan {
         Ok(plan)
     }
 
-    /// For a query or a write.
+    /// Rewrites a query or a write, and finds where its arguments go.
     fn analyse(&mut self, connection: &Connection, tokens: &[Token<'_>], usages: &[Usage]) -> Result<(), SqlError> {
         let columns = columns::of_tables_in(connection, tokens)?;
         let mut edits = Edits::new(&self.text, tokens, &columns);
@@ -126,7 +127,7 @@ impl Plan {
         let views = views::replacements(connection, tokens, write.as_ref().map_or("", |write| &write.name))?;
         if let Some(write) = write {
             let is_view = self.find_columns(connection, write, &mut edits)?;
-            self.hides_its_rows = is_view && !tokens.iter().any(|token| token.is(&["returning"]));
+            self.hides_rows = is_view && !tokens.iter().any(|token| token.is(&["returning"]));
         }
         // An assignment looks like a comparison.
         let stored: HashSet<_> = self.destinations.iter().map(|found| found.placeholder).collect();
@@ -135,7 +136,7 @@ impl Plan {
             .extend(compared.filter(|found| !stored.contains(&found.placeholder)));
         self.destinations.retain(|found| found.placeholder < usages.len());
 
-        let ending = if self.hides_its_rows { " returning 1" } else { "" };
+        let ending = if self.hides_rows { " returning 1" } else { "" };
         let rewritten = |has_numerals| views::define(&edits.apply(&self.text, has_numerals), tokens, &views) + ending;
         if !edits.numerals.is_empty() {
             self.for_numerals = (edits.numerals.clone(), rewritten(true));
@@ -161,7 +162,7 @@ impl Plan {
         }
     }
 
-    /// A column without `as` is named by its text, which may have been rewritten.
+    /// Returns the columns' names. A column without `as` is named by its text, which may have been rewritten.
     pub fn column_names<'a>(&self, found: impl ExactSizeIterator<Item = &'a str>) -> Vec<String> {
         let is_same = found.len() == self.names.len();
         let name = |(at, name): (usize, &str)| match self.names.get(at) {
@@ -171,13 +172,13 @@ impl Plan {
         found.enumerate().map(name).collect()
     }
 
-    /// Gives whether it writes to a view.
+    /// Finds the columns that a write stores values in. Returns whether it writes to a view.
     fn find_columns(&mut self, connection: &Connection, write: Write, edits: &mut Edits) -> Result<bool, SqlError> {
         let kind = columns::kind_of_table(connection, &write.name)?;
         let mut columns = columns::of_table(connection, &write.name)?;
         // An `insert` without names fills only the others.
         columns.retain(|column| !column.is_generated);
-        // As PostgreSQL does, or 0.1 + 0.2 would stay 0.30000000000000004.
+        // Computed values are rounded as on PostgreSQL. Otherwise 0.1 + 0.2 would be stored as 0.30000000000000004.
         for (column, expression) in write.computed {
             let column = column.positions(columns.iter().map(|column| &*column.name)).next();
             if let Some(scale @ 1..) = column.and_then(|at| columns::scale_of(&columns[at].declared)) {
@@ -209,7 +210,7 @@ impl Plan {
                 }),
                 Source::String(text) if store.flow <= Flow::Passed => {
                     let destination = destination(0);
-                    destination.is_kept_by_affinity(&Value::Text(text)).map_err(|reason| {
+                    destination.check_affinity(&Value::Text(text)).map_err(|reason| {
                         let message = format!("a string in it does not fit {}: {reason}", destination.describe());
                         ErrorKind::InvalidValue.because(message)
                     })?;
@@ -220,7 +221,7 @@ impl Plan {
         Ok(kind.is_view)
     }
 
-    pub fn admit(&self, values: &[Value]) -> Result<(), SqlError> {
+    pub fn validate(&self, values: &[Value]) -> Result<(), SqlError> {
         if values
             .iter()
             .any(|value| matches!(value, Value::Real(number) if number.is_nan()))
@@ -228,15 +229,15 @@ impl Plan {
             return Err(ErrorKind::InvalidValue.because("an argument is NaN, which SQLite would take for null"));
         }
         for destination in &self.destinations {
-            destination.admit(&values[destination.placeholder])?;
+            destination.validate(&values[destination.placeholder])?;
         }
         json_path::check(&self.json_destinations, values, Dialect::Sqlite)?;
-        (self.row_counts.iter()).try_for_each(|at| admit_row_count(&values[*at]))
+        (self.row_counts.iter()).try_for_each(|at| check_row_count(&values[*at]))
     }
 }
 
-/// The types of the columns that placeholders are compared with. SQLite compares any two values without complaint:
-/// a blob never equals text, and a column of text makes text of a number.
+/// Returns the types of the columns that placeholders are compared with. SQLite compares any two values without an
+/// error: a blob never equals text, and a text column converts a number to text.
 fn compared_columns(tokens: &[Token<'_>], usages: &[Usage], columns: &[TableColumn]) -> Vec<Destination> {
     // Several tables may have a column of one name.
     let mut by_name: HashMap<String, Option<&TableColumn>> = HashMap::new();
@@ -250,8 +251,8 @@ fn compared_columns(tokens: &[Token<'_>], usages: &[Usage], columns: &[TableColu
         let comparison = usage::comparison(&tokens[..at], &tokens[at + 1..])?;
         let declared = &(*by_name.get(&comparison.name.to_ascii_lowercase())?)?.declared;
         let ty = match columns::class_of(declared) {
-            Class::Text => ColumnType::Text(None),
-            Class::Blob => ColumnType::Blob,
+            TypeClass::Text => ColumnType::Text(None),
+            TypeClass::Blob => ColumnType::Blob,
             _ => columns::type_of(declared),
         };
         Some(Destination {

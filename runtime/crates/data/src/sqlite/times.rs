@@ -14,16 +14,15 @@ use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value, ValueRef};
 
 use super::errors::invalid_value;
-use super::{Flags, PURE_FUNCTION, heap};
-use wasmboot_core::context::lock;
+use super::{CallbackState, PURE_FUNCTION, heap};
 
 pub(super) const COLLATE: &str = " collate wasmboot_time";
 
-pub(super) fn install(connection: &Connection, flags: Arc<Flags>) -> rusqlite::Result<()> {
+pub(super) fn install(connection: &Connection, state: Arc<CallbackState>) -> rusqlite::Result<()> {
     let harmless = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
-    // As PostgreSQL's, so that one statement serves both.
+    // It behaves as PostgreSQL's `now()` does, so that one statement works on both.
     connection.create_scalar_function("now", 0, harmless, move |_| {
-        Ok(format!("{:.6}", *lock(&flags.now).get_or_insert_with(Timestamp::now)))
+        Ok(format!("{:.6}", *state.now.lock().get_or_insert_with(Timestamp::now)))
     })?;
     connection.create_scalar_function(
         "wasmboot_day",
@@ -40,7 +39,7 @@ pub(super) fn install(connection: &Connection, flags: Arc<Flags>) -> rusqlite::R
     connection.create_collation("wasmboot_time", compare)
 }
 
-/// One without an offset is in UTC.
+/// Parses a time. One without an offset is in UTC.
 fn instant(text: &str) -> Option<Timestamp> {
     let pieces = Pieces::parse(Some(text).filter(|text| text.as_bytes().get(4) == Some(&b'-'))?).ok()?;
     let time = pieces.date().to_datetime(pieces.time().unwrap_or(Time::midnight()));
@@ -52,7 +51,7 @@ fn instant(text: &str) -> Option<Timestamp> {
 }
 
 fn compare(first: &str, second: &str) -> Ordering {
-    // Two that are in UTC and in one format are in the order of their text, and most are.
+    // Most pairs are in UTC and in one format, and those are in the order of their text.
     let format =
         |text: &str| Some((text.len(), *text.as_bytes().get(10)?)).filter(|_| text.len() == 19 || text.ends_with('Z'));
     if format(first).is_none_or(|one| format(second) != Some(one))
@@ -66,7 +65,7 @@ fn compare(first: &str, second: &str) -> Ordering {
 /// Returns a JSON object of the ranges of text, each from a key up to its value, that hold the other spellings of a
 /// time. An index finds those in a few steps, however many rows a day has. Fails for a spelling that they would miss.
 fn other_spellings(text: &str) -> rusqlite::Result<String> {
-    /// In minutes. All other offsets that are in use are multiples of half an hour.
+    /// These offsets are in minutes. All others that are in use are multiples of half an hour.
     const QUARTER_HOUR_OFFSETS: [i32; 4] = [345, 525, 765, 825];
     let Some(time) = instant(text) else {
         return Ok("{}".to_owned());
@@ -104,7 +103,7 @@ fn other_spellings(text: &str) -> rusqlite::Result<String> {
     Ok(serde_json::Value::from_iter(ranges).to_string())
 }
 
-/// The date so many days from a time. Anything else stays as it is.
+/// Returns the date that is `days` days from a time. Any other value is returned unchanged.
 fn day_near(value: ValueRef<'_>, days: i64) -> Value {
     let text = match value {
         ValueRef::Null => return Value::Null,
@@ -119,6 +118,6 @@ fn day_near(value: ValueRef<'_>, days: i64) -> Value {
     let day = Span::new()
         .try_days(days)
         .and_then(|days| Offset::UTC.to_datetime(time).date().checked_add(days));
-    // After the year 9999 comes any text that begins with a colon.
+    // A colon sorts after every digit, so it stands for a date after the year 9999.
     Value::Text(day.map_or(":".to_owned(), |day| day.to_string()))
 }

@@ -6,9 +6,9 @@
 
 use rusqlite::Connection;
 
+use super::execution::atomically;
 use super::rewriting::{Edits, UUID_PATTERN};
-use super::running::atomically;
-use super::{Flags, columns, heap, quote_name, times};
+use super::{CallbackState, columns, heap, quote_name, times};
 use crate::connection::Dialect;
 use crate::statement::tokens::{Token, tokens};
 use crate::value::SqlError;
@@ -37,11 +37,11 @@ pub(super) fn rewrite(connection: &Connection, sql: &str, tokens: &[Token<'_>]) 
 }
 
 /// Rewrites the triggers that an earlier release, a bean or another program has stored.
-pub(super) fn rewrite_stored(connection: &Connection, flags: &Flags) -> Result<(), SqlError> {
+pub(super) fn rewrite_stored(connection: &Connection, state: &CallbackState) -> Result<(), SqlError> {
     if outdated(connection)?.is_empty() {
         return Ok(());
     }
-    atomically(connection, flags, || {
+    atomically(connection, state, || {
         // Another process may have changed them before this one got the write lock.
         for Trigger { name, sql, .. } in outdated(connection)? {
             connection.execute_batch(&format!("drop trigger main.{}", quote_name(&name)))?;

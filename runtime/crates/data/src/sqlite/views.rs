@@ -16,7 +16,8 @@ fn names(tokens: &[Token<'_>]) -> impl Iterator<Item = String> {
     tokens.iter().filter_map(Token::name).map(str::to_ascii_lowercase)
 }
 
-/// The tables that a statement is to define, each as `name as (…)`. `written` is the one that it writes to.
+/// Returns the common table expressions for a statement, each as `name as (…)`. `written` is the table that it writes
+/// to.
 pub(super) fn replacements(
     connection: &Connection,
     statement: &[Token<'_>],
@@ -34,7 +35,7 @@ pub(super) fn replacements(
     while let Some(at) = unused.iter().position(|(name, _)| used.contains(name)) {
         let (name, sql) = unused.swap_remove(at);
         let tokens = tokens(&sql, Dialect::Sqlite);
-        // It is stored as `CREATE VIEW name (columns) AS query`.
+        // A view is stored as `CREATE VIEW name (columns) AS query`.
         let body = tokens
             .iter()
             .position(|token| token.is(&["as"]))
@@ -49,9 +50,9 @@ pub(super) fn replacements(
             return Err(ErrorKind::Invalid.because(format!("in the view `{name}`, {reason}")));
         }
         is_any_rewritten |= !edits.is_empty();
-        // Nothing is inserted before the query, and a comment may end it.
+        // Nothing is inserted before the query, so its offset stays. A trailing comment is cut off.
         let rewritten = edits.apply(&sql[..tokens[tokens.len() - 1].end()], false);
-        let heading = &sql[tokens[2].at..tokens[body].at];
+        let heading = &sql[tokens[2].offset..tokens[body].offset];
         let columns = columns::of_table(connection, tokens[2].name().unwrap_or_default())?;
         let quoted = |column: &columns::TableColumn| quote_name(&column.name);
         let columns = match body {
@@ -66,7 +67,7 @@ pub(super) fn replacements(
     Ok(if is_any_rewritten { replacements } else { Vec::new() })
 }
 
-/// The names in the statement's own `with`, which would hide a view's tables too.
+/// Returns the names in the statement's own `with`, which would hide a view's tables too.
 fn own_tables(statement: &[Token<'_>]) -> HashSet<String> {
     let nodes = tree::parse(statement);
     let with = tree::until(&nodes, &["select", "insert", "replace", "update", "delete", "values"]);
@@ -76,7 +77,7 @@ fn own_tables(statement: &[Token<'_>]) -> HashSet<String> {
         .collect()
 }
 
-/// Puts them at the start of a statement, whose tokens are those from before any other rewriting.
+/// Puts the replacements at the start of a statement. `statement` has the tokens from before any other rewriting.
 pub(super) fn define(text: &str, statement: &[Token<'_>], replacements: &[String]) -> String {
     let replacements = replacements.join(", ");
     match statement {

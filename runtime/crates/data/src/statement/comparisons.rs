@@ -3,7 +3,7 @@
 use super::tokens::Kind;
 use super::tree::Node;
 
-/// What stands between expressions, or binds less tightly than a comparison.
+/// The tokens that stand between expressions, or bind less tightly than a comparison.
 const BOUNDARIES: [&str; 39] = [
     ",",
     ";",
@@ -54,9 +54,9 @@ pub(crate) enum Operator {
     Greater,
     Equal,
     Between,
-    /// Its one other operand is the group in parentheses.
+    /// The only other operand is the group in parentheses.
     In,
-    /// Any that an index does not serve, such as `<>` or `not between`.
+    /// An operator that no index supports, such as `<>` or `not between`.
     Other,
 }
 
@@ -138,15 +138,15 @@ fn parse<'t, 'a>(expression: &'t [Node<'a>]) -> Option<Comparison<'t, 'a>> {
     })
 }
 
-/// How many nodes make up values with the operators between them that bind more tightly than a comparison. What names
-/// its own collation is left alone.
+/// Returns how many nodes make up the first operand: values, and the operators between them that bind more tightly than
+/// a comparison. Returns `None` for an operand that names its own collation, so that it is left alone.
 pub(super) fn operand_length(nodes: &[Node<'_>]) -> Option<usize> {
     let mut wants_a_value = true;
     let mut at = 0;
     while let Some(node) = nodes.get(at) {
-        let touches = |before: &Node<'_>| before.end == node.token.at;
+        let touches = |before: &Node<'_>| before.end == node.token.offset;
         let before = at.checked_sub(1).map(|before| &nodes[before]);
-        // The arrows of JSON, and a quote that is written twice.
+        // A JSON arrow, and a string with a doubled quote, each consist of several tokens.
         let is_in_an_arrow =
             node.is(&[">"]) && wants_a_value && before.is_some_and(|before| touches(before) && before.is(&["-", ">"]));
         let goes_on_a_string =
@@ -156,7 +156,7 @@ pub(super) fn operand_length(nodes: &[Node<'_>]) -> Option<usize> {
             return None;
         } else if node.is(&["+", "-", "*", "/", "%", "|", "."]) || is_in_an_arrow {
             wants_a_value = true;
-        } else if wants_a_value && (node.token.kind != Kind::Sign || node.is_parenthesized()) {
+        } else if wants_a_value && (node.token.kind != Kind::Symbol || node.is_parenthesized()) {
             wants_a_value = false;
         } else if !is_a_call && !goes_on_a_string {
             break;

@@ -122,7 +122,7 @@ impl<'t, 'a> Tracer<'t, 'a> {
         // An expression cannot be its own source, though `json_each(value)` and `select doc -> 'a' as doc` look so.
         let holds_the_name = |expression: Nodes<'_, '_>| {
             let ends = expression.first().zip(expression.last());
-            ends.is_some_and(|(first, last)| (first.token.at..last.end).contains(&column.token.at))
+            ends.is_some_and(|(first, last)| (first.token.offset..last.end).contains(&column.token.offset))
         };
         let mut origins = Vec::new();
         self.steps_taken += sources.len();
@@ -151,7 +151,7 @@ fn json_function(name: &Node<'_>) -> Option<String> {
 
 /// Whether the node at `at` is part of `->`, `->>`, `#>` or `#>>`.
 pub(super) fn is_in_an_arrow(nodes: Nodes<'_, '_>, at: usize) -> bool {
-    let starts_one = |at: usize| matches!(&nodes[at..], [shaft, head, ..] if shaft.is(&["-", "#"]) && head.is(&[">"]) && shaft.end == head.token.at);
+    let starts_one = |at: usize| matches!(&nodes[at..], [shaft, head, ..] if shaft.is(&["-", "#"]) && head.is(&[">"]) && shaft.end == head.token.offset);
     starts_one(at) || (nodes[at].is(&[">"]) && (at.saturating_sub(2)..at).any(starts_one))
 }
 

@@ -1,6 +1,10 @@
-//! A statement as users write it, with the same placeholders for either database.
+//! Parses a statement as users write it, with the same placeholders for either database.
+//!
+//! Neither database says which column a placeholder is stored in, so these modules read that much of the SQL
+//! themselves. Each connection does so when it first meets a statement.
 
 pub(super) mod comparisons;
+mod error;
 mod json;
 mod queries;
 mod sort_keys;
@@ -13,24 +17,26 @@ use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(super) use error::{Mistake, StatementError};
 use tokens::{Kind, Token};
 
 use super::connection::{Dialect, Request};
-use super::value::{Value, holds_a_nul};
-use wasmboot_config::diagnostics::{Lookalike, counted};
+use super::value::{NulInText, Value};
+use wasmboot_config::diagnostics::Lookalike;
 
-/// SQLite takes no more.
-const MOST_PLACEHOLDERS: usize = 32_766;
-/// A statement is read on a thread that must not block, and kept with its connection.
-const LONGEST: usize = 1 << 20;
+/// SQLite allows no more.
+const MAX_PLACEHOLDERS: usize = 32_766;
+const MAX_NAMES: usize = 1000;
+/// A statement is parsed on a thread that must not block, and is cached with its connection.
+const MAX_LENGTH: usize = 1 << 20;
 
 /// SQLite's functions that tell what was last done on a connection.
-const ABOUT_THE_CONNECTION: [&str; 3] = ["last_insert_rowid", "changes", "total_changes"];
+const CONNECTION_STATE_FUNCTIONS: [&str; 3] = ["last_insert_rowid", "changes", "total_changes"];
 
 pub(super) struct Statement {
-    /// In the database's own form, in which each placeholder has a number of its own.
+    /// The text in the database's own form, in which each placeholder has its own number.
     pub text: Arc<str>,
-    /// For each of those, the position of its argument.
+    /// The position of each placeholder's argument.
     pub placeholders: Vec<usize>,
     /// The names of the arguments, if they have any.
     pub names: Vec<String>,
@@ -39,8 +45,8 @@ pub(super) struct Statement {
     pub has_returning: bool,
     /// The placeholders that stand for a list's items, as in `in (:ids)`.
     pub lists: Vec<usize>,
-    /// Why it cannot mean what it seems to, and the fix.
-    pub flaw: Option<(String, String)>,
+    /// Why the statement cannot do what it seems to.
+    pub mistake: Option<Mistake>,
     needs_transaction: bool,
 }
 
@@ -52,8 +58,8 @@ pub(super) enum Items {
 }
 
 impl Statement {
-    /// For arguments of which none is a list.
-    pub fn parse(text: &str, dialect: Dialect) -> Result<Self, String> {
+    /// Parses a statement none of whose arguments is a list.
+    pub fn parse(text: &str, dialect: Dialect) -> Result<Self, StatementError> {
         Self::parse_with_lists(text, dialect, |_, _| None)
     }
 
@@ -62,15 +68,15 @@ impl Statement {
         text: &str,
         dialect: Dialect,
         items_of: impl Fn(usize, Option<&str>) -> Option<Items>,
-    ) -> Result<Self, String> {
-        if text.len() > LONGEST || text.contains('\0') {
-            return Err("it is longer than 1 MiB or holds a NUL; pass values as arguments".to_owned());
+    ) -> Result<Self, StatementError> {
+        if text.len() > MAX_LENGTH || text.contains('\0') {
+            return Err(StatementError::TooLongOrNul);
         }
         let all = tokens::tokens(text, dialect);
         let tokens = match tokens::statements(&all)[..] {
             [one] => one,
-            [] => return Err("there is no statement".to_owned()),
-            _ => return Err("these are several statements; send one at a time".to_owned()),
+            [] => return Err(StatementError::Empty),
+            _ => return Err(StatementError::Several),
         };
         refuse_transaction_control(tokens)?;
         refuse_session_control(tokens)?;
@@ -83,20 +89,19 @@ impl Statement {
             may_write: may_write(tokens),
             has_returning: tokens.iter().any(|token| token.is(&["returning"])),
             lists: Vec::new(),
-            flaw: find_flaw(tokens),
-            needs_transaction: dialect == Dialect::Sqlite && asks_about_the_connection(tokens),
+            mistake: find_mistake(tokens),
+            needs_transaction: dialect == Dialect::Sqlite && reads_connection_state(tokens),
         };
-        let (mut written, mut copied, mut style) = (String::new(), tokens[0].at, None);
+        let mut written = String::new();
+        let mut copied = tokens[0].offset;
+        let mut style = None;
         for (at, token) in tokens.iter().enumerate() {
             let (replaced, replacement) = match token.kind {
-                Kind::Sign if dialect == Dialect::Postgres && token.text == "??" => {
-                    (token.at..token.end(), "?".to_owned())
+                Kind::Symbol if dialect == Dialect::Postgres && token.text == "??" => {
+                    (token.offset..token.end(), "?".to_owned())
                 }
-                Kind::Sign if dialect == Dialect::Sqlite && token.is(&["@", "#", "$", ":", "??"]) => {
-                    return Err(format!(
-                        "`{}` does not begin a placeholder here; write `?`, `$1` or `:name`",
-                        token.text
-                    ));
+                Kind::Symbol if dialect == Dialect::Sqlite && token.is(&["@", "#", "$", ":", "??"]) => {
+                    return Err(StatementError::NotAPlaceholder(token.text.to_owned()));
                 }
                 Kind::Placeholder => {
                     let own = (token.text == "?", token.text.starts_with(':'));
@@ -107,7 +112,7 @@ impl Statement {
                             }
                             _ => "use one kind of placeholder",
                         };
-                        return Err(format!("it mixes `?`, `$1` and `:name`; {advice}"));
+                        return Err(StatementError::MixedPlaceholders { advice });
                     }
                     let argument = statement.add_placeholder(token.text)?;
                     let list = in_list(tokens, at)
@@ -126,8 +131,8 @@ impl Statement {
         Ok(statement)
     }
 
-    /// Gives the position of its argument.
-    fn add_placeholder(&mut self, text: &str) -> Result<usize, String> {
+    /// Returns the position of the placeholder's argument.
+    fn add_placeholder(&mut self, text: &str) -> Result<usize, StatementError> {
         let number = match text.split_at(1) {
             (_, "") => self.placeholders.len() + 1,
             (":", name) => self.names.iter().position(|known| known == name).map_or_else(
@@ -139,119 +144,117 @@ impl Statement {
             ),
             (_, digits) => digits.parse().unwrap_or_default(),
         };
-        if !(1..=MOST_PLACEHOLDERS).contains(&number)
-            || self.placeholders.len() >= MOST_PLACEHOLDERS
-            || self.names.len() > 1000
+        if !(1..=MAX_PLACEHOLDERS).contains(&number)
+            || self.placeholders.len() >= MAX_PLACEHOLDERS
+            || self.names.len() > MAX_NAMES
         {
-            return Err(format!(
-                "placeholders are numbered from 1 to {MOST_PLACEHOLDERS}, and at most 1000 have names"
-            ));
+            return Err(StatementError::TooManyPlaceholders);
         }
         self.count = self.count.max(number);
         self.placeholders.push(number - 1);
         Ok(number - 1)
     }
 
-    pub fn bind(&self, arguments: Vec<Value>, most_bytes: Option<usize>) -> Result<Request, String> {
-        if let Some((reason, fix)) = &self.flaw {
-            return Err(format!("{reason}; {fix}"));
+    pub fn bind(&self, arguments: Vec<Value>, max_bytes: Option<usize>) -> Result<Request, StatementError> {
+        if let Some(mistake) = &self.mistake {
+            return Err(StatementError::Mistake(mistake.clone()));
         }
-        let has_a_nul = |value: &Value| matches!(value, Value::Text(text) if text.contains('\0'));
-        let Some(at) = arguments.iter().position(has_a_nul) else {
-            return self.arrange(arguments, most_bytes);
+        let has_nul = |value: &Value| matches!(value, Value::Text(text) if text.contains('\0'));
+        let Some(at) = arguments.iter().position(has_nul) else {
+            return self.arrange(arguments, max_bytes);
         };
-        Err(holds_a_nul(&match self.names.get(at) {
+        let argument = match self.names.get(at) {
             Some(name) => format!("the argument `:{name}`"),
             None => format!("argument {}", at + 1),
-        }))
+        };
+        Err(StatementError::Nul(NulInText { argument }))
     }
 
-    fn arrange(&self, mut arguments: Vec<Value>, most_bytes: Option<usize>) -> Result<Request, String> {
+    fn arrange(&self, mut arguments: Vec<Value>, max_bytes: Option<usize>) -> Result<Request, StatementError> {
         if arguments.len() != self.count {
-            return Err(format!(
-                "the statement has placeholders (`?`, `$1` or `:name`) for {}, and was given {}",
-                counted(self.count, "argument"),
-                arguments.len()
-            ));
+            return Err(StatementError::ArgumentCount {
+                expected: self.count,
+                given: arguments.len(),
+            });
         }
         if !self.placeholders.iter().copied().eq(0..self.count) {
             let sizes = self.placeholders.iter().map(|at| arguments[*at].bytes().len());
             if sizes.sum::<usize>()
-                > (8 * arguments.iter().map(|value| value.bytes().len()).sum::<usize>()).max(LONGEST)
+                > (8 * arguments.iter().map(|value| value.bytes().len()).sum::<usize>()).max(MAX_LENGTH)
             {
-                return Err("it uses a large argument too many times".to_owned());
+                return Err(StatementError::ArgumentRepeated);
             }
             arguments = self.placeholders.iter().map(|at| arguments[*at].clone()).collect();
         }
-        Ok(self.request(arguments, most_bytes))
+        Ok(self.request(arguments, max_bytes))
     }
 
-    /// `values` has one for each placeholder.
-    pub fn request(&self, values: Vec<Value>, most_bytes: Option<usize>) -> Request {
+    /// `values` has one value for each placeholder.
+    pub fn request(&self, values: Vec<Value>, max_bytes: Option<usize>) -> Request {
         Request {
             text: self.text.clone(),
             values,
             may_write: self.may_write,
             types: None,
             needs_transaction: self.needs_transaction,
-            most_bytes,
+            max_bytes,
         }
     }
 }
 
-/// A statement of the host's own.
-pub(super) fn own(text: &str, dialect: Dialect, arguments: Vec<Value>) -> Request {
+/// Builds the request for a statement that is written in this crate, and so is known to be valid.
+pub(super) fn host_request(text: &str, dialect: Dialect, arguments: Vec<Value>) -> Request {
     let statement = Statement::parse(text, dialect);
     statement
         .and_then(|statement| statement.arrange(arguments, Some(usize::MAX)))
         .expect("the host's statements are valid")
 }
 
-/// Why a statement may not be in a migration, and the fix.
-type Refusal = (String, &'static str);
-
-/// The extent of each statement of a migration, and whether it may be there.
-pub(super) fn split(script: &str, dialect: Dialect) -> Vec<(Range<usize>, Result<(), Refusal>)> {
+/// Returns the extent of each statement of a migration, and whether a migration may contain it.
+pub(super) fn split(script: &str, dialect: Dialect) -> Vec<(Range<usize>, Result<(), StatementError>)> {
     let all = tokens::tokens(script, dialect);
     let part = |tokens: &[Token<'_>]| {
         (
-            tokens[0].at..tokens[tokens.len() - 1].end(),
+            tokens[0].offset..tokens[tokens.len() - 1].end(),
             refuse_in_a_migration(tokens),
         )
     };
     tokens::statements(&all).into_iter().map(part).collect()
 }
 
-fn refuse_in_a_migration(tokens: &[Token<'_>]) -> Result<(), Refusal> {
+fn refuse_in_a_migration(tokens: &[Token<'_>]) -> Result<(), StatementError> {
     if tokens[0].is(&["copy"]) && tokens.iter().any(|token| token.is(&["stdin", "stdout"])) {
-        let reason = "`COPY` cannot take rows from a migration, or give it any".to_owned();
-        return Err((reason, "write `insert` statements, as `pg_dump --inserts` does"));
+        return Err(StatementError::CopyInMigration);
     }
-    refuse_transaction_control(tokens).map_err(|reason| (reason, "remove it; each migration is one transaction"))
+    refuse_transaction_control(tokens)
 }
 
-fn find_flaw(tokens: &[Token<'_>]) -> Option<(String, String)> {
+fn find_mistake(tokens: &[Token<'_>]) -> Option<Mistake> {
     let mut syntax = tokens.iter().filter(|token| token.kind != Kind::Quoted);
-    // Either database would take it for a letter of a name.
+    // Either database would read such a character as a letter of a name.
     if let Some(lookalike) = syntax.find_map(|token| Lookalike::find(token.text)) {
-        return Some((format!("it has {lookalike} outside its strings"), lookalike.fix()));
+        return Some(Mistake::new(
+            format!("it has {lookalike} outside its strings"),
+            lookalike.fix(),
+        ));
     }
     let fix = "write a statement for each column, or `case when :column = 'name' then name end` for each";
-    sort_keys::find_constant(tokens).map(|reason| (reason, fix.to_owned()))
+    sort_keys::find_constant(tokens).map(|reason| Mistake::new(reason, fix))
 }
 
-/// A `?` that an operand follows at once is no placeholder.
+/// A `?` that is directly followed by an operand is not a placeholder.
 fn is_jsonb_operator(pair: &[Token<'_>]) -> bool {
     pair[0].text == "?" && (pair[1].kind == Kind::Placeholder || pair[1].is_string() || pair[1].is(&["|", "&"]))
 }
 
-fn asks_about_the_connection(tokens: &[Token<'_>]) -> bool {
+fn reads_connection_state(tokens: &[Token<'_>]) -> bool {
     let is_call =
-        |three: &[Token<'_>]| three[0].is(&ABOUT_THE_CONNECTION) && three[1].is(&["("]) && three[2].is(&[")"]);
+        |three: &[Token<'_>]| three[0].is(&CONNECTION_STATE_FUNCTIONS) && three[1].is(&["("]) && three[2].is(&[")"]);
     !tokens[0].is(&["create"]) && tokens.windows(3).any(is_call)
 }
 
-/// For `in (:name)` and `not in (:name)`: the position of its first word, and whether that is `not`.
+/// For a placeholder in `in (:name)` or `not in (:name)`, returns the position of the first word and whether that is
+/// `not`.
 fn in_list(tokens: &[Token<'_>], at: usize) -> Option<(usize, bool)> {
     let is = |at: Option<usize>, word| at.and_then(|at| tokens.get(at)).is_some_and(|token| token.is(&[word]));
     let is_negated = is(at.checked_sub(3), "not");
@@ -259,7 +262,7 @@ fn in_list(tokens: &[Token<'_>], at: usize) -> Option<(usize, bool)> {
         .then(|| (at - 2 - usize::from(is_negated), is_negated))
 }
 
-/// What to replace for a placeholder, and with what.
+/// Returns the range to replace for a placeholder, and its replacement.
 fn native(
     tokens: &[Token<'_>],
     at: usize,
@@ -267,25 +270,25 @@ fn native(
     number: usize,
     dialect: Dialect,
 ) -> (Range<usize>, String) {
-    let own = tokens[at].at..tokens[at].end();
+    let own = tokens[at].offset..tokens[at].end();
     let is_tested_for_null = matches!(&tokens[at + 1..], [is, null, ..] if is.is(&["is"]) && null.is(&["null"]))
         || matches!(&tokens[at + 1..], [is, not, null, ..] if is.is(&["is"]) && not.is(&["not"]) && null.is(&["null"]));
     match (dialect, list) {
         (Dialect::Sqlite, None) => (own, format!("?{number} ")),
-        // The `+` takes the affinity away, so that the items compare as those of a written list do.
+        // The `+` removes the affinity, so that the items compare as those of a literal list do.
         (Dialect::Sqlite, Some((_, Items::Others))) => (own, format!("select +value from json_each(?{number})")),
         (Dialect::Sqlite, Some((_, Items::Blobs))) => (own, format!("select unhex(value) from json_each(?{number})")),
-        // Nothing else there tells the server its type.
+        // Nothing else in `$1 is null` tells the server the type.
         (Dialect::Postgres, None) if is_tested_for_null => (own, format!(" ${number}::text ")),
         (Dialect::Postgres, None) => (own, format!(" ${number} ")),
         (Dialect::Postgres, Some(((first, is_negated), _))) => (
-            tokens[first].at..own.end,
+            tokens[first].offset..own.end,
             format!(" {} (${number}", if is_negated { "<> all" } else { "= any" }),
         ),
     }
 }
 
-/// On SQLite, what does not write runs beside the writer, on a connection that cannot.
+/// On SQLite, a statement that does not write runs beside the writer, on a read-only connection.
 fn may_write(tokens: &[Token<'_>]) -> bool {
     let changes = |pair: &[Token<'_>]| {
         pair[0].is(&["insert", "update", "delete"]) || (pair[0].is(&["replace"]) && pair[1].is(&["into"]))
@@ -295,10 +298,10 @@ fn may_write(tokens: &[Token<'_>]) -> bool {
         || (tokens[0].is(&["pragma"]) && tokens.iter().any(|token| token.is(&["optimize", "incremental_vacuum"])))
 }
 
-fn refuse_transaction_control(tokens: &[Token<'_>]) -> Result<(), String> {
+fn refuse_transaction_control(tokens: &[Token<'_>]) -> Result<(), StatementError> {
     let is_second = |words| tokens.iter().skip(1).take(2).any(|token| token.is(words));
     let first = tokens[0];
-    match first.is(&[
+    let controls_a_transaction = first.is(&[
         "begin",
         "start",
         "commit",
@@ -307,21 +310,18 @@ fn refuse_transaction_control(tokens: &[Token<'_>]) -> Result<(), String> {
         "abort",
         "savepoint",
         "release",
-    ]) || (first.is(&["set", "prepare"]) && is_second(&["transaction"]))
-    {
-        true => Err(format!(
-            "`{}` is refused, since wasmboot begins and ends transactions",
-            first.text.to_uppercase()
-        )),
-        false => Ok(()),
+    ]) || (first.is(&["set", "prepare"]) && is_second(&["transaction"]));
+    if controls_a_transaction {
+        return Err(StatementError::TransactionControl(first.text.to_uppercase()));
     }
+    Ok(())
 }
 
-/// Connections are shared, so what one bean set on one would stay for others.
-fn refuse_session_control(tokens: &[Token<'_>]) -> Result<(), String> {
+/// Connections are shared, so what one bean set on a connection would remain for others.
+fn refuse_session_control(tokens: &[Token<'_>]) -> Result<(), StatementError> {
     let first = tokens[0];
     let is_for_the_transaction = tokens.get(1).is_some_and(|second| second.is(&["local", "constraints"]));
-    match first.is(&[
+    let controls_the_session = first.is(&[
         "reset",
         "discard",
         "prepare",
@@ -332,21 +332,18 @@ fn refuse_session_control(tokens: &[Token<'_>]) -> Result<(), String> {
         "attach",
         "detach",
         "vacuum",
-    ]) || (first.is(&["set"]) && !is_for_the_transaction)
-    {
-        true => Err(format!(
-            "`{}` is refused, since it would change the connection, which other beans share",
-            first.text.to_uppercase()
-        )),
-        false => Ok(()),
+    ]) || (first.is(&["set"]) && !is_for_the_transaction);
+    if controls_the_session {
+        return Err(StatementError::SessionControl(first.text.to_uppercase()));
     }
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn read(text: &str, dialect: Dialect) -> Result<(String, Vec<usize>), String> {
+    fn read(text: &str, dialect: Dialect) -> Result<(String, Vec<usize>), StatementError> {
         let statement =
             Statement::parse_with_lists(text, dialect, |_, name| (name == Some("ids")).then_some(Items::Others))?;
         let arguments = statement.placeholders.iter().copied();
@@ -430,7 +427,8 @@ mod tests {
             "select ", "'", "\"", "$", "$1", "?", ":", ":ids", "in", "(", ")", "not ", "/*", "*/", "--", "\n", "E",
             "\\", "é", ";", "[", " is null", ".",
         ];
-        let (mut random, mut valid) = (fastrand::Rng::with_seed(11), 0);
+        let mut random = fastrand::Rng::with_seed(11);
+        let mut valid = 0;
         for _ in 0..20_000 {
             let text: String = (0..random.usize(0..9))
                 .map(|_| pieces[random.usize(..pieces.len())])

@@ -7,7 +7,7 @@ use super::writes::Flow;
 
 pub(super) type Nodes<'t, 'a> = &'t [Node<'a>];
 
-/// What follows the columns of a `select`, or the assignments of a `set`.
+/// The keywords that end the columns of a `select`, or the assignments of a `set`.
 pub(super) const CLAUSES: [&str; 13] = [
     "from",
     "where",
@@ -24,16 +24,16 @@ pub(super) const CLAUSES: [&str; 13] = [
     "set",
 ];
 
-/// Between two values, and not within a subquery, which may be of any type.
+/// Whether there is an arithmetic operator between two values. Subqueries are skipped, since they may be of any type.
 pub(super) fn has_arithmetic(nodes: &[Node<'_>]) -> bool {
     let inner = &nodes[1.min(nodes.len())..nodes.len().saturating_sub(1).max(1.min(nodes.len()))];
-    let gives_text = nodes.iter().any(|node| node.is(&["|", ">"]));
+    let returns_text = nodes.iter().any(|node| node.is(&["|", ">"]));
     let is_passed_on = |at: usize| at == 0 || nodes[at - 1].is(&["coalesce", "ifnull", "abs", "min", "max"]);
     let within = |at: usize| !is_query(&nodes[at]) && is_passed_on(at) && has_arithmetic(&nodes[at].children);
-    (inner.iter().any(|node| node.is(&["+", "-", "*", "/"])) && !gives_text) || (0..nodes.len()).any(within)
+    (inner.iter().any(|node| node.is(&["+", "-", "*", "/"])) && !returns_text) || (0..nodes.len()).any(within)
 }
 
-/// The placeholder in `$1`, and in a cast of it that rounds nothing.
+/// Returns the placeholder's index for `$1`, and for a cast of it that rounds nothing.
 pub(super) fn placeholder_in(expression: Nodes<'_, '_>) -> Option<usize> {
     let (value, ty) = match expression {
         [value, sign, ty @ ..] if sign.is(&["::"]) => (value, ty),
@@ -50,7 +50,7 @@ pub(super) fn placeholder_in(expression: Nodes<'_, '_>) -> Option<usize> {
     value.token.placeholder().filter(|_| is_exact)
 }
 
-/// The arguments of the first `unnest` among these nodes, and the names that its columns are given.
+/// Returns the arguments of the first `unnest` among these nodes, and the names that its columns are given.
 pub(super) fn unnested<'t, 'a>(nodes: Nodes<'t, 'a>) -> Option<(Vec<Nodes<'t, 'a>>, Vec<Arc<str>>)> {
     let at = nodes.iter().position(|node| node.is(&["unnest"]))?;
     let arguments = split_at_commas(&nodes.get(at + 1)?.children).collect();
@@ -86,7 +86,7 @@ pub(super) fn without_alias<'t, 'a>(item: Nodes<'t, 'a>) -> (Nodes<'t, 'a>, Opti
     }
 }
 
-/// The items of a query's rows, each with its position.
+/// Returns the items of a query's rows, each with its position.
 pub(super) fn items<'t, 'a>(query: Nodes<'t, 'a>) -> Vec<(usize, Nodes<'t, 'a>, Flow)> {
     let mut items = Vec::new();
     let mut add = |row, flow| items.extend(split_at_commas(row).enumerate().map(|(at, item)| (at, item, flow)));

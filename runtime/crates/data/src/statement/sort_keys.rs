@@ -41,7 +41,7 @@ fn first_placeholder<'a>(nodes: &[Node<'a>]) -> Option<&'a str> {
     })
 }
 
-/// Whether it names a column, or calls a function such as `random()` or `count(*)`.
+/// Whether an expression names a column, or calls a function such as `random()` or `count(*)`.
 fn varies(nodes: &[Node<'_>]) -> bool {
     nodes.iter().enumerate().any(|(at, node)| {
         let names_a_type = at > 0 && nodes[at - 1].is(&["::", "as", "collate"]);

@@ -9,31 +9,31 @@ pub(crate) enum Kind {
     Quoted,
     /// `?`, `?1`, `$1` or `:name`.
     Placeholder,
-    Sign,
+    Symbol,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Token<'a> {
     pub kind: Kind,
     pub text: &'a str,
-    pub at: usize,
+    pub offset: usize,
 }
 
 impl Token<'_> {
-    /// Whether it is one of these keywords or signs.
+    /// Whether it is one of these keywords or symbols.
     pub fn is(&self, words: &[&str]) -> bool {
         words.iter().any(|word| self.text.eq_ignore_ascii_case(word))
     }
 
     pub fn end(&self) -> usize {
-        self.at + self.text.len()
+        self.offset + self.text.len()
     }
 
     pub fn is_string(&self) -> bool {
         self.kind == Kind::Quoted && !self.text.starts_with(['"', '`', '['])
     }
 
-    /// The name that it spells, without any quotes. A keyword counts as one, and a number does not.
+    /// Returns the name that it spells, without any quotes. A keyword counts as a name, and a number does not.
     pub fn name(&self) -> Option<&str> {
         match self.kind {
             Kind::Word if !self.text.starts_with(|c: char| c.is_ascii_digit()) => Some(self.text),
@@ -42,7 +42,7 @@ impl Token<'_> {
         }
     }
 
-    /// The index of a placeholder in a database's own form, where a `?` alone is an operator.
+    /// Returns the index of a placeholder in a database's own form, where a `?` alone is an operator.
     pub fn placeholder(&self) -> Option<usize> {
         let digits = self.text.get(1..).filter(|_| self.kind == Kind::Placeholder)?;
         digits.parse::<usize>().ok()?.checked_sub(1)
@@ -57,22 +57,23 @@ fn length(text: &str, keep: impl Fn(char) -> bool) -> usize {
     text.find(|c| !keep(c)).unwrap_or(text.len())
 }
 
-/// What is never closed runs to the end, and the database reports it.
+/// Returns the offset after the next `end`. An unclosed token runs to the end of the text, and the database reports it.
 fn through(text: &str, from: usize, end: &str) -> usize {
     text[from..].find(end).map_or(text.len(), |at| from + at + end.len())
 }
 
-/// Without white space and comments.
+/// Splits text into tokens, leaving out white space and comments.
 pub(crate) fn tokens(text: &str, dialect: Dialect) -> Vec<Token<'_>> {
-    let (mut tokens, mut at) = (Vec::new(), 0);
+    let mut tokens = Vec::new();
+    let mut at = 0;
     while let Some(first) = text[at..].chars().next() {
-        // In `a[1:n]` the colon is a slice's.
+        // In `a[1:n]` the colon belongs to a slice.
         let follows_a_value = text[..at].ends_with(|c| is_letter(c) || c == ']' || c == ')');
         let (kind, length) = next(&text[at..], first, follows_a_value, dialect);
         tokens.extend(kind.map(|kind| Token {
             kind,
             text: &text[at..at + length],
-            at,
+            offset: at,
         }));
         at += length;
     }
@@ -80,7 +81,8 @@ pub(crate) fn tokens(text: &str, dialect: Dialect) -> Vec<Token<'_>> {
 }
 
 fn next(text: &str, first: char, follows_a_value: bool, dialect: Dialect) -> (Option<Kind>, usize) {
-    let (rest, is_postgres) = (&text[first.len_utf8()..], dialect == Dialect::Postgres);
+    let rest = &text[first.len_utf8()..];
+    let is_postgres = dialect == Dialect::Postgres;
     let digits = 1 + length(rest, |c| c.is_ascii_digit());
     let (kind, length) = match (first, rest.chars().next()) {
         (' ' | '\t'..='\r', _) => return (None, 1),
@@ -92,7 +94,7 @@ fn next(text: &str, first: char, follows_a_value: bool, dialect: Dialect) -> (Op
         ('\'' | '"', _) => (Kind::Quoted, through(text, 1, &text[..1])),
         ('`', _) if !is_postgres => (Kind::Quoted, through(text, 1, "`")),
         ('[', _) if !is_postgres => (Kind::Quoted, through(text, 1, "]")),
-        ('?', Some('?')) | (':', Some(':')) => (Kind::Sign, 2),
+        ('?', Some('?')) | (':', Some(':')) => (Kind::Symbol, 2),
         ('?', _) | ('$', Some('0'..='9')) => (Kind::Placeholder, digits),
         ('$', _) if is_postgres && rest[length(rest, is_letter)..].starts_with('$') => {
             let tag = &text[..length(rest, is_letter) + 2];
@@ -105,22 +107,26 @@ fn next(text: &str, first: char, follows_a_value: bool, dialect: Dialect) -> (Op
                 .len(),
         ),
         _ if is_letter(first) => (Kind::Word, length(text, |c| is_letter(c) || c == '$')),
-        _ => (Kind::Sign, 1),
+        _ => (Kind::Symbol, 1),
     };
     (Some(kind), length)
 }
 
 fn nested_comment(text: &str) -> usize {
-    let (bytes, mut at, mut depth) = (text.as_bytes(), 2, 1);
+    let bytes = text.as_bytes();
+    let mut at = 2;
+    let mut depth = 1;
     while depth > 0 && at < bytes.len() {
         let step = i32::from(bytes[at..].starts_with(b"/*")) - i32::from(bytes[at..].starts_with(b"*/"));
-        (depth, at) = (depth + step, at + 1 + step.unsigned_abs() as usize);
+        depth += step;
+        at += 1 + step.unsigned_abs() as usize;
     }
     at
 }
 
 fn escaped_string(text: &str) -> usize {
-    let (bytes, mut at) = (text.as_bytes(), 2);
+    let bytes = text.as_bytes();
+    let mut at = 2;
     loop {
         at += match bytes.get(at..).unwrap_or_default() {
             [] => return bytes.len(),
@@ -131,11 +137,16 @@ fn escaped_string(text: &str) -> usize {
     }
 }
 
-/// The statements that are not empty. A trigger's or a function's body has semicolons of its own, and ends at `; END`.
+/// Returns the statements that are not empty. A trigger's or a function's body has semicolons of its own, and ends at
+/// `; END`.
 pub(super) fn statements<'t, 'a>(tokens: &'t [Token<'a>]) -> Vec<&'t [Token<'a>]> {
-    let (mut all, mut start, mut depth, mut is_in_body) = (Vec::new(), 0, 0, false);
+    let mut all = Vec::new();
+    let mut start = 0;
+    let mut depth = 0;
+    let mut is_in_body = false;
     for (at, token) in tokens.iter().enumerate() {
-        let (earlier, next) = (&tokens[start..at], tokens.get(at + 1));
+        let earlier = &tokens[start..at];
+        let next = tokens.get(at + 1);
         let starts_a_body = || {
             let is_trigger = earlier.iter().take(3).any(|word| word.is(&["trigger"]))
                 && next.is_some_and(|next| {
@@ -149,7 +160,8 @@ pub(super) fn statements<'t, 'a>(tokens: &'t [Token<'a>]) -> Vec<&'t [Token<'a>]
             ")" => depth -= 1,
             ";" if depth <= 0 && !is_in_body => {
                 all.push(earlier);
-                (start, depth) = (at + 1, 0);
+                start = at + 1;
+                depth = 0;
             }
             _ if token.is(&["begin"]) && starts_a_body() => is_in_body = true,
             _ if token.is(&["end"]) && earlier.last().is_some_and(|last| last.is(&[";", "atomic"])) => {

@@ -2,13 +2,13 @@
 
 use super::tokens::Token;
 
-/// What is nested deeper stays flat. No statement that a person writes comes near it.
+/// Deeper groups are left flat. No statement that a person writes comes near this depth.
 const MAX_DEPTH: usize = 48;
 
 pub(crate) struct Node<'a> {
     /// For a group, the `(`, `[` or `case` that opens it.
     pub token: Token<'a>,
-    /// What a group holds, without what opens and closes it.
+    /// The contents of a group, without the tokens that open and close it.
     pub children: Vec<Self>,
     /// The offset after its last token.
     pub end: usize,
@@ -28,7 +28,7 @@ pub(crate) fn parse<'a>(tokens: &[Token<'a>]) -> Vec<Node<'a>> {
     read_until(&mut tokens.iter(), None, 0).0
 }
 
-/// Also gives the end of the token that closes them.
+/// Reads nodes up to `closer`, and also returns the offset after that token.
 fn read_until<'a>(
     tokens: &mut std::slice::Iter<'_, Token<'a>>,
     closer: Option<&str>,
@@ -70,14 +70,14 @@ pub(crate) fn split_at_commas<'t, 'a>(nodes: &'t [Node<'a>]) -> impl Iterator<It
     nodes.split(|node| node.token.text == ",")
 }
 
-/// The nodes before the first of these words.
+/// Returns the nodes before the first of these words.
 pub(crate) fn until<'t, 'a>(nodes: &'t [Node<'a>], words: &[&str]) -> &'t [Node<'a>] {
     // In `is distinct from`, the last word begins no clause.
     let is_end = |at: &usize| nodes[*at].is(words) && (*at == 0 || !nodes[at - 1].is(&["distinct", "."]));
     &nodes[..(0..nodes.len()).find(is_end).unwrap_or(nodes.len())]
 }
 
-/// The keys of each `order by`, `group by` and `partition by` among these nodes, with the first of those words.
+/// Returns the keys of each `order by`, `group by` and `partition by` among these nodes, with the first of those words.
 pub(crate) fn keys<'t, 'a>(nodes: &'t [Node<'a>]) -> Vec<(&'a str, &'t [Node<'a>])> {
     const CLAUSES: [&str; 3] = ["order", "group", "partition"];
     const ENDS: [&str; 18] = [

@@ -26,14 +26,14 @@ pub(crate) enum Role {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Usage {
     pub role: Role,
-    /// Its offset in the statement.
-    pub at: usize,
+    /// The placeholder's offset in the statement.
+    pub offset: usize,
 }
 
-/// For each of the `count` placeholders of a statement in a database's own form.
+/// Returns the usage of each of the `count` placeholders of a statement in a database's own form.
 pub(crate) fn find(tokens: &[Token<'_>], count: usize) -> Vec<Usage> {
     let mut usages = vec![Usage::default(); count];
-    // The token before each parenthesis that is open.
+    // This stack holds the token before each open parenthesis.
     let mut callees = Vec::new();
     for (at, token) in tokens.iter().enumerate() {
         match token.text {
@@ -44,7 +44,7 @@ pub(crate) fn find(tokens: &[Token<'_>], count: usize) -> Vec<Usage> {
         if let Some(usage) = token.placeholder().and_then(|index| usages.get_mut(index)) {
             *usage = Usage {
                 role: role(&tokens[..at], &tokens[at + 1..], callees.last().unwrap_or(&"")),
-                at: token.at,
+                offset: token.offset,
             };
         }
     }
@@ -81,9 +81,9 @@ fn role(before: &[Token<'_>], after: &[Token<'_>], callee: &str) -> Role {
 
 /// What a placeholder is compared with.
 pub(crate) struct Comparison<'t> {
-    /// The nearest name on the other side, or nothing if something else is there.
+    /// The nearest name on the other side. It is empty if something else is there.
     pub name: &'t str,
-    /// By `<`, `<=`, `>`, `>=` or `between`.
+    /// Whether the operator is `<`, `<=`, `>`, `>=` or `between`.
     pub is_ordered: bool,
 }
 
@@ -94,7 +94,7 @@ pub(crate) fn comparison<'t>(before: &'t [Token<'_>], after: &'t [Token<'_>]) ->
         Some(Comparison { name, is_ordered })
     };
     let is_sign = |token: &&Token<'_>| token.is(&["<", ">", "=", "!", "@", "#", "-"]);
-    // Whether it orders, if these signs are a comparison and not one of JSON's arrows.
+    // Returns whether an operator compares by order, or `None` if it is no comparison, such as a JSON arrow.
     let orders = |signs: &[Token<'_>]| match &*String::from_iter(signs.iter().map(|sign| sign.text)) {
         "<" | "<=" | ">" | ">=" => Some(true),
         "=" | "==" | "<>" | "!=" => Some(false),
@@ -107,7 +107,7 @@ pub(crate) fn comparison<'t>(before: &'t [Token<'_>], after: &'t [Token<'_>]) ->
     }
     let keyword = match before {
         [rest @ .., between] | [rest @ .., between, _, _] if between.is(&["between"]) => Some((rest, true)),
-        // That is how a list begins, also as SQLite is given it.
+        // A list begins with `in (`, which on SQLite is followed by a query of `json_each`.
         [rest @ .., word, open] if word.is(&["in"]) && open.is(&["("]) => Some((rest, false)),
         [.., each, _] if each.is(&["json_each"]) => {
             let start = (before.iter().rev().take(11)).position(|token| token.is(&["in"]));

@@ -1,4 +1,4 @@
-//! Which columns a statement stores its placeholders and its strings in. Neither database tells that.
+//! Finds the columns that a statement stores its placeholders and its strings in. Neither database reports that.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -13,14 +13,14 @@ use super::tokens::Token;
 use super::tree::{self, Node, split_at_commas, until};
 use crate::json_path::Step;
 
-/// How much text is read again for the names that stand for it. A statement may be hostile.
+/// A subquery's expression is read again for each use of its name, and a statement may be hostile.
 const MAX_FOLLOWED_BYTES: usize = 1 << 20;
 
 /// What one statement, or one of its common table expressions, writes to one table.
 pub(crate) struct Write {
-    /// As the statement has it, with any schema and quotes.
+    /// The table as the statement writes it, with any schema and quotes.
     pub table: String,
-    /// Without those.
+    /// The table's name without a schema or quotes.
     pub name: String,
     pub stores: Vec<Store>,
     /// The extents of the values that have arithmetic in them.
@@ -37,7 +37,7 @@ pub(crate) struct Store {
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum ColumnRef {
     Named(Arc<str>),
-    /// For an `insert` that names no columns.
+    /// A column's position in an `insert` that names no columns.
     At(usize),
     /// Each column of the table.
     All,
@@ -46,19 +46,19 @@ pub(crate) enum ColumnRef {
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Source {
     Placeholder(usize),
-    /// Those of the array in a placeholder.
+    /// The items of the array in a placeholder.
     Items(usize),
     /// The values at a path in the JSON in a placeholder.
     Json(usize, Vec<Step>),
     String(String),
 }
 
-/// How a value gets to its column. A later one is less direct.
+/// How a value gets to its column, from the most direct way to the least.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Flow {
     /// It is the whole of an assignment, or of an item in `values`.
     Direct,
-    /// By way of `select`, `coalesce`, `case` and the like.
+    /// It passes through `select`, `coalesce`, `case` or the like.
     Passed,
     Added,
     Multiplied,
@@ -77,7 +77,7 @@ impl ColumnRef {
     }
 }
 
-/// For a statement in a database's own form.
+/// The statement must be in a database's own form.
 pub(crate) fn find(tokens: &[Token<'_>]) -> Vec<Write> {
     let verbs = ["insert", "replace", "update", "delete", "merge", "with"];
     if !tokens.first().is_some_and(|first| first.is(&verbs)) {
@@ -107,7 +107,7 @@ struct Finder<'t, 'a> {
     json: Tracer<'t, 'a>,
     /// The placeholder whose items `unnest` gives each name.
     arrays: HashMap<String, usize>,
-    /// How many more bytes of those may be read.
+    /// How many more bytes of `definitions` may be read.
     budget: usize,
 }
 
@@ -166,7 +166,7 @@ impl<'t, 'a> Finder<'t, 'a> {
         }
     }
 
-    /// Gives what follows the table's name and alias.
+    /// Starts a write, and returns what follows the table's name and alias.
     fn read_table(&mut self, mut nodes: Nodes<'t, 'a>) -> Nodes<'t, 'a> {
         if nodes.first().is_some_and(|first| first.is(&["only"])) {
             nodes = &nodes[1..];
@@ -210,7 +210,9 @@ impl<'t, 'a> Finder<'t, 'a> {
             }
             let source = query.iter().chain(statement).find(|node| is_query(node));
             found = source.map(|source| items(&source.children)).unwrap_or_default();
-            found.iter_mut().for_each(|(.., flow)| *flow = Flow::Passed);
+            for (.., flow) in &mut found {
+                *flow = Flow::Passed;
+            }
             if found.iter().all(|(_, item, _)| is_star(item)) {
                 let (by_position, by_name) = self.json.trace_star(&self.definitions);
                 for (position, origins) in by_position.into_iter().enumerate() {
@@ -232,9 +234,10 @@ impl<'t, 'a> Finder<'t, 'a> {
         for assignment in split_at_commas(nodes) {
             match assignment {
                 [names, sign, .., row] if names.is_parenthesized() && sign.is(&["="]) => {
-                    let values: Vec<_> = match is_query(row) {
-                        true => items(&row.children).into_iter().map(|(_, item, _)| item).collect(),
-                        false => split_at_commas(&row.children).collect(),
+                    let values: Vec<_> = if is_query(row) {
+                        items(&row.children).into_iter().map(|(_, item, _)| item).collect()
+                    } else {
+                        split_at_commas(&row.children).collect()
                     };
                     for (name, value) in column_names(names).into_iter().zip(values) {
                         self.follow(value, &ColumnRef::Named(name), Flow::Passed, true);
@@ -254,13 +257,13 @@ impl<'t, 'a> Finder<'t, 'a> {
             && has_arithmetic(value)
             && comparisons::operand_length(value) == Some(value.len())
         {
-            write.computed.push((column.clone(), first.token.at..last.end));
+            write.computed.push((column.clone(), first.token.offset..last.end));
         }
         self.follow(value, column, flow, true);
     }
 
-    /// Notes what of an expression reaches its column as it is. A cast or a function ends the way, as the statement
-    /// then asks for a conversion.
+    /// Records the parts of an expression that reach its column unchanged. A cast or a function ends the search,
+    /// because the statement then asks for a conversion.
     fn follow(&mut self, expression: Nodes<'t, 'a>, column: &ColumnRef, flow: Flow, resolves_names: bool) {
         let passed = flow.max(Flow::Passed);
         let mut parts: Vec<(Nodes<'t, 'a>, Flow)> = Vec::new();
@@ -308,7 +311,7 @@ impl<'t, 'a> Finder<'t, 'a> {
                 let definitions: Vec<_> = definitions.take(self.budget).copied().collect();
                 for definition in definitions {
                     let ends = definition.first().zip(definition.last());
-                    let length = ends.map_or(1, |(first, last)| last.end - first.token.at);
+                    let length = ends.map_or(1, |(first, last)| last.end - first.token.offset);
                     self.budget = self.budget.saturating_sub(length);
                     if self.budget > 0 {
                         self.follow(definition, column, passed, false);
@@ -369,7 +372,7 @@ mod tests {
     use crate::connection::Dialect;
     use crate::statement::tokens::tokens;
 
-    /// Each as `table.column<number`, with a letter for any but a direct flow.
+    /// Formats each store as `table.column<number`, with a letter for any but a direct flow.
     fn stores(text: &str) -> String {
         let mut shown = Vec::new();
         for write in find(&tokens(text, Dialect::Postgres)) {

@@ -1,4 +1,7 @@
-//! A transaction as the database has it: a connection, with savepoints.
+//! A physical transaction: a connection, with savepoints.
+//!
+//! The connection is taken out of its transaction while it is used. So whatever cancels a call drops the connection,
+//! which is then interrupted and closed, and is never reused in an unknown state.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -9,27 +12,28 @@ use tokio::time::Instant;
 use super::Options;
 use crate::connection::Dialect;
 use crate::pool::Lease;
-use crate::source::{DataSource, beside};
-use crate::statement::own;
+use crate::source::{DataSource, run_detecting_deadlock};
+use crate::statement::host_request;
 use crate::value::{ErrorKind, SqlError, Value};
 use wasmboot_config::environment::Duration;
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{Caller, Unit, deadline_after, until};
 
 pub(crate) struct Transaction {
-    /// `bean.function`.
+    /// The function that began it, as `bean.function`.
     pub name: Arc<str>,
     pub is_read_only: bool,
-    /// Taken out while it is used, so that a statement that is cut short takes the connection with it.
+    /// It is taken out while it is used, so that a cancelled statement drops the connection.
     lease: Mutex<Option<Lease>>,
-    /// Why it has no connection any more.
-    loss: OnceLock<SqlError>,
+    /// Why it has lost its connection.
+    abort_reason: OnceLock<SqlError>,
     /// How many savepoints are open.
     depth: AtomicU32,
     timeout: Duration,
     deadline: Option<Instant>,
-    /// That of its outermost level.
+    /// The synchronization of its outermost level.
     unit: Arc<Unit>,
+    policy: Arc<Policy>,
 }
 
 /// The whole of a transaction, or what follows one of its savepoints.
@@ -40,49 +44,51 @@ pub(crate) struct Level {
     depth: u32,
 }
 
-/// One use of a transaction's connection.
-pub(crate) struct Turn<'a> {
+/// Exclusive use of a transaction's connection, for one statement.
+pub(crate) struct ConnectionGuard<'a> {
     pub lease: Lease,
-    home: MutexGuard<'a, Option<Lease>>,
+    slot: MutexGuard<'a, Option<Lease>>,
     level: &'a Level,
 }
 
 impl Transaction {
-    pub(super) fn why_late(&self) -> String {
+    pub(super) fn timeout_message(&self) -> String {
         format!(
             "the transaction {} took longer than its `timeout` of {}",
             self.name, self.timeout
         )
     }
 
-    /// Rolls back at once, without waiting for that.
+    /// Starts a rollback by dropping the connection, and does not wait for it.
     pub(super) fn abandon(self: &Arc<Self>, why: SqlError) {
-        _ = self.loss.set(why);
+        _ = self.abort_reason.set(why);
         if let Ok(mut lease) = self.lease.try_lock() {
             *lease = None;
-        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        } else {
             let transaction = self.clone();
-            runtime.spawn(tenancy::inherit(async move { *transaction.lease.lock().await = None }));
+            self.policy
+                .try_spawn(async move { *transaction.lease.lock().await = None });
         }
     }
 
     pub fn is_lost(&self) -> bool {
-        self.loss.get().is_some()
+        self.abort_reason.get().is_some()
     }
 
-    /// Whether another of PostgreSQL's processes waits for one of its locks, or behind one that does.
+    /// Whether another PostgreSQL process waits for one of this transaction's locks, directly or behind other
+    /// processes.
     pub async fn blocks(&self, process: i64) -> bool {
-        let mut home = self.lease.lock().await;
-        let Some(mut lease) = home.take() else { return false };
+        let mut slot = self.lease.lock().await;
+        let Some(mut lease) = slot.take() else { return false };
         let answer = lease
-            .run(own(
+            .run(host_request(
                 "with recursive blockers (pid) as (select unnest(pg_blocking_pids(?)) union select unnest(pg_blocking_pids(pid)) from blockers) \
                  select exists (select from blockers where pid = pg_backend_pid())",
                 Dialect::Postgres,
                 vec![Value::Integer(process)],
             ))
             .await;
-        *home = Some(lease).filter(Lease::is_in_transaction);
+        *slot = Some(lease).filter(Lease::is_in_transaction);
         answer.is_ok_and(|table| table.into_first() == Some(Value::Boolean(true)))
     }
 }
@@ -94,14 +100,15 @@ impl Level {
         name: &Arc<str>,
         options: &Options,
     ) -> Result<Self, SqlError> {
-        let (began, mut attempts) = (Instant::now(), 0);
+        let began = Instant::now();
+        let mut attempts = 0;
         let lease = loop {
-            let mut lease = source.lend(caller, !options.is_read_only).await?;
+            let mut lease = source.acquire(caller, !options.is_read_only).await?;
             let begun = until(caller.deadline, lease.begin(options.isolation, options.is_read_only)).await;
             attempts += 1;
             match begun.ok_or_else(|| ErrorKind::Unavailable.because("the transaction did not begin in time"))? {
                 Ok(()) => break lease,
-                // Its server went away a moment ago, and may be back.
+                // The server went away a moment ago, and may be back.
                 Err(_) if lease.connection().is_broken() && attempts < 3 => {}
                 Err(error) => return Err(error),
             }
@@ -111,11 +118,12 @@ impl Level {
             name: name.clone(),
             is_read_only: options.is_read_only,
             lease: Mutex::new(Some(lease)),
-            loss: OnceLock::new(),
+            abort_reason: OnceLock::new(),
             depth: AtomicU32::new(0),
             timeout: options.timeout,
             deadline: deadline_after(options.timeout),
             unit: unit.clone(),
+            policy: source.policy.clone(),
         };
         Ok(Self {
             transaction: Arc::new(transaction),
@@ -128,60 +136,61 @@ impl Level {
         self.transaction.deadline
     }
 
-    /// A call in an instance with state is free of the deadlines around it, and so are its statements. They are never
-    /// committed after the transaction's deadline, since `end` keeps to that.
+    /// A call in a stateful instance is exempt from the deadlines around it, and so are its statements. They are still
+    /// never committed after the transaction's deadline, because `end` enforces that.
     pub fn deadline_for(&self, caller: &Caller) -> Option<Instant> {
         let is_held_to = |deadline: &Instant| caller.deadline.is_some_and(|own| own <= *deadline);
         self.deadline().filter(is_held_to)
     }
 
-    /// Gives the transaction up, since its time is over.
+    /// Abandons the transaction because it has timed out.
     pub fn expire(&self) -> SqlError {
-        let error = ErrorKind::RolledBack.because(self.transaction.why_late());
+        let error = ErrorKind::RolledBack.because(self.transaction.timeout_message());
         self.transaction.abandon(error.clone());
         error
     }
 
-    pub async fn turn(&self, deadline: Option<Instant>) -> Result<Turn<'_>, SqlError> {
+    pub async fn lock_connection(&self, deadline: Option<Instant>) -> Result<ConnectionGuard<'_>, SqlError> {
         let transaction = &self.transaction;
         if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-            // Those still need the connection.
+            // Calls that have outlived their callers still need the connection.
             if transaction.unit.late_calls.any() {
-                transaction.unit.doom(transaction.why_late());
-                return Err(ErrorKind::RolledBack.because(transaction.why_late()));
+                transaction.unit.doom(transaction.timeout_message());
+                return Err(ErrorKind::RolledBack.because(transaction.timeout_message()));
             }
             return Err(self.expire());
         }
-        let mut home = transaction.lease.lock().await;
-        if home.is_some() && transaction.depth.load(Ordering::Relaxed) != self.depth {
+        let mut slot = transaction.lease.lock().await;
+        if slot.is_some() && transaction.depth.load(Ordering::Relaxed) != self.depth {
             return Err(ErrorKind::Invalid.because(format!(
                 "a call beside this one has a savepoint in the transaction {}",
                 transaction.name
             )));
         }
-        let lease = home.take().ok_or_else(|| {
-            let cut_short = || {
+        let lease = slot.take().ok_or_else(|| {
+            let abort = || {
                 ErrorKind::RolledBack.because(format!(
                     "the transaction {} was rolled back when one of its statements was cut short",
                     transaction.name
                 ))
             };
-            transaction.loss.get_or_init(cut_short).clone()
+            transaction.abort_reason.get_or_init(abort).clone()
         })?;
-        Ok(Turn {
+        Ok(ConnectionGuard {
             lease,
-            home,
+            slot,
             level: self,
         })
     }
 
     pub(super) async fn begin_nested(&self, caller: &Caller) -> Result<Self, SqlError> {
-        let (mut turn, depth) = (self.turn(self.deadline_for(caller)).await?, self.depth + 1);
-        let outcome = turn.lease.control(format!("savepoint wasmboot_{depth}")).await;
+        let mut guard = self.lock_connection(self.deadline_for(caller)).await?;
+        let depth = self.depth + 1;
+        let outcome = guard.lease.control(format!("savepoint wasmboot_{depth}")).await;
         self.transaction
             .depth
             .fetch_add(outcome.is_ok().into(), Ordering::Relaxed);
-        turn.end(outcome)?;
+        guard.end(outcome)?;
         Ok(Self {
             transaction: self.transaction.clone(),
             unit: self.unit.new_part(),
@@ -189,33 +198,34 @@ impl Level {
         })
     }
 
-    pub(super) async fn end_nested(&self, caller: &Caller, keeps: bool) -> Result<(), SqlError> {
-        let mut turn = self.turn(self.deadline_for(caller)).await?;
+    pub(super) async fn end_nested(&self, caller: &Caller, wants_commit: bool) -> Result<(), SqlError> {
+        let mut guard = self.lock_connection(self.deadline_for(caller)).await?;
         let name = format!("savepoint wasmboot_{}", self.depth);
-        let outcome = turn
+        let outcome = guard
             .lease
-            .control(if keeps {
+            .control(if wants_commit {
                 format!("release {name}")
             } else {
                 format!("rollback to {name}; release {name}")
             })
             .await;
         self.transaction.depth.store(self.depth - 1, Ordering::Relaxed);
-        turn.end(outcome)
+        guard.end(outcome)
     }
 
-    /// The error says whether the outcome is known, which it is unless the connection broke during a commit.
+    /// Commits or rolls back. The error says whether the outcome is known, which it is unless the connection broke
+    /// during a commit.
     pub(super) async fn end(&self, commits: bool, suspended: Vec<&Arc<Transaction>>) -> Result<(), (SqlError, bool)> {
         let ended = ErrorKind::Invalid.because(format!("the transaction {} has ended", self.transaction.name));
-        let turn = self.turn(self.deadline()).await;
-        let outcome = match turn {
-            Ok(mut turn) => {
-                let process = turn.lease.connection().process();
-                let outcome = beside(process, suspended, turn.lease.end(commits)).await;
-                let is_known = turn.lease.is_sound();
+        let guard = self.lock_connection(self.deadline()).await;
+        let outcome = match guard {
+            Ok(mut guard) => {
+                let process = guard.lease.connection().process();
+                let outcome = run_detecting_deadlock(process, suspended, guard.lease.end(commits)).await;
+                let is_known = guard.lease.is_sound();
                 // SQLite keeps a transaction open when a deferred constraint stops its commit.
-                if turn.lease.is_in_transaction() {
-                    _ = turn.lease.end(false).await;
+                if guard.lease.is_in_transaction() {
+                    _ = guard.lease.end(false).await;
                 }
                 outcome.map_err(|error| (error, is_known))
             }
@@ -226,11 +236,11 @@ impl Level {
     }
 }
 
-impl Turn<'_> {
-    /// Gives the connection back, unless the database has given the transaction up.
+impl ConnectionGuard<'_> {
+    /// Returns the connection to the transaction, unless the database has aborted that.
     pub fn end<T>(mut self, outcome: Result<T, SqlError>) -> Result<T, SqlError> {
         if self.lease.is_in_transaction() {
-            *self.home = Some(self.lease);
+            *self.slot = Some(self.lease);
             return outcome;
         }
         let transaction = &self.level.transaction;
@@ -240,7 +250,9 @@ impl Turn<'_> {
             .map_or("its connection broke", |error| &error.message);
         let reason = format!("the transaction {} was rolled back, since {cause}", transaction.name);
         self.level.unit.doom(reason.clone());
-        let loss = transaction.loss.get_or_init(|| ErrorKind::RolledBack.because(reason));
-        outcome.and(Err(loss.clone()))
+        let abort_reason = transaction
+            .abort_reason
+            .get_or_init(|| ErrorKind::RolledBack.because(reason));
+        outcome.and(Err(abort_reason.clone()))
     }
 }

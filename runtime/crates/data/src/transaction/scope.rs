@@ -1,4 +1,5 @@
-//! What one transactional call does about its caller's transaction, and how its outcome ends its part.
+//! A logical transaction: how one transactional call relates to its caller's transaction, and how its outcome ends its
+//! part.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,12 +8,12 @@ use serde_json::json;
 
 use super::physical::{Level, Transaction};
 use crate::source::DataSource;
+use crate::transaction::{Isolation, Propagation};
 use crate::unknown_outcome::UnknownOutcome;
 use crate::value::{ErrorKind, SqlError};
 use wasmboot_config::environment::Duration;
-use wasmboot_config::tenancy;
-use wasmboot_core::context::{Aftermath, Caller, Failure, Happening, Unit, Within};
-use wasmboot_core::plan::advice::{Isolation, Phase, Propagation};
+use wasmboot_core::context::{Aftermath, CallLocal, Caller, Failure, Happening, Unit, Within};
+use wasmboot_core::plan::advice::Phase;
 
 pub(crate) struct Options {
     pub propagation: Propagation,
@@ -21,55 +22,58 @@ pub(crate) struct Options {
     pub timeout: Duration,
 }
 
-/// Carried with a call. The innermost one of a data source counts.
+/// It travels with a call. The innermost scope of a data source applies.
 pub(crate) struct Scope {
     source: Arc<DataSource>,
-    /// `bean.function`.
+    /// The function that it belongs to, as `bean.function`.
     name: Arc<str>,
-    part: Part,
-    /// It has asked for a rollback itself, so that is no surprise to it.
+    part: Participation,
+    /// Whether it has asked for a rollback itself, which is then not reported as unexpected.
     wants_rollback: AtomicBool,
 }
 
-enum Part {
+enum Participation {
     Without,
     New(Level),
     Joined(Level),
-    /// With the unit around it.
+    /// Holds the savepoint's level, and the synchronization of the level around it.
     Nested(Level, Arc<Unit>),
     /// The listeners after a transaction's end run without one, and see its last status.
     Completed(serde_json::Value),
 }
 
-/// The duty to end a scope. If it is dropped before that, the transaction rolls back.
-pub(crate) struct Open {
+/// Ends a scope. If it is dropped before `end` is called, the transaction rolls back.
+pub(crate) struct ScopeGuard {
     scope: Arc<Scope>,
     has_ended: AtomicBool,
 }
 
+impl CallLocal for Scope {}
+impl CallLocal for ScopeGuard {}
+
 impl Scope {
     fn own_level(&self) -> Option<&Level> {
         match &self.part {
-            Part::New(level) | Part::Joined(level) | Part::Nested(level, _) => Some(level),
-            Part::Without | Part::Completed(_) => None,
+            Participation::New(level) | Participation::Joined(level) | Participation::Nested(level, _) => Some(level),
+            Participation::Without | Participation::Completed(_) => None,
         }
     }
 
     fn on<'a>(caller: &'a Caller, source: &DataSource) -> impl Iterator<Item = &'a Self> {
         caller
-            .carried::<Self>()
+            .get_all::<Self>()
             .filter(move |scope| std::ptr::eq(&*scope.source, source))
     }
 
-    /// Where the caller's statements on a data source run.
+    /// Returns the level at which the caller's statements on a data source run.
     pub fn level<'a>(caller: &'a Caller, source: &DataSource) -> Option<&'a Level> {
         Self::on(caller, source).next()?.own_level()
     }
 
-    /// The caller's transactions that hold a connection of a data source, with the suspended ones.
+    /// Returns the caller's transactions that hold a connection of a data source, including suspended ones.
     pub fn transactions<'a>(caller: &'a Caller, source: &DataSource) -> impl Iterator<Item = &'a Arc<Transaction>> {
         let begun = Self::on(caller, source).filter_map(|scope| {
-            if let Part::New(level) = &scope.part {
+            if let Participation::New(level) = &scope.part {
                 Some(&level.transaction)
             } else {
                 None
@@ -78,8 +82,8 @@ impl Scope {
         begun.filter(|transaction| !transaction.is_lost())
     }
 
-    /// Gives the caller for the calls within it.
-    fn enter(caller: &Caller, source: &Arc<DataSource>, name: &Arc<str>, part: Part) -> (Arc<Self>, Caller) {
+    /// Creates a scope, and returns it with the caller for the calls inside it.
+    fn enter(caller: &Caller, source: &Arc<DataSource>, name: &Arc<str>, part: Participation) -> (Arc<Self>, Caller) {
         let scope = Arc::new(Self {
             source: source.clone(),
             name: name.clone(),
@@ -98,21 +102,18 @@ impl Scope {
             .chain(others)
             .cloned()
             .collect();
-        (
-            scope.clone(),
-            caller.clone().carrying(scope).carrying(Arc::new(Within(units))),
-        )
+        (scope.clone(), caller.clone().with(scope).with(Arc::new(Within(units))))
     }
 
-    /// The record `state` of `wasmboot:data/transaction`, or null.
+    /// Returns the record `state` of `wasmboot:data/transaction`, or null.
     pub fn status(&self) -> serde_json::Value {
         match (&self.part, self.own_level()) {
-            (Part::Completed(status), _) => status.clone(),
+            (Participation::Completed(status), _) => status.clone(),
             (_, None) => serde_json::Value::Null,
             (part, Some(Level { transaction, unit, .. })) => json!({
                 "name": &*transaction.name,
-                "isNew": matches!(part, Part::New(_)),
-                "hasSavepoint": matches!(part, Part::Nested(..)),
+                "isNew": matches!(part, Participation::New(_)),
+                "hasSavepoint": matches!(part, Participation::Nested(..)),
                 "isReadOnly": transaction.is_read_only,
                 "isRollbackOnly": self.wants_rollback.load(Ordering::Relaxed) || unit.why_doomed().is_some() || transaction.is_lost(),
                 "isCompleted": false,
@@ -122,18 +123,19 @@ impl Scope {
 
     /// Without a transaction it does nothing, as in Spring.
     pub fn set_rollback_only(&self) -> Result<(), SqlError> {
-        if let Part::Completed(_) = self.part {
+        if let Participation::Completed(_) = self.part {
             return Err(ErrorKind::Invalid.because("the transaction has ended"));
         }
         self.wants_rollback.store(true, Ordering::Relaxed);
-        self.own_level()
-            .inspect(|level| level.unit.doom(format!("{} marked it rollback-only", self.name)));
+        if let Some(level) = self.own_level() {
+            level.unit.doom(format!("{} marked it rollback-only", self.name));
+        }
         Ok(())
     }
 }
 
-impl Open {
-    /// Gives the caller for the calls within it.
+impl ScopeGuard {
+    /// Begins a scope, and also returns the caller for the calls inside it.
     pub async fn begin(
         source: &Arc<DataSource>,
         caller: &Caller,
@@ -153,13 +155,15 @@ impl Open {
                 )));
             }
             (Propagation::Required | Propagation::Supports | Propagation::Mandatory, Some(level)) => {
-                Part::Joined(level.clone())
+                Participation::Joined(level.clone())
             }
-            (Propagation::Nested, Some(level)) => Part::Nested(level.begin_nested(caller).await?, level.unit.clone()),
+            (Propagation::Nested, Some(level)) => {
+                Participation::Nested(level.begin_nested(caller).await?, level.unit.clone())
+            }
             (Propagation::Required | Propagation::Nested | Propagation::RequiresNew, _) => {
-                Part::New(Level::begin(source, caller, name, options).await?)
+                Participation::New(Level::begin(source, caller, name, options).await?)
             }
-            (Propagation::Supports | Propagation::NotSupported | Propagation::Never, _) => Part::Without,
+            (Propagation::Supports | Propagation::NotSupported | Propagation::Never, _) => Participation::Without,
         };
         let (scope, within) = Scope::enter(caller, source, name, part);
         Ok((
@@ -172,63 +176,65 @@ impl Open {
     }
 
     pub fn is_new(&self) -> bool {
-        matches!(self.scope.part, Part::New(_))
+        matches!(self.scope.part, Participation::New(_))
     }
 
-    /// Cuts its calls off at a new transaction's time-out.
-    pub fn hurry(&self, within: Caller) -> Caller {
+    /// Limits the calls inside a new transaction to its time-out.
+    pub fn with_deadline(&self, within: Caller) -> Caller {
         match &self.scope.part {
-            Part::New(level) => within.hurried(level.deadline(), || level.transaction.why_late()),
+            Participation::New(level) => within.hurried(level.deadline(), || level.transaction.timeout_message()),
             _ => within,
         }
     }
 
-    /// `within` is what `begin` gave. Only a success can fail: by not being committed after all.
+    /// `within` is the caller that `begin` returned. This fails only if the call has succeeded and its work could not
+    /// be committed.
     pub async fn end(&self, within: &Caller, has_succeeded: bool) -> Result<(), SqlError> {
         let scope = &self.scope;
-        let keeps = has_succeeded && !scope.wants_rollback.load(Ordering::Relaxed);
+        let wants_commit = has_succeeded && !scope.wants_rollback.load(Ordering::Relaxed);
         if let Some(level) = self.level_with_late_calls() {
-            return leave_to_late_calls(level, within, keeps);
+            return leave_to_late_calls(level, within, wants_commit);
         }
         let outcome = match &scope.part {
-            Part::New(level) => {
-                let prepared = if keeps {
-                    level.unit.prepare(&self.hurry(within.clone())).await
+            Participation::New(level) => {
+                let prepared = if wants_commit {
+                    level.unit.prepare(&self.with_deadline(within.clone())).await
                 } else {
                     Ok(())
                 };
-                // A listener may have become one.
+                // A listener may have become a late call.
                 if level.unit.late_calls.any() {
-                    return leave_to_late_calls(level, within, keeps);
+                    return leave_to_late_calls(level, within, wants_commit);
                 }
-                self.end_new(level, within, keeps, prepared).await
+                self.end_new(level, within, wants_commit, prepared).await
             }
-            Part::Nested(level, whole) => {
-                let verdict = unless_doomed(level);
-                let is_kept = keeps && verdict.is_ok();
+            Participation::Nested(level, enclosing) => {
+                let verdict = check_not_rollback_only(level);
+                let is_kept = wants_commit && verdict.is_ok();
                 let ended = level.end_nested(within, is_kept).await;
                 if let Err(error) = &ended {
-                    whole.doom(error.to_string());
+                    enclosing.doom(error.to_string());
                 }
-                level.unit.merge_into(whole, !is_kept);
+                level.unit.merge_into(enclosing, !is_kept);
                 verdict.and(ended)
             }
-            Part::Joined(level) if !keeps => {
+            Participation::Joined(level) if !wants_commit => {
                 level.unit.doom(format!("{} failed within it", scope.name));
                 Ok(())
             }
             _ => Ok(()),
         };
-        if scope.own_level().is_some() && (!keeps || outcome.is_err()) {
+        if scope.own_level().is_some() && (!wants_commit || outcome.is_err()) {
             within.note(Happening::RolledBack);
         }
         self.has_ended.store(true, Ordering::Relaxed);
-        if keeps { outcome } else { Ok(()) }
+        if wants_commit { outcome } else { Ok(()) }
     }
 
-    /// A late call would find its statements failing if the transaction ended now, and could trap on that.
+    /// Returns the level if a call inside it has outlived its caller. Ending the transaction would fail that call's
+    /// statements, which could make it trap.
     fn level_with_late_calls(&self) -> Option<&Level> {
-        let (Part::New(level) | Part::Nested(level, _)) = &self.scope.part else {
+        let (Participation::New(level) | Participation::Nested(level, _)) = &self.scope.part else {
             return None;
         };
         level.unit.late_calls.any().then_some(level)
@@ -238,7 +244,7 @@ impl Open {
         &self,
         level: &Level,
         within: &Caller,
-        keeps: bool,
+        wants_commit: bool,
         prepared: Result<(), Failure>,
     ) -> Result<(), SqlError> {
         let verdict = prepared
@@ -248,42 +254,55 @@ impl Open {
                     level.transaction.name
                 ))
             })
-            .and_then(|()| unless_doomed(level));
+            .and_then(|()| check_not_rollback_only(level));
 
         let mut status = self.scope.status();
         self.has_ended.store(true, Ordering::Relaxed);
-        let unreported = (keeps && verdict.is_ok()).then(|| UnknownOutcome::of(within));
-        // In a task of its own, so that a time-out of the caller cannot part a commit from what is to follow it.
-        let ending = tenancy::spawn(finish(
-            level.clone(),
-            keeps && verdict.is_ok(),
-            within.clone(),
-            self.scope.source.clone(),
-        ))
-        .await;
+        let unreported = (wants_commit && verdict.is_ok()).then(|| UnknownOutcome::of(within));
+        // The commit runs in a task of its own, so that a time-out of the caller cannot separate it from the evictions
+        // and listeners that follow.
+        let ending = self
+            .scope
+            .source
+            .policy
+            .spawn(finish(
+                level.clone(),
+                wants_commit && verdict.is_ok(),
+                within.clone(),
+                self.scope.source.clone(),
+            ))
+            .await;
         let (outcome, phase, aftermath) = ending.map_err(|error| ErrorKind::Unavailable.because(error.to_string()))?;
 
-        (status["isCompleted"], status["isRollbackOnly"]) = (true.into(), (phase == Phase::AfterRollback).into());
-        let (_, after) = Scope::enter(within, &self.scope.source, &self.scope.name, Part::Completed(status));
+        status["isCompleted"] = true.into();
+        status["isRollbackOnly"] = (phase == Phase::AfterRollback).into();
+        let (_, after) = Scope::enter(
+            within,
+            &self.scope.source,
+            &self.scope.name,
+            Participation::Completed(status),
+        );
         aftermath.run(after).await;
-        unreported.into_iter().for_each(UnknownOutcome::settle);
+        if let Some(unreported) = unreported {
+            unreported.settle();
+        }
         verdict.and(outcome)
     }
 }
 
-/// Dropping its `Open` rolls it back, once those calls have ended.
-fn leave_to_late_calls(level: &Level, within: &Caller, keeps: bool) -> Result<(), SqlError> {
+/// Leaves the rollback to the `ScopeGuard`'s destructor, which waits for the late calls to end.
+fn leave_to_late_calls(level: &Level, within: &Caller, wants_commit: bool) -> Result<(), SqlError> {
     within.note(Happening::RolledBack);
     let reason = format!("a call within the transaction {} took too long", level.transaction.name);
     level.unit.doom(reason.clone());
-    if keeps {
+    if wants_commit {
         Err(ErrorKind::RolledBack.because(reason))
     } else {
         Ok(())
     }
 }
 
-fn unless_doomed(level: &Level) -> Result<(), SqlError> {
+fn check_not_rollback_only(level: &Level) -> Result<(), SqlError> {
     match level.unit.why_doomed() {
         Some(reason) if !level.transaction.is_lost() => Err(ErrorKind::RolledBack.because(format!(
             "its work in the transaction {} was rolled back unexpectedly, since {reason}",
@@ -325,31 +344,32 @@ async fn finish(
     (outcome, phase, level.unit.complete(phase))
 }
 
-impl Drop for Open {
+impl Drop for ScopeGuard {
     fn drop(&mut self) {
-        let (scope, false) = (&self.scope, *self.has_ended.get_mut()) else {
-            return;
-        };
-        if let Some(level) = self.level_with_late_calls().cloned()
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            if let Part::Nested(_, whole) = &scope.part {
-                whole.doom(format!("{} was cut short", scope.name));
-            }
-            let scope = scope.clone();
-            runtime.spawn(tenancy::inherit(async move {
-                level.unit.late_calls.ended().await;
-                scope.cut_short();
-            }));
+        if *self.has_ended.get_mut() {
             return;
         }
-        scope.cut_short();
+        let scope = &self.scope;
+        if let Some(level) = self.level_with_late_calls().cloned() {
+            if let Participation::Nested(_, enclosing) = &scope.part {
+                enclosing.doom(format!("{} was cut short", scope.name));
+            }
+            let waiting = scope.clone();
+            let task = scope.source.policy.try_spawn(async move {
+                level.unit.late_calls.ended().await;
+                waiting.abort();
+            });
+            if task.is_some() {
+                return;
+            }
+        }
+        scope.abort();
     }
 }
 
 impl Scope {
     /// Rolls back a scope that has not been ended.
-    fn cut_short(&self) {
+    fn abort(&self) {
         let Some(level) = self.own_level() else { return };
         let reason = format!(
             "the transaction {} was rolled back, since {} was cut short",
@@ -357,10 +377,10 @@ impl Scope {
         );
         level.unit.doom(format!("{} was cut short", self.name));
         match &self.part {
-            Part::Joined(_) => return,
-            Part::Nested(_, whole) => {
-                whole.doom(reason.clone());
-                level.unit.merge_into(whole, true);
+            Participation::Joined(_) => return,
+            Participation::Nested(_, enclosing) => {
+                enclosing.doom(reason.clone());
+                level.unit.merge_into(enclosing, true);
             }
             _ => {
                 self.source.count(Phase::AfterRollback);

@@ -60,7 +60,7 @@ impl wasmboot_core::application::Supervisor for Lodging {
         settings.app.name = account.name.to_string();
         settings.is_named = true;
         settings.update(|redis: &mut wasmboot_starters::redis::RedisSettings| *redis = Default::default());
-        settings.update(|app: &mut crate::legacy::data::DataTables| {
+        settings.update(|app: &mut wasmboot_data::DataTables| {
             app.data = DataSettings {
                 folder: Some(Located {
                     value: account.databases(),

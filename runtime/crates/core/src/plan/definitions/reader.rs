@@ -343,10 +343,6 @@ impl<'a> Reader<'a> {
         let is_own = definition.bodies.iter().any(|body| body.is_own);
         definition.grants = Grants::new(name, &self.settings.allow, is_own, environment, problems).into();
         definition.function_edits = self.function_edits(definition, view);
-        problems.keep(
-            self.check_query_authors(definition, view)
-                .map_err(wasmboot_config::files::format_1::excuse),
-        );
     }
 
     fn function_edits(&self, definition: &Definition, view: View<'_>) -> Vec<FunctionEdit> {
@@ -362,44 +358,6 @@ impl<'a> Reader<'a> {
             }
         }
         edits
-    }
-
-    /// Whoever writes a repository's query can run any SQL, so a post-processor needs the grant for that.
-    fn check_query_authors(&self, definition: &Definition, view: View<'_>) -> Result<(), Problem> {
-        let Some(data_source) = definition.repository_source() else {
-            return Ok(());
-        };
-        for edit in self.layers().flat_map(|layer| &layer.edits) {
-            let Some(author) = &edit.author else {
-                continue;
-            };
-            if author.grants.data_sources().any(|granted| granted == data_source) {
-                continue;
-            }
-            let table = edit.source.at("functions");
-            let ignored = &mut Problems::default();
-            let written = functions::read(
-                view,
-                &self.schema,
-                &table,
-                &definition.world,
-                &definition.name,
-                true,
-                ignored,
-            );
-            if written.values().any(|function| function.query.is_some()) {
-                let message = format!(
-                    "`{}` sets a query of `{}`, and is not granted the data source `{data_source}`",
-                    author.name, definition.name
-                );
-                let granted: Vec<_> = author.grants.data_sources().chain([data_source]).collect();
-                return Err(Problem::error("needs-grant", message).at(&author.place).fix(format!(
-                    "to let it read, change and drop every table, add to [beans.{}]: allow.datasources = {granted:?}",
-                    author.reach.bean
-                )));
-            }
-        }
-        Ok(())
     }
 }
 

@@ -7,12 +7,13 @@ use wasmboot_config::diagnostics::Problem;
 #[derive(Default)]
 pub(super) struct Moved {
     pub count: usize,
-    /// The buckets with keys that have another value at the destination. Those stay where they were.
+    /// Each bucket with the number of its keys that have another value at the destination. Those keys are not moved.
     pub conflicts: Vec<(String, usize)>,
 }
 
-/// Replicas may do this together. Each page is read under a lock in the SQL side, and each replica takes that lock once
-/// more before it serves. So none can put back an entry that another has moved and a bean has then deleted.
+/// Several replicas may run this at once. Each page is read under a lock in the SQL database, and each replica takes
+/// that lock once more before it serves. So no replica can restore an entry that another has moved and a bean has then
+/// deleted.
 pub(super) async fn move_all(from: &mut Storage, to: &mut Storage) -> Result<Moved, Problem> {
     let locks_the_source = matches!(to, Storage::Redis(_));
     let mut moved = Moved::default();
@@ -46,7 +47,7 @@ pub(super) async fn move_all(from: &mut Storage, to: &mut Storage) -> Result<Mov
     Ok(moved)
 }
 
-/// Waits for the page that another replica may be moving.
+/// Waits until another replica has finished the page that it is moving.
 pub(super) async fn wait_for_others(storage: &mut Storage) -> Result<(), Problem> {
     storage.begin(true).await?;
     storage.commit().await

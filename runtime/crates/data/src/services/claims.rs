@@ -1,17 +1,19 @@
-//! The turns of schedules, as rows of a table in PostgreSQL.
+//! Decides which replica makes each scheduled call, by a row for each job.
+
+use std::sync::Arc;
 
 use async_trait::async_trait;
-
-use super::connection::Dialect;
-use super::own_table::OwnTable;
-use super::statement::own;
-use super::value::{Table, Value};
-use super::{DEFAULT, Data};
 use wasmboot_config::diagnostics::{BoxError, Problem};
-use wasmboot_core::context::{Caller, lock};
+use wasmboot_core::context::Caller;
 use wasmboot_starters::scheduling::{Claims, Job, LEASE};
 
-pub(super) const TABLE: OwnTable = OwnTable {
+use crate::DEFAULT;
+use crate::own_table::OwnTable;
+use crate::source::DataSource;
+use crate::sources::DataSources;
+use crate::value::{Table, Value};
+
+pub(crate) const TABLE: OwnTable = OwnTable {
     name: "wasmboot_schedules",
     version: 1,
     definition: |_| {
@@ -29,8 +31,8 @@ const CLAIM: &str = "insert into wasmboot_schedules as known (name, rule, next_d
 const HOLD: &str = "update wasmboot_schedules set held_until = now() + make_interval(secs => ?), next_due = greatest(next_due, ?) \
     where name = ? and holder = ?";
 
-/// A job is known by its application's name, its bean and its function.
-pub(super) fn unnamed() -> Problem {
+/// A job is identified by its application's name, its bean and its function.
+pub(crate) fn unnamed_application() -> Problem {
     let message =
         "the application has no `app.name`, so another one in this database could take the turns of its schedules";
     Problem::error("unnamed-application", message)
@@ -38,26 +40,33 @@ pub(super) fn unnamed() -> Problem {
         .fix("set `app.name`")
 }
 
-impl Data {
-    pub fn is_on_postgres(&self) -> bool {
-        self.find(DEFAULT)
-            .is_ok_and(|source| source.dialect == Dialect::Postgres)
-    }
+struct ClaimTable {
+    sources: Arc<DataSources>,
+    source: Arc<DataSource>,
+}
 
+/// Returns `None` unless the default data source is on PostgreSQL.
+pub(crate) fn in_postgres(sources: &Arc<DataSources>) -> Option<Arc<dyn Claims>> {
+    Some(Arc::new(ClaimTable {
+        source: sources.default_on_postgres()?,
+        sources: sources.clone(),
+    }))
+}
+
+impl ClaimTable {
     async fn run(&self, text: &str, arguments: Vec<Value>) -> Result<Table, BoxError> {
-        let source = self.find(DEFAULT).map_err(|problem| problem.message.clone())?;
-        source
-            .run(&Caller::default(), own(text, source.dialect, arguments))
+        self.source
+            .query(&Caller::default(), text, arguments)
             .await
             .map_err(|error| error.message.into())
     }
 }
 
 #[async_trait]
-impl Claims for Data {
+impl Claims for ClaimTable {
     fn prepare(&self) {
-        let source = self.need(DEFAULT, &None).ok();
-        lock(&self.0.plans).claims = source;
+        let is_usable = self.sources.require(DEFAULT).is_ok();
+        self.sources.pending.lock().needs_claims = is_usable;
     }
 
     async fn claim(&self, job: &Job, due: i64, next: i64) -> Result<Option<i64>, BoxError> {

@@ -1,12 +1,12 @@
-//! The default data source remembers where else the application has kept its buckets. So a start knows of them even when
-//! its settings no longer lead there.
+//! The table in the default data source that lists the other locations where the application has stored buckets. A
+//! start then knows about them even if its settings do not lead there.
 
 use indexmap::IndexMap;
 
 use super::location::Location;
 use crate::own_table::{OwnTable, has_table};
 use crate::source::DataSource;
-use crate::statement::own;
+use crate::statement::host_request;
 use crate::value::{Table, Value};
 use wasmboot_config::diagnostics::Problem;
 
@@ -19,12 +19,12 @@ const TABLE: OwnTable = OwnTable {
     },
 };
 
-/// Each place with the address of its server, if it is in Redis.
+/// Returns each location with the address of its server, which is empty for SQL.
 pub(super) async fn read(source: &DataSource) -> Result<IndexMap<Location, String>, Problem> {
     if !source.may_hold_data() {
         return Ok(IndexMap::new());
     }
-    let exists = has_table(&mut source.lend_at_start().await?, source.dialect, TABLE.name).await;
+    let exists = has_table(&mut source.acquire_at_start().await?, source.dialect, TABLE.name).await;
     if !exists.map_err(|error| source.unusable(&error))? {
         return Ok(IndexMap::new());
     }
@@ -55,7 +55,7 @@ pub(super) async fn remove(source: &DataSource, location: &Location) -> Result<(
 }
 
 async fn run(source: &DataSource, text: &str, arguments: Vec<Value>) -> Result<Table, Problem> {
-    let mut lease = source.lend_at_start().await?;
-    let outcome = lease.run(own(text, source.dialect, arguments)).await;
+    let mut lease = source.acquire_at_start().await?;
+    let outcome = lease.run(host_request(text, source.dialect, arguments)).await;
     outcome.map_err(|error| source.unusable(&error))
 }

@@ -1,37 +1,38 @@
-//! Runs one statement: binds its values, and gathers its rows.
+//! Runs one statement: binds its values, and collects its rows.
 
 use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 
 use super::plan::Plan;
-use super::{Author, Flags, columns, heap};
+use super::{Author, CallbackState, columns, heap};
 use crate::connection::Request;
 use crate::value::{SqlError, Table, Value};
 
-/// If it fails, nothing that it has written stays.
-pub(super) fn run_whole(
+/// Runs a statement so that nothing that it has written stays if it fails.
+pub(super) fn run_atomically(
     connection: &rusqlite::Connection,
     plan: &Plan,
     request: &Request,
-    longest: usize,
-    flags: &Flags,
+    max_length: usize,
+    state: &CallbackState,
 ) -> Result<Table, SqlError> {
     if !plan.may_be_partial {
-        return run(connection, plan, request, longest);
+        return run(connection, plan, request, max_length, state);
     }
-    atomically(connection, flags, || run(connection, plan, request, longest))
+    atomically(connection, state, || run(connection, plan, request, max_length, state))
 }
 
 /// Runs `work` in a transaction, or in a savepoint if one is open, and undoes it if it fails.
 pub(super) fn atomically<T>(
     connection: &rusqlite::Connection,
-    flags: &Flags,
+    state: &CallbackState,
     work: impl FnOnce() -> Result<T, SqlError>,
 ) -> Result<T, SqlError> {
-    let control = |text| flags.written_by(Author::Host, || connection.execute_batch(text));
-    let (begin, keep, undo) = match connection.is_autocommit() {
-        true => ("begin immediate", "commit", "rollback"),
-        false => ("savepoint whole", "release whole", "rollback to whole; release whole"),
+    let control = |text| state.with_author(Author::Host, || connection.execute_batch(text));
+    let (begin, keep, undo) = if connection.is_autocommit() {
+        ("begin immediate", "commit", "rollback")
+    } else {
+        ("savepoint whole", "release whole", "rollback to whole; release whole")
     };
     control(begin)?;
     let outcome = work().and_then(|value| Ok(control(keep).map(|()| value)?));
@@ -42,18 +43,19 @@ pub(super) fn run(
     connection: &rusqlite::Connection,
     plan: &Plan,
     request: &Request,
-    longest: usize,
+    max_length: usize,
+    state: &CallbackState,
 ) -> Result<Table, SqlError> {
-    plan.admit(&request.values)?;
+    plan.validate(&request.values)?;
     let mut statement = connection.prepare_cached(plan.text_for(&request.values))?;
-    let longest = request
-        .most_bytes
+    let max_length = request
+        .max_bytes
         .filter(|_| statement.readonly())
-        .map_or(longest, |most| most.min(longest));
-    connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, longest.try_into().unwrap_or(i32::MAX))?;
+        .map_or(max_length, |max| max.min(max_length));
+    connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, max_length.try_into().unwrap_or(i32::MAX))?;
     for (at, value) in request.values.iter().enumerate() {
         let value = match value {
-            // That is how SQLite spells no limit and no offset.
+            // SQLite spells no limit and no offset as -1.
             Value::Null if plan.row_counts.contains(&at) => ValueRef::Integer(-1),
             Value::Null => ValueRef::Null,
             Value::Boolean(flag) => ValueRef::Integer((*flag).into()),
@@ -65,28 +67,30 @@ pub(super) fn run(
         statement.raw_bind_parameter(at + 1, value)?;
     }
 
-    let (mut table, mut is_boolean, changes) = (Table::new(request.most_bytes), Vec::new(), connection.total_changes());
+    let mut table = Table::new(request.max_bytes, &state.policy);
+    let mut is_boolean = Vec::new();
+    let changes = connection.total_changes();
     let mut rows = statement.raw_query();
     while let Some(row) = rows.next()? {
         table.count += 1;
-        if request.most_bytes.is_some() && !plan.hides_its_rows {
+        if request.max_bytes.is_some() && !plan.hides_rows {
             heap::without_refusals(|| keep(row, &mut is_boolean, &mut table))?;
         }
     }
     drop(rows);
-    // Only now, since SQLite prepares a statement again when the schema has changed.
-    if !plan.hides_its_rows {
+    // The names are read last, since SQLite prepares a statement again when the schema has changed.
+    if !plan.hides_rows {
         table.columns = heap::without_refusals(|| plan.column_names(statement.column_names()));
     }
     // A write that returns rows has one for each change.
-    if table.count == 0 && !plan.hides_its_rows && connection.total_changes() != changes {
+    if table.count == 0 && !plan.hides_rows && connection.total_changes() != changes {
         table.count = connection.changes();
     }
 
     Ok(table)
 }
 
-/// Each value counts before the next is read, since one row may repeat a large one a thousand times.
+/// Each value is counted before the next is read, since one row may repeat a large value a thousand times.
 fn keep(row: &rusqlite::Row<'_>, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
     if is_boolean.is_empty() {
         let is_bool = |name: &str| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("bool"));

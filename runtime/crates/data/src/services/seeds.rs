@@ -1,16 +1,15 @@
-//! The seed of the secret for tokens, as a row in PostgreSQL.
+//! Stores the seed of the secret for tokens, so that replicas share it.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::own_table::OwnTable;
-use super::source::DataSource;
-use super::statement::own;
-use super::value::Value;
-use super::{DEFAULT, Data, SourceSettings, postgres};
+use crate::own_table::OwnTable;
+use crate::postgres;
+use crate::source::DataSource;
+use crate::sources::DataSources;
+use crate::value::Value;
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_config::tenancy;
 use wasmboot_core::context::Caller;
 use wasmboot_starters::seed_store::SeedStore;
 
@@ -24,7 +23,7 @@ const TABLE: OwnTable = OwnTable {
 
 const READ: &str = "select seed from wasmboot_jwt_seeds where application = ?";
 
-/// The update changes nothing, but has the statement give the seed of a replica that was first.
+/// The update changes nothing, but makes the statement return the seed of a replica that was first.
 const KEEP: &str = "insert into wasmboot_jwt_seeds as known values (?, ?) \
     on conflict (application) do update set seed = known.seed returning seed";
 
@@ -34,28 +33,29 @@ struct SeedInPostgres {
     password: Vec<u8>,
 }
 
-impl Data {
-    /// `None` unless the default data source, which `settings` are of, is on PostgreSQL.
-    pub fn seed_store(&self, application: &str, settings: &SourceSettings) -> Option<Arc<dyn SeedStore>> {
-        let source = self.find(DEFAULT).ok().filter(|_| self.is_on_postgres())?;
-        // A tenant could use its tokens to guess the host's password. Without a password, no secret is made from the seed.
-        let password = match tenancy::current() {
-            Some(_) => Vec::new(),
-            None => postgres::Server::new(settings).ok()?.password().to_vec(),
-        };
-        Some(Arc::new(SeedInPostgres {
-            source,
-            application: application.to_owned(),
-            password,
-        }))
-    }
+/// Returns `None` unless the default data source is on PostgreSQL.
+pub(crate) fn in_postgres(sources: &DataSources, application: &str) -> Option<Arc<dyn SeedStore>> {
+    let source = sources.default_on_postgres()?;
+    // A tenant could use its tokens to guess the host's password. Without a password, no secret is made from the seed.
+    let password = if source.policy.sees_host_details {
+        postgres::Server::new(sources.settings_of(&source), &source.policy)
+            .ok()?
+            .password()
+            .to_vec()
+    } else {
+        Vec::new()
+    };
+    Some(Arc::new(SeedInPostgres {
+        source,
+        application: application.to_owned(),
+        password,
+    }))
 }
 
 impl SeedInPostgres {
     async fn seed_from(&self, statement: &str, texts: &[&str]) -> Result<Option<String>, Problem> {
         let arguments = texts.iter().map(|text| Value::Text((*text).to_owned())).collect();
-        let request = own(statement, self.source.dialect, arguments);
-        let rows = self.source.run(&Caller::default(), request).await;
+        let rows = self.source.query(&Caller::default(), statement, arguments).await;
         match rows.map_err(|error| self.source.unusable(&error))?.into_first() {
             Some(Value::Text(seed)) => Ok(Some(seed)),
             _ => Ok(None),
@@ -84,10 +84,6 @@ impl SeedStore for SeedInPostgres {
 
     fn password(&self) -> &[u8] {
         &self.password
-    }
-
-    fn data_source(&self) -> Option<&str> {
-        Some(&self.source.name)
     }
 
     fn may_forget(&self) -> bool {

@@ -5,6 +5,10 @@
 //! - it finds any text greater than a computed number, so an argument that spells a number is made one there;
 //! - it stores the decimal 5.00 as an integer and then divides it as one, and its sums of decimals drift.
 
+mod numbers;
+mod times;
+mod uuids;
+
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
 
@@ -14,46 +18,46 @@ use rusqlite::types::{Value, ValueRef};
 use super::columns::{self, Spelled, TableColumn};
 use super::errors::invalid_value;
 use super::times::COLLATE;
-use super::{PURE_FUNCTION, heap, uuids};
+use super::{PURE_FUNCTION, heap};
 use crate::destination::{ColumnType, NEGATIVE_ROW_COUNT};
 use crate::numeral::Numeral;
-use crate::statement::comparisons::{self, Comparison, Operand, Operator};
+use crate::statement::comparisons::{self, Comparison, Operand};
 use crate::statement::tokens::Token;
 use crate::statement::tree::{self, Node};
 
-/// An operand is repeated for an index or for its type, and a statement may be hostile.
+/// An operand is repeated for an index or for its type, and a statement may be hostile, so the copies are limited.
 const MAX_REPEATED_BYTES: usize = 1 << 20;
 /// Matches a UUID in a trigger, which other programs must be able to run.
 pub(super) const UUID_PATTERN: &str = "'________-____-____-____-____________'";
-/// They give the one of their arguments that they choose.
-const CHOOSING: [&str; 5] = ["coalesce", "ifnull", "nullif", "min", "max"];
-const GIVING_TEXT: [&str; 8] = [
+/// These functions return one of their arguments.
+const SELECTING_FUNCTIONS: [&str; 5] = ["coalesce", "ifnull", "nullif", "min", "max"];
+const TEXT_FUNCTIONS: [&str; 8] = [
     "lower", "upper", "substr", "trim", "date", "datetime", "strftime", "concat",
 ];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Holds {
+enum ColumnKind {
     Spelled(Spelled),
-    /// With its scale.
+    /// Holds the scale.
     Decimal(Option<i64>),
     Integer,
-    /// Its affinity converts what it is compared with.
+    /// The column's affinity converts what it is compared with.
     Other,
-    /// It has no type, or the statement gives its name to something else as well.
+    /// The column has no type, or the statement gives its name to something else as well.
     Unknown,
 }
 
-/// What to insert into a statement, each before an offset.
+/// The texts to insert into a statement, each before an offset.
 #[derive(Default)]
 pub(super) struct Edits {
-    /// Of two at one offset, the earlier comes first.
+    /// Of two insertions at one offset, the earlier in this list comes first.
     always: VecDeque<(usize, String)>,
-    /// These keep indexes from serving, so they are made only if one of `numerals` is given text that spells a number.
+    /// These keep indexes from being used, so they are made only if one of `numerals` has text that spells a number.
     for_numerals: Vec<(usize, String)>,
     pub numerals: Vec<usize>,
     /// Operators that an insertion at their end replaces.
     removed: Vec<Range<usize>>,
-    /// Why it cannot give the right result.
+    /// Why the statement cannot give the right result.
     pub refusal: Option<String>,
     pub compares_times: bool,
     pub compares_uuids: bool,
@@ -83,7 +87,7 @@ impl Edits {
         self.always.is_empty()
     }
 
-    /// It goes around whatever else is inserted there.
+    /// Rounds an expression, outside any other insertions at its ends.
     pub fn round(&mut self, expression: Range<usize>, scale: i64) {
         self.always.push_front((expression.start, " round(".to_owned()));
         self.always.push_back((expression.end, format!(", {scale}) ")));
@@ -92,7 +96,7 @@ impl Edits {
     pub fn apply(&self, text: &str, has_numerals: bool) -> String {
         let for_numerals = self.for_numerals.iter().filter(|_| has_numerals);
         let (ends, starts): (Vec<_>, Vec<_>) = for_numerals.partition(|(_, insertion)| insertion == ")");
-        // Those are around a placeholder alone, and so innermost.
+        // The insertions for numerals surround a single placeholder, and so are innermost.
         let mut insertions: Vec<_> = ends.into_iter().chain(&self.always).chain(starts).collect();
         insertions.sort_by_key(|(at, _)| *at);
         let removed: HashMap<_, _> = self.removed.iter().map(|range| (range.end, range.start)).collect();
@@ -108,7 +112,7 @@ impl Edits {
     }
 }
 
-/// `wasmboot_like(other, text)` is the number that the text spells if the other is a number, and else the text.
+/// `wasmboot_like(other, text)` returns the number that the text spells if `other` is a number, and otherwise the text.
 pub(super) fn install(connection: &Connection) -> rusqlite::Result<()> {
     // Returns a computed `limit` or `offset` unless it is negative. Null is none, which SQLite spells -1.
     connection.create_scalar_function(
@@ -136,7 +140,7 @@ pub(super) fn install(connection: &Connection) -> rusqlite::Result<()> {
     })
 }
 
-/// Whether it is a query or a write.
+/// Whether a statement is a query or writes rows.
 pub(super) fn applies_to(tokens: &[Token<'_>]) -> bool {
     let verbs = [
         "select", "with", "values", "insert", "replace", "update", "delete", "explain",
@@ -146,8 +150,8 @@ pub(super) fn applies_to(tokens: &[Token<'_>]) -> bool {
 
 struct Rewriter<'a> {
     text: &'a str,
-    /// In lower case.
-    names: HashMap<String, Holds>,
+    /// The kind of each column and alias, by its name in lower case.
+    names: HashMap<String, ColumnKind>,
     /// The columns of times and UUIDs that several tables have and that no foreign key ties to one spelling.
     shared_names: HashSet<String>,
     edits: Edits,
@@ -156,10 +160,10 @@ struct Rewriter<'a> {
 
 fn extent(operand: Operand<'_, '_>) -> Range<usize> {
     let ends = operand.first().zip(operand.last());
-    ends.map_or(0..0, |(first, last)| first.token.at..last.end)
+    ends.map_or(0..0, |(first, last)| first.token.offset..last.end)
 }
 
-/// Of `name`, `table.name` or `schema.table.name`.
+/// Returns the last part of `name`, `table.name` or `schema.table.name`, in lower case.
 fn column_name(operand: Operand<'_, '_>) -> Option<String> {
     let is_a_path = operand.len() % 2 == 1 && operand.iter().skip(1).step_by(2).all(|dot| dot.is(&["."]));
     let last = operand
@@ -168,7 +172,7 @@ fn column_name(operand: Operand<'_, '_>) -> Option<String> {
     last.token.name().map(str::to_ascii_lowercase)
 }
 
-/// Whether these begin with `now()`, `current_timestamp` or `datetime('now', …)`, and its length if so.
+/// Returns the number of nodes in `now()`, `current_timestamp` or `datetime('now', …)`, if they begin with one.
 fn clock(nodes: &[Node<'_>]) -> Option<usize> {
     match nodes {
         [word, ..] if word.is(&["current_timestamp"]) => Some(1),
@@ -187,7 +191,7 @@ fn contains(nodes: &[Node<'_>], is_sought: &impl Fn(&Node<'_>) -> bool) -> bool 
         .any(|node| is_sought(node) || contains(&node.children, is_sought))
 }
 
-/// The items of `(a, b)`, or else the operand itself.
+/// Returns the items of `(a, b)`, or else the operand itself.
 fn items<'t, 'a>(operand: Operand<'t, 'a>) -> Vec<Operand<'t, 'a>> {
     match operand {
         [group] if group.is_parenthesized() && !group.children.first().is_some_and(is_query) => {
@@ -204,18 +208,6 @@ fn is_query(node: &Node<'_>) -> bool {
 /// Whether an operand is `new.name` or `old.name` in a trigger.
 fn is_of_the_changed_row(operand: Operand<'_, '_>) -> bool {
     matches!(operand, [row, _, _] if row.is(&["new", "old"])) && column_name(operand).is_some()
-}
-
-/// Whether an operand means the same if its text is copied, without the edits that are made inside it.
-fn is_simple(operand: Operand<'_, '_>) -> bool {
-    !contains(operand, &|node| is_query(node) || node.is(&["case", "=", "in"]))
-}
-
-/// Whether a `limit` asks for all rows in SQLite's way, as `-1` and `coalesce(?, -1)` do.
-fn spells_no_limit(nodes: &[Node<'_>]) -> bool {
-    let mut values = nodes.split(|node| node.is(&[",", "when", "then", "else"]));
-    values.any(|value| matches!(value, [sign, one] if sign.is(&["-"]) && one.is(&["1"])))
-        || nodes.iter().any(|node| spells_no_limit(&node.children))
 }
 
 impl<'a> Rewriter<'a> {
@@ -238,7 +230,7 @@ impl<'a> Rewriter<'a> {
             rewriter.shared_names.remove(&column.name.to_ascii_lowercase());
         }
         let names = &rewriter.names;
-        (rewriter.shared_names).retain(|name| matches!(names.get(name), Some(Holds::Spelled(_))));
+        (rewriter.shared_names).retain(|name| matches!(names.get(name), Some(ColumnKind::Spelled(_))));
         tree::for_each_level(nodes, &mut |level| rewriter.note_aliases(level));
         rewriter
     }
@@ -246,24 +238,24 @@ impl<'a> Rewriter<'a> {
     fn note_column(&mut self, column: &TableColumn) {
         let TableColumn { name, declared, .. } = column;
         let holds = match columns::type_of(declared) {
-            _ if let Some(spelled) = column.spelled() => Holds::Spelled(spelled),
-            ColumnType::Decimal(scale) => Holds::Decimal(scale),
-            ColumnType::Integer => Holds::Integer,
-            _ if declared.is_empty() => Holds::Unknown,
-            _ => Holds::Other,
+            _ if let Some(spelled) = column.spelled() => ColumnKind::Spelled(spelled),
+            ColumnType::Decimal(scale) => ColumnKind::Decimal(scale),
+            ColumnType::Integer => ColumnKind::Integer,
+            _ if declared.is_empty() => ColumnKind::Unknown,
+            _ => ColumnKind::Other,
         };
         self.note(name, holds);
     }
 
     /// Several tables may have a column of one name. A collation does no harm to one that holds other values.
-    fn note(&mut self, name: &str, holds: Holds) {
+    fn note(&mut self, name: &str, holds: ColumnKind) {
         let known = self.names.entry(name.to_ascii_lowercase()).or_insert(holds);
         *known = match (*known, holds) {
-            (Holds::Spelled(spelled), _) | (_, Holds::Spelled(spelled)) => Holds::Spelled(spelled),
-            (Holds::Decimal(one), Holds::Decimal(other)) => Holds::Decimal(one.filter(|_| one == other)),
-            (Holds::Unknown, _) | (_, Holds::Unknown) => Holds::Unknown,
+            (ColumnKind::Spelled(spelled), _) | (_, ColumnKind::Spelled(spelled)) => ColumnKind::Spelled(spelled),
+            (ColumnKind::Decimal(one), ColumnKind::Decimal(other)) => ColumnKind::Decimal(one.filter(|_| one == other)),
+            (ColumnKind::Unknown, _) | (_, ColumnKind::Unknown) => ColumnKind::Unknown,
             (one, other) if one == other => one,
-            _ => Holds::Other,
+            _ => ColumnKind::Other,
         };
     }
 
@@ -276,35 +268,33 @@ impl<'a> Rewriter<'a> {
                     _ => continue,
                 };
                 let holds = match self.holds(expression) {
-                    Holds::Unknown if let Some(spelled) = self.spelled(expression) => Holds::Spelled(spelled),
+                    ColumnKind::Unknown if let Some(spelled) = self.spelled(expression) => ColumnKind::Spelled(spelled),
                     holds => holds,
                 };
                 // `sum(total) as total` still has a column of decimals inside.
                 let name = alias.token.name().unwrap_or_default();
-                if !matches!(self.names.get(&name.to_ascii_lowercase()), Some(Holds::Decimal(_))) {
+                if !matches!(self.names.get(&name.to_ascii_lowercase()), Some(ColumnKind::Decimal(_))) {
                     self.note(name, holds);
                 }
             }
         }
     }
 
-    fn holds(&self, operand: Operand<'_, '_>) -> Holds {
+    fn holds(&self, operand: Operand<'_, '_>) -> ColumnKind {
         let known = column_name(operand).and_then(|name| self.names.get(&name).copied());
-        known.unwrap_or(Holds::Unknown)
+        known.unwrap_or(ColumnKind::Unknown)
     }
 
     fn is_time(&self, operand: Operand<'_, '_>) -> bool {
         self.spelled(operand) == Some(Spelled::Time)
     }
 
-    fn is_uuid(&self, operand: Operand<'_, '_>) -> bool {
-        self.spelled(operand) == Some(Spelled::Uuid)
-    }
-
     fn spelled(&self, operand: Operand<'_, '_>) -> Option<Spelled> {
         match operand {
             _ if clock(operand) == Some(operand.len()) => Some(Spelled::Time),
-            [name, arguments] if arguments.is_parenthesized() && (name.is(&CHOOSING) || name.is(&["datetime"])) => {
+            [name, arguments]
+                if arguments.is_parenthesized() && (name.is(&SELECTING_FUNCTIONS) || name.is(&["datetime"])) =>
+            {
                 tree::split_at_commas(&arguments.children).find_map(|argument| self.spelled(argument))
             }
             [group] if group.is_parenthesized() => match &group.children[..] {
@@ -316,7 +306,7 @@ impl<'a> Rewriter<'a> {
                 results.find_map(|at| self.spelled(tree::until(&case.children[at + 1..], &["when", "then", "else"])))
             }
             _ => match self.holds(operand) {
-                Holds::Spelled(spelled) => Some(spelled),
+                ColumnKind::Spelled(spelled) => Some(spelled),
                 _ => None,
             },
         }
@@ -326,7 +316,7 @@ impl<'a> Rewriter<'a> {
         self.edits.always.push_back((at, insertion.into()));
     }
 
-    /// The text of an operand, if it may be evaluated once more.
+    /// Returns the text of an operand, if it may be evaluated once more.
     fn repeat(&mut self, operand: Operand<'_, '_>) -> Option<&'a str> {
         let text = &self.text[extent(operand)];
         self.budget = self.budget.checked_sub(text.len())?;
@@ -339,7 +329,7 @@ impl<'a> Rewriter<'a> {
             .any(|pair| pair[0].is(&["union", "intersect", "except"]) && !pair[1].is(&["all"]));
         for (at, node) in level.iter().enumerate() {
             let follows = |words: &[&str]| at > 0 && level[at - 1].is(words);
-            // It passes its collation on to whatever is made of it.
+            // A collation passes on to any expression that is built from the clock's value.
             if let Some(length) = clock(&level[at..]).filter(|_| !follows(&[".", "as"])) {
                 self.insert(level[at + length - 1].end, COLLATE);
             } else if node.is(&["limit"]) {
@@ -371,9 +361,9 @@ impl<'a> Rewriter<'a> {
             } else if node.is_parenthesized()
                 && follows(&["sum", "total"])
                 && !level.get(at + 1).is_some_and(|next| next.is(&["over", "filter"]))
-                && let Holds::Decimal(Some(scale @ 1..)) = self.holds(&node.children)
+                && let ColumnKind::Decimal(Some(scale @ 1..)) = self.holds(&node.children)
             {
-                self.insert(level[at - 1].token.at, " round(");
+                self.insert(level[at - 1].token.offset, " round(");
                 self.insert(node.end, format!(", {scale})"));
             }
         }
@@ -391,62 +381,9 @@ impl<'a> Rewriter<'a> {
         }
     }
 
-    fn divide(&mut self, before: &[Node<'_>], sign: &Node<'_>, after: &[Node<'_>]) {
-        /// A longer product is not looked at whole.
-        const MAX_FACTORS: usize = 32;
-        let is_in_the_term = |node: &&Node<'_>| {
-            node.is(&["*", "/", "."])
-                || !(node.is(&["+", "-", ",", "<", ">", "=", "|"]) || comparisons::is_keyword(node))
-        };
-        let mut term: Vec<_> = before
-            .iter()
-            .rev()
-            .take(MAX_FACTORS)
-            .take_while(is_in_the_term)
-            .collect();
-        term.reverse();
-        term.extend(after.iter().take(3).take_while(is_in_the_term));
-        if self.has_a_decimal(&term) {
-            self.insert(sign.token.at, "* 1.0 ");
-        }
-    }
-
-    fn has_a_decimal(&self, nodes: &[&Node<'_>]) -> bool {
-        nodes.iter().enumerate().any(|(at, node)| {
-            let is_made_whole = at > 0 && nodes[at - 1].is(&["count", "cast", "length"]);
-            let inner = tree::until(&node.children, &["from", "where"]);
-            matches!(self.holds(std::slice::from_ref(node)), Holds::Decimal(_))
-                || (node.is_parenthesized() && !is_made_whole && self.has_a_decimal(&Vec::from_iter(inner)))
-        })
-    }
-
-    fn sort_by_time(&mut self, key: Operand<'_, '_>) {
-        if self.is_time(key) {
-            self.edits.compares_times = true;
-            self.insert(extent(key).end, COLLATE);
-        }
-    }
-
     fn group_by_value(&mut self, key: Operand<'_, '_>) {
         if let Some(spelled) = self.spelled(key) {
             self.insert(extent(key).end, spelled.collate());
-        }
-    }
-
-    /// `clause` follows the word `limit`.
-    fn check_row_counts(&mut self, clause: &[Node<'_>]) {
-        let counts: Vec<_> = clause.split(|node| node.is(&["offset", ","])).collect();
-        // In `limit a, b` the offset comes first.
-        let limit = usize::from(clause.iter().any(|node| node.is(&[","])));
-        for (at, count) in counts.into_iter().enumerate() {
-            // A placeholder that stands alone is checked before the statement runs.
-            let is_computed = count.len() > 1 || count.iter().any(|node| !node.children.is_empty());
-            if is_computed && !(at == limit && spells_no_limit(count)) {
-                self.edits
-                    .always
-                    .push_front((extent(count).start, " wasmboot_row_count(".to_owned()));
-                self.insert(extent(count).end, ") ");
-            }
         }
     }
 
@@ -467,114 +404,6 @@ impl<'a> Rewriter<'a> {
         }
     }
 
-    /// UUIDs are ordered by their text, as their indexes are, so only tests for equality are rewritten.
-    fn compare_uuids(&mut self, comparison: &Comparison<'_, '_>) {
-        let Comparison {
-            subject,
-            operator,
-            others,
-        } = comparison;
-        let (Operator::Equal | Operator::In | Operator::Other, [other]) = (operator, &others[..]) else {
-            return;
-        };
-        let subjects = items(subject);
-        if subjects.len() > 1 {
-            for item in subjects {
-                if self.is_uuid(item) {
-                    self.insert(extent(item).end, uuids::COLLATE);
-                }
-            }
-            return;
-        }
-        if !self.is_about_uuids(subject, other) {
-            return;
-        }
-        self.edits.compares_uuids = true;
-        let is_indexed = self.is_uuid_column(subject) && *operator != Operator::Other;
-        match other {
-            [group] if is_indexed && group.children.first().is_some_and(is_query) => {
-                return self.look_up_in_query(subject, *operator, group);
-            }
-            [group] if is_indexed && *operator == Operator::In && group.is_parenthesized() && is_simple(other) => {
-                let listed = items(other).into_iter().filter(|item| !item.is_empty());
-                let spellings = listed.map(|item| Some(format!(", {}", uuids::usual_spellings(self.repeat(item)?))));
-                if let Some(spellings) = spellings.collect::<Option<String>>() {
-                    return self.insert(extent(&group.children).end, spellings);
-                }
-            }
-            _ => {}
-        }
-        let mut searches = String::new();
-        for (column, value) in [(subject, other), (other, subject)] {
-            if *operator == Operator::Equal
-                && self.is_uuid_column(column)
-                && is_simple(value)
-                && let Some((column, value)) = self.repeat(column).zip(self.repeat(value))
-            {
-                searches += &format!(" and {column} in ({value}, {})", uuids::usual_spellings(value));
-            }
-        }
-        self.collate_comparison(comparison, uuids::COLLATE, searches);
-    }
-
-    fn is_uuid_column(&self, operand: Operand<'_, '_>) -> bool {
-        self.holds(operand) == Holds::Spelled(Spelled::Uuid)
-    }
-
-    /// A comparison such as `id <> lower(id)` is about the spelling, and is left alone.
-    fn is_about_uuids(&self, first: Operand<'_, '_>, second: Operand<'_, '_>) -> bool {
-        let changes_case = |operand: Operand<'_, '_>| matches!(operand, [name, argument] if name.is(&["lower", "upper"]) && self.is_uuid(&argument.children));
-        let is_left_alone = |operand| changes_case(operand) || self.is_time(operand);
-        (self.is_uuid(first) || self.is_uuid(second)) && !is_left_alone(first) && !is_left_alone(second)
-    }
-
-    /// Makes `column in (query)` or `column = (query)` search the index for each spelling of the query's values.
-    fn look_up_in_query(&mut self, column: Operand<'_, '_>, operator: Operator, query: &Node<'_>) {
-        let (opening, closing) = if operator == Operator::Equal {
-            self.edits.removed.push(extent(column).end..query.token.at);
-            (" in (with wasmboot_found (uuid) as (select ", ")")
-        } else {
-            ("(with wasmboot_found (uuid) as ", "")
-        };
-        self.insert(query.token.at, opening);
-        let numbers = uuids::SPELLING_NUMBERS;
-        self.insert(
-            query.end,
-            format!("{closing} select wasmboot_uuid(uuid, column1) from wasmboot_found, {numbers})"),
-        );
-    }
-
-    fn compare_uuids_in_plain_sql(
-        &mut self,
-        Comparison {
-            subject,
-            operator,
-            others,
-        }: &Comparison<'_, '_>,
-    ) {
-        let (Operator::Equal, [other]) = (operator, &others[..]) else {
-            return;
-        };
-        let is_stored = |operand| self.is_uuid_column(operand) && !is_of_the_changed_row(operand);
-        let (column, value) = if is_stored(subject) {
-            (subject, other)
-        } else {
-            (other, subject)
-        };
-        if is_stored(column)
-            && self.is_about_uuids(column, value)
-            && is_simple(value)
-            && let Some((column, value)) = self.repeat(column).zip(self.repeat(value))
-        {
-            self.edits.always.push_front((extent(subject).start, " (".to_owned()));
-            let in_either_case = format!("{column} in (lower({value}), upper({value}))");
-            self.insert(
-                extent(other).end,
-                format!(" or {value} like {UUID_PATTERN} and {in_either_case}) "),
-            );
-        }
-    }
-
     /// Gives a comparison a collation, and adds `searches`: conditions that follow from it and that an index serves.
     fn collate_comparison(&mut self, comparison: &Comparison<'_, '_>, collate: &str, searches: String) {
         let subject = extent(comparison.subject);
@@ -582,101 +411,6 @@ impl<'a> Rewriter<'a> {
         if let Some(last) = comparison.others.last().filter(|_| !searches.is_empty()) {
             self.edits.always.push_front((subject.start, " (".to_owned()));
             self.insert(extent(last).end, searches + ") ");
-        }
-    }
-
-    fn compare_times(&mut self, comparison: &Comparison<'_, '_>) {
-        let Comparison {
-            subject,
-            operator,
-            others,
-        } = comparison;
-        let subjects = items(subject);
-        if subjects.len() > 1 {
-            for item in subjects
-                .into_iter()
-                .filter(|item| self.is_time(item))
-                .collect::<Vec<_>>()
-            {
-                self.edits.compares_times = true;
-                self.insert(extent(item).end, COLLATE);
-            }
-            return;
-        }
-        let operands = || std::iter::once(subject).chain(others);
-        let is_column = |operand: &Operand<'_, '_>| column_name(operand).is_some();
-        if !operands().any(|operand| self.is_time(operand)) {
-            return;
-        }
-        // A trigger that asks whether a statement has set a column needs no more than its text.
-        let asks_about_a_change = matches!(operator, Operator::Equal | Operator::Other)
-            && operands().all(|operand| is_of_the_changed_row(operand) && column_name(operand) == column_name(subject));
-        self.edits.compares_times |= !asks_about_a_change;
-        if operands().any(|operand| clock(operand).is_some())
-            && let Some(number) = operands().find(|operand| self.holds(operand) == Holds::Integer)
-        {
-            self.edits.refusal = Some(format!(
-                "it compares a time with `{}`, which holds integers; write unixepoch() for the time in seconds",
-                &self.text[extent(number)]
-            ));
-        }
-        let (indexed, low, high) = match (operator, &others[..]) {
-            (Operator::Less, [other]) if is_column(subject) => (subject, None, Some(other)),
-            (Operator::Less, [other]) => (other, Some(subject), None),
-            (Operator::Greater, [other]) if is_column(subject) => (subject, Some(other), None),
-            (Operator::Greater, [other]) => (other, None, Some(subject)),
-            (Operator::Equal, [other]) if is_column(subject) => (subject, Some(other), Some(other)),
-            (Operator::Equal, [other]) => (other, Some(subject), Some(subject)),
-            (Operator::Between, [low, high]) => (subject, Some(low), Some(high)),
-            _ => (subject, None, None),
-        };
-        // No index serves the collation, so the comparison is joined by one of plain dates, which holds whenever it
-        // does: an offset moves a time by less than a day.
-        let mut bounds = String::new();
-        let mut limits = vec![(indexed, low, ">=", -1), (indexed, high, "<=", 2)];
-        // In a join, the index of either column may serve.
-        if let (Operator::Equal, [other]) = (operator, &others[..])
-            && operands().all(is_column)
-        {
-            limits.extend([(other, Some(subject), ">=", -1), (other, Some(subject), "<=", 2)]);
-        }
-        for (indexed, bound, sign, days) in limits {
-            let bound = bound.filter(|bound| is_column(indexed) && !contains(bound, &is_query));
-            if let Some((column, bound)) = bound.and_then(|bound| self.repeat(indexed).zip(self.repeat(bound))) {
-                bounds += &format!(" and {column} {sign} wasmboot_day({bound}, {days})");
-            }
-        }
-        self.collate_comparison(comparison, COLLATE, bounds);
-    }
-
-    fn compare_numerals(&mut self, Comparison { subject, others, .. }: &Comparison<'_, '_>) {
-        let placeholder = |operand: Operand<'_, '_>| match operand {
-            [only] => only.token.placeholder().map(|index| (index, extent(operand))),
-            _ => None,
-        };
-        let pairs: Vec<_> = match placeholder(subject) {
-            Some(_) => Vec::from_iter(items(others[0]).first().map(|other| (*subject, *other))),
-            None => others
-                .iter()
-                .flat_map(|other| items(other))
-                .map(|other| (other, *subject))
-                .collect(),
-        };
-        for (argument, other) in pairs {
-            let may_be_a_number = self.holds(other) == Holds::Unknown
-                && placeholder(other).is_none()
-                && items(other).len() == 1
-                && !other.first().is_none_or(|first| first.is(&GIVING_TEXT))
-                && !self.is_time(other);
-            if let Some((index, extent)) = placeholder(argument).filter(|_| may_be_a_number)
-                && let Some(other) = self.repeat(other)
-            {
-                self.edits.numerals.push(index);
-                self.edits
-                    .for_numerals
-                    .push((extent.start, format!(" wasmboot_like({other}, ")));
-                self.edits.for_numerals.push((extent.end, ")".to_owned()));
-            }
         }
     }
 }
@@ -687,7 +421,7 @@ mod tests {
 
     use super::*;
     use crate::connection::Dialect;
-    use crate::sqlite::times;
+    use crate::sqlite::{times, uuids};
     use crate::statement::tokens::tokens;
 
     #[test]

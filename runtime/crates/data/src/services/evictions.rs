@@ -1,21 +1,21 @@
-//! The evictions of caches, as rows of a table in PostgreSQL.
+//! Records the evictions of caches, so that they reach every replica.
 //!
-//! The version of a bucket is the sum of `count` over its rows. An eviction begins by adding a row, so no two wait for each
-//! other's lock, and that row commits with the caller's transaction. It ends by folding the finished rows into one.
+//! The version of a bucket is the sum of `count` over its rows. An eviction begins by adding a row, so that no two
+//! evictions wait for each other's lock, and that row commits with the caller's transaction. It ends by folding the
+//! finished rows into one.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::Data;
-use super::connection::Dialect;
-use super::own_table::OwnTable;
-use super::source::DataSource;
-use super::statement::own;
-use super::transaction::Scope;
-use super::value::{Table, Value};
+use crate::connection::Dialect;
+use crate::own_table::OwnTable;
+use crate::source::DataSource;
+use crate::sources::DataSources;
+use crate::transaction::Scope;
+use crate::value::{Table, Value};
 use wasmboot_config::diagnostics::{BoxError, Problem};
-use wasmboot_core::context::{Caller, lock};
+use wasmboot_core::context::Caller;
 use wasmboot_starters::cache::{EvictionLog, LogEntry};
 
 const TABLE: OwnTable = OwnTable {
@@ -31,11 +31,11 @@ const TABLE: OwnTable = OwnTable {
 /// The bucket of an eviction without a key.
 const ALL: i64 = -1;
 
-/// Null while an eviction is under way.
+/// Returns null while an eviction is under way.
 const VERSION: &str = "select case when bool_or(held_until > clock_timestamp()) then null else coalesce(sum(count), 0)::bigint end \
     from wasmboot_evictions where cache = $1::text and bucket in ($2::integer, $3::integer)";
 
-/// An eviction whose replica has died keeps results out until its lease is over.
+/// If a replica dies during an eviction, results stay uncached until the row's lease is over.
 const BEGIN: &str = "insert into wasmboot_evictions (cache, bucket, id, count, held_until) \
     values ($1::text, $2::integer, $3::bigint, 1, clock_timestamp() + interval '60 seconds')";
 
@@ -48,11 +48,11 @@ const END: &str = "with finished as (\
     select $1::text, $2::integer, $4::bigint, coalesce(sum(count), 0) + 1, '-infinity' from finished";
 
 struct EvictionTable {
-    data: Data,
+    sources: Arc<DataSources>,
     source: Arc<DataSource>,
 }
 
-pub(super) async fn open(source: &DataSource) -> Result<(), Problem> {
+pub(crate) async fn open(source: &DataSource) -> Result<(), Problem> {
     TABLE.open(source).await.map_err(|problem| {
         problem.note(
             "replicas tell each other of `evict` through the table `wasmboot_evictions`; \
@@ -61,26 +61,19 @@ pub(super) async fn open(source: &DataSource) -> Result<(), Problem> {
     })
 }
 
-impl Data {
-    /// In the first data source that is on PostgreSQL.
-    pub fn eviction_log(&self) -> Option<Arc<dyn EvictionLog>> {
-        let mut sources = self.0.sources.usable();
-        let source = sources.find(|source| source.dialect == Dialect::Postgres)?;
-        Some(Arc::new(EvictionTable {
-            data: self.clone(),
-            source: source.clone(),
-        }))
-    }
+/// Returns a log in the first data source that is on PostgreSQL, if there is one.
+pub(crate) fn in_postgres(sources: &Arc<DataSources>) -> Option<Arc<dyn EvictionLog>> {
+    let source = sources.usable().find(|source| source.dialect == Dialect::Postgres)?;
+    Some(Arc::new(EvictionTable {
+        sources: sources.clone(),
+        source: source.clone(),
+    }))
 }
 
 impl EvictionTable {
-    /// In the caller's transaction, since waiting for a second connection could exhaust the pool.
+    /// Runs in the caller's transaction, since waiting for a second connection could exhaust the pool.
     async fn run(&self, caller: &Caller, text: &str, arguments: Vec<Value>) -> Result<Table, BoxError> {
-        let request = own(text, Dialect::Postgres, arguments);
-        self.source
-            .run(caller, request)
-            .await
-            .map_err(|error| error.message.into())
+        self.source.query(caller, text, arguments).await.map_err(Into::into)
     }
 }
 
@@ -95,8 +88,8 @@ fn row_of(eviction: &LogEntry) -> Vec<Value> {
 #[async_trait]
 impl EvictionLog for EvictionTable {
     fn prepare(&self) {
-        let source = self.data.need(&self.source.name, &None).ok();
-        lock(&self.data.0.plans).evictions = source;
+        let source = self.sources.require(&self.source.name).ok();
+        self.sources.pending.lock().eviction_source = source.map(|source| source.name.clone());
     }
 
     async fn version(&self, caller: &Caller, cache: &str, bucket: u16) -> Result<Option<i64>, BoxError> {
@@ -110,7 +103,8 @@ impl EvictionLog for EvictionTable {
     }
 
     async fn begin(&self, caller: &Caller, eviction: &LogEntry) -> Result<(), BoxError> {
-        // Such a transaction can add no row. The eviction's end, which follows the transaction's, still raises the version.
+        // A read-only transaction cannot add a row. The eviction ends after the transaction, and still raises the
+        // version then.
         if Scope::level(caller, &self.source).is_some_and(|level| level.transaction.is_read_only) {
             return Ok(());
         }

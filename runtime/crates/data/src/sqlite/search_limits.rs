@@ -1,17 +1,18 @@
-//! SQLite's functions that compare each part of one text with another. They cannot be interrupted, and take hours for
-//! a few megabytes. So a tenant's refuse long pairs, and hand the others to the real ones on a second connection.
+//! Limits SQLite's functions that compare each part of one text with another. They cannot be interrupted, and take
+//! hours for a few megabytes. A tenant gets replacements that refuse long pairs, and pass the others to the real
+//! functions on a second connection.
 
+use parking_lot::Mutex;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex};
 
 use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, Error, Result, params_from_iter};
 
-use super::{Flags, heap};
-use wasmboot_core::context::lock;
+use super::{CallbackState, heap};
 
-/// With their numbers of arguments.
+/// Each function with its number of arguments.
 const SEARCHES: [(&str, u8); 6] = [
     ("instr", 2),
     ("replace", 3),
@@ -20,22 +21,24 @@ const SEARCHES: [(&str, u8); 6] = [
     ("rtrim", 2),
     ("unhex", 2),
 ];
-/// For the product of the two lengths. That takes about a second at worst.
-const MOST_STEPS: usize = 1 << 28;
+/// The limit on the product of the two lengths. That many steps take about a second at worst.
+const MAX_STEPS: usize = 1 << 28;
 
-pub(super) fn bound(connection: &Connection, flags: &Arc<Flags>) -> Result<()> {
+pub(super) fn install(connection: &Connection, state: &Arc<CallbackState>) -> Result<()> {
     let second = Arc::new(Mutex::new(None));
     let kind = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC | FunctionFlags::SQLITE_INNOCUOUS;
-    SEARCHES.into_iter().try_for_each(|(name, count)| {
-        let (second, flags) = (second.clone(), flags.clone());
+    for (name, count) in SEARCHES {
+        let second = second.clone();
+        let state = state.clone();
         let text = format!("select {name}({})", vec!["?"; count.into()].join(", "));
         connection.create_scalar_function(name, count.into(), kind, move |call| {
-            if flags.is_closing.load(Ordering::Relaxed) {
+            if state.is_closing.load(Ordering::Relaxed) {
                 return Err(Error::UserFunctionError("interrupted".into()));
             }
-            search(&mut lock(&second), name, &text, call)
-        })
-    })
+            search(&mut second.lock(), name, &text, call)
+        })?;
+    }
+    Ok(())
 }
 
 fn search(second: &mut Option<Connection>, name: &str, text: &str, call: &Context<'_>) -> Result<Value> {
@@ -44,9 +47,9 @@ fn search(second: &mut Option<Connection>, name: &str, text: &str, call: &Contex
         .iter()
         .take(2)
         .map(|argument| argument.as_bytes().map_or(1, <[u8]>::len));
-    if lengths.fold(1, usize::saturating_mul) > MOST_STEPS {
+    if lengths.fold(1, usize::saturating_mul) > MAX_STEPS {
         let reason = format!(
-            "the lengths of the first two arguments of {name}() multiply to over {MOST_STEPS}, which is too much for a tenant"
+            "the lengths of the first two arguments of {name}() multiply to over {MAX_STEPS}, which is too much for a tenant"
         );
         return Err(Error::UserFunctionError(reason.into()));
     }

@@ -39,7 +39,7 @@ impl Parameters {
         let is_bodiless = [Method::GET, Method::HEAD, Method::DELETE].contains(&request.head.method);
         let reads_query = (is_bodiless && self.parses_body())
             || self
-                .each
+                .all
                 .iter()
                 .any(|parameter| matches!(parameter.origin, Origin::Query | Origin::Field));
         let query = request.head.uri.query().filter(|_| reads_query).unwrap_or_default();
@@ -55,15 +55,15 @@ impl Parameters {
             _ => Vec::new(),
         };
         let mut found_in_json = found_in_json.into_iter();
-        for parameter in &self.each {
+        for parameter in &self.all {
             if !(parameter.is_in_body() && found_in_json.next() == Some(true)) {
                 input.put(&mut builder, parameter)?;
             }
         }
 
-        let flaws = self.validate(&mut builder, exchange.policy());
-        if !flaws.is_empty() {
-            return Err(HttpError::invalid(flaws));
+        let field_errors = self.validate(&mut builder, exchange.policy());
+        if !field_errors.is_empty() {
+            return Err(HttpError::invalid(field_errors));
         }
         let values = builder.finish();
         exchange.reserve_memory(values.size())?;
@@ -143,10 +143,10 @@ impl Input<'_> {
         let must_be_present = parameter.origin == Origin::Body
             || (parameter.origin == Origin::Field && matches!(self.content, Content::Bytes(_)));
         match default.as_ref().or(given) {
-            Some(fields) => fields.put(builder, shape, parameter.offset, parameter.trail())?,
+            Some(fields) => fields.put(builder, shape, parameter.offset, parameter.field_path())?,
             None if shape.is_optional() => {}
-            None if must_be_present => builder.missing(parameter.trail()),
-            None => no_fields.put(builder, shape, parameter.offset, parameter.trail())?,
+            None if must_be_present => builder.missing(parameter.field_path()),
+            None => no_fields.put(builder, shape, parameter.offset, parameter.field_path())?,
         }
         Ok(())
     }

@@ -55,9 +55,9 @@ impl Form {
     }
 
     /// Gives the invalid fields the names that they were sent with.
-    pub(crate) fn restore_field_names(&self, flaws: &mut [Flaw]) {
-        for flaw in flaws {
-            flaw.field = self.fields.name_as_sent(&flaw.field);
+    pub(crate) fn restore_field_names(&self, field_errors: &mut [Flaw]) {
+        for field_error in field_errors {
+            field_error.field = self.fields.name_as_sent(&field_error.field);
         }
     }
 

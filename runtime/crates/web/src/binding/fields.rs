@@ -121,7 +121,13 @@ impl Fields {
     }
 
     /// Writes the value at `offset`. What does not fit the shape is recorded in the builder as an invalid field.
-    pub fn put(&self, builder: &mut Builder, shape: &Shape, offset: usize, trail: Trail<'_>) -> Result<(), TooLarge> {
+    pub fn put(
+        &self,
+        builder: &mut Builder,
+        shape: &Shape,
+        offset: usize,
+        field_path: Trail<'_>,
+    ) -> Result<(), TooLarge> {
         match (&shape.ty, shape.inner(), self.values.last()) {
             (Type::Option(_), ..) if self.is_blank() => {
                 // An input that was emptied is a form's way to say null.
@@ -131,19 +137,19 @@ impl Fields {
             }
             (Type::Option(_), ..) => {
                 let (shape, offset) = builder.put_some(shape, offset);
-                self.put(builder, shape, offset, trail)?;
+                self.put(builder, shape, offset, field_path)?;
             }
             (Type::List(_), Some(item), _) if !shape.is_bytes() => {
-                self.put_list(builder, shape, item, offset, trail)?
+                self.put_list(builder, shape, item, offset, field_path)?
             }
             (Type::Flags(_), ..) => {
                 let put_flag = |value: &FieldValue| matches!(value, FieldValue::Text(name) if builder.put_flag(shape, offset, name));
                 if !self.non_blank_values().all(put_flag) {
-                    builder.unfit(trail, shape);
+                    builder.unfit(field_path, shape);
                 }
             }
             // The last value wins, so that a checkbox can follow a hidden field of the same name.
-            (.., Some(value)) => value.put(builder, shape, offset, trail)?,
+            (.., Some(value)) => value.put(builder, shape, offset, field_path)?,
             (Type::Record(_), ..) if !is_upload(&shape.ty) => {
                 let absent = Self::default();
                 for (part, field_shape) in shape.fields() {
@@ -152,13 +158,13 @@ impl Fields {
                         builder,
                         field_shape,
                         offset + part.offset,
-                        Trail::Key(&trail, &part.key),
+                        Trail::Key(&field_path, &part.key),
                     )?;
                 }
             }
             // A checkbox that is not ticked sends nothing.
             (Type::Bool, ..) => {}
-            _ => builder.missing(trail),
+            _ => builder.missing(field_path),
         }
         Ok(())
     }
@@ -170,13 +176,13 @@ impl Fields {
         shape: &Shape,
         item: &Shape,
         offset: usize,
-        trail: Trail<'_>,
+        field_path: Trail<'_>,
     ) -> Result<(), TooLarge> {
         if let [value @ FieldValue::Text(text)] = &self.values[..]
             && text.starts_with('[')
             && !matches!(item.required().ty, Type::String | Type::Char)
         {
-            return value.put(builder, shape, offset, trail);
+            return value.put(builder, shape, offset, field_path);
         }
         let values: Vec<_> = self.non_blank_values().collect();
         let rows = self.numbered_rows();
@@ -184,10 +190,20 @@ impl Fields {
         let start = builder.reserve(item, length)?;
         builder.put_list(offset, start, length);
         for (index, value) in values.iter().enumerate() {
-            value.put(builder, item, start + index * item.size, Trail::Index(&trail, index))?;
+            value.put(
+                builder,
+                item,
+                start + index * item.size,
+                Trail::Index(&field_path, index),
+            )?;
         }
         for (index, (_, row)) in (values.len()..).zip(rows) {
-            row.put(builder, item, start + index * item.size, Trail::Index(&trail, index))?;
+            row.put(
+                builder,
+                item,
+                start + index * item.size,
+                Trail::Index(&field_path, index),
+            )?;
         }
         Ok(())
     }
@@ -201,19 +217,19 @@ impl FieldValue {
         }
     }
 
-    fn put(&self, builder: &mut Builder, shape: &Shape, offset: usize, trail: Trail<'_>) -> Result<(), TooLarge> {
+    fn put(&self, builder: &mut Builder, shape: &Shape, offset: usize, field_path: Trail<'_>) -> Result<(), TooLarge> {
         let (shape, offset) = builder.put_some(shape, offset);
         if self.is_blank() && shape.ty != Type::String && !shape.is_bytes() {
-            builder.missing(trail);
+            builder.missing(field_path);
         } else if let Self::File(upload, _) = self
             && is_upload(&shape.ty)
         {
             upload.put(builder, shape, offset)?;
         } else if !shape.is_scalar() && shape.ty.all().into_iter().any(is_upload) {
             // A record that the client has written could claim any file, with any name and size.
-            builder.flaw(trail, "type", || "must be a file".to_owned());
-        } else if !self.put_contents(builder, shape, offset, trail)? {
-            builder.unfit(trail, shape);
+            builder.flaw(field_path, "type", || "must be a file".to_owned());
+        } else if !self.put_contents(builder, shape, offset, field_path)? {
+            builder.unfit(field_path, shape);
         }
         Ok(())
     }
@@ -224,7 +240,7 @@ impl FieldValue {
         builder: &mut Builder,
         shape: &Shape,
         offset: usize,
-        trail: Trail<'_>,
+        field_path: Trail<'_>,
     ) -> Result<bool, TooLarge> {
         let bytes: &[u8] = match self {
             Self::File(_, None) => return Ok(false),
@@ -232,7 +248,7 @@ impl FieldValue {
             Self::File(_, Some(bytes)) => bytes,
             // Bytes in a text field are in base64, as they are in JSON.
             Self::Text(text) if shape.is_bytes() => {
-                return fits(builder.put_value(shape, offset, &text.as_str().into(), trail));
+                return fits(builder.put_value(shape, offset, &text.as_str().into(), field_path));
             }
             Self::Text(text) => text.as_bytes(),
         };
@@ -240,9 +256,9 @@ impl FieldValue {
             Ok(text) if shape.is_scalar() => builder.put_text(shape, offset, text),
             Err(_) if shape.is_scalar() => Ok(false),
             Ok(case) if matches!(shape.ty, Type::Variant(_)) && shape.position(case).is_some() => {
-                Ok(builder.put_value(shape, offset, &case.into(), trail).is_ok())
+                Ok(builder.put_value(shape, offset, &case.into(), field_path).is_ok())
             }
-            _ => fits(builder.put_json(shape, offset, bytes, trail)),
+            _ => fits(builder.put_json(shape, offset, bytes, field_path)),
         }
     }
 }

@@ -28,10 +28,10 @@ fn forms() {
                 fields.add(&name, FieldValue::Text(value.into_owned()));
             }
             if fields.put(&mut builder, &shape, 0, Trail::Root).is_ok() {
-                for flaw in &builder.flaws {
+                for field_error in &builder.flaws {
                     assert_eq!(
-                        fields.name_as_sent(&flaw.field).matches('[').count(),
-                        flaw.field.matches('[').count()
+                        fields.name_as_sent(&field_error.field).matches('[').count(),
+                        field_error.field.matches('[').count()
                     );
                 }
                 builder.finish().decode(&types).unwrap();

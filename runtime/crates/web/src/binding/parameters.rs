@@ -15,7 +15,7 @@ use wasmboot_sandbox::{Builder, Part, Shape, Signature, Trail, Type, camel_case,
 pub(crate) struct Parameters {
     /// The shape of all the parameters together.
     pub shape: Shape,
-    pub each: Vec<Parameter>,
+    pub all: Vec<Parameter>,
     /// The parameters that are members of the body, in their order.
     pub(super) members: Vec<Part>,
     pub rules: Vec<Rule>,
@@ -60,7 +60,7 @@ impl Parameter {
     }
 
     /// Returns the path to it in what the client has sent, for the names of invalid fields.
-    pub(super) fn trail(&self) -> Trail<'_> {
+    pub(super) fn field_path(&self) -> Trail<'_> {
         if self.origin == Origin::Body || self.is_spread() {
             Trail::Root
         } else {
@@ -95,7 +95,7 @@ impl Parameters {
     ) -> Result<Self, Problem> {
         check_signature(subject, signature, settings)?;
         let shape = Shape::of_all(&signature.params);
-        let mut each = Vec::new();
+        let mut all = Vec::new();
         let mut undecided = Vec::new();
         for (name, (part, shape)) in signature.names.iter().zip(shape.fields()) {
             let configured = settings.params.iter().rfind(|(key, _)| is_same_name(key, name));
@@ -114,14 +114,14 @@ impl Parameters {
                 return Err(invalid_route(subject, what).fix(format!("put {{{name}}} in the path")));
             }
             if origin.is_none() && has_body {
-                undecided.push(each.len());
+                undecided.push(all.len());
             }
             let origin = origin.unwrap_or(Origin::Query);
             let key = configured.name.unwrap_or_else(|| match origin {
                 Origin::Header | Origin::Cookie | Origin::Path => name.clone(),
                 _ => camel_case(name),
             });
-            each.push(Parameter {
+            all.push(Parameter {
                 name: name.clone(),
                 key,
                 origin,
@@ -131,20 +131,20 @@ impl Parameters {
                 default: configured.default,
             });
         }
-        place_in_body(&mut each, &undecided);
-        check_body(subject, &each)?;
+        place_in_body(&mut all, &undecided);
+        check_body(subject, &all)?;
         if let Some(envelope) = settings.envelope()
-            && let Some(body) = each
+            && let Some(body) = all
                 .iter_mut()
                 .find(|parameter| parameter.origin == Origin::Body && !parameter.is_raw())
         {
             body.origin = Origin::Field;
             body.key = envelope.clone();
         }
-        for parameter in &each {
+        for parameter in &all {
             check_principal(subject, parameter)?;
         }
-        for parameter in &each {
+        for parameter in &all {
             check_default(subject, parameter)?;
         }
 
@@ -152,25 +152,25 @@ impl Parameters {
         let warnings = pattern
             .lint(subject)
             .into_iter()
-            .chain(unused_variables(subject, pattern, &each));
+            .chain(unused_variables(subject, pattern, &all));
         problems.extend(warnings.map(|warning| warning.at(place)));
         let rules = settings.validate.iter();
-        let rules = rules.filter_map(|rule| problems.keep(Rule::new(subject, rule, &each, policy)));
-        let members = each.iter().filter(|parameter| parameter.origin == Origin::Field);
+        let rules = rules.filter_map(|rule| problems.keep(Rule::new(subject, rule, &all, policy)));
+        let members = all.iter().filter(|parameter| parameter.origin == Origin::Field);
         let takes_uploads =
             |parameter: &Parameter| parameter.is_in_body() && parameter.shape.ty.all().into_iter().any(is_upload);
         Ok(Self {
             rules: rules.collect(),
             members: members.map(Parameter::to_member).collect(),
-            has_uploads: each.iter().any(takes_uploads),
+            has_uploads: all.iter().any(takes_uploads),
             shape,
-            each,
+            all,
         })
     }
 
     /// Returns the parameter that is the whole body.
     pub fn body(&self) -> Option<&Parameter> {
-        self.each.iter().find(|parameter| parameter.origin == Origin::Body)
+        self.all.iter().find(|parameter| parameter.origin == Origin::Body)
     }
 
     /// Whether the body is read as JSON or as a form.
@@ -221,8 +221,8 @@ fn check_signature(subject: &str, signature: &Signature, settings: &FunctionSett
 
 /// Decides on the parameters at the indices `undecided`. If exactly one of them is compound, that is the whole body, and
 /// the others stay in the query. Otherwise each is a member of the body.
-fn place_in_body(each: &mut [Parameter], undecided: &[usize]) {
-    let has = |origin| each.iter().any(|parameter| parameter.origin == origin);
+fn place_in_body(all: &mut [Parameter], undecided: &[usize]) {
+    let has = |origin| all.iter().any(|parameter| parameter.origin == origin);
     if has(Origin::Body) {
         return;
     }
@@ -230,24 +230,24 @@ fn place_in_body(each: &mut [Parameter], undecided: &[usize]) {
     let compound: Vec<usize> = undecided
         .iter()
         .copied()
-        .filter(|&index| !each[index].shape.required().is_scalar())
+        .filter(|&index| !all[index].shape.required().is_scalar())
         .collect();
     if let [only] = compound[..]
         && !has(Origin::Field)
-        && !is_file(&each[only].shape)
-        && each[only].default.is_none()
+        && !is_file(&all[only].shape)
+        && all[only].default.is_none()
     {
-        each[only].origin = Origin::Body;
+        all[only].origin = Origin::Body;
         return;
     }
     for &index in undecided {
-        each[index].origin = Origin::Field;
+        all[index].origin = Origin::Field;
     }
 }
 
-fn check_body(subject: &str, each: &[Parameter]) -> Result<(), Problem> {
-    let takes_whole_body = each.iter().any(|parameter| parameter.origin == Origin::Body);
-    if takes_whole_body && each.iter().filter(|parameter| parameter.is_in_body()).count() > 1 {
+fn check_body(subject: &str, all: &[Parameter]) -> Result<(), Problem> {
+    let takes_whole_body = all.iter().any(|parameter| parameter.origin == Origin::Body);
+    if takes_whole_body && all.iter().filter(|parameter| parameter.is_in_body()).count() > 1 {
         let problem = invalid_route(
             subject,
             "takes the whole body as one parameter, and more from it beside that",
@@ -274,27 +274,27 @@ fn check_default(subject: &str, parameter: &Parameter) -> Result<(), Problem> {
     };
     let mut builder = Builder::new(&parameter.shape, usize::MAX);
     _ = Fields::from_text(default, &parameter.shape).put(&mut builder, &parameter.shape, 0, Trail::Root);
-    let Some(flaw) = builder.flaws.first() else {
+    let Some(field_error) = builder.flaws.first() else {
         return Ok(());
     };
     let message = format!(
         "the default of the parameter `{}` of {subject} {}",
-        parameter.name, flaw.message
+        parameter.name, field_error.message
     );
     let problem = Problem::error("invalid-value", message).at(&default.place);
     Err(problem.fix("write it as a query would have it"))
 }
 
 /// Warns of each path variable that no parameter takes, if there is a parameter that may have been meant for it.
-fn unused_variables(subject: &str, pattern: &Pattern, each: &[Parameter]) -> Vec<Problem> {
-    let candidates: Vec<String> = each
+fn unused_variables(subject: &str, pattern: &Pattern, all: &[Parameter]) -> Vec<Problem> {
+    let candidates: Vec<String> = all
         .iter()
         .filter(|parameter| matches!(parameter.origin, Origin::Query | Origin::Field) && parameter.shape.is_scalar())
         .map(|parameter| parameter.name.clone())
         .collect();
     let mut warnings = Vec::new();
     for (index, (variable, _)) in pattern.variables.iter().enumerate() {
-        if !candidates.is_empty() && !each.iter().any(|parameter| parameter.variable == Some(index)) {
+        if !candidates.is_empty() && !all.iter().any(|parameter| parameter.variable == Some(index)) {
             let message = format!("{subject} has no parameter for {{{variable}}} in its path");
             warnings.push(Problem::warning("unused-variable", message).fix(suggest_name(variable, &candidates)));
         }

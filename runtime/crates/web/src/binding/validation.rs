@@ -10,17 +10,17 @@ use wasmboot_sandbox::{Builder, Flaw, Shape, Trail, Type, ValueRef};
 impl Parameters {
     /// Returns the fields that could not be bound, followed by those that break a rule.
     pub(super) fn validate(&self, builder: &mut Builder, policy: &Policy) -> Vec<Flaw> {
-        let mut flaws = std::mem::take(&mut builder.flaws);
+        let mut field_errors = std::mem::take(&mut builder.flaws);
         let arguments = builder.view(&self.shape);
-        for (parameter, (_, value)) in self.each.iter().zip(arguments.fields()) {
-            refuse_nul_characters(value, parameter.trail(), &mut flaws);
+        for (parameter, (_, value)) in self.all.iter().zip(arguments.fields()) {
+            refuse_nul_characters(value, parameter.field_path(), &mut field_errors);
         }
         if self.rules.is_empty() {
-            return flaws;
+            return field_errors;
         }
         let mut validator = Validator {
-            unbound_count: flaws.len(),
-            flaws,
+            unbound_count: field_errors.len(),
+            field_errors,
             deadline: policy.limits.call_deadline(),
         };
         for rule in &self.rules {
@@ -28,24 +28,24 @@ impl Parameters {
                 break;
             }
             if let Some(value) = arguments.field(rule.parameter) {
-                validator.check(rule, value, &rule.path, self.each[rule.parameter].trail());
+                validator.check(rule, value, &rule.path, self.all[rule.parameter].field_path());
             }
         }
         if validator.is_late() {
-            validator.flaws.push(Flaw {
+            validator.field_errors.push(Flaw {
                 field: String::new(),
                 code: "too-slow",
                 message: "takes longer to check than the tenant's time limit".to_owned(),
                 argument: String::new(),
             });
         }
-        validator.flaws
+        validator.field_errors
     }
 }
 
 struct Validator {
-    flaws: Vec<Flaw>,
-    /// The first so many of `flaws` are fields that could not be bound.
+    field_errors: Vec<Flaw>,
+    /// The first so many of `field_errors` are fields that could not be bound.
     unbound_count: usize,
     /// Past this, the remaining values are left unchecked and the request is refused.
     deadline: Option<Instant>,
@@ -57,20 +57,22 @@ impl Validator {
     }
 
     /// A field that could not be bound is zero, so it is not reported again for breaking a rule.
-    fn report(&mut self, rule: &Rule, trail: Trail<'_>, code: &'static str, argument: &str, message: String) {
-        let field = trail.to_text();
+    fn report(&mut self, rule: &Rule, field_path: Trail<'_>, code: &'static str, argument: &str, message: String) {
+        let field = field_path.to_text();
         let contains_field = |unbound: &Flaw| {
             let rest = field.strip_prefix(&unbound.field);
             rest.is_some_and(|rest| unbound.field.is_empty() || rest.is_empty() || rest.starts_with(['.', '[']))
         };
-        if self.flaws.len() >= MAX_FIELD_ERRORS || self.flaws[..self.unbound_count].iter().any(contains_field) {
+        if self.field_errors.len() >= MAX_FIELD_ERRORS
+            || self.field_errors[..self.unbound_count].iter().any(contains_field)
+        {
             return;
         }
         let (code, message) = match &rule.settings.message {
             Some(custom) => ("own", custom.clone()),
             None => (code, message),
         };
-        self.flaws.push(Flaw {
+        self.field_errors.push(Flaw {
             field,
             code,
             message,
@@ -78,59 +80,61 @@ impl Validator {
         });
     }
 
-    fn report_blank(&mut self, rule: &Rule, trail: Trail<'_>) {
-        self.report(rule, trail, "not-blank", "", "must not be blank".to_owned());
+    fn report_blank(&mut self, rule: &Rule, field_path: Trail<'_>) {
+        self.report(rule, field_path, "not-blank", "", "must not be blank".to_owned());
     }
 
     /// Calls `check` for each item of a list, until the deadline.
     fn check_items(
         &mut self,
         list: ValueRef<'_>,
-        trail: Trail<'_>,
+        field_path: Trail<'_>,
         check: impl Fn(&mut Self, ValueRef<'_>, Trail<'_>),
     ) {
         for (index, item) in list.items().enumerate() {
             if self.is_late() {
                 return;
             }
-            check(self, item, Trail::Index(&trail, index));
+            check(self, item, Trail::Index(&field_path, index));
         }
     }
 
     /// `path` is the rest of the way from `value` to the rule's field. An option that is `none` passes.
-    fn check(&mut self, rule: &Rule, value: ValueRef<'_>, path: &[usize], trail: Trail<'_>) {
+    fn check(&mut self, rule: &Rule, value: ValueRef<'_>, path: &[usize], field_path: Trail<'_>) {
         let Some(value) = value.present() else {
             let is_null = value.shape.is_nullable() && value.as_member().is_some();
             if path.is_empty() && is_null && rule.settings.not_blank {
-                self.report_blank(rule, trail);
+                self.report_blank(rule, field_path);
             } else if path.is_empty() && is_null && rule.settings.not_null {
-                self.report(rule, trail, "not-null", "", "must not be null".to_owned());
+                self.report(rule, field_path, "not-null", "", "must not be null".to_owned());
             }
             return;
         };
         let Some((&next, rest)) = path.split_first() else {
             if rule.settings.each {
-                self.check_items(value, trail, |this, item, trail| {
+                self.check_items(value, field_path, |this, item, field_path| {
                     if let Some(item) = item.present() {
-                        this.check_size(rule, item, trail);
+                        this.check_size(rule, item, field_path);
                     }
                 });
             } else {
-                self.check_size(rule, value, trail);
+                self.check_size(rule, value, field_path);
             }
-            return self.check_text(rule, value, trail);
+            return self.check_text(rule, value, field_path);
         };
         if value.shape.inner().is_some() {
-            return self.check_items(value, trail, |this, item, trail| this.check(rule, item, path, trail));
+            return self.check_items(value, field_path, |this, item, field_path| {
+                this.check(rule, item, path, field_path)
+            });
         }
         let part = &value.shape.parts[next];
         let has_part = matches!(value.shape.ty, Type::Record(_)) || value.case().0 == part.name;
         if has_part && let Some(field) = value.field(next) {
-            self.check(rule, field, rest, Trail::Key(&trail, &part.key));
+            self.check(rule, field, rest, Trail::Key(&field_path, &part.key));
         }
     }
 
-    fn check_size(&mut self, rule: &Rule, value: ValueRef<'_>, trail: Trail<'_>) {
+    fn check_size(&mut self, rule: &Rule, value: ValueRef<'_>, field_path: Trail<'_>) {
         // Blank text is reported only as blank.
         let is_blank = || rule.settings.not_blank && value.shape.ty == Type::String && value.text().trim().is_empty();
         if rule.min.or(rule.max).is_none() || is_blank() {
@@ -152,11 +156,11 @@ impl Validator {
             Some(noun) if bound == "1" => format!("must have at {side} 1 {noun}"),
             Some(noun) => format!("must have at {side} {bound} {noun}s"),
         };
-        self.report(rule, trail, code, bound, message);
+        self.report(rule, field_path, code, bound, message);
     }
 
     /// Checks a string, or each string in a list.
-    fn check_text(&mut self, rule: &Rule, value: ValueRef<'_>, trail: Trail<'_>) {
+    fn check_text(&mut self, rule: &Rule, value: ValueRef<'_>, field_path: Trail<'_>) {
         let Some(value) = value
             .present()
             .filter(|value| innermost(value.shape).ty == Type::String)
@@ -164,16 +168,18 @@ impl Validator {
             return;
         };
         if value.shape.ty != Type::String {
-            return self.check_items(value, trail, |this, item, trail| this.check_text(rule, item, trail));
+            return self.check_items(value, field_path, |this, item, field_path| {
+                this.check_text(rule, item, field_path)
+            });
         }
         let text = value.text();
         if rule.settings.not_blank && text.trim().is_empty() {
-            self.report_blank(rule, trail);
+            self.report_blank(rule, field_path);
         } else if rule.settings.email && !is_email(text) {
-            self.report(rule, trail, "email", "", "must be an e-mail address".to_owned());
+            self.report(rule, field_path, "email", "", "must be an e-mail address".to_owned());
         } else if rule.pattern.as_ref().is_some_and(|pattern| !pattern.matches(text)) {
             let pattern = rule.settings.pattern.as_deref().unwrap_or_default();
-            self.report(rule, trail, "pattern", pattern, format!("must match {pattern}"));
+            self.report(rule, field_path, "pattern", pattern, format!("must match {pattern}"));
         }
     }
 }
@@ -239,33 +245,35 @@ fn is_email(text: &str) -> bool {
 }
 
 /// No database takes text with a NUL in it, and by then the client could not be told which field was at fault.
-fn refuse_nul_characters(value: ValueRef<'_>, trail: Trail<'_>, flaws: &mut Vec<Flaw>) {
+fn refuse_nul_characters(value: ValueRef<'_>, field_path: Trail<'_>, field_errors: &mut Vec<Flaw>) {
     let may_hold_text = |shape: &Shape| shape.ty == Type::String || !shape.is_scalar();
     match value.shape.ty {
-        Type::String if value.bytes().contains(&0) && flaws.len() < MAX_FIELD_ERRORS => flaws.push(Flaw {
-            field: trail.to_text(),
-            code: "type",
-            message: "must not hold a NUL character".to_owned(),
-            argument: String::new(),
-        }),
+        Type::String if value.bytes().contains(&0) && field_errors.len() < MAX_FIELD_ERRORS => {
+            field_errors.push(Flaw {
+                field: field_path.to_text(),
+                code: "type",
+                message: "must not hold a NUL character".to_owned(),
+                argument: String::new(),
+            })
+        }
         Type::List(_) | Type::FixedList(..) if value.shape.inner().is_some_and(may_hold_text) => {
             for (index, item) in value.items().enumerate() {
-                refuse_nul_characters(item, Trail::Index(&trail, index), flaws);
+                refuse_nul_characters(item, Trail::Index(&field_path, index), field_errors);
             }
         }
         Type::Record(_) => {
             for (part, field) in value.fields() {
-                refuse_nul_characters(field, Trail::Key(&trail, &part.key), flaws);
+                refuse_nul_characters(field, Trail::Key(&field_path, &part.key), field_errors);
             }
         }
         Type::Tuple(_) => {
             for (index, (_, item)) in value.fields().enumerate() {
-                refuse_nul_characters(item, Trail::Index(&trail, index), flaws);
+                refuse_nul_characters(item, Trail::Index(&field_path, index), field_errors);
             }
         }
         Type::Option(_) | Type::Variant(_) | Type::Result(_) => match value.case() {
-            (_, Some(payload)) if value.shape.is_optional() => refuse_nul_characters(payload, trail, flaws),
-            (case, Some(payload)) => refuse_nul_characters(payload, Trail::Key(&trail, case), flaws),
+            (_, Some(payload)) if value.shape.is_optional() => refuse_nul_characters(payload, field_path, field_errors),
+            (case, Some(payload)) => refuse_nul_characters(payload, Trail::Key(&field_path, case), field_errors),
             (_, None) => {}
         },
         _ => {}

@@ -70,7 +70,7 @@ impl Factory for HttpClientFactory {
         .map_err(|problem| problem.at(&request.place))?;
         let is_bound = |variable| {
             parameters
-                .each
+                .all
                 .iter()
                 .any(|parameter| parameter.variable == Some(variable))
         };
@@ -84,7 +84,7 @@ impl Factory for HttpClientFactory {
             }
         };
         if let Some(parameter) = parameters
-            .each
+            .all
             .iter()
             .find(|parameter| parameter.origin == Origin::Principal)
         {

@@ -20,7 +20,7 @@ type Argument<'a> = (&'a Parameter, ValueRef<'a>);
 impl ClientFunction {
     pub(super) fn build_request(&self, arguments: ValueRef<'_>) -> Result<Request<Bytes>, ClientError> {
         let values = arguments.fields().map(|(_, value)| value);
-        let mut arguments: Vec<Argument<'_>> = self.parameters.each.iter().zip(values).collect();
+        let mut arguments: Vec<Argument<'_>> = self.parameters.all.iter().zip(values).collect();
         let mut headers = self.headers.clone();
         let mut query = Vec::new();
         for &(parameter, value) in arguments.iter().filter(|(_, value)| value.present().is_some()) {

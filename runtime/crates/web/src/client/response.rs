@@ -20,11 +20,15 @@ impl ClientFunction {
         };
         let mut builder = Builder::new(shape, self.max_response_bytes);
         self.put_result(&mut builder, shape, response)?;
-        if let Some(flaw) = builder.flaws.first() {
-            let field = if flaw.field.is_empty() { "it" } else { &flaw.field };
+        if let Some(field_error) = builder.flaws.first() {
+            let field = if field_error.field.is_empty() {
+                "it"
+            } else {
+                &field_error.field
+            };
             return Err(ClientError::Mismatch {
                 field: field.to_owned(),
-                message: flaw.message.clone(),
+                message: field_error.message.clone(),
             });
         }
         Ok(builder.finish())

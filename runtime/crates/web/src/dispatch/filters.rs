@@ -214,8 +214,8 @@ async fn call_native(
             function.bean_name
         )));
     }
-    if !draft.flaws.is_empty() {
-        return Err(HttpError::invalid(draft.flaws));
+    if !draft.field_errors.is_empty() {
+        return Err(HttpError::invalid(draft.field_errors));
     }
     // An error status without a body gets the same response as any other error with that status.
     if let Some(status) = draft.status

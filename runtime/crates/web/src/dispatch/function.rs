@@ -46,10 +46,10 @@ pub(super) async fn call(
             Ok(response)
         }
         Err(mut error) => {
-            if !error.flaws.is_empty()
+            if !error.field_errors.is_empty()
                 && let Content::Form(form) = unbound_form.unwrap_or(content)
             {
-                form.restore_field_names(&mut error.flaws);
+                form.restore_field_names(&mut error.field_errors);
                 if media::prefers_html(&head.headers) {
                     return Box::pin(render_form_again(request, route, error, form.texts)).await;
                 }
@@ -94,7 +94,7 @@ async fn render_form_again(
     let mut page_request = request.with_head(head);
     page_request.rejected = Some(Arc::new(RejectedForm {
         path: request.head.uri.path().to_owned(),
-        flaws: std::mem::take(&mut error.flaws),
+        field_errors: std::mem::take(&mut error.field_errors),
         texts,
     }));
     let mut response = filters::run_from(page_request, Body::default(), 0).await;

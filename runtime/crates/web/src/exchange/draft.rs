@@ -23,7 +23,7 @@ pub(crate) struct ResponseDraft {
     pub view: Option<String>,
     /// The target of a redirect, ready for the header.
     pub location: Option<String>,
-    pub flaws: Vec<Flaw>,
+    pub field_errors: Vec<Flaw>,
 }
 
 #[derive(Debug, thiserror::Error)]

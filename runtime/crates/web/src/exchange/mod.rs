@@ -90,7 +90,7 @@ pub struct RequestContext {
 pub(crate) struct RejectedForm {
     /// The path that it was sent to.
     pub path: String,
-    pub flaws: Vec<Flaw>,
+    pub field_errors: Vec<Flaw>,
     /// The fields as the user typed them.
     pub texts: Vec<(String, String)>,
 }

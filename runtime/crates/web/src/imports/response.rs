@@ -71,9 +71,9 @@ fn change_draft(import: &ImportCall<'_>) -> ImportResult<()> {
             draft.location = Some(urls::location(&exchange.base_path, &target));
         }
         "set-view" => draft.view = Some(import.text_argument()?),
-        "reject" if draft.flaws.len() < MAX_FIELD_ERRORS => {
+        "reject" if draft.field_errors.len() < MAX_FIELD_ERRORS => {
             let (field, message): (String, String) = import.arguments()?;
-            draft.flaws.push(Flaw {
+            draft.field_errors.push(Flaw {
                 field: json_field_name(&field),
                 code: "own",
                 message,

@@ -93,7 +93,7 @@ fn unique_operation_id(function: &HandlerFunction, taken: &mut HashSet<String>) 
 
 fn add_security(operation: &mut Value, route: &Route, is_guarded: bool, schemes: &Map<String, Value>) {
     let requirements = schemes.keys().map(|name| json!({ name: [] }));
-    let parameters = &route.parameters.each;
+    let parameters = &route.parameters.all;
     if is_guarded || parameters.iter().any(Parameter::needs_a_principal) {
         operation["responses"]["401"] = problem_response("Unauthorized");
         operation["responses"]["403"] = problem_response("Forbidden");

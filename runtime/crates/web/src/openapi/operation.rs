@@ -49,7 +49,7 @@ impl<'a> Operation<'a> {
     fn parameters_from(&self, origins: &[Origin]) -> Vec<ParameterWithRules<'a>> {
         let parameters = &self.route.parameters;
         let mut found = Vec::new();
-        for (index, parameter) in parameters.each.iter().enumerate() {
+        for (index, parameter) in parameters.all.iter().enumerate() {
             if origins.contains(&parameter.origin) {
                 let rules = parameters.rules.iter().filter(|rule| rule.parameter == index);
                 found.push((parameter, rules.map(|rule| (rule, &rule.path[..])).collect()));

@@ -28,7 +28,7 @@ pub struct ErrorDetails {
     pub cause: Option<Cause>,
     /// The payload of the function's error.
     pub error: Option<Value>,
-    pub flaws: Vec<Flaw>,
+    pub field_errors: Vec<Flaw>,
     pub headers: HeaderMap,
 }
 
@@ -59,7 +59,7 @@ impl HttpError {
             detail: detail.into(),
             cause: None,
             error: None,
-            flaws: Vec::new(),
+            field_errors: Vec::new(),
             headers: HeaderMap::new(),
         }))
     }
@@ -90,9 +90,9 @@ impl HttpError {
     }
 
     /// Returns a 400 that lists the invalid fields.
-    pub fn invalid(flaws: Vec<Flaw>) -> Self {
+    pub fn invalid(field_errors: Vec<Flaw>) -> Self {
         let mut error = Self::new(StatusCode::BAD_REQUEST, "The request has wrong input.");
-        error.flaws = flaws;
+        error.field_errors = field_errors;
         error.with_code("invalid")
     }
 
@@ -157,8 +157,8 @@ impl HttpError {
     pub(crate) fn redact(&mut self, request: &RequestContext) {
         let mut redactor = Redactor::new(&request.caller);
         redactor.redact_text(&mut self.detail);
-        for flaw in &mut self.flaws {
-            redactor.redact_text(&mut flaw.message);
+        for field_error in &mut self.field_errors {
+            redactor.redact_text(&mut field_error.message);
         }
         if let Some(payload) = &mut self.error {
             redactor.redact_tree(payload);

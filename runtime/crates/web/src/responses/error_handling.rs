@@ -66,9 +66,9 @@ async fn call_error_handler(
     let bean = handler.bean()?;
     let signature = bean.signature(handler.function);
     let fields: Vec<_> = error
-        .flaws
+        .field_errors
         .iter()
-        .map(|flaw| (&flaw.field, field_message(&request.exchange, flaw)))
+        .map(|field_error| (&field_error.field, field_message(&request.exchange, field_error)))
         .collect();
     let problem = json!({
         "status": error.status.as_u16(),
@@ -110,11 +110,11 @@ impl HttpError {
         let mut problem = self.problem();
         problem["instance"] = urls::location(&exchange.base_path, request.head.uri.path()).into();
         problem["requestId"] = exchange.id.as_str().into();
-        if !self.flaws.is_empty() {
+        if !self.field_errors.is_empty() {
             problem["errors"] = self
-                .flaws
+                .field_errors
                 .iter()
-                .map(|flaw| json!({ "field": flaw.field, "message": field_message(exchange, flaw) }))
+                .map(|field_error| json!({ "field": field_error.field, "message": field_message(exchange, field_error) }))
                 .collect();
         }
         if let Some(payload) = self.error.as_ref().filter(|_| self.cause.is_none()) {

@@ -11,20 +11,20 @@ pub(super) struct MessageTooLong {
 }
 
 /// Returns the message for an invalid field. The bundles may have `validation.CODE`, or the rule's own message as a key.
-pub(super) fn field_message(exchange: &Exchange, flaw: &Flaw) -> String {
-    let key = if flaw.code == "own" {
-        flaw.message.clone()
+pub(super) fn field_message(exchange: &Exchange, field_error: &Flaw) -> String {
+    let key = if field_error.code == "own" {
+        field_error.message.clone()
     } else {
-        format!("validation.{}", flaw.code)
+        format!("validation.{}", field_error.code)
     };
-    let arguments = if flaw.argument.is_empty() {
+    let arguments = if field_error.argument.is_empty() {
         &[]
     } else {
-        std::slice::from_ref(&flaw.argument)
+        std::slice::from_ref(&field_error.argument)
     };
     match translate(exchange, &key, arguments) {
         Ok(Some(message)) => message,
-        _ => flaw.message.clone(),
+        _ => field_error.message.clone(),
     }
 }
 

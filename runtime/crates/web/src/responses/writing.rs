@@ -70,8 +70,8 @@ fn success_value<'a>(
     results: &'a Values,
     draft: &mut ResponseDraft,
 ) -> Result<Option<ValueRef<'a>>, HttpError> {
-    if !draft.flaws.is_empty() {
-        return Err(HttpError::invalid(std::mem::take(&mut draft.flaws)));
+    if !draft.field_errors.is_empty() {
+        return Err(HttpError::invalid(std::mem::take(&mut draft.field_errors)));
     }
     let Some(value) = route
         .returns

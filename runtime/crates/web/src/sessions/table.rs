@@ -103,8 +103,8 @@ impl<K: Clone + Eq + Hash, V> EvictionTable<K, V> {
 
     /// Prefers the user's own session, so that logging in again and again evicts nobody else.
     fn oldest_login(&self, user: Option<u64>) -> Option<&K> {
-        let own = user.and_then(|user| self.by_user.range((user, 0)..=(user, u64::MAX)).next());
-        match own {
+        let users_oldest = user.and_then(|user| self.by_user.range((user, 0)..=(user, u64::MAX)).next());
+        match users_oldest {
             Some((_, last_use)) => self.logins.get(last_use),
             None => self.logins.values().next(),
         }

@@ -316,8 +316,11 @@ fn close_for_error(request: &RequestContext, mut error: HttpError) -> Close {
     if !error.status.is_client_error() {
         return Close::new(INTERNAL_ERROR, format!("request {}", request.exchange.id));
     }
-    match error.flaws.first() {
-        Some(flaw) => Close::new(INVALID_DATA, format!("{} {}", flaw.field, flaw.message).trim_start()),
+    match error.field_errors.first() {
+        Some(field_error) => Close::new(
+            INVALID_DATA,
+            format!("{} {}", field_error.field, field_error.message).trim_start(),
+        ),
         None => Close::new(INVALID_DATA, &error.detail),
     }
 }

@@ -63,9 +63,9 @@ impl<'a> Variables<Model<'a>> {
         let mut errors = Texts::new();
         let mut form = Texts::new();
         if let Some(rejected) = &request.rejected {
-            for flaw in &rejected.flaws {
-                let first_message = || field_message(exchange, flaw);
-                errors.entry(flaw.field.clone()).or_insert_with(first_message);
+            for field_error in &rejected.field_errors {
+                let first_message = || field_message(exchange, field_error);
+                errors.entry(field_error.field.clone()).or_insert_with(first_message);
             }
             form.extend(rejected.texts.iter().cloned());
         }

@@ -1,4 +1,4 @@
-;; Passes on what each of two drafts of `wasi:config` gives for a key.
+;; Returns the value that each of two drafts of `wasi:config` has for a key.
 (component
   (type $store (instance
     (type $cases (variant (case "upstream" string) (case "io" string)))

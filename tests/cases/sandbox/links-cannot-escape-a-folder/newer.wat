@@ -1,4 +1,4 @@
-;; Makes a link in its first folder through WASI 0.3, and gives whether that worked.
+;; Makes a link in its first folder through WASI 0.3, and returns whether that worked.
 (component
   (import "wasi:filesystem/types@0.3.0" (instance $types
     (export "descriptor" (type $descriptor (sub resource)))

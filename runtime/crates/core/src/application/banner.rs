@@ -19,7 +19,7 @@ pub(super) fn print(settings: &AppSettings, folder: &Path, environment: &Environ
     if settings.banner_mode == BannerMode::Off {
         return;
     }
-    let text = text(settings, folder, environment).map_err(|problem| problem.with_severity(Severity::Warning));
+    let text = render(settings, folder, environment).map_err(|problem| problem.with_severity(Severity::Warning));
     let Some(text) = problems.keep(text) else {
         return;
     };
@@ -34,17 +34,17 @@ pub(super) fn print(settings: &AppSettings, folder: &Path, environment: &Environ
     }
 }
 
-fn text(settings: &AppSettings, folder: &Path, environment: &Environment) -> Result<String, Problem> {
+fn render(settings: &AppSettings, folder: &Path, environment: &Environment) -> Result<String, Problem> {
     let policy = &environment.policy;
     let mut environment = environment.clone();
-    let known = [
+    let defaults = [
         ("wasmboot.version", env!("CARGO_PKG_VERSION")),
         ("app.name", &settings.name),
     ];
-    let known = known.map(|(key, value)| (key.to_owned(), value.to_owned()));
+    let defaults = defaults.map(|(key, value)| (key.to_owned(), value.to_owned()));
     environment.add(
         Rank::Defaults,
-        Source::from_pairs("the banner", Kind::Inline, known, policy)?,
+        Source::from_pairs("the banner", Kind::Inline, defaults, policy)?,
     );
     let view = environment.all().masked();
     let file = match &settings.banner.location {
@@ -54,11 +54,15 @@ fn text(settings: &AppSettings, folder: &Path, environment: &Environment) -> Res
         None if folder.join("banner.txt").exists() => policy.read_text(&folder.join("banner.txt"))?,
         None => return view.expand(DEFAULT_BANNER),
     };
+    // Each line is expanded separately, so that a problem points to its line.
+    let mut banner = String::new();
     let mut start = 0;
-    let lines = file.text.split_inclusive('\n').map(|line| {
-        start += line.len();
-        view.expand(line)
-            .map_err(|problem| problem.at(&file.place(start - line.len()..start)))
-    });
-    lines.collect()
+    for line in file.text.split_inclusive('\n') {
+        let end = start + line.len();
+        banner += &view
+            .expand(line)
+            .map_err(|problem| problem.at(&file.place(start..end)))?;
+        start = end;
+    }
+    Ok(banner)
 }

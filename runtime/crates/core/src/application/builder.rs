@@ -3,22 +3,19 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Settings;
 use super::sequence::Sequence;
-use super::{Application, Report};
+use super::{Application, Report, Settings};
 use crate::context::{Context, Extensions, Initializer, Interrupt, Purpose, RunListener};
 use crate::plan::SourceBuilder;
 use crate::starter::{Starter, Starters};
-use wasmboot_config::diagnostics::Error;
-use wasmboot_config::diagnostics::Problems;
-use wasmboot_config::environment::View;
-use wasmboot_config::environment::{CloudFoundry, Environment, EnvironmentPostProcessor, Inputs};
+use wasmboot_config::diagnostics::{Error, Problems};
+use wasmboot_config::environment::{CloudFoundry, Environment, EnvironmentPostProcessor, Inputs, View};
 
 /// Starts an application on someone else's behalf, as a host does for a tenant. Such an application prints no banner,
 /// leaves the process's log as it is, and opens no package.
 pub trait Supervisor: Send + Sync {
-    /// Overrides settings, and reports those that the application may not have. Returns whether the start may go on.
-    /// Extensions run before other problems are reported, so it must not if a setting was refused.
+    /// Overrides settings, and reports those that the application may not have. Returns whether the start may continue.
+    /// It must return false if a setting was refused, because extensions run before the other problems are reported.
     fn restrict(&self, settings: &mut Settings, view: View<'_>, problems: &mut Problems) -> bool;
 
     /// Whether the warnings of this start are logged.
@@ -73,7 +70,7 @@ impl Builder {
         }
     }
 
-    /// Begins an application that has nothing of this process: no variables, no arguments and no working folder.
+    /// Returns the builder for an application that inherits nothing from this process: no variables, no arguments and no working folder.
     pub fn supervised(
         inputs: Inputs,
         starters: Starters,

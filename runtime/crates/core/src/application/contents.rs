@@ -9,9 +9,8 @@ use serde::Deserialize;
 
 use super::Builder;
 use super::settings::Settings;
-use crate::logging;
 use crate::plan::{Registry, SourceRequest};
-use wasmboot_config::diagnostics::{Place, Problems};
+use wasmboot_config::diagnostics::{Place, Problems, Secrets};
 use wasmboot_config::environment::{ConfigSettings, Environment, Found, Kind, Located};
 use wasmboot_config::policy::Policy;
 
@@ -26,6 +25,7 @@ pub struct PackageSettings {
     pub exclude: Vec<Located<String>>,
 }
 
+/// What `wasmboot package` needs to know about an application's files.
 #[derive(Default)]
 pub struct Contents {
     /// The manifest's folder.
@@ -36,6 +36,7 @@ pub struct Contents {
     pub confined: BTreeSet<PathBuf>,
     /// Scanned folders, which must exist in the package but may be empty.
     pub scanned: BTreeSet<PathBuf>,
+    /// Files and folders that the application writes, which are never packaged.
     pub written: BTreeSet<PathBuf>,
     /// The beans' sources, each with its path as the manifest has it.
     pub sources: IndexMap<SourceRequest, Located<PathBuf>>,
@@ -69,7 +70,7 @@ impl Builder {
         inputs
             .overrides
             .extend(profile.map(|profile| ("app.profiles.active".to_owned(), profile)));
-        let environment = Environment::load(&inputs, logging::secrets(), problems);
+        let environment = Environment::load(&inputs, inputs.policy.secrets.clone(), problems);
         let mut registry = Registry::new(
             environment,
             &inputs.manifest,
@@ -83,61 +84,14 @@ impl Builder {
             false,
         ));
         registry.declare(problems);
-        let referenced = registry.referenced_files();
-        for (request, mut written) in referenced.sources {
-            if is_in_a_file(&written) {
-                contents.sources.insert(request, written);
-            } else if referenced
-                .scanned
-                .iter()
-                .any(|folder| request.path.parent() == Some(folder))
-            {
-                written.value = request.path.file_name().unwrap_or_default().into();
-                contents.sources.insert(request, written);
-            }
-        }
-        contents.scanned.extend(referenced.scanned);
-        contents.read.extend(referenced.files);
-        for (folder, is_read_only) in referenced.folders {
-            if is_read_only {
-                contents.confined.insert(folder);
-            } else {
-                contents.written.insert(folder);
-            }
-        }
+        contents.add_referenced_files(&registry);
 
         let environment = &registry.environment;
         let folder = inputs.manifest_folder();
         let view = environment.trusted();
-        let names = view
-            .bind::<Option<_>>(&view.at("app.config.name"), problems)
-            .unwrap_or(ConfigSettings::default().name);
-        let subfolders = Policy::process()
-            .list(&folder.join("config"))
-            .unwrap_or_default()
-            .into_iter()
-            .filter(|path| path.is_dir());
-        let default_folders = [folder.to_owned(), folder.join("config")].into_iter().chain(subfolders);
-        let bases =
-            default_folders.flat_map(|folder| names.iter().map(move |name| folder.join(format!("{name}.toml"))));
-        profiles.extend(
-            bases
-                .chain(environment.files.iter().cloned())
-                .flat_map(|base| variants(&base, "-", &CONFIG_EXTENSIONS))
-                .map(|(profile, _)| profile),
-        );
-        profiles.extend(environment.named_profiles.iter().cloned());
+        profiles.extend(find_profiles(environment, folder));
         contents.read.extend(environment.files.iter().cloned());
-        for source in view
-            .sources()
-            .filter(|source| matches!(source.kind, Kind::Manifest | Kind::File))
-        {
-            for (_, property) in source.properties() {
-                if reveals_secret(&property.text, environment.is_secret(Found { source, property })) {
-                    contents.secrets.insert(property.name.clone(), property.place.clone());
-                }
-            }
-        }
+        contents.add_secrets(environment);
         let settings = Settings::bind(view, self.starters.schema(), problems);
         contents.folder = folder.to_owned();
         contents.add_settings(&settings);
@@ -146,18 +100,45 @@ impl Builder {
     }
 }
 
+/// Returns the profiles that have a configuration file or a document of their own.
+fn find_profiles(environment: &Environment, folder: &Path) -> Vec<String> {
+    let view = environment.trusted();
+    let names: Option<_> = view.bind(&view.at("app.config.name"), &mut Problems::default());
+    let names = names.unwrap_or(ConfigSettings::default().name);
+
+    let config = folder.join("config");
+    let subfolders = Policy::process().list(&config).unwrap_or_default();
+    let mut folders = vec![folder.to_owned(), config];
+    folders.extend(subfolders.into_iter().filter(|path| path.is_dir()));
+
+    let mut base_files = Vec::new();
+    for folder in folders {
+        base_files.extend(names.iter().map(|name| folder.join(format!("{name}.toml"))));
+    }
+    base_files.extend_from_slice(&environment.files);
+
+    let files = base_files
+        .iter()
+        .flat_map(|base| variants(base, "-", &CONFIG_EXTENSIONS));
+    let mut profiles: Vec<String> = files.map(|(profile, _)| profile).collect();
+    profiles.extend_from_slice(&environment.named_profiles);
+    profiles
+}
+
 /// Whether a value contains a secret: as a whole, as a placeholder's default, or inside a URL. A hash or a boolean does
 /// not count.
-fn reveals_secret(text: &str, is_secret: bool) -> bool {
+fn reveals_secret(text: &str, has_secret_key: bool, secrets: &Secrets) -> bool {
+    if !has_secret_key {
+        // A mask that hides a placeholder hides no literal secret.
+        let masked = secrets.mask(text);
+        return masked != text && masked.matches("${").count() == text.matches("${").count();
+    }
     let literal = match text.strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) {
-        Some(inner) => inner.split_once(':').map_or("", |(_, default)| default),
+        Some(placeholder) => placeholder.split_once(':').map_or("", |(_, default)| default),
         None => text,
     };
     let is_hash = literal.starts_with(['$', '{']) && !literal.starts_with("{noop}");
-    let masked = logging::secrets().mask(text);
-    let placeholders = |text: &str| text.matches("${").count();
-    (is_secret && !is_hash && !literal.contains("${") && !["", "true", "false"].contains(&literal))
-        || (!is_secret && masked != text && placeholders(&masked) == placeholders(text))
+    !is_hash && !literal.contains("${") && !["", "true", "false"].contains(&literal)
 }
 
 /// A value from the command line or from a variable does not belong to the package.
@@ -167,18 +148,18 @@ fn is_in_a_file<T>(value: &Located<T>) -> bool {
 
 /// Returns the files beside `base` whose stem is its stem, a separator and a suffix, each with that suffix.
 fn variants(base: &Path, separator: &str, extensions: &[&str]) -> Vec<(String, PathBuf)> {
-    let start = format!("{}{separator}", base.file_stem().unwrap_or_default().display());
+    let prefix = format!("{}{separator}", base.file_stem().unwrap_or_default().display());
     let siblings = Policy::process()
         .list(base.parent().unwrap_or(base))
-        .unwrap_or_default()
-        .into_iter();
-    let siblings = siblings.filter(|path| {
-        path.extension()
-            .is_some_and(|own| extensions.iter().any(|extension| own == *extension))
-    });
-    siblings
-        .filter_map(|path| Some((path.file_stem()?.to_str()?.strip_prefix(&start)?.to_owned(), path)))
-        .collect()
+        .unwrap_or_default();
+    let variant = |path: PathBuf| {
+        if !extensions.contains(&path.extension()?.to_str()?) {
+            return None;
+        }
+        let suffix = path.file_stem()?.to_str()?.strip_prefix(&prefix)?.to_owned();
+        Some((suffix, path))
+    };
+    siblings.into_iter().filter_map(variant).collect()
 }
 
 /// Returns a setting's path, if a file sets it. What the command line or a variable sets is not the package's.
@@ -191,6 +172,43 @@ impl Contents {
     /// Returns a setting's path if a file sets it, and otherwise `default` beside the manifest.
     pub fn path_or(&self, path: &Option<Located<PathBuf>>, default: &str) -> PathBuf {
         path_in_file(path).unwrap_or_else(|| self.folder.join(default))
+    }
+
+    fn add_referenced_files(&mut self, registry: &Registry) {
+        let referenced = registry.referenced_files();
+        for (request, mut path) in referenced.sources {
+            let is_scanned = referenced
+                .scanned
+                .iter()
+                .any(|folder| request.path.parent() == Some(folder));
+            if is_in_a_file(&path) {
+                self.sources.insert(request, path);
+            } else if is_scanned {
+                path.value = request.path.file_name().unwrap_or_default().into();
+                self.sources.insert(request, path);
+            }
+        }
+        self.scanned.extend(referenced.scanned);
+        self.read.extend(referenced.files);
+        for (folder, is_read_only) in referenced.folders {
+            if is_read_only {
+                self.confined.insert(folder);
+            } else {
+                self.written.insert(folder);
+            }
+        }
+    }
+
+    fn add_secrets(&mut self, environment: &Environment) {
+        let sources = environment.trusted().sources();
+        for source in sources.filter(|source| matches!(source.kind, Kind::Manifest | Kind::File)) {
+            for (_, property) in source.properties() {
+                let is_secret = environment.is_secret(Found { source, property });
+                if reveals_secret(&property.text, is_secret, &environment.secrets) {
+                    self.secrets.insert(property.name.clone(), property.place.clone());
+                }
+            }
+        }
     }
 
     fn add_settings(&mut self, settings: &Settings) {

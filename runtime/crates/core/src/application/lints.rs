@@ -4,13 +4,13 @@
 use std::path::Path;
 
 use wasmboot_config::diagnostics::{Problem, Problems, Severity, display_path, nearest};
-use wasmboot_config::environment::{Environment, Kind, View};
+use wasmboot_config::environment::{Cursor, Environment, Kind, View};
 use wasmboot_config::files;
 
 const TABLES: [&str; 6] = ["app", "beans", "server", "logging", "management", "tenants"];
 
 /// In a misspelt table, these keys would leave something unprotected.
-const GUARDS: [(&str, &str); 6] = [
+const PROTECTIVE_KEYS: [(&str, &str); 6] = [
     ("app", "security"),
     ("app", "datasource"),
     ("server", "ssl"),
@@ -23,58 +23,65 @@ pub(super) fn check_tables(view: View<'_>, problems: &mut Problems) {
     let written = view
         .root()
         .only(|source| matches!(source.kind, Kind::Manifest | Kind::File | Kind::Inline));
-    for name in written
-        .written_names()
-        .into_iter()
-        .filter(|name| !TABLES.contains(name) && !view.at("beans").named(name).exists())
-    {
-        let own = written.named(name);
-        let is_near = |table: &&str| name.len() > 3 && strsim::osa_distance(&name.to_lowercase(), table) == 1;
-        let has_tenants_keys = || {
-            ["dir", "route", "template", "share"]
-                .iter()
-                .any(|key| own.child(key).exists())
-        };
-        let (what, fix) = match (name, TABLES.into_iter().find(is_near)) {
-            ("spring", _) if own.child("application").child("name").exists() => (
-                "the table `spring`".to_owned(),
-                "write `app` in place of `spring`, and `app.name` for `spring.application.name`".to_owned(),
-            ),
-            ("spring", _) => (
-                "the table `spring`".to_owned(),
-                "write `app` in place of `spring`".to_owned(),
-            ),
-            ("scan", _) => ("`scan` here".to_owned(), "move it below [app]".to_owned()),
-            ("port", _)
-                if own.key_place().is_some_and(|(_, kind)| kind == Kind::Manifest)
-                    && !view.at("server.port").exists() =>
-            {
-                ("`port` here".to_owned(), "move it below [server]".to_owned())
-            }
-            (_, Some(meant)) if meant != "tenants" || has_tenants_keys() => {
-                (format!("the table `{name}`"), format!("did you mean `{meant}`?"))
-            }
-            _ => continue,
-        };
-        let problem = Problem::warning("unknown-key", format!("wasmboot does not read {what}"));
-        let problem = problem.at(own.key_place().map(|(place, _)| place)).fix(fix);
-        let guards = |(table, key): &(&str, &str)| is_near(table) && own.child(key).exists();
-        if GUARDS.iter().any(guards) {
-            problems.push(files::format_1::excuse(problem.with_severity(Severity::Error)));
-        } else {
-            problems.push(problem);
+    for name in written.written_names() {
+        if !TABLES.contains(&name) && !view.at("beans").named(name).exists() {
+            problems.extend(check_table(view, name, &written.named(name)));
         }
     }
+}
+
+fn check_table(view: View<'_>, name: &str, table: &Cursor<'_>) -> Option<Problem> {
+    let (subject, fix) = likely_mistake(view, name, table)?;
+    let problem = Problem::warning("unknown-key", format!("wasmboot does not read {subject}"))
+        .at(table.key_place().map(|(place, _)| place))
+        .fix(fix);
+    let loses_protection = PROTECTIVE_KEYS
+        .iter()
+        .any(|(intended, key)| is_typo_of(name, intended) && table.child(key).exists());
+    if loses_protection {
+        Some(files::format_1::excuse(problem.with_severity(Severity::Error)))
+    } else {
+        Some(problem)
+    }
+}
+
+/// Returns what wasmboot does not read and the fix, or `None` if the table is probably the user's own.
+fn likely_mistake(view: View<'_>, name: &str, table: &Cursor<'_>) -> Option<(String, String)> {
+    let is_in_manifest = table.key_place().is_some_and(|(_, kind)| kind == Kind::Manifest);
+    let (subject, fix) = match name {
+        "spring" if table.child("application").child("name").exists() => (
+            "the table `spring`",
+            "write `app` in place of `spring`, and `app.name` for `spring.application.name`",
+        ),
+        "spring" => ("the table `spring`", "write `app` in place of `spring`"),
+        "scan" => ("`scan` here", "move it below [app]"),
+        "port" if is_in_manifest && !view.at("server.port").exists() => ("`port` here", "move it below [server]"),
+        _ => {
+            let intended = TABLES.into_iter().find(|intended| is_typo_of(name, intended))?;
+            // `tenant` is a likely name for a table of the user's.
+            let has_tenants_keys = ["dir", "route", "template", "share"]
+                .iter()
+                .any(|key| table.child(key).exists());
+            if intended == "tenants" && !has_tenants_keys {
+                return None;
+            }
+            return Some((format!("the table `{name}`"), format!("did you mean `{intended}`?")));
+        }
+    };
+    Some((subject.to_owned(), fix.to_owned()))
+}
+
+fn is_typo_of(name: &str, intended: &str) -> bool {
+    name.len() > 3 && strsim::osa_distance(&name.to_lowercase(), intended) == 1
 }
 
 /// Reports an active profile without a file, if another file was probably meant for it. `folder` is the manifest's.
 pub(super) fn check_profiles(environment: &Environment, folder: &Path, problems: &mut Problems) {
     let active = &environment.profiles.active;
-    let files = if active.is_empty() {
-        Vec::new()
-    } else {
-        environment.policy.list(folder).unwrap_or_default()
-    };
+    if active.is_empty() {
+        return;
+    }
+    let files = environment.policy.list(folder).unwrap_or_default();
     let profile_of = |path: &Path, base: &str| Some(path.file_stem()?.to_str()?.strip_prefix(base)?.to_owned());
     let known = Vec::from_iter(files.iter().filter_map(|path| profile_of(path, "application-")));
     for profile in active

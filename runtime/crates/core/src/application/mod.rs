@@ -134,17 +134,13 @@ impl Application {
         let read = sources
             .map(|source| PathBuf::from(&source.name))
             .filter(|path| path.is_file());
-        let granted = self
-            .context
-            .beans()
-            .flat_map(|bean| bean.definition.grants.writable_folders());
-        (
-            read.collect(),
-            granted
-                .chain(logging::file())
-                .chain(self.context.describe().written_files)
-                .collect(),
-        )
+        let beans = self.context.beans();
+        let mut written: Vec<_> = beans
+            .flat_map(|bean| bean.definition.grants.writable_folders())
+            .collect();
+        written.extend(logging::file());
+        written.extend(self.context.describe().written_files);
+        (read.collect(), written)
     }
 
     fn find(&self, name: &str, function: &str) -> Result<(Arc<Bean>, FunctionId), Error> {
@@ -168,14 +164,13 @@ impl Application {
 pub fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
     context.bean(name).ok_or_else(|| {
         let names = || context.beans().flat_map(|bean| bean.definition.names());
-        let fix = nearest(name, names()).map_or_else(
-            || match names().next() {
-                Some(_) => format!("use one of {}", quoted_list(names())),
-                None => "declare it in [beans.NAME]; `wasmboot check` shows the beans that a condition has left out"
-                    .to_owned(),
-            },
-            |near| format!("did you mean `{near}`?"),
-        );
+        let fix = match nearest(name, names()) {
+            Some(near) => format!("did you mean `{near}`?"),
+            None if names().next().is_some() => format!("use one of {}", quoted_list(names())),
+            None => {
+                "declare it in [beans.NAME]; `wasmboot check` shows the beans that a condition has left out".to_owned()
+            }
+        };
         Problem::error("no-such-bean", format!("there is no bean `{name}`")).fix(fix)
     })
 }
@@ -189,7 +184,7 @@ async fn call(context: &Context, bean: Arc<Bean>, function: FunctionId, argument
     .map_err(error)
 }
 
-/// Cancelled work discards every instance that it is running in, so it gets a task of its own.
+/// Runs `work` in a task of its own. Cancelling it with the caller's future would discard every instance that it is in.
 async fn run_to_completion<T: Send + 'static>(context: &Context, work: impl Future<Output = T> + Send + 'static) -> T {
     context
         .policy()

@@ -6,10 +6,9 @@ use std::sync::Arc;
 use super::Builder;
 use crate::plan::{SourceBuilder, SourceRequest};
 use wasmboot_config::diagnostics::{Problem, display_path};
-use wasmboot_config::files::package::built_component;
-use wasmboot_config::files::package::{COMPILED, COMPONENT, Package, is_of_project, is_package};
+use wasmboot_config::files::package::{COMPILED, COMPONENT, Package, built_component, is_of_project, is_package};
 
-struct Packaged {
+struct PackageSources {
     package: Package,
     /// Builds a source that configuration outside the package names.
     fallback: Arc<dyn SourceBuilder>,
@@ -22,7 +21,7 @@ impl Builder {
             let package = Package::open(&self.inputs.manifest)?;
             self.precompiled = self.is_own_program.then(|| package.folder.join(COMPILED));
             self.inputs.manifest = package.manifest();
-            self.source_builder = Arc::new(Packaged {
+            self.source_builder = Arc::new(PackageSources {
                 package,
                 fallback: self.source_builder.clone(),
             });
@@ -31,7 +30,7 @@ impl Builder {
     }
 }
 
-impl Packaged {
+impl PackageSources {
     fn component(&self, request: &SourceRequest) -> Result<PathBuf, Problem> {
         let path = &request.path;
         let package = &self.package;
@@ -39,13 +38,12 @@ impl Packaged {
             return Ok(package.folder.join(entry));
         }
         if request.reference().is_some() {
-            return self
-                .fallback
-                .build(&[&SourceRequest {
-                    command: None,
-                    ..request.clone()
-                }])
-                .remove(0);
+            // A component in a registry is still pulled, but no build command runs.
+            let request = SourceRequest {
+                command: None,
+                ..request.clone()
+            };
+            return self.fallback.build(&[&request]).remove(0);
         }
         built_component(path).ok_or_else(|| {
             Problem::error(
@@ -60,7 +58,7 @@ impl Packaged {
     }
 }
 
-impl SourceBuilder for Packaged {
+impl SourceBuilder for PackageSources {
     fn is_project(&self, folder: &Path) -> bool {
         folder.join(COMPONENT).is_file()
     }

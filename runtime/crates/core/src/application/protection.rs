@@ -3,7 +3,7 @@
 
 use crate::plan::Schema;
 use wasmboot_config::diagnostics::{Problem, Problems};
-use wasmboot_config::environment::{Found, Key, OWN_TABLES, View, boolean};
+use wasmboot_config::environment::{Cursor, Found, Key, OWN_TABLES, Variable, View, boolean};
 use wasmboot_config::files::format_1;
 
 struct Rule {
@@ -201,7 +201,7 @@ pub(super) fn check(view: View<'_>, schema: &Schema, problems: &mut Problems) {
         let table = view.at(table);
         for (below, found) in table.leaves() {
             let key = table.key.join(&below);
-            if let Some(rule) = broken_rule(view, &key, found) {
+            if let Some(rule) = violated_rule(view, &key, found) {
                 let message = format!("wasmboot does not read `{}`, so {}", found.property.name, rule.effect);
                 problems.push(refusal(message, found, rule.fix));
             }
@@ -225,10 +225,10 @@ fn matches(pattern: &str, squashed: &str) -> bool {
     }
 }
 
-fn broken_rule(view: View<'_>, key: &Key, found: Found<'_>) -> Option<&'static Rule> {
+fn violated_rule(view: View<'_>, key: &Key, found: Found<'_>) -> Option<&'static Rule> {
     let squashed = key.squashed();
-    let is_any = |patterns: &[&str]| patterns.iter().any(|pattern| matches(pattern, &squashed));
-    let rule = RULES.iter().find(|rule| is_any(rule.keys))?;
+    let matches_any = |patterns: &[&str]| patterns.iter().any(|pattern| matches(pattern, &squashed));
+    let rule = RULES.iter().find(|rule| matches_any(rule.keys))?;
     let text = view.resolve(found).unwrap_or_else(|_| found.property.text.clone());
     let value = match boolean(&text) {
         Ok(flag) => flag.to_string(),
@@ -237,13 +237,15 @@ fn broken_rule(view: View<'_>, key: &Key, found: Found<'_>) -> Option<&'static R
     let asks_for_nothing = value.is_empty() || rule.harmless.contains(&value.as_str());
     let is_switched_off = ["server.ssl", "management.server.ssl"].iter().any(|table| {
         let enabled = || view.get(&format!("{table}.enabled")).ok().flatten();
-        is_any(&[&format!("{table}.*")]) && enabled().is_some_and(|text| boolean(&text) == Ok(false))
+        matches_any(&[&format!("{table}.*")]) && enabled().is_some_and(|text| boolean(&text) == Ok(false))
     });
     // Spring's switch for the probes, which are always there, limits nothing.
-    let is_known = is_any(&PEM_FILES) || is_any(&["management.endpoint.health.probes.enabled"]);
-    let is_given = rule.replacement.is_some_and(|key| is_set(view, key));
-    let is_fine = is_known || asks_for_nothing || is_switched_off || is_given || is_read_by_the_application(view, key);
-    (!is_fine).then_some(rule)
+    let is_supported = matches_any(&PEM_FILES) || matches_any(&["management.endpoint.health.probes.enabled"]);
+    let is_replaced = rule.replacement.is_some_and(|key| is_set(view, key));
+    if is_supported || asks_for_nothing || is_switched_off || is_replaced || is_read_by_the_application(view, key) {
+        return None;
+    }
+    Some(rule)
 }
 
 /// A value that does not resolve is set too, and has a problem of its own.
@@ -259,19 +261,37 @@ fn is_read_by_the_application(view: View<'_>, key: &Key) -> bool {
     let squashed = key.squashed();
     let table = key.uniform().into_iter().next().unwrap_or_default();
     let may_belong_to_bean = !OWN_TABLES.contains(&table.as_str());
-    let belongs_to_bean = may_belong_to_bean && view.at("beans").child(&table).exists();
-    let mut properties = view.sources().flat_map(|source| source.properties());
-    belongs_to_bean
-        || properties.any(|(own, property)| {
-            let is_a_grant = may_belong_to_bean
-                && ["allowconfig", "allowenv"]
-                    .iter()
-                    .any(|grant| own.squashed().contains(grant));
-            let mut granted = property.text.split(',').map(|prefix| Key::parse(prefix).squashed());
-            let mut named = property.placeholder_keys();
-            named.any(|name| Key::parse(name).squashed() == squashed)
-                || (is_a_grant && granted.any(|prefix| !prefix.is_empty() && squashed.starts_with(&prefix)))
-        })
+    if may_belong_to_bean && view.at("beans").child(&table).exists() {
+        return true;
+    }
+    for (other_key, property) in view.sources().flat_map(|source| source.properties()) {
+        if property
+            .placeholder_keys()
+            .any(|name| Key::parse(name).squashed() == squashed)
+        {
+            return true;
+        }
+        let is_grant = || {
+            ["allowconfig", "allowenv"]
+                .iter()
+                .any(|grant| other_key.squashed().contains(grant))
+        };
+        let mut prefixes = property.text.split(',').map(|prefix| Key::parse(prefix).squashed());
+        if may_belong_to_bean
+            && is_grant()
+            && prefixes.any(|prefix| !prefix.is_empty() && squashed.starts_with(&prefix))
+        {
+            return true;
+        }
+    }
+    false
+}
+
+fn key_of_variable(table: &Cursor<'_>, variable: &Variable<'_>) -> Key {
+    variable
+        .words
+        .iter()
+        .fold(table.key.clone(), |key, word| key.child(word))
 }
 
 /// Binding reports no unknown variables, since most belong to other programs. One below `app.security` is a misspelt
@@ -279,10 +299,7 @@ fn is_read_by_the_application(view: View<'_>, key: &Key) -> bool {
 fn check_security_variables(view: View<'_>, schema: &Schema, problems: &mut Problems) {
     let table = view.at("app.security");
     for variable in table.variables() {
-        let key = variable
-            .words
-            .iter()
-            .fold(table.key.clone(), |key, word| key.child(word));
+        let key = key_of_variable(&table, &variable);
         if !schema.has_key(&key) && !is_read_by_the_application(view, &key) {
             let message = format!(
                 "wasmboot does not read `{}`, so it would protect nothing",
@@ -297,7 +314,7 @@ fn check_security_variables(view: View<'_>, schema: &Schema, problems: &mut Prob
 /// Other programs have variables in these tables too, so a variable is refused only if it is one edit away from a
 /// protective key.
 fn check_misspelt_variables(view: View<'_>, problems: &mut Problems) {
-    const GUARDS: [&str; 11] = [
+    const PROTECTIVE_KEYS: [&str; 11] = [
         "server.address",
         "server.frame-ancestors",
         "server.openapi.enabled",
@@ -312,23 +329,20 @@ fn check_misspelt_variables(view: View<'_>, problems: &mut Problems) {
     ];
     for table in ["server", "management"].map(|table| view.at(table)) {
         for variable in table.variables() {
-            let key = variable
-                .words
-                .iter()
-                .fold(table.key.clone(), |key, word| key.child(word));
+            let key = key_of_variable(&table, &variable);
             let squashed = key.squashed();
-            let is_near = |guard: &&str| strsim::osa_distance(&squashed, &Key::parse(guard).squashed()) <= 1;
-            let Some(guard) = GUARDS.into_iter().find(is_near) else {
+            let is_near = |intended: &&str| strsim::osa_distance(&squashed, &Key::parse(intended).squashed()) <= 1;
+            let Some(intended) = PROTECTIVE_KEYS.into_iter().find(is_near) else {
                 continue;
             };
             let is_numbered = squashed.ends_with(|c: char| c.is_ascii_digit());
-            let is_read = view.at(guard).exists() || is_read_by_the_application(view, &key);
+            let is_read = view.at(intended).exists() || is_read_by_the_application(view, &key);
             if !is_numbered && !is_read {
                 let message = format!(
-                    "wasmboot does not read `{}`, so `{guard}` would keep its default",
+                    "wasmboot does not read `{}`, so `{intended}` would keep its default",
                     variable.found.property.name
                 );
-                let fix = format!("did you mean {}?", guard.replace(['.', '-'], "_").to_uppercase());
+                let fix = format!("did you mean {}?", intended.replace(['.', '-'], "_").to_uppercase());
                 problems.push(refusal(message, variable.found, &fix));
             }
         }

@@ -40,27 +40,27 @@ pub(super) async fn run(context: &Context, arguments: &[String], interrupt: &Int
 
 async fn run_one(bean: &Arc<Bean>, arguments: &[String], caller: &Caller) -> Result<u8, Failure> {
     if bean.definition.exports(RUNNER) {
-        return Call::standard(bean, RUNNER, "run", &[parse(arguments)], caller)?
+        return Call::standard(bean, RUNNER, "run", &[parse_arguments(arguments)], caller)?
             .ask()
             .await;
     }
     let reply = Call::standard(bean, COMMAND, "run", &[], caller)?.proceed().await?;
-    Ok(reply.result()?.get("err").is_some().into())
+    let has_failed = reply.result()?.get("err").is_some();
+    Ok(u8::from(has_failed))
 }
 
-/// Builds the `arguments` record. After another `--`, nothing is an option.
-fn parse(raw: &[String]) -> Value {
+/// Builds the `arguments` record. Everything after `--` is positional.
+fn parse_arguments(raw: &[String]) -> Value {
     let mut options = Vec::new();
     let mut positional = Vec::new();
     let mut rest = raw.iter();
     while let Some(argument) = rest.next() {
         match argument.strip_prefix("--") {
             Some("") => positional.extend(rest.by_ref()),
-            Some(option) => options.push(
-                option
-                    .split_once('=')
-                    .map_or((option, None), |(name, value)| (name, Some(value))),
-            ),
+            Some(option) => options.push(match option.split_once('=') {
+                Some((name, value)) => (name, Some(value)),
+                None => (option, None),
+            }),
             None => positional.push(argument),
         }
     }

@@ -19,8 +19,8 @@ use wasmboot_config::environment::{ConfigSettings, Key, Located, ProfileSettings
 /// The name of an application without `app.name`.
 pub const DEFAULT_NAME: &str = "application";
 
-/// The layers below read some of these keys earlier. They stand here too, so that `[app]` is whole:
-/// its unknown keys are found, and its reference is generated.
+/// Lower layers read some of these keys earlier. They are declared here too, so that unknown keys in `[app]` are found
+/// and its reference is complete.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct AppSettings {
@@ -112,7 +112,7 @@ pub struct BannerSettings {
 pub struct Settings {
     pub app: AppSettings,
     pub logging: LoggingSettings,
-    /// Whether `app.name` is more than its default.
+    /// Whether `app.name` is set.
     pub is_named: bool,
     pub(super) advice_rules: Vec<AdviceRule>,
     of_starters: Tables,

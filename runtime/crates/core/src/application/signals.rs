@@ -1,4 +1,4 @@
-//! SIGTERM and Ctrl-C: the first closes the application in order, and a second ends it at once.
+//! SIGTERM and Ctrl-C: the first starts a graceful shutdown, and a second exits at once.
 
 use std::io;
 use std::sync::Arc;
@@ -6,10 +6,11 @@ use std::sync::Arc;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::context::Interrupt;
+use wasmboot_config::policy::Policy;
 
 pub fn watch_signals(interrupt: Arc<Interrupt>) -> io::Result<()> {
     let mut signals = Signals::new()?;
-    wasmboot_config::policy::Policy::process().spawn(async move {
+    Policy::process().spawn(async move {
         let first = signals.next().await;
         // This comes before the request to stop, or the command might end by itself first, with another exit code.
         if !interrupt.is_armed() {
@@ -27,21 +28,25 @@ fn exit(signal: i32) -> ! {
     std::process::exit(128 + signal)
 }
 
-struct Signals([Signal; 2]);
+struct Signals {
+    interrupt: Signal,
+    terminate: Signal,
+}
 
 impl Signals {
     fn new() -> io::Result<Self> {
-        Ok(Self([
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-        ]))
+        Ok(Self {
+            interrupt: signal(SignalKind::interrupt())?,
+            terminate: signal(SignalKind::terminate())?,
+        })
     }
 
+    /// Returns the number of the next signal.
     async fn next(&mut self) -> i32 {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => 2,
-            _ = terminate.recv() => 15,
-        }
+        let kind = tokio::select! {
+            _ = self.interrupt.recv() => SignalKind::interrupt(),
+            _ = self.terminate.recv() => SignalKind::terminate(),
+        };
+        kind.as_raw_value()
     }
 }

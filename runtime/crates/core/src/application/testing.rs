@@ -1,4 +1,4 @@
-//! What a test needs of the library.
+//! The parts of the library that tests use: isolation from real data, stubs, and requests to the application.
 
 use std::sync::Arc;
 
@@ -32,21 +32,20 @@ impl Builder {
             ("server.ssl.certificate", ""),
             ("server.ssl.certificate-private-key", ""),
         ];
-        properties
-            .into_iter()
-            .fold(self, |builder, (key, value)| builder.property(key, value))
+        for (key, value) in properties {
+            self = self.property(key, value);
+        }
+        self
     }
 
     pub fn stub(self, bean: &str, results: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> Self {
-        results.into_iter().fold(
-            self.property(&format!("beans.{bean}.factory"), "stub"),
-            |builder, (function, result)| {
-                builder.property(
-                    &format!("beans.{bean}.functions.{}.returns", function.as_ref()),
-                    result.as_ref().replace("${", "\\${"),
-                )
-            },
-        )
+        let mut builder = self.property(&format!("beans.{bean}.factory"), "stub");
+        for (function, result) in results {
+            let key = format!("beans.{bean}.functions.{}.returns", function.as_ref());
+            // A result is literal text, in which `${` starts no placeholder.
+            builder = builder.property(&key, result.as_ref().replace("${", "\\${"));
+        }
+        builder
     }
 }
 
@@ -57,7 +56,7 @@ pub(super) fn scratch(builder: &Builder) -> Result<Arc<Scratch>, Problem> {
         .map_err(|error| unwritable(&std::env::temp_dir(), &error))
 }
 
-/// A test's own properties come after those of `for_test`, and must not lead back to a real file.
+/// A test's own properties override those of `for_test`, and could name a real log file again.
 pub(super) fn check_log_file(settings: &Settings, configuring: &Configuring<'_>) -> Result<(), Problem> {
     let log_file = settings.logging.file_name().as_ref();
     if log_file.is_some_and(|name| !name.as_os_str().is_empty()) {
@@ -77,8 +76,8 @@ impl Application {
                 .headers_mut()
                 .entry(HOST)
                 .or_insert(HeaderValue::try_from(address.to_string())?);
-            let (mut sender, connection) =
-                hyper::client::conn::http1::handshake(TokioIo::new(TcpStream::connect(address).await?)).await?;
+            let stream = TokioIo::new(TcpStream::connect(address).await?);
+            let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
             self.context.policy().spawn(connection);
             let (head, body) = sender.send_request(request).await?.into_parts();
             Ok::<_, BoxError>(Response::from_parts(head, body.collect().await?.to_bytes()))
@@ -92,13 +91,14 @@ impl Application {
     }
 
     /// Normalizes a result in WAVE to the form that `call_in_wave` returns.
+    #[deprecated = "rename: normalize_result"]
     pub fn plain_result(&self, bean: &str, function: &str, text: &str) -> Result<String, Error> {
         let (bean, function) = self.find(bean, function)?;
         let types = bean.signature(function).results();
         if types.is_empty() && text.trim() == "()" {
             return Ok("()".to_owned());
         }
-        let plain = Values::from_wave(types, text).and_then(|values| values.to_wave(types));
-        plain.map_err(|reason| invalid_arguments("the expected result does", &bean, function, &reason.to_string()))
+        let normalized = Values::from_wave(types, text).and_then(|values| values.to_wave(types));
+        normalized.map_err(|reason| invalid_arguments("the expected result does", &bean, function, &reason.to_string()))
     }
 }

@@ -35,11 +35,13 @@ impl SourceBuilder for Built {
     }
 }
 
-/// Two beans of one component.
+/// Plans two beans of one component.
 fn plan(folder: &Path, component: &[u8]) -> (Resolved, Problems) {
-    let (manifest, source) = (folder.join("app.toml"), folder.join("bean.wasm"));
+    let manifest = folder.join("app.toml");
+    let source = folder.join("bean.wasm");
     std::fs::write(&source, component).unwrap();
-    let (mut environment, mut problems) = (Environment::new(Secrets::default()), Problems::default());
+    let mut environment = Environment::new(Secrets::default());
+    let mut problems = Problems::default();
     let file = TextFile::new(&manifest, MANIFEST.to_owned());
     environment.add(
         Rank::Manifest,
@@ -86,15 +88,19 @@ fn metadata() {
     ];
     let words = "= . ' [ ] { } , #--- ${ true source role infrastructure allow.env limits.timeout pool.max application \
         provides factory parent shop:pay/audit gateway config settings functions one-of min list primary";
-    let (folder, plain) = (tempfile::tempdir().unwrap(), component(WIT));
+    let folder = tempfile::tempdir().unwrap();
+    let plain = component(WIT);
     assert!(!plan(folder.path(), &plain).1.has_errors());
     fuzzing::text(&seeds, words, |text| {
         let (resolved, problems) = plan(folder.path(), &with_metadata(&plain, text.as_bytes()));
-        problems.iter().take(2).for_each(|problem| assert_helpful!(problem));
+        for problem in problems.iter().take(2) {
+            assert_helpful!(problem);
+        }
         let keeps_secret = |shown: &str| !shown.contains("hunter2") || text.contains("hunter");
         assert!(problems.iter().all(|problem| keeps_secret(&problem.message)));
         for definition in resolved.definitions.iter().filter(|_| !problems.has_errors()) {
-            let (limits, granted) = (&definition.settings.limits, Limits::default());
+            let limits = &definition.settings.limits;
+            let granted = Limits::default();
             assert!(!definition.is_infrastructure() && definition.scope != Scope::Application);
             assert!(limits.memory.0 <= granted.memory.0);
             assert!(!limits.timeout.0.is_zero() && limits.timeout.0 <= granted.timeout.0);
@@ -132,12 +138,14 @@ fn pointcuts() {
             return;
         };
         match named.parse(&located(&format!("!({own})"))) {
-            Ok(opposite) => definition.world.exported_functions().for_each(|function| {
-                assert_ne!(
-                    pointcut.matches(definition, function),
-                    opposite.matches(definition, function)
-                );
-            }),
+            Ok(opposite) => {
+                for function in definition.world.exported_functions() {
+                    assert_ne!(
+                        pointcut.matches(definition, function),
+                        opposite.matches(definition, function)
+                    );
+                }
+            }
             Err(problem) => assert!(problem.message.contains("more than"), "{problem}"),
         }
     });

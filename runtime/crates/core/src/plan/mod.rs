@@ -37,15 +37,17 @@ pub struct Plan {
     pub beans: Vec<Planned>,
 }
 
+/// One wired bean.
 pub struct Planned {
     pub bean: usize,
-    /// For each of its bodies, for each import.
+    /// The wire of each import, for each of its bodies.
     pub wires: Vec<Arc<[Wire]>>,
     pub depends_on: Vec<usize>,
     /// Its factory, if that is a bean.
     pub factory: Option<usize>,
 }
 
+/// What to plan.
 pub struct Request<'a> {
     pub resolved: &'a Resolved,
     pub inherited: &'a [Arc<Definition>],

@@ -1,5 +1,6 @@
 //! Sorts beans into the order in which they start, and reports cycles.
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 
 use indexmap::IndexMap;
@@ -41,7 +42,7 @@ pub(super) fn sort(wirer: &mut Wirer<'_>, request: &Request<'_>, problems: &mut 
             planned.insert(bean, plan);
         }
     }
-    let (order, cycles) = search(&graph, |_, _| true);
+    let (order, cycles) = depth_first_search(&graph, |_, _| true);
     if !request.allows_cycles {
         problems.extend(cycles.iter().map(|cycle| cycle_problem(wirer, cycle, false)));
     } else if !cycles.is_empty() {
@@ -63,14 +64,8 @@ fn edges(wirer: &Wirer<'_>, plan: &Planned) -> Vec<Edge> {
     let mut edges: Vec<Edge> = plan.depends_on.iter().map(|&to| edge(to, "depends on")).collect();
     edges.extend(plan.factory.map(|to| edge(to, "is made by")));
     for (body, wires) in wirer.definition(plan.bean).bodies.iter().zip(&plan.wires) {
-        for (port, wire) in body
-            .binary
-            .world
-            .imports
-            .iter()
-            .zip(wires.iter())
-            .filter(|(_, wire)| !wire.is_lazy())
-        {
+        let imports = body.binary.world.imports.iter().zip(wires.iter());
+        for (port, wire) in imports.filter(|(_, wire)| !wire.is_lazy()) {
             edges.extend(wire.providers().iter().map(|provider| Edge {
                 is_import: true,
                 ..edge(provider.bean, &format!("imports {}", port.name))
@@ -85,32 +80,35 @@ type Cycle<'a> = Vec<(usize, &'a Edge)>;
 
 /// Searches depth first, without recursion, since a chain may be thousands of beans long. Returns the beans in
 /// post-order, and a cycle for each back edge.
-fn search(graph: &Graph, follows: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>, Vec<Cycle<'_>>) {
+fn depth_first_search(graph: &Graph, follows: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>, Vec<Cycle<'_>>) {
     const MAX_REPORTED_CYCLES: usize = 20;
     let mut order = Vec::new();
     let mut cycles = Vec::new();
-    // For each bean seen: its place on the path, while it is on it.
-    let mut seen: HashMap<usize, Option<usize>> = HashMap::new();
+    // Each visited bean, with its index in `path` for as long as it is on the path.
+    let mut visited: HashMap<usize, Option<usize>> = HashMap::new();
     for &root in graph.keys() {
-        if seen.contains_key(&root) {
+        if visited.contains_key(&root) {
             continue;
         }
-        seen.insert(root, Some(0));
+        visited.insert(root, Some(0));
+        // Each bean on the path, with the index of its next edge.
         let mut path = vec![(root, 0)];
         while let Some((bean, next)) = path.last_mut() {
             let bean = *bean;
             let edge = graph[&bean].get(*next);
             *next += 1;
             let Some(edge) = edge else {
-                seen.insert(bean, None);
+                visited.insert(bean, None);
                 order.push(bean);
                 path.pop();
                 continue;
             };
-            match seen.get(&edge.to) {
-                _ if !follows(bean, edge) => {}
+            if !follows(bean, edge) {
+                continue;
+            }
+            match visited.get(&edge.to) {
                 None => {
-                    seen.insert(edge.to, Some(path.len()));
+                    visited.insert(edge.to, Some(path.len()));
                     path.push((edge.to, 0));
                 }
                 Some(Some(start)) if cycles.len() < MAX_REPORTED_CYCLES => {
@@ -131,7 +129,7 @@ fn search(graph: &Graph, follows: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>,
 /// Returns the cycles that no setting permits: those of prototypes alone, and those through `depends-on` or a factory.
 fn forbidden_cycles<'a>(wirer: &Wirer<'_>, graph: &'a Graph) -> Vec<Cycle<'a>> {
     let is_prototype = |bean| wirer.definition(bean).scope == Scope::Prototype;
-    let (_, mut cycles) = search(graph, |from, edge| is_prototype(from) && is_prototype(edge.to));
+    let (_, mut cycles) = depth_first_search(graph, |from, edge| is_prototype(from) && is_prototype(edge.to));
     for (&from, edges) in graph {
         for edge in edges.iter().filter(|edge| !edge.is_import) {
             let is_reported = cycles.iter().flatten().any(|(_, known)| std::ptr::eq(*known, edge));
@@ -146,12 +144,14 @@ fn forbidden_cycles<'a>(wirer: &Wirer<'_>, graph: &'a Graph) -> Vec<Cycle<'a>> {
 fn shortest_path(graph: &Graph, start: usize, goal: usize) -> Option<Cycle<'_>> {
     let mut reached_by: HashMap<usize, Option<(usize, &Edge)>> = HashMap::from([(start, None)]);
     let mut pending = VecDeque::from([start]);
-    while let Some(bean) = pending.pop_front().filter(|_| !reached_by.contains_key(&goal)) {
+    while !reached_by.contains_key(&goal)
+        && let Some(bean) = pending.pop_front()
+    {
         for edge in &graph[&bean] {
-            reached_by.entry(edge.to).or_insert_with(|| {
+            if let Entry::Vacant(entry) = reached_by.entry(edge.to) {
+                entry.insert(Some((bean, edge)));
                 pending.push_back(edge.to);
-                Some((bean, edge))
-            });
+            }
         }
     }
     let mut path: Cycle<'_> = std::iter::successors(*reached_by.get(&goal)?, |(bean, _)| reached_by[bean]).collect();

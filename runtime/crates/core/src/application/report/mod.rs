@@ -4,16 +4,16 @@ mod graph;
 mod replicas;
 mod text;
 
+use std::collections::HashMap;
+
 use indexmap::IndexMap;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
-use crate::context::{Bean, Context, Refresh, RouteReport};
+use crate::context::{Bean, Refresh, RouteReport};
 use crate::logging;
 use crate::plan::Outcome;
-use crate::starter::{BeanDetail, Description};
-use serde::Serializer;
-use std::collections::HashMap;
+use crate::starter::BeanDetail;
 use wasmboot_config::diagnostics::{Problems, display_path};
 
 #[derive(Serialize)]
@@ -48,7 +48,7 @@ struct BeanReport {
     wired: IndexMap<String, Vec<String>>,
     lazy: bool,
     infrastructure: bool,
-    /// The files or projects that the manifest names, and the components that they came to.
+    /// The files or projects that the manifest names, and the components that they resolve to.
     sources: Vec<String>,
     components: Vec<String>,
     factory: Option<String>,
@@ -67,48 +67,56 @@ struct BeanReport {
 
 impl Report {
     pub(super) fn new(name: &str, refresh: Option<&Refresh>, problems: Problems) -> Self {
-        let (web, routes) = refresh
-            .and_then(|refresh| refresh.web.clone())
-            .unwrap_or(("none", Vec::new()));
-        let context = refresh.map(|refresh| &refresh.context);
-        let mut description = context.map(Context::describe).unwrap_or_default();
-        let mut details: HashMap<String, Vec<BeanDetail>> = HashMap::new();
-        for detail in std::mem::take(&mut description.bean_details) {
-            details.entry(detail.bean.clone()).or_default().push(detail);
-        }
-        let Description { has_shared_store, .. } = description;
-        let mut conditions = refresh
-            .map(|refresh| refresh.resolved.outcomes.clone())
-            .unwrap_or_default();
-        for outcome in &mut conditions {
-            outcome.reason = logging::secrets().mask(&outcome.reason).into_owned();
-        }
-        Self {
+        let mut report = Self {
             ok: !problems.has_errors(),
             name: name.to_owned(),
-            web,
-            can_be_replicated: has_shared_store && description.unshared_state.is_empty(),
-            local: match context {
-                Some(context) if has_shared_store => replicas::local_state(context, &description),
-                _ => Vec::new(),
-            },
-            keeps_running: context.is_some_and(Context::keeps_running),
-            writes_files: !description.written_files.is_empty()
-                || context
-                    .into_iter()
-                    .flat_map(Context::beans)
-                    .any(|bean| bean.definition.grants.writable_folders().next().is_some()),
-            profiles: refresh
-                .map(|refresh| refresh.resolved.environment.profiles.active.clone())
-                .unwrap_or_default(),
-            beans: refresh
-                .iter()
-                .flat_map(|refresh| refresh.context.beans())
-                .map(|bean| BeanReport::new(bean, details.remove(bean.name()).unwrap_or_default()))
-                .collect(),
-            routes,
-            conditions,
+            web: "none",
+            profiles: Vec::new(),
+            beans: Vec::new(),
+            routes: Vec::new(),
+            conditions: Vec::new(),
+            local: Vec::new(),
             problems,
+            keeps_running: false,
+            writes_files: false,
+            can_be_replicated: false,
+        };
+        if let Some(refresh) = refresh {
+            report.add_plan(refresh);
+        }
+        report
+    }
+
+    fn add_plan(&mut self, refresh: &Refresh) {
+        let context = &refresh.context;
+        if let Some((web, routes)) = &refresh.web {
+            self.web = web;
+            self.routes = routes.clone();
+        }
+        self.profiles = refresh.resolved.environment.profiles.active.clone();
+        self.conditions = refresh.resolved.outcomes.clone();
+        for outcome in &mut self.conditions {
+            outcome.reason = context.policy().secrets.mask(&outcome.reason).into_owned();
+        }
+        self.keeps_running = context.keeps_running();
+
+        let description = context.describe();
+        if description.has_shared_store {
+            self.can_be_replicated = description.unshared_state.is_empty();
+            self.local = replicas::local_state(context, &description);
+        }
+        let has_writable_folder = context
+            .beans()
+            .any(|bean| bean.definition.grants.writable_folders().next().is_some());
+        self.writes_files = has_writable_folder || !description.written_files.is_empty();
+
+        let mut details: HashMap<String, Vec<BeanDetail>> = HashMap::new();
+        for detail in description.bean_details {
+            details.entry(detail.bean.clone()).or_default().push(detail);
+        }
+        for bean in context.beans() {
+            self.beans
+                .push(BeanReport::new(bean, details.remove(bean.name()).unwrap_or_default()));
         }
     }
 
@@ -159,15 +167,15 @@ impl BeanReport {
             );
         }
         let world = &definition.world;
-        let chain = |id| {
-            Vec::from_iter(
-                bean.chain(id)
-                    .iter()
-                    .map(|advice| advice.name.clone())
-                    .filter(|name| !name.is_empty()),
-            )
-        };
-        let chains = world.exported_functions().map(|id| (world.label(id), chain(id)));
+        let mut advice = IndexMap::new();
+        for function in world.exported_functions() {
+            // Observers such as metrics have no name, and are not shown.
+            let named = bean.chain(function).iter().filter(|advice| !advice.name.is_empty());
+            let names: Vec<_> = named.map(|advice| advice.name.clone()).collect();
+            if !names.is_empty() {
+                advice.insert(world.label(function), names);
+            }
+        }
         let listening = definition
             .world
             .exported_functions()
@@ -200,7 +208,7 @@ impl BeanReport {
                 .map(|name| name.value.clone())
                 .collect(),
             listens: listening.map(|listen| listen.0.event.clone()).collect(),
-            advice: chains.filter(|(_, chain)| !chain.is_empty()).collect(),
+            advice,
             introduced: definition
                 .introduced
                 .iter()

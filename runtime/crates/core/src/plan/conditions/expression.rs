@@ -20,7 +20,7 @@ const MAX_LENGTH: usize = 1024;
 
 pub const EXPRESSIONS: Trade = Trade {
     name: "expression",
-    work,
+    work: run_in_worker,
 };
 
 static ENGINE: LazyLock<Environment<'static>> = LazyLock::new(|| {
@@ -30,14 +30,19 @@ static ENGINE: LazyLock<Environment<'static>> = LazyLock::new(|| {
     engine
 });
 
-pub struct Expression(Form);
+pub struct Expression(Backend);
 
-enum Form {
+/// Why an expression has no value. It is only text, because it may come from a worker process.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct EvaluationError(String);
+
+enum Backend {
     Compiled(minijinja::Expression<'static, 'static>),
     InWorker(String, Arc<Policy>),
 }
 
-/// Without variables it is only parsed.
+/// What is sent to the worker. Without variables, the expression is only parsed.
 #[derive(Serialize, Deserialize)]
 struct Job<V> {
     text: String,
@@ -60,10 +65,10 @@ impl Expression {
     pub fn compile(text: &str, policy: &Arc<Policy>) -> Result<Self, Problem> {
         let parsed = match policy.template_engine {
             _ if text.len() > MAX_LENGTH => Err(format!("it is longer than {MAX_LENGTH} bytes")),
-            Isolation::WorkerProcess => job(text, None)
+            Isolation::WorkerProcess => encode_job(text, None)
                 .and_then(|job| EXPRESSIONS.run_at_start(policy, &job))
-                .map(|_| Form::InWorker(text.to_owned(), policy.clone())),
-            Isolation::InProcess => compile(text).map(Form::Compiled),
+                .map(|_| Backend::InWorker(text.to_owned(), policy.clone())),
+            Isolation::InProcess => compile(text).map(Backend::Compiled),
         };
         parsed.map(Self).map_err(|reason| {
             Problem::error(
@@ -74,29 +79,33 @@ impl Expression {
         })
     }
 
-    pub fn holds(&self, variables: Value) -> Result<bool, String> {
+    pub fn holds(&self, variables: Value) -> Result<bool, EvaluationError> {
+        self.evaluate(variables).map_err(EvaluationError)
+    }
+
+    fn evaluate(&self, variables: Value) -> Result<bool, String> {
         match &self.0 {
-            Form::Compiled(compiled) => evaluate(compiled, variables),
-            Form::InWorker(text, policy) => {
-                let job = job(text, Some(&variables))?;
-                Ok(EXPRESSIONS.run(policy, &job, |question| call(&variables, question))? == "true")
+            Backend::Compiled(compiled) => evaluate(compiled, variables),
+            Backend::InWorker(text, policy) => {
+                let job = encode_job(text, Some(&variables))?;
+                Ok(EXPRESSIONS.run(policy, &job, |request| answer_call(&variables, request))? == "true")
             }
         }
     }
 }
 
 fn compile(text: &str) -> Result<minijinja::Expression<'static, 'static>, String> {
-    ENGINE.compile_expression_owned(text.to_owned()).map_err(reason)
+    ENGINE.compile_expression_owned(text.to_owned()).map_err(error_message)
 }
 
 fn evaluate(compiled: &minijinja::Expression<'_, '_>, variables: Value) -> Result<bool, String> {
-    match compiled.eval(variables).map_err(reason)? {
+    match compiled.eval(variables).map_err(error_message)? {
         value if value.is_undefined() => Err("it names something that is not defined".to_owned()),
         value => Ok(value.is_true()),
     }
 }
 
-fn job(text: &str, variables: Option<&Value>) -> Result<String, String> {
+fn encode_job(text: &str, variables: Option<&Value>) -> Result<String, String> {
     let variable = |(name, value): (Value, Value)| match value.kind() {
         ValueKind::Plain => (name.to_string(), Variable::Function),
         _ => (name.to_string(), Variable::Data(value)),
@@ -110,20 +119,19 @@ fn job(text: &str, variables: Option<&Value>) -> Result<String, String> {
 }
 
 /// Answers the worker's call of a function.
-fn call(variables: &Value, question: &str) -> Answer {
-    if question.len() > 16 * MAX_LENGTH {
+fn answer_call(variables: &Value, request: &str) -> Answer {
+    if request.len() > 16 * MAX_LENGTH {
         return Err("the arguments of a function are too large".to_owned());
     }
-    let (name, arguments): (String, Vec<Json>) = serde_json::from_str(question).map_err(|error| error.to_string())?;
+    let (name, arguments): (String, Vec<Json>) = serde_json::from_str(request).map_err(|error| error.to_string())?;
     let arguments = Vec::from_iter(arguments.iter().map(|argument| Value::from(Serde(argument))));
     let result = variables
         .get_attr(&name)
         .and_then(|function| function.call(&mut ENGINE.empty_state(), &arguments));
-    serde_json::to_string(&result.map_err(reason)?).map_err(|error| error.to_string())
+    serde_json::to_string(&result.map_err(error_message)?).map_err(|error| error.to_string())
 }
 
-/// Runs in the worker process.
-fn work(job: &str) -> Answer {
+fn run_in_worker(job: &str) -> Answer {
     let job: Job<Json> = serde_json::from_str(job).map_err(|error| error.to_string())?;
     let compiled = compile(&job.text)?;
     let Some(variables) = job.variables else {
@@ -147,6 +155,6 @@ fn call_host_function(name: &str, arguments: &[Value]) -> Result<Value, wasmboot
     Ok(Value::from(Serde(&serde_json::from_str::<Json>(&result)?)))
 }
 
-fn reason(error: Error) -> String {
+fn error_message(error: Error) -> String {
     error.detail().map_or_else(|| error.kind().to_string(), str::to_owned)
 }

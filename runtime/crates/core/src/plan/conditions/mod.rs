@@ -58,6 +58,10 @@ pub struct Verdict {
 }
 
 impl Verdict {
+    fn negated(self) -> Self {
+        Self::new(!self.holds, self.reason)
+    }
+
     /// A verdict with its reason.
     pub fn new(holds: bool, reason: impl Into<String>) -> Self {
         let reason = reason.into();
@@ -68,7 +72,7 @@ impl Verdict {
 /// The verdicts so far, by the name of the bean and that of the condition bean.
 pub type Verdicts = HashMap<(String, String), Verdict>;
 
-/// One condition of one bean.
+/// The verdict of one of a bean's conditions.
 #[derive(Debug, Clone, Serialize)]
 pub struct Outcome {
     pub bean: String,

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Outcome, Verdicts, When};
+use super::{Outcome, Verdict, Verdicts, When};
 use crate::plan::definitions::StarterManifest;
 use crate::plan::{Definition, Surroundings};
 use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
@@ -19,9 +19,10 @@ pub(in crate::plan) struct Selection {
     /// The beans whose conditions fail, each with the reason.
     pub left_out: Vec<(Definition, String)>,
     /// The beans that wait for a verdict, each with the name of the condition bean to ask.
-    pub unjudged: Vec<(Definition, String)>,
+    pub awaiting_verdict: Vec<(Definition, String)>,
     pub outcomes: Vec<Outcome>,
     pub problems: Problems,
+    /// The position of each chosen bean, by name.
     positions: HashMap<String, usize>,
 }
 
@@ -42,7 +43,7 @@ impl When {
 
 impl Selection {
     /// Decides the application's beans, then each starter's, with the unconditional ones of each first.
-    pub fn new(entries: Vec<Entry>, starters: &[StarterManifest], context: &Surroundings, verdicts: &Verdicts) -> Self {
+    pub fn new(entries: Vec<Entry>, starters: &[StarterManifest], options: &Surroundings, verdicts: &Verdicts) -> Self {
         let mut selection = Self::default();
         let mut entries: Vec<(usize, Entry)> = entries.into_iter().enumerate().collect();
         let mut ranks = HashMap::from([(None, 0)]);
@@ -52,138 +53,160 @@ impl Selection {
         }
         entries.sort_by_key(|(_, entry)| (ranks[&entry.starter], entry.definition.settings.when.is_about_beans()));
         // A starter's own conditions are about the beans before it, so they are checked once.
-        let mut of_starters: HashMap<usize, Checks> = HashMap::new();
+        let mut starter_checks: HashMap<usize, Checks> = HashMap::new();
         for (position, Entry { definition, starter }) in entries {
-            let check = |subject: &str, when| selection.check(subject, when, context, verdicts);
-            let mut checks = starter.map_or(Ok(Vec::new()), |index| {
-                let starter = &starters[index];
-                of_starters
+            let check = |when| selection.check(&definition.name, when, options, verdicts);
+            let mut checks = match starter {
+                Some(index) => starter_checks
                     .entry(index)
-                    .or_insert_with(|| check(&definition.name, &starter.settings.when))
-                    .clone()
-            });
-            if checks
-                .as_ref()
-                .is_ok_and(|checks| checks.iter().all(|(holds, _)| *holds))
+                    .or_insert_with(|| check(&starters[index].settings.when))
+                    .clone(),
+                None => Ok(Vec::new()),
+            };
+            if let Ok(so_far) = &mut checks
+                && all_hold(so_far)
             {
-                checks =
-                    checks.and_then(|first| Ok([first, check(&definition.name, &definition.settings.when)?].concat()));
+                match check(&definition.settings.when) {
+                    Ok(own) => so_far.extend(own),
+                    Err(needed) => checks = Err(needed),
+                }
             }
-            selection.decide(position, definition, checks, context.allows_overriding);
+            selection.decide(position, definition, checks, options.allows_overriding);
         }
         selection
     }
 
     fn decide(&mut self, position: usize, definition: Definition, checks: Checks, allows_overriding: bool) {
-        let checks = match checks {
-            Ok(checks) => checks,
-            Err(judge) => return self.unjudged.push((definition, judge)),
+        let verdicts = match checks {
+            Ok(verdicts) => verdicts,
+            Err(VerdictNeeded(condition)) => return self.awaiting_verdict.push((definition, condition)),
         };
-        let failed = checks
-            .iter()
-            .find(|(holds, _)| !holds)
-            .map(|(_, reason)| reason.clone());
-        self.outcomes.extend(
-            checks
-                .into_iter()
-                .map(|(holds, reason)| Outcome::new(&definition.name, holds, reason)),
-        );
-        if let Some(reason) = failed {
-            return self.left_out.push((definition, reason));
+        for verdict in &verdicts {
+            self.outcomes
+                .push(Outcome::new(&definition.name, verdict.holds, verdict.reason.clone()));
         }
+        match verdicts.into_iter().find(|verdict| !verdict.holds) {
+            Some(failed) => self.left_out.push((definition, failed.reason)),
+            None => self.choose(position, definition, allows_overriding),
+        }
+    }
+
+    /// Of two definitions with one name, the later one wins.
+    fn choose(&mut self, position: usize, definition: Definition, allows_overriding: bool) {
         let name = definition.name.to_string();
         self.chosen.insert(position, definition);
         let Some(existing) = self.positions.get(&name).copied() else {
             self.positions.insert(name, position);
             return;
         };
-        let (earlier, later) = (existing.min(position), existing.max(position));
-        let place = self.chosen.remove(&earlier).and_then(|earlier| earlier.place);
+        let later = existing.max(position);
+        let overridden = self.chosen.remove(&existing.min(position));
         if !allows_overriding {
-            let problem =
-                Problem::error("duplicate-bean", format!("`{name}` is defined twice")).at(&self.chosen[&later].place);
-            let problem = place.iter().fold(problem, |problem, place| {
-                problem.note(format!("the first is at {place}"))
-            });
-            self.problems
-                .push(problem.fix("rename one, or let the later one win: app.allow-bean-definition-overriding = true"));
+            let mut problem = Problem::error("duplicate-bean", format!("`{name}` is defined twice"))
+                .at(&self.chosen[&later].place)
+                .fix("rename one, or let the later one win: app.allow-bean-definition-overriding = true");
+            if let Some(place) = overridden.and_then(|first| first.place) {
+                problem = problem.note(format!("the first is at {place}"));
+            }
+            self.problems.push(problem);
         }
         self.positions.insert(name, later);
     }
 
-    fn check(&self, bean: &str, when: &When, context: &Surroundings, verdicts: &Verdicts) -> Checks {
+    fn check(&self, bean: &str, when: &When, options: &Surroundings, verdicts: &Verdicts) -> Checks {
         if !when.is_about_beans() {
             return Ok(Vec::new());
         }
-        let others: Vec<&Definition> = self
-            .chosen
-            .values()
-            .chain(context.inherited.iter().map(|shared| &**shared))
-            .collect();
-        let matching = |test: &dyn Fn(&Definition) -> bool| -> Vec<&Definition> {
-            others.iter().copied().filter(|other| test(other)).collect()
-        };
-        let names = |beans: &[&Definition]| quoted_list(beans.iter().map(|bean| &bean.name));
-        let exists = |name: &String| match matching(&|other| other.is_called(name)).is_empty() {
-            true => (false, format!("there is no bean `{name}`")),
-            false => (true, format!("there is a bean `{name}`")),
-        };
-        let found = |beans: Vec<&Definition>, verb: &str, interface: &str| match beans.is_empty() {
-            true => (false, format!("no other bean {verb}s {interface}")),
-            false => (true, format!("{interface} is {verb}ed by {}", names(&beans))),
-        };
-        let exported =
-            |interface: &String| found(matching(&|other| other.exports_called(interface)), "export", interface);
-        let imported = |interface: &String| {
-            found(
-                matching(&|other| other.imports().any(|import| import.is_called(interface))),
-                "import",
-                interface,
-            )
-        };
-        let single = |interface: &String| {
-            let candidates = matching(&|other| other.is_default_candidate() && other.exports_called(interface));
-            let count = |test: fn(&Definition) -> bool| candidates.iter().filter(|candidate| test(candidate)).count();
-            let is_single = match count(|bean| bean.settings.primary) {
-                0 => candidates.len() == 1 || count(|bean| !bean.settings.fallback) == 1,
-                primaries => primaries == 1,
-            };
-            let (_, reason) = found(candidates, "export", interface);
-            (
-                is_single,
-                format!(
-                    "{reason}, so it has {} single candidate",
-                    if is_single { "a" } else { "no" }
-                ),
-            )
-        };
-        let negated = |(holds, reason): (bool, String)| (!holds, reason);
+        let inherited = options.inherited.iter().map(|shared| &**shared);
+        let others = OtherBeans(self.chosen.values().chain(inherited).collect());
 
-        let mut checks: Vec<_> = when.bean.iter().map(exists).collect();
-        checks.extend(when.missing_bean.iter().map(exists).map(negated));
-        checks.extend(when.exported.iter().map(exported));
-        checks.extend(when.missing_export.iter().map(exported).map(negated));
-        checks.extend(when.imported.iter().map(imported));
-        checks.extend(when.single_candidate.iter().map(single));
-        checks.extend(when.web.map(|wanted| {
-            let is_web = (context.is_web)(&others);
-            (
-                is_web == wanted,
-                format!("this is {} web application", if is_web { "a" } else { "no" }),
-            )
-        }));
-        // A condition bean is a guest that must be compiled and run, so it is asked only if all other conditions hold.
-        for judge in &when.verdict {
-            if checks.iter().all(|(holds, _)| *holds) {
-                let verdict = verdicts
-                    .get(&(bean.to_owned(), judge.clone()))
-                    .ok_or_else(|| judge.clone())?;
-                checks.push((verdict.holds, format!("`{judge}` says: {}", verdict.reason)));
+        let mut checks = Vec::new();
+        checks.extend(when.bean.iter().map(|name| others.has_bean(name)));
+        checks.extend(when.missing_bean.iter().map(|name| others.has_bean(name).negated()));
+        checks.extend(when.exported.iter().map(|name| others.has_export(name)));
+        checks.extend(when.missing_export.iter().map(|name| others.has_export(name).negated()));
+        checks.extend(when.imported.iter().map(|name| others.has_import(name)));
+        checks.extend(
+            when.single_candidate
+                .iter()
+                .map(|name| others.has_single_candidate(name)),
+        );
+        if let Some(wants_web) = when.web {
+            let is_web = (options.is_web)(&others.0);
+            let article = if is_web { "a" } else { "no" };
+            checks.push(Verdict::new(
+                is_web == wants_web,
+                format!("this is {article} web application"),
+            ));
+        }
+        for condition in &when.verdict {
+            // A condition bean must be compiled and run, so it is asked only if all other conditions hold.
+            if !all_hold(&checks) {
+                break;
             }
+            let Some(verdict) = verdicts.get(&(bean.to_owned(), condition.clone())) else {
+                return Err(VerdictNeeded(condition.clone()));
+            };
+            checks.push(Verdict::new(
+                verdict.holds,
+                format!("`{condition}` says: {}", verdict.reason),
+            ));
         }
         Ok(checks)
     }
 }
 
-/// Whether each condition holds and why, or the name of the condition bean that must be asked first.
-type Checks = Result<Vec<(bool, String)>, String>;
+/// The verdict of each of a bean's conditions.
+type Checks = Result<Vec<Verdict>, VerdictNeeded>;
+
+/// The condition bean of this name must be asked first.
+#[derive(Clone)]
+struct VerdictNeeded(String);
+
+fn all_hold(verdicts: &[Verdict]) -> bool {
+    verdicts.iter().all(|verdict| verdict.holds)
+}
+
+/// The beans that a condition sees: those chosen so far, and those that the parent shares.
+struct OtherBeans<'a>(Vec<&'a Definition>);
+
+impl OtherBeans<'_> {
+    fn matching(&self, test: impl Fn(&Definition) -> bool) -> Vec<&Definition> {
+        self.0.iter().copied().filter(|bean| test(bean)).collect()
+    }
+
+    fn has_bean(&self, name: &str) -> Verdict {
+        let exists = self.0.iter().any(|bean| bean.is_called(name));
+        let article = if exists { "a" } else { "no" };
+        Verdict::new(exists, format!("there is {article} bean `{name}`"))
+    }
+
+    fn has_export(&self, interface: &str) -> Verdict {
+        let exporters = self.matching(|bean| bean.exports_called(interface));
+        any_of(&exporters, "export", interface)
+    }
+
+    fn has_import(&self, interface: &str) -> Verdict {
+        let importers = self.matching(|bean| bean.imports().any(|import| import.is_called(interface)));
+        any_of(&importers, "import", interface)
+    }
+
+    fn has_single_candidate(&self, interface: &str) -> Verdict {
+        let candidates = self.matching(|bean| bean.is_default_candidate() && bean.exports_called(interface));
+        let primary = candidates.iter().filter(|bean| bean.settings.primary).count();
+        let not_fallback = candidates.iter().filter(|bean| !bean.settings.fallback).count();
+        let is_single = primary == 1 || (primary == 0 && (candidates.len() == 1 || not_fallback == 1));
+        let reason = any_of(&candidates, "export", interface).reason;
+        let article = if is_single { "a" } else { "no" };
+        Verdict::new(is_single, format!("{reason}, so it has {article} single candidate"))
+    }
+}
+
+/// Holds if there is any bean. `verb` is `export` or `import`.
+fn any_of(beans: &[&Definition], verb: &str, interface: &str) -> Verdict {
+    if beans.is_empty() {
+        return Verdict::new(false, format!("no other bean {verb}s {interface}"));
+    }
+    let names = quoted_list(beans.iter().map(|bean| &bean.name));
+    Verdict::new(true, format!("{interface} is {verb}ed by {names}"))
+}

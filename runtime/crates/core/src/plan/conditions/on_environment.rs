@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use minijinja::{Value, context};
 
-use super::{Expression, Outcome, When};
+use super::{Expression, Outcome, Verdict, When};
 use crate::plan::BeanSettings;
 use crate::plan::definitions::StarterManifest;
 use wasmboot_config::diagnostics::{MASK, Problem, Problems, display_path, quoted_list};
@@ -26,12 +26,10 @@ pub(in crate::plan) fn check_static<'a>(
     if !settings.profile.is_empty() {
         let holds = environment.profiles.accept(&settings.profile);
         let expressions = quoted_list(settings.profile.iter().map(|expression| &expression.text));
-        checks.push(Ok((
+        let verb = if holds { "match" } else { "do not match" };
+        checks.push(Ok(Verdict::new(
             holds,
-            format!(
-                "the active profiles {} {expressions}",
-                if holds { "match" } else { "do not match" }
-            ),
+            format!("the active profiles {verb} {expressions}"),
         )));
     }
     let evaluator = Evaluator {
@@ -44,17 +42,16 @@ pub(in crate::plan) fn check_static<'a>(
         evaluator.check(&starter.settings.when, &|_| None, &mut checks);
     }
     evaluator.check(&settings.when, reaches, &mut checks);
-    let checked = checks.into_iter().map(|check| {
-        problems
-            .keep(check)
-            .unwrap_or((false, "one of its conditions is not valid".to_owned()))
-    });
-    checked
-        .map(|(holds, reason)| Outcome::new(bean, holds, reason))
-        .collect()
+    let mut outcomes = Vec::new();
+    for check in checks {
+        let invalid = || Verdict::new(false, "one of its conditions is not valid");
+        let verdict = problems.keep(check).unwrap_or_else(invalid);
+        outcomes.push(Outcome::new(bean, verdict.holds, verdict.reason));
+    }
+    outcomes
 }
 
-type Check = Result<(bool, String), Problem>;
+type Check = Result<Verdict, Problem>;
 
 #[derive(Clone, Copy)]
 struct Evaluator<'a> {
@@ -69,26 +66,26 @@ impl<'a> Evaluator<'a> {
             reach: reaches(key),
             ..self
         };
-        checks.extend(
-            when.property
-                .iter()
-                .map(|condition| within("property").property(condition)),
-        );
+        for condition in &when.property {
+            checks.push(within("property").property(condition));
+        }
         for path in &when.resource {
+            // A bean may not probe for files outside the folder of its definition.
             let stays_inside = path
                 .components()
                 .all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
             let resolved = path.resolve(&self.environment.policy);
             let exists = (reaches("resource").is_none() || stays_inside) && resolved.exists();
             let verb = if exists { "exists" } else { "does not exist" };
-            checks.push(Ok((exists, format!("{} {verb}", display_path(&resolved)))));
+            checks.push(Ok(Verdict::new(exists, format!("{} {verb}", display_path(&resolved)))));
         }
-        checks.extend(when.version.iter().map(version));
-        checks.extend(when.expression.iter().map(|text| {
-            within("expression")
-                .expression(text)
-                .map_err(|problem| problem.at(&text.place))
-        }));
+        if let Some(requirement) = &when.version {
+            checks.push(check_version(requirement));
+        }
+        if let Some(text) = &when.expression {
+            let check = within("expression").expression(text);
+            checks.push(check.map_err(|problem| problem.at(&text.place)));
+        }
     }
 
     fn view(self) -> View<'a> {
@@ -107,14 +104,16 @@ impl<'a> Evaluator<'a> {
     }
 
     fn property(self, condition: &str) -> Check {
-        let (key, wanted) = condition
-            .split_once('=')
-            .map_or((condition, None), |(key, value)| (key.trim(), Some(value.trim())));
+        let (key, wanted) = match condition.split_once('=') {
+            Some((key, value)) => (key.trim(), Some(value.trim())),
+            None => (condition, None),
+        };
         let Some(value) = self.get(self.view(), key)? else {
-            let or_hidden = self
-                .reach
-                .map_or("", |_| ", or the bean may not read it (see `allow.config`)");
-            return Ok((false, format!("the property `{key}` is not set{or_hidden}")));
+            let mut reason = format!("the property `{key}` is not set");
+            if self.reach.is_some() {
+                reason += ", or the bean may not read it (see `allow.config`)";
+            }
+            return Ok(Verdict::new(false, reason));
         };
         let holds = match wanted {
             Some(wanted) => {
@@ -124,13 +123,14 @@ impl<'a> Evaluator<'a> {
             None => boolean(&value) != Ok(false),
         };
         let shown = self.get(self.view().masked(), key)?.unwrap_or_default();
-        let mismatch = wanted
-            .filter(|_| !holds && shown != MASK)
-            .map(|wanted| format!(", not `{wanted}`"));
-        Ok((
-            holds,
-            format!("the property `{key}` is `{shown}`{}", mismatch.unwrap_or_default()),
-        ))
+        let mut reason = format!("the property `{key}` is `{shown}`");
+        if let Some(wanted) = wanted
+            && !holds
+            && shown != MASK
+        {
+            reason += &format!(", not `{wanted}`");
+        }
+        Ok(Verdict::new(holds, reason))
     }
 
     fn expression(self, text: &str) -> Check {
@@ -147,7 +147,7 @@ impl<'a> Evaluator<'a> {
             let value = value.map_err(|problem| {
                 minijinja::Error::new(minijinja::ErrorKind::InvalidOperation, problem.to_string())
             })?;
-            Ok::<_, minijinja::Error>(value.map(typed).or(default).unwrap_or(Value::from(())))
+            Ok::<_, minijinja::Error>(value.map(to_typed_value).or(default).unwrap_or(Value::from(())))
         });
         let profiles = self.environment.profiles.in_force().to_vec();
         let holds = Expression::compile(text, &self.environment.policy)?
@@ -159,28 +159,25 @@ impl<'a> Evaluator<'a> {
                 )
                 .fix("read properties with `property(\"key\", default)`, and put text in quotes")
             })?;
-        Ok((holds, format!("the expression `{text}` is {holds}")))
+        Ok(Verdict::new(holds, format!("the expression `{text}` is {holds}")))
     }
 }
 
 /// A property is text, but in an expression `3 > 20` and `"false"` must not be true.
-fn typed(text: String) -> Value {
+fn to_typed_value(text: String) -> Value {
     let trimmed = text.trim();
-    let number = trimmed.parse::<i64>().map(Value::from).ok();
-    let fraction = || {
-        trimmed
-            .parse::<f64>()
-            .ok()
-            .filter(|number| number.is_finite())
-            .map(Value::from)
-    };
-    let typed = number
-        .or_else(fraction)
-        .or_else(|| boolean(trimmed).ok().map(Value::from));
-    typed.unwrap_or_else(|| Value::from(text))
+    if let Ok(integer) = trimmed.parse::<i64>() {
+        Value::from(integer)
+    } else if let Some(number) = trimmed.parse::<f64>().ok().filter(|number| number.is_finite()) {
+        Value::from(number)
+    } else if let Ok(flag) = boolean(trimmed) {
+        Value::from(flag)
+    } else {
+        Value::from(text)
+    }
 }
 
-fn version(requirement: &Located<String>) -> Check {
+fn check_version(requirement: &Located<String>) -> Check {
     const VERSION: &str = env!("CARGO_PKG_VERSION");
     let parsed = semver::VersionReq::parse(requirement).map_err(|error| {
         Problem::error(
@@ -190,13 +187,10 @@ fn version(requirement: &Located<String>) -> Check {
         .at(&requirement.place)
         .fix("write one such as `>=0.1` or `>=0.1, <2`")
     })?;
-    let holds = VERSION.parse().is_ok_and(|own| parsed.matches(&own));
-    Ok((
+    let holds = VERSION.parse().is_ok_and(|version| parsed.matches(&version));
+    let verb = if holds { "fits" } else { "does not fit" };
+    Ok(Verdict::new(
         holds,
-        format!(
-            "wasmboot {VERSION} {} `{}`",
-            if holds { "fits" } else { "does not fit" },
-            requirement.value
-        ),
+        format!("wasmboot {VERSION} {verb} `{}`", requirement.value),
     ))
 }

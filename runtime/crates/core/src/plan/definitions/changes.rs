@@ -9,7 +9,7 @@ use super::{Definition, Registry, Scope, protected};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::{Kind, Source};
 
-/// Post-processors that keep adding beans are stopped here.
+/// This limit stops post-processors that keep adding beans.
 const MAX_DEFINITIONS: usize = 100_000;
 
 /// A bean as extensions see it.
@@ -124,15 +124,15 @@ impl Definitions {
 }
 
 impl Registry {
-    /// `who` names the post-processor in messages. `author` is its definition if it is a bean, which then cannot set
+    /// `processor` names the post-processor in messages. `author` is its definition if it is a bean, which then cannot set
     /// the keys that only a manifest may.
-    pub fn apply(&mut self, change: Change, who: &str, author: Option<&Arc<Definition>>) -> Result<(), Problem> {
+    pub fn apply(&mut self, change: Change, processor: &str, author: Option<&Arc<Definition>>) -> Result<(), Problem> {
         let schema = self.schema.clone();
         let policy = self.environment.policy.clone();
         let layer = |pairs: Vec<(String, String)>| {
-            let layer = Source::from_pairs(who, Kind::Manifest, pairs, &policy)?;
+            let layer = Source::from_pairs(processor, Kind::Manifest, pairs, &policy)?;
             if author.is_some() {
-                protected::refuse_protected_keys(&layer, who, &schema)?;
+                protected::refuse_protected_keys(&layer, processor, &schema)?;
             }
             Ok::<_, Problem>(Edit {
                 source: Arc::new(layer),
@@ -141,38 +141,30 @@ impl Registry {
         };
         match change {
             Change::Add { name, parent, settings } => {
-                let mut added = self.addition(name, parent, who)?;
+                let mut added = self.new_declaration(name, parent, processor)?;
                 added.edits.push(layer(settings)?);
-                // After the application's own beans, so that starters can still back off from it.
-                let at = self
+                // It goes before the starters' beans, so that their conditions see it.
+                let index = self
                     .declarations
                     .iter()
                     .rposition(|known| known.starter.is_none())
                     .map_or(0, |last| last + 1);
-                self.declarations.insert(at, added);
+                self.declarations.insert(index, added);
             }
             Change::DefaultScope(name, scope) => {
-                let named = self
-                    .declarations
-                    .iter_mut()
-                    .filter(|declaration| declaration.name == name);
-                for declaration in named {
+                for declaration in self.declarations_named(&name) {
                     declaration.default_scope = Some(scope.clone());
                 }
             }
             Change::Remove(name) => {
-                self.check_changeable(&name, who)?;
+                self.check_changeable(&name, processor)?;
                 self.declarations.retain(|declaration| declaration.name != name);
-                self.removed.push((name, who.to_owned()));
+                self.removed.push((name, processor.to_owned()));
             }
             Change::Set { bean, key, value } => {
-                self.check_changeable(&bean, who)?;
+                self.check_changeable(&bean, processor)?;
                 let edit = layer(vec![(key, value)])?;
-                let named = self
-                    .declarations
-                    .iter_mut()
-                    .filter(|declaration| declaration.name == bean);
-                for declaration in named {
+                for declaration in self.declarations_named(&bean) {
                     declaration.edits.push(edit.clone());
                 }
             }
@@ -180,11 +172,17 @@ impl Registry {
         Ok(())
     }
 
-    fn addition(&self, name: String, parent: Option<String>, who: &str) -> Result<Declaration, Problem> {
-        check_name(&name).map_err(|problem| bad_definition(who, &format!("adds a bean, but {problem}")))?;
+    fn declarations_named(&mut self, name: &str) -> impl Iterator<Item = &mut Declaration> {
+        self.declarations
+            .iter_mut()
+            .filter(move |declaration| declaration.name == name)
+    }
+
+    fn new_declaration(&self, name: String, parent: Option<String>, processor: &str) -> Result<Declaration, Problem> {
+        check_name(&name).map_err(|problem| bad_definition(processor, &format!("adds a bean, but {problem}")))?;
         if self.declarations.len() >= MAX_DEFINITIONS {
             return Err(bad_definition(
-                who,
+                processor,
                 &format!("adds beans beyond the limit of {MAX_DEFINITIONS}"),
             ));
         }
@@ -195,25 +193,28 @@ impl Registry {
                 .iter()
                 .any(|known| known.name == name && known.starter.is_none())
         {
-            return Err(bad_definition(who, &format!("adds `{name}`, which is already defined")));
+            return Err(bad_definition(
+                processor,
+                &format!("adds `{name}`, which is already defined"),
+            ));
         }
         let mut added = Declaration {
             conflicting_manifests: defining_manifests(self.environment.trusted(), &name),
             name,
-            place: Some(Place::named(who)),
+            place: Some(Place::named(processor)),
             ..Declaration::default()
         };
         if let Some(parent) = parent {
             let Some(known) = self.declarations.iter().find(|known| known.name == parent) else {
                 return Err(bad_definition(
-                    who,
+                    processor,
                     &format!("adds `{}` with the parent `{parent}`, which is not defined", added.name),
                 ));
             };
             added.reads_as = Some(known.reads_as.clone().unwrap_or_else(|| parent.clone()));
             added.edits.push(Edit {
                 source: Arc::new(Source::from_pairs(
-                    who,
+                    processor,
                     Kind::Manifest,
                     [("parent".to_owned(), parent)],
                     &self.environment.policy,
@@ -224,20 +225,23 @@ impl Registry {
         Ok(added)
     }
 
-    fn check_changeable(&self, name: &str, who: &str) -> Result<(), Problem> {
+    fn check_changeable(&self, name: &str, processor: &str) -> Result<(), Problem> {
         if self.fixed.contains_key(name) {
             return Err(bad_definition(
-                who,
+                processor,
                 &format!("changes `{name}`, which is fixed: it exists already"),
             ));
         }
-        match self.declarations.iter().any(|declaration| declaration.name == name) {
-            true => Ok(()),
-            false => Err(bad_definition(who, &format!("changes `{name}`, which is not defined"))),
+        if !self.declarations.iter().any(|declaration| declaration.name == name) {
+            return Err(bad_definition(
+                processor,
+                &format!("changes `{name}`, which is not defined"),
+            ));
         }
+        Ok(())
     }
 }
 
-fn bad_definition(who: &str, what: &str) -> Problem {
-    Problem::error("bad-definition", format!("{who} {what}")).fix("correct the post-processor, or remove it")
+fn bad_definition(processor: &str, what: &str) -> Problem {
+    Problem::error("bad-definition", format!("{processor} {what}")).fix("correct the post-processor, or remove it")
 }

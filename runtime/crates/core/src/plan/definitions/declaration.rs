@@ -47,7 +47,7 @@ impl Declaration {
         let is_conflicting = |source: &Source| {
             self.conflicting_manifests
                 .iter()
-                .any(|rival| std::ptr::eq(&**rival, source))
+                .any(|other| std::ptr::eq(&**other, source))
         };
         let mut cursor = view
             .at("beans")
@@ -68,16 +68,30 @@ impl Declaration {
             .at("beans")
             .only(|source| source.kind == Kind::Manifest)
             .named(&self.name);
-        let has_factory = |table: &Cursor<'_>| table.child("provides").exists() || table.child("sources").exists();
-        if (own.child("source").exists() || has_factory(&own)) && has_factory(&own) != has_factory(&in_template) {
+        let replaces_template = own.child("source").exists() || is_made_by_factory(&own);
+        if replaces_template && is_made_by_factory(&own) != is_made_by_factory(&in_template) {
             self.conflicting_manifests = defining_manifests(view, &self.name);
             self.scanned = None;
         }
     }
 }
 
-fn defines(table: &Cursor<'_>) -> bool {
+fn is_definition(table: &Cursor<'_>) -> bool {
     DEFINING_KEYS.iter().any(|key| table.child(key).exists())
+}
+
+fn is_made_by_factory(table: &Cursor<'_>) -> bool {
+    table.child("provides").exists() || table.child("sources").exists()
+}
+
+/// A stub that names no interface replaces another bean, so it defines none.
+fn only_stubs_another(table: &Cursor<'_>) -> bool {
+    let has_only_stub_keys = table
+        .written_names()
+        .iter()
+        .all(|key| ["factory", "functions"].contains(key));
+    let factory = table.child("factory").value();
+    has_only_stub_keys && factory.is_some_and(|found| found.property.text == "stub")
 }
 
 /// A name is a key of the properties and a word in logs, so it is kept plain.
@@ -106,24 +120,20 @@ pub(super) fn declare(
             .any(|imported| std::ptr::eq(&**imported, source))
     };
     let own_tables = view.at("beans").only(|source| !is_imported(source));
-    let tables: Vec<Cursor<'_>> = (all.manifests.iter())
-        .map(|manifest| {
-            manifest
-                .source
-                .as_ref()
-                .map_or(own_tables.clone(), |source| source.at("beans"))
-        })
-        .collect();
     let mut declarations: Vec<Declaration> = Vec::new();
     let mut undefined = Vec::new();
-    for (manifest, table) in all.manifests.iter().zip(&tables) {
+    for manifest in &all.manifests {
+        let table = manifest
+            .source
+            .as_ref()
+            .map_or(own_tables.clone(), |source| source.at("beans"));
         let mut scanned = scan(manifest, builder, view.policy(), problems);
         for name in table.written_names() {
             let own = table.named(name);
-            let is_defined_here = defines(&own.clone().only(|source| source.kind == Kind::Manifest));
-            let found = scanned
-                .shift_remove(name)
-                .filter(|_| !is_defined_here || !(own.child("provides").exists() || own.child("sources").exists()));
+            let is_defined_here = is_definition(&own.clone().only(|source| source.kind == Kind::Manifest));
+            // A bean that a factory makes replaces a scanned one of its name, and does not get its source.
+            let replaces_scanned = is_defined_here && is_made_by_factory(&own);
+            let found = scanned.shift_remove(name).filter(|_| !replaces_scanned);
             if !is_defined_here && found.is_none() {
                 undefined.push((name, own, manifest.starter));
                 continue;
@@ -161,16 +171,7 @@ pub(super) fn declare(
         let Some((place, _)) = table.key_place().filter(|_| !known.contains(name)) else {
             continue;
         };
-        // A stub that names no interface stands in for a bean, so that one must be there.
-        let only_stubs_another = table
-            .written_names()
-            .iter()
-            .all(|key| ["factory", "functions"].contains(key))
-            && table
-                .child("factory")
-                .value()
-                .is_some_and(|found| found.property.text == "stub");
-        if defines(&table) && !only_stubs_another {
+        if is_definition(&table) && !only_stubs_another(&table) {
             known.insert(name.to_owned());
             declarations.push(Declaration {
                 name: name.to_owned(),
@@ -183,9 +184,8 @@ pub(super) fn declare(
         }
     }
     declarations.retain(|declaration| {
-        problems
-            .keep(check_name(&declaration.name).map_err(|problem| problem.at(&declaration.place)))
-            .is_some()
+        let checked = check_name(&declaration.name).map_err(|problem| problem.at(&declaration.place));
+        problems.keep(checked).is_some()
     });
     if let Some(overlay) = view.sources().find(|source| source.is_overlay) {
         for declaration in &mut declarations {
@@ -198,7 +198,7 @@ pub(super) fn declare(
 /// Arguments and files may change any definition, so only manifests can conflict with each other.
 pub(super) fn defining_manifests(view: View<'_>, name: &str) -> Vec<Arc<Source>> {
     let manifests = view.sources().filter(|source| source.kind == Kind::Manifest);
-    let defining = manifests.filter(|manifest| defines(&manifest.at("beans").named(name)));
+    let defining = manifests.filter(|manifest| is_definition(&manifest.at("beans").named(name)));
     defining.filter_map(|manifest| view.shared(manifest)).collect()
 }
 
@@ -218,10 +218,9 @@ fn scan(
                 [("source".to_owned(), path.to_string_lossy().into_owned())],
                 policy,
             );
-            let entry = problems
-                .keep(source)
-                .map(|source| (Arc::new(source), Place::named(&*origin)));
-            if let Some((_, first)) = entry.and_then(|entry| scanned.insert(name.clone(), entry)) {
+            let Some(source) = problems.keep(source) else { continue };
+            let place = Place::named(&*origin);
+            if let Some((_, first)) = scanned.insert(name.clone(), (Arc::new(source), place)) {
                 problems.push(
                     Problem::error("duplicate-bean", format!("scanning finds two beans called `{name}`"))
                         .note(format!("{first}; and {origin}"))
@@ -266,7 +265,7 @@ pub(super) fn report_without_source(
             .iter()
             .any(|(key, _)| asks_for_protection(key.elements()))
     };
-    problems.push(if kind == Kind::Manifest || defines(&table) {
+    problems.push(if kind == Kind::Manifest || is_definition(&table) {
         problem
     } else if is_protected() {
         format_1::excuse(problem)

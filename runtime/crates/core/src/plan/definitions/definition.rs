@@ -34,7 +34,7 @@ pub struct Definition {
     pub function_edits: Vec<FunctionEdit>,
     /// Whether a function is advice.
     pub is_aspect: bool,
-    /// The exports that introductions added, each with the bean that answers for it.
+    /// The exports that introductions added, each with the bean that implements it.
     pub introduced: Vec<(usize, Located<String>)>,
     pub config: Arc<BeanConfig>,
     pub reach: Arc<Reach>,
@@ -169,9 +169,10 @@ impl Definition {
     }
 
     /// Whether it exports an interface that a user named, perhaps without its version.
-    pub fn exports_called(&self, typed: &str) -> bool {
+    pub fn exports_called(&self, written: &str) -> bool {
         let mut provided = self.settings.provides.iter().map(|name| Name::new(name));
-        self.world.exports.iter().any(|port| port.name.is_called(typed)) || provided.any(|name| name.is_called(typed))
+        self.world.exports.iter().any(|port| port.name.is_called(written))
+            || provided.any(|name| name.is_called(written))
     }
 
     pub fn imports(&self) -> impl Iterator<Item = &Name> {
@@ -189,11 +190,11 @@ impl Definition {
             .map(|(_, name)| name.as_str())
     }
 
-    pub fn parameter_annotations(&self, function: FunctionId, at: usize) -> Option<&Flat<String>> {
-        let name = &self.world.exported(function).1.names[at];
+    pub fn parameter_annotations(&self, function: FunctionId, index: usize) -> Option<&Flat<String>> {
+        let name = &self.world.exported(function).1.names[index];
         let mut parameters = self.functions.get(&function)?.params.iter();
         parameters
-            .find(|(typed, _)| is_same_name(typed, name))
+            .find(|(written, _)| is_same_name(written, name))
             .map(|(_, settings)| &settings.0.annotations)
     }
 

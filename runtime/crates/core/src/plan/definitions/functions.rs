@@ -10,43 +10,40 @@ use wasmboot_config::files::format_1;
 use wasmboot_sandbox::{FunctionId, Type, World};
 
 /// Finds the one exported function that a user has named.
-pub fn find_function(world: &World, bean: &str, typed: &str) -> Result<FunctionId, Problem> {
-    match world.select(typed).as_slice() {
+pub fn find_function(world: &World, bean: &str, selector: &str) -> Result<FunctionId, Problem> {
+    match world.select(selector).as_slice() {
         [one] => Ok(*one),
-        [] => Err(no_such_function(world, bean, typed)),
+        [] => Err(no_such_function(world, bean, selector)),
         several => {
-            let full = |id: &FunctionId| {
-                format!(
-                    "{}.{}",
-                    world.exports[id.port].name.unversioned(),
-                    world.exported(*id).0
-                )
+            let qualified_name = |id: &FunctionId| {
+                let interface = world.exports[id.port].name.unversioned();
+                format!("{interface}.{}", world.exported(*id).0)
             };
             Err(Problem::error(
                 "ambiguous-function",
-                format!("`{bean}` has {} functions called `{typed}`", several.len()),
+                format!("`{bean}` has {} functions called `{selector}`", several.len()),
             )
             .fix(format!(
                 "name the interface too: {}",
-                quoted_list(several.iter().map(full))
+                quoted_list(several.iter().map(qualified_name))
             )))
         }
     }
 }
 
-fn no_such_function(world: &World, bean: &str, typed: &str) -> Problem {
+fn no_such_function(world: &World, bean: &str, selector: &str) -> Problem {
     let own = world.select("*");
     let labels: Vec<String> = own.iter().map(|id| world.label(*id)).collect();
     let names = own
         .iter()
         .map(|id| world.exported(*id).0)
         .chain(labels.iter().map(String::as_str));
-    let fix = match nearest(&typed.replace('_', "-"), names) {
+    let fix = match nearest(&selector.replace('_', "-"), names) {
         Some(near) => format!("did you mean `{near}`?"),
         None if labels.is_empty() => "export the function in its WIT world".to_owned(),
         None => format!("use one of {}", quoted_list(&labels)),
     };
-    Problem::error("no-such-function", format!("`{bean}` has no function `{typed}`")).fix(fix)
+    Problem::error("no-such-function", format!("`{bean}` has no function `{selector}`")).fix(fix)
 }
 
 /// Returns the standard callback, if the component has it, followed by the one that the definition names.
@@ -70,11 +67,10 @@ pub(super) fn callbacks(
             .at(&named.place)
             .fix("name a function without parameters or resources"));
     }
-    Ok(standard
-        .filter(|standard| *standard != function)
-        .into_iter()
-        .chain([function])
-        .collect())
+    Ok(match standard {
+        Some(standard) if standard != function => vec![standard, function],
+        _ => vec![function],
+    })
 }
 
 /// Whether any function's table passes a test. A factory's functions are not known yet, so any words at the start of a
@@ -99,8 +95,8 @@ pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
 
 pub(super) fn has_advice(table: &Cursor<'_>, world: &World, schema: &Schema) -> bool {
     let is_advice = |function: &Cursor<'_>| Kind::ALL.iter().any(|kind| is_set(function, kind.key()));
-    let of_variables = variables::select_functions(table, world, schema);
-    of_variables.iter().any(|(_, function)| is_advice(function)) || any_function(table, is_advice)
+    let from_variables = variables::select_functions(table, world, schema);
+    from_variables.iter().any(|(_, function)| is_advice(function)) || any_function(table, is_advice)
 }
 
 fn is_set(function: &Cursor<'_>, key: &str) -> bool {
@@ -153,19 +149,76 @@ pub(super) fn read<'a>(
     is_typed_by_importers: bool,
     problems: &mut Problems,
 ) -> HashMap<FunctionId, FunctionSettings> {
-    let table = &table.clone().ranked();
+    let mut layers = Vec::new();
+    for (selector, cursor) in selectors(view, schema, &table.clone().ranked(), world, bean, problems) {
+        for is_metadata in [false, true] {
+            let cursor = cursor.clone().only(|source| source.supplier.is_some() == is_metadata);
+            if cursor.exists() {
+                let rank = Rank {
+                    is_metadata,
+                    is_wildcard: selector == "*",
+                };
+                layers.push((rank, selector.clone(), cursor));
+            }
+        }
+    }
+    layers.sort_by_key(|(rank, ..)| *rank);
+
+    let mut by_function: HashMap<FunctionId, BTreeMap<Rank, Cursor<'a>>> = HashMap::new();
+    for (rank, selector, cursor) in layers {
+        let functions = if rank.is_wildcard {
+            Ok(world.select("*"))
+        } else {
+            find_function(world, bean, &selector).map(|function| vec![function])
+        };
+        let place = cursor.key_place().map(|(place, _)| place);
+        let functions = functions.map_err(|problem| match problem.code {
+            "no-such-function" if is_typed_by_importers => explain_unimported(problem.at(place), &cursor, schema),
+            _ => problem.at(place),
+        });
+        for function in problems.keep(functions).unwrap_or_default() {
+            let layer = by_function.entry(function).or_default().entry(rank);
+            layer
+                .and_modify(|known| *known = known.clone().merged(cursor.clone()))
+                .or_insert_with(|| cursor.clone());
+        }
+    }
+
+    let mut settings = HashMap::new();
+    for function in world.exported_functions() {
+        let layers = by_function.remove(&function).unwrap_or_default();
+        if let Some(cursor) = layers.into_values().reduce(Cursor::over) {
+            settings.insert(function, bind(view, schema, &cursor, problems));
+        }
+    }
+    settings
+}
+
+/// The precedence of one layer of a function's settings. The lowest wins.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    is_metadata: bool,
+    is_wildcard: bool,
+}
+
+/// Returns each `name`, `interface.name` or `*` that has settings in a file or a variable, with its table.
+fn selectors<'a>(
+    view: View<'a>,
+    schema: &Schema,
+    table: &Cursor<'a>,
+    world: &World,
+    bean: &str,
+    problems: &mut Problems,
+) -> Vec<(String, Cursor<'a>)> {
     let mut selected = Vec::new();
     for name in table.written_names() {
         let cursor = table.named(name);
         // A key is split at its dots, so `interface.function` arrives as two levels.
         let is_interface = world.select(name).is_empty() && world.exports.iter().any(|port| port.name.is_called(name));
         if is_interface {
-            selected.extend(
-                cursor
-                    .written_names()
-                    .into_iter()
-                    .map(|function| (format!("{name}.{function}"), cursor.named(function))),
-            );
+            for function in cursor.written_names() {
+                selected.push((format!("{name}.{function}"), cursor.named(function)));
+            }
         } else {
             selected.push((name.to_owned(), cursor));
         }
@@ -177,60 +230,19 @@ pub(super) fn read<'a>(
     }
     let labels = Vec::from_iter(selected.iter().map(|(label, _)| label.as_str()));
     variables::check_functions(view, schema, table, &labels, bean, problems);
-    let split = |(typed, cursor): (String, Cursor<'a>)| {
-        [false, true].map(|is_metadata| {
-            (
-                is_metadata,
-                typed.clone(),
-                cursor.clone().only(|source| source.supplier.is_some() == is_metadata),
-            )
-        })
-    };
-    let mut selected: Vec<_> = selected
-        .into_iter()
-        .flat_map(split)
-        .filter(|(_, _, cursor)| cursor.exists())
-        .collect();
-    selected.sort_by_key(|(is_metadata, typed, _)| (*is_metadata, typed == "*"));
-    // The layers are sorted by whether they come from the metadata, and then by whether they are for `*`.
-    let mut layers: HashMap<FunctionId, BTreeMap<(bool, bool), Cursor<'a>>> = HashMap::new();
-    for (is_metadata, typed, cursor) in selected {
-        let functions = match typed.as_str() {
-            "*" => Ok(world.select("*")),
-            _ => find_function(world, bean, &typed).map(|function| vec![function]),
-        };
-        let place = cursor.key_place().map(|(place, _)| place);
-        let functions = functions.map_err(|problem| match problem.code {
-            "no-such-function" if is_typed_by_importers => explain_unimported(problem.at(place), &cursor, schema),
-            _ => problem.at(place),
-        });
-        for function in problems.keep(functions).unwrap_or_default() {
-            let layer = layers.entry(function).or_default().entry((is_metadata, typed == "*"));
-            layer
-                .and_modify(|known| *known = known.clone().merged(cursor.clone()))
-                .or_insert_with(|| cursor.clone());
-        }
+    selected
+}
+
+fn bind<'a>(view: View<'a>, schema: &Schema, table: &Cursor<'a>, problems: &mut Problems) -> FunctionSettings {
+    for lint in &schema.function_lints {
+        lint(table, problems);
     }
-    let cursors: HashMap<FunctionId, Cursor<'a>> = layers
-        .into_iter()
-        .filter_map(|(function, layers)| Some((function, layers.into_values().reduce(Cursor::over)?)))
-        .collect();
-    let in_order = world
-        .exported_functions()
-        .filter_map(|function| Some((function, cursors.get(&function)?)));
-    in_order
-        .map(|(function, cursor)| {
-            for lint in &schema.function_lints {
-                lint(cursor, problems);
-            }
-            let mut found = Problems::default();
-            let mut settings = schema.bind_function(view, cursor, &mut found);
-            settings.wrong_value = found
-                .iter()
-                .find(|problem| problem.severity == Severity::Error)
-                .cloned();
-            problems.extend(found);
-            (function, settings)
-        })
-        .collect()
+    let mut found = Problems::default();
+    let mut settings = schema.bind_function(view, table, &mut found);
+    settings.wrong_value = found
+        .iter()
+        .find(|problem| problem.severity == Severity::Error)
+        .cloned();
+    problems.extend(found);
+    settings
 }

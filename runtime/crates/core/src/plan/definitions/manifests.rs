@@ -40,7 +40,7 @@ pub struct StarterSettings {
     pub when: When,
 }
 
-/// A folder of beans with an `app.toml`, which users call a starter too. It has no code in the host, as a `Starter` has.
+/// A folder of beans with an `app.toml`, which users call a starter too. Unlike a `Starter`, it has no code in the host.
 pub(in crate::plan) struct StarterManifest {
     /// The name of its folder.
     pub name: String,
@@ -72,7 +72,7 @@ impl Manifests {
         let view = environment.trusted();
         let excluded: Vec<Located<String>> = view.bind(&view.at("app.autoconfigure.exclude"), problems);
         let settings = ImportSettings::read(view, &view.at("app"), problems);
-        let mut walk = Walk {
+        let mut walk = ImportWalk {
             view,
             excluded: &excluded,
             chain: vec![own.to_owned()],
@@ -84,10 +84,16 @@ impl Manifests {
         let positions = all.starter_positions(problems);
         all.manifests
             .sort_by_key(|manifest| manifest.starter.map(|starter| positions[starter]));
-        let (own, of_starters): (Vec<_>, Vec<_>) =
-            all.manifests.iter().partition(|manifest| manifest.starter.is_none());
-        let applied = of_starters.into_iter().filter(|manifest| !all.is_excluded(manifest));
-        for source in applied.chain(own).filter_map(|manifest| manifest.source.clone()) {
+        // A later source is stronger, so the application's imports override its starters.
+        let from_starters = all
+            .manifests
+            .iter()
+            .filter(|manifest| manifest.starter.is_some() && !all.is_excluded(manifest));
+        let from_application = all.manifests.iter().filter(|manifest| manifest.starter.is_none());
+        for source in from_starters
+            .chain(from_application)
+            .filter_map(|manifest| manifest.source.clone())
+        {
             environment.add(Rank::Defaults, source);
         }
         for starter in all.starters.iter().filter(|starter| !starter.is_excluded) {
@@ -107,7 +113,7 @@ impl Manifests {
     /// Adds a manifest after those that it imports, so that its definitions can override theirs.
     fn add(
         &mut self,
-        walk: &mut Walk<'_>,
+        walk: &mut ImportWalk<'_>,
         source: Option<Arc<Source>>,
         settings: ImportSettings,
         starter: Option<usize>,
@@ -123,7 +129,7 @@ impl Manifests {
 
     fn import(
         &mut self,
-        walk: &mut Walk<'_>,
+        walk: &mut ImportWalk<'_>,
         import: &Located<PathBuf>,
         mut starter: Option<usize>,
     ) -> Result<(), Problem> {
@@ -174,12 +180,12 @@ impl Manifests {
         let mut waiting: Vec<usize> = (0..self.starters.len()).collect();
         let mut positions = vec![0; waiting.len()];
         for position in 0..positions.len() {
-            let is_free = |&next: &usize| {
+            let is_ready = |&next: &usize| {
                 !waiting
                     .iter()
                     .any(|&other| other != next && precedes(&self.starters[other], &self.starters[next]))
             };
-            let Some(free) = waiting.iter().position(is_free) else {
+            let Some(ready) = waiting.iter().position(is_ready) else {
                 let names: Vec<_> = waiting
                     .iter()
                     .map(|&starter| self.starters[starter].name.as_str())
@@ -192,7 +198,7 @@ impl Manifests {
                 problems.push(problem.fix("remove one of them from a [starter] table"));
                 break;
             };
-            positions[waiting.remove(free)] = position;
+            positions[waiting.remove(ready)] = position;
         }
         positions
     }
@@ -200,9 +206,10 @@ impl Manifests {
     fn warn_of_unknown_exclusions(&self, excluded: &[Located<String>], problems: &mut Problems) {
         let names = || self.starters.iter().map(|starter| starter.name.as_str());
         for name in excluded.iter().filter(|name| !names().any(|known| known == name.value)) {
-            let fix = nearest(name, names()).map_or("use the name of a starter's folder".to_owned(), |near| {
-                format!("did you mean `{near}`?")
-            });
+            let fix = match nearest(name, names()) {
+                Some(near) => format!("did you mean `{near}`?"),
+                None => "use the name of a starter's folder".to_owned(),
+            };
             let problem = Problem::warning(
                 "unknown-starter",
                 format!("there is no starter `{}` to exclude", name.value),
@@ -213,7 +220,7 @@ impl Manifests {
 }
 
 /// What following the imports needs at every level.
-struct Walk<'a> {
+struct ImportWalk<'a> {
     view: View<'a>,
     excluded: &'a [Located<String>],
     /// The chain of imports that led to the current manifest.

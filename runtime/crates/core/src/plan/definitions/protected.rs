@@ -17,19 +17,20 @@ const PROTECTED_KEYS: [&str; 10] = [
     "aliases",
 ];
 
-/// `who` is the subject of the message, such as "the metadata of `cart`".
-pub(super) fn refuse_protected_keys(layer: &Source, who: &str, schema: &Schema) -> Result<(), Problem> {
+/// `subject` starts the message, as in "the metadata of `cart`".
+pub(super) fn refuse_protected_keys(layer: &Source, subject: &str, schema: &Schema) -> Result<(), Problem> {
     let mut set = PROTECTED_KEYS
         .iter()
         .chain(&schema.manifest_only_keys)
         .filter_map(|key| Some((key, layer.at(key).key_place()?.0)));
     match set.next() {
         None => Ok(()),
-        Some((key, place)) => Err(
-            Problem::error("refused", format!("{who} sets `{key}`, which only a manifest may"))
-                .at(place)
-                .fix("set it in the manifest, if you want it; no bean can choose a name, a source, a role or a grant"),
-        ),
+        Some((key, place)) => Err(Problem::error(
+            "refused",
+            format!("{subject} sets `{key}`, which only a manifest may"),
+        )
+        .at(place)
+        .fix("set it in the manifest, if you want it; no bean can choose a name, a source, a role or a grant")),
     }
 }
 

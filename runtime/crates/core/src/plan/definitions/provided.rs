@@ -18,21 +18,7 @@ pub(super) fn imported_exports(definition: &Definition, all: &[Definition], prob
     for name in &definition.settings.provides {
         let before = world.exports.len();
         for import in imports().filter(|import| import.name.is_called(name)) {
-            match world
-                .exports
-                .iter_mut()
-                .find(|export| export.name.is_compatible(&import.name))
-            {
-                Some(export) => {
-                    for (function, signature) in &import.functions {
-                        export
-                            .functions
-                            .entry(function.clone())
-                            .or_insert_with(|| signature.clone());
-                    }
-                }
-                None => world.exports.push(import.clone()),
-            }
+            add_functions(&mut world.exports, import);
         }
         let subject = format!("`{}` provides {}", definition.name, name.value);
         if world.exports.len() == before {
@@ -59,6 +45,23 @@ pub(super) fn imported_exports(definition: &Definition, all: &[Definition], prob
         }
     }
     world
+}
+
+/// Adds an import's functions to the compatible export, or else adds it as a new export.
+fn add_functions(exports: &mut Vec<Port>, import: &Port) {
+    let Some(export) = exports
+        .iter_mut()
+        .find(|export| export.name.is_compatible(&import.name))
+    else {
+        exports.push(import.clone());
+        return;
+    };
+    for (function, signature) in &import.functions {
+        export
+            .functions
+            .entry(function.clone())
+            .or_insert_with(|| signature.clone());
+    }
 }
 
 /// Returns the exports for `sources`: those that all components have, since the factory may choose any.

@@ -40,7 +40,8 @@ pub struct ReferencedFiles {
     pub folders: Vec<(PathBuf, bool)>,
 }
 
-/// Extensions change the declarations and the environment, after which it is resolved afresh.
+/// Extensions change the declarations or the environment, and the registry then resolves everything again. Components are
+/// read only once, so that is cheap, and no kind of change needs code of its own.
 pub struct Registry {
     pub environment: Environment,
     pub schema: Arc<Schema>,
@@ -106,27 +107,18 @@ impl Registry {
         let mut readers = resolved.read_settings(&self.declarations, starters);
         readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
         problems.extend(resolved.problems);
-        let requests: Vec<_> = readers
-            .iter()
-            .flat_map(|reader| {
-                reader
-                    .requests()
-                    .into_iter()
-                    .map(|(_, path, request)| (&reader.declaration.name, path, request))
-            })
-            .collect();
-        self.sources.load(
-            requests.iter().map(|(.., request)| request.clone()),
-            &*self.builder,
-            &self.environment.policy,
-        );
-        let built = requests
-            .iter()
-            .map(|(name, path, request)| match self.sources.get(request) {
-                Ok(loaded) => Ok(((*name).clone(), loaded.binary.path.clone())),
-                Err(problem) => Err(problem.at(&path.place)),
-            });
-        built.filter_map(|built| problems.keep(built)).collect()
+        let requests = readers.iter().flat_map(Reader::requests).map(|(_, _, request)| request);
+        self.sources.load(requests, &*self.builder, &self.environment.policy);
+        let mut components = Vec::new();
+        for reader in &readers {
+            for (_, path, request) in reader.requests() {
+                let loaded = self.sources.get(&request).map_err(|problem| problem.at(&path.place));
+                if let Some(loaded) = problems.keep(loaded) {
+                    components.push((reader.declaration.name.clone(), loaded.binary.path.clone()));
+                }
+            }
+        }
+        components
     }
 
     /// Returns the files of all beans, whether or not their conditions hold.
@@ -148,14 +140,36 @@ impl Registry {
             scanned: scans.map(|scan| scan.0.path.resolve(policy)).collect(),
             folders: readers
                 .iter()
-                .flat_map(|reader| reader.settings.allow.folders())
+                .flat_map(|reader| reader.settings.allow.resolve_folders(policy))
                 .collect(),
         }
     }
 
-    pub fn resolve(&mut self, context: &Surroundings) -> Resolved {
+    pub fn resolve(&mut self, options: &Surroundings) -> Resolved {
         let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
         let starters = &self.manifests.starters;
+        self.check_unmatched_settings(options, &mut resolved.problems);
+        for (name, processor) in &self.removed {
+            resolved.leave_out(name, format!("was removed by {processor}"), None);
+        }
+        let mut readers = resolved.read_settings(&self.declarations, starters);
+        readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
+
+        let requests = readers.iter().flat_map(Reader::requests).map(|(_, _, request)| request);
+        self.sources.load(requests, &*self.builder, &self.environment.policy);
+        let (readers, entries) = resolved.define(readers, &self.sources, starters, options);
+
+        let selection = Selection::new(entries, starters, options, &self.verdicts);
+        let (chosen, mut definitions) = resolved.apply_selection(selection);
+        resolved.finish(chosen.iter().map(|&index| &readers[index]).collect(), &mut definitions);
+
+        options.weaving.apply(&mut definitions, &mut resolved.problems);
+        resolved.definitions = self.with_fixed(definitions);
+        resolved
+    }
+
+    /// Reports the tables and the variables below `beans` that belong to no declaration.
+    fn check_unmatched_settings(&self, options: &Surroundings, problems: &mut Problems) {
         for name in &self.undefined {
             let is_added = self
                 .declarations
@@ -167,7 +181,7 @@ impl Registry {
                     &self.schema,
                     name,
                     &self.declarations,
-                    &mut resolved.problems,
+                    problems,
                 );
             }
         }
@@ -175,42 +189,26 @@ impl Registry {
         let beans: Vec<&str> = declared
             .map(|known| known.name.as_str())
             .chain(self.removed.iter().map(|(name, _)| name.as_str()))
-            .chain(context.inherited.iter().map(|shared| &*shared.name))
+            .chain(options.inherited.iter().map(|shared| &*shared.name))
             .collect();
-        variables::check_beans(self.environment.trusted(), &self.schema, &beans, &mut resolved.problems);
-        for (name, by) in &self.removed {
-            resolved.leave_out(name, format!("was removed by {by}"), None);
+        variables::check_beans(self.environment.trusted(), &self.schema, &beans, problems);
+    }
+
+    /// A bean that exists already keeps its definition, even if it would now be defined differently or not at all.
+    fn with_fixed(&self, definitions: Vec<Definition>) -> Vec<Arc<Definition>> {
+        let mut all = Vec::new();
+        let mut names = HashSet::new();
+        for definition in definitions {
+            names.insert(definition.name.clone());
+            let fixed = self.fixed.get(&definition.name).cloned();
+            all.push(fixed.unwrap_or_else(|| Arc::new(definition)));
         }
-        let mut readers = resolved.read_settings(&self.declarations, starters);
-        readers.retain(|reader| resolved.passes_static_conditions(reader, starters, true));
-
-        let requests = readers.iter().flat_map(Reader::requests).map(|(_, _, request)| request);
-        self.sources.load(requests, &*self.builder, &self.environment.policy);
-        let (readers, entries) = resolved.define(readers, &self.sources, starters, context);
-
-        let selection = Selection::new(entries, starters, context, &self.verdicts);
-        let (chosen, mut definitions) = resolved.take(selection);
-        resolved.finish(chosen.iter().map(|&index| &readers[index]).collect(), &mut definitions);
-
-        context.weaving.apply(&mut definitions, &mut resolved.problems);
-        let current = definitions.into_iter().map(|definition| {
-            self.fixed
-                .get(&definition.name)
-                .cloned()
-                .unwrap_or_else(|| Arc::new(definition))
-        });
-        resolved.definitions = current.collect();
-        let names: HashSet<Arc<str>> = resolved
-            .definitions
-            .iter()
-            .map(|definition| definition.name.clone())
-            .collect();
-        resolved.definitions.extend(
+        all.extend(
             self.fixed
                 .values()
                 .filter(|fixed| !names.contains(&fixed.name))
                 .cloned(),
         );
-        resolved
+        all
     }
 }

@@ -16,10 +16,11 @@ use wasmboot_sandbox::Name;
 pub struct Resolved {
     /// The beans that exist, in the order they were registered.
     pub definitions: Vec<Arc<Definition>>,
-    /// With the beans' own property sources.
+    /// It includes the beans' own property sources.
     pub environment: Environment,
     pub outcomes: Vec<Outcome>,
     /// The beans that wait for a verdict, each with the name of its condition bean.
+    #[deprecated = "rename: awaiting_verdict"]
     pub unjudged: Vec<(Definition, String)>,
     pub problems: Problems,
     pub schema: Arc<Schema>,
@@ -49,7 +50,7 @@ impl Resolved {
     }
 
     pub fn has_unread_beans(&self) -> bool {
-        self.absent.iter().any(|absent| absent.reason == Absent::UNREAD)
+        self.absent.iter().any(|absent| absent.reason == Absent::UNREADABLE)
     }
 
     pub(super) fn leave_out(&mut self, name: &str, reason: String, definition: Option<Definition>) {
@@ -63,7 +64,7 @@ impl Resolved {
 
     fn fail(&mut self, declaration: &Declaration, problem: Problem) {
         self.problems.push(problem.at(&declaration.place));
-        self.leave_out(&declaration.name, Absent::UNREAD.to_owned(), None);
+        self.leave_out(&declaration.name, Absent::UNREADABLE.to_owned(), None);
     }
 
     /// Binds each declaration, and adds the property sources that the beans name.
@@ -72,11 +73,8 @@ impl Resolved {
         declarations: &'a [Declaration],
         starters: &[StarterManifest],
     ) -> Vec<Reader<'a>> {
-        if self
-            .problems
-            .keep(limits::check_count(declarations.len(), &self.environment.policy))
-            .is_none()
-        {
+        if let Err(problem) = limits::check_count(declarations.len(), &self.environment.policy) {
+            self.problems.push(problem);
             return Vec::new();
         }
         let by_name: HashMap<_, _> = declarations
@@ -90,11 +88,8 @@ impl Resolved {
         };
         let mut readers = Vec::new();
         for declaration in declarations {
-            if let Some(starter) = declaration
-                .starter
-                .map(|starter| &starters[starter])
-                .filter(|starter| starter.is_excluded)
-            {
+            let starter = declaration.starter.map(|index| &starters[index]);
+            if let Some(starter) = starter.filter(|starter| starter.is_excluded) {
                 let reason = format!("the starter `{}` is in `app.autoconfigure.exclude`", starter.name);
                 self.leave_out(&declaration.name, format!("is left out: {reason}"), None);
                 self.outcomes.push(Outcome::new(&declaration.name, false, reason));
@@ -149,9 +144,9 @@ impl Resolved {
         if failed.is_some() || !is_first_time {
             self.outcomes.extend(outcomes);
         }
-        failed
-            .map(|reason| self.leave_out(&reader.declaration.name, reason, None))
-            .is_none()
+        let Some(reason) = failed else { return true };
+        self.leave_out(&reader.declaration.name, reason, None);
+        false
     }
 
     pub(super) fn define<'a>(
@@ -159,27 +154,29 @@ impl Resolved {
         readers: Vec<Reader<'a>>,
         sources: &Sources,
         starters: &[StarterManifest],
-        context: &Surroundings,
+        options: &Surroundings,
     ) -> (Vec<Reader<'a>>, Vec<Entry>) {
-        let mut defined = (Vec::new(), Vec::new());
+        let mut defined = Vec::new();
+        let mut entries = Vec::new();
         for mut reader in readers {
-            match reader.define(sources, self.environment.trusted(), context, &mut self.problems) {
+            match reader.define(sources, self.environment.trusted(), options, &mut self.problems) {
                 Ok(_) if !self.passes_static_conditions(&reader, starters, false) => {}
                 Ok(definition) => {
                     let starter = reader.declaration.starter;
-                    defined.extend([(reader, Entry { definition, starter })]);
+                    entries.push(Entry { definition, starter });
+                    defined.push(reader);
                 }
                 Err(problem) => self.fail(reader.declaration, problem),
             }
         }
-        defined
+        (defined, entries)
     }
 
     /// Records the outcome for each bean, and returns the chosen ones with their positions.
-    pub(super) fn take(&mut self, selection: Selection) -> (Vec<usize>, Vec<Definition>) {
+    pub(super) fn apply_selection(&mut self, selection: Selection) -> (Vec<usize>, Vec<Definition>) {
         self.outcomes.extend(selection.outcomes);
         self.problems.extend(selection.problems);
-        self.unjudged = selection.unjudged;
+        self.unjudged = selection.awaiting_verdict;
         for (definition, reason) in selection.left_out {
             self.leave_out(
                 &definition.name.clone(),
@@ -247,7 +244,7 @@ impl Resolved {
 
 impl Absent {
     const ABSTRACT: &str = "is abstract";
-    const UNREAD: &str = "could not be read";
+    const UNREADABLE: &str = "could not be read";
 
     fn abstract_bean(name: &str) -> Self {
         Self {

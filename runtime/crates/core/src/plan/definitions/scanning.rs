@@ -11,7 +11,7 @@ use wasmboot_config::diagnostics::{Problem, Problems, display_path};
 use wasmboot_config::environment::Located;
 use wasmboot_config::policy::Policy;
 
-/// Braces nest, and compiling them recurses.
+/// Compiling a pattern recurses for each level of braces, so this also bounds the stack.
 const MAX_PATTERN_LENGTH: usize = 1024;
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
@@ -96,16 +96,18 @@ fn looks_like_project(folder: &Path) -> bool {
 }
 
 fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {
-    let name = match path.is_dir() {
-        true => path.file_name().filter(|_| builder.is_project(path))?,
-        false => path.file_stem().filter(|_| {
-            path.extension()
-                .is_some_and(|extension| extension.eq_ignore_ascii_case("wasm"))
-        })?,
+    let name = if path.is_dir() {
+        path.file_name().filter(|_| builder.is_project(path))?
+    } else if path.extension()?.eq_ignore_ascii_case("wasm") {
+        path.file_stem()?
+    } else {
+        return None;
     };
     Some(name.to_string_lossy().into_owned())
 }
 
+/// Compiles glob patterns. An invalid one is reported and left out.
+#[deprecated = "rename: compile_globs"]
 pub fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
     let invalid = |text: &Located<String>, message: String| {
         Problem::error("invalid-value", message)
@@ -114,11 +116,10 @@ pub fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
     };
     let mut set = GlobSetBuilder::new();
     for text in texts {
-        let glob = match text.len() {
-            ..=MAX_PATTERN_LENGTH => {
-                Glob::new(text).map_err(|error| format!("`{}` is not a pattern: {}", text.value, error.kind()))
-            }
-            _ => Err(format!("a pattern is longer than {MAX_PATTERN_LENGTH} bytes")),
+        let glob = if text.len() > MAX_PATTERN_LENGTH {
+            Err(format!("a pattern is longer than {MAX_PATTERN_LENGTH} bytes"))
+        } else {
+            Glob::new(text).map_err(|error| format!("`{}` is not a pattern: {}", text.value, error.kind()))
         };
         if let Some(glob) = problems.keep(glob.map_err(|message| invalid(text, message))) {
             set.add(glob);

@@ -28,7 +28,7 @@ pub(super) fn reference(path: &Path) -> Option<&str> {
     path.to_str().filter(|text| text.starts_with("oci://"))
 }
 
-/// Makes components from projects. The tools for that live above this layer.
+/// Makes components from projects. A higher layer implements it.
 pub trait SourceBuilder: Send + Sync {
     fn is_project(&self, folder: &Path) -> bool;
 
@@ -36,10 +36,10 @@ pub trait SourceBuilder: Send + Sync {
     /// run of a compiler can build many.
     fn build(&self, requests: &[&SourceRequest]) -> Vec<Result<PathBuf, Problem>>;
 
-    /// Whether `component`, which `build` gave for a source that is in no registry, is the application's own code.
+    /// Whether `component`, which `build` returned for a source that is in no registry, is the application's own code.
     fn is_own(&self, request: &SourceRequest, component: &Path) -> bool;
 
-    /// Whether `component` belongs to a package or a tenant's version of format 1, where all counted as its own code.
+    /// Whether `component` belongs to a package or a tenant's version of format 1, in which every component counts as its own code.
     fn is_of_format_1(&self, _component: &Path) -> bool {
         false
     }
@@ -86,7 +86,7 @@ impl Sources {
         if let Some(binary) = self.by_file.get(&identity) {
             return Ok(binary.clone());
         }
-        let binary = Arc::new(Binary::read(path)?);
+        let binary = Arc::new(Binary::load(path, policy)?);
         self.by_file.insert(identity, binary.clone());
         Ok(binary)
     }

@@ -54,7 +54,7 @@ pub(super) fn check_functions(
 ) {
     for variable in table.variables() {
         let name = &variable.found.property.name;
-        let Some(&meant) = selected.iter().find(|label| sets_key_of(&variable, label, schema)) else {
+        let Some(&intended) = selected.iter().find(|label| sets_key_of(&variable, label, schema)) else {
             if !view.refers_to(variable.found) {
                 let message = format!("`{name}` names no function of `{bean}` with one of its keys");
                 let fix = "write the function's name and then the key, as in …_FUNCTIONS_FIND_ALL_ROLES";
@@ -65,8 +65,8 @@ pub(super) fn check_functions(
         let would_read = |label: &str| {
             after_label(&variable, label).is_some_and(|rest| schema.function.known_keys().has_start_of(rest))
         };
-        if let Some(other) = selected.iter().find(|label| **label != meant && would_read(label)) {
-            let message = format!("`{name}` could be meant for `{meant}` or for `{other}` of `{bean}`");
+        if let Some(other) = selected.iter().find(|label| **label != intended && would_read(label)) {
+            let message = format!("`{name}` could be meant for `{intended}` or for `{other}` of `{bean}`");
             let fix =
                 "write the function's name without `_` between its words, or set the key in a file or an argument";
             problems.push(refusal(message, &variable, fix));
@@ -79,27 +79,24 @@ pub(super) fn check_beans(view: View<'_>, schema: &Schema, beans: &[&str], probl
     for variable in view.at("beans").variables() {
         let words = &variable.words[..];
         let keys = Vec::from_iter(beans.iter().filter_map(|bean| after_name(words, bean)));
-        let is_of_a_function = |key: &[String]| key.first().is_some_and(|first| first == "functions");
-        if keys
-            .iter()
-            .any(|key| is_of_a_function(key) || schema.bean.known_keys().has(key))
-            || view.refers_to(variable.found)
-        {
+        let is_function_key = |key: &[String]| key.first().is_some_and(|first| first == "functions");
+        let is_known_key = |key: &[String]| is_function_key(key) || schema.bean.known_keys().has(key);
+        if keys.iter().any(|key| is_known_key(key)) || view.refers_to(variable.found) {
             continue;
         }
         let name = &variable.found.property.name;
-        let known_key = keys.iter().copied().min_by_key(|key| key.len());
+        let key_after_bean = keys.iter().copied().min_by_key(|key| key.len());
         let mut possible_keys = (1..words.len()).map(|length| &words[length..]);
-        let (key, message) = match known_key {
+        let (key, message) = match key_after_bean {
             Some(key) => (key, format!("`{name}` names no key of its bean")),
-            None => match possible_keys.find(|key| is_of_a_function(key) || schema.bean.known_keys().has(key)) {
+            None => match possible_keys.find(|key| is_known_key(key)) {
                 Some(key) => (key, format!("`{name}` names no bean")),
                 None => continue,
             },
         };
         let fix = "correct its name, or unset it; a variable can change a bean, but cannot define one";
         let problem = refusal(message, &variable, fix);
-        if is_of_a_function(key) || asks_for_protection(key) {
+        if is_function_key(key) || asks_for_protection(key) {
             problems.push(problem);
         } else {
             problems.push(problem.with_severity(Severity::Warning));

@@ -36,21 +36,21 @@ impl Pointcut {
         let is_introduced = |port| definition.introduced.iter().any(|(introduced, _)| *introduced == port);
         let exports = |pattern: &str, with_introduced: bool| {
             let mut ports = world.exports.iter().enumerate();
-            ports.any(|(at, port)| is_interface(pattern, port) && (with_introduced || !is_introduced(at)))
+            ports.any(|(index, port)| matches_interface(pattern, port) && (with_introduced || !is_introduced(index)))
         };
         let count = signature.params.len();
         match self {
             Self::Any(parts) => parts.iter().any(|part| part.matches(definition, function)),
             Self::All(parts) => parts.iter().all(|part| part.matches(definition, function)),
             Self::Not(inner) => !inner.matches(definition, function),
-            Self::Execution(interface, pattern) => is_interface(interface, port) && matches_glob(pattern, name),
-            Self::Within(pattern) => is_interface(pattern, port),
+            Self::Execution(interface, pattern) => matches_interface(interface, port) && matches_glob(pattern, name),
+            Self::Within(pattern) => matches_interface(pattern, port),
             Self::Bean(pattern) => definition.names().any(|name| matches_glob(pattern, name)),
             Self::This(pattern) => exports(pattern, true),
             Self::Target(pattern) => exports(pattern, false),
-            Self::Args(patterns) => covers_parameters(patterns, count, |pattern, at| {
+            Self::Args(patterns) => covers_parameters(patterns, count, |pattern, index| {
                 let (name, ty) = pattern.split_once(':').unwrap_or(("*", pattern));
-                matches_glob(name, &signature.names[at]) && is_type(ty, &signature.params[at], world)
+                matches_glob(name, &signature.names[index]) && matches_type(ty, &signature.params[index], world)
             }),
             Self::Annotation(label) => definition
                 .functions
@@ -60,10 +60,10 @@ impl Pointcut {
                 has_annotation(label, &definition.settings.annotations) && !is_introduced(function.port)
             }
             Self::AnnotatedTarget(label) => has_annotation(label, &definition.settings.annotations),
-            Self::AnnotatedArgs(labels) => covers_parameters(labels, count, |label, at| {
+            Self::AnnotatedArgs(labels) => covers_parameters(labels, count, |label, index| {
                 label == "*"
                     || definition
-                        .parameter_annotations(function, at)
+                        .parameter_annotations(function, index)
                         .is_some_and(|annotations| has_annotation(label, annotations))
             }),
         }
@@ -76,13 +76,13 @@ impl Pointcut {
         definition: &Definition,
         find: impl Fn(&str) -> Option<&'a Definition>,
     ) -> Vec<FunctionId> {
-        let matches_there = |function: FunctionId| {
+        let matches_in_delegate = |function: FunctionId| {
             let delegate = find(definition.delegate_of(function)?)?;
             Some(self.matches(delegate, delegate.world.counterpart(&definition.world, function)?))
         };
         let mut functions = definition.world.select("*");
         functions.retain(|function| {
-            !definition.is_aspect && self.matches(definition, *function) && matches_there(*function) != Some(true)
+            !definition.is_aspect && self.matches(definition, *function) && matches_in_delegate(*function) != Some(true)
         });
         functions
     }
@@ -103,17 +103,20 @@ fn matches_glob(pattern: &str, text: &str) -> bool {
         return pattern == text;
     };
     let (middle, last) = later.rsplit_once('*').unwrap_or(("", later));
-    let rest = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
-    rest.and_then(|rest| {
-        middle
-            .split('*')
-            .try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1))
-    })
-    .is_some()
+    let Some(mut rest) = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last)) else {
+        return false;
+    };
+    for piece in middle.split('*') {
+        let Some((_, after)) = rest.split_once(piece) else {
+            return false;
+        };
+        rest = after;
+    }
+    true
 }
 
 /// Matches an interface by its full name, with or without the version, by its short name, or by its package's name.
-fn is_interface(pattern: &str, port: &Port) -> bool {
+fn matches_interface(pattern: &str, port: &Port) -> bool {
     let name = &port.name;
     match pattern {
         "*" => true,
@@ -129,11 +132,11 @@ fn is_interface(pattern: &str, port: &Port) -> bool {
 }
 
 /// `pattern` has no white space. A type that WIT names is known by that name, also inside a list or an option.
-fn is_type(pattern: &str, ty: &Type, world: &World) -> bool {
+fn matches_type(pattern: &str, ty: &Type, world: &World) -> bool {
     let inside = |keyword: &str| pattern.strip_prefix(keyword)?.strip_prefix('<')?.strip_suffix('>');
     match (ty, inside("list"), inside("option")) {
         (Type::List(inner), Some(pattern), _) | (Type::Option(inner), _, Some(pattern)) => {
-            is_type(pattern, inner, world)
+            matches_type(pattern, inner, world)
         }
         (Type::Own(resource), ..) => matches_glob(pattern, &resource.name),
         (Type::Borrow(resource), ..) => matches_glob(inside("borrow").unwrap_or(pattern), &resource.name),
@@ -158,16 +161,16 @@ fn has_annotation(label: &str, annotations: &Flat<String>) -> bool {
 
 /// Whether the patterns cover `count` parameters in order.
 fn covers_parameters(patterns: &[String], count: usize, matches: impl Fn(&str, usize) -> bool) -> bool {
-    // Whether the patterns so far can cover the first so many parameters.
-    let start: Vec<bool> = (0..=count).map(|covered| covered == 0).collect();
-    let reached = patterns.iter().fold(start, |reached, pattern| {
-        let next = |covered: usize| match pattern.as_str() {
-            ".." => reached[..=covered].contains(&true),
-            _ => covered > 0 && reached[covered - 1] && matches(pattern, covered - 1),
+    // `covered[n]` says whether the patterns so far can match exactly the first `n` parameters.
+    let mut covered: Vec<bool> = (0..=count).map(|n| n == 0).collect();
+    for pattern in patterns {
+        let covers = |n: usize| match pattern.as_str() {
+            ".." => covered[..=n].contains(&true),
+            _ => n > 0 && covered[n - 1] && matches(pattern, n - 1),
         };
-        (0..=count).map(next).collect()
-    });
-    reached[count]
+        covered = (0..=count).map(covers).collect();
+    }
+    covered[count]
 }
 
 #[cfg(test)]
@@ -194,8 +197,8 @@ mod tests {
     fn two_dots_stand_for_any_number_of_parameters() {
         let covers = |patterns: &str, names: &str| {
             let patterns: Vec<_> = patterns.split_whitespace().map(str::to_owned).collect();
-            covers_parameters(&patterns, names.len(), |pattern, at| {
-                matches_glob(pattern, &names[at..=at])
+            covers_parameters(&patterns, names.len(), |pattern, index| {
+                matches_glob(pattern, &names[index..=index])
             })
         };
         assert!(

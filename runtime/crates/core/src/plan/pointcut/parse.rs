@@ -1,4 +1,4 @@
-//! Reads a pointcut, with the named ones that it uses.
+//! A recursive descent parser for pointcuts, which expands the named ones that they use.
 
 use indexmap::IndexMap;
 
@@ -42,12 +42,12 @@ impl Pointcuts {
         let mut parser = Parser {
             named: self,
             rest: "",
-            open: Vec::new(),
+            expanding: Vec::new(),
             depth: 0,
             terms: 0,
             bytes: 0,
         };
-        parser.whole(text)
+        parser.parse_text(text)
     }
 
     /// Returns the problems of the named pointcuts, also of those that nothing uses.
@@ -59,15 +59,15 @@ impl Pointcuts {
 struct Parser<'a> {
     named: &'a Pointcuts,
     rest: &'a str,
-    /// The names that are being read.
-    open: Vec<&'a str>,
+    /// The named pointcuts that are being expanded, to detect a cycle.
+    expanding: Vec<&'a str>,
     depth: usize,
     terms: usize,
     bytes: usize,
 }
 
 impl<'a> Parser<'a> {
-    fn whole(&mut self, text: &'a Located<String>) -> Result<Pointcut, Problem> {
+    fn parse_text(&mut self, text: &'a Located<String>) -> Result<Pointcut, Problem> {
         self.bytes += text.len();
         if self.bytes > MAX_KIB << 10 {
             let problem = invalid(format!(
@@ -76,7 +76,7 @@ impl<'a> Parser<'a> {
             return Err(problem.at(&text.place).fix("make it simpler"));
         }
         let outer = std::mem::replace(&mut self.rest, text);
-        let pointcut = self.any().and_then(|pointcut| match self.rest.trim() {
+        let pointcut = self.parse_or().and_then(|pointcut| match self.rest.trim() {
             "" => Ok(pointcut),
             _ => Err(self.expected("`&&`, `||` or the end")),
         });
@@ -84,23 +84,23 @@ impl<'a> Parser<'a> {
         pointcut.map_err(|problem| problem.at(&text.place))
     }
 
-    fn any(&mut self) -> Result<Pointcut, Problem> {
-        let mut parts = vec![self.all()?];
-        while self.take("||") || self.take_word("or") {
-            parts.push(self.all()?);
+    fn parse_or(&mut self) -> Result<Pointcut, Problem> {
+        let mut parts = vec![self.parse_and()?];
+        while self.eat("||") || self.eat_word("or") {
+            parts.push(self.parse_and()?);
         }
         Ok(Pointcut::Any(parts))
     }
 
-    fn all(&mut self) -> Result<Pointcut, Problem> {
-        let mut parts = vec![self.term()?];
-        while self.take("&&") || self.take_word("and") {
-            parts.push(self.term()?);
+    fn parse_and(&mut self) -> Result<Pointcut, Problem> {
+        let mut parts = vec![self.parse_term()?];
+        while self.eat("&&") || self.eat_word("and") {
+            parts.push(self.parse_term()?);
         }
         Ok(Pointcut::All(parts))
     }
 
-    fn term(&mut self) -> Result<Pointcut, Problem> {
+    fn parse_term(&mut self) -> Result<Pointcut, Problem> {
         self.depth += 1;
         self.terms += 1;
         if self.depth > MAX_DEPTH || self.terms > MAX_TERMS {
@@ -108,32 +108,32 @@ impl<'a> Parser<'a> {
                 invalid(format!("it has more than {MAX_TERMS} terms or {MAX_DEPTH} levels")).fix("make it simpler"),
             );
         }
-        let term = if self.take("!") || self.take_word("not") {
-            Pointcut::Not(Box::new(self.term()?))
-        } else if self.take("(") {
-            let inner = self.any()?;
-            if !self.take(")") {
+        let term = if self.eat("!") || self.eat_word("not") {
+            Pointcut::Not(Box::new(self.parse_term()?))
+        } else if self.eat("(") {
+            let inner = self.parse_or()?;
+            if !self.eat(")") {
                 return Err(self.expected("`)`"));
             }
             inner
         } else {
-            self.designator()?
+            self.parse_designator()?
         };
         self.depth -= 1;
         Ok(term)
     }
 
-    fn designator(&mut self) -> Result<Pointcut, Problem> {
-        let name = self.word();
+    fn parse_designator(&mut self) -> Result<Pointcut, Problem> {
+        let name = self.peek_word();
         if name.is_empty() {
             return Err(self.expected("a designator or a named pointcut"));
         }
-        self.take(name);
+        self.eat(name);
         if !DESIGNATORS.contains(&name) {
-            self.take("()");
-            return self.by_name(name);
+            self.eat("()");
+            return self.parse_named(name);
         }
-        if !self.take("(") {
+        if !self.eat("(") {
             return Err(self.expected("`(`"));
         }
         let (inside, rest) = self
@@ -143,25 +143,30 @@ impl<'a> Parser<'a> {
         self.rest = rest;
         Ok(match name {
             "args" => Pointcut::Args(
-                items(name, inside)?
+                split_items(name, inside)?
                     .iter()
                     .map(|item| item.split_whitespace().collect())
                     .collect(),
             ),
-            "@args" => Pointcut::AnnotatedArgs(items(name, inside)?.iter().map(|item| label(item)).collect()),
+            "@args" => Pointcut::AnnotatedArgs(
+                split_items(name, inside)?
+                    .iter()
+                    .map(|item| normalize_label(item))
+                    .collect(),
+            ),
             _ if inside.trim().is_empty() => {
                 return Err(invalid(format!("`{name}()` is empty")).fix("put a name between the parentheses"));
             }
-            "@annotation" => Pointcut::Annotation(label(inside)),
-            "@within" => Pointcut::AnnotatedWithin(label(inside)),
-            "@target" => Pointcut::AnnotatedTarget(label(inside)),
+            "@annotation" => Pointcut::Annotation(normalize_label(inside)),
+            "@within" => Pointcut::AnnotatedWithin(normalize_label(inside)),
+            "@target" => Pointcut::AnnotatedTarget(normalize_label(inside)),
             _ => name_pattern(name, inside.trim())?,
         })
     }
 
-    fn by_name(&mut self, name: &'a str) -> Result<Pointcut, Problem> {
-        let alike = || self.named.0.iter().find(|(known, _)| is_same_name(known, name));
-        let Some((name, text)) = self.named.0.get_key_value(name).or_else(alike) else {
+    fn parse_named(&mut self, name: &'a str) -> Result<Pointcut, Problem> {
+        let relaxed = || self.named.0.iter().find(|(known, _)| is_same_name(known, name));
+        let Some((name, text)) = self.named.0.get_key_value(name).or_else(relaxed) else {
             let known = DESIGNATORS.into_iter().chain(self.named.0.keys().map(String::as_str));
             let fix = nearest(name, known.clone()).map_or_else(
                 || format!("use one of {}, or add it to [app.pointcuts]", quoted_list(known)),
@@ -169,23 +174,22 @@ impl<'a> Parser<'a> {
             );
             return Err(invalid(format!("`{name}` is neither a designator nor a named pointcut")).fix(fix));
         };
-        if self.open.contains(&name.as_str()) {
+        if self.expanding.contains(&name.as_str()) {
             return Err(invalid(format!("`{name}` is made of itself")).fix("remove one use of it"));
         }
-        self.open.push(name);
-        let pointcut = self.whole(text);
-        self.open.pop();
+        self.expanding.push(name);
+        let pointcut = self.parse_text(text);
+        self.expanding.pop();
         pointcut
     }
 
-    fn word(&self) -> &'a str {
+    fn peek_word(&self) -> &'a str {
         let rest = self.rest.trim_start();
-        &rest[..rest
-            .find(|c: char| !c.is_alphanumeric() && !"@-_".contains(c))
-            .unwrap_or(rest.len())]
+        let end = rest.find(|c: char| !c.is_alphanumeric() && !"@-_".contains(c));
+        &rest[..end.unwrap_or(rest.len())]
     }
 
-    fn take(&mut self, token: &str) -> bool {
+    fn eat(&mut self, token: &str) -> bool {
         let Some(rest) = self.rest.trim_start().strip_prefix(token) else {
             return false;
         };
@@ -193,8 +197,8 @@ impl<'a> Parser<'a> {
         true
     }
 
-    fn take_word(&mut self, word: &str) -> bool {
-        self.word() == word && self.take(word)
+    fn eat_word(&mut self, word: &str) -> bool {
+        self.peek_word() == word && self.eat(word)
     }
 
     fn expected(&self, what: &str) -> Problem {
@@ -218,19 +222,20 @@ fn name_pattern(designator: &str, pattern: &str) -> Result<Pointcut, Problem> {
             "write WIT's names, with `*` for any text: execution(shop:pay/*#charge-*), within(shop:pay/*), bean(*-api)",
         ));
     }
-    let own = pattern.to_owned();
+    let owned = pattern.to_owned();
     Ok(match (designator, pattern.split_once('#')) {
         (_, Some((interface, function))) => Pointcut::Execution(interface.to_owned(), function.to_owned()),
-        ("execution", _) if pattern.contains([':', '/']) => Pointcut::Within(own),
-        ("execution", _) => Pointcut::Execution("*".to_owned(), own),
-        ("within", _) => Pointcut::Within(own),
-        ("bean", _) => Pointcut::Bean(own),
-        ("this", _) => Pointcut::This(own),
-        _ => Pointcut::Target(own),
+        ("execution", _) if pattern.contains([':', '/']) => Pointcut::Within(owned),
+        ("execution", _) => Pointcut::Execution("*".to_owned(), owned),
+        ("within", _) => Pointcut::Within(owned),
+        ("bean", _) => Pointcut::Bean(owned),
+        ("this", _) => Pointcut::This(owned),
+        _ => Pointcut::Target(owned),
     })
 }
 
-fn label(text: &str) -> String {
+/// Removes the spaces and quotes from `key = 'value'`.
+fn normalize_label(text: &str) -> String {
     match text.split_once('=') {
         Some((key, value)) => format!("{}={}", key.trim(), value.trim().trim_matches(['"', '\''])),
         None => text.trim().to_owned(),
@@ -238,7 +243,7 @@ fn label(text: &str) -> String {
 }
 
 /// Splits a list at the commas that are outside `<…>`.
-fn items<'t>(designator: &str, text: &'t str) -> Result<Vec<&'t str>, Problem> {
+fn split_items<'t>(designator: &str, text: &'t str) -> Result<Vec<&'t str>, Problem> {
     let mut depth = 0;
     let is_comma = |c: char| {
         depth += i32::from(c == '<') - i32::from(c == '>');

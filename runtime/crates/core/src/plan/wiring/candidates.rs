@@ -36,11 +36,11 @@ impl<'a> Candidates<'a> {
         );
         for (bean, definition) in own.iter().enumerate() {
             for alias in &definition.settings.aliases {
-                let holder = *candidates.names.entry(alias).or_insert(bean);
-                if holder != bean {
+                let owner = *candidates.names.entry(alias).or_insert(bean);
+                if owner != bean {
                     let message = format!(
                         "`{}` has the alias `{}`, which already means `{}`",
-                        definition.name, alias.value, own[holder].name
+                        definition.name, alias.value, own[owner].name
                     );
                     problems.push(
                         Problem::error("duplicate-bean", message)

@@ -3,9 +3,9 @@
 use super::{Candidates, Provider, compatibility};
 use crate::plan::Definition;
 use crate::plan::definitions::WireSettings;
-use wasmboot_config::diagnostics::{Problem, display_path, nearest, quoted_list};
+use wasmboot_config::diagnostics::{Problem, display_path, quoted_list};
 use wasmboot_config::environment::Located;
-use wasmboot_sandbox::{Port, host_version_of};
+use wasmboot_sandbox::Port;
 
 /// One import of one bean.
 pub(super) struct InjectionPoint<'a> {
@@ -16,8 +16,13 @@ pub(super) struct InjectionPoint<'a> {
 }
 
 impl<'a> InjectionPoint<'a> {
-    pub fn of(&self, provider: &Provider) -> &'a Definition {
+    pub fn definition_of(&self, provider: &Provider) -> &'a Definition {
         &self.candidates.definitions[provider.bean]
+    }
+
+    /// Whether the provider has all of the import's functions, with the same types.
+    pub fn is_compatible(&self, provider: &Provider) -> bool {
+        compatibility::check("", self.port, self.definition_of(provider), provider.port).is_ok()
     }
 
     /// Returns the start of a message, such as "`checkout` imports shop:pay/gateway@1.0.0".
@@ -41,19 +46,19 @@ impl<'a> InjectionPoint<'a> {
     pub fn qualified(&self) -> impl Iterator<Item = Provider> {
         let qualifier = self.settings.qualifier.as_ref();
         let exporting = self.candidates.exporting(&self.port.name);
-        exporting.filter(move |other| qualifier.is_none_or(|qualifier| self.of(other).is_qualified(qualifier)))
+        exporting
+            .filter(move |other| qualifier.is_none_or(|qualifier| self.definition_of(other).is_qualified(qualifier)))
     }
 
     fn by_name(&self, name: &str) -> Result<Vec<Provider>, Problem> {
         let subject = self.subject();
         let Some(bean) = self.candidates.named(name) else {
             // A name that nothing declares is a mistake, even if the import is optional.
-            return match self.settings.optional && self.candidates.resolved.why_absent(name).is_some() {
-                true => Ok(Vec::new()),
-                false => Err(self
-                    .candidates
-                    .no_such_bean(format!("{subject} from `{name}`, and there is no such bean"), name)),
-            };
+            if self.settings.optional && self.candidates.resolved.why_absent(name).is_some() {
+                return Ok(Vec::new());
+            }
+            let message = format!("{subject} from `{name}`, and there is no such bean");
+            return Err(self.candidates.no_such_bean(message, name));
         };
         match self.candidates.provider(bean, &self.port.name) {
             Some(provider) if bean != self.bean => Ok(vec![provider]),
@@ -67,10 +72,10 @@ impl<'a> InjectionPoint<'a> {
             Some(_) => self.qualified().collect(),
             None => self.candidates.exporting_by_default(&self.port.name).collect(),
         };
-        found.retain(|provider| provider.bean != self.bean && self.of(provider).settings.autowire_candidate);
+        found.retain(|provider| provider.bean != self.bean && self.definition_of(provider).settings.autowire_candidate);
         // A bare function's name says little, so its type counts too. If none fits, the first is
         // kept for the mismatch to be reported.
-        let fits = |provider: &Provider| compatibility::check("", self.port, self.of(provider), provider.port).is_ok();
+        let fits = |provider: &Provider| self.is_compatible(provider);
         if self.port.is_bare && found.iter().any(fits) {
             found.retain(fits);
         } else if self.port.is_bare {
@@ -78,30 +83,24 @@ impl<'a> InjectionPoint<'a> {
         }
         if self.settings.all {
             found.sort_by_key(|provider| {
-                let settings = &self.of(provider).settings;
+                let settings = &self.definition_of(provider).settings;
                 settings.order.or(settings.priority).unwrap_or(i32::MAX)
             });
             return Ok(found);
         }
-        if found
-            .iter()
-            .any(|provider| !self.candidates.is_inherited(provider.bean))
-        {
-            found.retain(|provider| !self.candidates.is_inherited(provider.bean));
+        // The context's own beans hide those of its parent.
+        let is_own = |provider: &Provider| !self.candidates.is_inherited(provider.bean);
+        if found.iter().any(is_own) {
+            found.retain(is_own);
         }
         match found.len() {
             0 if self.settings.optional => Ok(found),
             0 => {
-                let qualified = self
-                    .settings
-                    .qualifier
-                    .as_ref()
-                    .map(|qualifier| format!(" with the qualifier `{qualifier}`"));
-                Err(self.explain_absence(format!(
-                    "{}, and no bean provides it{}",
-                    self.subject(),
-                    qualified.unwrap_or_default()
-                )))
+                let mut message = format!("{}, and no bean provides it", self.subject());
+                if let Some(qualifier) = &self.settings.qualifier {
+                    message += &format!(" with the qualifier `{qualifier}`");
+                }
+                Err(self.explain_absence(message))
             }
             1 => Ok(found),
             _ => self.break_tie(&found).map(|provider| vec![provider]),
@@ -113,13 +112,12 @@ impl<'a> InjectionPoint<'a> {
             found
                 .iter()
                 .copied()
-                .filter(|provider| test(self.of(provider)))
+                .filter(|provider| test(self.definition_of(provider)))
                 .collect()
         };
-        let only = |test: &dyn Fn(&Definition) -> bool| {
-            Some(matching(test))
-                .filter(|found| found.len() == 1)
-                .map(|found| found[0])
+        let only = |test: &dyn Fn(&Definition) -> bool| match matching(test)[..] {
+            [one] => Some(one),
+            _ => None,
         };
         let primary = matching(&|bean| bean.settings.primary);
         if primary.len() > 1 {
@@ -130,25 +128,19 @@ impl<'a> InjectionPoint<'a> {
                 "keep `primary = true` on only one",
             ));
         }
+        let qualifier = self.settings.qualifier.as_ref();
         let chosen = (primary.first().copied())
             .or_else(|| only(&|bean| !bean.settings.fallback))
             .or_else(|| only(&|bean| bean.is_called(self.port.name.short())))
-            .or_else(|| {
-                only(&|bean| {
-                    self.settings
-                        .qualifier
-                        .as_ref()
-                        .is_some_and(|name| bean.is_called(name))
-                })
-            });
+            .or_else(|| only(&|bean| qualifier.is_some_and(|name| bean.is_called(name))));
         if let Some(chosen) = chosen {
             return Ok(chosen);
         }
-        let best = found
+        let best_priority = found
             .iter()
-            .filter_map(|provider| self.of(provider).settings.priority)
+            .filter_map(|provider| self.definition_of(provider).settings.priority)
             .min();
-        match matching(&|bean| best.is_some() && bean.settings.priority == best).as_slice() {
+        match matching(&|bean| best_priority.is_some() && bean.settings.priority == best_priority).as_slice() {
             [one] => Ok(*one),
             [] => only(&|bean| bean.settings.default_candidate)
                 .ok_or_else(|| self.ambiguous("ambiguous", found, "", "set `primary = true` on one")),
@@ -163,7 +155,7 @@ impl<'a> InjectionPoint<'a> {
 
     fn ambiguous(&self, code: &'static str, tied: &[Provider], how: &str, fix: &str) -> Problem {
         let shown = tied.iter().take(20).map(|provider| {
-            let definition = self.of(provider);
+            let definition = self.definition_of(provider);
             match (&definition.place, definition.bodies.first()) {
                 _ if self.candidates.is_inherited(provider.bean) && !self.candidates.policy().sees_host_details => {
                     format!("{} (shared)", definition.name)
@@ -175,7 +167,7 @@ impl<'a> InjectionPoint<'a> {
                 _ => definition.name.to_string(),
             }
         });
-        let names = quoted_list(tied.iter().map(|provider| &self.of(provider).name));
+        let names = quoted_list(tied.iter().map(|provider| &self.definition_of(provider).name));
         Problem::error(
             code,
             format!("{}, and {} beans provide it{how}: {names}", self.subject(), tied.len()),
@@ -184,88 +176,7 @@ impl<'a> InjectionPoint<'a> {
         .fix(format!(
             "{fix}, or choose here:\nwire.\"{}\" = \"{}\"",
             self.port.name.unversioned(),
-            self.of(&tied[0]).name
+            self.definition_of(&tied[0]).name
         ))
-    }
-
-    /// Lists the beans that almost provide the import, each with the reason why it does not.
-    fn explain_absence(&self, message: String) -> Problem {
-        let import = &self.port.name;
-        let mut notes = Vec::new();
-        let mut fix = None;
-        for (bean, definition) in self.candidates.definitions.iter().enumerate() {
-            let name = &definition.name;
-            for export in definition.world.exports.iter().map(|port| &port.name) {
-                let is_similar =
-                    export.short() == import.short() || nearest(import.unversioned(), [export.unversioned()]).is_some();
-                let is_in_same_package = export.unversioned().rsplit_once('/').map(|(package, _)| package)
-                    == import.unversioned().rsplit_once('/').map(|(package, _)| package);
-                let is_sibling = is_in_same_package && nearest(import.short(), [export.short()]).is_none();
-                if export.is_compatible(import) {
-                    notes.push(if bean == self.bean {
-                        format!("`{name}` exports it too, but a bean is not its own candidate")
-                    } else if !definition.settings.autowire_candidate {
-                        format!("`{name}` exports it, but has `autowire-candidate = false`")
-                    } else if !definition.settings.default_candidate {
-                        format!("`{name}` exports it, but has `default-candidate = false`")
-                    } else {
-                        format!("`{name}` exports it")
-                    });
-                } else if export.unversioned() == import.unversioned() {
-                    fix = Some("build both from the same WIT, so that their versions agree");
-                    notes.push(format!("`{name}` exports {export}, a version that is not compatible"));
-                } else if is_similar && !is_sibling {
-                    fix.get_or_insert("if that is meant, build both from the same WIT, with one `package` line");
-                    notes.push(format!("`{name}` exports {export}, which has a similar name"));
-                }
-            }
-            let functions = || definition.world.exports.iter().filter(|port| port.is_bare);
-            if bean != self.bean
-                && !self.port.is_bare
-                && functions().any(|bare| self.port.functions.contains_key(bare.name.as_str()))
-            {
-                notes.push(format!("`{name}` exports one of its functions, outside any interface"));
-                fix = fix.or(Some(
-                    "in that bean's world, export the interface in place of its functions",
-                ));
-            } else if bean != self.bean
-                && definition.world.exports.is_empty()
-                && definition
-                    .world
-                    .imports
-                    .iter()
-                    .any(|port| port.name.is_compatible(import))
-            {
-                notes.push(format!("`{name}` imports it too, and exports nothing"));
-                fix = fix.or(Some("write `export` in the world of the bean that provides it"));
-            }
-        }
-        notes.truncate(10);
-        notes.extend(host_version_of(import).map(|own| format!("the host offers {own}")));
-        let absent = self.candidates.resolved.absent_providers(import);
-        let fix = match (&self.settings.bean, fix) {
-            (Some(_), _) => "name another bean that exports it".to_owned(),
-            (_, Some(fix)) => fix.to_owned(),
-            _ => {
-                let first = if self.candidates.resolved.has_unread_beans() {
-                    "correct the beans that could not be read, or add one that exports it"
-                } else if !absent.is_empty() {
-                    "change what leaves such a bean out, or add one that exports it"
-                } else if self.candidates.policy().is_isolated_from_parent {
-                    "add a bean that exports it, or have the host name one in `tenants.share`"
-                } else {
-                    "add a bean that exports it"
-                };
-                format!(
-                    "{first}; or, if it can do without: wire.\"{}\".optional = true",
-                    import.unversioned()
-                )
-            }
-        };
-        notes.extend(absent.into_iter().take(10));
-        notes
-            .into_iter()
-            .fold(Problem::error("no-provider", message), Problem::note)
-            .fix(fix)
     }
 }

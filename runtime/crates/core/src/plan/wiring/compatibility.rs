@@ -30,9 +30,10 @@ pub(super) fn check(importer: &str, import: &Port, provider: &Definition, port: 
                 "type-mismatch",
                 format!("{subject} {} without the function `{name}`", export.name),
             );
-            let near = nearest(name, export.functions.keys().map(String::as_str));
-            near.into_iter()
-                .fold(problem, |problem, near| problem.note(format!("it has `{near}`")))
+            match nearest(name, export.functions.keys().map(String::as_str)) {
+                Some(near) => problem.note(format!("it has `{near}`")),
+                None => problem,
+            }
         }
     };
     for (name, _, offered, difference) in differing {
@@ -53,29 +54,31 @@ pub fn first_difference(wanted: &Signature, offered: &Signature) -> Option<Strin
             wanted.params.len()
         ));
     }
-    for (at, name) in wanted.names.iter().enumerate() {
-        if offered.names[at] != *name && offered.names.contains(name) {
+    for (index, name) in wanted.names.iter().enumerate() {
+        if offered.names[index] != *name && offered.names.contains(name) {
             return Some(format!("the parameter `{name}` is in another position"));
         }
-        if wanted.params[at] != offered.params[at] {
-            return Some(innermost(
+        if wanted.params[index] != offered.params[index] {
+            return Some(describe_difference(
                 format!("parameter `{name}`"),
-                &wanted.params[at],
-                &offered.params[at],
+                &wanted.params[index],
+                &offered.params[index],
             ));
         }
     }
     match (&wanted.result, &offered.result) {
         _ if wanted.is_async != offered.is_async => Some("only one of them is async".to_owned()),
         (wanted, offered) if wanted == offered => None,
-        (Some(wanted), Some(offered)) => Some(innermost("the result".to_owned(), wanted, offered)),
+        (Some(wanted), Some(offered)) => Some(describe_difference("the result".to_owned(), wanted, offered)),
         (Some(wanted), None) => Some(format!("it returns nothing, not {wanted}")),
         (None, _) => Some("it returns a value, where none is expected".to_owned()),
     }
 }
 
-fn innermost(path: String, wanted: &Type, offered: &Type) -> String {
-    let (wanted_parts, offered_parts) = (wanted.parts(), offered.parts());
+/// Descends to the smallest part in which two types differ, and describes it.
+fn describe_difference(path: String, wanted: &Type, offered: &Type) -> String {
+    let wanted_parts = wanted.parts();
+    let offered_parts = offered.parts();
     let has_same_shape = std::mem::discriminant(wanted) == std::mem::discriminant(offered)
         && wanted_parts
             .iter()
@@ -83,13 +86,13 @@ fn innermost(path: String, wanted: &Type, offered: &Type) -> String {
             .eq(offered_parts.iter().map(|(label, _)| label));
     let mut parts = wanted_parts.iter().zip(&offered_parts);
     match parts.find(|((_, wanted), (_, offered))| has_same_shape && wanted != offered) {
-        Some(((label, wanted), (_, offered))) => innermost(format!("{path}, {label}"), wanted, offered),
+        Some(((label, wanted), (_, offered))) => describe_difference(format!("{path}, {label}"), wanted, offered),
         None => format!("{path} is {offered}, not {wanted}"),
     }
 }
 
-/// Refuses, by name, what cannot be carried from one store to another.
-pub(super) fn check_can_cross(importer: &str, import: &Port, has_reactive_provider: bool) -> Result<(), Problem> {
+/// Refuses the types that cannot be passed from one store to another.
+pub(super) fn check_can_cross(importer: &str, import: &Port, has_concurrent_provider: bool) -> Result<(), Problem> {
     for (name, signature) in &import.functions {
         let refuse = |what: String, fix: &str| {
             let message = format!(
@@ -99,18 +102,15 @@ pub(super) fn check_can_cross(importer: &str, import: &Port, has_reactive_provid
             Err(Problem::error("unsupported", message).fix(fix))
         };
 
-        if let Some(ty) = signature
-            .types()
-            .flat_map(Type::all)
-            .find(|ty| matches!(ty, Type::Concurrent(_)) && **ty != Type::BYTE_STREAM)
-        {
+        let mut types = signature.types().flat_map(Type::all);
+        if let Some(ty) = types.find(|ty| matches!(ty, Type::Concurrent(_)) && **ty != Type::BYTE_STREAM) {
             return refuse(
                 format!("has a {ty}"),
                 "pass a list or a stream<u8>, or make the function async in place of a future",
             );
         }
         for (resource, is_borrowed) in signature.handles() {
-            if !host_provides(&resource.interface) && (has_reactive_provider || signature.is_concurrent()) {
+            if !host_provides(&resource.interface) && (has_concurrent_provider || signature.is_concurrent()) {
                 return refuse(
                     format!("passes {resource} to or from WASI 0.3 code"),
                     "pass plain values, or keep the resource among beans that use WASI 0.2",

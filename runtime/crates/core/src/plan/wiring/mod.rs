@@ -1,9 +1,10 @@
-//! Returns each import its provider.
+//! Finds the provider of each import.
 
 mod candidates;
 mod choice;
 mod compatibility;
 mod host_import;
+mod near_misses;
 mod resources;
 mod sharing;
 
@@ -39,7 +40,7 @@ pub enum Wire {
     /// It has no functions, so it needs no provider. These beans define its resources.
     Types(Vec<usize>),
     Beans {
-        /// None if it is optional, and any number with `all`.
+        /// There may be none if the import is optional, and any number with `all`.
         providers: Vec<Provider>,
         /// The providers that a look-up may choose. Beans of one component share the list, so it may include the
         /// importer.
@@ -60,7 +61,7 @@ impl Wire {
         matches!(self, Self::Beans { is_lazy: true, .. })
     }
 
-    fn to(providers: Vec<Provider>) -> Self {
+    fn from_providers(providers: Vec<Provider>) -> Self {
         Self::Beans {
             providers,
             selectable: Arc::default(),
@@ -96,62 +97,62 @@ impl<'a> Wirer<'a> {
     pub fn plan(&mut self, bean: usize, problems: &mut Problems) -> Planned {
         let definition = self.definition(bean);
         problems.extend(unused_wire_keys(definition));
-        let named = |name: &Located<String>, verb: &str| {
-            let found = self.candidates.named(name).ok_or_else(|| {
-                self.candidates.no_such_bean(
-                    format!(
-                        "`{}` {verb} `{}`, and there is no such bean",
-                        definition.name, name.value
-                    ),
-                    name,
-                )
-            });
-            found.map_err(|problem| problem.at(&name.place).at(&definition.place))
+        let find = |name: &Located<String>, verb: &str| {
+            self.candidates.named(name).ok_or_else(|| {
+                let message = format!(
+                    "`{}` {verb} `{}`, and there is no such bean",
+                    definition.name, name.value
+                );
+                self.candidates
+                    .no_such_bean(message, name)
+                    .at(&name.place)
+                    .at(&definition.place)
+            })
         };
+        let mut depends_on = Vec::new();
         let delegates = definition.introduced.iter().map(|(_, name)| name);
-        let depends_on = definition
-            .settings
-            .depends_on
-            .iter()
-            .chain(delegates)
-            .filter_map(|name| problems.keep(named(name, "depends on")));
-        let depends_on = depends_on.collect();
-        let factory = definition.factory_bean.as_ref().and_then(|name| {
-            problems.keep(
-                named(name, "has the factory")
-                    .map_err(|problem| problem.note("the built-in factories are `sql`, `http` and `stub`"))
-                    .and_then(|factory| check_factory(definition, self.definition(factory)).map(|()| factory)),
-            )
-        });
+        for name in definition.settings.depends_on.iter().chain(delegates) {
+            depends_on.extend(problems.keep(find(name, "depends on")));
+        }
+        let find_factory = |name| {
+            let factory = find(name, "has the factory")
+                .map_err(|problem| problem.note("the built-in factories are `sql`, `http` and `stub`"))?;
+            check_factory(definition, self.definition(factory))?;
+            Ok(factory)
+        };
+        let factory = definition
+            .factory_bean
+            .as_ref()
+            .and_then(|name| problems.keep(find_factory(name)));
         Planned {
             bean,
             wires: (0..definition.bodies.len())
-                .filter_map(|body| self.body(bean, body, problems))
+                .filter_map(|body| self.wire_body(bean, body, problems))
                 .collect(),
             depends_on,
             factory,
         }
     }
 
-    fn body(&mut self, bean: usize, body: usize, problems: &mut Problems) -> Option<Arc<[Wire]>> {
+    fn wire_body(&mut self, bean: usize, body: usize, problems: &mut Problems) -> Option<Arc<[Wire]>> {
         if let Some(known) = self.wired.get(&(bean, body)) {
             return known.clone();
         }
         self.wired.insert((bean, body), None);
         let world = &self.definition(bean).bodies[body].binary.world;
         let mut wires = vec![Wire::Wasi; world.imports.len()];
-        // An interface comes after those whose resources it uses, and it decides their provider.
+        // An import comes after those whose resources it uses, and determines their provider, so it is wired first.
         for index in (0..wires.len()).rev() {
-            let wire = self.import(bean, world, index, &wires, problems);
+            let wire = self.wire_import(bean, world, index, &wires, problems);
             let wire = wire.map_err(|problem| problem.at(&self.definition(bean).place));
-            wires[index] = problems.keep(wire).unwrap_or(Wire::to(Vec::new()));
+            wires[index] = problems.keep(wire).unwrap_or(Wire::from_providers(Vec::new()));
         }
         let wires: Arc<[Wire]> = wires.into();
         self.wired.insert((bean, body), Some(wires.clone()));
         Some(wires)
     }
 
-    fn import(
+    fn wire_import(
         &mut self,
         bean: usize,
         world: &'a World,
@@ -176,40 +177,31 @@ impl<'a> Wirer<'a> {
         if port.functions.is_empty() {
             return Ok(Wire::Types(definers));
         }
-        let unset = Located::default();
+        let defaults = Located::default();
         let point = InjectionPoint {
             candidates: self.candidates,
             bean,
             port,
-            settings: settings.unwrap_or(&unset),
+            settings: settings.unwrap_or(&defaults),
         };
-        let is_chosen_here = point.settings.bean.is_some() || point.settings.qualifier.is_some();
+        let names_its_provider = point.settings.bean.is_some() || point.settings.qualifier.is_some();
         let providers = match self.follow_resources(&point, world, &definers)? {
-            Some(providers) if !is_chosen_here => providers,
+            Some(providers) if !names_its_provider => providers,
             _ => point.choose()?,
         };
         resources::check_shared(&point, &providers, &definers)?;
-        let is_reactive = providers
+        let has_concurrent_provider = providers
             .iter()
             .any(|provider| self.definition(provider.bean).world.is_concurrent);
-        compatibility::check_can_cross(&definition.name, port, is_reactive)
+        compatibility::check_can_cross(&definition.name, port, has_concurrent_provider)
             .map_err(|problem| problem.at(&point.settings.place))?;
         for provider in &providers {
             compatibility::check(&definition.name, port, self.definition(provider.bean), provider.port)?;
             sharing::check(&point, provider)?;
         }
-        let looks_up = world.imports.iter().any(|port| port.name.fits(interfaces::BEANS));
-        let selectable = if looks_up && point.settings.bean.is_none() {
-            let key = (
-                std::ptr::from_ref(port),
-                point.settings.qualifier.as_deref().map(str::to_owned),
-            );
-            let fits = |other: &Provider| compatibility::check("", port, point.of(other), other.port).is_ok();
-            let list = self
-                .selectable
-                .entry(key)
-                .or_insert_with(|| point.qualified().filter(fits).collect());
-            list.clone()
+        let can_look_up = world.imports.iter().any(|port| port.name.fits(interfaces::BEANS));
+        let selectable = if can_look_up && point.settings.bean.is_none() {
+            self.selectable_providers(&point)
         } else {
             Arc::default()
         };
@@ -218,6 +210,17 @@ impl<'a> Wirer<'a> {
             selectable,
             is_lazy: point.settings.lazy,
         })
+    }
+
+    fn selectable_providers(&mut self, point: &InjectionPoint<'_>) -> Arc<[Provider]> {
+        let key = (std::ptr::from_ref(point.port), point.settings.qualifier.clone());
+        let find = || {
+            point
+                .qualified()
+                .filter(|provider| point.is_compatible(provider))
+                .collect()
+        };
+        self.selectable.entry(key).or_insert_with(find).clone()
     }
 
     /// Returns the host's interface for an import that a bean could provide, if none does.
@@ -232,12 +235,12 @@ impl<'a> Wirer<'a> {
         let interface = Name::new(interface);
         let mut providers = self.candidates.exporting_by_default(&interface);
         let is_provided = providers.any(|provider| provider.bean != bean);
-        let is_wired_by_hand = self.definition(bean).wire_settings(&interface).is_some();
-        (!is_provided && !is_wired_by_hand).then_some(import.name)
+        let is_wired_explicitly = self.definition(bean).wire_settings(&interface).is_some();
+        (!is_provided && !is_wired_explicitly).then_some(import.name)
     }
 
     /// Returns the host's implementation, unless a bean replaces it.
-    fn built_in(&self, bean: usize, port: &Port, is_wired_by_hand: bool) -> Option<Wire> {
+    fn built_in(&self, bean: usize, port: &Port, is_wired_explicitly: bool) -> Option<Wire> {
         let mut host_interface = interfaces::OF_THE_CONTEXT.into_iter().find(|name| port.name.fits(name));
         for import in self.host_imports.iter().filter(|import| port.name.fits(import.name)) {
             match import.condition {
@@ -254,10 +257,10 @@ impl<'a> Wirer<'a> {
             .exporting_by_default(&port.name)
             .filter(|provider| provider.bean != bean);
         let mut others = others.map(|provider| self.definition(provider.bean));
-        let backs_off = match port.name.unversioned() {
+        let is_replaced = match port.name.unversioned() {
             // The other WASI interfaces are built on these resources, so they cannot be replaced.
             _ if !port.resources.is_empty() => false,
-            _ if is_wired_by_hand => true,
+            _ if is_wired_explicitly => true,
             "wasi:logging/logging" | "wasmboot:context/messages" if !self.definition(bean).is_infrastructure() => {
                 others.next().is_some()
             }
@@ -267,7 +270,7 @@ impl<'a> Wirer<'a> {
             }
             _ => false,
         };
-        (!backs_off).then_some(wire)
+        (!is_replaced).then_some(wire)
     }
 }
 
@@ -295,24 +298,24 @@ fn unused_wire_keys(definition: &Definition) -> Vec<Problem> {
         if wirable().any(|port| port.name.is_called(key)) {
             return None;
         }
-        let own = || {
+        let from_beans = || {
             wirable()
                 .filter(|port| !host_provides(&port.name))
                 .map(|port| &port.name)
         };
         let near = nearest(
             key,
-            own().flat_map(|name| [name.as_str(), name.unversioned(), name.short()]),
+            from_beans().flat_map(|name| [name.as_str(), name.unversioned(), name.short()]),
         );
         let fix = match near {
             Some(near) => format!("did you mean \"{near}\"?"),
             None if imports().any(|port| port.name.is_called(key)) => {
                 "remove it; WASI's interfaces with resources always come from the host".to_owned()
             }
-            None if own().next().is_none() => {
+            None if from_beans().next().is_none() => {
                 "remove it; a compiler leaves out an import that the code never calls".to_owned()
             }
-            None => format!("remove it, or name one of its imports: {}", quoted_list(own())),
+            None => format!("remove it, or name one of its imports: {}", quoted_list(from_beans())),
         };
         let message = format!("`{}` has no import `{key}` to wire", definition.name);
         Some(Problem::error("unknown-import", message).at(&wire.place).fix(fix))

@@ -16,18 +16,17 @@ impl<'a> Wirer<'a> {
         problems: &mut Problems,
     ) -> Result<Vec<usize>, Problem> {
         let defining = &world.imports[index];
-        let mut agreed: Option<(&Port, Vec<usize>)> = None;
-        let users = world
-            .imports
-            .iter()
-            .zip(wires)
-            .skip(index + 1)
-            .filter(|_| !defining.resources.is_empty());
-        for (user, wire) in users.filter(|(user, _)| {
-            user.handles()
+        if defining.resources.is_empty() {
+            return Ok(Vec::new());
+        }
+        let uses_its_resources = |port: &Port| {
+            port.handles()
                 .iter()
                 .any(|(resource, _)| resource.import == Some(index))
-        }) {
+        };
+        let later_imports = world.imports.iter().zip(wires).skip(index + 1);
+        let mut agreed: Option<(&Port, Vec<usize>)> = None;
+        for (user, wire) in later_imports.filter(|(port, _)| uses_its_resources(port)) {
             let mut definers: Vec<usize> = Vec::new();
             for provider in wire.providers() {
                 definers.extend(self.definers_behind(*provider, defining, problems));
@@ -68,11 +67,8 @@ impl<'a> Wirer<'a> {
             Some(None) => vec![provider.bean],
             // How the parent wired its bean is not known here.
             Some(Some(import)) if !self.candidates.is_inherited(provider.bean) && !definition.bodies.is_empty() => {
-                match self
-                    .body(provider.bean, 0, problems)
-                    .as_ref()
-                    .map(|wires| &wires[import])
-                {
+                let wires = self.wire_body(provider.bean, 0, problems);
+                match wires.as_ref().map(|wires| &wires[import]) {
                     Some(Wire::Types(definers)) => definers.clone(),
                     Some(wire) => wire.providers().iter().map(|provider| provider.bean).collect(),
                     None => Vec::new(),
@@ -101,12 +97,12 @@ impl<'a> Wirer<'a> {
                 .filter(|port| port.name != point.port.name);
             let settings = port.and_then(|port| self.definition(point.bean).wire_settings(&port.name));
             if let Some((port, settings)) = port.zip(settings) {
-                let chosen = InjectionPoint {
+                let defining_point = InjectionPoint {
                     port,
                     settings,
                     ..*point
-                }
-                .choose()?;
+                };
+                let chosen = defining_point.choose()?;
                 let followed: Option<Vec<_>> = chosen.iter().map(|chosen| provider(chosen.bean)).collect();
                 return Ok(followed.filter(|followed| !followed.is_empty()));
             }
@@ -120,17 +116,17 @@ pub(super) fn check_shared(
     providers: &[Provider],
     definers: &[usize],
 ) -> Result<(), Problem> {
-    let Some(stray) = providers
-        .iter()
-        .find(|provider| !definers.is_empty() && !definers.contains(&provider.bean))
-    else {
+    let Some(&definer) = definers.first() else {
         return Ok(());
     };
-    let definer = &point.candidates.definitions[definers[0]].name;
+    let Some(other) = providers.iter().find(|provider| !definers.contains(&provider.bean)) else {
+        return Ok(());
+    };
+    let definer = &point.candidates.definitions[definer].name;
     let message = format!(
         "{} from `{}`, but its other imports pass these resources to and from `{definer}`",
         point.subject(),
-        point.of(stray).name
+        point.definition_of(other).name
     );
     Err(Problem::error("shared-resource", message)
         .at(&point.settings.place)

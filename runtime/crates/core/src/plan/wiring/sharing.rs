@@ -7,26 +7,27 @@ use wasmboot_config::diagnostics::Problem;
 use wasmboot_sandbox::{FunctionId, Port, Signature, Type, host_provides};
 
 /// Returns why tenants cannot call a function of a shared bean, if they cannot.
+#[deprecated = "rename: why_tenants_cannot_call"]
 pub fn why_closed_to_tenants(shared: &Definition, function: FunctionId) -> Option<String> {
     let (name, signature) = shared.world.exported(function);
     let is_callback = shared.bodies.iter().any(|body| {
-        let own = || body.binary.world.counterpart(&shared.world, function);
+        let in_body = || body.binary.world.counterpart(&shared.world, function);
         body.init
             .iter()
             .chain(&body.destroy)
-            .any(|callback| Some(*callback) == own())
+            .any(|callback| Some(*callback) == in_body())
     });
-    match is_callback {
-        true => Some(only_the_host_calls(name)),
-        false => why_closed(&shared.world.exports[function.port], name, signature),
+    if is_callback {
+        return Some(only_the_host_calls(name));
     }
+    why_not_callable(&shared.world.exports[function.port], name, signature)
 }
 
-fn why_closed(port: &Port, name: &str, signature: &Signature) -> Option<String> {
-    let is_open = [interfaces::FACTORY, interfaces::PRODUCT_FACTORY, interfaces::MESSAGES]
+fn why_not_callable(port: &Port, name: &str, signature: &Signature) -> Option<String> {
+    let is_for_beans = [interfaces::FACTORY, interfaces::PRODUCT_FACTORY, interfaces::MESSAGES]
         .iter()
-        .any(|open| open.split('@').next() == Some(port.name.unversioned()));
-    if !is_open && (port.name.as_str().starts_with("wasmboot:") || port.name.unversioned() == "wasi:cli/run") {
+        .any(|interface| interface.split('@').next() == Some(port.name.unversioned()));
+    if !is_for_beans && (port.name.as_str().starts_with("wasmboot:") || port.name.unversioned() == "wasi:cli/run") {
         return Some(only_the_host_calls(name));
     }
     // Whoever holds the other end of a stream can keep the bean waiting.
@@ -34,12 +35,11 @@ fn why_closed(port: &Port, name: &str, signature: &Signature) -> Option<String> 
         .types()
         .flat_map(Type::all)
         .any(|ty| matches!(ty, Type::Concurrent(_)));
-    (has_streams
-        || signature
-            .handles()
-            .iter()
-            .any(|(resource, _)| host_provides(&resource.interface)))
-    .then(|| {
+    let has_wasi_resources = signature
+        .handles()
+        .iter()
+        .any(|(resource, _)| host_provides(&resource.interface));
+    (has_streams || has_wasi_resources).then(|| {
         format!("`{name}` passes a stream or a resource of WASI, which cannot cross between a tenant and the host")
     })
 }
@@ -53,14 +53,14 @@ pub(super) fn check(point: &InjectionPoint<'_>, provider: &Provider) -> Result<(
         return Ok(());
     }
     let mut functions = point.port.functions.iter();
-    match functions.find_map(|(name, signature)| why_closed(point.port, name, signature)) {
+    match functions.find_map(|(name, signature)| why_not_callable(point.port, name, signature)) {
         None => Ok(()),
         Some(reason) => Err(Problem::error(
             "unsupported",
             format!(
                 "{} from the shared bean `{}`, but {reason}",
                 point.subject(),
-                point.of(provider).name
+                point.definition_of(provider).name
             ),
         )
         .fix("wire it to a bean of the tenant's own")),

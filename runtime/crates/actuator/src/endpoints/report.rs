@@ -25,9 +25,9 @@ fn text(value: &Value) -> &str {
 }
 
 fn dependencies(bean: &Bean) -> IndexSet<String> {
-    let providers = bean.wired().into_iter().flat_map(|(_, providers)| providers);
-    let all = providers.chain(bean.prerequisites());
-    all.map(|dependency| dependency.name().to_owned()).collect()
+    let providers = bean.providers().flat_map(|(_, providers)| providers);
+    let all = providers.chain(bean.prerequisite_names());
+    all.map(str::to_owned).collect()
 }
 
 pub(super) fn beans(context: &Context, report: &Value) -> Value {

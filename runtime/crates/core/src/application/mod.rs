@@ -178,7 +178,9 @@ pub fn find_bean(context: &Context, name: &str) -> Result<Arc<Bean>, Problem> {
 async fn call(context: &Context, bean: Arc<Bean>, function: FunctionId, arguments: Values) -> Result<Values, Error> {
     run_to_completion(
         context,
-        Call::new(bean, function, arguments, context.caller()).run_alone(),
+        Call::new(bean, function, arguments, context.caller())
+            .made_under(context.policy())
+            .run_alone(),
     )
     .await
     .map_err(error)

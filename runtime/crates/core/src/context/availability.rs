@@ -36,7 +36,7 @@ impl Context {
         self.publish(Event::own(names::ACCEPTING_TRAFFIC, self.id())).await
     }
 
-    /// A server goes on serving for `drain-delay`, so that whatever sends it requests can find out first.
+    /// A server goes on serving for `drain-delay`, so that a load balancer can notice first.
     pub(super) async fn refuse_traffic(&self) {
         if !self.availability.is_ready.swap(false, Ordering::AcqRel) || self.address().is_none() {
             return;

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 #[derive(Default)]
 pub struct Interrupt {
     is_requested: watch::Sender<bool>,
-    has_instances: AtomicBool,
+    is_armed: AtomicBool,
 }
 
 impl Interrupt {
@@ -15,25 +15,23 @@ impl Interrupt {
         self.is_requested.send_replace(true);
     }
 
-    /// Whether there is anything to close: a bean that has been made, or a server.
+    /// Whether there is anything to close: a bean that has been created, or a server.
     pub fn is_armed(&self) -> bool {
-        self.has_instances.load(Ordering::SeqCst)
+        self.is_armed.load(Ordering::SeqCst)
     }
 
     pub fn is_requested(&self) -> bool {
         *self.is_requested.borrow()
     }
 
+    /// Waits until the end is requested.
     pub async fn requested(&self) {
-        _ = self
-            .is_requested
-            .subscribe()
-            .wait_for(|is_requested| *is_requested)
-            .await;
+        let mut receiver = self.is_requested.subscribe();
+        _ = receiver.wait_for(|is_requested| *is_requested).await;
     }
 
-    /// From now on the application must be closed in order.
+    /// Records that there is something to close, so that an interrupt has to shut down in order.
     pub fn arm(&self) {
-        self.has_instances.store(true, Ordering::SeqCst);
+        self.is_armed.store(true, Ordering::SeqCst);
     }
 }

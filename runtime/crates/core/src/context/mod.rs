@@ -1,5 +1,10 @@
 //! Live beans: the refresh, scopes, post-processors, events, and the call path with its interceptors.
+//!
+//! The refresh turns each definition into a [`Bean`], collects its links, advice and programs in a `PlannedBean`, and
+//! fixes them as a `WiredBean`. Nothing about a bean's calls is decided after that. `calls` is the path that a [`Call`]
+//! takes, and `instances` provides the instance at its end.
 
+mod application_scope;
 mod availability;
 mod bean;
 mod calls;
@@ -7,32 +12,35 @@ mod closing;
 mod compiling;
 mod events;
 mod extensions;
-mod install;
 mod instances;
 mod interrupt;
 mod messages;
+mod opaque;
+mod ordering;
 mod phases;
+mod planned;
 mod refresh;
 mod settings;
 mod sharing;
+mod wired;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use indexmap::IndexMap;
+use parking_lot::Mutex;
 
 pub use availability::Availability;
 pub use bean::Bean;
 pub use calls::{
-    Access, Aftermath, Caller, Diverted, FailureKind, Happening, Identity, Observer, Principal, Unit, Within,
-    deadline_after, until,
+    Access, Aftermath, Call, CallHistory, CallLocal, Caller, Diverted, Failure, FailureKind, Happening, Identity,
+    Interceptor, Observer, Principal, PushLocalsError, RegisterError, Reply, Unit, Within, deadline_after, until,
 };
-pub use calls::{Call, CallHistory, CallLocal, Failure, Interceptor, PushLocalsError, RegisterError, Reply};
 pub use closing::ScopeEnd;
 pub use compiling::Compiling;
-pub use events::Event;
-pub use events::{HostListener, names};
+pub use events::{Event, HostListener, names};
 pub use extensions::{
     Aspect, BeanInstance, BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer,
     RegistryPostProcessor, RunListener, Scope, Step, Treatment,
@@ -43,13 +51,14 @@ pub use extensions::{
 };
 pub use instances::{Gate, Held, Shut};
 pub use interrupt::Interrupt;
+pub use messages::{Locale, Messages, locales};
 pub use refresh::{Purpose, Refresh, Steps};
 pub use settings::{LifecycleSettings, MessageSettings, Options};
 
+use crate::plan::Definition;
 use events::Multicaster;
-pub use messages::{Locale, Messages, locales};
+use opaque::Opaque;
 use wasmboot_config::policy::Policy;
-use wasmboot_config::tenancy::Tenancy;
 use wasmboot_sandbox::Sandbox;
 
 /// An application's beans, from its refresh until it is closed.
@@ -59,39 +68,31 @@ pub struct Context {
     /// The beans that its parent shares with it.
     inherited: Vec<Arc<Bean>>,
     shared: Arc<Shared>,
-    sandbox: Arc<Sandbox>,
+    sandbox: Opaque<Arc<Sandbox>>,
     /// The starters, in the order they stop.
     services: Vec<Arc<dyn Service>>,
     provided: crate::starter::Services,
-    health_checks: parking_lot::Mutex<IndexMap<String, Arc<dyn Indicator>>>,
-    has_own_work: std::sync::atomic::AtomicBool,
+    health_checks: Mutex<IndexMap<String, Arc<dyn Indicator>>>,
+    has_own_work: AtomicBool,
     address: Mutex<Option<SocketAddr>>,
     availability: Arc<Availability>,
     /// Held through each start, stop and close, so that they do not overlap.
     running: tokio::sync::Mutex<closing::Running>,
 }
 
-/// What a context's beans reach of it while they run.
+/// The part of a context that its beans hold, and use while they run.
 struct Shared {
     options: Options,
     policy: Arc<Policy>,
-    /// Whose beans they are, unless they are the host's.
-    tenancy: Option<Arc<Tenancy>>,
-    /// A tenant's calls each hold this, so that they can be counted.
-    calls: Option<Arc<()>>,
+    /// Each call holds a clone, so that a host can see whether a tenant is idle. Other contexts do not count their calls.
+    busy: Option<Arc<()>>,
     events: Arc<Multicaster>,
     messages: OnceLock<Arc<Messages>>,
-    /// Read by each task that cleans up after a failure, so that a close can wait for them all.
-    cleaning: Arc<tokio::sync::RwLock<()>>,
+    /// Each task that cleans up after a failure holds a read lock, so that a close can wait for them all.
+    cleanups: Arc<tokio::sync::RwLock<()>>,
+    handle_totals: sharing::HandleTotals,
     scopes: HashMap<String, Arc<dyn Scope>>,
     host_interfaces: HashMap<&'static str, Arc<dyn HostInterface>>,
-}
-
-impl Bean {
-    /// The policy of the application that defines the bean, whoever calls it.
-    pub fn policy(&self) -> &Arc<Policy> {
-        &self.shared.policy
-    }
 }
 
 impl Context {
@@ -103,11 +104,12 @@ impl Context {
         &self.shared.options.id
     }
 
-    /// Starts an invocation that is the application's own doing: a runner's, a schedule's or an embedder's.
+    /// Starts an invocation on the application's own behalf, as for a runner, a schedule or an embedder.
     pub fn caller(&self) -> Caller {
         Caller::on_behalf_of(self.shared.options.principal.clone(), None)
     }
 
+    /// Whether it was started for one call, so that nothing is to run by itself.
     pub fn is_for_a_call(&self) -> bool {
         self.shared.options.is_for_a_call
     }
@@ -115,7 +117,7 @@ impl Context {
     /// Whether it serves or has schedules, and so runs until it is told to end.
     pub fn keeps_running(&self) -> bool {
         self.address().is_some()
-            || self.has_own_work.load(std::sync::atomic::Ordering::Relaxed)
+            || self.has_own_work.load(Ordering::Relaxed)
             || self.services.iter().any(|service| service.keeps_running())
     }
 
@@ -123,12 +125,13 @@ impl Context {
         self.services.iter()
     }
 
+    /// Returns how many events are in queues, or are being delivered from them.
     pub fn queued_events(&self) -> usize {
         self.shared.events.queue_length()
     }
 
     pub(crate) fn keep_running(&self) {
-        self.has_own_work.store(true, std::sync::atomic::Ordering::Relaxed);
+        self.has_own_work.store(true, Ordering::Relaxed);
     }
 
     /// Returns a service that a starter provides, or that the builder was given.
@@ -163,34 +166,47 @@ impl Context {
         description
     }
 
+    /// Returns the manifest's folder.
     pub fn folder(&self) -> &std::path::Path {
         &self.shared.options.folder
     }
 
+    /// Returns its own beans, in the order they start.
     pub fn beans(&self) -> impl DoubleEndedIterator<Item = &Arc<Bean>> {
         self.beans.values()
     }
 
-    /// By name or alias. `&name` is the factory of `name`.
+    /// Finds one of its own or its inherited beans, by name or alias. `&name` is the factory of `name`.
     pub fn bean(&self, name: &str) -> Option<Arc<Bean>> {
-        if let Some(product) = name.strip_prefix('&') {
-            let product = self.bean(product)?;
-            let is_shared = |factory: &Arc<Bean>| self.inherited.iter().any(|shared| Arc::ptr_eq(shared, factory));
-            let is_hosts = self.shared.tenancy.is_some() && product.shared.tenancy.is_none();
-            return product.factory().filter(|factory| !is_hosts || is_shared(factory));
+        let Some(product) = name.strip_prefix('&') else {
+            return self.bean_named(name);
+        };
+        let product = self.bean(product)?;
+        if !product.is_wired() {
+            return self.bean_named(product.definition.factory_bean.as_ref()?);
         }
-        let mut all = self.beans().chain(&self.inherited);
-        self.beans
-            .get(name)
-            .or_else(|| all.find(|bean| bean.definition.is_called(name)))
-            .cloned()
+        // A tenant reaches only the beans that the host has chosen to share.
+        let is_inherited = |factory: &Arc<Bean>| self.inherited.iter().any(|shared| Arc::ptr_eq(shared, factory));
+        let factory = product.factory()?;
+        (!factory.is_isolated_from(self.policy()) || is_inherited(&factory)).then_some(factory)
     }
 
-    /// The beans that export an interface and have not been replaced, in the order they were registered.
+    fn bean_named(&self, name: &str) -> Option<Arc<Bean>> {
+        let mut all = self.beans().chain(&self.inherited);
+        let by_alias = || all.find(|bean| bean.definition.is_called(name));
+        self.beans.get(name).or_else(by_alias).cloned()
+    }
+
+    fn inherited_definitions(&self) -> Vec<Arc<Definition>> {
+        self.inherited.iter().map(|bean| bean.definition.clone()).collect()
+    }
+
+    /// Returns the beans that export an interface and have not been replaced, in the order they were registered.
     pub fn exporting(&self, interface: &str) -> Vec<Arc<Bean>> {
         self.exporting_any(&[interface])
     }
 
+    /// Like [`exporting`](Self::exporting), for the beans that export any of several interfaces.
     pub fn exporting_any(&self, interfaces: &[&str]) -> Vec<Arc<Bean>> {
         let exports_one = |bean: &Bean| interfaces.iter().any(|interface| bean.definition.exports(interface));
         let exporting = self.beans().filter(|bean| exports_one(bean) && !bean.is_replaced());
@@ -200,7 +216,8 @@ impl Context {
     }
 }
 
-/// No lock here is held across anything that can leave its data half changed.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+// OLD-API
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }
+// END-OLD-API

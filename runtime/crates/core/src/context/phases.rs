@@ -1,19 +1,26 @@
 //! Starts and stops the phased beans, and the server with them.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use tokio::time::Instant;
+
+use super::application_scope::Claim;
 use super::calls::deadline_after;
 use super::closing::Running;
-use super::install::Claim;
-use super::{Bean, Call, Caller, Context, Event, Failure, lock, names};
+use super::ordering::topological_order;
+use super::{Bean, Call, Caller, Context, Event, Failure, names};
 use crate::plan::interfaces;
 use wasmboot_config::diagnostics::Problem;
 
-/// For each bean, the beans that must go before it.
-pub(super) type Precedence = HashMap<usize, Vec<Arc<Bean>>>;
+/// Which of the phased beans to start.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Selection {
+    AutoStart,
+    All,
+}
 
 impl Context {
     /// Starts every phased bean that is not running, also those without `auto-start`, and the server.
@@ -24,7 +31,7 @@ impl Context {
                 Problem::error("closed", format!("`{}` is closed", self.id())).fix("build and start a new application")
             );
         }
-        self.start_phases(&mut running, false).await?;
+        self.start_phases(&mut running, Selection::All).await?;
         self.availability.is_ready.store(true, Ordering::Release);
         Ok(self.publish(Event::own(names::CONTEXT_STARTED, self.id())).await?)
     }
@@ -35,89 +42,97 @@ impl Context {
         if !running.is_closed {
             self.refuse_traffic().await;
             self.stop_server(&mut running).await;
-            self.stop_services().await;
-            self.stop_phases().await;
+            self.stop_starters().await;
+            self.stop_phased_beans().await;
             self.announce(Event::own(names::CONTEXT_STOPPED, self.id())).await;
         }
     }
 
-    /// Where the server listens, while it does.
+    /// Returns where the server listens, while it does.
     pub fn address(&self) -> Option<SocketAddr> {
-        *lock(&self.address)
+        *self.address.lock()
     }
 
-    pub(super) async fn start_phases(&self, running: &mut Running, only_automatic: bool) -> Result<(), Problem> {
-        let is_due = |bean: &Bean| {
-            let is_phased = bean.definition.exports(interfaces::PHASED) && !bean.is_replaced();
-            is_phased
-                && (bean.definition.settings.auto_start || !only_automatic)
-                && !bean.is_running.load(Ordering::Acquire)
-        };
-        let phases = self.by_phase();
-        let dependencies = if phases.is_empty() {
-            Precedence::new()
-        } else {
-            self.dependencies()
-        };
-        let mut seen = HashSet::new();
-        for mut beans in phases.into_values() {
-            let deadline = deadline_after(self.shared.options.lifecycle.timeout_per_startup_phase);
-            beans.retain(|bean| is_due(bean));
-            for bean in in_order(beans, &dependencies, &mut seen)
-                .iter()
-                .filter(|bean| is_due(bean))
-            {
-                call(bean, "start", Caller::with_deadline(deadline))
-                    .await
-                    .map_err(|failure| failure.coded("start-failed"))?;
-                bean.is_running.store(true, Ordering::Release);
-            }
-        }
+    /// Starts the phased beans, then the starters' own work, and then the server.
+    pub(super) async fn start_phases(&self, running: &mut Running, selection: Selection) -> Result<(), Problem> {
+        let started = self.start_phased_beans(selection).await;
+        started.map_err(|failure| failure.coded("start-failed"))?;
         for starter in self.services.iter().rev() {
             starter.start(self);
         }
-        if let Some(server) = running.server.as_mut().filter(|_| self.address().is_none()) {
+        if let Some(server) = &mut running.server
+            && self.address().is_none()
+        {
             let address = server.start()?;
-            *lock(&self.address) = Some(address);
-            self.publish(Event::own(names::SERVER_INITIALIZED, self.id()).with("port", address.port()))
-                .await?;
+            *self.address.lock() = Some(address);
+            let event = Event::own(names::SERVER_INITIALIZED, self.id()).with("port", address.port());
+            self.publish(event).await?;
+        }
+        Ok(())
+    }
+
+    /// Goes through the phases in ascending order. A bean's dependencies start before it, whatever their phase.
+    async fn start_phased_beans(&self, selection: Selection) -> Result<(), Failure> {
+        let phases = self.beans_by_phase();
+        if phases.is_empty() {
+            return Ok(());
+        }
+        let should_start = |bean: &Bean| {
+            bean.definition.exports(interfaces::PHASED)
+                && !bean.is_replaced()
+                && (bean.definition.settings.auto_start || selection == Selection::All)
+                && !bean.is_running.load(Ordering::Acquire)
+        };
+        let dependencies = self.dependencies();
+        let mut seen = HashSet::new();
+        for mut beans in phases.into_values() {
+            let deadline = deadline_after(self.shared.options.lifecycle.timeout_per_startup_phase);
+            beans.retain(|bean| should_start(bean));
+            for bean in topological_order(beans, &dependencies, &mut seen) {
+                if should_start(&bean) {
+                    bean.run_lifecycle_callback(interfaces::PHASED, "start", deadline)
+                        .await?;
+                    bean.is_running.store(true, Ordering::Release);
+                }
+            }
         }
         Ok(())
     }
 
     pub(super) async fn stop_server(&self, running: &mut Running) {
-        let was_serving = lock(&self.address).take().is_some();
-        if let Some(server) = running.server.as_mut().filter(|_| was_serving) {
+        let was_serving = self.address.lock().take().is_some();
+        if was_serving && let Some(server) = &mut running.server {
             server.stop(self.shutdown_deadline()).await;
         }
     }
 
-    pub(super) async fn stop_services(&self) {
+    pub(super) async fn stop_starters(&self) {
         let deadline = self.shutdown_deadline();
-        for service in &self.services {
-            service.stop(deadline).await;
+        for starter in &self.services {
+            starter.stop(deadline).await;
         }
     }
 
-    /// Goes on past every failure.
-    pub(super) async fn stop_phases(&self) {
-        let phases = self.by_phase();
-        let dependents = if phases.is_empty() {
-            Precedence::new()
-        } else {
-            self.dependents()
-        };
+    /// Goes through the phases in descending order, and stops a bean's dependents before it. It logs each failure and
+    /// goes on.
+    pub(super) async fn stop_phased_beans(&self) {
+        let phases = self.beans_by_phase();
+        if phases.is_empty() {
+            return;
+        }
+        let dependents = self.dependents();
         let mut seen = HashSet::new();
         for beans in phases.into_values().rev() {
             let deadline = self.shutdown_deadline();
-            for bean in in_order(beans, &dependents, &mut seen)
-                .iter()
-                .filter(|bean| !Claim::is_held_elsewhere(bean, 1))
-            {
-                // After a trap there is nothing to stop, and no instance is made just to be stopped.
-                if bean.is_running.swap(false, Ordering::AcqRel)
+            for bean in topological_order(beans, &dependents, &mut seen) {
+                if Claim::is_held_elsewhere(&bean, 1) {
+                    continue;
+                }
+                let was_running = bean.is_running.swap(false, Ordering::AcqRel);
+                // After a trap there is nothing to stop, and no instance is created just to be stopped.
+                if was_running
                     && bean.instances.has_instance()
-                    && let Err(failure) = call(bean, "stop", Caller::with_deadline(deadline)).await
+                    && let Err(failure) = bean.run_lifecycle_callback(interfaces::PHASED, "stop", deadline).await
                 {
                     failure.log();
                 }
@@ -125,87 +140,32 @@ impl Context {
         }
     }
 
-    pub(super) fn shutdown_deadline(&self) -> Option<tokio::time::Instant> {
+    /// Returns the deadline of a part of the shutdown that begins now.
+    pub(super) fn shutdown_deadline(&self) -> Option<Instant> {
         deadline_after(self.shared.options.lifecycle.timeout_per_shutdown_phase)
     }
 
-    fn by_phase(&self) -> BTreeMap<i32, Vec<Arc<Bean>>> {
+    fn beans_by_phase(&self) -> BTreeMap<i32, Vec<Arc<Bean>>> {
         let mut phases: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for bean in self.exporting(interfaces::PHASED) {
-            phases
-                .entry(bean.definition.settings.phase.unwrap_or(i32::MAX))
-                .or_default()
-                .push(bean);
+            let phase = bean.definition.settings.phase.unwrap_or(i32::MAX);
+            phases.entry(phase).or_default().push(bean);
         }
         phases
     }
-
-    /// What each bean needs within this context. A lazy import counts unless it closes a cycle.
-    fn dependencies(&self) -> Precedence {
-        let own: HashSet<usize> = self.beans().map(|bean| bean.identity()).collect();
-        let needed = |bean: &Bean, lazy| {
-            bean.dependencies(lazy)
-                .into_iter()
-                .filter(|other| own.contains(&other.identity()))
-                .collect::<Vec<_>>()
-        };
-        let mut dependencies: Precedence = self
-            .beans()
-            .map(|bean| (bean.identity(), needed(bean, false)))
-            .collect();
-        for bean in self.beans() {
-            for provider in needed(bean, true) {
-                let mut reached = HashSet::new();
-                in_order(vec![provider.clone()], &dependencies, &mut reached);
-                if !reached.contains(&bean.identity()) {
-                    dependencies.entry(bean.identity()).or_default().push(provider);
-                }
-            }
-        }
-        dependencies
-    }
-
-    /// Who needs each bean, the latest to start first.
-    pub(super) fn dependents(&self) -> Precedence {
-        let dependencies = self.dependencies();
-        let mut dependents = Precedence::new();
-        for bean in self.latest_first() {
-            for needed in &dependencies[&bean.identity()] {
-                dependents.entry(needed.identity()).or_default().push(bean.clone());
-            }
-        }
-        dependents
-    }
-
-    /// All beans, with those that never started first.
-    pub(super) fn latest_first(&self) -> Vec<Arc<Bean>> {
-        let mut beans: Vec<_> = self.beans().rev().cloned().collect();
-        beans.sort_by_cached_key(|bean| std::cmp::Reverse(bean.started_at().unwrap_or(u64::MAX)));
-        beans
-    }
 }
 
-/// The beans in their order, each after those that precede it, leaving out those seen before.
-pub(super) fn in_order(beans: Vec<Arc<Bean>>, precedence: &Precedence, seen: &mut HashSet<usize>) -> Vec<Arc<Bean>> {
-    let mut ordered = Vec::new();
-    // Each with whether those that precede it have been pushed.
-    let mut pending: Vec<_> = beans.into_iter().rev().map(|bean| (bean, false)).collect();
-    while let Some((bean, is_expanded)) = pending.pop() {
-        if is_expanded {
-            ordered.push(bean);
-        } else if seen.insert(bean.identity()) {
-            let before = precedence.get(&bean.identity()).into_iter().flatten();
-            pending.push((bean, true));
-            pending.extend(before.rev().map(|earlier| (earlier.clone(), false)));
-        }
+impl Bean {
+    /// Calls a function without arguments, as an invocation of its own. An `err` counts as a failure.
+    pub(super) async fn run_lifecycle_callback(
+        self: &Arc<Self>,
+        interface: &str,
+        function: &str,
+        deadline: Option<Instant>,
+    ) -> Result<(), Failure> {
+        let caller = Caller::with_deadline(deadline);
+        let outcome = Call::standard(self, interface, function, &[], &caller)?.ask().await;
+        caller.finish().await;
+        outcome
     }
-    ordered
-}
-
-async fn call(bean: &Arc<Bean>, function: &str, caller: Caller) -> Result<(), Failure> {
-    let outcome = Call::standard(bean, interfaces::PHASED, function, &[], &caller)?
-        .ask()
-        .await;
-    caller.finish().await;
-    outcome
 }

@@ -1,4 +1,4 @@
-//! What a context is told of its application.
+//! The settings that a context gets from its application.
 
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -10,10 +10,7 @@ use serde::Deserialize;
 use super::{Interrupt, Principal};
 use crate::plan::Weaving;
 use wasmboot_config::environment::Duration;
-use wasmboot_config::tenancy::Bounds;
-
-/// Each call has a stack of its own, which no quota counts.
-pub(super) const DEEPEST_IN_A_TENANT: NonZeroU32 = NonZeroU32::new(256).unwrap();
+use wasmboot_config::policy::Policy;
 
 #[derive(Clone)]
 pub struct Options {
@@ -34,21 +31,26 @@ pub struct Options {
     pub weaving: Weaving,
     /// Who the application is in its own calls.
     pub principal: Option<Arc<Principal>>,
-    /// It is started for one call, so nothing is to run by itself.
+    /// Whether it is started for one call, so that nothing is to run by itself.
     pub is_for_a_call: bool,
 }
 
 impl Options {
-    /// For a tenant, whose manifest must not keep it from closing.
-    pub(super) fn keep_within(&mut self, bounds: &Bounds) {
-        self.max_call_depth = self.max_call_depth.min(DEEPEST_IN_A_TENANT);
-        let longest = LifecycleSettings::default()
+    /// Lowers the settings to what the policy allows. A restricted application's manifest must not keep it from closing.
+    pub(super) fn restrict_to(&mut self, policy: &Policy) {
+        if let Some(cap) = NonZeroU32::new(policy.caps.call_depth) {
+            self.max_call_depth = self.max_call_depth.min(cap);
+        }
+        let Some(call_timeout) = policy.limits.call_timeout() else {
+            return;
+        };
+        let max_timeout = LifecycleSettings::default()
             .timeout_per_shutdown_phase
             .0
-            .max(bounds.timeout);
-        let phase = &mut self.lifecycle.timeout_per_shutdown_phase.0;
-        if phase.is_zero() || *phase > longest {
-            *phase = longest;
+            .max(call_timeout);
+        let timeout = &mut self.lifecycle.timeout_per_shutdown_phase.0;
+        if timeout.is_zero() || *timeout > max_timeout {
+            *timeout = max_timeout;
         }
         self.lifecycle.drain_delay = Duration::default();
     }

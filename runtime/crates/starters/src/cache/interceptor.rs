@@ -219,7 +219,11 @@ impl CacheInterceptor {
         });
         if permit.is_none() {
             // If the loading call fails, or waits for this one, then this one makes its own call.
-            drop(load.gate.enter(caller, caller.deadline_for(bean)).await);
+            drop(
+                load.gate
+                    .acquire(caller, caller.deadline_for(bean), bean.policy())
+                    .await,
+            );
         }
         (load, permit)
     }

@@ -61,11 +61,11 @@ impl RouteTable {
 
 /// Returns the names of the `wasi:http` handlers that other beans import.
 fn imported_handlers(context: &Context) -> HashSet<String> {
-    let wired = context.beans().flat_map(|bean| bean.wired());
-    wired
+    let imports = context.beans().flat_map(|bean| bean.providers());
+    imports
         .filter(|(import, _)| import.is_called(HANDLER_0_2) || import.is_called(HANDLER_0_3))
         .flat_map(|(_, providers)| providers)
-        .map(|bean| bean.name().to_owned())
+        .map(str::to_owned)
         .collect()
 }
 

@@ -160,11 +160,8 @@ impl BeanReport {
     fn new(bean: &Bean, details: Vec<BeanDetail>) -> Self {
         let definition = &bean.definition;
         let mut wired: IndexMap<String, Vec<String>> = IndexMap::new();
-        for (import, providers) in bean.wired() {
-            wired.insert(
-                import.to_string(),
-                providers.iter().map(|provider| provider.name().to_owned()).collect(),
-            );
+        for (import, providers) in bean.providers() {
+            wired.insert(import.to_string(), providers.into_iter().map(str::to_owned).collect());
         }
         let world = &definition.world;
         let mut advice = IndexMap::new();

@@ -6,21 +6,19 @@ use async_trait::async_trait;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Advised, Caller, Failure};
+use super::{Caller, Failure, JoinPoint, Reply};
 use crate::context::Bean;
 use crate::context::instances::Slot;
 use wasmboot_config::environment::Flat;
-use wasmboot_sandbox::{BoxFuture, FunctionId, Shape, Signature, Type, Values};
-
-/// They all take room on one stack of the host's.
-const MOST_NESTED_IN_A_TENANT: u32 = 48;
+use wasmboot_config::policy::Policy;
+use wasmboot_sandbox::{BoxFuture, FunctionId, Signature, Values};
 
 /// Runs around a bean's calls, or answers them in place of a component.
 ///
 /// An async closure that takes a [`Call`] is one too.
 #[async_trait]
 pub trait Interceptor: Send + Sync {
-    /// Gives what [`Call::proceed`] or [`Call::reply`] gave.
+    /// Returns what [`Call::proceed`] or [`Call::reply`] returned.
     async fn intercept(&self, call: Call) -> Result<Reply, Failure>;
 }
 
@@ -37,44 +35,76 @@ where
 
 /// A call of a bean's function. Its values become JSON only when they are asked for.
 pub struct Call {
+    /// The bean that is called.
     pub bean: Arc<Bean>,
     pub(in crate::context) function: FunctionId,
+    /// The arguments, in their canonical-ABI layout.
+    #[doc(hidden)]
     pub arguments: Values,
+    /// Who makes the call. Advice replaces it to add [`CallLocal`](super::CallLocal) values for the calls within.
     pub caller: Caller,
     /// The instance to call, if the bean is a prototype that has an owner.
     pub(in crate::context) slot: Option<Arc<Slot>>,
-    /// The call that the callee, an interceptor, is to handle.
-    pub(in crate::context) advised: Option<Arc<Advised>>,
-    /// How many interceptors it has passed.
-    passed: usize,
-    /// Keeps a tenant awake.
-    awake: Option<Arc<()>>,
-}
-
-/// What a call returned.
-pub struct Reply {
-    pub values: Values,
-    bean: Arc<Bean>,
-    function: FunctionId,
+    /// The call that this one advises, if the callee is an aspect or an interceptor.
+    pub(in crate::context) join_point: Option<Arc<JoinPoint>>,
+    /// The index of the next interceptor in the function's chain.
+    next_interceptor: usize,
+    /// While this is held, the bean's context counts as busy.
+    busy: Option<Arc<()>>,
+    /// The policy of the tenant that makes the call, until the call has crossed to the host's task.
+    tenant: Option<Arc<Policy>>,
 }
 
 impl Call {
+    /// Makes a call that has not passed any interceptor. It goes to the bean's substitute, if there is one.
+    #[doc(hidden)]
     pub fn new(bean: Arc<Bean>, function: FunctionId, arguments: Values, caller: Caller) -> Self {
-        let replaced = bean.substitute_for(caller.bean()).and_then(|substitute| {
-            let (_, functions) = bean.treated.get()?.substitute.as_ref()?;
-            Some((substitute, *functions.get(&function)?))
-        });
-        let (bean, function) = replaced.unwrap_or((bean, function));
+        let substitute = bean.substitute_function(function, caller.bean());
+        let (callee, function, replaced) = match substitute {
+            Some((substitute, function)) => (substitute, function, Some(bean)),
+            None => (bean, function, None),
+        };
+        // A tenant's bean reaches one of the host's by calling it, or by having it as its substitute.
+        let mut policies = caller.bean().into_iter().chain(replaced.as_deref()).map(Bean::policy);
+        let tenant = policies.find(|policy| callee.is_isolated_from(policy)).cloned();
         Self {
-            awake: bean.shared.calls.clone(),
-            bean,
+            busy: callee.shared.busy.clone(),
+            bean: callee,
             function,
             arguments,
             caller,
             slot: None,
-            advised: None,
-            passed: 0,
+            join_point: None,
+            next_interceptor: 0,
+            tenant,
         }
+    }
+
+    /// Says under which policy host code makes this call. That is needed if the bean may be one that a parent shares.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn made_under(mut self, policy: &Arc<Policy>) -> Self {
+        if self.bean.is_isolated_from(policy) {
+            self.tenant = Some(policy.clone());
+        }
+        self
+    }
+
+    /// Makes a call of the function `name` of an interface that the bean exports, with arguments as JSON.
+    #[deprecated = "rename: of_export"]
+    pub fn standard(
+        bean: &Arc<Bean>,
+        interface: &str,
+        name: &str,
+        arguments: &[Value],
+        caller: &Caller,
+    ) -> Result<Self, Failure> {
+        let Some(function) = bean.definition.world.exported_function(interface, name) else {
+            return Err(Failure::refused(bean, format!("it does not export {interface}")));
+        };
+        let mut call = Self::new(bean.clone(), function, Values::default(), caller.clone());
+        call.set_arguments(arguments)?;
+        Ok(call)
     }
 
     /// The name of the bean that is called.
@@ -90,32 +120,31 @@ impl Call {
 
     /// The function's name.
     pub fn function(&self) -> &str {
-        self.bean.definition.world.exported(self.function).0
+        self.bean.function_name(self.function)
     }
 
+    /// The function's parameters and result, with their types.
+    #[doc(hidden)]
     pub fn signature(&self) -> &Signature {
         self.bean.signature(self.function)
     }
 
-    /// Tells the instances of a prototype apart. `None` if the call will get a new one.
+    /// Tells the instances of a prototype apart. It is `None` if the call will get a new one.
+    #[doc(hidden)]
     pub fn instance_id(&self) -> Option<u128> {
         self.slot.as_ref().map(|slot| slot.id())
     }
 
-    /// Whether it is the call of an aspect's or an interceptor's function, around another call.
+    /// Whether this is the call of an aspect's or an interceptor's function, around another call.
+    #[doc(hidden)]
     pub fn is_advice(&self) -> bool {
-        self.advised.is_some()
+        self.join_point.is_some()
     }
 
     /// The function's `annotations`.
     pub fn annotations(&self) -> Vec<(&str, &str)> {
-        pairs(
-            self.bean
-                .definition
-                .functions
-                .get(&self.function)
-                .map(|settings| &settings.annotations),
-        )
+        let settings = self.bean.definition.functions.get(&self.function);
+        pairs(settings.map(|settings| &settings.annotations))
     }
 
     /// The bean's `annotations`.
@@ -130,21 +159,20 @@ impl Call {
 
     /// The `annotations` of the parameter of this name.
     pub fn parameter_annotations(&self, name: &str) -> Vec<(&str, &str)> {
-        let at = self.signature().names.iter().position(|known| known == name);
-        pairs(at.and_then(|at| self.bean.definition.parameter_annotations(self.function, at)))
+        let index = self.signature().names.iter().position(|known| known == name);
+        pairs(index.and_then(|index| self.bean.definition.parameter_annotations(self.function, index)))
     }
 
     /// The arguments as JSON. It fails if they hold resources.
     pub fn arguments(&self) -> Result<Vec<Value>, Failure> {
-        self.arguments
-            .to_json(&self.signature().params)
-            .map_err(|reason| self.fail(reason))
+        let arguments = self.arguments.to_json(&self.signature().params);
+        arguments.map_err(|error| self.fail(error.to_string()))
     }
 
     /// Replaces the arguments. It fails if they do not fit the function's type.
     pub fn set_arguments(&mut self, arguments: &[Value]) -> Result<(), Failure> {
         let values = Values::from_json(&self.signature().params, arguments);
-        self.arguments = values.map_err(|reason| self.fail(format!("the arguments do not fit: {reason}")))?;
+        self.arguments = values.map_err(|error| self.fail(format!("the arguments do not fit: {error}")))?;
         Ok(())
     }
 
@@ -153,8 +181,8 @@ impl Call {
         Some(self.with_arguments(self.arguments.duplicate()?))
     }
 
-    /// A copy without any resources, which must not proceed.
-    pub fn to_look_at(&self) -> Self {
+    /// Returns a copy without any resources, for advice that runs after the call. It must not proceed.
+    pub(in crate::context) fn snapshot(&self) -> Self {
         self.with_arguments(Values::of_bytes(self.arguments.bytes()))
     }
 
@@ -164,81 +192,91 @@ impl Call {
             arguments,
             caller: self.caller.clone(),
             slot: self.slot.clone(),
-            advised: self.advised.clone(),
-            awake: self.awake.clone(),
+            join_point: self.join_point.clone(),
+            busy: self.busy.clone(),
+            tenant: self.tenant.clone(),
             ..*self
         }
     }
 
     /// Goes on to the next interceptor, or to the bean.
     pub async fn proceed(self) -> Result<Reply, Failure> {
-        let (bean, function) = (self.bean.clone(), self.function);
+        let bean = self.bean.clone();
+        let function = self.function;
         let values = self.run().await?;
-        Ok(Reply { values, bean, function })
+        Ok(Reply::new(bean, function, values))
     }
 
     /// Answers the call without proceeding. It fails if the result does not fit the function's
     /// type; for a function without one, it is ignored.
     pub fn reply(&self, result: Value) -> Result<Reply, Failure> {
-        Reply::of_json(&self.bean, self.function, result)
+        Reply::from_json(&self.bean, self.function, result)
     }
 
+    /// Answers the call with values that must have the function's result type.
+    #[doc(hidden)]
     pub fn reply_with(&self, values: Values) -> Reply {
-        let (bean, function) = (self.bean.clone(), self.function);
-        Reply { values, bean, function }
+        Reply::new(self.bean.clone(), self.function, values)
     }
 
     /// A failure of this call.
     pub fn fail(&self, reason: impl Into<String>) -> Failure {
-        Failure::failed(&self.bean, reason).in_function(self.function())
+        let failure = Failure::failed(&self.bean, reason).in_function(self.function());
+        match &self.tenant {
+            Some(tenant) => failure.seen_under(tenant),
+            None => failure,
+        }
     }
 
-    /// The `call` record of `wasmboot:extension/types`.
+    /// Returns the `call` record of `wasmboot:extension/types`.
     pub(in crate::context) fn describe(&self) -> Value {
-        let parameters = self
-            .parameters()
-            .into_iter()
-            .map(|name| (name, self.parameter_annotations(name)));
-        json!({ "bean": self.bean(), "interface": self.interface(), "function": self.function(),
-        "annotations": self.annotations(), "beanAnnotations": self.bean_annotations(), "parameters": Vec::from_iter(parameters),
+        let names = self.parameters().into_iter();
+        let parameters: Vec<_> = names.map(|name| (name, self.parameter_annotations(name))).collect();
+        json!({
+            "bean": self.bean(),
+            "interface": self.interface(),
+            "function": self.function(),
+            "annotations": self.annotations(),
+            "beanAnnotations": self.bean_annotations(),
+            "parameters": parameters,
         })
     }
 
-    /// Boxed, since making an instance leads to further calls.
+    /// Like [`proceed`](Self::proceed), but returns the bare values. The future is boxed, since creating an instance
+    /// leads to further calls.
+    #[doc(hidden)]
     pub fn run(self) -> BoxFuture<'static, Result<Values, Failure>> {
-        Box::pin(self.go_on())
+        Box::pin(self.run_unboxed())
     }
 
-    /// As `run`, for a caller that is boxed itself.
-    pub(super) async fn go_on(mut self) -> Result<Values, Failure> {
+    /// Like `run`, for a caller whose own future is boxed.
+    pub(super) async fn run_unboxed(mut self) -> Result<Values, Failure> {
+        if let Some(tenant) = self.tenant.take() {
+            return Box::pin(self.run_in_host(tenant)).await;
+        }
         if self.bean.is_closed() {
-            return Err(Failure::refused(&self.bean, "its context is closed").coded("closed"));
+            return Err(Failure::closed(&self.bean));
         }
-        if let Some(tenancy) = self.bean.visiting_tenant() {
-            return Box::pin(self.visit(tenancy)).await;
-        }
-        let chain = self.bean.chain(self.function);
-        let next = match chain.get(self.passed) {
-            Some(advice) => Some(&advice.interceptor),
-            None if self.passed == chain.len() => self.bean.wiring().answers.get(&self.function),
-            None => None,
-        };
-        let Some(interceptor) = next.cloned() else {
+        let Some(advice) = self.bean.chain(self.function).get(self.next_interceptor) else {
             return self.dispatch().await;
         };
-        self.passed += 1;
+        let interceptor = advice.interceptor.clone();
+        self.next_interceptor += 1;
         self.caller.nesting += 1;
-        let awake = self.awake.clone();
-        if awake.is_some() && self.caller.nesting > MOST_NESTED_IN_A_TENANT {
-            let reason = format!(
-                "more than {MOST_NESTED_IN_A_TENANT} interceptors, factories and introductions are around one call"
-            );
+        let max_nesting = self.bean.policy().caps.nested_calls;
+        if self.caller.nesting > max_nesting {
+            let reason =
+                format!("more than {max_nesting} interceptors, factories and introductions are around one call");
             return Err(Failure::refused(&self.bean, reason).fix("put less advice on it"));
         }
+        // The interceptor may drop the call before it returns, and the context is still busy then.
+        let _busy = self.busy.clone();
         Ok(interceptor.intercept(self).await?.values)
     }
 
-    /// Runs it as an invocation of its own.
+    /// Runs the call, and then ends its caller's invocation.
+    #[doc(hidden)]
+    #[deprecated = "rename: run_and_finish"]
     pub async fn run_alone(self) -> Result<Values, Failure> {
         let caller = self.caller.clone();
         let outcome = self.run().await;
@@ -246,108 +284,37 @@ impl Call {
         outcome
     }
 
-    /// Runs it as an invocation of its own that nobody waits for, so its failure or its `err` is logged, after `lead`.
-    pub async fn run_unattended(self, lead: &str) -> Option<Failure> {
+    /// Runs a call that nobody waits for, and then ends its caller's invocation. Its failure or its `err` is logged
+    /// after `prefix`, and returned.
+    #[doc(hidden)]
+    #[deprecated = "rename: run_and_log"]
+    pub async fn run_unattended(self, prefix: &str) -> Option<Failure> {
         let caller = self.caller.clone();
         let failure = match self.proceed().await {
-            Ok(reply) => reply.is_err().then(|| reply.unless_err()).and_then(Result::err),
+            Ok(reply) if reply.is_err() => reply.ok_value().err(),
+            Ok(_) => None,
             Err(failure) => Some(failure),
         };
-        let failure = failure.inspect(|failure| failure.log_after(lead));
+        if let Some(failure) = &failure {
+            failure.log_after(prefix);
+        }
         caller.finish().await;
         failure
     }
 
-    /// A call of one of the functions of `wit/`, which the plan has shown the bean to export.
-    pub fn standard(
-        bean: &Arc<Bean>,
-        interface: &str,
-        name: &str,
-        arguments: &[Value],
-        caller: &Caller,
-    ) -> Result<Self, Failure> {
-        let function = bean.definition.world.exported_function(interface, name);
-        let function = function.ok_or_else(|| Failure::refused(bean, format!("it does not export {interface}")))?;
-        let mut call = Self::new(bean.clone(), function, Values::default(), caller.clone());
-        call.set_arguments(arguments)?;
-        Ok(call)
-    }
-
-    /// Runs it and reads its result, of which an `err` counts as a failure.
+    /// Runs the call and deserializes its result. If the function returns a `result`, an `err` counts as a failure.
+    #[deprecated = "rename: invoke"]
     pub async fn ask<T: DeserializeOwned>(self) -> Result<T, Failure> {
+        let tenant = self.tenant.clone();
         let reply = self.proceed().await?;
-        let value = reply.unless_err()?;
-        serde_json::from_value(value).map_err(|error| reply.fail(error.to_string()))
-    }
-}
-
-impl Reply {
-    pub(in crate::context) fn of_json(bean: &Arc<Bean>, function: FunctionId, result: Value) -> Result<Self, Failure> {
-        let mut reply = Self {
-            values: Values::default(),
-            bean: bean.clone(),
-            function,
-        };
-        let types = bean.signature(function).results();
-        let values = Values::from_json(types, &[result][..types.len()]);
-        reply.values = values.map_err(|reason| reply.fail(format!("the result does not fit: {reason}")))?;
-        Ok(reply)
-    }
-
-    /// The result as JSON, or null for a function without one. It fails if it holds resources.
-    pub fn result(&self) -> Result<Value, Failure> {
-        let values = self.values.to_json(self.bean.signature(self.function).results());
-        Ok(values
-            .map_err(|error| self.fail(error.to_string()))?
-            .pop()
-            .unwrap_or_default())
-    }
-
-    /// Whether the function returns a `result`, and this is its `err`.
-    pub fn is_err(&self) -> bool {
-        matches!(self.bean.signature(self.function).result, Some(Type::Result(_))) && self.values.is_err()
-    }
-
-    /// The case of its error, then that of the error inside it, and so on.
-    pub fn error_cases(&self) -> Vec<String> {
-        let Some(shape) = self
-            .bean
-            .signature(self.function)
-            .result
-            .as_ref()
-            .filter(|_| self.is_err())
-            .map(Shape::of)
-        else {
-            return Vec::new();
-        };
-        let errors = std::iter::successors(self.values.view(&shape).case().1, |error| error.case().1);
-        let named = errors.take_while(|error| matches!(error.shape.ty, Type::Variant(_) | Type::Enum(_)));
-        named.map(|error| error.case().0.to_owned()).collect()
-    }
-
-    fn unless_err(&self) -> Result<Value, Failure> {
-        unless_err(self.bean.signature(self.function), self.result()?).map_err(|reason| self.fail(reason))
-    }
-
-    fn fail(&self, reason: String) -> Failure {
-        Failure::failed(&self.bean, reason).in_function(self.bean.definition.world.exported(self.function).0)
+        reply.deserialize().map_err(|failure| match &tenant {
+            Some(tenant) => failure.seen_under(tenant),
+            None => failure,
+        })
     }
 }
 
 fn pairs(annotations: Option<&Flat<String>>) -> Vec<(&str, &str)> {
     let entries = annotations.into_iter().flat_map(|annotations| &annotations.0);
     entries.map(|(key, value)| (key.as_str(), value.as_str())).collect()
-}
-
-/// The `ok` of a result, or the whole of any other value. The error is the text of an `err`.
-pub(in crate::context) fn unless_err(signature: &Signature, mut result: Value) -> Result<Value, String> {
-    if !matches!(signature.result, Some(Type::Result(_))) {
-        return Ok(result);
-    }
-    match result.get("err") {
-        None => Ok(result["ok"].take()),
-        Some(Value::String(text)) => Err(text.clone()),
-        Some(Value::Null) => Err("it returned an error".to_owned()),
-        Some(other) => Err(other.to_string()),
-    }
 }

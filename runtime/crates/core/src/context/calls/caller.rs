@@ -7,7 +7,6 @@ use tokio::time::Instant;
 use super::locals::Locals;
 use super::{Frame, Invocation};
 use crate::context::Bean;
-use wasmboot_config::tenancy;
 use wasmboot_sandbox::BoxFuture;
 
 /// Who makes a call: a running instance, or the host at the start of an invocation.
@@ -68,7 +67,7 @@ impl Caller {
         };
         caller
             .with_principal(self.principal().cloned())
-            .for_visitor(self.visitor())
+            .for_tenant(self.calling_tenant())
     }
 
     /// Tells deadlock detection that this caller goes on beside its latest fork.
@@ -102,7 +101,7 @@ impl Caller {
     /// Whether this call is part of an aspect's own advice, as opposed to a call that the advice proceeds with.
     pub(in crate::context) fn is_for_advice_of(&self, aspect: &Bean) -> bool {
         self.frames().any(|frame| {
-            let is_proceeding = frame.advised.as_ref().is_some_and(|advised| advised.is_proceeding());
+            let is_proceeding = frame.join_point.as_ref().is_some_and(|point| point.is_proceeding());
             std::ptr::eq(&*frame.bean, aspect) && !is_proceeding
         })
     }
@@ -115,8 +114,8 @@ impl Caller {
 
     /// Ends the invocation: destroys the instances that it owns, each before those that it needs.
     pub async fn finish(self) {
-        if self.invocation.owned.late_calls.any() {
-            drop(tenancy::spawn(self.finish_after_late_calls()));
+        if let Some(policy) = self.invocation.owned.late_calls.policy_while_any() {
+            policy.spawn(self.finish_after_late_calls());
             return;
         }
         while let Some(slot) = self.invocation.owned.take_next_to_destroy() {

@@ -1,261 +1,149 @@
-//! Answers a guest's imports of `wasmboot:context` and of `wasmboot:extension/invocation`.
+//! Answers a guest's imports from the host: a starter's, those of `wasmboot:context`, and `wasmboot:extension/invocation`.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::fmt::Display;
+use std::sync::Arc;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::frame::Selected;
+use super::join_point::JoinPointError;
+use super::lookup::LookupError;
 use super::observer::call_observed;
-use super::{Access, Call, Failure, Frame, Reply, charge_json};
-use crate::context::bean::{Import, Link, Links};
-use crate::context::instances::Slot;
-use crate::context::{HostCall, Locale, lock};
+use super::{Access, Failure, Frame, JoinPoint};
+use crate::context::{HostCall, Locale};
 use crate::plan::interfaces;
-use wasmboot_config::tenancy;
-use wasmboot_sandbox::{Signature, Values};
+use wasmboot_config::policy::QuotaExceeded;
+use wasmboot_sandbox::{Signature, ValueError, Values};
 
-/// The call that an interceptor is handling.
-pub(in crate::context) struct Advised {
-    /// Gone once arguments with resources have been passed on.
-    pub call: Mutex<Option<Call>>,
-    pub outcome: Mutex<Option<Result<Reply, Failure>>>,
-    may_proceed: bool,
-    proceeding: AtomicUsize,
+/// An error that the imported function's type has no room for, so that the call fails.
+#[derive(Debug, thiserror::Error)]
+enum ImportError {
+    #[error("{interface} has no function `{name}`")]
+    NoSuchFunction { interface: String, name: String },
+    #[error("the message is larger than `tenants.limits.value-size`")]
+    MessageTooLarge,
+    #[error(transparent)]
+    Lookup(#[from] LookupError),
+    #[error(transparent)]
+    Arguments(#[from] serde_json::Error),
+    #[error(transparent)]
+    Value(#[from] ValueError),
+    #[error(transparent)]
+    Quota(#[from] QuotaExceeded),
 }
-
-impl Advised {
-    pub fn new(call: Call, outcome: Option<Result<Reply, Failure>>, may_proceed: bool) -> Arc<Self> {
-        Arc::new(Self {
-            call: Mutex::new(Some(call)),
-            outcome: Mutex::new(outcome),
-            may_proceed,
-            proceeding: AtomicUsize::new(0),
-        })
-    }
-
-    pub fn is_proceeding(&self) -> bool {
-        self.proceeding.load(Ordering::Relaxed) > 0
-    }
-}
-
-/// What a function with a `result<_, string>` comes to.
-type Answer = Result<Value, String>;
 
 impl Frame {
-    pub(super) async fn call_context(
+    pub(super) async fn call_host(
         self: &Arc<Self>,
         interface: &'static str,
         name: &str,
         signature: &Signature,
         arguments: Values,
     ) -> Result<Values, Failure> {
-        let fail = |reason: String| Failure::failed(&self.bean, reason);
-        if let Some(host) = self.bean.shared.host_interfaces.get(interface) {
-            let call = HostCall {
-                interface,
-                name,
-                signature,
-                arguments,
-                caller: self.as_caller(),
-            };
-            return call_observed(&**host, call).await.map_err(fail);
-        }
-        // They are held as they came, and as JSON.
-        let _charge = tenancy::charge_memory(2 * arguments.size()).map_err(|exceeded| fail(exceeded.to_string()))?;
-        let arguments = Value::Array(
-            arguments
-                .to_json(&signature.params)
-                .map_err(|error| fail(error.to_string()))?,
-        );
-        let answer = self.answer(interface, name, arguments).await.map_err(fail)?;
-        Values::from_json(signature.results(), &[answer]).map_err(|error| fail(error.to_string()))
+        let Some(starter) = self.bean.shared.host_interfaces.get(interface) else {
+            let results = self.call_context(interface, name, signature, arguments).await;
+            return results.map_err(|error| Failure::failed(&self.bean, error.to_string()));
+        };
+        let call = HostCall {
+            interface,
+            name,
+            signature,
+            arguments,
+            caller: self.as_caller(),
+        };
+        let results = call_observed(&**starter, call).await;
+        results.map_err(|error| Failure::failed(&self.bean, error.to_string()))
     }
 
-    /// An error here is one that the function's type has no room for.
-    async fn answer(self: &Arc<Self>, interface: &str, name: &str, arguments: Value) -> Answer {
-        fn read<T: DeserializeOwned>(arguments: Value) -> Result<T, String> {
-            serde_json::from_value(arguments).map_err(|error| error.to_string())
-        }
-        let result =
-            |answer: Answer| answer.map_or_else(|error| json!({ "err": error }), |value| json!({ "ok": value }));
+    async fn call_context(
+        self: &Arc<Self>,
+        interface: &str,
+        name: &str,
+        signature: &Signature,
+        arguments: Values,
+    ) -> Result<Values, ImportError> {
+        // The arguments are held twice: as they came, and as JSON.
+        let _charge = self.bean.policy().charge_memory(2 * arguments.size())?;
+        let arguments = Value::Array(arguments.to_json(&signature.params)?);
+        let result = self.answer(interface, name, arguments).await?;
+        Ok(Values::from_json(signature.results(), &[result])?)
+    }
+
+    async fn answer(self: &Arc<Self>, interface: &str, name: &str, arguments: Value) -> Result<Value, ImportError> {
         let shared = &self.bean.shared;
         Ok(match (interface, name) {
             (interfaces::INFO, "bean-name") => json!(self.bean.name()),
             (interfaces::INFO, "context-id") => json!(shared.options.id),
-            (interfaces::INFO, "tenant") => match &shared.tenancy {
-                Some(own) => json!(own.name()),
-                None => json!(self.caller.ask_for_visitor().as_ref().map(|visitor| &*visitor.name)),
-            },
+            (interfaces::INFO, "tenant") if shared.policy.is_isolated_from_parent => json!(shared.policy.name()),
+            (interfaces::INFO, "tenant") => {
+                json!(self.caller.read_calling_tenant().as_ref().map(|tenant| &*tenant.name))
+            }
             (interfaces::INFO, "profiles") => json!(shared.options.profiles),
             (interfaces::INFO, "arguments") => json!(*shared.options.arguments),
             (interfaces::BEANS, "providers") => {
-                let (import,): (String,) = read(arguments)?;
-                let (_, import) = self.import_called(&import)?;
-                let providers = import.wired().iter().filter_map(|link| link.provider.upgrade());
-                providers.map(|provider| json!(provider.name())).collect()
+                let (import,): (String,) = parse(arguments)?;
+                json!(self.provider_names(&import)?)
             }
             (interfaces::BEANS, "select") => {
-                let (import, bean, config): (String, Option<String>, _) = read(arguments)?;
-                result(self.select(&import, bean.as_deref(), config).await)
+                let (import, bean, config): (String, Option<String>, _) = parse(arguments)?;
+                wit_result(self.select(&import, bean.as_deref(), config).await)
             }
             (interfaces::EVENTS, "publish") => {
-                let (name, payload): (String, String) = read(arguments)?;
-                result(
-                    shared
-                        .events
-                        .publish_from_bean(name, &payload, &self.as_caller())
-                        .await
-                        .map(|()| Value::Null),
-                )
+                let (name, payload): (String, String) = parse(arguments)?;
+                wit_result(shared.events.publish_from_bean(name, &payload, &self.as_caller()).await)
             }
             (interfaces::MESSAGES, "get") => {
-                let (key, values, locale): (String, Vec<String>, Option<String>) = read(arguments)?;
-                if locale.is_none() {
-                    self.caller.note_access(&Access::Locale);
-                }
-                let of_request = self.caller.get::<Locale>().map(|locale| &*locale.0);
-                let message = shared.messages().get(&key, &values, locale.as_deref().or(of_request));
-                if let (Some(message), Some(tenancy)) = (&message, &shared.tenancy)
-                    && message.len() as u64 > tenancy.bounds().value_size
-                {
-                    return Err("the message is larger than `tenants.limits.value-size`".to_owned());
-                }
-                json!(message)
+                let (key, values, locale): (String, Vec<String>, Option<String>) = parse(arguments)?;
+                json!(self.message(&key, &values, locale.as_deref())?)
             }
-            (interfaces::INVOCATION, "arguments") => result(self.advised_arguments()),
-            (interfaces::INVOCATION, "returned") => result(self.returned()),
-            (interfaces::INVOCATION, "proceed") => result(self.proceed(read::<(_,)>(arguments)?.0).await),
-            _ => return Err(format!("{interface} has no function `{name}`")),
+            (interfaces::INVOCATION, "arguments") => wit_result(self.advised().and_then(JoinPoint::arguments)),
+            (interfaces::INVOCATION, "returned") => wit_result(self.advised().and_then(JoinPoint::returned)),
+            (interfaces::INVOCATION, "proceed") => {
+                let (arguments,) = parse(arguments)?;
+                wit_result(self.proceed(arguments).await)
+            }
+            _ => {
+                return Err(ImportError::NoSuchFunction {
+                    interface: interface.to_owned(),
+                    name: name.to_owned(),
+                });
+            }
         })
     }
 
-    fn import_called(&self, typed: &str) -> Result<(usize, &Import), String> {
-        let mut imports = self.imports().enumerate();
-        let found =
-            imports.find(|(_, (port, import))| matches!(import, Import::Beans { .. }) && port.name.is_called(typed));
-        found
-            .map(|(port, (_, import))| (port, import))
-            .ok_or_else(|| format!("it imports no `{typed}` from other beans"))
-    }
-
-    async fn select(self: &Arc<Self>, import: &str, name: Option<&str>, config: Vec<(String, String)>) -> Answer {
-        let (port, Import::Beans { links, .. }) = self.import_called(import)? else {
-            return Err(format!("`{import}` is not provided by beans"));
-        };
-        let link = match name {
-            Some(name) => links
-                .iter()
-                .position(|link| !std::ptr::eq(link.provider.as_ptr(), &*self.bean) && is_called(link, name, links)),
-            None => (!links.wired.is_empty()).then_some(0),
-        };
-        let found = link.and_then(|link| Some((link, links[link].provider.upgrade()?)));
-        let (link, provider) = found.ok_or_else(|| match name {
-            Some(name) => format!("`{name}` is not among the beans that may provide `{import}`"),
-            None => format!("`{import}` is not wired to any bean"),
-        })?;
-        let provider = provider.substitute_for(Some(&self.bean)).unwrap_or(provider);
-        let is_prototype = provider.is_prototype();
-        if !is_prototype && !config.is_empty() {
-            return Err(format!(
-                "`{}` is no prototype, so it takes no configuration here",
-                provider.name()
-            ));
-        }
-        let caller = self.as_caller();
-        let earlier = lock(self.selected.get_or_init(Default::default))
-            .extract_if(.., |selected| selected.port == port)
-            .next();
-        if let Some(slot) = earlier.and_then(|earlier| earlier.prototype) {
-            slot.end_early(&caller).await;
-        }
-        let prototype = is_prototype.then(|| Slot::owned_by(&caller, &provider, config));
-        let prototype = prototype.transpose().map_err(|failure| failure.to_string())?;
-        if let Some(slot) = &prototype
-            && let Err(failure) = slot.fill(&provider, &caller).await
+    fn message(&self, key: &str, arguments: &[String], locale: Option<&str>) -> Result<Option<String>, ImportError> {
+        let locale = locale.or_else(|| {
+            self.caller.note_access(&Access::Locale);
+            self.caller.get::<Locale>().map(|locale| &*locale.0)
+        });
+        let shared = &self.bean.shared;
+        let message = shared.messages().get(key, arguments, locale);
+        if let Some(message) = &message
+            && message.len() as u64 > shared.policy.limits.value_size
         {
-            slot.disown(&caller);
-            return Err(failure.to_string());
+            return Err(ImportError::MessageTooLarge);
         }
-        lock(self.selected.get_or_init(Default::default)).push(Selected { port, link, prototype });
-        Ok(Value::Null)
+        Ok(message)
     }
 
-    fn advised(&self) -> Result<&Advised, String> {
-        self.advised
-            .as_deref()
-            .ok_or_else(|| "no call is being intercepted".to_owned())
+    fn advised(&self) -> Result<&JoinPoint, JoinPointError> {
+        self.join_point.as_deref().ok_or(JoinPointError::NotAdvice)
     }
 
-    fn advised_arguments(&self) -> Answer {
-        let call = lock(&self.advised()?.call);
-        let arguments = call
-            .as_ref()
-            .ok_or(PASSED_ON)?
-            .arguments()
-            .map_err(|failure| failure.to_string())?;
-        Ok(json!(Value::Array(arguments).to_string()))
-    }
-
-    fn returned(&self) -> Answer {
-        match lock(&self.advised()?.outcome)
-            .as_ref()
-            .ok_or("the call has not proceeded")?
-        {
-            Ok(reply) => Ok(json!(
-                reply.result().map_err(|failure| failure.to_string())?.to_string()
-            )),
-            Err(failure) => Err(failure.to_string()),
-        }
-    }
-
-    async fn proceed(self: &Arc<Self>, arguments: Option<String>) -> Answer {
-        let advised = Some(self.advised()?)
-            .filter(|advised| advised.may_proceed)
-            .ok_or("only `around` advice can proceed")?;
-        let mut call = {
-            let mut kept = lock(&advised.call);
-            kept.as_ref()
-                .and_then(Call::try_clone)
-                .or_else(|| kept.take())
-                .ok_or(PASSED_ON)?
-        };
-        if let Some(text) = arguments {
-            let _charge = charge_json(&text)?;
-            let values: Vec<Value> =
-                serde_json::from_str(&text).map_err(|error| format!("the arguments are not a JSON array: {error}"))?;
-            call.set_arguments(&values).map_err(|failure| failure.to_string())?;
-        }
-        call.caller = self.as_caller();
-        advised.proceeding.fetch_add(1, Ordering::Relaxed);
-        let outcome = call.proceed().await;
-        advised.proceeding.fetch_sub(1, Ordering::Relaxed);
-        let answer = outcome.as_ref().map(|_| Value::Null).map_err(Failure::to_string);
-        *lock(&advised.outcome) = Some(outcome);
-        answer
+    async fn proceed(self: &Arc<Self>, arguments: Option<String>) -> Result<(), JoinPointError> {
+        self.advised()?.proceed(arguments, self.as_caller()).await
     }
 }
 
-const PASSED_ON: &str = "the arguments hold resources, and have been passed on";
+fn parse<T: DeserializeOwned>(arguments: Value) -> Result<T, ImportError> {
+    Ok(serde_json::from_value(arguments)?)
+}
 
-/// By name or alias. `&name` is the factory of `name`, if that is a provider too.
-fn is_called(link: &Link, name: &str, all: &Links) -> bool {
-    let is_named = |link: &Link, name: &str| {
-        link.provider
-            .upgrade()
-            .is_some_and(|bean| bean.definition.is_called(name))
-    };
-    match name.strip_prefix('&') {
-        None => is_named(link, name),
-        Some(product) => {
-            let product = all
-                .iter()
-                .find(|link| is_named(link, product))
-                .and_then(|link| link.provider.upgrade());
-            product
-                .and_then(|product| product.factory())
-                .is_some_and(|factory| is_named(link, factory.name()))
-        }
+/// Returns the JSON form of a `result<T, string>`.
+fn wit_result(result: Result<impl Serialize, impl Display>) -> Value {
+    match result {
+        Ok(value) => json!({ "ok": value }),
+        Err(error) => json!({ "err": error.to_string() }),
     }
 }

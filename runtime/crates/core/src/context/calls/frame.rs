@@ -1,38 +1,49 @@
 //! A call that is running in an instance, and where that instance's imports lead.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::locals::Locals;
-use super::{Advised, Call, CallLocal, Caller, Failure};
-use crate::context::bean::{Import, Links};
+use super::lookup::Selection;
+use super::{Call, CallLocal, Caller, Failure, JoinPoint};
+use crate::context::Bean;
 use crate::context::instances::Slot;
-use crate::context::{Bean, lock};
+use crate::context::wired::{Import, Links};
 use crate::plan::interfaces;
-use wasmboot_sandbox::{Background, BoxFuture, Diversion, FunctionId, Outside, Owner, Port, Proxy, Stop, Type, Values};
+use wasmboot_sandbox::{
+    Background, BoxFuture, Diversion, FunctionId, Outside, Owner, Port, Proxy, Stop, Type, Values, World,
+};
 
 pub(in crate::context) struct Frame {
     pub bean: Arc<Bean>,
     pub slot: Arc<Slot>,
+    /// Which of the bean's components the instance was made from.
     pub body: usize,
-    /// As its body numbers it. An instance also runs to be made, and for destructors.
+    /// Numbered as that component numbers it. It is `None` while the instance is instantiated or runs a destructor.
     function: Option<FunctionId>,
     pub caller: Caller,
     pub depth: u32,
     pub deadline: Option<Instant>,
-    pub advised: Option<Arc<Advised>>,
-    /// The imports that the guest has pointed elsewhere for this call. Few calls have any, and the others take no lock.
-    pub(super) selected: OnceLock<Mutex<Vec<Selected>>>,
-    /// What the guest has begun in this call, and not yet ended.
-    pub(super) pushed_locals: OnceLock<parking_lot::Mutex<Vec<Locals>>>,
+    /// The call that this one advises.
+    pub join_point: Option<Arc<JoinPoint>>,
+    /// The imports that the guest has pointed at other beans for this call. Few calls have any, and the `OnceLock`
+    /// saves the others from taking the lock.
+    pub(super) selections: OnceLock<Mutex<Vec<Selection>>>,
+    /// One entry for each [`Caller::push_locals`] that the guest has not undone, behind a `OnceLock` for that reason.
+    pub(super) pushed_locals: OnceLock<Mutex<Vec<Locals>>>,
 }
 
-#[derive(Clone)]
-pub(super) struct Selected {
-    pub port: usize,
-    pub link: usize,
-    pub prototype: Option<Arc<Slot>>,
+/// Takes over one bean's outgoing `wasi:http` requests, except those that a grant covers.
+#[deprecated = "rename: OutgoingHttpOverride"]
+pub struct Diverted {
+    pub bean: Arc<str>,
+    pub divert: Box<dyn Fn(Caller) -> Diversion + Send + Sync>,
+}
+
+impl CallLocal for Diverted {
+    const IS_REQUEST_WIDE: bool = true;
 }
 
 impl Frame {
@@ -42,7 +53,7 @@ impl Frame {
         body: usize,
         function: Option<FunctionId>,
         caller: &Caller,
-        advised: Option<Arc<Advised>>,
+        join_point: Option<Arc<JoinPoint>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             bean: bean.clone(),
@@ -52,64 +63,63 @@ impl Frame {
             depth: caller.depth() + 1,
             deadline: caller.deadline_for(bean),
             caller: caller.clone(),
-            advised,
-            selected: OnceLock::new(),
+            join_point,
+            selections: OnceLock::new(),
             pushed_locals: OnceLock::new(),
         })
     }
 
+    /// Returns the caller of the calls that this frame's guest makes.
     pub(super) fn as_caller(self: &Arc<Self>) -> Caller {
-        let invocation = &self.caller.invocation;
         // A WASI 0.3 guest may have several calls of its own under way.
-        let is_concurrent = self.bean.definition.bodies[self.body].binary.world.is_concurrent;
-        let (locals, deadline) = match self.last_pushed_locals() {
-            Some(pushed) => {
-                let deadline = self.deadline_with(&pushed);
-                (pushed, deadline)
-            }
-            None => (self.caller.locals.clone(), self.deadline),
+        let invocation = if self.world().is_concurrent {
+            self.caller.invocation.fork()
+        } else {
+            self.caller.invocation.clone()
         };
+        let pushed = self.last_pushed_locals();
         Caller {
-            invocation: if is_concurrent {
-                invocation.fork()
-            } else {
-                invocation.clone()
-            },
+            invocation,
             frame: Some(self.clone()),
-            locals,
-            deadline,
+            deadline: pushed
+                .as_ref()
+                .map_or(self.deadline, |pushed| self.deadline_with(pushed)),
+            locals: pushed.unwrap_or_else(|| self.caller.locals.clone()),
             nesting: 0,
         }
     }
 
-    /// This frame, its caller's, and so on.
+    /// Returns this frame, its caller's, and so on.
     pub fn chain(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |frame| frame.caller.frame.as_deref())
     }
 
+    fn world(&self) -> &World {
+        &self.bean.definition.bodies[self.body].binary.world
+    }
+
     pub(super) fn imports(&self) -> impl Iterator<Item = (&Port, &Import)> {
-        let ports = &self.bean.definition.bodies[self.body].binary.world.imports;
-        ports.iter().zip(&self.bean.wiring().bodies[self.body].imports)
+        self.world().imports.iter().zip(self.bean.wiring().imports(self.body))
     }
 
     pub fn function_name(&self) -> &str {
-        let world = &self.bean.definition.bodies[self.body].binary.world;
-        self.function
-            .map_or("a resource's destructor", |function| world.exported(function).0)
+        match self.function {
+            Some(function) => self.world().exported(function).0,
+            None => "a resource's destructor",
+        }
     }
 
-    /// Whether it is a step of the application's start or end, such as a runner or a phase.
-    pub(super) fn is_of_lifecycle(&self) -> bool {
-        let world = &self.bean.definition.bodies[self.body].binary.world;
+    /// Whether the call is a step of the application's start or end, such as a runner or a phase.
+    pub(super) fn is_lifecycle_call(&self) -> bool {
         self.function.is_some_and(|function| {
-            let interface = &world.exports[function.port].name;
+            let interface = &self.world().exports[function.port].name;
             interface.as_str().starts_with("wasmboot:bean/") || interface.fits(interfaces::COMMAND)
         })
     }
 
-    /// For a call whose failure has ended an instance that was in use.
+    /// Warns that this call's failure has discarded an instance with state, if the application goes on without it.
     pub fn log_lost_state(&self) {
-        if !self.slot.keeps_state || self.is_of_lifecycle() || self.bean.is_closed() || !self.caller.may_log() {
+        if !self.slot.is_stateful || self.is_lifecycle_call() || self.bean.is_closed() || !self.caller.may_log() {
             return;
         }
         tracing::warn!(
@@ -119,25 +129,32 @@ impl Frame {
         );
     }
 
-    /// What a call of the instance has come to. `None` is one that ran out of time.
-    pub fn end(&self, outcome: Option<Result<Values, Stop>>) -> Result<Values, Failure> {
-        let has_left_open = self.clear_pushed_locals();
-        if !matches!(outcome, Some(Ok(_) | Err(Stop::Exit(_)))) {
-            self.bean.note_stop(outcome.is_none());
-        }
-        let results = outcome
-            .ok_or_else(|| self.timeout_failure(self.deadline))?
-            .map_err(|stop| Failure::of_stop(&self.bean, stop))?;
-        let world = &self.bean.definition.bodies[self.body].binary.world;
-        let is_err = |function| matches!(world.exported(function).1.result, Some(Type::Result(_))) && results.is_err();
-        if has_left_open && !self.function.is_some_and(is_err) {
-            return Err(Failure::failed(
-                &self.bean,
-                "it returned without ending a transaction that it had begun, so that is rolled back",
-            )
-            .fix("call `commit` or `rollback` for each `begin`"));
+    /// Turns the instance's outcome into the call's. `None` means that it ran out of time.
+    pub fn complete(&self, outcome: Option<Result<Values, Stop>>) -> Result<Values, Failure> {
+        let has_open_transaction = self.clear_pushed_locals();
+        let results = match outcome {
+            Some(Ok(results)) => results,
+            Some(Err(error)) => {
+                if !matches!(error, Stop::Exit(_)) {
+                    self.bean.count_trap();
+                }
+                return Err(Failure::of_instance(&self.bean, error));
+            }
+            None => {
+                self.bean.count_timeout();
+                return Err(self.timeout_failure(self.deadline));
+            }
+        };
+        if has_open_transaction && !self.is_err(&results) {
+            let reason = "it returned without ending a transaction that it had begun, so that is rolled back";
+            return Err(Failure::failed(&self.bean, reason).fix("call `commit` or `rollback` for each `begin`"));
         }
         Ok(results)
+    }
+
+    fn is_err(&self, results: &Values) -> bool {
+        let returns_result = |function| matches!(self.world().exported(function).1.result, Some(Type::Result(_)));
+        self.function.is_some_and(returns_result) && results.is_err()
     }
 
     async fn call_bean(
@@ -147,48 +164,37 @@ impl Frame {
         links: &Links,
         arguments: Values,
     ) -> Result<Values, Failure> {
-        let selected = self
-            .selected
-            .get()
-            .and_then(|all| lock(all).iter().find(|selected| selected.port == id.port).cloned());
-        // A resource's own functions go to the bean that made it, whichever is selected.
-        let is_method = links.iter().nth(1).is_some() && port.function(id.function).0.starts_with("[method]");
-        let owner = arguments
-            .proxies()
-            .next()
-            .filter(|_| is_method)
-            .and_then(|proxy| Slot::of(proxy)?.bean());
-        let of_owner = owner.and_then(|owner| {
-            links
-                .iter()
-                .position(|link| std::ptr::eq(link.provider.as_ptr(), &*owner))
-        });
-        let index = of_owner
-            .or(selected.as_ref().map(|selected| selected.link))
-            .or((!links.wired.is_empty()).then_some(0));
+        let selection = self.selection(id.port);
+        let index = link_to_receiver(port, id, links, &arguments)
+            .or(selection.as_ref().map(|selection| selection.link))
+            .or(links.default_index());
         let Some(index) = index else {
-            return Err(Failure::failed(
-                &self.bean,
-                format!("it called {}, which is not wired to any bean", port.name),
-            ));
+            let reason = format!("it called {}, which is not wired to any bean", port.name);
+            return Err(Failure::failed(&self.bean, reason));
         };
-        let provider = links[index].provider.upgrade();
-        let provider = provider
-            .ok_or_else(|| Failure::failed(&self.bean, format!("the provider of {} has been closed", port.name)))?;
-        let mut call = Call::new(
-            provider,
-            links[index].functions[id.function],
-            arguments,
-            self.as_caller(),
-        );
-        if call.bean.is_prototype() {
-            let looked_up = selected
-                .and_then(|selected| selected.prototype)
+        let link = &links[index];
+        let Some(provider) = link.provider.upgrade() else {
+            let reason = format!("the provider of {} has been closed", port.name);
+            return Err(Failure::failed(&self.bean, reason));
+        };
+        let mut call = Call::new(provider, link.functions[id.function], arguments, self.as_caller());
+        if call.bean.is_prototype_for(&self.bean) {
+            let looked_up = selection
+                .and_then(|selection| selection.prototype)
                 .filter(|slot| slot.is_of(&call.bean));
             call.slot = Some(looked_up.unwrap_or_else(|| self.slot.prototype(id.port, &call.bean)));
         }
-        call.go_on().await
+        call.run_unboxed().await
     }
+}
+
+/// A resource's methods go to the bean that made it, whichever provider is selected. Returns the link to that bean.
+fn link_to_receiver(port: &Port, id: FunctionId, links: &Links, arguments: &Values) -> Option<usize> {
+    if links.len() < 2 || !port.function(id.function).0.starts_with("[method]") {
+        return None;
+    }
+    let owner = Slot::of(arguments.proxies().next()?)?.bean()?;
+    links.iter().position(|link| link.leads_to(&owner))
 }
 
 impl Outside for Frame {
@@ -200,20 +206,23 @@ impl Outside for Frame {
             let (name, signature) = port.function(id.function);
             let outcome = match import {
                 Import::Beans { links, .. } => self.call_bean(id, port, links, arguments).await,
-                Import::Context(interface) => Box::pin(self.call_context(interface, name, signature, arguments)).await,
+                Import::Host(interface) => Box::pin(self.call_host(interface, name, signature, arguments)).await,
                 Import::Wasi | Import::Types => wasmtime::bail!("{} has no provider", port.name),
             };
-            outcome.or_else(|failure| match failure.as_result_of(signature) {
-                Some(result) => {
-                    if failure.is_denial() {
-                        tracing::debug!("{failure}")
-                    } else {
-                        self.caller.log(&failure)
-                    }
-                    Ok(result)
-                }
-                None => Err(failure.into()),
-            })
+            let failure = match outcome {
+                Ok(results) => return Ok(results),
+                Err(failure) => failure,
+            };
+            // A guest that has no way to receive the failure stops, and passes it on to its own caller.
+            let Some(error) = failure.as_result_of(signature) else {
+                return Err(failure.into());
+            };
+            if failure.is_denial() {
+                tracing::debug!("{failure}");
+            } else {
+                self.caller.log(&failure);
+            }
+            Ok(error)
         })
     }
 
@@ -226,7 +235,8 @@ impl Outside for Frame {
     }
 
     fn background(&self) -> Background {
-        let (slot, body) = (Arc::downgrade(&self.slot), self.body);
+        let slot = Arc::downgrade(&self.slot);
+        let body = self.body;
         Box::new(move || {
             let slot = slot.upgrade()?;
             Some(Self::new(&slot.bean()?, &slot, body, None, &Caller::default(), None))
@@ -234,20 +244,7 @@ impl Outside for Frame {
     }
 
     fn diversion(&self) -> Option<Diversion> {
-        let diverted = self
-            .caller
-            .get::<Diverted>()
-            .filter(|diverted| *diverted.bean == *self.bean.name())?;
-        Some((diverted.divert)(self.caller.clone()))
+        let innermost = self.caller.get::<Diverted>()?;
+        (*innermost.bean == *self.bean.name()).then(|| (innermost.divert)(self.caller.clone()))
     }
-}
-
-/// An attachment that takes over one bean's HTTP requests, except those that a grant covers.
-pub struct Diverted {
-    pub bean: Arc<str>,
-    pub divert: Box<dyn Fn(Caller) -> Diversion + Send + Sync>,
-}
-
-impl CallLocal for Diverted {
-    const IS_REQUEST_WIDE: bool = true;
 }

@@ -1,10 +1,11 @@
-//! On whose behalf an invocation runs.
+//! On whose behalf an invocation runs, and what its client is to be told if it fails.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
+use super::confidential::ConfidentialTexts;
 use super::{Access, CallLocal, Caller, Happening};
 use crate::context::Locale;
 
@@ -13,11 +14,8 @@ use crate::context::Locale;
 pub struct Principal {
     pub name: String,
     pub roles: Vec<String>,
+    /// The text of a JSON object.
     pub claims: String,
-}
-
-impl CallLocal for Identity {
-    const IS_REQUEST_WIDE: bool = true;
 }
 
 impl Principal {
@@ -29,22 +27,25 @@ impl Principal {
         })
     }
 
-    /// Every principal has `*`.
+    /// Every principal has the role `*`.
     pub fn has_role(&self, role: &str) -> bool {
         role == "*" || self.roles.iter().any(|own| own == role)
     }
 }
 
-/// An attachment. Whatever starts the invocation fills it in, and no bean can change it.
+/// An invocation's client. The code that starts the invocation sets the principal, and no bean can change it.
+///
+/// Beans may pass a failure on as any error of their own, so the causes that matter to the client are recorded here.
 #[derive(Default)]
 pub struct Identity {
     pub principal: OnceLock<Arc<Principal>>,
-    /// Whether a call was denied. The beans in between may pass that on as any error.
     was_denied: AtomicBool,
-    /// Whether a database was unavailable. The beans in between may pass that on as any error, too.
     had_outage: AtomicBool,
-    /// The latest that beans have been given. They may pass those on too, and no client is to see them.
-    pub(super) database_messages: Mutex<Vec<String>>,
+    pub(super) confidential: ConfidentialTexts,
+}
+
+impl CallLocal for Identity {
+    const IS_REQUEST_WIDE: bool = true;
 }
 
 impl Caller {
@@ -64,33 +65,39 @@ impl Caller {
         }))
     }
 
+    /// Returns on whose behalf the invocation runs, unless it is anonymous.
     pub fn principal(&self) -> Option<&Arc<Principal>> {
-        self.attached::<Identity>()?.principal.get()
+        self.get::<Identity>()?.principal.get()
     }
 
+    /// Records that a call was denied for lack of a role.
+    #[deprecated = "rename: record_denial"]
     pub fn note_denial(&self) {
         self.note(Happening::Denied);
         // The refusal names the principal, and a bean may put that text into its result.
         self.note_access(&Access::Principal);
-        self.attached::<Identity>()
-            .inspect(|identity| identity.was_denied.store(true, Ordering::Relaxed));
+        if let Some(identity) = self.get::<Identity>() {
+            identity.was_denied.store(true, Ordering::Relaxed);
+        }
     }
 
-    /// Records that a database which the call needed was unavailable.
+    /// Whether any call of this invocation has been denied.
+    pub fn was_denied(&self) -> bool {
+        self.get::<Identity>()
+            .is_some_and(|identity| identity.was_denied.load(Ordering::Relaxed))
+    }
+
+    /// Records that a server which the call needed was unavailable.
+    #[deprecated = "rename: record_outage"]
     pub fn note_outage(&self) {
-        if let Some(identity) = self.attached::<Identity>() {
+        if let Some(identity) = self.get::<Identity>() {
             identity.had_outage.store(true, Ordering::Relaxed);
         }
     }
 
-    /// Returns whether `note_outage` has been called for this invocation since the last time that this was.
+    /// Returns whether an outage has been recorded for this invocation, and forgets it.
     pub fn take_outage(&self) -> bool {
-        self.attached::<Identity>()
+        self.get::<Identity>()
             .is_some_and(|identity| identity.had_outage.swap(false, Ordering::Relaxed))
-    }
-
-    pub fn was_denied(&self) -> bool {
-        self.attached::<Identity>()
-            .is_some_and(|identity| identity.was_denied.load(Ordering::Relaxed))
     }
 }

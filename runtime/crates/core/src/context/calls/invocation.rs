@@ -94,8 +94,7 @@ impl OwnedInstances {
         let mut needed = HashSet::new();
         if beans.len() > 1 {
             for bean in beans.iter().flatten() {
-                let dependencies = [bean.dependencies(false), bean.dependencies(true)].concat();
-                needed.extend(dependencies.iter().map(|dependency| dependency.identity()));
+                needed.extend(bean.all_dependencies().iter().map(|dependency| dependency.identity()));
             }
         }
         let rank = |bean: &Arc<Bean>| (!needed.contains(&bean.identity()), bean.started_at());

@@ -1,23 +1,20 @@
-//! Counts a guest's JSON against its tenant before it is parsed, since it then takes many times as much.
+//! Charges a guest's JSON to the memory quota before it is parsed, since parsed JSON takes many times its text.
 
-use wasmboot_config::tenancy::{self, Charge};
+use wasmboot_config::policy::{Charge, Policy, QuotaExceeded};
 
-/// What a value takes beside its text, and what a list or an object that holds any does.
-const VALUE: usize = 64;
-const CONTAINER: usize = 512;
+/// The bytes that a parsed value takes beside its text.
+const VALUE_OVERHEAD: usize = 64;
+/// The bytes that an array or an object takes once it holds anything.
+const CONTAINER_OVERHEAD: usize = 512;
 
-pub(in crate::context) fn charge_json(text: &str) -> Result<Charge, String> {
-    let Some(tenancy) = tenancy::current() else {
+pub(in crate::context) fn charge_json(text: &str, policy: &Policy) -> Result<Charge, QuotaExceeded> {
+    if !policy.memory.is_limited() {
         return Ok(Charge::default());
-    };
+    }
     let parsed = text.bytes().map(|byte| match byte {
-        b',' | b':' => VALUE,
-        b'[' | b'{' => CONTAINER,
+        b',' | b':' => VALUE_OVERHEAD,
+        b'[' | b'{' => CONTAINER_OVERHEAD,
         _ => 1,
     });
-    let bytes = CONTAINER + parsed.sum::<usize>();
-    tenancy
-        .memory
-        .charge(bytes as u64)
-        .map_err(|exceeded| exceeded.to_string())
+    policy.charge_memory(CONTAINER_OVERHEAD + parsed.sum::<usize>())
 }

@@ -1,17 +1,19 @@
-//! Late calls: those that an instance with state finishes after their caller has given up.
+//! Late calls: those that a stateful instance finishes after their caller has given up.
 //!
-//! An instance cannot be stopped in the middle of a call and used again. So such a call runs in its caller's task, as any
-//! does, and moves to a task of its own if the caller drops it.
+//! An instance cannot be stopped in the middle of a call and used again. So such a call runs in its caller's task, like any
+//! other, and moves to a task of its own if the caller drops it. It thus needs no task unless it is late, and a caller's
+//! time-out discards no state.
 
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::{Failure, Frame, Happening, until};
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::BoxFuture;
 
 /// Counts the late calls of a bean, of an invocation or of a transaction.
@@ -20,39 +22,48 @@ pub struct LateCalls {
     count: AtomicUsize,
     is_cancelled: AtomicBool,
     changed: Notify,
+    /// The policy of the first late call, under which a task may wait for them all.
+    policy: OnceLock<Arc<Policy>>,
 }
 
 /// Work in an instance, which goes on in the background if this is dropped before its end.
 #[must_use]
 pub(in crate::context) struct Uninterruptible<T: Send + 'static> {
     frame: Arc<Frame>,
-    /// `None` once it has ended.
+    /// It is `None` once the work has ended.
     work: Option<BoxFuture<'static, Result<T, Failure>>>,
 }
 
 /// Counts one late call for as long as it lives.
 struct Registration {
     frame: Arc<Frame>,
-    /// Keeps a tenant awake.
-    _awake: Option<Arc<()>>,
+    /// While this is held, the bean's context counts as busy.
+    _busy: Option<Arc<()>>,
 }
 
 impl LateCalls {
+    /// Whether any late call is running.
     pub fn any(&self) -> bool {
         self.count.load(Ordering::SeqCst) > 0
     }
 
+    /// Returns the policy that the late calls run under, if any is running.
+    pub(super) fn policy_while_any(&self) -> Option<Arc<Policy>> {
+        if self.any() { self.policy.get().cloned() } else { None }
+    }
+
+    /// Waits until no late call is running.
     pub async fn ended(&self) {
         self.wait_for(|| !self.any()).await;
     }
 
-    /// For a bean that closes. Its late calls are dropped, and it gets no more.
+    /// Drops the late calls of a bean that closes, and allows no new ones.
     pub(in crate::context) fn cancel(&self) {
         self.is_cancelled.store(true, Ordering::SeqCst);
         self.changed.notify_waiters();
     }
 
-    /// Lets them run until the deadline, and then cancels them.
+    /// Lets the late calls run until the deadline, and then cancels them.
     pub(in crate::context) async fn end_by(&self, deadline: Option<Instant>) {
         until(deadline, self.ended()).await;
         self.cancel();
@@ -65,7 +76,7 @@ impl LateCalls {
 
     async fn wait_for(&self, condition: impl Fn() -> bool) {
         loop {
-            // It hears of each change from its creation on, so none is missed after the test.
+            // A `Notified` is woken by each change from its creation on, so none after the test is missed.
             let changed = pin!(self.changed.notified());
             if condition() {
                 return;
@@ -76,7 +87,7 @@ impl LateCalls {
 }
 
 impl Frame {
-    /// `work` must own the instance's place until it ends.
+    /// Wraps work that must run to its end. It must own the slot's permit until then.
     pub(in crate::context) fn uninterruptible<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl Future<Output = Result<T, Failure>> + Send + 'static,
@@ -87,11 +98,12 @@ impl Frame {
         }
     }
 
-    /// All that must not end before this call does.
+    /// Returns the counters of everything that must not end before this call: its transactions, its invocation and
+    /// its bean.
     fn late_counters(&self) -> impl Iterator<Item = &LateCalls> {
-        let innermost = self.caller.units().iter();
-        let units = innermost.flat_map(|unit| std::iter::successors(Some(unit), |part| part.parent.as_ref()));
-        let of_transactions = units.map(|unit| &unit.late_calls);
+        let active = self.caller.units().iter();
+        let with_parents = active.flat_map(|active| std::iter::successors(Some(active), |inner| inner.parent.as_ref()));
+        let of_transactions = with_parents.map(|transaction| &transaction.late_calls);
         of_transactions.chain([&self.caller.invocation.owned.late_calls, &self.bean.late_calls])
     }
 }
@@ -99,11 +111,12 @@ impl Frame {
 impl Registration {
     fn new(frame: &Arc<Frame>) -> Self {
         for counter in frame.late_counters() {
+            counter.policy.get_or_init(|| frame.bean.policy().clone());
             counter.count.fetch_add(1, Ordering::SeqCst);
         }
         Self {
             frame: frame.clone(),
-            _awake: frame.bean.shared.calls.clone(),
+            _busy: frame.bean.shared.busy.clone(),
         }
     }
 }
@@ -136,7 +149,7 @@ impl<T: Send + 'static> Drop for Uninterruptible<T> {
             return;
         };
         let bean = &self.frame.bean;
-        if bean.late_calls.is_cancelled() || self.frame.is_of_lifecycle() || std::thread::panicking() {
+        if bean.late_calls.is_cancelled() || self.frame.is_lifecycle_call() || std::thread::panicking() {
             return;
         }
         // No rollback will undo what it goes on to write, so `retry` must not have that written twice.
@@ -144,12 +157,12 @@ impl<T: Send + 'static> Drop for Uninterruptible<T> {
             self.frame.caller.note(Happening::MayHaveCommitted);
         }
         let registration = Registration::new(&self.frame);
-        bean.shared.start_task(async move {
+        bean.policy().try_spawn(async move {
             let frame = &registration.frame;
-            let of_bean = &frame.bean.late_calls;
+            let late_calls = &frame.bean.late_calls;
             tokio::select! {
                 biased;
-                () = of_bean.wait_for(|| of_bean.is_cancelled()) => {}
+                () = late_calls.wait_for(|| late_calls.is_cancelled()) => {}
                 outcome = work => {
                     if let Err(failure) = outcome {
                         frame.caller.log(&failure);

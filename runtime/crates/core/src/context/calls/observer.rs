@@ -1,4 +1,4 @@
-//! Tells advice what a call uses beside its arguments, at any depth.
+//! Reports to advice what a call reads beside its arguments, at any depth. The cache needs this to key its results.
 
 use std::sync::Arc;
 
@@ -12,9 +12,9 @@ pub enum Access<'a> {
     /// Whether the principal has this role. `*` is any principal.
     Role(&'a str),
     Locale,
-    /// Which tenant is calling the host.
+    /// The tenant that is calling the host.
     Tenant,
-    /// The request's instance of this bean. It is told before that is made.
+    /// The request's instance of this bean. This is reported before the instance is created.
     RequestInstance(&'a str),
     /// An instance that a scope such as `session` chooses.
     ScopedInstance(&'a Bean),
@@ -28,6 +28,7 @@ pub enum Access<'a> {
     },
 }
 
+/// Is notified of each [`Access`] within the calls that it observes.
 pub trait Observer: Send + Sync {
     fn observe(&self, caller: &Caller, access: &Access<'_>);
 }
@@ -35,17 +36,20 @@ pub trait Observer: Send + Sync {
 impl CallLocal for Arc<dyn Observer> {}
 
 impl Caller {
+    /// Adds an observer of the calls that this caller makes.
     pub fn observed_by(self, observer: Arc<dyn Observer>) -> Self {
         self.with(Arc::new(observer))
     }
 
-    /// Tells the observers of this call, and of those that led to it.
+    /// Notifies the observers of this call and of the enclosing ones.
+    #[deprecated = "rename: record_access"]
     pub fn note_access(&self, access: &Access<'_>) {
         for observer in self.get_all::<Arc<dyn Observer>>() {
             observer.observe(self, access);
         }
     }
 
+    /// Whether this invocation owns an instance of the bean.
     pub fn has_request_instance(&self, bean: &str) -> bool {
         let slots = self.invocation.owned.slots.lock();
         slots
@@ -56,7 +60,7 @@ impl Caller {
 }
 
 impl Bean {
-    /// Has a starter of this bean's context answer an import.
+    /// Calls a starter's host interface, as an import of this bean's would.
     pub async fn call_host(&self, call: HostCall<'_>) -> Result<Values, String> {
         let Some(host) = self.shared.host_interfaces.get(call.interface) else {
             return Err(format!("nothing answers {}", call.interface));

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::{CallLocal, Caller, Failure, LateCalls};
 use crate::plan::advice::Phase;
-use wasmboot_config::tenancy::{self, Exceeded};
+use wasmboot_config::policy::{Policy, QuotaExceeded};
 use wasmboot_sandbox::BoxFuture;
 
 const MAX_BYTES: usize = 64 << 20;
@@ -31,6 +31,7 @@ pub struct Unit {
     pub late_calls: LateCalls,
     /// The transaction that this one is nested in.
     pub(super) parent: Option<Arc<Self>>,
+    policy: Arc<Policy>,
 }
 
 #[derive(Default)]
@@ -50,7 +51,10 @@ impl CallLocal for Within {}
 
 /// The callbacks that are due after a transaction has ended. If this is dropped, they run in the background.
 #[deprecated = "rename: AfterCompletion"]
-pub struct Aftermath(VecDeque<Callback>);
+pub struct Aftermath {
+    callbacks: VecDeque<Callback>,
+    policy: Arc<Policy>,
+}
 
 /// Why a callback could not be registered with a transaction.
 #[derive(Debug, thiserror::Error)]
@@ -60,7 +64,7 @@ pub enum RegisterError {
     #[error("the events and evictions that wait for the transaction's end take 64 MiB already")]
     Full,
     #[error("{0}")]
-    Quota(Exceeded),
+    Quota(QuotaExceeded),
 }
 
 impl Caller {
@@ -72,23 +76,31 @@ impl Caller {
 }
 
 impl Unit {
-    pub fn new(began: Instant) -> Arc<Self> {
-        Self::with_parent(began, None)
+    /// Begins an outermost transaction. Its callbacks count against the policy's memory.
+    pub fn begin(began: Instant, policy: &Arc<Policy>) -> Arc<Self> {
+        Self::with_parent(began, policy, None)
     }
+
+    // OLD-API
+    pub fn new(began: Instant) -> Arc<Self> {
+        Self::begin(began, &wasmboot_config::tenancy::or_process())
+    }
+    // END-OLD-API
 
     /// Begins a nested transaction, which can be rolled back alone.
     #[deprecated = "rename: new_nested"]
     pub fn new_part(self: &Arc<Self>) -> Arc<Self> {
-        Self::with_parent(self.began, Some(self.clone()))
+        Self::with_parent(self.began, &self.policy, Some(self.clone()))
     }
 
-    fn with_parent(began: Instant, parent: Option<Arc<Self>>) -> Arc<Self> {
+    fn with_parent(began: Instant, policy: &Arc<Policy>, parent: Option<Arc<Self>>) -> Arc<Self> {
         Arc::new(Self {
             began,
             rollback_reason: OnceLock::new(),
             callbacks: Mutex::default(),
             late_calls: LateCalls::default(),
             parent,
+            policy: policy.clone(),
         })
     }
 
@@ -114,7 +126,10 @@ impl Unit {
     where
         F: Future<Output = Result<(), Failure>> + Send + 'static,
     {
-        let charge = tenancy::charge_memory(bytes + CALLBACK_OVERHEAD).map_err(RegisterError::Quota)?;
+        let charge = self
+            .policy
+            .charge_memory(bytes + CALLBACK_OVERHEAD)
+            .map_err(RegisterError::Quota)?;
         let callback: Callback = Box::new(|caller| {
             drop(charge);
             Box::pin(callback(caller))
@@ -173,7 +188,10 @@ impl Unit {
     pub fn complete(&self, outcome: Phase) -> Aftermath {
         let registered = self.take_callbacks().after_completion.into_iter();
         let due = registered.filter(|(phase, _)| [outcome, Phase::AfterCompletion].contains(phase));
-        Aftermath(due.map(|(_, callback)| callback).collect())
+        Aftermath {
+            callbacks: due.map(|(_, callback)| callback).collect(),
+            policy: self.policy.clone(),
+        }
     }
 
     /// Hands a nested transaction's callbacks to its parent. If it was rolled back, those that wait for a rollback run
@@ -206,12 +224,12 @@ impl Unit {
 
 impl Aftermath {
     fn take(&mut self) -> VecDeque<Callback> {
-        std::mem::take(&mut self.0)
+        std::mem::take(&mut self.callbacks)
     }
 
     /// Runs the callbacks. The transaction's outcome is settled, so a failure is only logged.
     pub async fn run(mut self, caller: Caller) {
-        while let Some(callback) = self.0.pop_front() {
+        while let Some(callback) = self.callbacks.pop_front() {
             run_and_log(callback, &caller).await;
         }
     }
@@ -219,20 +237,17 @@ impl Aftermath {
 
 impl Drop for Aftermath {
     fn drop(&mut self) {
-        if self.0.is_empty() {
+        if self.callbacks.is_empty() {
             return;
         }
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
-            return;
-        };
         let callbacks = self.take();
-        runtime.spawn(tenancy::inherit(async move {
+        self.policy.try_spawn(async move {
             let caller = Caller::default();
             for callback in callbacks {
                 run_and_log(callback, &caller).await;
             }
             caller.finish().await;
-        }));
+        });
     }
 }
 

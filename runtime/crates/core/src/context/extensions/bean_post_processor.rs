@@ -18,7 +18,7 @@ pub trait BeanPostProcessor: Send + Sync {
         Order::Last
     }
 
-    /// Asked once for each bean, before any instance of it is made. An error stops the start.
+    /// Asked once for each bean, before any instance of it is created. An error stops the start.
     async fn treat(&self, bean: &BeanDefinition) -> Result<Treatment, BoxError>;
 
     /// Called for each instance of a bean that it watches. An error vetoes the instance, though not
@@ -27,7 +27,7 @@ pub trait BeanPostProcessor: Send + Sync {
         Ok(())
     }
 
-    /// Sees the configuration of each instance of a bean that it watches, before `init`, and gives
+    /// Sees the configuration of each instance of a bean that it watches, before `init`, and returns
     /// the values to change.
     async fn properties(
         &self,
@@ -41,9 +41,9 @@ pub trait BeanPostProcessor: Send + Sync {
 /// What a [`BeanPostProcessor`] wants of one bean. The default is nothing.
 #[derive(Default)]
 pub struct Treatment {
-    pub(super) watches: bool,
-    pub(super) substitute: Option<String>,
-    pub(super) wraps: Vec<(String, Arc<dyn Interceptor>)>,
+    pub(in crate::context) watches: bool,
+    pub(in crate::context) substitute: Option<String>,
+    pub(in crate::context) wraps: Vec<(String, Arc<dyn Interceptor>)>,
 }
 
 impl Treatment {
@@ -85,10 +85,10 @@ pub enum Step {
     BeforeDestruction,
 }
 
-/// The instance that a [`BeanPostProcessor`] is told of.
+/// The instance that a [`BeanPostProcessor`] is notified of.
 pub struct BeanInstance<'a> {
     bean: &'a Bean,
-    /// A post-processor that is a bean runs within the same invocation, so that a loop is noticed.
+    /// A post-processor that is a bean runs within the same invocation, so that a loop is detected.
     pub(super) caller: &'a Caller,
 }
 
@@ -102,7 +102,8 @@ impl<'a> BeanInstance<'a> {
         self.bean.name()
     }
 
-    pub(in crate::context) async fn announce(&self, step: Step) -> Result<(), Failure> {
+    /// Notifies the watchers of a step. Any of them can veto it, unless it is the destruction.
+    pub(in crate::context) async fn notify(&self, step: Step) -> Result<(), Failure> {
         for watcher in self.bean.watchers() {
             match watcher.on_step(self, step).await {
                 Err(error) if step == Step::BeforeDestruction => self.vetoed(&error).log(),
@@ -118,12 +119,8 @@ impl<'a> BeanInstance<'a> {
     ) -> Result<Arc<BeanConfig>, Failure> {
         for watcher in self.bean.watchers() {
             let entries: Vec<_> = config.entries().cloned().collect();
-            config = config.with(
-                &watcher
-                    .properties(self, &entries)
-                    .await
-                    .map_err(|error| self.vetoed(&error))?,
-            );
+            let changes = watcher.properties(self, &entries).await;
+            config = config.with(&changes.map_err(|error| self.vetoed(&error))?);
         }
         Ok(config)
     }
@@ -131,6 +128,6 @@ impl<'a> BeanInstance<'a> {
     fn vetoed(&self, error: &BoxError) -> Failure {
         Failure::failed(self.bean, error.to_string())
             .during(|| "in a post-processor".to_owned())
-            .fix("change the bean as the post-processor asks, or mend the post-processor")
+            .fix("change the bean as the post-processor asks, or correct the post-processor")
     }
 }

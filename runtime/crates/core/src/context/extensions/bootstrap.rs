@@ -2,14 +2,16 @@
 
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock};
+
+use parking_lot::Mutex;
 
 use super::Extensions;
 use crate::context::Event;
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::environment::Properties;
 
-/// Hears every event, from `application-starting` on. A closure is one too.
+/// Receives every event, from `application-starting` on. A closure is one too.
 pub trait RunListener: Send + Sync {
     /// The publisher waits for this, so it should be quick.
     fn on_event(&self, event: &Event, bootstrap: &Bootstrap);
@@ -35,7 +37,7 @@ pub trait Initializer: Send + Sync {
 type Object = Arc<dyn Any + Send + Sync>;
 type Lazy = LazyLock<Object, Box<dyn FnOnce() -> Object + Send>>;
 
-/// Holds objects that run listeners and initializers share, one of each type, each made when it is
+/// Holds objects that run listeners and initializers share, one of each type, each created when it is
 /// first asked for. It is emptied after the event `bootstrap-closed`.
 #[derive(Default)]
 pub struct Bootstrap {
@@ -43,23 +45,21 @@ pub struct Bootstrap {
 }
 
 impl Bootstrap {
-    /// Says how to make the `T`, unless that has been said already.
+    /// Registers how to create the `T`, unless one is registered already.
     pub fn register<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T + Send + 'static) {
         let lazy = || Arc::new(Lazy::new(Box::new(|| Arc::new(make()) as Object)));
-        self.objects().entry(TypeId::of::<T>()).or_insert_with(lazy);
+        self.objects.lock().entry(TypeId::of::<T>()).or_insert_with(lazy);
     }
 
     /// The `T`, if one is registered.
     pub fn get<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
-        let lazy = self.objects().get(&TypeId::of::<T>())?.clone();
+        let lazy = self.objects.lock().get(&TypeId::of::<T>())?.clone();
         LazyLock::force(&lazy).clone().downcast().ok()
     }
 
+    /// Drops all objects.
+    #[doc(hidden)]
     pub fn close(&self) {
-        self.objects().clear();
-    }
-
-    fn objects(&self) -> MutexGuard<'_, HashMap<TypeId, Arc<Lazy>>> {
-        self.objects.lock().unwrap_or_else(PoisonError::into_inner)
+        self.objects.lock().clear();
     }
 }

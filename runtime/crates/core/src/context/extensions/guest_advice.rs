@@ -5,15 +5,16 @@ use std::sync::{Arc, Weak};
 use async_trait::async_trait;
 use serde_json::Value;
 
-use super::aspect::follows;
+use super::aspect::runs_after;
 use super::{Function, guests};
-use crate::context::calls::Advised;
-use crate::context::{Bean, Call, Failure, Interceptor, Reply, lock};
+use crate::context::calls::JoinPoint;
+use crate::context::{Bean, Call, Failure, Interceptor, Reply};
 use crate::plan::advice::Kind;
 use crate::plan::interfaces;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_sandbox::{FunctionId, Type, Values};
 
+/// The fields of the record `call` of `wasmboot:extension/types`.
 const CALL_FIELDS: [&str; 6] = [
     "bean",
     "interface",
@@ -32,6 +33,7 @@ pub(super) struct GuestAdvice {
 }
 
 impl GuestAdvice {
+    /// Uses the `intercept` function of a bean post-processor.
     pub fn interceptor(bean: &Arc<Bean>) -> Self {
         let function = bean
             .definition
@@ -44,6 +46,7 @@ impl GuestAdvice {
         }
     }
 
+    /// Checks that an aspect's function has a type that this kind of advice may have.
     pub fn of(function: Function<'_>, kind: Kind) -> Result<Self, Problem> {
         let signature = function.signature();
         let takes_call = match signature.params.as_slice() {
@@ -55,10 +58,10 @@ impl GuestAdvice {
             Some(Type::Result(sides)) => &sides[0],
             other => other,
         };
-        let gives_result = ok
+        let has_valid_result = ok
             .as_ref()
             .is_none_or(|ok| kind == Kind::Around && *ok == Type::Option(Type::String.into()));
-        if takes_call && gives_result {
+        if takes_call && has_valid_result {
             return Ok(Self {
                 bean: Arc::downgrade(function.bean),
                 function: Some(function.id),
@@ -75,62 +78,63 @@ impl GuestAdvice {
         )))
     }
 
-    /// Gives the result that the advice has put in the call's place, if it has.
-    async fn ask(
-        &self,
+    /// Calls the advice. Returns the JSON result that it has put in the call's place, if it has.
+    async fn run(
         aspect: &Arc<Bean>,
         function: FunctionId,
-        advised: &Arc<Advised>,
+        join_point: &Arc<JoinPoint>,
     ) -> Result<Option<String>, Failure> {
+        let (description, caller) = match &*join_point.call.lock() {
+            Some(call) => (call.describe(), call.caller.clone()),
+            None => Default::default(),
+        };
         let types = &aspect.signature(function).params;
-        let described = lock(&advised.call)
-            .as_ref()
-            .map(|call| (call.describe(), call.caller.clone()));
-        let (described, caller) = described.unwrap_or_default();
-        let arguments =
-            Values::from_json(types, &[described][..types.len()]).map_err(|reason| Failure::failed(aspect, reason))?;
-        let mut asking = Call::new(aspect.clone(), function, arguments, caller);
-        asking.advised = Some(advised.clone());
-        Ok(asking.ask::<Value>().await?.as_str().map(str::to_owned))
+        let arguments = Values::from_json(types, &[description][..types.len()]);
+        let arguments = arguments.map_err(|error| Failure::failed(aspect, error.to_string()))?;
+        let mut call = Call::new(aspect.clone(), function, arguments, caller);
+        call.join_point = Some(join_point.clone());
+        Ok(call.ask::<Value>().await?.as_str().map(str::to_owned))
     }
 }
 
 #[async_trait]
 impl Interceptor for GuestAdvice {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
-        let (aspect, own) = self
-            .bean
-            .upgrade()
-            .zip(self.function)
-            .ok_or_else(|| call.fail("the context of an aspect is closed"))?;
-        // Or advice that uses a bean which its own pointcut matches would never end.
+        let Some((aspect, advice_function)) = self.bean.upgrade().zip(self.function) else {
+            return Err(call.fail("the context of an aspect is closed"));
+        };
+        // An aspect does not advise its own calls. Otherwise advice that uses a bean which it matches would never end.
         if aspect.definition.is_aspect && call.caller.is_for_advice_of(&aspect) {
             return call.proceed().await;
         }
-        let (bean, function) = (call.bean.clone(), call.function);
-        let advised = match self.kind {
-            Kind::Around | Kind::Before => Advised::new(call, None, self.kind == Kind::Around),
+        let bean = call.bean.clone();
+        let function = call.function;
+        let join_point = match self.kind {
+            Kind::Around | Kind::Before => JoinPoint::before(call, self.kind == Kind::Around),
             _ => {
-                let seen = call.to_look_at();
+                let snapshot = call.snapshot();
                 let outcome = call.proceed().await;
-                if !follows(self.kind, &outcome) {
+                if !runs_after(self.kind, &outcome) {
                     return outcome;
                 }
-                Advised::new(seen, Some(outcome), false)
+                JoinPoint::after(snapshot, outcome)
             }
         };
 
-        let result = self.ask(&aspect, own, &advised).await;
-        let (call, outcome) = (lock(&advised.call).take(), lock(&advised.outcome).take());
-        match (result, outcome, call) {
-            // It has only passed on the failure that `proceed` gave it.
-            (Err(own), Some(Err(failure)), _) if own.to_string().ends_with(&failure.to_string()) => Err(failure),
-            (Err(own), ..) => Err(own),
-            (Ok(Some(text)), ..) => guests::reply(&aspect, &bean, function, &text),
-            (_, Some(outcome), _) => outcome,
-            (.., Some(call)) if self.kind == Kind::Before => call.proceed().await,
-            _ => Err(Failure::failed(&aspect, "it neither proceeded nor gave a result")
-                .in_function(aspect.definition.world.exported(own).0)),
+        let advice_outcome = Self::run(&aspect, advice_function, &join_point).await;
+        let call = join_point.call.lock().take();
+        let outcome = join_point.outcome.lock().take();
+        match (advice_outcome, outcome) {
+            // The advice has only passed on the failure that `proceed` returned.
+            (Err(own), Some(Err(failure))) if own.to_string().ends_with(&failure.to_string()) => Err(failure),
+            (Err(own), _) => Err(own),
+            (Ok(Some(result)), _) => guests::parse_reply(&aspect, &bean, function, &result),
+            (Ok(None), Some(outcome)) => outcome,
+            (Ok(None), None) => match call {
+                Some(call) if self.kind == Kind::Before => call.proceed().await,
+                _ => Err(Failure::failed(&aspect, "it neither proceeded nor gave a result")
+                    .in_function(aspect.function_name(advice_function))),
+            },
         }
     }
 }

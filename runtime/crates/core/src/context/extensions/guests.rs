@@ -22,24 +22,40 @@ use wasmboot_sandbox::FunctionId;
 #[derive(Clone)]
 pub(in crate::context) struct Guest(Weak<Bean>);
 
+#[derive(Debug, thiserror::Error)]
+#[error("the context of an extension is closed")]
+struct ExtensionClosed;
+
 impl Guest {
     pub fn new(bean: &Arc<Bean>) -> Self {
         Self(Arc::downgrade(bean))
     }
 
-    fn bean(&self) -> Result<Arc<Bean>, &'static str> {
-        self.0.upgrade().ok_or("the context of an extension is closed")
+    fn bean(&self) -> Result<Arc<Bean>, ExtensionClosed> {
+        self.0.upgrade().ok_or(ExtensionClosed)
     }
 
-    /// A call during the refresh, as an invocation of its own.
-    async fn ask<T: DeserializeOwned>(&self, interface: &str, name: &str, arguments: &[Value]) -> Result<T, BoxError> {
-        let (bean, caller) = (self.bean()?, Caller::default());
-        let answer = Call::standard(&bean, interface, name, arguments, &caller)?
-            .ask::<Value>()
-            .await;
+    /// Calls the extension during the refresh, as an invocation of its own.
+    async fn call<T: DeserializeOwned>(&self, interface: &str, name: &str, arguments: &[Value]) -> Result<T, BoxError> {
+        let caller = Caller::default();
+        let call = Call::standard(&self.bean()?, interface, name, arguments, &caller)?;
+        let result = call.ask::<Value>().await;
         caller.finish().await;
-        let answer = answer.map_err(|failure| Problem::from(failure.coded("extension-failed")))?;
-        Ok(serde_json::from_value(answer)?)
+        let result = result.map_err(|failure| Problem::from(failure.coded("extension-failed")))?;
+        Ok(serde_json::from_value(result)?)
+    }
+
+    /// Calls a bean post-processor within the invocation that creates or destroys an instance.
+    async fn call_for_instance<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        instance: &BeanInstance<'_>,
+        argument: Value,
+    ) -> Result<T, BoxError> {
+        let arguments = [json!(instance.bean()), argument];
+        let interface = interfaces::BEAN_POST_PROCESSOR;
+        let call = Call::standard(&self.bean()?, interface, name, &arguments, instance.caller)?;
+        Ok(call.ask().await?)
     }
 
     fn own_order(&self) -> Order {
@@ -55,11 +71,12 @@ impl Guest {
             properties: Vec<(String, String)>,
         }
         let added: Vec<Added> = self
-            .ask(interfaces::ENVIRONMENT_POST_PROCESSOR, "process-environment", &[])
+            .call(interfaces::ENVIRONMENT_POST_PROCESSOR, "process-environment", &[])
             .await?;
         let bean = self.bean()?;
         for Added { name, rank, properties } in added {
-            let mut source = Source::of_pairs(&format!("{name}, from `{}`", bean.name()), Kind::Inline, properties)?;
+            let name = format!("{name}, from `{}`", bean.name());
+            let mut source = Source::from_pairs(&name, Kind::Inline, properties, bean.policy())?;
             source.supplier = Some(bean.definition.reach.clone());
             source.refuse_own_tables(bean.name())?;
             environment.add(rank, source);
@@ -73,34 +90,32 @@ impl Guest {
         Arc::new(move |call: Call| {
             let factory = self.bean();
             async move {
-                let factory = factory.map_err(|reason| call.fail(reason))?;
+                let factory = factory.map_err(|closed| call.fail(closed.to_string()))?;
                 let arguments = [call.describe(), json!(Value::Array(call.arguments()?).to_string())];
-                let text: String = Call::standard(&factory, interfaces::FACTORY, "answer", &arguments, &call.caller)?
-                    .ask()
-                    .await?;
-                reply(&factory, &call.bean, call.function, &text)
+                let answer = Call::standard(&factory, interfaces::FACTORY, "answer", &arguments, &call.caller)?;
+                let result: String = answer.made_under(call.bean.policy()).ask().await?;
+                parse_reply(&factory, &call.bean, call.function, &result)
             }
         })
     }
 }
 
-/// The reply that an extension gave as JSON. If it does not fit, that is the extension's failure.
-pub(super) fn reply(extension: &Bean, bean: &Arc<Bean>, function: FunctionId, text: &str) -> Result<Reply, Failure> {
-    let _charge = charge_json(text).map_err(|reason| Failure::failed(extension, reason))?;
-    let has_result = bean.signature(function).result.is_some();
-    let result = if has_result {
-        serde_json::from_str(text)
-    } else {
-        Ok(Value::Null)
+/// Reads the JSON that an extension has returned as the result of a bean's function. If it does not fit, that is the
+/// extension's failure.
+pub(super) fn parse_reply(
+    extension: &Bean,
+    bean: &Arc<Bean>,
+    function: FunctionId,
+    text: &str,
+) -> Result<Reply, Failure> {
+    let fail = |reason: String| Failure::failed(extension, reason).seen_under(bean.policy());
+    let _charge = charge_json(text, bean.policy()).map_err(|exceeded| fail(exceeded.to_string()))?;
+    let result = match bean.signature(function).result {
+        Some(_) => serde_json::from_str(text),
+        None => Ok(Value::Null),
     };
-    let result = result.map_err(|error| {
-        Failure::failed(
-            extension,
-            format!("its result for `{}` is not JSON: {error}", bean.name()),
-        )
-    })?;
-    Reply::of_json(bean, function, result)
-        .map_err(|failure| Failure::failed(extension, format!("its result is wrong, so {failure}")))
+    let result = result.map_err(|error| fail(format!("its result for `{}` is not JSON: {error}", bean.name())))?;
+    Reply::from_json(bean, function, result).map_err(|failure| fail(format!("its result is wrong, so {failure}")))
 }
 
 #[async_trait]
@@ -110,12 +125,9 @@ impl RegistryPostProcessor for Guest {
     }
 
     async fn process_registry(&self, definitions: &mut Definitions) -> Result<(), BoxError> {
+        let interface = interfaces::REGISTRY_POST_PROCESSOR;
         definitions.changes = self
-            .ask(
-                interfaces::REGISTRY_POST_PROCESSOR,
-                "process-registry",
-                &[json!(definitions.beans)],
-            )
+            .call(interface, "process-registry", &[json!(definitions.beans)])
             .await?;
         Ok(())
     }
@@ -134,12 +146,9 @@ impl DefinitionPostProcessor for Guest {
             key: String,
             value: String,
         }
+        let interface = interfaces::DEFINITION_POST_PROCESSOR;
         let edits: Vec<Edit> = self
-            .ask(
-                interfaces::DEFINITION_POST_PROCESSOR,
-                "process-definitions",
-                &[json!(definitions.beans)],
-            )
+            .call(interface, "process-definitions", &[json!(definitions.beans)])
             .await?;
         definitions.changes = edits
             .into_iter()
@@ -152,7 +161,7 @@ impl DefinitionPostProcessor for Guest {
 #[async_trait]
 impl Condition for Guest {
     async fn judge(&self, bean: &BeanDefinition, others: &[BeanDefinition]) -> Result<Verdict, BoxError> {
-        self.ask(interfaces::CONDITION, "judge", &[json!(bean), json!(others)])
+        self.call(interfaces::CONDITION, "judge", &[json!(bean), json!(others)])
             .await
     }
 }
@@ -171,39 +180,26 @@ impl BeanPostProcessor for Guest {
             replace_with: Option<String>,
             wrap: Vec<String>,
         }
-        let wanted: Wanted = self
-            .ask(interfaces::BEAN_POST_PROCESSOR, "treat", &[json!(bean)])
-            .await?;
-        if !wanted.wrap.is_empty() && !self.bean()?.definition.exports(interfaces::INTERCEPTOR) {
-            return Err(format!(
-                "it wraps `{}`, but does not export {}",
-                bean.name,
-                interfaces::INTERCEPTOR
-            )
-            .into());
+        let interface = interfaces::BEAN_POST_PROCESSOR;
+        let wanted: Wanted = self.call(interface, "treat", &[json!(bean)]).await?;
+        let processor = self.bean()?;
+        if !wanted.wrap.is_empty() && !processor.definition.exports(interfaces::INTERCEPTOR) {
+            let interceptor = interfaces::INTERCEPTOR;
+            return Err(format!("it wraps `{}`, but does not export {interceptor}", bean.name).into());
         }
-        let interceptor = GuestAdvice::interceptor(&self.bean()?);
-        let treatment = Treatment {
+        let mut treatment = Treatment {
             watches: wanted.watch,
             substitute: wanted.replace_with,
             wraps: Vec::new(),
         };
-        Ok(wanted.wrap.iter().fold(treatment, |treatment, functions| {
-            treatment.wrap(functions, interceptor.clone())
-        }))
+        for functions in &wanted.wrap {
+            treatment = treatment.wrap(functions, GuestAdvice::interceptor(&processor));
+        }
+        Ok(treatment)
     }
 
     async fn on_step(&self, instance: &BeanInstance<'_>, step: Step) -> Result<(), BoxError> {
-        let arguments = [json!(instance.bean()), json!(step)];
-        Ok(Call::standard(
-            &self.bean()?,
-            interfaces::BEAN_POST_PROCESSOR,
-            "on-step",
-            &arguments,
-            instance.caller,
-        )?
-        .ask()
-        .await?)
+        self.call_for_instance("on-step", instance, json!(step)).await
     }
 
     async fn properties(
@@ -211,15 +207,6 @@ impl BeanPostProcessor for Guest {
         instance: &BeanInstance<'_>,
         config: &[(String, String)],
     ) -> Result<Vec<(String, String)>, BoxError> {
-        let arguments = [json!(instance.bean()), json!(config)];
-        Ok(Call::standard(
-            &self.bean()?,
-            interfaces::BEAN_POST_PROCESSOR,
-            "properties",
-            &arguments,
-            instance.caller,
-        )?
-        .ask()
-        .await?)
+        self.call_for_instance("properties", instance, json!(config)).await
     }
 }

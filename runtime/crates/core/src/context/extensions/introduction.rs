@@ -1,43 +1,51 @@
 //! Passes the calls of an introduced interface on to the bean that implements it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use crate::context::bean::Wiring;
+use async_trait::async_trait;
+
 use crate::context::instances::Slot;
-use crate::context::{Bean, Call};
-use crate::plan::Definition;
+use crate::context::planned::PlannedBean;
+use crate::context::{Bean, Call, Failure, Interceptor, Reply};
+use wasmboot_sandbox::FunctionId;
 
-pub(in crate::context) fn introduce(wiring: &mut Wiring, definition: &Definition, port: usize, delegate: &Arc<Bean>) {
-    let slot = delegate.is_prototype().then(|| Slot::for_a_bean(delegate));
-    wiring.delegates.extend(slot.clone());
+/// Answers one introduced function.
+struct Delegation {
+    delegate: Weak<Bean>,
+    /// The delegate's own number for the function.
+    function: Option<FunctionId>,
+    /// The instance that the introducing bean owns, if the delegate is a prototype.
+    slot: Option<Arc<Slot>>,
+}
 
-    for function in definition
-        .world
-        .exported_functions()
-        .filter(|function| function.port == port)
-    {
-        let (theirs, delegate, slot) = (
-            delegate.definition.world.counterpart(&definition.world, function),
-            Arc::downgrade(delegate),
-            slot.clone(),
-        );
-        let answer = move |mut call: Call| {
-            let inner = delegate.upgrade().zip(theirs).map(|(delegate, theirs)| {
-                let mut inner = Call::new(
-                    delegate,
-                    theirs,
-                    std::mem::take(&mut call.arguments),
-                    call.caller.clone(),
-                );
-                inner.slot = slot.clone().filter(|slot| slot.is_of(&inner.bean));
-                inner
-            });
-            async move {
-                let inner = inner.ok_or_else(|| call.fail("the bean that answers for it has been closed"))?;
-                let values = inner.run().await?;
-                Ok(call.reply_with(values))
-            }
+/// Has `delegate` answer the functions of the bean's export at index `port`.
+pub(in crate::context) fn introduce(planned: &mut PlannedBean, port: usize, delegate: &Arc<Bean>) {
+    let slot = delegate
+        .is_prototype_for(&planned.bean)
+        .then(|| Slot::of_bean(delegate, true));
+    planned.wiring.delegates.extend(slot.clone());
+
+    let world = &planned.bean.definition.world;
+    for function in world.exported_functions().filter(|function| function.port == port) {
+        let delegation = Delegation {
+            delegate: Arc::downgrade(delegate),
+            function: delegate.definition.world.counterpart(world, function),
+            slot: slot.clone(),
         };
-        wiring.answers.insert(function, Arc::new(answer));
+        planned.answers.insert(function, Arc::new(delegation));
+    }
+}
+
+#[async_trait]
+impl Interceptor for Delegation {
+    async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
+        let Some((delegate, function)) = self.delegate.upgrade().zip(self.function) else {
+            return Err(call.fail("the bean that answers for it has been closed"));
+        };
+        let arguments = std::mem::take(&mut call.arguments);
+        let mut inner = Call::new(delegate, function, arguments, call.caller.clone()).made_under(call.bean.policy());
+        inner.slot = self.slot.clone().filter(|slot| slot.is_of(&inner.bean));
+        let values = inner.run().await?;
+        Ok(call.reply_with(values))
     }
 }

@@ -7,8 +7,9 @@ mod guest_advice;
 mod guests;
 mod introduction;
 mod observation;
+mod post_processing;
 mod service;
-mod treatment;
+mod weaving;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -18,15 +19,15 @@ use async_trait::async_trait;
 use tokio::time::Instant;
 
 pub use aspect::Aspect;
-pub(super) use aspect::Weaver;
 pub use bean_post_processor::{BeanInstance, BeanPostProcessor, Step, Treatment};
 pub use bootstrap::{Bootstrap, Initializer, RunListener};
 pub(super) use guests::Guest;
 pub(super) use introduction::introduce;
 pub use observation::{Indicator, Indicators, Measure, Meter, Reading, Replication};
+pub(super) use post_processing::NamedProcessor;
 pub(super) use service::Chains;
 pub use service::{Advice, Function, Occasion, Position, Round, Service};
-pub(super) use treatment::treat;
+pub(super) use weaving::Weaver;
 
 use super::{Call, Caller, Context, Interceptor};
 use crate::plan::{BeanDefinition, Change, Definition, Definitions, Verdict};

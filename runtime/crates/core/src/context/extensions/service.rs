@@ -222,13 +222,13 @@ impl<T> std::fmt::Display for Function<'_, T> {
 }
 
 impl<'a> Round<'a> {
-    /// Has the services plan, and gives each bean its chains.
+    /// Has the starters plan. Returns their advice for each bean's identity, in the order it was added.
     pub(in crate::context) fn run(
         context: &'a Context,
         beans: &'a [Arc<Bean>],
         is_last: bool,
         problems: &'a mut Problems,
-    ) {
+    ) -> HashMap<usize, Chains> {
         let mut round = Self {
             context,
             beans,
@@ -240,13 +240,7 @@ impl<'a> Round<'a> {
         };
         context.services.iter().for_each(|service| service.plan(&mut round));
         round.place_observers();
-        for bean in beans {
-            let mut chains = round.chains.remove(&bean.identity()).unwrap_or_default();
-            chains
-                .values_mut()
-                .for_each(|chain| chain.sort_by_key(|advice| advice.order));
-            _ = bean.advice.set(chains);
-        }
+        round.chains
     }
 
     pub fn functions(&self) -> impl Iterator<Item = Function<'a>> + use<'a> {

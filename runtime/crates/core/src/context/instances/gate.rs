@@ -1,23 +1,25 @@
-//! Lets so many invocations in at a time, and refuses a wait that could never end.
+//! A semaphore that knows which invocations hold its permits, and refuses a wait that would deadlock.
+//!
+//! Singletons, pools of instances and the pools of starters, such as those of connections, all use it. So one search
+//! finds a cycle of waits through any of them.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use crate::context::calls::{Caller, Invocation, until};
-use crate::context::lock;
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::Policy;
 
-/// Held while an invocation starts or stops waiting, so that a search sees a still picture. Each tenant has its own: its
-/// invocations never wait at the host's gates, so no loop leads through both.
+/// Held while an invocation starts or stops waiting, so that a search for deadlocks sees a consistent graph. Each account
+/// has its own: a tenant's invocations never wait at the host's gates, so no cycle leads through both.
 #[derive(Default)]
-struct Waits(Mutex<()>);
+struct WaitGraphLock(Mutex<()>);
 
-static HOSTS_WAITS: Waits = Waits(Mutex::new(()));
-
+/// Admits a fixed number of invocations at a time.
 pub struct Gate {
     name: Arc<str>,
     capacity: usize,
@@ -26,19 +28,30 @@ pub struct Gate {
     waiting: AtomicUsize,
 }
 
+/// One of a gate's permits, which is released when this is dropped.
+#[deprecated = "rename: Permit"]
 pub struct Held {
     gate: Arc<Gate>,
     /// The address of its entry in `holders`.
     holder: usize,
 }
 
+/// Why a permit could not be acquired.
+#[deprecated = "rename: AcquireError"]
 pub enum Shut {
-    /// The names of the gates in the loop, from this one on.
+    /// Waiting would deadlock. It has the names of the gates in the cycle, from this one on.
+    #[deprecated = "rename: Deadlock"]
     Loop(Vec<Arc<str>>),
+    #[deprecated = "rename: TimedOut"]
     Late,
 }
 
-struct Waiting<'a>(&'a Gate, &'a Invocation, &'a Waits);
+/// Marks an invocation as waiting at a gate, until it is dropped.
+struct Waiter<'a> {
+    gate: &'a Gate,
+    invocation: &'a Invocation,
+    graph: &'a WaitGraphLock,
+}
 
 impl Gate {
     pub fn new(name: &Arc<str>, capacity: usize) -> Arc<Self> {
@@ -51,10 +64,12 @@ impl Gate {
         })
     }
 
+    #[deprecated = "rename: permits_in_use"]
     pub fn occupancy(&self) -> usize {
         self.capacity - self.permits.available_permits()
     }
 
+    /// Returns how many invocations wait for a permit.
     pub fn queue_length(&self) -> usize {
         self.waiting.load(Ordering::Relaxed)
     }
@@ -63,63 +78,89 @@ impl Gate {
         self.permits.available_permits() == 0
     }
 
+    /// Takes a permit if one is free.
+    #[deprecated = "rename: try_acquire"]
     pub fn try_enter(self: &Arc<Self>, caller: &Caller) -> Option<Held> {
         self.permits.try_acquire().ok()?.forget();
-        Some(self.admit(&caller.invocation))
+        Some(self.add_holder(&caller.invocation))
     }
 
+    // OLD-API
     pub async fn enter(self: &Arc<Self>, caller: &Caller, deadline: Option<Instant>) -> Result<Held, Shut> {
-        let invocation = &caller.invocation;
-        if let Some(held) = self.try_enter(caller) {
-            return Ok(held);
+        self.acquire(caller, deadline, &wasmboot_config::tenancy::or_process())
+            .await
+    }
+    // END-OLD-API
+
+    /// Waits for a permit until the deadline. `policy` is that of the application which owns the gate.
+    pub async fn acquire(
+        self: &Arc<Self>,
+        caller: &Caller,
+        deadline: Option<Instant>,
+        policy: &Policy,
+    ) -> Result<Held, Shut> {
+        if let Some(permit) = self.try_enter(caller) {
+            return Ok(permit);
         }
-        let tenants_waits = tenancy::current().map(|tenancy| tenancy.account.parts.get_or(Waits::default));
-        let waits = tenants_waits.as_deref().unwrap_or(&HOSTS_WAITS);
-        let waiting = {
-            let _still = lock(&waits.0);
-            if let Some(names) = self.find_loop(invocation) {
-                return Err(Shut::Loop(names));
-            }
-            *invocation.waiting_for.lock() = Some(self.clone());
-            self.waiting.fetch_add(1, Ordering::Relaxed);
-            Waiting(self, invocation, waits)
+        let graph = policy.account.parts.get_or(WaitGraphLock::default);
+        let waiter = self.begin_waiting(&caller.invocation, &graph)?;
+        let acquired = until(deadline, self.permits.acquire()).await;
+        drop(waiter);
+        let Some(Ok(permit)) = acquired else {
+            return Err(Shut::Late);
         };
-        let permit = until(deadline, self.permits.acquire()).await;
-        drop(waiting);
-        permit.and_then(Result::ok).ok_or(Shut::Late)?.forget();
-        Ok(self.admit(invocation))
+        permit.forget();
+        Ok(self.add_holder(&caller.invocation))
     }
 
-    /// Waits until nobody is inside.
+    /// Waits until all permits have been released, or the deadline has passed.
+    #[deprecated = "rename: wait_until_idle"]
     pub async fn vacated(&self, deadline: Option<Instant>) {
         until(deadline, self.permits.acquire_many(self.capacity as u32)).await;
     }
 
-    fn admit(self: &Arc<Self>, invocation: &Arc<Invocation>) -> Held {
-        lock(&self.holders).push(invocation.clone());
+    fn begin_waiting<'a>(
+        self: &'a Arc<Self>,
+        invocation: &'a Arc<Invocation>,
+        graph: &'a WaitGraphLock,
+    ) -> Result<Waiter<'a>, Shut> {
+        let _guard = graph.0.lock();
+        if let Some(names) = self.find_deadlock(invocation) {
+            return Err(Shut::Loop(names));
+        }
+        *invocation.waiting_for.lock() = Some(self.clone());
+        self.waiting.fetch_add(1, Ordering::Relaxed);
+        Ok(Waiter {
+            gate: self,
+            invocation,
+            graph,
+        })
+    }
+
+    fn add_holder(self: &Arc<Self>, invocation: &Arc<Invocation>) -> Held {
+        self.holders.lock().push(invocation.clone());
         Held {
             gate: self.clone(),
             holder: Arc::as_ptr(invocation).addr(),
         }
     }
 
-    /// A wait never ends if every gate that it depends on is full of invocations that wait too. One
-    /// holder that runs, anywhere, will free something in time.
-    fn find_loop(self: &Arc<Self>, newcomer: &Arc<Invocation>) -> Option<Vec<Arc<str>>> {
+    /// A wait never ends if every gate that it depends on is full of invocations that wait too. If any holder is
+    /// running, it will release something in time.
+    fn find_deadlock(self: &Arc<Self>, waiter: &Arc<Invocation>) -> Option<Vec<Arc<str>>> {
         let mut seen = HashSet::from([Arc::as_ptr(self)]);
         let mut gates = vec![self.clone()];
         let mut next = 0;
         while let Some(gate) = gates.get(next).cloned() {
-            let holders = lock(&gate.holders).clone();
+            let holders = gate.holders.lock().clone();
             // An invocation with a late call does two things at once, so its wait does not show that it is stuck.
             if holders.len() < gate.capacity || holders.iter().any(|holder| holder.owned.late_calls.any()) {
                 return None;
             }
-            for holder in holders
-                .iter()
-                .map(Invocation::innermost)
-                .filter(|holder| !Arc::ptr_eq(holder, newcomer))
-            {
+            for holder in holders.iter().map(Invocation::innermost) {
+                if Arc::ptr_eq(&holder, waiter) {
+                    continue;
+                }
                 let awaited = holder.waiting_for.lock().clone()?;
                 if seen.insert(Arc::as_ptr(&awaited)) {
                     gates.push(awaited);
@@ -131,37 +172,39 @@ impl Gate {
     }
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for Waiter<'_> {
     fn drop(&mut self) {
-        let _still = lock(&self.2.0);
-        *self.1.waiting_for.lock() = None;
-        self.0.waiting.fetch_sub(1, Ordering::Relaxed);
+        let _guard = self.graph.0.lock();
+        *self.invocation.waiting_for.lock() = None;
+        self.gate.waiting.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
 impl Held {
-    /// Hands the place to work in the background, which waits for nothing. Its invocation may then wait for it.
+    /// Hands the permit to background work that waits at no gate. The invocation that acquired it may then wait for it.
+    #[deprecated = "rename: detach"]
     pub fn disown(&mut self) {
-        let nobody = Arc::<Invocation>::default();
-        let mut holders = lock(&self.gate.holders);
-        if let Some(holder) = holders
-            .iter_mut()
-            .rfind(|holder| Arc::as_ptr(holder).addr() == self.holder)
-        {
-            *holder = nobody.clone();
+        let background = Arc::<Invocation>::default();
+        let address = Arc::as_ptr(&background).addr();
+        let mut holders = self.gate.holders.lock();
+        if let Some(index) = self.index_in(&holders) {
+            holders[index] = background;
         }
-        drop(holders);
-        self.holder = Arc::as_ptr(&nobody).addr();
+        self.holder = address;
+    }
+
+    fn index_in(&self, holders: &[Arc<Invocation>]) -> Option<usize> {
+        holders
+            .iter()
+            .rposition(|holder| Arc::as_ptr(holder).addr() == self.holder)
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        let mut holders = lock(&self.gate.holders);
-        let at = holders
-            .iter()
-            .rposition(|holder| Arc::as_ptr(holder).addr() == self.holder);
-        let _holder = at.map(|at| holders.swap_remove(at));
+        let mut holders = self.gate.holders.lock();
+        // The invocation is dropped after the lock is released, since dropping it may drop instances.
+        let _holder = self.index_in(&holders).map(|index| holders.swap_remove(index));
         drop(holders);
         self.gate.permits.add_permits(1);
     }

@@ -1,73 +1,89 @@
-//! The instances of a pooled bean: as many as the load needs, reused, and let go when idle.
+//! The instances of a pooled bean: as many as the load needs, reused, and destroyed when idle.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::gate::Held;
-use super::{Gate, Slot};
-use crate::context::{Bean, Caller, lock};
+use parking_lot::Mutex;
+
+use super::{Gate, Held, Slot};
+use crate::context::{Bean, Caller};
 use crate::plan::Definition;
+
+/// A larger `pool.max` counts as this, which a semaphore's permits can always hold.
+const MAX_SIZE: u32 = 1 << 20;
 
 pub(in crate::context) struct Pool {
     pub(super) gate: Arc<Gate>,
-    max: usize,
-    kept_idle: Duration,
+    max_size: usize,
+    idle_timeout: Duration,
     slots: Mutex<Slots>,
 }
 
 #[derive(Default)]
 struct Slots {
-    /// The most recently used last, so that the rest can expire.
-    idle: Vec<(Arc<Slot>, Instant)>,
-    /// With those that are lent.
+    /// The most recently used slot is last and is reused first, so that the others can expire.
+    idle: Vec<IdleSlot>,
+    /// Includes the slots that are in use.
     count: usize,
+}
+
+struct IdleSlot {
+    slot: Arc<Slot>,
+    since: Instant,
 }
 
 impl Pool {
     pub(super) fn new(definition: &Definition) -> Self {
         let settings = definition.settings.pool;
-        let max = settings.max.get().min(1 << 20) as usize;
+        let max_size = settings.max.get().min(MAX_SIZE) as usize;
         Self {
-            gate: Gate::new(&definition.name, max),
-            max,
-            kept_idle: settings.idle.0,
+            gate: Gate::new(&definition.name, max_size),
+            max_size,
+            idle_timeout: settings.idle.0,
             slots: Mutex::default(),
         }
     }
 
-    /// For one who is inside the gate. An idle slot can still be busy with a call of one of its
-    /// resources; such a one is lent only if the pool is full.
-    pub(super) fn lend(&self, bean: &Arc<Bean>, caller: &Caller) -> (Arc<Slot>, Option<Held>) {
-        let mut slots = lock(&self.slots);
-        let mut idle = slots.idle.iter().enumerate().rev();
-        if let Some((at, held)) = idle.find_map(|(at, (slot, _))| Some((at, slot.gate.try_enter(caller)?))) {
-            return (slots.idle.remove(at).0, Some(held));
+    /// Returns a slot, with its own permit if that has been taken. The caller must hold one of the pool's permits.
+    ///
+    /// An idle slot can still be busy with a call of one of its resources. Such a slot is chosen only if the pool is full.
+    pub(super) fn acquire(&self, bean: &Arc<Bean>, caller: &Caller) -> (Arc<Slot>, Option<Held>) {
+        let mut slots = self.slots.lock();
+        for index in (0..slots.idle.len()).rev() {
+            if let Some(permit) = slots.idle[index].slot.gate.try_enter(caller) {
+                return (slots.idle.remove(index).slot, Some(permit));
+            }
         }
-        if slots.count >= self.max
-            && let Some((slot, _)) = slots.idle.pop()
+        if slots.count >= self.max_size
+            && let Some(busy) = slots.idle.pop()
         {
-            return (slot, None);
+            return (busy.slot, None);
         }
         slots.count += 1;
-        (Slot::new(Arc::downgrade(bean), &bean.definition.name, false), None)
+        (Slot::of_bean(bean, false), None)
     }
 
-    pub(super) fn take_back(&self, slot: Arc<Slot>) {
-        lock(&self.slots).idle.push((slot, Instant::now()));
+    pub(super) fn release(&self, slot: Arc<Slot>) {
+        let since = Instant::now();
+        self.slots.lock().idle.push(IdleSlot { slot, since });
     }
 
-    /// A slot that has been idle too long, unless it is the last or a handle still points into it.
+    /// Takes a slot that has been idle for too long, unless it is the last one or a handle still points into it.
     pub(super) fn take_expired(&self) -> Option<Arc<Slot>> {
-        let mut slots = lock(&self.slots);
+        let mut slots = self.slots.lock();
+        if slots.count <= 1 {
+            return None;
+        }
         let has_expired =
-            |(slot, since): &(Arc<Slot>, Instant)| since.elapsed() >= self.kept_idle && Arc::strong_count(slot) == 1;
-        let at = slots.idle.iter().position(has_expired).filter(|_| slots.count > 1)?;
+            |idle: &IdleSlot| idle.since.elapsed() >= self.idle_timeout && Arc::strong_count(&idle.slot) == 1;
+        let index = slots.idle.iter().position(has_expired)?;
         slots.count -= 1;
-        Some(slots.idle.remove(at).0)
+        Some(slots.idle.remove(index).slot)
     }
 
+    /// Takes all slots that are idle by the caller's deadline.
     pub(super) async fn drain(&self, caller: &Caller) -> Vec<Arc<Slot>> {
         self.gate.vacated(caller.deadline).await;
-        lock(&self.slots).idle.drain(..).rev().map(|(slot, _)| slot).collect()
+        self.slots.lock().idle.drain(..).rev().map(|idle| idle.slot).collect()
     }
 }

@@ -1,11 +1,11 @@
 //! A number as its decimal digits, so that a `u64` or an amount of money is formatted without losing any.
 
-/// Beyond any `f64`. A larger exponent would only ask for memory.
+/// This is beyond any `f64`. A larger exponent would only ask for memory.
 const MAX_EXPONENT: i64 = 400;
 
 pub(super) struct Decimal {
     pub is_negative: bool,
-    /// From 0 to 9.
+    /// Each is from 0 to 9.
     digits: Vec<u8>,
     /// How many of them are before the point.
     whole: usize,
@@ -40,11 +40,11 @@ impl Decimal {
 
     /// A tie goes to the even digit, as in Java.
     pub fn round(&mut self, places: usize) {
-        let kept = self.whole + places;
-        if self.digits.len() <= kept {
+        let length = self.whole + places;
+        if self.digits.len() <= length {
             return;
         }
-        let dropped = self.digits.split_off(kept);
+        let dropped = self.digits.split_off(length);
         let is_tie = dropped[0] == 5 && dropped[1..].iter().all(|digit| *digit == 0);
         let is_even = self.digits.last().is_none_or(|digit| digit % 2 == 0);
         if dropped[0] < 5 || (is_tie && is_even) {
@@ -62,15 +62,15 @@ impl Decimal {
 
     /// The digits before the point, without leading zeros.
     pub fn whole(&self) -> String {
-        spell(&self.digits[..self.whole]).trim_start_matches('0').to_owned()
+        to_text(&self.digits[..self.whole]).trim_start_matches('0').to_owned()
     }
 
     /// The digits after the point, without trailing zeros.
     pub fn fraction(&self) -> String {
-        spell(&self.digits[self.whole..]).trim_end_matches('0').to_owned()
+        to_text(&self.digits[self.whole..]).trim_end_matches('0').to_owned()
     }
 }
 
-fn spell(digits: &[u8]) -> String {
+fn to_text(digits: &[u8]) -> String {
     digits.iter().map(|digit| char::from(b'0' + digit)).collect()
 }

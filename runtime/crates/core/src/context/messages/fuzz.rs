@@ -15,9 +15,9 @@ fn messages() {
             text: pattern.to_owned(),
             has_quotations: true,
         };
-        assert_eq!(format(&message, &[], "de"), pattern);
+        assert_eq!(format(&message, &[], "de", usize::MAX), pattern);
         // An argument stays text, whatever it holds.
-        let with = |first: &str| format(&message, &[first.to_owned(), "99.995".to_owned()], "de");
+        let with = |first: &str| format(&message, &[first.to_owned(), "99.995".to_owned()], "de", usize::MAX);
         if !pattern.contains('\u{e000}') {
             assert_eq!(with("\u{e000}").replace('\u{e000}', "{1}''"), with("{1}''"));
         }

@@ -1,6 +1,6 @@
 //! Which bundles serve a locale. Names here are in lower case with `_`, as in `zh_hant_tw`.
 
-/// No file has a longer name.
+/// No file name is longer, so no bundle has a longer locale.
 const MAX_LOCALE_LENGTH: usize = 255;
 
 /// The regions that write Chinese in each script, the most usual first.
@@ -11,11 +11,11 @@ pub fn normalise(locale: &str) -> String {
     locale.trim_matches(['_', ' ']).replace('-', "_").to_lowercase()
 }
 
-/// As HTTP and HTML spell it: `zh-Hant-TW`.
+/// Returns the locale as HTTP and HTML spell it: `zh-Hant-TW`.
 pub fn tag(locale: &str) -> String {
-    let parts = locale.split('_').enumerate().map(|(at, part)| match part.len() {
-        2 if at > 0 => part.to_uppercase(),
-        4 if at == 1 && is_script(part) => part[..1].to_uppercase() + &part[1..],
+    let parts = locale.split('_').enumerate().map(|(index, part)| match part.len() {
+        2 if index > 0 => part.to_uppercase(),
+        4 if index == 1 && is_script(part) => part[..1].to_uppercase() + &part[1..],
         _ => part.to_owned(),
     });
     Vec::from_iter(parts).join("-")
@@ -27,7 +27,7 @@ fn is_script(part: &str) -> bool {
 
 struct Parts<'a> {
     language: &'a str,
-    /// Stated, or for Chinese implied by the region.
+    /// For Chinese, the region implies it if it is not stated.
     script: Option<&'a str>,
     region: Option<&'a str>,
 }
@@ -51,7 +51,7 @@ fn implied_script(language: &str, region: &str) -> Option<&'static str> {
     found.filter(|_| language == "zh").map(|(script, _)| *script)
 }
 
-/// The bundles to try, best first: `de_ch`, then `de`. A script counts for more than a region.
+/// Returns the bundles to try, best first: `de_ch`, then `de`. A script counts for more than a region.
 pub fn fallbacks(locale: &str) -> Vec<String> {
     let shorter = std::iter::successors(Some(locale), |locale| Some(locale.rsplit_once('_')?.0));
     let mut names: Vec<String> = shorter.filter(|name| !name.is_empty()).map(str::to_owned).collect();
@@ -89,6 +89,7 @@ pub fn fallbacks(locale: &str) -> Vec<String> {
 }
 
 /// Whether two locales have one language, and not different scripts.
+#[deprecated = "rename: are_compatible"]
 pub fn are_akin(one: &str, other: &str) -> bool {
     let one = Parts::of(one);
     let other = Parts::of(other);
@@ -101,7 +102,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_script_decides() {
+    fn a_script_counts_for_more_than_a_region() {
         for (asked, bundles, expected) in [
             ("zh-Hant-TW", "zh zh_cn zh_tw", Some("zh_tw")),
             ("zh-Hant", "zh zh_cn zh_tw", Some("zh_tw")),

@@ -4,6 +4,7 @@ use num_format::{Grouping, Locale};
 
 use super::decimal::Decimal;
 use super::locales;
+use super::pattern::FormatError;
 
 /// The languages that put a no-break space before the percent sign.
 const SPACE_BEFORE_PERCENT: [&str; 20] = [
@@ -25,17 +26,16 @@ pub(super) struct NumberStyle {
     min_whole_digits: usize,
     min_fraction_digits: usize,
     max_fraction_digits: usize,
-    /// 0 for no groups.
+    /// It is 0 if the digits are not grouped.
     group_size: usize,
     /// The number is multiplied by ten to this power.
     shift: i64,
-    /// The groups and the percent sign are as the locale has them.
+    /// Whether the style is a name and not a pattern, so that the locale decides the groups and the percent sign.
     is_named: bool,
 }
 
 impl NumberStyle {
-    /// The error says why it cannot be formatted.
-    pub fn parse(style: &str) -> Result<Self, &'static str> {
+    pub fn parse(style: &str) -> Result<Self, FormatError> {
         let named = |max_fraction_digits, shift| Self {
             min_whole_digits: 1,
             max_fraction_digits,
@@ -48,12 +48,12 @@ impl NumberStyle {
             "" => Ok(named(3, 0)),
             "integer" => Ok(named(0, 0)),
             "percent" => Ok(named(0, 2)),
-            "currency" => Err("a locale does not say which currency an amount is in"),
-            _ => Self::of_pattern(style),
+            "currency" => Err(FormatError::Currency),
+            _ => Self::from_pattern(style),
         }
     }
 
-    fn of_pattern(pattern: &str) -> Result<Self, &'static str> {
+    fn from_pattern(pattern: &str) -> Result<Self, FormatError> {
         let mut reader = Reader {
             rest: pattern,
             shift: 0,
@@ -70,7 +70,7 @@ impl NumberStyle {
         let is_in_order = !whole.trim_start_matches(['#', ',']).contains('#')
             && fraction.trim_start_matches('0').chars().all(|mark| mark == '#');
         if !reader.rest.is_empty() || !is_in_order || whole.ends_with(',') {
-            return Err("its digits are not in the order `#,##0.00#`");
+            return Err(FormatError::DigitOrder);
         }
         // Java reads `#.##` as `0.##`.
         let implies_a_zero = digits.contains('.') && !digits.contains('0') && !whole.is_empty();
@@ -86,7 +86,7 @@ impl NumberStyle {
         })
     }
 
-    /// `None` if the argument is not a number.
+    /// Returns `None` if the argument is not a number.
     pub fn format(&self, argument: &str, locale: &str) -> Option<String> {
         let mut number = Decimal::parse(argument, self.shift)?;
         number.round(self.max_fraction_digits);
@@ -119,14 +119,14 @@ impl NumberStyle {
     fn grouped(&self, whole: &str, symbols: Locale) -> String {
         let is_indian = self.is_named && symbols.grouping() == Grouping::Indian;
         let mut text = String::new();
-        for (at, digit) in whole.char_indices() {
-            let left = whole.len() - at;
+        for (index, digit) in whole.char_indices() {
+            let left = whole.len() - index;
             let begins_a_group = if is_indian {
                 left >= 3 && left % 2 == 1
             } else {
                 left.is_multiple_of(self.group_size)
             };
-            if at > 0 && begins_a_group {
+            if index > 0 && begins_a_group {
                 text.push_str(symbols.separator());
             }
             text.push(digit);
@@ -154,23 +154,23 @@ struct Reader<'a> {
 impl<'a> Reader<'a> {
     const DIGIT_MARKS: [char; 4] = ['#', '0', ',', '.'];
 
-    /// Gives its affixes, and the marks for its digits.
-    fn subpattern(&mut self) -> Result<(Affixes, &'a str), &'static str> {
+    /// Returns its affixes, and the marks for its digits.
+    fn subpattern(&mut self) -> Result<(Affixes, &'a str), FormatError> {
         let prefix = self.affix()?;
         let after = self.rest.trim_start_matches(Self::DIGIT_MARKS);
         let digits = &self.rest[..self.rest.len() - after.len()];
         if !digits.contains(['#', '0']) {
-            return Err("its style is not `integer`, `percent`, or a pattern with `#` or `0`");
+            return Err(FormatError::UnknownStyle);
         }
         if after.starts_with("E0") {
-            return Err("it has an exponent");
+            return Err(FormatError::Exponent);
         }
         self.rest = after;
         let suffix = self.affix()?;
         Ok((Affixes { prefix, suffix }, digits))
     }
 
-    fn affix(&mut self) -> Result<String, &'static str> {
+    fn affix(&mut self) -> Result<String, FormatError> {
         let mut text = String::new();
         let mut is_quoted = false;
         while let Some(character) = self.rest.chars().next() {
@@ -184,7 +184,7 @@ impl<'a> Reader<'a> {
                     is_quoted = !is_quoted;
                     continue;
                 }
-                '¤' if !is_quoted => return Err("a locale does not say which currency `¤` stands for"),
+                '¤' if !is_quoted => return Err(FormatError::CurrencySign),
                 '%' if !is_quoted => self.shift = 2,
                 '‰' if !is_quoted => self.shift = 3,
                 _ => {}

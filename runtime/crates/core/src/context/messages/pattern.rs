@@ -19,37 +19,68 @@ enum Piece<'a> {
         index: usize,
         format: Format<'a>,
         /// What is shown if there is no such argument.
-        written: &'a str,
+        source: &'a str,
     },
 }
 
 enum Format<'a> {
     Plain,
     Number(Box<NumberStyle>),
-    /// Each with the least number that it is for, in rising order.
+    /// Each choice has the smallest number that selects it, and they are in ascending order.
     Choice(Vec<(f64, Pattern<'a>)>),
 }
 
 /// An argument that cannot be formatted.
 pub(super) struct Unsupported {
     pub span: Range<usize>,
-    pub reason: &'static str,
+    pub reason: FormatError,
+}
+
+/// Why an argument cannot be formatted.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum FormatError {
+    #[error("it is ICU's, not MessageFormat's")]
+    Icu,
+    #[error("its argument has a name, not a number")]
+    NamedArgument,
+    #[error("arguments are text, and hold no date or time")]
+    DateOrTime,
+    #[error("its type is not `number` or `choice`")]
+    UnknownType,
+    #[error("its brace is not closed")]
+    UnclosedBrace,
+    #[error("its choices are nested too deep")]
+    ChoicesTooDeep,
+    #[error("a choice does not begin with a number and `#` or `<`")]
+    MissingLimit,
+    #[error("the numbers of its choices do not rise")]
+    LimitOrder,
+    #[error("a locale does not say which currency an amount is in")]
+    Currency,
+    #[error("a locale does not say which currency `¤` stands for")]
+    CurrencySign,
+    #[error("its digits are not in the order `#,##0.00#`")]
+    DigitOrder,
+    #[error("its style is not `integer`, `percent`, or a pattern with `#` or `0`")]
+    UnknownStyle,
+    #[error("it has an exponent")]
+    Exponent,
 }
 
 impl<'a> Pattern<'a> {
-    /// From the first argument that cannot be formatted on, those with a type stay text.
+    /// Also returns the first argument that cannot be formatted. From there on, arguments with a type stay text.
     pub fn parse(text: &'a str, has_quotations: bool) -> (Self, Option<Unsupported>) {
         let mut parser = Parser {
             text,
             has_quotations,
-            at: 0,
+            position: 0,
             unsupported: None,
         };
         let pattern = parser.pattern(0);
         (pattern, parser.unsupported)
     }
 
-    /// In one pass, so that an argument stays text even if it holds `{1}`. It stops once `out` is longer than `limit`.
+    /// Formats in one pass, so that an argument stays text even if it holds `{1}`. It stops once `out` is longer than `limit`.
     pub fn write(&self, arguments: &[String], locale: &str, limit: usize, out: &mut String) {
         for piece in &self.pieces {
             if out.len() > limit {
@@ -57,8 +88,8 @@ impl<'a> Pattern<'a> {
             }
             match piece {
                 Piece::Text(text) => out.push_str(text),
-                Piece::Argument { index, format, written } => match (arguments.get(*index), format) {
-                    (None, _) => out.push_str(written),
+                Piece::Argument { index, format, source } => match (arguments.get(*index), format) {
+                    (None, _) => out.push_str(source),
                     (Some(argument), Format::Plain) => out.push_str(argument),
                     (Some(argument), Format::Number(style)) => {
                         out.push_str(style.format(argument, locale).as_ref().unwrap_or(argument));
@@ -73,40 +104,40 @@ impl<'a> Pattern<'a> {
     }
 }
 
-/// `None` if the argument is not a number.
+/// Returns `None` if the argument is not a number.
 fn choose<'p, 'a>(choices: &'p [(f64, Pattern<'a>)], argument: &str) -> Option<&'p Pattern<'a>> {
     let number: f64 = argument.trim().parse().ok()?;
-    let chosen = choices.iter().rfind(|(least, _)| *least <= number);
+    let chosen = choices.iter().rfind(|(limit, _)| *limit <= number);
     chosen.or(choices.first()).map(|(_, pattern)| pattern)
 }
 
 struct Parser<'a> {
     text: &'a str,
     has_quotations: bool,
-    at: usize,
+    position: usize,
     unsupported: Option<Unsupported>,
 }
 
 impl<'a> Parser<'a> {
     fn rest(&self) -> &'a str {
-        &self.text[self.at..]
+        &self.text[self.position..]
     }
 
     fn take(&mut self, length: usize) -> &'a str {
-        self.at += length;
-        &self.text[self.at - length..self.at]
+        self.position += length;
+        &self.text[self.position - length..self.position]
     }
 
-    fn take_while(&mut self, keeps: impl Fn(char) -> bool) -> &'a str {
-        self.take(self.rest().len() - self.rest().trim_start_matches(keeps).len())
+    fn take_while(&mut self, predicate: impl Fn(char) -> bool) -> &'a str {
+        self.take(self.rest().len() - self.rest().trim_start_matches(predicate).len())
     }
 
     fn skip(&mut self, expected: &str) -> bool {
-        let is_there = self.rest().starts_with(expected);
-        if is_there {
-            self.at += expected.len();
+        let is_next = self.rest().starts_with(expected);
+        if is_next {
+            self.position += expected.len();
         }
-        is_there
+        is_next
     }
 
     /// Inside a choice, it reads up to the `|` or the `}` that ends the text.
@@ -133,7 +164,7 @@ impl<'a> Parser<'a> {
         Pattern { pieces }
     }
 
-    /// Takes a quotation that begins with a brace, and gives what is inside, where `''` is one apostrophe.
+    /// Takes a quotation that begins with a brace, and returns what is inside, where `''` is one apostrophe.
     fn quotation(&mut self) -> Option<&'a str> {
         let inside = self.rest().strip_prefix('\'')?;
         if !self.has_quotations || !inside.starts_with(['{', '}']) {
@@ -145,7 +176,7 @@ impl<'a> Parser<'a> {
         }
         let quoted = &inside[..end];
         // The apostrophes of `l'{0} et l'{1}` belong to their words.
-        let is_elision = self.text[..self.at].ends_with(char::is_alphabetic) && !quoted.ends_with(['{', '}']);
+        let is_elision = self.text[..self.position].ends_with(char::is_alphabetic) && !quoted.ends_with(['{', '}']);
         if is_elision {
             return None;
         }
@@ -166,25 +197,28 @@ impl<'a> Parser<'a> {
     }
 
     fn argument(&mut self, depth: usize) -> Piece<'a> {
-        let start = self.at;
+        let start = self.position;
         match self.try_argument(depth) {
             Ok(Some((index, format))) => {
-                let written = &self.text[start..self.at];
-                return Piece::Argument { index, format, written };
+                let source = &self.text[start..self.position];
+                return Piece::Argument { index, format, source };
             }
             Ok(None) => {}
             Err(reason) => {
-                let end = self.rest().find('}').map_or(self.text.len(), |at| self.at + at + 1);
+                let end = self
+                    .rest()
+                    .find('}')
+                    .map_or(self.text.len(), |offset| self.position + offset + 1);
                 let span = start..end;
                 self.unsupported.get_or_insert(Unsupported { span, reason });
             }
         }
-        self.at = start;
+        self.position = start;
         Piece::Text(self.take(1))
     }
 
-    /// `None` if the brace begins no argument, as in `[a-z]{2,3}`.
-    fn try_argument(&mut self, depth: usize) -> Result<Option<(usize, Format<'a>)>, &'static str> {
+    /// Returns `None` if the brace begins no argument, as in `[a-z]{2,3}`.
+    fn try_argument(&mut self, depth: usize) -> Result<Option<(usize, Format<'a>)>, FormatError> {
         self.take(1);
         let index = self.take_while(|c| c.is_ascii_alphanumeric() || c == '_').parse().ok();
         if self.skip("}") {
@@ -199,33 +233,31 @@ impl<'a> Parser<'a> {
         self.take_while(|c| c == ' ');
         let has_style = self.skip(",");
         let format = match (index, kind.as_str()) {
-            (_, "plural" | "select" | "selectordinal") if has_style => return Err("it is ICU's, not MessageFormat's"),
-            (None, "number" | "choice") if has_style => return Err("its argument has a name, not a number"),
+            (_, "plural" | "select" | "selectordinal") if has_style => return Err(FormatError::Icu),
+            (None, "number" | "choice") if has_style => return Err(FormatError::NamedArgument),
             (None, _) | (_, "") => return Ok(None),
             (_, "number") => Format::Number(Box::new(NumberStyle::parse(self.take_while(|c| c != '}'))?)),
             (_, "choice") => Format::Choice(self.choices(depth + 1)?),
-            (_, "date" | "time") => return Err("arguments are text, and hold no date or time"),
-            _ => return Err("its type is not `number` or `choice`"),
+            (_, "date" | "time") => return Err(FormatError::DateOrTime),
+            _ => return Err(FormatError::UnknownType),
         };
         if !self.skip("}") {
-            return Err("its brace is not closed");
+            return Err(FormatError::UnclosedBrace);
         }
         Ok(index.map(|index| (index, format)))
     }
 
-    fn choices(&mut self, depth: usize) -> Result<Vec<(f64, Pattern<'a>)>, &'static str> {
+    fn choices(&mut self, depth: usize) -> Result<Vec<(f64, Pattern<'a>)>, FormatError> {
         if depth > MAX_NESTED_CHOICES {
-            return Err("its choices are nested too deep");
+            return Err(FormatError::ChoicesTooDeep);
         }
         let mut choices: Vec<(f64, Pattern<'a>)> = Vec::new();
         loop {
-            let least = self
-                .limit()
-                .ok_or("a choice does not begin with a number and `#` or `<`")?;
-            if choices.last().is_some_and(|(previous, _)| *previous >= least) {
-                return Err("the numbers of its choices do not rise");
+            let limit = self.limit().ok_or(FormatError::MissingLimit)?;
+            if choices.last().is_some_and(|(previous, _)| *previous >= limit) {
+                return Err(FormatError::LimitOrder);
             }
-            choices.push((least, self.pattern(depth)));
+            choices.push((limit, self.pattern(depth)));
             if !self.skip("|") || self.rest().starts_with('}') {
                 return Ok(choices);
             }
@@ -320,7 +352,7 @@ mod tests {
     }
 
     #[test]
-    fn what_cannot_be_formatted_is_found() {
+    fn unsupported_formats_are_reported() {
         for text in [
             "{0,date,short}",
             "{0,number,currency}",

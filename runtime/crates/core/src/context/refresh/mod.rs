@@ -5,19 +5,20 @@ mod definition_processing;
 mod planning;
 mod steps;
 
-use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
 
 use indexmap::IndexMap;
+use parking_lot::Mutex;
 
 pub use steps::Steps;
 
 use super::events::{Listener, Multicaster};
-use wasmboot_config::tenancy;
-
-use super::extensions::Weaver;
+use super::opaque::Opaque;
+use super::phases::Selection;
+use super::planned::PlannedBean;
 use super::{
-    Bean, Call, Caller, Context, Event, Extensions, HostListener, Occasion, Options, RouteReport, Server, Shared, names,
+    Bean, Caller, Context, Event, Extensions, HostListener, Occasion, Options, RouteReport, Server, Shared, names,
 };
 use crate::plan::{Registry, Resolved, Surroundings, interfaces};
 use wasmboot_config::diagnostics::{Problem, Problems};
@@ -26,10 +27,11 @@ use wasmboot_sandbox::Sandbox;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
-    /// Only plan. No guest runs but the extensions that shape the plan.
+    /// Only plans. No guest runs but the extensions that shape the plan.
     Check,
-    /// Start the beans, but no server.
+    /// Starts the beans, but no server.
     Call,
+    /// Starts the beans and the server.
     Run,
 }
 
@@ -42,17 +44,31 @@ pub struct Refresh {
     pub context: Context,
     pub resolved: Resolved,
     pub problems: Problems,
-    /// Until the refresh finishes and hands it to the context.
+    /// The refresh holds the server until it finishes, and then hands it to the context.
     pub server: Option<Box<dyn Server>>,
     /// The server's kind and its routes.
     pub web: Option<(&'static str, Vec<RouteReport>)>,
     purpose: Purpose,
     /// Shared with the thread that builds and reads components.
-    definitions: Arc<Mutex<(Registry, Surroundings)>>,
+    resolver: Arc<Mutex<Resolver>>,
+    /// The beans that have been planned and not yet wired, by their identity.
+    planned: HashMap<usize, PlannedBean>,
     extensions: Extensions,
     listeners: Vec<Arc<Listener>>,
-    /// The problems of the definitions have been taken over.
+    /// Whether the last round of planning has begun, which takes over the definitions' problems.
     is_planned: bool,
+}
+
+/// The declarations, with what resolving them needs to know of the application.
+struct Resolver {
+    registry: Registry,
+    surroundings: Surroundings,
+}
+
+impl Resolver {
+    fn resolve(&mut self) -> Resolved {
+        self.registry.resolve(&self.surroundings)
+    }
 }
 
 impl Refresh {
@@ -67,22 +83,10 @@ impl Refresh {
     ) -> Self {
         let (parent, inherited) = parent.unzip();
         let policy = registry.environment.policy.clone();
-        let tenancy = tenancy::current();
-        if let Some(tenancy) = &tenancy {
-            options.keep_within(tenancy.bounds());
-        }
-        // A tenant's events stay with it.
-        let listening_parent = parent.filter(|_| tenancy.is_none());
-        let events = Multicaster::new(
-            options.id.clone(),
-            host,
-            listening_parent.map(|parent| parent.shared.events.clone()),
-        );
-        let weaver = Weaver {
-            of_host: std::mem::take(&mut extensions.aspects),
-            named: options.weaving.pointcuts.clone(),
-        };
-        extensions.services.push(Arc::new(weaver));
+        options.restrict_to(&policy);
+        let listening_parent = parent.filter(|_| !policy.is_isolated_from_parent);
+        let parent_events = listening_parent.map(|parent| parent.shared.events.clone());
+        let events = Multicaster::new(options.id.clone(), policy.clone(), host, parent_events);
         let precompiled = options.precompiled.clone();
         let context = Context {
             services: std::mem::take(&mut extensions.services),
@@ -93,26 +97,30 @@ impl Refresh {
             inherited: inherited.unwrap_or_default(),
             shared: Arc::new(Shared {
                 options,
-                calls: tenancy.is_some().then(Arc::default),
-                tenancy,
+                busy: policy.schedules_tasks().then(Arc::default),
                 policy,
                 events: Arc::new(events),
                 messages: OnceLock::new(),
-                cleaning: Arc::default(),
+                cleanups: Arc::default(),
+                handle_totals: Default::default(),
                 scopes: extensions.scopes.clone(),
                 host_interfaces: extensions.host_interfaces.clone(),
             }),
-            sandbox: parent.map_or_else(
-                || Arc::new(Sandbox::new(cache_folder(), precompiled)),
-                |parent| parent.sandbox.clone(),
-            ),
+            sandbox: Opaque::new(match parent {
+                Some(parent) => parent.sandbox.clone(),
+                None => Arc::new(Sandbox::new(cache_folder(), precompiled)),
+            }),
             address: Mutex::default(),
             availability: Arc::default(),
             running: tokio::sync::Mutex::default(),
         };
         Self {
             resolved: Resolved::new(registry.environment.clone(), registry.schema.clone()),
-            definitions: Arc::new(Mutex::new((registry, surroundings(&context, &extensions)))),
+            resolver: Arc::new(Mutex::new(Resolver {
+                registry,
+                surroundings: surroundings(&context, &extensions),
+            })),
+            planned: HashMap::new(),
             context,
             problems: Problems::default(),
             server: None,
@@ -124,15 +132,19 @@ impl Refresh {
         }
     }
 
-    /// Gives whether it succeeded. After a failure, and after a check, whatever started is destroyed.
+    /// Returns whether it succeeded. After a failure, and after a check, whatever started is destroyed.
     pub async fn run(&mut self, steps: &mut Steps) -> bool {
-        let has_succeeded = self.refresh(steps).await.is_ok();
+        // This is boxed, since the futures of a start would otherwise nest beyond the compiler's recursion limit.
+        let has_succeeded = Box::pin(self.refresh(steps)).await.is_ok();
         if !self.is_planned {
             // What stopped an extension is often wrong in the definitions.
             self.problems.extend(std::mem::take(&mut self.resolved.problems));
         }
         if !has_succeeded || self.purpose == Purpose::Check {
             self.context.shut_down(&mut *self.context.running.lock().await).await;
+        }
+        if self.purpose == Purpose::Check {
+            self.wire_for_report();
         }
         has_succeeded
     }
@@ -148,9 +160,9 @@ impl Refresh {
         )?;
         if self.purpose == Purpose::Check {
             self.create_message_source()?;
-            return self.open_services(Occasion::Check).await;
+            return self.open_starters(Occasion::Check).await;
         }
-        steps.time("services", self.open_services(Occasion::Start).await)?;
+        steps.time("services", self.open_starters(Occasion::Start).await)?;
         steps.time("bean-post-processors", self.register_bean_post_processors().await)?;
         steps.time("message-source", self.create_message_source())?;
         steps.time("event-multicaster", self.create_multicaster())?;
@@ -160,7 +172,8 @@ impl Refresh {
         steps.time("finish", self.finish().await)
     }
 
-    fn fail<T>(&mut self, outcome: Result<T, impl Into<Problem>>) -> Outcome<T> {
+    /// Records an outcome's error as a problem, and stops the refresh at it.
+    fn report<T>(&mut self, outcome: Result<T, impl Into<Problem>>) -> Outcome<T> {
         self.problems.keep(outcome.map_err(Into::into)).ok_or(Stopped)
     }
 
@@ -172,12 +185,15 @@ impl Refresh {
         }
     }
 
-    async fn open_services(&mut self, occasion: Occasion) -> Outcome {
+    async fn open_starters(&mut self, occasion: Occasion) -> Outcome {
         let errors = self.problems.error_count();
         for service in self.context.services.iter().rev() {
             service.open(occasion, &mut self.problems).await;
         }
-        (self.problems.error_count() == errors).then_some(()).ok_or(Stopped)
+        if self.problems.error_count() > errors {
+            return Err(Stopped);
+        }
+        Ok(())
     }
 
     fn add_for_server(&mut self) -> Outcome {
@@ -192,7 +208,7 @@ impl Refresh {
         self.stop_at_errors()
     }
 
-    /// The multicaster itself exists from the start, to keep early events. Now its listeners are settled.
+    /// The multicaster itself exists from the start, to keep early events. This step settles which listeners it has.
     fn create_multicaster(&mut self) -> Outcome {
         self.listeners.retain(|listener| listener.is_reachable());
         Ok(())
@@ -201,95 +217,78 @@ impl Refresh {
     fn create_server(&mut self) -> Outcome {
         self.server.take_if(|_| self.purpose != Purpose::Run);
         let reserved = self.server.as_mut().map_or(Ok(()), |server| server.reserve());
-        self.fail(reserved)
+        self.report(reserved)
     }
 
     async fn register_listeners(&mut self) -> Outcome {
-        let registered = self
-            .context
-            .shared
-            .events
-            .register(std::mem::take(&mut self.listeners))
-            .await;
-        self.fail(registered.map_err(|failure| failure.coded("listener-failed")))
+        let listeners = std::mem::take(&mut self.listeners);
+        let registered = self.context.shared.events.register(listeners).await;
+        self.report(registered.map_err(|failure| failure.coded("listener-failed")))
     }
 
     async fn create_singletons(&mut self) -> Outcome {
-        let mut beans: Vec<Arc<Bean>> = self
-            .context
-            .beans()
-            .filter(|bean| !bean.is_replaced())
-            .cloned()
-            .collect();
+        let mut beans: Vec<Arc<Bean>> = self.context.beans().cloned().collect();
+        beans.retain(|bean| !bean.is_replaced() && !bean.definition.is_lazy);
         beans.sort_by_key(|bean| bean.position);
-        for bean in beans.iter().filter(|bean| !bean.definition.is_lazy) {
+        for bean in &beans {
             self.start_bean(bean).await?;
         }
         let singletons = self.context.exporting(interfaces::SINGLETONS);
         for bean in singletons.iter().filter(|bean| bean.instances.has_instance()) {
-            let caller = Caller::default();
-            let ready = async {
-                Call::standard(bean, interfaces::SINGLETONS, "ready", &[], &caller)?
-                    .ask::<()>()
-                    .await
-            }
-            .await;
-            caller.finish().await;
-            self.fail(ready.map_err(|failure| failure.coded("init-failed")))?;
+            let ready = bean.run_lifecycle_callback(interfaces::SINGLETONS, "ready", None).await;
+            self.report(ready.map_err(|failure| failure.coded("init-failed")))?;
         }
         Ok(())
     }
 
     async fn start_bean(&mut self, bean: &Arc<Bean>) -> Outcome {
         if self.context.shared.options.interrupt.is_requested() {
-            return self.fail(Err(
+            return self.report(Err(
                 Problem::error("interrupted", "a signal ended the start").fix("start it again")
             ));
         }
         let caller = Caller::default();
         let started = async {
             bean.start(&caller).await?;
-            bean.try_instantiating(&caller).await
+            bean.check_instantiation(&caller).await
         };
         let started = started.await;
         caller.finish().await;
-        self.fail(started)
+        self.report(started)
     }
 
     async fn finish(&mut self) -> Outcome {
         // A phased bean that starts by itself cannot wait to be needed.
-        for bean in self
-            .context
-            .exporting(interfaces::PHASED)
-            .iter()
-            .filter(|bean| bean.definition.settings.auto_start)
-        {
-            self.start_bean(bean).await?;
+        for bean in self.context.exporting(interfaces::PHASED) {
+            if bean.definition.settings.auto_start {
+                self.start_bean(&bean).await?;
+            }
         }
         let context = &self.context;
         let finished = async {
             let mut running = context.running.lock().await;
             running.server = self.server.take();
             context.start_background_tasks(&mut running);
-            context.start_phases(&mut running, true).await?;
+            context.start_phases(&mut running, Selection::AutoStart).await?;
             Ok::<_, Problem>(context.publish(Event::own(names::REFRESHED, context.id())).await?)
         };
         let finished = finished.await;
-        self.fail(finished)
+        self.report(finished)
     }
 }
 
 fn surroundings(context: &Context, extensions: &Extensions) -> Surroundings {
-    let (options, server) = (&context.shared.options, extensions.server.clone());
+    let options = &context.shared.options;
+    let server = extensions.server.clone();
+    let mut scopes: Vec<_> = extensions.scopes.keys().cloned().collect();
+    scopes.sort();
     Surroundings {
         is_lazy_by_default: options.is_lazy_by_default,
         allows_overriding: options.allows_overriding,
         weaving: options.weaving.clone(),
         factories: extensions.factories.keys().cloned().collect(),
-        scopes: BTreeSet::from_iter(extensions.scopes.keys().cloned())
-            .into_iter()
-            .collect(),
+        scopes,
         is_web: Box::new(move |definitions| server.as_ref().is_some_and(|server| server.is_needed(definitions))),
-        inherited: context.inherited.iter().map(|bean| bean.definition.clone()).collect(),
+        inherited: context.inherited_definitions(),
     }
 }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use super::{Outcome, Purpose, Refresh, Stopped};
+use crate::context::application_scope::Claim;
 use crate::context::events::Listener;
-use crate::context::{Bean, Occasion, Round, lock};
+use crate::context::extensions::Weaver;
+use crate::context::{Bean, Occasion, Round};
 use crate::plan::{Definition, Plan, Request, interfaces};
 use wasmboot_config::diagnostics::Problems;
-use wasmboot_config::tenancy;
 
 impl Refresh {
     /// Finds the declarations of the manifests, of scanning and of code.
     pub(super) fn prepare(&mut self) -> Outcome {
-        let mut definitions = lock(&self.definitions);
-        let (registry, _) = &mut *definitions;
+        let registry = &mut self.resolver.lock().registry;
         registry.declare(&mut self.problems);
         for change in std::mem::take(&mut self.extensions.definitions) {
             self.problems.keep(registry.apply(change, "host code", None));
@@ -23,17 +23,14 @@ impl Refresh {
 
     /// Building and reading components takes long, so it happens on a thread that may block.
     pub(super) async fn resolve(&mut self) {
-        let definitions = self.definitions.clone();
-        let resolving = tenancy::run_start_step(move || {
-            let (registry, around) = &mut *lock(&definitions);
-            registry.resolve(around)
-        });
+        let resolver = self.resolver.clone();
+        let resolving = self.context.policy().run_start_step(move || resolver.lock().resolve());
         self.resolved = resolving.await;
     }
 
-    /// The extensions of one kind, in the order they were registered. One that lacks the role never
-    /// runs, and planning reports it.
-    pub(super) fn exporting(&self, interface: &str) -> Vec<Arc<Definition>> {
+    /// Returns the extensions of one kind, in the order they were registered. One that lacks the role never runs, and
+    /// planning reports it.
+    pub(super) fn extensions_exporting(&self, interface: &str) -> Vec<Arc<Definition>> {
         let definitions = self.resolved.definitions.iter();
         definitions
             .filter(|definition| definition.is_infrastructure() && definition.exports(interface))
@@ -41,13 +38,9 @@ impl Refresh {
             .collect()
     }
 
-    fn install(&mut self, roots: &[usize], is_last: bool, problems: &mut Problems) -> Vec<Arc<Bean>> {
-        let inherited: Vec<_> = self
-            .context
-            .inherited
-            .iter()
-            .map(|bean| bean.definition.clone())
-            .collect();
+    /// Plans the definitions at `roots` with all that they need, and has the starters and the aspects add their advice.
+    fn plan_round(&mut self, roots: &[usize], is_last: bool, problems: &mut Problems) {
+        let inherited = self.context.inherited_definitions();
         let request = Request {
             resolved: &self.resolved,
             inherited: &inherited,
@@ -56,9 +49,29 @@ impl Refresh {
             roots,
         };
         let plan = Plan::new(&request, problems);
-        let installed = self.context.install(&plan, &self.extensions, problems);
-        Round::run(&self.context, &installed, is_last, problems);
-        installed
+        let mut added = self.context.add_beans(&plan, &self.extensions, problems);
+
+        let beans: Vec<_> = added.iter().map(|planned| planned.bean.clone()).collect();
+        let mut advice = Round::run(&self.context, &beans, is_last, problems);
+        // Another context may have wired a bean of the `application` scope.
+        added.retain(|planned| !planned.bean.is_wired());
+        for planned in &mut added {
+            planned.advice = advice.remove(&planned.bean.identity()).unwrap_or_default();
+        }
+        Weaver::new(&self.context, &mut added, is_last, problems).weave(&self.extensions.aspects);
+        self.planned
+            .extend(added.into_iter().map(|planned| (planned.bean.identity(), planned)));
+    }
+
+    async fn compile_planned(&mut self) -> Problems {
+        let in_order = self
+            .context
+            .beans()
+            .filter_map(|bean| self.planned.remove(&bean.identity()));
+        let (compiled, problems) = self.context.compile(in_order.collect()).await;
+        self.planned
+            .extend(compiled.into_iter().map(|planned| (planned.bean.identity(), planned)));
+        problems
     }
 
     /// Starts extensions, and the beans that they need, ahead of the rest. That fixes their definitions.
@@ -67,30 +80,32 @@ impl Refresh {
             return Ok(Vec::new());
         }
         let all = &self.resolved.definitions;
-        let roots: Vec<usize> = extensions
-            .iter()
-            .filter_map(|wanted| all.iter().position(|known| known.name == wanted.name))
-            .collect();
+        let index_of = |extension: &Arc<Definition>| all.iter().position(|known| known.name == extension.name);
+        let roots: Vec<usize> = extensions.iter().filter_map(index_of).collect();
+        let earlier_beans = self.context.beans.len();
         let mut problems = Problems::default();
-        let installed = self.install(&roots, false, &mut problems);
+        self.plan_round(&roots, false, &mut problems);
         if !problems.has_errors() {
-            problems.extend(self.context.compile(installed.clone()).await);
+            problems.extend(self.compile_planned().await);
         }
         let has_failed = problems.has_errors();
         self.problems.extend(problems);
         if has_failed {
             return Err(Stopped);
         }
-        self.open_services(Occasion::Extensions).await?;
-        let fixed = installed
-            .iter()
-            .map(|bean| (bean.definition.name.clone(), bean.definition.clone()));
-        lock(&self.definitions).0.fixed.extend(fixed);
-        self.treat(&installed, &self.host_bean_post_processors()).await?;
-        let beans: Vec<_> = extensions
-            .iter()
-            .filter_map(|extension| self.context.bean(&extension.name))
-            .collect();
+
+        self.open_starters(Occasion::Extensions).await?;
+        for bean in self.context.beans().skip(earlier_beans) {
+            let definition = bean.definition.clone();
+            self.resolver
+                .lock()
+                .registry
+                .fixed
+                .insert(definition.name.clone(), definition);
+        }
+        self.wire_all(&self.host_bean_post_processors()).await?;
+        let find = |extension: &Arc<Definition>| self.context.bean(&extension.name);
+        let beans: Vec<_> = extensions.iter().filter_map(find).collect();
         for bean in &beans {
             self.start_bean(bean).await?;
         }
@@ -101,34 +116,43 @@ impl Refresh {
     pub(super) async fn plan_all(&mut self) -> Outcome {
         self.is_planned = true;
         let mut problems = std::mem::take(&mut self.resolved.problems);
-        let definitions = &self.resolved.definitions;
-        let mut roots: Vec<usize> = (0..definitions.len()).collect();
-        roots.sort_by_key(|&bean| {
-            (
-                !definitions[bean].exports(interfaces::BEAN_POST_PROCESSOR),
-                definitions[bean].is_lazy,
-            )
+        let mut roots: Vec<usize> = (0..self.resolved.definitions.len()).collect();
+        // Bean post-processors start first, and lazy beans last.
+        roots.sort_by_key(|&index| {
+            let definition = &self.resolved.definitions[index];
+            (!definition.exports(interfaces::BEAN_POST_PROCESSOR), definition.is_lazy)
         });
-        let installed = self.install(&roots, true, &mut problems);
+        self.plan_round(&roots, true, &mut problems);
         self.problems.extend(problems);
         self.listeners = Listener::all(&self.context, &mut self.problems);
-        self.server = self
-            .extensions
-            .server
-            .as_ref()
-            .and_then(|factory| factory.plan(&self.context, &mut self.problems));
+        if let Some(factory) = &self.extensions.server {
+            self.server = factory.plan(&self.context, &mut self.problems);
+        }
         self.web = self.server.as_ref().map(|server| (server.kind(), server.routes()));
 
-        if self.purpose != Purpose::Check && !self.problems.has_errors() {
-            let problems = self.context.compile(installed).await;
+        // A check goes on after errors, since it checks the message bundles too.
+        if self.purpose == Purpose::Check {
+            return Ok(());
+        }
+        if !self.problems.has_errors() {
+            let problems = self.compile_planned().await;
             self.problems.extend(problems);
         }
-        match self.purpose {
-            // The message bundles are checked too.
-            Purpose::Check => Ok(()),
-            // So is the port, or the user would mend everything else only to hear of that next.
-            _ if self.problems.has_errors() => self.create_server().and(Err(Stopped)),
-            _ => Ok(()),
+        if self.problems.has_errors() {
+            // The port is tried as well, or the user would fix everything else and only then learn that it is taken.
+            self.create_server()?;
+            return Err(Stopped);
+        }
+        Ok(())
+    }
+
+    /// Wires the beans of a check as they were planned, so that the report can show their advice. They have no programs,
+    /// so a bean that a running context shares is left for that context to wire.
+    pub(super) fn wire_for_report(&mut self) {
+        for (_, planned) in self.planned.drain() {
+            if !Claim::is_held_elsewhere(&planned.bean, 0) {
+                planned.wire();
+            }
         }
     }
 }

@@ -4,33 +4,36 @@ use std::time::{Duration, Instant};
 
 #[derive(Clone)]
 pub struct Steps {
-    began: Instant,
-    latest: Instant,
-    taken: Vec<(&'static str, Duration)>,
+    started_at: Instant,
+    last_step_at: Instant,
+    durations: Vec<(&'static str, Duration)>,
 }
 
 impl Steps {
     pub fn begin() -> Self {
         let now = Instant::now();
         Self {
-            began: now,
-            latest: now,
-            taken: Vec::new(),
+            started_at: now,
+            last_step_at: now,
+            durations: Vec::new(),
         }
     }
 
-    /// Notes that a step has just come to `outcome`. It took the time since the one before.
+    /// Records that a step has just ended, and passes its outcome through. It took the time since the previous one.
     pub fn time<T>(&mut self, name: &'static str, outcome: T) -> T {
         let now = Instant::now();
-        self.taken.push((name, now - std::mem::replace(&mut self.latest, now)));
+        self.durations.push((name, now - self.last_step_at));
+        self.last_step_at = now;
         outcome
     }
 
+    /// Returns each step with the time that it took, in order.
+    #[deprecated = "rename: durations"]
     pub fn taken(&self) -> &[(&'static str, Duration)] {
-        &self.taken
+        &self.durations
     }
 
     pub fn elapsed(&self) -> Duration {
-        self.began.elapsed()
+        self.started_at.elapsed()
     }
 }

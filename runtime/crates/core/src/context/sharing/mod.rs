@@ -1,20 +1,22 @@
-//! The beans that a host shares with its tenants. No code of theirs ever runs in a tenant's task, and no code of a
-//! tenant's in theirs.
+//! The beans that a host shares with its tenants.
+//!
+//! A shared bean's code never runs in a tenant's task, and a tenant's code never runs in one of the host's. A call
+//! crosses from one to the other when the calling bean's policy isolates it from the parent and the callee's does not.
 
-mod portion;
-mod visit;
-mod visitor;
+mod call;
+mod calling_tenant;
+mod shares;
 
 use std::sync::Arc;
 
-pub(super) use portion::Portions;
-pub(super) use visitor::{Departed, Visitor};
+pub(super) use calling_tenant::{CallingTenant, ContextClosed};
+pub(super) use shares::{HandleTotals, TenantShares};
 
-use super::{Bean, Caller, Context, Shared};
+use super::{Bean, Caller, Context};
 use crate::plan::Scope;
 use wasmboot_config::diagnostics::{Problem, Problems, nearest};
 use wasmboot_config::environment::Located;
-use wasmboot_config::tenancy::{self, Tenancy};
+use wasmboot_config::policy::Policy;
 
 impl Context {
     /// Checks that tenants can share these beans, and starts those that are lazy.
@@ -28,27 +30,28 @@ impl Context {
         problems
     }
 
-    /// The check alone, which needs only the plan.
+    /// Returns the beans of these names that tenants can share, and reports the others. It starts nothing.
     pub fn shareable_beans(&self, names: &[Located<String>], problems: &mut Problems) -> Vec<Arc<Bean>> {
-        let found = names
-            .iter()
-            .map(|name| self.shareable(name).map_err(|problem| problem.at(&name.place)));
-        found.filter_map(|bean| problems.keep(bean)).collect()
+        let mut beans = Vec::new();
+        for name in names {
+            match self.shareable_bean(name) {
+                Ok(bean) => beans.push(bean),
+                Err(problem) => problems.push(problem.at(&name.place)),
+            }
+        }
+        beans
     }
 
-    fn shareable(&self, name: &str) -> Result<Arc<Bean>, Problem> {
-        let bean = self.bean(name).ok_or_else(|| {
+    fn shareable_bean(&self, name: &str) -> Result<Arc<Bean>, Problem> {
+        let Some(bean) = self.bean(name) else {
             let fix = match nearest(name, self.beans().flat_map(|bean| bean.definition.names())) {
                 Some(near) => format!("did you mean `{near}`?"),
                 None => format!("define [beans.{name}], or take it out of the list"),
             };
-            Problem::error(
-                "no-such-bean",
-                format!("`tenants.share` names `{name}`, and there is no such bean"),
-            )
-            .fix(fix)
-        })?;
-        let bean = bean.substitute_for(None).unwrap_or(bean);
+            let message = format!("`tenants.share` names `{name}`, and there is no such bean");
+            return Err(Problem::error("no-such-bean", message).fix(fix));
+        };
+        let bean = bean.or_substitute(None);
         match &bean.definition.scope {
             _ if bean.definition.bodies.is_empty() => Ok(bean),
             Scope::Singleton | Scope::Pooled | Scope::Application | Scope::Tenant => Ok(bean),
@@ -62,33 +65,21 @@ impl Context {
         }
     }
 
-    /// Whether a tenant has a call running or waiting, or an event in a queue. Other contexts count only their events.
+    /// Whether a call is running or waiting, or an event is in a queue. Only a context whose tasks are scheduled, as a
+    /// tenant's are, counts its calls.
     pub fn is_busy(&self) -> bool {
-        self.shared
-            .calls
+        let has_calls = self
+            .shared
+            .busy
             .as_ref()
-            .is_some_and(|calls| Arc::strong_count(calls) > 1)
-            || self.queued_events() > 0
+            .is_some_and(|busy| Arc::strong_count(busy) > 1);
+        has_calls || self.queued_events() > 0
     }
 }
 
 impl Bean {
-    /// The tenant whose task this is, if the bean is the host's.
-    pub(super) fn visiting_tenant(&self) -> Option<Arc<Tenancy>> {
-        self.shared.tenancy.is_none().then(tenancy::current)?
-    }
-}
-
-impl Shared {
-    /// Starts work of this context's, whoever has caused it.
-    pub(super) fn start_task(&self, work: impl Future<Output = ()> + Send + 'static) {
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
-            return;
-        };
-        match (&self.tenancy, tenancy::current()) {
-            (Some(own), _) => runtime.spawn(own.clone().run(work)),
-            (None, Some(visiting)) => runtime.spawn(visiting.account.visit(work)),
-            (None, None) => runtime.spawn(work),
-        };
+    /// Whether this is a bean of the host's, and `user` is the policy of one of its tenants.
+    pub(super) fn is_isolated_from(&self, user: &Policy) -> bool {
+        user.is_isolated_from_parent && !self.policy().is_isolated_from_parent
     }
 }

@@ -6,7 +6,6 @@ use std::sync::{Arc, LazyLock};
 use wasmboot_core::application::Builder;
 use wasmboot_core::starter::Starters;
 
-use crate::legacy;
 use wasmboot_project::Projects;
 
 pub(crate) static STARTERS: LazyLock<Starters> = LazyLock::new(|| {
@@ -29,7 +28,7 @@ pub(crate) static STARTERS: LazyLock<Starters> = LazyLock::new(|| {
         .with::<wasmboot_starters::stub::StubStarter>()
         .with::<wasmboot_starters::traces::Tracer>();
 
-    let starters = starters.with::<legacy::tenants::TenantsStarter>();
+    let starters = starters.with::<wasmboot_tenants::Tenants>();
 
     starters.with::<wasmboot_web::Web>()
 });

@@ -9,9 +9,6 @@ mod application;
 mod builder;
 mod built_in;
 mod cli;
-mod legacy;
-#[path = "../crates/tenants/src/lib.rs"]
-mod tenants;
 
 pub use application::Application;
 /// For implementing the traits that have async functions.

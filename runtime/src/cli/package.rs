@@ -12,7 +12,7 @@ use wasmboot_project::registry;
 use wasmboot_web::{ServerSettings, path_prefix};
 
 use super::{Shared, error, print};
-use crate::tenants::hosting::TenantsSettings;
+use wasmboot_tenants::TenantsSettings;
 
 #[derive(clap::Args)]
 #[command(

@@ -3,65 +3,78 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::folder::{Folder, MOST_ENTRIES};
+use crate::folder::{Folder, MAX_ENTRIES};
 use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmboot_config::environment::Size;
 use wasmboot_config::files::package::{self, COMPILED, COMPONENT, Entries, FILES, INDEX, Index};
+use wasmboot_config::policy::Policy;
 use wasmboot_core::plan::{SourceBuilder, SourceRequest};
 
 const MANIFEST: &str = "app.toml";
-/// For what the host's own people give it.
-const MOST_TRUSTED: u64 = 4 << 30;
+/// The limit for a template or a folder that the host's own operators supply.
+const MAX_TRUSTED_BYTES: u64 = 4 << 30;
 
-/// It stays in memory while its tenant is dormant.
-const LARGEST_INDEX: usize = 16 << 10;
+/// A version's index stays in memory while its tenant is dormant.
+const MAX_INDEX_BYTES: usize = 16 << 10;
 
-pub(super) struct Contents(pub Entries);
+pub(crate) struct Contents(pub Entries);
 
 impl Contents {
-    /// With a builder, each project in a folder is built, and only its component is kept.
-    pub fn of(path: &Path, builder: Option<&dyn SourceBuilder>, most: u64) -> Result<Self, Problem> {
-        match path.is_dir() {
-            true => Self::of_folder(path, MANIFEST, builder, most),
-            false => Self::of_package(path, &display_path(path), most),
+    /// Reads a folder or a package. With a builder, each project in a folder is built, and only its component is
+    /// included.
+    pub fn read(path: &Path, builder: Option<&dyn SourceBuilder>, max_bytes: u64) -> Result<Self, Problem> {
+        if path.is_dir() {
+            Self::from_folder(path, MANIFEST, builder, max_bytes)
+        } else {
+            Self::from_package(path, &display_path(path), max_bytes)
         }
     }
 
-    /// Its `.env` is its developer's, and no tenant's.
-    pub fn of_template(path: &Path, builder: &dyn SourceBuilder) -> Result<Self, Problem> {
-        let mut contents = Self::of_any(path, builder)?;
+    /// A template's `.env` is its developer's, and so is left out.
+    pub fn from_template(path: &Path, builder: &dyn SourceBuilder) -> Result<Self, Problem> {
+        let mut contents = Self::from_trusted(path, builder)?;
         contents.0.retain(|name, _| !name.ends_with("/.env"));
         Ok(contents)
     }
 
-    /// It may be a manifest too.
-    fn of_any(path: &Path, builder: &dyn SourceBuilder) -> Result<Self, Problem> {
+    /// Reads a folder, a package, or the folder of a manifest, and builds its projects.
+    fn from_trusted(path: &Path, builder: &dyn SourceBuilder) -> Result<Self, Problem> {
         match (path.parent(), path.file_name().and_then(|name| name.to_str())) {
             (Some(folder), Some(name)) if path.is_file() && !package::is_package(path) => {
-                Self::of_folder(folder, name, Some(builder), MOST_TRUSTED)
+                Self::from_folder(folder, name, Some(builder), MAX_TRUSTED_BYTES)
             }
-            _ => Self::of(path, Some(builder), MOST_TRUSTED),
+            _ => Self::read(path, Some(builder), MAX_TRUSTED_BYTES),
         }
     }
 
-    fn of_folder(path: &Path, manifest: &str, builder: Option<&dyn SourceBuilder>, most: u64) -> Result<Self, Problem> {
-        let (folder, mut entries, mut left) = (Folder::open(path)?, Entries::new(), most);
+    fn from_folder(
+        path: &Path,
+        manifest: &str,
+        builder: Option<&dyn SourceBuilder>,
+        max_bytes: u64,
+    ) -> Result<Self, Problem> {
+        let folder = Folder::open(path)?;
+        let mut entries = Entries::new();
+        let mut remaining = max_bytes;
         let is_project = |name: &str| {
             builder.is_some_and(|builder| !name.starts_with("static") && builder.is_project(&path.join(name)))
         };
         let mut projects = Vec::new();
-        let mut add = |name: String, bytes: Vec<u8>, left: &mut u64| {
-            *left = left
+        let mut add = |name: String, bytes: Vec<u8>, remaining: &mut u64| {
+            *remaining = remaining
                 .checked_sub(bytes.len() as u64)
-                .ok_or_else(|| too_large(&display_path(path), most))?;
+                .ok_or_else(|| too_large(&display_path(path), max_bytes))?;
             entries.insert(format!("{FILES}/{name}"), bytes);
             Ok::<_, Problem>(())
         };
         for item in folder.items(&is_project)? {
-            match item.metadata.is_dir() {
-                true if is_project(&item.name) => projects.push(item.name),
-                true => add(item.name + "/", Vec::new(), &mut left)?,
-                false => add(item.name.clone(), folder.read(&item.name, left)?, &mut left)?,
+            if !item.metadata.is_dir() {
+                let bytes = folder.read(&item.name, remaining)?;
+                add(item.name, bytes, &mut remaining)?;
+            } else if is_project(&item.name) {
+                projects.push(item.name);
+            } else {
+                add(item.name + "/", Vec::new(), &mut remaining)?;
             }
         }
         let requests: Vec<_> = projects
@@ -77,8 +90,8 @@ impl Contents {
         for (name, component) in projects.iter().zip(built) {
             add(
                 format!("{name}/{COMPONENT}"),
-                wasmboot_config::files::read(&component?, MOST_TRUSTED >> 20)?,
-                &mut left,
+                Policy::process().read(&component?, MAX_TRUSTED_BYTES >> 20)?,
+                &mut remaining,
             )?;
         }
         let index = Index {
@@ -97,18 +110,19 @@ impl Contents {
         Ok(Self(entries))
     }
 
-    /// `shown` is what messages call it.
-    pub fn of_package(path: &Path, shown: &str, most: u64) -> Result<Self, Problem> {
-        if path.metadata().is_ok_and(|metadata| metadata.len() > most) {
-            return Err(too_large(shown, most));
+    /// `display_name` is what messages call the package.
+    pub fn from_package(path: &Path, display_name: &str, max_bytes: u64) -> Result<Self, Problem> {
+        if path.metadata().is_ok_and(|metadata| metadata.len() > max_bytes) {
+            return Err(too_large(display_name, max_bytes));
         }
-        let mut entries = package::read_entries(path, most, MOST_ENTRIES)?.ok_or_else(|| too_large(shown, most))?;
+        let mut entries =
+            package::read_entries(path, max_bytes, MAX_ENTRIES)?.ok_or_else(|| too_large(display_name, max_bytes))?;
         // Machine code from a tenant never runs.
         entries.retain(|name, _| !name.starts_with(COMPILED));
-        let is_small = entries.get(INDEX).is_none_or(|index| index.len() <= LARGEST_INDEX)
-            && count_with_folders(&entries) <= MOST_ENTRIES;
-        if !is_small {
-            return Err(too_large(shown, most));
+        let is_within_limits = entries.get(INDEX).is_none_or(|index| index.len() <= MAX_INDEX_BYTES)
+            && count_with_folders(&entries) <= MAX_ENTRIES;
+        if !is_within_limits {
+            return Err(too_large(display_name, max_bytes));
         }
         Index::parse(path, entries.get(INDEX).map(Vec::as_slice), |name| {
             entries.contains_key(name)
@@ -130,36 +144,38 @@ impl Contents {
     }
 }
 
-/// An entry brings the folders above it along. This stops counting once there are too many.
+/// Counts the entries and the folders above them. It stops counting once there are too many.
 fn count_with_folders(entries: &Entries) -> usize {
     let mut all = std::collections::HashSet::new();
     for name in entries.keys() {
         all.extend(Path::new(name).ancestors());
-        if all.len() > MOST_ENTRIES {
+        if all.len() > MAX_ENTRIES {
             break;
         }
     }
     all.len()
 }
 
-pub(super) fn may_name_a_schedule(bytes: &[u8]) -> bool {
+pub(crate) fn may_name_a_schedule(bytes: &[u8]) -> bool {
     memchr::memmem::find(bytes, b"schedule").is_some()
 }
 
-pub(super) fn too_large(shown: &str, most: u64) -> Problem {
+pub(crate) fn too_large(display_name: &str, max_bytes: u64) -> Problem {
     Problem::error(
         "too-large",
         format!(
-            "{shown} has more than {}, or more than {MOST_ENTRIES} files",
-            Size(most)
+            "{display_name} has more than {}, or more than {MAX_ENTRIES} files",
+            Size(max_bytes)
         ),
     )
     .fix("leave out what the application does not need; the host sets `tenants.limits.version-size`")
 }
 
-/// What `wasmboot tenant deploy` sends for a folder, a manifest or a package.
+/// Makes the package that `wasmboot tenant deploy` sends for a folder, a manifest or a package.
+#[deprecated = "rename: package_for_deployment"]
 pub fn package_of(path: &Path, builder: &dyn SourceBuilder) -> Result<Vec<u8>, Problem> {
     path.metadata()
         .map_err(|error| wasmboot_config::files::unreadable(path, &error))?;
-    package::pack(&Contents::of_any(path, builder)?.0).map_err(|error| wasmboot_config::files::unreadable(path, &error))
+    package::pack(&Contents::from_trusted(path, builder)?.0)
+        .map_err(|error| wasmboot_config::files::unreadable(path, &error))
 }

@@ -1,23 +1,22 @@
-//! From a request to its tenant, and the names that tenants can have.
+//! Finds the tenant of a request, and says which names tenants can have.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::Tenants;
-use super::tenant::Tenant;
-use crate::tenants::hosting::Route;
+use crate::Tenants;
+use crate::settings::Route;
+use crate::tenant::Tenant;
 use wasmboot_config::diagnostics::{Problem, escape_controls};
-use wasmboot_core::context::lock;
 use wasmboot_sandbox::BoxFuture;
 use wasmboot_web::{Entry, Refusal, Router};
 
-const LONGEST_NAME: usize = 100;
+const MAX_NAME_LENGTH: usize = 100;
 
-/// A name is a folder, a segment of a path, a host name, and a part of a database's URL.
+/// Checks a tenant's name, which becomes a folder, a segment of a path, a host name, and a part of a database's URL.
 pub fn check_name(name: &str) -> Result<(), Problem> {
     let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
     let is_label = |label: &str| label.starts_with(is_plain) && label.chars().all(|c| is_plain(c) || "-_".contains(c));
-    if name.len() <= LONGEST_NAME && name.split('.').all(is_label) && !name.ends_with(".wapp") {
+    if name.len() <= MAX_NAME_LENGTH && name.split('.').all(is_label) && !name.ends_with(".wapp") {
         return Ok(());
     }
     let problem = Problem::error(
@@ -25,12 +24,12 @@ pub fn check_name(name: &str) -> Result<(), Problem> {
         format!("`{}` cannot be the name of a tenant", escape_controls(name)),
     );
     Err(problem.fix(format!(
-        "use up to {LONGEST_NAME} small letters, digits, `-`, `_` and dots, and start with a letter or a digit"
+        "use up to {MAX_NAME_LENGTH} small letters, digits, `-`, `_` and dots, and start with a letter or a digit"
     )))
 }
 
 fn has_version(tenant: &Tenant) -> bool {
-    lock(&tenant.state).record.current.is_some()
+    tenant.state.lock().record.current.is_some()
 }
 
 impl Tenants {
@@ -50,7 +49,7 @@ impl Tenants {
     }
 
     /// A tenant may be named after a whole host name, for a domain of its own.
-    fn at_host(&self, host: &str) -> Option<Arc<Tenant>> {
+    fn find_by_host_name(&self, host: &str) -> Option<Arc<Tenant>> {
         let host = host.trim_end_matches('.').to_ascii_lowercase();
         let by_label = self.label_of(&host).and_then(|label| self.existing(label));
         let by_whole_name = self.existing(&host).filter(|_| host.contains('.'));
@@ -60,35 +59,37 @@ impl Tenants {
                 Some(whole)
             }
             (Some(short), _) => Some(short),
-            (None, whole) => whole.filter(|whole| has_version(whole) || !self.is_of_the_host(&host)),
+            (None, whole) => whole.filter(|whole| has_version(whole) || !self.is_reserved_host_name(&host)),
         }
     }
 
-    fn is_of_the_host(&self, host: &str) -> bool {
+    fn is_reserved_host_name(&self, host: &str) -> bool {
         self.domain().is_some_and(|domain| domain.eq_ignore_ascii_case(host)) || host.parse::<IpAddr>().is_ok()
     }
 
-    /// Refuses the first version of a tenant whose name would take requests that are another's.
-    pub(super) fn check_host_name(&self, name: &str) -> Result<(), Problem> {
+    /// Refuses the first version of a tenant whose name would take the host's requests, or another tenant's.
+    pub(crate) fn check_host_name(&self, name: &str) -> Result<(), Problem> {
         if self.settings.route == Route::Path {
             return Ok(());
         }
         let taken = |message: String| Problem::error("name-taken", message);
-        if self.is_of_the_host(name) {
+        if self.is_reserved_host_name(name) {
             let problem = taken(format!("a tenant called `{name}` would take the host's own requests"));
             return Err(problem.fix("give it another name"));
         }
-        let rival = if name.contains('.') {
+        let other_tenant = if name.contains('.') {
             self.label_of(name).and_then(|label| self.existing(label))
         } else {
-            let mut tenants = self.every().into_iter();
+            let mut tenants = self.all().into_iter();
             tenants.find(|other| self.label_of(other.name()) == Some(name) && has_version(other))
         };
-        let Some(rival) = rival else { return Ok(()) };
-        let host = if name.contains('.') { name } else { rival.name() };
+        let Some(other_tenant) = other_tenant else {
+            return Ok(());
+        };
+        let host = if name.contains('.') { name } else { other_tenant.name() };
         let problem = taken(format!(
             "the host name {host} is that of the tenant `{}`, so `{name}` cannot have it",
-            rival.name()
+            other_tenant.name()
         ));
         Err(problem.fix(match self.domain() {
             Some(_) => "give it another name, or remove that tenant",
@@ -96,7 +97,7 @@ impl Tenants {
         }))
     }
 
-    pub(super) fn existing(&self, name: &str) -> Option<Arc<Tenant>> {
+    pub(crate) fn existing(&self, name: &str) -> Option<Arc<Tenant>> {
         self.find(name).filter(|tenant| tenant.exists())
     }
 }
@@ -105,10 +106,10 @@ impl Router for Tenants {
     fn route(&self, host: &str, path: &str) -> Option<BoxFuture<'static, Result<Entry, Refusal>>> {
         let tenant = match self.settings.route {
             Route::Path => self.existing(path.strip_prefix('/')?.split('/').next()?),
-            Route::Host => self.at_host(host),
+            Route::Host => self.find_by_host_name(host),
         }?;
-        let me = self.me.clone();
-        Some(Box::pin(async move { tenant.enter(&me).await }))
+        let this = self.this.clone();
+        Some(Box::pin(async move { tenant.admit(&this).await }))
     }
 
     fn hide_cookie(&self, name: &str) {
@@ -118,8 +119,8 @@ impl Router for Tenants {
     }
 
     fn begin_draining(&self) {
-        for run in self.every().iter().filter_map(|tenant| lock(&tenant.state).run.clone()) {
-            run.lodging.mount.begin_draining();
+        for run in self.all().iter().filter_map(|tenant| tenant.state.lock().run.clone()) {
+            run.mount.begin_draining();
         }
     }
 }

@@ -1,47 +1,54 @@
-//! A tenant's components. Nothing is built for it, and nothing is pulled but what the host has granted.
+//! Finds a tenant's components. Nothing is built for it, and nothing is pulled but what the host has granted.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::store::Version;
+use crate::settings::Entitlements;
+use crate::store::Version;
 use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmboot_config::files::{self, package::COMPONENT};
-use wasmboot_config::tenancy;
+use wasmboot_config::policy::{Policy, block_in_place};
 use wasmboot_core::plan::{SourceBuilder, SourceRequest};
-use wasmboot_sandbox::Ceilings;
 
-pub(super) struct Sources {
-    /// Its own, and the template.
+pub(crate) struct TenantSources {
+    /// The tenant's version, and the template if there is one.
     pub versions: Vec<Arc<Version>>,
-    pub host: Arc<dyn SourceBuilder>,
+    pub policy: Arc<Policy>,
+    pub entitlements: Arc<Entitlements>,
+    pub host_builder: Arc<dyn SourceBuilder>,
 }
 
-impl Sources {
+impl TenantSources {
     fn component(&self, request: &SourceRequest) -> Result<PathBuf, Problem> {
         let path = &request.path;
-        if let Some(carried) = self.versions.iter().find_map(|version| version.carried(path)) {
-            return Ok(carried);
+        if let Some(bundled) = self.versions.iter().find_map(|version| version.bundled_component(path)) {
+            return Ok(bundled);
         }
         if let Some(reference) = request.reference() {
             return self.pull(reference);
         }
-        files::check_fence(path)?;
+        self.policy.check_readable(path)?;
         if let Some(component) = files::package::built_component(path) {
             return Ok(component);
         }
-        match path.metadata() { Err(error) if request.command.is_none() => Err(files::unreadable(path, &error)),
-            _ => Err(Problem::error("refused", format!("{} is not built, and the host builds nothing for a tenant", display_path(path)))
-                .fix("send it with `wasmboot tenant deploy`, which builds projects first, or as a package, or name a .wasm file")),
+        if let Err(error) = path.metadata()
+            && request.command.is_none()
+        {
+            return Err(self.policy.unreadable(path, &error));
         }
+        let message = format!(
+            "{} is not built, and the host builds nothing for a tenant",
+            display_path(path)
+        );
+        let fix =
+            "send it with `wasmboot tenant deploy`, which builds projects first, or as a package, or name a .wasm file";
+        Err(Problem::error("refused", message).fix(fix))
     }
 
     fn pull(&self, reference: &str) -> Result<PathBuf, Problem> {
-        let tenancy = tenancy::current().ok_or_else(|| Problem::error("refused", "no tenant is starting"))?;
-        let (name, ceilings) = (
-            reference.trim_start_matches("oci://"),
-            tenancy.account.parts.get_or(Ceilings::default),
-        );
-        if !ceilings.registries.iter().any(|granted| covers(granted, name)) {
+        let name = reference.trim_start_matches("oci://");
+        let registries = &self.entitlements.grant_limits.registries;
+        if !registries.iter().any(|granted| covers(granted, name)) {
             let registry = name.split('/').next().unwrap_or_default();
             return Err(Problem::error("refused", format!("the host has not granted {reference}"))
                 .fix(format!("put the component in the tenant's folder; or the host can add tenants.allow.registries = [\"{registry}\"]")));
@@ -57,16 +64,18 @@ impl Sources {
             path: reference.into(),
             command: None,
         };
-        // The cache of what is pulled is the host's, and so outside the fence.
-        let pull = || std::thread::scope(|scope| scope.spawn(|| self.host.build(&[&request]).remove(0)).join());
-        let pulled = tenancy::block_here(pull);
-        let pulled = pulled.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        tenancy.fence.admit(pulled.clone());
+        // Pulling runs on a thread of its own, so that what it logs goes to the host and not to the tenant.
+        let pull = || std::thread::scope(|scope| scope.spawn(|| self.host_builder.build(&[&request]).remove(0)).join());
+        let pulled = block_in_place(pull).unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        // The file is in the host's cache, outside the tenant's folders.
+        if let Some(confinement) = self.policy.confinement() {
+            confinement.admit(pulled.clone());
+        }
         Ok(pulled)
     }
 }
 
-/// `granted` is a registry, or a repository or a namespace in one.
+/// Whether a grant covers a reference. `granted` is a registry, or a repository or a namespace in one.
 fn covers(granted: &str, name: &str) -> bool {
     let granted = granted.trim_start_matches("oci://").trim_end_matches('/');
     let ends: &[char] = if granted.contains('/') {
@@ -77,9 +86,9 @@ fn covers(granted: &str, name: &str) -> bool {
     name.strip_prefix(granted).is_some_and(|rest| rest.starts_with(ends)) && !name.contains("..") && !name.contains('%')
 }
 
-impl SourceBuilder for Sources {
+impl SourceBuilder for TenantSources {
     fn is_project(&self, folder: &Path) -> bool {
-        // One that is not built counts too, so that a scan says so and does not pass it by.
+        // A project that is not built counts too, so that a scan reports it and does not skip it.
         [COMPONENT, "Cargo.toml", "bean.js", "bean.ts", "bean.py"]
             .iter()
             .any(|file| folder.join(file).is_file())
@@ -89,7 +98,7 @@ impl SourceBuilder for Sources {
         requests.iter().map(|request| self.component(request)).collect()
     }
 
-    /// One that is in no version has been pulled for one of them.
+    /// A component that is in no version has been pulled for one of them.
     fn is_of_format_1(&self, component: &Path) -> bool {
         match self
             .versions
@@ -101,13 +110,13 @@ impl SourceBuilder for Sources {
         }
     }
 
-    /// All that a tenant brings is its own. What the template brings is judged as in any application.
+    /// Every component in the tenant's version is its own. One in the template is judged as in any application.
     fn is_own(&self, request: &SourceRequest, component: &Path) -> bool {
-        let is_brought = self
+        let is_in_version = self
             .versions
             .first()
             .is_some_and(|own| component.starts_with(&own.folder));
-        is_brought || files::package::is_of_project(&request.path, component)
+        is_in_version || files::package::is_of_project(&request.path, component)
     }
 }
 

@@ -1,8 +1,9 @@
-//! What the host keeps of a tenant's deployments: its versions, and the record that says which is current.
+//! What the host stores of a tenant's deployments: its versions, and the record that says which is current.
 //!
-//! A version is whole on disk before the record names it, and the record is replaced in one step. So after a crash a
+//! A version is complete on disk before the record names it, and the record is replaced in one step. So after a crash a
 //! tenant is at its old version or at its new one.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -11,33 +12,34 @@ use std::sync::atomic::AtomicBool;
 
 use serde::{Deserialize, Serialize};
 
-use super::contents::Contents;
-use super::folder::Fingerprint;
+use crate::contents::Contents;
+use crate::folder::Fingerprint;
 use wasmboot_config::diagnostics::{Problem, display_path, without_dots};
 use wasmboot_config::files::package::{FILES, FORMAT, INDEX, Index};
 use wasmboot_config::files::{self, unwritable};
-use wasmboot_config::tenancy::{Account, Tree};
+use wasmboot_config::policy::{Account, Policy, Tree};
 
-const RECORD: &str = "state.json";
-const VERSIONS: &str = "versions";
+const RECORD_FILE: &str = "state.json";
+const VERSIONS_FOLDER: &str = "versions";
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
-pub(super) struct Record {
+pub(crate) struct Record {
     pub format: u32,
     pub current: Option<u32>,
-    /// Those that are kept, oldest first.
-    pub versions: Vec<Deployed>,
-    /// Its own folder as the host last took it up. Only a change since then is deployed.
-    pub seen: Option<Seen>,
-    /// It was removed while that folder was there.
+    /// The stored versions, oldest first.
+    pub versions: Vec<Deployment>,
+    /// The tenant's own folder or package, as the host last handled it. Only a change since then is deployed.
+    #[serde(rename = "seen")]
+    pub origin: Option<OriginState>,
+    /// The tenant was removed while its origin was there.
     pub is_removed: bool,
     pub has_schedules: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct Deployed {
+pub(crate) struct Deployment {
     pub number: u32,
     pub digest: String,
     pub time: String,
@@ -45,27 +47,27 @@ pub(super) struct Deployed {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Seen {
+pub(crate) struct OriginState {
     pub fingerprint: Fingerprint,
     pub digest: String,
 }
 
-/// One that is on disk. Its files never change.
-pub(super) struct Version {
+/// A version on disk. Its files never change.
+pub(crate) struct Version {
     pub folder: PathBuf,
     index: Index,
-    shown: String,
+    display_name: String,
     pub has_started: AtomicBool,
     pub starts_quickly: AtomicBool,
 }
 
-pub(super) fn absolute(path: &Path) -> PathBuf {
+pub(crate) fn absolute(path: &Path) -> PathBuf {
     without_dots(&std::path::absolute(files::or_current(path)).unwrap_or_else(|_| path.to_owned()))
 }
 
 impl Record {
     pub fn read(home: &Path) -> Result<Option<Self>, Problem> {
-        let path = home.join(RECORD);
+        let path = home.join(RECORD_FILE);
         if !path.exists() {
             return Ok(None);
         }
@@ -73,7 +75,7 @@ impl Record {
             Problem::error("damaged-record", format!("{} is damaged: {error}", display_path(&path)))
                 .fix("restore it; or remove it, start the host again, and deploy the tenant anew, which keeps its data")
         };
-        let fields: serde_json::Value = serde_json::from_slice(&files::read(&path, 1)?).map_err(damaged)?;
+        let fields: serde_json::Value = serde_json::from_slice(&Policy::process().read(&path, 1)?).map_err(damaged)?;
         let format: u32 = serde_json::from_value(fields["format"].clone()).map_err(damaged)?;
         if format > FORMAT {
             let message = format!(
@@ -88,7 +90,7 @@ impl Record {
     }
 
     pub fn write(&self, home: &Path) -> Result<(), Problem> {
-        let writing = || {
+        let write = || {
             fs::create_dir_all(home)?;
             let mut file = tempfile::NamedTempFile::new_in(home)?;
             file.write_all(&serde_json::to_vec_pretty(&Self {
@@ -96,94 +98,111 @@ impl Record {
                 ..self.clone()
             })?)?;
             file.as_file().sync_all()?;
-            file.persist(home.join(RECORD))?;
-            sync(home)
+            file.persist(home.join(RECORD_FILE))?;
+            sync_folder(home)
         };
-        writing().map_err(|error| unwritable(&home.join(RECORD), &error))
+        write().map_err(|error| unwritable(&home.join(RECORD_FILE), &error))
     }
 
-    pub fn deployed(&self, number: Option<u32>) -> Option<&Deployed> {
-        self.versions.iter().find(|version| Some(version.number) == number)
+    pub fn current_deployment(&self) -> Option<&Deployment> {
+        self.versions
+            .iter()
+            .find(|version| Some(version.number) == self.current)
+    }
+
+    /// The numbers of the stored versions, oldest first.
+    pub fn numbers(&self) -> impl DoubleEndedIterator<Item = u32> {
+        self.versions.iter().map(|version| version.number)
+    }
+
+    pub fn origin_fingerprint(&self) -> Option<Fingerprint> {
+        self.origin.as_ref().map(|origin| origin.fingerprint)
     }
 }
 
-fn sync(folder: &Path) -> io::Result<()> {
+fn sync_folder(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
-pub(super) fn version_folder(home: &Path, name: &str) -> PathBuf {
-    home.join(VERSIONS).join(name)
+pub(crate) fn version_folder(home: &Path, name: &str) -> PathBuf {
+    home.join(VERSIONS_FOLDER).join(name)
 }
 
-/// In place of whatever a crash has left there.
-pub(super) fn write_version(folder: &Path, contents: &Contents) -> Result<(), Problem> {
-    let unfinished = folder.with_extension("new");
-    let writing = || {
-        [folder, &unfinished]
-            .into_iter()
-            .for_each(|folder| _ = fs::remove_dir_all(folder));
-        let mut folders = std::collections::BTreeSet::new();
-        for (name, bytes) in &contents.0 {
-            let path = unfinished.join(name);
-            let own_folder = if name.ends_with('/') {
-                &path
-            } else {
-                path.parent().unwrap_or(&unfinished)
-            };
-            fs::create_dir_all(own_folder)?;
-            folders.extend(
-                own_folder
-                    .ancestors()
-                    .take_while(|above| above.starts_with(&unfinished))
-                    .map(Path::to_owned),
-            );
-            if !name.ends_with('/') {
-                let mut file = File::create_new(&path)?;
-                file.write_all(bytes).and_then(|()| file.sync_all())?;
-            }
-        }
-        folders.iter().try_for_each(|folder| sync(folder))?;
-        fs::rename(&unfinished, folder)?;
-        folder.ancestors().skip(1).take(3).try_for_each(sync)
+/// Writes a version and syncs it, in place of whatever a crash has left there.
+pub(crate) fn write_version(folder: &Path, contents: &Contents) -> Result<(), Problem> {
+    let staging = folder.with_extension("new");
+    let write = || {
+        _ = fs::remove_dir_all(folder);
+        _ = fs::remove_dir_all(&staging);
+        write_entries(&staging, contents)?;
+        fs::rename(&staging, folder)?;
+        // `versions` and the tenant's folder may be new too, so their parents are synced as well.
+        folder.ancestors().skip(1).take(3).try_for_each(sync_folder)
     };
-    writing()
-        .inspect_err(|_| _ = fs::remove_dir_all(&unfinished))
-        .map_err(|error| unwritable(folder, &error))
+    write().map_err(|error| {
+        _ = fs::remove_dir_all(&staging);
+        unwritable(folder, &error)
+    })
 }
 
-pub(super) fn remove_versions(home: &Path, goes: impl Fn(&str) -> bool) {
-    for folder in files::list(&home.join(VERSIONS)).unwrap_or_default() {
-        if goes(&folder.file_name().unwrap_or_default().to_string_lossy()) {
+fn write_entries(root: &Path, contents: &Contents) -> io::Result<()> {
+    let mut folders = BTreeSet::new();
+    for (name, bytes) in &contents.0 {
+        let path = root.join(name);
+        let is_folder = name.ends_with('/');
+        let folder = if is_folder {
+            &path
+        } else {
+            path.parent().unwrap_or(root)
+        };
+        fs::create_dir_all(folder)?;
+        let created = folder.ancestors().take_while(|ancestor| ancestor.starts_with(root));
+        folders.extend(created.map(Path::to_owned));
+        if !is_folder {
+            let mut file = File::create_new(&path)?;
+            file.write_all(bytes)?;
+            file.sync_all()?;
+        }
+    }
+    for folder in &folders {
+        sync_folder(folder)?;
+    }
+    Ok(())
+}
+
+pub(crate) fn remove_versions(home: &Path, should_remove: impl Fn(&str) -> bool) {
+    for folder in Policy::process().list(&home.join(VERSIONS_FOLDER)).unwrap_or_default() {
+        if should_remove(&folder.file_name().unwrap_or_default().to_string_lossy()) {
             _ = fs::remove_dir_all(folder);
         }
     }
 }
 
-/// All but the record.
-pub(super) fn remove_data(home: &Path) -> Result<(), Problem> {
-    let folders = files::list(home)
-        .unwrap_or_default()
-        .into_iter()
-        .filter(|path| path.is_dir());
-    folders
-        .into_iter()
-        .try_for_each(|folder| fs::remove_dir_all(&folder).map_err(|error| unwritable(&folder, &error)))
+/// Removes everything that is stored for a tenant but its record.
+pub(crate) fn remove_data(home: &Path) -> Result<(), Problem> {
+    let entries = Policy::process().list(home).unwrap_or_default();
+    for folder in entries.into_iter().filter(|path| path.is_dir()) {
+        fs::remove_dir_all(&folder).map_err(|error| unwritable(&folder, &error))?;
+    }
+    Ok(())
 }
 
 impl Version {
-    pub fn of_tenant(account: &Account, number: u32) -> Result<Arc<Self>, Problem> {
+    pub fn open_numbered(account: &Account, number: u32) -> Result<Arc<Self>, Problem> {
         Self::open(
             version_folder(&account.folder, &number.to_string()),
             account.name.to_string(),
         )
     }
 
-    pub fn open(folder: PathBuf, shown: String) -> Result<Arc<Self>, Problem> {
-        let index = Index::parse(&folder, Some(&files::read(&folder.join(INDEX), 16)?), |_| true)?;
+    pub fn open(folder: PathBuf, display_name: String) -> Result<Arc<Self>, Problem> {
+        let index = Index::parse(&folder, Some(&Policy::process().read(&folder.join(INDEX), 16)?), |_| {
+            true
+        })?;
         Ok(Arc::new(Self {
             folder,
             index,
-            shown,
+            display_name,
             has_started: false.into(),
             starts_quickly: false.into(),
         }))
@@ -198,18 +217,19 @@ impl Version {
     }
 
     pub fn tree(&self, is_template: bool) -> Tree {
-        let (root, manifest) = (self.folder.join(FILES), self.manifest());
+        let root = self.folder.join(FILES);
+        let manifest = self.manifest();
         Tree {
             home: manifest.parent().unwrap_or(&root).to_owned(),
             root,
-            display_name: self.shown.clone(),
+            display_name: self.display_name.clone(),
             is_template,
             format: self.index.format,
         }
     }
 
-    /// The component that its package brought along for a source in a registry.
-    pub fn carried(&self, source: &Path) -> Option<PathBuf> {
+    /// The component that the version's package includes for a source in a registry.
+    pub fn bundled_component(&self, source: &Path) -> Option<PathBuf> {
         Some(self.folder.join(self.index.sources.get(source.to_str()?)?))
     }
 }

@@ -1,128 +1,123 @@
-//! One tenant: taking requests in, waking and going dormant.
+//! One tenant: admitting requests, waking and going dormant.
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
-use tokio::sync::Notify;
-use tokio::sync::oneshot;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
 use tracing::Level;
-
-use super::Tenants;
-use super::folder::Fingerprint;
-use super::run::Run;
-use super::store::{Record, Version};
-use crate::tenants::hosting::Terms;
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_config::tenancy::run_blocking;
-use wasmboot_config::tenancy::{Account, Allowance, Quota};
-use wasmboot_core::context::lock;
+use wasmboot_config::policy::{Account, Policy, Quota, TokenBucket};
 use wasmboot_core::logging;
 use wasmboot_starters::scheduling::Agenda;
 use wasmboot_web::{Entry, KeptSessions, Refusal};
 
-const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
+use crate::error::LoggedError;
+use crate::folder::Fingerprint;
+use crate::run::Run;
+use crate::settings::Entitlements;
+use crate::store::{Record, Version};
+use crate::{Tenants, run_blocking};
 
-const fn refusal(status: StatusCode, detail: &'static str, retry_after: Option<Duration>) -> Refusal {
-    Refusal {
-        status,
-        detail,
-        retry_after,
-    }
-}
+const INITIAL_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
-const SOON: Option<Duration> = Some(Duration::from_secs(1));
-const TOO_OFTEN: Refusal = refusal(
-    StatusCode::TOO_MANY_REQUESTS,
-    "The application has had too many requests. Try again shortly.",
-    SOON,
-);
-const BUSY: Refusal = refusal(
-    StatusCode::SERVICE_UNAVAILABLE,
-    "The server cannot take the request now. Try again shortly.",
-    SOON,
-);
-const NOTHING: Refusal = refusal(StatusCode::NOT_FOUND, "There is nothing at this path.", None);
+const RATE_LIMITED: Refusal = Refusal {
+    status: StatusCode::TOO_MANY_REQUESTS,
+    detail: "The application has had too many requests. Try again shortly.",
+    retry_after: Some(Duration::from_secs(1)),
+};
+const BUSY: Refusal = Refusal {
+    status: StatusCode::SERVICE_UNAVAILABLE,
+    detail: "The server cannot take the request now. Try again shortly.",
+    retry_after: Some(Duration::from_secs(1)),
+};
+const NOT_FOUND: Refusal = Refusal {
+    status: StatusCode::NOT_FOUND,
+    detail: "There is nothing at this path.",
+    retry_after: None,
+};
 
-pub(super) struct Tenant {
+pub(crate) struct Tenant {
     pub account: Arc<Account>,
-    pub terms: Arc<Terms>,
-    /// With the requests that wait for its start.
+    pub entitlements: Arc<Entitlements>,
+    /// Its requests in progress, including those that wait for its start.
     pub calls: Arc<Quota>,
-    rate: Option<Allowance>,
-    /// Held through each start, end and change of version. A live tenant's requests do not wait for it.
-    pub changing: tokio::sync::Mutex<()>,
+    rate_limit: Option<TokenBucket>,
+    /// Held through each start, close and change of version. A live tenant's requests do not wait for it.
+    pub transition_lock: tokio::sync::Mutex<()>,
     pub state: Mutex<State>,
-    /// Rung whenever it has a new run.
-    served: Notify,
+    /// Notified whenever it has a new run.
+    new_run: Notify,
 }
 
-wasmboot_config::threads::send_and_sync!(Tenant: account terms calls rate changing state served);
-
+/// A tenant's origin is its own folder or package in `tenants.dir`.
 #[derive(Default)]
-pub(super) struct State {
+pub(crate) struct State {
     pub record: Record,
-    /// Why its record cannot be read. Nothing of it is touched then.
-    pub damage: Option<Problem>,
-    /// Whether `tenants.dir` has a folder or a package for it.
-    pub is_listed: bool,
-    /// That folder as it was when the watcher last dealt with it, or left it for a request.
-    pub passed_over: Option<Fingerprint>,
-    /// That folder as it was when it could not be deployed.
-    pub unfit: Option<Fingerprint>,
-    /// The current one, once it has been read.
+    /// Why its record cannot be read. None of its data is touched then.
+    pub record_problem: Option<Problem>,
+    pub has_origin: bool,
+    /// The origin as the watcher last saw it, if the watcher is not to deploy it. A request still may.
+    pub skipped_origin: Option<Fingerprint>,
+    /// The origin as it was when it could not be deployed.
+    pub failed_origin: Option<Fingerprint>,
+    /// The current version, once it has been opened.
     pub version: Option<Arc<Version>>,
     pub run: Option<Arc<Run>>,
     pub last_used: Option<Instant>,
     pub sessions: Option<KeptSessions>,
+    /// Where its schedules stood when it went dormant.
     pub agenda: Agenda,
-    /// It has schedules, and has not run since the host started.
-    pub is_overdue: bool,
-    /// Set while it cannot start: how often it has failed in a row, and when it may be tried again.
-    pub back_off: Option<(u32, Instant)>,
-    /// The report of the latest start or deployment, if that failed.
-    pub problem: Option<String>,
+    /// It has schedules, and has not run since the host started, so their times are not known.
+    pub must_load_schedules: bool,
+    /// Set while it cannot start.
+    pub backoff: Option<Backoff>,
+    /// The error of the latest start or deployment, if that failed.
+    pub last_error: Option<LoggedError>,
     pub counts: Counts,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Backoff {
+    consecutive_failures: u32,
+    retry_at: Instant,
+}
+
 #[derive(Default, Clone, Copy)]
-pub(super) struct Counts {
+pub(crate) struct Counts {
+    /// All requests, including the refused ones.
     pub requests: u64,
-    /// Of those.
     pub refused: u64,
     pub starts: u64,
 }
 
 impl State {
-    pub fn take_up(&mut self, record: Record) {
-        (self.is_overdue, self.record) = (record.has_schedules, record);
-    }
-
     pub fn exists(&self) -> bool {
-        self.record.current.is_some() || self.damage.is_some() || (self.is_listed && !self.record.is_removed)
+        self.record.current.is_some() || self.record_problem.is_some() || (self.has_origin && !self.record.is_removed)
     }
 
     pub fn time_to_retry(&self) -> Option<Duration> {
-        self.back_off
-            .and_then(|(_, until)| until.checked_duration_since(Instant::now()))
+        self.backoff?.retry_at.checked_duration_since(Instant::now())
     }
 }
 
 impl Tenant {
-    pub fn new(name: Arc<str>, terms: Arc<Terms>, folder: PathBuf) -> Arc<Self> {
-        let (account, bounds) = (Account::new(name, terms.bounds.clone(), folder), &terms.bounds);
-        account.parts.insert(terms.ceilings.clone());
+    pub fn new(name: Arc<str>, entitlements: Arc<Entitlements>, folder: PathBuf) -> Arc<Self> {
+        let limits = &entitlements.limits;
+        let account = Account::new(name, limits.clone(), folder);
+        account.parts.insert(entitlements.grant_limits.clone());
         Arc::new(Self {
             account,
-            calls: Quota::new("calls", bounds.calls),
-            rate: (bounds.rate > 0).then(|| Allowance::new(bounds.rate, Duration::from_secs(1))),
-            terms,
-            changing: tokio::sync::Mutex::default(),
+            calls: Quota::new("calls", limits.calls),
+            rate_limit: (limits.rate > 0).then(|| TokenBucket::new(limits.rate, Duration::from_secs(1))),
+            entitlements,
+            transition_lock: tokio::sync::Mutex::default(),
             state: Mutex::default(),
-            served: Notify::new(),
+            new_run: Notify::new(),
         })
     }
 
@@ -131,222 +126,234 @@ impl Tenant {
     }
 
     pub fn exists(&self) -> bool {
-        lock(&self.state).exists()
+        self.state.lock().exists()
     }
 
-    pub fn is_changing(&self) -> bool {
-        self.changing.try_lock().is_err()
+    pub fn is_live(&self) -> bool {
+        self.state.lock().run.is_some()
+    }
+
+    pub fn is_in_transition(&self) -> bool {
+        self.transition_lock.try_lock().is_err()
     }
 
     pub fn may_be_running(&self) -> bool {
-        self.is_changing() || lock(&self.state).run.is_some()
+        self.is_in_transition() || self.is_live()
     }
 
-    /// In its own log, and in the host's.
-    pub fn note(&self, level: Level, text: impl AsRef<str>) {
+    /// Writes to its own log, and to the host's.
+    pub fn log(&self, level: Level, text: impl AsRef<str>) {
         logging::note(&self.account, level, text.as_ref());
     }
 
-    pub async fn enter(self: Arc<Self>, tenants: &Weak<Tenants>) -> Result<Entry, Refusal> {
-        let entered = self.admit(tenants).await;
-        if entered.is_err() {
-            let counts = &mut lock(&self.state).counts;
-            (counts.requests, counts.refused) = (counts.requests + 1, counts.refused + 1);
+    /// Admits a request, after waking the tenant if necessary.
+    pub async fn admit(self: Arc<Self>, tenants: &Weak<Tenants>) -> Result<Entry, Refusal> {
+        let admitted = self.try_admit(tenants).await;
+        if admitted.is_err() {
+            let counts = &mut self.state.lock().counts;
+            counts.requests += 1;
+            counts.refused += 1;
         }
-        entered
+        admitted
     }
 
-    async fn admit(self: &Arc<Self>, tenants: &Weak<Tenants>) -> Result<Entry, Refusal> {
-        if self.rate.as_ref().is_some_and(|rate| !rate.spend(1)) {
-            return Err(TOO_OFTEN);
+    async fn try_admit(self: &Arc<Self>, tenants: &Weak<Tenants>) -> Result<Entry, Refusal> {
+        if self.rate_limit.as_ref().is_some_and(|bucket| !bucket.spend(1)) {
+            return Err(RATE_LIMITED);
         }
-        let seat = self.calls.charge(1).map_err(|_| BUSY)?;
+        let permit = self.calls.charge(1).map_err(|_| BUSY)?;
         loop {
-            let served = self.served.notified();
+            let new_run = self.new_run.notified();
             {
-                // Under the lock, so that a run that has been replaced gets no request that it does not wait for.
-                let state = &mut *lock(&self.state);
+                // The request enters under the lock, so that a replaced run gets none that its drain does not wait for.
+                let mut state = self.state.lock();
                 if let Some(run) = &state.run {
-                    let entry = run.lodging.mount.enter(&run.lodging.tenancy, seat).ok_or(NOTHING)?;
-                    (state.last_used, state.counts.requests) = (Some(Instant::now()), state.counts.requests + 1);
+                    let entry = run.mount.enter(permit).ok_or(NOT_FOUND)?;
+                    state.last_used = Some(Instant::now());
+                    state.counts.requests += 1;
                     return Ok(entry);
                 }
                 if !state.exists() {
-                    return Err(NOTHING);
+                    return Err(NOT_FOUND);
                 }
                 if let Some(wait) = state.time_to_retry() {
-                    return Err(refusal(
-                        StatusCode::SERVICE_UNAVAILABLE,
-                        "The application cannot start. Its log has the cause.",
-                        Some(wait),
-                    ));
+                    return Err(Refusal {
+                        status: StatusCode::SERVICE_UNAVAILABLE,
+                        detail: "The application cannot start. Its log has the cause.",
+                        retry_after: Some(wait),
+                    });
                 }
             }
-            let tenants = tenants
-                .upgrade()
-                .filter(|tenants| !tenants.is_closed.load(Ordering::SeqCst))
-                .ok_or(BUSY)?;
+            let tenants = tenants.upgrade().filter(|tenants| !tenants.is_closed()).ok_or(BUSY)?;
             let tenant = self.clone();
+            let waking = Policy::process().spawn(async move { tenant.wake(&tenants).await });
             tokio::select! {
-                woken = tokio::spawn(async move { tenant.wake(&tenants).await }) => woken.map_err(|_| BUSY)?,
-                () = served => {}
+                woken = waking => woken.map_err(|_| BUSY)?,
+                () = new_run => {}
             }
         }
     }
 
-    /// Afterwards it runs, is backing off, or is gone, unless the host is closing.
+    /// Afterwards it is live, is backing off or does not exist, unless the host is closing.
     pub async fn wake(self: &Arc<Self>, tenants: &Arc<Tenants>) {
         tenants.host.wait().await;
-        let _changing = self.changing.lock().await;
-        let is_due = || {
-            let state = lock(&self.state);
-            state.run.is_none()
-                && state.exists()
-                && state.time_to_retry().is_none()
-                && !tenants.is_closed.load(Ordering::SeqCst)
+        let _transition = self.transition_lock.lock().await;
+        let should_start = || {
+            let state = self.state.lock();
+            state.run.is_none() && state.exists() && state.time_to_retry().is_none() && !tenants.is_closed()
         };
-        if is_due() && !self.start_unless_changed(tenants).await {
-            self.follow_folder(tenants).await;
+        if should_start() && !self.start_speculatively(tenants).await {
+            self.deploy_origin_if_changed(tenants).await;
         }
-        if is_due() {
+        if should_start() {
             self.start_current(tenants).await;
         }
     }
 
-    /// Reads the settings of a version that is known to start quickly while another thread looks at the tenant's folder.
-    /// Gives `false`, having run no guest, for any other version and if the folder has changed.
-    async fn start_unless_changed(self: &Arc<Self>, tenants: &Arc<Tenants>) -> bool {
-        let (version, agenda) = {
-            let state = lock(&self.state);
-            (
-                state
-                    .version
-                    .clone()
-                    .filter(|_| state.damage.is_none() && state.passed_over.is_none()),
-                state.agenda.clone(),
-            )
-        };
-        let Some(version) = version.filter(|version| version.starts_quickly.load(Ordering::Relaxed)) else {
+    /// Starts a version that is known to start quickly, while another thread checks that the origin has not changed.
+    /// Returns `false`, without having run any guest, for any other version and if the origin has changed.
+    async fn start_speculatively(self: &Arc<Self>, tenants: &Arc<Tenants>) -> bool {
+        let Some((version, agenda)) = self.quickly_starting_version() else {
             return false;
         };
         let (go_ahead, clearance) = oneshot::channel();
-        let (tenant, theirs) = (self.clone(), tenants.clone());
-        let looking = run_blocking(move || match tenant.changed_folder(&theirs) {
-            Some(_) => Some(go_ahead),
-            None => {
-                _ = go_ahead.send(());
-                None
+        let tenant = self.clone();
+        let all = tenants.clone();
+        let checking = run_blocking(move || {
+            if tenant.changed_origin(&all).is_some() {
+                return Some(go_ahead);
             }
+            _ = go_ahead.send(());
+            None
         });
         let started = tokio::select! {
-        biased;
-        // Dropped only now, so that the start that this ends is no longer waited for.
-        Some(_go_ahead) = looking => return false,
-        started = Run::start(tenants, self, version, agenda, Some(clearance)) => started,
+            biased;
+            // Dropping the sender ends the start. That must not happen earlier, or it would count as a failure.
+            Some(_go_ahead) = checking => return false,
+            started = Run::start(tenants, self, version, agenda, Some(clearance)) => started,
         };
-        self.take_start(started).await;
+        self.finish_waking(started).await;
         true
     }
 
-    /// For one who holds `changing`.
-    pub async fn start_current(&self, tenants: &Tenants) {
-        let started = async {
-            let version = self
-                .current_version()
-                .map_err(|problem| self.report(problem.into(), None))?;
-            let agenda = lock(&self.state).agenda.clone();
-            Run::start(tenants, self, version, agenda, None).await
-        };
-        self.take_start(started.await).await;
+    fn quickly_starting_version(&self) -> Option<(Arc<Version>, Agenda)> {
+        let state = self.state.lock();
+        let version = state.version.as_ref()?;
+        let is_quick = version.starts_quickly.load(Ordering::Relaxed);
+        if !is_quick || state.record_problem.is_some() || state.skipped_origin.is_some() {
+            return None;
+        }
+        Some((version.clone(), state.agenda.clone()))
     }
 
-    async fn take_start(&self, started: Result<Arc<Run>, String>) {
-        match started {
-            Ok(run) => {
-                let has_schedules = run.has_schedules();
-                self.serve(run.clone());
-                run.begin_schedules();
-                // The request that has woken it need not wait for the disk.
-                tokio::task::yield_now().await;
-                self.note(Level::DEBUG, format!("The tenant {} is awake", self.name()));
-                self.note_schedules(has_schedules).await;
+    /// The caller must hold `transition_lock`.
+    pub async fn start_current(&self, tenants: &Tenants) {
+        let started = match self.current_version() {
+            Ok(version) => {
+                let agenda = self.state.lock().agenda.clone();
+                Run::start(tenants, self, version, agenda, None).await
             }
-            Err(report) => self.back_off(report),
-        }
+            Err(problem) => Err(self.log_problem(problem)),
+        };
+        self.finish_waking(started).await;
+    }
+
+    async fn finish_waking(&self, started: Result<Arc<Run>, LoggedError>) {
+        let run = match started {
+            Ok(run) => run,
+            Err(error) => return self.back_off(error),
+        };
+        let has_schedules = run.has_schedules();
+        self.activate(run.clone());
+        run.start_schedules();
+        // The request that has woken the tenant need not wait for the disk.
+        tokio::task::yield_now().await;
+        self.log(Level::DEBUG, format!("The tenant {} is awake", self.name()));
+        self.record_has_schedules(has_schedules).await;
     }
 
     fn current_version(&self) -> Result<Arc<Version>, Problem> {
-        let state = lock(&self.state);
-        if let Some(damage) = &state.damage {
-            return Err(damage.clone());
+        let state = self.state.lock();
+        if let Some(problem) = &state.record_problem {
+            return Err(problem.clone());
         }
-        let (known, number) = (state.version.clone(), state.record.current);
+        if let Some(version) = &state.version {
+            return Ok(version.clone());
+        }
+        let Some(number) = state.record.current else {
+            return Err(Problem::error("not-found", "its folder has changed while it was read").fix("try again"));
+        };
         drop(state);
-        let none = || Problem::error("not-found", "its folder has changed while it was read").fix("try again");
-        known.map_or_else(|| Version::of_tenant(&self.account, number.ok_or_else(none)?), Ok)
+        Version::open_numbered(&self.account, number)
     }
 
-    /// Gives the run that it takes the place of.
-    pub fn serve(&self, run: Arc<Run>) -> Option<Arc<Run>> {
-        let mut state = lock(&self.state);
-        if state.back_off.take().is_some() {
-            state.problem = None;
+    /// Sends all further requests to `run`, and returns the run that it replaces.
+    pub fn activate(&self, run: Arc<Run>) -> Option<Arc<Run>> {
+        let mut state = self.state.lock();
+        if state.backoff.take().is_some() {
+            state.last_error = None;
         }
-        (state.version, state.last_used, state.is_overdue) = (Some(run.version.clone()), Some(Instant::now()), false);
-        (state.agenda, state.counts.starts) = (Agenda::default(), state.counts.starts + 1);
-        self.served.notify_waiters();
+        state.version = Some(run.version.clone());
+        state.last_used = Some(Instant::now());
+        state.must_load_schedules = false;
+        state.agenda = Agenda::default();
+        state.counts.starts += 1;
+        self.new_run.notify_waiters();
         state.run.replace(run)
     }
 
-    pub fn back_off(&self, report: String) {
-        let mut state = lock(&self.state);
-        let failures = state.back_off.map_or(0, |(failures, _)| failures);
-        let wait = (FIRST_BACK_OFF * (1 << failures.min(10))).min(LONGEST_BACK_OFF);
-        (state.back_off, state.problem) = (Some((failures + 1, Instant::now() + wait)), Some(report));
+    pub fn back_off(&self, error: LoggedError) {
+        let mut state = self.state.lock();
+        let failures = state.backoff.map_or(0, |backoff| backoff.consecutive_failures);
+        let wait = (INITIAL_BACKOFF * (1 << failures.min(10))).min(MAX_BACKOFF);
+        state.backoff = Some(Backoff {
+            consecutive_failures: failures + 1,
+            retry_at: Instant::now() + wait,
+        });
+        state.last_error = Some(error);
         drop(state);
+        let seconds = wait.as_secs();
         let text = format!(
-            "The tenant {} cannot start, and answers 503 for {} s",
-            self.name(),
-            wait.as_secs()
+            "The tenant {} cannot start, and answers 503 for {seconds} s",
+            self.name()
         );
-        self.note(Level::ERROR, text);
+        self.log(Level::ERROR, text);
     }
 
-    /// Does nothing if it has work, or has had any since `unused_since`.
-    pub async fn sleep(&self, tenants: &Tenants, unused_since: Option<Instant>) {
-        let Ok(_changing) = self.changing.try_lock() else {
+    /// Does nothing if the tenant has work, or has been used after `last_used`.
+    pub async fn go_dormant(&self, tenants: &Tenants, last_used: Option<Instant>) {
+        let Ok(_transition) = self.transition_lock.try_lock() else {
             return;
         };
         let run = {
-            let state = &mut *lock(&self.state);
-            state
-                .run
-                .take_if(|run| state.last_used == unused_since && self.calls.used() == 0 && !run.is_busy())
+            let mut state = self.state.lock();
+            let is_unused = state.last_used == last_used && self.calls.used() == 0;
+            state.run.take_if(|run| is_unused && !run.is_busy())
         };
         if let Some(run) = run {
-            self.close(tenants, run).await;
-            self.note(Level::DEBUG, format!("The tenant {} is dormant", self.name()));
+            self.close_last_run(tenants, run).await;
+            self.log(Level::DEBUG, format!("The tenant {} is dormant", self.name()));
         }
     }
 
-    /// The host is closing.
-    pub async fn end(&self, tenants: &Tenants) {
-        let _changing = self.changing.lock().await;
-        let run = lock(&self.state).run.take();
+    /// Closes the tenant, because the host is closing.
+    pub async fn shut_down(&self, tenants: &Tenants) {
+        let _transition = self.transition_lock.lock().await;
+        let run = self.state.lock().run.take();
         if let Some(run) = run {
-            self.close(tenants, run).await;
+            self.close_last_run(tenants, run).await;
         }
     }
 
-    /// For its last run, which is no longer in its state.
-    pub async fn close(&self, tenants: &Tenants, run: Arc<Run>) {
+    /// Closes a run that no other replaces. The caller must have taken it out of the state.
+    pub async fn close_last_run(&self, tenants: &Tenants, run: Arc<Run>) {
         run.close().await;
-        lock(&self.state).agenda = run.agenda();
-        self.end_shared_instances(tenants).await;
+        self.state.lock().agenda = run.agenda();
+        self.end_scoped_instances(tenants).await;
     }
 
-    /// Those that the host's beans of the scope `tenant` have for it.
-    pub async fn end_shared_instances(&self, tenants: &Tenants) {
+    /// Destroys the instances that the host's beans of the scope `tenant` have for this tenant.
+    pub async fn end_scoped_instances(&self, tenants: &Tenants) {
         if let Some(host) = tenants.host.get().and_then(|host| host.context.upgrade()) {
             host.scope_end("tenant").end(self.name()).await;
         }

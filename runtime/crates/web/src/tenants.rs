@@ -13,7 +13,7 @@ use crate::middleware::confinement::Confinement;
 use crate::responses::HttpError;
 use crate::sessions::SessionStore;
 use crate::site::Site;
-use wasmboot_config::policy::{Charge, Policy};
+use wasmboot_config::policy::Charge;
 use wasmboot_sandbox::BoxFuture;
 
 /// Finds the tenant that a request is for.
@@ -116,7 +116,7 @@ impl Mount {
     }
 
     /// Admits a request, which holds `permit` for as long as it is in flight. Returns `None` if no site is attached.
-    pub fn enter(&self, _: &Arc<Policy>, permit: Charge) -> Option<Entry> {
+    pub fn enter(&self, permit: Charge) -> Option<Entry> {
         let work = InFlight::request(self.site.lock().as_ref()?).with_permit(permit);
         Some(Entry { work })
     }

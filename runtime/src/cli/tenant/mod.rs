@@ -11,8 +11,8 @@ use wasmboot_config::diagnostics::{Error, escape_controls};
 use wasmboot_project::Projects;
 
 use super::{Shared, error, print, pull_if_remote};
-use crate::tenants::{check_name, package_of};
 use client::ManagementClient;
+use wasmboot_tenants::{check_name, package_of};
 
 #[derive(clap::Args)]
 #[command(after_help = "\

@@ -1,10 +1,10 @@
 //! Each tenant's state, use and quotas, as JSON and as metrics.
 
 use serde_json::{Map, Value, json};
+use wasmboot_core::context::{Measure, Meter, Reading};
 
-use crate::tenants::Tenants;
-use crate::tenants::tenant::{Counts, Tenant};
-use wasmboot_core::context::{Measure, Meter, Reading, lock};
+use crate::Tenants;
+use crate::tenant::{Counts, Tenant};
 
 const STATES: [&str; 5] = ["live", "dormant", "starting", "broken", "removed"];
 
@@ -31,116 +31,112 @@ const STORAGE: Meter = Meter::new(
     "What counts against a tenant's storage.",
 );
 
+/// A snapshot of a tenant.
 struct Status {
     state: &'static str,
     version: Option<u32>,
     counts: Counts,
     problem: Option<String>,
-    /// Memory, instances and handles.
-    used: [u64; 3],
+    memory: u64,
+    instances: u64,
+    handles: u64,
 }
 
 fn status(tenant: &Tenant) -> Status {
-    let (is_changing, state) = (tenant.is_changing(), lock(&tenant.state));
-    let tenancy = state.run.as_ref().map(|run| &run.lodging.tenancy);
+    let is_in_transition = tenant.is_in_transition();
+    let state = tenant.state.lock();
+    let policy = state.run.as_ref().map(|run| &run.policy);
+    let name = if policy.is_some() {
+        "live"
+    } else if !state.exists() {
+        "removed"
+    } else if state.backoff.is_some() || state.record_problem.is_some() {
+        "broken"
+    } else if is_in_transition && tenant.calls.used() > 0 {
+        "starting"
+    } else {
+        "dormant"
+    };
+    let last_error = state.last_error.as_ref().map(ToString::to_string);
     Status {
-        state: match tenancy {
-            Some(_) => "live",
-            None if !state.exists() => "removed",
-            None if state.back_off.is_some() || state.damage.is_some() => "broken",
-            None if is_changing && tenant.calls.used() > 0 => "starting",
-            None => "dormant",
-        },
+        state: name,
         version: state.record.current,
         counts: state.counts,
-        problem: state
-            .problem
-            .clone()
-            .or_else(|| state.damage.as_ref().map(ToString::to_string)),
-        used: tenancy.map_or([0; 3], |tenancy| {
-            [&tenancy.memory, &tenancy.instances, &tenancy.handles].map(|quota| quota.used())
-        }),
+        problem: last_error.or_else(|| state.record_problem.as_ref().map(ToString::to_string)),
+        memory: policy.map_or(0, |policy| policy.memory.used()),
+        instances: policy.map_or(0, |policy| policy.instances.used()),
+        handles: policy.map_or(0, |policy| policy.handles.used()),
     }
 }
 
-/// It exists, or its data does.
+/// Whether there is anything to show: the tenant, its stored versions, or an error.
 pub(super) fn is_known(tenant: &Tenant) -> bool {
-    let state = lock(&tenant.state);
-    state.exists() || !state.record.versions.is_empty() || state.problem.is_some()
+    let state = tenant.state.lock();
+    state.exists() || !state.record.versions.is_empty() || state.last_error.is_some()
 }
 
-fn in_brief(tenant: &Tenant) -> Value {
-    let (
-        Status {
-            state,
-            version,
-            counts,
-            problem,
-            used,
-        },
-        bounds,
-    ) = (status(tenant), &tenant.terms.bounds);
+fn summary(tenant: &Tenant) -> Value {
+    let status = status(tenant);
+    let limits = &tenant.entitlements.limits;
     let quota = |used: u64, limit: u64| json!({ "used": used, "limit": limit });
     json!({
-        "state": state,
-        "version": version,
-        "problem": problem,
-        "requests": counts.requests,
-        "refused": counts.refused,
-        "starts": counts.starts,
+        "state": status.state,
+        "version": status.version,
+        "problem": status.problem,
+        "requests": status.counts.requests,
+        "refused": status.counts.refused,
+        "starts": status.counts.starts,
         "cpuSeconds": tenant.account.cpu_time().as_secs_f64(),
         "quotas": {
-            "memory": quota(used[0], bounds.memory),
-            "instances": quota(used[1], bounds.instances),
-            "handles": quota(used[2], bounds.handles),
-            "calls": quota(tenant.calls.used(), bounds.calls),
-            "storage": quota(tenant.account.storage.used(), bounds.storage),
+            "memory": quota(status.memory, limits.memory),
+            "instances": quota(status.instances, limits.instances),
+            "handles": quota(status.handles, limits.handles),
+            "calls": quota(tenant.calls.used(), limits.calls),
+            "storage": quota(tenant.account.storage.used(), limits.storage),
         },
     })
 }
 
-pub(super) fn of_all(tenants: &Tenants) -> Value {
-    let known = tenants.every().into_iter().filter(|tenant| is_known(tenant));
-    json!({ "tenants": Map::from_iter(known.map(|tenant| (tenant.name().to_owned(), in_brief(&tenant)))) })
+pub(super) fn summaries(tenants: &Tenants) -> Value {
+    let known = tenants.all().into_iter().filter(|tenant| is_known(tenant));
+    json!({ "tenants": Map::from_iter(known.map(|tenant| (tenant.name().to_owned(), summary(&tenant)))) })
 }
 
-pub(super) fn in_full(tenant: &Tenant) -> Value {
-    let (mut description, versions) = (in_brief(tenant), lock(&tenant.state).record.versions.clone());
+pub(super) fn details(tenant: &Tenant) -> Value {
+    let mut description = summary(tenant);
+    let versions = tenant.state.lock().record.versions.clone();
     let versions = versions.into_iter().map(|version| {
         let origin = if version.is_from_folder { "folder" } else { "command" };
         json!({ "number": version.number, "digest": version.digest, "time": version.time, "origin": origin })
     });
-    (description["versions"], description["limits"]) = (versions.collect(), json!(tenant.terms.limits));
+    description["versions"] = versions.collect();
+    description["limits"] = json!(tenant.entitlements.limit_settings);
     description
 }
 
-/// A tenant that has had no request since the host started has no series.
-pub(in crate::tenants) fn measure(tenants: &Tenants, readings: &mut Vec<Reading>) {
-    let mut by_state = STATES.map(|state| (state, 0));
-    for tenant in tenants.every().iter().filter(|tenant| is_known(tenant)) {
-        let (
-            Status {
-                state, counts, used, ..
-            },
-            tag,
-        ) = (status(tenant), ("tenant", tenant.name()));
-        by_state
-            .iter_mut()
-            .filter(|(own, _)| *own == state)
-            .for_each(|(_, count)| *count += 1);
-        if counts.requests + counts.starts > 0 {
-            readings.extend([
-                REQUESTS.reading(
-                    &[tag, ("outcome", "taken")],
-                    Measure::Count((counts.requests - counts.refused) as f64),
-                ),
-                REQUESTS.reading(&[tag, ("outcome", "refused")], Measure::Count(counts.refused as f64)),
-                STARTS.reading(&[tag], Measure::Count(counts.starts as f64)),
-                CPU.reading(&[tag], Measure::Count(tenant.account.cpu_time().as_secs_f64())),
-                MEMORY.reading(&[tag], Measure::Level(used[0] as f64)),
-                STORAGE.reading(&[tag], Measure::Level(tenant.account.storage.used() as f64)),
-            ]);
+/// A tenant that has had neither a request nor a start since the host started has no series of its own.
+pub(crate) fn read_metrics(tenants: &Tenants, readings: &mut Vec<Reading>) {
+    let mut states = Vec::new();
+    for tenant in tenants.all().iter().filter(|tenant| is_known(tenant)) {
+        let status = status(tenant);
+        states.push(status.state);
+        let counts = status.counts;
+        if counts.requests + counts.starts == 0 {
+            continue;
         }
+        let tag = ("tenant", tenant.name());
+        let admitted = counts.requests - counts.refused;
+        readings.extend([
+            REQUESTS.reading(&[tag, ("outcome", "taken")], Measure::Count(admitted as f64)),
+            REQUESTS.reading(&[tag, ("outcome", "refused")], Measure::Count(counts.refused as f64)),
+            STARTS.reading(&[tag], Measure::Count(counts.starts as f64)),
+            CPU.reading(&[tag], Measure::Count(tenant.account.cpu_time().as_secs_f64())),
+            MEMORY.reading(&[tag], Measure::Level(status.memory as f64)),
+            STORAGE.reading(&[tag], Measure::Level(tenant.account.storage.used() as f64)),
+        ]);
     }
-    readings.extend(by_state.map(|(state, count)| TENANTS.reading(&[("state", state)], Measure::Level(count.into()))));
+    for state in STATES {
+        let count = states.iter().filter(|other| **other == state).count();
+        readings.push(TENANTS.reading(&[("state", state)], Measure::Level(count as f64)));
+    }
 }

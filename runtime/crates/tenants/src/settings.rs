@@ -1,4 +1,4 @@
-//! `[tenants]`.
+//! The `[tenants]` table, and what it gives each tenant.
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{Cursor, Duration, Located, Size, Unbound, View};
-use wasmboot_config::tenancy::Bounds;
+use wasmboot_config::policy::Limits;
 use wasmboot_data::SourceSettings;
 use wasmboot_sandbox::Ceilings;
 
-const IDLE: Duration = Duration::seconds(300);
+const DEFAULT_IDLE: Duration = Duration::seconds(300);
 
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -45,12 +45,12 @@ pub struct TenantsSettings {
     #[schemars(with = "IndexMap<String, Unbound>")]
     overrides: IndexMap<String, Override>,
     #[serde(skip)]
-    pub usual: Arc<Terms>,
+    pub(crate) default_entitlements: Arc<Entitlements>,
     #[serde(skip)]
-    pub special: HashMap<String, Arc<Terms>>,
+    pub(crate) overridden_entitlements: HashMap<String, Arc<Entitlements>>,
 }
 
-/// Bound only so that its unknown keys are found. Each of these is read over the host's own, key by key.
+/// This is bound only so that its unknown keys are found. Each of its tables is read over the host's own, key by key.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 struct Override {
@@ -62,11 +62,14 @@ struct Override {
 
 /// What the host gives one tenant.
 #[derive(Default)]
-pub struct Terms {
-    pub idle: Option<std::time::Duration>,
-    pub limits: TenantLimits,
-    pub bounds: Arc<Bounds>,
-    pub ceilings: Arc<Ceilings>,
+pub(crate) struct Entitlements {
+    /// `None` if it never goes dormant for being idle.
+    pub idle_timeout: Option<std::time::Duration>,
+    /// The limits in their written form, which the endpoint shows.
+    pub limit_settings: TenantLimits,
+    pub limits: Arc<Limits>,
+    /// The most that its manifest may grant its beans.
+    pub grant_limits: Arc<Ceilings>,
     pub datasources: IndexMap<String, SourceSettings>,
 }
 
@@ -142,83 +145,80 @@ impl Default for TenantsSettings {
             share: Vec::new(),
             build: Vec::new(),
             memory: None,
-            idle: IDLE,
+            idle: DEFAULT_IDLE,
             limits: TenantLimits::default(),
             allow: Ceilings::default(),
             datasources: IndexMap::new(),
             overrides: IndexMap::new(),
-            usual: Arc::default(),
-            special: HashMap::new(),
+            default_entitlements: Arc::default(),
+            overridden_entitlements: HashMap::new(),
         }
     }
 }
 
 impl TenantsSettings {
-    /// `None` if the application is no host.
-    pub fn bind(view: View<'_>, problems: &mut Problems) -> Option<Self> {
+    pub(crate) fn entitlements_of(&self, tenant: &str) -> &Arc<Entitlements> {
+        let overridden = self.overridden_entitlements.get(tenant);
+        overridden.unwrap_or(&self.default_entitlements)
+    }
+
+    /// Fills in the entitlements, which serde cannot bind since an override is merged with the defaults.
+    pub(crate) fn bind_entitlements(&mut self, view: View<'_>, problems: &mut Problems) {
         let table = view.at("tenants");
-        if !table.exists() {
-            return None;
-        }
         problems.extend(table.child("limits").missing_units());
-        let mut settings: Self = view.bind(&table, problems);
-        settings.usual = Terms::bind(view, &table, problems);
-        for name in settings.overrides.keys() {
-            let own = table.child("overrides").named(name).over(table.clone());
-            settings.special.insert(name.clone(), Terms::bind(view, &own, problems));
+        self.default_entitlements = Entitlements::bind(view, &table, problems);
+        for name in self.overrides.keys() {
+            let merged = table.child("overrides").named(name).over(table.clone());
+            let entitlements = Entitlements::bind(view, &merged, problems);
+            self.overridden_entitlements.insert(name.clone(), entitlements);
         }
-        Some(settings)
     }
 }
 
-impl Terms {
+impl Entitlements {
     fn bind(view: View<'_>, table: &Cursor<'_>, problems: &mut Problems) -> Arc<Self> {
-        let limits: TenantLimits = view.bind(&table.child("limits"), problems);
-        let times = [
-            ("timeout", limits.timeout),
-            ("compile-time", limits.compile_time),
-            ("start-time", limits.start_time),
-        ];
-        for (key, _) in times.into_iter().filter(|(_, time)| time.0.is_zero()) {
-            let place = table
-                .child("limits")
-                .child(key)
-                .value()
-                .map(|found| &found.property.place);
-            let problem = Problem::error(
-                "invalid-value",
-                format!("`tenants.limits.{key}` is 0, and a tenant must have a limit"),
-            );
-            problems.push(problem.at(place).fix("write a time such as \"10s\""));
-        }
+        let limit_settings: TenantLimits = view.bind(&table.child("limits"), problems);
+        limit_settings.check_times(&table.child("limits"), problems);
         let datasources: IndexMap<String, SourceSettings> = view.bind(&table.child("datasources"), problems);
         for (name, source) in &datasources {
             if !(source.url.is_empty() || source.url.starts_with("postgres")) {
-                let problem = Problem::error(
-                    "invalid-value",
-                    format!("the tenants' data source `{name}` is not on PostgreSQL"),
-                );
-                problems.push(
-                    problem
-                        .at(&source.url.place)
-                        .fix("leave `url` out, and each tenant has a SQLite database of its own"),
-                );
+                let message = format!("the tenants' data source `{name}` is not on PostgreSQL");
+                let fix = "leave `url` out, and each tenant has a SQLite database of its own";
+                problems.push(Problem::error("invalid-value", message).at(&source.url.place).fix(fix));
             }
         }
         let idle: Option<Duration> = view.bind(&table.child("idle"), problems);
         Arc::new(Self {
-            idle: Some(idle.unwrap_or(IDLE).0).filter(|idle| !idle.is_zero()),
-            bounds: Arc::new(limits.bounds()),
-            limits,
-            ceilings: Arc::new(view.bind(&table.child("allow"), problems)),
+            idle_timeout: Some(idle.unwrap_or(DEFAULT_IDLE).0).filter(|idle| !idle.is_zero()),
+            limits: Arc::new(limit_settings.to_limits()),
+            limit_settings,
+            grant_limits: Arc::new(view.bind(&table.child("allow"), problems)),
             datasources,
         })
     }
 }
 
 impl TenantLimits {
-    fn bounds(&self) -> Bounds {
-        Bounds {
+    /// Elsewhere a time of 0 means that there is no limit, which a tenant cannot have.
+    fn check_times(&self, table: &Cursor<'_>, problems: &mut Problems) {
+        let times = [
+            ("timeout", self.timeout),
+            ("compile-time", self.compile_time),
+            ("start-time", self.start_time),
+        ];
+        for (key, _) in times.into_iter().filter(|(_, time)| time.0.is_zero()) {
+            let place = table.child(key).value().map(|found| &found.property.place);
+            let message = format!("`tenants.limits.{key}` is 0, and a tenant must have a limit");
+            problems.push(
+                Problem::error("invalid-value", message)
+                    .at(place)
+                    .fix("write a time such as \"10s\""),
+            );
+        }
+    }
+
+    fn to_limits(self) -> Limits {
+        Limits {
             memory: self.memory.0,
             timeout: self.timeout.0,
             calls: self.calls.get().into(),

@@ -90,7 +90,14 @@ impl Destination {
         })
     }
 
-    pub fn check_affinity(&self, value: &Value) -> Result<(), String> {
+    /// Refuses a string literal of the statement that the column's affinity would change.
+    pub fn validate_literal(&self, text: String) -> Result<(), SqlError> {
+        self.check_affinity(&Value::Text(text)).map_err(|reason| {
+            ErrorKind::InvalidValue.because(format!("a string in it does not fit {}: {reason}", self.describe()))
+        })
+    }
+
+    fn check_affinity(&self, value: &Value) -> Result<(), String> {
         let (Affinity::Converts, Value::Text(text)) = (self.affinity, value) else {
             return Ok(());
         };

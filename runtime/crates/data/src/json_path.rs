@@ -113,7 +113,7 @@ impl JsonDestination {
             (_, Some(numeral)) if let Some(real) = json.parse().ok().filter(|_| numeral.survives_as::<f64>()) => {
                 Value::Real(real)
             }
-            // That is how SQLite's JSON spells an infinity.
+            // SQLite's JSON spells an infinity as this number.
             ("9e999" | "-9e999", _) if dialect == Dialect::Sqlite => Value::Real(f64::INFINITY),
             _ if dialect == Dialect::Sqlite => {
                 return Err(ErrorKind::InvalidValue.because(format!(

@@ -205,7 +205,8 @@ async fn call_method(
                 bucket,
                 keys(
                     caller,
-                    after.ok_or_else(|| ErrorKind::Invalid.because("the cursor is not one that `list-keys` gave"))?,
+                    after
+                        .ok_or_else(|| ErrorKind::Invalid.because("the cursor is not one that `list-keys` returned"))?,
                 )
             )?;
             let keys = keys.into_iter().map(|key| Item::Bytes(key.into_bytes())).collect();

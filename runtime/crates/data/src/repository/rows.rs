@@ -36,7 +36,7 @@ impl Source {
         };
         match row.ty {
             _ if columns.len() != wanted => Err(Mistake::new(
-                format!("it gives {} columns, and {} takes {wanted}", columns.len(), row.ty),
+                format!("it returns {} columns, and {} takes {wanted}", columns.len(), row.ty),
                 "select other columns, or return a record".to_owned(),
             )),
             Type::Tuple(_) => Ok(Self::Fields((0..wanted).map(Self::Column).collect())),
@@ -201,7 +201,7 @@ pub(super) fn check(shape: &Shape, columns: &[Column]) -> Result<(), Mistake> {
             return Ok(());
         }
         return Err(Mistake::new(
-            format!("it gives no rows, only their number, and that cannot be {}", shape.ty),
+            format!("it returns no rows, only their number, and that cannot be {}", shape.ty),
             "add `returning …`, or return a number, a bool or nothing",
         ));
     }
@@ -266,7 +266,7 @@ pub(super) fn write(
         [] if shape.is_optional() => Ok(()),
         [] => Err(QueryError::NoRow),
         rows => Err(unfit(format!(
-            "it gave {} rows, and its result has room for one",
+            "it returned {} rows, and its result has room for one",
             rows.len()
         ))),
     }

@@ -113,7 +113,7 @@ fn read_pairs(connection: &Connection, sql: &str, arguments: impl rusqlite::Para
 /// Statements that run for each row that is inserted, and for each in which one of `columns` changes.
 struct Guard {
     timing: &'static str,
-    /// In quotes.
+    /// The names are quoted.
     columns: Vec<String>,
     statements: String,
 }
@@ -258,7 +258,7 @@ impl Table {
         Ok(guards)
     }
 
-    /// It runs after the write, when SQLite has dealt with the rows of the same spelling, as by `on conflict`.
+    /// The guard runs after the write, when `on conflict` has already handled a row with the same spelling.
     /// `sql` is empty for an index that a constraint has made.
     fn unique_guard(&self, connection: &Connection, index: &str, sql: &str) -> Result<Option<Guard>> {
         let nodes = tree::parse(&tokens(sql, Dialect::Sqlite));

@@ -208,13 +208,7 @@ impl Plan {
                     path,
                     destination: destination(placeholder),
                 }),
-                Source::String(text) if store.flow <= Flow::Passed => {
-                    let destination = destination(0);
-                    destination.check_affinity(&Value::Text(text)).map_err(|reason| {
-                        let message = format!("a string in it does not fit {}: {reason}", destination.describe());
-                        ErrorKind::InvalidValue.because(message)
-                    })?;
-                }
+                Source::String(text) if store.flow <= Flow::Passed => destination(0).validate_literal(text)?,
                 Source::String(_) | Source::Items(_) => {}
             }
         }

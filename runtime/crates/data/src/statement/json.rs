@@ -218,6 +218,30 @@ fn steps(key: Nodes<'_, '_>) -> Vec<Step> {
     }
 }
 
+/// Adds the columns in the `columns (…)` of a `json_table`, or of a `nested path` in one, whose rows are at `rows`.
+fn add_table_columns(clause: Nodes<'_, '_>, rows: &[Step], columns: &mut Vec<(String, Vec<Step>)>) {
+    let Some(list) = clause.windows(2).find(|pair| pair[0].is(&["columns"])) else {
+        return;
+    };
+    for definition in split_at_commas(&list[1].children) {
+        let Some(name) = definition.first().and_then(|first| first.token.name()) else {
+            continue;
+        };
+        let own = match definition.iter().position(|node| node.token.is_string()) {
+            Some(at) if definition[..at].last().is_some_and(|word| word.is(&["path", "nested"])) => {
+                steps(&definition[at..])
+            }
+            _ => vec![Step::Member(name.to_owned())],
+        };
+        let path = Vec::from_iter(rows.iter().chain(&own).take(MAX_DEPTH).cloned());
+        if definition[0].is(&["nested"]) {
+            add_table_columns(definition, &path, columns);
+        } else {
+            columns.push((name.to_owned(), path));
+        }
+    }
+}
+
 impl<'t, 'a> TableFunction<'t, 'a> {
     /// `nodes` begin with the function's name.
     fn parse(nodes: Nodes<'t, 'a>) -> Option<Self> {
@@ -274,6 +298,11 @@ impl<'t, 'a> TableFunction<'t, 'a> {
             "to_record" | "to_recordset" => {
                 let member = |name: &str| [&rows[..], &[Step::Member(name.to_owned())]].concat();
                 names.iter().map(|name| (name.to_string(), member(name))).collect()
+            }
+            "table" => {
+                let mut columns = Vec::new();
+                add_table_columns(&group.children, &root, &mut columns);
+                columns
             }
             "populate_record" | "populate_recordset" => {
                 function.document = arguments.get(1)?;

@@ -462,6 +462,10 @@ mod tests {
                 "insert into t select r.* from jsonb_populate_record(null::t, $1) r",
                 "t.*<1[ColumnName]p",
             ),
+            (
+                "insert into t select * from json_table($1, '$[*]' columns (x numeric, nested path '$.l[*]' columns (y numeric path '$.z')))",
+                "t.0<1[Each,Member(x)]p t.1<1[Each,Member(l),Each,Member(z)]p",
+            ),
             ("with x as (select $1 from t for update) select * from x", ""),
         ] {
             assert_eq!(stores(text), expected, "{text}");

@@ -1,9 +1,12 @@
-//! Rewrites a statement where SQLite, which has no types for times and decimals, would give a wrong result:
+//! Rewrites a statement where SQLite, which has no types for times, UUIDs and decimals, would return a wrong result.
 //!
-//! - it compares times as text, so they get the collation of `times`, and UUIDs get that of `uuids`;
-//! - it takes a negative `limit` or `offset` for none, so one that is computed is checked;
-//! - it finds any text greater than a computed number, so an argument that spells a number is made one there;
-//! - it stores the decimal 5.00 as an integer and then divides it as one, and its sums of decimals drift.
+//! | SQLite | the rewritten statement |
+//! | --- | --- |
+//! | compares times and UUIDs as text | uses a collation that reads them |
+//! | treats a negative `limit` or `offset` as none | checks one that is computed |
+//! | considers any text greater than a computed number | converts an argument that spells a number |
+//! | stores the decimal 5.00 as an integer, and divides it as one | divides it as a fraction |
+//! | lets sums of decimals drift | rounds them to the column's scale |
 
 mod numbers;
 mod times;

@@ -75,10 +75,14 @@ impl Pool {
                 self.name, self.timeout
             ))
         };
-        let held = self.gate.enter(caller, deadline).await.map_err(|shut| match shut {
-            Shut::Late => late("was not free"),
-            Shut::Loop(gates) => self.deadlock_error(&gates),
-        })?;
+        let held = self
+            .gate
+            .acquire(caller, deadline, &self.policy)
+            .await
+            .map_err(|shut| match shut {
+                Shut::Late => late("was not free"),
+                Shut::Loop(gates) => self.deadlock_error(&gates),
+            })?;
         let connection = until(deadline, self.connection(may_write))
             .await
             .ok_or_else(|| late("got no answer"))??;

@@ -15,7 +15,8 @@ use crate::plan::{Definition, Planned, Scope, Wire};
 use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::{FunctionId, Name, Port, Program, Signature, Usage};
 
-/// A bean as it was planned. Starters see it and may keep it from then on, and can call it once the refresh has wired it.
+/// A bean as it was planned. Starters see it and may keep it from then on, and can call it once the refresh has wired
+/// it.
 ///
 /// Its context keeps it alive. Whatever a bean itself holds, such as advice, must point to beans weakly.
 pub struct Bean {

@@ -84,7 +84,8 @@ pub struct Context {
 struct Shared {
     options: Options,
     policy: Arc<Policy>,
-    /// Each call holds a clone, so that a host can see whether a tenant is idle. Other contexts do not count their calls.
+    /// Each call holds a clone, so that a host can see whether a tenant is idle. Other contexts do not count their
+    /// calls.
     busy: Option<Arc<()>>,
     events: Arc<Multicaster>,
     messages: OnceLock<Arc<Messages>>,
@@ -216,8 +217,6 @@ impl Context {
     }
 }
 
-// OLD-API
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }
-// END-OLD-API

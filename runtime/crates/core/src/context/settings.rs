@@ -36,7 +36,8 @@ pub struct Options {
 }
 
 impl Options {
-    /// Lowers the settings to what the policy allows. A restricted application's manifest must not keep it from closing.
+    /// Lowers the settings to what the policy allows. A restricted application's manifest must not keep it from
+    /// closing.
     pub(super) fn restrict_to(&mut self, policy: &Policy) {
         if let Some(cap) = NonZeroU32::new(policy.caps.call_depth) {
             self.max_call_depth = self.max_call_depth.min(cap);

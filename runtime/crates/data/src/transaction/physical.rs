@@ -113,7 +113,7 @@ impl Level {
                 Err(error) => return Err(error),
             }
         };
-        let unit = Unit::new(began);
+        let unit = Unit::begin(began, &source.policy);
         let transaction = Transaction {
             name: name.clone(),
             is_read_only: options.is_read_only,

@@ -1,4 +1,4 @@
-//! Answers a guest's imports from the host: a starter's, those of `wasmboot:context`, and `wasmboot:extension/invocation`.
+//! Answers a guest's imports of starters' interfaces, of `wasmboot:context` and of `wasmboot:extension/invocation`.
 
 use std::fmt::Display;
 use std::sync::Arc;

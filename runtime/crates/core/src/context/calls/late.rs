@@ -1,8 +1,8 @@
 //! Late calls: those that a stateful instance finishes after their caller has given up.
 //!
-//! An instance cannot be stopped in the middle of a call and used again. So such a call runs in its caller's task, like any
-//! other, and moves to a task of its own if the caller drops it. It thus needs no task unless it is late, and a caller's
-//! time-out discards no state.
+//! An instance cannot be stopped in the middle of a call and used again. So such a call runs in its caller's task, like
+//! any other, and moves to a task of its own if the caller drops it. It thus needs no task unless it is late, and a
+//! caller's time-out discards no state.
 
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};

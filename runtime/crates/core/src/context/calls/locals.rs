@@ -157,52 +157,6 @@ impl Frame {
     }
 }
 
-// OLD-API
-impl Caller {
-    fn with_untyped(mut self, value: Arc<dyn Any + Send + Sync>, is_request_wide: bool) -> Self {
-        let type_id = Any::type_id(&*value);
-        self.locals = self.locals.push(Entry {
-            value,
-            type_id,
-            is_request_wide,
-            is_inherited: type_id == TypeId::of::<Trace>(),
-        });
-        self
-    }
-
-    pub fn carrying(self, value: Arc<dyn Any + Send + Sync>) -> Self {
-        self.with_untyped(value, false)
-    }
-
-    pub fn carried<T: Any>(&self) -> impl Iterator<Item = &T> {
-        self.locals.all()
-    }
-
-    pub fn attached<T: Any>(&self) -> Option<&T> {
-        self.locals.all().next()
-    }
-
-    pub fn attachments(&self) -> impl Iterator<Item = Arc<dyn Any + Send + Sync>> {
-        let request_wide = self.locals.request_wide();
-        Vec::from_iter(request_wide.entries().map(|entry| entry.value.clone())).into_iter()
-    }
-
-    pub fn fork(&self, values: impl IntoIterator<Item = Arc<dyn Any + Send + Sync>>) -> Self {
-        values
-            .into_iter()
-            .fold(self.forked(), |caller, value| caller.with_untyped(value, true))
-    }
-
-    pub fn keep(&self) -> Result<(), String> {
-        self.push_locals().map_err(|error| error.to_string())
-    }
-
-    pub fn let_go(&self) -> bool {
-        self.pop_locals()
-    }
-}
-// END-OLD-API
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -75,7 +75,12 @@ pub(super) async fn call_observed(host: &dyn HostInterface, call: HostCall<'_>) 
     }
     let caller = call.caller.clone();
     let arguments = Values::of_bytes(call.arguments.bytes());
-    let (interface, function, signature) = (call.interface, call.name, call.signature);
+    let HostCall {
+        interface,
+        name: function,
+        signature,
+        ..
+    } = call;
     let results = host.call(call).await;
     caller.note_access(&Access::Import {
         interface,

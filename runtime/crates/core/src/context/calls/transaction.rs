@@ -81,12 +81,6 @@ impl Unit {
         Self::with_parent(began, policy, None)
     }
 
-    // OLD-API
-    pub fn new(began: Instant) -> Arc<Self> {
-        Self::begin(began, &wasmboot_config::tenancy::or_process())
-    }
-    // END-OLD-API
-
     /// Begins a nested transaction, which can be rolled back alone.
     #[deprecated = "rename: new_nested"]
     pub fn new_part(self: &Arc<Self>) -> Arc<Self> {
@@ -148,20 +142,6 @@ impl Unit {
         callbacks.bytes += bytes + CALLBACK_OVERHEAD;
         Ok(())
     }
-
-    // OLD-API
-    pub fn defer<F>(
-        &self,
-        phase: Phase,
-        bytes: usize,
-        work: impl FnOnce(Caller) -> F + Send + 'static,
-    ) -> Result<(), String>
-    where
-        F: Future<Output = Result<(), Failure>> + Send + 'static,
-    {
-        self.register(phase, bytes, work).map_err(|error| error.to_string())
-    }
-    // END-OLD-API
 
     /// Runs the callbacks that precede a commit, until one fails or marks the transaction rollback-only.
     #[deprecated = "rename: before_commit"]

@@ -158,7 +158,8 @@ impl Creation {
         Ok(Some(Self::new(bean, slot, lease, caller)))
     }
 
-    /// Returns the creation that a dependency needs on this stack. A shared bean starts in a task of the host's instead.
+    /// Returns the creation that a dependency needs on this stack. A shared bean starts in a task of the host's
+    /// instead.
     async fn start_dependency(&self, dependency: Dependency) -> Result<Option<Self>, Failure> {
         let policy = self.bean.policy();
         if !dependency.bean.is_isolated_from(policy) {

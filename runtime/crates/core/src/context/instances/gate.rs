@@ -14,8 +14,8 @@ use tokio::time::Instant;
 use crate::context::calls::{Caller, Invocation, until};
 use wasmboot_config::policy::Policy;
 
-/// Held while an invocation starts or stops waiting, so that a search for deadlocks sees a consistent graph. Each account
-/// has its own: a tenant's invocations never wait at the host's gates, so no cycle leads through both.
+/// Held while an invocation starts or stops waiting, so that a search for deadlocks sees a consistent graph. Each
+/// account has its own: a tenant's invocations never wait at the host's gates, so no cycle leads through both.
 #[derive(Default)]
 struct WaitGraphLock(Mutex<()>);
 
@@ -84,13 +84,6 @@ impl Gate {
         self.permits.try_acquire().ok()?.forget();
         Some(self.add_holder(&caller.invocation))
     }
-
-    // OLD-API
-    pub async fn enter(self: &Arc<Self>, caller: &Caller, deadline: Option<Instant>) -> Result<Held, Shut> {
-        self.acquire(caller, deadline, &wasmboot_config::tenancy::or_process())
-            .await
-    }
-    // END-OLD-API
 
     /// Waits for a permit until the deadline. `policy` is that of the application which owns the gate.
     pub async fn acquire(

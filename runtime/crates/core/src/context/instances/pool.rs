@@ -46,7 +46,8 @@ impl Pool {
 
     /// Returns a slot, with its own permit if that has been taken. The caller must hold one of the pool's permits.
     ///
-    /// An idle slot can still be busy with a call of one of its resources. Such a slot is chosen only if the pool is full.
+    /// An idle slot can still be busy with a call of one of its resources. Such a slot is chosen only if the pool is
+    /// full.
     pub(super) fn acquire(&self, bean: &Arc<Bean>, caller: &Caller) -> (Arc<Slot>, Option<Held>) {
         let mut slots = self.slots.lock();
         for index in (0..slots.idle.len()).rev() {

@@ -1,7 +1,7 @@
 //! The patterns of Java's `MessageFormat`: `{0}`, `{0,number,…}` and `{0,choice,…}`.
 //!
-//! An apostrophe is text, unless it is doubled or opens a quotation that begins with a brace, as in `'{0}'`. Braces that
-//! hold no argument are text too.
+//! An apostrophe is text, unless it is doubled or opens a quotation that begins with a brace, as in `'{0}'`. Braces
+//! that hold no argument are text too.
 
 use std::ops::Range;
 
@@ -80,7 +80,8 @@ impl<'a> Pattern<'a> {
         (pattern, parser.unsupported)
     }
 
-    /// Formats in one pass, so that an argument stays text even if it holds `{1}`. It stops once `out` is longer than `limit`.
+    /// Formats in one pass, so that an argument stays text even if it holds `{1}`. It stops once `out` is longer than
+    /// `limit`.
     pub fn write(&self, arguments: &[String], locale: &str, limit: usize, out: &mut String) {
         for piece in &self.pieces {
             if out.len() > limit {

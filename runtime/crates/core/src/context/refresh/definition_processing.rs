@@ -86,7 +86,8 @@ impl Refresh {
         Ok(())
     }
 
-    /// Returns the host's condition of this name, or else starts the bean of this name. `subject` is the bean that asks.
+    /// Returns the host's condition of this name, or else starts the bean of this name. `subject` is the bean that
+    /// asks.
     async fn find_condition(&mut self, subject: &Definition, name: &str) -> Outcome<Arc<dyn Condition>> {
         if let Some(condition) = self.extensions.conditions.get(name) {
             return Ok(condition.clone());

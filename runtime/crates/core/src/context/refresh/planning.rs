@@ -146,8 +146,8 @@ impl Refresh {
         Ok(())
     }
 
-    /// Wires the beans of a check as they were planned, so that the report can show their advice. They have no programs,
-    /// so a bean that a running context shares is left for that context to wire.
+    /// Wires the beans of a check as they were planned, so that the report can show their advice. They have no
+    /// programs, so a bean that a running context shares is left for that context to wire.
     pub(super) fn wire_for_report(&mut self) {
         for (_, planned) in self.planned.drain() {
             if !Claim::is_held_elsewhere(&planned.bean, 0) {

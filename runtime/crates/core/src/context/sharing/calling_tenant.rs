@@ -68,7 +68,8 @@ impl Caller {
         }
     }
 
-    /// Returns a caller for work such as a singleton's `init`, which must not depend on the tenant that happens to call.
+    /// Returns a caller for work such as a singleton's `init`, which must not depend on the tenant that happens to
+    /// call.
     pub(in crate::context) fn without_tenant(&self) -> Self {
         match self.calling_tenant() {
             Some(_) => self.clone().with(Arc::new(TenantHidden)),

@@ -36,10 +36,6 @@ pub struct Binary {
 }
 
 impl Binary {
-    pub fn read(path: &Path) -> Result<Self, Problem> {
-        Self::load(path, &wasmboot_config::tenancy::or_process())
-    }
-
     /// Reads a component within the confinement and the limits of a policy.
     pub fn load(path: &Path, policy: &Arc<Policy>) -> Result<Self, Problem> {
         match policy.compiler {

@@ -162,10 +162,6 @@ impl Grants {
         grants
     }
 
-    pub fn for_server(uri: &http::Uri) -> Self {
-        Self::for_origin(uri, wasmboot_config::tenancy::or_process())
-    }
-
     /// Refuses `wasi:filesystem` 0.3 for folders under a storage quota, since the ledger sees only the calls of WASI 0.2.
     /// Even read access would let a guest keep removed files open without a charge.
     pub fn check_world(&self, binary: &Binary) -> Result<(), Problem> {
@@ -286,11 +282,6 @@ impl AllowSettings {
             .values()
             .filter_map(|Shorthand(folder)| Some((folder.resolve(folder.path.as_ref()?, policy), folder.read_only)))
             .collect()
-    }
-
-    pub fn folders(&self) -> impl Iterator<Item = (PathBuf, bool)> {
-        self.resolve_folders(&wasmboot_config::tenancy::or_process())
-            .into_iter()
     }
 }
 

@@ -85,7 +85,7 @@ impl ManagementClient {
     /// Sends a request, and returns the body of a successful response.
     pub async fn send(&self, method: Method, path: &str, body: Vec<u8>) -> Result<String, Problem> {
         let (status, text) = self.exchange(method, path, body).await.map_err(|cause| {
-            Problem::error("request-failed", format!("{} gives no answer: {cause}", self.url))
+            Problem::error("request-failed", format!("{} does not answer: {cause}", self.url))
                 .fix("see that the host runs, or name its endpoints with --url")
         })?;
         let detail = serde_json::from_str::<serde_json::Value>(&text)

@@ -90,7 +90,7 @@ fn describe(policy: &Policy, error: WorkerError) -> String {
     match error {
         WorkerError::Rejected(message) => message,
         WorkerError::TimedOut => "it takes longer than `tenants.limits.timeout`".to_owned(),
-        WorkerError::OutputTooLarge => "it gives more than `tenants.limits.value-size`".to_owned(),
+        WorkerError::OutputTooLarge => "its output is larger than `tenants.limits.value-size`".to_owned(),
         WorkerError::Crashed => format!(
             "it is nested too deeply, or takes more than its share of `tenants.limits.memory`, {} MiB",
             job_memory(policy) >> 20

@@ -73,7 +73,7 @@ impl Application {
         let results = call(&self.context, bean, function, arguments).await?;
         let mut results = results
             .to_json(signature.results())
-            .map_err(|reason| error(Problem::error("unsupported", reason)))?;
+            .map_err(|reason| error(Problem::error("unsupported", reason.to_string())))?;
         Ok(results.pop().unwrap_or_default())
     }
 
@@ -89,7 +89,7 @@ impl Application {
         match signature.result {
             Some(_) => results
                 .to_wave(signature.results())
-                .map_err(|reason| error(Problem::error("unsupported", reason))),
+                .map_err(|reason| error(Problem::error("unsupported", reason.to_string()))),
             None => Ok("()".to_owned()),
         }
     }

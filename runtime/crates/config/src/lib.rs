@@ -8,6 +8,4 @@ pub mod environment;
 pub mod files;
 pub mod policy;
 pub mod progress;
-pub mod tenancy;
-pub mod threads;
 pub mod worker_process;

@@ -41,7 +41,7 @@ pub use binding::{Claim, Duration, Flat, Located, SharedTable, Shorthand, Size, 
 pub use cloud_foundry::CloudFoundry;
 pub use cursor::{Cursor, Found};
 pub use declared::DeclaredSetting;
-pub use formats::{read_bundle, read_message_bundle};
+pub use formats::read_message_bundle;
 pub use key::{Key, uniform};
 pub use loading::{ConfigSettings, Inputs, ProfileSettings};
 pub use order::Order;

@@ -1,7 +1,7 @@
 //! The order in which extensions of one kind run.
 
-/// Those with a priority run first, then those with an order, then the rest. Within each, a lower
-/// number runs earlier, and equal ones run in the order they were registered.
+/// Extensions with a priority run first, then those with an order, then the rest. Within each group, a lower number
+/// runs earlier, and equal ones run in the order they were registered.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Order {
     /// Spring's `PriorityOrdered`.

@@ -24,10 +24,6 @@ pub enum PatternError {
 }
 
 impl TextPattern {
-    pub fn new(text: &str) -> Result<Self, crate::diagnostics::BoxError> {
-        Ok(Self::compile(text, &crate::tenancy::or_process())?)
-    }
-
     pub fn compile(text: &str, policy: &Policy) -> Result<Self, PatternError> {
         let caps = &policy.caps;
         let memory = policy.charge_memory(caps.pattern_bytes)?;

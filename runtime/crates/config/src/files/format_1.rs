@@ -4,7 +4,6 @@
 //! stored, so it is migrated each time it is opened, and never rewritten. This is the part for its files;
 //! `application::format_1` has the part for its settings.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use encoding_rs::{Encoding, WINDOWS_1252};
@@ -38,16 +37,12 @@ const LEGACY_ENCODINGS: [&Encoding; 20] = {
     ]
 };
 
-pub fn holds(path: &Path) -> bool {
-    crate::tenancy::or_process().is_format_1(path)
-}
-
 /// Turns an error that format 2 introduced into a warning, if it points into a file of format 1. The caller then goes
 /// on as if there were no such rule.
 #[deprecated = "rename: downgrade_to_warning"]
 pub fn excuse(problem: Problem) -> Problem {
     match &problem.place {
-        Some(Place::File(file, _)) if problem.severity == Severity::Error && (file.is_format_1 || holds(&file.path)) => problem
+        Some(Place::File(file, _)) if problem.severity == Severity::Error && file.is_format_1 => problem
             .with_severity(Severity::Warning)
             .note("it starts all the same, since it was stored in format 1; a new package or deployment is refused for this"),
         _ => problem,

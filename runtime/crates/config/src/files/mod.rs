@@ -11,7 +11,6 @@ mod writing;
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 pub use cache::{cache_folder, find_cached, in_the_cache, make_private_folder, remove_strays, user_folder};
 pub use scratch::Scratch;
@@ -19,40 +18,7 @@ pub use writing::{Staged, write_whole};
 
 pub use reading::MAX_TEXT_MIB;
 
-use crate::diagnostics::{Place, Problem, TextFile, display_path, io_reason, nearest};
-use crate::tenancy::or_process;
-
-pub fn read_text(path: &Path) -> Result<Arc<TextFile>, Problem> {
-    or_process().read_text(path)
-}
-
-pub fn read(path: &Path, max_mib: u64) -> Result<Vec<u8>, Problem> {
-    or_process().read(path, max_mib)
-}
-
-pub fn list(folder: &Path) -> Result<Vec<PathBuf>, Problem> {
-    or_process().list(folder)
-}
-
-pub fn check_fence(path: &Path) -> Result<(), Problem> {
-    or_process().check_readable(path)
-}
-
-pub fn locate(path: PathBuf, place: Option<&Place>) -> PathBuf {
-    or_process().locate(path, place)
-}
-
-pub fn locate_for_writing(path: PathBuf, place: Option<&Place>) -> PathBuf {
-    or_process().locate_for_writing(path, place)
-}
-
-pub fn identity(path: &Path) -> Option<PathBuf> {
-    or_process().canonicalize(path)
-}
-
-pub fn refuse_import_loop(chain: &[PathBuf], path: &Path) -> Result<(), Problem> {
-    or_process().check_import(chain, path)
-}
+use crate::diagnostics::{Problem, display_path, io_reason, nearest};
 
 /// Replaces the empty path by `.`. It is the parent of a bare file name, and the system does not accept it.
 pub fn or_current(folder: &Path) -> &Path {
@@ -107,7 +73,6 @@ pub fn unwritable(path: &Path, error: &io::Error) -> Problem {
 }
 
 fn similar_neighbour(path: &Path) -> Option<PathBuf> {
-    check_fence(path.parent()?).ok()?;
     let entries = fs::read_dir(or_current(path.parent()?)).ok()?;
     let names: Vec<String> = entries
         .filter_map(|entry| entry.ok()?.file_name().into_string().ok())

@@ -117,7 +117,7 @@ impl Confinement {
 
     pub fn refusal(&self, path: &Path) -> Problem {
         Problem::error("refused", format!("{} is outside the tenant's folder", path.display()))
-            .fix("use a path below its manifest; the host can lend a folder for reading, in `tenants.allow.files`")
+            .fix("use a path below its manifest; the host can grant a folder for reading, in `tenants.allow.files`")
     }
 
     fn record_violation(&self, path: &Path, place: Option<&Place>) -> PathBuf {

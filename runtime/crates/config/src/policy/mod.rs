@@ -64,8 +64,7 @@ pub struct Policy {
     /// What higher layers keep for as long as this policy lasts.
     #[deprecated = "rename: state"]
     pub parts: TypeMap,
-    pub fence: Arc<Confinement>,
-    confinement: Option<Arc<Confinement>>,
+    confinement: Option<Confinement>,
     startup: startup::Startup,
 }
 
@@ -94,7 +93,6 @@ impl Policy {
     /// The policy for an application that the host does not trust.
     pub fn restricted(account: Arc<Account>, confinement: Confinement) -> Arc<Self> {
         let limits = *account.bounds;
-        let confinement = Arc::new(confinement);
         Arc::new(Self {
             account,
             limits,
@@ -110,7 +108,6 @@ impl Policy {
             is_isolated_from_parent: true,
             has_grant_limits: true,
             parts: TypeMap::default(),
-            fence: confinement.clone(),
             confinement: Some(confinement),
             startup: startup::Startup::default(),
         })
@@ -132,7 +129,6 @@ impl Policy {
             is_isolated_from_parent: false,
             has_grant_limits: false,
             parts: TypeMap::default(),
-            fence: Arc::new(Confinement::new(Vec::new(), "/dev/null".into(), Vec::new())),
             confinement: None,
             startup: startup::Startup::default(),
         }
@@ -151,7 +147,7 @@ impl Policy {
 
     /// The files that the application may name, or `None` if it may name any.
     pub fn confinement(&self) -> Option<&Confinement> {
-        self.confinement.as_deref()
+        self.confinement.as_ref()
     }
 
     /// The account whose folder holds all that the application stores, and whose quota pays for it. It is `None` if

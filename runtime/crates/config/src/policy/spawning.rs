@@ -20,8 +20,8 @@ tokio::task_local! {
     static AMBIENT: Arc<Policy>;
 }
 
-/// The restricted policy that the current task or thread was started with. This is only for a callback that has no
-/// argument to carry a policy, such as the log's subscriber. Never base a limit on it.
+/// The restricted policy that the current task or thread was started with. This is only for code that has no argument
+/// to carry a policy, such as the log's subscriber or a destructor. Never base a limit on it.
 // It is not inlined, because a guest's stack may have moved to another thread since the previous call.
 #[inline(never)]
 pub fn ambient() -> Option<Arc<Policy>> {
@@ -131,14 +131,6 @@ impl Policy {
             work()
         }
     }
-
-    pub fn run<F: Future>(self: Arc<Self>, work: F) -> impl Future<Output = F::Output> {
-        self.schedule(work)
-    }
-
-    pub fn run_warily<F: Future>(self: Arc<Self>, work: F, is_wary: bool) -> impl Future<Output = F::Output> {
-        self.schedule_with(work, if is_wary { Polls::MayBlock } else { Polls::Short })
-    }
 }
 
 impl Account {
@@ -148,16 +140,11 @@ impl Account {
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> Option<JoinHandle<T>> {
-        Some(Handle::try_current().ok()?.spawn(self.visit(work)))
-    }
-
-    /// As `spawn_shared_call`, for a task that something else starts.
-    #[deprecated = "rename: schedule_shared_call"]
-    pub fn visit<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
-        match &self.scheduler {
-            Some(scheduler) => Either::Left(scheduler.shared_calls.clone().run(Box::pin(work), Polls::Short)),
-            None => Either::Right(work),
-        }
+        let runtime = Handle::try_current().ok()?;
+        Some(match &self.scheduler {
+            Some(scheduler) => runtime.spawn(scheduler.shared_calls.clone().run(Box::pin(work), Polls::Short)),
+            None => runtime.spawn(work),
+        })
     }
 }
 

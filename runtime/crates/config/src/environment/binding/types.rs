@@ -56,14 +56,6 @@ impl Located<PathBuf> {
         policy.locate_for_writing(self.joined(), self.place.as_ref())
     }
 
-    pub fn resolved(&self) -> PathBuf {
-        self.resolve(&crate::tenancy::or_process())
-    }
-
-    pub fn resolved_for_writing(&self) -> PathBuf {
-        self.resolve_for_writing(&crate::tenancy::or_process())
-    }
-
     fn joined(&self) -> PathBuf {
         match &self.place {
             Some(place) => place.folder().join(&self.value),

@@ -36,10 +36,7 @@ pub(super) fn by_extension(extension: &str) -> Option<Parser> {
     known.map(|(_, parser)| *parser)
 }
 
-pub fn read_bundle(path: &Path, problems: &mut Problems) -> Vec<Property> {
-    read_message_bundle(path, &crate::tenancy::or_process(), problems)
-}
-
+/// Reads the messages of a `.properties` bundle.
 pub fn read_message_bundle(path: &Path, policy: &Policy, problems: &mut Problems) -> Vec<Property> {
     let file = problems.keep(policy.read_text(path));
     let documents = file.map(|file| properties::parse_bundle(&file, problems));

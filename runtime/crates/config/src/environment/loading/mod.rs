@@ -144,18 +144,6 @@ impl Environment {
 }
 
 impl Source {
-    pub fn of_manifest(file: &Arc<TextFile>, problems: &mut Problems) -> Self {
-        Self::from_manifest(file, &crate::tenancy::or_process(), problems)
-    }
-
-    pub fn of_pairs(
-        name: &str,
-        kind: Kind,
-        pairs: impl IntoIterator<Item = (String, String)>,
-    ) -> Result<Self, Problem> {
-        Self::from_pairs(name, kind, pairs, &crate::tenancy::or_process())
-    }
-
     /// Reads text in the manifest's format, in which all documents count as one.
     pub fn from_manifest(file: &Arc<TextFile>, policy: &Arc<Policy>, problems: &mut Problems) -> Self {
         let properties = formats::toml::parse(file, problems).into_iter().flatten().collect();

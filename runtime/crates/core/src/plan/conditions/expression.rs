@@ -57,11 +57,6 @@ enum Variable<V> {
 }
 
 impl Expression {
-    pub fn parse(text: &str) -> Result<Self, Problem> {
-        let ambient = wasmboot_config::policy::ambient();
-        Self::compile(text, ambient.as_ref().unwrap_or(Policy::process()))
-    }
-
     pub fn compile(text: &str, policy: &Arc<Policy>) -> Result<Self, Problem> {
         let parsed = match policy.template_engine {
             _ if text.len() > MAX_LENGTH => Err(format!("it is longer than {MAX_LENGTH} bytes")),

@@ -39,6 +39,7 @@ mod spring_autowire;
 mod spring_lifecycle;
 mod spring_transactions;
 mod sql;
+mod starter;
 mod structure;
 mod support;
 mod tenants;
@@ -150,6 +151,7 @@ fn main() -> std::process::ExitCode {
         snippets::trials,
         spring_autowire::trials,
         spring_lifecycle::all,
+        starter::trials,
         structure::trials,
         tenants::trials,
         web::trials,

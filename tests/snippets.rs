@@ -55,7 +55,11 @@ fn files() -> Vec<(String, String, Vec<String>)> {
 fn every_block_of_rust_is_covered_by_a_test() {
     let pasted = Vec::from_iter(files().into_iter().flat_map(|(.., pasted)| pasted));
     let bare = |code: &str| code.replace(char::is_whitespace, "");
-    let host = bare(concat!(include_str!("library_example.rs"), include_str!("snippets.rs")));
+    let host = bare(concat!(
+        include_str!("library_example.rs"),
+        include_str!("starter_example.rs"),
+        include_str!("snippets.rs")
+    ));
     for page in pages().iter().filter(|page| !page.ends_with("tutorial.md")) {
         for block in blocks("rust", &read(page)) {
             assert!(

@@ -40,11 +40,36 @@ impl Application {
 
     /// Calls a function, `name` or `interface.name`, with arguments and a result in their JSON form.
     /// A function without a result returns null. The call runs to its end even if this future is dropped.
+    ///
+    /// ```
+    /// use serde_json::json;
+    /// use wasmboot::Application;
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// let application = Application::builder(&folder).start().await?;
+    /// let error = application.call("calculator", "add", &[json!("two"), json!(3)]).await.unwrap_err();
+    /// assert!(error.to_string().contains("do not fit `add`"));
+    /// # application.close().await;
+    /// # Ok(()) }
+    /// ```
     pub async fn call(&self, bean: &str, function: &str, arguments: &[Value]) -> Result<Value, Error> {
         self.0.call(bean, function, arguments).await
     }
 
     /// Sends a request to its own server over plain HTTP, and reads the whole response. The target is a path.
+    ///
+    /// ```
+    /// use wasmboot::Application;
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// let application = Application::builder(&folder).for_test().start().await?;
+    /// let response = application.request(http::Request::get("/add?a=2&b=3").body("")?).await?;
+    /// assert_eq!(response.body(), "5");
+    /// # application.close().await;
+    /// # Ok(()) }
+    /// ```
     pub async fn request(&self, request: Request<impl Into<Bytes>>) -> Result<Response<Bytes>, Error> {
         self.0.request(request).await
     }
@@ -60,6 +85,20 @@ impl Application {
     }
 
     /// Drains the server and stops the phased beans. The beans stay, and can still be called.
+    ///
+    /// ```
+    /// use wasmboot::Application;
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// let application = Application::builder(&folder).start().await?;
+    /// application.stop().await;
+    /// assert_eq!(application.address(), None);
+    /// application.start().await?;
+    /// assert!(application.address().is_some());
+    /// # application.close().await;
+    /// # Ok(()) }
+    /// ```
     pub async fn stop(&self) {
         self.0.stop().await;
     }

@@ -4,12 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::starter::Starter;
+#[cfg(feature = "web")]
 use crate::web;
 use crate::{Application, EnvironmentPostProcessor, Error, Extensions, Initializer, RunListener, built_in};
 
 /// An application before its start. [`Application::builder`] makes one.
 pub struct Builder {
     inner: wasmboot_core::application::Builder,
+    #[cfg(feature = "web")]
     web: wasmboot_web::WebExtensions,
 }
 
@@ -17,11 +19,24 @@ impl Builder {
     pub(crate) fn new(manifest: &Path) -> Self {
         Self {
             inner: built_in::builder(manifest),
+
+            #[cfg(feature = "web")]
             web: Default::default(),
         }
     }
 
     /// Sets a property above every other source, as a test would.
+    ///
+    /// ```
+    /// use wasmboot::Application;
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// let application = Application::builder(&folder).property("app.name", "embedded").start().await?;
+    /// assert_eq!(application.id(), "embedded");
+    /// # application.close().await;
+    /// # Ok(()) }
+    /// ```
     pub fn property(mut self, key: &str, value: impl ToString) -> Self {
         self.inner = self.inner.property(key, value);
         self
@@ -34,6 +49,19 @@ impl Builder {
     }
 
     /// Adds a listener for every event.
+    ///
+    /// ```
+    /// use wasmboot::{Application, Bootstrap, Event};
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// let (sender, events) = std::sync::mpsc::channel();
+    /// let listener = move |event: &Event, _: &Bootstrap| _ = sender.send(event.name.clone());
+    /// let application = Application::builder(&folder).listener(listener).start().await?;
+    /// assert!(events.try_iter().any(|name| name == "application-ready"));
+    /// # application.close().await;
+    /// # Ok(()) }
+    /// ```
     pub fn listener(mut self, listener: impl RunListener + 'static) -> Self {
         self.inner = self.inner.listener(listener);
         self
@@ -52,12 +80,72 @@ impl Builder {
     }
 
     /// Adds host beans and extensions that do not depend on any property.
+    ///
+    /// ```
+    /// use serde_json::json;
+    /// use wasmboot::{Application, Aspect, Call};
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// let doubling = Aspect::new("double").around("twice", "bean(calculator)", |mut call: Call| async move {
+    ///     let first = call.arguments()?.remove(0);
+    ///     call.set_arguments(&[first.clone(), first])?;
+    ///     call.proceed().await
+    /// });
+    /// let builder = Application::builder(&folder).extend(|extensions| _ = extensions.aspect(doubling));
+    /// let application = builder.start().await?;
+    /// assert_eq!(application.call("calculator", "add", &[json!(4), json!(0)]).await?, 8);
+    /// # application.close().await;
+    /// # Ok(()) }
+    /// ```
     pub fn extend(mut self, add: impl FnOnce(&mut Extensions)) -> Self {
         self.inner = self.inner.extend(add);
         self
     }
 
     /// Adds a [`Starter`]. The application's tenants do not get it.
+    ///
+    /// ```
+    /// use serde_json::json;
+    /// use std::sync::Arc;
+    /// use wasmboot::starter::{Planning, Setup, Starter};
+    /// use wasmboot::{Application, Call};
+    ///
+    /// /// Refuses calls of the functions that have `closed = true`.
+    /// struct Closing;
+    ///
+    /// #[derive(Clone, Default, serde::Deserialize, schemars::JsonSchema)]
+    /// #[serde(default)]
+    /// struct FunctionSettings {
+    ///     closed: bool,
+    /// }
+    ///
+    /// impl Starter for Closing {
+    ///     const NAME: &str = "closing";
+    ///     type Settings = ();
+    ///     type BeanSettings = ();
+    ///     type FunctionSettings = FunctionSettings;
+    ///
+    ///     fn new(_: &(), _: &mut Setup<'_>) -> Option<Arc<Self>> {
+    ///         Some(Arc::new(Self))
+    ///     }
+    ///
+    ///     fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
+    ///         for function in plan.functions().filter(|function| function.settings.closed) {
+    ///             let refuse = |call: Call| async move { Err(call.fail("it is closed")) };
+    ///             plan.advise(function, 150, "closed", Arc::new(refuse));
+    ///         }
+    ///     }
+    /// }
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// let builder = Application::builder(&folder).starter::<Closing>();
+    /// let application = builder.property("beans.calculator.functions.add.closed", true).start().await?;
+    /// assert!(application.call("calculator", "add", &[json!(2), json!(3)]).await.is_err());
+    /// # application.close().await;
+    /// # Ok(()) }
+    /// ```
     pub fn starter<S: Starter>(mut self) -> Self {
         self.inner = self.inner.starter::<S>();
         self
@@ -71,6 +159,23 @@ impl Builder {
 
     /// Makes it a child that may import the named beans of `parent`. Its own beans win over those,
     /// and its events go up to the parent. Close it before the parent.
+    ///
+    /// ```
+    /// use serde_json::json;
+    /// use wasmboot::Application;
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// # let child_folder = tempfile::tempdir()?;
+    /// # std::fs::write(child_folder.path().join("app.toml"), "app.name = 'child'")?;
+    /// let parent = Application::builder(&folder).start().await?;
+    /// let child = Application::builder(&child_folder).parent(&parent, ["calculator"]).start().await?;
+    /// assert_eq!(child.id(), "sums/child");
+    /// assert_eq!(child.call("calculator", "add", &[json!(2), json!(3)]).await?, 5);
+    /// child.close().await;
+    /// parent.close().await;
+    /// # Ok(()) }
+    /// ```
     pub fn parent(mut self, parent: &Application, shared: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.inner = self.inner.parent(&parent.0, shared);
         self
@@ -86,6 +191,19 @@ impl Builder {
 
     /// Replaces a bean with a stub, whose functions return these results, written in WAVE. One that has a
     /// result and is not named fails. The stub keeps the bean's name, exports and routes.
+    ///
+    /// ```
+    /// use serde_json::json;
+    /// use wasmboot::Application;
+    /// # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+    /// # let folder = wasmboot_testing::example::calculator();
+    ///
+    /// let builder = Application::builder(&folder).for_test().stub("calculator", [("add", "42")]);
+    /// let application = builder.start().await?;
+    /// assert_eq!(application.call("calculator", "add", &[json!(2), json!(3)]).await?, 42);
+    /// # application.close().await;
+    /// # Ok(()) }
+    /// ```
     pub fn stub(mut self, bean: &str, results: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> Self {
         self.inner = self.inner.stub(bean, results);
         self
@@ -94,11 +212,14 @@ impl Builder {
     /// Builds what is stale, starts the beans and the server, and runs the runners. After a failure,
     /// whatever had started has been destroyed. It needs a Tokio runtime with its timer and I/O on.
     pub async fn start(self) -> Result<Application, Error> {
-        let builder = self.inner.service(Arc::new(self.web));
+        let builder = self.inner;
+        #[cfg(feature = "web")]
+        let builder = builder.service(Arc::new(self.web));
         builder.start().await.map(Application)
     }
 }
 
+#[cfg(feature = "web")]
 impl Builder {
     /// Adds a mapping, which is asked before the routes. It makes this a web application.
     pub fn handler_mapping(mut self, mapping: impl web::HandlerMapping + 'static) -> Self {

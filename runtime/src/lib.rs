@@ -2,18 +2,35 @@
 //! runs their lifecycle and serves them.
 //!
 //! Start with [`Application::builder`]. Arguments and results are JSON, as [`serde_json`] has it.
+//!
+//! ```
+//! use serde_json::json;
+//! use wasmboot::Application;
+//! # #[tokio::main] async fn main() -> Result<(), wasmboot::BoxError> {
+//! # let folder = wasmboot_testing::example::calculator();
+//!
+//! let application = Application::builder(&folder).start().await?;
+//! let sum = application.call("calculator", "add", &[json!(2), json!(3)]).await?;
+//! assert_eq!(sum, 5);
+//! application.close().await;
+//! # Ok(()) }
+//! ```
 
 #![warn(missing_docs)]
 
 mod application;
 mod builder;
 mod built_in;
+#[cfg(feature = "cli")]
 mod cli;
+#[cfg(not(feature = "project"))]
+mod prebuilt;
 
 pub use application::Application;
 /// For implementing the traits that have async functions.
 pub use async_trait::async_trait;
 pub use builder::Builder;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main;
 pub use wasmboot_config::diagnostics::{BoxError, Error};
@@ -25,6 +42,7 @@ pub use wasmboot_core::context::{
 pub use wasmboot_core::plan::{BeanDefinition, Definitions, Verdict};
 
 /// Extending the server. Requests and responses are those of the crate `http`.
+#[cfg(feature = "web")]
 pub mod web {
     pub use wasmboot_web::public_body::Body;
     pub use wasmboot_web::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
@@ -35,8 +53,9 @@ pub mod starter {
     pub use wasmboot_config::diagnostics::{Problem, Problems};
     pub use wasmboot_config::environment::{Duration, Located, Shorthand, Size};
     pub use wasmboot_core::context::{
-        Bean, Context, Factory, Function, HostCall, HostInterface, Indicator, Measure, Meter, Occasion, Reading,
+        Bean, Context, Factory, Function, HostCall, HostInterface, Indicator, Measure, Meter, Reading,
     };
+    pub use wasmboot_core::starter::Occasion;
     pub use wasmboot_core::starter::{
         ApplicationInfo, BeanDetail, Declaration, Description, HostImport, Planning, SettingsType, Setup, Starter,
     };

@@ -185,7 +185,7 @@ fn a_stock_handlers_body_does_not_quote_the_database() {
             .text()
     };
     // The authenticator gets that message when it looks for the user's roles.
-    assert_eq!(echo(&basic("eve:right")), format!("first\n{STAND_IN}\nlast"));
+    assert_eq!(echo(&basic("eve:right")), format!("first\n{REDACTED}\nlast"));
     assert_eq!(echo("accept: */*"), body);
 }
 

@@ -13,8 +13,8 @@ use crate::mapping::ActuatorMapping;
 use crate::port::PortBinding;
 use crate::{Actuator, Endpoint, KeptManagementPort, Location, ManagementSettings, Started};
 use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
-use wasmboot_core::context::{Occasion, Purpose, Steps};
-use wasmboot_core::starter::{Declaration, Planning, Refreshed, Setup, Starter};
+use wasmboot_core::context::{Purpose, Steps};
+use wasmboot_core::starter::{Declaration, Occasion, Planning, Refreshed, Setup, Starter};
 use wasmboot_starters::metrics::MetricsReader;
 use wasmboot_web::{ServerSettings, WebRegistry, path_prefix};
 
@@ -88,7 +88,7 @@ impl Starter for Actuator {
         Some(actuator)
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         if !plan.is_last {
             return;
         }

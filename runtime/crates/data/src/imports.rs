@@ -14,6 +14,7 @@ use super::statement::Statement;
 use super::transaction::{Options, Scope, ScopeGuard};
 use super::value::{ErrorKind, SqlError, Table, Value};
 use crate::transaction::{Isolation, Propagation};
+use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::environment::Duration;
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
 use wasmboot_sandbox::{Builder, Shape, TooLarge, ValueRef, Values};
@@ -35,24 +36,20 @@ struct BeginOptions {
 
 #[async_trait]
 impl HostInterface for SqlImports {
-    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, BoxError> {
         let caller = &call.caller.clone();
-        let types = call.signature.results();
         let [_, result] = call.signature.shapes();
         let innermost = || caller.get::<Scope>();
         let outcome = match call.name {
             "query" | "execute" => match run(self.request(&call), caller).await {
                 Ok(table) if call.name == "query" => {
-                    return write_table(&table, result).ok_or_else(|| "the rows are too large".to_owned());
+                    return write_table(&table, result).ok_or_else(|| "the rows are too large".into());
                 }
                 Ok(table) => return Ok(write_count(table.count, result)),
                 Err(error) => Err(error),
             },
             "current" => {
-                return Ok(Values::from_json(
-                    types,
-                    &[innermost().map(Scope::status).unwrap_or_default()],
-                )?);
+                return Ok(call.reply(innermost().map(Scope::status).unwrap_or_default())?);
             }
             "set-rollback-only" => {
                 let scope = innermost().ok_or_else(|| ErrorKind::Invalid.because("there is no transaction to mark"));
@@ -72,10 +69,7 @@ impl HostInterface for SqlImports {
         let outcome = outcome.inspect_err(|error| error.report_to(caller));
         let error =
             |error: SqlError| json!({ "err": { json!(error.kind).as_str().unwrap_or_default(): error.message } });
-        Ok(Values::from_json(
-            types,
-            &[outcome.map_or_else(error, |value| json!({ "ok": value }))],
-        )?)
+        Ok(call.reply(outcome.map_or_else(error, |value| json!({ "ok": value })))?)
     }
 }
 

@@ -8,6 +8,7 @@ use serde_json::{Map, Value};
 
 use super::connection::Dialect;
 use super::source::DataSource;
+use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{Caller, Indicator, Measure, Meter, Reading};
 use wasmboot_core::plan::advice::Phase;
 use wasmboot_starters::traces::Span;
@@ -79,10 +80,10 @@ impl DataSource {
 
 #[async_trait]
 impl Indicator for DataSource {
-    async fn check(&self) -> Result<Map<String, Value>, String> {
+    async fn check(&self) -> Result<Map<String, Value>, BoxError> {
         let outcome = self.query(&Caller::default(), "select 1", Vec::new()).await;
         outcome
             .map(|_| Map::from_iter([("database".to_owned(), self.product().into())]))
-            .map_err(|error| error.message)
+            .map_err(|error| error.message.into())
     }
 }

@@ -5,8 +5,8 @@ use std::sync::{Arc, OnceLock};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use wasmboot_config::diagnostics::{Problem, Problems};
-use wasmboot_core::context::{Bean, Context, Function, Occasion, Purpose};
-use wasmboot_core::starter::{Declaration, Description, HostImport, Planning, Setup, Starter};
+use wasmboot_core::context::{Bean, Context, Function, Purpose};
+use wasmboot_core::starter::{Declaration, Description, HostImport, Occasion, Planning, Setup, Starter};
 use wasmboot_starters::cache::EvictionLog;
 use wasmboot_starters::redis::Redis;
 use wasmboot_starters::scheduling::Claims;
@@ -124,7 +124,7 @@ impl Starter for Data {
         }))
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         for (bean, _) in plan.beans() {
             grants::check(bean, plan.problems);
             plan.keep(bean, self.plan_imports(bean));

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use crate::Security;
 use crate::passwords::PasswordImports;
 use crate::tokens::SignError;
+use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{HostCall, HostInterface, Principal};
 use wasmboot_sandbox::Values;
 
@@ -43,7 +44,7 @@ fn to_wit_result(outcome: Result<impl Serialize, impl Display>) -> Value {
 
 #[async_trait]
 impl HostInterface for SecurityImports {
-    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, BoxError> {
         let result = match call.name {
             "current" => json!(call.caller.principal().map(Arc::as_ref)),
             "hash" => {
@@ -58,8 +59,8 @@ impl HostInterface for SecurityImports {
                 let (principal, lifetime_seconds) = call.read()?;
                 to_wit_result(self.sign(&principal, lifetime_seconds).await)
             }
-            other => return Err(format!("`{other}` is not a function of {}", call.interface)),
+            other => return Err(format!("`{other}` is not a function of {}", call.interface).into()),
         };
-        Values::from_json(call.signature.results(), &[result]).map_err(|error| error.to_string())
+        Ok(call.reply(result)?)
     }
 }

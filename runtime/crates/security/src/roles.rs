@@ -75,7 +75,7 @@ impl RequiredRoles {
 }
 
 /// Advises each function that requires a role.
-pub(crate) fn plan(plan: &mut Planning<'_, '_, Security>) {
+pub(crate) fn plan(plan: &mut Planning<'_, Security>) {
     for function in plan.functions() {
         let required = RequiredRoles::of(function.bean, function.id);
         if required.is_empty() {

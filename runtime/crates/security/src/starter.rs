@@ -16,8 +16,8 @@ use crate::users::Users;
 use crate::{AUTHENTICATOR, GeneratedSecret, IDENTITY, PASSWORDS, Security, SecuritySettings, TOKENS};
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_core::application::path_in_file;
-use wasmboot_core::context::{Bean, Context, Occasion, Principal};
-use wasmboot_core::starter::{Declaration, Description, Planning, Setup, Starter};
+use wasmboot_core::context::{Bean, Context, Principal};
+use wasmboot_core::starter::{Declaration, Description, Occasion, Planning, Setup, Starter};
 use wasmboot_starters::redis::Redis;
 use wasmboot_starters::seed_store::{DataFolder, SeedStore};
 use wasmboot_web::WebRegistry;
@@ -80,7 +80,7 @@ impl Starter for Security {
         Some(security)
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         for (bean, _) in plan.beans() {
             if imports(bean, TOKENS) && self.settings.jwt.secret.is_none() && self.tokens.is_some() {
                 self.generated_secret.add_signer(bean.name());

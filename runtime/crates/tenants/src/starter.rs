@@ -15,8 +15,8 @@ use wasmboot_config::diagnostics::{Problem, Problems, counted, display_path};
 use wasmboot_config::files::{self, package, unwritable};
 use wasmboot_config::policy::Policy;
 use wasmboot_core::application::path_in_file;
-use wasmboot_core::context::{Context, Occasion, Purpose, until};
-use wasmboot_core::starter::{Declaration, Description, Planning, Setup, Starter};
+use wasmboot_core::context::{Context, Purpose, until};
+use wasmboot_core::starter::{Declaration, Description, Occasion, Planning, Setup, Starter};
 use wasmboot_data::DataTables;
 use wasmboot_web::{Router, ServerSettings};
 
@@ -114,7 +114,7 @@ impl Starter for Tenants {
         Some(tenants)
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         if plan.is_last {
             let context = plan.context;
             context.shareable_beans(&self.settings.share, plan.problems);

@@ -102,7 +102,7 @@ impl IndicatorCheck {
         let mut was_down = self.was_down.clone().lock_owned().await;
         let indicator = self.indicator.clone();
         let task = self.policy.spawn(async move {
-            let outcome = indicator.check().await;
+            let outcome = indicator.check().await.map_err(|error| error.to_string());
             match &outcome {
                 Err(reason) if !*was_down => tracing::warn!("The health of {name} is DOWN: {reason}"),
                 Ok(_) if *was_down => tracing::info!("The health of {name} is UP again"),

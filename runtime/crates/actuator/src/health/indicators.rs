@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::checks::Details;
 use crate::settings::DiskSettings;
-use wasmboot_config::diagnostics::{display_path, io_reason};
+use wasmboot_config::diagnostics::{BoxError, display_path, io_reason};
 use wasmboot_config::files::or_current;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, Indicator};
@@ -37,7 +37,7 @@ impl DiskSpaceIndicator {
 }
 
 /// A path that does not exist yet will be on the disk of its nearest folder that does.
-fn check_disk(path: &Path, threshold: u64) -> Result<Details, String> {
+fn check_disk(path: &Path, threshold: u64) -> Result<Details, BoxError> {
     let existing = path
         .ancestors()
         .map(or_current)
@@ -48,9 +48,7 @@ fn check_disk(path: &Path, threshold: u64) -> Result<Details, String> {
     let disk = disk.map_err(|error| format!("cannot read {shown_path}: {}", io_reason(&error.into())))?;
     let free = disk.f_bavail.saturating_mul(disk.f_frsize);
     if free < threshold {
-        return Err(format!(
-            "the disk of {shown_path} has {free} bytes free, and the threshold is {threshold}"
-        ));
+        return Err(format!("the disk of {shown_path} has {free} bytes free, and the threshold is {threshold}").into());
     }
     let details = [
         ("total", json!(disk.f_blocks.saturating_mul(disk.f_frsize))),
@@ -67,7 +65,7 @@ fn check_disk(path: &Path, threshold: u64) -> Result<Details, String> {
 
 #[async_trait]
 impl Indicator for DiskSpaceIndicator {
-    async fn check(&self) -> Result<Details, String> {
+    async fn check(&self) -> Result<Details, BoxError> {
         let path = self.path.clone();
         let threshold = self.threshold;
         self.policy.run_blocking(move || check_disk(&path, threshold)).await
@@ -95,12 +93,12 @@ async fn call_check(bean: &Arc<Bean>, caller: &Caller) -> Result<Vec<(String, St
 
 #[async_trait]
 impl Indicator for BeanIndicator {
-    async fn check(&self) -> Result<Details, String> {
+    async fn check(&self) -> Result<Details, BoxError> {
         let bean = self.bean.upgrade().ok_or("the application is closed")?;
         let caller = self.caller.detached();
         let outcome = call_check(&bean, &caller).await;
         caller.finish().await;
-        let details = outcome.map_err(|failure| failure.to_string())?.into_iter();
+        let details = outcome?.into_iter();
         Ok(details
             .map(|(key, value)| (key, json!(logging::secrets().mask(&value))))
             .collect())

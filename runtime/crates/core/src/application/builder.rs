@@ -145,7 +145,7 @@ impl Builder {
 
     /// Adds a service, which starters find by its type before any that a starter provides.
     pub fn service<T: ?Sized + Send + Sync + 'static>(mut self, service: Arc<T>) -> Self {
-        self.extensions.provided.add(service);
+        self.extensions.starters.services.add(service);
         self
     }
 

@@ -137,7 +137,7 @@ impl Bean {
     }
 
     /// A key for maps of beans, whose names are unique only within one context.
-    pub(super) fn identity(&self) -> usize {
+    pub(crate) fn identity(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 }

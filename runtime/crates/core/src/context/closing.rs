@@ -113,9 +113,7 @@ impl Context {
             drop(stop);
             _ = sweeper.await;
         }
-        for starter in &self.services {
-            starter.end().await;
-        }
+        self.starters.before_destroy().await;
         // Callers go first, since the end of one late call can leave another in the bean that it has called.
         for bean in self.beans().rev().filter(|bean| !Claim::is_held_elsewhere(bean, 1)) {
             if bean.late_calls.any() {
@@ -127,9 +125,7 @@ impl Context {
         running.claims.clear();
         drop(until(self.shutdown_deadline(), self.shared.cleanups.write()).await);
         self.destroy_beans().await;
-        for starter in &self.services {
-            starter.close().await;
-        }
+        self.starters.close().await;
         self.mark_closed();
     }
 

@@ -26,7 +26,6 @@ mod wired;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use indexmap::IndexMap;
@@ -41,13 +40,14 @@ pub use calls::{
 pub use closing::ScopeEnd;
 pub use compiling::Compiling;
 pub use events::{Event, HostListener, names};
+pub(crate) use extensions::{Advice, Chains};
 pub use extensions::{
     Aspect, BeanInstance, BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer,
     RegistryPostProcessor, RunListener, Scope, Step, Treatment,
 };
 pub use extensions::{
-    Factory, Function, HostCall, HostInterface, Indicator, Indicators, Measure, Meter, Occasion, Position, Reading,
-    Replication, Round, RouteReport, Server, ServerFactory, Service,
+    Factory, Function, HostCall, HostInterface, Indicator, Indicators, Measure, Meter, Reading, RouteReport, Server,
+    ServerFactory,
 };
 pub use instances::{Gate, Held, Shut};
 pub use interrupt::Interrupt;
@@ -56,6 +56,7 @@ pub use refresh::{Purpose, Refresh, Steps};
 pub use settings::{LifecycleSettings, MessageSettings, Options};
 
 use crate::plan::Definition;
+use crate::starter::RunningStarters;
 use events::Multicaster;
 use opaque::Opaque;
 use wasmboot_config::policy::Policy;
@@ -69,11 +70,7 @@ pub struct Context {
     inherited: Vec<Arc<Bean>>,
     shared: Arc<Shared>,
     sandbox: Opaque<Arc<Sandbox>>,
-    /// The starters, in the order they stop.
-    services: Vec<Arc<dyn Service>>,
-    provided: crate::starter::Services,
-    health_checks: Mutex<IndexMap<String, Arc<dyn Indicator>>>,
-    has_own_work: AtomicBool,
+    pub(crate) starters: RunningStarters,
     address: Mutex<Option<SocketAddr>>,
     availability: Arc<Availability>,
     /// Held through each start, stop and close, so that they do not overlap.
@@ -117,54 +114,12 @@ impl Context {
 
     /// Whether it serves or has schedules, and so runs until it is told to end.
     pub fn keeps_running(&self) -> bool {
-        self.address().is_some()
-            || self.has_own_work.load(Ordering::Relaxed)
-            || self.services.iter().any(|service| service.keeps_running())
-    }
-
-    pub fn services(&self) -> impl Iterator<Item = &Arc<dyn Service>> {
-        self.services.iter()
+        self.address().is_some() || self.starters.has_own_work()
     }
 
     /// Returns how many events are in queues, or are being delivered from them.
     pub fn queued_events(&self) -> usize {
         self.shared.events.queue_length()
-    }
-
-    pub(crate) fn keep_running(&self) {
-        self.has_own_work.store(true, Ordering::Relaxed);
-    }
-
-    /// Returns a service that a starter provides, or that the builder was given.
-    pub fn service<T: ?Sized + Send + Sync + 'static>(&self) -> Option<Arc<T>> {
-        self.provided.get()
-    }
-
-    pub(crate) fn add_health_check(&self, name: String, check: Arc<dyn Indicator>) {
-        self.health_checks.lock().insert(name, check);
-    }
-
-    /// Returns the health checks that starters have planned so far.
-    pub fn health_checks(&self) -> Indicators {
-        let mut checks: Indicators = self.health_checks.lock().clone().into_iter().collect();
-        checks.extend(self.services.iter().flat_map(|service| service.indicators()));
-        checks
-    }
-
-    /// Reads the starters' metrics.
-    pub fn read_metrics(&self, readings: &mut Vec<Reading>) {
-        for starter in &self.services {
-            starter.measure(readings);
-        }
-    }
-
-    /// Asks each starter to describe the application.
-    pub fn describe(&self) -> crate::starter::Description {
-        let mut description = crate::starter::Description::default();
-        for starter in &self.services {
-            starter.describe(self, &mut description);
-        }
-        description
     }
 
     /// Returns the manifest's folder.

@@ -57,9 +57,7 @@ impl Context {
     pub(super) async fn start_phases(&self, running: &mut Running, selection: Selection) -> Result<(), Problem> {
         let started = self.start_phased_beans(selection).await;
         started.map_err(|failure| failure.coded("start-failed"))?;
-        for starter in self.services.iter().rev() {
-            starter.start(self);
-        }
+        self.starters.start(self);
         if let Some(server) = &mut running.server
             && self.address().is_none()
         {
@@ -107,10 +105,7 @@ impl Context {
     }
 
     pub(super) async fn stop_starters(&self) {
-        let deadline = self.shutdown_deadline();
-        for starter in &self.services {
-            starter.stop(deadline).await;
-        }
+        self.starters.stop(self.shutdown_deadline()).await;
     }
 
     /// Goes through the phases in descending order, and stops a bean's dependents before it. It logs each failure and

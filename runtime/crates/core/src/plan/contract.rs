@@ -7,10 +7,7 @@ use wasmboot_sandbox::Port;
 /// One line for each function: its interface, its name and its signature. A test derives it from `wit/`.
 const SIGNATURES: &str = include_str!("contract.txt");
 
-/// `wasi:keyvalue` changed this function's result without changing its version, and guests have either.
-const EARLIER_GET_MANY: &str = "func(bucket: borrow<wasi:keyvalue/store@0.2.0-draft2#bucket>, keys: list<string>) -> \
-    result<list<option<tuple<string, list<u8>>>>, variant { no-such-store, access-denied, other(string) }>";
-
+/// The interfaces that the core itself calls or implements. Each starter names its own.
 pub mod interfaces {
     pub const LIFECYCLE: &str = "wasmboot:bean/lifecycle@0.1.0";
     pub const SINGLETONS: &str = "wasmboot:bean/singletons@0.1.0";
@@ -31,47 +28,17 @@ pub mod interfaces {
     pub const PRODUCT_FACTORY: &str = "wasmboot:extension/product-factory@0.1.0";
     pub const COMMAND: &str = "wasi:cli/run@0.2.0";
 
-    pub const REQUEST: &str = "wasmboot:web/request@0.1.0";
-    pub const RESPONSE: &str = "wasmboot:web/response@0.1.0";
-    pub const SESSION: &str = "wasmboot:web/session@0.1.0";
-    pub const WEBSOCKETS: &str = "wasmboot:web/websockets@0.1.0";
-    pub const CHAIN: &str = "wasmboot:web/chain@0.1.0";
-    pub const FILTER: &str = "wasmboot:web/filter@0.1.0";
-    pub const ERROR_HANDLER: &str = "wasmboot:web/error-handler@0.1.0";
-    pub const SQL: &str = "wasmboot:data/sql@0.1.0";
-    pub const TRANSACTION: &str = "wasmboot:data/transaction@0.1.0";
-    pub const IDENTITY: &str = "wasmboot:security/identity@0.1.0";
-    pub const PASSWORDS: &str = "wasmboot:security/passwords@0.1.0";
-    pub const TOKENS: &str = "wasmboot:security/tokens@0.1.0";
-    pub const AUTHENTICATOR: &str = "wasmboot:security/authenticator@0.1.0";
-    pub const HEALTH: &str = "wasmboot:actuator/health@0.1.0";
-    pub const METRICS: &str = "wasmboot:actuator/metrics@0.1.0";
-    pub const KEYVALUE: [&str; 6] = [
-        "wasi:keyvalue/store@0.2.0-draft",
-        "wasi:keyvalue/atomics@0.2.0-draft",
-        "wasi:keyvalue/batch@0.2.0-draft",
-        "wasi:keyvalue/store@0.2.0-draft2",
-        "wasi:keyvalue/atomics@0.2.0-draft2",
-        "wasi:keyvalue/batch@0.2.0-draft2",
-    ];
-    pub const HANDLER_0_2: &str = "wasi:http/incoming-handler@0.2.0";
-    pub const HANDLER_0_3: &str = "wasi:http/handler@0.3.0";
-
-    /// The imports that the context answers itself.
-    pub const OF_THE_CONTEXT: [&str; 5] = [INFO, BEANS, EVENTS, MESSAGES, INVOCATION];
+    /// The imports that the context implements itself.
+    pub const CONTEXT_IMPORTS: [&str; 5] = [INFO, BEANS, EVENTS, MESSAGES, INVOCATION];
 }
 
-/// The contract's functions as interface, name and signature.
+/// Returns each function of the contract as its interface, its name and its signature.
 fn functions() -> impl Iterator<Item = (&'static str, &'static str, &'static str)> {
-    let own = SIGNATURES.lines().filter_map(|line| {
+    SIGNATURES.lines().filter_map(|line| {
         let (interface, rest) = line.split_once(' ')?;
-        rest.split_once(' ')
-            .map(|(name, signature)| (interface, name, signature))
-    });
-    own.chain([
-        (interfaces::COMMAND, "run", "func() -> result"),
-        (interfaces::KEYVALUE[5], "get-many", EARLIER_GET_MANY),
-    ])
+        let (name, signature) = rest.split_once(' ')?;
+        Some((interface, name, signature))
+    })
 }
 
 pub(super) fn check(definition: &Definition, schema: &Schema, problems: &mut Problems) {
@@ -176,6 +143,13 @@ mod tests {
 
     use wasmboot_sandbox::World;
 
+    /// The functions that no file in `wit/` has in this form. `wasi:keyvalue` changed the result of `get-many` without
+    /// changing its version, and guests have either.
+    const OTHER_SIGNATURES: &str = "wasi:cli/run@0.2.0 run func() -> result\n\
+        wasi:keyvalue/batch@0.2.0-draft2 get-many \
+        func(bucket: borrow<wasi:keyvalue/store@0.2.0-draft2#bucket>, keys: list<string>) -> \
+        result<list<option<tuple<string, list<u8>>>>, variant { no-such-store, access-denied, other(string) }>\n";
+
     #[test]
     fn the_signatures_are_those_of_the_wit_files() {
         let mut resolve = Resolve::new();
@@ -217,6 +191,7 @@ mod tests {
                 writeln!(text, "{} {name} {signature}", port.name).unwrap();
             }
         }
+        text.push_str(OTHER_SIGNATURES);
         wasmboot_testing::generated::assert_current("runtime/crates/core/src/plan/contract.txt", &text);
     }
 }

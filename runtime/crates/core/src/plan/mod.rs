@@ -19,7 +19,7 @@ pub use definitions::StarterSettings;
 pub use definitions::{BeanDefinition, Definitions};
 pub use definitions::{
     BeanSettings, Body, Change, Definition, FunctionSettings, ListenSettings, Registry, Resolved, ScanSettings, Scope,
-    SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, patterns, web,
+    SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, patterns,
 };
 pub use definitions::{FunctionLint, FunctionTest, Schema, SettingsType, Tables, json_schema_of, merge_schemas};
 pub use pointcut::{Pointcut, Pointcuts};

@@ -11,8 +11,8 @@
 //! | [`stop`](Starter::stop), [`close`](Starter::close) | before the beans are destroyed, and after |
 //!
 //! The order of registration never matters. Starters open and start by their [`PHASE`](Starter::PHASE), and within a
-//! phase after those whose services they asked for. They stop and close in the reverse order. They also plan in the
-//! reverse order, so that a service knows what its users need of it by the time it plans.
+//! phase after those whose services they asked for in `new`. They stop and close in the reverse order. They also plan
+//! in the reverse order, so that a provider knows by then what the starters of its own and later phases need of it.
 
 mod declaration;
 mod description;
@@ -31,18 +31,32 @@ use wasmboot_config::diagnostics::Problems;
 pub use declaration::{Configuring, Declaration};
 pub use description::{BeanDetail, Description};
 pub use planning::Planning;
+pub(crate) use planning::Round;
 pub use registry::Starters;
-pub use services::Services;
+pub(crate) use running::RunningStarters;
+use services::Services;
 pub(crate) use setup::StartHooks;
 pub use setup::{ApplicationInfo, Refreshed, Setup};
 
-use crate::context::{Context, Occasion};
+use crate::context::Context;
 pub use crate::plan::{HostImport, SettingsType};
+
+/// Why [`Starter::open`] is called.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[deprecated = "rename: OpenFor"]
+pub enum Occasion {
+    /// Only the extensions and the beans that they need are about to start.
+    Extensions,
+    /// The application is only checked. No bean starts, and nothing may be changed.
+    Check,
+    /// All beans are about to start.
+    Start,
+}
 
 /// A feature: its keys in the manifest, and what it adds to an application.
 #[async_trait]
 pub trait Starter: Sized + Send + Sync + 'static {
-    /// Identifies it among the starters of an application.
+    /// Identifies it. Two starters of one name stop the start.
     const NAME: &'static str;
     /// The table that [`Settings`](Self::Settings) is bound to, such as `app.redis`. Starters may share a table, each
     /// with keys of its own.
@@ -60,12 +74,13 @@ pub trait Starter: Sized + Send + Sync + 'static {
     /// States what the core must know before it reads a manifest, such as further tables or the services it provides.
     fn declare(_declaration: &mut Declaration<'_, Self>) {}
 
-    /// Creates it, and registers its host interfaces, factories and metrics. `None` leaves it out of this application.
+    /// Creates it, and registers its host interfaces, factories and metrics. `None`, with nothing registered, leaves it
+    /// out of this application.
     fn new(settings: &Self::Settings, setup: &mut Setup<'_>) -> Option<Arc<Self>>;
 
     /// Sees each bean once, and adds advice, health checks or problems. Extensions that are beans, and the beans that
     /// they need, are planned early, so this may be called several times.
-    fn plan(self: &Arc<Self>, _plan: &mut Planning<'_, '_, Self>) {}
+    fn plan(self: &Arc<Self>, _plan: &mut Planning<'_, Self>) {}
 
     /// Opens what the beans that have been planned so far need. A problem that is an error stops the start.
     async fn open(&self, _occasion: Occasion, _problems: &mut Problems) {}

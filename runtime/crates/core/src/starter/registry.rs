@@ -1,23 +1,27 @@
 //! The list of an application's starters, and what they have declared.
 
+use std::any::TypeId;
 use std::sync::{Arc, OnceLock};
 
 use wasmboot_config::diagnostics::Problem;
 
 use super::declaration::{Declared, Instance};
-use super::running::{Hooks, Running};
+use super::running::AnyStarter;
 use super::{Configuring, Declaration, Setup, Starter};
 use crate::application::{Contents, Settings};
-use crate::context::Service;
 use crate::plan::Schema;
 
-/// A starter's type, without the type.
+/// One starter, twice: to downcast, and to drive.
+pub(super) type Created = (Instance, Arc<dyn AnyStarter>);
+
+/// What is needed of a starter's type.
 #[derive(Clone, Copy)]
 pub(super) struct Registration {
     pub name: &'static str,
     pub phase: i32,
+    type_id: TypeId,
     declare: fn(&mut Schema) -> Declared,
-    pub create: fn(&mut Setup<'_>) -> Option<(Instance, Arc<dyn Service>)>,
+    pub create: fn(&mut Setup<'_>) -> Option<Created>,
 }
 
 /// A set of starters. Clones share what is derived from it, so that each tenant's start does not derive it again.
@@ -29,21 +33,25 @@ pub struct Starters {
 }
 
 impl Starters {
-    /// Adds a starter, in place of any other of its name.
+    /// Adds a starter, unless it is there already.
     pub fn with<S: Starter>(mut self) -> Self {
         let registration = Registration {
             name: S::NAME,
             phase: S::PHASE,
+            type_id: TypeId::of::<S>(),
             declare: |schema| Declaration::<S>::collect(schema),
             create: |setup| {
                 let starter = S::new(setup.settings(), setup)?;
-                let hooks: Hooks = std::mem::take(&mut setup.hooks);
-                Some((starter.clone(), Arc::new(Running::new(starter, hooks))))
+                Some((starter.clone(), starter))
             },
         };
-        match self.registrations.binary_search_by_key(&S::NAME, |known| known.name) {
-            Ok(index) => self.registrations[index] = registration,
-            Err(index) => self.registrations.insert(index, registration),
+        if self
+            .registrations
+            .iter()
+            .all(|known| known.type_id != registration.type_id)
+        {
+            self.registrations.push(registration);
+            self.registrations.sort_by_key(|known| known.name);
         }
         self.declared = Arc::default();
         self
@@ -68,7 +76,18 @@ impl Starters {
         self.registrations.iter().zip(&self.declared().1)
     }
 
+    fn check_names(&self) -> Result<(), Problem> {
+        match self.registrations.windows(2).find(|pair| pair[0].name == pair[1].name) {
+            Some(pair) => {
+                let message = format!("two starters are called `{}`", pair[0].name);
+                Err(Problem::error("refused", message).fix("give yours another `NAME`"))
+            }
+            None => Ok(()),
+        }
+    }
+
     pub(crate) fn configure(&self, settings: &mut Settings, configuring: &mut Configuring<'_>) -> Result<(), Problem> {
+        self.check_names()?;
         for configure in self.iter().flat_map(|(_, declared)| &declared.configure) {
             configure(settings, configuring)?;
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 pub(super) type AnyService = Box<dyn Any + Send + Sync>;
 
 #[derive(Default)]
-pub struct Services(Vec<AnyService>);
+pub(crate) struct Services(Vec<AnyService>);
 
 impl Services {
     /// Returns the first service of a type.
@@ -19,7 +19,13 @@ impl Services {
         self.0.push(Box::new(service));
     }
 
-    pub(super) fn extend(&mut self, services: impl IntoIterator<Item = AnyService>) {
-        self.0.extend(services);
+    pub(super) fn extend(&mut self, services: Self) {
+        self.0.extend(services.0);
+    }
+}
+
+impl FromIterator<AnyService> for Services {
+    fn from_iter<I: IntoIterator<Item = AnyService>>(services: I) -> Self {
+        Self(services.into_iter().collect())
     }
 }

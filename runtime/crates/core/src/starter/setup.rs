@@ -10,11 +10,10 @@ use wasmboot_config::environment::Environment;
 
 use wasmboot_sandbox::BoxFuture;
 
-use super::declaration::Instance;
-use super::running::Hooks;
-use super::{HostImport, SettingsType, Starters};
+use super::running::AnyStarter;
+use super::{HostImport, Services, SettingsType, Starters};
 use crate::application::Settings;
-use crate::context::{Context, Extensions, Factory, HostInterface, Purpose, Reading, Service, Steps};
+use crate::context::{Context, Extensions, Factory, HostInterface, Purpose, Reading, Steps};
 use crate::plan::SourceBuilder;
 
 /// The application that a starter is created for.
@@ -67,16 +66,8 @@ pub(crate) struct StartHooks {
 enum State {
     Waiting,
     Creating,
-    /// `None` if it is off.
-    Created(Option<Instance>),
-}
-
-struct Progress {
-    /// One for each starter.
-    states: Vec<State>,
-    /// In the order of their creation, each with its phase.
-    created: Vec<(i32, Arc<dyn Service>)>,
-    start_hooks: StartHooks,
+    /// With the services that it provides, of which a starter that is off has none.
+    Created(Services),
 }
 
 /// The argument of [`Starter::new`](super::Starter::new).
@@ -87,79 +78,64 @@ pub struct Setup<'a> {
     pub extensions: &'a mut Extensions,
     /// These are reported together with the problems of the beans.
     pub problems: &'a mut Problems,
-    pub(super) hooks: Hooks,
-    progress: &'a mut Progress,
-    legacy: Vec<Arc<dyn Service>>,
+    /// One for each starter.
+    states: Vec<State>,
+    /// The starters in the order of their creation, each with its phase.
+    created: Vec<(i32, Arc<dyn AnyStarter>)>,
+    start_hooks: StartHooks,
 }
 
 impl<'a> Setup<'a> {
     /// Creates all starters, and adds them and their services to `extensions`.
     pub(crate) fn run(
         application: ApplicationInfo<'a>,
-        extensions: &mut Extensions,
-        problems: &mut Problems,
+        extensions: &'a mut Extensions,
+        problems: &'a mut Problems,
     ) -> StartHooks {
-        let mut progress = Progress {
+        let mut setup = Self {
+            application,
+            extensions,
+            problems,
             states: application.starters.iter().map(|_| State::Waiting).collect(),
             created: Vec::new(),
             start_hooks: StartHooks::default(),
         };
-        let mut setup = Setup::new(application, extensions, problems, &mut progress);
-        let mut services = Vec::new();
-        for (index, (_, declared)) in application.starters.iter().enumerate() {
-            if let Some(instance) = setup.create(index) {
-                let providers = declared.providers.iter();
-                services.extend(providers.filter_map(|provider| (provider.convert)(instance.clone())));
+        for index in 0..setup.states.len() {
+            setup.create(index);
+        }
+        let running = &mut setup.extensions.starters;
+        for state in setup.states {
+            if let State::Created(services) = state {
+                running.services.extend(services);
             }
         }
-        extensions.provided.extend(services);
-        progress.created.sort_by_key(|(phase, _)| *phase);
-        let in_stop_order = progress.created.into_iter().rev();
-        extensions.services.extend(in_stop_order.map(|(_, starter)| starter));
-        progress.start_hooks
+        setup.created.sort_by_key(|(phase, _)| *phase);
+        running.all = setup.created.into_iter().map(|(_, starter)| starter).collect();
+        setup.start_hooks
     }
 
-    fn new(
-        application: ApplicationInfo<'a>,
-        extensions: &'a mut Extensions,
-        problems: &'a mut Problems,
-        progress: &'a mut Progress,
-    ) -> Self {
-        Self {
-            application,
-            extensions,
-            problems,
-            hooks: Hooks::default(),
-            progress,
-            legacy: Vec::new(),
-        }
-    }
-
-    fn create(&mut self, index: usize) -> Option<Instance> {
-        let (registration, _) = self.application.starters.iter().nth(index)?;
-        match &self.progress.states[index] {
-            State::Waiting => self.progress.states[index] = State::Creating,
-            State::Created(instance) => return instance.clone(),
+    fn create(&mut self, index: usize) {
+        let Some((registration, declared)) = self.application.starters.iter().nth(index) else {
+            return;
+        };
+        match self.states[index] {
+            State::Waiting => self.states[index] = State::Creating,
+            State::Created(_) => return,
             State::Creating => {
                 let message = format!("the starter `{}` needs a service that needs it", registration.name);
                 let fix = "have one of them ask for the other's service in `plan`, and not in `new`";
-                self.problems.push(Problem::error("cycle", message).fix(fix));
-                return None;
+                return self.problems.push(Problem::error("cycle", message).fix(fix));
             }
         }
-        let mut setup = Setup::new(self.application, self.extensions, self.problems, self.progress);
-        let (instance, running) = (registration.create)(&mut setup).unzip();
-        let all = setup.legacy.into_iter().chain(running);
-        self.progress
-            .created
-            .extend(all.map(|running| (registration.phase, running)));
-        self.progress.states[index] = State::Created(instance.clone());
-        instance
-    }
-
-    /// Goes when the last built-in feature has moved to `Starter`.
-    pub fn legacy(&mut self, service: Arc<dyn Service>) {
-        self.legacy.push(service);
+        let mut services = Services::default();
+        if let Some((instance, starter)) = (registration.create)(self) {
+            self.created.push((registration.phase, starter));
+            let providers = declared.providers.iter();
+            services = providers
+                .filter_map(|provider| (provider.convert)(instance.clone()))
+                .collect();
+        }
+        self.states[index] = State::Created(services);
     }
 
     /// Returns the settings that this or another starter has claimed.
@@ -167,18 +143,24 @@ impl<'a> Setup<'a> {
         self.application.settings.get()
     }
 
-    /// Returns a service that the builder was given or that a starter provides, which is then created first. Two starters
-    /// that need each other can ask [`Context::service`] later.
+    /// Returns a service that the builder was given, or else that of the first starter by name that provides it. That
+    /// starter is created first. Two starters that need each other can ask [`Context::service`] later.
     pub fn service<T: ?Sized + Send + Sync + 'static>(&mut self) -> Option<Arc<T>> {
-        if let Some(service) = self.extensions.provided.get() {
+        if let Some(service) = self.extensions.starters.services.get() {
             return Some(service);
         }
         for (index, (_, declared)) in self.application.starters.iter().enumerate() {
-            let mut providers = declared.providers.iter();
-            if let Some(provider) = providers.find(|provider| provider.service == TypeId::of::<T>())
-                && let Some(service) = self.create(index).and_then(&provider.convert)
+            if declared
+                .providers
+                .iter()
+                .any(|provider| provider.service == TypeId::of::<T>())
             {
-                return service.downcast_ref().cloned();
+                self.create(index);
+                if let State::Created(services) = &self.states[index]
+                    && let Some(service) = services.get()
+                {
+                    return Some(service);
+                }
             }
         }
         None
@@ -198,7 +180,7 @@ impl<'a> Setup<'a> {
 
     /// Adds metrics. `read` is called only when they are asked for, so they cost nothing in between.
     pub fn metrics(&mut self, read: impl Fn(&mut Vec<Reading>) + Send + Sync + 'static) {
-        self.hooks.metrics.push(Box::new(read));
+        self.extensions.starters.metrics.push(Box::new(read));
     }
 
     /// Runs once after the refresh, or after a thorough check. An error stops the start.
@@ -206,20 +188,19 @@ impl<'a> Setup<'a> {
     where
         F: Future<Output = Problems> + Send + 'static,
     {
-        self.progress
-            .start_hooks
+        self.start_hooks
             .after_refresh
             .push(Box::new(|refreshed| Box::pin(hook(refreshed))));
     }
 
     /// Has [`Refreshed::report`] made, which takes time.
     pub fn request_report(&mut self) {
-        self.progress.start_hooks.needs_report = true;
+        self.start_hooks.needs_report = true;
     }
 
     /// Runs once the application is ready, with the times of its start.
     pub fn when_ready(&mut self, hook: impl FnOnce(&Context, &Steps) + Send + Sync + 'static) {
-        self.progress.start_hooks.when_ready.push(Box::new(hook));
+        self.start_hooks.when_ready.push(Box::new(hook));
     }
 
     /// Runs after the last `stop`, just before the beans are destroyed, to cancel the work that is left.
@@ -227,6 +208,9 @@ impl<'a> Setup<'a> {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        self.hooks.before_destroy.push(Box::new(move || Box::pin(hook())));
+        self.extensions
+            .starters
+            .before_destroy
+            .push(Box::new(move || Box::pin(hook())));
     }
 }

@@ -22,6 +22,7 @@ use table::TABLE;
 use super::DEFAULT;
 use super::source::DataSource;
 use super::value::{ErrorKind, SqlError};
+use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::policy::{Charge, Policy};
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
 use wasmboot_sandbox::{Builder, Owner, Shape, Values};
@@ -77,14 +78,11 @@ impl Owner for Cas {}
 
 #[async_trait]
 impl HostInterface for KeyValue {
-    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, BoxError> {
         let caller = &call.caller.clone();
         let [parameters, result] = call.signature.shapes();
         // The arguments are copied once, and a batch is copied a second time.
-        let _held = self
-            .policy
-            .charge_memory(call.arguments.size().saturating_mul(2))
-            .map_err(|exceeded| exceeded.to_string())?;
+        let _held = self.policy.charge_memory(call.arguments.size().saturating_mul(2))?;
         let arguments = Item::read(call.arguments.view(parameters));
         let resource = call
             .arguments
@@ -110,7 +108,8 @@ impl HostInterface for KeyValue {
                 return Err(format!(
                     "it gave `{}` a resource that is not the host's bucket or cas",
                     call.name
-                ));
+                )
+                .into());
             }
         };
 

@@ -47,7 +47,7 @@ impl Starter for AsyncStarter {
         Some(starter)
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         for (bean, ()) in plan.beans() {
             // All functions of a bean share one queue, so that its calls start in order.
             let mut queue = None;
@@ -65,8 +65,7 @@ impl Starter for AsyncStarter {
                     self.unstarted_workers.lock().push(worker);
                     Arc::new(interceptor)
                 });
-                plan.advise(function, ORDER, "asynchronous", queue.clone());
-                plan.mark_detached(function, ORDER);
+                plan.advise_detached(function, ORDER, "asynchronous", queue.clone());
             }
         }
     }

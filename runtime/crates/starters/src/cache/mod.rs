@@ -69,7 +69,7 @@ impl Starter for CacheStarter {
         Some(Arc::new(Self { registry, redis, log }))
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         let context = plan.context;
         let is_last = plan.is_last;
         // An application without caches does not pay for the digest.

@@ -31,7 +31,7 @@ impl Starter for CallLogStarter {
     }
 
     /// A function's own setting wins, and otherwise that of the first rule which has one.
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         for function in plan.functions() {
             let own = function.settings;
             let rules = || function.rules::<CallLogRuleSettings>();

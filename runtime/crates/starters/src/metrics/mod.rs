@@ -24,6 +24,7 @@ pub use requests::method_name;
 use custom::CustomMetrics;
 use interceptor::MetricsInterceptor;
 use requests::RequestTimers;
+use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{HostCall, HostInterface, Purpose, Reading};
 use wasmboot_core::starter::{Planning, Setup, Starter};
 use wasmboot_sandbox::Values;
@@ -64,7 +65,7 @@ impl Starter for Metrics {
         Some(metrics)
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         let Some(registry) = &self.0 else { return };
         plan.observe_calls(ORDER, |bean, function| {
             let interceptor = Arc::new(MetricsInterceptor::new(bean.name(), function));
@@ -90,7 +91,7 @@ impl Metrics {
 
 #[async_trait]
 impl HostInterface for Metrics {
-    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, BoxError> {
         if let Some(registry) = &self.0
             && let Some(bean) = call.caller.bean()
         {

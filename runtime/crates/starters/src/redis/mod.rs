@@ -16,9 +16,10 @@ pub use client::{Redis, script};
 pub use error::RedisError;
 pub use settings::RedisSettings;
 
+use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::diagnostics::Problems;
-use wasmboot_core::context::{Context, Indicator, Occasion};
-use wasmboot_core::starter::{Declaration, Description, Planning, Setup, Starter};
+use wasmboot_core::context::{Context, Indicator};
+use wasmboot_core::starter::{Declaration, Description, Occasion, Planning, Setup, Starter};
 
 #[async_trait]
 impl Starter for Redis {
@@ -48,7 +49,7 @@ impl Starter for Redis {
         setup.problems.keep(Self::from_settings(settings, name)).map(Arc::new)
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         plan.health_check("redis", self.clone());
     }
 
@@ -69,8 +70,8 @@ impl Starter for Redis {
 
 #[async_trait]
 impl Indicator for Redis {
-    async fn check(&self) -> Result<Map<String, Value>, String> {
-        self.check_health().await.map_err(|error| error.to_string())?;
+    async fn check(&self) -> Result<Map<String, Value>, BoxError> {
+        self.check_health().await?;
         Ok(Map::new())
     }
 }

@@ -34,7 +34,7 @@ impl Starter for RetryStarter {
     }
 
     /// A function's own setting wins, and otherwise that of the first rule which has one.
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         for function in plan.functions() {
             let from_rules = || {
                 function

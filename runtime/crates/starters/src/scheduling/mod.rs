@@ -46,7 +46,7 @@ impl Starter for Scheduler {
         Some(Arc::new(Self::create(claims, setup.service::<Agenda>())))
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         for function in plan.functions() {
             let Some(schedule) = function.settings.schedule() else {
                 continue;

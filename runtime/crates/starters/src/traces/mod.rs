@@ -32,8 +32,7 @@ use config::TracingConfig;
 use interceptor::TracingInterceptor;
 use settings::TracesSettings;
 use wasmboot_config::diagnostics::Problems;
-use wasmboot_core::context::Occasion;
-use wasmboot_core::starter::{Planning, Setup, Starter};
+use wasmboot_core::starter::{Occasion, Planning, Setup, Starter};
 
 /// The outermost observer of a call, so that the log lines of all its advice are in its span.
 const ORDER: i32 = 0;
@@ -60,7 +59,7 @@ impl Starter for Tracer {
         Some(Arc::new(Self::from_config(config, &environment.policy)))
     }
 
-    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, '_, Self>) {
+    fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         plan.observe_calls(ORDER, |bean, function| {
             Arc::new(TracingInterceptor {
                 tracer: Self::clone(self),

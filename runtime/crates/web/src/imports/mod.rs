@@ -21,6 +21,7 @@ use crate::interfaces::{HANDLER_0_3, REQUEST, RESPONSE, SESSION, WEBSOCKETS};
 use crate::responses::HttpError;
 use crate::sessions::SessionError;
 use crate::sockets::{Hub, SendError};
+use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
 use wasmboot_sandbox::{Builder, Signature, ValueError, ValueRef, Values};
 
@@ -79,8 +80,8 @@ struct ImportCall<'a> {
 
 #[async_trait]
 impl HostInterface for WebImports {
-    async fn call(&self, call: HostCall<'_>) -> Result<Values, String> {
-        self.dispatch(call).await.map_err(|error| error.to_string())
+    async fn call(&self, call: HostCall<'_>) -> Result<Values, BoxError> {
+        Ok(self.dispatch(call).await?)
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{CallLocal, Caller};
 use crate::context::{Bean, HostCall, HostInterface};
+use wasmboot_config::diagnostics::BoxError;
 use wasmboot_sandbox::{Signature, Values};
 
 /// Something that may differ between two calls with the same arguments.
@@ -61,15 +62,15 @@ impl Caller {
 
 impl Bean {
     /// Calls a starter's host interface, as an import of this bean's would.
-    pub async fn call_host(&self, call: HostCall<'_>) -> Result<Values, String> {
+    pub async fn call_host(&self, call: HostCall<'_>) -> Result<Values, BoxError> {
         let Some(host) = self.shared.host_interfaces.get(call.interface) else {
-            return Err(format!("nothing answers {}", call.interface));
+            return Err(format!("nothing implements {}", call.interface).into());
         };
         call_observed(&**host, call).await
     }
 }
 
-pub(super) async fn call_observed(host: &dyn HostInterface, call: HostCall<'_>) -> Result<Values, String> {
+pub(super) async fn call_observed(host: &dyn HostInterface, call: HostCall<'_>) -> Result<Values, BoxError> {
     if call.caller.get::<Arc<dyn Observer>>().is_none() {
         return host.call(call).await;
     }

@@ -1,39 +1,44 @@
-//! The traits through which host code, the built-in features and beans all extend a context.
+//! The traits through which an embedder's code, starters and beans extend a context.
 
+mod advice;
 mod aspect;
 mod bean_post_processor;
 mod bootstrap;
+mod function;
 mod guest_advice;
 mod guests;
+mod host_interface;
 mod introduction;
 mod observation;
 mod post_processing;
-mod service;
+mod server;
 mod weaving;
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use tokio::time::Instant;
 
+pub use advice::Advice;
+pub(crate) use advice::Chains;
 pub use aspect::Aspect;
 pub use bean_post_processor::{BeanInstance, BeanPostProcessor, Step, Treatment};
 pub use bootstrap::{Bootstrap, Initializer, RunListener};
+pub use function::Function;
 pub(super) use guests::Guest;
+pub use host_interface::{HostCall, HostInterface};
 pub(super) use introduction::introduce;
-pub use observation::{Indicator, Indicators, Measure, Meter, Reading, Replication};
+pub use observation::{Indicator, Indicators, Measure, Meter, Reading};
 pub(super) use post_processing::NamedProcessor;
-pub(super) use service::Chains;
-pub use service::{Advice, Function, Occasion, Position, Round, Service};
+pub use server::{RouteReport, Server, ServerFactory};
 pub(super) use weaving::Weaver;
 
-use super::{Call, Caller, Context, Interceptor};
-use crate::plan::{BeanDefinition, Change, Definition, Definitions, Verdict};
-use wasmboot_config::diagnostics::{BoxError, Problem, Problems};
+use super::{Call, Interceptor, Principal};
+use crate::plan::{BeanDefinition, Change, Definition, Definitions, HostImport, Verdict};
+use crate::starter::RunningStarters;
+use wasmboot_config::diagnostics::{BoxError, Problem};
 use wasmboot_config::environment::Order;
-use wasmboot_sandbox::{FunctionId, Signature, Values};
+use wasmboot_sandbox::FunctionId;
 
 /// Adds and removes definitions, before any [`DefinitionPostProcessor`] runs.
 #[async_trait]
@@ -72,8 +77,9 @@ pub trait Scope: Send + Sync {
     fn key(&self, call: &Call) -> Option<String>;
 }
 
-/// Answers the calls of the beans that name it as their `factory`.
+/// Implements the functions of the beans that name it as their `factory`.
 pub trait Factory: Send + Sync {
+    /// Returns what implements one function of a bean, or the problem with its settings.
     fn implement(&self, definition: &Definition, function: FunctionId) -> Result<Arc<dyn Interceptor>, Problem>;
 }
 
@@ -82,67 +88,6 @@ impl Factory for Arc<dyn Interceptor> {
     fn implement(&self, _: &Definition, _: FunctionId) -> Result<Arc<dyn Interceptor>, Problem> {
         Ok(self.clone())
     }
-}
-
-/// Answers one of the imports in `interfaces::OF_THE_CONTEXT` for a starter.
-#[async_trait]
-pub trait HostInterface: Send + Sync {
-    /// An error is a failure of the calling bean.
-    async fn call(&self, call: HostCall<'_>) -> Result<Values, String>;
-}
-
-pub struct HostCall<'a> {
-    pub interface: &'static str,
-    pub name: &'a str,
-    pub signature: &'a Signature,
-    pub arguments: Values,
-    pub caller: Caller,
-}
-
-impl HostCall<'_> {
-    /// The arguments, by way of their JSON form.
-    pub fn read<T: serde::de::DeserializeOwned>(&self) -> Result<T, String> {
-        serde_json::from_value(self.arguments.to_json(&self.signature.params)?.into())
-            .map_err(|error| error.to_string())
-    }
-}
-
-/// Something that a server hands requests to, for `wasmboot check`.
-#[derive(Debug, Clone, serde::Serialize)]
-pub struct RouteReport {
-    /// `GET`, `GET,POST`, `*`, or what else it is: `FILTER`, `WEBSOCKET`.
-    pub method: String,
-    pub path: String,
-    pub bean: String,
-    pub function: String,
-}
-
-/// Whatever accepts requests for the beans.
-pub trait ServerFactory: Send + Sync {
-    /// Whether these beans need a server.
-    fn is_needed(&self, definitions: &[&Definition]) -> bool;
-
-    /// Registers what a context with this kind of server needs.
-    fn add_to(&self, extensions: &mut Extensions);
-
-    fn plan(&self, context: &Context, problems: &mut Problems) -> Option<Box<dyn Server>>;
-}
-
-#[async_trait]
-pub trait Server: Send + Sync {
-    /// The application's web type.
-    fn kind(&self) -> &'static str;
-
-    fn routes(&self) -> Vec<RouteReport>;
-
-    /// Takes the port, without accepting anything on it yet.
-    fn reserve(&mut self) -> Result<(), Problem>;
-
-    /// Starts accepting requests. It may follow a `stop`.
-    fn start(&mut self) -> Result<SocketAddr, Problem>;
-
-    /// Stops accepting, and lets the requests under way finish until the deadline.
-    async fn stop(&mut self, deadline: Option<Instant>);
 }
 
 /// The host beans and extensions of one context.
@@ -154,15 +99,16 @@ pub struct Extensions {
     pub(super) bean_post_processors: Vec<Arc<dyn BeanPostProcessor>>,
     pub(super) conditions: HashMap<String, Arc<dyn Condition>>,
     pub(super) scopes: HashMap<String, Arc<dyn Scope>>,
-    pub factories: HashMap<String, Arc<dyn Factory>>,
-    pub host_interfaces: HashMap<&'static str, Arc<dyn HostInterface>>,
+    pub(crate) factories: HashMap<String, Arc<dyn Factory>>,
+    pub(crate) host_interfaces: HashMap<&'static str, Arc<dyn HostInterface>>,
     pub(super) aspects: Vec<Aspect>,
-    pub services: Vec<Arc<dyn Service>>,
+    #[doc(hidden)]
     pub server: Option<Arc<dyn ServerFactory>>,
     /// Who the application is in its own calls.
-    pub principal: Option<Arc<super::Principal>>,
-    pub(crate) host_imports: Vec<crate::plan::HostImport>,
-    pub(crate) provided: crate::starter::Services,
+    #[doc(hidden)]
+    pub principal: Option<Arc<Principal>>,
+    pub(crate) host_imports: Vec<HostImport>,
+    pub(crate) starters: RunningStarters,
 }
 
 impl Extensions {
@@ -179,7 +125,8 @@ impl Extensions {
     /// Defines a bean that host code answers. Its functions are those that other beans import from
     /// the interface, which may be named without its version.
     pub fn host_bean(&mut self, name: &str, interface: &str, answer: impl Interceptor + 'static) -> &mut Self {
-        let (factory, answer): (_, Arc<dyn Interceptor>) = (format!("host:{name}"), Arc::new(answer));
+        let factory = format!("host:{name}");
+        let answer: Arc<dyn Interceptor> = Arc::new(answer);
         self.define(name, [("factory", factory.as_str()), ("provides", interface)]);
         self.factories.insert(factory, Arc::new(answer));
         self

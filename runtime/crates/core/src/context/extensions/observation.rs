@@ -1,10 +1,11 @@
-//! What a service can tell of itself: readings, its health, and what it shares between replicas.
+//! Metrics and health checks, as starters report them.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use serde_json::{Map, Value};
+use wasmboot_config::diagnostics::BoxError;
 
 /// A metric, named as Micrometer would name it.
 #[derive(Clone)]
@@ -15,23 +16,30 @@ pub struct Meter {
     pub description: &'static str,
 }
 
-/// One series of a metric, now.
+/// The current value of one series of a metric.
 pub struct Reading {
     pub meter: Meter,
     pub tags: Vec<(String, String)>,
     pub measure: Measure,
 }
 
+/// The value of a [`Reading`].
 pub enum Measure {
-    /// It only grows.
+    /// A number that only grows.
+    #[deprecated = "rename: Counter"]
     Count(f64),
+    /// A number that goes up and down.
+    #[deprecated = "rename: Gauge"]
     Level(f64),
+    /// Durations, in seconds.
+    #[deprecated = "rename: Timer"]
     Times {
         count: u64,
         total: f64,
-        /// Of the last minute or two.
+        /// The longest time in the last minute or two.
+        #[deprecated = "rename: max"]
         longest: f64,
-        /// Upper bounds, each with how many were no longer.
+        /// Upper bounds, each with the number of times that did not exceed it.
         buckets: Vec<(f64, u64)>,
     },
 }
@@ -45,6 +53,7 @@ impl Meter {
         }
     }
 
+    /// Returns a reading of the series with these tags.
     pub fn reading(&self, tags: &[(&str, &str)], measure: Measure) -> Reading {
         Reading {
             meter: self.clone(),
@@ -56,19 +65,12 @@ impl Meter {
 
 /// Checks the health of one thing.
 #[async_trait]
+#[deprecated = "rename: HealthIndicator"]
 pub trait Indicator: Send + Sync {
-    /// Its details, or why it is down.
-    async fn check(&self) -> Result<Map<String, Value>, String>;
+    /// Returns details to show, or the reason why it is down.
+    async fn check(&self) -> Result<Map<String, Value>, BoxError>;
 }
 
-/// Each with its name among the components of the health.
+/// Health checks, each with its name among the components of the health.
+#[deprecated = "rename: HealthIndicators"]
 pub type Indicators = Vec<(String, Arc<dyn Indicator>)>;
-
-/// For `wasmboot check`.
-#[derive(Default)]
-pub struct Replication {
-    /// Whether there is a server in which replicas keep what they share.
-    pub is_possible: bool,
-    /// What each would have for itself.
-    pub local: Vec<String>,
-}

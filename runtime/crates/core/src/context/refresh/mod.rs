@@ -17,10 +17,9 @@ use super::events::{Listener, Multicaster};
 use super::opaque::Opaque;
 use super::phases::Selection;
 use super::planned::PlannedBean;
-use super::{
-    Bean, Caller, Context, Event, Extensions, HostListener, Occasion, Options, RouteReport, Server, Shared, names,
-};
+use super::{Bean, Caller, Context, Event, Extensions, HostListener, Options, RouteReport, Server, Shared, names};
 use crate::plan::{Registry, Resolved, Surroundings, interfaces};
+use crate::starter::Occasion;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::files::cache_folder;
 use wasmboot_sandbox::Sandbox;
@@ -89,10 +88,7 @@ impl Refresh {
         let events = Multicaster::new(options.id.clone(), policy.clone(), host, parent_events);
         let precompiled = options.precompiled.clone();
         let context = Context {
-            services: std::mem::take(&mut extensions.services),
-            provided: std::mem::take(&mut extensions.provided),
-            health_checks: Default::default(),
-            has_own_work: Default::default(),
+            starters: std::mem::take(&mut extensions.starters),
             beans: IndexMap::new(),
             inherited: inherited.unwrap_or_default(),
             shared: Arc::new(Shared {
@@ -187,9 +183,7 @@ impl Refresh {
 
     async fn open_starters(&mut self, occasion: Occasion) -> Outcome {
         let errors = self.problems.error_count();
-        for service in self.context.services.iter().rev() {
-            service.open(occasion, &mut self.problems).await;
-        }
+        self.context.starters.open(occasion, &mut self.problems).await;
         if self.problems.error_count() > errors {
             return Err(Stopped);
         }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::{Outcome, Purpose, Refresh, Stopped};
+use crate::context::Bean;
 use crate::context::application_scope::Claim;
 use crate::context::events::Listener;
 use crate::context::extensions::Weaver;
-use crate::context::{Bean, Occasion, Round};
 use crate::plan::{Definition, Plan, Request, interfaces};
+use crate::starter::{Occasion, Round};
 use wasmboot_config::diagnostics::Problems;
 
 impl Refresh {
@@ -52,11 +53,16 @@ impl Refresh {
         let mut added = self.context.add_beans(&plan, &self.extensions, problems);
 
         let beans: Vec<_> = added.iter().map(|planned| planned.bean.clone()).collect();
-        let mut advice = Round::run(&self.context, &beans, is_last, problems);
+        let round = Round {
+            context: &self.context,
+            beans: &beans,
+            is_last,
+        };
+        let mut advice = self.context.starters.plan(round, problems);
         // Another context may have wired a bean of the `application` scope.
         added.retain(|planned| !planned.bean.is_wired());
         for planned in &mut added {
-            planned.advice = advice.remove(&planned.bean.identity()).unwrap_or_default();
+            planned.advice = advice.take(&planned.bean);
         }
         Weaver::new(&self.context, &mut added, is_last, problems).weave(&self.extensions.aspects);
         self.planned

@@ -26,8 +26,6 @@ pub struct Definition {
     /// Its factory, unless that is host code.
     pub factory_bean: Option<Located<String>>,
     pub functions: HashMap<FunctionId, FunctionSettings>,
-    /// Whether a function has a route or a socket. Conditions ask that before `functions` is read.
-    pub is_routed: bool,
     /// The starters' markers that one of its functions has. Conditions need them before `functions` is read.
     pub(super) markers: Vec<&'static str>,
     /// What post-processors that are beans have set for its functions.
@@ -195,7 +193,7 @@ impl Definition {
         let mut parameters = self.functions.get(&function)?.params.iter();
         parameters
             .find(|(written, _)| is_same_name(written, name))
-            .map(|(_, settings)| &settings.0.annotations)
+            .map(|(_, settings)| &settings.annotations)
     }
 
     pub fn order(&self) -> Order {

@@ -87,12 +87,6 @@ pub(super) fn any_passes(table: &Cursor<'_>, test: FunctionTest) -> bool {
     passes_by_variable || any_function(table, test)
 }
 
-pub(super) fn has_routes(table: &Cursor<'_>) -> bool {
-    any_passes(table, |function| {
-        is_set(function, "route") || function.child("websocket").exists()
-    })
-}
-
 pub(super) fn has_advice(table: &Cursor<'_>, world: &World, schema: &Schema) -> bool {
     let is_advice = |function: &Cursor<'_>| Kind::ALL.iter().any(|kind| is_set(function, kind.key()));
     let from_variables = variables::select_functions(table, world, schema);

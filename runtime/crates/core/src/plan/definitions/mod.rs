@@ -20,7 +20,6 @@ mod sources;
 mod tables;
 mod variables;
 mod weaving;
-pub mod web;
 
 pub use changes::Change;
 pub use changes::{BeanDefinition, Definitions};

@@ -252,7 +252,7 @@ impl<'a> Reader<'a> {
                 .clone()
                 .filter(|factory| !context.factories.contains(factory)),
             functions: HashMap::new(),
-            is_routed: functions::has_routes(&self.cursor(view, true).child("functions")),
+
             markers: markers.map(|(marker, _)| *marker).collect(),
             function_edits: Vec::new(),
             is_aspect,

@@ -147,6 +147,9 @@ impl Registry {
 
     pub fn resolve(&mut self, options: &Surroundings) -> Resolved {
         let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
+        let of_starters = options.factories.iter().filter(|name| !name.starts_with("host:"));
+        resolved.factories = of_starters.cloned().collect();
+        resolved.factories.sort();
         let starters = &self.manifests.starters;
         self.check_unmatched_settings(options, &mut resolved.problems);
         for (name, processor) in &self.removed {

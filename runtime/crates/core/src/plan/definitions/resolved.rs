@@ -24,6 +24,8 @@ pub struct Resolved {
     pub unjudged: Vec<(Definition, String)>,
     pub problems: Problems,
     pub schema: Arc<Schema>,
+    /// The names of the factories that starters have added, sorted.
+    pub(crate) factories: Vec<String>,
     absent: Vec<Absent>,
 }
 
@@ -41,6 +43,7 @@ impl Resolved {
         Self {
             schema,
             definitions: Vec::new(),
+            factories: Vec::new(),
             environment,
             outcomes: Vec::new(),
             unjudged: Vec::new(),

@@ -1,4 +1,4 @@
-//! The keys of `[beans.NAME]`.
+//! The core's own keys in `[beans.NAME]` and in its functions' tables. Starters claim the others.
 
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -8,11 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Tables;
-use super::advice::{
-    CacheSettings, EvictSettings, Kind, Phase, RetrySettings, ScheduleSettings, Switch, TimedSettings,
-    TransactionSettings,
-};
-use super::web::{ClientSettings, FilterSettings, ParameterSettings, RuleSettings, SocketSettings};
+use super::advice::{Kind, Phase};
 use crate::plan::conditions::When;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::{DeclaredSetting, Duration, Flat, Located, ProfileExpression, Shorthand, Unbound};
@@ -40,21 +36,6 @@ pub struct BeanSettings {
     pub limits: Limits,
     pub allow: AllowSettings,
     pub pool: PoolSettings,
-    /// The path under which an HTTP handler is served. The default is `/`.
-    pub mount: Option<Located<String>>,
-    /// What comes before the path of each of its routes and WebSockets.
-    pub prefix: Option<Located<String>>,
-    /// The requests that it filters. This makes a filter of a `wasi:http` handler. A single value is the paths.
-    pub filter: Option<Shorthand<FilterSettings>>,
-    /// The server that a bean of the `http` factory talks to. A single value is the URL.
-    pub client: Option<Shorthand<ClientSettings>>,
-    /// The data source of a bean of the `sql` factory.
-    pub datasource: Option<Located<String>>,
-    /// As for a function, with the same keys, for all of its functions that do not say otherwise.
-    #[schemars(with = "Option<Shorthand<Unbound>>")]
-    pub transactional: Switch<TransactionSettings>,
-    /// A caller of any of its functions needs one of these, beside the function's own `roles`.
-    pub roles: Vec<String>,
     /// Whether it is made only when it is first needed. The default is `app.lazy-initialization`.
     pub lazy: Option<bool>,
     /// Beans that start before it and end after it, although it does not import them.
@@ -121,13 +102,6 @@ impl Default for BeanSettings {
             limits: Limits::default(),
             allow: AllowSettings::default(),
             pool: PoolSettings::default(),
-            mount: None,
-            prefix: None,
-            filter: None,
-            client: None,
-            datasource: None,
-            transactional: None,
-            roles: Vec::new(),
             lazy: None,
             depends_on: Vec::new(),
             aliases: Vec::new(),
@@ -158,7 +132,7 @@ impl Default for BeanSettings {
 }
 
 impl BeanSettings {
-    /// A stub that stands in for its own `source`, of which only the types and the metadata are used.
+    /// Whether it is a stub in place of its own `source`, of which only the types and the metadata are used.
     pub fn is_stubbed(&self) -> bool {
         self.factory.as_ref().is_some_and(|factory| factory.value == "stub")
             && self.provides.is_empty()
@@ -216,67 +190,15 @@ impl Default for PoolSettings {
 pub struct FunctionSettings {
     /// Makes the function a listener. A single value is the event's name.
     pub listen: Option<Located<Shorthand<ListenSettings>>>,
-    /// Serves the function at methods and a path pattern, such as `GET /orders/{id}`.
-    pub route: Option<Located<String>>,
-    /// Makes it the handler of a WebSocket's event. A single value is the path.
-    pub websocket: Option<Located<Shorthand<SocketSettings>>>,
-    /// For the `http` factory: the method and the path that a call is sent to.
-    pub request: Option<Located<String>>,
-    /// The status of a success. The default is 200, or 204 without a result.
-    pub status: Option<Located<u16>>,
-    /// The media types of the bodies that the route takes.
-    pub consumes: Vec<Located<String>>,
-    /// The media type of its response.
-    pub produces: Option<Located<String>>,
-    /// The member of a JSON object that holds the request's body, and the result.
-    pub envelope: Option<String>,
-    /// The template that is rendered with its result.
-    pub view: Option<Located<String>>,
-    /// The path of the page that shows a browser its wrong input. The default is the route's own.
-    pub on_invalid: Option<Located<String>>,
-    /// `false` lets other sites' pages send it forms.
-    pub csrf: Option<bool>,
-    /// The status for the case `NAME` of its error.
-    pub errors: IndexMap<String, Located<u16>>,
-    /// Where the parameter `NAME` is in a request. A single value is `from`.
-    pub params: IndexMap<String, Located<Shorthand<ParameterSettings>>>,
-    /// The rules that a request's input must meet.
-    pub validate: Vec<Located<RuleSettings>>,
-    /// What it does, for the OpenAPI document.
-    pub summary: Option<String>,
-    /// For a stub: the result, in WAVE.
-    pub returns: Option<Located<String>>,
-    /// For a stub: the call fails with this message.
-    pub fails: Option<String>,
-    /// For the `sql` factory: its statement, with `:name` for a parameter or a field of one.
-    pub query: Option<Located<String>>,
-    /// Runs it in a transaction. It may be just `true`.
-    pub transactional: Switch<TransactionSettings>,
-    /// Keeps its results, except errors. It may be just `true`.
-    pub cache: Switch<CacheSettings>,
-    /// The cached results that a call makes stale. A single value is the cache's name.
-    pub evict: Vec<Located<Shorthand<EvictSettings>>>,
-    /// Calls it again after a failure or an error. It may be just `true`.
-    pub retry: Switch<RetrySettings>,
-    /// Returns at once, and makes the call in the background.
-    pub asynchronous: Located<bool>,
-    /// Logs how long each call takes. It may be just `true`.
-    pub timed: Switch<TimedSettings>,
-    /// Logs each call's arguments and result, with secrets masked.
-    pub logged: Option<bool>,
-    /// The caller needs one of these. `*` is anyone who has proved who they are.
-    pub roles: Vec<String>,
-    /// The lists of the function, of its bean and of pointcuts. The caller needs one role of each.
-    #[serde(skip)]
-    pub required_roles: Vec<Vec<String>>,
+    // It has no doc comment, so that the reference shows that of the starter which shares the table.
+    pub params: IndexMap<String, Located<ParameterSettings>>,
     /// The rules of `app.advice` that match it, in their order.
     #[serde(skip)]
     pub(crate) rules: Vec<Tables>,
-    /// Why one of these keys was left out. It stands in for the complaint that a key is missing, and is reported once.
+    /// The first wrong value in the function's table. A factory reports this in place of a missing key, since the key
+    /// may be the one that was left out for it.
     #[serde(skip)]
     pub wrong_value: Option<Problem>,
-    /// Calls it at these times. A single value is `cron`.
-    pub schedule: Option<Located<Shorthand<ScheduleSettings>>>,
     /// Makes it advice that runs around the calls that this pointcut matches.
     pub around: Option<Located<String>>,
     /// Makes it advice that runs before them.
@@ -295,7 +217,8 @@ pub struct FunctionSettings {
 }
 
 impl FunctionSettings {
-    /// Each kind of advice that the function is, with its pointcut. An empty one takes away what the metadata asks for.
+    /// Returns each kind of advice that the function is, with its pointcut. An empty pointcut overrides one from the
+    /// component's metadata.
     pub fn advice(&self) -> impl Iterator<Item = (Kind, &Located<String>)> {
         let pointcuts = [
             &self.around,
@@ -326,9 +249,9 @@ pub struct ListenSettings {
     pub json: bool,
 }
 
-impl FunctionSettings {
-    /// An empty one takes away that of the metadata.
-    pub fn envelope(&self) -> Option<&String> {
-        self.envelope.as_ref().filter(|key| !key.is_empty())
-    }
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct ParameterSettings {
+    /// Free keys and values, for pointcuts and aspects to read.
+    pub annotations: Flat<String>,
 }

@@ -4,7 +4,7 @@ use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde::de::DeserializeOwned;
@@ -42,11 +42,13 @@ impl Tables {
 
 /// One value of each type is leaked, so that a function without settings needs no memory for them.
 pub(crate) fn defaults<T: Default + Send + Sync + 'static>() -> &'static T {
-    static ALL: Mutex<BTreeMap<TypeId, &(dyn Any + Send + Sync)>> = Mutex::new(BTreeMap::new());
-    let mut all = ALL.lock();
-    let value = *all
-        .entry(TypeId::of::<T>())
-        .or_insert_with(|| Box::leak(Box::new(T::default())));
+    static ALL: RwLock<BTreeMap<TypeId, &(dyn Any + Send + Sync)>> = RwLock::new(BTreeMap::new());
+    let known = ALL.read().get(&TypeId::of::<T>()).copied();
+    let value = known.unwrap_or_else(|| {
+        let mut all = ALL.write();
+        *all.entry(TypeId::of::<T>())
+            .or_insert_with(|| Box::leak(Box::new(T::default())))
+    });
     value.downcast_ref().expect("it is stored under its own type")
 }
 

@@ -1,9 +1,9 @@
-//! Applies what the application says by pointcut to the definitions: introductions, and built-in advice.
+//! Applies the tables that select by pointcut to the definitions: introductions, and the rules of `app.advice`.
 
 use std::sync::Arc;
 
-use super::advice::{AdviceRule, Introduction, Switch, TransactionSettings};
-use super::{Definition, FunctionSettings};
+use super::Definition;
+use super::advice::{AdviceRule, Introduction};
 use crate::plan::{Pointcut, Pointcuts};
 use wasmboot_config::diagnostics::{Problem, Problems, nearest, quoted_list};
 use wasmboot_config::environment::Located;
@@ -24,19 +24,12 @@ impl Weaving {
             let introduced = self.introduce(introduction, definitions);
             problems.keep(introduced);
         }
-        for definition in &mut *definitions {
+        for definition in &*definitions {
             problems.extend(unknown_parameters(definition));
-            spread_own_advice(definition);
         }
         for rule in &self.rules {
             let applied = self.apply_rule(rule, definitions);
             problems.keep(applied);
-        }
-        for settings in definitions
-            .iter_mut()
-            .flat_map(|definition| definition.functions.values_mut())
-        {
-            settle(settings);
         }
     }
 
@@ -52,15 +45,15 @@ impl Weaving {
                     && functions.any(|function| pointcut.matches(definition, function))
             })
             .peekable();
-        matches
-            .peek()
-            .ok_or_else(|| Pointcut::unmatched(&introduction.pointcut))?;
+        if matches.peek().is_none() {
+            return Err(Pointcut::unmatched(&introduction.pointcut));
+        }
         for definition in matches {
-            let (world, delegate) = (&definition.world, delegate.clone());
+            let world = &definition.world;
             definition.introduced.push((
                 world.exports.len(),
                 Located {
-                    value: delegate,
+                    value: delegate.clone(),
                     place: introduction.bean.place.clone(),
                 },
             ));
@@ -75,44 +68,26 @@ impl Weaving {
         Ok(())
     }
 
+    /// Attaches a rule to each function that it matches. The starters act on its keys.
     fn apply_rule(&self, rule: &AdviceRule, definitions: &mut [Definition]) -> Result<(), Problem> {
-        let (pointcut, mut has_matched) = (self.pointcuts.parse(&rule.pointcut)?, false);
-        let (transactional, mut retry) = (shared(&rule.transactional), rule.retry.clone());
-        retry.iter_mut().for_each(|retry| retry.value.0.is_shared = true);
-        for at in 0..definitions.len() {
-            let matched = pointcut.select(&definitions[at], |name| {
-                definitions.iter().find(|other| other.is_called(name))
-            });
-            for function in matched {
+        let pointcut = self.pointcuts.parse(&rule.pointcut)?;
+        let mut has_matched = false;
+        for index in 0..definitions.len() {
+            let find = |name: &str| definitions.iter().find(|other| other.is_called(name));
+            for function in pointcut.select(&definitions[index], find) {
                 has_matched = true;
-                let settings = definitions[at].functions.entry(function).or_default();
-                fill(&mut settings.transactional, &transactional);
-                fill(&mut settings.retry, &retry);
-                fill(&mut settings.timed, &rule.timed);
-                fill(&mut settings.logged, &rule.logged);
-                settings.required_roles.push(rule.roles.clone());
+                let settings = definitions[index].functions.entry(function).or_default();
                 settings.rules.push(rule.of_starters.clone());
             }
         }
-        has_matched
-            .then_some(())
-            .ok_or_else(|| Pointcut::unmatched(&rule.pointcut))
+        if !has_matched {
+            return Err(Pointcut::unmatched(&rule.pointcut));
+        }
+        Ok(())
     }
 }
 
-fn shared(transactional: &Switch<TransactionSettings>) -> Switch<TransactionSettings> {
-    let mut shared = transactional.clone()?;
-    shared.value.0.is_shared = true;
-    Some(shared)
-}
-
-fn fill<T: Clone>(own: &mut Option<T>, wider: &Option<T>) {
-    if own.is_none() {
-        own.clone_from(wider);
-    }
-}
-
-/// The export that an introduction hands out, and its bean's name.
+/// Returns the export that an introduction adds, and the name of the bean that implements it.
 fn implementation(introduction: &Introduction, definitions: &[Definition]) -> Result<(Port, String), Problem> {
     let Introduction {
         pointcut,
@@ -157,38 +132,6 @@ fn implementation(introduction: &Introduction, definitions: &[Definition]) -> Re
     }
 }
 
-/// What a bean says for all of its own functions.
-fn spread_own_advice(definition: &mut Definition) {
-    let (transactional, roles) = (&shared(&definition.settings.transactional), &definition.settings.roles);
-    if transactional.is_none() && roles.is_empty() {
-        return;
-    }
-    for function in definition.world.select("*") {
-        let is_own = definition.delegate_of(function).is_none();
-        let settings = definition.functions.entry(function).or_default();
-        settings.required_roles.push(roles.clone());
-        if is_own {
-            fill(&mut settings.transactional, transactional);
-        }
-    }
-}
-
-/// Leaves only the advice that is on.
-fn settle(settings: &mut FunctionSettings) {
-    fn keep<T>(switch: &mut Switch<T>, is_on: impl Fn(&T) -> bool) {
-        switch.take_if(|settings| !is_on(&settings.0));
-    }
-    keep(&mut settings.transactional, |settings| settings.enabled);
-    keep(&mut settings.cache, |settings| settings.enabled);
-    keep(&mut settings.retry, |settings| settings.enabled);
-    keep(&mut settings.timed, |settings| settings.enabled);
-    keep(&mut settings.schedule, |settings| {
-        settings.cron.as_ref().is_none_or(|cron| cron.value != "-")
-    });
-    settings.required_roles.push(settings.roles.clone());
-    settings.required_roles.retain(|roles| !roles.is_empty());
-}
-
 fn unknown_parameters(definition: &Definition) -> Vec<Problem> {
     let mut problems = Vec::new();
     for function in definition.world.exported_functions() {
@@ -198,7 +141,7 @@ fn unknown_parameters(definition: &Definition) -> Vec<Problem> {
             .get(&function)
             .into_iter()
             .flat_map(|settings| &settings.params);
-        for (typed, settings) in parameters.filter(|(_, settings)| !settings.0.annotations.0.is_empty()) {
+        for (typed, settings) in parameters.filter(|(_, settings)| !settings.annotations.0.is_empty()) {
             if !signature.names.iter().any(|name| is_same_name(name, typed)) {
                 let message = format!(
                     "`{name}` of `{}` has no parameter `{typed}` to annotate",

@@ -115,8 +115,12 @@ impl<'a> Wirer<'a> {
             depends_on.extend(problems.keep(find(name, "depends on")));
         }
         let find_factory = |name| {
-            let factory = find(name, "has the factory")
-                .map_err(|problem| problem.note("the built-in factories are `sql`, `http` and `stub`"))?;
+            let factory = find(name, "has the factory").map_err(|problem| {
+                problem.note(format!(
+                    "the built-in factories are {}",
+                    quoted_list(&self.candidates.resolved.factories)
+                ))
+            })?;
             check_factory(definition, self.definition(factory))?;
             Ok(factory)
         };
@@ -241,7 +245,9 @@ impl<'a> Wirer<'a> {
 
     /// Returns the host's implementation, unless a bean replaces it.
     fn built_in(&self, bean: usize, port: &Port, is_wired_explicitly: bool) -> Option<Wire> {
-        let mut host_interface = interfaces::OF_THE_CONTEXT.into_iter().find(|name| port.name.fits(name));
+        let mut host_interface = interfaces::CONTEXT_IMPORTS
+            .into_iter()
+            .find(|name| port.name.fits(name));
         for import in self.host_imports.iter().filter(|import| port.name.fits(import.name)) {
             match import.condition {
                 Condition::Always => host_interface = host_interface.or(Some(import.name)),

@@ -1,0 +1,21 @@
+//! The links of a function's chain of interceptors.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use wasmboot_config::environment::Order;
+use wasmboot_sandbox::FunctionId;
+
+use crate::context::Interceptor;
+
+/// One link in a function's chain.
+#[derive(Clone)]
+pub struct Advice {
+    pub order: Order,
+    /// What `wasmboot check` shows. It is empty for an observer.
+    pub name: String,
+    pub interceptor: Arc<dyn Interceptor>,
+}
+
+/// Each call looks its function up, and comparing a few numbers is quicker than hashing them.
+pub(crate) type Chains = BTreeMap<FunctionId, Vec<Advice>>;

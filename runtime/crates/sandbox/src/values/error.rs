@@ -31,15 +31,3 @@ impl ValueError {
         Self::Unrepresentable(cause.to_string())
     }
 }
-
-impl From<ValueError> for String {
-    fn from(error: ValueError) -> Self {
-        error.to_string()
-    }
-}
-
-impl From<super::SelectorError> for String {
-    fn from(error: super::SelectorError) -> Self {
-        error.to_string()
-    }
-}

@@ -155,7 +155,10 @@ impl<'a> Binder<'a> {
             let is_guard = meant.is_some_and(|field| {
                 ["roles", "security"].contains(&field)
                     || (field == "token" && self.cursor.key.to_string() == "management")
-            }) || unknown.key.uniform().starts_with(&["app".to_owned(), "security".to_owned()]);
+            }) || unknown
+                .key
+                .uniform()
+                .starts_with(&["app".to_owned(), "security".to_owned()]);
             let is_in_overlay = unknown.strongest_source().is_some_and(|source| source.is_overlay);
             let problem = Problem::error("unknown-key", format!("`{}` is not a known key", unknown.key));
             let problem = problem.at(place).fix(fix);

@@ -8,6 +8,7 @@ use std::sync::{Arc, LazyLock, OnceLock};
 
 use blake3::Hash;
 use parking_lot::Mutex;
+use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::{Problem, display_path};
 use wasmboot_config::environment::Size;
 use wasmboot_config::policy::{Isolation, Policy, block_in_place};
@@ -32,7 +33,7 @@ pub struct Binary {
     /// component are never cached.
     bytes: Mutex<Option<Vec<u8>>>,
     /// A failure is stored here and not by digest, since this policy's limits may have caused it.
-    pub(super) compiled: OnceLock<Result<Arc<CompiledComponent>, Problem>>,
+    pub(super) compiled: Opaque<OnceLock<Result<Arc<CompiledComponent>, Problem>>>,
 }
 
 impl Binary {
@@ -68,7 +69,7 @@ impl Binary {
             world,
             policy: policy.clone(),
             bytes: Mutex::new(bytes),
-            compiled: OnceLock::new(),
+            compiled: Opaque::default(),
         }
     }
 

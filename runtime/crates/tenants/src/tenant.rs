@@ -9,6 +9,7 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tracing::Level;
+use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::policy::{Account, Policy, Quota, TokenBucket};
 use wasmboot_core::logging;
@@ -43,13 +44,13 @@ const NOT_FOUND: Refusal = Refusal {
 
 pub(crate) struct Tenant {
     pub account: Arc<Account>,
-    pub entitlements: Arc<Entitlements>,
+    pub entitlements: Opaque<Arc<Entitlements>>,
     /// Its requests in progress, including those that wait for its start.
     pub calls: Arc<Quota>,
     rate_limit: Option<TokenBucket>,
     /// Held through each start, close and change of version. A live tenant's requests do not wait for it.
     pub transition_lock: tokio::sync::Mutex<()>,
-    pub state: Mutex<State>,
+    pub state: Opaque<Mutex<State>>,
     /// Notified whenever it has a new run.
     new_run: Notify,
 }
@@ -114,9 +115,9 @@ impl Tenant {
             account,
             calls: Quota::new("calls", limits.calls),
             rate_limit: (limits.rate > 0).then(|| TokenBucket::new(limits.rate, Duration::from_secs(1))),
-            entitlements,
+            entitlements: Opaque::new(entitlements),
             transition_lock: tokio::sync::Mutex::default(),
-            state: Mutex::default(),
+            state: Opaque::default(),
             new_run: Notify::new(),
         })
     }

@@ -26,6 +26,7 @@ use crate::sessions::{self, SessionMiddleware, Sessions};
 use crate::sockets::{self, Sockets};
 use crate::tenants::Router;
 use crate::{ServerSettings, Web, urls};
+use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::{Problem, Problems, display_path};
 use wasmboot_config::environment::Located;
 use wasmboot_config::policy::Policy;
@@ -35,11 +36,11 @@ use wasmboot_starters::redis::Redis;
 use wasmboot_starters::traces::Tracer;
 
 pub(crate) struct Site {
-    pub settings: Arc<ServerSettings>,
+    pub settings: Opaque<Arc<ServerSettings>>,
     pub policy: Arc<Policy>,
     /// `server.context-path` without a slash at its end.
     pub context_path: String,
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Opaque<Option<TlsAcceptor>>,
     /// Set in a host of tenants.
     pub tenant_router: Option<Arc<dyn Router>>,
     /// Sorted by order, outermost first.
@@ -47,10 +48,10 @@ pub(crate) struct Site {
     pub access: Arc<dyn AccessControl>,
     /// The CSRF check lets through the origins that CORS allows.
     pub cors: Option<Arc<Cors>>,
-    pub dispatcher: Dispatcher,
-    pub presentation: Presentation,
-    pub sessions: Sessions,
-    pub sockets: Sockets,
+    pub dispatcher: Opaque<Dispatcher>,
+    pub presentation: Opaque<Presentation>,
+    pub sessions: Opaque<Sessions>,
+    pub sockets: Opaque<Sockets>,
     pub budget: Arc<MemoryBudget>,
     pub load: Load,
 }
@@ -98,21 +99,21 @@ impl Site {
 
         let redis = context.service::<Redis>().filter(|_| uses_sessions);
         Self {
-            settings: settings.clone(),
+            settings: Opaque::new(settings.clone()),
             policy: policy.clone(),
             context_path: context_path.unwrap_or_default(),
-            tls,
+            tls: Opaque::new(tls),
             tenant_router: web.tenant_router.clone(),
             middleware,
             access: access_control.unwrap_or_else(|| Arc::new(PermitAll)),
             cors,
-            dispatcher,
-            presentation,
-            sessions: Sessions::new(&settings.session, web.session_store(), redis, context),
-            sockets: Sockets {
+            dispatcher: Opaque::new(dispatcher),
+            presentation: Opaque::new(presentation),
+            sessions: Opaque::new(Sessions::new(&settings.session, web.session_store(), redis, context)),
+            sockets: Opaque::new(Sockets {
                 hub: web.hub.clone(),
                 scope: context.scope_end(sockets::SCOPE),
-            },
+            }),
             budget: web.budget.clone(),
             load: Load::new(),
         }

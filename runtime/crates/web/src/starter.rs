@@ -164,7 +164,7 @@ impl ServerFactory for Web {
         // Invalid routes are reported even without a server, but files that only a server needs are not read.
         let routes = RouteTable::new(context, problems);
         let filters = Filter::all(context, problems);
-        let definitions: Vec<&Definition> = context.beans().map(|bean| &*bean.definition).collect();
+        let definitions: Vec<&Definition> = context.beans().map(|bean| &**bean.definition).collect();
         let web_type = self.web_type(&definitions);
         if web_type == WebType::None {
             return None;

@@ -28,6 +28,7 @@ pub use startup::QuickStart;
 pub use token_bucket::TokenBucket;
 pub use type_map::TypeMap;
 
+use crate::Opaque;
 use crate::diagnostics::Secrets;
 
 /// The terms under which one application runs, from its start to its close.
@@ -35,7 +36,7 @@ use crate::diagnostics::Secrets;
 /// A tenant has two during a deployment, each with its own quotas, so that a version at its quota can still be replaced.
 pub struct Policy {
     /// What outlasts the application's starts: its storage, and its share of the processors.
-    pub account: Arc<Account>,
+    pub account: Opaque<Arc<Account>>,
     /// The limits that a host configures.
     pub limits: Limits,
     /// The limits that are not configurable.
@@ -64,8 +65,8 @@ pub struct Policy {
     /// What higher layers keep for as long as this policy lasts.
     #[deprecated = "rename: state"]
     pub parts: TypeMap,
-    confinement: Option<Confinement>,
-    startup: startup::Startup,
+    confinement: Opaque<Option<Confinement>>,
+    startup: Opaque<startup::Startup>,
 }
 
 /// Where work runs whose time and memory the runtime cannot bound by itself.
@@ -94,7 +95,7 @@ impl Policy {
     pub fn restricted(account: Arc<Account>, confinement: Confinement) -> Arc<Self> {
         let limits = *account.bounds;
         Arc::new(Self {
-            account,
+            account: Opaque::new(account),
             limits,
             caps: Caps::RESTRICTED,
             memory: Quota::new("memory", limits.memory),
@@ -108,14 +109,14 @@ impl Policy {
             is_isolated_from_parent: true,
             has_grant_limits: true,
             parts: TypeMap::default(),
-            confinement: Some(confinement),
-            startup: startup::Startup::default(),
+            confinement: Opaque::new(Some(confinement)),
+            startup: Opaque::default(),
         })
     }
 
     fn without_limits(account: Arc<Account>, secrets: Secrets) -> Self {
         Self {
-            account,
+            account: Opaque::new(account),
             limits: Limits::UNLIMITED,
             caps: Caps::UNLIMITED,
             memory: Quota::unlimited(),
@@ -129,8 +130,8 @@ impl Policy {
             is_isolated_from_parent: false,
             has_grant_limits: false,
             parts: TypeMap::default(),
-            confinement: None,
-            startup: startup::Startup::default(),
+            confinement: Opaque::default(),
+            startup: Opaque::default(),
         }
     }
 

@@ -12,6 +12,7 @@ use super::instances::Instances;
 use super::wired::{WiredBean, Wiring};
 use super::{BeanPostProcessor, Shared};
 use crate::plan::{Definition, Planned, Scope, Wire};
+use wasmboot_config::Opaque;
 use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::{FunctionId, Name, Port, Program, Signature, Usage};
 
@@ -20,7 +21,7 @@ use wasmboot_sandbox::{FunctionId, Name, Port, Program, Signature, Usage};
 ///
 /// Its context keeps it alive. Whatever a bean itself holds, such as advice, must point to beans weakly.
 pub struct Bean {
-    pub definition: Arc<Definition>,
+    pub definition: Opaque<Arc<Definition>>,
     /// Its index in the order of registration.
     pub position: usize,
     /// What its instances use.
@@ -32,7 +33,7 @@ pub struct Bean {
     /// Stands in for `wired` while bean post-processors that are beans run, and is empty if there are none. They can
     /// look up and call a bean that they have not decided about yet.
     provisional: OnceLock<Box<WiredBean>>,
-    pub(super) shared: Arc<Shared>,
+    pub(super) shared: Opaque<Arc<Shared>>,
     pub(super) instances: Instances,
     pub(super) late_calls: LateCalls,
     traps: AtomicU64,
@@ -67,7 +68,7 @@ impl Bean {
     ) -> Arc<Self> {
         Arc::new_cyclic(|bean| Self {
             instances: Instances::new(&definition, bean),
-            definition,
+            definition: Opaque::new(definition),
             position: planned.bean,
             usage: Arc::default(),
             plan: BeanPlan {
@@ -77,7 +78,7 @@ impl Bean {
             },
             wired: OnceLock::new(),
             provisional: OnceLock::new(),
-            shared,
+            shared: Opaque::new(shared),
             late_calls: LateCalls::default(),
             traps: AtomicU64::new(0),
             timeouts: AtomicU64::new(0),

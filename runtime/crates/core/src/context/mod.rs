@@ -15,7 +15,6 @@ mod extensions;
 mod instances;
 mod interrupt;
 mod messages;
-mod opaque;
 mod ordering;
 mod phases;
 mod planned;
@@ -58,7 +57,7 @@ pub use settings::{LifecycleSettings, MessageSettings, Options};
 use crate::plan::Definition;
 use crate::starter::RunningStarters;
 use events::Multicaster;
-use opaque::Opaque;
+use wasmboot_config::Opaque;
 use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::Sandbox;
 

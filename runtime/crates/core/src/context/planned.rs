@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::application_scope::{Claim, Key};
 use super::extensions::{Advice, Chains, Guest, introduce};
-use super::opaque::Opaque;
 use super::wired::{BodyWiring, Import, Link, Links, Substitute, WiredBean, Wiring};
 use super::{Bean, BeanPostProcessor, Context, Extensions, Interceptor};
 use crate::plan::{Body, Definition, Plan, Planned, Provider, Wire};
+use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::Problems;
 use wasmboot_config::environment::Order;
 use wasmboot_sandbox::{FunctionId, Port, Program};

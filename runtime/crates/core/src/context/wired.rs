@@ -5,8 +5,8 @@ use std::sync::{Arc, Weak};
 
 use super::extensions::Chains;
 use super::instances::Slot;
-use super::opaque::Opaque;
 use super::{Bean, BeanPostProcessor};
+use wasmboot_config::Opaque;
 use wasmboot_sandbox::{FunctionId, Program};
 
 /// What a [`PlannedBean`](super::planned::PlannedBean) becomes once the post-processors have seen it.

@@ -10,6 +10,7 @@ use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, IntoConnectionIn
 use super::error::{Cause, RedisError};
 use super::settings::RedisSettings;
 use crate::breaker::Breaker;
+use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_core::application::DEFAULT_NAME;
 use wasmboot_sandbox::install_tls_provider;
@@ -32,14 +33,14 @@ return redis.call('get', KEYS[1]) or ARGV[1]";
 
 /// The service through which other starters use Redis. It exists only if `app.redis.url` is set.
 pub struct Redis {
-    client: Client,
-    config: AsyncConnectionConfig,
+    client: Opaque<Client>,
+    config: Opaque<AsyncConnectionConfig>,
     prefix: String,
     application: String,
     /// Where `app.redis.url` is set.
     place: Option<Place>,
     /// All commands share one connection.
-    connection: Mutex<Option<OpenConnection>>,
+    connection: Opaque<Mutex<Option<OpenConnection>>>,
     breaker: Breaker<Cause>,
 }
 
@@ -78,14 +79,16 @@ impl Redis {
         let timeout = Some(settings.timeout.0).filter(|timeout| !timeout.is_zero());
         install_tls_provider();
         Ok(Self {
-            client,
-            config: AsyncConnectionConfig::new()
-                .set_connection_timeout(timeout)
-                .set_response_timeout(timeout),
+            client: Opaque::new(client),
+            config: Opaque::new(
+                AsyncConnectionConfig::new()
+                    .set_connection_timeout(timeout)
+                    .set_response_timeout(timeout),
+            ),
             prefix: settings.prefix.clone().unwrap_or_else(|| format!("{application}:")),
             application: application.to_owned(),
             place: settings.url.place.clone(),
-            connection: Mutex::default(),
+            connection: Opaque::default(),
             breaker: Breaker::default(),
         })
     }

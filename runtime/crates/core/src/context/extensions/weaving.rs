@@ -76,7 +76,7 @@ impl<'a> Weaver<'a> {
             interceptor: source.interceptor.clone(),
         };
         let find_definition = |name: &str| {
-            let mut definitions = context.beans().map(|bean| &*bean.definition);
+            let mut definitions = context.beans().map(|bean| &**bean.definition);
             definitions.find(|definition| definition.is_called(name))
         };
         let mut has_matched = false;

@@ -6,9 +6,9 @@ use parking_lot::Mutex;
 
 use super::Gate;
 use crate::context::calls::{Frame, ok_value, until};
-use crate::context::opaque::Opaque;
 use crate::context::sharing::CallingTenant;
 use crate::context::{Bean, Caller, Failure};
+use wasmboot_config::Opaque;
 use wasmboot_config::environment::BeanConfig;
 use wasmboot_config::policy::{Charge, QuotaExceeded};
 use wasmboot_sandbox::{FunctionId, Instance, Proxy, Reactor, Released, Values};

@@ -182,7 +182,7 @@ impl Refresh {
             return Ok(());
         }
         for change in definitions.changes {
-            let definition = bean.map(|bean| &bean.definition);
+            let definition = bean.map(|bean| &*bean.definition);
             let applied = self.resolver.lock().registry.apply(change, &author, definition);
             self.report(applied)?;
         }

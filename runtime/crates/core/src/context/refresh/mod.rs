@@ -14,12 +14,12 @@ use parking_lot::Mutex;
 pub use steps::Steps;
 
 use super::events::{Listener, Multicaster};
-use super::opaque::Opaque;
 use super::phases::Selection;
 use super::planned::PlannedBean;
 use super::{Bean, Caller, Context, Event, Extensions, HostListener, Options, RouteReport, Server, Shared, names};
 use crate::plan::{Registry, Resolved, Surroundings, interfaces};
 use crate::starter::Occasion;
+use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::files::cache_folder;
 use wasmboot_sandbox::Sandbox;

@@ -9,6 +9,7 @@ use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
 use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
+use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::policy::{Isolation, Policy};
 use wasmboot_config::worker_process::{Answer, Trade, ask_the_host};
@@ -30,7 +31,7 @@ static ENGINE: LazyLock<Environment<'static>> = LazyLock::new(|| {
     engine
 });
 
-pub struct Expression(Backend);
+pub struct Expression(Opaque<Backend>);
 
 /// Why an expression has no value. It is only text, because it may come from a worker process.
 #[derive(Debug, thiserror::Error)]
@@ -65,7 +66,7 @@ impl Expression {
                 .map(|_| Backend::InWorker(text.to_owned(), policy.clone())),
             Isolation::InProcess => compile(text).map(Backend::Compiled),
         };
-        parsed.map(Self).map_err(|reason| {
+        parsed.map(|form| Self(Opaque::new(form))).map_err(|reason| {
             Problem::error(
                 "invalid-expression",
                 format!("this is not a valid expression: {reason}"),
@@ -79,7 +80,7 @@ impl Expression {
     }
 
     fn evaluate(&self, variables: Value) -> Result<bool, String> {
-        match &self.0 {
+        match &*self.0 {
             Backend::Compiled(compiled) => evaluate(compiled, variables),
             Backend::InWorker(text, policy) => {
                 let job = encode_job(text, Some(&variables))?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 use tokio::time::Instant;
-use wasmboot::starter::{Context, Declaration, Measure, Meter, Occasion, Planning, Problems, Setup, Starter};
+use wasmboot::starter::{Context, Declaration, Measure, Meter, OpenFor, Planning, Problems, Setup, Starter};
 use wasmboot::{Builder, async_trait};
 
 use crate::support::{App, Trace, assert_contains, block_on, get, repository};
@@ -138,7 +138,7 @@ impl<const NUMBER: usize> Starter for Traced<NUMBER> {
         self.0.push(format!("plan {}", Self::NAME));
     }
 
-    async fn open(&self, _: Occasion, _: &mut Problems) {
+    async fn open(&self, _: OpenFor, _: &mut Problems) {
         self.0.push(format!("open {}", Self::NAME));
     }
 
@@ -219,7 +219,7 @@ impl Starter for Thermometer {
 
     fn new((): &(), setup: &mut Setup<'_>) -> Option<Arc<Self>> {
         const TEMPERATURE: Meter = Meter::new("room.temperature", "celsius", "How warm it is");
-        setup.metrics(|readings| readings.push(TEMPERATURE.reading(&[("room", "hall")], Measure::Level(21.5))));
+        setup.metrics(|readings| readings.push(TEMPERATURE.reading(&[("room", "hall")], Measure::Gauge(21.5))));
         Some(Arc::new(Self))
     }
 }

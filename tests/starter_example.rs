@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use wasmboot::starter::{HostCall, HostInterface, Indicator, Planning, Setup, Starter, Values};
+use wasmboot::starter::{HealthIndicator, HostCall, HostInterface, Planning, Setup, Starter, Values};
 use wasmboot::{BoxError, Call, async_trait};
 
 /// Refuses calls once they have cost `app.budget.total` together.
@@ -62,7 +62,7 @@ impl HostInterface for Budget {
 }
 
 #[async_trait]
-impl Indicator for Budget {
+impl HealthIndicator for Budget {
     async fn check(&self) -> Result<Map<String, Value>, BoxError> {
         match self.0.load(Ordering::Relaxed) {
             0 => Err("the budget is spent".into()),

@@ -82,12 +82,13 @@ fn package(name: &str) -> Option<String> {
     let (_, version) = name.split_once('@')?;
     let (minor, patch) = version.rsplit_once('.')?;
     let texts = FILES.iter().filter(|(path, _)| path.ends_with(".wit"));
-    let mut texts = texts.map(
-        |(path, text)| match path.starts_with("wasi/0.") && patch.parse::<u8>().is_ok() {
-            true => text.replace(&format!("@{minor}.0"), &format!("@{version}")),
-            false => (*text).to_owned(),
-        },
-    );
+    let mut texts = texts.map(|(path, text)| {
+        if path.starts_with("wasi/0.") && patch.parse::<u8>().is_ok() {
+            text.replace(&format!("@{minor}.0"), &format!("@{version}"))
+        } else {
+            (*text).to_owned()
+        }
+    });
     texts.find(|text| text.contains(&format!("package {name};")))
 }
 

@@ -53,9 +53,9 @@ pub mod starter {
     pub use wasmboot_config::diagnostics::{Problem, Problems};
     pub use wasmboot_config::environment::{Duration, Located, Shorthand, Size};
     pub use wasmboot_core::context::{
-        Bean, Context, Factory, Function, HostCall, HostInterface, Indicator, Measure, Meter, Reading,
+        Bean, Context, Factory, Function, HealthIndicator, HostCall, HostInterface, Measure, Meter, Reading,
     };
-    pub use wasmboot_core::starter::Occasion;
+    pub use wasmboot_core::starter::OpenFor;
     pub use wasmboot_core::starter::{
         ApplicationInfo, BeanDetail, Declaration, Description, HostImport, Planning, SettingsType, Setup, Starter,
     };

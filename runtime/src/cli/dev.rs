@@ -14,7 +14,7 @@ use wasmboot_core::application::{Application, Builder};
 use wasmboot_core::logging;
 use wasmboot_project::Projects;
 use wasmboot_project::watch::Watcher;
-use wasmboot_web::KeptPort;
+use wasmboot_web::PersistentPort;
 
 use super::run::Arguments;
 use super::{Shared, manifest_of};
@@ -26,7 +26,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
     let mut watcher = Watcher::new(&projects);
     let mut serving = None::<Application>;
     let mut closing = JoinSet::new();
-    let port = Arc::<KeptPort>::default();
+    let port = Arc::<PersistentPort>::default();
     let management_port = Arc::<KeptManagementPort>::default();
     loop {
         let baseline = watcher.baseline().await;

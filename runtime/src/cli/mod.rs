@@ -145,7 +145,7 @@ impl Shared {
         builder.inputs.arguments = self.properties.clone();
         builder.is_debug = self.is_debug;
         builder.interrupt = self.interrupt.clone();
-        builder.is_own_program = self.is_executable;
+        builder.is_in_executable = self.is_executable;
         builder
     }
 }
@@ -229,7 +229,7 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
 fn worker_jobs() -> Vec<&'static dyn Job> {
     let mut jobs = wasmboot_sandbox::COMPILER_JOBS.to_vec();
     jobs.push(&wasmboot_core::plan::EXPRESSIONS);
-    jobs.push(&wasmboot_web::VIEWS);
+    jobs.push(&wasmboot_web::VIEW_JOB);
     jobs
 }
 

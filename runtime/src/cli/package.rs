@@ -80,7 +80,7 @@ fn feature_settings(settings: &Settings) -> FeatureSettings {
             is_loopback_only: management.server.address.is_some_and(|address| address.0.is_loopback()),
             has_token: management.token.is_some(),
             exposes_health: management.exposes_health(),
-            exposes_configuration: management.exposes_the_configuration(),
+            exposes_configuration: management.exposes_sensitive_endpoints(),
             health_path: format!("{base_path}/health"),
             health_timeout: management.health.timeout.0,
         },

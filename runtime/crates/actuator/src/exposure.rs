@@ -118,8 +118,7 @@ impl ManagementSettings {
     }
 
     /// Whether an endpoint is exposed that reveals the configuration or changes something.
-    #[deprecated = "rename: exposes_sensitive_endpoints"]
-    pub fn exposes_the_configuration(&self) -> bool {
+    pub fn exposes_sensitive_endpoints(&self) -> bool {
         let mut sensitive = SENSITIVE.into_iter().chain(SOMETIMES_ADDED);
         sensitive.any(|endpoint| self.exposes(endpoint))
     }

@@ -27,7 +27,7 @@ use http::request::Parts;
 use parking_lot::Mutex;
 pub use port::KeptManagementPort;
 use port::PortBinding;
-pub use responses::{refusal, respond};
+pub use responses::{problem_response, respond};
 use serde_json::Value;
 pub use settings::ManagementSettings;
 

@@ -20,7 +20,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
 use crate::Actuator;
-use crate::responses::{refusal, with_request_id};
+use crate::responses::{problem_response, with_request_id};
 use wasmboot_config::diagnostics::{BoxError, Problem, io_reason};
 use wasmboot_web::{ConnectionHandler, Listener, Overflow};
 
@@ -183,7 +183,7 @@ impl Target {
                 has_token.store(actuator.has_token(&head), Ordering::Relaxed);
                 actuator.answer(&head, body, &origin).await
             }
-            None => refusal(StatusCode::SERVICE_UNAVAILABLE, "No application is running."),
+            None => problem_response(StatusCode::SERVICE_UNAVAILABLE, "No application is running."),
         };
         let id = format!("{:016x}", getrandom::u64().unwrap_or_default());
         Ok(with_request_id(response, &id).map(Full::new))

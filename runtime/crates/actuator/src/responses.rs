@@ -22,13 +22,12 @@ pub fn respond(status: StatusCode, media_type: &'static str, body: impl Into<Byt
 }
 
 /// Returns a problem (RFC 9457), which no error handler of the application sees.
-#[deprecated = "rename: problem_response"]
-pub fn refusal(status: StatusCode, detail: &str) -> Response<Bytes> {
+pub fn problem_response(status: StatusCode, detail: &str) -> Response<Bytes> {
     respond(status, PROBLEM_MEDIA_TYPE, Refusal::problem(status, detail).to_string())
 }
 
 pub(crate) fn not_found() -> Response<Bytes> {
-    refusal(StatusCode::NOT_FOUND, "There is nothing at this path.")
+    problem_response(StatusCode::NOT_FOUND, "There is nothing at this path.")
 }
 
 pub(crate) fn with_header(mut response: Response<Bytes>, name: HeaderName, value: &'static str) -> Response<Bytes> {

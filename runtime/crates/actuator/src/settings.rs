@@ -152,8 +152,7 @@ impl Default for DiskSettings {
 
 impl ManagementSettings {
     /// Returns the settings for an application whose endpoints only its supervisor asks.
-    #[deprecated = "rename: supervised"]
-    pub fn of_a_tenant(shows_metrics: bool) -> Self {
+    pub fn supervised(shows_metrics: bool) -> Self {
         let mut endpoints = vec!["scheduledtasks"];
         if shows_metrics {
             endpoints.extend(["metrics", "prometheus"]);

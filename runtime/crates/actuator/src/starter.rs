@@ -14,7 +14,7 @@ use crate::port::PortBinding;
 use crate::{Actuator, Endpoint, KeptManagementPort, Location, ManagementSettings, Started};
 use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
 use wasmboot_core::context::{Purpose, Steps};
-use wasmboot_core::starter::{Declaration, Occasion, Planning, Refreshed, Setup, Starter};
+use wasmboot_core::starter::{Declaration, OpenFor, Planning, Refreshed, Setup, Starter};
 use wasmboot_starters::metrics::MetricsReader;
 use wasmboot_web::{ServerSettings, WebRegistry, path_prefix};
 
@@ -58,7 +58,7 @@ impl Starter for Actuator {
             &settings.endpoints.web.base_path,
             "`management.endpoints.web.base-path`",
         );
-        let base_path = setup.problems.keep(base_path).unwrap_or_default();
+        let base_path = setup.problems.capture(base_path).unwrap_or_default();
         if exposure.contains_any(&["beans", "conditions", "mappings", "dashboard"]) {
             setup.request_report();
         }
@@ -103,11 +103,11 @@ impl Starter for Actuator {
         }
     }
 
-    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
         if let Location::OwnPort(port) = &self.location
-            && occasion != Occasion::Check
+            && occasion != OpenFor::Check
         {
-            problems.keep(port.open(self));
+            problems.capture(port.open(self));
         }
     }
 

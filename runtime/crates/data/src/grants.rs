@@ -56,7 +56,7 @@ pub(crate) fn check(bean: &Bean, problems: &mut Problems) {
             }
         }
     }
-    problems.keep(check_query_authors(definition).map_err(format_1::excuse));
+    problems.capture(check_query_authors(definition).map_err(format_1::downgrade_to_warning));
 }
 
 /// Returns the name of the data source of a bean of the `sql` factory.
@@ -68,7 +68,10 @@ fn repository_source(definition: &Definition) -> Option<&str> {
 
 /// Returns `None` for an import that another bean implements, because that bean needs the grant then.
 fn store_behind(bean: &Bean, port: &Port) -> Option<Store> {
-    match bean.host_imports().find(|interface| port.name.fits(interface))? {
+    match bean
+        .host_imports()
+        .find(|interface| port.name.is_compatible_with_str(interface))?
+    {
         _ if port.functions.is_empty() => None,
         SQL => Some(Store::Sql),
         // The other functions of this interface concern only a transaction that is already open.

@@ -17,7 +17,7 @@ use crate::transaction::{Isolation, Propagation};
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::environment::Duration;
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
-use wasmboot_sandbox::{Builder, Shape, TooLarge, ValueRef, Values};
+use wasmboot_sandbox::{Shape, TooLarge, ValueRef, Values, ValuesBuilder};
 
 pub(crate) struct SqlImports {
     sources: Arc<DataSources>,
@@ -150,7 +150,7 @@ fn read_value(value: ValueRef<'_>) -> Value {
 
 /// Returns the successful result of `execute`.
 fn write_count(count: u64, shape: &Shape) -> Values {
-    let mut builder = Builder::new(shape, usize::MAX);
+    let mut builder = ValuesBuilder::new(shape, usize::MAX);
     if let Some((number, at)) = builder.put_case(shape, 0, 0) {
         _ = builder.put_integer(number, at, count.into());
     }
@@ -159,7 +159,7 @@ fn write_count(count: u64, shape: &Shape) -> Values {
 
 /// Returns the successful result of `query`, or `None` if it is too large.
 fn write_table(table: &Table, shape: &Shape) -> Option<Values> {
-    let mut builder = Builder::new(shape, usize::MAX);
+    let mut builder = ValuesBuilder::new(shape, usize::MAX);
     let (record, at) = builder.put_case(shape, 0, 0)?;
     let mut fields = record.fields().map(|(part, shape)| (shape, at + part.offset));
     let (names, names_at) = fields.next()?;
@@ -177,7 +177,7 @@ fn write_table(table: &Table, shape: &Shape) -> Option<Values> {
     Some(builder.finish())
 }
 
-fn write_value(builder: &mut Builder, shape: &Shape, at: usize, value: &Value) -> Result<(), TooLarge> {
+fn write_value(builder: &mut ValuesBuilder, shape: &Shape, at: usize, value: &Value) -> Result<(), TooLarge> {
     let case = match value {
         Value::Null => 0,
         Value::Boolean(_) => 1,

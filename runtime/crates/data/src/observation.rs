@@ -9,8 +9,8 @@ use serde_json::{Map, Value};
 use super::connection::Dialect;
 use super::source::DataSource;
 use wasmboot_config::diagnostics::BoxError;
-use wasmboot_core::context::{Caller, Indicator, Measure, Meter, Reading};
-use wasmboot_core::plan::advice::Phase;
+use wasmboot_core::context::{Caller, HealthIndicator, Measure, Meter, Reading};
+use wasmboot_core::plan::advice::TransactionPhase;
 use wasmboot_starters::traces::Span;
 
 const TRANSACTIONS: Meter = Meter::new("wasmboot.transactions", "", "The transactions that have ended.");
@@ -31,10 +31,10 @@ impl DataSource {
                 .unwrap_or_default()
                 .to_uppercase()
         };
-        let mut span = Span::of_client(caller, verb)?;
-        span.text("db.system.name", &self.product().to_lowercase())
-            .text("wasmboot.datasource", &self.name)
-            .text("db.query.text", statement);
+        let mut span = Span::start_client(caller, verb)?;
+        span.set_string("db.system.name", &self.product().to_lowercase())
+            .set_string("wasmboot.datasource", &self.name)
+            .set_string("db.query.text", statement);
         Some(span)
     }
 
@@ -46,8 +46,8 @@ impl DataSource {
     }
 
     /// Counts a transaction that has ended in `phase`.
-    pub(super) fn count(&self, phase: Phase) {
-        let at = [Phase::AfterCommit, Phase::AfterRollback]
+    pub(super) fn count(&self, phase: TransactionPhase) {
+        let at = [TransactionPhase::AfterCommit, TransactionPhase::AfterRollback]
             .iter()
             .position(|known| *known == phase);
         self.outcome_counts[at.unwrap_or(2)].fetch_add(1, Ordering::Relaxed);
@@ -61,7 +61,7 @@ impl DataSource {
         {
             readings.push(TRANSACTIONS.reading(
                 &[source, ("outcome", outcome)],
-                Measure::Count(count.load(Ordering::Relaxed) as f64),
+                Measure::Counter(count.load(Ordering::Relaxed) as f64),
             ));
         }
         let writers = if Arc::ptr_eq(&self.readers, &self.writers) {
@@ -69,7 +69,7 @@ impl DataSource {
         } else {
             self.writers.usage()
         };
-        let level = |at: usize| Measure::Level((self.readers.usage()[at] + writers[at]) as f64);
+        let level = |at: usize| Measure::Gauge((self.readers.usage()[at] + writers[at]) as f64);
         readings.extend([
             CONNECTIONS.reading(&[source, ("state", "active")], level(0)),
             CONNECTIONS.reading(&[source, ("state", "idle")], level(1)),
@@ -79,7 +79,7 @@ impl DataSource {
 }
 
 #[async_trait]
-impl Indicator for DataSource {
+impl HealthIndicator for DataSource {
     async fn check(&self) -> Result<Map<String, Value>, BoxError> {
         let outcome = self.query(&Caller::default(), "select 1", Vec::new()).await;
         outcome

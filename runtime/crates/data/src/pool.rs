@@ -14,8 +14,8 @@ use super::value::{Column, ErrorKind, SqlError, Table};
 use crate::transaction::Isolation;
 use wasmboot_config::environment;
 use wasmboot_config::policy::Policy;
-use wasmboot_core::context::{Caller, Gate, Held, Shut, deadline_after, until};
-use wasmboot_starters::breaker::Breaker;
+use wasmboot_core::context::{AcquireError, Caller, Gate, Permit, deadline_after, until};
+use wasmboot_starters::breaker::CircuitBreaker;
 
 /// A connection that has been idle for longer is checked before it is used, since its server may be gone.
 const MAX_UNCHECKED_IDLE_TIME: Duration = Duration::from_secs(1);
@@ -28,7 +28,7 @@ pub(super) struct Pool {
     gate: Arc<Gate>,
     timeout: environment::Duration,
     connector: Box<dyn Connector>,
-    breaker: Breaker<SqlError>,
+    breaker: CircuitBreaker<SqlError>,
     policy: Arc<Policy>,
     /// The most recently used connection is last.
     idle: Mutex<Vec<(Box<dyn Connection>, Instant)>>,
@@ -39,7 +39,7 @@ pub(super) struct Pool {
 pub(super) struct Lease {
     pool: Arc<Pool>,
     /// This is `None` only while the lease is dropped.
-    checked_out: Option<(Box<dyn Connection>, Held)>,
+    checked_out: Option<(Box<dyn Connection>, Permit)>,
     is_unusable: bool,
     /// The time limit of a statement, and its key in `tenants.limits`.
     limit: Option<(Duration, &'static str)>,
@@ -61,7 +61,7 @@ impl Pool {
             deadlock_fix,
             timeout,
             connector: Box::new(connector),
-            breaker: Breaker::default(),
+            breaker: CircuitBreaker::default(),
             policy: policy.clone(),
             idle: Mutex::default(),
         })
@@ -80,8 +80,8 @@ impl Pool {
             .acquire(caller, deadline, &self.policy)
             .await
             .map_err(|shut| match shut {
-                Shut::Late => late("was not free"),
-                Shut::Loop(gates) => self.deadlock_error(&gates),
+                AcquireError::TimedOut => late("was not free"),
+                AcquireError::Deadlock(gates) => self.deadlock_error(&gates),
             })?;
         let connection = until(deadline, self.connection(may_write))
             .await
@@ -132,12 +132,18 @@ impl Pool {
 
     /// Returns how many connections are in use, how many are idle, and how many calls wait for one.
     pub fn usage(&self) -> [usize; 3] {
-        [self.gate.occupancy(), self.idle.lock().len(), self.gate.queue_length()]
+        [
+            self.gate.permits_in_use(),
+            self.idle.lock().len(),
+            self.gate.queue_length(),
+        ]
     }
 
     /// Closes all connections, after a short wait for those that are still in use.
     pub async fn close(&self) {
-        self.gate.vacated(Some(Instant::now() + Duration::from_secs(2))).await;
+        self.gate
+            .wait_until_idle(Some(Instant::now() + Duration::from_secs(2)))
+            .await;
         let idle = std::mem::take(&mut *self.idle.lock());
         for (connection, _) in idle {
             connection.close().await;
@@ -244,7 +250,7 @@ impl Drop for Lease {
         if !self.is_unusable && !connection.is_broken() && !connection.is_in_transaction() {
             self.pool.idle.lock().push((connection, Instant::now()));
         } else {
-            held.disown();
+            held.detach();
             self.pool.policy.try_spawn(async move {
                 connection.close().await;
                 drop(held);

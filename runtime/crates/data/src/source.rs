@@ -18,7 +18,7 @@ use super::{DEFAULT, postgres, sqlite};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::Located;
 use wasmboot_config::policy::Policy;
-use wasmboot_core::context::{Caller, Happening, until};
+use wasmboot_core::context::{CallEvent, Caller, until};
 
 /// How often to check whether a running statement waits for a lock of its own caller.
 const DEADLOCK_CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -325,7 +325,7 @@ struct Autocommit<'a> {
 impl Drop for Autocommit<'_> {
     fn drop(&mut self) {
         if self.lease.connection().is_in_doubt() {
-            self.caller.note(Happening::MayHaveCommitted);
+            self.caller.record(CallEvent::MayHaveCommitted);
         }
     }
 }

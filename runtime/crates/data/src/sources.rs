@@ -80,7 +80,7 @@ impl DataSources {
     pub(crate) fn require_those_with_migrations(&self, problems: &mut Problems) {
         for (name, source) in &self.all {
             if source.as_ref().map_or(true, |source| source.migrations.are_expected()) {
-                problems.keep(self.require(name));
+                problems.capture(self.require(name));
             }
         }
     }

@@ -6,10 +6,10 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_core::context::{Bean, Context, Function, Purpose};
-use wasmboot_core::starter::{Declaration, Description, HostImport, Occasion, Planning, Setup, Starter};
+use wasmboot_core::starter::{Declaration, Description, HostImport, OpenFor, Planning, Setup, Starter};
 use wasmboot_starters::cache::EvictionLog;
 use wasmboot_starters::redis::Redis;
-use wasmboot_starters::scheduling::Claims;
+use wasmboot_starters::scheduling::ClaimStore;
 use wasmboot_starters::seed_store::{DataFolder, SeedStore};
 
 use crate::connection::Dialect;
@@ -51,7 +51,7 @@ impl Starter for Data {
 
     fn declare(declaration: &mut Declaration<'_, Self>) {
         declaration.provides::<DataSources>(|data| Some(data.sources.clone()));
-        declaration.provides::<dyn Claims>(|data| claims::in_postgres(&data.sources));
+        declaration.provides::<dyn ClaimStore>(|data| claims::in_postgres(&data.sources));
         declaration.provides::<dyn EvictionLog>(|data| evictions::in_postgres(&data.sources));
         declaration.provides::<dyn SeedStore>(|data| data.seed_store.clone());
         declaration.provides::<DataFolder>(|data| Some(data.folder.clone()));
@@ -127,11 +127,14 @@ impl Starter for Data {
     fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         for (bean, _) in plan.beans() {
             grants::check(bean, plan.problems);
-            plan.keep(bean, self.plan_imports(bean));
+            plan.ok_or_report(bean, self.plan_imports(bean));
             plan.problems.extend(repository::unused_key(bean));
         }
         for function in plan.functions() {
-            if let Some(advice) = plan.keep(function.bean, self.transaction_advice(function)).flatten() {
+            if let Some(advice) = plan
+                .ok_or_report(function.bean, self.transaction_advice(function))
+                .flatten()
+            {
                 plan.advise(
                     function,
                     transaction::ADVICE_ORDER,
@@ -153,16 +156,16 @@ impl Starter for Data {
         }
     }
 
-    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
         let error_count = problems.error_count();
-        let bucket_location = problems.keep(self.place_buckets(occasion).await).flatten();
+        let bucket_location = problems.capture(self.place_buckets(occasion).await).flatten();
         let pending = self.sources.take_pending();
         let queries = self.factory.take_unchecked();
         for source in pending.sources.values() {
             self.open_source(source, &pending, &queries, occasion, problems).await;
         }
         if let Some(location) = bucket_location.filter(|_| problems.error_count() == error_count) {
-            problems.keep(self.buckets.open(&location).await);
+            problems.capture(self.buckets.open(&location).await);
         }
     }
 
@@ -188,7 +191,7 @@ impl Starter for Data {
             description.written_files.extend(source.files());
         }
         for bean in context.beans() {
-            description.bean_details.extend(grants::describe(&bean));
+            description.bean_details.extend(grants::describe(bean));
         }
     }
 }
@@ -225,20 +228,20 @@ impl Data {
     }
 
     /// Returns where to open the buckets, or `None` if they are open already or are not needed.
-    async fn place_buckets(&self, occasion: Occasion) -> Result<Option<Location>, Problem> {
+    async fn place_buckets(&self, occasion: OpenFor) -> Result<Option<Location>, Problem> {
         let needs_buckets = std::mem::take(&mut *self.needs_buckets.lock());
         if !needs_buckets || self.buckets.backend.get().is_some() {
             return Ok(None);
         }
         let location = match occasion {
             // Planning has reported what is wrong with the settings.
-            Occasion::Check => self.buckets.configured().unwrap_or_default(),
+            OpenFor::Check => self.buckets.configured().unwrap_or_default(),
             _ => Some(self.buckets.choose().await?),
         };
         if location.is_none() || location == Some(Location::default_source()) {
             self.sources.require(DEFAULT)?;
         }
-        Ok(location.filter(|_| occasion != Occasion::Check))
+        Ok(location.filter(|_| occasion != OpenFor::Check))
     }
 
     /// Migrates a data source, creates wasmboot's own tables in it, and checks its repositories' queries.
@@ -247,7 +250,7 @@ impl Data {
         source: &Arc<DataSource>,
         pending: &Pending,
         queries: &[Arc<Query>],
-        occasion: Occasion,
+        occasion: OpenFor,
         problems: &mut Problems,
     ) {
         let folders = Vec::from_iter(self.sources.usable().map(|source| &source.migrations));
@@ -265,8 +268,8 @@ impl Data {
         }
         // A check changes nothing, so it tries the migrations and the queries on an empty database.
         let target = match occasion {
-            Occasion::Check if scripts.is_empty() && source.files().iter().any(|file| file.exists()) => None,
-            Occasion::Check => source.empty_database(),
+            OpenFor::Check if scripts.is_empty() && source.files().iter().any(|file| file.exists()) => None,
+            OpenFor::Check => source.empty_database(),
             _ => Some(source.clone()),
         };
         let Some(target) = target else { return };
@@ -279,19 +282,19 @@ impl Data {
             &scripts,
             &self.migrations,
             settings,
-            occasion != Occasion::Check,
+            occasion != OpenFor::Check,
         );
-        let Some(migrator) = problems.keep(migrator) else {
+        let Some(migrator) = problems.capture(migrator) else {
             return;
         };
-        if problems.keep(migrator.run().await).is_none() {
+        if problems.capture(migrator.run().await).is_none() {
             return;
         }
         if holds_claims {
-            problems.keep(claims::TABLE.open(&target).await);
+            problems.capture(claims::TABLE.open(&target).await);
         }
         if pending.eviction_source.as_ref() == Some(&source.name) {
-            problems.keep(evictions::open(&target).await);
+            problems.capture(evictions::open(&target).await);
         }
         for query in queries.iter().filter(|query| Arc::ptr_eq(&query.source, source)) {
             query.check(&target, problems).await;

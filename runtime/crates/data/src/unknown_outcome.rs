@@ -1,6 +1,6 @@
 //! Marks a write that continues when its caller is cancelled, or whose reply may be lost.
 
-use wasmboot_core::context::{Caller, Happening};
+use wasmboot_core::context::{CallEvent, Caller};
 
 /// Unless it is settled before it is dropped, `retry` does not repeat the call.
 pub(super) struct UnknownOutcome<'a>(Option<&'a Caller>);
@@ -18,7 +18,7 @@ impl<'a> UnknownOutcome<'a> {
 impl Drop for UnknownOutcome<'_> {
     fn drop(&mut self) {
         if let Some(caller) = self.0 {
-            caller.note(Happening::MayHaveCommitted);
+            caller.record(CallEvent::MayHaveCommitted);
         }
     }
 }

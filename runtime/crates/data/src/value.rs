@@ -100,13 +100,13 @@ pub enum ErrorKind {
 impl SqlError {
     /// Reports an error to the invocation before a bean gets it, since the bean may pass it on in any form.
     pub fn report_to(&self, caller: &wasmboot_core::context::Caller) {
-        caller.note_database_message(&self.message);
+        caller.mark_confidential(&self.message);
         self.report_outage_to(caller);
     }
 
     pub fn report_outage_to(&self, caller: &wasmboot_core::context::Caller) {
         if self.kind == ErrorKind::Unavailable {
-            caller.note_outage();
+            caller.record_outage();
         }
     }
 }

@@ -138,5 +138,5 @@ fn write_if_changed(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), Probl
     if std::fs::read(path).is_ok_and(|existing| existing == contents.as_ref()) {
         return Ok(());
     }
-    files::write_whole(path, 0o666, |file| file.write_all(contents.as_ref()))
+    files::write_atomically(path, 0o666, |file| file.write_all(contents.as_ref()))
 }

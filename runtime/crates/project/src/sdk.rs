@@ -37,7 +37,7 @@ fn write_into(folder: &Path) -> Result<(), Problem> {
     write_if_changed(&work_folder.join(".gitignore"), "*\n")?;
     let sdk_folder = folder.join(PATH);
     // A file from an earlier version of the SDK could conflict with one of this version.
-    files::remove_strays(&sdk_folder, FILES.iter().map(|(path, _)| *path))
+    files::remove_unlisted(&sdk_folder, FILES.iter().map(|(path, _)| *path))
         .map_err(|error| files::unwritable(&sdk_folder, &error))?;
     for (path, text) in FILES {
         // The end of a manifest is cut off, since a crate inside another workspace must not declare one of its own.

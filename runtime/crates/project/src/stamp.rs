@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
-use wasmboot_config::files::{cache_folder, write_whole};
+use wasmboot_config::files::{cache_folder, write_atomically};
 
 use super::source_files::{FileState, state};
 
@@ -85,7 +85,7 @@ pub(super) fn record(project: &Path, component: &Path, inputs: Vec<PathBuf>, bui
         inputs,
     };
     let text = serde_json::to_vec(&stamp).ok()?;
-    write_whole(&stamp_path(project)?, 0o600, |file| file.write_all(&text)).ok()
+    write_atomically(&stamp_path(project)?, 0o600, |file| file.write_all(&text)).ok()
 }
 
 #[cfg(test)]

@@ -100,7 +100,7 @@ fn inspect_untrusted(path: &Path, policy: &Policy) -> Result<(Hash, Arc<World>),
     policy.check_readable(path)?;
     let metadata = path.metadata().map_err(|error| policy.unreadable(path, &error))?;
     check_size(path, metadata.len(), policy)?;
-    let digests = policy.account.parts.get_or(DigestCache::default);
+    let digests = policy.account.state.get_or_insert_with(DigestCache::default);
     let fingerprint = fingerprint(path, &metadata, policy);
     if let Some(digest) = fingerprint.and_then(|fingerprint| digests.get(fingerprint))
         && let Some(world) = WORLDS.get(&digest)

@@ -17,8 +17,7 @@ static MAX_INSTANCES: LazyLock<usize> = LazyLock::new(|| {
     (maps / MAPS_PER_INSTANCE).min(MAX_IN_ADDRESS_SPACE)
 });
 
-#[deprecated = "rename: max_instances"]
-pub fn most_instances() -> usize {
+pub fn max_instances() -> usize {
     *MAX_INSTANCES
 }
 

@@ -13,8 +13,7 @@ use super::state::{MAX_RANDOM_BYTES, MAX_VALUES_BYTES, State};
 
 /// Why an instance failed. It cannot be used again.
 #[derive(Debug, Clone, thiserror::Error)]
-#[deprecated = "rename: InstanceError"]
-pub enum Stop {
+pub enum InstanceError {
     #[error("{reason}")]
     Trap { reason: String, backtrace: Vec<String> },
     /// It reached one of its own limits, or one of the process.
@@ -27,8 +26,7 @@ pub enum Stop {
     Host(Arc<Error>),
     /// It could not be started, or is no longer running.
     #[error("{0}")]
-    #[deprecated = "rename: Unavailable"]
-    Unable(String),
+    Unavailable(String),
 }
 
 #[derive(Clone, Copy)]
@@ -40,7 +38,7 @@ enum Limit {
     AddressSpace,
 }
 
-impl Stop {
+impl InstanceError {
     pub(super) fn from_wasmtime(state: &State, error: Error) -> Self {
         let limit = match state.limiter.refusal {
             Some(Refusal::Quota(exceeded)) => return exceeded.into(),
@@ -64,7 +62,7 @@ impl Stop {
     }
 }
 
-impl From<QuotaExceeded> for Stop {
+impl From<QuotaExceeded> for InstanceError {
     fn from(exceeded: QuotaExceeded) -> Self {
         Self::Trap {
             reason: exceeded.to_string(),
@@ -107,7 +105,7 @@ impl Limit {
         }
     }
 
-    fn to_error(self, state: &State) -> Stop {
+    fn to_error(self, state: &State) -> InstanceError {
         let bean = &state.bean;
         let limits = &state.limits;
         let (reason, fix) = match self {
@@ -139,7 +137,7 @@ impl Limit {
                 "lift any `ulimit -v`, or raise `vm.max_map_count`, or run fewer instances".to_owned(),
             ),
         };
-        Stop::AtLimit { reason, fix }
+        InstanceError::AtLimit { reason, fix }
     }
 }
 

@@ -4,7 +4,7 @@ use serde::de::IgnoredAny;
 use wasmboot_testing::fuzzing::{self, EVERY_TYPE, component, with_metadata};
 
 use super::host::{Endpoint, Origin};
-use super::{Builder, Shape, Trail, Type, Values, World};
+use super::{FieldPath, Shape, Type, Values, ValuesBuilder, World};
 
 /// Returns a record with an optional field of each kind of type.
 fn every_type() -> Type {
@@ -41,9 +41,9 @@ fn json_values() {
     let shape = Shape::of(&types[0]);
     // Returns the value as JSON again, if the text has no errors.
     let read = |text: &[u8]| {
-        let mut builder = Builder::new(&shape, 1 << 24);
-        builder.put_json(&shape, 0, text, Trail::Root).ok()?;
-        let is_valid = builder.flaws.is_empty();
+        let mut builder = ValuesBuilder::new(&shape, 1 << 24);
+        builder.put_json(&shape, 0, text, FieldPath::Root).ok()?;
+        let is_valid = builder.errors.is_empty();
         let values = builder.finish();
         values.decode(&types).unwrap();
         is_valid.then(|| serde_json::to_string(&values.view(&shape)).unwrap())

@@ -13,8 +13,7 @@ use super::host::{AllowList, Endpoint, Origin};
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
-#[deprecated = "rename: GrantLimits"]
-pub struct Ceilings {
+pub struct GrantLimits {
     /// The origins that tenants may grant in `allow.http`.
     http: Vec<Origin>,
     /// The hosts and ports that tenants may grant in `allow.sockets`.
@@ -29,12 +28,12 @@ pub struct Ceilings {
     passwords: bool,
 }
 
-impl Ceilings {
+impl GrantLimits {
     /// Returns `None` if the policy allows any grant. A limited policy whose account has no entry may grant nothing.
     pub(super) fn of(policy: &Policy) -> Option<Arc<Self>> {
         policy
             .has_grant_limits
-            .then(|| policy.account.parts.get().unwrap_or_default())
+            .then(|| policy.account.state.get().unwrap_or_default())
     }
 
     pub(super) fn origins(&self) -> Vec<Origin> {

@@ -12,7 +12,7 @@ use wasmboot_config::files;
 use wasmboot_config::policy::Policy;
 
 use super::host::{AllowList, Endpoint, Origin};
-use super::{Binary, Ceilings, Port};
+use super::{Binary, GrantLimits, Port};
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -97,15 +97,15 @@ impl Grants {
         problems: &mut Problems,
     ) -> Self {
         let policy = &environment.policy;
-        let grant_limits = Ceilings::of(policy);
+        let grant_limits = GrantLimits::of(policy);
         let mut variables = Vec::new();
         for name in &settings.env {
             let value = environment.variable_for_guest(name);
-            variables.push((name.clone(), value.and_then(|value| problems.keep(value))));
+            variables.push((name.clone(), value.and_then(|value| problems.capture(value))));
         }
         let mut folders = Vec::new();
         for (guest_path, Shorthand(folder)) in &settings.files {
-            folders.extend(problems.keep(Folder::new(bean, guest_path, folder, policy)));
+            folders.extend(problems.capture(Folder::new(bean, guest_path, folder, policy)));
         }
         let grants = Self {
             policy: policy.clone(),
@@ -125,7 +125,7 @@ impl Grants {
         };
         if let Some(scratch) = &grants.scratch {
             for folder in grants.writable_folders() {
-                problems.keep(scratch.add(&folder).map_err(|error| policy.unreadable(&folder, &error)));
+                problems.capture(scratch.add(&folder).map_err(|error| policy.unreadable(&folder, &error)));
             }
         }
         if let Some(limits) = grant_limits {
@@ -269,11 +269,11 @@ impl AllowSettings {
     }
 
     /// Folders are not checked here, since the policy's confinement covers them.
-    fn check_within(&self, bean: &str, limits: &Ceilings, problems: &mut Problems) {
+    fn check_within(&self, bean: &str, limits: &GrantLimits, problems: &mut Problems) {
         for (origin, place) in self.origins() {
-            problems.keep(limits.check_origin(bean, origin, place));
+            problems.capture(limits.check_origin(bean, origin, place));
         }
-        problems.keep(limits.check_passwords(bean, &self.passwords));
+        problems.capture(limits.check_passwords(bean, &self.passwords));
     }
 
     /// Returns the granted folders, each with whether it is read-only.

@@ -13,7 +13,7 @@ use wasmtime_wasi_http::p2::types::HostOutgoingRequest;
 use wasmtime_wasi_http::p3;
 
 use super::state::State;
-use super::{Proxy, Setup};
+use super::{InstanceConfig, ResourceProxy};
 
 /// The maximum stack that a guest can use. The stack stays allocated as long as its store.
 const STACK_BYTES: u64 = 512 << 10;
@@ -43,7 +43,7 @@ struct Placeholder;
 
 impl HandleAccounting {
     /// Returns `None` if the policy does not limit handles or memory. `footprint` is the component's.
-    pub fn new(config: &Setup, footprint: u64) -> Result<Option<Box<Self>>, QuotaExceeded> {
+    pub fn new(config: &InstanceConfig, footprint: u64) -> Result<Option<Box<Self>>, QuotaExceeded> {
         let policy = &config.grants.policy;
         if !policy.handles.is_limited() && !policy.memory.is_limited() {
             return Ok(None);
@@ -73,9 +73,9 @@ impl HandleAccounting {
         }
         self.handles.set(count);
         self.buffers.set(bytes);
-        self.exceeded_quota = if self.policy.handles.left() == 0 {
+        self.exceeded_quota = if self.policy.handles.remaining() == 0 {
             Some(QuotaExceeded("handles"))
-        } else if self.policy.memory.left() == 0 {
+        } else if self.policy.memory.remaining() == 0 {
             Some(QuotaExceeded("memory"))
         } else {
             None
@@ -124,7 +124,7 @@ pub(super) fn count_concurrent_handles(store: &mut StoreContextMut<'_, State>) -
 }
 
 fn buffer_size(entry: &(dyn Any + Send)) -> u64 {
-    if entry.is::<Proxy>() || entry.is::<DynPollable>() || entry.is::<Descriptor>() {
+    if entry.is::<ResourceProxy>() || entry.is::<DynPollable>() || entry.is::<Descriptor>() {
         return 0;
     }
     BUFFER_BYTES + request_line_size(entry) as u64

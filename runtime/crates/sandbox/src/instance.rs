@@ -10,12 +10,14 @@ use super::handle_accounting::count_concurrent_handles;
 use super::pooling::PoolPermit;
 use super::state::{MAX_VALUES_BYTES, State};
 use super::values::{BorrowedProxies, Lowered, attach, callable, detach};
-use super::{FunctionId, Grants, Limits, Outside, Program, Reactor, Released, Stop, Usage, Values};
+use super::{
+    ConcurrentInstance, FunctionId, Grants, ImportHandler, InstanceError, Limits, Program, ReleasedResource, Usage,
+    Values,
+};
 
 /// The settings that an instance is created with.
 #[derive(Clone)]
-#[deprecated = "rename: InstanceConfig"]
-pub struct Setup {
+pub struct InstanceConfig {
     pub bean: Arc<str>,
     pub limits: Limits,
     pub usage: Arc<Usage>,
@@ -36,13 +38,18 @@ pub struct Instance {
 
 enum Kind {
     Sequential(Store<State>, wasmtime::component::Instance),
-    Concurrent(Reactor),
+    Concurrent(ConcurrentInstance),
 }
 
 impl Instance {
-    pub async fn new(program: &Arc<Program>, config: &Setup, handler: Arc<dyn Outside>) -> Result<Self, Stop> {
+    pub async fn new(
+        program: &Arc<Program>,
+        config: &InstanceConfig,
+        handler: Arc<dyn ImportHandler>,
+    ) -> Result<Self, InstanceError> {
         let (program, permit) = program.for_next_instance();
-        let state = State::new(config, &program.world).map_err(|error| Stop::Unable(error.to_string()))?;
+        let state =
+            State::new(config, &program.world).map_err(|error| InstanceError::Unavailable(error.to_string()))?;
         let max_handles = state
             .accounting
             .as_ref()
@@ -53,7 +60,8 @@ impl Instance {
         store.set_max_component_handles(max_handles);
         // A value can be larger than the memory that holds it only if its lists overlap.
         store.set_hostcall_fuel(config.limits.memory.0.min(value_size).min(MAX_VALUES_BYTES) as usize);
-        count_concurrent_handles(&mut store.as_context_mut()).map_err(|error| Stop::Unable(error.to_string()))?;
+        count_concurrent_handles(&mut store.as_context_mut())
+            .map_err(|error| InstanceError::Unavailable(error.to_string()))?;
         let ticker = program.ticker.clone();
         store.epoch_deadline_callback(move |mut store| {
             count_concurrent_handles(&mut store)?;
@@ -70,7 +78,7 @@ impl Instance {
         let id = store.data().id;
         let kind = if program.world.is_concurrent {
             let timeout = config.limits.timeout.0;
-            Kind::Concurrent(Reactor::start(
+            Kind::Concurrent(ConcurrentInstance::start(
                 store,
                 instance,
                 program.clone(),
@@ -94,8 +102,7 @@ impl Instance {
     }
 
     /// Returns the handle for calling this instance, if it runs many calls at a time.
-    #[deprecated = "rename: as_concurrent"]
-    pub fn reactor(&self) -> Option<&Reactor> {
+    pub fn as_concurrent(&self) -> Option<&ConcurrentInstance> {
         if let Kind::Concurrent(instance) = &self.kind {
             Some(instance)
         } else {
@@ -115,8 +122,8 @@ impl Instance {
         &mut self,
         function: FunctionId,
         arguments: Values,
-        handler: Arc<dyn Outside>,
-    ) -> Result<Values, Stop> {
+        handler: Arc<dyn ImportHandler>,
+    ) -> Result<Values, InstanceError> {
         let (store, instance) = match &mut self.kind {
             Kind::Sequential(store, instance) => (store, *instance),
             Kind::Concurrent(instance) => return instance.call(function, arguments, handler).await,
@@ -141,7 +148,11 @@ impl Instance {
     }
 
     /// Runs a resource's destructor, unless the resource belongs to an instance that has ended.
-    pub async fn drop_resource(&mut self, released: Released, handler: Arc<dyn Outside>) -> Result<(), Stop> {
+    pub async fn drop_resource(
+        &mut self,
+        released: ReleasedResource,
+        handler: Arc<dyn ImportHandler>,
+    ) -> Result<(), InstanceError> {
         if released.instance != self.id {
             return Ok(());
         }
@@ -155,19 +166,19 @@ impl Instance {
     }
 }
 
-fn enter(store: &mut Store<State>, handler: Arc<dyn Outside>) {
+fn enter(store: &mut Store<State>, handler: Arc<dyn ImportHandler>) {
     store.set_epoch_deadline(1);
     let state = store.data_mut();
-    state.http_client.stub = handler.diversion();
+    state.http_client.stub = handler.http_stub();
     state.import_handler = Some(handler);
     state.limiter.refusal = None;
 }
 
-fn leave<T>(store: &mut Store<State>, result: wasmtime::Result<T>) -> Result<T, Stop> {
+fn leave<T>(store: &mut Store<State>, result: wasmtime::Result<T>) -> Result<T, InstanceError> {
     let state = store.data_mut();
     state.import_handler = None;
     state.http_client.stub = None;
-    let result = result.map_err(|error| Stop::from_wasmtime(state, error));
+    let result = result.map_err(|error| InstanceError::from_wasmtime(state, error));
     // This releases the charges for the handles that the guest dropped last.
     state.update_charges();
     result

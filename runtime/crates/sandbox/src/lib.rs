@@ -31,25 +31,25 @@ mod values;
 mod weak_map;
 
 pub use binary::Binary;
-pub use capacity::most_instances;
+pub use capacity::max_instances;
 pub use compiler::COMPILER_JOBS;
-pub use concurrent::Reactor;
+pub use concurrent::ConcurrentInstance;
 pub use engine::Sandbox;
-pub use error::Stop;
-pub use grant_limits::Ceilings;
+pub use error::InstanceError;
+pub use grant_limits::GrantLimits;
 pub use grants::{AllowSettings, Grants};
 pub use host::{
-    Diversion, Outbound, can_move_between_beans, host_provides, host_version_of, incoming_request,
+    HttpClient, HttpStub, can_move_between_beans, host_provides, host_version_of, incoming_request,
     install_tls_provider, tls_provider,
 };
-pub use instance::{Instance, Setup};
+pub use instance::{Instance, InstanceConfig};
 pub use limits::{Limits, Usage};
 pub use precompiled::precompile;
 pub use program::Program;
-pub use state::{Background, BoxFuture, Outside};
+pub use state::{BackgroundHandler, BoxFuture, ImportHandler};
 pub use storage::measure_folder;
 pub use types::{FunctionId, Name, Port, Resource, Signature, Type, World};
 pub use values::{
-    Builder, Flaw, JsonError, Owner, Part, Proxy, Released, Selector, SelectorError, Shape, TooLarge, Trail, Val,
-    ValueError, ValueRef, Values, camel_case, is_same_name,
+    FieldError, FieldPath, JsonError, Part, ReleasedResource, ResourceOwner, ResourceProxy, Selector, SelectorError,
+    Shape, TooLarge, Val, ValueError, ValueRef, Values, ValuesBuilder, camel_case, is_same_name,
 };

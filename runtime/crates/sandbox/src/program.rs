@@ -16,7 +16,7 @@ use super::pooling::{PoolPermit, PoolPermits};
 use super::state::{State, import_handler};
 use super::types::Layout;
 use super::values::{BorrowedProxies, Lifted, Lowered, attach, detach};
-use super::{Binary, FunctionId, Port, Proxy, Sandbox, Signature, World, concurrent};
+use super::{Binary, FunctionId, Port, ResourceProxy, Sandbox, Signature, World, concurrent};
 
 /// Each import is a host function that knows only its own index, and asks the running call's import handler to resolve
 /// it. So one program serves every bean that is made from the component, in every context.
@@ -82,8 +82,7 @@ impl Sandbox {
     }
 
     /// Returns what `link` would, but only if it is already in memory.
-    #[deprecated = "rename: cached_program"]
-    pub fn linked(&self, binary: &Binary, forwarded: Vec<bool>) -> Option<Arc<Program>> {
+    pub fn cached_program(&self, binary: &Binary, forwarded: Vec<bool>) -> Option<Arc<Program>> {
         let key = LinkKey {
             forwarded,
             is_pooled: false,
@@ -221,12 +220,12 @@ fn export_indexes(component: &Component, port: &Port) -> Vec<Option<ComponentExp
 
 fn forward_port(mut linker: LinkerInstance<'_, State>, index: usize, port: &Port) -> Result<()> {
     for name in &port.resources {
-        linker.resource_async(name, ResourceType::host::<Proxy>(), |mut store, entry| {
+        linker.resource_async(name, ResourceType::host::<ResourceProxy>(), |mut store, entry| {
             Box::new(async move {
                 let proxy = store
                     .data_mut()
                     .table
-                    .delete(wasmtime::component::Resource::<Proxy>::new_own(entry))?;
+                    .delete(wasmtime::component::Resource::<ResourceProxy>::new_own(entry))?;
                 import_handler(&mut store)?.drop_handle(proxy).await;
                 Ok(())
             })

@@ -16,13 +16,13 @@ use wasmtime_wasi::{FsPerms, WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 use super::capacity::{CapacityError, InstancePermit};
-use super::concurrent::{ConcurrentState, Reactor};
+use super::concurrent::{ConcurrentInstance, ConcurrentState};
 use super::grants::Folder;
 use super::handle_accounting::HandleAccounting;
-use super::host::{self, Diversion, LogStream, Network, Outbound};
+use super::host::{self, HttpClient, HttpStub, LogStream, Network};
 use super::limits::{Limiter, Limits};
 use super::storage::Ledger;
-use super::{FunctionId, Grants, Owner, Proxy, Setup, Values, World};
+use super::{FunctionId, Grants, InstanceConfig, ResourceOwner, ResourceProxy, Values, World};
 
 pub(super) const MAX_RANDOM_BYTES: u64 = 16 << 20;
 /// The limit for one call's arguments or results, whose pointers have 32 bits.
@@ -32,35 +32,32 @@ const MAX_HTTP_FIELDS_BYTES: usize = 64 << 10;
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 /// Handles the forwarded imports of a guest during one call.
-#[deprecated = "rename: ImportHandler"]
-pub trait Outside: Send + Sync {
+pub trait ImportHandler: Send + Sync {
     /// An error makes the guest trap.
     fn call_import(self: Arc<Self>, function: FunctionId, arguments: Values) -> BoxFuture<'static, Result<Values>>;
 
     /// Called when the guest drops its handle to another bean's resource.
-    fn drop_handle(self: Arc<Self>, proxy: Proxy) -> BoxFuture<'static, ()>;
+    fn drop_handle(self: Arc<Self>, proxy: ResourceProxy) -> BoxFuture<'static, ()>;
 
     /// Returns the owner of the resources that this instance creates.
-    fn owner(&self) -> Arc<dyn Owner>;
+    fn owner(&self) -> Arc<dyn ResourceOwner>;
 
     /// Returns the source of handlers for work that continues after a call has returned.
-    fn background(&self) -> Background {
+    fn background(&self) -> BackgroundHandler {
         Box::new(|| None)
     }
 
     /// Returns the stub that answers HTTP requests which no grant covers.
-    #[deprecated = "rename: http_stub"]
-    fn diversion(&self) -> Option<Diversion> {
+    fn http_stub(&self) -> Option<HttpStub> {
         None
     }
 }
 
 /// Returns a handler for background work, or `None` if the application has closed.
-#[deprecated = "rename: BackgroundHandler"]
-pub type Background = Box<dyn Fn() -> Option<Arc<dyn Outside>> + Send + Sync>;
+pub type BackgroundHandler = Box<dyn Fn() -> Option<Arc<dyn ImportHandler>> + Send + Sync>;
 
 /// Returns the handler of the running call.
-pub(super) fn import_handler(store: &mut StoreContextMut<'_, State>) -> Result<Arc<dyn Outside>> {
+pub(super) fn import_handler(store: &mut StoreContextMut<'_, State>) -> Result<Arc<dyn ImportHandler>> {
     let handler = store.data().import_handler.clone();
     handler
         .or_else(|| ConcurrentState::import_handler(store))
@@ -88,12 +85,12 @@ pub(super) struct State {
     pub limits: Limits,
     pub limiter: Limiter,
     /// Set while a call runs.
-    pub import_handler: Option<Arc<dyn Outside>>,
+    pub import_handler: Option<Arc<dyn ImportHandler>>,
     /// Set in an instance that runs many calls at a time.
     pub concurrent: Option<Box<ConcurrentState>>,
     wasi: WasiCtx,
     http: WasiHttpCtx,
-    pub http_client: Outbound,
+    pub http_client: HttpClient,
     pub network: Arc<Network>,
     /// Set if the policy has quotas.
     pub accounting: Option<Box<HandleAccounting>>,
@@ -101,7 +98,7 @@ pub(super) struct State {
 }
 
 impl State {
-    pub fn new(config: &Setup, world: &World) -> Result<Self, StateError> {
+    pub fn new(config: &InstanceConfig, world: &World) -> Result<Self, StateError> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let mut table = ResourceTable::new();
         table.set_max_capacity(config.limits.handles as usize);
@@ -126,7 +123,7 @@ impl State {
             network,
             accounting,
             http,
-            http_client: Outbound::new(config.bean.clone(), config.grants.clone()),
+            http_client: HttpClient::new(config.bean.clone(), config.grants.clone()),
         })
     }
 
@@ -142,12 +139,12 @@ impl State {
         }
     }
 
-    pub fn concurrent_instance(&self) -> Option<Reactor> {
+    pub fn concurrent_instance(&self) -> Option<ConcurrentInstance> {
         self.concurrent.as_ref()?.instance()
     }
 }
 
-fn wasi_context(config: &Setup, network: Arc<Network>) -> Result<WasiCtx, StateError> {
+fn wasi_context(config: &InstanceConfig, network: Arc<Network>) -> Result<WasiCtx, StateError> {
     let grants = &config.grants;
     let mut wasi = WasiCtx::builder();
     wasi.arg(&config.bean).args(&config.arguments);
@@ -226,7 +223,7 @@ impl Drop for State {
     fn drop(&mut self) {
         host::abort_unfinished_bodies(&mut self.table);
         if let Some(account) = self.policy.metered_storage()
-            && let Some(ledger) = account.parts.get::<Ledger>()
+            && let Some(ledger) = account.state.get::<Ledger>()
         {
             // The files are closed first, so that the ledger can release those that were removed.
             self.table = ResourceTable::new();

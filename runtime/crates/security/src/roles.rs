@@ -97,19 +97,19 @@ impl Interceptor for RequiredRoles {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
         // A cache further out keys its result by the roles that the call has looked at.
         for role in self.all() {
-            call.caller.note_access(&Access::Role(role));
+            call.caller.record_access(&Access::Role(role));
         }
         if self.admit(&call.caller) {
             return call.proceed().await;
         }
-        call.caller.note_denial();
+        call.caller.record_denial();
         let reason = match call.caller.principal() {
             Some(principal) => format!("{:?} lacks that", principal.name),
             None => "the caller is not known".to_owned(),
         };
         let message = format!("`{}` needs the role {self}, and {reason}", call.function());
         Err(Failure::refused(&call.bean, message)
-            .coded("denied")
+            .with_code("denied")
             .fix("give that role to the user, or for a call outside a request to `app.security.system-roles`"))
     }
 }

@@ -17,7 +17,7 @@ use crate::{AUTHENTICATOR, GeneratedSecret, IDENTITY, PASSWORDS, Security, Secur
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_core::application::path_in_file;
 use wasmboot_core::context::{Bean, Context, Principal};
-use wasmboot_core::starter::{Declaration, Description, Occasion, Planning, Setup, Starter};
+use wasmboot_core::starter::{Declaration, Description, OpenFor, Planning, Setup, Starter};
 use wasmboot_starters::redis::Redis;
 use wasmboot_starters::seed_store::{DataFolder, SeedStore};
 use wasmboot_web::WebRegistry;
@@ -56,7 +56,7 @@ impl Starter for Security {
         let security = Arc::new(Self {
             settings: settings.clone(),
             policy: policy.clone(),
-            tokens: setup.problems.keep(Tokens::new(&settings.jwt, policy)),
+            tokens: setup.problems.capture(Tokens::new(&settings.jwt, policy)),
             users: Users::new(&settings.users, policy, setup.problems),
             throttle: Arc::new(LoginThrottle::new(&settings.wrong_logins, redis, policy)),
             generated_secret: GeneratedSecret {
@@ -86,18 +86,18 @@ impl Starter for Security {
                 self.generated_secret.add_signer(bean.name());
             }
             let grants = &bean.definition.grants;
-            plan.keep(bean, check_grant(bean, PASSWORDS, "passwords", grants.passwords));
-            plan.keep(bean, check_grant(bean, TOKENS, "tokens", grants.tokens));
+            plan.ok_or_report(bean, check_grant(bean, PASSWORDS, "passwords", grants.passwords));
+            plan.ok_or_report(bean, check_grant(bean, TOKENS, "tokens", grants.tokens));
         }
         roles::plan(plan);
     }
 
-    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
         let secret = &self.generated_secret;
         if let Some(tokens) = &self.tokens
             && tokens.secrets.get().is_none()
             && secret.is_needed()
-            && occasion != Occasion::Check
+            && occasion != OpenFor::Check
         {
             let scope = secret.scope();
             let loading = secret.storage.load(&scope, secret.is_format_1, &self.policy, problems);

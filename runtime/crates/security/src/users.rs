@@ -74,7 +74,7 @@ impl Users {
     ) -> Self {
         let users = settings
             .iter()
-            .filter_map(|(key, user)| problems.keep(User::new(key, user, policy)));
+            .filter_map(|(key, user)| problems.capture(User::new(key, user, policy)));
         Self {
             users: users.collect(),
             policy: policy.clone(),

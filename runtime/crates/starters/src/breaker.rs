@@ -9,14 +9,13 @@ use parking_lot::Mutex;
 const SLOW_FAILURE: Duration = Duration::from_millis(500);
 
 /// While the circuit is open, one attempt runs at a time, and the others fail at once with the latest error.
-#[deprecated = "rename: CircuitBreaker"]
-pub struct Breaker<E> {
+pub struct CircuitBreaker<E> {
     /// The error that opened the circuit, or `None` while it is closed.
     open_because: Mutex<Option<E>>,
     probe: tokio::sync::Mutex<()>,
 }
 
-impl<E> Default for Breaker<E> {
+impl<E> Default for CircuitBreaker<E> {
     fn default() -> Self {
         Self {
             open_because: Mutex::default(),
@@ -25,7 +24,7 @@ impl<E> Default for Breaker<E> {
     }
 }
 
-impl<E: Clone> Breaker<E> {
+impl<E: Clone> CircuitBreaker<E> {
     pub async fn attempt<T>(&self, connect: impl Future<Output = Result<T, E>>) -> Result<T, E> {
         let open_because = self.open_because.lock().clone();
         let _probe = match open_because {

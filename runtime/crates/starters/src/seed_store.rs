@@ -9,15 +9,13 @@ use wasmboot_config::diagnostics::Problem;
 pub trait SeedStore: Send + Sync {
     /// Returns the application's stored value, after storing `proposed` if there was none. The seed has an empty `suffix`,
     /// and any other suffix names another value beside it.
-    #[deprecated = "rename: get_or_insert"]
-    async fn keep(&self, suffix: &str, proposed: &str) -> Result<String, Problem>;
+    async fn get_or_insert(&self, suffix: &str, proposed: &str) -> Result<String, Problem>;
 
     /// The password with which the application logs in to the store's server.
     fn password(&self) -> &[u8];
 
     /// Whether the seed can be lost while replicas run, as when Redis restarts without a disk.
-    #[deprecated = "rename: is_volatile"]
-    fn may_forget(&self) -> bool;
+    fn is_volatile(&self) -> bool;
 }
 
 /// The service that names the folder for files that must outlast the process. It is `None` if all data is temporary.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::policy::Policy;
-use wasmboot_starters::scheduling::Agenda;
+use wasmboot_starters::scheduling::NextRuns;
 
 use crate::error::{MAX_PROBLEMS, hide_host_paths, with_violations};
 use crate::run::prepare;
@@ -49,12 +49,12 @@ impl Tenant {
         let folder = store::version_folder(&self.account.folder, "1");
         run_blocking(move || store::write_version(&folder, &contents)).await?;
         let version = Version::open_numbered(&self.account, 1)?;
-        let (builder, config) = prepare(tenants, self, &version, Agenda::default())?;
+        let (builder, config) = prepare(tenants, self, &version, NextRuns::default())?;
         let policy = config.policy.clone();
         let time = policy.limits.start_time.saturating_add(policy.limits.compile_time);
         let mut planning = policy.spawn_slow(Box::pin(builder.check()));
         let report = tokio::time::timeout(time, &mut planning).await;
-        policy.give_up_reading();
+        policy.abort_start();
         planning.abort();
         let Ok(Ok(report)) = report else {
             return Err(Problem::error("timeout", "planning has not come to an end")

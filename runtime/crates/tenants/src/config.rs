@@ -72,10 +72,10 @@ impl Supervisor for TenantConfig {
         settings.update(|redis: &mut RedisSettings| *redis = RedisSettings::default());
         settings.update(|data: &mut DataTables| self.restrict_data(data));
         settings.update(|server: &mut ServerSettings| *server = self.server_settings(std::mem::take(server)));
-        settings.update(|management| *management = ManagementSettings::of_a_tenant(self.shows_metrics));
+        settings.update(|management| *management = ManagementSettings::supervised(self.shows_metrics));
 
         let is_refused = problems.iter().any(|problem| problem.code == "refused");
-        !is_refused && !self.policy.has_given_up_reading()
+        !is_refused && !self.policy.is_start_aborted()
     }
 
     fn reports_warnings(&self) -> bool {
@@ -87,7 +87,7 @@ impl TenantConfig {
     /// The template is also an application of its own, so it may have the host's keys. They are ignored, not refused.
     fn is_set_by_tenant(&self, found: &Found<'_>) -> bool {
         let confinement = self.policy.confinement();
-        !confinement.is_some_and(|confinement| confinement.is_of_the_template(&found.property.place))
+        !confinement.is_some_and(|confinement| confinement.is_in_template(&found.property.place))
     }
 
     fn refuse_keys(&self, table: Cursor<'_>, allowed: &[&str], fix: &str, problems: &mut Problems) {

@@ -172,8 +172,7 @@ pub(crate) fn too_large(display_name: &str, max_bytes: u64) -> Problem {
 }
 
 /// Makes the package that `wasmboot tenant deploy` sends for a folder, a manifest or a package.
-#[deprecated = "rename: package_for_deployment"]
-pub fn package_of(path: &Path, builder: &dyn SourceBuilder) -> Result<Vec<u8>, Problem> {
+pub fn package_for_deployment(path: &Path, builder: &dyn SourceBuilder) -> Result<Vec<u8>, Problem> {
     path.metadata()
         .map_err(|error| wasmboot_config::files::unreadable(path, &error))?;
     package::pack(&Contents::from_trusted(path, builder)?.0)

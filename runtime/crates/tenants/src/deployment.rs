@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_starters::scheduling::Agenda;
+use wasmboot_starters::scheduling::NextRuns;
 
 use crate::contents::Contents;
 use crate::error::LoggedError;
@@ -79,7 +79,7 @@ impl Tenant {
         run_blocking(move || store::remove_versions(&home, |name| recorded.iter().all(|number| number != name))).await;
     }
 
-    /// The fingerprint of the origin, unless the host has already handled it as it is now.
+    /// The fingerprint of the origin, unless the host has already handled it is now.
     pub fn changed_origin(&self, tenants: &Tenants) -> Option<Fingerprint> {
         let current = fingerprint(&tenants.origin_of(self.name()))?;
         let state = self.state.lock();
@@ -249,7 +249,7 @@ impl Tenant {
         let start_ended = CancellationToken::new();
         let starting = async {
             let _guard = start_ended.clone().drop_guard();
-            Run::start(tenants, self, version, Agenda::default(), None).await
+            Run::start(tenants, self, version, NextRuns::default(), None).await
         };
         let (started, ()) = tokio::join!(starting, self.serve_old_version(tenants, &start_ended));
         let run = started?;
@@ -315,7 +315,7 @@ impl Tenant {
             state.sessions = None;
             state.backoff = None;
             state.last_error = None;
-            state.agenda = Agenda::default();
+            state.agenda = NextRuns::default();
             state.must_load_schedules = false;
         }
         if !with_data {
@@ -329,7 +329,7 @@ impl Tenant {
         removed.map_err(|problem| self.log_problem(problem))?;
         record.versions.clear();
         self.save(record).await?;
-        self.account.storage.give_back(u64::MAX);
+        self.account.storage.release(u64::MAX);
         // This goes to the host's log alone, since the tenant's own has just been deleted.
         tracing::info!("The tenant {} has been removed with its data", self.name());
         Ok(())

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use wasmboot_sandbox::most_instances;
+use wasmboot_sandbox::max_instances;
 
 use crate::tenant::Tenant;
 use crate::{Tenants, process_memory, run_blocking};
@@ -54,7 +54,7 @@ pub(crate) async fn run(this: Weak<Tenants>) {
         }
         wake_due(&tenants, survey.due);
 
-        let has_many_instances = survey.instances > most_instances() as u64 / 4 * 3;
+        let has_many_instances = survey.instances > max_instances() as u64 / 4 * 3;
         let exceeds = |max| process_memory::resident().is_some_and(|resident| resident > max);
         let is_under_pressure = has_many_instances || max_memory.is_some_and(exceeds);
         if is_under_pressure && !was_under_pressure {
@@ -102,7 +102,7 @@ impl Survey {
             if expires_sessions && let Some(sessions) = &state.sessions {
                 sessions.expire();
             }
-            let next_job = state.agenda.next();
+            let next_job = state.agenda.earliest();
             let is_due = state.must_load_schedules || is_within(next_job, INTERVAL * 2);
             if is_due && state.time_to_retry().is_none() && !tenant.is_in_transition() {
                 self.due.push((next_job, tenant.clone()));
@@ -115,7 +115,7 @@ impl Survey {
             return;
         }
         // It would be woken again at once.
-        if state.record.has_schedules && is_within(run.agenda().next(), INTERVAL * 3) {
+        if state.record.has_schedules && is_within(run.agenda().earliest(), INTERVAL * 3) {
             return;
         }
         let has_been_unused_for = |idle: Duration| state.last_used.is_none_or(|used| used.elapsed() >= idle);

@@ -36,7 +36,7 @@ pub(crate) fn log_problems(problems: Problems, policy: &Arc<Policy>) -> LoggedEr
 
 pub(crate) fn hide_host_paths(text: &str, policy: &Policy) -> String {
     match policy.confinement() {
-        Some(confinement) => confinement.reword(text),
+        Some(confinement) => confinement.hide_host_paths(text),
         None => text.to_owned(),
     }
 }

@@ -45,7 +45,7 @@ use wasmboot_core::plan::SourceBuilder;
 use wasmboot_core::starter::Starters;
 use wasmboot_web::ServerSettings;
 
-pub use contents::package_of;
+pub use contents::package_for_deployment;
 pub use routing::check_name;
 pub use settings::TenantsSettings;
 

@@ -26,10 +26,10 @@ pub(crate) fn check(
         problems.push(problem.at(dir_place).fix("make it, with a folder for each tenant"));
     }
     if let Some(template) = &settings.template {
-        problems.keep(check_template(template, host_folder));
+        problems.capture(check_template(template, host_folder));
     }
     check_data_sources(settings, problems);
-    problems.keep(check_domain(settings));
+    problems.capture(check_domain(settings));
 
     let entries = Policy::process().list(dir).unwrap_or_default();
     let ignored = entries.iter().filter_map(|path| ignored_entry_warning(path));

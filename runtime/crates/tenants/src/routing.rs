@@ -8,7 +8,7 @@ use crate::settings::Route;
 use crate::tenant::Tenant;
 use wasmboot_config::diagnostics::{Problem, escape_controls};
 use wasmboot_sandbox::BoxFuture;
-use wasmboot_web::{Entry, Refusal, Router};
+use wasmboot_web::{Refusal, TenantRequest, TenantRouter};
 
 const MAX_NAME_LENGTH: usize = 100;
 
@@ -102,8 +102,8 @@ impl Tenants {
     }
 }
 
-impl Router for Tenants {
-    fn route(&self, host: &str, path: &str) -> Option<BoxFuture<'static, Result<Entry, Refusal>>> {
+impl TenantRouter for Tenants {
+    fn route(&self, host: &str, path: &str) -> Option<BoxFuture<'static, Result<TenantRequest, Refusal>>> {
         let tenant = match self.settings.route {
             Route::Path => self.existing(path.strip_prefix('/')?.split('/').next()?),
             Route::Host => self.find_by_host_name(host),

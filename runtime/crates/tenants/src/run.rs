@@ -14,11 +14,11 @@ use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{self, Inputs, Located};
 use wasmboot_config::policy::{Account, Confinement, Policy, QuickStart};
 use wasmboot_core::application::{Application, Builder};
-use wasmboot_core::context::Compiling;
+use wasmboot_core::context::CompileTimer;
 use wasmboot_core::logging;
 use wasmboot_sandbox::measure_folder;
-use wasmboot_starters::scheduling::{Agenda, Scheduler};
-use wasmboot_web::{KeptSessions, Mount, ServerSettings, path_prefix};
+use wasmboot_starters::scheduling::{NextRuns, Scheduler};
+use wasmboot_web::{Mount, ServerSettings, TenantSessions, path_prefix};
 
 use crate::config::TenantConfig;
 use crate::error::{LoggedError, log_problems, with_violations};
@@ -46,19 +46,19 @@ impl Run {
         tenants: &Tenants,
         tenant: &Tenant,
         version: Arc<Version>,
-        agenda: Agenda,
+        agenda: NextRuns,
         clearance: Option<oneshot::Receiver<()>>,
     ) -> Result<Arc<Self>, LoggedError> {
         let prepared = prepare(tenants, tenant, &version, agenda);
         let (mut builder, config) = prepared.map_err(|problem| tenant.log_problem(problem))?;
-        builder.clearance = clearance;
+        builder.start_signal = clearance;
         let policy = &config.policy;
         if !tenant.is_live() {
             measure_storage(&tenant.account).await;
         }
         let is_quick = version.starts_quickly.load(Ordering::Relaxed);
         if is_quick {
-            policy.parts.insert(Arc::new(QuickStart));
+            policy.state.insert(Arc::new(QuickStart));
         }
         let permit = if config.is_first_start {
             tenants.first_start_permits.acquire().await.ok()
@@ -68,7 +68,7 @@ impl Run {
         let started_at = Instant::now();
         let started = start_within_limit(builder, policy, is_quick).await;
         drop(permit);
-        policy.finish_reading();
+        policy.finish_start();
 
         let problems = match started {
             Ok(application) => {
@@ -94,7 +94,7 @@ impl Run {
             tenant.end_scoped_instances(tenants).await;
         }
         version.starts_quickly.store(false, Ordering::Relaxed);
-        config.mount.cut();
+        config.mount.abort();
         Err(log_problems(problems, policy))
     }
 
@@ -106,26 +106,28 @@ impl Run {
         self.mount.is_busy() || self.application.context().is_busy()
     }
 
-    pub fn agenda(&self) -> Agenda {
+    pub fn agenda(&self) -> NextRuns {
         let scheduler = self.service::<Scheduler>();
-        scheduler.map(|scheduler| scheduler.agenda()).unwrap_or_default()
+        scheduler.map(|scheduler| scheduler.next_runs()).unwrap_or_default()
     }
 
     pub fn has_schedules(&self) -> bool {
         let scheduler = self.service::<Scheduler>();
-        scheduler.is_some_and(|scheduler| scheduler.keeps_running())
+        scheduler.is_some_and(|scheduler| scheduler.has_tasks())
     }
 
     /// Schedules wait for this, since a run that ends up not being used must do no job.
     pub fn start_schedules(&self) {
         if let Some(scheduler) = self.service::<Scheduler>() {
-            scheduler.release();
+            scheduler.resume();
         }
     }
 
     pub async fn stop_schedules(&self) {
         if let Some(scheduler) = self.service::<Scheduler>() {
-            scheduler.stop(self.policy.limits.call_deadline().map(Into::into)).await;
+            scheduler
+                .stop_tasks(self.policy.limits.call_deadline().map(Into::into))
+                .await;
         }
     }
 
@@ -137,9 +139,9 @@ impl Run {
         let closing = self.policy.spawn(async move { timeout(time, context.close()).await });
         if !matches!(closing.await, Ok(Ok(()))) {
             let text = "It has not closed within `tenants.limits.start-time`, and is cut off";
-            logging::note(&self.policy.account, Level::WARN, text);
+            logging::log_about_tenant(&self.policy.account, Level::WARN, text);
         }
-        self.mount.cut();
+        self.mount.abort();
     }
 }
 
@@ -159,8 +161,8 @@ async fn measure_storage(account: &Account) {
     if folders.iter().any(|folder| folder.exists()) {
         stored = run_blocking(move || folders.iter().map(|folder| measure_folder(folder)).sum()).await;
     }
-    account.storage.give_back(u64::MAX);
-    account.storage.force(stored);
+    account.storage.release(u64::MAX);
+    account.storage.force_acquire(stored);
 }
 
 /// Makes the policy and the builder for one start of a version.
@@ -168,7 +170,7 @@ pub(crate) fn prepare(
     tenants: &Tenants,
     tenant: &Tenant,
     version: &Arc<Version>,
-    agenda: Agenda,
+    agenda: NextRuns,
 ) -> Result<(Builder, Arc<TenantConfig>), Problem> {
     let closing = || Problem::error("closed", "the host is closing");
     let host = tenants
@@ -186,7 +188,7 @@ pub(crate) fn prepare(
         .unwrap_or((server.address.0, *server.port).into());
     let shares_origin = tenants.settings.route == Route::Path;
     let hidden_cookie = tenants.hidden_cookie.get().cloned();
-    let new_sessions = || KeptSessions::new(policy.limits.memory / 4);
+    let new_sessions = || TenantSessions::new(policy.limits.memory / 4);
     let sessions = tenant.state.lock().sessions.get_or_insert_with(new_sessions).clone();
     let config = Arc::new(TenantConfig {
         policy: policy.clone(),
@@ -257,7 +259,7 @@ async fn start_within_limit(builder: Builder, policy: &Arc<Policy>, is_quick: bo
     } else {
         policy.spawn_slow(start)
     };
-    let compiling = policy.parts.get_or(Compiling::default);
+    let compiling = policy.state.get_or_insert_with(CompileTimer::default);
     let allowed = || limits.start_time.saturating_add(compiling.time());
     while let Some(remaining) = allowed().checked_sub(started_at.elapsed()) {
         match timeout(remaining.max(Duration::from_millis(10)), &mut starting).await {
@@ -270,7 +272,7 @@ async fn start_within_limit(builder: Builder, policy: &Arc<Policy>, is_quick: bo
         }
     }
     interrupt.request();
-    policy.give_up_reading();
+    policy.abort_start();
     // It gets the time of one call to destroy what it has started.
     if let Ok(Ok(Ok(application))) = timeout(limits.timeout, &mut starting).await {
         let closing = async move { application.context().close().await };

@@ -13,7 +13,7 @@ use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{Cursor, Duration, Located, Size, Unbound, View};
 use wasmboot_config::policy::Limits;
 use wasmboot_data::SourceSettings;
-use wasmboot_sandbox::Ceilings;
+use wasmboot_sandbox::GrantLimits;
 
 const DEFAULT_IDLE: Duration = Duration::seconds(300);
 
@@ -37,7 +37,7 @@ pub struct TenantsSettings {
     /// How long a tenant stays live without work. 0 is for ever.
     idle: Duration,
     limits: TenantLimits,
-    allow: Ceilings,
+    allow: GrantLimits,
     /// The data sources that each tenant has, with the keys of `app.datasource`. `{tenant}` in `url` and `username` is its name.
     #[schemars(with = "IndexMap<String, Unbound>")]
     datasources: IndexMap<String, SourceSettings>,
@@ -69,7 +69,7 @@ pub(crate) struct Entitlements {
     pub limit_settings: TenantLimits,
     pub limits: Arc<Limits>,
     /// The most that its manifest may grant its beans.
-    pub grant_limits: Arc<Ceilings>,
+    pub grant_limits: Arc<GrantLimits>,
     pub datasources: IndexMap<String, SourceSettings>,
 }
 
@@ -147,7 +147,7 @@ impl Default for TenantsSettings {
             memory: None,
             idle: DEFAULT_IDLE,
             limits: TenantLimits::default(),
-            allow: Ceilings::default(),
+            allow: GrantLimits::default(),
             datasources: IndexMap::new(),
             overrides: IndexMap::new(),
             default_entitlements: Arc::default(),

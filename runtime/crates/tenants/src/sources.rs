@@ -69,7 +69,7 @@ impl TenantSources {
         let pulled = block_in_place(pull).unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         // The file is in the host's cache, outside the tenant's folders.
         if let Some(confinement) = self.policy.confinement() {
-            confinement.admit(pulled.clone());
+            confinement.allow_reading(pulled.clone());
         }
         Ok(pulled)
     }
@@ -116,7 +116,7 @@ impl SourceBuilder for TenantSources {
             .versions
             .first()
             .is_some_and(|own| component.starts_with(&own.folder));
-        is_in_version || files::package::is_of_project(&request.path, component)
+        is_in_version || files::package::is_built_from_project(&request.path, component)
     }
 }
 

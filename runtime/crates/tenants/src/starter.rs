@@ -16,9 +16,9 @@ use wasmboot_config::files::{self, package, unwritable};
 use wasmboot_config::policy::Policy;
 use wasmboot_core::application::path_in_file;
 use wasmboot_core::context::{Context, Purpose, until};
-use wasmboot_core::starter::{Declaration, Description, Occasion, Planning, Setup, Starter};
+use wasmboot_core::starter::{Declaration, Description, OpenFor, Planning, Setup, Starter};
 use wasmboot_data::DataTables;
-use wasmboot_web::{Router, ServerSettings};
+use wasmboot_web::{ServerSettings, TenantRouter};
 
 use crate::contents::Contents;
 use crate::settings::TenantsSettings;
@@ -42,7 +42,7 @@ impl Starter for Tenants {
     type FunctionSettings = ();
 
     fn declare(declaration: &mut Declaration<'_, Self>) {
-        declaration.provides::<dyn Router>(|tenants| Some(tenants));
+        declaration.provides::<dyn TenantRouter>(|tenants| Some(tenants));
         declaration.provides::<dyn Endpoint>(|tenants| Some(tenants));
         declaration.configure(|settings, configuring| {
             let view = configuring.view();
@@ -68,7 +68,7 @@ impl Starter for Tenants {
         let mut temporary_data = None;
         if data.temporary || application.is_thorough_check {
             let created = tempfile::tempdir().map_err(|error| unwritable(&std::env::temp_dir(), &error));
-            temporary_data = Some(setup.problems.keep(created)?);
+            temporary_data = Some(setup.problems.capture(created)?);
         }
         let data_root = match &temporary_data {
             Some(temporary) => temporary.path().to_owned(),
@@ -125,12 +125,12 @@ impl Starter for Tenants {
         }
     }
 
-    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
-        if occasion == Occasion::Start
+    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
+        if occasion == OpenFor::Start
             && self.purpose == Purpose::Run
             && let Some(tenants) = self.this.upgrade()
         {
-            problems.keep(run_blocking(move || tenants.open_data()).await);
+            problems.capture(run_blocking(move || tenants.open_data()).await);
         }
     }
 

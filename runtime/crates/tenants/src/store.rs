@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::contents::Contents;
 use crate::folder::Fingerprint;
-use wasmboot_config::diagnostics::{Problem, display_path, without_dots};
+use wasmboot_config::diagnostics::{Problem, display_path, normalize_path};
 use wasmboot_config::files::package::{FILES, FORMAT, INDEX, Index};
 use wasmboot_config::files::{self, unwritable};
 use wasmboot_config::policy::{Account, Policy, Tree};
@@ -62,7 +62,7 @@ pub(crate) struct Version {
 }
 
 pub(crate) fn absolute(path: &Path) -> PathBuf {
-    without_dots(&std::path::absolute(files::or_current(path)).unwrap_or_else(|_| path.to_owned()))
+    normalize_path(&std::path::absolute(files::or_current(path)).unwrap_or_else(|_| path.to_owned()))
 }
 
 impl Record {

@@ -13,8 +13,8 @@ use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::policy::{Account, Policy, Quota, TokenBucket};
 use wasmboot_core::logging;
-use wasmboot_starters::scheduling::Agenda;
-use wasmboot_web::{Entry, KeptSessions, Refusal};
+use wasmboot_starters::scheduling::NextRuns;
+use wasmboot_web::{Refusal, TenantRequest, TenantSessions};
 
 use crate::error::LoggedError;
 use crate::folder::Fingerprint;
@@ -70,9 +70,9 @@ pub(crate) struct State {
     pub version: Option<Arc<Version>>,
     pub run: Option<Arc<Run>>,
     pub last_used: Option<Instant>,
-    pub sessions: Option<KeptSessions>,
+    pub sessions: Option<TenantSessions>,
     /// Where its schedules stood when it went dormant.
-    pub agenda: Agenda,
+    pub agenda: NextRuns,
     /// It has schedules, and has not run since the host started, so their times are not known.
     pub must_load_schedules: bool,
     /// Set while it cannot start.
@@ -110,7 +110,7 @@ impl Tenant {
     pub fn new(name: Arc<str>, entitlements: Arc<Entitlements>, folder: PathBuf) -> Arc<Self> {
         let limits = &entitlements.limits;
         let account = Account::new(name, limits.clone(), folder);
-        account.parts.insert(entitlements.grant_limits.clone());
+        account.state.insert(entitlements.grant_limits.clone());
         Arc::new(Self {
             account,
             calls: Quota::new("calls", limits.calls),
@@ -144,11 +144,11 @@ impl Tenant {
 
     /// Writes to its own log, and to the host's.
     pub fn log(&self, level: Level, text: impl AsRef<str>) {
-        logging::note(&self.account, level, text.as_ref());
+        logging::log_about_tenant(&self.account, level, text.as_ref());
     }
 
     /// Admits a request, after waking the tenant if necessary.
-    pub async fn admit(self: Arc<Self>, tenants: &Weak<Tenants>) -> Result<Entry, Refusal> {
+    pub async fn admit(self: Arc<Self>, tenants: &Weak<Tenants>) -> Result<TenantRequest, Refusal> {
         let admitted = self.try_admit(tenants).await;
         if admitted.is_err() {
             let counts = &mut self.state.lock().counts;
@@ -158,8 +158,8 @@ impl Tenant {
         admitted
     }
 
-    async fn try_admit(self: &Arc<Self>, tenants: &Weak<Tenants>) -> Result<Entry, Refusal> {
-        if self.rate_limit.as_ref().is_some_and(|bucket| !bucket.spend(1)) {
+    async fn try_admit(self: &Arc<Self>, tenants: &Weak<Tenants>) -> Result<TenantRequest, Refusal> {
+        if self.rate_limit.as_ref().is_some_and(|bucket| !bucket.try_take(1)) {
             return Err(RATE_LIMITED);
         }
         let permit = self.calls.charge(1).map_err(|_| BUSY)?;
@@ -237,7 +237,7 @@ impl Tenant {
         true
     }
 
-    fn quickly_starting_version(&self) -> Option<(Arc<Version>, Agenda)> {
+    fn quickly_starting_version(&self) -> Option<(Arc<Version>, NextRuns)> {
         let state = self.state.lock();
         let version = state.version.as_ref()?;
         let is_quick = version.starts_quickly.load(Ordering::Relaxed);
@@ -297,7 +297,7 @@ impl Tenant {
         state.version = Some(run.version.clone());
         state.last_used = Some(Instant::now());
         state.must_load_schedules = false;
-        state.agenda = Agenda::default();
+        state.agenda = NextRuns::default();
         state.counts.starts += 1;
         self.new_run.notify_waiters();
         state.run.replace(run)

@@ -42,7 +42,11 @@ impl MemoryBudget {
 
     pub fn is_half_used(&self) -> bool {
         let used = self.used.load(Ordering::Relaxed);
-        used > self.max / 2 || self.memory.as_ref().is_some_and(|memory| used as u64 >= memory.left())
+        used > self.max / 2
+            || self
+                .memory
+                .as_ref()
+                .is_some_and(|memory| used as u64 >= memory.remaining())
     }
 }
 
@@ -54,13 +58,18 @@ impl Reservation {
         self.bytes.fetch_add(bytes, Ordering::Relaxed);
         self.budget.used.fetch_add(bytes, Ordering::Relaxed);
         if let Some(memory) = &self.budget.memory {
-            memory.force(bytes as u64);
+            memory.force_acquire(bytes as u64);
         }
     }
 
     /// Fails if all reservations together exceed the budget.
     pub fn check(&self) -> Result<(), HttpError> {
-        if self.budget.memory.as_ref().is_some_and(|memory| memory.left() == 0) {
+        if self
+            .budget
+            .memory
+            .as_ref()
+            .is_some_and(|memory| memory.remaining() == 0)
+        {
             return Err(HttpError::overloaded(QuotaExceeded("memory")));
         }
         if self.budget.used.load(Ordering::Relaxed) > self.budget.max {
@@ -75,7 +84,7 @@ impl Reservation {
         let bytes = self.bytes.swap(0, Ordering::Relaxed);
         self.budget.used.fetch_sub(bytes, Ordering::Relaxed);
         if let Some(memory) = &self.budget.memory {
-            memory.give_back(bytes as u64);
+            memory.release(bytes as u64);
         }
     }
 }

@@ -70,7 +70,10 @@ impl Locales {
         let requested = locales::normalise(requested);
         let fallback = || locales::fallbacks(&requested).iter().find_map(|name| self.0.get(name));
         let related = || {
-            let related = self.0.iter().filter(|(name, _)| locales::are_akin(name, &requested));
+            let related = self
+                .0
+                .iter()
+                .filter(|(name, _)| locales::are_compatible(name, &requested));
             related.map(|(_, tag)| tag).min()
         };
         self.0.get(&requested).or_else(fallback).or_else(related).cloned()

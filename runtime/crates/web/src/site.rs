@@ -24,7 +24,7 @@ use crate::routing::RouteTable;
 use crate::server::tls;
 use crate::sessions::{self, SessionMiddleware, Sessions};
 use crate::sockets::{self, Sockets};
-use crate::tenants::Router;
+use crate::tenants::TenantRouter;
 use crate::{ServerSettings, Web, urls};
 use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::{Problem, Problems, display_path};
@@ -42,7 +42,7 @@ pub(crate) struct Site {
     pub context_path: String,
     pub tls: Opaque<Option<TlsAcceptor>>,
     /// Set in a host of tenants.
-    pub tenant_router: Option<Arc<dyn Router>>,
+    pub tenant_router: Option<Arc<dyn TenantRouter>>,
     /// Sorted by order, outermost first.
     pub middleware: Vec<Arc<dyn Middleware>>,
     pub access: Arc<dyn AccessControl>,
@@ -69,7 +69,7 @@ impl Site {
         let uses_sessions = web.uses_sessions(context);
 
         let messages = context.load_messages(problems);
-        problems.keep(sessions::check_cookie_name(&settings.session.cookie.name));
+        problems.capture(sessions::check_cookie_name(&settings.session.cookie.name));
         if policy.metered_storage().is_none() {
             find_folder(&settings.multipart.location, PathBuf::new(), policy, problems);
         }
@@ -90,8 +90,8 @@ impl Site {
         } = builder;
 
         let dispatcher = Dispatcher::new(web, context, routes, filters, handlers, problems);
-        let context_path = problems.keep(urls::prefix(&settings.context_path, "`server.context-path`"));
-        let tls = problems.keep(tls::acceptor(settings, policy)).flatten();
+        let context_path = problems.capture(urls::prefix(&settings.context_path, "`server.context-path`"));
+        let tls = problems.capture(tls::acceptor(settings, policy)).flatten();
         let cors = Cors::new(&settings.cors, problems).map(Arc::new);
         let mut middleware = built_in_middleware(web, context, cors.clone(), uses_sessions, problems);
         middleware.extend(added_middleware);
@@ -157,7 +157,7 @@ fn built_in_middleware(
     }
     let settings = &web.settings;
     let customizers = &web.extensions.customizers;
-    let metrics = context.service::<Metrics>().filter(|metrics| metrics.is_on());
+    let metrics = context.service::<Metrics>().filter(|metrics| metrics.is_enabled());
     let layers = [
         Observer::new(metrics, context.service::<Tracer>(), settings.access_log).map(layer),
         (!customizers.is_empty()).then(|| layer(Customizers(customizers.clone()))),

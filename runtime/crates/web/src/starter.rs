@@ -17,7 +17,7 @@ use crate::sessions::{self, SessionScope, SessionStore};
 use crate::settings::{AppSettings, BeanSettings, FunctionSettings};
 use crate::site::Site;
 use crate::sockets::{self, Hub, SocketScope};
-use crate::{KeptPort, Mount, Router, ServerSettings, WebExtensions, WebRegistry, WebType};
+use crate::{Mount, PersistentPort, ServerSettings, TenantRouter, WebExtensions, WebRegistry, WebType};
 use wasmboot_config::diagnostics::{BoxError, Problem, Problems, quoted_list};
 use wasmboot_config::environment::{Cursor, Order};
 use wasmboot_core::application::{Contents, Settings, path_in_file};
@@ -42,9 +42,9 @@ pub struct Web {
     pub(crate) budget: Arc<MemoryBudget>,
     pub(crate) hub: Arc<Hub>,
     /// Set under `wasmboot dev`.
-    pub(crate) persistent_port: Option<Arc<KeptPort>>,
+    pub(crate) persistent_port: Option<Arc<PersistentPort>>,
     /// Set in a host of tenants.
-    pub(crate) tenant_router: Option<Arc<dyn Router>>,
+    pub(crate) tenant_router: Option<Arc<dyn TenantRouter>>,
     /// Set in an application that is served behind a host's port.
     pub(crate) mount: Option<Arc<Mount>>,
 }

@@ -17,10 +17,9 @@ use wasmboot_config::policy::Charge;
 use wasmboot_sandbox::BoxFuture;
 
 /// Finds the tenant that a request is for.
-#[deprecated = "rename: TenantRouter"]
-pub trait Router: Send + Sync {
+pub trait TenantRouter: Send + Sync {
     /// Returns `None` to leave the request to the host. `path` is without the host's context path.
-    fn route(&self, host: &str, path: &str) -> Option<BoxFuture<'static, Result<Entry, Refusal>>>;
+    fn route(&self, host: &str, path: &str) -> Option<BoxFuture<'static, Result<TenantRequest, Refusal>>>;
 
     /// Tells it the name of the host's session cookie, which tenants must not see.
     fn hide_cookie(&self, name: &str);
@@ -30,8 +29,7 @@ pub trait Router: Send + Sync {
 }
 
 /// A request that a tenant has admitted. The tenant stays awake until this is dropped.
-#[deprecated = "rename: TenantRequest"]
-pub struct Entry {
+pub struct TenantRequest {
     pub(crate) work: InFlight,
 }
 
@@ -56,10 +54,9 @@ impl Refusal {
 
 /// A tenant's sessions, which outlast its runs.
 #[derive(Clone)]
-#[deprecated = "rename: TenantSessions"]
-pub struct KeptSessions(pub(crate) Arc<SessionStore>);
+pub struct TenantSessions(pub(crate) Arc<SessionStore>);
 
-impl KeptSessions {
+impl TenantSessions {
     /// All the sessions together may hold `max_bytes`.
     pub fn new(max_bytes: u64) -> Self {
         Self(Arc::new(SessionStore::with_quota(max_bytes)))
@@ -76,7 +73,7 @@ pub struct Mount {
     host_address: SocketAddr,
     shares_origin: bool,
     hidden_cookie: Option<String>,
-    pub(crate) sessions: KeptSessions,
+    pub(crate) sessions: TenantSessions,
     /// Set while it serves.
     site: Mutex<Option<Arc<Site>>>,
 }
@@ -87,7 +84,7 @@ impl Mount {
         host_address: SocketAddr,
         shares_origin: bool,
         hidden_cookie: Option<String>,
-        sessions: KeptSessions,
+        sessions: TenantSessions,
     ) -> Arc<Self> {
         Arc::new(Self {
             host_address,
@@ -116,9 +113,9 @@ impl Mount {
     }
 
     /// Admits a request, which holds `permit` for as long as it is in flight. Returns `None` if no site is attached.
-    pub fn enter(&self, permit: Charge) -> Option<Entry> {
+    pub fn enter(&self, permit: Charge) -> Option<TenantRequest> {
         let work = InFlight::request(self.site.lock().as_ref()?).with_permit(permit);
-        Some(Entry { work })
+        Some(TenantRequest { work })
     }
 
     /// Whether a request, a stream or a WebSocket is in flight.
@@ -133,8 +130,7 @@ impl Mount {
     }
 
     /// Detaches the site and aborts its work. This is for a run that is over, perhaps without having been closed.
-    #[deprecated = "rename: abort"]
-    pub fn cut(&self) {
+    pub fn abort(&self) {
         let site = self.site.lock().take();
         if let Some(site) = site {
             site.load.abort();

@@ -11,7 +11,7 @@ use wasmboot_config::diagnostics::{BoxError, Problem, Problems};
 use wasmboot_config::environment::Environment;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::application::Settings;
-use wasmboot_sandbox::Outbound;
+use wasmboot_sandbox::HttpClient;
 use wasmboot_web::ServerSettings;
 
 const TOKEN_VARIABLE: &str = "MANAGEMENT_TOKEN";
@@ -122,7 +122,7 @@ impl ManagementClient {
                 .map_err(|never| match never {})
                 .boxed_unsync(),
         )?;
-        let client = Outbound::for_server("wasmboot", &uri, Policy::process());
+        let client = HttpClient::for_server("wasmboot", &uri, Policy::process());
         let (response, _connection) = client.send(request, Default::default()).await?;
         let (head, body) = response.into_parts();
         let bytes = Limited::new(body, MAX_RESPONSE_BYTES).collect().await?.to_bytes();

@@ -12,7 +12,7 @@ use wasmboot_project::Projects;
 
 use super::{Shared, error, print, pull_if_remote};
 use client::ManagementClient;
-use wasmboot_tenants::{check_name, package_of};
+use wasmboot_tenants::{check_name, package_for_deployment};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -86,7 +86,7 @@ pub(super) async fn run(Arguments { action, manifest, url }: Arguments, shared: 
     };
     let text = match action {
         Action::Deploy { name, source } => {
-            let package = package_for_deployment(&name, source)?;
+            let package = read_package(&name, source)?;
             current_version(&name, &send(Method::PUT, &name, "", package).await?)
         }
         Action::List { name: None } => {
@@ -113,7 +113,7 @@ pub(super) async fn run(Arguments { action, manifest, url }: Arguments, shared: 
     Ok(ExitCode::SUCCESS)
 }
 
-fn package_for_deployment(name: &str, source: PathBuf) -> Result<Vec<u8>, Error> {
+fn read_package(name: &str, source: PathBuf) -> Result<Vec<u8>, Error> {
     if let Err(mut problem) = check_name(name) {
         if Path::new(name).exists() {
             problem = problem.fix("give the name first: wasmboot tenant deploy NAME SOURCE");
@@ -122,7 +122,7 @@ fn package_for_deployment(name: &str, source: PathBuf) -> Result<Vec<u8>, Error>
     }
     wasmboot_core::logging::install();
     let source = pull_if_remote(source)?;
-    tokio::task::block_in_place(|| package_of(&source, &Projects::new(&source))).map_err(error)
+    tokio::task::block_in_place(|| package_for_deployment(&source, &Projects::new(&source))).map_err(error)
 }
 
 fn parse_json(response: &str) -> Value {

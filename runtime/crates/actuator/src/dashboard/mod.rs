@@ -37,8 +37,8 @@ pub(crate) fn file(name: &str, path: &str) -> Option<Response<Bytes>> {
 pub(crate) fn series(readings: &[Reading]) -> Value {
     let describe = |Reading { meter, tags, measure }: &Reading| {
         let (value, seconds) = match *measure {
-            Measure::Count(value) | Measure::Level(value) => (value, 0.0),
-            Measure::Times { count, total, .. } => (count as f64, total),
+            Measure::Counter(value) | Measure::Gauge(value) => (value, 0.0),
+            Measure::Timer { count, total, .. } => (count as f64, total),
         };
         let tags = Map::from_iter(tags.iter().map(|(key, value)| (key.clone(), json!(value))));
         json!({ "name": meter.name, "tags": tags, "value": value, "seconds": seconds })

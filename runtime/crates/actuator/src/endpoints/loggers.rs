@@ -7,7 +7,7 @@ use http::{Response, StatusCode};
 use http_body_util::BodyExt;
 use serde::Deserialize;
 
-use crate::responses::{SPRING_MEDIA_TYPE, refusal, respond};
+use crate::responses::{SPRING_MEDIA_TYPE, problem_response, respond};
 use wasmboot_core::logging;
 use wasmboot_web::Body;
 
@@ -29,7 +29,7 @@ fn is_json(head: &Parts) -> bool {
 pub(super) async fn set_level(head: &Parts, mut body: Body, logger: &str) -> Response<Bytes> {
     // A page from another origin cannot send JSON without a preflight request.
     if !is_json(head) {
-        return refusal(StatusCode::UNSUPPORTED_MEDIA_TYPE, "Send application/json.");
+        return problem_response(StatusCode::UNSUPPORTED_MEDIA_TYPE, "Send application/json.");
     }
     let mut bytes = Vec::new();
     while bytes.len() < MAX_BODY_BYTES
@@ -41,11 +41,11 @@ pub(super) async fn set_level(head: &Parts, mut body: Body, logger: &str) -> Res
         Ok(change) => change,
         Err(error) => {
             let detail = format!("Send {{\"configuredLevel\": \"DEBUG\"}}, or {{}} to clear the level: {error}.");
-            return refusal(StatusCode::BAD_REQUEST, &detail);
+            return problem_response(StatusCode::BAD_REQUEST, &detail);
         }
     };
     match logging::set_level(logger, change.configured_level.as_deref()) {
         Ok(()) => respond(StatusCode::NO_CONTENT, "application/json", ""),
-        Err(error) => refusal(StatusCode::BAD_REQUEST, &error.to_string()),
+        Err(error) => problem_response(StatusCode::BAD_REQUEST, &error.to_string()),
     }
 }

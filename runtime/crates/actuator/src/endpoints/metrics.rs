@@ -7,7 +7,7 @@ use http::request::Parts;
 use http::{Response, StatusCode};
 
 use crate::Actuator;
-use crate::responses::{json_response, not_found, refusal, respond};
+use crate::responses::{json_response, not_found, problem_response, respond};
 use wasmboot_core::context::{Context, Measure, Meter, Reading};
 use wasmboot_starters::metrics;
 
@@ -22,9 +22,9 @@ impl Actuator {
     pub(super) fn read_metrics(&self, context: &Context) -> Vec<Reading> {
         let mut readings = metrics::read_all(context);
         if let Some(steps) = &*self.steps.lock() {
-            let ready_time: Duration = steps.taken().iter().map(|(_, time)| *time).sum();
-            readings.push(UPTIME.reading(&[], Measure::Level(steps.elapsed().as_secs_f64())));
-            readings.push(READY_TIME.reading(&[], Measure::Level(ready_time.as_secs_f64())));
+            let ready_time: Duration = steps.durations().iter().map(|(_, time)| *time).sum();
+            readings.push(UPTIME.reading(&[], Measure::Gauge(steps.elapsed().as_secs_f64())));
+            readings.push(READY_TIME.reading(&[], Measure::Gauge(ready_time.as_secs_f64())));
         }
         readings
     }
@@ -33,7 +33,7 @@ impl Actuator {
 pub(super) fn prometheus(readings: &[Reading]) -> Response<Bytes> {
     match metrics::to_prometheus(readings) {
         Ok(text) => respond(StatusCode::OK, metrics::PROMETHEUS_TEXT, text),
-        Err(error) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+        Err(error) => problem_response(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
     }
 }
 
@@ -46,7 +46,7 @@ pub(super) fn describe(head: &Parts, name: &str, readings: &[Reading]) -> Respon
     let query = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
     for (_, tag) in query.filter(|(parameter, _)| parameter == "tag") {
         let Some((key, value)) = tag.split_once(':') else {
-            return refusal(StatusCode::BAD_REQUEST, "Write each tag as KEY:VALUE.");
+            return problem_response(StatusCode::BAD_REQUEST, "Write each tag as KEY:VALUE.");
         };
         tags.push((key.to_owned(), value.to_owned()));
     }

@@ -13,7 +13,7 @@ use properties::Properties;
 use serde_json::{Value, json};
 
 use crate::health::Audience;
-use crate::responses::{json_response, not_found, refusal, with_header};
+use crate::responses::{json_response, not_found, problem_response, with_header};
 use crate::{Actuator, Started, dashboard};
 use wasmboot_core::context::Context;
 use wasmboot_core::logging;
@@ -31,7 +31,7 @@ fn unauthorized(head: &Parts) -> Response<Bytes> {
         Some(_) => r#"Bearer realm="actuator", error="invalid_token""#,
         None => r#"Bearer realm="actuator""#,
     };
-    let response = refusal(StatusCode::UNAUTHORIZED, "This needs the management token.");
+    let response = problem_response(StatusCode::UNAUTHORIZED, "This needs the management token.");
     with_header(response, WWW_AUTHENTICATE, challenge)
 }
 
@@ -41,7 +41,7 @@ fn method_not_allowed(takes_post: bool) -> Response<Bytes> {
     } else {
         ("This path takes GET and HEAD.", "GET, HEAD")
     };
-    with_header(refusal(StatusCode::METHOD_NOT_ALLOWED, detail), ALLOW, allowed)
+    with_header(problem_response(StatusCode::METHOD_NOT_ALLOWED, detail), ALLOW, allowed)
 }
 
 impl Actuator {
@@ -99,7 +99,7 @@ impl Actuator {
             if !is_read && !is_authorized {
                 let detail =
                     format!("The endpoint `{endpoint}` takes changes only once there is a `management.token`.");
-                return refusal(StatusCode::FORBIDDEN, &detail);
+                return problem_response(StatusCode::FORBIDDEN, &detail);
             }
             return added.clone().answer(head, body, &rest).await;
         }
@@ -117,7 +117,7 @@ impl Actuator {
     async fn describe(&self, head: &Parts, endpoint: &str, rest: &str) -> Response<Bytes> {
         let started = self.started.get();
         let Some((started, context)) = started.zip(started.and_then(|started| started.context.upgrade())) else {
-            return refusal(StatusCode::SERVICE_UNAVAILABLE, "The application has not started.");
+            return problem_response(StatusCode::SERVICE_UNAVAILABLE, "The application has not started.");
         };
         let properties = self.properties(started);
         let value = match (endpoint, rest) {
@@ -132,8 +132,8 @@ impl Actuator {
             ("mappings", "") => Some(report::mappings(&context, &started.report)),
             ("startup", "") => Some(self.startup(&context)),
             ("scheduledtasks", "") => context.service::<Scheduler>().map(|scheduler| scheduler.describe()),
-            ("loggers", "") => Some(logging::describe_all(context.beans().map(|bean| bean.name()))),
-            ("loggers", name) => Some(logging::describe(name)),
+            ("loggers", "") => Some(logging::describe_loggers(context.beans().map(|bean| bean.name()))),
+            ("loggers", name) => Some(logging::describe_logger(name)),
             ("dashboard", "application") => Some(json!({
                 "report": started.report,
                 "env": properties.all(),

@@ -153,7 +153,7 @@ pub(super) fn startup(context: &Context, steps: Option<&Steps>) -> Value {
 
     let mut events = Vec::new();
     let mut step_ends = Vec::new();
-    for (id, (name, duration)) in steps.iter().flat_map(|steps| steps.taken()).enumerate() {
+    for (id, (name, duration)) in steps.iter().flat_map(|steps| steps.durations()).enumerate() {
         let step_start = step_ends.last().copied().unwrap_or(start);
         let step = json!({ "name": format!("wasmboot.{name}"), "id": id, "tags": [] });
         events.push(clock.event(step, step_start, *duration));

@@ -10,7 +10,7 @@ use crate::settings::DiskSettings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Duration;
 use wasmboot_config::policy::Policy;
-use wasmboot_core::context::{Availability, Context, Indicator, deadline_after, until};
+use wasmboot_core::context::{Availability, Context, HealthIndicator, deadline_after, until};
 use wasmboot_core::logging;
 
 pub(crate) const LIVENESS: &str = "livenessState";
@@ -34,7 +34,7 @@ pub(super) enum Check {
 }
 
 pub(super) struct IndicatorCheck {
-    indicator: Arc<dyn Indicator>,
+    indicator: Arc<dyn HealthIndicator>,
     /// Whether the last run failed. It is locked during a run, so only one runs at a time.
     was_down: Arc<tokio::sync::Mutex<bool>>,
     policy: Arc<Policy>,
@@ -42,7 +42,7 @@ pub(super) struct IndicatorCheck {
 
 /// Returns the application's two states, the disk, and the checks of the starters and the beans, sorted by name.
 pub(super) fn collect(disk: &DiskSettings, context: &Context, problems: &mut Problems) -> IndexMap<String, Check> {
-    let check_of = |indicator: Arc<dyn Indicator>| {
+    let check_of = |indicator: Arc<dyn HealthIndicator>| {
         Check::Indicator(IndicatorCheck {
             indicator,
             was_down: Arc::default(),

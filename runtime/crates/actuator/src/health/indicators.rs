@@ -11,7 +11,7 @@ use crate::settings::DiskSettings;
 use wasmboot_config::diagnostics::{BoxError, display_path, io_reason};
 use wasmboot_config::files::or_current;
 use wasmboot_config::policy::Policy;
-use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, Indicator};
+use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, HealthIndicator};
 use wasmboot_core::logging;
 
 pub(super) const HEALTH: &str = "wasmboot:actuator/health@0.1.0";
@@ -64,7 +64,7 @@ fn check_disk(path: &Path, threshold: u64) -> Result<Details, BoxError> {
 }
 
 #[async_trait]
-impl Indicator for DiskSpaceIndicator {
+impl HealthIndicator for DiskSpaceIndicator {
     async fn check(&self) -> Result<Details, BoxError> {
         let path = self.path.clone();
         let threshold = self.threshold;
@@ -88,11 +88,11 @@ impl BeanIndicator {
 }
 
 async fn call_check(bean: &Arc<Bean>, caller: &Caller) -> Result<Vec<(String, String)>, Failure> {
-    Call::standard(bean, HEALTH, "check", &[], caller)?.ask().await
+    Call::of_export(bean, HEALTH, "check", &[], caller)?.invoke().await
 }
 
 #[async_trait]
-impl Indicator for BeanIndicator {
+impl HealthIndicator for BeanIndicator {
     async fn check(&self) -> Result<Details, BoxError> {
         let bean = self.bean.upgrade().ok_or("the application is closed")?;
         let caller = self.caller.detached();

@@ -32,8 +32,7 @@ impl Error {
     }
 
     /// Whether a call was made and failed, as opposed to being requested wrongly.
-    #[deprecated = "rename: is_call_failure"]
-    pub fn is_of_a_call(&self) -> bool {
+    pub fn is_call_failure(&self) -> bool {
         const WRONG_REQUESTS: [&str; 5] = [
             "no-such-bean",
             "no-such-function",
@@ -65,8 +64,7 @@ impl std::error::Error for Error {}
 
 impl Problem {
     /// Converts an extension's error. One that is not a `Problem` already becomes one that names the extension.
-    #[deprecated = "rename: from_extension_error"]
-    pub fn of_extension(extension: &str, error: BoxError) -> Self {
+    pub fn from_extension_error(extension: &str, error: BoxError) -> Self {
         match error.downcast::<Self>() {
             Ok(problem) => *problem,
             Err(error) => Self::error("extension-failed", format!("{extension} failed: {error}"))

@@ -87,14 +87,12 @@ impl Lookalike {
     }
 
     /// The lookalike that a text begins with, if any.
-    #[deprecated = "rename: at_start"]
-    pub fn first_of(text: &str) -> Option<Self> {
+    pub fn at_start(text: &str) -> Option<Self> {
         Self::at(text, 0, text.chars().next()?)
     }
 
     /// The lookalike that a text ends with, if any.
-    #[deprecated = "rename: at_end"]
-    pub fn last_of(text: &str) -> Option<Self> {
+    pub fn at_end(text: &str) -> Option<Self> {
         let (at, character) = text.char_indices().next_back()?;
         Self::at(text, at, character)
     }
@@ -154,8 +152,7 @@ impl Lookalike {
     }
 
     /// Describes the character, in words that complete "there is …".
-    #[deprecated = "rename: description"]
-    pub fn described(&self) -> String {
+    pub fn description(&self) -> String {
         match self.resembles {
             Resembles::Space => format!("{self}, which only looks like a space"),
             Resembles::Nothing => format!("{self}, which cannot be seen"),
@@ -165,7 +162,7 @@ impl Lookalike {
     }
 
     pub fn problem(&self) -> Problem {
-        Problem::error("lookalike-character", format!("there is {}", self.described())).fix(self.fix())
+        Problem::error("lookalike-character", format!("there is {}", self.description())).fix(self.fix())
     }
 }
 

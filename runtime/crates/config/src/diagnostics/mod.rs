@@ -20,5 +20,5 @@ pub use problem::{Problem, Problems, Severity};
 pub use render::stderr_has_colour;
 pub use secrets::{MASK, Secrets, is_secret_key};
 pub use trace::Trace;
-pub use unpacked::{Unpacked, without_dots};
+pub use unpacked::{Unpacked, normalize_path};
 pub use wording::{counted, display_path, escape_controls, io_reason, nearest, quoted_list};

@@ -99,8 +99,7 @@ impl Problems {
     }
 
     /// Records the error of a result, so that the caller can go on to find more problems.
-    #[deprecated = "rename: capture"]
-    pub fn keep<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
+    pub fn capture<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
         result.map_err(|problem| self.push(problem)).ok()
     }
 

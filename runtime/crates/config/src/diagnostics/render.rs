@@ -115,12 +115,12 @@ impl Problem {
             let is_parse_error = PARSER_CODES.contains(&self.code);
             if let Some(found) = Lookalike::all(&line).find(|found| is_parse_error || found.is_blank()) {
                 let column = line[..found.span.start].chars().count() + 1;
-                return Some(format!("column {column} has {}", found.described()));
+                return Some(format!("column {column} has {}", found.description()));
             }
         }
         let message = secrets.mask(&self.message);
         let found = Lookalike::all(&message).find(|found| found.is_blank() || found.is_quote())?;
-        Some(format!("it has {}", found.described()))
+        Some(format!("it has {}", found.description()))
     }
 
     pub fn to_json(&self, secrets: &Secrets) -> Value {

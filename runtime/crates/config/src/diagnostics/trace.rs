@@ -28,19 +28,16 @@ impl Trace {
         CURRENT.try_with(Self::clone).ok()
     }
 
-    #[deprecated = "rename: scope"]
-    pub async fn during<T>(self, work: impl Future<Output = T>) -> T {
+    pub async fn scope<T>(self, work: impl Future<Output = T>) -> T {
         CURRENT.scope(self, work).await
     }
 
-    #[deprecated = "rename: sync_scope"]
-    pub fn around(self, work: impl FnOnce()) {
+    pub fn sync_scope(self, work: impl FnOnce()) {
         CURRENT.sync_scope(self, work);
     }
 
     /// Returns `None` unless there is exactly one `traceparent`, and it is valid.
-    #[deprecated = "rename: from_headers"]
-    pub fn of(headers: &HeaderMap) -> Option<Self> {
+    pub fn from_headers(headers: &HeaderMap) -> Option<Self> {
         let mut all = headers.get_all("traceparent").iter();
         let text = all.next().filter(|_| all.next().is_none())?.to_str().ok()?;
         let mut parts = text.trim().split('-');
@@ -110,7 +107,7 @@ mod tests {
 
     fn read(values: &[&str]) -> Option<Trace> {
         let header = |value: &&str| ("traceparent".parse().unwrap(), value.parse().unwrap());
-        Trace::of(&values.iter().map(header).collect())
+        Trace::from_headers(&values.iter().map(header).collect())
     }
 
     #[test]

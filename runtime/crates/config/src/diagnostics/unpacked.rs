@@ -23,16 +23,14 @@ impl Unpacked {
         all.push(self);
     }
 
-    #[deprecated = "rename: containing"]
-    pub fn holding(path: &Path) -> Option<Self> {
+    pub fn containing(path: &Path) -> Option<Self> {
         let all = UNPACKED.read();
         all.iter().find(|package| path.starts_with(&package.root)).cloned()
     }
 
     /// A path relative to the manifest's folder.
-    #[deprecated = "rename: relative_path"]
-    pub fn way_to(&self, path: &Path) -> PathBuf {
-        let path = without_dots(path);
+    pub fn relative_path(&self, path: &Path) -> PathBuf {
+        let path = normalize_path(path);
         let common = self
             .home
             .components()
@@ -45,8 +43,7 @@ impl Unpacked {
 }
 
 /// Resolves `.` and `..` without looking at the file system. A relative path keeps the `..` that lead out of it.
-#[deprecated = "rename: normalize_path"]
-pub fn without_dots(path: &Path) -> PathBuf {
+pub fn normalize_path(path: &Path) -> PathBuf {
     let mut parts = Vec::new();
     for part in path.components().filter(|part| *part != Component::CurDir) {
         match (part, parts.last()) {

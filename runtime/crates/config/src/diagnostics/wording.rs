@@ -62,8 +62,8 @@ pub fn escape_controls(text: &str) -> Cow<'_, str> {
 
 /// A path as the user would type it.
 pub fn display_path(path: &Path) -> String {
-    if let Some(package) = super::Unpacked::holding(path) {
-        return display_path(&Path::new(&package.name).join(package.way_to(path)));
+    if let Some(package) = super::Unpacked::containing(path) {
+        return display_path(&Path::new(&package.name).join(package.relative_path(path)));
     }
     if let Some(url) = path.to_str().filter(|text| text.starts_with("oci://")) {
         return url.to_owned();

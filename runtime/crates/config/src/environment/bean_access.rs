@@ -8,8 +8,7 @@ use super::key::{Key, uniform, words};
 use super::source::Kind;
 
 /// The tables that belong to wasmboot. A bean of such a name does not get to read them.
-#[deprecated = "rename: RESERVED_TABLES"]
-pub const OWN_TABLES: [&str; 8] = [
+pub const RESERVED_TABLES: [&str; 8] = [
     "app",
     "beans",
     "logging",
@@ -37,15 +36,14 @@ impl<'a> FromIterator<&'a str> for BeanNames {
 
 /// The properties that one bean may read: those under its own name, and those that it is granted.
 #[derive(Debug)]
-#[deprecated = "rename: ConfigAccess"]
-pub struct Reach {
+pub struct ConfigAccess {
     pub bean: String,
     /// The prefixes in `allow.config`.
     pub granted: Vec<Key>,
     pub names: Arc<BeanNames>,
 }
 
-impl Reach {
+impl ConfigAccess {
     /// Whether the bean may read `found`, which supplies `key`.
     pub(super) fn covers(&self, key: &Key, found: Found<'_>) -> bool {
         let elements = key.uniform();
@@ -56,7 +54,7 @@ impl Reach {
     }
 
     pub(super) fn is_named_like_reserved_table(&self) -> bool {
-        OWN_TABLES.contains(&uniform(&self.bean).as_str())
+        RESERVED_TABLES.contains(&uniform(&self.bean).as_str())
     }
 
     /// Whether a property that matches the bean's name in a relaxed way is really meant for it.
@@ -76,7 +74,7 @@ impl Reach {
         words(&found.property.name.replace('.', "_")).iter().all(|word| {
             prefix += &uniform(word);
             let is_longer_name = prefix.len() > own.len() && self.names.uniform.contains(&prefix);
-            !is_longer_name && !OWN_TABLES.contains(&prefix.as_str())
+            !is_longer_name && !RESERVED_TABLES.contains(&prefix.as_str())
         })
     }
 }

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 
 use super::cursor::{Cursor, Found};
 use super::key::index;
-use super::{DeclaredSetting, Key, Kind, Located, Reach, Source, View};
+use super::{ConfigAccess, DeclaredSetting, Key, Kind, Located, Source, View};
 use crate::diagnostics::{Problem, Problems, nearest};
 
 /// The warnings about undeclared keys are limited, since each compares its key with all declared ones.
@@ -28,7 +28,7 @@ impl BeanConfig {
     pub fn read<'a>(
         view: View<'a>,
         table: Cursor<'a>,
-        access: &'a Reach,
+        access: &'a ConfigAccess,
         declared: &IndexMap<String, Located<DeclaredSetting>>,
         metadata: Option<&Source>,
         problems: &mut Problems,
@@ -49,7 +49,7 @@ impl BeanConfig {
             if declared_keys.contains(&without_index(&key).squashed()) {
                 continue;
             }
-            problems.keep(check_list_item(&own, &key, found));
+            problems.capture(check_list_item(&own, &key, found));
             config.add(view, &key, found, problems);
             let is_in_metadata = || mentioned.contains(&(Key::parse(&access.bean).squashed() + &key.squashed()));
             let is_checked = !declared.is_empty() && found.source.kind != Kind::Variables && warnings < MAX_WARNINGS;
@@ -61,7 +61,7 @@ impl BeanConfig {
         for (name, setting) in declared {
             let key = Key::parse(name);
             let value = setting.value(view, &own.at(&key), &access.bean, name);
-            if let Some(Some(value)) = problems.keep(value.map_err(|problem| problem.at(&setting.place))) {
+            if let Some(Some(value)) = problems.capture(value.map_err(|problem| problem.at(&setting.place))) {
                 config.set(&key, value);
             }
         }
@@ -69,7 +69,7 @@ impl BeanConfig {
     }
 
     fn add<'a>(&mut self, view: View<'a>, key: &Key, found: Found<'a>, problems: &mut Problems) {
-        if let Some(value) = problems.keep(view.resolve(found)) {
+        if let Some(value) = problems.capture(view.resolve(found)) {
             self.set(key, value);
             if found.source.kind == Kind::Variables {
                 self.by_squashed.insert(key.squashed(), key.uniform());

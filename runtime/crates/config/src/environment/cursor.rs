@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::Reach;
+use super::ConfigAccess;
 use super::key::{Key, index, uniform, words};
 use super::source::{Kind, Node, Property, Source};
 use super::variables::after_name;
@@ -24,7 +24,7 @@ struct Position<'a> {
     source: &'a Source,
     node: &'a Node,
     /// Hides the values that are not meant for this bean.
-    reader: Option<&'a Reach>,
+    reader: Option<&'a ConfigAccess>,
     /// Its strength among the positions of the table that was `ranked`. Lower is stronger.
     rank: usize,
 }
@@ -109,9 +109,9 @@ impl<'a> Cursor<'a> {
 
     pub fn at(&self, key: &Key) -> Self {
         // Each step copies the key so far, which would take quadratic time for a long key.
-        let step = |cursor: Self, element: &String| cursor.called(Key::default()).child(element);
+        let step = |cursor: Self, element: &String| cursor.with_key(Key::default()).child(element);
         let below = key.elements().iter().fold(self.clone(), step);
-        below.called(self.key.join(key))
+        below.with_key(self.key.join(key))
     }
 
     fn step(&self, element: &str, accepts: impl Fn(&str) -> bool) -> Self {
@@ -137,7 +137,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Steps down from the root to the properties under a bean's own name.
-    pub(super) fn owned_by(&self, access: &'a Reach) -> Self {
+    pub(super) fn owned_by(&self, access: &'a ConfigAccess) -> Self {
         let mut own = self.child(&access.bean);
         if access.is_named_like_reserved_table() {
             own.positions.clear();
@@ -175,8 +175,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The same values under another key, for messages.
-    #[deprecated = "rename: with_key"]
-    pub fn called(mut self, key: Key) -> Self {
+    pub fn with_key(mut self, key: Key) -> Self {
         self.key = key;
         self
     }

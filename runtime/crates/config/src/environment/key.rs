@@ -22,8 +22,7 @@ impl Key {
     }
 
     /// The key of an environment variable, in which `_` separates elements as well.
-    #[deprecated = "rename: from_variable"]
-    pub fn of_variable(name: &str) -> Self {
+    pub fn from_variable(name: &str) -> Self {
         let elements = name.split(['_', '.']).filter(|element| !element.is_empty());
         Self(elements.map(str::to_owned).collect())
     }

@@ -15,7 +15,7 @@ impl Environment {
         let mut names: Vec<&str> = filled.map(|source| source.name.as_str()).collect();
         names.dedup();
         let mut text = escape_controls(&format!("# Sources, strongest first: {}", names.join(", "))).into_owned();
-        _ = writeln!(text, "\n# Profiles: {}\n", self.profiles.in_force().join(", "));
+        _ = writeln!(text, "\n# Profiles: {}\n", self.profiles.effective().join(", "));
         let mut listed = HashSet::new();
         let written = view.sources().filter(|source| source.kind != Kind::Variables);
         let mut keys = BTreeMap::new();

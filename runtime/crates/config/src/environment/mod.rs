@@ -35,7 +35,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use bean_access::{BeanNames, OWN_TABLES, Reach};
+pub use bean_access::{BeanNames, ConfigAccess, RESERVED_TABLES};
 pub use bean_config::BeanConfig;
 pub use binding::{Claim, Duration, Flat, Located, SharedTable, Shorthand, Size, Unbound, asks_for_protection};
 pub use cloud_foundry::CloudFoundry;
@@ -152,7 +152,7 @@ impl Environment {
     fn find_variable(&self, name: &str) -> Option<cursor::Found<'_>> {
         let cursor = self.trusted().root().only(|source| source.kind == Kind::Variables);
         let mut values = cursor
-            .at(&Key::of_variable(name))
+            .at(&Key::from_variable(name))
             .values()
             .collect::<Vec<_>>()
             .into_iter();

@@ -52,7 +52,7 @@ impl Environment {
         let outcome = processors
             .iter()
             .try_for_each(|processor| processor.process(&mut Properties(self)));
-        self.learn_secrets();
-        outcome.map_err(|error| Problem::of_extension("an environment post-processor", error))
+        self.collect_secrets();
+        outcome.map_err(|error| Problem::from_extension_error("an environment post-processor", error))
     }
 }

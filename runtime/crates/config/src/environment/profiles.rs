@@ -16,8 +16,7 @@ pub struct Profiles {
 
 impl Profiles {
     /// The profiles that apply, weakest first.
-    #[deprecated = "rename: effective"]
-    pub fn in_force(&self) -> &[String] {
+    pub fn effective(&self) -> &[String] {
         if self.active.is_empty() {
             &self.default
         } else {
@@ -27,7 +26,7 @@ impl Profiles {
 
     /// Whether any of the expressions holds. No expression at all is no condition.
     pub fn accept(&self, any_of: &[ProfileExpression]) -> bool {
-        any_of.is_empty() || any_of.iter().any(|expression| expression.tree.holds(self.in_force()))
+        any_of.is_empty() || any_of.iter().any(|expression| expression.tree.holds(self.effective()))
     }
 }
 

@@ -57,8 +57,7 @@ impl Environment {
     }
 
     /// Remembers every secret value, overridden ones too, so that it is masked wherever it turns up.
-    #[deprecated = "rename: collect_secrets"]
-    pub fn learn_secrets(&self) {
+    pub fn collect_secrets(&self) {
         let view = self.all();
         for source in view.sources() {
             for (_, property) in source.properties() {

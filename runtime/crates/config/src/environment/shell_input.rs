@@ -2,11 +2,11 @@
 
 use super::cursor::Found;
 use super::formats::lookalikes;
-use super::{Key, Kind, OWN_TABLES, Property, uniform};
+use super::{Key, Kind, Property, RESERVED_TABLES, uniform};
 use crate::diagnostics::{Lookalike, Place, Problem, Severity};
 
 fn problem(found: &Lookalike, part: &str, property: &Property) -> Problem {
-    let message = format!("the {part} of `{}` has {}", property.name, found.described());
+    let message = format!("the {part} of `{}` has {}", property.name, found.description());
     let problem = Problem::error("lookalike-character", message).at(&property.place);
     if part == "name" {
         return problem.fix(found.fix());
@@ -34,9 +34,9 @@ pub(super) fn check_variable_name(property: &Property) -> Result<(), Problem> {
     let Some(found) = lookalikes::in_key(&property.name) else {
         return Ok(());
     };
-    let key = Key::of_variable(&property.name.replace(|c: char| !c.is_ascii(), ""));
+    let key = Key::from_variable(&property.name.replace(|c: char| !c.is_ascii(), ""));
     let table = key.elements().first().map(|first| uniform(first)).unwrap_or_default();
-    let severity = if OWN_TABLES.contains(&table.as_str()) {
+    let severity = if RESERVED_TABLES.contains(&table.as_str()) {
         Severity::Error
     } else {
         Severity::Warning

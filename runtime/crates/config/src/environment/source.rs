@@ -63,7 +63,7 @@ pub struct Source {
     pub name: String,
     pub kind: Kind,
     /// The access of the bean that supplied the source, if one did.
-    pub supplier: Option<Arc<super::Reach>>,
+    pub supplier: Option<Arc<super::ConfigAccess>>,
     /// It is a tenant's manifest, which overrides the template's as a file does, but is read as strictly as a manifest.
     pub is_overlay: bool,
     pub(super) root: Node,
@@ -86,7 +86,7 @@ impl Source {
     /// Adds a property, in place of an earlier one of the same spelling.
     pub fn insert(&mut self, property: Property) -> Result<(), Problem> {
         let key = match self.kind {
-            Kind::Variables => Key::of_variable(&property.name),
+            Kind::Variables => Key::from_variable(&property.name),
             _ => Key::parse(&property.name),
         };
         if key.elements().len() > MAX_DEPTH {

@@ -6,7 +6,7 @@ use super::cursor::{Cursor, Found, List};
 use super::key::Key;
 use super::placeholders::{self, Lookup, Scope};
 use super::source::{Kind, Source};
-use super::{Environment, Reach, shell_input};
+use super::{ConfigAccess, Environment, shell_input};
 use crate::diagnostics::{MASK, Problem};
 use crate::policy::Policy;
 
@@ -82,7 +82,7 @@ impl<'a> View<'a> {
     }
 
     /// As `get`, for a key that a bean chose.
-    pub fn get_within(self, key: &str, access: &Reach) -> Result<Option<String>, Problem> {
+    pub fn get_within(self, key: &str, access: &ConfigAccess) -> Result<Option<String>, Problem> {
         match self.at(key).value() {
             Some(found) if access.covers(&Key::parse(key), found) => self.get(key),
             _ => Ok(None),
@@ -143,7 +143,7 @@ struct PropertyScope<'a> {
 }
 
 impl<'a> PropertyScope<'a> {
-    fn access(&self) -> Option<&'a Reach> {
+    fn access(&self) -> Option<&'a ConfigAccess> {
         self.holder?.source.supplier.as_deref()
     }
 

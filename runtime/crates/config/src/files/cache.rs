@@ -40,8 +40,7 @@ pub fn find_cached<T>(name: &str, find: impl Fn(&Path) -> Option<T>) -> Option<T
 
 /// Runs `work` in a folder of the cache. If the cache is missing, read-only or full, it runs again in a fallback among
 /// the temporary files.
-#[deprecated = "rename: with_cache_folder"]
-pub fn in_the_cache<T>(name: &str, mut work: impl FnMut(&Path) -> Result<T, Problem>) -> Result<T, Problem> {
+pub fn with_cache_folder<T>(name: &str, mut work: impl FnMut(&Path) -> Result<T, Problem>) -> Result<T, Problem> {
     let mut failure = Problem::error("unwritable", "neither the cache nor the temporary files can be written");
     for folder in candidate_folders(name) {
         let private = make_private_folder(&folder).and_then(|()| folder.canonicalize());
@@ -67,8 +66,7 @@ pub fn make_private_folder(folder: &Path) -> io::Result<()> {
 
 /// Removes everything from a folder but the named files and folders, and their parents. The name of a folder ends in a
 /// slash.
-#[deprecated = "rename: remove_unlisted"]
-pub fn remove_strays<'a>(folder: &Path, names: impl IntoIterator<Item = &'a str>) -> io::Result<()> {
+pub fn remove_unlisted<'a>(folder: &Path, names: impl IntoIterator<Item = &'a str>) -> io::Result<()> {
     let mut wanted = HashSet::new();
     for name in names {
         let ancestors = Path::new(name).ancestors().enumerate();

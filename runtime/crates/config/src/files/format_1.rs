@@ -39,8 +39,7 @@ const LEGACY_ENCODINGS: [&Encoding; 20] = {
 
 /// Turns an error that format 2 introduced into a warning, if it points into a file of format 1. The caller then goes
 /// on as if there were no such rule.
-#[deprecated = "rename: downgrade_to_warning"]
-pub fn excuse(problem: Problem) -> Problem {
+pub fn downgrade_to_warning(problem: Problem) -> Problem {
     match &problem.place {
         Some(Place::File(file, _)) if problem.severity == Severity::Error && file.is_format_1 => problem
             .with_severity(Severity::Warning)
@@ -89,8 +88,7 @@ fn transcode(bytes: &[u8]) -> String {
 
 /// The texts that format 1 would have read if this one had been saved in a legacy encoding. A database has the checksum
 /// of one of them if a migration was applied before it was saved as UTF-8.
-#[deprecated = "rename: legacy_decodings"]
-pub fn misreadings(text: &str) -> impl Iterator<Item = String> {
+pub fn legacy_decodings(text: &str) -> impl Iterator<Item = String> {
     let encodings = LEGACY_ENCODINGS.into_iter().filter(|_| !text.is_ascii());
     encodings.filter_map(|encoding| {
         let (bytes, _, is_lossy) = encoding.encode(text);
@@ -111,8 +109,8 @@ mod tests {
     #[test]
     fn legacy_decodings_match_what_format_1_read() {
         for (text, misread) in [("你好世界", "ÄãºÃÊÀ½ç"), ("Привет", "Ïðèâåò")] {
-            assert!(misreadings(text).any(|found| found == misread));
+            assert!(legacy_decodings(text).any(|found| found == misread));
         }
-        assert_eq!(misreadings("plain").count(), 0);
+        assert_eq!(legacy_decodings("plain").count(), 0);
     }
 }

@@ -12,9 +12,9 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub use cache::{cache_folder, find_cached, in_the_cache, make_private_folder, remove_strays, user_folder};
+pub use cache::{cache_folder, find_cached, make_private_folder, remove_unlisted, user_folder, with_cache_folder};
 pub use scratch::Scratch;
-pub use writing::{Staged, write_whole};
+pub use writing::{Staged, write_atomically};
 
 pub use reading::MAX_TEXT_MIB;
 

@@ -111,7 +111,7 @@ impl Policy {
     pub fn is_format_1(&self, path: &Path) -> bool {
         let format = match self.confinement() {
             Some(confinement) => confinement.format_of(path),
-            None => Unpacked::holding(path).map(|package| package.format),
+            None => Unpacked::containing(path).map(|package| package.format),
         };
         format == Some(1)
     }

@@ -48,8 +48,7 @@ impl Staged {
 
     /// Stages a file of the user's, which cannot be made again. An existing file keeps its permissions, its owner and
     /// its line endings.
-    #[deprecated = "rename: from_text"]
-    pub fn of_text(path: &Path, text: &str) -> Result<Self, Problem> {
+    pub fn from_text(path: &Path, text: &str) -> Result<Self, Problem> {
         Self::new(path, 0o666, |file| {
             let mut ending = "\n";
             if let Ok(existing) = path.metadata() {
@@ -68,8 +67,7 @@ impl Staged {
         })
     }
 
-    #[deprecated = "rename: commit"]
-    pub fn put_in_place(self) -> Result<(), Problem> {
+    pub fn commit(self) -> Result<(), Problem> {
         let renamed = self.file.persist(&self.target);
         renamed
             .map(drop)
@@ -78,11 +76,10 @@ impl Staged {
 }
 
 /// Writes a file that can be made again, and so is not synced. `mode` is subject to the umask.
-#[deprecated = "rename: write_atomically"]
-pub fn write_whole(
+pub fn write_atomically(
     path: &Path,
     mode: u32,
     write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> Result<(), Problem> {
-    Staged::new(path, mode, |file| write(file))?.put_in_place()
+    Staged::new(path, mode, |file| write(file))?.commit()
 }

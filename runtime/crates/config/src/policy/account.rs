@@ -10,15 +10,13 @@ use super::{Limits, Quota, TypeMap};
 /// Each tenant has one. All unlimited policies share that of the process, which has no name and no folder.
 pub struct Account {
     pub name: Arc<str>,
-    #[deprecated = "rename: limits"]
-    pub bounds: Arc<Limits>,
+    pub limits: Arc<Limits>,
     /// The folder of everything that the host stores for the account.
     pub folder: PathBuf,
     /// The bytes of its databases and files.
     pub storage: Arc<Quota>,
     /// What higher layers keep for as long as the account lasts.
-    #[deprecated = "rename: state"]
-    pub parts: TypeMap,
+    pub state: TypeMap,
     /// Without one, tasks go straight to Tokio.
     pub(super) scheduler: Option<CpuScheduler>,
 }
@@ -28,9 +26,9 @@ impl Account {
         Arc::new(Self {
             name,
             storage: Quota::new("storage", limits.storage),
-            bounds: limits,
+            limits,
             folder,
-            parts: TypeMap::default(),
+            state: TypeMap::default(),
             scheduler: Some(CpuScheduler::default()),
         })
     }
@@ -39,9 +37,9 @@ impl Account {
         Arc::new(Self {
             name: Arc::default(),
             storage: Quota::unlimited(),
-            bounds: Arc::new(Limits::UNLIMITED),
+            limits: Arc::new(Limits::UNLIMITED),
             folder: PathBuf::new(),
-            parts: TypeMap::default(),
+            state: TypeMap::default(),
             scheduler: None,
         })
     }

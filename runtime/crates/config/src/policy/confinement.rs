@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
-use crate::diagnostics::{Place, Problem, Problems, without_dots};
+use crate::diagnostics::{Place, Problem, Problems, normalize_path};
 
 /// What a refused path resolves to. Nothing can exist, or be created, below a device.
 const REFUSED_PATH: &str = "/dev/null/outside";
@@ -46,13 +46,12 @@ impl Confinement {
     }
 
     /// Allows reading a file that the host has fetched or named for the application.
-    #[deprecated = "rename: allow_reading"]
-    pub fn admit(&self, path: PathBuf) {
+    pub fn allow_reading(&self, path: PathBuf) {
         self.readable.lock().push(path);
     }
 
     pub fn may_read(&self, path: &Path) -> bool {
-        let path = without_dots(path);
+        let path = normalize_path(path);
         self.tree_of(&path).is_some()
             || path.starts_with(&self.writable)
             || self.readable.lock().iter().any(|root| path.starts_with(root))
@@ -60,13 +59,13 @@ impl Confinement {
 
     /// The path without dots, if it is in a tree. A tree has no links, so a file in it has no other name.
     pub(crate) fn canonical_in_tree(&self, path: &Path) -> Option<PathBuf> {
-        let path = without_dots(path);
+        let path = normalize_path(path);
         self.tree_of(&path).is_some().then_some(path)
     }
 
     /// The format of the tree that holds a file.
     pub(crate) fn format_of(&self, path: &Path) -> Option<u32> {
-        Some(self.tree_of(&without_dots(path))?.format)
+        Some(self.tree_of(&normalize_path(path))?.format)
     }
 
     /// `path` must have no dots.
@@ -75,16 +74,15 @@ impl Confinement {
     }
 
     /// Whether the host wrote what is at this place, in the template.
-    #[deprecated = "rename: is_in_template"]
-    pub fn is_of_the_template(&self, place: &Place) -> bool {
-        let folder = without_dots(place.folder());
+    pub fn is_in_template(&self, place: &Place) -> bool {
+        let folder = normalize_path(place.folder());
         let mut templates = self.trees.iter().filter(|tree| tree.is_template);
         templates.any(|tree| folder.starts_with(&tree.root))
     }
 
     /// Resolves a path to the version's file, or else to one that the application has written in its place.
     pub(crate) fn locate(&self, path: &Path, place: Option<&Place>) -> PathBuf {
-        let normalized = without_dots(path);
+        let normalized = normalize_path(path);
         if !self.may_read(&normalized) {
             return self.record_violation(path, place);
         }
@@ -94,7 +92,7 @@ impl Confinement {
     }
 
     pub(crate) fn locate_for_writing(&self, path: &Path, place: Option<&Place>) -> PathBuf {
-        self.writable_counterpart(&without_dots(path))
+        self.writable_counterpart(&normalize_path(path))
             .unwrap_or_else(|| self.record_violation(path, place))
     }
 
@@ -104,8 +102,7 @@ impl Confinement {
     }
 
     /// Replaces the host's folders in a message, so that paths appear as the tenant wrote them.
-    #[deprecated = "rename: hide_host_paths"]
-    pub fn reword(&self, text: &str) -> String {
+    pub fn hide_host_paths(&self, text: &str) -> String {
         let mut text = text.to_owned();
         for tree in &self.trees {
             for folder in [&tree.home, &tree.root] {

@@ -63,8 +63,7 @@ pub struct Policy {
     /// Whether its manifest may grant only what the host allows in `tenants.allow`.
     pub has_grant_limits: bool,
     /// What higher layers keep for as long as this policy lasts.
-    #[deprecated = "rename: state"]
-    pub parts: TypeMap,
+    pub state: TypeMap,
     confinement: Opaque<Option<Confinement>>,
     startup: Opaque<startup::Startup>,
 }
@@ -93,7 +92,7 @@ impl Policy {
 
     /// The policy for an application that the host does not trust.
     pub fn restricted(account: Arc<Account>, confinement: Confinement) -> Arc<Self> {
-        let limits = *account.bounds;
+        let limits = *account.limits;
         Arc::new(Self {
             account: Opaque::new(account),
             limits,
@@ -108,7 +107,7 @@ impl Policy {
             shares_process_resources: false,
             is_isolated_from_parent: true,
             has_grant_limits: true,
-            parts: TypeMap::default(),
+            state: TypeMap::default(),
             confinement: Opaque::new(Some(confinement)),
             startup: Opaque::default(),
         })
@@ -129,7 +128,7 @@ impl Policy {
             shares_process_resources: true,
             is_isolated_from_parent: false,
             has_grant_limits: false,
-            parts: TypeMap::default(),
+            state: TypeMap::default(),
             confinement: Opaque::default(),
             startup: Opaque::default(),
         }

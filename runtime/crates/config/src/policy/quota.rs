@@ -50,8 +50,7 @@ impl Quota {
         self.used.load(Ordering::Relaxed)
     }
 
-    #[deprecated = "rename: remaining"]
-    pub fn left(&self) -> u64 {
+    pub fn remaining(&self) -> u64 {
         self.max.map_or(u64::MAX, |max| max.saturating_sub(self.used()))
     }
 
@@ -71,8 +70,7 @@ impl Quota {
     }
 
     /// Counts an amount that has no owner in memory, such as a file, until it is released.
-    #[deprecated = "rename: acquire"]
-    pub fn take(&self, amount: u64) -> Result<(), QuotaExceeded> {
+    pub fn acquire(&self, amount: u64) -> Result<(), QuotaExceeded> {
         let Some(max) = self.max else {
             return Ok(());
         };
@@ -84,15 +82,13 @@ impl Quota {
     }
 
     /// Counts an amount that is in use already, whether or not it fits.
-    #[deprecated = "rename: force_acquire"]
-    pub fn force(&self, amount: u64) {
+    pub fn force_acquire(&self, amount: u64) {
         if self.is_limited() {
             self.used.fetch_add(amount, Ordering::Relaxed);
         }
     }
 
-    #[deprecated = "rename: release"]
-    pub fn give_back(&self, amount: u64) {
+    pub fn release(&self, amount: u64) {
         if self.is_limited() {
             let subtract = |used: u64| Some(used.saturating_sub(amount));
             _ = self.used.fetch_update(Ordering::Relaxed, Ordering::Relaxed, subtract);
@@ -108,7 +104,7 @@ impl Charge {
     #[inline]
     pub fn grow(&mut self, amount: u64) -> Result<(), QuotaExceeded> {
         if let Some(quota) = &self.quota {
-            quota.take(amount)?;
+            quota.acquire(amount)?;
         }
         self.amount = self.amount.saturating_add(amount);
         Ok(())
@@ -118,8 +114,8 @@ impl Charge {
     #[inline]
     pub fn set(&mut self, amount: u64) {
         match &self.quota {
-            Some(quota) if amount > self.amount => quota.force(amount - self.amount),
-            Some(quota) => quota.give_back(self.amount - amount),
+            Some(quota) if amount > self.amount => quota.force_acquire(amount - self.amount),
+            Some(quota) => quota.release(self.amount - amount),
             None => {}
         }
         self.amount = amount;
@@ -144,7 +140,7 @@ mod tests {
         assert_eq!(quota.charge(5).err(), Some(QuotaExceeded("memory")));
         assert!(first.grow(u64::MAX).is_err());
         first.set(12);
-        assert_eq!((quota.used(), quota.left()), (12, 0));
+        assert_eq!((quota.used(), quota.remaining()), (12, 0));
         drop(first);
         assert!(quota.charge(10).is_ok());
         assert_eq!(quota.used(), 0);
@@ -154,6 +150,6 @@ mod tests {
     fn an_unlimited_quota_counts_nothing() {
         let quota = Quota::unlimited();
         let _charges = [quota.charge(u64::MAX).unwrap(), quota.charge(u64::MAX).unwrap()];
-        assert_eq!((quota.used(), quota.left()), (0, u64::MAX));
+        assert_eq!((quota.used(), quota.remaining()), (0, u64::MAX));
     }
 }

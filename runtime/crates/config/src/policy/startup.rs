@@ -27,37 +27,34 @@ impl Policy {
         if !self.memory.is_limited() || self.startup.is_finished.load(Ordering::Relaxed) {
             return Ok(());
         }
-        if self.has_given_up_reading() {
+        if self.is_start_aborted() {
             return Err(Problem::error("interrupted", "the start has been given up"));
         }
         let mut charge = self.startup.configuration.lock();
         let charge = charge.get_or_insert_with(|| self.memory.empty_charge());
         charge.grow(bytes as u64).map_err(|exceeded| {
-            self.give_up_reading();
+            self.abort_start();
             Problem::error("too-large", format!("its configuration is too large: {exceeded}"))
                 .fix("have fewer properties, or shorter values")
         })
     }
 
-    #[deprecated = "rename: finish_start"]
-    pub fn finish_reading(&self) {
+    pub fn finish_start(&self) {
         self.startup.is_finished.store(true, Ordering::Relaxed);
     }
 
-    #[deprecated = "rename: abort_start"]
-    pub fn give_up_reading(&self) {
+    pub fn abort_start(&self) {
         self.startup.is_aborted.store(true, Ordering::Relaxed);
     }
 
-    #[deprecated = "rename: is_start_aborted"]
-    pub fn has_given_up_reading(&self) -> bool {
+    pub fn is_start_aborted(&self) -> bool {
         self.startup.is_aborted.load(Ordering::Relaxed)
     }
 
     /// Runs a blocking step of a start. In a quick start it runs on this thread, because handing it to another and back
     /// would take longer than the step. Whatever in it can be slow even then must use `block_in_place`.
     pub async fn run_start_step<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce() -> T + Send + 'static) -> T {
-        if self.parts.get::<QuickStart>().is_some() && is_multi_threaded() {
+        if self.state.get::<QuickStart>().is_some() && is_multi_threaded() {
             work()
         } else {
             self.run_blocking(work).await

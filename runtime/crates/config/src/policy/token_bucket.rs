@@ -29,8 +29,7 @@ impl TokenBucket {
     }
 
     /// Takes `amount` tokens if there are that many, and returns whether there were.
-    #[deprecated = "rename: try_take"]
-    pub fn spend(&self, amount: u64) -> bool {
+    pub fn try_take(&self, amount: u64) -> bool {
         self.try_take_at(amount, Instant::now())
     }
 

@@ -15,8 +15,7 @@ impl TypeMap {
     }
 
     /// `create` runs outside the lock, so it may log. Its value is dropped if another thread inserts one first.
-    #[deprecated = "rename: get_or_insert_with"]
-    pub fn get_or<T: Any + Send + Sync>(&self, create: impl FnOnce() -> T) -> Arc<T> {
+    pub fn get_or_insert_with<T: Any + Send + Sync>(&self, create: impl FnOnce() -> T) -> Arc<T> {
         self.get().unwrap_or_else(|| self.insert(Arc::new(create())))
     }
 

@@ -12,7 +12,7 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, getppid, getrlimit, setrlimit};
 
 use super::channel::{Channel, FrameKind, Header, into_text};
-use super::{Answer, Job, VERSION, WORKER_ARGUMENT};
+use super::{Job, JobResult, VERSION, WORKER_ARGUMENT};
 
 const STACK_SIZE: usize = 8 << 20;
 /// The memory that a worker needs without any job, including its stack.
@@ -55,8 +55,7 @@ pub fn run_if_worker(jobs: Vec<&'static dyn Job>) -> Option<ExitCode> {
 }
 
 /// Sends a query from a running job to the host, and waits for the answer.
-#[deprecated = "rename: ask_host"]
-pub fn ask_the_host(query: &str) -> Answer {
+pub fn ask_host(query: &str) -> JobResult {
     let exchange = || {
         let host = host_channel()?;
         host.send(FrameKind::Request, query.as_bytes())?;

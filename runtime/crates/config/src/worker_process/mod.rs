@@ -20,10 +20,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use channel::Deadline;
-pub use child::{ask_the_host, run_if_worker};
+pub use child::{ask_host, run_if_worker};
 use process::Worker;
 pub use semaphore::{Permit, Semaphore};
-pub use templates::Trade;
+pub use templates::TemplateJob;
 
 use crate::diagnostics::io_reason;
 
@@ -36,8 +36,7 @@ static IDLE_WORKERS: Mutex<Vec<Worker>> = Mutex::new(Vec::new());
 
 /// The output of a text job, or the answer to one of its queries. The error is a message, since only text crosses the
 /// socket.
-#[deprecated = "rename: JobResult"]
-pub type Answer = Result<String, String>;
+pub type JobResult = Result<String, String>;
 
 /// A kind of work that a worker can do. The command passes every kind to [`run_if_worker`].
 pub trait Job: Sync {
@@ -105,7 +104,7 @@ pub fn run_pooled(
     job: &dyn Job,
     input: &[u8],
     limits: JobLimits,
-    answer: &mut dyn FnMut(&str) -> Answer,
+    answer: &mut dyn FnMut(&str) -> JobResult,
 ) -> Result<Vec<u8>, WorkerError> {
     let request = Request {
         job,

@@ -11,7 +11,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use super::channel::{Channel, Deadline, FrameKind, Header, into_text};
-use super::{Answer, Request, VERSION, WORKER_ARGUMENT, WorkerError, child};
+use super::{JobResult, Request, VERSION, WORKER_ARGUMENT, WorkerError, child};
 
 /// How long a new worker may take to send its first frame.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
@@ -55,7 +55,7 @@ impl Worker {
     pub fn run(
         &mut self,
         request: &Request<'_>,
-        answer: &mut dyn FnMut(&str) -> Answer,
+        answer: &mut dyn FnMut(&str) -> JobResult,
     ) -> Result<Vec<u8>, WorkerError> {
         match self.exchange(request, answer).map_err(WorkerError::from_socket) {
             Ok(result) => result.map_err(WorkerError::Rejected),
@@ -67,7 +67,7 @@ impl Worker {
     fn exchange(
         &self,
         request: &Request<'_>,
-        answer: &mut dyn FnMut(&str) -> Answer,
+        answer: &mut dyn FnMut(&str) -> JobResult,
     ) -> io::Result<Result<Vec<u8>, String>> {
         let channel = Channel {
             socket: &self.socket,

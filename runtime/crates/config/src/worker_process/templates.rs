@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::channel::into_text;
-use super::{Answer, Job, JobLimits, Semaphore, VERSION, WorkerError, run_pooled};
+use super::{Job, JobLimits, JobResult, Semaphore, VERSION, WorkerError, run_pooled};
 use crate::policy::{Policy, block_in_place};
 
 /// Each of a tenant's concurrent jobs may use an equal share of its memory limit, in addition to what it uses in the host.
@@ -16,11 +16,10 @@ const MAX_CONCURRENT_JOBS: usize = 4;
 const MIN_JOB_MEMORY: u64 = 16 << 20;
 
 /// A job of the template engine, whose input and output are text.
-#[deprecated = "rename: TemplateJob"]
-pub struct Trade {
+pub struct TemplateJob {
     pub name: &'static str,
     /// Runs in the worker.
-    pub work: fn(&str) -> Answer,
+    pub work: fn(&str) -> JobResult,
 }
 
 /// Shared by all running versions of a tenant.
@@ -30,7 +29,7 @@ struct JobPermits(Semaphore);
 #[derive(Default)]
 struct TimeSpent(Mutex<Duration>);
 
-impl Job for Trade {
+impl Job for TemplateJob {
     fn name(&self) -> &'static str {
         self.name
     }
@@ -40,20 +39,20 @@ impl Job for Trade {
     }
 }
 
-impl Trade {
+impl TemplateJob {
     /// Blocks for at most the policy's `timeout`, while another thread takes over the runtime's tasks. `answer` answers
     /// the job's queries, and may get the same one twice.
-    pub fn run(&self, policy: &Policy, input: &str, mut answer: impl FnMut(&str) -> Answer) -> Answer {
+    pub fn run(&self, policy: &Policy, input: &str, mut answer: impl FnMut(&str) -> JobResult) -> JobResult {
         let start = Instant::now();
         let outcome = block_in_place(|| self.run_with_permit(policy, input, &mut answer));
-        *policy.parts.get_or(TimeSpent::default).0.lock() += start.elapsed();
+        *policy.state.get_or_insert_with(TimeSpent::default).0.lock() += start.elapsed();
         outcome.map(into_text).map_err(|error| describe(policy, error))
     }
 
     /// Runs a job during a start. A start may have any number of jobs and cannot be cancelled between them, so their
     /// total time is checked here.
-    pub fn run_at_start(&self, policy: &Policy, input: &str) -> Answer {
-        if *policy.parts.get_or(TimeSpent::default).0.lock() > policy.limits.start_time {
+    pub fn run_at_start(&self, policy: &Policy, input: &str) -> JobResult {
+        if *policy.state.get_or_insert_with(TimeSpent::default).0.lock() > policy.limits.start_time {
             return Err("those before it have used up `tenants.limits.start-time`".to_owned());
         }
         self.run(policy, input, |_| Err("there is no request".to_owned()))
@@ -63,14 +62,14 @@ impl Trade {
         &self,
         policy: &Policy,
         input: &str,
-        answer: &mut dyn FnMut(&str) -> Answer,
+        answer: &mut dyn FnMut(&str) -> JobResult,
     ) -> Result<Vec<u8>, WorkerError> {
         let start = Instant::now();
         let timeout = policy.limits.timeout;
         let permits = policy
             .account
-            .parts
-            .get_or(|| JobPermits(Semaphore::new(MAX_CONCURRENT_JOBS)));
+            .state
+            .get_or_insert_with(|| JobPermits(Semaphore::new(MAX_CONCURRENT_JOBS)));
         let _permit = permits.0.acquire(timeout).ok_or(WorkerError::TimedOut)?;
         let limits = JobLimits {
             memory: job_memory(policy),

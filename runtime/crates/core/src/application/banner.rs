@@ -20,7 +20,7 @@ pub(super) fn print(settings: &AppSettings, folder: &Path, environment: &Environ
         return;
     }
     let text = render(settings, folder, environment).map_err(|problem| problem.with_severity(Severity::Warning));
-    let Some(text) = problems.keep(text) else {
+    let Some(text) = problems.capture(text) else {
         return;
     };
     let text = environment.secrets.mask(&text);

@@ -32,8 +32,7 @@ pub struct Builder {
     pub checks_thoroughly: bool,
     pub source_builder: Arc<dyn SourceBuilder>,
     /// The package is in this program's own file, so its machine code may run.
-    #[deprecated = "rename: is_in_executable"]
-    pub is_own_program: bool,
+    pub is_in_executable: bool,
     /// Set by `for_test`.
     pub(super) is_test: bool,
     pub(super) precompiled: Option<PathBuf>,
@@ -47,8 +46,7 @@ pub struct Builder {
     pub(super) parent: Option<(Arc<Context>, Vec<String>)>,
     pub(super) supervisor: Option<Arc<dyn Supervisor>>,
     /// The refresh waits for this signal, and is abandoned if the sender is dropped.
-    #[deprecated = "rename: start_signal"]
-    pub clearance: Option<tokio::sync::oneshot::Receiver<()>>,
+    pub start_signal: Option<tokio::sync::oneshot::Receiver<()>>,
 }
 
 impl Builder {
@@ -91,7 +89,7 @@ impl Builder {
             interrupt: Arc::default(),
             is_debug: false,
             checks_thoroughly: false,
-            is_own_program: false,
+            is_in_executable: false,
             is_test: false,
             precompiled: None,
             source_builder,
@@ -104,7 +102,7 @@ impl Builder {
             starters,
             parent: None,
             supervisor: None,
-            clearance: None,
+            start_signal: None,
         }
     }
 

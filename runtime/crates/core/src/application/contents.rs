@@ -78,7 +78,7 @@ impl Builder {
             self.source_builder.clone(),
             problems,
         );
-        problems.keep(super::format_1::add_upgrade_steps(
+        problems.capture(super::format_1::add_upgrade_steps(
             &mut registry.environment,
             &inputs,
             false,

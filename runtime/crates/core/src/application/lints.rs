@@ -39,7 +39,9 @@ fn check_table(view: View<'_>, name: &str, table: &Cursor<'_>) -> Option<Problem
         .iter()
         .any(|(intended, key)| is_typo_of(name, intended) && table.child(key).exists());
     if loses_protection {
-        Some(files::format_1::excuse(problem.with_severity(Severity::Error)))
+        Some(files::format_1::downgrade_to_warning(
+            problem.with_severity(Severity::Error),
+        ))
     } else {
         Some(problem)
     }

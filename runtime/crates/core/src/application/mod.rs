@@ -101,7 +101,7 @@ impl Application {
             ));
         }
         let context = self.context.clone();
-        let mut event = Event::own(name, self.id());
+        let mut event = Event::built_in(name, self.id());
         event.payload = payload;
         run_to_completion(&self.context, async move { context.publish(event).await })
             .await
@@ -138,7 +138,7 @@ impl Application {
         let mut written: Vec<_> = beans
             .flat_map(|bean| bean.definition.grants.writable_folders())
             .collect();
-        written.extend(logging::file());
+        written.extend(logging::file_path());
         written.extend(self.context.describe().written_files);
         (read.collect(), written)
     }
@@ -180,7 +180,7 @@ async fn call(context: &Context, bean: Arc<Bean>, function: FunctionId, argument
         context,
         Call::new(bean, function, arguments, context.caller())
             .made_under(context.policy())
-            .run_alone(),
+            .run_and_finish(),
     )
     .await
     .map_err(error)

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use super::Builder;
 use crate::plan::{SourceBuilder, SourceRequest};
 use wasmboot_config::diagnostics::{Problem, display_path};
-use wasmboot_config::files::package::{COMPILED, COMPONENT, Package, built_component, is_of_project, is_package};
+use wasmboot_config::files::package::{
+    COMPILED, COMPONENT, Package, built_component, is_built_from_project, is_package,
+};
 
 struct PackageSources {
     package: Package,
@@ -19,7 +21,7 @@ impl Builder {
     pub fn open_package(&mut self) -> Result<(), Problem> {
         if self.supervisor.is_none() && is_package(&self.inputs.manifest) {
             let package = Package::open(&self.inputs.manifest)?;
-            self.precompiled = self.is_own_program.then(|| package.folder.join(COMPILED));
+            self.precompiled = self.is_in_executable.then(|| package.folder.join(COMPILED));
             self.inputs.manifest = package.manifest();
             self.source_builder = Arc::new(PackageSources {
                 package,
@@ -72,6 +74,6 @@ impl SourceBuilder for PackageSources {
     }
 
     fn is_own(&self, request: &SourceRequest, component: &Path) -> bool {
-        component.starts_with(&self.package.folder) && is_of_project(&request.path, component)
+        component.starts_with(&self.package.folder) && is_built_from_project(&request.path, component)
     }
 }

@@ -3,7 +3,7 @@
 
 use crate::plan::Schema;
 use wasmboot_config::diagnostics::{Problem, Problems};
-use wasmboot_config::environment::{Cursor, Found, Key, OWN_TABLES, Variable, View, boolean};
+use wasmboot_config::environment::{Cursor, Found, Key, RESERVED_TABLES, Variable, View, boolean};
 use wasmboot_config::files::format_1;
 
 struct Rule {
@@ -213,7 +213,7 @@ pub(super) fn check(view: View<'_>, schema: &Schema, problems: &mut Problems) {
 
 fn refusal(message: String, found: Found<'_>, fix: &str) -> Problem {
     let problem = Problem::error("unsupported-setting", message).at(&found.property.key_place);
-    format_1::excuse(problem.fix(fix))
+    format_1::downgrade_to_warning(problem.fix(fix))
 }
 
 /// A variable does not say where the elements of its key end, so keys are compared without separators.
@@ -260,7 +260,7 @@ fn is_set(view: View<'_>, key: &str) -> bool {
 fn is_read_by_the_application(view: View<'_>, key: &Key) -> bool {
     let squashed = key.squashed();
     let table = key.uniform().into_iter().next().unwrap_or_default();
-    let may_belong_to_bean = !OWN_TABLES.contains(&table.as_str());
+    let may_belong_to_bean = !RESERVED_TABLES.contains(&table.as_str());
     if may_belong_to_bean && view.at("beans").child(&table).exists() {
         return true;
     }

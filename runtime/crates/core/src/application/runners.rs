@@ -27,7 +27,7 @@ pub(super) async fn run(context: &Context, arguments: &[String], interrupt: &Int
             Ok(exit_code) => exit_code,
             Err(failure) => match failure.kind() {
                 FailureKind::Exit(code) if failure.bean() == bean.name() => u8::try_from(code).unwrap_or(1),
-                _ => return Err(failure.coded("run-failed").into()),
+                _ => return Err(failure.with_code("run-failed").into()),
             },
         };
         if exit_code != 0 {
@@ -40,11 +40,11 @@ pub(super) async fn run(context: &Context, arguments: &[String], interrupt: &Int
 
 async fn run_one(bean: &Arc<Bean>, arguments: &[String], caller: &Caller) -> Result<u8, Failure> {
     if bean.definition.exports(RUNNER) {
-        return Call::standard(bean, RUNNER, "run", &[parse_arguments(arguments)], caller)?
-            .ask()
+        return Call::of_export(bean, RUNNER, "run", &[parse_arguments(arguments)], caller)?
+            .invoke()
             .await;
     }
-    let reply = Call::standard(bean, COMMAND, "run", &[], caller)?.proceed().await?;
+    let reply = Call::of_export(bean, COMMAND, "run", &[], caller)?.proceed().await?;
     let has_failed = reply.result()?.get("err").is_some();
     Ok(u8::from(has_failed))
 }

@@ -64,7 +64,7 @@ impl Sequence {
         let mut outcome = None;
         if !self.problems.has_errors() {
             let ready = self.become_ready(&context).await;
-            outcome = self.problems.keep(ready);
+            outcome = self.problems.capture(ready);
         }
         match outcome {
             Some(exit_code) => Ok(Application {
@@ -73,7 +73,9 @@ impl Sequence {
                 exit_code,
             }),
             None => {
-                context.announce(Event::own(names::FAILED, &self.id)).await;
+                context
+                    .publish_logging_failures(Event::built_in(names::FAILED, &self.id))
+                    .await;
                 context.close().await;
                 Err(self.into_error())
             }
@@ -164,16 +166,16 @@ impl Sequence {
         self.steps.time("banner", ());
 
         let extensions = self.initialize(&mut registry.environment);
-        let extensions = self.problems.keep(self.steps.time("initializers", extensions))?;
+        let extensions = self.problems.capture(self.steps.time("initializers", extensions))?;
         self.notify(names::CONTEXT_INITIALIZED);
         self.notify(names::BOOTSTRAP_CLOSED);
         self.bootstrap.close();
 
         let refresh = self.create_context(registry, extensions);
-        let mut refresh = self.problems.keep(self.steps.time("context", refresh))?;
+        let mut refresh = self.problems.capture(self.steps.time("context", refresh))?;
         self.notify(names::PREPARED);
 
-        if let Some(clearance) = self.builder.clearance.take() {
+        if let Some(clearance) = self.builder.start_signal.take() {
             clearance.await.ok()?;
         }
         refresh.problems = std::mem::take(&mut self.problems);
@@ -195,15 +197,15 @@ impl Sequence {
     /// Loads and binds the properties. An unreadable file stops the start at once, since all other problems might
     /// follow from it. Other problems are reported later, with those of the beans.
     fn prepare_environment(&mut self) -> Option<Registry> {
-        self.problems.keep(self.builder.open_package())?;
+        self.problems.capture(self.builder.open_package())?;
         let builder = &self.builder;
         let problems = &mut self.problems;
         let mut environment = Environment::load(&builder.inputs, logging::secrets(), problems);
         if !problems.has_errors() {
-            problems.keep(environment.post_process(&builder.environment_post_processors));
+            problems.capture(environment.post_process(&builder.environment_post_processors));
         }
         if builder.is_test {
-            environment.scratch = problems.keep(testing::scratch(builder));
+            environment.scratch = problems.capture(testing::scratch(builder));
         }
         if problems.has_errors() {
             return None;
@@ -216,7 +218,7 @@ impl Sequence {
             problems,
         );
         let is_tenant = builder.supervisor.is_some();
-        problems.keep(format_1::add_upgrade_steps(
+        problems.capture(format_1::add_upgrade_steps(
             &mut registry.environment,
             &builder.inputs,
             is_tenant,
@@ -234,11 +236,11 @@ impl Sequence {
             configured = testing::check_log_file(&self.settings, &configuring);
         }
         let configured = configured.and_then(|()| builder.starters.configure(&mut self.settings, &mut configuring));
-        problems.keep(configured)?;
+        problems.capture(configured)?;
         super::lints::check_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
         if let Some(supervisor) = &builder.supervisor {
             let may_start = supervisor.restrict(&mut self.settings, view, problems);
-            problems.keep(logging::configure(self.settings.logging.clone(), false));
+            problems.capture(logging::configure(self.settings.logging.clone(), false));
             if !may_start {
                 return None;
             }
@@ -248,7 +250,7 @@ impl Sequence {
             Some((parent, _)) => self.id = format!("{}/{name}", parent.id()),
             None => {
                 self.id = name.clone();
-                problems.keep(logging::configure(
+                problems.capture(logging::configure(
                     self.settings.logging.clone(),
                     self.purpose != Purpose::Check,
                 ));
@@ -303,7 +305,7 @@ impl Sequence {
         self.hooks = Setup::run(application, &mut extensions, &mut self.problems);
         for initializer in &builder.initializers {
             let outcome = initializer.initialize(&mut extensions, &Properties(environment), &self.bootstrap);
-            outcome.map_err(|error| Problem::of_extension("an initializer", error))?;
+            outcome.map_err(|error| Problem::from_extension_error("an initializer", error))?;
         }
         Ok(extensions)
     }
@@ -350,7 +352,7 @@ impl Sequence {
 
     /// Returns the runners' exit code. With any code but 0, the application never becomes ready.
     async fn become_ready(&mut self, context: &Context) -> Result<u8, Problem> {
-        let event = |name| Event::own(name, context.id());
+        let event = |name| Event::built_in(name, context.id());
         if self.purpose == Purpose::Run && self.builder.supervisor.is_none() {
             let beans = counted(context.beans().count(), "bean");
             tracing::info!(
@@ -373,7 +375,7 @@ impl Sequence {
         for hook in std::mem::take(&mut self.hooks.when_ready) {
             hook(context, &self.steps);
         }
-        for (name, time) in self.steps.taken().iter().filter(|_| self.builder.is_debug) {
+        for (name, time) in self.steps.durations().iter().filter(|_| self.builder.is_debug) {
             tracing::info!("The step {name} took {:.2} ms", time.as_secs_f64() * 1e3);
         }
         Ok(0)
@@ -381,7 +383,7 @@ impl Sequence {
 
     /// Tells the embedder's listeners of an event that comes before any bean can listen.
     fn notify(&self, name: &str) {
-        (self.listener)(&Event::own(name, &self.id));
+        (self.listener)(&Event::built_in(name, &self.id));
     }
 
     fn into_error(self) -> Error {

@@ -91,8 +91,7 @@ impl Application {
     }
 
     /// Normalizes a result in WAVE to the form that `call_in_wave` returns.
-    #[deprecated = "rename: normalize_result"]
-    pub fn plain_result(&self, bean: &str, function: &str, text: &str) -> Result<String, Error> {
+    pub fn normalize_result(&self, bean: &str, function: &str, text: &str) -> Result<String, Error> {
         let (bean, function) = self.find(bean, function)?;
         let types = bean.signature(function).results();
         if types.is_empty() && text.trim() == "()" {

@@ -28,12 +28,12 @@ impl Context {
 
     pub async fn become_live(&self) -> Result<(), Failure> {
         self.availability.is_live.store(true, Ordering::Release);
-        self.publish(Event::own(names::LIVE, self.id())).await
+        self.publish(Event::built_in(names::LIVE, self.id())).await
     }
 
     pub async fn accept_traffic(&self) -> Result<(), Failure> {
         self.availability.is_ready.store(true, Ordering::Release);
-        self.publish(Event::own(names::ACCEPTING_TRAFFIC, self.id())).await
+        self.publish(Event::built_in(names::ACCEPTING_TRAFFIC, self.id())).await
     }
 
     /// A server goes on serving for `drain-delay`, so that a load balancer can notice first.
@@ -41,7 +41,8 @@ impl Context {
         if !self.availability.is_ready.swap(false, Ordering::AcqRel) || self.address().is_none() {
             return;
         }
-        self.announce(Event::own(names::REFUSING_TRAFFIC, self.id())).await;
+        self.publish_logging_failures(Event::built_in(names::REFUSING_TRAFFIC, self.id()))
+            .await;
         let delay = self.shared.options.lifecycle.drain_delay;
         if !delay.0.is_zero() {
             tracing::info!("No longer ready; serving for another {delay}");

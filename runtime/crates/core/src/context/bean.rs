@@ -265,8 +265,7 @@ impl Bean {
     }
 
     /// Returns how many of its calls have been aborted, for each cause.
-    #[deprecated = "rename: aborted_calls"]
-    pub fn stops(&self) -> [(&'static str, u64); 2] {
+    pub fn aborted_calls(&self) -> [(&'static str, u64); 2] {
         [
             ("trap", self.traps.load(Ordering::Relaxed)),
             ("timeout", self.timeouts.load(Ordering::Relaxed)),

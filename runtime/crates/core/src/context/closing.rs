@@ -88,7 +88,8 @@ impl Context {
         let mut running = self.running.lock().await;
         if !running.is_closed {
             self.refuse_traffic().await;
-            self.announce(Event::own(names::CLOSED, self.id())).await;
+            self.publish_logging_failures(Event::built_in(names::CLOSED, self.id()))
+                .await;
             self.shut_down(&mut running).await;
         }
     }
@@ -131,7 +132,7 @@ impl Context {
 
     fn mark_closed(&self) {
         self.shared.events.close();
-        self.policy().parts.get_or(|| ContextClosed);
+        self.policy().state.get_or_insert_with(|| ContextClosed);
     }
 
     async fn destroy_beans(&self) {

@@ -13,9 +13,8 @@ use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_sandbox::{Program, Sandbox};
 
 /// The time that one start has spent compiling. A context compiles one round of beans at a time.
-#[deprecated = "rename: CompileTimer"]
 #[derive(Default)]
-pub struct Compiling(Mutex<Times>);
+pub struct CompileTimer(Mutex<Times>);
 
 #[derive(Default)]
 struct Times {
@@ -24,9 +23,9 @@ struct Times {
 }
 
 /// The time counts until this is dropped.
-struct CompileTimerGuard(Arc<Compiling>);
+struct CompileTimerGuard(Arc<CompileTimer>);
 
-impl Compiling {
+impl CompileTimer {
     /// Returns the time so far, including that of a round that is running.
     pub fn time(&self) -> Duration {
         let times = self.0.lock();
@@ -60,7 +59,7 @@ impl Context {
             let problems = compile(&self.sandbox, &mut beans);
             return (beans, problems);
         }
-        let _timer = policy.parts.get_or(Compiling::default).begin();
+        let _timer = policy.state.get_or_insert_with(CompileTimer::default).begin();
         let sandbox = self.sandbox.clone();
         let compiling = policy.run_blocking(move || {
             let problems = compile(&sandbox, &mut beans);
@@ -82,7 +81,7 @@ fn components(planned: &PlannedBean) -> impl Iterator<Item = (&Body, Vec<bool>)>
 fn already_linked(sandbox: &Sandbox, beans: &[PlannedBean]) -> Option<Vec<Arc<Program>>> {
     let components = beans.iter().flat_map(components);
     components
-        .map(|(body, forwarded)| sandbox.linked(&body.binary, forwarded))
+        .map(|(body, forwarded)| sandbox.cached_program(&body.binary, forwarded))
         .collect()
 }
 

@@ -33,11 +33,12 @@ use parking_lot::Mutex;
 pub use availability::Availability;
 pub use bean::Bean;
 pub use calls::{
-    Access, Aftermath, Call, CallHistory, CallLocal, Caller, Diverted, Failure, FailureKind, Happening, Identity,
-    Interceptor, Observer, Principal, PushLocalsError, RegisterError, Reply, Unit, Within, deadline_after, until,
+    Access, ActiveTransactions, AfterCompletion, Call, CallEvent, CallHistory, CallLocal, Caller, Failure, FailureKind,
+    Identity, Interceptor, Observer, OutgoingHttpOverride, Principal, PushLocalsError, RegisterError, Reply,
+    TransactionSynchronization, deadline_after, until,
 };
 pub use closing::ScopeEnd;
-pub use compiling::Compiling;
+pub use compiling::CompileTimer;
 pub use events::{Event, HostListener, names};
 pub(crate) use extensions::{Advice, Chains};
 pub use extensions::{
@@ -45,10 +46,10 @@ pub use extensions::{
     RegistryPostProcessor, RunListener, Scope, Step, Treatment,
 };
 pub use extensions::{
-    Factory, Function, HostCall, HostInterface, Indicator, Indicators, Measure, Meter, Reading, RouteReport, Server,
-    ServerFactory,
+    Factory, Function, HealthIndicator, HealthIndicators, HostCall, HostInterface, Measure, Meter, Reading,
+    RouteReport, Server, ServerFactory,
 };
-pub use instances::{Gate, Held, Shut};
+pub use instances::{AcquireError, Gate, Permit};
 pub use interrupt::Interrupt;
 pub use messages::{Locale, Messages, locales};
 pub use refresh::{Purpose, Refresh, Steps};

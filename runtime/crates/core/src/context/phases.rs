@@ -33,7 +33,7 @@ impl Context {
         }
         self.start_phases(&mut running, Selection::All).await?;
         self.availability.is_ready.store(true, Ordering::Release);
-        Ok(self.publish(Event::own(names::CONTEXT_STARTED, self.id())).await?)
+        Ok(self.publish(Event::built_in(names::CONTEXT_STARTED, self.id())).await?)
     }
 
     /// Drains the server and stops the phased beans. The beans stay, and can still be called.
@@ -44,7 +44,8 @@ impl Context {
             self.stop_server(&mut running).await;
             self.stop_starters().await;
             self.stop_phased_beans().await;
-            self.announce(Event::own(names::CONTEXT_STOPPED, self.id())).await;
+            self.publish_logging_failures(Event::built_in(names::CONTEXT_STOPPED, self.id()))
+                .await;
         }
     }
 
@@ -56,14 +57,14 @@ impl Context {
     /// Starts the phased beans, then the starters' own work, and then the server.
     pub(super) async fn start_phases(&self, running: &mut Running, selection: Selection) -> Result<(), Problem> {
         let started = self.start_phased_beans(selection).await;
-        started.map_err(|failure| failure.coded("start-failed"))?;
+        started.map_err(|failure| failure.with_code("start-failed"))?;
         self.starters.start(self);
         if let Some(server) = &mut running.server
             && self.address().is_none()
         {
             let address = server.start()?;
             *self.address.lock() = Some(address);
-            let event = Event::own(names::SERVER_INITIALIZED, self.id()).with("port", address.port());
+            let event = Event::built_in(names::SERVER_INITIALIZED, self.id()).with("port", address.port());
             self.publish(event).await?;
         }
         Ok(())
@@ -159,7 +160,7 @@ impl Bean {
         deadline: Option<Instant>,
     ) -> Result<(), Failure> {
         let caller = Caller::with_deadline(deadline);
-        let outcome = Call::standard(self, interface, function, &[], &caller)?.ask().await;
+        let outcome = Call::of_export(self, interface, function, &[], &caller)?.invoke().await;
         caller.finish().await;
         outcome
     }

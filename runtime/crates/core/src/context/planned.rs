@@ -92,7 +92,7 @@ impl Context {
             let bean = match Key::of(definition, self.policy()) {
                 Some(key) => {
                     let claim = Claim::new(key, create);
-                    problems.keep(claim.check_same_sandbox(definition));
+                    problems.capture(claim.check_same_sandbox(definition));
                     let bean = claim.bean.clone();
                     self.running.get_mut().claims.push(claim);
                     bean

@@ -23,8 +23,7 @@ fn is_root(logger: &str) -> bool {
 }
 
 /// The body of `/actuator/loggers/NAME`.
-#[deprecated = "rename: describe_logger"]
-pub fn describe(logger: &str) -> Value {
+pub fn describe_logger(logger: &str) -> Value {
     let settings = &Output::current().settings;
     let effective = settings.level_of(logger).to_string().to_uppercase();
     let is_configured = settings.configured_level(logger).is_some() || is_root(logger);
@@ -32,15 +31,14 @@ pub fn describe(logger: &str) -> Value {
 }
 
 /// The body of `/actuator/loggers`: the built-in loggers, those of the beans, and any other that has a level.
-#[deprecated = "rename: describe_loggers"]
-pub fn describe_all<'a>(beans: impl Iterator<Item = &'a str>) -> Value {
+pub fn describe_loggers<'a>(beans: impl Iterator<Item = &'a str>) -> Value {
     let mut loggers = Map::new();
     for name in ["ROOT", RUNTIME_LOGGER, "access"].into_iter().chain(beans) {
-        loggers.insert(name.to_owned(), describe(name));
+        loggers.insert(name.to_owned(), describe_logger(name));
     }
     for name in Output::current().settings.level.0.keys() {
         if !is_root(name) {
-            loggers.insert(name.clone(), describe(name));
+            loggers.insert(name.clone(), describe_logger(name));
         }
     }
     json!({ "levels": LEVELS, "loggers": loggers, "groups": {} })

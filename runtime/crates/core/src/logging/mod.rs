@@ -20,10 +20,10 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{self, Layer, SubscriberExt};
 
-pub use levels::{SetLevelError, describe, describe_all, set_level};
+pub use levels::{SetLevelError, describe_logger, describe_loggers, set_level};
 pub use output::capture;
 pub use settings::LoggingSettings;
-pub use tenant_log::{note, tail};
+pub use tenant_log::{log_about_tenant, tail};
 
 use file::LogFile;
 use line::Line;
@@ -64,8 +64,7 @@ pub fn configure(settings: LoggingSettings, opens_file: bool) -> Result<(), Prob
 }
 
 /// The path of the log file, if there is one. A tenant cannot see the host's.
-#[deprecated = "rename: file_path"]
-pub fn file() -> Option<PathBuf> {
+pub fn file_path() -> Option<PathBuf> {
     if policy::ambient().is_some() {
         return None;
     }

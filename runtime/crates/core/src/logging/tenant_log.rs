@@ -64,13 +64,13 @@ pub(super) fn configure(policy: &Policy, settings: LoggingSettings) -> Result<()
     }
     raise_max_level(settings.max_level());
     if !settings.level.0.is_empty() {
-        policy.parts.insert(Arc::new(TenantLevels(settings)));
+        policy.state.insert(Arc::new(TenantLevels(settings)));
     }
     Ok(())
 }
 
 pub(super) fn record(policy: &Policy, event: &tracing::Event<'_>) {
-    let filter = match policy.parts.get::<TenantLevels>() {
+    let filter = match policy.state.get::<TenantLevels>() {
         Some(levels) => levels.0.level_of(&line::logger_of(event)),
         None => LevelFilter::INFO,
     };
@@ -102,7 +102,7 @@ fn write(policy: &Policy, make_line: impl FnOnce() -> Line) {
         return;
     }
     if let Some(confinement) = policy.confinement() {
-        line.message = confinement.reword(&line.message);
+        line.message = confinement.hide_host_paths(&line.message);
     }
     // The host's secrets are not masked in the tenant's file, since that would tell the tenant which guesses are right.
     log.append(account, &line.format(Format::Text, &policy.secrets, false));
@@ -123,8 +123,7 @@ fn host_logs(account: &Account, line: &Line) -> bool {
 /// Writes a message from the host about a tenant to both logs, outside the tenant's rate limit.
 ///
 /// The message should not quote the tenant, because the host's secrets are masked in it.
-#[deprecated = "rename: log_about_tenant"]
-pub fn note(account: &Account, level: Level, message: &str) {
+pub fn log_about_tenant(account: &Account, level: Level, message: &str) {
     let line = Line::new(level, message.to_owned()).with_tenant(&account.name);
     TenantLog::of(account).append(account, &line.format(Format::Text, host_secrets(), false));
     if host_logs(account, &line) {
@@ -152,8 +151,8 @@ fn rotated_path(path: &Path) -> PathBuf {
 
 impl TenantLog {
     fn of(account: &Account) -> Arc<Self> {
-        account.parts.get_or(|| Self {
-            rate_limit: TokenBucket::new(account.bounds.log, RATE_PERIOD),
+        account.state.get_or_insert_with(|| Self {
+            rate_limit: TokenBucket::new(account.limits.log, RATE_PERIOD),
             last_warning: Mutex::default(),
             files: Mutex::default(),
         })
@@ -161,18 +160,18 @@ impl TenantLog {
 
     /// Returns false if the tenant is over its rate limit, and warns of that once in each period.
     fn try_spend(&self, account: &Account, bytes: usize) -> bool {
-        if self.rate_limit.spend(bytes as u64) {
+        if self.rate_limit.try_take(bytes as u64) {
             return true;
         }
         let mut last_warning = self.last_warning.lock();
         if last_warning.is_none_or(|time| time.elapsed() >= RATE_PERIOD) {
             *last_warning = Some(Instant::now());
             drop(last_warning);
-            let limit = account.bounds.log;
+            let limit = account.limits.log;
             let message = format!(
                 "Lines are being dropped, since the tenant logs more than `tenants.limits.log` allows: {limit} bytes a minute"
             );
-            note(account, Level::WARN, &message);
+            log_about_tenant(account, Level::WARN, &message);
         }
         false
     }

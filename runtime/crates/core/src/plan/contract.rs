@@ -55,7 +55,7 @@ pub(super) fn check(definition: &Definition, schema: &Schema, problems: &mut Pro
                 report(problem);
             }
             let sees_others = port.name.as_str().starts_with("wasmboot:extension/")
-                || schema.privileged_exports.iter().any(|name| port.name.is_called(name));
+                || schema.privileged_exports.iter().any(|name| port.name.matches(name));
             if is_export && sees_others && !definition.is_infrastructure() {
                 let message = format!(
                     "`{bean}` exports {}, which lets it see or change other beans, and it lacks the role for that",
@@ -87,7 +87,7 @@ pub(super) fn check(definition: &Definition, schema: &Schema, problems: &mut Pro
 pub(super) fn check_port(bean: &str, port: &Port, is_export: bool) -> Result<(), Problem> {
     let verb = if is_export { "exports" } else { "imports" };
     let known: Vec<_> = functions()
-        .filter(|(interface, ..)| port.name.fits(interface))
+        .filter(|(interface, ..)| port.name.is_compatible_with_str(interface))
         .collect();
     if known.is_empty() {
         let problem = Problem::error(

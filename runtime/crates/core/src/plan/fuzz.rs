@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Plan, Pointcuts, Registry, Request, Resolved, Scope, SourceBuilder, SourceRequest, Surroundings, Weaving};
+use super::{
+    Plan, Pointcuts, Registry, Request, ResolveOptions, Resolved, Scope, SourceBuilder, SourceRequest, Weaving,
+};
 use wasmboot_config::diagnostics::{Place, Problem, Problems, Secrets, TextFile};
 use wasmboot_config::environment::{Environment, Located, Rank, Source};
 use wasmboot_sandbox::Limits;
@@ -55,7 +57,7 @@ fn plan(folder: &Path, component: &[u8]) -> (Resolved, Problems) {
         &mut problems,
     );
     registry.declare(&mut problems);
-    let resolved = registry.resolve(&Surroundings {
+    let resolved = registry.resolve(&ResolveOptions {
         is_lazy_by_default: false,
         allows_overriding: false,
         factories: Vec::new(),

@@ -18,12 +18,12 @@ pub use contract::interfaces;
 pub use definitions::StarterSettings;
 pub use definitions::{BeanDefinition, Definitions};
 pub use definitions::{
-    BeanSettings, Body, Change, Definition, FunctionSettings, ListenSettings, Registry, Resolved, ScanSettings, Scope,
-    SourceBuilder, SourceRequest, Surroundings, Weaving, advice, find_function, patterns,
+    BeanSettings, Body, Change, Definition, FunctionSettings, ListenSettings, Registry, ResolveOptions, Resolved,
+    ScanSettings, Scope, SourceBuilder, SourceRequest, Weaving, advice, compile_globs, find_function,
 };
 pub use definitions::{FunctionLint, FunctionTest, Schema, SettingsType, Tables, json_schema_of, merge_schemas};
 pub use pointcut::{Pointcut, Pointcuts};
-pub use wiring::{HostImport, Provider, Wire, first_difference, why_closed_to_tenants};
+pub use wiring::{HostImport, Provider, Wire, first_difference, why_tenants_cannot_call};
 
 use wasmboot_config::diagnostics::Problems;
 use wiring::{Candidates, Wirer};

@@ -53,7 +53,7 @@ impl<'a, S: Starter> Declaration<'a, S> {
         declaration.declared
     }
 
-    /// Claims keys in another table than [`Starter::TABLE`]. [`Setup::settings`](super::Setup::settings) returns them.
+    /// Claims keys in another table than [`Starter::TABLE`]. [`InstanceConfig::settings`](super::Setup::settings) returns them.
     pub fn table<T: SettingsType>(&mut self, table: &'static str) {
         self.schema.root.add::<T>(table);
     }

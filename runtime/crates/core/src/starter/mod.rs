@@ -43,8 +43,7 @@ pub use crate::plan::{HostImport, SettingsType};
 
 /// Why [`Starter::open`] is called.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[deprecated = "rename: OpenFor"]
-pub enum Occasion {
+pub enum OpenFor {
     /// Only the extensions and the beans that they need are about to start.
     Extensions,
     /// The application is only checked. No bean starts, and nothing may be changed.
@@ -83,7 +82,7 @@ pub trait Starter: Sized + Send + Sync + 'static {
     fn plan(self: &Arc<Self>, _plan: &mut Planning<'_, Self>) {}
 
     /// Opens what the beans that have been planned so far need. A problem that is an error stops the start.
-    async fn open(&self, _occasion: Occasion, _problems: &mut Problems) {}
+    async fn open(&self, _occasion: OpenFor, _problems: &mut Problems) {}
 
     /// Begins its own work. The beans have started, or a stopped application starts again.
     fn start(self: &Arc<Self>, _context: &Context) {}

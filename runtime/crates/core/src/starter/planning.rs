@@ -10,7 +10,7 @@ use wasmboot_config::environment::Order;
 use wasmboot_sandbox::{FunctionId, World};
 
 use super::Starter;
-use crate::context::{Advice, Bean, Chains, Context, Function, Indicator, Interceptor};
+use crate::context::{Advice, Bean, Chains, Context, Function, HealthIndicator, Interceptor};
 
 /// The packages whose functions only wasmboot calls, and which are therefore not observed.
 const UNOBSERVED_PACKAGES: [&str; 3] = ["wasmboot:extension/", "wasmboot:bean/", "wasmboot:actuator/"];
@@ -99,16 +99,15 @@ impl<'a, S: Starter> Planning<'a, S> {
         self.beans.iter().flat_map(Function::of_bean)
     }
 
-    /// Returns a service of another starter. Unlike [`Setup::service`](super::Setup::service), this orders nothing.
+    /// Returns a service of another starter. Unlike [`InstanceConfig::service`](super::Setup::service), this orders nothing.
     pub fn service<T: ?Sized + Send + Sync + 'static>(&self) -> Option<Arc<T>> {
         self.context.service()
     }
 
     /// Reports the problem of a result, at the bean's definition unless it has a place, and returns the value otherwise.
-    #[deprecated = "rename: ok_or_report"]
-    pub fn keep<T>(&mut self, bean: &Bean, result: Result<T, Problem>) -> Option<T> {
+    pub fn ok_or_report<T>(&mut self, bean: &Bean, result: Result<T, Problem>) -> Option<T> {
         let placed = result.map_err(|problem| problem.at(&bean.definition.place));
-        self.problems.keep(placed)
+        self.problems.capture(placed)
     }
 
     /// Puts advice around a function. A lower `order` is further out, on the scale of aspects' `order`. `name` is what
@@ -150,7 +149,7 @@ impl<'a, S: Starter> Planning<'a, S> {
     }
 
     /// Adds a component to the application's health. A later check of the same name replaces it.
-    pub fn health_check(&mut self, name: impl Into<String>, check: Arc<dyn Indicator>) {
+    pub fn health_check(&mut self, name: impl Into<String>, check: Arc<dyn HealthIndicator>) {
         self.context.starters.health_checks.lock().insert(name.into(), check);
     }
 

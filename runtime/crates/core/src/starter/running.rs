@@ -11,14 +11,14 @@ use wasmboot_config::diagnostics::Problems;
 use wasmboot_sandbox::BoxFuture;
 
 use super::planning::{PlannedAdvice, Round};
-use super::{Description, Occasion, Planning, Services, Starter};
-use crate::context::{Context, Indicator, Indicators, Reading};
+use super::{Description, OpenFor, Planning, Services, Starter};
+use crate::context::{Context, HealthIndicator, HealthIndicators, Reading};
 
 /// [`Starter`] as a trait object.
 #[async_trait]
 pub(super) trait AnyStarter: Send + Sync {
     fn plan(self: Arc<Self>, round: Round<'_>, problems: &mut Problems, advice: &mut PlannedAdvice);
-    async fn open(&self, occasion: Occasion, problems: &mut Problems);
+    async fn open(&self, occasion: OpenFor, problems: &mut Problems);
     fn start(self: Arc<Self>, context: &Context);
     async fn stop(&self, deadline: Option<Instant>);
     async fn close(&self);
@@ -31,7 +31,7 @@ impl<S: Starter> AnyStarter for S {
         <S as Starter>::plan(&self, &mut Planning::new(round, problems, advice));
     }
 
-    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
         Starter::open(self, occasion, problems).await;
     }
 
@@ -62,7 +62,7 @@ pub(crate) struct RunningStarters {
     pub services: Services,
     pub(super) metrics: Vec<Box<ReadMetrics>>,
     pub(super) before_destroy: Vec<Box<BeforeDestroy>>,
-    pub(super) health_checks: Mutex<IndexMap<String, Arc<dyn Indicator>>>,
+    pub(super) health_checks: Mutex<IndexMap<String, Arc<dyn HealthIndicator>>>,
     pub(super) has_own_work: AtomicBool,
 }
 
@@ -76,7 +76,7 @@ impl RunningStarters {
         advice
     }
 
-    pub async fn open(&self, occasion: Occasion, problems: &mut Problems) {
+    pub async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
         for starter in &self.all {
             starter.open(occasion, problems).await;
         }
@@ -118,7 +118,7 @@ impl Context {
     }
 
     /// Returns the health checks that starters have planned so far.
-    pub fn health_checks(&self) -> Indicators {
+    pub fn health_checks(&self) -> HealthIndicators {
         self.starters.health_checks.lock().clone().into_iter().collect()
     }
 

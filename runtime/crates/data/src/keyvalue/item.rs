@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::value::SqlError;
-use wasmboot_sandbox::{Builder, Owner, Shape, TooLarge, Type, ValueRef};
+use wasmboot_sandbox::{ResourceOwner, Shape, TooLarge, Type, ValueRef, ValuesBuilder};
 
 /// A value of any of the interfaces' types. An option that is `some` is represented by its payload.
 pub(super) enum Item {
@@ -14,7 +14,7 @@ pub(super) enum Item {
     /// A list, a tuple or a record.
     Items(Vec<Item>),
     Case(&'static str, Box<Item>),
-    Resource(Arc<dyn Owner>),
+    Resource(Arc<dyn ResourceOwner>),
 }
 
 impl Item {
@@ -49,10 +49,10 @@ impl Item {
     /// Writes the value. A result has at most one resource, which is put in `held`.
     pub fn write(
         &self,
-        builder: &mut Builder,
+        builder: &mut ValuesBuilder,
         shape: &Shape,
         at: usize,
-        held: &mut Option<Arc<dyn Owner>>,
+        held: &mut Option<Arc<dyn ResourceOwner>>,
     ) -> Option<()> {
         let (shape, at) = if let Self::Absent = self {
             (shape, at)

@@ -25,7 +25,7 @@ use super::value::{ErrorKind, SqlError};
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::policy::{Charge, Policy};
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
-use wasmboot_sandbox::{Builder, Owner, Shape, Values};
+use wasmboot_sandbox::{ResourceOwner, Shape, Values, ValuesBuilder};
 use wasmboot_starters::redis::Redis;
 
 const MAX_NAME_LENGTH: usize = 255;
@@ -73,8 +73,8 @@ struct Cas {
     _held: Charge,
 }
 
-impl Owner for Bucket {}
-impl Owner for Cas {}
+impl ResourceOwner for Bucket {}
+impl ResourceOwner for Cas {}
 
 #[async_trait]
 impl HostInterface for KeyValue {
@@ -113,13 +113,13 @@ impl HostInterface for KeyValue {
             }
         };
 
-        let mut builder = Builder::new(result, usize::MAX);
+        let mut builder = ValuesBuilder::new(result, usize::MAX);
         let mut held = None;
         let outcome = outcome.map_or_else(|error| Item::case("err", error), |value| Item::case("ok", value));
         outcome
             .write(&mut builder, result, 0, &mut held)
             .ok_or("the values are too large")?;
-        Ok(held.into_iter().fold(builder.finish(), Values::holding))
+        Ok(held.into_iter().fold(builder.finish(), Values::with_host_resource))
     }
 }
 

@@ -139,7 +139,7 @@ impl Folder {
                 Kind::Repeatable(_) => {
                     // The checksum includes the placeholders' values, so that a change of one applies the script again.
                     if let Some(text) =
-                        problems.keep(placeholders::replace_all(&script.file, dialect, settings, &self.policy))
+                        problems.capture(placeholders::replace_all(&script.file, dialect, settings, &self.policy))
                     {
                         script.checksum = script::checksum(&text);
                         scripts.repeatable.push(script);
@@ -185,7 +185,7 @@ impl Folder {
                 .policy
                 .list(&folder.path)
                 .map_err(|problem| problem.at(&self.place));
-            for path in problems.keep(listed).unwrap_or_default() {
+            for path in problems.capture(listed).unwrap_or_default() {
                 if !path.is_dir() {
                     if path
                         .extension()
@@ -224,7 +224,7 @@ fn read_all(entries: &[Entry], policy: &Policy, problems: &mut Problems) -> BTre
     let mut scripts = BTreeMap::new();
     for entry in entries {
         let Some(script) = problems
-            .keep(Script::read(&entry.path, entry.is_nested, policy))
+            .capture(Script::read(&entry.path, entry.is_nested, policy))
             .flatten()
         else {
             continue;

@@ -111,9 +111,9 @@ impl Script {
     pub fn is_unchanged(&self, is_recorded: impl Fn(&str) -> bool) -> bool {
         let text = &self.file.text;
         let unescaped = text.replace("\\${", "${");
-        [text, &unescaped]
-            .into_iter()
-            .any(|text| is_recorded(text) || files::format_1::misreadings(text).any(|misread| is_recorded(&misread)))
+        [text, &unescaped].into_iter().any(|text| {
+            is_recorded(text) || files::format_1::legacy_decodings(text).any(|misread| is_recorded(&misread))
+        })
     }
 
     pub fn display_name(&self) -> String {

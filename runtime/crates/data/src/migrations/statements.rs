@@ -39,7 +39,7 @@ pub(super) fn prepare<'a>(
 ) -> Result<Prepared<'a>, Problem> {
     let file = script.file.with_text(without_restrictions(&script.file.text, dialect));
     // A stored package or tenant's version of format 1 must keep running.
-    if let Some(problem) = first_lookalike(&file, dialect).map(format_1::excuse)
+    if let Some(problem) = first_lookalike(&file, dialect).map(format_1::downgrade_to_warning)
         && problem.severity == Severity::Error
     {
         return Err(problem);

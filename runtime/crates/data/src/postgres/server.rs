@@ -63,7 +63,7 @@ impl Server {
                 return path.resolve(policy);
             };
             let path = std::path::absolute(&path.value).unwrap_or(path.value);
-            confinement.admit(path.clone());
+            confinement.allow_reading(path.clone());
             path
         });
 

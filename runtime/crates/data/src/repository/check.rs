@@ -12,13 +12,13 @@ use crate::statement::usage::Role;
 use crate::statement::writes::Flow;
 use crate::value::{ErrorKind, Value, ValueKind};
 use wasmboot_config::diagnostics::{Problem, Problems, Severity};
-use wasmboot_config::files::format_1::excuse;
+use wasmboot_config::files::format_1::downgrade_to_warning;
 use wasmboot_sandbox::Type;
 
 impl Query {
     pub async fn check(&self, source: &DataSource, problems: &mut Problems) {
         let meaningless = |Mistake { reason, fix }: &Mistake| {
-            excuse(self.problem(&format!("cannot work as it is meant: {reason}")).fix(fix))
+            downgrade_to_warning(self.problem(&format!("cannot work as it is meant: {reason}")).fix(fix))
         };
         if let Some(problem) = self.statement.mistake.as_ref().map(meaningless) {
             let is_error = problem.severity == Severity::Error;
@@ -27,7 +27,7 @@ impl Query {
                 return;
             }
         }
-        let Some(description) = problems.keep(self.describe(source).await) else {
+        let Some(description) = problems.capture(self.describe(source).await) else {
             return;
         };
         let is_procedure = (self.statement.text.get(..4)).is_some_and(|verb| verb.eq_ignore_ascii_case("call"));
@@ -36,7 +36,7 @@ impl Query {
         }
         if let Some(error) = &description.refusal {
             let problem = self.problem(&format!("would fail whenever it is called: {error}"));
-            problems.push(excuse(
+            problems.push(downgrade_to_warning(
                 problem.fix("correct the query, or check its table and the user's rights on it"),
             ));
         }
@@ -47,7 +47,7 @@ impl Query {
                 .map(meaningless),
         );
         if let Some(Err(Mistake { reason, fix })) = self.ok().map(|ok| rows::check(ok, &description.columns)) {
-            problems.push(excuse(
+            problems.push(downgrade_to_warning(
                 self.problem(&format!("does not fit its result: {reason}")).fix(fix),
             ));
         }

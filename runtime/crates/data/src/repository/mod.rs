@@ -20,9 +20,9 @@ use super::value::{ErrorKind, ParameterType, SqlError, Table, Value};
 use crate::transaction::{Isolation, Propagation};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_core::context::Caller;
-use wasmboot_core::context::{Bean, Call, Factory, Failure, Function, Happening, Interceptor, Reply, until};
+use wasmboot_core::context::{Bean, Call, CallEvent, Factory, Failure, Function, Interceptor, Reply, until};
 use wasmboot_core::plan::Definition;
-use wasmboot_sandbox::{Builder, FunctionId, Shape, Type, Values};
+use wasmboot_sandbox::{FunctionId, Shape, Type, Values, ValuesBuilder};
 
 /// The value of a repository's `factory`.
 pub(super) const FACTORY: &str = "sql";
@@ -181,7 +181,7 @@ impl Query {
         }
         let outcome = self.succeed(&self.source.run(caller, request).await.map_err(QueryError::Sql)?);
         if self.statement.may_write && matches!(outcome, Err(QueryError::Sql(_))) {
-            caller.note(Happening::MayHaveCommitted);
+            caller.record(CallEvent::MayHaveCommitted);
         }
         outcome
     }
@@ -212,7 +212,7 @@ impl Query {
         let Some(result) = &self.result else {
             return Ok(Values::default());
         };
-        let mut builder = Builder::new(result, self.max_bytes);
+        let mut builder = ValuesBuilder::new(result, self.max_bytes);
         let target = if let Type::Result(_) = result.ty {
             builder.put_case(result, 0, 0)
         } else {
@@ -243,7 +243,7 @@ impl Query {
             .result
             .as_ref()
             .filter(|result| matches!(result.ty, Type::Result(_)))?;
-        let mut builder = Builder::new(result, usize::MAX);
+        let mut builder = ValuesBuilder::new(result, usize::MAX);
         let (error, at) = builder
             .put_case(result, 0, 1)
             .filter(|(error, _)| matches!(error.ty, Type::Variant(_) | Type::Enum(_)))?;
@@ -276,7 +276,7 @@ impl Interceptor for Query {
         let caller = call.caller.clone();
         let outcome = until(caller.deadline_for(&call.bean), self.run(&caller, request)).await;
         let (cases, message): (&[&str], _) =
-            match outcome.ok_or_else(|| caller.late(&call.bean).in_function(call.function()))? {
+            match outcome.ok_or_else(|| caller.timeout_failure(&call.bean).in_function(call.function()))? {
                 Ok(values) => return Ok(call.reply_with(values)),
                 Err(QueryError::NoRow) => (&["not-found"], "there is no such row".to_owned()),
                 Err(QueryError::Sql(SqlError { kind, message })) => match kind {

@@ -5,7 +5,7 @@ use crate::statement::Mistake;
 use crate::value::{Column, ErrorKind, Table, TypeClass, Value};
 use std::sync::OnceLock;
 use wasmboot_config::diagnostics::quoted_list;
-use wasmboot_sandbox::{Builder, Shape, TooLarge, Trail, Type, is_same_name};
+use wasmboot_sandbox::{FieldPath, Shape, TooLarge, Type, ValuesBuilder, is_same_name};
 
 /// Where in a row a value is.
 enum Source {
@@ -117,7 +117,7 @@ impl Source {
 
     fn write(
         &self,
-        builder: &mut Builder,
+        builder: &mut ValuesBuilder,
         shape: &Shape,
         at: usize,
         table: &Table,
@@ -174,13 +174,13 @@ impl From<TooLarge> for QueryError {
 }
 
 /// Writes a value, and returns whether it fits the shape.
-fn put(builder: &mut Builder, shape: &Shape, at: usize, value: &Value) -> Result<bool, TooLarge> {
+fn put(builder: &mut ValuesBuilder, shape: &Shape, at: usize, value: &Value) -> Result<bool, TooLarge> {
     match (value, &shape.ty) {
         (Value::Null, _) => Ok(false),
         (Value::Text(_) | Value::Blob(_), _) if shape.is_bytes() => builder.put_bytes(at, value.bytes()).map(|()| true),
         (Value::Blob(_), _) => Ok(false),
         (Value::Text(text), _) if !shape.is_scalar() => {
-            Ok(builder.put_json(shape, at, text.as_bytes(), Trail::Root).is_ok() && builder.flaws.is_empty())
+            Ok(builder.put_json(shape, at, text.as_bytes(), FieldPath::Root).is_ok() && builder.errors.is_empty())
         }
         _ if !shape.is_scalar() => Ok(false),
         (Value::Text(text), _) => builder.put_text(shape, at, text),
@@ -225,7 +225,7 @@ pub(super) fn check(shape: &Shape, columns: &[Column]) -> Result<(), Mistake> {
 }
 
 pub(super) fn write(
-    builder: &mut Builder,
+    builder: &mut ValuesBuilder,
     shape: &Shape,
     at: usize,
     table: &Table,

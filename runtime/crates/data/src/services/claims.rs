@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use wasmboot_config::diagnostics::{BoxError, Problem};
 use wasmboot_core::context::Caller;
-use wasmboot_starters::scheduling::{Claims, Job, LEASE};
+use wasmboot_starters::scheduling::{ClaimStore, Job, LEASE};
 
 use crate::DEFAULT;
 use crate::own_table::OwnTable;
@@ -46,7 +46,7 @@ struct ClaimTable {
 }
 
 /// Returns `None` unless the default data source is on PostgreSQL.
-pub(crate) fn in_postgres(sources: &Arc<DataSources>) -> Option<Arc<dyn Claims>> {
+pub(crate) fn in_postgres(sources: &Arc<DataSources>) -> Option<Arc<dyn ClaimStore>> {
     Some(Arc::new(ClaimTable {
         source: sources.default_on_postgres()?,
         sources: sources.clone(),
@@ -63,7 +63,7 @@ impl ClaimTable {
 }
 
 #[async_trait]
-impl Claims for ClaimTable {
+impl ClaimStore for ClaimTable {
     fn prepare(&self) {
         let is_usable = self.sources.require(DEFAULT).is_ok();
         self.sources.pending.lock().needs_claims = is_usable;
@@ -90,7 +90,7 @@ impl Claims for ClaimTable {
         ))
     }
 
-    async fn hold(&self, job: &Job, lease: std::time::Duration, next: i64) -> Result<(), BoxError> {
+    async fn update_lease(&self, job: &Job, lease: std::time::Duration, next: i64) -> Result<(), BoxError> {
         let arguments = vec![
             Value::Real(lease.as_secs_f64()),
             Value::Integer(next),

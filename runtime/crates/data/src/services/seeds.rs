@@ -75,7 +75,7 @@ impl SeedInPostgres {
 
 #[async_trait]
 impl SeedStore for SeedInPostgres {
-    async fn keep(&self, suffix: &str, proposed: &str) -> Result<String, Problem> {
+    async fn get_or_insert(&self, suffix: &str, proposed: &str) -> Result<String, Problem> {
         let note = "the secret for tokens is shared there, unless `app.security.jwt.secret` is set";
         self.read_or_store(suffix, proposed)
             .await
@@ -86,7 +86,7 @@ impl SeedStore for SeedInPostgres {
         &self.password
     }
 
-    fn may_forget(&self) -> bool {
+    fn is_volatile(&self) -> bool {
         false
     }
 }

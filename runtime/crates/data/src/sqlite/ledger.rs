@@ -54,7 +54,7 @@ fn page_count(connection: &Connection) -> rusqlite::Result<u64> {
 impl Ledger {
     /// Returns the ledger of a file. What is already on disk was counted at the tenant's start.
     pub fn for_file(account: &Account, path: &Path) -> Arc<Self> {
-        let all = account.parts.get_or(Ledgers::default);
+        let all = account.state.get_or_insert_with(Ledgers::default);
         let mut by_path = all.by_path.lock();
         by_path.retain(|_, ledger| ledger.strong_count() > 0);
         by_path.get(path).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -82,8 +82,8 @@ impl Ledger {
         let mut counted = self.counted.lock();
         let sizes @ [database, log, index] = self.sizes();
         let now = database.max(pages * PAGE) + log + index;
-        self.storage.force(now.saturating_sub(*counted));
-        self.storage.give_back(counted.saturating_sub(now));
+        self.storage.force_acquire(now.saturating_sub(*counted));
+        self.storage.release(counted.saturating_sub(now));
         *counted = now;
         sizes
     }
@@ -92,15 +92,15 @@ impl Ledger {
     pub fn reserve(&self, connection: &Connection) -> Result<Reservation<'_>, SqlError> {
         let pages = page_count(connection)?;
         // Readers can keep the log from being truncated, and it would then grow with every change.
-        if connection.is_autocommit() && self.storage.left() == 0 && self.count(pages)[1] > MAX_WAL_BYTES {
+        if connection.is_autocommit() && self.storage.remaining() == 0 && self.count(pages)[1] > MAX_WAL_BYTES {
             connection.execute_batch("pragma wal_checkpoint(truncate)")?;
-            if self.count(pages)[1] > MAX_WAL_BYTES && self.storage.left() == 0 {
+            if self.count(pages)[1] > MAX_WAL_BYTES && self.storage.remaining() == 0 {
                 return Err(full());
             }
         }
         let reservation = {
             let mut reserved = self.all.reserved.lock();
-            let room = self.storage.left().saturating_sub(*reserved) / 2;
+            let room = self.storage.remaining().saturating_sub(*reserved) / 2;
             *reserved += room;
             Reservation(&self.all, room)
         };
@@ -115,7 +115,7 @@ impl Ledger {
         let pages = page_count(connection).unwrap_or_default();
         let [database, log, _] = self.count(pages);
         let is_worth_emptying =
-            log > MAX_WAL_BYTES.min(self.storage.left() / 4) || database > pages * PAGE + MAX_WAL_BYTES;
+            log > MAX_WAL_BYTES.min(self.storage.remaining() / 4) || database > pages * PAGE + MAX_WAL_BYTES;
         if connection.is_autocommit() && is_worth_emptying {
             // If a reader blocks the checkpoint, a later statement tries again.
             _ = connection.busy_timeout(Duration::ZERO);

@@ -12,7 +12,7 @@ use crate::source::DataSource;
 use crate::transaction::{Propagation, TransactionSettings};
 use crate::value::{ErrorKind, SqlError};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_core::context::{Call, Failure, Function, Happening, Interceptor, Reply};
+use wasmboot_core::context::{Call, CallEvent, Failure, Function, Interceptor, Reply};
 use wasmboot_sandbox::is_same_name;
 
 pub(crate) struct Transactional {
@@ -92,8 +92,8 @@ impl Interceptor for Transactional {
             .await
             .inspect_err(|error| error.report_to(&call.caller))
             .map_err(|error| match error.kind {
-                ErrorKind::Unavailable => fail(error).coded("overloaded"),
-                _ => fail(error).coded("transaction"),
+                ErrorKind::Unavailable => fail(error).with_code("overloaded"),
+                _ => fail(error).with_code("transaction"),
             })?;
         call.caller = scope_guard.with_deadline(within.clone());
         let outcome = call.proceed().await;
@@ -102,9 +102,9 @@ impl Interceptor for Transactional {
             .end(&within, has_succeeded)
             .await
             .inspect_err(|error| error.report_to(&within))
-            .map_err(|error| fail(error).coded("transaction"))?;
+            .map_err(|error| fail(error).with_code("transaction"))?;
         if has_succeeded && scope_guard.is_new() && outcome.as_ref().is_ok_and(Reply::is_err) {
-            within.note(Happening::MayHaveCommitted);
+            within.record(CallEvent::MayHaveCommitted);
         }
         outcome
     }

@@ -17,7 +17,7 @@ use crate::statement::host_request;
 use crate::value::{ErrorKind, SqlError, Value};
 use wasmboot_config::environment::Duration;
 use wasmboot_config::policy::Policy;
-use wasmboot_core::context::{Caller, Unit, deadline_after, until};
+use wasmboot_core::context::{Caller, TransactionSynchronization, deadline_after, until};
 
 pub(crate) struct Transaction {
     /// The function that began it, as `bean.function`.
@@ -32,7 +32,7 @@ pub(crate) struct Transaction {
     timeout: Duration,
     deadline: Option<Instant>,
     /// The synchronization of its outermost level.
-    unit: Arc<Unit>,
+    unit: Arc<TransactionSynchronization>,
     policy: Arc<Policy>,
 }
 
@@ -40,7 +40,7 @@ pub(crate) struct Transaction {
 #[derive(Clone)]
 pub(crate) struct Level {
     pub transaction: Arc<Transaction>,
-    pub(super) unit: Arc<Unit>,
+    pub(super) unit: Arc<TransactionSynchronization>,
     depth: u32,
 }
 
@@ -113,7 +113,7 @@ impl Level {
                 Err(error) => return Err(error),
             }
         };
-        let unit = Unit::begin(began, &source.policy);
+        let unit = TransactionSynchronization::begin(began, &source.policy);
         let transaction = Transaction {
             name: name.clone(),
             is_read_only: options.is_read_only,
@@ -155,7 +155,7 @@ impl Level {
         if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
             // Calls that have outlived their callers still need the connection.
             if transaction.unit.late_calls.any() {
-                transaction.unit.doom(transaction.timeout_message());
+                transaction.unit.set_rollback_only(transaction.timeout_message());
                 return Err(ErrorKind::RolledBack.because(transaction.timeout_message()));
             }
             return Err(self.expire());
@@ -193,7 +193,7 @@ impl Level {
         guard.end(outcome)?;
         Ok(Self {
             transaction: self.transaction.clone(),
-            unit: self.unit.new_part(),
+            unit: self.unit.new_nested(),
             depth,
         })
     }
@@ -249,7 +249,7 @@ impl ConnectionGuard<'_> {
             .err()
             .map_or("its connection broke", |error| &error.message);
         let reason = format!("the transaction {} was rolled back, since {cause}", transaction.name);
-        self.level.unit.doom(reason.clone());
+        self.level.unit.set_rollback_only(reason.clone());
         let abort_reason = transaction
             .abort_reason
             .get_or_init(|| ErrorKind::RolledBack.because(reason));

@@ -12,8 +12,10 @@ use crate::transaction::{Isolation, Propagation};
 use crate::unknown_outcome::UnknownOutcome;
 use crate::value::{ErrorKind, SqlError};
 use wasmboot_config::environment::Duration;
-use wasmboot_core::context::{Aftermath, CallLocal, Caller, Failure, Happening, Unit, Within};
-use wasmboot_core::plan::advice::Phase;
+use wasmboot_core::context::{
+    ActiveTransactions, AfterCompletion, CallEvent, CallLocal, Caller, Failure, TransactionSynchronization,
+};
+use wasmboot_core::plan::advice::TransactionPhase;
 
 pub(crate) struct Options {
     pub propagation: Propagation,
@@ -37,7 +39,7 @@ enum Participation {
     New(Level),
     Joined(Level),
     /// Holds the savepoint's level, and the synchronization of the level around it.
-    Nested(Level, Arc<Unit>),
+    Nested(Level, Arc<TransactionSynchronization>),
     /// The listeners after a transaction's end run without one, and see its last status.
     Completed(serde_json::Value),
 }
@@ -92,7 +94,7 @@ impl Scope {
         });
         let hidden = Self::level(caller, source).map(|level| &level.unit);
         let others = caller
-            .units()
+            .transactions()
             .iter()
             .filter(|unit| !hidden.is_some_and(|hidden| Arc::ptr_eq(hidden, unit)));
         let units = scope
@@ -102,7 +104,10 @@ impl Scope {
             .chain(others)
             .cloned()
             .collect();
-        (scope.clone(), caller.clone().with(scope).with(Arc::new(Within(units))))
+        (
+            scope.clone(),
+            caller.clone().with(scope).with(Arc::new(ActiveTransactions(units))),
+        )
     }
 
     /// Returns the record `state` of `wasmboot:data/transaction`, or null.
@@ -115,7 +120,7 @@ impl Scope {
                 "isNew": matches!(part, Participation::New(_)),
                 "hasSavepoint": matches!(part, Participation::Nested(..)),
                 "isReadOnly": transaction.is_read_only,
-                "isRollbackOnly": self.wants_rollback.load(Ordering::Relaxed) || unit.why_doomed().is_some() || transaction.is_lost(),
+                "isRollbackOnly": self.wants_rollback.load(Ordering::Relaxed) || unit.rollback_reason().is_some() || transaction.is_lost(),
                 "isCompleted": false,
             }),
         }
@@ -128,7 +133,9 @@ impl Scope {
         }
         self.wants_rollback.store(true, Ordering::Relaxed);
         if let Some(level) = self.own_level() {
-            level.unit.doom(format!("{} marked it rollback-only", self.name));
+            level
+                .unit
+                .set_rollback_only(format!("{} marked it rollback-only", self.name));
         }
         Ok(())
     }
@@ -182,7 +189,9 @@ impl ScopeGuard {
     /// Limits the calls inside a new transaction to its time-out.
     pub fn with_deadline(&self, within: Caller) -> Caller {
         match &self.scope.part {
-            Participation::New(level) => within.hurried(level.deadline(), || level.transaction.timeout_message()),
+            Participation::New(level) => {
+                within.override_deadline(level.deadline(), || level.transaction.timeout_message())
+            }
             _ => within,
         }
     }
@@ -198,7 +207,7 @@ impl ScopeGuard {
         let outcome = match &scope.part {
             Participation::New(level) => {
                 let prepared = if wants_commit {
-                    level.unit.prepare(&self.with_deadline(within.clone())).await
+                    level.unit.before_commit(&self.with_deadline(within.clone())).await
                 } else {
                     Ok(())
                 };
@@ -213,19 +222,19 @@ impl ScopeGuard {
                 let is_kept = wants_commit && verdict.is_ok();
                 let ended = level.end_nested(within, is_kept).await;
                 if let Err(error) = &ended {
-                    enclosing.doom(error.to_string());
+                    enclosing.set_rollback_only(error.to_string());
                 }
                 level.unit.merge_into(enclosing, !is_kept);
                 verdict.and(ended)
             }
             Participation::Joined(level) if !wants_commit => {
-                level.unit.doom(format!("{} failed within it", scope.name));
+                level.unit.set_rollback_only(format!("{} failed within it", scope.name));
                 Ok(())
             }
             _ => Ok(()),
         };
         if scope.own_level().is_some() && (!wants_commit || outcome.is_err()) {
-            within.note(Happening::RolledBack);
+            within.record(CallEvent::RolledBack);
         }
         self.has_ended.store(true, Ordering::Relaxed);
         if wants_commit { outcome } else { Ok(()) }
@@ -275,7 +284,7 @@ impl ScopeGuard {
         let (outcome, phase, aftermath) = ending.map_err(|error| ErrorKind::Unavailable.because(error.to_string()))?;
 
         status["isCompleted"] = true.into();
-        status["isRollbackOnly"] = (phase == Phase::AfterRollback).into();
+        status["isRollbackOnly"] = (phase == TransactionPhase::AfterRollback).into();
         let (_, after) = Scope::enter(
             within,
             &self.scope.source,
@@ -292,9 +301,9 @@ impl ScopeGuard {
 
 /// Leaves the rollback to the `ScopeGuard`'s destructor, which waits for the late calls to end.
 fn leave_to_late_calls(level: &Level, within: &Caller, wants_commit: bool) -> Result<(), SqlError> {
-    within.note(Happening::RolledBack);
+    within.record(CallEvent::RolledBack);
     let reason = format!("a call within the transaction {} took too long", level.transaction.name);
-    level.unit.doom(reason.clone());
+    level.unit.set_rollback_only(reason.clone());
     if wants_commit {
         Err(ErrorKind::RolledBack.because(reason))
     } else {
@@ -303,7 +312,7 @@ fn leave_to_late_calls(level: &Level, within: &Caller, wants_commit: bool) -> Re
 }
 
 fn check_not_rollback_only(level: &Level) -> Result<(), SqlError> {
-    match level.unit.why_doomed() {
+    match level.unit.rollback_reason() {
         Some(reason) if !level.transaction.is_lost() => Err(ErrorKind::RolledBack.because(format!(
             "its work in the transaction {} was rolled back unexpectedly, since {reason}",
             level.transaction.name
@@ -318,24 +327,24 @@ async fn finish(
     commits: bool,
     caller: Caller,
     source: Arc<DataSource>,
-) -> (Result<(), SqlError>, Phase, Aftermath) {
+) -> (Result<(), SqlError>, TransactionPhase, AfterCompletion) {
     let name = &level.transaction.name;
     let span = source.span(&caller, if commits { "commit" } else { "rollback" });
     let suspended = Scope::transactions(&caller, &source)
         .filter(|other| !Arc::ptr_eq(other, &level.transaction))
         .collect();
     let (outcome, phase) = match level.end(commits, suspended).await {
-        Ok(()) if commits => (Ok(()), Phase::AfterCommit),
+        Ok(()) if commits => (Ok(()), TransactionPhase::AfterCommit),
         Err((error, false)) if commits => (
             Err(error.kind.because(format!(
                 "it is not known whether the transaction {name} has committed: {error}"
             ))),
-            Phase::AfterCompletion,
+            TransactionPhase::AfterCompletion,
         ),
-        outcome => (outcome.map_err(|(error, _)| error), Phase::AfterRollback),
+        outcome => (outcome.map_err(|(error, _)| error), TransactionPhase::AfterRollback),
     };
-    if phase == Phase::AfterCompletion {
-        caller.note(Happening::MayHaveCommitted);
+    if phase == TransactionPhase::AfterCompletion {
+        caller.record(CallEvent::MayHaveCommitted);
     }
     if let Some(span) = span {
         span.end(outcome.as_ref().err().map(ToString::to_string));
@@ -352,7 +361,7 @@ impl Drop for ScopeGuard {
         let scope = &self.scope;
         if let Some(level) = self.level_with_late_calls().cloned() {
             if let Participation::Nested(_, enclosing) = &scope.part {
-                enclosing.doom(format!("{} was cut short", scope.name));
+                enclosing.set_rollback_only(format!("{} was cut short", scope.name));
             }
             let waiting = scope.clone();
             let task = scope.source.policy.try_spawn(async move {
@@ -375,16 +384,16 @@ impl Scope {
             "the transaction {} was rolled back, since {} was cut short",
             level.transaction.name, self.name
         );
-        level.unit.doom(format!("{} was cut short", self.name));
+        level.unit.set_rollback_only(format!("{} was cut short", self.name));
         match &self.part {
             Participation::Joined(_) => return,
             Participation::Nested(_, enclosing) => {
-                enclosing.doom(reason.clone());
+                enclosing.set_rollback_only(reason.clone());
                 level.unit.merge_into(enclosing, true);
             }
             _ => {
-                self.source.count(Phase::AfterRollback);
-                drop(level.unit.complete(Phase::AfterRollback));
+                self.source.count(TransactionPhase::AfterRollback);
+                drop(level.unit.complete(TransactionPhase::AfterRollback));
             }
         }
         level.transaction.abandon(ErrorKind::RolledBack.because(reason));

@@ -6,12 +6,12 @@ use std::path::{Component, Path, PathBuf};
 
 use globset::GlobSet;
 use indexmap::IndexMap;
-use wasmboot_config::diagnostics::{Place, Problem, Problems, display_path, without_dots};
+use wasmboot_config::diagnostics::{Place, Problem, Problems, display_path, normalize_path};
 use wasmboot_config::files::package::{COMPONENT, Entries, FILES, FORMAT, INDEX, Index};
 use wasmboot_config::files::{self, unreadable};
 use wasmboot_config::policy::Policy;
 use wasmboot_core::application::{Builder, Contents};
-use wasmboot_core::plan::{SourceRequest, patterns};
+use wasmboot_core::plan::{SourceRequest, compile_globs};
 
 use super::PackagedApplication;
 
@@ -53,7 +53,7 @@ pub(super) fn collect_entries(
     let written = contents.written.iter().map(PathBuf::as_path).chain([output]);
     let mut collector = Collector {
         folder: builder.inputs.manifest_folder(),
-        excluded: patterns(&package.exclude, problems),
+        excluded: compile_globs(&package.exclude, problems),
         written: written
             .filter_map(|path| Policy::process().canonicalize(path))
             .collect(),
@@ -105,7 +105,7 @@ fn into_entries(
     let levels_up = |path: &PathBuf| path.components().filter(|part| *part == Component::ParentDir).count();
     let home = Path::new(FILES).join("_/".repeat(collected.keys().map(levels_up).max().unwrap_or(0)));
     let entry_name = |relative: &Path| {
-        let path = without_dots(&home.join(relative));
+        let path = normalize_path(&home.join(relative));
         let parts: Option<Vec<_>> = path.iter().map(|part| part.to_str()).collect();
         parts.map(|parts| parts.join("/")).ok_or_else(|| {
             Problem::error(
@@ -153,7 +153,7 @@ impl Collector<'_> {
     /// Returns `None` for a path that was written as an absolute one. That belongs to the machine, not to the application.
     fn relative_path(&self, path: &Path) -> Option<PathBuf> {
         let relative = path.strip_prefix(self.folder).ok()?;
-        relative.is_relative().then(|| without_dots(relative))
+        relative.is_relative().then(|| normalize_path(relative))
     }
 
     fn is_excluded(&self, relative: &Path) -> bool {

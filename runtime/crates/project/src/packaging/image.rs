@@ -8,7 +8,7 @@ use std::path::Path;
 use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 use tar::{EntryType, Header};
-use wasmboot_config::diagnostics::{Problem, without_dots};
+use wasmboot_config::diagnostics::{Problem, normalize_path};
 use wasmboot_config::files::unwritable;
 
 use super::{PackagedApplication, layout, system};
@@ -90,7 +90,7 @@ fn build(application: &PackagedApplication, executable: &[u8]) -> io::Result<Art
     let libraries = system::libraries()?;
     let mut base = system::data_files();
     for library in &libraries {
-        base.insert(without_dots(library), std::fs::read(library)?);
+        base.insert(normalize_path(library), std::fs::read(library)?);
     }
     base.insert(
         "/etc/passwd".into(),

@@ -6,7 +6,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
-use wasmboot_config::diagnostics::{Problem, display_path, without_dots};
+use wasmboot_config::diagnostics::{Problem, display_path, normalize_path};
 use wasmboot_config::files::{self, unreadable};
 use wasmboot_config::policy::Policy;
 
@@ -78,11 +78,11 @@ pub(super) fn write(Artifact { manifest, blobs }: Artifact, tag: &str, output: &
     entries.extend(documents.map(|(name, document)| (name.into(), document.to_string().into())));
     if !is_archive(output) {
         for (path, bytes) in &entries {
-            files::write_whole(&output.join(path), 0o666, |file| file.write_all(bytes))?;
+            files::write_atomically(&output.join(path), 0o666, |file| file.write_all(bytes))?;
         }
         return Ok(());
     }
-    files::write_whole(output, 0o666, |file| {
+    files::write_atomically(output, 0o666, |file| {
         file.write_all(&archive(
             entries.iter().map(|(path, bytes)| (path.as_path(), &bytes[..])),
             &[],
@@ -94,7 +94,7 @@ fn read_archive(file: File) -> io::Result<BTreeMap<PathBuf, Vec<u8>>> {
     let mut files = BTreeMap::new();
     for entry in tar::Archive::new(file).entries()? {
         let mut entry = entry?;
-        let path = without_dots(&entry.path()?);
+        let path = normalize_path(&entry.path()?);
         entry.read_to_end(files.entry(path).or_default())?;
     }
     Ok(files)

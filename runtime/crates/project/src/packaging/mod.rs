@@ -179,7 +179,7 @@ pub async fn package(
     let write_and_report = move || {
         let built = std::mem::take(&mut *recording.built.lock());
         let written = write(builder, report, &built, read_features, &options, &mut problems);
-        match problems.keep(written) {
+        match problems.capture(written) {
             Some(path) if !problems.has_errors() => {
                 logging::report(&problems);
                 Ok(path)
@@ -239,7 +239,7 @@ fn write(
     }
     if format == Format::Kubernetes {
         let text = kubernetes::objects(&application, &tag)?;
-        files::write_whole(&output, 0o666, |file| file.write_all(text.as_bytes()))?;
+        files::write_atomically(&output, 0o666, |file| file.write_all(text.as_bytes()))?;
         return Ok(output);
     }
 
@@ -255,10 +255,12 @@ fn write(
     match format {
         Format::Executable => {
             let executable = executable_with(&archive)?;
-            files::write_whole(&output, 0o777, |file| file.write_all(&executable))?;
+            files::write_atomically(&output, 0o777, |file| file.write_all(&executable))?;
         }
         Format::Image => image::write(&application, &tag, &executable_with(&archive)?, &output)?,
-        Format::Package | Format::Kubernetes => files::write_whole(&output, 0o666, |file| file.write_all(&archive))?,
+        Format::Package | Format::Kubernetes => {
+            files::write_atomically(&output, 0o666, |file| file.write_all(&archive))?
+        }
     }
     Ok(output)
 }

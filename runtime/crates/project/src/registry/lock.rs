@@ -85,7 +85,7 @@ impl Lock {
             return Ok(());
         }
         let text = toml::to_string(&contents).expect("a number and a table of texts are TOML");
-        let written = Staged::of_text(&self.path, &format!("{HEADING}{text}")).and_then(Staged::put_in_place);
+        let written = Staged::from_text(&self.path, &format!("{HEADING}{text}")).and_then(Staged::commit);
         written.map_err(|problem| {
             problem.note(format!(
                 "where no lock can be written, name the digest: {reference}@{digest}"

@@ -40,9 +40,9 @@ fn cached(digest: &str, extension: &str) -> Option<(PathBuf, Vec<u8>)> {
 }
 
 fn store_in_cache(digest: &str, extension: &str, bytes: &[u8]) -> Result<PathBuf, Problem> {
-    files::in_the_cache(CACHE_SUBFOLDER, |folder| {
+    files::with_cache_folder(CACHE_SUBFOLDER, |folder| {
         let path = folder.join(file_name(digest, extension));
-        files::write_whole(&path, 0o644, |file| file.write_all(bytes)).map(|()| path)
+        files::write_atomically(&path, 0o644, |file| file.write_all(bytes)).map(|()| path)
     })
 }
 
@@ -112,7 +112,7 @@ pub fn push(path: &Path, reference: &str) -> Result<String, Problem> {
     }
     let artifact = if package::is_package(path) {
         let name = package::Package::open(path)?.index.name;
-        Artifact::from_package(&name, package::archive_of(path)?)
+        Artifact::from_package(&name, package::read_archive(path)?)
     } else if path
         .extension()
         .is_some_and(|extension| extension.eq_ignore_ascii_case("wasm"))

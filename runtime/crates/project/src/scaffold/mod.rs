@@ -90,8 +90,8 @@ impl Changes {
         let all = Vec::from_iter(self.new.into_iter().chain(self.edited));
         let folders = all.iter().flat_map(|(path, _)| path.ancestors().skip(1));
         let new_folders = BTreeSet::from_iter(folders.filter(|folder| !folder.exists()));
-        let staged: Result<Vec<_>, _> = all.iter().map(|(path, text)| Staged::of_text(path, text)).collect();
-        if let Err(problem) = staged.and_then(|staged| staged.into_iter().try_for_each(Staged::put_in_place)) {
+        let staged: Result<Vec<_>, _> = all.iter().map(|(path, text)| Staged::from_text(path, text)).collect();
+        if let Err(problem) = staged.and_then(|staged| staged.into_iter().try_for_each(Staged::commit)) {
             for folder in new_folders.iter().rev() {
                 _ = std::fs::remove_dir(folder);
             }

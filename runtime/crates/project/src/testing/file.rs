@@ -161,7 +161,7 @@ fn parse_problem(source: &Arc<TextFile>, error: &toml::de::Error) -> Problem {
     let span = error.span().unwrap_or_default();
     let line = source.line_at(span.start).1;
     if let Some(found) = Lookalike::outside_strings(&source.text[line.clone()]) {
-        let message = format!("this is not valid TOML: there is {}", found.described());
+        let message = format!("this is not valid TOML: there is {}", found.description());
         let fix = found.fix();
         return invalid(&source.place(found.shifted(line.start).span), &message, &fix);
     }

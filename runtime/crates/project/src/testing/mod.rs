@@ -24,7 +24,7 @@ pub fn find(folder: &Path, problems: &mut Problems) -> Vec<Test> {
     });
     let tests = files.iter().filter_map(|(path, _)| {
         let name = path.strip_prefix(&root).unwrap_or(path).with_extension("");
-        problems.keep(file::read(path, &name.to_string_lossy().replace(['/', '\\'], "::")))
+        problems.capture(file::read(path, &name.to_string_lossy().replace(['/', '\\'], "::")))
     });
     tests.flatten().collect()
 }
@@ -97,14 +97,14 @@ async fn call(application: &Application, session: &Session, text: &str, step: &S
     let text = session.substitute(text)?;
     let (bean, function, arguments) = parse_call(&text).ok_or(StepFailure::InvalidCall)?;
     let result = match (application.call_in_wave(bean, function, arguments).await, &expect.fails) {
-        (Err(error), Some(part)) if error.is_of_a_call() && error.to_string().contains(part) => return Ok(()),
+        (Err(error), Some(part)) if error.is_call_failure() && error.to_string().contains(part) => return Ok(()),
         (Err(error), Some(part)) => return Err(StepFailure::differs("the failure", part, error)),
         (Err(error), None) => return Err(error.into()),
         (Ok(result), Some(_)) => return Err(StepFailure::DidNotFail(result)),
         (Ok(result), None) => result,
     };
     if let Some(expected) = &expect.returns {
-        let expected = application.plain_result(bean, function, &session.substitute(expected)?)?;
+        let expected = application.normalize_result(bean, function, &session.substitute(expected)?)?;
         if expected != result {
             return Err(StepFailure::differs("the result", expected, result));
         }

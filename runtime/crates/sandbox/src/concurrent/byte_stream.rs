@@ -11,7 +11,7 @@ use wasmtime::component::{
 };
 use wasmtime::{Result, StoreContextMut};
 
-use super::Reactor;
+use super::ConcurrentInstance;
 use crate::host::Movable;
 use crate::state::State;
 
@@ -33,7 +33,7 @@ struct ChannelWriter(PollSender<Bytes>);
 struct ChannelReader {
     chunks: mpsc::Receiver<Bytes>,
     /// Keeps the instance that writes the stream alive.
-    _writer: Option<Reactor>,
+    _writer: Option<ConcurrentInstance>,
 }
 
 impl Movable for ChannelReader {

@@ -25,14 +25,13 @@ pub(super) use imports::forward;
 
 use super::handle_accounting::count_concurrent_handles;
 use super::state::State;
-use super::{Background, FunctionId, Outside, Program, Stop, Values};
+use super::{BackgroundHandler, FunctionId, ImportHandler, InstanceError, Program, Values};
 use wasmboot_config::environment::BeanConfig;
 
 /// A handle to such an instance, which lives until the last handle is dropped. A stream that the
 /// instance is still writing to holds one.
 #[derive(Clone)]
-#[deprecated = "rename: ConcurrentInstance"]
-pub struct Reactor {
+pub struct ConcurrentInstance {
     queue: mpsc::UnboundedSender<QueuedCall>,
     shared: Arc<Shared>,
 }
@@ -43,20 +42,20 @@ struct Shared {
     /// A new configuration from post-processors, which the next call applies.
     config: Mutex<Option<Arc<BeanConfig>>>,
     /// Why its event loop failed.
-    error: OnceLock<Stop>,
+    error: OnceLock<InstanceError>,
 }
 
 struct QueuedCall {
     function: FunctionId,
     arguments: Values,
-    handler: Arc<dyn Outside>,
+    handler: Arc<dyn ImportHandler>,
     reply: oneshot::Sender<Values>,
 }
 
 /// The part of a store's state that only a concurrent instance has.
 pub(super) struct ConcurrentState {
-    calls: HashMap<GuestTaskId, Arc<dyn Outside>>,
-    background: Background,
+    calls: HashMap<GuestTaskId, Arc<dyn ImportHandler>>,
+    background: BackgroundHandler,
     queue: mpsc::WeakUnboundedSender<QueuedCall>,
     shared: Arc<Shared>,
     /// When the event loop was last polled.
@@ -65,12 +64,12 @@ pub(super) struct ConcurrentState {
     timeout: Duration,
 }
 
-impl Reactor {
+impl ConcurrentInstance {
     pub(super) fn start(
         mut store: Store<State>,
         instance: Instance,
         program: Arc<Program>,
-        background: Background,
+        background: BackgroundHandler,
         timeout: Duration,
     ) -> Self {
         let (queue, receiver) = mpsc::unbounded_channel();
@@ -92,8 +91,8 @@ impl Reactor {
         &self,
         function: FunctionId,
         arguments: Values,
-        handler: Arc<dyn Outside>,
-    ) -> Result<Values, Stop> {
+        handler: Arc<dyn ImportHandler>,
+    ) -> Result<Values, InstanceError> {
         let (reply, results) = oneshot::channel();
         _ = self.queue.send(QueuedCall {
             function,
@@ -106,7 +105,7 @@ impl Reactor {
         }
         self.queue.closed().await;
         let error = self.shared.error.get().cloned();
-        Err(error.unwrap_or_else(|| Stop::Unable("its instance has ended".to_owned())))
+        Err(error.unwrap_or_else(|| InstanceError::Unavailable("its instance has ended".to_owned())))
     }
 
     /// wasmtime cannot cancel one call. So after a time-out the instance gets no new ones, and ends with the last of the others.
@@ -131,7 +130,7 @@ impl Reactor {
 impl ConcurrentState {
     /// Returns the handler of the call that the running guest task belongs to. Work that continues after its call has
     /// returned gets the background handler.
-    pub fn import_handler(store: &mut StoreContextMut<'_, State>) -> Option<Arc<dyn Outside>> {
+    pub fn import_handler(store: &mut StoreContextMut<'_, State>) -> Option<Arc<dyn ImportHandler>> {
         store.data().concurrent.as_ref()?;
         let task = store.async_call_stack().ok().and_then(Iterator::last);
         let concurrent = store.data().concurrent.as_ref()?;
@@ -139,8 +138,8 @@ impl ConcurrentState {
             .or_else(|| (concurrent.background)())
     }
 
-    pub fn instance(&self) -> Option<Reactor> {
-        Some(Reactor {
+    pub fn instance(&self) -> Option<ConcurrentInstance> {
+        Some(ConcurrentInstance {
             queue: self.queue.upgrade()?,
             shared: self.shared.clone(),
         })
@@ -189,7 +188,7 @@ async fn run_event_loop(
     };
     if let Err(error) = outcome.flatten() {
         let state = store.data();
-        let error = Stop::from_wasmtime(state, error);
+        let error = InstanceError::from_wasmtime(state, error);
         if state
             .concurrent
             .as_ref()

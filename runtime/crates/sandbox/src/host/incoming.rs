@@ -10,7 +10,7 @@ use wasmtime_wasi_http::p2::bindings::http::types::{ErrorCode, Scheme};
 use wasmtime_wasi_http::p2::body::{HostOutgoingBody, HyperOutgoingBody, StreamContext};
 use wasmtime_wasi_http::{WasiBody, WasiHttpCtx, WasiHttpCtxView};
 
-use super::Outbound;
+use super::HttpClient;
 use super::movable::MovedResource;
 use crate::Values;
 use crate::values::Handle;
@@ -23,7 +23,7 @@ pub fn incoming_request(request: Request<WasiBody>) -> Result<(Values, ResponseR
     let mut view = WasiHttpCtxView {
         ctx: &mut WasiHttpCtx::new(),
         table: &mut ResourceTable::new(),
-        hooks: &mut Outbound::new(Arc::default(), Arc::default()),
+        hooks: &mut HttpClient::new(Arc::default(), Arc::default()),
     };
     let (sender, receiver) = oneshot::channel();
     let scheme = if request.uri().scheme_str() == Some("https") {

@@ -15,7 +15,7 @@ use wasmtime_wasi_http::{Error, WasiBody, WasiHttpView, p3};
 use super::movable::{Movable, MovedResource};
 use crate::state::State;
 use crate::values::Handle;
-use crate::{Reactor, Shape, Values};
+use crate::{ConcurrentInstance, Shape, Values};
 
 struct Message<T>(T);
 
@@ -57,7 +57,7 @@ pub(super) fn take_message(
 /// A body with the instance that writes it, which must stay alive until the body ends.
 struct GuestBody {
     body: WasiBody,
-    writer: Option<Reactor>,
+    writer: Option<ConcurrentInstance>,
 }
 
 impl Body for GuestBody {
@@ -82,14 +82,12 @@ impl Body for GuestBody {
 
 impl Values {
     /// Creates the arguments of `wasi:http/handler#handle`.
-    #[deprecated = "rename: from_request"]
-    pub fn of_request(request: Request<WasiBody>) -> Self {
+    pub fn from_request(request: Request<WasiBody>) -> Self {
         Self::from_handles(vec![Handle::Moved(Box::new(Message(request)))])
     }
 
     /// Creates the result of `handle`, which has this shape. An image of zeroes means `ok` with the first handle.
-    #[deprecated = "rename: from_response"]
-    pub fn of_response(response: Response<WasiBody>, shape: &Shape) -> Self {
+    pub fn from_response(response: Response<WasiBody>, shape: &Shape) -> Self {
         Self::from_handles(vec![Handle::Moved(Box::new(Message(response)))]).padded(shape.size)
     }
 

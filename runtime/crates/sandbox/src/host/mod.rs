@@ -18,7 +18,7 @@ use wasmtime::component::Linker;
 use wasmtime::{Engine, Result};
 
 pub(super) use allow_list::{AllowList, Denial};
-pub use http_client::{Diversion, Outbound};
+pub use http_client::{HttpClient, HttpStub};
 pub(super) use incoming::abort_unfinished_bodies;
 pub use incoming::incoming_request;
 pub(super) use links::check_link_target;

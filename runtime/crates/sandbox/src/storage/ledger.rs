@@ -56,7 +56,7 @@ fn parent(path: &str) -> &Path {
 
 impl Ledger {
     pub fn of(account: &Account) -> Arc<Self> {
-        account.parts.get_or(|| Self {
+        account.state.get_or_insert_with(|| Self {
             root: account.files(),
             storage: account.storage.clone(),
             changing: Mutex::default(),
@@ -70,7 +70,7 @@ impl Ledger {
         open.retain(|_, file| {
             file.handles.retain(|holder| holder.strong_count() > 0);
             if file.handles.is_empty() {
-                self.storage.give_back(file.removed.unwrap_or(0));
+                self.storage.release(file.removed.unwrap_or(0));
             }
             !file.handles.is_empty()
         });
@@ -80,9 +80,9 @@ impl Ledger {
     }
 
     fn charge(&self, amount: u64) -> io::Result<()> {
-        let taken = self.storage.take(amount).or_else(|_| {
+        let taken = self.storage.acquire(amount).or_else(|_| {
             self.release_closed_files();
-            self.storage.take(amount)
+            self.storage.acquire(amount)
         });
         taken.map_err(|exceeded| {
             tracing::warn!("Denied a write to a file: {exceeded}");
@@ -92,7 +92,7 @@ impl Ledger {
 
     fn create_entry<T, E: From<io::Error>>(&self, make: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         self.charge(ENTRY_BYTES)?;
-        make().inspect_err(|_| self.storage.give_back(ENTRY_BYTES))
+        make().inspect_err(|_| self.storage.release(ENTRY_BYTES))
     }
 
     /// Creates the folder of a writable grant. It usually exists already, in which case this takes no lock.
@@ -145,7 +145,7 @@ impl Ledger {
             if let Some(before) = before
                 && flags.contains(OpenFlags::TRUNCATE)
             {
-                self.storage.give_back(before.len());
+                self.storage.release(before.len());
             }
         }
         Ok(opened)
@@ -177,7 +177,7 @@ impl Ledger {
         self.charge(max_length - before.len())?;
         let changed = change(before.len());
         let after = file.metadata().map_or(max_length, |after| after.len().min(max_length));
-        self.storage.give_back(max_length - after);
+        self.storage.release(max_length - after);
         if let Some(OpenFile {
             removed: Some(size), ..
         }) = self.open.lock().get_mut(&(before.dev(), before.ino()))
@@ -232,7 +232,7 @@ impl Ledger {
         let size = ENTRY_BYTES + if entry.is_file() { entry.len() } else { 0 };
         match self.open.lock().get_mut(&file_id(entry)).filter(|_| entry.is_file()) {
             Some(open) => open.removed = Some(size),
-            None => self.storage.give_back(size),
+            None => self.storage.release(size),
         }
         self.release_closed_files();
     }

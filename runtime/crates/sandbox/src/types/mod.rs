@@ -94,8 +94,8 @@ impl World {
                 .strip_suffix(name)
                 .and_then(|prefix| prefix.strip_suffix(['.', '#']));
             match interface {
-                Some(interface) => port.name.is_called(interface),
-                None => !port.is_plumbing() && (pattern == name || pattern == "*"),
+                Some(interface) => port.name.matches(interface),
+                None => !port.is_infrastructure() && (pattern == name || pattern == "*"),
             }
         };
         self.exported_functions().filter(matches).collect()
@@ -119,8 +119,7 @@ impl World {
 
 impl Port {
     /// Whether this export is meant for the container or for a language's tooling, not for other beans.
-    #[deprecated = "rename: is_infrastructure"]
-    pub fn is_plumbing(&self) -> bool {
+    pub fn is_infrastructure(&self) -> bool {
         let name = self.name.as_str();
         name.starts_with("wasmboot:") || (name == "exports" && !self.is_bare)
     }

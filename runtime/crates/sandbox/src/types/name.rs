@@ -46,14 +46,12 @@ impl Name {
     }
 
     /// Whether `text` refers to this name. It may omit the version, or both the version and the package.
-    #[deprecated = "rename: matches"]
-    pub fn is_called(&self, text: &str) -> bool {
-        text == self.unversioned() || text == self.short() || self.fits(text)
+    pub fn matches(&self, text: &str) -> bool {
+        text == self.unversioned() || text == self.short() || self.is_compatible_with_str(text)
     }
 
     /// Like `is_compatible`. Planning calls this thousands of times, so it parses `other` only if its prefix matches.
-    #[deprecated = "rename: is_compatible_with_str"]
-    pub fn fits(&self, other: &str) -> bool {
+    pub fn is_compatible_with_str(&self, other: &str) -> bool {
         let length = other.bytes().position(|byte| byte == b'@').unwrap_or(other.len());
         self.text.starts_with(&other[..length]) && self.is_compatible(&Self::new(other))
     }

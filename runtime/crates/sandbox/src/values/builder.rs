@@ -9,12 +9,10 @@ use crate::Type;
 const MAX_FIELD_ERRORS: usize = 100;
 
 /// Builds [`Values`]. Whatever is not written stays zero, which is a valid value of every type.
-#[deprecated = "rename: ValuesBuilder"]
-pub struct Builder {
+pub struct ValuesBuilder {
     bytes: Vec<u8>,
     limit: usize,
-    #[deprecated = "rename: errors"]
-    pub flaws: Vec<Flaw>,
+    pub errors: Vec<FieldError>,
 }
 
 /// The image would exceed its limit. A short text can describe a large value, as `{}` does for any record of options.
@@ -23,8 +21,7 @@ pub struct TooLarge;
 
 /// An error in one field of the input.
 #[derive(Debug, Clone)]
-#[deprecated = "rename: FieldError"]
-pub struct Flaw {
+pub struct FieldError {
     /// The field's path, such as `items[0].quantity`. It is empty for the whole input.
     pub field: String,
     /// The rule that it breaks, such as `required` or `type`.
@@ -36,14 +33,13 @@ pub struct Flaw {
 
 /// The path to a field. It is formatted only if there is an error.
 #[derive(Clone, Copy)]
-#[deprecated = "rename: FieldPath"]
-pub enum Trail<'a> {
+pub enum FieldPath<'a> {
     Root,
     Key(&'a Self, &'a str),
     Index(&'a Self, usize),
 }
 
-impl Trail<'_> {
+impl FieldPath<'_> {
     pub fn to_text(self) -> String {
         match self {
             Self::Root => String::new(),
@@ -57,13 +53,13 @@ impl Trail<'_> {
     }
 }
 
-impl Builder {
+impl ValuesBuilder {
     /// `shape` describes all the values together, and `limit` is their maximum size in bytes.
     pub fn new(shape: &Shape, limit: usize) -> Self {
         Self {
             bytes: vec![0; shape.size],
             limit: limit.min(u32::MAX as usize),
-            flaws: Vec::new(),
+            errors: Vec::new(),
         }
     }
 
@@ -82,10 +78,9 @@ impl Builder {
         }
     }
 
-    #[deprecated = "rename: add_error"]
-    pub fn flaw(&mut self, path: Trail<'_>, code: &'static str, message: impl FnOnce() -> String) {
-        if self.flaws.len() < MAX_FIELD_ERRORS {
-            self.flaws.push(Flaw {
+    pub fn add_error(&mut self, path: FieldPath<'_>, code: &'static str, message: impl FnOnce() -> String) {
+        if self.errors.len() < MAX_FIELD_ERRORS {
+            self.errors.push(FieldError {
                 field: path.to_text(),
                 code,
                 message: message(),
@@ -94,14 +89,12 @@ impl Builder {
         }
     }
 
-    #[deprecated = "rename: add_missing_error"]
-    pub fn missing(&mut self, path: Trail<'_>) {
-        self.flaw(path, "required", || "is required".to_owned());
+    pub fn add_missing_error(&mut self, path: FieldPath<'_>) {
+        self.add_error(path, "required", || "is required".to_owned());
     }
 
-    #[deprecated = "rename: add_type_error"]
-    pub fn unfit(&mut self, path: Trail<'_>, shape: &Shape) {
-        self.flaw(path, "type", || format!("must be {}", shape.expected()));
+    pub fn add_type_error(&mut self, path: FieldPath<'_>, shape: &Shape) {
+        self.add_error(path, "type", || format!("must be {}", shape.expected()));
     }
 
     /// Reserves room for `count` consecutive values, and returns the offset of the first.

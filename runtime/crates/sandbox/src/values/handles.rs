@@ -16,15 +16,13 @@ use crate::host::{Movable, take_movable};
 use crate::state::{State, import_handler};
 
 /// Holds the instance that created a resource.
-#[deprecated = "rename: ResourceOwner"]
-pub trait Owner: Any + Send + Sync {
+pub trait ResourceOwner: Any + Send + Sync {
     /// Schedules the resource's destructor to run once the instance is free.
-    fn release(self: Arc<Self>, _resource: Released) {}
+    fn release(self: Arc<Self>, _resource: ReleasedResource) {}
 }
 
 /// A resource whose last handle has been dropped.
-#[deprecated = "rename: ReleasedResource"]
-pub struct Released {
+pub struct ReleasedResource {
     pub(crate) instance: u64,
     pub(crate) resource: ResourceAny,
 }
@@ -32,11 +30,10 @@ pub struct Released {
 /// Represents a bean's resource in every store but its own. All proxies have one resource type;
 /// the real type is checked when the handle comes back to its owner.
 #[derive(Clone)]
-#[deprecated = "rename: ResourceProxy"]
-pub struct Proxy(Arc<Target>);
+pub struct ResourceProxy(Arc<Target>);
 
 struct Target {
-    owner: Arc<dyn Owner>,
+    owner: Arc<dyn ResourceOwner>,
     /// The identity of the instance, which the owner replaces after a trap.
     instance: u64,
     /// `None` once the resource has returned to its owner.
@@ -45,9 +42,9 @@ struct Target {
     charges: Mutex<Vec<Charge>>,
 }
 
-impl Proxy {
+impl ResourceProxy {
     /// A host resource is its own owner, and has no destructor.
-    pub(super) fn for_host_resource(owner: Arc<dyn Owner>) -> Self {
+    pub(super) fn for_host_resource(owner: Arc<dyn ResourceOwner>) -> Self {
         Self(Arc::new(Target {
             owner,
             instance: u64::MAX,
@@ -56,7 +53,7 @@ impl Proxy {
         }))
     }
 
-    pub fn owner_as<T: Owner>(&self) -> Option<Arc<T>> {
+    pub fn owner_as<T: ResourceOwner>(&self) -> Option<Arc<T>> {
         let owner: Arc<dyn Any + Send + Sync> = self.0.owner.clone();
         owner.downcast().ok()
     }
@@ -65,8 +62,7 @@ impl Proxy {
         self.0.instance
     }
 
-    #[deprecated = "rename: set_charges"]
-    pub fn keep(&self, charges: Vec<Charge>) {
+    pub fn set_charges(&self, charges: Vec<Charge>) {
         *self.0.charges.lock() = charges;
     }
 
@@ -75,16 +71,16 @@ impl Proxy {
     }
 
     /// Takes the resource. The caller must then run its destructor.
-    pub fn release(&self) -> Option<Released> {
+    pub fn release(&self) -> Option<ReleasedResource> {
         self.0.release()
     }
 }
 
 impl Target {
-    fn release(&self) -> Option<Released> {
+    fn release(&self) -> Option<ReleasedResource> {
         let resource = self.resource.lock().take()?;
         let instance = self.instance;
-        Some(Released { instance, resource })
+        Some(ReleasedResource { instance, resource })
     }
 }
 
@@ -98,13 +94,13 @@ impl Drop for Target {
 
 /// A handle that is in no store.
 pub(crate) enum Handle {
-    Owned(Proxy),
-    Borrowed(Proxy),
+    Owned(ResourceProxy),
+    Borrowed(ResourceProxy),
     Moved(Box<dyn Movable>),
 }
 
 impl Handle {
-    pub(super) fn proxy(&self) -> Option<&Proxy> {
+    pub(super) fn proxy(&self) -> Option<&ResourceProxy> {
         match self {
             Self::Owned(proxy) | Self::Borrowed(proxy) => Some(proxy),
             Self::Moved(_) => None,
@@ -115,7 +111,7 @@ impl Handle {
 /// A handle in the store that it is about to be lowered into.
 pub(crate) enum Attached {
     Any(ResourceAny),
-    Proxy(Resource<Proxy>),
+    Proxy(Resource<ResourceProxy>),
 }
 
 /// The proxies that were put into a store's table for the duration of one call.
@@ -125,7 +121,7 @@ pub(crate) struct BorrowedProxies(Vec<u32>);
 impl BorrowedProxies {
     pub fn remove_from(self, state: &mut State) {
         for entry in self.0 {
-            _ = state.table.delete(Resource::<Proxy>::new_own(entry));
+            _ = state.table.delete(Resource::<ResourceProxy>::new_own(entry));
         }
     }
 }
@@ -134,8 +130,8 @@ impl BorrowedProxies {
 pub(crate) fn detach(store: &mut StoreContextMut<'_, State>, image: Image<ResourceAny>) -> Result<Values> {
     let image = image.charged(store.data())?;
     let handle = |resource: ResourceAny| {
-        if resource.ty() == ResourceType::host::<Proxy>() {
-            let entry = resource.try_into_resource::<Proxy>(&mut *store)?;
+        if resource.ty() == ResourceType::host::<ResourceProxy>() {
+            let entry = resource.try_into_resource::<ResourceProxy>(&mut *store)?;
             let table = &mut store.data_mut().table;
             if entry.owned() {
                 return Ok(Handle::Owned(table.delete(entry)?));
@@ -149,7 +145,7 @@ pub(crate) fn detach(store: &mut StoreContextMut<'_, State>, image: Image<Resour
         if let Some(moved) = take_movable(store, resource)? {
             return Ok(Handle::Moved(moved));
         }
-        Ok(Handle::Owned(Proxy(Arc::new(Target {
+        Ok(Handle::Owned(ResourceProxy(Arc::new(Target {
             owner: import_handler(store)?.owner(),
             instance: store.data().id,
             resource: Mutex::new(Some(resource)),

@@ -27,10 +27,10 @@ mod wave;
 use std::sync::Arc;
 
 pub(super) use boundary::{Lifted, Lowered, callable};
-pub use builder::{Builder, Flaw, TooLarge, Trail};
+pub use builder::{FieldError, FieldPath, TooLarge, ValuesBuilder};
 pub use error::ValueError;
 pub(super) use handles::{BorrowedProxies, Handle, attach, detach};
-pub use handles::{Owner, Proxy, Released};
+pub use handles::{ReleasedResource, ResourceOwner, ResourceProxy};
 pub use json::JsonError;
 pub use selector::{Selector, SelectorError};
 pub(super) use shape::Shapes;
@@ -122,9 +122,10 @@ impl Values {
     }
 
     /// Adds a host resource as the only handle of these values.
-    #[deprecated = "rename: with_host_resource"]
-    pub fn holding(mut self, resource: Arc<dyn Owner>) -> Self {
-        self.0.handles.push(Handle::Owned(Proxy::for_host_resource(resource)));
+    pub fn with_host_resource(mut self, resource: Arc<dyn ResourceOwner>) -> Self {
+        self.0
+            .handles
+            .push(Handle::Owned(ResourceProxy::for_host_resource(resource)));
         self
     }
 
@@ -134,8 +135,7 @@ impl Values {
     }
 
     /// Restores values from the result of [`Self::bytes`].
-    #[deprecated = "rename: from_bytes"]
-    pub fn of_bytes(bytes: &[u8]) -> Self {
+    pub fn from_bytes(bytes: &[u8]) -> Self {
         Self(Image {
             bytes: bytes.to_vec(),
             ..Image::default()
@@ -162,7 +162,7 @@ impl Values {
     }
 
     /// Returns the beans' resources among the values.
-    pub fn proxies(&self) -> impl Iterator<Item = &Proxy> {
+    pub fn proxies(&self) -> impl Iterator<Item = &ResourceProxy> {
         self.0.handles.iter().filter_map(Handle::proxy)
     }
 }

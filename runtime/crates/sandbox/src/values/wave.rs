@@ -45,7 +45,7 @@ impl Values {
 /// Describes an error in `call`, which is the user's `text` wrapped in a function call.
 fn describe(error: &ParserError, text: &str, call: &str) -> String {
     if let Some(found) = Lookalike::outside_strings(text) {
-        return format!("there is {}", found.described());
+        return format!("there is {}", found.description());
     }
     let cause = match (std::error::Error::source(error), error.detail()) {
         (Some(cause), _) => cause.to_string(),

@@ -36,7 +36,7 @@ async fn ask(
         caller = caller.with(check);
     }
     let call = Call::new(bean, authenticator.function, arguments, caller);
-    let answer = call.ask::<Option<Principal>>().await;
+    let answer = call.invoke::<Option<Principal>>().await;
     request.caller.stop_awaiting();
 
     if let Some(refusal) = request.caller.get().and_then(Requester::take_refusal) {

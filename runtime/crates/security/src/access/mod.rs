@@ -83,7 +83,7 @@ impl SiteSecurity {
             accepts_basic,
             handles_passwords: accepts_basic || form.is_some() || has_import(context, |import| import == PASSWORDS),
             path_rules: PathRules::new(&settings.paths, problems),
-            login_form: form.and_then(|form| problems.keep(LoginForm::new(&form.0))),
+            login_form: form.and_then(|form| problems.capture(LoginForm::new(&form.0))),
             realm: context.id().chars().filter(is_safe_in_realm).collect(),
         };
         if (accepts_basic || form.is_some()) && settings.users.is_empty() && site.authenticators.is_empty() {

@@ -22,7 +22,7 @@ impl PathRules {
         let parsed = settings
             .iter()
             .map(|rule| Rule::new(rule).map_err(|problem| problem.at(&rule.place)));
-        let rules: Vec<_> = parsed.filter_map(|rule| problems.keep(rule)).collect();
+        let rules: Vec<_> = parsed.filter_map(|rule| problems.capture(rule)).collect();
         // Otherwise the rules do not line up with their settings.
         if rules.len() == settings.len() {
             for (index, rule) in rules.iter().enumerate() {

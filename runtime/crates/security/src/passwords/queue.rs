@@ -36,7 +36,7 @@ pub(super) async fn run<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, PasswordRefusal> {
     // Each account has its own queue. In a shared one, a tenant could keep all others from logging in.
-    let queue = policy.account.parts.get_or(|| HashQueue::new(policy));
+    let queue = policy.account.state.get_or_insert_with(|| HashQueue::new(policy));
     let Ok(admission) = queue.admitted.clone().try_acquire_owned() else {
         return Err(PasswordRefusal::Overloaded("too many are waiting for that".to_owned()));
     };

@@ -137,7 +137,7 @@ impl LoginThrottle {
         let tables = if policy.shares_process_resources {
             Arc::default()
         } else {
-            policy.account.parts.get_or(Mutex::default)
+            policy.account.state.get_or_insert_with(Mutex::default)
         };
         Self {
             per_account: settings.per_account,

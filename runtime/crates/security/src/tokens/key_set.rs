@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use wasmboot_config::diagnostics::{BoxError, Problem, display_path};
 use wasmboot_config::environment::Located;
 use wasmboot_config::policy::Policy;
-use wasmboot_sandbox::{Ceilings, Outbound};
+use wasmboot_sandbox::{GrantLimits, HttpClient};
 
 const CACHE_LIFETIME: Duration = Duration::from_secs(300);
 /// Anyone can send a token with an unknown key, and that must not cause a request to the issuer each time.
@@ -139,7 +139,7 @@ fn parse_url(text: &str) -> Result<Uri, Problem> {
 
 /// The host fetches the keys from wherever it can reach, so an application with grant limits may name only the URLs that the host lists.
 fn check_grant(url: &str, policy: &Policy) -> Result<(), Problem> {
-    let limits = policy.account.parts.get::<Ceilings>();
+    let limits = policy.account.state.get::<GrantLimits>();
     let is_granted = limits.is_some_and(|limits| limits.key_sets.iter().any(|granted| granted == url));
     if is_granted || !policy.has_grant_limits {
         return Ok(());
@@ -259,7 +259,7 @@ impl KeySet {
             .header("accept-encoding", "identity")
             .header("user-agent", concat!("wasmboot/", env!("CARGO_PKG_VERSION")))
             .body(Default::default())?;
-        let client = Outbound::for_server("jwks", url, &self.policy);
+        let client = HttpClient::for_server("jwks", url, &self.policy);
         let sent = client.send(request, Default::default()).await;
         let (response, _connection) = sent.map_err(|error| error.to_string())?;
         if !response.status().is_success() {

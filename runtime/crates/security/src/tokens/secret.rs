@@ -112,12 +112,12 @@ impl SecretStorage {
             fixed: None,
         };
         if let Some(store) = &self.seed_store {
-            secrets.shared = problems.keep(SharedSecret::open(store.clone(), scope).await);
+            secrets.shared = problems.capture(SharedSecret::open(store.clone(), scope).await);
         }
         if !self.is_shared() || self.file.as_ref().is_some_and(|file| file.exists()) {
             let file = self.file.clone();
             let reading = policy.run_blocking(move || secret_file::read_or_create(file.as_deref()));
-            secrets.fixed = problems.keep(reading.await);
+            secrets.fixed = problems.capture(reading.await);
         }
         if let Some(store) = &self.fingerprint_store
             && let Some(secret) = &secrets.fixed
@@ -140,7 +140,7 @@ async fn check_fingerprint(store: &dyn SeedStore, scope: &str, secret: &str) -> 
     let suffix = suffix.trim_end();
     let fingerprint = blake3::derive_key("wasmboot fingerprint of a secret", secret.as_bytes());
     let fingerprint = blake3::Hash::from(fingerprint).to_string();
-    if store.keep(suffix, &fingerprint).await? == fingerprint {
+    if store.get_or_insert(suffix, &fingerprint).await? == fingerprint {
         return Ok(());
     }
     let message = "the application has started on this database with another file `jwt-secret`, \

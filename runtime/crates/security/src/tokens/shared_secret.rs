@@ -44,7 +44,7 @@ impl RedisSeedStore {
 
 #[async_trait]
 impl SeedStore for RedisSeedStore {
-    async fn keep(&self, suffix: &str, proposed: &str) -> Result<String, Problem> {
+    async fn get_or_insert(&self, suffix: &str, proposed: &str) -> Result<String, Problem> {
         let mut command = script(GET_OR_SET, &[&self.redis.key(format_args!("jwt-seed{suffix}"))]);
         command.arg(proposed);
         self.redis.run(&command).await.map_err(|error| {
@@ -56,7 +56,7 @@ impl SeedStore for RedisSeedStore {
         self.password.as_bytes()
     }
 
-    fn may_forget(&self) -> bool {
+    fn is_volatile(&self) -> bool {
         true
     }
 }
@@ -74,7 +74,7 @@ impl SharedSecret {
         let proposed = random_secret().map_err(|error| {
             Problem::error("unwritable", format!("no secret for tokens can be made: {error}")).fix(FIX_SET_SECRET)
         })?;
-        let seed = store.keep("", &proposed).await?;
+        let seed = store.get_or_insert("", &proposed).await?;
         Ok(Self {
             store,
             scope: scope.to_owned(),
@@ -92,11 +92,11 @@ impl SharedSecret {
     /// Stores the seed again if the server has lost it, or adopts the one that another replica has stored since. Returns
     /// whether the seed has changed.
     pub async fn synchronize(&self) -> bool {
-        if !self.store.may_forget() {
+        if !self.store.is_volatile() {
             return false;
         }
         let local = self.seed.lock().clone();
-        match self.store.keep("", &local).await {
+        match self.store.get_or_insert("", &local).await {
             Ok(stored) if stored != local => {
                 *self.seed.lock() = stored;
                 true

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use wasmboot_config::policy::{Charge, Policy};
 use wasmboot_core::context::{Bean, Call, Failure, Interceptor, Reply};
 use wasmboot_core::plan::Scope;
-use wasmboot_sandbox::{Builder, Shape};
+use wasmboot_sandbox::{Shape, ValuesBuilder};
 
 /// An estimate of the memory that a queued call takes beside its arguments.
 const CALL_OVERHEAD_BYTES: usize = 1024;
@@ -79,7 +79,7 @@ impl Worker {
                 running.join_next().await;
             }
             self.policy.spawn_in(&mut running, async move {
-                call.run_unattended("An asynchronous call failed: ").await;
+                call.run_and_log("An asynchronous call failed: ").await;
                 drop(pending);
             });
         }
@@ -89,7 +89,7 @@ impl Worker {
 impl AsyncInterceptor {
     /// Adds a call to the backlog, unless that would exceed the bean's limits or the application's memory quota.
     fn admit(&self, call: &Call) -> Result<PendingCall, Failure> {
-        let overloaded = |reason: String| Failure::refused(&call.bean, reason).coded("overloaded");
+        let overloaded = |reason: String| Failure::refused(&call.bean, reason).with_code("overloaded");
         let bytes = call.arguments.size();
         let memory = call
             .bean
@@ -121,7 +121,7 @@ impl Interceptor for AsyncInterceptor {
     async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
         let pending = self.admit(&call)?;
         // The function returns nothing or a `result<_, E>`, and a value of all zeroes is that result's `ok`.
-        let ok = Builder::new(&Shape::of_all(call.signature().results()), 0).finish();
+        let ok = ValuesBuilder::new(&Shape::of_all(call.signature().results()), 0).finish();
         let reply = call.reply_with(ok);
         call.caller = call.caller.detached();
         match self.sender.send((call, pending)) {

@@ -57,7 +57,7 @@ impl Starter for AsyncStarter {
                     continue;
                 }
                 let checked = check_signature(function).map_err(|problem| problem.at(&asynchronous.place));
-                if plan.keep(bean, checked).is_none() {
+                if plan.ok_or_report(bean, checked).is_none() {
                     continue;
                 }
                 let queue = queue.get_or_insert_with(|| {
@@ -111,5 +111,5 @@ fn check_signature(function: Function<'_, AsyncFunctionSettings>) -> Result<(), 
         return Err(Problem::error("type-mismatch", message)
             .fix("let it return nothing or a result<_, …>, and publish an event with what it finds"));
     }
-    function.refuse_handles("asynchronous")
+    function.require_plain_values("asynchronous")
 }

@@ -16,7 +16,7 @@ use super::registry::CacheRegistry;
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{Call, CallLocal, Caller, Failure, Interceptor, Reply};
-use wasmboot_core::plan::advice::Phase;
+use wasmboot_core::plan::advice::TransactionPhase;
 
 pub(super) struct EvictInterceptor {
     pub cache_name: String,
@@ -74,16 +74,16 @@ impl Interceptor for EvictInterceptor {
         // If the call went ahead without its eviction, stale results would be served once the server is back.
         let eviction = match self.begin(key, &caller, call.bean.policy()).await {
             Ok(eviction) => Arc::new(eviction),
-            Err(error) => return Err(call.fail(error.to_string()).coded("overloaded")),
+            Err(error) => return Err(call.fail(error.to_string()).with_code("overloaded")),
         };
-        for transaction in caller.units() {
+        for transaction in caller.transactions() {
             let eviction = eviction.clone();
             let release = move |caller: Caller| async move {
                 eviction.release(&caller).await;
                 Ok(())
             };
             transaction
-                .register(Phase::AfterCompletion, 0, release)
+                .register(TransactionPhase::AfterCompletion, 0, release)
                 .map_err(|error| call.fail(error.to_string()))?;
         }
         // A late call may still write after this one has given up on it, so it carries the eviction along.

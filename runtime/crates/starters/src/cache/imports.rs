@@ -48,7 +48,10 @@ impl ImportSignatures {
         let mut by_interface: HashMap<_, HashMap<_, _>> = HashMap::new();
         let bodies = context.beans().flat_map(|bean| &bean.definition.bodies);
         for import in bodies.flat_map(|body| &body.binary.world.imports) {
-            let Some(interface) = REPLAYED.into_iter().find(|interface| import.name.fits(interface)) else {
+            let Some(interface) = REPLAYED
+                .into_iter()
+                .find(|interface| import.name.is_compatible_with_str(interface))
+            else {
                 continue;
             };
             let functions = by_interface.entry(interface).or_default();

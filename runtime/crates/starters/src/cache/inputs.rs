@@ -73,7 +73,7 @@ impl Replayer<'_> {
             Input::RequestInstance(bean) => Access::RequestInstance(bean),
             Input::Import(call) => return self.replay(call).await.as_ref().map(digest_of_results),
         };
-        self.caller.note_access(&access);
+        self.caller.record_access(&access);
         input.digest(self.caller)
     }
 

@@ -17,8 +17,8 @@ use super::memory::Load;
 use super::recording::{Recorder, Uncacheable};
 use super::store::{Lookup, NewEntries, Store};
 use super::stripe::derive_key;
-use wasmboot_core::context::{Bean, Call, Caller, Failure, Gate, Happening, Held, Interceptor, Reply};
-use wasmboot_core::plan::advice::Phase;
+use wasmboot_core::context::{Bean, Call, CallEvent, Caller, Failure, Gate, Interceptor, Permit, Reply};
+use wasmboot_core::plan::advice::TransactionPhase;
 use wasmboot_sandbox::Values;
 
 pub(super) struct CacheInterceptor {
@@ -66,7 +66,7 @@ impl Interceptor for CacheInterceptor {
         if let Some(values) = self.replay_hit(lookup.entry.as_deref(), replayer).await {
             return Ok(call.reply_with(values));
         }
-        let transaction = match call.caller.units() {
+        let transaction = match call.caller.transactions() {
             [] => return self.load_shared(call, key, lookup).await,
             [transaction] => transaction.clone(),
             // Any of the transactions could roll back what the call reads, so its result is not stored.
@@ -78,7 +78,7 @@ impl Interceptor for CacheInterceptor {
             let store = self.store.clone();
             let since = transaction.began;
             let bytes = entries.iter().map(|(_, entry)| entry.len()).sum();
-            _ = transaction.register(Phase::AfterCommit, bytes, async move |_| {
+            _ = transaction.register(TransactionPhase::AfterCommit, bytes, async move |_| {
                 store.put(entries, since, lookup.clock).await;
                 Ok(())
             });
@@ -132,7 +132,7 @@ impl CacheInterceptor {
             replayer.replay(change).await?;
         }
         self.hits.fetch_add(1, Ordering::Relaxed);
-        Some(Values::of_bytes(result.values))
+        Some(Values::from_bytes(result.values))
     }
 
     /// Makes the call. Returns its outcome, and the entries to store if that can be cached.
@@ -142,9 +142,9 @@ impl CacheInterceptor {
         let caller = call.caller.clone();
         let recorder = Arc::new(Recorder::new());
         call.caller = caller.clone().observed_by(recorder.clone());
-        let events = call.caller.follow();
+        let events = call.caller.track_history();
         let reply = match call.proceed().await {
-            Ok(reply) if !reply.is_err() && !events.has(Happening::RolledBack) => reply,
+            Ok(reply) if !reply.is_err() && !events.has(CallEvent::RolledBack) => reply,
             outcome => return (outcome, None),
         };
         let entries = self
@@ -162,7 +162,7 @@ impl CacheInterceptor {
     ) -> Option<NewEntries> {
         let recording = recorder.finish()?.inspect_err(|reason| self.warn_once(reason)).ok()?;
         // Another request would not recognise a database's message in the result, and would show it to its client.
-        if replayer.caller.quotes_a_database(values) {
+        if replayer.caller.quotes_confidential(values) {
             return None;
         }
         let changes = recording.changes;
@@ -206,11 +206,11 @@ impl CacheInterceptor {
     }
 
     /// Waits for the key's load if one is in progress. Otherwise it starts one, and returns that with its permit.
-    async fn join_or_start_load(&self, key: Hash, bean: &Bean, caller: &Caller) -> (Arc<Load>, Option<Held>) {
+    async fn join_or_start_load(&self, key: Hash, bean: &Bean, caller: &Caller) -> (Arc<Load>, Option<Permit>) {
         let mut permit = None;
         let load = self.store.memory.join_or_start_load(key, || {
             let gate = Gate::new(&format!("the load of {}", self.function).into(), 1);
-            permit = gate.try_enter(caller);
+            permit = gate.try_acquire(caller);
             Arc::new(Load {
                 gate,
                 started: Instant::now(),

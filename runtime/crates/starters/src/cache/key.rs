@@ -89,11 +89,11 @@ impl KeyGenerator {
             match part {
                 Part::Argument(selector) => hash_line(&mut hasher, &selector.get_exactly(arguments)),
                 Part::Principal => {
-                    call.caller.note_access(&Access::Principal);
+                    call.caller.record_access(&Access::Principal);
                     hash_line(&mut hasher, &call.caller.principal().map(|principal| &principal.name));
                 }
                 Part::Locale => {
-                    call.caller.note_access(&Access::Locale);
+                    call.caller.record_access(&Access::Locale);
                     hash_line(&mut hasher, &call.caller.get::<Locale>().map(|locale| &*locale.0));
                 }
             }

@@ -108,7 +108,7 @@ impl MemoryStore {
 
     /// Caches leave a quarter of the application's memory quota free, for what the application cannot do without.
     fn charge(&self, bytes: u64) -> Option<Charge> {
-        if self.policy.memory.left() < bytes + self.policy.limits.memory / 4 {
+        if self.policy.memory.remaining() < bytes + self.policy.limits.memory / 4 {
             return None;
         }
         self.policy.memory.charge(bytes).ok()

@@ -77,7 +77,7 @@ impl Starter for CacheStarter {
         for function in plan.functions() {
             for evict in &function.settings.evict {
                 let interceptor = self.evict_interceptor(function, &evict.0, &deployment);
-                if let Some(interceptor) = plan.keep(function.bean, interceptor) {
+                if let Some(interceptor) = plan.ok_or_report(function.bean, interceptor) {
                     plan.advise(
                         function,
                         ORDER,
@@ -89,7 +89,7 @@ impl Starter for CacheStarter {
             if let Some(cache) = function.settings.cache() {
                 let interceptor = self.cache_interceptor(function, &cache.0, &deployment);
                 let interceptor = interceptor.map(Arc::new).map_err(|problem| problem.at(&cache.place));
-                if let Some(interceptor) = plan.keep(function.bean, interceptor) {
+                if let Some(interceptor) = plan.ok_or_report(function.bean, interceptor) {
                     self.registry.add(interceptor.clone());
                     plan.advise(
                         function,
@@ -143,7 +143,7 @@ impl CacheStarter {
         settings: &CacheSettings,
         deployment: &Deployment,
     ) -> Result<CacheInterceptor, Problem> {
-        function.refuse_handles("cache")?;
+        function.require_plain_values("cache")?;
         let key = KeyGenerator::new(function, settings.key.as_deref())?;
         let name = settings.name_for(function);
         let limits = CacheLimits {

@@ -69,10 +69,10 @@ impl CacheRegistry {
         }
         for (name, statistics) in caches {
             for (result, count) in [("miss", statistics.misses), ("hit", statistics.hits)] {
-                readings.push(GETS.reading(&[("cache", name), ("result", result)], Measure::Count(count as f64)));
+                readings.push(GETS.reading(&[("cache", name), ("result", result)], Measure::Counter(count as f64)));
             }
             if includes_size {
-                readings.push(SIZE.reading(&[("cache", name)], Measure::Level(statistics.entries as f64)));
+                readings.push(SIZE.reading(&[("cache", name)], Measure::Gauge(statistics.entries as f64)));
             }
         }
     }

@@ -130,8 +130,8 @@ impl CustomMetrics {
         for (name, metric) in &self.0.lock().metrics {
             for (tags, series) in &metric.series {
                 let (unit, measure) = match series {
-                    Series::Counter(count) => ("", Measure::Count(*count)),
-                    Series::Gauge(value) => ("", Measure::Level(*value)),
+                    Series::Counter(count) => ("", Measure::Counter(*count)),
+                    Series::Gauge(value) => ("", Measure::Gauge(*value)),
                     Series::Timer(timer) => ("seconds", timer.read()),
                 };
                 let meter = Meter {

@@ -16,7 +16,7 @@ fn prometheus_name(meter: &Meter, measure: &Measure) -> String {
     if !meter.unit.is_empty() {
         words.push(meter.unit);
     }
-    if matches!(measure, Measure::Count(_)) {
+    if matches!(measure, Measure::Counter(_)) {
         words.push("total");
     }
     words.join("_")
@@ -49,19 +49,19 @@ fn to_label((key, value): &(String, String)) -> LabelPair {
 fn to_metric(measure: &Measure) -> (MetricType, Metric) {
     let mut metric = Metric::default();
     let kind = match measure {
-        Measure::Count(value) => {
+        Measure::Counter(value) => {
             let mut counter = Counter::default();
             counter.set_value(*value);
             metric.set_counter(counter);
             MetricType::COUNTER
         }
-        Measure::Level(value) => {
+        Measure::Gauge(value) => {
             let mut gauge = Gauge::default();
             gauge.set_value(*value);
             metric.set_gauge(gauge);
             MetricType::GAUGE
         }
-        Measure::Times {
+        Measure::Timer {
             count, total, buckets, ..
         } => {
             let bucket = |&(bound, count): &(f64, u64)| {
@@ -101,14 +101,9 @@ pub fn describe(readings: &[Reading], name: &str, required_tags: &[(String, Stri
     let mut available_tags: BTreeMap<&str, BTreeSet<&str>> = BTreeMap::new();
     for reading in &series {
         match reading.measure {
-            Measure::Count(count) => *statistics.entry("COUNT").or_default() += count,
-            Measure::Level(value) => *statistics.entry("VALUE").or_default() += value,
-            Measure::Times {
-                count,
-                total,
-                longest: max,
-                ..
-            } => {
+            Measure::Counter(count) => *statistics.entry("COUNT").or_default() += count,
+            Measure::Gauge(value) => *statistics.entry("VALUE").or_default() += value,
+            Measure::Timer { count, total, max, .. } => {
                 *statistics.entry("COUNT").or_default() += count as f64;
                 *statistics.entry("TOTAL_TIME").or_default() += total;
                 let overall_max = statistics.entry("MAX").or_default();

@@ -76,8 +76,7 @@ impl Starter for Metrics {
 }
 
 impl Metrics {
-    #[deprecated = "rename: is_enabled"]
-    pub fn is_on(&self) -> bool {
+    pub fn is_enabled(&self) -> bool {
         self.0.is_some()
     }
 

@@ -26,7 +26,7 @@ const RESIDENT_PAGES_FIELD: usize = 24;
 
 /// Returns the current value of every series.
 pub fn read_all(context: &Context) -> Vec<Reading> {
-    let mut readings = vec![QUEUED_EVENTS.reading(&[], Measure::Level(context.queued_events() as f64))];
+    let mut readings = vec![QUEUED_EVENTS.reading(&[], Measure::Gauge(context.queued_events() as f64))];
     for bean in context.beans().filter(|bean| !bean.definition.bodies.is_empty()) {
         read_bean(bean, &mut readings);
     }
@@ -43,10 +43,10 @@ fn read_bean(bean: &Bean, readings: &mut Vec<Reading>) {
         (QUEUED_CALLS, bean.queue_length()),
     ];
     for (meter, value) in gauges {
-        readings.push(meter.reading(&[tag], Measure::Level(value as f64)));
+        readings.push(meter.reading(&[tag], Measure::Gauge(value as f64)));
     }
-    for (cause, count) in bean.stops() {
-        readings.push(TRAPS.reading(&[tag, ("cause", cause)], Measure::Count(count as f64)));
+    for (cause, count) in bean.aborted_calls() {
+        readings.push(TRAPS.reading(&[tag, ("cause", cause)], Measure::Counter(count as f64)));
     }
 }
 
@@ -63,8 +63,8 @@ fn read_process() -> Option<[Reading; 3]> {
     let resident_bytes = field(RESIDENT_PAGES_FIELD)? * rustix::param::page_size() as f64;
     let open_files = std::fs::read_dir("/proc/self/fd").ok()?.count();
     Some([
-        CPU.reading(&[], Measure::Count(cpu_seconds)),
-        RESIDENT_MEMORY.reading(&[], Measure::Level(resident_bytes)),
-        OPEN_FILES.reading(&[], Measure::Level(open_files as f64)),
+        CPU.reading(&[], Measure::Counter(cpu_seconds)),
+        RESIDENT_MEMORY.reading(&[], Measure::Gauge(resident_bytes)),
+        OPEN_FILES.reading(&[], Measure::Gauge(open_files as f64)),
     ])
 }

@@ -77,10 +77,10 @@ impl Timer {
         let metric = self.histogram.metric();
         let histogram = metric.get_histogram();
         let buckets = histogram.get_bucket().iter();
-        Measure::Times {
+        Measure::Timer {
             count: histogram.get_sample_count(),
             total: histogram.get_sample_sum(),
-            longest: self.recent_max(),
+            max: self.recent_max(),
             buckets: buckets
                 .map(|bucket| (bucket.upper_bound(), bucket.cumulative_count()))
                 .collect(),

@@ -9,7 +9,7 @@ use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, IntoConnectionIn
 
 use super::error::{Cause, RedisError};
 use super::settings::RedisSettings;
-use crate::breaker::Breaker;
+use crate::breaker::CircuitBreaker;
 use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_core::application::DEFAULT_NAME;
@@ -41,7 +41,7 @@ pub struct Redis {
     place: Option<Place>,
     /// All commands share one connection.
     connection: Opaque<Mutex<Option<OpenConnection>>>,
-    breaker: Breaker<Cause>,
+    breaker: CircuitBreaker<Cause>,
 }
 
 #[derive(Clone)]
@@ -89,7 +89,7 @@ impl Redis {
             application: application.to_owned(),
             place: settings.url.place.clone(),
             connection: Opaque::default(),
-            breaker: Breaker::default(),
+            breaker: CircuitBreaker::default(),
         })
     }
 

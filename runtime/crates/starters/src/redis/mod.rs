@@ -18,8 +18,8 @@ pub use settings::RedisSettings;
 
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::diagnostics::Problems;
-use wasmboot_core::context::{Context, Indicator};
-use wasmboot_core::starter::{Declaration, Description, Occasion, Planning, Setup, Starter};
+use wasmboot_core::context::{Context, HealthIndicator};
+use wasmboot_core::starter::{Declaration, Description, OpenFor, Planning, Setup, Starter};
 
 #[async_trait]
 impl Starter for Redis {
@@ -46,16 +46,19 @@ impl Starter for Redis {
         }
         let application = setup.application.settings;
         let name = application.is_named.then_some(application.app.name.as_str());
-        setup.problems.keep(Self::from_settings(settings, name)).map(Arc::new)
+        setup
+            .problems
+            .capture(Self::from_settings(settings, name))
+            .map(Arc::new)
     }
 
     fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         plan.health_check("redis", self.clone());
     }
 
-    async fn open(&self, occasion: Occasion, problems: &mut Problems) {
-        if occasion == Occasion::Start {
-            problems.keep(self.connect_at_start().await);
+    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
+        if occasion == OpenFor::Start {
+            problems.capture(self.connect_at_start().await);
         }
     }
 
@@ -69,7 +72,7 @@ impl Starter for Redis {
 }
 
 #[async_trait]
-impl Indicator for Redis {
+impl HealthIndicator for Redis {
     async fn check(&self) -> Result<Map<String, Value>, BoxError> {
         self.check_health().await?;
         Ok(Map::new())

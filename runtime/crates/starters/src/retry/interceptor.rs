@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use tokio::time::Instant;
 
 use super::settings::{ON_FAILURE, RetrySettings};
-use wasmboot_core::context::{Call, Caller, Failure, FailureKind, Happening, Interceptor, Reply};
+use wasmboot_core::context::{Call, CallEvent, Caller, Failure, FailureKind, Interceptor, Reply};
 use wasmboot_sandbox::is_same_name;
 
 pub(super) struct RetryInterceptor {
@@ -55,7 +55,10 @@ impl RetryInterceptor {
 fn can_wait(caller: &Caller, latest_start: Option<Instant>, backoff: Duration) -> bool {
     let mut deadlines = caller.deadline.into_iter().chain(latest_start);
     let has_time = deadlines.all(|deadline| deadline.saturating_duration_since(Instant::now()) > backoff);
-    let can_commit = caller.units().iter().all(|unit| unit.why_doomed().is_none());
+    let can_commit = caller
+        .transactions()
+        .iter()
+        .all(|unit| unit.rollback_reason().is_none());
     has_time && can_commit
 }
 
@@ -66,13 +69,13 @@ impl Interceptor for RetryInterceptor {
         let latest_start = call.bean.policy().limits.call_deadline().map(Instant::from_std);
         for attempt in 1..self.settings.attempts.get() {
             let Some(mut copy) = call.try_clone() else { break };
-            let events = copy.caller.follow();
+            let events = copy.caller.track_history();
             let outcome = copy.proceed().await;
             let Some(reason) = self.retry_reason(&outcome) else {
                 return outcome;
             };
             let backoff = self.backoff(attempt);
-            let is_repeatable = !events.has(Happening::Denied) && !events.has(Happening::MayHaveCommitted);
+            let is_repeatable = !events.has(CallEvent::Denied) && !events.has(CallEvent::MayHaveCommitted);
             if !is_repeatable || !can_wait(&call.caller, latest_start, backoff) {
                 return outcome;
             }

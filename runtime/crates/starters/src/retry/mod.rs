@@ -47,7 +47,7 @@ impl Starter for RetryStarter {
             };
             let settings = retry.0.clone();
             let checked = check(function, &settings).map_err(|problem| problem.at(&retry.place));
-            if plan.keep(function.bean, checked).is_some() {
+            if plan.ok_or_report(function.bean, checked).is_some() {
                 let name = format!("retry ({} attempts)", settings.attempts);
                 plan.advise(function, ORDER, name, Arc::new(RetryInterceptor { settings }));
             }
@@ -68,5 +68,5 @@ fn check(function: Function<'_, RetryFunctionSettings>, settings: &RetrySettings
             function.check_error_case(case)?;
         }
     }
-    function.refuse_handles("retry")
+    function.require_plain_values("retry")
 }

@@ -27,8 +27,7 @@ pub struct Job {
 ///
 /// Due times are microseconds since 1970, by the replicas' clocks. Leases expire by the server's clock.
 #[async_trait]
-#[deprecated = "rename: ClaimStore"]
-pub trait Claims: Send + Sync {
+pub trait ClaimStore: Send + Sync {
     /// Called while planning if there is a job, so that the store is opened before the beans start.
     fn prepare(&self) {}
 
@@ -38,6 +37,5 @@ pub trait Claims: Send + Sync {
     async fn claim(&self, job: &Job, due: i64, next: i64) -> Result<Option<i64>, BoxError>;
 
     /// Renews this replica's lease, or releases it if `lease` is zero. The job is next due no earlier than `next`.
-    #[deprecated = "rename: update_lease"]
-    async fn hold(&self, job: &Job, lease: Duration, next: i64) -> Result<(), BoxError>;
+    async fn update_lease(&self, job: &Job, lease: Duration, next: i64) -> Result<(), BoxError>;
 }

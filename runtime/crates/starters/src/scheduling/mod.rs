@@ -19,8 +19,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-pub use claims::{Claims, Job, LEASE};
-pub use scheduler::{Agenda, Scheduler};
+pub use claims::{ClaimStore, Job, LEASE};
+pub use scheduler::{NextRuns, Scheduler};
 
 use crate::redis::Redis;
 use settings::ScheduleFunctionSettings;
@@ -40,10 +40,10 @@ impl Starter for Scheduler {
 
     fn new(_: &(), setup: &mut Setup<'_>) -> Option<Arc<Self>> {
         let claims = match setup.service::<Redis>() {
-            Some(redis) => Some(redis as Arc<dyn Claims>),
-            None => setup.service::<dyn Claims>(),
+            Some(redis) => Some(redis as Arc<dyn ClaimStore>),
+            None => setup.service::<dyn ClaimStore>(),
         };
-        Some(Arc::new(Self::create(claims, setup.service::<Agenda>())))
+        Some(Arc::new(Self::create(claims, setup.service::<NextRuns>())))
     }
 
     fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
@@ -57,7 +57,7 @@ impl Starter for Scheduler {
                 claims.prepare();
             }
             let task = ScheduledTask::new(function, &schedule.0, plan.context.id(), claims);
-            if let Some(task) = plan.keep(function.bean, task.map_err(|problem| problem.at(&schedule.place))) {
+            if let Some(task) = plan.ok_or_report(function.bean, task.map_err(|problem| problem.at(&schedule.place))) {
                 self.add(task);
                 plan.keep_running();
             }
@@ -71,7 +71,7 @@ impl Starter for Scheduler {
     }
 
     async fn stop(&self, deadline: Option<Instant>) {
-        Scheduler::stop(self, deadline).await;
+        Scheduler::stop_tasks(self, deadline).await;
     }
 
     fn describe(&self, context: &Context, description: &mut Description) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::claims::{Claims, Job, LEASE};
+use super::claims::{ClaimStore, Job, LEASE};
 use crate::redis::{Redis, script};
 use wasmboot_config::diagnostics::BoxError;
 
@@ -28,14 +28,14 @@ fn job_script(redis: &Redis, job: &Job, source: &str) -> redis::Cmd {
 }
 
 #[async_trait]
-impl Claims for Redis {
+impl ClaimStore for Redis {
     async fn claim(&self, job: &Job, due: i64, next: i64) -> Result<Option<i64>, BoxError> {
         let mut command = job_script(self, job, CLAIM);
         command.arg((&job.rule, &job.holder, due, next, LEASE.as_micros() as u64));
         Ok(self.run(&command).await?)
     }
 
-    async fn hold(&self, job: &Job, lease: Duration, next: i64) -> Result<(), BoxError> {
+    async fn update_lease(&self, job: &Job, lease: Duration, next: i64) -> Result<(), BoxError> {
         let mut command = job_script(self, job, UPDATE_LEASE);
         command.arg((&job.holder, lease.as_micros() as u64, next));
         Ok(self.run(&command).await?)

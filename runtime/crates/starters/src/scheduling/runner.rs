@@ -192,7 +192,7 @@ impl Runner {
         let secrets = bean.policy().secrets.clone();
         let call = Call::new(bean, self.task.function, Values::default(), self.caller.detached());
         let failure = tokio::select! {
-            failure = call.run_unattended("A scheduled call failed: ") => failure,
+            failure = call.run_and_log("A scheduled call failed: ") => failure,
             never = self.renew_lease_forever() => match never {},
         };
         let state = match failure {
@@ -222,7 +222,7 @@ impl Runner {
 
     async fn update_lease(&mut self, lease: Duration, next_due: i64) {
         if let Some(store) = &self.task.claims {
-            let result = store.hold(&self.task.job, lease, next_due).await;
+            let result = store.update_lease(&self.task.job, lease, next_due).await;
             self.check_store(result);
         }
     }

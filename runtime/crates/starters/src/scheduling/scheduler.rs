@@ -11,18 +11,18 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::claims::Claims;
+use super::claims::ClaimStore;
 use super::runner::Runner;
 use super::task::{CATEGORIES, ScheduledTask};
 use wasmboot_core::context::{Context, until};
 
 /// The scheduling starter, which is also the service through which others see and control the tasks.
 pub struct Scheduler {
-    pub(super) claims: Option<Arc<dyn Claims>>,
+    pub(super) claims: Option<Arc<dyn ClaimStore>>,
     tasks: Mutex<Vec<Arc<ScheduledTask>>>,
     running: Mutex<Option<Running>>,
     /// Where the tasks of an earlier start stopped.
-    resume_at: Arc<Agenda>,
+    resume_at: Arc<NextRuns>,
     /// If set, started tasks wait until it is cancelled.
     paused: Option<CancellationToken>,
 }
@@ -36,19 +36,17 @@ struct Running {
 ///
 /// If an application is given this as a service, its tasks continue at these times, and start paused.
 #[derive(Clone, Default)]
-#[deprecated = "rename: NextRuns"]
-pub struct Agenda(HashMap<String, Option<Timestamp>>);
+pub struct NextRuns(HashMap<String, Option<Timestamp>>);
 
-impl Agenda {
+impl NextRuns {
     /// The earliest of the times.
-    #[deprecated = "rename: earliest"]
-    pub fn next(&self) -> Option<Timestamp> {
+    pub fn earliest(&self) -> Option<Timestamp> {
         self.0.values().flatten().min().copied()
     }
 }
 
 impl Scheduler {
-    pub(super) fn create(claims: Option<Arc<dyn Claims>>, resume_at: Option<Arc<Agenda>>) -> Self {
+    pub(super) fn create(claims: Option<Arc<dyn ClaimStore>>, resume_at: Option<Arc<NextRuns>>) -> Self {
         Self {
             claims,
             tasks: Mutex::default(),
@@ -59,24 +57,21 @@ impl Scheduler {
     }
 
     /// Lets paused tasks run.
-    #[deprecated = "rename: resume"]
-    pub fn release(&self) {
+    pub fn resume(&self) {
         if let Some(paused) = &self.paused {
             paused.cancel();
         }
     }
 
-    #[deprecated = "rename: next_runs"]
-    pub fn agenda(&self) -> Agenda {
+    pub fn next_runs(&self) -> NextRuns {
         let tasks = self.tasks.lock();
         let times = tasks
             .iter()
             .map(|task| (task.job.name.clone(), task.status.lock().next_run));
-        Agenda(times.collect())
+        NextRuns(times.collect())
     }
 
-    #[deprecated = "rename: has_tasks"]
-    pub fn keeps_running(&self) -> bool {
+    pub fn has_tasks(&self) -> bool {
         !self.tasks.lock().is_empty()
     }
 
@@ -130,8 +125,7 @@ impl Scheduler {
     }
 
     /// Starts no more calls, and cancels those that are still running at the deadline.
-    #[deprecated = "rename: stop_tasks"]
-    pub async fn stop(&self, deadline: Option<Instant>) {
+    pub async fn stop_tasks(&self, deadline: Option<Instant>) {
         let Some(Running { stop, mut runners }) = self.running.lock().take() else {
             return;
         };

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::claims::{Claims, Job};
+use super::claims::{ClaimStore, Job};
 use super::settings::{ScheduleFunctionSettings, ScheduleSettings};
 use super::trigger::Trigger;
 use wasmboot_config::diagnostics::Problem;
@@ -24,7 +24,7 @@ pub(super) struct ScheduledTask {
     pub trigger: Trigger,
     pub job: Job,
     /// `None` if every replica makes the calls.
-    pub claims: Option<Arc<dyn Claims>>,
+    pub claims: Option<Arc<dyn ClaimStore>>,
     pub status: Mutex<Status>,
     /// `bean.function`.
     target: String,
@@ -55,7 +55,7 @@ impl ScheduledTask {
         function: Function<'_, ScheduleFunctionSettings>,
         settings: &ScheduleSettings,
         application: &str,
-        claims: Option<Arc<dyn Claims>>,
+        claims: Option<Arc<dyn ClaimStore>>,
     ) -> Result<Self, Problem> {
         let signature = function.signature();
         if !signature.params.is_empty() {

@@ -14,7 +14,7 @@ use prost::Message;
 use wasmboot_config::environment;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{deadline_after, until};
-use wasmboot_sandbox::Outbound;
+use wasmboot_sandbox::HttpClient;
 
 const RETRYABLE_STATUSES: [u16; 4] = [429, 502, 503, 504];
 const GRPC_PORT: u16 = 4317;
@@ -107,7 +107,7 @@ impl Collector {
         *request.headers_mut() = self.headers.clone();
         request.headers_mut().insert(CONTENT_LENGTH, length.into());
 
-        let client = Outbound::for_server("otlp", &self.url, Policy::process());
+        let client = HttpClient::for_server("otlp", &self.url, Policy::process());
         let deadline = deadline_after(self.timeout);
         let (response, _connection) = until(deadline, client.send(request, Default::default()))
             .await

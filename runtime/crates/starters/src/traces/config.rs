@@ -32,8 +32,8 @@ impl TracingConfig {
         for value in export.headers.0.values() {
             environment.secrets.add(value);
         }
-        let probability = problems.keep(check_probability(&tracing.sampling.probability))?;
-        let configured_url = problems.keep(parse_endpoint(&export.endpoint))?;
+        let probability = problems.capture(check_probability(&tracing.sampling.probability))?;
+        let configured_url = problems.capture(parse_endpoint(&export.endpoint))?;
 
         let is_set = |key: &str| environment.trusted().at(key).value().is_some();
         let mut variables = OtelVariables { environment, problems };
@@ -43,7 +43,7 @@ impl TracingConfig {
             None if is_set("management.otlp.tracing.endpoint") || !tracing.enabled => return None,
             None => variables.endpoint()?,
         };
-        let configured_headers = variables.problems.keep(parse_headers(export))?;
+        let configured_headers = variables.problems.capture(parse_headers(export))?;
         if !tracing.enabled || (!is_set("management.tracing.enabled") && variables.is_disabled()) {
             return None;
         }

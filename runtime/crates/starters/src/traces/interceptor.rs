@@ -17,18 +17,18 @@ impl Interceptor for TracingInterceptor {
     async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
         let parent = call.caller.get::<Trace>();
         let name = || format!("{}.{}", self.bean, self.function);
-        let mut span = self.tracer.span(parent, SpanKind::Internal, name);
-        span.text("wasmboot.bean", &self.bean)
-            .text("wasmboot.interface", call.interface())
-            .text("wasmboot.function", call.function());
-        call.caller = span.carry(call.caller.clone());
+        let mut span = self.tracer.start_span(parent, SpanKind::Internal, name);
+        span.set_string("wasmboot.bean", &self.bean)
+            .set_string("wasmboot.interface", call.interface())
+            .set_string("wasmboot.function", call.function());
+        call.caller = span.attach_to(call.caller.clone());
 
-        let outcome = span.trace.clone().during(call.proceed()).await;
+        let outcome = span.trace.clone().scope(call.proceed()).await;
         let error = match &outcome {
             // An error's payload may hold personal data, so only its case is recorded.
             Ok(reply) if reply.is_err() => {
                 let case = reply.error_cases().into_iter().next().unwrap_or("err".to_owned());
-                span.error_type(&case);
+                span.set_error_type(&case);
                 Some(case)
             }
             Ok(_) => None,

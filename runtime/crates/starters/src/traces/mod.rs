@@ -32,7 +32,7 @@ use config::TracingConfig;
 use interceptor::TracingInterceptor;
 use settings::TracesSettings;
 use wasmboot_config::diagnostics::Problems;
-use wasmboot_core::starter::{Occasion, Planning, Setup, Starter};
+use wasmboot_core::starter::{OpenFor, Planning, Setup, Starter};
 
 /// The outermost observer of a call, so that the log lines of all its advice are in its span.
 const ORDER: i32 = 0;
@@ -69,8 +69,8 @@ impl Starter for Tracer {
         });
     }
 
-    async fn open(&self, occasion: Occasion, _: &mut Problems) {
-        if occasion == Occasion::Start {
+    async fn open(&self, occasion: OpenFor, _: &mut Problems) {
+        if occasion == OpenFor::Start {
             self.start_exporting();
         }
     }

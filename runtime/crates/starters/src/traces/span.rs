@@ -83,8 +83,7 @@ impl Tracer {
     }
 
     /// Starts a span, and without a parent also a new trace. `name` is called only if the trace is sampled.
-    #[deprecated = "rename: start_span"]
-    pub fn span(&self, parent: Option<&Trace>, kind: SpanKind, name: impl FnOnce() -> String) -> Span {
+    pub fn start_span(&self, parent: Option<&Trace>, kind: SpanKind, name: impl FnOnce() -> String) -> Span {
         let id = parent.map_or_else(|| fastrand::u128(1..), |parent| parent.id);
         let trace = Trace {
             id,
@@ -120,15 +119,13 @@ impl Tracer {
 
 impl Span {
     /// Starts a span for a request to another system, such as a database. Returns `None` unless the caller is traced.
-    #[deprecated = "rename: start_client"]
-    pub fn of_client(caller: &Caller, name: impl FnOnce() -> String) -> Option<Self> {
+    pub fn start_client(caller: &Caller, name: impl FnOnce() -> String) -> Option<Self> {
         let tracer = caller.get::<Tracer>()?;
-        Some(tracer.span(caller.get(), SpanKind::Client, name))
+        Some(tracer.start_span(caller.get(), SpanKind::Client, name))
     }
 
     /// Returns a caller whose calls have this span as their parent.
-    #[deprecated = "rename: attach_to"]
-    pub fn carry(&self, caller: Caller) -> Caller {
+    pub fn attach_to(&self, caller: Caller) -> Caller {
         caller
             .with(Arc::new(self.tracer.clone()))
             .with(Arc::new(self.trace.clone()))
@@ -141,8 +138,7 @@ impl Span {
     }
 
     /// Adds an attribute, with secrets masked. An empty value is left out.
-    #[deprecated = "rename: set_string"]
-    pub fn text(&mut self, key: &str, value: &str) -> &mut Self {
+    pub fn set_string(&mut self, key: &str, value: &str) -> &mut Self {
         if let Some(record) = &mut self.record
             && !value.is_empty()
         {
@@ -152,8 +148,7 @@ impl Span {
         self
     }
 
-    #[deprecated = "rename: set_integer"]
-    pub fn number(&mut self, key: &str, value: i64) -> &mut Self {
+    pub fn set_integer(&mut self, key: &str, value: i64) -> &mut Self {
         if let Some(record) = &mut self.record {
             record.attributes.push(attribute(key, Value::IntValue(value)));
         }
@@ -161,9 +156,8 @@ impl Span {
     }
 
     /// Sets `error.type`, which should have only a few distinct values.
-    #[deprecated = "rename: set_error_type"]
-    pub fn error_type(&mut self, error_type: &str) -> &mut Self {
-        self.text(ERROR_TYPE, error_type)
+    pub fn set_error_type(&mut self, error_type: &str) -> &mut Self {
+        self.set_string(ERROR_TYPE, error_type)
     }
 
     /// Ends the span, as failed if there is an error message.

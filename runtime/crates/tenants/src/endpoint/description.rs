@@ -127,16 +127,16 @@ pub(crate) fn read_metrics(tenants: &Tenants, readings: &mut Vec<Reading>) {
         let tag = ("tenant", tenant.name());
         let admitted = counts.requests - counts.refused;
         readings.extend([
-            REQUESTS.reading(&[tag, ("outcome", "taken")], Measure::Count(admitted as f64)),
-            REQUESTS.reading(&[tag, ("outcome", "refused")], Measure::Count(counts.refused as f64)),
-            STARTS.reading(&[tag], Measure::Count(counts.starts as f64)),
-            CPU.reading(&[tag], Measure::Count(tenant.account.cpu_time().as_secs_f64())),
-            MEMORY.reading(&[tag], Measure::Level(status.memory as f64)),
-            STORAGE.reading(&[tag], Measure::Level(tenant.account.storage.used() as f64)),
+            REQUESTS.reading(&[tag, ("outcome", "taken")], Measure::Counter(admitted as f64)),
+            REQUESTS.reading(&[tag, ("outcome", "refused")], Measure::Counter(counts.refused as f64)),
+            STARTS.reading(&[tag], Measure::Counter(counts.starts as f64)),
+            CPU.reading(&[tag], Measure::Counter(tenant.account.cpu_time().as_secs_f64())),
+            MEMORY.reading(&[tag], Measure::Gauge(status.memory as f64)),
+            STORAGE.reading(&[tag], Measure::Gauge(tenant.account.storage.used() as f64)),
         ]);
     }
     for state in STATES {
         let count = states.iter().filter(|other| **other == state).count();
-        readings.push(TENANTS.reading(&[("state", state)], Measure::Level(count as f64)));
+        readings.push(TENANTS.reading(&[("state", state)], Measure::Gauge(count as f64)));
     }
 }

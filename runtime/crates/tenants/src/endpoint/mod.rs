@@ -13,7 +13,7 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode};
 use http_body_util::BodyExt;
 use serde_json::Value;
-use wasmboot_actuator::{Actuator, Endpoint, refusal, respond};
+use wasmboot_actuator::{Actuator, Endpoint, problem_response, respond};
 use wasmboot_config::diagnostics::{Problem, Problems, Secrets, nearest};
 use wasmboot_config::files::unwritable;
 use wasmboot_core::logging;
@@ -59,16 +59,16 @@ impl Endpoint for Tenants {
             return json_response(&run_blocking(move || description::summaries(&self)).await);
         }
         if let Err(problem) = check_name(name) {
-            return problem_response(StatusCode::BAD_REQUEST, problem);
+            return report_response(StatusCode::BAD_REQUEST, problem);
         }
         if self.host.get().is_none() {
-            return refusal(StatusCode::SERVICE_UNAVAILABLE, "The host has not started.");
+            return problem_response(StatusCode::SERVICE_UNAVAILABLE, "The host has not started.");
         }
         if head.method == Method::PUT && rest.is_empty() {
             return match self.receive_package(name, body).await {
                 Ok(contents) => self.apply(self.find_or_add(name), Change::Deploy(contents)).await,
-                Err(problem) if problem.code == "too-large" => problem_response(StatusCode::PAYLOAD_TOO_LARGE, problem),
-                Err(problem) => problem_response(StatusCode::UNPROCESSABLE_ENTITY, problem),
+                Err(problem) if problem.code == "too-large" => report_response(StatusCode::PAYLOAD_TOO_LARGE, problem),
+                Err(problem) => report_response(StatusCode::UNPROCESSABLE_ENTITY, problem),
             };
         }
         // A first version that has failed may have left data.
@@ -78,7 +78,7 @@ impl Endpoint for Tenants {
             return self.unknown_tenant(name);
         };
         let response = self.answer_for(tenant, head, rest).await;
-        response.unwrap_or_else(|error| refusal(StatusCode::BAD_REQUEST, &error.to_string()))
+        response.unwrap_or_else(|error| problem_response(StatusCode::BAD_REQUEST, &error.to_string()))
     }
 }
 
@@ -113,7 +113,7 @@ impl Tenants {
         let all = self.all();
         let names = all.iter().filter(|tenant| tenant.exists()).map(|tenant| tenant.name());
         let hint = nearest(name, names).map_or(String::new(), |similar| format!(" Did you mean `{similar}`?"));
-        refusal(StatusCode::NOT_FOUND, &format!("There is no tenant `{name}`.{hint}"))
+        problem_response(StatusCode::NOT_FOUND, &format!("There is no tenant `{name}`.{hint}"))
     }
 
     async fn receive_package(&self, name: &str, mut body: Body) -> Result<Contents, Problem> {
@@ -150,8 +150,8 @@ impl Tenants {
         });
         match futures_util::future::OptionFuture::from(applying).await {
             Some(Ok(Ok(details))) => json_response(&details),
-            Some(Ok(Err(error))) => refusal(StatusCode::UNPROCESSABLE_ENTITY, &error.to_string()),
-            _ => refusal(StatusCode::SERVICE_UNAVAILABLE, "The host is closing."),
+            Some(Ok(Err(error))) => problem_response(StatusCode::UNPROCESSABLE_ENTITY, &error.to_string()),
+            _ => problem_response(StatusCode::SERVICE_UNAVAILABLE, "The host is closing."),
         }
     }
 }
@@ -178,20 +178,20 @@ async fn forward_to_actuator(tenant: &Tenant, head: &Parts, path: &str) -> Respo
     let run = tenant.state.lock().run.clone();
     let live = run.and_then(|run| Some((run.policy.clone(), run.service::<Actuator>()?)));
     let Some((policy, actuator)) = live else {
-        return refusal(
+        return problem_response(
             StatusCode::CONFLICT,
             "The tenant is not live. A request to it wakes it.",
         );
     };
     let path = percent_encoding::utf8_percent_encode(path, percent_encoding::CONTROLS);
     let Ok(uri) = format!("/actuator/{path}?{}", head.uri.query().unwrap_or_default()).parse() else {
-        return refusal(StatusCode::NOT_FOUND, "There is nothing at this path.");
+        return problem_response(StatusCode::NOT_FOUND, "There is nothing at this path.");
     };
     let mut head = head.clone();
     head.uri = uri;
     let answering = policy.spawn(async move { actuator.answer(&head, Body::default(), "").await });
     let response = answering.await;
-    response.unwrap_or_else(|_| refusal(StatusCode::SERVICE_UNAVAILABLE, "The tenant gave no answer."))
+    response.unwrap_or_else(|_| problem_response(StatusCode::SERVICE_UNAVAILABLE, "The tenant gave no answer."))
 }
 
 fn is_read(head: &Parts) -> bool {
@@ -213,8 +213,8 @@ fn json_response(value: &Value) -> Response<Bytes> {
     respond(StatusCode::OK, "application/json", value.to_string())
 }
 
-fn problem_response(status: StatusCode, problem: Problem) -> Response<Bytes> {
-    refusal(
+fn report_response(status: StatusCode, problem: Problem) -> Response<Bytes> {
+    problem_response(
         status,
         Problems::from(problem).render(&Secrets::default(), false).trim_end(),
     )
@@ -226,7 +226,7 @@ fn method_not_allowed(path: &str) -> Response<Bytes> {
         "rollback" => "POST",
         _ => "GET, HEAD",
     };
-    let mut response = refusal(StatusCode::METHOD_NOT_ALLOWED, &format!("This path takes {allowed}."));
+    let mut response = problem_response(StatusCode::METHOD_NOT_ALLOWED, &format!("This path takes {allowed}."));
     response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
     response
 }

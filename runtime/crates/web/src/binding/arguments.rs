@@ -12,7 +12,7 @@ use crate::responses::HttpError;
 use crate::routing::media;
 use crate::settings::Origin;
 use wasmboot_config::diagnostics::Lookalike;
-use wasmboot_sandbox::{Builder, Flaw, JsonError, TooLarge, Trail, Type, Values};
+use wasmboot_sandbox::{FieldError, FieldPath, JsonError, TooLarge, Type, Values, ValuesBuilder};
 
 /// The values that a body stands for may be this many times larger than `limits.body-size`.
 const MAX_GROWTH: usize = 16;
@@ -34,7 +34,7 @@ impl Parameters {
         let exchange = &request.exchange;
         let limits = exchange.limits();
         let max_body_size = usize::try_from(limits.body_size.0.max(64 << 10)).unwrap_or(usize::MAX);
-        let mut builder = Builder::new(&self.shape, max_body_size.saturating_mul(MAX_GROWTH));
+        let mut builder = ValuesBuilder::new(&self.shape, max_body_size.saturating_mul(MAX_GROWTH));
 
         let is_bodiless = [Method::GET, Method::HEAD, Method::DELETE].contains(&request.head.method);
         let reads_query = (is_bodiless && self.parses_body())
@@ -71,20 +71,20 @@ impl Parameters {
     }
 
     /// Writes the parameters that are in the body. Returns for each of them whether the JSON had it.
-    fn put_json(&self, builder: &mut Builder, json: &[u8], max_depth: u32) -> Result<Vec<bool>, HttpError> {
+    fn put_json(&self, builder: &mut ValuesBuilder, json: &[u8], max_depth: u32) -> Result<Vec<bool>, HttpError> {
         if let Some(offset) = find_excess_nesting(json, max_depth) {
             let detail = format!("The JSON is nested more than {max_depth} deep, at byte {offset}.");
             return Err(HttpError::new(StatusCode::BAD_REQUEST, detail));
         }
         let found = match self.body() {
             Some(body) => builder
-                .put_json(&body.shape, body.offset, json, Trail::Root)
+                .put_json(&body.shape, body.offset, json, FieldPath::Root)
                 .map(|()| Some(vec![true])),
             None => builder.put_members(&self.members, json),
         };
         match found {
             Ok(Some(found)) => Ok(found),
-            Ok(None) => Err(HttpError::invalid(vec![Flaw {
+            Ok(None) => Err(HttpError::invalid(vec![FieldError {
                 field: String::new(),
                 code: "type",
                 message: "must be an object".to_owned(),
@@ -94,7 +94,7 @@ impl Parameters {
             Err(JsonError::Malformed(error)) => {
                 let mut detail = format!("The body is not valid JSON: {error}.");
                 if let Some(lookalike) = std::str::from_utf8(json).ok().and_then(Lookalike::outside_strings) {
-                    detail += &format!(" It has {}.", lookalike.described());
+                    detail += &format!(" It has {}.", lookalike.description());
                 }
                 Err(HttpError::new(StatusCode::BAD_REQUEST, detail).with_code("malformed-json"))
             }
@@ -104,7 +104,7 @@ impl Parameters {
 
 impl Input<'_> {
     /// Writes one parameter that no JSON body has supplied.
-    fn put(&self, builder: &mut Builder, parameter: &Parameter) -> Result<(), HttpError> {
+    fn put(&self, builder: &mut ValuesBuilder, parameter: &Parameter) -> Result<(), HttpError> {
         let Parameter { key, shape, .. } = parameter;
         let no_fields = Fields::default();
         let from_text;
@@ -145,7 +145,7 @@ impl Input<'_> {
         match default.as_ref().or(given) {
             Some(fields) => fields.put(builder, shape, parameter.offset, parameter.field_path())?,
             None if shape.is_optional() => {}
-            None if must_be_present => builder.missing(parameter.field_path()),
+            None if must_be_present => builder.add_missing_error(parameter.field_path()),
             None => no_fields.put(builder, shape, parameter.offset, parameter.field_path())?,
         }
         Ok(())
@@ -174,7 +174,7 @@ impl Input<'_> {
 }
 
 /// A caller whose name is not of the parameter's type, such as a number, is not one of the function's users.
-fn put_principal(builder: &mut Builder, parameter: &Parameter, name: &str) -> Result<(), HttpError> {
+fn put_principal(builder: &mut ValuesBuilder, parameter: &Parameter, name: &str) -> Result<(), HttpError> {
     let (shape, offset) = builder.put_some(&parameter.shape, parameter.offset);
     if builder.put_text(shape, offset, name)? {
         return Ok(());
@@ -187,7 +187,7 @@ fn put_principal(builder: &mut Builder, parameter: &Parameter, name: &str) -> Re
 
 /// Writes a whole body as bytes, or as text in the charset of its content type.
 fn put_raw(
-    builder: &mut Builder,
+    builder: &mut ValuesBuilder,
     parameter: &Parameter,
     bytes: &[u8],
     content_type: Option<Mime>,
@@ -198,7 +198,7 @@ fn put_raw(
     }
     match media::decode(content_type.as_ref(), bytes) {
         Some(text) => builder.put_bytes(offset, text.as_bytes())?,
-        None => builder.flaw(Trail::Root, "type", || {
+        None => builder.add_error(FieldPath::Root, "type", || {
             format!("must be text in {}", media::charset(content_type.as_ref()))
         }),
     }

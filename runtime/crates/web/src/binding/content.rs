@@ -13,7 +13,7 @@ use crate::body::{Body, BodyLimitError, full, next_chunk};
 use crate::exchange::{Exchange, RequestContext};
 use crate::responses::HttpError;
 use crate::routing::media;
-use wasmboot_sandbox::Flaw;
+use wasmboot_sandbox::FieldError;
 
 /// A form's memory is reserved in steps of this size, so that a usual query or form is served even when memory is short.
 const RESERVATION_STEP: usize = 16 << 10;
@@ -55,7 +55,7 @@ impl Form {
     }
 
     /// Gives the invalid fields the names that they were sent with.
-    pub(crate) fn restore_field_names(&self, field_errors: &mut [Flaw]) {
+    pub(crate) fn restore_field_names(&self, field_errors: &mut [FieldError]) {
         for field_error in field_errors {
             field_error.field = self.fields.name_as_sent(&field_error.field);
         }

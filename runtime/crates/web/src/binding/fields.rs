@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 
 use super::uploads::{Upload, is_upload};
 use wasmboot_config::environment::uniform;
-use wasmboot_sandbox::{Builder, JsonError, Shape, TooLarge, Trail, Type};
+use wasmboot_sandbox::{FieldPath, JsonError, Shape, TooLarge, Type, ValuesBuilder};
 
 /// A name such as `a.b[0].c` with more levels than this cannot belong to any parameter, and is dropped.
 const MAX_LEVELS: usize = 32;
@@ -123,10 +123,10 @@ impl Fields {
     /// Writes the value at `offset`. What does not fit the shape is recorded in the builder as an invalid field.
     pub fn put(
         &self,
-        builder: &mut Builder,
+        builder: &mut ValuesBuilder,
         shape: &Shape,
         offset: usize,
-        field_path: Trail<'_>,
+        field_path: FieldPath<'_>,
     ) -> Result<(), TooLarge> {
         match (&shape.ty, shape.inner(), self.values.last()) {
             (Type::Option(_), ..) if self.is_blank() => {
@@ -145,7 +145,7 @@ impl Fields {
             (Type::Flags(_), ..) => {
                 let put_flag = |value: &FieldValue| matches!(value, FieldValue::Text(name) if builder.put_flag(shape, offset, name));
                 if !self.non_blank_values().all(put_flag) {
-                    builder.unfit(field_path, shape);
+                    builder.add_type_error(field_path, shape);
                 }
             }
             // The last value wins, so that a checkbox can follow a hidden field of the same name.
@@ -158,13 +158,13 @@ impl Fields {
                         builder,
                         field_shape,
                         offset + part.offset,
-                        Trail::Key(&field_path, &part.key),
+                        FieldPath::Key(&field_path, &part.key),
                     )?;
                 }
             }
             // A checkbox that is not ticked sends nothing.
             (Type::Bool, ..) => {}
-            _ => builder.missing(field_path),
+            _ => builder.add_missing_error(field_path),
         }
         Ok(())
     }
@@ -172,11 +172,11 @@ impl Fields {
     /// A list comes from repeated fields, from numbered ones, or from one field that holds a JSON array.
     fn put_list(
         &self,
-        builder: &mut Builder,
+        builder: &mut ValuesBuilder,
         shape: &Shape,
         item: &Shape,
         offset: usize,
-        field_path: Trail<'_>,
+        field_path: FieldPath<'_>,
     ) -> Result<(), TooLarge> {
         if let [value @ FieldValue::Text(text)] = &self.values[..]
             && text.starts_with('[')
@@ -194,7 +194,7 @@ impl Fields {
                 builder,
                 item,
                 start + index * item.size,
-                Trail::Index(&field_path, index),
+                FieldPath::Index(&field_path, index),
             )?;
         }
         for (index, (_, row)) in (values.len()..).zip(rows) {
@@ -202,7 +202,7 @@ impl Fields {
                 builder,
                 item,
                 start + index * item.size,
-                Trail::Index(&field_path, index),
+                FieldPath::Index(&field_path, index),
             )?;
         }
         Ok(())
@@ -217,19 +217,25 @@ impl FieldValue {
         }
     }
 
-    fn put(&self, builder: &mut Builder, shape: &Shape, offset: usize, field_path: Trail<'_>) -> Result<(), TooLarge> {
+    fn put(
+        &self,
+        builder: &mut ValuesBuilder,
+        shape: &Shape,
+        offset: usize,
+        field_path: FieldPath<'_>,
+    ) -> Result<(), TooLarge> {
         let (shape, offset) = builder.put_some(shape, offset);
         if self.is_blank() && shape.ty != Type::String && !shape.is_bytes() {
-            builder.missing(field_path);
+            builder.add_missing_error(field_path);
         } else if let Self::File(upload, _) = self
             && is_upload(&shape.ty)
         {
             upload.put(builder, shape, offset)?;
         } else if !shape.is_scalar() && shape.ty.all().into_iter().any(is_upload) {
             // A record that the client has written could claim any file, with any name and size.
-            builder.flaw(field_path, "type", || "must be a file".to_owned());
+            builder.add_error(field_path, "type", || "must be a file".to_owned());
         } else if !self.put_contents(builder, shape, offset, field_path)? {
-            builder.unfit(field_path, shape);
+            builder.add_type_error(field_path, shape);
         }
         Ok(())
     }
@@ -237,10 +243,10 @@ impl FieldValue {
     /// Returns whether the text, or the file's bytes, fit the shape. A compound value is read as JSON.
     fn put_contents(
         &self,
-        builder: &mut Builder,
+        builder: &mut ValuesBuilder,
         shape: &Shape,
         offset: usize,
-        field_path: Trail<'_>,
+        field_path: FieldPath<'_>,
     ) -> Result<bool, TooLarge> {
         let bytes: &[u8] = match self {
             Self::File(_, None) => return Ok(false),

@@ -1,7 +1,7 @@
 //! Fuzzes the conversion of a form's fields to a value.
 
 use super::fields::{FieldValue, Fields};
-use wasmboot_sandbox::{Builder, Shape, Trail, World};
+use wasmboot_sandbox::{FieldPath, Shape, ValuesBuilder, World};
 use wasmboot_testing::fuzzing;
 
 #[test]
@@ -18,7 +18,7 @@ fn forms() {
         "& = . [ ] [0] % + { } \" items grid table outcome",
         |form| {
             let mut fields = Fields::default();
-            let mut builder = Builder::new(&shape, 1 << 24);
+            let mut builder = ValuesBuilder::new(&shape, 1 << 24);
             for (name, value) in super::charset::pairs(form, None)
                 .into_iter()
                 .flatten()
@@ -27,8 +27,8 @@ fn forms() {
             {
                 fields.add(&name, FieldValue::Text(value.into_owned()));
             }
-            if fields.put(&mut builder, &shape, 0, Trail::Root).is_ok() {
-                for field_error in &builder.flaws {
+            if fields.put(&mut builder, &shape, 0, FieldPath::Root).is_ok() {
+                for field_error in &builder.errors {
                     assert_eq!(
                         fields.name_as_sent(&field_error.field).matches('[').count(),
                         field_error.field.matches('[').count()

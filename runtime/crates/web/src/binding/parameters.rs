@@ -10,7 +10,7 @@ use crate::settings::{FunctionSettings, Origin};
 use wasmboot_config::diagnostics::{Problem, Problems, nearest, quoted_list};
 use wasmboot_config::environment::Located;
 use wasmboot_config::policy::Policy;
-use wasmboot_sandbox::{Builder, Part, Shape, Signature, Trail, Type, camel_case, is_same_name};
+use wasmboot_sandbox::{FieldPath, Part, Shape, Signature, Type, ValuesBuilder, camel_case, is_same_name};
 
 pub(crate) struct Parameters {
     /// The shape of all the parameters together.
@@ -60,11 +60,11 @@ impl Parameter {
     }
 
     /// Returns the path to it in what the client has sent, for the names of invalid fields.
-    pub(super) fn field_path(&self) -> Trail<'_> {
+    pub(super) fn field_path(&self) -> FieldPath<'_> {
         if self.origin == Origin::Body || self.is_spread() {
-            Trail::Root
+            FieldPath::Root
         } else {
-            Trail::Key(&Trail::Root, &self.key)
+            FieldPath::Key(&FieldPath::Root, &self.key)
         }
     }
 
@@ -155,7 +155,7 @@ impl Parameters {
             .chain(unused_variables(subject, pattern, &all));
         problems.extend(warnings.map(|warning| warning.at(place)));
         let rules = settings.validate.iter();
-        let rules = rules.filter_map(|rule| problems.keep(Rule::new(subject, rule, &all, policy)));
+        let rules = rules.filter_map(|rule| problems.capture(Rule::new(subject, rule, &all, policy)));
         let members = all.iter().filter(|parameter| parameter.origin == Origin::Field);
         let takes_uploads =
             |parameter: &Parameter| parameter.is_in_body() && parameter.shape.ty.all().into_iter().any(is_upload);
@@ -272,9 +272,9 @@ fn check_default(subject: &str, parameter: &Parameter) -> Result<(), Problem> {
     let Some(default) = &parameter.default else {
         return Ok(());
     };
-    let mut builder = Builder::new(&parameter.shape, usize::MAX);
-    _ = Fields::from_text(default, &parameter.shape).put(&mut builder, &parameter.shape, 0, Trail::Root);
-    let Some(field_error) = builder.flaws.first() else {
+    let mut builder = ValuesBuilder::new(&parameter.shape, usize::MAX);
+    _ = Fields::from_text(default, &parameter.shape).put(&mut builder, &parameter.shape, 0, FieldPath::Root);
+    let Some(field_error) = builder.errors.first() else {
         return Ok(());
     };
     let message = format!(

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use crate::settings::MultipartSettings;
 use wasmboot_config::policy::{Charge, Policy};
-use wasmboot_sandbox::{Builder, Shape, TooLarge, Type};
+use wasmboot_sandbox::{Shape, TooLarge, Type, ValuesBuilder};
 
 /// The record `upload` of `wasmboot:web`.
 pub(super) struct Upload {
@@ -37,7 +37,7 @@ pub(crate) fn is_upload(ty: &Type) -> bool {
 }
 
 impl Upload {
-    pub fn put(&self, builder: &mut Builder, shape: &Shape, offset: usize) -> Result<(), TooLarge> {
+    pub fn put(&self, builder: &mut ValuesBuilder, shape: &Shape, offset: usize) -> Result<(), TooLarge> {
         let texts = [
             &self.id.to_string(),
             &self.filename,

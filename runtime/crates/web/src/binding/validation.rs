@@ -5,12 +5,12 @@ use std::time::Instant;
 use super::rules::innermost;
 use super::{Bound, MAX_FIELD_ERRORS, Parameters, Rule};
 use wasmboot_config::policy::Policy;
-use wasmboot_sandbox::{Builder, Flaw, Shape, Trail, Type, ValueRef};
+use wasmboot_sandbox::{FieldError, FieldPath, Shape, Type, ValueRef, ValuesBuilder};
 
 impl Parameters {
     /// Returns the fields that could not be bound, followed by those that break a rule.
-    pub(super) fn validate(&self, builder: &mut Builder, policy: &Policy) -> Vec<Flaw> {
-        let mut field_errors = std::mem::take(&mut builder.flaws);
+    pub(super) fn validate(&self, builder: &mut ValuesBuilder, policy: &Policy) -> Vec<FieldError> {
+        let mut field_errors = std::mem::take(&mut builder.errors);
         let arguments = builder.view(&self.shape);
         for (parameter, (_, value)) in self.all.iter().zip(arguments.fields()) {
             refuse_nul_characters(value, parameter.field_path(), &mut field_errors);
@@ -32,7 +32,7 @@ impl Parameters {
             }
         }
         if validator.is_late() {
-            validator.field_errors.push(Flaw {
+            validator.field_errors.push(FieldError {
                 field: String::new(),
                 code: "too-slow",
                 message: "takes longer to check than the tenant's time limit".to_owned(),
@@ -44,7 +44,7 @@ impl Parameters {
 }
 
 struct Validator {
-    field_errors: Vec<Flaw>,
+    field_errors: Vec<FieldError>,
     /// The first so many of `field_errors` are fields that could not be bound.
     unbound_count: usize,
     /// Past this, the remaining values are left unchecked and the request is refused.
@@ -57,9 +57,9 @@ impl Validator {
     }
 
     /// A field that could not be bound is zero, so it is not reported again for breaking a rule.
-    fn report(&mut self, rule: &Rule, field_path: Trail<'_>, code: &'static str, argument: &str, message: String) {
+    fn report(&mut self, rule: &Rule, field_path: FieldPath<'_>, code: &'static str, argument: &str, message: String) {
         let field = field_path.to_text();
-        let contains_field = |unbound: &Flaw| {
+        let contains_field = |unbound: &FieldError| {
             let rest = field.strip_prefix(&unbound.field);
             rest.is_some_and(|rest| unbound.field.is_empty() || rest.is_empty() || rest.starts_with(['.', '[']))
         };
@@ -72,7 +72,7 @@ impl Validator {
             Some(custom) => ("own", custom.clone()),
             None => (code, message),
         };
-        self.field_errors.push(Flaw {
+        self.field_errors.push(FieldError {
             field,
             code,
             message,
@@ -80,7 +80,7 @@ impl Validator {
         });
     }
 
-    fn report_blank(&mut self, rule: &Rule, field_path: Trail<'_>) {
+    fn report_blank(&mut self, rule: &Rule, field_path: FieldPath<'_>) {
         self.report(rule, field_path, "not-blank", "", "must not be blank".to_owned());
     }
 
@@ -88,19 +88,19 @@ impl Validator {
     fn check_items(
         &mut self,
         list: ValueRef<'_>,
-        field_path: Trail<'_>,
-        check: impl Fn(&mut Self, ValueRef<'_>, Trail<'_>),
+        field_path: FieldPath<'_>,
+        check: impl Fn(&mut Self, ValueRef<'_>, FieldPath<'_>),
     ) {
         for (index, item) in list.items().enumerate() {
             if self.is_late() {
                 return;
             }
-            check(self, item, Trail::Index(&field_path, index));
+            check(self, item, FieldPath::Index(&field_path, index));
         }
     }
 
     /// `path` is the rest of the way from `value` to the rule's field. An option that is `none` passes.
-    fn check(&mut self, rule: &Rule, value: ValueRef<'_>, path: &[usize], field_path: Trail<'_>) {
+    fn check(&mut self, rule: &Rule, value: ValueRef<'_>, path: &[usize], field_path: FieldPath<'_>) {
         let Some(value) = value.present() else {
             let is_null = value.shape.is_nullable() && value.as_member().is_some();
             if path.is_empty() && is_null && rule.settings.not_blank {
@@ -130,11 +130,11 @@ impl Validator {
         let part = &value.shape.parts[next];
         let has_part = matches!(value.shape.ty, Type::Record(_)) || value.case().0 == part.name;
         if has_part && let Some(field) = value.field(next) {
-            self.check(rule, field, rest, Trail::Key(&field_path, &part.key));
+            self.check(rule, field, rest, FieldPath::Key(&field_path, &part.key));
         }
     }
 
-    fn check_size(&mut self, rule: &Rule, value: ValueRef<'_>, field_path: Trail<'_>) {
+    fn check_size(&mut self, rule: &Rule, value: ValueRef<'_>, field_path: FieldPath<'_>) {
         // Blank text is reported only as blank.
         let is_blank = || rule.settings.not_blank && value.shape.ty == Type::String && value.text().trim().is_empty();
         if rule.min.or(rule.max).is_none() || is_blank() {
@@ -160,7 +160,7 @@ impl Validator {
     }
 
     /// Checks a string, or each string in a list.
-    fn check_text(&mut self, rule: &Rule, value: ValueRef<'_>, field_path: Trail<'_>) {
+    fn check_text(&mut self, rule: &Rule, value: ValueRef<'_>, field_path: FieldPath<'_>) {
         let Some(value) = value
             .present()
             .filter(|value| innermost(value.shape).ty == Type::String)
@@ -245,11 +245,11 @@ fn is_email(text: &str) -> bool {
 }
 
 /// No database takes text with a NUL in it, and by then the client could not be told which field was at fault.
-fn refuse_nul_characters(value: ValueRef<'_>, field_path: Trail<'_>, field_errors: &mut Vec<Flaw>) {
+fn refuse_nul_characters(value: ValueRef<'_>, field_path: FieldPath<'_>, field_errors: &mut Vec<FieldError>) {
     let may_hold_text = |shape: &Shape| shape.ty == Type::String || !shape.is_scalar();
     match value.shape.ty {
         Type::String if value.bytes().contains(&0) && field_errors.len() < MAX_FIELD_ERRORS => {
-            field_errors.push(Flaw {
+            field_errors.push(FieldError {
                 field: field_path.to_text(),
                 code: "type",
                 message: "must not hold a NUL character".to_owned(),
@@ -258,22 +258,22 @@ fn refuse_nul_characters(value: ValueRef<'_>, field_path: Trail<'_>, field_error
         }
         Type::List(_) | Type::FixedList(..) if value.shape.inner().is_some_and(may_hold_text) => {
             for (index, item) in value.items().enumerate() {
-                refuse_nul_characters(item, Trail::Index(&field_path, index), field_errors);
+                refuse_nul_characters(item, FieldPath::Index(&field_path, index), field_errors);
             }
         }
         Type::Record(_) => {
             for (part, field) in value.fields() {
-                refuse_nul_characters(field, Trail::Key(&field_path, &part.key), field_errors);
+                refuse_nul_characters(field, FieldPath::Key(&field_path, &part.key), field_errors);
             }
         }
         Type::Tuple(_) => {
             for (index, (_, item)) in value.fields().enumerate() {
-                refuse_nul_characters(item, Trail::Index(&field_path, index), field_errors);
+                refuse_nul_characters(item, FieldPath::Index(&field_path, index), field_errors);
             }
         }
         Type::Option(_) | Type::Variant(_) | Type::Result(_) => match value.case() {
             (_, Some(payload)) if value.shape.is_optional() => refuse_nul_characters(payload, field_path, field_errors),
-            (case, Some(payload)) => refuse_nul_characters(payload, Trail::Key(&field_path, case), field_errors),
+            (case, Some(payload)) => refuse_nul_characters(payload, FieldPath::Key(&field_path, case), field_errors),
             (_, None) => {}
         },
         _ => {}

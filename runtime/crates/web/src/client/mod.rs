@@ -26,12 +26,12 @@ use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::environment::Duration;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{Call, Failure, Interceptor, Reply, until};
-use wasmboot_sandbox::{JsonError, Outbound, Values};
+use wasmboot_sandbox::{HttpClient, JsonError, Values};
 
 /// One function that is implemented by an HTTP request.
 struct ClientFunction {
     settings: ClientSettings,
-    outbound: Outbound,
+    outbound: HttpClient,
     policy: Arc<Policy>,
     /// The headers of every request.
     headers: HeaderMap,

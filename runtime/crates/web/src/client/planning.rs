@@ -17,7 +17,7 @@ use wasmboot_config::environment::Located;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{Factory, Interceptor};
 use wasmboot_core::plan::Definition;
-use wasmboot_sandbox::{FunctionId, Outbound, Type};
+use wasmboot_sandbox::{FunctionId, HttpClient, Type};
 
 pub(crate) struct HttpClientFactory {
     pub policy: Arc<Policy>,
@@ -35,7 +35,7 @@ impl Factory for HttpClientFactory {
             .clone()
             .unwrap_or_default()
             .0;
-        let outbound = Outbound::new(bean.clone(), definition.grants.clone());
+        let outbound = HttpClient::new(bean.clone(), definition.grants.clone());
         check_url(bean, &client.url, &outbound)?;
 
         let Some(request) = &settings.request else {
@@ -111,7 +111,7 @@ impl Factory for HttpClientFactory {
     }
 }
 
-fn check_url(bean: &str, url: &Located<String>, outbound: &Outbound) -> Result<(), Problem> {
+fn check_url(bean: &str, url: &Located<String>, outbound: &HttpClient) -> Result<(), Problem> {
     let is_base_url = |uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https")) && !url.contains(['?', '#', '@']);
     let Some(uri) = url.parse::<Uri>().ok().filter(is_base_url) else {
         let message = format!("`{bean}` needs the URL of its server, without a query or a user");

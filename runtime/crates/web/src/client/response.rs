@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::{BufferedResponse, ClientError, ClientFunction};
 use crate::routing::media;
-use wasmboot_sandbox::{Builder, Part, Shape, Trail, Type, Values};
+use wasmboot_sandbox::{FieldPath, Part, Shape, Type, Values, ValuesBuilder};
 
 impl ClientFunction {
     pub(super) fn read_result(&self, response: &BufferedResponse) -> Result<Values, ClientError> {
@@ -18,9 +18,9 @@ impl ClientFunction {
             }
             return Err(ClientError::Status(response.status));
         };
-        let mut builder = Builder::new(shape, self.max_response_bytes);
+        let mut builder = ValuesBuilder::new(shape, self.max_response_bytes);
         self.put_result(&mut builder, shape, response)?;
-        if let Some(field_error) = builder.flaws.first() {
+        if let Some(field_error) = builder.errors.first() {
             let field = if field_error.field.is_empty() {
                 "it"
             } else {
@@ -35,7 +35,12 @@ impl ClientFunction {
     }
 
     /// A builder begins as all zeros, which means `none` or `ok(none)`.
-    fn put_result(&self, builder: &mut Builder, shape: &Shape, response: &BufferedResponse) -> Result<(), ClientError> {
+    fn put_result(
+        &self,
+        builder: &mut ValuesBuilder,
+        shape: &Shape,
+        response: &BufferedResponse,
+    ) -> Result<(), ClientError> {
         let status = response.status;
         let error_case = self.returns.errors.iter().find(|(_, mapped)| *mapped == status);
         let payload = match error_case {
@@ -61,7 +66,7 @@ impl ClientFunction {
 
 /// The payload of an error is taken from a JSON problem's `detail` if it is text, and otherwise from its `error`.
 fn put_body(
-    builder: &mut Builder,
+    builder: &mut ValuesBuilder,
     shape: &Shape,
     offset: usize,
     response: &BufferedResponse,
@@ -85,18 +90,18 @@ fn put_body(
             .put_bytes(offset, text.as_bytes())
             .map_err(|_| ClientError::TooLarge)
     } else if let Some(payload) = json.get("error") {
-        Ok(builder.put_value(shape, offset, payload, Trail::Root)?)
+        Ok(builder.put_value(shape, offset, payload, FieldPath::Root)?)
     } else if shape.is_bytes() && !is_json {
         builder
             .put_bytes(offset, &response.body)
             .map_err(|_| ClientError::TooLarge)
     } else {
-        Ok(builder.put_json(shape, offset, &response.body, Trail::Root)?)
+        Ok(builder.put_json(shape, offset, &response.body, FieldPath::Root)?)
     }
 }
 
 fn put_from_envelope(
-    builder: &mut Builder,
+    builder: &mut ValuesBuilder,
     shape: &Shape,
     offset: usize,
     key: &str,
@@ -123,7 +128,7 @@ fn is_none(shape: &Shape, status: StatusCode, content_type: Option<&Mime>, body:
 
 /// Selects a case of an error, or of an error nested in it. Returns the shape and the offset of its payload.
 fn put_named_case<'a>(
-    builder: &mut Builder,
+    builder: &mut ValuesBuilder,
     shape: &'a Shape,
     offset: usize,
     case: &str,

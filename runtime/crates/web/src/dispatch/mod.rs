@@ -62,11 +62,11 @@ impl Dispatcher {
             context.folder().join("static"),
             context.policy(),
             problems,
-        ) && let Some(files) = problems.keep(StaticFiles::open(&folder, settings.files.max_age, context.policy()))
+        ) && let Some(files) = problems.capture(StaticFiles::open(&folder, settings.files.max_age, context.policy()))
         {
             dispatcher.add_static_resource(files);
         }
-        if let Some(Some(api)) = problems.keep(OpenApi::new(&settings.openapi, context.id(), &dispatcher.routes)) {
+        if let Some(Some(api)) = problems.capture(OpenApi::new(&settings.openapi, context.id(), &dispatcher.routes)) {
             dispatcher.add_static_resource(api);
         }
         dispatcher

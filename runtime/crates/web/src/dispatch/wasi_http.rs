@@ -17,8 +17,8 @@ use crate::responses::{HttpError, Redactor};
 use crate::settings::FunctionSettings;
 use crate::{csrf, urls};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_core::context::{Bean, Call, Caller, Diverted, Failure};
-use wasmboot_sandbox::{Diversion, Shape, Signature, Type, Values, incoming_request};
+use wasmboot_core::context::{Bean, Call, Caller, Failure, OutgoingHttpOverride};
+use wasmboot_sandbox::{HttpStub, Shape, Signature, Type, Values, incoming_request};
 
 pub(crate) struct WasiHttpHandler {
     pub target: HandlerFunction,
@@ -79,12 +79,12 @@ impl WasiHttpHandler {
         drop(handler_call);
         let wasi_request = to_wasi_request(request, body);
         let response = if let Some(shape) = &self.result {
-            let call = Call::new(bean, self.target.function, Values::of_request(wasi_request), caller);
+            let call = Call::new(bean, self.target.function, Values::from_request(wasi_request), caller);
             self.run_0_3(request, call, shape).await?
         } else {
             // A 0.2 filter passes the request on through its outgoing handler.
             if is_filter {
-                caller = caller.with(Arc::new(Diverted {
+                caller = caller.with(Arc::new(OutgoingHttpOverride {
                     bean: self.target.bean_name.clone(),
                     divert: Box::new(divert_to_next),
                 }));
@@ -125,7 +125,7 @@ impl WasiHttpHandler {
             let request = request.clone();
             move |outcome: Result<Values, Failure>| {
                 if let Err(failure) = outcome {
-                    failure.log_after(&request.log_prefix());
+                    failure.log_with_prefix(&request.log_prefix());
                 }
             }
         };
@@ -168,7 +168,7 @@ fn to_wasi_request(request: &RequestContext, body: Body) -> Request<WasiBody> {
     Request::from_parts(head, to_wasi(body))
 }
 
-fn divert_to_next(caller: Caller) -> Diversion {
+fn divert_to_next(caller: Caller) -> HttpStub {
     Arc::new(move |request| Box::pin(pass_to_next(caller.clone(), request)))
 }
 

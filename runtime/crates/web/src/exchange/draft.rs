@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use http_body::Body as _;
 
 use crate::body::{Body, empty};
-use wasmboot_sandbox::Flaw;
+use wasmboot_sandbox::FieldError;
 
 const MAX_HEADER_BYTES: usize = 64 << 10;
 const SINGLE_VALUED_HEADERS: [HeaderName; 5] = [CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LOCATION];
@@ -23,7 +23,7 @@ pub(crate) struct ResponseDraft {
     pub view: Option<String>,
     /// The target of a redirect, ready for the header.
     pub location: Option<String>,
-    pub field_errors: Vec<Flaw>,
+    pub field_errors: Vec<FieldError>,
 }
 
 #[derive(Debug, thiserror::Error)]

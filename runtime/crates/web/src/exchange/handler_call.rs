@@ -222,7 +222,7 @@ impl HandlerCall {
         let was_interrupted =
             stream.as_ref().is_some_and(mpsc::Sender::is_closed) || self.exchange.site.load.is_draining();
         match outcome {
-            Err(failure) => failure.log_after(&request.log_prefix()),
+            Err(failure) => failure.log_with_prefix(&request.log_prefix()),
             Ok(results) if returns_result && results.is_err() => {
                 if !was_interrupted {
                     tracing::error!(

@@ -35,7 +35,7 @@ use crate::sockets::Handshake;
 use cookies::{Cookie, CookieError};
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::Caller;
-use wasmboot_sandbox::Flaw;
+use wasmboot_sandbox::FieldError;
 
 const LOCALE_COOKIE_SECONDS: u32 = 365 * 86_400;
 
@@ -90,7 +90,7 @@ pub struct RequestContext {
 pub(crate) struct RejectedForm {
     /// The path that it was sent to.
     pub path: String,
-    pub field_errors: Vec<Flaw>,
+    pub field_errors: Vec<FieldError>,
     /// The fields as the user typed them.
     pub texts: Vec<(String, String)>,
 }

@@ -33,5 +33,8 @@ pub(super) async fn handle(call: HostCall<'_>) -> ImportResult {
         return Err(ImportError::other("it passed on no request"));
     };
     let response = wasi_http::pass_to_next(call.caller, request).await;
-    Ok(Values::of_response(response, &Shape::of_all(call.signature.results())))
+    Ok(Values::from_response(
+        response,
+        &Shape::of_all(call.signature.results()),
+    ))
 }

@@ -23,7 +23,7 @@ use crate::sessions::SessionError;
 use crate::sockets::{Hub, SendError};
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{Caller, HostCall, HostInterface};
-use wasmboot_sandbox::{Builder, Signature, ValueError, ValueRef, Values};
+use wasmboot_sandbox::{Signature, ValueError, ValueRef, Values, ValuesBuilder};
 
 pub(crate) struct WebImports {
     pub hub: Arc<Hub>,
@@ -160,7 +160,7 @@ impl ImportCall<'_> {
             Err(error) => return self.return_result(Err::<(), _>(error)),
         };
         let [_, shape] = self.signature.shapes();
-        let mut builder = Builder::new(shape, usize::MAX);
+        let mut builder = ValuesBuilder::new(shape, usize::MAX);
         let payload = builder.put_case(shape, 0, 0);
         if payload.is_none_or(|(_, offset)| builder.put_bytes(offset, bytes.as_ref()).is_err()) {
             return Err(ImportError::other("there are too many bytes to return"));

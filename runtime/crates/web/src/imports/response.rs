@@ -15,7 +15,7 @@ use crate::exchange::add_header;
 use crate::exchange::cookies::Cookie;
 use crate::responses::{HttpError, Redactor};
 use crate::urls;
-use wasmboot_sandbox::{Flaw, camel_case};
+use wasmboot_sandbox::{FieldError, camel_case};
 
 pub(super) async fn call(import: &ImportCall<'_>) -> ImportResult {
     let handler = import.handler().ok();
@@ -73,7 +73,7 @@ fn change_draft(import: &ImportCall<'_>) -> ImportResult<()> {
         "set-view" => draft.view = Some(import.text_argument()?),
         "reject" if draft.field_errors.len() < MAX_FIELD_ERRORS => {
             let (field, message): (String, String) = import.arguments()?;
-            draft.field_errors.push(Flaw {
+            draft.field_errors.push(FieldError {
                 field: json_field_name(&field),
                 code: "own",
                 message,

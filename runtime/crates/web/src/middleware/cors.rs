@@ -49,11 +49,11 @@ impl Cors {
     /// Returns `None` if no origin is allowed. The settings are checked either way.
     pub fn new(settings: &CorsSettings, problems: &mut Problems) -> Option<Self> {
         for origin in &settings.allowed_origins {
-            problems.keep(check_origin(origin, settings.allow_credentials));
+            problems.capture(check_origin(origin, settings.allow_credentials));
         }
-        problems.keep(check_names("allowed-methods", &settings.allowed_methods));
-        problems.keep(check_names("allowed-headers", &settings.allowed_headers));
-        problems.keep(check_names("exposed-headers", &settings.exposed_headers));
+        problems.capture(check_names("allowed-methods", &settings.allowed_methods));
+        problems.capture(check_names("allowed-headers", &settings.allowed_headers));
+        problems.capture(check_names("exposed-headers", &settings.exposed_headers));
         let paths = Pattern::all_from_settings(&settings.paths, problems);
         if settings.allowed_origins.is_empty() {
             return None;

@@ -69,7 +69,7 @@ impl Middleware for Observer {
         let span = tracer.map(|tracer| start_span(tracer, head));
         if let Some(span) = &span {
             request.trace = Some(span.trace.clone());
-            request.caller = span.carry(request.caller.clone());
+            request.caller = span.attach_to(request.caller.clone());
         }
         let request_line = || format!("{} {} {:?}", head.method, head.uri.path(), head.version);
         request.exchange.observation = Some(Observation {
@@ -105,28 +105,28 @@ impl Middleware for Observer {
 }
 
 fn start_span(tracer: &Tracer, head: &Parts) -> Span {
-    let parent = Trace::of(&head.headers);
-    let mut span = tracer.span(parent.as_ref(), SpanKind::Server, || span_name(&head.method).to_owned());
+    let parent = Trace::from_headers(&head.headers);
+    let mut span = tracer.start_span(parent.as_ref(), SpanKind::Server, || span_name(&head.method).to_owned());
     match method_name(&head.method) {
         "OTHER" => span
-            .text("http.request.method", "_OTHER")
-            .text("http.request.method_original", head.method.as_str()),
-        method => span.text("http.request.method", method),
+            .set_string("http.request.method", "_OTHER")
+            .set_string("http.request.method_original", head.method.as_str()),
+        method => span.set_string("http.request.method", method),
     };
-    span.text("url.path", head.uri.path());
+    span.set_string("url.path", head.uri.path());
     span
 }
 
 fn end_span(mut span: Span, request: &RequestContext, route: Option<&str>, status: StatusCode) {
     if let Some(route) = route {
-        span.text("http.route", route)
+        span.set_string("http.route", route)
             .rename(format!("{} {route}", span_name(&request.head.method)));
     }
-    span.text("url.scheme", request.exchange.scheme())
-        .text("wasmboot.request.id", &request.exchange.id)
-        .number("http.response.status_code", status.as_u16().into());
+    span.set_string("url.scheme", request.exchange.scheme())
+        .set_string("wasmboot.request.id", &request.exchange.id)
+        .set_integer("http.response.status_code", status.as_u16().into());
     if status.is_server_error() {
-        span.error_type(status.as_str());
+        span.set_error_type(status.as_str());
     }
     span.end(status.is_server_error().then(String::new));
 }
@@ -159,7 +159,7 @@ fn access_log_writer(
             )
         };
         match trace {
-            Some(trace) => trace.around(write),
+            Some(trace) => trace.sync_scope(write),
             None => write(),
         }
     })

@@ -63,7 +63,7 @@ impl FrameOptions {
     pub fn new(ancestors: &[Located<String>], problems: &mut Problems) -> Option<Self> {
         let sources: Vec<&str> = ancestors
             .iter()
-            .filter_map(|ancestor| problems.keep(parse_source(ancestor)))
+            .filter_map(|ancestor| problems.capture(parse_source(ancestor)))
             .collect();
         if sources.contains(&"*") {
             return None;

@@ -231,7 +231,7 @@ impl<'a> Operation<'a> {
         }
         responses["4XX"] = problem_response("The request is wrong");
         responses["5XX"] = problem_response("The server failed, or has too much to do");
-        if self.world.imports.iter().any(|import| import.name.is_called(RESPONSE)) {
+        if self.world.imports.iter().any(|import| import.name.matches(RESPONSE)) {
             responses["default"] = json!({ "description": "A response that the function sets itself" });
         }
         responses

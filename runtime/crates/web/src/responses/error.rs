@@ -13,7 +13,7 @@ use crate::body::BodyLimitError;
 use crate::exchange::RequestContext;
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{Failure, FailureKind};
-use wasmboot_sandbox::{Flaw, TooLarge};
+use wasmboot_sandbox::{FieldError, TooLarge};
 
 /// An error that becomes a response. It dereferences to its details, which are boxed to keep results small.
 pub struct HttpError(Box<ErrorDetails>);
@@ -28,7 +28,7 @@ pub struct ErrorDetails {
     pub cause: Option<Cause>,
     /// The payload of the function's error.
     pub error: Option<Value>,
-    pub field_errors: Vec<Flaw>,
+    pub field_errors: Vec<FieldError>,
     pub headers: HeaderMap,
 }
 
@@ -90,7 +90,7 @@ impl HttpError {
     }
 
     /// Returns a 400 that lists the invalid fields.
-    pub fn invalid(field_errors: Vec<Flaw>) -> Self {
+    pub fn invalid(field_errors: Vec<FieldError>) -> Self {
         let mut error = Self::new(StatusCode::BAD_REQUEST, "The request has wrong input.");
         error.field_errors = field_errors;
         error.with_code("invalid")

@@ -51,7 +51,7 @@ pub(crate) fn log_error(request: &RequestContext, error: &HttpError) {
         Some(_) if error.status == StatusCode::SERVICE_UNAVAILABLE => {
             request.exchange.site.load.log_overload(&error.reason())
         }
-        Some(Cause::Failure(failure)) => failure.log_after(&request.log_prefix()),
+        Some(Cause::Failure(failure)) => failure.log_with_prefix(&request.log_prefix()),
         Some(Cause::Text(text)) => tracing::error!("{}{text}", request.log_prefix()),
         None => tracing::debug!("{}{} {}", request.log_prefix(), error.status.as_u16(), error.detail),
     }

@@ -1,7 +1,7 @@
 //! Looks texts up in the application's message bundles, in the request's locale.
 
 use crate::exchange::Exchange;
-use wasmboot_sandbox::Flaw;
+use wasmboot_sandbox::FieldError;
 
 #[derive(Debug, thiserror::Error)]
 #[error("the message `{key}` could be longer than the {max_length} bytes that a tenant's may have")]
@@ -11,7 +11,7 @@ pub(super) struct MessageTooLong {
 }
 
 /// Returns the message for an invalid field. The bundles may have `validation.CODE`, or the rule's own message as a key.
-pub(super) fn field_message(exchange: &Exchange, field_error: &Flaw) -> String {
+pub(super) fn field_message(exchange: &Exchange, field_error: &FieldError) -> String {
     let key = if field_error.code == "own" {
         field_error.message.clone()
     } else {

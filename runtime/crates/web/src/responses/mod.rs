@@ -20,7 +20,7 @@ pub(crate) use json::to_json;
 pub use page::Page;
 pub(crate) use redaction::Redactor;
 pub(crate) use returns::Returns;
-pub use templates::VIEWS;
+pub use templates::VIEW_JOB;
 pub(crate) use writing::{content_type, write};
 
 use crate::exchange::HandlerFunction;
@@ -62,10 +62,10 @@ impl Presentation {
         for route in routes.0.iter().filter_map(|endpoint| endpoint.route()) {
             // An embedder's resolver cannot be asked which views it has.
             if let Some(view) = route.settings.view.as_ref().filter(|_| view_resolvers.is_empty()) {
-                problems.keep(templates.check(view));
+                problems.capture(templates.check(view));
             }
             if let Some(path) = &route.settings.on_invalid {
-                problems.keep(routes.check_page(path));
+                problems.capture(routes.check_page(path));
             }
         }
         view_resolvers.push(Arc::new(templates));

@@ -33,7 +33,7 @@ impl<'a> Redactor<'a> {
     }
 
     pub fn redact_text(&mut self, text: &mut String) {
-        if self.caller.quotes_a_database(&*text) {
+        if self.caller.quotes_confidential(&*text) {
             self.last_redacted = Some(std::mem::replace(text, REPLACEMENT.to_owned()));
         }
     }
@@ -52,7 +52,7 @@ impl<'a> Redactor<'a> {
 
     /// JSON keeps its form, unless it is too large to parse. Any other body counts as one text.
     pub fn redact_body(&mut self, body: &mut Bytes) {
-        if !self.caller.quotes_a_database(&*body) {
+        if !self.caller.quotes_confidential(&*body) {
             return;
         }
         if body.len() <= MAX_JSON_TREE_BYTES
@@ -68,7 +68,7 @@ impl<'a> Redactor<'a> {
 
     /// Like `redact_body`, for the text of an event or of a WebSocket's message.
     pub fn redact_message(&mut self, text: &mut String) {
-        if self.caller.quotes_a_database(&*text) {
+        if self.caller.quotes_confidential(&*text) {
             let mut body = Bytes::from(std::mem::take(text));
             self.redact_body(&mut body);
             *text = String::from_utf8_lossy(&body).into_owned();
@@ -77,7 +77,7 @@ impl<'a> Redactor<'a> {
 
     pub fn redact_socket_message(&mut self, message: &mut Message) {
         match message {
-            Message::Text(text) if self.caller.quotes_a_database(text.as_str()) => {
+            Message::Text(text) if self.caller.quotes_confidential(text.as_str()) => {
                 let mut redacted = text.as_str().to_owned();
                 self.redact_message(&mut redacted);
                 *text = redacted.into();
@@ -89,7 +89,7 @@ impl<'a> Redactor<'a> {
 
     /// Redacts each line by itself, so that a stream's other records still arrive.
     pub fn redact_chunk(&mut self, chunk: &mut Bytes) {
-        if !self.caller.quotes_a_database(&*chunk) {
+        if !self.caller.quotes_confidential(&*chunk) {
             return;
         }
         let mut redacted = Vec::with_capacity(chunk.len());
@@ -112,7 +112,7 @@ impl<'a> Redactor<'a> {
             Some((path, query)) if !self.is_quoted_in_header(path) => {
                 let mut redacted = form_urlencoded::Serializer::new(String::new());
                 for (name, parameter) in form_urlencoded::parse(query.as_bytes()) {
-                    let is_quoted = self.caller.quotes_a_database(&*parameter);
+                    let is_quoted = self.caller.quotes_confidential(&*parameter);
                     redacted.append_pair(&name, if is_quoted { REPLACEMENT } else { &parameter });
                 }
                 Some(format!("{path}?{}", redacted.finish()))
@@ -129,9 +129,9 @@ impl<'a> Redactor<'a> {
     fn is_quoted_in_header(&self, value: &str) -> bool {
         let quotes_when_decoded = |text: &str| {
             let decoded = percent_encoding::percent_decode_str(text).decode_utf8_lossy();
-            self.caller.quotes_a_database(&*decoded)
+            self.caller.quotes_confidential(&*decoded)
         };
-        self.caller.quotes_a_database(value)
+        self.caller.quotes_confidential(value)
             || (value.contains(['%', '+'])
                 && (quotes_when_decoded(value) || quotes_when_decoded(&value.replace('+', " "))))
     }

@@ -39,7 +39,7 @@ pub(crate) fn write(
         return Ok(draft.into_response(status, declared_type));
     }
     let declared_view = route.settings.view.as_ref().map(|view| view.as_str());
-    let needs_redaction = request.caller.quotes_a_database(results.bytes());
+    let needs_redaction = request.caller.quotes_confidential(results.bytes());
     let mut response = match (draft.view.as_deref().or(declared_view), value) {
         (Some(view), Some(value)) if needs_redaction => {
             Page::from_json(request, &redacted_tree(request, value)?).render(view, status)?

@@ -95,7 +95,7 @@ impl Pattern {
 
     /// Returns the valid patterns of a list, and reports the others.
     pub(crate) fn all_from_settings(texts: &[Located<String>], problems: &mut Problems) -> Vec<Self> {
-        let parse = |text| problems.keep(Self::from_setting(text));
+        let parse = |text| problems.capture(Self::from_setting(text));
         texts.iter().filter_map(parse).collect()
     }
 

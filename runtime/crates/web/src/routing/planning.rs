@@ -63,7 +63,7 @@ impl RouteTable {
 fn imported_handlers(context: &Context) -> HashSet<String> {
     let imports = context.beans().flat_map(|bean| bean.providers());
     imports
-        .filter(|(import, _)| import.is_called(HANDLER_0_2) || import.is_called(HANDLER_0_3))
+        .filter(|(import, _)| import.matches(HANDLER_0_2) || import.matches(HANDLER_0_3))
         .flat_map(|(_, providers)| providers)
         .map(str::to_owned)
         .collect()

@@ -41,10 +41,10 @@ fn headers() {
         assert!(media::quality(&headers, "text/html").0 <= 1000);
         assert!(media::content_type(&headers).is_none_or(|media| media::covers(&media, &media)));
         assert!(cookies::get(&headers, "a").is_none() || headers.contains_key("cookie"));
-        if let Some(trace) = Trace::of(&headers) {
+        if let Some(trace) = Trace::from_headers(&headers) {
             let mut written = HeaderMap::new();
             trace.write_to(&mut written);
-            assert_eq!(Trace::of(&written), Some(trace));
+            assert_eq!(Trace::from_headers(&written), Some(trace));
         }
         for peer in [[127, 0, 0, 1], [192, 0, 2, 9]].map(IpAddr::from) {
             let (mut head, ()) = Request::new(()).into_parts();

@@ -10,11 +10,11 @@ use crate::body::{Body, respond};
 use crate::load::InFlight;
 use crate::middleware::protocol::add_standard_headers;
 use crate::site::Site;
-use crate::tenants::{Entry, Refusal};
+use crate::tenants::{Refusal, TenantRequest};
 use wasmboot_sandbox::BoxFuture;
 
 /// Resolves once the tenant is awake and has admitted the request.
-type PendingEntry = BoxFuture<'static, Result<Entry, Refusal>>;
+type PendingEntry = BoxFuture<'static, Result<TenantRequest, Refusal>>;
 
 /// Returns `None` if the request is the host's own. The host's management endpoints come before any tenant.
 pub(super) fn find_tenant(site: &Site, request: &ReceivedRequest) -> Option<PendingEntry> {
@@ -31,7 +31,7 @@ pub(super) async fn hand_over(host_request: InFlight, entry: PendingEntry, reque
     let host_task = InFlight::task(host_request.site());
     drop(host_request);
     match host_task.run(entry).await {
-        Some(Ok(Entry { work })) => {
+        Some(Ok(TenantRequest { work })) => {
             let policy = work.site().policy.clone();
             host_task
                 .run(policy.schedule(request::serve(Arc::new(work), request)))

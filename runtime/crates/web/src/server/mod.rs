@@ -24,7 +24,7 @@ use tokio::time::Instant;
 
 pub(crate) use forwarded::Client;
 pub use listener::{ConnectionHandler, Listener, OpenConnections, Overflow};
-pub use reload::KeptPort;
+pub use reload::PersistentPort;
 
 use crate::dispatch::filters::Filter;
 use crate::site::Site;
@@ -41,7 +41,7 @@ pub(crate) struct HttpServer {
     web_type: WebType,
     site: Arc<Site>,
     customizers: Vec<Arc<dyn ServerCustomizer>>,
-    persistent_port: Option<Arc<KeptPort>>,
+    persistent_port: Option<Arc<PersistentPort>>,
     mount: Option<Arc<Mount>>,
     /// A restart comes back on the same port, even if the system chose that at the first start.
     address: SocketAddr,
@@ -170,7 +170,7 @@ impl Server for HttpServer {
             None => self.site.drain(deadline).await,
         }
         if let Some(mount) = &self.mount {
-            mount.cut();
+            mount.abort();
         }
     }
 }
@@ -180,7 +180,7 @@ impl Drop for HttpServer {
     fn drop(&mut self) {
         self.site.load.abort();
         if let Some(mount) = &self.mount {
-            mount.cut();
+            mount.abort();
         }
     }
 }

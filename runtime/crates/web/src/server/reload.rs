@@ -17,8 +17,7 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A port and sessions that outlive the applications behind them.
 #[derive(Default)]
-#[deprecated = "rename: PersistentPort"]
-pub struct KeptPort {
+pub struct PersistentPort {
     pub(crate) sessions: Arc<SessionStore>,
     open: Mutex<Option<BoundPort>>,
     staged: Mutex<Option<StagedSite>>,
@@ -37,7 +36,7 @@ struct StagedSite {
     new_port: Option<BoundPort>,
 }
 
-impl KeptPort {
+impl PersistentPort {
     /// Returns the open port's address, if it was opened for these settings.
     pub(super) fn address_for(&self, configured: SocketAddr) -> Option<SocketAddr> {
         let open = self.open.lock();

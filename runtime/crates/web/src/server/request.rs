@@ -148,7 +148,7 @@ pub(super) async fn serve(work: Arc<InFlight>, received: ReceivedRequest) {
         complete(&request).await;
     });
     match trace {
-        Some(trace) => Box::pin(trace.during(work.run(serving))).await,
+        Some(trace) => Box::pin(trace.scope(work.run(serving))).await,
         None => work.run(serving).await,
     };
     drop(request.exchange.take_tasks());

@@ -28,7 +28,7 @@ use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::Located;
 use wasmboot_config::policy::QuotaExceeded;
 use wasmboot_core::context::{Call, Context, Scope, ScopeEnd};
-use wasmboot_sandbox::most_instances;
+use wasmboot_sandbox::max_instances;
 use wasmboot_starters::redis::Redis;
 
 pub(crate) const SCOPE: &str = "session";
@@ -89,7 +89,7 @@ impl Sessions {
 
     /// The sessions' beans may take half of the instances that the process can hold.
     fn capacity(&self) -> usize {
-        let room = (most_instances() / 2).checked_div(self.scope.bean_count());
+        let room = (max_instances() / 2).checked_div(self.scope.bean_count());
         room.unwrap_or(usize::MAX).clamp(1, self.max_count)
     }
 

@@ -167,7 +167,7 @@ impl<'a> Binder<'a> {
             let problem = if kind == Kind::Manifest || is_in_overlay || is_guard {
                 problem
             } else if is_foreign_guard_name || guards::is_misspelt_guard(&self.cursor.key, meant) {
-                format_1::excuse(problem)
+                format_1::downgrade_to_warning(problem)
             } else {
                 problem.with_severity(Severity::Warning)
             };

@@ -152,8 +152,13 @@ pub(super) fn refuse_invisible(key: &Key, found: Found<'_>, text: &str) -> Resul
     };
     match Lookalike::all(text).find(Lookalike::is_invisible) {
         Some(invisible) if key_matches(key, is_name) => {
-            let problem = Problem::error("lookalike-character", format!("`{key}` has {}", invisible.described()));
-            Err(format_1::excuse(problem.at(&found.property.place).fix(invisible.fix())))
+            let problem = Problem::error(
+                "lookalike-character",
+                format!("`{key}` has {}", invisible.description()),
+            );
+            Err(format_1::downgrade_to_warning(
+                problem.at(&found.property.place).fix(invisible.fix()),
+            ))
         }
         _ => Ok(()),
     }
@@ -183,7 +188,7 @@ pub(super) fn refuse_empty_variable<'a>(
     }
     let fix =
         format!("give `{name}` a value; to get the default, do not set it at all, and refer to it as ${{{name}:}}");
-    Err(format_1::excuse(problem.fix(fix)))
+    Err(format_1::downgrade_to_warning(problem.fix(fix)))
 }
 
 /// A mounted secret counts as a variable.

@@ -1,7 +1,7 @@
 //! Suggests the fix for a key or a value that belongs to another tool, or is in the wrong table.
 
 use crate::diagnostics::{nearest, quoted_list};
-use crate::environment::{Key, OWN_TABLES, uniform};
+use crate::environment::{Key, RESERVED_TABLES, uniform};
 
 /// Spring's name for a key, and wasmboot's.
 const FOREIGN_NAMES: [(&str, &str); 17] = [
@@ -35,7 +35,7 @@ pub(super) fn for_unknown_key(table: &Key, name: &str, fields: &[&str]) -> Strin
         }
         (_, Some(own_name)) => format!("the key for that is `{own_name}`"),
         (["server"], _) if name == "servlet" => "leave `servlet.` out".to_owned(),
-        (["app"] | ["beans", _], _) if name == "port" || OWN_TABLES.contains(&name) => {
+        (["app"] | ["beans", _], _) if name == "port" || RESERVED_TABLES.contains(&name) => {
             let header = if name == "port" { "server" } else { name };
             format!("it stands below [{table}], and so belongs to that; put it below [{header}]")
         }

@@ -35,7 +35,7 @@ fn variable(file: &Arc<TextFile>, at: &mut usize, problems: &mut Problems) -> Op
         (name.strip_prefix("export ").unwrap_or(name).trim(), value)
     });
     let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_.-".contains(c));
-    let (name, written) = problems.keep(
+    let (name, written) = problems.capture(
         assignment
             .filter(|(name, _)| is_name(name))
             .ok_or_else(|| syntax("this line is not an assignment", "write NAME=value")),
@@ -55,8 +55,8 @@ fn variable(file: &Arc<TextFile>, at: &mut usize, problems: &mut Problems) -> Op
         );
         return Some(Property::new(name, value, file.place(span)));
     };
-    let (text, length) =
-        problems.keep(quoted(&file.text[start..], quote).ok_or_else(|| syntax("a quote is not closed", "close it")))?;
+    let (text, length) = problems
+        .capture(quoted(&file.text[start..], quote).ok_or_else(|| syntax("a quote is not closed", "close it")))?;
     *at = start + length;
     let after = line_from(&file.text, *at).trim();
     if !after.is_empty() && !after.starts_with('#') {

@@ -56,6 +56,6 @@ pub(super) fn check_shell_default(property: &Property, problems: &mut Problems) 
         );
         let problem = Problem::error("shell-default", message).at(&property.place);
         let fix = "write `${NAME:default}`; for a negative default, put a space before its sign";
-        problems.push(format_1::excuse(problem.fix(fix)));
+        problems.push(format_1::downgrade_to_warning(problem.fix(fix)));
     }
 }

@@ -20,8 +20,8 @@ pub(in crate::environment) fn in_key(key: &str) -> Option<Lookalike> {
 
 /// Finds a false space or quote around a value, in a format that drops the real ones.
 pub(in crate::environment) fn around_value(value: &str) -> Option<Lookalike> {
-    let first = Lookalike::first_of(value);
-    let last = Lookalike::last_of(value);
+    let first = Lookalike::at_start(value);
+    let last = Lookalike::at_end(value);
     let ends_in_a_quote = value.ends_with(['"', '\'']) || last.as_ref().is_some_and(Lookalike::is_quote);
     let opens_a_string = |first: &Lookalike| {
         let is_alone = first.span.end == value.len();
@@ -67,12 +67,12 @@ pub(super) fn check(
         let found = found.shifted(span.start);
         let problem = found.problem().at(&file.place(found.span.clone()));
         let fix = format!("{}; if it belongs to the text, {escape}", found.fix());
-        problems.push(format_1::excuse(problem.fix(fix)));
+        problems.push(format_1::downgrade_to_warning(problem.fix(fix)));
     }
 }
 
 /// The problem for a text that did not parse because of a lookalike.
 pub(super) fn syntax_error(format: &str, found: &Lookalike) -> Problem {
-    let message = format!("this is not valid {format}: there is {}", found.described());
+    let message = format!("this is not valid {format}: there is {}", found.description());
     Problem::error("syntax", message).fix(found.fix())
 }

@@ -38,7 +38,7 @@ pub(super) fn by_extension(extension: &str) -> Option<Parser> {
 
 /// Reads the messages of a `.properties` bundle.
 pub fn read_message_bundle(path: &Path, policy: &Policy, problems: &mut Problems) -> Vec<Property> {
-    let file = problems.keep(policy.read_text(path));
+    let file = problems.capture(policy.read_text(path));
     let documents = file.map(|file| properties::parse_bundle(&file, problems));
     documents.into_iter().flatten().flatten().collect()
 }

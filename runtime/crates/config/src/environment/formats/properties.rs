@@ -28,7 +28,7 @@ pub(super) fn parse_bundle(file: &Arc<TextFile>, problems: &mut Problems) -> Vec
         if let Place::File(_, span) = &property.place
             && file.text[..span.start].ends_with(" =")
         {
-            let leading = |value: &str| Lookalike::first_of(value).filter(Lookalike::is_blank);
+            let leading = |value: &str| Lookalike::at_start(value).filter(Lookalike::is_blank);
             lookalikes::check(file, span.clone(), leading, ESCAPE, problems);
         }
     })
@@ -57,7 +57,7 @@ fn read(
         }
         if !line.trim().is_empty()
             && !line.trim_start().starts_with(['#', '!'])
-            && let Some(property) = problems.keep(reader.property())
+            && let Some(property) = problems.capture(reader.property())
         {
             lints::check_backslashes(&property, problems);
             if let Place::File(_, span) = &property.key_place {

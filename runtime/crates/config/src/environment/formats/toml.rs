@@ -29,7 +29,7 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
         let (table, errors) = DeTable::parse_recoverable(&prepared.text[flattener.offset..end]);
         if errors.is_empty() {
             let flattened = flattener.table("", table.get_ref(), 0);
-            flattener.problems.keep(flattened);
+            flattener.problems.capture(flattened);
         }
         flattener.report(&errors);
         documents.push(std::mem::take(&mut flattener.document));

@@ -23,7 +23,7 @@ pub(super) fn parse(file: &Arc<TextFile>, problems: &mut Problems) -> Vec<Docume
             .at(&file.place(parser.start..parser.position()))
             .fix(r#"write <properties><entry key="name">value</entry></properties>, with &amp; for & and &lt; for <"#)
     });
-    let filled = problems.keep(document).filter(|document| !document.is_empty());
+    let filled = problems.capture(document).filter(|document| !document.is_empty());
     for property in filled.iter().flatten() {
         if let Place::File(_, tag) = &property.key_place {
             let invisible = |tag: &str| Lookalike::all(tag).find(Lookalike::is_invisible);

@@ -40,7 +40,7 @@ pub(in crate::environment) fn parse(file: &Arc<TextFile>, problems: &mut Problem
     if is_explained {
         return Vec::new();
     }
-    problems.keep(documents).unwrap_or_default()
+    problems.capture(documents).unwrap_or_default()
 }
 
 struct Node {
@@ -294,7 +294,7 @@ impl<'a> Reader<'a> {
         let mut latest = lines.filter(|(_, line)| !line.is_empty()).take(2);
         latest.find_map(|(start, line)| {
             let has_open_string = line.matches('"').count() % 2 == 1;
-            let closing = Lookalike::last_of(line).filter(|last| last.is_quote() && has_open_string);
+            let closing = Lookalike::at_end(line).filter(|last| last.is_quote() && has_open_string);
             Some(lookalikes::in_yaml_line(line).or(closing)?.shifted(start))
         })
     }

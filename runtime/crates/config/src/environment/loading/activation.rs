@@ -50,7 +50,7 @@ pub(super) fn check_unsupported_conditions(document: &Source, problems: &mut Pro
             .fix(
                 "write `app.config.activate.on-profile` in its place, or move the document to application-PROFILE.toml",
             );
-        problems.push(format_1::excuse(problem));
+        problems.push(format_1::downgrade_to_warning(problem));
     }
 }
 

@@ -37,7 +37,7 @@ impl Tree<'_> {
         if !self.visited.insert(self.policy.canonicalize(folder)) {
             return;
         }
-        for path in self.problems.keep(self.policy.list(folder)).unwrap_or_default() {
+        for path in self.problems.capture(self.policy.list(folder)).unwrap_or_default() {
             let name = path.file_name().unwrap_or_default().to_string_lossy();
             let elements = [elements, &[&name]].concat();
             if path.is_dir() {
@@ -51,7 +51,7 @@ impl Tree<'_> {
                     .note("it is left out of the properties"),
                 _ => problem,
             });
-            if let Some(file) = self.problems.keep(file) {
+            if let Some(file) = self.problems.capture(file) {
                 let one_line = file.text.strip_suffix('\n').filter(|line| !line.contains('\n'));
                 // The place has no text, so that no message can quote the secret.
                 let place = Place::named(display_path(&path));

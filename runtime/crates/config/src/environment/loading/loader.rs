@@ -84,7 +84,7 @@ impl<'a> Loader<'a> {
             let (kind, documents) = match resource.parser {
                 None => (Kind::Tree, vec![config_tree::read(path, policy, &mut found)]),
                 Some(parse) => {
-                    let file = found.keep(policy.read_text(path));
+                    let file = found.capture(policy.read_text(path));
                     (
                         Kind::File,
                         file.map(|file| parse(&file, &mut found)).unwrap_or_default(),
@@ -185,7 +185,7 @@ impl Pass<'_, '_> {
 
     fn group(&mut self, text: &Located<String>) -> Vec<Location> {
         let group = Location::parse_group(text, self.loader.inputs, &self.names);
-        self.problems.keep(group).unwrap_or_default()
+        self.problems.capture(group).unwrap_or_default()
     }
 
     /// Inserts a group's documents at a position. Returns their number, and the ones that import more.
@@ -199,7 +199,7 @@ impl Pass<'_, '_> {
         let policy = &self.loader.inputs.policy;
         let mut documents = Vec::new();
         let mut importers = Vec::new();
-        for resource in location::resources(group, self.profiles.map_or(&[], Profiles::in_force)) {
+        for resource in location::resources(group, self.profiles.map_or(&[], Profiles::effective)) {
             let mut chain = imported_by.map_or(Vec::new(), |(importer, _)| importer.chain.clone());
             if let Err(problem) = policy.check_import(&chain, &resource.path) {
                 self.problems

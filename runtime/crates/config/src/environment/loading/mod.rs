@@ -59,12 +59,12 @@ impl Environment {
         let profiles = activation::activate(without_profiles.trusted(), problems);
         loader.load(&mut environment, Some(&profiles), problems);
         environment.profiles = profiles;
-        environment.learn_secrets();
+        environment.collect_secrets();
         environment
     }
 
     fn add_manifest(&mut self, path: &Path, problems: &mut Problems) {
-        if let Some(file) = problems.keep(self.policy.read_text(path)) {
+        if let Some(file) = problems.capture(self.policy.read_text(path)) {
             self.add(Rank::Manifest, Source::from_manifest(&file, &self.policy, problems));
         }
     }
@@ -79,7 +79,7 @@ impl Environment {
         paths.retain(|path| path.is_file());
         paths.dedup_by_key(|path| self.policy.canonicalize(path));
         for path in paths {
-            if let Some(file) = problems.keep(self.policy.read_text(&path)) {
+            if let Some(file) = problems.capture(self.policy.read_text(&path)) {
                 let document = formats::dotenv::parse(&file, problems);
                 self.add(
                     Rank::DotEnv,
@@ -96,7 +96,7 @@ impl Environment {
         let mut variables = Source::new("environment variables", Kind::Variables, &self.policy);
         for (name, text) in &inputs.variables {
             let variable = named("environment variable ", name, text);
-            problems.keep(shell_input::check_variable_name(&variable));
+            problems.capture(shell_input::check_variable_name(&variable));
             // A name with too many parts for a key is some other program's variable, so the error is ignored.
             _ = variables.insert(variable);
         }
@@ -111,7 +111,7 @@ impl Environment {
             .map(|(name, texts)| named("argument --", name, &texts.join(",")))
             .collect();
         for argument in &arguments {
-            problems.keep(shell_input::check_argument(argument));
+            problems.capture(shell_input::check_argument(argument));
         }
         self.add(
             Rank::CommandLine,
@@ -130,10 +130,10 @@ impl Environment {
 
     fn add_inline_json(&mut self, problems: &mut Problems) {
         let json = self.trusted().at("app.json").value();
-        let json = json.filter(|found| problems.keep(shell_input::check_variable_value(*found)).is_some());
+        let json = json.filter(|found| problems.capture(shell_input::check_variable_value(*found)).is_some());
         let json = json.map(|found| found.property);
         if let Some(json) = json.filter(|json| !json.text.trim().is_empty())
-            && let Some(document) = problems.keep(formats::json::parse(&json.text, "", &json.place))
+            && let Some(document) = problems.capture(formats::json::parse(&json.text, "", &json.place))
         {
             self.add(
                 Rank::InlineJson,
@@ -186,7 +186,7 @@ fn source_from_document(
 ) -> Source {
     let mut source = Source::new(name, kind, policy);
     for property in document {
-        problems.keep(source.insert(property));
+        problems.capture(source.insert(property));
     }
     source
 }

@@ -6,15 +6,20 @@ use std::sync::Arc;
 use super::activation::condition;
 use super::{location, source_from_document};
 use crate::diagnostics::{Place, Problem, Problems, display_path};
-use crate::environment::{Environment, Kind, Located, OWN_TABLES, Rank, Reach, Source};
+use crate::environment::{ConfigAccess, Environment, Kind, Located, RESERVED_TABLES, Rank, Source};
 
 impl Environment {
     /// A starter's file has no supplier: it is trusted as the starter's manifest is.
-    pub fn add_bean_file(&mut self, path: &Located<PathBuf>, supplier: Option<&Arc<Reach>>, problems: &mut Problems) {
+    pub fn add_bean_file(
+        &mut self,
+        path: &Located<PathBuf>,
+        supplier: Option<&Arc<ConfigAccess>>,
+        problems: &mut Problems,
+    ) {
         let resolved = path.resolve(&self.policy);
         let read =
             location::parser_for(&resolved, None).and_then(|parse| Ok((parse, self.policy.read_text(&resolved)?)));
-        let Some((parse, file)) = problems.keep(read.map_err(|problem| problem.at(&path.place))) else {
+        let Some((parse, file)) = problems.capture(read.map_err(|problem| problem.at(&path.place))) else {
             return;
         };
         self.files.push(resolved.clone());
@@ -35,7 +40,7 @@ impl Environment {
 impl Source {
     /// The keys in wasmboot's own tables. They would be ignored, coming from a bean.
     fn reserved_keys(&self) -> Vec<(String, &Place)> {
-        let leaves = OWN_TABLES
+        let leaves = RESERVED_TABLES
             .iter()
             .flat_map(|table| self.at(table).leaves().into_iter().map(move |leaf| (table, leaf)));
         leaves
@@ -44,8 +49,7 @@ impl Source {
             .collect()
     }
 
-    #[deprecated = "rename: check_reserved_tables"]
-    pub fn refuse_own_tables(&self, bean: &str) -> Result<(), Problem> {
+    pub fn check_reserved_tables(&self, bean: &str) -> Result<(), Problem> {
         let reserved = self.reserved_keys();
         let Some((key, place)) = reserved.first() else {
             return Ok(());

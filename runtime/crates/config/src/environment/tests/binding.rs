@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::{codes, environment_with};
 use crate::diagnostics::{Place, Problems};
-use crate::environment::{BeanConfig, Duration, Environment, Key, Kind, Property, Rank, Reach, Size, Source};
+use crate::environment::{BeanConfig, ConfigAccess, Duration, Environment, Key, Kind, Property, Rank, Size, Source};
 use crate::policy::Policy;
 
 #[derive(Debug, Default, PartialEq, Deserialize)]
@@ -153,7 +153,7 @@ fn random_ranks_above_the_files_and_below_variables() {
 }
 
 fn config_of(environment: &Environment, bean: &str, granted: &[&str]) -> BeanConfig {
-    let reach = Reach {
+    let reach = ConfigAccess {
         bean: bean.to_owned(),
         granted: granted.iter().map(|prefix| Key::parse(prefix)).collect(),
         names: Arc::new([bean, "order-store", "my_bean"].into_iter().collect()),

@@ -40,7 +40,7 @@ fn check_file(ending: &str, text: &str) -> bool {
 fn check_documents(documents: Vec<Document>, kind: Kind, mut problems: Problems) {
     let mut source = Source::new("test", kind, Policy::process());
     for property in documents.into_iter().flatten() {
-        problems.keep(source.insert(property));
+        problems.capture(source.insert(property));
     }
     for (key, property) in source.properties() {
         let mut values = source.at("").at(&key).values().collect::<Vec<_>>().into_iter();
@@ -51,7 +51,7 @@ fn check_documents(documents: Vec<Document>, kind: Kind, mut problems: Problems)
     }
     let mut environment = Environment::new(Secrets::default());
     environment.add(Rank::Files, source);
-    environment.learn_secrets();
+    environment.collect_secrets();
     let root = environment.all().root();
     assert!(root.leaves().is_empty() || !root.names().is_empty());
     for problem in problems.iter().take(2) {

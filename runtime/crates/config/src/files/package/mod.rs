@@ -22,7 +22,7 @@ pub use unpack::read_entries;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
-use crate::diagnostics::{Problem, Unpacked, display_path, without_dots};
+use crate::diagnostics::{Problem, Unpacked, display_path, normalize_path};
 use crate::policy::Policy;
 
 /// The format that is written. `format_1` says how the one before it is opened.
@@ -84,29 +84,30 @@ pub fn built_component(source: &Path) -> Option<PathBuf> {
 }
 
 /// Whether a component in a package was built from a project, and not named as a file.
-#[deprecated = "rename: is_built_from_project"]
-pub fn is_of_project(source: &Path, component: &Path) -> bool {
+pub fn is_built_from_project(source: &Path, component: &Path) -> bool {
     component != source && component.ends_with(COMPONENT)
 }
 
 /// Reads a package's archive, without any program that precedes it.
-#[deprecated = "rename: read_archive"]
-pub fn archive_of(path: &Path) -> Result<Vec<u8>, Problem> {
+pub fn read_archive(path: &Path) -> Result<Vec<u8>, Problem> {
     seal::verify(path).map(|(archive, _)| archive)
 }
 
 /// Resolves a path that may have been written in a package: to the package's file, or else to the working folder's.
 pub fn locate(path: PathBuf) -> PathBuf {
-    let Some(package) = Unpacked::holding(&path) else {
+    let Some(package) = Unpacked::containing(&path) else {
         return path;
     };
-    let inside = Some(without_dots(&path)).filter(|inside| inside.starts_with(&package.root) && inside.exists());
+    let inside = Some(normalize_path(&path)).filter(|inside| inside.starts_with(&package.root) && inside.exists());
     inside.unwrap_or_else(|| locate_for_writing(path))
 }
 
 /// Resolves a path to the working folder, since nothing is ever written into a package.
 pub fn locate_for_writing(path: PathBuf) -> PathBuf {
-    Unpacked::holding(&path).map_or_else(|| path.clone(), |package| Path::new(".").join(package.way_to(&path)))
+    Unpacked::containing(&path).map_or_else(
+        || path.clone(),
+        |package| Path::new(".").join(package.relative_path(&path)),
+    )
 }
 
 impl Index {

@@ -13,7 +13,7 @@ use zip::read::ZipFile;
 use super::Entries;
 use super::seal::{damaged, verify};
 use crate::diagnostics::Problem;
-use crate::files::{in_the_cache, remove_strays, unwritable, write_whole};
+use crate::files::{remove_unlisted, unwritable, with_cache_folder, write_atomically};
 use crate::policy::Policy;
 
 const MAX_BYTES: u64 = 8 << 30;
@@ -39,10 +39,10 @@ pub(super) fn unpack(path: &Path) -> Result<(PathBuf, Vec<String>), Problem> {
     for at in 0..archive.len() {
         names.push(entry_name(path, &archive.by_index_raw(at).map_err(broken)?)?);
     }
-    let folder = in_the_cache("packages", |cache| {
+    let folder = with_cache_folder("packages", |cache| {
         let folder = cache.join(&digest.to_hex()[..32]);
         lock_in_use(&folder)
-            .and_then(|()| remove_strays(&folder, names.iter().map(String::as_str)))
+            .and_then(|()| remove_unlisted(&folder, names.iter().map(String::as_str)))
             .map_err(|error| unwritable(&folder, &error))?;
         remove_unused(cache);
         for (at, name) in names.iter().enumerate() {
@@ -52,7 +52,7 @@ pub(super) fn unpack(path: &Path) -> Result<(PathBuf, Vec<String>), Problem> {
                 fs::create_dir_all(&target).map_err(|error| unwritable(&target, &error))?;
             } else if checksum(&target).ok() != Some((entry.size(), entry.crc32())) {
                 let contents = entry_contents(path, name, &mut entry)?;
-                write_whole(&target, 0o444, |file| file.write_all(&contents))?;
+                write_atomically(&target, 0o444, |file| file.write_all(&contents))?;
             }
         }
         Ok(folder)

@@ -91,8 +91,7 @@ impl Call {
     }
 
     /// Makes a call of the function `name` of an interface that the bean exports, with arguments as JSON.
-    #[deprecated = "rename: of_export"]
-    pub fn standard(
+    pub fn of_export(
         bean: &Arc<Bean>,
         interface: &str,
         name: &str,
@@ -183,7 +182,7 @@ impl Call {
 
     /// Returns a copy without any resources, for advice that runs after the call. It must not proceed.
     pub(in crate::context) fn snapshot(&self) -> Self {
-        self.with_arguments(Values::of_bytes(self.arguments.bytes()))
+        self.with_arguments(Values::from_bytes(self.arguments.bytes()))
     }
 
     fn with_arguments(&self, arguments: Values) -> Self {
@@ -276,8 +275,7 @@ impl Call {
 
     /// Runs the call, and then ends its caller's invocation.
     #[doc(hidden)]
-    #[deprecated = "rename: run_and_finish"]
-    pub async fn run_alone(self) -> Result<Values, Failure> {
+    pub async fn run_and_finish(self) -> Result<Values, Failure> {
         let caller = self.caller.clone();
         let outcome = self.run().await;
         caller.finish().await;
@@ -287,8 +285,7 @@ impl Call {
     /// Runs a call that nobody waits for, and then ends its caller's invocation. Its failure or its `err` is logged
     /// after `prefix`, and returned.
     #[doc(hidden)]
-    #[deprecated = "rename: run_and_log"]
-    pub async fn run_unattended(self, prefix: &str) -> Option<Failure> {
+    pub async fn run_and_log(self, prefix: &str) -> Option<Failure> {
         let caller = self.caller.clone();
         let failure = match self.proceed().await {
             Ok(reply) if reply.is_err() => reply.ok_value().err(),
@@ -296,15 +293,14 @@ impl Call {
             Err(failure) => Some(failure),
         };
         if let Some(failure) = &failure {
-            failure.log_after(prefix);
+            failure.log_with_prefix(prefix);
         }
         caller.finish().await;
         failure
     }
 
     /// Runs the call and deserializes its result. If the function returns a `result`, an `err` counts as a failure.
-    #[deprecated = "rename: invoke"]
-    pub async fn ask<T: DeserializeOwned>(self) -> Result<T, Failure> {
+    pub async fn invoke<T: DeserializeOwned>(self) -> Result<T, Failure> {
         let tenant = self.tenant.clone();
         let reply = self.proceed().await?;
         reply.deserialize().map_err(|failure| match &tenant {

@@ -23,8 +23,7 @@ fn without_escapes(text: &str) -> impl Iterator<Item = char> {
 
 impl Caller {
     /// Records a text that a bean is about to be given and that no client may see.
-    #[deprecated = "rename: mark_confidential"]
-    pub fn note_database_message(&self, text: &str) {
+    pub fn mark_confidential(&self, text: &str) {
         let Some(identity) = self.get::<Identity>() else {
             return;
         };
@@ -41,8 +40,7 @@ impl Caller {
     }
 
     /// Whether `output` contains a confidential text. It may be binary, as a call's values are.
-    #[deprecated = "rename: quotes_confidential"]
-    pub fn quotes_a_database(&self, output: impl AsRef<[u8]>) -> bool {
+    pub fn quotes_confidential(&self, output: impl AsRef<[u8]>) -> bool {
         let Some(identity) = self.get::<Identity>() else {
             return false;
         };

@@ -114,7 +114,7 @@ impl Frame {
 
     fn message(&self, key: &str, arguments: &[String], locale: Option<&str>) -> Result<Option<String>, ImportError> {
         let locale = locale.or_else(|| {
-            self.caller.note_access(&Access::Locale);
+            self.caller.record_access(&Access::Locale);
             self.caller.get::<Locale>().map(|locale| &*locale.0)
         });
         let shared = &self.bean.shared;

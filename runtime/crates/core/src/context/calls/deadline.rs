@@ -28,8 +28,7 @@ impl CallLocal for DeadlineOverride {}
 impl Caller {
     /// Makes this caller's calls end by a deadline, unless they have an earlier one. A call that misses it fails with
     /// `reason`.
-    #[deprecated = "rename: override_deadline"]
-    pub fn hurried(mut self, deadline: Option<Instant>, reason: impl FnOnce() -> String) -> Self {
+    pub fn override_deadline(mut self, deadline: Option<Instant>, reason: impl FnOnce() -> String) -> Self {
         let Some(deadline) = deadline else {
             return self;
         };
@@ -56,8 +55,7 @@ impl Caller {
 
     /// Returns the failure of a call that has passed [`deadline_for`](Self::deadline_for), for a bean that host code
     /// answers.
-    #[deprecated = "rename: timeout_failure"]
-    pub fn late(&self, bean: &Bean) -> Failure {
+    pub fn timeout_failure(&self, bean: &Bean) -> Failure {
         let now = Instant::now();
         let reason = match self.get_all::<DeadlineOverride>().find(|set| set.deadline <= now) {
             Some(passed) => passed.reason.clone(),

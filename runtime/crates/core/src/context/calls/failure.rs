@@ -5,7 +5,7 @@ use std::fmt;
 use crate::context::Bean;
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::policy::Policy;
-use wasmboot_sandbox::{Signature, Stop, Type, Val, Values};
+use wasmboot_sandbox::{InstanceError, Signature, Type, Val, Values};
 
 const MAX_BACKTRACE_FRAMES: usize = 16;
 
@@ -70,26 +70,28 @@ impl Failure {
     }
 
     pub(in crate::context) fn overloaded(bean: &Bean, reason: impl fmt::Display) -> Self {
-        Self::refused(bean, reason.to_string()).coded("overloaded")
+        Self::refused(bean, reason.to_string()).with_code("overloaded")
     }
 
     pub(in crate::context) fn closed(bean: &Bean) -> Self {
-        Self::refused(bean, "its context is closed").coded("closed")
+        Self::refused(bean, "its context is closed").with_code("closed")
     }
 
     /// A guest that stops because one of its own calls failed passes that failure on.
-    pub(in crate::context) fn of_instance(bean: &Bean, error: Stop) -> Self {
+    pub(in crate::context) fn of_instance(bean: &Bean, error: InstanceError) -> Self {
         let trap = |reason: String| Self::new(FailureKind::Trap, bean, reason);
         match error {
-            Stop::Trap { reason, backtrace } => {
+            InstanceError::Trap { reason, backtrace } => {
                 let mut failure = trap(reason);
                 failure.0.backtrace = trim_backtrace(backtrace);
                 failure
             }
-            Stop::AtLimit { reason, fix } => trap(reason).fix(fix),
-            Stop::Exit(code) => Self::new(FailureKind::Exit(code), bean, format!("it exited with the code {code}")),
-            Stop::Unable(reason) => Self::refused(bean, reason),
-            Stop::Host(error) => match error.downcast_ref::<Self>() {
+            InstanceError::AtLimit { reason, fix } => trap(reason).fix(fix),
+            InstanceError::Exit(code) => {
+                Self::new(FailureKind::Exit(code), bean, format!("it exited with the code {code}"))
+            }
+            InstanceError::Unavailable(reason) => Self::refused(bean, reason),
+            InstanceError::Host(error) => match error.downcast_ref::<Self>() {
                 Some(failure) => failure.clone(),
                 None => trap(error.root_cause().to_string()),
             },
@@ -140,8 +142,7 @@ impl Failure {
     }
 
     /// Sets the problem code, such as `overloaded` or `denied`, unless it has one.
-    #[deprecated = "rename: with_code"]
-    pub fn coded(mut self, code: &'static str) -> Self {
+    pub fn with_code(mut self, code: &'static str) -> Self {
         self.0.code.get_or_insert(code);
         self
     }
@@ -188,13 +189,12 @@ impl Failure {
 
     /// Logs it as an error. Only the code that handles a failure calls this, so that each is logged once.
     pub fn log(&self) {
-        self.log_after("");
+        self.log_with_prefix("");
     }
 
     /// Logs it after a prefix that says what the call was part of, such as a request.
     #[doc(hidden)]
-    #[deprecated = "rename: log_with_prefix"]
-    pub fn log_after(&self, prefix: &str) {
+    pub fn log_with_prefix(&self, prefix: &str) {
         let bean = self.bean();
         match &self.0.fix {
             Some(fix) => tracing::error!(bean, "{prefix}{self}; to fix it, {fix}"),

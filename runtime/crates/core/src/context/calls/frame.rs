@@ -13,7 +13,8 @@ use crate::context::instances::Slot;
 use crate::context::wired::{Import, Links};
 use crate::plan::interfaces;
 use wasmboot_sandbox::{
-    Background, BoxFuture, Diversion, FunctionId, Outside, Owner, Port, Proxy, Stop, Type, Values, World,
+    BackgroundHandler, BoxFuture, FunctionId, HttpStub, ImportHandler, InstanceError, Port, ResourceOwner,
+    ResourceProxy, Type, Values, World,
 };
 
 pub(in crate::context) struct Frame {
@@ -36,13 +37,12 @@ pub(in crate::context) struct Frame {
 }
 
 /// Takes over one bean's outgoing `wasi:http` requests, except those that a grant covers.
-#[deprecated = "rename: OutgoingHttpOverride"]
-pub struct Diverted {
+pub struct OutgoingHttpOverride {
     pub bean: Arc<str>,
-    pub divert: Box<dyn Fn(Caller) -> Diversion + Send + Sync>,
+    pub divert: Box<dyn Fn(Caller) -> HttpStub + Send + Sync>,
 }
 
-impl CallLocal for Diverted {
+impl CallLocal for OutgoingHttpOverride {
     const IS_REQUEST_WIDE: bool = true;
 }
 
@@ -113,7 +113,7 @@ impl Frame {
     pub(super) fn is_lifecycle_call(&self) -> bool {
         self.function.is_some_and(|function| {
             let interface = &self.world().exports[function.port].name;
-            interface.as_str().starts_with("wasmboot:bean/") || interface.fits(interfaces::COMMAND)
+            interface.as_str().starts_with("wasmboot:bean/") || interface.is_compatible_with_str(interfaces::COMMAND)
         })
     }
 
@@ -130,12 +130,12 @@ impl Frame {
     }
 
     /// Turns the instance's outcome into the call's. `None` means that it ran out of time.
-    pub fn complete(&self, outcome: Option<Result<Values, Stop>>) -> Result<Values, Failure> {
+    pub fn complete(&self, outcome: Option<Result<Values, InstanceError>>) -> Result<Values, Failure> {
         let has_open_transaction = self.clear_pushed_locals();
         let results = match outcome {
             Some(Ok(results)) => results,
             Some(Err(error)) => {
-                if !matches!(error, Stop::Exit(_)) {
+                if !matches!(error, InstanceError::Exit(_)) {
                     self.bean.count_trap();
                 }
                 return Err(Failure::of_instance(&self.bean, error));
@@ -197,7 +197,7 @@ fn link_to_receiver(port: &Port, id: FunctionId, links: &Links, arguments: &Valu
     links.iter().position(|link| link.leads_to(&owner))
 }
 
-impl Outside for Frame {
+impl ImportHandler for Frame {
     fn call_import(self: Arc<Self>, id: FunctionId, arguments: Values) -> BoxFuture<'static, wasmtime::Result<Values>> {
         Box::pin(async move {
             let Some((port, import)) = self.imports().nth(id.port) else {
@@ -226,15 +226,15 @@ impl Outside for Frame {
         })
     }
 
-    fn drop_handle(self: Arc<Self>, proxy: Proxy) -> BoxFuture<'static, ()> {
+    fn drop_handle(self: Arc<Self>, proxy: ResourceProxy) -> BoxFuture<'static, ()> {
         Box::pin(async move { Slot::drop_resource(proxy, &self.as_caller()).await })
     }
 
-    fn owner(&self) -> Arc<dyn Owner> {
+    fn owner(&self) -> Arc<dyn ResourceOwner> {
         self.slot.clone()
     }
 
-    fn background(&self) -> Background {
+    fn background(&self) -> BackgroundHandler {
         let slot = Arc::downgrade(&self.slot);
         let body = self.body;
         Box::new(move || {
@@ -243,8 +243,8 @@ impl Outside for Frame {
         })
     }
 
-    fn diversion(&self) -> Option<Diversion> {
-        let innermost = self.caller.get::<Diverted>()?;
+    fn http_stub(&self) -> Option<HttpStub> {
+        let innermost = self.caller.get::<OutgoingHttpOverride>()?;
         (*innermost.bean == *self.bean.name()).then(|| (innermost.divert)(self.caller.clone()))
     }
 }

@@ -5,9 +5,8 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::{CallLocal, Caller};
 
-#[deprecated = "rename: CallEvent"]
 #[derive(Clone, Copy)]
-pub enum Happening {
+pub enum CallEvent {
     RolledBack,
     /// A call failed, but its changes have been committed, or may have been.
     MayHaveCommitted,
@@ -21,29 +20,27 @@ pub struct CallHistory(AtomicU8);
 impl CallLocal for CallHistory {}
 
 impl CallHistory {
-    pub fn has(&self, event: Happening) -> bool {
+    pub fn has(&self, event: CallEvent) -> bool {
         self.0.load(Ordering::Acquire) & bit(event) != 0
     }
 }
 
 impl Caller {
     /// Starts a history of the calls that this caller makes from here on.
-    #[deprecated = "rename: track_history"]
-    pub fn follow(&mut self) -> Arc<CallHistory> {
+    pub fn track_history(&mut self) -> Arc<CallHistory> {
         let history = Arc::<CallHistory>::default();
         *self = self.clone().with(history.clone());
         history
     }
 
     /// Adds an event to the history of every enclosing call that tracks one.
-    #[deprecated = "rename: record"]
-    pub fn note(&self, event: Happening) {
+    pub fn record(&self, event: CallEvent) {
         for history in self.get_all::<CallHistory>() {
             history.0.fetch_or(bit(event), Ordering::AcqRel);
         }
     }
 }
 
-fn bit(event: Happening) -> u8 {
+fn bit(event: CallEvent) -> u8 {
     1 << event as u8
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use serde::{Deserialize, Serialize};
 
 use super::confidential::ConfidentialTexts;
-use super::{Access, CallLocal, Caller, Happening};
+use super::{Access, CallEvent, CallLocal, Caller};
 use crate::context::Locale;
 
 /// The record `principal` of `wasmboot:security/identity`.
@@ -71,11 +71,10 @@ impl Caller {
     }
 
     /// Records that a call was denied for lack of a role.
-    #[deprecated = "rename: record_denial"]
-    pub fn note_denial(&self) {
-        self.note(Happening::Denied);
+    pub fn record_denial(&self) {
+        self.record(CallEvent::Denied);
         // The refusal names the principal, and a bean may put that text into its result.
-        self.note_access(&Access::Principal);
+        self.record_access(&Access::Principal);
         if let Some(identity) = self.get::<Identity>() {
             identity.was_denied.store(true, Ordering::Relaxed);
         }
@@ -88,8 +87,7 @@ impl Caller {
     }
 
     /// Records that a server which the call needed was unavailable.
-    #[deprecated = "rename: record_outage"]
-    pub fn note_outage(&self) {
+    pub fn record_outage(&self) {
         if let Some(identity) = self.get::<Identity>() {
             identity.had_outage.store(true, Ordering::Relaxed);
         }

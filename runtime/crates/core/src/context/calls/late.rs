@@ -12,7 +12,7 @@ use std::task::{Context, Poll, ready};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::{Failure, Frame, Happening, until};
+use super::{CallEvent, Failure, Frame, until};
 use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::BoxFuture;
 
@@ -101,7 +101,7 @@ impl Frame {
     /// Returns the counters of everything that must not end before this call: its transactions, its invocation and
     /// its bean.
     fn late_counters(&self) -> impl Iterator<Item = &LateCalls> {
-        let active = self.caller.units().iter();
+        let active = self.caller.transactions().iter();
         let with_parents = active.flat_map(|active| std::iter::successors(Some(active), |inner| inner.parent.as_ref()));
         let of_transactions = with_parents.map(|transaction| &transaction.late_calls);
         of_transactions.chain([&self.caller.invocation.owned.late_calls, &self.bean.late_calls])
@@ -153,8 +153,8 @@ impl<T: Send + 'static> Drop for Uninterruptible<T> {
             return;
         }
         // No rollback will undo what it goes on to write, so `retry` must not have that written twice.
-        if self.frame.caller.units().is_empty() {
-            self.frame.caller.note(Happening::MayHaveCommitted);
+        if self.frame.caller.transactions().is_empty() {
+            self.frame.caller.record(CallEvent::MayHaveCommitted);
         }
         let registration = Registration::new(&self.frame);
         bean.policy().try_spawn(async move {

@@ -86,7 +86,7 @@ impl Frame {
     fn find_import(&self, name: &str) -> Result<(usize, &Links), LookupError> {
         for (index, (port, import)) in self.imports().enumerate() {
             if let Import::Beans { links, .. } = import
-                && port.name.is_called(name)
+                && port.name.matches(name)
             {
                 return Ok((index, links));
             }

@@ -43,8 +43,7 @@ impl Caller {
     }
 
     /// Notifies the observers of this call and of the enclosing ones.
-    #[deprecated = "rename: record_access"]
-    pub fn note_access(&self, access: &Access<'_>) {
+    pub fn record_access(&self, access: &Access<'_>) {
         for observer in self.get_all::<Arc<dyn Observer>>() {
             observer.observe(self, access);
         }
@@ -75,7 +74,7 @@ pub(super) async fn call_observed(host: &dyn HostInterface, call: HostCall<'_>) 
         return host.call(call).await;
     }
     let caller = call.caller.clone();
-    let arguments = Values::of_bytes(call.arguments.bytes());
+    let arguments = Values::from_bytes(call.arguments.bytes());
     let HostCall {
         interface,
         name: function,
@@ -83,7 +82,7 @@ pub(super) async fn call_observed(host: &dyn HostInterface, call: HostCall<'_>) 
         ..
     } = call;
     let results = host.call(call).await;
-    caller.note_access(&Access::Import {
+    caller.record_access(&Access::Import {
         interface,
         function,
         signature,

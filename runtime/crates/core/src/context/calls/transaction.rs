@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{CallLocal, Caller, Failure, LateCalls};
-use crate::plan::advice::Phase;
+use crate::plan::advice::TransactionPhase;
 use wasmboot_config::policy::{Policy, QuotaExceeded};
 use wasmboot_sandbox::BoxFuture;
 
@@ -21,8 +21,7 @@ const CALLBACK_OVERHEAD: usize = 512;
 type Callback = Box<dyn FnOnce(Caller) -> BoxFuture<'static, Result<(), Failure>> + Send>;
 
 /// The callbacks and the rollback-only mark of one transaction, or of one nested transaction.
-#[deprecated = "rename: TransactionSynchronization"]
-pub struct Unit {
+pub struct TransactionSynchronization {
     /// The transaction may see the data as they were at this time.
     pub began: Instant,
     rollback_reason: OnceLock<String>,
@@ -37,21 +36,19 @@ pub struct Unit {
 #[derive(Default)]
 struct Callbacks {
     before_commit: VecDeque<Callback>,
-    after_completion: VecDeque<(Phase, Callback)>,
+    after_completion: VecDeque<(TransactionPhase, Callback)>,
     /// Includes the callbacks that have run, since each may register more.
     bytes: usize,
     is_completed: bool,
 }
 
 /// The transactions that a call takes part in, innermost first.
-#[deprecated = "rename: ActiveTransactions"]
-pub struct Within(pub Vec<Arc<Unit>>);
+pub struct ActiveTransactions(pub Vec<Arc<TransactionSynchronization>>);
 
-impl CallLocal for Within {}
+impl CallLocal for ActiveTransactions {}
 
 /// The callbacks that are due after a transaction has ended. If this is dropped, they run in the background.
-#[deprecated = "rename: AfterCompletion"]
-pub struct Aftermath {
+pub struct AfterCompletion {
     callbacks: VecDeque<Callback>,
     policy: Arc<Policy>,
 }
@@ -69,21 +66,19 @@ pub enum RegisterError {
 
 impl Caller {
     /// Returns the transactions that this caller's calls take part in, innermost first.
-    #[deprecated = "rename: transactions"]
-    pub fn units(&self) -> &[Arc<Unit>] {
-        self.get::<Within>().map_or(&[], |active| &active.0)
+    pub fn transactions(&self) -> &[Arc<TransactionSynchronization>] {
+        self.get::<ActiveTransactions>().map_or(&[], |active| &active.0)
     }
 }
 
-impl Unit {
+impl TransactionSynchronization {
     /// Begins an outermost transaction. Its callbacks count against the policy's memory.
     pub fn begin(began: Instant, policy: &Arc<Policy>) -> Arc<Self> {
         Self::with_parent(began, policy, None)
     }
 
     /// Begins a nested transaction, which can be rolled back alone.
-    #[deprecated = "rename: new_nested"]
-    pub fn new_part(self: &Arc<Self>) -> Arc<Self> {
+    pub fn new_nested(self: &Arc<Self>) -> Arc<Self> {
         Self::with_parent(self.began, &self.policy, Some(self.clone()))
     }
 
@@ -99,21 +94,19 @@ impl Unit {
     }
 
     /// Marks the transaction so that it can only roll back. The first reason stays.
-    #[deprecated = "rename: set_rollback_only"]
-    pub fn doom(&self, reason: String) {
+    pub fn set_rollback_only(&self, reason: String) {
         _ = self.rollback_reason.set(reason);
     }
 
     /// Returns why the transaction can only roll back, if it has been marked so.
-    #[deprecated = "rename: rollback_reason"]
-    pub fn why_doomed(&self) -> Option<&str> {
+    pub fn rollback_reason(&self) -> Option<&str> {
         self.rollback_reason.get().map(String::as_str)
     }
 
     /// Registers a callback for a phase. `bytes` is the size of the values that it holds.
     pub fn register<F>(
         &self,
-        phase: Phase,
+        phase: TransactionPhase,
         bytes: usize,
         callback: impl FnOnce(Caller) -> F + Send + 'static,
     ) -> Result<(), RegisterError>
@@ -136,7 +129,7 @@ impl Unit {
             return Err(RegisterError::Full);
         }
         match phase {
-            Phase::BeforeCommit => callbacks.before_commit.push_back(callback),
+            TransactionPhase::BeforeCommit => callbacks.before_commit.push_back(callback),
             _ => callbacks.after_completion.push_back((phase, callback)),
         }
         callbacks.bytes += bytes + CALLBACK_OVERHEAD;
@@ -144,11 +137,10 @@ impl Unit {
     }
 
     /// Runs the callbacks that precede a commit, until one fails or marks the transaction rollback-only.
-    #[deprecated = "rename: before_commit"]
-    pub async fn prepare(&self, caller: &Caller) -> Result<(), Failure> {
+    pub async fn before_commit(&self, caller: &Caller) -> Result<(), Failure> {
         let next = || self.callbacks.lock().before_commit.pop_front();
         while let Some(callback) = next()
-            && self.why_doomed().is_none()
+            && self.rollback_reason().is_none()
         {
             callback(caller.clone()).await?;
         }
@@ -164,11 +156,11 @@ impl Unit {
         std::mem::replace(&mut self.callbacks.lock(), completed)
     }
 
-    /// Returns the callbacks that are due for `outcome`, which is `Phase::AfterCompletion` if it is not known.
-    pub fn complete(&self, outcome: Phase) -> Aftermath {
+    /// Returns the callbacks that are due for `outcome`, which is `TransactionPhase::AfterCompletion` if it is not known.
+    pub fn complete(&self, outcome: TransactionPhase) -> AfterCompletion {
         let registered = self.take_callbacks().after_completion.into_iter();
-        let due = registered.filter(|(phase, _)| [outcome, Phase::AfterCompletion].contains(phase));
-        Aftermath {
+        let due = registered.filter(|(phase, _)| [outcome, TransactionPhase::AfterCompletion].contains(phase));
+        AfterCompletion {
             callbacks: due.map(|(_, callback)| callback).collect(),
             policy: self.policy.clone(),
         }
@@ -190,19 +182,19 @@ impl Unit {
 
     fn take_rollback_callbacks(&self) -> Callbacks {
         let bytes = self.callbacks.lock().bytes;
-        let due = self.complete(Phase::AfterRollback).take();
+        let due = self.complete(TransactionPhase::AfterRollback).take();
         Callbacks {
             bytes: if due.is_empty() { 0 } else { bytes },
             after_completion: due
                 .into_iter()
-                .map(|callback| (Phase::AfterCompletion, callback))
+                .map(|callback| (TransactionPhase::AfterCompletion, callback))
                 .collect(),
             ..Callbacks::default()
         }
     }
 }
 
-impl Aftermath {
+impl AfterCompletion {
     fn take(&mut self) -> VecDeque<Callback> {
         std::mem::take(&mut self.callbacks)
     }
@@ -215,7 +207,7 @@ impl Aftermath {
     }
 }
 
-impl Drop for Aftermath {
+impl Drop for AfterCompletion {
     fn drop(&mut self) {
         if self.callbacks.is_empty() {
             return;

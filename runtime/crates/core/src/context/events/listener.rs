@@ -12,7 +12,7 @@ use tokio::task::JoinHandle;
 use super::Event;
 use crate::context::sharing::TenantShares;
 use crate::context::{Bean, Call, Caller, Context, Failure};
-use crate::plan::advice::Phase;
+use crate::plan::advice::TransactionPhase;
 use crate::plan::{Expression, ListenSettings};
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Order;
@@ -31,7 +31,7 @@ pub(in crate::context) struct Listener {
     takes_json_text: bool,
     condition: Option<Expression>,
     /// The phase of the publisher's transaction that it waits for.
-    phase: Option<Phase>,
+    phase: Option<TransactionPhase>,
     queue: Option<Queue>,
 }
 
@@ -125,7 +125,7 @@ impl Listener {
         let Some(arguments) = self.arguments(&bean, event)? else {
             return Ok(());
         };
-        match (self.phase, caller.units().first()) {
+        match (self.phase, caller.transactions().first()) {
             (Some(phase), Some(transaction)) => {
                 let bytes = arguments.size();
                 let listener = self.clone();
@@ -135,7 +135,7 @@ impl Listener {
                 let registered = transaction.register(phase, bytes, deliver);
                 registered.map_err(|error| Failure::refused(&bean, error.to_string()))
             }
-            (Some(Phase::AfterRollback), None) => Ok(()),
+            (Some(TransactionPhase::AfterRollback), None) => Ok(()),
             _ => self.deliver(bean, arguments, caller, queued).await,
         }
     }
@@ -151,7 +151,7 @@ impl Listener {
             return queue.push(&bean, arguments, caller, queued);
         }
         let call = Call::new(bean, self.function, arguments, caller.clone());
-        call.ask::<Value>().await?;
+        call.invoke::<Value>().await?;
         Ok(())
     }
 
@@ -190,7 +190,7 @@ impl Listener {
                 && let Some(bean) = bean.upgrade()
             {
                 let call = Call::new(bean, function, event.arguments, event.caller);
-                call.run_unattended("").await;
+                call.run_and_log("").await;
                 queued.send_modify(|count| *count -= 1);
             }
         }))

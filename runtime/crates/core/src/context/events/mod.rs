@@ -72,8 +72,7 @@ pub struct Event {
 impl Event {
     /// One of wasmboot's own events, whose payload names the context.
     #[doc(hidden)]
-    #[deprecated = "rename: built_in"]
-    pub fn own(name: &str, context: &str) -> Self {
+    pub fn built_in(name: &str, context: &str) -> Self {
         Self {
             name: name.to_owned(),
             payload: json!({ "context": context }),
@@ -96,12 +95,11 @@ impl Context {
     /// Publishes an event as an invocation of its own. The first listener that fails ends it.
     pub async fn publish(&self, event: Event) -> Result<(), Failure> {
         let outcome = self.multicast(&event, OnFailure::Stop).await;
-        outcome.map_err(|failure| failure.coded("listener-failed"))
+        outcome.map_err(|failure| failure.with_code("listener-failed"))
     }
 
     /// Publishes an event of a shutdown or a failed start, which no listener can stop. Their failures are logged.
-    #[deprecated = "rename: publish_logging_failures"]
-    pub async fn announce(&self, event: Event) {
+    pub async fn publish_logging_failures(&self, event: Event) {
         _ = self.multicast(&event, OnFailure::LogAndContinue).await;
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use crate::context::{Call, Failure, Interceptor, Reply};
-use crate::plan::advice::Kind;
+use crate::plan::advice::AdviceKind;
 use wasmboot_config::diagnostics::Place;
 use wasmboot_config::environment::{Located, Order};
 
@@ -23,7 +23,7 @@ pub struct Aspect {
 /// One piece of an aspect's advice, before it is matched against any bean.
 #[derive(Clone)]
 pub(super) struct AspectAdvice {
-    pub kind: Kind,
+    pub kind: AdviceKind,
     pub name: String,
     pub pointcut: Located<String>,
     pub interceptor: Arc<dyn Interceptor>,
@@ -31,7 +31,7 @@ pub(super) struct AspectAdvice {
 
 /// Runs a closure after a call, with the call's arguments and its outcome.
 struct After<F> {
-    kind: Kind,
+    kind: AdviceKind,
     advice: F,
 }
 
@@ -48,9 +48,9 @@ impl<F: Fn(&Call, Result<&Reply, &Failure>) -> Result<(), Failure> + Send + Sync
 }
 
 /// Whether `after`, `after-returning` or `after-throwing` advice runs after this outcome.
-pub(super) fn runs_after(kind: Kind, outcome: &Result<Reply, Failure>) -> bool {
+pub(super) fn runs_after(kind: AdviceKind, outcome: &Result<Reply, Failure>) -> bool {
     let has_returned = outcome.as_ref().is_ok_and(|reply| !reply.is_err());
-    kind == Kind::After || has_returned == (kind == Kind::AfterReturning)
+    kind == AdviceKind::After || has_returned == (kind == AdviceKind::AfterReturning)
 }
 
 impl Aspect {
@@ -70,7 +70,7 @@ impl Aspect {
 
     /// Adds advice that may change the arguments or the result, and skip or repeat the call.
     pub fn around(self, name: &str, pointcut: &str, advice: impl Interceptor + 'static) -> Self {
-        self.with(Kind::Around, name, pointcut, advice)
+        self.with(AdviceKind::Around, name, pointcut, advice)
     }
 
     /// Adds advice that runs first. Its failure is the call's, which then does not happen.
@@ -80,7 +80,7 @@ impl Aspect {
         pointcut: &str,
         advice: impl Fn(&Call) -> Result<(), Failure> + Send + Sync + 'static,
     ) -> Self {
-        self.with(Kind::Before, name, pointcut, move |call: Call| {
+        self.with(AdviceKind::Before, name, pointcut, move |call: Call| {
             let outcome = advice(&call);
             async move {
                 outcome?;
@@ -96,7 +96,7 @@ impl Aspect {
         pointcut: &str,
         advice: impl Fn(&Call, Result<&Reply, &Failure>) -> Result<(), Failure> + Send + Sync + 'static,
     ) -> Self {
-        let kind = Kind::After;
+        let kind = AdviceKind::After;
         self.with(kind, name, pointcut, After { kind, advice })
     }
 
@@ -109,7 +109,7 @@ impl Aspect {
     ) -> Self {
         let advice =
             move |call: &Call, outcome: Result<&Reply, &Failure>| outcome.map_or(Ok(()), |reply| advice(call, reply));
-        let kind = Kind::AfterReturning;
+        let kind = AdviceKind::AfterReturning;
         self.with(kind, name, pointcut, After { kind, advice })
     }
 
@@ -120,11 +120,11 @@ impl Aspect {
         pointcut: &str,
         advice: impl Fn(&Call, Result<&Reply, &Failure>) -> Result<(), Failure> + Send + Sync + 'static,
     ) -> Self {
-        let kind = Kind::AfterThrowing;
+        let kind = AdviceKind::AfterThrowing;
         self.with(kind, name, pointcut, After { kind, advice })
     }
 
-    fn with(mut self, kind: Kind, name: &str, pointcut: &str, advice: impl Interceptor + 'static) -> Self {
+    fn with(mut self, kind: AdviceKind, name: &str, pointcut: &str, advice: impl Interceptor + 'static) -> Self {
         let place = Some(Place::named(format!(
             "the advice `{name}` of the host's aspect `{}`",
             self.name

@@ -41,8 +41,7 @@ impl<'a, T: SettingsType> Function<'a, T> {
 
 impl<'a> Function<'a> {
     /// Returns the functions of a bean that have a table in the manifest, with the core's own settings.
-    #[deprecated = "rename: configured_in"]
-    pub fn all_of(bean: &'a Arc<Bean>) -> impl Iterator<Item = Self> {
+    pub fn configured_in(bean: &'a Arc<Bean>) -> impl Iterator<Item = Self> {
         let functions = bean.definition.world.exported_functions();
         functions.filter_map(move |id| {
             Some(Self {
@@ -62,7 +61,7 @@ impl<'a, T> Function<'a, T> {
 
     /// Whether it is a callback that only wasmboot calls. What a bean sets for all its functions does not apply to those.
     pub fn is_callback(self) -> bool {
-        self.bean.definition.world.exports[self.id.port].is_plumbing()
+        self.bean.definition.world.exports[self.id.port].is_infrastructure()
     }
 
     /// Returns its name, without the interface.
@@ -92,20 +91,20 @@ impl<'a, T> Function<'a, T> {
 
     /// Refuses a function that passes resources or streams, for advice that stores or repeats values. `key` names the
     /// advice.
-    #[deprecated = "rename: require_plain_values"]
-    pub fn refuse_handles(self, key: &str) -> Result<(), Problem> {
+    pub fn require_plain_values(self, key: &str) -> Result<(), Problem> {
         let signature = self.signature();
         let has_streams = signature
             .types()
             .flat_map(|ty| ty.all())
             .any(|ty| matches!(ty, Type::Concurrent(_)));
-        match signature.handles().is_empty() && !has_streams {
-            true => Ok(()),
-            false => Err(Problem::error(
+        if signature.handles().is_empty() && !has_streams {
+            Ok(())
+        } else {
+            Err(Problem::error(
                 "unsupported",
                 format!("{self} has `{key}`, but passes resources or streams, which can be passed only once"),
             )
-            .fix(format!("put `{key}` on a function of plain values"))),
+            .fix(format!("put `{key}` on a function of plain values")))
         }
     }
 }

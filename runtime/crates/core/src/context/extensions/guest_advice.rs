@@ -9,7 +9,7 @@ use super::aspect::runs_after;
 use super::{Function, guests};
 use crate::context::calls::JoinPoint;
 use crate::context::{Bean, Call, Failure, Interceptor, Reply};
-use crate::plan::advice::Kind;
+use crate::plan::advice::AdviceKind;
 use crate::plan::interfaces;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_sandbox::{FunctionId, Type, Values};
@@ -29,7 +29,7 @@ const CALL_FIELDS: [&str; 6] = [
 pub(super) struct GuestAdvice {
     bean: Weak<Bean>,
     function: Option<FunctionId>,
-    kind: Kind,
+    kind: AdviceKind,
 }
 
 impl GuestAdvice {
@@ -42,12 +42,12 @@ impl GuestAdvice {
         Self {
             bean: Arc::downgrade(bean),
             function,
-            kind: Kind::Around,
+            kind: AdviceKind::Around,
         }
     }
 
     /// Checks that an aspect's function has a type that this kind of advice may have.
-    pub fn of(function: Function<'_>, kind: Kind) -> Result<Self, Problem> {
+    pub fn of(function: Function<'_>, kind: AdviceKind) -> Result<Self, Problem> {
         let signature = function.signature();
         let takes_call = match signature.params.as_slice() {
             [] => true,
@@ -60,7 +60,7 @@ impl GuestAdvice {
         };
         let has_valid_result = ok
             .as_ref()
-            .is_none_or(|ok| kind == Kind::Around && *ok == Type::Option(Type::String.into()));
+            .is_none_or(|ok| kind == AdviceKind::Around && *ok == Type::Option(Type::String.into()));
         if takes_call && has_valid_result {
             return Ok(Self {
                 bean: Arc::downgrade(function.bean),
@@ -68,7 +68,11 @@ impl GuestAdvice {
                 kind,
             });
         }
-        let ok = if kind == Kind::Around { "option<string>" } else { "_" };
+        let ok = if kind == AdviceKind::Around {
+            "option<string>"
+        } else {
+            "_"
+        };
         Err(Problem::error(
             "type-mismatch",
             format!("{function} cannot be `{}` advice, since it is {signature}", kind.key()),
@@ -93,7 +97,7 @@ impl GuestAdvice {
         let arguments = arguments.map_err(|error| Failure::failed(aspect, error.to_string()))?;
         let mut call = Call::new(aspect.clone(), function, arguments, caller);
         call.join_point = Some(join_point.clone());
-        Ok(call.ask::<Value>().await?.as_str().map(str::to_owned))
+        Ok(call.invoke::<Value>().await?.as_str().map(str::to_owned))
     }
 }
 
@@ -110,7 +114,7 @@ impl Interceptor for GuestAdvice {
         let bean = call.bean.clone();
         let function = call.function;
         let join_point = match self.kind {
-            Kind::Around | Kind::Before => JoinPoint::before(call, self.kind == Kind::Around),
+            AdviceKind::Around | AdviceKind::Before => JoinPoint::before(call, self.kind == AdviceKind::Around),
             _ => {
                 let snapshot = call.snapshot();
                 let outcome = call.proceed().await;
@@ -131,7 +135,7 @@ impl Interceptor for GuestAdvice {
             (Ok(Some(result)), _) => guests::parse_reply(&aspect, &bean, function, &result),
             (Ok(None), Some(outcome)) => outcome,
             (Ok(None), None) => match call {
-                Some(call) if self.kind == Kind::Before => call.proceed().await,
+                Some(call) if self.kind == AdviceKind::Before => call.proceed().await,
                 _ => Err(Failure::failed(&aspect, "it neither proceeded nor gave a result")
                     .in_function(aspect.function_name(advice_function))),
             },

@@ -38,10 +38,10 @@ impl Guest {
     /// Calls the extension during the refresh, as an invocation of its own.
     async fn call<T: DeserializeOwned>(&self, interface: &str, name: &str, arguments: &[Value]) -> Result<T, BoxError> {
         let caller = Caller::default();
-        let call = Call::standard(&self.bean()?, interface, name, arguments, &caller)?;
-        let result = call.ask::<Value>().await;
+        let call = Call::of_export(&self.bean()?, interface, name, arguments, &caller)?;
+        let result = call.invoke::<Value>().await;
         caller.finish().await;
-        let result = result.map_err(|failure| Problem::from(failure.coded("extension-failed")))?;
+        let result = result.map_err(|failure| Problem::from(failure.with_code("extension-failed")))?;
         Ok(serde_json::from_value(result)?)
     }
 
@@ -54,8 +54,8 @@ impl Guest {
     ) -> Result<T, BoxError> {
         let arguments = [json!(instance.bean()), argument];
         let interface = interfaces::BEAN_POST_PROCESSOR;
-        let call = Call::standard(&self.bean()?, interface, name, &arguments, instance.caller)?;
-        Ok(call.ask().await?)
+        let call = Call::of_export(&self.bean()?, interface, name, &arguments, instance.caller)?;
+        Ok(call.invoke().await?)
     }
 
     fn own_order(&self) -> Order {
@@ -78,10 +78,10 @@ impl Guest {
             let name = format!("{name}, from `{}`", bean.name());
             let mut source = Source::from_pairs(&name, Kind::Inline, properties, bean.policy())?;
             source.supplier = Some(bean.definition.reach.clone());
-            source.refuse_own_tables(bean.name())?;
+            source.check_reserved_tables(bean.name())?;
             environment.add(rank, source);
         }
-        environment.learn_secrets();
+        environment.collect_secrets();
         Ok(())
     }
 
@@ -92,8 +92,8 @@ impl Guest {
             async move {
                 let factory = factory.map_err(|closed| call.fail(closed.to_string()))?;
                 let arguments = [call.describe(), json!(Value::Array(call.arguments()?).to_string())];
-                let answer = Call::standard(&factory, interfaces::FACTORY, "answer", &arguments, &call.caller)?;
-                let result: String = answer.made_under(call.bean.policy()).ask().await?;
+                let answer = Call::of_export(&factory, interfaces::FACTORY, "answer", &arguments, &call.caller)?;
+                let result: String = answer.made_under(call.bean.policy()).invoke().await?;
                 parse_reply(&factory, &call.bean, call.function, &result)
             }
         })

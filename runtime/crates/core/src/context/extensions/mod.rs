@@ -28,7 +28,7 @@ pub use function::Function;
 pub(super) use guests::Guest;
 pub use host_interface::{HostCall, HostInterface};
 pub(super) use introduction::introduce;
-pub use observation::{Indicator, Indicators, Measure, Meter, Reading};
+pub use observation::{HealthIndicator, HealthIndicators, Measure, Meter, Reading};
 pub(super) use post_processing::NamedProcessor;
 pub use server::{RouteReport, Server, ServerFactory};
 pub(super) use weaving::Weaver;

@@ -26,19 +26,15 @@ pub struct Reading {
 /// The value of a [`Reading`].
 pub enum Measure {
     /// A number that only grows.
-    #[deprecated = "rename: Counter"]
-    Count(f64),
+    Counter(f64),
     /// A number that goes up and down.
-    #[deprecated = "rename: Gauge"]
-    Level(f64),
+    Gauge(f64),
     /// Durations, in seconds.
-    #[deprecated = "rename: Timer"]
-    Times {
+    Timer {
         count: u64,
         total: f64,
         /// The longest time in the last minute or two.
-        #[deprecated = "rename: max"]
-        longest: f64,
+        max: f64,
         /// Upper bounds, each with the number of times that did not exceed it.
         buckets: Vec<(f64, u64)>,
     },
@@ -65,12 +61,10 @@ impl Meter {
 
 /// Checks the health of one thing.
 #[async_trait]
-#[deprecated = "rename: HealthIndicator"]
-pub trait Indicator: Send + Sync {
+pub trait HealthIndicator: Send + Sync {
     /// Returns details to show, or the reason why it is down.
     async fn check(&self) -> Result<Map<String, Value>, BoxError>;
 }
 
 /// Health checks, each with its name among the components of the health.
-#[deprecated = "rename: HealthIndicators"]
-pub type Indicators = Vec<(String, Arc<dyn Indicator>)>;
+pub type HealthIndicators = Vec<(String, Arc<dyn HealthIndicator>)>;

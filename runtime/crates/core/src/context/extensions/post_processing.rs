@@ -40,7 +40,7 @@ impl PlannedBean {
         let definition = BeanDefinition::of(&self.bean.definition, true);
         for named in processors {
             let treatment = named.processor.treat(&definition).await;
-            let treatment = treatment.map_err(|error| Problem::of_extension(&named.name, error))?;
+            let treatment = treatment.map_err(|error| Problem::from_extension_error(&named.name, error))?;
             self.apply(treatment, named, context)?;
         }
         Ok(())

@@ -67,7 +67,7 @@ impl<'a> Weaver<'a> {
     fn weave_advice(&mut self, aspect: &Aspect, source: &AspectAdvice, is_bean: bool) {
         let context = self.context;
         let named_pointcuts = &context.shared.options.weaving.pointcuts;
-        let Some(pointcut) = self.problems.keep(named_pointcuts.parse(&source.pointcut)) else {
+        let Some(pointcut) = self.problems.capture(named_pointcuts.parse(&source.pointcut)) else {
             return;
         };
         let advice = Advice {

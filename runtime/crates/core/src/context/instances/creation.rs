@@ -16,7 +16,7 @@ use crate::context::calls::{CreationGuard, Frame, until};
 use crate::context::{Bean, BeanInstance, Call, Caller, Failure, Step};
 use crate::plan::interfaces;
 use wasmboot_config::environment::BeanConfig;
-use wasmboot_sandbox::{Instance, Setup};
+use wasmboot_sandbox::{Instance, InstanceConfig};
 
 /// No plan leads this deep, but beans that replace each other could.
 const MAX_DEPTH: usize = 100_000;
@@ -102,7 +102,7 @@ async fn complete(stack: &mut Vec<Creation>) -> Result<(), Failure> {
             return Ok(());
         };
         if depth > MAX_DEPTH {
-            return Err(Failure::refused(&top.bean, "its dependencies never end").coded("cycle"));
+            return Err(Failure::refused(&top.bean, "its dependencies never end").with_code("cycle"));
         }
         if let Some(dependency) = top.pending.pop() {
             let next = top.start_dependency(dependency).await?;
@@ -110,9 +110,11 @@ async fn complete(stack: &mut Vec<Creation>) -> Result<(), Failure> {
         } else if top.body.is_none() {
             top.instantiate()
                 .await
-                .map_err(|failure| failure.coded("construct-failed"))?;
+                .map_err(|failure| failure.with_code("construct-failed"))?;
         } else {
-            top.initialize().await.map_err(|failure| failure.coded("init-failed"))?;
+            top.initialize()
+                .await
+                .map_err(|failure| failure.with_code("init-failed"))?;
             stack.pop();
         }
     }
@@ -252,7 +254,7 @@ async fn instantiate(
     let Some(program) = bean.program(body) else {
         return Err(Failure::refused(bean, "it has not been compiled and wired"));
     };
-    let setup = Setup {
+    let setup = InstanceConfig {
         bean: bean.definition.name.clone(),
         limits: bean.definition.settings.limits,
         usage: bean.usage.clone(),
@@ -274,7 +276,7 @@ async fn instantiate(
     };
     Err(failure
         .during(|| "while it was being instantiated".to_owned())
-        .coded("construct-failed"))
+        .with_code("construct-failed"))
 }
 
 /// Asks a product's factory which of its `sources` to use, and with what configuration.
@@ -289,8 +291,8 @@ async fn choose_body(bean: &Arc<Bean>, caller: &Caller) -> Result<(usize, Vec<(S
     };
     let labels: Vec<&str> = bean.definition.bodies.iter().map(|body| body.label.as_str()).collect();
     let arguments = [json!(bean.name()), json!(labels)];
-    let call = Call::standard(&factory, interfaces::PRODUCT_FACTORY, "make", &arguments, caller)?;
-    let Product { source, config } = call.made_under(bean.policy()).ask().await?;
+    let call = Call::of_export(&factory, interfaces::PRODUCT_FACTORY, "make", &arguments, caller)?;
+    let Product { source, config } = call.made_under(bean.policy()).invoke().await?;
     let Some(body) = labels.iter().position(|label| *label == source) else {
         let reason = format!(
             "it chose `{source}` for `{}`, which is not among its `sources`",

@@ -11,7 +11,7 @@ use super::{Instances, Slot, creation};
 use crate::context::calls::Frame;
 use crate::context::{Access, Bean, Call, Caller, Failure, until};
 use crate::plan::Scope;
-use wasmboot_sandbox::{Proxy, Values};
+use wasmboot_sandbox::{ResourceProxy, Values};
 
 impl Call {
     pub(in crate::context) async fn dispatch(self) -> Result<Values, Failure> {
@@ -99,7 +99,7 @@ impl Call {
         }
         match (&bean.definition.scope, &bean.instances) {
             (Scope::Custom(name), Instances::Keyed(slots)) => {
-                self.caller.note_access(&Access::ScopedInstance(bean));
+                self.caller.record_access(&Access::ScopedInstance(bean));
                 let Some(key) = bean.shared.scopes.get(name).and_then(|scope| scope.key(self)) else {
                     let failure = Failure::refused(bean, format!("its scope `{name}` is not active"));
                     return Err(failure.fix(format!("call it only within a {name}, or give it another scope")));
@@ -115,7 +115,7 @@ impl Call {
                 keyed_slot(slots, tenant.name.to_string(), || Slot::for_tenant(bean, &tenant))
             }
             (Scope::Request, _) => {
-                self.caller.note_access(&Access::RequestInstance(bean.name()));
+                self.caller.record_access(&Access::RequestInstance(bean.name()));
                 let owned = &self.caller.invocation.owned;
                 let existing = owned.slots.lock().iter().find(|slot| slot.is_of(bean)).cloned();
                 match existing {
@@ -167,7 +167,7 @@ fn check_recursion(bean: &Bean, caller: &Caller) -> Result<(), Failure> {
     if bean.definition.scope != Scope::Prototype && caller.invocation.is_creating(bean) {
         let reason = format!("it has not finished `init`: {}", call_path(bean, caller));
         let fix = "do not call it while it is starting; `singletons.ready` runs when all have";
-        return Err(Failure::refused(bean, reason).coded("cycle").fix(fix));
+        return Err(Failure::refused(bean, reason).with_code("cycle").fix(fix));
     }
     Ok(())
 }
@@ -179,8 +179,8 @@ fn check_resources(
     ready: Option<&ReadyInstance>,
     arguments: &Values,
 ) -> Result<(), Failure> {
-    let is_own = |proxy: &Proxy| Slot::of(proxy).is_some_and(|owner| Arc::ptr_eq(&owner, slot));
-    let is_stale = |proxy: &Proxy| ready.is_none_or(|ready| ready.id != proxy.instance());
+    let is_own = |proxy: &ResourceProxy| Slot::of(proxy).is_some_and(|owner| Arc::ptr_eq(&owner, slot));
+    let is_stale = |proxy: &ResourceProxy| ready.is_none_or(|ready| ready.id != proxy.instance());
     if arguments.proxies().any(|proxy| is_own(proxy) && is_stale(proxy)) {
         let reason = "the instance that made this resource has trapped or ended";
         return Err(Failure::refused(bean, reason));

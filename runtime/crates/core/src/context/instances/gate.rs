@@ -29,21 +29,17 @@ pub struct Gate {
 }
 
 /// One of a gate's permits, which is released when this is dropped.
-#[deprecated = "rename: Permit"]
-pub struct Held {
+pub struct Permit {
     gate: Arc<Gate>,
     /// The address of its entry in `holders`.
     holder: usize,
 }
 
 /// Why a permit could not be acquired.
-#[deprecated = "rename: AcquireError"]
-pub enum Shut {
+pub enum AcquireError {
     /// Waiting would deadlock. It has the names of the gates in the cycle, from this one on.
-    #[deprecated = "rename: Deadlock"]
-    Loop(Vec<Arc<str>>),
-    #[deprecated = "rename: TimedOut"]
-    Late,
+    Deadlock(Vec<Arc<str>>),
+    TimedOut,
 }
 
 /// Marks an invocation as waiting at a gate, until it is dropped.
@@ -64,8 +60,7 @@ impl Gate {
         })
     }
 
-    #[deprecated = "rename: permits_in_use"]
-    pub fn occupancy(&self) -> usize {
+    pub fn permits_in_use(&self) -> usize {
         self.capacity - self.permits.available_permits()
     }
 
@@ -79,8 +74,7 @@ impl Gate {
     }
 
     /// Takes a permit if one is free.
-    #[deprecated = "rename: try_acquire"]
-    pub fn try_enter(self: &Arc<Self>, caller: &Caller) -> Option<Held> {
+    pub fn try_acquire(self: &Arc<Self>, caller: &Caller) -> Option<Permit> {
         self.permits.try_acquire().ok()?.forget();
         Some(self.add_holder(&caller.invocation))
     }
@@ -91,24 +85,23 @@ impl Gate {
         caller: &Caller,
         deadline: Option<Instant>,
         policy: &Policy,
-    ) -> Result<Held, Shut> {
-        if let Some(permit) = self.try_enter(caller) {
+    ) -> Result<Permit, AcquireError> {
+        if let Some(permit) = self.try_acquire(caller) {
             return Ok(permit);
         }
-        let graph = policy.account.parts.get_or(WaitGraphLock::default);
+        let graph = policy.account.state.get_or_insert_with(WaitGraphLock::default);
         let waiter = self.begin_waiting(&caller.invocation, &graph)?;
         let acquired = until(deadline, self.permits.acquire()).await;
         drop(waiter);
         let Some(Ok(permit)) = acquired else {
-            return Err(Shut::Late);
+            return Err(AcquireError::TimedOut);
         };
         permit.forget();
         Ok(self.add_holder(&caller.invocation))
     }
 
     /// Waits until all permits have been released, or the deadline has passed.
-    #[deprecated = "rename: wait_until_idle"]
-    pub async fn vacated(&self, deadline: Option<Instant>) {
+    pub async fn wait_until_idle(&self, deadline: Option<Instant>) {
         until(deadline, self.permits.acquire_many(self.capacity as u32)).await;
     }
 
@@ -116,10 +109,10 @@ impl Gate {
         self: &'a Arc<Self>,
         invocation: &'a Arc<Invocation>,
         graph: &'a WaitGraphLock,
-    ) -> Result<Waiter<'a>, Shut> {
+    ) -> Result<Waiter<'a>, AcquireError> {
         let _guard = graph.0.lock();
         if let Some(names) = self.find_deadlock(invocation) {
-            return Err(Shut::Loop(names));
+            return Err(AcquireError::Deadlock(names));
         }
         *invocation.waiting_for.lock() = Some(self.clone());
         self.waiting.fetch_add(1, Ordering::Relaxed);
@@ -130,9 +123,9 @@ impl Gate {
         })
     }
 
-    fn add_holder(self: &Arc<Self>, invocation: &Arc<Invocation>) -> Held {
+    fn add_holder(self: &Arc<Self>, invocation: &Arc<Invocation>) -> Permit {
         self.holders.lock().push(invocation.clone());
-        Held {
+        Permit {
             gate: self.clone(),
             holder: Arc::as_ptr(invocation).addr(),
         }
@@ -173,10 +166,9 @@ impl Drop for Waiter<'_> {
     }
 }
 
-impl Held {
+impl Permit {
     /// Hands the permit to background work that waits at no gate. The invocation that acquired it may then wait for it.
-    #[deprecated = "rename: detach"]
-    pub fn disown(&mut self) {
+    pub fn detach(&mut self) {
         let background = Arc::<Invocation>::default();
         let address = Arc::as_ptr(&background).addr();
         let mut holders = self.gate.holders.lock();
@@ -193,7 +185,7 @@ impl Held {
     }
 }
 
-impl Drop for Held {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut holders = self.gate.holders.lock();
         // The invocation is dropped after the lock is released, since dropping it may drop instances.

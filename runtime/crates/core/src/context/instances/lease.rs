@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::slot::Operation;
-use super::{Gate, Held, Instances, Shut, Slot};
+use super::{AcquireError, Gate, Instances, Permit, Slot};
 use crate::context::calls::Frame;
 use crate::context::{Bean, Caller, Failure, FailureKind, until};
-use wasmboot_sandbox::{FunctionId, Reactor, Values};
+use wasmboot_sandbox::{ConcurrentInstance, FunctionId, Values};
 
 /// When this many calls wait for a singleton, a warning is logged once.
 const LONG_QUEUE: usize = 16;
@@ -15,9 +15,9 @@ const LONG_QUEUE: usize = 16;
 /// The exclusive use of a slot, until this is dropped.
 pub(super) struct Lease {
     pub slot: Arc<Slot>,
-    slot_permit: Option<Held>,
+    slot_permit: Option<Permit>,
     /// For a pooled slot, the bean to return it to and the pool's permit.
-    pool: Option<(Arc<Bean>, Held)>,
+    pool: Option<(Arc<Bean>, Permit)>,
 }
 
 impl Lease {
@@ -55,7 +55,7 @@ impl Lease {
     pub async fn call(
         self,
         frame: Arc<Frame>,
-        concurrent: Option<Reactor>,
+        concurrent: Option<ConcurrentInstance>,
         function: FunctionId,
         arguments: Values,
     ) -> Result<Values, Failure> {
@@ -90,7 +90,7 @@ impl Drop for Lease {
 }
 
 async fn call_concurrent(
-    instance: Reactor,
+    instance: ConcurrentInstance,
     frame: Arc<Frame>,
     function: FunctionId,
     arguments: Values,
@@ -104,14 +104,14 @@ async fn call_concurrent(
     })
 }
 
-async fn acquire(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Result<Held, Failure> {
-    match gate.try_enter(caller) {
+async fn acquire(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Result<Permit, Failure> {
+    match gate.try_acquire(caller) {
         Some(permit) => Ok(permit),
         None => Box::pin(wait_for_permit(gate, bean, caller)).await,
     }
 }
 
-async fn wait_for_permit(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Result<Held, Failure> {
+async fn wait_for_permit(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Result<Permit, Failure> {
     let name = bean.name();
     let is_singleton = matches!(bean.instances, Instances::Single(_));
     if is_singleton && gate.queue_length() >= LONG_QUEUE && !bean.has_warned_of_queue.swap(true, Ordering::Relaxed) {
@@ -132,12 +132,12 @@ async fn wait_for_permit(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Resu
     }
     match gate.acquire(caller, caller.deadline_for(bean), bean.policy()).await {
         Ok(permit) => Ok(permit),
-        Err(Shut::Late) => {
+        Err(AcquireError::TimedOut) => {
             let reason = "it was busy with other calls until the deadline";
             let failure = Failure::new(FailureKind::Timeout, bean, reason);
-            Err(failure.coded("overloaded").fix(add_instances))
+            Err(failure.with_code("overloaded").fix(add_instances))
         }
-        Err(Shut::Loop(gates)) => {
+        Err(AcquireError::Deadlock(gates)) => {
             let reason = if gates.len() == 1 {
                 format!("it is busy with the call that led here: {}", call_path(bean, caller))
             } else {
@@ -146,7 +146,7 @@ async fn wait_for_permit(gate: &Arc<Gate>, bean: &Bean, caller: &Caller) -> Resu
                     gates.join(" → ")
                 )
             };
-            let failure = Failure::refused(bean, reason).coded("cycle");
+            let failure = Failure::refused(bean, reason).with_code("cycle");
             Err(failure.fix(format!("break the loop, or {add_instances}")))
         }
     }

@@ -17,7 +17,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-pub use gate::{Gate, Held, Shut};
+pub use gate::{AcquireError, Gate, Permit};
 pub(super) use slot::Slot;
 
 use super::{Bean, Caller};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Gate, Held, Slot};
+use super::{Gate, Permit, Slot};
 use crate::context::{Bean, Caller};
 use crate::plan::Definition;
 
@@ -48,10 +48,10 @@ impl Pool {
     ///
     /// An idle slot can still be busy with a call of one of its resources. Such a slot is chosen only if the pool is
     /// full.
-    pub(super) fn acquire(&self, bean: &Arc<Bean>, caller: &Caller) -> (Arc<Slot>, Option<Held>) {
+    pub(super) fn acquire(&self, bean: &Arc<Bean>, caller: &Caller) -> (Arc<Slot>, Option<Permit>) {
         let mut slots = self.slots.lock();
         for index in (0..slots.idle.len()).rev() {
-            if let Some(permit) = slots.idle[index].slot.gate.try_enter(caller) {
+            if let Some(permit) = slots.idle[index].slot.gate.try_acquire(caller) {
                 return (slots.idle.remove(index).slot, Some(permit));
             }
         }
@@ -84,7 +84,7 @@ impl Pool {
 
     /// Takes all slots that are idle by the caller's deadline.
     pub(super) async fn drain(&self, caller: &Caller) -> Vec<Arc<Slot>> {
-        self.gate.vacated(caller.deadline).await;
+        self.gate.wait_until_idle(caller.deadline).await;
         self.slots.lock().idle.drain(..).rev().map(|idle| idle.slot).collect()
     }
 }

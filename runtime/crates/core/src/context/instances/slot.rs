@@ -11,7 +11,7 @@ use crate::context::{Bean, Caller, Failure};
 use wasmboot_config::Opaque;
 use wasmboot_config::environment::BeanConfig;
 use wasmboot_config::policy::{Charge, QuotaExceeded};
-use wasmboot_sandbox::{FunctionId, Instance, Proxy, Reactor, Released, Values};
+use wasmboot_sandbox::{ConcurrentInstance, FunctionId, Instance, ReleasedResource, ResourceProxy, Values};
 
 /// The bytes that a slot is charged for.
 const SLOT_SIZE: usize = 1024;
@@ -37,7 +37,7 @@ pub(super) struct SlotState {
     /// Taken out while it runs, so that a call that is cut short discards the instance.
     live: Option<Box<LiveInstance>>,
     /// The resources whose destructors wait for the instance to be free.
-    pub released: Vec<Released>,
+    pub released: Vec<ReleasedResource>,
     /// The prototypes that the instance imports, each with the index of the import.
     pub prototypes: Vec<(usize, Arc<Slot>)>,
 }
@@ -55,19 +55,19 @@ pub(super) struct ReadyInstance {
     pub id: u64,
     pub body: usize,
     /// The way to call it, if it runs many calls at a time.
-    pub concurrent: Option<Reactor>,
+    pub concurrent: Option<ConcurrentInstance>,
 }
 
 pub(super) enum Operation {
     /// The function is numbered as the instance's component numbers it.
     Call(FunctionId, Values),
-    DropResource(Released),
+    DropResource(ReleasedResource),
 }
 
 impl SlotState {
     fn ready_instance(&self) -> Option<ReadyInstance> {
         let live = self.live.as_ref().filter(|live| live.is_ready)?;
-        let concurrent = live.instance.reactor();
+        let concurrent = live.instance.as_concurrent();
         if concurrent.is_some_and(|concurrent| !concurrent.is_usable()) {
             return None;
         }
@@ -155,7 +155,7 @@ impl Slot {
     }
 
     /// Returns the slot whose instance made a resource.
-    pub fn of(proxy: &Proxy) -> Option<Arc<Self>> {
+    pub fn of(proxy: &ResourceProxy) -> Option<Arc<Self>> {
         proxy.owner_as()
     }
 

@@ -7,7 +7,7 @@ use super::slot::{Operation, ReadyInstance};
 use crate::context::calls::Frame;
 use crate::context::{Bean, BeanInstance, Caller, Failure, Step};
 use wasmboot_config::policy;
-use wasmboot_sandbox::{BoxFuture, Owner, Proxy, Released};
+use wasmboot_sandbox::{BoxFuture, ReleasedResource, ResourceOwner, ResourceProxy};
 
 impl Slot {
     /// Runs the destructors that wait for the instance. The caller must hold the permit.
@@ -54,11 +54,11 @@ impl Slot {
 
     /// Runs a resource's destructor now if its owner is free. Otherwise, dropping the proxy queues it. A tenant never
     /// runs a destructor of the host's, so that is always queued.
-    pub async fn drop_resource(proxy: Proxy, caller: &Caller) {
+    pub async fn drop_resource(proxy: ResourceProxy, caller: &Caller) {
         if let Some(slot) = Self::of(&proxy)
             && let Some(bean) = slot.bean()
             && !caller.bean().is_some_and(|user| bean.is_isolated_from(user.policy()))
-            && let Some(permit) = slot.gate.try_enter(caller)
+            && let Some(permit) = slot.gate.try_acquire(caller)
         {
             slot.state.lock().released.extend(proxy.release());
             drop(slot.run_destructors_holding(permit, &bean, caller).await);
@@ -141,8 +141,8 @@ fn destroy_all(slots: Vec<Arc<Slot>>) -> BoxFuture<'static, ()> {
     })
 }
 
-impl Owner for Slot {
-    fn release(self: Arc<Self>, resource: Released) {
+impl ResourceOwner for Slot {
+    fn release(self: Arc<Self>, resource: ReleasedResource) {
         let mut state = self.state.lock();
         state.released.push(resource);
         let is_first = state.released.len() == 1;

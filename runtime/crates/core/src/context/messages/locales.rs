@@ -89,8 +89,7 @@ pub fn fallbacks(locale: &str) -> Vec<String> {
 }
 
 /// Whether two locales have one language, and not different scripts.
-#[deprecated = "rename: are_compatible"]
-pub fn are_akin(one: &str, other: &str) -> bool {
+pub fn are_compatible(one: &str, other: &str) -> bool {
     let one = Parts::of(one);
     let other = Parts::of(other);
     let scripts = one.script.zip(other.script);

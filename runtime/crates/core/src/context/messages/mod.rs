@@ -169,7 +169,7 @@ fn check(entry: &Property, has_quotations: bool) -> Option<Problem> {
         "write {0,number,integer}, {0,number,#,##0.00 €} or {0,choice,0#none|1#one|1<{0} files}; \
          or format the value in the bean, and write {0}",
     );
-    Some(format_1::excuse(problem))
+    Some(format_1::downgrade_to_warning(problem))
 }
 
 /// As in Spring, a message that is given no arguments is not a pattern. Each `{0}` repeats an argument, so the

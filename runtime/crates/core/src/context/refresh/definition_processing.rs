@@ -62,7 +62,7 @@ impl Refresh {
         for bean in &beans {
             let mut environment = self.resolver.lock().registry.environment.clone();
             let processed = Guest::new(bean).process_environment(&mut environment).await;
-            self.report(processed.map_err(|error| Problem::of_extension(bean.name(), error)))?;
+            self.report(processed.map_err(|error| Problem::from_extension_error(bean.name(), error)))?;
             self.resolver.lock().registry.environment = environment;
         }
         if !beans.is_empty() {
@@ -73,11 +73,12 @@ impl Refresh {
 
     /// Settles which beans exist, by asking the conditions that need to run.
     pub(super) async fn prepare_factory(&mut self) -> Outcome {
-        while let Some((definition, name)) = self.resolved.unjudged.first().cloned() {
+        while let Some((definition, name)) = self.resolved.awaiting_verdict.first().cloned() {
             let condition = self.find_condition(&definition, &name).await?;
             let bean = BeanDefinition::of(&definition, false);
             let verdict = condition.judge(&bean, &self.describe_beans()).await;
-            let verdict = verdict.map_err(|error| Problem::of_extension(&format!("the condition `{name}`"), error));
+            let verdict =
+                verdict.map_err(|error| Problem::from_extension_error(&format!("the condition `{name}`"), error));
             let verdict = self.report(verdict)?;
             let key = (definition.name.to_string(), name);
             self.resolver.lock().registry.verdicts.insert(key, verdict);
@@ -177,7 +178,7 @@ impl Refresh {
             changes: Vec::new(),
         };
         let outcome = processor.process(&mut definitions).await;
-        self.report(outcome.map_err(|error| Problem::of_extension(&author, error)))?;
+        self.report(outcome.map_err(|error| Problem::from_extension_error(&author, error)))?;
         if definitions.changes.is_empty() {
             return Ok(());
         }

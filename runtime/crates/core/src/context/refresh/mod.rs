@@ -17,8 +17,8 @@ use super::events::{Listener, Multicaster};
 use super::phases::Selection;
 use super::planned::PlannedBean;
 use super::{Bean, Caller, Context, Event, Extensions, HostListener, Options, RouteReport, Server, Shared, names};
-use crate::plan::{Registry, Resolved, Surroundings, interfaces};
-use crate::starter::Occasion;
+use crate::plan::{Registry, ResolveOptions, Resolved, interfaces};
+use crate::starter::OpenFor;
 use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::files::cache_folder;
@@ -61,7 +61,7 @@ pub struct Refresh {
 /// The declarations, with what resolving them needs to know of the application.
 struct Resolver {
     registry: Registry,
-    surroundings: Surroundings,
+    surroundings: ResolveOptions,
 }
 
 impl Resolver {
@@ -156,9 +156,9 @@ impl Refresh {
         )?;
         if self.purpose == Purpose::Check {
             self.create_message_source()?;
-            return self.open_starters(Occasion::Check).await;
+            return self.open_starters(OpenFor::Check).await;
         }
-        steps.time("services", self.open_starters(Occasion::Start).await)?;
+        steps.time("services", self.open_starters(OpenFor::Start).await)?;
         steps.time("bean-post-processors", self.register_bean_post_processors().await)?;
         steps.time("message-source", self.create_message_source())?;
         steps.time("event-multicaster", self.create_multicaster())?;
@@ -170,7 +170,7 @@ impl Refresh {
 
     /// Records an outcome's error as a problem, and stops the refresh at it.
     fn report<T>(&mut self, outcome: Result<T, impl Into<Problem>>) -> Outcome<T> {
-        self.problems.keep(outcome.map_err(Into::into)).ok_or(Stopped)
+        self.problems.capture(outcome.map_err(Into::into)).ok_or(Stopped)
     }
 
     fn stop_at_errors(&self) -> Outcome {
@@ -181,7 +181,7 @@ impl Refresh {
         }
     }
 
-    async fn open_starters(&mut self, occasion: Occasion) -> Outcome {
+    async fn open_starters(&mut self, occasion: OpenFor) -> Outcome {
         let errors = self.problems.error_count();
         self.context.starters.open(occasion, &mut self.problems).await;
         if self.problems.error_count() > errors {
@@ -217,7 +217,7 @@ impl Refresh {
     async fn register_listeners(&mut self) -> Outcome {
         let listeners = std::mem::take(&mut self.listeners);
         let registered = self.context.shared.events.register(listeners).await;
-        self.report(registered.map_err(|failure| failure.coded("listener-failed")))
+        self.report(registered.map_err(|failure| failure.with_code("listener-failed")))
     }
 
     async fn create_singletons(&mut self) -> Outcome {
@@ -230,7 +230,7 @@ impl Refresh {
         let singletons = self.context.exporting(interfaces::SINGLETONS);
         for bean in singletons.iter().filter(|bean| bean.instances.has_instance()) {
             let ready = bean.run_lifecycle_callback(interfaces::SINGLETONS, "ready", None).await;
-            self.report(ready.map_err(|failure| failure.coded("init-failed")))?;
+            self.report(ready.map_err(|failure| failure.with_code("init-failed")))?;
         }
         Ok(())
     }
@@ -264,19 +264,19 @@ impl Refresh {
             running.server = self.server.take();
             context.start_background_tasks(&mut running);
             context.start_phases(&mut running, Selection::AutoStart).await?;
-            Ok::<_, Problem>(context.publish(Event::own(names::REFRESHED, context.id())).await?)
+            Ok::<_, Problem>(context.publish(Event::built_in(names::REFRESHED, context.id())).await?)
         };
         let finished = finished.await;
         self.report(finished)
     }
 }
 
-fn surroundings(context: &Context, extensions: &Extensions) -> Surroundings {
+fn surroundings(context: &Context, extensions: &Extensions) -> ResolveOptions {
     let options = &context.shared.options;
     let server = extensions.server.clone();
     let mut scopes: Vec<_> = extensions.scopes.keys().cloned().collect();
     scopes.sort();
-    Surroundings {
+    ResolveOptions {
         is_lazy_by_default: options.is_lazy_by_default,
         allows_overriding: options.allows_overriding,
         weaving: options.weaving.clone(),

@@ -8,7 +8,7 @@ use crate::context::application_scope::Claim;
 use crate::context::events::Listener;
 use crate::context::extensions::Weaver;
 use crate::plan::{Definition, Plan, Request, interfaces};
-use crate::starter::{Occasion, Round};
+use crate::starter::{OpenFor, Round};
 use wasmboot_config::diagnostics::Problems;
 
 impl Refresh {
@@ -17,7 +17,7 @@ impl Refresh {
         let registry = &mut self.resolver.lock().registry;
         registry.declare(&mut self.problems);
         for change in std::mem::take(&mut self.extensions.definitions) {
-            self.problems.keep(registry.apply(change, "host code", None));
+            self.problems.capture(registry.apply(change, "host code", None));
         }
         Ok(())
     }
@@ -100,7 +100,7 @@ impl Refresh {
             return Err(Stopped);
         }
 
-        self.open_starters(Occasion::Extensions).await?;
+        self.open_starters(OpenFor::Extensions).await?;
         for bean in self.context.beans().skip(earlier_beans) {
             let definition = bean.definition.clone();
             self.resolver

@@ -28,8 +28,7 @@ impl Steps {
     }
 
     /// Returns each step with the time that it took, in order.
-    #[deprecated = "rename: durations"]
-    pub fn taken(&self) -> &[(&'static str, Duration)] {
+    pub fn durations(&self) -> &[(&'static str, Duration)] {
         &self.durations
     }
 

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::{CallingTenant, TenantShares};
 use crate::context::instances::Slot;
 use crate::context::{Access, Bean, Call, Caller, Failure, FailureKind, Locale, until};
-use crate::plan::why_closed_to_tenants;
+use crate::plan::why_tenants_cannot_call;
 use wasmboot_config::policy::Policy;
-use wasmboot_sandbox::{BoxFuture, Proxy, Values};
+use wasmboot_sandbox::{BoxFuture, ResourceProxy, Values};
 
 const MAX_LOCALE_LENGTH: usize = 64;
 
@@ -52,11 +52,11 @@ impl Call {
         if self.bean.is_closed() {
             return Err(Failure::closed(&self.bean));
         }
-        if let Some(reason) = why_closed_to_tenants(&self.bean.definition, self.function) {
+        if let Some(reason) = why_tenants_cannot_call(&self.bean.definition, self.function) {
             return Err(Failure::refused(&self.bean, reason));
         }
         // The shared bean would run the tenant's code when it used such a resource, or dropped it.
-        let belongs_to_host = |proxy: &Proxy| owner(proxy).is_some_and(|owner| owner.is_isolated_from(tenant));
+        let belongs_to_host = |proxy: &ResourceProxy| owner(proxy).is_some_and(|owner| owner.is_isolated_from(tenant));
         if !self.arguments.proxies().all(belongs_to_host) {
             let reason = "a shared bean takes no resource of a tenant's";
             return Err(Failure::refused(&self.bean, reason));
@@ -102,7 +102,7 @@ async fn run_host_task<T: Send + 'static>(
         .map_err(|exceeded| Failure::overloaded(bean, exceeded))?;
 
     // The tenant's advice cannot observe what the host's beans read, and the locale is all that they get of its call.
-    tenant_caller.note_access(&Access::Locale);
+    tenant_caller.record_access(&Access::Locale);
     let locale = tenant_caller.get::<Locale>().map(|locale| locale.0.clone());
     let host_caller = Caller::on_behalf_of(None, locale.filter(|locale| locale.len() <= MAX_LOCALE_LENGTH))
         .with(CallingTenant::new(tenant, vec![call_charge, memory_charge]));
@@ -148,11 +148,11 @@ fn charge_results(tenant: &Policy, bean: &Arc<Bean>, results: &Values) -> Result
             let reason = "tenants hold as many of its resources as they may";
             return Err(Failure::refused(bean, reason).fix("drop those that are no longer needed"));
         };
-        proxy.keep(charges);
+        proxy.set_charges(charges);
     }
     Ok(())
 }
 
-fn owner(proxy: &Proxy) -> Option<Arc<Bean>> {
+fn owner(proxy: &ResourceProxy) -> Option<Arc<Bean>> {
     Slot::of(proxy)?.bean()
 }

@@ -45,7 +45,7 @@ impl CallingTenant {
     /// Returns the tenant's policy until its context closes. Nothing would destroy an instance created for it later.
     pub fn while_running(&self) -> Option<Arc<Policy>> {
         let policy = self.policy.upgrade()?;
-        policy.parts.get::<ContextClosed>().is_none().then_some(policy)
+        policy.state.get::<ContextClosed>().is_none().then_some(policy)
     }
 }
 
@@ -57,7 +57,7 @@ impl Caller {
 
     /// Like `calling_tenant`, for code whose result depends on the tenant. It notifies the observers.
     pub(in crate::context) fn read_calling_tenant(&self) -> Option<Arc<CallingTenant>> {
-        self.note_access(&Access::Tenant);
+        self.record_access(&Access::Tenant);
         self.calling_tenant()
     }
 

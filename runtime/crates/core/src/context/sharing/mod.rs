@@ -24,7 +24,7 @@ impl Context {
         let mut problems = Problems::default();
         for bean in self.shareable_beans(names, &mut problems) {
             let caller = Caller::default();
-            problems.keep(bean.start(&caller).await.map_err(Problem::from));
+            problems.capture(bean.start(&caller).await.map_err(Problem::from));
             caller.finish().await;
         }
         problems

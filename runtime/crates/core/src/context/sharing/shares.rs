@@ -44,7 +44,7 @@ pub(in crate::context) struct HandleTotals(Mutex<HashMap<usize, Arc<Quota>>>);
 
 impl TenantShares {
     pub fn of(account: &Account) -> Arc<Self> {
-        account.parts.get_or(|| Self {
+        account.state.get_or_insert_with(|| Self {
             beans: Mutex::default(),
             listener_queues: Mutex::default(),
             log: TokenBucket::new(MAX_LOGGED_FAILURES_PER_MINUTE, Duration::from_secs(60)),
@@ -67,13 +67,13 @@ impl TenantShares {
     }
 
     pub(super) fn may_log(&self) -> bool {
-        self.log.spend(1)
+        self.log.try_take(1)
     }
 
     /// Writes to the host's log, which a tenant must not flood.
     pub(super) fn log(&self, tenant: &str, failure: &Failure) {
         if !failure.is_denial() && self.may_log() {
-            failure.log_after(&format!("A call from the tenant {tenant} failed: "));
+            failure.log_with_prefix(&format!("A call from the tenant {tenant} failed: "));
         } else {
             tracing::debug!("A call from the tenant {tenant} failed: {failure}");
         }

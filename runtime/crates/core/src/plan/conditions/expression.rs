@@ -12,14 +12,14 @@ use serde_json::Value as Json;
 use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::policy::{Isolation, Policy};
-use wasmboot_config::worker_process::{Answer, Trade, ask_the_host};
+use wasmboot_config::worker_process::{JobResult, TemplateJob, ask_host};
 
 /// Roughly the number of operations that one evaluation may take.
 const FUEL: u64 = 50_000;
 /// The parser recurses for each sign in `---1`, so this also bounds its stack.
 const MAX_LENGTH: usize = 1024;
 
-pub const EXPRESSIONS: Trade = Trade {
+pub const EXPRESSIONS: TemplateJob = TemplateJob {
     name: "expression",
     work: run_in_worker,
 };
@@ -115,7 +115,7 @@ fn encode_job(text: &str, variables: Option<&Value>) -> Result<String, String> {
 }
 
 /// Answers the worker's call of a function.
-fn answer_call(variables: &Value, request: &str) -> Answer {
+fn answer_call(variables: &Value, request: &str) -> JobResult {
     if request.len() > 16 * MAX_LENGTH {
         return Err("the arguments of a function are too large".to_owned());
     }
@@ -127,7 +127,7 @@ fn answer_call(variables: &Value, request: &str) -> Answer {
     serde_json::to_string(&result.map_err(error_message)?).map_err(|error| error.to_string())
 }
 
-fn run_in_worker(job: &str) -> Answer {
+fn run_in_worker(job: &str) -> JobResult {
     let job: Job<Json> = serde_json::from_str(job).map_err(|error| error.to_string())?;
     let compiled = compile(&job.text)?;
     let Some(variables) = job.variables else {
@@ -147,7 +147,7 @@ fn run_in_worker(job: &str) -> Answer {
 }
 
 fn call_host_function(name: &str, arguments: &[Value]) -> Result<Value, wasmboot_config::diagnostics::BoxError> {
-    let result = ask_the_host(&serde_json::to_string(&(name, arguments))?)?;
+    let result = ask_host(&serde_json::to_string(&(name, arguments))?)?;
     Ok(Value::from(Serde(&serde_json::from_str::<Json>(&result)?)))
 }
 

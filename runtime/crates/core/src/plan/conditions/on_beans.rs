@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::{Outcome, Verdict, Verdicts, When};
 use crate::plan::definitions::StarterManifest;
-use crate::plan::{Definition, Surroundings};
+use crate::plan::{Definition, ResolveOptions};
 use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
 
 pub(in crate::plan) struct Entry {
@@ -43,7 +43,12 @@ impl When {
 
 impl Selection {
     /// Decides the application's beans, then each starter's, with the unconditional ones of each first.
-    pub fn new(entries: Vec<Entry>, starters: &[StarterManifest], options: &Surroundings, verdicts: &Verdicts) -> Self {
+    pub fn new(
+        entries: Vec<Entry>,
+        starters: &[StarterManifest],
+        options: &ResolveOptions,
+        verdicts: &Verdicts,
+    ) -> Self {
         let mut selection = Self::default();
         let mut entries: Vec<(usize, Entry)> = entries.into_iter().enumerate().collect();
         let mut ranks = HashMap::from([(None, 0)]);
@@ -113,7 +118,7 @@ impl Selection {
         self.positions.insert(name, later);
     }
 
-    fn check(&self, bean: &str, when: &When, options: &Surroundings, verdicts: &Verdicts) -> Checks {
+    fn check(&self, bean: &str, when: &When, options: &ResolveOptions, verdicts: &Verdicts) -> Checks {
         if !when.is_about_beans() {
             return Ok(Vec::new());
         }
@@ -187,7 +192,7 @@ impl OtherBeans<'_> {
     }
 
     fn has_import(&self, interface: &str) -> Verdict {
-        let importers = self.matching(|bean| bean.imports().any(|import| import.is_called(interface)));
+        let importers = self.matching(|bean| bean.imports().any(|import| import.matches(interface)));
         any_of(&importers, "import", interface)
     }
 

@@ -9,10 +9,10 @@ use super::{Expression, Outcome, Verdict, When};
 use crate::plan::BeanSettings;
 use crate::plan::definitions::StarterManifest;
 use wasmboot_config::diagnostics::{MASK, Problem, Problems, display_path, quoted_list};
-use wasmboot_config::environment::{Environment, Located, Reach, View, boolean};
+use wasmboot_config::environment::{ConfigAccess, Environment, Located, View, boolean};
 
 /// Returns which properties a condition may read, if a bean wrote its key of `when`.
-type Reaches<'a> = dyn Fn(&str) -> Option<&'a Arc<Reach>> + 'a;
+type Reaches<'a> = dyn Fn(&str) -> Option<&'a Arc<ConfigAccess>> + 'a;
 
 pub(in crate::plan) fn check_static<'a>(
     bean: &str,
@@ -45,7 +45,7 @@ pub(in crate::plan) fn check_static<'a>(
     let mut outcomes = Vec::new();
     for check in checks {
         let invalid = || Verdict::new(false, "one of its conditions is not valid");
-        let verdict = problems.keep(check).unwrap_or_else(invalid);
+        let verdict = problems.capture(check).unwrap_or_else(invalid);
         outcomes.push(Outcome::new(bean, verdict.holds, verdict.reason));
     }
     outcomes
@@ -57,7 +57,7 @@ type Check = Result<Verdict, Problem>;
 struct Evaluator<'a> {
     environment: &'a Environment,
     is_trusted_only: bool,
-    reach: Option<&'a Arc<Reach>>,
+    reach: Option<&'a Arc<ConfigAccess>>,
 }
 
 impl<'a> Evaluator<'a> {
@@ -149,7 +149,7 @@ impl<'a> Evaluator<'a> {
             })?;
             Ok::<_, minijinja::Error>(value.map(to_typed_value).or(default).unwrap_or(Value::from(())))
         });
-        let profiles = self.environment.profiles.in_force().to_vec();
+        let profiles = self.environment.profiles.effective().to_vec();
         let holds = Expression::compile(text, &self.environment.policy)?
             .holds(context! { property, profiles })
             .map_err(|reason| {

@@ -9,8 +9,7 @@ use super::Tables;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[schemars(inline)]
-#[deprecated = "rename: TransactionPhase"]
-pub enum Phase {
+pub enum TransactionPhase {
     BeforeCommit,
     AfterCommit,
     AfterRollback,
@@ -19,8 +18,7 @@ pub enum Phase {
 
 /// The kinds of advice, in the order that those of one aspect are nested.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-#[deprecated = "rename: AdviceKind"]
-pub enum Kind {
+pub enum AdviceKind {
     Around,
     Before,
     After,
@@ -28,7 +26,7 @@ pub enum Kind {
     AfterThrowing,
 }
 
-impl Kind {
+impl AdviceKind {
     pub const ALL: [Self; 5] = [
         Self::Around,
         Self::Before,

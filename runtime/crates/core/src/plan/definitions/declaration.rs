@@ -58,7 +58,7 @@ impl Declaration {
         }
         let edits = self.edits.iter().filter(|edit| with_supplied || edit.author.is_none());
         let cursor = edits.fold(cursor, |weaker, edit| edit.source.at("").over(weaker));
-        cursor.called(Key::parse("beans").child(&self.name))
+        cursor.with_key(Key::parse("beans").child(&self.name))
     }
 
     /// A tenant's bean keeps the settings of the template's that it replaces, unless just one of the two has a factory.
@@ -185,7 +185,7 @@ pub(super) fn declare(
     }
     declarations.retain(|declaration| {
         let checked = check_name(&declaration.name).map_err(|problem| problem.at(&declaration.place));
-        problems.keep(checked).is_some()
+        problems.capture(checked).is_some()
     });
     if let Some(overlay) = view.sources().find(|source| source.is_overlay) {
         for declaration in &mut declarations {
@@ -218,7 +218,9 @@ fn scan(
                 [("source".to_owned(), path.to_string_lossy().into_owned())],
                 policy,
             );
-            let Some(source) = problems.keep(source) else { continue };
+            let Some(source) = problems.capture(source) else {
+                continue;
+            };
             let place = Place::named(&*origin);
             if let Some((_, first)) = scanned.insert(name.clone(), (Arc::new(source), place)) {
                 problems.push(
@@ -268,7 +270,7 @@ pub(super) fn report_without_source(
     problems.push(if kind == Kind::Manifest || is_definition(&table) {
         problem
     } else if is_protected() {
-        format_1::excuse(problem)
+        format_1::downgrade_to_warning(problem)
     } else {
         problem.with_severity(Severity::Warning)
     });

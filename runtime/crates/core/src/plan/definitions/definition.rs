@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{BeanSettings, FunctionSettings, SettingsType, Tables, WireSettings, defaults};
 use wasmboot_config::diagnostics::{Place, Problem};
-use wasmboot_config::environment::{BeanConfig, Flat, Located, Order, Reach};
+use wasmboot_config::environment::{BeanConfig, ConfigAccess, Flat, Located, Order};
 use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::{Binary, FunctionId, Grants, Name, World, is_same_name};
 
@@ -35,7 +35,7 @@ pub struct Definition {
     /// The exports that introductions added, each with the bean that implements it.
     pub introduced: Vec<(usize, Located<String>)>,
     pub config: Arc<BeanConfig>,
-    pub reach: Arc<Reach>,
+    pub reach: Arc<ConfigAccess>,
     pub grants: Arc<Grants>,
 }
 
@@ -163,14 +163,16 @@ impl Definition {
     }
 
     pub fn exports(&self, interface: &str) -> bool {
-        self.world.exports.iter().any(|port| port.name.fits(interface))
+        self.world
+            .exports
+            .iter()
+            .any(|port| port.name.is_compatible_with_str(interface))
     }
 
     /// Whether it exports an interface that a user named, perhaps without its version.
     pub fn exports_called(&self, written: &str) -> bool {
         let mut provided = self.settings.provides.iter().map(|name| Name::new(name));
-        self.world.exports.iter().any(|port| port.name.is_called(written))
-            || provided.any(|name| name.is_called(written))
+        self.world.exports.iter().any(|port| port.name.matches(written)) || provided.any(|name| name.matches(written))
     }
 
     pub fn imports(&self) -> impl Iterator<Item = &Name> {
@@ -208,7 +210,7 @@ impl Definition {
     /// If several keys name the same import, the last one wins, since it comes from the stronger source.
     pub fn wire_settings(&self, import: &Name) -> Option<&Located<WireSettings>> {
         self.wires()
-            .filter(|(key, _)| import.is_called(key))
+            .filter(|(key, _)| import.matches(key))
             .last()
             .map(|(_, wire)| wire)
     }

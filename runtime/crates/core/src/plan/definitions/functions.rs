@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::advice::Kind;
+use super::advice::AdviceKind;
 use super::{FunctionSettings, FunctionTest, Schema, variables};
 use wasmboot_config::diagnostics::{Problem, Problems, Severity, nearest, quoted_list};
 use wasmboot_config::environment::{Cursor, Located, View, asks_for_protection};
@@ -88,7 +88,7 @@ pub(super) fn any_passes(table: &Cursor<'_>, test: FunctionTest) -> bool {
 }
 
 pub(super) fn has_advice(table: &Cursor<'_>, world: &World, schema: &Schema) -> bool {
-    let is_advice = |function: &Cursor<'_>| Kind::ALL.iter().any(|kind| is_set(function, kind.key()));
+    let is_advice = |function: &Cursor<'_>| AdviceKind::ALL.iter().any(|kind| is_set(function, kind.key()));
     let from_variables = variables::select_functions(table, world, schema);
     from_variables.iter().any(|(_, function)| is_advice(function)) || any_function(table, is_advice)
 }
@@ -126,7 +126,7 @@ fn explain_unimported(problem: Problem, function: &Cursor<'_>, schema: &Schema) 
         .iter()
         .any(|(key, _)| asks_for_protection(key.elements()));
     if is_protected && !is_implemented {
-        format_1::excuse(problem)
+        format_1::downgrade_to_warning(problem)
     } else {
         problem.with_severity(Severity::Warning)
     }
@@ -170,7 +170,7 @@ pub(super) fn read<'a>(
             "no-such-function" if is_typed_by_importers => explain_unimported(problem.at(place), &cursor, schema),
             _ => problem.at(place),
         });
-        for function in problems.keep(functions).unwrap_or_default() {
+        for function in problems.capture(functions).unwrap_or_default() {
             let layer = by_function.entry(function).or_default().entry(rank);
             layer
                 .and_modify(|known| *known = known.clone().merged(cursor.clone()))
@@ -208,7 +208,7 @@ fn selectors<'a>(
     for name in table.written_names() {
         let cursor = table.named(name);
         // A key is split at its dots, so `interface.function` arrives as two levels.
-        let is_interface = world.select(name).is_empty() && world.exports.iter().any(|port| port.name.is_called(name));
+        let is_interface = world.select(name).is_empty() && world.exports.iter().any(|port| port.name.matches(name));
         if is_interface {
             for function in cursor.written_names() {
                 selected.push((format!("{name}.{function}"), cursor.named(function)));

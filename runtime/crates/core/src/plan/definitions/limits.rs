@@ -17,11 +17,7 @@ pub(super) fn lower_limits(
 ) {
     let ceilings = &policy.limits;
     let limits = &mut settings.limits;
-    let is_inherited = |place| {
-        policy
-            .confinement()
-            .is_some_and(|files| files.is_of_the_template(place))
-    };
+    let is_inherited = |place| policy.confinement().is_some_and(|files| files.is_in_template(place));
     let mut refuse = |key: &str, ceiling: &str, max: String| {
         let asked = written.at(&Key::parse(key)).value();
         if let Some(found) = asked.filter(|found| !is_inherited(&found.property.place)) {

@@ -121,7 +121,7 @@ impl Manifests {
         for import in &settings.import {
             let imported = self.import(walk, import, starter);
             walk.problems
-                .keep(imported.map_err(|problem| problem.at(&import.place)));
+                .capture(imported.map_err(|problem| problem.at(&import.place)));
         }
         let scan = settings.scan;
         self.manifests.push(Manifest { source, scan, starter });

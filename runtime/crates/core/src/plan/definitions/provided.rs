@@ -17,7 +17,7 @@ pub(super) fn imported_exports(definition: &Definition, all: &[Definition], prob
     let mut world = World::default();
     for name in &definition.settings.provides {
         let before = world.exports.len();
-        for import in imports().filter(|import| import.name.is_called(name)) {
+        for import in imports().filter(|import| import.name.matches(name)) {
             add_functions(&mut world.exports, import);
         }
         let subject = format!("`{}` provides {}", definition.name, name.value);
@@ -98,7 +98,7 @@ pub(super) fn stub_exports(world: &World) -> Arc<World> {
     let exports = world
         .exports
         .iter()
-        .filter(|port| !port.is_plumbing() && port.name.unversioned() != "wasi:cli/run");
+        .filter(|port| !port.is_infrastructure() && port.name.unversioned() != "wasi:cli/run");
     Arc::new(World {
         exports: exports.cloned().collect(),
         ..World::default()

@@ -8,13 +8,13 @@ use super::declaration::{Declaration, check_name};
 use super::limits;
 use super::sources::{Sources, reference};
 use super::{
-    BeanSettings, Body, Definition, FunctionEdit, Schema, Scope, SourceRequest, Surroundings, functions, metadata,
+    BeanSettings, Body, Definition, FunctionEdit, ResolveOptions, Schema, Scope, SourceRequest, functions, metadata,
     protected, provided,
 };
 use crate::plan::interfaces;
 use wasmboot_config::diagnostics::{Place, Problem, Problems, nearest, quoted_list};
 use wasmboot_config::environment::{
-    BeanConfig, BeanNames, Cursor, Environment, Key, Located, Reach, Source, View, uniform,
+    BeanConfig, BeanNames, ConfigAccess, Cursor, Environment, Key, Located, Source, View, uniform,
 };
 use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::Grants;
@@ -27,7 +27,7 @@ pub(super) struct Reader<'a> {
     policy: Arc<Policy>,
     metadata: Option<Source>,
     pub settings: BeanSettings,
-    pub reach: Arc<Reach>,
+    pub reach: Arc<ConfigAccess>,
     /// The keys of `when` that a bean wrote, which therefore see only what this bean may read.
     pub supplied_conditions: Vec<&'static str>,
 }
@@ -48,7 +48,7 @@ impl<'a> Reader<'a> {
             policy: view.policy().clone(),
             metadata: None,
             settings: BeanSettings::default(),
-            reach: Arc::new(Reach {
+            reach: Arc::new(ConfigAccess {
                 bean: declaration.reads_as.clone().unwrap_or_else(|| declaration.name.clone()),
                 granted: Vec::new(),
                 names: names.clone(),
@@ -62,7 +62,7 @@ impl<'a> Reader<'a> {
             .config
             .iter()
             .map(|prefix| Key::parse(prefix.trim_end_matches(['*', '.'])));
-        reader.reach = Arc::new(Reach {
+        reader.reach = Arc::new(ConfigAccess {
             bean: reader.reach.bean.clone(),
             granted: granted.filter(|prefix| !prefix.elements().is_empty()).collect(),
             names: names.clone(),
@@ -189,7 +189,7 @@ impl<'a> Reader<'a> {
         &mut self,
         sources: &Sources,
         view: View<'_>,
-        context: &Surroundings,
+        context: &ResolveOptions,
         problems: &mut Problems,
     ) -> Result<Definition, Problem> {
         self.check_kind()?;
@@ -225,7 +225,7 @@ impl<'a> Reader<'a> {
             let mut callbacks = |function, named: &Option<Located<String>>| {
                 let standard = world.exported_function(interfaces::LIFECYCLE, function);
                 problems
-                    .keep(functions::callbacks(world, name, standard, named.as_ref()))
+                    .capture(functions::callbacks(world, name, standard, named.as_ref()))
                     .unwrap_or_default()
             };
             body.init = callbacks("init", &settings.init);
@@ -261,7 +261,7 @@ impl<'a> Reader<'a> {
             reach: self.reach.clone(),
             grants: Arc::default(),
         };
-        if let Some(scope) = problems.keep(scope(&definition, self.declaration, context, &self.policy)) {
+        if let Some(scope) = problems.capture(scope(&definition, self.declaration, context, &self.policy)) {
             definition.scope = scope;
         }
         Ok(definition)
@@ -411,7 +411,7 @@ fn ancestors<'a>(
 fn scope(
     definition: &Definition,
     declaration: &Declaration,
-    context: &Surroundings,
+    context: &ResolveOptions,
     policy: &Policy,
 ) -> Result<Scope, Problem> {
     let Some(typed) = definition.settings.scope.as_ref().filter(|typed| !typed.is_empty()) else {

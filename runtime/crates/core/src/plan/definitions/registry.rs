@@ -16,8 +16,7 @@ use wasmboot_config::environment::{Environment, Located};
 type BeansTest = dyn Fn(&[&Definition]) -> bool + Send + Sync;
 
 /// What resolving needs to know about the context.
-#[deprecated = "rename: ResolveOptions"]
-pub struct Surroundings {
+pub struct ResolveOptions {
     pub is_lazy_by_default: bool,
     pub allows_overriding: bool,
     /// The names of the factories and scopes that host code adds.
@@ -68,7 +67,7 @@ impl Registry {
         problems: &mut Problems,
     ) -> Self {
         let manifests = Manifests::load(&mut environment, manifest, problems);
-        environment.learn_secrets();
+        environment.collect_secrets();
         Self {
             environment,
             schema,
@@ -113,7 +112,7 @@ impl Registry {
         for reader in &readers {
             for (_, path, request) in reader.requests() {
                 let loaded = self.sources.get(&request).map_err(|problem| problem.at(&path.place));
-                if let Some(loaded) = problems.keep(loaded) {
+                if let Some(loaded) = problems.capture(loaded) {
                     components.push((reader.declaration.name.clone(), loaded.binary.path.clone()));
                 }
             }
@@ -145,7 +144,7 @@ impl Registry {
         }
     }
 
-    pub fn resolve(&mut self, options: &Surroundings) -> Resolved {
+    pub fn resolve(&mut self, options: &ResolveOptions) -> Resolved {
         let mut resolved = Resolved::new(self.environment.clone(), self.schema.clone());
         let of_starters = options.factories.iter().filter(|name| !name.starts_with("host:"));
         resolved.factories = of_starters.cloned().collect();
@@ -172,7 +171,7 @@ impl Registry {
     }
 
     /// Reports the tables and the variables below `beans` that belong to no declaration.
-    fn check_unmatched_settings(&self, options: &Surroundings, problems: &mut Problems) {
+    fn check_unmatched_settings(&self, options: &ResolveOptions, problems: &mut Problems) {
         for name in &self.undefined {
             let is_added = self
                 .declarations

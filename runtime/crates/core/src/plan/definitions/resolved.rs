@@ -7,7 +7,7 @@ use super::declaration::Declaration;
 use super::limits;
 use super::reader::Reader;
 use super::sources::Sources;
-use super::{Definition, Schema, StarterManifest, Surroundings, provided};
+use super::{Definition, ResolveOptions, Schema, StarterManifest, provided};
 use crate::plan::conditions::{Entry, Outcome, Selection, check_static};
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::{BeanNames, Environment};
@@ -20,8 +20,7 @@ pub struct Resolved {
     pub environment: Environment,
     pub outcomes: Vec<Outcome>,
     /// The beans that wait for a verdict, each with the name of its condition bean.
-    #[deprecated = "rename: awaiting_verdict"]
-    pub unjudged: Vec<(Definition, String)>,
+    pub awaiting_verdict: Vec<(Definition, String)>,
     pub problems: Problems,
     pub schema: Arc<Schema>,
     /// The names of the factories that starters have added, sorted.
@@ -46,7 +45,7 @@ impl Resolved {
             factories: Vec::new(),
             environment,
             outcomes: Vec::new(),
-            unjudged: Vec::new(),
+            awaiting_verdict: Vec::new(),
             problems: Problems::default(),
             absent: Vec::new(),
         }
@@ -157,7 +156,7 @@ impl Resolved {
         readers: Vec<Reader<'a>>,
         sources: &Sources,
         starters: &[StarterManifest],
-        options: &Surroundings,
+        options: &ResolveOptions,
     ) -> (Vec<Reader<'a>>, Vec<Entry>) {
         let mut defined = Vec::new();
         let mut entries = Vec::new();
@@ -179,7 +178,7 @@ impl Resolved {
     pub(super) fn apply_selection(&mut self, selection: Selection) -> (Vec<usize>, Vec<Definition>) {
         self.outcomes.extend(selection.outcomes);
         self.problems.extend(selection.problems);
-        self.unjudged = selection.awaiting_verdict;
+        self.awaiting_verdict = selection.awaiting_verdict;
         for (definition, reason) in selection.left_out {
             self.leave_out(
                 &definition.name.clone(),
@@ -221,7 +220,7 @@ impl Resolved {
             }
         }
         if has_new_secrets {
-            self.environment.learn_secrets();
+            self.environment.collect_secrets();
         }
     }
 

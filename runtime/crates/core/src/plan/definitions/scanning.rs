@@ -33,10 +33,11 @@ impl ScanSettings {
         policy: &Policy,
         problems: &mut Problems,
     ) -> Vec<(String, PathBuf)> {
-        let include = patterns(&self.include, problems);
-        let exclude = patterns(&self.exclude, problems);
+        let include = compile_globs(&self.include, problems);
+        let exclude = compile_globs(&self.exclude, problems);
         let folder = self.path.resolve(policy);
-        let Some(entries) = problems.keep(policy.list(&folder).map_err(|problem| problem.at(&self.path.place))) else {
+        let Some(entries) = problems.capture(policy.list(&folder).map_err(|problem| problem.at(&self.path.place)))
+        else {
             return Vec::new();
         };
         let is_wanted = |name: &str, path: &Path| {
@@ -107,8 +108,7 @@ fn bean_name(path: &Path, builder: &dyn SourceBuilder) -> Option<String> {
 }
 
 /// Compiles glob patterns. An invalid one is reported and left out.
-#[deprecated = "rename: compile_globs"]
-pub fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
+pub fn compile_globs(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
     let invalid = |text: &Located<String>, message: String| {
         Problem::error("invalid-value", message)
             .at(&text.place)
@@ -121,7 +121,7 @@ pub fn patterns(texts: &[Located<String>], problems: &mut Problems) -> GlobSet {
         } else {
             Glob::new(text).map_err(|error| format!("`{}` is not a pattern: {}", text.value, error.kind()))
         };
-        if let Some(glob) = problems.keep(glob.map_err(|message| invalid(text, message))) {
+        if let Some(glob) = problems.capture(glob.map_err(|message| invalid(text, message))) {
             set.add(glob);
         }
     }
@@ -141,7 +141,7 @@ mod tests {
         for depth in [250, 100_000] {
             let value = format!("{}b{}", "{a,".repeat(depth), "}".repeat(depth));
             let mut problems = Problems::default();
-            patterns(&[Located { value, place: None }], &mut problems);
+            compile_globs(&[Located { value, place: None }], &mut problems);
             assert!(problems.has_errors(), "{depth}");
         }
     }

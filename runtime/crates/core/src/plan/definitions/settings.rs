@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Tables;
-use super::advice::{Kind, Phase};
+use super::advice::{AdviceKind, TransactionPhase};
 use crate::plan::conditions::When;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::{DeclaredSetting, Duration, Flat, Located, ProfileExpression, Shorthand, Unbound};
@@ -219,7 +219,7 @@ pub struct FunctionSettings {
 impl FunctionSettings {
     /// Returns each kind of advice that the function is, with its pointcut. An empty pointcut overrides one from the
     /// component's metadata.
-    pub fn advice(&self) -> impl Iterator<Item = (Kind, &Located<String>)> {
+    pub fn advice(&self) -> impl Iterator<Item = (AdviceKind, &Located<String>)> {
         let pointcuts = [
             &self.around,
             &self.before,
@@ -227,7 +227,7 @@ impl FunctionSettings {
             &self.after_returning,
             &self.after_throwing,
         ];
-        let kinds = Kind::ALL.into_iter().zip(pointcuts);
+        let kinds = AdviceKind::ALL.into_iter().zip(pointcuts);
         kinds.filter_map(|(kind, pointcut)| Some((kind, pointcut.as_ref().filter(|text| !text.is_empty())?)))
     }
 }
@@ -244,7 +244,7 @@ pub struct ListenSettings {
     /// Delivers in the background, with at most this many events waiting.
     pub queue: Option<NonZeroU32>,
     /// Waits for this point of the publisher's transaction. Without one, it is called at once, or for `after-rollback` never.
-    pub phase: Option<Phase>,
+    pub phase: Option<TransactionPhase>,
     /// Returns it the payload as JSON text, whatever that holds.
     pub json: bool,
 }

@@ -11,7 +11,7 @@ fn function_labels(world: &World) -> Vec<String> {
     let mut labels = vec!["*".to_owned()];
     for function in world.exported_functions() {
         labels.push(world.label(function));
-        if !world.exports[function.port].is_plumbing() {
+        if !world.exports[function.port].is_infrastructure() {
             labels.push(world.exported(function).0.to_owned());
         }
     }
@@ -106,5 +106,5 @@ pub(super) fn check_beans(view: View<'_>, schema: &Schema, beans: &[&str], probl
 
 fn refusal(message: String, variable: &Variable<'_>, fix: &str) -> Problem {
     let problem = Problem::error("unknown-key", message).at(&variable.found.property.key_place);
-    format_1::excuse(problem.fix(fix))
+    format_1::downgrade_to_warning(problem.fix(fix))
 }

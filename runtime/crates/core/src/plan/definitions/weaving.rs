@@ -22,14 +22,14 @@ impl Weaving {
         problems.extend(self.pointcuts.problems());
         for introduction in &self.introductions {
             let introduced = self.introduce(introduction, definitions);
-            problems.keep(introduced);
+            problems.capture(introduced);
         }
         for definition in &*definitions {
             problems.extend(unknown_parameters(definition));
         }
         for rule in &self.rules {
             let applied = self.apply_rule(rule, definitions);
-            problems.keep(applied);
+            problems.capture(applied);
         }
     }
 
@@ -113,7 +113,7 @@ fn implementation(introduction: &Introduction, definitions: &[Definition]) -> Re
                 |near| format!("did you mean `{near}`?"),
             ))
         })?;
-    let ports = || delegate.world.exports.iter().filter(|port| !port.is_plumbing());
+    let ports = || delegate.world.exports.iter().filter(|port| !port.is_infrastructure());
     let problem = |what: &str| {
         Problem::error(
             "invalid-value",
@@ -122,7 +122,7 @@ fn implementation(introduction: &Introduction, definitions: &[Definition]) -> Re
         .at(&interface.place)
         .at(&pointcut.place)
     };
-    match ports().find(|port| port.name.is_called(interface)) {
+    match ports().find(|port| port.name.matches(interface)) {
         None => Err(problem("which it does not export")
             .fix(format!("name one of {}", quoted_list(ports().map(|port| &port.name))))),
         Some(port) if !port.handles().is_empty() => {

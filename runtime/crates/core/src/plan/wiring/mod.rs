@@ -14,7 +14,7 @@ use std::sync::Arc;
 pub(super) use candidates::Candidates;
 pub use compatibility::first_difference;
 pub use host_import::HostImport;
-pub use sharing::why_closed_to_tenants;
+pub use sharing::why_tenants_cannot_call;
 
 use super::definitions::WireSettings;
 use super::{Definition, Planned, interfaces};
@@ -112,7 +112,7 @@ impl<'a> Wirer<'a> {
         let mut depends_on = Vec::new();
         let delegates = definition.introduced.iter().map(|(_, name)| name);
         for name in definition.settings.depends_on.iter().chain(delegates) {
-            depends_on.extend(problems.keep(find(name, "depends on")));
+            depends_on.extend(problems.capture(find(name, "depends on")));
         }
         let find_factory = |name| {
             let factory = find(name, "has the factory").map_err(|problem| {
@@ -127,7 +127,7 @@ impl<'a> Wirer<'a> {
         let factory = definition
             .factory_bean
             .as_ref()
-            .and_then(|name| problems.keep(find_factory(name)));
+            .and_then(|name| problems.capture(find_factory(name)));
         Planned {
             bean,
             wires: (0..definition.bodies.len())
@@ -149,7 +149,7 @@ impl<'a> Wirer<'a> {
         for index in (0..wires.len()).rev() {
             let wire = self.wire_import(bean, world, index, &wires, problems);
             let wire = wire.map_err(|problem| problem.at(&self.definition(bean).place));
-            wires[index] = problems.keep(wire).unwrap_or(Wire::from_providers(Vec::new()));
+            wires[index] = problems.capture(wire).unwrap_or(Wire::from_providers(Vec::new()));
         }
         let wires: Arc<[Wire]> = wires.into();
         self.wired.insert((bean, body), Some(wires.clone()));
@@ -203,7 +203,10 @@ impl<'a> Wirer<'a> {
             compatibility::check(&definition.name, port, self.definition(provider.bean), provider.port)?;
             sharing::check(&point, provider)?;
         }
-        let can_look_up = world.imports.iter().any(|port| port.name.fits(interfaces::BEANS));
+        let can_look_up = world
+            .imports
+            .iter()
+            .any(|port| port.name.is_compatible_with_str(interfaces::BEANS));
         let selectable = if can_look_up && point.settings.bean.is_none() {
             self.selectable_providers(&point)
         } else {
@@ -247,8 +250,12 @@ impl<'a> Wirer<'a> {
     fn built_in(&self, bean: usize, port: &Port, is_wired_explicitly: bool) -> Option<Wire> {
         let mut host_interface = interfaces::CONTEXT_IMPORTS
             .into_iter()
-            .find(|name| port.name.fits(name));
-        for import in self.host_imports.iter().filter(|import| port.name.fits(import.name)) {
+            .find(|name| port.name.is_compatible_with_str(name));
+        for import in self
+            .host_imports
+            .iter()
+            .filter(|import| port.name.is_compatible_with_str(import.name))
+        {
             match import.condition {
                 Condition::Always => host_interface = host_interface.or(Some(import.name)),
                 Condition::OnlyFor(test) if test(self.definition(bean)) => return Some(Wire::Context(import.name)),
@@ -301,7 +308,7 @@ fn unused_wire_keys(definition: &Definition) -> Vec<Problem> {
     let imports = || definition.bodies.iter().flat_map(|body| &body.binary.world.imports);
     let wirable = || imports().filter(|port| port.resources.is_empty() || !host_provides(&port.name));
     let unused = |(key, wire): (&String, &Located<WireSettings>)| {
-        if wirable().any(|port| port.name.is_called(key)) {
+        if wirable().any(|port| port.name.matches(key)) {
             return None;
         }
         let from_beans = || {
@@ -315,7 +322,7 @@ fn unused_wire_keys(definition: &Definition) -> Vec<Problem> {
         );
         let fix = match near {
             Some(near) => format!("did you mean \"{near}\"?"),
-            None if imports().any(|port| port.name.is_called(key)) => {
+            None if imports().any(|port| port.name.matches(key)) => {
                 "remove it; WASI's interfaces with resources always come from the host".to_owned()
             }
             None if from_beans().next().is_none() => {

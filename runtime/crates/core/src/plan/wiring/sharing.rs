@@ -7,8 +7,7 @@ use wasmboot_config::diagnostics::Problem;
 use wasmboot_sandbox::{FunctionId, Port, Signature, Type, host_provides};
 
 /// Returns why tenants cannot call a function of a shared bean, if they cannot.
-#[deprecated = "rename: why_tenants_cannot_call"]
-pub fn why_closed_to_tenants(shared: &Definition, function: FunctionId) -> Option<String> {
+pub fn why_tenants_cannot_call(shared: &Definition, function: FunctionId) -> Option<String> {
     let (name, signature) = shared.world.exported(function);
     let is_callback = shared.bodies.iter().any(|body| {
         let in_body = || body.binary.world.counterpart(&shared.world, function);

@@ -48,20 +48,18 @@ type ConnectionDriver = Box<dyn Future<Output = Result<()>> + Send>;
 type Exchange = (Response<WasiBody>, ConnectionDriver);
 
 /// Answers a request in place of the network.
-#[deprecated = "rename: HttpStub"]
-pub type Diversion = Arc<dyn Fn(Request<WasiBody>) -> BoxFuture<'static, Response<WasiBody>> + Send + Sync>;
+pub type HttpStub = Arc<dyn Fn(Request<WasiBody>) -> BoxFuture<'static, Response<WasiBody>> + Send + Sync>;
 
 /// An HTTP client that is limited to one bean's grants.
 #[derive(Clone)]
-#[deprecated = "rename: HttpClient"]
-pub struct Outbound {
+pub struct HttpClient {
     bean: Arc<str>,
     grants: Arc<Grants>,
     /// In a test, it answers the requests that no grant covers.
-    pub(crate) stub: Option<Diversion>,
+    pub(crate) stub: Option<HttpStub>,
 }
 
-impl WasiHttpHooks for Outbound {
+impl WasiHttpHooks for HttpClient {
     fn send_request(
         &mut self,
         request: Request<WasiBody>,
@@ -80,7 +78,7 @@ impl WasiHttpHooks for Outbound {
     }
 }
 
-impl Outbound {
+impl HttpClient {
     pub fn new(bean: Arc<str>, grants: Arc<Grants>) -> Self {
         Self {
             bean,

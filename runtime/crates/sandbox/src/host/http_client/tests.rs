@@ -28,7 +28,7 @@ async fn fetch_from_server(method: Method, url: &str, answer: &[u8]) -> (String,
         .uri(&uri)
         .header(HOST, uri.authority().unwrap().as_str());
     let body = Empty::new().map_err(|never| match never {}).boxed_unsync();
-    let client = Outbound::for_server("test", &uri, Policy::process());
+    let client = HttpClient::for_server("test", &uri, Policy::process());
     let fetch = async {
         let sent = client.send(request.body(body).unwrap(), RequestOptions::default());
         let (response, _connection) = sent.await?;
@@ -65,7 +65,7 @@ async fn a_get_is_refused_rather_than_sent_without_its_body() {
     let uri: Uri = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
     let frames = futures_util::stream::iter([Ok(http_body::Frame::data(bytes::Bytes::from("query")))]);
     let request = Request::get(&uri).body(StreamBody::new(frames).boxed_unsync()).unwrap();
-    let client = Outbound::for_server("test", &uri, Policy::process());
+    let client = HttpClient::for_server("test", &uri, Policy::process());
     let outcome = client.send(request, RequestOptions::default()).await;
     assert!(matches!(outcome, Err(Error::HttpRequestLengthRequired)));
 }
@@ -118,6 +118,6 @@ async fn a_name_that_cannot_be_looked_up_is_a_dns_error() {
     let target = Origin::new(Scheme::Http, "a\0b", Some(80));
     let mut grants = Grants::default();
     grants.allow_list.granted.push(target.clone());
-    let outcome = Outbound::new("test".into(), Arc::new(grants)).connect(&target).await;
+    let outcome = HttpClient::new("test".into(), Arc::new(grants)).connect(&target).await;
     assert!(matches!(outcome, Err(Error::DnsError { .. })), "{outcome:?}");
 }

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 pub use read::JsonError;
 
-use super::{Builder, Shape, Trail, ValueError, Values};
+use super::{FieldPath, Shape, ValueError, Values, ValuesBuilder};
 use crate::Type;
 
 /// An error message quotes this many characters of a wrong value.
@@ -35,10 +35,10 @@ impl Values {
             });
         }
         let shape = Shape::of_all(types);
-        let mut builder = Builder::new(&shape, usize::MAX);
+        let mut builder = ValuesBuilder::new(&shape, usize::MAX);
         for (index, ((part, shape), value)) in shape.fields().zip(values).enumerate() {
-            builder.put_value(shape, part.offset, value, Trail::Root)?;
-            let Some(error) = builder.flaws.first() else {
+            builder.put_value(shape, part.offset, value, FieldPath::Root)?;
+            let Some(error) = builder.errors.first() else {
                 continue;
             };
             let subject = if !error.field.is_empty() {

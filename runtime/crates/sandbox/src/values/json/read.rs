@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::flag::Flag;
 use crate::values::shape::position;
-use crate::{Builder, Part, Shape, TooLarge, Trail, Type};
+use crate::{FieldPath, Part, Shape, TooLarge, Type, ValuesBuilder};
 
 const TOO_LARGE: &str = "the value is too large";
 
@@ -37,8 +37,8 @@ fn parser(text: &[u8]) -> serde_json::Deserializer<serde_json::de::SliceRead<'_>
     serde_json::Deserializer::from_slice(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text))
 }
 
-impl Builder {
-    pub fn put_json(&mut self, shape: &Shape, at: usize, text: &[u8], path: Trail<'_>) -> Result<(), JsonError> {
+impl ValuesBuilder {
+    pub fn put_json(&mut self, shape: &Shape, at: usize, text: &[u8], path: FieldPath<'_>) -> Result<(), JsonError> {
         let mut parser = parser(text);
         Target {
             builder: self,
@@ -50,7 +50,7 @@ impl Builder {
         Ok(parser.end()?)
     }
 
-    pub fn put_value(&mut self, shape: &Shape, at: usize, value: &Value, path: Trail<'_>) -> Result<(), JsonError> {
+    pub fn put_value(&mut self, shape: &Shape, at: usize, value: &Value, path: FieldPath<'_>) -> Result<(), JsonError> {
         Ok(Target {
             builder: self,
             shape,
@@ -70,7 +70,7 @@ impl Builder {
                 builder: self,
                 parts,
                 at: 0,
-                path: Trail::Root,
+                path: FieldPath::Root,
             };
             Some(parser.deserialize_map(visitor)?)
         } else {
@@ -88,10 +88,10 @@ fn within_limit<T, E: de::Error>(outcome: Result<T, TooLarge>) -> Result<T, E> {
 
 /// The position in the image that the next JSON value is written to.
 struct Target<'a> {
-    builder: &'a mut Builder,
+    builder: &'a mut ValuesBuilder,
     shape: &'a Shape,
     at: usize,
-    path: Trail<'a>,
+    path: FieldPath<'a>,
 }
 
 impl<'de> DeserializeSeed<'de> for Target<'_> {
@@ -109,7 +109,7 @@ impl Target<'_> {
     /// Records a type error unless the JSON value was valid for the type.
     fn finish<E>(self, is_valid: bool) -> Result<(), E> {
         if !is_valid {
-            self.builder.unfit(self.path, self.shape);
+            self.builder.add_type_error(self.path, self.shape);
         }
         Ok(())
     }
@@ -122,7 +122,7 @@ impl Target<'_> {
         shape: &Shape,
         at: usize,
     ) -> Result<bool, A::Error> {
-        let path = Trail::Index(&self.path, index);
+        let path = FieldPath::Index(&self.path, index);
         let target = Target {
             builder: self.builder,
             shape,
@@ -179,7 +179,7 @@ impl<'de> Visitor<'de> for Target<'_> {
 
     fn visit_unit<E>(self) -> Result<(), E> {
         if !self.shape.is_optional() {
-            self.builder.missing(self.path);
+            self.builder.add_missing_error(self.path);
         }
         Ok(())
     }
@@ -272,7 +272,7 @@ impl<'de> Visitor<'de> for Target<'_> {
             .visit_map(entries)?;
             for ((part, field), is_seen) in shape.fields().zip(seen) {
                 if !is_seen && !field.is_optional() {
-                    self.builder.missing(Trail::Key(&path, &part.key));
+                    self.builder.add_missing_error(FieldPath::Key(&path, &part.key));
                 }
             }
             return Ok(());
@@ -286,7 +286,7 @@ impl<'de> Visitor<'de> for Target<'_> {
             is_valid = case.is_some();
             match case.and_then(|case| Some((case, self.builder.put_case(shape, at, case)?))) {
                 Some((case, (payload, at))) => {
-                    let path = Trail::Key(&path, &shape.parts[case].key);
+                    let path = FieldPath::Key(&path, &shape.parts[case].key);
                     entries.next_value_seed(Target {
                         builder: self.builder,
                         shape: payload,
@@ -303,10 +303,10 @@ impl<'de> Visitor<'de> for Target<'_> {
 
 /// Reads an object's members. Unknown ones are ignored, so that a payload can gain fields. Of duplicates, the last wins.
 struct MemberVisitor<'a> {
-    builder: &'a mut Builder,
+    builder: &'a mut ValuesBuilder,
     parts: &'a [Part],
     at: usize,
-    path: Trail<'a>,
+    path: FieldPath<'a>,
 }
 
 impl<'de> Visitor<'de> for MemberVisitor<'_> {
@@ -326,7 +326,7 @@ impl<'de> Visitor<'de> for MemberVisitor<'_> {
             };
             let part = &self.parts[index];
             let mut at = self.at + part.offset;
-            let path = Trail::Key(&self.path, &part.key);
+            let path = FieldPath::Key(&self.path, &part.key);
             if std::mem::replace(&mut seen[index], true) {
                 self.builder.clear(at, shape.size);
             }

@@ -1,7 +1,7 @@
 //! Tests guests whose pointers, lengths, discriminants and text are wrong.
 
 use super::{SANDBOX, binary, instance_config, stub_handler};
-use crate::{FunctionId, Instance, Stop, Type, Val, Values};
+use crate::{FunctionId, Instance, InstanceError, Type, Val, Values};
 
 /// Runs a guest with one page of memory, whose export returns `returned` after `body` has run.
 async fn run(param: Option<&str>, result: &str, body: &str, returned: i32, allocated: i32) -> Result<Values, String> {
@@ -31,7 +31,7 @@ async fn run(param: Option<&str>, result: &str, body: &str, returned: i32, alloc
         .call(function, arguments, handler)
         .await
         .map_err(|error| match error {
-            Stop::Host(error) => error.root_cause().to_string(),
+            InstanceError::Host(error) => error.root_cause().to_string(),
             other => format!("{other:?}"),
         })
 }

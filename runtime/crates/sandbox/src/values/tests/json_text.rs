@@ -2,11 +2,11 @@
 
 use super::against_val::pipes;
 use super::random_types::value;
-use crate::{Builder, JsonError, Shape, Trail, Type, Values};
+use crate::{FieldPath, JsonError, Shape, Type, Values, ValuesBuilder};
 
-fn read(shape: &Shape, text: &[u8], limit: usize) -> Result<Builder, JsonError> {
-    let mut builder = Builder::new(shape, limit);
-    builder.put_json(shape, 0, text, Trail::Root).map(|()| builder)
+fn read(shape: &Shape, text: &[u8], limit: usize) -> Result<ValuesBuilder, JsonError> {
+    let mut builder = ValuesBuilder::new(shape, limit);
+    builder.put_json(shape, 0, text, FieldPath::Root).map(|()| builder)
 }
 
 #[test]
@@ -20,7 +20,7 @@ fn values_round_trip_and_damaged_text_yields_a_valid_value_or_an_error() {
                 let mut text = serde_json::to_vec(&Values::encode(&types, &original).unwrap().view(&shape)).unwrap();
                 let builder = read(&shape, &text, usize::MAX).unwrap();
                 let shown = String::from_utf8(text.clone()).unwrap();
-                assert!(builder.flaws.is_empty(), "{:?} in {shown}", builder.flaws);
+                assert!(builder.errors.is_empty(), "{:?} in {shown}", builder.errors);
                 assert_eq!(builder.finish().decode(&types).unwrap(), original, "{shown}");
 
                 let at = random.usize(..text.len());

@@ -8,7 +8,9 @@ mod random_types;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
-use crate::{Binary, BoxFuture, FunctionId, Limits, Outside, Owner, Proxy, Sandbox, Setup, Values};
+use crate::{
+    Binary, BoxFuture, FunctionId, ImportHandler, InstanceConfig, Limits, ResourceOwner, ResourceProxy, Sandbox, Values,
+};
 
 static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| Sandbox::new(None, None));
 
@@ -16,8 +18,8 @@ fn binary(bytes: Vec<u8>) -> Binary {
     Binary::new(Path::new("test.wasm"), bytes).unwrap()
 }
 
-fn instance_config() -> Setup {
-    Setup {
+fn instance_config() -> InstanceConfig {
+    InstanceConfig {
         usage: Arc::default(),
         bean: "test".into(),
         limits: Limits {
@@ -33,7 +35,7 @@ fn instance_config() -> Setup {
 /// Answers every import with a function of its arguments.
 struct StubHandler<F>(F);
 
-impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> Outside for StubHandler<F> {
+impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> ImportHandler for StubHandler<F> {
     fn call_import(
         self: Arc<Self>,
         function: FunctionId,
@@ -42,15 +44,15 @@ impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> Outside for St
         Box::pin(std::future::ready(Ok(self.0(function, arguments))))
     }
 
-    fn drop_handle(self: Arc<Self>, _: Proxy) -> BoxFuture<'static, ()> {
+    fn drop_handle(self: Arc<Self>, _: ResourceProxy) -> BoxFuture<'static, ()> {
         unreachable!("these guests have no resources")
     }
 
-    fn owner(&self) -> Arc<dyn Owner> {
+    fn owner(&self) -> Arc<dyn ResourceOwner> {
         unreachable!("these guests have no resources")
     }
 }
 
-fn stub_handler(answer: impl Fn(FunctionId, Values) -> Values + Send + Sync + 'static) -> Arc<dyn Outside> {
+fn stub_handler(answer: impl Fn(FunctionId, Values) -> Values + Send + Sync + 'static) -> Arc<dyn ImportHandler> {
     Arc::new(StubHandler(answer))
 }

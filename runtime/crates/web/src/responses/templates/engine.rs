@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::escaping;
 use super::variables::Variables;
 use crate::{csrf, urls};
-use wasmboot_config::worker_process::Answer;
+use wasmboot_config::worker_process::JobResult;
 
 /// The variable that holds the [`RenderContext`]. Its name has a space, so that no template can refer to it.
 pub(super) const CONTEXT_VARIABLE: &str = "the request";
@@ -29,7 +29,7 @@ pub(super) struct RenderContext {
     pub base_path: String,
     /// Whether the view is CSV or TSV.
     pub is_table: bool,
-    pub query_host: Box<dyn Fn(Query) -> Answer + Send + Sync>,
+    pub query_host: Box<dyn Fn(Query) -> JobResult + Send + Sync>,
 }
 
 impl Object for RenderContext {}
@@ -55,7 +55,7 @@ pub(super) fn render(
     engine: &Environment<'_>,
     name: &str,
     variables: Variables<impl Serialize>,
-    query_host: impl Fn(Query) -> Answer + Send + Sync + 'static,
+    query_host: impl Fn(Query) -> JobResult + Send + Sync + 'static,
 ) -> Result<String, Error> {
     let variables = variables.into_value(escaping::is_table(name), query_host);
     let rendered = engine.get_template(name)?.render(variables)?;

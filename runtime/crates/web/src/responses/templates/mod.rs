@@ -12,7 +12,7 @@ use std::sync::Arc;
 use minijinja::Environment;
 use serde::{Deserialize, Serialize};
 
-pub use worker::VIEWS;
+pub use worker::VIEW_JOB;
 
 use super::messages::translate;
 use crate::exchange::Exchange;
@@ -23,7 +23,7 @@ use wasmboot_config::diagnostics::{BoxError, Problem, Problems, TextFile, neares
 use wasmboot_config::environment::Located;
 use wasmboot_config::files;
 use wasmboot_config::policy::{Isolation, Policy};
-use wasmboot_config::worker_process::Answer;
+use wasmboot_config::worker_process::JobResult;
 use worker::WorkerTemplates;
 
 pub(crate) struct Templates {
@@ -93,13 +93,13 @@ impl Templates {
 
     /// Skips links to folders, which could form a loop, and editors' backup files.
     fn add_folder(&mut self, folder: &Path, prefix: &str, policy: &Policy, problems: &mut Problems) {
-        for path in problems.keep(policy.list(folder)).unwrap_or_default() {
+        for path in problems.capture(policy.list(folder)).unwrap_or_default() {
             let name = format!("{prefix}{}", path.file_name().unwrap_or_default().to_string_lossy());
             if path.is_dir() && !path.is_symlink() {
                 self.add_folder(&path, &format!("{name}/"), policy, problems);
             } else if path.is_file()
                 && !name.ends_with('~')
-                && let Some(file) = problems.keep(policy.read_text(&path))
+                && let Some(file) = problems.capture(policy.read_text(&path))
             {
                 self.add_file(name, &files::format_1::migrate_view(file), problems);
             }
@@ -170,7 +170,7 @@ impl ViewResolver for Templates {
 }
 
 /// The error is text, since the answer may go to a worker process.
-fn answer(exchange: &Exchange, query: Query) -> Answer {
+fn answer(exchange: &Exchange, query: Query) -> JobResult {
     match query {
         // A message that no bundle has is shown as its key.
         Query::Message(key, arguments) => match translate(exchange, &key, &arguments) {

@@ -12,7 +12,7 @@ use crate::binding::charset;
 use crate::responses::messages::field_message;
 use crate::responses::page::{Model, Page};
 use wasmboot_config::environment::uniform;
-use wasmboot_config::worker_process::Answer;
+use wasmboot_config::worker_process::JobResult;
 
 type Texts = BTreeMap<String, String>;
 
@@ -94,7 +94,7 @@ impl<'a> Variables<Model<'a>> {
 
 impl<M: Serialize> Variables<M> {
     /// The model's fields come last, so they hide the built-in variables of the same names.
-    pub fn into_value(self, is_table: bool, query_host: impl Fn(Query) -> Answer + Send + Sync + 'static) -> Value {
+    pub fn into_value(self, is_table: bool, query_host: impl Fn(Query) -> JobResult + Send + Sync + 'static) -> Value {
         let model = Value::from(Serde(&self.model));
         let render_context = RenderContext {
             base_path: self.base_path,

@@ -17,11 +17,10 @@ use crate::exchange::Exchange;
 use crate::responses::json::to_json;
 use wasmboot_config::diagnostics::{BoxError, TextFile};
 use wasmboot_config::policy::{Charge, Policy};
-use wasmboot_config::worker_process::{Answer, Trade, ask_the_host};
+use wasmboot_config::worker_process::{JobResult, TemplateJob, ask_host};
 
 /// The job that a worker process must know in order to render views.
-#[deprecated = "rename: VIEW_JOB"]
-pub const VIEWS: Trade = Trade {
+pub const VIEW_JOB: TemplateJob = TemplateJob {
     name: "view",
     work: run_in_worker,
 };
@@ -96,7 +95,7 @@ impl WorkerTemplates {
     /// The outer error means that the worker could not tell.
     fn parse(&self, text: &str) -> Result<Result<(), SyntaxError>, BoxError> {
         let job = to_json(&Job::<()>::Parse(text.to_owned()), &self.policy)?;
-        Ok(serde_json::from_str(&VIEWS.run_at_start(&self.policy, &job)?)?)
+        Ok(serde_json::from_str(&VIEW_JOB.run_at_start(&self.policy, &job)?)?)
     }
 
     pub fn render(
@@ -116,11 +115,11 @@ impl WorkerTemplates {
             Query::Template(name) => self.files.get(&name).map(|file| file.text.clone()).ok_or(name),
             query => answer(exchange, query),
         };
-        Ok(VIEWS.run(&self.policy, &job, answer_worker)?)
+        Ok(VIEW_JOB.run(&self.policy, &job, answer_worker)?)
     }
 }
 
-fn run_in_worker(job: &str) -> Answer {
+fn run_in_worker(job: &str) -> JobResult {
     run_job(job).map_err(|error| error.to_string())
 }
 
@@ -156,6 +155,6 @@ fn lazily_loading_engine() -> Environment<'static> {
     engine
 }
 
-fn query_host(query: Query) -> Answer {
-    ask_the_host(&serde_json::to_string(&query).map_err(|error| error.to_string())?)
+fn query_host(query: Query) -> JobResult {
+    ask_host(&serde_json::to_string(&query).map_err(|error| error.to_string())?)
 }

@@ -14,6 +14,7 @@ crate::trials![
     results_views_and_flashes_do_not_quote_the_database,
     headers_streams_and_sockets_do_not_quote_the_database,
     a_stock_handlers_body_does_not_quote_the_database,
+    a_cached_redirect_does_not_quote_the_database,
     an_authenticator_whose_database_is_down_gives_503
 ];
 
@@ -187,6 +188,16 @@ fn a_stock_handlers_body_does_not_quote_the_database() {
     // The authenticator gets that message when it looks for the user's roles.
     assert_eq!(echo(&basic("eve:right")), format!("first\n{REDACTED}\nlast"));
     assert_eq!(echo("accept: */*"), body);
+}
+
+fn a_cached_redirect_does_not_quote_the_database() {
+    let app = super::doorman("[beans.doorman.functions.reserve]\ncache = true");
+    let server = app.serve();
+    super::add_user(&server, "ada", "right");
+    for _ in 0..2 {
+        let location = ask(&server, "POST /names/ada?how=redirect", &[]).header("location");
+        assert_eq!(location, "/names?page=2&error=The+database+has+refused+this.");
+    }
 }
 
 fn an_authenticator_whose_database_is_down_gives_503() -> Result<(), String> {

@@ -3,6 +3,7 @@
 //! A later call replays the imports that the load made, so the cache needs no second way to read a header or a session.
 
 use blake3::Hash;
+use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -37,6 +38,17 @@ pub(super) struct Replayer<'a> {
     pub bean: &'a Bean,
     pub caller: &'a Caller,
     pub signatures: &'a ImportSignatures,
+}
+
+impl ImportCall {
+    /// A header's value or a redirect's query may be percent-encoded, with `+` for a space or for itself.
+    pub fn quotes_confidential(&self, caller: &Caller) -> bool {
+        let quotes_when_decoded =
+            |text: &str| caller.quotes_confidential(&*percent_decode_str(text).decode_utf8_lossy());
+        caller.quotes_confidential(&self.arguments)
+            || quotes_when_decoded(&self.arguments)
+            || quotes_when_decoded(&self.arguments.replace('+', " "))
+    }
 }
 
 impl Input {

@@ -161,11 +161,12 @@ impl CacheInterceptor {
         replayer: Replayer<'_>,
     ) -> Option<NewEntries> {
         let recording = recorder.finish()?.inspect_err(|reason| self.warn_once(reason)).ok()?;
-        // Another request would not recognise a database's message in the result, and would show it to its client.
-        if replayer.caller.quotes_confidential(values) {
+        // Another request would not recognise a database's message in the result or in a header, and would show it to its client.
+        let caller = replayer.caller;
+        let changes = recording.changes;
+        if caller.quotes_confidential(values) || changes.iter().any(|change| change.quotes_confidential(caller)) {
             return None;
         }
-        let changes = recording.changes;
         let result = CachedResult { changes, values }.encode()?;
         if recording.inputs.is_empty() && key.private.is_none() {
             return Some(vec![(key.base, result)]);

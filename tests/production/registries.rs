@@ -210,7 +210,7 @@ fn packages_and_images_are_pushed() -> Result<(), String> {
     );
     app.write("layout/index.json", r#"{"manifests":[{},{}]}"#);
     let package = |more: &str| output(&mut app.command(&["package", "a.wapp", "--image", more])).2;
-    assert_contains(&package("-olayout"), "is no OCI layout of one image");
+    assert_contains(&package("-olayout"), "is not an OCI layout of one image");
     assert_contains(&package(&format!("--tag=a@{digest}")), "has a digest");
     assert_contains(
         &output(&mut wasmboot(&app, &["push", "app.toml", &reference])).2,

@@ -111,7 +111,7 @@ fn an_artifact_that_is_not_one_component_is_refused_with_the_reason() {
             json!({ "schemaVersion": 2, "manifests": [good] }).to_string(),
             "is an index of manifests",
         ),
-        ("<html>Sign in".to_owned(), "is no OCI manifest"),
+        ("<html>Sign in".to_owned(), "is not an OCI manifest"),
         (manifest(&[]), "is not one layer"),
         (
             manifest(&[good.clone(), layer("text/plain", b"more")]),

@@ -320,7 +320,7 @@ fn a_rejected_batch_is_logged_with_the_collectors_message_and_not_retried() {
         ),
         (
             answer("200 OK\r\ncontent-type: text/html", "<html>"),
-            "it is no collector",
+            "it is not a collector",
         ),
     ] {
         let batches = Arc::<Mutex<Vec<Vec<u8>>>>::default();

@@ -14,7 +14,7 @@ use super::{Shared, print};
 pub(super) struct Arguments {
     /// The manifest, its folder, or a package [default: app.toml]
     manifest: Option<PathBuf>,
-    /// Resolve the tags of `oci://` sources anew, and write their digests to wasmboot.lock
+    /// Resolve the tags of `oci://` sources again, and write their digests to wasmboot.lock
     #[arg(long)]
     update: bool,
 }

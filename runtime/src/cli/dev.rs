@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use tokio::task::JoinSet;
-use wasmboot_actuator::KeptManagementPort;
+use wasmboot_actuator::PersistentManagementPort;
 use wasmboot_config::diagnostics::{Error, display_path};
 use wasmboot_config::files::user_folder;
 use wasmboot_config::policy::Policy;
@@ -27,7 +27,7 @@ pub(super) async fn run(arguments: Arguments, shared: &Shared) -> Result<ExitCod
     let mut serving = None::<Application>;
     let mut closing = JoinSet::new();
     let port = Arc::<PersistentPort>::default();
-    let management_port = Arc::<KeptManagementPort>::default();
+    let management_port = Arc::<PersistentManagementPort>::default();
     loop {
         let baseline = watcher.baseline().await;
         let mut builder = shared.builder_of(manifest.clone()).arguments(&arguments.arguments);

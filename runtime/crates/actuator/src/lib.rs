@@ -25,7 +25,7 @@ use health::Health;
 use http::Response;
 use http::request::Parts;
 use parking_lot::Mutex;
-pub use port::KeptManagementPort;
+pub use port::PersistentManagementPort;
 use port::PortBinding;
 pub use responses::{problem_response, respond};
 use serde_json::Value;

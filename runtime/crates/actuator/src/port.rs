@@ -37,7 +37,7 @@ pub(crate) struct PortBinding {
     address: SocketAddr,
     /// An application that is only checked or called does not listen.
     is_serving: bool,
-    kept: Option<Arc<KeptManagementPort>>,
+    persistent: Option<Arc<PersistentManagementPort>>,
     port: Mutex<Option<Arc<Port>>>,
 }
 
@@ -55,9 +55,9 @@ struct Target(Arc<Mutex<Weak<Actuator>>>);
 
 /// The service with which `wasmboot dev` keeps the port open from one application to the next.
 #[derive(Default)]
-pub struct KeptManagementPort(Mutex<Option<Arc<Port>>>);
+pub struct PersistentManagementPort(Mutex<Option<Arc<Port>>>);
 
-impl KeptManagementPort {
+impl PersistentManagementPort {
     fn find(&self, address: SocketAddr) -> Option<Arc<Port>> {
         self.0.lock().clone().filter(|port| port.configured_address == address)
     }
@@ -68,22 +68,25 @@ impl KeptManagementPort {
 }
 
 impl PortBinding {
-    pub fn new(address: SocketAddr, is_serving: bool, kept: Option<Arc<KeptManagementPort>>) -> Self {
+    pub fn new(address: SocketAddr, is_serving: bool, persistent: Option<Arc<PersistentManagementPort>>) -> Self {
         Self {
             address,
             is_serving,
-            kept,
+            persistent,
             port: Mutex::default(),
         }
     }
 
-    /// A kept port goes on serving the previous application until [`take_over`](Self::take_over).
+    /// A persistent port goes on serving the previous application until [`take_over`](Self::take_over).
     pub fn open(&self, actuator: &Actuator) -> Result<(), Problem> {
         let mut port = self.port.lock();
         if !self.is_serving || port.is_some() {
             return Ok(());
         }
-        *port = self.kept.as_ref().and_then(|kept| kept.find(self.address));
+        *port = self
+            .persistent
+            .as_ref()
+            .and_then(|persistent| persistent.find(self.address));
         if port.is_some() {
             return Ok(());
         }

@@ -61,7 +61,7 @@ impl Default for WebSettings {
 pub struct Exposure {
     /// The endpoints that are served, or `*` for all.
     pub include: Vec<Located<String>>,
-    /// Those that are not, whatever `include` says.
+    /// The endpoints that are not served, whatever `include` says.
     pub exclude: Vec<Located<String>>,
 }
 
@@ -99,9 +99,9 @@ pub struct HealthSettings {
 pub struct GroupSettings {
     /// Its components. The default is all, but for `liveness` and `readiness` just their state.
     pub include: Vec<Located<String>>,
-    /// Those that are left out.
+    /// The components that are left out.
     pub exclude: Vec<Located<String>>,
-    /// In place of the endpoint's.
+    /// Overrides the endpoint's setting for this group.
     pub show_details: Option<Show>,
 }
 

@@ -11,7 +11,7 @@ use crate::exposure::Exposure;
 use crate::health::Health;
 use crate::mapping::ActuatorMapping;
 use crate::port::PortBinding;
-use crate::{Actuator, Endpoint, KeptManagementPort, Location, ManagementSettings, Started};
+use crate::{Actuator, Endpoint, Location, ManagementSettings, PersistentManagementPort, Started};
 use wasmboot_config::diagnostics::{Problem, Problems, quoted_list};
 use wasmboot_core::context::{Purpose, Steps};
 use wasmboot_core::starter::{Declaration, OpenFor, Planning, Refreshed, Setup, Starter};
@@ -42,12 +42,12 @@ impl Starter for Actuator {
 
     fn new(settings: &ManagementSettings, setup: &mut Setup<'_>) -> Option<Arc<Self>> {
         let server: &ServerSettings = setup.settings();
-        let kept_port = setup.service::<KeptManagementPort>();
+        let persistent_port = setup.service::<PersistentManagementPort>();
         let own_address = own_address(settings, server);
         let ip_address = own_address.map_or(server.address.value.0, |address| address.ip());
 
         // Only `wasmboot dev` keeps the port.
-        let adds_dashboard = kept_port.is_some() && ip_address.is_loopback();
+        let adds_dashboard = persistent_port.is_some() && ip_address.is_loopback();
         let added = setup.service::<dyn Endpoint>().into_iter().collect();
         let exposure = Exposure::new(settings, added, adds_dashboard, setup.problems);
         check_token(settings, setup.problems);
@@ -67,7 +67,7 @@ impl Starter for Actuator {
             _ if setup.application.is_supervised => Location::Supervisor,
             Some(address) => {
                 let is_serving = setup.application.purpose == Purpose::Run;
-                Location::OwnPort(PortBinding::new(address, is_serving, kept_port.clone()))
+                Location::OwnPort(PortBinding::new(address, is_serving, persistent_port.clone()))
             }
             None => Location::Server,
         };
@@ -84,7 +84,7 @@ impl Starter for Actuator {
             started: OnceLock::new(),
             steps: Mutex::default(),
         });
-        actuator.add_start_hooks(kept_port, server.clone(), setup);
+        actuator.add_start_hooks(persistent_port, server.clone(), setup);
         Some(actuator)
     }
 
@@ -121,7 +121,7 @@ impl Starter for Actuator {
 impl Actuator {
     fn add_start_hooks(
         self: &Arc<Self>,
-        kept_port: Option<Arc<KeptManagementPort>>,
+        persistent_port: Option<Arc<PersistentManagementPort>>,
         server: ServerSettings,
         setup: &mut Setup<'_>,
     ) {
@@ -133,7 +133,7 @@ impl Actuator {
         let actuator = self.clone();
         setup.when_ready(move |context, steps| {
             let server_url = context.address().map(|address| server.url(address));
-            actuator.become_ready(steps, kept_port.as_deref(), server_url);
+            actuator.become_ready(steps, persistent_port.as_deref(), server_url);
         });
     }
 
@@ -146,15 +146,20 @@ impl Actuator {
         });
     }
 
-    fn become_ready(&self, steps: &Steps, kept_port: Option<&KeptManagementPort>, server_url: Option<String>) {
+    fn become_ready(
+        &self,
+        steps: &Steps,
+        persistent_port: Option<&PersistentManagementPort>,
+        server_url: Option<String>,
+    ) {
         *self.steps.lock() = Some(steps.clone());
         let port = match &self.location {
             Location::OwnPort(binding) => binding.take_over(self),
             Location::Server | Location::Supervisor => None,
         };
         let url = port.as_ref().map(|port| port.url()).or(server_url);
-        if let Some(kept_port) = kept_port {
-            kept_port.replace(port);
+        if let Some(persistent_port) = persistent_port {
+            persistent_port.replace(port);
         }
         if let Some(url) = url.filter(|_| self.exposure.contains("dashboard")) {
             tracing::info!("The dashboard is at {url}{}/dashboard", self.base_path);

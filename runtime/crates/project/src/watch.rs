@@ -155,7 +155,9 @@ impl Watcher {
             let after = self.snapshot().await;
             let mut paths = after.keys().chain(before.keys());
             let differing = paths.find(|path| after.get(*path) != before.get(*path)).cloned();
-            if let (None, Some(path)) = (&differing, &changed) {
+            if differing.is_none()
+                && let Some(path) = &changed
+            {
                 return path.strip_prefix(&self.folder).unwrap_or(path).to_owned();
             }
             changed = changed.or(differing);

@@ -189,7 +189,7 @@ impl Grants {
             .fix("use wasi:filesystem 0.2, as Rust's std::fs does, or leave the files to another bean"))
     }
 
-    pub fn reaches_the_network(&self) -> bool {
+    pub fn has_network_access(&self) -> bool {
         !self.allow_list.granted.is_empty()
     }
 

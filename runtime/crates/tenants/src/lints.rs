@@ -125,6 +125,6 @@ fn ignored_entry_warning(path: &Path) -> Option<Problem> {
     } else {
         return None;
     };
-    let message = format!("{} is no tenant, and is left out", display_path(path));
+    let message = format!("{} is not a tenant, and is left out", display_path(path));
     Some(Problem::warning("not-a-tenant", message).fix(fix))
 }

@@ -99,7 +99,7 @@ impl SourceBuilder for TenantSources {
     }
 
     /// A component that is in no version has been pulled for one of them.
-    fn is_of_format_1(&self, component: &Path) -> bool {
+    fn is_format_1_component(&self, component: &Path) -> bool {
         match self
             .versions
             .iter()

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use parking_lot::RwLock;
 use tokio::sync::{Semaphore, SetOnce};
 use tokio::time::Instant;
-use wasmboot_actuator::{Actuator, Endpoint, KeptManagementPort};
+use wasmboot_actuator::{Actuator, Endpoint, PersistentManagementPort};
 use wasmboot_config::diagnostics::{Problem, Problems, counted, display_path};
 use wasmboot_config::files::{self, package, unwritable};
 use wasmboot_config::policy::Policy;
@@ -91,7 +91,7 @@ impl Starter for Tenants {
             source_builder: application.source_builder.clone(),
             purpose: application.purpose,
             is_thorough_check: application.is_thorough_check,
-            is_reloadable: setup.service::<KeptManagementPort>().is_some(),
+            is_reloadable: setup.service::<PersistentManagementPort>().is_some(),
             data: OnceLock::new(),
             host: SetOnce::new(),
             hidden_cookie: OnceLock::new(),

@@ -72,8 +72,9 @@ impl Record {
             return Ok(None);
         }
         let damaged = |error| {
-            Problem::error("damaged-record", format!("{} is damaged: {error}", display_path(&path)))
-                .fix("restore it; or remove it, start the host again, and deploy the tenant anew, which keeps its data")
+            Problem::error("damaged-record", format!("{} is damaged: {error}", display_path(&path))).fix(
+                "restore it; or remove it, start the host again, and deploy the tenant again, which keeps its data",
+            )
         };
         let fields: serde_json::Value = serde_json::from_slice(&Policy::process().read(&path, 1)?).map_err(damaged)?;
         let format: u32 = serde_json::from_value(fields["format"].clone()).map_err(damaged)?;

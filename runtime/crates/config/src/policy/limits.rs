@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Limits {
     pub memory: u64,
-    /// The longest call. It is never zero.
+    /// The maximum duration of a call. It is never zero.
     pub timeout: Duration,
     /// The requests in progress, and the calls in progress in one shared bean.
     pub calls: u64,

@@ -69,7 +69,7 @@ impl SourceBuilder for PackageSources {
         requests.iter().map(|request| self.component(request)).collect()
     }
 
-    fn is_of_format_1(&self, component: &Path) -> bool {
+    fn is_format_1_component(&self, component: &Path) -> bool {
         self.package.index.format == 1 && component.starts_with(&self.package.folder)
     }
 

@@ -112,7 +112,7 @@ impl Context {
         self.shared.options.is_for_a_call
     }
 
-    /// Whether it serves or has schedules, and so runs until it is told to end.
+    /// Whether it serves or has schedules, and so runs until it is asked to stop.
     pub fn keeps_running(&self) -> bool {
         self.address().is_some() || self.starters.has_own_work()
     }

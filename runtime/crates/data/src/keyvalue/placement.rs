@@ -172,7 +172,7 @@ impl Placement {
         let mut storage = self.storage(location)?;
         Ok(location != target
             && storage.has_entries().await?
-            && !storage.is_the_same_as(&mut self.storage(target)?).await?)
+            && !storage.is_same_as(&mut self.storage(target)?).await?)
     }
 
     async fn check_reachable(&self, location: &Location, server: &str) -> Result<(), Problem> {

@@ -184,7 +184,7 @@ impl Storage {
     }
 
     /// Whether two data sources lead to the same database. Both must have the table.
-    pub async fn is_the_same_as(&mut self, other: &mut Self) -> Result<bool, Problem> {
+    pub async fn is_same_as(&mut self, other: &mut Self) -> Result<bool, Problem> {
         match (self, other) {
             (Self::Sql(first), Self::Sql(second)) if first.source.dialect == second.source.dialect => {
                 Ok(first.identity().await? == second.identity().await?)

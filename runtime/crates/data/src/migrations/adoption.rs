@@ -206,13 +206,13 @@ impl Migrator<'_> {
                 }
                 continue;
             };
-            let is_the_same = match run.checksum {
+            let is_unchanged = match run.checksum {
                 Some(checksum) => script.is_unchanged(|text| flyway::checksum(text) == checksum),
                 None => run.has_description(&script.description),
             };
             match run.state {
                 _ if is_declared => adopted.push(script),
-                State::Applied if is_the_same => adopted.push(script),
+                State::Applied if is_unchanged => adopted.push(script),
                 State::Applied => {
                     let what = format!("{display_name} is not what Flyway has applied as the version {version}");
                     return Err(refusal(
@@ -221,7 +221,7 @@ impl Migrator<'_> {
                         version,
                     ));
                 }
-                State::Deleted if is_the_same => {
+                State::Deleted if is_unchanged => {
                     let what = format!("Flyway has applied {display_name}, and has since marked it as deleted");
                     return Err(refusal(
                         what,

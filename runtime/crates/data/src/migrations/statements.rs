@@ -75,7 +75,9 @@ pub(super) fn prepare<'a>(
     let (alone, together): (Vec<_>, Vec<_>) = statements.iter().partition(|statement| {
         dialect == Dialect::Postgres && refuses_a_transaction(&tokens(&statement.text, dialect))
     });
-    if let (Some(statement), false) = (alone.first(), together.is_empty()) {
+    if let Some(statement) = alone.first()
+        && !together.is_empty()
+    {
         let reason = "this statement cannot run in a transaction, and others in the file need one";
         return Err(failed(script, reason)
             .at(&statement.place)

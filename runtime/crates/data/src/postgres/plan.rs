@@ -269,7 +269,7 @@ impl Plan {
         policy: &Policy,
     ) -> Result<Table, Failed> {
         let reading = self.read_rows(client, statement, request, policy);
-        // Behind a pooler, a plan with assumptions is made anew for each run.
+        // Behind a pooler, a plan with assumptions is made again for each run.
         if self.assumptions.is_empty() || self.statement.is_none() {
             return reading.await;
         }

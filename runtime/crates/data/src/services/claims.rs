@@ -34,9 +34,9 @@ const HOLD: &str = "update wasmboot_schedules set held_until = now() + make_inte
 /// A job is identified by its application's name, its bean and its function.
 pub(crate) fn unnamed_application() -> Problem {
     let message =
-        "the application has no `app.name`, so another one in this database could take the turns of its schedules";
+        "the application has no `app.name`, so another one in this database could claim the runs of its schedules";
     Problem::error("unnamed-application", message)
-        .note("one that has run without a name keeps its turns with app.name = \"application\"")
+        .note("one that has run without a name keeps its claims with app.name = \"application\"")
         .fix("set `app.name`")
 }
 

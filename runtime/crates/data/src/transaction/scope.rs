@@ -219,12 +219,12 @@ impl ScopeGuard {
             }
             Participation::Nested(level, enclosing) => {
                 let verdict = check_not_rollback_only(level);
-                let is_kept = wants_commit && verdict.is_ok();
-                let ended = level.end_nested(within, is_kept).await;
+                let should_commit = wants_commit && verdict.is_ok();
+                let ended = level.end_nested(within, should_commit).await;
                 if let Err(error) = &ended {
                     enclosing.set_rollback_only(error.to_string());
                 }
-                level.unit.merge_into(enclosing, !is_kept);
+                level.unit.merge_into(enclosing, !should_commit);
                 verdict.and(ended)
             }
             Participation::Joined(level) if !wants_commit => {
@@ -281,7 +281,8 @@ impl ScopeGuard {
                 self.scope.source.clone(),
             ))
             .await;
-        let (outcome, phase, aftermath) = ending.map_err(|error| ErrorKind::Unavailable.because(error.to_string()))?;
+        let (outcome, phase, after_completion) =
+            ending.map_err(|error| ErrorKind::Unavailable.because(error.to_string()))?;
 
         status["isCompleted"] = true.into();
         status["isRollbackOnly"] = (phase == TransactionPhase::AfterRollback).into();
@@ -291,7 +292,7 @@ impl ScopeGuard {
             &self.scope.name,
             Participation::Completed(status),
         );
-        aftermath.run(after).await;
+        after_completion.run(after).await;
         if let Some(unreported) = unreported {
             unreported.settle();
         }

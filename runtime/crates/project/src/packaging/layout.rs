@@ -39,7 +39,7 @@ pub(super) fn check_output(tag: &str, output: &Path) -> Result<(), Problem> {
         return Ok(());
     }
     let message = format!(
-        "{} is there already, and is no OCI layout of one image",
+        "{} is there already, and is not an OCI layout of one image",
         display_path(output)
     );
     Err(Problem::error("unwritable", message).fix("name a new folder, or a file that ends in .tar"))

@@ -163,7 +163,7 @@ pub async fn package(
     let mut report = checked.check().await;
     let builder = new_builder()?;
 
-    // Unresolved placeholders are no errors here, since their values are supplied where the application runs.
+    // Unresolved placeholders are not errors here, since their values are supplied where the application runs.
     let (unresolved, others): (Vec<_>, Vec<_>) = std::mem::take(&mut report.problems)
         .into_iter()
         .partition(|problem| problem.code == "unresolved-placeholder");

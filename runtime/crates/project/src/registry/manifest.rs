@@ -43,7 +43,7 @@ pub(super) fn only_layer(reference: &str, manifest: &[u8], wanted: ArtifactKind)
         return Err(problem.fix("name the one that you mean by its digest, after `@`"));
     }
     let Some(layers) = manifest["layers"].as_array().filter(|_| manifest["schemaVersion"] == 2) else {
-        return Err(invalid("is no OCI manifest of version 2").fix("check that this host is a registry"));
+        return Err(invalid("is not an OCI manifest of version 2").fix("check that this host is a registry"));
     };
     let types = Vec::from_iter(layers.iter().map(|layer| layer["mediaType"].as_str().unwrap_or("?")));
     let refusal = match (&types[..], wanted) {

@@ -94,7 +94,8 @@ mod tests {
             ("", "@1.0.0", false),
             ("", "", true),
         ] {
-            let (a, b) = (Name::new(&format!("a:b/c{a}")), Name::new(&format!("a:b/c{b}")));
+            let a = Name::new(&format!("a:b/c{a}"));
+            let b = Name::new(&format!("a:b/c{b}"));
             assert_eq!(
                 (a.is_compatible(&b), b.is_compatible(&a)),
                 (expected, expected),

@@ -120,7 +120,7 @@ fn wave_type(ty: &Type) -> Option<WaveType> {
     })
 }
 
-/// The value was parsed as this very type, so no `unwrap_` can fail.
+/// The value was parsed as exactly this type, so no `unwrap_` can fail.
 fn convert(ty: &Type, value: &Value) -> Val {
     let payload = |ty: Option<&Type>, value: Option<Cow<'_, Value>>| {
         ty.zip(value).map(|(ty, value)| Box::new(convert(ty, &value)))

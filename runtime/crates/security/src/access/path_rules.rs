@@ -64,7 +64,7 @@ fn parse_methods(name: &Located<String>) -> Result<Vec<Method>, Problem> {
     match parse_route(&route) {
         Ok((methods, _)) => Ok(methods),
         Err(_) => Err(
-            Problem::error("invalid-route", format!("`{}` is no method", name.value))
+            Problem::error("invalid-route", format!("`{}` is not an HTTP method", name.value))
                 .at(&name.place)
                 .fix("write GET, HEAD, POST, PUT, PATCH, DELETE or OPTIONS"),
         ),

@@ -41,7 +41,7 @@ pub(super) enum ExportError {
         message: CollectorMessage,
         retry_after: Option<Duration>,
     },
-    #[error("it answered with a page, so it is no collector")]
+    #[error("it answered with a page, so it is not a collector")]
     NotACollector,
     #[error("it rejected {count} of them{message}")]
     Rejected { count: i64, message: CollectorMessage },

@@ -136,7 +136,7 @@ impl RulePlanner<'_> {
                 "has `not-null`, and a {} cannot tell null from absent",
                 field.ty
             ));
-            return Err(problem.fix("make it an option<option<…>>; what is no option is required anyway"));
+            return Err(problem.fix("make it an option<option<…>>; a value that is not an option is required anyway"));
         }
         if !self.settings.each {
             return Ok(field.required());

@@ -88,7 +88,7 @@ impl Filter {
     /// Whether it could serve a request by passing it to another server, as a gateway does.
     fn can_proxy(&self) -> bool {
         let bean = self.function().bean();
-        bean.is_ok_and(|bean| bean.definition.grants.reaches_the_network())
+        bean.is_ok_and(|bean| bean.definition.grants.has_network_access())
     }
 
     /// `index` is its position among the site's filters.

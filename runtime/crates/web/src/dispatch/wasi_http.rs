@@ -172,7 +172,7 @@ fn divert_to_next(caller: Caller) -> HttpStub {
     Arc::new(move |request| Box::pin(pass_to_next(caller.clone(), request)))
 }
 
-/// Gives the request that a filter sends to the rest of the chain. That runs to its end even if the filter stops waiting.
+/// Passes the request that a filter sends to the rest of the chain, which runs to its end even if the filter stops waiting.
 pub(crate) async fn pass_to_next(caller: Caller, request: Request<WasiBody>) -> Response<WasiBody> {
     let (sender, response) = oneshot::channel();
     if let Some(filter) = caller.get::<HandlerCall>() {

@@ -144,7 +144,7 @@ impl HandlerCall {
 
     /// Returns the current call if it is a filter's, and the filter itself is calling. The beans that a filter calls can
     /// neither change the request nor pass it on in the filter's place.
-    pub(crate) fn of_calling_filter(caller: &Caller) -> Option<&Self> {
+    pub(crate) fn calling_filter(caller: &Caller) -> Option<&Self> {
         let this = caller.get::<Self>()?;
         let is_calling = caller.bean().is_some_and(|bean| *bean.name() == *this.bean_name);
         (matches!(this.kind, CallKind::Filter(_)) && is_calling).then_some(this)

@@ -26,7 +26,7 @@ pub(super) async fn proceed(import: &ImportCall<'_>) -> ImportResult<()> {
 
 /// Implements `handle` of `wasi:http/handler` for a 0.3 filter.
 pub(super) async fn handle(call: HostCall<'_>) -> ImportResult {
-    if HandlerCall::of_calling_filter(&call.caller).is_none() {
+    if HandlerCall::calling_filter(&call.caller).is_none() {
         return Err(ImportError::other("it can pass a request on only while it filters one"));
     }
     let Some(request) = call.arguments.into_message() else {

@@ -113,7 +113,7 @@ impl ImportCall<'_> {
     }
 
     fn filter(&self) -> ImportResult<&HandlerCall> {
-        HandlerCall::of_calling_filter(&self.caller).ok_or(ImportError::NotAFilter)
+        HandlerCall::calling_filter(&self.caller).ok_or(ImportError::NotAFilter)
     }
 
     /// `T` is a tuple of the function's parameters.

@@ -15,7 +15,7 @@ impl Pattern {
         for segment in self.text.split('/') {
             if let Some(name) = foreign_variable(segment) {
                 warn(
-                    format!("`{segment}` in the path of {subject} is no variable, and matches only itself"),
+                    format!("`{segment}` in the path of {subject} is not a variable, and matches only itself"),
                     format!("write {{{name}}}"),
                 );
             }

@@ -41,7 +41,10 @@ pub(super) fn admit(site: &Site, head: &mut Parts, body: &Incoming, has_valid_ho
     }
     // hyper would take any successful response for the start of a tunnel.
     if head.method == Method::CONNECT {
-        return Err(HttpError::new(StatusCode::NOT_IMPLEMENTED, "This server is no proxy."));
+        return Err(HttpError::new(
+            StatusCode::NOT_IMPLEMENTED,
+            "This server is not a proxy.",
+        ));
     }
     if body.size_hint().lower() > limits.upload_size.0 {
         return Err(BodyLimitError::TooLarge(limits.upload_size).into());

@@ -42,7 +42,7 @@ pub enum SessionError {
     TooLarge,
     #[error("{0}")]
     Quota(QuotaExceeded),
-    #[error("the system gives no random numbers: {0}")]
+    #[error("the system provides no random numbers: {0}")]
     NoRandomness(getrandom::Error),
     #[error(transparent)]
     Cookie(#[from] CookieError),
@@ -93,7 +93,7 @@ impl Sessions {
         room.unwrap_or(usize::MAX).clamp(1, self.max_count)
     }
 
-    /// Returns the lifetime of the beans of the session with this key. Each request reads a shared session anew, so its
+    /// Returns the lifetime of the beans of the session with this key. Each request reads a shared session again, so its
     /// lifetime is tracked apart from it.
     fn lifetime(&self, key: u64, priority: Priority) -> Arc<Lifetime> {
         if !self.is_shared() {

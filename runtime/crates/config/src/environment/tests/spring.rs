@@ -173,7 +173,8 @@ fn keys_bind_as_in_spring() {
 #[test]
 fn durations_and_sizes_read_as_in_spring() {
     for row in rows("durations-sizes") {
-        let (text, unit): (String, _) = (cell(&row, "text"), row["unit"].to_lowercase());
+        let text: String = cell(&row, "text");
+        let unit = row["unit"].to_lowercase();
         let parsed = match row["type"].as_str() {
             "duration" => units::duration(&text, units::duration_unit(&unit).unwrap_or(units::MILLISECOND)),
             _ => units::size(&text, units::size_unit(&unit).unwrap_or(1)).map(i128::from),

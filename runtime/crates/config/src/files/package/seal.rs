@@ -46,7 +46,7 @@ pub(super) fn damaged(path: &Path, reason: &str) -> Problem {
         "damaged-package",
         format!("the package {} is damaged: {reason}", display_path(path)),
     )
-    .fix("copy it again, or make it anew with `wasmboot package`")
+    .fix("copy it again, or make it again with `wasmboot package`")
 }
 
 pub(super) fn newer_format_problem(path: &Path, format: u32) -> Problem {
@@ -59,7 +59,7 @@ pub(super) fn newer_format_problem(path: &Path, format: u32) -> Problem {
 pub(super) fn verify(path: &Path) -> Result<(Vec<u8>, blake3::Hash), Problem> {
     let failed = |error| unreadable(path, &error);
     let size = path.metadata().map_err(failed)?.len();
-    let not_a_package = || damaged(path, "it is cut short, or is no package at all");
+    let not_a_package = || damaged(path, "it is cut short, or is not a package at all");
     if !path.is_file() {
         return Err(not_a_package());
     }

@@ -25,7 +25,7 @@ pub(super) enum LookupError {
     NotAProvider { bean: String, import: String },
     #[error("`{0}` is not wired to any bean")]
     NotWired(String),
-    #[error("`{0}` is no prototype, so it takes no configuration here")]
+    #[error("`{0}` is not a prototype, so it takes no configuration here")]
     NotAPrototype(String),
     #[error(transparent)]
     Creation(#[from] Failure),

@@ -53,7 +53,7 @@ impl ScanSettings {
                     && looks_like_project(&path) =>
                 {
                     let message = format!(
-                        "{} is no bean, since it has no Cargo.toml, bean.js, bean.ts or bean.py",
+                        "{} is not a bean, since it has no Cargo.toml, bean.js, bean.ts or bean.py",
                         display_path(&path)
                     );
                     problems.push(

@@ -40,7 +40,7 @@ pub trait SourceBuilder: Send + Sync {
     fn is_own(&self, request: &SourceRequest, component: &Path) -> bool;
 
     /// Whether `component` belongs to a package or a tenant's version of format 1, in which every component counts as its own code.
-    fn is_of_format_1(&self, _component: &Path) -> bool {
+    fn is_format_1_component(&self, _component: &Path) -> bool {
         false
     }
 }
@@ -73,7 +73,7 @@ impl Sources {
             let loaded = path.and_then(|path| {
                 Ok(Loaded {
                     binary: self.read(&path, policy)?,
-                    is_own: builder.is_of_format_1(&path)
+                    is_own: builder.is_format_1_component(&path)
                         || (request.reference().is_none() && builder.is_own(&request, &path)),
                 })
             });

@@ -209,7 +209,7 @@ fn is_query(node: &Node<'_>) -> bool {
 }
 
 /// Whether an operand is `new.name` or `old.name` in a trigger.
-fn is_of_the_changed_row(operand: Operand<'_, '_>) -> bool {
+fn belongs_to_changed_row(operand: Operand<'_, '_>) -> bool {
     matches!(operand, [row, _, _] if row.is(&["new", "old"])) && column_name(operand).is_some()
 }
 

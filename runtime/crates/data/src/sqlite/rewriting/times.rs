@@ -1,6 +1,6 @@
 //! Makes a statement compare and sort times by their instant.
 
-use super::{ColumnKind, Rewriter, clock, column_name, contains, extent, is_of_the_changed_row, is_query, items};
+use super::{ColumnKind, Rewriter, belongs_to_changed_row, clock, column_name, contains, extent, is_query, items};
 use crate::sqlite::times::COLLATE;
 use crate::statement::comparisons::{Comparison, Operand, Operator};
 
@@ -37,7 +37,8 @@ impl Rewriter<'_> {
         }
         // A trigger that asks whether a statement has set a column needs no more than its text.
         let asks_about_a_change = matches!(operator, Operator::Equal | Operator::Other)
-            && operands().all(|operand| is_of_the_changed_row(operand) && column_name(operand) == column_name(subject));
+            && operands()
+                .all(|operand| belongs_to_changed_row(operand) && column_name(operand) == column_name(subject));
         self.edits.compares_times |= !asks_about_a_change;
         if operands().any(|operand| clock(operand).is_some())
             && let Some(number) = operands().find(|operand| self.holds(operand) == ColumnKind::Integer)

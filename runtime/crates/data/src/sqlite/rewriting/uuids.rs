@@ -1,6 +1,6 @@
 //! Makes a statement find a UUID in any spelling, and still use an index.
 
-use super::{ColumnKind, Rewriter, UUID_PATTERN, contains, extent, is_of_the_changed_row, is_query, items};
+use super::{ColumnKind, Rewriter, UUID_PATTERN, belongs_to_changed_row, contains, extent, is_query, items};
 use crate::sqlite::columns::Spelled;
 use crate::sqlite::uuids;
 use crate::statement::comparisons::{Comparison, Operand, Operator};
@@ -104,7 +104,7 @@ impl Rewriter<'_> {
         let (Operator::Equal, [other]) = (operator, &others[..]) else {
             return;
         };
-        let is_stored = |operand| self.is_uuid_column(operand) && !is_of_the_changed_row(operand);
+        let is_stored = |operand| self.is_uuid_column(operand) && !belongs_to_changed_row(operand);
         let (column, value) = if is_stored(subject) {
             (subject, other)
         } else {

@@ -21,7 +21,8 @@ fn wit_type(random: &mut Rng, depth: usize, named: &mut Vec<String>) -> String {
         4 => return format!("list<{}>", inner(random)),
         5 => return format!("option<{}>", inner(random)),
         6 => {
-            let (ok, error) = (inner(random), inner(random));
+            let ok = inner(random);
+            let error = inner(random);
             let forms = [
                 "result".to_owned(),
                 format!("result<{ok}>"),

@@ -23,6 +23,7 @@ use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 use wasmboot_config::diagnostics::{Error, Problem, io_reason};
 use wasmboot_config::files::package::is_sealed;
+use wasmboot_config::policy::Policy;
 use wasmboot_config::worker_process::{Job, run_if_worker};
 use wasmboot_core::application::{Builder, watch_signals};
 use wasmboot_core::context::Interrupt;
@@ -309,5 +310,5 @@ fn system_error(what: &str, cause: &std::io::Error) -> Error {
 }
 
 fn error(problem: Problem) -> Error {
-    Error::new(problem, &logging::secrets())
+    Error::new(problem, &Policy::process().secrets)
 }

@@ -45,7 +45,7 @@ pub(super) async fn run(arguments: Arguments, shared: Shared) -> Result<ExitCode
         .unwrap_or(Path::new(""));
     let tests = testing::find(folder, &mut problems);
     if problems.has_errors() {
-        return Err(Error::new(problems, &logging::secrets()));
+        return Err(Error::new(problems, &Policy::process().secrets));
     }
     if tests.is_empty() {
         let problem = Problem::error(
@@ -98,5 +98,5 @@ async fn run_one(test: &Test, shared: &Shared, manifest: PathBuf, shows_log: boo
     } else {
         format!("\n\nthe log:\n{}", log.trim_end())
     };
-    outcome.map_err(|failure| format!("{}{log}", logging::secrets().mask(&failure.to_string())).into())
+    outcome.map_err(|failure| format!("{}{log}", Policy::process().secrets.mask(&failure.to_string())).into())
 }

@@ -11,7 +11,6 @@ use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Duration;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{Availability, Context, HealthIndicator, deadline_after, until};
-use wasmboot_core::logging;
 
 pub(crate) const LIVENESS: &str = "livenessState";
 pub(super) const READINESS: &str = "readinessState";
@@ -93,7 +92,7 @@ impl IndicatorCheck {
             Some(Err(reason)) => reason,
             None => format!("there was no answer within {timeout}"),
         };
-        let error = json!(logging::secrets().mask(&reason));
+        let error = json!(self.policy.secrets.mask(&reason));
         (Status::Down, Details::from_iter([("error".to_owned(), error)]))
     }
 

@@ -12,7 +12,6 @@ use wasmboot_config::diagnostics::{BoxError, display_path, io_reason};
 use wasmboot_config::files::or_current;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, HealthIndicator};
-use wasmboot_core::logging;
 
 pub(super) const HEALTH: &str = "wasmboot:actuator/health@0.1.0";
 
@@ -100,7 +99,7 @@ impl HealthIndicator for BeanIndicator {
         caller.finish().await;
         let details = outcome?.into_iter();
         Ok(details
-            .map(|(key, value)| (key, json!(logging::secrets().mask(&value))))
+            .map(|(key, value)| (key, json!(bean.policy().secrets.mask(&value))))
             .collect())
     }
 }

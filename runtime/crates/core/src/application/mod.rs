@@ -31,6 +31,7 @@ use crate::logging;
 use crate::plan::find_function;
 use wasmboot_config::diagnostics::{Error, Problem, nearest, quoted_list};
 use wasmboot_config::environment::{Environment, Kind};
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::{FunctionId, Values};
 
 /// A started application. The crate `wasmboot` wraps it, and documents its methods.
@@ -201,6 +202,7 @@ fn invalid_arguments(subject: &str, bean: &Bean, function: FunctionId, reason: &
     error(problem.fix(format!("give those of {name}: {signature}")))
 }
 
+/// These errors go to an embedder or a command, whose applications have the secrets of the process.
 fn error(problem: impl Into<Problem>) -> Error {
-    Error::new(problem.into(), &logging::secrets())
+    Error::new(problem.into(), &Policy::process().secrets)
 }

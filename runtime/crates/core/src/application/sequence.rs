@@ -85,7 +85,12 @@ impl Sequence {
     pub async fn check(mut self) -> Report {
         let refresh = self.refresh().await.map(|(refresh, _)| refresh);
         let problems = std::mem::take(&mut self.problems);
-        let mut report = Report::new(&self.settings.app.name, refresh.as_ref(), problems);
+        let mut report = Report::new(
+            &self.settings.app.name,
+            &self.builder.inputs.policy,
+            refresh.as_ref(),
+            problems,
+        );
         let Some(refresh) = refresh.filter(|_| self.builder.checks_thoroughly && !report.problems.has_errors()) else {
             return report;
         };
@@ -106,7 +111,13 @@ impl Sequence {
     async fn after_refresh(&mut self, refresh: Refresh) -> Refreshed {
         let mut report = Value::Null;
         if self.hooks.needs_report {
-            report = Report::new(&self.settings.app.name, Some(&refresh), Problems::default()).to_json();
+            report = Report::new(
+                &self.settings.app.name,
+                &self.builder.inputs.policy,
+                Some(&refresh),
+                Problems::default(),
+            )
+            .to_json();
         }
         let refreshed = Refreshed {
             context: Arc::new(refresh.context),
@@ -200,7 +211,7 @@ impl Sequence {
         self.problems.capture(self.builder.open_package())?;
         let builder = &self.builder;
         let problems = &mut self.problems;
-        let mut environment = Environment::load(&builder.inputs, logging::secrets(), problems);
+        let mut environment = Environment::load(&builder.inputs, builder.inputs.policy.secrets.clone(), problems);
         if !problems.has_errors() {
             problems.capture(environment.post_process(&builder.environment_post_processors));
         }
@@ -240,7 +251,10 @@ impl Sequence {
         super::lints::check_profiles(&registry.environment, builder.inputs.manifest_folder(), problems);
         if let Some(supervisor) = &builder.supervisor {
             let may_start = supervisor.restrict(&mut self.settings, view, problems);
-            problems.capture(logging::configure(self.settings.logging.clone(), false));
+            problems.capture(logging::configure_tenant(
+                &builder.inputs.policy,
+                self.settings.logging.clone(),
+            ));
             if !may_start {
                 return None;
             }
@@ -387,6 +401,6 @@ impl Sequence {
     }
 
     fn into_error(self) -> Error {
-        Error::new(self.problems, &logging::secrets())
+        Error::new(self.problems, &self.builder.inputs.policy.secrets)
     }
 }

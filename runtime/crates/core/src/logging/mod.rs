@@ -32,11 +32,6 @@ use settings::Format;
 use wasmboot_config::diagnostics::{Problem, Problems, Secrets, stderr_has_colour};
 use wasmboot_config::policy::{self, Policy};
 
-/// The values that are masked in the current task's log lines: a tenant's own, or else those of the process.
-pub fn secrets() -> Secrets {
-    policy::ambient().map_or_else(|| host_secrets().clone(), |policy| policy.secrets.clone())
-}
-
 fn host_secrets() -> &'static Secrets {
     &Policy::process().secrets
 }
@@ -47,11 +42,13 @@ pub fn install() {
     INSTALLED.call_once(|| _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(LogLayer)));
 }
 
-/// Applies `[logging]`. If the file cannot be opened, the other settings still apply. A tenant sets only its own levels.
+/// Applies a tenant's `[logging]`, which sets only the levels of its own lines.
+pub fn configure_tenant(policy: &Policy, settings: LoggingSettings) -> Result<(), Problem> {
+    tenant_log::configure(policy, settings)
+}
+
+/// Applies `[logging]` to the process. If the file cannot be opened, the other settings still apply.
 pub fn configure(settings: LoggingSettings, opens_file: bool) -> Result<(), Problem> {
-    if let Some(policy) = policy::ambient() {
-        return tenant_log::configure(&policy, settings);
-    }
     let opened = if opens_file {
         LogFile::open(&settings.file)
     } else {

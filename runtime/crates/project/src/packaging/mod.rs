@@ -173,7 +173,7 @@ pub async fn package(
         problems.extend(unresolved.into_iter().map(as_secret_warning));
     }
     if problems.has_errors() {
-        return Err(Error::new(problems, &logging::secrets()));
+        return Err(Error::new(problems, &Policy::process().secrets));
     }
 
     let write_and_report = move || {
@@ -184,7 +184,7 @@ pub async fn package(
                 logging::report(&problems);
                 Ok(path)
             }
-            _ => Err(Error::new(problems, &logging::secrets())),
+            _ => Err(Error::new(problems, &Policy::process().secrets)),
         }
     };
     Policy::process().run_blocking(write_and_report).await
@@ -275,7 +275,7 @@ fn executable_with(archive: &[u8]) -> Result<Vec<u8>, Problem> {
 }
 
 fn is_secret((key, value): &(String, String)) -> bool {
-    is_secret_key(key) || logging::secrets().mask(value) != **value
+    is_secret_key(key) || Policy::process().secrets.mask(value) != **value
 }
 
 /// Returns the variables for the secrets on the command line, and those variables of this process that decide what the

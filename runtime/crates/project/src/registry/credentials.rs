@@ -2,7 +2,7 @@
 
 use docker_credential::{CredentialRetrievalError, DockerCredential};
 use oci_client::secrets::RegistryAuth;
-use wasmboot_core::logging;
+use wasmboot_config::policy::Policy;
 
 /// Why there are no credentials, which matters only if the registry then denies access. A helper's output is left out,
 /// since it may be a secret.
@@ -30,7 +30,7 @@ pub(super) fn for_registry(registry: &str) -> Result<RegistryAuth, NoCredentials
         // Azure's registries, which issue these tokens, accept one as the password of this user.
         DockerCredential::IdentityToken(token) => ("00000000-0000-0000-0000-000000000000".to_owned(), token),
     };
-    logging::secrets().add(&password);
+    Policy::process().secrets.add(&password);
     Ok(RegistryAuth::Basic(user, password))
 }
 

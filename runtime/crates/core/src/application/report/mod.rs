@@ -11,10 +11,10 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use crate::context::{Bean, Refresh, RouteReport};
-use crate::logging;
 use crate::plan::Outcome;
 use crate::starter::BeanDetail;
-use wasmboot_config::diagnostics::{Problems, display_path};
+use wasmboot_config::diagnostics::{Problems, Secrets, display_path};
+use wasmboot_config::policy::Policy;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -38,6 +38,8 @@ pub struct Report {
     /// Its replicas would share their data, their sessions and their caches.
     #[serde(skip)]
     pub can_be_replicated: bool,
+    #[serde(skip)]
+    secrets: Secrets,
 }
 
 #[derive(Serialize)]
@@ -66,7 +68,7 @@ struct BeanReport {
 }
 
 impl Report {
-    pub(super) fn new(name: &str, refresh: Option<&Refresh>, problems: Problems) -> Self {
+    pub(super) fn new(name: &str, policy: &Policy, refresh: Option<&Refresh>, problems: Problems) -> Self {
         let mut report = Self {
             ok: !problems.has_errors(),
             name: name.to_owned(),
@@ -80,6 +82,7 @@ impl Report {
             keeps_running: false,
             writes_files: false,
             can_be_replicated: false,
+            secrets: policy.secrets.clone(),
         };
         if let Some(refresh) = refresh {
             report.add_plan(refresh);
@@ -134,7 +137,7 @@ impl Report {
         report["problems"] = self
             .problems
             .iter()
-            .map(|problem| problem.to_json(&logging::secrets()))
+            .map(|problem| problem.to_json(&self.secrets))
             .collect();
         report
     }

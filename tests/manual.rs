@@ -126,10 +126,22 @@ fn unknown_keys(key: &str, value: &toml::Value, schema: &Value) -> Vec<String> {
     }
 }
 
+/// The page on starters also has the keys that its example adds.
+fn schema_for(page: &Path) -> Value {
+    let mut schema = schema();
+    if page.ends_with("starters.md") {
+        let tables = &mut schema["properties"];
+        tables["app"]["properties"]["budget"] = serde_json::json!({ "properties": { "total": {} } });
+        let functions = &mut tables["beans"]["additionalProperties"]["properties"]["functions"];
+        functions["additionalProperties"]["properties"]["cost"] = serde_json::json!({});
+    }
+    schema
+}
+
 /// Tables that are not wasmboot's hold properties, or are those of a test or of Cargo.
 fn manifests_have_known_keys() {
-    let schema = schema();
-    check_pages(|_, text| {
+    check_pages(|page, text| {
+        let schema = schema_for(page);
         let errors = |block: &str| match block.parse::<toml::Table>() {
             Ok(table) => table
                 .iter()
@@ -143,8 +155,8 @@ fn manifests_have_known_keys() {
 }
 
 fn keys_in_the_text_are_known() {
-    let schema = schema();
     check_pages(|page, text| {
+        let schema = schema_for(page);
         let keys = captures(
             r"(?:`|--)((?:app|server|management|logging|tenants)(?:\.[a-zA-Z-]+)+)(?:`| ?=)",
             text,

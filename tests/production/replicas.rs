@@ -378,7 +378,7 @@ fn check_lists_the_state_that_replicas_do_not_share() -> Result<(), String> {
             .split_once("Each replica has its own:\n")
             .map(|(_, rest)| rest.replace("\nNo errors.\n", ""))
     };
-    let always = "  memory in the singletons `pages`\n  instance for a session of `tally`\n  events for the listeners of `a`\n  \
+    let always = "  memory in the singletons `pages`\n  events for the listeners of `a`\n  instance for a session of `tally`\n  \
         WebSockets for the broadcasts of `pages`\n  files in uploads, which `pages` writes\n";
     assert_eq!(local(&[]), None);
     assert_eq!(

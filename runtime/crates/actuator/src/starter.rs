@@ -103,9 +103,9 @@ impl Starter for Actuator {
         }
     }
 
-    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
+    async fn open(&self, open_for: OpenFor, problems: &mut Problems) {
         if let Location::OwnPort(port) = &self.location
-            && occasion != OpenFor::Check
+            && open_for != OpenFor::Check
         {
             problems.capture(port.open(self));
         }

@@ -125,8 +125,8 @@ impl Starter for Tenants {
         }
     }
 
-    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
-        if occasion == OpenFor::Start
+    async fn open(&self, open_for: OpenFor, problems: &mut Problems) {
+        if open_for == OpenFor::Start
             && self.purpose == Purpose::Run
             && let Some(tenants) = self.this.upgrade()
         {

@@ -82,7 +82,7 @@ pub trait Starter: Sized + Send + Sync + 'static {
     fn plan(self: &Arc<Self>, _plan: &mut Planning<'_, Self>) {}
 
     /// Opens what the beans that have been planned so far need. A problem that is an error stops the start.
-    async fn open(&self, _occasion: OpenFor, _problems: &mut Problems) {}
+    async fn open(&self, _open_for: OpenFor, _problems: &mut Problems) {}
 
     /// Begins its own work. The beans have started, or a stopped application starts again.
     fn start(self: &Arc<Self>, _context: &Context) {}

@@ -18,7 +18,7 @@ use crate::context::{Context, HealthIndicator, HealthIndicators, Reading};
 #[async_trait]
 pub(super) trait AnyStarter: Send + Sync {
     fn plan(self: Arc<Self>, round: Round<'_>, problems: &mut Problems, advice: &mut PlannedAdvice);
-    async fn open(&self, occasion: OpenFor, problems: &mut Problems);
+    async fn open(&self, open_for: OpenFor, problems: &mut Problems);
     fn start(self: Arc<Self>, context: &Context);
     async fn stop(&self, deadline: Option<Instant>);
     async fn close(&self);
@@ -31,8 +31,8 @@ impl<S: Starter> AnyStarter for S {
         <S as Starter>::plan(&self, &mut Planning::new(round, problems, advice));
     }
 
-    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
-        Starter::open(self, occasion, problems).await;
+    async fn open(&self, open_for: OpenFor, problems: &mut Problems) {
+        Starter::open(self, open_for, problems).await;
     }
 
     fn start(self: Arc<Self>, context: &Context) {
@@ -76,9 +76,9 @@ impl RunningStarters {
         advice
     }
 
-    pub async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
+    pub async fn open(&self, open_for: OpenFor, problems: &mut Problems) {
         for starter in &self.all {
-            starter.open(occasion, problems).await;
+            starter.open(open_for, problems).await;
         }
     }
 

@@ -56,8 +56,8 @@ impl Starter for Redis {
         plan.health_check("redis", self.clone());
     }
 
-    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
-        if occasion == OpenFor::Start {
+    async fn open(&self, open_for: OpenFor, problems: &mut Problems) {
+        if open_for == OpenFor::Start {
             problems.capture(self.connect_at_start().await);
         }
     }

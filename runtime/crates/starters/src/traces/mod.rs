@@ -69,8 +69,8 @@ impl Starter for Tracer {
         });
     }
 
-    async fn open(&self, occasion: OpenFor, _: &mut Problems) {
-        if occasion == OpenFor::Start {
+    async fn open(&self, open_for: OpenFor, _: &mut Problems) {
+        if open_for == OpenFor::Start {
             self.start_exporting();
         }
     }

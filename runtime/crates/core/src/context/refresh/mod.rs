@@ -181,9 +181,9 @@ impl Refresh {
         }
     }
 
-    async fn open_starters(&mut self, occasion: OpenFor) -> Outcome {
+    async fn open_starters(&mut self, open_for: OpenFor) -> Outcome {
         let errors = self.problems.error_count();
-        self.context.starters.open(occasion, &mut self.problems).await;
+        self.context.starters.open(open_for, &mut self.problems).await;
         if self.problems.error_count() > errors {
             return Err(Stopped);
         }

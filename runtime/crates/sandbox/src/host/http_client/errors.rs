@@ -38,6 +38,19 @@ fn from_tls(error: &io::Error) -> Option<Error> {
     })
 }
 
+/// Maps the error of a request that was never written, because its connection had failed. hyper attaches the cause to the
+/// request's error if the request was already queued, and returns it from the connection's driver otherwise.
+pub(super) fn from_canceled(error: &hyper::Error, driver_error: Option<&Error>) -> Error {
+    let cause = match driver_error {
+        Some(Error::Hyper(cause)) => Some(cause),
+        _ => error.source().and_then(|cause| cause.downcast_ref::<hyper::Error>()),
+    };
+    cause
+        .and_then(io_cause)
+        .and_then(from_tls)
+        .unwrap_or(Error::ConnectionTerminated)
+}
+
 /// Maps an error that occurs before the response's head is complete.
 pub(super) fn from_head(error: hyper::Error) -> Error {
     if error.is_parse_too_large() {

@@ -317,7 +317,13 @@ async fn send_on(
     let response = async {
         // If the connection has ended instead, sending fails as well.
         _ = connection.sender.ready().await;
-        connection.sender.send_request(request).await.map_err(errors::from_head)
+        match connection.sender.send_request(request).await {
+            Err(error) if error.is_canceled() => {
+                let driver_error = (&mut connection.driver).await.err();
+                Err(errors::from_canceled(&error, driver_error.as_ref()))
+            }
+            outcome => outcome.map_err(errors::from_head),
+        }
     };
     let response = with_timeout(options.first_byte_timeout, Error::ConnectionReadTimeout, response).await?;
     if let Some(coding) = unknown_transfer_coding(&response)

@@ -1,8 +1,13 @@
 //! Tests the client against servers on loopback.
 
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
 use http_body_util::Empty;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, ReadBuf};
 use tokio::net::TcpListener;
+use tokio_rustls::rustls;
 
 use super::*;
 use crate::host::origin::Scheme;
@@ -120,4 +125,28 @@ async fn a_name_that_cannot_be_looked_up_is_a_dns_error() {
     grants.allow_list.granted.push(target.clone());
     let outcome = HttpClient::new("test".into(), Arc::new(grants)).connect(&target).await;
     assert!(matches!(outcome, Err(Error::DnsError { .. })), "{outcome:?}");
+}
+
+/// Fails as a TLS stream does when the server demands a client certificate after the handshake.
+struct AlertingReader;
+
+impl AsyncRead for AlertingReader {
+    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, _: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let alert = rustls::Error::AlertReceived(rustls::AlertDescription::CertificateRequired);
+        Poll::Ready(Err(io::Error::new(io::ErrorKind::InvalidData, alert)))
+    }
+}
+
+#[tokio::test]
+async fn an_alert_that_arrives_before_the_request_is_written_keeps_its_code() {
+    for fails_before_queueing in [false, true] {
+        let stream = tokio::io::join(AlertingReader, tokio::io::sink());
+        let mut connection = handshake(stream, None, Policy::process()).await.unwrap();
+        while fails_before_queueing && !connection.sender.is_closed() {
+            tokio::task::yield_now().await;
+        }
+        let request = Request::new(WasiBody::default());
+        let outcome = send_on(&mut connection, request, RequestOptions::default()).await;
+        assert!(matches!(outcome, Err(Error::TlsAlertReceived { .. })), "{outcome:?}");
+    }
 }

@@ -69,10 +69,11 @@ impl Presentation {
             }
         }
         view_resolvers.push(Arc::new(templates));
+        let hidden_cookie = web.mount.as_ref().and_then(|mount| mount.hidden_cookie());
         Self {
             view_resolvers,
             error_handlers: HandlerFunction::all(context, ERROR_HANDLER, "handle"),
-            locales: Locales::new(&messages),
+            locales: Locales::new(&messages, hidden_cookie),
             messages,
         }
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use async_trait::async_trait;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 
 use wasmboot_config::policy::{Charge, Policy};
 use wasmboot_core::context::{Bean, Call, Failure, Interceptor, Reply};
@@ -71,14 +72,22 @@ fn max_concurrency(bean: &Bean) -> usize {
 }
 
 impl Worker {
-    pub async fn run(mut self) {
+    /// Runs calls until it is cancelled. It returns only once the running calls have been dropped, since that may leave
+    /// late calls, which the shutdown must know of before it destroys the beans.
+    pub async fn run(mut self, cancellation: CancellationToken) {
         let mut running = JoinSet::new();
+        cancellation.run_until_cancelled(self.start_calls(&mut running)).await;
+        self.receiver.close();
+        running.shutdown().await;
+    }
+
+    async fn start_calls(&mut self, running: &mut JoinSet<()>) {
         while let Some((call, pending)) = self.receiver.recv().await {
             while running.try_join_next().is_some() {}
             if running.len() >= self.max_concurrency {
                 running.join_next().await;
             }
-            self.policy.spawn_in(&mut running, async move {
+            self.policy.spawn_in(running, async move {
                 call.run_and_log("An asynchronous call failed: ").await;
                 drop(pending);
             });

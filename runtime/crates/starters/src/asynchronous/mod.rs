@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use interceptor::Worker;
 use settings::AsyncFunctionSettings;
@@ -28,6 +29,7 @@ pub struct AsyncStarter {
     /// Workers start after the refresh, so that no call runs concurrently with it. Until then their queues only fill.
     unstarted_workers: Mutex<Vec<Worker>>,
     workers: Mutex<JoinSet<()>>,
+    cancellation: CancellationToken,
 }
 
 #[async_trait]
@@ -72,7 +74,8 @@ impl Starter for AsyncStarter {
 
     fn start(self: &Arc<Self>, context: &Context) {
         for worker in self.unstarted_workers.lock().drain(..) {
-            context.policy().spawn_in(&mut self.workers.lock(), worker.run());
+            let running = worker.run(self.cancellation.clone());
+            context.policy().spawn_in(&mut self.workers.lock(), running);
         }
     }
 
@@ -94,7 +97,8 @@ impl AsyncStarter {
         }
         self.unstarted_workers.lock().clear();
         let mut workers = std::mem::take(&mut *self.workers.lock());
-        workers.shutdown().await;
+        self.cancellation.cancel();
+        while workers.join_next().await.is_some() {}
     }
 }
 

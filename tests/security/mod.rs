@@ -3,6 +3,7 @@
 mod expiry;
 mod forms;
 mod limits;
+mod mistakes;
 mod origins;
 mod replicas;
 mod responses;
@@ -21,6 +22,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         forms::trials(),
         expiry::trials(),
         limits::trials(),
+        mistakes::trials(),
         origins::trials(),
         replicas::trials(),
         roles::trials(),

@@ -13,6 +13,7 @@ crate::trials![
     reads_count_through_other_beans_and_their_hits,
     callers_with_the_same_role_share_a_result,
     an_eviction_removes_the_results_of_all_users,
+    an_eviction_removes_the_results_of_all_spellings_of_a_uuid,
     a_parameter_from_the_principal_counts_outside_the_key,
     concurrent_misses_of_two_users_load_separately,
     a_hit_changes_the_response_as_the_load_did,
@@ -220,6 +221,36 @@ fn an_eviction_removes_the_results_of_all_users() {
     let app = app();
     let server = app.serve();
     assert_evicts_for_all(&server, &server);
+}
+
+fn an_eviction_removes_the_results_of_all_spellings_of_a_uuid() -> Result<(), String> {
+    const CANONICAL: &str = "aaaaaaaa-0000-4000-8000-00000000000f";
+    let spellings = [
+        CANONICAL.to_owned(),
+        CANONICAL.to_uppercase(),
+        CANONICAL.replace('-', ""),
+    ];
+    let app = App::new(
+        "app.name = 'mirrors'\n[beans.cached]\nsource = 'mirror.wasm'\n\
+         functions.look-up-for = { route = 'GET /{id}/{user}', cache.key = 'user' }\n\
+         [beans.evictor]\nsource = 'mirror.wasm'\n\
+         functions.look-up-for = { route = 'DELETE /{id}/{user}', evict = [{ name = 'cached', key = 'user' }] }",
+    );
+    let redis = Server::redis()?;
+    for variables in [Vec::new(), Vec::from(redis.variables())] {
+        let server = serve_on(&app, &variables, &[]);
+        let get = |spelling: &str| show(&server, &format!("/1/{spelling}"), "", ANONYMOUS);
+        for cached in &spellings {
+            for evicted in &spellings {
+                let before = get(cached);
+                assert!(before.ends_with(&format!(" {cached}")), "{before}");
+                assert_eq!(get(cached), before);
+                send(server.address, &format!("DELETE /1/{evicted}"), &[], b"").unwrap();
+                assert_ne!(get(cached), before, "{evicted}");
+            }
+        }
+    }
+    Ok(())
 }
 
 fn a_parameter_from_the_principal_counts_outside_the_key() {

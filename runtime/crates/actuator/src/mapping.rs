@@ -10,7 +10,7 @@ use crate::Actuator;
 use crate::responses::with_request_id;
 use wasmboot_sandbox::BoxFuture;
 use wasmboot_web::middleware::{Middleware, Next, order};
-use wasmboot_web::{Body, HttpError, RequestContext, RequestHandler, SiteBuilder, WebConfigurer};
+use wasmboot_web::{Body, HttpError, Pattern, RequestContext, RequestHandler, SiteBuilder, WebConfigurer};
 
 /// The endpoints are behind the filters and the path rules, as any path is, unless a request has the management token.
 #[derive(Clone)]
@@ -43,6 +43,18 @@ impl RequestHandler for ActuatorMapping {
 
     fn matches(&self, request: &RequestContext) -> bool {
         self.0.serves_path(request.head.uri.path())
+    }
+
+    fn paths(&self) -> Vec<Pattern> {
+        let base_path = &self.0.base_path;
+        let names = self.0.exposure.names().iter();
+        let mut paths: Vec<_> = names
+            .map(|name| Pattern::subtree(&format!("{base_path}/{name}")))
+            .collect();
+        if !base_path.is_empty() {
+            paths.push(Pattern::literal(base_path));
+        }
+        paths
     }
 
     async fn handle(&self, request: &RequestContext, body: Body) -> Result<Response<Body>, HttpError> {

@@ -33,6 +33,7 @@ impl Starter for Security {
 
     fn declare(declaration: &mut Declaration<'_, Self>) {
         declaration.rule_settings::<RuleRoles>();
+        declaration.guarding_rule_keys(&["roles"]);
         declaration.privileged_exports(&[AUTHENTICATOR]);
         declaration.package(|settings, contents| {
             let security: &SecuritySettings = settings.get();

@@ -8,10 +8,12 @@ use http::{Method, StatusCode};
 use serde_json::{Map, Value};
 use tokio::time::Instant;
 
+use crate::dispatch::served_paths::ServedPaths;
 use crate::exchange::{HandlerFunction, RequestContext};
 use crate::responses::HttpError;
 use crate::routing::RequestPath;
 use crate::sessions::{LoginProof, SessionLogin};
+use wasmboot_config::diagnostics::Problems;
 use wasmboot_core::context::RouteReport;
 
 /// Decides what a request's caller may do. The default methods permit everything.
@@ -26,6 +28,9 @@ pub trait AccessControl: Send + Sync {
     fn logs_in_with_sessions(&self) -> bool {
         false
     }
+
+    /// Runs once at the start, to compare its rules with what the site serves.
+    fn check_rules(&self, _served: &ServedPaths<'_>, _problems: &mut Problems) {}
 
     /// Runs before each filter and before the handler, since a filter may change the path.
     fn admit(&self, _request: &RequestContext, _path: &RequestPath<'_>) -> Result<Admission, HttpError> {

@@ -40,6 +40,7 @@ pub mod urls;
 pub use access_control::{AccessControl, AccessWatch, Admission, WatchError};
 pub use binding::{Content, Form, collect};
 pub use body::Body;
+pub use dispatch::served_paths::ServedPaths;
 pub use exchange::{CallKind, Exchange, ExchangeState, HandlerCall, HandlerFunction, RequestContext, cookies};
 pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver, WebExtensions};
 pub use registry::{RequestHandler, SiteBuilder, WebConfigurer, WebRegistry};

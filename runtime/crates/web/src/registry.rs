@@ -11,6 +11,7 @@ use crate::body::Body;
 use crate::exchange::RequestContext;
 use crate::middleware::Middleware;
 use crate::responses::HttpError;
+use crate::routing::Pattern;
 use wasmboot_config::diagnostics::Problems;
 use wasmboot_core::context::Context;
 
@@ -83,6 +84,9 @@ pub trait RequestHandler: Send + Sync {
 
     /// Whether it serves this request. The request's path is without the context path.
     fn matches(&self, request: &RequestContext) -> bool;
+
+    /// Returns the paths that it may serve, so that a rule for one of them is not taken for a mistake.
+    fn paths(&self) -> Vec<Pattern>;
 
     /// An error goes to the application's error handlers, as a route's error does.
     async fn handle(&self, request: &RequestContext, body: Body) -> Result<Response<Body>, HttpError>;

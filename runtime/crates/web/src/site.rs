@@ -11,6 +11,7 @@ use crate::budget::MemoryBudget;
 use crate::csrf::Csrf;
 use crate::dispatch::Dispatcher;
 use crate::dispatch::filters::Filter;
+use crate::dispatch::served_paths::ServedPaths;
 use crate::load::{InFlight, Load};
 use crate::middleware::Middleware;
 use crate::middleware::compression::Compression;
@@ -91,6 +92,10 @@ impl Site {
 
         let dispatcher = Dispatcher::new(web, context, routes, filters, handlers, problems);
         let context_path = problems.capture(urls::prefix(&settings.context_path, "`server.context-path`"));
+        if let Some(access_control) = &access_control {
+            let context_path = context_path.as_deref().unwrap_or_default();
+            access_control.check_rules(&ServedPaths::new(&dispatcher, context_path), problems);
+        }
         let tls = problems.capture(tls::acceptor(settings, policy)).flatten();
         let cors = Cors::new(&settings.cors, problems).map(Arc::new);
         let mut middleware = built_in_middleware(web, context, cors.clone(), uses_sessions, problems);

@@ -22,7 +22,7 @@ use crate::conditions::{self, Evaluation};
 use crate::dispatch::CurrentExchange;
 use crate::public_body::Body;
 use crate::responses::content_type;
-use crate::routing::RequestPath;
+use crate::routing::{Pattern, RequestPath};
 use crate::{Handler, HandlerAdapter, HandlerMapping, urls};
 use wasmboot_config::diagnostics::{BoxError, Problem};
 use wasmboot_config::environment::Duration;
@@ -59,6 +59,38 @@ impl StaticFiles {
             cache_control,
             policy: policy.clone(),
         })
+    }
+
+    /// Returns the paths that it serves, or `None` if there are too many or a folder cannot be listed.
+    pub fn paths(&self) -> Option<Vec<Pattern>> {
+        const MAX_ENTRIES: usize = 10_000;
+        let mut paths = Vec::new();
+        let mut folders = vec![String::new()];
+        let mut entries = 0;
+        while let Some(folder) = folders.pop() {
+            for entry in self.folder.read_dir(format!(".{folder}")).ok()? {
+                entries += 1;
+                if entries > MAX_ENTRIES {
+                    return None;
+                }
+                let name = entry.ok()?.file_name();
+                let Some(name) = name.to_str().filter(|name| is_served(name)) else {
+                    continue;
+                };
+                let path = format!("{folder}/{name}");
+                if self.folder.is_dir(format!(".{path}")) {
+                    folders.push(path);
+                    continue;
+                }
+                paths.push(Pattern::literal(&path));
+                if name == "index.html" {
+                    paths.push(Pattern::literal(&format!("{folder}/")));
+                }
+            }
+        }
+        // The order of a folder's entries is arbitrary, and a message may name the first path that fits.
+        paths.sort_by(|first, second| first.text.cmp(&second.text));
+        Some(paths)
     }
 
     fn serve_file(&self, name: &str, request: &Request<Body>) -> Result<Response<Body>, BoxError> {

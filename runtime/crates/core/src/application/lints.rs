@@ -9,15 +9,21 @@ use wasmboot_config::files;
 
 const TABLES: [&str; 6] = ["app", "beans", "server", "logging", "management", "tenants"];
 
-/// In a misspelt table, these keys would leave something unprotected.
-const PROTECTIVE_KEYS: [(&str, &str); 6] = [
+/// In a misspelt table, these keys would leave something unprotected, or put the data elsewhere.
+const PROTECTIVE_KEYS: [(&str, &str); 9] = [
     ("app", "security"),
+    ("app", "advice"),
     ("app", "datasource"),
+    ("app", "datasources"),
+    ("app", "redis"),
     ("server", "ssl"),
     ("server", "session"),
     ("management", "token"),
     ("management", "server"),
 ];
+
+/// The same for keys at any depth of a misspelt `beans`.
+const PROTECTIVE_BEAN_KEYS: [&str; 2] = ["roles", "filter"];
 
 pub(super) fn check_tables(view: View<'_>, problems: &mut Problems) {
     let written = view
@@ -35,16 +41,25 @@ fn check_table(view: View<'_>, name: &str, table: &Cursor<'_>) -> Option<Problem
     let problem = Problem::warning("unknown-key", format!("wasmboot does not read {subject}"))
         .at(table.key_place().map(|(place, _)| place))
         .fix(fix);
-    let loses_protection = PROTECTIVE_KEYS
-        .iter()
-        .any(|(intended, key)| is_typo_of(name, intended) && table.child(key).exists());
-    if loses_protection {
+    if loses_protection(name, table) {
         Some(files::format_1::downgrade_to_warning(
             problem.with_severity(Severity::Error),
         ))
     } else {
         Some(problem)
     }
+}
+
+fn loses_protection(name: &str, table: &Cursor<'_>) -> bool {
+    if is_typo_of(name, "beans") {
+        let is_protective = |element: &String| PROTECTIVE_BEAN_KEYS.contains(&element.as_str());
+        let leaves = table.leaves();
+        return leaves
+            .iter()
+            .any(|(key, _)| key.uniform().iter().skip(1).any(is_protective));
+    }
+    let mut keys = PROTECTIVE_KEYS.iter();
+    keys.any(|(intended, key)| is_typo_of(name, intended) && table.child(key).exists())
 }
 
 /// Returns what wasmboot does not read and the fix, or `None` if the table is probably the user's own.
@@ -60,6 +75,11 @@ fn likely_mistake(view: View<'_>, name: &str, table: &Cursor<'_>) -> Option<(Str
         "port" if is_in_manifest && !view.at("server.port").exists() => ("`port` here", "move it below [server]"),
         _ => {
             let intended = TABLES.into_iter().find(|intended| is_typo_of(name, intended))?;
+            // Many short names are one edit away from `app`, and `api` is a likely table of the user's.
+            let is_short = name.len() <= 3;
+            if is_short && (name == "api" || !loses_protection(name, table)) {
+                return None;
+            }
             // `tenant` is a likely name for a table of the user's.
             let has_tenants_keys = ["dir", "route", "template", "share"]
                 .iter()
@@ -74,7 +94,7 @@ fn likely_mistake(view: View<'_>, name: &str, table: &Cursor<'_>) -> Option<(Str
 }
 
 fn is_typo_of(name: &str, intended: &str) -> bool {
-    name.len() > 3 && strsim::osa_distance(&name.to_lowercase(), intended) == 1
+    strsim::osa_distance(&name.to_lowercase(), intended) == 1
 }
 
 /// Reports an active profile without a file, if another file was probably meant for it. `folder` is the manifest's.

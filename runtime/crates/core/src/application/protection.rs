@@ -209,6 +209,7 @@ pub(super) fn check(view: View<'_>, schema: &Schema, problems: &mut Problems) {
     }
     check_security_variables(view, schema, problems);
     check_misspelt_variables(view, problems);
+    check_url_variables(view, schema, problems);
 }
 
 fn refusal(message: String, found: Found<'_>, fix: &str) -> Problem {
@@ -343,6 +344,44 @@ fn check_misspelt_variables(view: View<'_>, problems: &mut Problems) {
                     variable.found.property.name
                 );
                 let fix = format!("did you mean {}?", intended.replace(['.', '-'], "_").to_uppercase());
+                problems.push(refusal(message, variable.found, &fix));
+            }
+        }
+    }
+}
+
+/// Refuses a variable that was probably meant to set a server's URL, such as APP_DATASOURCE_URI or APP_DATABASE_URL, while
+/// that URL is not set.
+fn check_url_variables(view: View<'_>, schema: &Schema, problems: &mut Problems) {
+    const URL_WORDS: [&str; 5] = ["url", "uri", "dsn", "connectionstring", "connection"];
+    const SERVERS: [(&str, &[&str], &str); 2] = [
+        (
+            "app.datasource.url",
+            &["datasource", "database", "db"],
+            "the data would go to a local SQLite file",
+        ),
+        (
+            "app.redis.url",
+            &["redis"],
+            "each replica would keep its own sessions and caches",
+        ),
+    ];
+    let table = view.at("app");
+    for variable in table.variables() {
+        let key = key_of_variable(&table, &variable);
+        let squashed = key.squashed();
+        for (intended, names, effect) in SERVERS {
+            let is_synonym = |name: &&str| URL_WORDS.iter().any(|word| squashed == format!("app{name}{word}"));
+            let is_meant =
+                names.iter().any(is_synonym) || strsim::osa_distance(&squashed, &Key::parse(intended).squashed()) == 1;
+            if is_meant
+                && !schema.has_key(&key)
+                && !variable.found.property.text.trim().is_empty()
+                && !view.at(intended).exists()
+                && !is_read_by_the_application(view, &key)
+            {
+                let message = format!("wasmboot does not read `{}`, so {effect}", variable.found.property.name);
+                let fix = format!("did you mean {}?", intended.replace('.', "_").to_uppercase());
                 problems.push(refusal(message, variable.found, &fix));
             }
         }

@@ -101,6 +101,11 @@ impl<'a, S: Starter> Declaration<'a, S> {
         self.schema.privileged_exports.extend(interfaces);
     }
 
+    /// Names keys of a rule in `app.advice` that protect functions, so that a misspelt pointcut there stops the start.
+    pub fn guarding_rule_keys(&mut self, keys: &[&'static str]) {
+        self.schema.guarding_rule_keys.extend(keys);
+    }
+
     /// Marks the beans that have a function whose table passes `test`. Unlike function settings, markers are known
     /// while conditions are decided.
     pub fn marker(&mut self, marker: &'static str, test: FunctionTest) {

@@ -10,10 +10,11 @@ use super::credentials::wrong_password;
 use super::watch::LoginWatch;
 use crate::passwords::Requester;
 use crate::roles::{RequiredRoles, has_any_role};
+use wasmboot_config::diagnostics::Problems;
 use wasmboot_core::context::RouteReport;
 use wasmboot_web::{
     AccessControl, AccessWatch, Admission, HandlerFunction, HttpError, LoginProof, RequestContext, RequestPath,
-    SessionLogin, media,
+    ServedPaths, SessionLogin, media,
 };
 
 /// Returns `None` once the application has closed.
@@ -51,6 +52,10 @@ impl AccessControl for SiteSecurity {
 
     fn logs_in_with_sessions(&self) -> bool {
         self.login_form.is_some()
+    }
+
+    fn check_rules(&self, served: &ServedPaths<'_>, problems: &mut Problems) {
+        self.path_rules.check_against(served, problems);
     }
 
     fn admit(&self, request: &RequestContext, path: &RequestPath<'_>) -> Result<Admission, HttpError> {

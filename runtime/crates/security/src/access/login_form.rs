@@ -14,7 +14,8 @@ use wasmboot_config::diagnostics::Problem;
 use wasmboot_web::body::empty;
 use wasmboot_web::cookies::{self, Cookie};
 use wasmboot_web::{
-    Body, Content, Form, HttpError, LoginProof, Page, RequestContext, RequestHandler, collect, csrf, plain_page, urls,
+    Body, Content, Form, HttpError, LoginProof, Page, Pattern, RequestContext, RequestHandler, collect, csrf,
+    plain_page, urls,
 };
 
 /// It is asked after the actuator.
@@ -123,6 +124,14 @@ impl RequestHandler for LoginHandler {
             Some(Action::LogIn | Action::LogOut) => true,
             None => false,
         }
+    }
+
+    fn paths(&self) -> Vec<Pattern> {
+        let settings = &self.form.0;
+        vec![
+            Pattern::literal(&settings.login_path),
+            Pattern::literal(&settings.logout_path),
+        ]
     }
 
     async fn handle(&self, request: &RequestContext, body: Body) -> Result<Response<Body>, HttpError> {

@@ -12,6 +12,7 @@ mod login_form;
 mod middleware;
 mod path_rules;
 mod proof;
+mod unmatched_rules;
 mod watch;
 
 use std::sync::Arc;

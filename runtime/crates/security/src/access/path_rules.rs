@@ -2,16 +2,19 @@
 
 use http::Method;
 
+use super::unmatched_rules;
 use crate::settings::PathRule;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
 use wasmboot_core::context::RouteReport;
-use wasmboot_web::{Pattern, RequestPath, allows_method, parse_route};
+use wasmboot_web::{Pattern, RequestPath, ServedPaths, allows_method, parse_route};
 
 pub(super) struct PathRules(Vec<Rule>);
 
 struct Rule {
     pattern: Pattern,
+    /// The pattern as it is written, with its place.
+    path: Located<String>,
     /// An empty list stands for all methods.
     methods: Vec<Method>,
     roles: Vec<String>,
@@ -37,6 +40,16 @@ impl PathRules {
             }
         }
         Self(rules)
+    }
+
+    /// Reports the rules that need a role and match nothing.
+    pub fn check_against(&self, served: &ServedPaths<'_>, problems: &mut Problems) {
+        // Each check compares a rule with every path, and the number of rules has no limit.
+        const MAX_CHECKED: usize = 200;
+        let is_covered = |path: &Pattern| self.0.iter().any(|rule| rule.pattern.overlaps(path));
+        for rule in self.0.iter().filter(|rule| !rule.roles.is_empty()).take(MAX_CHECKED) {
+            problems.extend(unmatched_rules::check(&rule.pattern, &rule.path, served, is_covered));
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -87,6 +100,7 @@ impl Rule {
         }
         Ok(Self {
             pattern,
+            path: settings.path.clone(),
             methods,
             roles,
         })

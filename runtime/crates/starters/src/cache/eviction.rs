@@ -69,7 +69,7 @@ impl EvictInterceptor {
 #[async_trait]
 impl Interceptor for EvictInterceptor {
     async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
-        let key = self.key.as_ref().map(|key| key.generate(&call));
+        let key = self.key.as_ref().map(|key| key.generate(&call).hash);
         let caller = call.caller.clone();
         // If the call went ahead without its eviction, stale results would be served once the server is back.
         let eviction = match self.begin(key, &caller, call.bean.policy()).await {

@@ -44,12 +44,21 @@ struct CallKey {
     private: Option<Hash>,
 }
 
+impl CallKey {
+    /// A result that is directly under the base key belongs to the calls without a private part, such as those with a
+    /// UUID's canonical spelling.
+    fn may_use(self, result_key: Hash) -> bool {
+        self.private.is_none() || result_key != self.base
+    }
+}
+
 #[async_trait]
 impl Interceptor for CacheInterceptor {
     async fn intercept(&self, call: Call) -> Result<Reply, Failure> {
+        let base = self.key.generate(&call);
         let key = CallKey {
-            base: self.key.generate(&call),
-            private: self.key.private_part(&call),
+            base: base.hash,
+            private: self.key.private_part(&call, &base),
         };
         // The result of advice depends on the call that it surrounds, so it is never cached.
         let key = if call.is_advice() {
@@ -113,7 +122,8 @@ impl CacheInterceptor {
     async fn look_up(&self, key: CallKey, replayer: Replayer<'_>) -> Lookup {
         let lookup = self.store.get(key.base).await;
         let Some(index) = lookup.entry.as_deref().and_then(Index::decode) else {
-            return lookup;
+            let entry = lookup.entry.filter(|_| key.may_use(lookup.key));
+            return Lookup { entry, ..lookup };
         };
         match index
             .result_key(&key.base, key.private, &BTreeMap::new(), replayer)
@@ -237,7 +247,7 @@ impl CacheInterceptor {
             let (load, permit) = self.join_or_start_load(load_key, &call.bean, &call.caller).await;
             let lookup = match load.result.get() {
                 // With Redis, only the server knows whether another replica has made the load stale.
-                Some(result) if self.store.redis.is_none() => Lookup {
+                Some(result) if self.store.redis.is_none() && key.may_use(load_key) => Lookup {
                     key: load_key,
                     entry: Some(result.clone()),
                     clock: None,

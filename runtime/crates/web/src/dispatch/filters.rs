@@ -56,6 +56,11 @@ impl Filter {
         filters
     }
 
+    /// Whether its paths overlap these, whatever it excludes.
+    pub(super) fn may_see(&self, pattern: &Pattern) -> bool {
+        self.paths.is_empty() || self.paths.iter().any(|path| path.overlaps(pattern))
+    }
+
     fn function(&self) -> &HandlerFunction {
         match &self.kind {
             FilterKind::Native(function) => function,

@@ -2,6 +2,7 @@
 
 pub(crate) mod filters;
 mod function;
+pub(crate) mod served_paths;
 pub(crate) mod wasi_http;
 
 use std::sync::Arc;
@@ -31,6 +32,8 @@ pub(crate) struct Dispatcher {
     pub routes: RouteTable,
     /// Static files and the OpenAPI page, which serve only GET and HEAD.
     static_resources: Vec<Arc<dyn HandlerMapping>>,
+    static_files: Option<Arc<StaticFiles>>,
+    openapi: Option<Arc<OpenApi>>,
     adapters: Vec<Arc<dyn HandlerAdapter>>,
 }
 
@@ -54,6 +57,8 @@ impl Dispatcher {
             embedder_mappings: web.extensions.mappings.clone(),
             routes,
             static_resources: Vec::new(),
+            static_files: None,
+            openapi: None,
             adapters: web.extensions.adapters.clone(),
         };
         let settings = &web.settings;
@@ -64,18 +69,19 @@ impl Dispatcher {
             problems,
         ) && let Some(files) = problems.capture(StaticFiles::open(&folder, settings.files.max_age, context.policy()))
         {
-            dispatcher.add_static_resource(files);
+            dispatcher.static_files = Some(dispatcher.add_static_resource(files));
         }
         if let Some(Some(api)) = problems.capture(OpenApi::new(&settings.openapi, context.id(), &dispatcher.routes)) {
-            dispatcher.add_static_resource(api);
+            dispatcher.openapi = Some(dispatcher.add_static_resource(api));
         }
         dispatcher
     }
 
-    fn add_static_resource(&mut self, resource: impl HandlerMapping + HandlerAdapter + 'static) {
+    fn add_static_resource<R: HandlerMapping + HandlerAdapter + 'static>(&mut self, resource: R) -> Arc<R> {
         let resource = Arc::new(resource);
         self.static_resources.push(resource.clone());
-        self.adapters.push(resource);
+        self.adapters.push(resource.clone());
+        resource
     }
 
     /// See [`RequestHandler::is_management_path`].

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use crate::dispatch::CurrentExchange;
 use crate::public_body::Body;
-use crate::routing::{Endpoint, RouteTable};
+use crate::routing::{Endpoint, Pattern, RouteTable};
 use crate::settings::OpenApiSettings;
 use crate::{Exchange, Handler, HandlerAdapter, HandlerMapping, urls};
 use wasmboot_config::diagnostics::{BoxError, Problem};
@@ -45,6 +45,10 @@ impl OpenApi {
             title: title.to_owned(),
             document: OnceLock::new(),
         }))
+    }
+
+    pub fn paths(&self) -> [Pattern; 3] {
+        ["", ".js", ".json"].map(|ending| Pattern::literal(&format!("{}{ending}", self.path)))
     }
 
     /// The server's URL depends on the proxy that the request has come through.

@@ -99,6 +99,29 @@ impl Pattern {
         texts.iter().filter_map(parse).collect()
     }
 
+    /// Returns the pattern for exactly this path, whichever characters it has.
+    pub fn literal(path: &str) -> Self {
+        Self {
+            text: path.to_owned(),
+            variables: Vec::new(),
+            segments: path.split('/').map(|name| Segment::Literal(name.to_owned())).collect(),
+            catch_all: None,
+            wildcards: 0,
+            length: path.len(),
+        }
+    }
+
+    /// Returns the pattern for this path and all that are below it.
+    pub fn subtree(path: &str) -> Self {
+        let mut pattern = Self::literal(path);
+        pattern.text += "/**";
+        pattern.catch_all = Some(CatchAll {
+            index: pattern.segments.len(),
+            is_captured: false,
+        });
+        pattern
+    }
+
     pub(super) fn parse(text: &str) -> Result<Self, PatternError> {
         let mut pattern = Self {
             text: text.to_owned(),
@@ -221,6 +244,42 @@ impl Pattern {
 
     pub fn matches(&self, path: &RequestPath<'_>) -> bool {
         self.captures(path).is_some()
+    }
+
+    pub(crate) fn matches_everything(&self) -> bool {
+        // The one segment is the empty one before the leading slash.
+        self.catch_all.is_some() && self.segments.len() == 1
+    }
+
+    /// Whether some path may match both patterns. Two segments that are not literals are assumed to overlap.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        // With two catch-alls, a path of this length leaves room for the start and the end of both.
+        let length = match (self.catch_all, other.catch_all) {
+            (Some(_), Some(_)) => self.segments.len() + other.segments.len(),
+            (Some(_), None) => other.segments.len(),
+            (None, _) => self.segments.len(),
+        };
+        let fits = |pattern: &Self| match pattern.catch_all {
+            Some(_) => pattern.segments.len() <= length,
+            None => pattern.segments.len() == length,
+        };
+        let overlaps_at = |index| match (self.segment_at(index, length), other.segment_at(index, length)) {
+            (Some(Segment::Literal(text)), Some(segment)) | (Some(segment), Some(Segment::Literal(text))) => {
+                segment.matches(text, index + 1 == length, &mut Vec::new())
+            }
+            _ => true,
+        };
+        fits(self) && fits(other) && (0..length).all(overlaps_at)
+    }
+
+    /// Returns what must match one segment of a path that has `length` of them, or `None` where the catch-all does.
+    fn segment_at(&self, index: usize, length: usize) -> Option<&Segment> {
+        let split = self.catch_all.map_or(self.segments.len(), |catch_all| catch_all.index);
+        if index < split {
+            return self.segments.get(index);
+        }
+        let shifted = (index + self.segments.len()).checked_sub(length)?;
+        self.segments.get(shifted).filter(|_| shifted >= split)
     }
 
     fn captures_the_rest(&self) -> bool {

@@ -49,6 +49,9 @@ pub struct AdviceRule {
     /// The keys that starters claim.
     #[serde(skip)]
     pub of_starters: Tables,
+    /// Whether it has a key that protects the functions.
+    #[serde(skip)]
+    pub is_guard: bool,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]

@@ -165,7 +165,7 @@ impl Registry {
         let (chosen, mut definitions) = resolved.apply_selection(selection);
         resolved.finish(chosen.iter().map(|&index| &readers[index]).collect(), &mut definitions);
 
-        options.weaving.apply(&mut definitions, &mut resolved.problems);
+        resolved.weave(&options.weaving, &mut definitions);
         resolved.definitions = self.with_fixed(definitions);
         resolved
     }

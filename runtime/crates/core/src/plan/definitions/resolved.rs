@@ -64,6 +64,11 @@ impl Resolved {
         });
     }
 
+    pub(super) fn weave(&mut self, weaving: &super::Weaving, definitions: &mut [Definition]) {
+        let absent: Vec<_> = self.absent.iter().map(|absent| absent.name.as_str()).collect();
+        weaving.apply(definitions, &absent, &mut self.problems);
+    }
+
     fn fail(&mut self, declaration: &Declaration, problem: Problem) {
         self.problems.push(problem.at(&declaration.place));
         self.leave_out(&declaration.name, Absent::UNREADABLE.to_owned(), None);

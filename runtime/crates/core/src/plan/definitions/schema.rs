@@ -23,6 +23,8 @@ pub struct Schema {
     pub(crate) implementing_keys: Vec<&'static str>,
     /// Interfaces whose exporters need the infrastructure role.
     pub(crate) privileged_exports: Vec<&'static str>,
+    /// The keys of a rule in `app.advice` that protect the functions that it matches.
+    pub(crate) guarding_rule_keys: Vec<&'static str>,
     pub(crate) markers: Vec<(&'static str, FunctionTest)>,
     pub(crate) function_lints: Vec<FunctionLint>,
 }
@@ -37,6 +39,7 @@ impl Default for Schema {
             manifest_only_keys: Vec::new(),
             implementing_keys: Vec::new(),
             privileged_exports: Vec::new(),
+            guarding_rule_keys: Vec::new(),
             markers: Vec::new(),
             function_lints: Vec::new(),
         };
@@ -71,6 +74,7 @@ impl Schema {
         for item in view.at("app.advice").items() {
             let mut rule: AdviceRule = self.rule.bind_own(view, &item, "", problems);
             rule.of_starters = self.rule.bind(view, &item, problems);
+            rule.is_guard = self.guarding_rule_keys.iter().any(|key| item.child(key).exists());
             rules.push(rule);
         }
         rules

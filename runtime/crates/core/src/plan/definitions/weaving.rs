@@ -7,6 +7,7 @@ use super::advice::{AdviceRule, Introduction};
 use crate::plan::{Pointcut, Pointcuts};
 use wasmboot_config::diagnostics::{Problem, Problems, nearest, quoted_list};
 use wasmboot_config::environment::Located;
+use wasmboot_config::files::format_1;
 use wasmboot_sandbox::{Port, World, is_same_name};
 
 /// The tables of `[app]` that hold pointcuts.
@@ -18,7 +19,8 @@ pub struct Weaving {
 }
 
 impl Weaving {
-    pub(super) fn apply(&self, definitions: &mut [Definition], problems: &mut Problems) {
+    /// `absent` names the beans that conditions have left out.
+    pub(super) fn apply(&self, definitions: &mut [Definition], absent: &[&str], problems: &mut Problems) {
         problems.extend(self.pointcuts.problems());
         for introduction in &self.introductions {
             let introduced = self.introduce(introduction, definitions);
@@ -28,7 +30,7 @@ impl Weaving {
             problems.extend(unknown_parameters(definition));
         }
         for rule in &self.rules {
-            let applied = self.apply_rule(rule, definitions);
+            let applied = self.apply_rule(rule, definitions, absent);
             problems.capture(applied);
         }
     }
@@ -69,7 +71,7 @@ impl Weaving {
     }
 
     /// Attaches a rule to each function that it matches. The starters act on its keys.
-    fn apply_rule(&self, rule: &AdviceRule, definitions: &mut [Definition]) -> Result<(), Problem> {
+    fn apply_rule(&self, rule: &AdviceRule, definitions: &mut [Definition], absent: &[&str]) -> Result<(), Problem> {
         let pointcut = self.pointcuts.parse(&rule.pointcut)?;
         let mut has_matched = false;
         for index in 0..definitions.len() {
@@ -80,10 +82,22 @@ impl Weaving {
                 settings.rules.push(rule.of_starters.clone());
             }
         }
-        if !has_matched {
-            return Err(Pointcut::unmatched(&rule.pointcut));
+        if has_matched {
+            return Ok(());
         }
-        Ok(())
+        if rule.is_guard
+            && let Some((written, similar)) = pointcut.near_miss(definitions, absent)
+        {
+            let message = format!(
+                "the pointcut `{}` matches nothing, so its rule protects nothing",
+                rule.pointcut.value
+            );
+            let problem = Problem::error("unmatched-pointcut", message)
+                .at(&rule.pointcut.place)
+                .fix(format!("did you mean `{similar}` in place of `{written}`?"));
+            return Err(format_1::downgrade_to_warning(problem));
+        }
+        Err(Pointcut::unmatched(&rule.pointcut))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Pointcuts: expressions that choose functions of beans, in WIT's terms.
 
+mod near_miss;
 mod parse;
 
 pub use parse::Pointcuts;

@@ -92,6 +92,10 @@ impl Destination {
 
     /// Refuses a string literal of the statement that the column's affinity would change.
     pub fn validate_literal(&self, text: String) -> Result<(), SqlError> {
+        // A literal that is no number at all is its author's choice, such as a marker for a missing value.
+        if Numeral::parse(&text).is_none() {
+            return Ok(());
+        }
         self.check_affinity(&Value::Text(text)).map_err(|reason| {
             ErrorKind::InvalidValue.because(format!("a string in it does not fit {}: {reason}", self.describe()))
         })
@@ -102,7 +106,8 @@ impl Destination {
             return Ok(());
         };
         let Some(numeral) = Numeral::parse(text) else {
-            return Ok(());
+            // SQLite would store `NaN` or `Infinity` as text.
+            return require(!self.ty.is_number(), || "it is not a number".to_owned());
         };
         let integer = text.parse::<i64>();
         if integer.is_err() && (numeral.significant_digits() > SQLITE_DIGITS || !numeral.survives_as::<f64>()) {
@@ -141,6 +146,10 @@ fn check_interpretation(ty: &ColumnType, value: &Value) -> Result<(), String> {
     let text = match (ty, value) {
         (ColumnType::Array(item), Value::Text(json)) => {
             return each_item(json, &|value| check_interpretation(item, value));
+        }
+        // PostgreSQL would accept it, and every sum that includes it would be NaN.
+        (ColumnType::Decimal(_), Value::Text(text)) if text.trim().eq_ignore_ascii_case("nan") => {
+            return Err("it is not a number".to_owned());
         }
         (ColumnType::Date | ColumnType::Time(_) | ColumnType::Timestamp(_), Value::Text(text)) => text.trim(),
         _ => return Ok(()),
@@ -193,12 +202,13 @@ fn check_number(ty: &ColumnType, value: &Value) -> Result<(), String> {
             Value::Text(text) => text.parse::<f64>().is_ok(),
             other => matches!(other, Value::Real(_)),
         };
-        return require(is_infinite_or_nan && *ty != ColumnType::Integer, || {
-            "it is not a number".to_owned()
-        });
+        let is_float = matches!(ty, ColumnType::Float32 | ColumnType::Float64);
+        return require(is_infinite_or_nan && is_float, || "it is not a number".to_owned());
     };
     if matches!(value, Value::Text(text) if is_decorated(text)) {
-        return Err("its leading zeros, plus sign or blanks would be dropped; declare the column `text`".to_owned());
+        return Err(
+            "its leading zeros, plus sign or blanks would be dropped; write the number without them".to_owned(),
+        );
     }
     let (is_exact, precision) = match ty {
         ColumnType::Integer => (numeral.decimals() <= 0, "a whole number".to_owned()),
@@ -210,6 +220,14 @@ fn check_number(ty: &ColumnType, value: &Value) -> Result<(), String> {
     require(is_exact, || {
         format!("it would have to be rounded to {precision}; round it, or cast it in the statement")
     })
+}
+
+/// Returns the strings among the items of a JSON array.
+pub(super) fn strings_in(json: &str) -> impl Iterator<Item = String> {
+    let items = serde_json::from_str::<Vec<&RawValue>>(json).unwrap_or_default();
+    items
+        .into_iter()
+        .filter_map(|item| serde_json::from_str(item.get()).ok())
 }
 
 /// Checks each item of a JSON array. Other text is in PostgreSQL's own array notation, and is not checked.

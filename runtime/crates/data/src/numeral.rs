@@ -60,14 +60,43 @@ impl Numeral {
         }
     }
 
+    /// Rounds to `scale` decimals, with halves away from zero.
+    pub fn rounded(self, scale: i64) -> Self {
+        if self.decimals() <= scale {
+            return self;
+        }
+        let count = self.digits.len() as i64 - (self.decimals() - scale);
+        // The leading zero takes the carry of a number such as 9.99.
+        let mut digits = vec![b'0'];
+        if let Ok(count) = usize::try_from(count) {
+            let (kept, dropped) = self.digits.as_bytes().split_at(count);
+            digits.extend(kept);
+            if dropped.first() >= Some(&b'5') {
+                let last = digits.iter().rposition(|digit| *digit != b'9').unwrap_or_default();
+                digits[last] += 1;
+                digits[last + 1..].fill(b'0');
+            }
+        }
+        let sign = if self.is_negative { "-" } else { "" };
+        Self::parse(&format!("{sign}{}e{}", String::from_utf8_lossy(&digits), -scale)).unwrap_or(self)
+    }
+
+    pub fn to_f64(&self) -> f64 {
+        self.scientific().parse().unwrap_or(f64::NAN)
+    }
+
+    fn scientific(&self) -> String {
+        let sign = if self.is_negative { "-" } else { "" };
+        format!("{sign}0{}e{}", self.digits, self.exponent)
+    }
+
     pub fn significant_digits(&self) -> usize {
         self.digits.len()
     }
 
     /// Whether the nearest float of the type `F` is read back as this number.
     pub fn survives_as<F: std::str::FromStr + std::fmt::LowerExp>(&self) -> bool {
-        let sign = if self.is_negative { "-" } else { "" };
-        let nearest = format!("{sign}0{}e{}", self.digits, self.exponent).parse::<F>();
+        let nearest = self.scientific().parse::<F>();
         nearest.is_ok_and(|nearest| Self::parse(&format!("{nearest:e}")).as_ref() == Some(self))
     }
 }

@@ -16,3 +16,7 @@ create table payments (account uuid, changed timestamp);
 create trigger pay after insert on payments begin update accounts set total = total + 1 where id = new.account; end;
 create trigger touch after update on accounts when new.changed is old.changed
 begin update accounts set changed = current_timestamp where rowid = new.rowid; end;
+
+create table rooms (id uuid primary key, name varchar(3), starts timestamp unique, note text);
+insert into rooms values ('nope', 'too long', 'tomorrow', null);
+create table keys (room uuid references rooms);

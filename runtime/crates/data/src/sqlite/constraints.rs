@@ -1,4 +1,5 @@
-//! Makes `check` and `unique` constraints hold for times and UUIDs, which SQLite compares as text.
+//! Makes `check` and `unique` constraints hold for times and UUIDs, which SQLite compares as text, and holds each column
+//! to the values of its declared type.
 //!
 //! The stored schema stays as it is, so that other programs can use the file. The writing connection gets temporary
 //! triggers instead, which see each value however it reaches its table. They refuse a write for which SQLite's verdict
@@ -9,7 +10,8 @@ use std::collections::HashSet;
 use rusqlite::{Connection, Result};
 
 use super::columns::{self, Spelled, TableColumn};
-use super::errors::{INVALID_VALUE_PREFIX, UNIQUE_PREFIX};
+use super::domains::Domain;
+use super::errors::UNIQUE_PREFIX;
 use super::rewriting::Edits;
 use super::{Author, CallbackState, heap, quote_name, triggers, uuids};
 use crate::connection::Dialect;
@@ -76,13 +78,12 @@ impl Guards {
         let mut count = 0;
         for (name, sql) in read_pairs(connection, search, [])? {
             let columns = columns::of_table(connection, &name)?;
-            if columns.iter().all(|column| column.spelled().is_none()) {
-                continue;
-            }
             let table = Table { name, sql, columns };
-            let mut guards = table.check_guards(connection);
-            guards.extend(table.uuid_guards());
-            guards.extend(table.unique_guards(connection)?);
+            let mut guards = Vec::from_iter(table.type_guards());
+            if table.columns.iter().any(|column| column.spelled().is_some()) {
+                guards.extend(table.check_guards(connection));
+                guards.extend(table.unique_guards(connection)?);
+            }
             for definition in guards.iter().flat_map(|guard| guard.definitions(&table.name)) {
                 self.generation += i64::from(count == 0);
                 count += 1;
@@ -131,8 +132,12 @@ impl Guard {
     }
 }
 
+fn quote(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}
+
 fn raise(message: &str) -> String {
-    format!("select raise(abort, '{}')", message.replace('\'', "''"))
+    format!("select raise(abort, {})", quote(message))
 }
 
 fn text_of<'a>(sql: &'a str, nodes: &[Node<'_>]) -> &'a str {
@@ -229,21 +234,21 @@ impl Table {
         })
     }
 
-    /// Refuses the spellings of a UUID that a look-up would not find.
-    fn uuid_guards(&self) -> impl Iterator<Item = Guard> {
-        let is_uuid = |column: &&TableColumn| column.spelled() == Some(Spelled::Uuid);
-        self.columns.iter().filter(is_uuid).map(|column| {
-            let refusal = raise(&format!(
-                "{INVALID_VALUE_PREFIX}text does not fit the column `{}` of the type uuid: a look-up would not find \
-                 this spelling; write it in lower case, as 8-4-4-4-12 digits",
-                column.name
-            ));
-            let column = quote_name(&column.name);
-            let spellings = uuids::usual_spellings(&format!("new.{column}"));
+    /// A foreign key is left to its parent row, which may hold any value that was stored earlier.
+    fn type_guards(&self) -> impl Iterator<Item = Guard> {
+        let is_checked = |column: &&TableColumn| {
+            !column.is_foreign_key && Domain::parse(&column.declared).is_some_and(Domain::restricts_columns)
+        };
+        self.columns.iter().filter(is_checked).map(|column| {
+            let name = quote_name(&column.name);
             Guard {
-                timing: "before",
-                statements: format!("{refusal} where new.{column} collate binary not in ({spellings});"),
-                columns: vec![column],
+                timing: "after",
+                statements: format!(
+                    "select wasmboot_check(new.{name}, {}, {});",
+                    quote(&column.declared),
+                    quote(&column.name)
+                ),
+                columns: vec![name],
             }
         })
     }

@@ -7,7 +7,7 @@ use crate::value::{ErrorKind, SqlError};
 pub(super) const DISK_FULL: &str = "database or disk is full";
 
 /// A function or a trigger can report only a message, so these beginnings of one stand for a kind of error.
-pub(super) const INVALID_VALUE_PREFIX: &str = "invalid value: ";
+const INVALID_VALUE_PREFIX: &str = "invalid value: ";
 pub(super) const UNIQUE_PREFIX: &str = "UNIQUE constraint failed: ";
 
 /// Returns the error with which a function refuses a value.

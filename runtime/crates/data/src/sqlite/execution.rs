@@ -74,7 +74,7 @@ pub(super) fn run(
     while let Some(row) = rows.next()? {
         table.count += 1;
         if request.max_bytes.is_some() && !plan.hides_rows {
-            heap::without_refusals(|| keep(row, &mut is_boolean, &mut table))?;
+            heap::without_refusals(|| keep(row, plan, &mut is_boolean, &mut table))?;
         }
     }
     drop(rows);
@@ -91,12 +91,15 @@ pub(super) fn run(
 }
 
 /// Each value is counted before the next is read, since one row may repeat a large value a thousand times.
-fn keep(row: &rusqlite::Row<'_>, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
+fn keep(row: &rusqlite::Row<'_>, plan: &Plan, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
     if is_boolean.is_empty() {
         let is_bool = |name: &str| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("bool"));
-        for column in row.as_ref().columns() {
+        for (at, column) in row.as_ref().columns().enumerate() {
             is_boolean.push(column.decl_type().is_some_and(is_bool));
-            table.scales.push(column.decl_type().and_then(columns::scale_of));
+            table.scales.push(match column.decl_type() {
+                Some(declared) => columns::scale_of(declared),
+                None => plan.scales.get(at).copied().flatten(),
+            });
         }
     }
     table.push(

@@ -20,9 +20,10 @@ fn sql() {
         "select sum(b) / 2 as s, (a, b) > (?, 1) from t group by a having ? < max(b) - 1 or b * 2 in (?, 3)",
         "update t set a = now(), b = case when a is not distinct from ? then b / 3 end where a not between 'it''s' and ?",
         "select distinct a, c from t where c = ? or c in (?, ?) or c = (select c from t) group by c limit ? + 1 offset 2 * ?",
+        "select round(cast(? as numeric(9, 2)) * b, 1), cast(a as date) from t where a > cast(? as timestamp) and c = cast(? as uuid)",
         "create trigger r after insert on t begin delete from t; end; commit",
     ];
-    let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into a b c limit distinct now() < = , and between is as / sum(b) order by";
+    let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into a b c limit cast( round( date distinct now() < = , and between is as / sum(b) order by";
     super::heap::install();
     let sqlite = Connection::open_in_memory().unwrap();
     sqlite

@@ -7,6 +7,7 @@ mod authorizer;
 mod columns;
 mod confinement;
 mod constraints;
+mod domains;
 mod errors;
 mod execution;
 mod file;

@@ -7,11 +7,12 @@ use rusqlite::Connection;
 
 use super::columns::{self, TableColumn};
 use super::constraints::{self, Guards};
+use super::domains::Domain;
 use super::rewriting::{self, Edits};
 use super::{heap, views};
 
 use crate::connection::{Dialect, Request};
-use crate::destination::{Affinity, ColumnType, Destination, check_row_count};
+use crate::destination::{Affinity, ColumnType, Destination, check_row_count, strings_in};
 use crate::json_path::{self, JsonDestination};
 use crate::numeral::Numeral;
 use crate::statement::tokens::{Token, tokens};
@@ -34,6 +35,9 @@ pub(super) struct Plan {
     holds_views: bool,
     pub destinations: Vec<Destination>,
     json_destinations: Vec<JsonDestination>,
+    expectations: Vec<Expectation>,
+    /// The scales of the computed columns of the result.
+    pub scales: Vec<Option<u8>>,
     /// Whether it is a query or writes rows. Any other statement may change the schema.
     pub is_dml: bool,
     pub row_counts: Vec<usize>,
@@ -43,6 +47,51 @@ pub(super) struct Plan {
     /// resolution FAIL. That is written in the statement (`or fail`) or in the schema (`on conflict fail`, `raise(fail,
     /// …)`).
     pub may_be_partial: bool,
+}
+
+/// An argument whose text must be in a domain. SQLite would use any text there, and return wrong rows.
+struct Expectation {
+    placeholder: usize,
+    domain: Domain,
+    usage: Expected,
+}
+
+enum Expected {
+    Operand,
+    /// The argument is a JSON array of operands.
+    Items,
+    /// The column's own check would see a numeral as a number, which is a valid way to store a time.
+    StoredNumeral,
+}
+
+impl Expectation {
+    fn for_destination(destination: &Destination) -> Option<Self> {
+        let usage = match (&destination.column, &destination.ty) {
+            (Some((_, flow)), ty) if *flow <= Flow::Passed && !ty.is_number() => Expected::StoredNumeral,
+            (Some(_), _) => return None,
+            (None, ColumnType::Array(_)) => Expected::Items,
+            (None, _) => Expected::Operand,
+        };
+        Some(Self {
+            placeholder: destination.placeholder,
+            domain: Domain::parse(&destination.type_name)?,
+            usage,
+        })
+    }
+
+    fn validate(&self, values: &[Value]) -> Result<(), SqlError> {
+        let Some(Value::Text(text)) = values.get(self.placeholder) else {
+            return Ok(());
+        };
+        let verdict = match self.usage {
+            Expected::StoredNumeral if Numeral::parse(text).is_none() => Ok(()),
+            Expected::Operand | Expected::StoredNumeral => self.domain.check_operand(text),
+            Expected::Items => strings_in(text).try_for_each(|item| self.domain.check_operand(&item)),
+        };
+        verdict.map_err(|error| {
+            ErrorKind::InvalidValue.because(format!("text does not fit its place in the statement: {error}"))
+        })
+    }
 }
 
 /// The cache of one connection.
@@ -95,6 +144,8 @@ impl Plan {
             holds_views: false,
             destinations: Vec::new(),
             json_destinations: Vec::new(),
+            expectations: Vec::new(),
+            scales: Vec::new(),
             is_dml: rewriting::applies_to(&tokens),
             row_counts: (0..usages.len())
                 .filter(|at| usages[*at].role == Role::RowCount)
@@ -135,6 +186,15 @@ impl Plan {
         self.destinations
             .extend(compared.filter(|found| !stored.contains(&found.placeholder)));
         self.destinations.retain(|found| found.placeholder < usages.len());
+        self.expectations
+            .extend(self.destinations.iter().filter_map(Expectation::for_destination));
+        self.expectations
+            .extend(edits.expected.iter().map(|&(placeholder, domain)| Expectation {
+                placeholder,
+                domain,
+                usage: Expected::Operand,
+            }));
+        self.scales = std::mem::take(&mut edits.scales);
 
         let ending = if self.hides_rows { " returning 1" } else { "" };
         let rewritten = |has_numerals| views::define(&edits.apply(&self.text, has_numerals), tokens, &views) + ending;
@@ -224,6 +284,9 @@ impl Plan {
         }
         for destination in &self.destinations {
             destination.validate(&values[destination.placeholder])?;
+        }
+        for expectation in &self.expectations {
+            expectation.validate(values)?;
         }
         json_path::check(&self.json_destinations, values, Dialect::Sqlite)?;
         (self.row_counts.iter()).try_for_each(|at| check_row_count(&values[*at]))

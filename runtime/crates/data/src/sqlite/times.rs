@@ -40,7 +40,7 @@ pub(super) fn install(connection: &Connection, state: Arc<CallbackState>) -> rus
 }
 
 /// Parses a time. One without an offset is in UTC.
-fn instant(text: &str) -> Option<Timestamp> {
+pub(super) fn instant(text: &str) -> Option<Timestamp> {
     let pieces = Pieces::parse(Some(text).filter(|text| text.as_bytes().get(4) == Some(&b'-'))?).ok()?;
     let time = pieces.date().to_datetime(pieces.time().unwrap_or(Time::midnight()));
     pieces

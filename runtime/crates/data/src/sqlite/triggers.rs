@@ -24,13 +24,14 @@ struct Trigger {
 pub(super) fn rewrite(connection: &Connection, sql: &str, tokens: &[Token<'_>]) -> rusqlite::Result<Option<String>> {
     let creates_a_trigger = tokens.first().is_some_and(|first| first.is(&["create"]))
         && tokens.iter().take(3).any(|token| token.is(&["trigger"]));
-    if !creates_a_trigger || sql.contains(times::COLLATE) || sql.contains(UUID_PATTERN) {
+    if !creates_a_trigger || sql.contains(times::COLLATE) || sql.contains(UUID_PATTERN) || sql.contains("wasmboot_cast")
+    {
         return Ok(None);
     }
     let columns = columns::of_tables_in(connection, tokens)?;
     let calls_now = tokens.windows(2).any(|pair| pair[0].is(&["now"]) && pair[1].is(&["("]));
     let mut edits = Edits::new(sql, tokens, &columns);
-    if !calls_now && !edits.compares_times {
+    if !calls_now && !edits.compares_times && !edits.has_casts {
         edits = Edits::in_plain_sql(sql, tokens, &columns);
     }
     Ok((!edits.is_empty()).then(|| edits.apply(sql, false)))

@@ -2,7 +2,7 @@
 //!
 //! A UUID is stored as it is written, because a foreign key to a stored row needs that row's spelling. A comparison
 //! gets a collation that reads UUIDs. No index serves that collation, so a look-up also lists the usual spellings, and
-//! `constraints` refuses to store any other.
+//! `domains` refuses to store any other.
 
 use std::cmp::Ordering;
 
@@ -40,7 +40,7 @@ pub(super) fn usual_spellings(value: &str) -> String {
 }
 
 /// Accepts what PostgreSQL does: 32 digits, optionally in braces, with a hyphen after any group of four.
-fn parse(text: &[u8]) -> Option<u128> {
+pub(super) fn parse(text: &[u8]) -> Option<u128> {
     let in_braces = text.strip_prefix(b"{").and_then(|rest| rest.strip_suffix(b"}"));
     let mut rest = in_braces.unwrap_or(text);
     let mut uuid = 0;
@@ -56,7 +56,7 @@ fn parse(text: &[u8]) -> Option<u128> {
 }
 
 /// Spellings 1 and 2 have hyphens, and 2 and 4 are in upper case.
-fn spell(uuid: u128, number: i64) -> String {
+pub(super) fn spell(uuid: u128, number: i64) -> String {
     let mut text = format!("{uuid:032x}");
     if number <= 2 {
         for at in [20, 16, 12, 8] {

@@ -150,7 +150,7 @@ fn json_function(name: &Node<'_>) -> Option<String> {
 }
 
 /// Whether the node at `at` is part of `->`, `->>`, `#>` or `#>>`.
-pub(super) fn is_in_an_arrow(nodes: Nodes<'_, '_>, at: usize) -> bool {
+pub(crate) fn is_in_an_arrow(nodes: Nodes<'_, '_>, at: usize) -> bool {
     let starts_one = |at: usize| matches!(&nodes[at..], [shaft, head, ..] if shaft.is(&["-", "#"]) && head.is(&[">"]) && shaft.end == head.token.offset);
     starts_one(at) || (nodes[at].is(&[">"]) && (at.saturating_sub(2)..at).any(starts_one))
 }

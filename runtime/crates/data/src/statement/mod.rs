@@ -5,7 +5,7 @@
 
 pub(super) mod comparisons;
 mod error;
-mod json;
+pub(super) mod json;
 mod queries;
 mod sort_keys;
 pub(super) mod tokens;

@@ -6,9 +6,12 @@
 //! | treats a negative `limit` or `offset` as none | checks one that is computed |
 //! | considers any text greater than a computed number | converts an argument that spells a number |
 //! | stores the decimal 5.00 as an integer, and divides it as one | divides it as a fraction |
+//! | casts to an unknown type as to a number, and rounds a decimal as a float | converts as PostgreSQL does |
 //! | lets sums of decimals drift | rounds them to the column's scale |
 
+mod conversions;
 mod numbers;
+mod scales;
 mod times;
 mod uuids;
 
@@ -19,6 +22,7 @@ use rusqlite::Connection;
 use rusqlite::types::{Value, ValueRef};
 
 use super::columns::{self, Spelled, TableColumn};
+use super::domains::{self, Domain};
 use super::errors::invalid_value;
 use super::times::COLLATE;
 use super::{PURE_FUNCTION, heap};
@@ -58,7 +62,15 @@ pub(super) struct Edits {
     /// These keep indexes from being used, so they are made only if one of `numerals` has text that spells a number.
     for_numerals: Vec<(usize, String)>,
     pub numerals: Vec<usize>,
-    /// Operators that an insertion at their end replaces.
+    /// These come after all other insertions at their offset, directly before the token there.
+    prefixes: Vec<(usize, String)>,
+    /// The placeholders whose text must be a number or a time.
+    pub expected: Vec<(usize, Domain)>,
+    /// The scale of each column of the result, as far as it is known.
+    pub scales: Vec<Option<u8>>,
+    /// Whether a cast has been replaced by a function of wasmboot's.
+    pub has_casts: bool,
+    /// The ranges that an insertion at their end replaces.
     removed: Vec<Range<usize>>,
     /// Why the statement cannot give the right result.
     pub refusal: Option<String>,
@@ -71,6 +83,7 @@ impl Edits {
         let nodes = tree::parse(tokens);
         let mut rewriter = Rewriter::new(text, &nodes, columns);
         tree::for_each_level(&nodes, &mut |level| rewriter.rewrite(level));
+        rewriter.edits.scales = rewriter.result_scales(&nodes);
         rewriter.edits
     }
 
@@ -87,12 +100,13 @@ impl Edits {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.always.is_empty()
+        self.always.is_empty() && self.prefixes.is_empty()
     }
 
     /// Rounds an expression, outside any other insertions at its ends.
     pub fn round(&mut self, expression: Range<usize>, scale: i64) {
-        self.always.push_front((expression.start, " round(".to_owned()));
+        self.always
+            .push_front((expression.start, " wasmboot_round(".to_owned()));
         self.always.push_back((expression.end, format!(", {scale}) ")));
     }
 
@@ -100,7 +114,12 @@ impl Edits {
         let for_numerals = self.for_numerals.iter().filter(|_| has_numerals);
         let (ends, starts): (Vec<_>, Vec<_>) = for_numerals.partition(|(_, insertion)| insertion == ")");
         // The insertions for numerals surround a single placeholder, and so are innermost.
-        let mut insertions: Vec<_> = ends.into_iter().chain(&self.always).chain(starts).collect();
+        let mut insertions: Vec<_> = ends
+            .into_iter()
+            .chain(&self.always)
+            .chain(starts)
+            .chain(&self.prefixes)
+            .collect();
         insertions.sort_by_key(|(at, _)| *at);
         let removed: HashMap<_, _> = self.removed.iter().map(|range| (range.end, range.start)).collect();
         let mut rewritten = String::new();
@@ -117,6 +136,21 @@ impl Edits {
 
 /// `wasmboot_like(other, text)` returns the number that the text spells if `other` is a number, and otherwise the text.
 pub(super) fn install(connection: &Connection) -> rusqlite::Result<()> {
+    domains::install(connection)?;
+    for count in [1, 2] {
+        connection.create_scalar_function("wasmboot_round", count, PURE_FUNCTION, |call| {
+            heap::without_refusals(|| {
+                let scale = match call.len() {
+                    1 => Some(0),
+                    _ => match call.get(1)? {
+                        Value::Text(text) => text.trim().parse().ok(),
+                        _ => call.get::<Option<f64>>(1)?.map(|scale| scale as i32),
+                    },
+                };
+                conversions::round(call.get(0)?, scale)
+            })
+        })?;
+    }
     // Returns a computed `limit` or `offset` unless it is negative. Null is none, which SQLite spells -1.
     connection.create_scalar_function(
         "wasmboot_row_count",
@@ -157,6 +191,8 @@ struct Rewriter<'a> {
     names: HashMap<String, ColumnKind>,
     /// The columns of times and UUIDs that several tables have and that no foreign key ties to one spelling.
     shared_names: HashSet<String>,
+    /// The scale of each alias of a computed decimal.
+    alias_scales: HashMap<String, u8>,
     edits: Edits,
     budget: usize,
 }
@@ -219,6 +255,7 @@ impl<'a> Rewriter<'a> {
             text,
             names: HashMap::new(),
             shared_names: HashSet::new(),
+            alias_scales: HashMap::new(),
             edits: Edits::default(),
             budget: MAX_REPEATED_BYTES,
         };
@@ -276,6 +313,9 @@ impl<'a> Rewriter<'a> {
                 };
                 // `sum(total) as total` still has a column of decimals inside.
                 let name = alias.token.name().unwrap_or_default();
+                if let Some(scale) = self.scale(expression) {
+                    self.alias_scales.insert(name.to_ascii_lowercase(), scale);
+                }
                 if !matches!(self.names.get(&name.to_ascii_lowercase()), Some(ColumnKind::Decimal(_))) {
                     self.note(name, holds);
                 }
@@ -295,6 +335,11 @@ impl<'a> Rewriter<'a> {
     fn spelled(&self, operand: Operand<'_, '_>) -> Option<Spelled> {
         match operand {
             _ if clock(operand) == Some(operand.len()) => Some(Spelled::Time),
+            _ if let Some((_, ty)) = conversions::parse_cast(operand, self.text) => match Domain::parse(&ty)? {
+                Domain::Timestamp => Some(Spelled::Time),
+                Domain::Uuid => Some(Spelled::Uuid),
+                _ => None,
+            },
             [name, arguments]
                 if arguments.is_parenthesized() && (name.is(&SELECTING_FUNCTIONS) || name.is(&["datetime"])) =>
             {
@@ -319,14 +364,25 @@ impl<'a> Rewriter<'a> {
         self.edits.always.push_back((at, insertion.into()));
     }
 
-    /// Returns the text of an operand, if it may be evaluated once more.
-    fn repeat(&mut self, operand: Operand<'_, '_>) -> Option<&'a str> {
-        let text = &self.text[extent(operand)];
-        self.budget = self.budget.checked_sub(text.len())?;
-        (!contains(operand, &|node| node.is(&["random", "randomblob"]))).then_some(text)
+    /// Returns the text of an operand with its conversions, if it may be evaluated once more.
+    fn repeat(&mut self, operand: Operand<'_, '_>) -> Option<String> {
+        let extent = extent(operand);
+        self.budget = self.budget.checked_sub(extent.len())?;
+        if contains(operand, &|node| node.is(&["random", "randomblob"])) {
+            return None;
+        }
+        let mut edits = Edits::default();
+        tree::for_each_level(operand, &mut |level| edits.convert(self.text, level));
+        if edits.is_empty() {
+            return Some(self.text[extent].to_owned());
+        }
+        self.budget = self.budget.checked_sub(extent.start)?;
+        Some(edits.apply(&self.text[..extent.end], false).split_off(extent.start))
     }
 
     fn rewrite(&mut self, level: &[Node<'_>]) {
+        self.edits.convert(self.text, level);
+        self.expect_numbers(level);
         let merges_rows = level
             .windows(2)
             .any(|pair| pair[0].is(&["union", "intersect", "except"]) && !pair[1].is(&["all"]));
@@ -366,7 +422,7 @@ impl<'a> Rewriter<'a> {
                 && !level.get(at + 1).is_some_and(|next| next.is(&["over", "filter"]))
                 && let ColumnKind::Decimal(Some(scale @ 1..)) = self.holds(&node.children)
             {
-                self.insert(level[at - 1].token.offset, " round(");
+                self.insert(level[at - 1].token.offset, " wasmboot_round(");
                 self.insert(node.end, format!(", {scale})"));
             }
         }
@@ -381,6 +437,7 @@ impl<'a> Rewriter<'a> {
             self.compare_times(&comparison);
             self.compare_uuids(&comparison);
             self.compare_numerals(&comparison);
+            self.expect_comparable(&comparison);
         }
     }
 

@@ -42,7 +42,7 @@ impl Rewriter<'_> {
             }
             [group] if is_indexed && *operator == Operator::In && group.is_parenthesized() && is_simple(other) => {
                 let listed = items(other).into_iter().filter(|item| !item.is_empty());
-                let spellings = listed.map(|item| Some(format!(", {}", uuids::usual_spellings(self.repeat(item)?))));
+                let spellings = listed.map(|item| Some(format!(", {}", uuids::usual_spellings(&self.repeat(item)?))));
                 if let Some(spellings) = spellings.collect::<Option<String>>() {
                     return self.insert(extent(&group.children).end, spellings);
                 }
@@ -56,7 +56,7 @@ impl Rewriter<'_> {
                 && is_simple(value)
                 && let Some((column, value)) = self.repeat(column).zip(self.repeat(value))
             {
-                searches += &format!(" and {column} in ({value}, {})", uuids::usual_spellings(value));
+                searches += &format!(" and {column} in ({value}, {})", uuids::usual_spellings(&value));
             }
         }
         self.collate_comparison(comparison, uuids::COLLATE, searches);
@@ -111,6 +111,7 @@ impl Rewriter<'_> {
             (other, subject)
         };
         if is_stored(column)
+            && !contains(value, &|node| node.is(&["cast", "round"]))
             && self.is_about_uuids(column, value)
             && is_simple(value)
             && let Some((column, value)) = self.repeat(column).zip(self.repeat(value))

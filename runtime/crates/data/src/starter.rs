@@ -156,13 +156,13 @@ impl Starter for Data {
         }
     }
 
-    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
+    async fn open(&self, open_for: OpenFor, problems: &mut Problems) {
         let error_count = problems.error_count();
-        let bucket_location = problems.capture(self.place_buckets(occasion).await).flatten();
+        let bucket_location = problems.capture(self.place_buckets(open_for).await).flatten();
         let pending = self.sources.take_pending();
         let queries = self.factory.take_unchecked();
         for source in pending.sources.values() {
-            self.open_source(source, &pending, &queries, occasion, problems).await;
+            self.open_source(source, &pending, &queries, open_for, problems).await;
         }
         if let Some(location) = bucket_location.filter(|_| problems.error_count() == error_count) {
             problems.capture(self.buckets.open(&location).await);
@@ -228,12 +228,12 @@ impl Data {
     }
 
     /// Returns where to open the buckets, or `None` if they are open already or are not needed.
-    async fn place_buckets(&self, occasion: OpenFor) -> Result<Option<Location>, Problem> {
+    async fn place_buckets(&self, open_for: OpenFor) -> Result<Option<Location>, Problem> {
         let needs_buckets = std::mem::take(&mut *self.needs_buckets.lock());
         if !needs_buckets || self.buckets.backend.get().is_some() {
             return Ok(None);
         }
-        let location = match occasion {
+        let location = match open_for {
             // Planning has reported what is wrong with the settings.
             OpenFor::Check => self.buckets.configured().unwrap_or_default(),
             _ => Some(self.buckets.choose().await?),
@@ -241,7 +241,7 @@ impl Data {
         if location.is_none() || location == Some(Location::default_source()) {
             self.sources.require(DEFAULT)?;
         }
-        Ok(location.filter(|_| occasion != OpenFor::Check))
+        Ok(location.filter(|_| open_for != OpenFor::Check))
     }
 
     /// Migrates a data source, creates wasmboot's own tables in it, and checks its repositories' queries.
@@ -250,7 +250,7 @@ impl Data {
         source: &Arc<DataSource>,
         pending: &Pending,
         queries: &[Arc<Query>],
-        occasion: OpenFor,
+        open_for: OpenFor,
         problems: &mut Problems,
     ) {
         let folders = Vec::from_iter(self.sources.usable().map(|source| &source.migrations));
@@ -267,7 +267,7 @@ impl Data {
             return;
         }
         // A check changes nothing, so it tries the migrations and the queries on an empty database.
-        let target = match occasion {
+        let target = match open_for {
             OpenFor::Check if scripts.is_empty() && source.files().iter().any(|file| file.exists()) => None,
             OpenFor::Check => source.empty_database(),
             _ => Some(source.clone()),
@@ -282,7 +282,7 @@ impl Data {
             &scripts,
             &self.migrations,
             settings,
-            occasion != OpenFor::Check,
+            open_for != OpenFor::Check,
         );
         let Some(migrator) = problems.capture(migrator) else {
             return;

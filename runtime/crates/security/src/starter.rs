@@ -93,12 +93,12 @@ impl Starter for Security {
         roles::plan(plan);
     }
 
-    async fn open(&self, occasion: OpenFor, problems: &mut Problems) {
+    async fn open(&self, open_for: OpenFor, problems: &mut Problems) {
         let secret = &self.generated_secret;
         if let Some(tokens) = &self.tokens
             && tokens.secrets.get().is_none()
             && secret.is_needed()
-            && occasion != OpenFor::Check
+            && open_for != OpenFor::Check
         {
             let scope = secret.scope();
             let loading = secret.storage.load(&scope, secret.is_format_1, &self.policy, problems);

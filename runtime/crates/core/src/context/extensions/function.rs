@@ -39,20 +39,6 @@ impl<'a, T: SettingsType> Function<'a, T> {
     }
 }
 
-impl<'a> Function<'a> {
-    /// Returns the functions of a bean that have a table in the manifest, with the core's own settings.
-    pub fn configured_in(bean: &'a Arc<Bean>) -> impl Iterator<Item = Self> {
-        let functions = bean.definition.world.exported_functions();
-        functions.filter_map(move |id| {
-            Some(Self {
-                bean,
-                id,
-                settings: bean.definition.functions.get(&id)?,
-            })
-        })
-    }
-}
-
 impl<'a, T> Function<'a, T> {
     /// Returns the settings of this type in each rule of `app.advice` that matches it.
     pub fn rules<R: SettingsType>(self) -> impl Iterator<Item = &'a R> + use<'a, R, T> {

@@ -133,6 +133,7 @@ fn lift(cx: &mut LiftContext<'_>, ty: Ty, from: Source<'_>) -> Result<Image<Reso
         types: cx.types,
         memory: cx.memory(),
         destination: Host {
+            is_utf8: cx.options().string_encoding == StringEncoding::Utf8,
             cx,
             image: Image::default(),
         },
@@ -174,6 +175,8 @@ fn text_at(memory: &[u8], pointer: u32, length: u32) -> Result<&str> {
 /// same memory.
 struct Host<'a, 'b> {
     cx: &'a mut LiftContext<'b>,
+    /// Whether the guest's strings are UTF-8.
+    is_utf8: bool,
     image: Image<ResourceAny>,
 }
 
@@ -190,17 +193,27 @@ impl Destination for Host<'_, '_> {
         write_into(&mut self.image.bytes, at, bytes)
     }
 
+    #[inline]
     fn append(&mut self, align: u32, bytes: &[u8]) -> Result<usize> {
         self.cx.consume_fuel(bytes.len())?;
-        let start = self.allocate(align, 0)?;
+        let start = if align == 1 {
+            self.image.bytes.len()
+        } else {
+            self.allocate(align, 0)?
+        };
         self.image.bytes.extend_from_slice(bytes);
         Ok(start)
     }
 
+    #[inline]
     fn string(&mut self, memory: &[u8], pointer: u32, length: u32) -> Result<(usize, usize)> {
-        if self.cx.options().string_encoding == StringEncoding::Utf8 {
-            let text = text_at(memory, pointer, length)?;
-            return Ok((self.append(1, text.as_bytes())?, text.len()));
+        if self.is_utf8 {
+            let bytes = bytes_at(memory, pointer as usize, length as usize, 1)?;
+            // For a short string, the check for ASCII is several times quicker than that for UTF-8.
+            if !bytes.is_ascii() {
+                text_at(memory, pointer, length)?;
+            }
+            return Ok((self.append(1, bytes)?, bytes.len()));
         }
         let text = String::linear_lift_from_flat(self.cx, Ty::String, &[pointer, length].map(ValRaw::u32))?;
         Ok((self.append(1, text.as_bytes())?, text.len()))

@@ -3,9 +3,11 @@
 //! Nothing about the source is trusted: every pointer, length, discriminant and character is
 //! checked, and only the bytes that the type gives a meaning are copied.
 
-use wasmtime::component::__internal::wasmtime_environ::component::VariantInfo;
+use wasmtime::component::__internal::wasmtime_environ::component::{TypeRecord, VariantInfo};
 use wasmtime::component::__internal::{CanonicalAbiInfo, ComponentTypes, InterfaceType as Ty};
 use wasmtime::{Result, ValRaw, bail, ensure, format_err};
+
+use super::item_plan::{ItemPlan, Step};
 
 /// The memory that values are copied into.
 pub(super) trait Destination {
@@ -50,9 +52,21 @@ struct Position {
 
 #[inline]
 pub(super) fn bytes_at(memory: &[u8], pointer: usize, size: usize, align: u32) -> Result<&[u8]> {
-    ensure!(pointer.is_multiple_of(align as usize), "a pointer is not aligned");
+    // An alignment is a power of two, and a mask is cheaper than a division.
+    ensure!(pointer & (align as usize - 1) == 0, "a pointer is not aligned");
     let bytes = memory.get(pointer..).and_then(|rest| rest.get(..size));
     bytes.ok_or_else(|| format_err!("a pointer or a length is out of bounds"))
+}
+
+#[inline]
+fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> Result<[u8; N]> {
+    let array = bytes.get(offset..).and_then(|rest| rest.first_chunk().copied());
+    array.ok_or_else(|| format_err!("a field is out of bounds"))
+}
+
+/// Returns the bytes that the names and punctuation of a record's fields take in JSON.
+pub(super) fn name_bytes(record: &TypeRecord) -> usize {
+    record.fields.iter().map(|field| field.name.len() + 2).sum()
 }
 
 /// Reads 1, 2, 4 or 8 bytes as a little-endian number.
@@ -118,8 +132,7 @@ impl<D: Destination> Copier<'_, D> {
         let types = self.types;
         match ty {
             Ty::Record(i) => {
-                self.destination
-                    .count_names(|| types[i].fields.iter().map(|field| field.name.len() + 2).sum());
+                self.destination.count_names(|| name_bytes(&types[i]));
                 self.fields(types[i].fields.iter().map(|field| field.ty), from, to, at)
             }
             Ty::Tuple(i) => {
@@ -272,6 +285,13 @@ impl<D: Destination> Copier<'_, D> {
             return self.destination.append(item.align32, bytes);
         }
         let start = self.destination.allocate(item.align32, bytes.len())?;
+        if let Some(plan) = ItemPlan::for_list(self.types, fields, size, length) {
+            self.destination.count_names(|| plan.name_bytes * length);
+            for (index, item) in bytes.chunks_exact(size).enumerate() {
+                self.planned_item(&plan, item, start + index * size)?;
+            }
+            return Ok(start);
+        }
         for offset in (0..bytes.len()).step_by(size.max(1)) {
             let at = Position { offset, slot: 0 };
             self.fields(
@@ -282,5 +302,32 @@ impl<D: Destination> Copier<'_, D> {
             )?;
         }
         Ok(start)
+    }
+
+    #[inline]
+    fn planned_item(&mut self, plan: &ItemPlan, item: &[u8], start: usize) -> Result<()> {
+        for &(offset, step) in &plan.steps {
+            let at = start + offset;
+            match step {
+                Step::Bool => {
+                    let [byte] = array_at(item, offset)?;
+                    self.destination.write(at, &[u8::from(byte != 0)])?;
+                }
+                Step::FourBytes => self.destination.write(at, &array_at::<4>(item, offset)?)?,
+                Step::EightBytes => self.destination.write(at, &array_at::<8>(item, offset)?)?,
+                Step::String => {
+                    let pointer = u32::from_le_bytes(array_at(item, offset)?);
+                    let length = u32::from_le_bytes(array_at(item, offset + 4)?);
+                    let (pointer, length) = self.destination.string(self.memory, pointer, length)?;
+                    let pair = u64::from(u32::try_from(length)?) << 32 | u64::from(u32::try_from(pointer)?);
+                    self.destination.write(at, &pair.to_le_bytes())?;
+                }
+                Step::Traverse(ty) => {
+                    let position = Position { offset, slot: 0 };
+                    self.value(ty, Source::Bytes(item), &mut Target::Bytes(start), position)?;
+                }
+            }
+        }
+        Ok(())
     }
 }

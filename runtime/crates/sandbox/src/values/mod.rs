@@ -16,6 +16,7 @@ mod decode;
 mod encode;
 mod error;
 mod handles;
+mod item_plan;
 mod json;
 mod selector;
 mod shape;

@@ -122,6 +122,7 @@ impl Shape {
     }
 
     /// Returns the shape of the items of a list, or of the value in an option.
+    #[inline]
     pub fn inner(&self) -> Option<&Self> {
         match self.ty {
             Type::List(_) | Type::FixedList(..) | Type::Option(_) => self.parts.last()?.shape.as_ref(),
@@ -134,11 +135,13 @@ impl Shape {
         self.inner().filter(|_| self.is_optional()).map_or(self, Self::required)
     }
 
+    #[inline]
     pub fn is_optional(&self) -> bool {
         matches!(self.ty, Type::Option(_))
     }
 
     /// Whether it is an option of an option. As an object's member it is `none` if it is absent, and `some(none)` if it is null.
+    #[inline]
     pub fn is_nullable(&self) -> bool {
         self.is_optional() && self.inner().is_some_and(Self::is_optional)
     }

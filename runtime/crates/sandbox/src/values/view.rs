@@ -23,18 +23,22 @@ impl Values {
 }
 
 impl<'a> ValueRef<'a> {
+    #[inline]
     fn slice(self, at: usize, length: usize) -> &'a [u8] {
         self.image.get(at..at + length).unwrap_or_default()
     }
 
+    #[inline]
     fn read_le(self, offset: usize, size: usize) -> u64 {
         super::copy::read_le(self.slice(self.at + offset, size))
     }
 
+    #[inline]
     pub(super) fn bits(self) -> u64 {
         self.read_le(0, self.shape.size)
     }
 
+    #[inline]
     fn part(self, part: &'a Part) -> Option<Self> {
         Some(Self {
             shape: part.shape.as_ref()?,
@@ -43,11 +47,13 @@ impl<'a> ValueRef<'a> {
         })
     }
 
+    #[inline]
     pub fn is_true(self) -> bool {
         self.bits() != 0
     }
 
     /// Returns the value of an integer of any width.
+    #[inline]
     pub fn integer(self) -> i128 {
         let unused_bits = 64 - 8 * self.shape.size.clamp(1, 8);
         match self.shape.ty {
@@ -68,6 +74,7 @@ impl<'a> ValueRef<'a> {
     }
 
     /// Returns the contents of a string or a `list<u8>`.
+    #[inline]
     pub fn bytes(self) -> &'a [u8] {
         self.slice(self.read_le(0, 4) as usize, self.read_le(4, 4) as usize)
     }
@@ -76,6 +83,7 @@ impl<'a> ValueRef<'a> {
         std::str::from_utf8(self.bytes()).unwrap_or_default()
     }
 
+    #[inline]
     pub fn items(self) -> impl ExactSizeIterator<Item = Self> {
         let (start, length) = match self.shape.ty {
             Type::FixedList(_, length) => (self.at, length as usize),
@@ -90,6 +98,7 @@ impl<'a> ValueRef<'a> {
     }
 
     /// Returns the fields of a record or a tuple.
+    #[inline]
     pub fn fields(self) -> impl Iterator<Item = (&'a Part, Self)> {
         self.shape
             .parts
@@ -97,11 +106,13 @@ impl<'a> ValueRef<'a> {
             .filter_map(move |part| Some((part, self.part(part)?)))
     }
 
+    #[inline]
     pub fn field(self, index: usize) -> Option<Self> {
         self.part(self.shape.parts.get(index)?)
     }
 
     /// Returns the case of a variant, an enum, an option or a result, with its payload.
+    #[inline]
     pub fn case(self) -> (&'a str, Option<Self>) {
         let case = self.shape.parts.get(self.read_le(0, self.shape.tag) as usize);
         (

@@ -1,11 +1,12 @@
 //! The JSON form of values, in which HTTP clients, extensions and embedders see them.
 //!
-//! Both directions work on the image itself through serde, with no tree in between. JSON is not written
+//! Both directions work on the image itself, with no tree in between. JSON is not written
 //! straight from the guest's memory, so that interceptors and views see the same result, and so that the instance is free
 //! before a slow client is served.
 
 mod flag;
 mod read;
+mod text;
 mod write;
 
 use serde_json::Value;

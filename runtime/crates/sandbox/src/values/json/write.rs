@@ -9,6 +9,7 @@ use crate::{Type, ValueRef};
 
 impl ValueRef<'_> {
     /// Returns the value that a JSON object has for this field, or `None` if the member is omitted.
+    #[inline]
     pub fn as_member(self) -> Option<Self> {
         if self.shape.is_nullable() {
             self.case().1

@@ -59,6 +59,14 @@ async fn a_bad_result_fails_the_call_with_its_cause() {
         ("(list u64)", &[8, 0x2000_0001], 0, "out of bounds"),
         ("(list string)", &[8, 1, 70_000, 1], 0, "out of bounds"),
         ("(list char)", &[8, 1, 0xd800], 0, "not a Unicode scalar"),
+        ("(list string)", &[8, 100, 0, 0, 70_000, 1], 0, "out of bounds"),
+        ("(list string)", &[16, 100, 0x28c3, 0, 8, 2], 0, "not valid UTF-8"),
+        (
+            "(list (tuple u32 char))",
+            &[8, 100, 1, 0xd800],
+            0,
+            "not a Unicode scalar",
+        ),
         ("char", &[], 0x11_0000, "not a Unicode scalar"),
         ("(option u32)", &[2], 0, "discriminant"),
         ("(result)", &[], 2, "discriminant"),
@@ -99,6 +107,17 @@ async fn a_bad_allocation_fails_the_call() {
                 .contains(cause),
             "{allocated}"
         );
+    }
+}
+
+#[tokio::test]
+async fn a_long_list_is_cleaned_and_counted_as_a_short_one_is() {
+    for length in [1, 100] {
+        let memory = words(&[8, length as i64, 0x7777_7707, 5]);
+        let results = run(None, "(list (tuple bool u32))", &memory, 0, 0).await.unwrap();
+        assert_eq!(results.0.bytes[8..16], [1, 0, 0, 0, 5, 0, 0, 0]);
+        // The results are a tuple too.
+        assert_eq!(results.0.name_bytes, 2 * (length + 1));
     }
 }
 

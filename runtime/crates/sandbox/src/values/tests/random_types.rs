@@ -7,6 +7,7 @@ use wit_component::{ComponentEncoder, StringEncoding};
 use wit_parser::abi::{AbiVariant, WasmType};
 use wit_parser::{Resolve, WorldItem};
 
+use crate::values::item_plan::MIN_PLANNED_ITEMS;
 use crate::{Type, Val};
 
 const PRIMITIVES: [&str; 13] = [
@@ -141,7 +142,8 @@ fn core_types(types: &[WasmType]) -> String {
 pub(super) fn value(random: &mut Rng, ty: &Type) -> Val {
     let payload = |random: &mut Rng, ty: &Option<Type>| ty.as_ref().map(|ty| Box::new(value(random, ty)));
     let bits = random.u64(..);
-    let length = random.usize(..4);
+    // Long lists are copied in another way than short ones.
+    let length = random.usize(..4) + if random.u8(..4) == 0 { MIN_PLANNED_ITEMS } else { 0 };
     match ty {
         Type::Bool => Val::Bool(random.bool()),
         Type::U8 => Val::U8(bits as u8),

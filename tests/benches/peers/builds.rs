@@ -1,4 +1,4 @@
-//! Builds or installs each peer, once for a run, below the target folder.
+//! Builds or installs each peer below the target folder, where later runs find it.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -28,21 +28,60 @@ pub fn sources(application: &str) -> PathBuf {
     repository().join("tests/peers/wasmboot").join(application)
 }
 
+/// The guests have a target folder of their own, since the tests' guests have packages of the same names.
+pub fn wasmboot() -> Command {
+    let mut command = Command::new(WASMBOOT);
+    command.env("CARGO_TARGET_DIR", folder().join("guests"));
+    command
+}
+
+/// Copies the files that differ, and returns whether there were any.
+fn mirror(from: &Path, to: &Path) -> bool {
+    fs::create_dir_all(to).unwrap();
+    let mut has_changed = false;
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let source = entry.path();
+        let copy = to.join(entry.file_name());
+        if source.is_dir() {
+            has_changed |= mirror(&source, &copy);
+        } else if fs::read(&source).ok() != fs::read(&copy).ok() {
+            fs::copy(source, copy).unwrap();
+            has_changed = true;
+        }
+    }
+    has_changed
+}
+
+/// Returns a copy of a folder of `tests/peers`. It is built if its sources or the version of its tools have changed.
+fn project(name: &str, version: &str, build: impl FnOnce(&Path)) -> PathBuf {
+    let project = folder().join(name);
+    let stamp = folder().join(format!("{name}.built"));
+    let has_changed = mirror(&repository().join("tests/peers").join(name), &project);
+    if has_changed || fs::read_to_string(&stamp).ok().as_deref() != Some(version) {
+        eprintln!("Building tests/peers/{name}");
+        _ = fs::remove_file(&stamp);
+        build(&project);
+        fs::write(stamp, version).unwrap();
+    }
+    project
+}
+
+/// Returns the first line of what a program says of its version.
+fn version(command: &mut Command) -> String {
+    let version = run(command.arg("--version")).lines().next().unwrap().to_owned();
+    eprintln!("Using {} {version}", command.get_program().display());
+    version
+}
+
 pub static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
     let package = folder().join("bench.wapp");
-    run(Command::new(WASMBOOT)
-        .arg("package")
-        .arg(sources(""))
-        .arg("-o")
-        .arg(&package));
+    run(wasmboot().arg("package").arg(sources("")).arg("-o").arg(&package));
     package
 });
 
 /// Builds an application, and returns the path of one bean's component.
 pub fn component(application: &str, bean: &str) -> PathBuf {
-    let report = run(Command::new(WASMBOOT)
-        .args(["check", "--format=json"])
-        .arg(sources(application)));
+    let report = run(wasmboot().args(["check", "--format=json"]).arg(sources(application)));
     let report: serde_json::Value = report.parse().unwrap();
     let mut beans = report["beans"].as_array().unwrap().iter();
     let found = beans.find(|known| known["name"] == bean).unwrap();
@@ -59,7 +98,7 @@ pub fn java() -> Command {
 
 /// The JVM's arguments. The jar is extracted and has an AOT cache, as Spring Boot's manual advises for production.
 pub static SPRING: LazyLock<[String; 3]> = LazyLock::new(|| {
-    let version = run(java().arg("--version"));
+    let version = version(&mut java());
     let major = version
         .split([' ', '.', '-'])
         .nth(1)
@@ -68,32 +107,43 @@ pub static SPRING: LazyLock<[String; 3]> = LazyLock::new(|| {
         major >= Some(25),
         "the AOT cache needs Java 25 or later in JAVA_HOME, and not {version}"
     );
-    eprintln!(
-        "Building Spring Boot's application, for {}",
-        version.lines().next().unwrap()
-    );
-
-    let project = folder().join("spring");
-    _ = fs::remove_dir_all(&project);
-    run(Command::new("cp")
-        .arg("-r")
-        .arg(repository().join("tests/peers/spring"))
-        .arg(&project));
-    run(Command::new("mvn")
-        .args(["--batch-mode", "--quiet", "package"])
-        .current_dir(&project));
-    let extract = ["-Djarmode=tools", "-jar", "target/bench.jar", "extract"];
-    run(java().args(extract).current_dir(&project));
-    let [jar, cache] = ["bench/bench.jar", "bench.aot"].map(|name| project.join(name).display().to_string());
-    run(java()
-        .args([
-            &format!("-XX:AOTCacheOutput={cache}"),
-            "-Dspring.context.exit=onRefresh",
-            "-jar",
-            &jar,
-        ])
-        .arg("--spring.datasource.url=jdbc:sqlite::memory:"));
+    let paths = |project: &Path| ["bench/bench.jar", "bench.aot"].map(|name| project.join(name).display().to_string());
+    let project = project("spring", &version, |project| {
+        run(Command::new("mvn")
+            .args(["--batch-mode", "--quiet", "package"])
+            .current_dir(project));
+        let extract = ["-Djarmode=tools", "-jar", "target/bench.jar", "extract", "--force"];
+        run(java().args(extract).current_dir(project));
+        let [jar, cache] = paths(project);
+        run(java()
+            .arg(format!("-XX:AOTCacheOutput={cache}"))
+            .args(["-Dspring.context.exit=onRefresh", "-jar", &jar])
+            .arg("--spring.datasource.url=jdbc:sqlite::memory:"));
+    });
+    let [jar, cache] = paths(&project);
     [format!("-XX:AOTCache={cache}"), "-jar".to_owned(), jar]
+});
+
+/// wasmboot builds these beans itself, when it starts. The copy keeps their tools out of the repository.
+pub static SCRIPTS: LazyLock<PathBuf> = LazyLock::new(|| project("scripts", "", |_| {}));
+
+pub static NODE: LazyLock<PathBuf> = LazyLock::new(|| {
+    project("node", &version(&mut Command::new("node")), |project| {
+        for arguments in [&["install", "--no-audit", "--no-fund"][..], &["run", "build"]] {
+            run(Command::new("npm").args(arguments).current_dir(project));
+        }
+    })
+});
+
+pub static FASTAPI: LazyLock<PathBuf> = LazyLock::new(|| {
+    project("fastapi", &version(&mut Command::new("python3")), |project| {
+        run(Command::new("python3")
+            .args(["-m", "venv", "--clear", "venv"])
+            .current_dir(project));
+        run(Command::new(project.join("venv/bin/pip"))
+            .args(["install", "--requirement", "requirements.txt"])
+            .current_dir(project));
+    })
 });
 
 /// The program inside a package from PyPI, without the Python script that would start it.

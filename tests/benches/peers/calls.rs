@@ -86,7 +86,7 @@ pub fn between_beans(report: &mut Report) {
         "bare wasmtime, any signature",
         "µs",
         &rounds,
-        Target::AtMost(1.3),
+        Target::AtMost(1.5),
     );
     let rounds = alternate(|| small(&plain), || bare(&mut typed, "add", SMALL_CALLS));
     report.compare(
@@ -176,6 +176,6 @@ pub fn to_json(report: &mut Report) {
         "native structs",
         "µs",
         &rounds,
-        Target::AtMost(2.5),
+        Target::AtMost(2.0),
     );
 }

@@ -1,5 +1,6 @@
 //! The same routes on bare hyper, with no framework, limit or sandbox: as fast as these libraries go.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use bytes::Bytes;
@@ -15,9 +16,8 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_postgres::{Client, NoTls, Statement};
 use wasmboot::BoxError;
 
-/// With this argument, the benchmark's program runs as this server.
-pub const ARGUMENT: &str = "serve-natively";
 const POOL: usize = 10;
+const SHARED_CONNECTIONS: usize = 2;
 const ITEM: &str = "select id, name, cents from items where id = $1";
 const STATEMENTS: [&str; 5] = [
     ITEM,
@@ -26,6 +26,31 @@ const STATEMENTS: [&str; 5] = [
     "insert into payments values ($1, $2)",
     "insert into parcels values ($1, $2)",
 ];
+
+/// How the server uses PostgreSQL.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    /// Each request takes a connection from the pool, and waits for each answer before it sends more.
+    Pooled,
+    /// Concurrent reads share a few connections, and `BEGIN` is sent with a transaction's first statement.
+    Pipelined,
+}
+
+impl Mode {
+    /// With this argument, the benchmark's program runs as the server.
+    pub fn argument(self) -> &'static str {
+        match self {
+            Self::Pooled => "serve-natively",
+            Self::Pipelined => "serve-pipelined",
+        }
+    }
+
+    pub fn from_argument(argument: &str) -> Option<Self> {
+        [Self::Pooled, Self::Pipelined]
+            .into_iter()
+            .find(|mode| mode.argument() == argument)
+    }
+}
 
 #[derive(Serialize)]
 struct Greeting {
@@ -52,10 +77,14 @@ struct Order {
 }
 
 struct State {
+    mode: Mode,
     /// Empty on PostgreSQL.
     sqlite_path: String,
     permits: Semaphore,
     idle: Mutex<Vec<(Client, Vec<Statement>)>>,
+    /// The connections for pipelined reads, which take them in turn.
+    shared: Vec<(Client, Vec<Statement>)>,
+    reads: AtomicUsize,
     templates: minijinja::Environment<'static>,
 }
 
@@ -88,6 +117,12 @@ async fn connect(url: &str) -> Client {
     client
 }
 
+async fn connect_and_prepare(url: &str) -> (Client, Vec<Statement>) {
+    let client = connect(url).await;
+    let statements = futures_util::future::try_join_all(STATEMENTS.map(|text| client.prepare(text))).await;
+    (client, statements.unwrap())
+}
+
 pub fn count_writes(url: &str) -> i64 {
     let sum = "select (select count(*) from orders) + (select count(*) from payments) + (select count(*) from parcels)";
     Runtime::new()
@@ -96,21 +131,26 @@ pub fn count_writes(url: &str) -> i64 {
 }
 
 impl State {
-    async fn new(url: &str) -> Self {
+    async fn new(mode: Mode, url: &str) -> Self {
         let sqlite_path = url.strip_prefix("sqlite:").unwrap_or_default().to_owned();
         let mut idle = Vec::new();
         while sqlite_path.is_empty() && idle.len() < POOL {
-            let client = connect(url).await;
-            let statements = futures_util::future::try_join_all(STATEMENTS.map(|text| client.prepare(text))).await;
-            idle.push((client, statements.unwrap()));
+            idle.push(connect_and_prepare(url).await);
+        }
+        let mut shared = Vec::new();
+        while mode == Mode::Pipelined && shared.len() < SHARED_CONNECTIONS {
+            shared.push(connect_and_prepare(url).await);
         }
         let mut templates = minijinja::Environment::new();
         let page = include_str!("../../peers/wasmboot/templates/sayings.html");
         templates.add_template("sayings.html", page).unwrap();
         Self {
+            mode,
             sqlite_path,
             permits: Semaphore::new(POOL),
             idle: Mutex::new(idle),
+            shared,
+            reads: AtomicUsize::new(0),
             templates,
         }
     }
@@ -122,6 +162,12 @@ impl State {
             connection: self.idle.lock().unwrap().pop(),
             _permit: permit,
         })
+    }
+
+    /// tokio-postgres pipelines the statements that are given to one client at the same time.
+    fn next_shared(&self) -> Option<&(Client, Vec<Statement>)> {
+        let is_pipelined = self.mode == Mode::Pipelined;
+        is_pipelined.then(|| &self.shared[self.reads.fetch_add(1, Ordering::Relaxed) % SHARED_CONNECTIONS])
     }
 
     /// Queries on the runtime's own thread. Each thread has a connection.
@@ -145,8 +191,12 @@ async fn item(state: Arc<State>, id: i32) -> Result<Item, BoxError> {
     if !state.sqlite_path.is_empty() {
         return Ok(state.sqlite_item(id)?);
     }
-    let connection = state.acquire().await?;
-    let row = connection.client().query_one(connection.statement(0), &[&id]).await?;
+    let row = if let Some((client, statements)) = state.next_shared() {
+        client.query_one(&statements[0], &[&id]).await?
+    } else {
+        let connection = state.acquire().await?;
+        connection.client().query_one(connection.statement(0), &[&id]).await?
+    };
     Ok(Item {
         id: row.get(0),
         name: row.get(1),
@@ -155,9 +205,12 @@ async fn item(state: Arc<State>, id: i32) -> Result<Item, BoxError> {
 }
 
 async fn page(state: Arc<State>) -> Result<String, BoxError> {
-    let connection = state.acquire().await?;
-    let rows = connection.client().query(connection.statement(1), &[]).await?;
-    drop(connection);
+    let rows = if let Some((client, statements)) = state.next_shared() {
+        client.query(&statements[1], &[]).await?
+    } else {
+        let connection = state.acquire().await?;
+        connection.client().query(connection.statement(1), &[]).await?
+    };
     let mut sayings = Vec::from_iter(rows.iter().map(|row| Saying {
         id: row.get(0),
         words: row.get(1),
@@ -170,8 +223,16 @@ async fn page(state: Arc<State>) -> Result<String, BoxError> {
 async fn place(state: Arc<State>, order: Order) -> Result<Order, BoxError> {
     let connection = state.acquire().await?;
     let client = connection.client();
-    client.batch_execute("begin").await?;
-    let id: i64 = client.query_one(connection.statement(2), &[&order.item]).await?.get(0);
+    let begin = client.batch_execute("begin");
+    let insert = async { client.query_one(connection.statement(2), &[&order.item]).await };
+    let row = if state.mode == Mode::Pipelined {
+        // It polls the two in this order, and each is sent when it is first polled.
+        futures_util::future::try_join(begin, insert).await?.1
+    } else {
+        begin.await?;
+        insert.await?
+    };
+    let id: i64 = row.get(0);
     client.execute(connection.statement(3), &[&id, &order.cents]).await?;
     client.execute(connection.statement(4), &[&id, &order.item]).await?;
     client.batch_execute("commit").await?;
@@ -207,9 +268,9 @@ async fn answer(state: Arc<State>, request: Request<Incoming>) -> Result<Respons
     })
 }
 
-pub fn serve(address: &str, url: &str) -> ! {
+pub fn serve(mode: Mode, address: &str, url: &str) -> ! {
     Runtime::new().unwrap().block_on(async {
-        let state = Arc::new(State::new(url).await);
+        let state = Arc::new(State::new(mode, url).await);
         let listener = tokio::net::TcpListener::bind(address).await.unwrap();
         loop {
             let (stream, _) = listener.accept().await.unwrap();

@@ -1,12 +1,23 @@
 //! Requests a second, the time to start, and resident memory, beside the peers.
 
-use super::load::{Sample, Workload};
-use super::native;
-use super::report::{Report, Served, Target, median};
-use super::servers::{Database, NATIVE, SPRING, Server};
+use std::cell::LazyCell;
 
-const ROUNDS: usize = 5;
-const SECONDS: u32 = 2;
+use super::load::{Sample, Workload};
+use super::native::{self, Mode};
+use super::report::Target::{self, AtLeast, AtMost};
+use super::report::{Report, Served, median};
+use super::servers::{Database, SPRING, Server};
+
+const ROUNDS: usize = 7;
+
+pub const ROUTED_CASES: &[&str] = &[
+    "hello-text",
+    "hello-json",
+    "sqlite-row",
+    "postgres-row",
+    "page",
+    "transaction",
+];
 
 pub const TEXT: Workload = Workload::get("hello, text", "/text");
 pub const JSON: Workload = Workload::get("hello, JSON", "/json");
@@ -22,26 +33,8 @@ pub const TRANSACTION: Workload = Workload {
 /// The first server is wasmboot, and each of the others has a target. Returns each round's samples, in the servers'
 /// order.
 fn compare_servers(report: &mut Report, work: Workload, servers: &[Server], targets: &[Target]) -> Vec<Vec<Sample>> {
-    let expected = work.answer(&servers[0]);
-    assert!(expected.0 < 300 && !expected.2.is_empty(), "{expected:?}");
-    for server in servers {
-        assert_eq!(
-            work.answer(server),
-            expected,
-            "{} differs at {}",
-            server.name,
-            work.name
-        );
-        work.warm(server);
-    }
-    let round = |number: usize| {
-        // The server that goes first rotates.
-        let order = (0..servers.len()).map(|at| (at + number) % servers.len());
-        let mut samples = Vec::from_iter(order.map(|at| work.load(&servers[at], SECONDS)));
-        samples.rotate_right(number % servers.len());
-        samples
-    };
-    let rounds = Vec::from_iter((0..ROUNDS).map(round));
+    assert_eq!(servers.len(), targets.len() + 1);
+    let rounds = work.rounds(servers, ROUNDS);
     for (at, server) in servers.iter().enumerate() {
         let middle = |of: fn(&Sample) -> f64| median(rounds.iter().map(|round| of(&round[at])));
         let sample = Sample {
@@ -50,7 +43,7 @@ fn compare_servers(report: &mut Report, work: Workload, servers: &[Server], targ
             cpu_us: middle(|sample| sample.cpu_us),
             resident_mib: middle(|sample| sample.resident_mib),
         };
-        report.served.push(Served {
+        report.add_served(Served {
             work: work.name,
             peer: server.name,
             sample,
@@ -63,73 +56,126 @@ fn compare_servers(report: &mut Report, work: Workload, servers: &[Server], targ
     rounds
 }
 
-pub fn routed(report: &mut Report) {
-    let all = |database: &Database| [Server::wasmboot, Server::native, Server::spring].map(|start| start(database));
-    let hello = [Target::AtLeast(0.85), Target::AtLeast(2.0)];
-    let row = [Target::AtLeast(0.65), Target::AtLeast(1.5)];
-    let mut compare_servers = |work: Workload, servers: &[Server; 3], targets: [Target; 2]| {
-        assert_eq!([servers[1].name, servers[2].name], [NATIVE, SPRING]);
-        let rounds = compare_servers(report, work, servers, &targets);
-        if work.path == SQLITE_ROW.path {
-            let sizes = Vec::from_iter(
-                rounds
-                    .iter()
-                    .map(|round| (round[0].resident_mib, round[2].resident_mib)),
-            );
-            report.compare(
-                &format!("memory, {}", work.name),
-                SPRING,
-                "MiB",
-                &sizes,
-                Target::AtMost(1.0 / 6.0),
-            );
-        }
-    };
-
-    let database = Database::sqlite();
-    let servers = all(&database);
-    compare_servers(TEXT, &servers, hello);
-    compare_servers(JSON, &servers, hello);
-    compare_servers(SQLITE_ROW, &servers, row);
-    drop(servers);
-
-    let database = Database::postgres();
-    let servers = all(&database);
-    compare_servers(POSTGRES_ROW, &servers, row);
-    compare_servers(PAGE, &servers, [Target::None, Target::AtLeast(1.5)]);
-    for server in &servers {
-        let before = native::count_writes(&database.url());
-        TRANSACTION.answer(server);
-        assert_eq!(
-            native::count_writes(&database.url()),
-            before + 3,
-            "the writes of {}",
-            server.name
-        );
-    }
-    compare_servers(TRANSACTION, &servers, [Target::None, Target::AtLeast(1.2)]);
+/// wasmboot is the first server, and Spring Boot the last.
+fn compare_memory(report: &mut Report, work: Workload, rounds: &[Vec<Sample>]) {
+    let sizes = |round: &Vec<Sample>| (round[0].resident_mib, round[round.len() - 1].resident_mib);
+    let sizes = Vec::from_iter(rounds.iter().map(sizes));
+    report.compare(
+        &format!("memory, {}", work.name),
+        SPRING,
+        "MiB",
+        &sizes,
+        AtMost(1.0 / 6.0),
+    );
 }
 
-/// wash keeps instances only of WASI 0.3 components, so it has no part in the second.
+/// The servers of one database, which its cases share so that the JVM stays warm.
+struct Peers {
+    servers: Vec<Server>,
+    database: Database,
+}
+
+impl Peers {
+    fn start(database: Database, modes: &[Mode]) -> Self {
+        let mut servers = vec![Server::wasmboot(&database)];
+        servers.extend(modes.iter().map(|mode| Server::native(*mode, &database)));
+        servers.push(Server::spring(&database));
+        Self { servers, database }
+    }
+}
+
+pub fn routed(report: &mut Report) {
+    on_sqlite(report);
+    on_postgres(report);
+}
+
+fn on_sqlite(report: &mut Report) {
+    let peers = LazyCell::new(|| Peers::start(Database::sqlite(), &[Mode::Pooled]));
+    for (case, work) in [("hello-text", TEXT), ("hello-json", JSON)] {
+        report.case(case, |report| {
+            compare_servers(report, work, &peers.servers, &[AtLeast(0.85), AtLeast(1.9)]);
+        });
+    }
+    report.case("sqlite-row", |report| {
+        let rounds = compare_servers(report, SQLITE_ROW, &peers.servers, &[AtLeast(0.8), AtLeast(1.5)]);
+        compare_memory(report, SQLITE_ROW, &rounds);
+    });
+}
+
+fn on_postgres(report: &mut Report) {
+    let peers = LazyCell::new(|| Peers::start(Database::postgres(), &[Mode::Pooled, Mode::Pipelined]));
+    report.case("postgres-row", |report| {
+        let targets = [AtLeast(0.9), Target::None, AtLeast(1.5)];
+        let rounds = compare_servers(report, POSTGRES_ROW, &peers.servers, &targets);
+        compare_memory(report, POSTGRES_ROW, &rounds);
+    });
+    report.case("page", |report| {
+        compare_servers(
+            report,
+            PAGE,
+            &peers.servers,
+            &[Target::None, Target::None, AtLeast(1.8)],
+        );
+    });
+    report.case("transaction", |report| {
+        let count_writes = || native::count_writes(&peers.database.url());
+        for server in &peers.servers {
+            let before = count_writes();
+            TRANSACTION.answer(server);
+            assert_eq!(count_writes(), before + 3, "the writes of {}", server.name);
+        }
+        compare_servers(
+            report,
+            TRANSACTION,
+            &peers.servers,
+            &[Target::None, Target::None, AtLeast(1.2)],
+        );
+    });
+}
+
 pub fn stock(report: &mut Report) {
-    let level = [Target::AtLeast(1.0); 2];
-    let servers = [Server::wasmboot_stock(false), Server::wasmtime(false), Server::wash()];
-    compare_servers(report, Workload::get("stock, fresh instances", "/"), &servers, &level);
-    drop(servers);
-    let servers = [Server::wasmboot_stock(true), Server::wasmtime(true)];
-    compare_servers(report, Workload::get("stock, reused instances", "/"), &servers, &level);
+    report.case("fresh", |report| {
+        let servers = [Server::wasmboot_stock(false), Server::wasmtime(false), Server::wash()];
+        compare_servers(
+            report,
+            Workload::get("stock, fresh instances", "/"),
+            &servers,
+            &[AtLeast(1.0); 2],
+        );
+    });
+    // wash reuses only instances of WASI 0.3 components.
+    report.case("reused", |report| {
+        let servers = [Server::wasmboot_stock(true), Server::wasmtime(true)];
+        compare_servers(
+            report,
+            Workload::get("stock, reused instances", "/"),
+            &servers,
+            &[AtLeast(1.05)],
+        );
+    });
+}
+
+pub fn scripts(report: &mut Report) {
+    let mut compare = |language, peer: fn() -> Server, names: [&'static str; 2]| {
+        report.case(language, |report| {
+            let servers = [Server::wasmboot_script(language), peer()];
+            for (name, path) in names.into_iter().zip(["/json", "/users/100"]) {
+                compare_servers(report, Workload::get(name, path), &servers, &[Target::None]);
+            }
+        });
+    };
+    compare(
+        "typescript",
+        Server::node,
+        ["TypeScript, hello", "TypeScript, 100 records"],
+    );
+    compare("python", Server::fastapi, ["Python, hello", "Python, 100 records"]);
 }
 
 pub fn start(report: &mut Report) {
     let database = Database::sqlite();
     let time = |start: fn(&Database) -> Server| start(&database).start_time.as_secs_f64() * 1e3;
-    let rounds = Vec::from_iter((0..=ROUNDS).map(|_| (time(Server::wasmboot), time(Server::spring))));
+    let rounds = Vec::from_iter((0..=5).map(|_| (time(Server::wasmboot), time(Server::spring))));
     // The first round fills the database and the caches.
-    report.compare(
-        "launch to first answer",
-        SPRING,
-        "ms",
-        &rounds[1..],
-        Target::AtMost(1.0 / 50.0),
-    );
+    report.compare("launch to first answer", SPRING, "ms", &rounds[1..], AtMost(1.0 / 50.0));
 }

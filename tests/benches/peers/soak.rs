@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::load::Workload;
-use super::report::{Report, Target, median};
+use super::report::{Report, Table, Target, median};
 use super::requests::{JSON, PAGE, SQLITE_ROW, TEXT, TRANSACTION};
 use super::servers::{Database, Server};
 
@@ -29,9 +29,13 @@ pub fn run(report: &mut Report) {
     let sqlite = Database::sqlite();
     let postgres = Database::postgres();
     let servers: [(_, _, &[Workload]); 3] = [
-        ("SQLite", Server::wasmboot(&sqlite), &ROUTED),
-        ("PostgreSQL", Server::wasmboot(&postgres), &ROUTED),
-        ("fresh instances", Server::wasmboot_stock(false), &STOCK),
+        ("on SQLite", Server::wasmboot(&sqlite), &ROUTED),
+        ("on PostgreSQL", Server::wasmboot(&postgres), &ROUTED),
+        (
+            "a stock handler with fresh instances",
+            Server::wasmboot_stock(false),
+            &STOCK,
+        ),
     ];
     let began = Instant::now();
     let mut requests = 0.0;
@@ -48,7 +52,7 @@ pub fn run(report: &mut Report) {
         readings.push(
             servers
                 .each_ref()
-                .map(|(_, server, _)| [server.resident_mib(), server.descriptors()]),
+                .map(|(_, server, _)| [server.process().resident_mib(), server.process().descriptors()]),
         );
     }
     eprintln!(
@@ -60,7 +64,10 @@ pub fn run(report: &mut Report) {
     // The first quarter fills the pools.
     let quarter = readings.len() / 4;
     for (server, (name, ..)) in servers.iter().enumerate() {
-        for (kind, unit) in ["MiB", "descriptors"].into_iter().enumerate() {
+        for (kind, (what, unit)) in [("resident memory", "MiB"), ("descriptors", "open")]
+            .into_iter()
+            .enumerate()
+        {
             let from = |start: usize| {
                 median(
                     readings[start..start + quarter]
@@ -69,13 +76,7 @@ pub fn run(report: &mut Report) {
                 )
             };
             let pair = (from(readings.len() - quarter), from(quarter));
-            report.compare(
-                &format!("the soak's last quarter, {name}"),
-                "its second",
-                unit,
-                &[pair],
-                Target::AtMost(1.05),
-            );
+            report.add_ratio(Table::Soak, [name, what], unit, &[pair], Target::AtMost(1.05));
         }
     }
 }

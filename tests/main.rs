@@ -23,6 +23,7 @@ mod migrations;
 mod openapi;
 mod outbound;
 mod polyglot;
+mod pools;
 mod production;
 mod quick;
 mod random_graphs;
@@ -138,6 +139,7 @@ fn main() -> std::process::ExitCode {
         cache::trials,
         cases::trials,
         concurrency::trials,
+        pools::trials,
         library::trials,
         logging::trials,
         manual::trials,

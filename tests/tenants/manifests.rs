@@ -68,6 +68,10 @@ fn host_only_keys_and_excessive_limits_are_refused() {
             (with("limits.timeout = 0"), "ceiling of 1m"),
             (with("pool.max = 100000"), "`tenants.limits.instances`"),
             (with("scope = 'application'"), "`application`"),
+            (
+                with("[app.limits]\nmemory = 0"),
+                "a tenant cannot set `app.limits.memory`",
+            ),
             (with("[server]\nport = 1"), "a tenant cannot set `server.port`"),
             (
                 with("[SERVER.limits]\nbodySize = '1TB'"),

@@ -68,7 +68,7 @@ impl Pool {
     }
 
     pub async fn acquire(self: &Arc<Self>, caller: &Caller, may_write: bool) -> Result<Lease, SqlError> {
-        let deadline = deadline_after(self.timeout).into_iter().chain(caller.deadline).min();
+        let deadline = deadline_after(self.timeout).into_iter().chain(caller.deadline()).min();
         let late = |what: &str| {
             ErrorKind::Unavailable.because(format!(
                 "{} {what} in time; its `pool.timeout` is {}",

@@ -1,18 +1,25 @@
 //! Makes a computing guest yield every millisecond, so that other calls can run and the async timeout around its call can
 //! fire. The ticker thread sleeps while no guest runs.
+//!
+//! A guest's deadline is always the next tick. So the ticker only has to tick once after each deadline is set, and needs no
+//! count of the running guests, which every core would have to write.
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
 use wasmboot_config::policy::Policy;
 use wasmtime::{Engine, UpdateDeadline};
 
+use super::ImportHandler;
+
 const TICK: Duration = Duration::from_millis(1);
-/// After this many ticks without a guest running, the ticker sleeps until there is one.
+/// After this many ticks in which no deadline was set, the ticker sleeps.
 const MAX_IDLE_TICKS: u32 = 100;
+/// A thread may be suspended for longer than those ticks between waking the ticker and setting its deadline.
+const MAX_SLEEP: Duration = Duration::from_secs(1);
 
 thread_local! {
     /// The tick in which this thread last resumed after a yield.
@@ -22,8 +29,8 @@ thread_local! {
 #[derive(Default)]
 struct Shared {
     ticks: AtomicU64,
-    running: AtomicUsize,
-    is_asleep: AtomicBool,
+    /// Whether a deadline has been set since the ticker last looked.
+    is_needed: AtomicBool,
     is_stopped: AtomicBool,
 }
 
@@ -32,8 +39,8 @@ pub(super) struct Ticker {
     thread: Thread,
 }
 
-/// Keeps the ticker awake until it is dropped.
-pub(super) struct RunningGuard<'a>(&'a Shared);
+/// Tells a handler that its guest is preempted, until this is dropped.
+struct Preemption(Arc<dyn ImportHandler>);
 
 impl Ticker {
     pub fn start(engine: Engine) -> std::io::Result<Self> {
@@ -46,60 +53,70 @@ impl Ticker {
         })
     }
 
-    pub fn enter(&self) -> RunningGuard<'_> {
-        self.shared.running.fetch_add(1, Ordering::SeqCst);
-        if self.shared.is_asleep.load(Ordering::SeqCst) {
+    /// Must be called whenever a guest gets a deadline.
+    #[inline]
+    pub fn keep_awake(&self) {
+        if !self.shared.is_needed.load(Ordering::Relaxed) {
+            self.shared.is_needed.store(true, Ordering::Relaxed);
             self.thread.unpark();
         }
-        RunningGuard(&self.shared)
     }
 
     /// Decides what a guest does at its epoch deadline. Each instance of a chain of calls notices the same
     /// tick, but one yield is enough for all of them.
-    pub fn on_deadline(&self) -> UpdateDeadline {
+    pub fn on_deadline(self: &Arc<Self>, handler: Option<&Arc<dyn ImportHandler>>) -> UpdateDeadline {
         if LAST_YIELD_TICK.get() == self.shared.ticks.load(Ordering::Relaxed) {
+            self.keep_awake();
             return UpdateDeadline::Continue(1);
         }
-        let shared = self.shared.clone();
+        let ticker = self.clone();
+        let preemption = handler.cloned().map(Preemption::begin);
         let yield_once = async move {
             tokio::task::yield_now().await;
-            record_yield(&shared);
+            drop(preemption);
+            ticker.record_yield();
         };
         UpdateDeadline::YieldCustom(1, Box::pin(yield_once))
     }
-}
 
-/// Not inlined, since the task may have moved to another thread while it yielded.
-#[inline(never)]
-fn record_yield(shared: &Shared) {
-    LAST_YIELD_TICK.set(shared.ticks.load(Ordering::Relaxed));
+    /// Not inlined, since the task may have moved to another thread while it yielded.
+    #[inline(never)]
+    fn record_yield(&self) {
+        LAST_YIELD_TICK.set(self.shared.ticks.load(Ordering::Relaxed));
+        self.keep_awake();
+    }
 }
 
 fn tick(engine: &Engine, shared: &Shared) {
-    let mut idle = 0;
-    while !shared.is_stopped.load(Ordering::SeqCst) {
-        thread::sleep(TICK);
+    let advance = || {
         shared.ticks.fetch_add(1, Ordering::Relaxed);
         engine.increment_epoch();
-        if shared.running.load(Ordering::SeqCst) == 0 {
-            idle += 1;
-        } else {
-            idle = 0;
-        }
-        if idle >= MAX_IDLE_TICKS {
-            shared.is_asleep.store(true, Ordering::SeqCst);
-            if shared.running.load(Ordering::SeqCst) == 0 {
-                thread::park();
+    };
+    while !shared.is_stopped.load(Ordering::SeqCst) {
+        if !shared.is_needed.swap(false, Ordering::Relaxed) {
+            thread::park_timeout(MAX_SLEEP);
+            if !shared.is_needed.load(Ordering::Relaxed) {
+                advance();
             }
-            shared.is_asleep.store(false, Ordering::SeqCst);
-            idle = 0;
+            continue;
+        }
+        for _ in 0..MAX_IDLE_TICKS {
+            thread::sleep(TICK);
+            advance();
         }
     }
 }
 
-impl Drop for RunningGuard<'_> {
+impl Preemption {
+    fn begin(handler: Arc<dyn ImportHandler>) -> Self {
+        handler.set_preempted(true);
+        Self(handler)
+    }
+}
+
+impl Drop for Preemption {
     fn drop(&mut self) {
-        self.0.running.fetch_sub(1, Ordering::SeqCst);
+        self.0.set_preempted(false);
     }
 }
 

@@ -19,6 +19,9 @@ pub enum InstanceError {
     /// It reached one of its own limits, or one of the process.
     #[error("{reason}")]
     AtLimit { reason: String, fix: String },
+    /// All instances together have as much memory as `app.limits.memory` allows.
+    #[error("all instances together are at `app.limits.memory`, which is {0}")]
+    OutOfMemory(Size),
     #[error("it exited with the code {0}")]
     Exit(i32),
     /// The import handler or another host function returned this error.
@@ -42,6 +45,7 @@ impl InstanceError {
     pub(super) fn from_wasmtime(state: &State, error: Error) -> Self {
         let limit = match state.limiter.refusal {
             Some(Refusal::Quota(exceeded)) => return exceeded.into(),
+            Some(Refusal::Budget(limit)) => return Self::OutOfMemory(limit),
             Some(Refusal::OwnLimit) => Some(Limit::Memory),
             None => Limit::from_error(&error),
         };

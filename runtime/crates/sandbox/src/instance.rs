@@ -7,12 +7,13 @@ use wasmtime::component::Func;
 use wasmtime::{AsContextMut, Store};
 
 use super::handle_accounting::count_concurrent_handles;
+use super::imports::GuestFuture;
 use super::pooling::PoolPermit;
 use super::state::{MAX_VALUES_BYTES, State};
 use super::values::{BorrowedProxies, Lowered, attach, callable, detach};
 use super::{
-    ConcurrentInstance, FunctionId, Grants, ImportHandler, InstanceError, Limits, Program, ReleasedResource, Usage,
-    Values,
+    ConcurrentInstance, FunctionId, Grants, ImportHandler, InstanceError, Limits, MemoryBudget, Program,
+    ReleasedResource, Usage, Values,
 };
 
 /// The settings that an instance is created with.
@@ -21,6 +22,7 @@ pub struct InstanceConfig {
     pub bean: Arc<str>,
     pub limits: Limits,
     pub usage: Arc<Usage>,
+    pub budget: Arc<MemoryBudget>,
     pub grants: Arc<Grants>,
     pub config: Arc<BeanConfig>,
     pub arguments: Arc<[String]>,
@@ -56,7 +58,7 @@ impl Instance {
             .map_or(config.limits.handles as usize, |accounting| accounting.max_handles);
         let value_size = state.policy.limits.value_size;
         let mut store = Store::new(program.instance_pre.engine(), state);
-        store.limiter(|state| &mut state.limiter);
+        store.limiter_async(|state| &mut state.limiter);
         store.set_max_component_handles(max_handles);
         // A value can be larger than the memory that holds it only if its lists overlap.
         store.set_hostcall_fuel(config.limits.memory.0.min(value_size).min(MAX_VALUES_BYTES) as usize);
@@ -68,12 +70,11 @@ impl Instance {
             if let Some(concurrent) = &store.data().concurrent {
                 concurrent.check_timeout()?;
             }
-            Ok(ticker.on_deadline())
+            Ok(ticker.on_deadline(store.data().import_handler.as_ref()))
         });
 
-        let _running = program.ticker.enter();
-        enter(&mut store, handler.clone());
-        let instance = program.instance_pre.instantiate_async(&mut store).await;
+        enter(&mut store, program, handler.clone());
+        let instance = GuestFuture::new(program.instance_pre.instantiate_async(&mut store)).await;
         let instance = leave(&mut store, instance)?;
         let id = store.data().id;
         let kind = if program.world.is_concurrent {
@@ -102,6 +103,7 @@ impl Instance {
     }
 
     /// Returns the handle for calling this instance, if it runs many calls at a time.
+    #[inline]
     pub fn as_concurrent(&self) -> Option<&ConcurrentInstance> {
         if let Kind::Concurrent(instance) = &self.kind {
             Some(instance)
@@ -126,24 +128,25 @@ impl Instance {
     ) -> Result<Values, InstanceError> {
         let (store, instance) = match &mut self.kind {
             Kind::Sequential(store, instance) => (store, *instance),
-            Kind::Concurrent(instance) => return instance.call(function, arguments, handler).await,
+            Kind::Concurrent(instance) => return Box::pin(instance.call(function, arguments, handler)).await,
         };
-        let _running = self.program.ticker.enter();
-        enter(store, handler);
-        let results = async {
-            let export = match self.last_export {
-                Some((cached, export)) if cached == function => export,
-                _ => self.program.export(&mut *store, instance, function)?,
-            };
+        enter(store, &self.program, handler);
+        let mut borrowed = BorrowedProxies::default();
+        let export = match self.last_export {
+            Some((cached, export)) if cached == function => Ok(export),
+            _ => self.program.export(&mut *store, instance, function),
+        };
+        let prepared = export.and_then(|export| {
             self.last_export = Some((function, export));
-            let export = callable(export);
-            let mut borrowed = BorrowedProxies::default();
             let arguments = attach(&mut store.as_context_mut(), arguments, &mut borrowed)?;
-            let results = export.call_async(&mut *store, Lowered::new(arguments)).await?;
-            borrowed.remove_from(store.data_mut());
-            detach(&mut store.as_context_mut(), results.0)
-        }
-        .await;
+            Ok((callable(export), Lowered::new(arguments)))
+        });
+        let results = match prepared {
+            Ok((export, arguments)) => GuestFuture::new(export.call_async(&mut *store, arguments)).await,
+            Err(error) => Err(error),
+        };
+        borrowed.remove_from(store.data_mut());
+        let results = results.and_then(|results| detach(&mut store.as_context_mut(), results.0));
         leave(store, results)
     }
 
@@ -159,15 +162,15 @@ impl Instance {
         let Kind::Sequential(store, _) = &mut self.kind else {
             return Ok(());
         };
-        let _running = self.program.ticker.enter();
-        enter(store, handler);
-        let dropped = released.resource.resource_drop_async(&mut *store).await;
+        enter(store, &self.program, handler);
+        let dropped = GuestFuture::new(released.resource.resource_drop_async(&mut *store)).await;
         leave(store, dropped)
     }
 }
 
-fn enter(store: &mut Store<State>, handler: Arc<dyn ImportHandler>) {
+fn enter(store: &mut Store<State>, program: &Program, handler: Arc<dyn ImportHandler>) {
     store.set_epoch_deadline(1);
+    program.ticker.keep_awake();
     let state = store.data_mut();
     state.http_client.stub = handler.http_stub();
     state.import_handler = Some(handler);

@@ -6,6 +6,7 @@
 //! arguments and results are [`Values`].
 
 mod binary;
+mod budget;
 mod cache;
 mod capacity;
 mod compiler;
@@ -19,11 +20,13 @@ mod grant_limits;
 mod grants;
 mod handle_accounting;
 mod host;
+mod imports;
 mod instance;
 mod limits;
 mod pooling;
 mod precompiled;
 mod program;
+mod spares;
 mod state;
 mod storage;
 mod types;
@@ -31,6 +34,7 @@ mod values;
 mod weak_map;
 
 pub use binary::Binary;
+pub use budget::MemoryBudget;
 pub use capacity::max_instances;
 pub use compiler::COMPILER_JOBS;
 pub use concurrent::ConcurrentInstance;
@@ -42,10 +46,12 @@ pub use host::{
     HttpClient, HttpStub, can_move_between_beans, host_provides, host_version_of, incoming_request,
     install_tls_provider, tls_provider,
 };
+pub use imports::{ImportFuture, import_future};
 pub use instance::{Instance, InstanceConfig};
 pub use limits::{Limits, Usage};
 pub use precompiled::precompile;
 pub use program::Program;
+pub use spares::{RecycledFuture, SpareFutures, Spares};
 pub use state::{BackgroundHandler, BoxFuture, ImportHandler};
 pub use storage::measure_folder;
 pub use types::{FunctionId, Name, Port, Resource, Signature, Type, World};

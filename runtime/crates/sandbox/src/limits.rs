@@ -1,13 +1,17 @@
-//! The limits of one instance, and the limiter that enforces its memory limit and its policy's quotas.
+//! The limits of one instance, and the limiter that enforces its memory limit, its policy's quotas and the memory
+//! budget.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use wasmboot_config::environment::{Duration, Size};
-use wasmboot_config::policy::{Charge, Policy, QuotaExceeded};
-use wasmtime::{ResourceLimiter, Result};
+use wasmboot_config::policy::{Charge, QuotaExceeded};
+use wasmtime::{ResourceLimiterAsync, Result};
+
+use super::{InstanceConfig, MemoryBudget};
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
@@ -53,9 +57,11 @@ impl Usage {
 
 /// Limits the sum of an instance's memories and tables. wasmtime's own limiter would limit each separately.
 pub(super) struct Limiter {
+    instance: u64,
     remaining: usize,
     used: usize,
     usage: Arc<Usage>,
+    budget: Arc<MemoryBudget>,
     /// The latest refusal. A guest that is refused memory usually traps soon after, without saying why.
     pub refusal: Option<Refusal>,
     memory_charge: Charge,
@@ -67,16 +73,21 @@ pub(super) struct Limiter {
 pub(super) enum Refusal {
     OwnLimit,
     Quota(QuotaExceeded),
+    /// It holds `app.limits.memory`.
+    Budget(Size),
 }
 
 impl Limiter {
-    pub fn new(memory: Size, usage: Arc<Usage>, policy: &Policy) -> Result<Self, QuotaExceeded> {
+    pub fn new(instance: u64, config: &InstanceConfig) -> Result<Self, QuotaExceeded> {
+        let policy = &config.grants.policy;
         let instance_charge = policy.instances.charge(1)?;
-        usage.instances.fetch_add(1, Ordering::Relaxed);
+        config.usage.instances.fetch_add(1, Ordering::Relaxed);
         Ok(Self {
-            remaining: usize::try_from(memory.0).unwrap_or(usize::MAX),
+            instance,
+            remaining: usize::try_from(config.limits.memory.0).unwrap_or(usize::MAX),
             used: 0,
-            usage,
+            usage: config.usage.clone(),
+            budget: config.budget.clone(),
             refusal: None,
             memory_charge: policy.memory.empty_charge(),
             instance_charge,
@@ -84,13 +95,19 @@ impl Limiter {
         })
     }
 
-    fn allocate(&mut self, bytes: usize) -> Result<(), Refusal> {
+    async fn allocate(&mut self, bytes: usize) -> Result<(), Refusal> {
         // The quota is checked first, since raising the bean's own limit would not help if it is used up.
         self.memory_charge.grow(bytes as u64).map_err(Refusal::Quota)?;
         let Some(remaining) = self.remaining.checked_sub(bytes) else {
             self.memory_charge.set(self.used as u64);
             return Err(Refusal::OwnLimit);
         };
+        // A bean's only instance is never refused. So load costs no singleton its state, and every bean makes progress.
+        let is_only_instance = || self.usage.memory() == self.used;
+        if bytes > 0 && !self.budget.reserve(self.instance, bytes as u64, is_only_instance).await {
+            self.memory_charge.set(self.used as u64);
+            return Err(Refusal::Budget(self.budget.limit()));
+        }
         self.remaining = remaining;
         self.used += bytes;
         self.usage.memory.fetch_add(bytes, Ordering::Relaxed);
@@ -113,11 +130,13 @@ impl Limiter {
         outcome.is_ok()
     }
 
-    fn grow(&mut self, current: usize, desired: usize, maximum: Option<usize>, unit: usize) -> bool {
+    async fn grow(&mut self, current: usize, desired: usize, maximum: Option<usize>, unit: usize) -> bool {
         if maximum.is_some_and(|maximum| desired > maximum) {
             return false;
         }
-        let outcome = self.allocate(desired.saturating_sub(current).saturating_mul(unit));
+        let outcome = self
+            .allocate(desired.saturating_sub(current).saturating_mul(unit))
+            .await;
         self.record(outcome)
     }
 }
@@ -126,17 +145,19 @@ impl Drop for Limiter {
     fn drop(&mut self) {
         self.usage.instances.fetch_sub(1, Ordering::Relaxed);
         self.usage.memory.fetch_sub(self.used, Ordering::Relaxed);
+        self.budget.release(self.used as u64);
     }
 }
 
-impl ResourceLimiter for Limiter {
-    fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {
+#[async_trait]
+impl ResourceLimiterAsync for Limiter {
+    async fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {
         let counted = if current == 0 { self.count_memory() } else { Ok(()) };
-        Ok(self.record(counted) && self.grow(current, desired, maximum, 1))
+        Ok(self.record(counted) && self.grow(current, desired, maximum, 1).await)
     }
 
-    fn table_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {
-        Ok(self.grow(current, desired, maximum, size_of::<usize>()))
+    async fn table_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {
+        Ok(self.grow(current, desired, maximum, size_of::<usize>()).await)
     }
 
     fn instances(&self) -> usize {

@@ -5,18 +5,15 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use wasmboot_config::diagnostics::{Problem, display_path};
-use wasmtime::component::{
-    Component, ComponentExportIndex, Func, Instance, InstancePre, LinkerInstance, ResourceAny, ResourceType,
-};
-use wasmtime::{AsContextMut, Result, StoreContextMut};
+use wasmtime::component::{Component, ComponentExportIndex, Func, Instance, InstancePre};
+use wasmtime::{AsContextMut, Result};
 
 use super::engine::{Backend, CompiledComponent};
 use super::epochs::Ticker;
+use super::imports::forward_port;
 use super::pooling::{PoolPermit, PoolPermits};
-use super::state::{State, import_handler};
-use super::types::Layout;
-use super::values::{BorrowedProxies, Lifted, Lowered, attach, detach};
-use super::{Binary, FunctionId, Port, ResourceProxy, Sandbox, Signature, World, concurrent};
+use super::state::State;
+use super::{Binary, FunctionId, Port, Sandbox, World};
 
 /// Each import is a host function that knows only its own index, and asks the running call's import handler to resolve
 /// it. So one program serves every bean that is made from the component, in every context.
@@ -161,7 +158,7 @@ impl Program {
                 } else {
                     linker.instance(port.name.as_str())?
                 };
-                forward_port(instance, index, port)?;
+                forward_port(instance, &binary.world, index)?;
             }
             linker.instantiate_pre(component)
         };
@@ -216,70 +213,6 @@ fn export_indexes(component: &Component, port: &Port) -> Vec<Option<ComponentExp
     functions
         .map(|name| component.get_export_index(parent.as_ref(), name.as_str()))
         .collect()
-}
-
-fn forward_port(mut linker: LinkerInstance<'_, State>, index: usize, port: &Port) -> Result<()> {
-    for name in &port.resources {
-        linker.resource_async(name, ResourceType::host::<ResourceProxy>(), |mut store, entry| {
-            Box::new(async move {
-                let proxy = store
-                    .data_mut()
-                    .table
-                    .delete(wasmtime::component::Resource::<ResourceProxy>::new_own(entry))?;
-                import_handler(&mut store)?.drop_handle(proxy).await;
-                Ok(())
-            })
-        })?;
-    }
-    for (function, (name, signature)) in port.functions.iter().enumerate() {
-        forward_function(&mut linker, name, FunctionId { port: index, function }, signature)?;
-    }
-    Ok(())
-}
-
-/// wasmtime needs the number of core values at compile time, so there is one host function type for each number.
-fn forward_function(
-    linker: &mut LinkerInstance<'_, State>,
-    name: &str,
-    id: FunctionId,
-    signature: &Signature,
-) -> Result<()> {
-    if signature.is_concurrent() {
-        return concurrent::forward(linker, name, id, signature);
-    }
-    macro_rules! by_count {
-        ($($count:literal)*) => {
-            match (Layout::of_tuple(&signature.params).flat, signature.result.is_some()) {
-                $(($count, false) => forward::<$count, 0>(linker, name, id),
-                ($count, true) => forward::<$count, 1>(linker, name, id),)*
-                // More than 16 are passed in memory.
-                (_, false) => forward::<0, 0>(linker, name, id),
-                (_, true) => forward::<0, 1>(linker, name, id),
-            }
-        };
-    }
-    by_count!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16)
-}
-
-fn forward<const PARAMS: usize, const RESULTS: usize>(
-    linker: &mut LinkerInstance<'_, State>,
-    name: &str,
-    id: FunctionId,
-) -> Result<()> {
-    linker.func_wrap_async(name, move |store, arguments: Lifted<PARAMS>| {
-        Box::new(call_import::<RESULTS>(store, id, arguments.0))
-    })
-}
-
-async fn call_import<const RESULTS: usize>(
-    mut store: StoreContextMut<'_, State>,
-    id: FunctionId,
-    arguments: super::values::Image<ResourceAny>,
-) -> Result<Lowered<RESULTS>> {
-    let arguments = detach(&mut store, arguments)?;
-    let results = import_handler(&mut store)?.call_import(id, arguments).await?;
-    // Results cannot hold borrows, so there are no proxies to remove afterwards.
-    attach(&mut store.as_context_mut(), results, &mut BorrowedProxies::default()).map(Lowered::new)
 }
 
 #[cfg(test)]

@@ -22,7 +22,7 @@ use super::handle_accounting::HandleAccounting;
 use super::host::{self, HttpClient, HttpStub, LogStream, Network};
 use super::limits::{Limiter, Limits};
 use super::storage::Ledger;
-use super::{FunctionId, Grants, InstanceConfig, ResourceOwner, ResourceProxy, Values, World};
+use super::{FunctionId, Grants, ImportFuture, InstanceConfig, ResourceOwner, ResourceProxy, Values, World};
 
 pub(super) const MAX_RANDOM_BYTES: u64 = 16 << 20;
 /// The limit for one call's arguments or results, whose pointers have 32 bits.
@@ -34,7 +34,7 @@ pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 /// Handles the forwarded imports of a guest during one call.
 pub trait ImportHandler: Send + Sync {
     /// An error makes the guest trap.
-    fn call_import(self: Arc<Self>, function: FunctionId, arguments: Values) -> BoxFuture<'static, Result<Values>>;
+    fn call_import(self: Arc<Self>, function: FunctionId, arguments: Values) -> ImportFuture;
 
     /// Called when the guest drops its handle to another bean's resource.
     fn drop_handle(self: Arc<Self>, proxy: ResourceProxy) -> BoxFuture<'static, ()>;
@@ -46,6 +46,9 @@ pub trait ImportHandler: Send + Sync {
     fn background(&self) -> BackgroundHandler {
         Box::new(|| None)
     }
+
+    /// Called when a guest that computes is interrupted, and again when it goes on.
+    fn set_preempted(&self, _is_preempted: bool) {}
 
     /// Returns the stub that answers HTTP requests which no grant covers.
     fn http_stub(&self) -> Option<HttpStub> {
@@ -105,12 +108,13 @@ impl State {
         let mut http = WasiHttpCtx::new();
         http.set_field_size_limit(MAX_HTTP_FIELDS_BYTES);
         let policy = config.grants.policy.clone();
-        let limiter = Limiter::new(config.limits.memory, config.usage.clone(), &policy)?;
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        let limiter = Limiter::new(id, config)?;
         let accounting = HandleAccounting::new(config, world.footprint.unwrap_or(0))?;
         let network = Arc::new(Network::new(config.bean.clone(), config.grants.clone()));
         Ok(Self {
             _permit: InstancePermit::acquire()?,
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            id,
             bean: config.bean.clone(),
             policy,
             config: config.config.clone(),
@@ -133,6 +137,7 @@ impl State {
         &mut self.table
     }
 
+    #[inline]
     pub fn update_charges(&mut self) {
         if let Some(accounting) = &mut self.accounting {
             accounting.update(&mut self.table);

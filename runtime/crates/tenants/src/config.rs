@@ -17,7 +17,7 @@ use wasmboot_web::{Mount, ServerSettings};
 use crate::settings::Entitlements;
 
 /// The tables that are the host's, each with the keys in it that a tenant may still set.
-const HOST_TABLES: [(&str, &[&str]); 7] = [
+const HOST_TABLES: [(&str, &[&str]); 8] = [
     (
         "server",
         &[
@@ -37,6 +37,7 @@ const HOST_TABLES: [(&str, &[&str]); 7] = [
     ("logging", &["level"]),
     ("app.redis", &[]),
     ("app.data", &[]),
+    ("app.limits", &[]),
 ];
 
 /// The keys that a tenant may set in a data source that it has been granted.

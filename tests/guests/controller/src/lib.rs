@@ -207,9 +207,10 @@ impl controller::Guest for Controller {
 
     #[get("/ticks", produces = "text/event-stream")]
     fn ticks(count: u32) -> Result<(), String> {
+        let pause = request::header("x-pause").map_or(20, |millis| millis.parse().unwrap());
         for tick in 0..count {
             response::send_event(&tick.to_string(), None, None).inspect_err(|error| info!("{error}"))?;
-            std::thread::sleep(Duration::from_millis(20));
+            std::thread::sleep(Duration::from_millis(pause));
         }
         Ok(())
     }

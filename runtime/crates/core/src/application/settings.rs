@@ -14,7 +14,7 @@ use crate::logging::LoggingSettings;
 use crate::plan::advice::{AdviceRule, Introduction};
 use crate::plan::{ScanSettings, Schema, SettingsType, Tables};
 use wasmboot_config::diagnostics::{Place, Problem, Problems, Severity};
-use wasmboot_config::environment::{ConfigSettings, Key, Located, ProfileSettings, Shorthand, Unbound, View};
+use wasmboot_config::environment::{ConfigSettings, Key, Located, ProfileSettings, Shorthand, Size, Unbound, View};
 
 /// The name of an application without `app.name`.
 pub const DEFAULT_NAME: &str = "application";
@@ -40,6 +40,7 @@ pub struct AppSettings {
     pub allow_bean_definition_overriding: bool,
     /// How deep calls between beans may be nested.
     pub max_call_depth: NonZeroU32,
+    pub limits: AppLimits,
     /// Whether the banner is printed, logged or left out.
     pub banner_mode: BannerMode,
     pub banner: BannerSettings,
@@ -69,6 +70,7 @@ impl Default for AppSettings {
             allow_circular_references: false,
             allow_bean_definition_overriding: false,
             max_call_depth: const { NonZeroU32::new(1024).unwrap() },
+            limits: AppLimits::default(),
             banner_mode: BannerMode::Console,
             banner: BannerSettings::default(),
             lifecycle: LifecycleSettings::default(),
@@ -82,6 +84,14 @@ impl Default for AppSettings {
             json: None,
         }
     }
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct AppLimits {
+    /// The most memory that all instances together may have. The default is half of the container's, or else a quarter
+    /// of the machine's. 0 is no limit.
+    pub memory: Option<Size>,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]

@@ -67,7 +67,7 @@ impl Bean {
         shared: Arc<Shared>,
     ) -> Arc<Self> {
         Arc::new_cyclic(|bean| Self {
-            instances: Instances::new(&definition, bean),
+            instances: Instances::new(&definition, bean, &shared.memory),
             definition: Opaque::new(definition),
             position: planned.bean,
             usage: Arc::default(),
@@ -91,11 +91,13 @@ impl Bean {
         })
     }
 
+    #[inline]
     pub fn name(&self) -> &str {
         &self.definition.name
     }
 
     /// Returns the policy of the application that defines the bean, whoever calls it.
+    #[inline]
     pub fn policy(&self) -> &Arc<Policy> {
         &self.shared.policy
     }
@@ -104,6 +106,7 @@ impl Bean {
         self.definition.world.exported(function).0
     }
 
+    #[inline]
     pub fn signature(&self, function: FunctionId) -> &Signature {
         self.definition.world.exported(function).1
     }
@@ -169,6 +172,7 @@ impl Bean {
     }
 
     /// Returns the interceptors that a call of a function passes, outermost first.
+    #[inline]
     pub fn chain(&self, function: FunctionId) -> &[Advice] {
         let chain = self.wired().and_then(|wired| wired.chains.get(&function));
         chain.map_or(&[], Vec::as_slice)

@@ -60,10 +60,15 @@ impl Context {
             return;
         };
         let pooled: Vec<_> = pooled.into_iter().map(Arc::downgrade).collect();
-        let interval = (shortest / 2).clamp(Duration::from_millis(50), Duration::from_secs(60));
+        let interval = (shortest / 4).clamp(Duration::from_millis(50), Duration::from_secs(60));
+        let memory = self.shared.memory.clone();
         let (stop, mut stopped) = oneshot::channel();
         let sweeper = self.policy().spawn(async move {
-            while tokio::time::timeout(interval, &mut stopped).await.is_err() {
+            loop {
+                tokio::select! {
+                    _ = &mut stopped => return,
+                    _ = tokio::time::timeout(interval, memory.shortage()) => {}
+                }
                 for bean in pooled.iter().filter_map(|bean| bean.upgrade()) {
                     let caller = Caller::default();
                     // These are boxed to keep the task small, since it lives as long as the context and mostly waits.

@@ -33,14 +33,14 @@ use parking_lot::Mutex;
 pub use availability::Availability;
 pub use bean::Bean;
 pub use calls::{
-    Access, ActiveTransactions, AfterCompletion, Call, CallEvent, CallHistory, CallLocal, Caller, Failure, FailureKind,
-    Identity, Interceptor, Observer, OutgoingHttpOverride, Principal, PushLocalsError, RegisterError, Reply,
-    TransactionSynchronization, deadline_after, until,
+    Access, ActiveTransactions, AfterCompletion, Call, CallEvent, CallFuture, CallHistory, CallLocal, CallOutcome,
+    CallTimer, Caller, Failure, FailureKind, Identity, Interceptor, Observer, OutgoingHttpOverride, Principal,
+    PushLocalsError, RegisterError, Reply, TransactionSynchronization, deadline_after, until,
 };
 pub use closing::ScopeEnd;
 pub use compiling::CompileTimer;
 pub use events::{Event, HostListener, names};
-pub(crate) use extensions::{Advice, Chains};
+pub(crate) use extensions::{Action, Advice, Chains};
 pub use extensions::{
     Aspect, BeanInstance, BeanPostProcessor, Bootstrap, Condition, DefinitionPostProcessor, Extensions, Initializer,
     RegistryPostProcessor, RunListener, Scope, Step, Treatment,
@@ -49,7 +49,7 @@ pub use extensions::{
     Factory, Function, HealthIndicator, HealthIndicators, HostCall, HostInterface, Measure, Meter, Reading,
     RouteReport, Server, ServerFactory,
 };
-pub use instances::{AcquireError, Gate, Permit};
+pub use instances::{AcquireError, Gate, Permit, Queue};
 pub use interrupt::Interrupt;
 pub use messages::{Locale, Messages, locales};
 pub use refresh::{Purpose, Refresh, Steps};
@@ -60,7 +60,7 @@ use crate::starter::RunningStarters;
 use events::Multicaster;
 use wasmboot_config::Opaque;
 use wasmboot_config::policy::Policy;
-use wasmboot_sandbox::Sandbox;
+use wasmboot_sandbox::{MemoryBudget, Sandbox};
 
 /// An application's beans, from its refresh until it is closed.
 pub struct Context {
@@ -84,6 +84,8 @@ struct Shared {
     /// Each call holds a clone, so that a host can see whether a tenant is idle. Other contexts do not count their
     /// calls.
     busy: Option<Arc<()>>,
+    /// A child context has its parent's.
+    memory: Arc<MemoryBudget>,
     events: Arc<Multicaster>,
     messages: OnceLock<Arc<Messages>>,
     /// Each task that cleans up after a failure holds a read lock, so that a close can wait for them all.

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::application_scope::{Claim, Key};
-use super::extensions::{Advice, Chains, Guest, introduce};
+use super::extensions::{Action, Advice, Chains, Guest, introduce};
 use super::wired::{BodyWiring, Import, Link, Links, Substitute, WiredBean, Wiring};
 use super::{Bean, BeanPostProcessor, Context, Extensions, Interceptor};
 use crate::plan::{Body, Definition, Plan, Planned, Provider, Wire};
@@ -56,7 +56,7 @@ impl PlannedBean {
             chains.entry(function).or_default().push(Advice {
                 order: Order::Last,
                 name: String::new(),
-                interceptor,
+                action: Action::Intercept(interceptor),
             });
         }
         WiredBean {

@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::{Interrupt, Principal};
 use crate::plan::Weaving;
-use wasmboot_config::environment::Duration;
+use wasmboot_config::environment::{Duration, Size};
 use wasmboot_config::policy::Policy;
 
 #[derive(Clone)]
@@ -25,6 +25,7 @@ pub struct Options {
     pub allows_overriding: bool,
     pub is_lazy_by_default: bool,
     pub max_call_depth: NonZeroU32,
+    pub max_memory: Option<Size>,
     pub lifecycle: LifecycleSettings,
     pub messages: MessageSettings,
     pub interrupt: Arc<Interrupt>,

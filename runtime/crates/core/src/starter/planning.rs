@@ -10,7 +10,7 @@ use wasmboot_config::environment::Order;
 use wasmboot_sandbox::{FunctionId, World};
 
 use super::Starter;
-use crate::context::{Advice, Bean, Chains, Context, Function, HealthIndicator, Interceptor};
+use crate::context::{Action, Advice, Bean, CallTimer, Chains, Context, Function, HealthIndicator, Interceptor};
 
 /// The packages whose functions only wasmboot calls, and which are therefore not observed.
 const UNOBSERVED_PACKAGES: [&str; 3] = ["wasmboot:extension/", "wasmboot:bean/", "wasmboot:actuator/"];
@@ -32,28 +32,24 @@ pub(crate) struct PlannedAdvice {
     chains: HashMap<usize, Chains>,
     /// The order of the advice that continues a function's calls in another task.
     detached: HashMap<Target, i32>,
-    observers: Vec<(Target, i32, Arc<dyn Interceptor>)>,
+    observers: Vec<(Target, i32, Action)>,
 }
 
 impl PlannedAdvice {
-    fn add(&mut self, (bean, function): Target, order: Order, name: String, interceptor: Arc<dyn Interceptor>) {
+    fn add(&mut self, (bean, function): Target, order: Order, name: String, action: Action) {
         let chain = self.chains.entry(bean).or_default().entry(function).or_default();
-        chain.push(Advice {
-            order,
-            name,
-            interceptor,
-        });
+        chain.push(Advice { order, name, action });
     }
 
     pub(super) fn place_observers(&mut self) {
         let mut observers = std::mem::take(&mut self.observers);
         observers.sort_by_key(|(_, order, _)| *order);
-        for (target, _, interceptor) in observers {
+        for (target, _, action) in observers {
             let order = match self.detached.get(&target) {
                 Some(order) => Order::Ordered(order.saturating_add(1)),
                 None => Order::Priority(i32::MIN),
             };
-            self.add(target, order, String::new(), interceptor);
+            self.add(target, order, String::new(), action);
         }
     }
 
@@ -120,7 +116,12 @@ impl<'a, S: Starter> Planning<'a, S> {
         interceptor: Arc<dyn Interceptor>,
     ) {
         let target = (function.bean.identity(), function.id);
-        self.advice.add(target, Order::Ordered(order), name.into(), interceptor);
+        self.advice.add(
+            target,
+            Order::Ordered(order),
+            name.into(),
+            Action::Intercept(interceptor),
+        );
     }
 
     /// Like [`advise`](Self::advise), for advice that returns at once and continues the call in another task. Observers
@@ -140,6 +141,16 @@ impl<'a, S: Starter> Planning<'a, S> {
     /// Puts an observer outside all advice of each function, except the callbacks that only wasmboot calls. Among
     /// observers, a lower `order` is further out. `observe` gets a name that is unique among the bean's functions.
     pub fn observe_calls(&mut self, order: i32, observe: impl Fn(&Bean, String) -> Arc<dyn Interceptor>) {
+        self.add_observers(order, |bean, name| Action::Intercept(observe(bean, name)));
+    }
+
+    /// Like [`observe_calls`](Self::observe_calls), for the one observer that needs only each call's time and outcome.
+    #[doc(hidden)]
+    pub fn time_calls(&mut self, order: i32, timer: impl Fn(&Bean, String) -> Arc<dyn CallTimer>) {
+        self.add_observers(order, |bean, name| Action::Time(timer(bean, name)));
+    }
+
+    fn add_observers(&mut self, order: i32, observe: impl Fn(&Bean, String) -> Action) {
         for bean in self.beans {
             for (function, name) in observed_functions(&bean.definition.world) {
                 let target = (bean.identity(), function);

@@ -104,7 +104,7 @@ impl Level {
         let mut attempts = 0;
         let lease = loop {
             let mut lease = source.acquire(caller, !options.is_read_only).await?;
-            let begun = until(caller.deadline, lease.begin(options.isolation, options.is_read_only)).await;
+            let begun = until(caller.deadline(), lease.begin(options.isolation, options.is_read_only)).await;
             attempts += 1;
             match begun.ok_or_else(|| ErrorKind::Unavailable.because("the transaction did not begin in time"))? {
                 Ok(()) => break lease,
@@ -139,7 +139,7 @@ impl Level {
     /// A call in a stateful instance is exempt from the deadlines around it, and so are its statements. They are still
     /// never committed after the transaction's deadline, because `end` enforces that.
     pub fn deadline_for(&self, caller: &Caller) -> Option<Instant> {
-        let is_held_to = |deadline: &Instant| caller.deadline.is_some_and(|own| own <= *deadline);
+        let is_held_to = |deadline: &Instant| caller.deadline().is_some_and(|own| own <= *deadline);
         self.deadline().filter(is_held_to)
     }
 

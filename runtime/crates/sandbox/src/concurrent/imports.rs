@@ -43,7 +43,7 @@ fn start_call(
 ) -> Result<BoxFuture<'static, Result<Values>>> {
     let arguments = Values::from_vals(&signature.params, arguments, store)?;
     if !store.data().policy.memory.is_limited() {
-        return Ok(import_handler(store)?.call_import(id, arguments));
+        return Ok(Box::pin(import_handler(store)?.call_import(id, arguments)));
     }
     // wasmtime keeps its own form of the arguments until the call ends, and fuel has bounded that.
     let expanded = arguments.size().saturating_mul(size_of::<Val>());

@@ -181,7 +181,7 @@ async fn run_event_loop(
             .await
         }));
         let ticking = std::future::poll_fn(|context| {
-            let _running = program.ticker.enter();
+            program.ticker.keep_awake();
             event_loop.as_mut().poll(context)
         });
         ticking.await

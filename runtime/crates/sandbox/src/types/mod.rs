@@ -112,6 +112,7 @@ impl World {
         }
     }
 
+    #[inline]
     pub fn exported(&self, id: FunctionId) -> (&str, &Signature) {
         self.exports[id.port].function(id.function)
     }
@@ -124,6 +125,7 @@ impl Port {
         name.starts_with("wasmboot:") || (name == "exports" && !self.is_bare)
     }
 
+    #[inline]
     pub fn function(&self, index: usize) -> (&str, &Signature) {
         let (name, signature) = self.functions.get_index(index).expect("the index came from this port");
         (name, signature)

@@ -14,9 +14,9 @@ use wasmtime::component::__internal::{CanonicalAbiInfo, InstanceType, InterfaceT
 use wasmtime::component::{ComponentNamedList, ComponentType, Func, Lift, Lower, ResourceAny, TypedFunc};
 use wasmtime::{Result, ValRaw, ensure, format_err};
 
-use super::Image;
 use super::copy::{Copier, Destination, Source, Target, bytes_at};
 use super::handles::Attached;
+use super::{Buffer, Image};
 
 const MAX_FLAT_PARAMS: usize = 16;
 const MAX_FLAT_RESULTS: usize = 1;
@@ -129,19 +129,22 @@ fn lift_from_memory(cx: &mut LiftContext<'_>, ty: Ty, pointer: usize) -> Result<
 }
 
 fn lift(cx: &mut LiftContext<'_>, ty: Ty, from: Source<'_>) -> Result<Image<ResourceAny>> {
+    let size = cx.types.canonical_abi(&ty).size32 as usize;
+    cx.consume_fuel(size)?;
+    let image = Image {
+        bytes: Buffer::zeroed(size),
+        ..Image::default()
+    };
     let mut copier = Copier {
         types: cx.types,
         memory: cx.memory(),
         destination: Host {
             is_utf8: cx.options().string_encoding == StringEncoding::Utf8,
             cx,
-            image: Image::default(),
+            image,
         },
     };
-    let start = copier
-        .destination
-        .allocate(1, copier.types.canonical_abi(&ty).size32 as usize)?;
-    copier.copy(ty, from, Target::Bytes(start))?;
+    copier.copy(ty, from, Target::Bytes(0))?;
     Ok(copier.destination.image)
 }
 

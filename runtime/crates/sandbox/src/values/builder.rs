@@ -2,7 +2,7 @@
 
 use wasmboot_config::environment::boolean;
 
-use super::{Image, Shape, ValueRef, Values};
+use super::{Buffer, Image, Shape, ValueRef, Values};
 use crate::Type;
 
 /// More errors would only repeat one mistake for each item of a long list.
@@ -10,7 +10,7 @@ const MAX_FIELD_ERRORS: usize = 100;
 
 /// Builds [`Values`]. Whatever is not written stays zero, which is a valid value of every type.
 pub struct ValuesBuilder {
-    bytes: Vec<u8>,
+    bytes: Buffer,
     limit: usize,
     pub errors: Vec<FieldError>,
 }
@@ -57,7 +57,7 @@ impl ValuesBuilder {
     /// `shape` describes all the values together, and `limit` is their maximum size in bytes.
     pub fn new(shape: &Shape, limit: usize) -> Self {
         Self {
-            bytes: vec![0; shape.size],
+            bytes: Buffer::zeroed(shape.size),
             limit: limit.min(u32::MAX as usize),
             errors: Vec::new(),
         }

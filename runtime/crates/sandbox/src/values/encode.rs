@@ -22,7 +22,7 @@ impl Image<Val> {
         };
         encoder.fields(types, values.iter(), 0)?;
         Ok(Self {
-            bytes: encoder.bytes,
+            bytes: encoder.bytes.into(),
             handles: encoder.handles,
             ..Self::default()
         })

@@ -185,6 +185,13 @@ pub(crate) fn attach(
     })
 }
 
+/// Like `attach`, for values whose type has no handles. They need no store.
+pub(crate) fn without_handles(values: Values) -> Result<Image<Attached>> {
+    values
+        .0
+        .map_handles(|_| Err(format_err!("the result has a handle, and its type has none")))
+}
+
 /// Conversions for WASI 0.3 instances. Wiring has checked that each handle can be moved.
 impl Values {
     pub(crate) fn from_vals(types: &[Type], values: &[Val], store: &mut StoreContextMut<'_, State>) -> Result<Self> {

@@ -10,6 +10,7 @@
 //! and as the reference that the tests compare random types and values against.
 
 mod boundary;
+mod buffer;
 mod builder;
 mod copy;
 mod decode;
@@ -30,7 +31,7 @@ use std::sync::Arc;
 pub(super) use boundary::{Lifted, Lowered, callable};
 pub use builder::{FieldError, FieldPath, TooLarge, ValuesBuilder};
 pub use error::ValueError;
-pub(super) use handles::{BorrowedProxies, Handle, attach, detach};
+pub(super) use handles::{BorrowedProxies, Handle, attach, detach, without_handles};
 pub use handles::{ReleasedResource, ResourceOwner, ResourceProxy};
 pub use json::JsonError;
 pub use selector::{Selector, SelectorError};
@@ -40,6 +41,7 @@ pub use view::ValueRef;
 pub use wasmtime::component::Val;
 
 use super::state::State;
+use buffer::Buffer;
 use wasmboot_config::policy::{Charge, QuotaExceeded};
 
 /// JSON repeats a name for each item, so a small value with long names could expand to gigabytes.
@@ -48,7 +50,7 @@ const MAX_NAME_BYTES_PER_VALUE_BYTE: u64 = 8;
 /// A tuple of values as the canonical ABI lays it out in memory, starting at offset 0, with UTF-8
 /// strings and zeroes for padding. A handle is an index into `handles`.
 pub(super) struct Image<H> {
-    bytes: Vec<u8>,
+    bytes: Buffer,
     handles: Vec<H>,
     /// The bytes that the names of fields, cases and flags would add in JSON. Only counted for values from a guest.
     name_bytes: usize,
@@ -59,7 +61,7 @@ pub(super) struct Image<H> {
 impl<H> Default for Image<H> {
     fn default() -> Self {
         Self {
-            bytes: Vec::new(),
+            bytes: Buffer::default(),
             handles: Vec::new(),
             name_bytes: 0,
             charge: Charge::default(),
@@ -69,6 +71,7 @@ impl<H> Default for Image<H> {
 
 impl<H> Image<H> {
     /// Charges values from a guest to its memory quota, until they are dropped.
+    #[inline]
     fn charged(mut self, state: &State) -> Result<Self, QuotaExceeded> {
         let policy = &state.policy;
         if self.name_bytes as u64 > policy.limits.value_size.saturating_mul(MAX_NAME_BYTES_PER_VALUE_BYTE) {
@@ -101,7 +104,8 @@ pub struct Values(Image<Handle>);
 impl Values {
     /// Creates arguments that consist only of handles.
     pub(super) fn from_handles(handles: Vec<Handle>) -> Self {
-        let bytes = (0..handles.len() as u32).flat_map(u32::to_le_bytes).collect();
+        let mut bytes = Buffer::with_capacity(4 * handles.len());
+        bytes.extend((0..handles.len() as u32).flat_map(u32::to_le_bytes));
         Self(Image {
             bytes,
             handles,
@@ -131,6 +135,7 @@ impl Values {
     }
 
     /// Returns the image without its handles.
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.0.bytes
     }
@@ -138,31 +143,29 @@ impl Values {
     /// Restores values from the result of [`Self::bytes`].
     pub fn from_bytes(bytes: &[u8]) -> Self {
         Self(Image {
-            bytes: bytes.to_vec(),
+            bytes: bytes.into(),
             ..Image::default()
         })
     }
 
+    #[inline]
     pub fn size(&self) -> usize {
         self.0.bytes.len()
     }
 
     /// Whether this is the `err` case. It is only meaningful for the results of a function that returns a `result`.
+    #[inline]
     pub fn is_err(&self) -> bool {
         self.0.bytes.first() == Some(&1)
     }
 
     /// Returns a copy, unless there are handles, which can be passed only once.
     pub fn duplicate(&self) -> Option<Self> {
-        self.0.handles.is_empty().then(|| {
-            Self(Image {
-                bytes: self.0.bytes.clone(),
-                ..Image::default()
-            })
-        })
+        self.0.handles.is_empty().then(|| Self::from_bytes(self.bytes()))
     }
 
     /// Returns the beans' resources among the values.
+    #[inline]
     pub fn proxies(&self) -> impl Iterator<Item = &ResourceProxy> {
         self.0.handles.iter().filter_map(Handle::proxy)
     }

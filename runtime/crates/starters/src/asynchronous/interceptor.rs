@@ -67,7 +67,7 @@ fn max_concurrency(bean: &Bean) -> usize {
     if has_one_instance && !definition.world.is_concurrent {
         1
     } else {
-        definition.settings.pool.max.get() as usize
+        definition.settings.pool.nominal_size() as usize
     }
 }
 

@@ -3,9 +3,9 @@
 //! Requests, calls and the beans' custom metrics are recorded as they happen. Whatever is counted anyway, such as
 //! instances, connections and cache hits, is read when an endpoint asks, so no other starter needs to know the actuator.
 
+mod calls;
 mod custom;
 mod exposition;
-mod interceptor;
 mod readings;
 mod requests;
 mod timer;
@@ -21,8 +21,8 @@ pub use exposition::{PROMETHEUS_TEXT, describe, names, to_prometheus};
 pub use readings::read_all;
 pub use requests::method_name;
 
+use calls::FunctionMetrics;
 use custom::CustomMetrics;
-use interceptor::MetricsInterceptor;
 use requests::RequestTimers;
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{HostCall, HostInterface, Purpose, Reading};
@@ -43,7 +43,7 @@ pub struct MetricsReader;
 #[derive(Default)]
 struct Registry {
     requests: RequestTimers,
-    functions: Mutex<Vec<Arc<MetricsInterceptor>>>,
+    functions: Mutex<Vec<Arc<FunctionMetrics>>>,
     custom: CustomMetrics,
 }
 
@@ -67,10 +67,10 @@ impl Starter for Metrics {
 
     fn plan(self: &Arc<Self>, plan: &mut Planning<'_, Self>) {
         let Some(registry) = &self.0 else { return };
-        plan.observe_calls(ORDER, |bean, function| {
-            let interceptor = Arc::new(MetricsInterceptor::new(bean.name(), function));
-            registry.functions.lock().push(interceptor.clone());
-            interceptor
+        plan.time_calls(ORDER, |bean, function| {
+            let timer = Arc::new(FunctionMetrics::new(bean.name(), function));
+            registry.functions.lock().push(timer.clone());
+            timer
         });
     }
 }

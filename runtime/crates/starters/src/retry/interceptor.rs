@@ -53,7 +53,7 @@ impl RetryInterceptor {
 
 /// Whether an attempt that starts after `backoff` could still be of use to the caller.
 fn can_wait(caller: &Caller, latest_start: Option<Instant>, backoff: Duration) -> bool {
-    let mut deadlines = caller.deadline.into_iter().chain(latest_start);
+    let mut deadlines = caller.deadline().into_iter().chain(latest_start);
     let has_time = deadlines.all(|deadline| deadline.saturating_duration_since(Instant::now()) > backoff);
     let can_commit = caller
         .transactions()

@@ -18,8 +18,8 @@ use super::{Exchange, HandlerFunction, RejectedForm, RequestContext, ResponseDra
 use crate::body::Body;
 use crate::responses::HttpError;
 use wasmboot_config::diagnostics::BoxError;
-use wasmboot_core::context::{Call, CallLocal, Caller, Failure};
-use wasmboot_sandbox::{BoxFuture, Type, Values};
+use wasmboot_core::context::{Call, CallFuture, CallLocal, Caller, Failure};
+use wasmboot_sandbox::{Type, Values};
 
 /// What a bean is called as.
 #[derive(Clone)]
@@ -269,7 +269,7 @@ pub(crate) enum CallProgress<T> {
 /// Runs a call until it has sent its response. It then goes on beside the request, and `on_end` gets its outcome.
 pub(crate) async fn run_until_response<T>(
     request: &RequestContext,
-    mut call: BoxFuture<'static, Result<Values, Failure>>,
+    mut call: CallFuture,
     mut response: oneshot::Receiver<T>,
     on_end: impl FnOnce(Result<Values, Failure>) + Send + 'static,
 ) -> CallProgress<T> {

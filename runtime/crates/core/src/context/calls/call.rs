@@ -6,12 +6,20 @@ use async_trait::async_trait;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::timing::Timing;
 use super::{Caller, Failure, JoinPoint, Reply};
-use crate::context::Bean;
 use crate::context::instances::Slot;
+use crate::context::{Action, Bean};
 use wasmboot_config::environment::Flat;
 use wasmboot_config::policy::Policy;
-use wasmboot_sandbox::{BoxFuture, FunctionId, Signature, Values};
+use wasmboot_sandbox::{FunctionId, RecycledFuture, Signature, SpareFutures, Values};
+
+/// A running call, which can be moved to another task.
+pub type CallFuture = RecycledFuture<Result<Values, Failure>>;
+
+thread_local! {
+    static SPARE_FUTURES: SpareFutures<Result<Values, Failure>> = const { SpareFutures::empty() };
+}
 
 /// Runs around a bean's calls, or answers them in place of a component.
 ///
@@ -244,8 +252,8 @@ impl Call {
     /// Like [`proceed`](Self::proceed), but returns the bare values. The future is boxed, since creating an instance
     /// leads to further calls.
     #[doc(hidden)]
-    pub fn run(self) -> BoxFuture<'static, Result<Values, Failure>> {
-        Box::pin(self.run_unboxed())
+    pub fn run(self) -> CallFuture {
+        RecycledFuture::new(&SPARE_FUTURES, self.run_unboxed())
     }
 
     /// Like `run`, for a caller whose own future is boxed.
@@ -253,13 +261,33 @@ impl Call {
         if let Some(tenant) = self.tenant.take() {
             return Box::pin(self.run_in_host(tenant)).await;
         }
+        let mut timing = None;
+        let outcome = loop {
+            match self.next_action()? {
+                None => break self.dispatch().await,
+                Some(Action::Time(timer)) => timing = Some(Timing::start(timer, &self)),
+                Some(Action::Intercept(interceptor)) => {
+                    // The interceptor may drop the call before it returns, and the context is still busy then.
+                    let _busy = self.busy.clone();
+                    break interceptor.intercept(self).await.map(|reply| reply.values);
+                }
+            }
+        };
+        if let Some(timing) = timing {
+            timing.finish(&outcome);
+        }
+        outcome
+    }
+
+    /// Moves on to the next link of the chain, and returns it unless all have been passed.
+    #[inline]
+    fn next_action(&mut self) -> Result<Option<Action>, Failure> {
         if self.bean.is_closed() {
             return Err(Failure::closed(&self.bean));
         }
         let Some(advice) = self.bean.chain(self.function).get(self.next_interceptor) else {
-            return self.dispatch().await;
+            return Ok(None);
         };
-        let interceptor = advice.interceptor.clone();
         self.next_interceptor += 1;
         self.caller.nesting += 1;
         let max_nesting = self.bean.policy().caps.nested_calls;
@@ -268,9 +296,7 @@ impl Call {
                 format!("more than {max_nesting} interceptors, factories and introductions are around one call");
             return Err(Failure::refused(&self.bean, reason).fix("put less advice on it"));
         }
-        // The interceptor may drop the call before it returns, and the context is still busy then.
-        let _busy = self.busy.clone();
-        Ok(interceptor.intercept(self).await?.values)
+        Ok(Some(advice.action.clone()))
     }
 
     /// Runs the call, and then ends its caller's invocation.

@@ -1,12 +1,14 @@
 //! The caller: what the host passes beside each call, so that guests need to pass nothing along.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use tokio::time::Instant;
 
+use super::deadline::Deadline;
 use super::locals::Locals;
 use super::{Frame, Invocation};
-use crate::context::Bean;
+use crate::context::{Bean, Queue};
 use wasmboot_sandbox::BoxFuture;
 
 /// Who makes a call: a running instance, or the host at the start of an invocation.
@@ -19,7 +21,7 @@ pub struct Caller {
     /// The running call of the guest that is calling, if one is.
     pub(in crate::context) frame: Option<Arc<Frame>>,
     /// When the calls that it makes must be over.
-    pub deadline: Option<Instant>,
+    pub(super) deadline: Deadline,
     pub(super) locals: Locals,
     /// How many interceptors are running between the innermost guest and here.
     pub(super) nesting: u32,
@@ -29,7 +31,7 @@ impl Caller {
     /// Starts an invocation that must be over by a deadline.
     pub fn with_deadline(deadline: Option<Instant>) -> Self {
         Self {
-            deadline,
+            deadline: Deadline::at(deadline),
             ..Self::default()
         }
     }
@@ -43,7 +45,7 @@ impl Caller {
             locals: self.locals.clone(),
             nesting: self.nesting,
             frame: None,
-            deadline: None,
+            deadline: Deadline::default(),
         }
     }
 
@@ -75,7 +77,20 @@ impl Caller {
         self.invocation.stop_awaiting_fork();
     }
 
+    /// Returns the kind of queue in which the invocation, or the fork that it waits for, is waiting for a permit.
+    pub fn queued_at(&self) -> Option<Queue> {
+        let invocation = self.invocation.innermost();
+        let gate = invocation.waiting_for.lock();
+        gate.as_ref().map(|gate| gate.queue())
+    }
+
+    /// Whether a call has reached an instance in this invocation. Its forks do not count.
+    pub fn has_run_guest(&self) -> bool {
+        self.invocation.has_run_guest.load(Ordering::Relaxed)
+    }
+
     /// Returns the bean whose instance makes the call.
+    #[inline]
     pub fn bean(&self) -> Option<&Bean> {
         self.frame.as_ref().map(|frame| &*frame.bean)
     }
@@ -86,6 +101,11 @@ impl Caller {
             Some(frame) => format!("{}.{}", frame.bean.name(), frame.function_name()),
             None => String::new(),
         }
+    }
+
+    /// Whether the call is made within one that has waited its turn for an instance.
+    pub(in crate::context) fn is_admitted(&self) -> bool {
+        self.frame.as_ref().is_some_and(|frame| frame.is_admitted)
     }
 
     /// Returns how many calls of guests enclose this one.
@@ -108,24 +128,24 @@ impl Caller {
 
     /// Whether [`finish`](Self::finish) has anything to do.
     pub fn owns_instances(&self) -> bool {
-        let owned = &self.invocation.owned;
+        let owned = self.invocation.owned();
         owned.late_calls.any() || !owned.slots.lock().is_empty()
     }
 
     /// Ends the invocation: destroys the instances that it owns, each before those that it needs.
     pub async fn finish(self) {
-        if let Some(policy) = self.invocation.owned.late_calls.policy_while_any() {
+        if let Some(policy) = self.invocation.owned().late_calls.policy_while_any() {
             policy.spawn(self.finish_after_late_calls());
             return;
         }
-        while let Some(slot) = self.invocation.owned.take_next_to_destroy() {
+        while let Some(slot) = self.invocation.owned().take_next_to_destroy() {
             slot.destroy(&self.without_deadline()).await;
         }
     }
 
     fn finish_after_late_calls(self) -> BoxFuture<'static, ()> {
         Box::pin(async move {
-            self.invocation.owned.late_calls.ended().await;
+            self.invocation.owned().late_calls.ended().await;
             self.finish().await;
         })
     }

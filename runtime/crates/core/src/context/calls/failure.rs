@@ -87,6 +87,9 @@ impl Failure {
                 failure
             }
             InstanceError::AtLimit { reason, fix } => trap(reason).fix(fix),
+            InstanceError::OutOfMemory(_) => trap(error.to_string())
+                .with_code("overloaded")
+                .fix("raise `app.limits.memory`, or run more replicas"),
             InstanceError::Exit(code) => {
                 Self::new(FailureKind::Exit(code), bean, format!("it exited with the code {code}"))
             }
@@ -158,7 +161,8 @@ impl Failure {
         self.0.kind
     }
 
-    /// Whether the call never began, because too many others were waiting or a server that it needs is unavailable.
+    /// Whether the call failed because too many others were waiting, memory was short, or a server that it needs is
+    /// unavailable.
     pub fn is_overload(&self) -> bool {
         self.0.code == Some("overloaded")
     }

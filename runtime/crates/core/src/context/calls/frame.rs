@@ -1,5 +1,7 @@
 //! A call that is running in an instance, and where that instance's imports lead.
 
+use std::ops::Deref;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -13,11 +15,22 @@ use crate::context::instances::Slot;
 use crate::context::wired::{Import, Links};
 use crate::plan::interfaces;
 use wasmboot_sandbox::{
-    BackgroundHandler, BoxFuture, FunctionId, HttpStub, ImportHandler, InstanceError, Port, ResourceOwner,
-    ResourceProxy, Type, Values, World,
+    BackgroundHandler, BoxFuture, FunctionId, HttpStub, ImportFuture, ImportHandler, InstanceError, Port,
+    ResourceOwner, ResourceProxy, Signature, Spares, Type, Values, World, import_future,
 };
 
-pub(in crate::context) struct Frame {
+/// Resolving a deadline recurses to the nearest frame that has one, so each frame at a multiple of this depth gets its
+/// own at once.
+const MAX_UNRESOLVED_DEADLINES: u32 = 16;
+
+thread_local! {
+    static SPARE_FRAMES: Spares<Arc<Frame>> = const { Spares::empty() };
+}
+
+/// It is empty only while it is a spare.
+pub(in crate::context) struct Frame(Option<RunningCall>);
+
+pub(in crate::context) struct RunningCall {
     pub bean: Arc<Bean>,
     pub slot: Arc<Slot>,
     /// Which of the bean's components the instance was made from.
@@ -26,7 +39,9 @@ pub(in crate::context) struct Frame {
     function: Option<FunctionId>,
     pub caller: Caller,
     pub depth: u32,
-    pub deadline: Option<Instant>,
+    /// Whether it, or a call around it, has waited its turn for a singleton or a pool.
+    pub is_admitted: bool,
+    pub(super) resolved_deadline: OnceLock<Option<Instant>>,
     /// The call that this one advises.
     pub join_point: Option<Arc<JoinPoint>>,
     /// The imports that the guest has pointed at other beans for this call. Few calls have any, and the `OnceLock`
@@ -46,27 +61,62 @@ impl CallLocal for OutgoingHttpOverride {
     const IS_REQUEST_WIDE: bool = true;
 }
 
+impl Deref for Frame {
+    type Target = RunningCall;
+
+    #[inline]
+    fn deref(&self) -> &RunningCall {
+        self.0.as_ref().expect("nothing refers to a spare frame")
+    }
+}
+
+impl RunningCall {
+    #[inline]
+    pub fn new(bean: Arc<Bean>, slot: Arc<Slot>, body: usize, function: Option<FunctionId>, caller: Caller) -> Self {
+        Self {
+            bean,
+            slot,
+            body,
+            function,
+            depth: caller.depth() + 1,
+            is_admitted: caller.is_admitted(),
+            resolved_deadline: OnceLock::new(),
+            caller,
+            join_point: None,
+            selections: OnceLock::new(),
+            pushed_locals: OnceLock::new(),
+        }
+    }
+
+    #[inline]
+    pub fn into_frame(self) -> Arc<Frame> {
+        let mut frame = Spares::take(&SPARE_FRAMES).unwrap_or_else(|| Arc::new(Frame(None)));
+        Arc::get_mut(&mut frame).expect("nothing refers to a spare frame").0 = Some(self);
+        if frame.depth.is_multiple_of(MAX_UNRESOLVED_DEADLINES) {
+            frame.deadline();
+        }
+        frame
+    }
+}
+
 impl Frame {
+    /// Makes the frame of a call that the container itself makes, such as a lifecycle callback.
     pub fn new(
         bean: &Arc<Bean>,
         slot: &Arc<Slot>,
         body: usize,
         function: Option<FunctionId>,
         caller: &Caller,
-        join_point: Option<Arc<JoinPoint>>,
     ) -> Arc<Self> {
-        Arc::new(Self {
-            bean: bean.clone(),
-            slot: slot.clone(),
-            body,
-            function,
-            depth: caller.depth() + 1,
-            deadline: caller.deadline_for(bean),
-            caller: caller.clone(),
-            join_point,
-            selections: OnceLock::new(),
-            pushed_locals: OnceLock::new(),
-        })
+        RunningCall::new(bean.clone(), slot.clone(), body, function, caller.clone()).into_frame()
+    }
+
+    /// Ends the frame, and keeps its allocation unless something still refers to it.
+    pub fn recycle(mut self: Arc<Self>) {
+        if let Some(frame) = Arc::get_mut(&mut self) {
+            frame.0 = None;
+            Spares::put(&SPARE_FRAMES, self);
+        }
     }
 
     /// Returns the caller of the calls that this frame's guest makes.
@@ -81,9 +131,7 @@ impl Frame {
         Caller {
             invocation,
             frame: Some(self.clone()),
-            deadline: pushed
-                .as_ref()
-                .map_or(self.deadline, |pushed| self.deadline_with(pushed)),
+            deadline: self.deadline_with(pushed.as_ref()),
             locals: pushed.unwrap_or_else(|| self.caller.locals.clone()),
             nesting: 0,
         }
@@ -142,7 +190,7 @@ impl Frame {
             }
             None => {
                 self.bean.count_timeout();
-                return Err(self.timeout_failure(self.deadline));
+                return Err(self.timeout_failure(self.deadline()));
             }
         };
         if has_open_transaction && !self.is_err(&results) {
@@ -157,13 +205,13 @@ impl Frame {
         self.function.is_some_and(returns_result) && results.is_err()
     }
 
-    async fn call_bean(
+    fn call_of_bean(
         self: &Arc<Self>,
         id: FunctionId,
         port: &Port,
         links: &Links,
         arguments: Values,
-    ) -> Result<Values, Failure> {
+    ) -> Result<Call, Failure> {
         let selection = self.selection(id.port);
         let index = link_to_receiver(port, id, links, &arguments)
             .or(selection.as_ref().map(|selection| selection.link))
@@ -184,7 +232,21 @@ impl Frame {
                 .filter(|slot| slot.is_of(&call.bean));
             call.slot = Some(looked_up.unwrap_or_else(|| self.slot.prototype(id.port, &call.bean)));
         }
-        call.run_unboxed().await
+        Ok(call)
+    }
+
+    /// A guest that has no way to receive the failure stops, and passes it on to its own caller.
+    #[cold]
+    fn pass_to_guest(&self, failure: Failure, signature: &Signature) -> wasmtime::Result<Values> {
+        let Some(error) = failure.as_result_of(signature) else {
+            return Err(failure.into());
+        };
+        if failure.is_denial() {
+            tracing::debug!("{failure}");
+        } else {
+            self.caller.log(&failure);
+        }
+        Ok(error)
     }
 }
 
@@ -198,31 +260,21 @@ fn link_to_receiver(port: &Port, id: FunctionId, links: &Links, arguments: &Valu
 }
 
 impl ImportHandler for Frame {
-    fn call_import(self: Arc<Self>, id: FunctionId, arguments: Values) -> BoxFuture<'static, wasmtime::Result<Values>> {
-        Box::pin(async move {
+    fn call_import(self: Arc<Self>, id: FunctionId, arguments: Values) -> ImportFuture {
+        import_future(async move {
             let Some((port, import)) = self.imports().nth(id.port) else {
                 wasmtime::bail!("there is no such import");
             };
             let (name, signature) = port.function(id.function);
             let outcome = match import {
-                Import::Beans { links, .. } => self.call_bean(id, port, links, arguments).await,
+                Import::Beans { links, .. } => match self.call_of_bean(id, port, links, arguments) {
+                    Ok(call) => call.run_unboxed().await,
+                    Err(failure) => Err(failure),
+                },
                 Import::Host(interface) => Box::pin(self.call_host(interface, name, signature, arguments)).await,
                 Import::Wasi | Import::Types => wasmtime::bail!("{} has no provider", port.name),
             };
-            let failure = match outcome {
-                Ok(results) => return Ok(results),
-                Err(failure) => failure,
-            };
-            // A guest that has no way to receive the failure stops, and passes it on to its own caller.
-            let Some(error) = failure.as_result_of(signature) else {
-                return Err(failure.into());
-            };
-            if failure.is_denial() {
-                tracing::debug!("{failure}");
-            } else {
-                self.caller.log(&failure);
-            }
-            Ok(error)
+            outcome.or_else(|failure| self.pass_to_guest(failure, signature))
         })
     }
 
@@ -239,8 +291,15 @@ impl ImportHandler for Frame {
         let body = self.body;
         Box::new(move || {
             let slot = slot.upgrade()?;
-            Some(Self::new(&slot.bean()?, &slot, body, None, &Caller::default(), None))
+            Some(Self::new(&slot.bean()?, &slot, body, None, &Caller::default()))
         })
+    }
+
+    fn set_preempted(&self, is_preempted: bool) {
+        self.caller
+            .invocation
+            .is_preempted
+            .store(is_preempted, Ordering::Relaxed);
     }
 
     fn http_stub(&self) -> Option<HttpStub> {

@@ -1,6 +1,7 @@
 //! An invocation: one call from outside with all the calls that it leads to, and the instances that end with it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -16,13 +17,19 @@ pub(in crate::context) struct Invocation {
     pub waiting_for: Mutex<Option<Arc<Gate>>>,
     /// The fork whose outcome this invocation waits for.
     awaited_fork: Mutex<Weak<Invocation>>,
-    /// Shared with its forks.
-    pub owned: Arc<OwnedInstances>,
+    /// The invocation that this one is a fork of, at any remove. It owns the instances of all its forks.
+    root: Option<Arc<Invocation>>,
+    owned: OwnedInstances,
     /// The pooled instances that have made resources for it. Its next resources come from the same ones, so that they
     /// can be used together.
     pub affinity: Mutex<Vec<Weak<Slot>>>,
     /// How many instances of each bean it is in the middle of creating.
-    creating: Mutex<HashMap<usize, u32>>,
+    creating: Mutex<BTreeMap<usize, u32>>,
+    /// The sum of those numbers, which saves a call from taking the lock.
+    creations: AtomicUsize,
+    /// Whether it has been interrupted while it computed, and waits for a processor.
+    pub is_preempted: AtomicBool,
+    pub has_run_guest: AtomicBool,
 }
 
 /// The instances that end with an invocation: those of the request scope, and the prototypes that it looked up.
@@ -42,14 +49,20 @@ pub(in crate::context) struct CreationGuard {
 }
 
 impl Invocation {
+    #[inline]
+    pub fn owned(&self) -> &OwnedInstances {
+        &self.root.as_deref().unwrap_or(self).owned
+    }
+
     /// Returns a part of the same request that can run beside this one. This one counts as waiting for it.
-    pub fn fork(&self) -> Arc<Self> {
+    pub fn fork(self: &Arc<Self>) -> Arc<Self> {
+        let creating = self.creating.lock().clone();
         let fork = Arc::new(Self {
-            owned: self.owned.clone(),
+            root: Some(self.root.as_ref().unwrap_or(self).clone()),
             affinity: Mutex::new(self.affinity.lock().clone()),
-            creating: Mutex::new(self.creating.lock().clone()),
-            waiting_for: Mutex::default(),
-            awaited_fork: Mutex::default(),
+            creations: AtomicUsize::new(creating.values().map(|count| *count as usize).sum()),
+            creating: Mutex::new(creating),
+            ..Self::default()
         });
         *self.awaited_fork.lock() = Arc::downgrade(&fork);
         fork
@@ -67,6 +80,7 @@ impl Invocation {
 
     pub fn begin_creating(self: &Arc<Self>, bean: &Bean) -> CreationGuard {
         *self.creating.lock().entry(bean.identity()).or_default() += 1;
+        self.creations.fetch_add(1, Ordering::Relaxed);
         CreationGuard {
             invocation: self.clone(),
             bean: bean.identity(),
@@ -74,6 +88,9 @@ impl Invocation {
     }
 
     pub fn is_creating(&self, bean: &Bean) -> bool {
+        if self.creations.load(Ordering::Relaxed) == 0 {
+            return false;
+        }
         let creating = self.creating.lock();
         creating.get(&bean.identity()).is_some_and(|count| *count > 0)
     }
@@ -111,5 +128,6 @@ impl Drop for CreationGuard {
         if let Some(count) = self.invocation.creating.lock().get_mut(&self.bean) {
             *count -= 1;
         }
+        self.invocation.creations.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -14,7 +14,6 @@ use tokio::time::Instant;
 
 use super::{CallEvent, Failure, Frame, until};
 use wasmboot_config::policy::Policy;
-use wasmboot_sandbox::BoxFuture;
 
 /// Counts the late calls of a bean, of an invocation or of a transaction.
 #[derive(Default)]
@@ -28,10 +27,13 @@ pub struct LateCalls {
 
 /// Work in an instance, which goes on in the background if this is dropped before its end.
 #[must_use]
-pub(in crate::context) struct Uninterruptible<T: Send + 'static> {
+pub(in crate::context) struct Uninterruptible<T: Send + 'static, F>
+where
+    F: Future<Output = Result<T, Failure>> + Send + Unpin + 'static,
+{
     frame: Arc<Frame>,
     /// It is `None` once the work has ended.
-    work: Option<BoxFuture<'static, Result<T, Failure>>>,
+    work: Option<F>,
 }
 
 /// Counts one late call for as long as it lives.
@@ -88,13 +90,13 @@ impl LateCalls {
 
 impl Frame {
     /// Wraps work that must run to its end. It must own the slot's permit until then.
-    pub(in crate::context) fn uninterruptible<T: Send + 'static>(
-        self: &Arc<Self>,
-        work: impl Future<Output = Result<T, Failure>> + Send + 'static,
-    ) -> Uninterruptible<T> {
+    pub(in crate::context) fn uninterruptible<T: Send + 'static, F>(self: &Arc<Self>, work: F) -> Uninterruptible<T, F>
+    where
+        F: Future<Output = Result<T, Failure>> + Send + Unpin + 'static,
+    {
         Uninterruptible {
             frame: self.clone(),
-            work: Some(Box::pin(work)),
+            work: Some(work),
         }
     }
 
@@ -104,7 +106,7 @@ impl Frame {
         let active = self.caller.transactions().iter();
         let with_parents = active.flat_map(|active| std::iter::successors(Some(active), |inner| inner.parent.as_ref()));
         let of_transactions = with_parents.map(|transaction| &transaction.late_calls);
-        of_transactions.chain([&self.caller.invocation.owned.late_calls, &self.bean.late_calls])
+        of_transactions.chain([&self.caller.invocation.owned().late_calls, &self.bean.late_calls])
     }
 }
 
@@ -130,20 +132,26 @@ impl Drop for Registration {
     }
 }
 
-impl<T: Send + 'static> Future for Uninterruptible<T> {
+impl<T: Send + 'static, F> Future for Uninterruptible<T, F>
+where
+    F: Future<Output = Result<T, Failure>> + Send + Unpin + 'static,
+{
     type Output = Result<T, Failure>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let Some(work) = &mut self.work else {
             return Poll::Pending;
         };
-        let outcome = ready!(work.as_mut().poll(context));
+        let outcome = ready!(Pin::new(work).poll(context));
         self.work = None;
         Poll::Ready(outcome)
     }
 }
 
-impl<T: Send + 'static> Drop for Uninterruptible<T> {
+impl<T: Send + 'static, F> Drop for Uninterruptible<T, F>
+where
+    F: Future<Output = Result<T, Failure>> + Send + Unpin + 'static,
+{
     fn drop(&mut self) {
         let Some(work) = self.work.take() else {
             return;

@@ -10,6 +10,8 @@ use super::{Caller, Frame};
 use wasmboot_config::diagnostics::Trace;
 
 const MAX_PUSHED: usize = 64;
+/// The values that a request starts with fit in one node.
+const ENTRIES_PER_NODE: usize = 4;
 
 /// A type whose values travel with a call, as a thread-local's stay with a thread.
 ///
@@ -41,7 +43,8 @@ pub enum PushLocalsError {
 pub(super) struct Locals(Option<Arc<Node>>);
 
 struct Node {
-    entry: Entry,
+    /// The innermost is last, before the empty ones.
+    entries: [Option<Entry>; ENTRIES_PER_NODE],
     below: Locals,
 }
 
@@ -55,16 +58,31 @@ struct Entry {
 }
 
 impl Locals {
-    fn push(self, entry: Entry) -> Self {
-        Self(Some(Arc::new(Node { entry, below: self })))
+    fn push(mut self, entry: Entry) -> Self {
+        if let Some(node) = self.0.as_mut().and_then(Arc::get_mut)
+            && let Some(empty) = node.entries.iter_mut().find(|entry| entry.is_none())
+        {
+            *empty = Some(entry);
+            return self;
+        }
+        let mut entries = [const { None }; ENTRIES_PER_NODE];
+        entries[0] = Some(entry);
+        Self(Some(Arc::new(Node { entries, below: self })))
     }
 
+    #[inline]
     fn entries(&self) -> impl Iterator<Item = &Entry> {
-        std::iter::successors(self.0.as_deref(), |node| node.below.0.as_deref()).map(|node| &node.entry)
+        let nodes = std::iter::successors(self.0.as_deref(), |node| node.below.0.as_deref());
+        nodes.flat_map(|node| node.entries.iter().rev().flatten())
     }
 
     fn entries_of<T: Any>(&self) -> impl Iterator<Item = &Entry> {
         self.entries().filter(|entry| entry.type_id == TypeId::of::<T>())
+    }
+
+    #[inline]
+    fn innermost<T: Any>(&self) -> Option<&Entry> {
+        self.entries().find(|entry| entry.type_id == TypeId::of::<T>())
     }
 
     pub fn all<T: Any>(&self) -> impl Iterator<Item = &T> {
@@ -106,12 +124,12 @@ impl Caller {
 
     /// Returns the innermost value of a type.
     pub fn get<T: CallLocal>(&self) -> Option<&T> {
-        self.locals.all().next()
+        self.locals.innermost::<T>()?.value.downcast_ref()
     }
 
     /// Returns the innermost value of a type, for use beyond the life of this caller.
     pub fn get_shared<T: CallLocal>(&self) -> Option<Arc<T>> {
-        self.locals.entries_of::<T>().next()?.value.clone().downcast().ok()
+        self.locals.innermost::<T>()?.value.clone().downcast().ok()
     }
 
     /// Returns every value of a type, innermost first.

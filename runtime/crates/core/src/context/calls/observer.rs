@@ -51,7 +51,7 @@ impl Caller {
 
     /// Whether this invocation owns an instance of the bean.
     pub fn has_request_instance(&self, bean: &str) -> bool {
-        let slots = self.invocation.owned.slots.lock();
+        let slots = self.invocation.owned().slots.lock();
         slots
             .iter()
             .filter_map(|slot| slot.bean())

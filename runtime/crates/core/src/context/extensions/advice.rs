@@ -6,7 +6,7 @@ use std::sync::Arc;
 use wasmboot_config::environment::Order;
 use wasmboot_sandbox::FunctionId;
 
-use crate::context::Interceptor;
+use crate::context::{CallTimer, Interceptor};
 
 /// One link in a function's chain.
 #[derive(Clone)]
@@ -14,7 +14,13 @@ pub struct Advice {
     pub order: Order,
     /// What `wasmboot check` shows. It is empty for an observer.
     pub name: String,
-    pub interceptor: Arc<dyn Interceptor>,
+    pub action: Action,
+}
+
+#[derive(Clone)]
+pub enum Action {
+    Intercept(Arc<dyn Interceptor>),
+    Time(Arc<dyn CallTimer>),
 }
 
 /// Each call looks its function up, and comparing a few numbers is quicker than hashing them.

@@ -19,8 +19,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-pub use advice::Advice;
 pub(crate) use advice::Chains;
+pub use advice::{Action, Advice};
 pub use aspect::Aspect;
 pub use bean_post_processor::{BeanInstance, BeanPostProcessor, Step, Treatment};
 pub use bootstrap::{Bootstrap, Initializer, RunListener};

@@ -67,7 +67,7 @@ impl PlannedBean {
             let advice = Advice {
                 order: named.processor.order(),
                 name: named.name.clone(),
-                interceptor,
+                action: super::Action::Intercept(interceptor),
             };
             for function in functions {
                 self.advise(function, advice.clone());

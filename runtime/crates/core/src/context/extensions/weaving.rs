@@ -73,7 +73,7 @@ impl<'a> Weaver<'a> {
         let advice = Advice {
             order: aspect.order,
             name: format!("{}.{} ({})", aspect.name, source.name, source.kind.key()),
-            interceptor: source.interceptor.clone(),
+            action: super::Action::Intercept(source.interceptor.clone()),
         };
         let find_definition = |name: &str| {
             let mut definitions = context.beans().map(|bean| &**bean.definition);

@@ -150,7 +150,7 @@ impl Creation {
             None if bean.started_at().is_some() || bean.is_closed() || caller.invocation.is_creating(&bean) => {
                 return Ok(None);
             }
-            None => Lease::shared(&bean, caller).await?,
+            None => Lease::shared(&bean, None, caller).await?,
         };
         let slot = lease.as_ref().map(|lease| lease.slot.clone());
         // Another invocation may have created the instance while this one waited.
@@ -258,12 +258,13 @@ async fn instantiate(
         bean: bean.definition.name.clone(),
         limits: bean.definition.settings.limits,
         usage: bean.usage.clone(),
+        budget: bean.shared.memory.clone(),
         grants: bean.definition.grants.clone(),
         config,
         arguments: bean.shared.options.arguments.clone(),
     };
-    let frame = Frame::new(bean, slot, body, None, caller, None);
-    let failure = match until(frame.deadline, Instance::new(program, &setup, frame.clone())).await {
+    let frame = Frame::new(bean, slot, body, None, caller);
+    let failure = match until(frame.deadline(), Instance::new(program, &setup, frame.clone())).await {
         Some(Ok(instance)) => {
             return Ok(Box::new(LiveInstance {
                 instance,
@@ -272,7 +273,7 @@ async fn instantiate(
             }));
         }
         Some(Err(error)) => Failure::of_instance(bean, error),
-        None => frame.timeout_failure(frame.deadline),
+        None => frame.timeout_failure(frame.deadline()),
     };
     Err(failure
         .during(|| "while it was being instantiated".to_owned())

@@ -2,66 +2,109 @@
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
 
 use super::lease::{Lease, call_path};
-use super::slot::ReadyInstance;
+use super::slot::{LiveInstance, ReadyInstance};
 use super::{Instances, Slot, creation};
-use crate::context::calls::Frame;
-use crate::context::{Access, Bean, Call, Caller, Failure, until};
+use crate::context::calls::{Frame, RunningCall, until_lazy};
+use crate::context::{Access, Bean, Call, Caller, Failure};
 use crate::plan::Scope;
-use wasmboot_sandbox::{ResourceProxy, Values};
+use wasmboot_sandbox::{ConcurrentInstance, FunctionId, RecycledFuture, ResourceProxy, SpareFutures, Values};
+
+thread_local! {
+    static SPARE_FUTURES: SpareFutures<Result<Values, Failure>> = const { SpareFutures::empty() };
+}
+
+/// An instance that a call may use.
+enum Callee {
+    /// It is out of its slot until the call returns.
+    Sequential(Box<LiveInstance>),
+    Concurrent {
+        instance: ConcurrentInstance,
+        body: usize,
+    },
+}
 
 impl Call {
-    pub(in crate::context) async fn dispatch(self) -> Result<Values, Failure> {
+    pub(in crate::context) async fn dispatch(mut self) -> Result<Values, Failure> {
         check_recursion(&self.bean, &self.caller)?;
+        let (lease, callee) = match self.take_free_instance() {
+            Some(free) => free,
+            None => Box::pin(self.wait_for_instance()).await?,
+        };
+        let body = match &callee {
+            Callee::Sequential(live) => live.body,
+            Callee::Concurrent { body, .. } => *body,
+        };
+        let function = self.bean.wiring().function_in_body(body, self.function);
+        let is_admitted = self.bean.instances.are_shared() && matches!(callee, Callee::Sequential(_));
+        // A stateful instance gets all of its own time. Only the wait for it ends at the caller's deadline.
+        let caller_deadline = lease.slot.is_stateful.then(|| self.caller.take_deadline());
+        let mut running = RunningCall::new(self.bean, lease.slot.clone(), body, Some(function), self.caller);
+        running.join_point = self.join_point;
+        running.is_admitted |= is_admitted;
+        if running.depth == 1 {
+            running.caller.invocation.has_run_guest.store(true, Ordering::Relaxed);
+        }
+        let frame = running.into_frame();
+
+        let outcome = match caller_deadline {
+            None => callee.call(lease, frame.clone(), function, self.arguments).await,
+            Some(deadline) => {
+                let work = callee.call(lease, frame.clone(), function, self.arguments);
+                let work = frame.uninterruptible(RecycledFuture::new(&SPARE_FUTURES, work));
+                let deadline = || deadline.resolve(&frame.caller);
+                let outcome = until_lazy(deadline, work).await;
+                outcome.unwrap_or_else(|| Err(frame.timeout_failure(deadline()).in_function(frame.function_name())))
+            }
+        };
+        frame.recycle();
+        outcome
+    }
+
+    /// Takes a singleton's instance or one of a pool, if that needs no wait and the call may go to any.
+    #[inline]
+    fn take_free_instance(&self) -> Option<(Lease, Callee)> {
+        if self.slot.is_some() || self.arguments.proxies().next().is_some() {
+            return None;
+        }
+        let lease = Lease::try_shared(&self.bean, self.function, &self.caller)?;
+        let live = lease.slot.take_callable()?;
+        Some((lease, Callee::Sequential(live)))
+    }
+
+    /// Waits for the slot that the call must go to, and creates its instance if it has none.
+    async fn wait_for_instance(&mut self) -> Result<(Lease, Callee), Failure> {
         let mut lease = match self.required_slot()? {
             Some(slot) => Lease::of(slot, &self.bean, &self.caller).await?,
-            None => match Lease::shared(&self.bean, &self.caller).await? {
+            None => match Lease::shared(&self.bean, Some(self.function), &self.caller).await? {
                 Some(lease) => lease,
                 None => Lease::of(self.scoped_slot()?, &self.bean, &self.caller).await?,
             },
         };
-        let Self {
-            bean,
-            function,
-            arguments,
-            mut caller,
-            join_point,
-            ..
-        } = self;
-
+        let bean = &self.bean;
         let mut ready = lease.slot.callable_instance();
         if ready.is_none() {
-            lease = Box::pin(lease.slot.clone().run_destructors_holding(lease, &bean, &caller)).await?;
+            lease = Box::pin(lease.slot.clone().run_destructors_holding(lease, bean, &self.caller)).await?;
             ready = lease.slot.ready_instance();
         }
         let slot = &lease.slot;
-        check_resources(&bean, slot, ready.as_ref(), &arguments)?;
+        check_resources(bean, slot, ready.as_ref(), &self.arguments)?;
         if ready.is_none() {
-            Box::pin(creation::create_instance(&bean, slot, &caller)).await?;
+            Box::pin(creation::create_instance(bean, slot, &self.caller)).await?;
             ready = slot.ready_instance();
         }
         let Some(ReadyInstance { body, concurrent, .. }) = ready else {
-            return Err(Failure::refused(&bean, "its instance has ended"));
+            return Err(Failure::refused(bean, "its instance has ended"));
         };
-
-        let function = bean.wiring().function_in_body(body, function);
-        // A stateful instance gets all of its own time. Only the wait for it ends at the caller's deadline.
-        let is_stateful = slot.is_stateful;
-        let caller_deadline = caller.deadline.take_if(|_| is_stateful);
-        let frame = Frame::new(&bean, slot, body, Some(function), &caller, join_point);
-        let work = lease.call(frame.clone(), concurrent, function, arguments);
-        if !is_stateful {
-            return work.await;
-        }
-        match until(caller_deadline, frame.uninterruptible(work)).await {
-            Some(outcome) => outcome,
-            None => Err(frame
-                .timeout_failure(caller_deadline)
-                .in_function(frame.function_name())),
-        }
+        let callee = match concurrent {
+            Some(instance) => Callee::Concurrent { instance, body },
+            None => Callee::Sequential(slot.take(bean)?),
+        };
+        Ok((lease, callee))
     }
 
     /// Returns the slot that the call must go to, if any: the owner of its resources, the one that has made the
@@ -116,7 +159,7 @@ impl Call {
             }
             (Scope::Request, _) => {
                 self.caller.record_access(&Access::RequestInstance(bean.name()));
-                let owned = &self.caller.invocation.owned;
+                let owned = self.caller.invocation.owned();
                 let existing = owned.slots.lock().iter().find(|slot| slot.is_of(bean)).cloned();
                 match existing {
                     Some(slot) => Ok(slot),
@@ -126,6 +169,56 @@ impl Call {
             _ => Slot::owned_by(&self.caller, bean, Vec::new()),
         }
     }
+}
+
+impl Callee {
+    async fn call(
+        self,
+        lease: Lease,
+        frame: Arc<Frame>,
+        function: FunctionId,
+        arguments: Values,
+    ) -> Result<Values, Failure> {
+        let mut live = match self {
+            Self::Sequential(live) => live,
+            Self::Concurrent { instance, .. } => {
+                // Such an instance runs many calls at a time, so the permit guards only its creation and destruction.
+                drop(lease);
+                return Box::pin(call_concurrent(instance, frame, function, arguments)).await;
+            }
+        };
+        let outcome = until_lazy(
+            || frame.deadline(),
+            live.instance.call(function, arguments, frame.clone()),
+        )
+        .await;
+        let outcome = lease.slot.complete(&frame, live, outcome);
+        match &outcome {
+            Ok(results) if results.proxies().next().is_some() && lease.is_pooled() => {
+                let mut affinity = frame.caller.invocation.affinity.lock();
+                affinity.retain(|other| other.upgrade().is_some_and(|other| !other.is_of(&frame.bean)));
+                affinity.push(Arc::downgrade(&lease.slot));
+            }
+            Ok(_) => {}
+            Err(_) => Box::pin(lease.slot.clear(&frame.bean, &frame.caller)).await,
+        }
+        outcome
+    }
+}
+
+async fn call_concurrent(
+    instance: ConcurrentInstance,
+    frame: Arc<Frame>,
+    function: FunctionId,
+    arguments: Values,
+) -> Result<Values, Failure> {
+    let outcome = until_lazy(|| frame.deadline(), instance.call(function, arguments, frame.clone())).await;
+    frame.complete(outcome).map_err(|failure| {
+        if instance.retire() {
+            frame.log_lost_state();
+        }
+        failure.in_function(frame.function_name())
+    })
 }
 
 impl Slot {
@@ -164,7 +257,7 @@ fn check_recursion(bean: &Bean, caller: &Caller) -> Result<(), Failure> {
         );
         return Err(Failure::refused(bean, reason).fix(fix));
     }
-    if bean.definition.scope != Scope::Prototype && caller.invocation.is_creating(bean) {
+    if caller.invocation.is_creating(bean) && bean.definition.scope != Scope::Prototype {
         let reason = format!("it has not finished `init`: {}", call_path(bean, caller));
         let fix = "do not call it while it is starting; `singletons.ready` runs when all have";
         return Err(Failure::refused(bean, reason).with_code("cycle").fix(fix));

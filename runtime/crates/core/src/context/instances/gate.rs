@@ -19,20 +19,50 @@ use wasmboot_config::policy::Policy;
 #[derive(Default)]
 struct WaitGraphLock(Mutex<()>);
 
+/// Who waits at a gate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Queue {
+    /// Any caller, as for a singleton or a pool.
+    Shared,
+    /// Only the owner of one instance, such as a session.
+    Private,
+}
+
 /// Admits a fixed number of invocations at a time.
 pub struct Gate {
     name: Arc<str>,
     capacity: usize,
+    queue: Queue,
+    /// Whether slow holders stop counting against the capacity. A wait for it is then no deadlock.
+    is_elastic: bool,
     permits: Semaphore,
-    holders: Mutex<Vec<Arc<Invocation>>>,
+    holders: Mutex<Holders>,
     waiting: AtomicUsize,
+    /// Set while a task looks for slow holders. Each waiter holds a clone.
+    pub(super) watch: Mutex<Option<Arc<()>>>,
+}
+
+#[derive(Default)]
+struct Holders {
+    entries: Vec<Option<Holder>>,
+    /// The indices of the empty entries.
+    free: Vec<usize>,
+    slow: usize,
+}
+
+struct Holder {
+    invocation: Arc<Invocation>,
+    /// How many times in a row it has been seen waiting.
+    waits: u32,
+    /// Whether its permit has gone back to the gate already.
+    is_slow: bool,
 }
 
 /// One of a gate's permits, which is released when this is dropped.
 pub struct Permit {
     gate: Arc<Gate>,
-    /// The address of its entry in `holders`.
-    holder: usize,
+    /// The index of its entry in `holders`.
+    index: usize,
 }
 
 /// Why a permit could not be acquired.
@@ -51,13 +81,66 @@ struct Waiter<'a> {
 
 impl Gate {
     pub fn new(name: &Arc<str>, capacity: usize) -> Arc<Self> {
+        Self::create(name, capacity, Queue::Shared, false)
+    }
+
+    pub(super) fn elastic(name: &Arc<str>, capacity: usize) -> Arc<Self> {
+        Self::create(name, capacity, Queue::Shared, true)
+    }
+
+    pub(super) fn for_slot(name: &Arc<str>, queue: Queue) -> Arc<Self> {
+        Self::create(name, 1, queue, false)
+    }
+
+    fn create(name: &Arc<str>, capacity: usize, queue: Queue, is_elastic: bool) -> Arc<Self> {
         Arc::new(Self {
             name: name.clone(),
             capacity,
+            queue,
+            is_elastic,
             permits: Semaphore::new(capacity),
             holders: Mutex::default(),
             waiting: AtomicUsize::new(0),
+            watch: Mutex::default(),
         })
+    }
+
+    pub(in crate::context) fn queue(&self) -> Queue {
+        self.queue
+    }
+
+    pub(super) fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    pub(super) fn is_elastic(&self) -> bool {
+        self.is_elastic
+    }
+
+    /// Returns how many holders have stopped counting against the capacity.
+    pub(super) fn slow_calls(&self) -> usize {
+        self.holders.lock().slow
+    }
+
+    /// Takes back the permits of the holders that this finds waiting for the `after`th time in a row, or the
+    /// `after_if_queued`th if they wait at another gate. Those holders go on.
+    pub(super) fn release_slow_calls(&self, after: u32, after_if_queued: u32) {
+        let mut released = 0;
+        let mut holders = self.holders.lock();
+        for holder in holders.entries.iter_mut().flatten().filter(|holder| !holder.is_slow) {
+            let invocation = holder.invocation.innermost();
+            if invocation.is_preempted.load(Ordering::Relaxed) {
+                holder.waits = 0;
+                continue;
+            }
+            holder.waits += 1;
+            let is_queued = || invocation.waiting_for.lock().is_some();
+            holder.is_slow = holder.waits >= after_if_queued || (holder.waits >= after && !is_queued());
+            released += usize::from(holder.is_slow);
+        }
+        holders.slow += released;
+        drop(holders);
+        self.permits.add_permits(released);
     }
 
     pub fn permits_in_use(&self) -> usize {
@@ -124,30 +207,55 @@ impl Gate {
     }
 
     fn add_holder(self: &Arc<Self>, invocation: &Arc<Invocation>) -> Permit {
-        self.holders.lock().push(invocation.clone());
+        let holder = Some(Holder {
+            invocation: invocation.clone(),
+            waits: 0,
+            is_slow: false,
+        });
+        let mut holders = self.holders.lock();
+        let index = match holders.free.pop() {
+            Some(index) => {
+                holders.entries[index] = holder;
+                index
+            }
+            None => {
+                holders.entries.push(holder);
+                holders.entries.len() - 1
+            }
+        };
+        drop(holders);
         Permit {
             gate: self.clone(),
-            holder: Arc::as_ptr(invocation).addr(),
+            index,
         }
+    }
+
+    fn holding_invocations(&self) -> Vec<Arc<Invocation>> {
+        let holders = self.holders.lock();
+        let entries = holders.entries.iter().flatten();
+        entries.map(|holder| holder.invocation.clone()).collect()
     }
 
     /// A wait never ends if every gate that it depends on is full of invocations that wait too. If any holder is
     /// running, it will release something in time.
     fn find_deadlock(self: &Arc<Self>, waiter: &Arc<Invocation>) -> Option<Vec<Arc<str>>> {
+        if self.is_elastic {
+            return None;
+        }
         let mut seen = HashSet::from([Arc::as_ptr(self)]);
         let mut gates = vec![self.clone()];
         let mut next = 0;
         while let Some(gate) = gates.get(next).cloned() {
-            let holders = gate.holders.lock().clone();
+            let holders = gate.holding_invocations();
             // An invocation with a late call does two things at once, so its wait does not show that it is stuck.
-            if holders.len() < gate.capacity || holders.iter().any(|holder| holder.owned.late_calls.any()) {
+            if holders.len() < gate.capacity || holders.iter().any(|holder| holder.owned().late_calls.any()) {
                 return None;
             }
             for holder in holders.iter().map(Invocation::innermost) {
                 if Arc::ptr_eq(&holder, waiter) {
                     continue;
                 }
-                let awaited = holder.waiting_for.lock().clone()?;
+                let awaited = holder.waiting_for.lock().clone().filter(|gate| !gate.is_elastic)?;
                 if seen.insert(Arc::as_ptr(&awaited)) {
                     gates.push(awaited);
                 }
@@ -169,19 +277,11 @@ impl Drop for Waiter<'_> {
 impl Permit {
     /// Hands the permit to background work that waits at no gate. The invocation that acquired it may then wait for it.
     pub fn detach(&mut self) {
-        let background = Arc::<Invocation>::default();
-        let address = Arc::as_ptr(&background).addr();
         let mut holders = self.gate.holders.lock();
-        if let Some(index) = self.index_in(&holders) {
-            holders[index] = background;
-        }
-        self.holder = address;
-    }
-
-    fn index_in(&self, holders: &[Arc<Invocation>]) -> Option<usize> {
-        holders
-            .iter()
-            .rposition(|holder| Arc::as_ptr(holder).addr() == self.holder)
+        let holder = holders.entries[self.index].as_mut();
+        let invocation = holder.map(|holder| std::mem::take(&mut holder.invocation));
+        drop(holders);
+        drop(invocation);
     }
 }
 
@@ -189,8 +289,13 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let mut holders = self.gate.holders.lock();
         // The invocation is dropped after the lock is released, since dropping it may drop instances.
-        let _holder = self.index_in(&holders).map(|index| holders.swap_remove(index));
+        let holder = holders.entries[self.index].take();
+        let is_slow = holder.as_ref().is_some_and(|holder| holder.is_slow);
+        holders.slow -= usize::from(is_slow);
+        holders.free.push(self.index);
         drop(holders);
-        self.gate.permits.add_permits(1);
+        if !is_slow {
+            self.gate.permits.add_permits(1);
+        }
     }
 }

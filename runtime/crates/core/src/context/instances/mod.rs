@@ -4,6 +4,7 @@
 //! dropped future thus all discard it, with no clean-up code of their own. Slots and pools are behind a [`Gate`], which
 //! detects deadlocks.
 
+mod admission;
 mod creation;
 mod dispatch;
 mod gate;
@@ -17,17 +18,18 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-pub use gate::{AcquireError, Gate, Permit};
+pub use gate::{AcquireError, Gate, Permit, Queue};
 pub(super) use slot::Slot;
 
 use super::{Bean, Caller};
 use crate::plan::{Definition, Scope};
 use pool::Pool;
+use wasmboot_sandbox::MemoryBudget;
 
 /// The instances that a bean holds itself.
 pub(super) enum Instances {
     Single(Arc<Slot>),
-    Pool(Pool),
+    Pool(Arc<Pool>),
     /// One for each tenant's name, or for each key that a custom scope returns.
     Keyed(Mutex<HashMap<String, Arc<Slot>>>),
     /// They belong to an invocation or to another instance, or the bean has no component.
@@ -35,13 +37,13 @@ pub(super) enum Instances {
 }
 
 impl Instances {
-    pub fn new(definition: &Definition, bean: &Weak<Bean>) -> Self {
+    pub fn new(definition: &Definition, bean: &Weak<Bean>, memory: &Arc<MemoryBudget>) -> Self {
         if definition.bodies.is_empty() {
             return Self::None;
         }
         match definition.scope {
-            Scope::Singleton | Scope::Application => Self::Single(Slot::new(bean.clone(), &definition.name, true)),
-            Scope::Pooled => Self::Pool(Pool::new(definition)),
+            Scope::Singleton | Scope::Application => Self::Single(Slot::for_singleton(bean.clone(), &definition.name)),
+            Scope::Pooled => Self::Pool(Pool::new(definition, memory)),
             Scope::Tenant | Scope::Custom(_) => Self::Keyed(Mutex::default()),
             Scope::Prototype | Scope::Request => Self::None,
         }
@@ -60,7 +62,7 @@ impl Instances {
     pub fn queue_length(&self) -> usize {
         match self {
             Self::Single(slot) => slot.gate.queue_length(),
-            Self::Pool(pool) => pool.gate.queue_length(),
+            Self::Pool(pool) => pool.admission.queue_length(),
             Self::Keyed(slots) => slots.lock().values().map(|slot| slot.gate.queue_length()).sum(),
             Self::None => 0,
         }
@@ -79,9 +81,10 @@ impl Instances {
         }
     }
 
-    /// Destroys the pooled instances that have been idle for too long.
+    /// Destroys the pooled instances that have been idle for too long, or whose memory is needed.
     pub async fn destroy_idle(&self, caller: &Caller) {
         let Self::Pool(pool) = self else { return };
+        pool.mark_idle();
         while let Some(slot) = pool.take_expired() {
             slot.destroy(caller).await;
         }

@@ -1,22 +1,26 @@
 //! The instances of a pooled bean: as many as the load needs, reused, and destroyed when idle.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
-use super::{Gate, Permit, Slot};
+use super::admission::Admission;
+use super::{Permit, Slot};
 use crate::context::{Bean, Caller};
 use crate::plan::Definition;
-
-/// A larger `pool.max` counts as this, which a semaphore's permits can always hold.
-const MAX_SIZE: u32 = 1 << 20;
+use wasmboot_sandbox::{MemoryBudget, Port};
 
 pub(in crate::context) struct Pool {
-    pub(super) gate: Arc<Gate>,
-    max_size: usize,
+    pub(super) admission: Admission,
+    /// Whether handles can point into its instances. An idle one can then be busy with a call of one of its resources.
+    pub(super) has_resources: bool,
     idle_timeout: Duration,
+    memory: Arc<MemoryBudget>,
     slots: Mutex<Slots>,
+    released: Notify,
 }
 
 #[derive(Default)]
@@ -25,58 +29,95 @@ struct Slots {
     idle: Vec<IdleSlot>,
     /// Includes the slots that are in use.
     count: usize,
+    is_draining: bool,
 }
 
 struct IdleSlot {
     slot: Arc<Slot>,
-    since: Instant,
+    /// When a sweep first saw it. A call thus does not read the clock.
+    since: Option<Instant>,
 }
 
 impl Pool {
-    pub(super) fn new(definition: &Definition) -> Self {
-        let settings = definition.settings.pool;
-        let max_size = settings.max.get().min(MAX_SIZE) as usize;
-        Self {
-            gate: Gate::new(&definition.name, max_size),
-            max_size,
-            idle_timeout: settings.idle.0,
+    pub(super) fn new(definition: &Definition, memory: &Arc<MemoryBudget>) -> Arc<Self> {
+        let hands_out_resources = |port: &Port| {
+            let mut results = port.functions.values().flat_map(|signature| signature.results());
+            !port.resources.is_empty() || results.any(|result| !result.handles().is_empty())
+        };
+        let mut exports = definition.bodies.iter().flat_map(|body| &body.binary.world.exports);
+        Arc::new(Self {
+            admission: Admission::new(definition),
+            has_resources: exports.any(hands_out_resources),
+            idle_timeout: definition.settings.pool.idle.0,
+            memory: memory.clone(),
             slots: Mutex::default(),
-        }
+            released: Notify::new(),
+        })
     }
 
-    /// Returns a slot, with its own permit if that has been taken. The caller must hold one of the pool's permits.
+    /// The caller must have been admitted.
+    #[inline]
+    pub(super) fn take_idle(&self) -> Option<Arc<Slot>> {
+        Some(self.slots.lock().idle.pop()?.slot)
+    }
+
+    /// Returns a slot, with its own permit if that has been taken. The caller must have been admitted.
     ///
-    /// An idle slot can still be busy with a call of one of its resources. Such a slot is chosen only if the pool is
-    /// full.
-    pub(super) fn acquire(&self, bean: &Arc<Bean>, caller: &Caller) -> (Arc<Slot>, Option<Permit>) {
+    /// A slot that is busy with a call of one of its resources is chosen only if the pool is full.
+    pub(super) fn take_or_add(&self, bean: &Arc<Bean>, caller: &Caller) -> (Arc<Slot>, Option<Permit>) {
         let mut slots = self.slots.lock();
-        for index in (0..slots.idle.len()).rev() {
-            if let Some(permit) = slots.idle[index].slot.gate.try_acquire(caller) {
-                return (slots.idle.remove(index).slot, Some(permit));
+        if self.has_resources {
+            for index in (0..slots.idle.len()).rev() {
+                if let Some(permit) = slots.idle[index].slot.gate.try_acquire(caller) {
+                    return (slots.idle.remove(index).slot, Some(permit));
+                }
             }
         }
-        if slots.count >= self.max_size
-            && let Some(busy) = slots.idle.pop()
+        if (!self.has_resources || slots.count >= self.admission.max_instances())
+            && let Some(idle) = slots.idle.pop()
         {
-            return (busy.slot, None);
+            return (idle.slot, None);
         }
         slots.count += 1;
         (Slot::of_bean(bean, false), None)
     }
 
+    /// While other instances wait for memory, this one is destroyed. Under load it would never be idle for long enough.
+    #[inline]
     pub(super) fn release(&self, slot: Arc<Slot>) {
-        let since = Instant::now();
-        self.slots.lock().idle.push(IdleSlot { slot, since });
+        let mut slots = self.slots.lock();
+        let is_draining = slots.is_draining;
+        if self.memory.is_short() && slots.count > 1 && !self.has_resources && !is_draining {
+            slots.count -= 1;
+            drop(slots);
+            return slot.destroy_in_background();
+        }
+        slots.idle.push(IdleSlot { slot, since: None });
+        drop(slots);
+        if is_draining {
+            self.released.notify_waiters();
+        }
     }
 
-    /// Takes a slot that has been idle for too long, unless it is the last one or a handle still points into it.
+    /// Starts the idle time of the slots that have been used since the last sweep.
+    pub(super) fn mark_idle(&self) {
+        let now = Instant::now();
+        for idle in &mut self.slots.lock().idle {
+            idle.since.get_or_insert(now);
+        }
+    }
+
+    /// Takes a slot that has been idle for too long, or any idle one while memory is short. It never takes the last one,
+    /// nor one that a handle still points into.
     pub(super) fn take_expired(&self) -> Option<Arc<Slot>> {
         let mut slots = self.slots.lock();
         if slots.count <= 1 {
             return None;
         }
-        let has_expired =
-            |idle: &IdleSlot| idle.since.elapsed() >= self.idle_timeout && Arc::strong_count(&idle.slot) == 1;
+        let has_expired = |idle: &IdleSlot| {
+            let is_due = self.memory.is_short() || idle.since.is_some_and(|since| since.elapsed() >= self.idle_timeout);
+            is_due && Arc::strong_count(&idle.slot) == 1
+        };
         let index = slots.idle.iter().position(has_expired)?;
         slots.count -= 1;
         Some(slots.idle.remove(index).slot)
@@ -84,7 +125,25 @@ impl Pool {
 
     /// Takes all slots that are idle by the caller's deadline.
     pub(super) async fn drain(&self, caller: &Caller) -> Vec<Arc<Slot>> {
-        self.gate.wait_until_idle(caller.deadline).await;
-        self.slots.lock().idle.drain(..).rev().map(|idle| idle.slot).collect()
+        self.admission.wait_for_queues(caller.deadline()).await;
+        caller.until(self.all_released()).await;
+        let mut slots = self.slots.lock();
+        slots.count -= slots.idle.len();
+        slots.idle.drain(..).rev().map(|idle| idle.slot).collect()
+    }
+
+    async fn all_released(&self) {
+        loop {
+            // A `Notified` is woken by each release from its creation on, so none after the test is missed.
+            let released = pin!(self.released.notified());
+            {
+                let mut slots = self.slots.lock();
+                slots.is_draining = true;
+                if slots.idle.len() == slots.count {
+                    return;
+                }
+            }
+            released.await;
+        }
     }
 }

@@ -4,14 +4,16 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 
-use super::Gate;
-use crate::context::calls::{Frame, ok_value, until};
+use super::{Gate, Queue};
+use crate::context::calls::{Frame, ok_value, until_lazy};
 use crate::context::sharing::CallingTenant;
 use crate::context::{Bean, Caller, Failure};
 use wasmboot_config::Opaque;
 use wasmboot_config::environment::BeanConfig;
 use wasmboot_config::policy::{Charge, QuotaExceeded};
-use wasmboot_sandbox::{ConcurrentInstance, FunctionId, Instance, ReleasedResource, ResourceProxy, Values};
+use wasmboot_sandbox::{
+    ConcurrentInstance, FunctionId, Instance, InstanceError, ReleasedResource, ResourceProxy, Values,
+};
 
 /// The bytes that a slot is charged for.
 const SLOT_SIZE: usize = 1024;
@@ -58,12 +60,6 @@ pub(super) struct ReadyInstance {
     pub concurrent: Option<ConcurrentInstance>,
 }
 
-pub(super) enum Operation {
-    /// The function is numbered as the instance's component numbers it.
-    Call(FunctionId, Values),
-    DropResource(ReleasedResource),
-}
-
 impl SlotState {
     fn ready_instance(&self) -> Option<ReadyInstance> {
         let live = self.live.as_ref().filter(|live| live.is_ready)?;
@@ -80,18 +76,21 @@ impl SlotState {
 }
 
 impl Slot {
-    pub(super) fn new(bean: Weak<Bean>, name: &Arc<str>, is_stateful: bool) -> Arc<Self> {
-        Arc::new(Self::empty(bean, name, is_stateful))
+    pub(super) fn for_singleton(bean: Weak<Bean>, name: &Arc<str>) -> Arc<Self> {
+        Arc::new(Self {
+            gate: Gate::for_slot(name, Queue::Shared),
+            ..Self::empty(bean, name, true)
+        })
     }
 
     pub fn of_bean(bean: &Arc<Bean>, is_stateful: bool) -> Arc<Self> {
-        Self::new(Arc::downgrade(bean), &bean.definition.name, is_stateful)
+        Arc::new(Self::empty(Arc::downgrade(bean), &bean.definition.name, is_stateful))
     }
 
     fn empty(bean: Weak<Bean>, name: &Arc<str>, is_stateful: bool) -> Self {
         Self {
             bean,
-            gate: Gate::new(name, 1),
+            gate: Gate::for_slot(name, Queue::Private),
             config: Vec::new(),
             is_stateful,
             id: OnceLock::new(),
@@ -133,7 +132,7 @@ impl Slot {
 
     /// Makes a slot whose instance ends with the caller's invocation.
     pub fn owned_by(caller: &Caller, bean: &Arc<Bean>, config: Vec<(String, String)>) -> Result<Arc<Self>, Failure> {
-        let owned = &caller.invocation.owned;
+        let owned = caller.invocation.owned();
         if owned.has_destroyed(bean) {
             let reason = "it has been destroyed with the request that is ending";
             return Err(Failure::refused(bean, reason));
@@ -150,7 +149,7 @@ impl Slot {
 
     /// Undoes `owned_by`.
     pub fn disown(self: &Arc<Self>, caller: &Caller) {
-        let mut slots = caller.invocation.owned.slots.lock();
+        let mut slots = caller.invocation.owned().slots.lock();
         slots.retain(|owned| !Arc::ptr_eq(owned, self));
     }
 
@@ -213,31 +212,46 @@ impl Slot {
         }
     }
 
-    /// Runs guest code, and discards the instance if that fails. The caller must hold the permit.
-    pub(super) async fn run(&self, frame: &Arc<Frame>, operation: Operation) -> Result<Values, Failure> {
-        let live = self.state.lock().live.take();
-        let mut live = live.ok_or_else(|| Failure::refused(&frame.bean, "its instance has ended"))?;
-        let running = async {
-            match operation {
-                Operation::Call(function, arguments) => live.instance.call(function, arguments, frame.clone()).await,
-                Operation::DropResource(released) => {
-                    live.instance.drop_resource(released, frame.clone()).await?;
-                    Ok(Values::default())
-                }
-            }
-        };
-        match frame.complete(until(frame.deadline, running).await) {
-            Ok(results) => {
-                self.put(live);
-                Ok(results)
-            }
-            Err(failure) => {
-                if live.is_ready {
-                    frame.log_lost_state();
-                }
-                Err(failure.in_function(frame.function_name()))
-            }
+    /// Takes the instance out for a call, unless it is not ready, runs many calls at a time, or has destructors to run.
+    #[inline]
+    pub(super) fn take_callable(&self) -> Option<Box<LiveInstance>> {
+        let mut state = self.state.lock();
+        if !state.released.is_empty() {
+            return None;
         }
+        state
+            .live
+            .take_if(|live| live.is_ready && live.instance.as_concurrent().is_none())
+    }
+
+    pub(super) fn take(&self, bean: &Bean) -> Result<Box<LiveInstance>, Failure> {
+        let live = self.state.lock().live.take();
+        live.ok_or_else(|| Failure::refused(bean, "its instance has ended"))
+    }
+
+    /// Puts the instance back after it has run, or discards it if that failed or ran out of time.
+    pub(super) fn complete(
+        &self,
+        frame: &Frame,
+        live: Box<LiveInstance>,
+        outcome: Option<Result<Values, InstanceError>>,
+    ) -> Result<Values, Failure> {
+        let outcome = frame.complete(outcome);
+        if outcome.is_ok() {
+            self.put(live);
+        } else if live.is_ready {
+            frame.log_lost_state();
+        }
+        outcome.map_err(|failure| failure.in_function(frame.function_name()))
+    }
+
+    /// The caller must hold the permit.
+    pub(super) async fn run_destructor(&self, frame: &Arc<Frame>, resource: ReleasedResource) -> Result<(), Failure> {
+        let mut live = self.take(&frame.bean)?;
+        let running = live.instance.drop_resource(resource, frame.clone());
+        let outcome = until_lazy(|| frame.deadline(), running).await;
+        self.complete(frame, live, outcome.map(|dropped| dropped.map(|()| Values::default())))?;
+        Ok(())
     }
 
     /// Runs a lifecycle callback, whose `err` counts as a failure. The caller must hold the permit.
@@ -248,8 +262,11 @@ impl Slot {
         function: FunctionId,
         caller: &Caller,
     ) -> Result<(), Failure> {
-        let frame = Frame::new(bean, self, body, Some(function), caller, None);
-        let results = self.run(&frame, Operation::Call(function, Values::default())).await?;
+        let frame = Frame::new(bean, self, body, Some(function), caller);
+        let mut live = self.take(bean)?;
+        let running = live.instance.call(function, Values::default(), frame.clone());
+        let outcome = until_lazy(|| frame.deadline(), running).await;
+        let results = self.complete(&frame, live, outcome)?;
         let (name, signature) = bean.definition.bodies[body].binary.world.exported(function);
         ok_value(bean, signature, &results).map_err(|failure| failure.in_function(name))?;
         Ok(())

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Slot;
-use super::slot::{Operation, ReadyInstance};
+use super::slot::ReadyInstance;
 use crate::context::calls::Frame;
 use crate::context::{Bean, BeanInstance, Caller, Failure, Step};
 use wasmboot_config::policy;
@@ -17,15 +17,8 @@ impl Slot {
             let Some(ReadyInstance { body, .. }) = self.ready_instance() else {
                 continue;
             };
-            let frame = Frame::new(
-                bean,
-                self,
-                body,
-                None,
-                &caller.without_tenant().without_deadline(),
-                None,
-            );
-            if let Err(failure) = self.run(&frame, Operation::DropResource(resource)).await {
+            let frame = Frame::new(bean, self, body, None, &caller.without_tenant().without_deadline());
+            if let Err(failure) = self.run_destructor(&frame, resource).await {
                 caller.log(&failure);
             }
         }
@@ -43,13 +36,13 @@ impl Slot {
             self.run_destructors(bean, caller).await;
             return Ok(permit);
         };
-        let frame = Frame::new(bean, &self, body, None, caller, None);
+        let frame = Frame::new(bean, &self, body, None, caller);
         let moved = frame.clone();
         let work = async move {
             self.run_destructors(&moved.bean, &moved.caller).await;
             Ok(permit)
         };
-        frame.uninterruptible(work).await
+        frame.uninterruptible(Box::pin(work)).await
     }
 
     /// Runs a resource's destructor now if its owner is free. Otherwise, dropping the proxy queues it. A tenant never
@@ -81,7 +74,7 @@ impl Slot {
             let Some(bean) = slot.bean() else {
                 continue;
             };
-            match slot.gate.acquire(caller, caller.deadline, bean.policy()).await {
+            match slot.gate.acquire(caller, caller.deadline(), bean.policy()).await {
                 // This is boxed, since every future that ends an invocation would otherwise contain wasmtime's.
                 Ok(_permit) => pending.extend(Box::pin(slot.destroy_instance(&bean, &caller.without_deadline())).await),
                 Err(_) => tracing::warn!(
@@ -108,6 +101,18 @@ impl Slot {
         if !has_late_call {
             _ = destroying.await;
         }
+    }
+
+    /// Destroys the instance in a task of its own, which a close waits for.
+    pub(super) fn destroy_in_background(self: Arc<Self>) {
+        let Some(bean) = self.bean() else {
+            return;
+        };
+        let cleanup_guard = bean.shared.cleanups.clone().try_read_owned();
+        bean.policy().try_spawn(async move {
+            destroy_all(vec![self]).await;
+            drop(cleanup_guard);
+        });
     }
 
     /// Logs each failure and goes on. Returns the instance's prototypes in the order they were created.

@@ -22,7 +22,7 @@ use crate::starter::OpenFor;
 use wasmboot_config::Opaque;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::files::cache_folder;
-use wasmboot_sandbox::Sandbox;
+use wasmboot_sandbox::{MemoryBudget, Sandbox};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -87,6 +87,10 @@ impl Refresh {
         let parent_events = listening_parent.map(|parent| parent.shared.events.clone());
         let events = Multicaster::new(options.id.clone(), policy.clone(), host, parent_events);
         let precompiled = options.precompiled.clone();
+        let memory = match parent {
+            Some(parent) => parent.shared.memory.clone(),
+            None => MemoryBudget::new(options.max_memory),
+        };
         let context = Context {
             starters: std::mem::take(&mut extensions.starters),
             beans: IndexMap::new(),
@@ -95,6 +99,7 @@ impl Refresh {
                 options,
                 busy: policy.schedules_tasks().then(Arc::default),
                 policy,
+                memory,
                 events: Arc::new(events),
                 messages: OnceLock::new(),
                 cleanups: Arc::default(),

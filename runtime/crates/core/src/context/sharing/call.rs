@@ -119,7 +119,7 @@ async fn run_host_task<T: Send + 'static>(
         task?.await.ok()
     };
     let deadline = tenant_caller
-        .deadline
+        .deadline()
         .or_else(|| tenant.limits.call_deadline().map(Into::into));
     match until(deadline, running).await {
         Some(Some(outcome)) => outcome.map_err(|failure| failure.redacted(bean)),

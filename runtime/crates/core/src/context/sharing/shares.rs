@@ -88,7 +88,7 @@ impl BeanShare {
             .max(1);
         let admitted = match bean.instances {
             Instances::Single(_) | Instances::Keyed(_) if !bean.definition.world.is_concurrent => 1,
-            _ => u64::from(settings.pool.max.get() / CAPACITY_DIVISOR).clamp(1, calls),
+            _ => u64::from(settings.pool.nominal_size() / CAPACITY_DIVISOR).clamp(1, calls),
         };
         let handles = u64::from(settings.limits.handles / HANDLES_DIVISOR).max(1);
         Self {

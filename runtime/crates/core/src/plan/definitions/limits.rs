@@ -40,9 +40,9 @@ pub(super) fn lower_limits(
         limits.handles = ceilings.handles as u32;
         refuse("limits.handles", "handles", limits.handles.to_string());
     }
-    if u64::from(settings.pool.max.get()) > ceilings.instances {
-        settings.pool.max = NonZeroU32::new(ceilings.instances as u32).unwrap_or(NonZeroU32::MIN);
-        refuse("pool.max", "instances", settings.pool.max.to_string());
+    if u64::from(settings.pool.nominal_size()) > ceilings.instances {
+        settings.pool.max = NonZeroU32::new(ceilings.instances as u32).or(Some(NonZeroU32::MIN));
+        refuse("pool.max", "instances", settings.pool.nominal_size().to_string());
     }
 }
 

@@ -41,12 +41,13 @@ pub(super) fn raised_limit(asked: &BeanSettings, granted: &BeanSettings) -> Opti
             .filter(|limit| !limit.is_zero())
             .unwrap_or(std::time::Duration::MAX)
     };
+    let pool = |settings: &BeanSettings| (settings.pool.nominal_size(), settings.pool.max.is_none());
     let limits = [
         ("limits.memory", asked.limits.memory.0 > granted.limits.memory.0),
         ("limits.timeout", timeout(asked) > timeout(granted)),
         ("limits.handles", asked.limits.handles > granted.limits.handles),
         ("limits.queue", asked.limits.queue > granted.limits.queue),
-        ("pool.max", asked.pool.max > granted.pool.max),
+        ("pool.max", pool(asked) > pool(granted)),
     ];
     limits.into_iter().find(|(_, is_raised)| *is_raised).map(|(key, _)| key)
 }

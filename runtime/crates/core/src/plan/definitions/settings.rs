@@ -170,16 +170,24 @@ pub struct WireSettings {
 #[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct PoolSettings {
-    /// The most instances of a pooled bean. Further calls wait.
-    pub max: NonZeroU32,
+    /// The most instances of a pooled bean. Further calls wait. Without it, the pool follows the load, within
+    /// `app.limits.memory`.
+    pub max: Option<NonZeroU32>,
     /// How long an instance other than the last is kept unused.
     pub idle: Duration,
+}
+
+impl PoolSettings {
+    /// Returns `max`, or a usual size, for the limits that are a share of the pool.
+    pub fn nominal_size(&self) -> u32 {
+        self.max.map_or(64, NonZeroU32::get)
+    }
 }
 
 impl Default for PoolSettings {
     fn default() -> Self {
         Self {
-            max: const { NonZeroU32::new(64).unwrap() },
+            max: None,
             idle: Duration::seconds(60),
         }
     }

@@ -132,7 +132,7 @@ async fn unused_bits_and_padding_are_not_copied() {
     )
     .await
     .unwrap();
-    assert_eq!(results.0.bytes, [1, 0, 0, 0, 5, 0, 0, 0, 0, 0, 0, 0]);
+    assert_eq!(results.bytes(), [1, 0, 0, 0, 5, 0, 0, 0, 0, 0, 0, 0]);
     let narrow = run(None, "s8", "", 0x1234_56ff, 0).await.unwrap();
     assert_eq!(narrow.decode(&[Type::S8]).unwrap(), [Val::S8(-1)]);
 }

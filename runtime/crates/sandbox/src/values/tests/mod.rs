@@ -9,7 +9,8 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use crate::{
-    Binary, BoxFuture, FunctionId, ImportHandler, InstanceConfig, Limits, ResourceOwner, ResourceProxy, Sandbox, Values,
+    Binary, BoxFuture, FunctionId, ImportFuture, ImportHandler, InstanceConfig, Limits, ResourceOwner, ResourceProxy,
+    Sandbox, Values, import_future,
 };
 
 static SANDBOX: LazyLock<Sandbox> = LazyLock::new(|| Sandbox::new(None, None));
@@ -21,6 +22,7 @@ fn binary(bytes: Vec<u8>) -> Binary {
 fn instance_config() -> InstanceConfig {
     InstanceConfig {
         usage: Arc::default(),
+        budget: crate::MemoryBudget::new(None),
         bean: "test".into(),
         limits: Limits {
             memory: wasmboot_config::environment::Size(16 << 20),
@@ -36,12 +38,8 @@ fn instance_config() -> InstanceConfig {
 struct StubHandler<F>(F);
 
 impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> ImportHandler for StubHandler<F> {
-    fn call_import(
-        self: Arc<Self>,
-        function: FunctionId,
-        arguments: Values,
-    ) -> BoxFuture<'static, wasmtime::Result<Values>> {
-        Box::pin(std::future::ready(Ok(self.0(function, arguments))))
+    fn call_import(self: Arc<Self>, function: FunctionId, arguments: Values) -> ImportFuture {
+        import_future(async move { Ok(self.0(function, arguments)) })
     }
 
     fn drop_handle(self: Arc<Self>, _: ResourceProxy) -> BoxFuture<'static, ()> {

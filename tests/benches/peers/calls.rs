@@ -143,6 +143,8 @@ fn native_entries() -> Vec<u8> {
 /// wasmboot's time is that of the whole request over loopback. The native one has no HTTP in it.
 pub fn to_json(report: &mut Report) {
     const TIMES: u32 = 50;
+    // glibc keeps freed memory up to the size of the largest block so far. Without one, page faults would slow the native side.
+    drop(black_box(vec![0_u8; 16 << 20]));
     let database = Database::sqlite();
     let expected = native_entries();
     let server = Server::wasmboot(&database);

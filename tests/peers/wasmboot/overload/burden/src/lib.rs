@@ -55,7 +55,7 @@ impl burden::Guest for Burden {
             "with recursive numbers (n) as (select 1 union all select n + 1 from numbers) select n from numbers";
         match sql::query::<i64>(statement, &[]) {
             Ok(rows) => format!("accepted: {} rows", rows.len()),
-            Err(error) => format!("refused: {error}"),
+            Err(error) => format!("refused as {:?}", error.kind),
         }
     }
 }

@@ -7,6 +7,7 @@ crate::trials![
     a_row_can_be_replaced_and_not_orphaned,
     no_way_to_rebuild_a_table_loses_its_children,
     unrelated_tables_are_not_checked,
+    each_way_to_orphan_a_row_is_noticed,
 ];
 
 const PARENTS_AND_CHILDREN: &str = "create table parents (id integer primary key);
@@ -67,6 +68,32 @@ fn unrelated_tables_are_not_checked() {
     drop(file);
     let rebuild =
         "create table a (id integer primary key); create table b (a references a); drop table a; drop table b";
-    write(&app, &[("V2__row", "create table spare (n)"), ("V3__rebuild", rebuild)]);
+    let harmless = "create table notes (parent references parents, children text); insert into parents values (3); \
+        insert into notes select id, 'a' from parents; alter table children add name text; \
+        create index by_parent on children (parent); create view family as select * from parents, children";
+    write(
+        &app,
+        &[
+            ("V2__row", "create table spare (n)"),
+            ("V3__rebuild", rebuild),
+            ("V4__more", harmless),
+        ],
+    );
     assert_contains(&perform(&app, READ, &[]), "(parent=1, parent=2, parent=9)");
+}
+
+fn each_way_to_orphan_a_row_is_noticed() {
+    let app = parents_and_children();
+    let spare = "create table spare (n); create trigger sweep after insert on spare begin";
+    for script in [
+        "insert into main.children values (9)".to_owned(),
+        "update or ignore 'parents' set id = 9 where id = 1".to_owned(),
+        "insert into parents values (1) on conflict do update set id = 9".to_owned(),
+        "alter table children add other references parents default 9".to_owned(),
+        format!("{spare} delete from parents; end; insert into spare values (1)"),
+        format!("{spare} delete from parents; end; insert into spare values (1); drop table spare"),
+    ] {
+        write(&app, &[("V2__orphan", &script)]);
+        assert_contains(&perform(&app, READ, &[]), "it leaves rows in `children`");
+    }
 }

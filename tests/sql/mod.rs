@@ -3,7 +3,9 @@
 mod connections;
 mod differential;
 mod isolation;
+mod pipelines;
 mod relay;
+mod round_trips;
 
 use libtest_mimic::Trial;
 
@@ -12,7 +14,13 @@ use crate::support::{App, Postgres, behind_pgbouncer, output, tools};
 const CLERK: &str = "[beans.clerk]\nsource = 'clerk.wasm'\nscope = 'pooled'\nallow.datasources = ['default']";
 
 pub fn all() -> Vec<Trial> {
-    let modules = [connections::all, differential::trials, isolation::all];
+    let modules = [
+        connections::all,
+        differential::trials,
+        isolation::all,
+        pipelines::all,
+        round_trips::all,
+    ];
     modules.iter().flat_map(|trials| trials()).collect()
 }
 

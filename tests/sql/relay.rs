@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use crate::support::Postgres;
@@ -19,6 +19,7 @@ struct Shared {
     /// The proxy delays the server's responses until the client has sent this text.
     awaited: Mutex<Option<&'static str>>,
     requests: AtomicUsize,
+    round_trips: AtomicUsize,
 }
 
 fn contains(bytes: &[u8], text: &str) -> bool {
@@ -40,9 +41,11 @@ impl Relay {
                 let from = client.try_clone().unwrap();
                 let to = server.try_clone().unwrap();
                 let requests = shared.clone();
-                std::thread::spawn(move || pass(from, to, |bytes| requests.on_request(bytes)));
+                let is_waiting = Arc::<AtomicBool>::default();
+                let has_asked = is_waiting.clone();
+                std::thread::spawn(move || pass(from, to, |bytes| requests.on_request(bytes, &has_asked)));
                 let responses = shared.clone();
-                std::thread::spawn(move || pass(server, client, |bytes| responses.on_response(bytes)));
+                std::thread::spawn(move || pass(server, client, |bytes| responses.on_response(bytes, &is_waiting)));
             }
         });
         relay
@@ -64,15 +67,24 @@ impl Relay {
     pub fn requests(&self) -> usize {
         self.shared.requests.load(Ordering::SeqCst)
     }
+
+    /// Returns how often a client has sent something after an answer.
+    pub fn round_trips(&self) -> usize {
+        self.shared.round_trips.load(Ordering::SeqCst)
+    }
 }
 
 impl Shared {
-    fn on_request(&self, bytes: &[u8]) -> bool {
+    fn on_request(&self, bytes: &[u8], is_waiting: &AtomicBool) -> bool {
+        if !is_waiting.swap(true, Ordering::SeqCst) {
+            self.round_trips.fetch_add(1, Ordering::SeqCst);
+        }
         self.awaited.lock().unwrap().take_if(|text| contains(bytes, text));
         true
     }
 
-    fn on_response(&self, bytes: &[u8]) -> bool {
+    fn on_response(&self, bytes: &[u8], is_waiting: &AtomicBool) -> bool {
+        is_waiting.store(false, Ordering::SeqCst);
         crate::support::eventually("the client sends what is awaited", || {
             self.awaited.lock().unwrap().is_none()
         });

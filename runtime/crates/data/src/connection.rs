@@ -1,12 +1,14 @@
 //! The traits that the SQLite and PostgreSQL drivers implement, and the requests that they run.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 
 use async_trait::async_trait;
 
 use super::destination::Destination;
-use super::value::{Column, ParameterType, SqlError, Table, Value};
+use super::table::Table;
+use super::value::{Column, ParameterType, SqlError, Value};
 use crate::transaction::Isolation;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -16,6 +18,7 @@ pub(super) enum Dialect {
 }
 
 /// A statement in a database's own form, with a value for each of its placeholders.
+#[derive(Clone)]
 pub(super) struct Request {
     pub text: Arc<str>,
     pub values: Vec<Value>,
@@ -70,13 +73,24 @@ pub(super) trait Connector: Send + Sync {
         false
     }
 
+    /// Checks that the database answers, with a connection that is not the pool's.
+    async fn probe(&self) -> Result<(), SqlError> {
+        self.connect().await?.close().await;
+        Ok(())
+    }
+
     /// Cleans up after all its connections have been closed.
     async fn close(&self) {}
 }
 
 /// If one of these futures is dropped before it completes, the connection may only be closed.
 #[async_trait]
-pub(super) trait Connection: Send {
+pub(super) trait Connection: Any + Send {
+    /// Runs a read at once on this thread, if it is known to need no wait. Otherwise nothing has happened.
+    fn try_inline(&mut self, _: &Request) -> Option<Table> {
+        None
+    }
+
     /// Runs a statement. A failure undoes only that statement, unless `is_in_transaction` then returns `false`.
     async fn run(&mut self, request: Request) -> Result<Table, SqlError>;
 
@@ -112,6 +126,11 @@ pub(super) trait Connection: Send {
 
     /// Whether its server was a standby when it was opened, or has refused a write as one does.
     fn is_read_only(&self) -> bool {
+        false
+    }
+
+    /// Whether an idle connection is known to be dead, without asking its server.
+    fn has_hung_up(&mut self) -> bool {
         false
     }
 

@@ -10,9 +10,9 @@ use super::DEFAULT;
 use super::connection::Request;
 use super::source::DataSource;
 use super::sources::DataSources;
-use super::statement::Statement;
+use super::table::{Cell, Table};
 use super::transaction::{Options, Scope, ScopeGuard};
-use super::value::{ErrorKind, SqlError, Table, Value};
+use super::value::{ErrorKind, SqlError, Value};
 use crate::transaction::{Isolation, Propagation};
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::environment::Duration;
@@ -49,7 +49,7 @@ impl HostInterface for SqlImports {
                 Err(error) => Err(error),
             },
             "current" => {
-                return Ok(call.reply(innermost().map(Scope::status).unwrap_or_default())?);
+                return Ok(call.reply(json!(innermost().and_then(Scope::status)))?);
             }
             "set-rollback-only" => {
                 let scope = innermost().ok_or_else(|| ErrorKind::Invalid.because("there is no transaction to mark"));
@@ -106,7 +106,7 @@ impl SqlImports {
                 .unwrap_or(usize::MAX)
         });
         let arguments = field(1).into_iter().flat_map(ValueRef::items).map(read_value).collect();
-        let statement = Statement::parse(field(0).map_or("", ValueRef::text), source.dialect)?;
+        let statement = source.parse(field(0).map_or("", ValueRef::text))?;
         let request = statement.bind(arguments, memory.filter(|_| call.name == "query"))?;
         Ok((source, request))
     }
@@ -165,35 +165,51 @@ fn write_table(table: &Table, shape: &Shape) -> Option<Values> {
     let (names, names_at) = fields.next()?;
     let (rows, rows_at) = fields.next()?;
     builder
-        .put_items(names, names_at, &table.columns, |builder, _, at, name| {
+        .put_items(names, names_at, table.columns(), |builder, _, at, name| {
             builder.put_bytes(at, name.as_bytes())
         })
         .ok()?;
-    builder
-        .put_items(rows, rows_at, &table.rows, |builder, row, at, values| {
-            builder.put_items(row, at, values, write_value)
-        })
-        .ok()?;
+    put_list(&mut builder, rows, rows_at, table.rows(), |builder, shape, at, row| {
+        put_list(builder, shape, at, row.cells(), write_value)
+    })
+    .ok()?;
     Some(builder.finish())
 }
 
-fn write_value(builder: &mut ValuesBuilder, shape: &Shape, at: usize, value: &Value) -> Result<(), TooLarge> {
+fn write_value(builder: &mut ValuesBuilder, shape: &Shape, at: usize, value: Cell<'_>) -> Result<(), TooLarge> {
     let case = match value {
-        Value::Null => 0,
-        Value::Boolean(_) => 1,
-        Value::Integer(_) => 2,
-        Value::Real(_) => 3,
-        Value::Text(_) => 4,
-        Value::Blob(_) => 5,
+        Cell::Null => 0,
+        Cell::Boolean(_) => 1,
+        Cell::Integer(_) => 2,
+        Cell::Real(_) => 3,
+        Cell::Text(_) => 4,
+        Cell::Blob(_) => 5,
     };
     let Some((shape, at)) = builder.put_case(shape, at, case) else {
         return Ok(());
     };
     match value {
-        Value::Boolean(flag) => builder.put_bool(at, *flag),
-        Value::Integer(number) => _ = builder.put_integer(shape, at, (*number).into()),
-        Value::Real(number) => _ = builder.put_float(shape, at, *number),
+        Cell::Boolean(flag) => builder.put_bool(at, flag),
+        Cell::Integer(number) => _ = builder.put_integer(shape, at, number.into()),
+        Cell::Real(number) => _ = builder.put_float(shape, at, number),
         _ => builder.put_bytes(at, value.bytes())?,
+    }
+    Ok(())
+}
+
+/// As `ValuesBuilder::put_items`, for items that are in no slice.
+pub(crate) fn put_list<T, E: From<TooLarge>>(
+    builder: &mut ValuesBuilder,
+    list: &Shape,
+    at: usize,
+    items: impl ExactSizeIterator<Item = T>,
+    mut put: impl FnMut(&mut ValuesBuilder, &Shape, usize, T) -> Result<(), E>,
+) -> Result<(), E> {
+    let shape = list.inner().unwrap_or(list);
+    let start = builder.reserve(shape, items.len())?;
+    builder.put_list(at, start, items.len());
+    for (index, item) in items.enumerate() {
+        put(builder, shape, start + index * shape.size, item)?;
     }
     Ok(())
 }

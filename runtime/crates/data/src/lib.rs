@@ -27,6 +27,7 @@ mod sources;
 mod sqlite;
 mod starter;
 mod statement;
+mod table;
 mod transaction;
 mod unknown_outcome;
 mod value;
@@ -35,7 +36,8 @@ pub use settings::{DataSettings, DataTables, KeyValueSettings, MigrationSettings
 pub use source::DataSource;
 pub use sources::DataSources;
 pub use starter::Data;
-pub use value::{ErrorKind, SqlError, Table, Value};
+pub use table::Table;
+pub use value::{ErrorKind, SqlError, Value};
 
 /// The name of the data source, and of the bucket, that need no settings.
 const DEFAULT: &str = "default";

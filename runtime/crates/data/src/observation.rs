@@ -7,7 +7,9 @@ use async_trait::async_trait;
 use serde_json::{Map, Value};
 
 use super::connection::Dialect;
+use super::pool::Admission;
 use super::source::DataSource;
+use super::value::SqlError;
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{Caller, HealthIndicator, Measure, Meter, Reading};
 use wasmboot_core::plan::advice::TransactionPhase;
@@ -36,6 +38,11 @@ impl DataSource {
             .set_string("wasmboot.datasource", &self.name)
             .set_string("db.query.text", statement);
         Some(span)
+    }
+
+    async fn select_one(&self, admission: Admission) -> Result<(), SqlError> {
+        let request = self.parse("select 1")?.request(Vec::new(), None);
+        self.readers.lease(admission, false).await?.run(request).await.map(drop)
     }
 
     fn product(&self) -> &'static str {
@@ -81,9 +88,13 @@ impl DataSource {
 #[async_trait]
 impl HealthIndicator for DataSource {
     async fn check(&self) -> Result<Map<String, Value>, BoxError> {
-        let outcome = self.query(&Caller::default(), "select 1", Vec::new()).await;
+        let outcome = match self.readers.try_admit(&Caller::default()) {
+            Some(admission) => self.select_one(admission).await,
+            // A pool that is busy says nothing about its database.
+            None => self.readers.probe().await,
+        };
         outcome
-            .map(|_| Map::from_iter([("database".to_owned(), self.product().into())]))
+            .map(|()| Map::from_iter([("database".to_owned(), self.product().into())]))
             .map_err(|error| error.message.into())
     }
 }

@@ -5,12 +5,14 @@
 
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::thread::ThreadId;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::connection::{Connection, Connector, Description, Request};
-use super::value::{Column, ErrorKind, SqlError, Table};
+use super::table::Table;
+use super::value::{Column, ErrorKind, SqlError};
 use crate::transaction::Isolation;
 use wasmboot_config::environment;
 use wasmboot_config::policy::Policy;
@@ -19,6 +21,12 @@ use wasmboot_starters::breaker::CircuitBreaker;
 
 /// A connection that has been idle for longer is checked before it is used, since its server may be gone.
 const MAX_UNCHECKED_IDLE_TIME: Duration = Duration::from_secs(1);
+/// However often a busy pool's health is asked for, it opens at most one more connection in this time.
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+
+thread_local! {
+    static THREAD: ThreadId = std::thread::current().id();
+}
 
 pub(super) struct Pool {
     /// Its name in messages, such as "the write lock of the data source `default`".
@@ -30,8 +38,24 @@ pub(super) struct Pool {
     connector: Box<dyn Connector>,
     breaker: CircuitBreaker<SqlError>,
     policy: Arc<Policy>,
+    size: usize,
     /// The most recently used connection is last.
-    idle: Mutex<Vec<(Box<dyn Connection>, Instant)>>,
+    idle: Mutex<Vec<Idle>>,
+    /// When the database was last probed, and the outcome.
+    latest_probe: tokio::sync::Mutex<Option<(Instant, Result<(), SqlError>)>>,
+}
+
+struct Idle {
+    connection: Box<dyn Connection>,
+    since: Instant,
+    /// The thread that has last read inline with it, and so has its memory in its processor's cache.
+    thread: Option<ThreadId>,
+}
+
+/// The right to one of a pool's connections, which may still have to be opened.
+pub(super) struct Admission {
+    permit: Permit,
+    deadline: Option<Instant>,
 }
 
 /// Exclusive use of a connection. If it is dropped during a statement or a transaction, the connection is closed, which
@@ -63,35 +87,93 @@ impl Pool {
             connector: Box::new(connector),
             breaker: CircuitBreaker::default(),
             policy: policy.clone(),
+            size,
             idle: Mutex::default(),
+            latest_probe: Default::default(),
         })
     }
 
     pub async fn acquire(self: &Arc<Self>, caller: &Caller, may_write: bool) -> Result<Lease, SqlError> {
-        let deadline = deadline_after(self.timeout).into_iter().chain(caller.deadline()).min();
-        let late = |what: &str| {
-            ErrorKind::Unavailable.because(format!(
-                "{} {what} in time; its `pool.timeout` is {}",
-                self.name, self.timeout
-            ))
-        };
-        let held = self
-            .gate
-            .acquire(caller, deadline, &self.policy)
-            .await
-            .map_err(|shut| match shut {
-                AcquireError::TimedOut => late("was not free"),
-                AcquireError::Deadlock(gates) => self.deadlock_error(&gates),
-            })?;
-        let connection = until(deadline, self.connection(may_write))
-            .await
-            .ok_or_else(|| late("got no answer"))??;
+        let admission = self.admit(caller).await?;
+        self.lease(admission, may_write).await
+    }
+
+    /// Waits until fewer than all connections are in use.
+    pub async fn admit(&self, caller: &Caller) -> Result<Admission, SqlError> {
+        let deadline = self.deadline_for(caller);
+        match self.gate.acquire(caller, deadline, &self.policy).await {
+            Ok(permit) => Ok(Admission { permit, deadline }),
+            Err(AcquireError::TimedOut) => Err(self.timeout_error("was not free")),
+            Err(AcquireError::Deadlock(gates)) => Err(self.deadlock_error(&gates)),
+        }
+    }
+
+    pub fn try_admit(&self, caller: &Caller) -> Option<Admission> {
+        Some(Admission {
+            permit: self.gate.try_acquire(caller)?,
+            deadline: self.deadline_for(caller),
+        })
+    }
+
+    pub async fn lease(self: &Arc<Self>, admission: Admission, may_write: bool) -> Result<Lease, SqlError> {
+        let connection = until(admission.deadline, self.connection(may_write)).await;
+        let connection = connection.ok_or_else(|| self.timeout_error("got no answer"))??;
         Ok(Lease {
             pool: self.clone(),
-            checked_out: Some((connection, held)),
+            checked_out: Some((connection, admission.permit)),
             is_unusable: false,
             limit: self.policy.limits.call_timeout().map(|time| (time, "timeout")),
         })
+    }
+
+    /// Runs a read on this thread, if there is an idle connection that can do so without a wait.
+    pub fn try_inline(&self, caller: &Caller, request: &Request) -> Option<Table> {
+        let _permit = self.gate.try_acquire(caller)?;
+        let thread = Some(current_thread());
+        let mut taken = {
+            let mut idle = self.idle.lock();
+            let own = idle.iter().rposition(|idle| idle.thread == thread);
+            let at = own.or(idle.len().checked_sub(1))?;
+            idle.remove(at)
+        };
+        let table = taken.connection.try_inline(request);
+        taken.thread = thread;
+        self.idle.lock().push(taken);
+        table
+    }
+
+    /// Checks that the database answers, without waiting for one of the pool's connections.
+    pub async fn probe(&self) -> Result<(), SqlError> {
+        let mut latest = self.latest_probe.lock().await;
+        match &*latest {
+            Some((time, outcome)) if time.elapsed() < PROBE_INTERVAL => outcome.clone(),
+            _ => {
+                let outcome = self.connector.probe().await;
+                *latest = Some((Instant::now(), outcome.clone()));
+                outcome
+            }
+        }
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    pub fn is_exhausted(&self) -> bool {
+        self.gate.is_full()
+    }
+
+    pub fn has_waiters(&self) -> bool {
+        self.gate.queue_length() > 0
+    }
+
+    fn deadline_for(&self, caller: &Caller) -> Option<Instant> {
+        deadline_after(self.timeout).into_iter().chain(caller.deadline()).min()
+    }
+
+    fn timeout_error(&self, what: &str) -> SqlError {
+        let Self { name, timeout, .. } = self;
+        ErrorKind::Unavailable.because(format!("{name} {what} in time; its `pool.timeout` is {timeout}"))
     }
 
     /// `gates` are the ones that form the cycle of waits.
@@ -112,22 +194,25 @@ impl Pool {
             self.close_standby_connections();
         }
         let next = || self.idle.lock().pop();
-        while let Some((mut connection, since)) = next() {
-            if connection.is_broken() {
+        while let Some(Idle {
+            mut connection, since, ..
+        }) = next()
+        {
+            if connection.has_hung_up() {
                 continue;
             }
             if since.elapsed() < MAX_UNCHECKED_IDLE_TIME || connection.is_alive().await {
                 return Ok(connection);
             }
             // The older connections have been idle for longer still, and each would take as long to fail.
-            self.idle.lock().retain(|(_, theirs)| *theirs > since);
+            self.idle.lock().retain(|idle| idle.since > since);
         }
-        self.breaker.attempt(self.connector.connect()).await
+        Box::pin(self.breaker.attempt(self.connector.connect())).await
     }
 
     /// Closes the idle connections that cannot write, so that the next one is opened to the current primary.
     fn close_standby_connections(&self) {
-        self.idle.lock().retain(|(connection, _)| !connection.is_read_only());
+        self.idle.lock().retain(|idle| !idle.connection.is_read_only());
     }
 
     /// Returns how many connections are in use, how many are idle, and how many calls wait for one.
@@ -145,11 +230,17 @@ impl Pool {
             .wait_until_idle(Some(Instant::now() + Duration::from_secs(2)))
             .await;
         let idle = std::mem::take(&mut *self.idle.lock());
-        for (connection, _) in idle {
+        for Idle { connection, .. } in idle {
             connection.close().await;
         }
         self.connector.close().await;
     }
+}
+
+// It is not inlined, because a guest's stack may have moved to another thread since the previous call.
+#[inline(never)]
+fn current_thread() -> ThreadId {
+    THREAD.with(|id| *id)
 }
 
 /// Calls a method of the connection. The connection counts as unusable until the call returns, in case it is cancelled.
@@ -167,7 +258,7 @@ async fn with_time_limit<T>(limit: Option<(Duration, &str)>, work: impl Future<O
     let Some((time, key)) = limit else {
         return Ok(work.await);
     };
-    tokio::time::timeout(time, work).await.map_err(|_| {
+    Box::pin(tokio::time::timeout(time, work)).await.map_err(|_| {
         ErrorKind::Unavailable.because(format!(
             "it took longer than `tenants.limits.{key}`, {}",
             environment::Duration(time)
@@ -192,6 +283,13 @@ impl Lease {
     /// Whether the database has answered every request.
     pub fn is_sound(&mut self) -> bool {
         !self.is_unusable && !self.connection().is_broken()
+    }
+
+    /// Hands the connection to background work, which waits at no gate.
+    pub fn detach(&mut self) {
+        if let Some((_, permit)) = &mut self.checked_out {
+            permit.detach();
+        }
     }
 
     /// Has the connection closed after this use, so that its settings may be changed.
@@ -248,7 +346,12 @@ impl Drop for Lease {
             self.pool.close_standby_connections();
         }
         if !self.is_unusable && !connection.is_broken() && !connection.is_in_transaction() {
-            self.pool.idle.lock().push((connection, Instant::now()));
+            let idle = Idle {
+                connection,
+                since: Instant::now(),
+                thread: None,
+            };
+            self.pool.idle.lock().push(idle);
         } else {
             held.detach();
             self.pool.policy.try_spawn(async move {

@@ -10,15 +10,18 @@ use std::time::Duration;
 use super::connection::{BackendPid, Dialect, Request};
 use super::migrations::Folder;
 use super::pool::{Lease, Pool};
+use super::postgres::Route;
 use super::settings::{DataTables, PoolSettings, SourceSettings};
-use super::statement::Statement;
+use super::statement::{Statement, StatementCache};
+use super::table::Table;
 use super::transaction::{Scope, Transaction};
-use super::value::{ErrorKind, SqlError, Table, Value};
+use super::value::{ErrorKind, SqlError, Value};
 use super::{DEFAULT, postgres, sqlite};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::Located;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::{CallEvent, Caller, until};
+use wasmboot_starters::traces::Tracer;
 
 /// How often to check whether a running statement waits for a lock of its own caller.
 const DEADLOCK_CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -37,7 +40,9 @@ pub struct DataSource {
     pub(super) readers: Arc<Pool>,
     /// How many transactions have committed, have rolled back, and have ended in an unknown way.
     pub(super) outcome_counts: [AtomicU64; 3],
+    statements: StatementCache,
     file: Option<Arc<sqlite::File>>,
+    server: Option<Arc<postgres::Server>>,
 }
 
 impl DataSource {
@@ -112,8 +117,9 @@ impl DataSource {
         if is_temporary {
             server.use_temporary_database();
         }
+        let server = Arc::new(server);
         let location = server.to_string();
-        let pool = Self::pool(name, settings.pool, server, policy);
+        let pool = Self::pool(name, settings.pool, server.clone(), policy);
         Ok(Arc::new(Self {
             name: name.to_owned(),
             dialect: Dialect::Postgres,
@@ -123,7 +129,9 @@ impl DataSource {
             place: settings.url.place.clone(),
             writers: pool.clone(),
             readers: pool,
+            statements: StatementCache::default(),
             file: None,
+            server: Some(server),
             outcome_counts: Default::default(),
         }))
     }
@@ -162,7 +170,9 @@ impl DataSource {
                 policy,
             ),
             readers: Self::pool(name, pool, connector(false), policy),
+            statements: StatementCache::default(),
             file: Some(file),
+            server: None,
             outcome_counts: Default::default(),
         }
     }
@@ -209,8 +219,12 @@ impl DataSource {
 
     /// Runs a statement of host code, in the caller's transaction if it has one on this data source.
     pub async fn query(&self, caller: &Caller, sql: &str, arguments: Vec<Value>) -> Result<Table, SqlError> {
-        let request = Statement::parse(sql, self.dialect)?.bind(arguments, Some(usize::MAX))?;
+        let request = self.parse(sql)?.bind(arguments, Some(usize::MAX))?;
         self.run(caller, request).await
+    }
+
+    pub(crate) fn parse(&self, sql: &str) -> Result<Arc<Statement>, SqlError> {
+        Ok(self.statements.parse(sql, self.dialect)?)
     }
 
     /// Acquires a connection outside the caller's transactions.
@@ -254,13 +268,25 @@ impl DataSource {
     /// Runs a statement in the caller's transaction, if it has one here. If the statement has ended that transaction,
     /// as under SQLite's `or rollback`, the error's kind says so.
     pub(crate) async fn run(&self, caller: &Caller, request: Request) -> Result<Table, SqlError> {
-        let outcome = self.run_last(caller, request).await;
+        if let Some(table) = self.try_inline(caller, &request) {
+            return Ok(table);
+        }
+        let outcome = Box::pin(self.run_last(caller, request)).await;
         let is_lost = || Scope::level(caller, self).is_some_and(|level| level.transaction.is_lost());
         outcome.map_err(|error| match error.kind {
             ErrorKind::Contention | ErrorKind::Unavailable => error,
             _ if is_lost() => ErrorKind::RolledBack.because(error.message),
             _ => error,
         })
+    }
+
+    /// Runs a quick read on SQLite at once. A traced one takes the longer way, which records its span.
+    fn try_inline(&self, caller: &Caller, request: &Request) -> Option<Table> {
+        let is_plain_read = self.dialect == Dialect::Sqlite && !request.may_write && !request.needs_transaction;
+        if !is_plain_read || Scope::level(caller, self).is_some() || caller.get::<Tracer>().is_some() {
+            return None;
+        }
+        self.readers.try_inline(caller, request)
     }
 
     /// As `run`, for a statement after which its transaction ends anyway.
@@ -298,10 +324,19 @@ impl DataSource {
                 "it asks what its connection did last, which outside a transaction is another caller's work; use `returning`",
             ));
         }
+        let suspended = Vec::from_iter(Scope::transactions(caller, self));
+        let route = match &self.server {
+            // A read that could wait for its own caller's locks needs a connection that can be watched.
+            Some(server) if suspended.is_empty() => server.route(&self.readers, caller, request).await?,
+            _ => Route::Direct(request, None),
+        };
+        let (request, _counted) = match route {
+            Route::Answered(table) => return Ok(table),
+            Route::Direct(request, counted) => (request, counted),
+        };
         let lease = self.acquire(caller, request.may_write).await?;
         let mut alone = Autocommit { lease, caller };
         let process = alone.lease.connection().process();
-        let suspended = Scope::transactions(caller, self).collect();
         match run_detecting_deadlock(process, suspended, alone.lease.run(request)).await {
             Err(error) if alone.lease.connection().is_in_doubt() => Err(error
                 .kind
@@ -346,6 +381,14 @@ pub(super) async fn run_detecting_deadlock<T>(
     let Some(process) = process.filter(|_| !suspended.is_empty()) else {
         return work.await;
     };
+    Box::pin(watch_for_deadlock(process, suspended, work)).await
+}
+
+async fn watch_for_deadlock<T>(
+    process: BackendPid,
+    suspended: Vec<&Arc<Transaction>>,
+    work: impl Future<Output = Result<T, SqlError>>,
+) -> Result<T, SqlError> {
     let mut running = std::pin::pin!(work);
     loop {
         if let Ok(outcome) = tokio::time::timeout(DEADLOCK_CHECK_INTERVAL, &mut running).await {

@@ -1,8 +1,8 @@
-//! The values, results and errors of statements, on either database.
+//! The values and errors of statements, on either database.
 
 use serde::Serialize;
 
-use wasmboot_config::policy::{Charge, Policy, QuotaExceeded};
+use wasmboot_config::policy::QuotaExceeded;
 
 /// A value in SQL. The variants are in the order of `value` in `wasmboot:data/sql`.
 #[derive(Debug, Clone, PartialEq)]
@@ -34,20 +34,6 @@ pub(super) enum ValueKind {
     Text,
     Json,
     Blob,
-}
-
-pub struct Table {
-    pub columns: Vec<String>,
-    /// On SQLite, the declared scale of each column. SQLite does not store trailing zeros.
-    pub scales: Vec<Option<u8>>,
-    pub rows: Vec<Vec<Value>>,
-    /// The number of rows that the statement changed, or else returned.
-    pub count: u64,
-    size: usize,
-    max_bytes: usize,
-    /// The setting that `max_bytes` comes from.
-    limit: &'static str,
-    charge: Charge,
 }
 
 /// What is known of a column before its statement runs.
@@ -120,10 +106,6 @@ impl ErrorKind {
     }
 }
 
-pub(super) fn too_many_rows(limit: &str) -> SqlError {
-    ErrorKind::Invalid.because(format!("its rows take more than {limit}; ask for fewer with `limit`"))
-}
-
 /// PostgreSQL's text cannot hold a NUL, and many of SQLite's functions stop at one.
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("{argument} holds a NUL character, which SQL's text cannot; remove it, or pass bytes")]
@@ -176,49 +158,5 @@ impl Value {
             Self::Text(_) => "text",
             Self::Blob(_) => "a blob",
         }
-    }
-}
-
-impl Table {
-    pub(crate) fn new(max_bytes: Option<usize>, policy: &Policy) -> Self {
-        let requested = max_bytes.unwrap_or(usize::MAX);
-        let allowed = policy.limits.value_size.try_into().unwrap_or(usize::MAX);
-        let (max_bytes, limit) = if allowed < requested {
-            (allowed, "`tenants.limits.value-size`")
-        } else {
-            (requested, "the bean's `limits.memory`")
-        };
-        Self {
-            columns: Vec::new(),
-            scales: Vec::new(),
-            rows: Vec::new(),
-            count: 0,
-            size: 0,
-            max_bytes,
-            limit,
-            charge: policy.memory.empty_charge(),
-        }
-    }
-
-    pub fn push(&mut self, values: impl ExactSizeIterator<Item = Result<Value, SqlError>>) -> Result<(), SqlError> {
-        let before = self.size;
-        let mut row = Vec::with_capacity(values.len());
-        self.size += size_of::<Vec<Value>>();
-        for value in values {
-            let value = value?;
-            self.size += size_of::<Value>() + value.bytes().len();
-            if self.size > self.max_bytes {
-                return Err(too_many_rows(self.limit));
-            }
-            row.push(value);
-        }
-        self.charge.grow((self.size - before) as u64)?;
-        self.rows.push(row);
-        Ok(())
-    }
-
-    /// Returns the first row's first value.
-    pub fn into_first(self) -> Option<Value> {
-        self.rows.into_iter().next()?.into_iter().next()
     }
 }

@@ -7,7 +7,8 @@ use super::location::Location;
 use crate::own_table::{OwnTable, has_table};
 use crate::source::DataSource;
 use crate::statement::host_request;
-use crate::value::{Table, Value};
+use crate::table::Table;
+use crate::value::Value;
 use wasmboot_config::diagnostics::Problem;
 
 const TABLE: OwnTable = OwnTable {
@@ -37,7 +38,7 @@ pub(super) async fn read(source: &DataSource) -> Result<IndexMap<Location, Strin
     .await?;
     let text = |value: &Value| String::from_utf8_lossy(value.bytes()).into_owned();
     let entry = |row: &Vec<Value>| Some((Location::parse(&text(&row[0]))?, text(&row[1])));
-    Ok(table.rows.iter().filter_map(entry).collect())
+    Ok(table.to_rows().iter().filter_map(entry).collect())
 }
 
 pub(super) async fn add(source: &DataSource, location: &Location, server: &str) -> Result<(), Problem> {

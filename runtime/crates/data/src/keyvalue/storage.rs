@@ -11,8 +11,9 @@ use crate::own_table::{begin_exclusive, has_table};
 use crate::pool::Lease;
 use crate::source::DataSource;
 use crate::statement::host_request;
+use crate::table::Table;
 use crate::transaction::Isolation;
-use crate::value::{Table, Value};
+use crate::value::Value;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_starters::redis::{Redis, script};
 
@@ -200,7 +201,7 @@ impl Storage {
                     .run("select distinct bucket from wasmboot_keyvalue", Vec::new())
                     .await?;
                 let name = |row: &Vec<Value>| String::from_utf8_lossy(row[0].bytes()).into_owned();
-                Ok(table.rows.iter().map(name).collect())
+                Ok(table.to_rows().iter().map(name).collect())
             }
             Self::Redis(hashes) => hashes.buckets(usize::MAX).await,
         }
@@ -215,12 +216,13 @@ impl Storage {
                 );
                 let listed = sql
                     .run(&text, vec![Value::Text(bucket.to_owned()), Value::Integer(cursor)])
-                    .await?;
+                    .await?
+                    .to_rows();
                 let mut entries = Vec::new();
                 let mut size = 0;
                 let mut next = None;
                 // Values may be large, so their size also ends a page.
-                for row in &listed.rows {
+                for row in &listed {
                     let text = "select value from wasmboot_keyvalue where id = ?";
                     next = row[0].integer();
                     if let Some(value) = sql.run(text, vec![row[0].clone()]).await?.into_first() {

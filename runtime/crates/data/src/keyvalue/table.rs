@@ -5,10 +5,10 @@ use std::sync::Arc;
 use crate::connection::Dialect;
 use crate::own_table::OwnTable;
 use crate::source::DataSource;
-use crate::statement::host_request;
+use crate::table::Table;
 use crate::transaction::{Isolation, Propagation};
 use crate::transaction::{Options, ScopeGuard};
-use crate::value::{ErrorKind, SqlError, Table, Value};
+use crate::value::{ErrorKind, SqlError, Value};
 use wasmboot_config::environment::Duration;
 use wasmboot_core::context::Caller;
 
@@ -49,12 +49,8 @@ impl Rows {
         arguments: impl IntoIterator<Item = Value>,
     ) -> Result<Table, SqlError> {
         let bucket = Value::Text(self.name.clone());
-        let mut request = host_request(
-            text,
-            self.source.dialect,
-            std::iter::once(bucket).chain(arguments).collect(),
-        );
-        request.max_bytes = Some(self.max_bytes);
+        let values = std::iter::once(bucket).chain(arguments).collect();
+        let request = self.source.parse(text)?.request_for(values, Some(self.max_bytes))?;
         self.source.run(caller, request).await
     }
 
@@ -108,7 +104,7 @@ impl Rows {
     pub async fn keys(&self, caller: &Caller, after: i64) -> Result<(Vec<String>, Option<i64>), SqlError> {
         let text =
             format!("select id, key from wasmboot_keyvalue where bucket = ? and id > ? order by id limit {PAGE}");
-        let rows = self.run(caller, &text, [Value::Integer(after)]).await?.rows;
+        let rows = self.run(caller, &text, [Value::Integer(after)]).await?.to_rows();
         let keys = rows
             .iter()
             .map(|row| String::from_utf8_lossy(row[1].bytes()).into_owned())

@@ -118,7 +118,7 @@ impl Migrator<'_> {
             Dialect::Postgres => POSTGRES_TABLES,
         };
         let found = lease.run(host_request(text, self.source.dialect, Vec::new())).await;
-        let rows = found.map_err(|error| self.source.unusable(&error))?.rows;
+        let rows = found.map_err(|error| self.source.unusable(&error))?.to_rows();
         let tables = rows.iter().map(|row| Table {
             name: text_of(&row[0]),
             schema: text_of(&row[1]),

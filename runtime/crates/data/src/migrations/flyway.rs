@@ -61,7 +61,7 @@ impl FlywayHistory {
              lower(cast(success as text)) in ('1', 'true') from {table} order by installed_rank"
         );
         let mut history = Self::default();
-        for row in lease.run(host_request(&text, dialect, Vec::new())).await?.rows {
+        for row in lease.run(host_request(&text, dialect, Vec::new())).await?.to_rows() {
             let has_succeeded = matches!(row[4], Value::Boolean(true) | Value::Integer(1));
             let run = Run {
                 state: if has_succeeded { State::Applied } else { State::Failed },

@@ -90,13 +90,13 @@ pub(super) struct Pending<'a> {
 impl History {
     pub async fn read(lease: &mut Lease, dialect: Dialect) -> Result<Self, SqlError> {
         let text = "select version, checksum, applied_at from wasmboot_migrations";
-        let table = lease.run(host_request(text, dialect, Vec::new())).await?;
+        let rows = lease.run(host_request(text, dialect, Vec::new())).await?.to_rows();
         let mut history = Self::default();
-        for row in &table.rows {
+        for row in &rows {
             history.insert(&text_of(&row[0]), &text_of(&row[1]));
         }
         // wasmboot 0.1 wrote its times in whole seconds.
-        if table.rows.iter().all(|row| !row[2].bytes().contains(&b'.')) {
+        if rows.iter().all(|row| !row[2].bytes().contains(&b'.')) {
             history.skipped_below = history.latest().cloned();
         }
         Ok(history)

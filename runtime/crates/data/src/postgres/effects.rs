@@ -4,74 +4,117 @@
 //! The session is reset only after a statement that writes or can reach the user's code, so a plain read pays nothing
 //! for that.
 
-use tokio_postgres::types::Type;
-
 use super::preparer::Preparer;
+use super::session::quoted;
 use crate::statement::tokens::Token;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effects {
     /// It reads plain tables, with functions that change nothing.
     None,
+    /// It is such a read, and locks its rows.
+    RowLocks,
     /// It may leave something on its connection, such as a setting or a lock.
     Session,
     Writes,
 }
 
-/// Returns whether a name is that of a function that may write, and whether a name can lead to any code other than
-/// PostgreSQL's own harmless functions. Users' objects have IDs from 16384 on, and the languages 12 and 13 are
+/// What happens if a statement is rolled back and run again, while no other transaction changes its data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Repetition {
+    /// It does the same.
+    Exact,
+    /// It does the same, except that a sequence or a default may give other values.
+    WithNewDefaults,
+    /// It may run the user's code, or the caller may count on its locks.
+    Unsafe,
+}
+
+/// Whether a name is that of a function that may write. Users' objects have IDs from 16384 on.
+const CALLS_A_WRITER: &str =
+    "exists (select from pg_catalog.pg_proc where proname = any (NAMES) and provolatile = 'v' and oid >= 16384)";
+
+/// Whether a name can lead to any code other than PostgreSQL's own harmless functions. The languages 12 and 13 are
 /// `internal` and `c`.
-const CATALOG_QUERY: &str = "select \
-    exists (select from pg_catalog.pg_proc where proname = any ($1::name[]) and provolatile = 'v' and oid >= 16384), \
-    exists (select from pg_catalog.pg_proc where proname = any ($1::name[]) \
+const REACHES_CODE: &str = "exists (select from pg_catalog.pg_proc where proname = any (NAMES) \
         and (provolatile = 'v' or oid >= 16384 and prolang not in (12, 13) or prokind = 'a' and oid >= 16384)) \
-    or exists (select from pg_catalog.pg_class where relname = any ($1::name[]) and (relkind in ('v', 'f') or relrowsecurity)) \
+    or exists (select from pg_catalog.pg_class where relname = any (NAMES) and (relkind in ('v', 'f') or relrowsecurity)) \
     or exists (select from pg_catalog.pg_proc where prolang not in (12, 13) and oid in \
         (select oprcode from pg_catalog.pg_operator where oid >= 16384 \
         union all select castfunc from pg_catalog.pg_cast where oid >= 16384))";
 
-pub(super) async fn find(preparer: &Preparer<'_>, tokens: &[Token<'_>], may_write: bool) -> Effects {
-    let is_a_read = tokens
-        .first()
-        .is_some_and(|first| first.is(&["select", "values", "with", "("]));
-    if may_write || !is_a_read || tokens.iter().any(|token| token.is(&["into"])) {
+/// A table's partitions may have triggers of their own.
+const FIRES_TRIGGERS: &str = "exists (select from pg_catalog.pg_class as c where relname = any (NAMES) and (relhasrules \
+    or exists (select from pg_catalog.pg_trigger where (tgrelid = c.oid or relhassubclass) and not tgisinternal)))";
+
+const HAS_COMPUTED_DEFAULTS: &str = "exists (select from pg_catalog.pg_class as c where relname = any (NAMES) and \
+    (exists (select from pg_catalog.pg_attribute where attrelid = c.oid and attidentity <> '') \
+    or exists (select from pg_catalog.pg_attrdef where adrelid = c.oid and adbin::text like '%FUNCEXPR%')))";
+
+const SEEMS_TO_COMMIT: &str = r"exists (select from pg_catalog.pg_proc
+    where proname = any (NAMES) and prokind = 'p' and prosrc ~* '\m(commit|rollback)\s*(;|and\M)')";
+
+pub(super) async fn find(preparer: &mut Preparer<'_>, tokens: &[Token<'_>], may_write: bool) -> Effects {
+    let is_a_read = begins_with(tokens, &["select", "values", "with", "("]);
+    if may_write || !is_a_read || has(tokens, &["into"]) {
         return Effects::Writes;
     }
-    // A name with Unicode escapes cannot be looked up.
-    if tokens.windows(2).any(|pair| pair[0].is(&["u"]) && pair[1].is(&["&"])) {
-        return Effects::Writes;
-    }
-    let names = names(tokens);
-    let answer = preparer
-        .client
-        .query_typed_one(CATALOG_QUERY, &[(&names, Type::TEXT_ARRAY)])
-        .await;
-    let answer = preparer.recover(answer).await;
-    match answer.and_then(|row| Ok((row.try_get(0)?, row.try_get(1)?))) {
-        Ok((false, false)) => Effects::None,
-        Ok((false, true)) => Effects::Session,
+    let locks = |pair: &[Token<'_>]| pair[0].is(&["for"]) && pair[1].is(&["update", "share", "no", "key"]);
+    match ask(preparer, [CALLS_A_WRITER, REACHES_CODE], tokens).await {
+        Some([false, false]) if tokens.windows(2).any(locks) => Effects::RowLocks,
+        Some([false, false]) => Effects::None,
+        Some([false, true]) => Effects::Session,
         _ => Effects::Writes,
     }
 }
 
-/// Whether a statement names a procedure that seems to commit or roll back.
-pub(super) async fn commits(preparer: &Preparer<'_>, tokens: &[Token<'_>]) -> bool {
-    const CATALOG_QUERY: &str = r"select exists (select from pg_catalog.pg_proc
-        where proname = any ($1::name[]) and prokind = 'p' and prosrc ~* '\m(commit|rollback)\s*(;|and\M)')";
-    let names = names(tokens);
-    let answer = preparer
-        .client
-        .query_typed_one(CATALOG_QUERY, &[(&names, Type::TEXT_ARRAY)])
-        .await;
-    matches!(preparer.recover(answer).await.and_then(|row| row.try_get(0)), Ok(true))
+/// Finds out how a statement that writes would repeat.
+pub(super) async fn repetition(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> Repetition {
+    if !begins_with(tokens, &["insert", "update", "delete", "merge"]) {
+        return Repetition::Unsafe;
+    }
+    match ask(preparer, [REACHES_CODE, FIRES_TRIGGERS, HAS_COMPUTED_DEFAULTS], tokens).await {
+        Some([false, false, true]) if has(tokens, &["insert", "default"]) => Repetition::WithNewDefaults,
+        Some([false, false, _]) => Repetition::Exact,
+        _ => Repetition::Unsafe,
+    }
 }
 
-fn names(tokens: &[Token<'_>]) -> Vec<String> {
-    let names = tokens.iter().filter_map(|token| token.name());
-    let mut names: Vec<String> = names
-        .flat_map(|name| [name.to_owned(), name.to_ascii_lowercase()])
-        .collect();
+/// Whether a statement names a procedure that seems to commit or roll back.
+pub(super) async fn commits(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> bool {
+    ask(preparer, [SEEMS_TO_COMMIT], tokens).await == Some([true])
+}
+
+/// Whether a read may ask about its own transaction, and so could tell that it shares one with others.
+pub(super) fn inspects_its_transaction(tokens: &[Token<'_>]) -> bool {
+    let inspects = |name: String| name.starts_with("pg_") || name.starts_with("txid_") || name == "current_setting";
+    let names = tokens.iter().filter_map(Token::name);
+    names.map(str::to_ascii_lowercase).any(inspects)
+}
+
+fn begins_with(tokens: &[Token<'_>], words: &[&str]) -> bool {
+    tokens.first().is_some_and(|first| first.is(words))
+}
+
+fn has(tokens: &[Token<'_>], words: &[&str]) -> bool {
+    tokens.iter().any(|token| token.is(words))
+}
+
+/// Evaluates conditions in which `NAMES` stands for the names in a statement.
+async fn ask<const N: usize>(
+    preparer: &mut Preparer<'_>,
+    conditions: [&str; N],
+    tokens: &[Token<'_>],
+) -> Option<[bool; N]> {
+    // A name with Unicode escapes cannot be looked up.
+    if tokens.windows(2).any(|pair| pair[0].is(&["u"]) && pair[1].is(&["&"])) {
+        return None;
+    }
+    let names = tokens.iter().filter_map(Token::name);
+    let mut names = Vec::from_iter(names.flat_map(|name| [quoted(name), quoted(&name.to_ascii_lowercase())]));
     names.sort_unstable();
     names.dedup();
-    names
+    let names = format!("array[{}]::name[]", names.join(", "));
+    let query = format!("select {}", conditions.join(", ")).replace("NAMES", &names);
+    preparer.query_flags(&query).await.ok()
 }

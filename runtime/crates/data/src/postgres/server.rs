@@ -1,39 +1,41 @@
-//! Connects to a PostgreSQL server.
+//! Connects to a PostgreSQL server, and holds what all connections to it share.
 
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use tokio::task::JoinHandle;
-use tokio_postgres::config::{Host, TargetSessionAttrs};
-use tokio_postgres::{Client, Config};
+use tokio_postgres::Config;
+use tokio_postgres::config::{Host, LoadBalanceHosts, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::Postgres;
-use super::metered::Meter;
+use super::client::Client;
+use super::errors::NO_ROOM;
+use super::pace::RoundTrip;
+use super::pipeline::Pipeline;
+use super::plan::Plans;
 use super::session::Session;
 use super::temporary::TemporaryDatabase;
-use super::tls;
 use super::url::{Url, UrlError};
+use super::{Postgres, stream, tls};
 use crate::connection::{Connection, Connector};
 use crate::settings::SourceSettings;
 use crate::value::{ErrorKind, SqlError};
-use wasmboot_config::diagnostics::{Problem, io_reason};
+use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::Located;
 use wasmboot_config::policy::Policy;
-
-/// A client, with the task that reads and writes its socket. That task's error reaches whoever uses the client next.
-pub(super) type Opened = (Client, JoinHandle<()>);
 
 pub(crate) struct Server {
     config: Config,
     tls: MakeRustlsConnect,
-    policy: Arc<Policy>,
+    pub(super) policy: Arc<Policy>,
     /// Whether there is a pooler, if the URL says so.
     is_pooled: Option<bool>,
-    temporary: Option<TemporaryDatabase>,
+    pub(super) temporary: Option<TemporaryDatabase>,
+    pub(super) plans: Plans,
+    pub(super) round_trip: RoundTrip,
+    pub(super) pipeline: Pipeline,
 }
 
 impl Server {
@@ -80,6 +82,9 @@ impl Server {
             policy: policy.clone(),
             is_pooled,
             temporary: None,
+            plans: Plans::default(),
+            round_trip: RoundTrip::default(),
+            pipeline: Pipeline::default(),
         })
     }
 
@@ -92,67 +97,70 @@ impl Server {
         self.temporary = Some(TemporaryDatabase::new());
     }
 
+    fn prefers_the_primary(&self) -> bool {
+        self.config.get_hosts().len() > 1 && self.config.get_target_session_attrs() == TargetSessionAttrs::Any
+    }
+
     /// If the URL names several servers and no `target_session_attrs`, this tries the primary first and then any
     /// standby.
-    async fn open_preferring_primary(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
-        if self.has_several_servers() {
-            let mut primary = config.clone();
-            primary.target_session_attrs(TargetSessionAttrs::ReadWrite);
-            if let Ok(opened) = self.open(&primary, meter).await {
-                return Ok(opened);
-            }
+    async fn open(&self, config: &Config) -> Result<Client, SqlError> {
+        if self.prefers_the_primary()
+            && let Ok(client) = self.open_any_host(config, TargetSessionAttrs::ReadWrite).await
+        {
+            return Ok(client);
         }
-        self.open(config, meter).await
+        self.open_any_host(config, config.get_target_session_attrs()).await
     }
 
-    async fn open(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
-        // The driver's own time-out covers only the socket, and not a server that accepts the connection and never
-        // answers.
-        let timeout = config.get_connect_timeout().map_or(Duration::MAX, |each| {
-            each.saturating_mul(config.get_hosts().len().max(1) as u32)
-        });
-        tokio::time::timeout(timeout, self.open_without_limit(config, meter))
-            .await
-            .map_err(|_| ErrorKind::Unavailable.because("the server did not answer within the `connect_timeout`"))?
+    async fn open_any_host(&self, config: &Config, wanted: TargetSessionAttrs) -> Result<Client, SqlError> {
+        let mut hosts = Vec::from_iter(0..config.get_hosts().len());
+        if config.get_load_balance_hosts() == LoadBalanceHosts::Random {
+            fastrand::shuffle(&mut hosts);
+        }
+        let timeout = config.get_connect_timeout().copied().unwrap_or(Duration::MAX);
+        let mut error = ErrorKind::Unavailable.because("the URL names no host");
+        for host in hosts {
+            error = match tokio::time::timeout(timeout, self.open_host(config, host, wanted)).await {
+                Ok(Ok(client)) => return Ok(client),
+                Ok(Err(error)) => error,
+                Err(_) => ErrorKind::Unavailable.because("the server did not answer within the `connect_timeout`"),
+            };
+        }
+        Err(error)
     }
 
-    async fn open_without_limit(&self, config: &Config, meter: Option<&Arc<Meter>>) -> Result<Opened, SqlError> {
-        let Some(meter) = meter else {
-            let (client, connection) = config.connect(self.tls.clone()).await?;
-            return Ok((client, self.policy.spawn(async { _ = connection.await })));
+    async fn open_host(&self, config: &Config, host: usize, wanted: TargetSessionAttrs) -> Result<Client, SqlError> {
+        let (stream, canceller) = stream::log_in(config, &self.tls, host).await?;
+        let mut client = Client::new(stream, canceller);
+        let (needed, refusal) = match wanted {
+            TargetSessionAttrs::ReadWrite => ("off", "error connecting to server: database does not allow writes"),
+            TargetSessionAttrs::ReadOnly => ("on", "error connecting to server: database is not read only"),
+            _ => return Ok(client),
         };
-        let (socket, tls) = meter.connect(self.tls.clone()).await.map_err(|error| {
-            ErrorKind::Unavailable.because(format!("error connecting to server: {}", io_reason(&error)))
-        })?;
-        let (client, connection) = config.connect_raw(socket, tls).await?;
-        Ok((client, self.policy.spawn(async { _ = connection.await })))
+        if client.query_row("show transaction_read_only").await? != [needed] {
+            return Err(ErrorKind::Unavailable.because(refusal));
+        }
+        Ok(client)
     }
 
-    /// Connects to the URL's own database, from which a temporary one is created and dropped.
-    async fn connect_as_administrator(&self) -> Result<Client, SqlError> {
-        Ok(self.open_preferring_primary(&self.config, None).await?.0)
-    }
-
-    async fn establish(&self) -> Result<Postgres, SqlError> {
+    pub(super) async fn establish(self: &Arc<Self>) -> Result<Postgres, SqlError> {
         let mut config = self.config.clone();
-        if let Some(temporary) = &self.temporary {
-            temporary.create(self.connect_as_administrator()).await?;
-            config.dbname(temporary.name());
-        }
-        let meter = self
-            .policy
-            .limits
-            .max_value_size()
-            .map(|size| Meter::new(&config, size));
-        let opened = self.open_preferring_primary(&config, meter.as_ref()).await;
-        let (client, driver) = match &self.temporary {
-            Some(temporary) => temporary.enter(opened).await?,
-            None => opened?,
+        let mut client = match &self.temporary {
+            Some(temporary) => {
+                temporary.create(self.open(&self.config)).await?;
+                config.dbname(temporary.name());
+                temporary.enter(self.open(&config).await).await?
+            }
+            None => self.open(&config).await?,
         };
-        let session = Session::begin(&client, &config, self.is_pooled).await?;
-        let mut postgres = Postgres::new(client, driver, self.tls.clone(), meter, session, self.policy.clone());
+        let session = Session::begin(&mut client, &config, self.is_pooled).await?;
+        if !session.is_pooled && !self.round_trip.is_known() {
+            let began = Instant::now();
+            client.ping().await?;
+            self.round_trip.note(began.elapsed());
+        }
+        let mut postgres = Postgres::new(self.clone(), client, session);
         if let Some(temporary) = &self.temporary {
-            postgres.temporary_database = Some(temporary.name().to_owned());
             temporary.ensure_schema(&mut postgres).await?;
         }
         Ok(postgres)
@@ -168,14 +176,13 @@ impl fmt::Display for Server {
         if !self.policy.sees_host_details {
             return Ok(());
         }
-        let ports = self.config.get_ports();
         for (at, host) in self.config.get_hosts().iter().enumerate() {
             f.write_str(if at == 0 { " at " } else { "," })?;
             match host {
                 Host::Tcp(name) => f.write_str(name)?,
                 Host::Unix(folder) => write!(f, "{}", folder.display())?,
             }
-            write!(f, ":{}", ports.get(at).or(ports.first()).unwrap_or(&5432))?;
+            write!(f, ":{}", stream::port_of(&self.config, at))?;
         }
         match self.config.get_dbname().or(self.config.get_user()) {
             Some(database) if self.temporary.is_none() => write!(f, "/{database}"),
@@ -185,7 +192,7 @@ impl fmt::Display for Server {
 }
 
 #[async_trait]
-impl Connector for Server {
+impl Connector for Arc<Server> {
     async fn connect(&self) -> Result<Box<dyn Connection>, SqlError> {
         match self.establish().await {
             Ok(postgres) => Ok(Box::new(postgres)),
@@ -193,16 +200,25 @@ impl Connector for Server {
         }
     }
 
-    /// A metered connection goes only to the first host.
+    /// A server that has no room for another connection is busy too, and not down.
+    async fn probe(&self) -> Result<(), SqlError> {
+        match self.open(&self.config).await {
+            Ok(mut client) => {
+                client.close().await;
+                Ok(())
+            }
+            Err(error) if error.message.starts_with(NO_ROOM) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
     fn has_several_servers(&self) -> bool {
-        self.config.get_hosts().len() > 1
-            && self.config.get_target_session_attrs() == TargetSessionAttrs::Any
-            && self.policy.limits.max_value_size().is_none()
+        self.prefers_the_primary()
     }
 
     async fn close(&self) {
         if let Some(temporary) = &self.temporary {
-            temporary.remove(self.connect_as_administrator()).await;
+            temporary.remove(self.open(&self.config)).await;
         }
     }
 }

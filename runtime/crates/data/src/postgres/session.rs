@@ -4,15 +4,15 @@
 use std::fmt::Write;
 use std::sync::atomic::Ordering;
 
-use futures_util::TryStreamExt;
-use tokio_postgres::{Client, Config, Error, SimpleQueryMessage};
+use tokio_postgres::Config;
 
-use super::pooler::{self, TypeLookups};
+use super::client::Client;
+use super::errors::Failed;
 use crate::connection::BackendPid;
 
-const RESET_SETTINGS: &str = "reset session authorization; reset role; reset all";
+const RESET_SETTINGS: [&str; 3] = ["reset session authorization", "reset role", "reset all"];
 /// Together with `RESET_SETTINGS`, this is `discard all` except that prepared statements stay.
-const DISCARD: &str = "close all; unlisten *; discard temp; discard sequences";
+const DISCARD: [&str; 4] = ["close all", "unlisten *", "discard temp", "discard sequences"];
 const DEALLOCATE: &str = "do $$ declare found_name text; begin \
     for found_name in select name from pg_catalog.pg_prepared_statements where from_sql loop \
     execute pg_catalog.format('deallocate %I', found_name); end loop; end $$";
@@ -31,31 +31,14 @@ pub(super) enum Reset {
 pub(super) struct Session {
     pub process: BackendPid,
     pub is_read_only: bool,
-    /// This is set behind a pooler, where nothing stays on the server from one transaction to the next.
-    pub lookups: Option<TypeLookups>,
-    /// A `select` that applies the settings to the session, or behind a pooler to the transaction.
+    /// Behind a pooler such as PgBouncer, each transaction may get another connection to the server. So nothing stays
+    /// there from one to the next.
+    pub is_pooled: bool,
+    /// A `select` that applies the settings to the session. Behind a pooler it applies them to the transaction, and
+    /// ends with the process ID.
     settings: String,
-    reset: String,
-    thorough_reset: String,
-}
-
-pub(super) struct BeginStatements {
-    /// The text to pass to `send`.
-    pub first: String,
-    /// The text to follow a rollback in the same message, which keeps the same server connection.
-    pub again: String,
-}
-
-/// Runs statements, and records the backend's process ID if they begin a transaction behind a pooler.
-pub(super) async fn send(client: &Client, statements: &str, process: &BackendPid) -> Result<(), Error> {
-    for message in client.simple_query(statements).await? {
-        if let SimpleQueryMessage::Row(row) = message
-            && let Some(Ok(number)) = row.try_get(row.len().saturating_sub(1))?.map(str::parse)
-        {
-            process.store(number, Ordering::Relaxed);
-        }
-    }
-    Ok(())
+    /// The `select` that completes a reset.
+    restore: String,
 }
 
 /// Returns a string literal that means the same under any setting.
@@ -76,25 +59,21 @@ fn select_settings(settings: &[(String, String)], is_local: bool) -> String {
 
 impl Session {
     /// `is_pooled` is the URL's `pool_mode`, if it has one.
-    pub async fn begin(client: &Client, config: &Config, is_pooled: Option<bool>) -> Result<Self, Error> {
-        let greeting = "select pg_backend_pid(), current_setting('server_version_num')::int, \
-                        current_setting('transaction_read_only')::bool";
-        let row = client.query_typed_one(greeting, &[]).await?;
-        let process: i32 = row.try_get(0)?;
-        let version: i32 = row.try_get(1)?;
-        let is_pooled = match is_pooled {
-            Some(said) => said,
-            None => pooler::announced_process(client).await != Some(process),
-        };
+    pub async fn begin(client: &mut Client, config: &Config, is_pooled: Option<bool>) -> Result<Self, Failed> {
+        let greeting =
+            "select pg_backend_pid(), current_setting('server_version_num'), current_setting('transaction_read_only')";
+        let [process, version, read_only] = client.query_row(greeting).await?;
+        let process: i32 = process.parse().unwrap_or_default();
+        let version: i32 = version.parse().unwrap_or_default();
+        let is_pooled = is_pooled.unwrap_or(client.canceller.announced_process() != process);
+        client.keeps_statements = !is_pooled;
 
         let pair = |name: &str, value: &str| (name.to_owned(), value.to_owned());
         let mut settings = vec![pair("timezone", "UTC")];
         // This makes a statement end with this process, however the process ends. Not every operating system supports
         // it.
         let watch = [pair("client_connection_check_interval", "1s")];
-        if version >= FIRST_THAT_WATCHES_ITS_CLIENT
-            && client.batch_execute(&select_settings(&watch, true)).await.is_ok()
-        {
+        if version >= FIRST_THAT_WATCHES_ITS_CLIENT && client.execute(&select_settings(&watch, true)).await.is_ok() {
             settings.extend(watch);
         }
         let options = parse_options(config.get_options().unwrap_or_default());
@@ -110,94 +89,106 @@ impl Session {
         let name = config.get_application_name().unwrap_or_default();
         let named = [pair("client_encoding", "UTF8"), pair("application_name", name)];
         let restore = select_settings(if is_pooled { &named } else { &settings }, false);
-        let reset = format!("{RESET_SETTINGS}; {DISCARD}; {restore}, {UNLOCK}");
-        let session = Self {
+        let mut settings = select_settings(&settings, is_pooled);
+        if is_pooled {
+            settings += ", pg_catalog.pg_backend_pid()";
+        } else {
+            client.execute(&settings).await?;
+        }
+        Ok(Self {
             process: BackendPid::new(i64::from(process).into()),
-            is_read_only: row.try_get(2)?,
-            lookups: is_pooled.then(TypeLookups::default),
-            settings: select_settings(&settings, is_pooled),
-            thorough_reset: format!("{reset}; {DEALLOCATE}"),
-            reset,
-        };
-        if !is_pooled {
-            client.batch_execute(&session.settings).await?;
-        }
-        Ok(session)
+            is_read_only: read_only == "on",
+            is_pooled,
+            settings,
+            restore: format!("{restore}, {UNLOCK}"),
+        })
     }
 
-    pub fn is_pooled(&self) -> bool {
-        self.lookups.is_some()
+    /// Queues what each transaction needs first. `read_settings` reads its answer.
+    pub fn queue_settings(&self, client: &mut Client) -> Result<(), Failed> {
+        if self.is_pooled {
+            client.queue_named_command("", &self.settings)?;
+            // The process ID is needed while the next statement waits for a lock.
+            client.queue_flush();
+        }
+        Ok(())
     }
 
-    pub fn reset(&self, reset: Reset) -> &str {
-        match reset {
-            Reset::None => "",
-            Reset::Usual => &self.reset,
-            Reset::Thorough => &self.thorough_reset,
+    pub async fn read_settings(&self, client: &mut Client) -> Result<(), Failed> {
+        if self.is_pooled
+            && let Some(process) = client.read_command().await?
+        {
+            self.process.store(process.into(), Ordering::Relaxed);
         }
+        Ok(())
+    }
+
+    pub fn queue_reset(&self, client: &mut Client, reset: Reset) -> Result<(), Failed> {
+        if reset == Reset::None {
+            return Ok(());
+        }
+        for command in RESET_SETTINGS.iter().chain(&DISCARD) {
+            client.queue_command(command)?;
+        }
+        client.queue_named_command("restore settings", &self.restore)?;
+        if reset == Reset::Thorough {
+            client.queue_named_command("deallocate others", DEALLOCATE)?;
+        }
+        Ok(())
     }
 
     /// Returns the statements that restore the settings inside a transaction.
     pub fn reset_settings(&self) -> String {
-        format!("{RESET_SETTINGS}; set client_encoding = 'UTF8'; {}", self.settings)
+        let reset = RESET_SETTINGS.join("; ");
+        format!("{reset}; set client_encoding = 'UTF8'; {}", self.settings)
     }
 
-    /// Returns the statements to send in place of a plain `begin`.
-    pub fn begin_statements(&self, begin: &str) -> BeginStatements {
-        let Some(lookups) = &self.lookups else {
-            return BeginStatements {
-                first: begin.to_owned(),
-                again: begin.to_owned(),
-            };
-        };
-        let again = format!("{begin}; {}", self.settings);
-        BeginStatements {
-            first: format!("{again}, pg_catalog.pg_backend_pid(); {}", lookups.restoring()),
-            again,
-        }
+    /// Returns the statements that roll back and begin again. As one message, they keep the same server connection.
+    pub fn restart(&self, begin: &str) -> String {
+        let settings = if self.is_pooled { &self.settings } else { "" };
+        format!("rollback; {begin}; {settings}")
     }
 
     /// Commits or rolls back, and also returns whether the connection is clean for the next caller. The reset is in the
-    /// same message, because a pooler hands the connection on once that message has been answered.
-    pub async fn end_transaction(&self, client: &Client, commits: bool, reset: Reset) -> (Result<(), Error>, bool) {
-        let removals = self.lookups.iter().flat_map(TypeLookups::removals);
-        let mut steps: Vec<String> = Vec::new();
-        if commits {
-            steps.extend(removals);
-            // A failed commit skips the rest of its message, so deferred constraints are checked before it.
-            steps
-                .extend((reset != Reset::None && self.is_pooled()).then(|| "set constraints all immediate".to_owned()));
-            steps.push("commit".to_owned());
+    /// same batch, because a pooler hands the connection on once that has been answered.
+    pub async fn end_transaction(
+        &self,
+        client: &mut Client,
+        commits: bool,
+        reset: Reset,
+    ) -> (Result<(), Failed>, bool) {
+        // A failed commit skips the rest of its batch, so deferred constraints are checked before it.
+        let commands: &[&str] = if !commits {
+            &["rollback"]
+        } else if reset != Reset::None && self.is_pooled {
+            &["set constraints all immediate", "commit"]
         } else {
-            steps.push("rollback".to_owned());
-            steps.extend(removals);
-        }
-        let needed = steps.len();
-        let reset = self.reset(reset);
-        let (done, outcome) = count_completed(client, &format!("{}; {reset}", steps.join("; "))).await;
-        match outcome {
-            Ok(()) => (Ok(()), true),
-            Err(_) if done >= needed => (Ok(()), false),
-            Err(error) => {
-                let is_clean = client.batch_execute(&format!("rollback; {reset}")).await.is_ok();
-                (Err(error), is_clean)
+            &["commit"]
+        };
+        match self.run_with_reset(client, commands, reset).await {
+            Ok(is_clean) => (Ok(()), is_clean),
+            Err(failed) if failed.is_unfinished() => (Err(failed), false),
+            Err(failed) => {
+                let cleaned = self.run_with_reset(client, &["rollback"], reset).await;
+                (Err(failed), matches!(cleaned, Ok(true)))
             }
         }
     }
-}
 
-/// Runs statements, and also returns how many of them have succeeded.
-async fn count_completed(client: &Client, statements: &str) -> (usize, Result<(), Error>) {
-    let mut done = 0;
-    let running = async {
-        let mut messages = std::pin::pin!(client.simple_query_raw(statements).await?);
-        while let Some(message) = messages.try_next().await? {
-            done += usize::from(matches!(message, SimpleQueryMessage::CommandComplete(_)));
+    /// Fails if one of the commands does, and otherwise returns whether the reset has succeeded.
+    async fn run_with_reset(&self, client: &mut Client, commands: &[&str], reset: Reset) -> Result<bool, Failed> {
+        for command in commands {
+            client.queue_command(command)?;
         }
-        Ok(())
-    };
-    let outcome = running.await;
-    (done, outcome)
+        self.queue_reset(client, reset)?;
+        client.queue_sync();
+        for _ in commands {
+            if let Err(failed) = client.read_command().await {
+                return client.finish(Err(failed)).await;
+            }
+        }
+        Ok(client.finish(Ok(())).await.is_ok())
+    }
 }
 
 /// Parses the settings in a URL's `options`, which are a server's command line: `-c name=value`, `-cname=value` or

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use tokio::sync::Mutex;
-use tokio_postgres::Client;
 
-use super::server::Opened;
+use super::client::Client;
 use super::session::quoted;
 use crate::connection::{Connection, Dialect};
 use crate::statement::host_request;
@@ -45,7 +44,7 @@ impl TemporaryDatabase {
         if !*exists {
             let created = connecting
                 .await?
-                .batch_execute(&format!("create database {}", self.name))
+                .execute(&format!("create database {}", self.name))
                 .await;
             created.map_err(|error| {
                 not_isolated(&format!(
@@ -60,11 +59,10 @@ impl TemporaryDatabase {
 
     /// Checks that a connection has reached this database. A pooler may not know it, or may route every name to the
     /// real one.
-    pub async fn enter(&self, opened: Result<Opened, SqlError>) -> Result<Opened, SqlError> {
+    pub async fn enter(&self, opened: Result<Client, SqlError>) -> Result<Client, SqlError> {
         const ADVICE: &str = "if a pooler stands before the server, give the profile `test` the server's own `url`";
-        let opened = opened.map_err(|error| not_isolated(&format!("it cannot be reached: {error}; {ADVICE}")))?;
-        let row = opened.0.query_typed_one("select current_database()::text", &[]).await?;
-        let reached: &str = row.try_get(0)?;
+        let mut opened = opened.map_err(|error| not_isolated(&format!("it cannot be reached: {error}; {ADVICE}")))?;
+        let [reached] = opened.query_row("select current_database()").await?;
         if reached != self.name {
             return Err(not_isolated(&format!("its name leads to `{reached}`; {ADVICE}")));
         }
@@ -94,14 +92,14 @@ impl TemporaryDatabase {
         }
         let name = &self.name;
         let dropping = async {
-            let client = connecting.await?;
+            let mut client = connecting.await?;
             // A pooler keeps its connections open, and they would block the drop.
             let disconnect = format!(
                 "select pg_terminate_backend(pid) from pg_stat_activity where datname = {} and usename = session_user",
                 quoted(name)
             );
-            client.batch_execute(&disconnect).await?;
-            Ok::<_, SqlError>(client.batch_execute(&format!("drop database {name}")).await?)
+            client.execute(&disconnect).await?;
+            Ok::<_, SqlError>(client.execute(&format!("drop database {name}")).await?)
         };
         let late = || Err(ErrorKind::Unavailable.because("the server did not answer"));
         if let Err(error) = tokio::time::timeout(MAX_TIME_TO_DROP, dropping)

@@ -5,10 +5,11 @@ use std::fmt::Write;
 use bytes::BytesMut;
 use jiff::SignedDuration;
 use jiff::civil::{DateTime, Time, date};
-use tokio_postgres::types::{Format, FromSql, IsNull, Kind, ToSql, Type, to_sql_checked};
+use tokio_postgres::types::{FromSql, Kind, Type};
 
-use super::arrays;
+use super::{arrays, statement};
 use crate::destination::ColumnType;
+use crate::table::{Cell, Table};
 use crate::value::{Column, ErrorKind, SqlError, TypeClass, Value};
 use wasmboot_config::diagnostics::BoxError;
 
@@ -23,24 +24,27 @@ pub(super) fn base(ty: &Type) -> &Type {
 }
 
 /// A value on its way to the server.
-#[derive(Debug)]
 pub(super) struct Argument<'a> {
     pub value: &'a Value,
     /// Whether it is compared with a `real`. A `real` is read as its shortest text, so that text must match it again.
     pub is_compared_with_f32: bool,
 }
 
-impl ToSql for Argument<'_> {
-    fn to_sql(&self, ty: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
-        let is_number = [TypeClass::Number, TypeClass::Float].contains(&class_of(ty));
+pub(super) fn is_sent_as_bytes(ty: &Type) -> bool {
+    *base(ty) == Type::BYTEA
+}
+
+impl Argument<'_> {
+    /// Writes the value as a parameter of this type, and returns `false` if it is null.
+    pub fn write(&self, ty: &Type, out: &mut BytesMut) -> Result<bool, std::fmt::Error> {
+        let is_number = || [TypeClass::Number, TypeClass::Float].contains(&class_of(ty));
         match self.value {
-            Value::Null => return Ok(IsNull::Yes),
-            Value::Boolean(flag) if is_number => write!(out, "{}", u8::from(*flag))?,
+            Value::Null => return Ok(false),
+            Value::Boolean(flag) if is_number() => write!(out, "{}", u8::from(*flag))?,
             Value::Boolean(flag) => write!(out, "{flag}")?,
             Value::Integer(number) => write!(out, "{number}")?,
             Value::Real(number) if self.is_compared_with_f32 => write!(out, "{}", widen_nearest_f32(*number))?,
             Value::Real(number) => write!(out, "{number}")?,
-            Value::Blob(_) if *base(ty) != Type::BYTEA => return Err(format!("a blob is no {ty}").into()),
             Value::Blob(bytes) => out.extend_from_slice(bytes),
             Value::Text(text) => {
                 let array = match base(ty).kind() {
@@ -50,22 +54,8 @@ impl ToSql for Argument<'_> {
                 out.extend_from_slice(array.as_ref().unwrap_or(text).as_bytes());
             }
         }
-        Ok(IsNull::No)
+        Ok(true)
     }
-
-    fn encode_format(&self, ty: &Type) -> Format {
-        if *base(ty) == Type::BYTEA {
-            Format::Binary
-        } else {
-            Format::Text
-        }
-    }
-
-    fn accepts(_: &Type) -> bool {
-        true
-    }
-
-    to_sql_checked!();
 }
 
 /// Returns the exact value of the `real` that is read as `number`, if there is one.
@@ -123,27 +113,35 @@ pub(super) fn class_of(ty: &Type) -> TypeClass {
     }
 }
 
-pub(super) fn describe(column: &tokio_postgres::Column) -> Column {
+pub(super) fn describe(column: &statement::Column) -> Column {
     Column {
-        name: column.name().to_owned(),
-        class: class_of(column.type_()),
-        type_name: column.type_().name().to_owned(),
+        name: column.name.clone(),
+        class: class_of(&column.ty),
+        type_name: column.ty.name().to_owned(),
     }
 }
 
-/// This is called before the statement runs, so that a refused statement changes nothing.
-pub(super) fn refuse_unreadable(columns: &[tokio_postgres::Column]) -> Result<(), SqlError> {
-    let Some(column) = columns
-        .iter()
-        .find(|column| class_of(column.type_()) == TypeClass::Unreadable)
-    else {
-        return Ok(());
-    };
-    let name = column.name();
-    Err(ErrorKind::Invalid.because(format!(
-        "the column `{name}` is of the type {}, which cannot be read; write cast({name} as text)",
-        column.type_()
+/// Returns the error for the first column that no `Value` stands for.
+pub(super) fn find_unreadable(columns: &[statement::Column]) -> Option<SqlError> {
+    let is_unreadable = |column: &&statement::Column| class_of(&column.ty) == TypeClass::Unreadable;
+    let statement::Column { name, ty, .. } = columns.iter().find(is_unreadable)?;
+    Some(ErrorKind::Invalid.because(format!(
+        "the column `{name}` is of the type {ty}, which cannot be read; write cast({name} as text)"
     )))
+}
+
+/// Adds a value in the server's binary form to a table. The usual kinds of text and bytes are copied only once.
+pub(super) fn read(column: &statement::Column, raw: Option<&[u8]>, table: &mut Table) -> Result<(), SqlError> {
+    let unreadable =
+        |error: BoxError| ErrorKind::Invalid.because(format!("the column `{}` cannot be read: {error}", column.name));
+    match (raw, &column.ty) {
+        (None, _) => table.push(Cell::Null),
+        (Some(raw), &Type::TEXT | &Type::VARCHAR) => {
+            table.push(Cell::Text(<&str>::from_sql(&column.ty, raw).map_err(unreadable)?))
+        }
+        (Some(raw), &Type::BYTEA) => table.push(Cell::Blob(raw)),
+        (Some(raw), ty) => table.push(Cell::from(&Value::from_sql(ty, raw).map_err(unreadable)?)),
+    }
 }
 
 impl FromSql<'_> for Value {

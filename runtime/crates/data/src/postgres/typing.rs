@@ -6,11 +6,12 @@
 
 use std::ops::Range;
 
-use tokio_postgres::error::{ErrorPosition, SqlState};
+use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{Kind, Type};
-use tokio_postgres::{Error, Statement};
 
+use super::errors::Failed;
 use super::preparer::Preparer;
+use super::statement::Statement;
 use super::types::{base, column_type};
 use crate::connection::Dialect;
 use crate::statement::tokens::tokens;
@@ -92,7 +93,11 @@ fn item_of(ty: &Type) -> &Type {
     }
 }
 
-pub(super) async fn prepare(preparer: &mut Preparer<'_>, text: &str, parameters: &[Parameter]) -> Result<Typed, Error> {
+pub(super) async fn prepare(
+    preparer: &mut Preparer<'_>,
+    text: &str,
+    parameters: &[Parameter],
+) -> Result<Typed, Failed> {
     // A float that is used with a `numeric` becomes one, which keeps its digits and lets an index be used.
     let float_probe = if parameters.iter().any(Parameter::is_float) {
         infer_floats(preparer, text, parameters).await
@@ -100,7 +105,7 @@ pub(super) async fn prepare(preparer: &mut Preparer<'_>, text: &str, parameters:
         None
     };
     let meets = |at: usize, ty: &Type| {
-        let inferred = float_probe.as_ref().and_then(|(_, probe)| probe.params().get(at));
+        let inferred = float_probe.as_ref().and_then(|(_, probe)| probe.parameters.get(at));
         parameters[at].is_float() && inferred.is_some_and(|inferred| item_of(inferred) == ty)
     };
     let choices = (parameters.iter().enumerate()).map(|(at, parameter)| parameter.choices(meets(at, &Type::NUMERIC)));
@@ -138,7 +143,7 @@ async fn infer_floats(
 async fn widen_texts(preparer: &mut Preparer<'_>, text: &str, parameters: &[Parameter], typed: &mut Typed) {
     let mut declared = typed.declared.clone();
     let mut fractions = Vec::new();
-    for (at, (inferred, parameter)) in typed.statement.params().iter().zip(parameters).enumerate() {
+    for (at, (inferred, parameter)) in typed.statement.parameters.iter().zip(parameters).enumerate() {
         let is_an_integer = [Type::INT2, Type::INT4, Type::INT8].contains(base(inferred));
         declared[at] = match *base(inferred) {
             _ if parameter.usage.role == Role::Cast => continue,
@@ -201,9 +206,9 @@ impl<'a> Search<'a> {
             .is_some_and(|chosen| chosen + 1 < self.choices[at].len())
     }
 
-    async fn run(mut self, preparer: &mut Preparer<'_>) -> Result<(Vec<Type>, Statement), Error> {
+    async fn run(mut self, preparer: &mut Preparer<'_>) -> Result<(Vec<Type>, Statement), Failed> {
         // Each entry is an offset, the first error there, and how often the server has reported that offset.
-        let mut mismatches: Vec<(usize, Error, usize)> = Vec::new();
+        let mut mismatches: Vec<(usize, Failed, usize)> = Vec::new();
         let mut tries = 0;
         let mut statement = loop {
             let error = match preparer.prepare(self.text, &self.types()).await {
@@ -240,18 +245,12 @@ impl<'a> Search<'a> {
         Ok((self.types(), statement))
     }
 
-    fn type_error(&self, error: &Error) -> Option<TypeError> {
-        let report = error.as_db_error()?;
-        let place = match report.position() {
-            // The server counts characters, from 1.
-            Some(ErrorPosition::Original(number)) => self.text.char_indices().nth((*number as usize).saturating_sub(1)),
-            _ => None,
-        };
-        let place = place.map(|(offset, _)| offset);
-        match *report.code() {
+    fn type_error(&self, error: &Failed) -> Option<TypeError> {
+        let index = error.position.map(|number| number.saturating_sub(1));
+        let place = index.and_then(|index| Some(self.text.char_indices().nth(index)?.0));
+        match *error.code.as_ref()? {
             SqlState::INDETERMINATE_DATATYPE | SqlState::AMBIGUOUS_PARAMETER => {
-                let digits = report
-                    .message()
+                let digits = (error.error.message)
                     .split_once('$')?
                     .1
                     .split(|c: char| !c.is_ascii_digit())

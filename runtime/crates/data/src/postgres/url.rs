@@ -44,6 +44,8 @@ pub(super) enum UrlError {
     NotUtf8(String),
     #[error("it names no host")]
     NoHost,
+    #[error("its `hostaddr` or `port` does not have one item for each host")]
+    UnevenLists,
     #[error("client certificates are not supported")]
     ClientCertificate,
     #[error("in place of `{0}`, it takes options=-csearch_path%3DNAME")]
@@ -75,6 +77,10 @@ impl Url {
         };
 
         let mut config = config(options)?;
+        let hosts = config.get_hosts().len();
+        if ![0, hosts].contains(&config.get_hostaddrs().len()) || ![0, 1, hosts].contains(&config.get_ports().len()) {
+            return Err(UrlError::UnevenLists);
+        }
         // A Unix socket has no TLS.
         let is_local =
             config.get_hostaddrs().is_empty() && config.get_hosts().iter().all(|host| matches!(host, Host::Unix(_)));
@@ -150,7 +156,7 @@ fn tls(mode: &str, roots: Option<&str>) -> Result<(SslMode, Trust), UrlError> {
 }
 
 fn config(mut options: Options) -> Result<Config, UrlError> {
-    // The driver has no TLS without a host's name.
+    // TLS needs a host's name.
     let host = options
         .get("host")
         .or(options.get("hostaddr"))

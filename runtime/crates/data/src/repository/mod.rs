@@ -15,12 +15,13 @@ use super::settings::{BeanSettings, FunctionSettings};
 use super::source::DataSource;
 use super::sources::DataSources;
 use super::statement::Statement;
+use super::table::Table;
 use super::transaction::{Options, ScopeGuard};
-use super::value::{ErrorKind, ParameterType, SqlError, Table, Value};
+use super::value::{ErrorKind, ParameterType, SqlError, Value};
 use crate::transaction::{Isolation, Propagation};
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_core::context::Caller;
-use wasmboot_core::context::{Bean, Call, CallEvent, Factory, Failure, Function, Interceptor, Reply, until};
+use wasmboot_core::context::{Bean, Call, CallEvent, Factory, Failure, Function, Interceptor, Reply};
 use wasmboot_core::plan::Definition;
 use wasmboot_sandbox::{FunctionId, Shape, Type, Values, ValuesBuilder};
 
@@ -273,8 +274,8 @@ impl Interceptor for Query {
             Ok(values) => self.request(values),
             Err(error) => return self.refuse(&call, &["invalid"], error.to_string()),
         };
-        let caller = call.caller.clone();
-        let outcome = until(caller.deadline_for(&call.bean), self.run(&caller, request)).await;
+        let caller = &call.caller;
+        let outcome = caller.until_deadline_for(&call.bean, self.run(caller, request)).await;
         let (cases, message): (&[&str], _) =
             match outcome.ok_or_else(|| caller.timeout_failure(&call.bean).in_function(call.function()))? {
                 Ok(values) => return Ok(call.reply_with(values)),

@@ -1,8 +1,10 @@
 //! Converts a statement's rows to a function's result.
 
 use super::QueryError;
+use crate::imports::put_list;
 use crate::statement::Mistake;
-use crate::value::{Column, ErrorKind, Table, TypeClass, Value};
+use crate::table::{Cell, Row, Table};
+use crate::value::{Column, ErrorKind, TypeClass, Value};
 use std::sync::OnceLock;
 use wasmboot_config::diagnostics::quoted_list;
 use wasmboot_sandbox::{FieldPath, Shape, TooLarge, Type, ValuesBuilder, is_same_name};
@@ -108,21 +110,14 @@ impl Source {
         ))
     }
 
-    fn is_null(&self, row: &[Value]) -> bool {
+    fn is_null(&self, row: Row<'_>) -> bool {
         match self {
-            Self::Column(at) => row[*at] == Value::Null,
+            Self::Column(at) => row.get(*at) == Cell::Null,
             Self::Fields(fields) => fields.iter().all(|source| source.is_null(row)),
         }
     }
 
-    fn write(
-        &self,
-        builder: &mut ValuesBuilder,
-        shape: &Shape,
-        at: usize,
-        table: &Table,
-        row: &[Value],
-    ) -> Result<(), QueryError> {
+    fn write(&self, builder: &mut ValuesBuilder, shape: &Shape, at: usize, row: Row<'_>) -> Result<(), QueryError> {
         if shape.is_optional() && self.is_null(row) {
             return Ok(());
         }
@@ -130,21 +125,21 @@ impl Source {
         match self {
             Self::Fields(fields) => {
                 for ((part, field), source) in shape.fields().zip(fields) {
-                    source.write(builder, field, at + part.offset, table, row)?;
+                    source.write(builder, field, at + part.offset, row)?;
                 }
                 Ok(())
             }
             Self::Column(column)
                 if shape.ty == Type::String
-                    && let Some(text) = with_scale(table, row, *column) =>
+                    && let Some(text) = with_scale(row, *column) =>
             {
                 Ok(builder.put_bytes(at, text.as_bytes())?)
             }
-            Self::Column(column) if put(builder, shape, at, &row[*column])? => Ok(()),
+            Self::Column(column) if put(builder, shape, at, row.get(*column))? => Ok(()),
             Self::Column(column) => Err(unfit(format!(
                 "the column `{}` has {}, and must be {}",
-                table.columns[*column],
-                row[*column].kind(),
+                row.table.columns()[*column],
+                Value::from(row.get(*column)).kind(),
                 shape.expected()
             ))),
         }
@@ -152,11 +147,11 @@ impl Source {
 }
 
 /// Formats a number with as many decimals as its column declares, as PostgreSQL does.
-fn with_scale(table: &Table, row: &[Value], column: usize) -> Option<String> {
-    let scale = usize::from((*table.scales.get(column)?).filter(|scale| *scale > 0)?);
-    let text = match row[column] {
-        Value::Integer(number) => number.to_string(),
-        Value::Real(number) if number.is_finite() => number.to_string(),
+fn with_scale(row: Row<'_>, column: usize) -> Option<String> {
+    let scale = usize::from(row.table.scale(column).filter(|scale| *scale > 0)?);
+    let text = match row.get(column) {
+        Cell::Integer(number) => number.to_string(),
+        Cell::Real(number) if number.is_finite() => number.to_string(),
         _ => return None,
     };
     let (whole, decimals) = text.split_once('.').unwrap_or((&text, ""));
@@ -174,24 +169,24 @@ impl From<TooLarge> for QueryError {
 }
 
 /// Writes a value, and returns whether it fits the shape.
-fn put(builder: &mut ValuesBuilder, shape: &Shape, at: usize, value: &Value) -> Result<bool, TooLarge> {
+fn put(builder: &mut ValuesBuilder, shape: &Shape, at: usize, value: Cell<'_>) -> Result<bool, TooLarge> {
     match (value, &shape.ty) {
-        (Value::Null, _) => Ok(false),
-        (Value::Text(_) | Value::Blob(_), _) if shape.is_bytes() => builder.put_bytes(at, value.bytes()).map(|()| true),
-        (Value::Blob(_), _) => Ok(false),
-        (Value::Text(text), _) if !shape.is_scalar() => {
+        (Cell::Null, _) => Ok(false),
+        (Cell::Text(_) | Cell::Blob(_), _) if shape.is_bytes() => builder.put_bytes(at, value.bytes()).map(|()| true),
+        (Cell::Blob(_), _) => Ok(false),
+        (Cell::Text(text), _) if !shape.is_scalar() => {
             Ok(builder.put_json(shape, at, text.as_bytes(), FieldPath::Root).is_ok() && builder.errors.is_empty())
         }
         _ if !shape.is_scalar() => Ok(false),
-        (Value::Text(text), _) => builder.put_text(shape, at, text),
-        (Value::Boolean(flag), Type::Bool | Type::String) => builder.put_text(shape, at, &flag.to_string()),
-        (Value::Boolean(flag), _) => Ok(builder.put_integer(shape, at, (*flag).into())),
-        (Value::Integer(number), Type::Bool | Type::String | Type::Char) => {
+        (Cell::Text(text), _) => builder.put_text(shape, at, text),
+        (Cell::Boolean(flag), Type::Bool | Type::String) => builder.put_text(shape, at, &flag.to_string()),
+        (Cell::Boolean(flag), _) => Ok(builder.put_integer(shape, at, flag.into())),
+        (Cell::Integer(number), Type::Bool | Type::String | Type::Char) => {
             builder.put_text(shape, at, &number.to_string())
         }
-        (Value::Integer(number), _) => Ok(builder.put_integer(shape, at, (*number).into())),
-        (Value::Real(number), Type::String) => builder.put_text(shape, at, &number.to_string()),
-        (Value::Real(number), _) => Ok(builder.put_float(shape, at, *number)),
+        (Cell::Integer(number), _) => Ok(builder.put_integer(shape, at, number.into())),
+        (Cell::Real(number), Type::String) => builder.put_text(shape, at, &number.to_string()),
+        (Cell::Real(number), _) => Ok(builder.put_float(shape, at, number)),
     }
 }
 
@@ -231,13 +226,13 @@ pub(super) fn write(
     table: &Table,
     mapping: &Mapping,
 ) -> Result<(), QueryError> {
-    if table.columns.is_empty() {
+    if table.columns().is_empty() {
         let count = if shape.ty == Type::Bool {
-            Value::Boolean(table.count > 0)
+            Cell::Boolean(table.count > 0)
         } else {
-            Value::Integer(table.count.cast_signed())
+            Cell::Integer(table.count.cast_signed())
         };
-        if !put(builder, shape, at, &count)? {
+        if !put(builder, shape, at, count)? {
             return Err(unfit(format!(
                 "it changed {} rows, and that is not a {}",
                 table.count, shape.ty
@@ -246,28 +241,28 @@ pub(super) fn write(
         return Ok(());
     }
     let find = || {
-        let names: Vec<&str> = table.columns.iter().map(String::as_str).collect();
+        let names: Vec<&str> = table.columns().iter().map(String::as_str).collect();
         Source::for_row(row_shape(shape), &names).map_err(|mistake| unfit(mistake.reason))
     };
     if mapping.0.get().is_none() {
-        _ = mapping.0.set((table.columns.clone(), find()?));
+        _ = mapping.0.set((table.columns().to_vec(), find()?));
     }
     let source = match mapping.0.get() {
-        Some((columns, source)) if *columns == table.columns => source,
+        Some((columns, source)) if *columns == table.columns() => source,
         _ => &find()?,
     };
-    match table.rows.as_slice() {
-        rows if !std::ptr::eq(row_shape(shape), shape) => {
-            builder.put_items(shape, at, rows, |builder, shape, at, row| {
-                source.write(builder, shape, at, table, row)
-            })
-        }
-        [row] => source.write(builder, shape, at, table, row),
-        [] if shape.is_optional() => Ok(()),
-        [] => Err(QueryError::NoRow),
-        rows => Err(unfit(format!(
-            "it returned {} rows, and its result has room for one",
-            rows.len()
+    let mut rows = table.rows();
+    if !std::ptr::eq(row_shape(shape), shape) {
+        return put_list(builder, shape, at, rows, |builder, shape, at, row| {
+            source.write(builder, shape, at, row)
+        });
+    }
+    match (rows.len(), rows.next()) {
+        (1, Some(row)) => source.write(builder, shape, at, row),
+        (_, None) if shape.is_optional() => Ok(()),
+        (_, None) => Err(QueryError::NoRow),
+        (count, _) => Err(unfit(format!(
+            "it returned {count} rows, and its result has room for one"
         ))),
     }
 }

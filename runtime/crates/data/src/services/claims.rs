@@ -11,7 +11,8 @@ use crate::DEFAULT;
 use crate::own_table::OwnTable;
 use crate::source::DataSource;
 use crate::sources::DataSources;
-use crate::value::{Table, Value};
+use crate::table::Table;
+use crate::value::Value;
 
 pub(crate) const TABLE: OwnTable = OwnTable {
     name: "wasmboot_schedules",

@@ -4,9 +4,10 @@ use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 
 use super::plan::Plan;
-use super::{Author, CallbackState, columns, heap};
+use super::{Author, CallbackState, heap};
 use crate::connection::Request;
-use crate::value::{SqlError, Table, Value};
+use crate::table::{Cell, Table};
+use crate::value::{SqlError, Value};
 
 /// Runs a statement so that nothing that it has written stays if it fails.
 pub(super) fn run_atomically(
@@ -68,19 +69,22 @@ pub(super) fn run(
     }
 
     let mut table = Table::new(request.max_bytes, &state.policy);
-    let mut is_boolean = Vec::new();
+    let mut layout = None;
     let changes = connection.total_changes();
     let mut rows = statement.raw_query();
     while let Some(row) = rows.next()? {
         table.count += 1;
         if request.max_bytes.is_some() && !plan.hides_rows {
-            heap::without_refusals(|| keep(row, plan, &mut is_boolean, &mut table))?;
+            heap::without_refusals(|| {
+                let layout = layout.get_or_insert_with(|| plan.layout.get(row.as_ref(), plan));
+                keep(row, &layout.is_boolean, &mut table)
+            })?;
         }
     }
     drop(rows);
-    // The names are read last, since SQLite prepares a statement again when the schema has changed.
     if !plan.hides_rows {
-        table.columns = heap::without_refusals(|| plan.column_names(statement.column_names()));
+        let layout = layout.unwrap_or_else(|| heap::without_refusals(|| plan.layout.get(&statement, plan)));
+        table.set_heading(layout.heading.clone());
     }
     // A write that returns rows has one for each change.
     if table.count == 0 && !plan.hides_rows && connection.total_changes() != changes {
@@ -91,34 +95,17 @@ pub(super) fn run(
 }
 
 /// Each value is counted before the next is read, since one row may repeat a large value a thousand times.
-fn keep(row: &rusqlite::Row<'_>, plan: &Plan, is_boolean: &mut Vec<bool>, table: &mut Table) -> Result<(), SqlError> {
-    if is_boolean.is_empty() {
-        let is_bool = |name: &str| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("bool"));
-        for (at, column) in row.as_ref().columns().enumerate() {
-            is_boolean.push(column.decl_type().is_some_and(is_bool));
-            table.scales.push(match column.decl_type() {
-                Some(declared) => columns::scale_of(declared),
-                None => plan.scales.get(at).copied().flatten(),
-            });
-        }
+fn keep(row: &rusqlite::Row<'_>, is_boolean: &[bool], table: &mut Table) -> Result<(), SqlError> {
+    table.begin_row()?;
+    for (at, is_boolean) in is_boolean.iter().enumerate() {
+        table.push(match row.get_ref(at)? {
+            ValueRef::Null => Cell::Null,
+            ValueRef::Integer(flag @ (0 | 1)) if *is_boolean => Cell::Boolean(flag == 1),
+            ValueRef::Integer(number) => Cell::Integer(number),
+            ValueRef::Real(number) => Cell::Real(number),
+            ValueRef::Text(bytes) => std::str::from_utf8(bytes).map_or(Cell::Blob(bytes), Cell::Text),
+            ValueRef::Blob(bytes) => Cell::Blob(bytes),
+        })?;
     }
-    table.push(
-        is_boolean
-            .iter()
-            .enumerate()
-            .map(|(at, is_boolean)| Ok(value_of(row.get_ref(at)?, *is_boolean))),
-    )
-}
-
-fn value_of(value: ValueRef<'_>, is_boolean: bool) -> Value {
-    match value {
-        ValueRef::Null => Value::Null,
-        ValueRef::Integer(flag @ (0 | 1)) if is_boolean => Value::Boolean(flag == 1),
-        ValueRef::Integer(number) => Value::Integer(number),
-        ValueRef::Real(number) => Value::Real(number),
-        ValueRef::Text(bytes) => {
-            String::from_utf8(bytes.to_vec()).map_or_else(|error| Value::Blob(error.into_bytes()), Value::Text)
-        }
-        ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec()),
-    }
+    Ok(())
 }

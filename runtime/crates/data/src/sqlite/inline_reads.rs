@@ -1,69 +1,62 @@
 //! A read that has been quick runs on its caller's thread the next time, since handing it to another thread takes
 //! longer than the read. If it then turns out slow or meets a lock, it is interrupted and run again on a thread that
 //! may block.
+//!
+//! A tenant's reads never run inline, since a single step of a hostile statement can take long.
 
-use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
 use super::execution::run;
-use super::{Author, CallbackState, OpenConnection};
+use super::{CallbackState, OpenConnection};
 use crate::connection::Request;
-use crate::value::Table;
+use crate::table::Table;
 
 const QUICK: Duration = Duration::from_micros(250);
-const MAX_KNOWN: usize = 256;
+/// A read also looks slow if its thread has been preempted, so it takes several slow runs in a row to count as slow.
+const SLOW_RUNS_ALLOWED: u8 = 3;
 
-/// The quick reads of one connection. A tenant's connection has none, since a single step of a hostile statement can
-/// take long.
-pub(super) struct InlineReads {
-    known: HashSet<Arc<str>>,
-    /// The connection's usual busy timeout.
-    busy_timeout: Duration,
+/// How many more slow runs a statement may have on its caller's thread. It is 0 until the statement has been quick.
+#[derive(Default)]
+pub(super) struct Allowance(AtomicU8);
+
+impl Allowance {
+    fn is_left(&self) -> bool {
+        self.0.load(Ordering::Relaxed) > 0
+    }
+
+    pub fn note(&self, took: Duration) {
+        let left = if took < QUICK {
+            SLOW_RUNS_ALLOWED
+        } else {
+            self.0.load(Ordering::Relaxed).saturating_sub(1)
+        };
+        self.0.store(left, Ordering::Relaxed);
+    }
 }
 
-impl InlineReads {
-    pub fn new(busy_timeout: Duration) -> Self {
-        Self {
-            known: HashSet::new(),
-            busy_timeout,
-        }
-    }
-
-    /// Records a read that has succeeded on another thread.
-    pub fn note(&mut self, text: Arc<str>, took: Duration) {
-        if self.known.len() >= MAX_KNOWN {
-            self.known.clear();
-        }
-        if took < QUICK {
-            self.known.insert(text);
-        }
-    }
-
-    /// Runs a read that is known to be quick. SQLite leaves a transaction intact when a read in it is interrupted.
-    pub fn try_inline(&mut self, open: &mut OpenConnection, state: &CallbackState, request: &Request) -> Option<Table> {
-        if !self.known.contains(&request.text) {
-            return None;
-        }
-        let OpenConnection { connection, plans, .. } = open;
-        connection.busy_timeout(Duration::ZERO).ok()?;
-        state.begin_statement(connection);
-        let deadline = Instant::now() + QUICK;
-        *state.deadline.lock() = Some(deadline);
-        let outcome = state.with_author(Author::Bean, || {
-            run(
-                connection,
-                &*plans.get(connection, request)?,
-                request,
-                usize::MAX,
-                state,
-            )
-        });
-        *state.deadline.lock() = None;
-        _ = connection.busy_timeout(self.busy_timeout);
-        if outcome.is_err() || Instant::now() > deadline {
-            self.known.remove(&request.text);
-        }
-        outcome.ok()
-    }
+/// Runs a read that is known to be quick. SQLite leaves a transaction intact when a read in it is interrupted.
+/// `busy_timeout` is the connection's usual one.
+pub(super) fn try_inline(
+    open: &mut OpenConnection,
+    state: &CallbackState,
+    request: &Request,
+    busy_timeout: Duration,
+) -> Option<Table> {
+    let OpenConnection { connection, plans, .. } = open;
+    let plan = plans.cached(&request.text).filter(|plan| plan.allowance.is_left())?;
+    connection.busy_timeout(Duration::ZERO).ok()?;
+    state.begin_statement(connection);
+    let began = Instant::now();
+    *state.deadline.lock() = Some(began + QUICK);
+    let table = if plan.is_current(connection) {
+        run(connection, plan, request, usize::MAX, state).ok()
+    } else {
+        None
+    };
+    *state.deadline.lock() = None;
+    _ = connection.busy_timeout(busy_timeout);
+    plan.allowance
+        .note(if table.is_some() { began.elapsed() } else { QUICK });
+    table
 }

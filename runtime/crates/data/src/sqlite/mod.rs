@@ -15,6 +15,7 @@ mod file;
 mod fuzz;
 mod heap;
 mod inline_reads;
+mod layout;
 mod ledger;
 mod plan;
 mod rewriting;
@@ -39,13 +40,13 @@ use rusqlite::{ErrorCode, OpenFlags};
 
 use super::connection::{Connection, Connector, Description, Dialect, Request};
 use super::statement::tokens::tokens;
-use super::value::{Column, ErrorKind, SqlError, Table};
+use super::table::Table;
+use super::value::{Column, ErrorKind, SqlError};
 use crate::transaction::Isolation;
 use authorizer::Author;
 use confinement::Confinement;
 use execution::run_atomically;
 pub(super) use file::File;
-use inline_reads::InlineReads;
 use ledger::Ledger;
 use plan::Plans;
 use rewriting::Edits;
@@ -115,7 +116,8 @@ struct Sqlite {
     /// The limit on the size of a value or a row.
     max_length: usize,
     state: Arc<CallbackState>,
-    inline_reads: Option<InlineReads>,
+    /// The connection's busy timeout, if quick reads may run on their callers' threads.
+    inline_reads: Option<Duration>,
     is_in_transaction: bool,
     /// This is set while a write runs outside a transaction.
     is_in_doubt: bool,
@@ -150,7 +152,7 @@ impl Connector for SqliteConnector {
             inner: Arc::new(Mutex::new(Some(inner.await?))),
             max_length: self.max_length(),
             state,
-            inline_reads: (!self.policy.schedules_tasks()).then(|| InlineReads::new(self.busy_timeout())),
+            inline_reads: (!self.policy.schedules_tasks()).then(|| self.busy_timeout()),
             is_in_transaction: false,
             is_in_doubt: false,
             _file: self.file.clone(),
@@ -283,18 +285,19 @@ impl Sqlite {
 
 #[async_trait]
 impl Connection for Sqlite {
+    fn try_inline(&mut self, request: &Request) -> Option<Table> {
+        let busy_timeout = self.inline_reads?;
+        inline_reads::try_inline(self.inner.try_lock()?.as_mut()?, &self.state, request, busy_timeout)
+    }
+
     async fn run(&mut self, request: Request) -> Result<Table, SqlError> {
-        if let Some(inline_reads) = &mut self.inline_reads
-            && let Some(open) = &mut *self.inner.lock()
-            && let Some(table) = inline_reads.try_inline(open, &self.state, &request)
-        {
+        if let Some(table) = self.try_inline(&request) {
             return Ok(table);
         }
         let state = self.state.clone();
         let max_length = self.max_length;
-        let read = (!request.may_write).then(|| request.text.clone());
         self.is_in_doubt = request.may_write && !self.is_in_transaction;
-        let timed = self.with(Author::Bean, move |connection, plans| {
+        let running = self.with(Author::Bean, move |connection, plans| {
             let began = Instant::now();
             let plan = plans.get(connection, &request)?;
             if request.may_write && plan.is_dml {
@@ -303,15 +306,16 @@ impl Connection for Sqlite {
                 plans.guards.remove(connection, &state)?;
             }
             let table = run_atomically(connection, &plan, &request, max_length, &state);
-            Ok((table.inspect_err(|_| plans.forget(&request.text))?, began.elapsed()))
+            if table.is_err() {
+                plans.forget(&request.text);
+            } else if !request.may_write {
+                plan.allowance.note(began.elapsed());
+            }
+            table
         });
-        let outcome = timed.await;
+        let outcome = running.await;
         self.is_in_doubt = false;
-        let (table, took) = outcome?;
-        if let Some((inline_reads, text)) = self.inline_reads.as_mut().zip(read) {
-            inline_reads.note(text, took);
-        }
-        Ok(table)
+        outcome
     }
 
     async fn describe(&mut self, text: Arc<str>) -> Result<Vec<Column>, SqlError> {

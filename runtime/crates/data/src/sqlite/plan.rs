@@ -8,6 +8,8 @@ use rusqlite::Connection;
 use super::columns::{self, TableColumn};
 use super::constraints::{self, Guards};
 use super::domains::Domain;
+use super::inline_reads::Allowance;
+use super::layout::CachedLayout;
 use super::rewriting::{self, Edits};
 use super::{heap, views};
 
@@ -33,6 +35,9 @@ pub(super) struct Plan {
     names: Vec<String>,
     /// Whether it contains a view's text, which a migration may change.
     holds_views: bool,
+    schema_version: i64,
+    pub allowance: Allowance,
+    pub layout: CachedLayout,
     pub destinations: Vec<Destination>,
     json_destinations: Vec<JsonDestination>,
     expectations: Vec<Expectation>,
@@ -116,7 +121,7 @@ impl Plans {
         if let Some(plan) = self.known.get(&request.text) {
             return Ok(plan.clone());
         }
-        let plan = Arc::new(Plan::new(connection, request)?);
+        let plan = Arc::new(Plan::new(connection, request, version)?);
         if self.known.len() >= MAX_PLANS {
             self.known.clear();
         }
@@ -126,6 +131,10 @@ impl Plans {
         Ok(plan)
     }
 
+    pub fn cached(&self, text: &str) -> Option<&Plan> {
+        self.known.get(text).map(|plan| &**plan)
+    }
+
     /// Drops the plan of a statement that has failed, perhaps because of a missing table that is created later.
     pub fn forget(&mut self, text: &str) {
         self.known.remove(text);
@@ -133,7 +142,7 @@ impl Plans {
 }
 
 impl Plan {
-    fn new(connection: &Connection, request: &Request) -> Result<Self, SqlError> {
+    fn new(connection: &Connection, request: &Request, schema_version: i64) -> Result<Self, SqlError> {
         let tokens = tokens(&request.text, Dialect::Sqlite);
         let has = |word| tokens.iter().any(|token| token.is(&[word]));
         let usages = usage::find(&tokens, request.values.len());
@@ -142,6 +151,9 @@ impl Plan {
             for_numerals: Default::default(),
             names: Vec::new(),
             holds_views: false,
+            schema_version,
+            allowance: Allowance::default(),
+            layout: CachedLayout::default(),
             destinations: Vec::new(),
             json_destinations: Vec::new(),
             expectations: Vec::new(),
@@ -164,6 +176,11 @@ impl Plan {
                 || connection.prepare_cached(search)?.query_row([], |row| row.get(0))?;
         }
         Ok(plan)
+    }
+
+    /// Whether the plan of a read may still be used.
+    pub fn is_current(&self, connection: &Connection) -> bool {
+        !self.holds_views || constraints::schema_version(connection) == Ok(self.schema_version)
     }
 
     /// Rewrites a query or a write, and finds where its arguments go.

@@ -1,8 +1,9 @@
 //! Parses a statement as users write it, with the same placeholders for either database.
 //!
 //! Neither database says which column a placeholder is stored in, so these modules read that much of the SQL
-//! themselves. Each connection does so when it first meets a statement.
+//! themselves, when a statement is first run.
 
+mod cache;
 pub(super) mod comparisons;
 mod error;
 pub(super) mod json;
@@ -17,6 +18,7 @@ use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(super) use cache::StatementCache;
 pub(super) use error::{Mistake, StatementError};
 use tokens::{Kind, Token};
 
@@ -161,7 +163,7 @@ impl Statement {
         }
         let has_nul = |value: &Value| matches!(value, Value::Text(text) if text.contains('\0'));
         let Some(at) = arguments.iter().position(has_nul) else {
-            return self.arrange(arguments, max_bytes);
+            return self.request_for(arguments, max_bytes);
         };
         let argument = match self.names.get(at) {
             Some(name) => format!("the argument `:{name}`"),
@@ -170,7 +172,8 @@ impl Statement {
         Err(StatementError::Nul(NulInText { argument }))
     }
 
-    fn arrange(&self, mut arguments: Vec<Value>, max_bytes: Option<usize>) -> Result<Request, StatementError> {
+    /// As `bind`, for arguments that the host has checked.
+    pub fn request_for(&self, mut arguments: Vec<Value>, max_bytes: Option<usize>) -> Result<Request, StatementError> {
         if arguments.len() != self.count {
             return Err(StatementError::ArgumentCount {
                 expected: self.count,
@@ -206,7 +209,7 @@ impl Statement {
 pub(super) fn host_request(text: &str, dialect: Dialect, arguments: Vec<Value>) -> Request {
     let statement = Statement::parse(text, dialect);
     statement
-        .and_then(|statement| statement.arrange(arguments, Some(usize::MAX)))
+        .and_then(|statement| statement.request_for(arguments, Some(usize::MAX)))
         .expect("the host's statements are valid")
 }
 

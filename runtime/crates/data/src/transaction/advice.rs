@@ -18,6 +18,7 @@ use wasmboot_sandbox::is_same_name;
 pub(crate) struct Transactional {
     source: Arc<DataSource>,
     name: Arc<str>,
+    function: String,
     options: Options,
     /// Each error case that the settings name, with whether it rolls back.
     rules: Vec<(String, bool)>,
@@ -41,6 +42,7 @@ impl Transactional {
         Ok(Self {
             source,
             name: format!("{}.{}", function.bean.name(), function.name()).into(),
+            function: function.name().to_string(),
             options: Options {
                 propagation: settings.propagation,
                 isolation: settings.isolation,
@@ -75,9 +77,8 @@ impl Transactional {
 impl Interceptor for Transactional {
     async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
         let bean = call.bean.clone();
-        let function = call.function().to_owned();
         let fail = |error: SqlError| {
-            let failure = Failure::failed(&bean, error.message).in_function(&function);
+            let failure = Failure::failed(&bean, error.message).in_function(&self.function);
             failure.fix(match error.kind {
                 ErrorKind::RolledBack => {
                     "let that failure end the transaction, or give the function that failed the propagation `nested`"

@@ -11,6 +11,7 @@ mod advice;
 mod physical;
 mod scope;
 mod settings;
+mod uninterrupted;
 
 pub(super) use advice::Transactional;
 pub(super) use physical::Transaction;

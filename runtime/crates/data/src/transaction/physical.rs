@@ -101,18 +101,9 @@ impl Level {
         options: &Options,
     ) -> Result<Self, SqlError> {
         let began = Instant::now();
-        let mut attempts = 0;
-        let lease = loop {
-            let mut lease = source.acquire(caller, !options.is_read_only).await?;
-            let begun = until(caller.deadline(), lease.begin(options.isolation, options.is_read_only)).await;
-            attempts += 1;
-            match begun.ok_or_else(|| ErrorKind::Unavailable.because("the transaction did not begin in time"))? {
-                Ok(()) => break lease,
-                // The server went away a moment ago, and may be back.
-                Err(_) if lease.connection().is_broken() && attempts < 3 => {}
-                Err(error) => return Err(error),
-            }
-        };
+        let mut lease = source.acquire(caller, !options.is_read_only).await?;
+        let begun = until(caller.deadline(), lease.begin(options.isolation, options.is_read_only)).await;
+        begun.ok_or_else(|| ErrorKind::Unavailable.because("the transaction did not begin in time"))??;
         let unit = TransactionSynchronization::begin(began, &source.policy);
         let transaction = Transaction {
             name: name.clone(),

@@ -4,9 +4,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use serde_json::json;
+use serde::{Serialize, Serializer};
 
 use super::physical::{Level, Transaction};
+use super::uninterrupted::Uninterrupted;
 use crate::source::DataSource;
 use crate::transaction::{Isolation, Propagation};
 use crate::unknown_outcome::UnknownOutcome;
@@ -41,7 +42,24 @@ enum Participation {
     /// Holds the savepoint's level, and the synchronization of the level around it.
     Nested(Level, Arc<TransactionSynchronization>),
     /// The listeners after a transaction's end run without one, and see its last status.
-    Completed(serde_json::Value),
+    Completed(Status),
+}
+
+/// The record `status` of `wasmboot:data/transaction`.
+#[derive(Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Status {
+    #[serde(serialize_with = "serialize_name")]
+    name: Arc<str>,
+    is_new: bool,
+    has_savepoint: bool,
+    is_read_only: bool,
+    is_rollback_only: bool,
+    is_completed: bool,
+}
+
+fn serialize_name<S: Serializer>(name: &Arc<str>, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(name)
 }
 
 /// Ends a scope. If it is dropped before `end` is called, the transaction rolls back.
@@ -110,19 +128,22 @@ impl Scope {
         )
     }
 
-    /// Returns the record `state` of `wasmboot:data/transaction`, or null.
-    pub fn status(&self) -> serde_json::Value {
-        match (&self.part, self.own_level()) {
-            (Participation::Completed(status), _) => status.clone(),
-            (_, None) => serde_json::Value::Null,
-            (part, Some(Level { transaction, unit, .. })) => json!({
-                "name": &*transaction.name,
-                "isNew": matches!(part, Participation::New(_)),
-                "hasSavepoint": matches!(part, Participation::Nested(..)),
-                "isReadOnly": transaction.is_read_only,
-                "isRollbackOnly": self.wants_rollback.load(Ordering::Relaxed) || unit.rollback_reason().is_some() || transaction.is_lost(),
-                "isCompleted": false,
-            }),
+    pub fn status(&self) -> Option<Status> {
+        match &self.part {
+            Participation::Completed(status) => Some(status.clone()),
+            _ => self.own_level().map(|level| self.status_at(level)),
+        }
+    }
+
+    fn status_at(&self, Level { transaction, unit, .. }: &Level) -> Status {
+        let wants_rollback = self.wants_rollback.load(Ordering::Relaxed);
+        Status {
+            name: transaction.name.clone(),
+            is_new: matches!(self.part, Participation::New(_)),
+            has_savepoint: matches!(self.part, Participation::Nested(..)),
+            is_read_only: transaction.is_read_only,
+            is_rollback_only: wants_rollback || unit.rollback_reason().is_some() || transaction.is_lost(),
+            is_completed: false,
         }
     }
 
@@ -265,27 +286,21 @@ impl ScopeGuard {
             })
             .and_then(|()| check_not_rollback_only(level));
 
-        let mut status = self.scope.status();
+        let mut status = self.scope.status_at(level);
         self.has_ended.store(true, Ordering::Relaxed);
         let unreported = (wants_commit && verdict.is_ok()).then(|| UnknownOutcome::of(within));
-        // The commit runs in a task of its own, so that a time-out of the caller cannot separate it from the evictions
-        // and listeners that follow.
-        let ending = self
-            .scope
-            .source
-            .policy
-            .spawn(finish(
-                level.clone(),
-                wants_commit && verdict.is_ok(),
-                within.clone(),
-                self.scope.source.clone(),
-            ))
-            .await;
-        let (outcome, phase, after_completion) =
-            ending.map_err(|error| ErrorKind::Unavailable.because(error.to_string()))?;
+        // A time-out of the caller must not separate the commit from the evictions and listeners that follow.
+        let source = &self.scope.source;
+        let ending = finish(
+            level.clone(),
+            wants_commit && verdict.is_ok(),
+            within.clone(),
+            source.clone(),
+        );
+        let (outcome, phase, after_completion) = Uninterrupted::new(ending, &source.policy).await;
 
-        status["isCompleted"] = true.into();
-        status["isRollbackOnly"] = (phase == TransactionPhase::AfterRollback).into();
+        status.is_completed = true;
+        status.is_rollback_only = phase == TransactionPhase::AfterRollback;
         let (_, after) = Scope::enter(
             within,
             &self.scope.source,

@@ -1,0 +1,193 @@
+//! Concurrent reads share connections to PostgreSQL, and each still behaves as if it had its own.
+
+use std::io::Write;
+use std::net::TcpStream;
+
+use futures_util::future::join_all;
+use libtest_mimic::Trial;
+use wasmboot::Application;
+
+use super::relay::Relay;
+use super::{CLERK, app_with, on_postgres};
+use crate::support::{Database, Postgres, assert_contains, block_on, clerk, eventually_async, get, on_both};
+
+pub fn all() -> Vec<Trial> {
+    let on_postgres = [
+        on_postgres("pipelined_reads_get_their_own_rows_and_errors", read_together),
+        on_postgres("pipelined_reads_wait_for_no_blocked_one", block_a_read),
+        on_postgres("pipelined_reads_follow_the_schema", change_the_schema),
+        on_postgres(
+            "pipelined_reads_share_one_connection_with_transactions",
+            share_one_connection,
+        ),
+    ];
+    let health = on_both("sql::a_busy_pool_is_healthy", check_health);
+    on_postgres.into_iter().chain(health).collect()
+}
+
+const SCHEMA: &str = "create table items as select n, 'item ' || n as name from generate_series(1, 40) as n; \
+    create table others as select 1 as n; create table signals (n int)";
+const CALLERS: usize = 32;
+
+fn find(n: usize) -> String {
+    format!("rows select name from items where n = ? <- {n}")
+}
+
+async fn run(application: &Application, script: &str) -> String {
+    clerk(application, "clerk", script).await.unwrap()
+}
+
+/// Performs a script for each of many callers at once.
+async fn together(application: &Application, script: impl Fn(usize) -> String) -> Vec<String> {
+    let scripts = Vec::from_iter((1..=CALLERS).map(script));
+    join_all(scripts.iter().map(|script| run(application, script))).await
+}
+
+/// Repeats a read until it has been quick often enough, and most of its runs share their round trips.
+async fn until_pipelined(application: &Application, relay: &Relay, script: impl Fn(usize) -> String) {
+    const RUNS: usize = 4;
+    eventually_async("the reads share round trips", async || {
+        run(application, &vec![script(1); 20].join(" | ")).await;
+        let before = relay.round_trips();
+        together(application, |n| vec![script(n); RUNS].join(" | ")).await;
+        relay.round_trips() - before < CALLERS * RUNS / 3
+    })
+    .await;
+}
+
+fn with_application(postgres: &Postgres, settings: &str, test: impl AsyncFnOnce(&Application, &Relay)) {
+    let app = app_with(postgres, SCHEMA, settings);
+    let relay = Relay::new(postgres);
+    block_on(async {
+        let builder = app.builder().property("app.datasource.url", relay.url());
+        let application = builder.start().await.unwrap();
+        test(&application, &relay).await;
+        application.close().await;
+    });
+}
+
+fn read_together(postgres: Postgres) {
+    with_application(&postgres, "", async |application, relay| {
+        let read = |n: usize, divisor: usize, length: usize| {
+            format!(
+                "try [rows select name, n / ? as part, repeat('x', ?) as pad from items where n = ? <- {divisor}, {length}, {n}]"
+            )
+        };
+        until_pipelined(application, relay, |n| read(n, 1, 0)).await;
+        let divisor = |n: usize| usize::from(n % 5 != 0);
+        for length in [0, 400_000] {
+            let length = |n: usize| if n == 7 { length } else { 0 };
+            let seen = together(application, |n| read(n, divisor(n), length(n))).await;
+            for (n, seen) in (1..).zip(seen) {
+                let expected = match divisor(n) {
+                    0 => "caught division by zero".to_owned(),
+                    _ => format!("(name='item {n}' pad='{}' part={n})", "x".repeat(length(n))),
+                };
+                assert!(seen == expected, "{n}: {seen:.100}");
+            }
+        }
+
+        until_pipelined(application, relay, find).await;
+        let write_and_read = |n| format!("sql update items set name = 'new' where n = ? <- {n} | {}", find(n));
+        assert_eq!(together(application, write_and_read).await, ["(name='new')"; CALLERS]);
+
+        // Only a batch commits. Its reads run again if its connection is lost.
+        relay.cut_at("COMMIT");
+        assert_eq!(together(application, find).await, ["(name='new')"; CALLERS]);
+    });
+}
+
+fn block_a_read(postgres: Postgres) {
+    with_application(&postgres, "", async |application, relay| {
+        let other = "rows select n from others";
+        let waiters = async || run(application, "rows select count(*) as n from pg_locks where not granted").await;
+        for is_cancelled in [true, false] {
+            until_pipelined(application, relay, find).await;
+            let other = format!("{other} where {is_cancelled} is not null");
+            until_pipelined(application, relay, |_| other.clone()).await;
+            let wait = "until [rows select 1 / count(*) from signals]";
+            let locking = format!("begin [sql lock table others | {wait} | sql delete from signals]");
+            let reading = async {
+                let locks = "rows select count(*) as n from pg_locks where relation = 'others'::regclass";
+                eventually_async("the table is locked", async || run(application, locks).await == "(n=1)").await;
+                // The first read gets a connection of its own, so the blocked one is in a batch with the others.
+                let first = find(1);
+                let mut blocked =
+                    Box::pin(async { tokio::join!(run(application, &first), run(application, &other)).1 });
+                let others = async {
+                    let seen = together(application, |n| vec![find(n); 3].join(" | ")).await;
+                    assert_contains(&seen[8], "item 9");
+                    eventually_async("one read waits", async || waiters().await == "(n=1)").await;
+                };
+                tokio::select! {
+                    biased;
+                    seen = &mut blocked => panic!("the table was not locked: {seen}"),
+                    () = others => {}
+                }
+                if is_cancelled {
+                    drop(blocked);
+                    eventually_async("the read is cancelled", async || waiters().await == "(n=0)").await;
+                    run(application, "sql insert into signals values (1)").await;
+                } else {
+                    let released = tokio::join!(blocked, run(application, "sql insert into signals values (1)"));
+                    assert_eq!(released.0, "(n=1)");
+                }
+            };
+            tokio::join!(run(application, &locking), reading);
+        }
+    });
+}
+
+fn change_the_schema(postgres: Postgres) {
+    with_application(&postgres, "", async |application, relay| {
+        let read = |_| "rows select * from others".to_owned();
+        until_pipelined(application, relay, read).await;
+        postgres.psql("alter table others add word text default 'a'");
+        assert_eq!(together(application, read).await, ["(n=1 word='a')"; CALLERS]);
+
+        until_pipelined(application, relay, read).await;
+        postgres.psql(
+            "drop table others; \
+             create function signal() returns int language sql as 'insert into signals values (1) returning n'; \
+             create view others as select signal() as n, text 'a' as word",
+        );
+        assert_eq!(together(application, read).await, ["(n=1 word='a')"; CALLERS]);
+        assert_eq!(postgres.psql("select count(*) from signals"), CALLERS.to_string());
+    });
+}
+
+fn share_one_connection(postgres: Postgres) {
+    with_application(
+        &postgres,
+        "[app.datasource]\npool.max = 1",
+        async |application, relay| {
+            until_pipelined(application, relay, find).await;
+            // The readers go on until the transaction has had its turn.
+            let script = |n| match n {
+                CALLERS => format!(
+                    "{} | begin [sql insert into signals values (1)]",
+                    vec![find(n); 5].join(" | ")
+                ),
+                _ => format!(
+                    "until [{} | rows select 1 / count(*) from signals]",
+                    vec![find(n); 20].join(" | ")
+                ),
+            };
+            together(application, script).await;
+            assert_eq!(postgres.psql("select count(*) from signals"), "1");
+            let connections = "rows select count(*) as n from pg_stat_activity where application_name = 'wasmboot'";
+            assert_eq!(run(application, connections).await, "(n=1)");
+        },
+    );
+}
+
+fn check_health(database: &Database) {
+    let app = database.app(&format!("{CLERK}\nfunctions.perform.route = 'GET /do'"));
+    let mut server = app.serve_with(&["--app.datasource.pool.max=1", "--app.datasource.pool.timeout=100ms"]);
+    let script = "begin+read-only+%5Blog+%5Bsay+holding%5D+%7C+sleep+600000%5D";
+    let mut holder = TcpStream::connect(server.address).unwrap();
+    write!(holder, "GET /do?script={script} HTTP/1.1\r\nhost: localhost\r\n\r\n").unwrap();
+    server.wait_for("holding");
+    assert_contains(&get(server.address, "/do?script=kind+select+1").1, "Unavailable");
+    assert_eq!(get(server.address, "/actuator/health").0, 200);
+}

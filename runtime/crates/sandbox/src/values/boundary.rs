@@ -187,6 +187,8 @@ impl Destination for Host<'_, '_> {
     fn allocate(&mut self, align: u32, size: usize) -> Result<usize> {
         self.cx.consume_fuel(size)?;
         let start = self.image.bytes.len().next_multiple_of(align as usize);
+        let additional = start + size - self.image.bytes.len();
+        self.image.bytes.make_room(additional);
         self.image.bytes.resize(start + size, 0);
         Ok(start)
     }
@@ -204,6 +206,7 @@ impl Destination for Host<'_, '_> {
         } else {
             self.allocate(align, 0)?
         };
+        self.image.bytes.make_room(bytes.len());
         self.image.bytes.extend_from_slice(bytes);
         Ok(start)
     }

@@ -1,7 +1,10 @@
-//! The bytes of an image. Small buffers are reused, since most calls pass little.
+//! The bytes of an image, or of its JSON. Small buffers are reused, since most calls pass little, and so are large ones.
 
 use std::ops::{Deref, DerefMut};
 
+use bytes::Bytes;
+
+use super::large_spares::{self, LARGE_SPARES};
 use crate::Spares;
 
 const MIN_CAPACITY: usize = 256;
@@ -20,7 +23,9 @@ impl Buffer {
     #[inline]
     pub fn with_capacity(capacity: usize) -> Self {
         if !(1..=MIN_CAPACITY).contains(&capacity) {
-            return Self(Vec::with_capacity(capacity));
+            let mut buffer = Self::default();
+            buffer.make_room(capacity);
+            return buffer;
         }
         Self(Spares::take(&SPARE_BUFFERS).unwrap_or_else(|| Vec::with_capacity(MIN_CAPACITY)))
     }
@@ -30,6 +35,37 @@ impl Buffer {
         let mut buffer = Self::with_capacity(size);
         buffer.resize(size, 0);
         buffer
+    }
+
+    /// Like [`Vec::reserve`], but it prefers a large spare to new memory.
+    #[inline]
+    pub fn make_room(&mut self, additional: usize) {
+        if additional > self.capacity() - self.len() {
+            self.grow(additional);
+        }
+    }
+
+    fn grow(&mut self, additional: usize) {
+        let needed = self.len().saturating_add(additional);
+        let doubled = needed.max(2 * self.capacity());
+        if large_spares::CAPACITIES.contains(&doubled)
+            && let Some(mut spare) = LARGE_SPARES.take(doubled..=2 * needed)
+        {
+            spare.extend_from_slice(self);
+            *self = Self(spare);
+        } else {
+            self.reserve(additional);
+        }
+    }
+
+    /// A buffer that is small or mostly unused is copied, so that the result holds little more memory than its length.
+    #[inline]
+    pub fn into_bytes(self) -> Bytes {
+        if self.capacity() <= MAX_SPARE_CAPACITY || self.len() < self.capacity() / 4 {
+            Bytes::copy_from_slice(&self)
+        } else {
+            Bytes::from_owner(self)
+        }
     }
 }
 
@@ -44,6 +80,12 @@ impl From<&[u8]> for Buffer {
         let mut buffer = Self::with_capacity(bytes.len());
         buffer.extend_from_slice(bytes);
         buffer
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }
 
@@ -69,6 +111,29 @@ impl Drop for Buffer {
         if (MIN_CAPACITY..=MAX_SPARE_CAPACITY).contains(&self.0.capacity()) {
             self.0.clear();
             Spares::put(&SPARE_BUFFERS, std::mem::take(&mut self.0));
+        } else if large_spares::CAPACITIES.contains(&self.0.capacity()) {
+            LARGE_SPARES.put(std::mem::take(&mut self.0));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_buffer_keeps_its_contents_and_at_most_doubles_as_it_grows_through_spares() {
+        for round in 0..3 {
+            let mut buffer = Buffer::default();
+            let mut expected = Vec::new();
+            for step in 0..100 {
+                let piece = [round + step; 10_000];
+                buffer.make_room(piece.len());
+                buffer.extend_from_slice(&piece);
+                expected.extend_from_slice(&piece);
+                assert!(buffer.capacity() <= 2 * buffer.len());
+            }
+            assert!(buffer.into_bytes() == expected);
         }
     }
 }

@@ -19,6 +19,7 @@ mod error;
 mod handles;
 mod item_plan;
 mod json;
+mod large_spares;
 mod selector;
 mod shape;
 #[cfg(test)]

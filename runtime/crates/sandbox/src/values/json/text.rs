@@ -8,6 +8,7 @@ use std::io::{self, Write};
 use bytes::Bytes;
 use serde_json::ser::{CompactFormatter, Formatter};
 
+use crate::values::Buffer;
 use crate::{Type, ValueRef};
 
 /// JSON is usually longer than the image, since it has names and decimal numbers.
@@ -20,9 +21,9 @@ impl ValueRef<'_> {
     /// Returns the value as compact JSON. It fails for a handle.
     pub fn to_json_bytes(self) -> io::Result<Bytes> {
         let estimate = self.image.len().saturating_mul(TEXT_BYTES_PER_IMAGE_BYTE);
-        let mut text = Vec::with_capacity(estimate.clamp(MIN_RESERVED, MAX_RESERVED));
-        self.write_json(&mut text)?;
-        Ok(text.into())
+        let mut text = Buffer::with_capacity(estimate.clamp(MIN_RESERVED, MAX_RESERVED));
+        self.write_json(&mut *text)?;
+        Ok(text.into_bytes())
     }
 
     /// Writes the value as compact JSON, in many small pieces. It fails for a handle.

@@ -6,6 +6,7 @@
 #![allow(clippy::disallowed_methods, reason = "tests run outside any application")]
 
 mod advice;
+mod allocations;
 mod browser;
 mod building;
 mod cache;
@@ -134,6 +135,7 @@ fn main() -> std::process::ExitCode {
         transfers::all,
         spring_advice::trials,
         advice::trials,
+        allocations::trials,
         security::trials,
         building::trials,
         cache::trials,

@@ -44,7 +44,7 @@ pub use wasmboot_core::plan::{BeanDefinition, Definitions, Verdict};
 /// Extending the server. Requests and responses are those of the crate `http`.
 #[cfg(feature = "web")]
 pub mod web {
-    pub use wasmboot_web::public_body::Body;
+    pub use wasmboot_web::Body;
     pub use wasmboot_web::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver};
 }
 

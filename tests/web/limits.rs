@@ -133,7 +133,7 @@ fn calls_beyond_the_queue_get_a_503() {
 }
 
 fn requests_connections_and_buffers_beyond_their_limits_get_a_503() {
-    let app = controller("");
+    let app = controller("[server.limits]\nqueue-timeout = '100ms'");
     for limit in ["requests=1", "connections=1", "buffered=1500"] {
         let mut server = app.serve_with(&[&format!("--server.limits.{limit}")]);
         let post = |address| {

@@ -8,6 +8,7 @@ mod files;
 mod filters;
 mod late_calls;
 mod limits;
+mod overload;
 mod protocols;
 mod reactive;
 mod sessions;
@@ -35,6 +36,7 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
         filters::trials,
         late_calls::trials,
         limits::trials,
+        overload::trials,
         protocols::trials,
         reactive::trials,
         sessions::trials,

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use http::Response;
-use http_body_util::{BodyExt, Full};
 
 use crate::Actuator;
 use crate::responses::with_request_id;
@@ -21,8 +20,7 @@ impl ActuatorMapping {
         let exchange = &request.exchange;
         let origin = format!("{}://{}{}", exchange.scheme(), exchange.host, exchange.base_path);
         let response = self.0.answer(&request.head, body, &origin).await;
-        with_request_id(response, &exchange.id)
-            .map(|body| Full::new(body).map_err(|never| match never {}).boxed_unsync())
+        with_request_id(response, &exchange.id).map(Body::full)
     }
 }
 
@@ -63,6 +61,11 @@ impl RequestHandler for ActuatorMapping {
 
     fn is_management_path(&self, path: &str) -> bool {
         self.0.serves_path(path)
+    }
+
+    fn is_probe(&self, path: &str) -> bool {
+        let endpoint = path.strip_prefix(&self.0.base_path);
+        matches!(endpoint, Some("/health/liveness" | "/health/readiness")) && self.0.serves_path(path)
     }
 }
 

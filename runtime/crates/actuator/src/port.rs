@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::HOST;
 use http::{Request, Response, StatusCode};
-use http_body_util::{BodyExt, Full};
+use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -21,8 +21,8 @@ use tokio::sync::watch;
 
 use crate::Actuator;
 use crate::responses::{problem_response, with_request_id};
-use wasmboot_config::diagnostics::{BoxError, Problem, io_reason};
-use wasmboot_web::{ConnectionHandler, Listener, Overflow};
+use wasmboot_config::diagnostics::{Problem, io_reason};
+use wasmboot_web::{Body, ConnectionHandler, Listener, Overflow};
 
 const MAX_CONNECTIONS: usize = 128;
 const MAX_BUFFER_BYTES: usize = 64 << 10;
@@ -177,7 +177,7 @@ impl Target {
         has_token: &AtomicBool,
     ) -> Result<Response<Full<Bytes>>, Infallible> {
         let (head, body) = request.into_parts();
-        let body = body.map_err(BoxError::from).boxed_unsync();
+        let body = Body::new(body);
         let host = head.headers.get(HOST).and_then(|host| host.to_str().ok());
         let origin = format!("http://{}", host.unwrap_or_default());
         let actuator = self.0.lock().upgrade();

@@ -43,7 +43,7 @@ pub use error::InstanceError;
 pub use grant_limits::GrantLimits;
 pub use grants::{AllowSettings, Grants};
 pub use host::{
-    HttpClient, HttpStub, can_move_between_beans, host_provides, host_version_of, incoming_request,
+    HttpClient, HttpStub, ResponseReceiver, can_move_between_beans, host_provides, host_version_of, incoming_request,
     install_tls_provider, tls_provider,
 };
 pub use imports::{ImportFuture, import_future};

@@ -8,30 +8,88 @@ use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use http_body::{Frame, SizeHint};
+use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep};
 use wasmtime_wasi_http::{Error as WasiError, WasiBody};
 
+use crate::recycling;
 use crate::settings::{ServerLimits, nonzero};
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_config::environment::Size;
 
-/// The body of a request or a response.
-pub type Body = UnsyncBoxBody<Bytes, BoxError>;
-
 /// A client earns another second of pauses for each so many bytes, so that it cannot trickle a body for ever.
 const MIN_BYTES_PER_SECOND: u64 = 1024;
 
+/// The body of a request or a response. It streams as an [`http_body::Body`], and the default one is empty.
+pub struct Body(Source);
+
+enum Source {
+    /// These bytes are all that is left.
+    Bytes(Bytes),
+    Stream(UnsyncBoxBody<Bytes, BoxError>),
+}
+
+impl Body {
+    /// Wraps another body, which is streamed.
+    pub fn new(body: impl http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static) -> Self {
+        Self(Source::Stream(body.map_err(Into::into).boxed_unsync()))
+    }
+
+    /// Creates a body from bytes or text.
+    pub fn full(bytes: impl Into<Bytes>) -> Self {
+        Self(Source::Bytes(bytes.into()))
+    }
+
+    /// Reads the whole body. A request's body fails beyond `server.limits.upload-size`.
+    pub async fn into_bytes(self) -> Result<Bytes, BoxError> {
+        Ok(self.collect().await?.to_bytes())
+    }
+}
+
+impl Default for Body {
+    fn default() -> Self {
+        Self::full(Bytes::new())
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        match &mut self.0 {
+            Source::Bytes(bytes) if bytes.is_empty() => Poll::Ready(None),
+            Source::Bytes(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
+            Source::Stream(body) => Pin::new(body).poll_frame(context),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.0 {
+            Source::Bytes(bytes) => bytes.is_empty(),
+            Source::Stream(body) => body.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.0 {
+            Source::Bytes(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Source::Stream(body) => body.size_hint(),
+        }
+    }
+}
+
 /// Returns a body that has these bytes.
 pub fn full(bytes: impl Into<Bytes>) -> Body {
-    Full::new(bytes.into()).map_err(|never| match never {}).boxed_unsync()
+    Body::full(bytes)
 }
 
 /// Returns a response whose body has these bytes.
 pub fn respond(status: StatusCode, content_type: HeaderValue, bytes: impl Into<Bytes>) -> Response<Body> {
-    let mut response = empty(status).map(|_| full(bytes));
+    let mut response = empty(status);
+    *response.body_mut() = full(bytes);
     response.headers_mut().insert(CONTENT_TYPE, content_type);
     response
 }
@@ -40,20 +98,20 @@ pub fn respond(status: StatusCode, content_type: HeaderValue, bytes: impl Into<B
 pub fn empty(status: StatusCode) -> Response<Body> {
     let mut response = Response::new(Body::default());
     *response.status_mut() = status;
+    *response.headers_mut() = recycling::header_map();
     response
 }
 
 pub(crate) fn to_wasi(body: Body) -> WasiBody {
+    if http_body::Body::is_end_stream(&body) {
+        return WasiBody::default();
+    }
     let convert = |error: BoxError| match error.downcast_ref() {
         Some(BodyLimitError::TooLarge(size)) => WasiError::HttpRequestBodySize(Some(size.0)),
         Some(BodyLimitError::TooSlow) => WasiError::ConnectionReadTimeout,
         None => error.downcast().map_or(WasiError::ConnectionTerminated, |error| *error),
     };
     body.map_err(convert).boxed_unsync()
-}
-
-pub(crate) fn from_wasi(body: WasiBody) -> Body {
-    body.map_err(BoxError::from).boxed_unsync()
 }
 
 /// Returns the next chunk that is not empty, skipping trailers.
@@ -90,7 +148,7 @@ pub(crate) fn limited(body: Incoming, limits: &ServerLimits) -> Body {
         waited: Duration::ZERO,
         pause: None,
     };
-    limited.boxed_unsync()
+    Body::new(limited)
 }
 
 struct LimitedBody {

@@ -29,6 +29,10 @@ impl Middleware for Csrf {
         order::CSRF
     }
 
+    fn wraps_requests(&self) -> bool {
+        false
+    }
+
     fn on_request(&self, request: &mut IncomingRequest<'_>) {
         request.exchange.state_mut().csrf_secret = read_secret(&request.head.headers);
     }

@@ -9,7 +9,7 @@ use http::{Request, Response, request, response};
 use serde_json::Value;
 use tokio::net::TcpSocket;
 
-use crate::public_body::Body;
+use crate::body::Body;
 use crate::responses::Page;
 use wasmboot_config::diagnostics::BoxError;
 

@@ -23,7 +23,8 @@ mod load;
 mod locale;
 pub mod middleware;
 mod openapi;
-pub mod public_body;
+mod queue;
+mod recycling;
 mod registry;
 mod responses;
 mod routing;
@@ -41,11 +42,13 @@ pub use access_control::{AccessControl, AccessWatch, Admission, WatchError};
 pub use binding::{Content, Form, collect};
 pub use body::Body;
 pub use dispatch::served_paths::ServedPaths;
-pub use exchange::{CallKind, Exchange, ExchangeState, HandlerCall, HandlerFunction, RequestContext, cookies};
+pub use exchange::{
+    CallKind, Exchange, ExchangeState, HandlerCall, HandlerFunction, RequestContext, RequestId, cookies,
+};
 pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver, WebExtensions};
 pub use registry::{RequestHandler, SiteBuilder, WebConfigurer, WebRegistry};
 pub use responses::{Cause, ErrorDetails, HttpError, Page, VIEW_JOB, error_response, plain_page};
-pub use routing::{Pattern, RequestPath, allows_method, media, parse_route};
+pub use routing::{Pattern, PatternIndex, RequestPath, allows_method, media, parse_route};
 pub use server::{ConnectionHandler, Listener, OpenConnections, Overflow, PersistentPort};
 pub use sessions::{LoginProof, Session, SessionError, SessionLogin, SessionStatus};
 pub use settings::{Address, ServerSettings, WebType};

@@ -1,51 +1,102 @@
 //! Counts the work that a site has in flight, and lets a shutdown wait for it or abort it.
+//!
+//! A counter that all cores write costs more than the rest of a small request. So each thread reaches the site through
+//! a [`SiteHandle`] of its own, which has the counters, and only a shutdown adds them up.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::ops::Deref;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
+use crate::exchange::RequestId;
 use crate::site::Site;
 use wasmboot_config::policy::Charge;
-use wasmboot_core::context::until;
+use wasmboot_core::context::{Locale, until};
 
 pub(crate) struct Load {
-    requests: AtomicUsize,
-    /// Counts the requests, the WebSockets and the task that sweeps the sessions.
-    tasks: AtomicUsize,
-    /// Ids count up from a random number, so those of different processes differ.
-    next_request_id: AtomicU64,
+    shards: Mutex<Vec<Weak<Shard>>>,
+    /// Whether a shutdown wants to know when work ends.
+    is_finishing: AtomicBool,
+    work_ended: Notify,
     last_overload_warning: Mutex<Option<Instant>>,
     is_draining: watch::Sender<bool>,
-    /// Each [`InFlight`] holds a receiver, so the channel closes when all work has ended.
     is_aborted: watch::Sender<bool>,
+}
+
+/// A reference to a site. Its clones share a reference count and counters, which no other handle touches.
+#[derive(Clone)]
+pub(crate) struct SiteHandle(Arc<Shard>);
+
+/// The alignment keeps it out of the cache lines of other threads' data.
+#[repr(align(128))]
+struct Shard {
+    site: Arc<Site>,
+    /// Counts requests, WebSockets and the task that sweeps the sessions. Work that other work starts is counted in the
+    /// same shard, so a sum over the shards never misses both.
+    in_flight: AtomicUsize,
+    /// Ids count up from a random number, so those of different shards and processes differ.
+    next_request_id: AtomicU64,
+    /// A copy with a reference count of its own.
+    default_locale: Arc<Locale>,
+}
+
+impl SiteHandle {
+    pub fn new(site: Arc<Site>) -> Self {
+        let shard = Arc::new(Shard {
+            in_flight: AtomicUsize::new(0),
+            next_request_id: AtomicU64::new(getrandom::u64().unwrap_or_else(|_| fastrand::u64(..))),
+            default_locale: Arc::new(Locale(site.presentation.locales.default_tag().into())),
+            site,
+        });
+        let mut shards = shard.site.load.shards.lock();
+        shards.retain(|other| other.strong_count() > 0);
+        shards.push(Arc::downgrade(&shard));
+        drop(shards);
+        Self(shard)
+    }
+
+    pub fn next_request_id(&self) -> RequestId {
+        RequestId::new(self.0.next_request_id.fetch_add(1, Ordering::Relaxed))
+    }
+
+    pub fn default_locale(&self) -> &Arc<Locale> {
+        &self.0.default_locale
+    }
+}
+
+impl Deref for SiteHandle {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        &self.0.site
+    }
 }
 
 impl Load {
     pub fn new() -> Self {
         Self {
-            requests: AtomicUsize::new(0),
-            tasks: AtomicUsize::new(0),
-            next_request_id: AtomicU64::new(getrandom::u64().unwrap_or_default()),
+            shards: Mutex::default(),
+            is_finishing: AtomicBool::new(false),
+            work_ended: Notify::new(),
             last_overload_warning: Mutex::default(),
             is_draining: watch::Sender::new(false),
             is_aborted: watch::Sender::new(false),
         }
     }
 
-    pub fn next_request_id(&self) -> String {
-        format!("{:016x}", self.next_request_id.fetch_add(1, Ordering::Relaxed))
-    }
-
-    pub fn requests(&self) -> usize {
-        self.requests.load(Ordering::Relaxed)
+    fn in_flight(&self) -> usize {
+        let shards = self.shards.lock();
+        let live = shards.iter().filter_map(Weak::upgrade);
+        live.map(|shard| shard.in_flight.load(Ordering::SeqCst)).sum()
     }
 
     /// Whether anything but the sweep of the sessions is in flight.
     pub fn is_busy(&self) -> bool {
-        self.tasks.load(Ordering::Relaxed) > 1
+        self.in_flight() > 1
     }
 
     /// Logs at most once a second, since the log must not add to the load.
@@ -59,6 +110,7 @@ impl Load {
 
     /// Makes the site ready for work, also after a drain.
     pub fn reopen(&self) {
+        self.is_finishing.store(false, Ordering::SeqCst);
         self.is_draining.send_replace(false);
         self.is_aborted.send_replace(false);
     }
@@ -76,47 +128,55 @@ impl Load {
         _ = self.is_draining.subscribe().wait_for(|is_draining| *is_draining).await;
     }
 
-    /// Makes every [`InFlight::run`] return.
+    /// Makes every [`Self::unless_aborted`] return.
     pub fn abort(&self) {
         self.is_aborted.send_replace(true);
     }
 
+    /// Returns `None` if the site's work is aborted. Work that never waits does not look at the flag.
+    pub async fn unless_aborted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            outcome = work => Some(outcome),
+            () = async { _ = self.is_aborted.subscribe().wait_for(|is_aborted| *is_aborted).await } => None,
+        }
+    }
+
     /// Lets the work in flight finish until the deadline, and then aborts it.
     pub async fn finish(&self, deadline: Option<tokio::time::Instant>) {
-        if until(deadline, self.is_aborted.closed()).await.is_some() {
+        self.is_finishing.store(true, Ordering::SeqCst);
+        if until(deadline, self.idle()).await.is_some() {
             return;
         }
         tracing::warn!("Requests are still running after `app.lifecycle.timeout-per-shutdown-phase`, and are cut off");
         self.abort();
         // A response that is stuck in a connection stays in flight until the connection ends, but it calls no bean.
-        _ = tokio::time::timeout(Duration::from_secs(1), self.is_aborted.closed()).await;
+        _ = tokio::time::timeout(Duration::from_secs(1), self.idle()).await;
+    }
+
+    async fn idle(&self) {
+        loop {
+            // A `Notified` is woken by each end from its creation on, so none after the count is missed.
+            let work_ended = pin!(self.work_ended.notified());
+            if self.in_flight() == 0 {
+                return;
+            }
+            work_ended.await;
+        }
     }
 }
 
 /// One piece of work, which a shutdown waits for until this is dropped.
 pub(crate) struct InFlight {
-    site: Arc<Site>,
-    is_aborted: watch::Receiver<bool>,
-    is_request: bool,
+    site: SiteHandle,
     _permit: Charge,
 }
 
 impl InFlight {
-    /// Begins a request, which counts against `server.limits.requests`.
-    pub fn request(site: &Arc<Site>) -> Self {
-        site.load.requests.fetch_add(1, Ordering::Relaxed);
-        let mut work = Self::task(site);
-        work.is_request = true;
-        work
-    }
-
-    /// Begins work that counts against no limit.
-    pub fn task(site: &Arc<Site>) -> Self {
-        site.load.tasks.fetch_add(1, Ordering::Relaxed);
+    pub fn new(site: &SiteHandle) -> Self {
+        site.0.in_flight.fetch_add(1, Ordering::SeqCst);
         Self {
             site: site.clone(),
-            is_aborted: site.load.is_aborted.subscribe(),
-            is_request: false,
             _permit: Charge::default(),
         }
     }
@@ -127,25 +187,22 @@ impl InFlight {
         self
     }
 
-    pub fn site(&self) -> &Arc<Site> {
+    pub fn site(&self) -> &SiteHandle {
         &self.site
     }
 
     /// Returns `None` if the work is aborted.
-    pub async fn run<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        tokio::select! {
-            biased;
-            outcome = work => Some(outcome),
-            () = async { _ = self.is_aborted.clone().wait_for(|is_aborted| *is_aborted).await } => None,
-        }
+    pub fn run<T>(&self, work: impl Future<Output = T>) -> impl Future<Output = Option<T>> {
+        self.site.load.unless_aborted(work)
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        if self.is_request {
-            self.site.load.requests.fetch_sub(1, Ordering::Relaxed);
+        let load = &self.site.load;
+        let was_last_of_shard = self.site.0.in_flight.fetch_sub(1, Ordering::SeqCst) == 1;
+        if was_last_of_shard && load.is_finishing.load(Ordering::SeqCst) {
+            load.work_ended.notify_waiters();
         }
-        self.site.load.tasks.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -39,23 +39,23 @@ impl Locales {
         }
     }
 
-    /// Looks at the query parameter, then at the cookie of the same name, and then at `Accept-Language`.
-    pub fn choose(&self, head: &Parts, parameter: &str) -> ChosenLocale {
-        let default = || self.tags[0].clone();
+    pub fn default_tag(&self) -> &str {
+        &self.tags[0]
+    }
+
+    /// Looks at the query parameter, then at the cookie of the same name, and then at `Accept-Language`. Returns `None`
+    /// for a request that gets the default.
+    pub fn choose(&self, head: &Parts, parameter: &str) -> Option<ChosenLocale> {
         if self.tags.len() == 1 {
-            return ChosenLocale {
-                tag: default(),
-                is_from_query: false,
-            };
+            return None;
         }
         let from_query = self.find_in_query(head, parameter);
-        ChosenLocale {
+        Some(ChosenLocale {
             is_from_query: from_query.is_some(),
             tag: from_query
                 .or_else(|| self.find_in_cookie(head, parameter))
-                .or_else(|| self.find_accepted(head))
-                .unwrap_or_else(default),
-        }
+                .or_else(|| self.find_accepted(head))?,
+        })
     }
 
     fn find_in_query(&self, head: &Parts, parameter: &str) -> Option<Arc<str>> {
@@ -111,7 +111,7 @@ mod tests {
         };
         let request = http::Request::builder().header("cookie", "SESSION=de; lang=de");
         let (head, ()) = request.body(()).unwrap().into_parts();
-        assert_eq!(&*locales.choose(&head, "lang").tag, "de");
-        assert_eq!(&*locales.choose(&head, "SESSION").tag, "en");
+        assert_eq!(&*locales.choose(&head, "lang").unwrap().tag, "de");
+        assert!(locales.choose(&head, "SESSION").is_none());
     }
 }

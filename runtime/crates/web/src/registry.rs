@@ -96,4 +96,10 @@ pub trait RequestHandler: Send + Sync {
     fn is_management_path(&self, _path: &str) -> bool {
         false
     }
+
+    /// Whether this path, which is without the context path, is that of a probe. A GET or HEAD of it is served beyond the
+    /// limits on connections and requests, so it must take little work.
+    fn is_probe(&self, _path: &str) -> bool {
+        false
+    }
 }

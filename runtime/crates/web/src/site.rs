@@ -12,13 +12,14 @@ use crate::csrf::Csrf;
 use crate::dispatch::Dispatcher;
 use crate::dispatch::filters::Filter;
 use crate::dispatch::served_paths::ServedPaths;
-use crate::load::{InFlight, Load};
+use crate::load::{InFlight, Load, SiteHandle};
 use crate::middleware::Middleware;
 use crate::middleware::compression::Compression;
 use crate::middleware::cors::Cors;
 use crate::middleware::observation::Observer;
 use crate::middleware::protocol::{Customizers, Protocol, ServerCookies};
 use crate::middleware::security_headers::{FrameOptions, PrivateCaching};
+use crate::queue::RequestQueue;
 use crate::registry::SiteBuilder;
 use crate::responses::Presentation;
 use crate::routing::RouteTable;
@@ -46,6 +47,8 @@ pub(crate) struct Site {
     pub tenant_router: Option<Arc<dyn TenantRouter>>,
     /// Sorted by order, outermost first.
     pub middleware: Vec<Arc<dyn Middleware>>,
+    /// The part of `middleware` that may answer a request or run around it.
+    pub wrapping_middleware: Vec<Arc<dyn Middleware>>,
     pub access: Arc<dyn AccessControl>,
     /// The CSRF check lets through the origins that CORS allows.
     pub cors: Option<Arc<Cors>>,
@@ -55,6 +58,7 @@ pub(crate) struct Site {
     pub sockets: Opaque<Sockets>,
     pub budget: Arc<MemoryBudget>,
     pub load: Load,
+    pub queue: RequestQueue,
 }
 
 impl Site {
@@ -109,6 +113,11 @@ impl Site {
             context_path: context_path.unwrap_or_default(),
             tls: Opaque::new(tls),
             tenant_router: web.tenant_router.clone(),
+            wrapping_middleware: middleware
+                .iter()
+                .filter(|layer| layer.wraps_requests())
+                .cloned()
+                .collect(),
             middleware,
             access: access_control.unwrap_or_else(|| Arc::new(PermitAll)),
             cors,
@@ -121,13 +130,14 @@ impl Site {
             }),
             budget: web.budget.clone(),
             load: Load::new(),
+            queue: RequestQueue::new(&settings.limits),
         }
     }
 
     /// Makes the site ready for requests, and starts the sweep of its sessions.
     pub fn open(self: &Arc<Self>) {
         self.load.reopen();
-        let sweep = InFlight::task(self);
+        let sweep = InFlight::new(&SiteHandle::new(self.clone()));
         self.policy.spawn(async move {
             let site = sweep.site();
             sweep.run(site.sessions.sweep(&site.load)).await

@@ -18,9 +18,9 @@ use http::{Request, Response, StatusCode};
 use http_body::Frame;
 use http_body_util::StreamBody;
 
+use crate::body::Body;
 use crate::conditions::{self, Evaluation};
 use crate::dispatch::CurrentExchange;
-use crate::public_body::Body;
 use crate::responses::content_type;
 use crate::routing::{Pattern, RequestPath};
 use crate::{Handler, HandlerAdapter, HandlerMapping, urls};
@@ -132,7 +132,8 @@ impl StaticFiles {
 
 impl HandlerMapping for StaticFiles {
     fn handler(&self, request: &Parts) -> Option<Handler> {
-        let RequestPath(mut segments) = RequestPath::parse(request.uri.path())?;
+        let path = RequestPath::parse(request.uri.path())?;
+        let mut segments: Vec<&str> = path.segments().collect();
         let lacks_slash = request.uri.path() == "/" && request.extensions.get::<MissingSlash>().is_some();
         let ends_in_slash = segments.pop_if(|last| last.is_empty()).is_some() && !lacks_slash;
         let names = segments.get(1..)?;

@@ -8,7 +8,7 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use crate::load::InFlight;
+use crate::load::{InFlight, SiteHandle};
 use crate::middleware::confinement::Confinement;
 use crate::responses::HttpError;
 use crate::sessions::SessionStore;
@@ -75,7 +75,7 @@ pub struct Mount {
     hidden_cookie: Option<String>,
     pub(crate) sessions: TenantSessions,
     /// Set while it serves.
-    site: Mutex<Option<Arc<Site>>>,
+    site: Mutex<Option<SiteHandle>>,
 }
 
 impl Mount {
@@ -108,13 +108,13 @@ impl Mount {
 
     /// Begins to serve a site. Returns the address at which clients reach it.
     pub(crate) fn attach(&self, site: Arc<Site>) -> SocketAddr {
-        *self.site.lock() = Some(site);
+        *self.site.lock() = Some(SiteHandle::new(site));
         self.host_address
     }
 
     /// Admits a request, which holds `permit` for as long as it is in flight. Returns `None` if no site is attached.
     pub fn enter(&self, permit: Charge) -> Option<TenantRequest> {
-        let work = InFlight::request(self.site.lock().as_ref()?).with_permit(permit);
+        let work = InFlight::new(self.site.lock().as_ref()?).with_permit(permit);
         Some(TenantRequest { work })
     }
 

@@ -1,5 +1,6 @@
 //! Converts an HTTP request to the arguments of `wasi:http/incoming-handler`.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use hyper::{Request, Response};
@@ -15,29 +16,35 @@ use super::movable::MovedResource;
 use crate::Values;
 use crate::values::Handle;
 
-type ResponseReceiver = oneshot::Receiver<Result<Response<HyperOutgoingBody>, ErrorCode>>;
+/// The channel on which a guest's response arrives.
+pub type ResponseReceiver = oneshot::Receiver<Result<Response<HyperOutgoingBody>, ErrorCode>>;
+
+thread_local! {
+    /// wasmtime creates the resources only inside a table, and asks the hooks which headers a guest may not see. The table
+    /// is empty between requests.
+    static WORKSPACE: RefCell<(ResourceTable, HttpClient)> =
+        RefCell::new((ResourceTable::new(), HttpClient::new(Arc::default(), Arc::default())));
+}
 
 /// Returns the arguments, and the channel on which the guest's response arrives. It fails if the request names no host.
+// It is not inlined, because a guest's stack may have moved to another thread since the previous call.
+#[inline(never)]
 pub fn incoming_request(request: Request<WasiBody>) -> Result<(Values, ResponseReceiver)> {
-    // wasmtime creates these resources only inside a table, so a temporary one is used.
-    let mut view = WasiHttpCtxView {
-        ctx: &mut WasiHttpCtx::new(),
-        table: &mut ResourceTable::new(),
-        hooks: &mut HttpClient::new(Arc::default(), Arc::default()),
-    };
     let (sender, receiver) = oneshot::channel();
     let scheme = if request.uri().scheme_str() == Some("https") {
         Scheme::Https
     } else {
         Scheme::Http
     };
-    let request = view.new_incoming_request(scheme, request)?;
-    let outparam = view.new_response_outparam(sender)?;
-    let handles = vec![
-        Handle::Moved(Box::new(MovedResource(view.table.delete(request)?))),
-        Handle::Moved(Box::new(MovedResource(view.table.delete(outparam)?))),
-    ];
-    Ok((Values::from_handles(handles), receiver))
+    WORKSPACE.with_borrow_mut(|(table, hooks)| {
+        let ctx = &mut WasiHttpCtx::new();
+        let mut view = WasiHttpCtxView { ctx, table, hooks };
+        let request = view.new_incoming_request(scheme, request)?;
+        let request = Handle::Moved(Box::new(MovedResource(view.table.delete(request)?)));
+        let outparam = view.new_response_outparam(sender)?;
+        let outparam = Handle::Moved(Box::new(MovedResource(view.table.delete(outparam)?)));
+        Ok((Values::from_handles(vec![request, outparam]), receiver))
+    })
 }
 
 /// wasmtime ends a body that is merely dropped as if it were complete. A guest that traps halfway

@@ -20,7 +20,7 @@ use wasmtime::{Engine, Result};
 pub(super) use allow_list::{AllowList, Denial};
 pub use http_client::{HttpClient, HttpStub};
 pub(super) use incoming::abort_unfinished_bodies;
-pub use incoming::incoming_request;
+pub use incoming::{ResponseReceiver, incoming_request};
 pub(super) use links::check_link_target;
 pub use movable::can_move_between_beans;
 pub(super) use movable::{Movable, take_movable};

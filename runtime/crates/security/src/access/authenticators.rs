@@ -31,7 +31,7 @@ async fn ask(
     let bean = authenticator.bean()?;
     let parameters = &bean.signature(authenticator.function).params;
     let arguments = Values::from_json(parameters, std::slice::from_ref(credentials)).map_err(HttpError::internal)?;
-    let (_, mut caller) = HandlerCall::begin(request, authenticator, CallKind::Handler(None, None), None);
+    let (_, mut caller) = HandlerCall::begin(request, CallKind::Handler(None, None));
     if let Some(check) = check {
         caller = caller.with(check);
     }

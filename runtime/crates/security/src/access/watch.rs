@@ -198,7 +198,7 @@ impl LoginWatch {
                 let frame = watch.next_frame(&mut body).await?;
                 Some((frame, (body, watch)))
             });
-            StreamBody::new(frames).boxed_unsync()
+            Body::new(StreamBody::new(frames))
         })
     }
 

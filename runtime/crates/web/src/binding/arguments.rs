@@ -16,6 +16,8 @@ use wasmboot_sandbox::{FieldError, FieldPath, JsonError, TooLarge, Type, Values,
 
 /// The values that a body stands for may be this many times larger than `limits.body-size`.
 const MAX_GROWTH: usize = 16;
+/// Arguments up to this size do not count against the memory budget. The limits on requests bound their total.
+const MAX_UNCOUNTED_SIZE: usize = 1 << 10;
 
 /// The parts of one request that parameters are bound from.
 struct Input<'a> {
@@ -31,6 +33,9 @@ struct Input<'a> {
 impl Parameters {
     /// `variables` are the values of the path's variables. The error lists every invalid field.
     pub fn bind(&self, request: &RequestContext, variables: &[String], content: &Content) -> Result<Values, HttpError> {
+        if self.all.is_empty() {
+            return Ok(Values::default());
+        }
         let exchange = &request.exchange;
         let limits = exchange.limits();
         let max_body_size = usize::try_from(limits.body_size.0.max(64 << 10)).unwrap_or(usize::MAX);
@@ -66,7 +71,9 @@ impl Parameters {
             return Err(HttpError::invalid(field_errors));
         }
         let values = builder.finish();
-        exchange.reserve_memory(values.size())?;
+        if values.size() > MAX_UNCOUNTED_SIZE {
+            exchange.reserve_memory(values.size())?;
+        }
         Ok(values)
     }
 

@@ -123,13 +123,17 @@ impl Parameters {
         Ok((Content::Form(form), full(bytes)))
     }
 
+    /// Whether any parameter is bound to the body.
+    pub fn needs_body(&self) -> bool {
+        self.parses_body() || self.body().is_some_and(Parameter::is_raw)
+    }
+
     /// Reads the body if a parameter needs it. Also returns the body that the function can still read itself.
     pub async fn read(&self, request: &RequestContext, body: Body) -> Result<(Content, Body), HttpError> {
         let exchange = &request.exchange;
         let headers = &request.head.headers;
         let form_type = media::content_type(headers).filter(|media| media::is_form(media) && self.parses_body());
-        let needs_body = self.parses_body() || self.body().is_some_and(Parameter::is_raw);
-        if body.is_end_stream() || !needs_body {
+        if body.is_end_stream() || !self.needs_body() {
             let content = form_type.map_or(Content::Absent, |_| Content::Form(Form::default()));
             return Ok((content, body));
         }
@@ -139,7 +143,7 @@ impl Parameters {
             return Err(error.with_header(ACCEPT_ENCODING, "identity"));
         }
         if let Some(media) = form_type.as_ref().filter(|media| media.type_() == mime::MULTIPART) {
-            let form = read_multipart(body, media, self, exchange).await?;
+            let form = Box::pin(read_multipart(body, media, self, exchange)).await?;
             return Ok((Content::Form(form), Body::default()));
         }
         let bytes = collect(body, exchange).await?;

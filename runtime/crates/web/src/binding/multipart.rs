@@ -167,7 +167,7 @@ impl MultipartReader<'_> {
                 Err(_) => {}
             }
         }
-        _ = self.exchange.uploads.set(self.spool);
+        _ = self.exchange.uploads.set(Box::new(self.spool));
         Ok(self.form)
     }
 }

@@ -10,7 +10,7 @@ use crate::body::Body;
 use crate::exchange::{CallKind, CallOutcome, HandlerCall, HandlerFunction, RequestContext};
 use crate::interfaces::FILTER;
 use crate::responses::{HttpError, error_response};
-use crate::routing::{Pattern, RequestPath};
+use crate::routing::{Pattern, PatternSet, RequestPath};
 use crate::settings::BeanSettings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_core::context::{Bean, Context, RouteReport};
@@ -18,9 +18,9 @@ use wasmboot_sandbox::{BoxFuture, Shape, Type, Values};
 
 pub(crate) struct Filter {
     kind: FilterKind,
-    /// An empty list matches every path.
-    paths: Vec<Pattern>,
-    excluded: Vec<Pattern>,
+    /// An empty set matches every path.
+    paths: PatternSet,
+    excluded: PatternSet,
 }
 
 enum FilterKind {
@@ -46,8 +46,8 @@ impl Filter {
                 .clone()
                 .unwrap_or_default()
                 .0;
-            let paths = Pattern::all_from_settings(&settings.paths, problems);
-            let excluded = Pattern::all_from_settings(&settings.exclude, problems);
+            let paths = PatternSet::new(Pattern::all_from_settings(&settings.paths, problems));
+            let excluded = PatternSet::new(Pattern::all_from_settings(&settings.exclude, problems));
             match FilterKind::of(bean) {
                 Ok(kind) => filters.push(Self { kind, paths, excluded }),
                 Err(problem) => problems.push(problem.at(&bean.definition.place)),
@@ -58,10 +58,10 @@ impl Filter {
 
     /// Whether its paths overlap these, whatever it excludes.
     pub(super) fn may_see(&self, pattern: &Pattern) -> bool {
-        self.paths.is_empty() || self.paths.iter().any(|path| path.overlaps(pattern))
+        self.paths.is_empty() || self.paths.patterns().iter().any(|path| path.overlaps(pattern))
     }
 
-    fn function(&self) -> &HandlerFunction {
+    pub fn function(&self) -> &HandlerFunction {
         match &self.kind {
             FilterKind::Native(function) => function,
             FilterKind::WasiHttp(handler) => &handler.target,
@@ -69,11 +69,7 @@ impl Filter {
     }
 
     fn matches(&self, path: &RequestPath<'_>) -> bool {
-        (self.paths.is_empty() || self.paths.iter().any(|pattern| pattern.matches(path))) && !self.excludes(path)
-    }
-
-    fn excludes(&self, path: &RequestPath<'_>) -> bool {
-        self.excluded.iter().any(|pattern| pattern.matches(path))
+        (self.paths.is_empty() || self.paths.matches(path)) && !self.excluded.matches(path)
     }
 
     /// Whether it matches any path that a handler may take this one for, so that no other spelling bypasses the filter.
@@ -86,7 +82,7 @@ impl Filter {
             return true;
         }
         path.index_path().is_some_and(|index| self.matches(&index))
-            && !self.excludes(path)
+            && !self.excluded.matches(path)
             && request.is_for_static_resource()
     }
 
@@ -99,14 +95,14 @@ impl Filter {
     /// `index` is its position among the site's filters.
     async fn apply(&self, request: &RequestContext, index: usize, body: Body) -> Result<Response<Body>, HttpError> {
         match &self.kind {
-            FilterKind::WasiHttp(handler) => Box::pin(handler.handle(request, body, CallKind::Filter(index))).await,
-            FilterKind::Native(function) => Box::pin(call_native(request, function, index, body)).await,
+            FilterKind::WasiHttp(handler) => handler.handle(request, body, CallKind::Filter(index)).await,
+            FilterKind::Native(function) => call_native(request, function, index, body).await,
         }
     }
 
     pub fn report(&self) -> RouteReport {
-        let list = |patterns: &[Pattern]| {
-            let texts: Vec<&str> = patterns.iter().map(|pattern| pattern.text.as_str()).collect();
+        let list = |set: &PatternSet| {
+            let texts: Vec<&str> = set.patterns().iter().map(|pattern| pattern.text.as_str()).collect();
             texts.join(", ")
         };
         let mut paths = list(&self.paths);
@@ -143,41 +139,32 @@ impl FilterKind {
 
 /// Runs the filters from index `first` on, and then the handler. An error becomes a response where it happens, so the
 /// filters around it see that response.
+pub(crate) async fn run(request: &RequestContext, body: Body, first: usize) -> Response<Body> {
+    let access = &request.exchange.site.access;
+    let mut error = match (run_next(request, body, first).await, access.take_refusal(request)) {
+        (Ok(response), None) => return response,
+        (_, Some(error)) | (Err(error), None) => error,
+    };
+    error = access.review_error(request, None, error);
+    Box::pin(error_response(request, error)).await
+}
+
+/// Like [`run`], for a request that a filter or a rejected form passes on.
 pub(crate) fn run_from(request: RequestContext, body: Body, first: usize) -> BoxFuture<'static, Response<Body>> {
-    Box::pin(async move {
-        let access = &request.exchange.site.access;
-        let mut outcome = run_next(&request, body, first).await;
-        if let Some(refusal) = access.take_refusal(&request) {
-            outcome = Err(refusal);
-        }
-        match outcome {
-            Ok(response) => response,
-            Err(error) => Box::pin(error_response(&request, access.review_error(&request, None, error))).await,
-        }
-    })
+    Box::pin(async move { run(&request, body, first).await })
 }
 
 /// Runs the first applicable filter from index `first` on, or the handler if there is none.
 async fn run_next(request: &RequestContext, body: Body, first: usize) -> Result<Response<Body>, HttpError> {
     let site = &request.exchange.site;
     let path = parse_path(request.head.uri.path())?;
-    let admission = site.access.admit(request, &path)?;
-    // A rejected form's page is rendered inside the filters that the form came through, so those do not run again.
-    let form_path = request
-        .rejected
-        .as_ref()
-        .and_then(|form| RequestPath::parse(&form.path));
-    let is_running = |filter: &Filter| form_path.as_ref().is_some_and(|path| filter.matches(path));
-    let remaining = site.dispatcher.filters.iter().enumerate().skip(first);
-    let mut applicable = remaining.filter(|(_, filter)| filter.applies_to(&path, request) && !is_running(filter));
-
-    let Admission::DeniedAfterFilters { error, is_guarded } = admission else {
-        return match applicable.next() {
+    let Admission::DeniedAfterFilters { error, is_guarded } = site.access.admit(request, &path)? else {
+        return match find_filter(request, &path, first, |_| true) {
             Some((index, filter)) => Box::pin(filter.apply(request, index, body)).await,
             None => site.dispatcher.dispatch(request, body, &path).await,
         };
     };
-    let Some((index, filter)) = applicable.find(|(_, filter)| !(is_guarded && filter.can_proxy())) else {
+    let Some((index, filter)) = find_filter(request, &path, first, |filter| !(is_guarded && filter.can_proxy())) else {
         return Err(error);
     };
     let outcome = Box::pin(filter.apply(request, index, body)).await;
@@ -189,12 +176,28 @@ async fn run_next(request: &RequestContext, body: Body, first: usize) -> Result<
     if is_guarded && !is_refusal { Err(error) } else { outcome }
 }
 
+/// Returns the first filter from index `first` on that applies to the request and may run, with its index.
+fn find_filter<'a>(
+    request: &'a RequestContext,
+    path: &RequestPath<'_>,
+    first: usize,
+    may_run: impl Fn(&Filter) -> bool,
+) -> Option<(usize, &'a Filter)> {
+    // A rejected form's page is rendered inside the filters that the form came through, so those do not run again.
+    let form_path = request
+        .rejected
+        .as_ref()
+        .and_then(|form| RequestPath::parse(&form.path));
+    let is_running = |filter: &Filter| form_path.as_ref().is_some_and(|path| filter.matches(path));
+    let mut remaining = request.exchange.site.dispatcher.filters.iter().enumerate().skip(first);
+    remaining.find(|(_, filter)| filter.applies_to(path, request) && !is_running(filter) && may_run(filter))
+}
+
 fn parse_path(path: &str) -> Result<RequestPath<'_>, HttpError> {
     let bad_request = |detail| HttpError::new(StatusCode::BAD_REQUEST, detail);
     let path = RequestPath::parse(path).ok_or_else(|| bad_request("The path is not percent-encoded UTF-8."))?;
     // A handler that resolved these segments would serve another path than the filters have seen.
-    let is_dot_segment = |part: &str| part == "." || part == "..";
-    if path.0.iter().flat_map(|segment| segment.split('/')).any(is_dot_segment) {
+    if path.has_dot_segment() {
         return Err(bad_request("The path has a segment . or .. in it."));
     }
     Ok(path)

@@ -10,7 +10,7 @@ use crate::binding::Content;
 use crate::body::Body;
 use crate::csrf;
 use crate::exchange::{CallKind, CallOutcome, HandlerCall, RejectedForm, RequestContext};
-use crate::responses::{self, HttpError, content_type};
+use crate::responses::{self, HttpError};
 use crate::routing::{Route, media};
 
 /// `variables` are the values of the path's variables.
@@ -18,7 +18,7 @@ pub(super) async fn call(
     request: &RequestContext,
     route: &Route,
     variables: &[String],
-    mut body: Body,
+    body: Body,
 ) -> Result<Response<Body>, HttpError> {
     let head = &request.head;
     let checks_csrf = !head.method.is_safe() && route.settings.csrf.unwrap_or(request.exchange.site.settings.csrf);
@@ -26,6 +26,20 @@ pub(super) async fn call(
         csrf::check_origin(request)?;
     }
     let needs_token = checks_csrf && csrf::needs_form_token(&head.headers);
+    if needs_token || route.parameters.needs_body() {
+        return Box::pin(call_with_body(request, route, variables, body, needs_token)).await;
+    }
+    bind_and_call(request, route, variables, &Content::Absent, body).await
+}
+
+async fn call_with_body(
+    request: &RequestContext,
+    route: &Route,
+    variables: &[String],
+    mut body: Body,
+    needs_token: bool,
+) -> Result<Response<Body>, HttpError> {
+    let headers = &request.head.headers;
     let mut unbound_form = None;
     if needs_token && !route.parameters.parses_body() {
         let (form, same_body) = Box::pin(route.parameters.peek_form(request, body)).await?;
@@ -34,29 +48,21 @@ pub(super) async fn call(
     }
     let (content, unread_body) = route.parameters.read(request, body).await?;
     if needs_token {
-        csrf::check_form_token(&head.headers, unbound_form.as_ref().unwrap_or(&content))?;
+        csrf::check_form_token(headers, unbound_form.as_ref().unwrap_or(&content))?;
     }
-
-    match bind_and_call(request, route, variables, &content, unread_body).await {
-        Ok(mut response) => {
-            // `Accept` has chosen the route or the form of its result. Only responses to safe methods are cached.
-            if head.method.is_safe() && route.media().is_some() {
-                response.headers_mut().append(VARY, HeaderValue::from_static("accept"));
-            }
-            Ok(response)
-        }
-        Err(mut error) => {
-            if !error.field_errors.is_empty()
-                && let Content::Form(form) = unbound_form.unwrap_or(content)
-            {
-                form.restore_field_names(&mut error.field_errors);
-                if media::prefers_html(&head.headers) {
-                    return Box::pin(render_form_again(request, route, error, form.texts)).await;
-                }
-            }
-            Err(error)
+    let mut error = match bind_and_call(request, route, variables, &content, unread_body).await {
+        Ok(response) => return Ok(response),
+        Err(error) => error,
+    };
+    if !error.field_errors.is_empty()
+        && let Content::Form(form) = unbound_form.unwrap_or(content)
+    {
+        form.restore_field_names(&mut error.field_errors);
+        if media::prefers_html(headers) {
+            return Box::pin(render_form_again(request, route, error, form.texts)).await;
         }
     }
+    Err(error)
 }
 
 async fn bind_and_call(
@@ -67,11 +73,18 @@ async fn bind_and_call(
     unread_body: Body,
 ) -> Result<Response<Body>, HttpError> {
     let arguments = route.parameters.bind(request, variables, content)?;
-    let kind = CallKind::Handler(route.status(), route.produces.as_ref().and_then(content_type));
-    match HandlerCall::run(request, &route.target, kind, arguments, unread_body).await? {
-        CallOutcome::Streaming(response) => Ok(response),
-        CallOutcome::Returned(results, draft) => responses::write(request, route, &results, *draft),
+    let kind = CallKind::Handler(route.status(), route.content_type.clone());
+    let mut response = match HandlerCall::run(request, &route.target, kind, arguments, unread_body).await? {
+        CallOutcome::Streaming(response) => response,
+        CallOutcome::Returned(results, draft) => responses::write(request, route, &results, draft)?,
+    };
+    // `Accept` has chosen the route or the form of its result. Only responses to safe methods are cached.
+    if request.head.method.is_safe() && route.media().is_some() {
+        response
+            .headers_mut()
+            .append(VARY, const { HeaderValue::from_static("accept") });
     }
+    Ok(response)
 }
 
 /// Renders the page that has the form, with what the user typed and what is wrong with it.

@@ -14,12 +14,13 @@ use http::{Method, Request, Response, StatusCode};
 use crate::body::{Body, empty};
 use crate::exchange::{Exchange, RequestContext};
 use crate::openapi::OpenApi;
+use crate::queue::RouteQueue;
 use crate::registry::RequestHandler;
 use crate::responses::HttpError;
 use crate::routing::{EndpointKind, RequestPath, RouteQuery, RouteTable, method_not_allowed};
 use crate::site::find_folder;
 use crate::static_files::StaticFiles;
-use crate::{Handler, HandlerAdapter, HandlerMapping, Web, csrf, public_body};
+use crate::{Handler, HandlerAdapter, HandlerMapping, Web, csrf};
 use filters::Filter;
 use wasmboot_config::diagnostics::Problems;
 use wasmboot_core::context::Context;
@@ -90,6 +91,19 @@ impl Dispatcher {
         handlers.any(|handler| handler.is_management_path(path))
     }
 
+    /// See [`RequestHandler::is_probe`].
+    pub fn is_probe(&self, path: &str) -> bool {
+        self.starter_handlers.iter().any(|handler| handler.is_probe(path))
+    }
+
+    /// Returns the queue of the route that the request is for, unless a filter changes that.
+    pub fn route_queue(&self, request: &RequestContext) -> Option<&RouteQueue> {
+        if self.starter_handlers.iter().any(|handler| handler.matches(request)) {
+            return None;
+        }
+        self.routes.queue(&request.head)
+    }
+
     /// Whether a static file, or a part of the OpenAPI page, is at the request's path.
     pub fn has_static_resource(&self, head: &Parts) -> bool {
         find_handler(&self.static_resources, head).is_some()
@@ -110,13 +124,13 @@ impl Dispatcher {
             csrf::check_origin_for_handler(request, None)?;
             return Box::pin(self.run_adapter(request, handler, body)).await;
         }
-        let query = RouteQuery {
+        let found = self.routes.find(&RouteQuery {
             head,
             path,
             has_body: !http_body::Body::is_end_stream(&body),
             is_handshake: request.exchange.handshake.is_some(),
-        };
-        let (endpoint, variables) = match self.routes.find(&query) {
+        });
+        let (endpoint, variables) = match found {
             Ok(found) => found,
             Err(mismatch) => return Box::pin(self.serve_unrouted(request, body, mismatch)).await,
         };
@@ -177,13 +191,8 @@ impl Dispatcher {
         };
         let mut head = (*request.head).clone();
         head.extensions.insert(CurrentExchange(request.exchange.clone()));
-        match adapter
-            .handle(handler, Request::from_parts(head, public_body::Body(body)))
-            .await
-        {
-            Ok(response) => Ok(response.map(|body| body.0)),
-            Err(error) => Err(HttpError::internal(format!("a handler adapter failed: {error}"))),
-        }
+        let outcome = adapter.handle(handler, Request::from_parts(head, body)).await;
+        outcome.map_err(|error| HttpError::internal(format!("a handler adapter failed: {error}")))
     }
 }
 

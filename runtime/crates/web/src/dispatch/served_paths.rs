@@ -29,7 +29,11 @@ impl<'a> ServedPaths<'a> {
     }
 
     fn routes(&self) -> impl Iterator<Item = &Pattern> {
-        self.dispatcher.routes.0.iter().map(|endpoint| &endpoint.pattern)
+        self.dispatcher
+            .routes
+            .endpoints
+            .iter()
+            .map(|endpoint| &endpoint.pattern)
     }
 
     fn files(&self) -> Option<&Vec<Pattern>> {

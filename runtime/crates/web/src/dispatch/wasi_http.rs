@@ -1,24 +1,28 @@
 //! Runs components that export a handler of `wasi:http` 0.2 or 0.3, as endpoints and as filters.
 
+use std::convert::Infallible;
 use std::fmt::Display;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use http::header::{CONTENT_TYPE, HOST};
+use http::uri::{PathAndQuery, Scheme};
 use http::{HeaderValue, Request, Response, StatusCode, Uri};
 use http_body::Body as _;
 use tokio::sync::oneshot;
 use wasmtime_wasi_http::WasiBody;
 
 use super::filters;
-use crate::body::{Body, empty, from_wasi, to_wasi};
-use crate::exchange::{CallKind, CallProgress, HandlerCall, HandlerFunction, RequestContext, run_until_response};
+use crate::body::{Body, empty, to_wasi};
+use crate::exchange::{CallKind, CallProgress, CallWatch, HandlerCall, HandlerFunction, RequestContext};
 use crate::interfaces::{HANDLER_0_2, HANDLER_0_3};
 use crate::responses::{HttpError, Redactor};
 use crate::settings::FunctionSettings;
 use crate::{csrf, urls};
 use wasmboot_config::diagnostics::Problem;
-use wasmboot_core::context::{Bean, Call, Caller, Failure, OutgoingHttpOverride};
-use wasmboot_sandbox::{HttpStub, Shape, Signature, Type, Values, incoming_request};
+use wasmboot_core::context::{Bean, Call, CallFuture, Caller, Failure, OutgoingHttpOverride};
+use wasmboot_sandbox::{HttpStub, ResponseReceiver, Shape, Signature, Type, Values, incoming_request};
 
 pub(crate) struct WasiHttpHandler {
     pub target: HandlerFunction,
@@ -72,15 +76,17 @@ impl WasiHttpHandler {
         body: Body,
         kind: CallKind,
     ) -> Result<Response<Body>, HttpError> {
+        let mut watch = CallWatch::new(request, &kind);
+        watch.admit().await?;
         let bean = self.target.bean()?;
         let is_filter = matches!(kind, CallKind::Filter(_));
-        let (handler_call, mut caller) = HandlerCall::begin(request, &self.target, kind, None);
+        let handler_call = HandlerCall::without_response(request, kind);
         handler_call.state().had_body = !body.is_end_stream();
-        drop(handler_call);
-        let wasi_request = to_wasi_request(request, body);
+        let mut caller = watch.caller().clone().with(handler_call);
         let response = if let Some(shape) = &self.result {
-            let call = Call::new(bean, self.target.function, Values::from_request(wasi_request), caller);
-            self.run_0_3(request, call, shape).await?
+            let arguments = Values::from_request(to_wasi_request(request, body));
+            let call = Call::new(bean, self.target.function, arguments, caller).run();
+            self.run_0_3(&mut watch, call, shape).await?
         } else {
             // A 0.2 filter passes the request on through its outgoing handler.
             if is_filter {
@@ -89,19 +95,23 @@ impl WasiHttpHandler {
                     divert: Box::new(divert_to_next),
                 }));
             }
-            self.run_0_2(request, bean, caller, wasi_request).await?
+            let (arguments, response) = incoming_request(to_wasi_request(request, body)).map_err(|error| {
+                HttpError::new(StatusCode::BAD_REQUEST, format!("The request is not valid: {error}."))
+            })?;
+            let call = Call::new(bean, self.target.function, arguments, caller).run();
+            self.run_0_2(request, &mut watch, call, response).await?
         };
-        Ok(Redactor::redact_response(&request.caller, response.map(from_wasi)))
+        Ok(Redactor::redact_response(&request.caller, response.map(Body::new)))
     }
 
     async fn run_0_3(
         &self,
-        request: &RequestContext,
-        call: Call,
+        watch: &mut CallWatch<'_>,
+        mut call: CallFuture,
         shape: &Shape,
     ) -> Result<Response<WasiBody>, HttpError> {
-        let results = call.run().await;
-        request.caller.stop_awaiting();
+        // Its response is its result.
+        let CallProgress::Returned(results) = watch.run(&mut call, |_| Poll::<Infallible>::Pending).await?;
         let results = results?;
         let mut code = String::new();
         if results.is_err() {
@@ -114,31 +124,48 @@ impl WasiHttpHandler {
     async fn run_0_2(
         &self,
         request: &RequestContext,
-        bean: Arc<Bean>,
-        caller: Caller,
-        wasi_request: Request<WasiBody>,
+        watch: &mut CallWatch<'_>,
+        mut call: CallFuture,
+        mut receiver: ResponseReceiver,
     ) -> Result<Response<WasiBody>, HttpError> {
-        let (arguments, response) = incoming_request(wasi_request)
-            .map_err(|error| HttpError::new(StatusCode::BAD_REQUEST, format!("The request is not valid: {error}.")))?;
-        let call = Call::new(bean, self.target.function, arguments, caller).run();
-        let log_failure = {
-            let request = request.clone();
-            move |outcome: Result<Values, Failure>| {
-                if let Err(failure) = outcome {
-                    failure.log_with_prefix(&request.log_prefix());
-                }
+        // A guest that has dropped its outparam is left to return.
+        let poll_response = |context: &mut Context<'_>| {
+            if !receiver.is_terminated()
+                && let Poll::Ready(Ok(response)) = Pin::new(&mut receiver).poll(context)
+            {
+                return Poll::Ready(response);
+            }
+            Poll::Pending
+        };
+        let response = match watch.run(&mut call, poll_response).await? {
+            CallProgress::Responded(response) => {
+                let same_request = request.clone();
+                request
+                    .exchange
+                    .spawn(async move { log_late_failure(&same_request, call.await) });
+                response
+            }
+            CallProgress::Returned(outcome) => {
+                let Ok(response) = receiver.try_recv() else {
+                    outcome?;
+                    return Err(self.failure("returned without setting a response"));
+                };
+                log_late_failure(request, outcome);
+                response
             }
         };
-        match run_until_response(request, call, response, log_failure).await {
-            CallProgress::Responded(Ok(response)) => Ok(response),
-            CallProgress::Responded(Err(code)) => Err(self.failure(format_args!("answered with the error {code:?}"))),
-            CallProgress::Returned(Ok(_)) => Err(self.failure("returned without setting a response")),
-            CallProgress::Returned(Err(failure)) => Err(failure.into()),
-        }
+        response.map_err(|code| self.failure(format_args!("answered with the error {code:?}")))
     }
 
     fn failure(&self, what: impl Display) -> HttpError {
         HttpError::internal(format_args!("`{}` {what}", self.target.bean_name))
+    }
+}
+
+/// Logs the failure of a call that has sent its response already.
+fn log_late_failure(request: &RequestContext, outcome: Result<Values, Failure>) {
+    if let Err(failure) = outcome {
+        failure.log_with_prefix(&request.log_prefix());
     }
 }
 
@@ -157,12 +184,17 @@ fn is_standard(signature: &Signature) -> bool {
 /// WASI takes the scheme and the host from the request's URI.
 fn to_wasi_request(request: &RequestContext, body: Body) -> Request<WasiBody> {
     let mut head = (*request.head).clone();
-    let absolute = Uri::builder()
-        .scheme(request.exchange.scheme())
-        .authority(request.exchange.host.clone())
-        .path_and_query(head.uri.path_and_query().map_or("/", |path| path.as_str()))
-        .build();
-    if let Ok(absolute) = absolute {
+    let exchange = &request.exchange;
+    let target = head.uri.path_and_query().cloned();
+    let mut absolute = http::uri::Parts::default();
+    absolute.scheme = Some(if exchange.is_secure {
+        Scheme::HTTPS
+    } else {
+        Scheme::HTTP
+    });
+    absolute.authority = Some(exchange.host.clone());
+    absolute.path_and_query = Some(target.unwrap_or_else(|| PathAndQuery::from_static("/")));
+    if let Ok(absolute) = Uri::from_parts(absolute) {
         head.uri = absolute;
     }
     Request::from_parts(head, to_wasi(body))
@@ -185,7 +217,7 @@ pub(crate) async fn pass_to_next(caller: Caller, request: Request<WasiBody>) -> 
         }
         // A guest's body does not say that it is empty, but the original request's did.
         let has_body = filter.state().had_body || head.headers.contains_key(CONTENT_TYPE);
-        let body = if has_body { from_wasi(body) } else { Body::default() };
+        let body = if has_body { Body::new(body) } else { Body::default() };
         let rest = filters::run_from(
             filter.request_context(&caller).with_head(head),
             body,

@@ -131,7 +131,9 @@ impl ResponseDraft {
                 self.headers.append(VARY, value.clone());
             }
         }
-        response.headers_mut().extend(self.headers);
+        if !self.headers.is_empty() {
+            response.headers_mut().extend(self.headers);
+        }
         if let Some(body) = self.body {
             *response.body_mut() = body;
         }

@@ -1,31 +1,35 @@
 //! One bean's call for a request, which may begin the response before it returns.
 //!
 //! A function that streams goes on running after its response's head has left, and so does a filter that waits for it.
-//! So each call runs on a fork of the request's invocation, which shares the request's scopes and waits on its own.
+//! So each call inside another runs on a fork of the request's invocation, which shares the request's scopes and waits on
+//! its own.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode};
 use http_body::Frame;
-use http_body_util::{BodyExt, StreamBody};
+use http_body_util::StreamBody;
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
-use super::{Exchange, HandlerFunction, RejectedForm, RequestContext, ResponseDraft};
+use super::{CallProgress, CallWatch, Exchange, HandlerFunction, RejectedForm, RequestContext, ResponseDraft};
 use crate::body::Body;
 use crate::responses::HttpError;
 use wasmboot_config::diagnostics::BoxError;
-use wasmboot_core::context::{Call, CallFuture, CallLocal, Caller, Failure};
-use wasmboot_sandbox::{Type, Values};
+use wasmboot_core::context::{Call, CallLocal, Caller, Failure};
+use wasmboot_sandbox::Values;
 
 /// What a bean is called as.
 #[derive(Clone)]
 pub enum CallKind {
     /// Holds the status and the content type that its route declares.
     Handler(Option<StatusCode>, Option<HeaderValue>),
+    /// Holds the status of the error.
+    ErrorHandler(StatusCode),
     /// Holds its index among the filters.
     Filter(usize),
     /// Holds the WebSocket's id.
@@ -35,12 +39,9 @@ pub enum CallKind {
 /// The call-local value through which the imports of `wasmboot:web` reach the request and the response.
 pub struct HandlerCall {
     pub(crate) exchange: Arc<Exchange>,
-    pub(crate) bean_name: Arc<str>,
     pub(crate) kind: CallKind,
     rejected: Option<Arc<RejectedForm>>,
     state: Mutex<HandlerCallState>,
-    /// Set when the call has returned without an error, which means that a streamed body is complete.
-    has_succeeded: Arc<AtomicBool>,
 }
 
 impl CallLocal for HandlerCall {
@@ -57,15 +58,29 @@ pub(crate) struct HandlerCallState {
     pub had_body: bool,
     /// An error that the client gets whatever the function returns.
     forced_error: Option<HttpError>,
-    /// Takes the response if the function begins to stream.
-    response_sender: Option<oneshot::Sender<Response<Body>>>,
-    stream: Option<mpsc::Sender<Bytes>>,
+    stream: Streaming,
+}
+
+enum Streaming {
+    /// The call has no response of its own, or has ended.
+    Impossible,
+    /// Holds the waker of the request's task, since the first chunk may be written in another.
+    Possible(Option<Waker>),
+    Begun(Box<ResponseStream>),
+}
+
+struct ResponseStream {
+    /// It is here until the request's task takes it.
+    response: Option<Response<Body>>,
+    chunks: mpsc::Sender<Bytes>,
+    /// Set when the call has returned without an error, which means that the body is complete.
+    has_succeeded: Arc<AtomicBool>,
 }
 
 pub(crate) enum CallOutcome {
     /// The function has begun its response, and may still be running.
     Streaming(Response<Body>),
-    Returned(Values, Box<ResponseDraft>),
+    Returned(Values, ResponseDraft),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -79,33 +94,34 @@ pub(crate) enum StreamError {
 }
 
 impl HandlerCall {
-    /// Returns the state of a new call, and the caller to make that call with.
-    pub fn begin(
-        request: &RequestContext,
-        function: &HandlerFunction,
-        kind: CallKind,
-        body: Option<Body>,
-    ) -> (Arc<Self>, Caller) {
-        let state = HandlerCallState {
-            head: request.head.clone(),
-            body,
-            draft: ResponseDraft::default(),
-            has_proceeded: false,
-            had_body: false,
-            forced_error: None,
-            response_sender: None,
-            stream: None,
-        };
-        let this = Arc::new(Self {
-            exchange: request.exchange.clone(),
-            bean_name: function.bean_name.clone(),
-            kind,
-            rejected: request.rejected.clone(),
-            state: Mutex::new(state),
-            has_succeeded: Arc::default(),
-        });
+    /// Returns the state of a new call that cannot stream, and the caller to make that call with. That is a fork of the
+    /// request's caller.
+    pub fn begin(request: &RequestContext, kind: CallKind) -> (Arc<Self>, Caller) {
+        let this = Self::without_response(request, kind);
         let caller = request.caller.forked().with(this.clone());
         (this, caller)
+    }
+
+    /// Returns the state of a call that does not read the body or write a response through `wasmboot:web`.
+    pub(crate) fn without_response(request: &RequestContext, kind: CallKind) -> Arc<Self> {
+        Self::new(request, kind, None, Streaming::Impossible)
+    }
+
+    fn new(request: &RequestContext, kind: CallKind, body: Option<Body>, stream: Streaming) -> Arc<Self> {
+        Arc::new(Self {
+            exchange: request.exchange.clone(),
+            kind,
+            rejected: request.rejected.clone(),
+            state: Mutex::new(HandlerCallState {
+                head: request.head.clone(),
+                body,
+                draft: ResponseDraft::default(),
+                has_proceeded: false,
+                had_body: false,
+                forced_error: None,
+                stream,
+            }),
+        })
     }
 
     /// Calls a function until it returns or begins to stream.
@@ -116,38 +132,52 @@ impl HandlerCall {
         arguments: Values,
         body: Body,
     ) -> Result<CallOutcome, HttpError> {
-        let bean = function.bean()?;
-        let returns_result = matches!(bean.signature(function.function).result, Some(Type::Result(_)));
-        let (this, caller) = Self::begin(request, function, kind, Some(body));
-        let (response_sender, response) = oneshot::channel();
-        this.state().response_sender = Some(response_sender);
-        let call = Call::new(bean, function.function, arguments, caller).run();
-        let on_end = {
-            let this = this.clone();
-            let request = request.clone();
-            move |outcome| this.end_stream(&request, outcome, returns_result)
-        };
-        let outcome = match run_until_response(request, call, response, on_end).await {
-            CallProgress::Responded(response) => return Ok(CallOutcome::Streaming(response)),
+        let mut watch = CallWatch::new(request, &kind);
+        watch.admit().await?;
+        let this = Self::new(request, kind, Some(body), Streaming::Possible(None));
+        let caller = watch.caller().clone().with(this.clone());
+        let mut call = Call::new(function.bean()?, function.function, arguments, caller).run();
+        let outcome = match watch.run(&mut call, |context| this.poll_response(context)).await? {
             CallProgress::Returned(outcome) => outcome,
+            CallProgress::Responded(response) => {
+                let ending = StreamEnd::new(this, request, function);
+                request.exchange.spawn(async move { ending.finish(call.await) });
+                return Ok(CallOutcome::Streaming(response));
+            }
         };
         let mut state = this.state();
-        state.response_sender = None;
+        if let Some(response) = state.take_response() {
+            drop(state);
+            StreamEnd::new(this, request, function).finish(outcome);
+            return Ok(CallOutcome::Streaming(response));
+        }
+        state.stream = Streaming::Impossible;
         if let Some(error) = state.forced_error.take() {
             return Err(error);
         }
-        Ok(CallOutcome::Returned(
-            outcome?,
-            Box::new(std::mem::take(&mut state.draft)),
-        ))
+        Ok(CallOutcome::Returned(outcome?, std::mem::take(&mut state.draft)))
+    }
+
+    /// Is ready once the function has begun to stream.
+    fn poll_response(&self, context: &mut Context<'_>) -> Poll<Response<Body>> {
+        let mut state = self.state();
+        match &mut state.stream {
+            Streaming::Possible(Some(waker)) => waker.clone_from(context.waker()),
+            Streaming::Possible(waker) => *waker = Some(context.waker().clone()),
+            Streaming::Begun(_) | Streaming::Impossible => {}
+        }
+        state.take_response().map_or(Poll::Pending, Poll::Ready)
     }
 
     /// Returns the current call if it is a filter's, and the filter itself is calling. The beans that a filter calls can
     /// neither change the request nor pass it on in the filter's place.
     pub(crate) fn calling_filter(caller: &Caller) -> Option<&Self> {
         let this = caller.get::<Self>()?;
-        let is_calling = caller.bean().is_some_and(|bean| *bean.name() == *this.bean_name);
-        (matches!(this.kind, CallKind::Filter(_)) && is_calling).then_some(this)
+        let CallKind::Filter(index) = this.kind else {
+            return None;
+        };
+        let filter = this.exchange.site.dispatcher.filters.get(index)?;
+        (*caller.bean()?.name() == *filter.function().bean_name).then_some(this)
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, HandlerCallState> {
@@ -167,7 +197,7 @@ impl HandlerCall {
     /// Returns the status of the response unless the function sets another.
     pub(crate) fn default_status(&self) -> StatusCode {
         match self.kind {
-            CallKind::Handler(Some(status), _) => status,
+            CallKind::Handler(Some(status), _) | CallKind::ErrorHandler(status) => status,
             _ => StatusCode::OK,
         }
     }
@@ -202,37 +232,67 @@ impl HandlerCall {
 
     fn open_stream(&self, default_type: &'static str) -> Option<mpsc::Sender<Bytes>> {
         let mut state = self.state();
-        if let Some(response_sender) = state.response_sender.take() {
-            let (stream, chunks) = mpsc::channel(2);
+        if let Streaming::Possible(waker) = &mut state.stream {
+            if let Some(waker) = waker.take() {
+                waker.wake();
+            }
+            let (chunks, receiver) = mpsc::channel(2);
+            let has_succeeded = Arc::<AtomicBool>::default();
             let draft = ResponseDraft {
-                body: Some(streamed_body(chunks, self.has_succeeded.clone())),
+                body: Some(streamed_body(receiver, has_succeeded.clone())),
                 location: None,
                 ..std::mem::take(&mut state.draft)
             };
             let content_type = self.content_type_or(default_type);
-            _ = response_sender.send(draft.into_response(self.default_status(), Some(content_type)));
-            state.stream = Some(stream);
+            state.stream = Streaming::Begun(Box::new(ResponseStream {
+                response: Some(draft.into_response(self.default_status(), Some(content_type))),
+                chunks,
+                has_succeeded,
+            }));
         }
-        state.stream.clone()
+        match &state.stream {
+            Streaming::Begun(stream) => Some(stream.chunks.clone()),
+            Streaming::Possible(_) | Streaming::Impossible => None,
+        }
+    }
+}
+
+/// What it takes to end a streamed response once its function has returned.
+struct StreamEnd {
+    call: Arc<HandlerCall>,
+    request: RequestContext,
+    bean_name: Arc<str>,
+    returns_result: bool,
+}
+
+impl StreamEnd {
+    fn new(call: Arc<HandlerCall>, request: &RequestContext, function: &HandlerFunction) -> Self {
+        Self {
+            call,
+            request: request.clone(),
+            bean_name: function.bean_name.clone(),
+            returns_result: function.returns_result,
+        }
     }
 
     /// The sender is dropped only at the end, so that the body finds `has_succeeded` set when its channel closes.
-    fn end_stream(&self, request: &RequestContext, outcome: Result<Values, Failure>, returns_result: bool) {
-        let stream = self.state().stream.take();
-        let was_interrupted =
-            stream.as_ref().is_some_and(mpsc::Sender::is_closed) || self.exchange.site.load.is_draining();
+    fn finish(self, outcome: Result<Values, Failure>) {
+        let Streaming::Begun(stream) = std::mem::replace(&mut self.call.state().stream, Streaming::Impossible) else {
+            return;
+        };
+        let was_interrupted = stream.chunks.is_closed() || self.request.exchange.site.load.is_draining();
         match outcome {
-            Err(failure) => failure.log_with_prefix(&request.log_prefix()),
-            Ok(results) if returns_result && results.is_err() => {
+            Err(failure) => failure.log_with_prefix(&self.request.log_prefix()),
+            Ok(results) if self.returns_result && results.is_err() => {
                 if !was_interrupted {
                     tracing::error!(
                         bean = &*self.bean_name,
                         "{}it returned an error after it had begun the response",
-                        request.log_prefix()
+                        self.request.log_prefix()
                     );
                 }
             }
-            Ok(_) => self.has_succeeded.store(true, Ordering::Release),
+            Ok(_) => stream.has_succeeded.store(true, Ordering::Release),
         }
     }
 }
@@ -247,46 +307,22 @@ fn streamed_body(mut chunks: mpsc::Receiver<Bytes>, has_succeeded: Arc<AtomicBoo
             None => None,
         })
     });
-    StreamBody::new(frames).boxed_unsync()
+    Body::new(StreamBody::new(frames))
 }
 
 impl HandlerCallState {
     /// Returns the draft if it can still be changed.
     pub fn open_draft(&mut self) -> Result<&mut ResponseDraft, StreamError> {
-        if self.stream.is_some() {
+        if matches!(self.stream, Streaming::Begun(_)) {
             return Err(StreamError::HasBegun);
         }
         Ok(&mut self.draft)
     }
-}
 
-pub(crate) enum CallProgress<T> {
-    Responded(T),
-    /// The call has ended without sending a response.
-    Returned(Result<Values, Failure>),
-}
-
-/// Runs a call until it has sent its response. It then goes on beside the request, and `on_end` gets its outcome.
-pub(crate) async fn run_until_response<T>(
-    request: &RequestContext,
-    mut call: CallFuture,
-    mut response: oneshot::Receiver<T>,
-    on_end: impl FnOnce(Result<Values, Failure>) + Send + 'static,
-) -> CallProgress<T> {
-    let progress = tokio::select! {
-        biased;
-        outcome = &mut call => match response.try_recv() {
-            Ok(response) => {
-                on_end(outcome);
-                CallProgress::Responded(response)
-            }
-            Err(_) => CallProgress::Returned(outcome),
-        },
-        Ok(response) = &mut response => {
-            request.exchange.spawn(async move { on_end(call.await) });
-            CallProgress::Responded(response)
+    fn take_response(&mut self) -> Option<Response<Body>> {
+        match &mut self.stream {
+            Streaming::Begun(stream) => stream.response.take(),
+            Streaming::Possible(_) | Streaming::Impossible => None,
         }
-    };
-    request.caller.stop_awaiting();
-    progress
+    }
 }

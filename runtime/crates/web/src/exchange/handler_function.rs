@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use crate::responses::HttpError;
 use wasmboot_core::context::{Bean, Context, RouteReport};
-use wasmboot_sandbox::FunctionId;
+use wasmboot_sandbox::{FunctionId, Type};
 
 /// A function that requests go to. It holds its bean weakly, since the context holds both the bean and the server.
 #[derive(Clone)]
@@ -14,6 +14,7 @@ pub struct HandlerFunction {
     pub function: FunctionId,
     pub bean_name: Arc<str>,
     pub function_name: String,
+    pub(crate) returns_result: bool,
 }
 
 impl HandlerFunction {
@@ -23,6 +24,7 @@ impl HandlerFunction {
             function,
             bean_name: bean.definition.name.clone(),
             function_name: bean.definition.world.exported(function).0.to_owned(),
+            returns_result: matches!(bean.signature(function).result, Some(Type::Result(_))),
         }
     }
 

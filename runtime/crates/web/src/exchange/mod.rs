@@ -1,13 +1,16 @@
 //! A request in flight. Its [`Exchange`] is shared by everything that takes part in it. Each filter and handler gets a
 //! [`RequestContext`] of its own, since a filter may change the head, and each call of a bean is a [`HandlerCall`].
 
+mod call_watch;
 pub mod cookies;
 mod draft;
 mod handler_call;
 mod handler_function;
+mod request_id;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use http::header::SET_COOKIE;
@@ -17,24 +20,27 @@ use http::{HeaderMap, HeaderValue};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::task::JoinSet;
 
+pub(crate) use call_watch::{CallProgress, CallWatch};
 pub(crate) use draft::{HeaderError, ResponseDraft, add_header, set_header};
 pub use handler_call::{CallKind, HandlerCall};
-pub(crate) use handler_call::{CallOutcome, CallProgress, StreamError, run_until_response};
+pub(crate) use handler_call::{CallOutcome, StreamError};
 pub use handler_function::HandlerFunction;
+pub use request_id::RequestId;
 
 use crate::binding::UploadSpool;
 use crate::budget::Reservation;
+use crate::load::SiteHandle;
 use crate::middleware::observation::Observation;
+use crate::queue::Standing;
 use crate::responses::HttpError;
 use crate::routing::RequestPath;
 use crate::server::Client;
 use crate::sessions::SessionState;
 use crate::settings::{ServerLimits, ServerSettings};
-use crate::site::Site;
 use crate::sockets::Handshake;
 use cookies::{Cookie, CookieError};
 use wasmboot_config::policy::Policy;
-use wasmboot_core::context::Caller;
+use wasmboot_core::context::{Caller, Locale};
 use wasmboot_sandbox::FieldError;
 
 const LOCALE_COOKIE_SECONDS: u32 = 365 * 86_400;
@@ -44,18 +50,19 @@ pub(crate) type OnSent = Box<dyn FnOnce(u64) + Send>;
 
 /// The parts of a request that no filter can change, and the state that all its calls share.
 pub struct Exchange {
-    pub(crate) site: Arc<Site>,
-    pub id: String,
+    pub(crate) site: SiteHandle,
+    pub id: RequestId,
     pub client_address: IpAddr,
     pub is_secure: bool,
     pub host: Authority,
     /// What the client's URLs have before the application's paths: a proxy's prefix, and then the context path.
     pub base_path: String,
     pub locale: Arc<str>,
-    pub(crate) handshake: Option<Handshake>,
-    pub(crate) uploads: OnceLock<UploadSpool>,
-    pub(crate) observation: Option<Observation>,
-    memory: Reservation,
+    pub(crate) handshake: Option<Box<Handshake>>,
+    pub(crate) uploads: OnceLock<Box<UploadSpool>>,
+    pub(crate) observation: Option<Box<Observation>>,
+    memory: OnceLock<Reservation>,
+    has_client_gone: AtomicBool,
     state: Mutex<ExchangeState>,
 }
 
@@ -64,15 +71,16 @@ pub struct ExchangeState {
     /// Holds other starters' values for this request, by type.
     pub extensions: http::Extensions,
     /// The values of `request.set-attribute`.
-    pub(crate) attributes: HashMap<String, String>,
+    pub(crate) attributes: BTreeMap<String, String>,
     pub(crate) session: SessionState,
     pub(crate) csrf_secret: Option<blake3::Hash>,
     pub(crate) on_sent: Option<OnSent>,
     /// The server's own cookies for the response, by name.
-    pub(crate) cookies: HashMap<String, HeaderValue>,
+    pub(crate) cookies: BTreeMap<String, HeaderValue>,
     has_committed_cookies: bool,
+    pub(crate) standing: Standing,
     /// The calls that go on after they have begun a response.
-    tasks: Option<JoinSet<()>>,
+    pub(crate) tasks: Option<JoinSet<()>>,
 }
 
 /// A request as one filter or handler sees it.
@@ -96,27 +104,49 @@ pub(crate) struct RejectedForm {
 }
 
 impl Exchange {
-    pub(crate) fn new(site: Arc<Site>, client: Client, head: &mut Parts) -> Self {
-        let locale = site.presentation.locales.choose(head, &site.settings.locale_parameter);
+    pub(crate) fn new(site: SiteHandle, client: Client, head: &mut Parts) -> Self {
+        let chosen = site.presentation.locales.choose(head, &site.settings.locale_parameter);
+        let is_from_query = chosen.as_ref().is_some_and(|locale| locale.is_from_query);
         let exchange = Self {
-            id: site.load.next_request_id(),
+            id: site.next_request_id(),
             client_address: client.address,
             is_secure: client.is_secure,
             host: client.host,
             base_path: client.prefix + &site.context_path,
-            locale: locale.tag,
-            handshake: Handshake::take_from(head),
+            locale: chosen.map_or_else(|| site.default_locale().0.clone(), |locale| locale.tag),
+            handshake: Handshake::take_from(head).map(Box::new),
             uploads: OnceLock::new(),
             observation: None,
-            memory: site.budget.reserve(0),
+            memory: OnceLock::new(),
+            has_client_gone: AtomicBool::new(false),
             state: Mutex::default(),
             site,
         };
-        if locale.is_from_query {
+        if is_from_query {
             let cookie = Cookie::new(&exchange.settings().locale_parameter, &exchange.locale);
             _ = exchange.set_cookie(&cookie.with_max_age(LOCALE_COOKIE_SECONDS));
         }
         exchange
+    }
+
+    /// Starts the invocation that the request's calls belong to.
+    pub(crate) fn new_caller(&self) -> Caller {
+        let default = self.site.default_locale();
+        let locale = if Arc::ptr_eq(&self.locale, &default.0) {
+            default.clone()
+        } else {
+            Arc::new(Locale(self.locale.clone()))
+        };
+        Caller::on_behalf_of(None, None).with(locale)
+    }
+
+    /// Whether the client has hung up before the response began.
+    pub(crate) fn has_client_gone(&self) -> bool {
+        self.has_client_gone.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn mark_client_gone(&self) {
+        self.has_client_gone.store(true, Ordering::Relaxed);
     }
 
     /// Locks the shared state. Most other methods lock it too, so do not call them while holding the guard.
@@ -157,12 +187,15 @@ impl Exchange {
         if bytes == 0 {
             return Ok(());
         }
-        self.memory.grow(bytes);
-        self.memory.check()
+        let memory = self.memory.get_or_init(|| self.site.budget.reserve(0));
+        memory.grow(bytes);
+        memory.check()
     }
 
     pub(crate) fn release_memory(&self) {
-        self.memory.release();
+        if let Some(memory) = self.memory.get() {
+            memory.release();
+        }
     }
 
     /// Sets one of the server's own cookies, replacing an earlier one of its name. It is sent with any response, even an error.
@@ -183,7 +216,7 @@ impl Exchange {
     pub(crate) fn commit_cookies(&self, headers: &mut HeaderMap) {
         let mut state = self.state();
         state.has_committed_cookies = true;
-        for (_, cookie) in state.cookies.drain() {
+        while let Some((_, cookie)) = state.cookies.pop_first() {
             headers.append(SET_COOKIE, cookie);
         }
     }

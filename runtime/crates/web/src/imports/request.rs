@@ -27,7 +27,7 @@ pub(super) async fn call(import: &ImportCall<'_>) -> ImportResult {
     let head = handler.map(|handler| handler.state().head.clone());
     let head = head.as_deref();
     match import.name {
-        "id" => import.return_value(exchange.map_or("", |exchange| &exchange.id)),
+        "id" => import.return_value(exchange.map_or("", |exchange| exchange.id.as_str())),
         "method" => import.return_value(head.map_or("", |head| head.method.as_str())),
         "path" => import.return_value(head.map_or("", |head| head.uri.path())),
         "query" => import.return_value(handler.map(query).unwrap_or_default()),

@@ -132,7 +132,7 @@ async fn buffer_body(import: &ImportCall<'_>) -> ImportResult<Bytes> {
         Err(error) => {
             let cause = format!(
                 "`{}` cannot hold the response back: {}",
-                handler.bean_name,
+                import.caller.bean().map_or("", |bean| bean.name()),
                 error.reason()
             );
             Err(ImportError::Other(handler.force_error(HttpError::internal(cause))))

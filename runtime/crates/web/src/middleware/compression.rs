@@ -7,7 +7,6 @@ use futures_util::FutureExt;
 use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, ETAG, IF_NONE_MATCH, VARY};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use http_body::Body as _;
-use http_body_util::BodyExt;
 use mime::Mime;
 use tower::{ServiceExt, service_fn};
 use tower_http::compression::CompressionLevel;
@@ -28,6 +27,10 @@ pub(crate) struct Compression {
 impl Middleware for Compression {
     fn order(&self) -> i32 {
         order::COMPRESSION
+    }
+
+    fn wraps_requests(&self) -> bool {
+        false
     }
 
     fn on_response(&self, request: &RequestContext, response: Response<Body>) -> Response<Body> {
@@ -95,7 +98,7 @@ fn gzip(response: Response<Body>) -> Response<Body> {
         .compress_when(|_, _, _: &HeaderMap, _: &http::Extensions| true);
     // The inner service is ready at once, and the encoder does its work only when the body is read.
     match service.oneshot(request).now_or_never() {
-        Some(Ok(response)) => response.map(BodyExt::boxed_unsync),
+        Some(Ok(response)) => response.map(Body::new),
         None => empty(StatusCode::INTERNAL_SERVER_ERROR),
     }
 }

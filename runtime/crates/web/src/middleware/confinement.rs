@@ -31,6 +31,10 @@ impl Middleware for Confinement {
         order::CONFINEMENT
     }
 
+    fn wraps_requests(&self) -> bool {
+        false
+    }
+
     fn on_request(&self, request: &mut IncomingRequest<'_>) {
         if self.hidden_cookie.is_some() {
             cookies::retain(&mut request.head.headers, |pair| !self.is_hidden(pair));

@@ -13,7 +13,7 @@ use super::{Middleware, Next, order};
 use crate::body::{Body, empty};
 use crate::exchange::RequestContext;
 use crate::responses::{HttpError, error_response};
-use crate::routing::{Pattern, RequestPath};
+use crate::routing::{Pattern, PatternSet, RequestPath};
 use crate::settings::CorsSettings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
@@ -23,7 +23,7 @@ pub(crate) struct Cors {
     settings: CorsSettings,
     /// The allowed origins, in the form in which a browser sends them.
     origins: Vec<String>,
-    paths: Vec<Pattern>,
+    paths: PatternSet,
 }
 
 impl Middleware for Cors {
@@ -65,7 +65,7 @@ impl Cors {
                 .iter()
                 .map(|origin| normalize(origin))
                 .collect(),
-            paths,
+            paths: PatternSet::new(paths),
         })
     }
 
@@ -80,8 +80,7 @@ impl Cors {
     }
 
     fn covers_path(&self, head: &Parts) -> bool {
-        let matches = |path: RequestPath<'_>| self.paths.iter().any(|pattern| pattern.matches(&path));
-        self.paths.is_empty() || RequestPath::parse(head.uri.path()).is_some_and(matches)
+        self.paths.is_empty() || RequestPath::parse(head.uri.path()).is_some_and(|path| self.paths.matches(&path))
     }
 
     /// Returns the request's `Origin` if that may call this path.

@@ -60,6 +60,11 @@ pub trait Middleware: Send + Sync {
     /// Sees every request as the client sent it, before the limits are checked and the context path is removed.
     fn on_request(&self, _request: &mut IncomingRequest<'_>) {}
 
+    /// Whether its [`handle`](Self::handle) does more than pass the request on. If not, that is never called.
+    fn wraps_requests(&self) -> bool {
+        true
+    }
+
     /// Answers a request or passes it on. A request that breaks one of the server's limits does not get here.
     ///
     /// It returns the boxed future itself, so that a layer that only passes the request on allocates nothing.
@@ -72,7 +77,8 @@ pub trait Middleware: Send + Sync {
         response
     }
 
-    /// Returns work to do once the response has begun and all of the request's calls have ended.
+    /// Returns work to do once the response has begun and all of the request's calls have ended. It is also called
+    /// before that, to learn whether there is any, so only the future may have an effect.
     fn after_completion<'a>(&'a self, _request: &'a RequestContext) -> Option<BoxFuture<'a, ()>> {
         None
     }
@@ -84,14 +90,15 @@ pub struct IncomingRequest<'a> {
     pub exchange: &'a mut Exchange,
     /// Every call that the request leads to descends from this caller.
     pub caller: Caller,
-    pub received_at: Instant,
+    /// Set if the request has arrived some time ago, and waited for its tenant.
+    pub(crate) received_at: Option<Instant>,
     /// The trace that log lines belong to while the request is served.
     pub(crate) trace: Option<Trace>,
     pub(crate) disconnect_callbacks: Vec<Box<dyn FnOnce() + Send>>,
 }
 
 impl IncomingRequest<'_> {
-    /// Runs `callback` if the client hangs up before the response begins. The request is still served to its end.
+    /// Runs `callback` if the client hangs up before the response begins. A call that has begun still runs to its end.
     pub fn on_disconnect(&mut self, callback: impl FnOnce() + Send + 'static) {
         self.disconnect_callbacks.push(Box::new(callback));
     }
@@ -104,7 +111,7 @@ impl<'a> Next<'a> {
     pub fn run(self, request: &'a RequestContext, body: Body) -> BoxFuture<'a, Response<Body>> {
         match self.0.split_first() {
             Some((middleware, rest)) => middleware.handle(request, body, Next(rest)),
-            None => filters::run_from(request.clone(), body, 0),
+            None => Box::pin(filters::run(request, body, 0)),
         }
     }
 }

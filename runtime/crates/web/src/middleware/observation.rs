@@ -57,6 +57,10 @@ impl Middleware for Observer {
         order::OBSERVATION
     }
 
+    fn wraps_requests(&self) -> bool {
+        false
+    }
+
     fn on_request(&self, request: &mut IncomingRequest<'_>) {
         let head = &*request.head;
         let site = &request.exchange.site;
@@ -72,13 +76,13 @@ impl Middleware for Observer {
             request.caller = span.attach_to(request.caller.clone());
         }
         let request_line = || format!("{} {} {:?}", head.method, head.uri.path(), head.version);
-        request.exchange.observation = Some(Observation {
-            received_at: request.received_at,
+        request.exchange.observation = Some(Box::new(Observation {
+            received_at: request.received_at.unwrap_or_else(Instant::now),
             request_line: self.has_access_log.then(request_line),
             is_measured,
             route: OnceLock::new(),
             span: Mutex::new(span),
-        });
+        }));
     }
 
     fn on_response(&self, request: &RequestContext, response: Response<Body>) -> Response<Body> {
@@ -148,7 +152,7 @@ fn access_log_writer(
     trace: Option<Trace>,
 ) -> OnSent {
     let address = exchange.client_address;
-    let id = exchange.id.clone();
+    let id = exchange.id;
     Box::new(move |bytes_sent| {
         let write = || {
             tracing::info!(

@@ -10,16 +10,17 @@ use http_body::Body as _;
 use super::{Middleware, order};
 use crate::ServerCustomizer;
 use crate::body::Body;
-use crate::exchange::RequestContext;
+use crate::exchange::{RequestContext, RequestId};
+
+const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const NO_SNIFFING: HeaderValue = HeaderValue::from_static("nosniff");
 
 /// Adds the headers that every response has.
-pub(crate) fn add_standard_headers(headers: &mut HeaderMap, request_id: &str) {
-    if let Ok(id) = HeaderValue::from_str(request_id) {
-        headers.insert(HeaderName::from_static("x-request-id"), id);
+pub(crate) fn add_standard_headers(headers: &mut HeaderMap, request_id: RequestId) {
+    if let Some(id) = request_id.to_header() {
+        headers.insert(X_REQUEST_ID, id);
     }
-    headers
-        .entry(X_CONTENT_TYPE_OPTIONS)
-        .or_insert(HeaderValue::from_static("nosniff"));
+    headers.entry(X_CONTENT_TYPE_OPTIONS).or_insert(NO_SNIFFING);
 }
 
 /// Makes a response valid HTTP, whatever a bean has put into it.
@@ -30,13 +31,18 @@ impl Middleware for Protocol {
         order::PROTOCOL
     }
 
-    fn on_response(&self, request: &RequestContext, response: Response<Body>) -> Response<Body> {
-        let (mut head, mut body) = response.into_parts();
-        let status = head.status;
-        let headers = &mut head.headers;
-        let is_head_request = request.head.method == Method::HEAD;
+    fn wraps_requests(&self) -> bool {
+        false
+    }
 
-        add_standard_headers(headers, &request.exchange.id);
+    fn on_response(&self, request: &RequestContext, mut response: Response<Body>) -> Response<Body> {
+        let status = response.status();
+        let size = response.body().size_hint().exact();
+        let is_head_request = request.head.method == Method::HEAD;
+        let mut has_body = !is_head_request;
+        let headers = response.headers_mut();
+
+        add_standard_headers(headers, request.exchange.id);
         if status == StatusCode::SWITCHING_PROTOCOLS
             && let Some(handshake) = &request.exchange.handshake
         {
@@ -45,18 +51,19 @@ impl Middleware for Protocol {
         if status.is_informational() || [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&status) {
             headers.remove(CONTENT_LENGTH);
             headers.remove(CONTENT_TYPE);
-            body = Body::default();
+            has_body = false;
         } else if status == StatusCode::RESET_CONTENT {
             headers.remove(CONTENT_TYPE);
             headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
-            body = Body::default();
-        } else if let Some(size) = body.size_hint().exact()
-            && (size > 0 || !is_head_request)
-        {
-            headers.insert(CONTENT_LENGTH, size.into());
-        }
-        if is_head_request {
-            body = Body::default();
+            has_body = false;
+        } else {
+            match size {
+                // hyper states the length of the body that it sends.
+                Some(1..) if has_body => _ = headers.remove(CONTENT_LENGTH),
+                Some(size @ 1..) => _ = headers.insert(CONTENT_LENGTH, size.into()),
+                Some(0) if has_body => _ = headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0")),
+                Some(0) | None => {}
+            }
         }
         // The rest of such a request's body is not going to be read, so the connection cannot be used again.
         if [StatusCode::REQUEST_TIMEOUT, StatusCode::PAYLOAD_TOO_LARGE].contains(&status)
@@ -64,7 +71,10 @@ impl Middleware for Protocol {
         {
             headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        Response::from_parts(head, body)
+        if !has_body {
+            *response.body_mut() = Body::default();
+        }
+        response
     }
 }
 
@@ -74,6 +84,10 @@ pub(crate) struct ServerCookies;
 impl Middleware for ServerCookies {
     fn order(&self) -> i32 {
         order::COOKIES
+    }
+
+    fn wraps_requests(&self) -> bool {
+        false
     }
 
     fn on_response(&self, request: &RequestContext, mut response: Response<Body>) -> Response<Body> {
@@ -90,8 +104,16 @@ impl Middleware for Customizers {
         order::CUSTOMIZERS
     }
 
+    fn wraps_requests(&self) -> bool {
+        false
+    }
+
     fn on_response(&self, _: &RequestContext, response: Response<Body>) -> Response<Body> {
         let (mut head, body) = response.into_parts();
+        // They see the length that hyper would add.
+        if let Some(size @ 1..) = body.size_hint().exact() {
+            head.headers.insert(CONTENT_LENGTH, size.into());
+        }
         for customizer in &self.0 {
             customizer.response(&mut head);
         }

@@ -19,6 +19,10 @@ impl Middleware for PrivateCaching {
         order::CACHE_CONTROL
     }
 
+    fn wraps_requests(&self) -> bool {
+        false
+    }
+
     fn on_response(&self, request: &RequestContext, mut response: Response<Body>) -> Response<Body> {
         if !is_personal(request) {
             return response;
@@ -78,6 +82,10 @@ impl FrameOptions {
 impl Middleware for FrameOptions {
     fn order(&self) -> i32 {
         order::FRAME_OPTIONS
+    }
+
+    fn wraps_requests(&self) -> bool {
+        false
     }
 
     fn on_response(&self, _: &RequestContext, mut response: Response<Body>) -> Response<Body> {

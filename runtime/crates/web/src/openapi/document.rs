@@ -25,7 +25,7 @@ pub(super) fn build(title: &str, site: &Site) -> Value {
     // OpenAPI forbids two paths that differ only in the names of their variables, so the first route names them for all.
     let mut variables_by_form = HashMap::new();
 
-    let endpoints = site.dispatcher.routes.0.iter();
+    let endpoints = site.dispatcher.routes.endpoints.iter();
     let mut routed: Vec<_> = endpoints
         .filter_map(|endpoint| Some((endpoint, endpoint.route()?)))
         .collect();

@@ -12,8 +12,8 @@ use http::request::Parts;
 use http::{Request, Response};
 use serde_json::{Value, json};
 
+use crate::body::Body;
 use crate::dispatch::CurrentExchange;
-use crate::public_body::Body;
 use crate::routing::{Endpoint, Pattern, RouteTable};
 use crate::settings::OpenApiSettings;
 use crate::{Exchange, Handler, HandlerAdapter, HandlerMapping, urls};
@@ -39,7 +39,7 @@ impl OpenApi {
     pub fn new(settings: &OpenApiSettings, title: &str, routes: &RouteTable) -> Result<Option<Self>, Problem> {
         let path = urls::prefix(&settings.path, "`server.openapi.path`")?;
         let is_described = |endpoint: &Endpoint| endpoint.route().is_some() && !endpoint.pattern.has_wildcards();
-        let is_served = settings.enabled && !path.is_empty() && routes.0.iter().any(is_described);
+        let is_served = settings.enabled && !path.is_empty() && routes.endpoints.iter().any(is_described);
         Ok(is_served.then(|| Self {
             path,
             title: title.to_owned(),

@@ -30,6 +30,8 @@ pub struct ErrorDetails {
     pub error: Option<Value>,
     pub field_errors: Vec<FieldError>,
     pub headers: HeaderMap,
+    /// Whether it gets the default response, since no bean is to be given more to do.
+    pub(crate) skips_error_handlers: bool,
 }
 
 pub enum Cause {
@@ -61,6 +63,7 @@ impl HttpError {
             error: None,
             field_errors: Vec::new(),
             headers: HeaderMap::new(),
+            skips_error_handlers: false,
         }))
     }
 
@@ -87,6 +90,21 @@ impl HttpError {
         let mut error = Self::new(StatusCode::SERVICE_UNAVAILABLE, detail);
         error.cause = Some(Cause::Text(cause.to_string()));
         error.with_code("refused").with_header(RETRY_AFTER, "1")
+    }
+
+    /// Returns a 503 for a request that the server itself turns away.
+    pub(crate) fn shed(cause: impl Display) -> Self {
+        let mut error = Self::overloaded(cause);
+        error.skips_error_handlers = true;
+        error
+    }
+
+    /// Only filters, the access log and the metrics see this error. They get the status that nginx has for it.
+    pub(crate) fn client_gone() -> Self {
+        let status = StatusCode::from_u16(499).unwrap_or(StatusCode::BAD_REQUEST);
+        let mut error = Self::new(status, "The client has gone before the request's turn came.");
+        error.skips_error_handlers = true;
+        error.with_code("client-gone")
     }
 
     /// Returns a 400 that lists the invalid fields.

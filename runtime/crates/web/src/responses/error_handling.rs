@@ -20,7 +20,7 @@ pub async fn error_response(request: &RequestContext, mut error: HttpError) -> R
     error.redact(request);
     log_error(request, &error);
     // A redirect, such as one to a login form, is not a failure for the application to handle.
-    if error.status.is_redirection() {
+    if error.status.is_redirection() || error.skips_error_handlers {
         return error.into_response(request);
     }
     for handler in &site.presentation.error_handlers {
@@ -79,7 +79,7 @@ async fn call_error_handler(
         "fields": fields,
     });
     let arguments = Values::from_json(&signature.params, &[problem]).map_err(HttpError::internal)?;
-    let kind = CallKind::Handler(Some(error.status), None);
+    let kind = CallKind::ErrorHandler(error.status);
     let (results, draft) = match HandlerCall::run(request, handler, kind, arguments, Body::default()).await? {
         CallOutcome::Streaming(response) => return Ok(Some(response)),
         CallOutcome::Returned(results, draft) => (results, draft),

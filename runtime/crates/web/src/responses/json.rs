@@ -3,15 +3,27 @@
 
 use std::io::{self, Write};
 
+use bytes::Bytes;
 use serde::Serialize;
 
 use wasmboot_config::policy::{Charge, Policy};
+use wasmboot_sandbox::ValueRef;
 
 /// A buffer that charges for its capacity before it grows.
 struct ChargedBuffer {
     bytes: Vec<u8>,
     charge: Charge,
     max_length: usize,
+}
+
+impl ChargedBuffer {
+    fn new(max_length: usize, policy: &Policy) -> Self {
+        Self {
+            bytes: Vec::new(),
+            charge: policy.memory.empty_charge(),
+            max_length,
+        }
+    }
 }
 
 impl Write for ChargedBuffer {
@@ -38,11 +50,7 @@ impl Write for ChargedBuffer {
 }
 
 fn write_charged(value: &impl Serialize, max_length: usize, policy: &Policy) -> serde_json::Result<String> {
-    let mut buffer = ChargedBuffer {
-        bytes: Vec::new(),
-        charge: policy.memory.empty_charge(),
-        max_length,
-    };
+    let mut buffer = ChargedBuffer::new(max_length, policy);
     serde_json::to_writer(&mut buffer, value)?;
     String::from_utf8(buffer.bytes).map_err(serde::ser::Error::custom)
 }
@@ -54,6 +62,24 @@ pub(crate) fn to_json(value: &impl Serialize, policy: &Policy) -> serde_json::Re
     } else {
         serde_json::to_string(value)
     }
+}
+
+/// Like [`to_json`] for a function's result, and quicker. With an `envelope`, the result is that member of an object.
+pub(super) fn result_to_json(result: ValueRef<'_>, envelope: Option<&str>, policy: &Policy) -> io::Result<Bytes> {
+    if envelope.is_none() && !policy.memory.is_limited() {
+        return result.to_json_bytes();
+    }
+    let mut buffer = ChargedBuffer::new(usize::MAX, policy);
+    if let Some(key) = envelope {
+        buffer.write_all(b"{")?;
+        serde_json::to_writer(&mut buffer, key)?;
+        buffer.write_all(b":")?;
+    }
+    result.write_json(&mut buffer)?;
+    if envelope.is_some() {
+        buffer.write_all(b"}")?;
+    }
+    Ok(buffer.bytes.into())
 }
 
 /// Converts an error, or a result that has to be changed. Returns `None` if it is larger than the policy allows a tree to be.

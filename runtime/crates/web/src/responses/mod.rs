@@ -59,7 +59,7 @@ impl Presentation {
         );
         let templates = Templates::load(folder.as_deref(), context.policy(), problems);
         let mut view_resolvers = web.extensions.view_resolvers.clone();
-        for route in routes.0.iter().filter_map(|endpoint| endpoint.route()) {
+        for route in routes.endpoints.iter().filter_map(|endpoint| endpoint.route()) {
             // An embedder's resolver cannot be asked which views it has.
             if let Some(view) = route.settings.view.as_ref().filter(|_| view_resolvers.is_empty()) {
                 problems.capture(templates.check(view));

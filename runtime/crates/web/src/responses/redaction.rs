@@ -6,7 +6,6 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use http::{HeaderValue, Response};
 use http_body::{Frame, SizeHint};
-use http_body_util::BodyExt;
 use serde_json::Value;
 use tokio_tungstenite::tungstenite::Message;
 
@@ -154,7 +153,7 @@ impl<'a> Redactor<'a> {
             }
         }
         let caller = caller.clone();
-        response.map(|body| RedactedBody { body, caller }.boxed_unsync())
+        response.map(|body| Body::new(RedactedBody { body, caller }))
     }
 
     /// Logs the last text that was removed, if any. `prefix` returns the start of the line.

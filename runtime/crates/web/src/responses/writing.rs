@@ -2,16 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use mime::Mime;
-use serde::Serialize;
 use serde_json::Value;
 
-use super::json::{to_json, to_tree};
+use super::json::{result_to_json, to_json, to_tree};
 use super::{HttpError, Page, Redactor};
 use crate::body::{Body, empty, respond};
 use crate::exchange::{RequestContext, ResponseDraft};
+use crate::recycling;
 use crate::routing::{Route, media};
 use wasmboot_sandbox::{Type, ValueRef, Values};
 
@@ -34,7 +35,7 @@ pub(crate) fn write(
         Err(error) => return Err(with_headers_of(&draft, error)),
     };
     let status = route.status().unwrap_or(StatusCode::OK);
-    let declared_type = route.produces.as_ref().and_then(content_type);
+    let declared_type = route.content_type.clone();
     if draft.is_complete() {
         return Ok(draft.into_response(status, declared_type));
     }
@@ -49,10 +50,9 @@ pub(crate) fn write(
             let has_chosen_type = declared_type.is_some() || draft.headers.contains_key(CONTENT_TYPE);
             if is_written_raw(request, route, value, has_chosen_type) {
                 write_raw(request, value, status, needs_redaction)
-            } else if needs_redaction {
-                write_json(request, route, redacted_tree(request, value)?, status)?
             } else {
-                write_json(request, route, value, status)?
+                let json = json_text(request, route, value, needs_redaction)?;
+                respond(status, const { HeaderValue::from_static("application/json") }, json)
             }
         }
         (None, None) => return Ok(draft.apply_to(empty(route.status().unwrap_or(StatusCode::NO_CONTENT)))),
@@ -115,28 +115,36 @@ fn write_raw(
     status: StatusCode,
     needs_redaction: bool,
 ) -> Response<Body> {
-    let mut body = value.bytes().to_vec().into();
+    let mut body = recycling::copy(value.bytes());
     if needs_redaction {
         let mut redactor = Redactor::new(&request.caller);
         redactor.redact_body(&mut body);
         redactor.log(|| request.log_prefix());
     }
-    respond(status, HeaderValue::from_static("text/plain; charset=utf-8"), body)
+    respond(
+        status,
+        const { HeaderValue::from_static("text/plain; charset=utf-8") },
+        body,
+    )
 }
 
-fn write_json(
+fn json_text(
     request: &RequestContext,
     route: &Route,
-    value: impl Serialize,
-    status: StatusCode,
-) -> Result<Response<Body>, HttpError> {
+    value: ValueRef<'_>,
+    needs_redaction: bool,
+) -> Result<Bytes, HttpError> {
     let policy = request.exchange.policy();
-    let json = match &route.returns.envelope {
-        Some(key) => to_json(&BTreeMap::from([(key, value)]), policy),
-        None => to_json(&value, policy),
+    let envelope = route.returns.envelope.as_deref();
+    if !needs_redaction {
+        return result_to_json(value, envelope, policy).map_err(HttpError::internal);
+    }
+    let tree = redacted_tree(request, value)?;
+    let json = match envelope {
+        Some(key) => to_json(&BTreeMap::from([(key, tree)]), policy),
+        None => to_json(&tree, policy),
     };
-    let json = json.map_err(HttpError::internal)?;
-    Ok(respond(status, HeaderValue::from_static("application/json"), json))
+    json.map(Bytes::from).map_err(HttpError::internal)
 }
 
 fn redacted_tree(request: &RequestContext, value: ValueRef<'_>) -> Result<Value, HttpError> {

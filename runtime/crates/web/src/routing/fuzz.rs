@@ -1,7 +1,5 @@
 //! Fuzzes path patterns and the targets of redirects.
 
-use std::borrow::Cow;
-
 use super::{Pattern, RequestPath};
 use crate::urls;
 use wasmboot_testing::fuzzing;
@@ -27,7 +25,7 @@ fn paths() {
         let filled = pattern.expand(|_, _| "x".to_owned());
         if let Some(filled) = filled.filter(|_| pattern.constraints() == 0) {
             assert!(
-                pattern.matches(&RequestPath(filled.split('/').map(Cow::from).collect())),
+                pattern.matches(&RequestPath::from_segments(filled.split('/'))),
                 "{filled}"
             );
         }

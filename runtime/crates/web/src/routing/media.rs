@@ -24,6 +24,10 @@ pub fn content_type(headers: &HeaderMap) -> Option<Mime> {
 
 /// RFC 9110 allows blanks around a `;`, and parameters that are empty. The `mime` crate does not.
 fn parse_leniently(text: &str) -> Option<Mime> {
+    // Parsing copies the text, and this is by far the most frequent one.
+    if text == "application/json" {
+        return Some(mime::APPLICATION_JSON);
+    }
     text.parse().ok().or_else(|| {
         let parts = text.split(';').map(str::trim);
         let parts = Vec::from_iter(parts.filter(|part| !part.is_empty() && !part.ends_with("=\"\"")));
@@ -117,6 +121,10 @@ pub(crate) fn weighted(headers: &HeaderMap, name: http::HeaderName) -> impl Iter
 /// A range with parameters is about one variant of a type. So it counts only if the plain type is not named too, and
 /// cannot refuse the whole type.
 pub(crate) fn quality(headers: &HeaderMap, media: &str) -> (u16, u8) {
+    // Most programs send no `Accept`, or accept anything.
+    if headers.get_all(ACCEPT).iter().all(|value| value == "*/*") {
+        return (1000, 0);
+    }
     let mut ranges = items(headers, ACCEPT)
         .filter_map(|item| Some((item, item.0.split_once('/')?)))
         .peekable();

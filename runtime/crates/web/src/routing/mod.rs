@@ -4,12 +4,14 @@
 
 #[cfg(test)]
 mod fuzz;
+mod index;
 mod lints;
 pub mod media;
 mod path;
 mod pattern;
 mod planning;
 mod route;
+mod selection;
 
 use std::sync::Arc;
 
@@ -18,6 +20,8 @@ use http::request::Parts;
 use http::{Method, StatusCode};
 use indexmap::IndexSet;
 
+pub use index::PatternIndex;
+pub(crate) use index::PatternSet;
 pub use path::RequestPath;
 pub use pattern::Pattern;
 pub(crate) use route::{Route, has_body};
@@ -25,14 +29,18 @@ pub use route::{allows_method, parse_route};
 
 use crate::dispatch::wasi_http::WasiHttpHandler;
 use crate::exchange::HandlerFunction;
+use crate::queue::RouteQueue;
 use crate::responses::HttpError;
 use crate::sockets::SocketEndpoint;
 use wasmboot_config::diagnostics::{Place, Problem};
 use wasmboot_config::environment::Located;
 use wasmboot_core::context::RouteReport;
 
-/// The endpoints, most specific first.
-pub(crate) struct RouteTable(pub Vec<Endpoint>);
+pub(crate) struct RouteTable {
+    /// The most specific come first.
+    pub endpoints: Vec<Endpoint>,
+    index: PatternIndex,
+}
 
 pub(crate) struct Endpoint {
     /// An empty list allows every method.
@@ -40,6 +48,7 @@ pub(crate) struct Endpoint {
     pub pattern: Pattern,
     pub kind: EndpointKind,
     pub place: Option<Place>,
+    pub queue: RouteQueue,
 }
 
 pub(crate) enum EndpointKind {
@@ -59,7 +68,6 @@ pub(crate) struct RouteQuery<'a> {
 /// The condition of an endpoint that a request fails, in the order in which they are checked.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Mismatch {
-    Path,
     Method,
     Handshake,
     Consumes,
@@ -106,10 +114,6 @@ impl Endpoint {
         }
     }
 
-    fn specificity(&self) -> impl Eq + use<> {
-        (self.pattern.rank(), self.pattern.constraints())
-    }
-
     /// The caller has checked that the path matches.
     fn fit(&self, query: &RouteQuery<'_>) -> Result<Fit, Mismatch> {
         let head = query.head;
@@ -147,62 +151,60 @@ impl Endpoint {
 impl RouteTable {
     /// See [`crate::RequestContext::mount_alias`].
     pub fn mount_alias<'a>(&self, path: &'a RequestPath<'_>) -> Option<RequestPath<'a>> {
-        let segments = || {
-            path.0
-                .iter()
-                .map(|segment| &**segment)
-                .filter(|segment| !segment.is_empty())
-        };
-        let is_mounted_here = |endpoint: &Endpoint| match &endpoint.kind {
+        let segments = || path.segments().filter(|segment| !segment.is_empty());
+        let is_mounted_here = |position: usize| match &self.endpoints[position].kind {
             EndpointKind::WasiHttp { mount, .. } => !mount.is_empty() && mount.split('/').skip(1).eq(segments()),
             _ => false,
         };
-        if !self.0.iter().any(is_mounted_here) {
-            return None;
+        let root = || [""].into_iter().chain(segments());
+        if path.segments().skip(1).any(str::is_empty) {
+            self.index.first(&RequestPath::from_segments(root()), is_mounted_here)?;
+        } else {
+            self.index.first(path, is_mounted_here)?;
         }
-        let mut alias = vec!["".into()];
-        alias.extend(segments().map(Into::into));
-        if path.0.last().is_some_and(|last| !last.is_empty()) {
-            alias.push("".into());
-        }
-        Some(RequestPath(alias))
+        let slash = (!path.ends_in_slash()).then_some("");
+        Some(RequestPath::from_segments(root().chain(slash)))
     }
 
     /// Returns the endpoint with the values of its path's variables. The error is `None` if no endpoint has the path.
     pub fn find(&self, query: &RouteQuery<'_>) -> Result<(&Endpoint, Vec<String>), Option<HttpError>> {
-        let mut best: Option<(&Endpoint, Vec<String>, Fit)> = None;
-        let mut nearest_mismatch = Mismatch::Path;
-        for endpoint in &self.0 {
-            if let Some((found, ..)) = &best
-                && found.specificity() != endpoint.specificity()
-            {
-                break;
-            }
-            let Some(values) = endpoint.pattern.captures(query.path) else {
-                continue;
-            };
-            match endpoint.fit(query) {
-                Ok(fit) if best.as_ref().is_none_or(|(.., best_fit)| fit > *best_fit) => {
-                    best = Some((endpoint, values, fit))
+        let pattern_at = |position: usize| &self.endpoints[position].pattern;
+        let fit_at = |position: usize| self.endpoints[position].fit(query);
+        match selection::select(&self.index, query.path, pattern_at, fit_at) {
+            Ok(position) => {
+                let endpoint = &self.endpoints[position];
+                let pattern = &endpoint.pattern;
+                if pattern.variables.is_empty() {
+                    return Ok((endpoint, Vec::new()));
                 }
-                Ok(_) => {}
-                Err(mismatch) => nearest_mismatch = nearest_mismatch.max(mismatch),
+                Ok((endpoint, pattern.captures(query.path).unwrap_or_default()))
             }
-        }
-        match best {
-            Some((endpoint, values, _)) => Ok((endpoint, values)),
-            None => Err(self.mismatch_error(nearest_mismatch, query)),
+            Err(mismatch) => Err(mismatch.map(|mismatch| self.mismatch_error(mismatch, query))),
         }
     }
 
-    fn mismatch_error(&self, mismatch: Mismatch, query: &RouteQuery<'_>) -> Option<HttpError> {
-        let at_path = self.0.iter().filter(|endpoint| endpoint.pattern.matches(query.path));
+    /// Returns the queue for a method and a path. Endpoints that differ only by their media types share one.
+    pub fn queue(&self, head: &Parts) -> Option<&RouteQueue> {
+        let path = RequestPath::parse(head.uri.path())?;
+        let position = self.index.first(&path, |position| {
+            let endpoint = &self.endpoints[position];
+            endpoint.allows(&head.method) && endpoint.pattern.matches(&path)
+        });
+        Some(&self.endpoints[position?].queue)
+    }
+
+    fn mismatch_error(&self, mismatch: Mismatch, query: &RouteQuery<'_>) -> HttpError {
+        let mut positions = Vec::new();
+        self.index
+            .for_each_candidate(query.path, |position| positions.push(position));
+        positions.sort_unstable();
+        let candidates = positions.iter().map(|position| &self.endpoints[*position]);
+        let at_path = candidates.filter(|endpoint| endpoint.pattern.matches(query.path));
         let routes = at_path
             .clone()
             .filter(|endpoint| endpoint.allows(&query.head.method))
             .filter_map(Endpoint::route);
-        Some(match mismatch {
-            Mismatch::Path => return None,
+        match mismatch {
             Mismatch::Method => method_not_allowed(at_path.flat_map(|endpoint| {
                 let head = endpoint.allows(&Method::HEAD).then_some("HEAD");
                 endpoint.methods.iter().map(Method::as_str).chain(head)
@@ -227,7 +229,7 @@ impl RouteTable {
                     format!("The response can only be {offered}."),
                 )
             }
-        })
+        }
     }
 
     /// Whether a routed function would answer this request, which has no body.
@@ -260,7 +262,7 @@ impl RouteTable {
 
     pub fn report(&self) -> Vec<RouteReport> {
         let mut rows = Vec::new();
-        for endpoint in &self.0 {
+        for endpoint in &self.endpoints {
             let methods = match &endpoint.kind {
                 EndpointKind::Socket(_) => "WEBSOCKET".to_owned(),
                 _ if endpoint.methods.is_empty() => "*".to_owned(),

@@ -1,7 +1,6 @@
 //! Spring's path patterns: `?`, `*`, `**`, `{name}`, `{name:regex}` and `{*name}`.
 
 use std::cmp::Reverse;
-use std::ops::Range;
 
 use regex_lite::{Regex, RegexBuilder};
 
@@ -218,32 +217,52 @@ impl Pattern {
 
     /// Returns the variables' values if the path matches.
     pub(crate) fn captures(&self, path: &RequestPath<'_>) -> Option<Vec<String>> {
-        let path = &path.0;
-        let extra = path.len().checked_sub(self.segments.len())?;
-        if extra > 0 && self.catch_all.is_none() {
-            return None;
-        }
-        // The pattern's segments after the catch-all are `shift` places further on in the path.
-        let matches = |mut indices: Range<usize>, shift: usize, values: &mut Vec<String>| {
-            indices.all(|index| {
-                let is_last = index + shift + 1 == path.len();
-                self.segments[index].matches(&path[index + shift], is_last, values)
-            })
-        };
-        let split = self.catch_all.map_or(self.segments.len(), |catch_all| catch_all.index);
         let mut values = Vec::new();
-        if !matches(0..split, 0, &mut values) {
-            return None;
-        }
-        if self.captures_the_rest() {
-            let caught = path[split..split + extra].iter();
-            values.push(caught.flat_map(|segment| ["/", segment]).collect());
-        }
-        matches(split..self.segments.len(), extra, &mut values).then_some(values)
+        self.match_path(path, Some(&mut values)).then_some(values)
     }
 
     pub fn matches(&self, path: &RequestPath<'_>) -> bool {
-        self.captures(path).is_some()
+        self.match_path(path, None)
+    }
+
+    /// Adds the variables' values to `values`, if they are wanted.
+    fn match_path(&self, path: &RequestPath<'_>, mut values: Option<&mut Vec<String>>) -> bool {
+        let count = path.segment_count();
+        let Some(caught) = count.checked_sub(self.segments.len()) else {
+            return false;
+        };
+        if caught > 0 && self.catch_all.is_none() {
+            return false;
+        }
+        let mut texts = path.segments().enumerate();
+        for index in 0..=self.segments.len() {
+            if self.catch_all.is_some_and(|catch_all| catch_all.index == index) {
+                let rest = texts.by_ref().take(caught);
+                match values.as_deref_mut().filter(|_| self.captures_the_rest()) {
+                    Some(values) => values.push(rest.flat_map(|(_, text)| ["/", text]).collect()),
+                    None => rest.for_each(drop),
+                }
+            }
+            if let Some(segment) = self.segments.get(index)
+                && let Some((position, text)) = texts.next()
+                && !segment.matches(text, position + 1 == count, values.as_deref_mut())
+            {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Returns its segments between the leading slash and the catch-all, and those after the catch-all. Each is the
+    /// text of a literal, or `None` if it matches more than one text.
+    pub(super) fn literals(&self) -> [impl DoubleEndedIterator<Item = Option<&str>> + ExactSizeIterator; 2] {
+        let split = self.catch_all.map_or(self.segments.len(), |catch_all| catch_all.index);
+        let (before, after) = self.segments.split_at(split);
+        [before.get(1..).unwrap_or_default(), after].map(|segments| segments.iter().map(Segment::literal))
+    }
+
+    pub(super) fn has_catch_all(&self) -> bool {
+        self.catch_all.is_some()
     }
 
     pub(crate) fn matches_everything(&self) -> bool {
@@ -265,7 +284,7 @@ impl Pattern {
         };
         let overlaps_at = |index| match (self.segment_at(index, length), other.segment_at(index, length)) {
             (Some(Segment::Literal(text)), Some(segment)) | (Some(segment), Some(Segment::Literal(text))) => {
-                segment.matches(text, index + 1 == length, &mut Vec::new())
+                segment.matches(text, index + 1 == length, None)
             }
             _ => true,
         };
@@ -304,9 +323,7 @@ impl Pattern {
     /// assumed not to overlap.
     pub(crate) fn collides_with(&self, other: &Self) -> bool {
         let overlap = |pair: (&Segment, &Segment)| match pair {
-            (Segment::Literal(text), other) | (other, Segment::Literal(text)) => {
-                other.matches(text, false, &mut Vec::new())
-            }
+            (Segment::Literal(text), other) | (other, Segment::Literal(text)) => other.matches(text, false, None),
             (Segment::Regex { regex: first, .. }, Segment::Regex { regex: second, .. }) => {
                 first.as_str() == second.as_str()
             }
@@ -345,8 +362,15 @@ impl Pattern {
 }
 
 impl Segment {
-    /// Adds the values of its variables to `values`.
-    fn matches(&self, text: &str, is_last: bool, values: &mut Vec<String>) -> bool {
+    fn literal(&self) -> Option<&str> {
+        match self {
+            Self::Literal(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// Adds the values of its variables to `values`, if they are wanted.
+    fn matches(&self, text: &str, is_last: bool, values: Option<&mut Vec<String>>) -> bool {
         match self {
             // `==` would call `memcmp`, which is slow for an empty `String` on some processors.
             Self::Literal(literal) => literal.bytes().eq(text.bytes()),
@@ -356,10 +380,15 @@ impl Segment {
                 has_variables: true, ..
             } if text.is_empty() => false,
             Self::Variable => {
-                values.push(text.to_owned());
+                if let Some(values) = values {
+                    values.push(text.to_owned());
+                }
                 true
             }
             Self::Regex { regex, .. } => {
+                let Some(values) = values else {
+                    return regex.is_match(text);
+                };
                 let Some(groups) = regex.captures(text) else {
                     return false;
                 };
@@ -442,6 +471,9 @@ mod tests {
                         Ordering::Greater => "second",
                     };
                     (word, Value::Null)
+                }
+                (Ok(pattern), Some(path)) if pattern.matches(&path) != pattern.captures(&path).is_some() => {
+                    panic!("matching and capturing disagree: {row:?}")
                 }
                 (Ok(pattern), Some(path)) => pattern.captures(&path).map_or(("false", Value::Null), |values| {
                     (

@@ -1,15 +1,16 @@
 //! Builds the route table from the beans' definitions, and refuses endpoints that collide.
 
-use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use http::Method;
 use indexmap::IndexMap;
 
-use super::{Endpoint, EndpointKind, Pattern, Route, RouteTable, media, parse_route};
+use super::selection::specificity;
+use super::{Endpoint, EndpointKind, Pattern, PatternIndex, Route, RouteTable, media, parse_route};
 use crate::dispatch::wasi_http::WasiHttpHandler;
 use crate::interfaces::{HANDLER_0_2, HANDLER_0_3};
+use crate::queue::RouteQueue;
 use crate::settings::{BeanSettings, FunctionSettings};
 use crate::sockets::SocketEndpoint;
 use crate::urls;
@@ -51,11 +52,13 @@ impl RouteTable {
                 pattern,
                 kind: EndpointKind::Socket(Arc::new(socket)),
                 place,
+                queue: RouteQueue::new(),
             });
         }
-        endpoints.sort_by_key(|endpoint| (endpoint.pattern.rank(), Reverse(endpoint.pattern.constraints())));
+        endpoints.sort_by_key(|endpoint| specificity(&endpoint.pattern));
         report_collisions(&endpoints, problems);
-        Self(endpoints)
+        let index = PatternIndex::new(endpoints.iter().map(|endpoint| &endpoint.pattern));
+        Self { endpoints, index }
     }
 }
 
@@ -95,6 +98,7 @@ fn mounted_endpoint(bean: &Arc<Bean>, imported_handlers: &HashSet<String>) -> Re
         pattern,
         kind: EndpointKind::WasiHttp { handler, mount },
         place,
+        queue: RouteQueue::new(),
     }))
 }
 
@@ -134,6 +138,7 @@ fn routed_endpoint(
         pattern,
         kind: EndpointKind::Function(Box::new(route)),
         place: text.place.clone(),
+        queue: RouteQueue::new(),
     }))
 }
 

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use mime::Mime;
 
 use super::{Pattern, media};
 use crate::binding::Parameters;
 use crate::exchange::HandlerFunction;
-use crate::responses::Returns;
+use crate::responses::{Returns, content_type};
 use crate::settings::FunctionSettings;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
@@ -32,6 +32,10 @@ pub(crate) struct Route {
     /// The declared media types of the body. If there are none, the parameters decide what a body may be.
     pub consumes: Vec<Mime>,
     pub produces: Option<Mime>,
+    /// The header for `produces`.
+    pub content_type: Option<HeaderValue>,
+    /// The media type of a successful response, if that follows from the view or from the result's type.
+    implied_media: Option<&'static str>,
     pub settings: FunctionSettings,
 }
 
@@ -89,7 +93,7 @@ impl Route {
         let target = HandlerFunction::new(bean, function);
         let signature = bean.signature(function);
         let subject = target.to_string();
-        let route = Self {
+        let mut route = Self {
             parameters: Parameters::new(
                 &subject,
                 signature,
@@ -102,9 +106,13 @@ impl Route {
             returns: Returns::new(&subject, signature, settings)?,
             consumes: settings.consumes.iter().map(media::parse).collect::<Result<_, _>>()?,
             produces: settings.produces.as_ref().map(media::parse).transpose()?,
+            content_type: None,
+            implied_media: None,
             settings: settings.clone(),
             target,
         };
+        route.content_type = route.produces.as_ref().and_then(content_type);
+        route.implied_media = route.find_implied_media();
         let is_raw = |shape: &Shape| (shape.ty == Type::String || shape.is_bytes()) && settings.envelope().is_none();
         let writes_json = settings.view.is_none() && route.returns.success().is_some_and(|shape| !is_raw(shape));
         if let Some(media) = &route.produces
@@ -121,9 +129,10 @@ impl Route {
 
     /// Returns the media type of a successful response, or `None` if only the function knows it.
     pub fn media(&self) -> Option<&str> {
-        if let Some(media) = &self.produces {
-            return Some(media.essence_str());
-        }
+        self.produces.as_ref().map(Mime::essence_str).or(self.implied_media)
+    }
+
+    fn find_implied_media(&self) -> Option<&'static str> {
         if self.settings.view.is_some() {
             return Some("text/html");
         }
@@ -154,6 +163,9 @@ impl Route {
     }
 
     pub fn accepts_body(&self, headers: &HeaderMap, has_body: bool) -> bool {
+        if !has_body && self.consumes.is_empty() {
+            return true;
+        }
         let content_type = media::content_type(headers);
         let is_form = || content_type.as_ref().is_some_and(media::is_form);
         if has_body && self.parameters.has_uploads && !is_form() {

@@ -1,19 +1,22 @@
 //! Notices when a connection is idle, or when its client has stopped reading its responses.
+//!
+//! A request reads no clock. It only counts its progress, and the connection's timer notices when that count stands still.
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::request::Held;
 use crate::body::Body;
 use crate::budget::Reservation;
 use crate::exchange::OnSent;
-use crate::load::InFlight;
 use crate::settings::{ServerLimits, nonzero};
 use wasmboot_config::diagnostics::BoxError;
 
@@ -22,8 +25,10 @@ const MAX_CHUNK_SIZE: usize = 64 << 10;
 
 pub(super) struct Activity {
     connected_at: Instant,
-    /// Milliseconds since `connected_at`, or 0 if nothing has happened yet.
-    last_progress: AtomicU64,
+    /// Grows with each step of a response.
+    progress: AtomicU64,
+    /// The value of `progress` at the timer's last look, and when it first saw that.
+    seen: Mutex<(u64, Instant)>,
     open_requests: AtomicUsize,
     /// Counts the responses that have given hyper a chunk and have not been asked for the next.
     blocked_responses: AtomicUsize,
@@ -38,9 +43,11 @@ pub(super) struct OpenRequest {
 
 impl Activity {
     pub fn new() -> Self {
+        let connected_at = Instant::now();
         Self {
-            connected_at: Instant::now(),
-            last_progress: AtomicU64::new(0),
+            connected_at,
+            progress: AtomicU64::new(0),
+            seen: Mutex::new((0, connected_at)),
             open_requests: AtomicUsize::new(0),
             blocked_responses: AtomicUsize::new(0),
             has_had_a_request: AtomicBool::new(false),
@@ -73,7 +80,7 @@ impl Activity {
     /// Like `timed_out`, for a connection that expects no further request. Its last response may still be in transit.
     pub async fn timed_out_while_closing(&self, limits: &ServerLimits) {
         let stall = nonzero(limits.stall_timeout);
-        let is_unused = self.last_progress.load(Ordering::Relaxed) == 0;
+        let is_unused = self.progress.load(Ordering::Relaxed) == 0;
         let idle = if is_unused {
             Some(Duration::from_secs(1))
         } else {
@@ -87,20 +94,30 @@ impl Activity {
             .map_or(Duration::MAX, |timeout| timeout / 4)
             .max(Duration::from_millis(10));
         loop {
-            let last_progress = Duration::from_millis(self.last_progress.load(Ordering::Relaxed));
-            let quiet_for = self.connected_at.elapsed().saturating_sub(last_progress);
-            let timeout = if self.open_requests.load(Ordering::Relaxed) == 0 {
+            let timeout = if self.open_requests.load(Ordering::Acquire) == 0 {
                 idle
-            } else if self.blocked_responses.load(Ordering::Relaxed) > 0 {
+            } else if self.blocked_responses.load(Ordering::Acquire) > 0 {
                 stall
             } else {
                 None
             };
-            if timeout.is_some_and(|timeout| quiet_for > timeout) {
+            // This is read last, since a request counts its progress before it changes the other counters.
+            let quiet_for = self.quiet_for();
+            if timeout.is_some_and(|timeout| quiet_for >= timeout) {
                 return;
             }
             tokio::time::sleep(interval).await;
         }
+    }
+
+    /// Returns for how long there has been no progress, less up to one of the timer's intervals.
+    fn quiet_for(&self) -> Duration {
+        let progress = self.progress.load(Ordering::Relaxed);
+        let mut seen = self.seen.lock();
+        if seen.0 != progress {
+            *seen = (progress, Instant::now());
+        }
+        seen.1.elapsed()
     }
 }
 
@@ -111,21 +128,20 @@ fn shorter(first: Option<Duration>, second: Option<Duration>) -> Option<Duration
 impl OpenRequest {
     fn record_progress(&mut self, is_blocked: bool) {
         let activity = &self.activity;
-        let now = activity.connected_at.elapsed().as_millis() as u64;
-        activity.last_progress.store(now.max(1), Ordering::Relaxed);
+        activity.progress.fetch_add(1, Ordering::Relaxed);
         if is_blocked && !self.is_blocked {
-            activity.blocked_responses.fetch_add(1, Ordering::Relaxed);
+            activity.blocked_responses.fetch_add(1, Ordering::Release);
         } else if self.is_blocked && !is_blocked {
             activity.blocked_responses.fetch_sub(1, Ordering::Relaxed);
         }
         self.is_blocked = is_blocked;
     }
 
-    /// The body holds `work` and `reservation` until it has been sent or dropped.
+    /// The body holds `held` and `reservation` until it has been sent or dropped.
     pub fn respond_with(
         mut self,
         body: Body,
-        work: Arc<InFlight>,
+        held: Held,
         reservation: Option<Reservation>,
         on_sent: Option<OnSent>,
     ) -> OutgoingBody {
@@ -135,7 +151,7 @@ impl OpenRequest {
             unsent: Bytes::new(),
             bytes_sent: 0,
             request: self,
-            _work: work,
+            _held: held,
             _reservation: reservation,
             on_sent,
         }
@@ -145,7 +161,7 @@ impl OpenRequest {
 impl Drop for OpenRequest {
     fn drop(&mut self) {
         self.record_progress(false);
-        self.activity.open_requests.fetch_sub(1, Ordering::Relaxed);
+        self.activity.open_requests.fetch_sub(1, Ordering::Release);
     }
 }
 
@@ -156,7 +172,7 @@ pub(super) struct OutgoingBody {
     unsent: Bytes,
     bytes_sent: u64,
     request: OpenRequest,
-    _work: Arc<InFlight>,
+    _held: Held,
     _reservation: Option<Reservation>,
     on_sent: Option<OnSent>,
 }
@@ -167,14 +183,12 @@ impl http_body::Body for OutgoingBody {
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         if self.unsent.is_empty() {
-            self.request.record_progress(false);
-            let frame = match ready!(Pin::new(&mut self.body).poll_frame(context)) {
-                Some(Ok(frame)) => frame,
-                error_or_end => return Poll::Ready(error_or_end),
-            };
-            match frame.into_data() {
-                Ok(bytes) => self.unsent = bytes,
-                Err(trailers) => return Poll::Ready(Some(Ok(trailers))),
+            match Pin::new(&mut self.body).poll_frame(context) {
+                Poll::Ready(Some(Ok(frame))) if frame.is_data() => self.unsent = frame.into_data().unwrap_or_default(),
+                no_data => {
+                    self.request.record_progress(false);
+                    return no_data;
+                }
             }
         }
         let length = self.unsent.len().min(MAX_CHUNK_SIZE);

@@ -15,11 +15,6 @@ use crate::urls;
 
 pub(super) fn admit(site: &Site, head: &mut Parts, body: &Incoming, has_valid_host: bool) -> Result<(), HttpError> {
     let limits = &site.settings.limits;
-    if site.load.requests() > limits.requests.get() as usize {
-        return Err(HttpError::overloaded(
-            "the requests under way are at `server.limits.requests`",
-        ));
-    }
     let target_size = head.uri.path_and_query().map_or(0, |target| target.as_str().len()) as u64;
     if target_size > limits.header_size.0 {
         let detail = format!("The target is longer than the limit of {}.", limits.header_size);
@@ -57,6 +52,13 @@ pub(super) fn admit(site: &Site, head: &mut Parts, body: &Incoming, has_valid_ho
         return Ok(());
     }
     strip_context_path(head, &site.context_path)
+}
+
+/// Whether the request is a probe, which is served whatever the load.
+pub(super) fn is_probe(site: &Site, head: &Parts, body: &impl http_body::Body) -> bool {
+    matches!(head.method, Method::GET | Method::HEAD)
+        && body.is_end_stream()
+        && site.dispatcher.is_probe(head.uri.path())
 }
 
 /// Whether the request is `OPTIONS *`.

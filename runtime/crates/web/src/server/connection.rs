@@ -12,34 +12,50 @@ use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
 
 use super::activity::Activity;
+use super::forwarded::Peer;
 use super::lingering::{LINGER_PAUSE, LingeringStream};
 use super::listener::turns_true;
 use super::port::CurrentSite;
-use super::request;
+use super::responding::ResponseFuture;
 use crate::ServerSettings;
 use crate::settings::deadline_after;
 use wasmboot_core::context::until;
 
 const MAX_HTTP2_STREAMS: u32 = 128;
 
+/// Which of a connection's requests are served.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Allowance {
+    AllRequests,
+    /// The connection is beyond `server.limits.connections`, so any other request gets a 503.
+    OnlyProbes,
+}
+
 struct Connection {
-    peer: SocketAddr,
-    is_secure: bool,
+    peer: Peer,
+    allowance: Allowance,
     /// These are the settings of the site that was current when the connection was accepted.
     settings: Arc<ServerSettings>,
     site: CurrentSite,
     draining: watch::Receiver<bool>,
 }
 
-pub(super) async fn serve(stream: TcpStream, peer: SocketAddr, site: CurrentSite, draining: watch::Receiver<bool>) {
+pub(super) async fn serve(
+    stream: TcpStream,
+    peer: SocketAddr,
+    site: CurrentSite,
+    draining: watch::Receiver<bool>,
+    allowance: Allowance,
+) {
     _ = stream.set_nodelay(true);
     let stream = LingeringStream::new(stream);
     let tls = site.get().tls.clone();
-    let mut connection = Connection {
-        peer,
-        is_secure: tls.is_some(),
+    let connection = Connection {
+        peer: Peer::new(peer.ip(), tls.is_some()),
+        allowance,
         settings: site.get().settings.clone(),
         site,
         draining,
@@ -47,6 +63,11 @@ pub(super) async fn serve(stream: TcpStream, peer: SocketAddr, site: CurrentSite
     let Some(tls) = tls else {
         return connection.serve_http(stream).await;
     };
+    // The box keeps the futures of plain connections small.
+    Box::pin(serve_tls(connection, tls, stream, peer)).await;
+}
+
+async fn serve_tls(mut connection: Connection, tls: TlsAcceptor, stream: LingeringStream, peer: SocketAddr) {
     let deadline = deadline_after(connection.settings.limits.stall_timeout);
     let handshake = tokio::select! {
         handshake = until(deadline, tls.accept(stream)) => handshake,
@@ -63,7 +84,7 @@ impl Connection {
     async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
         let Self {
             peer,
-            is_secure,
+            allowance,
             settings,
             site,
             mut draining,
@@ -72,7 +93,15 @@ impl Connection {
         let activity = Arc::new(Activity::new());
         let service = service_fn({
             let activity = activity.clone();
-            move |request| request::receive(site.begin_request(), activity.begin_request(), request, peer, is_secure)
+            move |request| {
+                ResponseFuture::new(
+                    site.begin_request(),
+                    activity.begin_request(),
+                    request,
+                    &peer,
+                    allowance,
+                )
+            }
         });
         let should_close = async {
             tokio::select! {
@@ -106,11 +135,13 @@ impl Connection {
             .unwrap_or(u32::MAX)
             .saturating_mul(2)
             .max(64 << 10);
+        let keeps_alive = allowance == Allowance::AllRequests;
         let stream = TokioIo::new(stream);
         if settings.http2 {
             let mut builder = auto::Builder::new(TokioExecutor::new());
             builder
                 .http1()
+                .keep_alive(keeps_alive)
                 .max_buf_size(max_head_size as usize)
                 .header_read_timeout(None);
             builder
@@ -121,7 +152,10 @@ impl Connection {
         } else {
             // hyper-util's `http1_only` has no effect on a connection that may be upgraded.
             let mut builder = http1::Builder::new();
-            builder.max_buf_size(max_head_size as usize).header_read_timeout(None);
+            builder
+                .keep_alive(keeps_alive)
+                .max_buf_size(max_head_size as usize)
+                .header_read_timeout(None);
             run!(builder.serve_connection(stream, service).with_upgrades());
         }
     }

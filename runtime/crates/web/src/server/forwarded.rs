@@ -1,6 +1,7 @@
 //! Identifies a request's client: the peer itself, or the client that a trusted proxy names in its forwarded headers.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::sync::OnceLock;
 
 use http::header::{FORWARDED, HOST};
 use http::request::Parts;
@@ -25,13 +26,40 @@ pub(crate) struct Client {
     pub prefix: String,
 }
 
+/// What a connection knows of the other end.
+pub(super) struct Peer {
+    address: IpAddr,
+    is_secure: bool,
+    /// The first valid host on the connection. Later requests nearly always repeat it, and parsing copies it.
+    usual_host: OnceLock<Authority>,
+}
+
+impl Peer {
+    pub fn new(address: IpAddr, is_secure: bool) -> Self {
+        Self {
+            address: address.to_canonical(),
+            is_secure,
+            usual_host: OnceLock::new(),
+        }
+    }
+
+    fn parse_host(&self, text: &[u8]) -> Option<Authority> {
+        if let Some(usual) = self.usual_host.get().filter(|usual| usual.as_str().as_bytes() == text) {
+            return Some(usual.clone());
+        }
+        let host = parse_host(std::str::from_utf8(text).ok()?)?;
+        self.usual_host.get_or_init(|| host.clone());
+        Some(host)
+    }
+}
+
 impl Client {
     /// Also removes the forwarded headers that are not trusted, so that no handler believes them either.
-    pub(super) fn identify(head: &mut Parts, peer: IpAddr, is_secure: bool, settings: &ServerSettings) -> Self {
-        let host = requested_host(head);
+    pub(super) fn identify(head: &mut Parts, peer: &Peer, settings: &ServerSettings) -> Self {
+        let host = requested_host(head, peer);
         let mut client = Self {
-            address: peer.to_canonical(),
-            is_secure,
+            address: peer.address,
+            is_secure: peer.is_secure,
             has_valid_host: host.is_some(),
             host: host.unwrap_or_else(|| Authority::from_static("localhost")),
             prefix: String::new(),
@@ -87,16 +115,16 @@ impl Client {
 }
 
 /// Returns `None` unless the request names exactly one valid host, or is of HTTP/1.0, which need not name any.
-fn requested_host(head: &Parts) -> Option<Authority> {
+fn requested_host(head: &Parts, peer: &Peer) -> Option<Authority> {
     let mut headers = head.headers.get_all(HOST).into_iter();
-    let header = headers.next().map(|host| parse_host(host.to_str().ok()?));
+    let header = headers.next().map(|host| peer.parse_host(host.as_bytes()));
     if headers.next().is_some() {
         return None;
     }
     match (head.uri.authority(), header) {
         // HTTP/1.1 requires a valid `Host` header even if the target has a host.
         (Some(_), None | Some(None)) if head.version == Version::HTTP_11 => None,
-        (Some(in_target), _) => parse_host(in_target.as_str()),
+        (Some(in_target), _) => peer.parse_host(in_target.as_str().as_bytes()),
         (None, Some(host)) => host,
         (None, None) if head.version <= Version::HTTP_10 => parse_host("localhost"),
         (None, None) => None,

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Request};
 
-use super::Client;
+use super::forwarded::{Client, Peer};
 use crate::exchange::cookies;
 use crate::routing::media;
 use crate::settings::{Network, ProxyHeader, ServerSettings};
@@ -49,7 +49,7 @@ fn headers() {
         for peer in [[127, 0, 0, 1], [192, 0, 2, 9]].map(IpAddr::from) {
             let (mut head, ()) = Request::new(()).into_parts();
             head.headers = headers.clone();
-            let client = Client::identify(&mut head, peer, false, &trusted);
+            let client = Client::identify(&mut head, &Peer::new(peer, false), &trusted);
             assert!(client.prefix.is_empty() || urls::is_plain_path(&client.prefix));
             assert!(peer.is_loopback() || (client.address == peer && !client.is_secure && client.prefix.is_empty()));
         }

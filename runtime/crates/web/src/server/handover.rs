@@ -1,17 +1,25 @@
 //! Hands a request from the host's port over to a tenant's site.
 
-use std::sync::Arc;
+use std::future::poll_fn;
+use std::time::Instant;
 
 use http::header::RETRY_AFTER;
 use http::{HeaderValue, Method, Response};
+use tokio::sync::oneshot;
 
-use super::request::{self, ReceivedRequest};
+use super::activity::OutgoingBody;
+use super::connection::Allowance;
+use super::request::{Answer, Held, ReceivedRequest, Serving};
 use crate::body::{Body, respond};
+use crate::exchange::RequestId;
 use crate::load::InFlight;
 use crate::middleware::protocol::add_standard_headers;
 use crate::site::Site;
 use crate::tenants::{Refusal, TenantRequest};
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::BoxFuture;
+
+type ResponseSender = oneshot::Sender<Response<OutgoingBody>>;
 
 /// Resolves once the tenant is awake and has admitted the request.
 type PendingEntry = BoxFuture<'static, Result<TenantRequest, Refusal>>;
@@ -27,29 +35,50 @@ pub(super) fn find_tenant(site: &Site, request: &ReceivedRequest) -> Option<Pend
 }
 
 /// The host waits for the request when it drains, but does not count it against its own limit.
-pub(super) async fn hand_over(host_request: InFlight, entry: PendingEntry, request: ReceivedRequest) {
-    let host_task = InFlight::task(host_request.site());
-    drop(host_request);
-    match host_task.run(entry).await {
-        Some(Ok(TenantRequest { work })) => {
-            let policy = work.site().policy.clone();
-            host_task
-                .run(policy.schedule(request::serve(Arc::new(work), request)))
-                .await;
+pub(super) fn hand_over(
+    host_work: InFlight,
+    entry: PendingEntry,
+    mut request: ReceivedRequest,
+) -> oneshot::Receiver<Response<OutgoingBody>> {
+    let (sender, response) = oneshot::channel();
+    request.received_at = Some(Instant::now());
+    Policy::process().spawn(async move {
+        match host_work.run(entry).await {
+            Some(Ok(TenantRequest { work })) => {
+                let policy = work.site().policy.clone();
+                host_work.run(policy.schedule(serve(work, request, sender))).await;
+            }
+            Some(Err(refusal)) => {
+                let response = refusal_response(refusal, &request.head.method, host_work.site().next_request_id());
+                let held = Held::ByBody(host_work, None);
+                _ = sender.send(response.map(|body| request.open.respond_with(body, held, None, None)));
+            }
+            None => {}
         }
-        Some(Err(refusal)) => {
-            let id = host_task.site().load.next_request_id();
-            let response = refusal_response(refusal, &request.head.method, &id);
-            let response = response.map(|body| request.open.respond_with(body, Arc::new(host_task), None, None));
-            _ = request.sender.send(response);
+    });
+    response
+}
+
+/// Serves a request on a tenant's site, until all the calls that it has led to have ended.
+async fn serve(work: InFlight, request: ReceivedRequest, mut sender: ResponseSender) {
+    let mut serving = Serving::begin(work, request, Allowance::AllRequests);
+    let answer = tokio::select! {
+        biased;
+        () = sender.closed() => return serving.finish_without_client().await,
+        answer = poll_fn(|context| serving.poll_answer(context)) => answer,
+    };
+    drop(serving);
+    if let Some(Answer { response, completion }) = answer {
+        _ = sender.send(response);
+        if let Some(completion) = completion {
+            completion.await;
         }
-        None => {}
     }
 }
 
-fn refusal_response(refusal: Refusal, method: &Method, request_id: &str) -> Response<Body> {
+fn refusal_response(refusal: Refusal, method: &Method, request_id: RequestId) -> Response<Body> {
     let mut problem = Refusal::problem(refusal.status, refusal.detail);
-    problem["requestId"] = request_id.into();
+    problem["requestId"] = request_id.as_str().into();
     let text = if method == Method::HEAD {
         String::new()
     } else {

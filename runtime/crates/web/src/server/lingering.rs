@@ -2,6 +2,7 @@
 //! it, and the client may then lose the response that tells it why.
 
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -14,6 +15,9 @@ use tokio::time::{Instant, Sleep};
 pub(super) const LINGER_PAUSE: Duration = Duration::from_millis(50);
 /// How long it goes on discarding input in all.
 const MAX_LINGER: Duration = Duration::from_secs(2);
+
+/// Up to this size, joining a response's head and body costs less than the system's vectored write.
+const MAX_JOINED_WRITE: usize = 2 << 10;
 
 pub(super) struct LingeringStream {
     stream: TcpStream,
@@ -52,7 +56,16 @@ impl AsyncWrite for LingeringStream {
         context: &mut Context<'_>,
         buffers: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(context, buffers)
+        let stream = Pin::new(&mut self.stream);
+        if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() > MAX_JOINED_WRITE {
+            return stream.poll_write_vectored(context, buffers);
+        }
+        let mut storage = [MaybeUninit::uninit(); MAX_JOINED_WRITE];
+        let mut joined = ReadBuf::uninit(&mut storage);
+        for buffer in buffers {
+            joined.put_slice(buffer);
+        }
+        stream.poll_write(context, joined.filled())
     }
 
     fn is_write_vectored(&self) -> bool {

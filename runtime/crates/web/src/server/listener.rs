@@ -1,25 +1,22 @@
 //! The accept loop of a listening socket, and the tasks of its connections. The server and the management port share it.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
 use super::BACKLOG;
-use super::lingering::LingeringStream;
 use wasmboot_config::diagnostics::io_reason;
 use wasmboot_config::policy::Policy;
 use wasmboot_core::context::until;
 
-/// At most this many connections beyond the limit get a 503 at one time. Any further ones are just closed.
-const MAX_REFUSALS: usize = 256;
-const SERVICE_UNAVAILABLE: &[u8] =
-    b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+/// So many connections beyond the limit are served at one time.
+const MAX_OVERFLOW: usize = 256;
 
 /// What a [`Listener`] does with its connections.
 pub trait ConnectionHandler: Send + Sync + 'static {
@@ -35,15 +32,25 @@ pub trait ConnectionHandler: Send + Sync + 'static {
         peer: SocketAddr,
         draining: watch::Receiver<bool>,
     ) -> impl Future<Output = ()> + Send + 'static;
+
+    /// Serves a connection beyond the limit; see [`Overflow::Displace`].
+    fn serve_overflow(
+        &self,
+        stream: TcpStream,
+        peer: SocketAddr,
+        draining: watch::Receiver<bool>,
+    ) -> impl Future<Output = ()> + Send + 'static {
+        self.serve(stream, peer, draining)
+    }
 }
 
 /// What happens to a connection beyond the limit.
 pub enum Overflow {
     /// It waits until another has ended. So do those behind it, in the system's backlog.
     Wait,
-    /// It gets a 503 in plain HTTP/1.1.
-    Refuse,
-    Close,
+    /// It is served as one of a few extra connections, and ends the oldest of those if it must. So a client that sends its
+    /// request at once gets an answer, however many others keep silent.
+    Displace,
 }
 
 /// A socket that accepts connections. Dropping it closes the socket and ends its connections at once.
@@ -102,14 +109,14 @@ async fn accept(
     // A connection belongs to no application: it may outlive one, or carry the requests of several.
     let policy = Policy::process();
     let mut connections = JoinSet::new();
-    let mut refusals = JoinSet::new();
+    let mut overflow = OverflowConnections::default();
     loop {
         // Ended tasks are collected first, so that they do not count against the limits.
         let accepted = tokio::select! {
             biased;
             () = turns_true(&mut draining) => break,
             Some(_) = connections.join_next() => continue,
-            Some(_) = refusals.join_next() => continue,
+            Some(_) = overflow.tasks.join_next() => continue,
             accepted = socket.accept() => accepted,
         };
         let (stream, peer) = match accepted {
@@ -128,16 +135,15 @@ async fn accept(
                     _ = connections.join_next() => {}
                     () = turns_true(&mut draining) => {}
                 },
-                Overflow::Refuse if refusals.len() < MAX_REFUSALS => {
-                    policy.spawn_in(&mut refusals, refuse(stream));
+                Overflow::Displace => {
+                    overflow.spawn(handler.serve_overflow(stream, peer, draining.clone()));
                     continue;
                 }
-                Overflow::Refuse | Overflow::Close => continue,
             }
         }
         policy.spawn_in(&mut connections, handler.serve(stream, peer, draining.clone()));
     }
-    refusals.detach_all();
+    overflow.tasks.detach_all();
     for (stream, peer) in take_backlog(socket) {
         policy.spawn_in(&mut connections, handler.serve(stream, peer, draining.clone()));
     }
@@ -157,8 +163,23 @@ fn take_backlog(socket: TcpListener) -> Vec<(TcpStream, SocketAddr)> {
     registered.collect()
 }
 
-async fn refuse(stream: TcpStream) {
-    let mut stream = LingeringStream::new(stream);
-    _ = stream.write_all(SERVICE_UNAVAILABLE).await;
-    _ = stream.shutdown().await;
+/// The connections beyond the limit.
+#[derive(Default)]
+struct OverflowConnections {
+    tasks: JoinSet<()>,
+    /// The oldest is first. Some may have ended.
+    by_age: VecDeque<AbortHandle>,
+}
+
+impl OverflowConnections {
+    fn spawn(&mut self, connection: impl Future<Output = ()> + Send + 'static) {
+        self.by_age.retain(|task| !task.is_finished());
+        if self.by_age.len() >= MAX_OVERFLOW
+            && let Some(oldest) = self.by_age.pop_front()
+        {
+            oldest.abort();
+        }
+        self.by_age
+            .push_back(Policy::process().spawn_in(&mut self.tasks, connection));
+    }
 }

@@ -12,6 +12,7 @@ mod listener;
 mod port;
 mod reload;
 mod request;
+mod responding;
 pub(crate) mod tls;
 
 use std::io;
@@ -34,7 +35,7 @@ use port::Port;
 use wasmboot_config::diagnostics::{Problem, io_reason};
 use wasmboot_core::context::{RouteReport, Server};
 
-const BACKLOG: u32 = 1024;
+const BACKLOG: u32 = 4096;
 
 /// Puts a site behind a port: its own, the one that `wasmboot dev` keeps open, or that of a host.
 pub(crate) struct HttpServer {

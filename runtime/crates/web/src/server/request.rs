@@ -1,81 +1,83 @@
-//! Takes one request from its connection through the site's middleware, and sends the response back.
+//! Takes one request through its site's limits and middleware, to a response.
 
-use std::net::SocketAddr;
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Instant;
 
-use futures_util::future::poll_immediate;
 use http::header::{COOKIE, HOST};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode, Version};
 use http_body::Body as _;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
-use tokio::sync::oneshot;
 
 use super::activity::{OpenRequest, OutgoingBody};
-use super::{Client, admission, handover};
+use super::connection::Allowance;
+use super::forwarded::Peer;
+use super::{Client, admission};
 use crate::body::{Body, empty, limited};
 use crate::budget::Reservation;
+use crate::dispatch::filters;
 use crate::exchange::{Exchange, RequestContext, cookies};
 use crate::load::InFlight;
 use crate::middleware::{IncomingRequest, Next};
-use crate::responses::{HttpError, error_response};
-use wasmboot_config::diagnostics::BoxError;
+use crate::queue::{self, Place, QueueTimer, Standing};
+use crate::responses::{HttpError, error_response, log_error};
+use crate::{ServerSettings, recycling};
+use wasmboot_config::diagnostics::Trace;
 use wasmboot_config::policy::Policy;
-use wasmboot_core::context::Caller;
+use wasmboot_sandbox::BoxFuture;
 
-/// Responses up to this size do not count against the memory budget. The limit on requests bounds their total.
+/// Responses up to this size do not count against the memory budget. The limits on requests and connections bound their
+/// total.
 const MAX_UNCOUNTED_RESPONSE: u64 = 64 << 10;
 
-type ResponseSender = oneshot::Sender<Response<OutgoingBody>>;
-
-/// A request as it has arrived, with the channel for its response.
+/// A request as it has arrived.
 pub(super) struct ReceivedRequest {
     pub head: Parts,
     body: Incoming,
     pub client: Client,
-    received_at: Instant,
     pub open: OpenRequest,
-    pub sender: ResponseSender,
+    /// Set if it is not served at once.
+    pub received_at: Option<Instant>,
 }
 
-/// A request that never waits is served in its connection's task. One that has to wait gets a task of its own, so that
-/// a client that hangs up cuts no call short.
-pub(super) fn receive(
-    work: InFlight,
-    open: OpenRequest,
-    request: Request<Incoming>,
-    peer: SocketAddr,
-    is_secure: bool,
-) -> impl Future<Output = Result<Response<OutgoingBody>, BoxError>> {
-    let (sender, response) = oneshot::channel();
-    let (mut head, body) = request.into_parts();
-    let client = Client::identify(&mut head, peer.ip(), is_secure, &work.site().settings);
-    normalize_to_http1(&mut head);
-    let request = ReceivedRequest {
-        head,
-        body,
-        client,
-        received_at: Instant::now(),
-        open,
-        sender,
-    };
-    let serving = match handover::find_tenant(work.site(), &request) {
-        Some(tenant) => {
-            Policy::process().spawn(handover::hand_over(work, tenant, request));
-            None
+/// A request that is being served.
+pub(super) struct Serving {
+    /// It gives `None` if the site's work is aborted.
+    answer: BoxFuture<'static, Option<Answer>>,
+    exchange: Arc<Exchange>,
+    disconnect_callbacks: Vec<Box<dyn FnOnce() + Send>>,
+}
+
+pub(super) struct Answer {
+    pub response: Response<OutgoingBody>,
+    /// The work that is left once the response has begun.
+    pub completion: Option<BoxFuture<'static, ()>>,
+}
+
+/// What a request holds until its body has been sent and its calls have ended.
+#[expect(dead_code, reason = "the fields are only there to be dropped")]
+pub(super) enum Held {
+    ByBody(InFlight, Option<Place>),
+    /// The request's completion holds the same.
+    Shared(Arc<(InFlight, Option<Place>)>),
+}
+
+impl ReceivedRequest {
+    pub fn new(request: Request<Incoming>, open: OpenRequest, peer: &Peer, settings: &ServerSettings) -> Self {
+        let (mut head, body) = request.into_parts();
+        let client = Client::identify(&mut head, peer, settings);
+        normalize_to_http1(&mut head);
+        Self {
+            head,
+            body,
+            client,
+            open,
+            received_at: None,
         }
-        None => Some(Box::pin(serve(Arc::new(work), request))),
-    };
-    async {
-        if let Some(mut serving) = serving
-            && poll_immediate(&mut serving).await.is_none()
-        {
-            Policy::process().spawn(serving);
-        }
-        Ok(response.await?)
     }
 }
 
@@ -90,87 +92,174 @@ fn normalize_to_http1(head: &mut Parts) {
     }
 }
 
-/// Serves a request on the site that `work` belongs to, until all the calls that it has led to have ended.
-pub(super) async fn serve(work: Arc<InFlight>, received: ReceivedRequest) {
-    let site = work.site();
-    let ReceivedRequest {
-        mut head,
-        body,
-        client,
-        received_at,
-        open,
-        mut sender,
-    } = received;
-    let has_valid_host = client.has_valid_host;
-    let mut exchange = Exchange::new(site.clone(), client, &mut head);
-    let mut incoming = IncomingRequest {
-        caller: Caller::on_behalf_of(None, Some(exchange.locale.clone())),
-        head: &mut head,
-        exchange: &mut exchange,
-        received_at,
-        trace: None,
-        disconnect_callbacks: Vec::new(),
-    };
-    for middleware in &site.middleware {
-        middleware.on_request(&mut incoming);
-    }
-    let IncomingRequest {
-        caller,
-        trace,
-        disconnect_callbacks,
-        ..
-    } = incoming;
-    let admitted = admission::admit(site, &mut head, &body, has_valid_host);
-    let request = RequestContext {
-        exchange: Arc::new(exchange),
-        caller,
-        head: Arc::new(head),
-        rejected: None,
-    };
-
-    let serving = pin!(async {
-        let response = match admitted {
-            Ok(()) if admission::is_server_wide_options(&request.head) => empty(StatusCode::NO_CONTENT),
-            Ok(()) => {
-                let responding = Next(&site.middleware).run(&request, limited(body, &site.settings.limits));
-                watch_for_disconnect(responding, &mut sender, disconnect_callbacks).await
-            }
-            Err(error) if error.status == StatusCode::SERVICE_UNAVAILABLE => overload_response(&request, error),
-            Err(error) => Box::pin(error_response(&request, error)).await,
+impl Serving {
+    /// Begins to serve a request on the site that `work` belongs to.
+    pub fn begin(work: InFlight, received: ReceivedRequest, allowance: Allowance) -> Self {
+        let site = work.site();
+        let ReceivedRequest {
+            mut head,
+            body,
+            client,
+            open,
+            received_at,
+        } = received;
+        let has_valid_host = client.has_valid_host;
+        let mut exchange = Exchange::new(site.clone(), client, &mut head);
+        let mut incoming = IncomingRequest {
+            caller: exchange.new_caller(),
+            head: &mut head,
+            exchange: &mut exchange,
+            received_at,
+            trace: None,
+            disconnect_callbacks: Vec::new(),
         };
-        let (mut response, reservation) = reserve_memory(&request, response);
-        for middleware in site.middleware.iter().rev() {
-            response = middleware.on_response(&request, response);
+        for middleware in &site.middleware {
+            middleware.on_request(&mut incoming);
         }
-        let on_sent = request.exchange.state().on_sent.take();
-        let response = response.map(|body| scheduled_under(&site.policy, body));
-        _ = sender.send(response.map(|body| open.respond_with(body, work.clone(), reservation, on_sent)));
-        complete(&request).await;
-    });
-    match trace {
-        Some(trace) => Box::pin(trace.scope(work.run(serving))).await,
-        None => work.run(serving).await,
-    };
-    drop(request.exchange.take_tasks());
-}
+        let IncomingRequest {
+            caller,
+            trace,
+            disconnect_callbacks,
+            ..
+        } = incoming;
+        let mut admitted = admission::admit(site, &mut head, &body, has_valid_host);
+        if allowance == Allowance::OnlyProbes && !(admitted.is_ok() && admission::is_probe(site, &head, &body)) {
+            admitted = Err(HttpError::shed("the connections are at `server.limits.connections`"));
+        }
+        let body = admitted.map(|()| limited(body, &site.settings.limits));
+        let exchange = Arc::new(exchange);
+        let request = RequestContext {
+            exchange: exchange.clone(),
+            caller,
+            head: recycling::share_head(head),
+            rejected: None,
+        };
+        let mut answer: BoxFuture<'static, _> = Box::pin(async move {
+            let response = work.run(pin!(respond(&request, body))).await;
+            let Some(response) = response else {
+                drop(request.exchange.take_tasks());
+                return None;
+            };
+            Some(finish(request, response, work, open))
+        });
+        if let Some(trace) = trace {
+            answer = Box::pin(trace.scope(answer));
+        }
+        Self {
+            answer,
+            exchange,
+            disconnect_callbacks,
+        }
+    }
 
-/// Runs the callbacks if the client hangs up before the response is ready.
-async fn watch_for_disconnect(
-    mut responding: impl Future<Output = Response<Body>> + Unpin,
-    sender: &mut ResponseSender,
-    callbacks: Vec<Box<dyn FnOnce() + Send>>,
-) -> Response<Body> {
-    if !callbacks.is_empty() {
-        tokio::select! {
-            biased;
-            response = &mut responding => return response,
-            () = sender.closed() => {}
+    /// Waits for the answer. A request counts against `server.limits.requests` from the first time that it waits.
+    pub fn poll_answer(&mut self, context: &mut Context<'_>) -> Poll<Option<Answer>> {
+        let answer = self.answer.as_mut().poll(context);
+        if answer.is_pending() {
+            let standing = &mut self.exchange.state().standing;
+            if matches!(standing, Standing::Uncounted) {
+                *standing = Standing::Placed(Place::take(&self.exchange.site));
+            }
         }
-        for callback in callbacks {
+        answer
+    }
+
+    /// Serves the request for a client that has hung up. No further handler begins, and one that has begun runs to its end.
+    pub async fn finish_without_client(mut self) {
+        self.exchange.mark_client_gone();
+        for callback in self.disconnect_callbacks.drain(..) {
             callback();
         }
+        let answer = poll_fn(|context| self.poll_answer(context)).await;
+        // The response is dropped first, which tells a function that streams.
+        if let Some(completion) = answer.and_then(|answer| answer.completion) {
+            completion.await;
+        }
     }
-    responding.await
+}
+
+/// `body` is an error if the request has broken a limit.
+async fn respond(request: &RequestContext, body: Result<Body, HttpError>) -> Response<Body> {
+    let exchange = &*request.exchange;
+    let site = &exchange.site;
+    let body = match body {
+        _ if exchange.has_client_gone() => return refusal(request, HttpError::client_gone()),
+        Ok(_) if admission::is_server_wide_options(&request.head) => return empty(StatusCode::NO_CONTENT),
+        Ok(body) => body,
+        Err(error) => return Box::pin(error_response(request, error)).await,
+    };
+    if !site.queue.has_free_place()
+        && !admission::is_probe(site, &request.head, &body)
+        && let Err(error) = Box::pin(queue::wait(exchange, None, &mut QueueTimer::default())).await
+    {
+        return refusal(request, error);
+    }
+    if site.wrapping_middleware.is_empty() {
+        filters::run(request, body, 0).await
+    } else {
+        Next(&site.wrapping_middleware).run(request, body).await
+    }
+}
+
+/// Skips the error handlers, since no bean is given more to do when there is too much already.
+fn refusal(request: &RequestContext, error: HttpError) -> Response<Body> {
+    log_error(request, &error);
+    error.into_response(request)
+}
+
+/// Takes the response out through the middleware, and ends the request as far as that takes no waiting.
+fn finish(request: RequestContext, response: Response<Body>, work: InFlight, open: OpenRequest) -> Answer {
+    let site = &request.exchange.site;
+    let (mut response, reservation) = reserve_memory(&request, response);
+    for middleware in site.middleware.iter().rev() {
+        response = middleware.on_response(&request, response);
+    }
+    let (head, body) = response.into_parts();
+    let is_small = body
+        .size_hint()
+        .exact()
+        .is_some_and(|size| size <= MAX_UNCOUNTED_RESPONSE);
+    let body = scheduled_under(&site.policy, body);
+
+    let mut state = request.exchange.state();
+    let on_sent = state.on_sent.take();
+    let standing = std::mem::take(&mut state.standing);
+    let has_tasks = state.tasks.is_some();
+    drop(state);
+    let has_work_left = has_tasks
+        || request.caller.owns_instances()
+        || site
+            .middleware
+            .iter()
+            .any(|layer| layer.after_completion(&request).is_some());
+    let place = match standing {
+        Standing::Placed(place) => Some(place),
+        // A connection of HTTP/1 holds only one response, and the limit on connections bounds those.
+        _ if is_small && !has_work_left && request.head.version < Version::HTTP_2 => None,
+        _ => Some(Place::take(site)),
+    };
+    let (held, completion) = if has_work_left {
+        let shared = Arc::new((work, place));
+        (Held::Shared(shared.clone()), Some(completion(request, shared)))
+    } else {
+        recycling::recycle_head(request.head);
+        (Held::ByBody(work, place), None)
+    };
+    Answer {
+        response: Response::from_parts(head, open.respond_with(body, held, reservation, on_sent)),
+        completion,
+    }
+}
+
+fn completion(request: RequestContext, held: Arc<(InFlight, Option<Place>)>) -> BoxFuture<'static, ()> {
+    let completion = Box::pin(async move {
+        held.0.run(pin!(complete(&request))).await;
+        drop(request.exchange.take_tasks());
+    });
+    match Trace::current() {
+        Some(trace) => Box::pin(trace.scope(completion)),
+        None => completion,
+    }
 }
 
 /// Waits for the calls that go on after the response has begun, and destroys the request's instances.
@@ -179,19 +268,13 @@ async fn complete(request: &RequestContext) {
         while tasks.join_next().await.is_some() {}
     }
     if request.caller.owns_instances() {
-        Box::pin(request.caller.clone().finish()).await;
+        request.caller.clone().finish().await;
     }
     for middleware in request.exchange.site.middleware.iter().rev() {
         if let Some(work) = middleware.after_completion(request) {
             work.await;
         }
     }
-}
-
-/// Skips the error handlers, since no bean is given more to do when there is too much already.
-fn overload_response(request: &RequestContext, error: HttpError) -> Response<Body> {
-    request.exchange.site.load.log_overload(&error.reason());
-    error.into_response(request)
 }
 
 /// Counts a large response until the client has read it. One that does not fit is dropped, if repeating the request is safe.
@@ -205,7 +288,7 @@ fn reserve_memory(request: &RequestContext, response: Response<Body>) -> (Respon
     let may_refuse = request.head.method.is_safe() && budget.is_half_used();
     let reservation = budget.reserve(size as usize);
     match reservation.check() {
-        Err(error) if may_refuse => (overload_response(request, error), None),
+        Err(error) if may_refuse => (refusal(request, error), None),
         _ => (response, Some(reservation)),
     }
 }
@@ -220,5 +303,5 @@ fn scheduled_under(policy: &Arc<Policy>, body: Body) -> Body {
     let frames = futures_util::stream::unfold(body, move |mut body| {
         policy.schedule(async { Some((body.frame().await?, body)) })
     });
-    StreamBody::new(frames).boxed_unsync()
+    Body::new(StreamBody::new(frames))
 }

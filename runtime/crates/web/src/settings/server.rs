@@ -135,10 +135,12 @@ pub struct ServerLimits {
     pub fields: NonZeroU32,
     /// How deep JSON may be nested (400).
     pub json_depth: NonZeroU32,
-    /// The open connections (503).
+    /// The open connections (503). Probes are answered beyond it.
     pub connections: NonZeroU32,
-    /// The requests in flight (503).
+    /// The requests in flight. Further ones wait.
     pub requests: NonZeroU32,
+    /// How long a request may wait before its handler begins (503). 0 is no limit.
+    pub queue_timeout: Duration,
     /// The size of all bodies in memory together (503).
     pub buffered: Size,
     /// How long a connection may be without a request, or take to send one's headers. 0 is no limit.
@@ -157,6 +159,7 @@ impl Default for ServerLimits {
             json_depth: count(64),
             connections: count(8192),
             requests: count(4096),
+            queue_timeout: Duration::seconds(5),
             buffered: Size(256 << 20),
             idle_timeout: Duration::seconds(60),
             stall_timeout: Duration::seconds(30),

@@ -90,7 +90,7 @@ impl SocketConnection {
         let content = payload.map_or(Content::Absent, Content::Bytes);
         let arguments = handler.parameters.bind(request, &self.variables, &content)?;
         drop(content);
-        let (handler_call, caller) = HandlerCall::begin(request, target, CallKind::Socket(self.id), None);
+        let (handler_call, caller) = HandlerCall::begin(request, CallKind::Socket(self.id));
         let results = Call::new(target.bean()?, target.function, arguments, caller)
             .run()
             .await;

@@ -99,7 +99,7 @@ impl SocketEndpoint {
         let upgrade = handshake.upgrade.clone();
         let hub = &site.sockets.hub;
         let charges = hub.charge_socket(&site.policy).map_err(HttpError::overloaded)?;
-        let Some((membership, messages)) = hub.join(path.0.join("/")) else {
+        let Some((membership, messages)) = hub.join(Vec::from_iter(path.segments()).join("/")) else {
             return Err(HttpError::overloaded("the WebSockets are at `server.websocket.max`"));
         };
         let connection = SocketConnection {
@@ -120,7 +120,7 @@ impl SocketEndpoint {
                 return Err(error);
             }
         };
-        let work = InFlight::task(site);
+        let work = InFlight::new(site);
         site.policy.spawn(async move {
             work.run(connection.run(upgrade, membership, messages)).await;
             drop(charges);

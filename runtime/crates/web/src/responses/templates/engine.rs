@@ -8,6 +8,7 @@ use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, Value};
 use serde::{Deserialize, Serialize};
 
 use super::escaping;
+use super::model::ToValue;
 use super::variables::Variables;
 use crate::{csrf, urls};
 use wasmboot_config::worker_process::JobResult;
@@ -54,7 +55,7 @@ pub(super) fn new() -> Environment<'static> {
 pub(super) fn render(
     engine: &Environment<'_>,
     name: &str,
-    variables: Variables<impl Serialize>,
+    variables: Variables<impl ToValue>,
     query_host: impl Fn(Query) -> JobResult + Send + Sync + 'static,
 ) -> Result<String, Error> {
     let variables = variables.into_value(escaping::is_table(name), query_host);

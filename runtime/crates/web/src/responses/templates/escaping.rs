@@ -16,7 +16,7 @@ fn extension(name: &str) -> String {
 }
 
 pub(super) fn is_table(name: &str) -> bool {
-    ["csv", "tsv"].contains(&extension(name).as_str())
+    !name.ends_with(".html") && ["csv", "tsv"].contains(&extension(name).as_str())
 }
 
 pub(super) fn for_template(name: &str) -> AutoEscape {

@@ -2,6 +2,7 @@
 
 mod engine;
 mod escaping;
+mod model;
 mod table;
 mod variables;
 mod worker;
@@ -126,8 +127,12 @@ impl Templates {
 
     /// Returns the name of a view's template.
     fn find(&self, view: &str) -> Option<String> {
-        let candidates = [format!("{view}.html"), view.to_owned()];
-        candidates.into_iter().find(|name| self.backend.contains(name))
+        let mut name = [view, ".html"].concat();
+        if self.backend.contains(&name) {
+            return Some(name);
+        }
+        name.truncate(view.len());
+        self.backend.contains(&name).then_some(name)
     }
 
     /// Checks that a view exists. One whose template is invalid has been reported already.

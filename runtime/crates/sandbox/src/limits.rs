@@ -60,6 +60,8 @@ pub(super) struct Limiter {
     instance: u64,
     remaining: usize,
     used: usize,
+    /// The part of `used` that counts against the budget.
+    reserved: u64,
     usage: Arc<Usage>,
     budget: Arc<MemoryBudget>,
     /// The latest refusal. A guest that is refused memory usually traps soon after, without saying why.
@@ -86,6 +88,7 @@ impl Limiter {
             instance,
             remaining: usize::try_from(config.limits.memory.0).unwrap_or(usize::MAX),
             used: 0,
+            reserved: 0,
             usage: config.usage.clone(),
             budget: config.budget.clone(),
             refusal: None,
@@ -95,7 +98,7 @@ impl Limiter {
         })
     }
 
-    async fn allocate(&mut self, bytes: usize) -> Result<(), Refusal> {
+    async fn allocate(&mut self, bytes: usize, is_initial: bool) -> Result<(), Refusal> {
         // The quota is checked first, since raising the bean's own limit would not help if it is used up.
         self.memory_charge.grow(bytes as u64).map_err(Refusal::Quota)?;
         let Some(remaining) = self.remaining.checked_sub(bytes) else {
@@ -104,9 +107,15 @@ impl Limiter {
         };
         // A bean's only instance is never refused. So load costs no singleton its state, and every bean makes progress.
         let is_only_instance = || self.usage.memory() == self.used;
-        if bytes > 0 && !self.budget.reserve(self.instance, bytes as u64, is_only_instance).await {
-            self.memory_charge.set(self.used as u64);
-            return Err(Refusal::Budget(self.budget.limit()));
+        // What it starts with is mostly shared or untouched, and does not depend on the load. If that counted, many beans or
+        // tenants would use up the budget at rest.
+        let is_counted = bytes > 0 && !(is_initial && is_only_instance());
+        if is_counted {
+            if !self.budget.reserve(self.instance, bytes as u64, is_only_instance).await {
+                self.memory_charge.set(self.used as u64);
+                return Err(Refusal::Budget(self.budget.limit()));
+            }
+            self.reserved += bytes as u64;
         }
         self.remaining = remaining;
         self.used += bytes;
@@ -134,9 +143,8 @@ impl Limiter {
         if maximum.is_some_and(|maximum| desired > maximum) {
             return false;
         }
-        let outcome = self
-            .allocate(desired.saturating_sub(current).saturating_mul(unit))
-            .await;
+        let bytes = desired.saturating_sub(current).saturating_mul(unit);
+        let outcome = self.allocate(bytes, current == 0).await;
         self.record(outcome)
     }
 }
@@ -145,7 +153,7 @@ impl Drop for Limiter {
     fn drop(&mut self) {
         self.usage.instances.fetch_sub(1, Ordering::Relaxed);
         self.usage.memory.fetch_sub(self.used, Ordering::Relaxed);
-        self.budget.release(self.used as u64);
+        self.budget.release(self.reserved);
     }
 }
 

@@ -8,6 +8,7 @@ use http::{Request, Response};
 use serde_json::Value;
 
 use crate::{Builder, Error};
+use wasmboot_core::logging;
 
 /// A started application. Call [`close`](Self::close) to end it in order: dropping it runs no `destroy` callback.
 pub struct Application(pub(crate) wasmboot_core::application::Application);
@@ -111,5 +112,6 @@ impl Application {
     /// Drains the server, stops the phased beans, and destroys all beans in reverse order. Closing twice does nothing.
     pub async fn close(&self) {
         self.0.close().await;
+        logging::flushed(logging::SHUTDOWN_PATIENCE).await;
     }
 }

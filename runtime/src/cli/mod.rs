@@ -256,10 +256,11 @@ pub fn main() -> ExitCode {
     {
         usage_error(&format!("--{key} is a property, and this command reads none"));
     }
+    let interrupt = Arc::<Interrupt>::default();
     let shared = Shared {
         properties,
         is_debug: cli.debug,
-        interrupt: Arc::default(),
+        interrupt: interrupt.clone(),
         is_executable: program.is_some(),
     };
     let runtime = tokio::runtime::Runtime::new().map_err(|cause| system_error("start threads", &cause));
@@ -269,10 +270,16 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     });
-    outcome.unwrap_or_else(|error| {
+    let code = outcome.unwrap_or_else(|error| {
         logging::report(error.problems());
         ExitCode::FAILURE
-    })
+    });
+    logging::flush(if interrupt.is_requested() {
+        logging::SHUTDOWN_PATIENCE
+    } else {
+        logging::COMMAND_PATIENCE
+    });
+    code
 }
 
 /// Suggests a subcommand for the names that other tools use, which are too different for clap's own suggestions.
@@ -298,6 +305,8 @@ fn usage_error(message: &str) -> ! {
 
 /// Writes to standard output. A closed pipe, as after `head`, is not an error.
 fn print(text: &str) -> Result<(), Error> {
+    // The log may go to the same pipe, and its lines came first.
+    logging::flush(logging::COMMAND_PATIENCE);
     let mut stdout = std::io::stdout();
     match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
         Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => Err(system_error("write the output", &cause)),

@@ -40,12 +40,41 @@ impl Guest for Handler {
                 println!("resumed");
                 count.to_string()
             }
+            "/print" => {
+                let (lines, bytes) = query.split_once('x').unwrap();
+                let filler = ".".repeat(bytes.parse().unwrap());
+                for number in 0..lines.parse::<u32>().unwrap() {
+                    println!("line {number} {filler}");
+                }
+                count.to_string()
+            }
             "/fetch" => fetch(query).unwrap_or_else(|error| format!("{error:?}")),
             "/half" => {
                 let body = begin(outparam);
                 body.write().unwrap().write_all(b"the first half").unwrap();
                 std::thread::sleep(Duration::from_millis(50));
                 panic!("halfway");
+            }
+            // The request's body goes into headers, and then back one byte at a time.
+            "/quote" => {
+                let incoming = request.consume().unwrap();
+                let mut text = String::new();
+                incoming.stream().unwrap().read_to_string(&mut text).unwrap();
+                let headers = [
+                    ("x-error", text.clone()),
+                    ("location", format!("/a?page=2&error={}", text.replace(' ', "%20"))),
+                    ("content-length", text.len().to_string()),
+                ];
+                let headers = headers.map(|(name, value)| (name.to_owned(), value.into_bytes()));
+                let response = OutgoingResponse::new(Fields::from_list(&headers).unwrap());
+                let body = response.body().unwrap();
+                ResponseOutparam::set(outparam, Ok(response));
+                let stream = body.write().unwrap();
+                for byte in text.bytes() {
+                    stream.blocking_write_and_flush(&[byte]).unwrap();
+                }
+                drop(stream);
+                return OutgoingBody::finish(body, None).unwrap();
             }
             "/echo" => {
                 let incoming = request.consume().unwrap();

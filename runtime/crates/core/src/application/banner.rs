@@ -1,6 +1,5 @@
 //! The banner: wasmboot's own, or the application's `banner.txt` with placeholders.
 
-use std::io::Write;
 use std::path::Path;
 
 use super::settings::{AppSettings, BannerMode};
@@ -30,7 +29,7 @@ pub(super) fn print(settings: &AppSettings, folder: &Path, environment: &Environ
         }
     } else if logging::console_is_text() {
         let lines: Vec<_> = text.trim_end().lines().map(escape_controls).collect();
-        _ = writeln!(std::io::stderr(), "{}\n", lines.join("\n"));
+        logging::write_to_console(&format!("{}\n\n", lines.join("\n")));
     }
 }
 

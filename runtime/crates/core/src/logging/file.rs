@@ -7,11 +7,23 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
+
+use super::output::{Output, describe_loss, write_to_console};
+use super::pipe::Pipe;
 use super::settings::FileSettings;
 use wasmboot_config::diagnostics::{Problem, display_path, io_reason};
 use wasmboot_config::files;
 use wasmboot_config::policy::Policy;
+
+#[derive(Clone)]
+pub(super) enum FileOutput {
+    Regular(Arc<Mutex<LogFile>>),
+    /// A device or a named pipe, such as `/dev/stdout`. It has a reader, and must not be renamed.
+    Pipe(Arc<Pipe>),
+}
 
 pub(super) struct LogFile {
     path: PathBuf,
@@ -24,7 +36,7 @@ pub(super) struct LogFile {
     is_failing: bool,
 }
 
-impl LogFile {
+impl FileOutput {
     /// Returns `None` if no file is configured.
     pub fn open(settings: &FileSettings) -> Result<Option<Self>, Problem> {
         let Some(name) = settings.name.as_ref().filter(|name| !name.as_os_str().is_empty()) else {
@@ -44,19 +56,32 @@ impl LogFile {
             .at(&name.place)
             .fix("name a file in a folder that you may write to")
         })?;
-        Ok(Some(Self {
+        if !metadata.is_file() {
+            let describe_loss = |count| describe_loss(count, Output::current().settings.structured.format.file);
+            return Ok(Some(Self::Pipe(Pipe::new(file, describe_loss))));
+        }
+        let file = LogFile {
             path,
             file,
             size: metadata.len(),
-            // A device or a pipe must not be renamed.
-            max_size: if metadata.is_file() { settings.max_size.0 } else { 0 },
+            max_size: settings.max_size.0,
             max_history: settings.max_history,
             is_failing: false,
-        }))
+        };
+        Ok(Some(Self::Regular(Arc::new(Mutex::new(file)))))
     }
 
+    pub fn write(&self, line: &str) {
+        match self {
+            Self::Regular(file) => file.lock().write(line),
+            Self::Pipe(pipe) => pipe.write(line),
+        }
+    }
+}
+
+impl LogFile {
     /// A full disk must not stop the application, so the first of a run of failures is only reported on standard error.
-    pub fn write(&mut self, line: &str) {
+    fn write(&mut self, line: &str) {
         let is_full = self.max_size > 0 && self.size > 0 && self.size + line.len() as u64 > self.max_size;
         let rotated = if is_full { self.rotate() } else { Ok(()) };
         let result = self.file.write_all(line.as_bytes()).and(rotated);
@@ -68,12 +93,8 @@ impl LogFile {
         if let Err(error) = &result
             && !self.is_failing
         {
-            _ = writeln!(
-                io::stderr(),
-                "cannot write the log to {}: {}",
-                display_path(&self.path),
-                io_reason(error)
-            );
+            let path = display_path(&self.path);
+            write_to_console(&format!("cannot write the log to {path}: {}\n", io_reason(error)));
         }
         self.is_failing = result.is_err();
     }

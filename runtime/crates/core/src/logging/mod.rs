@@ -9,23 +9,25 @@ mod file;
 mod levels;
 mod line;
 mod output;
+mod pipe;
 mod settings;
 mod tenant_log;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Once};
+use std::sync::Once;
 
-use parking_lot::Mutex;
 use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{self, Layer, SubscriberExt};
 
 pub use levels::{SetLevelError, describe_logger, describe_loggers, set_level};
-pub use output::capture;
+pub(crate) use output::write_to_console;
+pub use output::{COMMAND_PATIENCE, SHUTDOWN_PATIENCE, capture, flush, flushed};
+pub use pipe::dropped_lines;
 pub use settings::LoggingSettings;
 pub use tenant_log::{log_about_tenant, tail};
 
-use file::LogFile;
+use file::FileOutput;
 use line::Line;
 use output::Output;
 use settings::Format;
@@ -50,12 +52,12 @@ pub fn configure_tenant(policy: &Policy, settings: LoggingSettings) -> Result<()
 /// Applies `[logging]` to the process. If the file cannot be opened, the other settings still apply.
 pub fn configure(settings: LoggingSettings, opens_file: bool) -> Result<(), Problem> {
     let opened = if opens_file {
-        LogFile::open(&settings.file)
+        FileOutput::open(&settings.file)
     } else {
         Ok(None)
     };
     let mut output = Output { settings, file: None };
-    let result = opened.map(|file| output.file = file.map(|file| Arc::new(Mutex::new(file))));
+    let result = opened.map(|file| output.file = file);
     Output::replace(output);
     result
 }
@@ -83,7 +85,7 @@ pub fn report(problems: &Problems) {
     let shows_in_full = console_is_text();
     if shows_in_full && problems.iter().next().is_some() {
         let text = problems.render(host_secrets(), stderr_has_colour());
-        output::write_to_console(&format!("{}\n", text.trim_end()));
+        write_to_console(&format!("{}\n", text.trim_end()));
     }
     for problem in problems.iter() {
         let line = Line::from_problem(problem, &[]);

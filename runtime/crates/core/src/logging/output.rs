@@ -1,17 +1,30 @@
 //! Where the lines of the process's log go: standard error, and optionally a file.
 
-use std::io::Write;
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
+use tracing::Level;
 
-use super::file::LogFile;
+use super::file::FileOutput;
 use super::host_secrets;
 use super::line::Line;
-use super::settings::LoggingSettings;
+use super::pipe::Pipe;
+use super::settings::{Format, LoggingSettings};
 use wasmboot_config::diagnostics::stderr_has_colour;
+use wasmboot_config::policy::Policy;
 
 static CURRENT: LazyLock<RwLock<Arc<Output>>> = LazyLock::new(RwLock::default);
+
+static CONSOLE: LazyLock<Arc<Pipe>> = LazyLock::new(|| {
+    let describe_loss = |count| describe_loss(count, Output::current().settings.structured.format.console);
+    Pipe::new(std::io::stderr(), describe_loss)
+});
+
+/// How long a command waits for a reader that takes nothing. It may be a pager, with a person in front of it.
+pub const COMMAND_PATIENCE: Duration = Duration::from_secs(30);
+/// The same for a shutdown that has been asked for.
+pub const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
 
 /// While a test runs, this collects what would have gone to standard error.
 static CAPTURED: Mutex<Option<String>> = Mutex::new(None);
@@ -19,7 +32,7 @@ static CAPTURED: Mutex<Option<String>> = Mutex::new(None);
 #[derive(Clone, Default)]
 pub(super) struct Output {
     pub settings: LoggingSettings,
-    pub file: Option<Arc<Mutex<LogFile>>>,
+    pub file: Option<FileOutput>,
 }
 
 impl Output {
@@ -55,15 +68,43 @@ impl Output {
     pub fn write_to_file(&self, line: &Line) {
         if let Some(file) = &self.file {
             let text = line.format(self.settings.structured.format.file, host_secrets(), false);
-            file.lock().write(&text);
+            file.write(&text);
         }
     }
 }
 
-pub(super) fn write_to_console(text: &str) {
-    match &mut *CAPTURED.lock() {
-        Some(captured) => captured.push_str(text),
-        None => _ = std::io::stderr().write_all(text.as_bytes()),
+pub(super) fn describe_loss(count: u64, format: Format) -> String {
+    let message = format!("{count} lines were dropped here, since the log's reader did not keep up");
+    Line::new(Level::WARN, message).format(format, host_secrets(), false)
+}
+
+pub(crate) fn write_to_console(text: &str) {
+    if let Some(captured) = &mut *CAPTURED.lock() {
+        captured.push_str(text);
+        return;
+    }
+    CONSOLE.write(text);
+}
+
+fn pipes() -> impl Iterator<Item = Arc<Pipe>> {
+    let file = match &Output::current().file {
+        Some(FileOutput::Pipe(pipe)) => Some(pipe.clone()),
+        _ => None,
+    };
+    [CONSOLE.clone()].into_iter().chain(file)
+}
+
+/// Blocks until the lines that wait for a slow reader have been written, or it has taken nothing for as long as `patience`.
+pub fn flush(patience: Duration) {
+    for pipe in pipes() {
+        pipe.flush(patience);
+    }
+}
+
+/// Like [`flush`], for async code.
+pub async fn flushed(patience: Duration) {
+    if pipes().any(|pipe| pipe.has_backlog()) {
+        Policy::process().run_blocking(move || flush(patience)).await;
     }
 }
 

@@ -1,6 +1,7 @@
 //! Collects the metrics that are read on demand: those of the beans, the starters and the process.
 
 use wasmboot_core::context::{Bean, Context, Measure, Meter, Reading};
+use wasmboot_core::logging;
 
 const INSTANCES: Meter = Meter::new("wasmboot.instances", "", "The instances that a bean has.");
 const MEMORY: Meter = Meter::new(
@@ -11,6 +12,11 @@ const MEMORY: Meter = Meter::new(
 const QUEUED_CALLS: Meter = Meter::new("wasmboot.calls.queued", "", "The calls that wait for an instance.");
 const TRAPS: Meter = Meter::new("wasmboot.traps", "", "The calls that a trap or a time-out ended.");
 const QUEUED_EVENTS: Meter = Meter::new("wasmboot.events.queued", "", "The events in listeners' queues.");
+const DROPPED_LINES: Meter = Meter::new(
+    "process.log.dropped",
+    "",
+    "The lines that the log has dropped, since its reader did not keep up.",
+);
 const RESIDENT_MEMORY: Meter = Meter::new("process.resident.memory", "bytes", "The process's resident memory.");
 const CPU: Meter = Meter::new(
     "process.cpu",
@@ -31,6 +37,7 @@ pub fn read_all(context: &Context) -> Vec<Reading> {
         read_bean(bean, &mut readings);
     }
     context.read_metrics(&mut readings);
+    readings.push(DROPPED_LINES.reading(&[], Measure::Counter(logging::dropped_lines() as f64)));
     readings.extend(read_process().into_iter().flatten());
     readings
 }

@@ -1,7 +1,9 @@
 //! Security headers of responses, cross-origin posts to handlers, and what an error reveals.
 
+use std::io::{Read, Write};
+
 use super::{FORM, ask, basic, log_in, session_of};
-use crate::support::{App, Postgres, Running, assert_contains, output, send};
+use crate::support::{App, Postgres, Running, assert_contains, connect, output, send};
 use crate::web::sockets;
 
 const REDACTED: &str = "The database has refused this.";
@@ -13,7 +15,9 @@ crate::trials![
     an_error_does_not_quote_the_database,
     results_views_and_flashes_do_not_quote_the_database,
     headers_streams_and_sockets_do_not_quote_the_database,
+    a_message_that_is_split_among_writes_is_redacted,
     a_stock_handlers_body_does_not_quote_the_database,
+    a_stock_handlers_headers_and_small_writes_do_not_quote_the_database,
     a_cached_redirect_does_not_quote_the_database,
     an_authenticator_whose_database_is_down_gives_503
 ];
@@ -173,6 +177,48 @@ fn headers_streams_and_sockets_do_not_quote_the_database() {
         assert_eq!(sockets::ask(&mut socket, how), REDACTED, "{how}");
     }
     assert_eq!(sockets::ask(&mut socket, "close"), format!("4000 {REDACTED}"));
+}
+
+fn a_message_that_is_split_among_writes_is_redacted() {
+    let app = super::doorman("");
+    let mut server = app.serve();
+    super::add_user(&server, "ada", "right");
+    assert_eq!(
+        ask(&server, "POST /names/ada?how=bytes", &[]).text(),
+        format!("[\"kept\",\"{REDACTED}\"]\nlast U")
+    );
+    assert_contains(&server.wait_for("is not told the database's message"), "users.name");
+
+    // A chunk that ends as the message begins arrives whole before the next is written. HTTP/1.0 has no chunks' frames.
+    let mut stream = connect(server.address).unwrap();
+    let request = "POST /names/ada?how=prompt HTTP/1.0\r\ncontent-length: 0\r\n\r\n";
+    stream.write_all(request.as_bytes()).unwrap();
+    let mut received = Vec::new();
+    while !received.ends_with(b"\r\n\r\na U") {
+        let mut byte = [0];
+        stream.read_exact(&mut byte).unwrap();
+        received.extend(byte);
+    }
+    super::add_user(&server, "go", "on");
+    assert_eq!(std::io::read_to_string(stream).unwrap(), REDACTED);
+}
+
+fn a_stock_handlers_headers_and_small_writes_do_not_quote_the_database() {
+    let app = super::doorman("[beans.stock]\nsource = 'handler.wasm'\nmount = '/stock'");
+    let server = app.serve();
+    super::add_user(&server, "eve", "right");
+    let text = "oh, no such table: roles!";
+    let quote = |header: &str| {
+        let response = send(server.address, "POST /stock/quote", &[header], text.as_bytes()).unwrap();
+        [response.header("x-error"), response.header("location"), response.text()]
+    };
+    let redirect = "/a?page=2&error=The+database+has+refused+this.";
+    assert_eq!(
+        quote(&basic("eve:right")),
+        [REDACTED, redirect, &format!("oh, {REDACTED}!")]
+    );
+    let redirect = format!("/a?page=2&error={}", text.replace(' ', "%20"));
+    assert_eq!(quote("accept: */*"), [text, &redirect, text]);
 }
 
 fn a_stock_handlers_body_does_not_quote_the_database() {

@@ -4,6 +4,7 @@ use std::sync::mpsc::channel;
 
 use serde_json::json;
 
+use super::clerks::{CLERK, attempt};
 use super::fronts::{FRONT, perform, perform_with};
 use super::platform::{Platform, assert_other_tenant_is_served, refusal};
 use crate::support::{Running, assert_contains, eventually, get, output, send};
@@ -12,6 +13,7 @@ crate::trials![
     a_shared_bean_knows_which_tenant_is_calling,
     a_tenants_time_out_does_not_cancel_a_shared_call,
     only_the_hosts_log_has_the_cause_of_a_shared_beans_trap,
+    a_tenants_client_is_not_told_the_message_of_the_hosts_database,
     a_tenants_roles_mean_nothing_in_the_host,
     a_tenant_fills_only_its_share_of_a_queue_or_a_pool,
     a_tenant_reaches_only_what_is_shared,
@@ -87,6 +89,19 @@ fn only_the_hosts_log_has_the_cause_of_a_shared_beans_trap() {
     );
     assert_contains(&host.wait_for("A call from the tenant ada failed"), "`vault` trapped");
     assert_eq!(perform(host.address, "bob", "first insist say well"), "well");
+}
+
+fn a_tenants_client_is_not_told_the_message_of_the_hosts_database() {
+    let platform =
+        Platform::new("share = ['books']\n[beans.books]\nsource = 'clerk.wasm'\nallow.datasources = ['default']");
+    let host = platform.tenant("ada", CLERK).serve();
+    let script = "try [call books [sql delete from ledger]]";
+    let expected = (200, "The database has refused this.".to_owned());
+    assert_eq!(attempt(host.address, "ada", script), expected);
+    assert_contains(
+        &super::clerks::perform(host.address, "ada", script),
+        "no such table: ledger",
+    );
 }
 
 fn a_tenants_roles_mean_nothing_in_the_host() {

@@ -28,6 +28,13 @@ fn stored_hash(name: &str) -> Result<Option<String>, sql::Error> {
     sql::optional("select hash from users where name = ?", &[&name])
 }
 
+/// Sends a chunk at once.
+fn write(chunk: &[u8]) -> Result<(), String> {
+    let mut stream = response::stream();
+    let written = stream.write_all(chunk).and_then(|()| stream.flush());
+    written.map_err(|error| error.to_string())
+}
+
 /// A table `roles`, if there is one, has more than the usual role.
 fn customer(name: String) -> Principal {
     let more: Vec<String> = sql::query("select role from roles where name = ?", &[&name]).unwrap_or_default();
@@ -97,9 +104,19 @@ impl accounts::Guest for Doorman {
             }
             "stream" => {
                 let lines = format!("first\n[{:?}]\nit failed: {}\nlast\n", error.message, error.message);
-                let mut stream = response::stream();
-                let written = stream.write_all(lines.as_bytes()).and_then(|()| stream.flush());
-                written.map_err(|error| error.to_string())
+                write(lines.as_bytes())
+            }
+            "bytes" => {
+                let line = format!("[\"kept\",{:?}]\nlast U", error.message);
+                line.bytes().try_for_each(|byte| write(&[byte]))
+            }
+            // The stream waits for the test to add a user, which that does once it has the first chunk.
+            "prompt" => {
+                write(b"a U")?;
+                while stored_hash("go")?.is_none() {
+                    std::thread::sleep(std::time::Duration::from_millis(10));
+                }
+                write(error.message[1..].as_bytes())
             }
             "event" => Ok(response::send_event(&error.message, Some("problem"), None)?),
             _ => Err("That name is taken.".to_owned()),

@@ -34,8 +34,8 @@ pub use availability::Availability;
 pub use bean::Bean;
 pub use calls::{
     Access, ActiveTransactions, AfterCompletion, Call, CallEvent, CallFuture, CallHistory, CallLocal, CallOutcome,
-    CallTimer, Caller, Failure, FailureKind, Identity, Interceptor, Observer, OutgoingHttpOverride, Principal,
-    PushLocalsError, RegisterError, Reply, TransactionSynchronization, deadline_after, until,
+    CallTimer, Caller, ConfidentialTexts, Failure, FailureKind, Identity, Interceptor, Observer, OutgoingHttpOverride,
+    Principal, PushLocalsError, RegisterError, Reply, TransactionSynchronization, deadline_after, until,
 };
 pub use closing::ScopeEnd;
 pub use compiling::CompileTimer;

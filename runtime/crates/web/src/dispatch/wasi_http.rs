@@ -17,7 +17,7 @@ use super::filters;
 use crate::body::{Body, empty, to_wasi};
 use crate::exchange::{CallKind, CallProgress, CallWatch, HandlerCall, HandlerFunction, RequestContext};
 use crate::interfaces::{HANDLER_0_2, HANDLER_0_3};
-use crate::responses::{HttpError, Redactor};
+use crate::responses::{HttpError, redact_stream};
 use crate::settings::FunctionSettings;
 use crate::{csrf, urls};
 use wasmboot_config::diagnostics::Problem;
@@ -101,7 +101,7 @@ impl WasiHttpHandler {
             let call = Call::new(bean, self.target.function, arguments, caller).run();
             self.run_0_2(request, &mut watch, call, response).await?
         };
-        Ok(Redactor::redact_response(&request.caller, response.map(Body::new)))
+        Ok(redact_stream(&request.caller, response))
     }
 
     async fn run_0_3(

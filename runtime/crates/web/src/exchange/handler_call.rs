@@ -18,7 +18,7 @@ use tokio::sync::mpsc;
 
 use super::{CallProgress, CallWatch, Exchange, HandlerFunction, RejectedForm, RequestContext, ResponseDraft};
 use crate::body::Body;
-use crate::responses::HttpError;
+use crate::responses::{HttpError, redact_stream};
 use wasmboot_config::diagnostics::BoxError;
 use wasmboot_core::context::{Call, CallLocal, Caller, Failure};
 use wasmboot_sandbox::Values;
@@ -142,14 +142,14 @@ impl HandlerCall {
             CallProgress::Responded(response) => {
                 let ending = StreamEnd::new(this, request, function);
                 request.exchange.spawn(async move { ending.finish(call.await) });
-                return Ok(CallOutcome::Streaming(response));
+                return Ok(CallOutcome::Streaming(redact_stream(&request.caller, response)));
             }
         };
         let mut state = this.state();
         if let Some(response) = state.take_response() {
             drop(state);
             StreamEnd::new(this, request, function).finish(outcome);
-            return Ok(CallOutcome::Streaming(response));
+            return Ok(CallOutcome::Streaming(redact_stream(&request.caller, response)));
         }
         state.stream = Streaming::Impossible;
         if let Some(error) = state.forced_error.take() {

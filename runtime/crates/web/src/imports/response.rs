@@ -140,8 +140,9 @@ async fn buffer_body(import: &ImportCall<'_>) -> ImportResult<Bytes> {
     }
 }
 
+/// The body redacts its chunks as they are sent, since a message may be split among them.
 async fn write(import: &ImportCall<'_>) -> ImportResult<()> {
-    let chunk = Redactor::apply(&import.caller, import.bytes_argument(), Redactor::redact_chunk);
+    let chunk = import.bytes_argument();
     Ok(import.handler()?.write(chunk, "application/octet-stream").await?)
 }
 

@@ -8,6 +8,7 @@ mod page;
 mod redaction;
 mod returns;
 mod status;
+mod stream_redaction;
 mod templates;
 mod writing;
 
@@ -20,6 +21,7 @@ pub(crate) use json::to_json;
 pub use page::Page;
 pub(crate) use redaction::Redactor;
 pub(crate) use returns::Returns;
+pub(crate) use stream_redaction::redact_stream;
 pub use templates::VIEW_JOB;
 pub(crate) use writing::{content_type, write};
 

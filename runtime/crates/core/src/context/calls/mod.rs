@@ -33,6 +33,7 @@ mod transaction;
 
 pub use call::{Call, CallFuture, Interceptor};
 pub use caller::Caller;
+pub use confidential::ConfidentialTexts;
 pub(super) use deadline::until_lazy;
 pub use deadline::{deadline_after, until};
 pub use failure::{Failure, FailureKind};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{CallingTenant, TenantShares};
 use crate::context::instances::Slot;
-use crate::context::{Access, Bean, Call, Caller, Failure, FailureKind, Locale, until};
+use crate::context::{Access, Bean, Call, Caller, Failure, FailureKind, Identity, Locale, until};
 use crate::plan::why_tenants_cannot_call;
 use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::{BoxFuture, ResourceProxy, Values};
@@ -107,6 +107,7 @@ async fn run_host_task<T: Send + 'static>(
     let host_caller = Caller::on_behalf_of(None, locale.filter(|locale| locale.len() <= MAX_LOCALE_LENGTH))
         .with(CallingTenant::new(tenant, vec![call_charge, memory_charge]));
 
+    let host_identity = host_caller.get_shared::<Identity>();
     let name = tenant.account.name.clone();
     let running = async {
         let permit = share.admission.clone().acquire_owned().await;
@@ -121,7 +122,12 @@ async fn run_host_task<T: Send + 'static>(
     let deadline = tenant_caller
         .deadline()
         .or_else(|| tenant.limits.call_deadline().map(Into::into));
-    match until(deadline, running).await {
+    let outcome = until(deadline, running).await;
+    // The result may quote the host's database, and the tenant may pass it on to its client.
+    if let Some(identity) = &host_identity {
+        tenant_caller.adopt_confidential(identity);
+    }
+    match outcome {
         Some(Some(outcome)) => outcome.map_err(|failure| failure.redacted(bean)),
         Some(None) => Err(Failure::failed(bean, "the host has ended the call")),
         None => {

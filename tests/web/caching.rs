@@ -5,7 +5,7 @@ use std::thread;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use crate::support::{App, Cookies, Postgres, Response, Running, Server, assert_contains, send};
+use crate::support::{App, Cookies, Postgres, Response, Running, Server, assert_contains, output, send};
 
 crate::trials![
     a_result_is_keyed_by_what_the_call_read,
@@ -14,6 +14,9 @@ crate::trials![
     callers_with_the_same_role_share_a_result,
     an_eviction_removes_the_results_of_all_users,
     an_eviction_removes_the_results_of_all_spellings_of_a_uuid,
+    an_eviction_removes_the_results_of_all_spellings_of_a_text,
+    a_key_in_one_spelling_takes_one_entry,
+    an_eviction_that_misses_its_cache_stops_the_start,
     a_parameter_from_the_principal_counts_outside_the_key,
     concurrent_misses_of_two_users_load_separately,
     a_hit_changes_the_response_as_the_load_did,
@@ -223,6 +226,78 @@ fn an_eviction_removes_the_results_of_all_users() {
     assert_evicts_for_all(&server, &server);
 }
 
+fn by_user() -> App {
+    App::new(
+        "app.name = 'mirrors'\n[beans.cached]\nsource = 'mirror.wasm'\n\
+         functions.look-up-for = { route = 'GET /{id}/{user}', cache.key = 'user' }\n\
+         [beans.evictor]\nsource = 'mirror.wasm'\n\
+         functions.look-up-for = { route = 'DELETE /{id}/{user}', evict = [{ name = 'cached', key = 'user' }] }",
+    )
+}
+
+fn an_eviction_removes_the_results_of_all_spellings_of_a_text() -> Result<(), String> {
+    let app = by_user();
+    let redis = Server::redis()?;
+    let postgres = Postgres::new()?;
+    let on_postgres = vec![
+        ("APP_DATASOURCE_URL", postgres.url()),
+        ("APP_DATASOURCE_PASSWORD", Postgres::PASSWORD.to_owned()),
+    ];
+    let spellings = [
+        "zo%C3%AB@example.com",
+        "Zo%C3%AB@Example.com",
+        "ZO%C3%8B@EXAMPLE.COM%20",
+    ];
+    for variables in [Vec::new(), Vec::from(redis.variables()), on_postgres] {
+        let server = serve_on(&app, &variables, &[]);
+        let get = |spelling: &str| show(&server, &format!("/1/{spelling}"), "", ANONYMOUS);
+        let evict = |spelling: &str| send(server.address, &format!("DELETE /1/{spelling}"), &[], b"").unwrap();
+        let expected = |loads: usize| {
+            let names = ["zoë@example.com", "Zoë@Example.com", "ZOË@EXAMPLE.COM "];
+            std::array::from_fn::<_, 3, _>(|index| format!("{} {}", loads + index + 1, names[index]))
+        };
+        for (round, evicted) in spellings.into_iter().chain(["Zoe@example.com"]).enumerate() {
+            assert_eq!(spellings.map(get), expected(3 * round));
+            evict("bob@example.com");
+            assert_eq!(spellings.map(get), expected(3 * round));
+            evict(evicted);
+        }
+        assert_eq!(spellings.map(get), expected(12));
+    }
+    Ok(())
+}
+
+fn a_key_in_one_spelling_takes_one_entry() {
+    let app = by_user();
+    let server = app.serve_with(&["--beans.cached.functions.look-up-for.cache.max-entries=2"]);
+    let get = |name: &str| show(&server, &format!("/1/{name}"), "", ANONYMOUS);
+    assert_eq!(
+        ["Ada", "Bob", "Ada", "Bob"].map(get),
+        ["1 Ada", "2 Bob", "1 Ada", "2 Bob"]
+    );
+}
+
+fn an_eviction_that_misses_its_cache_stops_the_start() {
+    let app = by_user();
+    let check = |name: &str, more: &str| {
+        let settings =
+            format!("beans.evictor.functions.look-up-for.evict = '{name}'\n[beans.cached.functions]\n{more}");
+        app.write("application.toml", settings);
+        let (code, _, problems) = output(&mut app.command(&["check"]));
+        assert_contains(&problems, "[no-such-cache]");
+        (code, problems)
+    };
+    assert_contains(&check("cachd", "").1, "did you mean `cached`?");
+    assert_contains(
+        &check("users", "").1,
+        "nothing evicts the results of `look-up-for` of `cached`",
+    );
+    assert_eq!([check("cachd", "").0, check("users", "").0], [1, 1]);
+    // The first is turned off, and the second may belong to another profile.
+    assert_eq!(check("cached", "look-up-for.cache.enabled = false").0, 0);
+    assert_eq!(check("users", "look-up-for.cache.ttl = '1m'").0, 0);
+}
+
 fn an_eviction_removes_the_results_of_all_spellings_of_a_uuid() -> Result<(), String> {
     const CANONICAL: &str = "aaaaaaaa-0000-4000-8000-00000000000f";
     let spellings = [
@@ -230,12 +305,7 @@ fn an_eviction_removes_the_results_of_all_spellings_of_a_uuid() -> Result<(), St
         CANONICAL.to_uppercase(),
         CANONICAL.replace('-', ""),
     ];
-    let app = App::new(
-        "app.name = 'mirrors'\n[beans.cached]\nsource = 'mirror.wasm'\n\
-         functions.look-up-for = { route = 'GET /{id}/{user}', cache.key = 'user' }\n\
-         [beans.evictor]\nsource = 'mirror.wasm'\n\
-         functions.look-up-for = { route = 'DELETE /{id}/{user}', evict = [{ name = 'cached', key = 'user' }] }",
-    );
+    let app = by_user();
     let redis = Server::redis()?;
     for variables in [Vec::new(), Vec::from(redis.variables())] {
         let server = serve_on(&app, &variables, &[]);

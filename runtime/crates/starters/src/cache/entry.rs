@@ -3,6 +3,9 @@
 //! A result that depends on nothing but the key is stored under that key. Otherwise the key holds an `Index`, and each
 //! result is under a key that is derived from the index and the values of its inputs. So evicting the one key also
 //! invalidates the results of all users.
+//!
+//! Most keys are asked for in only one spelling. So an index without inputs holds its first result itself, which then takes
+//! one entry and one look-up.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,13 +18,49 @@ use super::recording::MAX_INPUTS;
 use super::stripe::derive_key;
 
 /// The version of this encoding. It is part of a function's key in Redis, so entries of another version are never read.
-pub(super) const FORMAT: u32 = 2;
+pub(super) const FORMAT: u32 = 3;
 
 // An entry's first byte is one of these tags.
 const RESULT: u8 = 0;
 /// The changes follow as one line of JSON, and then the values.
 const RESULT_WITH_CHANGES: u8 = 1;
 const INDEX: u8 = 2;
+/// The index's id follows, then the private part of its first result's key, and then that result's entry.
+const INDEX_WITH_RESULT: u8 = 3;
+
+struct IndexWithResult<'a> {
+    id: u64,
+    private: Hash,
+    result: &'a [u8],
+}
+
+impl<'a> IndexWithResult<'a> {
+    fn decode(entry: &'a [u8]) -> Option<Self> {
+        let (id, rest) = entry.strip_prefix(&[INDEX_WITH_RESULT])?.split_first_chunk()?;
+        let (private, result) = rest.split_first_chunk()?;
+        Some(Self {
+            id: u64::from_le_bytes(*id),
+            private: Hash::from_bytes(*private),
+            result,
+        })
+    }
+}
+
+/// Returns a new index that holds the result of the calls with this private part.
+pub(super) fn index_with_result(private: Hash, result: &[u8]) -> Arc<[u8]> {
+    let id = fastrand::u64(..).to_le_bytes();
+    [&[INDEX_WITH_RESULT], &id[..], private.as_bytes(), result]
+        .concat()
+        .into()
+}
+
+/// Whether an entry that is directly under a base key holds the result of the calls with this private part.
+pub(super) fn has_result_for(entry: &[u8], private: Option<Hash>) -> bool {
+    match IndexWithResult::decode(entry) {
+        Some(index) => private == Some(index.private),
+        None => private.is_none() && !entry.starts_with(&[INDEX]),
+    }
+}
 
 pub(super) struct CachedResult<'a> {
     /// The imports with which the load changed the response.
@@ -52,6 +91,7 @@ impl<'a> CachedResult<'a> {
     }
 
     pub fn decode(entry: &'a [u8]) -> Option<Self> {
+        let entry = IndexWithResult::decode(entry).map_or(entry, |index| index.result);
         match entry.split_first()? {
             (&RESULT, values) => Some(Self {
                 changes: Vec::new(),
@@ -118,6 +158,10 @@ impl Index {
     }
 
     pub fn decode(entry: &[u8]) -> Option<Self> {
+        if let Some(IndexWithResult { id, .. }) = IndexWithResult::decode(entry) {
+            let inputs = BTreeSet::new();
+            return Some(Self { id, inputs });
+        }
         serde_json::from_slice(entry.strip_prefix(&[INDEX])?).ok()
     }
 }

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use blake3::Hash;
 use tokio::time::Instant;
 
-use super::entry::{CachedResult, Index};
+use super::entry::{CachedResult, Index, has_result_for, index_with_result};
 use super::eviction_log::{EvictionLog, bucket_of};
 use super::imports::ImportSignatures;
 use super::inputs::{Input, Replayer};
@@ -45,10 +45,9 @@ struct CallKey {
 }
 
 impl CallKey {
-    /// A result that is directly under the base key belongs to the calls without a private part, such as those with a
-    /// UUID's canonical spelling.
-    fn may_use(self, result_key: Hash) -> bool {
-        self.private.is_none() || result_key != self.base
+    /// Whether the entry at `result_key` is this call's result. A derived key has the private part in it, and a base key not.
+    fn may_use(self, result_key: Hash, entry: &[u8]) -> bool {
+        result_key != self.base || has_result_for(entry, self.private)
     }
 }
 
@@ -121,9 +120,11 @@ impl CacheInterceptor {
     /// Looks the key up, and follows the index if there is one.
     async fn look_up(&self, key: CallKey, replayer: Replayer<'_>) -> Lookup {
         let lookup = self.store.get(key.base).await;
-        let Some(index) = lookup.entry.as_deref().and_then(Index::decode) else {
-            let entry = lookup.entry.filter(|_| key.may_use(lookup.key));
-            return Lookup { entry, ..lookup };
+        let Some(entry) = lookup.entry.as_deref().filter(|entry| !key.may_use(lookup.key, entry)) else {
+            return lookup;
+        };
+        let Some(index) = Index::decode(entry) else {
+            return Lookup { entry: None, ..lookup };
         };
         match index
             .result_key(&key.base, key.private, &BTreeMap::new(), replayer)
@@ -196,6 +197,11 @@ impl CacheInterceptor {
         // A stored index is never written back, because an eviction may have removed it in the meantime.
         let index = match stored.as_deref().and_then(Index::decode) {
             Some(index) if index.covers(inputs) => index,
+            None if inputs.is_empty()
+                && let Some(private) = key.private =>
+            {
+                return Some(vec![(key.base, index_with_result(private, &result))]);
+            }
             previous => {
                 let index = Index::new(inputs, previous);
                 entries.push((key.base, index.encode()?));
@@ -247,7 +253,7 @@ impl CacheInterceptor {
             let (load, permit) = self.join_or_start_load(load_key, &call.bean, &call.caller).await;
             let lookup = match load.result.get() {
                 // With Redis, only the server knows whether another replica has made the load stale.
-                Some(result) if self.store.redis.is_none() && key.may_use(load_key) => Lookup {
+                Some(result) if self.store.redis.is_none() && key.may_use(load_key, result) => Lookup {
                     key: load_key,
                     entry: Some(result.clone()),
                     clock: None,

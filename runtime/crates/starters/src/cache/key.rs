@@ -3,9 +3,11 @@
 use std::{fmt, io};
 
 use blake3::{Hash, Hasher};
-use serde::Serialize;
+use serde::ser::{SerializeSeq, Serializer};
+use serde_json::ser::{CharEscape, CompactFormatter, Formatter};
 
 use super::settings::{CacheFunction, EvictSettings};
+use super::spelling::common_form;
 use wasmboot_config::diagnostics::Problem;
 use wasmboot_config::environment::Located;
 use wasmboot_core::context::{Access, Call, Locale};
@@ -24,8 +26,8 @@ pub(super) struct KeyGenerator {
 /// The key that an eviction names.
 pub(super) struct BaseKey {
     pub hash: Hash,
-    /// Whether an argument has a UUID in another spelling than the one that is hashed.
-    is_normalized: bool,
+    /// Whether it has text in it, and so stands for other spellings too.
+    has_text: bool,
 }
 
 enum Part {
@@ -89,54 +91,57 @@ impl KeyGenerator {
         parts.map(|parts| Self::new(function, Some(parts))).transpose()
     }
 
-    /// Hashes the parts as JSON, so that integers of different widths give the same key. So do all spellings of a UUID.
+    /// Hashes the parts as JSON, so that integers of different widths give the same key. So do all spellings of a text.
     pub fn generate(&self, call: &Call) -> BaseKey {
         let mut hasher = Hasher::new();
-        let mut is_normalized = false;
+        let mut has_text = false;
+        let formatter = CommonForms {
+            has_text: &mut has_text,
+        };
+        self.write_parts(call, &mut hasher, formatter);
+        BaseKey {
+            hash: hasher.finalize(),
+            has_text,
+        }
+    }
+
+    /// Writes the parts as one JSON array.
+    fn write_parts(&self, call: &Call, hasher: &mut Hasher, formatter: impl Formatter) {
+        let mut serializer = serde_json::Serializer::with_formatter(hasher, formatter);
+        let Ok(mut array) = serializer.serialize_seq(None) else {
+            return;
+        };
         let arguments = call.arguments.view(&self.parameters);
         for part in &self.parts {
-            match part {
-                Part::Argument(selector) => {
-                    let formatter = UuidNormalizer {
-                        has_changed: &mut is_normalized,
-                    };
-                    let mut serializer = serde_json::Serializer::with_formatter(&mut hasher, formatter);
-                    _ = selector.get_exactly(arguments).serialize(&mut serializer);
-                    hasher.update(b"\n");
-                }
+            _ = match part {
+                Part::Argument(selector) => array.serialize_element(&selector.get_exactly(arguments)),
                 Part::Principal => {
                     call.caller.record_access(&Access::Principal);
-                    hash_line(&mut hasher, &call.caller.principal().map(|principal| &principal.name));
+                    array.serialize_element(&call.caller.principal().map(|principal| &principal.name))
                 }
                 Part::Locale => {
                     call.caller.record_access(&Access::Locale);
-                    hash_line(&mut hasher, &call.caller.get::<Locale>().map(|locale| &*locale.0));
+                    array.serialize_element(&call.caller.get::<Locale>().map(|locale| &*locale.0))
                 }
-            }
-        }
-        BaseKey {
-            hash: hasher.finalize(),
-            is_normalized,
+            };
         }
     }
 
     /// Hashes what separates results whatever the configured key says: who is calling, which instance is called, and
-    /// how a UUID is spelt. An eviction does not need to know it.
+    /// how the key is spelt. An eviction does not need to know it.
     pub fn private_part(&self, call: &Call, base: &BaseKey) -> Option<Hash> {
-        if self.private_parameters.is_empty() && !self.is_per_instance && !base.is_normalized {
+        if self.private_parameters.is_empty() && !self.is_per_instance && !base.has_text {
             return None;
         }
         let mut hasher = Hasher::new();
         let arguments = call.arguments.view(&self.parameters);
         for selector in &self.private_parameters {
-            hash_line(&mut hasher, &selector.get_exactly(arguments));
+            _ = serde_json::to_writer(&mut hasher, &selector.get_exactly(arguments));
+            hasher.update(b"\n");
         }
-        for part in self.parts.iter().filter(|_| base.is_normalized) {
-            if let Part::Argument(selector) = part {
-                hash_line(&mut hasher, &selector.get_exactly(arguments));
-            }
-        }
-        hasher.update(&call.instance_id().unwrap_or_default().to_le_bytes());
+        self.write_parts(call, &mut hasher, CompactFormatter);
+        let instance = call.instance_id().filter(|_| self.is_per_instance);
+        hasher.update(&instance.unwrap_or_default().to_le_bytes());
         Some(hasher.finalize())
     }
 
@@ -151,36 +156,23 @@ impl KeyGenerator {
     }
 }
 
-fn hash_line(hasher: &mut Hasher, value: &impl Serialize) {
-    _ = serde_json::to_writer(&mut *hasher, value);
-    hasher.update(b"\n");
+/// Writes each string in the form that all its spellings have.
+struct CommonForms<'a> {
+    has_text: &'a mut bool,
 }
 
-/// Writes each string that a database would read as a UUID in the canonical spelling.
-struct UuidNormalizer<'a> {
-    has_changed: &'a mut bool,
-}
+impl Formatter for CommonForms<'_> {
+    fn begin_string<W: ?Sized + io::Write>(&mut self, writer: &mut W) -> io::Result<()> {
+        *self.has_text = true;
+        writer.write_all(b"\"")
+    }
 
-impl serde_json::ser::Formatter for UuidNormalizer<'_> {
     fn write_string_fragment<W: ?Sized + io::Write>(&mut self, writer: &mut W, fragment: &str) -> io::Result<()> {
-        let Some(canonical) = canonical_uuid(fragment) else {
-            return writer.write_all(fragment.as_bytes());
-        };
-        *self.has_changed |= canonical != fragment.as_bytes();
-        writer.write_all(&canonical)
+        writer.write_all(common_form(fragment).as_bytes())
     }
-}
 
-/// Returns 8-4-4-4-12 digits in lower case. PostgreSQL also reads upper case, braces, and up to seven hyphens or none.
-fn canonical_uuid(text: &str) -> Option<[u8; 36]> {
-    if !(32..=41).contains(&text.len()) {
-        return None;
+    /// JSON escapes only punctuation and control characters, which that form leaves out.
+    fn write_char_escape<W: ?Sized + io::Write>(&mut self, _: &mut W, _: CharEscape) -> io::Result<()> {
+        Ok(())
     }
-    let in_braces = text.strip_prefix('{').and_then(|text| text.strip_suffix('}'));
-    let mut digits = in_braces.unwrap_or(text).bytes().filter(|byte| *byte != b'-');
-    let mut canonical = *b"00000000-0000-0000-0000-000000000000";
-    for digit in canonical.iter_mut().filter(|byte| **byte != b'-') {
-        *digit = digits.next().filter(u8::is_ascii_hexdigit)?.to_ascii_lowercase();
-    }
-    digits.next().is_none().then_some(canonical)
 }

@@ -10,6 +10,7 @@
 mod deployment;
 mod entry;
 mod eviction;
+mod eviction_check;
 mod eviction_log;
 mod imports;
 mod inputs;
@@ -20,6 +21,7 @@ mod recording;
 mod redis;
 mod registry;
 mod settings;
+mod spelling;
 mod store;
 mod stripe;
 
@@ -101,13 +103,7 @@ impl Starter for CacheStarter {
             }
         }
         if is_last {
-            for function in context.beans().flat_map(CacheFunction::of_bean) {
-                for evict in &function.settings.evict {
-                    if let Err(problem) = self.registry.check_eviction(function, &evict.0) {
-                        plan.problems.push(problem.at(&evict.place));
-                    }
-                }
-            }
+            eviction_check::check_all(context, &self.registry, plan.problems);
         }
     }
 

@@ -8,10 +8,7 @@ use blake3::Hash;
 use parking_lot::Mutex;
 
 use super::interceptor::CacheInterceptor;
-use super::key::KeyGenerator;
 use super::memory::MemoryEviction;
-use super::settings::{CacheFunction, EvictSettings};
-use wasmboot_config::diagnostics::{Problem, nearest};
 use wasmboot_core::context::{Measure, Meter, Reading};
 
 const GETS: Meter = Meter::new(
@@ -77,33 +74,7 @@ impl CacheRegistry {
         }
     }
 
-    /// Reports an eviction that could never find its result, which would then stay stale. All caches must be registered.
-    pub fn check_eviction(&self, function: CacheFunction<'_>, settings: &EvictSettings) -> Result<(), Problem> {
-        let key = KeyGenerator::for_eviction(function, settings)?;
-        let name = &settings.name;
-        let functions = self.0.lock();
-        let sharing: Vec<_> = functions.iter().filter(|cached| cached.cache_name == *name).collect();
-        if sharing.is_empty() {
-            let fix = match nearest(name, functions.iter().map(|cached| cached.cache_name.as_str())) {
-                Some(near) => format!("did you mean `{near}`?"),
-                None => "give a function `cache.name`, which is otherwise its bean's name".to_owned(),
-            };
-            let message = format!("{function} evicts from `{name}`, and there is no such cache");
-            return Err(Problem::warning("no-such-cache", message).fix(fix));
-        }
-
-        let Some(key) = key else { return Ok(()) };
-        let evicted_by = key.key_type();
-        for cached in sharing {
-            let cached_by = cached.key.key_type();
-            if cached_by != evicted_by {
-                let other = &cached.function;
-                let message =
-                    format!("{function} evicts by the key {evicted_by}, and {other} is cached by {cached_by}");
-                return Err(Problem::error("type-mismatch", message)
-                    .fix("give both the same kind of `key`, give the caches different names, or evict without a key"));
-            }
-        }
-        Ok(())
+    pub fn functions(&self) -> Vec<Arc<CacheInterceptor>> {
+        self.0.lock().clone()
     }
 }

@@ -81,6 +81,11 @@ impl CacheFunctionSettings {
         self.cache.as_ref().filter(|cache| cache.0.enabled)
     }
 
+    /// The cache's settings, even if it is turned off.
+    pub(super) fn declared_cache(&self) -> Option<&CacheSettings> {
+        self.cache.as_ref().map(|cache| &cache.0)
+    }
+
     /// The names of the parameters that come from the principal, a header or a cookie.
     pub(super) fn identifying_parameters(&self) -> impl Iterator<Item = &str> {
         self.params.iter().filter_map(|(name, source)| {

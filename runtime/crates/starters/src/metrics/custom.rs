@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 use indexmap::IndexMap;
 use parking_lot::Mutex;
 
-use super::timer::Timer;
+use super::timer::Histogram;
 use wasmboot_config::policy::{Charge, QuotaExceeded};
 use wasmboot_core::context::{Bean, HostCall, Measure, Meter, Reading};
 use wasmboot_sandbox::ValueRef;
@@ -52,7 +52,7 @@ struct BeanUsage {
 enum Series {
     Counter(f64),
     Gauge(f64),
-    Timer(Timer),
+    Timer(Box<Histogram>),
 }
 
 /// One call of the interface.
@@ -132,7 +132,7 @@ impl CustomMetrics {
                 let (unit, measure) = match series {
                     Series::Counter(count) => ("", Measure::Counter(*count)),
                     Series::Gauge(value) => ("", Measure::Gauge(*value)),
-                    Series::Timer(timer) => ("seconds", timer.read()),
+                    Series::Timer(timer) => ("seconds", Histogram::sum([&**timer])),
                 };
                 let meter = Meter {
                     name: name.clone().into(),
@@ -233,7 +233,7 @@ impl State {
         let series = metric.series.entry(tags).or_insert_with(|| match function {
             "count" => Series::Counter(0.0),
             "gauge" => Series::Gauge(0.0),
-            _ => Series::Timer(Timer::default()),
+            _ => Series::Timer(Box::default()),
         });
         match series {
             Series::Counter(count) => *count += value,

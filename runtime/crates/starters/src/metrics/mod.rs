@@ -6,6 +6,7 @@
 mod calls;
 mod custom;
 mod exposition;
+mod per_thread;
 mod readings;
 mod requests;
 mod timer;

@@ -1,13 +1,13 @@
 //! Times HTTP requests, by method, route and status. No tag comes from a client, which could create any number of series.
 
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Instant;
 
 use http::{Method, StatusCode};
-use indexmap::IndexMap;
 use parking_lot::Mutex;
 
-use super::timer::Timer;
+use super::per_thread::PerThread;
+use super::timer::Histogram;
 use wasmboot_core::context::{Meter, Reading};
 
 const REQUESTS: Meter = Meter::new("http.server.requests", "seconds", "The time until a response begins.");
@@ -15,14 +15,14 @@ const STANDARD_METHODS: [&str; 9] = [
     "GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS", "TRACE", "CONNECT",
 ];
 
+/// The series by their route. Beside a thread's own, only a scrape takes its lock.
 #[derive(Default)]
-pub(super) struct RequestTimers(Mutex<IndexMap<RequestTags, Arc<Timer>>>);
+pub(super) struct RequestTimers(PerThread<Mutex<HashMap<String, Vec<Series>>>>);
 
-#[derive(PartialEq, Eq, Hash)]
-struct RequestTags {
+struct Series {
     method: &'static str,
-    route: String,
     status: StatusCode,
+    histogram: Histogram,
 }
 
 /// Returns the name of a standard method, and `OTHER` for any that a client has made up.
@@ -51,24 +51,39 @@ impl RequestTimers {
             300..400 => "REDIRECTION",
             _ => "UNKNOWN",
         });
-        let tags = RequestTags {
-            method: method_name(method),
-            route: route.to_owned(),
+        let method = method_name(method);
+        let mut routes = self.0.local().lock();
+        let mut of_route = routes.get(route).into_iter().flatten();
+        if let Some(series) = of_route.find(|series| series.status == status && series.method == method) {
+            return series.histogram.record_since(started);
+        }
+        let histogram = Histogram::default();
+        histogram.record_since(started);
+        routes.entry(route.to_owned()).or_default().push(Series {
+            method,
             status,
-        };
-        let timer = self.0.lock().entry(tags).or_default().clone();
-        timer.record_since(started);
+            histogram,
+        });
     }
 
     pub fn measure(&self, readings: &mut Vec<Reading>) {
-        for (request, timer) in self.0.lock().iter() {
+        let mut by_tags: BTreeMap<_, Vec<Histogram>> = BTreeMap::new();
+        for routes in self.0.all() {
+            for (route, of_route) in routes.lock().iter() {
+                for series in of_route {
+                    let tags = (route.clone(), series.method, series.status);
+                    by_tags.entry(tags).or_default().push(series.histogram.snapshot());
+                }
+            }
+        }
+        for ((route, method, status), histograms) in &by_tags {
             let tags = [
-                ("method", request.method),
-                ("outcome", outcome_of(request.status)),
-                ("status", request.status.as_str()),
-                ("uri", &request.route),
+                ("method", *method),
+                ("outcome", outcome_of(*status)),
+                ("status", status.as_str()),
+                ("uri", route.as_str()),
             ];
-            readings.push(REQUESTS.reading(&tags, timer.read()));
+            readings.push(REQUESTS.reading(&tags, Histogram::sum(histograms)));
         }
     }
 }

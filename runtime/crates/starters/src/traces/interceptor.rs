@@ -16,11 +16,15 @@ pub(super) struct TracingInterceptor {
 impl Interceptor for TracingInterceptor {
     async fn intercept(&self, mut call: Call) -> Result<Reply, Failure> {
         let parent = call.caller.get::<Trace>();
+        // No span of this trace is exported, so the call needs no id of its own.
+        if let Some(parent) = parent.filter(|parent| !parent.is_sampled) {
+            return parent.clone().scope(call.proceed()).await;
+        }
         let name = || format!("{}.{}", self.bean, self.function);
         let mut span = self.tracer.start_span(parent, SpanKind::Internal, name);
-        span.set_string("wasmboot.bean", &self.bean)
-            .set_string("wasmboot.interface", call.interface())
-            .set_string("wasmboot.function", call.function());
+        span.set_name_attribute("wasmboot.bean", &self.bean)
+            .set_name_attribute("wasmboot.interface", call.interface())
+            .set_name_attribute("wasmboot.function", call.function());
         call.caller = span.attach_to(call.caller.clone());
 
         let outcome = span.trace.clone().scope(call.proceed()).await;

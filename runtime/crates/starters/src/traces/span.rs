@@ -23,7 +23,7 @@ const ERROR_TYPE: &str = "error.type";
 
 /// The service that starts spans. It exists only while tracing is on.
 ///
-/// Each traced call carries it, so that the work which the call leads to can add spans.
+/// Each call of a sampled trace carries it, so that the work which the call leads to can add spans.
 #[derive(Clone)]
 pub struct Tracer(Arc<TracerState>);
 
@@ -38,10 +38,14 @@ impl CallLocal for Tracer {}
 /// A span in progress, which is exported when it is dropped. Without a call of [`end`](Self::end) it counts as cancelled.
 pub struct Span {
     pub trace: Trace,
+    /// `None` if the trace is not sampled. Such a span touches nothing that threads share.
+    record: Option<Box<Record>>,
+}
+
+struct Record {
     tracer: Tracer,
     started: Instant,
-    /// `None` if the trace is not sampled.
-    record: Option<Box<otlp::Span>>,
+    span: otlp::Span,
 }
 
 pub(super) fn attribute(key: &str, value: Value) -> KeyValue {
@@ -93,7 +97,7 @@ impl Tracer {
             state: parent.and_then(|parent| parent.state.clone()),
         };
         let record = trace.is_sampled.then(|| {
-            Box::new(otlp::Span {
+            let span = otlp::Span {
                 trace_id: trace.id.to_be_bytes().into(),
                 span_id: trace.span.to_be_bytes().into(),
                 parent_span_id: parent
@@ -106,34 +110,39 @@ impl Tracer {
                 // `end` replaces it.
                 status: Some(error_status("it was cancelled".to_owned())),
                 ..otlp::Span::default()
+            };
+            Box::new(Record {
+                tracer: self.clone(),
+                started: Instant::now(),
+                span,
             })
         });
-        Span {
-            trace,
-            tracer: self.clone(),
-            started: Instant::now(),
-            record,
-        }
+        Span { trace, record }
     }
 }
 
 impl Span {
-    /// Starts a span for a request to another system, such as a database. Returns `None` unless the caller is traced.
+    /// Starts a span for a request to another system, such as a database. Returns `None` unless the caller is in a sampled trace.
     pub fn start_client(caller: &Caller, name: impl FnOnce() -> String) -> Option<Self> {
         let tracer = caller.get::<Tracer>()?;
         Some(tracer.start_span(caller.get(), SpanKind::Client, name))
     }
 
     /// Returns a caller whose calls have this span as their parent.
-    pub fn attach_to(&self, caller: Caller) -> Caller {
-        caller
-            .with(Arc::new(self.tracer.clone()))
-            .with(Arc::new(self.trace.clone()))
+    pub fn attach_to(&self, mut caller: Caller) -> Caller {
+        if let Some(record) = &self.record
+            && !caller
+                .get::<Tracer>()
+                .is_some_and(|known| Arc::ptr_eq(&known.0, &record.tracer.0))
+        {
+            caller = caller.with(Arc::new(record.tracer.clone()));
+        }
+        caller.with(Arc::new(self.trace.clone()))
     }
 
     pub fn rename(&mut self, name: String) {
         if let Some(record) = &mut self.record {
-            record.name = name;
+            record.span.name = name;
         }
     }
 
@@ -142,15 +151,26 @@ impl Span {
         if let Some(record) = &mut self.record
             && !value.is_empty()
         {
-            let value = Value::StringValue(self.tracer.mask_and_truncate(value));
-            record.attributes.push(attribute(key, value));
+            let value = Value::StringValue(record.tracer.mask_and_truncate(value));
+            record.span.attributes.push(attribute(key, value));
+        }
+        self
+    }
+
+    /// Like `set_string`, for a name from the manifest or from WIT. It holds no secret, and masking takes a shared lock.
+    pub(super) fn set_name_attribute(&mut self, key: &str, name: &str) -> &mut Self {
+        if let Some(record) = &mut self.record
+            && !name.is_empty()
+        {
+            let value = Value::StringValue(name[..name.floor_char_boundary(MAX_TEXT_BYTES)].to_owned());
+            record.span.attributes.push(attribute(key, value));
         }
         self
     }
 
     pub fn set_integer(&mut self, key: &str, value: i64) -> &mut Self {
         if let Some(record) = &mut self.record {
-            record.attributes.push(attribute(key, Value::IntValue(value)));
+            record.span.attributes.push(attribute(key, Value::IntValue(value)));
         }
         self
     }
@@ -163,22 +183,27 @@ impl Span {
     /// Ends the span, as failed if there is an error message.
     pub fn end(mut self, error: Option<String>) {
         if let Some(record) = &mut self.record {
-            record.status = error.map(|message| error_status(self.tracer.mask_and_truncate(&message)));
+            record.span.status = error.map(|message| error_status(record.tracer.mask_and_truncate(&message)));
         }
     }
 }
 
 impl Drop for Span {
     fn drop(&mut self) {
-        let Some(mut record) = self.record.take() else { return };
+        let Some(record) = self.record.take() else { return };
+        let Record {
+            tracer,
+            started,
+            mut span,
+        } = *record;
         // The semantic conventions require a type for every error, and define `_OTHER` as the fallback.
-        let has_error_type = || record.attributes.iter().any(|attribute| attribute.key == ERROR_TYPE);
-        if record.status.is_some() && !has_error_type() {
+        let has_error_type = || span.attributes.iter().any(|attribute| attribute.key == ERROR_TYPE);
+        if span.status.is_some() && !has_error_type() {
             let fallback = Value::StringValue("_OTHER".to_owned());
-            record.attributes.push(attribute(ERROR_TYPE, fallback));
+            span.attributes.push(attribute(ERROR_TYPE, fallback));
         }
-        record.name.truncate(record.name.floor_char_boundary(MAX_TEXT_BYTES));
-        record.end_time_unix_nano = record.start_time_unix_nano + self.started.elapsed().as_nanos() as u64;
-        self.tracer.0.exporter.enqueue(*record);
+        span.name.truncate(span.name.floor_char_boundary(MAX_TEXT_BYTES));
+        span.end_time_unix_nano = span.start_time_unix_nano + started.elapsed().as_nanos() as u64;
+        tracer.0.exporter.enqueue(span);
     }
 }

@@ -11,6 +11,7 @@ mod store;
 mod table;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 pub(crate) use middleware::SessionMiddleware;
@@ -74,10 +75,15 @@ impl Sessions {
         redis: Option<Arc<Redis>>,
         context: &Context,
     ) -> Self {
+        let scope = context.scope_end(SCOPE);
+        store
+            .ended
+            .has_beans
+            .fetch_or(scope.bean_count() > 0, Ordering::Relaxed);
         Self {
             store,
             redis,
-            scope: context.scope_end(SCOPE),
+            scope,
             timeout: nonzero(settings.timeout),
             max_count: settings.max.get() as usize,
         }

@@ -29,12 +29,16 @@ pub(crate) struct SessionStore {
 pub(super) struct EndedSessions {
     keys: Mutex<Vec<u64>>,
     pub notify: Notify,
+    /// Whether any site that has used the store has beans of that scope. Until then an eviction wakes no task.
+    pub has_beans: AtomicBool,
 }
 
 impl EndedSessions {
     pub fn push(&self, key: u64) {
-        self.keys.lock().push(key);
-        self.notify.notify_one();
+        if self.has_beans.load(Ordering::Relaxed) {
+            self.keys.lock().push(key);
+            self.notify.notify_one();
+        }
     }
 
     pub fn take_keys(&self) -> Vec<u64> {

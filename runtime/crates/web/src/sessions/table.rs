@@ -153,3 +153,53 @@ impl<K: Clone + Eq + Hash, V> EvictionTable<K, V> {
         Some((key, entry))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::hash::Hasher;
+
+    use super::*;
+
+    thread_local!(static KEY_USES: Cell<usize> = const { Cell::new(0) });
+
+    /// Counts how often it is hashed or copied.
+    #[derive(PartialEq, Eq)]
+    struct Key(usize);
+
+    impl Hash for Key {
+        fn hash<H: Hasher>(&self, hasher: &mut H) {
+            KEY_USES.set(KEY_USES.get() + 1);
+            self.0.hash(hasher);
+        }
+    }
+
+    impl Clone for Key {
+        fn clone(&self) -> Self {
+            KEY_USES.set(KEY_USES.get() + 1);
+            Self(self.0)
+        }
+    }
+
+    /// A search through the table that uses no key would escape the count, but would take a billion steps here.
+    #[test]
+    fn an_insertion_at_the_cap_takes_a_few_steps_however_large_the_table_is() {
+        for max in [100, 30_000] {
+            for priority in [Priority::New, Priority::LoggedIn(None), Priority::LoggedIn(Some(7))] {
+                let mut table = EvictionTable::default();
+                table.entries.reserve(8 * max);
+                let mut fill = |first: usize, evicts: bool| {
+                    KEY_USES.set(0);
+                    for key in first..first + max {
+                        assert_eq!(table.insert(Key(key), (), priority, max), evicts);
+                    }
+                    KEY_USES.get()
+                };
+                let below = fill(0, false);
+                let at_the_cap = fill(max, true);
+                assert!(at_the_cap <= 2 * below && below <= 3 * max, "{below} {at_the_cap}");
+                assert!(table.get(&Key(max - 1)).is_none() && table.get(&Key(max)).is_some());
+            }
+        }
+    }
+}

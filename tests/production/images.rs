@@ -13,6 +13,7 @@ crate::trials![
     the_executable_needs_nothing_else,
     the_image_runs_in_a_chroot_without_being_root,
     the_kubernetes_objects_fit_the_schema_and_the_application,
+    an_application_that_broadcasts_gets_one_replica,
 ];
 
 fn use_the_shop(mut command: Command) {
@@ -210,4 +211,15 @@ fn the_kubernetes_objects_fit_the_schema_and_the_application() -> Result<(), Str
     app.write("k8s.yaml", text.replace("livenessProbe", "livelyProbe"));
     assert!(!is_valid());
     Ok(())
+}
+
+/// With two, a broadcast would miss the other's clients.
+fn an_application_that_broadcasts_gets_one_replica() {
+    for (bean, replicas) in [("'controller.wasm'", 1), ("'handler.wasm'", 2)] {
+        let app = App::new(&format!("app.name = 'chat'\nbeans.web.source = {bean}"));
+        let redis = "--app.redis.url=redis://127.0.0.1:1";
+        succeed(&mut app.command(&["package", "--kubernetes", "-o", "k8s.yaml", redis]));
+        let text = fs::read_to_string(app.path("k8s.yaml")).unwrap();
+        assert_contains(&text, &format!("replicas: {replicas}"));
+    }
 }

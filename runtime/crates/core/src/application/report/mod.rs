@@ -35,7 +35,7 @@ pub struct Report {
     pub keeps_running: bool,
     #[serde(skip)]
     pub writes_files: bool,
-    /// Its replicas would share their data, their sessions and their caches.
+    /// Its replicas would share their data, their sessions and their caches, and no bean needs its clients to stay with one.
     #[serde(skip)]
     pub can_be_replicated: bool,
     #[serde(skip)]
@@ -105,7 +105,7 @@ impl Report {
 
         let description = context.describe();
         if description.has_shared_store {
-            self.can_be_replicated = description.unshared_state.is_empty();
+            self.can_be_replicated = description.unshared_state.is_empty() && description.replica_state.is_empty();
             self.local = replicas::local_state(context, &description);
         }
         let has_writable_folder = context

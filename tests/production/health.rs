@@ -1,13 +1,17 @@
 //! The health, its groups, and readiness over an application's life.
 
+use std::io::{Read, Write};
+
 use rustix::process::Signal;
 use serde_json::json;
 
 use super::{json, management_address, ready};
-use crate::support::{App, Running, assert_contains, eventually, get, output};
+use crate::support::{App, PendingRequest, Running, assert_contains, connect, eventually, get, output};
 
 crate::trials![
     a_beans_health_check_is_a_health_component,
+    a_busy_bean_keeps_the_health_that_it_had,
+    probes_wait_for_no_filter_and_no_authenticator,
     groups_choose_their_components,
     readiness_waits_for_the_runners_and_turns_off_before_a_drain,
 ];
@@ -44,6 +48,63 @@ fn a_beans_health_check_is_a_health_component() {
     }
     assert_eq!(after("fine").0, 200);
     assert_contains(&server.stop(), "The health of pulse is UP again");
+}
+
+fn a_busy_bean_keeps_the_health_that_it_had() {
+    let app = App::new(VITALS);
+    let pulse = |server: &Running| json(server.address, "/actuator/health/pulse");
+    // The check waits in the first, and is turned away in the second.
+    for queue in [100, 0] {
+        let server = ready(app.serve_with(&[&format!("--beans.pulse.limits.queue={queue}")]));
+        for (how, status) in [("fine", "UP"), ("ill", "DOWN")] {
+            get(server.address, &format!("/feel/{how}"));
+            assert_eq!(pulse(&server)["status"], status);
+            let pending = PendingRequest::start(server.address, "POST /hold");
+            let busy = pulse(&server);
+            assert_eq!(
+                (&busy["status"], &busy["details"]["busy"]),
+                (&json!(status), &json!(true))
+            );
+            assert_eq!(pending.finish().status, 200);
+            eventually("the check has run", || pulse(&server)["details"]["busy"].is_null());
+        }
+    }
+}
+
+fn probes_wait_for_no_filter_and_no_authenticator() {
+    let probes = |server: &Running| {
+        ["/liveness", "/readiness", ""].map(|group| get(server.address, &format!("/actuator/health{group}")).0)
+    };
+    let singleton =
+        "role = 'infrastructure'\nscope = 'singleton'\nlimits.queue = 0\n[server.limits]\nqueue-timeout = '100ms'";
+    let app = App::new(&format!(
+        "[beans.web]\nsource = 'handler.wasm'\n[beans.guard]\nsource = 'filter+filter.wasm'\n{singleton}"
+    ));
+    let server = ready(app.serve());
+    let pending = PendingRequest::start(server.address, "POST /wait");
+    assert_eq!(probes(&server), [200, 200, 503]);
+    assert_eq!(pending.finish().status, 200);
+
+    let app = App::new(&format!(
+        "[beans.doorman]\nsource = 'doorman+authenticator.wasm'\n\
+         allow = {{ passwords = true, tokens = true, datasources = ['default'] }}\n{singleton}"
+    ));
+    let users = "create table users (name text primary key, hash text); insert into users values ('ada', '')";
+    app.write("migrations/V1__users.sql", users);
+    let server = ready(app.serve());
+    // This stream keeps the authenticator's instance busy from its first byte on.
+    let mut stream = connect(server.address).unwrap();
+    stream
+        .write_all(b"POST /names/ada?how=prompt HTTP/1.1\r\nhost: test\r\n\r\n")
+        .unwrap();
+    stream.read_exact(&mut [0]).unwrap();
+    assert_eq!(probes(&server), [200, 200, 503]);
+
+    app.write(
+        "application.toml",
+        "app.security.paths = [{ path = '/**', roles = ['*'] }]",
+    );
+    assert_eq!(probes(&app.serve()), [401; 3]);
 }
 
 fn groups_choose_their_components() {

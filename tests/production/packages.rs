@@ -1,14 +1,15 @@
 //! `wasmboot package`, and the commands on what it writes.
 
 use std::fs;
-use std::io::{Cursor, Write};
 use std::process::Command;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::{package_the_shop, succeed};
-use crate::support::{App, Postgres, Running, WASMBOOT, assert_contains, copy_folder, get, guests, output, repository};
+use crate::support::{
+    App, Postgres, Running, WASMBOOT, assert_contains, copy_folder, get, guests, output, repository, seal,
+};
 
 crate::trials![
     a_package_has_what_the_application_reads_and_nothing_else,
@@ -231,27 +232,6 @@ fn every_command_takes_a_package_and_external_configuration_overrides_it() {
 fn sealed(format: u32, entry: &str) -> Vec<u8> {
     let index = br#"{"name":"a","manifest":"files/app.toml","sources":{}}"#;
     seal(format, &[("package.json", index), (entry, b"app.name = 'by-hand'")])
-}
-
-fn seal(format: u32, entries: &[(&str, &[u8])]) -> Vec<u8> {
-    let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
-    for (name, bytes) in entries {
-        zip.start_file(*name, zip::write::SimpleFileOptions::default()).unwrap();
-        zip.write_all(bytes).unwrap();
-    }
-    zip.set_comment(" ".repeat(103)).unwrap();
-    let bytes = zip.finish().unwrap().into_inner();
-    let bytes = &bytes[..bytes.len() - 103];
-    [
-        bytes,
-        format!(
-            "wasmboot-package {format:04} {:016} {}",
-            bytes.len(),
-            blake3::hash(bytes)
-        )
-        .as_bytes(),
-    ]
-    .concat()
 }
 
 fn a_damaged_package_is_refused_by_name() {

@@ -4,11 +4,14 @@ use jsonwebtoken::{EncodingKey, Header};
 use serde_json::json;
 
 use super::{SECRET, app, ask, basic, doorman, serve_on, users, who};
-use crate::support::{Postgres, Running, Server, assert_contains, eventually, output};
+use crate::support::{App, Postgres, Running, Server, assert_contains, copy_folder, eventually, output, seal};
 
 crate::trials![
     replicas_on_postgres_accept_each_others_tokens,
     a_database_without_a_password_holds_nothing_that_can_sign,
+    a_database_without_a_password_leaves_the_secret_to_redis,
+    a_tenants_database_holds_only_a_fingerprint_of_its_secret,
+    replicas_of_format_1_start_with_secrets_of_their_own,
     replicas_accept_each_others_tokens_after_redis_loses_its_data,
     replicas_on_redis_count_wrong_passwords_together
 ];
@@ -83,6 +86,89 @@ fn a_database_without_a_password_holds_nothing_that_can_sign() -> Result<(), Str
     assert_eq!(who(&with_the_setting, "/", &token_from(&first)), "ada");
     apps[1].write("data/jwt-secret", secret);
     assert_eq!(who(&apps[1].serve_with(&[&url]), "/", &token_from(&first)), "ada");
+    Ok(())
+}
+
+fn a_database_without_a_password_leaves_the_secret_to_redis() -> Result<(), String> {
+    let postgres = Postgres::without_password()?;
+    let redis = Server::redis()?;
+    let url = format!("--app.datasource.url={}", postgres.url());
+    let apps = [doorman(ADA), doorman(ADA)];
+    let [first, second] = apps.each_ref().map(|app| serve_on(&redis, app, &[&url]));
+    assert_eq!(who(&second, "/", &token_from(&first)), "ada");
+    assert_eq!(who(&first, "/", &token_from(&second)), "ada");
+
+    assert_eq!(redis.redis_cli(&["exists", "application:jwt-seed"]).trim(), "1");
+    assert_eq!(postgres.psql("select to_regclass('wasmboot_jwt_seeds') is null"), "t");
+    assert!(apps.iter().all(|app| !app.path("data/jwt-secret").exists()));
+    Ok(())
+}
+
+/// A seed would be mixed with the host's password, which the tenant could then guess from its own tokens.
+fn a_tenants_database_holds_only_a_fingerprint_of_its_secret() -> Result<(), String> {
+    let postgres = Postgres::new()?;
+    let manifest = format!(
+        "[tenants]\ndir = 'tenants'\nroute = 'path'\nallow.passwords = true\n\
+         limits = {{ start-time = '10m', compile-time = '10m' }}\n\
+         datasources.default = {{ url = '{}', password = '{}' }}",
+        postgres.url(),
+        Postgres::PASSWORD
+    );
+    let hosts = [App::new(&manifest), App::new(&manifest)];
+    for host in &hosts {
+        copy_folder(doorman(ADA).folder(), &host.path("tenants/acme"));
+    }
+    let first = hosts[0].serve();
+    let token = ask(&first, "POST /acme/tokens", &[&basic("ada:lovelace")]).text();
+    let token = format!("authorization: Bearer {token}");
+    assert_eq!(who(&first, "/acme/", &token), "ada");
+
+    let file = "data/tenants/acme/databases/jwt-secret";
+    let secret = std::fs::read_to_string(hosts[0].path(file)).unwrap();
+    assert_eq!(who(&first, "/acme/", &signed_with(&secret)), "ada");
+    assert_contains(
+        &postgres.psql("select application from wasmboot_jwt_seeds"),
+        " fingerprint",
+    );
+    let stored = postgres.psql("select seed from wasmboot_jwt_seeds");
+    assert_eq!(who(&first, "/acme/", &signed_with(&stored)), "401");
+
+    let mut second = hosts[1].serve();
+    assert_eq!(who(&second, "/acme/", &token), "503");
+    second.wait_for("with another file `jwt-secret`");
+    second.stop();
+    hosts[1].write(file, secret);
+    assert_eq!(who(&hosts[1].serve(), "/acme/", &token), "ada");
+    Ok(())
+}
+
+fn replicas_of_format_1_start_with_secrets_of_their_own() -> Result<(), String> {
+    let postgres = Postgres::without_password()?;
+    let url = format!("--app.datasource.url={}", postgres.url());
+    let app = doorman(ADA);
+    let files = [
+        "app.toml",
+        "doorman+authenticator.wasm",
+        "clerk.wasm",
+        "controller.wasm",
+        "migrations/V1__users.sql",
+    ];
+    let files = files.map(|file| (format!("files/{file}"), std::fs::read(app.path(file)).unwrap()));
+    let mut entries = vec![(
+        "package.json",
+        &br#"{"name":"a","manifest":"files/app.toml","sources":{}}"#[..],
+    )];
+    entries.extend(files.iter().map(|(name, bytes)| (name.as_str(), bytes.as_slice())));
+
+    let sites = [App::new(""), App::new("")];
+    let [first, second] = sites.each_ref().map(|site| {
+        site.write("old.wapp", seal(1, &entries));
+        site.serve_with(&["old.wapp", &url])
+    });
+    assert!(!first.log.contains("readable-secret"), "{}", first.log);
+    assert_contains(&second.log, "warning[readable-secret]");
+    assert_eq!(who(&second, "/", &token_from(&second)), "ada");
+    assert_eq!(who(&first, "/", &token_from(&second)), "401");
     Ok(())
 }
 

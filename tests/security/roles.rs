@@ -117,7 +117,8 @@ fn roles_are_checked_wherever_a_function_is_called_from() {
 
 fn a_rule_for_a_mounts_root_applies_with_and_without_a_slash() {
     let app = App::new(
-        "[beans.web]\nsource = 'handler.wasm'\nmount = '/console'\n[[app.security.paths]]\nroles = ['admin']\npath = '${guarded.path}'",
+        "[beans.web]\nsource = 'handler.wasm'\nmount = '/console'\n[[app.security.paths]]\nroles = ['admin']\npath = '${guarded.path}'\n\
+         [[app.security.paths]]\nroles = []\npath = '/console/**'",
     );
     for rule in ["/console", "/console/", "/console/*"] {
         let server = app.serve_with(&[&format!("--guarded.path={rule}")]);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::{Endpoint, ManagementSettings};
 use wasmboot_config::diagnostics::{Problem, Problems, nearest, quoted_list};
 use wasmboot_config::environment::Located;
+use wasmboot_config::files::format_1;
 
 /// These reveal nothing of the application's configuration, and change nothing.
 const HARMLESS: [&str; 4] = ["health", "info", "metrics", "prometheus"];
@@ -40,17 +41,24 @@ fn is_listed(endpoint: &str, list: &[Located<String>]) -> bool {
     list.iter().any(|written| is_name_of(written, endpoint))
 }
 
-fn check_names(list: &[Located<String>], known: &[&'static str], problems: &mut Problems) {
+/// A name that is nearly one of `guarded` is an error.
+fn check_names(list: &[Located<String>], known: &[&'static str], guarded: &[&str], problems: &mut Problems) {
     for written in list {
         if known.iter().any(|endpoint| is_name_of(written, endpoint)) {
             continue;
         }
-        let fix = match nearest(written, known.iter().copied()) {
+        let similar = nearest(written, known.iter().copied());
+        let fix = match similar {
             Some(similar) => format!("did you mean `{similar}`?"),
             None => format!("use `*`, or some of {}", quoted_list(known)),
         };
-        let problem = Problem::warning("unknown-endpoint", format!("there is no endpoint `{}`", written.value));
-        problems.push(problem.at(&written.place).fix(fix));
+        let message = format!("there is no endpoint `{}`", written.value);
+        let problem = if similar.is_some_and(|similar| guarded.contains(&similar)) {
+            Problem::error("unknown-endpoint", message)
+        } else {
+            Problem::warning("unknown-endpoint", message)
+        };
+        problems.push(format_1::downgrade_to_warning(problem.at(&written.place).fix(fix)));
     }
 }
 
@@ -65,8 +73,6 @@ impl Exposure {
         let added_names = || added.iter().map(|endpoint| endpoint.name());
         let mut known: Vec<_> = built_in().chain(SOMETIMES_ADDED).collect();
         known.extend(added_names().filter(|name| !SOMETIMES_ADDED.contains(name)));
-        check_names(&lists.include, &known, problems);
-        check_names(&lists.exclude, &known, problems);
 
         let mut names: Vec<_> = built_in().filter(|name| is_listed(name, &lists.include)).collect();
         if adds_dashboard && !names.contains(&"dashboard") {
@@ -74,7 +80,12 @@ impl Exposure {
         }
         names.extend(added_names().filter(|name| settings.token.is_some() || is_listed(name, &lists.include)));
         names.retain(|name| !is_listed(name, &lists.exclude));
-        Self { names, added }
+
+        let exposure = Self { names, added };
+        check_names(&lists.include, &known, &[], problems);
+        // A misspelt exclusion would leave its endpoint exposed.
+        check_names(&lists.exclude, &known, &exposure.sensitive(), problems);
+        exposure
     }
 
     pub fn names(&self) -> &[&'static str] {

@@ -64,8 +64,10 @@ impl RequestHandler for ActuatorMapping {
     }
 
     fn is_probe(&self, path: &str) -> bool {
-        let endpoint = path.strip_prefix(&self.0.base_path);
-        matches!(endpoint, Some("/health/liveness" | "/health/readiness")) && self.0.serves_path(path)
+        let group = path
+            .strip_prefix(&self.0.base_path)
+            .and_then(|path| path.strip_prefix("/health/"));
+        group.is_some_and(|group| self.0.is_probe(group)) && self.0.serves_path(path)
     }
 }
 

@@ -41,7 +41,7 @@ pub mod urls;
 pub use access_control::{AccessControl, AccessWatch, Admission, WatchError};
 pub use binding::{Content, Form, collect};
 pub use body::Body;
-pub use dispatch::served_paths::ServedPaths;
+pub use dispatch::served_paths::{ServedPath, ServedPaths};
 pub use exchange::{
     CallKind, Exchange, ExchangeState, HandlerCall, HandlerFunction, RequestContext, RequestId, cookies,
 };

@@ -10,6 +10,7 @@ bindings!(
     package test:vitals;
     interface vitals {
         feel: func(how: string);
+        hold: func() -> u64;
         measure: func(kind: string, name: string, key: string, value: string, amount: f64, series: u32);
     }
     world vitals-bean { export vitals; }"
@@ -23,6 +24,12 @@ impl vitals::Guest for Vitals {
     #[get("/feel/{how}")]
     fn feel(&mut self, how: String) {
         self.0 = how;
+    }
+
+    /// Keeps the instance busy until the request's body has come.
+    #[post("/hold")]
+    fn hold() -> u64 {
+        std::io::copy(&mut wasmboot_sdk::web::request::body(), &mut std::io::sink()).unwrap()
     }
 
     #[get("/{kind}/{name}/{amount}")]

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
 use serde_json::json;
 
 use super::checks::Details;
@@ -11,7 +12,7 @@ use crate::settings::DiskSettings;
 use wasmboot_config::diagnostics::{BoxError, display_path, io_reason};
 use wasmboot_config::files::or_current;
 use wasmboot_config::policy::Policy;
-use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, HealthIndicator};
+use wasmboot_core::context::{Bean, Call, Caller, Context, Failure, FailureKind, HealthIndicator};
 
 pub(super) const HEALTH: &str = "wasmboot:actuator/health@0.1.0";
 
@@ -75,14 +76,37 @@ impl HealthIndicator for DiskSpaceIndicator {
 pub(super) struct BeanIndicator {
     bean: Weak<Bean>,
     caller: Caller,
+    /// The caller of the check that is under way.
+    running: Mutex<Option<Caller>>,
 }
+
+/// The error of a check that was turned away because too many calls were waiting.
+#[derive(Debug)]
+pub(super) struct Busy;
+
+impl std::fmt::Display for Busy {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("it is busy")
+    }
+}
+
+impl std::error::Error for Busy {}
 
 impl BeanIndicator {
     pub fn new(bean: &Arc<Bean>, context: &Context) -> Self {
         Self {
             bean: Arc::downgrade(bean),
             caller: context.caller(),
+            running: Mutex::default(),
         }
+    }
+
+    /// Whether the check waits for an instance or a connection that other calls are using.
+    pub fn is_queued(&self) -> bool {
+        self.running
+            .lock()
+            .as_ref()
+            .is_some_and(|caller| caller.queued_at().is_some())
     }
 }
 
@@ -95,8 +119,15 @@ impl HealthIndicator for BeanIndicator {
     async fn check(&self) -> Result<Details, BoxError> {
         let bean = self.bean.upgrade().ok_or("the application is closed")?;
         let caller = self.caller.detached();
+        *self.running.lock() = Some(caller.clone());
         let outcome = call_check(&bean, &caller).await;
+        *self.running.lock() = None;
+        // Advice that cannot reach its server also reports an overload, but as a failure of its own.
+        let is_busy = |failure: &Failure| failure.is_overload() && failure.kind() != FailureKind::Failed;
         caller.finish().await;
+        if outcome.as_ref().is_err_and(is_busy) {
+            return Err(Busy.into());
+        }
         let details = outcome?.into_iter();
         Ok(details
             .map(|(key, value)| (key, json!(bean.policy().secrets.mask(&value))))

@@ -3,6 +3,7 @@
 mod checks;
 mod groups;
 mod indicators;
+mod running;
 
 pub(crate) use checks::LIVENESS;
 use checks::{Check, Details, Status};
@@ -98,6 +99,17 @@ fn hide_server_error(check: &str, details: &mut Details) {
 }
 
 impl Actuator {
+    /// Whether a group is one of the two probes, and tells a stranger no more than a status. Filters do not guard those.
+    pub(crate) fn is_probe(&self, name: &str) -> bool {
+        let reveals_more = |group: &Group| {
+            let settings = &self.settings.endpoint.health;
+            let show_details = group.show_details.unwrap_or(settings.show_details);
+            group.members.len() > 1 && Audience::Anonymous.sees(settings.show_components.unwrap_or(show_details))
+        };
+        let group = || self.health.get()?.groups.get(name);
+        matches!(name, "liveness" | "readiness") && !group().is_some_and(reveals_more)
+    }
+
     /// `path` is empty, a group, a component, or a group and one of its components. Returns `None` for a component that
     /// does not exist, or that the audience may not see.
     pub(crate) async fn health(&self, path: &str, audience: Audience) -> Option<(StatusCode, Value)> {

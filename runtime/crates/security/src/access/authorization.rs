@@ -14,7 +14,7 @@ use wasmboot_config::diagnostics::Problems;
 use wasmboot_core::context::RouteReport;
 use wasmboot_web::{
     AccessControl, AccessWatch, Admission, HandlerFunction, HttpError, LoginProof, RequestContext, RequestPath,
-    ServedPaths, SessionLogin, media,
+    ServedPath, ServedPaths, SessionLogin, media,
 };
 
 /// Returns `None` once the application has closed.
@@ -23,6 +23,22 @@ fn required_roles(function: &HandlerFunction) -> Option<RequiredRoles> {
 }
 
 impl SiteSecurity {
+    /// Whether a path is the login form's, or has functions whose own roles guard it.
+    fn needs_no_rule(&self, path: &ServedPath<'_>) -> bool {
+        let has_roles = |function: &&HandlerFunction| required_roles(function).is_some_and(|roles| !roles.is_empty());
+        (!path.functions.is_empty() && path.functions.iter().all(has_roles))
+            || self
+                .login_form
+                .as_ref()
+                .is_some_and(|form| form.has_path(&path.pattern.text))
+    }
+
+    /// Whether the request is a probe that the rules admit as it is, so that no authenticator need be asked.
+    pub(super) fn is_open_probe(&self, request: &RequestContext) -> bool {
+        request.is_anonymous_probe()
+            && RequestPath::parse(request.head.uri.path()).is_some_and(|path| self.may_request(request, &path))
+    }
+
     /// Checks everything that the path may come to mean, so that no other spelling gets around a rule.
     fn may_request(&self, request: &RequestContext, path: &RequestPath<'_>) -> bool {
         // No rule keeps anyone from the login form.
@@ -55,7 +71,8 @@ impl AccessControl for SiteSecurity {
     }
 
     fn check_rules(&self, served: &ServedPaths<'_>, problems: &mut Problems) {
-        self.path_rules.check_against(served, problems);
+        self.path_rules
+            .check_against(served, &|path| self.needs_no_rule(path), problems);
     }
 
     fn admit(&self, request: &RequestContext, path: &RequestPath<'_>) -> Result<Admission, HttpError> {

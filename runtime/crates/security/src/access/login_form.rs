@@ -68,6 +68,10 @@ impl LoginForm {
         self.action(head).is_some()
     }
 
+    pub fn has_path(&self, path: &str) -> bool {
+        path == *self.0.login_path || path == *self.0.logout_path
+    }
+
     fn url(&self, request: &RequestContext) -> String {
         urls::location(&request.exchange.base_path, &self.0.login_path)
     }

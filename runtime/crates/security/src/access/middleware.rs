@@ -28,7 +28,7 @@ impl Middleware for Authentication {
     }
 
     fn handle<'a>(&'a self, request: &'a RequestContext, body: Body, next: Next<'a>) -> BoxFuture<'a, Response<Body>> {
-        if !self.0.accepts_credentials() {
+        if !self.0.accepts_credentials() || self.0.is_open_probe(request) {
             return next.run(request, body);
         }
         Box::pin(async move {

@@ -7,17 +7,22 @@ use crate::settings::PathRule;
 use wasmboot_config::diagnostics::{Problem, Problems};
 use wasmboot_config::environment::Located;
 use wasmboot_core::context::RouteReport;
-use wasmboot_web::{Pattern, RequestPath, ServedPaths, allows_method, parse_route};
+use wasmboot_web::{Pattern, PatternIndex, RequestPath, ServedPath, ServedPaths, allows_method, parse_route};
 
-pub(super) struct PathRules(Vec<Rule>);
+pub(super) struct PathRules {
+    rules: Vec<Rule>,
+    index: PatternIndex,
+}
 
-struct Rule {
-    pattern: Pattern,
+pub(super) struct Rule {
+    pub pattern: Pattern,
     /// The pattern as it is written, with its place.
-    path: Located<String>,
+    pub path: Located<String>,
     /// An empty list stands for all methods.
-    methods: Vec<Method>,
-    roles: Vec<String>,
+    pub methods: Vec<Method>,
+    pub roles: Vec<String>,
+    /// Whether it only follows from another, and is in no setting.
+    pub is_implied: bool,
 }
 
 impl PathRules {
@@ -25,7 +30,7 @@ impl PathRules {
         let parsed = settings
             .iter()
             .map(|rule| Rule::new(rule).map_err(|problem| problem.at(&rule.place)));
-        let rules: Vec<_> = parsed.filter_map(|rule| problems.capture(rule)).collect();
+        let mut rules: Vec<_> = parsed.filter_map(|rule| problems.capture(rule)).collect();
         // Otherwise the rules do not line up with their settings.
         if rules.len() == settings.len() {
             for (index, rule) in rules.iter().enumerate() {
@@ -39,32 +44,41 @@ impl PathRules {
                 }
             }
         }
-        Self(rules)
+        let implied: Vec<_> = rules.iter().filter_map(Rule::for_index_file).collect();
+        rules.extend(implied);
+        let index = PatternIndex::new(rules.iter().map(|rule| &rule.pattern));
+        Self { rules, index }
     }
 
-    /// Reports the rules that need a role and match nothing.
-    pub fn check_against(&self, served: &ServedPaths<'_>, problems: &mut Problems) {
-        // Each check compares a rule with every path, and the number of rules has no limit.
-        const MAX_CHECKED: usize = 200;
-        let is_covered = |path: &Pattern| self.0.iter().any(|rule| rule.pattern.overlaps(path));
-        for rule in self.0.iter().filter(|rule| !rule.roles.is_empty()).take(MAX_CHECKED) {
-            problems.extend(unmatched_rules::check(&rule.pattern, &rule.path, served, is_covered));
-        }
+    /// Reports the rules that need a role and miss what they were probably meant for.
+    pub fn check_against(
+        &self,
+        served: &ServedPaths<'_>,
+        needs_no_rule: &dyn Fn(&ServedPath<'_>) -> bool,
+        problems: &mut Problems,
+    ) {
+        unmatched_rules::check_all(&self.rules, served, needs_no_rule, problems);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.rules.is_empty()
     }
 
     /// Returns the roles of which a caller needs one. The list is empty if anyone is admitted.
     pub fn required_roles(&self, method: &Method, path: &RequestPath<'_>) -> &[String] {
-        let mut rules = self.0.iter();
-        let rule = rules.find(|rule| allows_method(&rule.methods, method) && rule.pattern.matches(path));
-        rule.map_or(&[], |rule| &rule.roles)
+        let first = self.index.first(path, |position| {
+            let rule = &self.rules[position];
+            allows_method(&rule.methods, method) && rule.pattern.matches(path)
+        });
+        first.map_or(&[], |position| &self.rules[position].roles)
     }
 
     pub fn report(&self) -> Vec<RouteReport> {
-        self.0.iter().map(Rule::report).collect()
+        self.rules
+            .iter()
+            .filter(|rule| !rule.is_implied)
+            .map(Rule::report)
+            .collect()
     }
 }
 
@@ -103,6 +117,25 @@ impl Rule {
             path: settings.path.clone(),
             methods,
             roles,
+            is_implied: false,
+        })
+    }
+
+    /// A rule for `/private/` also guards `/private/index.html`, which is the same page, unless another rule matches that.
+    fn for_index_file(&self) -> Option<Self> {
+        if self.roles.is_empty() || !self.path.ends_with('/') {
+            return None;
+        }
+        let path = Located {
+            value: format!("{}index.html", self.path.value),
+            place: self.path.place.clone(),
+        };
+        Some(Self {
+            pattern: Pattern::from_setting(&path).ok()?,
+            path,
+            methods: self.methods.clone(),
+            roles: self.roles.clone(),
+            is_implied: true,
         })
     }
 

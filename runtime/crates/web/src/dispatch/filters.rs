@@ -159,7 +159,7 @@ async fn run_next(request: &RequestContext, body: Body, first: usize) -> Result<
     let site = &request.exchange.site;
     let path = parse_path(request.head.uri.path())?;
     let Admission::DeniedAfterFilters { error, is_guarded } = site.access.admit(request, &path)? else {
-        return match find_filter(request, &path, first, |_| true) {
+        return match find_filter(request, &path, first, |_| first > 0 || !request.is_anonymous_probe()) {
             Some((index, filter)) => Box::pin(filter.apply(request, index, body)).await,
             None => site.dispatcher.dispatch(request, body, &path).await,
         };

@@ -7,7 +7,7 @@ pub(crate) mod wasi_http;
 
 use std::sync::Arc;
 
-use http::header::ALLOW;
+use http::header::{ALLOW, AUTHORIZATION};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 
@@ -41,6 +41,16 @@ pub(crate) struct Dispatcher {
 /// A request's extension through which the built-in adapters reach its exchange.
 #[derive(Clone)]
 pub(crate) struct CurrentExchange(pub Arc<Exchange>);
+
+impl RequestContext {
+    /// Whether it is a probe without credentials. No bean is asked about one, since it may be the beans that are overloaded.
+    pub fn is_anonymous_probe(&self) -> bool {
+        matches!(self.head.method, Method::GET | Method::HEAD)
+            && self.exchange.site.dispatcher.is_probe(self.head.uri.path())
+            && !self.head.headers.contains_key(AUTHORIZATION)
+            && self.caller.principal().is_none()
+    }
+}
 
 impl Dispatcher {
     pub fn new(

@@ -98,42 +98,50 @@ fn read_together(postgres: Postgres) {
 }
 
 fn block_a_read(postgres: Postgres) {
-    with_application(&postgres, "", async |application, relay| {
-        let other = "rows select n from others";
-        let waiters = async || run(application, "rows select count(*) as n from pg_locks where not granted").await;
-        for is_cancelled in [true, false] {
+    const BLOCKED: usize = 3;
+    let hasty = "[beans.hasty]\nsource = 'clerk.wasm'\nscope = 'pooled'\nallow.datasources = ['default']\nlimits.timeout = '1s'";
+    with_application(&postgres, hasty, async |application, relay| {
+        let wait_for_locks = async |condition: &str, count: usize| {
+            let locks =
+                format!("rows select count(*) as n from pg_locks where relation = 'others'::regclass and {condition}");
+            eventually_async(&locks, async || {
+                run(application, &locks).await == format!("(n={count})")
+            })
+            .await;
+        };
+        for bean in ["hasty", "clerk"] {
+            // A statement that has been slow stays out of pipelines, so each round has its own.
+            let other = format!("rows select n from others as {bean}");
             until_pipelined(application, relay, find).await;
-            let other = format!("{other} where {is_cancelled} is not null");
             until_pipelined(application, relay, |_| other.clone()).await;
-            let wait = "until [rows select 1 / count(*) from signals]";
-            let locking = format!("begin [sql lock table others | {wait} | sql delete from signals]");
+            let locking = "begin [sql lock table others | until [rows select 1 / count(*) from signals] | sql delete from signals]";
             let reading = async {
-                let locks = "rows select count(*) as n from pg_locks where relation = 'others'::regclass";
-                eventually_async("the table is locked", async || run(application, locks).await == "(n=1)").await;
-                // The first read gets a connection of its own, so the blocked one is in a batch with the others.
-                let first = find(1);
-                let mut blocked =
-                    Box::pin(async { tokio::join!(run(application, &first), run(application, &other)).1 });
+                wait_for_locks("granted", 1).await;
+                let script = format!("{} | {other}", vec![find(1); 5].join(" | "));
+                let blocked = join_all([(); BLOCKED].map(|()| clerk(application, bean, &script)));
                 let others = async {
-                    let seen = together(application, |n| vec![find(n); 3].join(" | ")).await;
-                    assert_contains(&seen[8], "item 9");
-                    eventually_async("one read waits", async || waiters().await == "(n=1)").await;
+                    let seen = together(application, |n| vec![find(n); 20].join(" | ")).await;
+                    assert_eq!(seen[8], ["(name='item 9')"; 20].join("; "));
                 };
-                tokio::select! {
-                    biased;
-                    seen = &mut blocked => panic!("the table was not locked: {seen}"),
-                    () = others => {}
+                let unlock = || run(application, "sql insert into signals values (1)");
+                if bean == "hasty" {
+                    for outcome in tokio::join!(blocked, others).0 {
+                        assert_contains(&outcome.unwrap_err(), "timed out");
+                    }
+                    wait_for_locks("not granted", 0).await;
+                    unlock().await;
+                    return;
                 }
-                if is_cancelled {
-                    drop(blocked);
-                    eventually_async("the read is cancelled", async || waiters().await == "(n=0)").await;
-                    run(application, "sql insert into signals values (1)").await;
-                } else {
-                    let released = tokio::join!(blocked, run(application, "sql insert into signals values (1)"));
-                    assert_eq!(released.0, "(n=1)");
+                let unlocking = async {
+                    others.await;
+                    wait_for_locks("not granted", BLOCKED).await;
+                    unlock().await;
+                };
+                for outcome in tokio::join!(blocked, unlocking).0 {
+                    assert_contains(&outcome.unwrap(), "(n=1)");
                 }
             };
-            tokio::join!(run(application, &locking), reading);
+            tokio::join!(run(application, locking), reading);
         }
     });
 }

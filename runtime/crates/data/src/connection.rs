@@ -111,6 +111,11 @@ pub(super) trait Connection: Any + Send {
         Ok(())
     }
 
+    /// Adds what wasmboot itself needs beside the application's tables.
+    async fn complete_schema(&mut self) -> Result<(), SqlError> {
+        Ok(())
+    }
+
     async fn begin(&mut self, isolation: Isolation, is_read_only: bool) -> Result<(), SqlError>;
 
     async fn end(&mut self, commits: bool) -> Result<(), SqlError>;

@@ -319,6 +319,10 @@ impl Lease {
         using!(self.reset_settings())
     }
 
+    pub async fn complete_schema(&mut self) -> Result<(), SqlError> {
+        using!(self.complete_schema())
+    }
+
     pub async fn migrate(&mut self, text: impl Into<String>) -> Result<(), SqlError> {
         using!(self.migrate(text.into()))
     }

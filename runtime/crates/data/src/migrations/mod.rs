@@ -74,7 +74,10 @@ impl<'a> Migrator<'a> {
             lease.allow_start_time();
             self.apply_pending(&mut lease).await?;
         }
-        self.source.acquire_at_start().await.map(drop)
+        let mut lease = self.source.acquire_at_start().await?;
+        lease.allow_start_time();
+        let completed = lease.complete_schema().await;
+        completed.map_err(|error| self.source.unusable(&error))
     }
 
     /// A database that is up to date is only read, without the lock, so its start does not wait for another process's

@@ -26,6 +26,8 @@ const INTEGERS: [&str; 12] = [
 ];
 
 pub(super) struct TableColumn {
+    pub table: Arc<str>,
+    pub is_in_a_view: bool,
     pub name: Arc<str>,
     /// The declared type. It and the default are in lower case.
     pub declared: Arc<str>,
@@ -52,6 +54,10 @@ impl Spelled {
 }
 
 impl TableColumn {
+    pub fn is_stored_uuid(&self) -> bool {
+        !self.is_in_a_view && self.spelled() == Some(Spelled::Uuid)
+    }
+
     pub fn spelled(&self) -> Option<Spelled> {
         let has_a_time_type = self.declared.contains("timestamp") || self.declared.contains("datetime");
         let clocks = ["current_timestamp", "datetime(", "now("];
@@ -75,8 +81,11 @@ pub(super) fn of_table(connection: &Connection, table: &str) -> Result<Vec<Table
         "select name, lower(type), lower(coalesce(dflt_value, '')), hidden > 1, \
          name in (select \"from\" from pragma_foreign_key_list(?1)) from pragma_table_xinfo(?1) where hidden <> 1",
     )?;
+    let shared_name: Arc<str> = table.into();
     let read = |row: &rusqlite::Row<'_>| {
         Ok(TableColumn {
+            table: shared_name.clone(),
+            is_in_a_view: false,
             name: row.get(0)?,
             declared: row.get(1)?,
             default: row.get(2)?,
@@ -111,6 +120,7 @@ pub(super) fn of_tables_in(connection: &Connection, tokens: &[Token<'_>]) -> Res
             if is_view && &*column.declared == "blob" {
                 column.declared = "".into();
             }
+            column.is_in_a_view = is_view;
             columns.push(column);
         }
     }

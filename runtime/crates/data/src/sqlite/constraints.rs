@@ -13,6 +13,7 @@ use super::columns::{self, Spelled, TableColumn};
 use super::domains::Domain;
 use super::errors::UNIQUE_PREFIX;
 use super::rewriting::Edits;
+use super::uuid_spellings::{self, Spellings};
 use super::{Author, CallbackState, heap, quote_name, triggers, uuids};
 use crate::connection::Dialect;
 use crate::statement::tokens::{Token, tokens};
@@ -44,6 +45,7 @@ impl Guards {
         }
         self.remove(connection, state)?;
         self.rewrite_stored_triggers(connection, state)?;
+        index_uuids(connection)?;
         let version = schema_version(connection)?;
         self.is_any_installed = state.with_author(Author::Host, || self.create_triggers(connection))?;
         self.schema_version = Some(version);
@@ -98,6 +100,16 @@ impl Guards {
     }
 }
 
+/// The indexes only save time, so a database that has no room for them is still used.
+pub(super) fn index_uuids(connection: &Connection) -> Result<()> {
+    let was_autocommit = connection.is_autocommit();
+    match uuid_spellings::update_indexes(connection) {
+        // The error has rolled back the transaction.
+        Err(error) if connection.is_autocommit() != was_autocommit => Err(error),
+        _ => Ok(()),
+    }
+}
+
 pub(super) fn schema_version(connection: &Connection) -> Result<i64> {
     read_number(connection, "pragma schema_version")
 }
@@ -106,7 +118,11 @@ fn read_number(connection: &Connection, sql: &str) -> Result<i64> {
     connection.prepare_cached(sql)?.query_row([], |row| row.get(0))
 }
 
-fn read_pairs(connection: &Connection, sql: &str, arguments: impl rusqlite::Params) -> Result<Vec<(String, String)>> {
+pub(super) fn read_pairs(
+    connection: &Connection,
+    sql: &str,
+    arguments: impl rusqlite::Params,
+) -> Result<Vec<(String, String)>> {
     let read = |row: &rusqlite::Row<'_>| heap::without_refusals(|| Ok((row.get(0)?, row.get(1)?)));
     connection.prepare_cached(sql)?.query_map(arguments, read)?.collect()
 }
@@ -204,7 +220,12 @@ impl Table {
     }
 
     fn check_guard(&self, connection: &Connection, name: &str, by_text: &str) -> Option<Guard> {
-        let edits = Edits::new(by_text, &tokens(by_text, Dialect::Sqlite), &self.columns);
+        let edits = Edits::new(
+            by_text,
+            &tokens(by_text, Dialect::Sqlite),
+            &self.columns,
+            Spellings::Usual,
+        );
         let columns = self.columns_in(by_text);
         if !(edits.compares_times || edits.compares_uuids) || columns.is_empty() {
             return None;
@@ -294,10 +315,12 @@ impl Table {
         let mut statements = String::new();
         // There is a search for each key that could be the first to be spelled differently.
         let spelled_keys = keys.iter().enumerate().filter(|(_, key)| key.spelled.is_some());
-        for (differing, key) in spelled_keys.take(MAX_SPELLED_KEYS) {
+        let searches = (spelled_keys.take(MAX_SPELLED_KEYS))
+            .flat_map(|(at, key)| key.searches().into_iter().map(move |search| (at, key, search)));
+        for (differing, key, search) in searches {
             let condition = |(at, key): (usize, &Key)| match at.cmp(&differing) {
                 std::cmp::Ordering::Less => key.has_the_same_text(),
-                std::cmp::Ordering::Equal => format!("{} and {}", key.has_another_spelling(), key.has_the_same_value()),
+                std::cmp::Ordering::Equal => format!("{search} and {}", key.has_the_same_value()),
                 std::cmp::Ordering::Greater => key.has_the_same_value(),
             };
             let conditions = Vec::from_iter(keys.iter().enumerate().map(condition)).join(" and ");
@@ -355,13 +378,19 @@ impl Key {
         }
     }
 
-    /// Returns a condition that the index serves.
-    fn has_another_spelling(&self) -> String {
+    /// Returns conditions that indexes serve, and that together find all other spellings of the new value.
+    fn searches(&self) -> Vec<String> {
         let stored = format!("{} collate {}", self.stored, self.collation);
-        let search = match self.spelled {
-            Some(Spelled::Time) => format!("{stored} >= wasmboot_range.key and {stored} < wasmboot_range.value"),
-            _ => format!("{stored} in ({})", uuids::usual_spellings(&self.new)),
+        let searches = match self.spelled {
+            Some(Spelled::Time) => vec![format!(
+                "{stored} >= wasmboot_range.key and {stored} < wasmboot_range.value"
+            )],
+            _ => vec![
+                format!("{stored} in ({})", uuids::usual_spellings(&self.new)),
+                uuid_spellings::is_unusual(&self.stored),
+            ],
         };
-        format!("{search} and {stored} <> {}", self.new)
+        let differs = |search| format!("{search} and {stored} <> {}", self.new);
+        searches.into_iter().map(differs).collect()
     }
 }

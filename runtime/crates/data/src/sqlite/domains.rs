@@ -45,10 +45,12 @@ pub(super) enum DomainError {
     Time,
     #[error("it is not a UUID")]
     Uuid,
-    #[error("a look-up would not find this spelling; write it in lower case, as 8-4-4-4-12 digits")]
+    #[error("this spelling would make look-ups slower; write it in lower case, as 8-4-4-4-12 digits")]
     UuidSpelling,
     #[error("it is neither true nor false")]
     Boolean,
+    #[error("SQLite would not read this text as true or false; pass a bool, or cast it in the statement")]
+    BooleanText,
     #[error("it is not valid JSON")]
     Json,
 }
@@ -86,6 +88,11 @@ pub(super) fn install(connection: &Connection) -> rusqlite::Result<()> {
 fn parse_time(text: &str) -> Option<Pieces<'_>> {
     let is_supported = text.as_bytes().get(4) == Some(&b'-') && !text.contains('[');
     is_supported.then(|| Pieces::parse(text).ok())?
+}
+
+/// Only a time that begins with two digits and a colon sorts correctly as text.
+fn is_time_of_day(text: &str) -> bool {
+    text.as_bytes().get(2) == Some(&b':') && (text.parse::<Time>().is_ok() || text == "24:00:00")
 }
 
 fn is_infinity(text: &str) -> bool {
@@ -128,10 +135,7 @@ impl Domain {
 
     /// Whether the values that are written to a column are checked.
     pub fn restricts_columns(self) -> bool {
-        matches!(
-            self,
-            Self::Number(Some(_)) | Self::Text(_) | Self::Timestamp | Self::Date | Self::Uuid
-        )
+        !matches!(self, Self::Number(None) | Self::Json)
     }
 
     /// Checks text that is compared or computed with. Any text can be compared with a UUID, so that a row with an invalid
@@ -143,6 +147,8 @@ impl Domain {
             Self::Date if (text.len() != 10 || parse_time(text).is_none()) && !is_infinity(text) => {
                 Err(DomainError::Date)
             }
+            Self::Time if !is_time_of_day(text) => Err(DomainError::Time),
+            Self::Boolean if !matches!(text, "0" | "1") => Err(DomainError::BooleanText),
             _ => Ok(()),
         }
     }

@@ -4,6 +4,7 @@ use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 
 use super::plan::Plan;
+use super::uuid_spellings::Spellings;
 use super::{Author, CallbackState, heap};
 use crate::connection::Request;
 use crate::table::{Cell, Table};
@@ -48,7 +49,15 @@ pub(super) fn run(
     state: &CallbackState,
 ) -> Result<Table, SqlError> {
     plan.validate(&request.values)?;
-    let mut statement = connection.prepare_cached(plan.text_for(&request.values))?;
+    let mut probe = plan.probe().map(|text| connection.prepare_cached(text)).transpose()?;
+    let mut probed = probe.as_mut().map(|probe| probe.raw_query());
+    let spellings = match probed.as_mut().map(|rows| rows.next()).transpose()?.flatten() {
+        Some(row) => Spellings::from_rank(row.get(0)?),
+        None => Spellings::Canonical,
+    };
+    // While the probe is unfinished, a read sees the same rows as it has. A write could not commit then.
+    let _snapshot = probed.filter(|_| !request.may_write);
+    let mut statement = connection.prepare_cached(plan.text_for(&request.values, spellings))?;
     let max_length = request
         .max_bytes
         .filter(|_| statement.readonly())

@@ -4,6 +4,7 @@ use rusqlite::{Connection, Error};
 
 use super::rewriting::{self, Edits};
 use super::times;
+use super::uuid_spellings::Spellings;
 use crate::connection::Dialect;
 use crate::statement::tokens::tokens;
 use crate::statement::{self, Items, Statement, usage, writes};
@@ -21,6 +22,7 @@ fn sql() {
         "update t set a = now(), b = case when a is not distinct from ? then b / 3 end where a not between 'it''s' and ?",
         "select distinct a, c from t where c = ? or c in (?, ?) or c = (select c from t) group by c limit ? + 1 offset 2 * ?",
         "select round(cast(? as numeric(9, 2)) * b, 1), cast(a as date) from t where a > cast(? as timestamp) and c = cast(? as uuid)",
+        "select c, a from t where c > ? and (a, c) <= (?, ?) and ? not in (select c from t) and c between ? and ? order by 1, c",
         "create trigger r after insert on t begin delete from t; end; commit",
     ];
     let words = "? ?? ?1 $1 $ : :ids @ # in ( ) not ' \" ` [ ] /* */ -- ; E \\ begin end atomic delete replace into a b c limit cast( round( date distinct now() < = , and between is as / sum(b) order by";
@@ -62,11 +64,18 @@ fn sql() {
                 Ok(prepared) => {
                     assert_eq!(prepared.parameter_count(), read.placeholders.len(), "{}", read.text);
                     assert!(read.may_write || prepared.readonly(), "{}", read.text);
-                    let rewritten = Edits::new(&read.text, &tokens, &columns).apply(&read.text, true);
-                    assert!(
-                        !rewriting::applies_to(&tokens) || sqlite.prepare(&rewritten).is_ok(),
-                        "{rewritten}"
-                    );
+                    for spellings in [
+                        Spellings::Canonical,
+                        Spellings::Usual,
+                        Spellings::Any,
+                        Spellings::AnyInPlainSql,
+                    ] {
+                        let rewritten = Edits::new(&read.text, &tokens, &columns, spellings).apply(&read.text, true);
+                        assert!(
+                            !rewriting::applies_to(&tokens) || sqlite.prepare(&rewritten).is_ok(),
+                            "{rewritten}"
+                        );
+                    }
                 }
                 Err(error) => assert!(!matches!(error, Error::MultipleStatement), "{}", read.text),
             }

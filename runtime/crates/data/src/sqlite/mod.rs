@@ -1,7 +1,8 @@
 //! The embedded database. Statements run on threads that may block, except for `inline_reads`.
 //!
 //! SQLite has no types for times, UUIDs and decimals, and stored values cannot be changed, so `rewriting` changes the
-//! statements instead. Only `triggers` writes any of that into the schema, so other programs can read the file.
+//! statements instead. Only `triggers` and `uuid_spellings` write to the schema, and other programs can still read the
+//! file.
 
 mod authorizer;
 mod columns;
@@ -22,6 +23,7 @@ mod rewriting;
 mod search_limits;
 mod times;
 mod triggers;
+mod uuid_spellings;
 mod uuids;
 mod views;
 
@@ -39,7 +41,7 @@ use rusqlite::hooks::{AuthContext, Authorization};
 use rusqlite::{ErrorCode, OpenFlags};
 
 use super::connection::{Connection, Connector, Description, Dialect, Request};
-use super::statement::tokens::tokens;
+use super::statement::tokens::{Token, tokens};
 use super::table::Table;
 use super::value::{Column, ErrorKind, SqlError};
 use crate::transaction::Isolation;
@@ -50,6 +52,7 @@ pub(super) use file::File;
 use ledger::Ledger;
 use plan::Plans;
 use rewriting::Edits;
+use uuid_spellings::Spellings;
 use wasmboot_config::policy::Policy;
 
 /// Without a limit, the write-ahead log stays as large as its largest transaction has made it. It usually reaches 4 MB.
@@ -304,6 +307,7 @@ impl Connection for Sqlite {
                 plans.guards.install(connection, &state)?;
             } else if request.may_write {
                 plans.guards.remove(connection, &state)?;
+                uuid_spellings::make_way_for(connection, &tokens(&request.text, Dialect::Sqlite))?;
             }
             let table = run_atomically(connection, &plan, &request, max_length, &state);
             if table.is_err() {
@@ -350,14 +354,21 @@ impl Connection for Sqlite {
             let tokens = tokens(&text, Dialect::Sqlite);
             if rewriting::applies_to(&tokens) {
                 plans.guards.rewrite_stored_triggers(connection, &state)?;
-                let columns = columns::of_tables_in(connection, &tokens)?;
-                text = Edits::new(&text, &tokens, &columns).apply(&text, false);
+                text = rewrite_for_one_run(connection, &text, &tokens)?;
             } else if let Some(rewritten) = triggers::rewrite(connection, &text, &tokens)? {
                 text = rewritten;
+            } else {
+                rewriting::refuse_casts_in_a_table(&text, &tokens)?;
+                uuid_spellings::make_way_for(connection, &tokens)?;
             }
             Ok(connection.execute_batch(&text)?)
         })
         .await
+    }
+
+    async fn complete_schema(&mut self) -> Result<(), SqlError> {
+        self.with(Author::Host, |connection, _| Ok(constraints::index_uuids(connection)?))
+            .await
     }
 
     /// A writer takes the lock at once, because a transaction that has read first cannot wait for it later.
@@ -389,6 +400,29 @@ impl Connection for Sqlite {
         let inner = self.inner.clone();
         _ = blocking(&self.state.policy, move || Ok(inner.lock().take().is_some())).await;
     }
+}
+
+/// Rewrites a migration's query or write for the UUIDs that are stored now.
+fn rewrite_for_one_run(
+    connection: &rusqlite::Connection,
+    text: &str,
+    tokens: &[Token<'_>],
+) -> rusqlite::Result<String> {
+    let columns = columns::of_tables_in(connection, tokens)?;
+    let rewrite = |spellings| Edits::new(text, tokens, &columns, spellings).apply(text, false);
+    let canonical = rewrite(Spellings::Canonical);
+    let has_uuids = columns
+        .iter()
+        .any(|column| column.spelled() == Some(columns::Spelled::Uuid));
+    if !has_uuids || canonical == rewrite(Spellings::Any) {
+        return Ok(canonical);
+    }
+    let probe = uuid_spellings::probe(&uuid_spellings::columns_used_by(connection, tokens)?);
+    Ok(rewrite(Spellings::from_rank(connection.query_row(
+        &probe,
+        [],
+        |row| row.get(0),
+    )?)))
 }
 
 fn describe(connection: &rusqlite::Connection, text: &str) -> Result<Vec<Column>, SqlError> {

@@ -1,6 +1,7 @@
 //! What a connection has found out about each statement, for as long as the schema stays the same.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use rusqlite::Connection;
@@ -11,6 +12,7 @@ use super::domains::Domain;
 use super::inline_reads::Allowance;
 use super::layout::CachedLayout;
 use super::rewriting::{self, Edits};
+use super::uuid_spellings::{self, Spellings};
 use super::{heap, views};
 
 use crate::connection::{Dialect, Request};
@@ -27,14 +29,15 @@ const MAX_PLANS: usize = 256;
 const MAX_CACHED_LENGTH: usize = 4096;
 
 pub(super) struct Plan {
-    /// The text that is sent to SQLite.
-    text: String,
-    /// The text that is sent instead if one of these placeholders has text that spells a number.
-    for_numerals: (Vec<usize>, String),
+    texts: Texts,
+    /// This is set if the statement needs other texts for UUIDs that are not canonical.
+    for_other_spellings: Option<Box<OtherSpellings>>,
+    /// The placeholders whose text may have to be compared as a number.
+    numerals: Vec<usize>,
     /// The names of the original statement's columns, if it has been rewritten.
     names: Vec<String>,
-    /// Whether it contains a view's text, which a migration may change.
-    holds_views: bool,
+    /// Whether it contains a view's text or a column that the statement does not name, which a migration may change.
+    depends_on_schema: bool,
     schema_version: i64,
     pub allowance: Allowance,
     pub layout: CachedLayout,
@@ -52,6 +55,21 @@ pub(super) struct Plan {
     /// resolution FAIL. That is written in the statement (`or fail`) or in the schema (`on conflict fail`, `raise(fail,
     /// …)`).
     pub may_be_partial: bool,
+}
+
+/// What is sent to SQLite.
+#[derive(PartialEq)]
+struct Texts {
+    usual: String,
+    /// This is sent instead if one of the plan's `numerals` has text that spells a number.
+    for_numerals: String,
+}
+
+struct OtherSpellings {
+    /// The query that finds out which spellings there are.
+    probe: String,
+    usual: Texts,
+    any: Texts,
 }
 
 /// An argument whose text must be in a domain. SQLite would use any text there, and return wrong rows.
@@ -110,7 +128,7 @@ pub(super) struct Plans {
 impl Plans {
     /// A read of plain tables stores nothing, so its cached plan is used without checking the schema's version.
     pub fn get(&mut self, connection: &Connection, request: &Request) -> Result<Arc<Plan>, SqlError> {
-        let is_settled = |plan: &&Arc<Plan>| !request.may_write && !plan.holds_views;
+        let is_settled = |plan: &&Arc<Plan>| !request.may_write && !plan.depends_on_schema;
         if let Some(plan) = self.known.get(&request.text).filter(is_settled) {
             return Ok(plan.clone());
         }
@@ -147,10 +165,14 @@ impl Plan {
         let has = |word| tokens.iter().any(|token| token.is(&[word]));
         let usages = usage::find(&tokens, request.values.len());
         let mut plan = Self {
-            text: request.text.to_string(),
-            for_numerals: Default::default(),
+            texts: Texts {
+                usual: request.text.to_string(),
+                for_numerals: String::new(),
+            },
+            for_other_spellings: None,
+            numerals: Vec::new(),
             names: Vec::new(),
-            holds_views: false,
+            depends_on_schema: false,
             schema_version,
             allowance: Allowance::default(),
             layout: CachedLayout::default(),
@@ -166,7 +188,9 @@ impl Plan {
             may_be_partial: false,
         };
         if plan.is_dml {
-            plan.analyse(connection, &tokens, &usages)?;
+            plan.analyse(connection, &request.text, &tokens, &usages)?;
+        } else {
+            rewriting::refuse_casts_in_a_table(&request.text, &tokens)?;
         }
         if request.may_write {
             let search = "select exists (select 1 from sqlite_schema where sql like '%fail%')";
@@ -180,21 +204,28 @@ impl Plan {
 
     /// Whether the plan of a read may still be used.
     pub fn is_current(&self, connection: &Connection) -> bool {
-        !self.holds_views || constraints::schema_version(connection) == Ok(self.schema_version)
+        !self.depends_on_schema || constraints::schema_version(connection) == Ok(self.schema_version)
     }
 
     /// Rewrites a query or a write, and finds where its arguments go.
-    fn analyse(&mut self, connection: &Connection, tokens: &[Token<'_>], usages: &[Usage]) -> Result<(), SqlError> {
+    fn analyse(
+        &mut self,
+        connection: &Connection,
+        text: &str,
+        tokens: &[Token<'_>],
+        usages: &[Usage],
+    ) -> Result<(), SqlError> {
         let columns = columns::of_tables_in(connection, tokens)?;
-        let mut edits = Edits::new(&self.text, tokens, &columns);
+        let mut edits = Edits::new(text, tokens, &columns, Spellings::Canonical);
         if let Some(reason) = edits.refusal {
             return Err(ErrorKind::Invalid.because(reason));
         }
         // SQLite has one write in a statement.
         let write = writes::find(tokens).into_iter().next();
-        let views = views::replacements(connection, tokens, write.as_ref().map_or("", |write| &write.name))?;
+        let written = write.as_ref().map(|write| write.name.to_string()).unwrap_or_default();
+        let mut roundings = Vec::new();
         if let Some(write) = write {
-            let is_view = self.find_columns(connection, write, &mut edits)?;
+            let is_view = self.find_columns(connection, write, &mut roundings)?;
             self.hides_rows = is_view && !tokens.iter().any(|token| token.is(&["returning"]));
         }
         // An assignment looks like a comparison.
@@ -212,30 +243,68 @@ impl Plan {
                 usage: Expected::Operand,
             }));
         self.scales = std::mem::take(&mut edits.scales);
+        self.numerals = edits.numerals.clone();
 
         let ending = if self.hides_rows { " returning 1" } else { "" };
-        let rewritten = |has_numerals| views::define(&edits.apply(&self.text, has_numerals), tokens, &views) + ending;
-        if !edits.numerals.is_empty() {
-            self.for_numerals = (edits.numerals.clone(), rewritten(true));
+        let mut depends_on_schema = false;
+        let mut rewrite = |mut edits: Edits, spellings| {
+            let views = views::replacements(connection, tokens, &written, spellings)?;
+            depends_on_schema |= !views.is_empty();
+            for (expression, scale) in &roundings {
+                edits.round(expression.clone(), *scale);
+            }
+            let rewritten = |has_numerals| views::define(&edits.apply(text, has_numerals), tokens, &views) + ending;
+            Ok::<_, SqlError>(Texts {
+                usual: rewritten(false),
+                for_numerals: if edits.numerals.is_empty() {
+                    String::new()
+                } else {
+                    rewritten(true)
+                },
+            })
+        };
+        self.texts = rewrite(edits, Spellings::Canonical)?;
+        let uuid_columns = uuid_spellings::columns_used_by(connection, tokens)?;
+        if !uuid_columns.is_empty() {
+            let mut rewrite_for = |spellings| rewrite(Edits::new(text, tokens, &columns, spellings), spellings);
+            let others = OtherSpellings {
+                probe: uuid_spellings::probe(&uuid_columns),
+                usual: rewrite_for(Spellings::Usual)?,
+                any: rewrite_for(Spellings::Any)?,
+            };
+            if others.usual != self.texts || others.any != self.texts {
+                let names = uuid_spellings::names_in(tokens);
+                let is_named = |name: &str| names.contains(&name.to_ascii_lowercase());
+                depends_on_schema |=
+                    !(uuid_columns.iter()).all(|column| is_named(&column.table) && is_named(&column.name));
+                self.for_other_spellings = Some(Box::new(others));
+            }
         }
-        let text = rewritten(false);
-        if text != self.text || !edits.numerals.is_empty() {
-            let written = connection.prepare(&self.text)?;
-            self.names = heap::without_refusals(|| written.column_names().map(str::to_owned).collect());
+        self.depends_on_schema = depends_on_schema;
+        if self.texts.usual != text || !self.numerals.is_empty() || self.for_other_spellings.is_some() {
+            let original = connection.prepare(text)?;
+            self.names = heap::without_refusals(|| original.column_names().map(str::to_owned).collect());
         }
-        self.text = text;
-        self.holds_views = !views.is_empty();
         Ok(())
     }
 
-    pub fn text_for(&self, values: &[Value]) -> &str {
-        let (placeholders, text) = &self.for_numerals;
+    /// Returns the query for the spellings of the UUIDs that the statement uses, if its text depends on them.
+    pub fn probe(&self) -> Option<&str> {
+        self.for_other_spellings.as_ref().map(|others| &*others.probe)
+    }
+
+    pub fn text_for(&self, values: &[Value], spellings: Spellings) -> &str {
+        let texts = match (&self.for_other_spellings, spellings) {
+            (None, _) | (_, Spellings::Canonical) => &self.texts,
+            (Some(others), Spellings::Usual) => &others.usual,
+            (Some(others), _) => &others.any,
+        };
         let is_a_numeral =
             |at: &usize| matches!(values.get(*at), Some(Value::Text(text)) if Numeral::parse(text).is_some());
-        if placeholders.iter().any(is_a_numeral) {
-            text
+        if self.numerals.iter().any(is_a_numeral) && !texts.for_numerals.is_empty() {
+            &texts.for_numerals
         } else {
-            &self.text
+            &texts.usual
         }
     }
 
@@ -249,8 +318,14 @@ impl Plan {
         found.enumerate().map(name).collect()
     }
 
-    /// Finds the columns that a write stores values in. Returns whether it writes to a view.
-    fn find_columns(&mut self, connection: &Connection, write: Write, edits: &mut Edits) -> Result<bool, SqlError> {
+    /// Finds the columns that a write stores values in, and the expressions to round for them, each with its scale.
+    /// Returns whether it writes to a view.
+    fn find_columns(
+        &mut self,
+        connection: &Connection,
+        write: Write,
+        roundings: &mut Vec<(Range<usize>, i64)>,
+    ) -> Result<bool, SqlError> {
         let kind = columns::kind_of_table(connection, &write.name)?;
         let mut columns = columns::of_table(connection, &write.name)?;
         // An `insert` without names fills only the others.
@@ -259,7 +334,7 @@ impl Plan {
         for (column, expression) in write.computed {
             let column = column.positions(columns.iter().map(|column| &*column.name)).next();
             if let Some(scale @ 1..) = column.and_then(|at| columns::scale_of(&columns[at].declared)) {
-                edits.round(expression, scale.into());
+                roundings.push((expression, scale.into()));
             }
         }
         for store in write.stores {

@@ -2,13 +2,14 @@
 //! replaced.
 //!
 //! Other programs can read the file either way. They cannot run a trigger that calls `now()` or compares times,
-//! because they lack the function and the collation. A trigger that only looks up UUIDs is rewritten in plain SQL.
+//! because they lack the function and the collation. Comparisons of UUIDs are rewritten in plain SQL.
 
 use rusqlite::Connection;
 
 use super::execution::atomically;
-use super::rewriting::{Edits, UUID_PATTERN};
-use super::{CallbackState, columns, heap, quote_name, times};
+use super::rewriting::Edits;
+use super::uuid_spellings::{NOT_HEXADECIMAL, Spellings};
+use super::{CallbackState, columns, heap, quote_name, times, uuids};
 use crate::connection::Dialect;
 use crate::statement::tokens::{Token, tokens};
 use crate::value::SqlError;
@@ -24,14 +25,14 @@ struct Trigger {
 pub(super) fn rewrite(connection: &Connection, sql: &str, tokens: &[Token<'_>]) -> rusqlite::Result<Option<String>> {
     let creates_a_trigger = tokens.first().is_some_and(|first| first.is(&["create"]))
         && tokens.iter().take(3).any(|token| token.is(&["trigger"]));
-    if !creates_a_trigger || sql.contains(times::COLLATE) || sql.contains(UUID_PATTERN) || sql.contains("wasmboot_cast")
-    {
+    let marks = [times::COLLATE, uuids::COLLATE, NOT_HEXADECIMAL, "wasmboot_cast"];
+    if !creates_a_trigger || marks.iter().any(|mark| sql.contains(mark)) {
         return Ok(None);
     }
     let columns = columns::of_tables_in(connection, tokens)?;
     let calls_now = tokens.windows(2).any(|pair| pair[0].is(&["now"]) && pair[1].is(&["("]));
-    let mut edits = Edits::new(sql, tokens, &columns);
-    if !calls_now && !edits.compares_times && !edits.has_casts {
+    let mut edits = Edits::new(sql, tokens, &columns, Spellings::AnyInPlainSql);
+    if !calls_now && !edits.compares_times && !edits.has_casts && !edits.collates_uuids {
         edits = Edits::in_plain_sql(sql, tokens, &columns);
     }
     Ok((!edits.is_empty()).then(|| edits.apply(sql, false)))

@@ -1,8 +1,8 @@
 //! UUIDs, which SQLite stores and compares as text, while PostgreSQL ignores their case and their hyphens.
 //!
 //! A UUID is stored as it is written, because a foreign key to a stored row needs that row's spelling. A comparison
-//! gets a collation that reads UUIDs. No index serves that collation, so a look-up also lists the usual spellings, and
-//! `domains` refuses to store any other.
+//! gets a collation that reads UUIDs. No index serves that collation, so a look-up also lists the spellings that
+//! `uuid_spellings` says the column may have.
 
 use std::cmp::Ordering;
 
@@ -69,8 +69,12 @@ pub(super) fn spell(uuid: u128, number: i64) -> String {
     text
 }
 
-/// Sorts UUIDs before all other text, so that the order is total.
+/// Sorts each UUID where its canonical text would be, so a column of canonical ones has this order without it.
 fn compare(first: &str, second: &str) -> Ordering {
-    let key = |text| parse(str::as_bytes(text)).ok_or(text);
-    key(first).cmp(&key(second))
+    match (parse(first.as_bytes()), parse(second.as_bytes())) {
+        (Some(first), Some(second)) => first.cmp(&second),
+        (Some(first), None) => spell(first, 1).as_str().cmp(second),
+        (None, Some(second)) => first.cmp(spell(second, 1).as_str()),
+        (None, None) => first.cmp(second),
+    }
 }

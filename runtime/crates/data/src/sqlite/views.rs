@@ -6,6 +6,7 @@ use std::collections::HashSet;
 use rusqlite::{Connection, Result};
 
 use super::rewriting::Edits;
+use super::uuid_spellings::Spellings;
 use super::{columns, heap, quote_name};
 use crate::connection::Dialect;
 use crate::statement::tokens::{Token, tokens};
@@ -22,6 +23,7 @@ pub(super) fn replacements(
     connection: &Connection,
     statement: &[Token<'_>],
     written: &str,
+    spellings: Spellings,
 ) -> Result<Vec<String>, SqlError> {
     let mut search = connection.prepare_cached("select lower(name), sql from sqlite_schema where type = 'view'")?;
     let read = |row: &rusqlite::Row<'_>| heap::without_refusals(|| Ok((row.get(0)?, row.get(1)?)));
@@ -45,7 +47,7 @@ pub(super) fn replacements(
         };
         used.extend(names(&tokens));
         let query = &tokens[body + 1..];
-        let edits = Edits::new(&sql, query, &columns::of_tables_in(connection, query)?);
+        let edits = Edits::new(&sql, query, &columns::of_tables_in(connection, query)?, spellings);
         if let Some(reason) = edits.refusal {
             return Err(ErrorKind::Invalid.because(format!("in the view `{name}`, {reason}")));
         }

@@ -1,17 +1,10 @@
-//! Makes a statement compare and sort times by their instant.
+//! Makes a statement compare times by their instant.
 
 use super::{ColumnKind, Rewriter, belongs_to_changed_row, clock, column_name, contains, extent, is_query, items};
 use crate::sqlite::times::COLLATE;
 use crate::statement::comparisons::{Comparison, Operand, Operator};
 
 impl Rewriter<'_> {
-    pub(super) fn sort_by_time(&mut self, key: Operand<'_, '_>) {
-        if self.is_time(key) {
-            self.edits.compares_times = true;
-            self.insert(extent(key).end, COLLATE);
-        }
-    }
-
     pub(super) fn compare_times(&mut self, comparison: &Comparison<'_, '_>) {
         let Comparison {
             subject,

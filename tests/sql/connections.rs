@@ -19,6 +19,10 @@ pub fn all() -> Vec<Trial> {
     let others = [
         on_postgres("a_read_waits_for_no_reset", count_round_trips),
         on_postgres("a_statement_whose_response_is_lost_is_not_retried", lose_a_response),
+        on_postgres(
+            "a_transaction_begins_on_another_connection_if_its_own_is_dead",
+            lose_a_begin,
+        ),
         on_postgres("a_write_fails_over_from_a_standby", fail_over),
     ];
     let both = on_both("sql::the_log_names_the_database", name_the_database);
@@ -199,7 +203,6 @@ fn kill_a_migration(postgres: Postgres) {
     }
 }
 
-/// The driver looks such a type up with named statements.
 fn use_own_types(postgres: Postgres) {
     let schema =
         "create type mood as enum ('fine', 'sad'); create table days (mood mood); insert into days values ('sad')";
@@ -213,6 +216,16 @@ fn use_own_types(postgres: Postgres) {
             let script = "rows select * from days where mood = ? <- sad";
             for seen in join_all((0..6).map(|_| clerk(&application, "clerk", script))).await {
                 assert_contains(&seen.unwrap(), &format!("k{round}='k' mood='sad'"));
+            }
+        }
+        for script in ["MOODS", "begin [sql select 1 | MOODS]"] {
+            postgres.psql(
+                "alter table days alter mood type text; drop type mood; create type mood as enum ('sad'); \
+                 alter table days alter mood type mood using mood::mood",
+            );
+            let script = script.replace("MOODS", "rows select count(*) as n from days where mood = ? <- sad");
+            for _ in 0..2 {
+                assert_eq!(clerk(&application, "clerk", &script).await.unwrap(), "(n=1)");
             }
         }
         application.close().await;
@@ -258,6 +271,23 @@ fn lose_a_response(postgres: Postgres) {
         &["--beans.clerk.limits.timeout=1s"],
     );
     assert!(late.contains("error[") && !late.contains("is repeated"), "{late}");
+}
+
+fn lose_a_begin(postgres: Postgres) {
+    let app = app_with(&postgres, "create table visits (n int)", "");
+    let relay = Relay::new(&postgres);
+    block_on(async {
+        let application = app.builder().property("app.datasource.url", relay.url());
+        let application = application.start().await.unwrap();
+        // The first round also plans the statement.
+        for _ in 0..2 {
+            relay.cut_at("BEGIN");
+            let script = "begin [sql insert into visits values (1)]";
+            assert_eq!(clerk(&application, "clerk", script).await.as_deref(), Ok(""));
+        }
+        application.close().await;
+    });
+    assert_eq!(postgres.psql("select count(*) from visits"), "2");
 }
 
 fn fail_over(mut primary: Postgres) {

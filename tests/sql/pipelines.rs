@@ -74,7 +74,7 @@ fn read_together(postgres: Postgres) {
             )
         };
         until_pipelined(application, relay, |n| read(n, 1, 0)).await;
-        let divisor = |n: usize| usize::from(n % 5 != 0);
+        let divisor = |n: usize| usize::from(!n.is_multiple_of(5));
         for length in [0, 400_000] {
             let length = |n: usize| if n == 7 { length } else { 0 };
             let seen = together(application, |n| read(n, divisor(n), length(n))).await;

@@ -69,6 +69,8 @@ impl Failed {
             _ if is_fatal || code.code().starts_with("08") => Cause::Lost,
             SqlState::LOCK_NOT_AVAILABLE => Cause::Locked,
             SqlState::READ_ONLY_SQL_TRANSACTION => Cause::ReadOnly,
+            // This is how the server reports a parameter whose type has been dropped.
+            SqlState::INTERNAL_ERROR => Cause::Stale,
             // These classes cover a changed result type, a value that the old type cannot hold, a lost prepared
             // statement, and a type mismatch.
             _ if matches!(code.code().get(..2), Some("0A" | "22" | "26" | "42")) => Cause::Stale,

@@ -25,13 +25,14 @@ impl Postgres {
         let is_in_transaction = self.transaction.is_some();
         let mut earlier = self.server.plans.get(&request.text);
         if let Some(plan) = earlier.take_if(|plan| plan.fits_request(request)) {
-            match self.attempt(&plan, request).await {
-                // A cached plan must never be why a statement fails, and the schema may have changed since it was made.
-                Err(failed)
-                    if failed.cause == Cause::Stale
-                        && !self.is_broken()
-                        && is_in_transaction == self.transaction.is_some() => {}
-                outcome => return outcome,
+            let outcome = self.attempt(&plan, request).await;
+            if !outcome.as_ref().is_err_and(|failed| failed.cause == Cause::Stale) {
+                return outcome;
+            }
+            // A cached plan must never be why a statement fails, and the schema may have changed since it was made.
+            self.server.plans.remove(&request.text);
+            if self.is_broken() || is_in_transaction != self.transaction.is_some() {
+                return outcome;
             }
         }
         Box::pin(self.plan_and_attempt(request, earlier)).await
@@ -151,7 +152,7 @@ impl Postgres {
 
     /// Lets the transaction go on after a statement has failed, or ends it if it cannot.
     async fn undo(&mut self, cause: Cause, kind: ErrorKind) -> Result<(), SqlError> {
-        if self.is_broken || cause == Cause::Lost || kind == ErrorKind::Unavailable {
+        if self.is_broken || cause == Cause::Lost || (kind == ErrorKind::Unavailable && cause != Cause::Stale) {
             return Err(kind.because("its connection broke"));
         }
         if tokio::time::timeout(MAX_DISCARD_TIME, self.client.drain())

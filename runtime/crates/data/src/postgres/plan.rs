@@ -73,6 +73,10 @@ impl Plans {
         self.0.read().get(text).cloned()
     }
 
+    pub fn remove(&self, text: &str) {
+        self.0.write().remove(text);
+    }
+
     /// Keeps a plan, unless its statement is too long or must be planned for each run.
     pub fn add(&self, mut plan: Plan, policy: &Policy) -> Arc<Plan> {
         if plan.is_procedure || plan.statement.text.len() > policy.caps.cached_statement_bytes {

@@ -9,13 +9,15 @@ use bytes::Bytes;
 use serde_json::ser::{CompactFormatter, Formatter};
 
 use crate::values::Buffer;
-use crate::{Type, ValueRef};
+use crate::{Part, Shape, Type, ValueRef};
 
 /// JSON is usually longer than the image, since it has names and decimal numbers.
 const TEXT_BYTES_PER_IMAGE_BYTE: usize = 2;
 const MIN_RESERVED: usize = 128;
 /// The estimate can be far too high, as for a list of `none`, so longer text grows as it is written.
 const MAX_RESERVED: usize = 4 << 20;
+/// From this length on, it pays to render the keys of a list's records beforehand.
+const MANY_RECORDS: usize = 64;
 
 impl ValueRef<'_> {
     /// Returns the value as compact JSON. It fails for a handle.
@@ -50,43 +52,87 @@ fn write_value<W: Write>(value: ValueRef<'_>, out: &mut W) -> io::Result<()> {
 
 #[inline(never)]
 fn write_record<W: Write>(record: ValueRef<'_>, out: &mut W) -> io::Result<()> {
-    let mut is_first = true;
-    for (part, field) in record.fields() {
-        let Some(field) = field.as_member() else {
-            continue;
-        };
-        let separator = if is_first { b'{' } else { b',' };
-        is_first = false;
-        if is_plain(part.key.as_bytes()) {
-            out.write_all(&[separator, b'"'])?;
-            out.write_all(part.key.as_bytes())?;
-            out.write_all(b"\":")?;
-        } else {
-            out.write_all(&[separator])?;
-            serde_json::to_writer(&mut *out, &part.key)?;
-            out.write_all(b":")?;
+    write_members(record, out, |_, part, separator, out| {
+        write_key(separator, &part.key, out)
+    })
+}
+
+/// `start_member` writes a separator and a key. It gets the field's index too.
+#[inline(always)]
+fn write_members<W: Write>(
+    record: ValueRef<'_>,
+    out: &mut W,
+    start_member: impl Fn(usize, &Part, u8, &mut W) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut separator = b'{';
+    for (index, (part, field)) in record.fields().enumerate() {
+        if let Some(field) = field.as_member() {
+            start_member(index, part, separator, out)?;
+            write_value(field, out)?;
+            separator = b',';
         }
-        write_value(field, out)?;
     }
-    if is_first {
+    if separator == b'{' {
         out.write_all(b"{")?;
     }
     out.write_all(b"}")
 }
 
+#[inline]
+fn write_key<W: Write>(separator: u8, key: &str, out: &mut W) -> io::Result<()> {
+    if is_plain(key.as_bytes()) {
+        out.write_all(&[separator, b'"'])?;
+        out.write_all(key.as_bytes())?;
+        return out.write_all(b"\":");
+    }
+    out.write_all(&[separator])?;
+    serde_json::to_writer(&mut *out, key)?;
+    out.write_all(b":")
+}
+
+#[inline(always)]
+fn write_items<W: Write>(
+    list: ValueRef<'_>,
+    out: &mut W,
+    write_item: impl Fn(ValueRef<'_>, &mut W) -> io::Result<()>,
+) -> io::Result<()> {
+    out.write_all(b"[")?;
+    for (index, item) in list.items().enumerate() {
+        if index > 0 {
+            out.write_all(b",")?;
+        }
+        write_item(item, out)?;
+    }
+    out.write_all(b"]")
+}
+
+/// Renders each key once, after a brace and after a comma, so that starting a member is one copy.
+#[inline(never)]
+fn write_many_records<W: Write>(list: ValueRef<'_>, record: &Shape, out: &mut W) -> io::Result<()> {
+    let mut starts = Vec::new();
+    for (part, _) in record.fields() {
+        let mut first = Vec::new();
+        let mut later = Vec::new();
+        write_key(b'{', &part.key, &mut first)?;
+        write_key(b',', &part.key, &mut later)?;
+        starts.push([first, later]);
+    }
+    write_items(list, out, |item, out| {
+        write_members(item, out, |index, _, separator, out| {
+            out.write_all(&starts[index][usize::from(separator == b',')])
+        })
+    })
+}
+
 #[inline(never)]
 fn write_other<W: Write>(value: ValueRef<'_>, out: &mut W) -> io::Result<()> {
     match value.shape.ty {
-        Type::List(_) if !value.shape.is_bytes() => {
-            out.write_all(b"[")?;
-            for (index, item) in value.items().enumerate() {
-                if index > 0 {
-                    out.write_all(b",")?;
-                }
-                write_value(item, out)?;
+        Type::List(_) if !value.shape.is_bytes() => match value.shape.inner() {
+            Some(item) if matches!(item.ty, Type::Record(_)) && value.items().len() >= MANY_RECORDS => {
+                write_many_records(value, item, out)
             }
-            out.write_all(b"]")
-        }
+            _ => write_items(value, out, write_value),
+        },
         Type::Option(_) if !value.shape.is_nullable() => match value.case().1 {
             Some(inner) => write_value(inner, out),
             None => out.write_all(b"null"),

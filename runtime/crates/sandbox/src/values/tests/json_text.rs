@@ -60,9 +60,13 @@ fn written_text_equals_serialized_text_for_odd_names_omitted_members_and_numbers
     let nullable = Type::Option(Type::Option(Type::String.into()).into());
     let record = Type::Record([("a\"b".to_owned(), nullable.clone()), ("c".to_owned(), nullable)].into());
     let shape = Shape::of(&Type::List(record.into()));
-    let text = br#"[{},{"c":null},{"a\"b":"line\nbreak"},{"a\"b":null,"c":"plain and long"}]"#;
-    let values = read(&shape, text, usize::MAX).unwrap().finish();
-    assert_eq!(values.view(&shape).to_json_bytes().unwrap(), &text[..]);
+    let records = r#"{},{"c":null},{"a\"b":"line\nbreak"},{"a\"b":null,"c":"plain and long"}"#;
+    // The keys of a long list's records are written in another way.
+    for times in [1, 100] {
+        let text = format!("[{}]", vec![records; times].join(","));
+        let values = read(&shape, text.as_bytes(), usize::MAX).unwrap().finish();
+        assert_eq!(values.view(&shape).to_json_bytes().unwrap(), text);
+    }
 
     for number in [f64::NAN, f64::INFINITY, f64::NEG_INFINITY, -0.0, 1e300] {
         assert_written_as_serialized(Values::from_bytes(&number.to_le_bytes()).view(&Shape::of(&Type::F64)));

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use super::{client, serve};
 use crate::builds;
-use crate::report::Target::{self, AtMost};
+use crate::report::Target::AtMost;
 use crate::report::{Report, Table};
 use crate::servers::{Database, Server};
 use crate::support::{connect, get, read_response};
@@ -112,10 +112,9 @@ pub fn endless(report: &mut Report) {
         let began = Instant::now();
         let (status, answer) = get(server.address, "/endless");
         let seconds = began.elapsed().as_secs_f64();
-        assert!(status == 200 && answer.starts_with("refused"), "{status} {answer}");
-        eprintln!("{answer}");
-        report.add_figure([case, "the time to refuse it"], seconds, "s", Target::None);
+        assert!(status == 200 && answer == "refused as Invalid", "{status} {answer}");
+        report.add_figure([case, "the time to refuse it"], seconds, "s", AtMost(5.0));
         let growth = server.process().peak_resident_mib() - before;
-        report.add_figure([case, "the memory that this adds"], growth, "MiB", Target::None);
+        report.add_figure([case, "the memory that this adds"], growth, "MiB", AtMost(128.0));
     }
 }

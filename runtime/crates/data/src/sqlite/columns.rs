@@ -40,6 +40,7 @@ pub(super) struct TableColumn {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Spelled {
     Time,
+    TimeOfDay,
     Uuid,
 }
 
@@ -47,7 +48,7 @@ impl Spelled {
     /// Returns the clause that makes SQLite compare such values by their meaning.
     pub fn collate(self) -> &'static str {
         match self {
-            Self::Time => times::COLLATE,
+            Self::Time | Self::TimeOfDay => times::COLLATE,
             Self::Uuid => uuids::COLLATE,
         }
     }
@@ -63,6 +64,8 @@ impl TableColumn {
         let clocks = ["current_timestamp", "datetime(", "now("];
         if has_a_time_type || clocks.iter().any(|clock| self.default.starts_with(clock)) {
             Some(Spelled::Time)
+        } else if self.declared.split(['(', ' ']).next() == Some("time") {
+            Some(Spelled::TimeOfDay)
         } else {
             (&*self.declared == "uuid").then_some(Spelled::Uuid)
         }

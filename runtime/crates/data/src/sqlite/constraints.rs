@@ -325,7 +325,9 @@ impl Table {
             };
             let conditions = Vec::from_iter(keys.iter().enumerate().map(condition)).join(" and ");
             let ranges = match key.spelled {
-                Some(Spelled::Time) => format!("from json_each(wasmboot_time_ranges({})) as wasmboot_range", key.new),
+                Some(Spelled::Time | Spelled::TimeOfDay) => {
+                    format!("from json_each(wasmboot_time_ranges({})) as wasmboot_range", key.new)
+                }
                 _ => String::new(),
             };
             // The aggregate keeps SQLite from merging the two queries and then scanning the table in the outer loop.
@@ -382,7 +384,7 @@ impl Key {
     fn searches(&self) -> Vec<String> {
         let stored = format!("{} collate {}", self.stored, self.collation);
         let searches = match self.spelled {
-            Some(Spelled::Time) => vec![format!(
+            Some(Spelled::Time | Spelled::TimeOfDay) => vec![format!(
                 "{stored} >= wasmboot_range.key and {stored} < wasmboot_range.value"
             )],
             _ => vec![

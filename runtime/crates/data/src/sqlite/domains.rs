@@ -90,9 +90,9 @@ fn parse_time(text: &str) -> Option<Pieces<'_>> {
     is_supported.then(|| Pieces::parse(text).ok())?
 }
 
-/// Only a time that begins with two digits and a colon sorts correctly as text.
+/// Accepts the spellings that `times` compares correctly.
 fn is_time_of_day(text: &str) -> bool {
-    text.as_bytes().get(2) == Some(&b':') && (text.parse::<Time>().is_ok() || text == "24:00:00")
+    times::minute_of_day(text).is_some() && (text.parse::<Time>().is_ok() || text == "24:00:00")
 }
 
 fn is_infinity(text: &str) -> bool {

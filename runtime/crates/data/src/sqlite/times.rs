@@ -1,6 +1,7 @@
 //! Times, which SQLite keeps and compares as text. Its own are `2027-03-01 12:00:00`, while `now()` and beans write
 //! `2027-03-01T12:00:00.000000Z`, and as text the first is always the earlier on its day. Databases hold both. So
-//! where a statement compares a time, `rewriting` gives it a collation that reads them.
+//! where a statement compares a time, `rewriting` gives it a collation that reads them. It also reads times of day,
+//! which a browser sends as `09:30` and SQLite gives as `09:30:00`.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -59,7 +60,26 @@ fn compare(first: &str, second: &str) -> Ordering {
     {
         return first.cmp(&second);
     }
-    first.cmp(second)
+    shortest(first).cmp(shortest(second))
+}
+
+/// Returns the hours and minutes of a time of day. All its spellings begin with them.
+pub(super) fn minute_of_day(text: &str) -> Option<&str> {
+    let is_plain = |byte: u8| byte.is_ascii_digit() || byte == b':' || byte == b'.';
+    text.get(..5)
+        .filter(|start| start.as_bytes()[2] == b':' && text.bytes().all(is_plain))
+}
+
+/// Drops the seconds and the decimals of a time of day as far as they are zero, and leaves other text as it is.
+fn shortest(text: &str) -> &str {
+    if minute_of_day(text).is_none() {
+        return text;
+    }
+    let text = match text.find('.') {
+        Some(_) => text.trim_end_matches('0').trim_end_matches('.'),
+        None => text,
+    };
+    text.strip_suffix(":00").filter(|rest| rest.len() == 5).unwrap_or(text)
 }
 
 /// Returns a JSON object of the ranges of text, each from a key up to its value, that hold the other spellings of a
@@ -67,6 +87,13 @@ fn compare(first: &str, second: &str) -> Ordering {
 fn other_spellings(text: &str) -> rusqlite::Result<String> {
     /// These offsets are in minutes. All others that are in use are multiples of half an hour.
     const QUARTER_HOUR_OFFSETS: [i32; 4] = [345, 525, 765, 825];
+    if let Some(minute) = minute_of_day(text) {
+        let ranges = [
+            (minute.to_owned(), text.to_owned()),
+            (format!("{text} "), format!("{minute}~")),
+        ];
+        return Ok(serde_json::Value::from_iter(ranges).to_string());
+    }
     let Some(time) = instant(text) else {
         return Ok("{}".to_owned());
     };
@@ -103,7 +130,8 @@ fn other_spellings(text: &str) -> rusqlite::Result<String> {
     Ok(serde_json::Value::from_iter(ranges).to_string())
 }
 
-/// Returns the date that is `days` days from a time. Any other value is returned unchanged.
+/// Returns the date that is `days` days from a time. For a time of day, it returns text before or after all its
+/// spellings. Any other value is returned unchanged.
 fn day_near(value: ValueRef<'_>, days: i64) -> Value {
     let text = match value {
         ValueRef::Null => return Value::Null,
@@ -112,6 +140,9 @@ fn day_near(value: ValueRef<'_>, days: i64) -> Value {
         ValueRef::Blob(bytes) => return Value::Blob(bytes.to_vec()),
         ValueRef::Text(bytes) => String::from_utf8_lossy(bytes),
     };
+    if let Some(minute) = minute_of_day(&text) {
+        return Value::Text(format!("{minute}{}", if days < 0 { "" } else { "~" }));
+    }
     let Some(time) = instant(&text) else {
         return Value::Text(text.into_owned());
     };

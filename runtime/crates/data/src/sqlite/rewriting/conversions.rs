@@ -7,7 +7,7 @@ use rusqlite::types::Value;
 
 use super::{ColumnKind, Edits, Rewriter, SELECTING_FUNCTIONS, column_name, extent, items};
 use crate::numeral::Numeral;
-use crate::sqlite::columns;
+use crate::sqlite::columns::{self, Spelled};
 use crate::sqlite::domains::Domain;
 use crate::sqlite::errors::invalid_value;
 use crate::statement::comparisons::{self, Comparison, Operand};
@@ -153,6 +153,7 @@ impl Rewriter<'_> {
         match operand {
             _ if column_name(operand).is_some() || has_text => None,
             _ if let Some((_, ty)) = parse_cast(operand, self.text) => Domain::parse(&ty),
+            _ if self.spelled(operand) == Some(Spelled::TimeOfDay) => Some(Domain::Time),
             _ if self.is_time(operand) => Some(Domain::Timestamp),
             _ if (0..operand.len()).any(|at| is_arithmetic(operand, at)) => Some(Domain::Number(None)),
             [name, _] if name.is(&NUMERIC_FUNCTIONS) || name.is(&["count", "length"]) => Some(Domain::Number(None)),

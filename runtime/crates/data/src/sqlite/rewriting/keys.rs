@@ -47,7 +47,7 @@ impl Rewriter<'_> {
 
     pub(super) fn collate(&mut self, operand: Operand<'_, '_>, spelled: Option<Spelled>) {
         let Some(spelled) = spelled else { return };
-        self.edits.compares_times |= spelled == Spelled::Time;
+        self.edits.compares_times |= spelled != Spelled::Uuid;
         self.edits.collates_uuids |= spelled == Spelled::Uuid;
         self.insert(extent(operand).end, spelled.collate());
     }

@@ -109,7 +109,7 @@ impl<'a> Rewriter<'a> {
     }
 
     pub(super) fn is_time(&self, operand: Operand<'_, '_>) -> bool {
-        self.spelled(operand) == Some(Spelled::Time)
+        matches!(self.spelled(operand), Some(Spelled::Time | Spelled::TimeOfDay))
     }
 
     pub(super) fn spelled(&self, operand: Operand<'_, '_>) -> Option<Spelled> {
@@ -117,9 +117,11 @@ impl<'a> Rewriter<'a> {
             _ if clock(operand) == Some(operand.len()) => Some(Spelled::Time),
             _ if let Some((_, ty)) = conversions::parse_cast(operand, self.text) => match Domain::parse(&ty)? {
                 Domain::Timestamp => Some(Spelled::Time),
+                Domain::Time => Some(Spelled::TimeOfDay),
                 Domain::Uuid => Some(Spelled::Uuid),
                 _ => None,
             },
+            [name, arguments] if arguments.is_parenthesized() && name.is(&["time"]) => Some(Spelled::TimeOfDay),
             [name, arguments]
                 if arguments.is_parenthesized() && (name.is(&SELECTING_FUNCTIONS) || name.is(&["datetime"])) =>
             {

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use crate::support::{App, Running, assert_contains, connect, eventually, get, output, request};
+use crate::support::{App, Running, assert_contains, connect, eventually, get, output, request, send};
 
 crate::trials![
     a_handler_gets_a_new_instance_for_each_request_unless_it_is_pooled,
@@ -12,6 +12,7 @@ crate::trials![
     a_trap_or_a_timeout_fails_one_request_and_the_next_one_works,
     a_trap_halfway_through_a_body_breaks_the_connection,
     bodies_stream_in_both_directions,
+    a_response_that_is_complete_at_once_has_a_length,
     a_call_runs_to_its_end_when_the_client_hangs_up,
     a_handler_forwards_a_request_to_the_handler_that_it_imports,
     a_port_in_use_is_reported_with_the_other_problems,
@@ -92,6 +93,16 @@ fn a_trap_or_a_timeout_fails_one_request_and_the_next_one_works() {
 fn a_trap_halfway_through_a_body_breaks_the_connection() {
     let server = App::new(HANDLER).serve();
     assert!(request(server.address, "GET", "/half", "").is_err());
+}
+
+fn a_response_that_is_complete_at_once_has_a_length() {
+    let server = App::new(HANDLER).serve();
+    // A guest's time slice may end between the head and the body, and the response is then streamed.
+    eventually("a response has a length", || {
+        let response = send(server.address, "GET /count", &[], b"").unwrap();
+        assert_eq!(response.text(), "1");
+        response.header("content-length") == "1"
+    });
 }
 
 fn bodies_stream_in_both_directions() {

@@ -1,15 +1,16 @@
 //! The bodies of requests and responses, and the limits on a body that a client sends.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::{StreamExt, stream};
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use http_body::{Frame, SizeHint};
-use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, BodyStream, StreamBody};
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep};
 use wasmtime_wasi_http::{Error as WasiError, WasiBody};
@@ -112,6 +113,32 @@ pub(crate) fn to_wasi(body: Body) -> WasiBody {
         None => error.downcast().map_or(WasiError::ConnectionTerminated, |error| *error),
     };
     body.map_err(convert).boxed_unsync()
+}
+
+/// Turns a streamed body into a whole one, if it is a single chunk that is there already. Its response then has a length,
+/// and is not compressed if it is small.
+pub(crate) fn settle(mut body: Body) -> Body {
+    if http_body::Body::size_hint(&body).exact().is_some() {
+        return body;
+    }
+    let context = &mut Context::from_waker(Waker::noop());
+    let mut poll = || http_body::Body::poll_frame(Pin::new(&mut body), context);
+    let first = match poll() {
+        Poll::Pending => return body,
+        Poll::Ready(None) => return Body::default(),
+        Poll::Ready(Some(first)) => first,
+    };
+    let Some(chunk) = first.as_ref().ok().and_then(Frame::data_ref) else {
+        // Nothing follows an error or the trailers.
+        return Body::new(StreamBody::new(stream::iter([first])));
+    };
+    let second = match poll() {
+        Poll::Ready(None) => return Body::full(chunk.clone()),
+        Poll::Ready(second) => second,
+        Poll::Pending => None,
+    };
+    let taken = stream::iter([first].into_iter().chain(second));
+    Body::new(StreamBody::new(taken.chain(BodyStream::new(body))))
 }
 
 /// Returns the next chunk that is not empty, skipping trailers.

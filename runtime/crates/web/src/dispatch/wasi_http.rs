@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use wasmtime_wasi_http::WasiBody;
 
 use super::filters;
-use crate::body::{Body, empty, to_wasi};
+use crate::body::{Body, empty, settle, to_wasi};
 use crate::exchange::{CallKind, CallProgress, CallWatch, HandlerCall, HandlerFunction, RequestContext};
 use crate::interfaces::{HANDLER_0_2, HANDLER_0_3};
 use crate::responses::{HttpError, redact_stream};
@@ -101,7 +101,7 @@ impl WasiHttpHandler {
             let call = Call::new(bean, self.target.function, arguments, caller).run();
             self.run_0_2(request, &mut watch, call, response).await?
         };
-        Ok(redact_stream(&request.caller, response))
+        Ok(redact_stream(&request.caller, response).map(settle))
     }
 
     async fn run_0_3(

@@ -41,10 +41,8 @@ pub(super) fn default_memory_limit() -> u64 {
 
 fn machine_memory() -> u64 {
     // SAFETY: `sysconf` only reads a setting of the system.
-    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
-    u64::try_from(pages).map_or(u64::MAX, |pages| {
-        pages.saturating_mul(rustix::param::page_size() as u64)
-    })
+    let read = |name| u64::try_from(unsafe { libc::sysconf(name) }).unwrap_or(u64::MAX);
+    read(libc::_SC_PHYS_PAGES).saturating_mul(read(libc::_SC_PAGESIZE))
 }
 
 /// Returns the lowest memory limit of the process's control groups and their parents. `groups` has a line such as

@@ -26,10 +26,13 @@ thread_local! {
     static CURRENT_IMPORT: Cell<Option<ImportFuture>> = const { Cell::new(None) };
 }
 
-/// Boxes an `async` block that answers an import.
-#[inline]
-pub fn import_future(work: impl Future<Output = Result<Values>> + Send + 'static) -> ImportFuture {
-    RecycledFuture::new(&SPARE_FUTURES, work)
+/// Boxes the future that answers an import.
+#[inline(always)]
+pub fn import_future<F>(make: impl FnOnce() -> F) -> ImportFuture
+where
+    F: Future<Output = Result<Values>> + Send + 'static,
+{
+    RecycledFuture::new(&SPARE_FUTURES, make)
 }
 
 /// Defines the functions and resources of the import at `index`.
@@ -150,45 +153,43 @@ impl<const RESULTS: usize> Drop for CurrentImport<RESULTS> {
     }
 }
 
-pin_project_lite::pin_project! {
-    /// Wraps every future that runs the code of a WASI 0.2 guest.
-    #[must_use]
-    pub(super) struct GuestFuture<F> {
-        #[pin]
-        guest: F,
-        // The import that the guest is waiting for.
-        import: Option<ImportFuture>,
-    }
-
-    impl<F> PinnedDrop for GuestFuture<F> {
-        // `guest` is dropped next, and drops the import on its own stack. So a long chain of calls overflows none.
-        fn drop(this: Pin<&mut Self>) {
-            if let Some(import) = this.project().import.take() {
-                replace_current(Some(import));
-            }
-        }
-    }
+/// Wraps every future that runs the code of a WASI 0.2 guest.
+#[must_use]
+pub(super) struct GuestFuture<'a, F> {
+    guest: Pin<&'a mut F>,
+    /// The import that the guest is waiting for.
+    import: Option<ImportFuture>,
 }
 
-impl<F> GuestFuture<F> {
+impl<'a, F> GuestFuture<'a, F> {
     #[inline]
-    pub(super) fn new(guest: F) -> Self {
+    pub(super) fn new(guest: Pin<&'a mut F>) -> Self {
         Self { guest, import: None }
     }
 }
 
-impl<F: Future> Future for GuestFuture<F> {
+impl<F> Drop for GuestFuture<'_, F> {
+    /// The guest's future is dropped next, and drops the import on its own stack. So a long chain of calls overflows none.
+    #[inline]
+    fn drop(&mut self) {
+        if self.import.is_some() {
+            replace_current(self.import.take());
+        }
+    }
+}
+
+impl<F: Future> Future for GuestFuture<'_, F> {
     type Output = F::Output;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
-        let this = self.project();
+        let this = self.get_mut();
         if let Some(import) = this.import.take() {
             replace_current(Some(import));
         }
-        let outcome = this.guest.poll(context);
+        let outcome = this.guest.as_mut().poll(context);
         if outcome.is_pending() {
-            *this.import = replace_current(None);
+            this.import = replace_current(None);
         }
         outcome
     }

@@ -1,5 +1,6 @@
 //! One instance of a program, in a store of its own.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use wasmboot_config::environment::BeanConfig;
@@ -74,7 +75,7 @@ impl Instance {
         });
 
         enter(&mut store, program, handler.clone());
-        let instance = GuestFuture::new(program.instance_pre.instantiate_async(&mut store)).await;
+        let instance = GuestFuture::new(pin!(program.instance_pre.instantiate_async(&mut store))).await;
         let instance = leave(&mut store, instance)?;
         let id = store.data().id;
         let kind = if program.world.is_concurrent {
@@ -142,7 +143,7 @@ impl Instance {
             Ok((callable(export), Lowered::new(arguments)))
         });
         let results = match prepared {
-            Ok((export, arguments)) => GuestFuture::new(export.call_async(&mut *store, arguments)).await,
+            Ok((export, arguments)) => GuestFuture::new(pin!(export.call_async(&mut *store, arguments))).await,
             Err(error) => Err(error),
         };
         borrowed.remove_from(store.data_mut());
@@ -163,7 +164,7 @@ impl Instance {
             return Ok(());
         };
         enter(store, &self.program, handler);
-        let dropped = GuestFuture::new(released.resource.resource_drop_async(&mut *store)).await;
+        let dropped = GuestFuture::new(pin!(released.resource.resource_drop_async(&mut *store))).await;
         leave(store, dropped)
     }
 }

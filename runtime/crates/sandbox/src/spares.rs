@@ -1,11 +1,10 @@
 //! Keeps the allocations of finished calls for the next calls on the same thread, so that a call allocates nothing.
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::thread::LocalKey;
-
-use tokio_util::sync::ReusableBoxFuture;
 
 const MAX_SPARES: usize = 64;
 
@@ -34,33 +33,60 @@ impl<T> Spares<T> {
     }
 }
 
-/// The spare boxes of one type of future. A box is reused only for a future of the same size.
-pub type SpareFutures<T> = Spares<ReusableBoxFuture<'static, T>>;
+/// A box for one type of future, which is empty between two uses.
+pub trait FutureBox<T>: Any + Send {
+    /// Polls the future, and drops it once it has completed.
+    fn poll_inner(&mut self, context: &mut Context<'_>) -> Poll<T>;
+}
+
+impl<F: Future + Send + 'static> FutureBox<F::Output> for Pin<Box<Option<F>>> {
+    fn poll_inner(&mut self, context: &mut Context<'_>) -> Poll<F::Output> {
+        let Some(future) = self.as_mut().as_pin_mut() else {
+            return Poll::Pending;
+        };
+        let output = ready!(future.poll(context));
+        self.set(None);
+        Poll::Ready(output)
+    }
+}
+
+/// The spare boxes of one type of future.
+pub type SpareFutures<T> = Spares<Box<dyn FutureBox<T>>>;
 
 /// A boxed future whose box becomes a spare when it completes.
 #[must_use]
 pub struct RecycledFuture<T: 'static> {
     /// It is `None` once the future has completed.
-    future: Option<ReusableBoxFuture<'static, T>>,
+    future: Option<Box<dyn FutureBox<T>>>,
     spares: &'static LocalKey<SpareFutures<T>>,
 }
 
 impl<T> RecycledFuture<T> {
-    /// `future` must hold nothing once it has completed, as is true of any `async` block or function.
-    #[inline]
-    pub fn new(spares: &'static LocalKey<SpareFutures<T>>, future: impl Future<Output = T> + Send + 'static) -> Self {
-        let future = match Spares::take(spares) {
-            Some(mut spare) => {
-                spare.set(future);
-                spare
+    /// `make` runs once there is a box, so that the future is built in place. It takes kilobytes, most of them unused at
+    /// first, and tokio's `ReusableBoxFuture` would copy them three times.
+    #[inline(always)]
+    pub fn new<F>(spares: &'static LocalKey<SpareFutures<T>>, make: impl FnOnce() -> F) -> Self
+    where
+        F: Future<Output = T> + Send + 'static,
+    {
+        let mut future = Spares::take(spares).unwrap_or_else(empty_box::<F>);
+        loop {
+            if let Some(place) = (&mut *future as &mut dyn Any).downcast_mut::<Pin<Box<Option<F>>>>() {
+                place.set(Some(make()));
+                break;
             }
-            None => ReusableBoxFuture::new(future),
-        };
+            future = empty_box::<F>();
+        }
         Self {
             future: Some(future),
             spares,
         }
     }
+}
+
+#[cold]
+fn empty_box<F: Future + Send + 'static>() -> Box<dyn FutureBox<F::Output>> {
+    Box::new(Box::pin(None::<F>))
 }
 
 impl<T> Future for RecycledFuture<T> {
@@ -71,7 +97,7 @@ impl<T> Future for RecycledFuture<T> {
         let Some(future) = &mut self.future else {
             return Poll::Pending;
         };
-        let output = ready!(future.poll(context));
+        let output = ready!(future.poll_inner(context));
         if let Some(spare) = self.future.take() {
             Spares::put(self.spares, spare);
         }

@@ -20,12 +20,12 @@ use super::{Buffer, Image};
 
 const MAX_FLAT_PARAMS: usize = 16;
 const MAX_FLAT_RESULTS: usize = 1;
+const MAX_KEPT_BYTES: usize = 256;
 
 /// Values taken out of a guest, from `N` core values or from where the first one points.
 pub(crate) struct Lifted<const N: usize>(pub Image<ResourceAny>);
 
 /// Values to put into a guest, as `N` core values or behind a pointer in the first one.
-/// They are freed as soon as the guest has them, so a call holds one large image at a time.
 pub(crate) struct Lowered<const N: usize>(Mutex<Image<Attached>>);
 
 impl<const N: usize> Lowered<N> {
@@ -33,8 +33,15 @@ impl<const N: usize> Lowered<N> {
         Self(Mutex::new(image))
     }
 
-    fn take(&self) -> Image<Attached> {
-        std::mem::take(&mut self.0.lock())
+    /// A large image is freed as soon as the guest has it, so a call holds one at a time.
+    #[inline]
+    fn lower<T>(&self, cx: &mut LowerContext<'_, T>, ty: Ty, to: Target<'_>) -> Result<()> {
+        let mut image = self.0.lock();
+        let lowered = lower(cx, ty, &image, to);
+        if image.bytes.len() > MAX_KEPT_BYTES || !image.handles.is_empty() {
+            *image = Image::default();
+        }
+        lowered
     }
 }
 
@@ -111,14 +118,14 @@ unsafe impl<const N: usize> Lower for Lowered<N> {
             (None, [pointer, ..]) => {
                 let start = cx.realloc(0, 0, abi.align32, abi.size32 as usize)?;
                 *pointer = ValRaw::u64(start as u64);
-                lower(cx, ty, &self.take(), Target::Bytes(start))
+                self.lower(cx, ty, Target::Bytes(start))
             }
-            (_, slots) => lower(cx, ty, &self.take(), Target::Slots(slots)),
+            (_, slots) => self.lower(cx, ty, Target::Slots(slots)),
         }
     }
 
     fn linear_lower_to_memory<T>(&self, cx: &mut LowerContext<'_, T>, ty: Ty, start: usize) -> Result<()> {
-        lower(cx, ty, &self.take(), Target::Bytes(start))
+        self.lower(cx, ty, Target::Bytes(start))
     }
 }
 
@@ -128,6 +135,7 @@ fn lift_from_memory(cx: &mut LiftContext<'_>, ty: Ty, pointer: usize) -> Result<
     lift(cx, ty, Source::Bytes(bytes))
 }
 
+#[inline]
 fn lift(cx: &mut LiftContext<'_>, ty: Ty, from: Source<'_>) -> Result<Image<ResourceAny>> {
     let size = cx.types.canonical_abi(&ty).size32 as usize;
     cx.consume_fuel(size)?;

@@ -81,7 +81,7 @@ pub(super) fn read_le(bytes: &[u8]) -> u64 {
 }
 
 impl Source<'_> {
-    #[inline]
+    #[inline(always)]
     fn read(self, at: Position, size: usize) -> Result<u64> {
         match self {
             Self::Slots(slots) => {
@@ -105,11 +105,35 @@ pub(super) struct Copier<'a, D> {
 }
 
 impl<D: Destination> Copier<'_, D> {
+    #[inline]
     pub fn copy(&mut self, ty: Ty, from: Source<'_>, mut to: Target<'_>) -> Result<()> {
-        self.value(ty, from, &mut to, Position::default())
+        // Arguments and results are always a tuple.
+        let Ty::Tuple(i) = ty else {
+            return self.value(ty, from, &mut to, Position::default());
+        };
+        self.destination.count_names(|| 2);
+        self.fields(self.types[i].types.iter().copied(), from, &mut to, Position::default())
     }
 
-    #[inline]
+    /// Copies a number of `SIZE` bytes, for which any bits are valid, as the next field after `end`.
+    #[inline(always)]
+    fn number<const SIZE: usize>(
+        &mut self,
+        from: Source<'_>,
+        to: &mut Target<'_>,
+        start: Position,
+        end: &mut usize,
+    ) -> Result<()> {
+        let offset = end.next_multiple_of(SIZE);
+        *end = offset + SIZE;
+        let at = Position {
+            offset: start.offset + offset,
+            slot: start.slot,
+        };
+        self.write(to, at, SIZE, from.read(at, SIZE)?)
+    }
+
+    #[inline(always)]
     fn write(&mut self, to: &mut Target<'_>, at: Position, size: usize, bits: u64) -> Result<()> {
         match to {
             // A copy of a fixed size is one instruction, and any other is a call.
@@ -210,6 +234,7 @@ impl<D: Destination> Copier<'_, D> {
         })
     }
 
+    #[inline]
     fn fields(
         &mut self,
         fields: impl Iterator<Item = Ty>,
@@ -220,10 +245,18 @@ impl<D: Destination> Copier<'_, D> {
         let mut end = 0;
         let mut slot = at.slot;
         for ty in fields {
-            let abi = self.types.canonical_abi(&ty);
-            let offset = at.offset + abi.next_field32_size(&mut end);
-            self.value(ty, from, to, Position { offset, slot })?;
-            slot += usize::from(abi.flat_count.unwrap_or(0));
+            let start = Position { slot, ..at };
+            // The most common types skip the look-up of their layout.
+            slot += match ty {
+                Ty::U32 | Ty::S32 | Ty::Float32 => self.number::<4>(from, to, start, &mut end).map(|()| 1)?,
+                Ty::U64 | Ty::S64 | Ty::Float64 => self.number::<8>(from, to, start, &mut end).map(|()| 1)?,
+                _ => {
+                    let abi = self.types.canonical_abi(&ty);
+                    let offset = at.offset + abi.next_field32_size(&mut end);
+                    self.value(ty, from, to, Position { offset, slot })?;
+                    usize::from(abi.flat_count.unwrap_or(0))
+                }
+            };
         }
         Ok(())
     }

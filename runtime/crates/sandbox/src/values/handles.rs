@@ -119,6 +119,7 @@ pub(crate) enum Attached {
 pub(crate) struct BorrowedProxies(Vec<u32>);
 
 impl BorrowedProxies {
+    #[inline]
     pub fn remove_from(self, state: &mut State) {
         for entry in self.0 {
             _ = state.table.delete(Resource::<ResourceProxy>::new_own(entry));
@@ -127,8 +128,11 @@ impl BorrowedProxies {
 }
 
 /// Takes the handles in lifted values out of their store.
-pub(crate) fn detach(store: &mut StoreContextMut<'_, State>, image: Image<ResourceAny>) -> Result<Values> {
-    let image = image.charged(store.data())?;
+#[inline]
+pub(crate) fn detach(store: &mut StoreContextMut<'_, State>, mut image: Image<ResourceAny>) -> Result<Values> {
+    if store.data().policy.memory.is_limited() {
+        image = image.charged(store.data())?;
+    }
     let handle = |resource: ResourceAny| {
         if resource.ty() == ResourceType::host::<ResourceProxy>() {
             let entry = resource.try_into_resource::<ResourceProxy>(&mut *store)?;
@@ -156,6 +160,7 @@ pub(crate) fn detach(store: &mut StoreContextMut<'_, State>, image: Image<Resour
 }
 
 /// Makes the handles in values usable in a store.
+#[inline]
 pub(crate) fn attach(
     store: &mut StoreContextMut<'_, State>,
     values: Values,
@@ -186,6 +191,7 @@ pub(crate) fn attach(
 }
 
 /// Like `attach`, for values whose type has no handles. They need no store.
+#[inline]
 pub(crate) fn without_handles(values: Values) -> Result<Image<Attached>> {
     values
         .0

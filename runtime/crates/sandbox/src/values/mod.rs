@@ -82,12 +82,13 @@ impl<H> Image<H> {
         Ok(self)
     }
 
+    #[inline(always)]
     fn map_handles<T>(self, convert: impl FnMut(H) -> wasmtime::Result<T>) -> wasmtime::Result<Image<T>> {
         // Most calls have no handles, and skip the cost of collecting.
         let handles = if self.handles.is_empty() {
             Vec::new()
         } else {
-            self.handles.into_iter().map(convert).collect::<Result<_, _>>()?
+            convert_all(self.handles, convert)?
         };
         Ok(Image {
             bytes: self.bytes,
@@ -96,6 +97,11 @@ impl<H> Image<H> {
             charge: self.charge,
         })
     }
+}
+
+#[inline(never)]
+fn convert_all<H, T>(handles: Vec<H>, convert: impl FnMut(H) -> wasmtime::Result<T>) -> wasmtime::Result<Vec<T>> {
+    handles.into_iter().map(convert).collect()
 }
 
 /// The arguments or the results of one call, independent of any store. The default is the empty tuple.

@@ -66,6 +66,7 @@ pub struct Call {
 impl Call {
     /// Makes a call that has not passed any interceptor. It goes to the bean's substitute, if there is one.
     #[doc(hidden)]
+    #[inline]
     pub fn new(bean: Arc<Bean>, function: FunctionId, arguments: Values, caller: Caller) -> Self {
         let substitute = bean.substitute_function(function, caller.bean());
         let (callee, function, replaced) = match substitute {
@@ -253,7 +254,7 @@ impl Call {
     /// leads to further calls.
     #[doc(hidden)]
     pub fn run(self) -> CallFuture {
-        RecycledFuture::new(&SPARE_FUTURES, self.run_unboxed())
+        RecycledFuture::new(&SPARE_FUTURES, || self.run_unboxed())
     }
 
     /// Like `run`, for a caller whose own future is boxed.

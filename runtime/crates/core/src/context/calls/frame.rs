@@ -120,6 +120,7 @@ impl Frame {
     }
 
     /// Returns the caller of the calls that this frame's guest makes.
+    #[inline]
     pub(super) fn as_caller(self: &Arc<Self>) -> Caller {
         // A WASI 0.3 guest may have several calls of its own under way.
         let invocation = if self.world().is_concurrent {
@@ -178,6 +179,7 @@ impl Frame {
     }
 
     /// Turns the instance's outcome into the call's. `None` means that it ran out of time.
+    #[inline]
     pub fn complete(&self, outcome: Option<Result<Values, InstanceError>>) -> Result<Values, Failure> {
         let has_open_transaction = self.clear_pushed_locals();
         let results = match outcome {
@@ -205,6 +207,7 @@ impl Frame {
         self.function.is_some_and(returns_result) && results.is_err()
     }
 
+    #[inline]
     fn call_of_bean(
         self: &Arc<Self>,
         id: FunctionId,
@@ -261,8 +264,9 @@ fn link_to_receiver(port: &Port, id: FunctionId, links: &Links, arguments: &Valu
 
 impl ImportHandler for Frame {
     fn call_import(self: Arc<Self>, id: FunctionId, arguments: Values) -> ImportFuture {
-        import_future(async move {
-            let Some((port, import)) = self.imports().nth(id.port) else {
+        import_future(|| async move {
+            let port = self.world().imports.get(id.port);
+            let Some((port, import)) = port.zip(self.bean.wiring().imports(self.body).get(id.port)) else {
                 wasmtime::bail!("there is no such import");
             };
             let (name, signature) = port.function(id.function);

@@ -133,7 +133,9 @@ async fn release_slow_calls(gate: Arc<Gate>, bean: Weak<Bean>) {
             return;
         }
         if bean.upgrade().is_some_and(|bean| has_room(&bean)) {
-            gate.release_slow_calls(SLOW_AFTER, QUEUED_SLOW_AFTER);
+            // If most of a function's calls have turned out to be slow, the next ones will be too.
+            let is_mostly_slow = gate.slow_calls() >= 4 * gate.capacity();
+            gate.release_slow_calls(if is_mostly_slow { 1 } else { SLOW_AFTER }, QUEUED_SLOW_AFTER);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The end of the call path: chooses the slot that the bean's scope provides, and calls its instance.
 
 use std::collections::hash_map::{Entry, HashMap};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -54,7 +55,7 @@ impl Call {
         let outcome = match caller_deadline {
             None => callee.call(lease, frame.clone(), function, self.arguments).await,
             Some(deadline) => {
-                let work = callee.call(lease, frame.clone(), function, self.arguments);
+                let work = || callee.call(lease, frame.clone(), function, self.arguments);
                 let work = frame.uninterruptible(RecycledFuture::new(&SPARE_FUTURES, work));
                 let deadline = || deadline.resolve(&frame.caller);
                 let outcome = until_lazy(deadline, work).await;
@@ -187,11 +188,11 @@ impl Callee {
                 return Box::pin(call_concurrent(instance, frame, function, arguments)).await;
             }
         };
-        let outcome = until_lazy(
-            || frame.deadline(),
-            live.instance.call(function, arguments, frame.clone()),
-        )
-        .await;
+        let outcome = {
+            // It is pinned here, since moving it into the wrapper would copy it.
+            let running = pin!(live.instance.call(function, arguments, frame.clone()));
+            until_lazy(|| frame.deadline(), running).await
+        };
         let outcome = lease.slot.complete(&frame, live, outcome);
         match &outcome {
             Ok(results) if results.proxies().next().is_some() && lease.is_pooled() => {

@@ -39,7 +39,7 @@ struct StubHandler<F>(F);
 
 impl<F: Fn(FunctionId, Values) -> Values + Send + Sync + 'static> ImportHandler for StubHandler<F> {
     fn call_import(self: Arc<Self>, function: FunctionId, arguments: Values) -> ImportFuture {
-        import_future(async move { Ok(self.0(function, arguments)) })
+        import_future(|| async move { Ok(self.0(function, arguments)) })
     }
 
     fn drop_handle(self: Arc<Self>, _: ResourceProxy) -> BoxFuture<'static, ()> {

@@ -176,7 +176,7 @@ fn has_nonzero_digit(text: &str) -> bool {
 fn check_round_trip(ty: &ColumnType, value: &Value) -> Result<(), String> {
     check_interpretation(ty, value)?;
     match (ty, value) {
-        (_, Value::Null | Value::Boolean(_)) => Ok(()),
+        (_, Value::Null | Value::Boolean(_)) | (ColumnType::Integer, Value::Integer(_)) => Ok(()),
         (ColumnType::Array(item), Value::Text(json)) => each_item(json, &|value| check_round_trip(item, value)),
         _ if ty.is_number() => check_number(ty, value),
         (ColumnType::Text(Some(length)), Value::Text(text)) => require(text.chars().count() <= *length, || {

@@ -5,6 +5,7 @@
 //!
 //! A [`DataSource`] hands out connections from its `pool`s, which `sqlite` and `postgres` open. A `transaction` holds one
 //! connection and travels with the call, so `imports`, `repository` and `keyvalue` all run their statements in it.
+//! Quick reads outside one share connections on PostgreSQL, and run on their caller's thread on SQLite.
 //! `statement` reads as much of the SQL as is needed to check each argument against its `destination`.
 
 mod connection;

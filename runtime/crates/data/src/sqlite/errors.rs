@@ -1,4 +1,4 @@
-//! Maps sQLite's result codes as the errors that beans see.
+//! Maps SQLite's result codes to the errors that beans see.
 
 use rusqlite::{ErrorCode, ffi};
 

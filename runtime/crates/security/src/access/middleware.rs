@@ -39,7 +39,7 @@ impl Middleware for Authentication {
         })
     }
 
-    fn on_response(&self, request: &RequestContext, response: Response<Body>) -> Response<Body> {
-        LoginWatch::guard_event_stream(&self.0, request, response)
+    fn on_response(&self, request: &RequestContext, response: &mut Response<Body>) {
+        *response = LoginWatch::guard_event_stream(&self.0, request, std::mem::take(response));
     }
 }

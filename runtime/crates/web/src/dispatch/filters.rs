@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::{Response, StatusCode};
 
 use super::wasi_http::WasiHttpHandler;
+use super::{Step, function};
 use crate::access_control::Admission;
 use crate::body::Body;
 use crate::exchange::{CallKind, CallOutcome, HandlerCall, HandlerFunction, RequestContext};
@@ -140,8 +141,17 @@ impl FilterKind {
 /// Runs the filters from index `first` on, and then the handler. An error becomes a response where it happens, so the
 /// filters around it see that response.
 pub(crate) async fn run(request: &RequestContext, body: Body, first: usize) -> Response<Body> {
+    let outcome = match next_step(request, body, first) {
+        Ok(Step::Call(call)) => {
+            let route = call.route;
+            let outcome = function::respond(request, route, call.run(request).await);
+            outcome.map_err(|error| function::review_error(request, route, error))
+        }
+        Ok(Step::Other(work)) => work.await,
+        Err(error) => Err(error),
+    };
     let access = &request.exchange.site.access;
-    let mut error = match (run_next(request, body, first).await, access.take_refusal(request)) {
+    let mut error = match (outcome, access.take_refusal(request)) {
         (Ok(response), None) => return response,
         (_, Some(error)) | (Err(error), None) => error,
     };
@@ -154,26 +164,28 @@ pub(crate) fn run_from(request: RequestContext, body: Body, first: usize) -> Box
     Box::pin(async move { run(&request, body, first).await })
 }
 
-/// Runs the first applicable filter from index `first` on, or the handler if there is none.
-async fn run_next(request: &RequestContext, body: Body, first: usize) -> Result<Response<Body>, HttpError> {
+/// Returns the first applicable filter from index `first` on, or the handler if there is none.
+fn next_step(request: &RequestContext, body: Body, first: usize) -> Result<Step<'_>, HttpError> {
     let site = &request.exchange.site;
     let path = parse_path(request.head.uri.path())?;
     let Admission::DeniedAfterFilters { error, is_guarded } = site.access.admit(request, &path)? else {
         return match find_filter(request, &path, first, |_| first > 0 || !request.is_anonymous_probe()) {
-            Some((index, filter)) => Box::pin(filter.apply(request, index, body)).await,
-            None => site.dispatcher.dispatch(request, body, &path).await,
+            Some((index, filter)) => Ok(Step::other(filter.apply(request, index, body))),
+            None => site.dispatcher.dispatch(request, body, &path),
         };
     };
     let Some((index, filter)) = find_filter(request, &path, first, |filter| !(is_guarded && filter.can_proxy())) else {
         return Err(error);
     };
-    let outcome = Box::pin(filter.apply(request, index, body)).await;
-    let status = match &outcome {
-        Ok(response) => response.status(),
-        Err(filter_error) => filter_error.status,
-    };
-    let is_refusal = status.is_client_error() || status == StatusCode::SERVICE_UNAVAILABLE;
-    if is_guarded && !is_refusal { Err(error) } else { outcome }
+    Ok(Step::other(async move {
+        let outcome = filter.apply(request, index, body).await;
+        let status = match &outcome {
+            Ok(response) => response.status(),
+            Err(filter_error) => filter_error.status,
+        };
+        let is_refusal = status.is_client_error() || status == StatusCode::SERVICE_UNAVAILABLE;
+        if is_guarded && !is_refusal { Err(error) } else { outcome }
+    }))
 }
 
 /// Returns the first filter from index `first` on that applies to the request and may run, with its index.
@@ -212,7 +224,7 @@ async fn call_native(
     let kind = CallKind::Filter(index);
     let (results, draft) = match HandlerCall::run(request, function, kind, Values::default(), body).await? {
         CallOutcome::Streaming(response) => return Ok(response),
-        CallOutcome::Returned(results, draft) => (results, draft),
+        CallOutcome::Returned(results, draft) => (results, draft.unwrap_or_default()),
     };
     if results.is_err() {
         let shape = Shape::of(&Type::Result([None, Some(Type::String)].into()));

@@ -5,21 +5,39 @@ use std::sync::Arc;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, VARY};
 use http::{HeaderValue, Method, Response, StatusCode};
 
-use super::filters;
+use super::{Step, filters};
 use crate::binding::Content;
 use crate::body::Body;
 use crate::csrf;
 use crate::exchange::{CallKind, CallOutcome, HandlerCall, RejectedForm, RequestContext};
 use crate::responses::{self, HttpError};
 use crate::routing::{Route, media};
+use wasmboot_sandbox::Values;
+
+/// A routed function with its arguments.
+pub(super) struct BoundCall<'a> {
+    pub route: &'a Route,
+    arguments: Values,
+    /// What the function can still read itself.
+    unread_body: Body,
+}
+
+impl BoundCall<'_> {
+    /// Calls the function until it returns or begins to stream. Pass the outcome to [`respond`].
+    pub fn run(self, request: &RequestContext) -> impl Future<Output = Result<CallOutcome, HttpError>> {
+        let route = self.route;
+        let kind = CallKind::Handler(route.status(), route.content_type.clone());
+        HandlerCall::run(request, &route.target, kind, self.arguments, self.unread_body)
+    }
+}
 
 /// `variables` are the values of the path's variables.
-pub(super) async fn call(
-    request: &RequestContext,
-    route: &Route,
-    variables: &[String],
+pub(super) fn prepare<'a>(
+    request: &'a RequestContext,
+    route: &'a Route,
+    variables: Vec<String>,
     body: Body,
-) -> Result<Response<Body>, HttpError> {
+) -> Result<Step<'a>, HttpError> {
     let head = &request.head;
     let checks_csrf = !head.method.is_safe() && route.settings.csrf.unwrap_or(request.exchange.site.settings.csrf);
     if checks_csrf {
@@ -27,9 +45,22 @@ pub(super) async fn call(
     }
     let needs_token = checks_csrf && csrf::needs_form_token(&head.headers);
     if needs_token || route.parameters.needs_body() {
-        return Box::pin(call_with_body(request, route, variables, body, needs_token)).await;
+        return Ok(Step::other(async move {
+            let outcome = call_with_body(request, route, &variables, body, needs_token).await;
+            outcome.map_err(|error| review_error(request, route, error))
+        }));
     }
-    bind_and_call(request, route, variables, &Content::Absent, body).await
+    Ok(Step::Call(BoundCall {
+        route,
+        arguments: route.parameters.bind(request, &variables, &Content::Absent)?,
+        unread_body: body,
+    }))
+}
+
+/// Shows an error of the route to the access control, which may replace it.
+pub(super) fn review_error(request: &RequestContext, route: &Route, error: HttpError) -> HttpError {
+    let access = &request.exchange.site.access;
+    access.review_error(request, Some(&route.target), error)
 }
 
 async fn call_with_body(
@@ -72,9 +103,21 @@ async fn bind_and_call(
     content: &Content,
     unread_body: Body,
 ) -> Result<Response<Body>, HttpError> {
-    let arguments = route.parameters.bind(request, variables, content)?;
-    let kind = CallKind::Handler(route.status(), route.content_type.clone());
-    let mut response = match HandlerCall::run(request, &route.target, kind, arguments, unread_body).await? {
+    let call = BoundCall {
+        route,
+        arguments: route.parameters.bind(request, variables, content)?,
+        unread_body,
+    };
+    respond(request, route, call.run(request).await)
+}
+
+#[inline]
+pub(super) fn respond(
+    request: &RequestContext,
+    route: &Route,
+    outcome: Result<CallOutcome, HttpError>,
+) -> Result<Response<Body>, HttpError> {
+    let mut response = match outcome? {
         CallOutcome::Streaming(response) => response,
         CallOutcome::Returned(results, draft) => responses::write(request, route, &results, draft)?,
     };

@@ -22,8 +22,10 @@ use crate::site::find_folder;
 use crate::static_files::StaticFiles;
 use crate::{Handler, HandlerAdapter, HandlerMapping, Web, csrf};
 use filters::Filter;
+use function::BoundCall;
 use wasmboot_config::diagnostics::Problems;
 use wasmboot_core::context::Context;
+use wasmboot_sandbox::BoxFuture;
 
 /// A site's filters, and its sources of handlers in the order in which they are asked.
 pub(crate) struct Dispatcher {
@@ -36,6 +38,20 @@ pub(crate) struct Dispatcher {
     static_files: Option<Arc<StaticFiles>>,
     openapi: Option<Arc<OpenApi>>,
     adapters: Vec<Arc<dyn HandlerAdapter>>,
+}
+
+/// What serves a request next. It is found without waiting, so that the future of a routed request has few layers.
+enum Step<'a> {
+    /// A routed function that needs nothing of the body.
+    Call(BoundCall<'a>),
+    /// Anything else is boxed, which keeps that future small.
+    Other(BoxFuture<'a, Result<Response<Body>, HttpError>>),
+}
+
+impl<'a> Step<'a> {
+    fn other(work: impl Future<Output = Result<Response<Body>, HttpError>> + Send + 'a) -> Self {
+        Self::Other(Box::pin(work))
+    }
 }
 
 /// A request's extension through which the built-in adapters reach its exchange.
@@ -119,40 +135,41 @@ impl Dispatcher {
         find_handler(&self.static_resources, head).is_some()
     }
 
-    /// The rarer branches are boxed, so that the future of a routed request stays small.
-    async fn dispatch(
-        &self,
-        request: &RequestContext,
+    fn dispatch<'a>(
+        &'a self,
+        request: &'a RequestContext,
         body: Body,
         path: &RequestPath<'_>,
-    ) -> Result<Response<Body>, HttpError> {
+    ) -> Result<Step<'a>, HttpError> {
         let head = &*request.head;
         if let Some(handler) = self.starter_handlers.iter().find(|handler| handler.matches(request)) {
-            return handler.handle(request, body).await;
+            return Ok(Step::Other(handler.handle(request, body)));
         }
         if let Some(handler) = find_handler(&self.embedder_mappings, head) {
             csrf::check_origin_for_handler(request, None)?;
-            return Box::pin(self.run_adapter(request, handler, body)).await;
+            return Ok(Step::other(self.run_adapter(request, handler, body)));
         }
-        let found = self.routes.find(&RouteQuery {
+        let query = RouteQuery {
             head,
             path,
             has_body: !http_body::Body::is_end_stream(&body),
             is_handshake: request.exchange.handshake.is_some(),
-        });
-        let (endpoint, variables) = match found {
+        };
+        let (endpoint, variables) = match self.routes.find(&query) {
             Ok(found) => found,
-            Err(mismatch) => return Box::pin(self.serve_unrouted(request, body, mismatch)).await,
+            Err(mismatch) => return Ok(Step::other(self.serve_unrouted(request, body, mismatch))),
         };
         request.exchange.record_route(&endpoint.pattern.text);
         match &endpoint.kind {
             EndpointKind::Function(route) => {
-                let access = &request.exchange.site.access;
-                let outcome = function::call(request, route, &variables, body).await;
-                outcome.map_err(|error| access.review_error(request, Some(&route.target), error))
+                let step = function::prepare(request, route, variables, body);
+                step.map_err(|error| function::review_error(request, route, error))
             }
-            EndpointKind::WasiHttp { handler, mount } => Box::pin(handler.serve(request, body, mount)).await,
-            EndpointKind::Socket(socket) => Box::pin(socket.open(request, variables, path)).await,
+            EndpointKind::WasiHttp { handler, mount } => Ok(Step::other(handler.serve(request, body, mount))),
+            EndpointKind::Socket(socket) => {
+                let path = Vec::from_iter(path.segments()).join("/");
+                Ok(Step::other(socket.open(request, variables, path)))
+            }
         }
     }
 

@@ -52,7 +52,8 @@ pub(crate) struct HandlerCallState {
     pub head: Arc<Parts>,
     /// This is `None` while the body is being read, and once it has been passed on.
     pub body: Option<Body>,
-    pub draft: ResponseDraft,
+    /// Most functions only return their result, and never have one.
+    draft: Option<Box<ResponseDraft>>,
     pub has_proceeded: bool,
     /// Whether the request had a body. A `wasi:http` handler gets that with the request, and not through `body`.
     pub had_body: bool,
@@ -80,7 +81,7 @@ struct ResponseStream {
 pub(crate) enum CallOutcome {
     /// The function has begun its response, and may still be running.
     Streaming(Response<Body>),
-    Returned(Values, ResponseDraft),
+    Returned(Values, Option<Box<ResponseDraft>>),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -115,7 +116,7 @@ impl HandlerCall {
             state: Mutex::new(HandlerCallState {
                 head: request.head.clone(),
                 body,
-                draft: ResponseDraft::default(),
+                draft: None,
                 has_proceeded: false,
                 had_body: false,
                 forced_error: None,
@@ -155,7 +156,7 @@ impl HandlerCall {
         if let Some(error) = state.forced_error.take() {
             return Err(error);
         }
-        Ok(CallOutcome::Returned(outcome?, std::mem::take(&mut state.draft)))
+        Ok(CallOutcome::Returned(outcome?, state.draft.take()))
     }
 
     /// Is ready once the function has begun to stream.
@@ -241,7 +242,7 @@ impl HandlerCall {
             let draft = ResponseDraft {
                 body: Some(streamed_body(receiver, has_succeeded.clone())),
                 location: None,
-                ..std::mem::take(&mut state.draft)
+                ..*state.draft.take().unwrap_or_default()
             };
             let content_type = self.content_type_or(default_type);
             state.stream = Streaming::Begun(Box::new(ResponseStream {
@@ -311,12 +312,16 @@ fn streamed_body(mut chunks: mpsc::Receiver<Bytes>, has_succeeded: Arc<AtomicBoo
 }
 
 impl HandlerCallState {
+    pub fn draft(&mut self) -> &mut ResponseDraft {
+        self.draft.get_or_insert_default()
+    }
+
     /// Returns the draft if it can still be changed.
     pub fn open_draft(&mut self) -> Result<&mut ResponseDraft, StreamError> {
         if matches!(self.stream, Streaming::Begun(_)) {
             return Err(StreamError::HasBegun);
         }
-        Ok(&mut self.draft)
+        Ok(self.draft())
     }
 
     fn take_response(&mut self) -> Option<Response<Body>> {

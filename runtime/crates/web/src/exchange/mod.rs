@@ -8,7 +8,7 @@ mod handler_call;
 mod handler_function;
 mod request_id;
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -71,12 +71,12 @@ pub struct ExchangeState {
     /// Holds other starters' values for this request, by type.
     pub extensions: http::Extensions,
     /// The values of `request.set-attribute`.
-    pub(crate) attributes: BTreeMap<String, String>,
+    pub(crate) attributes: Option<HashMap<String, String>>,
     pub(crate) session: SessionState,
     pub(crate) csrf_secret: Option<blake3::Hash>,
     pub(crate) on_sent: Option<OnSent>,
     /// The server's own cookies for the response, by name.
-    pub(crate) cookies: BTreeMap<String, HeaderValue>,
+    pub(crate) cookies: Vec<(String, HeaderValue)>,
     has_committed_cookies: bool,
     pub(crate) standing: Standing,
     /// The calls that go on after they have begun a response.
@@ -208,7 +208,9 @@ impl Exchange {
         if state.has_committed_cookies {
             return Err(CookieError::ResponseHasBegun);
         }
-        state.cookies.insert(cookie.name.clone(), cookie.to_header(self)?);
+        let header = cookie.to_header(self)?;
+        state.cookies.retain(|(name, _)| *name != cookie.name);
+        state.cookies.push((cookie.name.clone(), header));
         Ok(())
     }
 
@@ -216,7 +218,7 @@ impl Exchange {
     pub(crate) fn commit_cookies(&self, headers: &mut HeaderMap) {
         let mut state = self.state();
         state.has_committed_cookies = true;
-        while let Some((_, cookie)) = state.cookies.pop_first() {
+        for (_, cookie) in state.cookies.drain(..) {
             headers.append(SET_COOKIE, cookie);
         }
     }

@@ -20,7 +20,7 @@ pub(super) async fn proceed(import: &ImportCall<'_>) -> ImportResult<()> {
     };
     let request = filter.request_context(&import.caller);
     let response = filters::run_from(request, body, filter.next_filter()).await;
-    filter.state().draft.merge_inner_response(response);
+    filter.state().draft().merge_inner_response(response);
     Ok(())
 }
 

@@ -53,7 +53,7 @@ pub(super) async fn call(import: &ImportCall<'_>) -> ImportResult {
         "locale" => import.return_value(exchange.map_or("", |exchange| &exchange.locale)),
         "attribute" => {
             let name = import.text_argument()?;
-            import.return_value(exchange.and_then(|exchange| exchange.state().attributes.get(&name).cloned()))
+            import.return_value(exchange.and_then(|exchange| exchange.state().attributes.as_ref()?.get(&name).cloned()))
         }
         "read" => import.return_bytes(read(import).await),
         "read-upload" => import.return_bytes(read_upload(import).await),
@@ -104,7 +104,7 @@ fn set_attribute(import: &ImportCall<'_>) -> ImportResult<()> {
     let (name, value): (String, String) = import.arguments()?;
     let exchange = &import.handler()?.exchange;
     exchange.reserve_memory(name.len() + value.len() + 64)?;
-    exchange.state().attributes.insert(name, value);
+    exchange.state().attributes.get_or_insert_default().insert(name, value);
     Ok(())
 }
 

@@ -21,12 +21,12 @@ pub(super) async fn call(import: &ImportCall<'_>) -> ImportResult {
     let handler = import.handler().ok();
     match import.name {
         "status" => {
-            let status = handler.map(|handler| handler.state().draft.status.unwrap_or(handler.default_status()));
+            let status = handler.map(|handler| handler.state().draft().status.unwrap_or(handler.default_status()));
             import.return_value(status.map_or(0, |status| status.as_u16()))
         }
         "header" => {
             let name = import.text_argument()?;
-            import.return_value(handler.and_then(|handler| handler.state().draft.headers.get(name).map(header_text)))
+            import.return_value(handler.and_then(|handler| handler.state().draft().headers.get(name).map(header_text)))
         }
         "body" => import.return_bytes(buffer_body(import).await),
         "write" => import.return_result(write(import).await),
@@ -125,7 +125,7 @@ async fn buffer_body(import: &ImportCall<'_>) -> ImportResult<Bytes> {
     };
     match collect(body, &handler.exchange).await {
         Ok(bytes) => {
-            handler.state().draft.body = Some(full(bytes.clone()));
+            handler.state().draft().body = Some(full(bytes.clone()));
             Ok(bytes)
         }
         // A stream that turns out to be too long has been used up, so the request has to fail.

@@ -33,8 +33,8 @@ impl Middleware for Compression {
         false
     }
 
-    fn on_response(&self, request: &RequestContext, response: Response<Body>) -> Response<Body> {
-        self.apply(&request.head.headers, response)
+    fn on_response(&self, request: &RequestContext, response: &mut Response<Body>) {
+        self.apply(&request.head.headers, response);
     }
 }
 
@@ -54,9 +54,9 @@ impl Compression {
             && media::content_type(response.headers()).is_some_and(|media| is_compressible(&media))
     }
 
-    fn apply(&self, request_headers: &HeaderMap, mut response: Response<Body>) -> Response<Body> {
-        if !self.is_worthwhile(&response) || must_not_be_transformed(response.headers()) {
-            return response;
+    fn apply(&self, request_headers: &HeaderMap, response: &mut Response<Body>) {
+        if !self.is_worthwhile(response) || must_not_be_transformed(response.headers()) {
+            return;
         }
         response
             .headers_mut()
@@ -68,20 +68,19 @@ impl Compression {
             {
                 response.headers_mut().insert(ETAG, tag);
             }
-            return response;
+            return;
         }
         let has_no_body = [StatusCode::NO_CONTENT, StatusCode::RESET_CONTENT].contains(&response.status());
         if has_no_body || !accepts_gzip(request_headers) {
-            return response;
+            return;
         }
-        let mut response = gzip(response);
+        *response = gzip(std::mem::take(response));
         // The bytes differ from those that a strong tag stands for, though the contents do not.
         if response.headers().contains_key(CONTENT_ENCODING)
             && let Some(tag) = weakened_etag(response.headers())
         {
             response.headers_mut().insert(ETAG, tag);
         }
-        response
     }
 }
 
@@ -152,7 +151,7 @@ mod tests {
             response
                 .headers_mut()
                 .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
-            let response = compression.apply(&request_headers, response);
+            compression.apply(&request_headers, &mut response);
             assert_eq!(response.headers()[ETAG], tag);
             assert_eq!(response.headers().contains_key(CONTENT_ENCODING), tag.starts_with('W'));
         }

@@ -41,7 +41,7 @@ impl Middleware for Confinement {
         }
     }
 
-    fn on_response(&self, request: &RequestContext, mut response: Response<Body>) -> Response<Body> {
+    fn on_response(&self, request: &RequestContext, response: &mut Response<Body>) {
         let base = &request.exchange.base_path;
         let headers = response.headers_mut();
         // This header would clear the cookies of a whole domain.
@@ -55,7 +55,6 @@ impl Middleware for Confinement {
             }
             confine_location(headers, base);
         }
-        response
     }
 }
 

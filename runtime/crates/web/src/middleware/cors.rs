@@ -39,9 +39,8 @@ impl Middleware for Cors {
         }
     }
 
-    fn on_response(&self, request: &RequestContext, mut response: Response<Body>) -> Response<Body> {
+    fn on_response(&self, request: &RequestContext, response: &mut Response<Body>) {
         self.add_headers(&request.head, response.headers_mut());
-        response
     }
 }
 

@@ -73,9 +73,7 @@ pub trait Middleware: Send + Sync {
     }
 
     /// Sees every response, innermost layer first, even if the request never reached this layer's `handle`.
-    fn on_response(&self, _request: &RequestContext, response: Response<Body>) -> Response<Body> {
-        response
-    }
+    fn on_response(&self, _request: &RequestContext, _response: &mut Response<Body>) {}
 
     /// Returns work to do once the response has begun and all of the request's calls have ended. It is also called
     /// before that, to learn whether there is any, so only the future may have an effect.

@@ -85,10 +85,10 @@ impl Middleware for Observer {
         }));
     }
 
-    fn on_response(&self, request: &RequestContext, response: Response<Body>) -> Response<Body> {
+    fn on_response(&self, request: &RequestContext, response: &mut Response<Body>) {
         let exchange = &request.exchange;
         let Some(observation) = &exchange.observation else {
-            return response;
+            return;
         };
         let status = response.status();
         let route = observation.route.get().map(String::as_str);
@@ -104,7 +104,6 @@ impl Middleware for Observer {
             let write = access_log_writer(exchange, line, status, observation.received_at, trace);
             exchange.state().on_sent = Some(write);
         }
-        response
     }
 }
 

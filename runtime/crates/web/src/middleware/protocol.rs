@@ -35,7 +35,7 @@ impl Middleware for Protocol {
         false
     }
 
-    fn on_response(&self, request: &RequestContext, mut response: Response<Body>) -> Response<Body> {
+    fn on_response(&self, request: &RequestContext, response: &mut Response<Body>) {
         let status = response.status();
         let size = response.body().size_hint().exact();
         let is_head_request = request.head.method == Method::HEAD;
@@ -74,7 +74,6 @@ impl Middleware for Protocol {
         if !has_body {
             *response.body_mut() = Body::default();
         }
-        response
     }
 }
 
@@ -90,9 +89,8 @@ impl Middleware for ServerCookies {
         false
     }
 
-    fn on_response(&self, request: &RequestContext, mut response: Response<Body>) -> Response<Body> {
+    fn on_response(&self, request: &RequestContext, response: &mut Response<Body>) {
         request.exchange.commit_cookies(response.headers_mut());
-        response
     }
 }
 
@@ -108,8 +106,8 @@ impl Middleware for Customizers {
         false
     }
 
-    fn on_response(&self, _: &RequestContext, response: Response<Body>) -> Response<Body> {
-        let (mut head, body) = response.into_parts();
+    fn on_response(&self, _: &RequestContext, response: &mut Response<Body>) {
+        let (mut head, body) = std::mem::take(response).into_parts();
         // They see the length that hyper would add.
         if let Some(size @ 1..) = body.size_hint().exact() {
             head.headers.insert(CONTENT_LENGTH, size.into());
@@ -117,6 +115,6 @@ impl Middleware for Customizers {
         for customizer in &self.0 {
             customizer.response(&mut head);
         }
-        Response::from_parts(head, body)
+        *response = Response::from_parts(head, body);
     }
 }

@@ -23,9 +23,9 @@ impl Middleware for PrivateCaching {
         false
     }
 
-    fn on_response(&self, request: &RequestContext, mut response: Response<Body>) -> Response<Body> {
+    fn on_response(&self, request: &RequestContext, response: &mut Response<Body>) {
         if !is_personal(request) {
-            return response;
+            return;
         }
         let headers = response.headers_mut();
         if !headers.contains_key(CACHE_CONTROL) {
@@ -33,7 +33,6 @@ impl Middleware for PrivateCaching {
         } else if !names_its_caches(headers) {
             headers.append(CACHE_CONTROL, HeaderValue::from_static("private"));
         }
-        response
     }
 }
 
@@ -88,7 +87,7 @@ impl Middleware for FrameOptions {
         false
     }
 
-    fn on_response(&self, _: &RequestContext, mut response: Response<Body>) -> Response<Body> {
+    fn on_response(&self, _: &RequestContext, response: &mut Response<Body>) {
         let headers = response.headers_mut();
         if headers.get(CONTENT_TYPE).is_some_and(is_page) && !has_frame_rule(headers) {
             match self {
@@ -96,7 +95,6 @@ impl Middleware for FrameOptions {
                 Self::Allow(policy) => _ = headers.append(CONTENT_SECURITY_POLICY, policy.clone()),
             }
         }
-        response
     }
 }
 

@@ -82,7 +82,7 @@ async fn call_error_handler(
     let kind = CallKind::ErrorHandler(error.status);
     let (results, draft) = match HandlerCall::run(request, handler, kind, arguments, Body::default()).await? {
         CallOutcome::Streaming(response) => return Ok(Some(response)),
-        CallOutcome::Returned(results, draft) => (results, draft),
+        CallOutcome::Returned(results, draft) => (results, draft.unwrap_or_default()),
     };
     let result = results
         .to_json(signature.results())

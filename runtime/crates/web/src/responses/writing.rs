@@ -28,26 +28,49 @@ pub(crate) fn write(
     request: &RequestContext,
     route: &Route,
     results: &Values,
-    mut draft: ResponseDraft,
+    draft: Option<Box<ResponseDraft>>,
 ) -> Result<Response<Body>, HttpError> {
-    let value = match success_value(request, route, results, &mut draft) {
-        Ok(value) => value,
-        Err(error) => return Err(with_headers_of(&draft, error)),
+    let Some(mut draft) = draft else {
+        return write_value(
+            request,
+            route,
+            results,
+            success_value(request, route, results, None)?,
+            None,
+        );
     };
-    let status = route.status().unwrap_or(StatusCode::OK);
-    let declared_type = route.content_type.clone();
-    if draft.is_complete() {
-        return Ok(draft.into_response(status, declared_type));
+    if !draft.field_errors.is_empty() {
+        let error = HttpError::invalid(std::mem::take(&mut draft.field_errors));
+        return Err(with_headers_of(&draft, error));
     }
+    let value = success_value(request, route, results, Some(&draft)).map_err(|error| with_headers_of(&draft, error))?;
+    if draft.is_complete() {
+        return Ok(draft.into_response(route.status().unwrap_or(StatusCode::OK), route.content_type.clone()));
+    }
+    let response = write_value(request, route, results, value, Some(&draft))?;
+    Ok(draft.apply_to(response))
+}
+
+/// `value` is the success in `results`. The draft only chooses its form here.
+fn write_value(
+    request: &RequestContext,
+    route: &Route,
+    results: &Values,
+    value: Option<ValueRef<'_>>,
+    draft: Option<&ResponseDraft>,
+) -> Result<Response<Body>, HttpError> {
+    let status = route.status().unwrap_or(StatusCode::OK);
+    let chosen_view = draft.and_then(|draft| draft.view.as_deref());
     let declared_view = route.settings.view.as_ref().map(|view| view.as_str());
     let needs_redaction = request.caller.quotes_confidential(results.bytes());
-    let mut response = match (draft.view.as_deref().or(declared_view), value) {
+    let mut response = match (chosen_view.or(declared_view), value) {
         (Some(view), Some(value)) if needs_redaction => {
             Page::from_json(request, &redacted_tree(request, value)?).render(view, status)?
         }
         (Some(view), _) => Page::new(request, value).render(view, status)?,
         (None, Some(value)) => {
-            let has_chosen_type = declared_type.is_some() || draft.headers.contains_key(CONTENT_TYPE);
+            let has_chosen_type =
+                route.content_type.is_some() || draft.is_some_and(|draft| draft.headers.contains_key(CONTENT_TYPE));
             if is_written_raw(request, route, value, has_chosen_type) {
                 write_raw(request, value, status, needs_redaction)
             } else {
@@ -55,12 +78,12 @@ pub(crate) fn write(
                 respond(status, const { HeaderValue::from_static("application/json") }, json)
             }
         }
-        (None, None) => return Ok(draft.apply_to(empty(route.status().unwrap_or(StatusCode::NO_CONTENT)))),
+        (None, None) => return Ok(empty(route.status().unwrap_or(StatusCode::NO_CONTENT))),
     };
-    if let Some(declared_type) = declared_type {
-        response.headers_mut().insert(CONTENT_TYPE, declared_type);
+    if let Some(declared_type) = &route.content_type {
+        response.headers_mut().insert(CONTENT_TYPE, declared_type.clone());
     }
-    Ok(draft.apply_to(response))
+    Ok(response)
 }
 
 /// An option that is `none` means 404, unless the function has chosen a response of its own.
@@ -68,18 +91,17 @@ fn success_value<'a>(
     request: &RequestContext,
     route: &'a Route,
     results: &'a Values,
-    draft: &mut ResponseDraft,
+    draft: Option<&ResponseDraft>,
 ) -> Result<Option<ValueRef<'a>>, HttpError> {
-    if !draft.field_errors.is_empty() {
-        return Err(HttpError::invalid(std::mem::take(&mut draft.field_errors)));
-    }
+    let chosen_status = draft.and_then(|draft| draft.status);
     let Some(value) = route
         .returns
-        .ok_value(results, draft.status, request.exchange.policy())?
+        .ok_value(results, chosen_status, request.exchange.policy())?
     else {
         return Ok(None);
     };
-    let has_chosen_response = draft.is_complete() || draft.view.is_some() || draft.status.is_some();
+    let has_chosen_response =
+        chosen_status.is_some() || draft.is_some_and(|draft| draft.is_complete() || draft.view.is_some());
     match value.present() {
         None if !has_chosen_response => Err(HttpError::not_found()),
         value => Ok(value),

@@ -44,6 +44,14 @@ impl<'a> RequestPath<'a> {
         }
     }
 
+    /// Returns its text, if it has needed no decoding.
+    pub(super) fn plain_text(&self) -> Option<&str> {
+        match self.0 {
+            Storage::Text(text) => Some(text),
+            Storage::Segments(_) => None,
+        }
+    }
+
     pub(crate) fn segment_count(&self) -> usize {
         match &self.0 {
             Storage::Text(text) => 1 + text.bytes().filter(|byte| *byte == b'/').count(),
@@ -59,7 +67,7 @@ impl<'a> RequestPath<'a> {
     pub(crate) fn has_dot_segment(&self) -> bool {
         let has_one = |text| Segments::Text(Some(text)).any(|part| matches!(part, "." | ".."));
         match &self.0 {
-            Storage::Text(text) => has_one(text),
+            Storage::Text(text) => text.bytes().any(|byte| byte == b'.') && has_one(text),
             Storage::Segments(_) => self.segments().any(has_one),
         }
     }

@@ -222,7 +222,14 @@ impl Pattern {
     }
 
     pub fn matches(&self, path: &RequestPath<'_>) -> bool {
-        self.match_path(path, None)
+        match path.plain_text() {
+            Some(text) if self.is_literal() => self.text == text,
+            _ => self.match_path(path, None),
+        }
+    }
+
+    fn is_literal(&self) -> bool {
+        self.catch_all.is_none() && self.segments.iter().all(|segment| segment.literal().is_some())
     }
 
     /// Adds the variables' values to `values`, if they are wanted.

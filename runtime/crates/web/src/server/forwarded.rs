@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use http::header::{FORWARDED, HOST};
 use http::request::Parts;
 use http::uri::Authority;
-use http::{HeaderMap, Version};
+use http::{HeaderMap, HeaderName, Version};
 
 use crate::settings::{ProxyHeader, ServerSettings};
 use crate::urls;
@@ -64,14 +64,11 @@ impl Client {
             host: host.unwrap_or_else(|| Authority::from_static("localhost")),
             prefix: String::new(),
         };
-        // A proxy that sets the `X-Forwarded-*` headers passes this one on as its client wrote it.
-        head.headers.remove(FORWARDED);
-        // One pass over the names is quicker than parsing and hashing each of the four.
-        if head
-            .headers
-            .keys()
-            .any(|name| name.as_str().starts_with("x-forwarded-"))
-        {
+        // One pass over the names is quicker than looking up each of the five.
+        let is_forwarded = |name: &HeaderName| name == FORWARDED || name.as_str().starts_with("x-forwarded-");
+        if head.headers.keys().any(is_forwarded) {
+            // A proxy that sets the `X-Forwarded-*` headers passes this one on as its client wrote it.
+            head.headers.remove(FORWARDED);
             client.apply_forwarded_headers(&mut head.headers, settings);
         }
         client

@@ -134,7 +134,8 @@ impl Serving {
             head: recycling::share_head(head),
             rejected: None,
         };
-        let mut answer: BoxFuture<'static, _> = Box::pin(async move {
+        // Allocating first lets the compiler build the future in place, where `Box::pin` would copy it.
+        let answer = Box::write(Box::new_uninit(), async move {
             let response = work.run(pin!(respond(&request, body))).await;
             let Some(response) = response else {
                 drop(request.exchange.take_tasks());
@@ -142,9 +143,11 @@ impl Serving {
             };
             Some(finish(request, response, work, open))
         });
-        if let Some(trace) = trace {
-            answer = Box::pin(trace.scope(answer));
-        }
+        let answer = Box::into_pin(answer);
+        let answer: BoxFuture<'static, _> = match trace {
+            Some(trace) => Box::pin(trace.scope(answer)),
+            None => answer,
+        };
         Self {
             answer,
             exchange,
@@ -212,7 +215,7 @@ fn finish(request: RequestContext, response: Response<Body>, work: InFlight, ope
     let site = &request.exchange.site;
     let (mut response, reservation) = reserve_memory(&request, response);
     for middleware in site.middleware.iter().rev() {
-        response = middleware.on_response(&request, response);
+        middleware.on_response(&request, &mut response);
     }
     let (head, body) = response.into_parts();
     let is_small = body

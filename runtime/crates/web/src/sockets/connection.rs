@@ -96,7 +96,7 @@ impl SocketConnection {
             .await;
         request.caller.stop_awaiting();
         let results = results?;
-        let draft = std::mem::take(&mut handler_call.state().draft);
+        let draft = std::mem::take(handler_call.state().draft());
         let reply = match handler
             .returns
             .ok_value(&results, draft.status, policy)?

@@ -11,7 +11,7 @@ use crate::csrf;
 use crate::exchange::{HandlerFunction, RequestContext};
 use crate::load::InFlight;
 use crate::responses::{HttpError, Returns};
-use crate::routing::{Pattern, RequestPath};
+use crate::routing::Pattern;
 use crate::settings::FunctionSettings;
 use crate::settings::{Origin, ParameterSettings, SocketEvent};
 use wasmboot_config::diagnostics::{Problem, Problems};
@@ -83,7 +83,7 @@ impl SocketEndpoint {
         self: &Arc<Self>,
         request: &RequestContext,
         variables: Vec<String>,
-        path: &RequestPath<'_>,
+        path: String,
     ) -> Result<Response<Body>, HttpError> {
         let exchange = &request.exchange;
         let site = &exchange.site;
@@ -99,7 +99,7 @@ impl SocketEndpoint {
         let upgrade = handshake.upgrade.clone();
         let hub = &site.sockets.hub;
         let charges = hub.charge_socket(&site.policy).map_err(HttpError::overloaded)?;
-        let Some((membership, messages)) = hub.join(Vec::from_iter(path.segments()).join("/")) else {
+        let Some((membership, messages)) = hub.join(path) else {
             return Err(HttpError::overloaded("the WebSockets are at `server.websocket.max`"));
         };
         let connection = SocketConnection {

@@ -12,6 +12,7 @@ crate::trials![
     a_burst_beyond_the_limits_waits_and_is_served,
     requests_wait_before_they_take_instances,
     probes_are_answered_beyond_the_limits,
+    an_invalid_request_reaches_no_error_handler_at_the_limit,
 ];
 
 /// Each call of `GET /count` adds two to the tally, and returns that.
@@ -152,10 +153,37 @@ fn probes_are_answered_beyond_the_limits() {
                 "{limit}, {target}"
             );
         }
+        for credentials in ["authorization: Bearer a", "cookie: SESSION=a"] {
+            let response = send(
+                server.address,
+                "GET /shop/actuator/health/liveness",
+                &[credentials],
+                b"",
+            )
+            .unwrap();
+            assert_eq!(response.status, 503, "{limit}, {credentials}");
+        }
         assert_contains(
             &server.wait_for("refused with 503"),
             &format!("`server.limits.{limit}`"),
         );
         assert_eq!(busy.finish().status, 200);
     }
+}
+
+fn an_invalid_request_reaches_no_error_handler_at_the_limit() {
+    let app = controller(
+        "[beans.errors]\nsource = 'filter+error-handler.wasm'\nrole = 'infrastructure'\n\
+         [server]\ncontext-path = '/shop'\nlimits.requests = 1",
+    );
+    let server = app.serve();
+    let ask = || {
+        send(server.address, "GET /elsewhere", &["x-errors: json"], b"")
+            .unwrap()
+            .status
+    };
+    assert_eq!(ask(), 418);
+    let busy = PendingRequest::start(server.address, "PUT /shop/digest");
+    assert_eq!(ask(), 404);
+    assert_eq!(busy.finish().status, 200);
 }

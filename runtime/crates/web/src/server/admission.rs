@@ -1,6 +1,6 @@
 //! Checks the limits that a request's head alone shows, and removes the context path.
 
-use http::header::TRANSFER_ENCODING;
+use http::header::{AUTHORIZATION, COOKIE, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{Method, StatusCode};
 use http_body::Body as _;
@@ -54,11 +54,14 @@ pub(super) fn admit(site: &Site, head: &mut Parts, body: &Incoming, has_valid_ho
     strip_context_path(head, &site.context_path)
 }
 
-/// Whether the request is a probe, which is served whatever the load.
+/// Whether the request is a probe, which is served whatever the load. One with credentials is not, since beans may be
+/// asked about it.
 pub(super) fn is_probe(site: &Site, head: &Parts, body: &impl http_body::Body) -> bool {
     matches!(head.method, Method::GET | Method::HEAD)
         && body.is_end_stream()
         && site.dispatcher.is_probe(head.uri.path())
+        && !head.headers.contains_key(AUTHORIZATION)
+        && !head.headers.contains_key(COOKIE)
 }
 
 /// Whether the request is `OPTIONS *`.

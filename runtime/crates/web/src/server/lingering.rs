@@ -11,6 +11,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
 
+use super::batching::Boundary;
+
 /// How long a closing connection waits for more input from its client.
 pub(super) const LINGER_PAUSE: Duration = Duration::from_millis(50);
 /// How long it goes on discarding input in all.
@@ -23,6 +25,7 @@ pub(super) struct LingeringStream {
     stream: TcpStream,
     /// Set once the shutdown has begun.
     linger: Option<Linger>,
+    before_write: Boundary,
 }
 
 struct Linger {
@@ -32,7 +35,11 @@ struct Linger {
 
 impl LingeringStream {
     pub fn new(stream: TcpStream) -> Self {
-        Self { stream, linger: None }
+        Self {
+            stream,
+            linger: None,
+            before_write: Boundary::default(),
+        }
     }
 }
 
@@ -56,16 +63,16 @@ impl AsyncWrite for LingeringStream {
         context: &mut Context<'_>,
         buffers: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let stream = Pin::new(&mut self.stream);
         if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() > MAX_JOINED_WRITE {
-            return stream.poll_write_vectored(context, buffers);
+            return Pin::new(&mut self.stream).poll_write_vectored(context, buffers);
         }
+        ready!(self.before_write.poll_pass(context));
         let mut storage = [MaybeUninit::uninit(); MAX_JOINED_WRITE];
         let mut joined = ReadBuf::uninit(&mut storage);
         for buffer in buffers {
             joined.put_slice(buffer);
         }
-        stream.poll_write(context, joined.filled())
+        Pin::new(&mut self.stream).poll_write(context, joined.filled())
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -77,7 +84,7 @@ impl AsyncWrite for LingeringStream {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, linger } = self.get_mut();
+        let Self { stream, linger, .. } = self.get_mut();
         if linger.is_none() {
             ready!(Pin::new(&mut *stream).poll_shutdown(context))?;
         }

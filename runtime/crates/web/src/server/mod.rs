@@ -2,6 +2,7 @@
 
 mod activity;
 mod admission;
+mod batching;
 mod connection;
 mod forwarded;
 #[cfg(test)]

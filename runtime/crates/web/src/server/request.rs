@@ -189,6 +189,7 @@ async fn respond(request: &RequestContext, body: Result<Body, HttpError>) -> Res
         _ if exchange.has_client_gone() => return refusal(request, HttpError::client_gone()),
         Ok(_) if admission::is_server_wide_options(&request.head) => return empty(StatusCode::NO_CONTENT),
         Ok(body) => body,
+        Err(error) if !site.queue.has_free_place() => return refusal(request, error),
         Err(error) => return Box::pin(error_response(request, error)).await,
     };
     if !site.queue.has_free_place()

@@ -215,7 +215,12 @@ impl Builder {
         let builder = self.inner;
         #[cfg(feature = "web")]
         let builder = builder.service(Arc::new(self.web));
-        builder.start().await.map(Application)
+        let started = builder.start().await;
+        // There is no application to close, and the program may be about to exit.
+        if started.is_err() {
+            wasmboot_core::logging::flushed(wasmboot_core::logging::SHUTDOWN_PATIENCE).await;
+        }
+        started.map(Application)
     }
 }
 

@@ -56,6 +56,12 @@ fn a_busy_bean_keeps_the_health_that_it_had() {
     // The check waits in the first, and is turned away in the second.
     for queue in [100, 0] {
         let server = ready(app.serve_with(&[&format!("--beans.pulse.limits.queue={queue}")]));
+        let pending = PendingRequest::start(server.address, "POST /hold");
+        assert_eq!(pulse(&server)["status"], "UNKNOWN");
+        assert_eq!(get(server.address, "/actuator/health").0, 200);
+        assert_eq!(pending.finish().status, 200);
+        eventually("the check has run", || pulse(&server)["status"] == "UP");
+
         for (how, status) in [("fine", "UP"), ("ill", "DOWN")] {
             get(server.address, &format!("/feel/{how}"));
             assert_eq!(pulse(&server)["status"], status);

@@ -21,6 +21,8 @@ pub(super) type Details = Map<String, Value>;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 pub(super) enum Status {
+    /// The bean has been too busy for any check so far. As in Spring, this does not count against the whole.
+    Unknown,
     Up,
     OutOfService,
     Down,

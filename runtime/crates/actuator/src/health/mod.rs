@@ -163,7 +163,7 @@ impl Actuator {
             body["groups"] = health.groups.keys().cloned().collect();
         }
         let http_status = match status {
-            Status::Up => StatusCode::OK,
+            Status::Unknown | Status::Up => StatusCode::OK,
             Status::OutOfService | Status::Down => StatusCode::SERVICE_UNAVAILABLE,
         };
         Some((http_status, body))

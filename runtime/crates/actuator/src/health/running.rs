@@ -30,8 +30,8 @@ pub(super) struct IndicatorCheck {
 struct State {
     is_running: bool,
     finished_runs: u64,
-    /// What the latest run that was not turned away has found.
-    outcome: Result<Details, String>,
+    /// What the latest run that was not turned away has found, once there has been one.
+    outcome: Option<Result<Details, String>>,
     was_turned_away: bool,
 }
 
@@ -40,7 +40,7 @@ impl IndicatorCheck {
         let state = State {
             is_running: false,
             finished_runs: 0,
-            outcome: Ok(Details::new()),
+            outcome: None,
             was_turned_away: false,
         };
         Self {
@@ -79,8 +79,9 @@ impl IndicatorCheck {
             return self.down(&format!("there was no answer within {timeout}"));
         }
         let (status, mut details) = match &state.outcome {
-            Ok(details) => (Status::Up, details.clone()),
-            Err(reason) => self.down(reason),
+            Some(Ok(details)) => (Status::Up, details.clone()),
+            Some(Err(reason)) => self.down(reason),
+            None => (Status::Unknown, Details::new()),
         };
         if !has_finished || state.was_turned_away {
             details.insert("busy".to_owned(), true.into());
@@ -118,7 +119,7 @@ async fn run_once(indicator: Arc<dyn HealthIndicator>, state: watch::Sender<Stat
         Ok(outcome) => Some(outcome.map_err(|error| error.to_string())),
         Err(_) => Some(Err("the check has panicked".to_owned())),
     };
-    let was_down = state.borrow().outcome.is_err();
+    let was_down = matches!(state.borrow().outcome, Some(Err(_)));
     match &outcome {
         Some(Err(reason)) if !was_down => tracing::warn!("The health of {name} is DOWN: {reason}"),
         Some(Ok(_)) if was_down => tracing::info!("The health of {name} is UP again"),
@@ -128,7 +129,7 @@ async fn run_once(indicator: Arc<dyn HealthIndicator>, state: watch::Sender<Stat
         state.is_running = false;
         state.finished_runs += 1;
         state.was_turned_away = outcome.is_none();
-        if let Some(outcome) = outcome {
+        if outcome.is_some() {
             state.outcome = outcome;
         }
     });

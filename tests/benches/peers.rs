@@ -31,6 +31,8 @@ mod report;
 mod requests;
 #[path = "peers/routes.rs"]
 mod routes;
+#[path = "peers/sandboxed.rs"]
+mod sandboxed;
 #[path = "peers/servers.rs"]
 mod servers;
 #[path = "peers/soak.rs"]
@@ -51,8 +53,9 @@ const fn part(name: &'static str, cases: &'static [&'static str], run: fn(&mut R
     Part { name, cases, run }
 }
 
-const PARTS: [Part; 9] = [
+const PARTS: [Part; 10] = [
     part("requests", requests::ROUTED_CASES, requests::routed),
+    part("floor", &[], requests::floor),
     part("stock", &["fresh", "reused"], requests::stock),
     part("scripts", &["typescript", "python"], requests::scripts),
     part("routes", &[], routes::run),

@@ -22,14 +22,14 @@ pub struct Bare {
 }
 
 /// The guests call no WASI here.
-fn linker<T>(component: &Component) -> Linker<T> {
+pub fn linker<T>(component: &Component) -> Linker<T> {
     let mut linker = Linker::new(component.engine());
     linker.define_unknown_imports_as_traps(component).unwrap();
     linker.allow_shadowing(true);
     linker
 }
 
-fn export<T>(store: &mut Store<T>, instance: Instance, interface: &str, name: &str) -> Func {
+pub fn export<T>(store: &mut Store<T>, instance: Instance, interface: &str, name: &str) -> Func {
     let interface = instance.get_export_index(&mut *store, None, interface);
     let index = instance
         .get_export_index(&mut *store, interface.as_ref(), name)

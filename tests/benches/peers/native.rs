@@ -8,6 +8,8 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use minijinja::value::Serde;
 use serde::{Deserialize, Serialize};
@@ -15,6 +17,9 @@ use tokio::runtime::Runtime;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_postgres::{Client, NoTls, Statement};
 use wasmboot::BoxError;
+use wasmtime::component::{ComponentType, Lift, Lower};
+
+use super::sandboxed::Guests;
 
 const POOL: usize = 10;
 const SHARED_CONNECTIONS: usize = 2;
@@ -27,13 +32,15 @@ const STATEMENTS: [&str; 5] = [
     "insert into parcels values ($1, $2)",
 ];
 
-/// How the server uses PostgreSQL.
+/// How the server uses PostgreSQL, and whether it has guests.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
     /// Each request takes a connection from the pool, and waits for each answer before it sends more.
     Pooled,
     /// Concurrent reads share a few connections, and `BEGIN` is sent with a transaction's first statement.
     Pipelined,
+    /// The text and the row pass the same components as in wasmboot.
+    Sandboxed,
 }
 
 impl Mode {
@@ -42,11 +49,12 @@ impl Mode {
         match self {
             Self::Pooled => "serve-natively",
             Self::Pipelined => "serve-pipelined",
+            Self::Sandboxed => "serve-sandboxed",
         }
     }
 
     pub fn from_argument(argument: &str) -> Option<Self> {
-        [Self::Pooled, Self::Pipelined]
+        [Self::Pooled, Self::Pipelined, Self::Sandboxed]
             .into_iter()
             .find(|mode| mode.argument() == argument)
     }
@@ -57,9 +65,10 @@ struct Greeting {
     message: &'static str,
 }
 
-#[derive(Serialize)]
-struct Item {
-    id: i32,
+#[derive(Serialize, ComponentType, Lift, Lower)]
+#[component(record)]
+pub struct Item {
+    id: i64,
     name: String,
     cents: i64,
 }
@@ -198,7 +207,7 @@ async fn item(state: Arc<State>, id: i32) -> Result<Item, BoxError> {
         connection.client().query_one(connection.statement(0), &[&id]).await?
     };
     Ok(Item {
-        id: row.get(0),
+        id: row.get::<_, i32>(0).into(),
         name: row.get(1),
         cents: row.get(2),
     })
@@ -268,16 +277,39 @@ async fn answer(state: Arc<State>, request: Request<Incoming>) -> Result<Respons
     })
 }
 
+async fn answer_from_guests(
+    guests: Arc<Guests>,
+    request: Request<Incoming>,
+) -> Result<Response<Full<Bytes>>, BoxError> {
+    Ok(match request.uri().path().strip_prefix("/items/") {
+        Some(id) => respond(
+            "application/json",
+            serde_json::to_vec(&guests.item(id.parse()?).await?)?,
+        ),
+        None => respond("text/plain; charset=utf-8", guests.text().await?),
+    })
+}
+
 pub fn serve(mode: Mode, address: &str, url: &str) -> ! {
     Runtime::new().unwrap().block_on(async {
         let state = Arc::new(State::new(mode, url).await);
+        let guests = (mode == Mode::Sandboxed).then(|| {
+            let state = state.clone();
+            Guests::new(move |id| state.sqlite_item(id.try_into().ok()?).ok()).unwrap()
+        });
         let listener = tokio::net::TcpListener::bind(address).await.unwrap();
         loop {
             let (stream, _) = listener.accept().await.unwrap();
-            let state = state.clone();
             _ = stream.set_nodelay(true);
-            let service = hyper::service::service_fn(move |request| answer(state.clone(), request));
-            tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+            let stream = TokioIo::new(stream);
+            if let Some(guests) = guests.clone() {
+                let service = service_fn(move |request| answer_from_guests(guests.clone(), request));
+                tokio::spawn(http1::Builder::new().serve_connection(stream, service));
+            } else {
+                let state = state.clone();
+                let service = service_fn(move |request| answer(state.clone(), request));
+                tokio::spawn(http1::Builder::new().serve_connection(stream, service));
+            }
         }
     })
 }

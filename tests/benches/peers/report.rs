@@ -19,12 +19,13 @@ pub enum Target {
 pub enum Table {
     Ratios,
     Servers,
+    Floor,
     Overload,
     Soak,
 }
 
 impl Table {
-    const ALL: [Self; 4] = [Self::Ratios, Self::Servers, Self::Overload, Self::Soak];
+    const ALL: [Self; 5] = [Self::Ratios, Self::Servers, Self::Floor, Self::Overload, Self::Soak];
 
     fn columns(self) -> &'static [&'static str] {
         match self {
@@ -37,6 +38,7 @@ impl Table {
                 "CPU a request, µs",
                 "resident, MiB",
             ],
+            Self::Floor => &["work", "servers", "measured"],
             Self::Overload => &["case", "what", "measured", "target"],
             Self::Soak => &["server", "what", "measured", "target"],
         }
@@ -132,6 +134,7 @@ impl Report {
     }
 
     fn add_row(&mut self, table: Table, cells: &[&str]) {
+        let cells = &cells[..table.columns().len()];
         eprintln!("{}", row(cells));
         self.rows.push((table, row(cells)));
     }
@@ -172,7 +175,7 @@ impl Report {
         self.served.push(served);
     }
 
-    /// Adds a ratio between two states of wasmboot to the table of overload or of the soak. `labels` are its first cells.
+    /// Adds a ratio to the table of the floor, of overload or of the soak. `labels` are its first cells.
     pub fn add_ratio(&mut self, table: Table, labels: [&str; 2], unit: &str, rounds: &[(f64, f64)], target: Target) {
         let comparison = Comparison::new(unit, rounds);
         let measured = format!("{}: {}", comparison.medians, comparison.ratio_and_spread);

@@ -5,7 +5,7 @@ use std::cell::LazyCell;
 use super::load::{Sample, Workload};
 use super::native::{self, Mode};
 use super::report::Target::{self, AtLeast, AtMost};
-use super::report::{Report, Served, median};
+use super::report::{Report, Served, Table, median};
 use super::servers::{Database, SPRING, Server};
 
 const ROUNDS: usize = 7;
@@ -131,6 +131,35 @@ fn on_postgres(report: &mut Report) {
             &[Target::None, Target::None, AtLeast(1.2)],
         );
     });
+}
+
+/// Splits the distance to native Rust into what the sandbox costs in any host, and what wasmboot adds.
+pub fn floor(report: &mut Report) {
+    let database = Database::sqlite();
+    let servers = [
+        Server::wasmboot(&database),
+        Server::native(Mode::Sandboxed, &database),
+        Server::native(Mode::Pooled, &database),
+    ];
+    for work in [TEXT, SQLITE_ROW] {
+        let rounds = work.rounds(&servers, ROUNDS);
+        let pairs = |at: usize, of: fn(&Sample) -> f64| {
+            Vec::from_iter(rounds.iter().map(|round| (of(&round[at]), of(&round[at + 1]))))
+        };
+        for at in 0..2 {
+            let against = format!("{} against {}", servers[at].name, servers[at + 1].name);
+            let rates = pairs(at, |sample| sample.rate);
+            report.add_ratio(Table::Floor, [work.name, &against], "a second", &rates, Target::None);
+            let times = pairs(at, |sample| sample.cpu_us);
+            report.add_ratio(
+                Table::Floor,
+                [work.name, "the same, by CPU"],
+                "µs",
+                &times,
+                Target::None,
+            );
+        }
+    }
 }
 
 pub fn stock(report: &mut Report) {

@@ -142,6 +142,7 @@ impl Server {
         let name = match mode {
             Mode::Pooled => "native Rust",
             Mode::Pipelined => "native, pipelined",
+            Mode::Sandboxed => "native, sandboxed",
         };
         Self::launch(name, FIRST_ITEM, |address, _| {
             let mut command = Command::new(std::env::current_exe().unwrap());

@@ -155,7 +155,12 @@ impl Waypoint {
 /// Three instances that have run `LARGE` fit in the limit, and four do not.
 fn limited(beans: &[(&str, &str)]) -> App {
     let bean = |(name, scope): &(&str, &str)| {
-        format!("[beans.{name}]\nsource = 'actor+lifecycle.wasm'\nscope = '{scope}'\nwire.second = 'waypoint'\n")
+        let wire = if *scope == "singleton" {
+            "wire.first = 'a'\n"
+        } else {
+            ""
+        };
+        format!("[beans.{name}]\nsource = 'actor+lifecycle.wasm'\nscope = '{scope}'\nwire.second = 'waypoint'\n{wire}")
     };
     App::new(&format!(
         "app.limits.memory = '76MiB'\n{}",
@@ -218,6 +223,8 @@ fn a_call_that_gets_no_memory_is_overloaded_and_a_singleton_keeps_its_state() {
             let refusal = application.call("a", "perform", &[json!(LARGE)]).await.unwrap_err();
             assert_contains(&refusal.to_string(), "are at `app.limits.memory`, which is 76MiB");
             assert_contains(&format!("{refusal:?}"), "overloaded");
+            let through = perform(&application, "counter", "first allocate 20").await;
+            assert!(through.is_ok(), "{through:?}");
             let counted = perform(&application, "counter", "allocate 40; count").await.unwrap();
             assert!(counted.ends_with("; 2"), "{counted}");
             waypoint.permits.add_permits(3);

@@ -20,6 +20,8 @@ const MAX_WAIT: Duration = Duration::from_secs(5);
 const GRACE: Duration = Duration::from_secs(1);
 /// How often the first in the queue asks again for idle instances to be destroyed.
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(50);
+/// After this long, a waiter may pass older ones that need more than there is.
+const PASS_AFTER: Duration = Duration::from_millis(100);
 
 pub struct MemoryBudget {
     limit: u64,
@@ -54,6 +56,10 @@ impl MemoryBudget {
         })
     }
 
+    pub fn unlimited() -> Arc<Self> {
+        Self::new(Some(Size(0)))
+    }
+
     pub fn limit(&self) -> Size {
         Size(self.limit)
     }
@@ -69,7 +75,12 @@ impl MemoryBudget {
         self.is_short() || self.used.load(Ordering::Relaxed) > self.limit / 8 * 7 || is_near_max_instances()
     }
 
-    /// Waits until an instance asks for idle ones to be destroyed.
+    /// Asks for idle instances to be destroyed.
+    pub fn reclaim(&self) {
+        self.shortage.notify_waiters();
+    }
+
+    /// Waits for the next [`reclaim`](Self::reclaim).
     pub async fn shortage(&self) {
         self.shortage.notified().await;
     }
@@ -79,6 +90,9 @@ impl MemoryBudget {
         if !self.is_short() && self.try_reserve(bytes) {
             return true;
         }
+        if bytes > self.limit && !is_exempt() {
+            return false;
+        }
         let began = Instant::now();
         let waiter = Waiter::new(self, instance);
         loop {
@@ -86,14 +100,15 @@ impl MemoryBudget {
                 self.used.fetch_add(bytes, Ordering::Relaxed);
                 return true;
             }
-            let (max_wait, interval) = if waiter.is_first() {
-                if self.try_reserve(bytes) {
-                    return true;
-                }
-                self.shortage.notify_waiters();
+            let is_first = waiter.is_first();
+            if (is_first || began.elapsed() >= PASS_AFTER) && self.try_reserve(bytes) {
+                return true;
+            }
+            let (max_wait, interval) = if is_first {
+                self.reclaim();
                 (MAX_WAIT + GRACE, RECLAIM_INTERVAL)
             } else {
-                (MAX_WAIT, MAX_WAIT)
+                (MAX_WAIT, PASS_AFTER)
             };
             let Some(remaining) = max_wait.checked_sub(began.elapsed()) else {
                 return false;

@@ -66,6 +66,8 @@ pub(super) struct Limiter {
     budget: Arc<MemoryBudget>,
     /// The latest refusal. A guest that is refused memory usually traps soon after, without saying why.
     pub refusal: Option<Refusal>,
+    /// Whether the budget must not refuse the running call.
+    pub is_exempt: bool,
     memory_charge: Charge,
     instance_charge: Charge,
     has_memory: bool,
@@ -92,6 +94,7 @@ impl Limiter {
             usage: config.usage.clone(),
             budget: config.budget.clone(),
             refusal: None,
+            is_exempt: false,
             memory_charge: policy.memory.empty_charge(),
             instance_charge,
             has_memory: false,
@@ -107,11 +110,15 @@ impl Limiter {
         };
         // A bean's only instance is never refused. So load costs no singleton its state, and every bean makes progress.
         let is_only_instance = || self.usage.memory() == self.used;
-        // What it starts with is mostly shared or untouched, and does not depend on the load. If that counted, many beans or
-        // tenants would use up the budget at rest.
+        // What it starts with is mostly shared or untouched, and does not depend on the load. If that counted, many beans
+        // would use up the budget at rest.
         let is_counted = bytes > 0 && !(is_initial && is_only_instance());
         if is_counted {
-            if !self.budget.reserve(self.instance, bytes as u64, is_only_instance).await {
+            if !self
+                .budget
+                .reserve(self.instance, bytes as u64, || self.is_exempt || is_only_instance())
+                .await
+            {
                 self.memory_charge.set(self.used as u64);
                 return Err(Refusal::Budget(self.budget.limit()));
             }

@@ -50,6 +50,11 @@ pub trait ImportHandler: Send + Sync {
     /// Called when a guest that computes is interrupted, and again when it goes on.
     fn set_preempted(&self, _is_preempted: bool) {}
 
+    /// Whether a failure of this call could cost a singleton its state. `app.limits.memory` then refuses it nothing.
+    fn is_within_singleton(&self) -> bool {
+        false
+    }
+
     /// Returns the stub that answers HTTP requests which no grant covers.
     fn http_stub(&self) -> Option<HttpStub> {
         None

@@ -67,7 +67,7 @@ impl Bean {
         shared: Arc<Shared>,
     ) -> Arc<Self> {
         Arc::new_cyclic(|bean| Self {
-            instances: Instances::new(&definition, bean, &shared.memory),
+            instances: Instances::new(&definition, bean, &shared),
             definition: Opaque::new(definition),
             position: planned.bean,
             usage: Arc::default(),

@@ -84,7 +84,7 @@ struct Shared {
     /// Each call holds a clone, so that a host can see whether a tenant is idle. Other contexts do not count their
     /// calls.
     busy: Option<Arc<()>>,
-    /// A child context has its parent's.
+    /// A child context has its parent's, unless it is a tenant.
     memory: Arc<MemoryBudget>,
     events: Arc<Multicaster>,
     messages: OnceLock<Arc<Messages>>,

@@ -226,7 +226,7 @@ impl CacheInterceptor {
     async fn join_or_start_load(&self, key: Hash, bean: &Bean, caller: &Caller) -> (Arc<Load>, Option<Permit>) {
         let mut permit = None;
         let load = self.store.memory.join_or_start_load(key, || {
-            let gate = Gate::new(&format!("the load of {}", self.function).into(), 1);
+            let gate = Gate::for_shared_work(&format!("the load of {}", self.function).into());
             permit = gate.try_acquire(caller);
             Arc::new(Load {
                 gate,

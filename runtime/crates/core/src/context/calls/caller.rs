@@ -81,10 +81,10 @@ impl Caller {
     pub fn queued_at(&self) -> Option<Queue> {
         let invocation = self.invocation.innermost();
         let gate = invocation.waiting_for.lock();
-        gate.as_ref().map(|gate| gate.queue())
+        gate.as_ref().and_then(|gate| gate.queue())
     }
 
-    /// Whether a call has reached an instance in this invocation. Its forks do not count.
+    /// Whether any guest's code has run in this invocation. Its forks do not count.
     pub fn has_run_guest(&self) -> bool {
         self.invocation.has_run_guest.load(Ordering::Relaxed)
     }

@@ -13,15 +13,17 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::Gate;
+use super::{Gate, Instances};
 use crate::context::{Bean, Caller, Failure};
 use crate::plan::Definition;
-use wasmboot_config::policy::Quota;
+use wasmboot_config::policy::{Policy, Quota};
 use wasmboot_sandbox::FunctionId;
 
 /// A larger `pool.max` counts as this, which a semaphore's permits can always hold.
 const MAX_SIZE: u32 = 1 << 20;
 const ACTIVE_CALLS_PER_CORE: usize = 16;
+/// A tenant's quota does not grow with the host's cores.
+const MAX_ACTIVE_CALLS_UNDER_QUOTA: usize = 32;
 /// How often the running calls are looked at while others wait.
 const WATCH_INTERVAL: Duration = Duration::from_millis(1);
 /// A call is slow once it has been seen waiting this many times in a row.
@@ -39,18 +41,24 @@ pub(super) enum Admission {
     /// The gates are indexed by port, then by function, and made at their first use.
     Elastic {
         name: Arc<str>,
+        capacity: usize,
         gates: Vec<Vec<OnceLock<Arc<Gate>>>>,
     },
 }
 
 impl Admission {
-    pub fn new(definition: &Definition) -> Self {
+    pub fn new(definition: &Definition, policy: &Policy) -> Self {
         if let Some(max) = definition.settings.pool.max {
             return Self::Fixed(Gate::new(&definition.name, max.get().min(MAX_SIZE) as usize));
         }
         let ports = definition.world.exports.iter();
         Self::Elastic {
             name: definition.name.clone(),
+            capacity: if policy.memory.is_limited() {
+                MAX_ACTIVE_CALLS_UNDER_QUOTA.min(*ACTIVE_CALLS)
+            } else {
+                *ACTIVE_CALLS
+            },
             gates: ports.map(|port| vec![OnceLock::new(); port.functions.len()]).collect(),
         }
     }
@@ -61,10 +69,12 @@ impl Admission {
         match self {
             Self::Fixed(gate) => Some(gate),
             Self::Elastic { .. } if caller.is_admitted() => None,
-            Self::Elastic { name, gates } => {
+            // Those who hold the permits may be waiting for the connection that this caller has.
+            Self::Elastic { .. } if caller.depth() > 0 && !caller.transactions().is_empty() => None,
+            Self::Elastic { name, capacity, gates } => {
                 let function = function?;
                 let gate = gates.get(function.port)?.get(function.function)?;
-                Some(gate.get_or_init(|| Gate::elastic(name, *ACTIVE_CALLS)))
+                Some(gate.get_or_init(|| Gate::elastic(name, *capacity)))
             }
         }
     }
@@ -100,7 +110,7 @@ pub(super) struct Watch(#[expect(dead_code, reason = "the task counts the refere
 
 /// Prepares a wait at an elastic gate. It fails if slow calls of this function have taken all the room that they may.
 pub(super) fn watch_slow_calls(gate: &Arc<Gate>, bean: &Arc<Bean>) -> Result<Watch, Failure> {
-    if gate.slow_calls() >= gate.capacity() && !has_room(bean) {
+    if gate.slow_calls() >= gate.capacity() && !has_room(bean, gate) {
         let reason = format!(
             "{} slow calls of this function are running, and there is no room for more instances",
             gate.slow_calls()
@@ -132,7 +142,7 @@ async fn release_slow_calls(gate: Arc<Gate>, bean: Weak<Bean>) {
         {
             return;
         }
-        if bean.upgrade().is_some_and(|bean| has_room(&bean)) {
+        if bean.upgrade().is_some_and(|bean| has_room(&bean, &gate)) {
             // If most of a function's calls have turned out to be slow, the next ones will be too.
             let is_mostly_slow = gate.slow_calls() >= 4 * gate.capacity();
             gate.release_slow_calls(if is_mostly_slow { 1 } else { SLOW_AFTER }, QUEUED_SLOW_AFTER);
@@ -140,9 +150,16 @@ async fn release_slow_calls(gate: Arc<Gate>, bean: Weak<Bean>) {
     }
 }
 
-/// The last part of each limit is kept for calls that end soon.
-fn has_room(bean: &Bean) -> bool {
-    let is_nearly_used = |quota: &Quota| quota.remaining() < quota.used();
-    let policy = bean.policy();
-    !bean.shared.memory.is_nearly_used() && !is_nearly_used(&policy.instances) && !is_nearly_used(&policy.memory)
+/// Whether slow calls may take more instances. The last part of each limit is kept for calls that end soon.
+fn has_room(bean: &Bean, gate: &Gate) -> bool {
+    if matches!(&bean.instances, Instances::Pool(pool) if pool.idle_count() > gate.capacity()) {
+        return true;
+    }
+    let memory = &bean.shared.memory;
+    if memory.is_nearly_used() {
+        memory.reclaim();
+        return false;
+    }
+    let is_mostly_used = |quota: &Quota| quota.remaining() < quota.used() / 3;
+    !is_mostly_used(&bean.policy().instances) && !is_mostly_used(&bean.policy().memory)
 }

@@ -3,7 +3,6 @@
 use std::collections::hash_map::{Entry, HashMap};
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use parking_lot::Mutex;
 
@@ -47,9 +46,6 @@ impl Call {
         let mut running = RunningCall::new(self.bean, lease.slot.clone(), body, Some(function), self.caller);
         running.join_point = self.join_point;
         running.is_admitted |= is_admitted;
-        if running.depth == 1 {
-            running.caller.invocation.has_run_guest.store(true, Ordering::Relaxed);
-        }
         let frame = running.into_frame();
 
         let outcome = match caller_deadline {

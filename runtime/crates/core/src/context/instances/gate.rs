@@ -32,7 +32,8 @@ pub enum Queue {
 pub struct Gate {
     name: Arc<str>,
     capacity: usize,
-    queue: Queue,
+    /// It is `None` if a waiter wants the result of the holder's work, and not a turn of its own.
+    queue: Option<Queue>,
     /// Whether slow holders stop counting against the capacity. A wait for it is then no deadlock.
     is_elastic: bool,
     permits: Semaphore,
@@ -81,18 +82,24 @@ struct Waiter<'a> {
 
 impl Gate {
     pub fn new(name: &Arc<str>, capacity: usize) -> Arc<Self> {
-        Self::create(name, capacity, Queue::Shared, false)
+        Self::create(name, capacity, Some(Queue::Shared), false)
+    }
+
+    /// Makes a gate at which callers wait for one piece of work, such as the load of a cached value. That is no sign of
+    /// overload, so they do not count as queued.
+    pub fn for_shared_work(name: &Arc<str>) -> Arc<Self> {
+        Self::create(name, 1, None, false)
     }
 
     pub(super) fn elastic(name: &Arc<str>, capacity: usize) -> Arc<Self> {
-        Self::create(name, capacity, Queue::Shared, true)
+        Self::create(name, capacity, Some(Queue::Shared), true)
     }
 
     pub(super) fn for_slot(name: &Arc<str>, queue: Queue) -> Arc<Self> {
-        Self::create(name, 1, queue, false)
+        Self::create(name, 1, Some(queue), false)
     }
 
-    fn create(name: &Arc<str>, capacity: usize, queue: Queue, is_elastic: bool) -> Arc<Self> {
+    fn create(name: &Arc<str>, capacity: usize, queue: Option<Queue>, is_elastic: bool) -> Arc<Self> {
         Arc::new(Self {
             name: name.clone(),
             capacity,
@@ -105,7 +112,7 @@ impl Gate {
         })
     }
 
-    pub(in crate::context) fn queue(&self) -> Queue {
+    pub(in crate::context) fn queue(&self) -> Option<Queue> {
         self.queue
     }
 

@@ -21,10 +21,9 @@ use parking_lot::Mutex;
 pub use gate::{AcquireError, Gate, Permit, Queue};
 pub(super) use slot::Slot;
 
-use super::{Bean, Caller};
+use super::{Bean, Caller, Shared};
 use crate::plan::{Definition, Scope};
 use pool::Pool;
-use wasmboot_sandbox::MemoryBudget;
 
 /// The instances that a bean holds itself.
 pub(super) enum Instances {
@@ -37,13 +36,13 @@ pub(super) enum Instances {
 }
 
 impl Instances {
-    pub fn new(definition: &Definition, bean: &Weak<Bean>, memory: &Arc<MemoryBudget>) -> Self {
+    pub fn new(definition: &Definition, bean: &Weak<Bean>, shared: &Shared) -> Self {
         if definition.bodies.is_empty() {
             return Self::None;
         }
         match definition.scope {
             Scope::Singleton | Scope::Application => Self::Single(Slot::for_singleton(bean.clone(), &definition.name)),
-            Scope::Pooled => Self::Pool(Pool::new(definition, memory)),
+            Scope::Pooled => Self::Pool(Pool::new(definition, &shared.policy, &shared.memory)),
             Scope::Tenant | Scope::Custom(_) => Self::Keyed(Mutex::default()),
             Scope::Prototype | Scope::Request => Self::None,
         }

@@ -11,12 +11,15 @@ use super::admission::Admission;
 use super::{Permit, Slot};
 use crate::context::{Bean, Caller};
 use crate::plan::Definition;
+use wasmboot_config::policy::Policy;
 use wasmboot_sandbox::{MemoryBudget, Port};
 
 pub(in crate::context) struct Pool {
     pub(super) admission: Admission,
     /// Whether handles can point into its instances. An idle one can then be busy with a call of one of its resources.
     pub(super) has_resources: bool,
+    /// Whether nothing uses an instance once its lease has ended. A WASI 0.3 instance runs its calls after that.
+    is_free_when_released: bool,
     idle_timeout: Duration,
     memory: Arc<MemoryBudget>,
     slots: Mutex<Slots>,
@@ -39,15 +42,18 @@ struct IdleSlot {
 }
 
 impl Pool {
-    pub(super) fn new(definition: &Definition, memory: &Arc<MemoryBudget>) -> Arc<Self> {
+    pub(super) fn new(definition: &Definition, policy: &Policy, memory: &Arc<MemoryBudget>) -> Arc<Self> {
         let hands_out_resources = |port: &Port| {
             let mut results = port.functions.values().flat_map(|signature| signature.results());
             !port.resources.is_empty() || results.any(|result| !result.handles().is_empty())
         };
         let mut exports = definition.bodies.iter().flat_map(|body| &body.binary.world.exports);
+        let has_resources = exports.any(hands_out_resources);
+        let is_concurrent = definition.bodies.iter().any(|body| body.binary.world.is_concurrent);
         Arc::new(Self {
-            admission: Admission::new(definition),
-            has_resources: exports.any(hands_out_resources),
+            admission: Admission::new(definition, policy),
+            has_resources,
+            is_free_when_released: !has_resources && !is_concurrent,
             idle_timeout: definition.settings.pool.idle.0,
             memory: memory.clone(),
             slots: Mutex::default(),
@@ -87,7 +93,7 @@ impl Pool {
     pub(super) fn release(&self, slot: Arc<Slot>) {
         let mut slots = self.slots.lock();
         let is_draining = slots.is_draining;
-        if self.memory.is_short() && slots.count > 1 && !self.has_resources && !is_draining {
+        if self.memory.is_short() && slots.count > 1 && self.is_free_when_released && !is_draining {
             slots.count -= 1;
             drop(slots);
             return slot.destroy_in_background();
@@ -99,6 +105,10 @@ impl Pool {
         }
     }
 
+    pub(super) fn idle_count(&self) -> usize {
+        self.slots.lock().idle.len()
+    }
+
     /// Starts the idle time of the slots that have been used since the last sweep.
     pub(super) fn mark_idle(&self) {
         let now = Instant::now();
@@ -107,7 +117,7 @@ impl Pool {
         }
     }
 
-    /// Takes a slot that has been idle for too long, or any idle one while memory is short. It never takes the last one,
+    /// Takes a slot that has been idle for too long, or any idle one while memory is nearly used. It never takes the last one,
     /// nor one that a handle still points into.
     pub(super) fn take_expired(&self) -> Option<Arc<Slot>> {
         let mut slots = self.slots.lock();
@@ -115,7 +125,8 @@ impl Pool {
             return None;
         }
         let has_expired = |idle: &IdleSlot| {
-            let is_due = self.memory.is_short() || idle.since.is_some_and(|since| since.elapsed() >= self.idle_timeout);
+            let is_due =
+                self.memory.is_nearly_used() || idle.since.is_some_and(|since| since.elapsed() >= self.idle_timeout);
             is_due && Arc::strong_count(&idle.slot) == 1
         };
         let index = slots.idle.iter().position(has_expired)?;

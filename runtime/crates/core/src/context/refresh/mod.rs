@@ -88,6 +88,8 @@ impl Refresh {
         let events = Multicaster::new(options.id.clone(), policy.clone(), host, parent_events);
         let precompiled = options.precompiled.clone();
         let memory = match parent {
+            // Its quota bounds a tenant. In a shared budget, it could take what the host and other tenants need.
+            Some(_) if policy.is_isolated_from_parent => MemoryBudget::unlimited(),
             Some(parent) => parent.shared.memory.clone(),
             None => MemoryBudget::new(options.max_memory),
         };

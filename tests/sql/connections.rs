@@ -23,6 +23,11 @@ pub fn all() -> Vec<Trial> {
             "a_transaction_begins_on_another_connection_if_its_own_is_dead",
             lose_a_begin,
         ),
+        on_postgres(
+            "a_first_statement_that_may_have_run_is_not_sent_again",
+            lose_a_first_write,
+        ),
+        on_postgres("no_statement_can_execute_the_end_of_its_transaction", execute_an_end),
         on_postgres("a_write_fails_over_from_a_standby", fail_over),
     ];
     let both = on_both("sql::the_log_names_the_database", name_the_database);
@@ -276,18 +281,82 @@ fn lose_a_response(postgres: Postgres) {
 fn lose_a_begin(postgres: Postgres) {
     let app = app_with(&postgres, "create table visits (n int)", "");
     let relay = Relay::new(&postgres);
+    let write = "sql insert into visits values (1)";
     block_on(async {
         let application = app.builder().property("app.datasource.url", relay.url());
         let application = application.start().await.unwrap();
-        // The first round also plans the statement.
-        for _ in 0..2 {
+        // A statement's first run begins the transaction to plan it, and later runs share a batch with `begin`.
+        let read_and_write = format!("sql select * from visits | {write}");
+        for steps in [write, &read_and_write, &read_and_write] {
             relay.cut_at("BEGIN");
-            let script = "begin [sql insert into visits values (1)]";
-            assert_eq!(clerk(&application, "clerk", script).await.as_deref(), Ok(""));
+            let script = format!("begin [{steps}]");
+            assert_eq!(clerk(&application, "clerk", &script).await.as_deref(), Ok(""));
         }
         application.close().await;
     });
+    assert_eq!(postgres.psql("select count(*) from visits"), "3");
+
+    // The server hangs up on a transaction that has its connection, and has not sent its planned write yet.
+    let side = format!(
+        "[beans.side]\nsource = 'clerk.wasm'\nallow.datasources = ['side']\nconfig.source = 'side'\n\
+         [app.datasources.side]\nurl = '{}?application_name=side'\npassword = '{}'",
+        postgres.url(),
+        Postgres::PASSWORD
+    );
+    let app = app_with(&postgres, "delete from visits", &side);
+    let hang_up =
+        "sql select pg_terminate_backend(pid, 10000) from pg_stat_activity where application_name = 'wasmboot'";
+    let script = format!("{write} | begin [call side [{hang_up}] | {write}]");
+    assert_contains(&perform(&app, &script, &[]), "ok(");
     assert_eq!(postgres.psql("select count(*) from visits"), "2");
+}
+
+fn lose_a_first_write(postgres: Postgres) {
+    let app = app_with(&postgres, "create table visits (n serial)", "");
+    let relay = Relay::new(&postgres);
+    block_on(async {
+        let application = app.builder().property("app.datasource.url", relay.url());
+        let application = application.start().await.unwrap();
+        let script = "begin [sql insert into visits default values]";
+        clerk(&application, "clerk", script).await.unwrap();
+        relay.cut_at("INSERT 0 1");
+        assert_contains(
+            &clerk(&application, "clerk", script).await.unwrap_err(),
+            "connection closed",
+        );
+        application.close().await;
+    });
+    // No rollback undoes a sequence's step, so it counts the runs.
+    assert_eq!(
+        postgres.psql("select count(*), max(last_value) from visits, visits_n_seq"),
+        "1|2"
+    );
+}
+
+fn execute_an_end(postgres: Postgres) {
+    let app = app_with(
+        &postgres,
+        "create table visits (n int)",
+        "[app.datasource]\npool.max = 1",
+    );
+    block_on(async {
+        let application = app.builder().start().await.unwrap();
+        let run = async |script: &str| clerk(&application, "clerk", script).await.unwrap();
+        let write = "sql insert into visits values (1)";
+        for statement in ["execute \"END\"", "do $$ begin execute 'execute \"END\"'; end $$"] {
+            // The connection has both committed and rolled back before.
+            run(&format!(
+                "begin [sql delete from visits] | try [begin [{write} | fail now]]"
+            ))
+            .await;
+            let rollback = statement.replace("END", "rollback");
+            assert_eq!(run(&format!("begin [{write} | kind {rollback}]")).await, "Invalid");
+            let commit = statement.replace("END", "commit");
+            run(&format!("try [begin [{write} | kind {commit} | fail now]]")).await;
+            assert_eq!(postgres.psql("select count(*) from visits"), "1", "{statement}");
+        }
+        application.close().await;
+    });
 }
 
 fn fail_over(mut primary: Postgres) {

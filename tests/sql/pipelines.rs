@@ -1,5 +1,6 @@
 //! Concurrent reads share connections to PostgreSQL, and each still behaves as if it had its own.
 
+use std::cell::Cell;
 use std::io::Write;
 use std::net::TcpStream;
 
@@ -15,6 +16,10 @@ pub fn all() -> Vec<Trial> {
     let on_postgres = [
         on_postgres("pipelined_reads_get_their_own_rows_and_errors", read_together),
         on_postgres("pipelined_reads_wait_for_no_blocked_one", block_a_read),
+        on_postgres(
+            "pipelined_reads_see_a_write_once_the_primary_is_back",
+            return_to_the_primary,
+        ),
         on_postgres("pipelined_reads_follow_the_schema", change_the_schema),
         on_postgres(
             "pipelined_reads_share_one_connection_with_transactions",
@@ -187,6 +192,48 @@ fn share_one_connection(postgres: Postgres) {
             assert_eq!(run(application, connections).await, "(n=1)");
         },
     );
+}
+
+fn return_to_the_primary(mut primary: Postgres) {
+    const READERS: usize = 6;
+    let app = app_with(&primary, SCHEMA, "");
+    let standby = primary.standby();
+    standby.psql("select pg_wal_replay_pause()");
+    let url = format!(
+        "postgres://shop@127.0.0.1:{},127.0.0.1:{}/postgres",
+        primary.port, standby.port
+    );
+    block_on(async {
+        let application = app.builder().property("app.datasource.url", url).start().await.unwrap();
+        primary.stop();
+        run(&application, "kind select 1").await;
+        let reads = vec![find(1); 20].join(" | ");
+        let rounds = Cell::new(0);
+        let is_done = Cell::new(false);
+        let readers = [(); READERS].map(async |()| {
+            while !is_done.get() {
+                run(&application, &reads).await;
+                rounds.set(rounds.get() + 1);
+            }
+        });
+        let writer = async {
+            eventually_async("the standby is busy", async || rounds.get() > 5 * READERS).await;
+            // The readers must go on while the server starts.
+            let starting = std::thread::spawn(move || {
+                primary.start(&[]);
+                primary
+            });
+            eventually_async("the primary is back", async || starting.is_finished()).await;
+            let primary = starting.join().unwrap();
+            let script = format!("sql update items set name = 'new' where n = 1 | {reads}");
+            let seen = run(&application, &script).await;
+            is_done.set(true);
+            (seen, primary)
+        };
+        let (_, (seen, _primary)) = tokio::join!(join_all(readers), writer);
+        assert_eq!(seen, ["(name='new')"; 20].join("; "));
+        application.close().await;
+    });
 }
 
 fn check_health(database: &Database) {

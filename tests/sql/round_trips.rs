@@ -4,7 +4,7 @@ use libtest_mimic::Trial;
 
 use super::relay::Relay;
 use super::{also_behind_pgbouncer, app_with, on_postgres};
-use crate::support::{Postgres, assert_contains, block_on, clerk, eventually_async};
+use crate::support::{Postgres, assert_contains, behind_pgbouncer, block_on, clerk};
 
 pub fn all() -> Vec<Trial> {
     let others = [
@@ -13,12 +13,10 @@ pub fn all() -> Vec<Trial> {
             "round_trips_include_no_wait_for_an_endless_result",
             refuse_an_endless_result,
         ),
-        on_postgres(
-            "a_long_transaction_ends_if_its_rows_are_taken_after_an_error",
-            lose_a_row,
-        ),
+        behind_pgbouncer("sql::an_endless_result_ends_its_transaction", abandon_an_endless_result),
+        on_postgres("a_long_transaction_keeps_its_locks_after_an_error", keep_the_locks),
     ];
-    let long = also_behind_pgbouncer("a_long_transaction_has_few_subtransactions", write_a_lot);
+    let long = also_behind_pgbouncer("a_long_transaction_has_subtransactions_only_for_writes", write_a_lot);
     others.into_iter().chain(long).collect()
 }
 
@@ -76,6 +74,19 @@ fn refuse_an_endless_result(postgres: Postgres) {
     assert_eq!(postgres.psql("select count(*) from signals"), "4");
 }
 
+fn abandon_an_endless_result(postgres: Postgres) {
+    let app = app_with(&postgres, SCHEMA, "limits.memory = '8MiB'");
+    let script = "try [begin [sql insert into signals values (1) | rows select generate_series(1, 1000000000000)]] \
+        | rows select count(*) as n from signals";
+    block_on(async {
+        let application = app.builder().start().await.unwrap();
+        let seen = clerk(&application, "clerk", script).await.unwrap();
+        assert_contains(&seen, "the bean's `limits.memory`");
+        assert_contains(&seen, "(n=0)");
+        application.close().await;
+    });
+}
+
 fn insert_keys(keys: impl Iterator<Item = u32>) -> String {
     Vec::from_iter(keys.map(|n| format!("sql insert into keys values (?) <- {n}"))).join(" | ")
 }
@@ -83,51 +94,44 @@ fn insert_keys(keys: impl Iterator<Item = u32>) -> String {
 fn write_a_lot(postgres: Postgres) {
     let app = app_with(&postgres, SCHEMA, "");
     let duplicate = "kind insert into keys values (?) <- 1";
-    let read = "rows select count(*) as n from keys";
+    let reads = ["sql select count(*) from keys"; 100].join(" | ");
     let note = "sql insert into notes (body) values ('a')";
     let script = format!(
-        "begin [{} | {read} | {duplicate} | {} | {note} | rows select max(id) as n from notes | {duplicate} | {} | {duplicate}] \
-         | rows select max(id) as n from notes",
+        "begin [{} | {note} | {duplicate} | {} | {reads} | {} | {duplicate}] | rows select max(id) as n from notes",
         insert_keys(1..=100),
-        insert_keys(101..=200),
-        insert_keys(201..=300),
+        insert_keys(101..=101),
+        insert_keys(102..=102),
     );
     block_on(async {
         let application = app.builder().start().await.unwrap();
-        // An id that the bean has seen stays, although later errors roll back what could be written again.
-        assert_eq!(
-            clerk(&application, "clerk", &script).await.unwrap(),
-            "(n=100); Unique; (n=1); Unique; Unique; (n=1)"
-        );
+        // The note has the first id, so no error has made it be written again.
+        let seen = clerk(&application, "clerk", &script).await.unwrap();
+        assert_eq!(seen, "Unique; Unique; (n=1)");
         application.close().await;
     });
-    // Each subtransaction has its own ID.
-    let written = postgres.psql("select count(*), count(distinct xmin::text) < 64 from keys");
-    assert_eq!(written, "300|t");
+    assert_eq!(postgres.psql("select count(*) from keys"), "102");
+    // The margin is for the IDs that the server's own background work may take.
+    let ids = "select max(xmin::text::bigint) - min(xmin::text::bigint) < 20 from keys where n > 100";
+    assert_eq!(postgres.psql(ids), "t");
 }
 
-fn lose_a_row(postgres: Postgres) {
-    let app = app_with(&postgres, SCHEMA, "");
-    let wait = "begin requires-new [until [rows select 1 / count(*) from signals]]";
+fn keep_the_locks(postgres: Postgres) {
+    let app = app_with(&postgres, &format!("{SCHEMA}; insert into signals values (0)"), "");
+    let rival = "begin requires-new [kind select n from signals for update nowait]";
+    let duplicate = "kind insert into keys values (?) <- 1";
+    let nested = format!("try [begin nested [sql delete from keys where n > 1 | {duplicate} | fail undone]]");
     let script = format!(
-        "try [begin [{} | kind insert into keys values (?) <- 1 | {wait} | sql insert into keys values (0)]]",
-        insert_keys(1..=50)
+        "begin [{} | sql update signals set n = 1 | {duplicate} | {rival} | {nested} | {rival}]",
+        insert_keys(1..=100)
     );
     block_on(async {
         let application = app.builder().start().await.unwrap();
-        let rival = async {
-            let rolled_back =
-                "rows select count(*) as n from pg_stat_activity where query like 'rollback to%statement'";
-            eventually_async("the error has been undone", async || {
-                clerk(&application, "clerk", rolled_back).await.unwrap() != "(n=0)"
-            })
-            .await;
-            let take = "sql insert into keys values (50) | sql insert into signals values (1)";
-            clerk(&application, "clerk", take).await.unwrap();
-        };
-        let (outcome, ()) = tokio::join!(clerk(&application, "clerk", &script), rival);
-        assert_contains(&outcome.unwrap(), "another has changed rows");
+        let seen = clerk(&application, "clerk", &script).await.unwrap();
+        assert_eq!(seen, "Unique; Contention; caught undone; Contention");
         application.close().await;
     });
-    assert_eq!(postgres.psql("select string_agg(n::text, ' ') from keys"), "50");
+    assert_eq!(
+        postgres.psql("select count(*), min(signals.n) from keys, signals"),
+        "100|1"
+    );
 }

@@ -18,7 +18,6 @@ pub(super) enum Dialect {
 }
 
 /// A statement in a database's own form, with a value for each of its placeholders.
-#[derive(Clone)]
 pub(super) struct Request {
     pub text: Arc<str>,
     pub values: Vec<Value>,

@@ -5,6 +5,7 @@
 
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::ThreadId;
 use std::time::Duration;
 
@@ -41,6 +42,8 @@ pub(super) struct Pool {
     size: usize,
     /// The most recently used connection is last.
     idle: Mutex<Vec<Idle>>,
+    /// How often the connections to standbys have been closed. It changes only while `idle` is locked.
+    standby_closings: AtomicU64,
     /// When the database was last probed, and the outcome.
     latest_probe: tokio::sync::Mutex<Option<(Instant, Result<(), SqlError>)>>,
 }
@@ -65,6 +68,8 @@ pub(super) struct Lease {
     /// This is `None` only while the lease is dropped.
     checked_out: Option<(Box<dyn Connection>, Permit)>,
     is_unusable: bool,
+    /// The pool's count from before the connection was taken or opened.
+    standby_closings: u64,
     /// The time limit of a statement, and its key in `tenants.limits`.
     limit: Option<(Duration, &'static str)>,
 }
@@ -89,6 +94,7 @@ impl Pool {
             policy: policy.clone(),
             size,
             idle: Mutex::default(),
+            standby_closings: AtomicU64::new(0),
             latest_probe: Default::default(),
         })
     }
@@ -116,12 +122,17 @@ impl Pool {
     }
 
     pub async fn lease(self: &Arc<Self>, admission: Admission, may_write: bool) -> Result<Lease, SqlError> {
-        let connection = until(admission.deadline, self.connection(may_write)).await;
+        if may_write && self.connector.has_several_servers() {
+            self.close_standby_connections();
+        }
+        let standby_closings = self.standby_closings.load(Ordering::Relaxed);
+        let connection = until(admission.deadline, self.connection()).await;
         let connection = connection.ok_or_else(|| self.timeout_error("got no answer"))??;
         Ok(Lease {
             pool: self.clone(),
             checked_out: Some((connection, admission.permit)),
             is_unusable: false,
+            standby_closings,
             limit: self.policy.limits.call_timeout().map(|time| (time, "timeout")),
         })
     }
@@ -189,10 +200,7 @@ impl Pool {
         })
     }
 
-    async fn connection(&self, may_write: bool) -> Result<Box<dyn Connection>, SqlError> {
-        if may_write && self.connector.has_several_servers() {
-            self.close_standby_connections();
-        }
+    async fn connection(&self) -> Result<Box<dyn Connection>, SqlError> {
         let next = || self.idle.lock().pop();
         while let Some(Idle {
             mut connection, since, ..
@@ -210,9 +218,12 @@ impl Pool {
         Box::pin(self.breaker.attempt(self.connector.connect())).await
     }
 
-    /// Closes the idle connections that cannot write, so that the next one is opened to the current primary.
+    /// Closes the connections that cannot write, so that the next one is opened to the current primary. Those in use are
+    /// closed when they come back, since a read on one could miss what has been written meanwhile.
     fn close_standby_connections(&self) {
-        self.idle.lock().retain(|idle| !idle.connection.is_read_only());
+        let mut idle = self.idle.lock();
+        self.standby_closings.fetch_add(1, Ordering::Relaxed);
+        idle.retain(|idle| !idle.connection.is_read_only());
     }
 
     /// Returns how many connections are in use, how many are idle, and how many calls wait for one.
@@ -349,14 +360,17 @@ impl Drop for Lease {
         if connection.is_read_only() && connection.is_broken() {
             self.pool.close_standby_connections();
         }
-        if !self.is_unusable && !connection.is_broken() && !connection.is_in_transaction() {
-            let idle = Idle {
+        let mut idle = self.pool.idle.lock();
+        let is_outdated =
+            connection.is_read_only() && self.standby_closings != self.pool.standby_closings.load(Ordering::Relaxed);
+        if !self.is_unusable && !is_outdated && !connection.is_broken() && !connection.is_in_transaction() {
+            idle.push(Idle {
                 connection,
                 since: Instant::now(),
                 thread: None,
-            };
-            self.pool.idle.lock().push(idle);
+            });
         } else {
+            drop(idle);
             held.detach();
             self.pool.policy.try_spawn(async move {
                 connection.close().await;

@@ -1,7 +1,6 @@
 //! The result of a statement. All its values share three buffers, so a row costs no allocation, and takes less memory
 //! than it counts as.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use crate::value::{ErrorKind, SqlError, Value};
@@ -162,24 +161,6 @@ impl Table {
     /// Returns the first row's first value.
     pub fn into_first(self) -> Option<Value> {
         self.rows().next()?.cells().next().map(Value::from)
-    }
-
-    /// Returns a hash of its count and its rows, whatever their order.
-    pub(crate) fn digest(&self) -> u64 {
-        let hash = |row: Row<'_>| {
-            let mut hasher = DefaultHasher::new();
-            for cell in row.cells() {
-                let bits = match cell {
-                    Cell::Boolean(flag) => flag.into(),
-                    Cell::Integer(number) => number.cast_unsigned(),
-                    Cell::Real(number) => number.to_bits(),
-                    _ => 0,
-                };
-                (std::mem::discriminant(&cell), bits, cell.bytes()).hash(&mut hasher);
-            }
-            hasher.finish()
-        };
-        self.rows().map(hash).fold(self.count, u64::wrapping_add)
     }
 }
 

@@ -100,7 +100,7 @@ impl Client {
     }
 
     /// Call this after a statement that may have run `deallocate`. A bean's statement that has gone is prepared again
-    /// after its error, but there is no second attempt for a commit.
+    /// after its error, but there is no second attempt for a reset.
     pub fn forget_commands(&mut self) {
         for (name, is_prepared) in &mut self.prepared {
             *is_prepared &= name.starts_with(statement::NAME_PREFIX);
@@ -135,9 +135,10 @@ impl Client {
         self.queue_run(name, &[], std::iter::empty())
     }
 
-    /// As `queue_named_command`, for a text that is short enough to be its own name.
+    /// As `queue_named_command`, for a command that the server must not keep. SQL can `execute` or replace whatever has
+    /// a name, so a bean could end its transaction with a prepared `rollback`.
     pub fn queue_command(&mut self, text: &str) -> Result<(), Failed> {
-        self.queue_named_command(text, text)
+        self.queue_named_command("", text)
     }
 
     /// Queues a statement. `read_rows` reads its answer.

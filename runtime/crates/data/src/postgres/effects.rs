@@ -19,17 +19,6 @@ pub(super) enum Effects {
     Writes,
 }
 
-/// What happens if a statement is rolled back and run again, while no other transaction changes its data.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Repetition {
-    /// It does the same.
-    Exact,
-    /// It does the same, except that a sequence or a default may give other values.
-    WithNewDefaults,
-    /// It may run the user's code, or the caller may count on its locks.
-    Unsafe,
-}
-
 /// Whether a name is that of a function that may write. Users' objects have IDs from 16384 on.
 const CALLS_A_WRITER: &str =
     "exists (select from pg_catalog.pg_proc where proname = any (NAMES) and provolatile = 'v' and oid >= 16384)";
@@ -42,14 +31,6 @@ const REACHES_CODE: &str = "exists (select from pg_catalog.pg_proc where proname
     or exists (select from pg_catalog.pg_proc where prolang not in (12, 13) and oid in \
         (select oprcode from pg_catalog.pg_operator where oid >= 16384 \
         union all select castfunc from pg_catalog.pg_cast where oid >= 16384))";
-
-/// A table's partitions may have triggers of their own.
-const FIRES_TRIGGERS: &str = "exists (select from pg_catalog.pg_class as c where relname = any (NAMES) and (relhasrules \
-    or exists (select from pg_catalog.pg_trigger where (tgrelid = c.oid or relhassubclass) and not tgisinternal)))";
-
-const HAS_COMPUTED_DEFAULTS: &str = "exists (select from pg_catalog.pg_class as c where relname = any (NAMES) and \
-    (exists (select from pg_catalog.pg_attribute where attrelid = c.oid and attidentity <> '') \
-    or exists (select from pg_catalog.pg_attrdef where adrelid = c.oid and adbin::text like '%FUNCEXPR%')))";
 
 const SEEMS_TO_COMMIT: &str = r"exists (select from pg_catalog.pg_proc
     where proname = any (NAMES) and prokind = 'p' and prosrc ~* '\m(commit|rollback)\s*(;|and\M)')";
@@ -65,18 +46,6 @@ pub(super) async fn find(preparer: &mut Preparer<'_>, tokens: &[Token<'_>], may_
         Some([false, false]) => Effects::None,
         Some([false, true]) => Effects::Session,
         _ => Effects::Writes,
-    }
-}
-
-/// Finds out how a statement that writes would repeat.
-pub(super) async fn repetition(preparer: &mut Preparer<'_>, tokens: &[Token<'_>]) -> Repetition {
-    if !begins_with(tokens, &["insert", "update", "delete", "merge"]) {
-        return Repetition::Unsafe;
-    }
-    match ask(preparer, [REACHES_CODE, FIRES_TRIGGERS, HAS_COMPUTED_DEFAULTS], tokens).await {
-        Some([false, false, true]) if has(tokens, &["insert", "default"]) => Repetition::WithNewDefaults,
-        Some([false, false, _]) => Repetition::Exact,
-        _ => Repetition::Unsafe,
     }
 }
 

@@ -1,23 +1,27 @@
 //! Plans a statement, and runs it in its connection's transaction or alone.
 
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::effects::{self, Effects};
+use tokio::time::timeout;
+
+use super::effects::Effects;
 use super::errors::{Cause, Failed};
 use super::plan::Plan;
 use super::preparer::Preparer;
 use super::session::Reset;
 use super::transaction::Transaction;
 use super::{Connection, Postgres};
-use crate::connection::{Dialect, Request};
-use crate::statement::tokens::tokens;
+use crate::connection::Request;
 use crate::table::Table;
 use crate::transaction::Isolation;
 use crate::value::{ErrorKind, SqlError};
 
 /// How long the rest of an oversized result is read and discarded, before its statement is cancelled.
 const MAX_DISCARD_TIME: Duration = Duration::from_millis(100);
+/// Behind a pooler, only closing the connection stops a statement. That loses its transaction, and so is put off longer.
+const MAX_POOLED_DISCARD_TIME: Duration = Duration::from_secs(5);
 
 impl Postgres {
     pub(super) async fn run_with_current_plan(&mut self, request: &Request) -> Result<Table, Failed> {
@@ -45,7 +49,7 @@ impl Postgres {
         self.attempt(&plan, request).await
     }
 
-    async fn attempt(&mut self, plan: &Arc<Plan>, request: &Request) -> Result<Table, Failed> {
+    async fn attempt(&mut self, plan: &Plan, request: &Request) -> Result<Table, Failed> {
         plan.validate(request)?;
         let reset = plan.reset(request);
         self.needed_reset = self.needed_reset.max(reset);
@@ -109,17 +113,17 @@ impl Postgres {
         outcome.and_then(|table| ended.map(|()| table))
     }
 
-    async fn attempt_in_transaction(&mut self, plan: &Arc<Plan>, request: &Request) -> Result<Table, Failed> {
-        self.replay().await?;
-        if self.transaction.as_ref().is_some_and(Transaction::is_journalling) && plan.repetition.get().is_none() {
-            Box::pin(self.find_repetition(plan)).await?;
+    async fn attempt_in_transaction(&mut self, plan: &Plan, request: &Request) -> Result<Table, Failed> {
+        // Until the first statement is sent, a dead connection can still be replaced.
+        if self.transaction.as_ref().is_some_and(Transaction::may_move) && self.has_hung_up() {
+            return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
         }
         // If this future is dropped, the connection counts as broken without its transaction.
         let mut transaction = self.transaction.take().ok_or_else(Failed::unexpected_message)?;
         let outcome = self.exchange(&mut transaction, plan, request).await;
         let transaction = self.transaction.insert(transaction);
         match &outcome {
-            Ok(table) => transaction.note(plan, request, table, &self.server.policy),
+            Ok(_) => transaction.note_success(),
             Err(failed) => {
                 let undone = Box::pin(self.undo(failed.cause, failed.error.kind)).await;
                 self.is_broken |= undone.is_err();
@@ -136,7 +140,7 @@ impl Postgres {
         request: &Request,
     ) -> Result<Table, Failed> {
         let Self { client, session, .. } = self;
-        let preamble = transaction.queue_preamble(client, session)?;
+        let preamble = transaction.queue_preamble(plan.effects, client, session)?;
         plan.queue(client, request)?;
         client.queue_sync();
         if plan.reset(request) == Reset::Thorough {
@@ -155,19 +159,25 @@ impl Postgres {
         if self.is_broken || cause == Cause::Lost || (kind == ErrorKind::Unavailable && cause != Cause::Stale) {
             return Err(kind.because("its connection broke"));
         }
-        if tokio::time::timeout(MAX_DISCARD_TIME, self.client.drain())
-            .await
-            .is_err()
-        {
-            self.cancel().await?;
-        }
-        self.client.drain().await?;
+        self.discard_rows().await?;
         if kind == ErrorKind::Contention && cause != Cause::Locked {
             self.close_transaction(false).await?;
-        } else if let Some(transaction) = &mut self.transaction {
+        } else if let Some(transaction) = &self.transaction {
             transaction.undo(&mut self.client, &self.session).await?;
         }
         Ok(())
+    }
+
+    /// Reads to the end of a failed statement's answer, which for an oversized result may have no end.
+    async fn discard_rows(&mut self) -> Result<(), SqlError> {
+        if self.session.is_pooled {
+            let drained = timeout(MAX_POOLED_DISCARD_TIME, self.client.drain()).await;
+            return Ok(drained.map_err(|_| ErrorKind::Unavailable.because("its rows did not end in time"))??);
+        }
+        if timeout(MAX_DISCARD_TIME, self.client.drain()).await.is_err() {
+            self.cancel().await?;
+        }
+        Ok(self.client.drain().await?)
     }
 
     pub(super) async fn cancel(&mut self) -> Result<(), SqlError> {
@@ -179,28 +189,8 @@ impl Postgres {
         self.client.canceller.clone().cancel().await
     }
 
-    /// Runs the statements that an error has taken with it. If that fails, the transaction is over.
-    pub(super) async fn replay(&mut self) -> Result<(), Failed> {
-        let Some(journal) = self.transaction.as_mut().and_then(Transaction::take_undone) else {
-            return Ok(());
-        };
-        let outcome = Box::pin(journal.replay(&mut self.client, &self.server.policy)).await;
-        if outcome.is_err() {
-            self.is_broken = self.is_broken() || Box::pin(self.close_transaction(false)).await.is_err();
-        }
-        outcome
-    }
-
-    async fn find_repetition(&mut self, plan: &Plan) -> Result<(), Failed> {
-        let tokens = tokens(&plan.statement.text, Dialect::Postgres);
-        let found = self.inspect(async |preparer| Ok(effects::repetition(preparer, &tokens).await));
-        _ = plan.repetition.set(found.await?);
-        Ok(())
-    }
-
     /// Brings the server's transaction up to date, for a request that cannot share a batch.
     pub(super) async fn catch_up(&mut self) -> Result<(), Failed> {
-        self.replay().await?;
         let Self { client, session, .. } = self;
         let Some(transaction) = self.transaction.as_mut().filter(|open| !open.has_begun) else {
             return Ok(());

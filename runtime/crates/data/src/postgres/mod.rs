@@ -9,7 +9,6 @@ mod client;
 mod effects;
 mod errors;
 mod execution;
-mod journal;
 mod pace;
 mod pipeline;
 mod plan;
@@ -121,8 +120,8 @@ impl Connection for Postgres {
         let outcome = loop {
             let outcome = self.run_with_current_plan(&request).await;
             let is_lost = outcome.as_ref().is_err_and(|failed| failed.cause == Cause::Lost);
-            let is_unbegun = self.transaction.as_ref().is_some_and(|open| !open.has_begun);
-            if !(is_lost && is_unbegun && std::mem::take(&mut may_reconnect) && Box::pin(self.reconnect()).await) {
+            let may_move = self.transaction.as_ref().is_some_and(Transaction::may_move);
+            if !(is_lost && may_move && std::mem::take(&mut may_reconnect) && Box::pin(self.reconnect()).await) {
                 break outcome;
             }
         };
@@ -170,10 +169,7 @@ impl Connection for Postgres {
     }
 
     async fn end(&mut self, commits: bool) -> Result<(), SqlError> {
-        let mut outcome = if commits { self.replay().await } else { Ok(()) };
-        if outcome.is_ok() {
-            outcome = self.close_transaction(commits).await;
-        }
+        let outcome = self.close_transaction(commits).await;
         self.report(outcome)
     }
 

@@ -70,9 +70,9 @@ struct Job {
 
 enum Reply {
     Rows(Table),
-    /// The read has failed in its batch.
+    /// The read has failed in its batch, or no batch can take it.
     RunAlone(Request),
-    /// Its worker has ended before running it.
+    /// Its worker has ended without a result for it.
     Retry(Request),
 }
 
@@ -174,14 +174,14 @@ impl Server {
                 Some(job) => Box::pin(self.find_worker(pool, caller, job, has_worker)).await?,
                 None => None,
             };
-            request = match refused {
-                Some(job) => job.request,
-                None => match answer.await {
-                    Ok(Reply::Rows(table)) => return Ok(Route::Answered(table)),
-                    Ok(Reply::RunAlone(request)) => return Ok(Route::Direct(request, None)),
-                    Ok(Reply::Retry(request)) => request,
-                    Err(_) => return Err(ErrorKind::Unavailable.because("the application is stopping")),
-                },
+            let reply = match refused {
+                Some(reply) => reply,
+                None => (answer.await).map_err(|_| ErrorKind::Unavailable.because("the application is stopping"))?,
+            };
+            request = match reply {
+                Reply::Rows(table) => return Ok(Route::Answered(table)),
+                Reply::RunAlone(request) => return Ok(Route::Direct(request, None)),
+                Reply::Retry(request) => request,
             };
         }
         Ok(Route::Direct(request, None))
@@ -197,21 +197,28 @@ impl Server {
     }
 
     /// Waits for a connection and starts a worker on it, unless another call starts one first. The wait is the caller's
-    /// own, so that the search for deadlocks sees it. Returns the job if that other worker has ended again.
+    /// own, so that the search for deadlocks sees it. Returns a reply if the job has not been queued.
     async fn find_worker(
         self: &Arc<Self>,
         pool: &Arc<Pool>,
         caller: &Caller,
         job: Job,
         has_worker: impl Future<Output = ()>,
-    ) -> Result<Option<Job>, SqlError> {
+    ) -> Result<Option<Reply>, SqlError> {
         let pipeline = &self.pipeline;
         let admission = tokio::select! {
             biased;
-            () = has_worker => return Ok(pipeline.offer(job, |state| state.workers > 0)),
+            () = has_worker => {
+                let refused = pipeline.offer(job, |state| state.workers > 0);
+                return Ok(refused.map(|job| Reply::Retry(job.request)));
+            }
             admission = pool.admit(caller) => admission?,
         };
         let mut lease = pool.lease(admission, false).await?;
+        // A worker would stay on a standby when the primary is back, and its reads would miss their callers' writes.
+        if self.prefers_the_primary() && lease.connection().is_read_only() {
+            return Ok(Some(Reply::RunAlone(job.request)));
+        }
         let now = Instant::now();
         let mut starts = false;
         pipeline.offer(job, |state| {
@@ -266,11 +273,14 @@ impl Worker {
             if !matches!(outcome, Ok(Ok(()))) {
                 // No read may queue behind this connection again.
                 drop(self);
-                reply(&mut batch, &mut tables);
+                hand_back(batch, tables.len());
+                drop(tables);
                 _ = timeout(GRACE_TIME, postgres.abandon_batch()).await;
                 return;
             }
-            reply(&mut batch, &mut tables);
+            for (job, table) in batch.drain(..).zip(tables.drain(..)) {
+                _ = job.reply.send(Reply::Rows(table));
+            }
             if pool.has_waiters() && began + took > started + TIME_SLICE {
                 return;
             }
@@ -278,16 +288,12 @@ impl Worker {
     }
 }
 
-/// Gives each job its table. The first job without one may be why the others have none.
-fn reply(batch: &mut Vec<Job>, tables: &mut Vec<Table>) {
-    let answered = tables.len();
-    let mut tables = tables.drain(..);
-    for (at, job) in batch.drain(..).enumerate() {
-        _ = job.reply.send(match tables.next() {
-            Some(table) => Reply::Rows(table),
-            None if at == answered => Reply::RunAlone(job.request),
-            None => Reply::Retry(job.request),
-        });
+/// Returns all reads of a failed batch to their callers, since a serializable read is valid only once it has committed.
+/// `suspect` is the index of the first that got no rows, which may be the cause.
+fn hand_back(batch: Vec<Job>, suspect: usize) {
+    for (at, job) in batch.into_iter().enumerate() {
+        let reply = if at == suspect { Reply::RunAlone } else { Reply::Retry };
+        _ = job.reply.send(reply(job.request));
     }
 }
 
@@ -309,8 +315,7 @@ impl Postgres {
             let max_bytes = job.request.max_bytes.map(|own| own.min(MAX_SHARED_BYTES));
             tables.push(job.plan.read(client, max_bytes, &self.server.policy).await?);
         }
-        // A serializable read is valid only once it has committed.
-        client.finish(Ok(())).await.inspect_err(|_| tables.clear())
+        client.finish(Ok(())).await
     }
 
     /// Unless this succeeds, the connection counts as broken, and closing it cancels its statement.

@@ -4,7 +4,7 @@
 //! is requested again right behind the write, which is undone if the description has changed.
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
@@ -13,7 +13,7 @@ use tokio_postgres::types::Type;
 
 use super::assumption::Assumption;
 use super::client::Client;
-use super::effects::{self, Effects, Repetition};
+use super::effects::{self, Effects};
 use super::errors::{Cause, Failed};
 use super::pace::Pace;
 use super::preparer::Preparer;
@@ -45,8 +45,6 @@ pub(super) struct Plan {
     pub effects: Effects,
     /// This is set for a read that may share a pipeline with others.
     pub pace: Option<Pace>,
-    /// For a write, this is found out only if a long transaction needs it.
-    pub repetition: OnceLock<Repetition>,
     pub statement: Statement,
     types: Vec<ParameterType>,
     declared: Vec<Type>,
@@ -162,11 +160,6 @@ impl Plan {
         Ok(Self {
             effects,
             pace: may_share.then(Pace::default),
-            repetition: match effects {
-                Effects::None => Repetition::Exact.into(),
-                Effects::RowLocks | Effects::Session => Repetition::Unsafe.into(),
-                Effects::Writes => OnceLock::new(),
-            },
             types: parameters.iter().map(|parameter| parameter.ty).collect(),
             declared: typed.declared,
             fractions: typed.fractions,
@@ -258,12 +251,9 @@ impl Plan {
     /// Whether the statement needs an explicit transaction. Without one, the server commits before the rows are read or
     /// the assumptions are verified.
     pub fn may_be_refused_afterwards(&self, request: &Request) -> bool {
-        let is_checked = self.returns_rows(request) || !self.assumptions.is_empty();
+        let returns_rows = !self.statement.columns.is_empty() && request.max_bytes.is_some();
+        let is_checked = returns_rows || !self.assumptions.is_empty();
         self.effects == Effects::Writes && !self.is_procedure && is_checked
-    }
-
-    pub fn returns_rows(&self, request: &Request) -> bool {
-        !self.statement.columns.is_empty() && request.max_bytes.is_some()
     }
 
     fn arguments<'r>(&self, request: &'r Request) -> impl ExactSizeIterator<Item = Argument<'r>> {

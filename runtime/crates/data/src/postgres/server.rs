@@ -97,7 +97,7 @@ impl Server {
         self.temporary = Some(TemporaryDatabase::new());
     }
 
-    fn prefers_the_primary(&self) -> bool {
+    pub(super) fn prefers_the_primary(&self) -> bool {
         self.config.get_hosts().len() > 1 && self.config.get_target_session_attrs() == TargetSessionAttrs::Any
     }
 

@@ -107,7 +107,7 @@ impl Session {
     /// Queues what each transaction needs first. `read_settings` reads its answer.
     pub fn queue_settings(&self, client: &mut Client) -> Result<(), Failed> {
         if self.is_pooled {
-            client.queue_named_command("", &self.settings)?;
+            client.queue_command(&self.settings)?;
             // The process ID is needed while the next statement waits for a lock.
             client.queue_flush();
         }
@@ -128,7 +128,7 @@ impl Session {
             return Ok(());
         }
         for command in RESET_SETTINGS.iter().chain(&DISCARD) {
-            client.queue_command(command)?;
+            client.queue_named_command(command, command)?;
         }
         client.queue_named_command("restore settings", &self.restore)?;
         if reset == Reset::Thorough {

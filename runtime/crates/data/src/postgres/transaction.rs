@@ -2,26 +2,20 @@
 //!
 //! PostgreSQL aborts a whole transaction at its first error, while SQLite lets it continue. Any bean may catch an error,
 //! so each statement needs a point to return to. For the first that is the transaction's start, and for the others a
-//! savepoint, or the `journal` since one. `begin` and the savepoints share their statement's batch.
-
-use std::sync::Arc;
+//! savepoint. `begin` and the savepoints share their statement's batch.
+//!
+//! A repository function with no room for an error needs one too. Its failure traps its caller, but an aspect or a bean
+//! further out may catch that and commit. And any statement is run again if its plan turns out to be stale.
 
 use super::client::Client;
 use super::effects::Effects;
 use super::errors::Failed;
-use super::journal::Journal;
-use super::plan::Plan;
 use super::session::Session;
-use crate::connection::Request;
-use crate::table::Table;
 use crate::transaction::Isolation;
-use wasmboot_config::policy::Policy;
 
 const SAVEPOINT: &str = "savepoint wasmboot_statement";
 const RELEASE: &str = "release savepoint wasmboot_statement";
 const ROLLBACK: &str = "rollback to savepoint wasmboot_statement";
-/// This leaves half of the server's 64 for what cannot be journalled.
-const MAX_SUBTRANSACTIONS_BEFORE_JOURNALLING: usize = 32;
 
 pub(super) struct Transaction {
     begin: &'static str,
@@ -32,10 +26,8 @@ pub(super) struct Transaction {
     may_restart: bool,
     /// Whether the savepoint of the latest statement is still to be released.
     has_savepoint: bool,
-    subtransactions: usize,
-    journal: Journal,
-    /// Whether the journal's statements have been rolled back.
-    needs_replay: bool,
+    /// Whether a statement has been sent that may do what no rollback undoes, such as a write to another database.
+    may_have_effects: bool,
 }
 
 /// What has been queued before a statement.
@@ -72,9 +64,7 @@ impl Transaction {
             // At the stricter levels, the snapshot that a failed statement has seen must stay in force.
             may_restart: !matches!(isolation, Isolation::RepeatableRead | Isolation::Serializable),
             has_savepoint: false,
-            subtransactions: 0,
-            journal: Journal::default(),
-            needs_replay: false,
+            may_have_effects: false,
         }
     }
 
@@ -86,8 +76,10 @@ impl Transaction {
         }
     }
 
-    pub fn is_journalling(&self) -> bool {
-        self.subtransactions >= MAX_SUBTRANSACTIONS_BEFORE_JOURNALLING
+    /// Whether it may begin on another connection if its own is lost. `begin` is answered together with the first
+    /// statement, so that may have run although nothing was acknowledged.
+    pub fn may_move(&self) -> bool {
+        !self.has_begun && !self.may_have_effects
     }
 
     /// Queues `begin` unless it has been sent.
@@ -102,10 +94,16 @@ impl Transaction {
         })
     }
 
-    /// Queues what makes it possible to undo the next statement.
-    pub fn queue_preamble(&mut self, client: &mut Client, session: &Session) -> Result<Preamble, Failed> {
+    /// Queues what makes it possible to undo the next statement, which has these effects.
+    pub fn queue_preamble(
+        &mut self,
+        effects: Effects,
+        client: &mut Client,
+        session: &Session,
+    ) -> Result<Preamble, Failed> {
+        self.may_have_effects |= !matches!(effects, Effects::None | Effects::RowLocks);
         let mut preamble = self.queue_begin(client, session)?;
-        if !self.may_restart && self.journal.is_empty() {
+        if !self.may_restart {
             if std::mem::replace(&mut self.has_savepoint, true) {
                 client.queue_command(RELEASE)?;
                 preamble.savepoint_commands += 1;
@@ -134,38 +132,22 @@ impl Transaction {
     }
 
     /// Records a statement that has succeeded.
-    pub fn note(&mut self, plan: &Arc<Plan>, request: &Request, table: &Table, policy: &Policy) {
+    pub fn note_success(&mut self) {
         self.may_restart = false;
-        // A savepoint costs the server nothing lasting until something is written after it.
-        if self.journal.is_empty() && plan.effects == Effects::None {
-            return;
-        }
-        if !(self.is_journalling() && self.journal.add(plan, request, table, policy)) {
-            self.subtransactions += 1;
-            self.journal = Journal::default();
-        }
     }
 
-    /// Rolls back a statement that has failed. What else that undoes is made up for only if the transaction goes on.
-    pub async fn undo(&mut self, client: &mut Client, session: &Session) -> Result<(), Failed> {
+    /// Rolls back a statement that has failed.
+    pub async fn undo(&self, client: &mut Client, session: &Session) -> Result<(), Failed> {
         if self.may_restart {
             // After an error, `rollback and chain` would forget the isolation level, and `read only`.
             return client.execute(&session.restart(self.begin)).await;
         }
-        self.needs_replay = !self.journal.is_empty();
         client.execute(ROLLBACK).await
-    }
-
-    /// Returns the statements that must run again before anything else does. A savepoint then follows them, so none
-    /// runs a third time.
-    pub fn take_undone(&mut self) -> Option<Journal> {
-        std::mem::take(&mut self.needs_replay).then(|| std::mem::take(&mut self.journal))
     }
 
     /// Returns the text to send for statements of the host's, which are not undone one by one.
     pub fn before_control(&mut self, statements: String) -> String {
         self.may_restart = false;
-        self.journal = Journal::default();
         if std::mem::take(&mut self.has_savepoint) {
             format!("{RELEASE}; {statements}")
         } else {

@@ -77,20 +77,17 @@ impl ConfidentialTexts {
     }
 
     /// Beyond the limit, a text and the one that is most like it are recognized by what they have in common. So a bean
-    /// that collects the errors of thousands of rows gives none of them away.
+    /// that collects the errors of thousands of rows gives none of them away, though more than they may be redacted.
     fn insert(&self, new: Text) {
         let mut texts = self.0.get_or_init(Box::default).lock();
-        let is_full = texts.len() == MAX_TEXTS;
+        let is_full = texts.len() >= MAX_TEXTS;
         if let Some(nearest) = texts.iter_mut().max_by_key(|text| text.common_bytes(&new)) {
             let common = nearest.common_bytes(&new);
-            if nearest.start == new.start || (is_full && common >= MIN_PART_BYTES) {
+            if nearest.start == new.start || (is_full && common > 0) {
                 nearest.start.truncate(common);
                 nearest.length = nearest.length.max(new.length);
                 return;
             }
-        }
-        if is_full {
-            texts.remove(0);
         }
         texts.push(new);
     }
@@ -177,5 +174,15 @@ mod tests {
             assert!(texts.are_quoted_in(format!("{:?}", message(row)).as_bytes()), "{row}");
         }
         assert!(!texts.are_quoted_in(b"invalid input"));
+    }
+
+    #[test]
+    fn errors_with_little_in_common_are_all_recognized() {
+        let texts = ConfidentialTexts::default();
+        let message = |row: u32| format!("{row} is not a customer's number");
+        for row in 0..1000 {
+            texts.add(&message(row));
+        }
+        assert!((0..1000).all(|row| texts.are_quoted_in(message(row).as_bytes())));
     }
 }

@@ -9,7 +9,9 @@ use serde_json::json;
 use tokio::sync::Semaphore;
 use wasmboot::{Call, Extensions};
 
-use crate::support::{App, PendingRequest, Trace, assert_contains, block_on, connect, eventually_async, get, perform};
+use crate::support::{
+    App, PendingRequest, Trace, assert_contains, block_on, connect, eventually_async, get, output, perform,
+};
 
 crate::trials![
     other_routes_go_on_beside_a_thousand_subscribers,
@@ -19,6 +21,9 @@ crate::trials![
     calls_that_compute_do_not_grow_the_pool,
     at_the_memory_limit_calls_wait_for_each_other,
     at_the_memory_limit_idle_instances_go,
+    a_pools_last_instance_goes_if_its_memory_is_needed,
+    large_calls_leave_room_for_small_ones,
+    a_memory_limit_without_a_unit_is_refused,
     a_call_that_gets_no_memory_is_overloaded_and_a_singleton_keeps_its_state,
 ];
 
@@ -152,7 +157,7 @@ impl Waypoint {
     }
 }
 
-/// Three instances that have run `LARGE` fit in the limit, and four do not.
+/// Three instances that have run `LARGE` fit in what the limit allows large ones, and four do not.
 fn limited(beans: &[(&str, &str)]) -> App {
     let bean = |(name, scope): &(&str, &str)| {
         let wire = if *scope == "singleton" {
@@ -163,7 +168,7 @@ fn limited(beans: &[(&str, &str)]) -> App {
         format!("[beans.{name}]\nsource = 'actor+lifecycle.wasm'\nscope = '{scope}'\nwire.second = 'waypoint'\n{wire}")
     };
     App::new(&format!(
-        "app.limits.memory = '76MiB'\n{}",
+        "app.limits.memory = '88MiB'\n{}",
         String::from_iter(beans.iter().map(bean))
     ))
 }
@@ -207,8 +212,55 @@ fn at_the_memory_limit_idle_instances_go() {
             let (answers, ()) = tokio::join!(calls, release);
             assert!(answers.iter().all(Result::is_ok), "{answers:?}");
         }
-        assert_eq!(trace.take().iter().filter(|line| *line == "destroy a").count(), 2);
+        assert!(trace.take().iter().filter(|line| *line == "destroy a").count() >= 2);
     });
+}
+
+fn a_pools_last_instance_goes_if_its_memory_is_needed() {
+    let app = limited(&[("a", "pooled"), ("b", "pooled")]);
+    let waypoint = Waypoint::new();
+    block_on(async {
+        let builder = app.builder().extend(|extensions| waypoint.add_to(extensions));
+        let application = builder.start().await.unwrap();
+        perform(&application, "a", "allocate 100").await.unwrap();
+        let release = async {
+            waypoint.has_inside(10).await;
+            waypoint.permits.add_permits(10);
+        };
+        let calls = join_all((0..10).map(|_| perform(&application, "b", "second wait")));
+        let (answers, ()) = tokio::join!(calls, release);
+        assert!(answers.iter().all(Result::is_ok), "{answers:?}");
+    });
+}
+
+fn large_calls_leave_room_for_small_ones() {
+    let app = limited(&[("a", "pooled"), ("b", "pooled")]);
+    let waypoint = Waypoint::new();
+    block_on(async {
+        let builder = app.builder().extend(|extensions| waypoint.add_to(extensions));
+        let application = builder.start().await.unwrap();
+        let small = async {
+            waypoint.has_inside(3).await;
+            let release = async {
+                waypoint.has_inside(3 + 8).await;
+                waypoint.permits.add_permits(4 + 8);
+            };
+            tokio::join!(
+                join_all((0..8).map(|_| perform(&application, "b", "second wait"))),
+                release
+            )
+            .0
+        };
+        // Four of these would fit in the limit, and leave nothing.
+        let (large, small) = tokio::join!(join_all((0..4).map(|_| perform(&application, "a", LARGE))), small);
+        assert!(large.iter().chain(&small).all(Result::is_ok), "{large:?} {small:?}");
+    });
+}
+
+fn a_memory_limit_without_a_unit_is_refused() {
+    let (code, _, log) = output(&mut App::new("app.limits.memory = 512").command(&["check"]));
+    assert_ne!(code, 0);
+    assert_contains(&log, "`app.limits.memory` is 512 bytes");
 }
 
 fn a_call_that_gets_no_memory_is_overloaded_and_a_singleton_keeps_its_state() {
@@ -221,7 +273,7 @@ fn a_call_that_gets_no_memory_is_overloaded_and_a_singleton_keeps_its_state() {
         let beside = async {
             waypoint.has_inside(3).await;
             let refusal = application.call("a", "perform", &[json!(LARGE)]).await.unwrap_err();
-            assert_contains(&refusal.to_string(), "are at `app.limits.memory`, which is 76MiB");
+            assert_contains(&refusal.to_string(), "are at `app.limits.memory`, which is 88MiB");
             assert_contains(&format!("{refusal:?}"), "overloaded");
             let through = perform(&application, "counter", "first allocate 20").await;
             assert!(through.is_ok(), "{through:?}");

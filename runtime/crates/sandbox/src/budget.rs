@@ -1,7 +1,8 @@
 //! `app.limits.memory`, which bounds the memories and tables of all instances together.
 //!
 //! An instance that finds no room waits, and the pools destroy their idle instances meanwhile. The oldest instance is
-//! served first, so that the calls which have come furthest can end and free their memory.
+//! served first, so that the calls which have come furthest can end and free their memory. Large instances leave the
+//! last eighth to small ones, so that a few exports do not stop every other route.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -31,6 +32,15 @@ pub struct MemoryBudget {
     /// Whether the queue has an entry. Each call of a pooled bean reads this.
     is_short: AtomicBool,
     shortage: Notify,
+}
+
+/// An instance's wish to grow.
+pub(super) struct Request {
+    pub instance: u64,
+    pub bytes: u64,
+    pub new_size: usize,
+    /// How long its running call has waited for memory already.
+    pub waited: Duration,
 }
 
 /// An instance's place in the queue, until this is dropped.
@@ -72,7 +82,21 @@ impl MemoryBudget {
 
     /// Whether what is left should be kept for calls that end soon.
     pub fn is_nearly_used(&self) -> bool {
-        self.is_short() || self.used.load(Ordering::Relaxed) > self.limit / 8 * 7 || is_near_max_instances()
+        self.is_short() || self.used.load(Ordering::Relaxed) > self.limit_for_large() || is_near_max_instances()
+    }
+
+    /// Whether an instance of this size is a notable part of the limit.
+    pub fn is_large(&self, bytes: usize) -> bool {
+        bytes as u64 > self.limit / 32
+    }
+
+    /// Whether small instances are about to run short too.
+    pub fn is_full(&self) -> bool {
+        self.used.load(Ordering::Relaxed) > self.limit / 32 * 31
+    }
+
+    fn limit_for_large(&self) -> u64 {
+        self.limit / 8 * 7
     }
 
     /// Asks for idle instances to be destroyed.
@@ -86,22 +110,30 @@ impl MemoryBudget {
     }
 
     /// Waits for room, and returns whether there was any in time. There always is while `is_exempt` holds.
-    pub(super) async fn reserve(&self, instance: u64, bytes: u64, is_exempt: impl Fn() -> bool) -> bool {
-        if !self.is_short() && self.try_reserve(bytes) {
+    pub(super) async fn reserve(&self, request: Request, is_exempt: impl Fn() -> bool) -> bool {
+        let is_large = self.is_large(request.new_size);
+        let limit = if is_large { self.limit_for_large() } else { self.limit };
+        let try_reserve = || {
+            let add = |used: u64| used.checked_add(request.bytes).filter(|sum| *sum <= limit);
+            self.used
+                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add)
+                .is_ok()
+        };
+        if !(is_large && self.is_short()) && try_reserve() {
             return true;
         }
-        if bytes > self.limit && !is_exempt() {
+        if request.bytes > limit && !is_exempt() {
             return false;
         }
         let began = Instant::now();
-        let waiter = Waiter::new(self, instance);
+        let waiter = Waiter::new(self, request.instance);
         loop {
             if is_exempt() {
-                self.used.fetch_add(bytes, Ordering::Relaxed);
+                self.used.fetch_add(request.bytes, Ordering::Relaxed);
                 return true;
             }
             let is_first = waiter.is_first();
-            if (is_first || began.elapsed() >= PASS_AFTER) && self.try_reserve(bytes) {
+            if (is_first || began.elapsed() >= PASS_AFTER) && try_reserve() {
                 return true;
             }
             let (max_wait, interval) = if is_first {
@@ -110,18 +142,11 @@ impl MemoryBudget {
             } else {
                 (MAX_WAIT, PASS_AFTER)
             };
-            let Some(remaining) = max_wait.checked_sub(began.elapsed()) else {
+            let Some(remaining) = max_wait.checked_sub(request.waited + began.elapsed()) else {
                 return false;
             };
             _ = timeout(remaining.min(interval), waiter.woken.notified()).await;
         }
-    }
-
-    fn try_reserve(&self, bytes: u64) -> bool {
-        let add = |used: u64| used.checked_add(bytes).filter(|sum| *sum <= self.limit);
-        self.used
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add)
-            .is_ok()
     }
 
     pub(super) fn release(&self, bytes: u64) {

@@ -174,9 +174,8 @@ fn enter(store: &mut Store<State>, program: &Program, handler: Arc<dyn ImportHan
     program.ticker.keep_awake();
     let state = store.data_mut();
     state.http_client.stub = handler.http_stub();
-    state.limiter.is_exempt = handler.is_within_singleton();
+    state.limiter.begin_call(handler.is_within_singleton());
     state.import_handler = Some(handler);
-    state.limiter.refusal = None;
 }
 
 fn leave<T>(store: &mut Store<State>, result: wasmtime::Result<T>) -> Result<T, InstanceError> {

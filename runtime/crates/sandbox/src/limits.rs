@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
 
 use async_trait::async_trait;
 use schemars::JsonSchema;
@@ -11,6 +12,7 @@ use wasmboot_config::environment::{Duration, Size};
 use wasmboot_config::policy::{Charge, QuotaExceeded};
 use wasmtime::{ResourceLimiterAsync, Result};
 
+use super::budget::Request;
 use super::{InstanceConfig, MemoryBudget};
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize, JsonSchema)]
@@ -67,7 +69,9 @@ pub(super) struct Limiter {
     /// The latest refusal. A guest that is refused memory usually traps soon after, without saying why.
     pub refusal: Option<Refusal>,
     /// Whether the budget must not refuse the running call.
-    pub is_exempt: bool,
+    is_exempt: bool,
+    /// How long the running call has waited for the budget.
+    waited: std::time::Duration,
     memory_charge: Charge,
     instance_charge: Charge,
     has_memory: bool,
@@ -95,10 +99,18 @@ impl Limiter {
             budget: config.budget.clone(),
             refusal: None,
             is_exempt: false,
+            waited: std::time::Duration::ZERO,
             memory_charge: policy.memory.empty_charge(),
             instance_charge,
             has_memory: false,
         })
+    }
+
+    #[inline]
+    pub fn begin_call(&mut self, is_exempt: bool) {
+        self.is_exempt = is_exempt;
+        self.waited = std::time::Duration::ZERO;
+        self.refusal = None;
     }
 
     async fn allocate(&mut self, bytes: usize, is_initial: bool) -> Result<(), Refusal> {
@@ -114,11 +126,19 @@ impl Limiter {
         // would use up the budget at rest.
         let is_counted = bytes > 0 && !(is_initial && is_only_instance());
         if is_counted {
-            if !self
+            let request = Request {
+                instance: self.instance,
+                bytes: bytes as u64,
+                new_size: self.used + bytes,
+                waited: self.waited,
+            };
+            let began = Instant::now();
+            let is_granted = self
                 .budget
-                .reserve(self.instance, bytes as u64, || self.is_exempt || is_only_instance())
-                .await
-            {
+                .reserve(request, || self.is_exempt || is_only_instance())
+                .await;
+            self.waited += began.elapsed();
+            if !is_granted {
                 self.memory_charge.set(self.used as u64);
                 return Err(Refusal::Budget(self.budget.limit()));
             }

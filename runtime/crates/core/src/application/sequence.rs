@@ -328,7 +328,7 @@ impl Sequence {
         let builder = &self.builder;
         let app = &self.settings.app;
         let options = Options {
-            max_memory: app.limits.memory,
+            max_memory: app.limits.memory.as_ref().map(|limit| limit.value),
             id: self.id.clone(),
             folder: builder.inputs.manifest_folder().to_owned(),
             precompiled: builder.precompiled.clone(),

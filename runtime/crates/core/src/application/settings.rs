@@ -91,7 +91,24 @@ impl Default for AppSettings {
 pub struct AppLimits {
     /// The most memory that all instances together may have. The default is half of the container's, or else a quarter
     /// of the machine's. 0 is no limit.
-    pub memory: Option<Size>,
+    pub memory: Option<Located<Size>>,
+}
+
+impl AppLimits {
+    /// A number without a unit is bytes, so a smaller limit is most likely a slip.
+    const MIN_MEMORY: Size = Size(1 << 20);
+
+    fn check(&self) -> Result<(), Problem> {
+        match &self.memory {
+            Some(limit) if (1..Self::MIN_MEMORY.0).contains(&limit.0) => {
+                let message = format!("`app.limits.memory` is {} bytes, which no instance fits in", limit.0);
+                Err(Problem::error("invalid-value", message)
+                    .at(&limit.place)
+                    .fix("give it a unit, as in \"512MiB\""))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
@@ -171,6 +188,7 @@ impl Settings {
         super::lints::check_tables(view, problems);
         let root = view.root();
         let app: AppSettings = schema.root.bind_own(view, &root, "app", problems);
+        problems.capture(app.limits.check());
         let mut advice_rules = schema.bind_rules(view, problems);
         // A rule that is no table has no pointcut, which weaving reports.
         advice_rules.resize_with(advice_rules.len().max(app.advice.len()), AdviceRule::default);

@@ -93,7 +93,11 @@ impl Pool {
     pub(super) fn release(&self, slot: Arc<Slot>) {
         let mut slots = self.slots.lock();
         let is_draining = slots.is_draining;
-        if self.memory.is_short() && slots.count > 1 && self.is_free_when_released && !is_draining {
+        if self.memory.is_short()
+            && self.is_free_when_released
+            && !is_draining
+            && self.is_memory_needed(&slot, slots.count)
+        {
             slots.count -= 1;
             drop(slots);
             return slot.destroy_in_background();
@@ -103,6 +107,13 @@ impl Pool {
         if is_draining {
             self.released.notify_waiters();
         }
+    }
+
+    /// Whether destroying one of the `count` instances would relieve a shortage. Memory never shrinks, so even the last one
+    /// goes if it is large.
+    fn is_memory_needed(&self, slot: &Slot, count: usize) -> bool {
+        let bytes = slot.bean().map_or(0, |bean| bean.usage.memory());
+        self.memory.is_large(bytes / count.max(1)) || (count > 1 && self.memory.is_full())
     }
 
     pub(super) fn idle_count(&self) -> usize {
@@ -117,16 +128,18 @@ impl Pool {
         }
     }
 
-    /// Takes a slot that has been idle for too long, or any idle one while memory is nearly used. It never takes the last one,
-    /// nor one that a handle still points into.
+    /// Takes a slot that has been idle for too long, or any idle one while memory is nearly used. It takes the last one
+    /// only for its memory, and never one that a handle still points into.
     pub(super) fn take_expired(&self) -> Option<Arc<Slot>> {
         let mut slots = self.slots.lock();
-        if slots.count <= 1 {
-            return None;
-        }
+        let count = slots.count;
+        let is_nearly_used = self.memory.is_nearly_used();
         let has_expired = |idle: &IdleSlot| {
-            let is_due =
-                self.memory.is_nearly_used() || idle.since.is_some_and(|since| since.elapsed() >= self.idle_timeout);
+            let is_due = if count > 1 {
+                is_nearly_used || idle.since.is_some_and(|since| since.elapsed() >= self.idle_timeout)
+            } else {
+                is_nearly_used && self.is_memory_needed(&idle.slot, count)
+            };
             is_due && Arc::strong_count(&idle.slot) == 1
         };
         let index = slots.idle.iter().position(has_expired)?;

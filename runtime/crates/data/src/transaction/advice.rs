@@ -103,7 +103,11 @@ impl Interceptor for Transactional {
             .end(&within, has_succeeded)
             .await
             .inspect_err(|error| error.report_to(&within))
-            .map_err(|error| fail(error).with_code("transaction"))?;
+            .map_err(|error| match error.kind {
+                ErrorKind::Unavailable => fail(error).fix("check the database"),
+                _ => fail(error),
+            })
+            .map_err(|failure| failure.with_code("transaction"))?;
         if has_succeeded && scope_guard.is_new() && outcome.as_ref().is_ok_and(Reply::is_err) {
             within.record(CallEvent::MayHaveCommitted);
         }

@@ -234,11 +234,13 @@ impl ConnectionGuard<'_> {
             *self.slot = Some(self.lease);
             return outcome;
         }
-        let transaction = &self.level.transaction;
-        let cause = outcome
-            .as_ref()
-            .err()
+        // The connection may have broken while a statement's ordinary error was being undone.
+        let is_sound = self.lease.is_sound();
+        let error = outcome.as_ref().err();
+        let cause = error
+            .filter(|error| is_sound || matches!(error.kind, ErrorKind::Unavailable | ErrorKind::Contention))
             .map_or("its connection broke", |error| &error.message);
+        let transaction = &self.level.transaction;
         let reason = format!("the transaction {} was rolled back, since {cause}", transaction.name);
         self.level.unit.set_rollback_only(reason.clone());
         let abort_reason = transaction

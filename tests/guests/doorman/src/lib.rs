@@ -116,7 +116,7 @@ impl accounts::Guest for Doorman {
                 while stored_hash("go")?.is_none() {
                     std::thread::sleep(std::time::Duration::from_millis(10));
                 }
-                write(error.message[1..].as_bytes())
+                write(&error.message.as_bytes()[1..])
             }
             "event" => Ok(response::send_event(&error.message, Some("problem"), None)?),
             _ => Err("That name is taken.".to_owned()),

@@ -245,7 +245,7 @@ mod tests {
 
     #[test]
     fn a_message_is_replaced_wherever_the_writes_end() {
-        let long = format!("{MESSAGE}: {}", "a secret ".repeat(200));
+        let long = format!("{MESSAGE}:{}", " a secret".repeat(200));
         let in_lines = format!("{MESSAGE}\nwith a second line");
         for message in [MESSAGE, &long, &in_lines] {
             let stream = format!("[\"due\",{message:?},{message:?},\"dup\"]\nend");

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use futures_util::future::join_all;
 use serde_json::json;
 use tokio::sync::Semaphore;
-use wasmboot::{Call, Extensions};
+use wasmboot::{Call, Extensions, Scope};
 
 use crate::support::{
     App, PendingRequest, Trace, assert_contains, block_on, connect, eventually_async, get, output, perform,
@@ -23,6 +23,7 @@ crate::trials![
     at_the_memory_limit_idle_instances_go,
     a_pools_last_instance_goes_if_its_memory_is_needed,
     large_calls_leave_room_for_small_ones,
+    an_instance_with_state_grows_past_the_memory_limit,
     a_memory_limit_without_a_unit_is_refused,
     a_call_that_gets_no_memory_is_overloaded_and_a_singleton_keeps_its_state,
 ];
@@ -254,6 +255,31 @@ fn large_calls_leave_room_for_small_ones() {
         // Four of these would fit in the limit, and leave nothing.
         let (large, small) = tokio::join!(join_all((0..4).map(|_| perform(&application, "a", LARGE))), small);
         assert!(large.iter().chain(&small).all(Result::is_ok), "{large:?} {small:?}");
+    });
+}
+
+/// Gives a call to the instance that the first word of its `say` names.
+struct BySpeaker;
+
+impl Scope for BySpeaker {
+    fn key(&self, call: &Call) -> Option<String> {
+        Some(call.arguments().ok()?[0].as_str()?.split(';').next()?.to_owned())
+    }
+}
+
+fn an_instance_with_state_grows_past_the_memory_limit() {
+    let app = App::new("app.limits.memory = '32MiB'\n[beans.a]\nsource = 'actor.wasm'\nscope = 'speaker'");
+    block_on(async {
+        let builder = app
+            .builder()
+            .extend(|extensions| _ = extensions.scope("speaker", BySpeaker));
+        let application = builder.start().await.unwrap();
+        for speaker in ["ada", "bob"] {
+            let counted = perform(&application, "a", &format!("say {speaker}; count")).await;
+            assert_eq!(counted.unwrap(), format!("{speaker}; 1"));
+        }
+        let counted = perform(&application, "a", "say bob; allocate 40; count").await.unwrap();
+        assert!(counted.ends_with("; 2"), "{counted}");
     });
 }
 

@@ -174,7 +174,7 @@ fn enter(store: &mut Store<State>, program: &Program, handler: Arc<dyn ImportHan
     program.ticker.keep_awake();
     let state = store.data_mut();
     state.http_client.stub = handler.http_stub();
-    state.limiter.begin_call(handler.is_within_singleton());
+    state.limiter.begin_call(handler.protects_state());
     state.import_handler = Some(handler);
 }
 

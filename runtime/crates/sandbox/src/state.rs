@@ -50,8 +50,8 @@ pub trait ImportHandler: Send + Sync {
     /// Called when a guest that computes is interrupted, and again when it goes on.
     fn set_preempted(&self, _is_preempted: bool) {}
 
-    /// Whether a failure of this call could cost a singleton its state. `app.limits.memory` then refuses it nothing.
-    fn is_within_singleton(&self) -> bool {
+    /// Whether a failure of this call could cost an instance its state. `app.limits.memory` then refuses it nothing.
+    fn protects_state(&self) -> bool {
         false
     }
 

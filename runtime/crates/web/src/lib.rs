@@ -48,7 +48,7 @@ pub use exchange::{
 pub use extensions::{Handler, HandlerAdapter, HandlerMapping, ServerCustomizer, View, ViewResolver, WebExtensions};
 pub use registry::{RequestHandler, SiteBuilder, WebConfigurer, WebRegistry};
 pub use responses::{Cause, ErrorDetails, HttpError, Page, VIEW_JOB, error_response, plain_page};
-pub use routing::{Pattern, PatternIndex, RequestPath, allows_method, media, parse_route};
+pub use routing::{METHODS, Pattern, PatternIndex, RequestPath, allows_method, media, parse_route};
 pub use server::{ConnectionHandler, Listener, OpenConnections, Overflow, PersistentPort};
 pub use sessions::{LoginProof, Session, SessionError, SessionLogin, SessionStatus};
 pub use settings::{Address, ServerSettings, WebType};

@@ -8,22 +8,13 @@ use super::path_rules::Rule;
 use wasmboot_config::diagnostics::{Problem, Problems, nearest};
 use wasmboot_config::environment::Located;
 use wasmboot_config::files::format_1;
+use wasmboot_web::METHODS;
 use wasmboot_web::{Pattern, ServedPath, ServedPaths, allows_method};
 
 /// Each rule is compared with each path. A tenant chooses both, so a check that would take minutes is refused.
 const MAX_COMPARISONS: usize = 50_000_000;
 /// The same for the search for what a rule was meant to say, which costs far more for each path.
 const MAX_CORRECTIONS: usize = 2_000_000;
-
-const METHODS: [Method; 7] = [
-    Method::GET,
-    Method::HEAD,
-    Method::POST,
-    Method::PUT,
-    Method::PATCH,
-    Method::DELETE,
-    Method::OPTIONS,
-];
 
 /// A set of `METHODS`, with a bit for each.
 #[derive(Clone, Copy)]

@@ -24,8 +24,8 @@ pub use index::PatternIndex;
 pub(crate) use index::PatternSet;
 pub use path::RequestPath;
 pub use pattern::Pattern;
+pub use route::{METHODS, allows_method, parse_route};
 pub(crate) use route::{Route, has_body};
-pub use route::{allows_method, parse_route};
 
 use crate::dispatch::wasi_http::WasiHttpHandler;
 use crate::exchange::HandlerFunction;

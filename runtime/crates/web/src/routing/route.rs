@@ -15,7 +15,8 @@ use wasmboot_config::environment::Located;
 use wasmboot_core::context::Bean;
 use wasmboot_sandbox::{FunctionId, Shape, Type};
 
-const METHODS: [Method; 7] = [
+/// The methods that a route can have.
+pub const METHODS: [Method; 7] = [
     Method::GET,
     Method::HEAD,
     Method::POST,

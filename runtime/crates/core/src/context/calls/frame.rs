@@ -11,7 +11,7 @@ use super::locals::Locals;
 use super::lookup::Selection;
 use super::{Call, CallLocal, Caller, Failure, JoinPoint};
 use crate::context::Bean;
-use crate::context::instances::{Instances, Slot};
+use crate::context::instances::Slot;
 use crate::context::wired::{Import, Links};
 use crate::plan::interfaces;
 use wasmboot_sandbox::{
@@ -41,8 +41,8 @@ pub(in crate::context) struct RunningCall {
     pub depth: u32,
     /// Whether it, or a call around it, has waited its turn for a singleton or a pool.
     pub is_admitted: bool,
-    /// Whether it, or a call around it, runs in a singleton that takes one call at a time.
-    is_within_singleton: bool,
+    /// Whether it, or a call around it, runs in an instance with state that takes one call at a time.
+    protects_state: bool,
     pub(super) resolved_deadline: OnceLock<Option<Instant>>,
     /// The call that this one advises.
     pub join_point: Option<Arc<JoinPoint>>,
@@ -77,9 +77,11 @@ impl RunningCall {
     pub fn new(bean: Arc<Bean>, slot: Arc<Slot>, body: usize, function: Option<FunctionId>, caller: Caller) -> Self {
         // From here on, dropping the invocation would leave a guest's work half done.
         caller.invocation.has_run_guest.store(true, Ordering::Relaxed);
-        let is_singleton = matches!(bean.instances, Instances::Single(_)) && !bean.definition.world.is_concurrent;
+        // An instance that is being created has no state to lose yet.
+        let has_state =
+            slot.is_stateful && !caller.invocation.is_creating(&bean) && !bean.definition.world.is_concurrent;
         Self {
-            is_within_singleton: is_singleton || caller.frame.as_ref().is_some_and(|outer| outer.is_within_singleton),
+            protects_state: has_state || caller.frame.as_ref().is_some_and(|outer| outer.protects_state),
             bean,
             slot,
             body,
@@ -312,8 +314,8 @@ impl ImportHandler for Frame {
             .store(is_preempted, Ordering::Relaxed);
     }
 
-    fn is_within_singleton(&self) -> bool {
-        self.is_within_singleton
+    fn protects_state(&self) -> bool {
+        self.protects_state
     }
 
     fn http_stub(&self) -> Option<HttpStub> {
